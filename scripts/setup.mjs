@@ -1,0 +1,57 @@
+// Installs and builds whatever is out of date, so that `npm start` and `npm test` work on a fresh
+// clone. It writes only to stderr: the command that follows may be printing JSON.
+import { spawnSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+
+/** @param {string} command */
+function run(command) {
+  const { status } = spawnSync(command, { shell: true, stdio: ["ignore", 2, 2] });
+  if (status === 0) return;
+  console.error(`Set-up failed at: ${command}`);
+  process.exit(1);
+}
+
+/**
+ * @param {string} stamp Holds the digest of the inputs that `work` last succeeded on.
+ * @param {string[]} inputs
+ * @param {() => void} work
+ */
+function whenChanged(stamp, inputs, work) {
+  const hash = createHash("sha256");
+  for (const file of inputs) hash.update(file).update(readFileSync(file));
+  const digest = hash.update(process.versions.modules).digest("hex");
+  if (existsSync(stamp) && readFileSync(stamp, "utf8") === digest) return;
+  work();
+  writeFileSync(stamp, digest);
+}
+
+/** @returns {string[]} */
+function sourceFiles() {
+  /** @type {{ include: string[] }} */
+  const { include } = JSON.parse(readFileSync("tsconfig.build.json", "utf8"));
+  return include.flatMap((folder) =>
+    readdirSync(folder, { recursive: true, encoding: "utf8" })
+      .filter((file) => file.endsWith(".ts"))
+      .map((file) => join(folder, file)),
+  );
+}
+
+if (!process.argv.includes("--build-only")) {
+  whenChanged("node_modules/.installed", ["package-lock.json"], () => {
+    console.error("Installing dependencies. SQLite may need a minute or two to compile.");
+    run("npm install --include=dev --no-save --no-audit --no-fund");
+    // A native module left by another version of Node would otherwise fail at first use.
+    run(`node -e "new (require('better-sqlite3'))(':memory:')" || npm rebuild better-sqlite3`);
+  });
+}
+
+whenChanged("dist/.built", ["tsconfig.json", "tsconfig.build.json", ...sourceFiles()], () => {
+  rmSync("dist", { recursive: true, force: true });
+  run("npm run -s build");
+  chmodSync("dist/runtime/cli/main.js", 0o755);
+});
