@@ -1,0 +1,43 @@
+import type { LogosError } from "./errors.ts";
+import type { Json } from "./json.ts";
+import type { Call, NodeRow, Outcome } from "./messages.ts";
+import type { Pulse } from "./pulse.ts";
+import type { Registry } from "./registry.ts";
+
+export type Registration = Omit<NodeRow, "incarnation">;
+export type Request = Omit<Call, "type" | "from" | "to">;
+export type Report = (data: Json) => void;
+
+/** What a node does with the calls that reach it. */
+export interface Provider {
+  /** A rejection becomes the call's error. The same id may arrive again, and must not rerun. */
+  answer(request: Request, report: Report): Promise<Outcome>;
+  cancel?(id: string): void;
+  release?(caller: string, upTo: number): void;
+}
+
+/** One node's handle on the bus. It outlives any one connection. */
+export interface Bus {
+  /** As last heard, so it may be stale while the bus is not `connected`. */
+  readonly table: Registry;
+  readonly connected: boolean;
+  /** Why the handle closed for good, once it has. */
+  readonly closed: LogosError | undefined;
+  /** Fires when any of the three above changes. */
+  readonly changes: Pulse;
+
+  /** Claims an id, or updates this node's row. Resolves once the row is in the table. */
+  register(node: Registration, provider?: Provider): Promise<void>;
+  /**
+   * One attempt at a call. It never waits for a provider: it rejects with `no_recipient` if
+   * there is none, and with `link_lost` if the reply can no longer come.
+   */
+  call(to: string, request: Request, onProgress?: Report): Promise<Outcome>;
+  cancel(to: string, id: string): void;
+  release(to: string, caller: string, upTo: number): void;
+  /** Broadcasts may be lost, so they carry hints and never the only copy of anything. */
+  publish(topic: string, data: Json): void;
+  /** Returns the function that unsubscribes. */
+  subscribe(topic: string, listener: Report): () => void;
+  close(): Promise<void>;
+}

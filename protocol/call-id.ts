@@ -1,0 +1,29 @@
+import { randomBytes } from "node:crypto";
+
+/** A unique id for a stream, a caller with no stream, or one life of a process. */
+export function uniqueId(): string {
+  return randomBytes(10).toString("hex");
+}
+
+export function mintCallId(caller: string, seq: number): string {
+  return `${caller}:${seq}`;
+}
+
+/** The id of a tool's nth call to `name`. A rerun of the tool derives the same one. */
+export function nestedCallId(parent: string, name: string, nth: number): string {
+  return `${parent}/${name}.${nth}`;
+}
+
+export interface CallOrigin {
+  caller: string;
+  seq: number;
+  /** How many tools stand between the caller and this call. */
+  depth: number;
+}
+
+export const callId = /^([^:/]{1,64}):(\d{1,15})((?:\/[^/]{1,96})*)$/;
+
+export function originOf(id: string): CallOrigin {
+  const [, caller = id, seq = "0", nesting = ""] = callId.exec(id) ?? [];
+  return { caller, seq: Number(seq), depth: nesting.split("/").length - 1 };
+}

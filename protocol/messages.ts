@@ -1,0 +1,92 @@
+import type { Failure } from "./errors.ts";
+import type { Json, JsonObject } from "./json.ts";
+
+export const protocolVersion = 1;
+
+export const effects = ["read", "state", "idempotent", "outward"] as const;
+/** What a tool does to the world, which decides what happens when it dies during a call. */
+export type Effect = (typeof effects)[number];
+
+export const roles = ["harness", "tool", "observer"] as const;
+export type Role = (typeof roles)[number];
+
+export type Capability = {
+  name: string;
+  effect: Effect;
+  description?: string;
+  /** JSON Schema for the arguments. */
+  input?: JsonObject;
+  timeoutMs?: number;
+};
+
+/** A node that the supervisor keeps alive, so that callers can wait for it while it is away. */
+export type ExpectedNode = {
+  id: string;
+  provides: Capability[];
+  stream?: string;
+  /** Set once the supervisor has given up on it. */
+  failure?: string;
+};
+
+/** One row of the routing table. */
+export type NodeRow = {
+  id: string;
+  role: Role;
+  /** Unique to one life of one process. */
+  incarnation: string;
+  /** A claim on `id` with a higher epoch evicts this one. */
+  epoch: number;
+  provides: Capability[];
+  /** The unique id of the stream in which the node records its calls. */
+  stream?: string;
+  expects?: ExpectedNode[];
+};
+
+export type Outcome = { result: Json } | { error: Failure };
+
+type Addressed = { from: string; to: string };
+
+export type Call = Addressed & {
+  type: "call";
+  id: string;
+  name: string;
+  args: Json;
+  session?: string;
+  timeoutMs?: number;
+};
+export type Reply = Addressed & { type: "reply"; id: string } & Outcome;
+export type Progress = Addressed & { type: "progress"; id: string; data: Json };
+export type Cancel = Addressed & { type: "cancel"; id: string };
+/** The caller has recorded the results of all its calls up to `upTo`, and will not ask again. */
+export type Release = Addressed & { type: "release"; caller: string; upTo: number };
+
+/** What one node sends to another. */
+export type Direct = Call | Reply | Progress | Cancel | Release;
+
+type Ordered = { generation: number; seq: number };
+
+export type Snapshot = Ordered & {
+  type: "snapshot";
+  nodes: NodeRow[];
+  /** Pairs of a capability and the node that is bound to it. */
+  bindings: [string, string][];
+};
+
+export type SupplyEvent =
+  | Snapshot
+  | (Ordered & { type: "online"; node: NodeRow })
+  | (Ordered & { type: "offline"; id: string });
+
+export type Broadcast = { type: "broadcast"; from: string; topic: string; data: Json };
+
+export type Message =
+  | { type: "hello"; version: number; token: string }
+  | { type: "welcome"; version: number }
+  | { type: "register"; node: NodeRow; bound?: string[] }
+  | { type: "registered"; id: string }
+  | { type: "denied"; id: string; error: Failure }
+  | { type: "subscribe"; topics: string[] }
+  | { type: "refused"; error: Failure }
+  | Broadcast
+  | Direct
+  | SupplyEvent;

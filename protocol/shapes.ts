@@ -1,0 +1,107 @@
+import { callId } from "./call-id.ts";
+import { LogosError } from "./errors.ts";
+import { isObject } from "./json.ts";
+import { effects, type Message, roles } from "./messages.ts";
+
+// Every process checks every message, so this is a table and not a schema library: loading one
+// would double the time that a killed process takes to come back.
+type Check = (value: unknown) => boolean;
+type Shape = Record<string, Check>;
+
+const maxNameChars = 256;
+
+const text: Check = (value) => typeof value === "string";
+const name: Check = (value) =>
+  typeof value === "string" && value.length > 0 && value.length <= maxNameChars;
+const count: Check = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
+const present: Check = (value) => value !== undefined;
+const id: Check = (value) => typeof value === "string" && value.length < 2048 && callId.test(value);
+
+const optional =
+  (check: Check): Check =>
+  (value) =>
+    value === undefined || check(value);
+const listOf =
+  (check: Check): Check =>
+  (value) =>
+    Array.isArray(value) && value.every(check);
+const oneOf =
+  (choices: readonly unknown[]): Check =>
+  (value) =>
+    choices.includes(value);
+const object =
+  (shape: Shape): Check =>
+  (value) =>
+    isObject(value) && badField(value, shape) === undefined;
+
+function badField(value: Record<string, unknown>, shape: Shape): string | undefined {
+  for (const field in shape) if (!shape[field]?.(value[field])) return field;
+  return undefined;
+}
+
+const failure = object({ code: name, message: text });
+const provides = listOf(
+  object({
+    name,
+    effect: oneOf(effects),
+    description: optional(text),
+    input: optional(isObject),
+    timeoutMs: optional(count),
+  }),
+);
+const expected = object({ id: name, provides, stream: optional(name), failure: optional(text) });
+const node = object({
+  id: name,
+  role: oneOf(roles),
+  incarnation: name,
+  epoch: count,
+  provides,
+  stream: optional(name),
+  expects: optional(listOf(expected)),
+});
+const addressed = { from: name, to: name };
+const ordered = { generation: count, seq: count };
+
+const shapes = new Map<unknown, Shape>(
+  Object.entries<Shape>({
+    hello: {},
+    welcome: { version: count },
+    register: { node, bound: optional(listOf(name)) },
+    registered: { id: name },
+    denied: { id: name, error: failure },
+    subscribe: { topics: listOf(name) },
+    refused: { error: failure },
+    broadcast: { from: name, topic: name, data: present },
+    call: {
+      ...addressed,
+      id,
+      name,
+      args: present,
+      session: optional(name),
+      timeoutMs: optional(count),
+    },
+    reply: { ...addressed, id, error: optional(failure) },
+    progress: { ...addressed, id, data: present },
+    cancel: { ...addressed, id },
+    release: { ...addressed, caller: name, upTo: count },
+    snapshot: { ...ordered, nodes: listOf(node), bindings: listOf(listOf(name)) },
+    online: { ...ordered, node },
+    offline: { ...ordered, id: name },
+  } satisfies Record<Message["type"], Shape>),
+);
+
+/** Checks a decoded value's envelope. Fields that are not known are allowed, and ignored. */
+export function toMessage(value: unknown): Message {
+  const shape = isObject(value) ? shapes.get(value.type) : undefined;
+  if (!isObject(value) || !shape) {
+    throw new LogosError("bad_message", 'A message must be an object with a known "type".');
+  }
+  const field = badField(value, shape);
+  if (field) {
+    throw new LogosError("bad_message", `"${field}" is missing or wrong in this ${value.type}.`);
+  }
+  if (value.type === "reply" && "result" in value === "error" in value) {
+    throw new LogosError("bad_message", 'A reply must have either "result" or "error".');
+  }
+  return value as Message;
+}
