@@ -1,0 +1,82 @@
+import { LogosError, messageOf } from "../protocol/errors.ts";
+import {
+  describeStream,
+  type Entry,
+  formatVersion,
+  type Identity,
+  type Stream,
+  type Transcript,
+} from "./transcript.ts";
+
+/**
+ * I1: entries are in a well-formed order. I2: identifiers only go up. I3: every tool use has
+ * exactly one result. I4: the projection, rebuilt, is what the model was shown.
+ */
+export type Invariant = "I1" | "I2" | "I3" | "I4";
+
+/** What a stream's entries add up to. Every entry is checked as it is applied. */
+export abstract class Fold {
+  readonly stream: Stream;
+  /** The stream's unique id. An import gives it a new one. */
+  id = "";
+  position = 0;
+  protected epoch = 0;
+
+  constructor(stream: Stream) {
+    this.stream = stream;
+  }
+
+  /** Applies the entries up to `until` that it has not yet seen. */
+  async catchUp(transcript: Transcript, until = Number.POSITIVE_INFINITY): Promise<this> {
+    for await (const page of transcript.read(this.stream, this.position)) {
+      for (const entry of page) {
+        if (this.position >= until) return this;
+        this.apply(entry);
+      }
+    }
+    return this;
+  }
+
+  apply(entry: Entry): void {
+    try {
+      this.position += 1;
+      this.expect("I2", entry.seq === this.position, `its number is ${entry.seq}`);
+      this.expect("I2", entry.epoch >= this.epoch, "it is from a writer that had been replaced");
+      this.expect("I1", Number.isSafeInteger(entry.at), "it has no time");
+      this.expect("I1", typeof entry.type === "string", "it has no type");
+      const first = this.position === 1;
+      this.expect("I1", (entry.type === "stream") === first, "a header must come first, and once");
+      this.epoch = entry.epoch;
+      if (entry.type === "stream" || entry.type === "imported")
+        this.#identify(entry as Entry<Identity>);
+      this.step(entry);
+    } catch (error) {
+      if (error instanceof LogosError) throw error;
+      this.expect("I1", false, `it is malformed (${messageOf(error)})`);
+    }
+  }
+
+  /** Must skip the types that it does not know, which later versions and plugins may add. */
+  protected abstract step(entry: Entry): void;
+
+  protected expect(invariant: Invariant, holds: unknown, otherwise: string): asserts holds {
+    if (holds) return;
+    throw new LogosError(
+      "bad_transcript",
+      `The ${describeStream(this.stream)} breaks ${invariant} at entry ${this.position}: ${otherwise}.`,
+    );
+  }
+
+  #identify(entry: Identity): void {
+    if (entry.type === "stream") {
+      const { format, kind, name } = entry;
+      const known = format === formatVersion;
+      this.expect("I1", known, `its format is ${format}, and this Logos reads ${formatVersion}`);
+      // Two names that differ only in case are one file on macOS and Windows.
+      const same = kind === this.stream.kind && name === this.stream.name;
+      this.expect("I1", same, `it belongs to the ${describeStream(entry)}`);
+    }
+    this.expect("I2", /^\w+$/.test(entry.id ?? "") && entry.id !== this.id, "its id is not new");
+    this.id = entry.id;
+  }
+}

@@ -1,0 +1,68 @@
+import { uniqueId } from "../protocol/call-id.ts";
+import { LogosError, messageOf } from "../protocol/errors.ts";
+import { isObject } from "../protocol/json.ts";
+import {
+  type Entry,
+  type Identity,
+  type Stream,
+  streamKinds,
+  type Transcript,
+} from "./transcript.ts";
+import { foldFor } from "./verify.ts";
+
+export interface Imported extends Stream {
+  entries: number;
+  /** Lines at the end of the file that belong to a commit that was cut short. */
+  droppedLines: number;
+}
+
+/** Restores a stream from the text of its mirror, under its own name or as `name`. */
+export async function importMirror(
+  transcript: Transcript,
+  text: string,
+  name?: string,
+): Promise<Imported> {
+  const { entries, droppedLines } = parseMirror(text);
+  const [header, ...rest] = entries as Entry<Identity>[];
+  if (header?.type !== "stream" || !streamKinds.includes(header.kind)) {
+    throw new LogosError("bad_transcript", "It is not a Logos transcript: it has no header line.");
+  }
+  const stream: Stream = { kind: header.kind, name: name ?? String(header.name) };
+  const last = rest.at(-1) ?? header;
+  // The lost table may have minted ids past the mirror's end, so these must not be minted again.
+  const mark: Entry<Identity> = {
+    seq: last.seq + 1,
+    at: Date.now(),
+    epoch: last.epoch + 1,
+    type: "imported",
+    id: uniqueId(),
+  };
+  const restored = [{ ...header, ...stream }, ...rest, mark];
+  const fold = foldFor(stream);
+  for (const entry of restored) fold.apply(entry);
+  await transcript.restore(stream, restored);
+  return { ...stream, entries: entries.length, droppedLines };
+}
+
+function parseMirror(text: string): { entries: Entry[]; droppedLines: number } {
+  const lines = text.split("\n");
+  const entries: Entry[] = [];
+  let droppedLines = 0;
+  for (const [index, line] of lines.entries()) {
+    if (line.trim() === "") continue;
+    try {
+      const entry: unknown = JSON.parse(line);
+      if (!isObject(entry)) throw new Error("it is not an object");
+      entries.push(entry as Entry);
+    } catch (error) {
+      const torn = index === lines.length - 1 && entries.length > 0;
+      if (!torn) {
+        const cause = messageOf(error);
+        throw new LogosError("bad_transcript", `Line ${index + 1} is not an entry: ${cause}.`);
+      }
+      droppedLines += 1;
+    }
+  }
+  for (; entries.at(-1)?.more; droppedLines += 1) entries.pop();
+  return { entries, droppedLines };
+}

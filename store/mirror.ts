@@ -1,0 +1,74 @@
+import {
+  closeSync,
+  constants,
+  copyFileSync,
+  fstatSync,
+  ftruncateSync,
+  openSync,
+  readSync,
+  statSync,
+  writeSync,
+} from "node:fs";
+import type { Table } from "./sqlite-table.ts";
+
+// The table fixes every byte of the mirror and its offset. Writes are made at those offsets, so a
+// writer, a fenced writer and a process that is mending the file can all write at once, and agree.
+
+export function mirrorSize(file: string): number {
+  return statSync(file, { throwIfNoEntry: false })?.size ?? 0;
+}
+
+/** Copies a committed batch to the mirror. False if the mirror was not level with the table. */
+export function extendMirror(file: string, start: number, lines: string[]): boolean {
+  return withFile(file, (fd) => {
+    if (fstatSync(fd).size < start) return false;
+    writeAt(fd, start, asBytes(lines));
+    return true;
+  });
+}
+
+/** Rewrites whatever differs from the table, and tells whether anything did. */
+export function mendMirror(file: string, table: Table): boolean {
+  return withFile(file, (fd) => {
+    let mended = false;
+    // The mirror never leads the table, so with the size read first, any excess is real.
+    const size = fstatSync(fd).size;
+    if (size > table.last().end) {
+      // The table may be the damaged one, such as an old backup, so the excess is kept.
+      copyFileSync(file, `${file}.${Date.now()}.damaged`);
+      table.locked(() => ftruncateSync(fd, table.last().end));
+      mended = true;
+    }
+    let start = 0;
+    for (const page of table.pages(0)) {
+      const wanted = asBytes(page.map(({ line }) => line));
+      const found = Buffer.alloc(wanted.length);
+      readSync(fd, found, 0, found.length, start);
+      if (!found.equals(wanted)) {
+        writeAt(fd, start, wanted);
+        mended = true;
+      }
+      start += wanted.length;
+    }
+    return mended;
+  });
+}
+
+function asBytes(lines: string[]): Buffer {
+  return Buffer.from(lines.map((line) => `${line}\n`).join(""));
+}
+
+function writeAt(fd: number, start: number, bytes: Buffer): void {
+  for (let done = 0; done < bytes.length; ) {
+    done += writeSync(fd, bytes, done, bytes.length - done, start + done);
+  }
+}
+
+function withFile<T>(file: string, use: (fd: number) => T): T {
+  const fd = openSync(file, constants.O_RDWR | constants.O_CREAT, 0o600);
+  try {
+    return use(fd);
+  } finally {
+    closeSync(fd);
+  }
+}

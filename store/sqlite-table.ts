@@ -1,0 +1,163 @@
+import { existsSync } from "node:fs";
+import Database from "better-sqlite3";
+import { LogosError } from "../protocol/errors.ts";
+import { formatVersion } from "./transcript.ts";
+
+/** `synced` survives a power cut. `process` survives any kill, and commits faster. */
+export type Durability = "synced" | "process";
+
+/** `end` is where the line ends in the mirror, so a lagging mirror shows without being read. */
+export type Row = { seq: number; end: number; line: string };
+
+const busyTimeoutMs = 10_000;
+const pageRows = 1000;
+const pageBytes = 4 * 1024 * 1024;
+const walLimitBytes = 4 * 1024 * 1024;
+
+const refuseChanges = (table: string): string => `
+  CREATE TRIGGER ${table}_no_update BEFORE UPDATE ON ${table}
+    BEGIN SELECT RAISE(ABORT, 'the transcript is append-only'); END;
+  CREATE TRIGGER ${table}_no_delete BEFORE DELETE ON ${table}
+    BEGIN SELECT RAISE(ABORT, 'the transcript is append-only'); END;`;
+
+// The insert trigger is needed because REPLACE deletes a row without firing delete triggers.
+const schema = `
+  CREATE TABLE entries (seq INTEGER PRIMARY KEY, mirror_end INTEGER NOT NULL, line TEXT NOT NULL);
+  CREATE TABLE writers (epoch INTEGER PRIMARY KEY);
+  CREATE TABLE attachments (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+  ${refuseChanges("entries")}
+  ${refuseChanges("writers")}
+  CREATE TRIGGER entries_in_order BEFORE INSERT ON entries
+    WHEN NEW.seq IS NOT (SELECT coalesce(max(seq), 0) + 1 FROM entries)
+    BEGIN SELECT RAISE(ABORT, 'the transcript is append-only'); END;
+  PRAGMA user_version = ${formatVersion};`;
+
+/** One stream's SQLite file. */
+export class Table {
+  readonly #db: Database.Database;
+  readonly #statements = new Map<string, Database.Statement>();
+
+  private constructor(file: string) {
+    this.#db = new Database(file, { timeout: busyTimeoutMs });
+  }
+
+  /** Undefined if there is no such file, or its creator died before its first commit. */
+  static open(file: string): Table | undefined {
+    if (!existsSync(file)) return undefined;
+    const table = new Table(file);
+    let version: unknown;
+    try {
+      version = table.#db.pragma("user_version", { simple: true });
+    } finally {
+      if (version !== formatVersion) table.close();
+    }
+    if (version === formatVersion) return table;
+    if (version === 0) return undefined;
+    throw new LogosError(
+      "bad_transcript",
+      `${file} is in format ${version}, and this version of Logos reads ${formatVersion}. Upgrade Logos.`,
+    );
+  }
+
+  /** Commits the schema and whatever `fill` writes together, so no table is ever half made. */
+  static create(file: string, durability: Durability, fill: (table: Table) => void): Table {
+    const table = new Table(file);
+    try {
+      table.#db.pragma("journal_mode = WAL");
+      table.prepareToWrite(durability);
+      table.locked(() => {
+        table.#db.exec(schema);
+        fill(table);
+      });
+      return table;
+    } catch (error) {
+      table.close();
+      throw error;
+    }
+  }
+
+  prepareToWrite(durability: Durability): void {
+    const synced = durability === "synced";
+    this.#db.pragma(`synchronous = ${synced ? "FULL" : "NORMAL"}`);
+    // On macOS a plain fsync leaves the data in the drive's cache.
+    this.#db.pragma(`fullfsync = ${synced ? "ON" : "OFF"}`);
+    this.#db.pragma(`journal_size_limit = ${walLimitBytes}`);
+  }
+
+  /** Runs `work` in a transaction that holds the write lock from its start. */
+  locked<T>(work: () => T): T {
+    this.#sql("BEGIN IMMEDIATE").run();
+    try {
+      const result = work();
+      this.#sql("COMMIT").run();
+      return result;
+    } finally {
+      if (this.#db.inTransaction) this.#sql("ROLLBACK").run();
+    }
+  }
+
+  epoch(): number {
+    return this.#sql("SELECT coalesce(max(epoch), 0) FROM writers").pluck().get() as number;
+  }
+
+  grant(epoch: number): void {
+    this.#sql("INSERT INTO writers VALUES (?)").run(epoch);
+  }
+
+  last(): Omit<Row, "line"> {
+    const sql = "SELECT seq, mirror_end AS end FROM entries ORDER BY seq DESC LIMIT 1";
+    return (this.#sql(sql).get() as Row | undefined) ?? { seq: 0, end: 0 };
+  }
+
+  /** Appends lines after the last row, and returns where in the mirror they belong. */
+  insert(lines: string[]): number {
+    let { seq, end } = this.last();
+    const start = end;
+    for (const line of lines) {
+      seq += 1;
+      end += Buffer.byteLength(line) + 1;
+      this.#sql("INSERT INTO entries VALUES (?, ?, ?)").run(seq, end, line);
+    }
+    return start;
+  }
+
+  /** Each page is a short read of its own: a long one would stop checkpoints and grow the WAL. */
+  *pages(after: number): Generator<Row[]> {
+    const sql = "SELECT seq, mirror_end AS end, line FROM entries WHERE seq > ? ORDER BY seq";
+    for (let from = after; ; ) {
+      const page: Row[] = [];
+      let bytes = 0;
+      for (const row of this.#sql(sql).iterate(from) as Iterable<Row>) {
+        page.push(row);
+        from = row.seq;
+        bytes += row.line.length;
+        if (page.length >= pageRows || bytes >= pageBytes) break;
+      }
+      if (page.length === 0) return;
+      yield page;
+    }
+  }
+
+  attachment(key: string): string | undefined {
+    const sql = "SELECT value FROM attachments WHERE key = ?";
+    return this.#sql(sql).pluck().get(key) as string | undefined;
+  }
+
+  attach(key: string, value: string): void {
+    this.#sql("INSERT OR REPLACE INTO attachments VALUES (?, ?)").run(key, value);
+  }
+
+  release(key: string): void {
+    this.#sql("DELETE FROM attachments WHERE key = ?").run(key);
+  }
+
+  close(): void {
+    this.#db.close();
+  }
+
+  #sql(text: string): Database.Statement {
+    const statement = this.#statements.get(text) ?? this.#db.prepare(text);
+    this.#statements.set(text, statement);
+    return statement;
+  }
+}

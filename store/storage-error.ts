@@ -1,0 +1,27 @@
+import { LogosError, messageOf, systemCode } from "../protocol/errors.ts";
+
+/** Says what an error from SQLite or the file system means for `file`, and what to do. */
+export function storageError(error: unknown, file: string): LogosError {
+  if (error instanceof LogosError) return error;
+  const code = systemCode(error);
+  const options = { cause: error };
+  if (error instanceof SyntaxError || /^SQLITE_(CORRUPT|NOTADB)/.test(code)) {
+    const advice = "Move it away, then restore it from its .jsonl mirror with `logos import`.";
+    const message = `${file} is damaged (${messageOf(error)}). ${advice}`;
+    return new LogosError("bad_transcript", message, options);
+  }
+  // SQLite reports a full disk as an I/O error when it is the WAL's index that cannot grow.
+  const cause = /^(SQLITE_FULL|SQLITE_IOERR_SHMSIZE|ENOSPC|EDQUOT)$/.test(code)
+    ? "the disk is full. Free some space and try again"
+    : `${messageOf(error)} (${code}). Check the disk's free space and permissions`;
+  const message = `Cannot write ${file}: ${cause}. What was already recorded is safe.`;
+  return new LogosError("storage_failed", message, options);
+}
+
+export function storing<T>(file: string, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw storageError(error, file);
+  }
+}

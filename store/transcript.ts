@@ -1,0 +1,63 @@
+import type { Json } from "../protocol/json.ts";
+
+export const formatVersion = 1;
+
+export const streamKinds = ["session", "plugin"] as const;
+export type StreamKind = (typeof streamKinds)[number];
+export type Stream = { kind: StreamKind; name: string };
+
+/** What the store adds to each entry. */
+export type Stamp = {
+  /** 1 for the first entry, then consecutive. */
+  seq: number;
+  /** Milliseconds since 1970. */
+  at: number;
+  /** Which writer appended it. */
+  epoch: number;
+  /** The next entry was committed with this one. */
+  more?: true;
+};
+
+export type Body = { type: string };
+export type Entry<B extends Body = Body> = Stamp & B;
+
+/** The entries that give a stream the unique id from which its calls' ids are minted. */
+export type Identity =
+  ({ type: "stream"; format: number; id: string } & Stream) | { type: "imported"; id: string };
+
+/** Changes to attachments, committed with a batch. Attachments are not mirrored. */
+export interface Attachments {
+  attach?: [key: string, value: Json][];
+  release?: string[];
+}
+
+/** The one writer of a stream. Once another has been granted, its appends fail as `fenced`. */
+export interface Writer {
+  readonly epoch: number;
+  /** Commits all of the batch or none of it. Batches are committed in the order of the calls. */
+  append<B extends Body>(bodies: B[], attachments?: Attachments): Promise<Entry<B>[]>;
+  attachment(key: string): Promise<Json | undefined>;
+  close(): Promise<void>;
+}
+
+/** The append-only record that no process owns: one stream for each session and plugin. */
+export interface Transcript {
+  list(kind: StreamKind): Promise<string[]>;
+  has(stream: Stream): Promise<boolean>;
+  /** The entries after position `after`, in pages. Nothing is locked between pages. */
+  read(stream: Stream, after?: number): AsyncIterable<Entry[]>;
+  /** Becomes the stream's writer, and creates the stream if it is new. */
+  claim(stream: Stream): Promise<Writer>;
+  /** Creates a stream that holds exactly these entries. */
+  restore(stream: Stream, entries: Entry[]): Promise<void>;
+  /** Makes the stream's mirror equal to it, and tells whether it was not. */
+  mend(stream: Stream): Promise<boolean>;
+}
+
+export function sessionStream(name: string): Stream {
+  return { kind: "session", name };
+}
+
+export function describeStream({ kind, name }: Stream): string {
+  return `${kind} "${name}"`;
+}

@@ -1,0 +1,23 @@
+import type { Fold } from "./fold.ts";
+import { PluginFold } from "./plugin-fold.ts";
+import { SessionFold } from "./session-fold.ts";
+import type { Stream, StreamKind, Transcript } from "./transcript.ts";
+
+const folds: Record<StreamKind, new (name: string) => Fold> = {
+  session: SessionFold,
+  plugin: PluginFold,
+};
+
+export function foldFor({ kind, name }: Stream): Fold {
+  return new folds[kind](name);
+}
+
+/** Replays a stream from its start, then mends its mirror. Throws if an invariant is broken. */
+export async function verify(
+  transcript: Transcript,
+  stream: Stream,
+): Promise<{ entries: number; mirrorRebuilt: boolean }> {
+  // In this order: if the table is what was damaged, the mirror is the copy to keep.
+  const { position } = await foldFor(stream).catchUp(transcript);
+  return { entries: position, mirrorRebuilt: await transcript.mend(stream) };
+}
