@@ -1,0 +1,38 @@
+import { setTimeout as sleep } from "node:timers/promises";
+
+/** Long enough for a program's next prompt to find the process still there. */
+const idleMs = 1000;
+const longestLingerMs = 60_000;
+
+/** Says when a session has had nothing to do for a while, and so needs no process. */
+export class IdleTimer {
+  #holds = 0;
+  #timer: NodeJS.Timeout | undefined;
+  #onIdle: (() => void) | undefined;
+
+  start(onIdle: () => void): void {
+    this.#onIdle = onIdle;
+    this.#restart();
+  }
+
+  async hold<T>(work: Promise<T>): Promise<T> {
+    this.#holds += 1;
+    this.#restart();
+    try {
+      return await work;
+    } finally {
+      this.#holds -= 1;
+      this.#restart();
+    }
+  }
+
+  /** Holds for work that may never end. */
+  linger(work: Promise<unknown>): void {
+    void this.hold(Promise.race([work, sleep(longestLingerMs, undefined, { ref: false })]));
+  }
+
+  #restart(): void {
+    clearTimeout(this.#timer);
+    if (this.#holds === 0) this.#timer = setTimeout(() => this.#onIdle?.(), idleMs);
+  }
+}

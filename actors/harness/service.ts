@@ -1,0 +1,211 @@
+import type { Bus, Registration, Request } from "../../protocol/bus.ts";
+import { Caller } from "../../protocol/caller.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import { sessionAddress } from "../../protocol/names.ts";
+import { SessionFold, type Turn } from "../../store/session-fold.ts";
+import { sessionStream, type Transcript } from "../../store/transcript.ts";
+import type { Service } from "../lifecycle.ts";
+import { RunningCalls } from "../running-calls.ts";
+import { IdleTimer } from "./idle-timer.ts";
+import { Interpreter } from "./interpreter.ts";
+import { agentLoop } from "./loop.ts";
+import { ModelStep } from "./model-step.ts";
+import { type Batch, type KillPoint, SessionLog } from "./session-log.ts";
+import { ToolStep } from "./tool-step.ts";
+
+export interface Limits {
+  /** Model calls in one turn. */
+  rounds: number;
+  /** For one tool call, including any time spent waiting for its provider. */
+  callTimeoutMs: number;
+  /** How much of a result the model is shown. */
+  resultChars: number;
+  /** Cold switches in a row with no progress, before the session is set aside. */
+  resumes: number;
+}
+
+export interface HarnessOptions {
+  session: string;
+  system: string;
+  limits: Limits;
+  /** This process replaces one that died, so an unfinished turn goes on without being asked. */
+  replacement: boolean;
+  reach(point: KillPoint): void;
+}
+
+/** The arguments of a call to a session. Each resolves when the turn in question has ended. */
+export type SessionArgs =
+  | { op: "prompt"; text: string }
+  | { op: "resume" }
+  /** With `request`, only the turn that this prompt began is cancelled. */
+  | { op: "cancel"; request?: string };
+
+export type TurnResult = Pick<Turn, "text" | "finish" | "usage">;
+
+export async function loadHarness(
+  options: HarnessOptions,
+  bus: Bus,
+  transcript: Transcript,
+): Promise<Service> {
+  const writer = await transcript.claim(sessionStream(options.session));
+  const fold = await new SessionFold(options.session).catchUp(transcript);
+  const caller = new Caller(bus);
+  await caller.catalog.ready();
+  return new Harness(
+    options,
+    new SessionLog(fold, writer, bus, options.reach),
+    caller,
+    writer.epoch,
+  );
+}
+
+/** The one writer of a session. It takes prompts, and runs the agent's statechart on them. */
+class Harness implements Service {
+  readonly registration: Registration;
+  readonly #options: HarnessOptions;
+  readonly #log: SessionLog;
+  readonly #caller: Caller;
+  readonly #interpreter: Interpreter;
+  readonly #requests = new RunningCalls();
+  readonly #idle = new IdleTimer();
+  /** The turn that this process is running, as opposed to one it has only read about. */
+  #driving: Turn | undefined;
+
+  constructor(options: HarnessOptions, log: SessionLog, caller: Caller, epoch: number) {
+    const { session, system, limits, reach } = options;
+    const id = sessionAddress(session);
+    this.registration = {
+      id,
+      role: "harness",
+      epoch,
+      provides: [{ name: id, effect: "idempotent" }],
+    };
+    this.#options = options;
+    this.#log = log;
+    this.#caller = caller;
+    this.#interpreter = new Interpreter(agentLoop(limits.rounds), log, {
+      model: new ModelStep({ log, caller, system, resultChars: limits.resultChars }),
+      tool: new ToolStep({
+        log,
+        caller,
+        callTimeoutMs: limits.callTimeoutMs,
+        reach,
+        linger: (work) => this.#idle.linger(work),
+      }),
+    });
+  }
+
+  serve(leave: (error?: unknown) => void): void {
+    const log = this.#log;
+    log.changes.listen(() => {
+      if (log.broken) leave(log.broken);
+      else this.#caller.release(log.fold.id, log.fold.settled);
+    });
+    this.#idle.start(leave);
+    log.post((batch) => {
+      // The process before this one may have died between its append and its announcement.
+      batch.afterCommit(() => log.announce());
+      if (this.#options.replacement) this.#takeUp(batch);
+    });
+  }
+
+  answer(request: Request): Promise<Outcome> {
+    return this.#requests.join(request, (signal) => this.#idle.hold(this.#handle(request, signal)));
+  }
+
+  cancel(id: string): void {
+    this.#requests.cancel(id);
+  }
+
+  /** An unfinished turn is simply left: stopping is one more way to die. */
+  async drain(): Promise<void> {
+    this.#caller.flush();
+    await this.#log.close();
+    await this.#requests.finished();
+  }
+
+  async #handle({ id, args }: Request, signal: AbortSignal): Promise<Outcome> {
+    const asked = args as SessionArgs | null;
+    if (asked?.op === "prompt" && typeof asked.text === "string")
+      return this.#prompt(id, asked.text, signal);
+    if (asked?.op === "resume") return this.#resume(id, signal);
+    if (asked?.op === "cancel") return this.#cancelTurn(asked.request);
+    throw new LogosError("invalid_arguments", 'A session takes "prompt", "resume" or "cancel".');
+  }
+
+  async #prompt(request: string, text: string, signal: AbortSignal): Promise<Outcome> {
+    const { fold } = this.#log;
+    for (;;) {
+      await this.#log.commit((batch) => {
+        if (fold.turns.get(request)?.ended || signal.aborted) return;
+        if (fold.unfinished) return this.#takeUp(batch);
+        batch.add({ type: "prompt", request, text });
+        this.#drive(batch);
+        this.#interpreter.send({ type: "prompt", text }, batch);
+      });
+      const own = fold.turns.get(request);
+      if (own) return this.#outcomeOf(own, signal);
+      // Another turn is ahead of this one.
+      signal.throwIfAborted();
+      if (fold.unfinished) await this.#outcomeOf(fold.unfinished, signal);
+    }
+  }
+
+  async #resume(request: string, signal: AbortSignal): Promise<Outcome> {
+    const { fold } = this.#log;
+    // A request lifts a hold once. Its retries must not, or a crashing turn would never rest.
+    await this.#log.commit((batch) =>
+      this.#takeUp(batch, fold.liftedBy === request ? undefined : request),
+    );
+    if (!fold.lastTurn) throw new LogosError("bad_usage", "The session has had no prompt yet.");
+    return this.#outcomeOf(fold.lastTurn, signal);
+  }
+
+  async #cancelTurn(request: string | undefined): Promise<Outcome> {
+    let cancelled = false;
+    await this.#log.commit((batch) => {
+      const turn = this.#log.fold.unfinished;
+      cancelled = turn !== undefined && turn.request === (request ?? turn.request);
+      if (cancelled) this.#interpreter.send({ type: "cancel" }, batch);
+    });
+    return { result: cancelled };
+  }
+
+  /** The cold switch: goes on with a turn that another process began. */
+  #takeUp(batch: Batch, askedBy?: string): void {
+    const { unfinished, held, resumes } = this.#log.fold;
+    if (!unfinished || this.#driving === unfinished || (held && !askedBy)) return;
+    if (resumes >= this.#options.limits.resumes && !askedBy) {
+      const reason = `its process died ${resumes + 1} times in a row at the same step`;
+      batch.add({ type: "set_aside", reason });
+      return;
+    }
+    batch.add({ type: "resumed", request: askedBy });
+    this.#drive(batch);
+    this.#interpreter.recover(batch);
+  }
+
+  #drive(batch: Batch): void {
+    const turn = this.#log.fold.unfinished;
+    this.#driving = turn;
+    batch.afterCommit(() => {
+      this.#idle.hold(this.#log.until(() => turn?.ended ?? true)).catch(() => {});
+    });
+  }
+
+  async #outcomeOf(turn: Turn, signal: AbortSignal): Promise<Outcome> {
+    const { fold } = this.#log;
+    await this.#log.until(() => turn.ended || fold.held !== undefined, signal);
+    if (!turn.ended) {
+      const { session } = this.#options;
+      throw new LogosError(
+        "session_held",
+        `The unfinished turn of session "${session}" is on hold: ${fold.held}. Read it with ` +
+          `\`logos log ${session}\`, then \`logos resume ${session}\` or \`logos cancel ${session}\`.`,
+      );
+    }
+    const { text, finish, usage, error } = turn;
+    return error ? { error } : { result: { text, finish, usage } as TurnResult };
+  }
+}

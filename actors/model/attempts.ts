@@ -1,0 +1,91 @@
+import { assign, fromPromise, setup } from "xstate";
+import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import type { ModelReply } from "../../store/session-entries.ts";
+import { Retryable } from "./model.ts";
+
+interface AttemptsInput {
+  maxRetries: number;
+  attempt(signal: AbortSignal): Promise<ModelReply>;
+  onRetry(retry: { reason: string; delayMs: number }): void;
+}
+
+interface AttemptsContext extends AttemptsInput {
+  retries: number;
+  delayMs: number;
+  error?: unknown;
+  reply?: ModelReply;
+}
+
+const firstBackoffMs = 500;
+const longestBackoffMs = 30_000;
+const longestRetryAfterMs = 5 * 60_000;
+
+function delayAfter(error: unknown, retries: number): number {
+  const backoffMs = Math.min(firstBackoffMs * 2 ** retries, longestBackoffMs);
+  // The jitter keeps sessions that failed together from coming back together.
+  const jitteredMs = Math.round(backoffMs * (0.75 + Math.random() / 4));
+  return (error instanceof Retryable ? error.afterMs : undefined) ?? jitteredMs;
+}
+
+function explain({ error, retries, delayMs }: AttemptsContext): Failure {
+  if (!(error instanceof Retryable)) return toFailure(error);
+  const why =
+    delayMs > longestRetryAfterMs
+      ? `It asks for a wait of ${Math.ceil(delayMs / 1000)} s, which is too long to hold the turn.`
+      : `Gave up after ${retries + 1} ${retries === 0 ? "try" : "tries"}.`;
+  return { code: "model_failed", message: `${messageOf(error)} ${why}` };
+}
+
+/** One model call, through its retries. */
+export const attemptsMachine = setup({
+  types: {
+    input: {} as AttemptsInput,
+    context: {} as AttemptsContext,
+    events: {} as { type: "abort"; reason: unknown },
+    output: {} as Outcome,
+  },
+  actors: {
+    attempt: fromPromise<ModelReply, AttemptsInput>(({ input, signal }) => input.attempt(signal)),
+  },
+  guards: {
+    worthRetrying: ({ context: { error, retries, maxRetries, delayMs } }) =>
+      error instanceof Retryable && retries < maxRetries && delayMs <= longestRetryAfterMs,
+  },
+  actions: {
+    reportRetry: ({ context: { onRetry, error, delayMs } }) =>
+      onRetry({ reason: messageOf(error), delayMs }),
+    countRetry: assign({ retries: ({ context }) => context.retries + 1 }),
+  },
+  delays: { backoff: ({ context }) => context.delayMs },
+}).createMachine({
+  id: "modelCall",
+  context: ({ input }) => ({ ...input, retries: 0, delayMs: 0 }),
+  output: ({ context }) =>
+    context.reply ? { result: context.reply } : { error: explain(context) },
+  initial: "requesting",
+  on: { abort: { target: ".failed", actions: assign({ error: ({ event }) => event.reason }) } },
+  states: {
+    requesting: {
+      invoke: {
+        src: "attempt",
+        input: ({ context }) => context,
+        onDone: { target: "answered", actions: assign({ reply: ({ event }) => event.output }) },
+        onError: {
+          target: "deciding",
+          actions: assign(({ context, event: { error } }) => ({
+            error,
+            delayMs: delayAfter(error, context.retries),
+          })),
+        },
+      },
+    },
+    deciding: { always: [{ guard: "worthRetrying", target: "backingOff" }, { target: "failed" }] },
+    backingOff: {
+      entry: "reportRetry",
+      after: { backoff: { target: "requesting", actions: "countRetry" } },
+    },
+    answered: { type: "final" },
+    failed: { type: "final" },
+  },
+});

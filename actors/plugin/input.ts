@@ -1,0 +1,76 @@
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
+
+type Issue = { message: string; path?: readonly (PropertyKey | { key: PropertyKey })[] };
+type Verdict = { value?: unknown; issues?: readonly Issue[] };
+
+interface StandardSchema {
+  validate(value: unknown): Verdict | Promise<Verdict>;
+  jsonSchema?: { input(options: object): unknown };
+}
+
+/** A tool's `input`, as the model is told of it and as calls are checked against it. */
+export interface Input {
+  schema: JsonObject;
+  /** Resolves to the arguments that `run` gets, or rejects with `invalid_arguments`. */
+  parse(args: Json): Promise<unknown>;
+}
+
+const maxIssuesShown = 8;
+
+/** Throws a plain error, for the plugin's loader to place, if `input` is not usable. */
+export async function compileInput(tool: string, input: unknown): Promise<Input> {
+  const standard = (input as { "~standard"?: StandardSchema } | undefined)?.["~standard"];
+  const { $schema: _, ...schema } = schemaOf(standard ? jsonSchemaOf(standard) : input);
+  const validate = standard ? (args: Json) => standard.validate(args) : await validatorFor(input);
+  return {
+    schema,
+    async parse(args) {
+      const { value, issues } = await validate(args);
+      if (!issues) return value;
+      const found = issues.slice(0, maxIssuesShown).map(describeIssue).join("; ");
+      throw new LogosError("invalid_arguments", `Wrong arguments for ${tool}: ${found}`);
+    },
+  };
+}
+
+function jsonSchemaOf({ jsonSchema }: StandardSchema): unknown {
+  if (!jsonSchema)
+    throw new Error("its input cannot be turned into JSON Schema: use zod 4.2 or later");
+  return jsonSchema.input({ target: "draft-07", libraryOptions: { unrepresentable: "any" } });
+}
+
+function schemaOf(source: unknown = { type: "object" }): JsonObject {
+  // Model providers reject the whole tool list if one tool's arguments are not an object.
+  if (!isObject(source) || source.type !== "object") {
+    throw new Error('its input must be z.object({ … }), or JSON Schema with "type": "object"');
+  }
+  return { properties: {}, ...(toJson(source, "its input") as JsonObject) };
+}
+
+async function validatorFor(input: unknown): Promise<(args: Json) => Verdict> {
+  if (input === undefined) {
+    return (value) =>
+      isObject(value) ? { value } : { issues: [{ message: "expected an object" }] };
+  }
+  const { Validator } = await import("@cfworker/json-schema");
+  const validator = new Validator(schemaOf(input), "2019-09", false);
+  return (value) => {
+    const { valid, errors } = validator.validate(value);
+    if (valid) return { value };
+    // These only say that something further down is wrong, which has an error of its own.
+    const precise = errors.filter(
+      ({ keyword }) => !/^(properties|items|false|\$ref)$/.test(keyword),
+    );
+    const issues = (precise.length > 0 ? precise : errors).map(({ error, instanceLocation }) => ({
+      message: error,
+      path: instanceLocation.split("/").slice(1),
+    }));
+    return { issues };
+  };
+}
+
+function describeIssue({ message, path = [] }: Issue): string {
+  const where = path.map((step) => String(typeof step === "object" ? step.key : step)).join(".");
+  return where ? `${where}: ${message}` : message;
+}
