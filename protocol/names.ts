@@ -27,6 +27,9 @@ export const systemCalls = {
   down: "logos:down",
 } as const;
 
+/** `news` carries what children write, and their deaths, for whoever is watching. */
+export const systemTopics = { news: "logos:news" } as const;
+
 /** A session's harness uses this as its node id, its capability and its topic. */
 export function sessionAddress(id: string): string {
   return `session:${id}`;

@@ -15,8 +15,10 @@ import {
 import { Pulse } from "./pulse.ts";
 import { Registry } from "./registry.ts";
 
+export type Address = { url: string; token: string };
+
 /** Where the router is now, if it is known. Throws once there will never be one again. */
-export type Locate = () => { url: string; token: string } | undefined;
+export type Locate = () => Address | undefined;
 
 interface Attempt {
   to: NodeRow;

@@ -1,0 +1,84 @@
+import { randomBytes } from "node:crypto";
+import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { LogosError, messageOf, systemCode } from "../protocol/errors.ts";
+import type { Address } from "../protocol/router-bus.ts";
+import { storing } from "../store/storage-error.ts";
+import type { ProcessId } from "./process-id.ts";
+
+/** What is running on a home. It is removed at a clean stop, so one left behind means a kill. */
+export interface SystemRecord {
+  supervisor: ProcessId;
+  /** The router's address, once there is one. */
+  url?: string;
+  children: ProcessId[];
+}
+
+/** The folder that holds a system's data, and tells other processes how to reach it. */
+export class Home {
+  readonly path: string;
+  readonly #recordFile: string;
+  readonly #tokenFile: string;
+
+  constructor(path: string) {
+    this.path = path;
+    this.#recordFile = join(path, "system.json");
+    this.#tokenFile = join(path, "token");
+  }
+
+  create(): void {
+    storing(this.path, () => {
+      const made = mkdirSync(this.path, { recursive: true, mode: 0o700 });
+      // Only in a folder of our own making: in any other it would hide the user's files.
+      if (made) writeFileSync(join(this.path, ".gitignore"), "*\n");
+    });
+  }
+
+  /** Only the holder of the home's lock may call this, since it makes a token if there is none. */
+  token(): string {
+    const token = read(this.#tokenFile)?.trim() || randomBytes(32).toString("hex");
+    replace(this.#tokenFile, token);
+    return token;
+  }
+
+  record(): SystemRecord | undefined {
+    const text = read(this.#recordFile);
+    try {
+      const record: SystemRecord = JSON.parse(text ?? "");
+      return record.supervisor.pid && Array.isArray(record.children) ? record : undefined;
+    } catch {
+      // A power cut can leave it empty, and then nothing that it named is running.
+      return undefined;
+    }
+  }
+
+  publish(record: SystemRecord): void {
+    replace(this.#recordFile, JSON.stringify(record));
+  }
+
+  withdraw(): void {
+    rmSync(this.#recordFile, { force: true });
+  }
+
+  address(record = this.record()): Address | undefined {
+    const token = read(this.#tokenFile)?.trim();
+    return record?.url && token ? { url: record.url, token } : undefined;
+  }
+}
+
+function read(file: string): string | undefined {
+  try {
+    return readFileSync(file, "utf8");
+  } catch (error) {
+    if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
+    throw new LogosError("storage_failed", `Cannot read ${file}: ${messageOf(error)}`);
+  }
+}
+
+/** Readers see the old text or the new, never a part. */
+function replace(file: string, text: string): void {
+  storing(file, () => {
+    writeFileSync(`${file}.new`, text, { mode: 0o600 });
+    renameSync(`${file}.new`, file);
+  });
+}

@@ -1,0 +1,134 @@
+import { assign, fromCallback, fromPromise, setup } from "xstate";
+import type { Bus } from "../protocol/bus.ts";
+import { type Failure, toFailure } from "../protocol/errors.ts";
+import type { ChildKind } from "./child.ts";
+import { claimHome } from "./claim.ts";
+import { FrontDesk } from "./front-desk.ts";
+import type { Home } from "./home.ts";
+import { System, type SystemPlan } from "./system.ts";
+
+export interface SupervisorInput {
+  home: Home;
+  plan: SystemPlan;
+  connect(): Bus;
+}
+
+interface Claimed {
+  system: System;
+  desk: FrontDesk;
+}
+
+interface SupervisorContext extends SupervisorInput {
+  claimed?: Claimed;
+  failure?: Failure;
+}
+
+type SupervisorEvent = { type: "stop" } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
+
+function claimed({ context }: { context: SupervisorContext }): Claimed {
+  if (!context.claimed) throw new Error("The home has not been claimed.");
+  return context.claimed;
+}
+
+function stopAll(...kinds: ChildKind[]) {
+  return fromPromise<void, Claimed>(({ input }) => input.system.children.stop(...kinds));
+}
+
+/** Runs `look` now and at each change in the system. What it throws stops the system. */
+function watch(look: (claimed: Claimed) => void) {
+  return fromCallback<SupervisorEvent, Claimed>(({ input, sendBack }) => {
+    const attempt = (): void => {
+      try {
+        look(input);
+      } catch (error) {
+        sendBack({ type: "fail", error });
+      }
+    };
+    attempt();
+    return input.system.changes.listen(attempt);
+  });
+}
+
+/** Starts a system's processes, keeps them alive, and stops them in order. */
+export const supervisorMachine = setup({
+  types: {
+    input: {} as SupervisorInput,
+    context: {} as SupervisorContext,
+    events: {} as SupervisorEvent,
+  },
+  actors: {
+    claim: fromPromise<Claimed, SupervisorInput & { stop(): void }>(async ({ input }) => {
+      const claim = await claimHome(input.home);
+      const system = new System(input.home, claim, input.plan, input.connect());
+      return { system, desk: new FrontDesk(system, input.stop) };
+    }),
+    publish: watch(({ system }) => system.publish()),
+    start: fromPromise<void, Claimed>(({ input }) => input.system.start()),
+    serve: watch(({ desk }) => desk.review()),
+    stopSessions: stopAll("harness"),
+    stopProviders: stopAll("plugin", "model"),
+    stopRouter: fromPromise<void, Claimed>(({ input }) => input.system.close()),
+  },
+  guards: { hasFailed: ({ context }) => context.failure !== undefined },
+  actions: {
+    noteFailure: assign({
+      failure: ({ context, event }) =>
+        context.failure ?? toFailure("error" in event ? event.error : undefined),
+    }),
+    releaseLauncher: (args) => claimed(args).desk.launcherLeft(),
+    closeDesk: (args) => claimed(args).desk.close(),
+  },
+}).createMachine({
+  id: "supervisor",
+  context: ({ input }) => input,
+  initial: "claiming",
+  states: {
+    claiming: {
+      invoke: {
+        src: "claim",
+        input: ({ context, self }) => ({ ...context, stop: () => self.send({ type: "stop" }) }),
+        onDone: { target: "holding", actions: assign({ claimed: ({ event }) => event.output }) },
+        onError: { target: "failed", actions: "noteFailure" },
+      },
+      on: { stop: "stopped", launcherLeft: "stopped" },
+    },
+    holding: {
+      tags: "claimed",
+      invoke: { src: "publish", input: claimed },
+      on: { stop: ".stopping", fail: { target: ".stopping", actions: "noteFailure" } },
+      initial: "starting",
+      states: {
+        starting: {
+          invoke: { src: "start", input: claimed, onDone: "active" },
+          on: { launcherLeft: { actions: "releaseLauncher" } },
+        },
+        active: {
+          tags: "ready",
+          invoke: { src: "serve", input: claimed },
+          on: { launcherLeft: { target: "active", reenter: true, actions: "releaseLauncher" } },
+        },
+        // Callers before providers, and the router last, so that running calls can finish.
+        stopping: {
+          entry: "closeDesk",
+          on: { stop: {}, fail: { actions: "noteFailure" } },
+          initial: "sessions",
+          states: {
+            sessions: { invoke: { src: "stopSessions", input: claimed, onDone: "providers" } },
+            providers: { invoke: { src: "stopProviders", input: claimed, onDone: "#closing" } },
+          },
+        },
+      },
+    },
+    closing: {
+      id: "closing",
+      invoke: {
+        src: "stopRouter",
+        input: claimed,
+        onDone: [{ guard: "hasFailed", target: "failed" }, { target: "stopped" }],
+        onError: { target: "failed", actions: "noteFailure" },
+      },
+    },
+    stopped: { type: "final" },
+    failed: { type: "final" },
+  },
+});

@@ -1,0 +1,122 @@
+import type { Bus } from "../protocol/bus.ts";
+import { LogosError, toError } from "../protocol/errors.ts";
+import type { ExpectedNode } from "../protocol/messages.ts";
+import { sessionAddress, systemNodes, systemTopics, toolName } from "../protocol/names.ts";
+import { Pulse } from "../protocol/pulse.ts";
+import type { ChildPlan } from "./child.ts";
+import { Children } from "./children.ts";
+import type { Claim } from "./claim.ts";
+import type { Home } from "./home.ts";
+
+/** The processes that make up a system. The runtime derives it from a config. */
+export interface SystemPlan {
+  router(input: () => { token: string; generation: number; awaited: string[] }): ChildPlan;
+  /** The model and the plugins. */
+  residents: ChildPlan[];
+  harness(session: string): ChildPlan;
+  /** Handed to each client that joins. */
+  settings: { digest: string; callTimeoutMs: number };
+}
+
+const maxRunningSessions = 128;
+
+/** A claimed home with its processes: what the supervisor's statechart acts on. */
+export class System {
+  /** Fires when a child or the routing table changes. */
+  readonly changes = new Pulse();
+  readonly children: Children;
+  readonly bus: Bus;
+  readonly plan: SystemPlan;
+  readonly #home: Home;
+  readonly #claim: Claim;
+  #published = "";
+  #publishedUrl: string | undefined;
+
+  constructor(home: Home, claim: Claim, plan: SystemPlan, bus: Bus) {
+    this.#home = home;
+    this.#claim = claim;
+    this.plan = plan;
+    this.bus = bus;
+    this.children = new Children(({ type: _, ...news }) => bus.publish(systemTopics.news, news));
+    this.children.changes.listen(() => this.changes.fire());
+    bus.changes.listen(() => this.changes.fire());
+  }
+
+  /** Resolves once each child is running or has failed: one broken plugin stops nothing else. */
+  async start(): Promise<void> {
+    const { token, nextGeneration } = this.#claim;
+    const router = this.plan.router(() => ({
+      token,
+      generation: nextGeneration(),
+      awaited: this.bus.table.nodes().map(({ id }) => id),
+    }));
+    const started = [router, ...this.plan.residents].map((plan) => this.children.start(plan));
+    await this.changes.until(() => started.every(({ running, ended }) => running || ended));
+  }
+
+  /** Keeps the home's record true. Throws once the system can no longer be reached. */
+  publish(): void {
+    const router = this.children.get(systemNodes.router);
+    if (router?.failure) {
+      throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);
+    }
+    const url = router?.context.report?.url;
+    const children = this.children.all().flatMap(({ context }) => context.process ?? []);
+    const record = { supervisor: this.#claim.self, url, children };
+    const text = JSON.stringify(record);
+    if (text === this.#published) return;
+    try {
+      this.#home.publish(record);
+      this.#published = text;
+      this.#publishedUrl = url;
+    } catch (error) {
+      // On a full disk, work that needs no new address can go on and report its own errors.
+      if (url && url !== this.#publishedUrl) throw error;
+    }
+  }
+
+  /** The residents, whether they are up or not, so that callers know whom to wait for. */
+  expected(): ExpectedNode[] {
+    return this.children.of("plugin", "model").map(({ context: { plan, offer }, failure }) => ({
+      id: plan.id,
+      provides: offer?.provides ?? [],
+      stream: offer?.stream,
+      failure: failure?.message,
+    }));
+  }
+
+  warnings(): string[] {
+    const warnings: string[] = [];
+    for (const { id, provides, failure } of this.expected()) {
+      if (failure) warnings.push(`"${id}" has failed: ${failure}`);
+      for (const { name } of provides) {
+        const bound = this.bus.table.provider(name)?.id ?? id;
+        if (bound === id || !toolName.test(name)) continue;
+        warnings.push(`"${bound}" and "${id}" both offer ${name}. Calls go to "${bound}".`);
+      }
+    }
+    return warnings;
+  }
+
+  /** Resolves once the session has a harness on the bus. */
+  async wake(session: string, signal: AbortSignal): Promise<void> {
+    const { children, changes, bus } = this;
+    const id = sessionAddress(session);
+    const hasRoom = (): boolean =>
+      children.get(id) !== undefined || children.of("harness").length < maxRunningSessions;
+    for (;;) {
+      while (!hasRoom()) await changes.until(hasRoom, signal);
+      signal.throwIfAborted();
+      const child = children.get(id) ?? children.start(this.plan.harness(session));
+      await changes.until(() => child.ended || (child.running && !!bus.table.node(id)), signal);
+      if (child.failure) throw toError(child.failure);
+      if (!child.ended) return;
+    }
+  }
+
+  async close(): Promise<void> {
+    await this.bus.close();
+    await this.children.stop("router");
+    this.#home.withdraw();
+  }
+}
