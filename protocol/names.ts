@@ -24,7 +24,6 @@ export const systemCalls = {
   leave: "logos:leave",
   wake: "logos:wake",
   ps: "logos:ps",
-  down: "logos:down",
 } as const;
 
 /** `news` carries what children write, and their deaths, for whoever is watching. */

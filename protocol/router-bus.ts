@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Bus, Provider, Registration, Report, Request } from "./bus.ts";
 import { uniqueId } from "./call-id.ts";
 import { LogosError, toError, toFailure } from "./errors.ts";
@@ -94,6 +94,8 @@ export class RouterBus implements Bus {
   }
 
   async close(): Promise<void> {
+    // A reply that has been decided may still be a few promises away from the link.
+    await nextTurn();
     await this.#end(new LogosError("not_running", "This connection to Logos was closed."));
   }
 

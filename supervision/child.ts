@@ -7,7 +7,7 @@ import {
   type ProcessEvent,
   type Report,
 } from "./child-process.ts";
-import type { ProcessId } from "./process-id.ts";
+import { type ProcessId, stopGraceMs } from "./process-id.ts";
 import { backoffMs, describeExit, type RestartType, steadyMs, verdictOn } from "./restart.ts";
 
 export type ChildKind = "router" | "plugin" | "model" | "harness";
@@ -38,8 +38,6 @@ export interface ChildContext {
 /** Something that a person watching the system would want to be told. */
 export type News = { type: "news"; id: string } & ({ output: string } | { death: string });
 
-/** Between TERM and KILL. */
-export const stopGraceMs = 5000;
 const keptOutputChars = 4000;
 
 function verdict({ plan, exit, failure, offer, failedStarts }: ChildContext): string {
@@ -130,7 +128,11 @@ export const childMachine = setup({
             assign({
               output: ({ context, event }) => (context.output + event.text).slice(-keptOutputChars),
             }),
-            emit(({ context, event }) => ({ type: "news", id: context.plan.id, output: event.text })),
+            emit(({ context, event }) => ({
+              type: "news",
+              id: context.plan.id,
+              output: event.text,
+            })),
           ],
         },
         exited: { target: "dead", actions: assign({ exit: ({ event }) => event.exit }) },
@@ -140,7 +142,9 @@ export const childMachine = setup({
       states: {
         starting: {
           always: { guard: "isReady", target: "running" },
-          after: { startTime: { actions: ["noteSlowStart", { type: "signal", params: "SIGKILL" }] } },
+          after: {
+            startTime: { actions: ["noteSlowStart", { type: "signal", params: "SIGKILL" }] },
+          },
         },
         running: {
           entry: assign({ failedStarts: 0 }),

@@ -1,7 +1,13 @@
 import { type Actor, createActor } from "xstate";
 import type { Failure } from "../protocol/errors.ts";
 import { Pulse } from "../protocol/pulse.ts";
-import { type ChildContext, type ChildKind, type ChildPlan, childMachine, type News } from "./child.ts";
+import {
+  type ChildContext,
+  type ChildKind,
+  type ChildPlan,
+  childMachine,
+  type News,
+} from "./child.ts";
 
 /** One line of `logos ps`. */
 export type ProcessRow = {

@@ -2,9 +2,8 @@ import { join } from "node:path";
 import Database from "better-sqlite3";
 import { LogosError, systemCode } from "../protocol/errors.ts";
 import { storageError, storing } from "../store/storage-error.ts";
-import { stopGraceMs } from "./child.ts";
 import type { Home } from "./home.ts";
-import { exited, identify, type ProcessId, signalGroup } from "./process-id.ts";
+import { endWithin, identify, type ProcessId, stopGraceMs } from "./process-id.ts";
 
 /** The right to supervise a home. The system takes it back when the process ends, however it does. */
 export interface Claim {
@@ -12,6 +11,7 @@ export interface Claim {
   token: string;
   /** A number higher than any that it has given before on this home. */
   nextGeneration(): number;
+  release(): void;
 }
 
 const lockWaitMs = 100;
@@ -26,7 +26,8 @@ export async function claimHome(home: Home): Promise<Claim> {
   // They stay on record until they are gone, in case this process is killed too.
   const survivors = home.record()?.children ?? [];
   home.publish({ supervisor: self, children: survivors });
-  await Promise.all(survivors.map(end));
+  // They are already draining, but one that is frozen may hold a stream's lock.
+  await Promise.all(survivors.map((survivor) => endWithin(survivor, stopGraceMs)));
 
   const nextGeneration = (): number =>
     storing(file, () => {
@@ -34,7 +35,7 @@ export async function claimHome(home: Home): Promise<Claim> {
       lock.pragma(`user_version = ${generation}`);
       return generation;
     });
-  return { self, token: home.token(), nextGeneration };
+  return { self, token: home.token(), nextGeneration, release: () => lock.close() };
 }
 
 /** Node has no file lock of its own, and SQLite's works on every system. */
@@ -52,12 +53,4 @@ function takeLock(file: string): Database.Database {
     if (systemCode(error) !== "SQLITE_BUSY") throw storageError(error, file);
     throw new LogosError("already_running", "Another supervisor is running on this home.");
   }
-}
-
-/** A killed supervisor's children are already draining. One that is frozen may hold a stream's lock. */
-async function end(survivor: ProcessId): Promise<void> {
-  if (await exited(survivor, stopGraceMs)) return;
-  signalGroup(survivor.pid, "SIGKILL");
-  if (await exited(survivor, stopGraceMs)) return;
-  throw new LogosError("internal", `Process ${survivor.pid}, from an earlier start, will not end.`);
 }

@@ -14,6 +14,8 @@ export interface SystemRecord {
   children: ProcessId[];
 }
 
+export const defaultHome = ".logos";
+
 /** The folder that holds a system's data, and tells other processes how to reach it. */
 export class Home {
   readonly path: string;

@@ -1,9 +1,15 @@
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import { LogosError } from "../protocol/errors.ts";
 
 /** A pid is reused, so a process is known by its pid and its start together. */
 export type ProcessId = { pid: number; start: string };
+
+/** Between TERM and KILL. */
+export const stopGraceMs = 5000;
+/** Sessions, providers and the router each have their grace in turn, and there is one to spare. */
+export const systemStopMs = 4 * stopGraceMs;
 
 const pollMs = 5;
 
@@ -25,6 +31,14 @@ export async function exited(id: ProcessId, limitMs: number): Promise<boolean> {
     await sleep(pollMs);
   }
   return true;
+}
+
+/** Gives a process time to end by itself, then kills it and confirms that it is gone. */
+export async function endWithin(id: ProcessId, limitMs: number): Promise<void> {
+  if (await exited(id, limitMs)) return;
+  signalGroup(id.pid, "SIGKILL");
+  if (await exited(id, stopGraceMs)) return;
+  throw new LogosError("internal", `Process ${id.pid} was killed, and has not ended.`);
 }
 
 /** Signals a process that leads its own group, and everything that it started. */

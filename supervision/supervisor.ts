@@ -23,7 +23,8 @@ interface SupervisorContext extends SupervisorInput {
   failure?: Failure;
 }
 
-type SupervisorEvent = { type: "stop" } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
+type SupervisorEvent =
+  { type: "stop" } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
 
 function claimed({ context }: { context: SupervisorContext }): Claimed {
   if (!context.claimed) throw new Error("The home has not been claimed.");
@@ -75,7 +76,7 @@ export const supervisorMachine = setup({
       failure: ({ context, event }) =>
         context.failure ?? toFailure("error" in event ? event.error : undefined),
     }),
-    releaseLauncher: (args) => claimed(args).desk.launcherLeft(),
+    releaseLauncher: (args) => claimed(args).desk.holds.launcherLeft(),
     closeDesk: (args) => claimed(args).desk.close(),
   },
 }).createMachine({
@@ -93,7 +94,6 @@ export const supervisorMachine = setup({
       on: { stop: "stopped", launcherLeft: "stopped" },
     },
     holding: {
-      tags: "claimed",
       invoke: { src: "publish", input: claimed },
       on: { stop: ".stopping", fail: { target: ".stopping", actions: "noteFailure" } },
       initial: "starting",

@@ -7,6 +7,7 @@ import type { ChildPlan } from "./child.ts";
 import { Children } from "./children.ts";
 import type { Claim } from "./claim.ts";
 import type { Home } from "./home.ts";
+import type { ProcessId } from "./process-id.ts";
 
 /** The processes that make up a system. The runtime derives it from a config. */
 export interface SystemPlan {
@@ -27,6 +28,7 @@ export class System {
   readonly children: Children;
   readonly bus: Bus;
   readonly plan: SystemPlan;
+  readonly self: ProcessId;
   readonly #home: Home;
   readonly #claim: Claim;
   #published = "";
@@ -36,6 +38,7 @@ export class System {
     this.#home = home;
     this.#claim = claim;
     this.plan = plan;
+    this.self = claim.self;
     this.bus = bus;
     this.children = new Children(({ type: _, ...news }) => bus.publish(systemTopics.news, news));
     this.children.changes.listen(() => this.changes.fire());
@@ -62,7 +65,7 @@ export class System {
     }
     const url = router?.context.report?.url;
     const children = this.children.all().flatMap(({ context }) => context.process ?? []);
-    const record = { supervisor: this.#claim.self, url, children };
+    const record = { supervisor: this.self, url, children };
     const text = JSON.stringify(record);
     if (text === this.#published) return;
     try {

@@ -1,0 +1,26 @@
+import { mintCallId, uniqueId } from "../protocol/call-id.ts";
+import type { Caller } from "../protocol/caller.ts";
+
+/** Call ids for a caller that has no transcript. A result is released as soon as it is in hand. */
+export class CallSequence {
+  readonly #caller: Caller;
+  readonly #id = uniqueId();
+  readonly #open = new Set<number>();
+  #last = 0;
+
+  constructor(caller: Caller) {
+    this.#caller = caller;
+  }
+
+  async next<T>(call: (id: string) => Promise<T>): Promise<T> {
+    const seq = ++this.#last;
+    this.#open.add(seq);
+    try {
+      return await call(mintCallId(this.#id, seq));
+    } finally {
+      this.#open.delete(seq);
+      const [oldest = this.#last + 1] = this.#open;
+      this.#caller.release(this.#id, oldest - 1);
+    }
+  }
+}

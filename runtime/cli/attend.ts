@@ -1,0 +1,33 @@
+import { systemTopics } from "../../protocol/names.ts";
+import type { News } from "../../supervision/child.ts";
+import type { Hold } from "../../supervision/holds.ts";
+import { Client } from "../client.ts";
+import { digestOf } from "../plan.ts";
+import { tell } from "./output.ts";
+import { type CommonOptions, homeOf, settingsOf } from "./project.ts";
+
+/** Joins the project's system, or starts it, for as long as `work` takes. */
+export async function attend<T>(
+  options: CommonOptions,
+  hold: Hold,
+  work: (client: Client) => Promise<T>,
+): Promise<T> {
+  const settings = await settingsOf(options);
+  const client = await Client.open({ home: homeOf(options), hold, settings });
+  try {
+    const { digest, warnings } = client.joined;
+    if (settings && digest !== digestOf(settings)) {
+      tell("warning: Logos is running with an earlier config. Run `logos down` to use this one.");
+    }
+    for (const warning of warnings) tell(`warning: ${warning}`);
+    client.bus.subscribe(systemTopics.news, (news) => tellNews(news as News));
+    return await work(client);
+  } finally {
+    await client.close();
+  }
+}
+
+function tellNews(news: News): void {
+  if ("death" in news) tell(`· ${news.id} ${news.death}, and is being restarted`);
+  else for (const line of news.output.trimEnd().split("\n")) tell(`[${news.id}] ${line}`);
+}

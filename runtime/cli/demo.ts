@@ -1,0 +1,127 @@
+import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { LogosError } from "../../protocol/errors.ts";
+import { sessionAddress, systemNodes } from "../../protocol/names.ts";
+import type { ProcessRow } from "../../supervision/children.ts";
+import { defaultHome, Home } from "../../supervision/home.ts";
+import { Client } from "../client.ts";
+import { readConfig } from "../config-file.ts";
+import { ClientSession } from "../session.ts";
+import { audit } from "./demo-audit.ts";
+import { entryReader } from "./entry-text.ts";
+import { copyExample, liveModels } from "./init.ts";
+import { oneLine, print } from "./output.ts";
+
+const session = "demo";
+const prompt = "Book and pay every invoice in the inbox, then write a summary.";
+const pollMs = 5;
+
+/** `pause` names a point in the example's tools, where they wait while a file of that name exists. */
+const faults = [
+  { pause: "book-101", victim: "books", who: "the tool", when: "with invoice 101 half booked" },
+  {
+    pause: "pay-102",
+    victim: sessionAddress(session),
+    who: "the harness",
+    when: "with invoice 102 paid but not yet reported",
+  },
+  {
+    pause: "pay-103",
+    victim: systemNodes.router,
+    who: "the router",
+    when: "with invoice 103 paid but not yet reported",
+  },
+];
+
+type Say = (label: string, text: string) => void;
+
+export async function demo(): Promise<void> {
+  const folder = mkdtempSync(join(tmpdir(), "logos-demo-"));
+  copyExample("invoices", folder);
+  mkdirSync(join(folder, "pauses"));
+  for (const { pause } of faults) writeFileSync(join(folder, "pauses", pause), "");
+  print("An agent books and pays three invoices while its processes are killed with SIGKILL.");
+  print("The model is scripted. The processes, the kills and the files are real.\n");
+
+  const config = join(folder, "logos.json");
+  const home = new Home(join(folder, defaultHome));
+  const client = await Client.open({ home, hold: "run", settings: readConfig(config) });
+  try {
+    await workUnderFire(client, folder);
+  } finally {
+    await client.close();
+    rmSync(join(folder, "pauses"), { recursive: true });
+  }
+
+  print("\nChecked from the files alone:");
+  const checks = audit(folder);
+  for (const { holds, text } of checks) print(`  ${holds ? "ok    " : "FAILED"}  ${text}`);
+  if (checks.some(({ holds }) => !holds)) {
+    throw new LogosError("internal", `The demo's check failed. Its files are in ${folder}.`);
+  }
+  print(`\nThe plugin, its files and the transcript are in ${folder}`);
+  print('To use a live model, replace "model" in its logos.json with one of these:');
+  print(liveModels);
+  print("To begin your own project, run `logos init` in an empty folder.");
+}
+
+async function workUnderFire(client: Client, folder: string): Promise<void> {
+  const begun = performance.now();
+  const say: Say = (label, text) => {
+    const seconds = ((performance.now() - begun) / 1000).toFixed(2).padStart(6);
+    print(`${seconds} s  ${label.padEnd(7)}  ${oneLine(text, 100)}`);
+  };
+  const running = (await client.processes()).map(({ id, pid }) => `${id} (pid ${pid})`);
+  say("up", running.join(", "));
+
+  const read = entryReader();
+  const ended = new AbortController();
+  const turn = new ClientSession(client, session).prompt(prompt, {
+    onEntry(entry) {
+      for (const { label, text } of read(entry)) say(label, text);
+    },
+  });
+  const kills = async (): Promise<void> => {
+    for (const fault of faults) {
+      const pause = join(folder, "pauses", fault.pause);
+      await poll(async () => existsSync(`${pause}.reached`), ended.signal);
+      await killAndAwait(client, fault, say, ended.signal);
+      rmSync(pause);
+    }
+  };
+  const early = new LogosError("internal", "The turn ended before every kill had been made.");
+  await Promise.all([turn.finally(() => ended.abort(early)), kills()]);
+}
+
+async function killAndAwait(
+  client: Client,
+  { victim, who, when }: (typeof faults)[number],
+  say: Say,
+  signal: AbortSignal,
+): Promise<void> {
+  const rowOf = async (): Promise<ProcessRow | undefined> =>
+    (await client.processes()).find(({ id }) => id === victim);
+  const pid = await poll(async () => (await rowOf())?.pid, signal);
+  process.kill(pid, "SIGKILL");
+  const killed = performance.now();
+  say("KILLED", `${who} (pid ${pid}), ${when}`);
+  const successor = await poll(async () => {
+    const row = await rowOf();
+    return row?.state === "active" && row.pid !== pid && row.pid;
+  }, signal);
+  say("BACK", `${who} (pid ${successor}), after ${Math.round(performance.now() - killed)} ms`);
+}
+
+async function poll<T>(
+  look: () => Promise<T | false | null | undefined>,
+  signal: AbortSignal,
+): Promise<T> {
+  for (;;) {
+    const found = await look();
+    if (found) return found;
+    signal.throwIfAborted();
+    await sleep(pollMs);
+  }
+}

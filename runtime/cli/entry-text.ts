@@ -1,0 +1,45 @@
+import type { Outcome } from "../../protocol/messages.ts";
+import { outcomeText } from "../../store/projection.ts";
+import { type SessionEntry, textOf } from "../../store/session-entries.ts";
+
+/** An entry as a person would read it: who acted, and what they said. */
+export type EntryLine = { label: string; text: string };
+
+/** Returns a reader for one session's entries, in order. Bookkeeping entries give no line. */
+export function entryReader(): (entry: SessionEntry) => EntryLine[] {
+  const toolOf = new Map<string, string>();
+  const answer = (entry: { call: string } & Outcome): string =>
+    `${toolOf.get(entry.call) ?? entry.call}: ${outcomeText(entry)}`;
+  const line = (label: string, text: string): EntryLine[] => (text ? [{ label, text }] : []);
+
+  return (entry) => {
+    switch (entry.type) {
+      case "prompt":
+        return line("user", entry.text);
+      case "model.reply":
+        return [
+          ...line("thinking", textOf(entry.parts, "reasoning")),
+          ...line("model", textOf(entry.parts)),
+        ];
+      case "model.retry":
+        return line("retry", `in ${entry.delayMs} ms: ${entry.reason}`);
+      case "tool.call":
+        toolOf.set(entry.call, entry.name);
+        return line("call", `${entry.name} ${JSON.stringify(entry.args)}`);
+      case "tool.result":
+        return line("result", answer(entry));
+      case "note":
+        return line("late", answer(entry));
+      case "resumed":
+        return line("resumed", "by a new process, from the transcript");
+      case "set_aside":
+        return line("on hold", entry.reason);
+      case "imported":
+        return line("imported", "from a mirror");
+      case "turn.end":
+        return line("failed", entry.error?.message ?? "");
+      default:
+        return [];
+    }
+  };
+}

@@ -1,0 +1,85 @@
+#!/usr/bin/env node
+import { createRequire } from "node:module";
+import { Command, CommanderError } from "commander";
+import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { tell } from "./output.ts";
+import type { CommonOptions } from "./project.ts";
+
+const { version, description } = createRequire(import.meta.url)("../../../package.json");
+
+const program = new Command("logos")
+  .description(description)
+  .version(version)
+  .option("--config <file>", "the config", "logos.json")
+  .option("--home <folder>", "where data are kept (default: .logos beside the config)")
+  .option("--debug", "print the stack of an error")
+  .configureHelp({ showGlobalOptions: true })
+  .showHelpAfterError("Add --help to see the usage.")
+  .exitOverride();
+
+const command = (usage: string, summary: string): Command =>
+  program.command(usage).description(summary);
+const printing = (usage: string, summary: string): Command =>
+  command(usage, summary).option("--json", "print JSON");
+const all = <Own>(own: Own): Own & CommonOptions => ({ ...program.opts<CommonOptions>(), ...own });
+
+// Each command loads its own code, so that none pays for the libraries of another.
+const turns = () => import("./turns.ts");
+const system = () => import("./system.ts");
+const transcripts = () => import("./transcripts.ts");
+
+command("init [folder]", "write a starter project").action(async (folder, own) =>
+  (await import("./init.ts")).init(folder, all(own)),
+);
+command("demo", "watch an agent finish its work while its processes are killed").action(async () =>
+  (await import("./demo.ts")).demo(),
+);
+printing("run [prompt]", "run one turn, or chat if there is no prompt")
+  .option("--session <id>", "go on with this session, or start it (default: a new one)")
+  .action(async (prompt, own) => (await turns()).run(prompt, all(own)));
+printing("resume <id>", "finish a session's interrupted turn").action(async (id, own) =>
+  (await turns()).resume(id, all(own)),
+);
+command("cancel <id>", "end a session's running or interrupted turn").action(async (id, own) =>
+  (await turns()).cancel(id, all(own)),
+);
+command("up", "keep the system running")
+  .option("--detach", "return once it is ready")
+  .action(async (own) => (await system()).up(all(own)));
+command("down", "stop the system").action(async (own) => (await system()).down(all(own)));
+printing("ps", "list the processes").action(async (own) => (await system()).ps(all(own)));
+printing("call <tool> [json]", "call a tool, and print its result as JSON")
+  .option("--session <id>", "whose state it sees, in a plugin with state for each session")
+  .action(async (tool, json, own) => (await system()).call(tool, json ?? "{}", all(own)));
+printing("sessions", "list the sessions").action(async (own) =>
+  (await transcripts()).sessions(all(own)),
+);
+printing("log <id>", "print a session's transcript").action(async (id, own) =>
+  (await transcripts()).log(id, all(own)),
+);
+printing("verify [id]", "check one session's transcript, or all, and mend their mirrors").action(
+  async (id, own) => (await transcripts()).verify(id, all(own)),
+);
+printing("import <file>", "restore a transcript from its .jsonl mirror")
+  .option("--as <name>", "give it another name")
+  .action(async (file, own) => (await transcripts()).importFile(file, all(own)));
+
+function exitCodeFor(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  const hint = error instanceof LogosError ? "" : " Add --debug to see where.";
+  const stack = program.opts().debug && error instanceof Error && error.stack;
+  tell(`error: ${stack || messageOf(error) + hint}`);
+  return hasCode(error, "bad_usage", "bad_config") ? 2 : 1;
+}
+
+// A reader that leaves early, such as `head`, is no reason to drop a turn. A full disk is a failure.
+process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+  if (error.code !== "EPIPE" && !process.exitCode) process.exitCode = exitCodeFor(error);
+});
+process.stderr.on("error", () => {});
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  process.exitCode = exitCodeFor(error);
+}

@@ -1,0 +1,61 @@
+import { jsonLine } from "../../protocol/json.ts";
+
+// Controls move the cursor or retitle the window, and direction overrides reorder what is shown.
+const unsafe = /[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu;
+
+/** Text that a terminal will show and not obey. */
+export function inert(text: string): string {
+  return text.replace(unsafe, (char) =>
+    char === "\r" ? "" : `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}
+
+export function write(text: string): void {
+  process.stdout.write(inert(text));
+}
+
+export function print(line = ""): void {
+  write(`${line}\n`);
+}
+
+export function printJson(value: unknown): void {
+  process.stdout.write(`${jsonLine(value)}\n`);
+}
+
+/** Progress, warnings and errors. They stay off stdout, which may be piped to a program. */
+export function tell(line: string): void {
+  process.stderr.write(`${inert(line)}\n`);
+}
+
+export function oneLine(text: string, maxChars: number): string {
+  const flat = text
+    .slice(0, maxChars * 4)
+    .replace(/\s+/g, " ")
+    .trim();
+  return flat.length > maxChars ? `${flat.slice(0, maxChars - 1).toWellFormed()}…` : flat;
+}
+
+/** Indents every line but the first, so that a user's text cannot pass for a line of ours. */
+export function hanging(text: string, columns: number): string {
+  return text.replaceAll("\n", `\n${" ".repeat(columns)}`);
+}
+
+export function printTable(rows: (string | number)[][]): void {
+  const widths: number[] = [];
+  for (const row of rows) {
+    for (const [i, cell] of row.entries())
+      widths[i] = Math.max(widths[i] ?? 0, String(cell).length);
+  }
+  for (const row of rows) {
+    print(
+      row
+        .map((cell, i) => String(cell).padEnd(widths[i] ?? 0))
+        .join("  ")
+        .trimEnd(),
+    );
+  }
+}
+
+export function counted(n: number, one: string, many = `${one}s`): string {
+  return `${n} ${n === 1 ? one : many}`;
+}

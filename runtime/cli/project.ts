@@ -1,0 +1,33 @@
+import { existsSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { hasCode } from "../../protocol/errors.ts";
+import { defaultHome, Home } from "../../supervision/home.ts";
+import { isAlive } from "../../supervision/process-id.ts";
+import type { Settings } from "../config.ts";
+import { tell } from "./output.ts";
+
+/** The options that every command takes. */
+export interface CommonOptions {
+  config: string;
+  home?: string;
+  json?: boolean;
+}
+
+/** The config is not read, so commands that only need the data work while it is broken. */
+export function homeOf({ config, home }: CommonOptions): Home {
+  return new Home(resolve(home ?? join(dirname(resolve(config)), defaultHome)));
+}
+
+/** Undefined if the config cannot be used but a system is running, which needs none to be joined. */
+export async function settingsOf(options: CommonOptions): Promise<Settings | undefined> {
+  const { readConfig } = await import("../config-file.ts");
+  const file = resolve(options.config);
+  try {
+    return readConfig(file);
+  } catch (error) {
+    const record = homeOf(options).record();
+    if (!hasCode(error, "bad_config") || !record || !isAlive(record.supervisor)) throw error;
+    if (existsSync(file)) tell(`warning: ${error.message} The running system is used as it is.`);
+    return undefined;
+  }
+}

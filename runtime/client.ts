@@ -1,0 +1,151 @@
+import type { Bus } from "../protocol/bus.ts";
+import { uniqueId } from "../protocol/call-id.ts";
+import { Caller, unwrap } from "../protocol/caller.ts";
+import { LogosError } from "../protocol/errors.ts";
+import { type Json, toJson } from "../protocol/json.ts";
+import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
+import { RouterBus } from "../protocol/router-bus.ts";
+import { maxTimeoutMs, untilAborted } from "../protocol/stop.ts";
+import type { ProcessRow } from "../supervision/children.ts";
+import type { Joined } from "../supervision/front-desk.ts";
+import type { Hold } from "../supervision/holds.ts";
+import type { Home } from "../supervision/home.ts";
+import { exited, identify, systemStopMs } from "../supervision/process-id.ts";
+import { CallSequence } from "./call-sequence.ts";
+import type { Settings } from "./config.ts";
+import type { CallOptions } from "./handle.ts";
+import { Launcher } from "./launch.ts";
+
+export interface ClientOptions {
+  home: Home;
+  hold: Hold;
+  /** What to start if nothing is running, or if the supervisor is killed. */
+  settings?: Settings;
+}
+
+const joinTimeoutMs = 60_000;
+const leaveTimeoutMs = 5000;
+
+/** A program's or a command's place on the bus. */
+export class Client {
+  readonly home: Home;
+  readonly bus: Bus;
+  readonly caller: Caller;
+  /** Kept apart from tool calls, whose results a long turn would otherwise keep from release. */
+  readonly systemCalls: CallSequence;
+  readonly #toolCalls: CallSequence;
+  readonly #id = `client:${uniqueId()}`;
+  readonly #hold: Hold;
+  readonly #launcher: Launcher;
+  #joined: Joined | undefined;
+  #closing: Promise<void> | undefined;
+
+  private constructor({ home, hold, settings }: ClientOptions) {
+    this.home = home;
+    this.#hold = hold;
+    this.#launcher = new Launcher(home, settings);
+    this.bus = new RouterBus(() => this.#launcher.locate());
+    this.caller = new Caller(this.bus);
+    this.systemCalls = new CallSequence(this.caller);
+    this.#toolCalls = new CallSequence(this.caller);
+  }
+
+  static async open(options: ClientOptions): Promise<Client> {
+    const client = new Client(options);
+    const patience = new AbortController();
+    const message = `Logos on ${options.home.path} does not answer. Try \`logos down\`.`;
+    const timer = setTimeout(
+      () => patience.abort(new LogosError("timeout", message)),
+      joinTimeoutMs,
+    );
+    try {
+      await untilAborted(client.#enter(), patience.signal);
+      return client;
+    } catch (error) {
+      await client.#disconnect();
+      throw error;
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /** What the supervisor said when this client joined. */
+  get joined(): Joined {
+    if (!this.#joined) throw new Error("The client has not joined.");
+    return this.#joined;
+  }
+
+  async call(name: string, args: unknown = {}, options: CallOptions = {}): Promise<Json> {
+    if (this.bus.closed) throw this.bus.closed;
+    const route = this.caller.catalog.tool(name);
+    const { signal, timeoutMs = route.timeoutMs ?? this.joined.callTimeoutMs } = options;
+    if (!Number.isInteger(timeoutMs) || timeoutMs < 1 || timeoutMs > maxTimeoutMs) {
+      throw new LogosError(
+        "bad_usage",
+        `"timeoutMs" must be a whole number from 1 to ${maxTimeoutMs}.`,
+      );
+    }
+    const session = options.session === undefined ? undefined : checkSessionId(options.session);
+    const request = { name, args: toJson(args, `The input of ${name}`), session, timeoutMs };
+    return unwrap(
+      await this.#toolCalls.next((id) => this.caller.call({ id, ...request }, { route, signal })),
+    );
+  }
+
+  async processes(): Promise<ProcessRow[]> {
+    return (await this.ask(systemCalls.ps, {})) as ProcessRow[];
+  }
+
+  /** Calls the supervisor. */
+  async ask(name: string, args: Json, timeoutMs?: number): Promise<Json> {
+    const route = { node: systemNodes.supervisor, effect: "read" } as const;
+    return unwrap(
+      await this.systemCalls.next((id) =>
+        this.caller.call({ id, name, args, timeoutMs }, { route }),
+      ),
+    );
+  }
+
+  /** If nothing else holds the system, this resolves once its processes are gone. */
+  close(): Promise<void> {
+    this.#closing ??= this.#leave();
+    return this.#closing;
+  }
+
+  async #enter(): Promise<void> {
+    await this.bus.register({ id: this.#id, role: "harness", epoch: 0, provides: [] });
+    await this.caller.catalog.ready();
+    let known = this.#supervisorLife;
+    this.bus.changes.listen(() => {
+      if (this.#closing || (this.#supervisorLife ?? known) === known) return;
+      known = this.#supervisorLife;
+      // It fails only once the bus has closed, which every call then reports.
+      this.#join().catch(() => {});
+    });
+    await this.#join();
+  }
+
+  get #supervisorLife(): string | undefined {
+    return this.bus.table.node(systemNodes.supervisor)?.incarnation;
+  }
+
+  async #join(): Promise<void> {
+    const args = { client: this.#id, hold: this.#hold, process: identify(process.pid) ?? null };
+    this.#joined = (await this.ask(systemCalls.join, args)) as Joined;
+    this.#launcher.joined();
+  }
+
+  async #leave(): Promise<void> {
+    this.caller.flush();
+    const stopping =
+      this.#hold !== "none" &&
+      (await this.ask(systemCalls.leave, { client: this.#id }, leaveTimeoutMs).catch(() => false));
+    await this.#disconnect();
+    if (stopping) await exited(this.joined.supervisor, systemStopMs);
+  }
+
+  async #disconnect(): Promise<void> {
+    await this.bus.close();
+    this.#launcher.letGo();
+  }
+}

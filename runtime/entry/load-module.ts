@@ -1,0 +1,45 @@
+import { readFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { dirname, join } from "node:path";
+import { createJiti } from "jiti";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { isObject } from "../../protocol/json.ts";
+import * as api from "../index.ts";
+
+/** The default export of a user's TypeScript or JavaScript file. It needs no build or install. */
+export async function loadModule(file: string, home: string): Promise<unknown> {
+  const jiti = createJiti(file, {
+    fsCache: join(home, "cache"),
+    interopDefault: true,
+    virtualModules: { "logos-harness": api },
+    alias: zodFor(file),
+  });
+  try {
+    // Forced, because jiti answers a failed native import by running the file a second time.
+    const options = { filename: file, async: true, forceTranspile: true };
+    const module: unknown = await jiti.evalModule(readFileSync(file, "utf8"), options);
+    return (isObject(module) && module.default) || module;
+  } catch (error) {
+    const cause = messageOf(error)
+      .replace(/\nRequire stack:.*/s, "")
+      .replace(/\s+/g, " ")
+      .trim();
+    throw new LogosError("bad_config", `Cannot load ${placeOf(error, file)}: ${cause}`);
+  }
+}
+
+/** The project's own zod if it has one, and otherwise ours. */
+function zodFor(file: string): Record<string, string> {
+  try {
+    createRequire(file).resolve("zod");
+    return {};
+  } catch {
+    return { zod: dirname(createRequire(import.meta.url).resolve("zod/package.json")) };
+  }
+}
+
+function placeOf(error: unknown, file: string): string {
+  const [, after = ""] = (error instanceof Error ? (error.stack ?? "") : "").split(`${file}:`);
+  const line = /^\d+/.exec(after)?.[0];
+  return line ? `${file}:${line}` : file;
+}

@@ -1,0 +1,41 @@
+import type { TurnResult } from "../actors/harness/service.ts";
+import type { Json } from "../protocol/json.ts";
+
+export interface CallOptions {
+  /** Whose state the call sees, in a plugin with `scope: "session"`. */
+  session?: string;
+  signal?: AbortSignal;
+  /** Replaces the tool's own limit and the config's. */
+  timeoutMs?: number;
+}
+
+export interface TurnOptions {
+  /** Aborting it cancels the turn. */
+  signal?: AbortSignal;
+  /**
+   * Given each piece of the model's text once it is recorded, and the whole of its present reply.
+   * A later reply, or one that starts again with other words, begins on a new line.
+   */
+  onText?(piece: string, reply: string): void;
+}
+
+/** One conversation. It has a process only while it is working. */
+export interface Session {
+  readonly id: string;
+  /** Runs one turn, through any deaths, after any turn that is ahead of it. */
+  prompt(text: string, options?: TurnOptions): Promise<TurnResult>;
+  /** Finishes an interrupted turn. If there is none, it gives the last turn's outcome again. */
+  resume(options?: TurnOptions): Promise<TurnResult>;
+  /** Ends the running or interrupted turn, and tells whether there was one. */
+  cancel(): Promise<boolean>;
+}
+
+/** A running system, as a program sees it. Its methods reject with a `LogosError`. */
+export interface Logos {
+  /** Resolves to the tool's result. It waits for a plugin that is being restarted. */
+  call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
+  /** The session with this id, or a new one. Nothing is stored until its first prompt. */
+  session(id?: string): Session;
+  /** Leaves. A system that `start` began stops once nobody else is using it. */
+  close(): Promise<void>;
+}

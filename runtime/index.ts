@@ -1,0 +1,34 @@
+// Every plugin imports this file, so whatever only `start` and `connect` need is loaded by them.
+import type { Config } from "./config.ts";
+import type { Logos } from "./handle.ts";
+
+export type { TurnResult } from "../actors/harness/service.ts";
+export type { Script } from "../actors/model/scripted.ts";
+export { definePlugin, type ToolContext, tool } from "../actors/plugin/definition.ts";
+export { LogosError } from "../protocol/errors.ts";
+export type { Config } from "./config.ts";
+export type { Logos, Session } from "./handle.ts";
+
+/**
+ * Runs a system, from a config or the path of one. Paths in an object are relative to the working
+ * folder. If the same system is already running on that home, it is joined.
+ *
+ * @example
+ * const logos = await start("logos.json");
+ * const { text } = await logos.session("march").prompt("Book the open invoices.");
+ * await logos.close();
+ */
+export async function start(config: string | (Config & { home?: string })): Promise<Logos> {
+  return (await import("./open.ts")).startSystem(config);
+}
+
+/**
+ * Joins a system that is running, such as one kept by `logos up`. `home` defaults to `.logos`.
+ *
+ * @example
+ * const logos = await connect({ home: ".logos" });
+ * const total = await logos.call("add", { n: 2 });
+ */
+export async function connect(options: { home?: string } = {}): Promise<Logos> {
+  return (await import("./open.ts")).connectToSystem(options.home);
+}

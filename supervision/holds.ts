@@ -1,0 +1,57 @@
+import type { Bus } from "../protocol/bus.ts";
+import { isAlive, type ProcessId } from "./process-id.ts";
+
+/**
+ * How a client keeps the system running: not at all, for as long as it stays (`run`, and `up` in
+ * the foreground), or until `down`.
+ */
+export type Hold = "none" | "run" | "up" | "detached";
+
+const recheckMs = 100;
+
+/** Who wants the system to keep running. */
+export class Holds {
+  readonly #bus: Bus;
+  readonly #onNone: () => void;
+  readonly #clients = new Map<string, { hold: Hold; process: ProcessId | undefined }>();
+  #launcher = true;
+  #detached = false;
+  #recheck: NodeJS.Timeout | undefined;
+
+  constructor(bus: Bus, onNone: () => void) {
+    this.#bus = bus;
+    this.#onNone = onNone;
+  }
+
+  /** Tells whether another `up` was holding the system already. */
+  add(client: string, hold: Hold, process: ProcessId | undefined): boolean {
+    this.#clients.delete(client);
+    const alreadyUp = this.#detached || [...this.#clients.values()].some((c) => c.hold === "up");
+    if (hold === "detached") this.#detached = true;
+    else if (hold !== "none") this.#clients.set(client, { hold, process });
+    return alreadyUp;
+  }
+
+  remove(client: string): void {
+    this.#clients.delete(client);
+    this.review();
+  }
+
+  /** The process that started the supervisor held it until now. */
+  launcherLeft(): void {
+    this.#launcher = false;
+  }
+
+  review(): void {
+    clearTimeout(this.#recheck);
+    let away = false;
+    for (const [client, { process }] of this.#clients) {
+      if (!this.#bus.connected || this.#bus.table.node(client)) continue;
+      // A client that is busy may be slow to find a new router, so absence alone proves nothing.
+      if (process && isAlive(process)) away = true;
+      else this.#clients.delete(client);
+    }
+    if (away) this.#recheck = setTimeout(() => this.review(), recheckMs);
+    if (!this.#launcher && !this.#detached && this.#clients.size === 0) this.#onNone();
+  }
+}
