@@ -1,4 +1,5 @@
-import { type Options, Packr } from "msgpackr";
+import msgpackr = require("msgpackr");
+
 import { hasCode, LogosError, messageOf } from "./errors.ts";
 import { jsonLine } from "./json.ts";
 import type { Message } from "./messages.ts";
@@ -9,12 +10,12 @@ export type Spelling = "msgpack" | "json";
 export const maxFrameBytes = 64 * 1024 * 1024;
 
 // Plain MessagePack, with no extension that another language's decoder would not know.
-const packr = new Packr({
+const packr = new msgpackr.Packr({
   useRecords: false,
   variableMapSize: true,
   int64AsType: "number",
   skipValues: [undefined],
-} as Options);
+} as msgpackr.Options);
 
 /** A message with the bytes it has been spelled in, so that none is encoded twice. */
 export class Frame {

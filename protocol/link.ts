@@ -1,6 +1,9 @@
 import { once } from "node:events";
 import type { AddressInfo } from "node:net";
-import { WebSocket, WebSocketServer } from "ws";
+
+// Node loads CommonJS in half the time this way, and a killed process is waiting to come back.
+import WebSocket = require("ws");
+
 import { Frame, maxFrameBytes, type Spelling } from "./codec.ts";
 import type { LogosError } from "./errors.ts";
 import type { Message } from "./messages.ts";
@@ -76,7 +79,7 @@ export interface Listener {
 
 /** Accepts links on a free loopback port. */
 export async function listen(accept: (link: Link) => void): Promise<Listener> {
-  const server = new WebSocketServer({ host: "127.0.0.1", port: 0, maxPayload: maxFrameBytes });
+  const server = new WebSocket.Server({ host: "127.0.0.1", port: 0, maxPayload: maxFrameBytes });
   server.on("connection", (socket) => accept(new Link(socket)));
   await once(server, "listening");
   return {

@@ -26,7 +26,10 @@ const harnessStartTimeoutMs = 120_000;
 
 /** What programs need in order to run at all. Anything else may be a secret. */
 const inherited =
-  /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR)|SYSTEMROOT|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i;
+  /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|SYSTEMROOT|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i;
+
+/** Reading them adds half to Node's start, so only children that may use the network get them. */
+const certificates = /^(NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR))$/;
 
 /** Tells whether a running system was started from these same settings. */
 export function digestOf(settings: Settings): string {
@@ -60,12 +63,12 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
       name,
       "plugin",
       () => ({ kind: "plugin", name, path: plugin.path }),
-      () => expand(plugin.env, env),
+      () => ({ ...pick(env, (name) => certificates.test(name)), ...expand(plugin.env, env) }),
     ),
   );
   if (model) {
     const keyName = "apiKeyEnv" in model ? model.apiKeyEnv : undefined;
-    const key = (): Environment => pick(env, (name) => name === keyName);
+    const key = (): Environment => pick(env, (name) => name === keyName || certificates.test(name));
     residents.unshift(
       child(systemNodes.model, "model", (epoch) => ({ kind: "model", model, epoch }), key),
     );

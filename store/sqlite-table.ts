@@ -1,5 +1,7 @@
 import { existsSync } from "node:fs";
-import Database from "better-sqlite3";
+
+import Database = require("better-sqlite3");
+
 import { LogosError } from "../protocol/errors.ts";
 import { formatVersion } from "./transcript.ts";
 

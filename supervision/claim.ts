@@ -1,5 +1,7 @@
 import { join } from "node:path";
-import Database from "better-sqlite3";
+
+import Database = require("better-sqlite3");
+
 import { LogosError, systemCode } from "../protocol/errors.ts";
 import { storageError, storing } from "../store/storage-error.ts";
 import type { Home } from "./home.ts";

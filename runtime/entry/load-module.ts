@@ -1,14 +1,16 @@
 import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
-import { createJiti } from "jiti";
+
+import Jiti = require("jiti");
+
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import * as api from "../index.ts";
 
 /** The default export of a user's TypeScript or JavaScript file. It needs no build or install. */
 export async function loadModule(file: string, home: string): Promise<unknown> {
-  const jiti = createJiti(file, {
+  const jiti = Jiti.createJiti(file, {
     fsCache: join(home, "cache"),
     interopDefault: true,
     virtualModules: { "logos-harness": api },

@@ -1,0 +1,149 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { expect, onTestFinished } from "vitest";
+import { start } from "../../dist/runtime/index.js";
+
+export const root = fileURLToPath(new URL("../..", import.meta.url));
+export const cli = join(root, "dist/runtime/cli/main.js");
+export const fixture = (name) => join(root, "test/fixtures", name);
+
+/** A user's folder, outside the checkout, driven through the built command and API. */
+export class Project {
+  folder = mkdtempSync(join(tmpdir(), "logos test-"));
+  home = join(this.folder, ".logos");
+  #handles = [];
+  #commands = [];
+
+  constructor(config?, files = {}) {
+    if (config) this.write("logos.json", JSON.stringify(config));
+    for (const [name, text] of Object.entries(files)) this.write(name, text);
+  }
+
+  path(name) {
+    return join(this.folder, name);
+  }
+
+  read(name) {
+    return readFileSync(this.path(name), "utf8");
+  }
+
+  write(name, text) {
+    mkdirSync(dirname(this.path(name)), { recursive: true });
+    writeFileSync(this.path(name), text);
+  }
+
+  spawn(args, { env = {}, input = "" } = {}) {
+    const child = spawn(process.execPath, [cli, ...args], {
+      cwd: this.folder,
+      env: { ...process.env, ...env },
+    });
+    this.#commands.push(child);
+    child.stdin.end(input);
+    const output = { stdout: "", stderr: "" };
+    for (const pipe of ["stdout", "stderr"]) {
+      child[pipe].setEncoding("utf8").on("data", (text) => {
+        output[pipe] += text;
+      });
+    }
+    const done = once(child, "close").then(([code]) => ({ code, ...output }));
+    const says = async (pipe, text) => {
+      while (!output[pipe].includes(text)) await once(child[pipe], "data");
+    };
+    return { child, done, says };
+  }
+
+  logos(...args) {
+    return this.spawn(args).done;
+  }
+
+  async json(...args) {
+    const { code, stdout, stderr } = await this.logos(...args, "--json");
+    expect(code, stderr).toBe(0);
+    return JSON.parse(stdout);
+  }
+
+  async start() {
+    const handle = await start(this.path("logos.json"));
+    this.#handles.push(handle);
+    return handle;
+  }
+
+  async row(id) {
+    return (await this.json("ps")).find((row) => row.id === id);
+  }
+
+  async kill(id) {
+    const { pid } = await this.row(id);
+    await kill(pid);
+    return pid;
+  }
+
+  mirrorFile(name, kind = "session") {
+    return join(this.home, `${kind}s`, `${name}.jsonl`);
+  }
+
+  /** Read from the mirror, without any of Logos's code. */
+  entries(name, type?, kind = "session") {
+    const lines = readFileSync(this.mirrorFile(name, kind), "utf8").split("\n").slice(0, -1);
+    return lines
+      .map((line) => JSON.parse(line))
+      .filter((entry) => entry.type === (type ?? entry.type));
+  }
+
+  async expectVerified() {
+    const verdicts = await this.json("verify");
+    expect(verdicts.length).toBeGreaterThan(0);
+    expect(verdicts.filter(({ ok }) => !ok)).toEqual([]);
+  }
+
+  async remove() {
+    for (const child of this.#commands) child.kill("SIGKILL");
+    await Promise.all(this.#handles.map((handle) => handle.close()));
+    await this.logos("down", "--home", this.home);
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+}
+
+export function project(config?, files = {}) {
+  const made = new Project(config, files);
+  onTestFinished(() => made.remove());
+  return made;
+}
+
+export function scripted(...script) {
+  return { provider: "scripted", script };
+}
+
+export function calling(name, args = {}) {
+  return { calls: [{ name, args }] };
+}
+
+export function alive(pid) {
+  try {
+    process.kill(pid, 0);
+    // An orphan stays a zombie in a container whose first process reaps nothing.
+    return process.platform !== "linux" || !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
+  } catch {
+    return false;
+  }
+}
+
+export async function gone(...pids) {
+  await expect.poll(() => pids.filter(alive)).toEqual([]);
+}
+
+export async function kill(pid) {
+  process.kill(pid, "SIGKILL");
+  await gone(pid);
+}
+
+/** A failed command: its exit code, its message, and no stack trace. */
+export function expectFailure({ code, stderr }, exitCode, message) {
+  expect(stderr).toMatch(message);
+  expect(stderr).not.toMatch(/^\s+at /m);
+  expect(code).toBe(exitCode);
+}
