@@ -63,6 +63,7 @@ export class RouterBus implements Bus {
   call(to: string, request: Request, onProgress?: Report): Promise<Outcome> {
     return new Promise((resolve, reject) => {
       if (!this.connected) throw new LogosError("link_lost", "The router is away.");
+      if (!this.#row) throw new LogosError("bad_usage", "A node must register before it calls.");
       const node = this.table.node(to);
       if (!node) throw new LogosError("no_recipient", `No node "${to}" is on the bus.`);
       this.#attempts.set(request.id, { to: node, onProgress, resolve, reject });
@@ -131,7 +132,8 @@ export class RouterBus implements Bus {
   }
 
   #send(message: Message): void {
-    this.#link?.send(message);
+    // The router hangs up on a node that speaks before it has registered.
+    if (this.#row || !("from" in message)) this.#link?.send(message);
   }
 
   #sendTopics(): void {

@@ -23,14 +23,12 @@ const provides = [join, leave, wake, ps].map((name): Capability => ({ name, effe
 export class FrontDesk implements Provider {
   readonly holds: Holds;
   readonly #system: System;
-  readonly #stop: () => void;
   readonly #closing = new AbortController();
   #registered = "";
 
   constructor(system: System, stop: () => void) {
     this.holds = new Holds(system.bus, stop);
     this.#system = system;
-    this.#stop = stop;
   }
 
   /** Brings the supervisor's row, and its list of clients, up to date. */
@@ -46,7 +44,8 @@ export class FrontDesk implements Provider {
       this.#registered = lives;
       const id = systemNodes.supervisor;
       const expects = [{ id, provides }, ...this.#system.expected()];
-      bus.register({ id, role: "tool", epoch: 0, provides, expects }, this).catch(this.#stop);
+      // A refusal closes the bus, and that fails the supervisor.
+      bus.register({ id, role: "tool", epoch: 0, provides, expects }, this).catch(() => {});
     }
     this.holds.review();
   }

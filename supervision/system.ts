@@ -59,6 +59,7 @@ export class System {
 
   /** Keeps the home's record true. Throws once the system can no longer be reached. */
   publish(): void {
+    if (this.bus.closed) throw this.bus.closed;
     const router = this.children.get(systemNodes.router);
     if (router?.failure) {
       throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);

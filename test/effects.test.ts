@@ -35,7 +35,7 @@ describe("when its process is killed during the call", () => {
     (await world.run(3)).release();
     expect(await call).toBe(2);
     await app.kill("effects");
-    expect(await logos.call("count")).toBe(2);
+    expect(await logos.call("total")).toBe(2);
     await app.expectVerified();
   });
 
@@ -72,7 +72,7 @@ test("state calls run one at a time, and one that fails changes nothing", async 
   const counts = await Promise.all(Array.from({ length: 20 }, () => logos.call("bump")));
   expect(counts).toEqual(Array.from({ length: 20 }, (_, i) => i + 1));
   await expect(logos.call("bump", { fail: true })).rejects.toMatchObject({ code: "tool_failed" });
-  expect(await logos.call("count")).toBe(20);
+  expect(await logos.call("total")).toBe(20);
 });
 
 test("a call that is cancelled after it has started is not reported as harmless", async () => {

@@ -73,7 +73,7 @@ test("a turn is finished by `resume` after every process was killed at once", as
   (await world.run(3)).release();
   expect(await resumed.done).toMatchObject({ code: 0, stdout: "Done.\n" });
   expect(world.runs.map(({ tool }) => tool)).toEqual(["send", "bump", "bump"]);
-  expect(await app.json("call", "count")).toBe(1);
+  expect(await app.json("call", "total")).toBe(1);
   await app.expectVerified();
 });
 
@@ -133,7 +133,7 @@ test("sessions lose nothing and repeat nothing under kills at arbitrary moments"
   }
   expect((await turns).map(({ text }) => text)).toEqual(ids.map(() => "Done."));
   expect(struck.size).toBe(kills);
-  expect(await logos.call("count")).toBe(sessions * rounds);
+  expect(await logos.call("total")).toBe(sessions * rounds);
 
   const letters = world.runs.flatMap(({ letter }) => letter ?? []);
   expect(new Set(letters).size).toBe(letters.length);

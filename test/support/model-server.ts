@@ -1,0 +1,89 @@
+import { EventEmitter, once } from "node:events";
+import { createServer } from "node:http";
+import { json } from "node:stream/consumers";
+
+/** A provider on loopback. Each request is answered by the next of `replies`. */
+export async function startModelServer() {
+  const requests = [];
+  const replies = [];
+  const arrivals = new EventEmitter();
+  const server = createServer(async (request, response) => {
+    const { url, headers } = request;
+    requests.push({ url, headers, body: await json(request), at: performance.now(), response });
+    (replies.shift() ?? refusal(400, "The test has no reply for this request."))(response);
+    arrivals.emit("request");
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const baseUrl = `http://127.0.0.1:${server.address().port}/v1`;
+  return {
+    requests,
+    model: (provider = "openai-compatible", more = {}) => ({
+      provider,
+      baseUrl,
+      model: provider === "anthropic" ? "claude-haiku-4-5" : "test-model",
+      apiKeyEnv: "TEST_MODEL_KEY",
+      ...more,
+    }),
+    /** Forgets the requests so far, and sets what the next ones get. */
+    plays(...next) {
+      requests.length = 0;
+      replies.splice(0, replies.length, ...next);
+    },
+    async request(n) {
+      while (requests.length < n) await once(arrivals, "request");
+      return requests[n - 1];
+    },
+    close() {
+      server.close();
+      server.closeAllConnections();
+    },
+  };
+}
+
+export const apiKey = "sk-test-4f9a1c7e";
+process.env.TEST_MODEL_KEY = apiKey;
+
+export function sse(...events) {
+  const framed = (event) =>
+    `${event.type ? `event: ${event.type}\n` : ""}data: ${JSON.stringify(event)}\n\n`;
+  return events.map(framed).join("");
+}
+
+export function begun(body) {
+  return (response) => {
+    response.writeHead(200, { "content-type": "text/event-stream" });
+    response.write(body);
+  };
+}
+
+export function whole(body) {
+  return (response) => {
+    begun(body)(response);
+    response.end();
+  };
+}
+
+export function refusal(status, message, headers = {}) {
+  return (response) => {
+    response.writeHead(status, { "content-type": "application/json", ...headers });
+    response.end(JSON.stringify({ type: "error", error: { type: "api_error", message } }));
+  };
+}
+
+export const delta = (delta) => ({ choices: [{ index: 0, delta }] });
+export const finish = (reason) =>
+  `${sse({ choices: [{ index: 0, delta: {}, finish_reason: reason }] })}data: [DONE]\n\n`;
+
+export function saying(text, provider = "openai-compatible") {
+  if (provider !== "anthropic") return whole(sse(delta({ content: text })) + finish("stop"));
+  return whole(
+    sse(
+      { type: "message_start", message: { id: "m", usage: { input_tokens: 1, output_tokens: 0 } } },
+      { type: "content_block_start", index: 0, content_block: { type: "text", text: "" } },
+      { type: "content_block_delta", index: 0, delta: { type: "text_delta", text } },
+      { type: "content_block_stop", index: 0 },
+      { type: "message_delta", delta: { stop_reason: "end_turn" }, usage: { output_tokens: 1 } },
+      { type: "message_stop" },
+    ),
+  );
+}

@@ -1,0 +1,129 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import {
+  appendFileSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
+import { join } from "node:path";
+import Database from "better-sqlite3";
+import fc from "fast-check";
+import { expect, onTestFinished, test } from "vitest";
+import { SqliteTranscript } from "../dist/store/sqlite.js";
+import { fixture, kill, project } from "./support/project.ts";
+
+const stream = { kind: "session", name: "s" };
+
+async function opened() {
+  const app = project();
+  const transcript = new SqliteTranscript(app.home, "process");
+  const writer = await transcript.claim(stream);
+  const table = join(app.home, "sessions/s.sqlite");
+  const db = new Database(table);
+  onTestFinished(async () => {
+    db.close();
+    await writer.close();
+  });
+  const lines = () => db.prepare("SELECT line FROM entries ORDER BY seq").pluck().all();
+  const mirror = app.mirrorFile("s");
+  const expectMirrored = () => expect(readFileSync(mirror, "utf8")).toBe(`${lines().join("\n")}\n`);
+  return { app, transcript, writer, table, db, lines, mirror, expectMirrored };
+}
+
+test.for([
+  "UPDATE entries SET line = '{}'",
+  "DELETE FROM entries",
+  "REPLACE INTO entries VALUES (1, 0, '{}')",
+  "DELETE FROM writers",
+])("the table refuses %s", async (sql) => {
+  const { db } = await opened();
+  expect(() => db.exec(sql)).toThrow(/append-only/);
+});
+
+test("a writer cannot append after it is replaced", async () => {
+  const { transcript, writer, lines } = await opened();
+  const successor = await transcript.claim(stream);
+  await expect(writer.append([{ type: "stale" }])).rejects.toMatchObject({ code: "fenced" });
+  await successor.append([{ type: "fresh" }]);
+  await successor.close();
+  expect(lines().map((line) => JSON.parse(line).type)).toEqual(["stream", "fresh"]);
+});
+
+test("a writer killed at any moment leaves whole batches, and all that it acknowledged", async () => {
+  const { app, transcript, lines, expectMirrored } = await opened();
+  for (let life = 0; life < 5; life += 1) {
+    const child = spawn(process.execPath, [fixture("appender.mjs"), app.home]);
+    let acknowledged = "";
+    child.stdout.on("data", (text) => {
+      acknowledged += text;
+    });
+    const closed = once(child, "close");
+    await once(child.stdout, "data");
+    await kill(child.pid);
+    await closed;
+    expect(lines().length).toBeGreaterThanOrEqual(Number(acknowledged.trim().split("\n").at(-1)));
+    expect((lines().length - 1) % 3).toBe(0);
+  }
+  await (await transcript.claim(stream)).close();
+  expectMirrored();
+});
+
+test.for([
+  ["has a torn last line", (file) => truncateSync(file, statSync(file).size - 9)],
+  ["is missing", (file) => rmSync(file)],
+  ["has a stray tail", (file) => appendFileSync(file, `${"junk".repeat(100)}\n`)],
+])("a mirror that %s is rebuilt by the next writer", async ([, damage]) => {
+  const { transcript, writer, mirror, expectMirrored } = await opened();
+  await writer.append([{ type: "first" }]);
+  damage(mirror);
+  const successor = await transcript.claim(stream);
+  await successor.append([{ type: "second" }]);
+  await successor.close();
+  expectMirrored();
+});
+
+test("`verify` rebuilds a mirror that was edited in place", async () => {
+  const { app, writer, mirror, expectMirrored } = await opened();
+  await writer.append([{ type: "first" }]);
+  writeFileSync(mirror, readFileSync(mirror, "utf8").replace("first", "FIRST"));
+  expect(await app.json("verify")).toMatchObject([{ ok: true, mirrorRebuilt: true }]);
+  expectMirrored();
+});
+
+test("any text is one line of the mirror, and reads back the same", async () => {
+  const { transcript, writer, mirror } = await opened();
+  const unit = fc.oneof(
+    fc.constantFrom(..."\n\r\0\u0085\u2028\u2029"),
+    fc.string({ unit: "binary" }),
+  );
+  await fc.assert(
+    fc.asyncProperty(fc.string({ unit }), async (text) => {
+      const [{ seq }] = await writer.append([{ type: "text", text }]);
+      const lines = readFileSync(mirror, "utf8").split(/[\n\r\u0085\u2028\u2029]/);
+      expect(JSON.parse(lines[seq - 1]).text).toBe(text);
+      const { value: page } = await transcript.read(stream, seq - 1).next();
+      expect(page).toMatchObject([{ text }]);
+    }),
+  );
+});
+
+test("a reader that stops half way does not make the WAL grow", async () => {
+  const { transcript, writer, table } = await opened();
+  await writer.append(Array(1500).fill({ type: "small" }));
+  const reader = transcript.read(stream);
+  await reader.next();
+  for (let n = 0; n < 300; n += 1)
+    await writer.append([{ type: "big", text: "x".repeat(100_000) }]);
+  expect(statSync(`${table}-wal`).size).toBeLessThan(8 * 2 ** 20);
+  await reader.return();
+});
+
+test("a table in a newer format is refused, and left as it was", async () => {
+  const { transcript, db } = await opened();
+  db.pragma("user_version = 2");
+  await expect(transcript.claim(stream)).rejects.toThrow(/format 2.*Upgrade Logos/);
+  expect(db.prepare("SELECT count(*) FROM writers").pluck().get()).toBe(1);
+});
