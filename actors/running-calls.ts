@@ -1,13 +1,16 @@
-import type { Request } from "../protocol/bus.ts";
+import type { Report, Request } from "../protocol/bus.ts";
 import { LogosError } from "../protocol/errors.ts";
 import type { Outcome } from "../protocol/messages.ts";
-import { maxTimeoutMs } from "../protocol/stop.ts";
 
 interface Running {
   outcome: Promise<Outcome>;
   controller: AbortController;
+  report: Report;
   deadline?: NodeJS.Timeout;
 }
+
+/** `report` goes to whoever asked last. */
+type Start = (signal: AbortSignal, report: Report) => Promise<Outcome>;
 
 const maxRunningCalls = 65_536;
 
@@ -19,15 +22,16 @@ export class RunningCalls {
     return this.#calls.has(id);
   }
 
-  join(request: Request, start: (signal: AbortSignal) => Promise<Outcome>): Promise<Outcome> {
+  join(request: Request, report: Report, start: Start): Promise<Outcome> {
     const { id, name, timeoutMs } = request;
-    const call = this.#calls.get(id) ?? this.#start(id, start);
+    const call = this.#calls.get(id) ?? this.#start(id, report, start);
+    call.report = report;
     // The newest deadline holds, because the caller that set the older one may be dead.
     clearTimeout(call.deadline);
     if (timeoutMs !== undefined) {
       const expire = (): void =>
         call.controller.abort(new LogosError("timeout", `The call to ${name} ran out of time.`));
-      call.deadline = setTimeout(expire, Math.min(timeoutMs, maxTimeoutMs));
+      call.deadline = setTimeout(expire, timeoutMs);
     }
     return call.outcome;
   }
@@ -42,7 +46,7 @@ export class RunningCalls {
     }
   }
 
-  #start(id: string, start: (signal: AbortSignal) => Promise<Outcome>): Running {
+  #start(id: string, report: Report, start: Start): Running {
     if (this.#calls.size >= maxRunningCalls) {
       throw new LogosError(
         "too_large",
@@ -50,11 +54,12 @@ export class RunningCalls {
       );
     }
     const controller = new AbortController();
-    const outcome = start(controller.signal).finally(() => {
+    const toLatest: Report = (data) => (this.#calls.get(id)?.report ?? report)(data);
+    const outcome = start(controller.signal, toLatest).finally(() => {
       clearTimeout(call.deadline);
       this.#calls.delete(id);
     });
-    const call: Running = { outcome, controller };
+    const call: Running = { outcome, controller, report };
     this.#calls.set(id, call);
     return call;
   }

@@ -1,12 +1,13 @@
 import type { LogosError } from "./errors.ts";
 import type { Json } from "./json.ts";
-import type { Call, NodeRow, Outcome } from "./messages.ts";
+import type { Broadcast, Call, Dropped, NodeRow, Outcome, Place, SupplyEvent } from "./messages.ts";
 import type { Pulse } from "./pulse.ts";
 import type { Registry } from "./registry.ts";
 
-export type Registration = Omit<NodeRow, "incarnation">;
+export type Registration = Omit<NodeRow, "incarnation" | "pid" | "endpoint">;
 export type Request = Omit<Call, "type" | "from" | "to">;
 export type Report = (data: Json) => void;
+export type Subscriber = (heard: Broadcast | Dropped) => void;
 
 /** What a node does with the calls that reach it. */
 export interface Provider {
@@ -23,14 +24,16 @@ export interface Bus {
   readonly connected: boolean;
   /** Why the handle closed for good, once it has. */
   readonly closed: LogosError | undefined;
-  /** Fires when any of the three above changes. */
+  /** Fires when any of the three above changes, or the answer of `reaches` does. */
   readonly changes: Pulse;
 
   /** Claims an id, or updates this node's row. Resolves once the row is in the table. */
   register(node: Registration, provider?: Provider): Promise<void>;
+  /** Whether a call to that node could be sent now, which it may be while not `connected`. */
+  reaches(id: string): boolean;
   /**
-   * One attempt at a call. It never waits for a provider: it rejects with `no_recipient` if
-   * there is none, and with `link_lost` if the reply can no longer come.
+   * One attempt at a call. It never waits for a provider: it ends with `no_recipient` if the call
+   * reached nobody, and with `link_lost` if the reply can no longer come.
    */
   call(to: string, request: Request, onProgress?: Report): Promise<Outcome>;
   cancel(to: string, id: string): void;
@@ -38,6 +41,8 @@ export interface Bus {
   /** Broadcasts may be lost, so they carry hints and never the only copy of anything. */
   publish(topic: string, data: Json): void;
   /** Returns the function that unsubscribes. */
-  subscribe(topic: string, listener: Report): () => void;
+  subscribe(topic: string, subscriber: Subscriber): () => void;
+  /** Gives the supply events since `after`. A snapshot stands in for any that are no longer kept. */
+  follow(after: Place, follower: (event: SupplyEvent) => void): void;
   close(): Promise<void>;
 }

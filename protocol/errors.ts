@@ -25,6 +25,7 @@ export type ErrorCode =
   | "bad_transcript"
   // The bus and the system
   | "unauthorized"
+  | "bad_version"
   | "bad_message"
   | "id_taken"
   | "no_recipient"

@@ -6,6 +6,7 @@ export type JsonObject = { [key: string]: Json };
 
 export const maxValueBytes = 16 * 1024 * 1024;
 export const maxValueDepth = 100;
+export const maxValueItems = 2_000_000;
 
 /** JSON spends at most six bytes on one UTF-16 unit. */
 const worstExpansion = 6;
@@ -22,6 +23,7 @@ export function toJson(value: unknown, what: string): Json {
   const path: (string | number)[] = [];
   const ancestors: object[] = [];
   let size = 0;
+  let items = 0;
 
   function refuse(found: string): never {
     const where = path.length > 0 ? ` at ${path.join(".")}` : "";
@@ -71,6 +73,7 @@ export function toJson(value: unknown, what: string): Json {
   }
 
   function copy(source: unknown): Json {
+    if (++items > maxValueItems) tooLarge(`${maxValueItems} values`);
     spend(typeof source === "string" ? source.length + 2 : 1);
     switch (typeof source) {
       case "string":

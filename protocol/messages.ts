@@ -40,6 +40,10 @@ export type NodeRow = {
   /** The unique id of the stream in which the node records its calls. */
   stream?: string;
   expects?: ExpectedNode[];
+  /** Where it takes direct links. */
+  endpoint?: string;
+  /** A new router keeps the row for as long as this process lives. */
+  pid?: number;
 };
 
 export type Outcome = { result: Json } | { error: Failure };
@@ -53,6 +57,8 @@ export type Call = Addressed & {
   args: Json;
   session?: string;
   timeoutMs?: number;
+  /** Only this life of the recipient may be given the call. */
+  incarnation?: string;
 };
 export type Reply = Addressed & { type: "reply"; id: string } & Outcome;
 export type Progress = Addressed & { type: "progress"; id: string; data: Json };
@@ -63,9 +69,10 @@ export type Release = Addressed & { type: "release"; caller: string; upTo: numbe
 /** What one node sends to another. */
 export type Direct = Call | Reply | Progress | Cancel | Release;
 
-type Ordered = { generation: number; seq: number };
+/** A place in the order of supply events. */
+export type Place = { generation: number; seq: number };
 
-export type Snapshot = Ordered & {
+export type Snapshot = Place & {
   type: "snapshot";
   nodes: NodeRow[];
   /** Pairs of a capability and the node that is bound to it. */
@@ -74,19 +81,34 @@ export type Snapshot = Ordered & {
 
 export type SupplyEvent =
   | Snapshot
-  | (Ordered & { type: "online"; node: NodeRow })
-  | (Ordered & { type: "offline"; id: string });
+  | (Place & { type: "online"; node: NodeRow })
+  | (Place & { type: "offline"; id: string });
 
 export type Broadcast = { type: "broadcast"; from: string; topic: string; data: Json };
 
+/** Entries of a lossy stream that a full queue let go. With no topic, they were progress. */
+export type Dropped = { type: "dropped"; topic?: string; count: number };
+
+export type Hello = {
+  type: "hello";
+  version: number;
+  token: string;
+  /** To a router: the last supply event that this node heard. */
+  since?: Place;
+  /** To an endpoint: the life of the node that is expected there. */
+  incarnation?: string;
+};
+
 export type Message =
-  | { type: "hello"; version: number; token: string }
+  | Hello
   | { type: "welcome"; version: number }
   | { type: "register"; node: NodeRow; bound?: string[] }
   | { type: "registered"; id: string }
   | { type: "denied"; id: string; error: Failure }
   | { type: "subscribe"; topics: string[] }
   | { type: "refused"; error: Failure }
+  | { type: "skipped"; count: number; error: Failure }
+  | Dropped
   | Broadcast
   | Direct
   | SupplyEvent;

@@ -9,13 +9,27 @@ export const streamNameRule =
   "use 1 to 64 letters, digits, dots, dashes and underscores, starting with a letter or a digit";
 
 export function checkSessionId(id: string): string {
-  if (typeof id === "string" && streamName.test(id)) return id;
-  const shown = JSON.stringify(String(id).slice(0, 80));
-  throw new LogosError("bad_usage", `${shown} is not a valid session id: ${streamNameRule}.`);
+  return checkName(id, "session id");
+}
+
+/** Topics with a colon are Logos's own. */
+export function checkTopic(topic: string): string {
+  return checkName(topic, "topic");
+}
+
+function checkName(name: string, what: string): string {
+  if (typeof name === "string" && streamName.test(name)) return name;
+  const shown = JSON.stringify(String(name).slice(0, 80));
+  throw new LogosError("bad_usage", `${shown} is not a valid ${what}: ${streamNameRule}.`);
 }
 
 /** The ids of the nodes that every system has. No plugin may take one. */
-export const systemNodes = { supervisor: "supervisor", router: "router", model: "model" } as const;
+export const systemNodes = {
+  supervisor: "supervisor",
+  router: "router",
+  model: "model",
+  observer: "observer",
+} as const;
 
 /** Logos's own capabilities. The colon keeps them apart from tools, and out of the model's list. */
 export const systemCalls = {
@@ -26,8 +40,11 @@ export const systemCalls = {
   ps: "logos:ps",
 } as const;
 
-/** `news` carries what children write, and their deaths, for whoever is watching. */
-export const systemTopics = { news: "logos:news" } as const;
+/** What the supervisor's children write, and their deaths, for whoever is watching. */
+export const systemTopics = { output: "logos:output", death: "logos:death" } as const;
+
+/** Subscribing to this brings every broadcast. */
+export const everyTopic = "*";
 
 /** A session's harness uses this as its node id, its capability and its topic. */
 export function sessionAddress(id: string): string {

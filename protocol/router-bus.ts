@@ -1,36 +1,36 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import type { Bus, Provider, Registration, Report, Request } from "./bus.ts";
+import type { Bus, Provider, Registration, Report, Request, Subscriber } from "./bus.ts";
 import { uniqueId } from "./call-id.ts";
+import { DirectLinks } from "./direct-links.ts";
 import { LogosError, toError, toFailure } from "./errors.ts";
+import { Exchange, lostTouch } from "./exchange.ts";
 import type { Json } from "./json.ts";
-import { dial, type Link } from "./link.ts";
 import {
-  type Call,
+  type Broadcast,
+  type Direct,
+  type Dropped,
   type Message,
   type NodeRow,
   type Outcome,
+  type Place,
   protocolVersion,
   type SupplyEvent,
 } from "./messages.ts";
+import { everyTopic } from "./names.ts";
 import { Pulse } from "./pulse.ts";
 import { Registry } from "./registry.ts";
+import { dial } from "./wire/dial.ts";
+import type { Link } from "./wire/link.ts";
 
 export type Address = { url: string; token: string };
 
 /** Where the router is now, if it is known. Throws once there will never be one again. */
 export type Locate = () => Address | undefined;
 
-interface Attempt {
-  to: NodeRow;
-  onProgress: Report | undefined;
-  resolve(outcome: Outcome): void;
-  reject(error: LogosError): void;
-}
-
 const firstRedialMs = 5;
 const longestRedialMs = 100;
 
-/** The bus on one machine: a link to the router, made again whenever it is lost. */
+/** The bus on one machine: direct links where it can, and a link to whichever router is alive. */
 export class RouterBus implements Bus {
   readonly table = new Registry();
   readonly changes = new Pulse();
@@ -38,11 +38,20 @@ export class RouterBus implements Bus {
   closed: LogosError | undefined;
 
   readonly #incarnation = uniqueId();
-  readonly #attempts = new Map<string, Attempt>();
-  readonly #topics = new Map<string, Set<Report>>();
-  #link: Link | undefined;
+  readonly #topics = new Map<string, Set<Subscriber>>();
+  readonly #ending = new AbortController();
+  readonly #direct = new DirectLinks({
+    incarnation: this.#incarnation,
+    token: () => this.#token,
+    provider: () => this.#provider,
+    onLoss: () => this.changes.fire(),
+  });
+  #router: Exchange | undefined;
+  #token: string | undefined;
   #hasSnapshot = false;
   #receiptsDue = 0;
+  #heard: Place | undefined;
+  #follower: ((event: SupplyEvent) => void) | undefined;
   #row: NodeRow | undefined;
   #provider: Provider | undefined;
 
@@ -51,8 +60,9 @@ export class RouterBus implements Bus {
   }
 
   async register(node: Registration, provider?: Provider): Promise<void> {
-    this.#row = { ...node, incarnation: this.#incarnation };
     this.#provider = provider ?? this.#provider;
+    const endpoint = node.provides.length > 0 ? await this.#direct.endpoint() : undefined;
+    this.#row = { ...node, incarnation: this.#incarnation, pid: process.pid, endpoint };
     this.#sendRegistration();
     await this.changes.until(() => {
       if (this.closed) throw this.closed;
@@ -60,42 +70,55 @@ export class RouterBus implements Bus {
     });
   }
 
-  call(to: string, request: Request, onProgress?: Report): Promise<Outcome> {
-    return new Promise((resolve, reject) => {
-      if (!this.connected) throw new LogosError("link_lost", "The router is away.");
-      if (!this.#row) throw new LogosError("bad_usage", "A node must register before it calls.");
-      const node = this.table.node(to);
-      if (!node) throw new LogosError("no_recipient", `No node "${to}" is on the bus.`);
-      this.#attempts.set(request.id, { to: node, onProgress, resolve, reject });
-      this.#send({ type: "call", from: this.#id, to, ...request });
-    });
+  reaches(id: string): boolean {
+    const node = this.table.node(id);
+    return node !== undefined && (this.connected || this.#direct.usable(node));
+  }
+
+  async call(to: string, request: Request, onProgress?: Report): Promise<Outcome> {
+    const from = this.#row?.id;
+    const node = this.table.node(to);
+    if (!from) throw new LogosError("bad_usage", "A node must register before it calls.");
+    if (!node || (request.incarnation ?? node.incarnation) !== node.incarnation) {
+      throw new LogosError("no_recipient", `No node "${to}" is on the bus.`);
+    }
+    const exchange = (await this.#direct.to(node)) ?? (this.connected && this.#router);
+    if (!exchange) throw lostTouch(to);
+    return exchange.call(from, to, request, onProgress);
   }
 
   cancel(to: string, id: string): void {
-    this.#send({ type: "cancel", from: this.#id, to, id });
+    this.#tell({ type: "cancel", from: this.#id, to, id });
   }
 
   release(to: string, caller: string, upTo: number): void {
-    this.#send({ type: "release", from: this.#id, to, caller, upTo });
+    this.#tell({ type: "release", from: this.#id, to, caller, upTo });
   }
 
   publish(topic: string, data: Json): void {
     this.#send({ type: "broadcast", from: this.#id, topic, data });
   }
 
-  subscribe(topic: string, listener: Report): () => void {
-    const listeners = this.#topics.get(topic) ?? new Set();
-    this.#topics.set(topic, listeners.add(listener));
+  subscribe(topic: string, subscriber: Subscriber): () => void {
+    const subscribers = this.#topics.get(topic) ?? new Set();
+    this.#topics.set(topic, subscribers.add(subscriber));
     this.#sendTopics();
     return () => {
-      if (!listeners.delete(listener) || listeners.size > 0) return;
+      if (!subscribers.delete(subscriber) || subscribers.size > 0) return;
       this.#topics.delete(topic);
       this.#sendTopics();
     };
   }
 
+  follow(after: Place, follower: (event: SupplyEvent) => void): void {
+    this.#heard = after;
+    this.#follower = follower;
+    // A gap is asked for in a hello, so it takes a new link.
+    this.#router?.link.destroy();
+  }
+
   async close(): Promise<void> {
-    // A reply that has been decided may still be a few promises away from the link.
+    // A reply that has been decided may still be a few promises away from its link.
     await nextTurn();
     await this.#end(new LogosError("not_running", "This connection to Logos was closed."));
   }
@@ -108,7 +131,7 @@ export class RouterBus implements Bus {
     let delayMs = firstRedialMs;
     while (!this.closed) {
       const address = locate();
-      const link = address && (await dial(address.url).catch(() => undefined));
+      const link = address && (await dial(address.url, this.#ending.signal));
       if (link && this.closed) return link.close();
       if (link) await this.#serve(link, address.token);
       delayMs = link ? firstRedialMs : Math.min(delayMs * 1.25, longestRedialMs);
@@ -118,22 +141,33 @@ export class RouterBus implements Bus {
 
   /** Resolves when the link is lost. */
   async #serve(link: Link, token: string): Promise<void> {
+    const router = new Exchange(link, () => this.#provider);
+    this.#router = router;
+    this.#token = token;
     await new Promise<void>((closed) => {
-      this.#link = link;
       link.listen({ frame: ({ message }) => this.#receive(message), malformed() {}, closed });
-      link.send({ type: "hello", version: protocolVersion, token });
+      link.send({ type: "hello", version: protocolVersion, token, since: this.#heard });
       this.#sendTopics();
       this.#sendRegistration();
     });
-    this.#link = undefined;
+    this.#router = undefined;
     this.#hasSnapshot = false;
     this.#receiptsDue = 0;
-    this.#disconnect();
+    this.connected = false;
+    router.lose();
+    this.changes.fire();
+  }
+
+  /** By the way that a call would take, so that it cannot overtake the call that it is about. */
+  #tell(message: Direct): void {
+    const node = this.table.node(message.to);
+    if (!node) return;
+    void this.#direct.to(node).then((way) => (way ? way.link.send(message) : this.#send(message)));
   }
 
   #send(message: Message): void {
     // The router hangs up on a node that speaks before it has registered.
-    if (this.#row || !("from" in message)) this.#link?.send(message);
+    if (this.#row || !("from" in message)) this.#router?.link.send(message);
   }
 
   #sendTopics(): void {
@@ -142,7 +176,7 @@ export class RouterBus implements Bus {
 
   #sendRegistration(): void {
     const node = this.#row;
-    if (!node || !this.#link) return;
+    if (!node || !this.#router) return;
     const names = node.provides.map(({ name }) => name);
     const bound = names.filter((name) => this.table.provider(name)?.id === node.id);
     this.#receiptsDue += 1;
@@ -152,27 +186,9 @@ export class RouterBus implements Bus {
   #receive(message: Message): void {
     if (this.closed) return;
     switch (message.type) {
-      case "call":
-        void this.#answer(message);
-        break;
-      case "reply":
-        if (this.#attempts.get(message.id)?.to.id !== message.from) break;
-        this.#attempts
-          .get(message.id)
-          ?.resolve("error" in message ? { error: message.error } : { result: message.result });
-        this.#attempts.delete(message.id);
-        break;
-      case "progress":
-        this.#attempts.get(message.id)?.onProgress?.(message.data);
-        break;
-      case "cancel":
-        this.#provider?.cancel?.(message.id);
-        break;
-      case "release":
-        this.#provider?.release?.(message.caller, message.upTo);
-        break;
       case "broadcast":
-        for (const listener of this.#topics.get(message.topic) ?? []) listener(message.data);
+      case "dropped":
+        this.#deliver(message);
         break;
       case "snapshot":
       case "online":
@@ -185,53 +201,41 @@ export class RouterBus implements Bus {
         break;
       case "denied":
       case "refused":
-        void this.#end(toError(message.error));
+        // A process that was too busy to say hello in time may simply try again.
+        if (message.error.code !== "timeout") void this.#end(toError(message.error));
         break;
+      default:
+        this.#router?.receive(message);
     }
   }
 
-  async #answer({ type: _, from, to, ...request }: Call): Promise<void> {
-    const back = { from: to, to: from, id: request.id };
-    let outcome: Outcome;
-    try {
-      if (!this.#provider) throw new LogosError("unknown_tool", `"${to}" provides nothing.`);
-      const report: Report = (data) => this.#send({ type: "progress", ...back, data });
-      outcome = await this.#provider.answer(request, report);
-    } catch (error) {
-      outcome = { error: toFailure(error) };
+  #deliver(heard: Broadcast | Dropped): void {
+    for (const topic of new Set([heard.topic ?? everyTopic, everyTopic])) {
+      for (const subscriber of this.#topics.get(topic) ?? []) subscriber(heard);
     }
-    this.#send({ type: "reply", ...back, ...outcome });
   }
 
   #fold(event: SupplyEvent): void {
     this.table.apply(event);
+    this.#heard = { generation: event.generation, seq: event.seq };
     this.#hasSnapshot ||= event.type === "snapshot";
-    this.#abandon(({ to }) => this.table.node(to.id)?.incarnation !== to.incarnation);
+    this.#follower?.(event);
     this.#refresh();
   }
 
   #refresh(): void {
     this.connected ||= this.#hasSnapshot && this.#receiptsDue === 0;
-    this.changes.fire();
-  }
-
-  #abandon(lost: (attempt: Attempt) => boolean): void {
-    for (const [id, attempt] of this.#attempts) {
-      if (!lost(attempt)) continue;
-      this.#attempts.delete(id);
-      attempt.reject(new LogosError("link_lost", `Lost touch with "${attempt.to.id}".`));
-    }
-  }
-
-  #disconnect(): void {
-    this.connected = false;
-    this.#abandon(() => true);
+    if (this.connected) this.#direct.prune(this.table);
     this.changes.fire();
   }
 
   async #end(reason: LogosError): Promise<void> {
     this.closed ??= reason;
-    this.#disconnect();
-    await this.#link?.close();
+    this.connected = false;
+    this.#ending.abort();
+    this.changes.fire();
+    // In this order, or news of this node's leaving could overtake its last replies.
+    await this.#direct.close();
+    await this.#router?.link.close();
   }
 }

@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import type { Request } from "./bus.ts";
 import { type ErrorCode, LogosError } from "./errors.ts";
 
@@ -18,6 +19,8 @@ export class Stop {
     this.#outer = outer;
     this.#cancel = end("cancelled", "was cancelled");
     if (outer?.aborted) this.#cancel();
+    // One signal may cover any number of calls, which Node would take for a leak.
+    if (outer) setMaxListeners(0, outer);
     outer?.addEventListener("abort", this.#cancel);
     if (timeoutMs === undefined) return;
     this.#deadline = performance.now() + timeoutMs;

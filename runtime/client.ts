@@ -78,7 +78,11 @@ export class Client {
   async call(name: string, args: unknown = {}, options: CallOptions = {}): Promise<Json> {
     if (this.bus.closed) throw this.bus.closed;
     const route = this.caller.catalog.tool(name);
-    const { signal, timeoutMs = route.timeoutMs ?? this.joined.callTimeoutMs } = options;
+    const {
+      signal,
+      onProgress,
+      timeoutMs = route.timeoutMs ?? this.joined.callTimeoutMs,
+    } = options;
     if (!Number.isInteger(timeoutMs) || timeoutMs < 1 || timeoutMs > maxTimeoutMs) {
       throw new LogosError(
         "bad_usage",
@@ -88,7 +92,9 @@ export class Client {
     const session = options.session === undefined ? undefined : checkSessionId(options.session);
     const request = { name, args: toJson(args, `The input of ${name}`), session, timeoutMs };
     return unwrap(
-      await this.#toolCalls.next((id) => this.caller.call({ id, ...request }, { route, signal })),
+      await this.#toolCalls.next((id) =>
+        this.caller.call({ id, ...request }, { route, signal, onProgress }),
+      ),
     );
   }
 

@@ -68,9 +68,11 @@ function schemaFor(folder: string) {
       script: z.union([file, z.array(scriptedReply)]),
     }),
   ]);
+  const env = z.record(variable, text).default({});
   const plugin = z.union([
     file.transform((path) => ({ path, env: {} as Record<string, string> })),
-    z.strictObject({ path: file, env: z.record(variable, text).default({}) }),
+    z.strictObject({ path: file, env }),
+    z.strictObject({ command: text.min(1), args: z.array(text).default([]), env }),
   ]);
   return z.strictObject({
     $schema: z.string().optional(),
@@ -148,9 +150,12 @@ function problemsOf(issue: z.core.$ZodIssue, base: Path): Problem[] {
   const expected = issue.errors.map(([first]) =>
     first?.code === "invalid_type" && first.path.length === 0 ? first.expected : undefined,
   );
-  const meant = issue.errors[expected.indexOf(undefined)];
+  // Of the forms that have the right type, the one with the fewest faults is the one that was meant.
+  const [meant] = issue.errors
+    .filter((_, i) => expected[i] === undefined)
+    .sort((a, b) => a.length - b.length);
   if (meant) return meant.flatMap((each) => problemsOf(each, path));
-  return [{ path, message: `expected ${expected.join(" or ")}` }];
+  return [{ path, message: `expected ${[...new Set(expected)].join(" or ")}` }];
 }
 
 function isFile(path: string): boolean {

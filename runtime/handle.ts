@@ -7,6 +7,8 @@ export interface CallOptions {
   signal?: AbortSignal;
   /** Replaces the tool's own limit and the config's. */
   timeoutMs?: number;
+  /** Given what the tool reports as it runs. Reports may be lost. */
+  onProgress?(data: Json): void;
 }
 
 export interface TurnOptions {
@@ -36,6 +38,14 @@ export interface Logos {
   call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
   /** The session with this id, or a new one. Nothing is stored until its first prompt. */
   session(id?: string): Session;
+  /** Broadcasts to a topic's subscribers. It may be lost, and never waits for them. */
+  publish(topic: string, data: unknown): void;
+  /** Returns the function that unsubscribes. `onDropped` is told when a full queue lost some. */
+  subscribe(
+    topic: string,
+    onData: (data: Json) => void,
+    onDropped?: (count: number) => void,
+  ): () => void;
   /** Leaves. A system that `start` began stops once nobody else is using it. */
   close(): Promise<void>;
 }

@@ -1,6 +1,7 @@
 import { dirname, join, resolve } from "node:path";
 import { LogosError } from "../protocol/errors.ts";
-import { isObject } from "../protocol/json.ts";
+import { isObject, toJson } from "../protocol/json.ts";
+import { checkTopic } from "../protocol/names.ts";
 import { defaultHome, Home } from "../supervision/home.ts";
 import { Client } from "./client.ts";
 import type { Config, Settings } from "./config.ts";
@@ -44,11 +45,27 @@ function homeAt(path: unknown): Home {
   throw new LogosError("bad_usage", '"home" must be the path of a folder.');
 }
 
+/** What a user's callback throws is the program's to handle, and must not unwind the bus. */
+function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
+  return (value) => queueMicrotask(() => callback?.(value));
+}
+
 /** Wrapped, so that nothing but the documented methods can come to be relied on. */
 function handleOn(client: Client): Logos {
   return {
-    call: async <Result>(name: string, args?: object, options?: CallOptions) =>
-      (await client.call(name, args, options)) as Result,
+    call: async <Result>(name: string, args?: object, options: CallOptions = {}) =>
+      (await client.call(name, args, {
+        ...options,
+        onProgress: apart(options.onProgress),
+      })) as Result,
+    publish(topic, data) {
+      if (client.bus.closed) throw client.bus.closed;
+      client.bus.publish(checkTopic(topic), toJson(data, "The broadcast"));
+    },
+    subscribe: (topic, onData, onDropped) =>
+      client.bus.subscribe(checkTopic(topic), (heard) =>
+        heard.type === "dropped" ? apart(onDropped)(heard.count) : apart(onData)(heard.data),
+      ),
     session(id) {
       const session = new ClientSession(client, id);
       return {

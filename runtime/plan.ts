@@ -1,15 +1,18 @@
 import { createHash } from "node:crypto";
+import { delimiter } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { HarnessOptions } from "../actors/harness/service.ts";
 import type { RouterInput } from "../actors/router/machine.ts";
 import { sessionAddress, systemNodes } from "../protocol/names.ts";
 import type { Durability } from "../store/sqlite-table.ts";
 import type { ChildPlan } from "../supervision/child.ts";
+import type { Launch } from "../supervision/child-process.ts";
 import type { SystemPlan } from "../supervision/system.ts";
 import type { Settings } from "./config.ts";
 
 type Task =
-  | ({ kind: "router" } & RouterInput)
+  | ({ kind: "router" } & Omit<RouterInput, "lives">)
+  | { kind: "observer"; name: string; replacement: boolean }
   | { kind: "plugin"; name: string; path: string }
   | { kind: "model"; model: NonNullable<Settings["model"]>; epoch: number }
   | ({ kind: "harness"; killAt?: string } & Omit<HarnessOptions, "reach">);
@@ -20,6 +23,7 @@ export type Brief = Task & { home: string; durability: Durability };
 type Environment = Record<string, string>;
 
 const childEntry = fileURLToPath(new URL("./entry/child.js", import.meta.url));
+const pythonClient = fileURLToPath(new URL("../../protocol/clients/python", import.meta.url));
 const startTimeoutMs = 30_000;
 /** A harness replays its whole session before it is ready. */
 const harnessStartTimeoutMs = 120_000;
@@ -58,14 +62,29 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     }),
   });
 
-  const residents = Object.entries(settings.plugins).map(([name, plugin]) =>
-    child(
-      name,
-      "plugin",
-      () => ({ kind: "plugin", name, path: plugin.path }),
-      () => ({ ...pick(env, (name) => certificates.test(name)), ...expand(plugin.env, env) }),
-    ),
-  );
+  const residents = Object.entries(settings.plugins).map(([name, plugin]): ChildPlan => {
+    const ownEnv = (): Environment => ({
+      ...pick(env, (key) => certificates.test(key)),
+      ...expand(plugin.env, env),
+      LOGOS_HOME: home,
+    });
+    if ("path" in plugin) {
+      return child(name, "plugin", () => ({ kind: "plugin", name, path: plugin.path }), ownEnv);
+    }
+    const { command, args } = plugin;
+    const launch = (restarts: number): Launch => {
+      const given = { ...pick(env, (key) => inherited.test(key)), ...ownEnv() };
+      return { command, args, cwd: folder, env: foreignEnv(given, name, restarts) };
+    };
+    return {
+      id: name,
+      kind: "plugin",
+      restart: "permanent",
+      startTimeoutMs,
+      foreign: true,
+      launch,
+    };
+  });
   if (model) {
     const keyName = "apiKeyEnv" in model ? model.apiKeyEnv : undefined;
     const key = (): Environment => pick(env, (name) => name === keyName || certificates.test(name));
@@ -73,6 +92,10 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
       child(systemNodes.model, "model", (epoch) => ({ kind: "model", model, epoch }), key),
     );
   }
+  const { observer: name } = systemNodes;
+  residents.unshift(
+    child(name, "observer", (restarts) => ({ kind: "observer", name, replacement: restarts > 0 })),
+  );
   return {
     router: (input) => child(systemNodes.router, "router", () => ({ kind: "router", ...input() })),
     residents,
@@ -86,6 +109,17 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
         killAt: restarts === 0 ? env.LOGOS_KILL_AT : undefined,
       })),
     settings: { digest: digestOf(settings), callTimeoutMs: limits.callTimeoutMs },
+  };
+}
+
+/** All that a program in another language is told. Python finds its client with nothing installed. */
+function foreignEnv(given: Environment, name: string, restarts: number): Environment {
+  return {
+    PYTHONUNBUFFERED: "1",
+    ...given,
+    PYTHONPATH: [given.PYTHONPATH, pythonClient].filter(Boolean).join(delimiter),
+    LOGOS_NODE: name,
+    LOGOS_EPOCH: String(restarts),
   };
 }
 

@@ -10,9 +10,10 @@ import {
 
 /**
  * I1: entries are in a well-formed order. I2: identifiers only go up. I3: every tool use has
- * exactly one result. I4: the projection, rebuilt, is what the model was shown.
+ * exactly one result. I4: the projection, rebuilt, is what the model was shown. E3: supply
+ * events are one unbroken sequence.
  */
-export type Invariant = "I1" | "I2" | "I3" | "I4";
+export type Invariant = "I1" | "I2" | "I3" | "I4" | "E3";
 
 /** What a stream's entries add up to. Every entry is checked as it is applied. */
 export abstract class Fold {

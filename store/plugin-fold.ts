@@ -12,9 +12,11 @@ export type PluginBody =
   | ({ type: "started" } & AboutCall)
   /** The outcome is the attachment named by `call`. `scope` is a session, or "" for the plugin. */
   | ({ type: "finished"; scope?: string; patch?: Patch[] } & AboutCall)
+  /** A nested call is about to be given to this life of a provider with no stream. */
+  | { type: "sent"; call: string; incarnation: string }
   | { type: "released"; caller: string; upTo: number };
 
-export type HeldCall = { finished: boolean; args?: string };
+export type HeldCall = { finished: boolean; args?: string; sentTo?: string };
 
 export type PluginSnapshot = {
   id: string;
@@ -81,6 +83,9 @@ export class PluginFold extends Fold {
           const scope = entry.scope ?? "";
           this.states.set(scope, applyPatches(this.states.get(scope) ?? null, entry.patch));
         }
+        break;
+      case "sent":
+        this.#hold(entry.call, { finished: false, sentTo: entry.incarnation });
         break;
       case "released": {
         const { caller, upTo } = entry;

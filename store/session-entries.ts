@@ -57,6 +57,8 @@ export type SessionBody =
   | ({ type: "model.reply"; call: string } & ModelReply)
   | { type: "model.error"; call: string; error: Failure }
   | ToolCall
+  /** Which life of a provider with no stream is about to be given the call. */
+  | { type: "tool.sent"; call: string; incarnation: string }
   | ({ type: "tool.result"; call: string } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)

@@ -34,6 +34,8 @@ export class SessionFold extends Fold {
   chart: Json = null;
   /** The calls that have no result yet, oldest first. */
   readonly open = new Map<string, OpenCall>();
+  /** For open calls to providers with no stream: the life that may have been given each. */
+  readonly sentTo = new Map<string, string>();
   readonly turns = new Map<string, Turn>();
   lastTurn: Turn | undefined;
   /** Cold switches since the statechart last moved. */
@@ -100,11 +102,16 @@ export class SessionFold extends Fold {
         this.#expectAsked(entry);
         this.#openCall(entry);
         break;
+      case "tool.sent":
+        this.expect("I1", this.open.get(entry.call)?.type === "tool.call", "no such call is open");
+        this.sentTo.set(entry.call, entry.incarnation);
+        break;
       case "tool.result": {
         const call = this.open.get(entry.call);
         this.expect("I3", call?.type === "tool.call", "no call is waiting for this result");
         this.expect("I1", "result" in entry !== "error" in entry, "it has no single outcome");
         this.open.delete(entry.call);
+        this.sentTo.delete(entry.call);
         this.#answered.add(entry.call);
         if (call.asked !== undefined) this.projection.addResult(call.asked, entry);
         break;

@@ -1,3 +1,4 @@
+import { EventFold } from "./event-fold.ts";
 import type { Fold } from "./fold.ts";
 import { PluginFold } from "./plugin-fold.ts";
 import { SessionFold } from "./session-fold.ts";
@@ -6,6 +7,7 @@ import type { Stream, StreamKind, Transcript } from "./transcript.ts";
 const folds: Record<StreamKind, new (name: string) => Fold> = {
   session: SessionFold,
   plugin: PluginFold,
+  event: EventFold,
 };
 
 export function foldFor({ kind, name }: Stream): Fold {

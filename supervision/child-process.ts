@@ -1,6 +1,7 @@
 import { spawn } from "node:child_process";
+import { existsSync } from "node:fs";
 import { fromCallback } from "xstate";
-import type { Failure } from "../protocol/errors.ts";
+import { type Failure, systemCode } from "../protocol/errors.ts";
 import { isObject } from "../protocol/json.ts";
 import type { Capability } from "../protocol/messages.ts";
 import { identify, type ProcessId, signalGroup } from "./process-id.ts";
@@ -11,8 +12,11 @@ export interface Launch {
   args: string[];
   cwd: string;
   env: Record<string, string>;
-  /** Sent over IPC, since any user of the machine can read a command line. */
-  brief: object;
+  /**
+   * Sent over IPC, since any user of the machine can read a command line. A program that is not
+   * ours gets none. Its input is a pipe, whose end tells it that the supervisor is gone.
+   */
+  brief?: object;
 }
 
 /** What a child says of itself, each time that its statechart moves. */
@@ -70,14 +74,18 @@ function start(
     env,
     detached: true,
     windowsHide: true,
-    stdio: ["ignore", "pipe", "pipe", "ipc"],
+    stdio: brief ? ["ignore", "pipe", "pipe", "ipc"] : "pipe",
   });
   const { pid } = child;
-  child.on("error", (error) => pid === undefined && cannotStart(error));
+  child.on("error", (error) => {
+    const missing = systemCode(error) === "ENOENT" && existsSync(cwd);
+    if (pid === undefined)
+      cannotStart(missing ? new Error(`there is no command "${command}".`) : error);
+  });
   if (pid === undefined) return () => {};
 
   tell({ type: "spawned", process: identify(pid) });
-  child.send(brief);
+  if (brief) child.send(brief);
   child.on("message", (message) => {
     // A plugin's libraries may use the channel too, as some do to greet a process manager.
     if (!isObject(message) || !isObject(message.logos)) return;

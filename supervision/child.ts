@@ -10,13 +10,15 @@ import {
 import { type ProcessId, stopGraceMs } from "./process-id.ts";
 import { backoffMs, describeExit, type RestartType, steadyMs, verdictOn } from "./restart.ts";
 
-export type ChildKind = "router" | "plugin" | "model" | "harness";
+export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer";
 
 export interface ChildPlan {
   id: string;
   kind: ChildKind;
   restart: RestartType;
   startTimeoutMs: number;
+  /** It sends no reports. It is ready once its row, with `restarts` as the epoch, is in the table. */
+  foreign?: boolean;
   launch(restarts: number): Launch;
 }
 

@@ -1,5 +1,6 @@
 import { type Actor, createActor } from "xstate";
 import type { Failure } from "../protocol/errors.ts";
+import type { NodeRow } from "../protocol/messages.ts";
 import { Pulse } from "../protocol/pulse.ts";
 import {
   type ChildContext,
@@ -46,6 +47,13 @@ export class Child {
   /** Set once the supervisor has given up on it. */
   get failure(): Failure | undefined {
     return this.#actor.getSnapshot().matches("failed") ? this.context.failure : undefined;
+  }
+
+  /** Reports on a foreign child's behalf. */
+  seenAs({ epoch, provides }: NodeRow): void {
+    const { plan, restarts, process, report } = this.context;
+    if (!plan.foreign || !process || epoch !== restarts || report?.provides === provides) return;
+    this.#actor.send({ type: "reported", report: { state: "active", ready: true, provides } });
   }
 
   stop(): void {

@@ -1,8 +1,9 @@
-import type { Provider, Request } from "../protocol/bus.ts";
+import type { Provider, Registration, Request } from "../protocol/bus.ts";
 import { LogosError } from "../protocol/errors.ts";
 import { isObject } from "../protocol/json.ts";
-import type { Capability, Outcome } from "../protocol/messages.ts";
+import type { Capability, ExpectedNode, Outcome } from "../protocol/messages.ts";
 import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
+import { Pulse } from "../protocol/pulse.ts";
 import type { ProcessRow } from "./children.ts";
 import { type Hold, Holds } from "./holds.ts";
 import type { ProcessId } from "./process-id.ts";
@@ -23,17 +24,20 @@ const provides = [join, leave, wake, ps].map((name): Capability => ({ name, effe
 export class FrontDesk implements Provider {
   readonly holds: Holds;
   readonly #system: System;
+  readonly #opened = new Pulse();
   readonly #closing = new AbortController();
-  #registered = "";
+  #registered: string | undefined;
 
   constructor(system: System, stop: () => void) {
     this.holds = new Holds(system.bus, stop);
     this.#system = system;
+    // At once, so that the router has a resident while the plugins load.
+    this.#register(undefined);
   }
 
   /** Brings the supervisor's row, and its list of clients, up to date. */
   review(): void {
-    const { bus, children } = this.#system;
+    const { children } = this.#system;
     // The schemas are left out of the comparison: they change only with a new life.
     const lives = JSON.stringify(
       children
@@ -42,10 +46,8 @@ export class FrontDesk implements Provider {
     );
     if (lives !== this.#registered) {
       this.#registered = lives;
-      const id = systemNodes.supervisor;
-      const expects = [{ id, provides }, ...this.#system.expected()];
-      // A refusal closes the bus, and that fails the supervisor.
-      bus.register({ id, role: "tool", epoch: 0, provides, expects }, this).catch(() => {});
+      this.#register([{ id: systemNodes.supervisor, provides }, ...this.#system.expected()]);
+      this.#opened.fire();
     }
     this.holds.review();
   }
@@ -63,6 +65,7 @@ export class FrontDesk implements Provider {
       // So that the last client can wait for the system to be gone.
       return { result: signal.aborted };
     }
+    await this.#opened.until(() => this.#registered !== undefined, signal);
     signal.throwIfAborted();
     if (name === join) {
       const { plan, self: supervisor } = this.#system;
@@ -73,6 +76,18 @@ export class FrontDesk implements Provider {
     if (name !== wake) throw new LogosError("unknown_tool", `The supervisor has no ${name}.`);
     await this.#system.wake(checkSessionId(session), signal);
     return { result: null };
+  }
+
+  #register(expects: ExpectedNode[] | undefined): void {
+    const row: Registration = {
+      id: systemNodes.supervisor,
+      role: "tool",
+      epoch: 0,
+      provides,
+      expects,
+    };
+    // A refusal closes the bus, and that fails the supervisor.
+    this.#system.bus.register(row, this).catch(() => {});
   }
 
   #rows(): ProcessRow[] {

@@ -1,6 +1,6 @@
 import type { Bus } from "../protocol/bus.ts";
 import { LogosError, toError } from "../protocol/errors.ts";
-import type { ExpectedNode } from "../protocol/messages.ts";
+import type { ExpectedNode, Snapshot } from "../protocol/messages.ts";
 import { sessionAddress, systemNodes, systemTopics, toolName } from "../protocol/names.ts";
 import { Pulse } from "../protocol/pulse.ts";
 import type { ChildPlan } from "./child.ts";
@@ -11,8 +11,8 @@ import type { ProcessId } from "./process-id.ts";
 
 /** The processes that make up a system. The runtime derives it from a config. */
 export interface SystemPlan {
-  router(input: () => { token: string; generation: number; awaited: string[] }): ChildPlan;
-  /** The model and the plugins. */
+  router(input: () => { token: string; generation: number; inherited: Snapshot }): ChildPlan;
+  /** The observer, the model and the plugins. */
   residents: ChildPlan[];
   harness(session: string): ChildPlan;
   /** Handed to each client that joins. */
@@ -40,9 +40,14 @@ export class System {
     this.plan = plan;
     this.self = claim.self;
     this.bus = bus;
-    this.children = new Children(({ type: _, ...news }) => bus.publish(systemTopics.news, news));
+    this.children = new Children(({ type: _, ...news }) =>
+      bus.publish("death" in news ? systemTopics.death : systemTopics.output, news),
+    );
     this.children.changes.listen(() => this.changes.fire());
-    bus.changes.listen(() => this.changes.fire());
+    bus.changes.listen(() => {
+      for (const node of bus.table.nodes()) this.children.get(node.id)?.seenAs(node);
+      this.changes.fire();
+    });
   }
 
   /** Resolves once each child is running or has failed: one broken plugin stops nothing else. */
@@ -51,7 +56,7 @@ export class System {
     const router = this.plan.router(() => ({
       token,
       generation: nextGeneration(),
-      awaited: this.bus.table.nodes().map(({ id }) => id),
+      inherited: this.bus.table.snapshot(),
     }));
     const started = [router, ...this.plan.residents].map((plan) => this.children.start(plan));
     await this.changes.until(() => started.every(({ running, ended }) => running || ended));
@@ -90,9 +95,12 @@ export class System {
   }
 
   warnings(): string[] {
-    const warnings: string[] = [];
-    for (const { id, provides, failure } of this.expected()) {
-      if (failure) warnings.push(`"${id}" has failed: ${failure}`);
+    const warnings = this.children
+      .all()
+      .flatMap(({ context, failure }) =>
+        failure ? `"${context.plan.id}" has failed: ${failure.message}` : [],
+      );
+    for (const { id, provides } of this.expected()) {
       for (const { name } of provides) {
         const bound = this.bus.table.provider(name)?.id ?? id;
         if (bound === id || !toolName.test(name)) continue;
@@ -120,6 +128,7 @@ export class System {
 
   async close(): Promise<void> {
     await this.bus.close();
+    await this.children.stop("observer");
     await this.children.stop("router");
     this.#home.withdraw();
   }

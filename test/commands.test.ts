@@ -48,12 +48,13 @@ test("`up --detach` keeps one process for each node, and `down` leaves none", as
   expect(rows.map(({ id, kind, state }) => [id, kind, state])).toEqual([
     ["supervisor", "supervisor", "active"],
     ["router", "router", "active"],
+    ["observer", "observer", "active"],
     ["model", "model", "active"],
     ["awkward", "plugin", "active"],
   ]);
-  expect(rows[3]).toMatchObject({ provides: expect.arrayContaining(["echo"]), waitingFor: [] });
+  expect(rows[4]).toMatchObject({ provides: expect.arrayContaining(["echo"]), waitingFor: [] });
   const pids = rows.map(({ pid }) => pid);
-  expect(new Set(pids.filter(alive)).size).toBe(4);
+  expect(new Set(pids.filter(alive)).size).toBe(5);
 
   await app.json("run", "Hello");
   expect((await app.row("supervisor")).pid).toBe(pids[0]);
@@ -187,7 +188,8 @@ test("text from a user, a model or a tool cannot steer the terminal", async () =
 test("every command has help", async () => {
   const app = project();
   const { stdout } = await app.logos("--help");
-  const names = "init demo run resume cancel up down ps call sessions log verify import".split(" ");
+  const names =
+    "init demo run resume cancel up down ps call sessions log events verify import".split(" ");
   for (const name of names) {
     expect(stdout).toMatch(new RegExp(`^  ${name}\\b`, "m"));
     expect(await app.logos(name, "--help")).toMatchObject({

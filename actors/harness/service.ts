@@ -1,4 +1,4 @@
-import type { Bus, Registration, Request } from "../../protocol/bus.ts";
+import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { Caller } from "../../protocol/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -110,8 +110,10 @@ class Harness implements Service {
     });
   }
 
-  answer(request: Request): Promise<Outcome> {
-    return this.#requests.join(request, (signal) => this.#idle.hold(this.#handle(request, signal)));
+  answer(request: Request, report: Report): Promise<Outcome> {
+    return this.#requests.join(request, report, (signal) =>
+      this.#idle.hold(this.#handle(request, signal)),
+    );
   }
 
   cancel(id: string): void {

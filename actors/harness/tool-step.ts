@@ -68,6 +68,13 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       {
         route,
         ...attempt,
+        pin: {
+          incarnation: log.fold.sentTo.get(call),
+          record: (incarnation) =>
+            log.commit((batch) => {
+              if (log.fold.open.has(call)) batch.add({ type: "tool.sent", call, incarnation });
+            }),
+        },
         onAbandon: (late) => linger(late.then((answer) => this.#note(call, answer))),
       },
     );

@@ -45,12 +45,13 @@ export class ModelService implements Service {
   async answer(request: Request, report: Report): Promise<Outcome> {
     const kept = this.#answers.get(request.id);
     if (kept) return kept;
-    const live = this.#live.get(request.id) ?? { report, attempt: "", text: "" };
-    this.#live.set(request.id, Object.assign(live, { report }));
-    if (live.text) report({ attempt: live.attempt, offset: 0, text: live.text });
-    return this.#running.join(request, (signal) =>
-      this.#respond(request, live, signal).finally(() => this.#live.delete(request.id)),
-    );
+    const joined = this.#live.get(request.id);
+    if (joined?.text) report({ attempt: joined.attempt, offset: 0, text: joined.text });
+    return this.#running.join(request, report, (signal, toLatest) => {
+      const live: Live = { report: toLatest, attempt: "", text: "" };
+      this.#live.set(request.id, live);
+      return this.#respond(request, live, signal).finally(() => this.#live.delete(request.id));
+    });
   }
 
   cancel(id: string): void {

@@ -11,6 +11,8 @@ export interface ToolContext<State = unknown> {
   readonly session: string | undefined;
   /** Aborts when the call is cancelled or out of time. */
   readonly signal: AbortSignal;
+  /** Tells the caller how the call is going. Reports are not recorded, and may be lost. */
+  progress(data: unknown): void;
   /** Calls another tool. If this tool runs again after a death, that call is not repeated. */
   call<Result = Json>(name: string, args?: object): Promise<Result>;
 }

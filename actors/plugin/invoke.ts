@@ -1,6 +1,6 @@
-import type { Request } from "../../protocol/bus.ts";
+import type { Report, Request } from "../../protocol/bus.ts";
 import { nestedCallId, originOf } from "../../protocol/call-id.ts";
-import { type Caller, outcomeUnknown, unwrap } from "../../protocol/caller.ts";
+import { type Caller, type CallOptions, outcomeUnknown, unwrap } from "../../protocol/caller.ts";
 import { type Failure, LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -9,11 +9,17 @@ import { Draft, type Patch } from "../../store/patch.ts";
 import type { CompiledTool } from "./compile.ts";
 import type { ToolContext } from "./definition.ts";
 
-export interface Invocation {
+/** A call as it reached the plugin. */
+export interface Asked {
   request: Request;
-  args: unknown;
   signal: AbortSignal;
+  report: Report;
+}
+
+export interface Invocation extends Asked {
+  args: unknown;
   caller: Caller;
+  pin(nestedCall: string): CallOptions["pin"];
   /** The committed state of the call's scope. */
   state(): Json;
 }
@@ -63,13 +69,14 @@ function explainThrow({ capability }: CompiledTool, thrown: unknown, signal: Abo
 const stateRule = 'only a tool with effect: "state" may change ctx.state';
 
 function contextFor(invocation: Invocation, draft: Draft | undefined): ToolContext {
-  const { request, signal, caller } = invocation;
+  const { request, signal, report, caller, pin } = invocation;
   const { id, session } = request;
   const callsMade = new Map<string, number>();
   return {
     key: id,
     session,
     signal,
+    progress: (data) => report(toJson(data, "Progress")),
     get state() {
       return draft ? draft.value : invocation.state();
     },
@@ -91,7 +98,7 @@ function contextFor(invocation: Invocation, draft: Draft | undefined): ToolConte
         session,
         timeoutMs: route.timeoutMs,
       };
-      return unwrap(await caller.call(nested, { route, signal })) as Result;
+      return unwrap(await caller.call(nested, { route, signal, pin: pin(nested.id) })) as Result;
     },
   };
 }

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
-import type { Bus, Registration, Request } from "../../protocol/bus.ts";
+import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
-import { Caller, outcomeUnknown } from "../../protocol/caller.ts";
+import { Caller, diedDuring, outcomeUnknown } from "../../protocol/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Effect, Outcome } from "../../protocol/messages.ts";
 import type { Patch } from "../../store/patch.ts";
@@ -10,7 +10,7 @@ import type { Transcript } from "../../store/transcript.ts";
 import type { Service } from "../lifecycle.ts";
 import { RunningCalls } from "../running-calls.ts";
 import { type CompiledPlugin, type CompiledTool, compilePlugin } from "./compile.ts";
-import { invoke } from "./invoke.ts";
+import { type Asked, invoke } from "./invoke.ts";
 import { Journal } from "./journal.ts";
 import { ScopeLocks } from "./scope-locks.ts";
 
@@ -64,12 +64,14 @@ class PluginService implements Service {
     return this.#plugin.needs.filter((need) => !this.#caller.catalog.route(need));
   }
 
-  async answer(request: Request): Promise<Outcome> {
+  async answer(request: Request, report: Report): Promise<Outcome> {
     // A nested call is let in, because the call that made it is being waited for.
     if (this.#draining && !this.#running.has(request.id) && originOf(request.id).depth === 0) {
       throw new LogosError("stopping", `"${this.registration.id}" is stopping.`);
     }
-    return this.#running.join(request, (signal) => this.#settle(request, signal));
+    return this.#running.join(request, report, (signal, toLatest) =>
+      this.#settle({ request, signal, report: toLatest }),
+    );
   }
 
   cancel(id: string): void {
@@ -89,7 +91,8 @@ class PluginService implements Service {
     await this.#journal.close();
   }
 
-  async #settle(request: Request, signal: AbortSignal): Promise<Outcome> {
+  async #settle(asked: Asked): Promise<Outcome> {
+    const { request } = asked;
     const { fold } = this.#journal;
     const { id, name } = request;
     if (fold.held(id) || fold.released(id) || this.#unrecorded.has(id))
@@ -103,7 +106,7 @@ class PluginService implements Service {
       throw new LogosError("missing_need", `${name} cannot run: ${why}.`);
     }
     const scope = (this.#plugin.perSession && request.session) || "";
-    const run = (): Promise<Outcome> => this.#run(tool, request, scope, signal);
+    const run = (): Promise<Outcome> => this.#run(tool, asked, scope);
     return tool.capability.effect === "state" ? this.#locks.run(scope, id, run) : run();
   }
 
@@ -119,18 +122,14 @@ class PluginService implements Service {
       return { error: outcomeUnknown(why) };
     }
     if (held && !held.finished) {
-      return { error: outcomeUnknown(`The process running ${name} died during the call.`) };
+      return { error: outcomeUnknown(diedDuring(name)) };
     }
     const gone = `This call to ${name} was already made, and its result is no longer kept.`;
     return (await this.#journal.outcome(id)) ?? { error: outcomeUnknown(gone) };
   }
 
-  async #run(
-    tool: CompiledTool,
-    request: Request,
-    scope: string,
-    signal: AbortSignal,
-  ): Promise<Outcome> {
+  async #run(tool: CompiledTool, asked: Asked, scope: string): Promise<Outcome> {
+    const { request, signal } = asked;
     const { effect } = tool.capability;
     const { states } = this.#journal.fold;
     const { initialState } = this.#plugin;
@@ -140,11 +139,14 @@ class PluginService implements Service {
     if (commits[effect].started) await this.#journal.record({ type: "started", ...about(request) });
     const state = () => (states.has(scope) ? (states.get(scope) ?? null) : initialState);
     const { outcome, patch } = await invoke(tool, {
-      request,
+      ...asked,
       args,
-      signal,
       state,
       caller: this.#caller,
+      pin: (call) => ({
+        incarnation: this.#journal.fold.held(call)?.sentTo,
+        record: (incarnation) => this.#journal.record({ type: "sent", call, incarnation }),
+      }),
     });
     if (!commits[effect].finished) return outcome;
     if (effect !== "state") this.#unrecorded.set(request.id, outcome);

@@ -1,49 +1,80 @@
-import { assign, fromPromise, setup } from "xstate";
+import { assign, fromCallback, fromPromise, not, setup } from "xstate";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
-import { type Listener, listen } from "../../protocol/link.ts";
+import type { NodeRow, Snapshot } from "../../protocol/messages.ts";
+import { type Listener, listen } from "../../protocol/wire/listener.ts";
 import { Switchboard } from "./switchboard.ts";
 
 export interface RouterInput {
   token: string;
   /** Higher than that of every router before it on this home. */
   generation: number;
-  /** The nodes that were alive when the last router died. */
-  awaited: string[];
+  /** The table as it was when the last router died. */
+  inherited?: Snapshot;
+  lives(pid: number): boolean;
 }
 
-interface RouterContext {
+interface RouterContext extends Pick<RouterInput, "token" | "lives"> {
   switchboard: Switchboard;
-  awaited: string[];
   listener?: Listener;
   failure?: Failure;
 }
 
-type RouterEvent = { type: "registered"; id: string } | { type: "stop" };
+type RouterEvent = { type: "changed" } | { type: "stop" };
+
+const rollCallMs = 20;
+
+/** Takes out of the table the absent nodes that `gone` picks. */
+function giveUpOn(
+  { switchboard: { supply } }: RouterContext,
+  gone: (node: NodeRow) => boolean,
+): void {
+  for (const node of supply.table.nodes()) {
+    if (supply.absent.has(node.id) && gone(node)) supply.remove(node.id);
+  }
+}
 
 export const routerMachine = setup({
   types: { input: {} as RouterInput, context: {} as RouterContext, events: {} as RouterEvent },
   actors: {
-    listen: fromPromise<Listener, Switchboard>(({ input }) => listen((link) => input.accept(link))),
+    listen: fromPromise<Listener, RouterContext>(({ input: { token, switchboard } }) =>
+      listen({ token: () => token, accept: (link, hello) => switchboard.accept(link, hello) }),
+    ),
+    // An absent node has no connection whose end would tell of its death.
+    rollCall: fromCallback<RouterEvent, RouterContext>(({ input, sendBack }) => {
+      const timer = setInterval(() => {
+        giveUpOn(input, ({ pid }) => pid !== undefined && !input.lives(pid));
+        sendBack({ type: "changed" });
+      }, rollCallMs);
+      return () => clearInterval(timer);
+    }),
   },
-  guards: { everyoneIsBack: ({ context }) => context.awaited.length === 0 },
+  guards: {
+    everyoneIsBack: ({ context }) => context.switchboard.supply.absent.size === 0,
+    hasResident: ({ context }) =>
+      context.switchboard.supply.table.nodes().some(({ role }) => role !== "observer"),
+  },
   actions: {
-    openWithSnapshot: ({ context }) => context.switchboard.open(),
-    hangUp: ({ context }) => context.listener?.close(),
+    dropUntraceable: ({ context }) => giveUpOn(context, ({ pid }) => pid === undefined),
+    dropAbsent: ({ context }) => giveUpOn(context, () => true),
+    openWithSnapshot: ({ context }) => context.switchboard.supply.open(),
+    hangUp: ({ context }) => void context.listener?.close(),
   },
-  delays: { gatheringTime: 1000 },
+  delays: { gatheringTime: 1000, longestAbsence: 60_000, desertedTime: 3000 },
 }).createMachine({
   id: "router",
-  context: ({ input: { token, generation, awaited }, self }) => ({
-    awaited,
-    switchboard: new Switchboard(token, generation, (id) => self.send({ type: "registered", id })),
+  context: ({ input: { token, generation, inherited, lives }, self }) => ({
+    token,
+    lives,
+    switchboard: new Switchboard(generation, inherited, () => self.send({ type: "changed" })),
   }),
   initial: "starting",
-  on: { stop: ".stopped" },
+  // A handled event makes the eventless transitions look again.
+  on: { stop: ".stopped", changed: { actions: assign({}) } },
   states: {
     starting: {
       invoke: {
         src: "listen",
-        input: ({ context }) => context.switchboard,
+        input: ({ context }) => context,
         onDone: { target: "gathering", actions: assign({ listener: ({ event }) => event.output }) },
         onError: {
           target: "failed",
@@ -51,20 +82,31 @@ export const routerMachine = setup({
         },
       },
     },
-    // Opening at once would report every living node as gone.
+    // Nodes that return now need no event: the first snapshot shows them as never having left.
     gathering: {
       tags: "ready",
-      on: {
-        registered: {
-          actions: assign({
-            awaited: ({ context, event }) => context.awaited.filter((id) => id !== event.id),
-          }),
+      invoke: { src: "rollCall", input: ({ context }) => context },
+      always: { guard: "everyoneIsBack", target: "open" },
+      after: { gatheringTime: { target: "open", actions: "dropUntraceable" } },
+    },
+    open: {
+      tags: "ready",
+      entry: "openWithSnapshot",
+      initial: "awaiting",
+      states: {
+        // A process that is busy or frozen is still alive, so its row stays.
+        awaiting: {
+          invoke: { src: "rollCall", input: ({ context }) => context },
+          always: { guard: "everyoneIsBack", target: "active" },
+          after: { longestAbsence: { actions: "dropAbsent" } },
+        },
+        active: { always: { guard: not("hasResident"), target: "deserted" } },
+        deserted: {
+          always: { guard: "hasResident", target: "active" },
+          after: { desertedTime: "#router.stopped" },
         },
       },
-      always: { guard: "everyoneIsBack", target: "active" },
-      after: { gatheringTime: "active" },
     },
-    active: { tags: "ready", entry: "openWithSnapshot" },
     stopped: { type: "final", entry: "hangUp" },
     failed: { type: "final" },
   },

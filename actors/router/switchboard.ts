@@ -1,152 +1,168 @@
-import { createHash, timingSafeEqual } from "node:crypto";
-import { Frame } from "../../protocol/codec.ts";
-import type { Failure } from "../../protocol/errors.ts";
-import type { Link } from "../../protocol/link.ts";
-import {
-  type Broadcast,
-  type Direct,
-  type Message,
-  type NodeRow,
-  protocolVersion,
+import { type Failure, toFailure } from "../../protocol/errors.ts";
+import { lostTouch } from "../../protocol/exchange.ts";
+import type {
+  Broadcast,
+  Call,
+  Cancel,
+  Dropped,
+  Hello,
+  NodeRow,
+  Progress,
+  Release,
+  Reply,
+  Snapshot,
 } from "../../protocol/messages.ts";
-import { Registry } from "../../protocol/registry.ts";
+import { type Frame, frameTooLarge } from "../../protocol/wire/frame.ts";
+import type { Link } from "../../protocol/wire/link.ts";
+import { Peer } from "./peer.ts";
+import { Supply } from "./supply.ts";
 
-interface Peer {
-  link: Link;
-  greeted: boolean;
-  id?: string;
-  topics: Set<string>;
-}
+const maxUnansweredCalls = 65_536;
 
-type Change = { type: "online"; node: NodeRow } | { type: "offline"; id: string };
+const badMessage = (message: string): Failure => ({ code: "bad_message", message });
 
-/** Registers, forwards and broadcasts. It reads envelopes and never payloads. */
+/** Registers, forwards and broadcasts. It acts on envelopes and never on payloads. */
 export class Switchboard {
-  readonly #token: string;
-  readonly #onRegister: (id: string) => void;
-  readonly #table = new Registry();
+  readonly supply: Supply;
+  readonly #onChange: () => void;
   readonly #peers = new Set<Peer>();
   readonly #nodes = new Map<string, Peer>();
-  /** What nodes were bound to under the last router, gathered until this one opens. */
-  readonly #claims = new Map<string, string>();
-  #open = false;
 
-  constructor(token: string, generation: number, onRegister: (id: string) => void) {
-    this.#token = token;
-    this.#table.generation = generation;
-    this.#onRegister = onRegister;
-  }
-
-  accept(link: Link): void {
-    const peer: Peer = { link, greeted: false, topics: new Set() };
-    link.listen({
-      frame: (frame) =>
-        peer.greeted ? this.#route(peer, frame) : this.#greet(peer, frame.message),
-      malformed: ({ code, message }) => this.#refuse(peer, { code, message }),
-      closed: () => this.#drop(peer),
+  constructor(generation: number, inherited: Snapshot | undefined, onChange: () => void) {
+    this.#onChange = onChange;
+    // E3: each event is put in every queue before the next one exists.
+    this.supply = new Supply(generation, inherited, (event) => {
+      for (const peer of this.#peers) peer.deliver(event);
     });
   }
 
-  /** Starts this generation's events, with a snapshot of the nodes that have gathered. */
-  open(): void {
-    const gathered = this.#table.snapshot();
-    const bindings = [...this.#claims].filter(([, id]) => this.#table.node(id));
-    this.#table.apply({ ...gathered, seq: 0, bindings });
-    this.#open = true;
-    this.#toEveryone(this.#table.snapshot());
-  }
-
-  #greet(peer: Peer, hello: Message): void {
-    if (hello.type !== "hello" || !sameSecret(hello.token, this.#token)) {
-      const message = "The first message must be a hello with the token from the home folder.";
-      this.#refuse(peer, { code: "unauthorized", message });
-    } else if (hello.version !== protocolVersion) {
-      const message = `This router speaks version ${protocolVersion} of the protocol.`;
-      this.#refuse(peer, { code: "bad_message", message });
-    } else {
-      peer.greeted = true;
-      this.#peers.add(peer);
-      peer.link.send({ type: "welcome", version: protocolVersion });
-      if (this.#open) peer.link.send(this.#table.snapshot());
-    }
+  accept(link: Link, { since }: Hello): void {
+    const peer = new Peer(link);
+    this.#peers.add(peer);
+    link.listen({
+      frame: (frame) => this.#route(peer, frame),
+      malformed: (error) => link.skip(error),
+      closed: () => this.#drop(peer),
+    });
+    for (const frame of this.supply.catchUp(since)) peer.deliver(frame);
   }
 
   #route(peer: Peer, frame: Frame): void {
     const { message } = frame;
-    if (!this.#peers.has(peer)) return;
-    if (message.type === "register") this.#register(peer, message.node, message.bound ?? []);
-    else if (message.type === "subscribe") peer.topics = new Set(message.topics);
-    else if (!("from" in message) || message.from !== peer.id) {
-      const why = `A node must register, then send only as itself. This was a ${message.type}.`;
-      this.#refuse(peer, { code: "bad_message", message: why });
-    } else if (message.type === "broadcast") this.#broadcast(message, frame);
-    else this.#forward(peer, message, frame);
+    if ("from" in message && message.from !== peer.row?.id) {
+      peer.link.refuse(badMessage("A node must register, and then send only as itself."));
+      return;
+    }
+    switch (message.type) {
+      case "register":
+        this.#register(peer, message.node, message.bound ?? []);
+        break;
+      case "subscribe":
+        peer.topics = new Set(message.topics);
+        break;
+      case "broadcast":
+        this.#broadcast(peer, message, frame);
+        break;
+      case "dropped":
+        this.#passOn(message);
+        break;
+      case "call":
+      case "cancel":
+      case "release":
+        this.#toProvider(peer, message, frame);
+        break;
+      case "reply":
+      case "progress":
+        this.#toCaller(peer, message, frame);
+        break;
+      default:
+        peer.link.skip(badMessage(`A router takes no ${message.type} now.`));
+    }
   }
 
   #register(peer: Peer, node: NodeRow, bound: string[]): void {
     const { id } = node;
-    const current = this.#table.node(id);
-    const rival = this.#nodes.get(id);
-    const outranks =
-      !current || node.epoch > current.epoch || node.incarnation === current.incarnation;
-    if (!outranks || (peer.id ?? id) !== id) {
-      const message = outranks ? "A connection has one id." : `The id "${id}" is taken.`;
-      peer.link.send({ type: "denied", id, error: { code: "id_taken", message } });
+    const changesId = peer.row && (peer.row.id !== id || peer.row.incarnation !== node.incarnation);
+    const error = changesId
+      ? badMessage("A connection has one id and one incarnation.")
+      : this.supply.objection(node);
+    if (error) {
+      peer.send({ type: "denied", id, error });
       return;
     }
+
+    const rival = this.#nodes.get(id);
     if (rival && rival !== peer) {
-      this.#refuse(rival, {
-        code: "id_taken",
-        message: `A newer process has taken the id "${id}".`,
-      });
+      rival.link.refuse({ code: "id_taken", message: `A newer claim has taken the id "${id}".` });
+      // The same life on a new connection has not been offline.
+      this.#drop(rival, rival.row?.incarnation === node.incarnation);
     }
-    peer.id = id;
+    peer.row = node;
     this.#nodes.set(id, peer);
-    if (!this.#open) for (const name of bound) this.#claims.set(name, id);
-    this.#announce({ type: "online", node });
-    peer.link.send({ type: "registered", id });
-    this.#onRegister(id);
+    this.supply.add(node, bound);
+    peer.send({ type: "registered", id });
+    this.#onChange();
   }
 
-  #forward(peer: Peer, message: Direct, frame: Frame): void {
-    const recipient = this.#nodes.get(message.to);
-    if (recipient) recipient.link.forward(frame);
-    else if (message.type === "call") {
-      const { id, from, to } = message;
-      const error: Failure = { code: "no_recipient", message: `No node "${to}" is on the bus.` };
-      peer.link.send({ type: "reply", id, from: to, to: from, error });
+  #toProvider(caller: Peer, message: Call | Cancel | Release, frame: Frame): void {
+    const provider = this.#nodes.get(message.to);
+    const crowded = [provider?.link, caller.link].find((link) => link?.crowded);
+    if (crowded) caller.link.defer(frame, crowded);
+    else if (message.type === "call") this.#call(caller, provider, message, frame);
+    else provider?.deliver(frame);
+  }
+
+  #call(caller: Peer, provider: Peer | undefined, call: Call, frame: Frame): void {
+    const { id, from, to, incarnation = provider?.row?.incarnation } = call;
+    if (!provider || incarnation !== provider.row?.incarnation) {
+      caller.fail(id, to, { code: "no_recipient", message: `No node "${to}" is on the bus.` });
+    } else if (provider.debts >= maxUnansweredCalls) {
+      const why = `"${to}" already has ${maxUnansweredCalls} calls unanswered.`;
+      caller.fail(id, to, { code: "too_large", message: why });
+    } else if (provider.deliver(frame)) provider.owe(from, id, 1);
+    else caller.fail(id, to, toFailure(frameTooLarge()));
+  }
+
+  /** E1: a reply passes only if it answers a call that this node was given. */
+  #toCaller(provider: Peer, { type, from, to, id }: Reply | Progress, frame: Frame): void {
+    if (!provider.owes(to, id)) {
+      // Progress may fairly trail its reply.
+      if (type === "reply") provider.link.skip(badMessage(`"${to}" is owed no reply to ${id}.`));
+      return;
+    }
+    const caller = this.#nodes.get(to);
+    const fits = caller?.deliver(frame);
+    if (type === "progress") return;
+    provider.owe(to, id, -1);
+    if (!fits) caller?.fail(id, from, toFailure(frameTooLarge()));
+  }
+
+  #broadcast(sender: Peer, { topic }: Broadcast, frame: Frame): void {
+    if (sender.row?.role === "observer") {
+      sender.link.skip(badMessage("An observer announces nothing."));
+      return;
+    }
+    for (const peer of this.#subscribers(topic)) {
+      if (!peer.deliver(frame)) peer.link.countDropped(topic, 1);
     }
   }
 
-  #broadcast({ topic }: Broadcast, frame: Frame): void {
-    for (const peer of this.#peers) if (peer.topics.has(topic)) peer.link.forward(frame);
+  /** What a publisher's own queue dropped is lost to the subscribers too. */
+  #passOn({ topic, count }: Dropped): void {
+    if (topic) for (const peer of this.#subscribers(topic)) peer.link.countDropped(topic, count);
   }
 
-  #refuse(peer: Peer, error: Failure): void {
-    peer.link.send({ type: "refused", error });
-    void peer.link.close();
-    this.#drop(peer);
+  #subscribers(topic: string): Peer[] {
+    return [...this.#peers].filter((peer) => peer.wants(topic));
   }
 
-  #drop(peer: Peer): void {
-    if (!this.#peers.delete(peer) || peer.id === undefined) return;
-    this.#nodes.delete(peer.id);
-    this.#announce({ type: "offline", id: peer.id });
+  #drop(peer: Peer, keepRow = false): void {
+    if (!this.#peers.delete(peer) || !peer.row) return;
+    const { id: node } = peer.row;
+    this.#nodes.delete(node);
+    if (!keepRow) this.supply.remove(node);
+    const lost = toFailure(lostTouch(node));
+    for (const { caller, id } of peer.owed()) this.#nodes.get(caller)?.fail(id, node, lost);
+    this.#onChange();
   }
-
-  #announce(change: Change): void {
-    const event = { ...change, generation: this.#table.generation, seq: this.#table.seq + 1 };
-    this.#table.apply(event);
-    if (this.#open) this.#toEveryone(event);
-  }
-
-  #toEveryone(message: Message): void {
-    const frame = new Frame(message);
-    for (const peer of this.#peers) peer.link.forward(frame);
-  }
-}
-
-function sameSecret(given: unknown, token: string): boolean {
-  const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
-  return typeof given === "string" && timingSafeEqual(digest(given), digest(token));
 }

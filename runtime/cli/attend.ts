@@ -1,4 +1,5 @@
-import { systemTopics } from "../../protocol/names.ts";
+import type { Broadcast, Dropped } from "../../protocol/messages.ts";
+import { systemNodes, systemTopics } from "../../protocol/names.ts";
 import type { News } from "../../supervision/child.ts";
 import type { Hold } from "../../supervision/holds.ts";
 import { Client } from "../client.ts";
@@ -20,14 +21,16 @@ export async function attend<T>(
       tell("warning: Logos is running with an earlier config. Run `logos down` to use this one.");
     }
     for (const warning of warnings) tell(`warning: ${warning}`);
-    client.bus.subscribe(systemTopics.news, (news) => tellNews(news as News));
+    for (const topic of Object.values(systemTopics)) client.bus.subscribe(topic, tellNews);
     return await work(client);
   } finally {
     await client.close();
   }
 }
 
-function tellNews(news: News): void {
+function tellNews(heard: Broadcast | Dropped): void {
+  if (heard.type === "dropped" || heard.from !== systemNodes.supervisor) return;
+  const news = heard.data as News;
   if ("death" in news) tell(`· ${news.id} ${news.death}, and is being restarted`);
   else for (const line of news.output.trimEnd().split("\n")) tell(`[${news.id}] ${line}`);
 }

@@ -57,6 +57,10 @@ printing("sessions", "list the sessions").action(async (own) =>
 printing("log <id>", "print a session's transcript").action(async (id, own) =>
   (await transcripts()).log(id, all(own)),
 );
+printing("events", "print what has happened on the bus")
+  .option("--follow", "keep printing, until Ctrl-C")
+  .option("--table", "print the routing table that the events add up to")
+  .action(async (own) => (await import("./events.ts")).events(all(own)));
 printing("verify [id]", "check one session's transcript, or all, and mend their mirrors").action(
   async (id, own) => (await transcripts()).verify(id, all(own)),
 );

@@ -1,4 +1,5 @@
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
 import { checkSessionId } from "../../protocol/names.ts";
 import type { ProcessRow } from "../../supervision/children.ts";
 import { shutDown } from "../../supervision/shut-down.ts";
@@ -79,6 +80,7 @@ export async function call(
   await attend(options, "run", async (client) => {
     const interrupt = new AbortController();
     process.once("SIGINT", () => interrupt.abort());
-    printJson(await client.call(tool, args, { session, signal: interrupt.signal }));
+    const onProgress = (data: Json): void => tell(`· ${oneLine(JSON.stringify(data), 160)}`);
+    printJson(await client.call(tool, args, { session, signal: interrupt.signal, onProgress }));
   });
 }

@@ -1,8 +1,8 @@
 // The entry point of every process that the supervisor starts.
-import { createActor } from "xstate";
-import { RouterBus } from "../../protocol/router-bus.ts";
+import { type AnyMachineSnapshot, createActor, type Subscribable } from "xstate";
+import type { Report } from "../../supervision/child-process.ts";
 import { Home } from "../../supervision/home.ts";
-import { signalGroup, stopGraceMs } from "../../supervision/process-id.ts";
+import { identify, signalGroup, stopGraceMs } from "../../supervision/process-id.ts";
 import type { Brief } from "../plan.ts";
 import { briefing, exit, leafOf, onParentGone, report } from "./parent.ts";
 
@@ -15,40 +15,45 @@ interface Running {
   ended: Promise<boolean>;
 }
 
-async function runRouter(input: Extract<Brief, { kind: "router" }>): Promise<Running> {
-  const { routerMachine } = await import("../../actors/router/machine.ts");
-  const actor = createActor(routerMachine, { input });
-  const ended = new Promise<boolean>((resolve) =>
+/** Reports each change in a chart's state, and resolves at its end to whether it failed. */
+function watch<Snapshot extends AnyMachineSnapshot>(
+  actor: Subscribable<Snapshot>,
+  details: (snapshot: Snapshot) => Partial<Report>,
+): Promise<boolean> {
+  let last = "";
+  return new Promise((resolve) =>
     actor.subscribe((snapshot) => {
-      const { failure, listener } = snapshot.context;
-      const state = leafOf(snapshot.value);
-      report({ state, ready: snapshot.hasTag("ready"), failure, url: listener?.url });
+      const { failure, waitingFor } = snapshot.context;
+      const status = { state: leafOf(snapshot.value), waitingFor, failure };
+      if (JSON.stringify(status) === last) return;
+      last = JSON.stringify(status);
+      report({ ...status, ready: snapshot.hasTag("ready"), ...details(snapshot) });
       if (snapshot.status === "done") resolve(failure !== undefined);
     }),
   );
+}
+
+async function runRouter(input: Extract<Brief, { kind: "router" }>): Promise<Running> {
+  const { routerMachine } = await import("../../actors/router/machine.ts");
+  const lives = (pid: number): boolean => identify(pid) !== undefined;
+  const actor = createActor(routerMachine, { input: { ...input, lives } });
+  const ended = watch(actor, ({ context }) => ({ url: context.listener?.url }));
   actor.start();
   return { stop: () => actor.send({ type: "stop" }), ended };
 }
 
 async function runNode(brief: Exclude<Brief, { kind: "router" }>): Promise<Running> {
   const { nodeMachine } = await import("../../actors/lifecycle.ts");
+  const { RouterBus } = await import("../../protocol/router-bus.ts");
   const { loadService } = await import("./load-service.ts");
   const home = new Home(brief.home);
   // An orphan must not join the next supervisor's router, where its successor will be.
   const bus = new RouterBus(() => (process.connected ? home.address() : undefined));
   const actor = createActor(nodeMachine, { input: { bus, load: () => loadService(brief, bus) } });
-  const ended = new Promise<boolean>((resolve) => {
-    let last = "";
-    actor.subscribe((snapshot) => {
-      const { failure, waitingFor, service } = snapshot.context;
-      const status = { state: leafOf(snapshot.value), waitingFor, failure };
-      if (JSON.stringify(status) === last) return;
-      last = JSON.stringify(status);
-      const { provides, stream } = service?.registration ?? {};
-      report({ ...status, ready: snapshot.hasTag("ready"), provides, stream });
-      if (snapshot.status === "done") void bus.close().then(() => resolve(failure !== undefined));
-    });
-  });
+  const ended = watch(actor, ({ context: { service } }) => ({
+    provides: service?.registration.provides,
+    stream: service?.registration.stream,
+  })).finally(() => bus.close());
   actor.start();
   return { stop: () => actor.send({ type: "stop" }), ended };
 }

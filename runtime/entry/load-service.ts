@@ -16,6 +16,11 @@ export async function loadService(
       const { loadPlugin } = await import("../../actors/plugin/service.ts");
       return loadPlugin(brief.name, await defaultExport(brief.path, brief.home), bus, transcript);
     }
+    case "observer": {
+      const { loadObserver } = await import("../../actors/observer/service.ts");
+      // Nothing acts on what it records, so its commits need not wait for the disk.
+      return loadObserver(brief, bus, new SqliteTranscript(brief.home, "process"));
+    }
     case "model": {
       const { ModelService } = await import("../../actors/model/service.ts");
       return new ModelService(await loadModel(brief), transcript, brief.epoch);

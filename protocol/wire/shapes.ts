@@ -1,7 +1,8 @@
-import { callId } from "./call-id.ts";
-import { LogosError } from "./errors.ts";
-import { isObject } from "./json.ts";
-import { effects, type Message, roles } from "./messages.ts";
+import { callId } from "../call-id.ts";
+import { LogosError } from "../errors.ts";
+import { isObject } from "../json.ts";
+import { effects, type Message, roles } from "../messages.ts";
+import { maxTimeoutMs } from "../stop.ts";
 
 // Every process checks every message, so this is a table and not a schema library: loading one
 // would double the time that a killed process takes to come back.
@@ -9,6 +10,7 @@ type Check = (value: unknown) => boolean;
 type Shape = Record<string, Check>;
 
 const maxNameChars = 256;
+const maxTopics = 16_384;
 
 const text: Check = (value) => typeof value === "string";
 const name: Check = (value) =>
@@ -16,6 +18,13 @@ const name: Check = (value) =>
 const count: Check = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
 const present: Check = (value) => value !== undefined;
 const id: Check = (value) => typeof value === "string" && value.length < 2048 && callId.test(value);
+
+/** Callers show the token to an endpoint, so it must be on this machine. */
+const endpoint: Check = (value) => {
+  const port = typeof value === "string" && /^ws:\/\/127\.0\.0\.1:(\d{1,5})$/.exec(value)?.[1];
+  return Number(port) > 0 && Number(port) < 65_536;
+};
+const duration: Check = (value) => count(value) && (value as number) <= maxTimeoutMs;
 
 const optional =
   (check: Check): Check =>
@@ -46,7 +55,7 @@ const provides = listOf(
     effect: oneOf(effects),
     description: optional(text),
     input: optional(isObject),
-    timeoutMs: optional(count),
+    timeoutMs: optional(duration),
   }),
 );
 const expected = object({ id: name, provides, stream: optional(name), failure: optional(text) });
@@ -58,19 +67,24 @@ const node = object({
   provides,
   stream: optional(name),
   expects: optional(listOf(expected)),
+  endpoint: optional(endpoint),
+  pid: optional(count),
 });
 const addressed = { from: name, to: name };
 const ordered = { generation: count, seq: count };
 
 const shapes = new Map<unknown, Shape>(
   Object.entries<Shape>({
-    hello: {},
+    // The version and the token have refusals of their own.
+    hello: { since: optional(object(ordered)), incarnation: optional(name) },
     welcome: { version: count },
     register: { node, bound: optional(listOf(name)) },
     registered: { id: name },
     denied: { id: name, error: failure },
-    subscribe: { topics: listOf(name) },
+    subscribe: { topics: (value) => listOf(name)(value) && (value as []).length <= maxTopics },
     refused: { error: failure },
+    skipped: { count, error: failure },
+    dropped: { topic: optional(name), count },
     broadcast: { from: name, topic: name, data: present },
     call: {
       ...addressed,
@@ -78,7 +92,8 @@ const shapes = new Map<unknown, Shape>(
       name,
       args: present,
       session: optional(name),
-      timeoutMs: optional(count),
+      timeoutMs: optional(duration),
+      incarnation: optional(name),
     },
     reply: { ...addressed, id, error: optional(failure) },
     progress: { ...addressed, id, data: present },

@@ -1,0 +1,121 @@
+import { type Failure, toFailure } from "../../protocol/errors.ts";
+import { toJson } from "../../protocol/json.ts";
+import type { NodeRow, Place, Snapshot, SupplyEvent } from "../../protocol/messages.ts";
+import { Registry } from "../../protocol/registry.ts";
+import { Frame } from "../../protocol/wire/frame.ts";
+import { measureJson } from "../../protocol/wire/measure.ts";
+
+type Change = { type: "online"; node: NodeRow } | { type: "offline"; id: string };
+type Weight = { bytes: number; items: number };
+
+// The whole table must fit in one frame, and a replay in half of one connection's queue.
+const maxTable: Weight = { bytes: 16 * 1024 * 1024, items: 1_000_000 };
+const maxReplayEvents = 500;
+const maxReplayBytes = 8 * 1024 * 1024;
+
+/** One generation of the routing table: who may be in it, and the one order of its events. */
+export class Supply {
+  readonly table = new Registry();
+  /** Rows inherited from the last router, whose nodes have not come back yet. */
+  readonly absent = new Set<string>();
+  readonly #emit: (event: Frame) => void;
+  readonly #weights = new Map<string, Weight>();
+  /** What nodes say that they were bound to, gathered until this generation opens. */
+  readonly #claims = new Map<string, string>();
+  readonly #recent: Frame[] = [];
+  #recentBytes = 0;
+  #open = false;
+
+  constructor(generation: number, inherited: Snapshot | undefined, emit: (event: Frame) => void) {
+    this.#emit = emit;
+    this.table.apply({ ...(inherited ?? this.table.snapshot()), generation });
+    for (const node of this.table.nodes()) {
+      this.absent.add(node.id);
+      this.#weights.set(node.id, weigh(node));
+    }
+  }
+
+  /** Starts this generation's events, with a snapshot. */
+  open(): void {
+    const gathered = this.table.snapshot();
+    const claims = [...this.#claims].filter(([name, id]) =>
+      this.table.node(id)?.provides.some((capability) => capability.name === name),
+    );
+    this.table.apply({ ...gathered, seq: 0, bindings: [...gathered.bindings, ...claims] });
+    this.#open = true;
+    this.#publish(this.table.snapshot());
+  }
+
+  /** What brings a node up to date: its gap if all of that is still kept, and then a snapshot. */
+  catchUp(since: Place | undefined): Frame[] {
+    if (!this.#open) return [];
+    const { generation, seq } = this.table;
+    let missed = 0;
+    if (since?.generation === generation) missed = seq - since.seq;
+    else if (since && since.generation < generation) missed = seq + 1;
+    const gap = missed > 0 && missed <= this.#recent.length ? this.#recent.slice(-missed) : [];
+    return [...gap, new Frame(this.table.snapshot())];
+  }
+
+  /** Why this row cannot be had, if it cannot. E2: an id has one holder. */
+  objection(node: NodeRow): Failure | undefined {
+    const held = this.table.node(node.id);
+    if (held && node.epoch <= held.epoch && node.incarnation !== held.incarnation) {
+      return { code: "id_taken", message: `The id "${node.id}" is taken.` };
+    }
+    if (node.role === "observer" && node.provides.length > 0) {
+      return { code: "bad_message", message: "An observer provides nothing." };
+    }
+    if (!node.stream && node.provides.some(({ effect }) => effect === "state")) {
+      return { code: "bad_message", message: 'The effect "state" needs a node with a stream.' };
+    }
+    try {
+      for (const { name, input } of node.provides) toJson(input, `The input of ${name}`);
+    } catch (error) {
+      return toFailure(error);
+    }
+    const total = weigh(node);
+    for (const [id, { bytes, items }] of this.#weights) {
+      if (id === node.id) continue;
+      total.bytes += bytes;
+      total.items += items;
+    }
+    if (total.bytes <= maxTable.bytes && total.items <= maxTable.items) return undefined;
+    const limit = `${maxTable.bytes / 2 ** 20} MiB or ${maxTable.items} values`;
+    return { code: "too_large", message: `This row would take the routing table over ${limit}.` };
+  }
+
+  add(node: NodeRow, bound: string[]): void {
+    this.absent.delete(node.id);
+    this.#weights.set(node.id, weigh(node));
+    if (!this.#open) for (const name of bound) this.#claims.set(name, node.id);
+    this.#announce({ type: "online", node });
+  }
+
+  remove(id: string): void {
+    this.absent.delete(id);
+    this.#weights.delete(id);
+    this.#announce({ type: "offline", id });
+  }
+
+  #announce(change: Change): void {
+    const event = { ...change, generation: this.table.generation, seq: this.table.seq + 1 };
+    this.table.apply(event);
+    if (this.#open) this.#publish(event);
+  }
+
+  #publish(event: SupplyEvent): void {
+    const frame = new Frame(event);
+    this.#recent.push(frame);
+    this.#recentBytes += frame.bytes("msgpack").length;
+    while (this.#recent.length > maxReplayEvents || this.#recentBytes > maxReplayBytes) {
+      this.#recentBytes -= this.#recent.shift()?.bytes("msgpack").length ?? 0;
+    }
+    this.#emit(frame);
+  }
+}
+
+function weigh(node: NodeRow): Weight {
+  const text = Buffer.from(JSON.stringify(node));
+  return { bytes: text.length, items: measureJson(text) };
+}

@@ -1,0 +1,76 @@
+import { isUtf8 } from "node:buffer";
+
+import msgpackr = require("msgpackr");
+
+import { LogosError, messageOf } from "../errors.ts";
+import { jsonLine } from "../json.ts";
+import type { Message } from "../messages.ts";
+import { measureJson, measureMsgpack } from "./measure.ts";
+import { toMessage } from "./shapes.ts";
+
+export type Spelling = "msgpack" | "json";
+
+export const maxFrameBytes = 64 * 1024 * 1024;
+
+export function frameTooLarge(): LogosError {
+  return new LogosError("too_large", `The frame is over ${maxFrameBytes / 2 ** 20} MiB.`);
+}
+
+// Plain MessagePack, with no extension that another language's decoder would not know.
+const packr = new msgpackr.Packr({
+  useRecords: false,
+  variableMapSize: true,
+  int64AsType: "number",
+  skipValues: [undefined],
+} as msgpackr.Options);
+
+/** A message with the bytes it has been spelled in, so that none is encoded twice. */
+export class Frame {
+  readonly message: Message;
+  readonly #bytes: Partial<Record<Spelling, Buffer>> = {};
+
+  constructor(message: Message) {
+    this.message = message;
+  }
+
+  /** Throws `bad_message` or `too_large` for anything that is not a well-formed message. */
+  static decode(bytes: Buffer, spelling: Spelling): Frame {
+    try {
+      // JSON's bytes are not kept: a line break between its tokens would split an NDJSON line.
+      if (spelling === "json") return new Frame(toMessage(parseJson(bytes)));
+      measureMsgpack(bytes);
+      const frame = new Frame(toMessage(packr.unpack(bytes)));
+      frame.#bytes.msgpack = bytes;
+      return frame;
+    } catch (error) {
+      if (error instanceof LogosError) throw error;
+      throw new LogosError("bad_message", `The frame cannot be read: ${messageOf(error)}.`);
+    }
+  }
+
+  bytes(spelling: Spelling): Buffer {
+    this.#bytes[spelling] ??=
+      spelling === "json" ? Buffer.from(jsonLine(this.message)) : packr.pack(this.message);
+    return this.#bytes[spelling];
+  }
+}
+
+function parseJson(bytes: Buffer): unknown {
+  if (!isUtf8(bytes)) throw new Error("it is not UTF-8");
+  measureJson(bytes);
+  return portable(JSON.parse(bytes.toString()));
+}
+
+/** JSON can say three things that MessagePack cannot. Two are refused, and one is mended. */
+function portable(value: unknown): unknown {
+  if (typeof value === "string") return value.toWellFormed();
+  if (typeof value === "number" && !Number.isFinite(value)) throw new Error("a number is too big");
+  if (typeof value !== "object" || value === null) return value;
+  if (Array.isArray(value)) return value.map(portable);
+  const fields: Record<string, unknown> = {};
+  for (const [key, child] of Object.entries(value)) {
+    if (key === "__proto__") throw new Error('it has the key "__proto__"');
+    fields[key.toWellFormed()] = portable(child);
+  }
+  return fields;
+}

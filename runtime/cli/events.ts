@@ -1,0 +1,78 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { LogosError } from "../../protocol/errors.ts";
+import type { NodeRow } from "../../protocol/messages.ts";
+import { systemNodes } from "../../protocol/names.ts";
+import { type EventBody, EventFold } from "../../store/event-fold.ts";
+import { SqliteTranscript } from "../../store/sqlite.ts";
+import type { Entry } from "../../store/transcript.ts";
+import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
+import { type CommonOptions, homeOf } from "./project.ts";
+
+const pollMs = 100;
+
+export async function events(
+  options: CommonOptions & { follow?: boolean; table?: boolean },
+): Promise<void> {
+  const { follow, table, json } = options;
+  if (follow && table) throw new LogosError("bad_usage", "Choose --follow or --table.");
+  const home = homeOf(options).path;
+  const transcript = new SqliteTranscript(home);
+  const fold = new EventFold(systemNodes.observer);
+  if (!(await transcript.has(fold.stream))) tell(`No events have been recorded in ${home}.`);
+  if (table) return printNodes((await fold.catchUp(transcript)).table.nodes(), options);
+
+  const kept: Entry[] = [];
+  const show = (entry: Entry<EventBody>): void => {
+    if (!json) printEvent(entry);
+    else if (follow) printJson(entry);
+    else kept.push(entry);
+  };
+  // The stream is read and not the bus, so following goes on across a stop and a start.
+  const interrupt = new AbortController();
+  if (follow) process.once("SIGINT", () => interrupt.abort());
+  process.stdout.once("error", () => interrupt.abort());
+  do {
+    for await (const page of transcript.read(fold.stream, fold.position)) {
+      for (const entry of page) {
+        fold.apply(entry);
+        show(entry as Entry<EventBody>);
+      }
+    }
+  } while (follow && (await sleep(pollMs, true, { signal: interrupt.signal }).catch(() => false)));
+  if (json && !follow) printJson(kept);
+}
+
+function printNodes(nodes: NodeRow[], { json }: CommonOptions): void {
+  const rows = nodes.map((node) => [
+    oneLine(node.id, 80),
+    node.role,
+    node.pid ?? "-",
+    namesOf(node),
+  ]);
+  if (json) printJson(nodes);
+  else printTable([["ID", "ROLE", "PID", "PROVIDES"], ...rows]);
+}
+
+function namesOf({ provides }: NodeRow): string {
+  return oneLine(provides.map(({ name }) => name).join(", "), 80);
+}
+
+function printEvent(entry: Entry<EventBody>): void {
+  const line = (place: string, label: string, text: string): void => {
+    const time = new Date(entry.at).toISOString().slice(0, 23).replace("T", " ");
+    print(`${time}  ${place.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
+  };
+  if (entry.type === "dropped") {
+    line("", "dropped", `${counted(entry.count, "broadcast")} on ${entry.topic ?? "other topics"}`);
+  } else if (entry.type === "broadcast") {
+    const data = "data" in entry ? JSON.stringify(entry.data) : `(${entry.bytes} bytes)`;
+    line("", "broadcast", `${entry.topic} from ${entry.from}: ${data}`);
+  } else if (entry.type === "supply") {
+    const { event } = entry;
+    const say = (text: string): void => line(`${event.generation}.${event.seq}`, event.type, text);
+    if (event.type === "offline") say(event.id);
+    else if (event.type === "snapshot")
+      say(event.nodes.map(({ id }) => id).join(", ") || "no nodes");
+    else say(`${event.node.id} (${event.node.role}) ${namesOf(event.node)}`);
+  }
+}
