@@ -1,6 +1,7 @@
 import type { Report, Request } from "../protocol/bus.ts";
 import { LogosError } from "../protocol/errors.ts";
 import type { Outcome } from "../protocol/messages.ts";
+import { untilAborted } from "../protocol/stop.ts";
 
 interface Running {
   outcome: Promise<Outcome>;
@@ -38,6 +39,15 @@ export class RunningCalls {
 
   cancel(id: string): void {
     this.#calls.get(id)?.controller.abort(new LogosError("cancelled", "The call was cancelled."));
+  }
+
+  /** Resolves once each call that is running now has ended, been cancelled or run out of time. */
+  async settled(): Promise<void> {
+    await Promise.allSettled(
+      [...this.#calls.values()].map(({ outcome, controller }) =>
+        untilAborted(outcome, controller.signal),
+      ),
+    );
   }
 
   async finished(): Promise<void> {

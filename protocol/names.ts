@@ -38,6 +38,8 @@ export const systemCalls = {
   leave: "logos:leave",
   wake: "logos:wake",
   ps: "logos:ps",
+  /** The supervisor asks this of each plugin, though none lists it. */
+  settle: "logos:settle",
 } as const;
 
 /** What the supervisor's children write, and their deaths, for whoever is watching. */

@@ -161,7 +161,8 @@ export class RouterBus implements Bus {
   /** By the way that a call would take, so that it cannot overtake the call that it is about. */
   #tell(message: Direct): void {
     const node = this.table.node(message.to);
-    if (!node) return;
+    // A node that is stopping leaves its calls running, for its successor to ask about.
+    if (!node || this.closed) return;
     void this.#direct.to(node).then((way) => (way ? way.link.send(message) : this.#send(message)));
   }
 

@@ -30,5 +30,5 @@ export async function start(config: string | (Config & { home?: string })): Prom
  * const total = await logos.call("add", { n: 2 });
  */
 export async function connect(options: { home?: string } = {}): Promise<Logos> {
-  return (await import("./open.ts")).connectToSystem(options.home);
+  return (await import("./open.ts")).connectToSystem(options);
 }

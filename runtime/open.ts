@@ -24,7 +24,8 @@ export async function startSystem(config: StartConfig): Promise<Logos> {
   return handleOn(client);
 }
 
-export async function connectToSystem(home: unknown = defaultHome): Promise<Logos> {
+export async function connectToSystem(options: unknown): Promise<Logos> {
+  const { home = defaultHome } = checked(options as { home?: string }, "connect", ["home"]);
   return handleOn(await Client.open({ home: homeAt(home), hold: "none" }));
 }
 
@@ -45,6 +46,19 @@ function homeAt(path: unknown): Home {
   throw new LogosError("bad_usage", '"home" must be the path of a folder.');
 }
 
+const callKeys = ["session", "signal", "timeoutMs", "onProgress"];
+const turnKeys = ["signal", "onText"];
+
+/** JavaScript has had no type check, and an option that is ignored may be the one that mattered. */
+function checked<Options>(options: Options, method: string, known: string[]): Options {
+  const fits = ([key, value]: [string, unknown]): boolean =>
+    known.includes(key) &&
+    (key !== "signal" || value === undefined || value instanceof AbortSignal);
+  if (isObject(options) && Object.entries(options).every(fits)) return options;
+  const shape = known.map((key) => (key === "signal" ? "signal: AbortSignal" : key)).join(", ");
+  throw new LogosError("bad_usage", `The options of ${method}() are { ${shape} }.`);
+}
+
 /** What a user's callback throws is the program's to handle, and must not unwind the bus. */
 function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
   return (value) => queueMicrotask(() => callback?.(value));
@@ -55,7 +69,7 @@ function handleOn(client: Client): Logos {
   return {
     call: async <Result>(name: string, args?: object, options: CallOptions = {}) =>
       (await client.call(name, args, {
-        ...options,
+        ...checked(options, "call", callKeys),
         onProgress: apart(options.onProgress),
       })) as Result,
     publish(topic, data) {
@@ -70,8 +84,9 @@ function handleOn(client: Client): Logos {
       const session = new ClientSession(client, id);
       return {
         id: session.id,
-        prompt: (text, { signal, onText } = {}) => session.prompt(text, { signal, onText }),
-        resume: ({ signal, onText } = {}) => session.resume({ signal, onText }),
+        prompt: async (text, options = {}) =>
+          session.prompt(text, checked(options, "prompt", turnKeys)),
+        resume: async (options = {}) => session.resume(checked(options, "resume", turnKeys)),
         cancel: () => session.cancel(),
       };
     },

@@ -5,6 +5,7 @@ import { LogosError } from "../protocol/errors.ts";
 import { type Json, jsonLine } from "../protocol/json.ts";
 import { streamName, streamNameRule } from "../protocol/names.ts";
 import { extendMirror, mendMirror, mirrorSize } from "./mirror.ts";
+import { sameFileAs } from "./same-file.ts";
 import { type Durability, Table } from "./sqlite-table.ts";
 import { storageError, storing } from "./storage-error.ts";
 import {
@@ -154,17 +155,21 @@ class SqliteWriter implements Writer {
   readonly #stream: Stream;
   readonly #files: Files;
   readonly #table: Table;
+  readonly #inPlace: () => boolean;
 
   constructor(stream: Stream, files: Files, table: Table, epoch: number) {
     this.epoch = epoch;
     this.#stream = stream;
     this.#files = files;
     this.#table = table;
+    this.#inPlace = sameFileAs(files.table);
     this.#mirror(() => mirrorSize(files.mirror) === table.last().end);
   }
 
   async append<B extends Body>(bodies: B[], attachments: Attachments = {}): Promise<Entry<B>[]> {
     const table = this.#table;
+    // SQLite would go on committing to a file that nobody can open again.
+    if (!this.#inPlace()) throw new LogosError("fenced", `${this.#files.table} was removed.`);
     const { entries, lines, start } = storing(this.#files.table, () =>
       table.locked(() => {
         if (table.epoch() !== this.epoch) {

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import Database = require("better-sqlite3");
 
 import { LogosError, systemCode } from "../protocol/errors.ts";
+import { sameFileAs } from "../store/same-file.ts";
 import { storageError, storing } from "../store/storage-error.ts";
 import type { Home } from "./home.ts";
 import { endWithin, identify, type ProcessId, stopGraceMs } from "./process-id.ts";
@@ -13,6 +14,8 @@ export interface Claim {
   token: string;
   /** A number higher than any that it has given before on this home. */
   nextGeneration(): number;
+  /** False once the home has been removed. Whatever is there now belongs to someone else. */
+  stands(): boolean;
   release(): void;
 }
 
@@ -37,7 +40,13 @@ export async function claimHome(home: Home): Promise<Claim> {
       lock.pragma(`user_version = ${generation}`);
       return generation;
     });
-  return { self, token: home.token(), nextGeneration, release: () => lock.close() };
+  return {
+    self,
+    token: home.token(),
+    nextGeneration,
+    stands: sameFileAs(file),
+    release: () => lock.close(),
+  };
 }
 
 /** Node has no file lock of its own, and SQLite's works on every system. */

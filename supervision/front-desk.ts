@@ -5,7 +5,7 @@ import type { Capability, ExpectedNode, Outcome } from "../protocol/messages.ts"
 import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
 import { Pulse } from "../protocol/pulse.ts";
 import type { ProcessRow } from "./children.ts";
-import { type Hold, Holds } from "./holds.ts";
+import { type Demand, type Hold, Holds } from "./holds.ts";
 import type { ProcessId } from "./process-id.ts";
 import type { System, SystemPlan } from "./system.ts";
 
@@ -28,8 +28,8 @@ export class FrontDesk implements Provider {
   readonly #closing = new AbortController();
   #registered: string | undefined;
 
-  constructor(system: System, stop: () => void) {
-    this.holds = new Holds(system.bus, stop);
+  constructor(system: System, tell: (demand: Demand) => void) {
+    this.holds = new Holds(system.bus, tell);
     this.#system = system;
     // At once, so that the router has a resident while the plugins load.
     this.#register(undefined);

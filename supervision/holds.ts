@@ -7,20 +7,24 @@ import { isAlive, type ProcessId } from "./process-id.ts";
  */
 export type Hold = "none" | "run" | "up" | "detached";
 
+/** `abandoned` means that nobody is left, and that some client died instead of leaving. */
+export type Demand = "wanted" | "unwanted" | "abandoned";
+
 const recheckMs = 100;
 
 /** Who wants the system to keep running. */
 export class Holds {
   readonly #bus: Bus;
-  readonly #onNone: () => void;
+  readonly #tell: (demand: Demand) => void;
   readonly #clients = new Map<string, { hold: Hold; process: ProcessId | undefined }>();
   #launcher = true;
   #detached = false;
+  #abandoned = false;
   #recheck: NodeJS.Timeout | undefined;
 
-  constructor(bus: Bus, onNone: () => void) {
+  constructor(bus: Bus, tell: (demand: Demand) => void) {
     this.#bus = bus;
-    this.#onNone = onNone;
+    this.#tell = tell;
   }
 
   /** Tells whether another `up` was holding the system already. */
@@ -29,6 +33,7 @@ export class Holds {
     const alreadyUp = this.#detached || [...this.#clients.values()].some((c) => c.hold === "up");
     if (hold === "detached") this.#detached = true;
     else if (hold !== "none") this.#clients.set(client, { hold, process });
+    this.review();
     return alreadyUp;
   }
 
@@ -49,9 +54,10 @@ export class Holds {
       if (!this.#bus.connected || this.#bus.table.node(client)) continue;
       // A client that is busy may be slow to find a new router, so absence alone proves nothing.
       if (process && isAlive(process)) away = true;
-      else this.#clients.delete(client);
+      else this.#abandoned = this.#clients.delete(client);
     }
     if (away) this.#recheck = setTimeout(() => this.review(), recheckMs);
-    if (!this.#launcher && !this.#detached && this.#clients.size === 0) this.#onNone();
+    if (this.#launcher || this.#detached || this.#clients.size > 0) this.#tell("wanted");
+    else this.#tell(this.#abandoned ? "abandoned" : "unwanted");
   }
 }

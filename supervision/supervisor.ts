@@ -4,6 +4,7 @@ import { type Failure, toFailure } from "../protocol/errors.ts";
 import type { ChildKind } from "./child.ts";
 import { claimHome } from "./claim.ts";
 import { FrontDesk } from "./front-desk.ts";
+import type { Demand } from "./holds.ts";
 import type { Home } from "./home.ts";
 import { System, type SystemPlan } from "./system.ts";
 
@@ -24,7 +25,10 @@ interface SupervisorContext extends SupervisorInput {
 }
 
 type SupervisorEvent =
-  { type: "stop" } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
+  { type: "stop" | Demand } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
+
+/** Nothing announces that the home has been removed. */
+const lookEveryMs = 500;
 
 function claimed({ context }: { context: SupervisorContext }): Claimed {
   if (!context.claimed) throw new Error("The home has not been claimed.");
@@ -35,7 +39,7 @@ function stopAll(...kinds: ChildKind[]) {
   return fromPromise<void, Claimed>(({ input }) => input.system.children.stop(...kinds));
 }
 
-/** Runs `look` now and at each change in the system. What it throws stops the system. */
+/** Runs `look` now, at each change in the system, and now and then. What it throws stops the system. */
 function watch(look: (claimed: Claimed) => void) {
   return fromCallback<SupervisorEvent, Claimed>(({ input, sendBack }) => {
     const attempt = (): void => {
@@ -46,7 +50,12 @@ function watch(look: (claimed: Claimed) => void) {
       }
     };
     attempt();
-    return input.system.changes.listen(attempt);
+    const timer = setInterval(attempt, lookEveryMs);
+    const stopListening = input.system.changes.listen(attempt);
+    return () => {
+      clearInterval(timer);
+      stopListening();
+    };
   });
 }
 
@@ -58,14 +67,17 @@ export const supervisorMachine = setup({
     events: {} as SupervisorEvent,
   },
   actors: {
-    claim: fromPromise<Claimed, SupervisorInput & { stop(): void }>(async ({ input }) => {
-      const claim = await claimHome(input.home);
-      const system = new System(input.home, claim, input.plan, input.connect());
-      return { system, desk: new FrontDesk(system, input.stop) };
-    }),
+    claim: fromPromise<Claimed, SupervisorInput & { tell(demand: Demand): void }>(
+      async ({ input }) => {
+        const claim = await claimHome(input.home);
+        const system = new System(input.home, claim, input.plan, input.connect());
+        return { system, desk: new FrontDesk(system, input.tell) };
+      },
+    ),
     publish: watch(({ system }) => system.publish()),
     start: fromPromise<void, Claimed>(({ input }) => input.system.start()),
     serve: watch(({ desk }) => desk.review()),
+    windDown: fromPromise<void, Claimed>(({ input, signal }) => input.system.windDown(signal)),
     stopSessions: stopAll("harness"),
     stopProviders: stopAll("plugin", "model"),
     stopRouter: fromPromise<void, Claimed>(({ input }) => input.system.close()),
@@ -87,7 +99,7 @@ export const supervisorMachine = setup({
     claiming: {
       invoke: {
         src: "claim",
-        input: ({ context, self }) => ({ ...context, stop: () => self.send({ type: "stop" }) }),
+        input: ({ context, self }) => ({ ...context, tell: (type: Demand) => self.send({ type }) }),
         onDone: { target: "holding", actions: assign({ claimed: ({ event }) => event.output }) },
         onError: { target: "failed", actions: "noteFailure" },
       },
@@ -105,10 +117,23 @@ export const supervisorMachine = setup({
         active: {
           tags: "ready",
           invoke: { src: "serve", input: claimed },
-          on: { launcherLeft: { target: "active", reenter: true, actions: "releaseLauncher" } },
+          on: {
+            launcherLeft: { target: "active", reenter: true, actions: "releaseLauncher" },
+            unwanted: "stopping",
+          },
+          initial: "held",
+          states: {
+            held: { on: { abandoned: "windingDown" } },
+            // A client's death must not cut off a call. Another client may still come meanwhile.
+            windingDown: {
+              invoke: { src: "windDown", input: claimed, onDone: "#stopping" },
+              on: { wanted: "held" },
+            },
+          },
         },
         // Callers before providers, and the router last, so that running calls can finish.
         stopping: {
+          id: "stopping",
           entry: "closeDesk",
           on: { stop: {}, fail: { actions: "noteFailure" } },
           initial: "sessions",

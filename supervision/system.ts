@@ -1,7 +1,15 @@
 import type { Bus } from "../protocol/bus.ts";
+import { mintCallId, uniqueId } from "../protocol/call-id.ts";
+import { Caller } from "../protocol/caller.ts";
 import { LogosError, toError } from "../protocol/errors.ts";
 import type { ExpectedNode, Snapshot } from "../protocol/messages.ts";
-import { sessionAddress, systemNodes, systemTopics, toolName } from "../protocol/names.ts";
+import {
+  sessionAddress,
+  systemCalls,
+  systemNodes,
+  systemTopics,
+  toolName,
+} from "../protocol/names.ts";
 import { Pulse } from "../protocol/pulse.ts";
 import type { ChildPlan } from "./child.ts";
 import { Children } from "./children.ts";
@@ -20,6 +28,8 @@ export interface SystemPlan {
 }
 
 const maxRunningSessions = 128;
+const reviveAdvice =
+  "It is tried again when Logos next starts, so after `logos down` if Logos is up.";
 
 /** A claimed home with its processes: what the supervisor's statechart acts on. */
 export class System {
@@ -29,6 +39,7 @@ export class System {
   readonly bus: Bus;
   readonly plan: SystemPlan;
   readonly self: ProcessId;
+  readonly #caller: Caller;
   readonly #home: Home;
   readonly #claim: Claim;
   #published = "";
@@ -40,6 +51,7 @@ export class System {
     this.plan = plan;
     this.self = claim.self;
     this.bus = bus;
+    this.#caller = new Caller(bus);
     this.children = new Children(({ type: _, ...news }) =>
       bus.publish("death" in news ? systemTopics.death : systemTopics.output, news),
     );
@@ -65,6 +77,8 @@ export class System {
   /** Keeps the home's record true. Throws once the system can no longer be reached. */
   publish(): void {
     if (this.bus.closed) throw this.bus.closed;
+    if (!this.#claim.stands())
+      throw new LogosError("not_running", `${this.#home.path} was removed.`);
     const router = this.children.get(systemNodes.router);
     if (router?.failure) {
       throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);
@@ -98,7 +112,7 @@ export class System {
     const warnings = this.children
       .all()
       .flatMap(({ context, failure }) =>
-        failure ? `"${context.plan.id}" has failed: ${failure.message}` : [],
+        failure ? `"${context.plan.id}" has failed: ${failure.message}\n${reviveAdvice}` : [],
       );
     for (const { id, provides } of this.expected()) {
       for (const { name } of provides) {
@@ -126,10 +140,33 @@ export class System {
     }
   }
 
+  /** Stops the sessions, and waits for the calls that they left running in the plugins. */
+  async windDown(signal: AbortSignal): Promise<void> {
+    await this.children.stop("harness");
+    const offers = this.children
+      .of("plugin")
+      .flatMap(({ context }) => context.offer?.provides ?? []);
+    const { callTimeoutMs } = this.plan.settings;
+    const timeoutMs = offers.reduce(
+      (most, offer) => Math.max(most, offer.timeoutMs ?? 0),
+      callTimeoutMs,
+    );
+    const asked = this.children.of("plugin").map(({ context: { plan } }) => {
+      const request = {
+        id: mintCallId(uniqueId(), 1),
+        name: systemCalls.settle,
+        args: {},
+        timeoutMs,
+      };
+      return this.#caller.call(request, { route: { node: plan.id, effect: "read" }, signal });
+    });
+    await Promise.all(asked);
+  }
+
   async close(): Promise<void> {
     await this.bus.close();
     await this.children.stop("observer");
     await this.children.stop("router");
-    this.#home.withdraw();
+    if (this.#claim.stands()) this.#home.withdraw();
   }
 }

@@ -112,7 +112,7 @@ describe("on a running system", () => {
     ["plain", {}, "invalid_arguments", /required property "n"/],
     ["echo", [1], "invalid_arguments", /expected an object/],
     ["echo", { at: new Set() }, "not_json", /The input of echo is not JSON/],
-    ["throws", {}, "tool_failed", /throws failed: the printer is on fire/],
+    ["throws", {}, "tool_failed", /throws failed: the printer is on fire \(no water\)/],
     ["throws", { value: { status: 7 } }, "tool_failed", /\{"status":7\}/],
     ["give", { kind: "circular" }, "not_json", /circular reference at self/],
     ["give", { kind: "nan" }, "not_json", /NaN at 0/],

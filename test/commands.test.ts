@@ -1,4 +1,4 @@
-import { existsSync } from "node:fs";
+import { existsSync, renameSync } from "node:fs";
 import { expect, test } from "vitest";
 import { connect, start } from "../dist/runtime/index.js";
 import { alive, expectFailure, fixture, gone, project, scripted } from "./support/project.ts";
@@ -91,6 +91,20 @@ test("`up` in the foreground replaces a killed supervisor, and stops at Ctrl-C",
   await gone(...after);
 });
 
+test("a system whose home is removed stops, and leaves the next one alone", async () => {
+  const app = project();
+  await app.logos("init");
+  await app.logos("up", "--detach");
+  await app.json("run", "Old");
+  const old = (await app.json("ps")).map(({ pid }) => pid);
+  renameSync(app.home, app.path("removed"));
+  await app.logos("up", "--detach");
+  await gone(...old);
+  expect((await app.json("run", "New")).text).toBe("Kept as note 1: New");
+  expect(await app.row("notes")).toMatchObject({ state: "active", restarts: 0 });
+  await app.expectVerified();
+});
+
 test("commands started at once share one system", async () => {
   const app = project();
   await app.logos("init");
@@ -103,7 +117,11 @@ test("a program starts a system from an object, and another joins it", async () 
   const app = project();
   const config = { home: app.home, model: scripted("Hello."), plugins };
   await expect(connect({ home: app.home })).rejects.toMatchObject({ code: "not_running" });
+  await expect(connect(app.home)).rejects.toThrow("The options of connect() are { home }.");
   const owner = await start(config);
+  for (const options of [null, { signal: new AbortController() }, { timeout: 5 }]) {
+    await expect(owner.call("count", {}, options)).rejects.toMatchObject({ code: "bad_usage" });
+  }
   const guest = await connect({ home: app.home });
   expect(await guest.call("double", { n: 3 })).toBe(6);
   expect(await guest.session().prompt("Hi")).toMatchObject({ text: "Hello.", finish: "stop" });

@@ -50,6 +50,13 @@ describe("when its process is killed during the call", () => {
     expect(world.runs).toHaveLength(1);
   });
 
+  test("a tool that lets an unknown outcome escape passes it on as unknown", async () => {
+    const { world, logos } = await system();
+    const call = logos.call("relay", { send: { hold: true } }).catch((error) => error);
+    await kill((await world.run(1)).pid);
+    expect(await call).toMatchObject({ code: "outcome_unknown" });
+  });
+
   test("a tool that runs again does not repeat the outward call that it made", async () => {
     const { world, logos } = await system();
     const call = logos.call("relay", { hold: true });

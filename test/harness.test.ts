@@ -128,6 +128,19 @@ test.for(["Ctrl-C", "logos cancel"])("%s ends a turn with every call answered", 
   await app.expectVerified();
 });
 
+test("an answer that comes after Ctrl-C is noted before the system stops", async () => {
+  const world = await startWorld();
+  const model = scripted(calling("send", { hold: true }));
+  const app = project({ model, plugins: { effects: world.plugin() } });
+  const turn = app.spawn(["run", "Send", "--session", "s"]);
+  const sending = await world.run(1);
+  turn.child.kill("SIGINT");
+  await turn.says("stderr", "waiting for running calls");
+  sending.release();
+  await turn.done;
+  expect(app.entries("s", "note")).toMatchObject([{ result: "send done" }]);
+});
+
 test("a turn stops at its limit of rounds, and the next prompt goes on", async () => {
   const model = scripted(calling("count"), calling("count"), "Enough.");
   const app = project({

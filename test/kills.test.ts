@@ -77,16 +77,31 @@ test("a turn is finished by `resume` after every process was killed at once", as
   await app.expectVerified();
 });
 
-test("when `run` itself is killed, its system stops and the call's result is kept", async () => {
+test("when `run` itself is killed, its system waits for the running call and then stops", async () => {
   const { world, app } = await sender();
   const turn = app.spawn(run);
   const sending = await world.run(1);
   const rows = await app.json("ps");
   await kill(turn.child.pid);
   await gone(rows.find(({ kind }) => kind === "harness").pid);
+  // It has not been told to stop, so no grace is running out.
+  expect(await app.row("effects")).toMatchObject({ state: "active", pid: sending.pid });
   sending.release();
   await gone(...rows.map(({ pid }) => pid));
   await expectSentOnce(app, world, await app.logos("resume", "s"));
+});
+
+test("`resume` joins a call that a killed `run` left running", async () => {
+  const { world, app } = await sender();
+  const turn = app.spawn(run);
+  const sending = await world.run(1);
+  const { pid } = await app.row("session:s");
+  await kill(turn.child.pid);
+  await gone(pid);
+  const resumed = app.spawn(["resume", "s"]);
+  await resumed.says("stderr", "resumed");
+  sending.release();
+  await expectSentOnce(app, world, await resumed.done);
 });
 
 test("a turn that keeps killing its process is set aside until someone asks", async () => {

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { finishBody } from "../dist/actors/model/live.js";
 import {
   apiKey,
   begun,
@@ -203,6 +204,36 @@ test("reasoning goes back to the provider that gave it, and to no other", async 
   expect(server.requests[1].body.messages[1].reasoning_content).toBe("Private.");
   expectAcceptable(server.requests[2], "anthropic");
   expect(JSON.stringify(server.requests[2].body)).not.toContain("Private.");
+});
+
+test.for(["openai-compatible", "anthropic"])(
+  "options reach %s as they were written",
+  async (provider) => {
+    const server = await served();
+    const options = { thinking: { type: "enabled", budget_tokens: 2048 }, top_k: 3 };
+    server.plays(saying("Here.", provider));
+    await project({ model: server.model(provider, { options, maxOutputTokens: 4000 }) }).json(
+      "run",
+      "Go",
+    );
+    expect(server.requests[0].body).toMatchObject({ ...options, max_tokens: 4000 });
+  },
+);
+
+test("OpenAI's own servers are given the output limit under its newer name", () => {
+  const body = finishBody('{"max_tokens": 9}', { baseUrl: "https://api.openai.com/v1" });
+  expect(JSON.parse(body)).toEqual({ max_completion_tokens: 9 });
+});
+
+test("a web page in place of a stream fails at once, and points at the address", async () => {
+  const server = await served();
+  server.plays((response) => response.writeHead(200, { "content-type": "text/html" }).end("<p>Hi"));
+  expectFailure(
+    await project({ model: server.model() }).logos("run", "Go"),
+    1,
+    /text\/html.*"baseUrl"/,
+  );
+  expect(server.requests).toHaveLength(1);
 });
 
 test("a key that is not set fails before anything is recorded or sent", async () => {

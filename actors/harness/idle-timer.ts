@@ -6,6 +6,7 @@ const longestLingerMs = 60_000;
 
 /** Says when a session has had nothing to do for a while, and so needs no process. */
 export class IdleTimer {
+  readonly #lingering = new Set<Promise<unknown>>();
   #holds = 0;
   #timer: NodeJS.Timeout | undefined;
   #onIdle: (() => void) | undefined;
@@ -28,7 +29,13 @@ export class IdleTimer {
 
   /** Holds for work that may never end. */
   linger(work: Promise<unknown>): void {
-    void this.hold(Promise.race([work, sleep(longestLingerMs, undefined, { ref: false })]));
+    const limited = Promise.race([work, sleep(longestLingerMs, undefined, { ref: false })]);
+    this.#lingering.add(limited);
+    void this.hold(limited).finally(() => this.#lingering.delete(limited));
+  }
+
+  async lingered(limitMs: number): Promise<void> {
+    await Promise.race([Promise.all(this.#lingering), sleep(limitMs, undefined, { ref: false })]);
   }
 
   #restart(): void {

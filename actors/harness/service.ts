@@ -43,6 +43,9 @@ export type SessionArgs =
 
 export type TurnResult = Pick<Turn, "text" | "finish" | "usage">;
 
+/** At a stop, for the answer to a call that was given up on. It is within the supervisor's grace. */
+const lateAnswerMs = 4000;
+
 export async function loadHarness(
   options: HarnessOptions,
   bus: Bus,
@@ -71,6 +74,7 @@ class Harness implements Service {
   readonly #idle = new IdleTimer();
   /** The turn that this process is running, as opposed to one it has only read about. */
   #driving: Turn | undefined;
+  #draining = false;
 
   constructor(options: HarnessOptions, log: SessionLog, caller: Caller, epoch: number) {
     const { session, system, limits, reach } = options;
@@ -122,12 +126,17 @@ class Harness implements Service {
 
   /** An unfinished turn is simply left: stopping is one more way to die. */
   async drain(): Promise<void> {
+    this.#draining = true;
+    if (!this.#log.fold.unfinished) await this.#idle.lingered(lateAnswerMs);
+    // An empty commit waits for the notes that are queued ahead of it.
+    await this.#log.commit(() => {}).catch(() => {});
     this.#caller.flush();
     await this.#log.close();
     await this.#requests.finished();
   }
 
   async #handle({ id, args }: Request, signal: AbortSignal): Promise<Outcome> {
+    if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
     const asked = args as SessionArgs | null;
     if (asked?.op === "prompt" && typeof asked.text === "string")
       return this.#prompt(id, asked.text, signal);

@@ -37,7 +37,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
     if (!("error" in outcome)) return { entries, output: outcome.result };
     // Not the tool's answer. The turn stops here, and the call is asked for again on resume.
-    if (outcome.error.code === "storage_failed") throw toError(outcome.error);
+    if (/^(storage_failed|fenced)$/.test(outcome.error.code)) throw toError(outcome.error);
     return { entries, error: outcome.error };
   }
 

@@ -42,7 +42,7 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
     status === 404 ||
     /\bmodel\b.*\b(not|unknown|invalid)\b|\b(unknown|invalid) model/i.test(said)
   ) {
-    advice = ` Check the model name "${model}" and the "baseUrl".`;
+    advice = ` Check the model name "${model}" and the "baseUrl", which usually ends in /v1.`;
   }
   return new LogosError(
     "model_failed",

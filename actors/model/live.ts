@@ -55,17 +55,31 @@ async function connect(
   apiKey: string | undefined,
 ): Promise<LanguageModelV3> {
   const { provider, model, baseUrl: baseURL } = settings;
+  const fetch: typeof globalThis.fetch = (url, init) =>
+    globalThis.fetch(url, { ...init, body: finishBody(String(init?.body), settings) });
   if (provider === "anthropic") {
     const { createAnthropic } = await import("@ai-sdk/anthropic");
-    return createAnthropic({ baseURL, apiKey: apiKey ?? "" })(model);
+    return createAnthropic({ baseURL, apiKey: apiKey ?? "", fetch })(model);
   }
   const { createOpenAICompatible } = await import("@ai-sdk/openai-compatible");
-  return createOpenAICompatible({ name: "server", baseURL, apiKey, includeUsage: true })(model);
+  return createOpenAICompatible({ name: "server", baseURL, apiKey, fetch, includeUsage: true })(
+    model,
+  );
+}
+
+/** `options` go in as they are, so the provider judges them and the SDK drops none in silence. */
+export function finishBody(text: string, { baseUrl, options }: LiveSettings): string {
+  // OpenAI's reasoning models refuse the older name, which is the only one that others know.
+  const renames = /^api\.openai\.com$|\.openai\.azure\.com$/.test(new URL(baseUrl).hostname);
+  if (!options && !renames) return text;
+  const { max_tokens, ...body } = JSON.parse(text);
+  const limit = renames ? { max_completion_tokens: max_tokens } : { max_tokens };
+  return JSON.stringify({ ...body, ...limit, ...options });
 }
 
 async function stream(
   sdk: LanguageModelV3,
-  { provider, maxOutputTokens, temperature, options, idleTimeoutMs }: LiveSettings,
+  { provider, maxOutputTokens, temperature, idleTimeoutMs }: LiveSettings,
   origin: string,
   { projection, signal, onText }: Question,
 ): Promise<ModelReply> {
@@ -86,10 +100,17 @@ async function stream(
       })),
       maxOutputTokens,
       temperature,
-      providerOptions: options && { [provider === "anthropic" ? "anthropic" : "server"]: options },
       includeRawChunks: true,
       abortSignal: request.signal,
     });
+    const type = response.response?.headers?.["content-type"] ?? "";
+    if (/^(text\/html|application\/json)\b/.test(type)) {
+      const advice = 'Check the "baseUrl", and that the server can stream.';
+      throw new LogosError(
+        "model_failed",
+        `The model answered with ${type}, not a stream. ${advice}`,
+      );
+    }
     const reader = new ReplyReader(provider === "openai-compatible");
     for await (const part of response.stream) {
       idle.refresh();

@@ -1,7 +1,7 @@
 import type { Report, Request } from "../../protocol/bus.ts";
 import { nestedCallId, originOf } from "../../protocol/call-id.ts";
 import { type Caller, type CallOptions, outcomeUnknown, unwrap } from "../../protocol/caller.ts";
-import { type Failure, LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
+import { type Failure, hasCode, LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { untilAborted } from "../../protocol/stop.ts";
@@ -59,7 +59,10 @@ function explainThrow({ capability }: CompiledTool, thrown: unknown, signal: Abo
     const failure = toFailure(signal.reason);
     return capability.effect === "read" ? failure : outcomeUnknown(failure.message);
   }
-  const message = messageOf(thrown);
+  // Passed on as a plain failure, it would invite the caller to try again.
+  if (hasCode(thrown, "outcome_unknown")) return toFailure(thrown);
+  const cause = thrown instanceof Error && thrown.cause ? ` (${messageOf(thrown.cause)})` : "";
+  const message = messageOf(thrown) + cause;
   const frozen =
     thrown instanceof TypeError && /read.only|not extensible|Cannot delete/.test(message);
   const hint = frozen && capability.effect !== "state" ? ` (${stateRule})` : "";

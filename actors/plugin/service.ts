@@ -4,6 +4,7 @@ import { originOf } from "../../protocol/call-id.ts";
 import { Caller, diedDuring, outcomeUnknown } from "../../protocol/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Effect, Outcome } from "../../protocol/messages.ts";
+import { systemCalls } from "../../protocol/names.ts";
 import type { Patch } from "../../store/patch.ts";
 import type { PluginBody } from "../../store/plugin-fold.ts";
 import type { Transcript } from "../../store/transcript.ts";
@@ -65,6 +66,8 @@ class PluginService implements Service {
   }
 
   async answer(request: Request, report: Report): Promise<Outcome> {
+    if (request.name === systemCalls.settle)
+      return this.#running.settled().then(() => ({ result: null }));
     // A nested call is let in, because the call that made it is being waited for.
     if (this.#draining && !this.#running.has(request.id) && originOf(request.id).depth === 0) {
       throw new LogosError("stopping", `"${this.registration.id}" is stopping.`);

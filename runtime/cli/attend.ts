@@ -22,9 +22,17 @@ export async function attend<T>(
     }
     for (const warning of warnings) tell(`warning: ${warning}`);
     for (const topic of Object.values(systemTopics)) client.bus.subscribe(topic, tellNews);
+    // The supervisor's word of a router's death has no router to travel by.
+    let { generation } = client.bus.table;
+    client.bus.changes.listen(() => {
+      if (client.bus.table.generation !== generation) tell("· the router has been restarted");
+      ({ generation } = client.bus.table);
+    });
     return await work(client);
   } finally {
+    const slow = setTimeout(() => tell("· waiting for running calls to end"), 1500);
     await client.close();
+    clearTimeout(slow);
   }
 }
 

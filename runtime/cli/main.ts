@@ -35,6 +35,7 @@ command("demo", "watch an agent finish its work while its processes are killed")
   (await import("./demo.ts")).demo(),
 );
 printing("run [prompt]", "run one turn, or chat if there is no prompt")
+  .showHelpAfterError('Quote the prompt, as in: logos run "Book the invoices"')
   .option("--session <id>", "go on with this session, or start it (default: a new one)")
   .action(async (prompt, own) => (await turns()).run(prompt, all(own)));
 printing("resume <id>", "finish a session's interrupted turn").action(async (id, own) =>

@@ -68,7 +68,7 @@ async function sessionRow(transcript: Transcript, id: string): Promise<SessionRo
     ...status,
     turns: fold.turns.size,
     usage: [...fold.turns.values()].map(({ usage }) => usage).reduce(addUsage, noUsage()),
-    updatedAt: new Date(fold.updatedAt).toISOString(),
+    updatedAt: fold.updatedAt ? new Date(fold.updatedAt).toISOString() : "",
     firstPrompt: first?.role === "user" ? oneLine(first.text, 200) : "",
   };
 }

@@ -97,7 +97,7 @@ async function showTurn(
   };
   const onEntry: WatchedTurn["onEntry"] = (entry) => {
     begun = entry.type !== "turn.end";
-    if (entry.type === "model.reply") endLine();
+    if (entry.type === "model.reply" || entry.type === "model.retry") endLine();
     for (const { label, text } of read(entry)) {
       if (progressLabels.includes(label)) tell(`· ${label} ${oneLine(text, progressChars)}`);
     }
@@ -112,6 +112,7 @@ async function showTurn(
       onEntry,
     });
     if (json) printJson({ session: id, ...result });
+    if (!result.text) tell("warning: The model's last reply has no text.");
     if (cutShort[result.finish ?? ""]) tell(`warning: ${cutShort[result.finish ?? ""]}`);
   } catch (error) {
     if (!begun || !hasCode(error, "storage_failed", "not_running", "provider_failed")) throw error;

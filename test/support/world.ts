@@ -27,6 +27,7 @@ export async function startWorld() {
   });
   return {
     runs,
+    env: { WORLD_PORT: String(server.address().port) },
     plugin: (file = "effects.ts") => ({
       path: fixture(file),
       env: { WORLD_PORT: String(server.address().port) },

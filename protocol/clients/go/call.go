@@ -1,0 +1,262 @@
+package logos
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+)
+
+const (
+	defaultTimeout = 2 * time.Minute
+	maxTimeoutMs   = 1<<31 - 1
+	maxInFlight    = 256
+)
+
+// caller is guarded by its node's lock.
+type caller struct {
+	attempts map[string]*sending
+	windows  map[string]chan struct{}
+	// For each caller, the providers that hold results for it, and the last call sent to each.
+	holders  map[string]map[string]int64
+	finished map[int64]bool // This node's own calls that have ended ahead of an older one.
+	released int64
+	lastCall int64
+}
+
+func newCaller() caller {
+	return caller{
+		attempts: map[string]*sending{},
+		windows:  map[string]chan struct{}{},
+		holders:  map[string]map[string]int64{},
+		finished: map[int64]bool{},
+	}
+}
+
+type sending struct {
+	message
+	offer      capability
+	stream     string
+	reached    bool // It may have reached its provider.
+	reply      chan message
+	onProgress func(json.RawMessage)
+}
+
+type progressKey struct{}
+
+// WithProgress makes the calls under a context give their tools' reports to onProgress.
+func WithProgress(ctx context.Context, onProgress func(json.RawMessage)) context.Context {
+	return context.WithValue(ctx, progressKey{}, onProgress)
+}
+
+// Call calls a tool and decodes its result into result, unless that is nil. It waits for a
+// provider that is being restarted. Under a tool's own context, the call is not repeated if that
+// tool runs again after a death.
+func (n *Node) Call(ctx context.Context, name string, args, result any) error {
+	if args == nil {
+		args = struct{}{}
+	}
+	text, err := portable(args, "The input of "+name)
+	if err != nil {
+		return err
+	}
+	call := &sending{message: message{Type: "call", From: n.self.ID, Name: name, Args: text}}
+	call.onProgress, _ = ctx.Value(progressKey{}).(func(json.RawMessage))
+	n.mu.Lock()
+	if parent := runOf(ctx); parent != nil {
+		parent.callsMade[name]++
+		call.ID = fmt.Sprintf("%s/%s.%d", parent.key, name, parent.callsMade[name])
+		call.Session = parent.session
+	} else {
+		n.lastCall++
+		call.ID = fmt.Sprintf("%s:%d", n.self.Incarnation, n.lastCall)
+		defer n.finish(n.lastCall)
+	}
+	n.mu.Unlock()
+	if strings.Count(call.ID, "/") > 8 {
+		return failure("too_large", "Tools may call tools only 8 deep.")
+	}
+
+	reply, err := n.pursue(ctx, call)
+	if err != nil && call.reached {
+		go send(n.connection(), message{Type: "cancel", From: call.From, To: call.To, ID: call.ID})
+		if call.offer.Effect != Read {
+			err = outcomeUnknown(err)
+		}
+	}
+	switch {
+	case err != nil:
+		return err
+	case reply.Error != nil:
+		return reply.Error
+	case result == nil:
+		return nil
+	}
+	return json.Unmarshal(reply.Result, result)
+}
+
+// pursue parks a call while its provider is away, and sends it again under the same id.
+func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
+	var window chan struct{}
+	if err := n.until(ctx, func() (bool, *Error) {
+		if n.expected == nil {
+			return false, nil
+		}
+		err := n.route(call)
+		if n.windows[call.To] == nil {
+			n.windows[call.To] = make(chan struct{}, maxInFlight)
+		}
+		window = n.windows[call.To]
+		return true, err
+	}); err != nil {
+		return message{}, err
+	}
+	if _, limited := ctx.Deadline(); !limited {
+		timeout := time.Duration(call.offer.TimeoutMs) * time.Millisecond
+		if timeout == 0 {
+			timeout = defaultTimeout
+		}
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, timeout)
+		defer cancel()
+	}
+	select {
+	case window <- struct{}{}:
+		defer func() { <-window }()
+	case <-ctx.Done():
+		return message{}, stopped(ctx)
+	}
+	defer func() {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		delete(n.attempts, call.ID)
+	}()
+
+	var seen chan struct{}
+	for {
+		var conn net.Conn
+		if err := n.until(ctx, func() (bool, *Error) {
+			if n.conn == nil || n.changed == seen {
+				return false, nil
+			}
+			conn, seen = n.conn, n.changed
+			return n.prepare(call)
+		}); err != nil {
+			return message{}, err
+		}
+		deadline, _ := ctx.Deadline()
+		if call.TimeoutMs = time.Until(deadline).Milliseconds() + 1; call.TimeoutMs > maxTimeoutMs {
+			call.TimeoutMs = maxTimeoutMs
+		}
+		reached := call.reached
+		call.reached = true
+		send(conn, call.message)
+		select {
+		case reply := <-call.reply:
+			switch err := reply.Error; {
+			case err != nil && (err.Code == "no_recipient" || err.Code == "stopping"):
+				call.reached = reached
+			case err == nil || err.Code != "link_lost":
+				return reply, nil
+			}
+		case <-ctx.Done():
+			return message{}, stopped(ctx)
+		}
+	}
+}
+
+func (n *Node) route(call *sending) *Error {
+	candidates := n.expected
+	if i := indexOf(n.nodes, n.bindings[call.Name]); i >= 0 {
+		candidates = n.nodes[i : i+1]
+	}
+	for _, node := range candidates {
+		for _, offer := range node.Provides {
+			if offer.Name == call.Name && node.Failure == "" && toolName.MatchString(call.Name) {
+				call.To, call.stream, call.offer = node.ID, node.Stream, offer
+				return nil
+			}
+		}
+	}
+	return failure("unknown_tool", "There is no tool named %q.", call.Name)
+}
+
+// prepare readies one attempt, if the provider is there.
+func (n *Node) prepare(call *sending) (bool, *Error) {
+	i := indexOf(n.nodes, call.To)
+	if i < 0 {
+		if i := indexOf(n.expected, call.To); i >= 0 && n.expected[i].Failure == "" {
+			return false, nil
+		}
+		return false, failure("provider_failed", "The provider of %s has left.", call.Name)
+	}
+	// A provider remembers a call in its stream or, if it has none, for as long as it lives.
+	if node, life := n.nodes[i], ""; call.offer.Effect != Read && call.offer.Effect != Idempotent {
+		if node.Stream == "" {
+			life = node.Incarnation
+		}
+		if node.Stream != call.stream || (call.reached && life != call.Incarnation) {
+			return false, failure("provider_failed", "The process running %s died in the call.", call.Name)
+		}
+		call.Incarnation = life
+	}
+	origin, seq := originOf(call.ID)
+	if n.holders[origin] == nil {
+		n.holders[origin] = map[string]int64{}
+	}
+	if seq > n.holders[origin][call.To] {
+		n.holders[origin][call.To] = seq
+	}
+	call.reply = make(chan message, 1)
+	n.attempts[call.ID] = call
+	return true, nil
+}
+
+func (n *Node) settle(m message) {
+	n.mu.Lock()
+	call := n.attempts[m.ID]
+	answers := call != nil && call.To == m.From
+	if answers && m.Type == "reply" {
+		delete(n.attempts, m.ID)
+		call.reply <- m
+	}
+	n.mu.Unlock()
+	if answers && m.Type == "progress" && call.onProgress != nil {
+		n.heard <- func() { call.onProgress(m.Data) }
+	}
+}
+
+func (n *Node) loseAttempts() {
+	for id, call := range n.attempts {
+		delete(n.attempts, id)
+		call.reply <- message{Error: &Error{Code: "link_lost"}}
+	}
+}
+
+// finish releases this node's own calls, up to the oldest that is still open.
+func (n *Node) finish(seq int64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.finished[seq] = true
+	for n.finished[n.released+1] {
+		n.released++
+		delete(n.finished, n.released)
+	}
+	if seq <= n.released {
+		n.release(n.self.Incarnation, n.released)
+	}
+}
+
+func (n *Node) release(origin string, upTo int64) {
+	for to, last := range n.holders[origin] {
+		go send(n.conn, message{Type: "release", From: n.self.ID, To: to, Caller: origin, UpTo: upTo})
+		if last <= upTo {
+			delete(n.holders[origin], to)
+		}
+	}
+	if len(n.holders[origin]) == 0 {
+		delete(n.holders, origin)
+	}
+}

@@ -1,0 +1,3 @@
+module logos-harness/logos
+
+go 1.19

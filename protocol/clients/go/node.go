@@ -1,0 +1,170 @@
+// Package logos makes a Go program a node on a Logos bus, with the standard library alone.
+package logos
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"io"
+	"net"
+	"os"
+	"os/signal"
+	"strconv"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	stopGrace       = 5 * time.Second
+	maxQueuedEvents = 1024
+)
+
+// Node is one place on the bus. A plugin calls Run. Any other program calls Connect and Close.
+type Node struct {
+	// Home is the folder of the system to join. New takes it from LOGOS_HOME, or else ".logos".
+	Home string
+
+	self    row
+	mounted bool
+	heard   chan func()
+	ended   chan struct{}
+
+	mu       sync.Mutex
+	changed  chan struct{} // Closed at the next change to the five fields below, and then replaced.
+	conn     net.Conn      // Set while the table is up to date and this node is in it.
+	closed   *Error
+	nodes    []row
+	bindings map[string]string
+	expected []row // The nodes that the supervisor keeps alive, once it has said.
+	topics   map[string]subscriber
+	caller
+	provider
+}
+
+// New makes a node that has not joined yet.
+func New() *Node {
+	var random [10]byte
+	if _, err := rand.Read(random[:]); err != nil {
+		panic(err)
+	}
+	life := hex.EncodeToString(random[:])
+	epoch, _ := strconv.ParseInt(os.Getenv("LOGOS_EPOCH"), 10, 64)
+	n := &Node{
+		Home:     ".logos",
+		self:     row{ID: "go:" + life, Role: "harness", Provides: []capability{}},
+		heard:    make(chan func(), maxQueuedEvents),
+		ended:    make(chan struct{}),
+		changed:  make(chan struct{}),
+		topics:   map[string]subscriber{},
+		caller:   newCaller(),
+		provider: newProvider(),
+	}
+	n.self.Incarnation, n.self.Epoch, n.self.PID = life, epoch, os.Getpid()
+	if home := os.Getenv("LOGOS_HOME"); home != "" {
+		n.Home = home
+	}
+	if id := os.Getenv("LOGOS_NODE"); id != "" {
+		n.self.ID, n.mounted = id, true
+		// Taken out, so that a program which this one starts does not claim the same id.
+		_ = os.Unsetenv("LOGOS_NODE")
+	}
+	return n
+}
+
+// Connect joins the bus, once. The node then finds each new router by itself.
+func (n *Node) Connect(ctx context.Context) error {
+	go n.stayLinked()
+	// Callbacks run here, in order, so that one which makes a call does not stop its own reply.
+	go func() {
+		for callback := range n.heard {
+			callback()
+		}
+	}()
+	if err := n.until(ctx, func() (bool, *Error) { return n.conn != nil, nil }); err != nil {
+		n.end(err)
+		return err
+	}
+	return nil
+}
+
+// Close lets running calls finish, and leaves.
+func (n *Node) Close() {
+	n.drain()
+	n.end(failure("not_running", "This node was closed."))
+}
+
+// Run serves the tools until it is told to stop, and lets running calls finish.
+func (n *Node) Run() error {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
+	defer stop()
+	if n.mounted {
+		// With the supervisor gone, what a tool prints has no reader.
+		signal.Ignore(syscall.SIGPIPE)
+		go func() {
+			// The supervisor holds this process's input open for as long as it lives.
+			_, _ = io.Copy(io.Discard, os.Stdin)
+			stop()
+			time.Sleep(stopGrace)
+			os.Exit(1)
+		}()
+	}
+	if err := n.Connect(ctx); err != nil {
+		return err
+	}
+	defer n.Close()
+	select {
+	case <-ctx.Done():
+		return nil
+	case <-n.ended:
+		return n.closed
+	}
+}
+
+func (n *Node) end(why *Error) {
+	n.change(func() {
+		if n.closed != nil {
+			return
+		}
+		n.closed = why
+		close(n.ended)
+		if n.conn != nil {
+			_ = n.conn.Close()
+		}
+	})
+}
+
+func (n *Node) change(apply func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	apply()
+	close(n.changed)
+	n.changed = make(chan struct{})
+}
+
+// until waits for a test, which is run under the lock now and at each change.
+func (n *Node) until(ctx context.Context, test func() (bool, *Error)) *Error {
+	for ctx.Err() == nil {
+		n.mu.Lock()
+		done, err, changed := false, n.closed, n.changed
+		if err == nil {
+			done, err = test()
+		}
+		n.mu.Unlock()
+		if done || err != nil {
+			return err
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		}
+	}
+	return stopped(ctx)
+}
+
+func stopped(ctx context.Context) *Error {
+	if ctx.Err() == context.DeadlineExceeded {
+		return failure("timeout", "There was no answer in time.")
+	}
+	return failure("cancelled", "The call was cancelled.")
+}

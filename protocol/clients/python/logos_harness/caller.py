@@ -1,0 +1,147 @@
+"""Parks a call while its provider is away, and sends it again under the same id."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, Callable
+
+from .link import Link
+from .values import LogosError, Message, outcome_unknown
+
+DEFAULT_TIMEOUT_SECONDS = 120
+MAX_IN_FLIGHT = 256
+TURNED_AWAY = ("no_recipient", "stopping")
+
+Listener = Callable[[Any], object]
+
+
+@dataclass
+class Sending:
+    request: Message
+    node: Message
+    effect: str
+    deadline: float
+    on_progress: Listener | None
+    #: It may have reached its provider.
+    reached: bool = False
+    life: str | None = None
+    reply: asyncio.Future[Message] | None = None
+
+
+class Caller:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._sending: dict[str, Sending] = {}
+        self._windows: dict[str, asyncio.Semaphore] = defaultdict(
+            lambda: asyncio.Semaphore(MAX_IN_FLIGHT)
+        )
+        #: For each caller, the providers that hold results for it, and the last call sent to each.
+        self._holders: dict[str, dict[str, int]] = {}
+
+    async def call(
+        self, request: Message, timeout: float | None, on_progress: Listener | None
+    ) -> Any:
+        await self._link.until(lambda: self._link.expected is not None)
+        node, capability = self._route(request["name"])
+        if timeout is None:
+            timeout = capability.get("timeoutMs", DEFAULT_TIMEOUT_SECONDS * 1000) / 1000
+        deadline = asyncio.get_running_loop().time() + timeout
+        call = Sending(request, node, capability["effect"], deadline, on_progress)
+        self._sending[request["id"]] = call
+        reply = None
+        try:
+            reply = await asyncio.wait_for(self._send(call), timeout)
+        except (LogosError, asyncio.TimeoutError) as error:
+            late = f"The call to {request['name']} had no answer within {timeout} s."
+            failure = error if isinstance(error, LogosError) else LogosError("timeout", late)
+            may_have_acted = call.reached and call.effect != "read"
+            raise (outcome_unknown(failure) if may_have_acted else failure) from None
+        finally:
+            self._sending.pop(request["id"], None)
+            if call.reached and reply is None:
+                self._tell(node["id"], type="cancel", id=request["id"])
+        if "error" in reply:
+            raise LogosError(reply["error"]["code"], reply["error"]["message"])
+        return reply["result"]
+
+    def receive(self, message: Message) -> None:
+        call = self._sending.get(message["id"])
+        if not call or not call.reply or call.reply.done() or call.node["id"] != message["from"]:
+            return
+        if message["type"] == "reply":
+            call.reply.set_result(message)
+        elif call.on_progress:
+            asyncio.get_running_loop().call_soon(call.on_progress, message["data"])
+
+    def lose(self) -> None:
+        for call in self._sending.values():
+            if call.reply and not call.reply.done():
+                call.reply.set_result({"error": {"code": "link_lost"}})
+
+    def release(self, caller: str, up_to: int) -> None:
+        holders = self._holders.pop(caller, {})
+        for node, last in holders.items():
+            self._tell(node, type="release", caller=caller, upTo=up_to)
+            if last > up_to:
+                self._holders.setdefault(caller, {})[node] = last
+
+    async def _send(self, call: Sending) -> Message:
+        link, loop, to = self._link, asyncio.get_running_loop(), call.node["id"]
+        async with self._windows[to]:
+            while True:
+                await link.until(lambda: link.connection and self._present(call))
+                assert link.connection
+                changed, reached = link.changed, call.reached
+                caller, seq = origin_of(call.request["id"])
+                holders = self._holders.setdefault(caller, {})
+                holders[to] = max(seq, holders.get(to, 0))
+                left_ms = max(1, round((call.deadline - loop.time()) * 1000))
+                message = {"type": "call", "from": link.row["id"], "to": to, "timeoutMs": left_ms}
+                if call.life:
+                    message["incarnation"] = call.life
+                call.reached, call.reply = True, loop.create_future()
+                await link.connection.send({**message, **call.request})
+                reply = await call.reply
+                code = reply.get("error", {}).get("code")
+                if code in TURNED_AWAY:
+                    call.reached = reached
+                elif code != "link_lost":
+                    return reply
+                await changed.wait()
+
+    def _present(self, call: Sending) -> bool:
+        name, to = call.request["name"], call.node["id"]
+        node = self._link.nodes.get(to)
+        if not node:
+            if any(each["id"] == to for each in self._returning()):
+                return False
+            raise LogosError("provider_failed", f"The provider of {name} has left.")
+        if call.effect in ("read", "idempotent"):
+            return True
+        # A provider remembers a call in its stream or, if it has none, for as long as it lives.
+        life = None if "stream" in node else node["incarnation"]
+        if node.get("stream") != call.node.get("stream") or (call.reached and life != call.life):
+            raise LogosError("provider_failed", f"The process running {name} died in the call.")
+        call.life = life
+        return True
+
+    def _route(self, name: str) -> tuple[Message, Message]:
+        bound = self._link.nodes.get(self._link.bindings.get(name, ""))
+        for node in [bound] if bound else self._returning():
+            for capability in node["provides"]:
+                if capability["name"] == name and ":" not in name:
+                    return node, capability
+        raise LogosError("unknown_tool", f"There is no tool named {name!r}.")
+
+    def _returning(self) -> list[Message]:
+        return [node for node in self._link.expected or [] if "failure" not in node]
+
+    def _tell(self, to: str, **fields: Any) -> None:
+        self._link.post({"from": self._link.row["id"], "to": to, **fields})
+
+
+def origin_of(call_id: str) -> tuple[str, int]:
+    caller, _, rest = call_id.partition(":")
+    return caller, int(rest.partition("/")[0])

@@ -1,0 +1,203 @@
+"""Answers calls so that no id runs twice in this process's life."""
+
+from __future__ import annotations
+
+import asyncio
+import inspect
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Awaitable, Callable
+
+from .caller import Caller, origin_of
+from .link import Connection
+from .schema import Signature
+from .values import LogosError, Message, outcome_unknown, portable
+
+MAX_THREADS = 256
+MAX_REMEMBERED = 65_536
+
+
+class Context:
+    """What a tool is given beside its arguments, if one of its parameters has this type."""
+
+    def __init__(self, call: Message, caller: Caller, report: Callable[[Any], None]) -> None:
+        #: The same on every run of one call. Hand it to systems that drop repeats.
+        self.key: str = call["id"]
+        self.session: str | None = call.get("session")
+        #: Set when the call is cancelled or out of time. An async tool's task is cancelled too.
+        self.cancelled = threading.Event()
+        self._caller = caller
+        self._report = report
+        self._loop = asyncio.get_running_loop()
+        self._calls_made: Counter[str] = Counter()
+
+    def progress(self, data: Any) -> None:
+        """Tells the caller how the call is going. Reports may be lost."""
+        self._loop.call_soon_threadsafe(self._report, portable(data, "Progress"))
+
+    async def call(self, name: str, args: Message | None = None) -> Any:
+        """Calls another tool. If this tool runs again after a death, that call is not repeated."""
+        if self.key.count("/") >= 8:
+            raise LogosError("too_large", "Tools may call tools only 8 deep.")
+        self._calls_made[name] += 1
+        request = {
+            "id": f"{self.key}/{name}.{self._calls_made[name]}",
+            "name": name,
+            "args": portable(args or {}, f"The input of {name}"),
+            **({"session": self.session} if self.session else {}),
+        }
+        return await self._caller.call(request, None, None)
+
+
+@dataclass
+class Tool:
+    function: Callable[..., Any]
+    signature: Signature
+    capability: Message
+
+
+class Run:
+    """One call's run, which every repeat of its id joins."""
+
+    outcome: asyncio.Task[Message]
+
+    def __init__(self, call: Message, caller: Caller) -> None:
+        self.context = Context(call, caller, self._report)
+        self.work: asyncio.Task[Any] | None = None
+        self.stopped: LogosError | None = None
+        self._deadline: asyncio.TimerHandle | None = None
+        self._latest: tuple[Message, Connection] | None = None
+
+    def join(self, call: Message, connection: Connection) -> None:
+        """The newest caller's deadline holds, because an older caller may be dead."""
+        self._latest = call, connection
+        self.clear_deadline()
+        if "timeoutMs" in call and not self.outcome.done():
+            late = LogosError("timeout", f"The call to {call['name']} ran out of time.")
+            loop = asyncio.get_running_loop()
+            self._deadline = loop.call_later(call["timeoutMs"] / 1000, self.stop, late)
+
+    def stop(self, why: LogosError) -> None:
+        if self.stopped:
+            return
+        self.stopped = why
+        self.context.cancelled.set()
+        if self.work:
+            self.work.cancel()
+
+    def clear_deadline(self) -> None:
+        if self._deadline:
+            self._deadline.cancel()
+
+    def _report(self, data: Any) -> None:
+        if self._latest:
+            call, connection = self._latest
+            connection.post({"type": "progress", **_back(call), "data": data}, lossy=True)
+
+
+class Provider:
+    def __init__(self, tools: dict[str, Tool], caller: Caller) -> None:
+        self._tools = tools
+        self._caller = caller
+        self._runs: dict[str, Run] = {}
+        self._watermarks: dict[str, int] = {}
+        self._replies: set[asyncio.Task[None]] = set()
+        self._threads = ThreadPoolExecutor(MAX_THREADS)
+        self._draining = False
+
+    def receive(self, message: Message, connection: Connection) -> None:
+        if message["type"] == "release":
+            self._release(message["caller"], message["upTo"])
+        elif message["type"] == "call":
+            try:
+                answer: Awaitable[Message] | LogosError = self._join(message, connection)
+            except LogosError as refusal:
+                answer = refusal
+            reply = asyncio.create_task(self._reply(message, answer, connection))
+            self._replies.add(reply)
+            reply.add_done_callback(self._replies.discard)
+        elif run := self._runs.get(message["id"]):
+            run.stop(LogosError("cancelled", "The call was cancelled."))
+
+    async def drain(self) -> None:
+        self._draining = True
+        while self._replies:
+            await asyncio.wait(self._replies)
+
+    def _join(self, call: Message, connection: Connection) -> Awaitable[Message]:
+        if call["name"] == "logos:settle":
+            return _settled([run.outcome for run in self._runs.values() if not run.stopped])
+        run = self._runs.get(call["id"]) or self._start(call)
+        run.join(call, connection)
+        return run.outcome
+
+    def _start(self, call: Message) -> Run:
+        name, tool = call["name"], self._tools.get(call["name"])
+        caller, seq = origin_of(call["id"])
+        if not tool:
+            raise LogosError("unknown_tool", f"{call['to']!r} has no tool {name}.")
+        if seq <= self._watermarks.get(caller, -1):
+            raise outcome_unknown(f"This call to {name} was made before. Its result is not kept.")
+        if self._draining and "/" not in call["id"]:
+            raise LogosError("stopping", f"{call['to']!r} is stopping.")
+        if fault := tool.signature.fault_in(call["args"]):
+            raise LogosError("invalid_arguments", f"Wrong arguments for {name}: {fault}")
+        if len(self._runs) >= MAX_REMEMBERED:
+            self._release(*origin_of(next(iter(self._runs))))
+        run = self._runs[call["id"]] = Run(call, self._caller)
+        run.outcome = asyncio.create_task(self._run(tool, call, run))
+        return run
+
+    async def _run(self, tool: Tool, call: Message, run: Run) -> Message:
+        name, harmless = call["name"], tool.capability["effect"] == "read"
+        context = {tool.signature.context: run.context} if tool.signature.context else {}
+        function = partial(tool.function, **{**call["args"], **context})
+        try:
+            if run.stopped:
+                return run.stopped.as_reply()
+            if inspect.iscoroutinefunction(tool.function):
+                run.work = asyncio.create_task(function())
+                result = await run.work
+            else:
+                result = await asyncio.get_running_loop().run_in_executor(self._threads, function)
+        except (Exception, asyncio.CancelledError) as error:
+            if run.stopped:
+                return (run.stopped if harmless else outcome_unknown(run.stopped)).as_reply()
+            if isinstance(error, LogosError) and error.code == "outcome_unknown":
+                return error.as_reply()
+            return LogosError("tool_failed", f"{name} failed: {error!r}").as_reply()
+        finally:
+            run.clear_deadline()
+            if harmless:
+                self._runs.pop(call["id"], None)
+        try:
+            return {"result": portable(result, f"The result of {name}")}
+        except LogosError as error:
+            return LogosError(error.code, f"{error} The tool did run.").as_reply()
+
+    async def _reply(
+        self, call: Message, answer: Awaitable[Message] | LogosError, connection: Connection
+    ) -> None:
+        outcome = answer.as_reply() if isinstance(answer, LogosError) else await answer
+        await connection.send({"type": "reply", **_back(call), **outcome})
+
+    def _release(self, caller: str, up_to: int) -> None:
+        for key in [key for key in self._runs if key.startswith(f"{caller}:")]:
+            if origin_of(key)[1] <= up_to:
+                del self._runs[key]
+        self._watermarks[caller] = max(up_to, self._watermarks.pop(caller, 0))
+        if len(self._watermarks) > MAX_REMEMBERED:
+            del self._watermarks[next(iter(self._watermarks))]
+        self._caller.release(caller, up_to)
+
+
+async def _settled(outcomes: list[asyncio.Task[Message]]) -> Message:
+    await asyncio.gather(*outcomes)
+    return {"result": None}
+
+
+def _back(call: Message) -> Message:
+    return {"from": call["to"], "to": call["from"], "id": call["id"]}

@@ -1,0 +1,137 @@
+import fc from "fast-check";
+import { pack } from "msgpackr";
+import { expect, test } from "vitest";
+import { LogosError } from "../dist/protocol/errors.js";
+import { toJson } from "../dist/protocol/json.js";
+import { Frame } from "../dist/protocol/wire/frame.js";
+import { LineSplitter } from "../dist/protocol/wire/lines.js";
+import { measureJson, measureMsgpack } from "../dist/protocol/wire/measure.js";
+import { Outbox } from "../dist/protocol/wire/outbox.js";
+
+// The same every time, unless a longer search is asked for.
+const runs = {
+  seed: Number(process.env.FUZZ_SEED ?? 1),
+  numRuns: Number(process.env.FUZZ_RUNS ?? 2000),
+};
+const check = (...args) => fc.assert(fc.property(...args), runs);
+
+const value = fc
+  .jsonValue({ stringUnit: "binary" })
+  .map((each) => JSON.stringify(each))
+  .filter((text) => !text.includes("__proto__"))
+  .map((text) => JSON.parse(text));
+const message = value.chain((data) =>
+  fc.constantFrom(
+    { type: "call", from: "a", to: "b", id: "a:1", name: "x", args: data, timeoutMs: 5 },
+    { type: "reply", from: "a", to: "b", id: "a:1", result: data },
+    { type: "broadcast", from: "a", topic: "t", data },
+  ),
+);
+const spelling = fc.constantFrom("json", "msgpack");
+const plain = (each) => JSON.parse(JSON.stringify(each));
+
+/** Bytes are either refused with a named error, or mean the same in both spellings. */
+function expectSound(bytes, spelled) {
+  let frame;
+  try {
+    frame = Frame.decode(bytes, spelled);
+  } catch (error) {
+    expect(error).toBeInstanceOf(LogosError);
+    expect(error.code).toMatch(/^(bad_message|too_large)$/);
+    return;
+  }
+  expect(frame.bytes("json").includes("\n")).toBe(false);
+  for (const other of ["json", "msgpack"]) {
+    expect(plain(Frame.decode(frame.bytes(other), other).message)).toEqual(plain(frame.message));
+  }
+}
+
+test("any message comes back the same from either spelling", () => {
+  check(message, spelling, (sent, spelled) => {
+    expect(Frame.decode(new Frame(sent).bytes(spelled), spelled).message).toEqual(sent);
+  });
+});
+
+test("random bytes are refused with a named error", () => {
+  check(fc.uint8Array({ maxLength: 64 }), spelling, (bytes, spelled) => {
+    expect(() => Frame.decode(Buffer.from(bytes), spelled)).toThrow(LogosError);
+  });
+});
+
+test("a damaged frame is refused, or means one thing", () => {
+  const edit = fc.tuple(fc.nat(), fc.nat(2), fc.array(fc.nat(255), { maxLength: 2 }));
+  check(
+    message,
+    spelling,
+    fc.array(edit, { minLength: 1, maxLength: 3 }),
+    (sent, spelled, edits) => {
+      const bytes = [...new Frame(sent).bytes(spelled)];
+      for (const [at, removed, added] of edits) bytes.splice(at % bytes.length, removed, ...added);
+      expectSound(Buffer.from(bytes), spelled);
+    },
+  );
+});
+
+test("both spellings are measured as holding the values that they do", () => {
+  const count = (each) =>
+    typeof each === "object" && each
+      ? Object.values(each).reduce((sum, item) => sum + count(item), 1)
+      : 1;
+  check(message, fc.nat(2), (sent, indent) => {
+    expect(measureJson(Buffer.from(JSON.stringify(sent, null, indent)))).toBe(count(sent));
+    expect(measureMsgpack(new Frame(sent).bytes("msgpack"))).toBe(count(sent));
+  });
+});
+
+test("a frame may be 128 levels deep, which leaves room for the deepest value", () => {
+  const nested = (depth) => JSON.parse("[".repeat(depth) + "]".repeat(depth));
+  expect([measureMsgpack(pack(nested(128))), toJson(nested(100), "It").length]).toEqual([128, 1]);
+  expect(() => measureMsgpack(pack(nested(129)))).toThrow(/over 128 levels/);
+  expect(() => measureJson(Buffer.from(JSON.stringify(nested(129))))).toThrow(/over 128 levels/);
+  expect(() => toJson(nested(101), "It")).toThrow(/100 levels/);
+});
+
+test("lines are the same however their bytes are cut up, and stop at the first long one", () => {
+  const text = fc.string({
+    unit: fc.constantFrom(..."\n\n\r\u2028😀ab"),
+    maxLength: 60,
+    size: "max",
+  });
+  check(text, fc.array(fc.nat(200)), (whole, cuts) => {
+    const limit = 20;
+    const lines = whole.split("\n");
+    const long = lines.findIndex((line) => Buffer.byteLength(line) > limit);
+    const splitter = new LineSplitter(limit);
+    const found = [];
+    const ends = [0, ...cuts.sort((a, b) => a - b), undefined];
+    const fitted = ends
+      .slice(1)
+      .map((end, i) =>
+        splitter.push(Buffer.from(whole).subarray(ends[i], end), (line) => found.push(`${line}`)),
+      );
+    expect(found).toEqual(lines.slice(0, long).filter((line) => line && line !== "\r"));
+    expect(fitted.includes(false)).toBe(long >= 0);
+  });
+});
+
+test.for([
+  ["entries", 1, 1024],
+  ["bytes", 2 ** 20, 64],
+])(
+  "a queue that is out of %s keeps all control frames and the newest lossy ones",
+  ([, size, room]) => {
+    const [outbox, shared] = [new Outbox(), Buffer.alloc(size)];
+    const frames = Array.from({ length: room * 3 }, () => shared.subarray());
+    const isControl = (i) => i % 8 === 0;
+    for (const [i, frame] of frames.entries())
+      outbox.add(frame, isControl(i) ? undefined : "topic");
+
+    expect(outbox.next()).toEqual({ type: "dropped", topic: "topic", count: room * 2 });
+    const kept = Array.from({ length: room }, () => frames.indexOf(outbox.next()));
+    const lossy = [...frames.keys()].filter((i) => !isControl(i));
+    expect(kept).toEqual(
+      [...frames.keys()].filter((i) => isControl(i) || lossy.indexOf(i) >= room * 2),
+    );
+    expect(outbox.next()).toBeUndefined();
+  },
+);
