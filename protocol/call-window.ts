@@ -7,16 +7,18 @@ const maxWaiting = 100_000;
 
 /** Back-pressure at the source: calls to one provider beyond a limit wait here, in order. */
 export class CallWindow {
-  readonly #providers = new Map<string, { inFlight: number; waiting: Set<() => void> }>();
+  readonly #lines = new Map<string, { inFlight: number; waiting: Set<() => void> }>();
 
   /** Resolves to the function that gives the place up. */
-  async enter(provider: string, signal: AbortSignal): Promise<() => void> {
-    const own = this.#providers.get(provider) ?? { inFlight: 0, waiting: new Set() };
-    this.#providers.set(provider, own);
+  async enter(provider: string, depth: number, signal: AbortSignal): Promise<() => void> {
+    // A line for each depth, or calls could hold every place that their own nested calls need.
+    const line = `${depth} ${provider}`;
+    const own = this.#lines.get(line) ?? { inFlight: 0, waiting: new Set() };
+    this.#lines.set(line, own);
     const leave = (): void => {
       const [next] = own.waiting;
       if (next && own.waiting.delete(next)) next();
-      else if (--own.inFlight === 0) this.#providers.delete(provider);
+      else if (--own.inFlight === 0) this.#lines.delete(line);
     };
     if (own.inFlight < maxInFlight) {
       own.inFlight += 1;

@@ -68,7 +68,8 @@ export class Caller {
     let leave: (() => void) | undefined;
     try {
       // Logos's own calls are let past, so that a cancel never waits behind what it would cancel.
-      if (toolName.test(request.name)) leave = await this.#window.enter(route.node, stop.signal);
+      if (toolName.test(request.name))
+        leave = await this.#window.enter(route.node, originOf(request.id).depth, stop.signal);
       for (;;) {
         await this.#park(request.name, options, stop);
         const seen = this.#bus.changes.count;

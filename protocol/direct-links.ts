@@ -47,9 +47,13 @@ export class DirectLinks {
         }
         const exchange = new Exchange(link, provider);
         link.listen({
-          // A caller that is not reading its replies is given no more to read.
-          frame: (frame) =>
-            link.crowded ? link.defer(frame, link) : exchange.receive(frame.message),
+          frame({ message }) {
+            exchange.receive(message);
+            if (!link.crowded) return;
+            // A caller that is not reading its replies is given no more to read.
+            link.pause();
+            link.whenRoom(() => link.resume());
+          },
           malformed: (error) => link.skip(error),
           closed() {},
         });

@@ -48,6 +48,8 @@ function schemaFor(folder: string) {
   const file = text.min(1).transform((path, ctx) => {
     const found = resolve(folder, path);
     if (!isFile(found)) ctx.addIssue(`there is no file ${found}`);
+    else if (/\.(py|go)$/.test(found))
+      ctx.addIssue('a Python or Go plugin is mounted by "command"');
     return found;
   });
   const model = z.discriminatedUnion("provider", [

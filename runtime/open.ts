@@ -76,10 +76,14 @@ function handleOn(client: Client): Logos {
       if (client.bus.closed) throw client.bus.closed;
       client.bus.publish(checkTopic(topic), toJson(data, "The broadcast"));
     },
-    subscribe: (topic, onData, onDropped) =>
-      client.bus.subscribe(checkTopic(topic), (heard) =>
+    subscribe(topic, onData, onDropped) {
+      if (typeof onData !== "function") {
+        throw new LogosError("bad_usage", "subscribe() takes a topic and a function.");
+      }
+      return client.bus.subscribe(checkTopic(topic), (heard) =>
         heard.type === "dropped" ? apart(onDropped)(heard.count) : apart(onData)(heard.data),
-      ),
+      );
+    },
     session(id) {
       const session = new ClientSession(client, id);
       return {

@@ -10,7 +10,9 @@ export type EventBody =
   | { type: "supply"; event: SupplyEvent }
   /** Data that are too long to keep are left out, and `bytes` says how long they were. */
   | ({ type: "broadcast"; from: string; topic: string } & ({ data: Json } | { bytes: number }))
-  | Dropped;
+  | Dropped
+  /** The observer lost its link, so broadcasts may be missing here. Supply events are not. */
+  | { type: "away" };
 
 export function eventStream(observer: string): Stream {
   return { kind: "event", name: observer };

@@ -28,6 +28,8 @@ export interface Report {
   provides?: Capability[];
   stream?: string;
   url?: string;
+  /** Of the process that registered, which a wrapper such as `go run` may have started. */
+  pid?: number;
 }
 
 export interface Exit {
@@ -41,7 +43,9 @@ export type ProcessEvent =
   | { type: "wrote"; text: string }
   | { type: "exited"; exit: Exit };
 
-export type SignalEvent = { type: "signal"; signal: NodeJS.Signals };
+/** `EOF` ends the child's input, which reaches a program through any wrapper. */
+export type Signal = "SIGTERM" | "SIGKILL" | "EOF";
+export type SignalEvent = { type: "signal"; signal: Signal };
 
 /** A process that escaped the group may hold the pipes open for ever. */
 const lastOutputMs = 200;
@@ -68,7 +72,7 @@ function start(
   { command, args, cwd, env, brief }: Launch,
   tell: (event: ProcessEvent) => void,
   cannotStart: (error: Error) => void,
-): (signal: NodeJS.Signals) => void {
+): (signal: Signal) => void {
   const child = spawn(command, args, {
     cwd,
     env,
@@ -109,6 +113,12 @@ function start(
     const timer = setTimeout(finish, lastOutputMs);
     child.once("close", finish);
   });
-  // TERM is for the child alone, whose drain may need the processes that it started.
-  return (signal) => gone || (signal === "SIGKILL" ? signalGroup(pid, signal) : child.kill(signal));
+  child.stdin?.on("error", () => {});
+  return (signal) => {
+    if (gone) return;
+    if (signal === "SIGKILL") signalGroup(pid, signal);
+    else if (signal === "EOF") child.stdin?.end();
+    // TERM is for the child alone, whose drain may need the processes that it started.
+    else child.kill(signal);
+  };
 }

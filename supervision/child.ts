@@ -6,6 +6,7 @@ import {
   type Launch,
   type ProcessEvent,
   type Report,
+  type Signal,
 } from "./child-process.ts";
 import { type ProcessId, stopGraceMs } from "./process-id.ts";
 import { backoffMs, describeExit, type RestartType, steadyMs, verdictOn } from "./restart.ts";
@@ -53,6 +54,11 @@ function explain({ failure, exit, output }: ChildContext): Failure {
   return failure ?? { code: "provider_failed", message };
 }
 
+/** A wrapper would die of TERM at once, and its group with it, before the program could drain. */
+function requestToStop({ process, report }: ChildContext): Signal {
+  return report?.pid !== undefined && report.pid !== process?.pid ? "EOF" : "SIGTERM";
+}
+
 /** One supervised child, through all of its lives. */
 export const childMachine = setup({
   types: {
@@ -68,7 +74,7 @@ export const childMachine = setup({
     isHopeless: ({ context }) => verdict(context) === "fail",
   },
   actions: {
-    signal: sendTo("process", (_, signal: NodeJS.Signals) => ({ type: "signal", signal })),
+    signal: sendTo("process", (_, signal: Signal) => ({ type: "signal", signal })),
     // Counted against the life until it proves otherwise.
     beginLife: assign(({ context }) => ({
       failure: undefined,
@@ -153,7 +159,7 @@ export const childMachine = setup({
           after: { steady: { actions: assign({ shortLives: 0 }) } },
         },
         stopping: {
-          entry: { type: "signal", params: "SIGTERM" },
+          entry: { type: "signal", params: ({ context }) => requestToStop(context) },
           after: { grace: { actions: { type: "signal", params: "SIGKILL" } } },
           on: { exited: "#child.stopped", stop: {} },
         },

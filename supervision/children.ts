@@ -50,10 +50,10 @@ export class Child {
   }
 
   /** Reports on a foreign child's behalf. */
-  seenAs({ epoch, provides }: NodeRow): void {
+  seenAs({ epoch, provides, pid }: NodeRow): void {
     const { plan, restarts, process, report } = this.context;
     if (!plan.foreign || !process || epoch !== restarts || report?.provides === provides) return;
-    this.#actor.send({ type: "reported", report: { state: "active", ready: true, provides } });
+    this.#actor.send({ type: "reported", report: { state: "active", ready: true, provides, pid } });
   }
 
   stop(): void {

@@ -11,6 +11,7 @@ test.for([
   ['{"plugin": {}}', /:1:12: "plugin": there is no such key/],
   ['{"system": "a", "system": "b"}', /:1:17: the key "system" is given twice/],
   ['{"plugins": {"a": "gone.ts"}}', /"plugins\.a": there is no file .*gone\.ts/],
+  [JSON.stringify({ plugins: { a: fixture("conformance/peer.py") } }), /mounted by "command"/],
   ['{"plugins": {"a": 3}}', /"plugins\.a": expected string or object/],
   ['{"plugins": {"../a": "logos.json"}}', /cannot name a plugin/],
   ['{"plugins": {"router": "logos.json"}}', /Logos itself has a node of this name/],

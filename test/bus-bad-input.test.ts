@@ -109,12 +109,10 @@ test.for([
 
 test("malformed lines are skipped and counted, and blank ones are not", async () => {
   const node = await member(app, fresh());
-  const endpoint = "ws://192.0.2.1:80";
-  const elsewhere = JSON.stringify({ type: "register", node: { ...node.row, endpoint } });
-  for (const line of ["{", "", "\r", "[1]", '{"type": "later"}', '{"type": "call"}', elsewhere])
+  for (const line of ["{", "", "\r", "[1]", '{"type": "later"}', '{"type": "call"}'])
     node.write(line);
   await node.roundTrip();
-  expect(node.all("skipped").map(({ count }) => count)).toEqual([1, 2, 3, 4, 5]);
+  expect(node.all("skipped").map(({ count }) => count)).toEqual([1, 2, 3, 4]);
   expect(node.all("skipped")[3].error.message).toBe('"from" is missing or wrong in this call.');
 });
 

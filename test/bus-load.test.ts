@@ -104,6 +104,19 @@ test("a caller with no window of its own is made to wait, and its provider stays
   expect(leavers(other)).toEqual([]);
 });
 
+test("calls that wait for a frozen provider do not hold up their caller's others", async () => {
+  const { app } = await system({});
+  const [frozen, caller] = [
+    await member(app, "frozen"),
+    await member(app, "caller", {}, "msgpack"),
+  ];
+  await echoer(app, "healthy");
+  frozen.socket.pause();
+  for (const _ of range(900)) caller.call("frozen", "x", "x".repeat(20_000));
+  expect((await caller.call("healthy", "x", "past")).result).toBe("past");
+  expect(leavers(caller)).toEqual([]);
+});
+
 test("a slow subscriber loses the oldest broadcasts, and is told how many", async () => {
   const { app } = await system({});
   const [slow, speaker] = [await member(app, "slow"), await member(app, "speaker")];

@@ -9,11 +9,12 @@ describe.for(languages)("the %s client", (language) => {
   const failure = (call) => call.then(expect.unreachable, (error) => error);
 
   /** `other` is a provider with no stream wherever Python is installed. */
-  async function system() {
+  async function system(more = () => ({})) {
     const world = await startWorld();
     const plugins = {
       peer: peerIn(language, world),
       other: peerIn(has.python ? "python" : "node", world, "other_"),
+      ...more(world),
     };
     const app = project({ plugins });
     return { world, app, logos: await app.start() };
@@ -34,8 +35,8 @@ describe.for(languages)("the %s client", (language) => {
       [],
       {},
       "é\u2028😀\n\0<",
-      [2 ** 53 - 1, -0.5],
-      "x".repeat(2 ** 23),
+      [2 ** 53 - 1, -0.5, 1e20, 0.12345678901234568],
+      "<".repeat(2 ** 23),
     ]) {
       expect(await logos.call("echo", { value })).toEqual(value);
     }
@@ -121,11 +122,15 @@ describe.for(languages)("the %s client", (language) => {
   });
 
   it("when it is killed, runs again only what may, and repeats no call that it made", async () => {
-    const { world, logos } = await system();
+    const { world, logos } = await system((world) => ({
+      stored: peerIn("node", world, "stored_"),
+    }));
     const calls = ["look", "put", "send"].map((name) =>
       logos.call(name, { hold: true }).catch(({ code }) => code),
     );
-    calls.push(logos.call("relay", { name: "other_send", args: { letter: "nested" }, hold: true }));
+    calls.push(
+      logos.call("relay", { name: "stored_send", args: { letter: "nested" }, hold: true }),
+    );
     await world.run(5);
     await kill(world.runs.find(({ tool }) => tool === "relay").pid);
     await world.run(8);
@@ -145,6 +150,31 @@ describe.for(languages)("the %s client", (language) => {
     expect(world.runs.filter(({ letter }) => letter)).toHaveLength(1);
   });
 
+  it("lets nested calls past a full window of their parents", async () => {
+    const { app, logos } = await system();
+    const nested = { name: "relay", args: { name: "double", args: { n: 2 } } };
+    const results = await Promise.all(
+      [logos, await app.start()].flatMap((handle) =>
+        Array.from({ length: 300 }, () => handle.call("relay", nested)),
+      ),
+    );
+    expect(new Set(results)).toEqual(new Set([4]));
+  });
+
+  // A Node plugin has a stream in which to remember, and no integer that JSON would round.
+  test.skipIf(!has[language] || !has.python || language === "node")(
+    "refuses what it could not keep safe",
+    async () => {
+      const { world, logos } = await system();
+      await expect(logos.call("relay", { name: "other_send" })).rejects.toThrow(
+        /may not call other_send.*Make this tool outward/,
+      );
+      expect(world.runs).toEqual([]);
+      expect(await logos.call("forward", { name: "other_send" })).toBe("send done");
+      await expect(logos.call("huge")).rejects.toThrow(/would be rounded/);
+    },
+  );
+
   it("subscribes, publishes and keeps its calls, across the death of the router", async () => {
     const { world, app, logos } = await system();
     const published = [];
@@ -162,7 +192,7 @@ describe.for(languages)("the %s client", (language) => {
     const { incarnation } = await rowOf(app, "peer");
     const calls = [
       logos.call("send", { hold: true }),
-      logos.call("relay", { name: "other_send", args: { hold: true } }),
+      logos.call("forward", { name: "other_send", args: { hold: true } }),
     ];
     await world.run(2);
     await app.kill("router");

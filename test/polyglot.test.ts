@@ -3,7 +3,16 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, test } from "vitest";
 import { allPeers, has, peerIn } from "./support/languages.ts";
-import { calling, expectFailure, kill, project, root, scripted } from "./support/project.ts";
+import {
+  calling,
+  expectFailure,
+  fixture,
+  kill,
+  project,
+  root,
+  scripted,
+} from "./support/project.ts";
+import { member } from "./support/raw-node.ts";
 import { startWorld } from "./support/world.ts";
 
 const withAll = test.skipIf(!has.python || !has.go);
@@ -101,6 +110,10 @@ from logos_harness import Node
 
 async def main():
     async with Node() as node:
+        heard = asyncio.Queue()
+        node.subscribe("weather", heard.put)
+        await node.publish("weather", "rain")
+        print(await heard.get(), await node.call("double", {"n": 9}, timeout=float("inf")))
         print(await asyncio.gather(*(node.call("double", {"n": n}) for n in range(3))))
 
 asyncio.run(main())`;
@@ -109,5 +122,58 @@ asyncio.run(main())`;
   const run = () => promisify(execFile)("python3", ["-c", program], { cwd: app.folder, env });
   await expect(run()).rejects.toThrow(/LogosError: Logos is not running/);
   await app.start();
-  expect(await run()).toEqual({ stdout: "[0, 2, 4]\n", stderr: "" });
+  expect(await run()).toEqual({ stdout: "rain 18\n[0, 2, 4]\n", stderr: "" });
 });
+
+withPython("a program behind a wrapper finishes its call when the system stops", async () => {
+  const world = await startWorld();
+  const { args, env } = peerIn("python", world);
+  const peer = { command: "sh", args: ["-c", 'python3 "$0"; exit', ...args], env };
+  const app = project({ plugins: { peer } });
+  await app.logos("up", "--detach");
+  const caller = await member(app, "caller");
+  const sent = caller.call("peer", "send", { hold: true });
+  const sending = await world.run(1);
+  const down = app.spawn(["down"]);
+  await expect
+    .poll(() => caller.call("peer", "double", { n: 1 }))
+    .toMatchObject({ error: { code: "stopping" } });
+  sending.release();
+  expect(await sent).toMatchObject({ result: "send done" });
+  await down.done;
+});
+
+withPython("Python's hints are checked, and its ways of failing are contained", async () => {
+  const peer = { command: "python3", args: [fixture("awkward.py")] };
+  const app = project({ plugins: { peer } });
+  const logos = await app.start();
+  expect(await logos.call("pick", { colour: "red", counts: { a: 1 } })).toBe(true);
+  for (const args of [{ colour: "puce" }, { colour: "red", counts: { a: "1" } }]) {
+    await expect(logos.call("pick", args)).rejects.toMatchObject({ code: "invalid_arguments" });
+  }
+  await expect(logos.call("exhausted")).rejects.toThrow(/StopIteration/);
+  await expect(logos.call("exits")).rejects.toThrow(/SystemExit\(2\)/);
+  expect([await logos.call("reads_input"), await logos.call("decorated")]).toEqual(["", "ran"]);
+  expect(await app.row("peer")).toMatchObject({ restarts: 0 });
+});
+
+test.skipIf(!has.go)(
+  "a Go subscriber that falls behind loses the oldest, and can still call",
+  async () => {
+    const world = await startWorld();
+    const app = project({ plugins: { peer: peerIn("go", world) } });
+    const logos = await app.start();
+    const speaker = await member(app, "speaker");
+    await logos.call("lag");
+    speaker.broadcast("lag", 0);
+    const first = await world.run(1);
+    for (let n = 1; n <= 3000; n += 1) speaker.broadcast("lag", n);
+    // It is answered while the first callback is still in its own call.
+    expect((await speaker.call("peer", "double", { n: 1 })).result).toBe(2);
+    first.release();
+    await expect.poll(async () => (await logos.call("heard")).at(-1)).toBe(3000);
+    const heard = await logos.call("heard");
+    const dropped = heard.reduce((sum, each) => sum + (each.dropped ?? 0), 0);
+    expect([dropped > 0, dropped + heard.filter(Number.isInteger).length]).toEqual([true, 3001]);
+  },
+);

@@ -31,7 +31,7 @@ test("over 20 kills of the router under load, no call fails and nobody goes offl
       made.bumps += 1;
       const results = await Promise.all([
         logos.call(`${name}_echo`, { value: letter }),
-        logos.call(`${name}_relay`, { name: `${next}_send`, args: { letter } }),
+        logos.call(`${name}_forward`, { name: `${next}_send`, args: { letter } }),
         logos.call(`${name}_relay`, { name: "bump" }),
       ]);
       expect(results).toEqual([letter, "send done", expect.any(Number)]);
@@ -59,6 +59,7 @@ test("over 20 kills of the router under load, no call fails and nobody goes offl
   for (const { nodes } of openings)
     expect(nodes.map(({ id }) => id)).toEqual(expect.arrayContaining(providers));
   expect(events.filter(({ type, id }) => type === "offline" && providers.includes(id))).toEqual([]);
+  expect(app.entries("observer", "away", "event").length).toBeGreaterThan(10);
   await app.expectVerified();
 }, 180_000);
 

@@ -121,6 +121,11 @@ test("a claim with a higher epoch evicts, and the holder is told", async () => {
 
 test.for([
   [{ role: "observer", provides: [{ name: "x", effect: "read" }] }, /provides nothing/],
+  [{ provides: [{ name: "x", effect: "reed" }] }, /"provides\.0\.effect" is missing or wrong/],
+  [{ provides: [{ name: "a b", effect: "read" }] }, /"a b": a name is/],
+  [{ provides: Array(2).fill({ name: "x", effect: "read" }) }, /offered twice/],
+  [{ provides: [{ name: "x", effect: "read", input: { type: "string" } }] }, /"type": "object"/],
+  [{ endpoint: "wss://127.0.0.1:1/elsewhere" }, /"endpoint" is missing or wrong/],
   [{ provides: [{ name: "x", effect: "state" }] }, /needs a node with a stream/],
   [
     { provides: [{ name: "x", effect: "read", description: "x".repeat(17 * 2 ** 20) }] },

@@ -45,6 +45,11 @@ class Observer implements Service {
 
   serve(leave: (error?: unknown) => void): void {
     this.#leave = leave;
+    let connected = true;
+    this.#bus.changes.listen(() => {
+      if (connected && !this.#bus.connected) this.#record({ type: "away" });
+      ({ connected } = this.#bus);
+    });
   }
 
   async answer(): Promise<Outcome> {

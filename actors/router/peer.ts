@@ -3,18 +3,21 @@ import type { Message, NodeRow } from "../../protocol/messages.ts";
 import { everyTopic } from "../../protocol/names.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
 import { type Link, lossyTopicOf } from "../../protocol/wire/link.ts";
+import { WaitingRoom } from "./waiting-room.ts";
 
 type Owed = { caller: string; id: string; replies: number };
 
 /** One connection to the router, and the replies that it owes. */
 export class Peer {
   readonly link: Link;
+  readonly waiting: WaitingRoom;
   row: NodeRow | undefined;
   topics = new Set<string>();
   readonly #owed = new Map<string, Owed>();
 
   constructor(link: Link) {
     this.link = link;
+    this.waiting = new WaitingRoom(link);
   }
 
   wants(topic: string): boolean {

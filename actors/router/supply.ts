@@ -1,5 +1,4 @@
-import { type Failure, toFailure } from "../../protocol/errors.ts";
-import { toJson } from "../../protocol/json.ts";
+import type { Failure } from "../../protocol/errors.ts";
 import type { NodeRow, Place, Snapshot, SupplyEvent } from "../../protocol/messages.ts";
 import { Registry } from "../../protocol/registry.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
@@ -62,17 +61,6 @@ export class Supply {
     const held = this.table.node(node.id);
     if (held && node.epoch <= held.epoch && node.incarnation !== held.incarnation) {
       return { code: "id_taken", message: `The id "${node.id}" is taken.` };
-    }
-    if (node.role === "observer" && node.provides.length > 0) {
-      return { code: "bad_message", message: "An observer provides nothing." };
-    }
-    if (!node.stream && node.provides.some(({ effect }) => effect === "state")) {
-      return { code: "bad_message", message: 'The effect "state" needs a node with a stream.' };
-    }
-    try {
-      for (const { name, input } of node.provides) toJson(input, `The input of ${name}`);
-    } catch (error) {
-      return toFailure(error);
     }
     const total = weigh(node);
     for (const [id, { bytes, items }] of this.#weights) {

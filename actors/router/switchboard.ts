@@ -15,6 +15,7 @@ import type {
 import { type Frame, frameTooLarge } from "../../protocol/wire/frame.ts";
 import type { Link } from "../../protocol/wire/link.ts";
 import { Peer } from "./peer.ts";
+import { faultInRow } from "./row-rules.ts";
 import { Supply } from "./supply.ts";
 
 const maxUnansweredCalls = 65_536;
@@ -64,7 +65,7 @@ export class Switchboard {
         this.#broadcast(peer, message, frame);
         break;
       case "dropped":
-        this.#passOn(message);
+        this.#passOn(peer, message);
         break;
       case "call":
       case "cancel":
@@ -83,9 +84,8 @@ export class Switchboard {
   #register(peer: Peer, node: NodeRow, bound: string[]): void {
     const { id } = node;
     const changesId = peer.row && (peer.row.id !== id || peer.row.incarnation !== node.incarnation);
-    const error = changesId
-      ? badMessage("A connection has one id and one incarnation.")
-      : this.supply.objection(node);
+    const fault = changesId ? "A connection has one id and one incarnation." : faultInRow(node);
+    const error = fault ? badMessage(fault) : this.supply.objection(node);
     if (error) {
       peer.send({ type: "denied", id, error });
       return;
@@ -105,11 +105,16 @@ export class Switchboard {
   }
 
   #toProvider(caller: Peer, message: Call | Cancel | Release, frame: Frame): void {
-    const provider = this.#nodes.get(message.to);
-    const crowded = [provider?.link, caller.link].find((link) => link?.crowded);
-    if (crowded) caller.link.defer(frame, crowded);
-    else if (message.type === "call") this.#call(caller, provider, message, frame);
-    else provider?.deliver(frame);
+    const provider = (): Peer | undefined => this.#nodes.get(message.to);
+    caller.waiting.submit(message.to, {
+      frame,
+      // Its own link too, or the router's refusals alone could fill that.
+      obstacle: () => [provider()?.link, caller.link].find((link) => link?.crowded),
+      run: () => {
+        if (message.type === "call") this.#call(caller, provider(), message, frame);
+        else provider()?.deliver(frame);
+      },
+    });
   }
 
   #call(caller: Peer, provider: Peer | undefined, call: Call, frame: Frame): void {
@@ -148,8 +153,9 @@ export class Switchboard {
   }
 
   /** What a publisher's own queue dropped is lost to the subscribers too. */
-  #passOn({ topic, count }: Dropped): void {
-    if (topic) for (const peer of this.#subscribers(topic)) peer.link.countDropped(topic, count);
+  #passOn({ row }: Peer, { topic, count }: Dropped): void {
+    if (!topic || !row || row.role === "observer") return;
+    for (const peer of this.#subscribers(topic)) peer.link.countDropped(topic, count);
   }
 
   #subscribers(topic: string): Peer[] {
@@ -157,6 +163,7 @@ export class Switchboard {
   }
 
   #drop(peer: Peer, keepRow = false): void {
+    peer.waiting.clear();
     if (!this.#peers.delete(peer) || !peer.row) return;
     const { id: node } = peer.row;
     this.#nodes.delete(node);

@@ -27,19 +27,21 @@ const packr = new msgpackr.Packr({
 /** A message with the bytes it has been spelled in, so that none is encoded twice. */
 export class Frame {
   readonly message: Message;
+  readonly receivedBytes: number;
   readonly #bytes: Partial<Record<Spelling, Buffer>> = {};
 
-  constructor(message: Message) {
+  constructor(message: Message, receivedBytes = 0) {
     this.message = message;
+    this.receivedBytes = receivedBytes;
   }
 
   /** Throws `bad_message` or `too_large` for anything that is not a well-formed message. */
   static decode(bytes: Buffer, spelling: Spelling): Frame {
     try {
       // JSON's bytes are not kept: a line break between its tokens would split an NDJSON line.
-      if (spelling === "json") return new Frame(toMessage(parseJson(bytes)));
+      if (spelling === "json") return new Frame(toMessage(parseJson(bytes)), bytes.length);
       measureMsgpack(bytes);
-      const frame = new Frame(toMessage(packr.unpack(bytes)));
+      const frame = new Frame(toMessage(packr.unpack(bytes)), bytes.length);
       frame.#bytes.msgpack = bytes;
       return frame;
     } catch (error) {

@@ -14,7 +14,7 @@ export interface LinkListener {
 export interface LinkOptions {
   /** Without one, the link answers in that of the first frame it receives. */
   spelling?: Spelling;
-  /** How long the peer may take nothing before it is disconnected. */
+  /** How long one write may wait for the peer before it is disconnected. */
   writeTimeoutMs?: number;
 }
 
@@ -31,7 +31,7 @@ export class Link {
   readonly #waitingForRoom: (() => void)[] = [];
   #spelling: Spelling | undefined;
   #listener: LinkListener | undefined;
-  #deferred = false;
+  #paused = false;
   #ended = false;
   #corked = false;
   #skipped = 0;
@@ -95,16 +95,21 @@ export class Link {
     if (!this.crowded) this.send({ type: "skipped", count: this.#skipped, error });
   }
 
-  /** Back-pressure: stops reading, and delivers this frame again once `crowded` has room. */
-  defer(frame: Frame, crowded: Link): void {
-    this.#deferred = true;
+  /** Runs `act` once this link is no longer crowded, or has ended. Those who wait take turns. */
+  whenRoom(act: () => void): void {
+    this.#waitingForRoom.push(act);
+  }
+
+  pause(): void {
+    this.#paused = true;
     this.#pipe.pause();
-    crowded.#waitingForRoom.push(() => {
-      this.#deferred = false;
-      if (!this.#ended) this.#listener?.frame(frame);
-      for (const [bytes, spelling] of this.#inbox.splice(0)) this.#receive(bytes, spelling);
-      if (!this.#deferred && !this.#ended) this.#pipe.resume();
-    });
+  }
+
+  resume(): void {
+    if (!this.#paused) return;
+    this.#paused = false;
+    for (const [bytes, spelling] of this.#inbox.splice(0)) this.#receive(bytes, spelling);
+    if (!this.#paused && !this.#ended) this.#pipe.resume();
   }
 
   /** Says why, and hangs up without reading any more. */
@@ -135,7 +140,7 @@ export class Link {
 
   #receive(bytes: Buffer, spelling: Spelling): void {
     if (this.#ended) return;
-    if (this.#deferred) return void this.#inbox.push([bytes, spelling]);
+    if (this.#paused) return void this.#inbox.push([bytes, spelling]);
     this.#spelling ??= spelling;
     let frame: Frame;
     try {
@@ -186,7 +191,7 @@ export class Link {
   }
 
   #offerRoom(): void {
-    // Counted first, because a waiter may be deferred here again.
+    // Counted first, because a waiter may join the line again.
     for (let n = this.#waitingForRoom.length; n > 0 && !this.crowded; n -= 1) {
       this.#waitingForRoom.shift()?.();
     }

@@ -6,7 +6,10 @@ import { maxTimeoutMs } from "../stop.ts";
 
 // Every process checks every message, so this is a table and not a schema library: loading one
 // would double the time that a killed process takes to come back.
-type Check = (value: unknown) => boolean;
+type Check = ((value: unknown) => boolean) & {
+  /** For a value that failed: the path to the part of it that is wrong. */
+  inside?(value: unknown): string | undefined;
+};
 type Shape = Record<string, Check>;
 
 const maxNameChars = 256;
@@ -30,22 +33,34 @@ const optional =
   (check: Check): Check =>
   (value) =>
     value === undefined || check(value);
-const listOf =
-  (check: Check): Check =>
-  (value) =>
-    Array.isArray(value) && value.every(check);
+const listOf = (check: Check): Check =>
+  Object.assign((value: unknown) => Array.isArray(value) && value.every(check), {
+    inside(value: unknown): string | undefined {
+      if (!Array.isArray(value)) return undefined;
+      const index = value.findIndex((item) => !check(item));
+      return pathTo(index, check, value[index]);
+    },
+  });
 const oneOf =
   (choices: readonly unknown[]): Check =>
   (value) =>
     choices.includes(value);
-const object =
-  (shape: Shape): Check =>
-  (value) =>
-    isObject(value) && badField(value, shape) === undefined;
+const object = (shape: Shape): Check =>
+  Object.assign((value: unknown) => isObject(value) && badField(value, shape) === undefined, {
+    inside: (value: unknown) => (isObject(value) ? badField(value, shape) : undefined),
+  });
 
 function badField(value: Record<string, unknown>, shape: Shape): string | undefined {
-  for (const field in shape) if (!shape[field]?.(value[field])) return field;
+  for (const field in shape) {
+    const check = shape[field] as Check;
+    if (!check(value[field])) return pathTo(field, check, value[field]);
+  }
   return undefined;
+}
+
+function pathTo(step: string | number, check: Check, value: unknown): string {
+  const rest = check.inside?.(value);
+  return rest ? `${step}.${rest}` : String(step);
 }
 
 const failure = object({ code: name, message: text });
@@ -78,7 +93,8 @@ const shapes = new Map<unknown, Shape>(
     // The version and the token have refusals of their own.
     hello: { since: optional(object(ordered)), incarnation: optional(name) },
     welcome: { version: count },
-    register: { node, bound: optional(listOf(name)) },
+    // The rest of the row is the router's to check, so that a fault in it gets a receipt.
+    register: { node: object({ id: name }), bound: optional(listOf(name)) },
     registered: { id: name },
     denied: { id: name, error: failure },
     subscribe: { topics: (value) => listOf(name)(value) && (value as []).length <= maxTopics },
@@ -104,6 +120,10 @@ const shapes = new Map<unknown, Shape>(
     offline: { ...ordered, id: name },
   } satisfies Record<Message["type"], Shape>),
 );
+
+export function badFieldOfRow(row: unknown): string | undefined {
+  return node.inside?.(row);
+}
 
 /** Checks a decoded value's envelope. Fields that are not known are allowed, and ignored. */
 export function toMessage(value: unknown): Message {

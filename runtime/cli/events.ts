@@ -62,7 +62,9 @@ function printEvent(entry: Entry<EventBody>): void {
     const time = new Date(entry.at).toISOString().slice(0, 23).replace("T", " ");
     print(`${time}  ${place.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
   };
-  if (entry.type === "dropped") {
+  if (entry.type === "away") {
+    line("", "away", "the observer lost its link, and may have missed broadcasts");
+  } else if (entry.type === "dropped") {
     line("", "dropped", `${counted(entry.count, "broadcast")} on ${entry.topic ?? "other topics"}`);
   } else if (entry.type === "broadcast") {
     const data = "data" in entry ? JSON.stringify(entry.data) : `(${entry.bytes} bytes)`;

@@ -39,6 +39,8 @@ type sending struct {
 	message
 	offer      capability
 	stream     string
+	mayRerun   bool // It is made by a tool that would make it again after a death.
+	written    chan struct{}
 	reached    bool // It may have reached its provider.
 	reply      chan message
 	onProgress func(json.RawMessage)
@@ -68,7 +70,7 @@ func (n *Node) Call(ctx context.Context, name string, args, result any) error {
 	if parent := runOf(ctx); parent != nil {
 		parent.callsMade[name]++
 		call.ID = fmt.Sprintf("%s/%s.%d", parent.key, name, parent.callsMade[name])
-		call.Session = parent.session
+		call.Session, call.mayRerun = parent.session, parent.effect != Outward
 	} else {
 		n.lastCall++
 		call.ID = fmt.Sprintf("%s:%d", n.self.Incarnation, n.lastCall)
@@ -81,7 +83,10 @@ func (n *Node) Call(ctx context.Context, name string, args, result any) error {
 
 	reply, err := n.pursue(ctx, call)
 	if err != nil && call.reached {
-		go send(n.connection(), message{Type: "cancel", From: call.From, To: call.To, ID: call.ID})
+		go func() {
+			<-call.written
+			send(n.connection(), message{Type: "cancel", From: call.From, To: call.To, ID: call.ID})
+		}()
 		if call.offer.Effect != Read {
 			err = outcomeUnknown(err)
 		}
@@ -105,13 +110,19 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 			return false, nil
 		}
 		err := n.route(call)
-		if n.windows[call.To] == nil {
-			n.windows[call.To] = make(chan struct{}, maxInFlight)
+		// One for each depth, so that no call holds a place that its own calls need.
+		line := fmt.Sprint(strings.Count(call.ID, "/"), " ", call.To)
+		if n.windows[line] == nil {
+			n.windows[line] = make(chan struct{}, maxInFlight)
 		}
-		window = n.windows[call.To]
+		window = n.windows[line]
 		return true, err
 	}); err != nil {
 		return message{}, err
+	}
+	if call.mayRerun && call.offer.Effect == Outward && call.stream == "" {
+		const why = "neither process could remember the call through a death. Make this tool outward"
+		return message{}, failure("bad_usage", "It may not call %s: %s.", call.Name, why)
 	}
 	if _, limited := ctx.Deadline(); !limited {
 		timeout := time.Duration(call.offer.TimeoutMs) * time.Millisecond
@@ -152,7 +163,12 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 		}
 		reached := call.reached
 		call.reached = true
-		send(conn, call.message)
+		// Apart, so that the deadline holds even if the router takes nothing.
+		call.written = make(chan struct{})
+		go func(m message, written chan struct{}) {
+			send(conn, m)
+			close(written)
+		}(call.message, call.written)
 		select {
 		case reply := <-call.reply:
 			switch err := reply.Error; {
@@ -224,7 +240,7 @@ func (n *Node) settle(m message) {
 	}
 	n.mu.Unlock()
 	if answers && m.Type == "progress" && call.onProgress != nil {
-		n.heard <- func() { call.onProgress(m.Data) }
+		n.callbacks.add(callback{run: func() { call.onProgress(m.Data) }})
 	}
 }
 

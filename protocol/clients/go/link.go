@@ -18,8 +18,8 @@ const redialDelay = 50 * time.Millisecond
 // send waits for as long as the router is taking no more. On a connection that has ended it does
 // nothing. One Write is never interleaved with another, so it needs no lock.
 func send(conn net.Conn, m message) {
-	if line, err := json.Marshal(m); err == nil && conn != nil {
-		_, _ = conn.Write(append(line, '\n'))
+	if line, err := encode(m); err == nil && conn != nil {
+		_, _ = conn.Write(line)
 	}
 }
 
@@ -35,7 +35,7 @@ func (n *Node) stayLinked() {
 		}
 		select {
 		case <-n.ended:
-			close(n.heard)
+			close(n.callbacks.queue)
 			return
 		case <-time.After(redialDelay):
 		}
@@ -78,7 +78,9 @@ func (n *Node) serve(conn net.Conn, token string) *Error {
 	lines.Buffer(nil, maxFrameBytes+1)
 	for lines.Scan() {
 		var m message
-		if json.Unmarshal(lines.Bytes(), &m) != nil {
+		// A field of an unexpected type is one that this client does not know. The rest is decoded.
+		var unknown *json.UnmarshalTypeError
+		if err := json.Unmarshal(lines.Bytes(), &m); err != nil && !errors.As(err, &unknown) {
 			continue
 		}
 		if (m.Type == "refused" || m.Type == "denied") && m.Error.Code != "timeout" {

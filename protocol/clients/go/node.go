@@ -15,20 +15,17 @@ import (
 	"time"
 )
 
-const (
-	stopGrace       = 5 * time.Second
-	maxQueuedEvents = 1024
-)
+const stopGrace = 5 * time.Second
 
 // Node is one place on the bus. A plugin calls Run. Any other program calls Connect and Close.
 type Node struct {
 	// Home is the folder of the system to join. New takes it from LOGOS_HOME, or else ".logos".
 	Home string
 
-	self    row
-	mounted bool
-	heard   chan func()
-	ended   chan struct{}
+	self      row
+	mounted   bool
+	callbacks *callbacks
+	ended     chan struct{}
 
 	mu       sync.Mutex
 	changed  chan struct{} // Closed at the next change to the five fields below, and then replaced.
@@ -51,14 +48,14 @@ func New() *Node {
 	life := hex.EncodeToString(random[:])
 	epoch, _ := strconv.ParseInt(os.Getenv("LOGOS_EPOCH"), 10, 64)
 	n := &Node{
-		Home:     ".logos",
-		self:     row{ID: "go:" + life, Role: "harness", Provides: []capability{}},
-		heard:    make(chan func(), maxQueuedEvents),
-		ended:    make(chan struct{}),
-		changed:  make(chan struct{}),
-		topics:   map[string]subscriber{},
-		caller:   newCaller(),
-		provider: newProvider(),
+		Home:      ".logos",
+		self:      row{ID: "go:" + life, Role: "harness", Provides: []capability{}},
+		callbacks: newCallbacks(),
+		ended:     make(chan struct{}),
+		changed:   make(chan struct{}),
+		topics:    map[string]subscriber{},
+		caller:    newCaller(),
+		provider:  newProvider(),
 	}
 	n.self.Incarnation, n.self.Epoch, n.self.PID = life, epoch, os.Getpid()
 	if home := os.Getenv("LOGOS_HOME"); home != "" {
@@ -75,12 +72,7 @@ func New() *Node {
 // Connect joins the bus, once. The node then finds each new router by itself.
 func (n *Node) Connect(ctx context.Context) error {
 	go n.stayLinked()
-	// Callbacks run here, in order, so that one which makes a call does not stop its own reply.
-	go func() {
-		for callback := range n.heard {
-			callback()
-		}
-	}()
+	go n.callbacks.serve()
 	if err := n.until(ctx, func() (bool, *Error) { return n.conn != nil, nil }); err != nil {
 		n.end(err)
 		return err
@@ -102,7 +94,7 @@ func (n *Node) Run() error {
 		// With the supervisor gone, what a tool prints has no reader.
 		signal.Ignore(syscall.SIGPIPE)
 		go func() {
-			// The supervisor holds this process's input open for as long as it lives.
+			// The supervisor holds this process's input open until it dies or wants a stop.
 			_, _ = io.Copy(io.Discard, os.Stdin)
 			stop()
 			time.Sleep(stopGrace)

@@ -34,6 +34,7 @@ func newProvider() provider {
 // run is one call's run, which every repeat of its id joins.
 type run struct {
 	key, session string
+	effect       Effect
 	callsMade    map[string]int
 	report       atomic.Value
 	cancel       context.CancelFunc
@@ -94,7 +95,7 @@ func (n *Node) answer(call message, conn net.Conn) {
 // start returns a new run, and the work that ends it.
 func (n *Node) start(call message) (*run, func()) {
 	ctx, cancel := context.WithCancel(context.Background())
-	r := &run{key: call.ID, session: call.Session, cancel: cancel}
+	r := &run{key: call.ID, session: call.Session, effect: n.effects[call.Name], cancel: cancel}
 	r.callsMade, r.done = map[string]int{}, make(chan struct{})
 	origin, seq := originOf(call.ID)
 	mark, marked := n.watermarks[origin]
@@ -136,7 +137,7 @@ func (n *Node) perform(ctx context.Context, call message) (result json.RawMessag
 		}
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		harmless := n.effects[call.Name] == Read
+		harmless := runOf(ctx).effect == Read
 		if harmless {
 			delete(n.runs, call.ID)
 		}

@@ -46,8 +46,9 @@ func Provide[Args, Result any](n *Node, tool Tool, run func(context.Context, Arg
 		tool.Input = `{"type": "object", "properties": {}}`
 	}
 	var schema struct {
-		Type     string
-		Required []string
+		Type       string
+		Required   []string
+		Properties map[string]struct{ Type any }
 	}
 	if json.Unmarshal([]byte(tool.Input), &schema) != nil || schema.Type != "object" {
 		panic(fmt.Sprintf(`logos: the Input of %q must be JSON Schema with "type": "object"`, tool.Name))
@@ -65,7 +66,9 @@ func Provide[Args, Result any](n *Node, tool Tool, run func(context.Context, Arg
 			return nil, fmt.Errorf("expected an object")
 		}
 		for _, name := range schema.Required {
-			if fields[name] == nil {
+			// Decoding would turn null into a zero value without a word.
+			kind, typed := schema.Properties[name].Type.(string)
+			if fields[name] == nil || (typed && kind != "null" && string(fields[name]) == "null") {
 				return nil, fmt.Errorf("%s: it is missing", name)
 			}
 		}

@@ -74,8 +74,8 @@ func (n *Node) deliver(m message) {
 	to := n.topics[m.Topic]
 	n.mu.Unlock()
 	if m.Type == "broadcast" && to.onData != nil {
-		n.heard <- func() { to.onData(m.Data) }
+		n.callbacks.add(callback{m.Topic, 1, func() { to.onData(m.Data) }, to.onDropped})
 	} else if m.Type == "dropped" && to.onDropped != nil {
-		n.heard <- func() { to.onDropped(m.Count) }
+		n.callbacks.add(callback{m.Topic, m.Count, func() { to.onDropped(m.Count) }, to.onDropped})
 	}
 }

@@ -87,9 +87,29 @@ func originOf(callID string) (caller string, seq int64) {
 	return caller, seq
 }
 
+// encode gives one line, with its end.
+func encode(value any) ([]byte, error) {
+	var line bytes.Buffer
+	encoder := json.NewEncoder(&line)
+	encoder.SetEscapeHTML(false)
+	err := encoder.Encode(value)
+	return line.Bytes(), err
+}
+
+// rounds tells whether a 64-bit float would change the integer at the start of text, and its length.
+func rounds(text []byte) (bool, int) {
+	digits := len(text) - len(bytes.TrimLeft(text, "0123456789"))
+	length := len(text) - len(bytes.TrimLeft(text, "0123456789.eE+-"))
+	if digits < 16 || digits < length {
+		return false, length
+	}
+	number, _ := strconv.ParseFloat(string(text[:digits]), 64)
+	return strconv.FormatFloat(number, 'f', -1, 64) != string(text[:digits]), length
+}
+
 // portable encodes a value, or fails if the router would skip the message that held it.
 func portable(value any, what string) (json.RawMessage, *Error) {
-	text, err := json.Marshal(value)
+	text, err := encode(value)
 	if err != nil {
 		return nil, failure("not_json", "%s is not JSON: %v.", what, err)
 	}
@@ -104,6 +124,13 @@ func portable(value any, what string) (json.RawMessage, *Error) {
 		case c == '"':
 			inString = !inString
 		case inString:
+		case c >= '0' && c <= '9':
+			inexact, length := rounds(text[i:])
+			if inexact {
+				const why = "it has an integer over 2^53, which would be rounded (send a string)"
+				return nil, failure("not_json", "%s is not JSON: %s.", what, why)
+			}
+			i += length - 1
 		case c == '[' || c == '{':
 			items++
 			if depth++; depth > deepest {

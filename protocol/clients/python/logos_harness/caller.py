@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import inspect
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Callable
@@ -11,10 +12,25 @@ from .link import Link
 from .values import LogosError, Message, outcome_unknown
 
 DEFAULT_TIMEOUT_SECONDS = 120
+MAX_TIMEOUT_MS = 2**31 - 1
 MAX_IN_FLIGHT = 256
 TURNED_AWAY = ("no_recipient", "stopping")
 
 Listener = Callable[[Any], object]
+
+_notices: set[asyncio.Task[None]] = set()
+
+
+def notify(listener: Listener, value: Any) -> None:
+    """Runs a user's callback, plain or async, where what it raises cannot break the link."""
+
+    async def run() -> None:
+        if inspect.isawaitable(result := listener(value)):
+            await result
+
+    task = asyncio.create_task(run())
+    _notices.add(task)
+    task.add_done_callback(_notices.discard)
 
 
 @dataclass
@@ -34,19 +50,28 @@ class Caller:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._sending: dict[str, Sending] = {}
-        self._windows: dict[str, asyncio.Semaphore] = defaultdict(
+        #: One for each provider and depth, so that no call holds a place that its own calls need.
+        self._windows: dict[tuple[str, int], asyncio.Semaphore] = defaultdict(
             lambda: asyncio.Semaphore(MAX_IN_FLIGHT)
         )
         #: For each caller, the providers that hold results for it, and the last call sent to each.
         self._holders: dict[str, dict[str, int]] = {}
 
     async def call(
-        self, request: Message, timeout: float | None, on_progress: Listener | None
+        self,
+        request: Message,
+        timeout: float | None = None,
+        on_progress: Listener | None = None,
+        may_rerun: bool = False,
     ) -> Any:
         await self._link.until(lambda: self._link.expected is not None)
         node, capability = self._route(request["name"])
+        if may_rerun and capability["effect"] == "outward" and "stream" not in node:
+            why = "neither process could remember the call through a death. Make this tool outward"
+            raise LogosError("bad_usage", f"It may not call {request['name']}: {why}.")
         if timeout is None:
             timeout = capability.get("timeoutMs", DEFAULT_TIMEOUT_SECONDS * 1000) / 1000
+        timeout = min(timeout, MAX_TIMEOUT_MS // 1000)
         deadline = asyncio.get_running_loop().time() + timeout
         call = Sending(request, node, capability["effect"], deadline, on_progress)
         self._sending[request["id"]] = call
@@ -73,7 +98,7 @@ class Caller:
         if message["type"] == "reply":
             call.reply.set_result(message)
         elif call.on_progress:
-            asyncio.get_running_loop().call_soon(call.on_progress, message["data"])
+            notify(call.on_progress, message["data"])
 
     def lose(self) -> None:
         for call in self._sending.values():
@@ -89,7 +114,7 @@ class Caller:
 
     async def _send(self, call: Sending) -> Message:
         link, loop, to = self._link, asyncio.get_running_loop(), call.node["id"]
-        async with self._windows[to]:
+        async with self._windows[to, call.request["id"].count("/")]:
             while True:
                 await link.until(lambda: link.connection and self._present(call))
                 assert link.connection

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Callable, Literal, TypeVar
 
-from .caller import Caller, Listener
+from .caller import Caller, Listener, notify
 from .link import Connection, Link
 from .schema import Signature
 from .tools import Context, Provider, Tool
@@ -43,13 +43,13 @@ class Node:
 
     def tool(
         self,
-        *,
         effect: Literal["read", "idempotent", "outward"] = "outward",
+        *,
         timeout: float | None = None,
     ) -> Callable[[Function], Function]:
         """Offers a function. Its name, docstring and type hints describe it to the model."""
         if effect not in ("read", "idempotent", "outward"):
-            raise ValueError('effect must be "read", "idempotent" or "outward"')
+            raise ValueError('write @node.tool(), with effect="read", "idempotent" or "outward"')
 
         def offer(function: Function) -> Function:
             if self._joined or not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", function.__name__):
@@ -73,9 +73,12 @@ class Node:
         if self._joined:
             link = self._joined[0]
             link.topics = list(self._subscribers)
-            # A tool that is not async calls this from a thread of its own.
             message = {"type": "subscribe", "topics": link.topics}
-            self._staying.get_loop().call_soon_threadsafe(link.post, message)
+            # A tool that is not async calls this from a thread of its own.
+            if threading.current_thread() is self._loop_thread:
+                link.post(message)
+            else:
+                self._staying.get_loop().call_soon_threadsafe(link.post, message)
 
     async def publish(self, topic: str, data: Any) -> None:
         link = self._parts()[0]
@@ -126,6 +129,7 @@ class Node:
         link.topics = list(self._subscribers)
         caller: Caller = Caller(link)
         self._joined = link, caller, Provider(self._tools, caller)
+        self._loop_thread = threading.current_thread()
         self._staying = asyncio.create_task(link.stay())
         try:
             await asyncio.wait_for(link.until(lambda: link.connection), JOIN_TIMEOUT_SECONDS)
@@ -155,7 +159,11 @@ class Node:
         signal.signal(signal.SIGTERM, stop)
         signal.signal(signal.SIGINT, stop)
         if self._mounted_as:
-            threading.Thread(target=_outlive_no_supervisor, args=[stop], daemon=True).start()
+            # Moved aside, or a tool's subprocess that reads its input would wait for ever.
+            lifeline = os.dup(0)
+            with open(os.devnull) as nothing:
+                os.dup2(nothing.fileno(), 0)
+            threading.Thread(target=_stop_at_end_of, args=[lifeline, stop], daemon=True).start()
         async with self:
             self._staying.add_done_callback(stop)
             await asked.wait()
@@ -177,9 +185,9 @@ class Node:
         elif kind in ("broadcast", "dropped") and message.get("topic") in self._subscribers:
             on_data, on_dropped = self._subscribers[message["topic"]]
             if kind == "broadcast":
-                asyncio.get_running_loop().call_soon(on_data, message["data"])
+                notify(on_data, message["data"])
             elif on_dropped:
-                asyncio.get_running_loop().call_soon(on_dropped, message["count"])
+                notify(on_dropped, message["count"])
 
 
 def _checked(topic: str) -> str:
@@ -188,9 +196,9 @@ def _checked(topic: str) -> str:
     raise ValueError("a topic is 1 to 64 letters, digits, dots, dashes and underscores")
 
 
-def _outlive_no_supervisor(stop: Callable[[], None]) -> None:
-    """The supervisor holds this process's input open for as long as it lives."""
-    while os.read(0, 4096):
+def _stop_at_end_of(lifeline: int, stop: Callable[[], None]) -> None:
+    """The supervisor holds this process's input open until it dies or wants a stop."""
+    while os.read(lifeline, 4096):
         pass
     stop()
     time.sleep(STOP_GRACE_SECONDS)

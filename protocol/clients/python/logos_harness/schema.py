@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import types
-from typing import Any, Callable, Union, get_args, get_origin, get_type_hints
+from typing import Any, Callable, Literal, Optional, Union, get_args, get_origin, get_type_hints
 
 from .values import Message
 
@@ -24,7 +24,8 @@ class Signature:
         hints = get_type_hints(function)
         parameters = inspect.signature(function).parameters.values()
         #: The parameter that is given the context, if there is one.
-        self.context = next((p.name for p in parameters if hints.get(p.name) is context_type), None)
+        wanted = (context_type, Optional[context_type])
+        self.context = next((p.name for p in parameters if hints.get(p.name) in wanted), None)
         given = [p for p in parameters if p.name != self.context and p.kind != p.VAR_KEYWORD]
         self.schema: Message = {
             "type": "object",
@@ -53,6 +54,10 @@ def _schema_of(hint: Any) -> Message:
     origin, arguments = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, getattr(types, "UnionType", Union)):
         return {"anyOf": [_schema_of(argument) for argument in arguments]}
+    if origin is Literal:
+        return {"enum": list(arguments)}
+    if origin is dict and arguments:
+        return {"type": "object", "additionalProperties": _schema_of(arguments[1])}
     if origin is list:
         return {"type": "array", "items": _schema_of(arguments[0] if arguments else None)}
     return {"type": JSON_TYPES[origin]} if origin in JSON_TYPES else {}
@@ -61,8 +66,12 @@ def _schema_of(hint: Any) -> Message:
 def _fits(value: Any, schema: Message) -> bool:
     if "anyOf" in schema:
         return any(_fits(value, each) for each in schema["anyOf"])
+    if "enum" in schema:
+        return value in schema["enum"]
     found = JSON_TYPES[type(value)]
     wanted = schema.get("type", found)
     if found != wanted:
         return (found, wanted) == ("integer", "number")
+    if "additionalProperties" in schema:
+        return all(_fits(item, schema["additionalProperties"]) for item in value.values())
     return "items" not in schema or all(_fits(item, schema["items"]) for item in value)

@@ -12,18 +12,20 @@ from functools import partial
 from typing import Any, Awaitable, Callable
 
 from .caller import Caller, origin_of
-from .link import Connection
+from .link import Connection, log
 from .schema import Signature
 from .values import LogosError, Message, outcome_unknown, portable
 
-MAX_THREADS = 256
+MAX_THREADS = 4096
 MAX_REMEMBERED = 65_536
 
 
 class Context:
     """What a tool is given beside its arguments, if one of its parameters has this type."""
 
-    def __init__(self, call: Message, caller: Caller, report: Callable[[Any], None]) -> None:
+    def __init__(
+        self, call: Message, effect: str, caller: Caller, report: Callable[[Any], None]
+    ) -> None:
         #: The same on every run of one call. Hand it to systems that drop repeats.
         self.key: str = call["id"]
         self.session: str | None = call.get("session")
@@ -31,6 +33,8 @@ class Context:
         self.cancelled = threading.Event()
         self._caller = caller
         self._report = report
+        self._may_rerun = effect != "outward"
+        self._loop_thread = threading.current_thread()
         self._loop = asyncio.get_running_loop()
         self._calls_made: Counter[str] = Counter()
 
@@ -38,8 +42,17 @@ class Context:
         """Tells the caller how the call is going. Reports may be lost."""
         self._loop.call_soon_threadsafe(self._report, portable(data, "Progress"))
 
-    async def call(self, name: str, args: Message | None = None) -> Any:
-        """Calls another tool. If this tool runs again after a death, that call is not repeated."""
+    def call(self, name: str, args: Message | None = None) -> Any:
+        """Calls another tool. If this tool runs again after a death, that call is not repeated.
+
+        An async tool awaits it. A plain tool is given the result itself.
+        """
+        calling = self._call(name, args)
+        if threading.current_thread() is self._loop_thread:
+            return calling
+        return asyncio.run_coroutine_threadsafe(calling, self._loop).result()
+
+    async def _call(self, name: str, args: Message | None) -> Any:
         if self.key.count("/") >= 8:
             raise LogosError("too_large", "Tools may call tools only 8 deep.")
         self._calls_made[name] += 1
@@ -49,7 +62,7 @@ class Context:
             "args": portable(args or {}, f"The input of {name}"),
             **({"session": self.session} if self.session else {}),
         }
-        return await self._caller.call(request, None, None)
+        return await self._caller.call(request, may_rerun=self._may_rerun)
 
 
 @dataclass
@@ -64,8 +77,8 @@ class Run:
 
     outcome: asyncio.Task[Message]
 
-    def __init__(self, call: Message, caller: Caller) -> None:
-        self.context = Context(call, caller, self._report)
+    def __init__(self, call: Message, effect: str, caller: Caller) -> None:
+        self.context = Context(call, effect, caller, self._report)
         self.work: asyncio.Task[Any] | None = None
         self.stopped: LogosError | None = None
         self._deadline: asyncio.TimerHandle | None = None
@@ -147,7 +160,7 @@ class Provider:
             raise LogosError("invalid_arguments", f"Wrong arguments for {name}: {fault}")
         if len(self._runs) >= MAX_REMEMBERED:
             self._release(*origin_of(next(iter(self._runs))))
-        run = self._runs[call["id"]] = Run(call, self._caller)
+        run = self._runs[call["id"]] = Run(call, tool.capability["effect"], self._caller)
         run.outcome = asyncio.create_task(self._run(tool, call, run))
         return run
 
@@ -159,15 +172,20 @@ class Provider:
             if run.stopped:
                 return run.stopped.as_reply()
             if inspect.iscoroutinefunction(tool.function):
-                run.work = asyncio.create_task(function())
-                result = await run.work
+                result = function()
             else:
-                result = await asyncio.get_running_loop().run_in_executor(self._threads, function)
+                loop = asyncio.get_running_loop()
+                result = await loop.run_in_executor(self._threads, _contained, function)
+            # Also what a plain decorator makes of an async function.
+            if inspect.isawaitable(result):
+                run.work = asyncio.create_task(_awaited(result))
+                result = await run.work
         except (Exception, asyncio.CancelledError) as error:
             if run.stopped:
                 return (run.stopped if harmless else outcome_unknown(run.stopped)).as_reply()
             if isinstance(error, LogosError) and error.code == "outcome_unknown":
                 return error.as_reply()
+            log.warning("%s failed", name, exc_info=error)
             return LogosError("tool_failed", f"{name} failed: {error!r}").as_reply()
         finally:
             run.clear_deadline()
@@ -192,6 +210,21 @@ class Provider:
         if len(self._watermarks) > MAX_REMEMBERED:
             del self._watermarks[next(iter(self._watermarks))]
         self._caller.release(caller, up_to)
+
+
+def _contained(function: Callable[[], Any]) -> Any:
+    """Asyncio would hang on the first of these, and end the process on the second."""
+    try:
+        return function()
+    except (StopIteration, SystemExit) as error:
+        raise RuntimeError(repr(error)) from error
+
+
+async def _awaited(result: Awaitable[Any]) -> Any:
+    try:
+        return await result
+    except SystemExit as error:
+        raise RuntimeError(repr(error)) from error
 
 
 async def _settled(outcomes: list[asyncio.Task[Message]]) -> Message:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from decimal import Decimal
 from typing import Any
 
 Message = dict[str, Any]
@@ -38,7 +39,7 @@ def portable(value: Any, what: str) -> Any:
         text = encode(value)
         copy = json.loads(text)
         fits = len(text) <= MAX_VALUE_BYTES and _count(copy, 0) <= MAX_VALUE_ITEMS
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise LogosError("not_json", f"{what} is not JSON: {error}.") from None
     except RecursionError:
         fits = False
@@ -53,6 +54,8 @@ def _count(value: Any, depth: int) -> int:
         if "__proto__" in value:
             raise ValueError('it has the key "__proto__"')
         value = list(value.values())
+    if isinstance(value, int) and abs(value) > 2**53 and Decimal(repr(float(value))) != value:
+        raise ValueError("it has an integer over 2**53, which would be rounded (send a string)")
     if not isinstance(value, list):
         return 1
     if depth >= MAX_VALUE_DEPTH:

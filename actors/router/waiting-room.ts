@@ -1,0 +1,65 @@
+import type { Frame } from "../../protocol/wire/frame.ts";
+import type { Link } from "../../protocol/wire/link.ts";
+import { maxQueuedBytes, maxQueuedEntries } from "../../protocol/wire/outbox.ts";
+
+/** One message that a caller has sent towards a provider. */
+export interface Errand {
+  frame: Frame;
+  /** The crowded link that it must wait for, if there is one. */
+  obstacle(): Link | undefined;
+  run(): void;
+}
+
+/**
+ * Back-pressure on one caller. Its messages for a crowded provider wait here, in order, while its
+ * others go past. Only when this is full too does the router stop reading from it.
+ */
+export class WaitingRoom {
+  readonly #caller: Link;
+  readonly #lines = new Map<string, Errand[]>();
+  #entries = 0;
+  #bytes = 0;
+
+  constructor(caller: Link) {
+    this.#caller = caller;
+  }
+
+  submit(provider: string, errand: Errand): void {
+    const line = this.#lines.get(provider) ?? [];
+    this.#lines.set(provider, line);
+    this.#count(errand, 1);
+    if (line.push(errand) === 1) this.#advance(provider, line);
+    if (this.#full) this.#caller.pause();
+  }
+
+  /** The caller has gone, and will ask again if it comes back. */
+  clear(): void {
+    for (const line of this.#lines.values()) line.length = 0;
+  }
+
+  get #full(): boolean {
+    return this.#entries >= maxQueuedEntries || this.#bytes >= maxQueuedBytes;
+  }
+
+  #advance(provider: string, line: Errand[]): void {
+    for (let errand = line[0]; errand; errand = line[0]) {
+      const obstacle = errand.obstacle();
+      if (obstacle) {
+        obstacle.whenRoom(() => {
+          this.#advance(provider, line);
+          if (!this.#full) this.#caller.resume();
+        });
+        return;
+      }
+      line.shift();
+      this.#count(errand, -1);
+      errand.run();
+    }
+    this.#lines.delete(provider);
+  }
+
+  #count({ frame }: Errand, change: 1 | -1): void {
+    this.#entries += change;
+    this.#bytes += change * frame.receivedBytes;
+  }
+}
