@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Provider, Registration, Request } from "../protocol/bus.ts";
 import { LogosError } from "../protocol/errors.ts";
 import { isObject } from "../protocol/json.ts";
@@ -26,7 +27,7 @@ export class FrontDesk implements Provider {
   readonly #system: System;
   readonly #opened = new Pulse();
   readonly #closing = new AbortController();
-  #registered: string | undefined;
+  #registered: ExpectedNode[] | undefined;
 
   constructor(system: System, tell: (demand: Demand) => void) {
     this.holds = new Holds(system.bus, tell);
@@ -37,18 +38,11 @@ export class FrontDesk implements Provider {
 
   /** Brings the supervisor's row, and its list of clients, up to date. */
   review(): void {
-    const { children } = this.#system;
-    // The schemas are left out of the comparison: they change only with a new life.
-    const lives = JSON.stringify(
-      children
-        .of("plugin", "model")
-        .map(({ running, context, failure }) => [running && context.restarts, failure]),
-    );
-    if (lives !== this.#registered) {
-      this.#registered = lives;
-      this.#register([{ id: systemNodes.supervisor, provides }, ...this.#system.expected()]);
-      this.#opened.fire();
-    }
+    const expects = [{ id: systemNodes.supervisor, provides }, ...this.#system.expected()];
+    // Every node is sent this row, schemas and all, so a restart that changes nothing must not send it.
+    if (!isDeepStrictEqual(expects, this.#registered)) this.#register(expects);
+    this.#registered = expects;
+    this.#opened.fire();
     this.holds.review();
   }
 

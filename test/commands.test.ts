@@ -75,6 +75,9 @@ test("a killed plugin is counted as restarted, and what it had started is ended"
   await logos.call("count");
   await gone(helper);
   await expect.poll(() => app.row("awkward")).toMatchObject({ state: "active", restarts: 1 });
+  // Once at its start, and once with what it expects. The restart changed neither.
+  const rows = (await app.json("events")).filter(({ event }) => event?.node?.id === "supervisor");
+  expect(rows.length).toBeLessThanOrEqual(2);
 });
 
 test("`up` in the foreground replaces a killed supervisor, and stops at Ctrl-C", async () => {
