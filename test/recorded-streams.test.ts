@@ -74,7 +74,7 @@ test.skipIf(!folder)("the 14 recordings hold text, reasoning, signatures and cal
   expect(["body", "text", "reasoning", "signature", "calls"].map(having)).toEqual([14, 7, 4, 2, 9]);
 });
 
-describe.skipIf(!folder).for(["openai-compatible", "anthropic"])("%s", (provider) => {
+describe.for([...new Set(recordings.map(({ provider }) => provider))])("%s", (provider) => {
   let server;
   let app;
   let logos;
