@@ -8,6 +8,8 @@ import { type Listener, listen } from "./wire/listener.ts";
 
 interface Owner {
   incarnation: string;
+  /** Aborts just before `close`. */
+  ending: AbortSignal;
   token(): string | undefined;
   provider(): Provider | undefined;
   /** A link has failed, so the way to some node has changed. */
@@ -27,12 +29,11 @@ const shunMs = 30_000;
 export class DirectLinks {
   readonly #owner: Owner;
   readonly #outgoing = new Map<string, Outgoing>();
-  readonly #closing = new AbortController();
   #endpoint: Promise<Listener> | undefined;
 
   constructor(owner: Owner) {
     this.#owner = owner;
-    setMaxListeners(0, this.#closing.signal);
+    setMaxListeners(0, owner.ending);
   }
 
   /** Opens this node's endpoint, once, and resolves to its address. */
@@ -69,7 +70,7 @@ export class DirectLinks {
 
   /** Undefined if there is no direct way. Those who wait for one link get it in the order asked. */
   async to(node: NodeRow): Promise<Exchange | undefined> {
-    if (!this.usable(node) || this.#closing.signal.aborted) return undefined;
+    if (!this.usable(node) || this.#owner.ending.aborted) return undefined;
     const known = this.#known(node);
     return (known && known.failedAt === undefined ? known : this.#dial(node)).exchange;
   }
@@ -84,7 +85,6 @@ export class DirectLinks {
   }
 
   async close(): Promise<void> {
-    this.#closing.abort();
     await Promise.allSettled([
       this.#endpoint?.then((listener) => listener.close()),
       ...[...this.#outgoing.values()].map(async ({ exchange }) => (await exchange)?.link.close()),
@@ -102,7 +102,7 @@ export class DirectLinks {
       this.#owner.onLoss();
     };
     const open = async (): Promise<Exchange | undefined> => {
-      const link = await dial(endpoint, this.#closing.signal);
+      const link = await dial(endpoint, this.#owner.ending);
       if (!link) return failed();
       const exchange = new Exchange(link, () => undefined);
       link.listen({

@@ -80,3 +80,7 @@ export class Exchange {
 export function lostTouch(node: string): LogosError {
   return new LogosError("link_lost", `Lost touch with "${node}".`);
 }
+
+export function noRecipient(node: string): LogosError {
+  return new LogosError("no_recipient", `No node "${node}" is on the bus.`);
+}

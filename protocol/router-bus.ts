@@ -3,7 +3,7 @@ import type { Bus, Provider, Registration, Report, Request, Subscriber } from ".
 import { uniqueId } from "./call-id.ts";
 import { DirectLinks } from "./direct-links.ts";
 import { LogosError, toError, toFailure } from "./errors.ts";
-import { Exchange, lostTouch } from "./exchange.ts";
+import { Exchange, lostTouch, noRecipient } from "./exchange.ts";
 import type { Json } from "./json.ts";
 import {
   type Broadcast,
@@ -42,6 +42,7 @@ export class RouterBus implements Bus {
   readonly #ending = new AbortController();
   readonly #direct = new DirectLinks({
     incarnation: this.#incarnation,
+    ending: this.#ending.signal,
     token: () => this.#token,
     provider: () => this.#provider,
     onLoss: () => this.changes.fire(),
@@ -80,7 +81,7 @@ export class RouterBus implements Bus {
     const node = this.table.node(to);
     if (!from) throw new LogosError("bad_usage", "A node must register before it calls.");
     if (!node || (request.incarnation ?? node.incarnation) !== node.incarnation) {
-      throw new LogosError("no_recipient", `No node "${to}" is on the bus.`);
+      throw noRecipient(to);
     }
     const exchange = (await this.#direct.to(node)) ?? (this.connected && this.#router);
     if (!exchange) throw lostTouch(to);

@@ -5,6 +5,12 @@ import { type ErrorCode, LogosError } from "./errors.ts";
 /** The longest delay that a timer can hold: about 24 days. */
 export const maxTimeoutMs = 2 ** 31 - 1;
 
+export const timeoutRule = `"timeoutMs" must be a whole number from 1 to ${maxTimeoutMs}`;
+
+export function isTimeout(ms: number): boolean {
+  return Number.isInteger(ms) && ms >= 1 && ms <= maxTimeoutMs;
+}
+
 /** Ends a call at its deadline, or when its caller cancels it. */
 export class Stop {
   readonly #controller = new AbortController();

@@ -5,7 +5,7 @@ import { LogosError } from "../protocol/errors.ts";
 import { type Json, toJson } from "../protocol/json.ts";
 import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
 import { RouterBus } from "../protocol/router-bus.ts";
-import { maxTimeoutMs, untilAborted } from "../protocol/stop.ts";
+import { isTimeout, timeoutRule, untilAborted } from "../protocol/stop.ts";
 import type { ProcessRow } from "../supervision/children.ts";
 import type { Joined } from "../supervision/front-desk.ts";
 import type { Hold } from "../supervision/holds.ts";
@@ -83,12 +83,7 @@ export class Client {
       onProgress,
       timeoutMs = route.timeoutMs ?? this.joined.callTimeoutMs,
     } = options;
-    if (!Number.isInteger(timeoutMs) || timeoutMs < 1 || timeoutMs > maxTimeoutMs) {
-      throw new LogosError(
-        "bad_usage",
-        `"timeoutMs" must be a whole number from 1 to ${maxTimeoutMs}.`,
-      );
-    }
+    if (!isTimeout(timeoutMs)) throw new LogosError("bad_usage", `${timeoutRule}.`);
     const session = options.session === undefined ? undefined : checkSessionId(options.session);
     const request = { name, args: toJson(args, `The input of ${name}`), session, timeoutMs };
     return unwrap(

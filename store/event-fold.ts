@@ -11,7 +11,7 @@ export type EventBody =
   /** Data that are too long to keep are left out, and `bytes` says how long they were. */
   | ({ type: "broadcast"; from: string; topic: string } & ({ data: Json } | { bytes: number }))
   | Dropped
-  /** The observer lost its link, so broadcasts may be missing here. Supply events are not. */
+  /** The observer lost its link, so broadcasts may be missing here. */
   | { type: "away" };
 
 export function eventStream(observer: string): Stream {

@@ -27,12 +27,16 @@ export abstract class Fold {
     this.stream = stream;
   }
 
-  /** Applies the entries up to `until` that it has not yet seen. */
-  async catchUp(transcript: Transcript, until = Number.POSITIVE_INFINITY): Promise<this> {
+  /** Applies the entries up to `until` that it has not yet seen, and shows each once it is checked. */
+  async catchUp(
+    transcript: Transcript,
+    { until = Number.POSITIVE_INFINITY, show }: { until?: number; show?(entry: Entry): void } = {},
+  ): Promise<this> {
     for await (const page of transcript.read(this.stream, this.position)) {
       for (const entry of page) {
         if (this.position >= until) return this;
         this.apply(entry);
+        show?.(entry);
       }
     }
     return this;

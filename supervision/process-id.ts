@@ -8,7 +8,7 @@ export type ProcessId = { pid: number; start: string };
 
 /** Between TERM and KILL. */
 export const stopGraceMs = 5000;
-/** Sessions, providers and the router each have their grace in turn, and there is one to spare. */
+/** Sessions, providers, the observer and the router each have their grace in turn. */
 export const systemStopMs = 4 * stopGraceMs;
 
 const pollMs = 5;

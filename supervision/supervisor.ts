@@ -28,7 +28,7 @@ type SupervisorEvent =
   { type: "stop" | Demand } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
 
 /** Nothing announces that the home has been removed. */
-const lookEveryMs = 500;
+const homeCheckMs = 500;
 
 function claimed({ context }: { context: SupervisorContext }): Claimed {
   if (!context.claimed) throw new Error("The home has not been claimed.");
@@ -39,8 +39,8 @@ function stopAll(...kinds: ChildKind[]) {
   return fromPromise<void, Claimed>(({ input }) => input.system.children.stop(...kinds));
 }
 
-/** Runs `look` now, at each change in the system, and now and then. What it throws stops the system. */
-function watch(look: (claimed: Claimed) => void) {
+/** Runs `look` now, at each change in the system, and each `everyMs`. What it throws stops the system. */
+function watch(look: (claimed: Claimed) => void, everyMs?: number) {
   return fromCallback<SupervisorEvent, Claimed>(({ input, sendBack }) => {
     const attempt = (): void => {
       try {
@@ -50,7 +50,7 @@ function watch(look: (claimed: Claimed) => void) {
       }
     };
     attempt();
-    const timer = setInterval(attempt, lookEveryMs);
+    const timer = everyMs && setInterval(attempt, everyMs);
     const stopListening = input.system.changes.listen(attempt);
     return () => {
       clearInterval(timer);
@@ -74,7 +74,7 @@ export const supervisorMachine = setup({
         return { system, desk: new FrontDesk(system, input.tell) };
       },
     ),
-    publish: watch(({ system }) => system.publish()),
+    publish: watch(({ system }) => system.publish(), homeCheckMs),
     start: fromPromise<void, Claimed>(({ input }) => input.system.start()),
     serve: watch(({ desk }) => desk.review()),
     windDown: fromPromise<void, Claimed>(({ input, signal }) => input.system.windDown(signal)),

@@ -8,8 +8,7 @@ import type { SessionFold } from "../../store/session-fold.ts";
 import type { Entry, Writer } from "../../store/transcript.ts";
 
 /** The points of the tool-call cycle at which a harness can be told to kill itself. */
-export const killPoints = ["after-return", "after-append", "after-announce"] as const;
-export type KillPoint = (typeof killPoints)[number];
+export type KillPoint = "after-return" | "after-append" | "after-announce";
 
 /** Entries that will be committed together. */
 export interface Batch {

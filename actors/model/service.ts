@@ -75,7 +75,7 @@ export class ModelService implements Service {
     this.#folds.delete(key);
     const fold = cached && cached.position <= position ? cached : new SessionFold(session);
     // This replay checks I4 in a second process, on the very projection that is about to be sent.
-    await fold.catchUp(this.#transcript, position);
+    await fold.catchUp(this.#transcript, { until: position });
     if (fold.open.get(id)?.type !== "model.request") {
       throw new LogosError("invalid_arguments", `Session "${session}" has no such model call.`);
     }

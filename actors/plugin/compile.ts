@@ -2,7 +2,7 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import { type Capability, effects } from "../../protocol/messages.ts";
 import { toolName } from "../../protocol/names.ts";
-import { maxTimeoutMs } from "../../protocol/stop.ts";
+import { isTimeout, timeoutRule } from "../../protocol/stop.ts";
 import { applyPatches } from "../../store/patch.ts";
 import type { Plugin, ToolDefinition } from "./definition.ts";
 import { compileInput, type Input } from "./input.ts";
@@ -68,11 +68,7 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
     // An option that is ignored in silence could be one that was meant to keep a call from running.
     onlyKeys(definition, ["description", "input", "effect", "timeoutMs", "run"]);
     demand(typeof description === "string", '"description" must be a string');
-    demand(
-      timeoutMs === undefined ||
-        (Number.isInteger(timeoutMs) && timeoutMs > 0 && timeoutMs <= maxTimeoutMs),
-      `"timeoutMs" must be a whole number from 1 to ${maxTimeoutMs}`,
-    );
+    demand(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
     const { schema, parse } = await compileInput(name, input);
     return { capability: { name, effect, description, input: schema, timeoutMs }, parse, run };
   } catch (error) {

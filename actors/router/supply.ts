@@ -18,7 +18,6 @@ export class Supply {
   /** Rows inherited from the last router, whose nodes have not come back yet. */
   readonly absent = new Set<string>();
   readonly #emit: (event: Frame) => void;
-  readonly #weights = new Map<string, Weight>();
   /** What nodes say that they were bound to, gathered until this generation opens. */
   readonly #claims = new Map<string, string>();
   readonly #recent: Frame[] = [];
@@ -28,10 +27,7 @@ export class Supply {
   constructor(generation: number, inherited: Snapshot | undefined, emit: (event: Frame) => void) {
     this.#emit = emit;
     this.table.apply({ ...(inherited ?? this.table.snapshot()), generation });
-    for (const node of this.table.nodes()) {
-      this.absent.add(node.id);
-      this.#weights.set(node.id, weigh(node));
-    }
+    for (const { id } of this.table.nodes()) this.absent.add(id);
   }
 
   /** Starts this generation's events, with a snapshot. */
@@ -62,27 +58,22 @@ export class Supply {
     if (held && node.epoch <= held.epoch && node.incarnation !== held.incarnation) {
       return { code: "id_taken", message: `The id "${node.id}" is taken.` };
     }
-    const total = weigh(node);
-    for (const [id, { bytes, items }] of this.#weights) {
-      if (id === node.id) continue;
-      total.bytes += bytes;
-      total.items += items;
-    }
-    if (total.bytes <= maxTable.bytes && total.items <= maxTable.items) return undefined;
+    const rows = [node, ...this.table.nodes().filter(({ id }) => id !== node.id)].map(weigh);
+    const fits = (unit: keyof Weight): boolean =>
+      rows.reduce((sum, weight) => sum + weight[unit], 0) <= maxTable[unit];
+    if (fits("bytes") && fits("items")) return undefined;
     const limit = `${maxTable.bytes / 2 ** 20} MiB or ${maxTable.items} values`;
     return { code: "too_large", message: `This row would take the routing table over ${limit}.` };
   }
 
   add(node: NodeRow, bound: string[]): void {
     this.absent.delete(node.id);
-    this.#weights.set(node.id, weigh(node));
     if (!this.#open) for (const name of bound) this.#claims.set(name, node.id);
     this.#announce({ type: "online", node });
   }
 
   remove(id: string): void {
     this.absent.delete(id);
-    this.#weights.delete(id);
     this.#announce({ type: "offline", id });
   }
 
@@ -103,7 +94,15 @@ export class Supply {
   }
 }
 
+/** A row is replaced and never changed, so each is weighed once. */
+const weights = new WeakMap<NodeRow, Weight>();
+
 function weigh(node: NodeRow): Weight {
-  const text = Buffer.from(JSON.stringify(node));
-  return { bytes: text.length, items: measureJson(text) };
+  let weight = weights.get(node);
+  if (!weight) {
+    const text = Buffer.from(JSON.stringify(node));
+    weight = { bytes: text.length, items: measureJson(text) };
+    weights.set(node, weight);
+  }
+  return weight;
 }

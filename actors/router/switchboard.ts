@@ -1,5 +1,5 @@
 import { type Failure, toFailure } from "../../protocol/errors.ts";
-import { lostTouch } from "../../protocol/exchange.ts";
+import { lostTouch, noRecipient } from "../../protocol/exchange.ts";
 import type {
   Broadcast,
   Call,
@@ -120,7 +120,7 @@ export class Switchboard {
   #call(caller: Peer, provider: Peer | undefined, call: Call, frame: Frame): void {
     const { id, from, to, incarnation = provider?.row?.incarnation } = call;
     if (!provider || incarnation !== provider.row?.incarnation) {
-      caller.fail(id, to, { code: "no_recipient", message: `No node "${to}" is on the bus.` });
+      caller.fail(id, to, toFailure(noRecipient(to)));
     } else if (provider.debts >= maxUnansweredCalls) {
       const why = `"${to}" already has ${maxUnansweredCalls} calls unanswered.`;
       caller.fail(id, to, { code: "too_large", message: why });

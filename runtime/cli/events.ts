@@ -3,10 +3,9 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { NodeRow } from "../../protocol/messages.ts";
 import { systemNodes } from "../../protocol/names.ts";
 import { type EventBody, EventFold } from "../../store/event-fold.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Entry } from "../../store/transcript.ts";
 import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
-import { type CommonOptions, homeOf } from "./project.ts";
+import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 
 const pollMs = 100;
 
@@ -16,7 +15,7 @@ export async function events(
   const { follow, table, json } = options;
   if (follow && table) throw new LogosError("bad_usage", "Choose --follow or --table.");
   const home = homeOf(options).path;
-  const transcript = new SqliteTranscript(home);
+  const transcript = transcriptOf(options);
   const fold = new EventFold(systemNodes.observer);
   if (!(await transcript.has(fold.stream))) tell(`No events have been recorded in ${home}.`);
   if (table) return printNodes((await fold.catchUp(transcript)).table.nodes(), options);
@@ -32,12 +31,7 @@ export async function events(
   if (follow) process.once("SIGINT", () => interrupt.abort());
   process.stdout.once("error", () => interrupt.abort());
   do {
-    for await (const page of transcript.read(fold.stream, fold.position)) {
-      for (const entry of page) {
-        fold.apply(entry);
-        show(entry as Entry<EventBody>);
-      }
-    }
+    await fold.catchUp(transcript, { show });
   } while (follow && (await sleep(pollMs, true, { signal: interrupt.signal }).catch(() => false)));
   if (json && !follow) printJson(kept);
 }

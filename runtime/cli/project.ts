@@ -1,6 +1,8 @@
 import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { hasCode } from "../../protocol/errors.ts";
+import { SqliteTranscript } from "../../store/sqlite.ts";
+import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
 import { isAlive } from "../../supervision/process-id.ts";
 import type { Settings } from "../config.ts";
@@ -16,6 +18,10 @@ export interface CommonOptions {
 /** The config is not read, so commands that only need the data work while it is broken. */
 export function homeOf({ config, home }: CommonOptions): Home {
   return new Home(resolve(home ?? join(dirname(resolve(config)), defaultHome)));
+}
+
+export function transcriptOf(options: CommonOptions): Transcript {
+  return new SqliteTranscript(homeOf(options).path);
 }
 
 /** Undefined if the config cannot be used but a system is running, which needs none to be joined. */

@@ -3,7 +3,6 @@ import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { importMirror } from "../../store/import.ts";
 import type { SessionEntry, Usage } from "../../store/session-entries.ts";
 import { addUsage, noUsage, SessionFold } from "../../store/session-fold.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
 import {
   describeStream,
   type Stream,
@@ -16,7 +15,7 @@ import { expectSession } from "../session.ts";
 import { readText } from "../text-file.ts";
 import { entryReader } from "./entry-text.ts";
 import { counted, hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
-import { type CommonOptions, homeOf } from "./project.ts";
+import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 
 /** A little under the longest string that Node can hold. */
 const maxImportBytes = 500 * 1024 * 1024;
@@ -30,10 +29,6 @@ interface SessionRow {
   firstPrompt: string;
   /** Why it is held, failed or damaged. */
   reason?: string;
-}
-
-function transcriptOf(options: CommonOptions): Transcript {
-  return new SqliteTranscript(homeOf(options).path);
 }
 
 export async function sessions(options: CommonOptions): Promise<void> {
@@ -86,16 +81,13 @@ function statusOf({
 export async function log(id: string, options: CommonOptions): Promise<void> {
   const transcript = transcriptOf(options);
   await expectSession(transcript, id);
-  const fold = new SessionFold(id);
   const read = entryReader();
   const entries: SessionEntry[] = [];
-  for await (const page of transcript.read(fold.stream)) {
-    for (const entry of page as SessionEntry[]) {
-      fold.apply(entry);
-      if (options.json) entries.push(entry);
-      else for (const { label, text } of read(entry)) printEntry(entry, label, text);
-    }
-  }
+  const show = (entry: SessionEntry): void => {
+    if (options.json) entries.push(entry);
+    else for (const { label, text } of read(entry)) printEntry(entry, label, text);
+  };
+  await new SessionFold(id).catchUp(transcript, { show });
   if (options.json) printJson(entries);
 }
 

@@ -2,12 +2,11 @@ import { createInterface } from "node:readline";
 import type { TurnResult } from "../../actors/harness/service.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { checkSessionId } from "../../protocol/names.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
 import { ClientSession, expectSession, type WatchedTurn } from "../session.ts";
 import { attend } from "./attend.ts";
 import { entryReader } from "./entry-text.ts";
 import { oneLine, printJson, tell, write } from "./output.ts";
-import { type CommonOptions, homeOf } from "./project.ts";
+import { type CommonOptions, transcriptOf } from "./project.ts";
 
 const progressLabels = ["call", "result", "retry", "resumed"];
 const progressChars = 160;
@@ -30,7 +29,7 @@ export async function run(
 }
 
 export async function resume(id: string, options: CommonOptions): Promise<void> {
-  await expectSession(new SqliteTranscript(homeOf(options).path), id);
+  await expectSession(transcriptOf(options), id);
   await attend(options, "run", async (client) => {
     const session = new ClientSession(client, id);
     await showTurn(session, options, (watch) => session.resume(watch));
@@ -38,7 +37,7 @@ export async function resume(id: string, options: CommonOptions): Promise<void> 
 }
 
 export async function cancel(id: string, options: CommonOptions): Promise<void> {
-  await expectSession(new SqliteTranscript(homeOf(options).path), id);
+  await expectSession(transcriptOf(options), id);
   const cancelled = await attend(options, "run", (client) =>
     new ClientSession(client, id).cancel(),
   );

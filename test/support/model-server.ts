@@ -1,4 +1,4 @@
-import { EventEmitter, once } from "node:events";
+import { once } from "node:events";
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
 
@@ -6,12 +6,10 @@ import { json } from "node:stream/consumers";
 export async function startModelServer() {
   const requests = [];
   const replies = [];
-  const arrivals = new EventEmitter();
   const server = createServer(async (request, response) => {
     const { url, headers } = request;
     requests.push({ url, headers, body: await json(request), at: performance.now(), response });
     (replies.shift() ?? refusal(400, "The test has no reply for this request."))(response);
-    arrivals.emit("request");
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   const baseUrl = `http://127.0.0.1:${server.address().port}/v1`;
@@ -28,10 +26,6 @@ export async function startModelServer() {
     plays(...next) {
       requests.length = 0;
       replies.splice(0, replies.length, ...next);
-    },
-    async request(n) {
-      while (requests.length < n) await once(arrivals, "request");
-      return requests[n - 1];
     },
     close() {
       server.close();

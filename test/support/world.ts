@@ -25,13 +25,11 @@ export async function startWorld() {
     for (const run of runs) run.release();
     server.close();
   });
+  const env = { WORLD_PORT: String(server.address().port) };
   return {
     runs,
-    env: { WORLD_PORT: String(server.address().port) },
-    plugin: (file = "effects.ts") => ({
-      path: fixture(file),
-      env: { WORLD_PORT: String(server.address().port) },
-    }),
+    env,
+    plugin: (file = "effects.ts") => ({ path: fixture(file), env }),
     /** The nth run of any tool, from 1, once it has begun. */
     async run(n) {
       while (runs.length < n) await once(arrivals, "run");

@@ -23,8 +23,8 @@ class Signature:
     def __init__(self, function: Callable[..., Any], context_type: type) -> None:
         hints = get_type_hints(function)
         parameters = inspect.signature(function).parameters.values()
-        #: The parameter that is given the context, if there is one.
         wanted = (context_type, Optional[context_type])
+        #: The parameter that is given the context, if there is one.
         self.context = next((p.name for p in parameters if hints.get(p.name) in wanted), None)
         given = [p for p in parameters if p.name != self.context and p.kind != p.VAR_KEYWORD]
         self.schema: Message = {
