@@ -1,4 +1,4 @@
-import { assign, fromCallback, fromPromise, setup } from "xstate";
+import { and, assign, fromCallback, fromPromise, setup } from "xstate";
 import type { Bus, Provider, Registration } from "../protocol/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
 
@@ -9,23 +9,38 @@ export interface Service extends Provider {
   serve?(leave: (error?: unknown) => void): void;
   /** The capabilities that it needs and that nobody offers. */
   missing?(): string[];
+  /** Called once, when it first misses nothing. The node is not active until this resolves. */
+  activate?(): Promise<void>;
   /** Takes no new work, finishes what must be finished, and closes its stream. */
   drain(): Promise<void>;
 }
 
+/** At a stop, for the answer to a call that was given up on. It is within the supervisor's grace. */
+export const lateAnswerMs = 4000;
+const activateMs = 30_000;
+
+/** Takes over a node's stream. Until then, loading has disturbed nobody. */
+export type Open = () => Promise<Service>;
+
 export interface NodeInput {
   bus: Bus;
-  load(): Promise<Service>;
+  load(): Promise<Open>;
+  /** It is to replace a process that is still serving, and so waits for `takeOver`. */
+  held: boolean;
 }
 
 interface NodeContext extends NodeInput {
+  open?: Open;
   service?: Service;
+  activated: boolean;
   waitingFor: string[];
   failure?: Failure;
 }
 
 type NodeEvent =
-  { type: "stop" } | { type: "fail"; error: unknown } | { type: "needs"; missing: string[] };
+  | { type: "stop" | "takeOver" }
+  | { type: "fail"; error: unknown }
+  | { type: "needs"; missing: string[] };
 
 function loaded({ service }: NodeContext): Service {
   if (!service) throw new Error("The node has not loaded.");
@@ -36,7 +51,8 @@ function loaded({ service }: NodeContext): Service {
 export const nodeMachine = setup({
   types: { input: {} as NodeInput, context: {} as NodeContext, events: {} as NodeEvent },
   actors: {
-    load: fromPromise<Service, NodeContext>(({ input }) => input.load()),
+    load: fromPromise<Open, NodeContext>(({ input }) => input.load()),
+    open: fromPromise<Service | undefined, NodeContext>(async ({ input }) => input.open?.()),
     register: fromPromise<void, NodeContext>(({ input }) =>
       input.bus.register(loaded(input).registration, loaded(input)),
     ),
@@ -51,9 +67,12 @@ export const nodeMachine = setup({
       look();
       return bus.changes.listen(look);
     }),
+    activate: fromPromise<void, NodeContext>(async ({ input }) => loaded(input).activate?.()),
     drain: fromPromise<void, NodeContext>(({ input }) => loaded(input).drain()),
   },
   guards: {
+    isCleared: ({ context }) => !context.held,
+    isActivated: ({ context }) => context.activated,
     needsMet: ({ context }) => context.waitingFor.length === 0,
     needsMissing: ({ context }) => context.waitingFor.length > 0,
     hasFailed: ({ context }) => context.failure !== undefined,
@@ -63,15 +82,31 @@ export const nodeMachine = setup({
       failure: ({ context, event }) =>
         context.failure ?? toFailure("error" in event ? event.error : undefined),
     }),
+    noteSlowMount: assign({
+      failure: { code: "mount_failed", message: `It did not mount within ${activateMs / 1000} s.` },
+    }),
   },
 }).createMachine({
   id: "node",
-  context: ({ input }) => ({ ...input, waitingFor: [] }),
+  context: ({ input }) => ({ ...input, activated: false, waitingFor: [] }),
   initial: "loading",
   states: {
     loading: {
       invoke: {
         src: "load",
+        input: ({ context }) => context,
+        onDone: { target: "loaded", actions: assign({ open: ({ event }) => event.output }) },
+        onError: { target: "failed", actions: "noteFailure" },
+      },
+      on: { stop: "stopped", takeOver: { actions: assign({ held: false }) } },
+    },
+    loaded: {
+      always: { guard: "isCleared", target: "opening" },
+      on: { stop: "stopped", takeOver: "opening" },
+    },
+    opening: {
+      invoke: {
+        src: "open",
         input: ({ context }) => context,
         onDone: { target: "joining", actions: assign({ service: ({ event }) => event.output }) },
         onError: { target: "failed", actions: "noteFailure" },
@@ -88,12 +123,27 @@ export const nodeMachine = setup({
       on: { stop: "draining" },
     },
     serving: {
-      tags: "ready",
+      entry: assign({ waitingFor: ({ context }) => loaded(context).missing?.() ?? [] }),
       invoke: { src: "serve", input: ({ context }) => context },
-      initial: "active",
+      initial: "waiting",
       states: {
-        active: { always: { guard: "needsMissing", target: "waiting" } },
-        waiting: { always: { guard: "needsMet", target: "active" } },
+        waiting: {
+          tags: "ready",
+          always: [
+            { guard: and(["needsMet", "isActivated"]), target: "active" },
+            { guard: "needsMet", target: "mounting" },
+          ],
+        },
+        mounting: {
+          invoke: {
+            src: "activate",
+            input: ({ context }) => context,
+            onDone: { target: "active", actions: assign({ activated: true }) },
+            onError: { target: "#draining", actions: "noteFailure" },
+          },
+          after: { [activateMs]: { target: "#draining", actions: "noteSlowMount" } },
+        },
+        active: { tags: "ready", always: { guard: "needsMissing", target: "waiting" } },
       },
       on: {
         needs: { actions: assign({ waitingFor: ({ event }) => event.missing }) },
@@ -102,6 +152,7 @@ export const nodeMachine = setup({
       },
     },
     draining: {
+      id: "draining",
       invoke: {
         src: "drain",
         input: ({ context }) => context,

@@ -19,8 +19,10 @@ const maxRunningCalls = 65_536;
 export class RunningCalls {
   readonly #calls = new Map<string, Running>();
 
-  has(id: string): boolean {
-    return this.#calls.has(id);
+  /** Whether this call is running here, or was made by one that is. */
+  hasOrMade(id: string): boolean {
+    const parent = id.lastIndexOf("/");
+    return this.#calls.has(id) || (parent > 0 && this.hasOrMade(id.slice(0, parent)));
   }
 
   join(request: Request, report: Report, start: Start): Promise<Outcome> {

@@ -1,5 +1,5 @@
 import type { Bus, Report, Request } from "./bus.ts";
-import { originOf } from "./call-id.ts";
+import { mintCallId, originOf, uniqueId } from "./call-id.ts";
 import { CallWindow } from "./call-window.ts";
 import { Catalog, failureOf, type Route } from "./catalog.ts";
 import {
@@ -26,15 +26,19 @@ export interface CallOptions {
   onAbandon?(late: Promise<Outcome>): void;
   /** Brings back a provider that is started on demand. */
   wake?(): Promise<unknown>;
-  /** Where a caller with a transcript keeps the life of a provider that has none. */
-  pin?: { incarnation: string | undefined; record(incarnation: string): Promise<void> };
+  /** Where a caller with a transcript keeps any destination that `route` does not tell. */
+  pin?: { sent: Destination | undefined; record(destination: Destination): Promise<void> };
 }
 
+/** Whom a call is given to. A provider with no stream is known by its life as well. */
+export type Destination = { route: Route; incarnation?: string };
+
 /** How far one call has got, across its attempts. */
-interface Sending {
+interface Sending extends Destination {
   /** It may have reached its provider. */
   reached: boolean;
-  incarnation?: string;
+  /** The route that a later process would take the call to have gone by. */
+  recorded: Route;
   unanswered?: Promise<Outcome>;
 }
 
@@ -61,32 +65,53 @@ export class Caller {
 
   /** Never rejects: every way that a call can end is an outcome. */
   async call(request: Request, options: CallOptions): Promise<Outcome> {
-    const { route, pin, resent = false } = options;
+    const { route, incarnation } = options.pin?.sent ?? { route: options.route };
+    const reached = needsPin(route) ? incarnation !== undefined : options.resent === true;
+    const sending: Sending = { route, recorded: route, incarnation, reached };
     const stop = new Stop(request, options.signal);
-    const incarnation = pin?.incarnation;
-    const sending: Sending = { reached: needsPin(route) ? !!incarnation : resent, incarnation };
     let leave: (() => void) | undefined;
     try {
       // Logos's own calls are let past, so that a cancel never waits behind what it would cancel.
       if (toolName.test(request.name))
         leave = await this.#window.enter(route.node, originOf(request.id).depth, stop.signal);
       for (;;) {
-        await this.#park(request.name, options, stop);
+        await this.#park(request.name, options, sending, stop);
         const seen = this.#bus.changes.count;
         const outcome = await this.#attempt(request, options, sending, stop);
-        if (!isTransient(outcome)) return route.stream ? outcome : withinLimits(outcome, request);
+        if (!isTransient(outcome)) {
+          return sending.route.stream ? outcome : withinLimits(outcome, request);
+        }
         await this.#bus.changes.until(() => this.#bus.changes.count > seen, stop.signal);
       }
     } catch (error) {
-      if (sending.reached) this.#bus.cancel(route.node, request.id);
+      if (sending.reached) this.#bus.cancel(sending.route.node, request.id);
       if (sending.unanswered) options.onAbandon?.(sending.unanswered);
       const failure = toFailure(error);
-      const mayHaveActed = sending.reached && route.effect !== "read";
+      const mayHaveActed = sending.reached && sending.route.effect !== "read";
       return { error: mayHaveActed ? outcomeUnknown(failure.message) : failure };
     } finally {
       leave?.();
       stop.clear();
     }
+  }
+
+  /** For a call that needs no id of its own, because it is harmless to repeat. */
+  async ask(
+    node: string,
+    name: string,
+    args: Json,
+    { signal, timeoutMs }: { signal?: AbortSignal; timeoutMs?: number } = {},
+  ): Promise<Json> {
+    const caller = uniqueId();
+    const request = { id: mintCallId(caller, 1), name, args, timeoutMs };
+    const outcome = await this.call(request, { route: { node, effect: "read" }, signal });
+    this.#holders.delete(caller);
+    return unwrap(outcome);
+  }
+
+  /** For a call that an earlier process may have sent. */
+  cancel({ node }: Route, id: string): void {
+    this.#bus.cancel(node, id);
   }
 
   /** Lets providers drop the results of `caller` up to `upTo`. Releases are sent in batches. */
@@ -110,16 +135,19 @@ export class Caller {
 
   async #attempt(
     request: Request,
-    { route, pin, onProgress }: CallOptions,
+    { pin, onProgress }: CallOptions,
     sending: Sending,
     stop: Stop,
   ): Promise<Outcome> {
+    const { route } = sending;
+    if (route.approval && !request.approved) throw approvalRequired(request);
     const life = this.#bus.table.node(route.node)?.incarnation;
     if (!life) return { error: toFailure(lostTouch(route.node)) };
-    if (needsPin(route) && life !== sending.incarnation) {
+    const pinned = needsPin(route) ? life : undefined;
+    if (pinned !== sending.incarnation || route !== sending.recorded) {
       if (sending.reached) throw new LogosError("provider_failed", diedDuring(request.name));
-      await pin?.record(life);
-      sending.incarnation = life;
+      await pin?.record({ route, incarnation: pinned });
+      Object.assign(sending, { recorded: route, incarnation: pinned });
     }
     stop.check();
     const { reached, incarnation } = sending;
@@ -140,10 +168,12 @@ export class Caller {
     this.#holders.set(caller, holders.set(node, Math.max(seq, holders.get(node) ?? 0)));
   }
 
-  async #park(name: string, { route, wake }: CallOptions, stop: Stop): Promise<void> {
+  async #park(name: string, { wake }: CallOptions, sending: Sending, stop: Stop): Promise<void> {
     const bus = this.#bus;
     const present = (): boolean => {
       if (bus.closed) throw bus.closed;
+      if (toolName.test(name)) this.#rebind(name, sending);
+      const { route } = sending;
       if (!bus.connected && !bus.reaches(route.node)) return false;
       const node = bus.table.node(route.node);
       if (node && node.stream !== route.stream && mustBeRemembered(route)) {
@@ -152,14 +182,24 @@ export class Caller {
       if (node || wake) return node !== undefined;
       const expected = this.catalog.expected(route.node);
       if (expected?.failure) throw new LogosError("provider_failed", failureOf(expected));
-      if (!expected) throw new LogosError("provider_failed", `The provider of ${name} has left.`);
-      return false;
+      if (expected) return false;
+      if (bus.table.dependency(name) === "closed") throw this.catalog.missing(name);
+      throw new LogosError("provider_failed", `The provider of ${name} has left.`);
     };
     stop.check();
     while (!present()) {
       if (wake && bus.connected) await stop.race(wake());
       else await bus.changes.until(() => present() || (!!wake && bus.connected), stop.signal);
     }
+  }
+
+  /** A call that has reached nobody follows its name. One that may have stays with its provider. */
+  #rebind(name: string, sending: Sending): void {
+    const { node, stream, effect } = sending.route;
+    if (sending.reached && (effect !== "read" || this.catalog.awaits(node))) return;
+    const now = this.catalog.route(name);
+    if (!now || (now.node === node && now.stream === stream && now.effect === effect)) return;
+    Object.assign(sending, { route: now, reached: false });
   }
 }
 
@@ -188,6 +228,14 @@ function withinLimits(outcome: Outcome, { name }: Request): Outcome {
 
 export function diedDuring(tool: string): string {
   return `The process running ${tool} died during the call.`;
+}
+
+export function approvalRequired({ id, name }: Request): LogosError {
+  const advice =
+    originOf(id).depth > 0
+      ? "A tool may call it only in a call that was approved, so mark that tool for approval too."
+      : "Give it with `logos call --approve`, or with { approved: true }.";
+  return new LogosError("approval_required", `${name} needs approval, and did not run. ${advice}`);
 }
 
 export function isTransient(outcome: Outcome): boolean {

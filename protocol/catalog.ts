@@ -2,6 +2,7 @@ import type { Bus } from "./bus.ts";
 import { LogosError } from "./errors.ts";
 import type { Capability, Effect, ExpectedNode } from "./messages.ts";
 import { systemNodes, toolName } from "./names.ts";
+import { Needs } from "./needs.ts";
 
 /** Where a call goes. A caller with a transcript records this before it sends. */
 export type Route = {
@@ -10,18 +11,25 @@ export type Route = {
   /** The stream that will remember the call. Only its writer may be asked again. */
   stream?: string;
   timeoutMs?: number;
+  approval?: true;
 };
 
 /** What can be called: the table, plus the nodes that are away but will be back. */
 export class Catalog {
   readonly #bus: Bus;
   #expected: ExpectedNode[] | undefined;
+  #approval = new Map<string, boolean>();
+  /** Worked out when first asked for, since most nodes never ask. */
+  #needs: { now?: Needs; untilLeft?: Needs } = {};
 
   constructor(bus: Bus) {
     this.#bus = bus;
     // Kept when the supervisor's row goes, or its absence would make every tool unknown.
     const remember = (): void => {
-      this.#expected = bus.table.node(systemNodes.supervisor)?.expects ?? this.#expected;
+      const supervisor = bus.table.node(systemNodes.supervisor);
+      this.#expected = supervisor?.expects ?? this.#expected;
+      if (supervisor) this.#approval = new Map(supervisor.approval);
+      this.#needs = {};
     };
     remember();
     bus.changes.listen(remember);
@@ -39,6 +47,16 @@ export class Catalog {
     return this.#expected?.find((node) => node.id === id);
   }
 
+  /** Whether a node is here, or will be back. */
+  awaits(id: string): boolean {
+    return !!this.#bus.table.node(id) || this.#returning().some((node) => node.id === id);
+  }
+
+  /** Whether a node has a stream, and is here or will be back. */
+  keepsRecord(id: string): boolean {
+    return this.awaits(id) && !!(this.#bus.table.node(id) ?? this.expected(id))?.stream;
+  }
+
   route(name: string): Route | undefined {
     const offer = (node: ExpectedNode): Capability | undefined =>
       node.provides.find((capability) => capability.name === name);
@@ -46,23 +64,50 @@ export class Catalog {
     const capability = node && offer(node);
     if (!capability) return undefined;
     const { effect, timeoutMs } = capability;
-    return { node: node.id, effect, stream: node.stream, timeoutMs };
+    const approval = this.needsApproval(capability) || undefined;
+    return { node: node.id, effect, stream: node.stream, timeoutMs, approval };
+  }
+
+  needsApproval({ name, approval = false }: Capability): boolean {
+    return this.#approval.get(name) ?? approval;
+  }
+
+  /** Who can take on new work. */
+  get needs(): Needs {
+    this.#needs.now ??= new Needs(this.offers());
+    return this.#needs.now;
+  }
+
+  /** Who can go on with work that has begun, which a provider that is leaving stays for. */
+  get needsUntilLeft(): Needs {
+    this.#needs.untilLeft ??= new Needs(this.offers().map((node) => ({ ...node, leaving: false })));
+    return this.#needs.untilLeft;
+  }
+
+  /** Every node that is here or will be back, the supervisor's preferred ones first. */
+  offers(): ExpectedNode[] {
+    const nodes = new Map(this.#returning().map((node) => [node.id, node]));
+    for (const row of this.#bus.table.nodes()) {
+      nodes.set(row.id, { ...row, leaving: nodes.get(row.id)?.leaving });
+    }
+    return [...nodes.values()];
   }
 
   /** The route to a tool, as opposed to one of Logos's own capabilities. Throws if there is none. */
   tool(name: string): Route {
     const route = toolName.test(name) ? this.route(name) : undefined;
-    if (!route) throw this.#missing(String(name));
+    if (!route) throw this.missing(String(name));
     return route;
   }
 
   /** Sorted, and the same while a provider respawns, so that prompt caches stay warm. */
   tools(): Capability[] {
     const tools = new Map<string, Capability>();
-    for (const node of [...this.#returning(), ...this.#bus.table.nodes()]) {
+    for (const node of this.offers()) {
       for (const capability of node.provides) {
-        const bound = this.#bus.table.provider(capability.name)?.id === node.id;
-        if (bound || !tools.has(capability.name)) tools.set(capability.name, capability);
+        // A standby that covers for a supervised provider does not change how the tool is described.
+        const speaks = this.expected(node.id) ?? this.route(capability.name)?.node === node.id;
+        if (speaks && !tools.has(capability.name)) tools.set(capability.name, capability);
       }
     }
     return [...tools.values()]
@@ -70,7 +115,10 @@ export class Catalog {
       .sort((a, b) => (a.name < b.name ? -1 : 1));
   }
 
-  #missing(name: string): LogosError {
+  missing(name: string): LogosError {
+    if (this.#bus.table.dependency(name) === "closed") {
+      return new LogosError("unknown_tool", `${name} is closed: its plugin has been unmounted.`);
+    }
     const failed = this.#expected?.filter((node) => node.failure) ?? [];
     const owner = failed.find((node) => node.provides.some((each) => each.name === name));
     if (owner) return new LogosError("provider_failed", failureOf(owner));

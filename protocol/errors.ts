@@ -14,6 +14,13 @@ export type ErrorCode =
   | "timeout"
   | "cancelled"
   | "outcome_unknown"
+  | "approval_required"
+  | "denied"
+  // The assembly, and undo
+  | "unknown_plugin"
+  | "mount_failed"
+  | "undo_failed"
+  | "conflict"
   // Sessions
   | "unknown_session"
   | "session_held"

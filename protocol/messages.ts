@@ -3,7 +3,7 @@ import type { Json, JsonObject } from "./json.ts";
 
 export const protocolVersion = 1;
 
-export const effects = ["read", "state", "idempotent", "outward"] as const;
+export const effects = ["read", "state", "reversible", "idempotent", "outward"] as const;
 /** What a tool does to the world, which decides what happens when it dies during a call. */
 export type Effect = (typeof effects)[number];
 
@@ -17,15 +17,24 @@ export type Capability = {
   /** JSON Schema for the arguments. */
   input?: JsonObject;
   timeoutMs?: number;
+  /** A call runs only if it is `approved`. */
+  approval?: boolean;
 };
+
+export type Need = { name: string; optional?: boolean };
 
 /** A node that the supervisor keeps alive, so that callers can wait for it while it is away. */
 export type ExpectedNode = {
   id: string;
   provides: Capability[];
+  needs?: Need[];
   stream?: string;
   /** Set once the supervisor has given up on it. */
   failure?: string;
+  /** While it is away its names wait for it, and no standby is bound to them. */
+  reserved?: boolean;
+  /** It is being unmounted. It is released when it is no longer expected. */
+  leaving?: boolean;
 };
 
 /** One row of the routing table. */
@@ -37,9 +46,13 @@ export type NodeRow = {
   /** A claim on `id` with a higher epoch evicts this one. */
   epoch: number;
   provides: Capability[];
+  needs?: Need[];
   /** The unique id of the stream in which the node records its calls. */
   stream?: string;
+  /** The supervisor's, in the order in which they are preferred as providers. */
   expects?: ExpectedNode[];
+  /** The supervisor's word on which tools need approval. It overrules their own. */
+  approval?: [tool: string, needed: boolean][];
   /** Where it takes direct links. */
   endpoint?: string;
   /** A new router keeps the row for as long as this process lives. */
@@ -57,6 +70,8 @@ export type Call = Addressed & {
   args: Json;
   session?: string;
   timeoutMs?: number;
+  /** A person has approved this call, or the one that made it. */
+  approved?: boolean;
   /** Only this life of the recipient may be given the call. */
   incarnation?: string;
 };
@@ -77,6 +92,8 @@ export type Snapshot = Place & {
   nodes: NodeRow[];
   /** Pairs of a capability and the node that is bound to it. */
   bindings: [string, string][];
+  /** The capabilities whose last provider was unmounted. */
+  closed?: string[];
 };
 
 export type SupplyEvent =

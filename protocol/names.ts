@@ -12,6 +12,13 @@ export function checkSessionId(id: string): string {
   return checkName(id, "session id");
 }
 
+export const maxPlugins = 256;
+
+export function checkPluginName(name: string): string {
+  if (!Object.hasOwn(systemNodes, checkName(name, "name for a plugin"))) return name;
+  throw new LogosError("bad_usage", `"${name}" is a node of Logos's own, and not a plugin.`);
+}
+
 /** Topics with a colon are Logos's own. */
 export function checkTopic(topic: string): string {
   return checkName(topic, "topic");
@@ -38,8 +45,13 @@ export const systemCalls = {
   leave: "logos:leave",
   wake: "logos:wake",
   ps: "logos:ps",
-  /** The supervisor asks this of each plugin, though none lists it. */
+  mount: "logos:mount",
+  swap: "logos:swap",
+  unmount: "logos:unmount",
+  configure: "logos:configure",
+  /** Each plugin answers these two, though none lists them. */
   settle: "logos:settle",
+  undo: "logos:undo",
 } as const;
 
 /** What the supervisor's children write, and their deaths, for whoever is watching. */

@@ -1,11 +1,18 @@
-import type { NodeRow, Snapshot, SupplyEvent } from "./messages.ts";
+import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
+import type { ExpectedNode, NodeRow, Snapshot, SupplyEvent } from "./messages.ts";
+import { systemNodes } from "./names.ts";
+
+/** Past this the oldest is forgotten, and is then a name like any that nobody has offered. */
+const maxClosed = 4096;
 
 /** The routing table: a fold of supply events, the same in the router and in every node. */
 export class Registry {
   generation = 0;
   seq = 0;
   readonly #nodes = new Map<string, NodeRow>();
+  /** These two hold the `active` capabilities and the `closed` ones. Any other is `waiting`. */
   readonly #bindings = new Map<string, string>();
+  readonly #closed = new Set<string>();
 
   apply(event: SupplyEvent): void {
     this.generation = event.generation;
@@ -30,6 +37,11 @@ export class Registry {
     return id === undefined ? undefined : this.#nodes.get(id);
   }
 
+  dependency(name: string): DependencyState {
+    if (this.#bindings.has(name)) return "active";
+    return this.#closed.has(name) ? "closed" : "waiting";
+  }
+
   snapshot(): Snapshot {
     const { generation, seq } = this;
     return {
@@ -38,31 +50,66 @@ export class Registry {
       seq,
       nodes: this.nodes(),
       bindings: [...this.#bindings],
+      ...(this.#closed.size > 0 && { closed: [...this.#closed] }),
     };
   }
 
-  #reset({ nodes, bindings }: Snapshot): void {
-    this.#nodes.clear();
-    this.#bindings.clear();
+  get #expected(): ExpectedNode[] {
+    return this.#nodes.get(systemNodes.supervisor)?.expects ?? [];
+  }
+
+  #reset({ nodes, bindings, closed = [] }: Snapshot): void {
+    for (const part of [this.#nodes, this.#bindings, this.#closed]) part.clear();
+    for (const node of nodes) this.#nodes.set(node.id, node);
     for (const [name, id] of bindings) this.#bindings.set(name, id);
-    for (const node of nodes) this.#replace(node.id, node);
+    for (const name of closed) this.#closed.add(name);
+    this.#rebind();
   }
 
   #replace(id: string, row: NodeRow | undefined): void {
     const before = this.#nodes.get(id);
     if (row) this.#nodes.set(id, row);
     else this.#nodes.delete(id);
+    if (before?.provides.length || row?.provides.length) this.#rebind();
+    if (id !== systemNodes.supervisor || !row?.expects) return;
 
-    const offered = new Set(row?.provides.map(({ name }) => name));
-    for (const name of offered) if (!this.#bindings.has(name)) this.#bindings.set(name, id);
-    for (const { name } of before?.provides ?? []) {
-      if (!offered.has(name) && this.#bindings.get(name) === id) this.#rebind(name);
+    const leaving = before?.expects?.filter(({ leaving }) => leaving) ?? [];
+    const stillOffered = new Set(row.expects.flatMap(namesOf));
+    for (const name of leaving.flatMap(namesOf)) {
+      if (!stillOffered.has(name)) this.#move(name, "released");
     }
   }
 
-  #rebind(name: string): void {
-    const standby = this.nodes().find((node) => node.provides.some((each) => each.name === name));
-    if (standby) this.#bindings.set(name, standby.id);
-    else this.#bindings.delete(name);
+  #rebind(): void {
+    const chosen = new Map<string, string>();
+    for (const node of this.#nodes.values()) {
+      for (const name of namesOf(node)) {
+        if (!chosen.has(name) || this.#bindings.get(name) === node.id) chosen.set(name, node.id);
+      }
+    }
+    // Backwards, so that the supervisor's first choice has the last word.
+    for (const expected of this.#expected.toReversed()) {
+      const node = this.#nodes.get(expected.id);
+      if (node) for (const name of namesOf(node)) chosen.set(name, node.id);
+      else if (expected.reserved) for (const name of namesOf(expected)) chosen.delete(name);
+    }
+    for (const name of this.#bindings.keys()) if (!chosen.has(name)) this.#move(name, "unbound");
+    for (const [name, id] of chosen) {
+      if (this.#bindings.get(name) !== id) this.#move(name, "bound", id);
+    }
   }
+
+  #move(name: string, event: DependencyEvent, provider = this.#bindings.get(name)): void {
+    const state = dependencyAfter(this.dependency(name), event);
+    if (state === "active" && provider) this.#bindings.set(name, provider);
+    else this.#bindings.delete(name);
+    if (state === "closed") this.#closed.add(name);
+    else this.#closed.delete(name);
+    const [oldest = ""] = this.#closed;
+    if (this.#closed.size > maxClosed) this.#closed.delete(oldest);
+  }
+}
+
+export function namesOf({ provides }: Pick<NodeRow, "provides">): string[] {
+  return provides.map(({ name }) => name);
 }

@@ -1,16 +1,17 @@
+import { resolve } from "node:path";
 import type { Bus } from "../protocol/bus.ts";
 import { uniqueId } from "../protocol/call-id.ts";
 import { Caller, unwrap } from "../protocol/caller.ts";
 import { LogosError } from "../protocol/errors.ts";
-import { type Json, toJson } from "../protocol/json.ts";
+import { isObject, type Json, toJson } from "../protocol/json.ts";
 import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
 import { RouterBus } from "../protocol/router-bus.ts";
 import { isTimeout, timeoutRule, untilAborted } from "../protocol/stop.ts";
-import type { ProcessRow } from "../supervision/children.ts";
-import type { Joined } from "../supervision/front-desk.ts";
+import type { AssemblyArgs, Joined } from "../supervision/front-desk.ts";
 import type { Hold } from "../supervision/holds.ts";
 import type { Home } from "../supervision/home.ts";
 import { exited, identify, systemStopMs } from "../supervision/process-id.ts";
+import type { ProcessRow } from "../supervision/roster.ts";
 import { CallSequence } from "./call-sequence.ts";
 import type { Settings } from "./config.ts";
 import type { CallOptions } from "./handle.ts";
@@ -20,7 +21,7 @@ export interface ClientOptions {
   home: Home;
   hold: Hold;
   /** What to start if nothing is running, or if the supervisor is killed. */
-  settings?: Settings;
+  settings?: () => Settings;
 }
 
 const joinTimeoutMs = 60_000;
@@ -85,7 +86,13 @@ export class Client {
     } = options;
     if (!isTimeout(timeoutMs)) throw new LogosError("bad_usage", `${timeoutRule}.`);
     const session = options.session === undefined ? undefined : checkSessionId(options.session);
-    const request = { name, args: toJson(args, `The input of ${name}`), session, timeoutMs };
+    const request = {
+      name,
+      args: toJson(args, `The input of ${name}`),
+      session,
+      timeoutMs,
+      approved: options.approved === true || undefined,
+    };
     return unwrap(
       await this.#toolCalls.next((id) =>
         this.caller.call({ id, ...request }, { route, signal, onProgress }),
@@ -98,13 +105,24 @@ export class Client {
   }
 
   /** Calls the supervisor. */
-  async ask(name: string, args: Json, timeoutMs?: number): Promise<Json> {
-    const route = { node: systemNodes.supervisor, effect: "read" } as const;
-    return unwrap(
-      await this.systemCalls.next((id) =>
-        this.caller.call({ id, name, args, timeoutMs }, { route }),
-      ),
-    );
+  ask(name: string, args: Json, timeoutMs?: number): Promise<Json> {
+    return this.caller.ask(systemNodes.supervisor, name, args, { timeoutMs });
+  }
+
+  /** Mounts, swaps or unmounts. Paths are taken from the working folder. */
+  async assemble<Result>(
+    call: string,
+    { plugin, ...args }: Omit<AssemblyArgs, "plugin"> & { plugin?: unknown },
+  ): Promise<Result> {
+    const absolute = (path: unknown): unknown =>
+      typeof path === "string" && path ? resolve(path) : path;
+    const located = isObject(plugin)
+      ? { ...plugin, path: absolute(plugin.path), root: absolute(plugin.root) }
+      : absolute(plugin);
+    const result = await this.ask(call, toJson({ ...args, plugin: located }, "The plugin"));
+    // Its receipt comes after the news of the change, so the next call is routed by that.
+    await this.#register();
+    return result as Result;
   }
 
   /** If nothing else holds the system, this resolves once its processes are gone. */
@@ -113,8 +131,12 @@ export class Client {
     return this.#closing;
   }
 
+  #register(): Promise<void> {
+    return this.bus.register({ id: this.#id, role: "harness", epoch: 0, provides: [] });
+  }
+
   async #enter(): Promise<void> {
-    await this.bus.register({ id: this.#id, role: "harness", epoch: 0, provides: [] });
+    await this.#register();
     await this.caller.catalog.ready();
     let known = this.#supervisorLife;
     this.bus.changes.listen(() => {

@@ -54,6 +54,22 @@ export function readConfig(file: string): Settings {
   return checkConfig(getNodeValue(root), dirname(file), locate);
 }
 
+/**
+ * For starting a supervisor, perhaps long after `first` was read. Settings that had gone stale
+ * would be taken for an edit, and would unmount what has been added since.
+ */
+export function latestConfig(file: string, first: Settings): () => Settings {
+  let latest = first;
+  return () => {
+    try {
+      latest = readConfig(file);
+    } catch {
+      // A config that is being edited must not keep a killed supervisor from being replaced.
+    }
+    return latest;
+  };
+}
+
 /** JSON lets the last one win, which would drop a plugin or a limit in silence. */
 function repeatedKey(tree: Node): Node | undefined {
   const nodes = [tree];

@@ -1,12 +1,16 @@
-import { statSync } from "node:fs";
+import { type Stats, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { z } from "zod";
 import { LogosError } from "../protocol/errors.ts";
 import { type JsonObject, toJson } from "../protocol/json.ts";
-import { streamName, streamNameRule, systemNodes } from "../protocol/names.ts";
+import {
+  maxPlugins,
+  streamName,
+  streamNameRule,
+  systemNodes,
+  toolName,
+} from "../protocol/names.ts";
 import { maxTimeoutMs } from "../protocol/stop.ts";
-
-const maxPlugins = 256;
 
 const text = z.string().refine((value) => !value.includes("\0"), "it holds a NUL character");
 const count = z.int().min(1);
@@ -43,15 +47,36 @@ const pluginName = z
   .regex(streamName, `it cannot name a plugin: ${streamNameRule}`)
   .refine((name) => !Object.hasOwn(systemNodes, name), "Logos itself has a node of this name");
 
-/** Paths are resolved against `folder`, and must lead to files. */
-function schemaFor(folder: string) {
-  const file = text.min(1).transform((path, ctx) => {
+/** A path is resolved against `folder`, and must lead somewhere. */
+function fileIn(folder: string) {
+  return text.min(1).transform((path, ctx) => {
     const found = resolve(folder, path);
-    if (!isFile(found)) ctx.addIssue(`there is no file ${found}`);
+    if (!statOf(found)?.isFile()) ctx.addIssue(`there is no file ${found}`);
     else if (/\.(py|go)$/.test(found))
       ctx.addIssue('a Python or Go plugin is mounted by "command"');
     return found;
   });
+}
+
+function pluginIn(folder: string) {
+  const env = z.record(variable, text).default({});
+  const root = text.min(1).transform((path, ctx) => {
+    const found = resolve(folder, path);
+    if (!statOf(found)?.isDirectory()) ctx.addIssue(`there is no folder ${found}`);
+    return found;
+  });
+  return z.union([
+    fileIn(folder).transform((path) => ({ path, env: {} as Record<string, string> })),
+    z.strictObject({ path: fileIn(folder), env }),
+    z.strictObject({ command: text.min(1), args: z.array(text).default([]), env }),
+    z.discriminatedUnion("builtin", [
+      z.strictObject({ builtin: z.literal("files"), root, env }),
+      z.strictObject({ builtin: z.literal("mounts"), env }),
+    ]),
+  ]);
+}
+
+function schemaFor(folder: string) {
   const model = z.discriminatedUnion("provider", [
     z.strictObject({
       provider: z.literal("openai-compatible"),
@@ -67,22 +92,19 @@ function schemaFor(folder: string) {
     }),
     z.strictObject({
       provider: z.literal("scripted"),
-      script: z.union([file, z.array(scriptedReply)]),
+      script: z.union([fileIn(folder), z.array(scriptedReply)]),
     }),
-  ]);
-  const env = z.record(variable, text).default({});
-  const plugin = z.union([
-    file.transform((path) => ({ path, env: {} as Record<string, string> })),
-    z.strictObject({ path: file, env }),
-    z.strictObject({ command: text.min(1), args: z.array(text).default([]), env }),
   ]);
   return z.strictObject({
     $schema: z.string().optional(),
     model: model.optional(),
     system: z.string().default(""),
     plugins: z
-      .record(pluginName, plugin)
+      .record(pluginName, pluginIn(folder))
       .refine((all) => Object.keys(all).length <= maxPlugins, `there are over ${maxPlugins}`)
+      .default({}),
+    approval: z
+      .record(z.string().regex(toolName, "it cannot name a tool"), z.boolean())
       .default({}),
     durability: z.enum(["synced", "process"]).default("synced"),
     limits: z
@@ -90,6 +112,7 @@ function schemaFor(folder: string) {
         rounds: count.default(100),
         callTimeoutMs: milliseconds.default(120_000),
         resultChars: z.int().min(100).default(16_000),
+        drainMs: milliseconds.default(30_000),
         resumes: z.int().min(0).default(10),
       })
       .prefault({}),
@@ -98,6 +121,9 @@ function schemaFor(folder: string) {
 
 /** What `logos.json` holds. Each key is described in docs/reference.md. */
 export type Config = z.input<ReturnType<typeof schemaFor>>;
+
+/** One entry of the config's `plugins`. */
+export type PluginConfig = z.input<ReturnType<typeof pluginIn>>;
 
 /** A config that has been checked, with its defaults filled in and its paths made absolute. */
 export type Settings = z.output<ReturnType<typeof schemaFor>> & { folder: string };
@@ -113,17 +139,29 @@ export function checkConfig(
   folder: string,
   locate: (path: Path) => string = () => "The config",
 ): Settings {
+  return { ...check(schemaFor(folder), config, locate), folder };
+}
+
+export function checkPlugin(plugin: unknown, folder: string): Settings["plugins"][string] {
+  return check(pluginIn(folder), plugin, () => "The plugin");
+}
+
+function check<Output>(
+  schema: z.ZodType<Output>,
+  config: unknown,
+  locate: (path: Path) => string,
+): Output {
   let value: unknown;
   try {
     value = toJson(config, locate([]));
   } catch (error) {
     throw new LogosError("bad_config", (error as Error).message);
   }
-  const parsed = schemaFor(folder).safeParse(value, {
+  const parsed = schema.safeParse(value, {
     error: ({ code, input }) =>
       input === undefined && code.startsWith("invalid") ? "it is missing" : undefined,
   });
-  if (parsed.success) return { ...parsed.data, folder };
+  if (parsed.success) return parsed.data;
   const lines = parsed.error.issues
     .flatMap((issue) => problemsOf(issue, []))
     .slice(0, maxProblemsShown)
@@ -160,10 +198,10 @@ function problemsOf(issue: z.core.$ZodIssue, base: Path): Problem[] {
   return [{ path, message: `expected ${[...new Set(expected)].join(" or ")}` }];
 }
 
-function isFile(path: string): boolean {
+function statOf(path: string): Stats | undefined {
   try {
-    return statSync(path).isFile();
+    return statSync(path);
   } catch {
-    return false;
+    return undefined;
   }
 }

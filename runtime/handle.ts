@@ -1,5 +1,7 @@
 import type { TurnResult } from "../actors/harness/service.ts";
 import type { Json } from "../protocol/json.ts";
+import type { UndoReport } from "../store/session-entries.ts";
+import type { PluginConfig } from "./config.ts";
 
 export interface CallOptions {
   /** Whose state the call sees, in a plugin with `scope: "session"`. */
@@ -7,6 +9,8 @@ export interface CallOptions {
   signal?: AbortSignal;
   /** Replaces the tool's own limit and the config's. */
   timeoutMs?: number;
+  /** Lets a tool run that needs approval, and any such tool that it calls. */
+  approved?: boolean;
   /** Given what the tool reports as it runs. Reports may be lost. */
   onProgress?(data: Json): void;
 }
@@ -21,6 +25,22 @@ export interface TurnOptions {
   onText?(piece: string, reply: string): void;
 }
 
+/** A call that is withheld until someone decides. `seq` is its place in the session's log. */
+export type PendingCall = { seq: number; tool: string; args: Json };
+
+export interface DecisionOptions extends TurnOptions {
+  /** Which call. It may be left out if only one is pending. */
+  seq?: number | "all";
+}
+
+export type PluginStatus = {
+  state: "active" | "waiting";
+  provides: string[];
+  waitingFor: string[];
+  /** The plugins that wait for each other, if this is one of them. */
+  cycle?: string[];
+};
+
 /** One conversation. It has a process only while it is working. */
 export interface Session {
   readonly id: string;
@@ -30,6 +50,14 @@ export interface Session {
   resume(options?: TurnOptions): Promise<TurnResult>;
   /** Ends the running or interrupted turn, and tells whether there was one. */
   cancel(): Promise<boolean>;
+  /** The calls that made a turn reject with `approval_required`. */
+  pending(): Promise<PendingCall[]>;
+  /** Lets a pending call run, and goes on with the turn. */
+  approve(options?: DecisionOptions): Promise<TurnResult>;
+  /** Tells the model that a pending call was refused, and goes on with the turn. */
+  deny(options?: DecisionOptions & { reason?: string }): Promise<TurnResult>;
+  /** Takes back the calls after position `to` of the log, which by default is all of them. */
+  undo(options?: { to?: number; dryRun?: boolean }): Promise<UndoReport>;
 }
 
 /** A running system, as a program sees it. Its methods reject with a `LogosError`. */
@@ -38,6 +66,12 @@ export interface Logos {
   call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
   /** The session with this id, or a new one. Nothing is stored until its first prompt. */
   session(id?: string): Session;
+  /** Adds a plugin, which stays through restarts. With no `plugin`, it is the config's. */
+  mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
+  /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */
+  swap(name: string, plugin?: PluginConfig): Promise<PluginStatus>;
+  /** Removes a plugin and its children, and reverses their mounts. `left` is what `force` gave up. */
+  unmount(name: string, options?: { force?: boolean }): Promise<{ left: string[] }>;
   /** Broadcasts to a topic's subscribers. It may be lost, and never waits for them. */
   publish(topic: string, data: unknown): void;
   /** Returns the function that unsubscribes. `onDropped` is told when a full queue lost some. */

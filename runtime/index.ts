@@ -6,6 +6,7 @@ export type { TurnResult } from "../actors/harness/service.ts";
 export type { Script } from "../actors/model/scripted.ts";
 export { definePlugin, type ToolContext, tool } from "../actors/plugin/definition.ts";
 export { LogosError } from "../protocol/errors.ts";
+export type { UndoReport } from "../store/session-entries.ts";
 export type { Config } from "./config.ts";
 export type { Logos, Session } from "./handle.ts";
 

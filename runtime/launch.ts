@@ -16,14 +16,14 @@ const keptOutputChars = 2000;
 /** Finds a home's router for a client. With settings, it starts a supervisor when there is none. */
 export class Launcher {
   readonly #home: Home;
-  readonly #settings: Settings | undefined;
+  readonly #settings: (() => Settings) | undefined;
   /** Set while a supervisor that this process started is waiting to be joined. */
   #letGo: (() => void) | undefined;
   #launches = 0;
   #failure: Failure | undefined;
   #hasJoined = false;
 
-  constructor(home: Home, settings: Settings | undefined) {
+  constructor(home: Home, settings: (() => Settings) | undefined) {
     this.#home = home;
     this.#settings = settings;
   }
@@ -42,7 +42,7 @@ export class Launcher {
         `${what} on ${this.#home.path}. Start it with \`logos up\`.`,
       );
     }
-    this.#launch({ home: this.#home.path, settings: this.#settings });
+    this.#launch({ home: this.#home.path, settings: this.#settings() });
     return undefined;
   }
 

@@ -1,11 +1,11 @@
 import { dirname, join, resolve } from "node:path";
 import { LogosError } from "../protocol/errors.ts";
 import { isObject, toJson } from "../protocol/json.ts";
-import { checkTopic } from "../protocol/names.ts";
+import { checkTopic, systemCalls } from "../protocol/names.ts";
 import { defaultHome, Home } from "../supervision/home.ts";
 import { Client } from "./client.ts";
 import type { Config, Settings } from "./config.ts";
-import type { CallOptions, Logos } from "./handle.ts";
+import type { CallOptions, Logos, PluginStatus } from "./handle.ts";
 import { digestOf } from "./plan.ts";
 import { ClientSession } from "./session.ts";
 
@@ -14,7 +14,7 @@ export type StartConfig = string | (Config & { home?: string });
 export async function startSystem(config: StartConfig): Promise<Logos> {
   const { home, settings } = await settle(config);
   const client = await Client.open({ home, settings, hold: "run" });
-  if (client.joined.digest !== digestOf(settings)) {
+  if (client.joined.digest !== digestOf(settings())) {
     await client.close();
     const advice = 'Stop it with `logos down`, use connect(), or choose another "home".';
     const message = `Logos is already running on ${home.path} with another config. ${advice}`;
@@ -29,16 +29,20 @@ export async function connectToSystem(options: unknown): Promise<Logos> {
   return handleOn(await Client.open({ home: homeAt(home), hold: "none" }));
 }
 
-async function settle(config: StartConfig): Promise<{ home: Home; settings: Settings }> {
+async function settle(config: StartConfig): Promise<{ home: Home; settings: () => Settings }> {
   if (typeof config === "string") {
-    const { readConfig } = await import("./config-file.ts");
+    const { latestConfig, readConfig } = await import("./config-file.ts");
     const file = resolve(config);
-    return { home: homeAt(join(dirname(file), defaultHome)), settings: readConfig(file) };
+    return {
+      home: homeAt(join(dirname(file), defaultHome)),
+      settings: latestConfig(file, readConfig(file)),
+    };
   }
   if (!isObject(config)) throw new LogosError("bad_usage", "start() takes a config, or its path.");
   const { checkConfig } = await import("./config.ts");
   const { home = defaultHome, ...rest } = config;
-  return { home: homeAt(home), settings: checkConfig(rest, process.cwd()) };
+  const settings = checkConfig(rest, process.cwd());
+  return { home: homeAt(home), settings: () => settings };
 }
 
 function homeAt(path: unknown): Home {
@@ -46,22 +50,30 @@ function homeAt(path: unknown): Home {
   throw new LogosError("bad_usage", '"home" must be the path of a folder.');
 }
 
-const callKeys = ["session", "signal", "timeoutMs", "onProgress"];
+const callKeys = ["session", "signal", "timeoutMs", "onProgress", "approved"];
 const turnKeys = ["signal", "onText"];
+const flags = ["approved", "force", "dryRun"];
 
 /** JavaScript has had no type check, and an option that is ignored may be the one that mattered. */
 function checked<Options>(options: Options, method: string, known: string[]): Options {
   const fits = ([key, value]: [string, unknown]): boolean =>
     known.includes(key) &&
+    (!flags.includes(key) || typeof (value ?? false) === "boolean") &&
     (key !== "signal" || value === undefined || value instanceof AbortSignal);
   if (isObject(options) && Object.entries(options).every(fits)) return options;
-  const shape = known.map((key) => (key === "signal" ? "signal: AbortSignal" : key)).join(", ");
+  const typed = (key: string): string =>
+    key === "signal" ? "signal: AbortSignal" : flags.includes(key) ? `${key}: boolean` : key;
+  const shape = known.map(typed).join(", ");
   throw new LogosError("bad_usage", `The options of ${method}() are { ${shape} }.`);
 }
 
 /** What a user's callback throws is the program's to handle, and must not unwind the bus. */
 function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
   return (value) => queueMicrotask(() => callback?.(value));
+}
+
+export function statusOf({ state, provides, waitingFor, cycle }: PluginStatus): PluginStatus {
+  return { state, provides, waitingFor, ...(cycle && { cycle }) };
 }
 
 /** Wrapped, so that nothing but the documented methods can come to be relied on. */
@@ -72,6 +84,18 @@ function handleOn(client: Client): Logos {
         ...checked(options, "call", callKeys),
         onProgress: apart(options.onProgress),
       })) as Result,
+    mount: async (name, plugin, options = {}) =>
+      statusOf(
+        await client.assemble(systemCalls.mount, {
+          name,
+          plugin,
+          ...checked(options, "mount", ["parent"]),
+        }),
+      ),
+    swap: async (name, plugin) =>
+      statusOf(await client.assemble(systemCalls.swap, { name, plugin })),
+    unmount: async (name, options = {}) =>
+      client.assemble(systemCalls.unmount, { name, ...checked(options, "unmount", ["force"]) }),
     publish(topic, data) {
       if (client.bus.closed) throw client.bus.closed;
       client.bus.publish(checkTopic(topic), toJson(data, "The broadcast"));
@@ -92,6 +116,15 @@ function handleOn(client: Client): Logos {
           session.prompt(text, checked(options, "prompt", turnKeys)),
         resume: async (options = {}) => session.resume(checked(options, "resume", turnKeys)),
         cancel: () => session.cancel(),
+        pending: () => session.pending(),
+        approve: async (options = {}) =>
+          session.decide({ ...checked(options, "approve", ["seq", ...turnKeys]), approved: true }),
+        deny: async (options = {}) =>
+          session.decide({
+            ...checked(options, "deny", ["seq", "reason", ...turnKeys]),
+            approved: false,
+          }),
+        undo: async (options = {}) => session.undo(checked(options, "undo", ["to", "dryRun"])),
       };
     },
     close: () => client.close(),

@@ -5,12 +5,12 @@ import { LogosError } from "../protocol/errors.ts";
 import { type Json, toJson } from "../protocol/json.ts";
 import type { Outcome } from "../protocol/messages.ts";
 import { checkSessionId, sessionAddress, systemCalls } from "../protocol/names.ts";
-import type { SessionEntry } from "../store/session-entries.ts";
+import type { Decision, SessionEntry, UndoReport } from "../store/session-entries.ts";
 import { SessionFold } from "../store/session-fold.ts";
 import { SqliteTranscript } from "../store/sqlite.ts";
 import { sessionStream, type Transcript } from "../store/transcript.ts";
 import type { Client } from "./client.ts";
-import type { Session, TurnOptions } from "./handle.ts";
+import type { DecisionOptions, PendingCall, TurnOptions } from "./handle.ts";
 import { TurnFollower, textFrom } from "./turn-follower.ts";
 
 /** The commands show more of a turn than its text. */
@@ -28,7 +28,7 @@ export async function expectSession(transcript: Transcript, id: string): Promise
   throw new LogosError("unknown_session", message);
 }
 
-export class ClientSession implements Session {
+export class ClientSession {
   readonly id: string;
   readonly #client: Client;
   readonly #transcript: Transcript;
@@ -52,8 +52,7 @@ export class ClientSession implements Session {
   }
 
   async resume(options: WatchedTurn = {}): Promise<TurnResult> {
-    await expectSession(this.#transcript, this.id);
-    const { lastTurn } = await new SessionFold(this.id).catchUp(this.#transcript);
+    const { lastTurn } = await this.#read();
     const turn = { request: lastTurn?.request ?? "", after: 0 };
     return this.#client.systemCalls.next((id) => this.#turn(id, { op: "resume" }, turn, options));
   }
@@ -63,10 +62,54 @@ export class ClientSession implements Session {
     return (await this.#cancel()) as boolean;
   }
 
+  async pending(): Promise<PendingCall[]> {
+    return pendingIn(await this.#read());
+  }
+
+  async decide({
+    seq,
+    approved,
+    reason,
+    ...options
+  }: DecisionOptions & Decision & WatchedTurn): Promise<TurnResult> {
+    const fold = await this.#read();
+    // Named here, so that a request which is sent again cannot decide a call that came later.
+    const chosen = choose(fold, seq);
+    const args: SessionArgs = {
+      op: "decide",
+      calls: chosen.map(({ call }) => call),
+      approved,
+      reason,
+    };
+    const turn = { request: fold.lastTurn?.request ?? "", after: fold.position, within: true };
+    return this.#client.systemCalls.next((id) =>
+      this.#turn(id, toJson(args, "The decision") as SessionArgs, turn, options),
+    );
+  }
+
+  async undo({ to = 0, dryRun = false }: { to?: number; dryRun?: boolean }): Promise<UndoReport> {
+    await expectSession(this.#transcript, this.id);
+    if (!Number.isSafeInteger(to) || to < 0) {
+      throw new LogosError(
+        "bad_usage",
+        '"to" must be a position in the log: a whole number from 0.',
+      );
+    }
+    const outcome = await this.#client.systemCalls.next((id) =>
+      this.#send(id, { op: "undo", to, dryRun }),
+    );
+    return unwrap(outcome) as UndoReport;
+  }
+
+  async #read(): Promise<SessionFold> {
+    await expectSession(this.#transcript, this.id);
+    return new SessionFold(this.id).catchUp(this.#transcript);
+  }
+
   async #turn(
     id: string,
     args: SessionArgs,
-    turn: { request: string; after: number },
+    turn: { request: string; after: number; within?: boolean },
     { signal, onText, onEntry }: WatchedTurn,
   ): Promise<TurnResult> {
     const { bus, caller } = this.#client;
@@ -109,4 +152,21 @@ export class ClientSession implements Session {
     const wake = (): Promise<Json> => this.#client.ask(systemCalls.wake, { session: this.id });
     return this.#client.caller.call({ id, name, args: args as Json }, { route, signal, wake });
   }
+}
+
+export function pendingIn({ pending }: SessionFold): PendingCall[] {
+  return pending.map(({ seq, name, args }) => ({ seq, tool: name, args }));
+}
+
+function choose(
+  { pending, stream }: SessionFold,
+  seq: DecisionOptions["seq"],
+): SessionFold["pending"] {
+  const chosen = pending.filter((call) => seq === undefined || seq === "all" || seq === call.seq);
+  if (chosen.length === 1 || (chosen.length > 1 && seq === "all")) return chosen;
+  const choices = pending.map((call) => `${call.seq} (${call.name})`).join(", ");
+  const message = choices
+    ? `Say which call: ${choices}, or all.`
+    : `Session "${stream.name}" has no call that waits for approval.`;
+  throw new LogosError("bad_usage", message);
 }

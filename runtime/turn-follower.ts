@@ -11,6 +11,8 @@ interface Following {
   request: string;
   /** A position that is known to be before the turn. */
   after: number;
+  /** `after` is inside the turn instead, and only the rest of it is wanted. */
+  within?: boolean;
   onEntry(entry: SessionEntry): void;
 }
 
@@ -22,7 +24,7 @@ export class TurnFollower {
   readonly #following: Following;
   readonly #stops: (() => void)[];
   #position: number;
-  #inTurn = false;
+  #inTurn: boolean;
   #reading = Promise.resolve();
 
   constructor(following: Following) {
@@ -30,6 +32,7 @@ export class TurnFollower {
     const read = (): void => void this.#read().catch(() => {});
     this.#following = following;
     this.#position = after;
+    this.#inTurn = following.within === true;
     this.#stops = [bus.subscribe(sessionAddress(session), read), bus.changes.listen(read)];
   }
 

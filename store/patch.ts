@@ -55,17 +55,19 @@ export function diff(before: Json, after: Json): Patch[] {
   const walk = (from: Json | undefined, to: Json, path: Patch["path"]): void => {
     if (from === to) return;
     const objects = isObject(from) && isObject(to);
-    const grown = Array.isArray(from) && Array.isArray(to) && to.length >= from.length;
-    if (!objects && !grown) {
+    const lists = Array.isArray(from) && Array.isArray(to);
+    if (!objects && !lists) {
       patches.push({ op: from === undefined ? "add" : "replace", path, value: to });
       return;
     }
+    const pathTo = (key: string): Patch["path"] => [...path, lists ? Number(key) : key];
     const old = new Map(Object.entries(from as object));
     for (const [key, value] of Object.entries(to as object)) {
-      walk(old.get(key), value, [...path, grown ? Number(key) : key]);
+      walk(old.get(key), value, pathTo(key));
       old.delete(key);
     }
-    for (const key of old.keys()) patches.push({ op: "remove", path: [...path, key] });
+    // From the end, since removing an item moves those after it.
+    for (const key of [...old.keys()].reverse()) patches.push({ op: "remove", path: pathTo(key) });
   };
   walk(before, after, []);
   return patches;

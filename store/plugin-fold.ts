@@ -1,51 +1,59 @@
 import { originOf } from "../protocol/call-id.ts";
+import type { Destination } from "../protocol/caller.ts";
 import type { Json } from "../protocol/json.ts";
 import { Fold } from "./fold.ts";
-import { applyPatches, type Patch } from "./patch.ts";
-import type { Entry, Identity } from "./transcript.ts";
+import { applyPatches } from "./patch.ts";
+import type { PluginBody, StateChange } from "./plugin-entries.ts";
+import type { Entry } from "./transcript.ts";
 
-/** `args` is a digest, kept for nested calls, whose arguments a rerun might change. */
-type AboutCall = { call: string; tool: string; args?: string };
+/** A call that came to this plugin has a `stage`, and one that it made was `sent`. */
+export type HeldCall = { stage?: "started" | "finished"; args?: string; sent?: Destination };
 
-export type PluginBody =
-  | Identity
-  | ({ type: "started" } & AboutCall)
-  /** The outcome is the attachment named by `call`. `scope` is a session, or "" for the plugin. */
-  | ({ type: "finished"; scope?: string; patch?: Patch[] } & AboutCall)
-  /** A nested call is about to be given to this life of a provider with no stream. */
-  | { type: "sent"; call: string; incarnation: string }
-  | { type: "released"; caller: string; upTo: number };
+/** An effect that may be only partly there. `anchored` is the position of its anchor. */
+export type Unsettled = { anchored: number; keys: string[]; by?: string };
 
-export type HeldCall = { finished: boolean; args?: string; sentTo?: string };
+/** One that is `kept` belongs to a mount that was completed. */
+export type MountEffect = { anchored: number; stage: "anchored" | "applied" | "kept" };
 
 export type PluginSnapshot = {
   id: string;
   position: number;
+  version: number;
   states: [string, Json][];
   held: [string, HeldCall][];
   watermarks: [string, number][];
+  unsettled: [string, Unsettled][];
+  mountEffects: [string, MountEffect][];
 };
 
-/** A plugin as its stream describes it: its state, and the calls that it must not repeat. */
+/** A plugin as its stream describes it: its state, what it must not repeat, and what it must undo. */
 export class PluginFold extends Fold {
+  /** Of the plugin that the state is shaped for. */
+  version: number;
   readonly states = new Map<string, Json>();
+  /** By call: those being run or undone now, and those that a death interrupted. */
+  readonly unsettled: Map<string, Unsettled>;
+  /** Oldest first. */
+  readonly mountEffects: Map<string, MountEffect>;
   readonly #held = new Map<string, Map<string, HeldCall>>();
-  readonly #watermarks = new Map<string, number>();
+  readonly #watermarks: Map<string, number>;
 
   constructor(name: string, snapshot?: PluginSnapshot) {
     super({ kind: "plugin", name });
-    if (!snapshot) return;
-    this.id = snapshot.id;
-    this.position = snapshot.position;
-    for (const [scope, state] of snapshot.states) {
-      this.states.set(scope, applyPatches(null, [{ op: "replace", path: [], value: state }]));
+    this.id = snapshot?.id ?? "";
+    this.position = snapshot?.position ?? 0;
+    this.version = snapshot?.version ?? 1;
+    this.unsettled = new Map(snapshot?.unsettled);
+    this.mountEffects = new Map(snapshot?.mountEffects);
+    this.#watermarks = new Map(snapshot?.watermarks);
+    for (const [scope, value] of snapshot?.states ?? []) {
+      this.#change({ scope, patch: [{ op: "replace", path: [], value }] });
     }
-    for (const [call, held] of snapshot.held) this.#hold(call, held);
-    for (const [caller, upTo] of snapshot.watermarks) this.#watermarks.set(caller, upTo);
+    for (const [call, held] of snapshot?.held ?? []) this.#hold(call, held);
   }
 
-  held(call: string): HeldCall | undefined {
-    return this.#held.get(originOf(call).caller)?.get(call);
+  held(call: string): HeldCall {
+    return this.#held.get(originOf(call).caller)?.get(call) ?? {};
   }
 
   /** The calls of `caller` that a release up to `upTo` would let go. */
@@ -63,9 +71,12 @@ export class PluginFold extends Fold {
     return {
       id: this.id,
       position: this.position,
+      version: this.version,
       states: [...this.states],
       held: [...this.#held.values()].flatMap((calls) => [...calls]),
       watermarks: [...this.#watermarks],
+      unsettled: [...this.unsettled],
+      mountEffects: [...this.mountEffects],
     };
   }
 
@@ -73,32 +84,75 @@ export class PluginFold extends Fold {
     const entry = raw as Entry<PluginBody>;
     switch (entry.type) {
       case "started":
-        this.expect("I3", !this.held(entry.call), "the call was started twice");
-        this.#hold(entry.call, { finished: false, args: entry.args });
+        this.expect("I3", !this.held(entry.call).stage, "the call was started twice");
+        this.#hold(entry.call, { stage: "started", args: entry.args });
+        if ("keys" in entry)
+          this.unsettled.set(entry.call, { anchored: entry.seq, keys: entry.keys });
         break;
       case "finished":
-        this.expect("I3", !this.held(entry.call)?.finished, "the call was finished twice");
-        this.#hold(entry.call, { finished: true, args: entry.args });
-        if (entry.patch) {
-          const scope = entry.scope ?? "";
-          this.states.set(scope, applyPatches(this.states.get(scope) ?? null, entry.patch));
-        }
+        this.expect("I3", this.held(entry.call).stage !== "finished", "it was finished twice");
+        this.#hold(entry.call, { stage: "finished", args: entry.args });
+        this.unsettled.delete(entry.call);
+        this.#change(entry);
         break;
       case "sent":
-        this.#hold(entry.call, { finished: false, sentTo: entry.incarnation });
+        this.#hold(entry.call, { sent: { route: entry.route, incarnation: entry.incarnation } });
         break;
-      case "released": {
-        const { caller, upTo } = entry;
-        for (const call of this.heldUpTo(caller, upTo)) this.#held.get(caller)?.delete(call);
-        if (this.#held.get(caller)?.size === 0) this.#held.delete(caller);
-        this.#watermarks.set(caller, Math.max(upTo, this.#watermarks.get(caller) ?? 0));
+      case "released":
+        this.#release(entry.caller, entry.upTo);
+        break;
+      case "undoing": {
+        const { call, anchored, keys = [], by } = entry;
+        if (anchored) this.unsettled.set(call, { anchored, keys, by });
         break;
       }
+      case "undone":
+        if (!entry.by && this.held(entry.call).stage) this.#hold(entry.call, { stage: undefined });
+        this.unsettled.delete(entry.call);
+        this.#change(entry);
+        break;
+      case "undo.failed":
+        this.unsettled.delete(entry.call);
+        break;
+      case "migrated":
+        this.version = entry.version;
+        for (const change of entry.changes) this.#change(change);
+        break;
+      case "mount.anchor":
+        this.expect("I3", !this.mountEffects.has(entry.effect), "the effect is already in place");
+        this.mountEffects.set(entry.effect, { anchored: entry.seq, stage: "anchored" });
+        break;
+      case "mount.applied":
+        this.#advance(entry.effect, "applied");
+        break;
+      case "mount.reversed":
+        this.expect("I3", this.mountEffects.delete(entry.effect), "the effect is not in place");
+        break;
+      case "mounted":
+        for (const name of this.mountEffects.keys()) this.#advance(name, "kept");
+        break;
     }
   }
 
-  #hold(call: string, held: HeldCall): void {
+  #change({ scope = "", patch }: Partial<StateChange>): void {
+    if (patch) this.states.set(scope, applyPatches(this.states.get(scope) ?? null, patch));
+  }
+
+  #advance(name: string, stage: MountEffect["stage"]): void {
+    const effect = this.mountEffects.get(name);
+    this.expect("I1", effect, "the effect has no anchor");
+    this.mountEffects.set(name, { ...effect, stage });
+  }
+
+  #hold(call: string, news: HeldCall): void {
     const { caller } = originOf(call);
-    this.#held.set(caller, (this.#held.get(caller) ?? new Map()).set(call, held));
+    const calls = this.#held.get(caller) ?? new Map<string, HeldCall>();
+    this.#held.set(caller, calls.set(call, { ...calls.get(call), ...news }));
+  }
+
+  #release(caller: string, upTo: number): void {
+    for (const call of this.heldUpTo(caller, upTo)) this.#held.get(caller)?.delete(call);
+    if (this.#held.get(caller)?.size === 0) this.#held.delete(caller);
+    this.#watermarks.set(caller, Math.max(upTo, this.#watermarks.get(caller) ?? 0));
   }
 }

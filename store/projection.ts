@@ -6,6 +6,8 @@ export type ShownResult = { name: string; text: string; failed: boolean };
 
 export type ShownMessage =
   | { role: "user"; text: string }
+  /** From Logos, between turns. */
+  | { role: "notice"; text: string }
   | { role: "assistant"; parts: Part[]; origin: string }
   /** One result for each call of the reply before it, in the order of the calls. */
   | { role: "tool"; results: ShownResult[] };
@@ -15,7 +17,7 @@ export class Projection {
   readonly messages: ShownMessage[] = [];
   context: ModelContext | undefined;
   /** How many messages there are in each role. */
-  readonly counts = { user: 0, assistant: 0, tool: 0 };
+  readonly counts = { user: 0, notice: 0, assistant: 0, tool: 0 };
   #contextDigest = "";
   #messagesDigest = "";
   #asked: string[] = [];
@@ -42,6 +44,10 @@ export class Projection {
 
   addPrompt(text: string): void {
     this.#add({ role: "user", text });
+  }
+
+  addNotice(text: string): void {
+    if (text) this.#add({ role: "notice", text });
   }
 
   addReply({ parts, origin }: ModelReply): void {

@@ -1,3 +1,4 @@
+import type { Destination } from "../protocol/caller.ts";
 import type { Route } from "../protocol/catalog.ts";
 import type { Failure } from "../protocol/errors.ts";
 import type { Json, JsonObject } from "../protocol/json.ts";
@@ -47,6 +48,30 @@ export type ToolCall = {
   asked?: number;
 } & ({ route: Route } | { refusal: Failure });
 
+/** A call as an undo speaks of it. */
+export type UndoItem = {
+  /** Where the session's own call is in its log. */
+  seq: number;
+  tool: string;
+  /** The start of its arguments, or which tool made it. */
+  detail: string;
+};
+
+/** What an undo did, or would do, newest first. */
+export type UndoReport = {
+  undone: (UndoItem & { how: "reversed" | "compensated" })[];
+  /** What could not be taken back. */
+  left: (UndoItem & { reason: string })[];
+  /** What keeps the undo from starting. Only a dry run gives any. */
+  conflicts: (UndoItem & { reason: string })[];
+};
+
+export type UndoBegin = { type: "undo.begin"; request: string; to: number };
+/** `notice` is what the model is told. */
+export type UndoEnd = { type: "undo.end"; report: UndoReport; notice: string; error?: Failure };
+
+export type Decision = { approved: boolean; reason?: string };
+
 export type SessionBody =
   | Identity
   | { type: "prompt"; request: string; text: string }
@@ -57,8 +82,10 @@ export type SessionBody =
   | ({ type: "model.reply"; call: string } & ModelReply)
   | { type: "model.error"; call: string; error: Failure }
   | ToolCall
-  /** Which life of a provider with no stream is about to be given the call. */
-  | { type: "tool.sent"; call: string; incarnation: string }
+  | { type: "approval.request"; call: string }
+  | ({ type: "approval.decision"; call: string; request: string } & Decision)
+  /** Where the call is about to go, if its own entry does not tell. */
+  | ({ type: "tool.sent"; call: string } & Destination)
   | ({ type: "tool.result"; call: string } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
@@ -67,6 +94,8 @@ export type SessionBody =
   /** A cold switch. `request` is set when someone asked for a held turn to go on. */
   | { type: "resumed"; request?: string }
   | { type: "set_aside"; reason: string }
+  | UndoBegin
+  | UndoEnd
   | { type: "turn.end"; digest: string; error?: Failure };
 
 export type SessionEntry = Entry<SessionBody>;

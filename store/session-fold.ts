@@ -1,18 +1,22 @@
 import { mintCallId } from "../protocol/call-id.ts";
+import type { Destination } from "../protocol/caller.ts";
 import type { Failure } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
 import { Fold } from "./fold.ts";
 import { applyPatches } from "./patch.ts";
 import { Projection } from "./projection.ts";
 import {
+  type Decision,
   type ModelReply,
   type ModelRequest,
   type SessionEntry,
   type ToolCall,
   textOf,
+  type UndoBegin,
+  type UndoEnd,
   type Usage,
 } from "./session-entries.ts";
-import { type Entry, sessionStream } from "./transcript.ts";
+import { type Body, type Entry, sessionStream } from "./transcript.ts";
 
 export type OpenCall = Entry<ModelRequest | ToolCall>;
 
@@ -34,8 +38,14 @@ export class SessionFold extends Fold {
   chart: Json = null;
   /** The calls that have no result yet, oldest first. */
   readonly open = new Map<string, OpenCall>();
-  /** For open calls to providers with no stream: the life that may have been given each. */
-  readonly sentTo = new Map<string, string>();
+  /** For open calls that have a destination beyond their own entry's. */
+  readonly sent = new Map<string, Destination>();
+  /** For open calls that need approval. One that is not yet decided has null. */
+  readonly approvals = new Map<string, Entry<Decision & Body> | null>();
+  /** The turn that each request to approve or deny was about. */
+  readonly decided = new Map<string, Turn>();
+  /** The last undo. It is unfinished until it has its `end`. */
+  undo: (Entry<UndoBegin> & { end?: UndoEnd }) | undefined;
   readonly turns = new Map<string, Turn>();
   lastTurn: Turn | undefined;
   /** Cold switches since the statechart last moved. */
@@ -57,6 +67,21 @@ export class SessionFold extends Fold {
     return this.lastTurn?.ended ? undefined : this.lastTurn;
   }
 
+  /** The calls that are withheld until someone decides, oldest first. */
+  get pending(): Entry<ToolCall>[] {
+    const undecided = [...this.approvals].filter(([, decision]) => !decision);
+    return undecided.map(([call]) => this.open.get(call) as Entry<ToolCall>);
+  }
+
+  /** The turn can go no further without a decision. */
+  get awaitsApproval(): boolean {
+    return this.approvals.size > 0 && this.pending.length === this.open.size;
+  }
+
+  get undoing(): boolean {
+    return this.undo !== undefined && !this.undo.end;
+  }
+
   /** Every call up to this position has its result recorded. */
   get settled(): number {
     const [oldest] = this.open.values();
@@ -68,7 +93,11 @@ export class SessionFold extends Fold {
     this.updatedAt = entry.at;
     switch (entry.type) {
       case "prompt":
-        this.expect("I1", !this.unfinished, "a prompt came inside a turn");
+        this.expect(
+          "I1",
+          !this.unfinished && !this.undoing,
+          "a prompt came inside a turn or an undo",
+        );
         this.expect("I1", typeof entry.text === "string", "the prompt has no text");
         this.expect("I2", !this.turns.has(entry.request), "the prompt was already taken");
         this.lastTurn = { request: entry.request, ended: false, text: "", usage: noUsage() };
@@ -102,16 +131,26 @@ export class SessionFold extends Fold {
         this.#expectAsked(entry);
         this.#openCall(entry);
         break;
+      case "approval.request":
+        this.#expectToolCall(entry.call);
+        this.approvals.set(entry.call, null);
+        break;
+      case "approval.decision":
+        this.expect("I1", this.approvals.get(entry.call) === null, "no call awaits a decision");
+        this.approvals.set(entry.call, entry);
+        this.decided.set(entry.request, this.#turn());
+        break;
       case "tool.sent":
-        this.expect("I1", this.open.get(entry.call)?.type === "tool.call", "no such call is open");
-        this.sentTo.set(entry.call, entry.incarnation);
+        this.#expectToolCall(entry.call);
+        this.sent.set(entry.call, { route: entry.route, incarnation: entry.incarnation });
         break;
       case "tool.result": {
         const call = this.open.get(entry.call);
         this.expect("I3", call?.type === "tool.call", "no call is waiting for this result");
         this.expect("I1", "result" in entry !== "error" in entry, "it has no single outcome");
         this.open.delete(entry.call);
-        this.sentTo.delete(entry.call);
+        this.sent.delete(entry.call);
+        this.approvals.delete(entry.call);
         this.#answered.add(entry.call);
         if (call.asked !== undefined) this.projection.addResult(call.asked, entry);
         break;
@@ -135,6 +174,15 @@ export class SessionFold extends Fold {
         break;
       case "imported":
         if (this.unfinished) this.held = "it was imported, and its mirror may have lagged";
+        break;
+      case "undo.begin":
+        this.expect("I1", !this.unfinished && !this.undoing, "it is inside a turn or an undo");
+        this.undo = { ...entry };
+        break;
+      case "undo.end":
+        this.expect("I1", this.undo && this.undoing, "no undo has begun");
+        this.undo.end = entry;
+        this.projection.addNotice(entry.notice);
         break;
       case "turn.end":
         this.expect("I3", this.open.size === 0, "the turn ended with a call unanswered");
@@ -161,6 +209,10 @@ export class SessionFold extends Fold {
   #expectModelCall(call: string): void {
     const open = this.open.get(call)?.type === "model.request";
     this.expect("I1", open, "no model call is waiting for it");
+  }
+
+  #expectToolCall(call: string): void {
+    this.expect("I1", this.open.get(call)?.type === "tool.call", "no such call is open");
   }
 
   #expectAsked({ asked }: ToolCall): void {

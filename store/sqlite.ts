@@ -35,7 +35,7 @@ export class SqliteTranscript implements Transcript {
 
   /** A stream that has only its mirror left is listed too, so that its loss is reported. */
   async list(kind: StreamKind): Promise<string[]> {
-    const folder = join(this.#home, `${kind}s`);
+    const folder = this.#folder(kind);
     const files = existsSync(folder) ? readdirSync(folder) : [];
     const names = files.flatMap((file) => /^(.+)\.(?:sqlite|jsonl)$/.exec(file)?.[1] ?? []);
     return [...new Set(names)].filter((name) => streamName.test(name)).sort();
@@ -119,12 +119,16 @@ export class SqliteTranscript implements Transcript {
     }
   }
 
+  #folder(kind: StreamKind): string {
+    return join(this.#home, kind === "assembly" ? kind : `${kind}s`);
+  }
+
   #files({ kind, name }: Stream): Files {
     if (!streamName.test(name)) {
       const shown = JSON.stringify(name);
       throw new LogosError("bad_usage", `${shown} cannot name a ${kind}: ${streamNameRule}.`);
     }
-    const base = join(this.#home, `${kind}s`, name);
+    const base = join(this.#folder(kind), name);
     return { table: `${base}.sqlite`, mirror: `${base}.jsonl` };
   }
 

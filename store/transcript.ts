@@ -2,7 +2,7 @@ import type { Json } from "../protocol/json.ts";
 
 export const formatVersion = 1;
 
-export const streamKinds = ["session", "plugin", "event"] as const;
+export const streamKinds = ["session", "plugin", "assembly", "event"] as const;
 export type StreamKind = (typeof streamKinds)[number];
 export type Stream = { kind: StreamKind; name: string };
 
@@ -40,7 +40,7 @@ export interface Writer {
   close(): Promise<void>;
 }
 
-/** The append-only record that no process owns: one stream for each session, plugin and observer. */
+/** The append-only record that no process owns: a stream for each thing that has a history. */
 export interface Transcript {
   list(kind: StreamKind): Promise<string[]>;
   has(stream: Stream): Promise<boolean>;

@@ -1,3 +1,4 @@
+import { AssemblyFold } from "./assembly-fold.ts";
 import { EventFold } from "./event-fold.ts";
 import type { Fold } from "./fold.ts";
 import { PluginFold } from "./plugin-fold.ts";
@@ -7,6 +8,7 @@ import type { Stream, StreamKind, Transcript } from "./transcript.ts";
 const folds: Record<StreamKind, new (name: string) => Fold> = {
   session: SessionFold,
   plugin: PluginFold,
+  assembly: AssemblyFold,
   event: EventFold,
 };
 

@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { fromCallback } from "xstate";
 import { type Failure, systemCode } from "../protocol/errors.ts";
 import { isObject } from "../protocol/json.ts";
-import type { Capability } from "../protocol/messages.ts";
+import type { Capability, Need } from "../protocol/messages.ts";
 import { identify, type ProcessId, signalGroup } from "./process-id.ts";
 
 /** How to start one life of a child. */
@@ -26,6 +26,7 @@ export interface Report {
   waitingFor?: string[];
   failure?: Failure;
   provides?: Capability[];
+  needs?: Need[];
   stream?: string;
   url?: string;
   /** Of the process that registered, which a wrapper such as `go run` may have started. */
@@ -44,7 +45,7 @@ export type ProcessEvent =
   | { type: "exited"; exit: Exit };
 
 /** `EOF` ends the child's input, which reaches a program through any wrapper. */
-export type Signal = "SIGTERM" | "SIGKILL" | "EOF";
+export type Signal = "SIGTERM" | "SIGKILL" | "EOF" | "takeOver";
 export type SignalEvent = { type: "signal"; signal: Signal };
 
 /** A process that escaped the group may hold the pipes open for ever. */
@@ -118,6 +119,7 @@ function start(
     if (gone) return;
     if (signal === "SIGKILL") signalGroup(pid, signal);
     else if (signal === "EOF") child.stdin?.end();
+    else if (signal === "takeOver") child.send(signal, () => {});
     // TERM is for the child alone, whose drain may need the processes that it started.
     else child.kill(signal);
   };

@@ -1,4 +1,4 @@
-import { assign, emit, sendTo, setup } from "xstate";
+import { assign, emit, not, sendTo, setup } from "xstate";
 import type { Failure } from "../protocol/errors.ts";
 import {
   childProcess,
@@ -8,7 +8,7 @@ import {
   type Report,
   type Signal,
 } from "./child-process.ts";
-import { type ProcessId, stopGraceMs } from "./process-id.ts";
+import type { ProcessId } from "./process-id.ts";
 import { backoffMs, describeExit, type RestartType, steadyMs, verdictOn } from "./restart.ts";
 
 export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer";
@@ -20,12 +20,16 @@ export interface ChildPlan {
   startTimeoutMs: number;
   /** It sends no reports. It is ready once its row, with `restarts` as the epoch, is in the table. */
   foreign?: boolean;
-  launch(restarts: number): Launch;
+  /** It loads, and goes no further until it is told to take over. */
+  held?: boolean;
+  launch(restarts: number, held: boolean): Launch;
 }
 
 export interface ChildContext {
   plan: ChildPlan;
   restarts: number;
+  held: boolean;
+  graceMs: number;
   /** These two are of the present life. */
   process?: ProcessId;
   report?: Report;
@@ -64,12 +68,14 @@ export const childMachine = setup({
   types: {
     input: {} as ChildPlan,
     context: {} as ChildContext,
-    events: {} as ProcessEvent | { type: "stop" },
+    events: {} as ProcessEvent | { type: "stop"; graceMs: number } | { type: "takeOver" },
     emitted: {} as News,
   },
   actors: { process: childProcess },
   guards: {
     isReady: ({ context }) => context.report?.ready === true,
+    isHeld: ({ context }) => context.held && context.report?.state === "loaded",
+    hasLessGrace: ({ context, event }) => event.type === "stop" && event.graceMs < context.graceMs,
     hasFinished: ({ context }) => verdict(context) === "stop",
     isHopeless: ({ context }) => verdict(context) === "fail",
   },
@@ -81,6 +87,7 @@ export const childMachine = setup({
       failedStarts: context.failedStarts + 1,
       shortLives: context.shortLives + 1,
     })),
+    noteGrace: assign({ graceMs: ({ event }) => (event.type === "stop" ? event.graceMs : 0) }),
     noteSlowStart: assign({
       failure: ({ context }) => ({
         code: "provider_failed" as const,
@@ -97,13 +104,15 @@ export const childMachine = setup({
     startTime: ({ context }) => context.plan.startTimeoutMs,
     backoff: ({ context }) => backoffMs(context.shortLives),
     steady: steadyMs,
-    grace: stopGraceMs,
+    grace: ({ context }) => context.graceMs,
   },
 }).createMachine({
   id: "child",
   context: ({ input }) => ({
     plan: input,
     restarts: 0,
+    held: input.held === true,
+    graceMs: 0,
     output: "",
     exit: { code: null, signal: null },
     failedStarts: 0,
@@ -120,7 +129,7 @@ export const childMachine = setup({
         input:
           ({ context }) =>
           () =>
-            context.plan.launch(context.restarts),
+            context.plan.launch(context.restarts, context.held),
       },
       on: {
         spawned: { actions: assign({ process: ({ event }) => event.process }) },
@@ -144,16 +153,21 @@ export const childMachine = setup({
           ],
         },
         exited: { target: "dead", actions: assign({ exit: ({ event }) => event.exit }) },
-        stop: ".stopping",
+        takeOver: { actions: [assign({ held: false }), { type: "signal", params: "takeOver" }] },
+        stop: { target: ".stopping", actions: "noteGrace" },
       },
       initial: "starting",
       states: {
         starting: {
-          always: { guard: "isReady", target: "running" },
+          always: [
+            { guard: "isReady", target: "running" },
+            { guard: "isHeld", target: "loaded" },
+          ],
           after: {
             startTime: { actions: ["noteSlowStart", { type: "signal", params: "SIGKILL" }] },
           },
         },
+        loaded: { always: { guard: not("isHeld"), target: "starting" } },
         running: {
           entry: assign({ failedStarts: 0 }),
           after: { steady: { actions: assign({ shortLives: 0 }) } },
@@ -161,7 +175,14 @@ export const childMachine = setup({
         stopping: {
           entry: { type: "signal", params: ({ context }) => requestToStop(context) },
           after: { grace: { actions: { type: "signal", params: "SIGKILL" } } },
-          on: { exited: "#child.stopped", stop: {} },
+          on: {
+            exited: "#child.stopped",
+            // A stop of the whole system does not wait out the longer grace of a swap.
+            stop: [
+              { guard: "hasLessGrace", target: "stopping", reenter: true, actions: "noteGrace" },
+              {},
+            ],
+          },
         },
       },
     },
@@ -179,7 +200,7 @@ export const childMachine = setup({
           actions: assign({ restarts: ({ context }) => context.restarts + 1 }),
         },
       },
-      on: { stop: "stopped" },
+      on: { stop: "stopped", takeOver: { actions: assign({ held: false }) } },
     },
     stopped: { type: "final" },
     failed: { type: "final", entry: assign({ failure: ({ context }) => explain(context) }) },

@@ -1,7 +1,7 @@
 import { type Actor, createActor } from "xstate";
 import type { Failure } from "../protocol/errors.ts";
-import type { NodeRow } from "../protocol/messages.ts";
 import { Pulse } from "../protocol/pulse.ts";
+import type { Registry } from "../protocol/registry.ts";
 import {
   type ChildContext,
   type ChildKind,
@@ -9,9 +9,10 @@ import {
   childMachine,
   type News,
 } from "./child.ts";
+import type { Report } from "./child-process.ts";
+import { stopGraceMs } from "./process-id.ts";
 
-/** One line of `logos ps`. */
-export type ProcessRow = {
+export type ChildRow = {
   id: string;
   kind: ChildKind | "supervisor";
   state: string;
@@ -27,9 +28,16 @@ export type ProcessRow = {
 /** A view of one child's statechart. */
 export class Child {
   readonly #actor: Actor<typeof childMachine>;
+  readonly #inherited: Report | undefined;
 
-  constructor(actor: Actor<typeof childMachine>) {
+  constructor(actor: Actor<typeof childMachine>, inherited: Report | undefined) {
     this.#actor = actor;
+    this.#inherited = inherited;
+  }
+
+  /** What callers may wait for. Until it has been ready, that is what its predecessor offered. */
+  get offer(): Report | undefined {
+    return this.context.offer ?? this.#inherited;
   }
 
   get context(): ChildContext {
@@ -38,6 +46,10 @@ export class Child {
 
   get running(): boolean {
     return this.#actor.getSnapshot().matches({ alive: "running" });
+  }
+
+  get loaded(): boolean {
+    return this.#actor.getSnapshot().matches({ alive: "loaded" });
   }
 
   get ended(): boolean {
@@ -50,26 +62,32 @@ export class Child {
   }
 
   /** Reports on a foreign child's behalf. */
-  seenAs({ epoch, provides, pid }: NodeRow): void {
+  seenIn(table: Registry): void {
     const { plan, restarts, process, report } = this.context;
+    const { epoch, provides, pid } = table.node(plan.id) ?? {};
     if (!plan.foreign || !process || epoch !== restarts || report?.provides === provides) return;
     this.#actor.send({ type: "reported", report: { state: "active", ready: true, provides, pid } });
   }
 
-  stop(): void {
-    if (!this.ended) this.#actor.send({ type: "stop" });
+  takeOver(): this {
+    if (!this.ended) this.#actor.send({ type: "takeOver" });
+    return this;
   }
 
-  row(): ProcessRow {
+  stop(graceMs = stopGraceMs): void {
+    if (!this.ended) this.#actor.send({ type: "stop", graceMs });
+  }
+
+  row(id: string): ChildRow {
     const { value } = this.#actor.getSnapshot();
-    const { plan, process, report, offer, restarts, output } = this.context;
+    const { plan, process, report, restarts, output } = this.context;
     const own = typeof value === "string" ? value : value.alive;
     return {
-      id: plan.id,
+      id,
       kind: plan.kind,
       state: (this.running && report?.state) || own,
       pid: process?.pid ?? null,
-      provides: offer?.provides?.map(({ name }) => name) ?? [],
+      provides: this.offer?.provides?.map(({ name }) => name) ?? [],
       waitingFor: report?.waitingFor ?? [],
       restarts,
       ...(this.failure && { failure: this.failure.message, output }),
@@ -77,7 +95,7 @@ export class Child {
   }
 }
 
-/** The supervisor's children, by id. */
+/** The supervisor's children. Each is kept under its id, or another key until it has that to itself. */
 export class Children {
   readonly changes = new Pulse();
   readonly #children = new Map<string, Child>();
@@ -99,17 +117,39 @@ export class Children {
     return [...this.#children.values()];
   }
 
-  start(plan: ChildPlan): Child {
+  rows(): ChildRow[] {
+    return [...this.#children].map(([key, child]) => child.row(key));
+  }
+
+  start(plan: ChildPlan, key: string, offer: Report | undefined): Child {
     const actor = createActor(childMachine, { input: plan });
-    const child = new Child(actor);
-    this.#children.set(plan.id, child);
+    const child = new Child(actor, offer);
+    this.#children.set(key, child);
     actor.on("news", this.#onNews);
     actor.subscribe(() => {
-      if (child.ended && plan.restart === "transient") this.#children.delete(plan.id);
+      if (child.ended && plan.restart === "transient") this.#children.delete(key);
       this.changes.fire();
     });
     actor.start();
     return child;
+  }
+
+  /** In place of a child that has ended. */
+  rename(key: string, id: string): void {
+    const child = this.#children.get(key);
+    if (child) this.#children.set(id, child);
+    this.#children.delete(key);
+    this.changes.fire();
+  }
+
+  /** Stops a child, and forgets it once its process has exited. */
+  async remove(key: string): Promise<void> {
+    const child = this.#children.get(key);
+    if (!child) return;
+    child.stop();
+    await this.changes.until(() => child.ended);
+    this.#children.delete(key);
+    this.changes.fire();
   }
 
   /** Resolves once their processes have exited. */

@@ -1,14 +1,14 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Provider, Registration, Request } from "../protocol/bus.ts";
 import { LogosError } from "../protocol/errors.ts";
-import { isObject } from "../protocol/json.ts";
-import type { Capability, ExpectedNode, Outcome } from "../protocol/messages.ts";
-import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
-import { Pulse } from "../protocol/pulse.ts";
-import type { ProcessRow } from "./children.ts";
+import { isObject, type Json } from "../protocol/json.ts";
+import type { Capability, Outcome } from "../protocol/messages.ts";
+import { checkPluginName, checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
 import { type Demand, type Hold, Holds } from "./holds.ts";
+import type { SystemPlan } from "./plan.ts";
 import type { ProcessId } from "./process-id.ts";
-import type { System, SystemPlan } from "./system.ts";
+import type { ProcessRow } from "./roster.ts";
+import type { System } from "./system.ts";
 
 export type Joined = SystemPlan["settings"] & {
   supervisor: ProcessId;
@@ -16,21 +16,30 @@ export type Joined = SystemPlan["settings"] & {
   alreadyUp: boolean;
 };
 
-type Args = { client: string; hold: Hold; process: ProcessId | null; session: string };
+/** `plugin` is an entry of the config's `plugins`, with paths from the config's folder. */
+export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force?: boolean };
 
-const { join, leave, wake, ps } = systemCalls;
-const provides = [join, leave, wake, ps].map((name): Capability => ({ name, effect: "read" }));
+type Args = AssemblyArgs & {
+  client: string;
+  hold: Hold;
+  process: ProcessId | null;
+  session: string;
+};
 
-/** What the supervisor offers on the bus. Every call is harmless to repeat. */
+const { join, leave, wake, ps, mount, swap, unmount, configure } = systemCalls;
+const provides = [join, leave, wake, ps, mount, swap, unmount, configure].map(
+  (name): Capability => ({ name, effect: "idempotent" }),
+);
+
+/** What the supervisor offers on the bus. Every call is harmless to repeat under the same id. */
 export class FrontDesk implements Provider {
   readonly holds: Holds;
   readonly #system: System;
-  readonly #opened = new Pulse();
-  readonly #closing = new AbortController();
-  #registered: ExpectedNode[] | undefined;
+  readonly #changing = new Map<string, Promise<Json>>();
+  #row: Registration | undefined;
 
   constructor(system: System, tell: (demand: Demand) => void) {
-    this.holds = new Holds(system.bus, tell);
+    this.holds = new Holds(system.stage.bus, tell);
     this.#system = system;
     // At once, so that the router has a resident while the plugins load.
     this.#register(undefined);
@@ -38,62 +47,91 @@ export class FrontDesk implements Provider {
 
   /** Brings the supervisor's row, and its list of clients, up to date. */
   review(): void {
-    const expects = [{ id: systemNodes.supervisor, provides }, ...this.#system.expected()];
-    // Every node is sent this row, schemas and all, so a restart that changes nothing must not send it.
-    if (!isDeepStrictEqual(expects, this.#registered)) this.#register(expects);
-    this.#registered = expects;
-    this.#opened.fire();
+    this.#register([{ id: systemNodes.supervisor, provides }, ...this.#system.roster.expected()]);
     this.holds.review();
   }
 
-  close(): void {
-    this.#closing.abort(new LogosError("stopping", "Logos is stopping."));
-  }
-
-  async answer({ name, args }: Request): Promise<Outcome> {
-    const { client, hold, process, session } = (isObject(args) ? args : {}) as Args;
-    const { signal } = this.#closing;
-    if (name === ps) return { result: this.#rows() };
-    if (name === leave) {
+  async answer(request: Request): Promise<Outcome> {
+    const { stage, roster, self: supervisor } = this.#system;
+    const { client, hold, process, session } = argsOf(request);
+    if (request.name === ps) return { result: this.#rows() };
+    if (request.name === leave) {
       this.holds.remove(client);
       // So that the last client can wait for the system to be gone.
-      return { result: signal.aborted };
+      return { result: stage.closing.aborted };
     }
-    await this.#opened.until(() => this.#registered !== undefined, signal);
-    signal.throwIfAborted();
-    if (name === join) {
-      const { plan, self: supervisor } = this.#system;
+    await stage.until(() => this.#row?.expects !== undefined);
+    if (request.name === join) {
       const alreadyUp = this.holds.add(client, hold, process ?? undefined);
-      const warnings = this.#system.warnings();
-      return { result: { ...plan.settings, supervisor, warnings, alreadyUp } satisfies Joined };
+      const warnings = roster.warnings();
+      return {
+        result: { ...stage.plan.settings, supervisor, warnings, alreadyUp } satisfies Joined,
+      };
     }
-    if (name !== wake) throw new LogosError("unknown_tool", `The supervisor has no ${name}.`);
-    await this.#system.wake(checkSessionId(session), signal);
-    return { result: null };
+    if (request.name === wake) {
+      await this.#system.wake(checkSessionId(session));
+      return { result: null };
+    }
+    const { id } = request;
+    const change =
+      this.#changing.get(id) ?? this.#change(request).finally(() => this.#changing.delete(id));
+    this.#changing.set(id, change);
+    return { result: await change };
   }
 
-  #register(expects: ExpectedNode[] | undefined): void {
+  async #change(request: Request): Promise<Json> {
+    const { stage, assembly, roster } = this.#system;
+    if (request.name === configure) return this.#system.configure(request.args);
+    if (!provides.some(({ name }) => name === request.name)) {
+      throw new LogosError("unknown_tool", `The supervisor has no ${request.name}.`);
+    }
+    const { plugin, parent, force } = argsOf(request);
+    const name = checkPluginName(argsOf(request).name);
+    if (request.name === unmount)
+      return { left: await assembly.unmount(name, force === true, request.id) };
+    const spec = plugin === undefined ? undefined : await stage.plan.check(plugin);
+    if (request.name === swap) await assembly.swap(name, spec);
+    else
+      await assembly.mount(
+        name,
+        spec,
+        request.id,
+        parent === undefined ? parent : checkPluginName(parent),
+      );
+    return roster.rows().find(({ id }) => id === name) ?? null;
+  }
+
+  #register(expects: Registration["expects"]): void {
+    const { stage, roster } = this.#system;
+    const approval = roster.approval();
     const row: Registration = {
       id: systemNodes.supervisor,
       role: "tool",
       epoch: 0,
       provides,
       expects,
+      approval,
     };
-    // A refusal closes the bus, and that fails the supervisor.
-    this.#system.bus.register(row, this).catch(() => {});
+    // Every node is sent this row, schemas and all, so a restart that changes nothing must not send it.
+    if (isDeepStrictEqual(row, this.#row)) return;
+    this.#row = row;
+    stage.announce(stage.bus.register(row, this));
   }
 
   #rows(): ProcessRow[] {
     const self: ProcessRow = {
       id: systemNodes.supervisor,
       kind: "supervisor",
-      state: this.#closing.signal.aborted ? "stopping" : "active",
+      state: this.#system.stage.closing.aborted ? "stopping" : "active",
       pid: process.pid,
       provides: [],
       waitingFor: [],
       restarts: 0,
     };
-    return [self, ...this.#system.children.all().map((child) => child.row())];
+    return [self, ...this.#system.roster.rows()];
   }
+}
+
+function argsOf({ args }: Request): Args {
+  return (isObject(args) ? args : {}) as Args;
 }

@@ -28,6 +28,8 @@ export function verdictOn(death: Death): "restart" | "stop" | "fail" {
   const { restart, exit, failure, everReady, failedStarts } = death;
   // A kill says nothing about the child. An error of its own before it ever ran will come again.
   if (!everReady && (failure || exit.signal === null)) return "fail";
+  // Each new life would apply the mount's effects again, and fail again.
+  if (failure?.code === "mount_failed") return "fail";
   if (restart === "transient" && failure) return "fail";
   if (restart === "transient" && exit.code === 0) return "stop";
   return failedStarts >= maxFailedStarts ? "fail" : "restart";

@@ -1,16 +1,20 @@
 import { assign, fromCallback, fromPromise, setup } from "xstate";
 import type { Bus } from "../protocol/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
+import type { Transcript } from "../store/transcript.ts";
+import { AssemblyRecord } from "./assembly-record.ts";
 import type { ChildKind } from "./child.ts";
 import { claimHome } from "./claim.ts";
 import { FrontDesk } from "./front-desk.ts";
 import type { Demand } from "./holds.ts";
 import type { Home } from "./home.ts";
-import { System, type SystemPlan } from "./system.ts";
+import type { SystemPlan } from "./plan.ts";
+import { System } from "./system.ts";
 
 export interface SupervisorInput {
   home: Home;
   plan: SystemPlan;
+  transcript: Transcript;
   connect(): Bus;
 }
 
@@ -36,7 +40,7 @@ function claimed({ context }: { context: SupervisorContext }): Claimed {
 }
 
 function stopAll(...kinds: ChildKind[]) {
-  return fromPromise<void, Claimed>(({ input }) => input.system.children.stop(...kinds));
+  return fromPromise<void, Claimed>(({ input }) => input.system.stage.children.stop(...kinds));
 }
 
 /** Runs `look` now, at each change in the system, and each `everyMs`. What it throws stops the system. */
@@ -51,7 +55,7 @@ function watch(look: (claimed: Claimed) => void, everyMs?: number) {
     };
     attempt();
     const timer = everyMs && setInterval(attempt, everyMs);
-    const stopListening = input.system.changes.listen(attempt);
+    const stopListening = input.system.stage.changes.listen(attempt);
     return () => {
       clearInterval(timer);
       stopListening();
@@ -70,7 +74,8 @@ export const supervisorMachine = setup({
     claim: fromPromise<Claimed, SupervisorInput & { tell(demand: Demand): void }>(
       async ({ input }) => {
         const claim = await claimHome(input.home);
-        const system = new System(input.home, claim, input.plan, input.connect());
+        const record = await AssemblyRecord.open(input.transcript);
+        const system = new System({ ...input, claim, record, bus: input.connect() });
         return { system, desk: new FrontDesk(system, input.tell) };
       },
     ),
@@ -89,7 +94,7 @@ export const supervisorMachine = setup({
         context.failure ?? toFailure("error" in event ? event.error : undefined),
     }),
     releaseLauncher: (args) => claimed(args).desk.holds.launcherLeft(),
-    closeDesk: (args) => claimed(args).desk.close(),
+    refuseWork: (args) => claimed(args).system.stage.close(),
   },
 }).createMachine({
   id: "supervisor",
@@ -111,7 +116,12 @@ export const supervisorMachine = setup({
       initial: "starting",
       states: {
         starting: {
-          invoke: { src: "start", input: claimed, onDone: "active" },
+          invoke: {
+            src: "start",
+            input: claimed,
+            onDone: "active",
+            onError: { target: "stopping", actions: "noteFailure" },
+          },
           on: { launcherLeft: { actions: "releaseLauncher" } },
         },
         active: {
@@ -134,7 +144,7 @@ export const supervisorMachine = setup({
         // Callers before providers, and the router last, so that running calls can finish.
         stopping: {
           id: "stopping",
-          entry: "closeDesk",
+          entry: "refuseWork",
           on: { stop: {}, fail: { actions: "noteFailure" } },
           initial: "sessions",
           states: {

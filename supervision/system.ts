@@ -1,91 +1,94 @@
 import type { Bus } from "../protocol/bus.ts";
-import { mintCallId, uniqueId } from "../protocol/call-id.ts";
-import { Caller } from "../protocol/caller.ts";
 import { LogosError, toError } from "../protocol/errors.ts";
-import type { ExpectedNode, Snapshot } from "../protocol/messages.ts";
-import {
-  sessionAddress,
-  systemCalls,
-  systemNodes,
-  systemTopics,
-  toolName,
-} from "../protocol/names.ts";
-import { Pulse } from "../protocol/pulse.ts";
-import type { ChildPlan } from "./child.ts";
-import { Children } from "./children.ts";
+import type { Json } from "../protocol/json.ts";
+import { sessionAddress, systemNodes } from "../protocol/names.ts";
+import type { Transcript } from "../store/transcript.ts";
+import { Assembly, type Followed } from "./assembly.ts";
+import type { AssemblyRecord } from "./assembly-record.ts";
 import type { Claim } from "./claim.ts";
 import type { Home } from "./home.ts";
+import type { SystemPlan } from "./plan.ts";
 import type { ProcessId } from "./process-id.ts";
+import { Roster } from "./roster.ts";
+import { Stage } from "./stage.ts";
 
-/** The processes that make up a system. The runtime derives it from a config. */
-export interface SystemPlan {
-  router(input: () => { token: string; generation: number; inherited: Snapshot }): ChildPlan;
-  /** The observer, the model and the plugins. */
-  residents: ChildPlan[];
-  harness(session: string): ChildPlan;
-  /** Handed to each client that joins. */
-  settings: { digest: string; callTimeoutMs: number };
+interface Parts {
+  home: Home;
+  claim: Claim;
+  plan: SystemPlan;
+  bus: Bus;
+  transcript: Transcript;
+  record: AssemblyRecord;
 }
 
 const maxRunningSessions = 128;
-const reviveAdvice =
-  "It is tried again when Logos next starts, so after `logos down` if Logos is up.";
 
 /** A claimed home with its processes: what the supervisor's statechart acts on. */
 export class System {
-  /** Fires when a child or the routing table changes. */
-  readonly changes = new Pulse();
-  readonly children: Children;
-  readonly bus: Bus;
-  readonly plan: SystemPlan;
+  readonly stage: Stage;
+  readonly assembly: Assembly;
+  readonly roster: Roster;
   readonly self: ProcessId;
-  readonly #caller: Caller;
   readonly #home: Home;
   readonly #claim: Claim;
+  readonly #record: AssemblyRecord;
+  #configuring: Promise<unknown> = Promise.resolve();
   #published = "";
   #publishedUrl: string | undefined;
 
-  constructor(home: Home, claim: Claim, plan: SystemPlan, bus: Bus) {
+  constructor({ home, claim, plan, bus, transcript, record }: Parts) {
     this.#home = home;
     this.#claim = claim;
-    this.plan = plan;
+    this.#record = record;
     this.self = claim.self;
-    this.bus = bus;
-    this.#caller = new Caller(bus);
-    this.children = new Children(({ type: _, ...news }) =>
-      bus.publish("death" in news ? systemTopics.death : systemTopics.output, news),
-    );
-    this.children.changes.listen(() => this.changes.fire());
-    bus.changes.listen(() => {
-      for (const node of bus.table.nodes()) this.children.get(node.id)?.seenAs(node);
-      this.changes.fire();
-    });
+    this.stage = new Stage(plan, bus, transcript);
+    this.assembly = new Assembly(this.stage, record);
+    this.roster = new Roster(this.stage, record);
   }
 
-  /** Resolves once each child is running or has failed: one broken plugin stops nothing else. */
+  /** Resolves once each child is running or has failed. */
   async start(): Promise<void> {
+    const { stage } = this;
     const { token, nextGeneration } = this.#claim;
-    const router = this.plan.router(() => ({
+    const { observer, model } = stage.plan;
+    const router = stage.plan.router(() => ({
       token,
       generation: nextGeneration(),
-      inherited: this.bus.table.snapshot(),
+      inherited: stage.bus.table.snapshot(),
     }));
-    const started = [router, ...this.plan.residents].map((plan) => this.children.start(plan));
-    await this.changes.until(() => started.every(({ running, ended }) => running || ended));
+    const started = [router, observer, ...(model ? [model.plan] : [])].map((plan) =>
+      stage.start(plan),
+    );
+    await Promise.all([this.assembly.start(), ...started.map((child) => stage.settled(child))]);
+  }
+
+  /** Follows an edited config. Sessions take their part of it when their process next starts. */
+  configure(settings: Json): Promise<Followed[]> {
+    const done = this.#configuring.then(async () => {
+      const { stage } = this;
+      const before = stage.plan.model?.digest;
+      stage.plan = stage.plan.revise(settings);
+      stage.changes.fire();
+      const model = before === stage.plan.model?.digest ? [] : [await this.#replaceModel()];
+      return [...model, ...(await this.assembly.follow())];
+    });
+    this.#configuring = done.catch(() => {});
+    return done;
   }
 
   /** Keeps the home's record true. Throws once the system can no longer be reached. */
   publish(): void {
-    if (this.bus.closed) throw this.bus.closed;
+    const { bus, children } = this.stage;
+    if (bus.closed) throw bus.closed;
     if (!this.#claim.stands())
       throw new LogosError("not_running", `${this.#home.path} was removed.`);
-    const router = this.children.get(systemNodes.router);
+    const router = children.get(systemNodes.router);
     if (router?.failure) {
       throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);
     }
     const url = router?.context.report?.url;
-    const children = this.children.all().flatMap(({ context }) => context.process ?? []);
-    const record = { supervisor: this.self, url, children };
+    const processes = children.all().flatMap(({ context }) => context.process ?? []);
+    const record = { supervisor: this.self, url, children: processes };
     const text = JSON.stringify(record);
     if (text === this.#published) return;
     try {
@@ -98,43 +101,17 @@ export class System {
     }
   }
 
-  /** The residents, whether they are up or not, so that callers know whom to wait for. */
-  expected(): ExpectedNode[] {
-    return this.children.of("plugin", "model").map(({ context: { plan, offer }, failure }) => ({
-      id: plan.id,
-      provides: offer?.provides ?? [],
-      stream: offer?.stream,
-      failure: failure?.message,
-    }));
-  }
-
-  warnings(): string[] {
-    const warnings = this.children
-      .all()
-      .flatMap(({ context, failure }) =>
-        failure ? `"${context.plan.id}" has failed: ${failure.message}\n${reviveAdvice}` : [],
-      );
-    for (const { id, provides } of this.expected()) {
-      for (const { name } of provides) {
-        const bound = this.bus.table.provider(name)?.id ?? id;
-        if (bound === id || !toolName.test(name)) continue;
-        warnings.push(`"${bound}" and "${id}" both offer ${name}. Calls go to "${bound}".`);
-      }
-    }
-    return warnings;
-  }
-
   /** Resolves once the session has a harness on the bus. */
-  async wake(session: string, signal: AbortSignal): Promise<void> {
-    const { children, changes, bus } = this;
+  async wake(session: string): Promise<void> {
+    const { stage } = this;
+    const { children, bus } = stage;
     const id = sessionAddress(session);
     const hasRoom = (): boolean =>
       children.get(id) !== undefined || children.of("harness").length < maxRunningSessions;
     for (;;) {
-      while (!hasRoom()) await changes.until(hasRoom, signal);
-      signal.throwIfAborted();
-      const child = children.get(id) ?? children.start(this.plan.harness(session));
-      await changes.until(() => child.ended || (child.running && !!bus.table.node(id)), signal);
+      while (!hasRoom()) await stage.until(hasRoom);
+      const child = children.get(id) ?? stage.start(stage.plan.harness(session));
+      await stage.until(() => child.ended || (child.running && !!bus.table.node(id)));
       if (child.failure) throw toError(child.failure);
       if (!child.ended) return;
     }
@@ -142,31 +119,32 @@ export class System {
 
   /** Stops the sessions, and waits for the calls that they left running in the plugins. */
   async windDown(signal: AbortSignal): Promise<void> {
-    await this.children.stop("harness");
-    const offers = this.children
-      .of("plugin")
-      .flatMap(({ context }) => context.offer?.provides ?? []);
-    const { callTimeoutMs } = this.plan.settings;
-    const timeoutMs = offers.reduce(
-      (most, offer) => Math.max(most, offer.timeoutMs ?? 0),
-      callTimeoutMs,
-    );
-    const asked = this.children.of("plugin").map(({ context: { plan } }) => {
-      const request = {
-        id: mintCallId(uniqueId(), 1),
-        name: systemCalls.settle,
-        args: {},
-        timeoutMs,
-      };
-      return this.#caller.call(request, { route: { node: plan.id, effect: "read" }, signal });
-    });
-    await Promise.all(asked);
+    const { stage } = this;
+    await stage.children.stop("harness");
+    await stage.settle([...this.#record.fold.mounts.keys()], stage.longestCallMs(), signal);
   }
 
   async close(): Promise<void> {
-    await this.bus.close();
-    await this.children.stop("observer");
-    await this.children.stop("router");
+    const { bus, children } = this.stage;
+    await bus.close();
+    await children.stop("observer");
+    await children.stop("router");
+    await this.#record.close();
     if (this.#claim.stands()) this.#home.withdraw();
+  }
+
+  /** A reply that was on its way is asked for again, as after a kill. */
+  async #replaceModel(): Promise<Followed> {
+    const { stage } = this;
+    const { model: name } = systemNodes;
+    const old = stage.children.get(name);
+    await stage.vacate(name);
+    if (!stage.plan.model) {
+      await stage.children.remove(name);
+      return { name, did: "unmounted" };
+    }
+    const { failure } = await stage.settled(stage.start(stage.plan.model.plan, name, old?.offer));
+    const error = failure && `The model cannot start: ${failure.message}`;
+    return { name, did: old ? "swapped" : "mounted", error };
   }
 }

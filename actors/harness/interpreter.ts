@@ -53,7 +53,7 @@ export class Interpreter {
   }
 
   #abandon({ src }: PendingStep, call: OpenCall, batch: Batch): void {
-    batch.add(this.#runners[src].abandon(call));
+    this.#runners[src].abandon(call, batch);
     batch.afterCommit(() => this.#running.get(call.call)?.abort());
   }
 

@@ -78,8 +78,9 @@ export class ModelStep implements StepRunner<Entry<ModelRequest>> {
     return { entries: [...entries, { type: "model.reply", call, ...reply }], output };
   }
 
-  abandon({ call }: Entry<ModelRequest>): SessionBody {
-    return { type: "model.error", call, error: { code: "cancelled", message: "The turn ended." } };
+  abandon({ call }: Entry<ModelRequest>, batch: Batch): void {
+    const error = { code: "cancelled", message: "The turn ended." } as const;
+    batch.add({ type: "model.error", call, error });
   }
 
   async #ask(

@@ -1,11 +1,12 @@
 import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { Caller } from "../../protocol/caller.ts";
-import { LogosError } from "../../protocol/errors.ts";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAddress } from "../../protocol/names.ts";
+import type { Decision } from "../../store/session-entries.ts";
 import { SessionFold, type Turn } from "../../store/session-fold.ts";
 import { sessionStream, type Transcript } from "../../store/transcript.ts";
-import type { Service } from "../lifecycle.ts";
+import { lateAnswerMs, type Service } from "../lifecycle.ts";
 import { RunningCalls } from "../running-calls.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { Interpreter } from "./interpreter.ts";
@@ -13,6 +14,8 @@ import { agentLoop } from "./loop.ts";
 import { ModelStep } from "./model-step.ts";
 import { type Batch, type KillPoint, SessionLog } from "./session-log.ts";
 import { ToolStep } from "./tool-step.ts";
+import { UndoRequests } from "./undo-requests.ts";
+import { Undoer } from "./undoer.ts";
 
 export interface Limits {
   /** Model calls in one turn. */
@@ -34,17 +37,16 @@ export interface HarnessOptions {
   reach(point: KillPoint): void;
 }
 
-/** The arguments of a call to a session. Each resolves when the turn in question has ended. */
+/** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
   | { op: "prompt"; text: string }
   | { op: "resume" }
+  | ({ op: "decide"; calls: string[] } & Decision)
+  | { op: "undo"; to: number; dryRun: boolean }
   /** With `request`, only the turn that this prompt began is cancelled. */
   | { op: "cancel"; request?: string };
 
 export type TurnResult = Pick<Turn, "text" | "finish" | "usage">;
-
-/** At a stop, for the answer to a call that was given up on. It is within the supervisor's grace. */
-const lateAnswerMs = 4000;
 
 export async function loadHarness(
   options: HarnessOptions,
@@ -55,12 +57,7 @@ export async function loadHarness(
   const fold = await new SessionFold(options.session).catchUp(transcript);
   const caller = new Caller(bus);
   await caller.catalog.ready();
-  return new Harness(
-    options,
-    new SessionLog(fold, writer, bus, options.reach),
-    caller,
-    writer.epoch,
-  );
+  return new Harness(options, new SessionLog(fold, writer, bus, options.reach), caller, transcript);
 }
 
 /** The one writer of a session. It takes prompts, and runs the agent's statechart on them. */
@@ -70,19 +67,20 @@ class Harness implements Service {
   readonly #log: SessionLog;
   readonly #caller: Caller;
   readonly #interpreter: Interpreter;
+  readonly #undos: UndoRequests;
   readonly #requests = new RunningCalls();
   readonly #idle = new IdleTimer();
   /** The turn that this process is running, as opposed to one it has only read about. */
   #driving: Turn | undefined;
   #draining = false;
 
-  constructor(options: HarnessOptions, log: SessionLog, caller: Caller, epoch: number) {
+  constructor(options: HarnessOptions, log: SessionLog, caller: Caller, transcript: Transcript) {
     const { session, system, limits, reach } = options;
     const id = sessionAddress(session);
     this.registration = {
       id,
       role: "harness",
-      epoch,
+      epoch: log.epoch,
       provides: [{ name: id, effect: "idempotent" }],
     };
     this.#options = options;
@@ -98,6 +96,10 @@ class Harness implements Service {
         linger: (work) => this.#idle.linger(work),
       }),
     });
+    const undoer = new Undoer({ log, caller, transcript, callTimeoutMs: limits.callTimeoutMs });
+    this.#undos = new UndoRequests(log, undoer, (batch) =>
+      this.#interpreter.send({ type: "cancel" }, batch),
+    );
   }
 
   serve(leave: (error?: unknown) => void): void {
@@ -112,6 +114,7 @@ class Harness implements Service {
       batch.afterCommit(() => log.announce());
       if (this.#options.replacement) this.#takeUp(batch);
     });
+    if (this.#options.replacement) this.#idle.hold(this.#undos.finish()).catch(leave);
   }
 
   answer(request: Request, report: Report): Promise<Outcome> {
@@ -142,14 +145,21 @@ class Harness implements Service {
       return this.#prompt(id, asked.text, signal);
     if (asked?.op === "resume") return this.#resume(id, signal);
     if (asked?.op === "cancel") return this.#cancelTurn(asked.request);
-    throw new LogosError("invalid_arguments", 'A session takes "prompt", "resume" or "cancel".');
+    if (asked?.op === "decide" && Array.isArray(asked.calls))
+      return this.#decide(id, asked, signal);
+    if (asked?.op === "undo") return this.#undos.answer(id, asked.to, asked.dryRun === true);
+    throw new LogosError(
+      "invalid_arguments",
+      "A session takes prompt, resume, cancel, decide or undo.",
+    );
   }
 
   async #prompt(request: string, text: string, signal: AbortSignal): Promise<Outcome> {
     const { fold } = this.#log;
     for (;;) {
+      await this.#undos.finish();
       await this.#log.commit((batch) => {
-        if (fold.turns.get(request)?.ended || signal.aborted) return;
+        if (fold.turns.get(request)?.ended || fold.undoing || signal.aborted) return;
         if (fold.unfinished) return this.#takeUp(batch);
         batch.add({ type: "prompt", request, text });
         this.#drive(batch);
@@ -159,18 +169,45 @@ class Harness implements Service {
       if (own) return this.#outcomeOf(own, signal);
       // Another turn is ahead of this one.
       signal.throwIfAborted();
-      if (fold.unfinished) await this.#outcomeOf(fold.unfinished, signal);
+      const ahead = fold.unfinished;
+      if (ahead) await this.#log.until(() => this.#rests(ahead), signal);
+      if (ahead && !ahead.ended) {
+        throw new LogosError(
+          "session_held",
+          `The prompt was not taken. ${whyResting(fold).message}`,
+        );
+      }
     }
   }
 
   async #resume(request: string, signal: AbortSignal): Promise<Outcome> {
     const { fold } = this.#log;
+    await this.#undos.finish();
     // A request lifts a hold once. Its retries must not, or a crashing turn would never rest.
     await this.#log.commit((batch) =>
       this.#takeUp(batch, fold.liftedBy === request ? undefined : request),
     );
     if (!fold.lastTurn) throw new LogosError("bad_usage", "The session has had no prompt yet.");
     return this.#outcomeOf(fold.lastTurn, signal);
+  }
+
+  async #decide(
+    request: string,
+    { calls, approved, reason }: Extract<SessionArgs, { op: "decide" }>,
+    signal: AbortSignal,
+  ): Promise<Outcome> {
+    const { fold } = this.#log;
+    const decision = { request, approved: approved === true, reason: reason && messageOf(reason) };
+    await this.#log.commit((batch) => {
+      if (!fold.decided.has(request) && calls.every((call) => fold.approvals.get(call) === null)) {
+        for (const call of new Set(calls))
+          batch.add({ type: "approval.decision", call, ...decision });
+      }
+      if (fold.decided.has(request)) this.#takeUp(batch);
+    });
+    const turn = fold.decided.get(request);
+    if (turn) return this.#outcomeOf(turn, signal);
+    throw new LogosError("conflict", "That call was decided or cancelled in the meantime.");
   }
 
   async #cancelTurn(request: string | undefined): Promise<Outcome> {
@@ -185,8 +222,9 @@ class Harness implements Service {
 
   /** The cold switch: goes on with a turn that another process began. */
   #takeUp(batch: Batch, askedBy?: string): void {
-    const { unfinished, held, resumes } = this.#log.fold;
-    if (!unfinished || this.#driving === unfinished || (held && !askedBy)) return;
+    const { unfinished, held, resumes, awaitsApproval } = this.#log.fold;
+    if (!unfinished || this.#driving === unfinished) return;
+    if (held ? !askedBy : awaitsApproval) return;
     if (resumes >= this.#options.limits.resumes && !askedBy) {
       const reason = `its process died ${resumes + 1} times in a row at the same step`;
       batch.add({ type: "set_aside", reason });
@@ -201,22 +239,37 @@ class Harness implements Service {
     const turn = this.#log.fold.unfinished;
     this.#driving = turn;
     batch.afterCommit(() => {
-      this.#idle.hold(this.#log.until(() => turn?.ended ?? true)).catch(() => {});
+      if (turn) this.#idle.hold(this.#log.until(() => this.#rests(turn))).catch(() => {});
     });
   }
 
+  /** A turn that rests needs no process. */
+  #rests({ ended }: Turn): boolean {
+    const { held, awaitsApproval } = this.#log.fold;
+    return ended || held !== undefined || awaitsApproval;
+  }
+
   async #outcomeOf(turn: Turn, signal: AbortSignal): Promise<Outcome> {
-    const { fold } = this.#log;
-    await this.#log.until(() => turn.ended || fold.held !== undefined, signal);
-    if (!turn.ended) {
-      const { session } = this.#options;
-      throw new LogosError(
-        "session_held",
-        `The unfinished turn of session "${session}" is on hold: ${fold.held}. Read it with ` +
-          `\`logos log ${session}\`, then \`logos resume ${session}\` or \`logos cancel ${session}\`.`,
-      );
-    }
+    await this.#log.until(() => this.#rests(turn), signal);
+    if (!turn.ended) throw whyResting(this.#log.fold);
     const { text, finish, usage, error } = turn;
     return error ? { error } : { result: { text, finish, usage } as TurnResult };
   }
+}
+
+function whyResting({ held, pending, stream: { name: session } }: SessionFold): LogosError {
+  const run = (command: string): string => `\`logos ${command} ${session}\``;
+  if (held === undefined) {
+    const tools = [...new Set(pending.map(({ name }) => name))].join(", ");
+    const advice = `Decide with ${run("approve")} or ${run("deny")}.`;
+    return new LogosError(
+      "approval_required",
+      `Session "${session}" waits for approval of ${tools}. ${advice}`,
+    );
+  }
+  return new LogosError(
+    "session_held",
+    `The unfinished turn of session "${session}" is on hold: ${held}. Read it with ` +
+      `${run("log")}, then ${run("resume")} or ${run("cancel")}.`,
+  );
 }

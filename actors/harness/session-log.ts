@@ -38,6 +38,10 @@ export class SessionLog {
     this.#reach = reach;
   }
 
+  get epoch(): number {
+    return this.#writer.epoch;
+  }
+
   /** Runs `build` alone, then commits what it added. Any failure breaks the log. */
   commit(build: (batch: Batch) => void): Promise<void> {
     const done = this.#queue.then(() => this.#commit(build));

@@ -36,6 +36,6 @@ export interface StepRunner<Call extends OpenCall = OpenCall> {
   open(input: unknown, batch: Batch): Call;
   /** May run again for the same call in a later process. A rejection leaves the call open. */
   run(call: Call, attempt: { signal: AbortSignal; resent: boolean }): Promise<Settlement>;
-  /** The entry that closes a call which the chart has stopped waiting for. */
-  abandon(call: Call): SessionBody;
+  /** Closes a call which the chart has stopped waiting for. */
+  abandon(call: Call, batch: Batch): void;
 }

@@ -16,6 +16,9 @@ interface Host {
   linger(work: Promise<unknown>): void;
 }
 
+type Routed = ToolCall & { route: Route };
+type Attempt = { signal: AbortSignal; resent: boolean };
+
 export class ToolStep implements StepRunner<Entry<ToolCall>> {
   readonly #host: Host;
 
@@ -26,14 +29,21 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   open(input: unknown, batch: Batch): Entry<ToolCall> {
     const { name, args, asked, flaw } = input as ToolInput;
     const call = batch.nextCallId();
-    return batch.add({ type: "tool.call", call, name, args, asked, ...this.#plan(name, flaw) });
+    const entry = batch.add({
+      type: "tool.call",
+      call,
+      name,
+      args,
+      asked,
+      ...this.#plan(name, flaw),
+    });
+    if ("route" in entry && entry.route.approval) batch.add({ type: "approval.request", call });
+    return entry;
   }
 
-  async run(
-    entry: Entry<ToolCall>,
-    attempt: { signal: AbortSignal; resent: boolean },
-  ): Promise<Settlement> {
-    const outcome = "route" in entry ? await this.#send(entry, attempt) : { error: entry.refusal };
+  async run(entry: Entry<ToolCall>, attempt: Attempt): Promise<Settlement> {
+    const outcome =
+      "route" in entry ? await this.#sendIfAllowed(entry, attempt) : { error: entry.refusal };
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
     if (!("error" in outcome)) return { entries, output: outcome.result };
     // Not the tool's answer. The turn stops here, and the call is asked for again on resume.
@@ -41,11 +51,17 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     return { entries, error: outcome.error };
   }
 
-  abandon(entry: Entry<ToolCall>): SessionBody {
-    const message = `The call to ${entry.name} was cancelled.`;
-    const harmless = !("route" in entry) || entry.route.effect === "read";
+  abandon(entry: Entry<ToolCall>, batch: Batch): void {
+    const { log, caller } = this.#host;
+    const { call, name } = entry;
+    const withheld = log.fold.approvals.has(call) && !log.fold.approvals.get(call)?.approved;
+    const route = "route" in entry && !withheld && (log.fold.sent.get(call) ?? entry).route;
+    const message = `The call to ${name} was cancelled.`;
+    const harmless = !route || route.effect === "read";
     const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
-    return { type: "tool.result", call: entry.call, error };
+    batch.add({ type: "tool.result", call, error });
+    // It may be running for a harness that has died.
+    if (route) batch.afterCommit(() => caller.cancel(route, call));
   }
 
   #plan(name: string, flaw: string | undefined): { route: Route } | { refusal: Failure } {
@@ -57,22 +73,34 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     }
   }
 
-  async #send(
-    { call, name, args, route }: ToolCall & { route: Route },
-    attempt: { signal: AbortSignal; resent: boolean },
-  ): Promise<Outcome> {
+  async #sendIfAllowed(entry: Routed, { signal, resent }: Attempt): Promise<Outcome> {
+    const { log } = this.#host;
+    const { approvals } = log.fold;
+    if (!entry.route.approval) return this.#send(entry, { signal, resent });
+    // A cancel takes the call out of the map, and so ends the wait as well.
+    await log.until(() => approvals.get(entry.call) !== null);
+    const { approved, reason, epoch } = approvals.get(entry.call) ?? {};
+    // No earlier process can have sent a call that this one saw approved.
+    if (approved) return this.#send(entry, { signal, resent: resent && epoch !== log.epoch });
+    const why = reason ? ` Their reason: ${reason}` : "";
+    const message = `The user denied this call to ${entry.name}, so it did not run.${why}`;
+    return { error: { code: "denied", message } };
+  }
+
+  async #send({ call, name, args, route }: Routed, attempt: Attempt): Promise<Outcome> {
     const { log, caller, callTimeoutMs, reach, linger } = this.#host;
     const session = log.fold.stream.name;
+    const { timeoutMs = callTimeoutMs, approval: approved } = route;
     const outcome = await caller.call(
-      { id: call, name, args, session, timeoutMs: route.timeoutMs ?? callTimeoutMs },
+      { id: call, name, args, session, timeoutMs, approved },
       {
         route,
         ...attempt,
         pin: {
-          incarnation: log.fold.sentTo.get(call),
-          record: (incarnation) =>
+          sent: log.fold.sent.get(call),
+          record: (destination) =>
             log.commit((batch) => {
-              if (log.fold.open.has(call)) batch.add({ type: "tool.sent", call, incarnation });
+              if (log.fold.open.has(call)) batch.add({ type: "tool.sent", call, ...destination });
             }),
         },
         onAbandon: (late) => linger(late.then((answer) => this.#note(call, answer))),

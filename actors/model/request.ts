@@ -16,7 +16,7 @@ export function toPrompt({ context, messages }: Projection, origin: string): Lan
     : [];
   const ids = new CallIds();
   for (const message of messages) {
-    if (message.role === "user") {
+    if (message.role === "user" || message.role === "notice") {
       prompt.push({ role: "user", content: [{ type: "text", text: message.text }] });
     } else if (message.role === "assistant") {
       const parts = message.origin === origin ? message.parts : portable(message.parts);

@@ -1,26 +1,39 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
-import { type Capability, effects } from "../../protocol/messages.ts";
+import { type Capability, type Effect, effects, type Need } from "../../protocol/messages.ts";
 import { toolName } from "../../protocol/names.ts";
 import { isTimeout, timeoutRule } from "../../protocol/stop.ts";
 import { applyPatches } from "../../store/patch.ts";
-import type { Plugin, ToolDefinition } from "./definition.ts";
+import type { MountEffect, Plugin, ToolDefinition } from "./definition.ts";
 import { compileInput, type Input } from "./input.ts";
 
 export interface CompiledTool {
   capability: Capability;
   parse: Input["parse"];
-  run: ToolDefinition["run"];
+  definition: ToolDefinition;
 }
 
 export interface CompiledPlugin {
-  needs: string[];
+  needs: Need[];
   initialState: Json;
   perSession: boolean;
+  version: number;
+  migrate: Plugin["migrate"];
+  mount: Map<string, MountEffect>;
   tools: Map<string, CompiledTool>;
 }
 
-const maxTools = 1024;
+/** Of tools, of needs and of mount effects. */
+const maxItems = 1024;
+
+const everyToolHas = ["description", "input", "effect", "timeoutMs", "approval", "run"];
+const functionsFor: Record<Effect, (keyof ToolDefinition)[]> = {
+  read: [],
+  state: [],
+  reversible: ["anchor", "undo", "keys", "fingerprint"],
+  idempotent: ["compensate"],
+  outward: ["compensate"],
+};
 
 /** Checks a module's default export, since a plugin in JavaScript has had no type check. */
 export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> {
@@ -29,50 +42,112 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       isObject(exported) && isObject(exported.tools),
       "its default export must be definePlugin({ tools: { … } })",
     );
-    onlyKeys(exported, ["needs", "state", "scope", "tools"]);
-    const { needs = [], state = {}, scope = "plugin", tools } = exported as unknown as Plugin;
-    demand(
-      Array.isArray(needs) && needs.every((need) => typeof need === "string"),
-      '"needs" must be a list of tool names',
-    );
+    onlyKeys(exported, ["needs", "state", "scope", "version", "migrate", "mount", "tools"]);
+    const plugin = exported as unknown as Plugin;
+    const { needs = [], state = {}, scope = "plugin", version = 1, mount = {}, migrate } = plugin;
+    demand(Array.isArray(needs), needsRule);
     demand(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
-    demand(Object.keys(tools).length <= maxTools, `it has more than ${maxTools} tools`);
+    demand(
+      Number.isSafeInteger(version) && version >= 1,
+      '"version" must be a whole number from 1',
+    );
+    onlyFunctions(plugin, ["migrate"]);
+    demand(!migrate || version > 1, '"migrate" runs when "version" goes up, so raise that to 2');
+    demand(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
+    for (const [what, items] of Object.entries({
+      tools: plugin.tools,
+      needs,
+      "mount effects": mount,
+    })) {
+      demand(Object.keys(items).length <= maxItems, `it has more than ${maxItems} ${what}`);
+    }
 
-    const compiled = new Map<string, CompiledTool>();
-    for (const [name, tool] of Object.entries(tools))
-      compiled.set(name, await compileTool(name, tool));
+    const tools = new Map<string, CompiledTool>();
+    for (const [name, tool] of Object.entries(plugin.tools)) {
+      tools.set(name, await naming(`tool ${JSON.stringify(name)}`, () => compileTool(name, tool)));
+    }
+    for (const [name, effect] of Object.entries(mount)) {
+      await naming(`mount effect ${JSON.stringify(name)}`, () => checkMountEffect(name, effect));
+    }
     const value = toJson(state, "its state");
-    const initialState = applyPatches(null, [{ op: "replace", path: [], value }]);
-    return { needs, initialState, perSession: scope === "session", tools: compiled };
+    return {
+      needs: needs.map(compileNeed),
+      initialState: applyPatches(null, [{ op: "replace", path: [], value }]),
+      perSession: scope === "session",
+      version,
+      migrate,
+      mount: new Map(Object.entries(mount)),
+      tools,
+    };
   } catch (error) {
     throw new LogosError("bad_config", `It is not a valid plugin: ${messageOf(error)}`);
   }
 }
 
 async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
+  demand(toolName.test(name), "a name is 1 to 64 letters, digits, dashes and underscores");
+  const given: unknown = typeof tool === "function" && tool.length === 0 ? tool() : tool;
+  demand(isObject(given) && typeof given.run === "function", "it must be tool({ run: … })");
+  const definition = given as unknown as ToolDefinition;
+  const { description = "", input, effect = "outward", timeoutMs, approval } = definition;
+  demand(effects.includes(effect), `"effect" must be one of ${effects.join(", ")}`);
+  for (const key of Object.keys(definition) as (keyof ToolDefinition)[]) {
+    const suits = effects.filter((each) => functionsFor[each].includes(key));
+    const misplaced = suits.length > 0 && !suits.includes(effect);
+    demand(!misplaced, `"${key}" is for a tool whose "effect" is ${suits.join(" or ")}`);
+  }
+  // An option that is ignored in silence could be one that was meant to keep a call from running.
+  onlyKeys(definition, [...everyToolHas, ...functionsFor[effect]]);
+  onlyFunctions(definition, functionsFor[effect]);
+  const { anchor, undo, keys, fingerprint } = definition;
+  demand(
+    effect !== "reversible" || (anchor && undo),
+    'a reversible tool needs "anchor" and "undo"',
+  );
+  demand(keys || !fingerprint, '"fingerprint" needs "keys"');
+  demand(typeof description === "string", '"description" must be a string');
+  demand(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
+  demand(typeof (approval ?? false) === "boolean", '"approval" must be true or false');
+  const { schema, parse } = await compileInput(name, input);
+  const capability = { name, effect, description, input: schema, timeoutMs };
+  return { capability: approval ? { ...capability, approval } : capability, parse, definition };
+}
+
+const needsRule = '"needs" must be a list of tool names, or of { name, optional }';
+
+function compileNeed(given: unknown): Need {
+  const need = isObject(given) ? given : { name: given };
+  onlyKeys(need, ["name", "optional"]);
+  const { name, optional = false } = need;
+  demand(
+    typeof name === "string" && toolName.test(name) && typeof optional === "boolean",
+    needsRule,
+  );
+  return optional ? { name, optional } : { name };
+}
+
+function checkMountEffect(name: string, effect: unknown): void {
+  // An object keeps its keys in the order written, except those that are numbers.
+  demand(/^[A-Za-z][\w-]{0,63}$/.test(name), "a name is a letter, then up to 63 of [A-Za-z0-9_-]");
+  demand(isObject(effect) && effect.run && effect.undo, 'it needs "run" and "undo"');
+  onlyKeys(effect, ["anchor", "run", "undo"]);
+  onlyFunctions(effect, ["anchor", "run", "undo"]);
+}
+
+async function naming<T>(part: string, check: () => T): Promise<T> {
   try {
-    demand(toolName.test(name), "a name is 1 to 64 letters, digits, dashes and underscores");
-    const definition: unknown = typeof tool === "function" && tool.length === 0 ? tool() : tool;
-    demand(
-      isObject(definition) && typeof definition.run === "function",
-      "it must be tool({ run: … })",
-    );
-    const {
-      description = "",
-      input,
-      effect = "outward",
-      timeoutMs,
-      run,
-    } = definition as unknown as ToolDefinition;
-    demand(effects.includes(effect), `"effect" must be one of ${effects.join(", ")}`);
-    // An option that is ignored in silence could be one that was meant to keep a call from running.
-    onlyKeys(definition, ["description", "input", "effect", "timeoutMs", "run"]);
-    demand(typeof description === "string", '"description" must be a string');
-    demand(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
-    const { schema, parse } = await compileInput(name, input);
-    return { capability: { name, effect, description, input: schema, timeoutMs }, parse, run };
+    return await check();
   } catch (error) {
-    throw new Error(`tool ${JSON.stringify(name)}: ${messageOf(error)}`);
+    throw new Error(`${part}: ${messageOf(error)}`);
+  }
+}
+
+function onlyFunctions<Owner>(owner: Owner, keys: (keyof Owner & string)[]): void {
+  for (const key of keys) {
+    demand(
+      owner[key] === undefined || typeof owner[key] === "function",
+      `"${key}" must be a function`,
+    );
   }
 }
 

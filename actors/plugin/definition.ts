@@ -15,6 +15,35 @@ export interface ToolContext<State = unknown> {
   progress(data: unknown): void;
   /** Calls another tool. If this tool runs again after a death, that call is not repeated. */
   call<Result = Json>(name: string, args?: object): Promise<Result>;
+  /** Whether an active plugin offers this tool now. It is meant for optional needs. */
+  has(name: string): boolean;
+}
+
+/** What `undo` and `compensate` are given. They may run in any later process. */
+export interface UndoContext {
+  /** The same on every attempt to take one call back. */
+  readonly key: string;
+  readonly session: string | undefined;
+  /** The `version` that the plugin had when it made the call. */
+  readonly version: number;
+}
+
+export interface MountContext extends Pick<ToolContext, "call" | "has"> {
+  /** The `version` that the plugin had when it applied the effect. */
+  readonly version: number;
+}
+
+// biome-ignore lint/suspicious/noExplicitAny: it was stored by code that this one cannot see.
+type Stored = any;
+type Soon<T> = T | Promise<T>;
+
+/** Something that mounting a plugin does once, and that unmounting it reverses. */
+export interface MountEffect {
+  /** Returns the JSON that `undo` will need. It is recorded before `run`. */
+  anchor?(ctx: MountContext): unknown;
+  run(ctx: MountContext): unknown;
+  /** Must tolerate an effect that was only partly applied, or is already partly undone. */
+  undo(anchor: Stored, ctx: MountContext): unknown;
 }
 
 /** A zod schema, or any other that implements Standard Schema and Standard JSON Schema. */
@@ -25,7 +54,7 @@ interface TypedSchema<Output> {
 // biome-ignore lint/suspicious/noExplicitAny: plain JSON Schema gives no type; the author may add one.
 type ArgsOf<Input> = Input extends TypedSchema<infer Output> ? Output : any;
 
-export interface ToolDefinition<Input = object, State = unknown> {
+export interface ToolDefinition<Input = object, State = unknown, Anchor = unknown> {
   /** Tells the model what the tool is for. */
   description?: string;
   /** A zod object, or the JSON Schema of one. Without it the tool takes any object. */
@@ -36,6 +65,23 @@ export interface ToolDefinition<Input = object, State = unknown> {
   timeoutMs?: number;
   /** Returns JSON, or a promise of it. What it throws becomes the call's error. */
   run(args: ArgsOf<Input>, ctx: ToolContext<State>): unknown;
+  /** Withholds each call until a person approves it. The config can overrule this. */
+  approval?: boolean;
+
+  /** For `reversible`: returns the JSON that `undo` will need. It is recorded before `run`. */
+  anchor?(args: ArgsOf<Input>, ctx: ToolContext<State>): Soon<Anchor>;
+  /** Must tolerate an effect that was only partly applied, or is already partly undone. */
+  undo?(anchor: Anchor, ctx: UndoContext): unknown;
+  /** What a `reversible` call writes. `a` covers `a/b`. Without this, it writes everything. */
+  keys?(args: ArgsOf<Input>): Soon<string[]>;
+  /**
+   * Sums up what is at a key, so that an undo can tell that it was changed outside Logos: a string,
+   * null for nothing, or a string for each key beneath it.
+   */
+  fingerprint?(key: string): Soon<string | null | Record<string, string>>;
+
+  /** For `outward` and `idempotent`: makes up for a call when its session is undone. */
+  compensate?(args: ArgsOf<Input>, result: Stored, ctx: UndoContext): unknown;
 }
 
 // A function, because TypeScript checks a call that returns one only after it has inferred the
@@ -43,12 +89,18 @@ export interface ToolDefinition<Input = object, State = unknown> {
 export type Tool<State = unknown> = () => ToolDefinition<object, State>;
 
 export interface Plugin<State = unknown> {
-  /** Tools of other plugins that this one calls. It waits until they are all offered. */
-  needs?: string[];
+  /** Tools of other plugins that this one calls. It waits for those that are not optional. */
+  needs?: (string | { name: string; optional?: boolean })[];
   /** The first value of `ctx.state`. It must be JSON. */
   state?: State;
   /** Whether all sessions share one state, which is the default, or each has its own. */
   scope?: "plugin" | "session";
+  /** Raise it when the shape of the state, or of an anchor, changes. The default is 1. */
+  version?: number;
+  /** Returns the state of this version, given a copy of one stored by the version `from`. */
+  migrate?(state: Stored, from: number): Soon<NoInfer<State>>;
+  /** Applied in order when it is mounted, and reversed newest first when it is unmounted. */
+  mount?: Record<string, MountEffect>;
   tools: Record<string, Tool<NoInfer<State>>>;
 }
 
@@ -58,8 +110,8 @@ export interface Plugin<State = unknown> {
  * @example
  * tool({ input: z.object({ n: z.number() }), effect: "read", run: ({ n }) => n * 2 })
  */
-export function tool<Input extends object, State = unknown>(
-  definition: ToolDefinition<Input, State>,
+export function tool<Input extends object, State = unknown, Anchor = unknown>(
+  definition: ToolDefinition<Input, State, Anchor>,
 ): Tool<State> {
   return () => definition as ToolDefinition<object, State>;
 }

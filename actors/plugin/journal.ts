@@ -1,7 +1,10 @@
+import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import { type PluginBody, PluginFold, type PluginSnapshot } from "../../store/plugin-fold.ts";
-import type { Transcript, Writer } from "../../store/transcript.ts";
+import type { Fold } from "../../store/fold.ts";
+import type { PluginBody } from "../../store/plugin-entries.ts";
+import { PluginFold, type PluginSnapshot } from "../../store/plugin-fold.ts";
+import { describeStream, type Transcript, type Writer } from "../../store/transcript.ts";
 
 const snapshotKey = "snapshot";
 const minBytesBetweenSnapshots = 256 * 1024;
@@ -10,13 +13,20 @@ const releaseDelayMs = 1000;
 /** A plugin's stream. The fold shows only what has been committed. */
 export class Journal {
   readonly fold: PluginFold;
+  readonly #transcript: Transcript;
   readonly #writer: Writer;
   /** Releases are not worth a disk sync of their own, so they wait for the next commit. */
   #releases = new Map<string, number>();
   #releaseTimer: NodeJS.Timeout | undefined;
   #bytesUntilSnapshot: number;
 
-  private constructor(writer: Writer, fold: PluginFold, bytesUntilSnapshot: number) {
+  private constructor(
+    transcript: Transcript,
+    writer: Writer,
+    fold: PluginFold,
+    bytesUntilSnapshot: number,
+  ) {
+    this.#transcript = transcript;
     this.#writer = writer;
     this.fold = fold;
     this.#bytesUntilSnapshot = bytesUntilSnapshot;
@@ -28,7 +38,7 @@ export class Journal {
     const fold = await new PluginFold(name, snapshot).catchUp(transcript);
     // Otherwise a plugin that is often killed would never live long enough to take a snapshot.
     const longTail = fold.position - (snapshot?.position ?? 0) > 1000;
-    return new Journal(writer, fold, longTail ? 0 : minBytesBetweenSnapshots);
+    return new Journal(transcript, writer, fold, longTail ? 0 : minBytesBetweenSnapshots);
   }
 
   get epoch(): number {
@@ -37,6 +47,24 @@ export class Journal {
 
   async record(body: PluginBody, outcome?: Outcome): Promise<void> {
     await this.#commit([body], outcome && "call" in body ? [[body.call, outcome]] : []);
+  }
+
+  async recordAll(bodies: PluginBody[]): Promise<void> {
+    await this.#commit(bodies, []);
+  }
+
+  /** Anchors can be large, so folds keep only where they are. */
+  async entry<Body>(seq: number): Promise<Body> {
+    for await (const [entry] of this.#transcript.read(this.fold.stream, seq - 1))
+      return entry as Body;
+    throw new LogosError(
+      "bad_transcript",
+      `The ${describeStream(this.fold.stream)} has no entry ${seq}.`,
+    );
+  }
+
+  catchUp<Other extends Fold>(other: Other): Promise<Other> {
+    return other.catchUp(this.#transcript);
   }
 
   async outcome(call: string): Promise<Outcome | undefined> {

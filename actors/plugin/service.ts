@@ -1,79 +1,106 @@
-import { createHash } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
-import { Caller, diedDuring, outcomeUnknown } from "../../protocol/caller.ts";
+import { approvalRequired, Caller } from "../../protocol/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { Effect, Outcome } from "../../protocol/messages.ts";
+import type { Outcome, Place } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
-import type { Patch } from "../../store/patch.ts";
-import type { PluginBody } from "../../store/plugin-fold.ts";
+import { describeCycle, type Needs } from "../../protocol/needs.ts";
+import { Pulse } from "../../protocol/pulse.ts";
 import type { Transcript } from "../../store/transcript.ts";
-import type { Service } from "../lifecycle.ts";
+import { lateAnswerMs, type Service } from "../lifecycle.ts";
 import { RunningCalls } from "../running-calls.ts";
-import { type CompiledPlugin, type CompiledTool, compilePlugin } from "./compile.ts";
-import { type Asked, invoke } from "./invoke.ts";
+import { Anchors } from "./anchors.ts";
+import type { CompiledPlugin, CompiledTool } from "./compile.ts";
+import type { Asked, Host } from "./context.ts";
 import { Journal } from "./journal.ts";
-import { ScopeLocks } from "./scope-locks.ts";
+import { KeyLocks } from "./key-locks.ts";
+import { migration } from "./migration.ts";
+import { applyMountEffects, mountIsDue } from "./mount-effects.ts";
+import { Runner } from "./runner.ts";
+import { type UndoArgs, UndoDesk } from "./undo-desk.ts";
 
-/**
- * What is committed around a run. A call that has neither mark runs again when it is asked for.
- * One that has `started` and no `finished` never does.
- */
-const commits: Record<Effect, { started: boolean; finished: boolean }> = {
-  read: { started: false, finished: false },
-  state: { started: false, finished: true },
-  idempotent: { started: false, finished: true },
-  outward: { started: true, finished: true },
-};
-
-export async function loadPlugin(
-  name: string,
-  exported: unknown,
+/** Takes over the plugin's stream. A `successor` is refused if it could not reverse the mount. */
+export async function openPlugin(
+  { name, successor }: { name: string; successor: boolean },
+  plugin: CompiledPlugin,
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
-  const plugin = await compilePlugin(exported);
-  return new PluginService(plugin, await Journal.open(transcript, name), new Caller(bus));
+  const journal = await Journal.open(transcript, name);
+  const host: Host = { plugin, journal, caller: new Caller(bus), locks: new KeyLocks() };
+  const dropped = [...journal.fold.mountEffects.keys()].find((each) => !plugin.mount.has(each));
+  if (successor && dropped) {
+    const why = `It has no mount effect "${dropped}", so that could never be undone.`;
+    throw new LogosError("mount_failed", `${why} Unmount the plugin, then mount this version.`);
+  }
+  // Tried even if it is committed later, so that a plugin which has to wait still fails its swap.
+  const entries = await migration(host);
+  if (entries.length > 0 && !mountIsDue(host)) await journal.recordAll(entries);
+  return new PluginService(host, bus);
 }
 
-/** Answers calls to a plugin's tools so that no id takes effect twice. */
+/** Decides which calls a plugin takes, and when. */
 class PluginService implements Service {
   readonly registration: Registration;
-  readonly #plugin: CompiledPlugin;
-  readonly #journal: Journal;
-  readonly #caller: Caller;
+  readonly #host: Host;
+  readonly #bus: Bus;
+  readonly #anchors: Anchors;
+  readonly #runner: Runner;
+  readonly #undoDesk: UndoDesk;
   readonly #running = new RunningCalls();
-  readonly #locks = new ScopeLocks();
-  /** Outcomes of effects that happened, which the disk would not take. */
-  readonly #unrecorded = new Map<string, Outcome>();
-  #draining = false;
+  readonly #changes = new Pulse();
+  #recovery: Promise<void> | undefined;
+  #recovered = false;
+  #mounted: boolean;
+  #door: "open" | "nested" | "own" = "open";
 
-  constructor(plugin: CompiledPlugin, journal: Journal, caller: Caller) {
-    this.#plugin = plugin;
-    this.#journal = journal;
-    this.#caller = caller;
+  constructor(host: Host, bus: Bus) {
+    const { plugin, journal } = host;
+    this.#host = host;
+    this.#bus = bus;
+    this.#anchors = new Anchors(host);
+    this.#runner = new Runner(host, this.#anchors);
+    this.#undoDesk = new UndoDesk(host, this.#anchors);
+    this.#mounted = !mountIsDue(host);
     this.registration = {
       id: journal.fold.stream.name,
       role: "tool",
       epoch: journal.epoch,
       stream: journal.fold.id,
       provides: [...plugin.tools.values()].map(({ capability }) => capability),
+      needs: plugin.needs.length > 0 ? plugin.needs : undefined,
     };
   }
 
+  serve(): void {
+    this.#recovery = this.#anchors.recoverAll().then((failures) => {
+      for (const failure of failures) console.error(failure);
+      this.#recovered = true;
+      this.#changes.fire();
+    });
+  }
+
   missing(): string[] {
-    return this.#plugin.needs.filter((need) => !this.#caller.catalog.route(need));
+    const { id, needs } = this.registration;
+    return needs ? this.#host.caller.catalog.needs.standing(id).waitingFor : [];
+  }
+
+  async activate(): Promise<void> {
+    if (this.#mounted) return;
+    await this.#recovery;
+    await applyMountEffects(this.#host);
+    // Last, so that the old version can still take the state back if an effect fails.
+    await this.#host.journal.recordAll([...(await migration(this.#host)), { type: "mounted" }]);
+    this.#mounted = true;
+    this.#changes.fire();
   }
 
   async answer(request: Request, report: Report): Promise<Outcome> {
-    if (request.name === systemCalls.settle)
-      return this.#running.settled().then(() => ({ result: null }));
-    // A nested call is let in, because the call that made it is being waited for.
-    if (this.#draining && !this.#running.has(request.id) && originOf(request.id).depth === 0) {
-      throw new LogosError("stopping", `"${this.registration.id}" is stopping.`);
-    }
+    if (request.name === systemCalls.settle) return this.#settle(request.args as Partial<Place>);
+    if (!this.#letsIn(request.id)) throw this.#stopping();
     return this.#running.join(request, report, (signal, toLatest) =>
-      this.#settle({ request, signal, report: toLatest }),
+      this.#take({ request, signal, report: toLatest }),
     );
   }
 
@@ -82,104 +109,82 @@ class PluginService implements Service {
   }
 
   release(caller: string, upTo: number): void {
-    this.#journal.release(caller, upTo);
+    this.#host.journal.release(caller, upTo);
     // The calls that those calls made in turn can no longer be asked for either.
-    this.#caller.release(caller, upTo);
+    this.#host.caller.release(caller, upTo);
   }
 
   async drain(): Promise<void> {
-    this.#draining = true;
-    await this.#running.finished();
-    this.#caller.flush();
-    await this.#journal.close();
+    // Nested calls are let in at first, because the calls that made them are being waited for too.
+    // If they always were, busy dependents could keep this process for ever.
+    for (const door of ["nested", "own"] as const) {
+      this.#door = door;
+      this.#changes.fire();
+      await this.#running.settled();
+    }
+    const ended = Promise.all([this.#running.finished(), this.#recovery]);
+    await Promise.race([ended, sleep(lateAnswerMs, undefined, { ref: false })]);
+    this.#host.caller.flush();
+    await this.#host.journal.close();
   }
 
-  async #settle(asked: Asked): Promise<Outcome> {
-    const { request } = asked;
-    const { fold } = this.#journal;
-    const { id, name } = request;
-    if (fold.held(id) || fold.released(id) || this.#unrecorded.has(id))
-      return this.#recall(request);
-
-    const tool = this.#plugin.tools.get(name);
-    if (!tool) throw new LogosError("unknown_tool", `"${fold.stream.name}" has no tool ${name}.`);
-    const missing = this.missing().join(", ");
-    if (missing) {
-      const why = `"${fold.stream.name}" needs ${missing}, which no plugin offers`;
-      throw new LogosError("missing_need", `${name} cannot run: ${why}.`);
-    }
-    const scope = (this.#plugin.perSession && request.session) || "";
-    const run = (): Promise<Outcome> => this.#run(tool, asked, scope);
-    return tool.capability.effect === "state" ? this.#locks.run(scope, id, run) : run();
+  #letsIn(id: string): boolean {
+    if (this.#door === "open" || this.#running.hasOrMade(id)) return true;
+    return this.#door === "nested" && originOf(id).depth > 0;
   }
 
-  /** Answers an id that has been seen before, without running anything. */
-  async #recall(request: Request): Promise<Outcome> {
-    const { id, name } = request;
-    const unrecorded = this.#unrecorded.get(id);
-    if (unrecorded) return this.#finish(request, unrecorded);
-
-    const held = this.#journal.fold.held(id);
-    if (held && held.args !== about(request).args) {
-      const why = `Before its caller was restarted, this call to ${name} had other arguments.`;
-      return { error: outcomeUnknown(why) };
-    }
-    if (held && !held.finished) {
-      return { error: outcomeUnknown(diedDuring(name)) };
-    }
-    const gone = `This call to ${name} was already made, and its result is no longer kept.`;
-    return (await this.#journal.outcome(id)) ?? { error: outcomeUnknown(gone) };
+  /** Confirms that it has heard the events up to a place, and ended the calls begun before that. */
+  async #settle(place: Partial<Place> | null): Promise<Outcome> {
+    const { table, changes } = this.#bus;
+    const { generation = 0, seq = 0 } = place ?? {};
+    await changes.until(() => (table.generation - generation || table.seq - seq) >= 0);
+    await this.#running.settled();
+    return { result: null };
   }
 
-  async #run(tool: CompiledTool, asked: Asked, scope: string): Promise<Outcome> {
+  async #take(asked: Asked): Promise<Outcome> {
     const { request, signal } = asked;
-    const { effect } = tool.capability;
-    const { states } = this.#journal.fold;
-    const { initialState } = this.#plugin;
-    const args = await tool.parse(request.args);
-    signal.throwIfAborted();
-
-    if (commits[effect].started) await this.#journal.record({ type: "started", ...about(request) });
-    const state = () => (states.has(scope) ? (states.get(scope) ?? null) : initialState);
-    const { outcome, patch } = await invoke(tool, {
-      ...asked,
-      args,
-      state,
-      caller: this.#caller,
-      pin: (call) => ({
-        incarnation: this.#journal.fold.held(call)?.sentTo,
-        record: (incarnation) => this.#journal.record({ type: "sent", call, incarnation }),
-      }),
-    });
-    if (!commits[effect].finished) return outcome;
-    if (effect !== "state") this.#unrecorded.set(request.id, outcome);
-    if (patch.length === 0) return this.#finish(request, outcome);
-
-    // The first value goes in too, so that the patches still apply after the author edits it.
-    const base: Patch[] = states.has(scope)
-      ? []
-      : [{ op: "replace", path: [], value: initialState }];
-    return this.#finish(request, outcome, { scope, patch: [...base, ...patch] });
+    if (!this.#recovered) await this.#until(() => this.#recovered, signal);
+    if (request.name === systemCalls.undo) {
+      return { result: await this.#undoDesk.answer(request.id, request.args as UndoArgs) };
+    }
+    if (this.#runner.remembers(request.id)) return this.#runner.recall(request);
+    const tool = this.#admit(request);
+    if (!this.#mounted) await this.#until(() => this.#mounted, signal);
+    return this.#runner.run(tool, asked);
   }
 
-  async #finish(
-    request: Request,
-    outcome: Outcome,
-    change?: { scope: string; patch: Patch[] },
-  ): Promise<Outcome> {
-    // Before the reply: a caller that dies now will ask again, and must get this same answer.
-    await this.#journal.record({ type: "finished", ...about(request), ...change }, outcome);
-    this.#unrecorded.delete(request.id);
-    return outcome;
+  #admit(request: Request): CompiledTool {
+    const { id, name, approved } = request;
+    const { catalog } = this.#host.caller;
+    const tool = this.#host.plugin.tools.get(name);
+    if (!tool)
+      throw new LogosError("unknown_tool", `"${this.registration.id}" has no tool ${name}.`);
+    if (this.registration.needs) {
+      const begun = this.#mounted && originOf(id).depth > 0;
+      this.#expectNeeds(name, begun ? catalog.needsUntilLeft : catalog.needs);
+    }
+    if (!approved && catalog.needsApproval(tool.capability)) throw approvalRequired(request);
+    return tool;
   }
-}
 
-function about({
-  id,
-  name,
-  args,
-}: Request): Omit<Extract<PluginBody, { type: "started" }>, "type"> {
-  if (originOf(id).depth === 0) return { call: id, tool: name };
-  const digest = createHash("sha256").update(JSON.stringify(args)).digest("hex");
-  return { call: id, tool: name, args: digest.slice(0, 16) };
+  #expectNeeds(tool: string, needs: Needs): void {
+    const { id } = this.registration;
+    const { waitingFor, cycle } = needs.standing(id);
+    if (waitingFor.length === 0) return;
+    const why = `"${id}" needs ${waitingFor.join(", ")}, which no active plugin offers.`;
+    const more = cycle ? ` ${describeCycle(cycle)}` : "";
+    throw new LogosError("missing_need", `${tool} cannot run: ${why}${more}`);
+  }
+
+  #until(test: () => boolean, signal: AbortSignal): Promise<void> {
+    return this.#changes.until(() => {
+      if (this.#door !== "open") throw this.#stopping();
+      return test();
+    }, signal);
+  }
+
+  #stopping(): LogosError {
+    return new LogosError("stopping", `"${this.registration.id}" is stopping.`);
+  }
 }

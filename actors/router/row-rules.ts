@@ -22,7 +22,9 @@ function faultIn({ name, effect, input }: Capability, { stream }: NodeRow): stri
   if (!toolName.test(name) && !/^(logos|session):/.test(name)) {
     return "a name is 1 to 64 letters, digits, dashes and underscores.";
   }
-  if (effect === "state" && !stream) return 'the effect "state" needs a node with a stream.';
+  if ((effect === "state" || effect === "reversible") && !stream) {
+    return `the effect "${effect}" needs a node with a stream.`;
+  }
   if (input && input.type !== "object") return 'its input must have "type": "object".';
   try {
     toJson(input, "its input");

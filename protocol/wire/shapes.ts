@@ -19,6 +19,7 @@ const text: Check = (value) => typeof value === "string";
 const name: Check = (value) =>
   typeof value === "string" && value.length > 0 && value.length <= maxNameChars;
 const count: Check = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
+const flag: Check = (value) => typeof value === "boolean";
 const present: Check = (value) => value !== undefined;
 const id: Check = (value) => typeof value === "string" && value.length < 2048 && callId.test(value);
 
@@ -71,17 +72,30 @@ const provides = listOf(
     description: optional(text),
     input: optional(isObject),
     timeoutMs: optional(duration),
+    approval: optional(flag),
   }),
 );
-const expected = object({ id: name, provides, stream: optional(name), failure: optional(text) });
+const needs = optional(listOf(object({ name, optional: optional(flag) })));
+const expected = object({
+  id: name,
+  provides,
+  needs,
+  stream: optional(name),
+  failure: optional(text),
+  reserved: optional(flag),
+  leaving: optional(flag),
+});
+const ruling: Check = (value) => Array.isArray(value) && name(value[0]) && flag(value[1]);
 const node = object({
   id: name,
   role: oneOf(roles),
   incarnation: name,
   epoch: count,
   provides,
+  needs,
   stream: optional(name),
   expects: optional(listOf(expected)),
+  approval: optional(listOf(ruling)),
   endpoint: optional(endpoint),
   pid: optional(count),
 });
@@ -109,13 +123,19 @@ const shapes = new Map<unknown, Shape>(
       args: present,
       session: optional(name),
       timeoutMs: optional(duration),
+      approved: optional(flag),
       incarnation: optional(name),
     },
     reply: { ...addressed, id, error: optional(failure) },
     progress: { ...addressed, id, data: present },
     cancel: { ...addressed, id },
     release: { ...addressed, caller: name, upTo: count },
-    snapshot: { ...ordered, nodes: listOf(node), bindings: listOf(listOf(name)) },
+    snapshot: {
+      ...ordered,
+      nodes: listOf(node),
+      bindings: listOf(listOf(name)),
+      closed: optional(listOf(name)),
+    },
     online: { ...ordered, node },
     offline: { ...ordered, id: name },
   } satisfies Record<Message["type"], Shape>),

@@ -9,7 +9,7 @@ import { type CommonOptions, homeOf, settingsOf } from "./project.ts";
 
 /** Joins the project's system, or starts it, for as long as `work` takes. */
 export async function attend<T>(
-  options: CommonOptions,
+  options: CommonOptions & { watch?: boolean; changing?: string },
   hold: Hold,
   work: (client: Client) => Promise<T>,
 ): Promise<T> {
@@ -17,10 +17,13 @@ export async function attend<T>(
   const client = await Client.open({ home: homeOf(options), hold, settings });
   try {
     const { digest, warnings } = client.joined;
-    if (settings && digest !== digestOf(settings)) {
-      tell("warning: Logos is running with an earlier config. Run `logos down` to use this one.");
+    if (settings && !options.watch && digest !== digestOf(settings())) {
+      const advice = "Run `logos down` to use this one. `logos up --watch` follows edits.";
+      tell(`warning: Logos is running with an earlier config. ${advice}`);
     }
-    for (const warning of warnings) tell(`warning: ${warning}`);
+    // What a command is about to change is old news, and its own outcome says the rest.
+    const stale = (warning: string): boolean => warning.startsWith(`"${options.changing}" `);
+    for (const warning of warnings) if (!stale(warning)) tell(`warning: ${warning}`);
     for (const topic of Object.values(systemTopics)) client.bus.subscribe(topic, tellNews);
     // The supervisor's word of a router's death has no router to travel by.
     let { generation } = client.bus.table;

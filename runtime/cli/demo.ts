@@ -4,8 +4,8 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { LogosError } from "../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../protocol/names.ts";
-import type { ProcessRow } from "../../supervision/children.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
+import type { ProcessRow } from "../../supervision/roster.ts";
 import { Client } from "../client.ts";
 import { readConfig } from "../config-file.ts";
 import { ClientSession } from "../session.ts";
@@ -47,7 +47,7 @@ export async function demo(): Promise<void> {
 
   const config = join(folder, "logos.json");
   const home = new Home(join(folder, defaultHome));
-  const client = await Client.open({ home, hold: "run", settings: readConfig(config) });
+  const client = await Client.open({ home, hold: "run", settings: () => readConfig(config) });
   try {
     await workUnderFire(client, folder);
   } finally {

@@ -9,7 +9,7 @@ export type EntryLine = { label: string; text: string };
 export function entryReader(): (entry: SessionEntry) => EntryLine[] {
   const toolOf = new Map<string, string>();
   const answer = (entry: { call: string } & Outcome): string =>
-    `${toolOf.get(entry.call) ?? entry.call}: ${outcomeText(entry)}`;
+    `${toolOf.has(entry.call) ? `${toolOf.get(entry.call)}: ` : ""}${outcomeText(entry)}`;
   const line = (label: string, text: string): EntryLine[] => (text ? [{ label, text }] : []);
 
   return (entry) => {
@@ -26,6 +26,14 @@ export function entryReader(): (entry: SessionEntry) => EntryLine[] {
       case "tool.call":
         toolOf.set(entry.call, entry.name);
         return line("call", `${entry.name} ${JSON.stringify(entry.args)}`);
+      case "approval.request":
+        return line("withheld", `${toolOf.get(entry.call)} needs approval`);
+      case "approval.decision":
+        return line(entry.approved ? "approved" : "denied", toolOf.get(entry.call) ?? "");
+      case "undo.begin":
+        return line("undo", `of the calls after ${entry.to}`);
+      case "undo.end":
+        return [...line("notice", entry.notice), ...line("failed", entry.error?.message ?? "")];
       case "tool.result":
         return line("result", answer(entry));
       case "note":

@@ -69,6 +69,9 @@ function printEvent(entry: Entry<EventBody>): void {
     if (event.type === "offline") say(event.id);
     else if (event.type === "snapshot")
       say(event.nodes.map(({ id }) => id).join(", ") || "no nodes");
-    else say(`${event.node.id} (${event.node.role}) ${namesOf(event.node)}`);
+    else {
+      say(`${event.node.id} (${event.node.role}) ${namesOf(event.node)}`);
+      for (const { id, leaving } of event.node.expects ?? []) if (leaving) line("", "leaving", id);
+    }
   }
 }

@@ -10,7 +10,8 @@ export function init(given: string | undefined, options: CommonOptions): void {
   const folder = resolve(given ?? dirname(options.config));
   const files = copyExample("starter", folder);
   print(`Wrote ${files.join(", ")} in ${folder}. Try it there with:\n`);
-  print('  logos run "Remember to buy milk"\n');
+  print('  logos run "Remember to buy milk" --session first    # writes workspace/notes/1.txt');
+  print("  logos undo first                                    # takes it all back\n");
   print('Its model is scripted. To use a live one, replace "model" in logos.json:\n');
   print(liveModels);
 }

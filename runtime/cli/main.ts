@@ -26,6 +26,7 @@ const all = <Own>(own: Own): Own & CommonOptions => ({ ...program.opts<CommonOpt
 // Each command loads its own code, so that none pays for the libraries of another.
 const turns = () => import("./turns.ts");
 const system = () => import("./system.ts");
+const assembly = () => import("./assembly.ts");
 const transcripts = () => import("./transcripts.ts");
 
 command("init [folder]", "write a starter project").action(async (folder, own) =>
@@ -44,14 +45,37 @@ printing("resume <id>", "finish a session's interrupted turn").action(async (id,
 command("cancel <id>", "end a session's running or interrupted turn").action(async (id, own) =>
   (await turns()).cancel(id, all(own)),
 );
+printing("approve <id> [call]", 'let a withheld call run: its number, or "all"').action(
+  async (id, call, own) => (await turns()).decide(id, call, { ...all(own), approved: true }),
+);
+printing("deny <id> [call]", 'refuse a withheld call: its number, or "all"')
+  .option("--reason <text>", "what to tell the model")
+  .action(async (id, call, own) =>
+    (await turns()).decide(id, call, { ...all(own), approved: false }),
+  );
+printing("undo <id>", "take back what a session's calls did")
+  .option("--to <n>", "keep the calls up to this position in `logos log`")
+  .option("--dry-run", "only say what would be done")
+  .action(async (id, own) => (await import("./undo.ts")).undo(id, all(own)));
 command("up", "keep the system running")
   .option("--detach", "return once it is ready")
+  .option("--watch", "swap a plugin when its source changes, and follow the config")
   .action(async (own) => (await system()).up(all(own)));
 command("down", "stop the system").action(async (own) => (await system()).down(all(own)));
 printing("ps", "list the processes").action(async (own) => (await system()).ps(all(own)));
 printing("call <tool> [json]", "call a tool, and print its result as JSON")
   .option("--session <id>", "whose state it sees, in a plugin with state for each session")
+  .option("--approve", "let it run even if it needs approval")
   .action(async (tool, json, own) => (await system()).call(tool, json ?? "{}", all(own)));
+printing("mount <name> [file]", "add a plugin: a file, a config entry as JSON, or the config's own")
+  .option("--parent <name>", "unmount it whenever this plugin is unmounted")
+  .action(async (name, file, own) => (await assembly()).mount(name, file, all(own)));
+printing("swap <name> [file]", "replace a plugin's code, keeping its state and its calls").action(
+  async (name, file, own) => (await assembly()).swap(name, file, all(own)),
+);
+printing("unmount <name>", "remove a plugin, and reverse what mounting it did")
+  .option("--force", "remove it even if something cannot be reversed")
+  .action(async (name, own) => (await assembly()).unmount(name, all(own)));
 printing("sessions", "list the sessions").action(async (own) =>
   (await transcripts()).sessions(all(own)),
 );
@@ -71,6 +95,10 @@ printing("import <file>", "restore a transcript from its .jsonl mirror")
 
 function exitCodeFor(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  if (hasCode(error, "approval_required")) {
+    tell(error.message);
+    return 3;
+  }
   const hint = error instanceof LogosError ? "" : " Add --debug to see where.";
   const stack = program.opts().debug && error instanceof Error && error.stack;
   tell(`error: ${stack || messageOf(error) + hint}`);

@@ -25,11 +25,11 @@ export function transcriptOf(options: CommonOptions): Transcript {
 }
 
 /** Undefined if the config cannot be used but a system is running, which needs none to be joined. */
-export async function settingsOf(options: CommonOptions): Promise<Settings | undefined> {
-  const { readConfig } = await import("../config-file.ts");
+export async function settingsOf(options: CommonOptions): Promise<(() => Settings) | undefined> {
+  const { latestConfig, readConfig } = await import("../config-file.ts");
   const file = resolve(options.config);
   try {
-    return readConfig(file);
+    return latestConfig(file, readConfig(file));
   } catch (error) {
     const record = homeOf(options).record();
     if (!hasCode(error, "bad_config") || !record || !isAlive(record.supervisor)) throw error;

@@ -1,24 +1,34 @@
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { checkSessionId } from "../../protocol/names.ts";
-import type { ProcessRow } from "../../supervision/children.ts";
+import { describeCycle } from "../../protocol/needs.ts";
+import type { ProcessRow } from "../../supervision/roster.ts";
 import { shutDown } from "../../supervision/shut-down.ts";
 import { Client } from "../client.ts";
 import { attend } from "./attend.ts";
 import { hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
 import { type CommonOptions, homeOf } from "./project.ts";
 
-export async function up(options: CommonOptions & { detach?: boolean }): Promise<void> {
+export async function up(
+  options: CommonOptions & { detach?: boolean; watch?: boolean },
+): Promise<void> {
+  if (options.detach && options.watch) {
+    throw new LogosError("bad_usage", "--watch needs this command to stay, so leave out --detach.");
+  }
   const interrupt = new AbortController();
-  await attend(options, options.detach ? "detached" : "up", async ({ bus, home, joined }) => {
+  await attend(options, options.detach ? "detached" : "up", async (client) => {
+    const { bus, home, joined } = client;
     const already = `Logos is already up on ${home.path}.`;
     if (options.detach) {
       return tell(joined.alreadyUp ? already : "Logos is up. Stop it with `logos down`.");
     }
-    if (joined.alreadyUp) throw new LogosError("already_running", already);
+    if (joined.alreadyUp && !options.watch) throw new LogosError("already_running", already);
     for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => interrupt.abort());
-    tell("Logos is up. Stop it with Ctrl-C.");
+    const watcher =
+      options.watch && (await (await import("./watch.ts")).watch(client, options.config));
+    tell(`Logos is up${watcher ? ", and is watching for edits" : ""}. Stop it with Ctrl-C.`);
     await bus.changes.until(() => bus.closed !== undefined, interrupt.signal).catch(() => {});
+    if (watcher) watcher.close();
     if (bus.closed && bus.closed.code !== "not_running") throw bus.closed;
   });
 }
@@ -38,15 +48,26 @@ export async function ps(options: CommonOptions): Promise<void> {
   if (rows.length === 0) return;
   printTable([
     ["ID", "KIND", "STATE", "PID", "RESTARTS", "PROVIDES"],
-    ...rows.map(({ id, kind, state, pid, restarts, provides, waitingFor }) => [
+    ...rows.map(({ id, kind, state, pid, restarts, provides, waitingFor, standby }) => [
       id,
       kind,
       waitingFor.length > 0 ? `${state} for ${oneLine(waitingFor.join(", "), 60)}` : state,
       pid ?? "-",
       restarts,
-      kind === "plugin" ? oneLine(provides.join(", "), 60) : "",
+      kind === "plugin"
+        ? oneLine(
+            provides
+              .map((name) => (standby?.includes(name) ? `${name} (standby)` : name))
+              .join(", "),
+            60,
+          )
+        : "",
     ]),
   ]);
+  const cycles = rows.flatMap(({ cycle }) =>
+    cycle ? [[cycle.toSorted().join(), cycle] as const] : [],
+  );
+  for (const members of new Map(cycles.reverse()).values()) print(`\n${describeCycle(members)}`);
   for (const { id, failure, output = "" } of rows) {
     if (!failure) continue;
     const said = failure.includes(output.trim().slice(-100)) ? "" : `\nIts last output:\n${output}`;
@@ -66,9 +87,9 @@ async function processes(options: CommonOptions): Promise<ProcessRow[]> {
 export async function call(
   tool: string,
   json: string,
-  options: CommonOptions & { session?: string },
+  options: CommonOptions & { session?: string; approve?: boolean },
 ): Promise<void> {
-  const { session } = options;
+  const { session, approve: approved } = options;
   if (session !== undefined) checkSessionId(session);
   let args: unknown;
   try {
@@ -81,6 +102,8 @@ export async function call(
     const interrupt = new AbortController();
     process.once("SIGINT", () => interrupt.abort());
     const onProgress = (data: Json): void => tell(`· ${oneLine(JSON.stringify(data), 160)}`);
-    printJson(await client.call(tool, args, { session, signal: interrupt.signal, onProgress }));
+    printJson(
+      await client.call(tool, args, { session, approved, signal: interrupt.signal, onProgress }),
+    );
   });
 }

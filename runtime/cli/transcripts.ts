@@ -11,7 +11,8 @@ import {
   type Transcript,
 } from "../../store/transcript.ts";
 import { verify as verifyStream } from "../../store/verify.ts";
-import { expectSession } from "../session.ts";
+import type { PendingCall } from "../handle.ts";
+import { expectSession, pendingIn } from "../session.ts";
 import { readText } from "../text-file.ts";
 import { entryReader } from "./entry-text.ts";
 import { counted, hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
@@ -22,13 +23,22 @@ const maxImportBytes = 500 * 1024 * 1024;
 
 interface SessionRow {
   id: string;
-  state: "idle" | "unfinished" | "held" | "failed" | "cancelled" | "damaged";
+  state:
+    | "idle"
+    | "unfinished"
+    | "waiting"
+    | "undoing"
+    | "held"
+    | "failed"
+    | "cancelled"
+    | "damaged";
   turns: number;
   usage: Usage;
   updatedAt: string;
   firstPrompt: string;
   /** Why it is held, failed or damaged. */
   reason?: string;
+  pending?: PendingCall[];
 }
 
 export async function sessions(options: CommonOptions): Promise<void> {
@@ -68,12 +78,12 @@ async function sessionRow(transcript: Transcript, id: string): Promise<SessionRo
   };
 }
 
-function statusOf({
-  held,
-  unfinished,
-  lastTurn,
-}: SessionFold): Pick<SessionRow, "state" | "reason"> {
-  if (unfinished) return held ? { state: "held", reason: held } : { state: "unfinished" };
+function statusOf(fold: SessionFold): Pick<SessionRow, "state" | "reason" | "pending"> {
+  const { held, unfinished, lastTurn } = fold;
+  if (fold.undoing) return { state: "undoing" };
+  if (held) return { state: "held", reason: held };
+  if (fold.pending.length > 0) return { state: "waiting", pending: pendingIn(fold) };
+  if (unfinished) return { state: "unfinished" };
   if (lastTurn?.error?.code === "cancelled") return { state: "cancelled" };
   return lastTurn?.error ? { state: "failed", reason: lastTurn.error.message } : { state: "idle" };
 }

@@ -2,7 +2,9 @@ import { createInterface } from "node:readline";
 import type { TurnResult } from "../../actors/harness/service.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { checkSessionId } from "../../protocol/names.ts";
+import type { Decision } from "../../store/session-entries.ts";
 import { ClientSession, expectSession, type WatchedTurn } from "../session.ts";
+import { type Ask, askAtTerminal, throughApprovals } from "./approvals.ts";
 import { attend } from "./attend.ts";
 import { entryReader } from "./entry-text.ts";
 import { oneLine, printJson, tell, write } from "./output.ts";
@@ -36,6 +38,22 @@ export async function resume(id: string, options: CommonOptions): Promise<void> 
   });
 }
 
+export async function decide(
+  id: string,
+  call: string | undefined,
+  options: CommonOptions & Decision,
+): Promise<void> {
+  await expectSession(transcriptOf(options), id);
+  const { approved, reason } = options;
+  const seq = call === undefined || call === "all" ? call : Number(call);
+  await attend(options, "run", async (client) => {
+    const session = new ClientSession(client, id);
+    await showTurn(session, options, (watch) =>
+      session.decide({ seq, approved, reason, ...watch }),
+    );
+  });
+}
+
 export async function cancel(id: string, options: CommonOptions): Promise<void> {
   await expectSession(transcriptOf(options), id);
   const cancelled = await attend(options, "run", (client) =>
@@ -59,7 +77,13 @@ async function chat(session: ClientSession, options: CommonOptions): Promise<voi
     lines.prompt();
     for await (const line of lines) {
       try {
-        if (line.trim()) await showTurn(session, options, (watch) => session.prompt(line, watch));
+        if (line.trim())
+          await showTurn(
+            session,
+            options,
+            (watch) => session.prompt(line, watch),
+            askAtTerminal(lines),
+          );
       } catch (error) {
         // A person can try something else. The rest of a script was written for a turn that worked.
         if (!atTerminal || !hasCode(error, "cancelled", "model_failed", "round_limit")) throw error;
@@ -73,10 +97,12 @@ async function chat(session: ClientSession, options: CommonOptions): Promise<voi
 }
 
 async function showTurn(
-  { id }: ClientSession,
+  session: ClientSession,
   { json }: CommonOptions,
   turn: (watch: WatchedTurn) => Promise<TurnResult>,
+  ask: Ask | undefined = askAtTerminal(),
 ): Promise<void> {
+  const { id } = session;
   const interrupt = new AbortController();
   const abort = (): void => interrupt.abort();
   const read = entryReader();
@@ -105,11 +131,8 @@ async function showTurn(
   // Once only, so that a second Ctrl-C ends this process in the usual way.
   process.once("SIGINT", abort);
   try {
-    const result = await turn({
-      signal: interrupt.signal,
-      onText: json ? undefined : onText,
-      onEntry,
-    });
+    const watch = { signal: interrupt.signal, onText: json ? undefined : onText, onEntry };
+    const result = await throughApprovals(session, turn(watch), { watch, json, ask });
     if (json) printJson({ session: id, ...result });
     if (!result.text) tell("warning: The model's last reply has no text.");
     if (cutShort[result.finish ?? ""]) tell(`warning: ${cutShort[result.finish ?? ""]}`);

@@ -3,7 +3,7 @@ import { type AnyMachineSnapshot, createActor, type Subscribable } from "xstate"
 import type { Report } from "../../supervision/child-process.ts";
 import { Home } from "../../supervision/home.ts";
 import { identify, signalGroup, stopGraceMs } from "../../supervision/process-id.ts";
-import type { Brief } from "../plan.ts";
+import type { Brief } from "../child-plan.ts";
 import { briefing, exit, leafOf, onParentGone, report } from "./parent.ts";
 
 /** The shell's code for a process ended by TERM. Only an exit with 0 means "my work is done". */
@@ -49,9 +49,13 @@ async function runNode(brief: Exclude<Brief, { kind: "router" }>): Promise<Runni
   const home = new Home(brief.home);
   // An orphan must not join the next supervisor's router, where its successor will be.
   const bus = new RouterBus(() => (process.connected ? home.address() : undefined));
-  const actor = createActor(nodeMachine, { input: { bus, load: () => loadService(brief, bus) } });
+  const actor = createActor(nodeMachine, {
+    input: { bus, held: brief.held, load: () => loadService(brief, bus) },
+  });
+  if (brief.held) void takeOver.then(() => actor.send({ type: "takeOver" }));
   const ended = watch(actor, ({ context: { service } }) => ({
     provides: service?.registration.provides,
+    needs: service?.registration.needs,
     stream: service?.registration.stream,
   })).finally(() => bus.close());
   actor.start();
@@ -59,6 +63,7 @@ async function runNode(brief: Exclude<Brief, { kind: "router" }>): Promise<Runni
 }
 
 const brief = await briefing<Brief>();
+const takeOver = briefing();
 const running = await (brief.kind === "router" ? runRouter(brief) : runNode(brief));
 
 let asked = false;

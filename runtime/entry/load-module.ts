@@ -9,7 +9,7 @@ import { isObject } from "../../protocol/json.ts";
 import * as api from "../index.ts";
 
 /** The default export of a user's TypeScript or JavaScript file. It needs no build or install. */
-export async function loadModule(file: string, home: string): Promise<unknown> {
+export async function loadModule(file: string, home: string, text?: string): Promise<unknown> {
   const jiti = Jiti.createJiti(file, {
     fsCache: join(home, "cache"),
     interopDefault: true,
@@ -19,7 +19,7 @@ export async function loadModule(file: string, home: string): Promise<unknown> {
   try {
     // Forced, because jiti answers a failed native import by running the file a second time.
     const options = { filename: file, async: true, forceTranspile: true };
-    const module: unknown = await jiti.evalModule(readFileSync(file, "utf8"), options);
+    const module: unknown = await jiti.evalModule(text ?? readFileSync(file, "utf8"), options);
     return (isObject(module) && module.default) || module;
   } catch (error) {
     const cause = messageOf(error)

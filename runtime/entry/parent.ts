@@ -5,7 +5,7 @@ import type { Report } from "../../supervision/child-process.ts";
 const send = process.send?.bind(process);
 let lastSent = Promise.resolve();
 
-/** The first message from the process that started this one. */
+/** The next message from the process that started this one. */
 export function briefing<Brief>(): Promise<Brief> {
   return new Promise((resolve) => process.once("message", (brief) => resolve(brief as Brief)));
 }

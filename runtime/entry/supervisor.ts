@@ -1,6 +1,7 @@
 // The entry point of the supervisor's process.
 import { createActor } from "xstate";
 import { RouterBus } from "../../protocol/router-bus.ts";
+import { SqliteTranscript } from "../../store/sqlite.ts";
 import { Home } from "../../supervision/home.ts";
 import { supervisorMachine } from "../../supervision/supervisor.ts";
 import type { SupervisorBrief } from "../launch.ts";
@@ -13,6 +14,7 @@ const supervisor = createActor(supervisorMachine, {
   input: {
     home,
     plan: planSystem(brief.settings, home.path, process.env),
+    transcript: new SqliteTranscript(home.path, brief.settings.durability),
     connect: () => new RouterBus(() => home.address()),
   },
 });

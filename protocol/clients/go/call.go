@@ -70,7 +70,8 @@ func (n *Node) Call(ctx context.Context, name string, args, result any) error {
 	if parent := runOf(ctx); parent != nil {
 		parent.callsMade[name]++
 		call.ID = fmt.Sprintf("%s/%s.%d", parent.key, name, parent.callsMade[name])
-		call.Session, call.mayRerun = parent.session, parent.effect != Outward
+		call.Session, call.Approved = parent.session, parent.approved
+		call.mayRerun = parent.effect != Outward
 	} else {
 		n.lastCall++
 		call.ID = fmt.Sprintf("%s:%d", n.self.Incarnation, n.lastCall)
@@ -119,10 +120,6 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 		return true, err
 	}); err != nil {
 		return message{}, err
-	}
-	if call.mayRerun && call.offer.Effect == Outward && call.stream == "" {
-		const why = "neither process could remember the call through a death. Make this tool outward"
-		return message{}, failure("bad_usage", "It may not call %s: %s.", call.Name, why)
 	}
 	if _, limited := ctx.Deadline(); !limited {
 		timeout := time.Duration(call.offer.TimeoutMs) * time.Millisecond
@@ -192,15 +189,39 @@ func (n *Node) route(call *sending) *Error {
 		for _, offer := range node.Provides {
 			if offer.Name == call.Name && node.Failure == "" && toolName.MatchString(call.Name) {
 				call.To, call.stream, call.offer = node.ID, node.Stream, offer
-				return nil
+				return n.objection(call)
 			}
 		}
 	}
 	return failure("unknown_tool", "There is no tool named %q.", call.Name)
 }
 
+func (n *Node) objection(call *sending) *Error {
+	if call.mayRerun && call.offer.Effect == Outward && call.stream == "" {
+		const why = "neither process could remember the call through a death. Make this tool outward"
+		return failure("bad_usage", "It may not call %s: %s.", call.Name, why)
+	}
+	needed := call.offer.Approval
+	for _, ruling := range n.approval {
+		if ruling[0] == call.Name {
+			needed = ruling[1] == true
+		}
+	}
+	if needed && !call.Approved {
+		return failure("approval_required", "%s needs approval, and did not run.", call.Name)
+	}
+	return nil
+}
+
 // prepare readies one attempt, if the provider is there.
 func (n *Node) prepare(call *sending) (bool, *Error) {
+	// A call that has reached nobody follows its name.
+	if !call.reached {
+		call.Incarnation = ""
+		if err := n.route(call); err != nil {
+			return false, err
+		}
+	}
 	i := indexOf(n.nodes, call.To)
 	if i < 0 {
 		if i := indexOf(n.expected, call.To); i >= 0 && n.expected[i].Failure == "" {

@@ -150,8 +150,25 @@ func (n *Node) fold(event message) {
 				n.bindings[offer.Name] = node.ID
 			}
 		}
-		if node.ID == "supervisor" && node.Expects != nil {
-			n.expected = node.Expects
+	}
+	if i := indexOf(n.nodes, "supervisor"); i >= 0 && n.nodes[i].Expects != nil {
+		n.expected, n.approval = n.nodes[i].Expects, n.nodes[i].Approval
+		n.prefer()
+	}
+}
+
+// prefer goes backwards, so that the supervisor's first choice has the last word.
+func (n *Node) prefer() {
+	for i := len(n.expected) - 1; i >= 0; i-- {
+		expected := n.expected[i]
+		if at := indexOf(n.nodes, expected.ID); at >= 0 {
+			for _, offer := range n.nodes[at].Provides {
+				n.bindings[offer.Name] = expected.ID
+			}
+		} else if expected.Reserved {
+			for _, offer := range expected.Provides {
+				delete(n.bindings, offer.Name)
+			}
 		}
 	}
 }

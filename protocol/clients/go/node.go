@@ -28,12 +28,13 @@ type Node struct {
 	ended     chan struct{}
 
 	mu       sync.Mutex
-	changed  chan struct{} // Closed at the next change to the five fields below, and then replaced.
+	changed  chan struct{} // Closed at the next change to the six fields below, and then replaced.
 	conn     net.Conn      // Set while the table is up to date and this node is in it.
 	closed   *Error
 	nodes    []row
 	bindings map[string]string
-	expected []row // The nodes that the supervisor keeps alive, once it has said.
+	expected []row    // The nodes that the supervisor keeps alive, once it has said.
+	approval [][2]any // Its word on which tools need approval.
 	topics   map[string]subscriber
 	caller
 	provider

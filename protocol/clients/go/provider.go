@@ -35,6 +35,7 @@ func newProvider() provider {
 type run struct {
 	key, session string
 	effect       Effect
+	approved     bool
 	callsMade    map[string]int
 	report       atomic.Value
 	cancel       context.CancelFunc
@@ -96,7 +97,7 @@ func (n *Node) answer(call message, conn net.Conn) {
 func (n *Node) start(call message) (*run, func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	r := &run{key: call.ID, session: call.Session, effect: n.effects[call.Name], cancel: cancel}
-	r.callsMade, r.done = map[string]int{}, make(chan struct{})
+	r.approved, r.callsMade, r.done = call.Approved, map[string]int{}, make(chan struct{})
 	origin, seq := originOf(call.ID)
 	mark, marked := n.watermarks[origin]
 	var awaited []*run

@@ -57,7 +57,8 @@ func Provide[Args, Result any](n *Node, tool Tool, run func(context.Context, Arg
 	if !known || !toolName.MatchString(tool.Name) || tool.Timeout.Milliseconds() > maxTimeoutMs {
 		panic(fmt.Sprintf("logos: the Name, Effect or Timeout of %q is not valid", tool.Name))
 	}
-	offer := capability{tool.Name, tool.Effect, tool.Description, []byte(tool.Input), tool.Timeout.Milliseconds()}
+	offer := capability{Name: tool.Name, Effect: tool.Effect, Description: tool.Description}
+	offer.Input, offer.TimeoutMs = []byte(tool.Input), tool.Timeout.Milliseconds()
 	n.self.Role, n.self.Provides = "tool", append(n.self.Provides, offer)
 	n.effects[tool.Name] = tool.Effect
 	n.handlers[tool.Name] = func(text json.RawMessage) (func(context.Context) (any, error), error) {

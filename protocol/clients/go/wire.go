@@ -38,6 +38,7 @@ type capability struct {
 	Description string          `json:"description,omitempty"`
 	Input       json.RawMessage `json:"input,omitempty"`
 	TimeoutMs   int64           `json:"timeoutMs,omitempty"`
+	Approval    bool            `json:"approval,omitempty"`
 }
 
 // row is one row of the routing table, or one of the nodes that the supervisor expects.
@@ -51,6 +52,8 @@ type row struct {
 	Stream      string       `json:"stream,omitempty"`
 	Expects     []row        `json:"expects,omitempty"`
 	Failure     string       `json:"failure,omitempty"`
+	Reserved    bool         `json:"reserved,omitempty"`
+	Approval    [][2]any     `json:"approval,omitempty"`
 }
 
 // message has the fields of every type of message.
@@ -66,6 +69,7 @@ type message struct {
 	Session     string          `json:"session,omitempty"`
 	TimeoutMs   int64           `json:"timeoutMs,omitempty"`
 	Incarnation string          `json:"incarnation,omitempty"`
+	Approved    bool            `json:"approved,omitempty"`
 	Result      json.RawMessage `json:"result,omitempty"`
 	Error       *Error          `json:"error,omitempty"`
 	Caller      string          `json:"caller,omitempty"`

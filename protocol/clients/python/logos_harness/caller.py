@@ -39,6 +39,8 @@ class Sending:
     node: Message
     effect: str
     deadline: float
+    #: It is made by a tool that would make it again after a death.
+    may_rerun: bool
     on_progress: Listener | None
     #: It may have reached its provider.
     reached: bool = False
@@ -65,15 +67,12 @@ class Caller:
         may_rerun: bool = False,
     ) -> Any:
         await self._link.until(lambda: self._link.expected is not None)
-        node, capability = self._route(request["name"])
-        if may_rerun and capability["effect"] == "outward" and "stream" not in node:
-            why = "neither process could remember the call through a death. Make this tool outward"
-            raise LogosError("bad_usage", f"It may not call {request['name']}: {why}.")
+        node, capability = self._route(request, may_rerun)
         if timeout is None:
             timeout = capability.get("timeoutMs", DEFAULT_TIMEOUT_SECONDS * 1000) / 1000
         timeout = min(timeout, MAX_TIMEOUT_MS // 1000)
         deadline = asyncio.get_running_loop().time() + timeout
-        call = Sending(request, node, capability["effect"], deadline, on_progress)
+        call = Sending(request, node, capability["effect"], deadline, may_rerun, on_progress)
         self._sending[request["id"]] = call
         reply = None
         try:
@@ -86,7 +85,7 @@ class Caller:
         finally:
             self._sending.pop(request["id"], None)
             if call.reached and reply is None:
-                self._tell(node["id"], type="cancel", id=request["id"])
+                self._tell(call.node["id"], type="cancel", id=request["id"])
         if "error" in reply:
             raise LogosError(reply["error"]["code"], reply["error"]["message"])
         return reply["result"]
@@ -113,12 +112,12 @@ class Caller:
                 self._holders.setdefault(caller, {})[node] = last
 
     async def _send(self, call: Sending) -> Message:
-        link, loop, to = self._link, asyncio.get_running_loop(), call.node["id"]
-        async with self._windows[to, call.request["id"].count("/")]:
+        link, loop = self._link, asyncio.get_running_loop()
+        async with self._windows[call.node["id"], call.request["id"].count("/")]:
             while True:
                 await link.until(lambda: link.connection and self._present(call))
                 assert link.connection
-                changed, reached = link.changed, call.reached
+                to, changed, reached = call.node["id"], link.changed, call.reached
                 caller, seq = origin_of(call.request["id"])
                 holders = self._holders.setdefault(caller, {})
                 holders[to] = max(seq, holders.get(to, 0))
@@ -137,6 +136,9 @@ class Caller:
                 await changed.wait()
 
     def _present(self, call: Sending) -> bool:
+        if not call.reached:
+            call.node, capability = self._route(call.request, call.may_rerun)
+            call.effect, call.life = capability["effect"], None
         name, to = call.request["name"], call.node["id"]
         node = self._link.nodes.get(to)
         if not node:
@@ -152,7 +154,17 @@ class Caller:
         call.life = life
         return True
 
-    def _route(self, name: str) -> tuple[Message, Message]:
+    def _route(self, request: Message, may_rerun: bool) -> tuple[Message, Message]:
+        name = request["name"]
+        node, capability = self._offer(name)
+        if may_rerun and capability["effect"] == "outward" and "stream" not in node:
+            why = "neither process could remember the call through a death. Make this tool outward"
+            raise LogosError("bad_usage", f"It may not call {name}: {why}.")
+        if self._link.approval.get(name, capability.get("approval")) and "approved" not in request:
+            raise LogosError("approval_required", f"{name} needs approval, and did not run.")
+        return node, capability
+
+    def _offer(self, name: str) -> tuple[Message, Message]:
         bound = self._link.nodes.get(self._link.bindings.get(name, ""))
         for node in [bound] if bound else self._returning():
             for capability in node["provides"]:

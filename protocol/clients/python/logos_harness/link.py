@@ -53,6 +53,8 @@ class Link:
         self.bindings: dict[str, str] = {}
         #: The nodes that the supervisor keeps alive, once it has said.
         self.expected: list[Message] | None = None
+        #: The supervisor's word on which tools need approval.
+        self.approval: dict[str, bool] = {}
         #: Set while the table is up to date and this node is in it.
         self.connection: Connection | None = None
         self.closed: LogosError | None = None
@@ -145,7 +147,17 @@ class Link:
             for name in (capability["name"] for capability in node["provides"]):
                 if name not in self.bindings or before.get(name) == node["id"]:
                     self.bindings[name] = node["id"]
-        self.expected = self.nodes.get("supervisor", {}).get("expects", self.expected)
+        supervisor = self.nodes.get("supervisor", {})
+        # Backwards, so that the supervisor's first choice has the last word.
+        for expected in reversed(supervisor.get("expects", [])):
+            if row := self.nodes.get(expected["id"]):
+                self.bindings.update({each["name"]: row["id"] for each in row["provides"]})
+            elif expected.get("reserved"):
+                for capability in expected["provides"]:
+                    self.bindings.pop(capability["name"], None)
+        if "expects" in supervisor:
+            self.expected = supervisor["expects"]
+            self.approval = dict(supervisor.get("approval", []))
         self._fire()
 
     def _fire(self) -> None:

@@ -34,6 +34,7 @@ class Context:
         self._caller = caller
         self._report = report
         self._may_rerun = effect != "outward"
+        self._inherited = {key: call[key] for key in ("session", "approved") if call.get(key)}
         self._loop_thread = threading.current_thread()
         self._loop = asyncio.get_running_loop()
         self._calls_made: Counter[str] = Counter()
@@ -60,7 +61,7 @@ class Context:
             "id": f"{self.key}/{name}.{self._calls_made[name]}",
             "name": name,
             "args": portable(args or {}, f"The input of {name}"),
-            **({"session": self.session} if self.session else {}),
+            **self._inherited,
         }
         return await self._caller.call(request, may_rerun=self._may_rerun)
 

@@ -1,0 +1,159 @@
+import { createHash } from "node:crypto";
+import fs from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { type Spot, show, statOf } from "./folder.ts";
+
+/** Of one file that is read or written, and of all that one call destroys. An anchor holds it. */
+export const maxBytes = 10 * 1024 * 1024;
+export const maxEntries = 10_000;
+
+export type Access = { mode: number; uid: number; gid: number };
+
+/** One entry of a tree, as it can be made again. With neither `base64` nor `link`, it is a folder. */
+export type Saved = Access & { name: string; base64?: string; link?: string };
+
+export type Found = Spot & { stats: fs.Stats };
+
+/** An entry and what is beneath it, parents first and in order of name. No link is followed. */
+export function* walk(
+  spot: Spot,
+  enters: (found: Found) => boolean = () => true,
+): Generator<Found> {
+  const stats = statOf(spot.path);
+  if (!stats) return;
+  const found = { ...spot, stats };
+  yield found;
+  if (!stats.isDirectory() || !enters(found)) return;
+  for (const child of fs.readdirSync(spot.path).sort()) {
+    const name = spot.name === "." ? child : `${spot.name}/${child}`;
+    yield* walk({ name, path: join(spot.path, child) }, enters);
+  }
+}
+
+function whole(spot: Spot): Found[] {
+  const entries: Found[] = [];
+  for (const found of walk(spot)) {
+    if (entries.push(found) > maxEntries) {
+      throw new Error(`${show(spot.name)} has over ${maxEntries} entries. Take it in parts`);
+    }
+  }
+  return entries;
+}
+
+/** Refuses whatever `restore` could not bring back exactly. */
+export function save(spot: Spot): Saved[] {
+  let bytes = 0;
+  return whole(spot).map(({ name, path, stats }) => {
+    const saved = { name, ...accessOf(stats) };
+    if (stats.isSymbolicLink())
+      return { ...saved, link: exact(fs.readlinkSync(path, "buffer"), name) };
+    if (stats.isDirectory()) {
+      for (const child of fs.readdirSync(path, "buffer")) exact(child, name);
+      return saved;
+    }
+    if (!stats.isFile()) throw new Error(`${show(name)} is not a file, a folder or a link`);
+    bytes += stats.size;
+    if (bytes > maxBytes) {
+      throw new Error(
+        `${show(spot.name)} holds over ${maxBytes / 2 ** 20} MiB, which could not be put back`,
+      );
+    }
+    return { ...saved, base64: fs.readFileSync(path, "base64") };
+  });
+}
+
+/** Makes the entries that are missing, and touches no other. So it can be run again at any point. */
+export function restore(entries: (Saved & { path: string })[]): void {
+  const isFolder = ({ base64, link }: Saved): boolean => base64 === undefined && link === undefined;
+  for (const entry of entries) {
+    const { path, base64, link } = entry;
+    if (statOf(path)) continue;
+    makeFolders(dirname(path));
+    if (base64 !== undefined) put(path, Buffer.from(base64, "base64"), entry);
+    else if (link !== undefined) fs.symlinkSync(link, path);
+    else fs.mkdirSync(path, 0o700);
+    if (base64 === undefined) syncFolder(dirname(path));
+  }
+  // Last and deepest first, since a folder's own mode may forbid filling it.
+  for (const entry of entries.toReversed()) {
+    const stats = statOf(entry.path);
+    if (isFolder(entry) ? stats?.isDirectory() : stats?.isSymbolicLink()) own(entry.path, entry);
+    if (isFolder(entry) && stats?.isDirectory()) fs.chmodSync(entry.path, entry.mode);
+  }
+}
+
+/** Replaces a file in one step. So a kill leaves the old or the new, and no hard link is written. */
+export function put(path: string, bytes: Buffer, access: Partial<Access>): void {
+  const draft = draftOf(path);
+  fs.rmSync(draft, { force: true });
+  const file = fs.openSync(draft, "wx", access.mode === undefined ? 0o666 : 0o600);
+  try {
+    fs.writeFileSync(file, bytes);
+    own(draft, access);
+    if (access.mode !== undefined) fs.fchmodSync(file, access.mode);
+    fs.fsyncSync(file);
+  } finally {
+    fs.closeSync(file);
+  }
+  fs.renameSync(draft, path);
+  syncFolder(dirname(path));
+}
+
+/** Always the same for one path, so that an undo can find what a killed write left. */
+export function draftOf(path: string): string {
+  return join(dirname(path), `.logos-${digestOf(basename(path)).slice(0, 16)}`);
+}
+
+export function makeFolders(path: string): void {
+  if (statOf(path)) return;
+  makeFolders(dirname(path));
+  fs.mkdirSync(path);
+  syncFolder(dirname(path));
+}
+
+/** The transcript is about to say that this change happened, so a power cut must not lose it. */
+export function syncFolder(path: string): void {
+  if (process.platform === "win32") return;
+  const folder = fs.openSync(path, "r");
+  try {
+    fs.fsyncSync(folder);
+  } finally {
+    fs.closeSync(folder);
+  }
+}
+
+/** Folders are left out: they come and go with what is in them. */
+export function fingerprints(spot: Spot): Record<string, string> {
+  const entries = whole(spot).filter(({ stats }) => !stats.isDirectory());
+  return Object.fromEntries(entries.map((found) => [found.name, fingerprintOf(found)]));
+}
+
+function fingerprintOf({ path, stats }: Found): string {
+  if (stats.isSymbolicLink()) return `link ${digestOf(fs.readlinkSync(path))}`;
+  // What is too large to save is never made again, so its time can stand for its contents.
+  const small = stats.isFile() && stats.size <= maxBytes;
+  const contents = small ? digestOf(fs.readFileSync(path)) : `${stats.size} ${stats.mtimeMs}`;
+  return `${accessOf(stats).mode.toString(8)} ${contents}`;
+}
+
+export function digestOf(bytes: Buffer | string): string {
+  return createHash("sha256").update(bytes).digest("hex").slice(0, 32);
+}
+
+export function accessOf({ mode, uid, gid }: fs.Stats): Access {
+  return { mode: mode & 0o7777, uid, gid };
+}
+
+function own(path: string, { uid, gid }: Partial<Access>): void {
+  try {
+    if (uid !== undefined && gid !== undefined) fs.lchownSync(path, uid, gid);
+  } catch {
+    // Only root may give a file away. Anyone else keeps it, as they would with an editor.
+  }
+}
+
+function exact(bytes: Buffer, where: string): string {
+  const text = bytes.toString();
+  if (Buffer.from(text).equals(bytes)) return text;
+  throw new Error(`${show(where)} holds a name that is not UTF-8, which could not be put back`);
+}

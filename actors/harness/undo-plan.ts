@@ -1,0 +1,108 @@
+import { originOf } from "../../protocol/call-id.ts";
+import type { Effect } from "../../protocol/messages.ts";
+import { type Deed, PluginHistory, type Span } from "../../store/plugin-history.ts";
+import type { SessionEntry, UndoItem } from "../../store/session-entries.ts";
+import { sessionStream, type Transcript } from "../../store/transcript.ts";
+
+/** A call in the span, and the plugin that took it. */
+export type Step = { node: string; deed: Deed; item: UndoItem };
+
+export interface UndoPlan {
+  span: Span;
+  /** Newest first. */
+  steps: Step[];
+}
+
+/** One of the session's own calls. */
+type Made = { step: Step; keepsRecord: boolean; mayHaveRun: boolean; answered: boolean };
+
+const detailChars = 100;
+/** A call that ends with one of these was never started. */
+const refusals =
+  /^(denied|approval_required|invalid_arguments|unknown_tool|missing_need|provider_failed|cancelled|timeout)$/;
+const unrecoverable: Effect[] = ["idempotent", "outward"];
+
+/**
+ * What a session did after a position, from the transcripts alone. Providers' streams are read and
+ * not only the session's, because they also hold the calls that tools made.
+ */
+export async function planUndo(
+  transcript: Transcript,
+  session: string,
+  after: number,
+): Promise<UndoPlan> {
+  const { span, made } = await readSession(transcript, session, after);
+  const steps: Step[] = [];
+  for (const node of await transcript.list("plugin")) {
+    const { deeds } = await new PluginHistory(node, span).catchUp(transcript);
+    for (const deed of deeds.values()) {
+      const { seq, depth } = originOf(deed.call);
+      const own = made.get(seq)?.step.item;
+      const detail = own && depth === 0 ? own.detail : `called by ${own?.tool ?? "a lost call"}`;
+      steps.push({ node, deed, item: { seq, tool: deed.tool, detail } });
+    }
+  }
+  const recorded = new Set(steps.map(({ deed }) => deed.call));
+  for (const { step, keepsRecord, mayHaveRun, answered } of made.values()) {
+    const { call, effect } = step.deed;
+    // A provider with a stream records an outward call before it runs, and any other once it ends.
+    const traceless = !keepsRecord || (effect === "idempotent" && !answered);
+    if (mayHaveRun && traceless && unrecoverable.includes(effect) && !recorded.has(call)) {
+      steps.push(step);
+    }
+  }
+  // Stable, so that each plugin's own order stands.
+  steps.sort((a, b) => a.deed.at - b.deed.at);
+  return { span, steps: steps.reverse() };
+}
+
+async function readSession(
+  transcript: Transcript,
+  session: string,
+  after: number,
+): Promise<{ span: Span; made: Map<number, Made> }> {
+  const span: Span = { callers: [], after };
+  const made = new Map<number, Made>();
+  for await (const page of transcript.read(sessionStream(session))) {
+    for (const entry of page as SessionEntry[]) {
+      if (entry.type === "stream" || entry.type === "imported") span.callers.push(entry.id);
+      if (entry.type === "tool.call" && "route" in entry && entry.seq > after) {
+        const { call, name: tool, seq, at, route } = entry;
+        const deed: Deed = {
+          call,
+          tool,
+          effect: route.effect,
+          seq,
+          at,
+          keys: [],
+          stage: "started",
+        };
+        const step = { node: route.node, deed, item: { seq, tool, detail: shorten(entry.args) } };
+        made.set(seq, { step, keepsRecord: !!route.stream, mayHaveRun: true, answered: false });
+      } else if ("call" in entry) {
+        follow(made.get(originOf(entry.call).seq), entry);
+      }
+    }
+  }
+  return { span, made };
+}
+
+function follow(call: Made | undefined, entry: SessionEntry): void {
+  if (!call) return;
+  if (entry.type === "approval.request") call.mayHaveRun = false;
+  if (entry.type === "approval.decision") call.mayHaveRun = entry.approved;
+  if (entry.type === "tool.sent") {
+    call.keepsRecord = !!entry.route.stream;
+    call.step.deed.effect = entry.route.effect;
+  }
+  if (entry.type !== "tool.result" && entry.type !== "note") return;
+  const code = "error" in entry ? entry.error.code : "";
+  call.mayHaveRun = !refusals.test(code);
+  call.answered = code !== "outcome_unknown";
+  if (call.answered) call.step.deed.stage = code ? "failed" : "done";
+}
+
+function shorten(args: unknown): string {
+  const text = JSON.stringify(args);
+  return text.length > detailChars ? `${text.slice(0, detailChars - 1).toWellFormed()}…` : text;
+}

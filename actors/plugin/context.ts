@@ -1,0 +1,86 @@
+import type { Report, Request } from "../../protocol/bus.ts";
+import { nestedCallId, originOf } from "../../protocol/call-id.ts";
+import { type Caller, type Destination, unwrap } from "../../protocol/caller.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
+import type { Draft } from "../../store/patch.ts";
+import type { CompiledPlugin } from "./compile.ts";
+import type { MountContext, ToolContext } from "./definition.ts";
+import type { Journal } from "./journal.ts";
+import type { KeyLocks } from "./key-locks.ts";
+
+/** What the parts of one plugin's process share. */
+export interface Host {
+  plugin: CompiledPlugin;
+  journal: Journal;
+  caller: Caller;
+  locks: KeyLocks;
+}
+
+/** A call as it reached the plugin. */
+export interface Asked {
+  request: Request;
+  signal: AbortSignal;
+  report: Report;
+}
+
+export const stateRule = 'only a tool with effect: "state" may change ctx.state';
+
+const maxNesting = 8;
+
+export function scopeOf({ plugin }: Host, { session }: Request): string {
+  return (plugin.perSession && session) || "";
+}
+
+export function stateOf({ plugin, journal }: Host, scope: string): Json {
+  const { states } = journal.fold;
+  return states.has(scope) ? (states.get(scope) ?? null) : plugin.initialState;
+}
+
+export function toolContext(host: Host, asked: Asked, draft?: Draft): ToolContext {
+  const { request, signal, report } = asked;
+  return {
+    ...callingContext(host, request, signal),
+    key: request.id,
+    session: request.session,
+    signal,
+    progress: (data) => report(toJson(data, "Progress")),
+    get state() {
+      return draft ? draft.value : stateOf(host, scopeOf(host, request));
+    },
+    set state(next) {
+      if (!draft) throw new Error(stateRule);
+      draft.value = next as Json;
+    },
+  };
+}
+
+/** Calls under `parent`, with ids that a rerun of it derives again. */
+export function callingContext(
+  { caller, journal }: Pick<Host, "caller" | "journal">,
+  { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
+  signal?: AbortSignal,
+): Pick<MountContext, "call" | "has"> {
+  const callsMade = new Map<string, number>();
+  return {
+    has: (name) => caller.catalog.needs.met(name),
+    async call<Result>(name: string, given: object = {}): Promise<Result> {
+      if (originOf(parent).depth >= maxNesting) {
+        throw new LogosError("too_large", `Tools may call tools only ${maxNesting} deep.`);
+      }
+      const nth = (callsMade.get(name) ?? 0) + 1;
+      callsMade.set(name, nth);
+      const id = nestedCallId(parent, name, nth);
+      const args = toJson(given, `The input of ${name}`);
+      const { sent } = journal.fold.held(id);
+      const route = sent?.route ?? caller.catalog.tool(name);
+      const record = (destination: Destination): Promise<void> =>
+        journal.record({ type: "sent", call: id, tool: name, ...destination });
+      // Or a rerun could find a standby bound to the name, and repeat the effect there.
+      if (!sent && route.effect !== "read") await record({ route });
+      const request = { id, name, args, session, approved, timeoutMs: route.timeoutMs };
+      const options = { route, signal, resent: sent !== undefined, pin: { sent, record } };
+      return unwrap(await caller.call(request, options)) as Result;
+    },
+  };
+}

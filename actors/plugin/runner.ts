@@ -1,0 +1,172 @@
+import { createHash } from "node:crypto";
+import type { Request } from "../../protocol/bus.ts";
+import { originOf } from "../../protocol/call-id.ts";
+import { diedDuring, outcomeUnknown } from "../../protocol/caller.ts";
+import { hasCode, messageOf } from "../../protocol/errors.ts";
+import type { Effect, Outcome } from "../../protocol/messages.ts";
+import { stateKey } from "../../store/keys.ts";
+import { Draft, type Patch } from "../../store/patch.ts";
+import type { AboutCall, Finished, Prints } from "../../store/plugin-entries.ts";
+import { type Anchors, keysOf, printsOf, takeAnchor } from "./anchors.ts";
+import type { CompiledTool } from "./compile.ts";
+import { type Asked, type Host, scopeOf, stateOf, toolContext } from "./context.ts";
+import { explainThrow, invoke } from "./invoke.ts";
+
+/** Runs tools so that no id takes effect twice. */
+export class Runner {
+  readonly #host: Host;
+  readonly #anchors: Anchors;
+  /** The ends of effects that happened, which the disk would not take. */
+  readonly #unrecorded = new Map<string, { entry: Finished; outcome: Outcome }>();
+
+  constructor(host: Host, anchors: Anchors) {
+    this.#host = host;
+    this.#anchors = anchors;
+  }
+
+  /** Whether the id has been seen before, and so is to be answered without running anything. */
+  remembers(id: string): boolean {
+    const { fold } = this.#host.journal;
+    if (fold.released(id) || this.#unrecorded.has(id)) return true;
+    const { stage } = fold.held(id);
+    return stage === "finished" || (stage === "started" && !fold.unsettled.has(id));
+  }
+
+  async recall(request: Request): Promise<Outcome> {
+    const { id, name } = request;
+    const { journal } = this.#host;
+    const unrecorded = this.#unrecorded.get(id);
+    if (unrecorded) return this.#finish(unrecorded.entry, unrecorded.outcome);
+
+    const { stage, args } = journal.fold.held(id);
+    if (stage && args !== digestOfArgs(request)) {
+      const why = `Before its caller was restarted, this call to ${name} had other arguments.`;
+      return { error: outcomeUnknown(why) };
+    }
+    if (stage === "started") return { error: outcomeUnknown(diedDuring(name)) };
+    const gone = `This call to ${name} was already made, and its result is no longer kept.`;
+    return (await journal.outcome(id)) ?? { error: outcomeUnknown(gone) };
+  }
+
+  run(tool: CompiledTool, asked: Asked): Promise<Outcome> {
+    const ways: Record<Effect, () => Promise<Outcome>> = {
+      read: () => this.#read(tool, asked),
+      state: () => this.#changeState(tool, asked),
+      reversible: () => this.#changeReversibly(tool, asked),
+      idempotent: () => this.#emit(tool, asked),
+      outward: () => this.#emit(tool, asked),
+    };
+    return ways[tool.capability.effect]();
+  }
+
+  async #read(tool: CompiledTool, asked: Asked): Promise<Outcome> {
+    const args = await parse(tool, asked);
+    return (await invoke(tool, args, toolContext(this.#host, asked))).outcome;
+  }
+
+  #changeState(tool: CompiledTool, asked: Asked): Promise<Outcome> {
+    const { plugin, journal, locks } = this.#host;
+    const scope = scopeOf(this.#host, asked.request);
+    return locks.run([stateKey(scope)], asked.request.id, async () => {
+      const args = await parse(tool, asked);
+      const draft = new Draft(stateOf(this.#host, scope));
+      const ctx = toolContext(this.#host, asked, draft);
+      const { outcome, patch } = await invoke(tool, args, ctx, draft);
+      // The first value goes in too, so that the patches still apply after the author edits it.
+      const base: Patch[] = journal.fold.states.has(scope)
+        ? []
+        : [{ op: "replace", path: [], value: plugin.initialState }];
+      const change = patch.length > 0 && { scope, patch: [...base, ...patch] };
+      return this.#finish({ ...finished(tool, asked, outcome), ...change }, outcome);
+    });
+  }
+
+  /** An `outward` call that has `started` and no `finished` never runs again. */
+  async #emit(tool: CompiledTool, asked: Asked): Promise<Outcome> {
+    const args = await parse(tool, asked);
+    if (tool.capability.effect === "outward") {
+      await this.#host.journal.record({ type: "started", ...about(tool, asked) });
+    }
+    const { outcome } = await invoke(tool, args, toolContext(this.#host, asked));
+    const entry = finished(tool, asked, outcome);
+    if (tool.definition.compensate && "result" in outcome) {
+      const { version } = this.#host.plugin;
+      entry.receipt = { args: asked.request.args, result: outcome.result, version };
+    }
+    this.#unrecorded.set(entry.call, { entry, outcome });
+    return this.#finish(entry, outcome);
+  }
+
+  async #changeReversibly(tool: CompiledTool, asked: Asked): Promise<Outcome> {
+    const { request, signal } = asked;
+    const args = await parse(tool, asked);
+    try {
+      const keys = await keysOf(tool, args);
+      return await this.#host.locks.run(keys, request.id, async () => {
+        await this.#anchors.recover(keys);
+        signal.throwIfAborted();
+        return this.#anchorAndRun(tool, asked, args, keys);
+      });
+    } catch (error) {
+      if (hasCode(error, "storage_failed", "fenced")) throw error;
+      if (!this.#host.journal.fold.unsettled.has(request.id)) {
+        return { error: explainThrow(tool, error, signal) };
+      }
+      return { error: outcomeUnknown(messageOf(error)) };
+    }
+  }
+
+  async #anchorAndRun(
+    tool: CompiledTool,
+    asked: Asked,
+    args: unknown,
+    keys: string[],
+  ): Promise<Outcome> {
+    const ctx = toolContext(this.#host, asked);
+    const { capability, definition } = tool;
+    const anchor = await takeAnchor(this.#host, capability.name, () =>
+      definition.anchor?.(args, ctx),
+    );
+    const before = await printsOf(tool, keys);
+    const started = { type: "started", ...about(tool, asked), ...anchor, keys, before } as const;
+    await this.#host.journal.record(started);
+
+    let { outcome } = await invoke(tool, args, ctx);
+    let after: Prints | undefined;
+    try {
+      if ("result" in outcome) after = await printsOf(tool, keys);
+    } catch (error) {
+      outcome = { error: explainThrow(tool, error, asked.signal) };
+    }
+    // A call that fails is put back, as one that was killed would be.
+    if ("error" in outcome) await this.#anchors.recover(keys);
+    return this.#finish({ ...finished(tool, asked, outcome), after }, outcome);
+  }
+
+  async #finish(entry: Finished, outcome: Outcome): Promise<Outcome> {
+    // Before the reply: a caller that dies now will ask again, and must get this same answer.
+    await this.#host.journal.record(entry, outcome);
+    this.#unrecorded.delete(entry.call);
+    return outcome;
+  }
+}
+
+async function parse(tool: CompiledTool, { request, signal }: Asked): Promise<unknown> {
+  const args = await tool.parse(request.args);
+  signal.throwIfAborted();
+  return args;
+}
+
+function about({ capability: { effect } }: CompiledTool, { request }: Asked): AboutCall {
+  const { id, name, session } = request;
+  return { call: id, tool: name, effect, session, args: digestOfArgs(request) };
+}
+
+function finished(tool: CompiledTool, asked: Asked, outcome: Outcome): Finished {
+  return { type: "finished", ...about(tool, asked), failed: "error" in outcome || undefined };
+}
+
+function digestOfArgs({ id, args }: Request): string | undefined {
+  if (originOf(id).depth === 0) return undefined;
+  return createHash("sha256").update(JSON.stringify(args)).digest("hex").slice(0, 16);
+}

@@ -1,0 +1,60 @@
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { checkPluginName, systemCalls } from "../../protocol/names.ts";
+import { describeCycle } from "../../protocol/needs.ts";
+import type { AssemblyArgs } from "../../supervision/front-desk.ts";
+import type { PluginStatus } from "../handle.ts";
+import { statusOf } from "../open.ts";
+import { attend } from "./attend.ts";
+import { oneLine, printJson, tell } from "./output.ts";
+import type { CommonOptions } from "./project.ts";
+
+export async function mount(
+  name: string,
+  file: string | undefined,
+  options: CommonOptions & { parent?: string },
+): Promise<void> {
+  const args = { name, plugin: pluginOf(file), parent: options.parent };
+  show(`Mounted "${name}".`, await change(systemCalls.mount, args, options), options);
+}
+
+export async function swap(
+  name: string,
+  file: string | undefined,
+  options: CommonOptions,
+): Promise<void> {
+  const args = { name, plugin: pluginOf(file) };
+  show(`Swapped "${name}".`, await change(systemCalls.swap, args, options), options);
+}
+
+export async function unmount(
+  name: string,
+  options: CommonOptions & { force?: boolean },
+): Promise<void> {
+  const args = { name, force: options.force };
+  const result = await change<{ left: string[] }>(systemCalls.unmount, args, options);
+  if (options.json) printJson(result);
+  for (const left of result.left) tell(`warning: Not reversed in ${left}`);
+  tell(`Unmounted "${name}".`);
+}
+
+function change<Result>(call: string, args: AssemblyArgs, options: CommonOptions): Promise<Result> {
+  const changing = checkPluginName(args.name);
+  return attend({ ...options, changing }, "run", (client) => client.assemble(call, args));
+}
+
+function pluginOf(file: string | undefined): AssemblyArgs["plugin"] {
+  if (!file?.trimStart().startsWith("{")) return file;
+  try {
+    return JSON.parse(file);
+  } catch (error) {
+    throw new LogosError("bad_usage", `The plugin is not JSON: ${messageOf(error)}.`);
+  }
+}
+
+function show(done: string, status: PluginStatus, { json }: CommonOptions): void {
+  const { provides, waitingFor, cycle } = status;
+  if (json) printJson(statusOf(status));
+  tell(`${done} It offers ${oneLine(provides.join(", "), 200) || "no tools"}.`);
+  if (waitingFor.length > 0) tell(`It waits for ${waitingFor.join(", ")}.`);
+  if (cycle) tell(describeCycle(cycle));
+}

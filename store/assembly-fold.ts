@@ -1,0 +1,83 @@
+import { Fold } from "./fold.ts";
+import type { Entry, Identity, Stream } from "./transcript.ts";
+
+/** What a plugin runs. A path inside the config's folder is relative, so the folder can move. */
+export type PluginSource =
+  | { path: string }
+  | { command: string; args: string[] }
+  | { builtin: "files"; root: string }
+  | { builtin: "mounts" };
+
+/** `request` is the call that asked. A plugin's `env` may hold secrets, so it is an attachment. */
+export type AssemblyBody =
+  | Identity
+  | { type: "mount"; name: string; source: PluginSource; parent?: string; request?: string }
+  | { type: "swap"; name: string; source: PluginSource }
+  | { type: "leaving"; name: string; request?: string }
+  | { type: "unmounted"; name: string }
+  /** The config's entry for this name has been followed. With no digest, it has none. */
+  | { type: "config"; name: string; digest?: string };
+
+export type Mount = { source: PluginSource; parent?: string; leaving?: true };
+
+export const assemblyStream: Stream = { kind: "assembly", name: "main" };
+
+/** Which plugins are mounted. Their parents form a tree. */
+export class AssemblyFold extends Fold {
+  /** Oldest first. */
+  readonly mounts = new Map<string, Mount>();
+  readonly configured = new Map<string, string>();
+  /** For each name, the last call to mount or unmount it, which may be sent again. */
+  readonly lastRequest = new Map<string, string | undefined>();
+
+  constructor(name = assemblyStream.name) {
+    super({ ...assemblyStream, name });
+  }
+
+  childrenOf(name: string): string[] {
+    return [...this.mounts].filter(([, { parent }]) => parent === name).map(([child]) => child);
+  }
+
+  protected step(raw: Entry): void {
+    const entry = raw as Entry<AssemblyBody>;
+    switch (entry.type) {
+      case "mount": {
+        const { name, source, parent } = entry;
+        const before = this.mounts.get(name);
+        this.expect("I1", !before || before.leaving, "the name is taken");
+        const rooted = !parent || (this.mounts.has(parent) && !this.#descends(parent, name));
+        this.expect("I1", rooted, "its parent is not mounted, or is beneath it");
+        this.mounts.delete(name);
+        this.mounts.set(name, { source, parent });
+        this.lastRequest.set(name, entry.request);
+        break;
+      }
+      case "swap":
+        this.#mount(entry.name).source = entry.source;
+        break;
+      case "leaving":
+        this.#mount(entry.name).leaving = true;
+        this.lastRequest.set(entry.name, entry.request);
+        break;
+      case "unmounted":
+        this.expect("I1", this.#mount(entry.name).leaving, "it was not leaving");
+        this.expect("I1", this.childrenOf(entry.name).length === 0, "its children remain");
+        this.mounts.delete(entry.name);
+        break;
+      case "config":
+        if (entry.digest) this.configured.set(entry.name, entry.digest);
+        else this.configured.delete(entry.name);
+        break;
+    }
+  }
+
+  #mount(name: string): Mount {
+    const mount = this.mounts.get(name);
+    this.expect("I1", mount, "no such plugin is mounted");
+    return mount;
+  }
+
+  #descends(name: string | undefined, from: string): boolean {
+    return name === from || (!!name && this.#descends(this.mounts.get(name)?.parent, from));
+  }
+}

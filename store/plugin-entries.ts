@@ -1,0 +1,57 @@
+import type { Destination } from "../protocol/caller.ts";
+import type { Json } from "../protocol/json.ts";
+import type { Effect } from "../protocol/messages.ts";
+import type { Patch } from "./patch.ts";
+import type { Identity } from "./transcript.ts";
+
+/** `args` is a digest, kept for nested calls, whose arguments a rerun might change. */
+export type AboutCall = {
+  call: string;
+  tool: string;
+  effect: Effect;
+  session?: string;
+  args?: string;
+};
+
+/** What was at each key that exists, as the tool's `fingerprint` put it. */
+export type Prints = [key: string, print: string][];
+
+/** An inverse as data: what the plugin's `undo` is given, and the version that wrote it. */
+export type Anchor = { anchor: Json; version: number };
+
+export type Started = { type: "started" } & AboutCall;
+export type Anchored = Started & Anchor & { keys: string[]; before?: Prints };
+
+/** `scope` is a session, or "" for the plugin. */
+export type StateChange = { scope: string; patch: Patch[] };
+
+/** The outcome is the attachment named by `call`. */
+export type Finished = AboutCall &
+  Partial<StateChange> & {
+    type: "finished";
+    failed?: true;
+    after?: Prints;
+    /** What the tool's `compensate` will need, long after the outcome has been released. */
+    receipt?: { args: Json; result: Json; version: number };
+  };
+
+export type PluginBody =
+  | Identity
+  | Started
+  | Anchored
+  | Finished
+  /** Where a call that a tool makes is about to go. */
+  | ({ type: "sent"; call: string; tool: string } & Destination)
+  | { type: "released"; caller: string; upTo: number }
+  /** `by` is the session's undo. `anchored` is where the anchor is, unless this compensates. */
+  | { type: "undoing"; call: string; by: string; anchored?: number; keys?: string[] }
+  /** With no `by`, the call had not finished, and is as if it had never started. */
+  | ({ type: "undone"; call: string; by?: string } & Partial<StateChange>)
+  | { type: "undo.failed"; call: string; by: string; reason: string }
+  | { type: "migrated"; version: number; changes: StateChange[] }
+  | ({ type: "mount.anchor"; effect: string } & Anchor)
+  | { type: "mount.applied"; effect: string }
+  /** `abandoned` says why it was given up on, and so left in place. */
+  | { type: "mount.reversed"; effect: string; abandoned?: string }
+  /** Every mount effect so far belongs to a mount that was completed. */
+  | { type: "mounted" };

@@ -1,0 +1,161 @@
+import { originOf } from "../protocol/call-id.ts";
+import type { Json } from "../protocol/json.ts";
+import type { Effect } from "../protocol/messages.ts";
+import { keysOfPatches, overlap } from "./keys.ts";
+import { applyPatches, diff } from "./patch.ts";
+import type { AboutCall, Finished, PluginBody, Prints, StateChange } from "./plugin-entries.ts";
+import { PluginFold } from "./plugin-fold.ts";
+import type { Entry } from "./transcript.ts";
+
+/** The calls that an undo takes back: a session's, after a position, and all that those made. */
+export type Span = {
+  /** Every unique id that the session's stream has had. */
+  callers: string[];
+  after: number;
+};
+
+/** One call in a span, as its provider recorded it. */
+export interface Deed {
+  call: string;
+  tool: string;
+  effect: Effect;
+  /** Of its first entry, which holds its anchor if it has one. */
+  seq: number;
+  /** Never earlier than the deed before it, whatever the clock did. */
+  at: number;
+  keys: string[];
+  stage: "started" | "done" | "failed" | "undoing" | "undone";
+  /** The last undo that took it up, and why that one failed. */
+  by?: string;
+  undoFailure?: string;
+  inverse?: StateChange;
+  before?: Prints;
+  after?: Prints;
+  /** The position of the entry that holds its receipt. */
+  receipted?: number;
+}
+
+/** A write from outside the span. */
+export type Write = { seq: number; keys: string[]; writer: string };
+
+/**
+ * What a span did in one plugin, and what was written after it. Replay gives the state before each
+ * change, so the inverse of a state change needs no entry of its own.
+ */
+export class PluginHistory extends PluginFold {
+  /** Oldest first. */
+  readonly deeds = new Map<string, Deed>();
+  readonly #span: Span;
+  readonly #writes = new Map<string, Write>();
+  #latest = 0;
+
+  constructor(name: string, span: Span) {
+    super(name);
+    this.#span = span;
+  }
+
+  /** A later write that still stands, and that undoing this deed would destroy. */
+  overwriter({ seq, keys }: Deed): { key: string; writer: string } | undefined {
+    for (const { writer, ...write } of this.#writes.values()) {
+      if (write.seq < seq) continue;
+      const key = write.keys.find((theirs) => keys.some((ours) => overlap(ours, theirs)));
+      if (key) return { key, writer };
+    }
+    return undefined;
+  }
+
+  protected override step(raw: Entry): void {
+    const entry = raw as Entry<PluginBody>;
+    this.#latest = Math.max(this.#latest, entry.at);
+    const changes = entry.type === "migrated" ? entry.changes : changesOf(entry);
+    const before = changes.map((change) => this.#base(change));
+    super.step(entry);
+    const inverses = (): StateChange[] =>
+      changes.map(({ scope }, i) => ({
+        scope,
+        patch: diff(this.states.get(scope) ?? null, before[i] ?? null),
+      }));
+
+    if (entry.type === "migrated") {
+      this.#noteWrite(
+        `${entry.seq}`,
+        `the migration to version ${entry.version}`,
+        keysOf(inverses()),
+      );
+    } else if ("call" in entry && this.#owns(entry.call)) {
+      this.#noteOwn(entry, inverses()[0]);
+    } else if (entry.type === "undone") {
+      this.#writes.delete(entry.call);
+    } else if ((entry.type === "started" || entry.type === "finished") && this.deeds.size > 0) {
+      const writer = entry.session ? `session "${entry.session}"` : "a call outside any session";
+      this.#noteWrite(entry.call, writer, "keys" in entry ? entry.keys : keysOf(inverses()));
+    }
+  }
+
+  /** A scope's first change starts with its first value, which is not the call's doing. */
+  #base({ scope, patch }: StateChange): Json {
+    const { states } = this;
+    return states.has(scope) ? (states.get(scope) ?? null) : applyPatches(null, patch.slice(0, 1));
+  }
+
+  #owns(call: string): boolean {
+    const { caller, seq } = originOf(call);
+    return seq > this.#span.after && this.#span.callers.includes(caller);
+  }
+
+  #noteWrite(id: string, writer: string, keys: string[]): void {
+    if (keys.length > 0) this.#writes.set(id, { seq: this.position, keys, writer });
+  }
+
+  #noteOwn(entry: PluginBody & { call: string }, inverse: StateChange | undefined): void {
+    const deed = this.deeds.get(entry.call);
+    if (entry.type === "started") {
+      this.#add(entry, "keys" in entry ? { keys: entry.keys, before: entry.before } : {});
+    } else if (entry.type === "finished") {
+      this.#noteEnd(entry, inverse);
+    } else if (entry.type === "sent") {
+      // Its provider keeps no record, so this is the only trace of it.
+      if (!entry.route.stream)
+        this.#add({ ...entry, effect: entry.route.effect }, { stage: "done" });
+    } else if (entry.type === "undone" && !entry.by) {
+      this.deeds.delete(entry.call);
+    } else if (deed && entry.type === "undo.failed") {
+      Object.assign(deed, { stage: "done", by: entry.by, undoFailure: entry.reason });
+    } else if (deed && (entry.type === "undoing" || entry.type === "undone")) {
+      Object.assign(deed, { stage: entry.type, by: entry.by, undoFailure: undefined });
+    }
+  }
+
+  #noteEnd(entry: Finished, inverse: StateChange | undefined): void {
+    const { call, effect, failed, after, receipt } = entry;
+    const changedNothing = effect === "state" ? !inverse?.patch.length : failed;
+    if ((effect === "state" || effect === "reversible") && changedNothing) return;
+    Object.assign(this.deeds.get(call) ?? this.#add(entry, {}), {
+      stage: failed ? "failed" : "done",
+      after,
+      receipted: receipt && this.position,
+      ...(inverse && { inverse, keys: keysOf([inverse]) }),
+    });
+  }
+
+  #add({ call, tool, effect }: AboutCall, more: Partial<Deed>): Deed {
+    const place = { seq: this.position, at: this.#latest };
+    const deed: Deed = { call, tool, effect, ...place, keys: [], stage: "started", ...more };
+    this.deeds.set(call, deed);
+    return deed;
+  }
+}
+
+/** Whether Logos holds an inverse for it that has not been applied. */
+export function canUndo({ stage, effect, receipted }: Deed): boolean {
+  return stage !== "undone" && (effect === "state" || effect === "reversible" || !!receipted);
+}
+
+function changesOf(entry: PluginBody): StateChange[] {
+  const { scope = "", patch } = entry.type === "finished" ? entry : {};
+  return patch ? [{ scope, patch }] : [];
+}
+
+function keysOf(changes: StateChange[]): string[] {
+  return changes.flatMap(({ scope, patch }) => keysOfPatches(scope, patch));
+}

@@ -1,0 +1,121 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Extent } from "../actors/plugin/retraction.ts";
+import { LogosError } from "../protocol/errors.ts";
+import { systemNodes } from "../protocol/names.ts";
+import { dependentsOf } from "../protocol/needs.ts";
+import type { Child } from "./children.ts";
+import type { PluginPlan } from "./plan.ts";
+import type { Stage } from "./stage.ts";
+
+/** What a swap writes down before it touches the old version, and if it has to go back to it. */
+export type SwapRecord = { commit(): Promise<void>; revert(): Promise<void> };
+
+/** Past its deadline, a plugin still gets this long to close its stream. */
+const lastGraceMs = 500;
+
+/** Starts, replaces and ends the processes of plugins. It records nothing itself. */
+export class PluginProcesses {
+  readonly #stage: Stage;
+  /** Of the version that each name is running. */
+  readonly #plans = new Map<string, PluginPlan>();
+
+  constructor(stage: Stage) {
+    this.#stage = stage;
+  }
+
+  /** Resolves once it is running or has failed. */
+  async start(name: string, plan: PluginPlan): Promise<Child> {
+    this.#plans.set(name, plan);
+    await this.#stage.children.remove(retractionOf(name));
+    return this.#stage.settled(this.#stage.start(plan.serve));
+  }
+
+  async replace(name: string, plan: PluginPlan, record: SwapRecord): Promise<void> {
+    const stage = this.#stage;
+    const key = `${name}:next`;
+    const [old, oldPlan] = [stage.children.get(name), this.#plans.get(name)];
+    let committed = false;
+    try {
+      const first = expectSound(
+        await stage.settled(stage.start(plan.trial ?? plan.successor, key)),
+      );
+      if (plan.trial) await stage.children.remove(key);
+      // New calls are still served meanwhile, so one long call does not hold them all up.
+      await stage.settle([name], stage.longestCallMs());
+      await record.commit();
+      committed = true;
+      await stage.vacate(name, stage.longestCallMs());
+      const next = plan.trial ? stage.start(plan.successor, key) : first.takeOver();
+      expectSound(await stage.settled(next));
+      this.#plans.set(name, plan);
+      stage.children.rename(key, name);
+    } catch (error) {
+      stage.closing.throwIfAborted();
+      await stage.children.remove(key);
+      if (!committed || !oldPlan) throw error;
+      await this.retract(name, plan, "rollback").catch(() => {});
+      await record.revert();
+      await stage.vacate(name, lastGraceMs);
+      await stage.settled(stage.start(oldPlan.serve, name, old?.offer));
+      throw error;
+    }
+  }
+
+  /** Ends a plugin that is leaving, once its dependents and its calls have let it go. */
+  async retire(name: string): Promise<PluginPlan | undefined> {
+    const stage = this.#stage;
+    const plan = this.#plans.get(name);
+    const deadline = performance.now() + stage.plan.drainMs;
+    const leftMs = (): number => Math.max(lastGraceMs, Math.ceil(deadline - performance.now()));
+    if (stage.children.get(name)?.ended === false) {
+      await stage.until(() => this.#announced(name)?.leaving === true);
+      const offers = stage.caller.catalog.offers();
+      const leaver = offers.find(({ id }) => id === name);
+      await stage.settle(leaver ? dependentsOf(leaver, offers) : [], leftMs());
+      await stage.vacate(name, leftMs());
+    }
+    this.#plans.delete(name);
+    await stage.children.remove(name);
+    return plan;
+  }
+
+  /** Throws if something could not be reversed. Its process then stays in `ps`, as failed. */
+  async retract(name: string, plan: PluginPlan, extent: Extent): Promise<void> {
+    const stage = this.#stage;
+    await stage.children.remove(retractionOf(name));
+    if (!(await stage.transcript.has({ kind: "plugin", name }))) return;
+    const { failure } = await stage.settled(
+      stage.start(plan.retraction(extent), retractionOf(name)),
+    );
+    if (!failure || extent === "force") await stage.children.remove(retractionOf(name));
+    if (failure) throw new LogosError("undo_failed", failure.message);
+  }
+
+  /** Resolves once the table has all that the supervisor knows, and each plugin has acted on it. */
+  async agreed(): Promise<void> {
+    const stage = this.#stage;
+    const agrees = ({ running, context: { plan, report } }: Child): boolean => {
+      if (!running || plan.foreign) return true;
+      const { waitingFor } = stage.caller.catalog.needs.standing(plan.id);
+      return report?.ready === true && isDeepStrictEqual(report.waitingFor, waitingFor);
+    };
+    const patience = AbortSignal.timeout(stage.plan.drainMs);
+    const all = (): boolean => stage.announced() && stage.children.of("plugin").every(agrees);
+    // A frozen plugin will catch up when it can. The change has been made in any case.
+    await stage.until(all, patience).catch(() => stage.closing.throwIfAborted());
+  }
+
+  #announced(name: string): { leaving?: boolean } | undefined {
+    const { expects } = this.#stage.bus.table.node(systemNodes.supervisor) ?? {};
+    return expects?.find(({ id }) => id === name);
+  }
+}
+
+export function retractionOf(name: string): string {
+  return `${name}:unmount`;
+}
+
+function expectSound(child: Child): Child {
+  if (!child.ended) return child;
+  throw new LogosError("mount_failed", child.failure?.message ?? "It was stopped.");
+}

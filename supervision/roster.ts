@@ -1,0 +1,151 @@
+import { isDeepStrictEqual } from "node:util";
+import type { DependencyState } from "../protocol/dependency.ts";
+import type { ExpectedNode } from "../protocol/messages.ts";
+import { systemNodes, toolName } from "../protocol/names.ts";
+import { describeCycle, Needs } from "../protocol/needs.ts";
+import { namesOf } from "../protocol/registry.ts";
+import type { PluginSource } from "../store/assembly-fold.ts";
+import { unmountAdvice } from "./assembly.ts";
+import type { AssemblyRecord } from "./assembly-record.ts";
+import type { ChildRow } from "./children.ts";
+import { retractionOf } from "./plugin-processes.ts";
+import type { Stage } from "./stage.ts";
+
+/** One line of `logos ps`. A mounted plugin has the fields after `ChildRow`'s. */
+export type ProcessRow = ChildRow & {
+  source?: PluginSource;
+  parent?: string;
+  needs?: { name: string; optional: boolean; state: DependencyState; provider?: string }[];
+  /** Its tools whose calls go to another provider. */
+  standby?: string[];
+  cycle?: string[];
+};
+
+/** What the supervisor says of its children: to callers, in `ps`, and as warnings. */
+export class Roster {
+  readonly #stage: Stage;
+  readonly #record: AssemblyRecord;
+
+  constructor(stage: Stage, record: AssemblyRecord) {
+    this.#stage = stage;
+    this.#record = record;
+  }
+
+  /** Whom callers may wait for. The config's order decides among those that can work. */
+  expected(): ExpectedNode[] {
+    const { plan, children } = this.#stage;
+    const { mounts } = this.#record.fold;
+    const ids = new Set([systemNodes.model, ...plan.configured.keys(), ...mounts.keys()]);
+    const nodes = [...ids].flatMap((id): ExpectedNode[] => {
+      const child = children.get(id);
+      if (!child) return [];
+      const { provides = [], needs, stream } = child.offer ?? {};
+      const [failure, leaving] = [child.failure?.message, mounts.get(id)?.leaving];
+      // A standby has another state, so calls must not cross over for the length of a restart.
+      const keeps = provides.some(({ effect }) => effect === "state" || effect === "reversible");
+      return [
+        {
+          id,
+          provides,
+          needs,
+          stream,
+          failure,
+          leaving,
+          reserved: (keeps && !failure && !leaving) || undefined,
+        },
+      ];
+    });
+    const needs = new Needs(nodes.filter(({ failure }) => !failure));
+    const rank = ({ id, leaving, failure }: ExpectedNode): number =>
+      leaving || failure ? 2 : Number(needs.waits(id));
+    return nodes.sort((a, b) => rank(a) - rank(b));
+  }
+
+  /** If one provider asks for approval, a standby that does not is no way round it. */
+  approval(): [string, boolean][] {
+    const offered = this.#stage.children.of("plugin").flatMap(({ offer }) => offer?.provides ?? []);
+    const asked = offered
+      .filter(({ approval }) => approval)
+      .map(({ name }) => [name, true] as const);
+    return [...new Map([...asked, ...this.#stage.plan.approval])].sort();
+  }
+
+  rows(): ProcessRow[] {
+    const { children, bus, caller } = this.#stage;
+    return children.rows().map((row) => {
+      const mount = this.#record.fold.mounts.get(row.id);
+      if (!mount) return row;
+      const standby = row.provides.filter(
+        (name) => (bus.table.provider(name)?.id ?? row.id) !== row.id,
+      );
+      const needs = (children.get(row.id)?.offer?.needs ?? []).map(
+        ({ name, optional = false }) => ({
+          name,
+          optional,
+          state: bus.table.dependency(name),
+          provider: bus.table.provider(name)?.id,
+        }),
+      );
+      const { source, parent, leaving } = mount;
+      const { cycle } = caller.catalog.needs.standing(row.id);
+      return {
+        ...row,
+        state: leaving ? "leaving" : row.state,
+        source,
+        parent,
+        needs,
+        standby,
+        cycle,
+      };
+    });
+  }
+
+  warnings(): string[] {
+    const rows = this.rows();
+    return [...rows.flatMap((row) => this.#troubles(row)), ...this.#departures(rows)];
+  }
+
+  #troubles({ id, failure, waitingFor, cycle, standby = [] }: ProcessRow): string[] {
+    const stuck = [...this.#record.fold.mounts.keys()].find((name) => retractionOf(name) === id);
+    if (failure && stuck)
+      return [`"${stuck}" is not reversed. ${failure}\n${unmountAdvice(stuck)}`];
+    if (failure) {
+      const revive = this.#record.mounted(id) ? `\`logos swap ${id}\`` : "`logos down`";
+      return [
+        `"${id}" has failed: ${failure}\nIt is tried again when Logos next starts, or after ${revive}.`,
+      ];
+    }
+    const loop = cycle ? ` ${describeCycle(cycle)}` : "";
+    if (waitingFor.length > 0) return [`"${id}" waits for ${waitingFor.join(", ")}.${loop}`];
+    return standby.map((name) => {
+      const bound = this.#stage.bus.table.provider(name)?.id;
+      return `"${bound}" and "${id}" both offer ${name}. Calls go to "${bound}".`;
+    });
+  }
+
+  /** Where what runs is not what someone who reads the config would think. */
+  #departures(rows: ProcessRow[]): string[] {
+    const { configured, approval } = this.#stage.plan;
+    const warnings: string[] = [];
+    for (const [name, { source }] of configured) {
+      const mount = this.#record.fold.mounts.get(name);
+      if (!mount) {
+        const advice = `Take it out of the config, or bring it back with \`logos mount ${name}\`.`;
+        warnings.push(`"${name}" is in the config, but was unmounted. ${advice}`);
+      } else if (!isDeepStrictEqual(mount.source, source)) {
+        warnings.push(
+          `"${name}" runs ${JSON.stringify(mount.source)}, which is not what the config says.`,
+        );
+      }
+    }
+    const offered = new Set([
+      ...rows.flatMap(({ provides }) => provides),
+      ...this.#stage.bus.table.nodes().flatMap(namesOf),
+    ]);
+    for (const name of approval.keys()) {
+      if (toolName.test(name) && !offered.has(name))
+        warnings.push(`"approval" names ${name}, which no plugin offers.`);
+    }
+    return warnings;
+  }
+}
