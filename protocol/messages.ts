@@ -123,6 +123,8 @@ export type Message =
   | { type: "registered"; id: string }
   | { type: "denied"; id: string; error: Failure }
   | { type: "subscribe"; topics: string[] }
+  /** The node has answered every call that it took, and will take no other. */
+  | { type: "goodbye" }
   | { type: "refused"; error: Failure }
   | { type: "skipped"; count: number; error: Failure }
   | Dropped

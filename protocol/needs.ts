@@ -71,6 +71,13 @@ export function dependentsOf(provider: ExpectedNode, nodes: ExpectedNode[]): str
   return [...found].slice(1).map(({ id }) => id);
 }
 
+/** Whether a node needs one that needs it. Preferred to another provider, it could call itself. */
+export function needsItself(node: ExpectedNode, nodes: ExpectedNode[]): boolean {
+  const dependents = node.needs ? dependentsOf(node, nodes) : [];
+  const suppliers = nodes.filter(({ id }) => dependents.includes(id));
+  return suppliers.some((supplier) => node.needs?.some(({ name }) => offers(supplier, name)));
+}
+
 export function describeCycle(members: string[]): string {
   const ring = [...members, members[0]].join(" → ");
   return `These plugins need each other: ${ring}. Make one of the needs optional.`;

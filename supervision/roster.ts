@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { DependencyState } from "../protocol/dependency.ts";
 import type { ExpectedNode } from "../protocol/messages.ts";
 import { systemNodes, toolName } from "../protocol/names.ts";
-import { describeCycle, Needs } from "../protocol/needs.ts";
+import { describeCycle, Needs, needsItself } from "../protocol/needs.ts";
 import { namesOf } from "../protocol/registry.ts";
 import type { PluginSource } from "../store/assembly-fold.ts";
 import { unmountAdvice } from "./assembly.ts";
@@ -55,10 +55,7 @@ export class Roster {
         },
       ];
     });
-    const needs = new Needs(nodes.filter(({ failure }) => !failure));
-    const rank = ({ id, leaving, failure }: ExpectedNode): number =>
-      leaving || failure ? 2 : Number(needs.waits(id));
-    return nodes.sort((a, b) => rank(a) - rank(b));
+    return inOrderOfPreference(nodes);
   }
 
   /** If one provider asks for approval, a standby that does not is no way round it. */
@@ -148,4 +145,18 @@ export class Roster {
     }
     return warnings;
   }
+}
+
+function inOrderOfPreference(nodes: ExpectedNode[]): ExpectedNode[] {
+  const sound = nodes.filter(({ failure }) => !failure);
+  const needs = new Needs(sound);
+  const offers = new Map<string, number>();
+  for (const name of sound.flatMap(namesOf)) offers.set(name, (offers.get(name) ?? 0) + 1);
+  const rankOf = (node: ExpectedNode): number => {
+    if (node.leaving || node.failure) return 3;
+    if (needs.waits(node.id)) return 2;
+    return Number(namesOf(node).some((name) => offers.get(name) !== 1) && needsItself(node, sound));
+  };
+  const ranked = nodes.map((node) => ({ node, rank: rankOf(node) }));
+  return ranked.sort((a, b) => a.rank - b.rank).map(({ node }) => node);
 }

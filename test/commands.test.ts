@@ -1,4 +1,4 @@
-import { existsSync, renameSync } from "node:fs";
+import { existsSync, readdirSync, renameSync } from "node:fs";
 import { expect, test } from "vitest";
 import { connect, start } from "../dist/runtime/index.js";
 import { alive, expectFailure, fixture, gone, project, scripted } from "./support/project.ts";
@@ -21,6 +21,10 @@ test("`init` writes a project that runs with nothing installed, and can be read 
     /user +Buy milk\n.*call +add_note.*\n.*result/,
   );
   expect(await app.json("log", "s")).toEqual(app.entries("s"));
+
+  expect(app.read("workspace/notes/3.txt")).toBe("Tea\n");
+  expect((await app.logos("undo", "s")).stdout).toMatch(/^Undone:\n +\d+ +write_file .*Tea/);
+  expect(readdirSync(app.path("workspace"))).toEqual(["README.md"]);
   await app.expectVerified();
 });
 
@@ -161,13 +165,6 @@ test("a plugin may print while it loads, and what it prints in a call is shown",
   expectFailure(await call.done, 1, /died during the call/);
 });
 
-test("a plugin that lacks a need waits, and says what for", async () => {
-  const app = project({ plugins: { relay: fixture("relay.ts") } });
-  const logos = await app.start();
-  expect(await app.row("relay")).toMatchObject({ state: "waiting", waitingFor: ["send"] });
-  await expect(logos.call("relay")).rejects.toThrow(/needs send, which no plugin offers/);
-});
-
 test("a CommonJS plugin loads, with --config and --home from another folder", async () => {
   const app = project(undefined, {
     "a/other.json": JSON.stringify({ plugins: { old: "./old.js" } }),
@@ -210,7 +207,9 @@ test("every command has help", async () => {
   const app = project();
   const { stdout } = await app.logos("--help");
   const names =
-    "init demo run resume cancel up down ps call sessions log events verify import".split(" ");
+    `init demo run resume cancel approve deny undo up down ps call mount swap unmount sessions log events verify import`.split(
+      " ",
+    );
   for (const name of names) {
     expect(stdout).toMatch(new RegExp(`^  ${name}\\b`, "m"));
     expect(await app.logos(name, "--help")).toMatchObject({

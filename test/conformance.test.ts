@@ -9,14 +9,14 @@ describe.for(languages)("the %s client", (language) => {
   const failure = (call) => call.then(expect.unreachable, (error) => error);
 
   /** `other` is a provider with no stream wherever Python is installed. */
-  async function system(more = () => ({})) {
+  async function system(more = () => ({}), config = {}) {
     const world = await startWorld();
     const plugins = {
       peer: peerIn(language, world),
       other: peerIn(has.python ? "python" : "node", world, "other_"),
       ...more(world),
     };
-    const app = project({ plugins });
+    const app = project({ plugins, ...config });
     return { world, app, logos: await app.start() };
   }
 
@@ -217,6 +217,23 @@ describe.for(languages)("the %s client", (language) => {
     sending.release();
     expect([await sent, await settled]).toMatchObject([{ result: "send done" }, { result: null }]);
     await gone(sending.pid);
+  });
+
+  it("drops no call when it is swapped, or when its provider gives way to a standby", async () => {
+    const standby = (world) => ({ standby: peerIn("node", world, "other_") });
+    const { world, logos } = await system(standby, { approval: { other_put: true } });
+    let calls = 0;
+    let going = true;
+    const callers = [["send"], ["forward", { name: "other_send" }]].map(async (call) => {
+      for (; going; calls += 1) await logos.call(...call);
+    });
+    await logos.swap("peer");
+    await logos.unmount("other");
+    going = false;
+    await Promise.all(callers);
+    await expect(logos.call("forward", { name: "other_put" })).rejects.toThrow("needs approval");
+    await logos.call("forward", { name: "other_put" }, { approved: true });
+    expect(world.runs).toHaveLength(calls + 1);
   });
 
   it("exits when its supervisor is killed", async () => {

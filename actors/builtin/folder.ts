@@ -6,6 +6,7 @@ import { systemCode } from "../../protocol/errors.ts";
 export type Spot = { name: string; path: string };
 
 const maxLinks = 40;
+const absent = /^(ENOENT|ENOTDIR|ENAMETOOLONG)$/;
 
 /** The one folder that the `files` plugin may touch. Every path goes through here. */
 export class Folder {
@@ -69,7 +70,7 @@ export function statOf(path: string): Stats | undefined {
   try {
     return lstatSync(path);
   } catch (error) {
-    if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
+    if (absent.test(systemCode(error))) return undefined;
     throw error;
   }
 }
@@ -83,7 +84,7 @@ function real(path: string, links = 0): string {
   try {
     return realpathSync.native(path);
   } catch (error) {
-    if (!/^(ENOENT|ENOTDIR)$/.test(systemCode(error)) || links > maxLinks) throw error;
+    if (!absent.test(systemCode(error)) || links > maxLinks) throw error;
   }
   const here = join(real(dirname(path), links), basename(path));
   if (!statOf(here)?.isSymbolicLink()) return here;

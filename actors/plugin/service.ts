@@ -53,7 +53,7 @@ class PluginService implements Service {
   #recovery: Promise<void> | undefined;
   #recovered = false;
   #mounted: boolean;
-  #door: "open" | "nested" | "own" = "open";
+  #draining = false;
 
   constructor(host: Host, bus: Bus) {
     const { plugin, journal } = host;
@@ -98,7 +98,8 @@ class PluginService implements Service {
 
   async answer(request: Request, report: Report): Promise<Outcome> {
     if (request.name === systemCalls.settle) return this.#settle(request.args as Partial<Place>);
-    if (!this.#letsIn(request.id)) throw this.#stopping();
+    // What a running call has made is let in, because that call is being waited for.
+    if (this.#draining && !this.#running.hasOrMade(request.id)) throw this.#stopping();
     return this.#running.join(request, report, (signal, toLatest) =>
       this.#take({ request, signal, report: toLatest }),
     );
@@ -115,22 +116,13 @@ class PluginService implements Service {
   }
 
   async drain(): Promise<void> {
-    // Nested calls are let in at first, because the calls that made them are being waited for too.
-    // If they always were, busy dependents could keep this process for ever.
-    for (const door of ["nested", "own"] as const) {
-      this.#door = door;
-      this.#changes.fire();
-      await this.#running.settled();
-    }
+    this.#draining = true;
+    this.#changes.fire();
+    await this.#running.settled();
     const ended = Promise.all([this.#running.finished(), this.#recovery]);
     await Promise.race([ended, sleep(lateAnswerMs, undefined, { ref: false })]);
     this.#host.caller.flush();
     await this.#host.journal.close();
-  }
-
-  #letsIn(id: string): boolean {
-    if (this.#door === "open" || this.#running.hasOrMade(id)) return true;
-    return this.#door === "nested" && originOf(id).depth > 0;
   }
 
   /** Confirms that it has heard the events up to a place, and ended the calls begun before that. */
@@ -179,7 +171,7 @@ class PluginService implements Service {
 
   #until(test: () => boolean, signal: AbortSignal): Promise<void> {
     return this.#changes.until(() => {
-      if (this.#door !== "open") throw this.#stopping();
+      if (this.#draining) throw this.#stopping();
       return test();
     }, signal);
   }

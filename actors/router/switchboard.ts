@@ -61,6 +61,10 @@ export class Switchboard {
       case "subscribe":
         peer.topics = new Set(message.topics);
         break;
+      case "goodbye":
+        this.#drop(peer, { tookNoMore: true });
+        void peer.link.close();
+        break;
       case "broadcast":
         this.#broadcast(peer, message, frame);
         break;
@@ -95,7 +99,7 @@ export class Switchboard {
     if (rival && rival !== peer) {
       rival.link.refuse({ code: "id_taken", message: `A newer claim has taken the id "${id}".` });
       // The same life on a new connection has not been offline.
-      this.#drop(rival, rival.row?.incarnation === node.incarnation);
+      this.#drop(rival, { keepRow: rival.row?.incarnation === node.incarnation });
     }
     peer.row = node;
     this.#nodes.set(id, peer);
@@ -162,13 +166,13 @@ export class Switchboard {
     return [...this.#peers].filter((peer) => peer.wants(topic));
   }
 
-  #drop(peer: Peer, keepRow = false): void {
+  #drop(peer: Peer, { keepRow = false, tookNoMore = false } = {}): void {
     peer.waiting.clear();
     if (!this.#peers.delete(peer) || !peer.row) return;
     const { id: node } = peer.row;
     this.#nodes.delete(node);
     if (!keepRow) this.supply.remove(node);
-    const lost = toFailure(lostTouch(node));
+    const lost = toFailure(tookNoMore ? noRecipient(node) : lostTouch(node));
     for (const { caller, id } of peer.owed()) this.#nodes.get(caller)?.fail(id, node, lost);
     this.#onChange();
   }

@@ -112,6 +112,7 @@ const shapes = new Map<unknown, Shape>(
     registered: { id: name },
     denied: { id: name, error: failure },
     subscribe: { topics: (value) => listOf(name)(value) && (value as []).length <= maxTopics },
+    goodbye: {},
     refused: { error: failure },
     skipped: { count, error: failure },
     dropped: { topic: optional(name), count },

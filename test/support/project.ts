@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished } from "vitest";
-import { start } from "../../dist/runtime/index.js";
+import { connect, start } from "../../dist/runtime/index.js";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cli = join(root, "dist/runtime/cli/main.js");
@@ -82,8 +82,24 @@ export class Project {
     return pid;
   }
 
+  /** Every process of the system at once, as a power cut would. */
+  async killAll() {
+    const { supervisor, children } = JSON.parse(this.read(".logos/system.json"));
+    const pids = [supervisor, ...children].map(({ pid }) => pid).filter(alive);
+    for (const signal of ["SIGSTOP", "SIGKILL"]) for (const pid of pids) process.kill(pid, signal);
+    await gone(...pids);
+  }
+
+  /** Joins a system that nothing will bring back if it is killed. */
+  async connect() {
+    expect((await this.logos("up", "--detach")).code).toBe(0);
+    const handle = await connect({ home: this.home });
+    this.#handles.push(handle);
+    return handle;
+  }
+
   mirrorFile(name, kind = "session") {
-    return join(this.home, `${kind}s`, `${name}.jsonl`);
+    return join(this.home, kind === "assembly" ? kind : `${kind}s`, `${name}.jsonl`);
   }
 
   /** Read from the mirror, without any of Logos's code. */
@@ -116,6 +132,25 @@ export function project(config?, files = {}) {
 
 export function scripted(...script) {
   return { provider: "scripted", script };
+}
+
+/** A model that makes the calls which its prompt lists, and ends by reporting what it was shown. */
+export const obedient = { provider: "scripted", script: fixture("obedient.ts") };
+
+/** A prompt for that model. Each round is a call, `[name, args]`, or a list of them. */
+export function orders(...rounds) {
+  return JSON.stringify(rounds.map((round) => (Array.isArray(round[0]) ? round : [round])));
+}
+
+export async function obey(session, ...rounds) {
+  return JSON.parse((await session.prompt(orders(...rounds))).text);
+}
+
+/** The text of a plugin's file. Its tools can `visit` the test's world. */
+export function pluginText(body) {
+  return `import fs from "node:fs";
+    import { visit } from ${JSON.stringify(fixture("visit.ts"))};
+    export default { ${body} };`;
 }
 
 export function calling(name, args = {}) {

@@ -20,6 +20,7 @@ type provider struct {
 	watermarks map[string]int64
 	owed       int
 	draining   bool
+	left       bool
 }
 
 func newProvider() provider {
@@ -57,6 +58,9 @@ func (n *Node) answer(call message, conn net.Conn) {
 	back := message{Type: "reply", From: call.To, To: call.From, ID: call.ID}
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if n.left {
+		return
+	}
 	r, work := n.runs[call.ID], func() {}
 	if r == nil {
 		r, work = n.start(call)
@@ -113,7 +117,7 @@ func (n *Node) start(call message) (*run, func()) {
 		r.err = failure("unknown_tool", "%q has no tool %s.", call.To, call.Name)
 	case marked && seq <= mark:
 		r.err = outcomeUnknown(failure("", "This call to %s was made before. Its result is not kept.", call.Name))
-	case n.draining && !strings.Contains(call.ID, "/"):
+	case n.draining && !n.madeHere(call.ID):
 		r.err = failure("stopping", "%q is stopping.", call.To)
 	default:
 		n.makeRoom()
@@ -210,7 +214,22 @@ func (n *Node) forget(origin string, upTo int64) {
 	n.release(origin, upTo)
 }
 
+// madeHere tells whether a call descends from one that this node has taken, and may be waiting for.
+func (n *Node) madeHere(id string) bool {
+	cut := strings.LastIndex(id, "/")
+	return cut > 0 && (n.runs[id[:cut]] != nil || n.madeHere(id[:cut]))
+}
+
+// drain ends by telling the router that the calls still on their way here will never be started.
 func (n *Node) drain() {
 	n.change(func() { n.draining = true })
-	_ = n.until(context.Background(), func() (bool, *Error) { return n.owed == 0, nil })
+	_ = n.until(context.Background(), func() (bool, *Error) {
+		n.left = n.owed == 0
+		return n.left, nil
+	})
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	conn := n.connection()
+	go send(conn, message{Type: "goodbye"})
+	_ = n.until(ctx, func() (bool, *Error) { return n.conn == nil || n.conn != conn, nil })
 }

@@ -64,6 +64,7 @@ class Link:
         self._on_message = on_message
         self._on_loss = on_loss
         self._dialled: Connection | None = None
+        self._left = False
 
     async def until(self, test: Callable[[], object]) -> None:
         while not self.closed and not test():
@@ -75,13 +76,18 @@ class Link:
         if self._dialled:
             self._dialled.post(message)
 
+    def leave(self) -> None:
+        """Tells the router that the calls still on their way here will never be started."""
+        self._left = True
+        self.post({"type": "goodbye"})
+
     async def stay(self) -> None:
         """Runs until it is cancelled, or until there will be no router for this node."""
         try:
-            while True:
+            while not self._left:
                 with suppress(OSError):
                     await self._serve()
-                await asyncio.sleep(REDIAL_SECONDS)
+                await asyncio.sleep(0 if self._left else REDIAL_SECONDS)
         except LogosError as error:
             self.closed = error
         finally:
@@ -112,7 +118,8 @@ class Link:
                     message = json.loads(line)
                 except ValueError:
                     continue
-                self._receive(message, connection)
+                if not self._left:
+                    self._receive(message, connection)
                 if message["type"] in awaited:
                     awaited.remove(message["type"])
                     self.connection = None if awaited else connection

@@ -23,6 +23,7 @@ from .values import LogosError, Message, portable
 
 JOIN_TIMEOUT_SECONDS = 60
 STOP_GRACE_SECONDS = 5
+GOODBYE_SECONDS = 1
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -142,6 +143,8 @@ class Node:
         link, _caller, provider = self._parts()
         await provider.drain()
         connection = link.connection
+        link.leave()
+        await asyncio.wait([self._staying], timeout=GOODBYE_SECONDS)
         self._staying.cancel()
         await asyncio.wait([self._staying])
         if connection:

@@ -155,7 +155,7 @@ class Provider:
             raise LogosError("unknown_tool", f"{call['to']!r} has no tool {name}.")
         if seq <= self._watermarks.get(caller, -1):
             raise outcome_unknown(f"This call to {name} was made before. Its result is not kept.")
-        if self._draining and "/" not in call["id"]:
+        if self._draining and not self._made_here(call["id"]):
             raise LogosError("stopping", f"{call['to']!r} is stopping.")
         if fault := tool.signature.fault_in(call["args"]):
             raise LogosError("invalid_arguments", f"Wrong arguments for {name}: {fault}")
@@ -164,6 +164,11 @@ class Provider:
         run = self._runs[call["id"]] = Run(call, tool.capability["effect"], self._caller)
         run.outcome = asyncio.create_task(self._run(tool, call, run))
         return run
+
+    def _made_here(self, call_id: str) -> bool:
+        """Whether it descends from a call that this node has taken, and may be waiting for."""
+        parent = call_id.rpartition("/")[0]
+        return bool(parent) and (parent in self._runs or self._made_here(parent))
 
     async def _run(self, tool: Tool, call: Message, run: Run) -> Message:
         name, harmless = call["name"], tool.capability["effect"] == "read"
