@@ -60,12 +60,11 @@ export class Needs {
 }
 
 /** The nodes that need a provider, directly or through each other. Optional needs count. */
-export function dependentsOf(provider: ExpectedNode, nodes: ExpectedNode[]): string[] {
-  const found = new Set([provider]);
+export function dependentsOf(provider: string, nodes: ExpectedNode[]): string[] {
+  const found = new Set(nodes.filter(({ id }) => id === provider));
   for (const supplier of found) {
     for (const node of nodes) {
-      const depends = node.needs?.some(({ name }) => offers(supplier, name));
-      if (depends && node.id !== provider.id) found.add(node);
+      if (node.needs?.some(({ name }) => offers(supplier, name))) found.add(node);
     }
   }
   return [...found].slice(1).map(({ id }) => id);
@@ -73,7 +72,7 @@ export function dependentsOf(provider: ExpectedNode, nodes: ExpectedNode[]): str
 
 /** Whether a node needs one that needs it. Preferred to another provider, it could call itself. */
 export function needsItself(node: ExpectedNode, nodes: ExpectedNode[]): boolean {
-  const dependents = node.needs ? dependentsOf(node, nodes) : [];
+  const dependents = node.needs ? dependentsOf(node.id, nodes) : [];
   const suppliers = nodes.filter(({ id }) => dependents.includes(id));
   return suppliers.some((supplier) => node.needs?.some(({ name }) => offers(supplier, name)));
 }

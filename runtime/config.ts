@@ -143,7 +143,7 @@ export function checkConfig(
 }
 
 export function checkPlugin(plugin: unknown, folder: string): Settings["plugins"][string] {
-  return check(pluginIn(folder), plugin, () => "The plugin");
+  return check(pluginIn(folder), plugin, () => "That plugin cannot be used");
 }
 
 function check<Output>(

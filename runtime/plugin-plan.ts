@@ -20,7 +20,7 @@ import type { Settings } from "./config.ts";
 export type PluginCode = { name: string; source: PluginSource; text?: string };
 
 export type PluginTask = PluginCode &
-  ({ kind: "plugin"; successor: boolean } | { kind: "retraction"; id: string; extent: Extent });
+  ({ kind: "plugin"; leaving?: boolean } | { kind: "retraction"; id: string; extent: Extent });
 
 const pythonClient = fileURLToPath(new URL("../../protocol/clients/python", import.meta.url));
 
@@ -60,9 +60,9 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
     return node(id, { kind: "retraction", ...code, id, extent });
   };
   if (!("command" in source)) {
-    const serve = node(name, { kind: "plugin", ...code, successor: false });
-    const successor = { ...node(name, { kind: "plugin", ...code, successor: true }), held: true };
-    return { serve, successor, retraction };
+    const serve = node(name, { kind: "plugin", ...code });
+    const leaver = node(name, { kind: "plugin", ...code, leaving: true });
+    return { serve, leaver, successor: { ...serve, held: true }, retraction };
   }
   const program = (id: string): ChildPlan => ({
     id,
@@ -75,12 +75,8 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
       return { ...source, cwd: site.folder, env: foreignEnv(given, id, restarts) };
     },
   });
-  return {
-    serve: program(name),
-    successor: program(name),
-    trial: program(`${name}:next`),
-    retraction,
-  };
+  const serve = program(name);
+  return { serve, leaver: serve, successor: serve, trial: program(`${name}:next`), retraction };
 }
 
 function textOf(file: string): string | undefined {

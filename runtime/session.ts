@@ -75,6 +75,7 @@ export class ClientSession {
     const fold = await this.#read();
     // Named here, so that a request which is sent again cannot decide a call that came later.
     const chosen = choose(fold, seq);
+    for (const call of chosen) options.onEntry?.(call);
     const args: SessionArgs = {
       op: "decide",
       calls: chosen.map(({ call }) => call),

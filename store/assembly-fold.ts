@@ -8,17 +8,28 @@ export type PluginSource =
   | { builtin: "files"; root: string }
   | { builtin: "mounts" };
 
+/** A change that is `tentative` is taken back if its plugin fails to start, until it is `kept`. */
+type Change = { name: string; source: PluginSource; tentative?: true };
+
 /** `request` is the call that asked. A plugin's `env` may hold secrets, so it is an attachment. */
 export type AssemblyBody =
   | Identity
-  | { type: "mount"; name: string; source: PluginSource; parent?: string; request?: string }
-  | { type: "swap"; name: string; source: PluginSource }
+  | ({ type: "mount"; parent?: string; request?: string } & Change)
+  | ({ type: "swap" } & Change)
+  | { type: "kept"; name: string }
   | { type: "leaving"; name: string; request?: string }
   | { type: "unmounted"; name: string }
   /** The config's entry for this name has been followed. With no digest, it has none. */
   | { type: "config"; name: string; digest?: string };
 
-export type Mount = { source: PluginSource; parent?: string; leaving?: true };
+export type Mount = {
+  source: PluginSource;
+  parent?: string;
+  leaving?: true;
+  tentative?: true;
+  /** What a tentative swap replaced. */
+  previous?: PluginSource;
+};
 
 export const assemblyStream: Stream = { kind: "assembly", name: "main" };
 
@@ -42,18 +53,24 @@ export class AssemblyFold extends Fold {
     const entry = raw as Entry<AssemblyBody>;
     switch (entry.type) {
       case "mount": {
-        const { name, source, parent } = entry;
+        const { name, source, parent, tentative } = entry;
         const before = this.mounts.get(name);
         this.expect("I1", !before || before.leaving, "the name is taken");
         const rooted = !parent || (this.mounts.has(parent) && !this.#descends(parent, name));
         this.expect("I1", rooted, "its parent is not mounted, or is beneath it");
         this.mounts.delete(name);
-        this.mounts.set(name, { source, parent });
+        this.mounts.set(name, { source, parent, tentative });
         this.lastRequest.set(name, entry.request);
         break;
       }
-      case "swap":
-        this.#mount(entry.name).source = entry.source;
+      case "swap": {
+        const { name, source, tentative } = entry;
+        const mount = this.#mount(name);
+        Object.assign(mount, { source, tentative, previous: tentative && mount.source });
+        break;
+      }
+      case "kept":
+        Object.assign(this.#mount(entry.name), { tentative: undefined, previous: undefined });
         break;
       case "leaving":
         this.#mount(entry.name).leaving = true;

@@ -1,19 +1,63 @@
-import { enablePatches, Immer, type Patch as ImmerPatch } from "immer";
+import { enablePatches, freeze, Immer, type Patch as ImmerPatch } from "immer";
 import { isObject, type Json, toJson } from "../protocol/json.ts";
 
 enablePatches();
 const immer = new Immer();
 
 /** One change to a JSON value. An empty path replaces the whole value. */
-export type Patch = { op: "add" | "replace" | "remove"; path: (string | number)[]; value?: Json };
+export type Patch = {
+  op: "add" | "replace" | "remove";
+  path: (string | number)[];
+  value?: Json;
+  /** Where among an object's keys an added one goes, if not last. */
+  index?: number;
+};
 
 /** Patches start below this, so that the whole value can be replaced like any part of it. */
 type Box = { value: Json };
+type Container = Record<string | number, Json>;
 
-/** Returns a frozen value that shares whatever did not change with `base`. */
+/**
+ * Returns a frozen value that shares whatever did not change with `base`. Immer's own refuses a
+ * path through the key "constructor", which is a fair key for a state to have.
+ */
 export function applyPatches(base: Json, patches: Patch[]): Json {
-  const boxed = patches.map((patch) => ({ ...patch, path: ["value", ...patch.path] }));
-  return immer.applyPatches<Box>({ value: base }, boxed).value;
+  const box: Box = { value: base };
+  const copies = new Set<Json>();
+  for (const { path, ...change } of patches) {
+    let parent: Container = box;
+    let key: string | number = "value";
+    for (const step of path) {
+      const child: Json | undefined = Object.hasOwn(parent, key) ? parent[key] : undefined;
+      if (typeof child !== "object" || !child || step === "__proto__") {
+        throw new Error(`a patch leads nowhere, at ${path.join(".")}`);
+      }
+      const copy: Json = copies.has(child)
+        ? child
+        : Array.isArray(child)
+          ? [...child]
+          : { ...child };
+      copies.add(copy);
+      parent[key] = copy;
+      [parent, key] = [copy as Container, step];
+    }
+    applyAt(parent, key, change);
+  }
+  for (const copy of copies) Object.freeze(copy);
+  return box.value ?? null;
+}
+
+function applyAt(parent: Container, key: string | number, change: Omit<Patch, "path">): void {
+  const { op, index } = change;
+  const value = freeze(change.value ?? null, true);
+  if (Array.isArray(parent) && op === "add") parent.splice(Number(key), 0, value);
+  else if (Array.isArray(parent) && op === "remove") parent.splice(Number(key), 1);
+  else if (op === "remove") delete parent[key];
+  else {
+    const after = index === undefined ? [] : Object.entries(parent).slice(index);
+    for (const [later] of after) delete parent[later];
+    Object.assign(parent, { [key]: value }, Object.fromEntries(after));
+  }
 }
 
 /** A copy of a value that can be changed freely, at a cost that follows the change alone. */
@@ -52,22 +96,27 @@ export class Draft {
 /** The patches that turn `before` into `after`. */
 export function diff(before: Json, after: Json): Patch[] {
   const patches: Patch[] = [];
-  const walk = (from: Json | undefined, to: Json, path: Patch["path"]): void => {
+  const walk = (from: Json, to: Json, path: Patch["path"]): void => {
     if (from === to) return;
-    const objects = isObject(from) && isObject(to);
     const lists = Array.isArray(from) && Array.isArray(to);
-    if (!objects && !lists) {
-      patches.push({ op: from === undefined ? "add" : "replace", path, value: to });
+    if (!lists && !(isObject(from) && isObject(to))) {
+      patches.push({ op: "replace", path, value: to });
       return;
     }
     const pathTo = (key: string): Patch["path"] => [...path, lists ? Number(key) : key];
-    const old = new Map(Object.entries(from as object));
-    for (const [key, value] of Object.entries(to as object)) {
-      walk(old.get(key), value, pathTo(key));
-      old.delete(key);
-    }
+    const old = new Map(Object.entries(from as Container));
     // From the end, since removing an item moves those after it.
-    for (const key of [...old.keys()].reverse()) patches.push({ op: "remove", path: pathTo(key) });
+    for (const key of [...old.keys()].reverse()) {
+      if (Object.hasOwn(to as Container, key)) continue;
+      old.delete(key);
+      patches.push({ op: "remove", path: pathTo(key) });
+    }
+    for (const [index, [key, value]] of Object.entries(to as Container).entries()) {
+      const was = old.get(key);
+      old.delete(key);
+      if (was !== undefined) walk(was, value, pathTo(key));
+      else patches.push({ op: "add", path: pathTo(key), value, ...(old.size > 0 && { index }) });
+    }
   };
   walk(before, after, []);
   return patches;

@@ -9,6 +9,7 @@ import type { Entry } from "./transcript.ts";
 
 /** The calls that an undo takes back: a session's, after a position, and all that those made. */
 export type Span = {
+  session: string;
   /** Every unique id that the session's stream has had. */
   callers: string[];
   after: number;
@@ -87,7 +88,11 @@ export class PluginHistory extends PluginFold {
     } else if (entry.type === "undone") {
       this.#writes.delete(entry.call);
     } else if ((entry.type === "started" || entry.type === "finished") && this.deeds.size > 0) {
-      const writer = entry.session ? `session "${entry.session}"` : "a call outside any session";
+      const { session = this.#span.session } = entry;
+      const writer =
+        session === this.#span.session
+          ? "a call that is not part of this undo"
+          : `session "${session}"`;
       this.#noteWrite(entry.call, writer, "keys" in entry ? entry.keys : keysOf(inverses()));
     }
   }

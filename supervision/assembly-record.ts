@@ -1,18 +1,26 @@
+import { LogosError } from "../protocol/errors.ts";
+import { Pulse } from "../protocol/pulse.ts";
 import {
   type AssemblyBody,
   AssemblyFold,
   assemblyStream,
   type Mount,
+  type PluginSource,
 } from "../store/assembly-fold.ts";
 import type { Attachments, Transcript, Writer } from "../store/transcript.ts";
 import type { PluginSpec, SystemPlan } from "./plan.ts";
 
 /** One that is not its `own` is the config's, for as long as the config has the plugin. */
-export type KeptEnv = { own: boolean; env: PluginSpec["env"] };
+type KeptEnv = { own: boolean; env: PluginSpec["env"]; beforeSwap?: KeptEnv };
+
+export type Version = { source: PluginSource; kept: KeptEnv };
+
+const noEnv: KeptEnv = { own: false, env: {} };
 
 /** The writer of the assembly stream. The fold shows only what has been committed. */
 export class AssemblyRecord {
   readonly fold: AssemblyFold;
+  readonly changes = new Pulse();
   readonly #writer: Writer;
   readonly #envs: Map<string, KeptEnv>;
   #queue: Promise<unknown> = Promise.resolve();
@@ -40,28 +48,59 @@ export class AssemblyRecord {
     return mount?.leaving ? undefined : mount;
   }
 
-  keptEnv(name: string): KeptEnv {
-    return this.#envs.get(name) ?? { own: false, env: {} };
+  version(name: string): Version {
+    const mount = this.fold.mounts.get(name);
+    if (!mount) throw unknownPlugin(name);
+    const { own, env } = this.#envs.get(name) ?? noEnv;
+    return { source: mount.source, kept: { own, env } };
   }
 
-  envOf(name: string, { configured }: SystemPlan, kept = this.keptEnv(name)): KeptEnv["env"] {
-    return kept.own ? kept.env : (configured.get(name)?.env ?? kept.env);
+  /** The names whose entry in the config is not the one that was last followed. */
+  edits({ configured }: SystemPlan): { removed: string[]; changed: string[] } {
+    const followed = this.fold.configured;
+    return {
+      removed: [...followed.keys()].filter((name) => !configured.has(name)),
+      changed: [...configured.keys()].filter(
+        (name) => configured.get(name)?.digest !== followed.get(name),
+      ),
+    };
   }
 
-  /** The names whose entry in the config is not the one that was last followed. Removals first. */
-  edited({ configured }: SystemPlan): string[] {
-    const removed = [...this.fold.configured.keys()].filter((name) => !configured.has(name));
-    const others = [...configured].filter(
-      ([name, now]) => now.digest !== this.fold.configured.get(name),
+  /** Applies the config's edits, before anything runs. */
+  takeEdits(plan: SystemPlan): Promise<void> {
+    const { removed, changed } = this.edits(plan);
+    const going = removed.flatMap((name) => this.#family(name));
+    const entries = [...plan.configured].filter(([name]) => changed.includes(name));
+    const bodies: AssemblyBody[] = [
+      ...going.map((name) => ({ type: "leaving", name }) as const),
+      ...removed.map((name) => ({ type: "config", name }) as const),
+    ];
+    for (const [name, { source, digest }] of entries) {
+      const type = this.mounted(name) && !going.includes(name) ? "swap" : "mount";
+      bodies.push({ type, name, source }, { type: "config", name, digest });
+    }
+    return this.commit(
+      () => bodies,
+      entries.map(([name, spec]) => [name, versionFromConfig(spec).kept]),
     );
-    return [...removed.reverse(), ...others.map(([name]) => name)];
   }
 
-  /** The entries that begin to unmount a plugin and everything beneath it. */
-  leaving(name: string, request?: string): AssemblyBody[] {
-    if (!this.fold.mounts.has(name)) return [];
-    const beneath = this.fold.childrenOf(name).flatMap((child) => this.leaving(child));
-    return [{ type: "leaving", name, request }, ...beneath];
+  trySwap(name: string, { source, kept }: Version): Promise<void> {
+    const env = { ...kept, beforeSwap: this.version(name).kept };
+    return this.commit(() => [{ type: "swap", name, source, tentative: true }], [[name, env]]);
+  }
+
+  revertSwap(name: string): Promise<void> {
+    const source = this.fold.mounts.get(name)?.previous;
+    const env = this.#envs.get(name)?.beforeSwap ?? noEnv;
+    return this.commit(() => (source ? [{ type: "swap", name, source }] : []), [[name, env]]);
+  }
+
+  /** Begins to unmount a plugin and everything beneath it. */
+  leave(name: string, request?: string): Promise<void> {
+    return this.commit(() =>
+      this.#family(name).map((each) => ({ type: "leaving", name: each, request })),
+    );
   }
 
   /** Runs `build` alone, so that what it checks of the fold still holds when it is committed. */
@@ -74,6 +113,7 @@ export class AssemblyRecord {
       for (const entry of await this.#writer.append(bodies, attachments)) this.fold.apply(entry);
       for (const name of release) this.#envs.delete(name);
       for (const [name, kept] of envs) this.#envs.set(name, kept);
+      this.changes.fire();
     });
     this.#queue = done.catch(() => {});
     return done;
@@ -83,13 +123,23 @@ export class AssemblyRecord {
     await this.#queue;
     await this.#writer.close();
   }
+
+  #family(name: string): string[] {
+    if (!this.fold.mounts.has(name)) return [];
+    return [name, ...this.fold.childrenOf(name).flatMap((child) => this.#family(child))];
+  }
 }
 
 /**
- * For reversing a mount after its entry has gone from the config. A value that names a variable is
- * kept. Any other may be a secret itself.
+ * Its `env` is for reversing the mount after the entry has gone from the config. A value that names
+ * a variable is kept. Any other may be a secret itself.
  */
-export function envFromConfig({ env }: PluginSpec): KeptEnv {
+export function versionFromConfig({ source, env }: PluginSpec): Version {
   const references = Object.entries(env).filter(([, value]) => /\$\{\w+\}/.test(value));
-  return { own: false, env: Object.fromEntries(references) };
+  return { source, kept: { own: false, env: Object.fromEntries(references) } };
+}
+
+export function unknownPlugin(name: string): LogosError {
+  const message = `No plugin "${name}" is mounted. \`logos ps\` lists them.`;
+  return new LogosError("unknown_plugin", message);
 }

@@ -1,16 +1,20 @@
 import { LogosError, messageOf } from "../protocol/errors.ts";
 import { maxPlugins } from "../protocol/names.ts";
-import type { AssemblyBody, PluginSource } from "../store/assembly-fold.ts";
-import { type AssemblyRecord, envFromConfig, type KeptEnv } from "./assembly-record.ts";
+import {
+  type AssemblyRecord,
+  unknownPlugin,
+  type Version,
+  versionFromConfig,
+} from "./assembly-record.ts";
 import type { Child } from "./children.ts";
 import type { PluginPlan, PluginSpec } from "./plan.ts";
 import { PluginProcesses } from "./plugin-processes.ts";
 import type { Stage } from "./stage.ts";
 
-type Version = { source: PluginSource; kept: KeptEnv };
-
 /** What following an edited config did about one name. */
 export type Followed = { name: string; did: "mounted" | "swapped" | "unmounted"; error?: string };
+
+type Asked = { request?: string; parent?: string; tentative?: true };
 
 /**
  * Mounts, swaps and unmounts. Each change is recorded before it is acted on, so the next supervisor
@@ -28,19 +32,28 @@ export class Assembly {
     this.#record = record;
     this.#processes = new PluginProcesses(stage);
     stage.children.changes.listen(() => this.#rollBackFailures());
+    record.changes.listen(() => stage.changes.fire());
   }
 
   /** Resolves once each plugin is running or has failed: a broken one stops nothing else. */
   async start(): Promise<void> {
     const record = this.#record;
-    await this.#recordEdits();
+    await record.takeEdits(this.#stage.plan);
     const names = [...record.fold.mounts.keys()];
-    const staying = names.filter((name) => record.mounted(name));
-    await Promise.all(staying.map((name) => this.#processes.start(name, this.#planOf(name))));
+    const leaving = names.filter((name) => !record.mounted(name));
+    // One that is leaving runs only if another might need to call it while being reversed.
+    const due = leaving.length > 1 ? names : names.filter((name) => record.mounted(name));
+    await Promise.all(
+      due.map((name) => this.#processes.start(name, this.#planOf(name), leaving.includes(name))),
+    );
     await this.#processes.agreed();
-    for (const name of names.filter((name) => !record.mounted(name)).reverse()) {
-      // One that cannot be reversed is shown as failed, and is tried again at the next start.
-      await this.#inTurn(name, () => this.#finishLeaving(name, false)).catch(() => {});
+    for (const name of names) {
+      const { parent = "" } = record.fold.mounts.get(name) ?? {};
+      if (leaving.includes(parent)) continue;
+      // What goes wrong here is shown in `ps`, and is tried again at the next start.
+      this.#inTurn<unknown>(name, () =>
+        record.mounted(name) ? this.#confirm(name) : this.#finishLeaving(name, false),
+      ).catch(() => {});
     }
     await Promise.all(this.#turns.values());
   }
@@ -55,23 +68,17 @@ export class Assembly {
     return this.#inTurn(name, async () => {
       const record = this.#record;
       const again = record.mounted(name) && record.fold.lastRequest.get(name) === request;
-      if (!again) await this.#add(name, this.#versionOf(name, spec), { request, parent });
+      if (!again)
+        await this.#add(name, this.#versionOf(name, spec), { request, parent, tentative: true });
+      await this.#confirm(name);
       await this.#processes.agreed();
-      const failure = this.#stage.children.get(name)?.failure;
-      if (!failure) return;
-      await this.#commit(() => record.leaving(name));
-      const stuck = await this.#finishLeaving(name, false).then(
-        () => "",
-        (error) => `\n${messageOf(error)}`,
-      );
-      throw new LogosError("mount_failed", `"${name}" was not mounted. ${failure.message}${stuck}`);
     });
   }
 
   /** With no `spec`, the same source is loaded again. */
   swap(name: string, spec: PluginSpec | undefined): Promise<void> {
     return this.#inTurn(name, () => {
-      const { source, kept } = this.#current(name);
+      const { source, kept } = this.#record.version(name);
       const ownEnv = spec && Object.keys(spec.env).length > 0 && { own: true, env: spec.env };
       return this.#replace(name, { source: spec?.source ?? source, kept: ownEnv || kept });
     });
@@ -82,9 +89,9 @@ export class Assembly {
     return this.#inTurn(name, async () => {
       const { fold } = this.#record;
       if (!fold.mounts.has(name) && request && fold.lastRequest.get(name) !== request) {
-        throw this.#unknown(name);
+        throw unknownPlugin(name);
       }
-      await this.#commit(() => this.#record.leaving(name, request));
+      await this.#record.leave(name, request);
       const left = await this.#finishLeaving(name, force);
       await this.#processes.agreed();
       return left;
@@ -93,60 +100,38 @@ export class Assembly {
 
   /** Applies the config's edits while running. One that fails is tried again the next time. */
   async follow(): Promise<Followed[]> {
-    const followed: Followed[] = [];
     const { plan } = this.#stage;
-    for (const name of this.#record.edited(plan)) {
-      const entry = plan.configured.get(name);
-      const did = entry ? (this.#record.mounted(name) ? "swapped" : "mounted") : "unmounted";
-      try {
-        if (did === "unmounted") await this.unmount(name, false);
-        else {
-          const version = this.#versionOf(name, undefined);
-          await this.#inTurn(name, () =>
-            did === "swapped" ? this.#replace(name, version) : this.#add(name, version, {}),
-          );
-        }
-        await this.#commit(() => [{ type: "config", name, digest: entry?.digest }]);
-        await this.#processes.agreed();
-        const failure = this.#stage.children.get(name)?.failure;
-        followed.push({ name, did, error: failure && `"${name}" has failed: ${failure.message}` });
-      } catch (error) {
-        this.#stage.closing.throwIfAborted();
-        followed.push({ name, did, error: messageOf(error) });
-      }
+    const { removed, changed } = this.#record.edits(plan);
+    // Together, so that each waits for those that depend on it.
+    const followed = await Promise.all(removed.map((name) => this.#followEdit(name, "unmounted")));
+    for (const name of changed) {
+      followed.push(
+        await this.#followEdit(name, this.#record.mounted(name) ? "swapped" : "mounted"),
+      );
     }
     return followed;
   }
 
-  /** Applies the config's edits before anything runs. */
-  #recordEdits(): Promise<void> {
-    const record = this.#record;
-    const { plan } = this.#stage;
-    const edited = record.edited(plan);
-    const gone = edited
-      .filter((name) => !plan.configured.has(name))
-      .flatMap((name) => record.leaving(name));
-    const bodies = edited.flatMap((name): AssemblyBody[] => {
-      const { source, digest } = plan.configured.get(name) ?? {};
-      const stays =
-        record.mounted(name) && !gone.some((body) => "name" in body && body.name === name);
-      const change: AssemblyBody[] = source
-        ? [{ type: stays ? "swap" : "mount", name, source }]
-        : [];
-      return [...change, { type: "config", name, digest }];
-    });
-    const envs = [...plan.configured].filter(([name]) => edited.includes(name));
-    return record.commit(
-      () => [...gone, ...bodies],
-      envs.map(([name, spec]) => [name, envFromConfig(spec)]),
-    );
+  async #followEdit(name: string, did: Followed["did"]): Promise<Followed> {
+    const { plan, children, closing } = this.#stage;
+    const version = (): Version => this.#versionOf(name, undefined);
+    try {
+      if (did === "unmounted") await this.unmount(name, false);
+      if (did === "swapped") await this.#inTurn(name, () => this.#replace(name, version()));
+      if (did === "mounted") await this.#inTurn(name, () => this.#add(name, version(), {}));
+      await this.#record.commit(() => [
+        { type: "config", name, digest: plan.configured.get(name)?.digest },
+      ]);
+      await this.#processes.agreed();
+      const failure = children.get(name)?.failure;
+      return { name, did, error: failure && `"${name}" has failed: ${failure.message}` };
+    } catch (error) {
+      closing.throwIfAborted();
+      return { name, did, error: messageOf(error) };
+    }
   }
 
-  async #add(
-    name: string,
-    { source, kept }: Version,
-    asked: { request?: string; parent?: string },
-  ): Promise<void> {
+  async #add(name: string, { source, kept }: Version, asked: Asked): Promise<void> {
     const record = this.#record;
     const { parent } = asked;
     const refuse = (message: string): never => {
@@ -155,8 +140,8 @@ export class Assembly {
     if (record.mounted(name)) refuse(`"${name}" is already mounted. Use \`logos swap ${name}\`.`);
     if (record.fold.childrenOf(name).length > 0) refuse(`Finish unmounting "${name}" first.`);
     await this.#processes.retire(name);
-    await this.#commit(() => {
-      if (parent !== undefined && !record.mounted(parent)) throw this.#unknown(parent);
+    await record.commit(() => {
+      if (parent !== undefined && !record.mounted(parent)) throw unknownPlugin(parent);
       if (record.fold.mounts.size >= maxPlugins)
         refuse(`${maxPlugins} plugins are already mounted.`);
       return [{ type: "mount", name, source, ...asked }];
@@ -164,16 +149,33 @@ export class Assembly {
     await this.#processes.start(name, this.#planOf(name));
   }
 
+  /** Keeps a tentative mount or swap if its plugin has started, and otherwise takes it back. */
+  async #confirm(name: string): Promise<void> {
+    const record = this.#record;
+    const { tentative, previous } = record.fold.mounts.get(name) ?? {};
+    const failure = this.#stage.children.get(name)?.failure;
+    if (!tentative) return;
+    if (!failure) return record.commit(() => [{ type: "kept", name }]);
+    if (previous) {
+      await this.#processes.retract(name, this.#planOf(name), "rollback").catch(() => {});
+      await record.revertSwap(name);
+      return this.#processes.start(name, this.#planOf(name));
+    }
+    await record.leave(name);
+    const stuck = await this.#finishLeaving(name, false).then(
+      () => "",
+      (error) => `\n${messageOf(error)}`,
+    );
+    throw new LogosError("mount_failed", `"${name}" was not mounted. ${failure.message}${stuck}`);
+  }
+
   async #replace(name: string, next: Version): Promise<void> {
-    const before = this.#current(name);
-    const recording =
-      ({ source, kept }: Version) =>
-      (): Promise<void> =>
-        this.#commit(() => [{ type: "swap", name, source }], [[name, kept]]);
+    const record = this.#record;
+    if (!record.mounted(name)) throw unknownPlugin(name);
     try {
       await this.#processes.replace(name, this.#planOf(name, next), {
-        commit: recording(next),
-        revert: recording(before),
+        commit: () => record.trySwap(name, next),
+        revert: () => record.revertSwap(name),
       });
     } catch (error) {
       this.#stage.closing.throwIfAborted();
@@ -183,6 +185,7 @@ export class Assembly {
         `"${name}" was not swapped${goesOn}. ${messageOf(error)}`,
       );
     }
+    await this.#confirm(name);
     await this.#processes.agreed();
   }
 
@@ -193,32 +196,26 @@ export class Assembly {
       left.push(...(await this.#inTurn(child, () => this.#finishLeaving(child, force))));
     }
     if (!fold.mounts.get(name)?.leaving) return left;
-    const failed = this.#stage.children.get(name)?.failure;
-    const running = await this.#processes.retire(name);
     try {
-      const plan = (!failed && running) || this.#planOf(name);
-      await this.#processes.retract(name, plan, force ? "force" : "unmount");
+      await this.#processes.withdraw(name, () => this.#planOf(name), force ? "force" : "unmount");
     } catch (error) {
       this.#stage.closing.throwIfAborted();
-      if (!force)
-        throw new LogosError(
-          "undo_failed",
-          `"${name}" has stopped, but is not reversed. ${messageOf(error)}\n${unmountAdvice(name)}`,
-        );
+      const why = `"${name}" has stopped, but is not reversed. ${messageOf(error)}`;
+      if (!force) throw new LogosError("undo_failed", `${why}\n${unmountAdvice(name)}`);
       left.push(`"${name}": ${messageOf(error)}`);
     }
-    await this.#commit(() => [{ type: "unmounted", name }]);
+    await this.#record.commit(() => [{ type: "unmounted", name }]);
     return left;
   }
 
   /** However a mount came to fail, even by its process's death, what it had done is reversed. */
   #rollBackFailures(): void {
-    for (const name of this.#record.fold.mounts.keys()) {
+    for (const [name, { leaving, tentative }] of this.#record.fold.mounts) {
       const child = this.#stage.children.get(name);
-      // What could not be loaded has done nothing, and could not undo it.
-      if (!child?.failure || child.failure.code === "bad_config" || this.#rolledBack.has(child))
-        continue;
+      if (!child?.failure || leaving || tentative || this.#rolledBack.has(child)) continue;
       this.#rolledBack.add(child);
+      // What could not be loaded has done nothing, and could not undo it.
+      if (child.failure.code === "bad_config") continue;
       this.#inTurn(name, async () => {
         if (this.#stage.children.get(name) !== child) return;
         await this.#processes.retract(name, this.#planOf(name), "rollback");
@@ -229,44 +226,27 @@ export class Assembly {
   #versionOf(name: string, spec: PluginSpec | undefined): Version {
     if (spec) return { source: spec.source, kept: { own: true, env: spec.env } };
     const entry = this.#stage.plan.configured.get(name);
-    if (entry) return { source: entry.source, kept: envFromConfig(entry) };
-    throw new LogosError("bad_usage", `The config has no plugin "${name}", so say what to mount.`);
+    if (entry) return versionFromConfig(entry);
+    const advice = "Name it and its file: logos mount NAME FILE";
+    throw new LogosError("bad_usage", `The config has no plugin "${name}". ${advice}`);
   }
 
-  #current(name: string, mount = this.#record.mounted(name)): Version {
-    if (!mount) throw this.#unknown(name);
-    return { source: mount.source, kept: this.#record.keptEnv(name) };
-  }
-
-  #planOf(
-    name: string,
-    { source, kept } = this.#current(name, this.#record.fold.mounts.get(name)),
-  ): PluginPlan {
+  #planOf(name: string, { source, kept } = this.#record.version(name)): PluginPlan {
     const { plan } = this.#stage;
-    return plan.plugin(name, { source, env: this.#record.envOf(name, plan, kept) });
-  }
-
-  async #commit(...change: Parameters<AssemblyRecord["commit"]>): Promise<void> {
-    this.#stage.closing.throwIfAborted();
-    await this.#record.commit(...change);
-    this.#stage.changes.fire();
+    const env = kept.own ? kept.env : (plan.configured.get(name)?.env ?? kept.env);
+    return plan.plugin(name, { source, env });
   }
 
   #inTurn<T>(name: string, work: () => Promise<T>): Promise<T> {
-    const turn = (this.#turns.get(name) ?? Promise.resolve()).then(work);
+    const turn = (this.#turns.get(name) ?? Promise.resolve()).then(() => {
+      this.#stage.closing.throwIfAborted();
+      return work();
+    });
     const tail: Promise<unknown> = turn
       .catch(() => {})
       .then(() => this.#turns.get(name) === tail && this.#turns.delete(name));
     this.#turns.set(name, tail);
     return turn;
-  }
-
-  #unknown(name: string): LogosError {
-    const shown = JSON.stringify(String(name).slice(0, 80));
-    return new LogosError(
-      "unknown_plugin",
-      `No plugin ${shown} is mounted. \`logos ps\` lists them.`,
-    );
   }
 }
 

@@ -125,7 +125,9 @@ export class Children {
     const actor = createActor(childMachine, { input: plan });
     const child = new Child(actor, offer);
     this.#children.set(key, child);
-    actor.on("news", this.#onNews);
+    actor.on("news", (news) =>
+      this.#onNews({ ...news, id: this.#children.get(key) === child ? key : plan.id }),
+    );
     actor.subscribe(() => {
       if (child.ended && plan.restart === "transient") this.#children.delete(key);
       this.changes.fire();

@@ -9,6 +9,8 @@ export type PluginSpec = { source: PluginSource; env: Record<string, string> };
 /** The processes that one version of one plugin can have. */
 export interface PluginPlan {
   serve: ChildPlan;
+  /** Serves the `undo`s of other plugins that are leaving with it, and applies no mount effect. */
+  leaver: ChildPlan;
   /** Replaces another version. Unless there is a `trial`, it loads and then waits to take over. */
   successor: ChildPlan;
   /** A program cannot be asked to wait, so it is first shown to start under another id. */

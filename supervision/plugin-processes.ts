@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Extent } from "../actors/plugin/retraction.ts";
 import { LogosError } from "../protocol/errors.ts";
+import type { ExpectedNode } from "../protocol/messages.ts";
 import { systemNodes } from "../protocol/names.ts";
 import { dependentsOf } from "../protocol/needs.ts";
 import type { Child } from "./children.ts";
@@ -18,16 +19,18 @@ export class PluginProcesses {
   readonly #stage: Stage;
   /** Of the version that each name is running. */
   readonly #plans = new Map<string, PluginPlan>();
+  /** What each plugin that is being withdrawn offered and needed. Its `undo`s may still call. */
+  readonly #withdrawing = new Map<string, ExpectedNode>();
 
   constructor(stage: Stage) {
     this.#stage = stage;
   }
 
   /** Resolves once it is running or has failed. */
-  async start(name: string, plan: PluginPlan): Promise<Child> {
+  async start(name: string, plan: PluginPlan, leaving = false): Promise<void> {
     this.#plans.set(name, plan);
     await this.#stage.children.remove(retractionOf(name));
-    return this.#stage.settled(this.#stage.start(plan.serve));
+    await this.#stage.settled(this.#stage.start(leaving ? plan.leaver : plan.serve));
   }
 
   async replace(name: string, plan: PluginPlan, record: SwapRecord): Promise<void> {
@@ -61,22 +64,34 @@ export class PluginProcesses {
     }
   }
 
+  /** Retires a plugin and reverses its mount. `fresh` is for one that has no sound version running. */
+  async withdraw(name: string, fresh: () => PluginPlan, extent: Extent): Promise<void> {
+    const child = this.#stage.children.get(name);
+    const { provides = [], needs } = child?.offer ?? {};
+    const plan = (!child?.failure && this.#plans.get(name)) || fresh();
+    this.#withdrawing.set(name, { id: name, provides, needs });
+    try {
+      await this.retire(name);
+      await this.retract(name, plan, extent);
+    } finally {
+      this.#withdrawing.delete(name);
+      this.#stage.changes.fire();
+    }
+  }
+
   /** Ends a plugin that is leaving, once its dependents and its calls have let it go. */
-  async retire(name: string): Promise<PluginPlan | undefined> {
+  async retire(name: string): Promise<void> {
     const stage = this.#stage;
-    const plan = this.#plans.get(name);
     const deadline = performance.now() + stage.plan.drainMs;
     const leftMs = (): number => Math.max(lastGraceMs, Math.ceil(deadline - performance.now()));
     if (stage.children.get(name)?.ended === false) {
-      await stage.until(() => this.#announced(name)?.leaving === true);
-      const offers = stage.caller.catalog.offers();
-      const leaver = offers.find(({ id }) => id === name);
-      await stage.settle(leaver ? dependentsOf(leaver, offers) : [], leftMs());
+      await stage.until(() => this.#knownToLeave(name));
+      await stage.settle(dependentsOf(name, stage.caller.catalog.offers()), leftMs());
+      await stage.untilOrAfter(leftMs(), () => !this.#neededForUndo(name));
       await stage.vacate(name, leftMs());
     }
     this.#plans.delete(name);
     await stage.children.remove(name);
-    return plan;
   }
 
   /** Throws if something could not be reversed. Its process then stays in `ps`, as failed. */
@@ -99,15 +114,21 @@ export class PluginProcesses {
       const { waitingFor } = stage.caller.catalog.needs.standing(plan.id);
       return report?.ready === true && isDeepStrictEqual(report.waitingFor, waitingFor);
     };
-    const patience = AbortSignal.timeout(stage.plan.drainMs);
     const all = (): boolean => stage.announced() && stage.children.of("plugin").every(agrees);
     // A frozen plugin will catch up when it can. The change has been made in any case.
-    await stage.until(all, patience).catch(() => stage.closing.throwIfAborted());
+    await stage.untilOrAfter(stage.plan.drainMs, all);
   }
 
-  #announced(name: string): { leaving?: boolean } | undefined {
+  /** While the system is starting, nothing has been announced and nobody is calling. */
+  #knownToLeave(name: string): boolean {
     const { expects } = this.#stage.bus.table.node(systemNodes.supervisor) ?? {};
-    return expects?.find(({ id }) => id === name);
+    return !expects || expects.some(({ id, leaving }) => id === name && leaving);
+  }
+
+  /** Those that need each other do not wait for each other. */
+  #neededForUndo(name: string): boolean {
+    const nodes = [...this.#withdrawing.values()];
+    return dependentsOf(name, nodes).some((id) => !dependentsOf(id, nodes).includes(name));
   }
 }
 

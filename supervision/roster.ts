@@ -113,7 +113,8 @@ export class Roster {
       ];
     }
     const loop = cycle ? ` ${describeCycle(cycle)}` : "";
-    if (waitingFor.length > 0) return [`"${id}" waits for ${waitingFor.join(", ")}.${loop}`];
+    if (waitingFor.length > 0)
+      return [`"${id}" waits for a plugin that offers ${waitingFor.join(", ")}.${loop}`];
     return standby.map((name) => {
       const bound = this.#stage.bus.table.provider(name)?.id;
       return `"${bound}" and "${id}" both offer ${name}. Calls go to "${bound}".`;

@@ -52,11 +52,17 @@ export class Stage {
     return this.children.start(plan, key, offer);
   }
 
-  until(test: () => boolean, signal?: AbortSignal): Promise<void> {
-    return this.changes.until(
-      test,
-      signal ? AbortSignal.any([signal, this.closing]) : this.closing,
-    );
+  async untilOrAfter(limitMs: number, test: () => boolean): Promise<void> {
+    let late = false;
+    const timer = setTimeout(() => {
+      late = true;
+      this.changes.fire();
+    }, limitMs);
+    await this.until(() => late || test()).finally(() => clearTimeout(timer));
+  }
+
+  until(test: () => boolean): Promise<void> {
+    return this.changes.until(test, this.closing);
   }
 
   /** Resolves once a child has got as far as it will by itself. */

@@ -161,20 +161,30 @@ test("the config's order decides who stands by, and no retry goes to a standby",
     first: slow,
     second: provider("second"),
     user: consumer("price"),
+    keeper: consumer("keep"),
   });
   expect((await app.row("second")).standby).toEqual(["rates"]);
   const call = logos.call("price", { after: true });
   const { pid } = await world.run(2);
 
-  // So that the standby is bound by the time that the consumer runs again.
+  // Another dependent keeps the first provider, which has given way, while the consumer runs again.
+  const kept = logos.call("keep", { before: true });
+  const keeper = await world.run(3);
   const leaving = logos.unmount("first");
   await expect.poll(async () => (await app.row("first")).standby).toEqual(["rates"]);
   await kill(pid);
-  (await world.run(3)).release();
+  (await world.run(4)).release();
   expect(await call).toBe("first done");
+  keeper.release();
   await leaving;
-  expect(await logos.call("price")).toBe("second done");
-  expect(world.runs.map(({ tool }) => tool)).toEqual(["first", "after", "after", "second"]);
+  expect(await kept).toBe("second done");
+  expect(world.runs.map(({ tool }) => tool)).toEqual([
+    "first",
+    "after",
+    "before",
+    "after",
+    "second",
+  ]);
 });
 
 test("the model's list gains a tool at its next step, and does not flicker in a respawn", async () => {

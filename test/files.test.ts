@@ -124,6 +124,31 @@ test("undo refuses, and changes nothing, where a file was edited outside Logos",
   expect(fs.readdirSync(app.path("tree/made"))).toEqual(["mine"]);
 });
 
+test("calls in one reply that change a link and write through it are undone exactly", async () => {
+  const app = folder();
+  fs.symlinkSync("bin", app.path("tree/next"));
+  fs.chmodSync(app.path("tree/old/empty"), 0o500);
+  const before = picture(app.path("tree"));
+  const session = (await app.start()).session();
+  await obey(session, [
+    ["delete_file", { path: "old/link" }],
+    ["write_file", { path: "old/link", content: "a file now" }],
+    ["move_file", { from: "next", to: "current" }],
+    ["write_file", { path: "current/run.sh", content: "through" }],
+    ["delete_file", { path: "old/empty" }],
+    ["delete_file", { path: "image.bin" }],
+  ]);
+  expect([app.read("tree/old/link"), app.read("tree/bin/run.sh")]).toEqual([
+    "a file now",
+    "through",
+  ]);
+  fs.mkdirSync(app.path("tree/image.bin"));
+  await expect(session.undo()).rejects.toThrow('something else now has the name "image.bin"');
+  fs.rmdirSync(app.path("tree/image.bin"));
+  await session.undo();
+  expect(picture(app.path("tree"))).toEqual(before);
+});
+
 test("no path leads out of the folder, through links or otherwise", async () => {
   const app = folder();
   const link = (target, name) => fs.symlinkSync(target, app.path(`tree/${name}`));

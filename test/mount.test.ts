@@ -139,7 +139,7 @@ test("an effect that cannot be reversed is reported, and can be tried again or g
   expect(app.read("log")).toBe("-a -b -a ");
 });
 
-test("a mount effect waits for the plugin's needs, and can call them", async () => {
+test("a mount effect waits for the plugin's needs, and can call them as they all leave", async () => {
   const hub = pluginText(`state: [], tools: {
     join: { effect: "state", run: ({ on }, ctx) => { ctx.state = on ? [...ctx.state, "x"] : [] } },
     members: { effect: "read", run: (_, ctx) => ctx.state },
@@ -150,6 +150,15 @@ test("a mount effect waits for the plugin's needs, and can call them", async () 
   const logos = await app.start();
   await logos.mount("hub", app.path("hub.js"));
   expect(await logos.call("members")).toEqual(["x"]);
-  await logos.unmount("member");
+  await Promise.all([logos.unmount("hub"), logos.unmount("member")]);
+  await logos.mount("hub", app.path("hub.js"));
   expect(await logos.call("members")).toEqual([]);
+
+  await logos.mount("member");
+  await logos.close();
+  app.write("logos.json", JSON.stringify({ plugins: { hub: "hub.js", member: "member.js" } }));
+  expect(await app.json("call", "members")).toEqual(["x"]);
+  app.write("logos.json", "{}");
+  await app.json("mount", "hub", "hub.js");
+  expect(await app.json("call", "members")).toEqual([]);
 });

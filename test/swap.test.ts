@@ -58,9 +58,10 @@ test("a swap waits for a running call, serves others meanwhile, and outlasts a k
   const run = await world.run(1);
   const swap = app.json("swap", "counter", "next.js");
   await expect.poll(() => app.row("counter:next")).toMatchObject({ state: "loaded" });
-  await app.kill("counter:next");
   await app.kill("router");
   expect(await logos.call("bump")).toEqual([1, "v0"]);
+  // Its replacement is told to take over before it has read its first message.
+  await app.kill("counter:next");
   run.release();
   expect(await slow).toBe("v0 done");
   expect(await swap).toEqual({ state: "active", provides: ["bump", "send"], waitingFor: [] });
@@ -78,6 +79,8 @@ test("a version that fails leaves the old one serving, even through a kill", asy
 
   const undoable = 'run: () => fs.writeFileSync("made", ""), undo: () => fs.rmSync("made")';
   const failures = [
+    ['needs: ["ratse"]', /needs ratse, which no active plugin offers/],
+    ["version: 2", /it has no "migrate"/],
     [
       'version: 2, migrate() { throw new Error("no way") }',
       /migration from version 1 failed: no way/,
@@ -103,6 +106,29 @@ test("a version that fails leaves the old one serving, even through a kill", asy
     state: "active",
     source: { path: "counter.js" },
   });
+});
+
+test("a swap or a mount that is cut off, and then fails, is taken back by the next start", async () => {
+  const doomed = 'async run() { await visit("run", { hold: true }, {}); throw new Error("no") }';
+  const world = await startWorld();
+  const app = project(
+    { plugins: { counter: "counter.js" } },
+    {
+      "counter.js": counter("v0"),
+      "bad.js": counter("bad", `mount: { a: { ${doomed}, undo() {} } }`),
+    },
+  );
+  const logos = await app.connect();
+  const bad = { path: app.path("bad.js"), env: world.env };
+  for (const change of [logos.swap("counter", bad), logos.mount("extra", bad)])
+    change.catch(() => {});
+  await world.run(2);
+  await app.killAll();
+  await logos.close();
+  const call = app.json("call", "bump");
+  for (const n of [3, 4]) (await world.run(n)).release();
+  expect(await call).toEqual([1, "v0"]);
+  expect(app.entries("main", "unmounted", "assembly")).toMatchObject([{ name: "extra" }]);
 });
 
 test("state is migrated once in each scope, and never handed to an older version", async () => {

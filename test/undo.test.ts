@@ -120,7 +120,8 @@ test("undo refuses what another session has since written, until that is undone"
   expect((await a.undo({ dryRun: true })).conflicts).toHaveLength(3);
   expect([await logos.call("state"), app.read("a.txt")]).toEqual([state, "a\nb\n"]);
 
-  await b.undo();
+  app.write(".logos/plugins/lost.jsonl", "a mirror with no table\n");
+  expect((await b.undo()).left).toMatchObject([{ detail: 'any calls to "lost"' }]);
   await a.undo();
   expect(await logos.call("state")).toEqual({ values: { y: "c" }, list: [] });
   expect([app.read("a.txt"), app.read("c.txt")]).toEqual(["", "c\n"]);

@@ -1,6 +1,6 @@
 import fs from "node:fs";
 import { dirname, posix } from "node:path";
-import { type Plugin, type ToolDefinition, tool } from "../plugin/definition.ts";
+import { type Plugin, runsAlone, type ToolDefinition, tool } from "../plugin/definition.ts";
 import { contentsOf, existing } from "./file-reads.ts";
 import { type Folder, type Spot, show, statOf } from "./folder.ts";
 import { encoding, fields, flag, text } from "./inputs.ts";
@@ -31,6 +31,7 @@ export function writingTools(folder: Folder): Plugin["tools"] {
   const path = text("From the top of the folder");
   const reversible = {
     effect: "reversible",
+    [runsAlone]: true,
     fingerprint(name: string) {
       const path = folder.recorded(name);
       return path ? fingerprints({ name, path }) : "behind a link";

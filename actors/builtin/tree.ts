@@ -7,6 +7,8 @@ import { type Spot, show, statOf } from "./folder.ts";
 export const maxBytes = 10 * 1024 * 1024;
 export const maxEntries = 10_000;
 
+const fillable = 0o700;
+
 export type Access = { mode: number; uid: number; gid: number };
 
 /** One entry of a tree, as it can be made again. With neither `base64` nor `link`, it is a folder. */
@@ -64,37 +66,55 @@ export function save(spot: Spot): Saved[] {
 
 /** Makes the entries that are missing, and touches no other. So it can be run again at any point. */
 export function restore(entries: (Saved & { path: string })[]): void {
-  const isFolder = ({ base64, link }: Saved): boolean => base64 === undefined && link === undefined;
   for (const entry of entries) {
-    const { path, base64, link } = entry;
-    if (statOf(path)) continue;
+    const { name, path, base64, link } = entry;
+    const stats = statOf(path);
+    if (stats?.isDirectory() === !isFolder(entry)) {
+      throw new Error(`something else now has the name ${show(name)}. Move it away`);
+    }
+    if (stats) continue;
     makeFolders(dirname(path));
     if (base64 !== undefined) put(path, Buffer.from(base64, "base64"), entry);
-    else if (link !== undefined) fs.symlinkSync(link, path);
-    else fs.mkdirSync(path, 0o700);
-    if (base64 === undefined) syncFolder(dirname(path));
+    else {
+      inOneStep(path, (draft) => {
+        if (link !== undefined) fs.symlinkSync(link, draft);
+        else fs.mkdirSync(draft);
+        own(draft, entry);
+        if (link === undefined) fs.chmodSync(draft, entry.mode | fillable);
+      });
+    }
   }
   // Last and deepest first, since a folder's own mode may forbid filling it.
-  for (const entry of entries.toReversed()) {
-    const stats = statOf(entry.path);
-    if (isFolder(entry) ? stats?.isDirectory() : stats?.isSymbolicLink()) own(entry.path, entry);
-    if (isFolder(entry) && stats?.isDirectory()) fs.chmodSync(entry.path, entry.mode);
+  for (const { path, mode } of entries.filter(isFolder).reverse()) {
+    const now = accessOf(fs.lstatSync(path)).mode;
+    if (now !== mode && now === (mode | fillable)) fs.chmodSync(path, mode);
   }
 }
 
-/** Replaces a file in one step. So a kill leaves the old or the new, and no hard link is written. */
+function isFolder({ base64, link }: Saved): boolean {
+  return base64 === undefined && link === undefined;
+}
+
+/** The file is replaced and not written into, so a hard link to it is left as it was. */
 export function put(path: string, bytes: Buffer, access: Partial<Access>): void {
+  inOneStep(path, (draft) => {
+    const file = fs.openSync(draft, "wx", access.mode === undefined ? 0o666 : 0o600);
+    try {
+      fs.writeFileSync(file, bytes);
+      own(draft, access);
+      if (access.mode !== undefined) fs.fchmodSync(file, access.mode);
+      fs.fsyncSync(file);
+    } finally {
+      fs.closeSync(file);
+    }
+  });
+}
+
+/** A kill leaves the old entry or the new, never a part of one. */
+function inOneStep(path: string, make: (draft: string) => void): void {
   const draft = draftOf(path);
-  fs.rmSync(draft, { force: true });
-  const file = fs.openSync(draft, "wx", access.mode === undefined ? 0o666 : 0o600);
-  try {
-    fs.writeFileSync(file, bytes);
-    own(draft, access);
-    if (access.mode !== undefined) fs.fchmodSync(file, access.mode);
-    fs.fsyncSync(file);
-  } finally {
-    fs.closeSync(file);
-  }
+  fs.rmSync(draft, { force: true, recursive: true });
+  make(draft);
   fs.renameSync(draft, path);
   syncFolder(dirname(path));
 }

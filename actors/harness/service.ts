@@ -199,11 +199,15 @@ class Harness implements Service {
     const { fold } = this.#log;
     const decision = { request, approved: approved === true, reason: reason && messageOf(reason) };
     await this.#log.commit((batch) => {
+      const rested = fold.awaitsApproval && !fold.held && this.#driving !== fold.unfinished;
       if (!fold.decided.has(request) && calls.every((call) => fold.approvals.get(call) === null)) {
         for (const call of new Set(calls))
           batch.add({ type: "approval.decision", call, ...decision });
       }
-      if (fold.decided.has(request)) this.#takeUp(batch);
+      if (!fold.decided.has(request)) return;
+      // Nothing has died, so this is no cold switch.
+      if (rested) this.#goOn(batch);
+      else this.#takeUp(batch);
     });
     const turn = fold.decided.get(request);
     if (turn) return this.#outcomeOf(turn, signal);
@@ -231,6 +235,10 @@ class Harness implements Service {
       return;
     }
     batch.add({ type: "resumed", request: askedBy });
+    this.#goOn(batch);
+  }
+
+  #goOn(batch: Batch): void {
     this.#drive(batch);
     this.#interpreter.recover(batch);
   }
@@ -261,7 +269,9 @@ function whyResting({ held, pending, stream: { name: session } }: SessionFold): 
   const run = (command: string): string => `\`logos ${command} ${session}\``;
   if (held === undefined) {
     const tools = [...new Set(pending.map(({ name }) => name))].join(", ");
-    const advice = `Decide with ${run("approve")} or ${run("deny")}.`;
+    const which =
+      pending.length > 1 ? `, adding ${pending.map(({ seq }) => seq).join(", ")} or all` : "";
+    const advice = `Decide with ${run("approve")} or ${run("deny")}${which}.`;
     return new LogosError(
       "approval_required",
       `Session "${session}" waits for approval of ${tools}. ${advice}`,

@@ -1,7 +1,8 @@
 import { originOf } from "../../protocol/call-id.ts";
+import { messageOf } from "../../protocol/errors.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import { type Deed, PluginHistory, type Span } from "../../store/plugin-history.ts";
-import type { SessionEntry, UndoItem } from "../../store/session-entries.ts";
+import type { SessionEntry, UndoItem, UndoReport } from "../../store/session-entries.ts";
 import { sessionStream, type Transcript } from "../../store/transcript.ts";
 
 /** A call in the span, and the plugin that took it. */
@@ -11,6 +12,8 @@ export interface UndoPlan {
   span: Span;
   /** Newest first. */
   steps: Step[];
+  /** One for each plugin whose stream is damaged, and so may hide more. */
+  unreadable: UndoReport["left"];
 }
 
 /** One of the session's own calls. */
@@ -33,8 +36,17 @@ export async function planUndo(
 ): Promise<UndoPlan> {
   const { span, made } = await readSession(transcript, session, after);
   const steps: Step[] = [];
+  const unreadable: UndoPlan["unreadable"] = [];
   for (const node of await transcript.list("plugin")) {
-    const { deeds } = await new PluginHistory(node, span).catchUp(transcript);
+    const { deeds } = await new PluginHistory(node, span).catchUp(transcript).catch((error) => {
+      unreadable.push({
+        seq: 0,
+        tool: "",
+        detail: `any calls to "${node}"`,
+        reason: messageOf(error),
+      });
+      return { deeds: new Map<string, Deed>() };
+    });
     for (const deed of deeds.values()) {
       const { seq, depth } = originOf(deed.call);
       const own = made.get(seq)?.step.item;
@@ -53,7 +65,7 @@ export async function planUndo(
   }
   // Stable, so that each plugin's own order stands.
   steps.sort((a, b) => a.deed.at - b.deed.at);
-  return { span, steps: steps.reverse() };
+  return { span, steps: steps.reverse(), unreadable };
 }
 
 async function readSession(
@@ -61,7 +73,7 @@ async function readSession(
   session: string,
   after: number,
 ): Promise<{ span: Span; made: Map<number, Made> }> {
-  const span: Span = { callers: [], after };
+  const span: Span = { session, callers: [], after };
   const made = new Map<number, Made>();
   for await (const page of transcript.read(sessionStream(session))) {
     for (const entry of page as SessionEntry[]) {

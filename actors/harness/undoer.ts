@@ -30,7 +30,7 @@ export class Undoer {
 
   /** What an undo would do. Every plugin is asked before anything is touched. */
   async foresee(to: number): Promise<UndoReport> {
-    const { span, steps } = await this.#plan(to);
+    const { span, steps, unreadable } = await this.#plan(to);
     const open = steps.filter(({ deed }) => deed.stage !== "undone");
     const objections = new Map<string, Objection>();
     for (const node of new Set(
@@ -40,6 +40,7 @@ export class Undoer {
     }
     const report: UndoReport = { undone: [], left: [], conflicts: [] };
     for (const step of open) this.#enter(report, step, objections.get(step.deed.call));
+    report.left.push(...unreadable);
     return report;
   }
 
@@ -51,7 +52,8 @@ export class Undoer {
     // Again until nothing is new, since a call that the undo cancelled may have been just ending.
     for (let size = -1; size !== seen.size && !error; ) {
       size = seen.size;
-      const { span, steps } = await this.#plan(to);
+      const { span, steps, unreadable } = await this.#plan(to);
+      if (size === 0) report.left.push(...unreadable);
       for (const step of steps) {
         const { call, stage } = step.deed;
         if (seen.has(call) || (stage === "undone" && step.deed.by !== by)) continue;
@@ -86,7 +88,7 @@ export class Undoer {
       if (this.#host.log.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
       const { code, message } = toFailure(thrown);
       report.left.push({ ...step.item, reason: message });
-      const sofar = `${report.undone.length} of its calls undone. Run it again to go on.`;
+      const sofar = `${report.undone.length} of its calls undone. Once that is put right, run it again.`;
       return {
         code: code === "conflict" ? code : "undo_failed",
         message: `${message}\nThe undo stopped there, with ${sofar}`,
@@ -124,7 +126,12 @@ export class Undoer {
 
 export function refusalOf({ conflicts }: UndoReport): LogosError {
   const lines = listed(conflicts, ({ reason }) => `: ${reason}`);
-  return new LogosError("conflict", `Nothing was undone, because of these conflicts:\n${lines}`);
+  const last = conflicts.reduce((most, { seq }) => Math.max(most, seq), 0);
+  const advice = `Take those changes back first, or undo only the later calls with --to ${last}.`;
+  return new LogosError(
+    "conflict",
+    `Nothing was undone, because of these conflicts:\n${lines}\n${advice}`,
+  );
 }
 
 function undone({ item, deed }: Step): UndoReport["undone"][number] {
@@ -157,5 +164,5 @@ function listed<Item extends UndoItem>(items: Item[], note: (item: Item) => stri
 }
 
 function describe({ tool, detail }: UndoItem): string {
-  return `${tool} ${detail}`;
+  return `${tool} ${detail}`.trim();
 }

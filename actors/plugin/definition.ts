@@ -54,6 +54,12 @@ interface TypedSchema<Output> {
 // biome-ignore lint/suspicious/noExplicitAny: plain JSON Schema gives no type; the author may add one.
 type ArgsOf<Input> = Input extends TypedSchema<infer Output> ? Output : any;
 
+/**
+ * Marks a reversible tool whose keys depend on what other calls do, as a path depends on links. It
+ * runs alone, and its keys are found only then. It is for the built-in plugins.
+ */
+export const runsAlone = Symbol("runsAlone");
+
 export interface ToolDefinition<Input = object, State = unknown, Anchor = unknown> {
   /** Tells the model what the tool is for. */
   description?: string;

@@ -15,9 +15,14 @@ export async function migration({ plugin, journal: { fold } }: Host): Promise<Pl
         'To go back, give it a higher "version" and a "migrate".',
     );
   }
+  if (!migrate && fold.states.size > 0) {
+    const advice = "If its shape has not changed, add `migrate: (state) => state`.";
+    const why = `Its state is from version ${fold.version}, and it has no "migrate".`;
+    throw new LogosError("mount_failed", `${why} ${advice}`);
+  }
   const changes: StateChange[] = [];
   try {
-    for (const [scope, before] of migrate ? fold.states : []) {
+    for (const [scope, before] of fold.states) {
       const after = await migrate?.(structuredClone(before), fold.version);
       if (after === undefined) throw new Error("it must return the new state");
       changes.push({ scope, patch: diff(before, toJson(after, "The new state")) });

@@ -12,6 +12,18 @@ export function mountIsDue({ plugin, journal }: Host): boolean {
   return unfinished || [...plugin.mount.keys()].some((name) => !mountEffects.has(name));
 }
 
+/** An effect that has been renamed would be applied twice, and one that was removed never undone. */
+export function expectEffectsDeclared({ plugin, journal }: Host): void {
+  for (const [effect, { stage }] of journal.fold.mountEffects) {
+    if (stage !== "kept" || plugin.mount.has(effect)) continue;
+    throw new LogosError(
+      "mount_failed",
+      `It has no mount effect "${effect}", which is still in place. Unmount the version that has ` +
+        "it first, or give the effect up with `unmount --force`.",
+    );
+  }
+}
+
 /** Applies those that are not in place, in order. What a failure leaves is reversed elsewhere. */
 export async function applyMountEffects(host: Host): Promise<void> {
   const { plugin, journal } = host;

@@ -4,12 +4,13 @@ import { originOf } from "../../protocol/call-id.ts";
 import { diedDuring, outcomeUnknown } from "../../protocol/caller.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { Effect, Outcome } from "../../protocol/messages.ts";
-import { stateKey } from "../../store/keys.ts";
+import { everyToolKey, stateKey } from "../../store/keys.ts";
 import { Draft, type Patch } from "../../store/patch.ts";
 import type { AboutCall, Finished, Prints } from "../../store/plugin-entries.ts";
 import { type Anchors, keysOf, printsOf, takeAnchor } from "./anchors.ts";
 import type { CompiledTool } from "./compile.ts";
 import { type Asked, type Host, scopeOf, stateOf, toolContext } from "./context.ts";
+import { runsAlone } from "./definition.ts";
 import { explainThrow, invoke } from "./invoke.ts";
 
 /** Runs tools so that no id takes effect twice. */
@@ -101,8 +102,9 @@ export class Runner {
     const { request, signal } = asked;
     const args = await parse(tool, asked);
     try {
-      const keys = await keysOf(tool, args);
-      return await this.#host.locks.run(keys, request.id, async () => {
+      const known = runsAlone in tool.definition ? undefined : await keysOf(tool, args);
+      return await this.#host.locks.run(known ?? [everyToolKey], request.id, async () => {
+        const keys = known ?? (await keysOf(tool, args));
         await this.#anchors.recover(keys);
         signal.throwIfAborted();
         return this.#anchorAndRun(tool, asked, args, keys);

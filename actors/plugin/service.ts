@@ -2,10 +2,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { approvalRequired, Caller } from "../../protocol/caller.ts";
+import { Catalog } from "../../protocol/catalog.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { Outcome, Place } from "../../protocol/messages.ts";
+import type { Capability, Outcome, Place } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
-import { describeCycle, type Needs } from "../../protocol/needs.ts";
+import { describeCycle, Needs } from "../../protocol/needs.ts";
 import { Pulse } from "../../protocol/pulse.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { lateAnswerMs, type Service } from "../lifecycle.ts";
@@ -16,28 +17,52 @@ import type { Asked, Host } from "./context.ts";
 import { Journal } from "./journal.ts";
 import { KeyLocks } from "./key-locks.ts";
 import { migration } from "./migration.ts";
-import { applyMountEffects, mountIsDue } from "./mount-effects.ts";
+import { applyMountEffects, expectEffectsDeclared, mountIsDue } from "./mount-effects.ts";
 import { Runner } from "./runner.ts";
 import { type UndoArgs, UndoDesk } from "./undo-desk.ts";
 
-/** Takes over the plugin's stream. A `successor` is refused if it could not reverse the mount. */
+/** A version that would have to wait must not take the place of one that is working. */
+export async function expectFitToSucceed(
+  id: string,
+  plugin: CompiledPlugin,
+  bus: Bus,
+): Promise<void> {
+  if (plugin.needs.length === 0) return;
+  const catalog = new Catalog(bus);
+  await catalog.ready();
+  if (!catalog.awaits(id) || catalog.needs.waits(id)) return;
+  const self = { id, provides: capabilitiesOf(plugin), needs: plugin.needs };
+  const others = catalog.offers().filter((node) => node.id !== id);
+  const lack = describeLack(id, new Needs([...others, self]));
+  if (lack) throw new LogosError("mount_failed", `The new ${lack}`);
+}
+
+/** Takes over the plugin's stream. One that is `leaving` leaves its mount effects as they are. */
 export async function openPlugin(
-  { name, successor }: { name: string; successor: boolean },
+  { name, leaving }: { name: string; leaving?: boolean },
   plugin: CompiledPlugin,
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
   const journal = await Journal.open(transcript, name);
   const host: Host = { plugin, journal, caller: new Caller(bus), locks: new KeyLocks() };
-  const dropped = [...journal.fold.mountEffects.keys()].find((each) => !plugin.mount.has(each));
-  if (successor && dropped) {
-    const why = `It has no mount effect "${dropped}", so that could never be undone.`;
-    throw new LogosError("mount_failed", `${why} Unmount the plugin, then mount this version.`);
-  }
-  // Tried even if it is committed later, so that a plugin which has to wait still fails its swap.
+  expectEffectsDeclared(host);
+  const mounted = leaving === true || !mountIsDue(host);
+  // Tried even if it is committed later, so that a plugin which has to wait still fails at once.
   const entries = await migration(host);
-  if (entries.length > 0 && !mountIsDue(host)) await journal.recordAll(entries);
-  return new PluginService(host, bus);
+  if (entries.length > 0 && mounted) await journal.recordAll(entries);
+  return new PluginService(host, bus, mounted);
+}
+
+function capabilitiesOf({ tools }: CompiledPlugin): Capability[] {
+  return [...tools.values()].map(({ capability }) => capability);
+}
+
+function describeLack(id: string, needs: Needs): string | undefined {
+  const { waitingFor, cycle } = needs.standing(id);
+  if (waitingFor.length === 0) return undefined;
+  const why = `"${id}" needs ${waitingFor.join(", ")}, which no active plugin offers.`;
+  return cycle ? `${why} ${describeCycle(cycle)}` : why;
 }
 
 /** Decides which calls a plugin takes, and when. */
@@ -55,20 +80,20 @@ class PluginService implements Service {
   #mounted: boolean;
   #draining = false;
 
-  constructor(host: Host, bus: Bus) {
+  constructor(host: Host, bus: Bus, mounted: boolean) {
     const { plugin, journal } = host;
     this.#host = host;
     this.#bus = bus;
     this.#anchors = new Anchors(host);
     this.#runner = new Runner(host, this.#anchors);
     this.#undoDesk = new UndoDesk(host, this.#anchors);
-    this.#mounted = !mountIsDue(host);
+    this.#mounted = mounted;
     this.registration = {
       id: journal.fold.stream.name,
       role: "tool",
       epoch: journal.epoch,
       stream: journal.fold.id,
-      provides: [...plugin.tools.values()].map(({ capability }) => capability),
+      provides: capabilitiesOf(plugin),
       needs: plugin.needs.length > 0 ? plugin.needs : undefined,
     };
   }
@@ -154,19 +179,14 @@ class PluginService implements Service {
       throw new LogosError("unknown_tool", `"${this.registration.id}" has no tool ${name}.`);
     if (this.registration.needs) {
       const begun = this.#mounted && originOf(id).depth > 0;
-      this.#expectNeeds(name, begun ? catalog.needsUntilLeft : catalog.needs);
+      const lack = describeLack(
+        this.registration.id,
+        begun ? catalog.needsUntilLeft : catalog.needs,
+      );
+      if (lack) throw new LogosError("missing_need", `${name} cannot run: ${lack}`);
     }
     if (!approved && catalog.needsApproval(tool.capability)) throw approvalRequired(request);
     return tool;
-  }
-
-  #expectNeeds(tool: string, needs: Needs): void {
-    const { id } = this.registration;
-    const { waitingFor, cycle } = needs.standing(id);
-    if (waitingFor.length === 0) return;
-    const why = `"${id}" needs ${waitingFor.join(", ")}, which no active plugin offers.`;
-    const more = cycle ? ` ${describeCycle(cycle)}` : "";
-    throw new LogosError("missing_need", `${tool} cannot run: ${why}${more}`);
   }
 
   #until(test: () => boolean, signal: AbortSignal): Promise<void> {

@@ -31,7 +31,7 @@ export class UndoDesk {
   answer(id: string, { span, by, call }: UndoArgs): Promise<Objection[]> {
     const { locks, journal } = this.#host;
     // A harness that replaces a dead one waits here for the step that the dead one had asked for.
-    return locks.run([`undo/${span.callers[0]}`], id, async () => {
+    return locks.run([`undo/${span.session}`], id, async () => {
       const history = await journal.catchUp(this.#historyOf(span));
       const asked = (): Deed[] => {
         const deeds = call ? [history.deeds.get(call)] : [...history.deeds.values()].reverse();

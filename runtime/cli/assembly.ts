@@ -38,8 +38,10 @@ export async function unmount(
 }
 
 function change<Result>(call: string, args: AssemblyArgs, options: CommonOptions): Promise<Result> {
-  const changing = checkPluginName(args.name);
-  return attend({ ...options, changing }, "run", (client) => client.assemble(call, args));
+  checkPluginName(args.name);
+  return attend({ ...options, changesAssembly: true }, "run", (client) =>
+    client.assemble(call, args),
+  );
 }
 
 function pluginOf(file: string | undefined): AssemblyArgs["plugin"] {
@@ -55,6 +57,6 @@ function show(done: string, status: PluginStatus, { json }: CommonOptions): void
   const { provides, waitingFor, cycle } = status;
   if (json) printJson(statusOf(status));
   tell(`${done} It offers ${oneLine(provides.join(", "), 200) || "no tools"}.`);
-  if (waitingFor.length > 0) tell(`It waits for ${waitingFor.join(", ")}.`);
+  if (waitingFor.length > 0) tell(`It waits for a plugin that offers ${waitingFor.join(", ")}.`);
   if (cycle) tell(describeCycle(cycle));
 }

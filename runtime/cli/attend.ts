@@ -9,7 +9,7 @@ import { type CommonOptions, homeOf, settingsOf } from "./project.ts";
 
 /** Joins the project's system, or starts it, for as long as `work` takes. */
 export async function attend<T>(
-  options: CommonOptions & { watch?: boolean; changing?: string },
+  options: CommonOptions & { watch?: boolean; changesAssembly?: boolean },
   hold: Hold,
   work: (client: Client) => Promise<T>,
 ): Promise<T> {
@@ -21,9 +21,8 @@ export async function attend<T>(
       const advice = "Run `logos down` to use this one. `logos up --watch` follows edits.";
       tell(`warning: Logos is running with an earlier config. ${advice}`);
     }
-    // What a command is about to change is old news, and its own outcome says the rest.
-    const stale = (warning: string): boolean => warning.startsWith(`"${options.changing}" `);
-    for (const warning of warnings) if (!stale(warning)) tell(`warning: ${warning}`);
+    // They would be about the assembly as it was. The command's own outcome says how it is.
+    for (const warning of options.changesAssembly ? [] : warnings) tell(`warning: ${warning}`);
     for (const topic of Object.values(systemTopics)) client.bus.subscribe(topic, tellNews);
     // The supervisor's word of a router's death has no router to travel by.
     let { generation } = client.bus.table;

@@ -1,5 +1,6 @@
 import { LogosError } from "../../protocol/errors.ts";
 import type { UndoItem } from "../../store/session-entries.ts";
+import { SessionFold } from "../../store/session-fold.ts";
 import { ClientSession, expectSession } from "../session.ts";
 import { attend } from "./attend.ts";
 import { counted, hanging, print, printJson, tell } from "./output.ts";
@@ -14,10 +15,12 @@ export async function undo(
     throw new LogosError("bad_usage", `--to takes a position in \`logos log ${id}\`.`);
   }
   await expectSession(transcriptOf(options), id);
+  const { unfinished } = await new SessionFold(id).catchUp(transcriptOf(options));
   const report = await attend(options, "run", (client) =>
     new ClientSession(client, id).undo({ to: Number(to), dryRun }),
   );
   const { undone, left, conflicts } = report;
+  if (unfinished) tell(`Its unfinished turn ${dryRun ? "would be" : "was"} cancelled.`);
   if (options.json) printJson(report);
   else {
     if (undone.length === 0 && conflicts.length === 0) tell("There is nothing to undo.");

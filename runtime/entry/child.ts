@@ -52,7 +52,7 @@ async function runNode(brief: Exclude<Brief, { kind: "router" }>): Promise<Runni
   const actor = createActor(nodeMachine, {
     input: { bus, held: brief.held, load: () => loadService(brief, bus) },
   });
-  if (brief.held) void takeOver.then(() => actor.send({ type: "takeOver" }));
+  if (brief.held) void briefing().then(() => actor.send({ type: "takeOver" }));
   const ended = watch(actor, ({ context: { service } }) => ({
     provides: service?.registration.provides,
     needs: service?.registration.needs,
@@ -63,7 +63,6 @@ async function runNode(brief: Exclude<Brief, { kind: "router" }>): Promise<Runni
 }
 
 const brief = await briefing<Brief>();
-const takeOver = briefing();
 const running = await (brief.kind === "router" ? runRouter(brief) : runNode(brief));
 
 let asked = false;

@@ -6,7 +6,7 @@ import type { Transcript } from "../../store/transcript.ts";
 import type { PluginCode, PluginTask } from "../plugin-plan.ts";
 
 export async function loadPlugin(
-  task: PluginTask & { home: string },
+  task: PluginTask & { home: string; held: boolean },
   bus: Bus,
   transcript: Transcript,
 ): Promise<Open> {
@@ -15,8 +15,9 @@ export async function loadPlugin(
     const { openRetraction } = await import("../../actors/plugin/retraction.ts");
     return () => openRetraction(task, load, bus, transcript);
   }
-  const { openPlugin } = await import("../../actors/plugin/service.ts");
+  const { expectFitToSucceed, openPlugin } = await import("../../actors/plugin/service.ts");
   const plugin = await compilePlugin(await load());
+  if (task.held) await expectFitToSucceed(task.name, plugin, bus);
   return () => openPlugin(task, plugin, bus, transcript);
 }
 

@@ -1,3 +1,4 @@
+import { on } from "node:events";
 import type { StateValue } from "xstate";
 import type { Report } from "../../supervision/child-process.ts";
 
@@ -5,9 +6,12 @@ import type { Report } from "../../supervision/child-process.ts";
 const send = process.send?.bind(process);
 let lastSent = Promise.resolve();
 
+// Listened to from the start, since two messages that arrive together are emitted together.
+const messages = on(process, "message");
+
 /** The next message from the process that started this one. */
-export function briefing<Brief>(): Promise<Brief> {
-  return new Promise((resolve) => process.once("message", (brief) => resolve(brief as Brief)));
+export async function briefing<Brief>(): Promise<Brief> {
+  return (await messages.next()).value[0];
 }
 
 export function onParentGone(listener: () => void): void {

@@ -1,0 +1,57 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { applyPatches, Draft, diff } from "../dist/store/patch.js";
+
+const key = fc.constantFrom("a", "b", "c", "constructor", "prototype", "toString", "length", "7");
+const { json } = fc.letrec((tie) => ({
+  json: fc.oneof(
+    { maxDepth: 3 },
+    fc.constantFrom(null, 0, 1, "x"),
+    fc.array(tie("json"), { maxLength: 4 }),
+    fc.dictionary(key, tie("json"), { noNullPrototype: true }),
+  ),
+}));
+const edit = fc.record({
+  path: fc.array(key, { maxLength: 3 }),
+  remove: fc.boolean(),
+  value: json,
+});
+
+/** Goes as far along the path as it can, and changes what it finds there. */
+function change(root, { path, remove, value }) {
+  let node = root;
+  for (const [depth, step] of path.entries()) {
+    const at = Array.isArray(node) ? step.length % (node.length || 1) : step;
+    const child = Object.hasOwn(node, at) && node[at];
+    if (child && typeof child === "object" && depth < path.length - 1) node = child;
+    else if (Array.isArray(node))
+      return node.splice(at, remove ? 1 : 0, ...(remove ? [] : [structuredClone(value)]));
+    else return remove ? delete node[at] : Object.assign(node, { [at]: structuredClone(value) });
+  }
+}
+
+const text = JSON.stringify;
+const stored = (patches) => JSON.parse(text(patches));
+
+test("a draft's patches give what the tool made, and their inverse gives what it was given", () => {
+  const state = fc.dictionary(key, json, { noNullPrototype: true });
+  const property = fc.property(state, fc.array(edit, { maxLength: 4 }), (first, edits) => {
+    const before = applyPatches(null, [{ op: "replace", path: [], value: structuredClone(first) }]);
+    const [draft, plain] = [new Draft(before), structuredClone(first)];
+    for (const each of edits) for (const root of [draft.value, plain]) change(root, each);
+    const after = applyPatches(before, stored(draft.finish("state")));
+    expect(diff(after, plain)).toEqual([]);
+    expect(diff(applyPatches(after, stored(diff(after, before))), first)).toEqual([]);
+    expect(text(after).length).toBe(text(plain).length);
+    expect(text(before)).toBe(text(first));
+  });
+  fc.assert(property, { seed: 1, numRuns: 3000 });
+});
+
+test("a key that is put back goes where it was", () => {
+  const [before, after] = [
+    { ann: 1, bob: 2, cy: 3, di: 4 },
+    { bob: 2, di: 4, ed: 5 },
+  ];
+  expect(text(applyPatches(after, diff(after, before)))).toBe(text(before));
+});
