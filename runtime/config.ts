@@ -69,10 +69,8 @@ function pluginIn(folder: string) {
     fileIn(folder).transform((path) => ({ path, env: {} as Record<string, string> })),
     z.strictObject({ path: fileIn(folder), env }),
     z.strictObject({ command: text.min(1), args: z.array(text).default([]), env }),
-    z.discriminatedUnion("builtin", [
-      z.strictObject({ builtin: z.literal("files"), root, env }),
-      z.strictObject({ builtin: z.literal("mounts"), env }),
-    ]),
+    z.strictObject({ builtin: z.literal("files"), root, env }),
+    z.strictObject({ builtin: z.literal("mounts"), env }),
   ]);
 }
 

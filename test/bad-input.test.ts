@@ -68,6 +68,11 @@ test("plugins that cannot load are each reported, once, and the rest run", async
     "exits.js": ['console.error("giving up"); process.exit(3);', /exited with code 3.*giving up/s],
     "name.ts": [tools('"a.b": tool({ run() {} })'), /tool "a\.b": a name is/],
     "effect.ts": [tools('a: tool({ effect: "write", run() {} })'), /"effect" must be one of/],
+    "undo.ts": [tools("a: tool({ run() {}, undo() {} })"), /"undo" is for .* reversible/],
+    "anchor.ts": [
+      tools('a: tool({ effect: "reversible", run() {} })'),
+      /needs "anchor" and "undo"/,
+    ],
   };
   const files = Object.keys(broken);
   const app = project(
