@@ -35,7 +35,7 @@ export function specOf(
   return { source: withPaths(source, portable), env };
 }
 
-export function withPaths(source: PluginSource, change: (path: string) => string): PluginSource {
+function withPaths(source: PluginSource, change: (path: string) => string): PluginSource {
   if ("path" in source) return { ...source, path: change(source.path) };
   return "root" in source ? { ...source, root: change(source.root) } : source;
 }

@@ -1,6 +1,7 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { expect, test } from "vitest";
+import { has } from "./support/languages.ts";
 import {
   cli,
   expectFailure,
@@ -93,7 +94,7 @@ test("there is no way round approval by a direct call or through another tool", 
   expect(await logos.call("sneak", { name: "send" }, { approved: true })).toBe("send done");
 });
 
-test("on a terminal, `run` and its chat ask inline", async () => {
+test.skipIf(!has.python)("on a terminal, `run` and its chat ask inline", async () => {
   const { world, app } = await system();
   const pty = "import pty, sys; sys.exit(pty.spawn(sys.argv[1:]) >> 8)";
   const converse = async (args, exchanges) => {

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { has } from "./support/languages.ts";
 import { expectFailure, kill, obedient, obey, pluginText, project } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
 
@@ -155,7 +156,7 @@ test("state is migrated once in each scope, and never handed to an older version
   await app.expectVerified();
 });
 
-test("a program is kept if its new version does not start", async () => {
+test.skipIf(!has.python)("a program is kept if its new version does not start", async () => {
   const program = (label) =>
     `from logos_harness import Node\nnode = Node()\n@node.tool()\ndef label() -> str:\n    return "${label}"\nnode.run()\n`;
   const app = project(
