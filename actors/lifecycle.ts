@@ -7,6 +7,8 @@ export interface Service extends Provider {
   registration: Registration;
   /** Called once the node is in the table. `leave` ends it, with the error if there was one. */
   serve?(leave: (error?: unknown) => void): void;
+  /** Resolves when it has first answered a call, which shows the supervisor that it works. */
+  worked?: Promise<void>;
   /** The capabilities that it needs and that nobody offers. */
   missing?(): string[];
   /** Called once, when it first misses nothing. The node is not active until this resolves. */
@@ -20,12 +22,12 @@ export const lateAnswerMs = 4000;
 const activateMs = 30_000;
 
 /** Takes over a node's stream. Until then, loading has disturbed nobody. */
-export type Open = () => Promise<Service>;
+export type Open = (() => Promise<Service>) & { offer?: Pick<Registration, "provides" | "needs"> };
 
 export interface NodeInput {
   bus: Bus;
   load(): Promise<Open>;
-  /** It is to replace a process that is still serving, and so waits for `takeOver`. */
+  /** It waits for `takeOver`: until the version that it replaces has gone, or its needs are up. */
   held: boolean;
 }
 
@@ -33,12 +35,13 @@ interface NodeContext extends NodeInput {
   open?: Open;
   service?: Service;
   activated: boolean;
+  worked?: true;
   waitingFor: string[];
   failure?: Failure;
 }
 
 type NodeEvent =
-  | { type: "stop" | "takeOver" }
+  | { type: "stop" | "takeOver" | "worked" }
   | { type: "fail"; error: unknown }
   | { type: "needs"; missing: string[] };
 
@@ -64,6 +67,7 @@ export const nodeMachine = setup({
         else if (service.missing) sendBack({ type: "needs", missing: service.missing() });
       };
       service.serve?.((error) => sendBack(error ? { type: "fail", error } : { type: "stop" }));
+      void service.worked?.then(() => sendBack({ type: "worked" }));
       look();
       return bus.changes.listen(look);
     }),
@@ -147,6 +151,7 @@ export const nodeMachine = setup({
       },
       on: {
         needs: { actions: assign({ waitingFor: ({ event }) => event.missing }) },
+        worked: { actions: assign({ worked: true }) },
         stop: "draining",
         fail: { target: "draining", actions: "noteFailure" },
       },

@@ -18,6 +18,12 @@ const maxRunningCalls = 65_536;
 /** The calls that a provider is working on. A repeated id joins its call: slow is not dead. */
 export class RunningCalls {
   readonly #calls = new Map<string, Running>();
+  #lastEnd = performance.now();
+
+  /** Null while a call is running. */
+  get idleMs(): number | null {
+    return this.#calls.size > 0 ? null : Math.round(performance.now() - this.#lastEnd);
+  }
 
   /** Whether this call is running here, or was made by one that is. */
   hasOrMade(id: string): boolean {
@@ -70,6 +76,7 @@ export class RunningCalls {
     const outcome = start(controller.signal, toLatest).finally(() => {
       clearTimeout(call.deadline);
       this.#calls.delete(id);
+      this.#lastEnd = performance.now();
     });
     const call: Running = { outcome, controller, report };
     this.#calls.set(id, call);

@@ -13,8 +13,9 @@ import {
 import { lostTouch } from "./exchange.ts";
 import { type Json, toJson } from "./json.ts";
 import type { Outcome } from "./messages.ts";
-import { toolName } from "./names.ts";
+import { systemCalls, systemNodes, toolName } from "./names.ts";
 import { Stop } from "./stop.ts";
+import { Suspicion } from "./suspicion.ts";
 
 export interface CallOptions {
   route: Route;
@@ -56,6 +57,8 @@ export class Caller {
   readonly #window = new CallWindow();
   /** For each caller, the providers that hold results for it, and the last call sent to each. */
   readonly #holders = new Map<string, Map<string, number>>();
+  /** When each dormant node was last asked for, as a count of the bus's changes. */
+  readonly #woken = new Map<string, number>();
   readonly #dueReleases = new Map<string, number>();
 
   constructor(bus: Bus) {
@@ -70,16 +73,23 @@ export class Caller {
     const sending: Sending = { route, recorded: route, incarnation, reached };
     const stop = new Stop(request, options.signal);
     let leave: (() => void) | undefined;
+    let suspicion: Suspicion | undefined;
     try {
       // Logos's own calls are let past, so that a cancel never waits behind what it would cancel.
       if (toolName.test(request.name))
         leave = await this.#window.enter(route.node, originOf(request.id).depth, stop.signal);
       for (;;) {
         await this.#park(request.name, options, sending, stop);
+        if (suspicion && (await suspicion.awaitTurn(sending.route.node, stop.signal))) continue;
         const seen = this.#bus.changes.count;
+        const life = this.#bus.table.node(sending.route.node)?.incarnation;
         const outcome = await this.#attempt(request, options, sending, stop);
         if (!isTransient(outcome)) {
           return sending.route.stream ? outcome : withinLimits(outcome, request);
+        }
+        if (life && toolName.test(request.name) && !wasTurnedAway(outcome)) {
+          suspicion ??= new Suspicion(request, this.#bus, this);
+          suspicion.lostWith(life);
         }
         await this.#bus.changes.until(() => this.#bus.changes.count > seen, stop.signal);
       }
@@ -90,6 +100,7 @@ export class Caller {
       const mayHaveActed = sending.reached && sending.route.effect !== "read";
       return { error: mayHaveActed ? outcomeUnknown(failure.message) : failure };
     } finally {
+      suspicion?.end();
       leave?.();
       stop.clear();
     }
@@ -158,7 +169,7 @@ export class Caller {
       .catch((error) => ({ error: toFailure(error) }));
     const outcome = await stop.race(sending.unanswered);
     sending.unanswered = undefined;
-    if ("error" in outcome && turnedAway.includes(outcome.error.code)) sending.reached = reached;
+    if (wasTurnedAway(outcome)) sending.reached = reached;
     return outcome;
   }
 
@@ -182,6 +193,7 @@ export class Caller {
       if (node || wake) return node !== undefined;
       const expected = this.catalog.expected(route.node);
       if (expected?.failure) throw new LogosError("provider_failed", failureOf(expected));
+      if (expected?.onDemand && name !== systemCalls.settle) this.#wake(expected.id);
       if (expected) return false;
       if (bus.table.dependency(name) === "closed") throw this.catalog.missing(name);
       throw new LogosError("provider_failed", `The provider of ${name} has left.`);
@@ -191,6 +203,15 @@ export class Caller {
       if (wake && bus.connected) await stop.race(wake());
       else await bus.changes.until(() => present() || (!!wake && bus.connected), stop.signal);
     }
+  }
+
+  /** Asked again at each change, since the request or the supervisor may have been lost. */
+  #wake(node: string): void {
+    const { count } = this.#bus.changes;
+    if (this.#woken.get(node) === count) return;
+    this.#woken.set(node, count);
+    const request = { id: mintCallId(uniqueId(), 1), name: systemCalls.wake, args: { node } };
+    this.#bus.call(systemNodes.supervisor, request).catch(() => {});
   }
 
   /** A call that has reached nobody follows its name. One that may have stays with its provider. */
@@ -236,6 +257,10 @@ export function approvalRequired({ id, name }: Request): LogosError {
       ? "A tool may call it only in a call that was approved, so mark that tool for approval too."
       : "Give it with `logos call --approve`, or with { approved: true }.";
   return new LogosError("approval_required", `${name} needs approval, and did not run. ${advice}`);
+}
+
+function wasTurnedAway(outcome: Outcome): boolean {
+  return "error" in outcome && turnedAway.includes(outcome.error.code);
 }
 
 export function isTransient(outcome: Outcome): boolean {

@@ -60,7 +60,11 @@ export class Catalog {
   route(name: string): Route | undefined {
     const offer = (node: ExpectedNode): Capability | undefined =>
       node.provides.find((capability) => capability.name === name);
-    const node = this.#bus.table.provider(name) ?? this.#returning().find(offer);
+    const { table } = this.#bus;
+    const preferred = this.#returning().find(offer);
+    // The table itself forgets what is reserved while there is no supervisor.
+    const away = preferred?.reserved && !table.node(preferred.id);
+    const node = (!away && table.provider(name)) || preferred;
     const capability = node && offer(node);
     if (!capability) return undefined;
     const { effect, timeoutMs } = capability;
@@ -68,8 +72,8 @@ export class Catalog {
     return { node: node.id, effect, stream: node.stream, timeoutMs, approval };
   }
 
-  needsApproval({ name, approval = false }: Capability): boolean {
-    return this.#approval.get(name) ?? approval;
+  needsApproval({ name, effect, approval = false }: Capability): boolean {
+    return this.#approval.get(`effect:${effect}`) ?? this.#approval.get(name) ?? approval;
   }
 
   /** Who can take on new work. */

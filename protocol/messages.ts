@@ -33,6 +33,8 @@ export type ExpectedNode = {
   failure?: string;
   /** While it is away its names wait for it, and no standby is bound to them. */
   reserved?: boolean;
+  /** It may have no process, until a caller asks the supervisor to wake it. */
+  onDemand?: boolean;
   /** It is being unmounted. It is released when it is no longer expected. */
   leaving?: boolean;
 };
@@ -51,7 +53,7 @@ export type NodeRow = {
   stream?: string;
   /** The supervisor's, in the order in which they are preferred as providers. */
   expects?: ExpectedNode[];
-  /** The supervisor's word on which tools need approval. It overrules their own. */
+  /** The supervisor's word on which tools, or which `effect:`, need approval. It overrules theirs. */
   approval?: [tool: string, needed: boolean][];
   /** Where it takes direct links. */
   endpoint?: string;

@@ -44,12 +44,15 @@ export const systemCalls = {
   join: "logos:join",
   leave: "logos:leave",
   wake: "logos:wake",
+  trial: "logos:trial",
   ps: "logos:ps",
   mount: "logos:mount",
   swap: "logos:swap",
   unmount: "logos:unmount",
+  restart: "logos:restart",
   configure: "logos:configure",
-  /** Each plugin answers these two, though none lists them. */
+  /** Each plugin answers these three, though none lists them. */
+  idle: "logos:idle",
   settle: "logos:settle",
   undo: "logos:undo",
 } as const;

@@ -57,7 +57,7 @@ export class RouterBus implements Bus {
   #provider: Provider | undefined;
 
   constructor(locate: Locate) {
-    this.#stayLinked(locate).catch((error) => this.#end(toError(toFailure(error))));
+    this.#stayLinked(locate).catch((error) => this.fail(error));
   }
 
   async register(node: Registration, provider?: Provider): Promise<void> {
@@ -122,6 +122,11 @@ export class RouterBus implements Bus {
     // A reply that has been decided may still be a few promises away from its link.
     await nextTurn();
     await this.#end(new LogosError("not_running", "This connection to Logos was closed."));
+  }
+
+  /** For an owner that has learnt that there will never be a router again. */
+  fail(error: unknown): void {
+    void this.#end(toError(toFailure(error)));
   }
 
   get #id(): string {

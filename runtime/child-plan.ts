@@ -1,8 +1,9 @@
+import { createHash } from "node:crypto";
 import { fileURLToPath } from "node:url";
 import type { HarnessOptions } from "../actors/harness/service.ts";
 import type { RouterInput } from "../actors/router/machine.ts";
-import type { Durability } from "../store/sqlite-table.ts";
 import type { ChildKind, ChildPlan } from "../supervision/child.ts";
+import type { Command } from "../supervision/os/os-process.ts";
 import type { Settings } from "./config.ts";
 import type { PluginTask } from "./plugin-plan.ts";
 
@@ -11,15 +12,15 @@ type Task =
   | { kind: "observer"; name: string; replacement: boolean }
   | PluginTask
   | { kind: "model"; model: NonNullable<Settings["model"]>; epoch: number }
-  | ({ kind: "harness"; killAt?: string } & Omit<HarnessOptions, "reach">);
+  | ({ kind: "harness" } & Omit<HarnessOptions, "reach">);
 
 /** All that a child is told. */
-export type Brief = Task & { home: string; durability: Durability; held: boolean };
+export type Brief = Task & Pick<Settings, "durability" | "drill"> & { home: string; held: boolean };
 
 export type Environment = Record<string, string>;
 
 /** Where a system runs. `env` is the supervisor's own. */
-export type Site = { home: string; folder: string; durability: Durability; env: NodeJS.ProcessEnv };
+export type Site = Settings & { home: string; env: NodeJS.ProcessEnv };
 
 const childEntry = fileURLToPath(new URL("./entry/child.js", import.meta.url));
 export const startTimeoutMs = 30_000;
@@ -33,32 +34,49 @@ const inherited =
 /** Reading them adds half to Node's start, so only children that may use the network get them. */
 const certificates = /^(NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR))$/;
 
+/** Tells whether some settings are the ones that a running system, or an earlier one, was given. */
+export function digestOf(settings: object): string {
+  return createHash("sha256").update(JSON.stringify(settings)).digest("hex");
+}
+
 /** A child that runs Logos's own code. */
 export function nodePlan(
-  { home, folder, durability, env }: Site,
+  site: Site,
   id: string,
   kind: ChildKind,
-  task: (restarts: number) => Task,
+  task: (life: number, held: boolean) => Task,
   ownEnv: () => Environment = () => ({}),
 ): ChildPlan {
+  const { home, durability, drill } = site;
+  const { maxRestarts, withinMs, hungMs } = site.supervision;
   return {
     id,
     kind,
+    digest: kind,
     restart: kind === "harness" ? "transient" : "permanent",
+    maxRestarts,
+    withinMs,
+    hungMs,
     startTimeoutMs: kind === "harness" ? harnessStartTimeoutMs : startTimeoutMs,
-    launch: (restarts, held) => ({
-      command: process.execPath,
-      // The id is only there to be seen in the system's own list of processes.
-      args: [childEntry, id],
-      cwd: folder,
-      env: { ...inheritedFrom(env), ...ownEnv() },
-      brief: { ...task(restarts), home, durability, held } satisfies Brief,
+    launch: (life, held) => ({
+      ...nodeCommand(site, ownEnv()),
+      brief: { ...task(life, held), home, durability, drill, held } satisfies Brief,
     }),
   };
 }
 
-export function inheritedFrom(env: NodeJS.ProcessEnv): Environment {
-  return pick(env, (name) => inherited.test(name));
+export function nodeCommand(site: Site, ownEnv: Environment): Command {
+  const env = environmentOf(site, ownEnv);
+  return { command: process.execPath, args: [childEntry], cwd: site.folder, env };
+}
+
+export function environmentOf({ env, home, supervision }: Site, own: Environment): Environment {
+  return {
+    ...pick(env, (name) => inherited.test(name)),
+    ...own,
+    LOGOS_HOME: home,
+    LOGOS_ORPHAN_MS: String(supervision.orphanMs),
+  };
 }
 
 export function certificatesIn(env: NodeJS.ProcessEnv): Environment {

@@ -10,7 +10,9 @@ import { isTimeout, timeoutRule, untilAborted } from "../protocol/stop.ts";
 import type { AssemblyArgs, Joined } from "../supervision/front-desk.ts";
 import type { Hold } from "../supervision/holds.ts";
 import type { Home } from "../supervision/home.ts";
-import { exited, identify, systemStopMs } from "../supervision/process-id.ts";
+import { systemStopMs } from "../supervision/os/process-group.ts";
+import { exited, identify } from "../supervision/os/process-id.ts";
+import { tickMs } from "../supervision/os/watchdog.ts";
 import type { ProcessRow } from "../supervision/roster.ts";
 import { CallSequence } from "./call-sequence.ts";
 import type { Settings } from "./config.ts";
@@ -38,6 +40,7 @@ export class Client {
   readonly #id = `client:${uniqueId()}`;
   readonly #hold: Hold;
   readonly #launcher: Launcher;
+  readonly #ticker: NodeJS.Timeout;
   #joined: Joined | undefined;
   #closing: Promise<void> | undefined;
 
@@ -45,7 +48,17 @@ export class Client {
     this.home = home;
     this.#hold = hold;
     this.#launcher = new Launcher(home, settings);
-    this.bus = new RouterBus(() => this.#launcher.locate());
+    const bus = new RouterBus(() => this.#launcher.locate());
+    this.bus = bus;
+    const look = (check: () => unknown): void => {
+      try {
+        if (!bus.closed) check();
+      } catch (error) {
+        bus.fail(error);
+      }
+    };
+    this.#ticker = setInterval(look, tickMs, () => this.#launcher.tick()).unref();
+    bus.changes.listen(() => this.#supervisorLife ?? look(() => this.#launcher.locate()));
     this.caller = new Caller(this.bus);
     this.systemCalls = new CallSequence(this.caller);
     this.#toolCalls = new CallSequence(this.caller);
@@ -168,6 +181,7 @@ export class Client {
   }
 
   async #disconnect(): Promise<void> {
+    clearInterval(this.#ticker);
     await this.bus.close();
     this.#launcher.letGo();
   }

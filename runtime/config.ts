@@ -10,7 +10,11 @@ import {
   systemNodes,
   toolName,
 } from "../protocol/names.ts";
+import type { Address } from "../protocol/router-bus.ts";
 import { maxTimeoutMs } from "../protocol/stop.ts";
+import { deathsUnderSuspicion } from "../protocol/suspicion.ts";
+import { strategies } from "../supervision/plan.ts";
+import { restartTypes } from "../supervision/restart.ts";
 
 const text = z.string().refine((value) => !value.includes("\0"), "it holds a NUL character");
 const count = z.int().min(1);
@@ -58,6 +62,37 @@ function fileIn(folder: string) {
   });
 }
 
+const restarts = z.int().min(0).max(1_000_000);
+const hangTime = milliseconds.min(400);
+
+const policy = {
+  restart: z.enum(restartTypes).optional(),
+  maxRestarts: restarts.optional(),
+  withinMs: milliseconds.optional(),
+  hungMs: hangTime.optional(),
+  memoryMb: count.optional(),
+  lazy: z.boolean().optional(),
+  idleMs: milliseconds.optional(),
+};
+
+const groups = z
+  .array(z.strictObject({ strategy: z.enum(strategies), plugins: z.array(pluginName) }))
+  .check(({ value, issues }) => {
+    const names = value.flatMap(({ plugins }) => plugins);
+    const twice = names.find((name, i) => names.indexOf(name) !== i);
+    if (twice) issues.push({ code: "custom", input: value, message: `"${twice}" is listed twice` });
+  });
+
+const supervision = z.strictObject({
+  maxRestarts: restarts.default(10),
+  withinMs: milliseconds.default(60_000),
+  hungMs: hangTime.default(10_000),
+  memoryMb: count.optional(),
+  orphanMs: milliseconds.default(30_000),
+  spares: z.int().min(0).max(32).default(1),
+  groups: groups.default([]),
+});
+
 function pluginIn(folder: string) {
   const env = z.record(variable, text).default({});
   const root = text.min(1).transform((path, ctx) => {
@@ -67,10 +102,10 @@ function pluginIn(folder: string) {
   });
   return z.union([
     fileIn(folder).transform((path) => ({ path, env: {} as Record<string, string> })),
-    z.strictObject({ path: fileIn(folder), env }),
-    z.strictObject({ command: text.min(1), args: z.array(text).default([]), env }),
-    z.strictObject({ builtin: z.literal("files"), root, env }),
-    z.strictObject({ builtin: z.literal("mounts"), env }),
+    z.strictObject({ path: fileIn(folder), env, ...policy }),
+    z.strictObject({ command: text.min(1), args: z.array(text).default([]), env, ...policy }),
+    z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
+    z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
   ]);
 }
 
@@ -105,6 +140,8 @@ function schemaFor(folder: string) {
       .record(z.string().regex(toolName, "it cannot name a tool"), z.boolean())
       .default({}),
     durability: z.enum(["synced", "process"]).default("synced"),
+    supervision: supervision.prefault({}),
+    sessionsPerProcess: count.max(1024).default(1),
     limits: z
       .strictObject({
         rounds: count.default(100),
@@ -112,6 +149,11 @@ function schemaFor(folder: string) {
         resultChars: z.int().min(100).default(16_000),
         drainMs: milliseconds.default(30_000),
         resumes: z.int().min(0).default(10),
+        runningSessions: count.max(4096).default(128),
+        callDeaths: z
+          .int()
+          .min(deathsUnderSuspicion + 1)
+          .default(4),
       })
       .prefault({}),
   });
@@ -124,7 +166,11 @@ export type Config = z.input<ReturnType<typeof schemaFor>>;
 export type PluginConfig = z.input<ReturnType<typeof pluginIn>>;
 
 /** A config that has been checked, with its defaults filled in and its paths made absolute. */
-export type Settings = z.output<ReturnType<typeof schemaFor>> & { folder: string };
+export type Settings = z.output<ReturnType<typeof schemaFor>> & {
+  folder: string;
+  /** Set by a drill: where it listens, and whether `outward` tools may run. */
+  drill?: Address & { outward: boolean };
+};
 
 type Path = PropertyKey[];
 type Problem = { path: Path; message: string };

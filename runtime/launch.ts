@@ -2,9 +2,10 @@ import { spawn } from "node:child_process";
 import { fileURLToPath } from "node:url";
 import { type Failure, LogosError, toError } from "../protocol/errors.ts";
 import type { Address } from "../protocol/router-bus.ts";
-import type { Report } from "../supervision/child-process.ts";
-import type { Home } from "../supervision/home.ts";
-import { isAlive } from "../supervision/process-id.ts";
+import type { Home, SystemRecord } from "../supervision/home.ts";
+import { isAlive, signal } from "../supervision/os/process-id.ts";
+import { vitalsOf } from "../supervision/os/vitals.ts";
+import { tickMs } from "../supervision/os/watchdog.ts";
 import type { Settings } from "./config.ts";
 
 export type SupervisorBrief = { home: string; settings: Settings };
@@ -22,6 +23,7 @@ export class Launcher {
   #launches = 0;
   #failure: Failure | undefined;
   #hasJoined = false;
+  #frozenMs = 0;
 
   constructor(home: Home, settings: (() => Settings) | undefined) {
     this.#home = home;
@@ -29,27 +31,44 @@ export class Launcher {
   }
 
   locate(): Address | undefined {
-    if (this.#failure) throw toError(this.#failure);
     const record = this.#home.record();
-    if (record && isAlive(record.supervisor)) return this.#home.address(record);
-    if (this.#letGo) return undefined;
-    // A supervisor that was killed leaves its record, and is replaced. One that was stopped is not.
-    if (this.#hasJoined && !record) throw new LogosError("not_running", "Logos was stopped.");
-    if (!this.#settings) {
-      const what = record ? "The supervisor was killed" : "Logos is not running";
-      throw new LogosError(
-        "not_running",
-        `${what} on ${this.#home.path}. Start it with \`logos up\`.`,
-      );
-    }
-    this.#launch({ home: this.#home.path, settings: this.#settings() });
-    return undefined;
+    this.#ensureSupervisor(record);
+    // Its router works on without it, but a newcomer has first to join the next supervisor.
+    const usable = record && (this.#hasJoined || isAlive(record.supervisor));
+    return usable ? this.#home.address(record) : undefined;
+  }
+
+  /** Called each `tickMs`, since a router that lives on gives no sign. Throws if all is lost. */
+  tick(): void {
+    const record = this.#home.record();
+    this.#ensureSupervisor(record);
+    // If its children are frozen too, someone has paused the whole system on purpose.
+    const frozen = ({ pid }: { pid: number }): boolean | undefined => vitalsOf(pid)?.frozen;
+    const alone =
+      record &&
+      frozen(record.supervisor) &&
+      record.children.some((child) => frozen(child) === false);
+    this.#frozenMs = alone ? this.#frozenMs + tickMs : 0;
+    const hung = alone && this.#settings && this.#frozenMs >= this.#settings().supervision.hungMs;
+    if (hung && isAlive(record.supervisor)) signal(record.supervisor.pid, "SIGKILL");
   }
 
   joined(): void {
     this.#hasJoined = true;
     this.#launches = 0;
     this.letGo();
+  }
+
+  #ensureSupervisor(record: SystemRecord | undefined): void {
+    if (this.#failure) throw toError(this.#failure);
+    if (this.#letGo || (record && isAlive(record.supervisor))) return;
+    // A supervisor that was killed leaves its record, and is replaced. One that was stopped is not.
+    if (this.#hasJoined && !record) throw new LogosError("not_running", "Logos was stopped.");
+    if (this.#settings) this.#launch({ home: this.#home.path, settings: this.#settings() });
+    if (this.#settings || (this.#hasJoined && record?.children.some(isAlive))) return;
+    const what = record ? "The supervisor was killed" : "Logos is not running";
+    const advice = `Start ${record ? "another" : "it"} with \`logos up\`.`;
+    throw new LogosError("not_running", `${what} on ${this.#home.path}. ${advice}`);
   }
 
   /** From now on, the supervisor runs only for as long as some client holds it. */
@@ -82,8 +101,8 @@ export class Launcher {
       failure = { code: "internal", message: `Cannot start the supervisor: ${message}` };
     });
     child.once("close", ended);
-    child.on("message", ({ logos }: { logos: Report }) => {
-      failure = logos.failure;
+    child.on("message", (last: Failure) => {
+      failure = last;
     });
     child.stderr?.setEncoding("utf8").on("data", (text: string) => {
       output = (output + text).slice(-keptOutputChars);

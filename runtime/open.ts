@@ -3,10 +3,10 @@ import { LogosError } from "../protocol/errors.ts";
 import { isObject, toJson } from "../protocol/json.ts";
 import { checkTopic, systemCalls } from "../protocol/names.ts";
 import { defaultHome, Home } from "../supervision/home.ts";
+import { digestOf } from "./child-plan.ts";
 import { Client } from "./client.ts";
 import type { Config, Settings } from "./config.ts";
 import type { CallOptions, Logos, PluginStatus } from "./handle.ts";
-import { digestOf } from "./plan.ts";
 import { ClientSession } from "./session.ts";
 
 export type StartConfig = string | (Config & { home?: string });
@@ -94,6 +94,7 @@ function handleOn(client: Client): Logos {
       ),
     swap: async (name, plugin) =>
       statusOf(await client.assemble(systemCalls.swap, { name, plugin })),
+    restart: async (name) => statusOf(await client.assemble(systemCalls.restart, { name })),
     unmount: async (name, options = {}) =>
       client.assemble(systemCalls.unmount, { name, ...checked(options, "unmount", ["force"]) }),
     publish(topic, data) {

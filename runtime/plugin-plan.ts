@@ -2,25 +2,30 @@ import { readFileSync } from "node:fs";
 import { delimiter, isAbsolute, relative, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { Extent } from "../actors/plugin/retraction.ts";
-import type { PluginSource } from "../store/assembly-fold.ts";
+import { type PluginSource, policyOf } from "../store/assembly-fold.ts";
 import type { ChildPlan } from "../supervision/child.ts";
 import type { PluginPlan, PluginSpec } from "../supervision/plan.ts";
 import { retractionOf } from "../supervision/plugin-processes.ts";
 import {
   certificatesIn,
+  digestOf,
   type Environment,
-  inheritedFrom,
+  environmentOf,
   nodePlan,
   type Site,
   startTimeoutMs,
 } from "./child-plan.ts";
 import type { Settings } from "./config.ts";
+import { sourcesOf } from "./sources.ts";
 
 /** What a plugin's process loads. `text` is its file as it was when this version was mounted. */
 export type PluginCode = { name: string; source: PluginSource; text?: string };
 
 export type PluginTask = PluginCode &
-  ({ kind: "plugin"; leaving?: boolean } | { kind: "retraction"; id: string; extent: Extent });
+  (
+    | { kind: "plugin"; role?: "leaver" | "successor" }
+    | { kind: "retraction"; id: string; extent: Extent }
+  );
 
 const pythonClient = fileURLToPath(new URL("../../protocol/clients/python", import.meta.url));
 
@@ -51,32 +56,48 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
   const ownEnv = (): Environment => ({
     ...certificatesIn(site.env),
     ...expand(spec.env, site.env),
-    LOGOS_HOME: site.home,
   });
-  const node = (id: string, task: PluginTask): ChildPlan =>
-    nodePlan(site, id, "plugin", () => task, ownEnv);
+  const { maxRestarts, withinMs, hungMs, memoryMb } = site.supervision;
+  const { lazy, idleMs, ...own } = policyOf(source);
+  const policy = { restart: "permanent" as const, maxRestarts, withinMs, hungMs, memoryMb, ...own };
+  const digest = digestOf([spec, site.durability]);
   const retraction = (extent: Extent): ChildPlan => {
     const id = retractionOf(name);
-    return node(id, { kind: "retraction", ...code, id, extent });
+    const task: PluginTask = { kind: "retraction", ...code, id, extent };
+    return { ...nodePlan(site, id, "plugin", () => task, ownEnv), hungMs: policy.hungMs };
   };
+  const lazyDigest = lazy ? digest + sourcesOf(source, site.folder).digest : undefined;
+  const common = { retraction, idleMs, lazyDigest };
   if (!("command" in source)) {
-    const serve = node(name, { kind: "plugin", ...code });
-    const leaver = node(name, { kind: "plugin", ...code, leaving: true });
-    return { serve, leaver, successor: { ...serve, held: true }, retraction };
+    const node = (role: (held: boolean) => "leaver" | "successor" | undefined): ChildPlan => {
+      const task = (_: number, held: boolean): PluginTask => ({
+        kind: "plugin",
+        ...code,
+        role: role(held),
+      });
+      return { ...nodePlan(site, name, "plugin", task, ownEnv), ...policy, digest };
+    };
+    return {
+      ...common,
+      serve: node(() => undefined),
+      leaver: { ...node(() => "leaver"), digest: undefined },
+      successor: { ...node((held) => (held ? "successor" : undefined)), held: true },
+    };
   }
   const program = (id: string): ChildPlan => ({
+    ...policy,
     id,
     kind: "plugin",
-    restart: "permanent",
+    digest,
     startTimeoutMs,
     foreign: true,
-    launch(restarts) {
-      const given = { ...inheritedFrom(site.env), ...ownEnv() };
-      return { ...source, cwd: site.folder, env: foreignEnv(given, id, restarts) };
+    launch(life) {
+      const env = foreignEnv(environmentOf(site, ownEnv()), id, life);
+      return { command: source.command, args: source.args, cwd: site.folder, env };
     },
   });
   const serve = program(name);
-  return { serve, leaver: serve, successor: serve, trial: program(`${name}:next`), retraction };
+  return { ...common, serve, leaver: serve, successor: serve, trial: program(`${name}:next`) };
 }
 
 function textOf(file: string): string | undefined {
@@ -89,13 +110,13 @@ function textOf(file: string): string | undefined {
 }
 
 /** All that a program in another language is told. Python finds its client with nothing installed. */
-function foreignEnv(given: Environment, name: string, restarts: number): Environment {
+function foreignEnv(given: Environment, name: string, life: number): Environment {
   return {
     PYTHONUNBUFFERED: "1",
     ...given,
     PYTHONPATH: [given.PYTHONPATH, pythonClient].filter(Boolean).join(delimiter),
     LOGOS_NODE: name,
-    LOGOS_EPOCH: String(restarts),
+    LOGOS_EPOCH: String(life),
   };
 }
 

@@ -134,11 +134,17 @@ export class ClientSession {
     try {
       const outcome = await this.#send(id, args, signal);
       if (!("error" in outcome && signal?.aborted)) return unwrap(outcome) as TurnResult;
-      await this.#cancel(turn.request);
+      if (await this.#mayHaveBegun(turn.request)) await this.#cancel(turn.request);
       throw cancelled;
     } finally {
       if (follower) this.#position = await follower.finish();
     }
+  }
+
+  /** A prompt that was still in the queue must not wait there again, only to be cancelled. */
+  async #mayHaveBegun(request: string): Promise<boolean> {
+    if (this.#client.bus.table.node(sessionAddress(this.id))) return true;
+    return (await new SessionFold(this.id).catchUp(this.#transcript)).turns.has(request);
   }
 
   async #cancel(request?: string): Promise<Json> {

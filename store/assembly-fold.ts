@@ -1,12 +1,32 @@
 import { Fold } from "./fold.ts";
 import type { Entry, Identity, Stream } from "./transcript.ts";
 
+/** How a plugin is supervised, where that is not the default. */
+export type PluginPolicy = {
+  restart?: "permanent" | "transient" | "temporary";
+  maxRestarts?: number;
+  withinMs?: number;
+  hungMs?: number;
+  memoryMb?: number;
+  lazy?: boolean;
+  idleMs?: number;
+};
+
 /** What a plugin runs. A path inside the config's folder is relative, so the folder can move. */
-export type PluginSource =
-  | { path: string }
-  | { command: string; args: string[] }
-  | { builtin: "files"; root: string }
-  | { builtin: "mounts" };
+export type PluginSource = PluginPolicy &
+  (
+    | { path: string }
+    | { command: string; args: string[] }
+    | { builtin: "files"; root: string }
+    | { builtin: "mounts" }
+  );
+
+/** The keys that are set, and no others, so that it can be spread over the defaults. */
+export function policyOf(source: PluginSource): PluginPolicy {
+  const { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs } = source;
+  const policy = { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs };
+  return Object.fromEntries(Object.entries(policy).filter(([, value]) => value !== undefined));
+}
 
 /** A change that is `tentative` is taken back if its plugin fails to start, until it is `kept`. */
 type Change = { name: string; source: PluginSource; tentative?: true };

@@ -59,6 +59,16 @@ export class SqliteTranscript implements Transcript {
     }
   }
 
+  async last(stream: Stream): Promise<Entry | undefined> {
+    const table = this.#open(stream);
+    try {
+      const [page] = table?.pages(table.last().seq - 1) ?? [];
+      return page?.[0] && JSON.parse(page[0].line);
+    } finally {
+      table?.close();
+    }
+  }
+
   async claim(stream: Stream): Promise<Writer> {
     const files = this.#files(stream);
     const table = this.#open(stream);

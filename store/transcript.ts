@@ -46,6 +46,7 @@ export interface Transcript {
   has(stream: Stream): Promise<boolean>;
   /** The entries after position `after`, in pages. Nothing is locked between pages. */
   read(stream: Stream, after?: number): AsyncIterable<Entry[]>;
+  last(stream: Stream): Promise<Entry | undefined>;
   /** Becomes the stream's writer, and creates the stream if it is new. */
   claim(stream: Stream): Promise<Writer>;
   /** Creates a stream that holds exactly these entries. */

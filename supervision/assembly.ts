@@ -1,14 +1,15 @@
 import { LogosError, messageOf } from "../protocol/errors.ts";
 import { maxPlugins } from "../protocol/names.ts";
+import { policyOf } from "../store/assembly-fold.ts";
 import {
   type AssemblyRecord,
   unknownPlugin,
   type Version,
   versionFromConfig,
 } from "./assembly-record.ts";
-import type { Child } from "./children.ts";
+import type { Child } from "./child-view.ts";
 import type { PluginPlan, PluginSpec } from "./plan.ts";
-import { PluginProcesses } from "./plugin-processes.ts";
+import { type Due, PluginProcesses } from "./plugin-processes.ts";
 import type { Stage } from "./stage.ts";
 
 /** What following an edited config did about one name. */
@@ -35,17 +36,27 @@ export class Assembly {
     record.changes.listen(() => stage.changes.fire());
   }
 
-  /** Resolves once each plugin is running or has failed: a broken one stops nothing else. */
-  async start(): Promise<void> {
+  /** Takes the config's edits, and says what is to run. */
+  async due(): Promise<Due[]> {
     const record = this.#record;
     await record.takeEdits(this.#stage.plan);
+    const mounts = [...record.fold.mounts];
+    // One that is leaving runs only if another might need to call it while being reversed.
+    const several = mounts.filter(([, { leaving }]) => leaving).length > 1;
+    return mounts.flatMap(([name, { leaving, previous }]) => {
+      if (leaving && !several) return [];
+      const plan = this.#planOf(name);
+      const first = leaving ? plan.leaver : plan.serve;
+      return { name, plan, child: { ...first, held: !first.foreign }, swapping: !!previous };
+    });
+  }
+
+  /** Resolves once each plugin is running or has failed: a broken one stops nothing else. */
+  async start(due: Due[]): Promise<void> {
+    const record = this.#record;
     const names = [...record.fold.mounts.keys()];
     const leaving = names.filter((name) => !record.mounted(name));
-    // One that is leaving runs only if another might need to call it while being reversed.
-    const due = leaving.length > 1 ? names : names.filter((name) => record.mounted(name));
-    await Promise.all(
-      due.map((name) => this.#processes.start(name, this.#planOf(name), leaving.includes(name))),
-    );
+    await this.#processes.startAll(due);
     await this.#processes.agreed();
     for (const name of names) {
       const { parent = "" } = record.fold.mounts.get(name) ?? {};
@@ -80,7 +91,20 @@ export class Assembly {
     return this.#inTurn(name, () => {
       const { source, kept } = this.#record.version(name);
       const ownEnv = spec && Object.keys(spec.env).length > 0 && { own: true, env: spec.env };
-      return this.#replace(name, { source: spec?.source ?? source, kept: ownEnv || kept });
+      const next = spec ? { ...policyOf(source), ...spec.source } : source;
+      return this.#replace(name, { source: next, kept: ownEnv || kept });
+    });
+  }
+
+  /** One that has failed is loaded afresh, since its file may have been put right. */
+  restart(name: string): Promise<void> {
+    return this.#inTurn(name, async () => {
+      const stage = this.#stage;
+      if (!this.#record.mounted(name)) throw unknownPlugin(name);
+      const child = stage.children.get(name);
+      if (child && !child.ended) await stage.bounce(child);
+      else await this.#processes.start(name, this.#planOf(name));
+      await this.#processes.agreed();
     });
   }
 

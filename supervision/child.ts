@@ -1,145 +1,210 @@
 import { assign, emit, not, sendTo, setup } from "xstate";
 import type { Failure } from "../protocol/errors.ts";
 import {
-  childProcess,
-  type Exit,
   type Launch,
-  type ProcessEvent,
-  type Report,
+  type LifeEvent,
+  type LifeInput,
+  oneLife,
+  type Place,
   type Signal,
-} from "./child-process.ts";
-import type { ProcessId } from "./process-id.ts";
-import { backoffMs, describeExit, type RestartType, steadyMs, verdictOn } from "./restart.ts";
+} from "./life.ts";
+import type { Exit } from "./os/os-process.ts";
+import { termGraceMs } from "./os/process-group.ts";
+import type { Report } from "./os/tether.ts";
+import type { Bounds } from "./os/watchdog.ts";
+import {
+  backoffMs,
+  type Death,
+  describeExit,
+  explain,
+  noStrikes,
+  type RestartPolicy,
+  type Strikes,
+  steadyMs,
+  strike,
+  verdictOn,
+} from "./restart.ts";
 
 export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer";
 
-export interface ChildPlan {
+export interface ChildPlan extends RestartPolicy, Bounds {
   id: string;
   kind: ChildKind;
-  restart: RestartType;
   startTimeoutMs: number;
-  /** It sends no reports. It is ready once its row, with `restarts` as the epoch, is in the table. */
+  /** Of what it runs. The next supervisor adopts a survivor only if its own plan has the same. */
+  digest?: string;
+  /** It sends no reports. It is ready once its row, with `life` as the epoch, is in the table. */
   foreign?: boolean;
   /** It loads, and goes no further until it is told to take over. */
   held?: boolean;
-  launch(restarts: number, held: boolean): Launch;
+  pack?: number;
+  /** `life` counts from 0. */
+  launch(life: number, held: boolean): Launch;
 }
 
-export interface ChildContext {
+export interface ChildInput extends Pick<LifeInput, "pool" | "ping"> {
   plan: ChildPlan;
+  survivor?: Place & { life: number; restarts: number };
+  /** It begins with no process, and is taken to offer this. */
+  asleep?: Report;
+}
+
+export interface ChildContext extends ChildInput {
+  life: number;
   restarts: number;
   held: boolean;
+  /** What is to follow the present life, if it is not a restart. */
+  next?: "dormant" | "alive" | "stopped";
   graceMs: number;
-  /** These two are of the present life. */
-  process?: ProcessId;
+  /** These four are of the present life. `excused` means that a suspect call has it to itself. */
+  place?: Place;
   report?: Report;
+  proven: boolean;
+  excused: boolean;
   /** The last report from a life that was ready. It says what to wait for during a restart. */
   offer?: Report;
   output: string;
   exit: Exit;
   failure?: Failure;
-  failedStarts: number;
-  shortLives: number;
+  strikes: Strikes;
 }
 
+export type ChildEvent =
+  | LifeEvent
+  /** `suspend` ends the process and keeps the child, for a `wake`. */
+  | { type: "stop" | "suspend"; graceMs: number }
+  | { type: "wake" | "takeOver" | "pardon" | "countRestart" }
+  | { type: "excuse"; excused: boolean }
+  | { type: "seen"; report: Report }
+  | { type: "giveUp"; why: string };
+
 /** Something that a person watching the system would want to be told. */
-export type News = { type: "news"; id: string } & ({ output: string } | { death: string });
+export type News = { type: "news"; id: string } & (
+  | { output: string }
+  | { death: string; final?: true }
+);
 
 const keptOutputChars = 4000;
 
-function verdict({ plan, exit, failure, offer, failedStarts }: ChildContext): string {
-  const everReady = offer !== undefined;
-  return verdictOn({ restart: plan.restart, exit, failure, everReady, failedStarts });
+function deathIn({ exit, failure, offer, survivor }: ChildContext): Death {
+  return { exit, failure, everReady: offer !== undefined || survivor !== undefined };
 }
 
-function explain({ failure, exit, output }: ChildContext): Failure {
-  const said = output.trim() && ` Its last output:\n${output.trim().slice(-1000)}`;
-  const message = `It ${describeExit(exit)} before it was ready.${said}`;
-  return failure ?? { code: "provider_failed", message };
-}
-
-/** A wrapper would die of TERM at once, and its group with it, before the program could drain. */
-function requestToStop({ process, report }: ChildContext): Signal {
-  return report?.pid !== undefined && report.pid !== process?.pid ? "EOF" : "SIGTERM";
+function failureOf(context: ChildContext): Failure {
+  const output = context.output.trim();
+  const said = output && ` Its last output:\n${output.slice(-1000)}`;
+  const message = explain(deathIn(context), context.strikes, context.plan) + said;
+  return context.failure ?? { code: "provider_failed", message };
 }
 
 /** One supervised child, through all of its lives. */
 export const childMachine = setup({
   types: {
-    input: {} as ChildPlan,
+    input: {} as ChildInput,
     context: {} as ChildContext,
-    events: {} as ProcessEvent | { type: "stop"; graceMs: number } | { type: "takeOver" },
+    events: {} as ChildEvent,
     emitted: {} as News,
   },
-  actors: { process: childProcess },
+  actors: { life: oneLife },
   guards: {
+    isAsleep: ({ context }) => context.asleep !== undefined,
     isReady: ({ context }) => context.report?.ready === true,
     isHeld: ({ context }) => context.held && context.report?.state === "loaded",
-    hasLessGrace: ({ context, event }) => event.type === "stop" && event.graceMs < context.graceMs,
-    hasFinished: ({ context }) => verdict(context) === "stop",
-    isHopeless: ({ context }) => verdict(context) === "fail",
+    hasLessGrace: ({ context, event }) => "graceMs" in event && event.graceMs < context.graceMs,
+    nextIs: ({ context }, next: ChildContext["next"]) => context.next === next,
+    verdictIs: ({ context }, verdict: string) =>
+      verdictOn(deathIn(context), context.strikes, context.plan) === verdict,
   },
   actions: {
-    signal: sendTo("process", (_, signal: Signal) => ({ type: "signal", signal })),
-    // Counted against the life until it proves otherwise.
-    beginLife: assign(({ context }) => ({
-      failure: undefined,
-      failedStarts: context.failedStarts + 1,
-      shortLives: context.shortLives + 1,
+    signal: sendTo("life", (_, signal: Signal) => ({ type: "signal", signal })),
+    noteReport: assign(({ context }, report: Report) => ({
+      report,
+      offer: report.ready ? report : context.offer,
+      failure: report.failure ?? context.failure,
+      proven: context.proven || report.worked === true,
     })),
-    noteGrace: assign({ graceMs: ({ event }) => (event.type === "stop" ? event.graceMs : 0) }),
+    noteNext: assign({
+      next: ({ context: { next }, event: { type } }) => {
+        if (type === "stop" || next === "stopped") return "stopped";
+        return type === "suspend" ? "dormant" : next && "alive";
+      },
+    }),
+    noteGrace: assign({ graceMs: ({ event }) => ("graceMs" in event ? event.graceMs : 0) }),
     noteSlowStart: assign({
       failure: ({ context }) => ({
         code: "provider_failed" as const,
         message: `It was not ready within ${context.plan.startTimeoutMs / 1000} s.`,
       }),
     }),
-    tellOfDeath: emit(({ context: { plan, exit } }) => ({
+    countDeath: assign({
+      strikes: ({ context: { strikes, exit, proven, excused, plan } }) =>
+        excused ? strikes : strike(strikes, { exit, proven, now: performance.now() }, plan),
+    }),
+    countRestart: assign({ restarts: ({ context }) => context.restarts + 1 }),
+    tellOfDeath: emit(({ context: { plan, exit } }, final: boolean) => ({
       type: "news" as const,
       id: plan.id,
       death: describeExit(exit),
+      ...(final && { final }),
     })),
   },
   delays: {
     startTime: ({ context }) => context.plan.startTimeoutMs,
-    backoff: ({ context }) => backoffMs(context.shortLives),
-    steady: steadyMs,
+    backoff: ({ context: { excused, exit, proven, strikes } }) =>
+      excused || (exit.outside && proven) ? 0 : backoffMs(strikes, Math.random()),
+    // Only a plugin's own code can go wrong just after it is ready.
+    steady: ({ context: { plan } }) => (plan.kind === "plugin" && !plan.foreign ? steadyMs : 0),
     grace: ({ context }) => context.graceMs,
+    termGrace: termGraceMs,
   },
 }).createMachine({
   id: "child",
   context: ({ input }) => ({
-    plan: input,
-    restarts: 0,
-    held: input.held === true,
+    ...input,
+    life: input.survivor?.life ?? 0,
+    restarts: input.survivor?.restarts ?? 0,
+    held: input.plan.held === true,
+    offer: input.asleep,
     graceMs: 0,
+    proven: false,
+    excused: false,
     output: "",
     exit: { code: null, signal: null },
-    failedStarts: 0,
-    shortLives: 0,
+    strikes: noStrikes,
   }),
-  initial: "alive",
+  initial: "new",
+  on: {
+    stop: ".stopped",
+    takeOver: { actions: assign({ held: false }) },
+    countRestart: { actions: "countRestart" },
+    pardon: { actions: assign({ strikes: noStrikes }) },
+  },
   states: {
+    new: { always: [{ guard: "isAsleep", target: "dormant" }, { target: "alive" }] },
     alive: {
-      entry: "beginLife",
-      exit: assign({ process: undefined, report: undefined }),
+      entry: assign({ failure: undefined, next: undefined, proven: false, excused: false }),
+      exit: assign({
+        place: undefined,
+        report: undefined,
+        life: ({ context }) => context.life + 1,
+      }),
       invoke: {
-        id: "process",
-        src: "process",
-        input:
-          ({ context }) =>
-          () =>
-            context.plan.launch(context.restarts, context.held),
+        id: "life",
+        src: "life",
+        input: ({ context: { plan, pool, ping, survivor, life, held } }) => ({
+          id: plan.id,
+          pool,
+          ping,
+          bounds: plan,
+          pack: plan.pack,
+          survivor: survivor?.life === life ? survivor : undefined,
+          launch: () => plan.launch(life, held),
+        }),
       },
       on: {
-        spawned: { actions: assign({ process: ({ event }) => event.process }) },
-        reported: {
-          actions: assign(({ context, event: { report } }) => ({
-            report,
-            offer: report.ready ? report : context.offer,
-            failure: report.failure ?? context.failure,
-          })),
-        },
+        placed: { actions: assign({ place: ({ event }) => event.place }) },
+        seen: { actions: sendTo("life", ({ event }) => event) },
+        reported: { actions: { type: "noteReport", params: ({ event }) => event.report } },
         wrote: {
           actions: [
             assign({
@@ -154,7 +219,9 @@ export const childMachine = setup({
         },
         exited: { target: "dead", actions: assign({ exit: ({ event }) => event.exit }) },
         takeOver: { actions: [assign({ held: false }), { type: "signal", params: "takeOver" }] },
-        stop: { target: ".stopping", actions: "noteGrace" },
+        excuse: { actions: assign({ excused: ({ event }) => event.excused }) },
+        stop: { target: ".stopping", actions: ["noteNext", "noteGrace"] },
+        suspend: { target: ".stopping", actions: ["noteNext", "noteGrace"] },
       },
       initial: "starting",
       states: {
@@ -168,41 +235,77 @@ export const childMachine = setup({
           },
         },
         loaded: { always: { guard: not("isHeld"), target: "starting" } },
-        running: {
-          entry: assign({ failedStarts: 0 }),
-          after: { steady: { actions: assign({ shortLives: 0 }) } },
-        },
+        running: { after: { steady: { actions: assign({ proven: true }) } } },
         stopping: {
-          entry: { type: "signal", params: ({ context }) => requestToStop(context) },
-          after: { grace: { actions: { type: "signal", params: "SIGKILL" } } },
+          entry: { type: "signal", params: "drain" },
+          initial: "draining",
+          states: {
+            draining: {
+              after: { grace: "terminating" },
+              on: {
+                // A stop of the whole system does not wait out the longer grace of a swap.
+                stop: {
+                  guard: "hasLessGrace",
+                  target: "draining",
+                  reenter: true,
+                  actions: ["noteNext", "noteGrace"],
+                },
+              },
+            },
+            terminating: {
+              entry: { type: "signal", params: "SIGTERM" },
+              after: { termGrace: "killing" },
+            },
+            killing: { entry: { type: "signal", params: "SIGKILL" } },
+          },
           on: {
-            exited: "#child.stopped",
-            // A stop of the whole system does not wait out the longer grace of a swap.
-            stop: [
-              { guard: "hasLessGrace", target: "stopping", reenter: true, actions: "noteGrace" },
-              {},
-            ],
+            stop: { actions: "noteNext" },
+            suspend: { actions: "noteNext" },
+            wake: { actions: "noteNext" },
+            exited: {
+              target: "#child.between",
+              actions: assign({ exit: ({ event }) => event.exit }),
+            },
           },
         },
       },
     },
     dead: {
+      entry: "countDeath",
       always: [
-        { guard: "hasFinished", target: "stopped" },
-        { guard: "isHopeless", target: "failed" },
-        { target: "restarting", actions: "tellOfDeath" },
+        { guard: { type: "verdictIs", params: "finish" }, target: "finished" },
+        {
+          guard: { type: "verdictIs", params: "fail" },
+          target: "failed",
+          actions: { type: "tellOfDeath", params: true },
+        },
+        { target: "restarting", actions: { type: "tellOfDeath", params: false } },
       ],
     },
     restarting: {
-      after: {
-        backoff: {
-          target: "alive",
-          actions: assign({ restarts: ({ context }) => context.restarts + 1 }),
+      after: { backoff: { target: "between", actions: "countRestart" } },
+      on: { suspend: { actions: "noteNext" }, wake: { actions: "noteNext" } },
+    },
+    between: {
+      always: [
+        { guard: { type: "nextIs", params: "stopped" }, target: "stopped" },
+        { guard: { type: "nextIs", params: "dormant" }, target: "dormant" },
+        { target: "alive" },
+      ],
+    },
+    dormant: {
+      on: {
+        wake: "alive",
+        giveUp: {
+          target: "failed",
+          actions: assign({
+            failure: ({ event }) => ({ code: "provider_failed" as const, message: event.why }),
+          }),
         },
       },
-      on: { stop: "stopped", takeOver: { actions: assign({ held: false }) } },
     },
     stopped: { type: "final" },
-    failed: { type: "final", entry: assign({ failure: ({ context }) => explain(context) }) },
+    finished: { type: "final", entry: assign({ failure: ({ context }) => failureOf(context) }) },
+    failed: { type: "final", entry: assign({ failure: ({ context }) => failureOf(context) }) },
   },
 });

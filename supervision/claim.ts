@@ -5,13 +5,17 @@ import Database = require("better-sqlite3");
 import { LogosError, systemCode } from "../protocol/errors.ts";
 import { sameFileAs } from "../store/same-file.ts";
 import { storageError, storing } from "../store/storage-error.ts";
-import type { Home } from "./home.ts";
-import { endWithin, identify, type ProcessId, stopGraceMs } from "./process-id.ts";
+import type { Home, RecordedProcess } from "./home.ts";
+import { identify, isAlive, type ProcessId } from "./os/process-id.ts";
 
 /** The right to supervise a home. The system takes it back when the process ends, however it does. */
 export interface Claim {
   self: ProcessId;
   token: string;
+  /** What the last supervisor left on record, if it was killed. Some may have died since. */
+  survivors: RecordedProcess[];
+  /** Those that live were to run until `down`. */
+  detached: boolean;
   /** A number higher than any that it has given before on this home. */
   nextGeneration(): number;
   /** False once the home has been removed. Whatever is there now belongs to someone else. */
@@ -21,7 +25,7 @@ export interface Claim {
 
 const lockWaitMs = 100;
 
-export async function claimHome(home: Home): Promise<Claim> {
+export function claimHome(home: Home): Claim {
   const self = identify(process.pid);
   if (!self) throw new LogosError("internal", "This system does not say when a process started.");
   home.create();
@@ -29,10 +33,9 @@ export async function claimHome(home: Home): Promise<Claim> {
   const lock = takeLock(file);
 
   // They stay on record until they are gone, in case this process is killed too.
-  const survivors = home.record()?.children ?? [];
-  home.publish({ supervisor: self, children: survivors });
-  // They are already draining, but one that is frozen may hold a stream's lock.
-  await Promise.all(survivors.map((survivor) => endWithin(survivor, stopGraceMs)));
+  const { children: survivors = [], detached: wasDetached = false } = home.record() ?? {};
+  const detached = wasDetached && survivors.some(isAlive);
+  home.publish({ supervisor: self, detached, children: survivors });
 
   const nextGeneration = (): number =>
     storing(file, () => {
@@ -43,6 +46,8 @@ export async function claimHome(home: Home): Promise<Claim> {
   return {
     self,
     token: home.token(),
+    survivors,
+    detached,
     nextGeneration,
     stands: sameFileAs(file),
     release: () => lock.close(),

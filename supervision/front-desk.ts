@@ -4,9 +4,10 @@ import { LogosError } from "../protocol/errors.ts";
 import { isObject, type Json } from "../protocol/json.ts";
 import type { Capability, Outcome } from "../protocol/messages.ts";
 import { checkPluginName, checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
-import { type Demand, type Hold, Holds } from "./holds.ts";
+import type { Trial } from "../protocol/suspicion.ts";
+import type { Hold } from "./holds.ts";
+import type { ProcessId } from "./os/process-id.ts";
 import type { SystemPlan } from "./plan.ts";
-import type { ProcessId } from "./process-id.ts";
 import type { ProcessRow } from "./roster.ts";
 import type { System } from "./system.ts";
 
@@ -24,22 +25,21 @@ type Args = AssemblyArgs & {
   hold: Hold;
   process: ProcessId | null;
   session: string;
+  node?: string;
 };
 
-const { join, leave, wake, ps, mount, swap, unmount, configure } = systemCalls;
-const provides = [join, leave, wake, ps, mount, swap, unmount, configure].map(
+const { join, leave, wake, trial, ps, mount, swap, unmount, restart, configure } = systemCalls;
+const provides = [join, leave, wake, trial, ps, mount, swap, unmount, restart, configure].map(
   (name): Capability => ({ name, effect: "idempotent" }),
 );
 
 /** What the supervisor offers on the bus. Every call is harmless to repeat under the same id. */
 export class FrontDesk implements Provider {
-  readonly holds: Holds;
   readonly #system: System;
   readonly #changing = new Map<string, Promise<Json>>();
   #row: Registration | undefined;
 
-  constructor(system: System, tell: (demand: Demand) => void) {
-    this.holds = new Holds(system.stage.bus, tell);
+  constructor(system: System) {
     this.#system = system;
     // At once, so that the router has a resident while the plugins load.
     this.#register(undefined);
@@ -48,28 +48,34 @@ export class FrontDesk implements Provider {
   /** Brings the supervisor's row, and its list of clients, up to date. */
   review(): void {
     this.#register([{ id: systemNodes.supervisor, provides }, ...this.#system.roster.expected()]);
-    this.holds.review();
+    this.#system.review();
   }
 
   async answer(request: Request): Promise<Outcome> {
-    const { stage, roster, self: supervisor } = this.#system;
-    const { client, hold, process, session } = argsOf(request);
+    const { stage, roster, holds, sessions, self: supervisor } = this.#system;
+    const { client, hold, process, session, node } = argsOf(request);
     if (request.name === ps) return { result: this.#rows() };
     if (request.name === leave) {
-      this.holds.remove(client);
+      holds.remove(client);
       // So that the last client can wait for the system to be gone.
       return { result: stage.closing.aborted };
     }
     await stage.until(() => this.#row?.expects !== undefined);
     if (request.name === join) {
-      const alreadyUp = this.holds.add(client, hold, process ?? undefined);
+      const alreadyUp = holds.add(client, hold, process ?? undefined);
+      stage.changes.fire();
       const warnings = roster.warnings();
       return {
         result: { ...stage.plan.settings, supervisor, warnings, alreadyUp } satisfies Joined,
       };
     }
     if (request.name === wake) {
-      await this.#system.wake(checkSessionId(session));
+      if (node === undefined) await sessions.wake(checkSessionId(session));
+      else this.#system.wakePlugin(node);
+      return { result: null };
+    }
+    if (request.name === trial) {
+      await this.#system.trials.answer(request.args as Trial);
       return { result: null };
     }
     const { id } = request;
@@ -84,6 +90,11 @@ export class FrontDesk implements Provider {
     if (request.name === configure) return this.#system.configure(request.args);
     if (!provides.some(({ name }) => name === request.name)) {
       throw new LogosError("unknown_tool", `The supervisor has no ${request.name}.`);
+    }
+    if (request.name === restart) {
+      const id = String(argsOf(request).name);
+      await this.#system.restart(id);
+      return roster.rows().find((row) => row.id === id) ?? null;
     }
     const { plugin, parent, force } = argsOf(request);
     const name = checkPluginName(argsOf(request).name);
@@ -107,7 +118,7 @@ export class FrontDesk implements Provider {
     const row: Registration = {
       id: systemNodes.supervisor,
       role: "tool",
-      epoch: 0,
+      epoch: this.#system.epoch,
       provides,
       expects,
       approval,
@@ -128,7 +139,21 @@ export class FrontDesk implements Provider {
       waitingFor: [],
       restarts: 0,
     };
-    return [self, ...this.#system.roster.rows()];
+    const { roster, sessions, stage } = this.#system;
+    const plain = { provides: [], waitingFor: [], restarts: 0 };
+    const queued = sessions
+      .queued()
+      .map((id): ProcessRow => ({ id, kind: "harness", state: "queued", pid: null, ...plain }));
+    const spares = stage.pool.spares().map(
+      ({ id, tethered }, i): ProcessRow => ({
+        id: `spare:${i + 1}`,
+        kind: "spare",
+        state: tethered ? "active" : "starting",
+        pid: id?.pid ?? null,
+        ...plain,
+      }),
+    );
+    return [self, ...roster.rows(), ...queued, ...spares];
   }
 }
 

@@ -1,5 +1,5 @@
 import type { Bus } from "../protocol/bus.ts";
-import { isAlive, type ProcessId } from "./process-id.ts";
+import { isAlive, type ProcessId } from "./os/process-id.ts";
 
 /**
  * How a client keeps the system running: not at all, for as long as it stays (`run`, and `up` in
@@ -18,19 +18,34 @@ export class Holds {
   readonly #tell: (demand: Demand) => void;
   readonly #clients = new Map<string, { hold: Hold; process: ProcessId | undefined }>();
   #launcher = true;
-  #detached = false;
+  #detached: boolean;
+  #inherited: boolean;
   #abandoned = false;
   #recheck: NodeJS.Timeout | undefined;
 
-  constructor(bus: Bus, tell: (demand: Demand) => void) {
+  constructor(bus: Bus, detached: boolean, tell: (demand: Demand) => void) {
+    this.#detached = detached;
+    this.#inherited = detached;
     this.#bus = bus;
     this.#tell = tell;
+  }
+
+  get detached(): boolean {
+    return this.#detached;
+  }
+
+  /** Someone has asked for the system itself, and not just for one piece of work. */
+  get up(): boolean {
+    return this.#detached || [...this.#clients.values()].some(({ hold }) => hold === "up");
   }
 
   /** Tells whether another `up` was holding the system already. */
   add(client: string, hold: Hold, process: ProcessId | undefined): boolean {
     this.#clients.delete(client);
-    const alreadyUp = this.#detached || [...this.#clients.values()].some((c) => c.hold === "up");
+    // A hold that was inherited does not stand in the way of the `up` that adopts its system.
+    if (this.#inherited && (hold === "up" || hold === "detached")) this.#detached = false;
+    this.#inherited &&= this.#detached;
+    const alreadyUp = this.up;
     if (hold === "detached") this.#detached = true;
     else if (hold !== "none") this.#clients.set(client, { hold, process });
     this.review();

@@ -4,14 +4,35 @@ import { join } from "node:path";
 import { LogosError, messageOf, systemCode } from "../protocol/errors.ts";
 import type { Address } from "../protocol/router-bus.ts";
 import { storing } from "../store/storage-error.ts";
-import type { ProcessId } from "./process-id.ts";
+import type { ChildKind } from "./child.ts";
+import type { Recorded } from "./os/os-process.ts";
+import type { ProcessId } from "./os/process-id.ts";
+
+/** One life of a child, with what the next supervisor needs in order to adopt it. */
+export type RecordedTask = {
+  task: string;
+  id: string;
+  kind: ChildKind;
+  life: number;
+  restarts: number;
+  /** With none, it is not to be adopted. */
+  digest?: string;
+  /** The process to ask for a stop, if the group's leader is only a wrapper. */
+  drainer?: ProcessId;
+};
+
+export type RecordedProcess = Recorded & { tasks: RecordedTask[] };
 
 /** What is running on a home. It is removed at a clean stop, so one left behind means a kill. */
 export interface SystemRecord {
   supervisor: ProcessId;
   /** The router's address, once there is one. */
   url?: string;
-  children: ProcessId[];
+  /** Where children reach the supervisor. */
+  tether?: string;
+  /** The system is to run until `down`. */
+  detached?: boolean;
+  children: RecordedProcess[];
 }
 
 export const defaultHome = ".logos";
@@ -38,7 +59,7 @@ export class Home {
 
   /** Only the holder of the home's lock may call this, since it makes a token if there is none. */
   token(): string {
-    const token = read(this.#tokenFile)?.trim() || randomBytes(32).toString("hex");
+    const token = this.knownToken() || randomBytes(32).toString("hex");
     replace(this.#tokenFile, token);
     return token;
   }
@@ -62,9 +83,18 @@ export class Home {
     rmSync(this.#recordFile, { force: true });
   }
 
-  address(record = this.record()): Address | undefined {
-    const token = read(this.#tokenFile)?.trim();
-    return record?.url && token ? { url: record.url, token } : undefined;
+  /** Of the router, or of the supervisor's tether. */
+  address(record = this.record(), of: "url" | "tether" = "url"): Address | undefined {
+    const [url, token] = [record?.[of], this.knownToken()];
+    return url && token ? { url, token } : undefined;
+  }
+
+  knownToken(): string | undefined {
+    return read(this.#tokenFile)?.trim();
+  }
+
+  spoolFile(name: string): string {
+    return join(this.path, "spool", name);
   }
 }
 

@@ -3,6 +3,7 @@ import type { Json } from "../protocol/json.ts";
 import type { Snapshot } from "../protocol/messages.ts";
 import type { PluginSource } from "../store/assembly-fold.ts";
 import type { ChildPlan } from "./child.ts";
+import type { PoolPlan } from "./os/process-pool.ts";
 
 export type PluginSpec = { source: PluginSource; env: Record<string, string> };
 
@@ -16,19 +17,32 @@ export interface PluginPlan {
   /** A program cannot be asked to wait, so it is first shown to start under another id. */
   trial?: ChildPlan;
   retraction(extent: Extent): ChildPlan;
+  /** How long it may have no call before its process is stopped. */
+  idleMs?: number;
+  /** For one that is lazy: a digest of its code, which says whether it still offers what it did. */
+  lazyDigest?: string;
 }
 
+export const strategies = ["one-for-one", "one-for-all", "rest-for-one"] as const;
+
+/** Plugins that are restarted together. `plugins` is in the order in which they start. */
+export type Group = { strategy: (typeof strategies)[number]; plugins: string[] };
+
 /** The processes that make up a system. The runtime derives it from a config. */
-export interface SystemPlan {
+export interface SystemPlan extends PoolPlan {
   router(input: () => { token: string; generation: number; inherited: Snapshot }): ChildPlan;
   observer: ChildPlan;
-  model: { plan: ChildPlan; digest: string } | undefined;
-  harness(session: string): ChildPlan;
+  model: ChildPlan | undefined;
+  /** One that `resumes` goes on with an unfinished turn without being asked. */
+  harness(session: string, resumes: boolean): ChildPlan;
   plugin(name: string, spec: PluginSpec): PluginPlan;
   /** The config's plugins, in its order. */
   configured: Map<string, PluginSpec & { digest: string }>;
   approval: Map<string, boolean>;
+  groups: Group[];
   drainMs: number;
+  runningSessions: number;
+  callDeaths: number;
   /** Handed to each client that joins. */
   settings: { digest: string; callTimeoutMs: number };
   /** Checks a plugin that came in a call, as the config's are checked. */

@@ -4,19 +4,23 @@ import { LogosError } from "../protocol/errors.ts";
 import type { ExpectedNode } from "../protocol/messages.ts";
 import { systemNodes } from "../protocol/names.ts";
 import { dependentsOf } from "../protocol/needs.ts";
-import type { Child } from "./children.ts";
+import type { ChildPlan } from "./child.ts";
+import type { Child } from "./child-view.ts";
+import { Dormancy } from "./dormancy.ts";
+import { lastGraceMs, releaseInOrder } from "./order.ts";
 import type { PluginPlan } from "./plan.ts";
 import type { Stage } from "./stage.ts";
 
 /** What a swap writes down before it touches the old version, and if it has to go back to it. */
 export type SwapRecord = { commit(): Promise<void>; revert(): Promise<void> };
 
-/** Past its deadline, a plugin still gets this long to close its stream. */
-const lastGraceMs = 500;
+/** A plugin that is to run from the start. If it was `swapping`, a survivor may be its old version. */
+export type Due = { name: string; plan: PluginPlan; child: ChildPlan; swapping: boolean };
 
 /** Starts, replaces and ends the processes of plugins. It records nothing itself. */
 export class PluginProcesses {
   readonly #stage: Stage;
+  readonly #dormancy: Dormancy;
   /** Of the version that each name is running. */
   readonly #plans = new Map<string, PluginPlan>();
   /** What each plugin that is being withdrawn offered and needed. Its `undo`s may still call. */
@@ -24,13 +28,26 @@ export class PluginProcesses {
 
   constructor(stage: Stage) {
     this.#stage = stage;
+    this.#dormancy = new Dormancy(stage, this.#plans);
+  }
+
+  /** At the start of the system. Resolves once each is running, is dormant or has failed. */
+  async startAll(due: Due[]): Promise<void> {
+    const stage = this.#stage;
+    const children = due.map(({ name, plan, child }) => {
+      this.#plans.set(name, plan);
+      return stage.start(child, { asleep: this.#dormancy.recall(name, plan) });
+    });
+    await releaseInOrder(stage, children);
   }
 
   /** Resolves once it is running or has failed. */
-  async start(name: string, plan: PluginPlan, leaving = false): Promise<void> {
+  async start(name: string, plan: PluginPlan): Promise<void> {
+    const stage = this.#stage;
+    const inherited = stage.children.get(name)?.offer;
     this.#plans.set(name, plan);
-    await this.#stage.children.remove(retractionOf(name));
-    await this.#stage.settled(this.#stage.start(leaving ? plan.leaver : plan.serve));
+    await stage.children.remove(retractionOf(name));
+    await stage.settled(stage.start(plan.serve, { inherited }));
   }
 
   async replace(name: string, plan: PluginPlan, record: SwapRecord): Promise<void> {
@@ -40,7 +57,7 @@ export class PluginProcesses {
     let committed = false;
     try {
       const first = expectSound(
-        await stage.settled(stage.start(plan.trial ?? plan.successor, key)),
+        await stage.settled(stage.start(plan.trial ?? plan.successor, { key })),
       );
       if (plan.trial) await stage.children.remove(key);
       // New calls are still served meanwhile, so one long call does not hold them all up.
@@ -48,7 +65,7 @@ export class PluginProcesses {
       await record.commit();
       committed = true;
       await stage.vacate(name, stage.longestCallMs());
-      const next = plan.trial ? stage.start(plan.successor, key) : first.takeOver();
+      const next = plan.trial ? stage.start(plan.successor, { key }) : first.takeOver();
       expectSound(await stage.settled(next));
       this.#plans.set(name, plan);
       stage.children.rename(key, name);
@@ -59,7 +76,7 @@ export class PluginProcesses {
       await this.retract(name, plan, "rollback").catch(() => {});
       await record.revert();
       await stage.vacate(name, lastGraceMs);
-      await stage.settled(stage.start(oldPlan.serve, name, old?.offer));
+      await stage.settled(stage.start(oldPlan.serve, { inherited: old?.offer }));
       throw error;
     }
   }
@@ -97,11 +114,10 @@ export class PluginProcesses {
   /** Throws if something could not be reversed. Its process then stays in `ps`, as failed. */
   async retract(name: string, plan: PluginPlan, extent: Extent): Promise<void> {
     const stage = this.#stage;
+    this.#dormancy.forget(name);
     await stage.children.remove(retractionOf(name));
     if (!(await stage.transcript.has({ kind: "plugin", name }))) return;
-    const { failure } = await stage.settled(
-      stage.start(plan.retraction(extent), retractionOf(name)),
-    );
+    const { failure } = await stage.settled(stage.start(plan.retraction(extent)));
     if (!failure || extent === "force") await stage.children.remove(retractionOf(name));
     if (failure) throw new LogosError("undo_failed", failure.message);
   }

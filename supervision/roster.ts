@@ -7,7 +7,7 @@ import { namesOf } from "../protocol/registry.ts";
 import type { PluginSource } from "../store/assembly-fold.ts";
 import { unmountAdvice } from "./assembly.ts";
 import type { AssemblyRecord } from "./assembly-record.ts";
-import type { ChildRow } from "./children.ts";
+import type { ChildRow } from "./child-view.ts";
 import { retractionOf } from "./plugin-processes.ts";
 import type { Stage } from "./stage.ts";
 
@@ -41,6 +41,8 @@ export class Roster {
       if (!child) return [];
       const { provides = [], needs, stream } = child.offer ?? {};
       const [failure, leaving] = [child.failure?.message, mounts.get(id)?.leaving];
+      const { lazy, idleMs } = mounts.get(id)?.source ?? {};
+      const onDemand = lazy || idleMs !== undefined || undefined;
       // A standby has another state, so calls must not cross over for the length of a restart.
       const keeps = provides.some(({ effect }) => effect === "state" || effect === "reversible");
       return [
@@ -51,7 +53,8 @@ export class Roster {
           stream,
           failure,
           leaving,
-          reserved: (keeps && !failure && !leaving) || undefined,
+          onDemand,
+          reserved: ((keeps || onDemand) && !failure && !leaving) || undefined,
         },
       ];
     });
@@ -107,10 +110,7 @@ export class Roster {
     if (failure && stuck)
       return [`"${stuck}" is not reversed. ${failure}\n${unmountAdvice(stuck)}`];
     if (failure) {
-      const revive = this.#record.mounted(id) ? `\`logos swap ${id}\`` : "`logos down`";
-      return [
-        `"${id}" has failed: ${failure}\nIt is tried again when Logos next starts, or after ${revive}.`,
-      ];
+      return [`"${id}" has failed: ${failure}\nRevive it with \`logos restart ${id}\`.`];
     }
     const loop = cycle ? ` ${describeCycle(cycle)}` : "";
     if (waitingFor.length > 0)
@@ -123,7 +123,7 @@ export class Roster {
 
   /** Where what runs is not what someone who reads the config would think. */
   #departures(rows: ProcessRow[]): string[] {
-    const { configured, approval } = this.#stage.plan;
+    const { configured, approval, groups } = this.#stage.plan;
     const warnings: string[] = [];
     for (const [name, { source }] of configured) {
       const mount = this.#record.fold.mounts.get(name);
@@ -135,6 +135,10 @@ export class Roster {
           `"${name}" runs ${JSON.stringify(mount.source)}, which is not what the config says.`,
         );
       }
+    }
+    for (const name of groups.flatMap(({ plugins }) => plugins)) {
+      if (!this.#record.mounted(name))
+        warnings.push(`A group names "${name}", which is not mounted.`);
     }
     const offered = new Set([
       ...rows.flatMap(({ provides }) => provides),

@@ -1,7 +1,10 @@
 import { hasCode } from "../protocol/errors.ts";
-import { claimHome } from "./claim.ts";
+import { type Claim, claimHome } from "./claim.ts";
 import type { Home } from "./home.ts";
-import { endWithin, isAlive, systemStopMs } from "./process-id.ts";
+import { stopGraceMs, systemStopMs } from "./os/process-group.ts";
+import { exited, isAlive, type ProcessId, signal } from "./os/process-id.ts";
+import { vitalsOf } from "./os/vitals.ts";
+import { dismiss } from "./survivors.ts";
 
 /** Stops whatever runs on a home, even if it does not answer. Tells whether anything did. */
 export async function shutDown(home: Home): Promise<boolean> {
@@ -9,19 +12,36 @@ export async function shutDown(home: Home): Promise<boolean> {
   if (!record) return false;
   const { supervisor, children } = record;
   const wasRunning = [supervisor, ...children].some(isAlive);
-  if (isAlive(supervisor)) {
-    process.kill(supervisor.pid, "SIGTERM");
-    await endWithin(supervisor, systemStopMs);
-  }
-  if (!home.record()) return wasRunning;
-  try {
-    // The supervisor was killed. Claiming the home ends whatever it left.
-    const claim = await claimHome(home);
+  if (isAlive(supervisor)) await stopSupervisor(supervisor);
+  // It was killed. If a client has started another since, that is not the one to be stopped.
+  const claim = home.record() && (await sweep(home));
+  if (claim) {
     home.withdraw();
     claim.release();
-  } catch (error) {
-    // A client has started another since, which is not the one that was to be stopped.
-    if (!hasCode(error, "already_running")) throw error;
   }
   return wasRunning;
+}
+
+/** Stops all that a killed supervisor left, but for this process. Undefined if another has the home. */
+export async function sweep(home: Home): Promise<Claim | undefined> {
+  let claim: Claim;
+  try {
+    claim = claimHome(home);
+  } catch (error) {
+    if (hasCode(error, "already_running")) return undefined;
+    throw error;
+  }
+  await dismiss(
+    home,
+    claim.survivors.filter(({ pid }) => pid !== process.pid),
+  );
+  return claim;
+}
+
+async function stopSupervisor(supervisor: ProcessId): Promise<void> {
+  signal(supervisor.pid, "SIGTERM");
+  if (vitalsOf(supervisor.pid)?.frozen) signal(supervisor.pid, "SIGCONT");
+  if (await exited(supervisor, systemStopMs)) return;
+  signal(supervisor.pid, "SIGKILL");
+  await exited(supervisor, stopGraceMs);
 }

@@ -1,38 +1,67 @@
 import { setMaxListeners } from "node:events";
 import type { Bus } from "../protocol/bus.ts";
+import { mintCallId, uniqueId } from "../protocol/call-id.ts";
 import { Caller } from "../protocol/caller.ts";
 import { LogosError } from "../protocol/errors.ts";
-import { systemCalls, systemTopics } from "../protocol/names.ts";
+import { systemCalls, systemNodes, systemTopics } from "../protocol/names.ts";
 import { Pulse } from "../protocol/pulse.ts";
 import type { Transcript } from "../store/transcript.ts";
-import type { ChildPlan } from "./child.ts";
-import type { Report } from "./child-process.ts";
-import { type Child, Children } from "./children.ts";
+import type { ChildInput, ChildPlan, News } from "./child.ts";
+import type { Child } from "./child-view.ts";
+import { Children } from "./children.ts";
+import type { Home, RecordedProcess } from "./home.ts";
+import { Logs } from "./logs.ts";
+import { ProcessPool } from "./os/process-pool.ts";
+import type { Report } from "./os/tether.ts";
+import { tickMs } from "./os/watchdog.ts";
 import type { SystemPlan } from "./plan.ts";
+import { Survivors } from "./survivors.ts";
+
+export interface StageParts {
+  home: Home;
+  plan: SystemPlan;
+  bus: Bus;
+  transcript: Transcript;
+  survivors: RecordedProcess[];
+}
+
+/** `inherited` is what callers may wait for until it is ready. */
+export type StartOptions = { key?: string; inherited?: Report } & Pick<ChildInput, "asleep">;
 
 /** The children and the bus, with the ways to wait on them. Every wait ends when Logos stops. */
 export class Stage {
   /** Fires when a child, the assembly or the routing table changes. */
   readonly changes = new Pulse();
   readonly children: Children;
+  readonly pool: ProcessPool;
+  readonly survivors: Survivors;
+  readonly home: Home;
   readonly bus: Bus;
   readonly caller: Caller;
   readonly transcript: Transcript;
   plan: SystemPlan;
   /** Changes to the supervisor's row that the router has not yet confirmed. */
   #announcing = 0;
+  readonly #logs: Logs;
   readonly #closing = new AbortController();
 
-  constructor(plan: SystemPlan, bus: Bus, transcript: Transcript) {
+  constructor({ home, plan, bus, transcript, survivors }: StageParts) {
+    this.home = home;
     this.plan = plan;
     this.bus = bus;
     this.transcript = transcript;
     this.caller = new Caller(bus);
     setMaxListeners(0, this.closing);
-    this.children = new Children(({ type: _, ...news }) =>
-      bus.publish("death" in news ? systemTopics.death : systemTopics.output, news),
-    );
-    this.children.changes.listen(() => this.changes.fire());
+    this.#logs = new Logs(home.path);
+    this.pool = new ProcessPool({
+      plan: () => this.plan,
+      longestCallMs: () => this.longestCallMs(),
+      spoolFile: (name) => home.spoolFile(name),
+    });
+    this.survivors = new Survivors(home, this.pool, survivors);
+    this.children = new Children();
+    this.children.onNews((news) => this.#tell(news));
+    for (const part of [this.children, this.pool]) part.changes.listen(() => this.changes.fire());
     bus.changes.listen(() => {
       for (const child of this.children.all()) child.seenIn(bus.table);
       this.changes.fire();
@@ -47,9 +76,14 @@ export class Stage {
     this.#closing.abort(new LogosError("stopping", "Logos is stopping."));
   }
 
-  start(plan: ChildPlan, key = plan.id, offer?: Report): Child {
+  start(plan: ChildPlan, { key = plan.id, inherited, asleep }: StartOptions = {}): Child {
     this.closing.throwIfAborted();
-    return this.children.start(plan, key, offer);
+    const survivor = this.survivors.take(plan);
+    const ping = plan.foreign ? () => this.#ping(plan.id) : undefined;
+    const input = { plan, pool: this.pool, ping, survivor, asleep: survivor ? undefined : asleep };
+    const child = this.children.start(input, key, inherited);
+    child.seenIn(this.bus.table);
+    return child;
   }
 
   async untilOrAfter(limitMs: number, test: () => boolean): Promise<void> {
@@ -67,7 +101,7 @@ export class Stage {
 
   /** Resolves once a child has got as far as it will by itself. */
   async settled(child: Child): Promise<Child> {
-    await this.until(() => child.running || child.loaded || child.ended);
+    await this.until(() => child.running || child.loaded || child.dormant || child.ended);
     return child;
   }
 
@@ -78,6 +112,15 @@ export class Stage {
     await this.until(
       () => child?.ended !== false && this.bus.connected && !this.bus.table.node(id),
     );
+  }
+
+  /** Ends a child's process once its running calls have, and starts another. */
+  async bounce(child: Child): Promise<void> {
+    child.send({ type: "pardon" });
+    child.suspend(this.longestCallMs());
+    child.send({ type: "countRestart" });
+    child.send({ type: "wake" });
+    await this.settled(child);
   }
 
   announce(registered: Promise<void>): void {
@@ -98,8 +141,9 @@ export class Stage {
   /** Waits until these nodes have heard what the supervisor has, and ended their running calls. */
   async settle(nodes: string[], timeoutMs: number, signal = this.closing): Promise<void> {
     const { generation, seq } = this.bus.table;
+    const awake = nodes.filter((node) => !this.children.get(node)?.dormant);
     await Promise.allSettled(
-      nodes.map((node) =>
+      awake.map((node) =>
         this.caller.ask(node, systemCalls.settle, { generation, seq }, { timeoutMs, signal }),
       ),
     );
@@ -114,5 +158,25 @@ export class Stage {
         (most, { timeoutMs = 0 }) => Math.max(most, timeoutMs),
         this.plan.settings.callTimeoutMs,
       );
+  }
+
+  #tell({ type: _, ...news }: News): void {
+    this.#logs.add(news);
+    this.bus.publish("death" in news ? systemTopics.death : systemTopics.output, news);
+  }
+
+  /** Any answer will do, and a program is not blamed for a router that is away. */
+  #ping(id: string): Promise<void> | undefined {
+    const { bus, children } = this;
+    const routerAway = (): boolean =>
+      !bus.connected || children.get(systemNodes.router)?.silent === true;
+    if (routerAway()) return Promise.resolve();
+    if (!bus.table.node(id)) return undefined;
+    const request = { id: mintCallId(uniqueId(), 1), name: systemCalls.idle, args: {} };
+    return new Promise((resolve) => {
+      const timer = setInterval(() => routerAway() && answered(), tickMs);
+      const answered = (): void => resolve(clearInterval(timer));
+      bus.call(id, request).then(answered, answered);
+    });
   }
 }

@@ -3,11 +3,11 @@ import type { Bus } from "../protocol/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
 import type { Transcript } from "../store/transcript.ts";
 import { AssemblyRecord } from "./assembly-record.ts";
-import type { ChildKind } from "./child.ts";
 import { claimHome } from "./claim.ts";
 import { FrontDesk } from "./front-desk.ts";
 import type { Demand } from "./holds.ts";
 import type { Home } from "./home.ts";
+import { stopProviders } from "./order.ts";
 import type { SystemPlan } from "./plan.ts";
 import { System } from "./system.ts";
 
@@ -37,10 +37,6 @@ const homeCheckMs = 500;
 function claimed({ context }: { context: SupervisorContext }): Claimed {
   if (!context.claimed) throw new Error("The home has not been claimed.");
   return context.claimed;
-}
-
-function stopAll(...kinds: ChildKind[]) {
-  return fromPromise<void, Claimed>(({ input }) => input.system.stage.children.stop(...kinds));
 }
 
 /** Runs `look` now, at each change in the system, and each `everyMs`. What it throws stops the system. */
@@ -73,18 +69,20 @@ export const supervisorMachine = setup({
   actors: {
     claim: fromPromise<Claimed, SupervisorInput & { tell(demand: Demand): void }>(
       async ({ input }) => {
-        const claim = await claimHome(input.home);
+        const claim = claimHome(input.home);
         const record = await AssemblyRecord.open(input.transcript);
         const system = new System({ ...input, claim, record, bus: input.connect() });
-        return { system, desk: new FrontDesk(system, input.tell) };
+        return { system, desk: new FrontDesk(system) };
       },
     ),
     publish: watch(({ system }) => system.publish(), homeCheckMs),
     start: fromPromise<void, Claimed>(({ input }) => input.system.start()),
     serve: watch(({ desk }) => desk.review()),
     windDown: fromPromise<void, Claimed>(({ input, signal }) => input.system.windDown(signal)),
-    stopSessions: stopAll("harness"),
-    stopProviders: stopAll("plugin", "model"),
+    stopSessions: fromPromise<void, Claimed>(({ input }) =>
+      input.system.stage.children.stop("harness"),
+    ),
+    stopProviders: fromPromise<void, Claimed>(({ input }) => stopProviders(input.system.stage)),
     stopRouter: fromPromise<void, Claimed>(({ input }) => input.system.close()),
   },
   guards: { hasFailed: ({ context }) => context.failure !== undefined },
@@ -93,7 +91,7 @@ export const supervisorMachine = setup({
       failure: ({ context, event }) =>
         context.failure ?? toFailure("error" in event ? event.error : undefined),
     }),
-    releaseLauncher: (args) => claimed(args).desk.holds.launcherLeft(),
+    releaseLauncher: (args) => claimed(args).system.holds.launcherLeft(),
     refuseWork: (args) => claimed(args).system.stage.close(),
   },
 }).createMachine({
@@ -125,7 +123,6 @@ export const supervisorMachine = setup({
           on: { launcherLeft: { actions: "releaseLauncher" } },
         },
         active: {
-          tags: "ready",
           invoke: { src: "serve", input: claimed },
           on: {
             launcherLeft: { target: "active", reenter: true, actions: "releaseLauncher" },

@@ -1,16 +1,20 @@
 import type { Bus } from "../protocol/bus.ts";
-import { LogosError, toError } from "../protocol/errors.ts";
+import { LogosError } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
-import { sessionAddress, systemNodes } from "../protocol/names.ts";
+import { systemNodes } from "../protocol/names.ts";
 import type { Transcript } from "../store/transcript.ts";
 import { Assembly, type Followed } from "./assembly.ts";
 import type { AssemblyRecord } from "./assembly-record.ts";
 import type { Claim } from "./claim.ts";
+import { Groups } from "./groups.ts";
+import { type Demand, Holds } from "./holds.ts";
 import type { Home } from "./home.ts";
+import type { ProcessId } from "./os/process-id.ts";
 import type { SystemPlan } from "./plan.ts";
-import type { ProcessId } from "./process-id.ts";
 import { Roster } from "./roster.ts";
+import { Sessions } from "./sessions.ts";
 import { Stage } from "./stage.ts";
+import { Trials } from "./trials.ts";
 
 interface Parts {
   home: Home;
@@ -19,31 +23,41 @@ interface Parts {
   bus: Bus;
   transcript: Transcript;
   record: AssemblyRecord;
+  tell(demand: Demand): void;
 }
-
-const maxRunningSessions = 128;
 
 /** A claimed home with its processes: what the supervisor's statechart acts on. */
 export class System {
   readonly stage: Stage;
   readonly assembly: Assembly;
   readonly roster: Roster;
+  readonly holds: Holds;
+  readonly sessions: Sessions;
+  readonly trials: Trials;
   readonly self: ProcessId;
+  /** Higher than its predecessor's, whose row a router that survived may still have. */
+  readonly epoch: number;
   readonly #home: Home;
   readonly #claim: Claim;
   readonly #record: AssemblyRecord;
+  readonly #groups: Groups;
   #configuring: Promise<unknown> = Promise.resolve();
   #published = "";
-  #publishedUrl: string | undefined;
+  #publishedUrls = "";
 
-  constructor({ home, claim, plan, bus, transcript, record }: Parts) {
-    this.#home = home;
+  constructor({ claim, record, tell, ...parts }: Parts) {
+    this.#home = parts.home;
     this.#claim = claim;
     this.#record = record;
     this.self = claim.self;
-    this.stage = new Stage(plan, bus, transcript);
+    this.epoch = claim.survivors.length > 0 ? claim.nextGeneration() : 0;
+    this.stage = new Stage({ ...parts, survivors: claim.survivors });
     this.assembly = new Assembly(this.stage, record);
     this.roster = new Roster(this.stage, record);
+    this.holds = new Holds(parts.bus, claim.detached, tell);
+    this.sessions = new Sessions(this.stage);
+    this.trials = new Trials(this.stage);
+    this.#groups = new Groups(this.stage);
   }
 
   /** Resolves once each child is running or has failed. */
@@ -56,10 +70,39 @@ export class System {
       generation: nextGeneration(),
       inherited: stage.bus.table.snapshot(),
     }));
-    const started = [router, observer, ...(model ? [model.plan] : [])].map((plan) =>
-      stage.start(plan),
-    );
-    await Promise.all([this.assembly.start(), ...started.map((child) => stage.settled(child))]);
+    const own = [router, observer, ...(model ? [model] : [])];
+    const due = await this.assembly.due();
+    const plugins = due.filter(({ swapping }) => !swapping).map(({ child }) => child);
+    const sessions = stage.survivors.sessions().map((id) => stage.plan.harness(id, false));
+    await stage.survivors.dismissAllBut([...own, ...plugins, ...sessions]);
+    await stage.pool.open(token);
+
+    // With no wait between them, because a survivor that calls and is not known is told to leave.
+    const started = own.map((plan) => stage.start(plan));
+    for (const plan of sessions) stage.start(plan);
+    await Promise.all([this.assembly.start(due), ...started.map((child) => stage.settled(child))]);
+    stage.pool.keepSpares();
+  }
+
+  review(): void {
+    if (this.holds.up) this.sessions.resumeUnfinished();
+    this.holds.review();
+  }
+
+  wakePlugin(name: string): void {
+    if (this.stage.closing.aborted || this.#groups.restarting(name)) return;
+    this.stage.children.get(name)?.send({ type: "wake" });
+  }
+
+  /** Replaces a child's process, or revives a child that has failed. */
+  async restart(id: string): Promise<void> {
+    const { stage } = this;
+    const child = stage.children.get(id);
+    if (!child || child.context.plan.kind === "plugin") await this.assembly.restart(id);
+    else if (!child.ended) await stage.bounce(child);
+    else await stage.settled(stage.start(child.context.plan, { inherited: child.offer }));
+    const { failure } = stage.children.get(id) ?? {};
+    if (failure) throw new LogosError("provider_failed", `"${id}" has failed: ${failure.message}`);
   }
 
   /** Follows an edited config. Sessions take their part of it when their process next starts. */
@@ -68,6 +111,7 @@ export class System {
       const { stage } = this;
       const before = stage.plan.model?.digest;
       stage.plan = stage.plan.revise(settings);
+      stage.pool.keepSpares();
       stage.changes.fire();
       const model = before === stage.plan.model?.digest ? [] : [await this.#replaceModel()];
       return [...model, ...(await this.assembly.follow())];
@@ -78,7 +122,7 @@ export class System {
 
   /** Keeps the home's record true. Throws once the system can no longer be reached. */
   publish(): void {
-    const { bus, children } = this.stage;
+    const { bus, children, pool, survivors } = this.stage;
     if (bus.closed) throw bus.closed;
     if (!this.#claim.stands())
       throw new LogosError("not_running", `${this.#home.path} was removed.`);
@@ -87,33 +131,23 @@ export class System {
       throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);
     }
     const url = router?.context.report?.url;
-    const processes = children.all().flatMap(({ context }) => context.process ?? []);
-    const record = { supervisor: this.self, url, children: processes };
+    const record = {
+      supervisor: this.self,
+      url,
+      tether: pool.url,
+      detached: this.holds.detached,
+      children: survivors.toRecord(children),
+    };
+    const urls = `${url} ${pool.url}`;
     const text = JSON.stringify(record);
     if (text === this.#published) return;
     try {
       this.#home.publish(record);
       this.#published = text;
-      this.#publishedUrl = url;
+      this.#publishedUrls = urls;
     } catch (error) {
       // On a full disk, work that needs no new address can go on and report its own errors.
-      if (url && url !== this.#publishedUrl) throw error;
-    }
-  }
-
-  /** Resolves once the session has a harness on the bus. */
-  async wake(session: string): Promise<void> {
-    const { stage } = this;
-    const { children, bus } = stage;
-    const id = sessionAddress(session);
-    const hasRoom = (): boolean =>
-      children.get(id) !== undefined || children.of("harness").length < maxRunningSessions;
-    for (;;) {
-      while (!hasRoom()) await stage.until(hasRoom);
-      const child = children.get(id) ?? stage.start(stage.plan.harness(session));
-      await stage.until(() => child.ended || (child.running && !!bus.table.node(id)));
-      if (child.failure) throw toError(child.failure);
-      if (!child.ended) return;
+      if (pool.url && urls !== this.#publishedUrls) throw error;
     }
   }
 
@@ -125,8 +159,9 @@ export class System {
   }
 
   async close(): Promise<void> {
-    const { bus, children } = this.stage;
+    const { bus, children, pool, survivors } = this.stage;
     await bus.close();
+    await Promise.all([pool.endSpares(), survivors.dismissAllBut([])]);
     await children.stop("observer");
     await children.stop("router");
     await this.#record.close();
@@ -143,7 +178,9 @@ export class System {
       await stage.children.remove(name);
       return { name, did: "unmounted" };
     }
-    const { failure } = await stage.settled(stage.start(stage.plan.model.plan, name, old?.offer));
+    const { failure } = await stage.settled(
+      stage.start(stage.plan.model, { inherited: old?.offer }),
+    );
     const error = failure && `The model cannot start: ${failure.message}`;
     return { name, did: old ? "swapped" : "mounted", error };
   }

@@ -7,12 +7,13 @@ import type { Decision } from "../../store/session-entries.ts";
 import { SessionFold, type Turn } from "../../store/session-fold.ts";
 import { sessionStream, type Transcript } from "../../store/transcript.ts";
 import { lateAnswerMs, type Service } from "../lifecycle.ts";
+import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { Interpreter } from "./interpreter.ts";
 import { agentLoop } from "./loop.ts";
 import { ModelStep } from "./model-step.ts";
-import { type Batch, type KillPoint, SessionLog } from "./session-log.ts";
+import { type Batch, SessionLog } from "./session-log.ts";
 import { ToolStep } from "./tool-step.ts";
 import { UndoRequests } from "./undo-requests.ts";
 import { Undoer } from "./undoer.ts";
@@ -32,9 +33,9 @@ export interface HarnessOptions {
   session: string;
   system: string;
   limits: Limits;
-  /** This process replaces one that died, so an unfinished turn goes on without being asked. */
+  /** An unfinished turn goes on without being asked, as it does after a death. */
   replacement: boolean;
-  reach(point: KillPoint): void;
+  reach: Reach;
 }
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */

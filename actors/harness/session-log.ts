@@ -6,9 +6,7 @@ import { Pulse } from "../../protocol/pulse.ts";
 import type { SessionBody } from "../../store/session-entries.ts";
 import type { SessionFold } from "../../store/session-fold.ts";
 import type { Entry, Writer } from "../../store/transcript.ts";
-
-/** The points of the tool-call cycle at which a harness can be told to kill itself. */
-export type KillPoint = "after-return" | "after-append" | "after-announce";
+import type { Moment, Reach } from "../points.ts";
 
 /** Entries that will be committed together. */
 export interface Batch {
@@ -27,11 +25,11 @@ export class SessionLog {
   broken: unknown;
   readonly #writer: Writer;
   readonly #bus: Bus;
-  readonly #reach: (point: KillPoint) => void;
+  readonly #reach: Reach;
   #queue: Promise<unknown> = Promise.resolve();
   #uncommitted = false;
 
-  constructor(fold: SessionFold, writer: Writer, bus: Bus, reach: (point: KillPoint) => void) {
+  constructor(fold: SessionFold, writer: Writer, bus: Bus, reach: Reach) {
     this.fold = fold;
     this.#writer = writer;
     this.#bus = bus;
@@ -84,6 +82,7 @@ export class SessionLog {
     const { fold } = this;
     const bodies: SessionBody[] = [];
     const actions: (() => void)[] = [];
+    let settled: Omit<Moment, "point"> | undefined;
     this.#uncommitted = true;
     build({
       add: (body) => {
@@ -93,6 +92,9 @@ export class SessionLog {
           epoch: this.#writer.epoch,
           ...body,
         };
+        const call = this.#reach && body.type === "tool.result" && fold.open.get(body.call);
+        if (call && "name" in call)
+          settled = { call: call.call, tool: call.name, session: fold.stream.name };
         fold.apply(entry);
         bodies.push(body);
         return entry;
@@ -101,11 +103,10 @@ export class SessionLog {
       afterCommit: (action) => actions.push(action),
     });
     if (bodies.length > 0) {
-      const settlesCall = bodies.some(({ type }) => type === "tool.result");
       await this.#writer.append(bodies);
-      if (settlesCall) this.#reach("after-append");
+      if (settled) await this.#reach?.({ point: "after-append", ...settled });
       this.announce();
-      if (settlesCall) this.#reach("after-announce");
+      if (settled) await this.#reach?.({ point: "after-announce", ...settled });
     }
     this.#uncommitted = false;
     for (const action of actions) action();

@@ -4,14 +4,15 @@ import { type Failure, toError, toFailure } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { SessionBody, ToolCall } from "../../store/session-entries.ts";
 import type { Entry } from "../../store/transcript.ts";
-import type { Batch, KillPoint, SessionLog } from "./session-log.ts";
+import type { Reach } from "../points.ts";
+import type { Batch, SessionLog } from "./session-log.ts";
 import type { Settlement, StepRunner, ToolInput } from "./steps.ts";
 
 interface Host {
   log: SessionLog;
   caller: Caller;
   callTimeoutMs: number;
-  reach(point: KillPoint): void;
+  reach: Reach;
   /** Keeps the process for a while, so that the work can end. */
   linger(work: Promise<unknown>): void;
 }
@@ -106,7 +107,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         onAbandon: (late) => linger(late.then((answer) => this.#note(call, answer))),
       },
     );
-    reach("after-return");
+    if (reach) await reach({ point: "after-return", call, tool: name, session });
     return outcome;
   }
 

@@ -9,6 +9,7 @@ import { callsOf, type ModelReply } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import type { Service } from "../lifecycle.ts";
+import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
 import { attemptsMachine } from "./attempts.ts";
 import type { Model, ModelArgs, ModelProgress } from "./model.ts";
@@ -29,13 +30,15 @@ export class ModelService implements Service {
   readonly registration: Registration;
   readonly #model: Model;
   readonly #transcript: Transcript;
+  readonly #reach: Reach;
   readonly #running = new RunningCalls();
   readonly #live = new Map<string, Live>();
   /** Kept until released, so that a harness's death does not mean paying for an answer twice. */
   readonly #answers = new Map<string, Outcome>();
   readonly #folds = new Map<string, SessionFold>();
 
-  constructor(model: Model, transcript: Transcript, epoch: number) {
+  constructor(model: Model, transcript: Transcript, epoch: number, reach: Reach) {
+    this.#reach = reach;
     this.#model = model;
     this.#transcript = transcript;
     const provides = [{ name: systemCalls.model, effect: "read" as const }];
@@ -90,6 +93,7 @@ export class ModelService implements Service {
     });
     signal.addEventListener("abort", () => attempts.send({ type: "abort", reason: signal.reason }));
     const outcome = await toPromise(attempts.start());
+    await this.#reach?.({ point: "during-model", call: id, session });
     keep(this.#folds, key, fold, maxCachedSessions);
     if ("result" in outcome) keep(this.#answers, id, outcome, maxKeptAnswers);
     return outcome;

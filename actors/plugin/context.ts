@@ -4,6 +4,7 @@ import { type Caller, type Destination, unwrap } from "../../protocol/caller.ts"
 import { LogosError } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
 import type { Draft } from "../../store/patch.ts";
+import type { Moment, Point, Reach } from "../points.ts";
 import type { CompiledPlugin } from "./compile.ts";
 import type { MountContext, ToolContext } from "./definition.ts";
 import type { Journal } from "./journal.ts";
@@ -15,6 +16,7 @@ export interface Host {
   journal: Journal;
   caller: Caller;
   locks: KeyLocks;
+  reach?: Reach;
 }
 
 /** A call as it reached the plugin. */
@@ -27,6 +29,10 @@ export interface Asked {
 export const stateRule = 'only a tool with effect: "state" may change ctx.state';
 
 const maxNesting = 8;
+
+export function momentOf(point: Point, { id, name, session }: Request): Moment {
+  return { point, call: id, tool: name, session };
+}
 
 export function scopeOf({ plugin }: Host, { session }: Request): string {
   return (plugin.perSession && session) || "";

@@ -9,7 +9,7 @@ import { Draft, type Patch } from "../../store/patch.ts";
 import type { AboutCall, Finished, Prints } from "../../store/plugin-entries.ts";
 import { type Anchors, keysOf, printsOf, takeAnchor } from "./anchors.ts";
 import type { CompiledTool } from "./compile.ts";
-import { type Asked, type Host, scopeOf, stateOf, toolContext } from "./context.ts";
+import { type Asked, type Host, momentOf, scopeOf, stateOf, toolContext } from "./context.ts";
 import { runsAlone } from "./definition.ts";
 import { explainThrow, invoke } from "./invoke.ts";
 
@@ -62,7 +62,7 @@ export class Runner {
 
   async #read(tool: CompiledTool, asked: Asked): Promise<Outcome> {
     const args = await parse(tool, asked);
-    return (await invoke(tool, args, toolContext(this.#host, asked))).outcome;
+    return (await this.#invoke(tool, asked, args)).outcome;
   }
 
   #changeState(tool: CompiledTool, asked: Asked): Promise<Outcome> {
@@ -72,7 +72,7 @@ export class Runner {
       const args = await parse(tool, asked);
       const draft = new Draft(stateOf(this.#host, scope));
       const ctx = toolContext(this.#host, asked, draft);
-      const { outcome, patch } = await invoke(tool, args, ctx, draft);
+      const { outcome, patch } = await this.#invoke(tool, asked, args, ctx, draft);
       // The first value goes in too, so that the patches still apply after the author edits it.
       const base: Patch[] = journal.fold.states.has(scope)
         ? []
@@ -88,7 +88,7 @@ export class Runner {
     if (tool.capability.effect === "outward") {
       await this.#host.journal.record({ type: "started", ...about(tool, asked) });
     }
-    const { outcome } = await invoke(tool, args, toolContext(this.#host, asked));
+    const { outcome } = await this.#invoke(tool, asked, args);
     const entry = finished(tool, asked, outcome);
     if (tool.definition.compensate && "result" in outcome) {
       const { version } = this.#host.plugin;
@@ -133,7 +133,7 @@ export class Runner {
     const started = { type: "started", ...about(tool, asked), ...anchor, keys, before } as const;
     await this.#host.journal.record(started);
 
-    let { outcome } = await invoke(tool, args, ctx);
+    let { outcome } = await this.#invoke(tool, asked, args, ctx);
     let after: Prints | undefined;
     try {
       if ("result" in outcome) after = await printsOf(tool, keys);
@@ -143,6 +143,20 @@ export class Runner {
     // A call that fails is put back, as one that was killed would be.
     if ("error" in outcome) await this.#anchors.recover(keys);
     return this.#finish({ ...finished(tool, asked, outcome), after }, outcome);
+  }
+
+  async #invoke(
+    tool: CompiledTool,
+    asked: Asked,
+    args: unknown,
+    ctx = toolContext(this.#host, asked),
+    draft?: Draft,
+  ): ReturnType<typeof invoke> {
+    const { reach } = this.#host;
+    if (reach) await reach(momentOf("before-tool", asked.request));
+    const invoked = await invoke(tool, args, ctx, draft);
+    if (reach) await reach(momentOf("during-tool", asked.request));
+    return invoked;
   }
 
   async #finish(entry: Finished, outcome: Outcome): Promise<Outcome> {

@@ -4,16 +4,17 @@ import { originOf } from "../../protocol/call-id.ts";
 import { approvalRequired, Caller } from "../../protocol/caller.ts";
 import { Catalog } from "../../protocol/catalog.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { Capability, Outcome, Place } from "../../protocol/messages.ts";
+import type { Outcome, Place } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { describeCycle, Needs } from "../../protocol/needs.ts";
 import { Pulse } from "../../protocol/pulse.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { lateAnswerMs, type Service } from "../lifecycle.ts";
+import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
 import { Anchors } from "./anchors.ts";
 import type { CompiledPlugin, CompiledTool } from "./compile.ts";
-import type { Asked, Host } from "./context.ts";
+import { type Asked, type Host, momentOf } from "./context.ts";
 import { Journal } from "./journal.ts";
 import { KeyLocks } from "./key-locks.ts";
 import { migration } from "./migration.ts";
@@ -31,7 +32,7 @@ export async function expectFitToSucceed(
   const catalog = new Catalog(bus);
   await catalog.ready();
   if (!catalog.awaits(id) || catalog.needs.waits(id)) return;
-  const self = { id, provides: capabilitiesOf(plugin), needs: plugin.needs };
+  const self = { id, ...offerOf(plugin) };
   const others = catalog.offers().filter((node) => node.id !== id);
   const lack = describeLack(id, new Needs([...others, self]));
   if (lack) throw new LogosError("mount_failed", `The new ${lack}`);
@@ -39,13 +40,13 @@ export async function expectFitToSucceed(
 
 /** Takes over the plugin's stream. One that is `leaving` leaves its mount effects as they are. */
 export async function openPlugin(
-  { name, leaving }: { name: string; leaving?: boolean },
+  { name, leaving, reach }: { name: string; leaving?: boolean; reach: Reach },
   plugin: CompiledPlugin,
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
   const journal = await Journal.open(transcript, name);
-  const host: Host = { plugin, journal, caller: new Caller(bus), locks: new KeyLocks() };
+  const host: Host = { plugin, journal, caller: new Caller(bus), locks: new KeyLocks(), reach };
   expectEffectsDeclared(host);
   const mounted = leaving === true || !mountIsDue(host);
   // Tried even if it is committed later, so that a plugin which has to wait still fails at once.
@@ -54,8 +55,12 @@ export async function openPlugin(
   return new PluginService(host, bus, mounted);
 }
 
-function capabilitiesOf({ tools }: CompiledPlugin): Capability[] {
-  return [...tools.values()].map(({ capability }) => capability);
+export function offerOf({
+  tools,
+  needs,
+}: CompiledPlugin): Pick<Registration, "provides" | "needs"> {
+  const provides = [...tools.values()].map(({ capability }) => capability);
+  return { provides, needs: needs.length > 0 ? needs : undefined };
 }
 
 function describeLack(id: string, needs: Needs): string | undefined {
@@ -68,6 +73,7 @@ function describeLack(id: string, needs: Needs): string | undefined {
 /** Decides which calls a plugin takes, and when. */
 class PluginService implements Service {
   readonly registration: Registration;
+  readonly worked: Promise<void>;
   readonly #host: Host;
   readonly #bus: Bus;
   readonly #anchors: Anchors;
@@ -76,6 +82,7 @@ class PluginService implements Service {
   readonly #running = new RunningCalls();
   readonly #changes = new Pulse();
   #recovery: Promise<void> | undefined;
+  #noteWork = (): void => {};
   #recovered = false;
   #mounted: boolean;
   #draining = false;
@@ -93,9 +100,11 @@ class PluginService implements Service {
       role: "tool",
       epoch: journal.epoch,
       stream: journal.fold.id,
-      provides: capabilitiesOf(plugin),
-      needs: plugin.needs.length > 0 ? plugin.needs : undefined,
+      ...offerOf(plugin),
     };
+    this.worked = new Promise((resolve) => {
+      this.#noteWork = resolve;
+    });
   }
 
   serve(): void {
@@ -123,6 +132,7 @@ class PluginService implements Service {
 
   async answer(request: Request, report: Report): Promise<Outcome> {
     if (request.name === systemCalls.settle) return this.#settle(request.args as Partial<Place>);
+    if (request.name === systemCalls.idle) return { result: this.#running.idleMs };
     // What a running call has made is let in, because that call is being waited for.
     if (this.#draining && !this.#running.hasOrMade(request.id)) throw this.#stopping();
     return this.#running.join(request, report, (signal, toLatest) =>
@@ -168,7 +178,10 @@ class PluginService implements Service {
     if (this.#runner.remembers(request.id)) return this.#runner.recall(request);
     const tool = this.#admit(request);
     if (!this.#mounted) await this.#until(() => this.#mounted, signal);
-    return this.#runner.run(tool, asked);
+    const outcome = await this.#runner.run(tool, asked);
+    this.#noteWork();
+    await this.#host.reach?.(momentOf("before-reply", request));
+    return outcome;
   }
 
   #admit(request: Request): CompiledTool {

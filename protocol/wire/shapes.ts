@@ -83,6 +83,7 @@ const expected = object({
   stream: optional(name),
   failure: optional(text),
   reserved: optional(flag),
+  onDemand: optional(flag),
   leaving: optional(flag),
 });
 const ruling: Check = (value) => Array.isArray(value) && name(value[0]) && flag(value[1]);

@@ -2,8 +2,8 @@ import type { Broadcast, Dropped } from "../../protocol/messages.ts";
 import { systemNodes, systemTopics } from "../../protocol/names.ts";
 import type { News } from "../../supervision/child.ts";
 import type { Hold } from "../../supervision/holds.ts";
+import { digestOf } from "../child-plan.ts";
 import { Client } from "../client.ts";
-import { digestOf } from "../plan.ts";
 import { tell } from "./output.ts";
 import { type CommonOptions, homeOf, settingsOf } from "./project.ts";
 
@@ -41,6 +41,7 @@ export async function attend<T>(
 function tellNews(heard: Broadcast | Dropped): void {
   if (heard.type === "dropped" || heard.from !== systemNodes.supervisor) return;
   const news = heard.data as News;
-  if ("death" in news) tell(`· ${news.id} ${news.death}, and is being restarted`);
+  if ("death" in news)
+    tell(`· ${news.id} ${news.death}, and ${news.final ? "has failed" : "is being restarted"}`);
   else for (const line of news.output.trimEnd().split("\n")) tell(`[${news.id}] ${line}`);
 }

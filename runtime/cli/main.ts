@@ -63,6 +63,12 @@ command("up", "keep the system running")
   .action(async (own) => (await system()).up(all(own)));
 command("down", "stop the system").action(async (own) => (await system()).down(all(own)));
 printing("ps", "list the processes").action(async (own) => (await system()).ps(all(own)));
+printing("restart <name>", "replace a process, or revive one that has failed").action(
+  async (name, own) => (await system()).restart(name, all(own)),
+);
+command("logs <name>", "print what a process has written, through all of its restarts")
+  .option("--follow", "keep printing, until Ctrl-C")
+  .action(async (name, own) => (await import("./logs.ts")).logs(name, all(own)));
 printing("call <tool> [json]", "call a tool, and print its result as JSON")
   .option("--session <id>", "whose state it sees, in a plugin with state for each session")
   .option("--approve", "let it run even if it needs approval")

@@ -4,7 +4,7 @@ import { hasCode } from "../../protocol/errors.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
-import { isAlive } from "../../supervision/process-id.ts";
+import { isAlive } from "../../supervision/os/process-id.ts";
 import type { Settings } from "../config.ts";
 import { tell } from "./output.ts";
 

@@ -1,10 +1,14 @@
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import { checkSessionId } from "../../protocol/names.ts";
+import { checkSessionId, systemCalls } from "../../protocol/names.ts";
 import { describeCycle } from "../../protocol/needs.ts";
+import type { Home } from "../../supervision/home.ts";
+import { isAlive } from "../../supervision/os/process-id.ts";
 import type { ProcessRow } from "../../supervision/roster.ts";
 import { shutDown } from "../../supervision/shut-down.ts";
 import { Client } from "../client.ts";
+import type { PluginStatus } from "../handle.ts";
+import { statusOf } from "../open.ts";
 import { attend } from "./attend.ts";
 import { hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
 import { type CommonOptions, homeOf } from "./project.ts";
@@ -42,7 +46,7 @@ export async function ps(options: CommonOptions): Promise<void> {
   const rows = await processes(options).catch((error): ProcessRow[] => {
     if (!hasCode(error, "not_running")) throw error;
     tell(error.message);
-    return [];
+    return orphans(homeOf(options));
   });
   if (options.json) return printJson(rows);
   if (rows.length === 0) return;
@@ -72,6 +76,28 @@ export async function ps(options: CommonOptions): Promise<void> {
     if (!failure) continue;
     const said = failure.includes(output.trim().slice(-100)) ? "" : `\nIts last output:\n${output}`;
     print(hanging(`\n${id} has failed: ${failure}${said}`.trimEnd(), 2));
+    print(`  Revive it with \`logos restart ${id}\`.`);
+  }
+}
+
+/** What a killed supervisor left running, as far as its record tells. */
+function orphans(home: Home): ProcessRow[] {
+  const plain = { state: "orphaned", provides: [], waitingFor: [] };
+  return (home.record()?.children ?? [])
+    .filter(isAlive)
+    .flatMap(({ pid, tasks }) =>
+      tasks.map(({ id, kind, restarts }) => ({ id, kind, pid, restarts, ...plain })),
+    );
+}
+
+export async function restart(name: string, options: CommonOptions): Promise<void> {
+  const client = await Client.open({ home: homeOf(options), hold: "none" });
+  try {
+    const row = await client.assemble<PluginStatus>(systemCalls.restart, { name });
+    if (options.json) printJson(statusOf(row));
+    tell(`Restarted "${name}".`);
+  } finally {
+    await client.close();
   }
 }
 

@@ -4,9 +4,9 @@ import { messageOf } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import { systemCalls, systemNodes } from "../../protocol/names.ts";
 import type { Followed } from "../../supervision/assembly.ts";
+import { digestOf } from "../child-plan.ts";
 import type { Client } from "../client.ts";
 import { readConfig } from "../config-file.ts";
-import { digestOf } from "../plan.ts";
 import { sourcesOf } from "../sources.ts";
 import { tell } from "./output.ts";
 

@@ -1,85 +1,76 @@
-// The entry point of every process that the supervisor starts.
-import { type AnyMachineSnapshot, createActor, type Subscribable } from "xstate";
-import type { Report } from "../../supervision/child-process.ts";
+// The entry point of every Node process that the supervisor starts.
 import { Home } from "../../supervision/home.ts";
-import { identify, signalGroup, stopGraceMs } from "../../supervision/process-id.ts";
+import { stopGraceMs } from "../../supervision/os/process-group.ts";
+import { signal } from "../../supervision/os/process-id.ts";
+import { type Order, stoppedOnRequest, type TaskWord } from "../../supervision/os/tether.ts";
 import type { Brief } from "../child-plan.ts";
-import { briefing, exit, leafOf, onParentGone, report } from "./parent.ts";
+import { type Running, startTask, warmUp } from "./task.ts";
+import { Tether } from "./tether.ts";
 
-/** The shell's code for a process ended by TERM. Only an exit with 0 means "my work is done". */
-const stoppedOnRequest = 143;
+/** An ended task is remembered for this long, in case its word was lost with the line. */
+const rememberMs = 60_000;
 
-interface Running {
-  stop(): void;
-  /** Resolves to whether it failed. */
-  ended: Promise<boolean>;
-}
+const home = new Home(process.env.LOGOS_HOME ?? "");
+const running = new Map<string, Promise<Running>>();
+const lastWords = new Map<string, TaskWord>();
+let exiting = false;
 
-/** Reports each change in a chart's state, and resolves at its end to whether it failed. */
-function watch<Snapshot extends AnyMachineSnapshot>(
-  actor: Subscribable<Snapshot>,
-  details: (snapshot: Snapshot) => Partial<Report>,
-): Promise<boolean> {
-  let last = "";
-  return new Promise((resolve) =>
-    actor.subscribe((snapshot) => {
-      const { failure, waitingFor } = snapshot.context;
-      const status = { state: leafOf(snapshot.value), waitingFor, failure };
-      if (JSON.stringify(status) === last) return;
-      last = JSON.stringify(status);
-      report({ ...status, ready: snapshot.hasTag("ready"), ...details(snapshot) });
-      if (snapshot.status === "done") resolve(failure !== undefined);
-    }),
-  );
-}
-
-async function runRouter(input: Extract<Brief, { kind: "router" }>): Promise<Running> {
-  const { routerMachine } = await import("../../actors/router/machine.ts");
-  const lives = (pid: number): boolean => identify(pid) !== undefined;
-  const actor = createActor(routerMachine, { input: { ...input, lives } });
-  const ended = watch(actor, ({ context }) => ({ url: context.listener?.url }));
-  actor.start();
-  return { stop: () => actor.send({ type: "stop" }), ended };
-}
-
-async function runNode(brief: Exclude<Brief, { kind: "router" }>): Promise<Running> {
-  const { nodeMachine } = await import("../../actors/lifecycle.ts");
-  const { RouterBus } = await import("../../protocol/router-bus.ts");
-  const { loadService } = await import("./load-service.ts");
-  const home = new Home(brief.home);
-  // An orphan must not join the next supervisor's router, where its successor will be.
-  const bus = new RouterBus(() => (process.connected ? home.address() : undefined));
-  const actor = createActor(nodeMachine, {
-    input: { bus, held: brief.held, load: () => loadService(brief, bus) },
-  });
-  if (brief.held) void briefing().then(() => actor.send({ type: "takeOver" }));
-  const ended = watch(actor, ({ context: { service } }) => ({
-    provides: service?.registration.provides,
-    needs: service?.registration.needs,
-    stream: service?.registration.stream,
-  })).finally(() => bus.close());
-  actor.start();
-  return { stop: () => actor.send({ type: "stop" }), ended };
-}
-
-const brief = await briefing<Brief>();
-const running = await (brief.kind === "router" ? runRouter(brief) : runNode(brief));
-
-let asked = false;
-function stop(): void {
-  if (!asked) running.stop();
-  asked = true;
-}
-
-process.on("SIGTERM", stop);
-// With the supervisor gone, what is written has no reader, and nobody else will clear the group.
-for (const pipe of [process.stdout, process.stderr]) pipe.on("error", () => {});
-onParentGone(() => {
-  const clearGroup = (): void => signalGroup(process.pid, "SIGKILL");
-  process.once("exit", clearGroup);
-  setTimeout(clearGroup, stopGraceMs);
-  stop();
+const tether = new Tether(home, Number(process.env.LOGOS_ORPHAN_MS), {
+  said: () => [...lastWords.values()],
+  tasks: () => [...new Set([...running.keys(), ...lastWords.keys()])],
+  obey,
+  abandoned: leave,
 });
 
-const failed = await running.ended;
-await exit(failed ? 1 : asked ? stoppedOnRequest : 0);
+function say(word: TaskWord): void {
+  lastWords.set(word.task, word);
+  tether.say(word);
+}
+
+function obey(order: Order): void {
+  if (order.type === "ping") tether.say({ type: "pong" });
+  else if (order.type === "warmUp") void warmUp(() => running.size > 0);
+  else if (order.type === "leave") leave();
+  else if (order.type === "run") void run(order);
+  else if ("task" in order) void running.get(order.task)?.then((task) => task[order.type]());
+}
+
+async function run({ task, title, brief, env }: Extract<Order, { type: "run" }>): Promise<void> {
+  if (exiting || running.has(task) || lastWords.has(task)) return;
+  process.title = `logos ${title}`;
+  Object.assign(process.env, env);
+  const started = startTask(
+    brief as Brief,
+    () => tether.routerAddress(),
+    (report) => say({ type: "report", task, report }),
+  );
+  running.set(task, started);
+  const code = await (await started).ended;
+  running.delete(task);
+  say({ type: "ended", task, code, last: running.size === 0 });
+  setTimeout(() => lastWords.delete(task), rememberMs);
+  if (running.size === 0) await exit(code);
+}
+
+function drainAll(): void {
+  if (running.size === 0) void exit(stoppedOnRequest);
+  for (const task of running.values()) void task.then(({ drain }) => drain());
+}
+
+function leave(): void {
+  setTimeout(() => process.exit(stoppedOnRequest), stopGraceMs);
+  drainAll();
+}
+
+/** Once the supervisor has had the last word, whatever timers and sockets are still open. */
+async function exit(code: number): Promise<void> {
+  exiting = true;
+  await tether.close();
+  process.exit(code);
+}
+
+process.on("SIGTERM", drainAll);
+// With no supervisor, nobody else will clear the group.
+process.on("exit", () => tether.supervised || signal(-process.pid, "SIGKILL"));
+// A full disk is no reason to stop.
+for (const output of [process.stdout, process.stderr]) output.on("error", () => {});

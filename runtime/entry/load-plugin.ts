@@ -1,12 +1,13 @@
 import type { Open } from "../../actors/lifecycle.ts";
 import { compilePlugin } from "../../actors/plugin/compile.ts";
+import type { Reach } from "../../actors/points.ts";
 import type { Bus } from "../../protocol/bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import type { PluginCode, PluginTask } from "../plugin-plan.ts";
 
 export async function loadPlugin(
-  task: PluginTask & { home: string; held: boolean },
+  task: PluginTask & { home: string; reach: Reach },
   bus: Bus,
   transcript: Transcript,
 ): Promise<Open> {
@@ -15,10 +16,16 @@ export async function loadPlugin(
     const { openRetraction } = await import("../../actors/plugin/retraction.ts");
     return () => openRetraction(task, load, bus, transcript);
   }
-  const { expectFitToSucceed, openPlugin } = await import("../../actors/plugin/service.ts");
+  const { expectFitToSucceed, offerOf, openPlugin } = await import(
+    "../../actors/plugin/service.ts"
+  );
   const plugin = await compilePlugin(await load());
-  if (task.held) await expectFitToSucceed(task.name, plugin, bus);
-  return () => openPlugin(task, plugin, bus, transcript);
+  if (task.role === "successor") await expectFitToSucceed(task.name, plugin, bus);
+  // A promise that nobody awaits has broken no call. A crash would cut off all that are running.
+  process.on("unhandledRejection", (reason) => console.error("Unhandled rejection:", reason));
+  const options = { ...task, leaving: task.role === "leaver" };
+  const open = (): ReturnType<Open> => openPlugin(options, plugin, bus, transcript);
+  return Object.assign(open, { offer: offerOf(plugin) });
 }
 
 async function exportOf(

@@ -11,10 +11,11 @@ export async function loadService(
   bus: Bus,
 ): Promise<Open> {
   const transcript = new SqliteTranscript(brief.home, brief.durability);
+  const reach = brief.drill && (await (await import("./drill-line.ts")).reachFor(brief.drill));
   switch (brief.kind) {
     case "plugin":
     case "retraction":
-      return (await import("./load-plugin.ts")).loadPlugin(brief, bus, transcript);
+      return (await import("./load-plugin.ts")).loadPlugin({ ...brief, reach }, bus, transcript);
     case "observer": {
       const { loadObserver } = await import("../../actors/observer/service.ts");
       // Nothing acts on what it records, so its commits need not wait for the disk.
@@ -23,13 +24,10 @@ export async function loadService(
     case "model": {
       const { ModelService } = await import("../../actors/model/service.ts");
       const model = await loadModel(brief);
-      return async () => new ModelService(model, transcript, brief.epoch);
+      return async () => new ModelService(model, transcript, brief.epoch, reach);
     }
     case "harness": {
       const { loadHarness } = await import("../../actors/harness/service.ts");
-      const reach = (point: string): void => {
-        if (point === brief.killAt) process.kill(process.pid, "SIGKILL");
-      };
       return () => loadHarness({ ...brief, reach }, bus, transcript);
     }
   }

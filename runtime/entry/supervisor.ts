@@ -1,4 +1,5 @@
-// The entry point of the supervisor's process.
+// The entry point of the supervisor's process. Its parent is the client that launched it.
+import { once } from "node:events";
 import { createActor } from "xstate";
 import { RouterBus } from "../../protocol/router-bus.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
@@ -6,9 +7,8 @@ import { Home } from "../../supervision/home.ts";
 import { supervisorMachine } from "../../supervision/supervisor.ts";
 import type { SupervisorBrief } from "../launch.ts";
 import { planSystem } from "../plan.ts";
-import { briefing, exit, leafOf, onParentGone, report } from "./parent.ts";
 
-const brief = await briefing<SupervisorBrief>();
+const [brief] = (await once(process, "message")) as [SupervisorBrief];
 const home = new Home(brief.home);
 const supervisor = createActor(supervisorMachine, {
   input: {
@@ -19,10 +19,11 @@ const supervisor = createActor(supervisorMachine, {
   },
 });
 
-supervisor.subscribe((snapshot) => {
-  const { failure } = snapshot.context;
-  report({ state: leafOf(snapshot.value), ready: snapshot.hasTag("ready"), failure });
-  if (snapshot.status === "done") void exit(failure ? 1 : 0);
+supervisor.subscribe(({ status, context: { failure } }) => {
+  if (status !== "done") return;
+  const exit = (): never => process.exit(failure ? 1 : 0);
+  if (failure && process.connected) process.send?.(failure, exit);
+  else exit();
 });
 supervisor.start();
 
@@ -31,4 +32,6 @@ for (const signal of ["SIGTERM", "SIGINT"]) {
 }
 // Only the launcher reads it, and only until the system is up.
 process.stderr.on("error", () => {});
-onParentGone(() => supervisor.send({ type: "launcherLeft" }));
+const launcherLeft = (): void => supervisor.send({ type: "launcherLeft" });
+if (process.connected) process.once("disconnect", launcherLeft);
+else launcherLeft();

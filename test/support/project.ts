@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -119,7 +119,7 @@ export class Project {
   async remove() {
     for (const child of this.#commands) child.kill("SIGKILL");
     await Promise.all(this.#handles.map((handle) => handle.close()));
-    await this.logos("down", "--home", this.home);
+    if (existsSync(join(this.home, "system.json"))) await this.logos("down", "--home", this.home);
     rmSync(this.folder, { recursive: true, force: true });
   }
 }

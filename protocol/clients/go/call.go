@@ -13,6 +13,7 @@ const (
 	defaultTimeout = 2 * time.Minute
 	maxTimeoutMs   = 1<<31 - 1
 	maxInFlight    = 256
+	maxDeaths      = 4
 )
 
 // caller is guarded by its node's lock.
@@ -41,7 +42,9 @@ type sending struct {
 	stream     string
 	mayRerun   bool // It is made by a tool that would make it again after a death.
 	written    chan struct{}
-	reached    bool // It may have reached its provider.
+	reached    bool   // It may have reached its provider.
+	life       string // Of the provider, at the last attempt.
+	lostWith   map[string]bool
 	reply      chan message
 	onProgress func(json.RawMessage)
 }
@@ -65,6 +68,7 @@ func (n *Node) Call(ctx context.Context, name string, args, result any) error {
 		return err
 	}
 	call := &sending{message: message{Type: "call", From: n.self.ID, Name: name, Args: text}}
+	call.lostWith = map[string]bool{}
 	call.onProgress, _ = ctx.Value(progressKey{}).(func(json.RawMessage))
 	n.mu.Lock()
 	if parent := runOf(ctx); parent != nil {
@@ -173,6 +177,8 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 				call.reached = reached
 			case err == nil || err.Code != "link_lost":
 				return reply, nil
+			default:
+				call.lostWith[call.life] = true
 			}
 		case <-ctx.Done():
 			return message{}, stopped(ctx)
@@ -202,9 +208,11 @@ func (n *Node) objection(call *sending) *Error {
 		return failure("bad_usage", "It may not call %s: %s.", call.Name, why)
 	}
 	needed := call.offer.Approval
-	for _, ruling := range n.approval {
-		if ruling[0] == call.Name {
-			needed = ruling[1] == true
+	for _, subject := range []string{call.Name, "effect:" + string(call.offer.Effect)} {
+		for _, ruling := range n.approval {
+			if ruling[0] == subject {
+				needed = ruling[1] == true
+			}
 		}
 	}
 	if needed && !call.Approved {
@@ -225,6 +233,9 @@ func (n *Node) prepare(call *sending) (bool, *Error) {
 	i := indexOf(n.nodes, call.To)
 	if i < 0 {
 		if i := indexOf(n.expected, call.To); i >= 0 && n.expected[i].Failure == "" {
+			if n.expected[i].OnDemand {
+				n.wake(call.To)
+			}
 			return false, nil
 		}
 		return false, failure("provider_failed", "The provider of %s has left.", call.Name)
@@ -239,6 +250,9 @@ func (n *Node) prepare(call *sending) (bool, *Error) {
 		}
 		call.Incarnation = life
 	}
+	if call.life = n.nodes[i].Incarnation; !call.lostWith[call.life] && len(call.lostWith) >= maxDeaths {
+		return false, failure("provider_failed", "The process running %s died %d times.", call.Name, maxDeaths)
+	}
 	origin, seq := originOf(call.ID)
 	if n.holders[origin] == nil {
 		n.holders[origin] = map[string]int64{}
@@ -249,6 +263,13 @@ func (n *Node) prepare(call *sending) (bool, *Error) {
 	call.reply = make(chan message, 1)
 	n.attempts[call.ID] = call
 	return true, nil
+}
+
+func (n *Node) wake(node string) {
+	args, _ := json.Marshal(map[string]string{"node": node})
+	go send(n.conn, message{
+		Type: "call", From: n.self.ID, To: "supervisor", ID: uniqueID() + ":1", Name: "logos:wake", Args: args,
+	})
 }
 
 func (n *Node) settle(m message) {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/hex"
-	"io"
 	"net"
 	"os"
 	"os/signal"
@@ -42,11 +41,7 @@ type Node struct {
 
 // New makes a node that has not joined yet.
 func New() *Node {
-	var random [10]byte
-	if _, err := rand.Read(random[:]); err != nil {
-		panic(err)
-	}
-	life := hex.EncodeToString(random[:])
+	life := uniqueID()
 	epoch, _ := strconv.ParseInt(os.Getenv("LOGOS_EPOCH"), 10, 64)
 	n := &Node{
 		Home:      ".logos",
@@ -68,6 +63,14 @@ func New() *Node {
 		_ = os.Unsetenv("LOGOS_NODE")
 	}
 	return n
+}
+
+func uniqueID() string {
+	var random [10]byte
+	if _, err := rand.Read(random[:]); err != nil {
+		panic(err)
+	}
+	return hex.EncodeToString(random[:])
 }
 
 // Connect joins the bus, once. The node then finds each new router by itself.
@@ -92,15 +95,7 @@ func (n *Node) Run() error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	if n.mounted {
-		// With the supervisor gone, what a tool prints has no reader.
-		signal.Ignore(syscall.SIGPIPE)
-		go func() {
-			// The supervisor holds this process's input open until it dies or wants a stop.
-			_, _ = io.Copy(io.Discard, os.Stdin)
-			stop()
-			time.Sleep(stopGrace)
-			os.Exit(1)
-		}()
+		go n.stopWhenAlone(stop)
 	}
 	if err := n.Connect(ctx); err != nil {
 		return err
@@ -112,6 +107,24 @@ func (n *Node) Run() error {
 	case <-n.ended:
 		return n.closed
 	}
+}
+
+// stopWhenAlone is for when no Node process has outlived the supervisor, to stop this one.
+func (n *Node) stopWhenAlone(stop func()) {
+	const look = 100 * time.Millisecond
+	graceMs, err := strconv.ParseInt(os.Getenv("LOGOS_ORPHAN_MS"), 10, 64)
+	if err != nil {
+		graceMs = 30_000
+	}
+	for alone := time.Duration(0); alone.Milliseconds() < graceMs; alone += look {
+		time.Sleep(look)
+		if n.connection() != nil {
+			alone = -look
+		}
+	}
+	stop()
+	time.Sleep(stopGrace)
+	os.Exit(1)
 }
 
 func (n *Node) end(why *Error) {

@@ -19,6 +19,7 @@ type provider struct {
 	runs       map[string]*run
 	watermarks map[string]int64
 	owed       int
+	lastEnd    time.Time
 	draining   bool
 	left       bool
 }
@@ -29,6 +30,7 @@ func newProvider() provider {
 		effects:    map[string]Effect{},
 		runs:       map[string]*run{},
 		watermarks: map[string]int64{},
+		lastEnd:    time.Now(),
 	}
 }
 
@@ -89,12 +91,27 @@ func (n *Node) answer(call message, conn net.Conn) {
 		send(conn, back)
 		n.mu.Lock()
 		n.owed--
+		if toolName.MatchString(call.Name) {
+			n.lastEnd = time.Now()
+		}
 		drained := n.draining && n.owed == 0
 		n.mu.Unlock()
 		if drained {
 			n.change(func() {})
 		}
 	}()
+}
+
+// idleMs is nil while a call is running.
+func (n *Node) idleMs() any {
+	for _, r := range n.runs {
+		select {
+		case <-r.done:
+		default:
+			return nil
+		}
+	}
+	return time.Since(n.lastEnd).Milliseconds()
 }
 
 // start returns a new run, and the work that ends it.
@@ -113,6 +130,8 @@ func (n *Node) start(call message) (*run, func()) {
 				awaited = append(awaited, other)
 			}
 		}
+	case call.Name == "logos:idle":
+		r.result, _ = json.Marshal(n.idleMs())
 	case n.handlers[call.Name] == nil:
 		r.err = failure("unknown_tool", "%q has no tool %s.", call.To, call.Name)
 	case marked && seq <= mark:

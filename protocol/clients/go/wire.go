@@ -52,6 +52,7 @@ type row struct {
 	Stream      string       `json:"stream,omitempty"`
 	Expects     []row        `json:"expects,omitempty"`
 	Failure     string       `json:"failure,omitempty"`
+	OnDemand    bool         `json:"onDemand,omitempty"`
 	Reserved    bool         `json:"reserved,omitempty"`
 	Approval    [][2]any     `json:"approval,omitempty"`
 }

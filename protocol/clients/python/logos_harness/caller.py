@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import inspect
+import secrets
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Callable
 
 from .link import Link
@@ -14,6 +15,7 @@ from .values import LogosError, Message, outcome_unknown
 DEFAULT_TIMEOUT_SECONDS = 120
 MAX_TIMEOUT_MS = 2**31 - 1
 MAX_IN_FLIGHT = 256
+MAX_DEATHS = 4
 TURNED_AWAY = ("no_recipient", "stopping")
 
 Listener = Callable[[Any], object]
@@ -45,6 +47,8 @@ class Sending:
     #: It may have reached its provider.
     reached: bool = False
     life: str | None = None
+    #: The lives of its provider that it has reached.
+    lives: set[str] = field(default_factory=set)
     reply: asyncio.Future[Message] | None = None
 
 
@@ -125,6 +129,10 @@ class Caller:
                 message = {"type": "call", "from": link.row["id"], "to": to, "timeoutMs": left_ms}
                 if call.life:
                     message["incarnation"] = call.life
+                life = link.nodes[to]["incarnation"]
+                if life not in call.lives and len(call.lives) >= MAX_DEATHS:
+                    why = f"The process running {call.request['name']} died {MAX_DEATHS} times."
+                    raise LogosError("provider_failed", why)
                 call.reached, call.reply = True, loop.create_future()
                 await link.connection.send({**message, **call.request})
                 reply = await call.reply
@@ -133,6 +141,8 @@ class Caller:
                     call.reached = reached
                 elif code != "link_lost":
                     return reply
+                else:
+                    call.lives.add(life)
                 await changed.wait()
 
     def _present(self, call: Sending) -> bool:
@@ -142,8 +152,11 @@ class Caller:
         name, to = call.request["name"], call.node["id"]
         node = self._link.nodes.get(to)
         if not node:
-            if any(each["id"] == to for each in self._returning()):
-                return False
+            for each in self._returning():
+                if each["id"] == to:
+                    if each.get("onDemand"):
+                        self._wake(to)
+                    return False
             raise LogosError("provider_failed", f"The provider of {name} has left.")
         if call.effect in ("read", "idempotent"):
             return True
@@ -160,7 +173,9 @@ class Caller:
         if may_rerun and capability["effect"] == "outward" and "stream" not in node:
             why = "neither process could remember the call through a death. Make this tool outward"
             raise LogosError("bad_usage", f"It may not call {name}: {why}.")
-        if self._link.approval.get(name, capability.get("approval")) and "approved" not in request:
+        rulings = self._link.approval
+        needed = rulings.get(name, capability.get("approval"))
+        if rulings.get(f"effect:{capability['effect']}", needed) and "approved" not in request:
             raise LogosError("approval_required", f"{name} needs approval, and did not run.")
         return node, capability
 
@@ -174,6 +189,10 @@ class Caller:
 
     def _returning(self) -> list[Message]:
         return [node for node in self._link.expected or [] if "failure" not in node]
+
+    def _wake(self, node: str) -> None:
+        call_id = f"{secrets.token_hex(10)}:1"
+        self._tell("supervisor", type="call", id=call_id, name="logos:wake", args={"node": node})
 
     def _tell(self, to: str, **fields: Any) -> None:
         self._link.post({"from": self._link.row["id"], "to": to, **fields})

@@ -10,7 +10,6 @@ import secrets
 import signal
 import sys
 import threading
-import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Callable, Literal, TypeVar
@@ -24,6 +23,7 @@ from .values import LogosError, Message, portable
 JOIN_TIMEOUT_SECONDS = 60
 STOP_GRACE_SECONDS = 5
 GOODBYE_SECONDS = 1
+LOOK_SECONDS = 0.1
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -161,14 +161,10 @@ class Node:
 
         signal.signal(signal.SIGTERM, stop)
         signal.signal(signal.SIGINT, stop)
-        if self._mounted_as:
-            # Moved aside, or a tool's subprocess that reads its input would wait for ever.
-            lifeline = os.dup(0)
-            with open(os.devnull) as nothing:
-                os.dup2(nothing.fileno(), 0)
-            threading.Thread(target=_stop_at_end_of, args=[lifeline, stop], daemon=True).start()
         async with self:
             self._staying.add_done_callback(stop)
+            if self._mounted_as:
+                self._alone = asyncio.create_task(_stop_when_alone(self._parts()[0], stop))
             await asked.wait()
             if closed := self._parts()[0].closed:
                 raise closed
@@ -199,10 +195,14 @@ def _checked(topic: str) -> str:
     raise ValueError("a topic is 1 to 64 letters, digits, dots, dashes and underscores")
 
 
-def _stop_at_end_of(lifeline: int, stop: Callable[[], None]) -> None:
-    """The supervisor holds this process's input open until it dies or wants a stop."""
-    while os.read(lifeline, 4096):
-        pass
+async def _stop_when_alone(link: Link, stop: Callable[[], None]) -> None:
+    """Any Node process that outlives the supervisor stops this one. This is for when none does."""
+    grace = int(os.environ.get("LOGOS_ORPHAN_MS", 30_000)) / 1000
+    alone = 0.0
+    while alone < grace:
+        await asyncio.sleep(LOOK_SECONDS)
+        alone = 0 if link.connection else alone + LOOK_SECONDS
     stop()
-    time.sleep(STOP_GRACE_SECONDS)
-    os._exit(1)
+    timer = threading.Timer(STOP_GRACE_SECONDS, os._exit, [1])
+    timer.daemon = True
+    timer.start()

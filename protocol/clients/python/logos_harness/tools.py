@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import inspect
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -121,6 +122,7 @@ class Provider:
         self._replies: set[asyncio.Task[None]] = set()
         self._threads = ThreadPoolExecutor(MAX_THREADS)
         self._draining = False
+        self._last_end = time.monotonic()
 
     def receive(self, message: Message, connection: Connection) -> None:
         if message["type"] == "release":
@@ -144,6 +146,10 @@ class Provider:
     def _join(self, call: Message, connection: Connection) -> Awaitable[Message]:
         if call["name"] == "logos:settle":
             return _settled([run.outcome for run in self._runs.values() if not run.stopped])
+        if call["name"] == "logos:idle":
+            idle_ms = round((time.monotonic() - self._last_end) * 1000)
+            busy = any(not run.outcome.done() for run in self._runs.values())
+            return asyncio.sleep(0, {"result": None if busy else idle_ms})
         run = self._runs.get(call["id"]) or self._start(call)
         run.join(call, connection)
         return run.outcome
@@ -163,7 +169,11 @@ class Provider:
             self._release(*origin_of(next(iter(self._runs))))
         run = self._runs[call["id"]] = Run(call, tool.capability["effect"], self._caller)
         run.outcome = asyncio.create_task(self._run(tool, call, run))
+        run.outcome.add_done_callback(self._note_end)
         return run
+
+    def _note_end(self, _: object) -> None:
+        self._last_end = time.monotonic()
 
     def _made_here(self, call_id: str) -> bool:
         """Whether it descends from a call that this node has taken, and may be waiting for."""

@@ -1,0 +1,57 @@
+import { closeSync, existsSync, fstatSync, openSync, readFileSync } from "node:fs";
+import { StringDecoder } from "node:string_decoder";
+import { setTimeout as sleep } from "node:timers/promises";
+import { LogosError } from "../../protocol/errors.ts";
+import { sessionAddress, systemNodes } from "../../protocol/names.ts";
+import { AssemblyFold } from "../../store/assembly-fold.ts";
+import { Logs } from "../../supervision/logs.ts";
+import { attempt } from "../../supervision/os/spool.ts";
+import { tell, write } from "./output.ts";
+import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+
+const pollMs = 50;
+
+export async function logs(
+  name: string,
+  options: CommonOptions & { follow?: boolean },
+): Promise<void> {
+  const files = new Logs(homeOf(options).path).filesOf(name);
+  if (!files.some(existsSync)) {
+    await expectKnown(name, options);
+    tell(`"${name}" has written nothing${options.follow ? " yet" : ""}.`);
+  }
+  const [earlier, current] = files;
+  const decoder = new StringDecoder();
+  // A descriptor reads on from where it was, also once its file has become the earlier one.
+  let fd = attempt(() => openSync(earlier, "r"));
+  const showNew = (): void => {
+    const next = attempt(() => openSync(current, "r"));
+    if (fd !== undefined) write(decoder.write(readFileSync(fd)));
+    if (next === undefined) return;
+    const same = fd !== undefined && fstatSync(fd).ino === fstatSync(next).ino;
+    if (fd !== undefined) closeSync(same ? next : fd);
+    if (same) return;
+    fd = next;
+    write(decoder.write(readFileSync(fd)));
+  };
+
+  const interrupt = new AbortController();
+  const { signal } = interrupt;
+  if (options.follow) process.once("SIGINT", () => interrupt.abort());
+  process.stdout.once("error", () => interrupt.abort());
+  do showNew();
+  while (options.follow && (await sleep(pollMs, true, { signal }).catch(() => false)));
+}
+
+async function expectKnown(name: string, options: CommonOptions): Promise<void> {
+  const transcript = transcriptOf(options);
+  const names = [
+    ...(await new AssemblyFold().catchUp(transcript)).mounts.keys(),
+    ...Object.values(systemNodes).filter((node) => node !== systemNodes.supervisor),
+  ];
+  const sessions = (await transcript.list("session")).map(sessionAddress);
+  if (names.includes(name) || sessions.includes(name)) return;
+  const choices = `${names.join(", ")}, or session:ID`;
+  const shown = JSON.stringify(name.slice(0, 80));
+  throw new LogosError("bad_usage", `There is no log of ${shown}. Choose one of ${choices}.`);
+}

@@ -1,0 +1,27 @@
+import type { Moment, Reach } from "../../actors/points.ts";
+import type { Address } from "../../protocol/router-bus.ts";
+import { Line } from "../../supervision/os/line.ts";
+
+/** Tells a drill of each point that this process reaches, and waits there until it is let go. */
+export async function reachFor(drill: Address): Promise<Reach> {
+  const line = await Line.dial<number, Moment & { n: number }>(drill);
+  if (!line) return undefined;
+  const waiting = new Map<number, () => void>();
+  let count = 0;
+  let closed = false;
+  line.hear = (n) => {
+    waiting.get(n)?.();
+    waiting.delete(n);
+  };
+  void line.closed.then(() => {
+    closed = true;
+    for (const goOn of waiting.values()) goOn();
+  });
+  return (moment) =>
+    new Promise((resolve) => {
+      if (closed) return resolve();
+      count += 1;
+      waiting.set(count, resolve);
+      line.say({ ...moment, n: count });
+    });
+}

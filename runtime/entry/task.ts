@@ -1,0 +1,96 @@
+import { type AnyMachineSnapshot, createActor, type Subscribable } from "xstate";
+import type { Locate } from "../../protocol/router-bus.ts";
+import { identify } from "../../supervision/os/process-id.ts";
+import { type Report, stoppedOnRequest } from "../../supervision/os/tether.ts";
+import type { Brief } from "../child-plan.ts";
+import { leafOf } from "./leaf.ts";
+
+/** One statechart in this process. */
+export interface Running {
+  drain(): void;
+  takeOver(): void;
+  /** Resolves to what would be its exit code. */
+  ended: Promise<number>;
+}
+
+type Tell = (report: Report) => void;
+type Chart = { send(event: { type: "stop" }): void; start(): void };
+
+export function startTask(brief: Brief, locate: Locate, tell: Tell): Promise<Running> {
+  return brief.kind === "router" ? runRouter(brief, tell) : runNode(brief, locate, tell);
+}
+
+/** Loads what any task may need, most likely first, until this process is given one. */
+export async function warmUp(taken: () => boolean): Promise<void> {
+  const parts = [
+    () => import("../../actors/lifecycle.ts"),
+    () => import("../../protocol/router-bus.ts"),
+    () => import("./load-service.ts"),
+    () => import("../../actors/harness/service.ts"),
+    () => import("../../actors/router/machine.ts"),
+    () => import("./load-plugin.ts"),
+    () => import("../../actors/plugin/service.ts"),
+    () => import("./load-module.ts"),
+    () => import("zod"),
+  ];
+  for (const load of parts) if (!taken()) await load();
+}
+
+async function runRouter(input: Extract<Brief, { kind: "router" }>, tell: Tell): Promise<Running> {
+  const { routerMachine } = await import("../../actors/router/machine.ts");
+  const lives = (pid: number): boolean => identify(pid) !== undefined;
+  const actor = createActor(routerMachine, { input: { ...input, lives } });
+  const chart = run(actor, tell, ({ context }) => ({ url: context.listener?.url }));
+  return { ...chart, takeOver() {} };
+}
+
+async function runNode(
+  brief: Exclude<Brief, { kind: "router" }>,
+  locate: Locate,
+  tell: Tell,
+): Promise<Running> {
+  const { nodeMachine } = await import("../../actors/lifecycle.ts");
+  const { RouterBus } = await import("../../protocol/router-bus.ts");
+  const { loadService } = await import("./load-service.ts");
+  const bus = new RouterBus(locate);
+  const actor = createActor(nodeMachine, {
+    input: { bus, held: brief.held, load: () => loadService(brief, bus) },
+  });
+  const { drain, ended } = run(actor, tell, ({ context: { service, open } }) => {
+    const { provides, needs } = service?.registration ?? open?.offer ?? {};
+    return { provides, needs, stream: service?.registration.stream };
+  });
+  const takeOver = (): void => {
+    if (actor.getSnapshot().status === "active") actor.send({ type: "takeOver" });
+  };
+  return { drain, takeOver, ended: ended.finally(() => bus.close()) };
+}
+
+/** Starts a chart, and reports each change in its state. */
+function run<Snapshot extends AnyMachineSnapshot>(
+  actor: Subscribable<Snapshot> & Chart,
+  tell: Tell,
+  details: (snapshot: Snapshot) => Partial<Report>,
+): Omit<Running, "takeOver"> {
+  let last = "";
+  let asked = false;
+  let done = false;
+  const ended = new Promise<number>((resolve) =>
+    actor.subscribe((snapshot) => {
+      const { failure, waitingFor, worked } = snapshot.context;
+      const status = { state: leafOf(snapshot.value), waitingFor, failure, worked };
+      if (JSON.stringify(status) === last) return;
+      last = JSON.stringify(status);
+      tell({ ...status, ready: snapshot.hasTag("ready"), ...details(snapshot) });
+      done = snapshot.status === "done";
+      if (done) resolve(failure ? 1 : asked ? stoppedOnRequest : 0);
+    }),
+  );
+  actor.start();
+  const drain = (): void => {
+    const first = !asked && !done;
+    asked = true;
+    if (first) actor.send({ type: "stop" });
+  };
+  return { drain, ended };
+}

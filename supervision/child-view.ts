@@ -1,0 +1,115 @@
+import type { Actor } from "xstate";
+import type { Failure } from "../protocol/errors.ts";
+import type { Registry } from "../protocol/registry.ts";
+import type { ChildContext, ChildEvent, ChildKind, childMachine } from "./child.ts";
+import { stopGraceMs } from "./os/process-group.ts";
+import type { Report } from "./os/tether.ts";
+
+export type ChildRow = {
+  id: string;
+  kind: ChildKind | "supervisor" | "spare";
+  state: string;
+  pid: number | null;
+  provides: string[];
+  waitingFor: string[];
+  restarts: number;
+  /** For a child that has failed: why, and the last of what it wrote. */
+  failure?: string;
+  output?: string;
+};
+
+/** A view of one child's statechart. */
+export class Child {
+  readonly #actor: Actor<typeof childMachine>;
+  readonly #inherited: Report | undefined;
+  /** The life of the row that was last reported on its behalf. */
+  #seen: string | undefined;
+
+  constructor(actor: Actor<typeof childMachine>, inherited: Report | undefined) {
+    this.#actor = actor;
+    this.#inherited = inherited;
+  }
+
+  /** What callers may wait for. Until it has been ready, that is what its predecessor offered. */
+  get offer(): Report | undefined {
+    return this.context.offer ?? this.#inherited;
+  }
+
+  get context(): ChildContext {
+    return this.#actor.getSnapshot().context;
+  }
+
+  get running(): boolean {
+    return this.#actor.getSnapshot().matches({ alive: "running" });
+  }
+
+  get loaded(): boolean {
+    return this.#actor.getSnapshot().matches({ alive: "loaded" });
+  }
+
+  get dormant(): boolean {
+    return this.#actor.getSnapshot().matches("dormant");
+  }
+
+  get ended(): boolean {
+    return this.#actor.getSnapshot().status === "done";
+  }
+
+  /** It has not answered the supervisor's last ping. */
+  get silent(): boolean {
+    return this.context.place?.process.watchdog.silent === true;
+  }
+
+  /** Set once the supervisor has given up on it. For a harness, to finish is no failure. */
+  get failure(): Failure | undefined {
+    const { value, context } = this.#actor.getSnapshot();
+    const lost = value === "failed" || (value === "finished" && context.plan.kind !== "harness");
+    return lost ? context.failure : undefined;
+  }
+
+  /** Reports for a program that is not ours, and for a survivor that is too busy to. */
+  seenIn(table: Registry): void {
+    const { plan, life, place, report, survivor } = this.context;
+    const row = table.node(plan.id);
+    if (!row || !place || row.incarnation === this.#seen) return;
+    const { provides, needs, stream, pid } = row;
+    const unheard = !report && survivor?.life === life && pid === place.process.id?.pid;
+    if (plan.foreign ? row.epoch !== life : !unheard) return;
+    this.#seen = row.incarnation;
+    const seen = { state: "active", ready: true, waitingFor: [], provides, needs, stream, pid };
+    this.send({ type: "seen", report: seen });
+  }
+
+  send(event: ChildEvent): void {
+    if (!this.ended) this.#actor.send(event);
+  }
+
+  takeOver(): this {
+    this.send({ type: "takeOver" });
+    return this;
+  }
+
+  suspend(graceMs: number): void {
+    this.send({ type: "suspend", graceMs });
+  }
+
+  stop(graceMs = stopGraceMs): void {
+    this.send({ type: "stop", graceMs });
+  }
+
+  row(id: string): ChildRow {
+    const { value } = this.#actor.getSnapshot();
+    const { plan, place, report, restarts, output } = this.context;
+    const own = typeof value === "string" ? value : value.alive;
+    return {
+      id,
+      kind: plan.kind,
+      state: (this.running && report?.state) || (typeof own === "string" ? own : "stopping"),
+      pid: place?.process.id?.pid ?? null,
+      provides: this.offer?.provides?.map(({ name }) => name) ?? [],
+      waitingFor: report?.waitingFor ?? [],
+      restarts,
+      ...(this.failure && { failure: this.failure.message, output }),
+    };
+  }
+}

@@ -1,0 +1,105 @@
+import { fromCallback } from "xstate";
+import { uniqueId } from "../protocol/call-id.ts";
+import { messageOf } from "../protocol/errors.ts";
+import {
+  type Command,
+  type Exit,
+  type OsProcess,
+  type Task,
+  unstartable,
+} from "./os/os-process.ts";
+import type { ProcessPool } from "./os/process-pool.ts";
+import type { Report } from "./os/tether.ts";
+import { vitalsOf } from "./os/vitals.ts";
+import type { Bounds } from "./os/watchdog.ts";
+
+/** How to start one life of a child. A program that is not ours gets no brief. */
+export type Launch = Command & { brief?: object };
+
+/** Where a life is running. */
+export type Place = { process: OsProcess; task: string };
+
+export interface LifeInput {
+  id: string;
+  pool: ProcessPool;
+  bounds: Bounds;
+  /** How many lives like this one may share a process. */
+  pack?: number;
+  /** Set if an earlier supervisor began this life. */
+  survivor?: Place;
+  launch(): Launch;
+  ping: Task["ping"];
+}
+
+export type LifeEvent =
+  | { type: "placed"; place: Place }
+  | { type: "reported"; report: Report }
+  | { type: "wrote"; text: string }
+  | { type: "exited"; exit: Exit };
+
+export type Signal = "takeOver" | "drain" | "SIGTERM" | "SIGKILL";
+/** `seen` is a report made on the life's behalf, from its row in the table. */
+type LifeOrder = { type: "signal"; signal: Signal } | { type: "seen"; report: Report };
+
+/** One life of a child, in a new process, a spare, a shared one or an adopted one. */
+export const oneLife = fromCallback<LifeOrder, LifeInput>(({ input, receive, sendBack }) => {
+  const tell = (event: LifeEvent): void => sendBack(event);
+  const signals: Signal[] = [];
+  let place: Place | undefined;
+  const task: Task = {
+    orders: [],
+    bounds: input.bounds,
+    ping: input.ping,
+    reported(report) {
+      task.report = report;
+      tell({ type: "reported", report });
+    },
+    wrote: (text) => tell({ type: "wrote", text }),
+    exited: (exit) => tell({ type: "exited", exit }),
+    unheard: () => begin(undefined),
+  };
+
+  function begin(survivor: Place | undefined): void {
+    try {
+      task.orders = [];
+      place = survivor ?? find(input, task);
+      place.process.tasks.set(place.task, task);
+      tell({ type: "placed", place });
+      for (const signal of signals) send(place, task, signal);
+    } catch (error) {
+      task.reported(unstartable(messageOf(error)));
+      task.exited({ code: 1, signal: null });
+    }
+  }
+
+  begin(input.survivor);
+  receive((order) => {
+    if (order.type === "seen") return task.reported(order.report);
+    signals.push(order.signal);
+    if (place) send(place, task, order.signal);
+  });
+});
+
+function find({ id, pool, pack, launch }: LifeInput, task: Task): Place {
+  const { brief, ...command } = launch();
+  const process = brief ? pool.forTask(command, pack) : pool.forProgram(command);
+  const name = uniqueId();
+  process.tasks.set(name, task);
+  if (brief) process.order({ type: "run", task: name, title: id, brief, env: command.env });
+  return { process, task: name };
+}
+
+function send({ process, task: name }: Place, { ping, report }: Task, signal: Signal): void {
+  if (signal === "SIGTERM" || signal === "SIGKILL") process.signal(signal);
+  else if (!ping) process.order({ type: signal, task: name });
+  else if (signal === "drain") process.signal("SIGTERM", drainerOf(process, report));
+}
+
+/**
+ * A program drains at TERM, and may need its helpers meanwhile. A wrapper would die of it at once,
+ * so it goes to the pid that registered, if that is truly in the group.
+ */
+export function drainerOf({ id }: OsProcess, report: Report | undefined): number | undefined {
+  const { pid = 0 } = report ?? {};
+  return pid > 1 && id && vitalsOf(pid)?.group === id.pid ? pid : id?.pid;
+}

@@ -1,0 +1,35 @@
+import { appendFileSync, mkdirSync, renameSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { attempt } from "./os/spool.ts";
+
+/** Of each of a child's two files. */
+const maxLogBytes = 1024 * 1024;
+
+type Item = { id: string } & ({ output: string } | { death: string });
+
+/** What each child has written, through all of its lives. */
+export class Logs {
+  readonly #folder: string;
+
+  constructor(home: string) {
+    this.#folder = join(home, "logs");
+  }
+
+  /** The earlier file, and the one that is being written. */
+  filesOf(id: string): [string, string] {
+    const file = join(this.#folder, `${encodeURIComponent(id)}.log`);
+    return [`${file}.1`, file];
+  }
+
+  add(item: Item): void {
+    const [earlier, file] = this.filesOf(item.id);
+    const text =
+      "death" in item ? `[logos ${new Date().toISOString()}] It ${item.death}.\n` : item.output;
+    const bytes = Buffer.from(text).subarray(-maxLogBytes);
+    attempt(() => mkdirSync(this.#folder, { mode: 0o700 }));
+    attempt(() => {
+      if (statSync(file).size + bytes.length > maxLogBytes) renameSync(file, earlier);
+    });
+    attempt(() => appendFileSync(file, bytes, { mode: 0o600 }));
+  }
+}

@@ -1,0 +1,59 @@
+import type { ExpectedNode } from "../protocol/messages.ts";
+import { dependentsOf } from "../protocol/needs.ts";
+import type { Child } from "./child-view.ts";
+import { stopGraceMs } from "./os/process-group.ts";
+import type { Stage } from "./stage.ts";
+
+/** Past its deadline, a plugin still gets this long to close its stream. */
+export const lastGraceMs = 500;
+
+/** Whether one child must be active before another. Those that need each other have no order. */
+function precedence(children: Child[]): (first: Child, second: Child) => boolean {
+  const nodes = children.map(({ context: { plan, report }, offer }): ExpectedNode => {
+    const { provides = [], needs } = offer ?? report ?? {};
+    return { id: plan.id, provides, needs };
+  });
+  const dependents = new Map(nodes.map(({ id }) => [id, new Set(dependentsOf(id, nodes))]));
+  const needs = (one: Child, other: Child): boolean =>
+    dependents.get(other.context.plan.id)?.has(one.context.plan.id) === true;
+  return (first, second) => needs(second, first) && !needs(first, second);
+}
+
+/** All load at once. Each then opens its stream and mounts, after the plugins that it needs. */
+export async function releaseInOrder(stage: Stage, children: Child[]): Promise<void> {
+  const known = Promise.all(children.map((child) => stage.settled(child))).then(() =>
+    precedence(children),
+  );
+  const started = ({ running, dormant, ended }: Child): boolean => running || dormant || ended;
+  const release = async (child: Child): Promise<void> => {
+    await stage.settled(child);
+    if (child.loaded && child.context.report?.needs) {
+      const precedes = await known;
+      const suppliers = children.filter((other) => precedes(other, child));
+      await stage.until(() => suppliers.every(started));
+    }
+    // Its mount effects may call tools, so the table must first say which of those need approval.
+    await stage.until(() => stage.announced());
+    child.takeOver();
+    await stage.until(() => started(child));
+  };
+  await Promise.all([known, ...children.map(release)]);
+}
+
+/** Lets running calls end while every plugin still serves, then stops each after its dependents. */
+export async function stopProviders(stage: Stage): Promise<void> {
+  const { children } = stage;
+  const deadline = performance.now() + stopGraceMs;
+  const plugins = children.of("plugin");
+  const serving = plugins.filter(({ running }) => running).map(({ context }) => context.plan.id);
+  const model = children.stop("model");
+  await stage.settle(serving, stopGraceMs, new AbortController().signal);
+  const precedes = precedence(plugins);
+  const stop = async (child: Child): Promise<void> => {
+    const dependents = plugins.filter((other) => precedes(child, other));
+    await children.changes.until(() => dependents.every(({ ended }) => ended));
+    child.stop(Math.max(lastGraceMs, deadline - performance.now()));
+    await children.changes.until(() => child.ended);
+  };
+  await Promise.all([model, ...plugins.map(stop)]);
+}

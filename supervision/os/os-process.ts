@@ -1,0 +1,243 @@
+import { spawn } from "node:child_process";
+import { existsSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { uniqueId } from "../../protocol/call-id.ts";
+import { systemCode } from "../../protocol/errors.ts";
+import type { Line } from "./line.ts";
+import { clearGroup, termGraceMs } from "./process-group.ts";
+import { exited, identify, isAlive, type ProcessId, signal } from "./process-id.ts";
+import { Spool } from "./spool.ts";
+import {
+  type Order,
+  type Report,
+  stoppedOnRequest,
+  type TaskOrder,
+  type TaskWord,
+  type Word,
+} from "./tether.ts";
+import { type Vitals, vitalsOf } from "./vitals.ts";
+import { type Bounds, type Offence, overweight, tickMs, Watchdog } from "./watchdog.ts";
+
+export interface Command {
+  command: string;
+  args: string[];
+  cwd: string;
+  env: Record<string, string>;
+}
+
+/** With neither a code nor a signal, it was adopted, and only its parent could have known. */
+export type Exit = { code: number | null; signal: string | null } & Partial<Offence>;
+
+/** One piece of work in a process. */
+export interface Task {
+  orders: TaskOrder[];
+  report?: Report;
+  bounds: Bounds;
+  /** A program that is not ours has no tether. This resolves once it has answered on the bus. */
+  ping?: () => Promise<void> | undefined;
+  reported(report: Report): void;
+  wrote(text: string): void;
+  exited(exit: Exit): void;
+  /** The process never began it. */
+  unheard(): void;
+}
+
+export type Recorded = ProcessId & { spool: string };
+
+/** A process that escaped the group may hold the line open for ever. */
+const lastWordsMs = 200;
+
+/** One operating-system process in a group of its own, whether it was started here or adopted. */
+export class OsProcess {
+  readonly tasks = new Map<string, Task>();
+  readonly watchdog = new Watchdog();
+  readonly gone: Promise<void>;
+  readonly spoolName: string;
+  id: ProcessId | undefined;
+  /** It is on its way out, and takes no other task. */
+  leaving = false;
+  readonly #spool: Spool;
+  readonly #adopted: boolean;
+  #pid: number | undefined;
+  #line: Line<Word, Order> | undefined;
+  #standing: Order[] = [];
+  #awaitsPong = false;
+  #asked = false;
+  #dead = false;
+  #offence: Offence | undefined;
+  #lastEnd: { task: string; code: number } | undefined;
+  #resolveGone = (): void => {};
+
+  constructor(origin: Command | Recorded, spoolFile: (name: string) => string) {
+    this.gone = new Promise((resolve) => {
+      this.#resolveGone = resolve;
+    });
+    this.#adopted = "pid" in origin;
+    this.spoolName = "pid" in origin ? origin.spool : uniqueId();
+    this.#spool = new Spool(spoolFile(this.spoolName), (text) => {
+      for (const task of this.tasks.values()) task.wrote(text);
+    });
+    if ("pid" in origin) this.id = { pid: origin.pid, start: origin.start };
+    else this.#spawn(origin);
+    this.#pid ??= this.id?.pid;
+  }
+
+  get tethered(): boolean {
+    return this.#line !== undefined;
+  }
+
+  get frozen(): boolean {
+    return this.#pid !== undefined && vitalsOf(this.#pid)?.frozen === true;
+  }
+
+  order(order: Order): void {
+    if ("task" in order) this.tasks.get(order.task)?.orders.push(order);
+    else this.#standing.push(order);
+    this.#asked ||= order.type === "drain";
+    this.#line?.say(order);
+  }
+
+  /** To the group, or else to one member of it. */
+  signal(name: "SIGTERM" | "SIGKILL", member?: number): void {
+    if (this.#dead || this.#pid === undefined) return;
+    // We are not its parent, so its pid may have been given to another since we last looked.
+    if (this.#adopted && !(this.id && isAlive(this.id))) return;
+    this.#asked = name === "SIGTERM";
+    this.leaving = true;
+    signal(member ?? -this.#pid, name);
+  }
+
+  attach(line: Line<Word, Order>, known: string[]): void {
+    this.#line = line;
+    this.#hear({ type: "pong" });
+    line.hear = (word) => this.#hear(word);
+    void line.closed.then(() => {
+      if (this.#line === line) this.#line = undefined;
+      if (this.#adopted && this.id) void exited(this.id, tickMs).then(() => this.#lookForDeath());
+    });
+    for (const order of this.#standing) line.say(order);
+    for (const [name, task] of [...this.tasks]) {
+      if (known.includes(name) || task.orders[0]?.type === "run") {
+        for (const order of task.orders) line.say(order);
+        continue;
+      }
+      // Its last supervisor died between recording the task and sending it.
+      if (this.tasks.size === 1) this.signal("SIGKILL");
+      this.tasks.delete(name);
+      task.unheard();
+    }
+  }
+
+  /** `callMs` is the longest that a call may take. `usual` is for a process with no task. */
+  tick(callMs: number, usual: Bounds, everyProcess: () => Vitals[]): void {
+    this.#lookForDeath();
+    if (this.#dead || this.#pid === undefined) return;
+    this.#spool.read();
+    const tasks = [...this.tasks.values()];
+    const { bounds = usual, report, ping } = tasks[0] ?? {};
+    const ready = tasks.length > 0 && tasks.every((each) => each.report?.ready ?? this.#adopted);
+    let offence = bounds.memoryMb && overweight(this.#pid, bounds.memoryMb, everyProcess());
+    if (this.#awaitsPong || !this.#ping(ping))
+      offence ||= this.watchdog.missed(report?.pid ?? this.#pid, bounds, ready, callMs);
+    if (!offence) return;
+    this.#offence ??= offence;
+    this.signal("SIGKILL");
+  }
+
+  /** False if there is no way to ask. */
+  #ping(onBus: Task["ping"]): boolean {
+    const answered = onBus?.();
+    void answered?.then(() => this.#hear({ type: "pong" }));
+    this.#line?.say({ type: "ping" });
+    this.#awaitsPong = answered !== undefined || this.#line !== undefined;
+    return this.#awaitsPong;
+  }
+
+  #hear(word: Word): void {
+    if (word.type === "report" || word.type === "ended") this.#hearOfTask(word);
+    if (word.type !== "pong") return;
+    this.#awaitsPong = false;
+    this.watchdog.heard();
+  }
+
+  #hearOfTask(word: TaskWord): void {
+    const task = this.tasks.get(word.task);
+    if (word.type === "report") task?.reported(word.report);
+    else if (word.last) {
+      this.leaving = true;
+      this.#lastEnd = word;
+    } else {
+      this.tasks.delete(word.task);
+      task?.exited(exitWith(word.code));
+    }
+  }
+
+  #spawn({ command, args, cwd, env }: Command): void {
+    const output = this.#spool.fd ?? "ignore";
+    const cannotStart = (error: Error): void => {
+      const missing = systemCode(error) === "ENOENT" && existsSync(cwd);
+      const why = missing ? `there is no command "${command}".` : error.message;
+      for (const task of this.tasks.values()) task.reported(unstartable(why));
+      void this.#bury(exitWith(1));
+    };
+    try {
+      const options = { cwd, env, detached: true, windowsHide: true };
+      const child = spawn(command, args, { ...options, stdio: ["ignore", output, output] });
+      this.#pid = child.pid;
+      this.id = child.pid === undefined ? undefined : identify(child.pid);
+      child.on("error", cannotStart);
+      child.once("exit", (code, signal) =>
+        this.#bury(code === null ? { code, signal } : exitWith(code)),
+      );
+    } catch (error) {
+      // Later, as any other failure is, so that its task has been added.
+      setImmediate(cannotStart, error as Error);
+    }
+  }
+
+  #lookForDeath(): void {
+    if (!this.#adopted || this.#dead || (this.id && isAlive(this.id))) return;
+    void this.#bury({ code: null, signal: null, outside: true });
+  }
+
+  /** Nothing is told of the exit until the group is empty, so no helper works beside its successor. */
+  async #bury(exit: Exit): Promise<void> {
+    if (this.#dead) return;
+    this.#dead = true;
+    this.leaving = true;
+    await Promise.all([
+      this.#pid && clearGroup(this.#pid, this.#asked ? termGraceMs : 0),
+      this.#line && Promise.race([this.#line.closed, sleep(lastWordsMs)]),
+    ]);
+    this.#spool.remove();
+    const last = this.#lastEnd;
+    const own = last ? exitWith(last.code) : exit;
+    const tasks = [...this.tasks];
+    this.tasks.clear();
+    for (const [name, task] of tasks) {
+      if (last && last.task !== name) task.unheard();
+      else
+        task.exited(
+          this.#offence
+            ? { code: null, signal: "SIGKILL", ...this.#offence }
+            : outsideIfKilled(own),
+        );
+    }
+    this.#resolveGone();
+  }
+}
+
+export function unstartable(why: string): Report {
+  const failure = { code: "provider_failed", message: `It cannot start: ${why}` } as const;
+  return { state: "failed", ready: false, failure };
+}
+
+function exitWith(code: number): Exit {
+  return outsideIfKilled(
+    code === stoppedOnRequest ? { code: null, signal: "SIGTERM" } : { code, signal: null },
+  );
+}
+
+function outsideIfKilled(exit: Exit): Exit {
+  return exit.signal === "SIGKILL" || exit.signal === "SIGTERM" ? { ...exit, outside: true } : exit;
+}

@@ -1,0 +1,40 @@
+import { LogosError } from "../../protocol/errors.ts";
+import { comesTrue, exited, isAlive, type ProcessId, signal } from "./process-id.ts";
+import { everyProcess, startedWith, vitalsOf } from "./vitals.ts";
+
+/** For running calls to end, once a stop has been asked for. */
+export const stopGraceMs = 5000;
+/** Between TERM and KILL. */
+export const termGraceMs = 1000;
+/** Sessions, providers, the observer and the router each have their grace in turn. */
+export const systemStopMs = 4 * (stopGraceMs + termGraceMs);
+
+/** Ends what is left of a group, and tells whether it is now empty. With no grace there is no TERM. */
+export async function clearGroup(group: number, graceMs: number): Promise<boolean> {
+  // A signal reaches zombies too, so only the list of processes can say that the rest are gone.
+  const empty = (): boolean =>
+    !signal(-group, 0) || !everyProcess().some((each) => each.group === group);
+  if (graceMs > 0 && signal(-group, "SIGTERM") && (await comesTrue(empty, graceMs))) return true;
+  return !signal(-group, "SIGKILL") || comesTrue(empty, stopGraceMs);
+}
+
+/** Stops a group that an earlier supervisor of this home started: drain, TERM, KILL, confirm. */
+export async function endGroup(leader: ProcessId, home: string, drainer = leader): Promise<void> {
+  const { pid } = leader;
+  if (!isAlive(leader) && !isLeftOver(pid, home)) return;
+  const frozen = vitalsOf(pid)?.frozen;
+  if (isAlive(leader) && !frozen) {
+    signal(isAlive(drainer) ? drainer.pid : pid, "SIGTERM");
+    await exited(leader, stopGraceMs);
+  }
+  if (await clearGroup(pid, frozen ? 0 : termGraceMs)) return;
+  throw new LogosError("internal", `Process ${pid} was killed, and has not ended.`);
+}
+
+/** A dead leader's pid may since have led a stranger's group, so the members must show they are ours. */
+function isLeftOver(group: number, home: string): boolean {
+  if (!signal(-group, 0)) return false;
+  const members = everyProcess().filter((each) => each.group === group);
+  const led = members.some(({ pid }) => pid === group);
+  return !led && members.some(({ pid }) => startedWith(pid, "LOGOS_HOME", home));
+}

@@ -1,0 +1,69 @@
+import { spawnSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+
+/** A pid is reused, so a process is known by its pid and its start together. */
+export type ProcessId = { pid: number; start: string };
+
+const pollMs = 5;
+
+/** Undefined if no living process has this pid. A zombie is not living. */
+export function identify(pid: number): ProcessId | undefined {
+  const start = Number.isInteger(pid) && pid > 1 ? startOf(pid) : undefined;
+  return start === undefined ? undefined : { pid, start };
+}
+
+export function isAlive({ pid, start }: ProcessId): boolean {
+  return identify(pid)?.start === start;
+}
+
+/** For a process that is not our child, and so sends no event. False if it outlasts the limit. */
+export function exited(id: ProcessId, limitMs: number): Promise<boolean> {
+  return comesTrue(() => !isAlive(id), limitMs);
+}
+
+export async function comesTrue(test: () => boolean, limitMs: number): Promise<boolean> {
+  const deadline = performance.now() + limitMs;
+  while (!test()) {
+    if (performance.now() > deadline) return false;
+    await sleep(pollMs);
+  }
+  return true;
+}
+
+/** A negative pid is a group. False if there was nobody to signal. */
+export function signal(pid: number, name: NodeJS.Signals | 0): boolean {
+  try {
+    return process.kill(process.platform === "win32" ? Math.abs(pid) : pid, name);
+  } catch {
+    return false;
+  }
+}
+
+/** The fields of Linux's `stat` after the command's name, which may hold spaces and brackets. */
+export function statFields(pid: number): string[] {
+  const stat = readFileSync(`/proc/${pid}/stat`, "latin1");
+  return stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+}
+
+export function ps(...args: string[]): string {
+  return spawnSync("/bin/ps", args, { encoding: "utf8", env: { LC_ALL: "C", TZ: "UTC" } }).stdout;
+}
+
+function startOf(pid: number): string | undefined {
+  try {
+    if (process.platform === "linux") return linuxStart(pid);
+    process.kill(pid, 0);
+    if (process.platform === "win32") return "";
+    return /^\s*[^Z\s]\S*\s+(.+)/.exec(ps("-o", "stat=,lstart=", "-p", String(pid)))?.[1]?.trim();
+  } catch {
+    return undefined;
+  }
+}
+
+function linuxStart(pid: number): string | undefined {
+  const fields = statFields(pid);
+  if (fields[0] === "Z" || fields[0] === "X") return undefined;
+  const boot = readFileSync("/proc/sys/kernel/random/boot_id", "latin1").trim();
+  return `${boot} ${fields[19]}`;
+}

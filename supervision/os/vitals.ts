@@ -1,0 +1,56 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { ps, statFields } from "./process-id.ts";
+
+/** What the system says of a living process. `frozen` means stopped by a signal. */
+export type Vitals = { pid: number; group: number; frozen: boolean; cpuMs: number };
+
+const msPerLinuxTick = 10;
+
+/** Undefined if it is gone, and on Windows, which is not asked. */
+export function vitalsOf(pid: number): Vitals | undefined {
+  if (process.platform !== "linux") return listed("-p", String(pid))[0];
+  try {
+    const fields = statFields(pid);
+    if (fields[0] === "Z" || fields[0] === "X") return undefined;
+    const cpuMs = (Number(fields[11]) + Number(fields[12])) * msPerLinuxTick;
+    return { pid, group: Number(fields[2]), frozen: fields[0] === "T", cpuMs };
+  } catch {
+    return undefined;
+  }
+}
+
+export function everyProcess(): Vitals[] {
+  if (process.platform !== "linux") return listed("-A");
+  return readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) && vitalsOf(+name)) || []);
+}
+
+export function residentMb(pid: number): number {
+  if (process.platform !== "linux") return Number(ps("-o", "rss=", "-p", String(pid))) / 1024;
+  return Number(/^VmRSS:\s*(\d+)/m.exec(procFile(pid, "status"))?.[1] ?? 0) / 1024;
+}
+
+/** Whether a process was started with this variable. Only Linux tells. */
+export function startedWith(pid: number, name: string, value: string): boolean {
+  return procFile(pid, "environ").split("\0").includes(`${name}=${value}`);
+}
+
+function procFile(pid: number, name: string): string {
+  try {
+    return readFileSync(`/proc/${pid}/${name}`, "utf8");
+  } catch {
+    return "";
+  }
+}
+
+function listed(...which: string[]): Vitals[] {
+  if (process.platform === "win32") return [];
+  return ps("-o", "pid=,pgid=,stat=,time=", ...which)
+    .split("\n")
+    .flatMap((line) => {
+      const [pid, group, state = "Z", time = ""] = line.trim().split(/\s+/);
+      if (state.startsWith("Z")) return [];
+      const seconds = time.split(":").reduce((sum, part) => sum * 60 + Number(part), 0);
+      const frozen = state.startsWith("T");
+      return { pid: Number(pid), group: Number(group), frozen, cpuMs: seconds * 1000 };
+    });
+}

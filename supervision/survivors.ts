@@ -1,0 +1,99 @@
+import { sessionAddress } from "../protocol/names.ts";
+import type { ChildInput, ChildKind, ChildPlan } from "./child.ts";
+import type { Children } from "./children.ts";
+import type { Home, RecordedProcess, RecordedTask } from "./home.ts";
+import { drainerOf } from "./life.ts";
+import { Logs } from "./logs.ts";
+import type { OsProcess } from "./os/os-process.ts";
+import { endGroup } from "./os/process-group.ts";
+import { identify, isAlive } from "./os/process-id.ts";
+import type { ProcessPool } from "./os/process-pool.ts";
+import { Spool } from "./os/spool.ts";
+
+/** Callers before providers, and the router last, so that running calls can finish. */
+const stopOrder: (ChildKind | undefined)[][] = [
+  ["harness", undefined],
+  ["plugin", "model"],
+  ["observer"],
+  ["router"],
+];
+
+/** What a killed supervisor left running, and the record from which the next would do the same. */
+export class Survivors {
+  readonly #home: Home;
+  readonly #pool: ProcessPool;
+  readonly #adopted = new Map<RecordedProcess, OsProcess>();
+  #left: RecordedProcess[];
+
+  constructor(home: Home, pool: ProcessPool, left: RecordedProcess[]) {
+    this.#home = home;
+    this.#pool = pool;
+    this.#left = left;
+  }
+
+  sessions(): string[] {
+    return this.#left
+      .filter(isAlive)
+      .flatMap(({ tasks }) => tasks.filter(({ kind }) => kind === "harness"))
+      .map(({ id }) => id.slice(sessionAddress("").length));
+  }
+
+  /** Before anything starts, because one that is frozen may hold a stream's lock. */
+  async dismissAllBut(plans: ChildPlan[]): Promise<void> {
+    const wanted = (each: RecordedProcess): boolean =>
+      isAlive(each) &&
+      each.tasks.length > 0 &&
+      each.tasks.every(({ id, digest }) =>
+        plans.some((plan) => plan.id === id && digest !== undefined && plan.digest === digest),
+      );
+    const unwanted = this.#left.filter((each) => !wanted(each));
+    await dismiss(this.#home, unwanted);
+    this.#left = this.#left.filter((each) => !unwanted.includes(each));
+  }
+
+  take({ id, pack }: ChildPlan): ChildInput["survivor"] {
+    for (const recorded of this.#left) {
+      const task = recorded.tasks.find((each) => each.id === id);
+      if (!task) continue;
+      const process = this.#adopted.get(recorded) ?? this.#pool.adopt(recorded, pack !== undefined);
+      this.#adopted.set(recorded, process);
+      recorded.tasks = recorded.tasks.filter((each) => each !== task);
+      this.#left = this.#left.filter(({ tasks }) => tasks.length > 0);
+      return { ...task, process };
+    }
+    return undefined;
+  }
+
+  toRecord(children: Children): RecordedProcess[] {
+    const tasks = new Map(this.#pool.all().map((each) => [each, [] as RecordedTask[]]));
+    for (const child of children.all()) {
+      const { plan, place, life, restarts, report } = child.context;
+      if (!place) continue;
+      const { id, kind } = plan;
+      // One that is under another key is in the middle of a swap.
+      const digest = children.get(id) === child ? plan.digest : undefined;
+      const wrapped = plan.foreign && report && report.pid !== place.process.id?.pid;
+      const drainer = wrapped ? identify(drainerOf(place.process, report) ?? 0) : undefined;
+      tasks
+        .get(place.process)
+        ?.push({ task: place.task, id, kind, life, restarts, digest, drainer });
+    }
+    const own = [...tasks].flatMap(([{ id, spoolName: spool }, tasks]) =>
+      id ? { ...id, spool, tasks } : [],
+    );
+    return [...this.#left.filter((each) => !this.#adopted.has(each)), ...own];
+  }
+}
+
+/** Stops processes that have no supervisor, and keeps what they wrote. */
+export async function dismiss(home: Home, processes: RecordedProcess[]): Promise<void> {
+  const logs = new Logs(home.path);
+  const end = async ({ spool, tasks: [first], ...leader }: RecordedProcess): Promise<void> => {
+    await endGroup(leader, home.path, first?.drainer);
+    const keep = (output: string): void => first && logs.add({ id: first.id, output });
+    new Spool(home.spoolFile(spool), keep).remove();
+  };
+  for (const kinds of stopOrder) {
+    await Promise.all(processes.filter(({ tasks }) => kinds.includes(tasks[0]?.kind)).map(end));
+  }
+}

@@ -1,0 +1,68 @@
+import { LogosError } from "../protocol/errors.ts";
+import { deathsUnderSuspicion, type Trial } from "../protocol/suspicion.ts";
+import type { Stage } from "./stage.ts";
+
+type Turn = { call: string; timer: NodeJS.Timeout };
+
+const maxRemembered = 4096;
+
+/** Lets calls that may have killed a plugin into it one at a time, to find the one that does. */
+export class Trials {
+  readonly #stage: Stage;
+  readonly #turns = new Map<string, Turn>();
+  /** For each suspect, the deaths during its own turns. Nothing that is lost here does harm. */
+  readonly #deaths = new Map<string, number>();
+
+  constructor(stage: Stage) {
+    this.#stage = stage;
+    stage.children.onNews((news) => {
+      const turn = "death" in news && this.#turns.get(news.id);
+      if (!turn) return;
+      this.#deaths.set(turn.call, (this.#deaths.get(turn.call) ?? 0) + 1);
+      this.#endTurn(news.id);
+    });
+  }
+
+  async answer({ node, call, tool, over }: Trial): Promise<void> {
+    const stage = this.#stage;
+    if (over) {
+      this.#deaths.delete(call);
+      if (this.#turns.get(node)?.call === call) this.#endTurn(node);
+      return stage.changes.fire();
+    }
+    const own = this.#deaths.get(call) ?? 0;
+    const deaths = deathsUnderSuspicion + own;
+    if (deaths >= stage.plan.callDeaths) {
+      // The deaths that made it a suspect were its doing too, and not the plugin's.
+      stage.children.get(node)?.send({ type: "pardon" });
+      const why = `This call to ${tool} ended the process of "${node}" ${deaths} times`;
+      throw new LogosError("provider_failed", `${why}, so it is not tried again.`);
+    }
+    this.#deaths.set(call, own);
+    const [oldest = ""] = this.#deaths.keys();
+    if (this.#deaths.size > maxRemembered) this.#deaths.delete(oldest);
+    await stage.until(() => !this.#deaths.has(call) || this.#beginTurn(node, call));
+  }
+
+  #beginTurn(node: string, call: string): boolean {
+    const { children, changes } = this.#stage;
+    const child = children.get(node);
+    const turn = this.#turns.get(node);
+    if (!child || child.ended || child.dormant || turn) return !turn || turn.call === call;
+    if (!child.running) return false;
+    // Its caller may die, and a call that has lasted longer than a hang would is probably innocent.
+    const timer = setTimeout(() => {
+      this.#endTurn(node);
+      changes.fire();
+    }, child.context.plan.hungMs * 2);
+    this.#turns.set(node, { call, timer });
+    child.send({ type: "excuse", excused: true });
+    return true;
+  }
+
+  #endTurn(node: string): void {
+    clearTimeout(this.#turns.get(node)?.timer);
+    this.#turns.delete(node);
+    this.#stage.children.get(node)?.send({ type: "excuse", excused: false });
+  }
+}
