@@ -1,5 +1,6 @@
 /** The moments of the call cycle at which a drill can strike, in order. */
 export const points = [
+  "before-model",
   "during-model",
   "before-tool",
   "during-tool",
@@ -12,6 +13,10 @@ export const points = [
 export type Point = (typeof points)[number];
 
 export type Moment = { point: Point; call: string; session?: string; tool?: string };
+
+export function isModelPoint(point: Point): boolean {
+  return point === "before-model" || point === "during-model";
+}
 
 /** Set only in a drill. It resolves when the drill lets the process go on. */
 export type Reach = ((moment: Moment) => Promise<void>) | undefined;

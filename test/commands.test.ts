@@ -48,7 +48,7 @@ test("`up --detach` keeps one process for each node, and `down` leaves none", as
   const app = project({ model: scripted("Hello."), plugins });
   expect(await app.json("ps")).toEqual([]);
   await app.logos("up", "--detach");
-  const rows = await app.json("ps");
+  const rows = (await app.json("ps")).filter(({ kind }) => kind !== "spare");
   expect(rows.map(({ id, kind, state }) => [id, kind, state])).toEqual([
     ["supervisor", "supervisor", "active"],
     ["router", "router", "active"],
@@ -88,10 +88,9 @@ test("`up` in the foreground replaces a killed supervisor, and stops at Ctrl-C",
   const app = project({ plugins });
   const up = app.spawn(["up"]);
   await up.says("stderr", "Logos is up");
-  const before = (await app.json("ps")).map(({ pid }) => pid);
+  const { pid: plugin } = await app.row("awkward");
   await app.kill("supervisor");
-  await gone(...before);
-  await expect.poll(() => app.row("awkward")).toMatchObject({ state: "active" });
+  await expect.poll(() => app.row("awkward")).toMatchObject({ state: "active", pid: plugin });
   const after = (await app.json("ps")).map(({ pid }) => pid);
   up.child.kill("SIGINT");
   expect((await up.done).code).toBe(0);

@@ -236,8 +236,9 @@ describe.for(languages)("the %s client", (language) => {
     expect(world.runs).toHaveLength(calls + 1);
   });
 
-  it("exits when its supervisor is killed", async () => {
-    const app = project({ plugins: { peer: peerIn(language, {}) } });
+  it("exits when no supervisor has come within the grace period", async () => {
+    const supervision = { orphanMs: 300 };
+    const app = project({ plugins: { peer: peerIn(language, {}) }, supervision });
     await app.logos("up", "--detach");
     const { pid } = await app.row("peer");
     await app.kill("supervisor");

@@ -72,15 +72,12 @@ test("it does so too when it is killed after each change that it makes", async (
   // The harness dies with the plugin each time, so it too is cut at every step.
   let harnessDeaths = 0;
   const watcher = fs.watch(app.path("armed"), () => {
-    const { children } = JSON.parse(app.read(".logos/system.json"));
-    for (const { pid } of children) {
-      try {
-        if (!fs.readFileSync(`/proc/${pid}/cmdline`, "utf8").includes("session:s")) continue;
-        process.kill(pid, "SIGKILL");
-        harnessDeaths += 1;
-      } catch {
-        // It has already gone.
-      }
+    const pid = app.pidOf("session:s");
+    try {
+      process.kill(pid, "SIGKILL");
+      harnessDeaths += 1;
+    } catch {
+      // It has already gone.
     }
   });
   const report = await logos
@@ -90,7 +87,7 @@ test("it does so too when it is killed after each change that it makes", async (
   expect(picture(app.path("tree"))).toEqual(before);
   expect(report.undone).toHaveLength(edits.length);
   expect(app.read("armed").split("\n").length).toBeGreaterThan(20);
-  if (process.platform === "linux") expect(harnessDeaths).toBeGreaterThan(edits.length);
+  expect(harnessDeaths).toBeGreaterThan(edits.length);
   await app.expectVerified();
 });
 

@@ -1,3 +1,4 @@
+import { renameSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { alive, calling, gone, kill, project, scripted } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
@@ -35,12 +36,17 @@ describe("an outward tool runs exactly once when the harness is killed", () => {
     ["after-announce", ["tool.result", "resumed"]],
   ])("%s", async ([point, order]) => {
     const { world, app } = await sender({});
-    const ended = await app.spawn(run, { env: { LOGOS_KILL_AT: point } }).done;
-    expect(ended.stderr).toContain("session:s was killed by SIGKILL");
-    expect(ended.stderr.match(/· result/g)).toHaveLength(1);
-    const types = app.entries("s").map(({ type }) => type);
+    const faults = ["--kill", `harness@${point}`, "--allow-outward"];
+    // A check that fails keeps the home, and with it the transcript.
+    app.write("keep.mjs", "export default () => false");
+    const ended = await app.logos("drill", "Send it", ...faults, "--check", "keep.mjs", "--json");
+    const { home, sessions, violations } = JSON.parse(ended.stdout);
+    renameSync(home, app.home);
+    expect(violations).toEqual(["The check of the world returned false."]);
+    expect(sessions).toMatchObject([{ text: "Sent.", calls: [{ result: "send done" }] }]);
+    expect(world.runs).toHaveLength(1);
+    const types = app.entries("drill-1").map(({ type }) => type);
     expect(types.filter((type) => order.includes(type))).toEqual(order);
-    await expectSentOnce(app, world, ended);
   });
 });
 

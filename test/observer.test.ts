@@ -1,9 +1,8 @@
-import { fork } from "node:child_process";
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import fc from "fast-check";
-import { expect, onTestFinished, test } from "vitest";
-import { expectFailure, kill, project, root, scripted } from "./support/project.ts";
+import { expect, test } from "vitest";
+import { expectFailure, kill, loneNode, project, scripted } from "./support/project.ts";
 import { guest, member, rowOf, tableOf } from "./support/raw-node.ts";
 
 const recorded = (app, name = "observer") =>
@@ -18,9 +17,7 @@ async function system(config = {}) {
 
 test("two observers record one sequence over 30 rounds of churn among 50 providers", async () => {
   const { app } = await system();
-  const second = fork(join(root, "dist/runtime/entry/child.js"), { detached: true, execArgv: [] });
-  onTestFinished(() => second.kill("SIGKILL"));
-  second.send({ kind: "observer", name: "second", replacement: false, home: app.home });
+  loneNode({ kind: "observer", name: "second", replacement: false, home: app.home });
   await expect.poll(() => rowOf(app, "second")).toBeDefined();
 
   const witness = await guest(app);

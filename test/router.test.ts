@@ -1,10 +1,8 @@
-import { fork } from "node:child_process";
 import { once } from "node:events";
 import { statSync } from "node:fs";
 import { createServer } from "node:net";
-import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { fixture, Project, root } from "./support/project.ts";
+import { fixture, Project } from "./support/project.ts";
 import {
   echoer,
   guest,
@@ -188,11 +186,9 @@ test("calls go through the router when an advertised endpoint does not answer", 
 });
 
 test("a router exits when no resident is left, and an observer is not one", async () => {
-  const router = fork(join(root, "dist/runtime/entry/child.js"), { detached: true, execArgv: [] });
-  onTestFinished(() => router.kill("SIGKILL"));
+  const router = loneNode({ kind: "router", token: "secret", generation: 1 });
   const states = [];
-  router.on("message", ({ logos }) => states.push(logos));
-  router.send({ kind: "router", token: "secret", generation: 1 });
+  router.on("message", (report) => states.push(report));
   await expect.poll(() => states.at(-1)?.url).toBeDefined();
   const [resident, observer] = await Promise.all(
     ["harness", "observer"].map(async (role) => {

@@ -82,6 +82,7 @@ export class ModelService implements Service {
     if (fold.open.get(id)?.type !== "model.request") {
       throw new LogosError("invalid_arguments", `Session "${session}" has no such model call.`);
     }
+    if (this.#reach) await this.#reach({ point: "before-model", call: id, session });
     signal.throwIfAborted();
 
     const attempts = createActor(attemptsMachine, {

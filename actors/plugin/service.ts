@@ -173,7 +173,9 @@ class PluginService implements Service {
     const { request, signal } = asked;
     if (!this.#recovered) await this.#until(() => this.#recovered, signal);
     if (request.name === systemCalls.undo) {
-      return { result: await this.#undoDesk.answer(request.id, request.args as UndoArgs) };
+      const result = await this.#undoDesk.answer(request.id, request.args as UndoArgs);
+      this.#noteWork();
+      return { result };
     }
     if (this.#runner.remembers(request.id)) return this.#runner.recall(request);
     const tool = this.#admit(request);

@@ -8,10 +8,11 @@ import { defaultHome, Home } from "../../supervision/home.ts";
 import type { ProcessRow } from "../../supervision/roster.ts";
 import { Client } from "../client.ts";
 import { readConfig } from "../config-file.ts";
+import { copyExample } from "../examples.ts";
 import { ClientSession } from "../session.ts";
 import { audit } from "./demo-audit.ts";
 import { entryReader } from "./entry-text.ts";
-import { copyExample, liveModels } from "./init.ts";
+import { liveModels } from "./init.ts";
 import { oneLine, print } from "./output.ts";
 
 const session = "demo";

@@ -1,7 +1,9 @@
 #!/usr/bin/env node
 import { createRequire } from "node:module";
 import { Command, CommanderError } from "commander";
+import { points } from "../../actors/points.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { targets } from "../../supervision/drills/fault.ts";
 import { tell } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 
@@ -22,6 +24,7 @@ const command = (usage: string, summary: string): Command =>
 const printing = (usage: string, summary: string): Command =>
   command(usage, summary).option("--json", "print JSON");
 const all = <Own>(own: Own): Own & CommonOptions => ({ ...program.opts<CommonOptions>(), ...own });
+const gather = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
 // Each command loads its own code, so that none pays for the libraries of another.
 const turns = () => import("./turns.ts");
@@ -82,6 +85,21 @@ printing("swap <name> [file]", "replace a plugin's code, keeping its state and i
 printing("unmount <name>", "remove a plugin, and reverse what mounting it did")
   .option("--force", "remove it even if something cannot be reversed")
   .action(async (name, own) => (await assembly()).unmount(name, all(own)));
+printing("drill [prompts...]", "kill and freeze a system as it works, and check that it recovers")
+  .option("--list", "list the named drills, which run as `logos drill NAME`")
+  .option("--kill <fault>", "TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]; may be repeated", gather)
+  .option("--freeze <fault>", "the same, with SIGSTOP", gather)
+  .option("--random <n>", "make this many random faults, in as many sessions as that takes")
+  .option("--seed <n>", "for --random (default: a new one)")
+  .option("--sessions <n>", "how many run at once (default: 1)")
+  .option("--script <file>", "stand in for the model with this script")
+  .option("--check <file>", "your own check of the world: a function that throws if it is wrong")
+  .option("--allow-outward", "run outward tools, and approve every call that asks")
+  .addHelpText(
+    "after",
+    `\nTargets: ${targets.join(", ")}, or a plugin\nPoints: ${points.join(", ")}`,
+  )
+  .action(async (prompts, own) => (await import("./drill.ts")).drill(prompts, all(own)));
 printing("sessions", "list the sessions").action(async (own) =>
   (await transcripts()).sessions(all(own)),
 );

@@ -41,19 +41,21 @@ export function hanging(text: string, columns: number): string {
 }
 
 export function printTable(rows: (string | number)[][]): void {
+  for (const line of tableLines(rows)) print(line);
+}
+
+export function tableLines(rows: (string | number)[][]): string[] {
   const widths: number[] = [];
   for (const row of rows) {
     for (const [i, cell] of row.entries())
       widths[i] = Math.max(widths[i] ?? 0, String(cell).length);
   }
-  for (const row of rows) {
-    print(
-      row
-        .map((cell, i) => String(cell).padEnd(widths[i] ?? 0))
-        .join("  ")
-        .trimEnd(),
-    );
-  }
+  return rows.map((row) =>
+    row
+      .map((cell, i) => String(cell).padEnd(widths[i] ?? 0))
+      .join("  ")
+      .trimEnd(),
+  );
 }
 
 export function counted(n: number, one: string, many = `${one}s`): string {

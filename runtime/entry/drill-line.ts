@@ -1,10 +1,11 @@
-import type { Moment, Reach } from "../../actors/points.ts";
+import type { Reach } from "../../actors/points.ts";
 import type { Address } from "../../protocol/router-bus.ts";
+import type { Arrival } from "../../supervision/drills/fault.ts";
 import { Line } from "../../supervision/os/line.ts";
 
 /** Tells a drill of each point that this process reaches, and waits there until it is let go. */
 export async function reachFor(drill: Address): Promise<Reach> {
-  const line = await Line.dial<number, Moment & { n: number }>(drill);
+  const line = await Line.dial<number, Arrival>(drill);
   if (!line) return undefined;
   const waiting = new Map<number, () => void>();
   let count = 0;
@@ -22,6 +23,6 @@ export async function reachFor(drill: Address): Promise<Reach> {
       if (closed) return resolve();
       count += 1;
       waiting.set(count, resolve);
-      line.say({ ...moment, n: count });
+      line.say({ ...moment, n: count, pid: process.pid });
     });
 }

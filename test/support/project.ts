@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { fork, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -74,6 +74,13 @@ export class Project {
 
   async row(id) {
     return (await this.json("ps")).find((row) => row.id === id);
+  }
+
+  /** As the home's record has it, which asks nothing of the supervisor. */
+  pidOf(id) {
+    const { supervisor, children } = JSON.parse(this.read(".logos/system.json"));
+    if (id === "supervisor") return supervisor.pid;
+    return children.find(({ tasks }) => tasks.some((task) => task.id === id))?.pid;
   }
 
   async kill(id) {
@@ -155,6 +162,13 @@ export function pluginText(body) {
 
 export function calling(name, args = {}) {
   return { calls: [{ name, args }] };
+}
+
+/** One of Logos's own nodes, with no supervisor. Its reports are the process's messages. */
+export function loneNode(brief) {
+  const child = fork(fixture("task.mjs"), [JSON.stringify(brief)], { execArgv: [] });
+  onTestFinished(() => child.kill("SIGKILL"));
+  return child;
 }
 
 export function alive(pid) {

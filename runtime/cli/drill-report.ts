@@ -1,0 +1,43 @@
+import type { DrillReport } from "../drill/report.ts";
+import { counted, hanging, print, tableLines } from "./output.ts";
+
+const maxViolationsShown = 20;
+
+export function printFaults({ faults, replay }: DrillReport): void {
+  if (faults.length === 0) return;
+  const time = (ms: number | null): string => (ms === null ? "-" : `${ms} ms`);
+  const [head = "", ...lines] = tableLines([
+    ["FAULT", "STRUCK", "DETECT", "RESTORE", "WASTED", "LOST", "REDONE"],
+    ...faults.map(({ action, fault, struck, detectMs, restoreMs, wasted, lost, redone }) => [
+      `${action} ${fault}`,
+      struck.length > 3 ? counted(struck.length, "node") : struck.join(", "),
+      time(detectMs),
+      time(restoreMs),
+      wasted,
+      lost,
+      redone,
+    ]),
+  ]);
+  print(head);
+  for (const [i, fault] of faults.entries()) {
+    print(lines[i]);
+    if (fault.replay !== replay) print(hanging(`    ${fault.replay}`, 6));
+  }
+}
+
+export function printVerdict(report: DrillReport, worldChecked: boolean): void {
+  const { ok, violations, faults, sessions, replay, home } = report;
+  const calls = sessions.reduce((sum, session) => sum + session.calls.length, 0);
+  const work = `${counted(sessions.length, "session")} and ${counted(calls, "tool call")}`;
+  const verdict = ok ? "Passed" : `FAILED, with ${counted(violations.length, "violation")}`;
+  print(`\n${verdict}: ${counted(faults.length, "fault")} in ${work}.`);
+  for (const text of violations.slice(0, maxViolationsShown)) print(hanging(`  - ${text}`, 4));
+  if (violations.length > maxViolationsShown) print("  The rest are in --json.");
+  if (!worldChecked && faults.some(({ redone }) => redone > 0)) {
+    print("Some calls ran again. To see that this did no harm outside Logos, add --check FILE.");
+  }
+  print(hanging(`To run it again: ${replay}`, 2));
+  if (!home) return;
+  const [{ id = "ID" } = {}] = sessions;
+  print(`Its home is kept. Try \`logos ${ok ? "undo" : "log"} ${id} --home ${home}\`.`);
+}

@@ -1,0 +1,48 @@
+import type { ErrorCode } from "../../protocol/errors.ts";
+import type { PluginBody } from "../../store/plugin-entries.ts";
+import { PluginFold } from "../../store/plugin-fold.ts";
+import type { SessionBody } from "../../store/session-entries.ts";
+import { sessionStream, type Transcript } from "../../store/transcript.ts";
+import { entriesOf } from "../../supervision/drills/audit.ts";
+import type { Tally } from "../../supervision/drills/tally.ts";
+import type { DrilledSession } from "./report.ts";
+
+/** Errors that the tool did not choose to give. */
+const losses: ErrorCode[] = ["outcome_unknown", "timeout", "provider_failed", "missing_need"];
+
+/** Reads a session's calls, and counts those that were lost. */
+export async function callsOf(
+  transcript: Transcript,
+  session: string,
+  tally: Tally,
+): Promise<DrilledSession["calls"]> {
+  const stream = sessionStream(session);
+  if (!(await transcript.has(stream))) return [];
+  const calls = new Map<string, DrilledSession["calls"][number]>();
+  for (const entry of await entriesOf<SessionBody>(transcript, stream)) {
+    if (entry.type === "tool.call") calls.set(entry.call, { tool: entry.name, args: entry.args });
+    const call = entry.type === "tool.result" && calls.get(entry.call);
+    if (!call) continue;
+    if ("result" in entry) call.result = entry.result;
+    else call.error = entry.error;
+    if (call.error && losses.includes(call.error.code)) tally.lose(entry.call, entry.at);
+  }
+  return [...calls.values()];
+}
+
+export async function withMountEffects(transcript: Transcript): Promise<string[]> {
+  const names: string[] = [];
+  for (const name of await transcript.list("plugin")) {
+    if ((await new PluginFold(name).catchUp(transcript)).mountEffects.size > 0) names.push(name);
+  }
+  return names;
+}
+
+/** Whether the home holds the only way to take back something that was done to the world. */
+export async function holdsInverses(transcript: Transcript): Promise<boolean> {
+  for (const name of await transcript.list("plugin")) {
+    const entries = await entriesOf<PluginBody>(transcript, { kind: "plugin", name });
+    if (entries.some((entry) => "keys" in entry || "receipt" in entry)) return true;
+  }
+  return (await withMountEffects(transcript)).length > 0;
+}

@@ -1,0 +1,56 @@
+import type { Point } from "../../actors/points.ts";
+import type { Catalog } from "../../protocol/catalog.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import type { Fault } from "../../supervision/drills/fault.ts";
+import type { Settings } from "../config.ts";
+
+/** With the kill of each tool, these use each point and each kind of process that has work. */
+const usualKills: [target: string, point: Point][] = [
+  ["supervisor", "before-model"],
+  ["model", "during-model"],
+  ["router", "before-tool"],
+  ["harness", "before-reply"],
+  ["harness", "after-return"],
+  ["harness", "after-append"],
+  ["harness", "after-announce"],
+];
+
+/** What a drill does when it is given no faults. */
+export function usualFaults(catalog: Catalog): Fault[] {
+  const kill = { action: "kill", nth: 1, optional: true } as const;
+  const tools = catalog.tools().map(({ name: tool }): Fault => {
+    // A Python or Go plugin has no points of its own. This makes its call run again all the same.
+    return catalog.route(tool)?.stream
+      ? { ...kill, tool, targets: ["tool"], point: "during-tool" }
+      : { ...kill, tool, targets: ["tool", "harness"], point: "after-return" };
+  });
+  return [
+    ...tools,
+    ...usualKills.map(([target, point]) => ({ ...kill, targets: [target], point })),
+  ];
+}
+
+export function checkTools(faults: Fault[], catalog: Catalog): void {
+  const unknown = faults.find(({ tool }) => tool && !catalog.route(tool))?.tool;
+  if (unknown) throw new LogosError("bad_usage", catalog.missing(unknown).message);
+}
+
+/** The limits on deaths are there to catch a crash loop, which a drill's own faults are not. */
+export function withRoomFor(faults: number, settings: Settings): Settings {
+  const { limits, supervision, plugins } = settings;
+  const roomy = Object.entries(plugins).map(([name, plugin]) => {
+    const own = "maxRestarts" in plugin ? plugin.maxRestarts : undefined;
+    return [name, own === undefined ? plugin : { ...plugin, maxRestarts: own + faults }];
+  });
+  return {
+    ...settings,
+    plugins: Object.fromEntries(roomy),
+    supervision: { ...supervision, maxRestarts: supervision.maxRestarts + faults },
+    limits: { ...limits, resumes: limits.resumes + faults, callDeaths: limits.callDeaths + faults },
+  };
+}
+
+export function longestHungMs({ supervision, plugins }: Settings): number {
+  const own = Object.values(plugins).map((plugin) => ("hungMs" in plugin && plugin.hungMs) || 0);
+  return Math.max(supervision.hungMs, ...own);
+}

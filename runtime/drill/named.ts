@@ -1,0 +1,59 @@
+import assert from "node:assert/strict";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { LogosError } from "../../protocol/errors.ts";
+import { copyExample } from "../examples.ts";
+import { planDrill } from "./options.ts";
+import type { DrilledSession, DrillReport } from "./report.ts";
+import { type Onlooker, runDrill } from "./run.ts";
+import { type DrillName, type Scenario, scenarios } from "./scenarios.ts";
+
+export function isDrillName(name: string): name is DrillName {
+  return Object.hasOwn(scenarios, name);
+}
+
+/** In a folder of its own, which is all the world that its tools touch. */
+export async function runNamed(name: string, onlooker: Onlooker): Promise<DrillReport> {
+  if (!isDrillName(name)) {
+    const known = Object.keys(scenarios).join(", ");
+    throw new LogosError("bad_usage", `There is no drill of that name. They are: ${known}.`);
+  }
+  const scenario: Scenario = scenarios[name];
+  const folder = mkdtempSync(join(tmpdir(), "logos-world-"));
+  let report: DrillReport | undefined;
+  try {
+    copyExample("drills", folder);
+    const plan = await planDrill({
+      config: join(folder, "logos.json"),
+      check: join(folder, "check.ts"),
+      prompt: scenario.prompts,
+      allowOutward: true,
+    });
+    report = await runDrill(
+      {
+        ...plan,
+        ...scenario,
+        beforeTurn: async (client, turn) => scenario.beforeTurn?.(client, turn, folder),
+        check(drilled) {
+          expectNoLoss(drilled.sessions);
+          return plan.check?.(drilled);
+        },
+        replay: () => `logos drill ${name}`,
+      },
+      onlooker,
+    );
+    if (!report.ok) return report;
+    const { home, ...rest } = report;
+    if (home) rmSync(home, { recursive: true });
+    return rest;
+  } finally {
+    if (report?.ok !== false) rmSync(folder, { recursive: true, force: true });
+  }
+}
+
+/** No scenario kills an outward tool, and so none has an excuse for a failed call. */
+function expectNoLoss(sessions: DrilledSession[]): void {
+  const calls = sessions.flatMap((session) => session.calls);
+  for (const { tool, error } of calls) assert(!error, `${tool} failed: ${error?.message}`);
+}

@@ -1,0 +1,205 @@
+import { randomBytes } from "node:crypto";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import type { Snapshot } from "../../protocol/messages.ts";
+import { systemCalls } from "../../protocol/names.ts";
+import { untilAborted } from "../../protocol/stop.ts";
+import { SqliteTranscript } from "../../store/sqlite.ts";
+import { storing } from "../../store/storage-error.ts";
+import type { Transcript } from "../../store/transcript.ts";
+import { audit } from "../../supervision/drills/audit.ts";
+import { type Arrival, type Fault, spell } from "../../supervision/drills/fault.ts";
+import type { Drawn } from "../../supervision/drills/random-faults.ts";
+import { Saboteur } from "../../supervision/drills/saboteur.ts";
+import { Schedule } from "../../supervision/drills/schedule.ts";
+import type { Strike } from "../../supervision/drills/tally.ts";
+import { processesIn } from "../../supervision/drills/victims.ts";
+import { Home } from "../../supervision/home.ts";
+import { Line } from "../../supervision/os/line.ts";
+import { isAlive } from "../../supervision/os/process-id.ts";
+import { shutDown } from "../../supervision/shut-down.ts";
+import { Client } from "../client.ts";
+import type { Settings } from "../config.ts";
+import { callsOf, holdsInverses, withMountEffects } from "./evidence.ts";
+import { checkTools, longestHungMs, usualFaults, withRoomFor } from "./faults.ts";
+import type { DrillCheck, DrilledSession, DrillReport, FaultReport } from "./report.ts";
+import { type Work, Workload } from "./workload.ts";
+
+export interface DrillPlan extends Work {
+  settings: Settings;
+  /** If this is not given, the usual ones are made. */
+  faults?: Fault[];
+  drawn: Drawn[];
+  apartMs: number;
+  check?: DrillCheck;
+  /** The command for one fault, or for the whole drill. */
+  replay(fault?: Fault): string;
+}
+
+export interface Onlooker {
+  signal?: AbortSignal;
+  /** Its costs may still grow. */
+  onFault?(fault: FaultReport): void;
+  onWarning?(warning: string): void;
+}
+
+type Findings = Pick<DrillReport, "sessions" | "violations"> & {
+  strikes: Strike[];
+  table: Snapshot;
+};
+
+/** The most of the usual faults that can fall on one call, or on one turn between its results. */
+const roomForUsualFaults = 8;
+
+export async function runDrill(plan: DrillPlan, onlooker: Onlooker): Promise<DrillReport> {
+  const made = storing(tmpdir(), () => mkdtempSync(join(tmpdir(), "logos-drill-")));
+  const drill = new Drill(plan, onlooker, new Home(made));
+  const keepIfNeeded = async (): Promise<string | undefined> => {
+    if (await holdsInverses(drill.transcript)) return made;
+    rmSync(made, { recursive: true, force: true });
+    return undefined;
+  };
+  const { sessions, violations, strikes, table } = await drill.run().catch(async (error) => {
+    if (await keepIfNeeded()) onlooker.onWarning?.(`Its anchors are kept in ${made}.`);
+    throw error;
+  });
+  violations.push(...(await audit(drill.transcript, table)));
+  const ok = violations.length === 0;
+  const faults = strikes.map((strike) => reportOf(strike, plan));
+  const home = ok ? await keepIfNeeded() : made;
+  return { ok, violations, faults, sessions, replay: plan.replay(), ...(home && { home }) };
+}
+
+function reportOf(strike: Strike, { replay }: DrillPlan): FaultReport {
+  const { fault, struck, wasted, lost, redone } = strike;
+  const tenths = (ms?: number): number | null => (ms === undefined ? null : +ms.toFixed(1));
+  const times = { detectMs: tenths(strike.detectMs), restoreMs: tenths(strike.restoreMs) };
+  const costs = { wasted, lost, redone };
+  const { action } = fault;
+  return { action, fault: spell(fault), struck, ...times, ...costs, replay: replay(fault) };
+}
+
+/** The life of one drilled system, from its start to the check that nothing of it is left. */
+class Drill {
+  readonly transcript: Transcript;
+  readonly #plan: DrillPlan;
+  readonly #onlooker: Onlooker;
+  readonly #home: Home;
+  readonly #ended = new AbortController();
+  #saboteur: Saboteur | undefined;
+
+  constructor(plan: DrillPlan, onlooker: Onlooker, home: Home) {
+    this.#plan = plan;
+    this.#onlooker = onlooker;
+    this.#home = home;
+    this.transcript = new SqliteTranscript(home.path);
+  }
+
+  async run(): Promise<Findings> {
+    const { settings, faults, drawn, allowOutward } = this.#plan;
+    const token = randomBytes(32).toString("hex");
+    const listener = await Line.listen<Arrival, number>(token, (line) => {
+      line.hear = (arrival) =>
+        this.#saboteur ? this.#saboteur.hear(arrival, line) : line.say(arrival.n);
+    });
+    const drilled: Settings = {
+      ...withRoomFor((faults?.length ?? roomForUsualFaults) + drawn.length, settings),
+      drill: { url: listener.url, token, outward: allowOutward },
+    };
+    try {
+      // Held as `logos up` holds it, so that a supervisor which is killed is replaced.
+      return await this.#attend(
+        await Client.open({ home: this.#home, hold: "up", settings: () => drilled }),
+      );
+    } finally {
+      await listener.close();
+    }
+  }
+
+  async #attend(client: Client): Promise<Findings> {
+    const { signal = new AbortController().signal } = this.#onlooker;
+    let findings: Findings | undefined;
+    try {
+      findings = await untilAborted(this.#work(client), signal);
+      return findings;
+    } finally {
+      this.#ended.abort();
+      await this.#saboteur?.stop();
+      await this.#reverseMounts(client);
+      const last = processesIn(this.#home.record());
+      await client.close();
+      await shutDown(this.#home);
+      for (const { pid } of last.filter(isAlive)) {
+        findings?.violations.push(`Process ${pid} outlived the system.`);
+      }
+    }
+  }
+
+  async #work(client: Client): Promise<Findings> {
+    const plan = this.#plan;
+    const { bus, caller } = client;
+    const { catalog } = caller;
+    const broken = (await client.processes()).find(({ failure }) => failure);
+    if (broken) throw new LogosError("bad_config", `"${broken.id}" has failed: ${broken.failure}`);
+    for (const warning of client.joined.warnings) this.#onlooker.onWarning?.(warning);
+    const listed = plan.faults ?? usualFaults(catalog);
+    checkTools(listed, catalog);
+
+    const schedule = new Schedule(listed, plan.drawn);
+    const workload = new Workload(client, plan);
+    const saboteur = new Saboteur(
+      { home: this.#home, bus, catalog, isDone: (node) => workload.isDone(node) },
+      schedule,
+      { hungMs: longestHungMs(plan.settings), apartMs: plan.apartMs },
+      (strike) => this.#onlooker.onFault?.(reportOf(strike, plan)),
+    );
+    this.#saboteur = saboteur;
+    await workload.run(() => schedule.randomLeft > 0, this.#ended.signal);
+    await saboteur.settled();
+    await saboteur.stop();
+    const table = bus.table.snapshot();
+
+    const { tally } = saboteur;
+    const sessions: DrilledSession[] = [];
+    for (const [id, text] of workload.answers) {
+      sessions.push({ id, text, calls: await callsOf(this.transcript, id, tally) });
+    }
+    const violations = [
+      ...workload.violations,
+      ...tally.strikes.flatMap(({ fault, violation }) =>
+        violation ? [`After the ${fault.action} of ${spell(fault)}: ${violation}`] : [],
+      ),
+      ...tally.violations,
+      ...schedule.missed.map(
+        (fault) => `The ${fault.action} of ${spell(fault)} was never made: no call got there.`,
+      ),
+      ...(await this.#checkWorld(client, sessions)),
+    ];
+    return { sessions, violations, strikes: tally.strikes, table };
+  }
+
+  async #checkWorld(client: Client, sessions: DrilledSession[]): Promise<string[]> {
+    try {
+      const verdict = await this.#plan.check?.({
+        sessions: structuredClone(sessions),
+        folder: this.#plan.settings.folder,
+        call: async <Result>(name: string, args = {}, { session }: { session?: string } = {}) =>
+          (await client.call(name, args, { session })) as Result,
+      });
+      return verdict === false ? ["The check of the world returned false."] : [];
+    } catch (error) {
+      return [`The check of the world failed: ${messageOf(error)}`];
+    }
+  }
+
+  /** No later start on this home will do it. */
+  async #reverseMounts(client: Client): Promise<void> {
+    for (const name of await withMountEffects(this.transcript).catch(() => [])) {
+      await client.assemble(systemCalls.unmount, { name }).catch((error) => {
+        if (!hasCode(error, "unknown_plugin")) this.#onlooker.onWarning?.(messageOf(error));
+      });
+    }
+  }
+}

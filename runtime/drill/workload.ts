@@ -1,0 +1,85 @@
+import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { sessionAddress } from "../../protocol/names.ts";
+import type { Client } from "../client.ts";
+import { ClientSession } from "../session.ts";
+
+export interface Work {
+  /** The turns of each session. */
+  prompts: string[];
+  sessions: number;
+  atOnce: number;
+  allowOutward: boolean;
+  /** What it throws ends the session, as a violation. */
+  beforeTurn?(client: Client, turn: number): Promise<void>;
+}
+
+export const drillSession = (index: number): string => `drill-${index + 1}`;
+
+/** The sessions that a drill's faults interrupt. */
+export class Workload {
+  /** The last answer of each session that has begun. */
+  readonly answers = new Map<string, string>();
+  readonly violations: string[] = [];
+  readonly #client: Client;
+  readonly #work: Work;
+  readonly #running = new Set<string>();
+
+  constructor(client: Client, work: Work) {
+    this.#client = client;
+    this.#work = work;
+  }
+
+  isDone(node: string): boolean {
+    return node.startsWith(sessionAddress("")) && !this.#running.has(node);
+  }
+
+  /** It goes on to further sessions for as long as `wantsMore`, unless one has failed. */
+  async run(wantsMore: () => boolean, signal: AbortSignal): Promise<void> {
+    const { sessions, atOnce } = this.#work;
+    const more = (): boolean =>
+      this.answers.size < sessions || (this.violations.length === 0 && wantsMore());
+    const lane = async (): Promise<void> => {
+      while (!signal.aborted && more())
+        await this.#session(drillSession(this.answers.size), signal);
+    };
+    await Promise.all(Array.from({ length: atOnce }, lane));
+  }
+
+  async #session(id: string, signal: AbortSignal): Promise<void> {
+    this.answers.set(id, "");
+    this.#running.add(sessionAddress(id));
+    const session = new ClientSession(this.#client, id);
+    try {
+      for (const [turn, prompt] of this.#work.prompts.entries()) {
+        await this.#work.beforeTurn?.(this.#client, turn);
+        signal.throwIfAborted();
+        this.answers.set(id, await this.#turn(session, prompt));
+      }
+    } catch (error) {
+      if (hasCode(error, "bad_usage", "bad_config")) throw error;
+      this.violations.push(`Session ${id} did not finish: ${messageOf(error)}`);
+    } finally {
+      this.#running.delete(sessionAddress(id));
+    }
+  }
+
+  async #turn(session: ClientSession, prompt: string): Promise<string> {
+    let turn = session.prompt(prompt);
+    for (;;) {
+      try {
+        return (await turn).text;
+      } catch (error) {
+        if (!hasCode(error, "approval_required")) throw error;
+      }
+      if (!this.#work.allowOutward) throw this.#refusal((await session.pending())[0]?.tool ?? "");
+      turn = session.decide({ seq: "all", approved: true });
+    }
+  }
+
+  #refusal(tool: string): LogosError {
+    const outward = this.#client.caller.catalog.route(tool)?.effect === "outward";
+    const why = outward ? "is outward, so it cannot be taken back" : "needs approval";
+    const advice = "Point it at something harmless, and add --allow-outward.";
+    return new LogosError("bad_usage", `The drill stopped before ${tool}, which ${why}. ${advice}`);
+  }
+}

@@ -1,0 +1,29 @@
+import { runNamed } from "./drill/named.ts";
+import { type DrillOptions, planDrill } from "./drill/options.ts";
+import type { DrillReport } from "./drill/report.ts";
+import { runDrill } from "./drill/run.ts";
+import type { DrillName } from "./drill/scenarios.ts";
+
+export type { DrillOptions } from "./drill/options.ts";
+export type { DrillCheck, DrillReport } from "./drill/report.ts";
+
+/**
+ * Runs a drill, as `logos drill` does: one of the named ones, or your own. A violation is in the
+ * report. It rejects only if the drill could not be run.
+ *
+ * @example
+ * const report = await drill({ prompt: "Book the invoices.", kill: "tool@during-tool:book" });
+ * expect(report.violations).toEqual([]);
+ */
+export async function drill(options: DrillOptions | DrillName): Promise<DrillReport> {
+  const onWarning = (warning: string): void => process.emitWarning(warning, "LogosWarning");
+  if (typeof options === "string") return runNamed(options, { onWarning });
+  const plan = await planDrill(options);
+  const { signal, onFault } = options;
+  return runDrill(plan, {
+    signal,
+    onWarning,
+    // What a user's callback throws is the program's to handle, and must not unwind the drill.
+    onFault: (fault) => queueMicrotask(() => onFault?.(fault)),
+  });
+}

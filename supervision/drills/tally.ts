@@ -1,0 +1,57 @@
+import type { Effect } from "../../protocol/messages.ts";
+import type { Arrival, Fault } from "./fault.ts";
+import type { Recovery } from "./recovery.ts";
+
+/** A fault that was made, and what it cost. */
+export interface Strike extends Recovery {
+  fault: Fault;
+  /** The ids of the nodes that were struck. */
+  struck: string[];
+  pids: number[];
+  at: number;
+  wasted: number;
+  lost: number;
+  redone: number;
+}
+
+/** Counts runs as the drill lets them begin, so it owes nothing to what Logos has recorded. */
+export class Tally {
+  readonly strikes: Strike[] = [];
+  readonly violations: string[] = [];
+  readonly #runs = new Map<string, { pid: number; answered?: true }>();
+  readonly #effectOf: (tool: string) => Effect | undefined;
+
+  constructor(effectOf: (tool: string) => Effect | undefined) {
+    this.#effectOf = effectOf;
+  }
+
+  arrived({ point, call }: Arrival): void {
+    const run = point === "before-reply" && this.#runs.get(call);
+    if (run) run.answered = true;
+  }
+
+  wentOn({ point, call, pid, tool, session }: Arrival): void {
+    if (point !== "before-tool" && point !== "before-model") return;
+    const earlier = this.#runs.get(call);
+    if (earlier) this.#charge(tool ? "redone" : "wasted", call, Date.now());
+    this.#runs.set(call, { pid });
+    if (!earlier || !tool) return;
+    const effect = this.#effectOf(tool);
+    if (effect === "outward" || (effect !== "read" && earlier.answered)) {
+      const when = earlier.answered ? ", after it had been answered" : "";
+      this.violations.push(`A call to ${tool} (${effect}) in session ${session} ran again${when}.`);
+    }
+  }
+
+  lose(call: string, at: number): void {
+    this.#charge("lost", call, at);
+  }
+
+  /** To the fault that struck the process which was running the call, or else to the latest. */
+  #charge(cost: "wasted" | "lost" | "redone", call: string, at: number): void {
+    const { pid = 0 } = this.#runs.get(call) ?? {};
+    const before = this.strikes.filter((strike) => strike.at <= at);
+    const strike = before.findLast(({ pids }) => pids.includes(pid)) ?? before.at(-1);
+    if (strike) strike[cost] += 1;
+  }
+}

@@ -1,0 +1,51 @@
+import type { Moment } from "../../actors/points.ts";
+import type { Catalog } from "../../protocol/catalog.ts";
+import { sessionAddress, systemNodes } from "../../protocol/names.ts";
+import type { SystemRecord } from "../home.ts";
+import { isAlive, type ProcessId, signal } from "../os/process-id.ts";
+import type { Action } from "./fault.ts";
+
+/** A process, and the nodes that live in it. A spare has none. */
+export type Victim = ProcessId & { nodes: string[] };
+
+export function processesIn(record: SystemRecord | undefined): Victim[] {
+  if (!record) return [];
+  const children = record.children.map(({ pid, start, tasks }) => ({
+    pid,
+    start,
+    nodes: tasks.map(({ id }) => id),
+  }));
+  return [{ ...record.supervisor, nodes: [systemNodes.supervisor] }, ...children].filter(isAlive);
+}
+
+/** Undefined while one of the targets has no process. */
+export function victimsOf(
+  targets: string[],
+  { session = "", tool = "" }: Moment,
+  living: Victim[],
+  catalog: Catalog,
+): Victim[] | undefined {
+  if (targets.includes("all")) return living.length > 0 ? living : undefined;
+  const roles = new Map([
+    ["tool", catalog.route(tool)?.node],
+    ["harness", sessionAddress(session)],
+  ]);
+  const found = targets.map((target) =>
+    living.find(({ nodes }) =>
+      target === "spare" ? nodes.length === 0 : nodes.includes(roles.get(target) ?? target),
+    ),
+  );
+  return found.every((victim) => victim !== undefined) ? [...new Set(found)] : undefined;
+}
+
+/** All are stopped before any is killed, so that none can react to another's death. */
+export function strike(action: Action, victims: Victim[]): void {
+  if (action === "freeze" || victims.length > 1)
+    for (const { pid } of victims) signal(pid, "SIGSTOP");
+  if (action === "kill") for (const { pid } of victims) signal(pid, "SIGKILL");
+}
+
+/** The supervisor last, or it would find its children frozen. */
+export function thaw(victims: Victim[]): void {
+  for (const { pid } of victims.toReversed().filter(isAlive)) signal(pid, "SIGCONT");
+}

@@ -1,0 +1,94 @@
+import { expect, test } from "vitest";
+import { has, languages, peerIn } from "./support/languages.ts";
+import { alive, gone, obedient, obey, project } from "./support/project.ts";
+import { failure, unruly } from "./support/unruly.ts";
+import { startWorld } from "./support/world.ts";
+
+const hungMs = 1000;
+const supervision = { hungMs };
+
+test.for(languages)(
+  "a frozen %s plugin is replaced, and its call is answered",
+  async (language, t) => {
+    if (!has[language]) t.skip();
+    const world = await startWorld();
+    const app = project({ plugins: { peer: peerIn(language, world) }, supervision });
+    const logos = await app.start();
+    const call = logos.call("put", { hold: true });
+    const { pid, key } = await world.run(1);
+    process.kill(pid, "SIGSTOP");
+    const again = await world.run(2);
+    expect(alive(pid)).toBe(false);
+    expect(again.key).toBe(key);
+    again.release();
+    expect(await call).toBe("put done");
+    expect((await app.logos("logs", "peer")).stdout).toContain("was frozen for 1 s");
+  },
+);
+
+test("a frozen harness, router, model and supervisor are each replaced during a turn", async () => {
+  const world = await startWorld();
+  const app = project({ model: obedient, plugins: { effects: world.plugin() }, supervision });
+  const logos = await app.start();
+  const victims = ["session:s", "router", "model", "supervisor"];
+  const turn = obey(logos.session("s"), ...victims.map(() => ["send", { hold: true }]));
+  for (const [n, victim] of victims.entries()) {
+    const sending = await world.run(n + 1);
+    const { pid } = await app.row(victim);
+    process.kill(pid, "SIGSTOP");
+    await gone(pid);
+    sending.release();
+  }
+  expect((await turn).results).toEqual(victims.map(() => "send done"));
+  expect(world.runs).toHaveLength(victims.length);
+});
+
+test("a tool that spins is killed, until its call is failed", async () => {
+  const app = project({ plugins: { a: unruly("a", { hungMs }) }, limits: { callDeaths: 3 } });
+  const logos = await app.start();
+  const pid = await logos.call("a_pid");
+  expect((await failure(logos.call("a_spin"))).code).toBe("provider_failed");
+  expect(await logos.call("a_pid")).not.toBe(pid);
+  expect(alive(pid)).toBe(false);
+  expect((await app.logos("logs", "a")).stdout).toContain("computed for 1 s without answering");
+});
+
+test("a slow tool is left alone, even if it blocks while it waits", async () => {
+  const app = project({ plugins: { a: unruly("a", { hungMs }), b: unruly("b", { hungMs }) } });
+  const logos = await app.start();
+  const pids = [await logos.call("a_pid"), await logos.call("b_pid")];
+  const slow = ["a_sleep", "b_block"].map((tool) => logos.call(tool, { ms: 3 * hungMs }));
+  expect(await Promise.all(slow)).toEqual(pids);
+});
+
+test("a system that slept for longer than a hang wakes with nothing replaced", async () => {
+  const world = await startWorld();
+  const app = project({ plugins: { a: unruly("a", { env: world.env }) }, supervision });
+  const logos = await app.connect();
+  const call = logos.call("a_hold");
+  const held = await world.run(1);
+  const working = async () => (await app.json("ps")).filter(({ kind }) => kind !== "spare");
+  const before = await working();
+  for (const { pid } of before) process.kill(pid, "SIGSTOP");
+  // The sleep is the fault itself.
+  await new Promise((resolve) => setTimeout(resolve, 3 * hungMs));
+  for (const { pid } of before) process.kill(pid, "SIGCONT");
+  held.release();
+  expect(await call).toBe("hold done");
+  await logos.call("a_sleep", { ms: hungMs });
+  expect(await working()).toEqual(before);
+});
+
+test("a plugin over its memory limit is replaced, and one under it is not", async () => {
+  const app = project({
+    plugins: { a: unruly("a", { memoryMb: 300 }), b: unruly("b", { memoryMb: 1000 }) },
+  });
+  const logos = await app.start();
+  const [a, b] = [await logos.call("a_pid"), await logos.call("b_pid")];
+  await logos.call("b_hog", { mb: 300 });
+  await logos.call("a_hog", { mb: 300 }).catch(() => {});
+  await gone(a);
+  expect(await logos.call("a_pid")).not.toBe(a);
+  expect(await logos.call("b_pid")).toBe(b);
+  expect((await app.logos("logs", "a")).stdout).toMatch(/used \d+ MB, over its limit of 300/);
+});

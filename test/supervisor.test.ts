@@ -1,0 +1,133 @@
+import { readdirSync, statSync } from "node:fs";
+import { describe, expect, test } from "vitest";
+import { allPeers } from "./support/languages.ts";
+import { expectFailure, kill, obedient, obey, orders, project } from "./support/project.ts";
+import { processesOf, unruly } from "./support/unruly.ts";
+import { startWorld } from "./support/world.ts";
+
+const working = async (app) =>
+  (await app.json("ps"))
+    .filter(({ kind }) => kind !== "spare" && kind !== "supervisor")
+    .map(({ id, pid }) => [id, pid])
+    .sort();
+
+test("a turn goes on with no supervisor, and the next one adopts what is running", async () => {
+  const world = await startWorld();
+  const plugins = { effects: world.plugin(), ...allPeers(world) };
+  const app = project({ model: obedient, plugins });
+  const logos = await app.connect();
+  const held = ["send", { hold: true }];
+  const turn = obey(logos.session("s"), held, ["node_put"], held);
+  const first = await world.run(1);
+  const before = await working(app);
+  await app.kill("supervisor");
+  first.release();
+  const third = await world.run(3);
+  expect(await app.row("effects")).toMatchObject({ state: "orphaned" });
+
+  expect((await app.logos("up", "--detach")).code).toBe(0);
+  expect(await working(app)).toEqual(before);
+  third.release();
+  expect((await turn).results).toEqual(["send done", "put done", "send done"]);
+  for (const language of Object.keys(allPeers(world))) {
+    const pid = await app.kill(language);
+    await logos.call(`${language}_put`);
+    expect(world.runs.at(-1).pid).not.toBe(pid);
+  }
+});
+
+test("supervisors that start at once on one home yield one, with or without survivors", async () => {
+  const app = project({ plugins: { a: unruly("a") } });
+  for (const _ of ["fresh", "after a kill"]) {
+    const ups = await Promise.all([1, 2, 3].map(() => app.logos("up", "--detach")));
+    expect(ups.map(({ code }) => code)).toEqual([0, 0, 0]);
+    expect(app.read("lives.txt")).toBe("load a\nmount a\n");
+    const listed = async () => (await app.json("ps")).map(({ pid }) => pid);
+    const unlisted = async () => {
+      const pids = await listed();
+      return processesOf(app).filter((pid) => !pids.includes(pid));
+    };
+    if (process.platform === "linux") await expect.poll(unlisted).toEqual([]);
+    await app.kill("supervisor");
+  }
+});
+
+test("`up` resumes the turns that were unfinished when everything was killed", async () => {
+  const world = await startWorld();
+  const app = project({ model: obedient, plugins: { effects: world.plugin() } });
+  await app.logos("up", "--detach");
+  const prompt = orders(["send"], ["bump", { hold: true }]);
+  const turns = ["s1", "s2"].map((id) => app.spawn(["run", prompt, "--session", id]));
+  await world.run(3);
+  await expect.poll(() => app.entries("s1", "tool.call").length).toBe(2);
+  await expect.poll(() => app.entries("s2", "tool.call").length).toBe(2);
+  for (const { child } of turns) await kill(child.pid);
+  await app.killAll();
+
+  await app.logos("up", "--detach");
+  for (const n of [4, 5]) (await world.run(n)).release();
+  for (const id of ["s1", "s2"])
+    await expect.poll(() => app.entries(id, "turn.end")).toHaveLength(1);
+  expect(world.runs.filter(({ tool }) => tool === "send")).toHaveLength(2);
+  expect(await app.json("call", "total")).toBe(2);
+});
+
+describe.runIf(process.platform === "linux")("no descendant remains", () => {
+  /** With a plugin in each language, a frozen one, a helper that ignores TERM, and a session. */
+  async function busy(args, supervision = {}) {
+    const world = await startWorld();
+    const plugins = { a: unruly("a"), frozen: unruly("frozen"), ...allPeers(world) };
+    const app = project({ model: obedient, plugins, supervision });
+    const up = app.spawn(args);
+    await up.says("stderr", "Logos is up");
+    await app.json("run", orders(["a_helper"], ["frozen_helper"]));
+    process.kill(app.pidOf("frozen"), "SIGSTOP");
+    expect(processesOf(app).length).toBeGreaterThanOrEqual(9);
+    return { app, up };
+  }
+
+  test("after `down`", async () => {
+    const { app } = await busy(["up", "--detach"]);
+    expect((await app.logos("down")).code).toBe(0);
+    expect(processesOf(app)).toEqual([]);
+  });
+
+  test("after Ctrl-C", async () => {
+    const { app, up } = await busy(["up"]);
+    up.child.kill("SIGINT");
+    expect((await up.done).code).toBe(0);
+    expect(processesOf(app)).toEqual([]);
+  });
+
+  test("after a killed supervisor and its grace period", async () => {
+    const { app } = await busy(["up", "--detach"], { orphanMs: 500 });
+    await app.kill("supervisor");
+    await expect.poll(() => processesOf(app)).toEqual([]);
+    expect(await app.json("ps")).toEqual([]);
+  });
+});
+
+test("a log keeps a plugin's output through restarts, within its bound, and can be followed", async () => {
+  const app = project({ plugins: { a: unruly("a") } });
+  const logos = await app.start();
+  const follower = app.spawn(["logs", "a", "--follow"]);
+  await logos.call("a_say", { text: "first life \u001b[2J" });
+  await follower.says("stdout", "first life");
+  await app.kill("a");
+  await logos.call("a_say", { text: "second life" });
+  await follower.says("stdout", "second life");
+  const { stdout } = await app.logos("logs", "a");
+  expect(stdout).toMatch(/^first life \\u001b\[2J\n.*killed by SIGKILL.*\nsecond life\n$/);
+
+  for (let n = 0; n < 12; n += 1) await logos.call("a_say", { text: "x", times: 400_000 });
+  await logos.call("a_say", { text: "the end" });
+  await follower.says("stdout", "the end");
+  follower.child.kill("SIGINT");
+  expect((await follower.done).code).toBe(0);
+  const sizes = readdirSync(app.path(".logos/logs")).map(
+    (file) => statSync(app.path(`.logos/logs/${file}`)).size,
+  );
+  expect(sizes.reduce((sum, size) => sum + size)).toBeLessThanOrEqual(2 * 2 ** 20);
+  expect((await app.logos("logs", "a")).stdout).toMatch(/xxx\nthe end\n$/);
+  expectFailure(await app.logos("logs", "../token"), 2, /no log of "..\/token"/);
+});
