@@ -11,9 +11,9 @@ async function spareOf(app) {
 
 test("a respawn and a cold switch each take a process that was already running", async () => {
   const world = await startWorld();
-  const app = project({ model: obedient, plugins: { a: unruly("a", { env: world.env }) } });
+  const app = project({ model: obedient, plugins: { effects: world.plugin() } });
   const logos = await app.start();
-  const turn = obey(logos.session("s"), ["a_hold"]);
+  const turn = obey(logos.session("s"), ["put", { hold: true }]);
   const { pid } = await world.run(1);
   const first = await spareOf(app);
   await kill(pid);
@@ -24,7 +24,7 @@ test("a respawn and a cold switch each take a process that was already running",
   await app.kill("session:s");
   await expect.poll(() => app.pidOf("session:s")).toBe(second);
   rerun.release();
-  expect((await turn).results).toEqual(["hold done"]);
+  expect((await turn).results).toEqual(["put done"]);
 });
 
 test("a lazy plugin has no process until it is called, and its tools are listed meanwhile", async () => {
@@ -37,7 +37,8 @@ test("a lazy plugin has no process until it is called, and its tools are listed 
 
   const logos = await app.start();
   expect((await obey(logos.session())).tools).toContain("a_pid");
-  expect(await app.row("a")).toMatchObject({ state: "dormant", provides: expect.any(Array) });
+  const provides = expect.arrayContaining(["a_pid"]);
+  expect(await app.row("a")).toMatchObject({ state: "dormant", provides });
   expect(noted(app, "load")).toEqual([]);
   const { results } = await obey(logos.session(), ["a_pid"]);
   expect(results).toEqual([String((await app.row("a")).pid)]);

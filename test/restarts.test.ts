@@ -47,7 +47,10 @@ test("a crash loop ends in `failed` with its output, fails its parked calls, and
   app.write("rotten", "");
   await kill(pid);
   const parked = await failure(logos.call("a_pid"));
-  expect(parked).toMatchObject({ code: "provider_failed", message: /the disk is rotten/ });
+  expect(parked).toMatchObject({
+    code: "provider_failed",
+    message: expect.stringMatching(/the disk is rotten/),
+  });
   expect(noted(app, "load").filter((name) => name === "a")).toHaveLength(5);
   expect(await app.row("a")).toMatchObject({ state: "failed", restarts: 4 });
   expect((await app.logos("ps")).stdout).toMatch(/the disk is rotten[\s\S]*logos restart a/);
@@ -79,7 +82,10 @@ test("a call that always kills its tool is failed, and the calls beside it are n
   for (let round = 1; round <= 4; round += 1) {
     const bystanders = [1, 2, 3].map(() => logos.call("a_sleep", { ms: 100 }));
     const poison = await failure(logos.call("a_poison"));
-    expect(poison).toMatchObject({ code: "provider_failed", message: /4 times/ });
+    expect(poison).toMatchObject({
+      code: "provider_failed",
+      message: expect.stringMatching(/4 times/),
+    });
     expect(await Promise.all(bystanders)).toHaveLength(3);
     expect(noted(app, "poison")).toHaveLength(4 * round);
   }
