@@ -44,6 +44,7 @@ export const systemCalls = {
   join: "logos:join",
   leave: "logos:leave",
   wake: "logos:wake",
+  dequeue: "logos:dequeue",
   trial: "logos:trial",
   ps: "logos:ps",
   mount: "logos:mount",

@@ -44,10 +44,13 @@ export class Launcher {
     this.#ensureSupervisor(record);
     // If its children are frozen too, someone has paused the whole system on purpose.
     const frozen = ({ pid }: { pid: number }): boolean | undefined => vitalsOf(pid)?.frozen;
-    const alone =
-      record &&
-      frozen(record.supervisor) &&
-      record.children.some((child) => frozen(child) === false);
+    const isFrozen = record && frozen(record.supervisor);
+    if (isFrozen && !this.#settings && !this.#hasJoined) {
+      const advice = "Continue it with SIGCONT, or replace it with `logos up`.";
+      const message = `The supervisor on ${this.#home.path} is frozen. ${advice}`;
+      throw new LogosError("not_running", message);
+    }
+    const alone = isFrozen && record.children.some((child) => frozen(child) === false);
     this.#frozenMs = alone ? this.#frozenMs + tickMs : 0;
     const hung = alone && this.#settings && this.#frozenMs >= this.#settings().supervision.hungMs;
     if (hung && isAlive(record.supervisor)) signal(record.supervisor.pid, "SIGKILL");

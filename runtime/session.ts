@@ -58,6 +58,13 @@ export class ClientSession {
   }
 
   async cancel(): Promise<boolean> {
+    const client = this.#client;
+    const dequeued =
+      !client.bus.table.node(sessionAddress(this.id)) &&
+      (await client.ask(systemCalls.dequeue, { session: this.id }));
+    // A turn that had begun before it was queued has yet to be ended in its transcript.
+    if (dequeued && !(await new SessionFold(this.id).catchUp(this.#transcript)).unfinished)
+      return true;
     await expectSession(this.#transcript, this.id);
     return (await this.#cancel()) as boolean;
   }

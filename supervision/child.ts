@@ -42,9 +42,16 @@ export interface ChildPlan extends RestartPolicy, Bounds {
   launch(life: number, held: boolean): Launch;
 }
 
+/** What became of a child under an earlier supervisor, if it has no process now. */
+export type Past = {
+  restarts: number;
+  end?: { state: "finished" | "failed"; failure: Failure; output: string; offer?: Report };
+};
+
 export interface ChildInput extends Pick<LifeInput, "pool" | "ping"> {
   plan: ChildPlan;
   survivor?: Place & { life: number; restarts: number };
+  past?: Past;
   /** It begins with no process, and is taken to offer this. */
   asleep?: Report;
 }
@@ -108,6 +115,7 @@ export const childMachine = setup({
   actors: { life: oneLife },
   guards: {
     isAsleep: ({ context }) => context.asleep !== undefined,
+    hadEnded: ({ context }, state: string) => context.past?.end?.state === state,
     isReady: ({ context }) => context.report?.ready === true,
     isHeld: ({ context }) => context.held && context.report?.state === "loaded",
     hasLessGrace: ({ context, event }) => "graceMs" in event && event.graceMs < context.graceMs,
@@ -162,13 +170,14 @@ export const childMachine = setup({
   context: ({ input }) => ({
     ...input,
     life: input.survivor?.life ?? 0,
-    restarts: input.survivor?.restarts ?? 0,
+    restarts: (input.survivor ?? input.past)?.restarts ?? 0,
     held: input.plan.held === true,
-    offer: input.asleep,
+    offer: input.asleep ?? input.past?.end?.offer,
+    failure: input.past?.end?.failure,
     graceMs: 0,
     proven: false,
     excused: false,
-    output: "",
+    output: input.past?.end?.output ?? "",
     exit: { code: null, signal: null },
     strikes: noStrikes,
   }),
@@ -180,7 +189,14 @@ export const childMachine = setup({
     pardon: { actions: assign({ strikes: noStrikes }) },
   },
   states: {
-    new: { always: [{ guard: "isAsleep", target: "dormant" }, { target: "alive" }] },
+    new: {
+      always: [
+        { guard: { type: "hadEnded", params: "finished" }, target: "finished" },
+        { guard: { type: "hadEnded", params: "failed" }, target: "failed" },
+        { guard: "isAsleep", target: "dormant" },
+        { target: "alive" },
+      ],
+    },
     alive: {
       entry: assign({ failure: undefined, next: undefined, proven: false, excused: false }),
       exit: assign({

@@ -5,7 +5,7 @@ import Database = require("better-sqlite3");
 import { LogosError, systemCode } from "../protocol/errors.ts";
 import { sameFileAs } from "../store/same-file.ts";
 import { storageError, storing } from "../store/storage-error.ts";
-import type { Home, RecordedProcess } from "./home.ts";
+import type { Home, RecordedEnd, RecordedProcess, SystemRecord } from "./home.ts";
 import { identify, isAlive, type ProcessId } from "./os/process-id.ts";
 
 /** The right to supervise a home. The system takes it back when the process ends, however it does. */
@@ -14,6 +14,8 @@ export interface Claim {
   token: string;
   /** What the last supervisor left on record, if it was killed. Some may have died since. */
   survivors: RecordedProcess[];
+  /** Undefined if none of them lives, which makes this a new start. */
+  ended: RecordedEnd[] | undefined;
   /** Those that live were to run until `down`. */
   detached: boolean;
   /** A number higher than any that it has given before on this home. */
@@ -33,9 +35,11 @@ export function claimHome(home: Home): Claim {
   const lock = takeLock(file);
 
   // They stay on record until they are gone, in case this process is killed too.
-  const { children: survivors = [], detached: wasDetached = false } = home.record() ?? {};
-  const detached = wasDetached && survivors.some(isAlive);
-  home.publish({ supervisor: self, detached, children: survivors });
+  const { children: survivors = [], ...last } = home.record() ?? ({} as Partial<SystemRecord>);
+  const takesOver = survivors.some(isAlive);
+  const detached = takesOver && last.detached === true;
+  const ended = takesOver ? (last.ended ?? []) : undefined;
+  home.publish({ supervisor: self, detached, children: survivors, ended });
 
   const nextGeneration = (): number =>
     storing(file, () => {
@@ -47,6 +51,7 @@ export function claimHome(home: Home): Claim {
     self,
     token: home.token(),
     survivors,
+    ended,
     detached,
     nextGeneration,
     stands: sameFileAs(file),

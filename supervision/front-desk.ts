@@ -28,10 +28,21 @@ type Args = AssemblyArgs & {
   node?: string;
 };
 
-const { join, leave, wake, trial, ps, mount, swap, unmount, restart, configure } = systemCalls;
-const provides = [join, leave, wake, trial, ps, mount, swap, unmount, restart, configure].map(
-  (name): Capability => ({ name, effect: "idempotent" }),
-);
+const { join, leave, wake, dequeue, trial, ps } = systemCalls;
+const { mount, swap, unmount, restart, configure } = systemCalls;
+const provides = [
+  join,
+  leave,
+  wake,
+  dequeue,
+  trial,
+  ps,
+  mount,
+  swap,
+  unmount,
+  restart,
+  configure,
+].map((name): Capability => ({ name, effect: "idempotent" }));
 
 /** What the supervisor offers on the bus. Every call is harmless to repeat under the same id. */
 export class FrontDesk implements Provider {
@@ -74,6 +85,7 @@ export class FrontDesk implements Provider {
       else this.#system.wakePlugin(node);
       return { result: null };
     }
+    if (request.name === dequeue) return { result: sessions.dequeue(session) };
     if (request.name === trial) {
       await this.#system.trials.answer(request.args as Trial);
       return { result: null };

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { LogosError, messageOf, systemCode } from "../protocol/errors.ts";
 import type { Address } from "../protocol/router-bus.ts";
 import { storing } from "../store/storage-error.ts";
-import type { ChildKind } from "./child.ts";
+import type { ChildKind, Past } from "./child.ts";
 import type { Recorded } from "./os/os-process.ts";
 import type { ProcessId } from "./os/process-id.ts";
 
@@ -23,6 +23,8 @@ export type RecordedTask = {
 
 export type RecordedProcess = Recorded & { tasks: RecordedTask[] };
 
+export type RecordedEnd = Past & { id: string; digest?: string };
+
 /** What is running on a home. It is removed at a clean stop, so one left behind means a kill. */
 export interface SystemRecord {
   supervisor: ProcessId;
@@ -33,6 +35,8 @@ export interface SystemRecord {
   /** The system is to run until `down`. */
   detached?: boolean;
   children: RecordedProcess[];
+  /** Plugins that have finished or failed, which a change of supervisor is not to revive. */
+  ended?: RecordedEnd[];
 }
 
 export const defaultHome = ".logos";

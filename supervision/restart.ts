@@ -80,6 +80,7 @@ export function explain(death: Death, strikes: Strikes, policy: RestartPolicy): 
   if (countOf(strikes) <= policy.maxRestarts || policy.restart === "temporary")
     return `It ${how}, and a ${policy.restart} plugin is not restarted after that.`;
   const { crashes, unproven } = strikes;
+  if (countOf(strikes) === 1) return `It ${how}, and "maxRestarts" is 0.`;
   const often =
     crashes.length >= unproven
       ? `${crashes.length} times within ${policy.withinMs / 1000} s`

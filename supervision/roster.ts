@@ -105,7 +105,8 @@ export class Roster {
     return [...rows.flatMap((row) => this.#troubles(row)), ...this.#departures(rows)];
   }
 
-  #troubles({ id, failure, waitingFor, cycle, standby = [] }: ProcessRow): string[] {
+  #troubles({ id, state, failure, waitingFor, cycle, standby = [] }: ProcessRow): string[] {
+    if (state === "finished") return [];
     const stuck = [...this.#record.fold.mounts.keys()].find((name) => retractionOf(name) === id);
     if (failure && stuck)
       return [`"${stuck}" is not reversed. ${failure}\n${unmountAdvice(stuck)}`];

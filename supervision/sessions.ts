@@ -1,5 +1,6 @@
 import { LogosError, toError } from "../protocol/errors.ts";
 import { sessionAddress } from "../protocol/names.ts";
+import { untilAborted } from "../protocol/stop.ts";
 import { SessionFold } from "../store/session-fold.ts";
 import { sessionStream } from "../store/transcript.ts";
 import type { Child } from "./child-view.ts";
@@ -10,7 +11,7 @@ const maxQueued = 10_000;
 /** Gives sessions a harness, up to a cap. The rest wait in the order in which they asked. */
 export class Sessions {
   readonly #stage: Stage;
-  readonly #queue = new Map<string, Promise<Child>>();
+  readonly #queue = new Map<string, { admitted: Promise<Child>; giveUp: AbortController }>();
   #last: Promise<unknown> = Promise.resolve();
   #resumed = false;
 
@@ -32,6 +33,13 @@ export class Sessions {
       if (child.failure) throw toError(child.failure);
       if (!child.ended) return;
     }
+  }
+
+  /** Tells whether it was waiting. Whoever asked for it is told that it was cancelled. */
+  dequeue(session: string): boolean {
+    const cancelled = new LogosError("cancelled", "The turn was cancelled while it was queued.");
+    this.#queue.get(session)?.giveUp.abort(cancelled);
+    return this.#queue.delete(session);
   }
 
   /** Once in a supervisor's life. What cannot be resumed is shown by `logos sessions`. */
@@ -60,18 +68,23 @@ export class Sessions {
 
   #admit(session: string, resumes: boolean): Promise<Child> {
     const waiting = this.#queue.get(session);
-    if (waiting) return waiting;
+    if (waiting) return waiting.admitted;
     if (this.#queue.size >= maxQueued) {
       throw new LogosError("too_large", `${maxQueued} sessions are already waiting to run.`);
     }
     const stage = this.#stage;
     const hasRoom = (): boolean => stage.children.of("harness").length < stage.plan.runningSessions;
-    const turn = this.#last
-      .then(() => stage.until(hasRoom))
-      .then(() => stage.start(stage.plan.harness(session, resumes)))
-      .finally(() => this.#queue.delete(session));
+    const giveUp = new AbortController();
+    const turn = this.#last.then(async () => {
+      await stage.until(() => giveUp.signal.aborted || hasRoom());
+      giveUp.signal.throwIfAborted();
+      const child = stage.start(stage.plan.harness(session, resumes));
+      this.#queue.delete(session);
+      return child;
+    });
     this.#last = turn.catch(() => {});
-    this.#queue.set(session, turn);
-    return turn;
+    const admitted = untilAborted(turn, giveUp.signal);
+    this.#queue.set(session, { admitted, giveUp });
+    return admitted;
   }
 }

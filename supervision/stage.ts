@@ -9,20 +9,21 @@ import type { Transcript } from "../store/transcript.ts";
 import type { ChildInput, ChildPlan, News } from "./child.ts";
 import type { Child } from "./child-view.ts";
 import { Children } from "./children.ts";
-import type { Home, RecordedProcess } from "./home.ts";
+import type { Home } from "./home.ts";
 import { Logs } from "./logs.ts";
+import { stopGraceMs } from "./os/process-group.ts";
 import { ProcessPool } from "./os/process-pool.ts";
 import type { Report } from "./os/tether.ts";
 import { tickMs } from "./os/watchdog.ts";
 import type { SystemPlan } from "./plan.ts";
-import { Survivors } from "./survivors.ts";
+import { type Left, Survivors } from "./survivors.ts";
 
 export interface StageParts {
   home: Home;
   plan: SystemPlan;
   bus: Bus;
   transcript: Transcript;
-  survivors: RecordedProcess[];
+  left: Left;
 }
 
 /** `inherited` is what callers may wait for until it is ready. */
@@ -45,7 +46,7 @@ export class Stage {
   readonly #logs: Logs;
   readonly #closing = new AbortController();
 
-  constructor({ home, plan, bus, transcript, survivors }: StageParts) {
+  constructor({ home, plan, bus, transcript, left }: StageParts) {
     this.home = home;
     this.plan = plan;
     this.bus = bus;
@@ -58,7 +59,7 @@ export class Stage {
       longestCallMs: () => this.longestCallMs(),
       spoolFile: (name) => home.spoolFile(name),
     });
-    this.survivors = new Survivors(home, this.pool, survivors);
+    this.survivors = new Survivors(home, this.pool, left);
     this.children = new Children();
     this.children.onNews((news) => this.#tell(news));
     for (const part of [this.children, this.pool]) part.changes.listen(() => this.changes.fire());
@@ -80,8 +81,13 @@ export class Stage {
     this.closing.throwIfAborted();
     const survivor = this.survivors.take(plan);
     const ping = plan.foreign ? () => this.#ping(plan.id) : undefined;
-    const input = { plan, pool: this.pool, ping, survivor, asleep: survivor ? undefined : asleep };
-    const child = this.children.start(input, key, inherited);
+    const past = this.survivors.takePast(plan);
+    const input = { plan, pool: this.pool, ping, survivor, past };
+    const child = this.children.start(
+      { ...input, asleep: survivor ? undefined : asleep },
+      key,
+      inherited,
+    );
     child.seenIn(this.bus.table);
     return child;
   }
@@ -114,10 +120,10 @@ export class Stage {
     );
   }
 
-  /** Ends a child's process once its running calls have, and starts another. */
+  /** Stops a child's process, and starts another. It may be stuck, so it gets no more than a stop would. */
   async bounce(child: Child): Promise<void> {
     child.send({ type: "pardon" });
-    child.suspend(this.longestCallMs());
+    child.suspend(stopGraceMs);
     child.send({ type: "countRestart" });
     child.send({ type: "wake" });
     await this.settled(child);
@@ -165,18 +171,29 @@ export class Stage {
     this.bus.publish("death" in news ? systemTopics.death : systemTopics.output, news);
   }
 
-  /** Any answer will do, and a program is not blamed for a router that is away. */
+  /**
+   * Any answer will do, except that a call is running on past its end, as a thread that spins does.
+   * A program is not blamed for a router that is away.
+   */
   #ping(id: string): Promise<void> | undefined {
     const { bus, children } = this;
     const routerAway = (): boolean =>
       !bus.connected || children.get(systemNodes.router)?.silent === true;
     if (routerAway()) return Promise.resolve();
     if (!bus.table.node(id)) return undefined;
-    const request = { id: mintCallId(uniqueId(), 1), name: systemCalls.idle, args: {} };
     return new Promise((resolve) => {
-      const timer = setInterval(() => routerAway() && answered(), tickMs);
+      let overdue = false;
+      const ask = (): void => {
+        const request = { id: mintCallId(uniqueId(), 1), name: systemCalls.idle, args: {} };
+        overdue = false;
+        bus.call(id, request).then((outcome) => {
+          overdue = "error" in outcome && outcome.error.code === "timeout";
+          if (!overdue) answered();
+        }, answered);
+      };
+      const timer = setInterval(() => (routerAway() ? answered() : overdue && ask()), tickMs);
       const answered = (): void => resolve(clearInterval(timer));
-      bus.call(id, request).then(answered, answered);
+      ask();
     });
   }
 }

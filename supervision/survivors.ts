@@ -1,7 +1,8 @@
 import { sessionAddress } from "../protocol/names.ts";
-import type { ChildInput, ChildKind, ChildPlan } from "./child.ts";
+import type { ChildInput, ChildKind, ChildPlan, Past } from "./child.ts";
 import type { Children } from "./children.ts";
-import type { Home, RecordedProcess, RecordedTask } from "./home.ts";
+import type { Claim } from "./claim.ts";
+import type { Home, RecordedEnd, RecordedProcess, RecordedTask } from "./home.ts";
 import { drainerOf } from "./life.ts";
 import { Logs } from "./logs.ts";
 import type { OsProcess } from "./os/os-process.ts";
@@ -9,6 +10,10 @@ import { endGroup } from "./os/process-group.ts";
 import { identify, isAlive } from "./os/process-id.ts";
 import type { ProcessPool } from "./os/process-pool.ts";
 import { Spool } from "./os/spool.ts";
+
+export type Left = Pick<Claim, "survivors" | "ended">;
+
+const unseenDeath = "ended while there was no supervisor";
 
 /** Callers before providers, and the router last, so that running calls can finish. */
 const stopOrder: (ChildKind | undefined)[][] = [
@@ -24,11 +29,14 @@ export class Survivors {
   readonly #pool: ProcessPool;
   readonly #adopted = new Map<RecordedProcess, OsProcess>();
   #left: RecordedProcess[];
+  /** Undefined at a new start, where nothing is held against any child. */
+  #pasts: RecordedEnd[] | undefined;
 
-  constructor(home: Home, pool: ProcessPool, left: RecordedProcess[]) {
+  constructor(home: Home, pool: ProcessPool, { survivors, ended }: Left) {
     this.#home = home;
     this.#pool = pool;
-    this.#left = left;
+    this.#left = survivors;
+    this.#pasts = ended;
   }
 
   sessions(): string[] {
@@ -47,7 +55,16 @@ export class Survivors {
         plans.some((plan) => plan.id === id && digest !== undefined && plan.digest === digest),
       );
     const unwanted = this.#left.filter((each) => !wanted(each));
+    const dead = unwanted.filter((each) => !isAlive(each)).flatMap(({ tasks }) => tasks);
     await dismiss(this.#home, unwanted);
+    for (const task of dead)
+      this.#noteDeath(
+        task,
+        plans.find(({ id }) => id === task.id),
+      );
+    const same = (past: RecordedEnd) => (plan: ChildPlan) =>
+      plan.id === past.id && plan.digest === past.digest;
+    this.#pasts = this.#pasts?.filter((past) => plans.some(same(past)));
     this.#left = this.#left.filter((each) => !unwanted.includes(each));
   }
 
@@ -62,6 +79,39 @@ export class Survivors {
       return { ...task, process };
     }
     return undefined;
+  }
+
+  takePast({ id }: ChildPlan): Past | undefined {
+    const past = this.#pasts?.find((each) => each.id === id);
+    this.#pasts = this.#pasts?.filter((each) => each !== past);
+    return past;
+  }
+
+  endedToRecord(children: Children): RecordedEnd[] {
+    const ended = children.of("plugin").flatMap((child): RecordedEnd[] => {
+      const { failure, offer } = child;
+      const { plan, restarts, output } = child.context;
+      if (!failure) return [];
+      const state = child.row(plan.id).state === "finished" ? "finished" : "failed";
+      // The names are enough to tell a caller whose failure it has met.
+      const provides = offer?.provides?.map(({ name, effect }) => ({ name, effect }));
+      const end = { state, failure, output, offer: offer && { ...offer, provides } } as const;
+      return [{ id: plan.id, digest: plan.digest, restarts, end }];
+    });
+    return [...(this.#pasts ?? []), ...ended];
+  }
+
+  #noteDeath({ id, digest, restarts }: RecordedTask, plan: ChildPlan | undefined): void {
+    if (!this.#pasts || !plan) return;
+    new Logs(this.#home.path).add({ id, death: unseenDeath });
+    const message = `It ${unseenDeath}, and a temporary plugin is not restarted.`;
+    const end = {
+      state: "failed",
+      failure: { code: "provider_failed", message },
+      output: "",
+    } as const;
+    const past = plan.restart === "temporary" ? { restarts, end } : { restarts: restarts + 1 };
+    this.#pasts.push({ id, digest, ...past });
   }
 
   toRecord(children: Children): RecordedProcess[] {

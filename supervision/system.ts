@@ -51,7 +51,7 @@ export class System {
     this.#record = record;
     this.self = claim.self;
     this.epoch = claim.survivors.length > 0 ? claim.nextGeneration() : 0;
-    this.stage = new Stage({ ...parts, survivors: claim.survivors });
+    this.stage = new Stage({ ...parts, left: claim });
     this.assembly = new Assembly(this.stage, record);
     this.roster = new Roster(this.stage, record);
     this.holds = new Holds(parts.bus, claim.detached, tell);
@@ -98,6 +98,10 @@ export class System {
   async restart(id: string): Promise<void> {
     const { stage } = this;
     const child = stage.children.get(id);
+    if (!child && (id === systemNodes.supervisor || id.includes(":"))) {
+      const kinds = "a plugin, the model, the router, the observer or a running session";
+      throw new LogosError("bad_usage", `Only ${kinds} can be restarted.`);
+    }
     if (!child || child.context.plan.kind === "plugin") await this.assembly.restart(id);
     else if (!child.ended) await stage.bounce(child);
     else await stage.settled(stage.start(child.context.plan, { inherited: child.offer }));
@@ -137,6 +141,7 @@ export class System {
       tether: pool.url,
       detached: this.holds.detached,
       children: survivors.toRecord(children),
+      ended: survivors.endedToRecord(children),
     };
     const urls = `${url} ${pool.url}`;
     const text = JSON.stringify(record);

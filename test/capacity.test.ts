@@ -104,6 +104,10 @@ test("sessions over the cap wait in order, and one can be cancelled while it wai
     turns.push(send(id));
     await queued(id);
   }
+  const unwanted = failure(send("fourth"));
+  await queued("fourth");
+  expect((await app.logos("cancel", "fourth")).stderr).toContain("was cancelled");
+  expect((await unwanted).code).toBe("cancelled");
   impatient.abort();
   expect((await cancelled).code).toBe("cancelled");
   expect(world.runs).toHaveLength(1);

@@ -30,6 +30,15 @@ test("the audit finds a writer, a result and a table that the other streams do n
   expect(await audit(transcript, table)).toEqual([expect.stringMatching(/send.*recorded 0 times/)]);
 });
 
+test("a cost goes to the fault that caused it, and to none if none was unmended", () => {
+  const tally = new Tally(() => "idempotent");
+  const strike = (call, at) => ({ call, at, restoreMs: 5, pids: [], lost: 0 });
+  tally.strikes.push(strike("a", 0), strike("b/mail.1", 20), strike("b", 30));
+  tally.lose("a", 10, 15);
+  tally.lose("b", 18, 40);
+  expect(tally.strikes.map(({ lost }) => lost)).toEqual([0, 1, 0]);
+});
+
 test.for([
   ["outward", false, 1],
   ["idempotent", false, 0],

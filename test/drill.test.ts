@@ -71,6 +71,37 @@ test("an outward tool runs only with the flag, and its death is counted as a los
   expect(readdirSync(app.path("tmp"))).toEqual([]);
 });
 
+test("an outward call that a tool makes stops the drill too, even if the tool hides it", async () => {
+  const app = project(
+    { model: scripted(calling("remind"), "Done."), plugins: { post: "./post.mjs" } },
+    {
+      "post.mjs": `import fs from "node:fs";
+        export default { tools: {
+          mail: { run: () => fs.appendFileSync("mails", "x") },
+          remind: { effect: "idempotent", run: (_, ctx) => ctx.call("mail").catch(() => null) },
+        } };`,
+      "busy.mjs": "export default () => void setInterval(() => {}, 1000)",
+    },
+  );
+  const args = ["drill", "Go", "--kill", "router@before-tool", "--check", "busy.mjs"];
+  expectFailure(await app.logos(...args), 2, /before mail, which is outward/);
+  expect(existsSync(app.path("mails"))).toBe(false);
+  expect(await app.json(...args, "--allow-outward")).toMatchObject({ ok: true });
+  expect(app.read("mails")).toBe("x");
+});
+
+test.runIf(has.python)("a freeze reaches a plugin behind a wrapper", async () => {
+  const { args, env } = peerIn("python", await startWorld());
+  const peer = { command: "sh", args: ["-c", 'python3 "$0"; true', ...args], env, hungMs: 500 };
+  const script = [calling("put"), "Done."];
+  const report = await drill({
+    config: { plugins: { peer } },
+    script,
+    freeze: "peer@before-model",
+  });
+  expect(report).toMatchObject({ violations: [], faults: [{ struck: ["peer"], lost: 0 }] });
+});
+
 test("a test can call a drill, which makes each fault where it is told and counts its cost", async () => {
   const { app } = shop();
   const report = await drill({

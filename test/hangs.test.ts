@@ -53,6 +53,48 @@ test("a tool that spins is killed, until its call is failed", async () => {
   expect((await app.logos("logs", "a")).stdout).toContain("computed for 1 s without answering");
 });
 
+test.runIf(has.python)("a Python thread that spins is killed once its call is over", async () => {
+  const app = project(
+    { plugins: { py: { command: "python3", args: ["spin.py"], hungMs } } },
+    {
+      "spin.py": `from logos_harness import Node
+node = Node()
+@node.tool(effect="read", timeout=0.2)
+def spin():
+    while True: pass
+node.run()`,
+    },
+  );
+  const logos = await app.start();
+  const { pid } = await app.row("py");
+  expect((await failure(logos.call("spin"))).code).toBe("timeout");
+  await gone(pid);
+  await expect.poll(() => app.row("py")).toMatchObject({ state: "active", restarts: 1 });
+});
+
+test.runIf(has.go)("a goroutine that runs on after its call is killed in the end", async () => {
+  const world = await startWorld();
+  const limits = { callTimeoutMs: 500 };
+  const app = project({ plugins: { peer: peerIn("go", world) }, supervision, limits });
+  const logos = await app.start();
+  expect((await failure(logos.call("look", { hold: true }))).code).toBe("timeout");
+  await gone((await world.run(1)).pid);
+});
+
+test("`restart` does not wait for a stuck call, nor `ps` for a frozen supervisor", async () => {
+  const world = await startWorld();
+  const app = project({ plugins: { a: unruly("a", { env: world.env }) } });
+  const logos = await app.connect();
+  const call = logos.call("a_hold");
+  await world.run(1);
+  await logos.restart("a");
+  (await world.run(2)).release();
+  expect(await call).toBe("hold done");
+  await logos.close();
+  process.kill(app.pidOf("supervisor"), "SIGSTOP");
+  expect((await app.logos("ps")).stderr).toMatch(/supervisor .* is frozen/);
+});
+
 test("a slow tool is left alone, even if it blocks while it waits", async () => {
   const app = project({ plugins: { a: unruly("a", { hungMs }), b: unruly("b", { hungMs }) } });
   const logos = await app.start();

@@ -36,6 +36,39 @@ test("a turn goes on with no supervisor, and the next one adopts what is running
   }
 });
 
+test("a change of supervisor revives nothing that has ended, and a new start does", async () => {
+  const app = project({
+    plugins: {
+      done: unruly("done", { restart: "transient" }),
+      once: unruly("once", { restart: "temporary" }),
+      always: unruly("always"),
+    },
+  });
+  const logos = await app.connect();
+  await logos.call("done_exit", { code: 0 });
+  await expect.poll(() => app.row("done")).toMatchObject({ state: "finished" });
+  await app.kill("supervisor");
+  for (const name of ["once", "always"]) await kill(app.pidOf(name));
+  const states = async () =>
+    (await app.json("ps")).flatMap((row) =>
+      row.kind === "plugin" ? [[row.state, row.restarts]] : [],
+    );
+  for (const _ of ["the next", "and the one after"]) {
+    await app.logos("up", "--detach");
+    expect(await states()).toEqual([
+      ["finished", 0],
+      ["failed", 0],
+      ["active", 1],
+    ]);
+    await expect(logos.call("done_pid")).rejects.toThrow("exited with code 0");
+    await app.kill("supervisor");
+  }
+  expect((await app.logos("logs", "always")).stdout).toContain("while there was no supervisor");
+  await app.logos("down");
+  await app.logos("up", "--detach");
+  expect(await states()).toEqual(Array(3).fill(["active", 0]));
+});
+
 test("supervisors that start at once on one home yield one, with or without survivors", async () => {
   const app = project({ plugins: { a: unruly("a") } });
   for (const _ of ["fresh", "after a kill"]) {
@@ -119,9 +152,13 @@ test("a log keeps a plugin's output through restarts, within its bound, and can 
   const { stdout } = await app.logos("logs", "a");
   expect(stdout).toMatch(/^first life \\u001b\[2J\n.*killed by SIGKILL.*\nsecond life\n$/);
 
+  follower.child.kill("SIGSTOP");
   for (let n = 0; n < 12; n += 1) await logos.call("a_say", { text: "x", times: 400_000 });
   await logos.call("a_say", { text: "the end" });
+  await expect.poll(() => app.read(".logos/logs/a.log")).toMatch(/the end/);
+  follower.child.kill("SIGCONT");
   await follower.says("stdout", "the end");
+  await follower.says("stdout", "some output may be missing");
   follower.child.kill("SIGINT");
   expect((await follower.done).code).toBe(0);
   const sizes = readdirSync(app.path(".logos/logs")).map(

@@ -63,7 +63,7 @@ export function toolContext(host: Host, asked: Asked, draft?: Draft): ToolContex
 
 /** Calls under `parent`, with ids that a rerun of it derives again. */
 export function callingContext(
-  { caller, journal }: Pick<Host, "caller" | "journal">,
+  { caller, journal, reach }: Pick<Host, "caller" | "journal" | "reach">,
   { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
   signal?: AbortSignal,
 ): Pick<MountContext, "call" | "has"> {
@@ -80,6 +80,8 @@ export function callingContext(
       const args = toJson(given, `The input of ${name}`);
       const { sent } = journal.fold.held(id);
       const route = sent?.route ?? caller.catalog.tool(name);
+      if (reach && route.effect === "outward" && route.approval && !approved)
+        await reach({ withheld: name });
       const record = (destination: Destination): Promise<void> =>
         journal.record({ type: "sent", call: id, tool: name, ...destination });
       // Or a rerun could find a standby bound to the name, and repeat the effect there.

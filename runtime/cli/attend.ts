@@ -32,7 +32,7 @@ export async function attend<T>(
     });
     return await work(client);
   } finally {
-    const slow = setTimeout(() => tell("· waiting for running calls to end"), 1500);
+    const slow = setTimeout(() => tell("· waiting for running calls and processes to end"), 1500);
     await client.close();
     clearTimeout(slow);
   }

@@ -1,7 +1,8 @@
 import type { DrillReport } from "../drill/report.ts";
-import { counted, hanging, print, tableLines } from "./output.ts";
+import { counted, hanging, oneLine, print, tableLines } from "./output.ts";
 
 const maxViolationsShown = 20;
+const maxErrorsShown = 5;
 
 export function printFaults({ faults, replay }: DrillReport): void {
   if (faults.length === 0) return;
@@ -27,12 +28,16 @@ export function printFaults({ faults, replay }: DrillReport): void {
 
 export function printVerdict(report: DrillReport, worldChecked: boolean): void {
   const { ok, violations, faults, sessions, replay, home } = report;
-  const calls = sessions.reduce((sum, session) => sum + session.calls.length, 0);
-  const work = `${counted(sessions.length, "session")} and ${counted(calls, "tool call")}`;
+  const calls = sessions.flatMap((session) => session.calls);
+  const work = `${counted(sessions.length, "session")} and ${counted(calls.length, "tool call")}`;
   const verdict = ok ? "Passed" : `FAILED, with ${counted(violations.length, "violation")}`;
   print(`\n${verdict}: ${counted(faults.length, "fault")} in ${work}.`);
   for (const text of violations.slice(0, maxViolationsShown)) print(hanging(`  - ${text}`, 4));
   if (violations.length > maxViolationsShown) print("  The rest are in --json.");
+  const errors = calls.flatMap(({ tool, error }) => (error ? `${tool}: ${error.message}` : []));
+  if (errors.length > 0) print(`${counted(errors.length, "call")} ended in an error:`);
+  for (const text of [...new Set(errors)].slice(0, maxErrorsShown))
+    print(`  - ${oneLine(text, 200)}`);
   if (!worldChecked && faults.some(({ redone }) => redone > 0)) {
     print("Some calls ran again. To see that this did no harm outside Logos, add --check FILE.");
   }

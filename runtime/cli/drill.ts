@@ -1,4 +1,4 @@
-import { LogosError } from "../../protocol/errors.ts";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isDrillName, runNamed } from "../drill/named.ts";
 import { planDrill } from "../drill/options.ts";
 import type { DrillReport } from "../drill/report.ts";
@@ -24,7 +24,13 @@ interface Flags extends CommonOptions {
 const names = Object.keys(scenarios).filter(isDrillName);
 const paper = { name: "paper", summary: "all of these, with our figures beside the paper's" };
 
-export async function drill(prompts: string[], flags: Flags): Promise<void> {
+export function drill(prompts: string[], flags: Flags): Promise<void> {
+  // The user's check may have left a socket or a timer open.
+  const exit = (): unknown => process.stdout.write("", () => process.exit());
+  return dispatch(prompts, flags).finally(() => setTimeout(exit).unref());
+}
+
+async function dispatch(prompts: string[], flags: Flags): Promise<void> {
   const { list, json, config, home, debug: _, ...own } = flags;
   if (list) return listDrills(json);
   if (home) throw new LogosError("bad_usage", "A drill makes a scratch home, so leave out --home.");
@@ -58,7 +64,17 @@ export async function drill(prompts: string[], flags: Flags): Promise<void> {
 function watch(): Onlooker {
   const interrupt = new AbortController();
   const stopped = new LogosError("cancelled", "The drill was stopped.");
-  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => interrupt.abort(stopped));
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"])
+    process.on(signal, () => interrupt.abort(stopped));
+  // The user's check runs in this process, and what has been frozen or mounted must not be left so.
+  process.on("uncaughtException", (error) =>
+    interrupt.abort(
+      new LogosError(
+        "cancelled",
+        `The drill was stopped by an uncaught error: ${messageOf(error)}`,
+      ),
+    ),
+  );
   return {
     signal: interrupt.signal,
     onFault: ({ action, fault }) => tell(`· ${action} ${fault}`),

@@ -29,6 +29,11 @@ export async function logs(
     if (fd !== undefined) write(decoder.write(readFileSync(fd)));
     if (next === undefined) return;
     const same = fd !== undefined && fstatSync(fd).ino === fstatSync(next).ino;
+    // Ours is not even the earlier file any more, so the log has turned over at least twice.
+    if (fd !== undefined && !same && fstatSync(fd).nlink === 0) {
+      write("\n[some output may be missing here: it came faster than it was read]\n");
+      write(decoder.write(attempt(() => readFileSync(earlier)) ?? Buffer.alloc(0)));
+    }
     if (fd !== undefined) closeSync(same ? next : fd);
     if (same) return;
     fd = next;

@@ -72,8 +72,8 @@ export async function ps(options: CommonOptions): Promise<void> {
     cycle ? [[cycle.toSorted().join(), cycle] as const] : [],
   );
   for (const members of new Map(cycles.reverse()).values()) print(`\n${describeCycle(members)}`);
-  for (const { id, failure, output = "" } of rows) {
-    if (!failure) continue;
+  for (const { id, state, failure, output = "" } of rows) {
+    if (!failure || state === "finished") continue;
     const said = failure.includes(output.trim().slice(-100)) ? "" : `\nIts last output:\n${output}`;
     print(hanging(`\n${id} has failed: ${failure}${said}`.trimEnd(), 2));
     print(`  Revive it with \`logos restart ${id}\`.`);

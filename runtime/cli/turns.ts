@@ -8,7 +8,7 @@ import { type Ask, askAtTerminal, throughApprovals } from "./approvals.ts";
 import { attend } from "./attend.ts";
 import { entryReader } from "./entry-text.ts";
 import { oneLine, printJson, tell, write } from "./output.ts";
-import { type CommonOptions, transcriptOf } from "./project.ts";
+import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 
 const progressLabels = ["call", "result", "retry", "resumed"];
 const progressChars = 160;
@@ -55,7 +55,8 @@ export async function decide(
 }
 
 export async function cancel(id: string, options: CommonOptions): Promise<void> {
-  await expectSession(transcriptOf(options), id);
+  // A running system may have it in its queue, with no transcript yet.
+  if (!homeOf(options).record()) await expectSession(transcriptOf(options), id);
   const cancelled = await attend(options, "run", (client) =>
     new ClientSession(client, id).cancel(),
   );

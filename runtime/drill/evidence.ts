@@ -19,13 +19,16 @@ export async function callsOf(
   const stream = sessionStream(session);
   if (!(await transcript.has(stream))) return [];
   const calls = new Map<string, DrilledSession["calls"][number]>();
+  const begun = new Map<string, number>();
   for (const entry of await entriesOf<SessionBody>(transcript, stream)) {
     if (entry.type === "tool.call") calls.set(entry.call, { tool: entry.name, args: entry.args });
+    if (entry.type === "tool.call") begun.set(entry.call, entry.at);
     const call = entry.type === "tool.result" && calls.get(entry.call);
     if (!call) continue;
     if ("result" in entry) call.result = entry.result;
     else call.error = entry.error;
-    if (call.error && losses.includes(call.error.code)) tally.lose(entry.call, entry.at);
+    if (call.error && losses.includes(call.error.code))
+      tally.lose(entry.call, begun.get(entry.call) ?? 0, entry.at);
   }
   return [...calls.values()];
 }

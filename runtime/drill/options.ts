@@ -3,6 +3,7 @@ import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { z } from "zod";
+import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Fault, parseFault, spell } from "../../supervision/drills/fault.ts";
 import { drawFaults } from "../../supervision/drills/random-faults.ts";
@@ -18,8 +19,8 @@ export interface DrillOptions {
   config?: string | Config;
   /** Each session's prompt, or its prompts in order. */
   prompt?: string | string[];
-  /** The file of a script, which stands in for the config's model. */
-  script?: string;
+  /** Stands in for the config's model: a script's file, or its replies. */
+  script?: string | ScriptedReply[];
   /** Each is `TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]`, as in `harness@after-return:pay`. */
   kill?: string | string[];
   freeze?: string | string[];
@@ -53,7 +54,7 @@ const callable = <F>() =>
 const schema = z.strictObject({
   config: z.unknown().default(defaultConfig),
   prompt: texts.default([]),
-  script: text.optional(),
+  script: z.unknown().optional(),
   kill: texts.default([]),
   freeze: texts.default([]),
   random: whole(1, 100_000).optional(),
@@ -128,7 +129,7 @@ async function loadCheck(file: string): Promise<DrillCheck> {
   throw new LogosError("bad_usage", `The default export of ${file} must be a function.`);
 }
 
-/** A config or a check that was given in code has no spelling here, and is left out. */
+/** What was given in code, and not as a file, has no spelling here, and is left out. */
 function commandFor(options: Checked, faults: Fault[], only: Fault | undefined): string {
   const { config, prompt, script, random, seed, sessions, check, allowOutward } = options;
   const flag = (name: string, value: unknown): string[] =>

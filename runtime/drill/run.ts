@@ -10,7 +10,7 @@ import { SqliteTranscript } from "../../store/sqlite.ts";
 import { storing } from "../../store/storage-error.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { audit } from "../../supervision/drills/audit.ts";
-import { type Arrival, type Fault, spell } from "../../supervision/drills/fault.ts";
+import { type Fault, type Notice, spell } from "../../supervision/drills/fault.ts";
 import type { Drawn } from "../../supervision/drills/random-faults.ts";
 import { Saboteur } from "../../supervision/drills/saboteur.ts";
 import { Schedule } from "../../supervision/drills/schedule.ts";
@@ -25,7 +25,7 @@ import type { Settings } from "../config.ts";
 import { callsOf, holdsInverses, withMountEffects } from "./evidence.ts";
 import { checkTools, longestHungMs, usualFaults, withRoomFor } from "./faults.ts";
 import type { DrillCheck, DrilledSession, DrillReport, FaultReport } from "./report.ts";
-import { type Work, Workload } from "./workload.ts";
+import { type Work, Workload, withheld } from "./workload.ts";
 
 export interface DrillPlan extends Work {
   settings: Settings;
@@ -52,6 +52,7 @@ type Findings = Pick<DrillReport, "sessions" | "violations"> & {
 
 /** The most of the usual faults that can fall on one call, or on one turn between its results. */
 const roomForUsualFaults = 8;
+const checkLimitMs = 5 * 60_000;
 
 export async function runDrill(plan: DrillPlan, onlooker: Onlooker): Promise<DrillReport> {
   const made = storing(tmpdir(), () => mkdtempSync(join(tmpdir(), "logos-drill-")));
@@ -62,7 +63,8 @@ export async function runDrill(plan: DrillPlan, onlooker: Onlooker): Promise<Dri
     return undefined;
   };
   const { sessions, violations, strikes, table } = await drill.run().catch(async (error) => {
-    if (await keepIfNeeded()) onlooker.onWarning?.(`Its anchors are kept in ${made}.`);
+    if (await keepIfNeeded())
+      onlooker.onWarning?.(`The drill's home is kept, so that what it did can be undone: ${made}`);
     throw error;
   });
   violations.push(...(await audit(drill.transcript, table)));
@@ -100,9 +102,8 @@ class Drill {
   async run(): Promise<Findings> {
     const { settings, faults, drawn, allowOutward } = this.#plan;
     const token = randomBytes(32).toString("hex");
-    const listener = await Line.listen<Arrival, number>(token, (line) => {
-      line.hear = (arrival) =>
-        this.#saboteur ? this.#saboteur.hear(arrival, line) : line.say(arrival.n);
+    const listener = await Line.listen<Notice, number>(token, (line) => {
+      line.hear = (notice) => this.#hear(notice, () => line.say(notice.n));
     });
     const drilled: Settings = {
       ...withRoomFor((faults?.length ?? roomForUsualFaults) + drawn.length, settings),
@@ -118,8 +119,17 @@ class Drill {
     }
   }
 
+  #hear(notice: Notice, letGo: () => void): void {
+    if ("withheld" in notice && !this.#plan.allowOutward) {
+      this.#ended.abort(withheld(notice.withheld, true));
+    }
+    if (this.#saboteur && "point" in notice) this.#saboteur.hear(notice, letGo);
+    else letGo();
+  }
+
   async #attend(client: Client): Promise<Findings> {
-    const { signal = new AbortController().signal } = this.#onlooker;
+    const { signal: asked } = this.#onlooker;
+    const signal = AbortSignal.any([this.#ended.signal, ...(asked ? [asked] : [])]);
     let findings: Findings | undefined;
     try {
       findings = await untilAborted(this.#work(client), signal);
@@ -173,7 +183,7 @@ class Drill {
       ),
       ...tally.violations,
       ...schedule.missed.map(
-        (fault) => `The ${fault.action} of ${spell(fault)} was never made: no call got there.`,
+        ({ fault, why }) => `The ${fault.action} of ${spell(fault)} was never made: ${why}.`,
       ),
       ...(await this.#checkWorld(client, sessions)),
     ];
@@ -181,13 +191,19 @@ class Drill {
   }
 
   async #checkWorld(client: Client, sessions: DrilledSession[]): Promise<string[]> {
-    try {
-      const verdict = await this.#plan.check?.({
+    const { check, settings, allowOutward: approved } = this.#plan;
+    const checking = async (): Promise<unknown> =>
+      check?.({
         sessions: structuredClone(sessions),
-        folder: this.#plan.settings.folder,
-        call: async <Result>(name: string, args = {}, { session }: { session?: string } = {}) =>
-          (await client.call(name, args, { session })) as Result,
+        folder: settings.folder,
+        call: async <Result>(name: string, args = {}, { session }: { session?: string } = {}) => {
+          const { approval, effect } = client.caller.catalog.tool(name);
+          if (approval && !approved) throw withheld(name, effect === "outward");
+          return (await client.call(name, args, { session, approved })) as Result;
+        },
       });
+    try {
+      const verdict = await untilAborted(checking(), AbortSignal.timeout(checkLimitMs));
       return verdict === false ? ["The check of the world returned false."] : [];
     } catch (error) {
       return [`The check of the world failed: ${messageOf(error)}`];

@@ -77,9 +77,12 @@ export class Workload {
   }
 
   #refusal(tool: string): LogosError {
-    const outward = this.#client.caller.catalog.route(tool)?.effect === "outward";
-    const why = outward ? "is outward, so it cannot be taken back" : "needs approval";
-    const advice = "Point it at something harmless, and add --allow-outward.";
-    return new LogosError("bad_usage", `The drill stopped before ${tool}, which ${why}. ${advice}`);
+    return withheld(tool, this.#client.caller.catalog.route(tool)?.effect === "outward");
   }
+}
+
+export function withheld(tool: string, outward: boolean): LogosError {
+  const why = outward ? "is outward, so it cannot be taken back" : "needs approval";
+  const advice = "Point it at something harmless, and add --allow-outward (in code, allowOutward).";
+  return new LogosError("bad_usage", `The drill stopped before ${tool}, which ${why}. ${advice}`);
 }

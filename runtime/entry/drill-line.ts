@@ -1,11 +1,11 @@
 import type { Reach } from "../../actors/points.ts";
 import type { Address } from "../../protocol/router-bus.ts";
-import type { Arrival } from "../../supervision/drills/fault.ts";
+import type { Notice } from "../../supervision/drills/fault.ts";
 import { Line } from "../../supervision/os/line.ts";
 
 /** Tells a drill of each point that this process reaches, and waits there until it is let go. */
 export async function reachFor(drill: Address): Promise<Reach> {
-  const line = await Line.dial<number, Arrival>(drill);
+  const line = await Line.dial<number, Notice>(drill);
   if (!line) return undefined;
   const waiting = new Map<number, () => void>();
   let count = 0;

@@ -1,4 +1,10 @@
-import { isModelPoint, type Moment, type Point, points } from "../../actors/points.ts";
+import {
+  isModelPoint,
+  type Moment,
+  type Point,
+  points,
+  type Withheld,
+} from "../../actors/points.ts";
 import { LogosError } from "../../protocol/errors.ts";
 
 /** `tool` and `harness` are those of the call at the point. Any other word names a plugin. */
@@ -33,10 +39,13 @@ export interface Fault {
 }
 
 /** A process at a point. It waits there until it is answered with `n`. */
-export type Arrival = Moment & { n: number; pid: number };
+export type Arrival<What = Moment> = What & { n: number; pid: number };
+
+/** All that a process tells a drill. */
+export type Notice = Arrival<Moment | Withheld>;
 
 const maxLagMs = 60_000;
-const grammar = /^([^@]+)(?:@([^:#+]+)(?::([\w-]+))?(?:#([1-9]\d{0,8}))?(?:\+(\d+)ms)?)?$/;
+const grammar = /^([^@#:]+)(?:@([^:#+]+)(?::([\w-]+))?(?:#([1-9]\d{0,8}))?(?:\+(\d+)ms)?)?$/;
 
 export function parseFault(action: Action, text: string, plugins: string[]): Fault {
   const refuse = (why: string): never => {

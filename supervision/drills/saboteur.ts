@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { isModelPoint } from "../../actors/points.ts";
 import { Pulse } from "../../protocol/pulse.ts";
-import type { Line } from "../os/line.ts";
 import { comesTrue, identify } from "../os/process-id.ts";
 import { type Arrival, type Fault, isPause } from "./fault.ts";
 import { type Lookout, type Recovery, watchRecovery } from "./recovery.ts";
@@ -11,7 +11,7 @@ import { processesIn, strike, thaw, type Victim, victimsOf } from "./victims.ts"
 export interface Pace {
   /** The longest that a frozen process may go unnoticed. */
   hungMs: number;
-  /** The least time between two faults, in which a spare can warm up. */
+  /** How long the model waits after a fault, so that a spare can warm up. */
   apartMs: number;
 }
 
@@ -40,15 +40,15 @@ export class Saboteur {
     this.tally = new Tally((tool) => lookout.catalog.route(tool)?.effect);
   }
 
-  hear(arrival: Arrival, line: Line<Arrival, number>): void {
+  hear(arrival: Arrival, answer: () => void): void {
     const letGo = (): void => {
       this.tally.wentOn(arrival);
-      line.say(arrival.n);
+      answer();
     };
     this.tally.arrived(arrival);
     const fault = this.#ended.signal.aborted ? undefined : this.#schedule.take(arrival);
     if (fault) this.#queue = this.#queue.then(() => this.#make(fault, arrival, letGo));
-    else letGo();
+    else void this.#calm(arrival).then(letGo);
   }
 
   /** Resolves once each fault that has come due is made, and mended or given up on. */
@@ -71,20 +71,28 @@ export class Saboteur {
     return sleep(Math.max(0, ms), undefined, { signal: this.#ended.signal }).catch(() => {});
   }
 
+  /** Only at the model's points, because a wait at any other would use up a tool call's time. */
+  async #calm({ point }: Arrival, due?: Fault): Promise<void> {
+    const { apartMs } = this.#pace;
+    if (apartMs === 0 || !isModelPoint(point) || !(due || this.#schedule.listedLeft > 0)) return;
+    await this.#mended();
+    await this.#rest(this.#struckAt + apartMs - performance.now());
+  }
+
   async #make(fault: Fault, arrival: Arrival, letGo: () => void): Promise<void> {
     // A pause ends in SIGCONT, which would also mend an earlier freeze.
     if (!fault.overlaps || isPause(fault)) await this.#mended();
-    await this.#rest(this.#struckAt + this.#pace.apartMs - performance.now());
+    await this.#calm(arrival, fault);
     const lags = fault.lagMs !== undefined;
     const stillThere = identify(arrival.pid) !== undefined;
     if (lags && stillThere) letGo();
     if (lags) await this.#rest(fault.lagMs ?? 0);
 
     const victims = stillThere ? await this.#find(fault, arrival) : undefined;
-    if (!victims) this.#schedule.putBack(fault);
-    const mending = victims && this.#strike(fault, victims);
+    if (!victims) this.#schedule.putBack(fault, stillThere);
+    const mending = victims && this.#strike(fault, victims, arrival.call);
     const killed = !isPause(fault) && victims?.some(({ pid }) => pid === arrival.pid);
-    if (!lags && stillThere && !killed) letGo();
+    if (!lags && stillThere && !killed) void this.#calm(arrival).then(letGo);
     if (isPause(fault)) await mending;
   }
 
@@ -99,9 +107,10 @@ export class Saboteur {
     return signal.aborted ? undefined : victims;
   }
 
-  async #strike(fault: Fault, victims: Victim[]): Promise<void> {
+  async #strike(fault: Fault, victims: Victim[], call: string): Promise<void> {
     const made: Strike = {
       fault,
+      call,
       struck: victims.flatMap(({ nodes }) => (nodes.length > 0 ? nodes : ["spare"])),
       pids: victims.map(({ pid }) => pid),
       at: Date.now(),

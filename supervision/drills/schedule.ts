@@ -8,6 +8,7 @@ export class Schedule {
   readonly #drawn: Drawn[];
   /** The calls of one session that have reached one point, in order. */
   readonly #calls = new Map<string, Map<string, number>>();
+  readonly #unaimed = new WeakSet<Fault>();
   #arrivals = 0;
 
   constructor(listed: Fault[], drawn: Drawn[]) {
@@ -15,9 +16,21 @@ export class Schedule {
     this.#drawn = [...drawn];
   }
 
-  /** Listed faults whose point has not been reached. */
-  get missed(): Fault[] {
-    return this.#listed.filter(({ optional }) => !optional);
+  /** Listed faults that should have been made by the end. */
+  get missed(): { fault: Fault; why: string }[] {
+    return this.#listed
+      .filter(({ optional }) => !optional)
+      .map((fault) => {
+        const hint = /-tool|-reply/.test(fault.point) ? ", and a Python or Go tool never does" : "";
+        const why = this.#unaimed.has(fault)
+          ? "its target had no process"
+          : `no call got there${hint}`;
+        return { fault, why };
+      });
+  }
+
+  get listedLeft(): number {
+    return this.#listed.length;
   }
 
   get randomLeft(): number {
@@ -48,7 +61,8 @@ export class Schedule {
   }
 
   /** For a fault whose moment passed before it could be made. */
-  putBack(fault: Fault): void {
+  putBack(fault: Fault, lackedTarget: boolean): void {
+    if (lackedTarget) this.#unaimed.add(fault);
     this.#listed.unshift(fault);
   }
 

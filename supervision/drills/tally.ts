@@ -5,6 +5,8 @@ import type { Recovery } from "./recovery.ts";
 /** A fault that was made, and what it cost. */
 export interface Strike extends Recovery {
   fault: Fault;
+  /** The call that was at the point. */
+  call: string;
   /** The ids of the nodes that were struck. */
   struck: string[];
   pids: number[];
@@ -18,7 +20,7 @@ export interface Strike extends Recovery {
 export class Tally {
   readonly strikes: Strike[] = [];
   readonly violations: string[] = [];
-  readonly #runs = new Map<string, { pid: number; answered?: true }>();
+  readonly #runs = new Map<string, { pid: number; at: number; answered?: true }>();
   readonly #effectOf: (tool: string) => Effect | undefined;
 
   constructor(effectOf: (tool: string) => Effect | undefined) {
@@ -33,8 +35,8 @@ export class Tally {
   wentOn({ point, call, pid, tool, session }: Arrival): void {
     if (point !== "before-tool" && point !== "before-model") return;
     const earlier = this.#runs.get(call);
-    if (earlier) this.#charge(tool ? "redone" : "wasted", call, Date.now());
-    this.#runs.set(call, { pid });
+    if (earlier) this.#charge(tool ? "redone" : "wasted", call, earlier.at, Date.now());
+    this.#runs.set(call, { pid, at: Date.now() });
     if (!earlier || !tool) return;
     const effect = this.#effectOf(tool);
     if (effect === "outward" || (effect !== "read" && earlier.answered)) {
@@ -43,15 +45,23 @@ export class Tally {
     }
   }
 
-  lose(call: string, at: number): void {
-    this.#charge("lost", call, at);
+  lose(call: string, from: number, to: number): void {
+    this.#charge("lost", call, from, to);
   }
 
-  /** To the fault that struck the process which was running the call, or else to the latest. */
-  #charge(cost: "wasted" | "lost" | "redone", call: string, at: number): void {
+  /**
+   * To a fault that was unmended during the call, if there was one: by preference the one that
+   * struck the process running it, or struck at a call that it made.
+   */
+  #charge(cost: "wasted" | "lost" | "redone", call: string, from: number, to: number): void {
     const { pid = 0 } = this.#runs.get(call) ?? {};
-    const before = this.strikes.filter((strike) => strike.at <= at);
-    const strike = before.findLast(({ pids }) => pids.includes(pid)) ?? before.at(-1);
+    const during = this.strikes.filter(
+      ({ at, restoreMs = Number.POSITIVE_INFINITY }) => at <= to && at + restoreMs >= from,
+    );
+    const strike =
+      during.findLast(({ pids }) => pids.includes(pid)) ??
+      during.find((each) => each.call.startsWith(`${call}/`)) ??
+      during.at(-1);
     if (strike) strike[cost] += 1;
   }
 }

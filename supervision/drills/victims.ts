@@ -38,14 +38,18 @@ export function victimsOf(
   return found.every((victim) => victim !== undefined) ? [...new Set(found)] : undefined;
 }
 
-/** All are stopped before any is killed, so that none can react to another's death. */
+/** A freeze takes the whole group, since its leader may be only a wrapper. */
 export function strike(action: Action, victims: Victim[]): void {
-  if (action === "freeze" || victims.length > 1)
-    for (const { pid } of victims) signal(pid, "SIGSTOP");
-  if (action === "kill") for (const { pid } of victims) signal(pid, "SIGKILL");
+  const send = (name: NodeJS.Signals, sign: number): void => {
+    for (const { pid } of victims) signal(sign * pid, name);
+  };
+  if (action === "freeze") send("SIGSTOP", -1);
+  // Stopped first, so that none can react to another's death.
+  if (action === "kill" && victims.length > 1) send("SIGSTOP", 1);
+  if (action === "kill") send("SIGKILL", 1);
 }
 
 /** The supervisor last, or it would find its children frozen. */
 export function thaw(victims: Victim[]): void {
-  for (const { pid } of victims.toReversed().filter(isAlive)) signal(pid, "SIGCONT");
+  for (const { pid } of victims.toReversed().filter(isAlive)) signal(-pid, "SIGCONT");
 }

@@ -17,6 +17,7 @@ type provider struct {
 	handlers   map[string]handler
 	effects    map[string]Effect
 	runs       map[string]*run
+	working    map[*run]bool // A caller that has given up releases a run before its end.
 	watermarks map[string]int64
 	owed       int
 	lastEnd    time.Time
@@ -29,6 +30,7 @@ func newProvider() provider {
 		handlers:   map[string]handler{},
 		effects:    map[string]Effect{},
 		runs:       map[string]*run{},
+		working:    map[*run]bool{},
 		watermarks: map[string]int64{},
 		lastEnd:    time.Now(),
 	}
@@ -102,16 +104,17 @@ func (n *Node) answer(call message, conn net.Conn) {
 	}()
 }
 
-// idleMs is nil while a call is running.
-func (n *Node) idleMs() any {
-	for _, r := range n.runs {
-		select {
-		case <-r.done:
-		default:
-			return nil
+// idleMs is nil while a call is running. A goroutine that outlasts its call cannot be ended from
+// here, so that is an error for the supervisor to judge.
+func (n *Node) idleMs() (idle json.RawMessage, overdue *Error) {
+	idle, _ = json.Marshal(time.Since(n.lastEnd).Milliseconds())
+	for r := range n.working {
+		if r.stopped != nil {
+			return nil, failure("timeout", "A call is still running after its end.")
 		}
+		idle = json.RawMessage("null")
 	}
-	return time.Since(n.lastEnd).Milliseconds()
+	return idle, nil
 }
 
 // start returns a new run, and the work that ends it.
@@ -131,7 +134,7 @@ func (n *Node) start(call message) (*run, func()) {
 			}
 		}
 	case call.Name == "logos:idle":
-		r.result, _ = json.Marshal(n.idleMs())
+		r.result, r.err = n.idleMs()
 	case n.handlers[call.Name] == nil:
 		r.err = failure("unknown_tool", "%q has no tool %s.", call.To, call.Name)
 	case marked && seq <= mark:
@@ -140,7 +143,7 @@ func (n *Node) start(call message) (*run, func()) {
 		r.err = failure("stopping", "%q is stopping.", call.To)
 	default:
 		n.makeRoom()
-		n.runs[call.ID] = r
+		n.runs[call.ID], n.working[r] = r, true
 	}
 	return r, func() {
 		defer close(r.done)
@@ -161,6 +164,7 @@ func (n *Node) perform(ctx context.Context, call message) (result json.RawMessag
 		}
 		n.mu.Lock()
 		defer n.mu.Unlock()
+		delete(n.working, runOf(ctx))
 		harmless := runOf(ctx).effect == Read
 		if harmless {
 			delete(n.runs, call.ID)

@@ -118,6 +118,8 @@ class Provider:
         self._tools = tools
         self._caller = caller
         self._runs: dict[str, Run] = {}
+        # Apart from `_runs`, since a caller that has given up releases a run before its end.
+        self._working: set[Run] = set()
         self._watermarks: dict[str, int] = {}
         self._replies: set[asyncio.Task[None]] = set()
         self._threads = ThreadPoolExecutor(MAX_THREADS)
@@ -148,8 +150,10 @@ class Provider:
             return _settled([run.outcome for run in self._runs.values() if not run.stopped])
         if call["name"] == "logos:idle":
             idle_ms = round((time.monotonic() - self._last_end) * 1000)
-            busy = any(not run.outcome.done() for run in self._runs.values())
-            return asyncio.sleep(0, {"result": None if busy else idle_ms})
+            # A thread cannot be ended from here, so the supervisor is left to judge it.
+            if any(run.stopped for run in self._working):
+                raise LogosError("timeout", "A call is still running after its end.")
+            return asyncio.sleep(0, {"result": None if self._working else idle_ms})
         run = self._runs.get(call["id"]) or self._start(call)
         run.join(call, connection)
         return run.outcome
@@ -169,10 +173,12 @@ class Provider:
             self._release(*origin_of(next(iter(self._runs))))
         run = self._runs[call["id"]] = Run(call, tool.capability["effect"], self._caller)
         run.outcome = asyncio.create_task(self._run(tool, call, run))
-        run.outcome.add_done_callback(self._note_end)
+        self._working.add(run)
+        run.outcome.add_done_callback(lambda _: self._note_end(run))
         return run
 
-    def _note_end(self, _: object) -> None:
+    def _note_end(self, run: Run) -> None:
+        self._working.discard(run)
         self._last_end = time.monotonic()
 
     def _made_here(self, call_id: str) -> bool:
