@@ -65,7 +65,9 @@ test("after an agent edits a tree and every process is killed, undo restores eve
 });
 
 test("it does so too when it is killed after each change that it makes", async () => {
-  const app = folder({ env: { NODE_OPTIONS: `--require "${fixture("die-in-fs.cjs")}"` } });
+  const env = { NODE_OPTIONS: `--require "${fixture("die-in-fs.cjs")}"` };
+  // One step takes many lives, which would otherwise be a crash loop.
+  const app = folder({ env, maxRestarts: 100 });
   const before = picture(app.path("tree"));
   const logos = await editEverything(app);
   app.write("armed", "");
@@ -84,6 +86,7 @@ test("it does so too when it is killed after each change that it makes", async (
     .session("s")
     .undo()
     .finally(() => watcher.close());
+  expect(report.left).toEqual([]);
   expect(picture(app.path("tree"))).toEqual(before);
   expect(report.undone).toHaveLength(edits.length);
   expect(app.read("armed").split("\n").length).toBeGreaterThan(20);

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { statSync } from "node:fs";
 import { createServer } from "node:net";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { fixture, Project } from "./support/project.ts";
+import { fixture, loneNode, Project } from "./support/project.ts";
 import {
   echoer,
   guest,
