@@ -139,7 +139,8 @@ function undone({ item, deed }: Step): UndoReport["undone"][number] {
 }
 
 function whyLeft(deed: Deed, node: string): string {
-  if (canUndo(deed)) return `its plugin "${node}" is not running. Mount or restart it, and undo again`;
+  if (canUndo(deed))
+    return `its plugin "${node}" is not running. Mount or restart it, and undo again`;
   if (deed.stage === "started") return "it may or may not have taken effect";
   if (deed.stage === "failed") return "it failed, perhaps after having some effect";
   return `it is ${deed.effect}, and has no compensation`;
