@@ -32,6 +32,6 @@ test("a short soak strikes every kind of process and loses no session", { timeou
   const { stdout } = await promisify(execFile)(jiti, args, { cwd: root });
   const { faults, violations, targets } = JSON.parse(stdout);
   expect({ faults, violations }).toEqual({ faults: 30, violations: [] });
-  const kinds = ["all", "harness", "model", "observer", "router", "spare", "supervisor", "tool"];
+  const kinds = ["all", "harness", "model", "observer", "router", "shop", "spare", "supervisor"];
   expect(Object.keys(targets)).toEqual(expect.arrayContaining(kinds));
 });
