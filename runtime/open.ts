@@ -68,7 +68,7 @@ function checked<Options>(options: Options, method: string, known: string[]): Op
 }
 
 /** What a user's callback throws is the program's to handle, and must not unwind the bus. */
-function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
+export function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
   return (value) => queueMicrotask(() => callback?.(value));
 }
 

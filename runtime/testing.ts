@@ -3,6 +3,7 @@ import { type DrillOptions, planDrill } from "./drill/options.ts";
 import type { DrillReport } from "./drill/report.ts";
 import { runDrill } from "./drill/run.ts";
 import type { DrillName } from "./drill/scenarios.ts";
+import { apart } from "./open.ts";
 
 export type { DrillOptions } from "./drill/options.ts";
 export type { DrillCheck, DrillReport } from "./drill/report.ts";
@@ -20,10 +21,5 @@ export async function drill(options: DrillOptions | DrillName): Promise<DrillRep
   if (typeof options === "string") return runNamed(options, { onWarning });
   const plan = await planDrill(options);
   const { signal, onFault } = options;
-  return runDrill(plan, {
-    signal,
-    onWarning,
-    // What a user's callback throws is the program's to handle, and must not unwind the drill.
-    onFault: (fault) => queueMicrotask(() => onFault?.(fault)),
-  });
+  return runDrill(plan, { signal, onWarning, onFault: apart(onFault) });
 }

@@ -55,6 +55,14 @@ export interface Transcript {
   mend(stream: Stream): Promise<boolean>;
 }
 
+export async function everyStream(transcript: Transcript): Promise<Stream[]> {
+  const streams: Stream[] = [];
+  for (const kind of streamKinds) {
+    for (const name of await transcript.list(kind)) streams.push({ kind, name });
+  }
+  return streams;
+}
+
 export function sessionStream(name: string): Stream {
   return { kind: "session", name };
 }

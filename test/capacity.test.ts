@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "./support/languages.ts";
-import { alive, gone, kill, obedient, obey, project } from "./support/project.ts";
-import { failure, noted, unruly } from "./support/unruly.ts";
+import { alive, failure, gone, kill, obedient, obey, project } from "./support/project.ts";
+import { noted, unruly } from "./support/unruly.ts";
 import { startWorld } from "./support/world.ts";
 
 async function spareOf(app) {

@@ -1,12 +1,11 @@
 import { describe, expect, test } from "vitest";
 import { has, languages, peerIn } from "./support/languages.ts";
-import { gone, kill, project } from "./support/project.ts";
+import { failure, gone, kill, project } from "./support/project.ts";
 import { member, rowOf } from "./support/raw-node.ts";
 import { startWorld } from "./support/world.ts";
 
 describe.for(languages)("the %s client", (language) => {
   const it = test.skipIf(!has[language]);
-  const failure = (call) => call.then(expect.unreachable, (error) => error);
 
   /** `other` is a provider with no stream wherever Python is installed. */
   async function system(more = () => ({}), config = {}) {

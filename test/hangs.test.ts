@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "./support/languages.ts";
-import { alive, gone, obedient, obey, project } from "./support/project.ts";
-import { failure, unruly } from "./support/unruly.ts";
+import { alive, failure, gone, obedient, obey, project } from "./support/project.ts";
+import { unruly } from "./support/unruly.ts";
 import { startWorld } from "./support/world.ts";
 
 const hungMs = 1000;

@@ -1,8 +1,8 @@
 import { rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { backoffMs } from "../supervision/restart.ts";
-import { expectFailure, gone, kill, project } from "./support/project.ts";
-import { failure, noted, unruly } from "./support/unruly.ts";
+import { expectFailure, failure, gone, kill, project } from "./support/project.ts";
+import { noted, unruly } from "./support/unruly.ts";
 import { startWorld } from "./support/world.ts";
 
 test("each restart type answers a clean exit, an error and a kill as its table says", async () => {

@@ -5,7 +5,7 @@ import type { DrillReport } from "../drill/report.ts";
 import { type Onlooker, runDrill } from "../drill/run.ts";
 import { type DrillName, scenarios } from "../drill/scenarios.ts";
 import { printFaults, printVerdict } from "./drill-report.ts";
-import { oneLine, print, printJson, printTable, tell } from "./output.ts";
+import { print, printJson, printTable, tell } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 
 interface Flags extends CommonOptions {
@@ -103,7 +103,7 @@ async function runPaper(onlooker: Onlooker, json: boolean | undefined): Promise<
     ...drills.flatMap(({ name, ok, figures }) =>
       figures.map(({ measure, ours, paper }, i) => [
         ...(i === 0 ? [name, ok ? "passed" : "FAILED"] : ["", ""]),
-        oneLine(measure, 60),
+        measure,
         ours,
         paper,
       ]),

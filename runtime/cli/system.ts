@@ -43,7 +43,8 @@ export async function down(options: CommonOptions): Promise<void> {
 }
 
 export async function ps(options: CommonOptions): Promise<void> {
-  const rows = await processes(options).catch((error): ProcessRow[] => {
+  const listing = askRunning(options, (client) => client.processes());
+  const rows = await listing.catch((error): ProcessRow[] => {
     if (!hasCode(error, "not_running")) throw error;
     tell(error.message);
     return orphans(homeOf(options));
@@ -91,20 +92,21 @@ function orphans(home: Home): ProcessRow[] {
 }
 
 export async function restart(name: string, options: CommonOptions): Promise<void> {
-  const client = await Client.open({ home: homeOf(options), hold: "none" });
-  try {
-    const row = await client.assemble<PluginStatus>(systemCalls.restart, { name });
-    if (options.json) printJson(statusOf(row));
-    tell(`Restarted "${name}".`);
-  } finally {
-    await client.close();
-  }
+  const row = await askRunning(options, (client) =>
+    client.assemble<PluginStatus>(systemCalls.restart, { name }),
+  );
+  if (options.json) printJson(statusOf(row));
+  tell(`Restarted "${name}".`);
 }
 
-async function processes(options: CommonOptions): Promise<ProcessRow[]> {
+/** It starts no system, and does not keep one running. */
+async function askRunning<T>(
+  options: CommonOptions,
+  ask: (client: Client) => Promise<T>,
+): Promise<T> {
   const client = await Client.open({ home: homeOf(options), hold: "none" });
   try {
-    return await client.processes();
+    return await ask(client);
   } finally {
     await client.close();
   }

@@ -5,9 +5,9 @@ import type { SessionEntry, Usage } from "../../store/session-entries.ts";
 import { addUsage, noUsage, SessionFold } from "../../store/session-fold.ts";
 import {
   describeStream,
+  everyStream,
   type Stream,
   sessionStream,
-  streamKinds,
   type Transcript,
 } from "../../store/transcript.ts";
 import { verify as verifyStream } from "../../store/verify.ts";
@@ -109,14 +109,12 @@ function printEntry({ seq, at }: SessionEntry, label: string, text: string): voi
 
 export async function verify(id: string | undefined, options: CommonOptions): Promise<void> {
   const transcript = transcriptOf(options);
-  const streams: Stream[] = [];
+  let streams: Stream[];
   if (id !== undefined) {
     await expectSession(transcript, id);
-    streams.push(sessionStream(id));
+    streams = [sessionStream(id)];
   } else if (existsSync(homeOf(options).path)) {
-    for (const kind of streamKinds) {
-      for (const name of await transcript.list(kind)) streams.push({ kind, name });
-    }
+    streams = await everyStream(transcript);
   } else {
     throw new LogosError("bad_usage", `There is nothing to verify: no ${homeOf(options).path}.`);
   }

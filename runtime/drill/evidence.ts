@@ -18,19 +18,19 @@ export async function callsOf(
 ): Promise<DrilledSession["calls"]> {
   const stream = sessionStream(session);
   if (!(await transcript.has(stream))) return [];
-  const calls = new Map<string, DrilledSession["calls"][number]>();
-  const begun = new Map<string, number>();
+  const asked = new Map<string, { at: number; call: DrilledSession["calls"][number] }>();
   for (const entry of await entriesOf<SessionBody>(transcript, stream)) {
-    if (entry.type === "tool.call") calls.set(entry.call, { tool: entry.name, args: entry.args });
-    if (entry.type === "tool.call") begun.set(entry.call, entry.at);
-    const call = entry.type === "tool.result" && calls.get(entry.call);
-    if (!call) continue;
+    if (entry.type === "tool.call") {
+      asked.set(entry.call, { at: entry.at, call: { tool: entry.name, args: entry.args } });
+    }
+    const answered = entry.type === "tool.result" && asked.get(entry.call);
+    if (!answered) continue;
+    const { at, call } = answered;
     if ("result" in entry) call.result = entry.result;
     else call.error = entry.error;
-    if (call.error && losses.includes(call.error.code))
-      tally.lose(entry.call, begun.get(entry.call) ?? 0, entry.at);
+    if (call.error && losses.includes(call.error.code)) tally.lose(entry.call, at, entry.at);
   }
-  return [...calls.values()];
+  return [...asked.values()].map(({ call }) => call);
 }
 
 export async function withMountEffects(transcript: Transcript): Promise<string[]> {

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { systemCalls } from "../../protocol/names.ts";
 import { type Fault, parseFault } from "../../supervision/drills/fault.ts";
 import { processesIn } from "../../supervision/drills/victims.ts";
+import { Logs } from "../../supervision/logs.ts";
 import { comesTrue } from "../../supervision/os/process-id.ts";
 import type { Client } from "../client.ts";
 import type { DrillReport } from "./report.ts";
@@ -104,7 +105,7 @@ export const scenarios = {
     faults: [],
     async beforeTurn(client, turn) {
       if (turn === 0) return;
-      const log = join(client.home.path, "logs", "shop.log");
+      const [, log] = new Logs(client.home.path).filesOf("shop");
       const logged = (): boolean =>
         existsSync(log) && /nobody waits/.test(readFileSync(log, "utf8"));
       assert(await comesTrue(logged, logWaitMs), "The rejection is not in the plugin's log.");

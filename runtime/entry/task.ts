@@ -1,9 +1,8 @@
-import { type AnyMachineSnapshot, createActor, type Subscribable } from "xstate";
+import { type AnyMachineSnapshot, createActor, type StateValue, type Subscribable } from "xstate";
 import type { Locate } from "../../protocol/router-bus.ts";
 import { identify } from "../../supervision/os/process-id.ts";
 import { type Report, stoppedOnRequest } from "../../supervision/os/tether.ts";
 import type { Brief } from "../child-plan.ts";
-import { leafOf } from "./leaf.ts";
 
 /** One statechart in this process. */
 export interface Running {
@@ -93,4 +92,9 @@ function run<Snapshot extends AnyMachineSnapshot>(
     if (first) actor.send({ type: "stop" });
   };
   return { drain, ended };
+}
+
+/** The innermost state of a chart that has no parallel ones. */
+function leafOf(value: StateValue | undefined): string {
+  return typeof value === "object" ? leafOf(Object.values(value)[0]) : (value ?? "");
 }

@@ -10,8 +10,8 @@ import {
   type Body,
   describeStream,
   type Entry,
+  everyStream,
   type Stream,
-  streamKinds,
   type Transcript,
 } from "../../store/transcript.ts";
 import { verify } from "../../store/verify.ts";
@@ -22,10 +22,7 @@ const busWork = new Set(["model.reply", "finished"]);
 /** What is wrong with a stopped system's streams. `table` is how the drill last saw the bus. */
 export async function audit(transcript: Transcript, table: Snapshot): Promise<string[]> {
   const violations: string[] = [];
-  const streams: Stream[] = [];
-  for (const kind of streamKinds) {
-    for (const name of await transcript.list(kind)) streams.push({ kind, name });
-  }
+  const streams = await everyStream(transcript);
   for (const stream of streams) {
     await verify(transcript, stream).catch((error) => violations.push(messageOf(error)));
   }

@@ -190,6 +190,9 @@ export async function kill(pid) {
   await gone(pid);
 }
 
+/** The error of a call that must fail. */
+export const failure = (call) => call.then(expect.unreachable, (error) => error);
+
 /** A failed command: its exit code, its message, and no stack trace. */
 export function expectFailure({ code, stderr }, exitCode, message) {
   expect(stderr).toMatch(message);

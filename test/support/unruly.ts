@@ -1,5 +1,4 @@
 import { readdirSync, readlinkSync, realpathSync } from "node:fs";
-import { expect } from "vitest";
 import { alive, fixture } from "./project.ts";
 
 /** A config entry. Its tools are `${name}_pid` and so on. */
@@ -12,8 +11,6 @@ export function noted(app, what) {
   const lines = app.read("lives.txt").split("\n");
   return lines.filter((line) => line.startsWith(`${what} `)).map((line) => line.split(" ")[1]);
 }
-
-export const failure = (call) => call.then(expect.unreachable, (error) => error);
 
 /** Asked of the kernel: every living process that works in the project's folder. Linux only. */
 export function processesOf(app) {
