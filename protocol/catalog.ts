@@ -3,6 +3,7 @@ import { LogosError } from "./errors.ts";
 import type { Capability, Effect, ExpectedNode } from "./messages.ts";
 import { systemNodes, toolName } from "./names.ts";
 import { Needs } from "./needs.ts";
+import { namesOf } from "./registry.ts";
 
 /** Where a call goes. A caller with a transcript records this before it sends. */
 export type Route = {
@@ -18,6 +19,8 @@ export type Route = {
 export class Catalog {
   readonly #bus: Bus;
   #expected: ExpectedNode[] | undefined;
+  /** For each name, the first returning node that offers it. Every call looks here. */
+  #preferred: Map<string, ExpectedNode> | undefined;
   #approval = new Map<string, boolean>();
   /** Worked out when first asked for, since most nodes never ask. */
   #needs: { now?: Needs; untilLeft?: Needs } = {};
@@ -27,7 +30,10 @@ export class Catalog {
     // Kept when the supervisor's row goes, or its absence would make every tool unknown.
     const remember = (): void => {
       const supervisor = bus.table.node(systemNodes.supervisor);
-      this.#expected = supervisor?.expects ?? this.#expected;
+      if (supervisor?.expects && supervisor.expects !== this.#expected) {
+        this.#expected = supervisor.expects;
+        this.#preferred = undefined;
+      }
       if (supervisor) this.#approval = new Map(supervisor.approval);
       this.#needs = {};
     };
@@ -58,15 +64,18 @@ export class Catalog {
   }
 
   route(name: string): Route | undefined {
-    const offer = (node: ExpectedNode): Capability | undefined =>
-      node.provides.find((capability) => capability.name === name);
     const { table } = this.#bus;
-    const preferred = this.#returning().find(offer);
+    this.#preferred ??= new Map(
+      this.#returning()
+        .toReversed()
+        .flatMap((node) => namesOf(node).map((each) => [each, node] as const)),
+    );
+    const preferred = this.#preferred.get(name);
     // The table itself forgets what is reserved while there is no supervisor.
     const away = preferred?.reserved && !table.node(preferred.id);
     const node = (!away && table.provider(name)) || preferred;
-    const capability = node && offer(node);
-    if (!capability) return undefined;
+    const capability = node?.provides.find((each) => each.name === name);
+    if (!node || !capability) return undefined;
     const { effect, timeoutMs } = capability;
     const approval = this.needsApproval(capability) || undefined;
     return { node: node.id, effect, stream: node.stream, timeoutMs, approval };
