@@ -70,7 +70,7 @@ export interface Logos {
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */
   swap(name: string, plugin?: PluginConfig): Promise<PluginStatus>;
-  /** Replaces the process of a plugin, or of any node that `ps` lists. It revives one that failed. */
+  /** Replaces or revives a plugin, the model, the router, the observer or a running session. */
   restart(name: string): Promise<PluginStatus>;
   /** Removes a plugin and its children, and reverses their mounts. `left` is what `force` gave up. */
   unmount(name: string, options?: { force?: boolean }): Promise<{ left: string[] }>;
