@@ -25,7 +25,13 @@ export type ErrorCode =
   | "unknown_session"
   | "session_held"
   | "round_limit"
+  | "token_limit"
+  | "context_full"
   | "model_failed"
+  | "invalid_output"
+  | "agent_failed"
+  | "event_refused"
+  | "chart_changed"
   // The transcript
   | "storage_failed"
   | "fenced"

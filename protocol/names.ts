@@ -45,6 +45,7 @@ export const systemCalls = {
   leave: "logos:leave",
   wake: "logos:wake",
   dequeue: "logos:dequeue",
+  remove: "logos:remove",
   trial: "logos:trial",
   ps: "logos:ps",
   mount: "logos:mount",

@@ -5,14 +5,15 @@ import type { RouterInput } from "../actors/router/machine.ts";
 import type { ChildKind, ChildPlan } from "../supervision/child.ts";
 import type { Command } from "../supervision/os/os-process.ts";
 import type { Settings } from "./config.ts";
+import type { ModelSettings } from "./config-models.ts";
 import type { PluginTask } from "./plugin-plan.ts";
 
 type Task =
   | ({ kind: "router" } & Omit<RouterInput, "lives">)
   | { kind: "observer"; name: string; replacement: boolean }
   | PluginTask
-  | { kind: "model"; model: NonNullable<Settings["model"]>; epoch: number }
-  | ({ kind: "harness" } & Omit<HarnessOptions, "reach">);
+  | { kind: "model"; models: Record<string, ModelSettings>; epoch: number }
+  | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "reach">);
 
 /** All that a child is told. */
 export type Brief = Task & Pick<Settings, "durability" | "drill"> & { home: string; held: boolean };
@@ -85,4 +86,15 @@ export function certificatesIn(env: NodeJS.ProcessEnv): Environment {
 
 export function pick(env: NodeJS.ProcessEnv, wanted: (name: string) => boolean): Environment {
   return Object.fromEntries(Object.entries(env).filter(([name]) => wanted(name))) as Environment;
+}
+
+export function expand(given: Environment, env: NodeJS.ProcessEnv): Environment {
+  const lookUp = (_: string, name: string): string => {
+    const value = env[name];
+    if (typeof value === "string") return value;
+    throw new Error(`its "env" uses the variable ${name}, which is not set.`);
+  };
+  return Object.fromEntries(
+    Object.entries(given).map(([name, value]) => [name, value.replace(/\$\{(\w+)\}/g, lookUp)]),
+  );
 }

@@ -1,8 +1,7 @@
-import { type Stats, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { z } from "zod";
 import { LogosError } from "../protocol/errors.ts";
-import { type JsonObject, toJson } from "../protocol/json.ts";
+import { isObject, toJson } from "../protocol/json.ts";
 import {
   maxPlugins,
   streamName,
@@ -11,56 +10,16 @@ import {
   toolName,
 } from "../protocol/names.ts";
 import type { Address } from "../protocol/router-bus.ts";
-import { maxTimeoutMs } from "../protocol/stop.ts";
 import { deathsUnderSuspicion } from "../protocol/suspicion.ts";
 import { strategies } from "../supervision/plan.ts";
 import { restartTypes } from "../supervision/restart.ts";
-
-const text = z.string().refine((value) => !value.includes("\0"), "it holds a NUL character");
-const count = z.int().min(1);
-const milliseconds = count.max(maxTimeoutMs);
-const variable = z.string().regex(/^[A-Za-z_]\w*$/, "expected the name of an environment variable");
-const httpUrl = z
-  .url({
-    protocol: /^https?$/,
-    abort: true,
-    error: "expected a URL such as http://127.0.0.1:11434/v1",
-  })
-  .refine((url) => !/^[^/]*\/\/[^/]*@/.test(url), 'put the secret in "apiKeyEnv", not in the URL');
-
-const live = {
-  model: text.min(1),
-  maxOutputTokens: count.optional(),
-  temperature: z.number().min(0).optional(),
-  options: z
-    .record(z.string(), z.unknown())
-    .transform((value) => value as JsonObject)
-    .optional(),
-  maxRetries: z.int().min(0).max(100).default(5),
-  idleTimeoutMs: milliseconds.default(120_000),
-};
-
-const scriptedCall = z.strictObject({ name: z.string(), args: z.looseObject({}).optional() });
-const scriptedReply = z.union([
-  z.string(),
-  z.strictObject({ text: z.string().optional(), calls: z.array(scriptedCall).optional() }),
-]);
+import { checkModelNames, modelIn, modelName } from "./config-models.ts";
+import { count, env, fileIn, milliseconds, statOf, text } from "./config-values.ts";
 
 const pluginName = z
   .string()
   .regex(streamName, `it cannot name a plugin: ${streamNameRule}`)
   .refine((name) => !Object.hasOwn(systemNodes, name), "Logos itself has a node of this name");
-
-/** A path is resolved against `folder`, and must lead somewhere. */
-function fileIn(folder: string) {
-  return text.min(1).transform((path, ctx) => {
-    const found = resolve(folder, path);
-    if (!statOf(found)?.isFile()) ctx.addIssue(`there is no file ${found}`);
-    else if (/\.(py|go)$/.test(found))
-      ctx.addIssue('a Python or Go plugin is mounted by "command"');
-    return found;
-  });
-}
 
 const restarts = z.int().min(0).max(1_000_000);
 const hangTime = milliseconds.min(400);
@@ -94,7 +53,6 @@ const supervision = z.strictObject({
 });
 
 function pluginIn(folder: string) {
-  const env = z.record(variable, text).default({});
   const root = text.min(1).transform((path, ctx) => {
     const found = resolve(folder, path);
     if (!statOf(found)?.isDirectory()) ctx.addIssue(`there is no folder ${found}`);
@@ -110,53 +68,41 @@ function pluginIn(folder: string) {
 }
 
 function schemaFor(folder: string) {
-  const model = z.discriminatedUnion("provider", [
-    z.strictObject({
-      provider: z.literal("openai-compatible"),
-      baseUrl: httpUrl,
-      apiKeyEnv: variable.optional(),
-      ...live,
-    }),
-    z.strictObject({
-      provider: z.literal("anthropic"),
-      baseUrl: httpUrl.default("https://api.anthropic.com/v1"),
-      apiKeyEnv: variable.default("ANTHROPIC_API_KEY"),
-      ...live,
-    }),
-    z.strictObject({
-      provider: z.literal("scripted"),
-      script: z.union([fileIn(folder), z.array(scriptedReply)]),
-    }),
-  ]);
-  return z.strictObject({
-    $schema: z.string().optional(),
-    model: model.optional(),
-    system: z.string().default(""),
-    plugins: z
-      .record(pluginName, pluginIn(folder))
-      .refine((all) => Object.keys(all).length <= maxPlugins, `there are over ${maxPlugins}`)
-      .default({}),
-    approval: z
-      .record(z.string().regex(toolName, "it cannot name a tool"), z.boolean())
-      .default({}),
-    durability: z.enum(["synced", "process"]).default("synced"),
-    supervision: supervision.prefault({}),
-    sessionsPerProcess: count.max(1024).default(1),
-    limits: z
-      .strictObject({
-        rounds: count.default(100),
-        callTimeoutMs: milliseconds.default(120_000),
-        resultChars: z.int().min(100).default(16_000),
-        drainMs: milliseconds.default(30_000),
-        resumes: z.int().min(0).default(10),
-        runningSessions: count.max(4096).default(128),
-        callDeaths: z
-          .int()
-          .min(deathsUnderSuspicion + 1)
-          .default(4),
-      })
-      .prefault({}),
-  });
+  return z
+    .strictObject({
+      $schema: z.string().optional(),
+      model: z.union([modelName, modelIn(folder)]).optional(),
+      models: z.record(modelName, modelIn(folder)).default({}),
+      system: z.string().default(""),
+      agent: fileIn(folder).optional(),
+      plugins: z
+        .record(pluginName, pluginIn(folder))
+        .refine((all) => Object.keys(all).length <= maxPlugins, `there are over ${maxPlugins}`)
+        .default({}),
+      approval: z
+        .record(z.string().regex(toolName, "it cannot name a tool"), z.boolean())
+        .default({}),
+      durability: z.enum(["synced", "process"]).default("synced"),
+      supervision: supervision.prefault({}),
+      sessionsPerProcess: count.max(1024).default(1),
+      limits: z
+        .strictObject({
+          rounds: count.default(100),
+          turnTokens: count.optional(),
+          sessionTokens: count.optional(),
+          callTimeoutMs: milliseconds.default(120_000),
+          resultChars: z.int().min(100).default(16_000),
+          drainMs: milliseconds.default(30_000),
+          resumes: z.int().min(0).default(10),
+          runningSessions: count.max(4096).default(128),
+          callDeaths: z
+            .int()
+            .min(deathsUnderSuspicion + 1)
+            .default(4),
+        })
+        .prefault({}),
+    })
+    .check(checkModelNames);
 }
 
 /** What `logos.json` holds. Each key is described in docs/reference.md. */
@@ -183,6 +129,11 @@ export function checkConfig(
   folder: string,
   locate: (path: Path) => string = () => "The config",
 ): Settings {
+  const { model, models } = isObject(config) ? config : { model: {}, models: {} };
+  if ([model, ...Object.values(models ?? {})].some((each) => isObject(each) && each.doStream)) {
+    const advice = 'Make it the default export of a file, and give { provider: "module", path }.';
+    throw new LogosError("bad_config", `A model runs in a process of its own. ${advice}`);
+  }
   return { ...check(schemaFor(folder), config, locate), folder };
 }
 
@@ -240,12 +191,4 @@ function problemsOf(issue: z.core.$ZodIssue, base: Path): Problem[] {
     .sort((a, b) => a.length - b.length);
   if (meant) return meant.flatMap((each) => problemsOf(each, path));
   return [{ path, message: `expected ${[...new Set(expected)].join(" or ")}` }];
-}
-
-function statOf(path: string): Stats | undefined {
-  try {
-    return statSync(path);
-  } catch {
-    return undefined;
-  }
 }

@@ -1,7 +1,11 @@
-import type { TurnResult } from "../actors/harness/service.ts";
-import type { Json } from "../protocol/json.ts";
+import type { EventFromLogic } from "xstate";
+import type { Agent } from "../actors/harness/definition.ts";
+import type { TurnResult } from "../actors/harness/requests.ts";
+import type { Json, JsonObject } from "../protocol/json.ts";
+import type { StateValue } from "../store/chart.ts";
 import type { UndoReport } from "../store/session-entries.ts";
 import type { PluginConfig } from "./config.ts";
+import type { SessionEvent } from "./session-events.ts";
 
 export interface CallOptions {
   /** Whose state the call sees, in a plugin with `scope: "session"`. */
@@ -25,13 +29,35 @@ export interface TurnOptions {
   onText?(piece: string, reply: string): void;
 }
 
-/** A call that is withheld until someone decides. `seq` is its place in the session's log. */
-export type PendingCall = { seq: number; tool: string; args: Json };
+/** A call that is withheld until someone decides. `seq` is its place in its session's log. */
+export type PendingCall = {
+  seq: number;
+  tool: string;
+  args: Json;
+  /** The sub-agent that made it, if one did. */
+  session?: string;
+};
 
 export interface DecisionOptions extends TurnOptions {
   /** Which call. It may be left out if only one is pending. */
   seq?: number | "all";
+  /** Whose, if sub-agents have calls at the same position. */
+  session?: string;
 }
+
+/** A session's statechart, as it was recorded up to position `seq`. */
+export type SessionSnapshot = {
+  seq: number;
+  /** `busy` is inside a turn, and `done` is in a final state. */
+  status: "idle" | "busy" | "done";
+  value: StateValue;
+  context: JsonObject;
+  /** The types of the events that its state has a transition for. */
+  accepts: string[];
+  output?: Json;
+  /** When its next timer is due, in milliseconds since 1970. */
+  wakesAt?: number;
+};
 
 export type PluginStatus = {
   state: "active" | "waiting";
@@ -42,13 +68,21 @@ export type PluginStatus = {
 };
 
 /** One conversation. It has a process only while it is working. */
-export interface Session {
+export interface Session<A extends Agent = Agent> {
   readonly id: string;
-  /** Runs one turn, through any deaths, after any turn that is ahead of it. */
+  /** Runs one turn, through any deaths and waits. It is queued behind any turn that is ahead. */
   prompt(text: string, options?: TurnOptions): Promise<TurnResult>;
+  /**
+   * Gives the chart an event, and resolves once the work that this sets going has ended or come to
+   * wait. If the session was at work already, it resolves once the event is recorded.
+   */
+  send(event: EventFromLogic<A["machine"]>, options?: TurnOptions): Promise<SessionSnapshot>;
+  snapshot(): Promise<SessionSnapshot>;
+  /** What has happened since position `after`, and then what happens, until `signal` aborts. */
+  events(options?: { after?: number; signal?: AbortSignal }): AsyncIterableIterator<SessionEvent>;
   /** Finishes an interrupted turn. If there is none, it gives the last turn's outcome again. */
   resume(options?: TurnOptions): Promise<TurnResult>;
-  /** Ends the running or interrupted turn, and tells whether there was one. */
+  /** Ends the turn, or if there is none drops the timers. It tells whether there was either. */
   cancel(): Promise<boolean>;
   /** The calls that made a turn reject with `approval_required`. */
   pending(): Promise<PendingCall[]>;
@@ -58,14 +92,18 @@ export interface Session {
   deny(options?: DecisionOptions & { reason?: string }): Promise<TurnResult>;
   /** Takes back the calls after position `to` of the log, which by default is all of them. */
   undo(options?: { to?: number; dryRun?: boolean }): Promise<UndoReport>;
+  /** Copies the session up to position `at`, which by default is its end, as a new one. */
+  fork(options?: { at?: number; id?: string }): Promise<Session<A>>;
+  /** Deletes its transcript and its sub-agents'. Without `force`, it must have nothing left to do. */
+  remove(options?: { force?: boolean }): Promise<void>;
 }
 
 /** A running system, as a program sees it. Its methods reject with a `LogosError`. */
 export interface Logos {
   /** Resolves to the tool's result. It waits for a plugin that is being restarted. */
   call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
-  /** The session with this id, or a new one. Nothing is stored until its first prompt. */
-  session(id?: string): Session;
+  /** The session with this id, or a new one. `A`, the type of its agent, checks its events. */
+  session<A extends Agent = Agent>(id?: string): Session<A>;
   /** Adds a plugin, which stays through restarts. With no `plugin`, it is the config's. */
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */

@@ -2,13 +2,17 @@
 import type { Config } from "./config.ts";
 import type { Logos } from "./handle.ts";
 
-export type { TurnResult } from "../actors/harness/service.ts";
+export { defineAgent } from "../actors/harness/definition.ts";
+export { agentLoop } from "../actors/harness/loop.ts";
+export type { TurnResult } from "../actors/harness/requests.ts";
+export { type Steps, steps } from "../actors/harness/steps.ts";
 export type { Script } from "../actors/model/scripted.ts";
 export { definePlugin, type ToolContext, tool } from "../actors/plugin/definition.ts";
 export { LogosError } from "../protocol/errors.ts";
 export type { UndoReport } from "../store/session-entries.ts";
 export type { Config } from "./config.ts";
 export type { Logos, Session } from "./handle.ts";
+export type { SessionEvent } from "./session-events.ts";
 
 /**
  * Runs a system, from a config or the path of one. Paths in an object are relative to the working

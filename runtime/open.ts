@@ -6,14 +6,14 @@ import { defaultHome, Home } from "../supervision/home.ts";
 import { digestOf } from "./child-plan.ts";
 import { Client } from "./client.ts";
 import type { Config, Settings } from "./config.ts";
-import type { CallOptions, Logos, PluginStatus } from "./handle.ts";
+import type { CallOptions, Logos, PluginStatus, Session } from "./handle.ts";
 import { ClientSession } from "./session.ts";
 
 export type StartConfig = string | (Config & { home?: string });
 
 export async function startSystem(config: StartConfig): Promise<Logos> {
   const { home, settings } = await settle(config);
-  const client = await Client.open({ home, settings, hold: "run" });
+  const client = await Client.open({ home, settings, hold: "program" });
   if (client.joined.digest !== digestOf(settings())) {
     await client.close();
     const advice = 'Stop it with `logos down`, use connect(), or choose another "home".';
@@ -109,25 +109,32 @@ function handleOn(client: Client): Logos {
         heard.type === "dropped" ? apart(onDropped)(heard.count) : apart(onData)(heard.data),
       );
     },
-    session(id) {
-      const session = new ClientSession(client, id);
-      return {
-        id: session.id,
-        prompt: async (text, options = {}) =>
-          session.prompt(text, checked(options, "prompt", turnKeys)),
-        resume: async (options = {}) => session.resume(checked(options, "resume", turnKeys)),
-        cancel: () => session.cancel(),
-        pending: () => session.pending(),
-        approve: async (options = {}) =>
-          session.decide({ ...checked(options, "approve", ["seq", ...turnKeys]), approved: true }),
-        deny: async (options = {}) =>
-          session.decide({
-            ...checked(options, "deny", ["seq", "reason", ...turnKeys]),
-            approved: false,
-          }),
-        undo: async (options = {}) => session.undo(checked(options, "undo", ["to", "dryRun"])),
-      };
-    },
+    session: (id) => sessionHandle(new ClientSession(client, id)),
     close: () => client.close(),
+  };
+}
+
+function sessionHandle(session: ClientSession): Session {
+  const decisionKeys = ["seq", "session", ...turnKeys];
+  return {
+    id: session.id,
+    prompt: async (text, options = {}) =>
+      session.prompt(text, checked(options, "prompt", turnKeys)),
+    send: async (event, options = {}) => session.send(event, checked(options, "send", turnKeys)),
+    snapshot: () => session.snapshot(),
+    events: (options = {}) => session.events(checked(options, "events", ["after", "signal"])),
+    resume: async (options = {}) => session.resume(checked(options, "resume", turnKeys)),
+    cancel: () => session.cancel(),
+    pending: () => session.pending(),
+    approve: async (options = {}) =>
+      session.decide({ ...checked(options, "approve", decisionKeys), approved: true }),
+    deny: async (options = {}) =>
+      session.decide({ ...checked(options, "deny", [...decisionKeys, "reason"]), approved: false }),
+    undo: async (options = {}) => session.undo(checked(options, "undo", ["to", "dryRun"])),
+    fork: async (options = {}) =>
+      sessionHandle(await session.fork(checked(options, "fork", ["at", "id"]))),
+    async remove(options = {}) {
+      await session.remove(checked(options, "remove", ["force"]).force === true);
+    },
   };
 }

@@ -1,15 +1,32 @@
+import type { Window } from "../actors/harness/compaction.ts";
 import { sessionAddress, systemNodes } from "../protocol/names.ts";
 import type { SystemPlan } from "../supervision/plan.ts";
-import { certificatesIn, digestOf, nodeCommand, nodePlan, pick, type Site } from "./child-plan.ts";
+import {
+  certificatesIn,
+  digestOf,
+  expand,
+  nodeCommand,
+  nodePlan,
+  pick,
+  type Site,
+} from "./child-plan.ts";
 import type { Settings } from "./config.ts";
+import type { ModelSettings } from "./config-models.ts";
 import { planPlugin, specOf } from "./plugin-plan.ts";
 
 export function planSystem(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemPlan {
-  const { folder, model, system, limits, supervision, sessionsPerProcess, drill } = settings;
+  const { folder, agent, system, limits, supervision, sessionsPerProcess, drill } = settings;
   const { callTimeoutMs, drainMs, runningSessions, callDeaths } = limits;
   const { hungMs, spares, groups } = supervision;
   const { router, observer } = systemNodes;
   const site: Site = { ...settings, home, env };
+  const models = modelsOf(settings);
+  const windows = Object.fromEntries(
+    Object.entries(models).map(([name, model]) => {
+      const { contextTokens, maxOutputTokens } = model as Window;
+      return [name, { contextTokens, maxOutputTokens }];
+    }),
+  );
   const configured = Object.entries(settings.plugins).map(([name, plugin]) => {
     const spec = specOf(plugin, folder);
     return [name, { ...spec, digest: digestOf(spec) }] as const;
@@ -21,15 +38,23 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
       name: observer,
       replacement: life > 0,
     })),
-    model: model && planModel(site, model),
+    model: Object.keys(models).length > 0 ? planModel(site, models) : undefined,
     harness: (session, resumes) => ({
-      ...nodePlan(site, sessionAddress(session), "harness", (life) => ({
-        kind: "harness",
-        session,
-        system,
-        limits,
-        replacement: resumes || life > 0,
-      })),
+      ...nodePlan(
+        site,
+        sessionAddress(session),
+        "harness",
+        (life) => ({
+          kind: "harness",
+          session,
+          system,
+          agent,
+          limits,
+          windows,
+          replacement: resumes || life > 0,
+        }),
+        () => (agent ? certificatesIn(env) : {}),
+      ),
       pack: sessionsPerProcess,
     }),
     spare: nodeCommand(site, certificatesIn(env)),
@@ -45,7 +70,7 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     drainMs,
     runningSessions,
     callDeaths,
-    settings: { digest: digestOf(settings), callTimeoutMs },
+    settings: { digest: digestOf(settings), callTimeoutMs, ownAgent: agent !== undefined },
     async check(plugin) {
       // Not loaded before, because zod would slow every start of the supervisor.
       const { checkPlugin } = await import("./config.ts");
@@ -55,14 +80,25 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
   };
 }
 
-function planModel(site: Site, model: NonNullable<Settings["model"]>): SystemPlan["model"] {
-  const keyName = "apiKeyEnv" in model ? model.apiKeyEnv : undefined;
+/** By name, with the config's `model` under "". */
+function modelsOf({ model, models }: Settings): Record<string, ModelSettings> {
+  const usual = typeof model === "string" ? models[model] : model;
+  return { ...(usual && { "": usual }), ...models };
+}
+
+function planModel(site: Site, models: Record<string, ModelSettings>): SystemPlan["model"] {
+  const all = Object.values(models);
+  const keyNames = all.map((model) => ("apiKeyEnv" in model ? model.apiKeyEnv : undefined));
   const plan = nodePlan(
     site,
     systemNodes.model,
     "model",
-    (epoch) => ({ kind: "model", model, epoch }),
-    () => ({ ...certificatesIn(site.env), ...pick(site.env, (name) => name === keyName) }),
+    (epoch) => ({ kind: "model", models, epoch }),
+    () => ({
+      ...certificatesIn(site.env),
+      ...pick(site.env, (name) => keyNames.includes(name)),
+      ...expand(Object.assign({}, ...all.map((model) => "env" in model && model.env)), site.env),
+    }),
   );
-  return { ...plan, digest: digestOf(model) };
+  return { ...plan, digest: digestOf(models) };
 }

@@ -11,6 +11,7 @@ import {
   digestOf,
   type Environment,
   environmentOf,
+  expand,
   nodePlan,
   type Site,
   startTimeoutMs,
@@ -118,15 +119,4 @@ function foreignEnv(given: Environment, name: string, life: number): Environment
     LOGOS_NODE: name,
     LOGOS_EPOCH: String(life),
   };
-}
-
-function expand(given: Environment, env: NodeJS.ProcessEnv): Environment {
-  const lookUp = (_: string, name: string): string => {
-    const value = env[name];
-    if (typeof value === "string") return value;
-    throw new Error(`its "env" uses the variable ${name}, which is not set.`);
-  };
-  return Object.fromEntries(
-    Object.entries(given).map(([name, value]) => [name, value.replace(/\$\{(\w+)\}/g, lookUp)]),
-  );
 }

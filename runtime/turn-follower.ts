@@ -1,18 +1,21 @@
 import type { Bus } from "../protocol/bus.ts";
-import { sessionAddress } from "../protocol/names.ts";
+import { watchSession } from "../protocol/session-watch.ts";
 import { type SessionEntry, textOf } from "../store/session-entries.ts";
 import { sessionStream, type Transcript } from "../store/transcript.ts";
 
-interface Following {
+/** Which entries are wanted: one request's turn, or everything from that turn on. */
+export interface Stretch {
+  /** The id of the call that began the turn. With none, the stretch begins at `after`. */
+  request?: string;
+  /** A position that is known to be before the stretch. */
+  after: number;
+  onwards?: boolean;
+}
+
+interface Following extends Stretch {
   bus: Bus;
   transcript: Transcript;
   session: string;
-  /** The id of the call that brought the turn's prompt. */
-  request: string;
-  /** A position that is known to be before the turn. */
-  after: number;
-  /** `after` is inside the turn instead, and only the rest of it is wanted. */
-  within?: boolean;
   onEntry(entry: SessionEntry): void;
 }
 
@@ -22,35 +25,38 @@ interface Following {
  */
 export class TurnFollower {
   readonly #following: Following;
-  readonly #stops: (() => void)[];
+  readonly #stop: () => void;
   #position: number;
   #inTurn: boolean;
   #reading = Promise.resolve();
 
   constructor(following: Following) {
     const { bus, session, after } = following;
-    const read = (): void => void this.#read().catch(() => {});
+    const read = (): void => void this.read().catch(() => {});
     this.#following = following;
     this.#position = after;
-    this.#inTurn = following.within === true;
-    this.#stops = [bus.subscribe(sessionAddress(session), read), bus.changes.listen(read)];
+    this.#inTurn = following.request === undefined;
+    this.#stop = watchSession(bus, session, read);
   }
 
   /** Shows whatever is left, and resolves to how far it has read. */
   async finish(): Promise<number> {
-    for (const stop of this.#stops) stop();
-    await this.#read();
+    this.#stop();
+    await this.read();
     return this.#position;
   }
 
-  #read(): Promise<void> {
-    const { transcript, session, request, onEntry } = this.#following;
+  /** Shows what has been recorded so far. */
+  read(): Promise<void> {
+    const { transcript, session, request, onwards, onEntry } = this.#following;
     this.#reading = this.#reading.then(async () => {
       for await (const page of transcript.read(sessionStream(session), this.#position)) {
         for (const entry of page as SessionEntry[]) {
           this.#position = entry.seq;
-          if (entry.type === "prompt") this.#inTurn = entry.request === request;
-          if (this.#inTurn) onEntry(entry);
+          const own = "request" in entry && entry.request === request;
+          if (own && entry.type !== "prompt.queued") this.#inTurn = true;
+          if (own || this.#inTurn) onEntry(entry);
+          if (entry.type === "turn.end" && !onwards) this.#inTurn = false;
         }
       }
     });
@@ -63,7 +69,10 @@ export function textFrom(
   onText: (piece: string, reply: string) => void,
 ): (entry: SessionEntry) => void {
   let shown = "";
-  let heard = { attempt: "", text: "" };
+  /** Of replies that stream side by side, one is shown as it comes, and the others once whole. */
+  let heard: { call: string; attempt: string; text: string } | undefined;
+  const skipped = new Set<string>();
+  const waiting: string[] = [];
   let midLine = false;
   const show = (reply: string, whole: boolean): void => {
     if (reply === shown || !reply || (!whole && shown.startsWith(reply))) return;
@@ -73,11 +82,28 @@ export function textFrom(
     midLine = !reply.endsWith("\n");
   };
   return (entry) => {
-    if (entry.type === "model.request") shown = "";
-    if (entry.type === "model.reply") show(textOf(entry.parts), true);
-    if (entry.type !== "model.text") return;
-    const before = entry.attempt === heard.attempt ? heard.text : "";
-    heard = { attempt: entry.attempt, text: before + entry.text };
-    show(heard.text, false);
+    if (
+      entry.type === "model.text" &&
+      (skipped.has(entry.call) || entry.call !== (heard ?? entry).call)
+    ) {
+      skipped.add(entry.call);
+    } else if (entry.type === "model.text") {
+      const before = entry.attempt === heard?.attempt ? heard.text : "";
+      heard = { ...entry, text: before + entry.text };
+      show(heard.text, false);
+    }
+    const whole = entry.type === "model.reply" && !entry.quiet ? textOf(entry.parts) : undefined;
+    if (
+      (entry.type === "model.reply" || entry.type === "model.error") &&
+      entry.call === heard?.call
+    ) {
+      show(whole ?? "", true);
+      [heard, shown] = [undefined, ""];
+    } else if (whole !== undefined) waiting.push(whole);
+    if (entry.type === "reply") waiting.push(entry.text);
+    for (const text of heard ? [] : waiting.splice(0)) {
+      show(text, true);
+      shown = "";
+    }
   };
 }

@@ -18,7 +18,7 @@ export type Invariant = "I1" | "I2" | "I3" | "I4" | "E3";
 /** What a stream's entries add up to. Every entry is checked as it is applied. */
 export abstract class Fold {
   readonly stream: Stream;
-  /** The stream's unique id. An import gives it a new one. */
+  /** The stream's unique id. An import or a fork gives it a new one. */
   id = "";
   position = 0;
   protected epoch = 0;
@@ -52,7 +52,7 @@ export abstract class Fold {
       const first = this.position === 1;
       this.expect("I1", (entry.type === "stream") === first, "a header must come first, and once");
       this.epoch = entry.epoch;
-      if (entry.type === "stream" || entry.type === "imported")
+      if (entry.type === "stream" || entry.type === "imported" || entry.type === "forked")
         this.#identify(entry as Entry<Identity>);
       this.step(entry);
     } catch (error) {

@@ -48,6 +48,8 @@ export type PluginBody =
   /** With no `by`, the call had not finished, and is as if it had never started. */
   | ({ type: "undone"; call: string; by?: string } & Partial<StateChange>)
   | { type: "undo.failed"; call: string; by: string; reason: string }
+  /** A transition of the plugin's machine that no call caused. */
+  | ({ type: "step" } & StateChange)
   | { type: "migrated"; version: number; changes: StateChange[] }
   | ({ type: "mount.anchor"; effect: string } & Anchor)
   | { type: "mount.applied"; effect: string }

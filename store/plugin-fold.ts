@@ -114,6 +114,9 @@ export class PluginFold extends Fold {
       case "undo.failed":
         this.unsettled.delete(entry.call);
         break;
+      case "step":
+        this.#change(entry);
+        break;
       case "migrated":
         this.version = entry.version;
         for (const change of entry.changes) this.#change(change);

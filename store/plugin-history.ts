@@ -13,6 +13,8 @@ export type Span = {
   /** Every unique id that the session's stream has had. */
   callers: string[];
   after: number;
+  /** The unique ids of the sub-agents that it started after that, all of whose calls count. */
+  agents: string[];
 };
 
 /** One call in a span, as its provider recorded it. */
@@ -83,6 +85,8 @@ export class PluginHistory extends PluginFold {
         `the migration to version ${entry.version}`,
         keysOf(inverses()),
       );
+    } else if (entry.type === "step") {
+      this.#noteWrite(`${entry.seq}`, "the plugin's machine", keysOf(inverses()));
     } else if ("call" in entry && this.#owns(entry.call)) {
       this.#noteOwn(entry, inverses()[0]);
     } else if (entry.type === "undone") {
@@ -105,7 +109,8 @@ export class PluginHistory extends PluginFold {
 
   #owns(call: string): boolean {
     const { caller, seq } = originOf(call);
-    return seq > this.#span.after && this.#span.callers.includes(caller);
+    const { after, callers, agents } = this.#span;
+    return (seq > after && callers.includes(caller)) || agents.includes(caller);
   }
 
   #noteWrite(id: string, writer: string, keys: string[]): void {
@@ -157,7 +162,7 @@ export function canUndo({ stage, effect, receipted }: Deed): boolean {
 }
 
 function changesOf(entry: PluginBody): StateChange[] {
-  const { scope = "", patch } = entry.type === "finished" ? entry : {};
+  const { scope = "", patch } = entry.type === "finished" || entry.type === "step" ? entry : {};
   return patch ? [{ scope, patch }] : [];
 }
 

@@ -1,89 +1,150 @@
 import { createHash } from "node:crypto";
 import type { Outcome } from "../protocol/messages.ts";
-import { callsOf, type ModelContext, type ModelReply, type Part } from "./session-entries.ts";
-
-export type ShownResult = { name: string; text: string; failed: boolean };
+import {
+  type CallPart,
+  type Compaction,
+  callsOf,
+  type ModelContext,
+  type ModelReply,
+  type Part,
+  type Question,
+} from "./session-entries.ts";
+import { type ShownResult, showResult } from "./shown-result.ts";
 
 export type ShownMessage =
   | { role: "user"; text: string }
-  /** From Logos, between turns. */
+  /** From Logos: word of an undo, or the summary of what was compacted. */
   | { role: "notice"; text: string }
   | { role: "assistant"; parts: Part[]; origin: string }
   /** One result for each call of the reply before it, in the order of the calls. */
   | { role: "tool"; results: ShownResult[] };
 
+/** A reply whose calls are not all answered. It joins the conversation, whole, once they are. */
+interface Exchange {
+  opening: ShownMessage[];
+  calls: Map<string, AskedCall>;
+  resultChars: number;
+}
+
+/** A call that the model asked for. It has `result` once it is answered. */
+export type AskedCall = { part: CallPart; made?: true; result?: ShownResult };
+
+/** About what a provider counts for a large image, whatever its size on disk. */
+const imageBytes = 5000;
+
 /** What the model sees of a session, with a running digest of it. */
 export class Projection {
-  readonly messages: ShownMessage[] = [];
-  context: ModelContext | undefined;
-  /** How many messages there are in each role. */
-  readonly counts = { user: 0, notice: 0, assistant: 0, tool: 0 };
+  messages: ShownMessage[] = [];
+  /** Of each message, and of all of them. */
+  sizes: number[] = [];
+  bytes = 0;
+  context: ModelContext = { system: "", tools: [], resultChars: Number.MAX_SAFE_INTEGER };
+  contextBytes = 0;
+  compactions = 0;
+  /** Replies since the last message from the user, whether or not they have been compacted. */
+  round = 0;
   #contextDigest = "";
   #messagesDigest = "";
-  #asked: string[] = [];
-  #results = new Map<number, ShownResult>();
+  readonly #exchanges = new Map<string, Exchange>();
 
-  /** Covers everything that a model call made now would be shown. */
-  get digest(): string {
-    return digestOf(this.#contextDigest + this.#messagesDigest);
+  /** Covers everything that this model call would be shown. */
+  digest({ prompt, aside, summarise }: Question = {}): string {
+    const own = prompt !== undefined || summarise ? JSON.stringify([prompt, summarise]) : "";
+    return digestOf(this.#contextDigest + (aside ? "" : this.#messagesDigest) + own);
   }
 
-  /** How many calls of the last reply have no result yet. */
-  get unanswered(): number {
-    return this.#asked.length - this.#results.size;
+  shown({ prompt, aside, summarise }: Question): readonly ShownMessage[] {
+    if (summarise) return this.messages.slice(0, summarise.upTo);
+    const history = aside ? [] : this.messages;
+    return prompt === undefined ? history : [...history, { role: "user", text: prompt }];
   }
 
-  awaits(asked: number): boolean {
-    return asked in this.#asked && !this.#results.has(asked);
+  /** Every call that the model has asked for has its result. */
+  get whole(): boolean {
+    return this.#exchanges.size === 0;
   }
 
-  setContext({ system, tools, resultChars }: ModelContext): void {
-    this.context = { system, tools, resultChars };
-    this.#contextDigest = digestOf(JSON.stringify(this.context));
+  asked(key: string): AskedCall | undefined {
+    return this.#exchanges.get(replyOf(key))?.calls.get(key);
   }
 
-  addPrompt(text: string): void {
-    this.#add({ role: "user", text });
+  /** The calls that nobody has made, of the replies that have no call running. */
+  neglected(): [key: string, AskedCall][] {
+    return [...this.#exchanges.values()].flatMap(({ calls }) => {
+      const unanswered = [...calls].filter(([, { result }]) => !result);
+      return unanswered.some(([, { made }]) => made) ? [] : unanswered;
+    });
   }
 
-  addNotice(text: string): void {
-    if (text) this.#add({ role: "notice", text });
+  setContext({ system, tools, resultChars, schema }: ModelContext): void {
+    this.context = { system, tools, resultChars, schema };
+    const text = JSON.stringify(this.context);
+    this.contextBytes = Buffer.byteLength(text);
+    this.#contextDigest = digestOf(text);
   }
 
-  addReply({ parts, origin }: ModelReply): void {
-    this.#add({ role: "assistant", parts, origin });
-    this.#asked = callsOf(parts).map(({ name }) => name);
-    this.#results = new Map();
+  add(message: ShownMessage): void {
+    if (message.role === "user") this.round = 0;
+    if (message.role === "assistant") this.round += 1;
+    this.#append(message);
   }
 
-  addResult(asked: number, outcome: Outcome): void {
-    const text = prune(outcomeText(outcome), this.context?.resultChars ?? Infinity);
-    this.#results.set(asked, { name: this.#asked[asked] ?? "", text, failed: "error" in outcome });
-    if (this.unanswered > 0) return;
-    const inOrder = [...this.#results].sort(([a], [b]) => a - b);
-    this.#add({ role: "tool", results: inOrder.map(([, result]) => result) });
+  addReply(
+    { parts, origin }: ModelReply,
+    { seq, prompt, resultChars }: { seq: number; prompt?: string; resultChars: number },
+  ): void {
+    const opening: ShownMessage[] = [{ role: "assistant", parts, origin }];
+    if (prompt !== undefined) opening.unshift({ role: "user", text: prompt });
+    const calls = new Map(callsOf(parts).map((part, i) => [askedKey(seq, i), { part }]));
+    if (calls.size > 0) this.#exchanges.set(String(seq), { opening, calls, resultChars });
+    else for (const message of opening) this.add(message);
   }
 
-  #add(message: ShownMessage): void {
+  addResult(key: string, outcome: Outcome): void {
+    const exchange = this.#exchanges.get(replyOf(key));
+    const call = exchange?.calls.get(key);
+    if (!exchange || !call) return;
+    call.result = showResult(call.part.name, outcome, exchange.resultChars);
+    const results = [...exchange.calls.values()].flatMap(({ result }) => result ?? []);
+    if (results.length < exchange.calls.size) return;
+    this.#exchanges.delete(replyOf(key));
+    for (const message of exchange.opening) this.add(message);
+    this.add({ role: "tool", results });
+  }
+
+  /** The user's last message stays as it was, since it says what the work is. */
+  compact({ upTo, summary }: Compaction): void {
+    const last = this.messages.findLastIndex(({ role }) => role === "user");
+    const kept = this.messages.slice(upTo);
+    const task = last < upTo ? this.messages[last] : undefined;
+    this.compactions += 1;
+    Object.assign(this, { messages: [], sizes: [], bytes: 0 });
+    this.#messagesDigest = "";
+    const notice: ShownMessage = { role: "notice", text: summary };
+    for (const message of [...(task ? [task] : []), notice, ...kept]) this.#append(message);
+  }
+
+  #append(message: ShownMessage): void {
+    const text = JSON.stringify(message);
+    const images = message.role === "tool" ? message.results.flatMap((r) => r.images ?? []) : [];
+    const size = images.reduce(
+      (sum, { data }) => sum - data.length + imageBytes,
+      Buffer.byteLength(text),
+    );
     this.messages.push(message);
-    this.counts[message.role] += 1;
-    this.#messagesDigest = digestOf(this.#messagesDigest + JSON.stringify(message));
+    this.sizes.push(size);
+    this.bytes += size;
+    this.#messagesDigest = digestOf(this.#messagesDigest + text);
   }
 }
 
-export function outcomeText(outcome: Outcome): string {
-  if ("error" in outcome) return `Error (${outcome.error.code}): ${outcome.error.message}`;
-  return typeof outcome.result === "string" ? outcome.result : JSON.stringify(outcome.result);
+/** Names the nth call in the reply to the model call at `seq`. */
+export function askedKey(seq: number, nth: number): string {
+  return `${seq}-${nth}`;
 }
 
-/** Keeps the start and the end, where a long output usually says what matters. */
-function prune(text: string, limit: number): string {
-  if (text.length <= limit) return text;
-  const tail = Math.floor(limit / 4);
-  const gap = `\n[${text.length - limit} characters left out]\n`;
-  const pruned = text.slice(0, limit - tail) + gap + text.slice(text.length - tail);
-  // Through a buffer, which mends a split surrogate pair and lets go of the long original.
-  return Buffer.from(pruned).toString();
+function replyOf(key: string): string {
+  return key.slice(0, key.indexOf("-"));
 }
 
 function digestOf(text: string): string {

@@ -3,6 +3,7 @@ import type { Route } from "../protocol/catalog.ts";
 import type { Failure } from "../protocol/errors.ts";
 import type { Json, JsonObject } from "../protocol/json.ts";
 import type { Outcome } from "../protocol/messages.ts";
+import type { ChartEvent, StateValue } from "./chart.ts";
 import type { Patch } from "./patch.ts";
 import type { Entry, Identity } from "./transcript.ts";
 
@@ -35,18 +36,71 @@ export type ModelReply = {
 export type ToolSpec = { name: string; description: string; input: JsonObject };
 
 /** What the model is shown beside the conversation. Recorded only when it changes. */
-export type ModelContext = { system: string; tools: ToolSpec[]; resultChars: number };
+export type ModelContext = {
+  system: string;
+  tools: ToolSpec[];
+  resultChars: number;
+  /** What the reply must be JSON of. */
+  schema?: JsonObject;
+};
 
-export type ModelRequest = { type: "model.request"; call: string; digest: string };
+/** What sets one model call apart from the plain "go on with the conversation". */
+export type Question = {
+  /** Its name in the config. */
+  model?: string;
+  /** A last message from the user, which joins the conversation with the reply. */
+  prompt?: string;
+  /** It neither sees the conversation nor joins it. */
+  aside?: true;
+  /** Only the tools in its context may be called. */
+  confined?: true;
+  /** Before the question is asked, this many messages are summed up, from at most `chars`. */
+  summarise?: { upTo: number; chars: number };
+};
+
+export type ModelRequest = {
+  type: "model.request";
+  call: string;
+  digest: string;
+  /** An earlier reply's calls are still running, so it is shown neither that reply nor those. */
+  beside?: true;
+} & Question;
+
+/** The first `upTo` messages give way to their summary. */
+export type Compaction = { type: "compaction"; upTo: number; summary: string };
 
 export type ToolCall = {
   type: "tool.call";
   call: string;
   name: string;
   args: Json;
-  /** Which of the calls in the model's last reply this is. */
-  asked?: number;
+  /** Which of the model's calls this is. */
+  asked?: string;
+  /** The model asked for it, and has since been told that it was not made. */
+  belated?: true;
 } & ({ route: Route } | { refusal: Failure });
+
+/** One of the chart's own promise actors. */
+export type ActorCall = { type: "actor.call"; call: string; name: string; input?: Json };
+
+/** What a sub-agent runs: a chart by its names from the root agent down, or the built-in loop. */
+export type Assignment = { agent?: string[]; system?: string; model?: string; tools?: string[] };
+
+export type AgentCall = {
+  type: "agent.call";
+  call: string;
+  session: string;
+  prompt: string;
+} & Assignment;
+
+/** Makes a session the sub-agent for `call`. `tokens` is what was left of its parent's budget. */
+export type Delegation = {
+  type: "parent";
+  session: string;
+  call: string;
+  depth: number;
+  tokens?: number;
+} & Assignment;
 
 /** A call as an undo speaks of it. */
 export type UndoItem = {
@@ -72,15 +126,32 @@ export type UndoEnd = { type: "undo.end"; report: UndoReport; notice: string; er
 
 export type Decision = { approved: boolean; reason?: string };
 
+/** What is left to do when a turn ends, so that the supervisor need not replay the session. */
+type Ahead = { wakesAt?: number; parent?: string; busy?: true };
+
 export type SessionBody =
   | Identity
-  | { type: "prompt"; request: string; text: string }
+  | Delegation
+  | { type: "prompt" | "prompt.queued"; request: string; text: string }
+  | { type: "prompt.dropped"; request: string; error: Failure }
+  /** From outside, or from a timer. Like a prompt, it begins a turn if none is running. */
+  | { type: "event" | "timer"; request: string; event: ChartEvent }
+  /** The chart was sent `cancel`, and is ending the turn in its own way. */
+  | { type: "cancel"; request: string }
   | ({ type: "context" } & ModelContext)
   | ModelRequest
   | { type: "model.text"; call: string; attempt: string; text: string }
   | { type: "model.retry"; call: string; reason: string; delayMs: number }
-  | ({ type: "model.reply"; call: string } & ModelReply)
+  /** A `quiet` reply is for the chart, and not for whoever is reading along. */
+  | ({ type: "model.reply"; call: string; quiet?: true } & ModelReply)
   | { type: "model.error"; call: string; error: Failure }
+  | Compaction
+  | ActorCall
+  | ({ type: "actor.result"; call: string } & Outcome)
+  | AgentCall
+  /** One that was `abandoned` has yet to be stopped. */
+  | ({ type: "agent.result"; call: string; usage?: Usage; abandoned?: true } & Outcome)
+  | { type: "agent.stopped"; call: string; usage: Usage }
   | ToolCall
   | { type: "approval.request"; call: string }
   | ({ type: "approval.decision"; call: string; request: string } & Decision)
@@ -90,13 +161,17 @@ export type SessionBody =
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
   /** One transition of the statechart. The event's data is in the entry that caused it. */
-  | { type: "step"; event: string; patch: Patch[] }
+  | { type: "step"; event: string; state?: StateValue; patch: Patch[] }
+  /** What the chart said for itself, and anything else that it emitted. */
+  | { type: "reply"; text: string }
+  | { type: "emitted"; event: ChartEvent }
   /** A cold switch. `request` is set when someone asked for a held turn to go on. */
   | { type: "resumed"; request?: string }
-  | { type: "set_aside"; reason: string }
+  /** A `misfit` is held only for as long as its chart does not fit it. */
+  | { type: "set_aside"; reason: string; misfit?: true }
   | UndoBegin
   | UndoEnd
-  | { type: "turn.end"; digest: string; error?: Failure };
+  | ({ type: "turn.end"; digest: string; error?: Failure } & Ahead);
 
 export type SessionEntry = Entry<SessionBody>;
 
@@ -106,4 +181,15 @@ export function textOf(parts: Part[], type: "text" | "reasoning" = "text"): stri
 
 export function callsOf(parts: Part[]): CallPart[] {
   return parts.filter((part) => part.type === "call");
+}
+
+export function noUsage(): Usage {
+  return { inputTokens: 0, outputTokens: 0 };
+}
+
+export function addUsage(a: Usage, b: Usage): Usage {
+  return {
+    inputTokens: a.inputTokens + b.inputTokens,
+    outputTokens: a.outputTokens + b.outputTokens,
+  };
 }

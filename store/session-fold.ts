@@ -1,63 +1,71 @@
-import { mintCallId } from "../protocol/call-id.ts";
-import type { Destination } from "../protocol/caller.ts";
+import { originOf } from "../protocol/call-id.ts";
 import type { Failure } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
+import { nextTimer, type RootChart } from "./chart.ts";
 import { Fold } from "./fold.ts";
 import { applyPatches } from "./patch.ts";
-import { Projection } from "./projection.ts";
+import { SessionCalls } from "./session-calls.ts";
 import {
-  type Decision,
+  addUsage,
+  type Delegation,
   type ModelReply,
-  type ModelRequest,
+  noUsage,
   type SessionEntry,
-  type ToolCall,
   textOf,
   type UndoBegin,
   type UndoEnd,
   type Usage,
 } from "./session-entries.ts";
-import { type Body, type Entry, sessionStream } from "./transcript.ts";
-
-export type OpenCall = Entry<ModelRequest | ToolCall>;
+import { type Entry, sessionStream } from "./transcript.ts";
 
 export interface Turn {
-  /** The id of the call that brought its prompt. */
+  /** The id of the call that brought its prompt or its event. */
   request: string;
   ended: boolean;
+  /** Its chart has been sent `cancel`. */
+  cancelled?: true;
   error?: Failure;
-  /** Of the model's last reply. */
+  /** Of the last reply. One that was quiet counts only if all of them were. */
   text: string;
+  spoken?: true;
   finish?: ModelReply["finish"];
+  /** Of the chart, if it reached a final state. */
+  output?: Json;
   usage: Usage;
+  /** Replies from the model, not counting summaries. */
+  rounds: number;
 }
 
 /** A session as its transcript describes it. */
 export class SessionFold extends Fold {
-  readonly projection = new Projection();
-  /** The statechart's recorded snapshot. */
-  chart: Json = null;
-  /** The calls that have no result yet, oldest first. */
-  readonly open = new Map<string, OpenCall>();
-  /** For open calls that have a destination beyond their own entry's. */
-  readonly sent = new Map<string, Destination>();
-  /** For open calls that need approval. One that is not yet decided has null. */
-  readonly approvals = new Map<string, Entry<Decision & Body> | null>();
-  /** The turn that each request to approve or deny was about. */
-  readonly decided = new Map<string, Turn>();
-  /** The last undo. It is unfinished until it has its `end`. */
-  undo: (Entry<UndoBegin> & { end?: UndoEnd }) | undefined;
+  readonly calls = new SessionCalls((...check) => this.expect(...check));
+  chart: RootChart | null = null;
+  /** For each request that has been taken, the turn that it began or was about. */
   readonly turns = new Map<string, Turn>();
   lastTurn: Turn | undefined;
+  turnCount = 0;
+  /** The text of each prompt that waits for its turn, by request, oldest first. */
+  readonly queue = new Map<string, string>();
+  firstPrompt: string | undefined;
+  prompts = 0;
+  /** Its sub-agents' included. */
+  usage = noUsage();
+  parent: Delegation | undefined;
+  /** The sessions of all the sub-agents that it has started. */
+  readonly children: string[] = [];
+  forkedFrom: string | undefined;
+  /** The last undo. It is unfinished until it has its `end`. */
+  undo: (Entry<UndoBegin> & { end?: UndoEnd }) | undefined;
   /** Cold switches since the statechart last moved. */
   resumes = 0;
-  /** Why the unfinished turn must not go on until someone asks. */
-  held: string | undefined;
+  /** Why the session must not go on until someone asks. */
+  held: { reason: string; misfit?: true } | undefined;
   /** The last request that lifted a hold. */
   liftedBy: string | undefined;
-  /** How much of the open model call's text is recorded. */
-  streamed = { attempt: "", chars: 0 };
+  /** It is a copy, whose original may have acted since, so nothing wakes it by itself. */
+  dormant = false;
   updatedAt = 0;
-  readonly #answered = new Set<string>();
+  #forkedAt = 0;
 
   constructor(name: string) {
     super(sessionStream(name));
@@ -67,114 +75,99 @@ export class SessionFold extends Fold {
     return this.lastTurn?.ended ? undefined : this.lastTurn;
   }
 
-  /** The calls that are withheld until someone decides, oldest first. */
-  get pending(): Entry<ToolCall>[] {
-    const undecided = [...this.approvals].filter(([, decision]) => !decision);
-    return undecided.map(([call]) => this.open.get(call) as Entry<ToolCall>);
-  }
-
-  /** The turn can go no further without a decision. */
-  get awaitsApproval(): boolean {
-    return this.approvals.size > 0 && this.pending.length === this.open.size;
-  }
-
   get undoing(): boolean {
     return this.undo !== undefined && !this.undo.end;
   }
 
+  /** It has something to do now, and so needs a process. */
+  get working(): boolean {
+    if (this.undoing || this.calls.unstopped.size > 0) return true;
+    if (this.held || this.dormant) return false;
+    return this.unfinished ? this.calls.running : this.queue.size > 0;
+  }
+
+  /** It has nothing to do itself until someone decides. */
+  get awaitsApproval(): boolean {
+    return this.calls.pending.length > 0 && !this.calls.running;
+  }
+
+  /** When its next timer is due, if that is to wake it. */
+  get wakesAt(): number | undefined {
+    return this.held || this.dormant ? undefined : nextTimer(this.chart)?.at;
+  }
+
+  /** For a sub-agent: the turn that its parent asked for, once it has begun. */
+  get delegated(): Turn | undefined {
+    return this.parent && this.turns.get(this.parent.call);
+  }
+
   /** Every call up to this position has its result recorded. */
   get settled(): number {
-    const [oldest] = this.open.values();
+    const [oldest] = this.calls.open.values();
     return oldest ? oldest.seq - 1 : this.position;
+  }
+
+  /** Whether the call is not this session's to finish or stop, but that of the one it forked. */
+  inherits(call: string): boolean {
+    return originOf(call).seq < this.#forkedAt;
   }
 
   protected step(raw: Entry): void {
     const entry = raw as SessionEntry;
     this.updatedAt = entry.at;
+    this.#followTurns(entry);
+    this.#followCalls(entry);
+    this.#followHolds(entry);
+  }
+
+  #followTurns(entry: SessionEntry): void {
     switch (entry.type) {
+      case "parent":
+        this.parent = entry;
+        break;
+      case "prompt.queued":
       case "prompt":
-        this.expect(
-          "I1",
-          !this.unfinished && !this.undoing,
-          "a prompt came inside a turn or an undo",
-        );
         this.expect("I1", typeof entry.text === "string", "the prompt has no text");
         this.expect("I2", !this.turns.has(entry.request), "the prompt was already taken");
-        this.lastTurn = { request: entry.request, ended: false, text: "", usage: noUsage() };
-        this.turns.set(entry.request, this.lastTurn);
-        this.projection.addPrompt(entry.text);
+        this.firstPrompt ??= entry.text.slice(0, 1000);
+        this.queue.set(entry.request, entry.text);
+        if (entry.type === "prompt.queued") break;
+        this.queue.delete(entry.request);
+        this.#begin(entry.request);
+        this.prompts += 1;
+        this.calls.projection.add({ role: "user", text: entry.text });
         break;
-      case "context":
-        this.projection.setContext(entry);
+      case "prompt.dropped":
+        this.expect("I1", this.queue.delete(entry.request), "no such prompt is queued");
+        this.turns.set(entry.request, { ...newTurn(entry.request), ...entry, ended: true });
         break;
-      case "model.request":
-        this.#openCall(entry);
-        this.#expectShown(entry.digest);
-        this.streamed = { attempt: "", chars: 0 };
+      case "event":
+      case "timer":
+        this.expect("I2", !this.turns.has(entry.request), "the event was already taken");
+        this.turns.set(entry.request, this.unfinished ?? this.#begin(entry.request));
         break;
-      case "model.text": {
-        this.#expectModelCall(entry.call);
-        const before = entry.attempt === this.streamed.attempt ? this.streamed.chars : 0;
-        this.streamed = { attempt: entry.attempt, chars: before + entry.text.length };
-        break;
-      }
-      case "model.retry":
-        this.#expectModelCall(entry.call);
-        break;
-      case "model.reply":
-      case "model.error":
-        this.#expectModelCall(entry.call);
-        this.open.delete(entry.call);
-        if (entry.type === "model.reply") this.#takeReply(entry);
-        break;
-      case "tool.call":
-        this.#expectAsked(entry);
-        this.#openCall(entry);
-        break;
-      case "approval.request":
-        this.#expectToolCall(entry.call);
-        this.approvals.set(entry.call, null);
-        break;
+      case "cancel":
       case "approval.decision":
-        this.expect("I1", this.approvals.get(entry.call) === null, "no call awaits a decision");
-        this.approvals.set(entry.call, entry);
-        this.decided.set(entry.request, this.#turn());
-        break;
-      case "tool.sent":
-        this.#expectToolCall(entry.call);
-        this.sent.set(entry.call, { route: entry.route, incarnation: entry.incarnation });
-        break;
-      case "tool.result": {
-        const call = this.open.get(entry.call);
-        this.expect("I3", call?.type === "tool.call", "no call is waiting for this result");
-        this.expect("I1", "result" in entry !== "error" in entry, "it has no single outcome");
-        this.open.delete(entry.call);
-        this.sent.delete(entry.call);
-        this.approvals.delete(entry.call);
-        this.#answered.add(entry.call);
-        if (call.asked !== undefined) this.projection.addResult(call.asked, entry);
-        break;
-      }
-      case "note":
-        this.expect("I1", this.#answered.has(entry.call), "the note is on no finished call");
+        this.turns.set(entry.request, this.#turn());
+        if (entry.type === "cancel") this.#turn().cancelled = true;
         break;
       case "step":
-        this.chart = applyPatches(this.chart, entry.patch);
+        this.chart = applyPatches(this.chart, entry.patch) as RootChart | null;
         this.resumes = 0;
         break;
-      case "resumed":
-        this.#turn();
-        this.resumes = entry.request ? 0 : this.resumes + 1;
-        this.liftedBy = entry.request ?? this.liftedBy;
-        this.held = undefined;
+      case "reply": {
+        const parts = [{ type: "text" as const, text: entry.text }];
+        Object.assign(this.#turn(), { text: entry.text, spoken: true, finish: undefined });
+        this.calls.projection.add({ role: "assistant", parts, origin: "chart" });
         break;
-      case "set_aside":
-        this.#turn();
-        this.held = entry.reason;
+      }
+      case "turn.end": {
+        this.expect("I3", this.calls.open.size === 0, "the turn ended with a call unanswered");
+        this.calls.expectShown(entry.digest);
+        const { output } = this.chart?.snapshot ?? {};
+        Object.assign(this.#turn(), { ended: true, error: entry.error, output });
         break;
-      case "imported":
-        if (this.unfinished) this.held = "it was imported, and its mirror may have lagged";
-        break;
+      }
       case "undo.begin":
         this.expect("I1", !this.unfinished && !this.undoing, "it is inside a turn or an undo");
         this.undo = { ...entry };
@@ -182,15 +175,82 @@ export class SessionFold extends Fold {
       case "undo.end":
         this.expect("I1", this.undo && this.undoing, "no undo has begun");
         this.undo.end = entry;
-        this.projection.addNotice(entry.notice);
-        break;
-      case "turn.end":
-        this.expect("I3", this.open.size === 0, "the turn ended with a call unanswered");
-        this.#expectShown(entry.digest);
-        Object.assign(this.#turn(), { ended: true, error: entry.error });
-        this.held = undefined;
+        if (entry.notice) this.calls.projection.add({ role: "notice", text: entry.notice });
         break;
     }
+  }
+
+  #followCalls(entry: SessionEntry): void {
+    switch (entry.type) {
+      case "model.request":
+      case "tool.call":
+      case "actor.call":
+      case "agent.call":
+        this.#turn();
+        this.calls.begin(entry, this.id);
+        if (entry.type === "agent.call") this.children.push(entry.session);
+        return;
+      case "model.reply":
+        this.#takeReply(entry);
+        break;
+      case "agent.result":
+      case "agent.stopped":
+        if (entry.usage) this.#spend(entry.usage);
+        break;
+    }
+    this.calls.follow(entry);
+  }
+
+  #followHolds(entry: SessionEntry): void {
+    switch (entry.type) {
+      case "resumed":
+        this.resumes = entry.request ? 0 : this.resumes + 1;
+        this.liftedBy = entry.request ?? this.liftedBy;
+        this.held = undefined;
+        this.dormant = false;
+        break;
+      case "set_aside":
+        this.held = { reason: entry.reason, misfit: entry.misfit };
+        break;
+      case "step":
+        if (this.held?.misfit) this.held = undefined;
+        break;
+      case "prompt":
+      case "event":
+        this.dormant = false;
+        break;
+      case "turn.end":
+        if (!this.held?.misfit) this.held = undefined;
+        break;
+      case "imported":
+        this.dormant = true;
+        if (this.unfinished)
+          this.held = { reason: "it was imported, and its mirror may have lagged" };
+        break;
+      case "forked":
+        this.#fork(entry);
+        break;
+    }
+  }
+
+  /** What the original has yet to do stays the original's. */
+  #fork({ seq, from }: { seq: number; from: string }): void {
+    this.#forkedAt = seq;
+    Object.assign(this, { forkedFrom: from, dormant: true, usage: noUsage(), resumes: 0 });
+    Object.assign(this, { undo: undefined, held: undefined });
+    // A sub-agent's fork runs the same chart, but for nobody.
+    this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
+    this.children.length = 0;
+    this.queue.clear();
+    this.calls.unstopped.clear();
+  }
+
+  #begin(request: string): Turn {
+    this.expect("I1", !this.unfinished && !this.undoing, "a turn began inside a turn or an undo");
+    this.lastTurn = newTurn(request);
+    this.turns.set(request, this.lastTurn);
+    this.turnCount += 1;
+    return this.lastTurn;
   }
 
   #turn(): Turn {
@@ -199,51 +259,28 @@ export class SessionFold extends Fold {
     return turn;
   }
 
-  #openCall(entry: OpenCall): void {
-    this.#turn();
-    const minted = entry.call === mintCallId(this.id, entry.seq);
-    this.expect("I2", minted, "the call's id does not follow from its position");
-    this.open.set(entry.call, entry);
-  }
-
-  #expectModelCall(call: string): void {
-    const open = this.open.get(call)?.type === "model.request";
-    this.expect("I1", open, "no model call is waiting for it");
-  }
-
-  #expectToolCall(call: string): void {
-    this.expect("I1", this.open.get(call)?.type === "tool.call", "no such call is open");
-  }
-
-  #expectAsked({ asked }: ToolCall): void {
-    if (asked === undefined) return;
-    const running = [...this.open.values()].some((call) => "asked" in call && call.asked === asked);
-    const due = this.projection.awaits(asked) && !running;
-    this.expect("I3", due, "the model did not ask for this call, or it was already made");
-  }
-
-  #expectShown(digest: string): void {
-    this.expect("I3", this.projection.unanswered === 0, "a call by the model has no result");
-    const same = digest === this.projection.digest;
-    this.expect("I4", same, "the rebuilt projection is not the one that the model was shown");
-  }
-
-  #takeReply(reply: ModelReply): void {
+  #takeReply({
+    call,
+    parts,
+    finish,
+    usage,
+    quiet,
+  }: ModelReply & { call: string; quiet?: true }): void {
     const turn = this.#turn();
-    turn.text = textOf(reply.parts);
-    turn.finish = reply.finish;
-    turn.usage = addUsage(turn.usage, reply.usage);
-    this.projection.addReply(reply);
+    const request = this.calls.open.get(call);
+    this.#spend(usage);
+    if (request && "summarise" in request && request.summarise) return;
+    turn.rounds += 1;
+    if (quiet && turn.spoken) return;
+    Object.assign(turn, { text: textOf(parts), finish, spoken: quiet ? undefined : true });
+  }
+
+  #spend(usage: Usage): void {
+    this.usage = addUsage(this.usage, usage);
+    if (this.lastTurn) this.lastTurn.usage = addUsage(this.lastTurn.usage, usage);
   }
 }
 
-export function noUsage(): Usage {
-  return { inputTokens: 0, outputTokens: 0 };
-}
-
-export function addUsage(a: Usage, b: Usage): Usage {
-  return {
-    inputTokens: a.inputTokens + b.inputTokens,
-    outputTokens: a.outputTokens + b.outputTokens,
-  };
+function newTurn(request: string): Turn {
+  return { request, ended: false, text: "", usage: noUsage(), rounds: 0 };
 }

@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readdirSync, renameSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { uniqueId } from "../protocol/call-id.ts";
 import { LogosError } from "../protocol/errors.ts";
@@ -117,6 +117,13 @@ export class SqliteTranscript implements Transcript {
         table.close();
       }
     });
+  }
+
+  async remove(stream: Stream): Promise<void> {
+    const { table, mirror } = this.#files(stream);
+    // The mirror first: one that outlived its table would be reported as a loss.
+    const files = [mirror, table, `${table}-wal`, `${table}-shm`];
+    for (const file of files) storing(file, () => rmSync(file, { force: true }));
   }
 
   async mend(stream: Stream): Promise<boolean> {

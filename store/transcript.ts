@@ -23,7 +23,9 @@ export type Entry<B extends Body = Body> = Stamp & B;
 
 /** The entries that give a stream the unique id from which its calls' ids are minted. */
 export type Identity =
-  ({ type: "stream"; format: number; id: string } & Stream) | { type: "imported"; id: string };
+  | ({ type: "stream"; format: number; id: string } & Stream)
+  | { type: "imported"; id: string }
+  | { type: "forked"; id: string; from: string };
 
 /** Changes to attachments, committed with a batch. Attachments are not mirrored. */
 export interface Attachments {
@@ -51,6 +53,8 @@ export interface Transcript {
   claim(stream: Stream): Promise<Writer>;
   /** Creates a stream that holds exactly these entries. */
   restore(stream: Stream, entries: Entry[]): Promise<void>;
+  /** Deletes a stream for good. A writer that it still has is fenced. */
+  remove(stream: Stream): Promise<void>;
   /** Makes the stream's mirror equal to it, and tells whether it was not. */
   mend(stream: Stream): Promise<boolean>;
 }

@@ -55,6 +55,11 @@ export class Child {
     return this.#actor.getSnapshot().status === "done";
   }
 
+  /** It ended because the supervisor told it to. */
+  get stopped(): boolean {
+    return this.#actor.getSnapshot().matches("stopped");
+  }
+
   /** It has not answered the supervisor's last ping. */
   get silent(): boolean {
     return this.context.place?.process.watchdog.silent === true;

@@ -14,6 +14,9 @@ export class Children {
     this.#listeners.push(listener);
   }
 
+  /** For each harness, once it has ended and its session has no process. */
+  onHarnessEnd: (child: Child) => void = () => {};
+
   get(id: string): Child | undefined {
     return this.#children.get(id);
   }
@@ -39,7 +42,10 @@ export class Children {
       for (const listener of this.#listeners) listener({ ...news, id });
     });
     actor.subscribe(() => {
-      if (child.ended && input.plan.kind === "harness") this.#children.delete(key);
+      if (child.ended && input.plan.kind === "harness") {
+        this.#children.delete(key);
+        this.onHarnessEnd(child);
+      }
       this.changes.fire();
     });
     actor.start();

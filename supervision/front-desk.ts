@@ -15,6 +15,7 @@ export type Joined = SystemPlan["settings"] & {
   supervisor: ProcessId;
   warnings: string[];
   alreadyUp: boolean;
+  serving: boolean;
 };
 
 /** `plugin` is an entry of the config's `plugins`, with paths from the config's folder. */
@@ -26,15 +27,19 @@ type Args = AssemblyArgs & {
   process: ProcessId | null;
   session: string;
   node?: string;
+  resumes?: boolean;
+  urgent?: boolean;
+  since?: number;
 };
 
-const { join, leave, wake, dequeue, trial, ps } = systemCalls;
+const { join, leave, wake, dequeue, remove, trial, ps } = systemCalls;
 const { mount, swap, unmount, restart, configure } = systemCalls;
 const provides = [
   join,
   leave,
   wake,
   dequeue,
+  remove,
   trial,
   ps,
   mount,
@@ -64,7 +69,7 @@ export class FrontDesk implements Provider {
 
   async answer(request: Request): Promise<Outcome> {
     const { stage, roster, holds, sessions, self: supervisor } = this.#system;
-    const { client, hold, process, session, node } = argsOf(request);
+    const { client, hold, process, session, node, resumes, urgent, since } = argsOf(request);
     if (request.name === ps) return { result: this.#rows() };
     if (request.name === leave) {
       holds.remove(client);
@@ -77,11 +82,18 @@ export class FrontDesk implements Provider {
       stage.changes.fire();
       const warnings = roster.warnings();
       return {
-        result: { ...stage.plan.settings, supervisor, warnings, alreadyUp } satisfies Joined,
+        result: {
+          ...stage.plan.settings,
+          supervisor,
+          warnings,
+          alreadyUp,
+          serving: holds.serving,
+        } satisfies Joined,
       };
     }
     if (request.name === wake) {
-      if (node === undefined) await sessions.wake(checkSessionId(session));
+      if (node === undefined)
+        await sessions.wake(checkSessionId(session), { resumes, urgent, since });
       else this.#system.wakePlugin(node);
       return { result: null };
     }
@@ -102,6 +114,10 @@ export class FrontDesk implements Provider {
     if (request.name === configure) return this.#system.configure(request.args);
     if (!provides.some(({ name }) => name === request.name)) {
       throw new LogosError("unknown_tool", `The supervisor has no ${request.name}.`);
+    }
+    if (request.name === remove) {
+      const { session, force } = argsOf(request);
+      return this.#system.sessions.remove(checkSessionId(session), force === true);
     }
     if (request.name === restart) {
       const id = String(argsOf(request).name);

@@ -2,10 +2,10 @@ import type { Bus } from "../protocol/bus.ts";
 import { isAlive, type ProcessId } from "./os/process-id.ts";
 
 /**
- * How a client keeps the system running: not at all, for as long as it stays (`run`, and `up` in
- * the foreground), or until `down`.
+ * How a client keeps the system running: not at all, for as long as it stays (`run`, a program,
+ * and `up` in the foreground), or until `down`.
  */
-export type Hold = "none" | "run" | "up" | "detached";
+export type Hold = "none" | "run" | "program" | "up" | "detached";
 
 /** `abandoned` means that nobody is left, and that some client died instead of leaving. */
 export type Demand = "wanted" | "unwanted" | "abandoned";
@@ -35,8 +35,8 @@ export class Holds {
   }
 
   /** Someone has asked for the system itself, and not just for one piece of work. */
-  get up(): boolean {
-    return this.#detached || [...this.#clients.values()].some(({ hold }) => hold === "up");
+  get serving(): boolean {
+    return this.#heldBy("up", "program");
   }
 
   /** Tells whether another `up` was holding the system already. */
@@ -45,7 +45,7 @@ export class Holds {
     // A hold that was inherited does not stand in the way of the `up` that adopts its system.
     if (this.#inherited && (hold === "up" || hold === "detached")) this.#detached = false;
     this.#inherited &&= this.#detached;
-    const alreadyUp = this.up;
+    const alreadyUp = this.#heldBy("up");
     if (hold === "detached") this.#detached = true;
     else if (hold !== "none") this.#clients.set(client, { hold, process });
     this.review();
@@ -74,5 +74,9 @@ export class Holds {
     if (away) this.#recheck = setTimeout(() => this.review(), recheckMs);
     if (this.#launcher || this.#detached || this.#clients.size > 0) this.#tell("wanted");
     else this.#tell(this.#abandoned ? "abandoned" : "unwanted");
+  }
+
+  #heldBy(...holds: Hold[]): boolean {
+    return this.#detached || [...this.#clients.values()].some(({ hold }) => holds.includes(hold));
   }
 }

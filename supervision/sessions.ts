@@ -1,19 +1,21 @@
 import { LogosError, toError } from "../protocol/errors.ts";
 import { sessionAddress } from "../protocol/names.ts";
 import { untilAborted } from "../protocol/stop.ts";
-import { SessionFold } from "../store/session-fold.ts";
+import { removable, removeSession } from "../store/session-tree.ts";
 import { sessionStream } from "../store/transcript.ts";
 import type { Child } from "./child-view.ts";
 import type { Stage } from "./stage.ts";
 
 const maxQueued = 10_000;
+const removalsKept = 10_000;
 
 /** Gives sessions a harness, up to a cap. The rest wait in the order in which they asked. */
 export class Sessions {
   readonly #stage: Stage;
   readonly #queue = new Map<string, { admitted: Promise<Child>; giveUp: AbortController }>();
+  /** When each of the last few was removed. It is never, for one that is being removed now. */
+  readonly #removedAt = new Map<string, number>();
   #last: Promise<unknown> = Promise.resolve();
-  #resumed = false;
 
   constructor(stage: Stage) {
     this.#stage = stage;
@@ -23,11 +25,23 @@ export class Sessions {
     return [...this.#queue.keys()].map(sessionAddress);
   }
 
-  /** Resolves once the session has a harness on the bus. */
-  async wake(session: string, resumes = false): Promise<void> {
+  /**
+   * Resolves once the session has a harness on the bus. One that is `urgent` skips the queue. A
+   * request that was made `since` before a removal must not bring the session back.
+   */
+  async wake(
+    session: string,
+    { resumes = false, urgent = false, since = Date.now() } = {},
+  ): Promise<void> {
     const stage = this.#stage;
     const id = sessionAddress(session);
     for (;;) {
+      if (since < (this.#removedAt.get(session) ?? 0))
+        throw new LogosError("unknown_session", `Session "${session}" was removed.`);
+      if (urgent && !stage.children.get(id)) {
+        this.dequeue(session);
+        stage.start(stage.plan.harness(session, false));
+      }
       const child = stage.children.get(id) ?? (await this.#admit(session, resumes));
       await stage.until(() => child.ended || (child.running && !!stage.bus.table.node(id)));
       if (child.failure) throw toError(child.failure);
@@ -42,28 +56,37 @@ export class Sessions {
     return this.#queue.delete(session);
   }
 
-  /** Once in a supervisor's life. What cannot be resumed is shown by `logos sessions`. */
-  resumeUnfinished(): void {
-    if (this.#resumed) return;
-    this.#resumed = true;
-    const resumeAll = async (): Promise<void> => {
-      for (const session of await this.#stage.transcript.list("session")) {
-        const due = await this.#isInterrupted(session).catch(() => false);
-        if (due) this.wake(session, true).catch(() => {});
-        // There may be thousands, and the children must be looked after meanwhile.
-        await new Promise(setImmediate);
-      }
-    };
-    resumeAll().catch(() => {});
+  has(session: string): boolean {
+    const running = this.#stage.children.get(sessionAddress(session)) !== undefined;
+    return running || this.#queue.has(session) || this.#removedAt.get(session) === Infinity;
   }
 
-  async #isInterrupted(session: string): Promise<boolean> {
-    const { transcript, children } = this.#stage;
-    if (children.get(sessionAddress(session))) return false;
-    const last = await transcript.last(sessionStream(session));
-    if (last?.type === "turn.end" || last?.type === "undo.end") return false;
-    const fold = await new SessionFold(session).catchUp(transcript);
-    return fold.undoing || (!!fold.unfinished && !fold.held && !fold.awaitsApproval);
+  /** Stops a session and its sub-agents, deletes their transcripts, and gives their ids. */
+  async remove(session: string, force: boolean): Promise<string[]> {
+    const stage = this.#stage;
+    const doomed = new Set<string>();
+    try {
+      // Again until none is new, since one that was still running may have started another.
+      for (let size = -1; size !== doomed.size; ) {
+        size = doomed.size;
+        for (const name of await removable(stage.transcript, session, force)) {
+          doomed.add(name);
+          this.#removedAt.set(name, Infinity);
+          this.dequeue(name);
+          await stage.children.remove(sessionAddress(name));
+        }
+      }
+      return await removeSession(stage.transcript, session, force);
+    } finally {
+      for (const name of doomed) {
+        this.#removedAt.delete(name);
+        if (await stage.transcript.has(sessionStream(name)).catch(() => true)) continue;
+        this.#removedAt.set(name, Date.now());
+        stage.bus.publish(sessionAddress(name), null);
+      }
+      for (const name of [...this.#removedAt.keys()].slice(0, -removalsKept))
+        this.#removedAt.delete(name);
+    }
   }
 
   #admit(session: string, resumes: boolean): Promise<Child> {

@@ -3,6 +3,7 @@ import { LogosError } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
 import { systemNodes } from "../protocol/names.ts";
 import type { Transcript } from "../store/transcript.ts";
+import { Agenda } from "./agenda.ts";
 import { Assembly, type Followed } from "./assembly.ts";
 import type { AssemblyRecord } from "./assembly-record.ts";
 import type { Claim } from "./claim.ts";
@@ -41,6 +42,7 @@ export class System {
   readonly #claim: Claim;
   readonly #record: AssemblyRecord;
   readonly #groups: Groups;
+  readonly #agenda: Agenda;
   #configuring: Promise<unknown> = Promise.resolve();
   #published = "";
   #publishedUrls = "";
@@ -56,6 +58,7 @@ export class System {
     this.roster = new Roster(this.stage, record);
     this.holds = new Holds(parts.bus, claim.detached, tell);
     this.sessions = new Sessions(this.stage);
+    this.#agenda = new Agenda(this.stage, this.sessions);
     this.trials = new Trials(this.stage);
     this.#groups = new Groups(this.stage);
   }
@@ -85,7 +88,7 @@ export class System {
   }
 
   review(): void {
-    if (this.holds.up) this.sessions.resumeUnfinished();
+    if (this.holds.serving) this.#agenda.rebuild();
     this.holds.review();
   }
 

@@ -1,16 +1,7 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
 import { expect, test } from "vitest";
 import { has } from "./support/languages.ts";
-import {
-  cli,
-  expectFailure,
-  obedient,
-  obey,
-  orders,
-  pluginText,
-  project,
-} from "./support/project.ts";
+import { expectFailure, obedient, obey, orders, pluginText, project } from "./support/project.ts";
+import { converse } from "./support/terminal.ts";
 import { startWorld } from "./support/world.ts";
 
 const guarded = pluginText(`tools: {
@@ -36,7 +27,7 @@ test("a call approved after a full restart runs once, and the wait holds no proc
   await app.logos("up", "--detach");
   expect(await app.json("sessions")).toMatchObject([{ state: "waiting" }]);
   expectFailure(await app.logos("resume", "s"), 3, /waits for approval of wire/);
-  expectFailure(await app.logos("run", "[]", "--session", "s"), 1, /The prompt was not taken/);
+  expectFailure(await app.logos("run", "[]", "--session", "s"), 3, /The prompt is queued/);
   expect(world.runs).toEqual([]);
 
   const both = await Promise.all([1, 2].map(() => app.logos("approve", "s")));
@@ -96,34 +87,17 @@ test("there is no way round approval by a direct call or through another tool", 
 
 test.skipIf(!has.python)("on a terminal, `run` and its chat ask inline", async () => {
   const { world, app } = await system();
-  const pty = "import pty, sys; sys.exit(pty.spawn(sys.argv[1:]) >> 8)";
-  const converse = async (args, exchanges) => {
-    const child = spawn("python3", ["-c", pty, process.execPath, cli, "run", ...args], {
-      cwd: app.folder,
-    });
-    const closed = once(child, "close");
-    let screen = "";
-    child.stdout.on("data", (text) => {
-      screen += text;
-    });
-    for (const [shown, typed] of exchanges) {
-      while (!screen.includes(shown)) await once(child.stdout, "data");
-      screen = screen.slice(screen.indexOf(shown) + shown.length);
-      child.stdin.write(typed);
-    }
-    return (await closed)[0];
-  };
   await app.logos("up", "--detach");
   const prompt = orders(["wire", { n: 1 }], ["wire", { n: 2 }]);
   const answers = [
     ["[y/n]", "n\r"],
     ["[y/n]", "y\r"],
   ];
-  expect(await converse([prompt], answers)).toBe(0);
+  expect(await converse(app, [prompt], answers)).toBe(0);
   expect(
-    await converse([], [["> ", `${prompt}\r`], ...answers, ["notices", ""], ["> ", "\x04"]]),
+    await converse(app, [], [["> ", `${prompt}\r`], ...answers, ["notices", ""], ["> ", "\x04"]]),
   ).toBe(0);
-  expect(await converse([prompt], [["[y/n]", "\x03"]])).toBe(3);
+  expect(await converse(app, [prompt], [["[y/n]", "\x03"]])).toBe(3);
   expect(world.runs.map(({ n }) => n)).toEqual([2, 2]);
 });
 

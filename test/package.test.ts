@@ -20,12 +20,16 @@ test.for(layers)("%s imports only from itself and the folders above it", (layer)
   expect(imported.filter((folder) => !allowed.includes(folder))).toEqual([]);
 });
 
-test("a plugin's arguments and state are typed from its schema and its first state", () => {
+test("wrong arguments, state, steps and events do not compile, and right ones do", () => {
   const flags = "--ignoreConfig --noEmit --strict --skipLibCheck --module nodenext --types node";
   const tsc = join(root, "node_modules/.bin/tsc");
-  const { status, stdout } = spawnSync(tsc, [...flags.split(" "), fixture("typed.ts")], {
-    cwd: root,
-    encoding: "utf8",
-  });
+  const { status, stdout } = spawnSync(
+    tsc,
+    [...flags.split(" "), fixture("typed.ts"), fixture("typed-agent.ts")],
+    {
+      cwd: root,
+      encoding: "utf8",
+    },
+  );
   expect({ status, stdout }).toEqual({ status: 0, stdout: "" });
 });

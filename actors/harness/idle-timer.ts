@@ -8,6 +8,7 @@ const longestLingerMs = 60_000;
 export class IdleTimer {
   readonly #lingering = new Set<Promise<unknown>>();
   #holds = 0;
+  #waitMs = idleMs;
   #timer: NodeJS.Timeout | undefined;
   #onIdle: (() => void) | undefined;
 
@@ -27,6 +28,12 @@ export class IdleTimer {
     }
   }
 
+  /** From now on, it is idle as soon as nothing holds it. */
+  hurry(): void {
+    this.#waitMs = 0;
+    this.#restart();
+  }
+
   /** Holds for work that may never end. */
   linger(work: Promise<unknown>): void {
     const limited = Promise.race([work, sleep(longestLingerMs, undefined, { ref: false })]);
@@ -40,6 +47,6 @@ export class IdleTimer {
 
   #restart(): void {
     clearTimeout(this.#timer);
-    if (this.#holds === 0) this.#timer = setTimeout(() => this.#onIdle?.(), idleMs);
+    if (this.#holds === 0) this.#timer = setTimeout(() => this.#onIdle?.(), this.#waitMs);
   }
 }

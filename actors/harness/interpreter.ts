@@ -1,9 +1,29 @@
-import type { AnyEventObject, AnyStateMachine } from "xstate";
+import { Alarm } from "../../protocol/alarm.ts";
+import { type Failure, LogosError, toFailure } from "../../protocol/errors.ts";
+import {
+  actorsIn,
+  type ChartEvent,
+  describeState,
+  nextTimer,
+  type Place,
+  type RootChart,
+} from "../../store/chart.ts";
 import { diff } from "../../store/patch.ts";
-import type { OpenCall } from "../../store/session-fold.ts";
-import { move, type PendingStep, type Recorded } from "./chart.ts";
+import type { OpenCall } from "../../store/session-calls.ts";
+import { refusal, runActions } from "../chart/effects.ts";
+import { logicAt } from "../chart/machine.ts";
+import { Move } from "../chart/move.ts";
+import { builtInVersion, type CompiledAgent } from "./agent.ts";
+import { dropTimers, goHome, isStuck, isTaggedIdle, rests } from "./rest.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
-import type { Settlement, StepName, StepRunner } from "./steps.ts";
+import type { Settlement, StepRunner } from "./step-runner.ts";
+import { stepOf } from "./steps.ts";
+
+type Runners = Record<OpenCall["type"], StepRunner>;
+
+const callTypes = { model: "model.request", tool: "tool.call", agent: "agent.call" } as const;
+
+export const turnCancelled: Failure = { code: "cancelled", message: "The turn was cancelled." };
 
 /**
  * Drives a statechart durably. Each step commits its event, the patch to the snapshot and the calls
@@ -11,72 +31,234 @@ import type { Settlement, StepName, StepRunner } from "./steps.ts";
  * calls again: it never evaluates a guard or an `assign`.
  */
 export class Interpreter {
-  readonly #machine: AnyStateMachine;
+  readonly agent: CompiledAgent;
   readonly #log: SessionLog;
-  readonly #runners: Record<StepName, StepRunner>;
+  readonly #runners: Runners;
+  readonly #beforeTurnEnd: (batch: Batch) => void;
   readonly #running = new Map<string, AbortController>();
+  readonly #alarm = new Alarm(() => this.#log.post((batch) => this.ringDue(batch)));
 
-  constructor(machine: AnyStateMachine, log: SessionLog, runners: Record<StepName, StepRunner>) {
-    this.#machine = machine;
+  constructor(
+    agent: CompiledAgent,
+    log: SessionLog,
+    runners: Runners,
+    beforeTurnEnd: (batch: Batch) => void,
+  ) {
+    this.agent = agent;
     this.#log = log;
     this.#runners = runners;
-  }
-
-  send(event: AnyEventObject, batch: Batch): void {
-    const { fold } = this.#log;
-    const before = fold.chart as Recorded | null;
-    const { snapshot, started, kept, endsTurn, failure } = move(this.#machine, before, event);
-
-    const pending: Recorded["pending"] = {};
-    for (const [actor, step] of Object.entries(before?.pending ?? {})) {
-      const call = fold.open.get(step.call);
-      if (call && kept[actor]) pending[actor] = step;
-      else if (call) this.#abandon(step, call, batch);
-    }
-    for (const { actor, src, input } of started) {
-      const call = this.#runners[src].open(input, batch);
-      pending[actor] = { src, call: call.call };
-      batch.afterCommit(() => this.#run(actor, src, call, false));
-    }
-    batch.add({ type: "step", event: event.type, patch: diff(before, { snapshot, pending }) });
-    if (endsTurn) batch.add({ type: "turn.end", digest: fold.projection.digest, error: failure });
+    this.#beforeTurnEnd = beforeTurnEnd;
   }
 
   /** Takes up the calls that an earlier process left open. */
   recover(batch: Batch): void {
-    const { chart, open } = this.#log.fold;
-    const pending = Object.entries((chart as Recorded | null)?.pending ?? {});
-    for (const [actor, { src, call }] of pending) {
-      const opened = open.get(call);
-      if (opened) batch.afterCommit(() => this.#run(actor, src, opened, true));
+    for (const call of this.#log.fold.calls.open.values()) this.#run(call, true, batch);
+  }
+
+  /** From now on this process rings the timers, for as long as it happens to live. */
+  setAlarm(): void {
+    this.#alarm.set(this.#log.fold.wakesAt);
+  }
+
+  /** Those that are due now, and not any that those set in turn. */
+  ringDue(batch: Batch): void {
+    const { fold } = this.#log;
+    const now = Date.now();
+    while (fold.wakesAt !== undefined && fold.wakesAt < now && !fold.undoing) {
+      const timer = nextTimer(fold.chart) as Place;
+      const move = new Move(this.agent, fold.chart);
+      const { event } = move.nodeAt(timer.path).chart.timers[timer.id] as { event: ChartEvent };
+      const ring = move.spend(timer);
+      const spent = move.finish();
+      batch.add({ type: "timer", request: batch.nextCallId(), event });
+      this.#attempt(batch, event.type, spent, () => {
+        ring();
+        return move;
+      });
     }
   }
 
-  #abandon({ src }: PendingStep, call: OpenCall, batch: Batch): void {
-    this.#runners[src].abandon(call, batch);
-    batch.afterCommit(() => this.#running.get(call.call)?.abort());
+  /** Gives why not, with nothing recorded, unless the chart takes it. Then `record` comes first. */
+  offer(event: ChartEvent, batch: Batch, record: () => void): Failure | undefined {
+    const { chart } = this.#log.fold;
+    let move: Move;
+    try {
+      move = new Move(this.agent, chart);
+      if (!chart && rests(move)) move.chart.home = move.chart.snapshot.value;
+      if (move.can(event)) move.send(event);
+      else if (chart || rests(move)) throw refusal(event, move.finish());
+      else move.chart.deferred = event;
+      move.finish();
+    } catch (error) {
+      return toFailure(error);
+    }
+    record();
+    this.commit(move, event.type, batch);
+    return undefined;
   }
 
-  #run(actor: string, src: StepName, call: OpenCall, resent: boolean): void {
-    const controller = new AbortController();
-    this.#running.set(call.call, controller);
-    this.#runners[src]
-      .run(call, { signal: controller.signal, resent })
-      .then((settlement) =>
-        this.#log.commit((batch) => this.#settle(actor, call, settlement, batch)),
-      )
-      .catch((error) => this.#log.break(error))
-      .finally(() => this.#running.delete(call.call));
+  /** Ends the turn whatever the chart would do, and brings the chart back to where it last rested. */
+  abort(batch: Batch, error: Failure, from = this.#log.fold.chart): void {
+    const move = from && goHome(this.agent, from);
+    this.#record(move?.finish() ?? null, "logos.abort", batch);
+    if (move) this.#publish(move, batch);
+    if (this.#log.fold.unfinished) this.#endTurn(batch, error);
   }
 
-  #settle(actorId: string, call: OpenCall, settlement: Settlement, batch: Batch): void {
+  isIdle(): boolean {
+    const { chart } = this.#log.fold;
+    return !!chart && isTaggedIdle(this.agent.machine, chart);
+  }
+
+  /** Leaves no timer to ring, and tells whether there was one. */
+  dropTimers(batch: Batch): boolean {
+    const { chart } = this.#log.fold;
+    if (!chart || !nextTimer(chart)) return false;
+    this.#record(dropTimers(chart), "logos.cancel", batch);
+    return true;
+  }
+
+  commit(move: Move, event: string, batch: Batch): void {
+    const { fold } = this.#log;
+    const { chart } = move;
+    const resting = rests(move);
+    if (resting) chart.home = chart.snapshot.value;
+    const says = move.emitted.some(isReply);
+    // Only a changed chart moves with no event to begin its turn.
+    if (!fold.unfinished && (!resting || says))
+      batch.add({ type: "event", request: batch.nextCallId(), event: { type: event } });
+    // Before any call is opened, since a model call needs those before it to be answered.
+    this.#abandonAllBut(chart, batch);
+    this.#publish(move, batch);
+    let failure: Failure | undefined;
+    try {
+      // Tools first, so that a model step beside them does not find their calls neglected.
+      const started = move.started.map((each) => ({ ...each, kind: stepOf(each.logic)?.kind }));
+      started.sort((a, b) => Number(a.kind === "model") - Number(b.kind === "model"));
+      for (const { actor, kind, ...step } of started) {
+        const runner = this.#runners[kind ? callTypes[kind] : "actor.call"];
+        const call = runner.open({ ...step, src: actor.src }, batch);
+        actor.call = call.call;
+        this.#run(call, false, batch);
+      }
+      this.#record(move.finish(), event, batch);
+      if (!resting && isStuck(move)) throw stuck(chart);
+    } catch (error) {
+      failure = toFailure(error);
+    }
+    if (failure) this.abort(batch, failure, failure.code === "too_large" ? fold.chart : chart);
+    else if (resting && fold.unfinished) this.#endTurn(batch, undefined);
+  }
+
+  #attempt(batch: Batch, event: string, from: RootChart | null, make: () => Move): void {
+    let move: Move;
+    try {
+      move = make();
+      const { deferred } = move.chart;
+      if (deferred && rests(move)) {
+        delete move.chart.deferred;
+        move.chart.home = move.chart.snapshot.value;
+        if (move.can(deferred)) move.send(deferred);
+      }
+    } catch (error) {
+      this.abort(batch, toFailure(error), from);
+      return;
+    }
+    this.commit(move, event, batch);
+  }
+
+  #record(chart: RootChart | null, event: string, batch: Batch): void {
+    const before = this.#log.fold.chart;
+    this.#abandonAllBut(chart, batch);
+    const [was, state] = [before?.snapshot.value, chart?.snapshot.value];
+    // The built-in loop's states say nothing that its calls do not.
+    const moved =
+      this.agent.version !== builtInVersion && JSON.stringify(was) !== JSON.stringify(state);
+    batch.add({
+      type: "step",
+      event,
+      state: moved ? state : undefined,
+      patch: diff(before, chart),
+    });
+  }
+
+  #publish({ emitted, actions }: Move, batch: Batch): void {
+    for (const event of emitted)
+      batch.add(isReply(event) ? { type: "reply", text: event.text } : { type: "emitted", event });
+    batch.afterCommit(() => runActions(actions));
+  }
+
+  #abandonAllBut(chart: RootChart | null, batch: Batch): void {
+    const awaited = new Set(actorsIn(chart).map(({ actor }) => actor.call));
+    for (const call of [...this.#log.fold.calls.open.values()]) {
+      if (awaited.has(call.call)) continue;
+      this.#runners[call.type].abandon(call, batch);
+      batch.afterCommit(() => this.#running.get(call.call)?.abort());
+    }
+  }
+
+  #endTurn(batch: Batch, error: Failure | undefined): void {
+    const { fold } = this.#log;
+    this.#beforeTurnEnd(batch);
+    const parent = fold.delegated === fold.unfinished ? fold.parent?.session : undefined;
+    // Nobody would hear of what a sub-agent did after it had answered.
+    if (parent) this.dropTimers(batch);
+    batch.add({
+      type: "turn.end",
+      digest: fold.calls.projection.digest(),
+      error: error ?? (fold.unfinished?.cancelled && turnCancelled),
+      wakesAt: fold.wakesAt,
+      parent,
+      busy: fold.queue.size + fold.calls.unstopped.size > 0 || undefined,
+    });
+  }
+
+  #run(call: OpenCall, resent: boolean, batch: Batch): void {
+    batch.afterCommit(() => {
+      const place = this.#placeOf(call);
+      const logic = place && logicAt(this.agent.machine, this.#log.fold.chart, place);
+      if (!logic || this.#running.has(call.call)) return;
+      const controller = new AbortController();
+      this.#running.set(call.call, controller);
+      this.#runners[call.type]
+        .run(call, { logic, signal: controller.signal, resent })
+        .then((settlement) => this.#log.commit((next) => this.#settle(call, settlement, next)))
+        .catch((error) => this.#log.break(error))
+        .finally(() => this.#running.delete(call.call));
+    });
+  }
+
+  #settle(call: OpenCall, settlement: Settlement, batch: Batch): void {
+    const { chart } = this.#log.fold;
+    const place = this.#placeOf(call);
     // It was abandoned meanwhile, and has had its one result.
-    if (!this.#log.fold.open.has(call.call)) return;
+    if (!place) return;
     for (const entry of settlement.entries) batch.add(entry);
-    const event =
-      "error" in settlement
-        ? { type: `xstate.error.actor.${actorId}`, actorId, error: settlement.error }
-        : { type: `xstate.done.actor.${actorId}`, actorId, output: settlement.output };
-    this.send(event, batch);
+    const ending = "next" in settlement ? "retry" : "error" in settlement ? "error" : "done";
+    this.#attempt(batch, `xstate.${ending}.actor.${place.id}`, chart, () => {
+      const move = new Move(this.agent, chart);
+      if (!("next" in settlement)) move.close(place, settlement)();
+      else {
+        const next = settlement.next(batch);
+        Object.assign(move.nodeAt(place.path).chart.actors[place.id] ?? {}, { call: next.call });
+        this.#run(next, false, batch);
+      }
+      return move;
+    });
   }
+
+  #placeOf({ call }: OpenCall): Place | undefined {
+    return actorsIn(this.#log.fold.chart).find(({ actor }) => actor.call === call);
+  }
+}
+
+function isReply(event: ChartEvent): event is ChartEvent & { text: string } {
+  return event.type === "reply" && typeof event.text === "string";
+}
+
+function stuck({ snapshot }: RootChart): LogosError {
+  const state = describeState(snapshot.value);
+  const why =
+    'It has no step running, no timer and no event to wait for. Give it tags: "idle", or a way out.';
+  return new LogosError("agent_failed", `The statechart is stuck in state "${state}". ${why}`);
 }

@@ -1,150 +1,245 @@
+import type { AnyActorLogic } from "xstate";
 import type { Caller } from "../../protocol/caller.ts";
-import { toError, toFailure } from "../../protocol/errors.ts";
+import { type Failure, LogosError, messageOf, toError, toFailure } from "../../protocol/errors.ts";
+import { toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
+import { askedKey } from "../../store/projection.ts";
+import type { Asking } from "../../store/session-calls.ts";
 import {
   callsOf,
   type ModelContext,
   type ModelReply,
   type ModelRequest,
+  type Part,
+  type Question,
   type SessionBody,
+  type ToolSpec,
   textOf,
 } from "../../store/session-entries.ts";
 import type { Entry } from "../../store/transcript.ts";
 import type { ModelArgs, ModelProgress } from "../model/model.ts";
+import type { Schema } from "../schema.ts";
+import { expectWithinBudget, type Limits } from "./budget.ts";
+import { isFull, noticeOf, planSummary, roomIn, type Window } from "./compaction.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
-import type { ModelOutput, Settlement, StepRunner } from "./steps.ts";
+import {
+  type Attempt,
+  checkInput,
+  type Opening,
+  type Settlement,
+  type StepRunner,
+} from "./step-runner.ts";
+import type { ModelInput, ModelOutput } from "./steps.ts";
+import { StreamRecorder } from "./stream-recorder.ts";
 
 interface Host {
   log: SessionLog;
   caller: Caller;
   system: string;
-  resultChars: number;
+  limits: Limits;
+  /** By name. The config's `model` is under "". */
+  windows: Record<string, Window>;
+  schemas: Map<AnyActorLogic, Schema>;
+  answerNeglected(batch: Batch): void;
 }
+
+type Request = Entry<ModelRequest>;
 
 /** Covers every retry of one call. A stalled stream is caught much sooner, by the model node. */
 const modelTimeoutMs = 60 * 60_000;
-const textBatchMs = 50;
 
-export class ModelStep implements StepRunner<Entry<ModelRequest>> {
+/** One step may take several calls: a summary to make room, and then its own question. */
+export class ModelStep implements StepRunner<Request> {
   readonly #host: Host;
 
   constructor(host: Host) {
     this.#host = host;
   }
 
-  open(_: unknown, batch: Batch): Entry<ModelRequest> {
-    const { log, caller, system, resultChars } = this.#host;
-    const { projection } = log.fold;
-    const tools = caller.catalog.tools().map(({ name, description = "", input }) => ({
-      name,
-      description,
-      input: input ?? { type: "object", properties: {} },
-    }));
-    const context: ModelContext = { system, tools, resultChars };
-    if (JSON.stringify(context) !== JSON.stringify(projection.context)) {
-      batch.add({ type: "context", ...context });
-    }
-    return batch.add({
-      type: "model.request",
-      call: batch.nextCallId(),
-      digest: projection.digest,
+  open({ logic, input }: Opening, batch: Batch): Request {
+    const { log, limits, windows, schemas } = this.#host;
+    const { parent, calls } = log.fold;
+    const schema = schemas.get(logic)?.schema;
+    const {
+      model = parent?.model,
+      system = parent?.system ?? this.#host.system,
+      history = true,
+      tools = schema || !history ? [] : parent?.tools,
+      prompt,
+    } = checkInput<ModelInput>("model", input, {
+      "model?": "string",
+      "system?": "string",
+      "tools?": "string[]",
+      "prompt?": "text",
+      "history?": "boolean",
     });
+    if (model !== undefined && !(model && Object.hasOwn(windows, model))) {
+      const known = Object.keys(windows).filter(Boolean).join(", ") || "none";
+      throw new LogosError(
+        "agent_failed",
+        `There is no model "${model}". The config's "models" has ${known}.`,
+      );
+    }
+    if (!history && prompt === undefined)
+      throw new LogosError("agent_failed", "A model step with no history needs a prompt.");
+    const question: Question = {
+      model,
+      prompt: prompt && (toJson(prompt, "The prompt") as string),
+      aside: !history || undefined,
+      confined: tools ? true : undefined,
+    };
+    const context = {
+      system,
+      tools: this.#toolsOf(tools),
+      resultChars: limits.resultChars,
+      schema,
+    };
+    this.#prepare(toJson(context, "The model's context") as ModelContext, batch);
+    const room = roomIn(calls, windows[model ?? ""]);
+    const summarise = history && isFull(calls, question, room) && planSummary(calls, room);
+    return this.#request({ ...question, summarise: summarise || undefined }, batch);
   }
 
-  async run(
-    { call, seq }: Entry<ModelRequest>,
-    { signal }: { signal: AbortSignal },
-  ): Promise<Settlement> {
-    const recorder = new StreamRecorder(this.#host.log, call);
-    const outcome = await this.#ask(call, seq, signal, recorder);
+  async run(request: Request, { logic, signal }: Attempt): Promise<Settlement> {
+    const { log, schemas } = this.#host;
+    const { call, summarise, aside } = request;
+    const asking = log.fold.calls.asking.get(call) as Asking;
+    const quiet = !!(summarise ?? aside ?? asking.context.schema) || undefined;
+    const recorder = new StreamRecorder(log, call);
+    const outcome = await this.#ask(request, signal, (progress) => {
+      if (!quiet || "retry" in progress) recorder.hear(progress);
+    });
     const entries = recorder.take();
     if ("error" in outcome) {
       const { error } = outcome;
       if (error.code === "storage_failed") throw toError(error);
-      return { entries: [...entries, { type: "model.error", call, error }], error };
+      entries.push({ type: "model.error", call, error });
+      return this.#afterFailure(request, asking, error, entries);
     }
     const reply = outcome.result as ModelReply;
-    const output: ModelOutput = {
-      text: textOf(reply.parts),
-      calls: callsOf(reply.parts).map(({ name, args, flaw }, asked) => ({
-        name,
-        args,
-        asked,
-        flaw,
-      })),
-      finish: reply.finish,
-    };
-    return { entries: [...entries, { type: "model.reply", call, ...reply }], output };
+    const parts = reply.parts.map((part) => confine(part, request, asking.context));
+    entries.push({ type: "model.reply", call, ...reply, parts, quiet });
+    if (summarise) return this.#afterSummary(request, asking, textOf(parts), entries);
+    const schema = schemas.get(logic);
+    if (schema) return { entries, ...(await structured(textOf(parts), schema)) };
+    const calls = callsOf(parts).flatMap(({ name, args, flaw }, i) =>
+      aside && flaw ? [] : [{ name, args, asked: aside ? undefined : askedKey(request.seq, i) }],
+    );
+    const result: ModelOutput = { text: textOf(parts), calls, finish: reply.finish };
+    return { entries, result: toJson(result, "The model's reply") };
   }
 
-  abandon({ call }: Entry<ModelRequest>, batch: Batch): void {
-    const error = { code: "cancelled", message: "The turn ended." } as const;
+  abandon({ call }: Request, batch: Batch): void {
+    const error = { code: "cancelled", message: "The reply was no longer wanted." } as const;
     batch.add({ type: "model.error", call, error });
   }
 
+  #toolsOf(names: string[] | undefined): ToolSpec[] {
+    const { catalog } = this.#host.caller;
+    for (const name of names ?? []) catalog.tool(name);
+    return catalog
+      .tools()
+      .filter(({ name }) => names?.includes(name) ?? true)
+      .map(({ name, description = "", input }) => ({
+        name,
+        description,
+        input: input ?? { type: "object", properties: {} },
+      }));
+  }
+
+  #prepare(context: ModelContext, batch: Batch): void {
+    const { log, limits, answerNeglected } = this.#host;
+    expectWithinBudget(log.fold, limits);
+    answerNeglected(batch);
+    const { projection } = log.fold.calls;
+    const same = JSON.stringify(context) === JSON.stringify(projection.context);
+    if (!same) batch.add({ type: "context", ...context });
+  }
+
+  #request({ model, prompt, aside, confined, summarise }: Question, batch: Batch): Request {
+    const question = { model, prompt, aside, confined, summarise };
+    const { projection } = this.#host.log.fold.calls;
+    return batch.add({
+      type: "model.request",
+      call: batch.nextCallId(),
+      digest: projection.digest(question),
+      beside: !projection.whole || undefined,
+      ...question,
+    });
+  }
+
+  #afterSummary(
+    request: Request,
+    asking: Asking,
+    text: string,
+    entries: SessionBody[],
+  ): Settlement {
+    const { calls } = this.#host.log.fold;
+    const { summarise = { upTo: 0, chars: 0 } } = request;
+    if (!text.trim()) {
+      const message = "The conversation is too long, and the model gave no summary of it.";
+      return { entries, error: { code: "model_failed", message } };
+    }
+    const next = (batch: Batch): Request => {
+      // A parallel step may have made room meanwhile.
+      if (calls.projection.compactions === asking.compactions)
+        batch.add({ type: "compaction", upTo: summarise.upTo, summary: noticeOf(text, summarise) });
+      this.#prepare(asking.context, batch);
+      return this.#request({ ...request, summarise: undefined }, batch);
+    };
+    return { entries, next };
+  }
+
+  /** A provider's refusal shows that the window holds less than was sent, whatever the config says. */
+  #afterFailure(
+    request: Request,
+    asking: Asking,
+    error: Failure,
+    entries: SessionBody[],
+  ): Settlement {
+    const { calls } = this.#host.log.fold;
+    const room = (request.summarise?.chars ?? asking.bytes) * 0.75;
+    if (error.code !== "context_full" || request.aside || !planSummary(calls, room))
+      return { entries, error };
+    const next = (batch: Batch): Request => {
+      this.#prepare(asking.context, batch);
+      return this.#request({ ...request, summarise: planSummary(calls, room) }, batch);
+    };
+    return { entries, next };
+  }
+
   async #ask(
-    id: string,
-    position: number,
+    { call: id, seq }: Request,
     signal: AbortSignal,
-    recorder: StreamRecorder,
+    onProgress: (progress: ModelProgress) => void,
   ): Promise<Outcome> {
     const { log, caller } = this.#host;
     const name = systemCalls.model;
     const route = caller.catalog.route(name);
     if (!route) return { error: toFailure(caller.catalog.missingModel()) };
-    const args: ModelArgs = { session: log.fold.stream.name, position };
+    const args: ModelArgs = { session: log.fold.stream.name, position: seq };
     return caller.call(
       { id, name, args, timeoutMs: modelTimeoutMs },
-      { route, signal, onProgress: (data) => recorder.hear(data as ModelProgress) },
+      { route, signal, onProgress: (data) => onProgress(data as ModelProgress) },
     );
   }
 }
 
-/** Records a reply's text as it streams, in batches, with no gap and no repeat. */
-class StreamRecorder {
-  readonly #log: SessionLog;
-  readonly #call: string;
-  #heard: { attempt: string; chars: number };
-  #waiting: SessionBody[] = [];
-  #timer: NodeJS.Timeout | undefined;
+/** A model can name a tool that it was not offered. */
+function confine(part: Part, { confined }: Question, { tools }: ModelContext): Part {
+  if (!confined || part.type !== "call" || tools.some(({ name }) => name === part.name))
+    return part;
+  const offered = tools.map(({ name }) => name).join(", ") || "none";
+  return { ...part, flaw: `That tool cannot be used here. The tools are: ${offered}.` };
+}
 
-  constructor(log: SessionLog, call: string) {
-    this.#log = log;
-    this.#call = call;
-    this.#heard = { ...log.fold.streamed };
-  }
-
-  hear(progress: ModelProgress): void {
-    const call = this.#call;
-    if ("retry" in progress) {
-      this.#waiting.push({ type: "model.retry", call, ...progress.retry });
-    } else {
-      const { attempt, offset } = progress;
-      if (attempt !== this.#heard.attempt) this.#heard = { attempt, chars: 0 };
-      // After a gap the rest is left to the reply, which holds all of the text.
-      const text =
-        offset > this.#heard.chars ? "" : progress.text.slice(this.#heard.chars - offset);
-      if (!text) return;
-      this.#heard.chars += text.length;
-      const last = this.#waiting.at(-1);
-      if (last?.type === "model.text" && last.attempt === attempt) last.text += text;
-      else this.#waiting.push({ type: "model.text", call, attempt, text });
-    }
-    this.#timer ??= setTimeout(() => this.#flush(), textBatchMs);
-  }
-
-  /** The entries that have not yet been handed to the log. */
-  take(): SessionBody[] {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
-    return this.#waiting.splice(0);
-  }
-
-  #flush(): void {
-    const entries = this.take();
-    this.#log.post((batch) => {
-      if (this.#log.fold.open.has(this.#call)) for (const entry of entries) batch.add(entry);
-    });
+async function structured(text: string, schema: Schema): Promise<Outcome> {
+  try {
+    const [, json = text] = /^\s*```\w*\s*\n(.*)```\s*$/s.exec(text) ?? [];
+    return { result: toJson(await schema.parse(JSON.parse(json)), "The model's reply") };
+  } catch (error) {
+    const prefix = error instanceof SyntaxError ? "The model's reply is not JSON: " : "";
+    return { error: { code: "invalid_output", message: prefix + messageOf(error) } };
   }
 }

@@ -1,121 +1,123 @@
 import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { Caller } from "../../protocol/caller.ts";
-import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAddress } from "../../protocol/names.ts";
-import type { Decision } from "../../store/session-entries.ts";
-import { SessionFold, type Turn } from "../../store/session-fold.ts";
+import { SessionFold } from "../../store/session-fold.ts";
 import { sessionStream, type Transcript } from "../../store/transcript.ts";
+import { checkEvent } from "../chart/effects.ts";
 import { lateAnswerMs, type Service } from "../lifecycle.ts";
 import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
+import { actorStep } from "./actor-step.ts";
+import { builtInAgent, type CompiledAgent, compileAgent } from "./agent.ts";
+import { AgentStep } from "./agent-step.ts";
+import type { Limits } from "./budget.ts";
+import type { Window } from "./compaction.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { Interpreter } from "./interpreter.ts";
-import { agentLoop } from "./loop.ts";
 import { ModelStep } from "./model-step.ts";
+import { blockageOf, type SessionArgs, type TurnResult, type Waiting } from "./requests.ts";
 import { type Batch, SessionLog } from "./session-log.ts";
 import { ToolStep } from "./tool-step.ts";
+import { Turns } from "./turns.ts";
 import { UndoRequests } from "./undo-requests.ts";
 import { Undoer } from "./undoer.ts";
-
-export interface Limits {
-  /** Model calls in one turn. */
-  rounds: number;
-  /** For one tool call, including any time spent waiting for its provider. */
-  callTimeoutMs: number;
-  /** How much of a result the model is shown. */
-  resultChars: number;
-  /** Cold switches in a row with no progress, before the session is set aside. */
-  resumes: number;
-}
 
 export interface HarnessOptions {
   session: string;
   system: string;
   limits: Limits;
+  windows: Record<string, Window>;
   /** An unfinished turn goes on without being asked, as it does after a death. */
   replacement: boolean;
   reach: Reach;
 }
 
-/** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
-export type SessionArgs =
-  | { op: "prompt"; text: string }
-  | { op: "resume" }
-  | ({ op: "decide"; calls: string[] } & Decision)
-  | { op: "undo"; to: number; dryRun: boolean }
-  /** With `request`, only the turn that this prompt began is cancelled. */
-  | { op: "cancel"; request?: string };
+type Parts = { log: SessionLog; bus: Bus; caller: Caller; transcript: Transcript };
+type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
 
-export type TurnResult = Pick<Turn, "text" | "finish" | "usage">;
-
+/** `loadAgent` gives the default export of the config's `agent`, if it has one. */
 export async function loadHarness(
   options: HarnessOptions,
+  loadAgent: (() => Promise<unknown>) | undefined,
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
-  const writer = await transcript.claim(sessionStream(options.session));
-  const fold = await new SessionFold(options.session).catchUp(transcript);
+  const { session, reach } = options;
+  const fold = await new SessionFold(session).catchUp(transcript);
+  // Before the claim, so that an agent which cannot be loaded leaves no empty session behind.
+  const path = fold.parent ? fold.parent.agent : loadAgent && [];
+  const agent = path ? await compileAgent(await loadAgent?.(), path) : builtInAgent();
+  const writer = await transcript.claim(sessionStream(session));
+  await fold.catchUp(transcript);
   const caller = new Caller(bus);
   await caller.catalog.ready();
-  return new Harness(options, new SessionLog(fold, writer, bus, options.reach), caller, transcript);
+  const log = new SessionLog(fold, writer, bus, reach);
+  return new Harness(options, agent, { log, bus, caller, transcript });
 }
 
-/** The one writer of a session. It takes prompts, and runs the agent's statechart on them. */
+/** The one writer of a session. It takes requests, and runs the agent's statechart on them. */
 class Harness implements Service {
   readonly registration: Registration;
   readonly #options: HarnessOptions;
   readonly #log: SessionLog;
   readonly #caller: Caller;
-  readonly #interpreter: Interpreter;
+  readonly #turns: Turns;
+  readonly #subAgents: AgentStep;
   readonly #undos: UndoRequests;
   readonly #requests = new RunningCalls();
   readonly #idle = new IdleTimer();
-  /** The turn that this process is running, as opposed to one it has only read about. */
-  #driving: Turn | undefined;
+  #holding = false;
   #draining = false;
 
-  constructor(options: HarnessOptions, log: SessionLog, caller: Caller, transcript: Transcript) {
-    const { session, system, limits, reach } = options;
+  constructor(options: HarnessOptions, agent: CompiledAgent, parts: Parts) {
+    const { log, caller } = parts;
+    const { session, limits, reach } = options;
+    const { callTimeoutMs } = limits;
     const id = sessionAddress(session);
-    this.registration = {
-      id,
-      role: "harness",
-      epoch: log.epoch,
-      provides: [{ name: id, effect: "idempotent" }],
-    };
+    const provides = [{ name: id, effect: "idempotent" as const }];
+    this.registration = { id, role: "harness", epoch: log.epoch, provides };
     this.#options = options;
     this.#log = log;
     this.#caller = caller;
-    this.#interpreter = new Interpreter(agentLoop(limits.rounds), log, {
-      model: new ModelStep({ log, caller, system, resultChars: limits.resultChars }),
-      tool: new ToolStep({
-        log,
-        caller,
-        callTimeoutMs: limits.callTimeoutMs,
-        reach,
-        linger: (work) => this.#idle.linger(work),
+    const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
+    const tools = new ToolStep({ ...parts, callTimeoutMs, reach, linger });
+    const answerNeglected = (batch: Batch): void => tools.answerNeglected(batch);
+    this.#subAgents = new AgentStep({ ...parts, limits, agents: agent.agents });
+    const runners = {
+      "model.request": new ModelStep({
+        ...parts,
+        ...options,
+        schemas: agent.schemas,
+        answerNeglected,
       }),
-    });
-    const undoer = new Undoer({ log, caller, transcript, callTimeoutMs: limits.callTimeoutMs });
-    this.#undos = new UndoRequests(log, undoer, (batch) =>
-      this.#interpreter.send({ type: "cancel" }, batch),
+      "tool.call": tools,
+      "actor.call": actorStep,
+      "agent.call": this.#subAgents,
+    };
+    this.#turns = new Turns(
+      log,
+      new Interpreter(agent, log, runners, answerNeglected),
+      limits.resumes,
     );
+    const undoer = new Undoer({ ...parts, callTimeoutMs });
+    this.#undos = new UndoRequests(log, undoer, (batch) => this.#turns.halt(batch));
   }
 
   serve(leave: (error?: unknown) => void): void {
     const log = this.#log;
-    log.changes.listen(() => {
-      if (log.broken) leave(log.broken);
-      else this.#caller.release(log.fold.id, log.fold.settled);
-    });
+    log.changes.listen(() => (log.broken ? leave(log.broken) : this.#review()));
     this.#idle.start(leave);
     log.post((batch) => {
       // The process before this one may have died between its append and its announcement.
       batch.afterCommit(() => log.announce());
-      if (this.#options.replacement) this.#takeUp(batch);
+      if (this.#options.replacement) this.#turns.takeUp(batch);
     });
-    if (this.#options.replacement) this.#idle.hold(this.#undos.finish()).catch(leave);
+    if (!this.#options.replacement || !log.fold.undoing) return;
+    const goOn = (): Promise<void> => log.commit((batch) => this.#turns.takeUp(batch));
+    this.#idle.hold(this.#undos.finish().then(goOn)).catch(leave);
   }
 
   answer(request: Request, report: Report): Promise<Outcome> {
@@ -131,7 +133,7 @@ class Harness implements Service {
   /** An unfinished turn is simply left: stopping is one more way to die. */
   async drain(): Promise<void> {
     this.#draining = true;
-    if (!this.#log.fold.unfinished) await this.#idle.lingered(lateAnswerMs);
+    if (!this.#log.fold.calls.running) await this.#idle.lingered(lateAnswerMs);
     // An empty commit waits for the notes that are queued ahead of it.
     await this.#log.commit(() => {}).catch(() => {});
     this.#caller.flush();
@@ -139,148 +141,143 @@ class Harness implements Service {
     await this.#requests.finished();
   }
 
+  /** After each commit. */
+  #review(): void {
+    const { fold } = this.#log;
+    this.#caller.release(fold.id, fold.settled);
+    this.#subAgents.stopAbandoned();
+    // Its parent is woken when this process has gone.
+    if (fold.delegated === fold.lastTurn && fold.delegated?.ended && this.#turns.driving)
+      this.#idle.hurry();
+    if (this.#holding || !this.#isBusy()) return;
+    this.#holding = true;
+    const rested = this.#log.until(() => {
+      this.#holding = this.#isBusy();
+      return !this.#holding;
+    });
+    this.#idle.hold(rested).catch(() => {});
+  }
+
+  #isBusy(): boolean {
+    const { fold } = this.#log;
+    return fold.calls.unstopped.size > 0 || (this.#turns.driving && fold.working);
+  }
+
   async #handle({ id, args }: Request, signal: AbortSignal): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
     const asked = args as SessionArgs | null;
-    if (asked?.op === "prompt" && typeof asked.text === "string")
-      return this.#prompt(id, asked.text, signal);
+    if (asked?.op === "undo") return this.#undos.answer(id, asked.to, asked.dryRun === true);
+    if (asked?.op === "cancel") return this.#cancel(id, asked.request);
+    await this.#undos.finish();
+    if (asked?.op === "prompt" && typeof asked.text === "string") {
+      await this.#take(id, signal, (batch) => this.#turns.prompt(id, asked.text, batch));
+      return this.#outcomeOf(id, signal);
+    }
+    if (asked?.op === "send") return this.#send(id, asked, signal);
     if (asked?.op === "resume") return this.#resume(id, signal);
-    if (asked?.op === "cancel") return this.#cancelTurn(asked.request);
     if (asked?.op === "decide" && Array.isArray(asked.calls))
       return this.#decide(id, asked, signal);
-    if (asked?.op === "undo") return this.#undos.answer(id, asked.to, asked.dryRun === true);
-    throw new LogosError(
-      "invalid_arguments",
-      "A session takes prompt, resume, cancel, decide or undo.",
-    );
+    const ops = "prompt, send, resume, cancel, decide or undo";
+    throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }
 
-  async #prompt(request: string, text: string, signal: AbortSignal): Promise<Outcome> {
+  /** Tells whether the session was at work already, for someone else. */
+  async #take(
+    id: string,
+    signal: AbortSignal,
+    take: (batch: Batch) => Failure | undefined,
+  ): Promise<boolean> {
+    let attended = false;
+    const refusal = await this.#log.commit((batch) => {
+      attended = this.#isBusy() && !this.#log.fold.turns.has(id);
+      return signal.aborted ? undefined : take(batch);
+    });
+    signal.throwIfAborted();
+    if (!refusal) return attended;
+    // It may have woken an overdue timer, whose work must not be cut off by the caller's leaving.
+    if (!attended) await this.#log.until(() => !this.#isBusy(), signal);
+    throw toError(refusal);
+  }
+
+  async #send(id: string, { follow, ...asked }: Op<"send">, signal: AbortSignal): Promise<Outcome> {
     const { fold } = this.#log;
-    for (;;) {
-      await this.#undos.finish();
-      await this.#log.commit((batch) => {
-        if (fold.turns.get(request)?.ended || fold.undoing || signal.aborted) return;
-        if (fold.unfinished) return this.#takeUp(batch);
-        batch.add({ type: "prompt", request, text });
-        this.#drive(batch);
-        this.#interpreter.send({ type: "prompt", text }, batch);
-      });
-      const own = fold.turns.get(request);
-      if (own) return this.#outcomeOf(own, signal);
-      // Another turn is ahead of this one.
-      signal.throwIfAborted();
-      const ahead = fold.unfinished;
-      if (ahead) await this.#log.until(() => this.#rests(ahead), signal);
-      if (ahead && !ahead.ended) {
-        throw new LogosError(
-          "session_held",
-          `The prompt was not taken. ${whyResting(fold).message}`,
-        );
-      }
-    }
+    const event = checkEvent(asked.event);
+    const { type, text } = event;
+    if (type === "prompt" && (typeof text !== "string" || !text.trim()))
+      throw new LogosError("bad_usage", 'A prompt is { "type": "prompt", "text": "…" }.');
+    const attended = await this.#take(id, signal, (batch) =>
+      type === "prompt"
+        ? this.#turns.prompt(id, text as string, batch)
+        : this.#turns.send(id, event, batch),
+    );
+    if (attended && !follow) return { result: null };
+    const outcome = await this.#outcomeOf(id, signal);
+    // A wait for a timer or for the next event is the end of what this event set going.
+    return "error" in outcome || fold.calls.subAgents.length > 0 ? outcome : { result: null };
   }
 
   async #resume(request: string, signal: AbortSignal): Promise<Outcome> {
     const { fold } = this.#log;
-    await this.#undos.finish();
     // A request lifts a hold once. Its retries must not, or a crashing turn would never rest.
     await this.#log.commit((batch) =>
-      this.#takeUp(batch, fold.liftedBy === request ? undefined : request),
+      this.#turns.takeUp(batch, fold.liftedBy === request ? undefined : request),
     );
-    if (!fold.lastTurn) throw new LogosError("bad_usage", "The session has had no prompt yet.");
-    return this.#outcomeOf(fold.lastTurn, signal);
+    const last = [...fold.queue.keys()].at(-1) ?? fold.lastTurn?.request;
+    if (fold.held?.misfit) throw blockageOf(fold);
+    if (last === undefined) throw new LogosError("bad_usage", "The session has had no prompt yet.");
+    return this.#outcomeOf(last, signal);
   }
 
   async #decide(
     request: string,
-    { calls, approved, reason }: Extract<SessionArgs, { op: "decide" }>,
+    { calls, approved, reason }: Op<"decide">,
     signal: AbortSignal,
   ): Promise<Outcome> {
     const { fold } = this.#log;
     const decision = { request, approved: approved === true, reason: reason && messageOf(reason) };
     await this.#log.commit((batch) => {
-      const rested = fold.awaitsApproval && !fold.held && this.#driving !== fold.unfinished;
-      if (!fold.decided.has(request) && calls.every((call) => fold.approvals.get(call) === null)) {
-        for (const call of new Set(calls))
-          batch.add({ type: "approval.decision", call, ...decision });
-      }
-      if (!fold.decided.has(request)) return;
-      // Nothing has died, so this is no cold switch.
-      if (rested) this.#goOn(batch);
-      else this.#takeUp(batch);
+      this.#turns.takeUp(batch);
+      const open = calls.every((call) => fold.calls.approvals.get(call) === null);
+      if (fold.turns.has(request) || !open) return;
+      for (const call of new Set(calls))
+        batch.add({ type: "approval.decision", call, ...decision });
     });
-    const turn = fold.decided.get(request);
-    if (turn) return this.#outcomeOf(turn, signal);
+    if (fold.turns.has(request)) return this.#outcomeOf(request, signal);
     throw new LogosError("conflict", "That call was decided or cancelled in the meantime.");
   }
 
-  async #cancelTurn(request: string | undefined): Promise<Outcome> {
-    let cancelled = false;
-    await this.#log.commit((batch) => {
-      const turn = this.#log.fold.unfinished;
-      cancelled = turn !== undefined && turn.request === (request ?? turn.request);
-      if (cancelled) this.#interpreter.send({ type: "cancel" }, batch);
+  async #cancel(id: string, request: string | undefined): Promise<Outcome> {
+    const log = this.#log;
+    const { fold } = log;
+    const cancelled = await log.commit((batch) => {
+      const had = this.#turns.cancel(id, request, batch);
+      // The process that was ending the turn for this same request has died.
+      if (fold.turns.get(id)?.ended === false) this.#turns.takeUp(batch);
+      return had;
     });
+    const over = (): boolean => fold.turns.get(id)?.ended !== false;
+    await log.until(() => over() || !this.#isBusy());
+    await log.commit((batch) => this.#turns.insist(id, batch));
+    await log.until(() => fold.calls.unstopped.size === 0);
     return { result: cancelled };
   }
 
-  /** The cold switch: goes on with a turn that another process began. */
-  #takeUp(batch: Batch, askedBy?: string): void {
-    const { unfinished, held, resumes, awaitsApproval } = this.#log.fold;
-    if (!unfinished || this.#driving === unfinished) return;
-    if (held ? !askedBy : awaitsApproval) return;
-    if (resumes >= this.#options.limits.resumes && !askedBy) {
-      const reason = `its process died ${resumes + 1} times in a row at the same step`;
-      batch.add({ type: "set_aside", reason });
-      return;
+  async #outcomeOf(request: string, signal: AbortSignal): Promise<Outcome> {
+    const { fold } = this.#log;
+    const ended = (): boolean =>
+      !!fold.turns.get(request)?.ended && fold.calls.unstopped.size === 0;
+    await this.#log.until(() => ended() || !this.#isBusy(), signal);
+    const turn = fold.turns.get(request);
+    if (turn?.ended) {
+      const { text, finish, usage, output, error } = turn;
+      const result: TurnResult = { text, finish, usage, ...(output !== undefined && { output }) };
+      return error ? { error } : { result: result as Json };
     }
-    batch.add({ type: "resumed", request: askedBy });
-    this.#goOn(batch);
+    // While sub-agents are at work, it is for the caller to see when they too can go no further.
+    const blockage = (fold.held || fold.calls.subAgents.length === 0) && blockageOf(fold);
+    if (!blockage) return { result: { waiting: fold.position } satisfies Waiting };
+    throw turn
+      ? blockage
+      : new LogosError(blockage.code, `The prompt is queued. ${blockage.message}`);
   }
-
-  #goOn(batch: Batch): void {
-    this.#drive(batch);
-    this.#interpreter.recover(batch);
-  }
-
-  #drive(batch: Batch): void {
-    const turn = this.#log.fold.unfinished;
-    this.#driving = turn;
-    batch.afterCommit(() => {
-      if (turn) this.#idle.hold(this.#log.until(() => this.#rests(turn))).catch(() => {});
-    });
-  }
-
-  /** A turn that rests needs no process. */
-  #rests({ ended }: Turn): boolean {
-    const { held, awaitsApproval } = this.#log.fold;
-    return ended || held !== undefined || awaitsApproval;
-  }
-
-  async #outcomeOf(turn: Turn, signal: AbortSignal): Promise<Outcome> {
-    await this.#log.until(() => this.#rests(turn), signal);
-    if (!turn.ended) throw whyResting(this.#log.fold);
-    const { text, finish, usage, error } = turn;
-    return error ? { error } : { result: { text, finish, usage } as TurnResult };
-  }
-}
-
-function whyResting({ held, pending, stream: { name: session } }: SessionFold): LogosError {
-  const run = (command: string): string => `\`logos ${command} ${session}\``;
-  if (held === undefined) {
-    const tools = [...new Set(pending.map(({ name }) => name))].join(", ");
-    const which =
-      pending.length > 1 ? `, adding ${pending.map(({ seq }) => seq).join(", ")} or all` : "";
-    const advice = `Decide with ${run("approve")} or ${run("deny")}${which}.`;
-    return new LogosError(
-      "approval_required",
-      `Session "${session}" waits for approval of ${tools}. ${advice}`,
-    );
-  }
-  return new LogosError(
-    "session_held",
-    `The unfinished turn of session "${session}" is on hold: ${held}. Read it with ` +
-      `${run("log")}, then ${run("resume")} or ${run("cancel")}.`,
-  );
 }

@@ -23,6 +23,8 @@ export class SessionLog {
   readonly changes = new Pulse();
   /** Why nothing more will be committed. The fold may then be ahead of the transcript. */
   broken: unknown;
+  /** Adds to every batch whatever has become due through it. */
+  complete: (batch: Batch) => void = () => {};
   readonly #writer: Writer;
   readonly #bus: Bus;
   readonly #reach: Reach;
@@ -41,7 +43,7 @@ export class SessionLog {
   }
 
   /** Runs `build` alone, then commits what it added. Any failure breaks the log. */
-  commit(build: (batch: Batch) => void): Promise<void> {
+  commit<T>(build: (batch: Batch) => T): Promise<T> {
     const done = this.#queue.then(() => this.#commit(build));
     this.#queue = done.catch((error) => this.break(error));
     return done;
@@ -76,7 +78,7 @@ export class SessionLog {
     await this.#writer.close();
   }
 
-  async #commit(build: (batch: Batch) => void): Promise<void> {
+  async #commit<T>(build: (batch: Batch) => T): Promise<T> {
     // Calls fail when the bus closes, and those failures say nothing about the calls.
     if (this.broken ?? this.#bus.closed) throw this.broken ?? this.#bus.closed;
     const { fold } = this;
@@ -84,7 +86,7 @@ export class SessionLog {
     const actions: (() => void)[] = [];
     let settled: Omit<Moment, "point"> | undefined;
     this.#uncommitted = true;
-    build({
+    const batch: Batch = {
       add: (body) => {
         const entry = {
           seq: fold.position + 1,
@@ -92,8 +94,8 @@ export class SessionLog {
           epoch: this.#writer.epoch,
           ...body,
         };
-        const call = this.#reach && body.type === "tool.result" && fold.open.get(body.call);
-        if (call && "name" in call)
+        const call = this.#reach && body.type === "tool.result" && fold.calls.open.get(body.call);
+        if (call && call.type === "tool.call")
           settled = { call: call.call, tool: call.name, session: fold.stream.name };
         fold.apply(entry);
         bodies.push(body);
@@ -101,7 +103,9 @@ export class SessionLog {
       },
       nextCallId: () => mintCallId(fold.id, fold.position + 1),
       afterCommit: (action) => actions.push(action),
-    });
+    };
+    const built = build(batch);
+    this.complete(batch);
     if (bodies.length > 0) {
       await this.#writer.append(bodies);
       if (settled) await this.#reach?.({ point: "after-append", ...settled });
@@ -111,5 +115,6 @@ export class SessionLog {
     this.#uncommitted = false;
     for (const action of actions) action();
     this.changes.fire();
+    return built;
   }
 }

@@ -1,41 +1,97 @@
-import { fromPromise } from "xstate";
-import type { Failure } from "../../protocol/errors.ts";
+import { type AnyActorLogic, fromPromise, type PromiseActorLogic } from "xstate";
 import type { Json } from "../../protocol/json.ts";
-import type { ModelReply, SessionBody } from "../../store/session-entries.ts";
-import type { OpenCall } from "../../store/session-fold.ts";
-import type { Batch } from "./session-log.ts";
+import type { ModelReply } from "../../store/session-entries.ts";
+import type { ArgsOf, InputOf, Plugin, ResultOf } from "../plugin/definition.ts";
 
-export type ToolInput = {
-  name: string;
-  args: Json;
-  /** Which of the calls in the model's last reply this is, if the model asked for it. */
-  asked?: number;
-  flaw?: string;
-};
-
-export type ModelOutput = { text: string; calls: ToolInput[]; finish: ModelReply["finish"] };
-
-function outsideLogos(): never {
-  throw new Error("A durable step runs only inside a Logos session.");
+export interface ModelInput {
+  /** One of the config's `models`. */
+  model?: string;
+  /** Replaces the config's system text. */
+  system?: string;
+  /** The tools that it may call. The default is all, or none with a schema or no history. */
+  tools?: string[];
+  /** One more message from the user. */
+  prompt?: string;
+  /** With `false`, it sees only `prompt`, and leaves no trace in the conversation. */
+  history?: boolean;
 }
 
-/** The durable actors. They lend a chart their types; the interpreter does their work. */
-export const steps = {
-  model: fromPromise<ModelOutput, undefined>(outsideLogos),
-  tool: fromPromise<Json, ToolInput>(outsideLogos),
+/** Given to the `tool` step as it is, its result goes back to the model. */
+export type ModelCall = { name: string; args: Json; asked: string | undefined };
+
+export type ModelOutput = { text: string; calls: ModelCall[]; finish: ModelReply["finish"] };
+
+export interface AgentInput extends Pick<ModelInput, "model" | "system" | "tools"> {
+  prompt: string;
+  /** One of this agent's `agents`. The default is the built-in loop. */
+  agent?: string;
+}
+
+/** `output` is that of its chart, if it reached a final state. */
+export type AgentOutput = { session: string; text: string; output?: Json };
+
+// biome-ignore lint/suspicious/noExplicitAny: with no plugin's type there is nothing to go by.
+type Untyped = any;
+type AnyPlugin = Pick<Plugin<Untyped, Untyped>, "tools">;
+type NamesOf<P extends AnyPlugin> = P extends unknown ? keyof P["tools"] & string : never;
+type ToolOf<P extends AnyPlugin, Name> = P extends unknown
+  ? Name extends keyof P["tools"]
+    ? P["tools"][Name]
+    : never
+  : never;
+type WithArgs<Args> = object extends Args ? { args?: Args } : { args: Args };
+type CallTo<P extends AnyPlugin> = {
+  [Name in NamesOf<P>]: { name: Name } & WithArgs<InputOf<ToolOf<P, Name>>>;
+}[NamesOf<P>];
+
+/** The durable actors, with the tools of the plugins `P`. */
+export type Steps<P extends AnyPlugin> = {
+  model: ModelActor;
+  tool: ToolActor<P>;
+  agent: PromiseActorLogic<AgentOutput, AgentInput>;
 };
 
-export type StepName = keyof typeof steps;
+type ModelActor = PromiseActorLogic<ModelOutput, ModelInput | undefined> & {
+  /** A model step whose output is the reply as JSON, checked against a zod or JSON schema. */
+  returning<Schema extends object>(
+    schema: Schema,
+  ): PromiseActorLogic<ArgsOf<Schema>, ModelInput | undefined>;
+};
 
-/** How a step ended: the entries that record it, and what the chart is told. */
-export type Settlement = { entries: SessionBody[] } & ({ output: unknown } | { error: Failure });
+type ToolActor<P extends AnyPlugin> = PromiseActorLogic<Untyped, CallTo<P> | ModelCall> & {
+  /** A step for one tool, whose input is that tool's arguments. */
+  named<Name extends NamesOf<P>>(
+    name: Name,
+  ): PromiseActorLogic<ResultOf<ToolOf<P, Name>>, InputOf<ToolOf<P, Name>>>;
+};
 
-/** The work behind a durable actor. */
-export interface StepRunner<Call extends OpenCall = OpenCall> {
-  /** Records the call, in the commit of the transition that starts it. */
-  open(input: unknown, batch: Batch): Call;
-  /** May run again for the same call in a later process. A rejection leaves the call open. */
-  run(call: Call, attempt: { signal: AbortSignal; resent: boolean }): Promise<Settlement>;
-  /** Closes a call which the chart has stopped waiting for. */
-  abandon(call: Call, batch: Batch): void;
+/** What a durable actor stands for. */
+export type Step =
+  { kind: "model"; schema?: object } | { kind: "tool"; name?: string } | { kind: "agent" };
+
+// By a shared symbol, so that an agent from a package with its own copy of Logos is understood.
+const stepKey = Symbol.for("logos.step");
+
+export function stepOf(logic: AnyActorLogic): Step | undefined {
+  return (logic as { [stepKey]?: Step })[stepKey];
 }
+
+function durable(step: Step, more: object = {}): Untyped {
+  const outsideLogos = fromPromise(() =>
+    Promise.reject(new Error("A durable step runs only inside a Logos session.")),
+  );
+  return Object.assign(outsideLogos, { [stepKey]: step }, more);
+}
+
+/**
+ * The durable actors, for `setup({ actors: steps })`. They lend a chart their types, and the
+ * session does their work. `steps as Steps<typeof plugin>` checks the inputs of its tools.
+ */
+export const steps: Steps<Untyped> = {
+  model: durable(
+    { kind: "model" },
+    { returning: (schema: object) => durable({ kind: "model", schema }) },
+  ),
+  tool: durable({ kind: "tool" }, { named: (name: string) => durable({ kind: "tool", name }) }),
+  agent: durable({ kind: "agent" }),
+};

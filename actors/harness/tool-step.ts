@@ -1,12 +1,20 @@
 import { type Caller, isTransient, outcomeUnknown } from "../../protocol/caller.ts";
 import type { Route } from "../../protocol/catalog.ts";
 import { type Failure, toError, toFailure } from "../../protocol/errors.ts";
+import { toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { SessionBody, ToolCall } from "../../store/session-entries.ts";
 import type { Entry } from "../../store/transcript.ts";
 import type { Reach } from "../points.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
-import type { Settlement, StepRunner, ToolInput } from "./steps.ts";
+import {
+  type Attempt,
+  checkInput,
+  type Opening,
+  type Settlement,
+  type StepRunner,
+} from "./step-runner.ts";
+import { stepOf } from "./steps.ts";
 
 interface Host {
   log: SessionLog;
@@ -18,7 +26,8 @@ interface Host {
 }
 
 type Routed = ToolCall & { route: Route };
-type Attempt = { signal: AbortSignal; resent: boolean };
+type Sending = Omit<Attempt, "logic">;
+type ToolInput = { name: string; args?: object; asked?: string };
 
 export class ToolStep implements StepRunner<Entry<ToolCall>> {
   readonly #host: Host;
@@ -27,26 +36,39 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     this.#host = host;
   }
 
-  open(input: unknown, batch: Batch): Entry<ToolCall> {
-    const { name, args, asked, flaw } = input as ToolInput;
+  open({ logic, input }: Opening, batch: Batch): Entry<ToolCall> {
+    const { name: fixed } = stepOf(logic) as { name?: string };
+    const {
+      name,
+      args = {},
+      asked,
+    } = checkInput<ToolInput>("tool", fixed === undefined ? input : { name: fixed, args: input }, {
+      name: "string",
+      "args?": "object",
+      "asked?": "string",
+    });
+    const wanted =
+      asked === undefined ? undefined : this.#host.log.fold.calls.projection.asked(asked);
     const call = batch.nextCallId();
     const entry = batch.add({
       type: "tool.call",
       call,
       name,
-      args,
-      asked,
-      ...this.#plan(name, flaw),
+      args: toJson(args, `The input of ${name}`),
+      ...(wanted && !wanted.made ? { asked } : { belated: asked !== undefined || undefined }),
+      ...this.#plan(name, wanted?.part.flaw),
     });
     if ("route" in entry && entry.route.approval) batch.add({ type: "approval.request", call });
     return entry;
   }
 
-  async run(entry: Entry<ToolCall>, attempt: Attempt): Promise<Settlement> {
+  async run(entry: Entry<ToolCall>, { signal, resent }: Attempt): Promise<Settlement> {
     const outcome =
-      "route" in entry ? await this.#sendIfAllowed(entry, attempt) : { error: entry.refusal };
+      "route" in entry
+        ? await this.#sendIfAllowed(entry, { signal, resent })
+        : { error: entry.refusal };
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
-    if (!("error" in outcome)) return { entries, output: outcome.result };
+    if (!("error" in outcome)) return { entries, result: outcome.result };
     // Not the tool's answer. The turn stops here, and the call is asked for again on resume.
     if (/^(storage_failed|fenced)$/.test(outcome.error.code)) throw toError(outcome.error);
     return { entries, error: outcome.error };
@@ -55,14 +77,25 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   abandon(entry: Entry<ToolCall>, batch: Batch): void {
     const { log, caller } = this.#host;
     const { call, name } = entry;
-    const withheld = log.fold.approvals.has(call) && !log.fold.approvals.get(call)?.approved;
-    const route = "route" in entry && !withheld && (log.fold.sent.get(call) ?? entry).route;
+    const { approvals, sent } = log.fold.calls;
+    const withheld = approvals.has(call) && !approvals.get(call)?.approved;
+    const route = "route" in entry && !withheld && (sent.get(call) ?? entry).route;
     const message = `The call to ${name} was cancelled.`;
     const harmless = !route || route.effect === "read";
     const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
     batch.add({ type: "tool.result", call, error });
     // It may be running for a harness that has died.
-    if (route) batch.afterCommit(() => caller.cancel(route, call));
+    if (route && !log.fold.inherits(call)) batch.afterCommit(() => caller.cancel(route, call));
+  }
+
+  /** Providers refuse a conversation in which a call has no result. */
+  answerNeglected(batch: Batch): void {
+    const refusal: Failure = { code: "cancelled", message: "The agent did not make this call." };
+    for (const [asked, { part }] of this.#host.log.fold.calls.projection.neglected()) {
+      const call = batch.nextCallId();
+      batch.add({ type: "tool.call", call, name: part.name, args: part.args, asked, refusal });
+      batch.add({ type: "tool.result", call, error: refusal });
+    }
   }
 
   #plan(name: string, flaw: string | undefined): { route: Route } | { refusal: Failure } {
@@ -74,9 +107,9 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     }
   }
 
-  async #sendIfAllowed(entry: Routed, { signal, resent }: Attempt): Promise<Outcome> {
+  async #sendIfAllowed(entry: Routed, { signal, resent }: Sending): Promise<Outcome> {
     const { log } = this.#host;
-    const { approvals } = log.fold;
+    const { approvals } = log.fold.calls;
     if (!entry.route.approval) return this.#send(entry, { signal, resent });
     // A cancel takes the call out of the map, and so ends the wait as well.
     await log.until(() => approvals.get(entry.call) !== null);
@@ -88,7 +121,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     return { error: { code: "denied", message } };
   }
 
-  async #send({ call, name, args, route }: Routed, attempt: Attempt): Promise<Outcome> {
+  async #send({ call, name, args, route }: Routed, attempt: Sending): Promise<Outcome> {
     const { log, caller, callTimeoutMs, reach, linger } = this.#host;
     const session = log.fold.stream.name;
     const { timeoutMs = callTimeoutMs, approval: approved } = route;
@@ -98,10 +131,11 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         route,
         ...attempt,
         pin: {
-          sent: log.fold.sent.get(call),
+          sent: log.fold.calls.sent.get(call),
           record: (destination) =>
             log.commit((batch) => {
-              if (log.fold.open.has(call)) batch.add({ type: "tool.sent", call, ...destination });
+              if (log.fold.calls.open.has(call))
+                batch.add({ type: "tool.sent", call, ...destination });
             }),
         },
         onAbandon: (late) => linger(late.then((answer) => this.#note(call, answer))),
@@ -118,7 +152,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       ("error" in late && /^(timeout|cancelled|outcome_unknown)$/.test(late.error.code));
     if (saysNothingNew) return;
     log.post((batch) => {
-      if (!log.fold.open.has(call)) batch.add({ type: "note", call, ...late });
+      if (!log.fold.calls.open.has(call)) batch.add({ type: "note", call, ...late });
     });
   }
 }

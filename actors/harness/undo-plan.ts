@@ -1,9 +1,9 @@
-import { originOf } from "../../protocol/call-id.ts";
+import { mintCallId, originOf } from "../../protocol/call-id.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import { type Deed, PluginHistory, type Span } from "../../store/plugin-history.ts";
-import type { SessionEntry, UndoItem, UndoReport } from "../../store/session-entries.ts";
-import { sessionStream, type Transcript } from "../../store/transcript.ts";
+import type { AgentCall, SessionEntry, UndoItem, UndoReport } from "../../store/session-entries.ts";
+import { type Entry, sessionStream, type Transcript } from "../../store/transcript.ts";
 
 /** A call in the span, and the plugin that took it. */
 export type Step = { node: string; deed: Deed; item: UndoItem };
@@ -26,7 +26,7 @@ const refusals =
 const unrecoverable: Effect[] = ["idempotent", "outward"];
 
 /**
- * What a session did after a position, from the transcripts alone. Providers' streams are read and
+ * What a session and its sub-agents did after a position, from the transcripts alone. Providers' streams are read and
  * not only the session's, because they also hold the calls that tools made.
  */
 export async function planUndo(
@@ -34,7 +34,9 @@ export async function planUndo(
   session: string,
   after: number,
 ): Promise<UndoPlan> {
-  const { span, made } = await readSession(transcript, session, after);
+  const made = new Map<string, Made>();
+  const [callers = [], ...agents] = await readSession(transcript, made, session, after);
+  const span: Span = { session, callers, after, agents: agents.flat() };
   const steps: Step[] = [];
   const unreadable: UndoPlan["unreadable"] = [];
   for (const node of await transcript.list("plugin")) {
@@ -48,8 +50,9 @@ export async function planUndo(
       return { deeds: new Map<string, Deed>() };
     });
     for (const deed of deeds.values()) {
-      const { seq, depth } = originOf(deed.call);
-      const own = made.get(seq)?.step.item;
+      const { caller, seq: position, depth } = originOf(deed.call);
+      const own = made.get(mintCallId(caller, position))?.step.item;
+      const { seq = position } = own ?? {};
       const detail = own && depth === 0 ? own.detail : `called by ${own?.tool ?? "a lost call"}`;
       steps.push({ node, deed, item: { seq, tool: deed.tool, detail } });
     }
@@ -68,17 +71,30 @@ export async function planUndo(
   return { span, steps: steps.reverse(), unreadable };
 }
 
+/**
+ * Adds its calls to `made`, and gives the unique ids of its stream and of each sub-agent's. A
+ * sub-agent's calls are listed at the position `within` where the undone session started it.
+ */
 async function readSession(
   transcript: Transcript,
+  made: Map<string, Made>,
   session: string,
   after: number,
-): Promise<{ span: Span; made: Map<number, Made> }> {
-  const span: Span = { session, callers: [], after };
-  const made = new Map<number, Made>();
+  within?: number,
+): Promise<string[][]> {
+  let ids: string[] = [];
+  let started: Entry<AgentCall>[] = [];
   for await (const page of transcript.read(sessionStream(session))) {
     for (const entry of page as SessionEntry[]) {
-      if (entry.type === "stream" || entry.type === "imported") span.callers.push(entry.id);
-      if (entry.type === "tool.call" && "route" in entry && entry.seq > after) {
+      // What came before a fork is the original's to undo.
+      if (entry.type === "forked") {
+        [ids, started] = [[], []];
+        made.clear();
+      }
+      if ("id" in entry) ids.push(entry.id);
+      if (entry.seq <= after) continue;
+      if (entry.type === "agent.call") started.push(entry);
+      else if (entry.type === "tool.call" && "route" in entry) {
         const { call, name: tool, seq, at, route } = entry;
         const deed: Deed = {
           call,
@@ -89,14 +105,16 @@ async function readSession(
           keys: [],
           stage: "started",
         };
-        const step = { node: route.node, deed, item: { seq, tool, detail: shorten(entry.args) } };
-        made.set(seq, { step, keepsRecord: !!route.stream, mayHaveRun: true, answered: false });
-      } else if ("call" in entry) {
-        follow(made.get(originOf(entry.call).seq), entry);
-      }
+        const detail = shorten(entry.args) + (within ? ` in "${session}"` : "");
+        const step = { node: route.node, deed, item: { seq: within ?? seq, tool, detail } };
+        made.set(call, { step, keepsRecord: !!route.stream, mayHaveRun: true, answered: false });
+      } else if ("call" in entry) follow(made.get(entry.call), entry);
     }
   }
-  return { span, made };
+  const streams = [ids];
+  for (const { session: child, seq } of started)
+    streams.push(...(await readSession(transcript, made, child, 0, within ?? seq)));
+  return streams;
 }
 
 function follow(call: Made | undefined, entry: SessionEntry): void {

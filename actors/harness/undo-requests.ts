@@ -1,6 +1,7 @@
 import { mintCallId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
+import { nextTimer } from "../../store/chart.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
 import { refusalOf, type Undoer } from "./undoer.ts";
 
@@ -8,13 +9,13 @@ import { refusalOf, type Undoer } from "./undoer.ts";
 export class UndoRequests {
   readonly #log: SessionLog;
   readonly #undoer: Undoer;
-  readonly #cancelTurn: (batch: Batch) => void;
+  readonly #halt: (batch: Batch) => void;
   #finishing: Promise<void> | undefined;
 
-  constructor(log: SessionLog, undoer: Undoer, cancelTurn: (batch: Batch) => void) {
+  constructor(log: SessionLog, undoer: Undoer, halt: (batch: Batch) => void) {
     this.#log = log;
     this.#undoer = undoer;
-    this.#cancelTurn = cancelTurn;
+    this.#halt = halt;
   }
 
   async answer(request: string, to: number, dryRun: boolean): Promise<Outcome> {
@@ -33,10 +34,11 @@ export class UndoRequests {
 
       const foreseen = await this.#undoer.foresee(to);
       if (foreseen.conflicts.length > 0) throw refusalOf(foreseen);
-      if (foreseen.undone.length === 0 && !fold.unfinished) return { result: foreseen };
+      const quiet = !fold.unfinished && !nextTimer(fold.chart);
+      if (foreseen.undone.length === 0 && quiet) return { result: foreseen };
       await this.#log.commit((batch) => {
         if (fold.undoing) return;
-        if (fold.unfinished) this.#cancelTurn(batch);
+        this.#halt(batch);
         batch.add({ type: "undo.begin", request, to });
       });
     }
@@ -52,7 +54,7 @@ export class UndoRequests {
 
   async #carryOut(): Promise<void> {
     const { fold } = this.#log;
-    await this.#log.until(() => true);
+    await this.#log.until(() => !fold.undoing || fold.calls.unstopped.size === 0);
     if (!fold.undo || !fold.undoing) return;
     const end = await this.#undoer.carryOut(fold.undo.to, mintCallId(fold.id, fold.undo.seq));
     await this.#log.commit((batch) => void batch.add(end));

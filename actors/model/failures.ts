@@ -13,6 +13,10 @@ export interface Endpoint {
 
 const maxQuotedChars = 500;
 
+/** No status or code says it. These are the words of OpenAI, Anthropic, Google, Bedrock and llama.cpp. */
+const overflow =
+  /context[ _](length|window|size|limit)|(prompt|input) is too long|maximum prompt length|input token count.*exceeds|reduce the length of the messages/i;
+
 /** Decides whether a failed attempt is worth another, and says what went wrong. */
 export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosError {
   if (error instanceof Retryable || error instanceof LogosError) return error;
@@ -21,6 +25,10 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
   const call = APICallError.isInstance(error) ? error : undefined;
   const status = call?.statusCode;
 
+  // A limit on tokens a minute can read the same, and passes by itself.
+  if (status !== 429 && (status === 413 || overflow.test(`${said} ${call?.responseBody}`))) {
+    return new LogosError("context_full", `${host} finds the conversation too long: ${said}`);
+  }
   if (status === undefined || status < 400) {
     // The connection failed, or the stream broke or reported an error after it had begun.
     if (call && status === undefined)
@@ -43,6 +51,8 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
     /\bmodel\b.*\b(not|unknown|invalid)\b|\b(unknown|invalid) model/i.test(said)
   ) {
     advice = ` Check the model name "${model}" and the "baseUrl", which usually ends in /v1.`;
+  } else if (/response_format|json_schema/.test(said)) {
+    advice = ' If it takes no schema for its reply, set "schemas": false.';
   }
   return new LogosError(
     "model_failed",

@@ -1,5 +1,5 @@
-import type { Projection } from "../../store/projection.ts";
-import type { ModelReply } from "../../store/session-entries.ts";
+import type { ShownMessage } from "../../store/projection.ts";
+import type { ModelContext, ModelReply } from "../../store/session-entries.ts";
 
 /** The model node is sent a position, not the history: it reads the transcript for itself. */
 export type ModelArgs = { session: string; position: number };
@@ -9,9 +9,22 @@ export type ModelProgress =
   | { attempt: string; offset: number; text: string }
   | { retry: { reason: string; delayMs: number } };
 
-export interface Question {
+/** All that one model call is shown, and where in its session it is made. */
+export interface View {
   session: string;
-  projection: Projection;
+  /** The model's name in the config, or "". */
+  model: string;
+  context: ModelContext;
+  messages: readonly ShownMessage[];
+  /** It is asked to sum up the conversation, which its one message holds. */
+  summarises: boolean;
+  /** From 0: which prompt of the session, which reply to it, and which reply of the session. */
+  turn: number;
+  round: number;
+  nth: number;
+}
+
+export interface Asked extends View {
   signal: AbortSignal;
   onText(text: string): void;
 }
@@ -19,8 +32,10 @@ export interface Question {
 /** A stateless map from a projection to a reply. */
 export interface Model {
   maxRetries: number;
+  /** The name of the model to ask when this one fails. */
+  fallback?: string;
   /** One attempt. It resolves only with a reply that was received whole. */
-  reply(question: Question): Promise<ModelReply>;
+  reply(asked: Asked): Promise<ModelReply>;
 }
 
 /** An attempt failed in a way that the next one might not. */

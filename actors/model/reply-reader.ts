@@ -73,7 +73,10 @@ export class ReplyReader {
   reply(origin: string): ModelReply {
     if (!this.#finish) throw new Retryable("The model's stream ended before its reply did.");
     const { finishReason, usage } = this.#finish;
-    const finish = finishes[finishReason.unified];
+    // Version 2 of the SDK's interface has the reason and the counts bare.
+    const finish = finishes[finishReason.unified ?? finishReason] ?? "other";
+    const count = (tokens: { total?: number } | number | undefined): number =>
+      (typeof tokens === "number" ? tokens : tokens?.total) || 0;
     const cutShort = finish === "length" || finish === "filtered";
     const pieces = [...this.#pieces, ...(this.#deltas?.calls ?? [])];
     const parts = pieces
@@ -81,11 +84,10 @@ export class ReplyReader {
         "input" in piece ? toCall(piece, cutShort && i === pieces.length - 1) : piece,
       )
       .filter((part) => part.type === "call" || part.text || part.extra);
-    const inputTokens = usage.inputTokens.total ?? 0;
     return {
       parts,
       finish,
-      usage: { inputTokens, outputTokens: usage.outputTokens.total ?? 0 },
+      usage: { inputTokens: count(usage.inputTokens), outputTokens: count(usage.outputTokens) },
       origin,
     };
   }

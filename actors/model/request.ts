@@ -4,16 +4,26 @@ import type {
   SharedV3ProviderOptions,
 } from "@ai-sdk/provider";
 import { toolName } from "../../protocol/names.ts";
-import type { Projection } from "../../store/projection.ts";
 import type { Part } from "../../store/session-entries.ts";
+import type { ShownImage, ShownResult } from "../../store/shown-result.ts";
+import type { View } from "./model.ts";
 
 type AssistantContent = Extract<LanguageModelV3Message, { role: "assistant" }>["content"];
 
+/** Older ones are left out. Past this many, providers refuse the request or shrink them all. */
+const maxImages = 20;
+const maxImageChars = 20 * 1024 * 1024;
+
 /** Spells a projection as the prompt for the model at `origin`. */
-export function toPrompt({ context, messages }: Projection, origin: string): LanguageModelV3Prompt {
-  const prompt: LanguageModelV3Prompt = context?.system
-    ? [{ role: "system", content: context.system }]
-    : [];
+export function toPrompt(
+  { context: { system, schema }, messages }: View,
+  { origin, images }: { origin: string; images: boolean },
+): LanguageModelV3Prompt {
+  // Some servers accept a schema and do not show it to the model.
+  const form = schema && `Reply with only JSON that fits this schema:\n${JSON.stringify(schema)}`;
+  const content = [system, form].filter(Boolean).join("\n\n");
+  const prompt: LanguageModelV3Prompt = content ? [{ role: "system", content }] : [];
+  const shown = images ? newestImages(messages) : new Set<ShownImage>();
   const ids = new CallIds();
   for (const message of messages) {
     if (message.role === "user" || message.role === "notice") {
@@ -22,16 +32,54 @@ export function toPrompt({ context, messages }: Projection, origin: string): Lan
       const parts = message.origin === origin ? message.parts : portable(message.parts);
       prompt.push(...assistantMessage(parts, ids));
     } else {
-      const content = message.results.map(({ name, text, failed }) => ({
-        type: "tool-result" as const,
-        toolCallId: ids.answer(),
-        toolName: acceptableName(name),
-        output: { type: failed ? ("error-text" as const) : ("text" as const), value: text },
-      }));
-      prompt.push({ role: "tool", content });
+      prompt.push(...resultMessages(message.results, ids, shown));
     }
   }
+  // A chart may ask twice running, or before any prompt. Providers want the user to have spoken last.
+  if (!/^(user|tool)$/.test(prompt.at(-1)?.role ?? ""))
+    prompt.push({ role: "user", content: [{ type: "text", text: "Go on." }] });
   return prompt;
+}
+
+function newestImages(messages: View["messages"]): Set<ShownImage> {
+  const all = messages.flatMap((each) => (each.role === "tool" ? each.results : []));
+  let chars = 0;
+  const newest = all
+    .flatMap(({ images = [] }) => images)
+    .slice(-maxImages)
+    .reverse();
+  return new Set(
+    newest.filter(({ data }) => {
+      chars += data.length;
+      return chars <= maxImageChars;
+    }),
+  );
+}
+
+/** Images follow in a message from the user, the one place where every provider takes them. */
+function resultMessages(
+  results: ShownResult[],
+  ids: CallIds,
+  shown: Set<ShownImage>,
+): LanguageModelV3Message[] {
+  const content = results.map(({ name, text, failed, images = [] }) => {
+    const hidden = images.some((image) => !shown.has(image));
+    const value = hidden ? `${text}\n[Not every image can be shown to you.]` : text;
+    return {
+      type: "tool-result" as const,
+      toolCallId: ids.answer(),
+      toolName: acceptableName(name),
+      output: { type: failed ? ("error-text" as const) : ("text" as const), value },
+    };
+  });
+  const pictures = results.flatMap(({ name, images = [] }) =>
+    images.flatMap((image, i) => {
+      const caption = { type: "text" as const, text: `Image ${i + 1} from ${name}:` };
+      return shown.has(image) ? [caption, { type: "file" as const, ...image }] : [];
+    }),
+  );
+  const after = pictures.length > 0 ? [{ role: "user" as const, content: pictures }] : [];
+  return [{ role: "tool", content }, ...after];
 }
 
 /** One provider's reasoning and signatures make another refuse the request. */

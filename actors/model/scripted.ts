@@ -1,16 +1,22 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { isObject, toJson } from "../../protocol/json.ts";
-import type { Projection, ShownMessage, ShownResult } from "../../store/projection.ts";
-import type { ModelReply, Part } from "../../store/session-entries.ts";
-import { noUsage } from "../../store/session-fold.ts";
-import type { Model, Question } from "./model.ts";
+import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
+import type { ShownMessage } from "../../store/projection.ts";
+import { type ModelReply, noUsage, type Part, type Usage } from "../../store/session-entries.ts";
+import type { ShownResult } from "../../store/shown-result.ts";
+import type { Model, View } from "./model.ts";
 
 /** A string is an answer that ends the turn. */
-export type ScriptedReply = string | { text?: string; calls?: { name: string; args?: object }[] };
+export type ScriptedReply =
+  string | { text?: string; calls?: { name: string; args?: object }[]; usage?: Usage };
 
 /** What a live model would be shown. */
 export interface ScriptView {
   session: string;
+  /** Its name in the config's `models`, or "" if the step named none. */
+  model: string;
+  system: string;
+  /** What the reply must be JSON of, if the step says. */
+  schema?: JsonObject;
   /** Which prompt of the session this is, from 0. */
   turn: number;
   /** Which reply of this turn is wanted, from 0. */
@@ -35,10 +41,10 @@ export function scriptedModel(script: unknown): Model {
   }
   return {
     maxRetries: 0,
-    async reply(question) {
+    async reply(asked) {
       try {
-        const reply = toReply(await nextReply(script as Script, question));
-        for (const part of reply.parts) if (part.type === "text") question.onText(part.text);
+        const reply = toReply(await nextReply(script as Script, asked));
+        for (const part of reply.parts) if (part.type === "text") asked.onText(part.text);
         return reply;
       } catch (error) {
         throw new LogosError("model_failed", `The scripted model failed: ${messageOf(error)}`);
@@ -47,35 +53,36 @@ export function scriptedModel(script: unknown): Model {
   };
 }
 
-async function nextReply(script: Script, { session, projection }: Question): Promise<unknown> {
-  if (typeof script === "function") return script(viewOf(session, projection));
-  const given = projection.counts.assistant;
-  if (given < script.length) return script[given];
+async function nextReply(script: Script, view: View): Promise<unknown> {
+  if (view.summarises) return "(A scripted model writes no summary.)";
+  if (typeof script === "function") return script(scriptViewOf(view));
+  if (view.nth < script.length) return script[view.nth];
   throw new Error(`this session has used all ${script.length} of its replies.`);
 }
 
-function viewOf(session: string, { messages, context, counts }: Projection): ScriptView {
-  const start = messages.findLastIndex(({ role }) => role === "user");
-  const prompt = messages[start];
+function scriptViewOf({ session, model, turn, round, messages, context }: View): ScriptView {
+  const { system, schema, tools } = context;
+  const prompt = messages.findLast((message) => message.role === "user")?.text ?? "";
   const last = messages.at(-1);
-  return {
-    session,
-    turn: counts.user - 1,
-    round: (messages.length - 1 - start) / 2,
-    prompt: prompt?.role === "user" ? prompt.text : "",
-    results: last?.role === "tool" ? last.results : [],
-    tools: context?.tools.map(({ name }) => name) ?? [],
-    messages,
-  };
+  const results = last?.role === "tool" ? last.results : [];
+  const names = tools.map(({ name }) => name);
+  return { session, model, system, schema, turn, round, prompt, results, tools: names, messages };
 }
 
 function toReply(scripted: unknown): ModelReply {
   const given = typeof scripted === "string" ? { text: scripted } : scripted;
-  const { text = "", calls = [] } = isObject(given) ? given : { text: null };
+  const {
+    text = "",
+    calls = [],
+    usage,
+  } = isObject(given) ? given : { text: null, calls: [], usage: {} };
   const named = Array.isArray(calls) && calls.every((call) => typeof call?.name === "string");
   if (typeof text !== "string" || !named) {
     throw new Error("a reply must be a string, or { text, calls: [{ name, args }] }.");
   }
+  const counted = { ...noUsage(), ...(usage as Usage) };
+  if (!Object.values(counted).every(Number.isSafeInteger))
+    throw new Error('"usage" must be { inputTokens, outputTokens }.');
   const parts: Part[] = text ? [{ type: "text", text }] : [];
   for (const { name, args = {} } of calls) {
     parts.push({ type: "call", id: "", name, args: toJson(args, `The input of ${name}`) });
@@ -83,7 +90,7 @@ function toReply(scripted: unknown): ModelReply {
   return {
     parts,
     finish: calls.length > 0 ? "calls" : "stop",
-    usage: noUsage(),
+    usage: counted,
     origin: "scripted",
   };
 }

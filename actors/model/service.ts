@@ -12,7 +12,8 @@ import type { Service } from "../lifecycle.ts";
 import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
 import { attemptsMachine } from "./attempts.ts";
-import type { Model, ModelArgs, ModelProgress } from "./model.ts";
+import type { Model, ModelArgs, ModelProgress, View } from "./model.ts";
+import { viewOf } from "./view.ts";
 
 const maxKeptAnswers = 1024;
 const maxCachedSessions = 256;
@@ -28,7 +29,8 @@ interface Live {
 /** The model as an ordinary node. All that it holds is a cache. */
 export class ModelService implements Service {
   readonly registration: Registration;
-  readonly #model: Model;
+  /** By name. The config's `model` is under "". */
+  readonly #models: Map<string, Model>;
   readonly #transcript: Transcript;
   readonly #reach: Reach;
   readonly #running = new RunningCalls();
@@ -37,9 +39,9 @@ export class ModelService implements Service {
   readonly #answers = new Map<string, Outcome>();
   readonly #folds = new Map<string, SessionFold>();
 
-  constructor(model: Model, transcript: Transcript, epoch: number, reach: Reach) {
+  constructor(models: Map<string, Model>, transcript: Transcript, epoch: number, reach: Reach) {
     this.#reach = reach;
-    this.#model = model;
+    this.#models = models;
     this.#transcript = transcript;
     const provides = [{ name: systemCalls.model, effect: "read" as const }];
     this.registration = { id: systemNodes.model, role: "tool", epoch, provides };
@@ -79,28 +81,43 @@ export class ModelService implements Service {
     const fold = cached && cached.position <= position ? cached : new SessionFold(session);
     // This replay checks I4 in a second process, on the very projection that is about to be sent.
     await fold.catchUp(this.#transcript, { until: position });
-    if (fold.open.get(id)?.type !== "model.request") {
+    const request = fold.calls.open.get(id);
+    if (request?.type !== "model.request") {
       throw new LogosError("invalid_arguments", `Session "${session}" has no such model call.`);
     }
     if (this.#reach) await this.#reach({ point: "before-model", call: id, session });
     signal.throwIfAborted();
 
-    const attempts = createActor(attemptsMachine, {
-      input: {
-        maxRetries: this.#model.maxRetries,
-        attempt: (aborted) => this.#attempt(fold, live, aborted),
-        onRetry: (retry) => live.report({ retry }),
-      },
-    });
-    signal.addEventListener("abort", () => attempts.send({ type: "abort", reason: signal.reason }));
-    const outcome = await toPromise(attempts.start());
+    const outcome = await this.#ask(viewOf(fold, request), request.model ?? "", live, signal);
     await this.#reach?.({ point: "during-model", call: id, session });
     keep(this.#folds, key, fold, maxCachedSessions);
     if ("result" in outcome) keep(this.#answers, id, outcome, maxKeptAnswers);
     return outcome;
   }
 
-  async #attempt(fold: SessionFold, live: Live, signal: AbortSignal): Promise<ModelReply> {
+  async #ask(view: View, name: string, live: Live, signal: AbortSignal): Promise<Outcome> {
+    const model = this.#models.get(name);
+    if (!model) {
+      const missing = name ? `"models" has no "${name}"` : '"model" is not set';
+      return { error: { code: "model_failed", message: `The config's ${missing}.` } };
+    }
+    const attempts = createActor(attemptsMachine, {
+      input: {
+        maxRetries: model.maxRetries,
+        attempt: (aborted) => this.#attempt(model, { ...view, model: name }, live, aborted),
+        onRetry: (retry) => live.report({ retry }),
+      },
+    });
+    signal.addEventListener("abort", () => attempts.send({ type: "abort", reason: signal.reason }));
+    const outcome = await toPromise(attempts.start());
+    const { fallback } = model;
+    if (!fallback || !("error" in outcome) || outcome.error.code !== "model_failed") return outcome;
+    const { message } = outcome.error;
+    live.report({ retry: { reason: `${message} Falling back to "${fallback}".`, delayMs: 0 } });
+    return this.#ask(view, fallback, live, signal);
+  }
+
+  async #attempt(model: Model, view: View, live: Live, signal: AbortSignal): Promise<ModelReply> {
     const attempt = uniqueId().slice(0, 8);
     Object.assign(live, { attempt, text: "" });
     let heldBack = "";
@@ -111,8 +128,7 @@ export class ModelService implements Service {
       live.report({ attempt, offset: live.text.length, text: whole.toWellFormed() });
       live.text += whole.toWellFormed();
     };
-    const { stream, projection } = fold;
-    const reply = await this.#model.reply({ session: stream.name, projection, signal, onText });
+    const reply = await model.reply({ ...view, signal, onText });
     if (callsOf(reply.parts).length > maxCallsInReply) {
       throw new LogosError(
         "too_large",

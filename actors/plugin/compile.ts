@@ -4,18 +4,22 @@ import { type Capability, type Effect, effects, type Need } from "../../protocol
 import { toolName } from "../../protocol/names.ts";
 import { isTimeout, timeoutRule } from "../../protocol/stop.ts";
 import { applyPatches } from "../../store/patch.ts";
+import { compileProgram, type Program } from "../chart/machine.ts";
+import { checkVersion, demand, naming, onlyFunctions, onlyKeys } from "../checks.ts";
+import { stepOf } from "../harness/steps.ts";
+import { compileSchema, type Schema } from "../schema.ts";
 import type { MountEffect, Plugin, ToolDefinition } from "./definition.ts";
-import { compileInput, type Input } from "./input.ts";
 
 export interface CompiledTool {
   capability: Capability;
-  parse: Input["parse"];
+  parse: Schema["parse"];
   definition: ToolDefinition;
 }
 
 export interface CompiledPlugin {
   needs: Need[];
   initialState: Json;
+  chart: Program | undefined;
   perSession: boolean;
   version: number;
   migrate: Plugin["migrate"];
@@ -42,17 +46,21 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       isObject(exported) && isObject(exported.tools),
       "its default export must be definePlugin({ tools: { … } })",
     );
-    onlyKeys(exported, ["needs", "state", "scope", "version", "migrate", "mount", "tools"]);
+    onlyKeys(exported, [
+      "needs",
+      "state",
+      "machine",
+      "scope",
+      "version",
+      "migrate",
+      "mount",
+      "tools",
+    ]);
     const plugin = exported as unknown as Plugin;
     const { needs = [], state = {}, scope = "plugin", version = 1, mount = {}, migrate } = plugin;
     demand(Array.isArray(needs), needsRule);
     demand(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
-    demand(
-      Number.isSafeInteger(version) && version >= 1,
-      '"version" must be a whole number from 1',
-    );
-    onlyFunctions(plugin, ["migrate"]);
-    demand(!migrate || version > 1, '"migrate" runs when "version" goes up, so raise that to 2');
+    checkVersion(plugin);
     demand(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
     for (const [what, items] of Object.entries({
       tools: plugin.tools,
@@ -73,6 +81,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     return {
       needs: needs.map(compileNeed),
       initialState: applyPatches(null, [{ op: "replace", path: [], value }]),
+      chart: plugin.machine && compileMachine(plugin),
       perSession: scope === "session",
       version,
       migrate,
@@ -108,9 +117,22 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   demand(typeof description === "string", '"description" must be a string');
   demand(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
   demand(typeof (approval ?? false) === "boolean", '"approval" must be true or false');
-  const { schema, parse } = await compileInput(name, input);
+  const { schema, parse } = await compileSchema(
+    input,
+    (found) => new LogosError("invalid_arguments", `Wrong arguments for ${name}: ${found}`),
+  );
   const capability = { name, effect, description, input: schema, timeoutMs };
   return { capability: approval ? { ...capability, approval } : capability, parse, definition };
+}
+
+function compileMachine({ machine, state, version }: Plugin): Program {
+  demand(
+    state === undefined,
+    'the context of its "machine" is its state, so it cannot have "state"',
+  );
+  const program = compileProgram({ machine, version });
+  demand(![...program.promises].some(stepOf), 'only an agent can use "steps"');
+  return program;
 }
 
 const needsRule = '"needs" must be a list of tool names, or of { name, optional }';
@@ -132,30 +154,4 @@ function checkMountEffect(name: string, effect: unknown): void {
   demand(isObject(effect) && effect.run && effect.undo, 'it needs "run" and "undo"');
   onlyKeys(effect, ["anchor", "run", "undo"]);
   onlyFunctions(effect, ["anchor", "run", "undo"]);
-}
-
-async function naming<T>(part: string, check: () => T): Promise<T> {
-  try {
-    return await check();
-  } catch (error) {
-    throw new Error(`${part}: ${messageOf(error)}`);
-  }
-}
-
-function onlyFunctions<Owner>(owner: Owner, keys: (keyof Owner & string)[]): void {
-  for (const key of keys) {
-    demand(
-      owner[key] === undefined || typeof owner[key] === "function",
-      `"${key}" must be a function`,
-    );
-  }
-}
-
-function demand(holds: unknown, otherwise: string): asserts holds {
-  if (!holds) throw new Error(otherwise);
-}
-
-function onlyKeys(object: object, known: string[]): void {
-  const stray = Object.keys(object).find((key) => !known.includes(key));
-  demand(stray === undefined, `"${stray}" is not one of ${known.join(", ")}`);
 }

@@ -3,12 +3,14 @@ import { nestedCallId, originOf } from "../../protocol/call-id.ts";
 import { type Caller, type Destination, unwrap } from "../../protocol/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
-import type { Draft } from "../../store/patch.ts";
+import type { Patch } from "../../store/patch.ts";
+import type { StateChange } from "../../store/plugin-entries.ts";
 import type { Moment, Point, Reach } from "../points.ts";
 import type { CompiledPlugin } from "./compile.ts";
 import type { MountContext, ToolContext } from "./definition.ts";
 import type { Journal } from "./journal.ts";
 import type { KeyLocks } from "./key-locks.ts";
+import { ChartState, type StateView, stateRule } from "./state.ts";
 
 /** What the parts of one plugin's process share. */
 export interface Host {
@@ -26,8 +28,6 @@ export interface Asked {
   report: Report;
 }
 
-export const stateRule = 'only a tool with effect: "state" may change ctx.state';
-
 const maxNesting = 8;
 
 export function momentOf(point: Point, { id, name, session }: Request): Moment {
@@ -43,8 +43,19 @@ export function stateOf({ plugin, journal }: Host, scope: string): Json {
   return states.has(scope) ? (states.get(scope) ?? null) : plugin.initialState;
 }
 
-export function toolContext(host: Host, asked: Asked, draft?: Draft): ToolContext {
+export function changeOf({ plugin, journal }: Host, scope: string, patch: Patch[]): StateChange {
+  if (journal.fold.states.has(scope)) return { scope, patch };
+  // The first value goes in too, so that the patches still apply after the author edits it.
+  return { scope, patch: [{ op: "replace", path: [], value: plugin.initialState }, ...patch] };
+}
+
+export function toolContext(host: Host, asked: Asked, draft?: StateView): ToolContext {
   const { request, signal, report } = asked;
+  const { chart } = host.plugin;
+  const view = (): StateView => {
+    const stored = stateOf(host, scopeOf(host, request));
+    return draft ?? (chart ? new ChartState(chart, stored, false) : { value: stored });
+  };
   return {
     ...callingContext(host, request, signal),
     key: request.id,
@@ -52,7 +63,12 @@ export function toolContext(host: Host, asked: Asked, draft?: Draft): ToolContex
     signal,
     progress: (data) => report(toJson(data, "Progress")),
     get state() {
-      return draft ? draft.value : stateOf(host, scopeOf(host, request));
+      return view().value;
+    },
+    get machine() {
+      const { machine } = view();
+      if (!machine) throw new Error('ctx.machine is for a plugin that has a "machine"');
+      return machine;
     },
     set state(next) {
       if (!draft) throw new Error(stateRule);

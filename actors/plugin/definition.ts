@@ -1,10 +1,23 @@
 import type { Json } from "../../protocol/json.ts";
 import type { Effect } from "../../protocol/messages.ts";
+import type { StateValue } from "../../store/chart.ts";
+
+type AnyEvent = { type: string; [field: string]: unknown };
+
+/** A plugin's own statechart. Its context is `ctx.state`. */
+export interface PluginMachine<Event> {
+  readonly value: StateValue;
+  can(event: Event): boolean;
+  /** Only in a `state` tool, with whose result it is committed. It throws if it is not taken. */
+  send(event: Event): void;
+}
 
 /** What a tool is given beside its arguments. */
-export interface ToolContext<State = unknown> {
+export interface ToolContext<State = unknown, Event = AnyEvent> {
   /** A draft in a `state` tool, committed with its result. Frozen in any other. */
   state: State;
+  /** For a plugin that has a `machine`. */
+  readonly machine: PluginMachine<Event>;
   /** The same on every run of one call. Hand it to systems that drop repeats. */
   readonly key: string;
   /** The session that made the call, if one did. */
@@ -47,12 +60,12 @@ export interface MountEffect {
 }
 
 /** A zod schema, or any other that implements Standard Schema and Standard JSON Schema. */
-interface TypedSchema<Output> {
-  readonly "~standard": { readonly types?: { readonly output: Output } | undefined };
+interface TypedSchema<Output, Given = unknown> {
+  readonly "~standard": { readonly types?: { input: Given; output: Output } | undefined };
 }
 
 // biome-ignore lint/suspicious/noExplicitAny: plain JSON Schema gives no type; the author may add one.
-type ArgsOf<Input> = Input extends TypedSchema<infer Output> ? Output : any;
+export type ArgsOf<Input> = Input extends TypedSchema<infer Output> ? Output : any;
 
 /**
  * Marks a reversible tool whose keys depend on what other calls do, as a path depends on links. It
@@ -60,7 +73,13 @@ type ArgsOf<Input> = Input extends TypedSchema<infer Output> ? Output : any;
  */
 export const runsAlone = Symbol("runsAlone");
 
-export interface ToolDefinition<Input = object, State = unknown, Anchor = unknown> {
+export interface ToolDefinition<
+  Input = object,
+  State = unknown,
+  Anchor = unknown,
+  Event = AnyEvent,
+  Result = unknown,
+> {
   /** Tells the model what the tool is for. */
   description?: string;
   /** A zod object, or the JSON Schema of one. Without it the tool takes any object. */
@@ -70,12 +89,12 @@ export interface ToolDefinition<Input = object, State = unknown, Anchor = unknow
   /** Replaces the config's `limits.callTimeoutMs` for this tool. */
   timeoutMs?: number;
   /** Returns JSON, or a promise of it. What it throws becomes the call's error. */
-  run(args: ArgsOf<Input>, ctx: ToolContext<State>): unknown;
+  run(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Result;
   /** Withholds each call until a person approves it. The config can overrule this. */
   approval?: boolean;
 
   /** For `reversible`: returns the JSON that `undo` will need. It is recorded before `run`. */
-  anchor?(args: ArgsOf<Input>, ctx: ToolContext<State>): Soon<Anchor>;
+  anchor?(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Soon<Anchor>;
   /** Must tolerate an effect that was only partly applied, or is already partly undone. */
   undo?(anchor: Anchor, ctx: UndoContext): unknown;
   /** What a `reversible` call writes. `a` covers `a/b`. Without this, it writes everything. */
@@ -92,22 +111,49 @@ export interface ToolDefinition<Input = object, State = unknown, Anchor = unknow
 
 // A function, because TypeScript checks a call that returns one only after it has inferred the
 // surrounding call. That is how `ctx.state` gets its type from the plugin's `state`.
-export type Tool<State = unknown> = () => ToolDefinition<object, State>;
+export type Tool<
+  State = unknown,
+  Event = AnyEvent,
+  Input = Stored,
+  Result = Stored,
+> = () => ToolDefinition<Input, State, Stored, Event, Result>;
 
-export interface Plugin<State = unknown> {
+/** What a caller gives a tool, and what it gets back. */
+export type InputOf<T> =
+  T extends Tool<Stored, Stored, infer Input>
+    ? Input extends TypedSchema<unknown, infer Given>
+      ? Given
+      : Stored
+    : never;
+export type ResultOf<T> =
+  T extends Tool<Stored, Stored, Stored, infer Result> ? Awaited<Result> : never;
+
+type Tools<State, Event> = Record<string, Tool<NoInfer<State>, NoInfer<Event>>>;
+
+export interface Plugin<State = unknown, Event = AnyEvent> {
   /** Tools of other plugins that this one calls. It waits for those that are not optional. */
   needs?: (string | { name: string; optional?: boolean })[];
   /** The first value of `ctx.state`. It must be JSON. */
   state?: State;
+  /** An XState machine, in place of `state`. Tools send it events, and its context is the state. */
+  machine?: {
+    getInitialSnapshot(...args: Stored[]): { context: State; can(event: Event): boolean };
+  };
   /** Whether all sessions share one state, which is the default, or each has its own. */
   scope?: "plugin" | "session";
   /** Raise it when the shape of the state, or of an anchor, changes. The default is 1. */
   version?: number;
-  /** Returns the state of this version, given a copy of one stored by the version `from`. */
-  migrate?(state: Stored, from: number): Soon<NoInfer<State>>;
+  /**
+   * Returns the state of this version, given a copy of one stored by the version `from`. With a
+   * `machine`, both are `{ value, context }`.
+   */
+  migrate?(
+    state: Stored,
+    from: number,
+  ): Soon<NoInfer<State> | { value: StateValue; context: NoInfer<State> }>;
   /** Applied in order when it is mounted, and reversed newest first when it is unmounted. */
   mount?: Record<string, MountEffect>;
-  tools: Record<string, Tool<NoInfer<State>>>;
+  tools: Tools<State, Event>;
 }
 
 /**
@@ -116,10 +162,16 @@ export interface Plugin<State = unknown> {
  * @example
  * tool({ input: z.object({ n: z.number() }), effect: "read", run: ({ n }) => n * 2 })
  */
-export function tool<Input extends object, State = unknown, Anchor = unknown>(
-  definition: ToolDefinition<Input, State, Anchor>,
-): Tool<State> {
-  return () => definition as ToolDefinition<object, State>;
+export function tool<
+  Input extends object,
+  State = unknown,
+  Anchor = unknown,
+  Event = AnyEvent,
+  Result = unknown,
+>(
+  definition: ToolDefinition<Input, State, Anchor, Event, Result>,
+): Tool<State, Event, Input, Result> {
+  return () => definition;
 }
 
 /**
@@ -131,6 +183,8 @@ export function tool<Input extends object, State = unknown, Anchor = unknown>(
  *   tools: { bump: tool({ effect: "state", run: (_, ctx) => ++ctx.state.count }) },
  * });
  */
-export function definePlugin<State = unknown>(plugin: Plugin<State>): Plugin<State> {
+export function definePlugin<State = unknown, Event = AnyEvent, Own = unknown>(
+  plugin: Plugin<State, Event> & { tools: Own },
+): Omit<Plugin<State, Event>, "tools"> & { tools: Own } {
   return plugin;
 }

@@ -3,17 +3,17 @@ import { type Failure, hasCode, messageOf, toFailure } from "../../protocol/erro
 import { toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { untilAborted } from "../../protocol/stop.ts";
-import type { Draft, Patch } from "../../store/patch.ts";
+import type { Patch } from "../../store/patch.ts";
 import type { CompiledTool } from "./compile.ts";
-import { stateRule } from "./context.ts";
 import type { ToolContext } from "./definition.ts";
+import { type StateDraft, stateRule } from "./state.ts";
 
 /** Runs the author's code. A failure is an outcome, and comes with no change to the state. */
 export async function invoke(
   tool: CompiledTool,
   args: unknown,
   ctx: ToolContext,
-  draft?: Draft,
+  draft?: StateDraft,
 ): Promise<{ outcome: Outcome; patch: Patch[] }> {
   const { name, effect } = tool.capability;
   const { signal } = ctx;

@@ -13,6 +13,8 @@ const releaseDelayMs = 1000;
 /** A plugin's stream. The fold shows only what has been committed. */
 export class Journal {
   readonly fold: PluginFold;
+  /** Told of each scope whose state a commit has changed. */
+  onChange: (scope: string) => void = () => {};
   readonly #transcript: Transcript;
   readonly #writer: Writer;
   /** Releases are not worth a disk sync of their own, so they wait for the next commit. */
@@ -103,6 +105,7 @@ export class Journal {
       release,
     });
     for (const entry of entries) this.fold.apply(entry);
+    for (const entry of entries) if ("patch" in entry) this.onChange(entry.scope ?? "");
   }
 
   /** Snapshots are spaced by their own size, so they at most double what is written. */

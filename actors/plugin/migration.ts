@@ -3,11 +3,13 @@ import { toJson } from "../../protocol/json.ts";
 import { diff } from "../../store/patch.ts";
 import type { PluginBody, StateChange } from "../../store/plugin-entries.ts";
 import type { Host } from "./context.ts";
+import { carryOver, suits } from "./state.ts";
 
 /** The entries that bring the stored state to the plugin's version. Nothing is committed. */
 export async function migration({ plugin, journal: { fold } }: Host): Promise<PluginBody[]> {
-  const { version, migrate } = plugin;
-  if (version === fold.version) return [];
+  const { version, migrate, chart } = plugin;
+  const upgrades = version !== fold.version;
+  if (!upgrades && [...fold.states.values()].every((stored) => suits(chart, stored))) return [];
   if (version < fold.version && fold.states.size > 0) {
     throw new LogosError(
       "mount_failed",
@@ -15,7 +17,7 @@ export async function migration({ plugin, journal: { fold } }: Host): Promise<Pl
         'To go back, give it a higher "version" and a "migrate".',
     );
   }
-  if (!migrate && fold.states.size > 0) {
+  if (upgrades && !migrate && fold.states.size > 0) {
     const advice = "If its shape has not changed, add `migrate: (state) => state`.";
     const why = `Its state is from version ${fold.version}, and it has no "migrate".`;
     throw new LogosError("mount_failed", `${why} ${advice}`);
@@ -23,12 +25,19 @@ export async function migration({ plugin, journal: { fold } }: Host): Promise<Pl
   const changes: StateChange[] = [];
   try {
     for (const [scope, before] of fold.states) {
-      const after = await migrate?.(structuredClone(before), fold.version);
-      if (after === undefined) throw new Error("it must return the new state");
-      changes.push({ scope, patch: diff(before, toJson(after, "The new state")) });
+      const after = await carryOver(chart, before, async (state) => {
+        if (!upgrades) return undefined;
+        const migrated = await migrate?.(structuredClone(state), fold.version);
+        if (migrated === undefined) throw new Error("it must return the new state");
+        return toJson(migrated, "The new state");
+      });
+      changes.push({ scope, patch: diff(before, after) });
     }
   } catch (error) {
-    const message = `Its migration from version ${fold.version} failed: ${messageOf(error)}`;
+    const what = upgrades
+      ? `Its migration from version ${fold.version} failed`
+      : "Its machine cannot go on";
+    const message = `${what}: ${messageOf(error)}`;
     throw new LogosError("mount_failed", message);
   }
   return [{ type: "migrated", version, changes }];

@@ -5,13 +5,22 @@ import { diedDuring, outcomeUnknown } from "../../protocol/caller.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { Effect, Outcome } from "../../protocol/messages.ts";
 import { everyToolKey, stateKey } from "../../store/keys.ts";
-import { Draft, type Patch } from "../../store/patch.ts";
+import { Draft } from "../../store/patch.ts";
 import type { AboutCall, Finished, Prints } from "../../store/plugin-entries.ts";
 import { type Anchors, keysOf, printsOf, takeAnchor } from "./anchors.ts";
 import type { CompiledTool } from "./compile.ts";
-import { type Asked, type Host, momentOf, scopeOf, stateOf, toolContext } from "./context.ts";
+import {
+  type Asked,
+  changeOf,
+  type Host,
+  momentOf,
+  scopeOf,
+  stateOf,
+  toolContext,
+} from "./context.ts";
 import { runsAlone } from "./definition.ts";
 import { explainThrow, invoke } from "./invoke.ts";
+import { ChartState, type StateDraft } from "./state.ts";
 
 /** Runs tools so that no id takes effect twice. */
 export class Runner {
@@ -66,19 +75,20 @@ export class Runner {
   }
 
   #changeState(tool: CompiledTool, asked: Asked): Promise<Outcome> {
-    const { plugin, journal, locks } = this.#host;
+    const { plugin, locks } = this.#host;
     const scope = scopeOf(this.#host, asked.request);
     return locks.run([stateKey(scope)], asked.request.id, async () => {
       const args = await parse(tool, asked);
-      const draft = new Draft(stateOf(this.#host, scope));
+      const stored = stateOf(this.#host, scope);
+      const draft: StateDraft = plugin.chart
+        ? new ChartState(plugin.chart, stored, true)
+        : new Draft(stored);
       const ctx = toolContext(this.#host, asked, draft);
       const { outcome, patch } = await this.#invoke(tool, asked, args, ctx, draft);
-      // The first value goes in too, so that the patches still apply after the author edits it.
-      const base: Patch[] = journal.fold.states.has(scope)
-        ? []
-        : [{ op: "replace", path: [], value: plugin.initialState }];
-      const change = patch.length > 0 && { scope, patch: [...base, ...patch] };
-      return this.#finish({ ...finished(tool, asked, outcome), ...change }, outcome);
+      const change = patch.length > 0 && changeOf(this.#host, scope, patch);
+      await this.#finish({ ...finished(tool, asked, outcome), ...change }, outcome);
+      if ("result" in outcome) draft.committed?.();
+      return outcome;
     });
   }
 
@@ -150,7 +160,7 @@ export class Runner {
     asked: Asked,
     args: unknown,
     ctx = toolContext(this.#host, asked),
-    draft?: Draft,
+    draft?: StateDraft,
   ): ReturnType<typeof invoke> {
     const { reach } = this.#host;
     if (reach) await reach(momentOf("before-tool", asked.request));

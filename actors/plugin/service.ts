@@ -13,6 +13,7 @@ import { lateAnswerMs, type Service } from "../lifecycle.ts";
 import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
 import { Anchors } from "./anchors.ts";
+import { Charts } from "./charts.ts";
 import type { CompiledPlugin, CompiledTool } from "./compile.ts";
 import { type Asked, type Host, momentOf } from "./context.ts";
 import { Journal } from "./journal.ts";
@@ -79,6 +80,7 @@ class PluginService implements Service {
   readonly #anchors: Anchors;
   readonly #runner: Runner;
   readonly #undoDesk: UndoDesk;
+  readonly #charts: Charts | undefined;
   readonly #running = new RunningCalls();
   readonly #changes = new Pulse();
   #recovery: Promise<void> | undefined;
@@ -94,6 +96,7 @@ class PluginService implements Service {
     this.#anchors = new Anchors(host);
     this.#runner = new Runner(host, this.#anchors);
     this.#undoDesk = new UndoDesk(host, this.#anchors);
+    this.#charts = plugin.chart && new Charts(host, plugin.chart);
     this.#mounted = mounted;
     this.registration = {
       id: journal.fold.stream.name,
@@ -121,7 +124,11 @@ class PluginService implements Service {
   }
 
   async activate(): Promise<void> {
-    if (this.#mounted) return;
+    if (!this.#mounted) await this.#mount();
+    this.#charts?.start();
+  }
+
+  async #mount(): Promise<void> {
     await this.#recovery;
     await applyMountEffects(this.#host);
     // Last, so that the old version can still take the state back if an effect fails.
@@ -132,7 +139,8 @@ class PluginService implements Service {
 
   async answer(request: Request, report: Report): Promise<Outcome> {
     if (request.name === systemCalls.settle) return this.#settle(request.args as Partial<Place>);
-    if (request.name === systemCalls.idle) return { result: this.#running.idleMs };
+    if (request.name === systemCalls.idle)
+      return { result: this.#charts?.busy ? null : this.#running.idleMs };
     // What a running call has made is let in, because that call is being waited for.
     if (this.#draining && !this.#running.hasOrMade(request.id)) throw this.#stopping();
     return this.#running.join(request, report, (signal, toLatest) =>
@@ -152,6 +160,7 @@ class PluginService implements Service {
 
   async drain(): Promise<void> {
     this.#draining = true;
+    this.#charts?.stop();
     this.#changes.fire();
     await this.#running.settled();
     const ended = Promise.all([this.#running.finished(), this.#recovery]);

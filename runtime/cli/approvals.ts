@@ -1,5 +1,5 @@
 import { createInterface, type Interface } from "node:readline";
-import type { TurnResult } from "../../actors/harness/service.ts";
+import type { TurnResult } from "../../actors/harness/requests.ts";
 import { hasCode } from "../../protocol/errors.ts";
 import type { PendingCall } from "../handle.ts";
 import type { ClientSession, WatchedTurn } from "../session.ts";
@@ -27,12 +27,12 @@ export function askAtTerminal(shared?: Interface): Ask | undefined {
 }
 
 /** Follows a turn to its end, and asks about each call that it withholds, if there is anyone to ask. */
-export async function throughApprovals(
+export async function throughApprovals<Result>(
   session: ClientSession,
-  turn: Promise<TurnResult>,
+  turn: Promise<Result>,
   { watch, json, ask }: { watch: WatchedTurn; json?: boolean; ask?: Ask },
-): Promise<TurnResult> {
-  for (let going = turn; ; ) {
+): Promise<Result | TurnResult> {
+  for (let going: Promise<Result | TurnResult> = turn; ; ) {
     try {
       return await going;
     } catch (error) {
@@ -42,7 +42,12 @@ export async function throughApprovals(
       if (first && ask) tellPending(first);
       const approved = first && ask && (await decision(ask));
       if (first && approved !== undefined) {
-        going = session.decide({ ...watch, seq: first.seq, approved });
+        going = session.decide({
+          ...watch,
+          seq: first.seq,
+          session: first.session ?? session.id,
+          approved,
+        });
         continue;
       }
       for (const call of pending.slice(ask ? 1 : 0)) tellPending(call);
@@ -53,8 +58,10 @@ export async function throughApprovals(
 }
 
 /** Whole, since what is left out is what a person would not have approved. */
-function tellPending({ seq, tool, args }: PendingCall): void {
-  tell(`· call ${seq} needs approval: ${tool} ${JSON.stringify(args)}`);
+function tellPending({ seq, tool, args, session }: PendingCall): void {
+  tell(
+    `· call ${seq}${session ? ` of "${session}"` : ""} needs approval: ${tool} ${JSON.stringify(args)}`,
+  );
 }
 
 async function decision(ask: Ask): Promise<boolean | undefined> {

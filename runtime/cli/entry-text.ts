@@ -1,6 +1,7 @@
 import type { Outcome } from "../../protocol/messages.ts";
-import { outcomeText } from "../../store/projection.ts";
+import { describeState } from "../../store/chart.ts";
 import { type SessionEntry, textOf } from "../../store/session-entries.ts";
+import { outcomeText } from "../../store/shown-result.ts";
 
 /** An entry as a person would read it: who acted, and what they said. */
 export type EntryLine = { label: string; text: string };
@@ -16,6 +17,32 @@ export function entryReader(): (entry: SessionEntry) => EntryLine[] {
     switch (entry.type) {
       case "prompt":
         return line("user", entry.text);
+      case "prompt.queued":
+        return line("queued", entry.text);
+      case "prompt.dropped":
+        return line("dropped", entry.error.message);
+      case "event":
+      case "timer":
+      case "emitted":
+        return line(entry.type, JSON.stringify(entry.event));
+      case "step":
+        return line("state", entry.state ? describeState(entry.state) : "");
+      case "reply":
+        return line("reply", entry.text);
+      case "model.request":
+        return line("ask", entry.summarise ? "" : (entry.prompt ?? ""));
+      case "compaction":
+        return line("compact", `${entry.upTo} messages were summed up`);
+      case "actor.call":
+        toolOf.set(entry.call, entry.name);
+        return line("actor", `${entry.name} ${JSON.stringify(entry.input) ?? ""}`);
+      case "agent.call":
+        toolOf.set(entry.call, entry.session);
+        return line("agent", `${entry.session}: ${entry.prompt}`);
+      case "parent":
+        return line("parent", entry.session);
+      case "forked":
+        return line("forked", `from ${entry.from}`);
       case "model.reply":
         return [
           ...line("thinking", textOf(entry.parts, "reasoning")),
@@ -35,6 +62,8 @@ export function entryReader(): (entry: SessionEntry) => EntryLine[] {
       case "undo.end":
         return [...line("notice", entry.notice), ...line("failed", entry.error?.message ?? "")];
       case "tool.result":
+      case "actor.result":
+      case "agent.result":
         return line("result", answer(entry));
       case "note":
         return line("late", answer(entry));

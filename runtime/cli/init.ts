@@ -1,14 +1,34 @@
 import { dirname, resolve } from "node:path";
+import { LogosError } from "../../protocol/errors.ts";
 import { copyExample } from "../examples.ts";
 import { print } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 
-export function init(given: string | undefined, options: CommonOptions): void {
+/** What to try first in each. */
+const firstCommands: Record<string, string[]> = {
+  starter: [
+    'logos run "Remember to buy milk" --session first    # writes workspace/notes/1.txt',
+    "logos undo first                                    # takes it all back",
+  ],
+  refund: ['logos run "Please refund A2" --session r1', "logos send r1 approve", "logos resume r1"],
+  planner: ['logos run "Find the rivers of Paris, Rome and Cairo"', "logos sessions"],
+  web: ["npm link logos-harness", "node server.mjs"],
+};
+
+export function init(
+  given: string | undefined,
+  options: CommonOptions & { example: string },
+): void {
+  const { example } = options;
+  if (!Object.hasOwn(firstCommands, example)) {
+    const names = Object.keys(firstCommands).join(", ");
+    throw new LogosError("bad_usage", `--example is one of ${names}.`);
+  }
   const folder = resolve(given ?? dirname(options.config));
-  const files = copyExample("starter", folder);
+  const files = copyExample(example, folder);
   print(`Wrote ${files.join(", ")} in ${folder}. Try it there with:\n`);
-  print('  logos run "Remember to buy milk" --session first    # writes workspace/notes/1.txt');
-  print("  logos undo first                                    # takes it all back\n");
+  for (const line of firstCommands[example] ?? []) print(`  ${line}`);
+  print();
   print('Its model is scripted. To use a live one, replace "model" in logos.json:\n');
   print(liveModels);
 }

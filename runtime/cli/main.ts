@@ -30,11 +30,12 @@ const gather = (value: string, earlier: string[] = []): string[] => [...earlier,
 const turns = () => import("./turns.ts");
 const system = () => import("./system.ts");
 const assembly = () => import("./assembly.ts");
+const sessions = () => import("./sessions.ts");
 const transcripts = () => import("./transcripts.ts");
 
-command("init [folder]", "write a starter project").action(async (folder, own) =>
-  (await import("./init.ts")).init(folder, all(own)),
-);
+command("init [folder]", "write a starter project")
+  .option("--example <name>", "starter, refund, planner or web", "starter")
+  .action(async (folder, own) => (await import("./init.ts")).init(folder, all(own)));
 command("demo", "watch an agent finish its work while its processes are killed").action(async () =>
   (await import("./demo.ts")).demo(),
 );
@@ -45,8 +46,11 @@ printing("run [prompt]", "run one turn, or chat if there is no prompt")
 printing("resume <id>", "finish a session's interrupted turn").action(async (id, own) =>
   (await turns()).resume(id, all(own)),
 );
-command("cancel <id>", "end a session's running or interrupted turn").action(async (id, own) =>
-  (await turns()).cancel(id, all(own)),
+printing("send <id> <event>", "give a session's statechart an event: its type, or JSON").action(
+  async (id, event, own) => (await turns()).send(id, event, all(own)),
+);
+command("cancel <id>", "end a session's turn, or if it has none, drop its timers").action(
+  async (id, own) => (await turns()).cancel(id, all(own)),
 );
 printing("approve <id> [call]", 'let a withheld call run: its number, or "all"').action(
   async (id, call, own) => (await turns()).decide(id, call, { ...all(own), approved: true }),
@@ -101,8 +105,15 @@ printing("drill [prompts...]", "kill and freeze a system as it works, and check 
   )
   .action(async (prompts, own) => (await import("./drill.ts")).drill(prompts, all(own)));
 printing("sessions", "list the sessions").action(async (own) =>
-  (await transcripts()).sessions(all(own)),
+  (await sessions()).sessions(all(own)),
 );
+printing("fork <id>", "copy a session as a new one, and print its id")
+  .option("--at <n>", "copy only up to this position in `logos log`")
+  .option("--as <id>", "the new session's id (default: a new one)")
+  .action(async (id, own) => (await sessions()).fork(id, all(own)));
+printing("rm <id>", "delete a session's transcript, and its sub-agents'")
+  .option("--force", "even if it is damaged, or has work or a timer ahead")
+  .action(async (id, own) => (await sessions()).remove(id, all(own)));
 printing("log <id>", "print a session's transcript").action(async (id, own) =>
   (await transcripts()).log(id, all(own)),
 );

@@ -1,92 +1,18 @@
 import { existsSync } from "node:fs";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { importMirror } from "../../store/import.ts";
-import type { SessionEntry, Usage } from "../../store/session-entries.ts";
-import { addUsage, noUsage, SessionFold } from "../../store/session-fold.ts";
-import {
-  describeStream,
-  everyStream,
-  type Stream,
-  sessionStream,
-  type Transcript,
-} from "../../store/transcript.ts";
+import type { SessionEntry } from "../../store/session-entries.ts";
+import { SessionFold } from "../../store/session-fold.ts";
+import { expectSession } from "../../store/session-tree.ts";
+import { describeStream, everyStream, type Stream, sessionStream } from "../../store/transcript.ts";
 import { verify as verifyStream } from "../../store/verify.ts";
-import type { PendingCall } from "../handle.ts";
-import { expectSession, pendingIn } from "../session.ts";
 import { readText } from "../text-file.ts";
 import { entryReader } from "./entry-text.ts";
-import { counted, hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
+import { counted, hanging, print, printJson, tell } from "./output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 
 /** A little under the longest string that Node can hold. */
 const maxImportBytes = 500 * 1024 * 1024;
-
-interface SessionRow {
-  id: string;
-  state:
-    | "idle"
-    | "unfinished"
-    | "waiting"
-    | "undoing"
-    | "held"
-    | "failed"
-    | "cancelled"
-    | "damaged";
-  turns: number;
-  usage: Usage;
-  updatedAt: string;
-  firstPrompt: string;
-  /** Why it is held, failed or damaged. */
-  reason?: string;
-  pending?: PendingCall[];
-}
-
-export async function sessions(options: CommonOptions): Promise<void> {
-  const transcript = transcriptOf(options);
-  const rows: SessionRow[] = [];
-  for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));
-  rows.sort((a, b) => a.updatedAt.localeCompare(b.updatedAt));
-  if (options.json) return printJson(rows);
-  if (rows.length === 0) return tell(`There are no sessions in ${homeOf(options).path}.`);
-  printTable([
-    ["ID", "STATE", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
-    ...rows.map(({ id, state, turns, usage, updatedAt, firstPrompt }) => [
-      id,
-      state,
-      turns,
-      usage.inputTokens,
-      usage.outputTokens,
-      updatedAt.slice(0, 19).replace("T", " "),
-      oneLine(firstPrompt, 40),
-    ]),
-  ]);
-}
-
-async function sessionRow(transcript: Transcript, id: string): Promise<SessionRow> {
-  const fold = new SessionFold(id);
-  const status = await fold
-    .catchUp(transcript)
-    .then(statusOf, (error) => ({ state: "damaged" as const, reason: messageOf(error) }));
-  const [first] = fold.projection.messages;
-  return {
-    id,
-    ...status,
-    turns: fold.turns.size,
-    usage: [...fold.turns.values()].map(({ usage }) => usage).reduce(addUsage, noUsage()),
-    updatedAt: fold.updatedAt ? new Date(fold.updatedAt).toISOString() : "",
-    firstPrompt: first?.role === "user" ? oneLine(first.text, 200) : "",
-  };
-}
-
-function statusOf(fold: SessionFold): Pick<SessionRow, "state" | "reason" | "pending"> {
-  const { held, unfinished, lastTurn } = fold;
-  if (fold.undoing) return { state: "undoing" };
-  if (held) return { state: "held", reason: held };
-  if (fold.pending.length > 0) return { state: "waiting", pending: pendingIn(fold) };
-  if (unfinished) return { state: "unfinished" };
-  if (lastTurn?.error?.code === "cancelled") return { state: "cancelled" };
-  return lastTurn?.error ? { state: "failed", reason: lastTurn.error.message } : { state: "idle" };
-}
 
 export async function log(id: string, options: CommonOptions): Promise<void> {
   const transcript = transcriptOf(options);

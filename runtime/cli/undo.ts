@@ -1,7 +1,8 @@
 import { LogosError } from "../../protocol/errors.ts";
 import type { UndoItem } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
-import { ClientSession, expectSession } from "../session.ts";
+import { expectSession } from "../../store/session-tree.ts";
+import { ClientSession } from "../session.ts";
 import { attend } from "./attend.ts";
 import { counted, hanging, print, printJson, tell } from "./output.ts";
 import { type CommonOptions, transcriptOf } from "./project.ts";

@@ -118,7 +118,8 @@ function settingsFor({ config, script }: Checked): Settings {
     here,
     () => "--script",
   );
-  return { ...settings, model };
+  const models = Object.fromEntries(Object.keys(settings.models).map((name) => [name, model]));
+  return { ...settings, model, models: models as Settings["models"] };
 }
 
 async function loadCheck(file: string): Promise<DrillCheck> {

@@ -4,6 +4,7 @@ import { dirname, join } from "node:path";
 
 import Jiti = require("jiti");
 
+import * as xstate from "xstate";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import * as api from "../index.ts";
@@ -13,7 +14,7 @@ export async function loadModule(file: string, home: string, text?: string): Pro
   const jiti = Jiti.createJiti(file, {
     fsCache: join(home, "cache"),
     interopDefault: true,
-    virtualModules: { "logos-harness": api },
+    virtualModules: { "logos-harness": api, xstate },
     alias: zodFor(file),
   });
   try {

@@ -1,8 +1,10 @@
 import type { Open } from "../../actors/lifecycle.ts";
 import type { Model } from "../../actors/model/model.ts";
 import type { Bus } from "../../protocol/bus.ts";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Brief } from "../child-plan.ts";
+import type { ModelSettings } from "../config-models.ts";
 
 // Imports here are lazy, so that a process which was killed comes back with only its own code.
 
@@ -23,24 +25,43 @@ export async function loadService(
     }
     case "model": {
       const { ModelService } = await import("../../actors/model/service.ts");
-      const model = await loadModel(brief);
-      return async () => new ModelService(model, transcript, brief.epoch, reach);
+      const models = await loadModels(brief);
+      return async () => new ModelService(models, transcript, brief.epoch, reach);
     }
     case "harness": {
       const { loadHarness } = await import("../../actors/harness/service.ts");
-      return () => loadHarness({ ...brief, reach }, bus, transcript);
+      const { agent, home } = brief;
+      const loadAgent = agent === undefined ? undefined : () => load(agent, home);
+      return () => loadHarness({ ...brief, reach }, loadAgent, bus, transcript);
     }
   }
 }
 
-async function loadModel({ model, home }: Extract<Brief, { kind: "model" }>): Promise<Model> {
-  if (model.provider !== "scripted") {
-    const { liveModel } = await import("../../actors/model/live.ts");
-    return liveModel(model, process.env);
+async function loadModels({
+  models,
+  home,
+}: Extract<Brief, { kind: "model" }>): Promise<Map<string, Model>> {
+  const loaded = new Map<string, Model>();
+  for (const [name, settings] of Object.entries(models)) {
+    const model = await loadModel(settings, home).catch((error) => {
+      throw name ? new LogosError("bad_config", `"${name}": ${messageOf(error)}`) : error;
+    });
+    loaded.set(name, { ...model, fallback: settings.fallback });
   }
-  const { scriptedModel } = await import("../../actors/model/scripted.ts");
-  const { script } = model;
-  if (typeof script !== "string") return scriptedModel(script);
-  const { loadModule } = await import("./load-module.ts");
-  return scriptedModel(await loadModule(script, home));
+  return loaded;
+}
+
+async function loadModel(settings: ModelSettings, home: string): Promise<Model> {
+  if (settings.provider === "scripted") {
+    const { scriptedModel } = await import("../../actors/model/scripted.ts");
+    const { script } = settings;
+    return scriptedModel(typeof script === "string" ? await load(script, home) : script);
+  }
+  const { httpModel, moduleModel } = await import("../../actors/model/live.ts");
+  if (settings.provider !== "module") return httpModel(settings, process.env);
+  return moduleModel(await load(settings.path, home), settings, process.env);
+}
+
+async function load(file: string, home: string): Promise<unknown> {
+  return (await import("./load-module.ts")).loadModule(file, home);
 }

@@ -1,5 +1,4 @@
-import { LogosError } from "../../protocol/errors.ts";
-import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
+import { isObject, type Json, type JsonObject, toJson } from "../protocol/json.ts";
 
 type Issue = { message: string; path?: readonly (PropertyKey | { key: PropertyKey })[] };
 type Verdict = { value?: unknown; issues?: readonly Issue[] };
@@ -9,17 +8,20 @@ interface StandardSchema {
   jsonSchema?: { input(options: object): unknown };
 }
 
-/** A tool's `input`, as the model is told of it and as calls are checked against it. */
-export interface Input {
+/** A tool's `input` or a reply's form, as the model is told of it and as values are checked. */
+export interface Schema {
   schema: JsonObject;
-  /** Resolves to the arguments that `run` gets, or rejects with `invalid_arguments`. */
+  /** Resolves to the value as the schema gives it back, or rejects with what is wrong. */
   parse(args: Json): Promise<unknown>;
 }
 
 const maxIssuesShown = 8;
 
-/** Throws a plain error, for the plugin's loader to place, if `input` is not usable. */
-export async function compileInput(tool: string, input: unknown): Promise<Input> {
+/** Throws a plain error, for a loader to place, if `input` is not usable. */
+export async function compileSchema(
+  input: unknown,
+  wrong: (found: string) => Error,
+): Promise<Schema> {
   const standard = (input as { "~standard"?: StandardSchema } | undefined)?.["~standard"];
   const { $schema: _, ...schema } = schemaOf(standard ? jsonSchemaOf(standard) : input);
   const validate = standard ? (args: Json) => standard.validate(args) : await validatorFor(input);
@@ -28,8 +30,7 @@ export async function compileInput(tool: string, input: unknown): Promise<Input>
     async parse(args) {
       const { value, issues } = await validate(args);
       if (!issues) return value;
-      const found = issues.slice(0, maxIssuesShown).map(describeIssue).join("; ");
-      throw new LogosError("invalid_arguments", `Wrong arguments for ${tool}: ${found}`);
+      throw wrong(issues.slice(0, maxIssuesShown).map(describeIssue).join("; "));
     },
   };
 }

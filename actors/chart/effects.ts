@@ -1,0 +1,54 @@
+import { type AnyActorLogic, createActor, toPromise } from "xstate";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import { untilAborted } from "../../protocol/stop.ts";
+import { type ChartEvent, describeState, type RootChart } from "../../store/chart.ts";
+
+/** Runs one of a chart's own promise actors. Its `self.id` is the call's, on every run. */
+export async function runPromise(
+  logic: AnyActorLogic,
+  { call, name, input }: { call: string; name: string; input?: Json },
+  signal: AbortSignal,
+): Promise<Outcome> {
+  const actor = createActor(logic, { id: call, input: structuredClone(input) });
+  try {
+    const done = toPromise(actor);
+    actor.start();
+    return { result: toJson(await untilAborted(done, signal), "Its result") };
+  } catch (error) {
+    const message = `The actor "${name}" failed: ${messageOf(error)}`;
+    return { error: { code: "agent_failed", message } };
+  } finally {
+    actor.stop();
+  }
+}
+
+/** The step that they belong to is committed, so one that fails can only be reported. */
+export function runActions(actions: (() => unknown)[]): void {
+  const report = (error: unknown): void => console.error("An action failed:", error);
+  for (const action of actions) (async () => action())().catch(report);
+}
+
+export function checkEvent(given: unknown): ChartEvent {
+  const event = toJson(typeof given === "string" ? { type: given } : given, "The event");
+  const { type } = (event ?? {}) as { type?: unknown };
+  if (typeof type !== "string" || !type || type.startsWith("xstate.")) {
+    const rule = 'An event is { "type": "NAME" }, with any other fields, and a name of your own.';
+    throw new LogosError("bad_usage", rule);
+  }
+  return event as ChartEvent;
+}
+
+/** XState would drop the event in silence. */
+export function refusal({ type }: ChartEvent, { snapshot, accepts }: RootChart): LogosError {
+  const state = `"${describeState(snapshot.value)}"`;
+  const why =
+    snapshot.status !== "active"
+      ? `has finished, in state ${state}`
+      : accepts.includes(type)
+        ? `is in state ${state}, where no guard lets it through`
+        : `is in state ${state}, which takes ${accepts.join(", ") || "no event"}`;
+  const shown = JSON.stringify(type.slice(0, 80));
+  return new LogosError("event_refused", `The statechart did not take ${shown}: it ${why}.`);
+}

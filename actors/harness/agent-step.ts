@@ -1,0 +1,159 @@
+import { createHash } from "node:crypto";
+import type { Bus } from "../../protocol/bus.ts";
+import { mintCallId, uniqueId } from "../../protocol/call-id.ts";
+import type { Caller } from "../../protocol/caller.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import { systemCalls, systemNodes } from "../../protocol/names.ts";
+import { Pulse } from "../../protocol/pulse.ts";
+import { watchSession } from "../../protocol/session-watch.ts";
+import type { AgentCall } from "../../store/session-entries.ts";
+import { SessionFold } from "../../store/session-fold.ts";
+import { createSubAgent } from "../../store/session-tree.ts";
+import type { Entry, Transcript } from "../../store/transcript.ts";
+import { budgetOf, expectTokensLeft, type Limits } from "./budget.ts";
+import { callSession } from "./requests.ts";
+import type { Batch, SessionLog } from "./session-log.ts";
+import {
+  type Attempt,
+  checkInput,
+  type Opening,
+  type Settlement,
+  type StepRunner,
+} from "./step-runner.ts";
+import type { AgentInput, AgentOutput } from "./steps.ts";
+
+interface Host {
+  log: SessionLog;
+  bus: Bus;
+  caller: Caller;
+  transcript: Transcript;
+  limits: Limits;
+  /** The names that this session's chart may ask for. */
+  agents: string[];
+}
+
+const maxDepth = 8;
+const maxRunning = 256;
+
+/**
+ * Runs a sub-agent as a session of its own. Its answer is read from its transcript, so the parent
+ * needs no process meanwhile: the supervisor wakes it when the sub-agent's process has gone.
+ */
+export class AgentStep implements StepRunner<Entry<AgentCall>> {
+  readonly #host: Host;
+  readonly #creating = new Set<Promise<unknown>>();
+  readonly #stopping = new Set<string>();
+
+  constructor(host: Host) {
+    this.#host = host;
+  }
+
+  open({ input }: Opening, batch: Batch): Entry<AgentCall> {
+    const { log, limits, agents } = this.#host;
+    const { parent, stream, calls } = log.fold;
+    const { agent, ...asked } = checkInput<AgentInput>("agent", input, {
+      prompt: "text",
+      "agent?": "string",
+      "model?": "string",
+      "system?": "string",
+      "tools?": "string[]",
+    });
+    if (agent !== undefined && !agents.includes(agent)) {
+      const known = agents.join(", ") || "none";
+      throw new LogosError(
+        "agent_failed",
+        `There is no agent "${agent}". Its "agents" has ${known}.`,
+      );
+    }
+    if ((parent?.depth ?? 0) >= maxDepth || calls.subAgents.length >= maxRunning) {
+      const limit = `${maxDepth} deep, and ${maxRunning} at once for one session`;
+      throw new LogosError("agent_failed", `Sub-agents are limited to ${limit}.`);
+    }
+    expectTokensLeft(log.fold, limits);
+    const call = batch.nextCallId();
+    const mark = createHash("sha256").update(call).digest("hex").slice(0, 8);
+    return batch.add({
+      type: "agent.call",
+      call,
+      session: `${stream.name.slice(0, 55)}.${mark}`,
+      ...(toJson(asked, "The input of an agent step") as Omit<AgentInput, "agent">),
+      agent: agent === undefined ? undefined : [...(parent?.agent ?? []), agent],
+    });
+  }
+
+  async run(entry: Entry<AgentCall>, { signal }: Attempt): Promise<Settlement> {
+    const { log, bus, caller, transcript, limits } = this.#host;
+    const { call, session } = entry;
+    const created = createSubAgent(transcript, entry, {
+      session: log.fold.stream.name,
+      depth: (log.fold.parent?.depth ?? 0) + 1,
+      tokens: budgetOf(log.fold, limits)?.left,
+    });
+    this.#creating.add(created);
+    await created.finally(() => this.#creating.delete(created));
+
+    const child = new SessionFold(session);
+    const hints = new Pulse();
+    const stopWatching = watchSession(bus, session, () => hints.fire());
+    try {
+      for (let first = true; !signal.aborted; first = false) {
+        const seen = hints.count;
+        await child.catchUp(transcript);
+        if (child.turns.get(call)?.ended) break;
+        // If this is lost, the supervisor finds the sub-agent when this process leaves.
+        if (first && child.working) {
+          const wake = { session, resumes: true };
+          caller.ask(systemNodes.supervisor, systemCalls.wake, wake, { signal }).catch(() => {});
+        }
+        await hints.until(() => hints.count > seen, signal).catch(() => {});
+      }
+    } finally {
+      stopWatching();
+    }
+    const { text = "", output, error } = child.turns.get(call) ?? {};
+    const result: AgentOutput = { session, text, ...(output !== undefined && { output }) };
+    const outcome: Outcome = error
+      ? { error: { code: error.code, message: `Sub-agent "${session}": ${error.message}` } }
+      : { result: result as Json };
+    return {
+      entries: [{ type: "agent.result", call, usage: child.usage, ...outcome }],
+      ...outcome,
+    };
+  }
+
+  abandon({ call, session }: Entry<AgentCall>, batch: Batch): void {
+    const error = { code: "cancelled", message: `Sub-agent "${session}" was cancelled.` } as const;
+    const abandoned = !this.#host.log.fold.inherits(call) || undefined;
+    batch.add({ type: "agent.result", call, error, abandoned });
+  }
+
+  /** Cancels each sub-agent that was given up on, whichever process gave it up. */
+  stopAbandoned(): void {
+    const { log } = this.#host;
+    for (const [call, session] of log.fold.calls.unstopped) {
+      if (this.#stopping.has(call)) continue;
+      this.#stopping.add(call);
+      this.#stop(call, session).catch((error) => log.break(error));
+    }
+  }
+
+  async #stop(call: string, session: string): Promise<void> {
+    const { log, caller, transcript } = this.#host;
+    await Promise.allSettled(this.#creating);
+    const child = await new SessionFold(session).catchUp(transcript);
+    if (child.position > 0 && !(child.turns.get(call)?.ended && !child.working)) {
+      const args = { op: "cancel", request: call, firm: true } as const;
+      const outcome = await callSession(caller, session, mintCallId(uniqueId(), 1), args);
+      if ("error" in outcome) {
+        throw new LogosError(
+          outcome.error.code,
+          `Cannot stop "${session}": ${outcome.error.message}`,
+        );
+      }
+      await child.catchUp(transcript);
+    }
+    await log.commit((batch) => batch.add({ type: "agent.stopped", call, usage: child.usage }));
+  }
+}

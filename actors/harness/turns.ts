@@ -1,0 +1,202 @@
+import { type Failure, LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
+import type { ChartEvent, RootChart, StateValue } from "../../store/chart.ts";
+import type { Move } from "../chart/move.ts";
+import { fits, refit } from "../chart/refit.ts";
+import { builtInVersion } from "./agent.ts";
+import { type Interpreter, turnCancelled } from "./interpreter.ts";
+import { blockageOf } from "./requests.ts";
+import type { Batch, SessionLog } from "./session-log.ts";
+
+const maxQueuedPrompts = 1000;
+
+/** Decides when a session's turns begin, go on and end. Each method adds to the batch it is given. */
+export class Turns {
+  readonly #log: SessionLog;
+  readonly #interpreter: Interpreter;
+  readonly #maxResumes: number;
+  /** This process is running the session, as opposed to having only read about it. */
+  #driving = false;
+
+  constructor(log: SessionLog, interpreter: Interpreter, maxResumes: number) {
+    this.#log = log;
+    this.#interpreter = interpreter;
+    this.#maxResumes = maxResumes;
+    log.complete = (batch) => this.#beginQueued(batch);
+    log.changes.listen(() => this.#driving && interpreter.setAlarm());
+  }
+
+  get driving(): boolean {
+    return this.#driving;
+  }
+
+  /** Goes on from wherever the last process stopped. If that was at work, this is a cold switch. */
+  takeUp(batch: Batch, askedBy?: string): void {
+    const { fold } = this.#log;
+    if (fold.undoing) return;
+    if (!this.#driving) {
+      const interrupted = fold.calls.running;
+      if (!this.#fit(batch) || (fold.held && !askedBy)) return;
+      if ([...fold.calls.open.keys()].some((call) => fold.inherits(call))) {
+        const message = "The turn was left to the session that this one is a fork of.";
+        this.#interpreter.abort(batch, { code: "cancelled", message });
+      }
+      const resumes = interrupted && fold.calls.running;
+      if (resumes && fold.resumes >= this.#maxResumes && !askedBy) {
+        const reason = `its process died ${fold.resumes + 1} times in a row at the same step`;
+        batch.add({ type: "set_aside", reason });
+        return;
+      }
+      if (resumes || fold.held || fold.dormant) batch.add({ type: "resumed", request: askedBy });
+      this.#driving = true;
+      this.#interpreter.recover(batch);
+    }
+    // Before whatever has come since, which a deadline that has passed must not let in.
+    this.#interpreter.ringDue(batch);
+  }
+
+  /** Gives why not, if it was neither taken nor queued. */
+  prompt(request: string, text: string, batch: Batch): Failure | undefined {
+    const { fold } = this.#log;
+    this.takeUp(batch);
+    if (fold.turns.has(request) || fold.queue.has(request)) return undefined;
+    if (fold.held) return this.#refusal("prompt");
+    if (!fold.unfinished && !fold.undoing && fold.queue.size === 0)
+      return this.#begin(request, text, batch);
+    if (fold.queue.size >= maxQueuedPrompts) {
+      return { code: "too_large", message: `${maxQueuedPrompts} prompts are already queued.` };
+    }
+    batch.add({ type: "prompt.queued", request, text });
+    return undefined;
+  }
+
+  send(request: string, event: ChartEvent, batch: Batch): Failure | undefined {
+    const { fold } = this.#log;
+    this.takeUp(batch);
+    if (fold.turns.has(request)) return undefined;
+    if (fold.held) return this.#refusal("event");
+    if (fold.undoing) return { code: "event_refused", message: "The session is being undone." };
+    return this.#interpreter.offer(event, batch, () =>
+      batch.add({ type: "event", request, event }),
+    );
+  }
+
+  /**
+   * Tells whether there was anything to cancel. A chart that takes `cancel` is given one chance to
+   * end the turn in its own way. With no turn, it is the queue and the timers that are cancelled.
+   */
+  cancel(id: string, request: string | undefined, batch: Batch): boolean {
+    const { fold } = this.#log;
+    if (fold.turns.has(id)) return true;
+    if (request !== undefined && fold.queue.has(request)) return this.#drop([request], batch);
+    const turn = fold.unfinished;
+    if (request !== undefined && (!turn || fold.turns.get(request) !== turn)) return false;
+    if (!turn) {
+      const dropped = this.#drop([...fold.queue.keys()], batch);
+      return this.halt(batch) || dropped;
+    }
+    const event = { type: "cancel" };
+    const record = (): unknown => batch.add({ type: "cancel", request: id });
+    const listens =
+      !turn.cancelled && !fold.held && !fold.dormant && fold.chart?.accepts.includes("cancel");
+    if (listens && this.#fit(batch) && !turn.ended) {
+      if (!this.#interpreter.offer(event, batch, record)) {
+        this.takeUp(batch);
+        if (turn.ended || !this.#interpreter.isIdle()) return true;
+      }
+    }
+    if (!turn.ended) {
+      record();
+      this.#abort(batch);
+    }
+    return true;
+  }
+
+  /** Ends the turn whatever the chart would do, and drops its timers. Tells whether it had any. */
+  halt(batch: Batch): boolean {
+    const { fold } = this.#log;
+    const misfit = !this.#fit(batch);
+    const had = misfit || fold.unfinished !== undefined;
+    if (had) this.#abort(batch);
+    return this.#interpreter.dropTimers(batch) || had;
+  }
+
+  /** For a chart that took `cancel`, and then came to wait for something instead of ending. */
+  insist(id: string, batch: Batch): void {
+    const turn = this.#log.fold.turns.get(id);
+    if (turn && !turn.ended) this.#abort(batch);
+  }
+
+  #abort(batch: Batch): void {
+    const { fold } = this.#log;
+    const fit = this.#fit(batch);
+    if (!fit || fold.unfinished)
+      this.#interpreter.abort(batch, turnCancelled, fit ? fold.chart : null);
+  }
+
+  #beginQueued(batch: Batch): void {
+    const { fold } = this.#log;
+    for (const [request, text] of fold.queue) {
+      if (!this.#driving || fold.unfinished || fold.undoing) return;
+      const error = this.#begin(request, text, batch);
+      if (error) batch.add({ type: "prompt.dropped", request, error });
+    }
+  }
+
+  #begin(request: string, text: string, batch: Batch): Failure | undefined {
+    const record = (): unknown => batch.add({ type: "prompt", request, text });
+    return this.#interpreter.offer({ type: "prompt", text }, batch, record);
+  }
+
+  #drop(requests: string[], batch: Batch): boolean {
+    for (const request of requests)
+      batch.add({ type: "prompt.dropped", request, error: turnCancelled });
+    return requests.length > 0;
+  }
+
+  #refusal(what: string): Failure {
+    const { code, message } = toFailure(blockageOf(this.#log.fold));
+    return { code, message: `The ${what} was not taken. ${message}` };
+  }
+
+  /** Carries the record over to the chart as it now is, or puts the session on hold. */
+  #fit(batch: Batch): boolean {
+    const { chart, held, unfinished } = this.#log.fold;
+    const { agent } = this.#interpreter;
+    if (!chart || (fits(agent, chart) && !held?.misfit)) return true;
+    // The built-in loop keeps nothing between turns.
+    if (chart.version === builtInVersion && !unfinished) {
+      this.#interpreter.abort(batch, turnCancelled, null);
+      return true;
+    }
+    let move: Move;
+    try {
+      move = this.#carryOver(chart);
+    } catch (error) {
+      const reason = messageOf(error);
+      if (held?.reason !== reason) batch.add({ type: "set_aside", reason, misfit: true });
+      return false;
+    }
+    this.#interpreter.commit(move, "logos.refit", batch);
+    return true;
+  }
+
+  #carryOver(chart: RootChart): Move {
+    const { agent } = this.#interpreter;
+    const { version, migrate } = agent;
+    if (version !== builtInVersion && version < chart.version) {
+      const advice = 'To go back, give it a higher "version" and a "migrate".';
+      const why = `The agent's version is ${version}, and the session's is ${chart.version}.`;
+      throw new LogosError("chart_changed", `${why} ${advice}`);
+    }
+    if (!migrate || version === chart.version) return refit(agent, chart);
+    const map = (value: StateValue): unknown => {
+      try {
+        return migrate(structuredClone({ value, context: chart.snapshot.context }), chart.version);
+      } catch (error) {
+        throw new Error(`Its migration from version ${chart.version} failed: ${messageOf(error)}.`);
+      }
+    };
+    const { value: home } = ((chart.home && map(chart.home)) ?? {}) as { value?: StateValue };
+    return refit(agent, { ...chart, home }, { to: map(chart.snapshot.value) });
+  }
+}

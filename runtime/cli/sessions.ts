@@ -1,0 +1,131 @@
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { describeState, type StateValue } from "../../store/chart.ts";
+import type { Usage } from "../../store/session-entries.ts";
+import { SessionFold } from "../../store/session-fold.ts";
+import { forkSession, removeSession } from "../../store/session-tree.ts";
+import type { Transcript } from "../../store/transcript.ts";
+import { isAlive } from "../../supervision/os/process-id.ts";
+import { Client } from "../client.ts";
+import type { PendingCall } from "../handle.ts";
+import { pendingIn } from "../pending.ts";
+import { ClientSession, expectListed, newSessionId } from "../session.ts";
+import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
+import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+
+type Status = {
+  state:
+    | "idle"
+    | "done"
+    | "unfinished"
+    | "waiting"
+    | "undoing"
+    | "held"
+    | "failed"
+    | "cancelled"
+    | "damaged";
+  /** Why it is held, failed or damaged. */
+  reason?: string;
+  pending?: PendingCall[];
+};
+
+interface SessionRow extends Status {
+  id: string;
+  /** The state of its chart. */
+  value?: StateValue;
+  turns: number;
+  usage: Usage;
+  updatedAt: string;
+  firstPrompt: string;
+  wakesAt?: string;
+  parent?: string;
+  forkedFrom?: string;
+}
+
+export async function sessions(options: CommonOptions): Promise<void> {
+  const transcript = transcriptOf(options);
+  const rows: SessionRow[] = [];
+  for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));
+  rows.sort((a, b) => a.updatedAt.localeCompare(b.updatedAt));
+  if (options.json) return printJson(rows);
+  if (rows.length === 0) return tell(`There are no sessions in ${homeOf(options).path}.`);
+  printTable([
+    ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
+    ...rows.map(({ id, state, value = {}, turns, usage, updatedAt, firstPrompt }) => [
+      id,
+      state,
+      oneLine(describeState(value), 30),
+      turns,
+      usage.inputTokens,
+      usage.outputTokens,
+      updatedAt.slice(0, 19).replace("T", " "),
+      oneLine(firstPrompt, 40),
+    ]),
+  ]);
+}
+
+async function sessionRow(transcript: Transcript, id: string): Promise<SessionRow> {
+  const fold = new SessionFold(id);
+  const status = await fold
+    .catchUp(transcript)
+    .then(statusOf, (error): Status => ({ state: "damaged", reason: messageOf(error) }));
+  const time = (ms: number | undefined): string | undefined =>
+    ms ? new Date(ms).toISOString() : undefined;
+  return {
+    id,
+    ...status,
+    value: fold.chart?.snapshot.value,
+    turns: fold.turnCount,
+    usage: fold.usage,
+    updatedAt: time(fold.updatedAt) ?? "",
+    firstPrompt: oneLine(fold.firstPrompt ?? "", 200),
+    wakesAt: time(fold.wakesAt),
+    parent: fold.parent?.session || undefined,
+    forkedFrom: fold.forkedFrom,
+  };
+}
+
+function statusOf(fold: SessionFold): Status {
+  const { held, unfinished, lastTurn, calls } = fold;
+  const pending = pendingIn([fold]);
+  if (fold.undoing) return { state: "undoing" };
+  if (held) return { state: "held", reason: held.reason };
+  if ([...calls.open.keys()].some((call) => fold.inherits(call))) return { state: "cancelled" };
+  if (pending.length > 0) return { state: "waiting", pending };
+  if (fold.working) return { state: "unfinished" };
+  if (unfinished) return { state: "waiting" };
+  if (lastTurn?.error?.code === "cancelled") return { state: "cancelled" };
+  if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
+  return { state: fold.chart?.snapshot.status === "done" ? "done" : "idle" };
+}
+
+export async function fork(
+  id: string,
+  options: CommonOptions & { at?: string; as?: string },
+): Promise<void> {
+  const { as: to = newSessionId() } = options;
+  if (options.at !== undefined && !/^\d+$/.test(options.at))
+    throw new LogosError("bad_usage", `--at takes a position in \`logos log ${id}\`.`);
+  const wanted = options.at === undefined ? undefined : Number(options.at);
+  const at = await forkSession(transcriptOf(options), { from: id, to, at: wanted });
+  tell(`Forked "${id}" at ${at}. Go on with: logos run --session ${to}`);
+  if (options.json) printJson({ session: to, from: id, at });
+  else print(to);
+}
+
+export async function remove(
+  id: string,
+  options: CommonOptions & { force?: boolean },
+): Promise<void> {
+  const home = homeOf(options);
+  const force = options.force === true;
+  const record = home.record();
+  await expectListed(transcriptOf(options), id);
+  let removed: string[];
+  if (record && isAlive(record.supervisor)) {
+    const client = await Client.open({ home, hold: "run" });
+    removed = await new ClientSession(client, id).remove(force).finally(() => client.close());
+  } else removed = await removeSession(transcriptOf(options), id, force);
+  if (options.json) return printJson({ removed });
+  const subAgents = removed.length > 1 ? `, and ${counted(removed.length - 1, "sub-agent")}` : "";
+  tell(`Removed "${id}"${subAgents}. What it did was not undone.`);
+}

@@ -1,0 +1,109 @@
+import { checkEvent } from "../../actors/chart/effects.ts";
+import type { TurnResult } from "../../actors/harness/requests.ts";
+import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { type ChartEvent, describeState } from "../../store/chart.ts";
+import type { SessionSnapshot } from "../handle.ts";
+import type { ClientSession, WatchedTurn } from "../session.ts";
+import { type Ask, askAtTerminal, throughApprovals } from "./approvals.ts";
+import { entryReader } from "./entry-text.ts";
+import { oneLine, print, printJson, tell, write } from "./output.ts";
+import type { CommonOptions } from "./project.ts";
+
+const progressLabels = /^(call|result|retry|resumed|queued|state|actor|agent|compact)$/;
+const progressChars = 160;
+const cutShort: Partial<Record<string, string>> = {
+  length: 'The reply was cut off at the model\'s output limit. Raise "maxOutputTokens".',
+  filtered: "The reply was cut off by the provider's content filter.",
+};
+
+/** An event as it is typed: its type alone, or all of it as JSON. */
+export function parseEvent(text: string): ChartEvent {
+  if (!/^\s*[{["]/.test(text)) return checkEvent(text.trim());
+  try {
+    return checkEvent(JSON.parse(text));
+  } catch (error) {
+    if (!(error instanceof SyntaxError)) throw error;
+    throw new LogosError("bad_usage", `The event is not JSON: ${messageOf(error)}.`);
+  }
+}
+
+export async function showTurn(
+  session: ClientSession,
+  { json }: CommonOptions,
+  turn: (watch: WatchedTurn) => Promise<TurnResult | SessionSnapshot>,
+  ask: Ask | undefined = askAtTerminal(),
+): Promise<void> {
+  const { id } = session;
+  const interrupt = new AbortController();
+  const abort = (): void => interrupt.abort();
+  const read = entryReader();
+  let begun = false;
+  let spoken = false;
+  let ownChart = false;
+  let midLine = false;
+  /** The line was ended for the sake of progress, so the next piece need not end it again. */
+  let lineEnded = false;
+  const endLine = (): void => {
+    if (midLine) write("\n");
+    lineEnded ||= midLine;
+    midLine = false;
+  };
+  const onText = (piece: string): void => {
+    write(lineEnded ? piece.replace(/^\n/, "") : piece);
+    spoken = true;
+    lineEnded = false;
+    midLine = !piece.endsWith("\n");
+  };
+  const onEntry: WatchedTurn["onEntry"] = (entry) => {
+    begun = entry.type !== "turn.end";
+    ownChart ||= entry.type === "step" && entry.state !== undefined;
+    if (/^(model\.re(ply|try)|reply)$/.test(entry.type)) endLine();
+    for (const { label, text } of read(entry)) {
+      if (!progressLabels.test(label)) continue;
+      // Or it would run on from a reply that is streaming beside it.
+      if (process.stdout.isTTY) endLine();
+      tell(`· ${label} ${oneLine(text, progressChars)}`);
+    }
+  };
+
+  // Once only, so that a second Ctrl-C ends this process in the usual way.
+  process.once("SIGINT", abort);
+  try {
+    const onWait = (snapshot: SessionSnapshot): void => tellWait(id, snapshot);
+    const watch = { signal: interrupt.signal, onText: json ? undefined : onText, onEntry, onWait };
+    const result = await throughApprovals(session, turn(watch), { watch, json, ask });
+    endLine();
+    if (json) printJson({ session: id, ...result });
+    else if (!spoken && result.output !== undefined) print(JSON.stringify(result.output));
+    else if (!spoken && "text" in result && result.text) print(result.text);
+    if (!("text" in result)) return tellRest(session, result);
+    if (ownChart) tellRest(session, await session.snapshot());
+    if (result.finish && !result.text) tell("warning: The model's last reply has no text.");
+    if (cutShort[result.finish ?? ""]) tell(`warning: ${cutShort[result.finish ?? ""]}`);
+  } catch (error) {
+    if (!begun || !hasCode(error, "storage_failed", "not_running", "provider_failed")) throw error;
+    throw new LogosError(
+      error.code,
+      `${error.message} Finish the turn with \`logos resume ${id}\`.`,
+    );
+  } finally {
+    endLine();
+    process.off("SIGINT", abort);
+  }
+}
+
+/** What a chart waits for, if that is more than the next prompt. */
+function tellWait(id: string, { value, accepts, wakesAt }: SessionSnapshot): void {
+  const events = accepts.filter((type) => type !== "prompt" && type !== "cancel");
+  const waits = [
+    ...(wakesAt === undefined ? [] : [`its timer, at ${new Date(wakesAt).toISOString()}`]),
+    ...(events.length === 0 ? [] : [`\`logos send ${id} ${events.join("|")}\``]),
+  ];
+  if (waits.length > 0) tell(`· "${describeState(value)}" waits for ${waits.join(", or ")}`);
+}
+
+function tellRest({ id, keptRunning }: ClientSession, snapshot: SessionSnapshot): void {
+  tellWait(id, snapshot);
+  if (snapshot.wakesAt !== undefined && !keptRunning)
+    tell("· timers ring while Logos is kept running: `logos up --detach`");
+}

@@ -1,0 +1,48 @@
+import { LogosError } from "../protocol/errors.ts";
+import type { ToolCall } from "../store/session-entries.ts";
+import type { SessionFold } from "../store/session-fold.ts";
+import type { Entry } from "../store/transcript.ts";
+import type { DecisionOptions, PendingCall } from "./handle.ts";
+
+export type Withheld = Entry<ToolCall>;
+
+/** A session, then the sub-agents that it waits for. */
+type Family = [SessionFold, ...SessionFold[]];
+
+function withheldIn(fold: SessionFold): Withheld[] {
+  return fold.calls.pending.filter(({ call }) => !fold.inherits(call));
+}
+
+export function pendingIn(family: Family): PendingCall[] {
+  return family.flatMap((fold, i) =>
+    withheldIn(fold).map(({ seq, name, args }) => ({
+      seq,
+      tool: name,
+      args,
+      ...(i > 0 && { session: fold.stream.name }),
+    })),
+  );
+}
+
+/** The calls that a decision is about, by their session. */
+export function choose(
+  family: Family,
+  seq: DecisionOptions["seq"],
+  session: string | undefined,
+): Map<string, Withheld[]> {
+  const chosen = new Map<string, Withheld[]>();
+  for (const fold of family) {
+    const { name } = fold.stream;
+    const calls = withheldIn(fold).filter((call) => [undefined, "all", call.seq].includes(seq));
+    if (calls.length > 0 && name === (session ?? name)) chosen.set(name, calls);
+  }
+  const { length } = [...chosen.values()].flat();
+  if (length === 1 || (length > 1 && seq === "all")) return chosen;
+  const choices = pendingIn(family)
+    .map((call) => `${call.seq} (${call.tool}${call.session ? ` in "${call.session}"` : ""})`)
+    .join(", ");
+  const message = choices
+    ? `Say which call: ${choices}, or all.`
+    : `Session "${family[0].stream.name}" has no call that waits for approval.`;
+  throw new LogosError("bad_usage", message);
+}

@@ -1,0 +1,94 @@
+import type { Json, JsonObject } from "../protocol/json.ts";
+
+export type StateValue = string | { [state: string]: StateValue };
+export type ChartEvent = { type: string } & JsonObject;
+
+/** One with no `at` is spent. `to` is a child's id or "#parent", if it is not for its own chart. */
+export type Timer = { since: number; at?: number; event: ChartEvent; to?: string };
+
+/** A running actor has a `call` or a `chart`. An `invoked` one is kept until its state is left. */
+export type ChartActor = {
+  src: string;
+  invoked?: true;
+  call?: string;
+  input?: Json;
+  chart?: Chart;
+};
+
+/** A statechart as it is recorded: all that XState would keep in memory. */
+export type Chart = {
+  snapshot: {
+    status: string;
+    value: StateValue;
+    context: JsonObject;
+    historyValue: Record<string, { id: string }[]>;
+    output?: Json;
+  };
+  actors: Record<string, ChartActor>;
+  timers: Record<string, Timer>;
+  /** The keys of its first context, by which a later version's new ones are known. */
+  fields: string[];
+};
+
+export type RootChart = Chart & {
+  /** Of the machine that last moved it. */
+  digest: string;
+  version: number;
+  /** The types of the events from outside that its state has a transition for. */
+  accepts: string[];
+  /** Where an agent last rested between turns. */
+  home?: StateValue;
+  /** A first prompt, kept while the agent works its way to a state that takes it. */
+  deferred?: ChartEvent;
+};
+
+/** Where an actor or a timer is: the ids of the machines above it, and its own. */
+export type Place = { path: string[]; id: string };
+
+export function* chartsIn(chart: Chart | null, path: string[] = []): Generator<[Chart, string[]]> {
+  if (!chart) return;
+  yield [chart, path];
+  for (const [id, actor] of Object.entries(chart.actors)) {
+    yield* chartsIn(actor.chart ?? null, [...path, id]);
+  }
+}
+
+export function actorsIn(root: Chart | null): (Place & { actor: ChartActor })[] {
+  return [...chartsIn(root)].flatMap(([{ actors }, path]) =>
+    Object.entries(actors).map(([id, actor]) => ({ path, id, actor })),
+  );
+}
+
+export function nextTimer(root: Chart | null): (Place & { at: number }) | undefined {
+  let next: (Place & { at: number }) | undefined;
+  for (const [{ timers }, path] of chartsIn(root)) {
+    for (const [id, { at }] of Object.entries(timers)) {
+      if (at !== undefined && (!next || at < next.at)) next = { path, id, at };
+    }
+  }
+  return next;
+}
+
+export function isAfter(timer: string): boolean {
+  return timer.startsWith("xstate.after.");
+}
+
+/** An `after` is remembered until its state is left, or a changed chart would set it again. */
+export function spendTimer({ timers }: Chart, id: string): void {
+  if (isAfter(id)) delete timers[id]?.at;
+  else delete timers[id];
+}
+
+/** The innermost states, each as the keys that lead to it. */
+function leavesOf(value: StateValue): string[][] {
+  if (typeof value === "string") return [[value]];
+  const regions = Object.entries(value);
+  if (regions.length === 0) return [[]];
+  return regions.flatMap(([key, inner]) => leavesOf(inner).map((rest) => [key, ...rest]));
+}
+
+export function describeState(value: StateValue): string {
+  return leavesOf(value)
+    .map((keys) => keys.join("."))
+    .join(" + ");
+}
