@@ -8,5 +8,7 @@ export default defineConfig({
     hookTimeout: 90_000,
     expect: { poll: { timeout: 60_000, interval: 10 } },
     maxWorkers: 2,
+    // No test uses TLS, and reading extra certificates can triple the time that Node takes to start.
+    env: { NODE_EXTRA_CA_CERTS: "" },
   },
 });

@@ -27,16 +27,18 @@ function pathsOf(machine, payloads, serializeState) {
 
 const shortName = ({ type }) => type.replace(/^xstate\.|actor\.|\d\.(refund|planner)\./g, "");
 
-async function run(example, agent, id, drive) {
+async function run({ example, agent, script = "script", id }, drive) {
   const app = project();
   cpSync(join(root, "examples", example), app.folder, { recursive: true });
   const config = JSON.parse(app.read("logos.json"));
+  const model = { provider: "scripted", script: "arranged.ts" };
   app.write(
     "logos.json",
-    JSON.stringify({ ...config, agent: "wrapped.ts", durability: "process" }),
+    JSON.stringify({ ...config, model, agent: "dying.ts", durability: "process" }),
   );
+  app.write("arranged.ts", `import script from "./script.ts"; export default ${script};`);
   app.write(
-    "wrapped.ts",
+    "dying.ts",
     `import ${JSON.stringify(fixture("die-at-steps.cjs"))};
     import agent from "./agent.ts";
     export default ${agent};`,
@@ -49,26 +51,30 @@ async function run(example, agent, id, drive) {
   const ids = readdirSync(join(app.home, "sessions")).flatMap(
     (file) => /(.*)\.jsonl$/.exec(file)?.[1] ?? [],
   );
-  const stepCount = ids.flatMap((each) => app.entries(each, "step")).length;
-  const kills = existsSync(app.path("kills")) ? readdirSync(app.path("kills")).length : 0;
-  expect(kills).toBe(id === "killed" ? 2 * stepCount : 0);
+  const doomed = ids.filter((each) => /^killed(-all.*)?$/.test(each));
+  const kills = existsSync(app.path("kills")) ? readdirSync(app.path("kills")) : [];
+  expect(kills).toHaveLength(2 * doomed.flatMap((each) => app.entries(each, "step")).length);
   const effects = app
     .entries(Object.keys(config.plugins)[0], "finished", "plugin")
     .map(({ tool, failed, patch }) => JSON.stringify([tool, failed, patch?.at(-1)]));
   const bank = existsSync(app.path("bank.txt")) ? app.read("bank.txt") : "";
   const steps = app.entries(id, "step").map(({ event }) => event);
-  return { value, context, effects: effects.sort(), bank, steps, app };
+  let last;
+  const values = app.entries(id, "step").map(({ state = last }) => {
+    last = state;
+    return state;
+  });
+  return { value, context, effects, bank, steps, values, app };
 }
 
-async function expectSameUnderKills(example, agent, path, drive) {
+async function expectSameUnderKills({ id = "killed", ...setting }, path, drive) {
   const [{ app: _, ...calm }, { app, ...killed }] = await Promise.all(
-    ["calm", "killed"].map((id) => run(example, agent, id, drive)),
+    ["calm", id].map((id) => run({ ...setting, id }, drive)),
   );
-  // Sub-agents finish in no fixed order.
-  const sorted = (outcome) => ({ ...outcome, steps: outcome.steps.toSorted() });
-  expect(sorted(killed)).toEqual(sorted(calm));
-  expect(calm.value).toEqual(path.values.at(-1));
-  expect(calm.steps.toSorted()).toEqual(path.events.map(({ type }) => type).sort());
+  expect(killed).toEqual(calm);
+  const { length } = path.events;
+  expect(calm.steps.slice(0, length)).toEqual(path.events.map(({ type }) => type));
+  expect(calm.values.slice(0, length)).toEqual(path.values.slice(1));
   await app.expectVerified();
 }
 
@@ -101,8 +107,7 @@ test.for(refundPaths)("refund, killed at every step: $name", async (path) => {
   const provided = `{ delays: ${JSON.stringify(delays)}, guards: { isLarge: () => ${large} } }`;
   const prompt = has(/error.*reading/) ? "Hello" : has(/error.*finding/) ? "Z9" : order;
   await expectSameUnderKills(
-    "refund",
-    `{ machine: agent.machine.provide(${provided}) }`,
+    { example: "refund", agent: `{ machine: agent.machine.provide(${provided}) }` },
     path,
     async (session) => {
       for (const { type } of events.filter(({ type }) => !type.startsWith("xstate.")))
@@ -134,11 +139,25 @@ test("the paths reach every state of the refund agent, and each way that two tas
   expect(Object.keys(refund.machine.states).filter((state) => !reached.has(state))).toEqual([
     "deciding",
   ]);
-  expect(plannerPaths.map(({ values }) => values.at(-1))).toEqual(Array(4).fill("ready"));
+  expect(plannerPaths.filter(({ values }) => values.at(-1) === "ready")).toHaveLength(4);
 });
 
-test.for(plannerPaths)("planner and its loop, killed at every step: $name", async (path) => {
-  const fails = (i) => path.events.some(({ type }) => type === `xstate.error.actor.task.${i}`);
-  const prompt = `Rivers of ${fails(0) ? "Oslo" : "Paris"} and ${fails(1) ? "Bern" : "Rome"}`;
-  await expectSameUnderKills("planner", "agent", path, (session) => session.prompt(prompt));
+test.for(plannerPaths)("planner, killed at every step: $name", async (path) => {
+  const ends = path.events.filter(({ actorId }) => actorId);
+  const fails = (i) => ends.some(({ type }) => type === `xstate.error.actor.task.${i}`);
+  const cities = [fails(0) ? "Oslo" : "Paris", fails(1) ? "Bern" : "Rome"];
+  const second = cities[ends[0].actorId === "task.0" ? 1 : 0];
+  // One task is held until the planner has recorded the end of the other.
+  const script = `async (view) => {
+    const { readFileSync } = await import("node:fs");
+    const log = ".logos/sessions/" + view.session.split(".")[0] + ".jsonl";
+    while (view.prompt === "${second}" && !readFileSync(log, "utf8").includes("agent.result"))
+      await new Promise((resolve) => setTimeout(resolve, 20));
+    return script(view);
+  }`;
+  // The sub-agents' own chart has two paths, which this one takes both of.
+  const id = ends.length === 2 && fails(1) && !fails(0) ? "killed-all" : "killed";
+  await expectSameUnderKills({ example: "planner", agent: "agent", script, id }, path, (session) =>
+    session.prompt(`Rivers of ${cities.join(" and ")}`),
+  );
 });
