@@ -5,8 +5,13 @@ import { type Failure, toFailure } from "../protocol/errors.ts";
 /** What a plugin, a model or a harness is, once it has loaded. */
 export interface Service extends Provider {
   registration: Registration;
-  /** Called once the node is in the table. `leave` ends it, with the error if there was one. */
-  serve?(leave: (error?: unknown) => void): void;
+  /** What someone who runs it should be told. */
+  warnings?: string[];
+  /**
+   * Called once the node is in the table. `leave` ends it, with the error if there was one, and
+   * `revise` says that its registration has changed.
+   */
+  serve?(leave: (error?: unknown) => void, revise: () => void): void;
   /** Resolves when it has first answered a call, which shows the supervisor that it works. */
   worked?: Promise<void>;
   /** The capabilities that it needs and that nobody offers. */
@@ -36,12 +41,13 @@ interface NodeContext extends NodeInput {
   service?: Service;
   activated: boolean;
   worked?: true;
+  revision: number;
   waitingFor: string[];
   failure?: Failure;
 }
 
 type NodeEvent =
-  | { type: "stop" | "takeOver" | "worked" }
+  | { type: "stop" | "takeOver" | "worked" | "revised" }
   | { type: "fail"; error: unknown }
   | { type: "needs"; missing: string[] };
 
@@ -66,7 +72,12 @@ export const nodeMachine = setup({
         if (bus.closed) sendBack({ type: "fail", error: bus.closed });
         else if (service.missing) sendBack({ type: "needs", missing: service.missing() });
       };
-      service.serve?.((error) => sendBack(error ? { type: "fail", error } : { type: "stop" }));
+      const leave = (error?: unknown): void =>
+        sendBack(error ? { type: "fail", error } : { type: "stop" });
+      service.serve?.(leave, () => {
+        bus.register(service.registration, service).catch(leave);
+        sendBack({ type: "revised" });
+      });
       void service.worked?.then(() => sendBack({ type: "worked" }));
       look();
       return bus.changes.listen(look);
@@ -92,7 +103,7 @@ export const nodeMachine = setup({
   },
 }).createMachine({
   id: "node",
-  context: ({ input }) => ({ ...input, activated: false, waitingFor: [] }),
+  context: ({ input }) => ({ ...input, activated: false, revision: 0, waitingFor: [] }),
   initial: "loading",
   states: {
     loading: {
@@ -152,6 +163,7 @@ export const nodeMachine = setup({
       on: {
         needs: { actions: assign({ waitingFor: ({ event }) => event.missing }) },
         worked: { actions: assign({ worked: true }) },
+        revised: { actions: assign({ revision: ({ context }) => context.revision + 1 }) },
         stop: "draining",
         fail: { target: "draining", actions: "noteFailure" },
       },

@@ -23,7 +23,7 @@ export async function compileSchema(
   wrong: (found: string) => Error,
 ): Promise<Schema> {
   const standard = (input as { "~standard"?: StandardSchema } | undefined)?.["~standard"];
-  const { $schema: _, ...schema } = schemaOf(standard ? jsonSchemaOf(standard) : input);
+  const schema = schemaOf(standard ? jsonSchemaOf(standard) : input);
   const validate = standard ? (args: Json) => standard.validate(args) : await validatorFor(input);
   return {
     schema,

@@ -19,6 +19,8 @@ export type Capability = {
   timeoutMs?: number;
   /** A call runs only if it is `approved`. */
   approval?: boolean;
+  /** What an MCP server said of the tool beyond this, to be passed on to MCP clients. */
+  mcp?: JsonObject;
 };
 
 export type Need = { name: string; optional?: boolean };

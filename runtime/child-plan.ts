@@ -4,8 +4,9 @@ import type { HarnessOptions } from "../actors/harness/service.ts";
 import type { RouterInput } from "../actors/router/machine.ts";
 import type { ChildKind, ChildPlan } from "../supervision/child.ts";
 import type { Command } from "../supervision/os/os-process.ts";
-import type { Settings } from "./config.ts";
-import type { ModelSettings } from "./config-models.ts";
+import type { ModelSettings } from "./config/models.ts";
+import type { Settings } from "./config/schema.ts";
+import { expand, variablesIn } from "./config/variables.ts";
 import type { PluginTask } from "./plugin-plan.ts";
 
 type Task =
@@ -88,13 +89,13 @@ export function pick(env: NodeJS.ProcessEnv, wanted: (name: string) => boolean):
   return Object.fromEntries(Object.entries(env).filter(([name]) => wanted(name))) as Environment;
 }
 
-export function expand(given: Environment, env: NodeJS.ProcessEnv): Environment {
-  const lookUp = (_: string, name: string): string => {
-    const value = env[name];
-    if (typeof value === "string") return value;
-    throw new Error(`its "env" uses the variable ${name}, which is not set.`);
-  };
-  return Object.fromEntries(
-    Object.entries(given).map(([name, value]) => [name, value.replace(/\$\{(\w+)\}/g, lookUp)]),
-  );
+/** Fills in the `${…}` of a child's settings, as it is about to start. */
+export function expanderAt(site: Site): (text: string) => string {
+  const variables = variablesIn(site, site.env);
+  return (text) => expand(text, variables, site);
+}
+
+export function expandAll(given: Environment, site: Site): Environment {
+  const fill = expanderAt(site);
+  return Object.fromEntries(Object.entries(given).map(([name, value]) => [name, fill(value)]));
 }

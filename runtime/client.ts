@@ -15,7 +15,7 @@ import { exited, identify } from "../supervision/os/process-id.ts";
 import { tickMs } from "../supervision/os/watchdog.ts";
 import type { ProcessRow } from "../supervision/roster.ts";
 import { CallSequence } from "./call-sequence.ts";
-import type { Settings } from "./config.ts";
+import type { Settings } from "./config/schema.ts";
 import type { CallOptions } from "./handle.ts";
 import { Launcher } from "./launch.ts";
 

@@ -4,7 +4,7 @@ import type { TurnResult } from "../actors/harness/requests.ts";
 import type { Json, JsonObject } from "../protocol/json.ts";
 import type { StateValue } from "../store/chart.ts";
 import type { UndoReport } from "../store/session-entries.ts";
-import type { PluginConfig } from "./config.ts";
+import type { PluginConfig } from "./config/schema.ts";
 import type { SessionEvent } from "./session-events.ts";
 
 export interface CallOptions {

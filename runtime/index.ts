@@ -1,5 +1,5 @@
 // Every plugin imports this file, so whatever only `start` and `connect` need is loaded by them.
-import type { Config } from "./config.ts";
+import type { Config } from "./config/schema.ts";
 import type { Logos } from "./handle.ts";
 
 export { defineAgent } from "../actors/harness/definition.ts";
@@ -10,7 +10,7 @@ export type { Script } from "../actors/model/scripted.ts";
 export { definePlugin, type ToolContext, tool } from "../actors/plugin/definition.ts";
 export { LogosError } from "../protocol/errors.ts";
 export type { UndoReport } from "../store/session-entries.ts";
-export type { Config } from "./config.ts";
+export type { Config } from "./config/schema.ts";
 export type { Logos, Session } from "./handle.ts";
 export type { SessionEvent } from "./session-events.ts";
 

@@ -6,7 +6,7 @@ import type { Home, SystemRecord } from "../supervision/home.ts";
 import { isAlive, signal } from "../supervision/os/process-id.ts";
 import { vitalsOf } from "../supervision/os/vitals.ts";
 import { tickMs } from "../supervision/os/watchdog.ts";
-import type { Settings } from "./config.ts";
+import type { Settings } from "./config/schema.ts";
 
 export type SupervisorBrief = { home: string; settings: Settings };
 

@@ -5,7 +5,7 @@ import { checkTopic, systemCalls } from "../protocol/names.ts";
 import { defaultHome, Home } from "../supervision/home.ts";
 import { digestOf } from "./child-plan.ts";
 import { Client } from "./client.ts";
-import type { Config, Settings } from "./config.ts";
+import type { Config, Settings } from "./config/schema.ts";
 import type { CallOptions, Logos, PluginStatus, Session } from "./handle.ts";
 import { ClientSession } from "./session.ts";
 
@@ -31,7 +31,7 @@ export async function connectToSystem(options: unknown): Promise<Logos> {
 
 async function settle(config: StartConfig): Promise<{ home: Home; settings: () => Settings }> {
   if (typeof config === "string") {
-    const { latestConfig, readConfig } = await import("./config-file.ts");
+    const { latestConfig, readConfig } = await import("./config/file.ts");
     const file = resolve(config);
     return {
       home: homeAt(join(dirname(file), defaultHome)),
@@ -39,9 +39,9 @@ async function settle(config: StartConfig): Promise<{ home: Home; settings: () =
     };
   }
   if (!isObject(config)) throw new LogosError("bad_usage", "start() takes a config, or its path.");
-  const { checkConfig } = await import("./config.ts");
+  const { checkConfig } = await import("./config/schema.ts");
   const { home = defaultHome, ...rest } = config;
-  const settings = checkConfig(rest, process.cwd());
+  const settings = checkConfig(rest, { folder: process.cwd() });
   return { home: homeAt(home), settings: () => settings };
 }
 

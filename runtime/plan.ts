@@ -4,14 +4,15 @@ import type { SystemPlan } from "../supervision/plan.ts";
 import {
   certificatesIn,
   digestOf,
-  expand,
+  expandAll,
   nodeCommand,
   nodePlan,
   pick,
   type Site,
 } from "./child-plan.ts";
-import type { Settings } from "./config.ts";
-import type { ModelSettings } from "./config-models.ts";
+import type { ModelSettings } from "./config/models.ts";
+import type { Settings } from "./config/schema.ts";
+import { variablesIn } from "./config/variables.ts";
 import { planPlugin, specOf } from "./plugin-plan.ts";
 
 export function planSystem(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemPlan {
@@ -73,10 +74,10 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     settings: { digest: digestOf(settings), callTimeoutMs, ownAgent: agent !== undefined },
     async check(plugin) {
       // Not loaded before, because zod would slow every start of the supervisor.
-      const { checkPlugin } = await import("./config.ts");
-      return specOf(checkPlugin(plugin, folder), folder);
+      const { checkPlugin } = await import("./config/schema.ts");
+      return specOf(checkPlugin(plugin, settings), folder);
     },
-    revise: (revised) => planSystem(revised as Settings, home, env),
+    revise: (revised) => planSystem(revised as unknown as Settings, home, env),
   };
 }
 
@@ -96,8 +97,8 @@ function planModel(site: Site, models: Record<string, ModelSettings>): SystemPla
     (epoch) => ({ kind: "model", models, epoch }),
     () => ({
       ...certificatesIn(site.env),
-      ...pick(site.env, (name) => keyNames.includes(name)),
-      ...expand(Object.assign({}, ...all.map((model) => "env" in model && model.env)), site.env),
+      ...pick(variablesIn(site, site.env), (name) => keyNames.includes(name)),
+      ...expandAll(Object.assign({}, ...all.map((model) => "env" in model && model.env)), site),
     }),
   );
   return { ...plan, digest: digestOf(models) };

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { delimiter, isAbsolute, relative, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
+import type { Reachable } from "../actors/mcp/link.ts";
 import type { Extent } from "../actors/plugin/retraction.ts";
 import { type PluginSource, policyOf } from "../store/assembly-fold.ts";
 import type { ChildPlan } from "../supervision/child.ts";
@@ -11,12 +12,14 @@ import {
   digestOf,
   type Environment,
   environmentOf,
-  expand,
+  expandAll,
+  expanderAt,
   nodePlan,
   type Site,
   startTimeoutMs,
 } from "./child-plan.ts";
-import type { Settings } from "./config.ts";
+import type { Settings } from "./config/schema.ts";
+import { ownEnvOf, reachOf, serverSpec } from "./mcp/server-plan.ts";
 import { sourcesOf } from "./sources.ts";
 
 /** What a plugin's process loads. `text` is its file as it was when this version was mounted. */
@@ -24,16 +27,18 @@ export type PluginCode = { name: string; source: PluginSource; text?: string };
 
 export type PluginTask = PluginCode &
   (
-    | { kind: "plugin"; role?: "leaver" | "successor" }
+    | { kind: "plugin"; role?: "leaver" | "successor"; server?: Reachable }
     | { kind: "retraction"; id: string; extent: Extent }
   );
 
+/** `npx` or `uvx` may have to download it first. */
+const serverStartMs = 120_000;
+
 const pythonClient = fileURLToPath(new URL("../../protocol/clients/python", import.meta.url));
 
-export function specOf(
-  { env, ...source }: Settings["plugins"][string],
-  folder: string,
-): PluginSpec {
+export function specOf(plugin: Settings["plugins"][string], folder: string): PluginSpec {
+  if ("mcp" in plugin) return serverSpec(plugin);
+  const { env, ...source } = plugin;
   const portable = (path: string): string => {
     const way = relative(folder, path) || ".";
     return way.startsWith("..") || isAbsolute(way) ? path : way;
@@ -56,7 +61,7 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
   };
   const ownEnv = (): Environment => ({
     ...certificatesIn(site.env),
-    ...expand(spec.env, site.env),
+    ...("mcp" in source ? {} : expandAll(ownEnvOf(spec), site)),
   });
   const { maxRestarts, withinMs, hungMs, memoryMb } = site.supervision;
   const { lazy, idleMs, ...own } = policyOf(source);
@@ -75,8 +80,13 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
         kind: "plugin",
         ...code,
         role: role(held),
+        server: "mcp" in source ? reachOf(spec, site, policy.hungMs) : undefined,
       });
-      return { ...nodePlan(site, name, "plugin", task, ownEnv), ...policy, digest };
+      const patience = "mcp" in source && {
+        startTimeoutMs: source.mcp.startTimeoutMs ?? serverStartMs,
+        mayBeLate: true,
+      };
+      return { ...nodePlan(site, name, "plugin", task, ownEnv), ...policy, ...patience, digest };
     };
     return {
       ...common,
@@ -94,7 +104,8 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
     foreign: true,
     launch(life) {
       const env = foreignEnv(environmentOf(site, ownEnv()), id, life);
-      return { command: source.command, args: source.args, cwd: site.folder, env };
+      const fill = expanderAt(site);
+      return { command: fill(source.command), args: source.args.map(fill), cwd: site.folder, env };
     },
   });
   const serve = program(name);

@@ -166,7 +166,8 @@ export class ClientSession {
     const cancelled = new LogosError("cancelled", "The turn was cancelled.");
     if (signal?.aborted) throw cancelled;
     // Before the prompt is recorded, so that a missing key leaves no failed turn behind.
-    const needsModel = !joined.ownAgent || caller.catalog.expected(systemNodes.model);
+    const needsModel =
+      (args.op === "prompt" && !joined.ownAgent) || caller.catalog.expected(systemNodes.model);
     if (needsModel && !caller.catalog.route(systemCalls.model)) throw caller.catalog.missingModel();
 
     const listeners = [onText && textFrom(onText), onEntry].filter((each) => each !== undefined);
@@ -209,7 +210,7 @@ export class ClientSession {
     const { bus, caller } = this.#client;
     const family = new Family(this.#transcript, this.id);
     for (let asked = args; ; asked = args.op === "send" ? { ...args, follow: true } : args) {
-      const result = unwrap(await callSession(caller, this.id, id, asked, wait.signal));
+      const result = unwrap(await callSession(caller, this.id, id, asked, wait));
       if (!isObject(result) || !("waiting" in result)) return result;
       const { waiting: position } = result as Waiting;
       await awaitProgress({ bus, family, position, ...wait });

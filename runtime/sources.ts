@@ -12,10 +12,14 @@ const relativeImport = /\b(?:from|import|require)\s*\(?\s*["'](\.\.?\/[^"'\n]*)[
 const endings = ["", ".ts", ".js", ".mjs", ".json", "/index.ts", "/index.js"];
 const script = /\.([cm]?[jt]s|py|go|rb|pl|php|sh)$/;
 
+export function scriptsAmong(words: string[]): string[] {
+  return words.filter((word) => script.test(word));
+}
+
 /** A module with what it imports by relative paths, or the scripts on a program's command line. */
 export function sourcesOf(source: PluginSource, folder: string): Sources {
-  const named =
-    "command" in source ? [source.command, ...source.args].filter((word) => script.test(word)) : [];
+  const words = "command" in source ? [source.command, ...source.args] : [];
+  const named = "scripts" in source ? source.scripts : scriptsAmong(words);
   const files = new Set(
     [...("path" in source ? [source.path] : named)].map((file) => resolve(folder, file)),
   );

@@ -2,8 +2,8 @@ import { readFileSync, statSync } from "node:fs";
 import { messageOf, systemCode } from "../protocol/errors.ts";
 
 /**
- * Reads a file that a person may have saved from any editor or shell: UTF-8, or UTF-16 with its
- * mark. Throws a plain error that gives the cause, for the caller to place.
+ * Reads a file that a person may have saved from any editor or shell: UTF-8 or UTF-16.
+ * Throws a plain error that gives the cause, for the caller to place.
  */
 export function readText(file: string, maxBytes: number): string {
   let bytes: Buffer;
@@ -15,8 +15,13 @@ export function readText(file: string, maxBytes: number): string {
   } catch (error) {
     throw new Error(systemCode(error) === "ENOENT" ? "there is no such file" : messageOf(error));
   }
-  const mark = bytes.subarray(0, 2).toString("hex");
-  const encoding = { fffe: "utf-16le", feff: "utf-16be" }[mark] ?? "utf-8";
+  // With no mark, UTF-16 shows by the zero beside its first character, which is ASCII in any of ours.
+  const start = bytes.subarray(0, 2).toString("hex");
+  const encoding = /^(fffe|(?!00)..00)/.test(start)
+    ? "utf-16le"
+    : /^(feff|00(?!00))/.test(start)
+      ? "utf-16be"
+      : "utf-8";
   try {
     // Streaming lets the file end inside a character, as a torn mirror may.
     return new TextDecoder(encoding, { fatal: true }).decode(bytes, { stream: true });

@@ -1,3 +1,4 @@
+import type { Effect } from "../protocol/messages.ts";
 import { Fold } from "./fold.ts";
 import type { Entry, Identity, Stream } from "./transcript.ts";
 
@@ -12,6 +13,18 @@ export type PluginPolicy = {
   idleMs?: number;
 };
 
+export type McpToolRule = boolean | { effect?: Effect; approval?: boolean; timeoutMs?: number };
+
+export type McpOptions = {
+  transport: "stdio" | "http" | "sse";
+  /** By the server's own names. "*" is for all that are not named. */
+  tools: Record<string, McpToolRule>;
+  restore?: "replay";
+  generation?: number;
+  startTimeoutMs?: number;
+  sandboxEnabled?: boolean;
+};
+
 /** What a plugin runs. A path inside the config's folder is relative, so the folder can move. */
 export type PluginSource = PluginPolicy &
   (
@@ -19,6 +32,8 @@ export type PluginSource = PluginPolicy &
     | { command: string; args: string[] }
     | { builtin: "files"; root: string }
     | { builtin: "mounts" }
+    /** How it is reached may hold secrets, so only the scripts among its arguments are named here. */
+    | { mcp: McpOptions; scripts: string[] }
   );
 
 /** The keys that are set, and no others, so that it can be spread over the defaults. */

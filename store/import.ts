@@ -1,6 +1,6 @@
 import { uniqueId } from "../protocol/call-id.ts";
-import { LogosError, messageOf } from "../protocol/errors.ts";
-import { isObject } from "../protocol/json.ts";
+import { LogosError } from "../protocol/errors.ts";
+import { parseMirror } from "./mirror-text.ts";
 import {
   type Entry,
   type Identity,
@@ -42,27 +42,4 @@ export async function importMirror(
   for (const entry of restored) fold.apply(entry);
   await transcript.restore(stream, restored);
   return { ...stream, entries: entries.length, droppedLines };
-}
-
-function parseMirror(text: string): { entries: Entry[]; droppedLines: number } {
-  const lines = text.split("\n");
-  const entries: Entry[] = [];
-  let droppedLines = 0;
-  for (const [index, line] of lines.entries()) {
-    if (line.trim() === "") continue;
-    try {
-      const entry: unknown = JSON.parse(line);
-      if (!isObject(entry)) throw new Error("it is not an object");
-      entries.push(entry as Entry);
-    } catch (error) {
-      const torn = index === lines.length - 1 && entries.length > 0;
-      if (!torn) {
-        const cause = messageOf(error);
-        throw new LogosError("bad_transcript", `Line ${index + 1} is not an entry: ${cause}.`);
-      }
-      droppedLines += 1;
-    }
-  }
-  for (; entries.at(-1)?.more; droppedLines += 1) entries.pop();
-  return { entries, droppedLines };
 }

@@ -132,6 +132,8 @@ type Ahead = { wakesAt?: number; parent?: string; busy?: true };
 export type SessionBody =
   | Identity
   | Delegation
+  /** The session records the calls of an MCP client, and has no agent. */
+  | { type: "client"; name: string }
   | { type: "prompt" | "prompt.queued"; request: string; text: string }
   | { type: "prompt.dropped"; request: string; error: Failure }
   /** From outside, or from a timer. Like a prompt, it begins a turn if none is running. */

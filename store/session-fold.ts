@@ -53,6 +53,8 @@ export class SessionFold extends Fold {
   parent: Delegation | undefined;
   /** The sessions of all the sub-agents that it has started. */
   readonly children: string[] = [];
+  /** The MCP client whose calls it records, if it is such a session. */
+  client: string | undefined;
   forkedFrom: string | undefined;
   /** The last undo. It is unfinished until it has its `end`. */
   undo: (Entry<UndoBegin> & { end?: UndoEnd }) | undefined;
@@ -124,6 +126,9 @@ export class SessionFold extends Fold {
     switch (entry.type) {
       case "parent":
         this.parent = entry;
+        break;
+      case "client":
+        this.client = entry.name;
         break;
       case "prompt.queued":
       case "prompt":

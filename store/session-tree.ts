@@ -42,17 +42,25 @@ export async function createSubAgent(
   { session, call, prompt, agent, system, model, tools }: AgentCall,
   parent: Pick<Delegation, "session" | "depth" | "tokens">,
 ): Promise<void> {
-  const stream = sessionStream(session);
-  if (await transcript.has(stream)) return;
-  const bodies: SessionBody[] = [
-    { type: "stream", format: formatVersion, id: uniqueId(), ...stream },
+  await createSession(transcript, session, [
     { type: "parent", ...parent, call, agent, system, model, tools },
     { type: "prompt.queued", request: call, text: prompt },
-  ];
+  ]);
+}
+
+/** With these first entries, unless it exists. */
+export async function createSession(
+  transcript: Transcript,
+  session: string,
+  first: SessionBody[],
+): Promise<void> {
+  const stream = sessionStream(session);
+  if (await transcript.has(stream)) return;
+  const header: SessionBody = { type: "stream", format: formatVersion, id: uniqueId(), ...stream };
   const at = Date.now();
   await transcript.restore(
     stream,
-    bodies.map((body, i) => ({ seq: i + 1, at, epoch: 1, ...body })),
+    [header, ...first].map((body, i) => ({ seq: i + 1, at, epoch: 1, ...body })),
   );
 }
 

@@ -26,20 +26,61 @@ export function showResult(name: string, outcome: Outcome, limit: number): Shown
 /** Each `{ type: "image", data }` in a result is moved to `images`, and leaves a mark in the text. */
 export function outcomeText(outcome: Outcome, images: ShownImage[] = []): string {
   if ("error" in outcome) return `Error (${outcome.error.code}): ${outcome.error.message}`;
+  const { result } = outcome;
+  return isMcpResult(result) ? mcpText(result, images) : plainText(result, images);
+}
+
+function plainText(result: unknown, images: ShownImage[]): string {
   const marked = (value: unknown): unknown =>
-    isObject(value) && value.type === "image" && typeof value.data === "string"
-      ? takeImage(value.data, images)
-      : value;
-  const whole = marked(outcome.result);
+    isImage(value) ? takeImage(value.data, images) : value;
+  const whole = marked(result);
   if (typeof whole === "string") return whole;
   const text = JSON.stringify(whole);
   return text.includes('"image"') ? JSON.stringify(whole, (_, value) => marked(value)) : text;
 }
 
+export function isImage(value: unknown): value is { data: string } {
+  return isObject(value) && value.type === "image" && typeof value.data === "string";
+}
+
+export type McpResult = { content: Record<string, unknown>[]; structuredContent?: unknown };
+
+export function isMcpResult(result: unknown): result is McpResult {
+  const { content, ...rest } = isObject(result) ? result : { content: 0 };
+  const blocks = Array.isArray(content) && content.every((each) => typeof each?.type === "string");
+  return blocks && Object.keys(rest).every((key) => key === "structuredContent");
+}
+
+/** Servers are told to repeat structured content as text, and the model need not read it twice. */
+function mcpText({ content, structuredContent }: McpResult, images: ShownImage[]): string {
+  const texts = content.map((block) => {
+    if (block.type === "text" && typeof block.text === "string") return block.text;
+    const { type, mimeType, blob, uri } = isObject(block.resource) ? block.resource : block;
+    if (typeof blob === "string" && /^image\//.test(`${mimeType}`)) return takeImage(blob, images);
+    const binary = blob !== undefined || type === "audio";
+    return binary
+      ? `[${[mimeType, uri].filter(Boolean).join(" ")}: binary data]`
+      : plainText(block, images);
+  });
+  const bare = (text: string): string => text.replace(/\s/g, "");
+  const values = isObject(structuredContent) ? Object.values(structuredContent) : [];
+  const forms = [structuredContent, ...(values.length === 1 ? values : [])].map((each) =>
+    bare(typeof each === "string" ? each : (JSON.stringify(each) ?? "")),
+  );
+  const repeats =
+    forms.includes(bare(texts.join(""))) || forms.includes(bare(JSON.stringify(content)));
+  if (structuredContent !== undefined && !repeats) texts.push(plainText(structuredContent, []));
+  return texts.join("\n");
+}
+
+export function imageTypeOf(base64: string): string | undefined {
+  const start = Buffer.from(base64.slice(0, 16), "base64").toString("hex");
+  return signatures.find(([, signature]) => signature.test(start))?.[0];
+}
+
 /** An image that a provider refuses would fail every later request of the session. */
 function takeImage(data: string, images: ShownImage[]): string {
-  const start = Buffer.from(data.slice(0, 16), "base64").toString("hex");
-  const [mediaType] = signatures.find(([, signature]) => signature.test(start)) ?? [];
+  const mediaType = imageTypeOf(data);
   if (data.length > maxImageChars) return "[image left out: it is over 5 MiB]";
   if (!mediaType || Buffer.from(data, "base64").toString("base64") !== data)
     return "[image left out: it is not a PNG, JPEG, GIF or WebP in base64]";

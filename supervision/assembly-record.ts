@@ -135,7 +135,9 @@ export class AssemblyRecord {
  * a variable is kept. Any other may be a secret itself.
  */
 export function versionFromConfig({ source, env }: PluginSpec): Version {
-  const references = Object.entries(env).filter(([, value]) => /\$\{\w+\}/.test(value));
+  const references = Object.entries(env).filter(
+    ([name, value]) => /\$\{.+\}/.test(value) && !name.includes(":"),
+  );
   return { source, kept: { own: false, env: Object.fromEntries(references) } };
 }
 

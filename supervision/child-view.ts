@@ -16,6 +16,7 @@ export type ChildRow = {
   /** For a child that has failed: why, and the last of what it wrote. */
   failure?: string;
   output?: string;
+  warnings?: string[];
 };
 
 /** A view of one child's statechart. */
@@ -114,6 +115,7 @@ export class Child {
       provides: this.offer?.provides?.map(({ name }) => name) ?? [],
       waitingFor: report?.waitingFor ?? [],
       restarts,
+      ...(report?.warnings?.length && { warnings: report.warnings }),
       ...(this.failure && { failure: this.failure.message, output }),
     };
   }

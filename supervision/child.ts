@@ -37,6 +37,8 @@ export interface ChildPlan extends RestartPolicy, Bounds {
   foreign?: boolean;
   /** It loads, and goes no further until it is told to take over. */
   held?: boolean;
+  /** The system's start waits for it only for a while. */
+  mayBeLate?: boolean;
   pack?: number;
   /** `life` counts from 0. */
   launch(life: number, held: boolean): Launch;

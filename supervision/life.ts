@@ -67,7 +67,7 @@ export const oneLife = fromCallback<LifeOrder, LifeInput>(({ input, receive, sen
       tell({ type: "placed", place });
       for (const signal of signals) send(place, task, signal);
     } catch (error) {
-      task.reported(unstartable(messageOf(error)));
+      task.reported(unstartable(messageOf(error).replace(/\.?$/, ".")));
       task.exited({ code: 1, signal: null });
     }
   }

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { ExpectedNode } from "../protocol/messages.ts";
 import { dependentsOf } from "../protocol/needs.ts";
 import type { Child } from "./child-view.ts";
@@ -6,6 +7,9 @@ import type { Stage } from "./stage.ts";
 
 /** Past its deadline, a plugin still gets this long to close its stream. */
 export const lastGraceMs = 500;
+
+/** How long the start of the system waits for a plugin that may be late. */
+const latenessMs = 10_000;
 
 /** Whether one child must be active before another. Those that need each other have no order. */
 function precedence(children: Child[]): (first: Child, second: Child) => boolean {
@@ -21,9 +25,11 @@ function precedence(children: Child[]): (first: Child, second: Child) => boolean
 
 /** All load at once. Each then opens its stream and mounts, after the plugins that it needs. */
 export async function releaseInOrder(stage: Stage, children: Child[]): Promise<void> {
-  const known = Promise.all(children.map((child) => stage.settled(child))).then(() =>
-    precedence(children),
-  );
+  const late = sleep(latenessMs, undefined, { ref: false });
+  const within = (child: Child, work: Promise<unknown>): Promise<unknown> =>
+    child.context.plan.mayBeLate ? Promise.race([work, late]) : work;
+  const loaded = children.map((child) => within(child, stage.settled(child)));
+  const known = Promise.all(loaded).then(() => precedence(children));
   const started = ({ running, dormant, ended }: Child): boolean => running || dormant || ended;
   const release = async (child: Child): Promise<void> => {
     await stage.settled(child);
@@ -37,7 +43,7 @@ export async function releaseInOrder(stage: Stage, children: Child[]): Promise<v
     child.takeOver();
     await stage.until(() => started(child));
   };
-  await Promise.all([known, ...children.map(release)]);
+  await Promise.all([known, ...children.map((child) => within(child, release(child)))]);
 }
 
 /** Lets running calls end while every plugin still serves, then stops each after its dependents. */

@@ -102,7 +102,8 @@ export class Roster {
 
   warnings(): string[] {
     const rows = this.rows();
-    return [...rows.flatMap((row) => this.#troubles(row)), ...this.#departures(rows)];
+    const own = rows.flatMap(({ id, warnings = [] }) => warnings.map((each) => `"${id}" ${each}`));
+    return [...rows.flatMap((row) => this.#troubles(row)), ...own, ...this.#departures(rows)];
   }
 
   #troubles({ id, state, failure, waitingFor, cycle, standby = [] }: ProcessRow): string[] {
@@ -113,6 +114,9 @@ export class Roster {
     if (failure) {
       return [`"${id}" has failed: ${failure}\nRevive it with \`logos restart ${id}\`.`];
     }
+    const { offer, context } = this.#stage.children.get(id) ?? {};
+    if (!offer && context?.plan.mayBeLate)
+      return [`"${id}" is still starting. Its tools will be offered once it is ready.`];
     const loop = cycle ? ` ${describeCycle(cycle)}` : "";
     if (waitingFor.length > 0)
       return [`"${id}" waits for a plugin that offers ${waitingFor.join(", ")}.${loop}`];

@@ -5,7 +5,6 @@ import { compileProgram, type Program } from "../chart/machine.ts";
 import { checkVersion, demand, naming, onlyKeys } from "../checks.ts";
 import { compileSchema, type Schema } from "../schema.ts";
 import type { Agent } from "./definition.ts";
-import { agentLoop } from "./loop.ts";
 import { stepOf } from "./steps.ts";
 
 export interface CompiledAgent extends Program {
@@ -18,8 +17,7 @@ export interface CompiledAgent extends Program {
 /** No agent of a user's has it, so a session can tell that it has only ever run the built-in loop. */
 export const builtInVersion = 0;
 
-export function builtInAgent(): CompiledAgent {
-  const machine: AnyStateMachine = agentLoop;
+export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
   return {
     ...compileProgram({ machine, version: builtInVersion }),
     schemas: new Map(),

@@ -1,7 +1,7 @@
 import type { AnyActorLogic } from "xstate";
 import type { Caller } from "../../protocol/caller.ts";
 import { type Failure, LogosError, messageOf, toError, toFailure } from "../../protocol/errors.ts";
-import { toJson } from "../../protocol/json.ts";
+import { type JsonObject, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { askedKey } from "../../store/projection.ts";
@@ -60,7 +60,8 @@ export class ModelStep implements StepRunner<Request> {
   open({ logic, input }: Opening, batch: Batch): Request {
     const { log, limits, windows, schemas } = this.#host;
     const { parent, calls } = log.fold;
-    const schema = schemas.get(logic)?.schema;
+    const form = schemas.get(logic);
+    const schema = form && forModels(form.schema);
     const {
       model = parent?.model,
       system = parent?.system ?? this.#host.system,
@@ -144,7 +145,7 @@ export class ModelStep implements StepRunner<Request> {
       .map(({ name, description = "", input }) => ({
         name,
         description,
-        input: input ?? { type: "object", properties: {} },
+        input: forModels(input),
       }));
   }
 
@@ -224,6 +225,13 @@ export class ModelStep implements StepRunner<Request> {
       { route, signal, onProgress: (data) => onProgress(data as ModelProgress) },
     );
   }
+}
+
+/** Some providers refuse a schema that names its dialect. */
+function forModels(
+  { $schema: _, ...schema }: JsonObject = { type: "object", properties: {} },
+): JsonObject {
+  return schema;
 }
 
 /** A model can name a tool that it was not offered. */

@@ -1,4 +1,4 @@
-import type { Caller } from "../../protocol/caller.ts";
+import type { Caller, CallOptions } from "../../protocol/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -12,6 +12,8 @@ export type SessionArgs =
   | { op: "prompt"; text: string }
   /** Unless `follow` is set, an event for a session that is at work resolves once it is recorded. */
   | { op: "send"; event: ChartEvent; follow?: boolean }
+  /** For the session of an MCP client. It resolves to the tool's own outcome. */
+  | { op: "call"; name: string; args: Json }
   | { op: "resume" }
   | ({ op: "decide"; calls: string[] } & Decision)
   | { op: "undo"; to: number; dryRun: boolean }
@@ -28,7 +30,7 @@ export function callSession(
   session: string,
   id: string,
   args: SessionArgs,
-  signal?: AbortSignal,
+  { signal, onProgress }: Pick<CallOptions, "signal" | "onProgress"> = {},
 ): Promise<Outcome> {
   const name = sessionAddress(session);
   // As a `read`, because a session takes each request once however often it is sent.
@@ -38,7 +40,7 @@ export function callSession(
   const since = Date.now();
   const wake = (): Promise<Json> =>
     caller.ask(systemNodes.supervisor, systemCalls.wake, { session, urgent, since });
-  return caller.call({ id, name, args: args as Json }, { route, signal, wake });
+  return caller.call({ id, name, args: args as Json }, { route, signal, wake, onProgress });
 }
 
 /** Why a session cannot go on until a person acts, if that is so. */

@@ -14,9 +14,11 @@ import { actorStep } from "./actor-step.ts";
 import { builtInAgent, type CompiledAgent, compileAgent } from "./agent.ts";
 import { AgentStep } from "./agent-step.ts";
 import type { Limits } from "./budget.ts";
+import { ClientCalls, clientChart } from "./client-calls.ts";
 import type { Window } from "./compaction.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { Interpreter } from "./interpreter.ts";
+import { agentLoop } from "./loop.ts";
 import { ModelStep } from "./model-step.ts";
 import { blockageOf, type SessionArgs, type TurnResult, type Waiting } from "./requests.ts";
 import { type Batch, SessionLog } from "./session-log.ts";
@@ -48,8 +50,10 @@ export async function loadHarness(
   const { session, reach } = options;
   const fold = await new SessionFold(session).catchUp(transcript);
   // Before the claim, so that an agent which cannot be loaded leaves no empty session behind.
-  const path = fold.parent ? fold.parent.agent : loadAgent && [];
-  const agent = path ? await compileAgent(await loadAgent?.(), path) : builtInAgent();
+  const path = fold.parent ? fold.parent.agent : fold.client === undefined && loadAgent && [];
+  const agent = path
+    ? await compileAgent(await loadAgent?.(), path)
+    : builtInAgent(fold.client === undefined ? agentLoop : clientChart);
   const writer = await transcript.claim(sessionStream(session));
   await fold.catchUp(transcript);
   const caller = new Caller(bus);
@@ -66,6 +70,7 @@ class Harness implements Service {
   readonly #caller: Caller;
   readonly #turns: Turns;
   readonly #subAgents: AgentStep;
+  readonly #clientCalls: ClientCalls;
   readonly #undos: UndoRequests;
   readonly #requests = new RunningCalls();
   readonly #idle = new IdleTimer();
@@ -83,7 +88,8 @@ class Harness implements Service {
     this.#log = log;
     this.#caller = caller;
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
-    const tools = new ToolStep({ ...parts, callTimeoutMs, reach, linger });
+    const onProgress = (call: string, data: Json): void => this.#clientCalls.report(call, data);
+    const tools = new ToolStep({ ...parts, callTimeoutMs, reach, linger, onProgress });
     const answerNeglected = (batch: Batch): void => tools.answerNeglected(batch);
     this.#subAgents = new AgentStep({ ...parts, limits, agents: agent.agents });
     const runners = {
@@ -102,6 +108,7 @@ class Harness implements Service {
       new Interpreter(agent, log, runners, answerNeglected),
       limits.resumes,
     );
+    this.#clientCalls = new ClientCalls(log, this.#turns, parts.transcript);
     const undoer = new Undoer({ ...parts, callTimeoutMs });
     this.#undos = new UndoRequests(log, undoer, (batch) => this.#turns.halt(batch));
   }
@@ -121,8 +128,8 @@ class Harness implements Service {
   }
 
   answer(request: Request, report: Report): Promise<Outcome> {
-    return this.#requests.join(request, report, (signal) =>
-      this.#idle.hold(this.#handle(request, signal)),
+    return this.#requests.join(request, report, (signal, toLatest) =>
+      this.#idle.hold(this.#handle(request, signal, toLatest)),
     );
   }
 
@@ -163,7 +170,7 @@ class Harness implements Service {
     return fold.calls.unstopped.size > 0 || (this.#turns.driving && fold.working);
   }
 
-  async #handle({ id, args }: Request, signal: AbortSignal): Promise<Outcome> {
+  async #handle({ id, args }: Request, signal: AbortSignal, report: Report): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
     const asked = args as SessionArgs | null;
     if (asked?.op === "undo") return this.#undos.answer(id, asked.to, asked.dryRun === true);
@@ -173,11 +180,12 @@ class Harness implements Service {
       await this.#take(id, signal, (batch) => this.#turns.prompt(id, asked.text, batch));
       return this.#outcomeOf(id, signal);
     }
+    if (asked?.op === "call") return this.#clientCalls.call(id, asked, signal, report);
     if (asked?.op === "send") return this.#send(id, asked, signal);
     if (asked?.op === "resume") return this.#resume(id, signal);
     if (asked?.op === "decide" && Array.isArray(asked.calls))
       return this.#decide(id, asked, signal);
-    const ops = "prompt, send, resume, cancel, decide or undo";
+    const ops = "prompt, send, call, resume, cancel, decide or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }
 

@@ -1,7 +1,7 @@
 import { type Caller, isTransient, outcomeUnknown } from "../../protocol/caller.ts";
 import type { Route } from "../../protocol/catalog.ts";
 import { type Failure, toError, toFailure } from "../../protocol/errors.ts";
-import { toJson } from "../../protocol/json.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { SessionBody, ToolCall } from "../../store/session-entries.ts";
 import type { Entry } from "../../store/transcript.ts";
@@ -23,6 +23,7 @@ interface Host {
   reach: Reach;
   /** Keeps the process for a while, so that the work can end. */
   linger(work: Promise<unknown>): void;
+  onProgress(call: string, data: Json): void;
 }
 
 type Routed = ToolCall & { route: Route };
@@ -130,6 +131,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       {
         route,
         ...attempt,
+        onProgress: (data) => this.#host.onProgress(call, data),
         pin: {
           sent: log.fold.calls.sent.get(call),
           record: (destination) =>

@@ -69,14 +69,15 @@ export class Turns {
     return undefined;
   }
 
-  send(request: string, event: ChartEvent, batch: Batch): Failure | undefined {
+  /** `recorded` is for an event whose data another entry will hold. */
+  send(request: string, event: ChartEvent, batch: Batch, recorded = event): Failure | undefined {
     const { fold } = this.#log;
     this.takeUp(batch);
     if (fold.turns.has(request)) return undefined;
     if (fold.held) return this.#refusal("event");
     if (fold.undoing) return { code: "event_refused", message: "The session is being undone." };
     return this.#interpreter.offer(event, batch, () =>
-      batch.add({ type: "event", request, event }),
+      batch.add({ type: "event", request, event: recorded }),
     );
   }
 

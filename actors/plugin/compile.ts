@@ -25,10 +25,20 @@ export interface CompiledPlugin {
   migrate: Plugin["migrate"];
   mount: Map<string, MountEffect>;
   tools: Map<string, CompiledTool>;
+  backEnd?: BackEnd;
+}
+
+/** For a plugin whose tools are run by something else, and can change while it serves. */
+export interface BackEnd {
+  warnings: string[];
+  /** Before the plugin goes online. `state` gives what has been committed, at any later time too. */
+  open(state: () => Json): Promise<void>;
+  onRevision: () => void;
+  close(): Promise<void>;
 }
 
 /** Of tools, of needs and of mount effects. */
-const maxItems = 1024;
+export const maxItems = 1024;
 
 const everyToolHas = ["description", "input", "effect", "timeoutMs", "approval", "run"];
 const functionsFor: Record<Effect, (keyof ToolDefinition)[]> = {

@@ -8,6 +8,15 @@ import type { CompiledTool } from "./compile.ts";
 import type { ToolContext } from "./definition.ts";
 import { type StateDraft, stateRule } from "./state.ts";
 
+/** Returned by a back end's `state` tool that fails, but whose change must be kept all the same. */
+export class FailedAfterChange {
+  readonly cause: unknown;
+
+  constructor(cause: unknown) {
+    this.cause = cause;
+  }
+}
+
 /** Runs the author's code. A failure is an outcome, and comes with no change to the state. */
 export async function invoke(
   tool: CompiledTool,
@@ -25,6 +34,11 @@ export async function invoke(
   } catch (thrown) {
     return { outcome: { error: explainThrow(tool, thrown, signal) }, patch: [] };
   }
+  if (returned instanceof FailedAfterChange)
+    return {
+      outcome: { error: explainThrow(tool, returned.cause, signal) },
+      patch: draft?.finish("ctx.state") ?? [],
+    };
   try {
     // Copied first: the result may be a part of the draft, which ends when it is finished.
     const result = toJson(returned, `The result of ${name}`);

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { approvalRequired, Caller } from "../../protocol/caller.ts";
@@ -15,7 +16,7 @@ import { RunningCalls } from "../running-calls.ts";
 import { Anchors } from "./anchors.ts";
 import { Charts } from "./charts.ts";
 import type { CompiledPlugin, CompiledTool } from "./compile.ts";
-import { type Asked, type Host, momentOf } from "./context.ts";
+import { type Asked, type Host, momentOf, stateOf } from "./context.ts";
 import { Journal } from "./journal.ts";
 import { KeyLocks } from "./key-locks.ts";
 import { migration } from "./migration.ts";
@@ -53,6 +54,7 @@ export async function openPlugin(
   // Tried even if it is committed later, so that a plugin which has to wait still fails at once.
   const entries = await migration(host);
   if (entries.length > 0 && mounted) await journal.recordAll(entries);
+  await plugin.backEnd?.open(() => stateOf(host, ""));
   return new PluginService(host, bus, mounted);
 }
 
@@ -110,7 +112,21 @@ class PluginService implements Service {
     });
   }
 
-  serve(): void {
+  get warnings(): string[] | undefined {
+    return this.#host.plugin.backEnd?.warnings;
+  }
+
+  serve(_: unknown, revise: () => void): void {
+    const { plugin } = this.#host;
+    if (plugin.backEnd) {
+      plugin.backEnd.onRevision = () => {
+        Object.assign(this.registration, offerOf(plugin));
+        revise();
+      };
+      // Its tools may have changed while it was joining.
+      if (!isDeepStrictEqual(offerOf(plugin).provides, this.registration.provides))
+        plugin.backEnd.onRevision();
+    }
     this.#recovery = this.#anchors.recoverAll().then((failures) => {
       for (const failure of failures) console.error(failure);
       this.#recovered = true;
@@ -167,6 +183,7 @@ class PluginService implements Service {
     await Promise.race([ended, sleep(lateAnswerMs, undefined, { ref: false })]);
     this.#host.caller.flush();
     await this.#host.journal.close();
+    await this.#host.plugin.backEnd?.close();
   }
 
   /** Confirms that it has heard the events up to a place, and ended the calls begun before that. */

@@ -73,6 +73,7 @@ const provides = listOf(
     input: optional(isObject),
     timeoutMs: optional(duration),
     approval: optional(flag),
+    mcp: optional(isObject),
   }),
 );
 const needs = optional(listOf(object({ name, optional: optional(flag) })));

@@ -7,7 +7,7 @@ import { sessionAddress, systemNodes } from "../../protocol/names.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
 import type { ProcessRow } from "../../supervision/roster.ts";
 import { Client } from "../client.ts";
-import { readConfig } from "../config-file.ts";
+import { readConfig } from "../config/file.ts";
 import { copyExample } from "../examples.ts";
 import { ClientSession } from "../session.ts";
 import { audit } from "./demo-audit.ts";

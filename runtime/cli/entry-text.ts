@@ -24,7 +24,10 @@ export function entryReader(): (entry: SessionEntry) => EntryLine[] {
       case "event":
       case "timer":
       case "emitted":
-        return line(entry.type, JSON.stringify(entry.event));
+        return line(
+          entry.type,
+          entry.event.type.startsWith("logos.") ? "" : JSON.stringify(entry.event),
+        );
       case "step":
         return line("state", entry.state ? describeState(entry.state) : "");
       case "reply":
@@ -39,6 +42,8 @@ export function entryReader(): (entry: SessionEntry) => EntryLine[] {
       case "agent.call":
         toolOf.set(entry.call, entry.session);
         return line("agent", `${entry.session}: ${entry.prompt}`);
+      case "client":
+        return line("client", entry.name);
       case "parent":
         return line("parent", entry.session);
       case "forked":

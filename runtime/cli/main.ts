@@ -4,7 +4,7 @@ import { Command, CommanderError } from "commander";
 import { points } from "../../actors/points.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { targets } from "../../supervision/drills/fault.ts";
-import { tell } from "./output.ts";
+import { print, tell } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 
 const { version, description } = createRequire(import.meta.url)("../../../package.json");
@@ -104,6 +104,17 @@ printing("drill [prompts...]", "kill and freeze a system as it works, and check 
     `\nTargets: ${targets.join(", ")}, or a plugin\nPoints: ${points.join(", ")}`,
   )
   .action(async (prompts, own) => (await import("./drill.ts")).drill(prompts, all(own)));
+printing("mcp", "offer the mounted tools to an MCP client, on stdio")
+  .option("--http", "serve Streamable HTTP on loopback instead, and print its address and token")
+  .option("--port <n>", "for --http (default: a free one)")
+  .option(
+    "--session <id>",
+    "record every call in this session (default: a new one for each client)",
+  )
+  .action(async (own) => (await import("./mcp.ts")).mcp({ ...all(own), version }));
+command("schema", "print the JSON Schema of the config, for editors").action(async () =>
+  print(JSON.stringify((await import("../config/schema.ts")).configJsonSchema(), null, 2)),
+);
 printing("sessions", "list the sessions").action(async (own) =>
   (await sessions()).sessions(all(own)),
 );

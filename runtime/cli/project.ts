@@ -5,7 +5,7 @@ import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
-import type { Settings } from "../config.ts";
+import type { Settings } from "../config/schema.ts";
 import { tell } from "./output.ts";
 
 /** The options that every command takes. */
@@ -26,7 +26,7 @@ export function transcriptOf(options: CommonOptions): Transcript {
 
 /** Undefined if the config cannot be used but a system is running, which needs none to be joined. */
 export async function settingsOf(options: CommonOptions): Promise<(() => Settings) | undefined> {
-  const { latestConfig, readConfig } = await import("../config-file.ts");
+  const { latestConfig, readConfig } = await import("../config/file.ts");
   const file = resolve(options.config);
   try {
     return latestConfig(file, readConfig(file));

@@ -77,7 +77,10 @@ async function sessionRow(transcript: Transcript, id: string): Promise<SessionRo
     turns: fold.turnCount,
     usage: fold.usage,
     updatedAt: time(fold.updatedAt) ?? "",
-    firstPrompt: oneLine(fold.firstPrompt ?? "", 200),
+    firstPrompt: oneLine(
+      fold.firstPrompt ?? (fold.client === undefined ? "" : `(MCP client ${fold.client})`),
+      200,
+    ),
     wakesAt: time(fold.wakesAt),
     parent: fold.parent?.session || undefined,
     forkedFrom: fold.forkedFrom,

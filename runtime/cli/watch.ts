@@ -6,7 +6,8 @@ import { systemCalls, systemNodes } from "../../protocol/names.ts";
 import type { Followed } from "../../supervision/assembly.ts";
 import { digestOf } from "../child-plan.ts";
 import type { Client } from "../client.ts";
-import { readConfig } from "../config-file.ts";
+import { readConfig } from "../config/file.ts";
+import { specOf } from "../plugin-plan.ts";
 import { sourcesOf } from "../sources.ts";
 import { tell } from "./output.ts";
 
@@ -81,7 +82,9 @@ class Watcher {
     this.#add([this.#config]);
     const settings = readConfig(this.#config);
     // With the sources, so that an entry which could not be followed is tried again once it is fixed.
-    const sources = Object.values(settings.plugins).map((each) => sourcesOf(each, settings.folder));
+    const sources = Object.values(settings.plugins).map((each) =>
+      sourcesOf(specOf(each, settings.folder).source, settings.folder),
+    );
     for (const { files } of sources) this.#add(files);
     const digest = digestOf([settings, sources]);
     if (digest === this.#followed) return;

@@ -2,7 +2,7 @@ import type { Point } from "../../actors/points.ts";
 import type { Catalog } from "../../protocol/catalog.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Fault } from "../../supervision/drills/fault.ts";
-import type { Settings } from "../config.ts";
+import type { Settings } from "../config/schema.ts";
 
 /** With the kill of each tool, these use each point and each kind of process that has work. */
 const usualKills: [target: string, point: Point][] = [

@@ -7,8 +7,8 @@ import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Fault, parseFault, spell } from "../../supervision/drills/fault.ts";
 import { drawFaults } from "../../supervision/drills/random-faults.ts";
-import { type Config, checkConfig, type Settings } from "../config.ts";
-import { readConfig } from "../config-file.ts";
+import { readConfig } from "../config/file.ts";
+import { type Config, checkConfig, type Settings } from "../config/schema.ts";
 import { loadModule } from "../entry/load-module.ts";
 import type { DrillCheck, FaultReport } from "./report.ts";
 import type { DrillPlan } from "./run.ts";
@@ -109,7 +109,7 @@ function checked(given: unknown): Checked {
 }
 
 function settingsFor({ config, script }: Checked): Settings {
-  const here = process.cwd();
+  const here = { folder: process.cwd() };
   const settings =
     typeof config === "string" ? readConfig(resolve(config)) : checkConfig(config, here);
   if (!script) return settings;

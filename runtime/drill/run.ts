@@ -21,7 +21,7 @@ import { Line } from "../../supervision/os/line.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
 import { shutDown } from "../../supervision/shut-down.ts";
 import { Client } from "../client.ts";
-import type { Settings } from "../config.ts";
+import type { Settings } from "../config/schema.ts";
 import { callsOf, holdsInverses, withMountEffects } from "./evidence.ts";
 import { checkTools, longestHungMs, usualFaults, withRoomFor } from "./faults.ts";
 import type { DrillCheck, DrilledSession, DrillReport, FaultReport } from "./report.ts";

@@ -1,9 +1,12 @@
 import type { Open } from "../../actors/lifecycle.ts";
-import { compilePlugin } from "../../actors/plugin/compile.ts";
+import type { Reachable } from "../../actors/mcp/link.ts";
+import { type CompiledPlugin, compilePlugin } from "../../actors/plugin/compile.ts";
 import type { Reach } from "../../actors/points.ts";
 import type { Bus } from "../../protocol/bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
+import type { McpOptions } from "../../store/assembly-fold.ts";
 import type { Transcript } from "../../store/transcript.ts";
+import { stopHelpers } from "../../supervision/os/process-group.ts";
 import type { PluginCode, PluginTask } from "../plugin-plan.ts";
 
 export async function loadPlugin(
@@ -19,13 +22,20 @@ export async function loadPlugin(
   const { expectFitToSucceed, offerOf, openPlugin } = await import(
     "../../actors/plugin/service.ts"
   );
-  const plugin = await compilePlugin(await load());
+  const plugin = task.server
+    ? await bridgeTo(task, task.server)
+    : await compilePlugin(await load());
   if (task.role === "successor") await expectFitToSucceed(task.name, plugin, bus);
   // A promise that nobody awaits has broken no call. A crash would cut off all that are running.
   process.on("unhandledRejection", (reason) => console.error("Unhandled rejection:", reason));
   const options = { ...task, leaving: task.role === "leaver" };
   const open = (): ReturnType<Open> => openPlugin(options, plugin, bus, transcript);
   return Object.assign(open, { offer: offerOf(plugin) });
+}
+
+async function bridgeTo({ name, source }: PluginCode, server: Reachable): Promise<CompiledPlugin> {
+  const { openBridge } = await import("../../actors/mcp/bridge.ts");
+  return openBridge(name, (source as { mcp: McpOptions }).mcp, server, stopHelpers);
 }
 
 async function exportOf(
@@ -35,7 +45,7 @@ async function exportOf(
 ): Promise<unknown> {
   if ("path" in source)
     return (await import("./load-module.ts")).loadModule(source.path, home, text);
-  if ("command" in source) {
+  if ("command" in source || "mcp" in source) {
     throw new LogosError("bad_config", "It is now a program, which cannot undo what a module did.");
   }
   if (source.builtin === "files") {

@@ -4,7 +4,7 @@ import type { Bus } from "../../protocol/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Brief } from "../child-plan.ts";
-import type { ModelSettings } from "../config-models.ts";
+import type { ModelSettings } from "../config/models.ts";
 
 // Imports here are lazy, so that a process which was killed comes back with only its own code.
 

@@ -57,7 +57,7 @@ async function runNode(
   });
   const { drain, ended } = run(actor, tell, ({ context: { service, open } }) => {
     const { provides, needs } = service?.registration ?? open?.offer ?? {};
-    return { provides, needs, stream: service?.registration.stream };
+    return { provides, needs, stream: service?.registration.stream, warnings: service?.warnings };
   });
   const takeOver = (): void => {
     if (actor.getSnapshot().status === "active") actor.send({ type: "takeOver" });
@@ -76,10 +76,10 @@ function run<Snapshot extends AnyMachineSnapshot>(
   let done = false;
   const ended = new Promise<number>((resolve) =>
     actor.subscribe((snapshot) => {
-      const { failure, waitingFor, worked } = snapshot.context;
+      const { failure, waitingFor, worked, revision } = snapshot.context;
       const status = { state: leafOf(snapshot.value), waitingFor, failure, worked };
-      if (JSON.stringify(status) === last) return;
-      last = JSON.stringify(status);
+      if (JSON.stringify([status, revision]) === last) return;
+      last = JSON.stringify([status, revision]);
       tell({ ...status, ready: snapshot.hasTag("ready"), ...details(snapshot) });
       done = snapshot.status === "done";
       if (done) resolve(failure ? 1 : asked ? stoppedOnRequest : 0);

@@ -18,6 +18,18 @@ export async function clearGroup(group: number, graceMs: number): Promise<boolea
   return !signal(-group, "SIGKILL") || comesTrue(empty, stopGraceMs);
 }
 
+/** For the leader of a group: kills every other process in it, and waits until they are gone. */
+export async function stopHelpers(): Promise<void> {
+  const gone = (): boolean => {
+    const helpers = everyProcess().filter(
+      ({ pid, group }) => group === process.pid && pid !== group,
+    );
+    // Each is signalled afresh, since `ps` itself is among them where there is no /proc.
+    return helpers.filter(({ pid }) => signal(pid, "SIGKILL")).length === 0;
+  };
+  await comesTrue(gone, stopGraceMs);
+}
+
 /** Stops a group that an earlier supervisor of this home started: drain, TERM, KILL, confirm. */
 export async function endGroup(leader: ProcessId, home: string, drainer = leader): Promise<void> {
   const { pid } = leader;

@@ -14,6 +14,8 @@ export interface Report {
   needs?: Need[];
   stream?: string;
   url?: string;
+  /** Each goes on from its name, as in: "x" has a tool that … */
+  warnings?: string[];
   /** It has answered a call. */
   worked?: boolean;
   /** Of the process that registered, which a wrapper such as `go run` may have started. */

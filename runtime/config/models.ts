@@ -1,7 +1,7 @@
 import { z } from "zod";
-import type { JsonObject } from "../protocol/json.ts";
-import { streamName, streamNameRule } from "../protocol/names.ts";
-import { count, env, fileIn, milliseconds, text, variable } from "./config-values.ts";
+import type { JsonObject } from "../../protocol/json.ts";
+import { streamName, streamNameRule } from "../../protocol/names.ts";
+import { count, env, expanded, milliseconds, pathIn, type Reading, variable } from "./values.ts";
 
 export const modelName = z.string().regex(streamName, `it cannot name a model: ${streamNameRule}`);
 
@@ -41,27 +41,29 @@ const scriptedReply = z.union([
   }),
 ]);
 
-export function modelIn(folder: string) {
+export function modelIn(reading: Reading) {
+  const [file, model] = [pathIn(reading, "file"), expanded(reading)];
+  const baseUrl = expanded(reading).pipe(httpUrl);
   return z.discriminatedUnion("provider", [
     z.strictObject({
       provider: z.literal("openai-compatible"),
-      baseUrl: httpUrl,
-      model: text.min(1),
+      baseUrl,
+      model,
       ...live,
     }),
     z.strictObject({
       provider: z.literal("anthropic"),
-      baseUrl: httpUrl.default("https://api.anthropic.com/v1"),
-      model: text.min(1),
+      baseUrl: baseUrl.default("https://api.anthropic.com/v1"),
+      model,
       ...live,
       apiKeyEnv: variable.default("ANTHROPIC_API_KEY"),
       contextTokens: contextTokens.default(200_000),
       images: z.boolean().default(true),
     }),
-    z.strictObject({ provider: z.literal("module"), path: fileIn(folder), env, ...live }),
+    z.strictObject({ provider: z.literal("module"), path: file, env, ...live }),
     z.strictObject({
       provider: z.literal("scripted"),
-      script: z.union([fileIn(folder), z.array(scriptedReply)]),
+      script: z.union([file, z.array(scriptedReply)]),
       contextTokens: contextTokens.optional(),
       fallback: modelName.optional(),
     }),

@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, join } from "node:path";
 import {
   findNodeAtLocation,
   getNodeValue,
@@ -8,11 +8,19 @@ import {
   parseTree,
   printParseErrorCode,
 } from "jsonc-parser";
-import { LogosError, messageOf } from "../protocol/errors.ts";
-import { checkConfig, type Settings } from "./config.ts";
-import { readText } from "./text-file.ts";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { readText } from "../text-file.ts";
+import { translate } from "./foreign.ts";
+import { checkConfig, type Settings } from "./schema.ts";
 
 const maxConfigBytes = 4 * 1024 * 1024;
+
+/** By the parser's name for the fault, and the character at it. */
+const hints: [RegExp, string][] = [
+  [/^Invalid(EscapeCharacter|Unicode)/, " In a path, write / or \\\\ for each backslash."],
+  [/^InvalidSymbol ['\u2018-\u201f]/, ' Use plain double quotes: ".'],
+  [/^InvalidSymbol [\u00a0\u2000-\u200b\u3000]/, " That is not an ordinary space."],
+];
 
 /** Reads JSON with comments and trailing commas. Each error gives its line and column. */
 export function readConfig(file: string): Settings {
@@ -39,7 +47,14 @@ export function readConfig(file: string): Settings {
   if (error || !tree) {
     const code = error ? printParseErrorCode(error.error) : "ValueExpected";
     const cause = code.replace(/\B[A-Z]/g, " $&").toLowerCase();
-    throw new LogosError("bad_config", `${at(error?.offset ?? 0)}: it is not JSON: ${cause}.`);
+    const hint =
+      hints.find(([applies]) =>
+        applies.test(`${code} ${text.slice(error?.offset).slice(0, 1)}`),
+      )?.[1] ?? "";
+    throw new LogosError(
+      "bad_config",
+      `${at(error?.offset ?? 0)}: it is not JSON: ${cause}.${hint}`,
+    );
   }
   const repeated = repeatedKey(tree);
   if (repeated) {
@@ -47,11 +62,16 @@ export function readConfig(file: string): Settings {
     throw new LogosError("bad_config", `${at(repeated.offset)}: the key ${key} is given twice.`);
   }
   const root = tree;
+  const { config, source, ...surroundings } = translate(getNodeValue(root), file);
   const locate = (path: PropertyKey[]): string => {
-    const node = findNodeAtLocation(root, path as string[]);
-    return node ? at(node.offset) : locate(path.slice(0, -1));
+    const node = findNodeAtLocation(root, source(path) as string[]);
+    const keyed = node?.parent?.type === "property" ? node.parent : node;
+    return keyed ? at(keyed.offset) : locate(path.slice(0, -1));
   };
-  return checkConfig(getNodeValue(root), dirname(file), locate);
+  const envFiles = [...new Set([surroundings.folder, dirname(file)])].map((each) =>
+    join(each, ".env"),
+  );
+  return checkConfig(config, { ...surroundings, envFiles }, locate);
 }
 
 /**

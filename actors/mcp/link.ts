@@ -1,0 +1,83 @@
+import {
+  Client,
+  type RequestOptions,
+  type Transport,
+  UnsupportedProtocolVersionError,
+} from "@modelcontextprotocol/client";
+import { isObject, type JsonObject } from "../../protocol/json.ts";
+import { maxTimeoutMs } from "../../protocol/stop.ts";
+
+export type Program = {
+  command: string;
+  args: string[];
+  cwd: string;
+  env: Record<string, string>;
+  hungMs: number;
+};
+export type Address = { url: string; headers: Record<string, string> };
+export type Reachable = Program | Address;
+
+export interface Asking extends Pick<RequestOptions, "signal" | "onprogress"> {
+  /** It may be sent again if its answer is lost. */
+  repeatable: boolean;
+}
+
+/** A bridge's hold on its server. It outlasts any one connection. */
+export interface Link {
+  readonly capabilities: Record<string, unknown>;
+  request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject>;
+  close(): Promise<void>;
+}
+
+/** The SDK's own schemas would refuse a whole list for one odd item. */
+const anyResult = {
+  "~standard": {
+    version: 1 as const,
+    vendor: "logos",
+    validate: (value: unknown) => ({ value: (isObject(value) ? value : {}) as JsonObject }),
+  },
+};
+
+/** A call's time is limited by its signal, as every tool's is. */
+export function ask(
+  client: Client,
+  method: string,
+  params: JsonObject,
+  { signal, onprogress }: Partial<Asking> = {},
+): Promise<JsonObject> {
+  return client.request({ method, params }, anyResult, {
+    signal,
+    onprogress,
+    timeout: maxTimeoutMs,
+  }) as Promise<JsonObject>;
+}
+
+/**
+ * Opens with `initialize`, and probes for the newer protocol only if that is refused. Probing first
+ * ends some servers, and would start every other one twice.
+ */
+export async function handshake(
+  transport: () => Transport,
+  onToolsChanged: () => void,
+): Promise<Client> {
+  const connect = async (mode: "legacy" | "auto"): Promise<Client> => {
+    const tools = { autoRefresh: false, debounceMs: 0, onChanged: onToolsChanged };
+    const client = new Client(
+      { name: "logos", version: "1" },
+      { versionNegotiation: { mode }, listChanged: { tools } },
+    );
+    // Some servers announce changes without having said that they would.
+    client.setNotificationHandler("notifications/tools/list_changed", onToolsChanged);
+    client.setNotificationHandler("notifications/message", ({ params: { level, data } }) =>
+      console.error(`${level}: ${typeof data === "string" ? data : JSON.stringify(data)}`),
+    );
+    await client.connect(transport(), { timeout: maxTimeoutMs });
+    return client;
+  };
+  return connect("legacy").catch((error) => {
+    const refused =
+      error instanceof UnsupportedProtocolVersionError || /-32022/.test(String(error));
+    if (!refused) throw error;
+    return connect("auto");
+  });
+}

@@ -1,0 +1,113 @@
+import { createHash } from "node:crypto";
+import { LogosError } from "../../protocol/errors.ts";
+import type { Json, JsonObject } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import { outcomeText } from "../../store/shown-result.ts";
+
+/** One call that changed the server, and enough of its answer to compare and to show. */
+export type Recorded = { id: string; name: string; args: JsonObject; digest: string; text: string };
+export type ReplayState = { calls: Recorded[] };
+
+export type CallServer = (name: string, args: JsonObject) => Promise<Outcome>;
+
+export const maxReplayed = 100_000;
+const keptChars = 1000;
+const shownChars = 120;
+
+/**
+ * Keeps a server's memory equal to the calls that are recorded in its plugin's state. Whatever
+ * parts the two, be it a death, an undo or a call that was given up on, a replay makes them one.
+ */
+export class Replay {
+  readonly #callServer: CallServer;
+  readonly #restart: () => Promise<void>;
+  #recorded: () => Recorded[] = () => [];
+  /** The id of the last call that the server has had. Undefined if that is not known. */
+  #last: string | undefined = "";
+  /** While a call is out, the server is ahead of the record with good reason. */
+  #ahead: Promise<unknown> | undefined;
+  #rebuilding: Promise<void> | undefined;
+
+  constructor(callServer: CallServer, restart: () => Promise<void>) {
+    this.#callServer = callServer;
+    this.#restart = restart;
+  }
+
+  async open(state: () => Json): Promise<void> {
+    this.#recorded = () => (state() as Partial<ReplayState> | null)?.calls ?? [];
+    await this.#replay();
+  }
+
+  /** Before any call. `changes` is for one that holds the plugin's turn to change the state. */
+  async level(changes: boolean): Promise<void> {
+    while (this.#rebuilding || !(this.#isLevel() || (this.#ahead && !changes))) {
+      this.#rebuilding ??= this.#restart()
+        .then(() => this.#replay())
+        .finally(() => {
+          this.#rebuilding = undefined;
+        });
+      await this.#rebuilding;
+    }
+  }
+
+  /** Gives the entry to record beside the outcome. */
+  async apply(
+    call: Pick<Recorded, "id" | "name" | "args">,
+    send: () => Promise<Outcome>,
+  ): Promise<[Outcome, Recorded]> {
+    if (this.#recorded().length >= maxReplayed) {
+      const advice = 'Raise its "generation" to begin again with an empty server.';
+      throw new Error(`${maxReplayed} calls are recorded, which is the limit. ${advice}`);
+    }
+    this.#last = undefined;
+    const sending = send();
+    this.#ahead = sending;
+    try {
+      const outcome = await sending;
+      this.#last = call.id;
+      return [outcome, { ...call, ...summaryOf(outcome) }];
+    } finally {
+      // By then its entry has been committed, or never will be.
+      setImmediate(() => {
+        if (this.#ahead === sending) this.#ahead = undefined;
+      });
+    }
+  }
+
+  #isLevel(): boolean {
+    return this.#last === (this.#recorded().at(-1)?.id ?? "");
+  }
+
+  async #replay(): Promise<void> {
+    const calls = this.#recorded();
+    this.#last = undefined;
+    for (const [i, { name, args, digest, text }] of calls.entries()) {
+      const now = summaryOf(await this.#callServer(name, args));
+      if (now.digest === digest) continue;
+      const call = `${name} ${JSON.stringify(args).slice(0, shownChars)}`;
+      throw new LogosError(
+        "mount_failed",
+        `Its replay went differently at call ${i + 1} of ${calls.length}, ${call}.\n` +
+          `${difference(text, now.text)}\nIf the server keeps state elsewhere, take "restore" ` +
+          'out. To forget the calls and begin with an empty server, raise its "generation".',
+      );
+    }
+    this.#last = calls.at(-1)?.id ?? "";
+  }
+}
+
+function summaryOf(outcome: Outcome): Pick<Recorded, "digest" | "text"> {
+  const digest = createHash("sha256").update(JSON.stringify(outcome)).digest("hex").slice(0, 16);
+  return { digest, text: outcomeText(outcome).slice(0, keptChars).toWellFormed() };
+}
+
+function difference(was: string, now: string): string {
+  if (was === now)
+    return `The answers differ, though not in their first ${keptChars} characters of text.`;
+  let at = 0;
+  while (was[at] === now[at]) at += 1;
+  const from = Math.max(0, at - shownChars / 3);
+  const part = (text: string): string =>
+    (from > 0 ? "…" : "") + JSON.stringify(text.slice(from, from + shownChars));
+  return `Recorded: ${part(was)}\nReplayed: ${part(now)}`;
+}

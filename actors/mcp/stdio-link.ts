@@ -1,0 +1,115 @@
+import type { Client } from "@modelcontextprotocol/client";
+import { LogosError } from "../../protocol/errors.ts";
+import type { JsonObject } from "../../protocol/json.ts";
+import { type Asking, ask, handshake, type Link, type Program } from "./link.ts";
+import { type Death, ServerProcess } from "./server-process.ts";
+
+/** Silence is counted in ticks and not by the clock, so that a machine's sleep is not part of it. */
+const ticksToHang = 10;
+
+/**
+ * A server that this process runs. The two share one fate: when the server dies, so does this
+ * process, and its calls are recovered exactly as any plugin's are.
+ */
+export class StdioLink implements Link {
+  capabilities: Record<string, unknown> = {};
+  readonly #program: Program;
+  readonly #onToolsChanged: () => void;
+  readonly #stopHelpers: () => Promise<void>;
+  #server: ServerProcess | undefined;
+  #client: Client | undefined;
+  #watch: NodeJS.Timeout | undefined;
+  #running = 0;
+
+  constructor(program: Program, onToolsChanged: () => void, stopHelpers: () => Promise<void>) {
+    this.#program = program;
+    this.#onToolsChanged = onToolsChanged;
+    this.#stopHelpers = stopHelpers;
+  }
+
+  async start(): Promise<void> {
+    const { promise: unborn, reject } = withRejecter();
+    const client = await Promise.race([
+      unborn,
+      handshake(() => {
+        this.#server = new ServerProcess(this.#program);
+        this.#server.onDeath = (death) =>
+          isOutside(death) ? follow(death) : reject(stillborn(death));
+        return this.#server;
+      }, this.#onToolsChanged),
+    ]);
+    if (this.#server) this.#server.onDeath = follow;
+    this.#client = client;
+    this.capabilities = client.getServerCapabilities() ?? {};
+    this.#watchForHangs(client);
+  }
+
+  /** Replaces the server with a new one, whose memory is empty. */
+  async restart(): Promise<void> {
+    clearInterval(this.#watch);
+    this.#server?.abandon();
+    await this.#stopHelpers();
+    await this.start();
+  }
+
+  async request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject> {
+    this.#running += 1;
+    try {
+      return await ask(this.#client as Client, method, params, asking);
+    } finally {
+      this.#running -= 1;
+    }
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#watch);
+    await this.#server?.close();
+  }
+
+  /** Only between calls, since a server may do one thing at a time. Slow is not dead. */
+  #watchForHangs(client: Client): void {
+    const { hungMs } = this.#program;
+    let [answers, waiting, ticks] = [false, false, 0];
+    const ping = (): void => {
+      [waiting, ticks] = [true, 0];
+      // An error is an answer too.
+      const method = client.getProtocolEra() === "modern" ? "server/discover" : "ping";
+      void ask(client, method, {})
+        .catch(() => {})
+        .then(() => {
+          [answers, waiting] = [true, false];
+        });
+    };
+    ping();
+    this.#watch = setInterval(() => {
+      ticks = this.#running > 0 ? 0 : ticks + 1;
+      if (!waiting && ticks >= ticksToHang / 2) ping();
+      else if (waiting && answers && ticks >= ticksToHang)
+        follow({ how: `answered nothing for ${hungMs / 1000} s`, signal: null, said: "" });
+    }, hungMs / ticksToHang).unref();
+  }
+}
+
+function isOutside({ signal, how }: Death): boolean {
+  // A wrapper such as `npx` reports the kill of the real server as a shell would.
+  return signal === "SIGKILL" || signal === "SIGTERM" || /code (137|143)$/.test(how);
+}
+
+/** After what it had answered has been recorded. The supervisor tells a kill from a crash by how. */
+function follow(death: Death): void {
+  console.error(`The server ${death.how}.`);
+  setImmediate(() => (isOutside(death) ? process.kill(process.pid, "SIGKILL") : process.exit(1)));
+}
+
+function stillborn({ how, said }: Death): LogosError {
+  const output = said && ` Its last output:\n${said}`;
+  return new LogosError("provider_failed", `The server ${how} before it was ready.${output}`);
+}
+
+function withRejecter(): { promise: Promise<never>; reject(error: unknown): void } {
+  let reject: (error: unknown) => void = () => {};
+  const promise = new Promise<never>((_, rejecter) => {
+    reject = rejecter;
+  });
+  return { promise, reject };
+}

@@ -1,0 +1,73 @@
+import { StdioServerTransport, serveStdio } from "@modelcontextprotocol/server/stdio";
+import { LogosError } from "../../protocol/errors.ts";
+import { maxValueBytes } from "../../protocol/json.ts";
+import { checkSessionId } from "../../protocol/names.ts";
+import { SessionFold } from "../../store/session-fold.ts";
+import { Gateway } from "../mcp/gateway.ts";
+import { attend } from "./attend.ts";
+import { print, printJson, tell } from "./output.ts";
+import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+
+type McpOptions = CommonOptions & {
+  http?: boolean;
+  port?: string;
+  session?: string;
+  version: string;
+};
+
+export async function mcp(options: McpOptions): Promise<void> {
+  const { http, port = "0", session, version } = options;
+  await expectUsable(options);
+  await attend(options, "run", async (client) => {
+    const gateway = new Gateway(client, { version, session, tell });
+    const leaving = new AbortController();
+    const leave = (): void => leaving.abort();
+    for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, leave);
+    let served: { close(): Promise<void> };
+    if (http) {
+      const token = client.home.knownToken() ?? "";
+      const { url, close } = await (await import("../mcp/http.ts")).serveHttp(
+        gateway,
+        token,
+        Number(port),
+      );
+      served = { close };
+      if (options.json) printJson({ url, token });
+      else print(`${url}\nAuthorization: Bearer ${token}`);
+    } else {
+      const ledger = gateway.newLedger();
+      const transport = new StdioServerTransport(undefined, undefined, {
+        maxBufferSize: 2 * maxValueBytes,
+      });
+      served = serveStdio(() => gateway.server(ledger, true), { transport });
+      const { onclose } = transport;
+      transport.onclose = () => {
+        onclose?.();
+        leave();
+      };
+      if (process.stdin.isTTY)
+        tell("This speaks MCP on stdio. Give this command to an MCP client.");
+    }
+    const { bus } = client;
+    await bus.changes.until(() => bus.closed !== undefined, leaving.signal).catch(() => {});
+    await served.close();
+    await gateway.settled();
+    if (bus.closed) throw bus.closed;
+  });
+}
+
+async function expectUsable(options: McpOptions): Promise<void> {
+  const { http, port, session } = options;
+  const refuse = (message: string): never => {
+    throw new LogosError("bad_usage", message);
+  };
+  if (port !== undefined && (!http || !/^\d{1,5}$/.test(port) || Number(port) > 65_535))
+    refuse("--port goes with --http, and is a number up to 65535.");
+  // It would offer its own tools to itself, under ever longer names.
+  if (process.env.LOGOS_HOME === homeOf(options).path)
+    refuse("`logos mcp` is among the servers of its own config. Take it out of there.");
+  if (session === undefined) return;
+  const fold = await new SessionFold(checkSessionId(session)).catchUp(transcriptOf(options));
+  if (fold.position > 0 && fold.client === undefined)
+    refuse(`Session "${session}" is an agent's. Choose another.`);
+}

@@ -1,0 +1,118 @@
+import { createHash } from "node:crypto";
+import { z } from "zod";
+import { systemNodes } from "../../protocol/names.ts";
+import { count, env, milliseconds, policy, text, word } from "./values.ts";
+
+const toolRule = z.union([
+  z.boolean(),
+  z.strictObject({
+    effect: z.enum(["read", "idempotent", "outward", "state"]).optional(),
+    approval: z.boolean().optional(),
+    timeoutMs: milliseconds.optional(),
+  }),
+]);
+
+/** Other programs keep these in the same entry. None changes what the server is or may do. */
+const foreignKeys = [
+  "autoApprove",
+  "alwaysAllow",
+  "auth",
+  "description",
+  "dev",
+  "gallery",
+  "oauth",
+  "sandbox",
+  "timeout",
+  "transportType",
+  "trust",
+  "version",
+];
+
+const kinds = {
+  stdio: "stdio",
+  local: "stdio",
+  http: "http",
+  "streamable-http": "http",
+  streamableHttp: "http",
+  sse: "sse",
+} as const;
+
+export const mcpServerFields = z.strictObject({
+  ...Object.fromEntries(foreignKeys.map((key) => [key, z.unknown().optional()])),
+  type: z.enum(Object.keys(kinds) as (keyof typeof kinds)[]).optional(),
+  command: text.min(1).optional().describe("The program to run, for a server on stdio."),
+  args: z.array(word).default([]),
+  env,
+  envFile: text.min(1).optional(),
+  cwd: text.min(1).optional(),
+  url: text.min(1).optional().describe("The address of a server on Streamable HTTP."),
+  headers: z
+    .record(z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/, "it cannot name a header"), word)
+    .default({}),
+  disabled: z.boolean().optional(),
+  disabledTools: z.array(z.string()).default([]),
+  sandboxEnabled: z.boolean().optional(),
+  tools: z
+    .union([z.array(z.string()), z.record(z.string(), toolRule)])
+    .default({})
+    .describe(
+      'The tools to keep, or a rule for each by the server\'s own name. "*" is all the rest.',
+    ),
+  restore: z
+    .literal("replay")
+    .optional()
+    .describe("Rebuilds a server's memory by replaying calls."),
+  generation: count.optional().describe("Raise it to forget the calls that are replayed."),
+  startTimeoutMs: milliseconds.optional(),
+  ...policy,
+});
+
+export const mcpServer = mcpServerFields.transform((given, ctx) => {
+  const { command, args, env, envFile, cwd, url, headers, tools, disabledTools } = given;
+  const { restore, generation, startTimeoutMs, disabled, sandboxEnabled } = given;
+  const refuse = (key: string | undefined, message: string): void =>
+    ctx.addIssue({ code: "custom", message, path: key ? [key] : [] });
+  const transport = given.type ? kinds[given.type] : command ? "stdio" : "http";
+  if (!disabled && (command === undefined) === (url === undefined))
+    refuse(undefined, 'give it either a "command" or a "url"');
+  else if (!disabled && (transport === "stdio") !== (command !== undefined))
+    refuse("type", `"${given.type}" needs a "${command ? "url" : "command"}"`);
+  if (restore && url)
+    refuse(
+      "restore",
+      "only a server that Logos starts itself is known to be empty before a replay",
+    );
+  const rules: Record<string, z.output<typeof toolRule>> = {
+    ...(Array.isArray(tools)
+      ? { "*": false, ...Object.fromEntries(tools.map((name) => [name, true])) }
+      : tools),
+    ...Object.fromEntries(disabledTools.map((name) => [name, false])),
+  };
+  if (
+    !restore &&
+    Object.values(rules).some((rule) => typeof rule === "object" && rule.effect === "state")
+  )
+    refuse("tools", 'the effect "state" needs "restore": "replay"');
+  const supervised = Object.fromEntries(Object.entries(given).filter(([key]) => key in policy));
+  return {
+    ...(supervised as z.output<z.ZodObject<typeof policy>>),
+    mcp: { transport, tools: rules, restore, generation, startTimeoutMs, sandboxEnabled },
+    launch: { command, args, envFile, cwd, url, headers },
+    env,
+    disabled,
+  };
+});
+
+export type McpServerSettings = z.output<typeof mcpServer>;
+
+/** Other programs let a server be called anything. Its name here is a file's, and its tools' prefix. */
+export function serverName(given: string): string {
+  const plain = given
+    .replace(/[^A-Za-z0-9_-]+/g, "-")
+    .replace(/^[_-]+|-+$/g, "")
+    .slice(0, 40);
+  const lossy = /[^\x20-\x7e]/.test(given) || given.length > 40 || !plain;
+  const mark = createHash("sha256").update(given).digest("hex").slice(0, 6);
+  const name = lossy ? `${plain || "mcp"}-${mark}` : plain;
+  return Object.hasOwn(systemNodes, name) ? `${name}-mcp` : name;
+}

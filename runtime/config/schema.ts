@@ -1,0 +1,176 @@
+import { z } from "zod";
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject } from "../../protocol/json.ts";
+import { maxPlugins, toolName } from "../../protocol/names.ts";
+import type { Address } from "../../protocol/router-bus.ts";
+import { deathsUnderSuspicion } from "../../protocol/suspicion.ts";
+import { strategies } from "../../supervision/plan.ts";
+import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts";
+import { checkModelNames, modelIn, modelName } from "./models.ts";
+import { check, jsonSchemaOf, type Locate } from "./problems.ts";
+import {
+  count,
+  env,
+  hangTime,
+  milliseconds,
+  pathIn,
+  pluginName,
+  policy,
+  type Reading,
+  restarts,
+  text,
+  word,
+} from "./values.ts";
+import { expand, type Surroundings, variablesIn } from "./variables.ts";
+
+const groups = z
+  .array(z.strictObject({ strategy: z.enum(strategies), plugins: z.array(pluginName) }))
+  .check(({ value, issues }) => {
+    const names = value.flatMap(({ plugins }) => plugins);
+    const twice = names.find((name, i) => names.indexOf(name) !== i);
+    if (twice) issues.push({ code: "custom", input: value, message: `"${twice}" is listed twice` });
+  });
+
+const supervision = z.strictObject({
+  maxRestarts: restarts.default(10),
+  withinMs: milliseconds.default(60_000),
+  hungMs: hangTime.default(10_000),
+  memoryMb: count.optional(),
+  orphanMs: milliseconds.default(30_000),
+  spares: z.int().min(0).max(32).default(1),
+  groups: groups.default([]),
+});
+
+function pluginIn(reading: Reading) {
+  const [file, root] = [pathIn(reading, "file"), pathIn(reading, "folder")];
+  return z.union([
+    file.transform((path) => ({ path, env: {} as Record<string, string> })),
+    z.strictObject({ path: file, env, ...policy }),
+    z.strictObject({ command: text.min(1), args: z.array(word).default([]), env, ...policy }),
+    z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
+    z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
+  ]);
+}
+
+function schemaFor(reading: Reading) {
+  return z
+    .strictObject({
+      $schema: z.string().optional(),
+      model: z
+        .union([modelName, modelIn(reading)])
+        .optional()
+        .describe('The usual model, or its name in "models".'),
+      models: z
+        .record(modelName, modelIn(reading))
+        .default({})
+        .describe("Models by name, for steps and fallbacks."),
+      system: z.string().default("").describe("The system text."),
+      agent: pathIn(reading, "file").optional().describe("The file of your own statechart."),
+      plugins: z
+        .record(pluginName, pluginIn(reading))
+        .default({})
+        .describe("A file, a program or a built-in plugin for each name."),
+      mcpServers: z
+        .record(z.string(), mcpServer)
+        .default({})
+        .describe("MCP servers, as other programs list them."),
+      approval: z
+        .record(z.string().regex(toolName, "it cannot name a tool"), z.boolean())
+        .default({})
+        .describe("Whether each of these tools needs approval."),
+      durability: z
+        .enum(["synced", "process"])
+        .default("synced")
+        .describe('"process" is faster, and survives kills but not a power cut.'),
+      supervision: supervision.prefault({}),
+      sessionsPerProcess: count.max(1024).default(1),
+      limits: z
+        .strictObject({
+          rounds: count.default(100),
+          turnTokens: count.optional(),
+          sessionTokens: count.optional(),
+          callTimeoutMs: milliseconds.default(120_000),
+          resultChars: z.int().min(100).default(16_000),
+          drainMs: milliseconds.default(30_000),
+          resumes: z.int().min(0).default(10),
+          runningSessions: count.max(4096).default(128),
+          callDeaths: z
+            .int()
+            .min(deathsUnderSuspicion + 1)
+            .default(4),
+        })
+        .prefault({}),
+    })
+    .check(checkModelNames);
+}
+
+/** What `logos.json` holds. Each key is described in docs/reference.md. */
+export type Config = z.input<ReturnType<typeof schemaFor>>;
+
+/** One entry of the config's `plugins`, or of its `mcpServers` inside `{ mcp }`. */
+export type PluginConfig =
+  z.input<ReturnType<typeof pluginIn>> | { mcp: z.input<typeof mcpServer> };
+
+/** A config that has been checked, with its defaults filled in and its paths made absolute. */
+export type Settings = Omit<z.output<ReturnType<typeof schemaFor>>, "plugins" | "mcpServers"> &
+  Surroundings & {
+    plugins: Record<string, z.output<ReturnType<typeof pluginIn>> | McpServerSettings>;
+    /** Set by a drill: where it listens, and whether `outward` tools may run. */
+    drill?: Address & { outward: boolean };
+  };
+
+export function checkConfig(
+  config: unknown,
+  surroundings: Surroundings,
+  locate: Locate = () => "The config",
+): Settings {
+  const { model, models } = isObject(config) ? config : { model: {}, models: {} };
+  if ([model, ...Object.values(models ?? {})].some((each) => isObject(each) && each.doStream)) {
+    const advice = 'Make it the default export of a file, and give { provider: "module", path }.';
+    throw new LogosError("bad_config", `A model runs in a process of its own. ${advice}`);
+  }
+  const { mcpServers, ...settings } = check(schemaFor(readingIn(surroundings)), config, locate);
+  const plugins: Settings["plugins"] = settings.plugins;
+  for (const [given, server] of Object.entries(mcpServers)) {
+    const name = serverName(given);
+    if (server.disabled) continue;
+    if (Object.hasOwn(plugins, name)) {
+      const why = `a plugin or another server is already called "${name}"`;
+      throw new LogosError("bad_config", `${locate(["mcpServers", given])}: ${why}.`);
+    }
+    plugins[name] = server;
+  }
+  if (Object.keys(plugins).length > maxPlugins)
+    throw new LogosError("bad_config", `${locate([])}: there are over ${maxPlugins} plugins.`);
+  return { ...settings, ...surroundings };
+}
+
+/** An entry of `plugins`, or one of `mcpServers` inside `{ mcp }`. */
+export function checkPlugin(
+  plugin: unknown,
+  surroundings: Surroundings,
+): Settings["plugins"][string] {
+  const locate = (): string => "That plugin cannot be used";
+  if (isObject(plugin) && "mcp" in plugin)
+    return check(z.strictObject({ mcp: mcpServer }), plugin, locate).mcp;
+  return check(pluginIn(readingIn(surroundings)), plugin, locate);
+}
+
+export function configKeys(): string[] {
+  return Object.keys(schemaFor(readingIn({ folder: "" })).shape);
+}
+
+/** For editors. */
+export function configJsonSchema(): object {
+  const lenient = { allowComments: true, allowTrailingCommas: true };
+  return {
+    title: "Logos config",
+    ...lenient,
+    ...jsonSchemaOf(schemaFor(readingIn({ folder: "" }))),
+  };
+}
+
+function readingIn(surroundings: Surroundings): Reading {
+  const variables = variablesIn(surroundings, process.env);
+  return { folder: surroundings.folder, expand: (text) => expand(text, variables, surroundings) };
+}

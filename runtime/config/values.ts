@@ -1,0 +1,85 @@
+import { type Stats, statSync } from "node:fs";
+import { resolve } from "node:path";
+import { z } from "zod";
+import { messageOf } from "../../protocol/errors.ts";
+import { streamName, streamNameRule, systemNodes } from "../../protocol/names.ts";
+import { maxTimeoutMs } from "../../protocol/stop.ts";
+import { restartTypes } from "../../supervision/restart.ts";
+
+/** Where a config is read: its folder, and how to fill in a `${…}` there. */
+export type Reading = { folder: string; expand(text: string): string };
+
+export const text = z.string().refine((value) => !value.includes("\0"), "it holds a NUL character");
+export const count = z.int().min(1);
+export const milliseconds = count.max(maxTimeoutMs);
+export const variable = z
+  .string()
+  .regex(/^[A-Za-z_]\w*$/, "expected the name of an environment variable");
+
+/** A port or a flag is often typed without its quotes. */
+export const word = z.union([text, z.number(), z.boolean()]).transform(String);
+
+export const env = z
+  .record(z.string().regex(/^[^=\0:]+$/, "it cannot name a variable"), word.nullable())
+  .default({})
+  .transform(
+    (all) =>
+      Object.fromEntries(Object.entries(all).filter((pair) => pair[1] !== null)) as Record<
+        string,
+        string
+      >,
+  )
+  .describe("Variables for its process. A value may name another.");
+
+export const pluginName = z
+  .string()
+  .regex(streamName, `it cannot name a plugin: ${streamNameRule}`)
+  .refine((name) => !Object.hasOwn(systemNodes, name), "Logos itself has a node of this name");
+
+export const restarts = z.int().min(0).max(1_000_000);
+export const hangTime = milliseconds.min(400);
+
+export const policy = {
+  restart: z.enum(restartTypes).optional(),
+  maxRestarts: restarts.optional(),
+  withinMs: milliseconds.optional(),
+  hungMs: hangTime.optional(),
+  memoryMb: count.optional(),
+  lazy: z.boolean().optional(),
+  idleMs: milliseconds.optional(),
+};
+
+export function expanded({ expand }: Reading) {
+  return text.min(1).transform((given, ctx) => {
+    try {
+      return expand(given);
+    } catch (error) {
+      ctx.addIssue(messageOf(error));
+      return z.NEVER;
+    }
+  });
+}
+
+/** A path is resolved against the config's folder, and must lead somewhere. */
+export function pathIn(reading: Reading, kind: "file" | "folder") {
+  return expanded(reading).transform((path, ctx) => {
+    const spellings = [path, path.replaceAll("\\", "/")].map((each) =>
+      resolve(reading.folder, each),
+    );
+    const found = spellings.find((each) =>
+      statOf(each)?.[kind === "file" ? "isFile" : "isDirectory"](),
+    );
+    if (!found) ctx.addIssue(`there is no ${kind} ${spellings[0]}`);
+    else if (kind === "file" && /\.(py|go)$/.test(found))
+      ctx.addIssue('a Python or Go plugin is mounted by "command"');
+    return found ?? path;
+  });
+}
+
+function statOf(path: string): Stats | undefined {
+  try {
+    return statSync(path);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,74 @@
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import { basename, sep } from "node:path";
+import { parseEnv } from "node:util";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { readText } from "../text-file.ts";
+
+/** What a config's `${…}` and its relative paths are taken from. */
+export interface Surroundings {
+  folder: string;
+  /** The `.env` files that are read, if they exist. */
+  envFiles?: string[];
+  /** The default of each of VS Code's `inputs` that has one. */
+  inputs?: Record<string, string>;
+}
+
+export type Variables = Record<string, string | undefined>;
+
+const maxEnvFileBytes = 1024 * 1024;
+const reference = /\$(\$?)\{(?:(env|input):)?([A-Za-z_][\w.-]*|\/)(?::-([^}]*))?\}/g;
+
+export function readEnvFile(file: string): Record<string, string> {
+  try {
+    return parseEnv(readText(file, maxEnvFileBytes).replace(/\r\n?/g, "\n")) as Record<
+      string,
+      string
+    >;
+  } catch (error) {
+    throw new LogosError("bad_config", `Cannot read ${file}: ${messageOf(error)}.`);
+  }
+}
+
+/** Read each time, so that `logos restart` sees an edit. The environment comes before any file. */
+export function variablesIn({ envFiles = [] }: Surroundings, env: Variables): Variables {
+  return Object.assign({}, ...envFiles.filter((file) => existsSync(file)).map(readEnvFile), env);
+}
+
+/** Throws a plain error that names a variable which is not set. `$${X}` is left as `${X}`. */
+export function expand(
+  text: string,
+  variables: Variables,
+  { folder, inputs }: Surroundings,
+): string {
+  const known: Variables = {
+    workspaceFolder: folder,
+    workspaceFolderBasename: basename(folder),
+    userHome: homedir(),
+    pathSeparator: sep,
+    "/": sep,
+  };
+  const own = (from: Variables = {}, name = ""): string | undefined =>
+    Object.hasOwn(from, name) ? from[name] : undefined;
+  const lookUp = (
+    whole: string,
+    escaped: string,
+    kind = "",
+    given = "",
+    fallback?: string,
+  ): string => {
+    if (escaped) return whole.slice(1);
+    // There is nobody to ask for an input, so it is taken from a variable.
+    const name = kind === "input" ? given.replace(/\W/g, "_").toUpperCase() : given;
+    const value = (kind ? undefined : own(known, name)) ?? own(variables, name);
+    const found =
+      fallback === undefined
+        ? (value ?? own(kind === "input" ? inputs : {}, given))
+        : value || fallback;
+    if (found !== undefined) return found;
+    const use = kind === "input" ? `, for ${whole},` : "";
+    throw new Error(`the variable ${name}${use} is not set, in the environment or in .env`);
+  };
+  const fromHome = /^~($|[\\/])/.test(text);
+  return (fromHome ? homedir() : "") + text.slice(Number(fromHome)).replace(reference, lookUp);
+}

@@ -1,0 +1,174 @@
+import {
+  type Progress,
+  ProtocolError,
+  ProtocolErrorCode,
+  SdkError,
+  SdkErrorCode,
+  Server,
+  type ServerContext,
+  type Tool,
+} from "@modelcontextprotocol/server";
+import type { CallNews } from "../../actors/harness/client-calls.ts";
+import { callSession } from "../../actors/harness/requests.ts";
+import { hasCode, messageOf, toFailure } from "../../protocol/errors.ts";
+import { isObject, type Json, toJson } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import { Pulse } from "../../protocol/pulse.ts";
+import { createSession } from "../../store/session-tree.ts";
+import { SqliteTranscript } from "../../store/sqlite.ts";
+import type { Client } from "../client.ts";
+import { newSessionId } from "../session.ts";
+import { toMcpResult, toMcpTool } from "./content.ts";
+
+interface GatewayOptions {
+  version: string;
+  /** Every client's calls go to this session, if it is given. */
+  session: string | undefined;
+  tell(line: string): void;
+}
+
+/** The session that one client's calls are recorded in. It is made at the first of them. */
+export type Ledger = { id: string; made?: Promise<void> };
+
+/** Offers a system's tools to MCP clients. */
+export class Gateway {
+  /** Fires when the tools are no longer what they were. */
+  readonly toolChanges = new Pulse();
+  readonly #client: Client;
+  readonly #options: GatewayOptions;
+  readonly #shared: Ledger | undefined;
+  readonly #running = new Set<Promise<Outcome>>();
+
+  constructor(client: Client, options: GatewayOptions) {
+    this.#client = client;
+    this.#options = options;
+    this.#shared = options.session === undefined ? undefined : { id: options.session };
+    const listed = (): string => JSON.stringify(client.caller.catalog.tools());
+    let last = listed();
+    client.bus.changes.listen(() => {
+      const now = listed();
+      if (now === last) return;
+      last = now;
+      this.toolChanges.fire();
+    });
+  }
+
+  newLedger(): Ledger {
+    return this.#shared ?? { id: `mcp-${newSessionId()}` };
+  }
+
+  /** One that `lasts` has a client connected to it. Any other serves one request, whose end cancels. */
+  server(ledger: Ledger, lasts: boolean): Server {
+    const server = new Server(
+      { name: "logos", version: this.#options.version },
+      { capabilities: { tools: { listChanged: true } } },
+    );
+    server.setRequestHandler("tools/list", () => ({ tools: this.#tools() }));
+    server.setRequestHandler(
+      "tools/call",
+      async ({ params: { name, arguments: args = {} } }, ctx) => {
+        try {
+          this.#client.caller.catalog.tool(name);
+        } catch (error) {
+          if (hasCode(error, "unknown_tool"))
+            throw new ProtocolError(ProtocolErrorCode.InvalidParams, error.message);
+        }
+        ledger.made ??= this.#make(ledger.id, server.getClientVersion()?.name ?? "unnamed");
+        const calling = this.#call(ledger, name, args, ctx, lasts).catch((error) => ({
+          error: toFailure(error),
+        }));
+        this.#running.add(calling);
+        return toMcpResult(await calling.finally(() => this.#running.delete(calling)));
+      },
+    );
+    if (lasts) {
+      const announce = (): void => void server.sendToolListChanged().catch(() => {});
+      server.onclose = this.toolChanges.listen(announce);
+    }
+    return server;
+  }
+
+  /** Resolves once no call is running. */
+  async settled(): Promise<void> {
+    while (this.#running.size > 0) await Promise.all(this.#running);
+  }
+
+  #tools(): Tool[] {
+    return this.#client.caller.catalog.tools().map(toMcpTool);
+  }
+
+  async #make(id: string, client: string): Promise<void> {
+    const name = messageOf(client).slice(0, 100).toWellFormed();
+    await createSession(new SqliteTranscript(this.#client.home.path), id, [
+      { type: "client", name },
+    ]);
+    this.#options.tell(`· the calls of ${name} are recorded in session ${id}`);
+  }
+
+  async #call(
+    ledger: Ledger,
+    name: string,
+    given: object,
+    { mcpReq }: ServerContext,
+    lasts: boolean,
+  ): Promise<Outcome> {
+    const { caller, systemCalls } = this.#client;
+    const args = toJson(given, `The input of ${name}`);
+    await ledger.made;
+    const stop = new AbortController();
+    let withheld = false;
+    // A client's leaving must not cut off a call that is running. Nobody waits for one that is not.
+    const review = (): void => {
+      const { aborted, reason } = mcpReq.signal;
+      const left =
+        lasts && reason instanceof SdkError && reason.code === SdkErrorCode.ConnectionClosed;
+      if (aborted && (!left || withheld)) stop.abort();
+    };
+    mcpReq.signal.addEventListener("abort", review);
+    review();
+    const report = reporterFor(mcpReq);
+    const onProgress = (data: Json): void => {
+      const news = data as CallNews;
+      if ("progress" in news) {
+        report(news.progress);
+        return;
+      }
+      ({ withheld } = news);
+      review();
+      if (!withheld) return;
+      const message = `${name} waits for approval: logos approve ${ledger.id}`;
+      this.#options.tell(`· ${message}`);
+      report({ progress: 0, message });
+    };
+    return systemCalls.next((id) =>
+      callSession(
+        caller,
+        ledger.id,
+        id,
+        { op: "call", name, args },
+        { signal: stop.signal, onProgress },
+      ),
+    );
+  }
+}
+
+/** MCP wants progress to go up, which that of a tool that runs again after a death does not. */
+function reporterFor({ _meta, notify }: ServerContext["mcpReq"]): (data: Json) => void {
+  const progressToken = _meta?.progressToken;
+  let last = -Infinity;
+  return (data) => {
+    const counted = isObject(data) && typeof data.progress === "number";
+    const { progress, total, message } = (
+      counted
+        ? data
+        : {
+            progress: Math.max(last, 0) + 1,
+            message: typeof data === "string" ? data : JSON.stringify(data),
+          }
+    ) as Progress;
+    if (progressToken === undefined || progress <= last) return;
+    last = progress;
+    const params = { progressToken, progress, total, message };
+    notify({ method: "notifications/progress", params }).catch(() => {});
+  };
+}

@@ -1,0 +1,105 @@
+import { createHash, randomUUID, timingSafeEqual } from "node:crypto";
+import { once } from "node:events";
+import { createServer, type IncomingMessage } from "node:http";
+import type { AddressInfo } from "node:net";
+import {
+  localhostHostValidation,
+  localhostOriginValidation,
+  toNodeHandler,
+} from "@modelcontextprotocol/node";
+import {
+  createMcpHandler,
+  isLegacyRequest,
+  WebStandardStreamableHTTPServerTransport as SessionTransport,
+} from "@modelcontextprotocol/server";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { maxValueBytes } from "../../protocol/json.ts";
+import type { Gateway } from "./gateway.ts";
+
+/** Clients often leave without a word, so past this many the one that was heard least lately goes. */
+const maxClients = 256;
+const bodyLimit = { maxRequestBodySize: maxValueBytes + 64 * 1024 };
+
+/** Serves Streamable HTTP on loopback: with sessions to 2025 clients, and without to later ones. */
+export async function serveHttp(
+  gateway: Gateway,
+  token: string,
+  port: number,
+): Promise<{ url: string; close(): Promise<void> }> {
+  const clients = new Map<string, SessionTransport>();
+  const ledger = gateway.newLedger();
+  const modern = createMcpHandler(() => gateway.server(ledger, false), {
+    legacy: "reject",
+    ...bodyLimit,
+  });
+  gateway.toolChanges.listen(() => modern.notify.toolsChanged());
+
+  const admit = async (): Promise<SessionTransport> => {
+    const transport: SessionTransport = new SessionTransport({
+      ...bodyLimit,
+      sessionIdGenerator: randomUUID,
+      onsessioninitialized(id) {
+        clients.set(id, transport);
+        for (const [stale, each] of [...clients].slice(0, -maxClients)) {
+          clients.delete(stale);
+          void each.close();
+        }
+      },
+      onsessionclosed: (id) => void clients.delete(id),
+    });
+    await gateway.server(gateway.newLedger(), true).connect(transport);
+    return transport;
+  };
+  const fetch = async (request: Request): Promise<Response> => {
+    if (!(await isLegacyRequest(request, undefined, bodyLimit))) return modern.fetch(request);
+    const id = request.headers.get("mcp-session-id");
+    const transport = id === null ? await admit() : clients.get(id);
+    if (!transport)
+      return Response.json(fault("There is no such session. Initialize again."), { status: 404 });
+    if (id !== null && clients.delete(id)) clients.set(id, transport);
+    const response = await transport.handleRequest(request);
+    if (!transport.sessionId) await transport.close();
+    return response;
+  };
+
+  const handle = toNodeHandler({ fetch }, bodyLimit);
+  const guards = [localhostHostValidation(), localhostOriginValidation()];
+  const server = createServer((request, response) => {
+    if (!guards.every((passes) => passes(request, response))) return;
+    const refuse = (status: number, message: string): void =>
+      void response
+        .writeHead(status, { "content-type": "application/json" })
+        .end(JSON.stringify(fault(message)));
+    const [path, query] = (request.url ?? "").split("?");
+    if (path !== "/mcp") refuse(404, "The server is at /mcp.");
+    else if (!hasToken(request, query, token))
+      refuse(401, "Send the token as: Authorization: Bearer TOKEN");
+    else void handle(request, response);
+  });
+  await once(server.listen(port, "127.0.0.1"), "listening").catch((error) => {
+    throw new LogosError("bad_usage", `Cannot listen on port ${port}: ${messageOf(error)}.`);
+  });
+  return {
+    url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/mcp`,
+    async close() {
+      server.close();
+      await Promise.all([...clients.values()].map((each) => each.close()));
+      await gateway.settled();
+      await modern.close();
+      server.closeAllConnections();
+    },
+  };
+}
+
+/** In the address too, for a client that cannot be given a header. */
+function hasToken({ headers }: IncomingMessage, query: string | undefined, token: string): boolean {
+  const given =
+    /^Bearer +(.*)/i.exec(headers.authorization ?? "")?.[1] ??
+    new URLSearchParams(query).get("token");
+  const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
+  return given !== null && timingSafeEqual(digest(given), digest(token));
+}
+
+function fault(message: string): object {
+  return { jsonrpc: "2.0", id: null, error: { code: -32000, message } };
+}
