@@ -1,4 +1,4 @@
-import type { EventFromLogic } from "xstate";
+import type { ContextFrom, EventFromLogic } from "xstate";
 import type { Agent } from "../actors/harness/definition.ts";
 import type { TurnResult } from "../actors/harness/requests.ts";
 import type { Json, JsonObject } from "../protocol/json.ts";
@@ -46,12 +46,12 @@ export interface DecisionOptions extends TurnOptions {
 }
 
 /** A session's statechart, as it was recorded up to position `seq`. */
-export type SessionSnapshot = {
+export type SessionSnapshot<Context = JsonObject> = {
   seq: number;
   /** `busy` is inside a turn, and `done` is in a final state. */
   status: "idle" | "busy" | "done";
   value: StateValue;
-  context: JsonObject;
+  context: Context;
   /** The types of the events that its state has a transition for. */
   accepts: string[];
   output?: Json;
@@ -76,8 +76,11 @@ export interface Session<A extends Agent = Agent> {
    * Gives the chart an event, and resolves once the work that this sets going has ended or come to
    * wait. If the session was at work already, it resolves once the event is recorded.
    */
-  send(event: EventFromLogic<A["machine"]>, options?: TurnOptions): Promise<SessionSnapshot>;
-  snapshot(): Promise<SessionSnapshot>;
+  send(
+    event: EventFromLogic<A["machine"]>,
+    options?: TurnOptions,
+  ): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
+  snapshot(): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
   /** What has happened since position `after`, and then what happens, until `signal` aborts. */
   events(options?: { after?: number; signal?: AbortSignal }): AsyncIterableIterator<SessionEvent>;
   /** Finishes an interrupted turn. If there is none, it gives the last turn's outcome again. */

@@ -41,8 +41,13 @@ export function choose(
   const choices = pendingIn(family)
     .map((call) => `${call.seq} (${call.tool}${call.session ? ` in "${call.session}"` : ""})`)
     .join(", ");
+  const { stream, chart } = family[0];
+  const whose = family.length > 1 ? " A sub-agent's id can take the place of its parent's." : "";
+  const events = chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [];
+  const instead =
+    events.length > 0 ? ` Its chart takes \`logos send ${stream.name} ${events.join("|")}\`.` : "";
   const message = choices
-    ? `Say which call: ${choices}, or all.`
-    : `Session "${family[0].stream.name}" has no call that waits for approval.`;
+    ? `Say which call: ${choices}, or all.${whose}`
+    : `Session "${stream.name}" has no call that waits for approval.${instead}`;
   throw new LogosError("bad_usage", message);
 }

@@ -22,12 +22,12 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
   const { router, observer } = systemNodes;
   const site: Site = { ...settings, home, env };
   const models = modelsOf(settings);
-  const windows = Object.fromEntries(
-    Object.entries(models).map(([name, model]) => {
-      const { contextTokens, maxOutputTokens } = model as Window;
-      return [name, { contextTokens, maxOutputTokens }];
-    }),
-  );
+  const windowsOf = (name: string | undefined): Window[] => {
+    if (name === undefined) return [];
+    const { contextTokens, maxOutputTokens, fallback } = models[name] as Window & ModelSettings;
+    return [{ contextTokens, maxOutputTokens }, ...windowsOf(fallback)];
+  };
+  const windows = Object.fromEntries(Object.keys(models).map((name) => [name, windowsOf(name)]));
   const configured = Object.entries(settings.plugins).map(([name, plugin]) => {
     const spec = specOf(plugin, folder);
     return [name, { ...spec, digest: digestOf(spec) }] as const;

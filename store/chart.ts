@@ -1,15 +1,21 @@
 import type { Json, JsonObject } from "../protocol/json.ts";
+import type { Outcome } from "../protocol/messages.ts";
 
 export type StateValue = string | { [state: string]: StateValue };
 export type ChartEvent = { type: string } & JsonObject;
 
-/** One with no `at` is spent. `to` is a child's id or "#parent", if it is not for its own chart. */
+/** One with no `at` is spent. `to` is an actor's id, if it is not for its own chart. */
 export type Timer = { since: number; at?: number; event: ChartEvent; to?: string };
 
-/** A running actor has a `call` or a `chart`. An `invoked` one is kept until its state is left. */
+/**
+ * A running actor has a `call` or a `chart`. One that has finished is kept until the state that
+ * invoked it is left, or with its `outcome` for as long as the context refers to it.
+ */
 export type ChartActor = {
   src: string;
-  invoked?: true;
+  /** A digest of the input that its `invoke` declares, to tell it from others with the same `src`. */
+  invoked?: string;
+  outcome?: Outcome;
   call?: string;
   input?: Json;
   chart?: Chart;
@@ -36,8 +42,8 @@ export type RootChart = Chart & {
   version: number;
   /** The types of the events from outside that its state has a transition for. */
   accepts: string[];
-  /** Where an agent last rested between turns. */
-  home?: StateValue;
+  /** During an agent's turn: how it was when it last rested. */
+  home?: { value: StateValue } & Pick<Chart, "actors" | "timers">;
   /** A first prompt, kept while the agent works its way to a state that takes it. */
   deferred?: ChartEvent;
 };
@@ -74,7 +80,7 @@ export function isAfter(timer: string): boolean {
 }
 
 /** An `after` is remembered until its state is left, or a changed chart would set it again. */
-export function spendTimer({ timers }: Chart, id: string): void {
+export function spendTimer({ timers }: Pick<Chart, "timers">, id: string): void {
   if (isAfter(id)) delete timers[id]?.at;
   else delete timers[id];
 }

@@ -1,7 +1,7 @@
 import { originOf } from "../protocol/call-id.ts";
 import type { Json } from "../protocol/json.ts";
 import type { Effect } from "../protocol/messages.ts";
-import { keysOfPatches, overlap } from "./keys.ts";
+import { isChartKey, keysOfPatches, overlap } from "./keys.ts";
 import { applyPatches, diff } from "./patch.ts";
 import type { AboutCall, Finished, PluginBody, Prints, StateChange } from "./plugin-entries.ts";
 import { PluginFold } from "./plugin-fold.ts";
@@ -38,8 +38,8 @@ export interface Deed {
   receipted?: number;
 }
 
-/** A write from outside the span. */
-export type Write = { seq: number; keys: string[]; writer: string };
+/** A write from outside the span. With no `writer`, the plugin's machine moved on by itself. */
+export type Write = { seq: number; keys: string[]; writer?: string };
 
 /**
  * What a span did in one plugin, and what was written after it. Replay gives the state before each
@@ -58,8 +58,12 @@ export class PluginHistory extends PluginFold {
   }
 
   /** A later write that still stands, and that undoing this deed would destroy. */
-  overwriter({ seq, keys }: Deed): { key: string; writer: string } | undefined {
-    for (const { writer, ...write } of this.#writes.values()) {
+  overwriter({ seq, keys }: Deed): { key: string; writer?: string } | undefined {
+    // The machine's own first, since those can never be taken back to make way.
+    const writes = [...this.#writes.values()].sort(
+      (a, b) => Number(!!a.writer) - Number(!!b.writer),
+    );
+    for (const { writer, ...write } of writes) {
       if (write.seq < seq) continue;
       const key = write.keys.find((theirs) => keys.some((ours) => overlap(ours, theirs)));
       if (key) return { key, writer };
@@ -79,14 +83,11 @@ export class PluginHistory extends PluginFold {
         patch: diff(this.states.get(scope) ?? null, before[i] ?? null),
       }));
 
-    if (entry.type === "migrated") {
-      this.#noteWrite(
-        `${entry.seq}`,
-        `the migration to version ${entry.version}`,
-        keysOf(inverses()),
-      );
-    } else if (entry.type === "step") {
-      this.#noteWrite(`${entry.seq}`, "the plugin's machine", keysOf(inverses()));
+    if (entry.type === "migrated" || entry.type === "step") {
+      const keys = keysOf(inverses());
+      const ofChart = entry.type === "step" || keys.some(isChartKey);
+      const writer = ofChart ? undefined : `the migration to version ${entry.version}`;
+      if (this.deeds.size > 0) this.#noteWrite(`${entry.seq}`, writer, keys);
     } else if ("call" in entry && this.#owns(entry.call)) {
       this.#noteOwn(entry, inverses()[0]);
     } else if (entry.type === "undone") {
@@ -113,7 +114,7 @@ export class PluginHistory extends PluginFold {
     return (seq > after && callers.includes(caller)) || agents.includes(caller);
   }
 
-  #noteWrite(id: string, writer: string, keys: string[]): void {
+  #noteWrite(id: string, writer: string | undefined, keys: string[]): void {
     if (keys.length > 0) this.#writes.set(id, { seq: this.position, keys, writer });
   }
 

@@ -9,7 +9,7 @@ import {
   type Part,
   type Question,
 } from "./session-entries.ts";
-import { type ShownResult, showResult } from "./shown-result.ts";
+import { prune, type ShownResult, showResult } from "./shown-result.ts";
 
 export type ShownMessage =
   | { role: "user"; text: string }
@@ -118,10 +118,20 @@ export class Projection {
     const kept = this.messages.slice(upTo);
     const task = last < upTo ? this.messages[last] : undefined;
     this.compactions += 1;
+    this.#rewrite([...(task ? [task] : []), { role: "notice", text: summary }, ...kept]);
+  }
+
+  shorten(chars: number): void {
+    const last = this.messages.at(-1);
+    if (last?.role !== "tool") throw new Error("there are no results to shorten");
+    const results = last.results.map((result) => ({ ...result, text: prune(result.text, chars) }));
+    this.#rewrite(this.messages.with(-1, { role: "tool", results }));
+  }
+
+  #rewrite(messages: ShownMessage[]): void {
     Object.assign(this, { messages: [], sizes: [], bytes: 0 });
     this.#messagesDigest = "";
-    const notice: ShownMessage = { role: "notice", text: summary };
-    for (const message of [...(task ? [task] : []), notice, ...kept]) this.#append(message);
+    for (const message of messages) this.#append(message);
   }
 
   #append(message: ShownMessage): void {

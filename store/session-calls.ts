@@ -105,6 +105,9 @@ export class SessionCalls {
         this.projection.compact(entry);
         break;
       }
+      case "shortening":
+        this.projection.shorten(entry.chars);
+        break;
       case "approval.request":
         this.#expectOpen(entry.call, "tool.call");
         this.approvals.set(entry.call, null);

@@ -54,9 +54,15 @@ export type Question = {
   aside?: true;
   /** Only the tools in its context may be called. */
   confined?: true;
-  /** Before the question is asked, this many messages are summed up, from at most `chars`. */
-  summarise?: { upTo: number; chars: number };
+  /** The call is for a summary, to make room before the question is asked. */
+  summarise?: Summarise;
 };
+
+/** The first `upTo` messages are summed up, from at most `chars` of their text. */
+export type Summarise = { upTo: number; chars: number };
+
+/** Of those `chars`, how many one message may take. */
+export const messageShare = 0.25;
 
 export type ModelRequest = {
   type: "model.request";
@@ -148,6 +154,8 @@ export type SessionBody =
   | ({ type: "model.reply"; call: string; quiet?: true } & ModelReply)
   | { type: "model.error"; call: string; error: Failure }
   | Compaction
+  /** Each of the newest results is cut to this length, to fit the model's window. */
+  | { type: "shortening"; chars: number }
   | ActorCall
   | ({ type: "actor.result"; call: string } & Outcome)
   | AgentCall

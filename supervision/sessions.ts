@@ -38,10 +38,7 @@ export class Sessions {
     for (;;) {
       if (since < (this.#removedAt.get(session) ?? 0))
         throw new LogosError("unknown_session", `Session "${session}" was removed.`);
-      if (urgent && !stage.children.get(id)) {
-        this.dequeue(session);
-        stage.start(stage.plan.harness(session, false));
-      }
+      if (urgent && !stage.children.get(id)) stage.start(stage.plan.harness(session, false));
       const child = stage.children.get(id) ?? (await this.#admit(session, resumes));
       await stage.until(() => child.ended || (child.running && !!stage.bus.table.node(id)));
       if (child.failure) throw toError(child.failure);
@@ -101,7 +98,9 @@ export class Sessions {
     const turn = this.#last.then(async () => {
       await stage.until(() => giveUp.signal.aborted || hasRoom());
       giveUp.signal.throwIfAborted();
-      const child = stage.start(stage.plan.harness(session, resumes));
+      const child =
+        stage.children.get(sessionAddress(session)) ??
+        stage.start(stage.plan.harness(session, resumes));
       this.#queue.delete(session);
       return child;
     });

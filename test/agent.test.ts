@@ -256,3 +256,30 @@ test("an agent needs no model, may begin with work, and is told what cannot be r
   );
   expect((await app.logos("run", "Go")).stdout).toBe('{"said":"Go"}\n');
 });
+
+test("a turn that is cut short sets no timer again, and keeps those that have not rung", async () => {
+  const { world, app, asleep } = await charted();
+  const logos = await app.start();
+  await logos.session("rung").prompt(go("retrying"));
+  const waiting = logos.session("waiting");
+  await waiting.prompt(go("expiring", { ms: hourMs }));
+  const { wakesAt } = await waiting.snapshot();
+  expect((await failure(waiting.send({ type: "approve" }))).code).toBe("unknown_tool");
+  expect(await waiting.snapshot()).toMatchObject({ value: "expiring", wakesAt });
+  expect(await waiting.cancel()).toBe(true);
+  expect(await waiting.snapshot()).toMatchObject({
+    value: "ready",
+    context: { input: { ms: hourMs } },
+  });
+  await asleep("rung");
+  expect([app.entries("rung", "timer").length, world.runs.length]).toEqual([1, 1]);
+});
+
+test("references to actors can be kept and sent to, and a thrown error keeps its fields", async () => {
+  const { app } = await charted();
+  const session = (await app.start()).session("s");
+  await session.prompt(go("gathering"));
+  expect(await kept(session)).toEqual(["echoed", "look done"]);
+  await session.prompt(go("throwing"));
+  expect(await kept(session)).toMatchObject([{ cause: { message: "Slow down", status: 429 } }]);
+});

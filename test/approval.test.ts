@@ -97,7 +97,13 @@ test.skipIf(!has.python)("on a terminal, `run` and its chat ask inline", async (
   expect(
     await converse(app, [], [["> ", `${prompt}\r`], ...answers, ["notices", ""], ["> ", "\x04"]]),
   ).toBe(0);
-  expect(await converse(app, [prompt], [["[y/n]", "\x03"]])).toBe(3);
+  expect(await converse(app, [prompt, "--session", "left"], [["[y/n]", "\x03"]])).toBe(3);
+  const reopened = [
+    ["[y/n]", "\x03"],
+    ["was cancelled.", ""],
+    ["> ", "\x04"],
+  ];
+  expect(await converse(app, ["--session", "left"], reopened)).toBe(0);
   expect(world.runs.map(({ n }) => n)).toEqual([2, 2]);
 });
 

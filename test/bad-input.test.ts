@@ -8,7 +8,7 @@ test.for([
   ["", /logos\.json:1:1: it is not JSON/],
   ['{\n  "system": "a"\n  "plugins": {}\n}', /logos\.json:3:3: it is not JSON: comma expected/],
   ["[]", /expected object, received array/],
-  ['{"plugin": {}}', /:1:12: "plugin": there is no such key/],
+  ['{"plugin": {}}', /:1:2: "plugin": there is no such key. Did you mean "plugins"/],
   ['{"system": "a", "system": "b"}', /:1:17: the key "system" is given twice/],
   ['{"plugins": {"a": "gone.ts"}}', /"plugins\.a": there is no file .*gone\.ts/],
   [JSON.stringify({ plugins: { a: fixture("conformance/peer.py") } }), /mounted by "command"/],

@@ -79,3 +79,14 @@ test("an actor that a state has gained is not started unasked, and `cancel` begi
   expect(world.runs).toHaveLength(1);
   await app.expectVerified();
 });
+
+test("an invoke that is put in front of another is the one that a migration starts", async () => {
+  const call = (name) => `{ src: "tool", input: { name: "${name}" } }`;
+  const states = (...names) =>
+    `${ready("resting")}, resting: { tags: "idle", invoke: [${names.map(call)}], on: { poke: {} } }`;
+  const { world, session, edit } = await changing(agent(states("send")));
+  await session.prompt("Pay");
+  await edit(agent(states("put", "send"), "version: 2, migrate: (same) => same,"));
+  await session.send({ type: "poke" });
+  expect(world.runs.map(({ tool }) => tool)).toEqual(["send", "put"]);
+});

@@ -1,23 +1,23 @@
 import { expect, test } from "vitest";
 import { failure, fixture, kill, project } from "./support/project.ts";
 
-const counter = `export default { state: { runs: 0 }, tools: {
-  tally: { effect: "state", run: ({ n }, ctx) => (ctx.state.runs++, "count=" + n) },
+const counter = (pad) => `export default { state: { runs: 0 }, tools: {
+  tally: { effect: "state", run: ({ n }, ctx) => (ctx.state.runs++, "count=" + n + ".".repeat(${pad})) },
   runs: { effect: "read", run: (_, ctx) => ctx.state.runs } } };`;
 
-async function counting(window, told) {
+async function counting(window, told, pad = 0) {
   const path = fixture("narrow-model.mjs");
   const model = { provider: "module", path, env: { WINDOW: `${window}` }, contextTokens: told };
   const plugins = { counter: "counter.js" };
   const config = { model, plugins, durability: "process", limits: { rounds: 6000 } };
-  const app = project(config, { "counter.js": counter });
+  const app = project(config, { "counter.js": counter(pad) });
   const logos = await app.start();
   const seen = (what) =>
     app
       .read("seen.txt")
       .split("\n")
       .filter((line) => line === what).length;
-  return { app, logos, session: logos.session("s"), seen };
+  return { config, app, logos, session: logos.session("s"), seen };
 }
 
 test("a session of 5,000 rounds stays within a window of 2,000 tokens, and verifies", async () => {
@@ -52,4 +52,19 @@ test("a provider's refusal brings a compaction, and a prompt that cannot fit spo
     lines.replace("summary of them:\\nGot to", "summary of them:\\nGot by"),
   );
   expect((await app.logos("import", "edited.jsonl", "--as", "e")).stderr).toMatch(/breaks I4/);
+});
+
+test("when the window shrinks, every call is read by some summary, and a new result is cut to fit", async () => {
+  const { config, app, logos, session, seen } = await counting(100_000, 100_000, 9000);
+  await session.prompt("Count to 20");
+  await logos.close();
+  const model = { ...config.model, env: { WINDOW: "2000" }, contextTokens: 2000 };
+  app.write("logos.json", JSON.stringify({ ...config, model }));
+  expect((await app.json("run", "Count to 22", "--session", "s")).text).toBe("Counted 22.");
+  const summed = app.read("summed.txt").split("\n").map(Number);
+  expect(Array.from({ length: 20 }, (_, i) => i + 1).filter((n) => !summed.includes(n))).toEqual(
+    [],
+  );
+  expect([app.entries("s", "shortening").length, seen("refused")]).toEqual([2, 0]);
+  await app.expectVerified();
 });

@@ -70,13 +70,16 @@ test("a swap keeps the machine where it is, or fails and names the state that is
   const { serial } = await logos.call("peek");
   expect((await session.undo()).undone).toHaveLength(1);
   expect(await logos.call("peek")).toEqual({ value: "shut", opened: 0, serial });
-  await logos.call("push", { type: "open" });
+  await obey(session, ["push", { type: "open" }]);
 
   app.write("door.ts", door({ context: "colour: 'red'" }));
   await logos.swap("door");
   const expected = { value: "open", opened: 1, serial, colour: "red" };
   expect(await logos.call("peek")).toEqual(expected);
 
+  expect((await session.undo()).left).toMatchObject([
+    { reason: expect.stringContaining("machine") },
+  ]);
   app.write("door.ts", door({ open: "ajar" }));
   expect((await failure(logos.swap("door"))).message).toMatch(/the state "open".*`version: 2`/);
   expect(await logos.call("peek")).toEqual(expected);

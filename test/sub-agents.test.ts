@@ -83,3 +83,17 @@ test("sub-agents spend their parent's tokens, and stop when those are gone", asy
   expect(message).toMatch(/120 tokens were spent against "limits.sessionTokens", 100/);
   expect((await app.logos("sessions")).stdout).toMatch(/^s +failed +ready +2 +90 +30 /m);
 });
+
+test("a cancel does not queue behind the sub-agents that it is to stop", async () => {
+  const { world, app, asleep } = await charted({ limits: { runningSessions: 1 } });
+  const session = (await app.start()).session("s");
+  const turn = failure(session.prompt(go("fanning", { prompt: orders(["send", { hold: true }]) })));
+  const sending = await world.run(1);
+  await asleep("s");
+  expect([await session.cancel(), (await turn).code]).toEqual([true, "cancelled"]);
+  sending.release();
+  expect((await app.json("sessions")).map(({ state }) => state)).toEqual(
+    Array(5).fill("cancelled"),
+  );
+  expect(world.runs).toHaveLength(1);
+});

@@ -1,6 +1,6 @@
 import { type AnyActorLogic, createActor, toPromise } from "xstate";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { type Json, toJson } from "../../protocol/json.ts";
+import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { untilAborted } from "../../protocol/stop.ts";
 import { type ChartEvent, describeState, type RootChart } from "../../store/chart.ts";
@@ -18,10 +18,23 @@ export async function runPromise(
     return { result: toJson(await untilAborted(done, signal), "Its result") };
   } catch (error) {
     const message = `The actor "${name}" failed: ${messageOf(error)}`;
-    return { error: { code: "agent_failed", message } };
+    return { error: { code: "agent_failed", message, ...causeOf(error) } };
   } finally {
     actor.stop();
   }
+}
+
+/** An error's own plain fields, such as an HTTP status, for the chart to branch on. */
+function causeOf(error: unknown): { cause: Json } {
+  const fields = Object.entries(isObject(error) ? error : {}).filter(
+    ([key, value]) =>
+      key !== "__proto__" && (Number.isFinite(value) || /^(string|boolean)$/.test(typeof value)),
+  );
+  const short = fields
+    .slice(0, 20)
+    .map(([key, value]) => [key, typeof value === "string" ? messageOf(value) : value]);
+  const name = error instanceof Error ? error.name : undefined;
+  return { cause: toJson({ name, ...Object.fromEntries(short), message: messageOf(error) }, "It") };
 }
 
 /** The step that they belong to is committed, so one that fails can only be reported. */

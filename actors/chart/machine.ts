@@ -103,6 +103,13 @@ export function statesAt(
   ];
 }
 
+export function markOf({ input }: { input?: unknown }): string {
+  const spelt = JSON.stringify([input], (_, each) =>
+    typeof each === "function" ? `${each}` : each,
+  );
+  return createHash("sha256").update(spelt).digest("hex").slice(0, 8);
+}
+
 function checkedInvokes(machine: AnyStateMachine, state: AnyStateNode): string[] {
   const where = `state "${state.path.join(".") || machine.id}"`;
   for (const { delay } of state.after) {
@@ -133,7 +140,7 @@ function shapeOf({ root, config, implementations }: AnyStateMachine): unknown[] 
     Object.keys(implementations.actors),
     statesIn(root).map(({ id, path, type, tags, invoke, always, ownEvents, transitions }) => [
       [id, path, type, tags, always?.length, ownEvents, [...transitions.keys()]],
-      invoke.map((each) => [each.id, each.src]),
+      invoke.map((each) => [each.id, each.src, markOf(each)]),
     ]),
   ];
 }

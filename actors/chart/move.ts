@@ -19,8 +19,8 @@ import {
   type RootChart,
   spendTimer,
 } from "../../store/chart.ts";
-import { isMachine, logicOf, maxMicrosteps, type Program, statesAt } from "./machine.ts";
-import { PureScope } from "./scope.ts";
+import { isMachine, logicOf, markOf, maxMicrosteps, type Program, statesAt } from "./machine.ts";
+import { PureScope, referencesIn } from "./scope.ts";
 
 /** One machine in the tree, with its record. */
 export type Node = { machine: AnyStateMachine; chart: Chart; parent?: Node; id?: string };
@@ -34,7 +34,6 @@ type Spawned = AnyActorRef & { src: unknown; systemId?: string; options: { input
 /** It takes only the transitions that need no event. */
 export const noEvent: ChartEvent = { type: "xstate.init" };
 
-const parentId = "#parent";
 const maxNesting = 16;
 /** Of actors, and of timers, in one machine. */
 const maxItems = 1024;
@@ -89,8 +88,8 @@ export class Move {
     const { machine, chart } = this.root;
     if (chart.snapshot.status !== "active") return false;
     try {
-      const snapshot = new PureScope(machine, undefined).restore(chart);
-      return machine.getTransitionData(snapshot, event).length > 0;
+      const scope = new PureScope(machine);
+      return machine.getTransitionData(scope.restore(chart), scope.revive(event)).length > 0;
     } catch (error) {
       throw blame(error, this.root, event);
     }
@@ -137,8 +136,10 @@ export class Move {
       throw new Error(`A spawned actor ${named} setup({ actors }).`);
     }
     const invokes = statesAt(machine.root, chart.snapshot.value).flatMap(({ invoke }) => invoke);
-    const invoked = invokes.some((each) => each.id === id) || undefined;
-    const actor: ChartActor = { src, invoked };
+    const invoke = invokes.find((each) => each.id === id);
+    const actor: ChartActor = { src, invoked: invoke && markOf(invoke) };
+    if (chart.actors[id]?.chart || chart.actors[id]?.call !== undefined)
+      throw new Error(`An actor with the id "${id}" is running already.`);
     chart.actors[id] = actor;
     if (Object.keys(chart.actors).length > maxItems)
       throw new Error(`It has over ${maxItems} actors running.`);
@@ -174,7 +175,7 @@ export class Move {
       if (to.chart.snapshot.status !== "active" || !isAttached(to)) continue;
       this.transit(to, event, (scope) => {
         const before = scope.restore(to.chart);
-        return [before.children, to.machine.transition(before, event, scope.scope)];
+        return [before.children, to.machine.transition(before, scope.revive(event), scope.scope)];
       });
     }
   }
@@ -187,7 +188,7 @@ export class Move {
   ): void {
     const { machine, chart, parent, id = "" } = node;
     try {
-      const scope = new PureScope(machine, node.id);
+      const scope = new PureScope(machine, node.id, parent && addressOf(parent));
       const [children, after] = compute(scope);
       if (after.status === "error")
         throw isFailure(after.error) ? toError(after.error) : after.error;
@@ -235,6 +236,7 @@ export class Move {
       if (ref.id === ref.sessionId && ref.id in chart.actors) ref.id = `x:${uniqueId()}`;
     }
     chart.snapshot = scope.record(after);
+    this.#forgetFinished(chart);
     if (after.status === "active")
       for (const ref of spawned) this.launch(node, ref.id, ref.src, ref.options.input);
     for (const action of scope.actions) this.#take(node, scope, action);
@@ -247,29 +249,50 @@ export class Move {
       // Raised with no delay, it was handled within the transition.
       if (type === "xstate.raise" && delay === undefined) return;
       const event = toJson(given, "The event") as ChartEvent;
-      const target = to === scope.self ? undefined : to === scope.self._parent ? parentId : to.id;
+      const target = to === scope.self ? undefined : to.id;
       if (delay === undefined) this.#post(node, target, event);
       else this.arm(node, id, event, delay, target);
     } else if (type === "xstate.cancel") {
       delete node.chart.timers[(params as { sendId: string }).sendId];
     } else if (type === "xstate.emit") {
-      this.emitted.push(toJson((params as Sending).event, "The emitted event") as ChartEvent);
+      const event = toJson((params as Sending).event, "The emitted event") as ChartEvent;
+      if (event.type === "reply" && typeof event.text !== "string")
+        throw new Error('A reply is { type: "reply", text }.');
+      this.emitted.push(event);
     } else if (type !== "xstate.spawnChild" && type !== "xstate.stopChild") {
       if (!exec) throw new Error(`The action "${type}" is not in setup({ actions }).`);
       this.actions.push(() => exec(info, params));
     }
   }
 
+  /** An id is looked for among the sender's children, then further and further up. */
   #post(from: Node, to: string | undefined, event: ChartEvent): void {
-    const target = to === undefined ? from : to === parentId ? from.parent : this.childOf(from, to);
-    if (target) this.#mail.push([target, event]);
+    for (let near: Node | undefined = from; near; near = near.parent) {
+      const target =
+        to === undefined ? near : (this.childOf(near, to) ?? (addressOf(near) === to && near));
+      if (target) this.#mail.push([target, event]);
+      if (target) return;
+    }
+  }
+
+  #forgetFinished({ actors, snapshot }: Chart): void {
+    const finished = Object.entries(actors).filter(([, { outcome }]) => outcome);
+    const referred = finished.length > 0 ? referencesIn(snapshot.context) : undefined;
+    for (const [id, actor] of finished.filter(([each]) => !referred?.has(each))) {
+      if (actor.invoked) delete actor.outcome;
+      else delete actors[id];
+    }
   }
 
   #finishActor(node: Node, id: string, outcome: Outcome): void {
     const { actors } = node.chart;
     const { src = "", invoked } = actors[id] ?? {};
-    if (invoked) actors[id] = { src, invoked };
-    else delete actors[id];
+    actors[id] = {
+      src,
+      invoked,
+      outcome: "error" in outcome ? { error: outcome.error } : { result: outcome.result },
+    };
+    this.#forgetFinished(node.chart);
     const event: ChartEvent =
       "error" in outcome
         ? { type: `xstate.error.actor.${id}`, actorId: id, error: outcome.error }
@@ -281,6 +304,10 @@ export class Move {
 function blank(): Chart {
   const snapshot = { status: "active", value: {}, context: {}, historyValue: {} };
   return { snapshot, actors: {}, timers: {}, fields: [] };
+}
+
+function addressOf({ id, machine }: Node): string {
+  return id ?? machine.id;
 }
 
 function depthOf({ parent }: Node): number {

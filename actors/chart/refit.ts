@@ -1,12 +1,26 @@
-import type { AnyStateNode, InvokeDefinition } from "xstate";
+import type { AnyStateNode } from "xstate";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
-import { type Chart, isAfter, type RootChart, type StateValue } from "../../store/chart.ts";
-import { isInline, isMachine, logicOf, type Program, statesAt, statesIn } from "./machine.ts";
+import {
+  type Chart,
+  type ChartActor,
+  isAfter,
+  type RootChart,
+  type StateValue,
+} from "../../store/chart.ts";
+import {
+  isInline,
+  isMachine,
+  logicOf,
+  markOf,
+  type Program,
+  statesAt,
+  statesIn,
+} from "./machine.ts";
 import { Move, type Node, noEvent } from "./move.ts";
 import { PureScope } from "./scope.ts";
 
-type Invoke = InvokeDefinition<never, never, never, never, never, never, never, never>;
+type Invoked = { id: string; src: string; input?: unknown };
 
 export function fits({ digest, version }: Program, chart: RootChart): boolean {
   return chart.digest === digest && chart.version === version;
@@ -21,9 +35,6 @@ export function refit(program: Program, from: RootChart, migrated?: { to: unknow
     if (migrated) adopt(chart, migrated.to);
     Object.assign(chart, { version, digest });
     refitNode(move, move.root, migrated !== undefined);
-    const lost: string[] = [];
-    if (chart.home) statesAt(program.machine.root, chart.home, lost);
-    if (lost.length > 0) delete chart.home;
     move.deliver();
     return move;
   } catch (error) {
@@ -59,7 +70,8 @@ function refitNode(move: Move, node: Node, migrating: boolean): void {
     if (!ids.has(history) || (migrating && lost.length > 0)) delete snapshot.historyValue[history];
     else missing.push(...lost);
   }
-  if (missing.length > 0) throw new Error(`The chart no longer has the state "${missing[0]}".`);
+  const which = node.parent ? `The machine "${node.id}", inside the chart,` : "The chart";
+  if (missing.length > 0) throw new Error(`${which} no longer has the state "${missing[0]}".`);
 
   // A state that has gained regions or children is in their initial ones.
   snapshot.value = machine.resolveState({ value: snapshot.value, context: {} }).value as StateValue;
@@ -118,23 +130,29 @@ function refitTimers(move: Move, node: Node, active: AnyStateNode[]): void {
 function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: boolean): void {
   const { machine, chart } = node;
   const invokes = active.flatMap(({ invoke, path }) =>
-    invoke.map((each) => ({ ...(each as unknown as Invoke), src: each.src as string, path })),
+    invoke.map((each) => ({ ...(each as Invoked), path })),
   );
-  const strays = Object.entries(chart.actors).filter(
-    ([id, { src, invoked }]) =>
-      invoked && !invokes.some((each) => each.id === id && each.src === src),
-  );
+  const strays = Object.entries(chart.actors).filter(([, { invoked }]) => invoked);
   for (const [id] of strays) delete chart.actors[id];
-  const unstarted = invokes.filter(({ id, src }) => {
-    if (id in chart.actors) return false;
-    // The same actor under a new id, as after a state is renamed, goes on with its call.
-    const nth = strays.findIndex(
-      ([, old]) => old.src === src || (isInline(old.src) && isInline(src)),
-    );
-    const [[, actor] = []] = nth < 0 ? [] : strays.splice(nth, 1);
-    if (actor) chart.actors[id] = Object.assign(actor, { src });
-    return !actor;
-  });
+  // Ids that were not given are positions, which an edit moves. So the likest are paired first.
+  const likenesses: ((invoke: Invoked, id: string, actor: ChartActor) => boolean)[] = [
+    (invoke, id, actor) => invoke.id === id && markOf(invoke) === actor.invoked,
+    (invoke, _, actor) => markOf(invoke) === actor.invoked,
+    (invoke, id) => invoke.id === id,
+    () => true,
+  ];
+  for (const isLike of likenesses) {
+    for (const invoke of invokes.filter(({ id }) => !(id in chart.actors))) {
+      const { id, src } = invoke;
+      const nth = strays.findIndex(
+        ([was, old]) =>
+          (old.src === src || (isInline(old.src) && isInline(src))) && isLike(invoke, was, old),
+      );
+      const [[, actor] = []] = nth < 0 ? [] : strays.splice(nth, 1);
+      if (actor) chart.actors[id] = Object.assign(actor, { src, invoked: markOf(invoke) });
+    }
+  }
+  const unstarted = invokes.filter(({ id }) => !(id in chart.actors));
   for (const [id, actor] of Object.entries(chart.actors)) {
     const logic = logicOf(machine, actor.src);
     if (!actor.chart && actor.call === undefined) continue;
@@ -156,7 +174,7 @@ function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: 
         `State "${path.join(".")}" now invokes "${src}", which it was entered without.`,
       );
     const args = { context: chart.snapshot.context, event: noEvent };
-    move.launch(node, id, src, typeof input === "function" ? input(args as never) : input);
+    move.launch(node, id, src, typeof input === "function" ? input(args) : input);
   }
 }
 

@@ -144,7 +144,7 @@ export class AgentStep implements StepRunner<Entry<AgentCall>> {
     await Promise.allSettled(this.#creating);
     const child = await new SessionFold(session).catchUp(transcript);
     if (child.position > 0 && !(child.turns.get(call)?.ended && !child.working)) {
-      const args = { op: "cancel", request: call, firm: true } as const;
+      const args = { op: "cancel", request: call } as const;
       const outcome = await callSession(caller, session, mintCallId(uniqueId(), 1), args);
       if ("error" in outcome) {
         throw new LogosError(

@@ -32,7 +32,7 @@ export async function compileAgent(exported: unknown, path: string[]): Promise<C
     demand(compiled, `it no longer has the sub-agent "${path.join(".")}"`);
     return compiled;
   } catch (error) {
-    throw new LogosError("bad_config", `It is not a valid agent: ${messageOf(error)}`);
+    throw new LogosError("bad_config", `The config's "agent" is not valid: ${messageOf(error)}`);
   }
 }
 

@@ -14,7 +14,16 @@ import { refusal, runActions } from "../chart/effects.ts";
 import { logicAt } from "../chart/machine.ts";
 import { Move } from "../chart/move.ts";
 import { builtInVersion, type CompiledAgent } from "./agent.ts";
-import { dropTimers, goHome, isStuck, isTaggedIdle, rests } from "./rest.ts";
+import {
+  dropTimers,
+  goHome,
+  goToStart,
+  isStuck,
+  isTaggedIdle,
+  noteHome,
+  rests,
+  spendAtHome,
+} from "./rest.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
 import type { Settlement, StepRunner } from "./step-runner.ts";
 import { stepOf } from "./steps.ts";
@@ -68,6 +77,8 @@ export class Interpreter {
       const timer = nextTimer(fold.chart) as Place;
       const move = new Move(this.agent, fold.chart);
       const { event } = move.nodeAt(timer.path).chart.timers[timer.id] as { event: ChartEvent };
+      noteHome(move);
+      spendAtHome(move.chart, timer);
       const ring = move.spend(timer);
       const spent = move.finish();
       batch.add({ type: "timer", request: batch.nextCallId(), event });
@@ -80,11 +91,11 @@ export class Interpreter {
 
   /** Gives why not, with nothing recorded, unless the chart takes it. Then `record` comes first. */
   offer(event: ChartEvent, batch: Batch, record: () => void): Failure | undefined {
-    const { chart } = this.#log.fold;
+    const { chart, unfinished } = this.#log.fold;
     let move: Move;
     try {
       move = new Move(this.agent, chart);
-      if (!chart && rests(move)) move.chart.home = move.chart.snapshot.value;
+      if (!unfinished) noteHome(move);
       if (move.can(event)) move.send(event);
       else if (chart || rests(move)) throw refusal(event, move.finish());
       else move.chart.deferred = event;
@@ -99,9 +110,7 @@ export class Interpreter {
 
   /** Ends the turn whatever the chart would do, and brings the chart back to where it last rested. */
   abort(batch: Batch, error: Failure, from = this.#log.fold.chart): void {
-    const move = from && goHome(this.agent, from);
-    this.#record(move?.finish() ?? null, "logos.abort", batch);
-    if (move) this.#publish(move, batch);
+    this.#record(from && goHome(this.agent, from), "logos.abort", batch);
     if (this.#log.fold.unfinished) this.#endTurn(batch, error);
   }
 
@@ -118,11 +127,19 @@ export class Interpreter {
     return true;
   }
 
+  /** Tells whether the chart was waiting for something other than a prompt. */
+  returnToStart(batch: Batch): boolean {
+    const { chart } = this.#log.fold;
+    const start = chart && goToStart(this.agent, chart);
+    if (start) this.#record(start, "logos.cancel", batch);
+    return !!start;
+  }
+
   commit(move: Move, event: string, batch: Batch): void {
     const { fold } = this.#log;
     const { chart } = move;
     const resting = rests(move);
-    if (resting) chart.home = chart.snapshot.value;
+    if (resting) delete chart.home;
     const says = move.emitted.some(isReply);
     // Only a changed chart moves with no event to begin its turn.
     if (!fold.unfinished && (!resting || says))
@@ -157,7 +174,7 @@ export class Interpreter {
       const { deferred } = move.chart;
       if (deferred && rests(move)) {
         delete move.chart.deferred;
-        move.chart.home = move.chart.snapshot.value;
+        noteHome(move);
         if (move.can(deferred)) move.send(deferred);
       }
     } catch (error) {
@@ -253,7 +270,7 @@ export class Interpreter {
 }
 
 function isReply(event: ChartEvent): event is ChartEvent & { text: string } {
-  return event.type === "reply" && typeof event.text === "string";
+  return event.type === "reply";
 }
 
 function stuck({ snapshot }: RootChart): LogosError {

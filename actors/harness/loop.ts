@@ -28,7 +28,8 @@ interface LoopContext {
  */
 export const agentLoop = setup({
   types: {
-    input: {} as LoopInput | undefined,
+    // biome-ignore lint/suspicious/noConfusingVoidType: with `undefined`, XState would still demand one.
+    input: {} as LoopInput | void,
     context: {} as LoopContext,
     events: {} as LoopEvent,
     output: {} as { text: string },

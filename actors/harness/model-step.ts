@@ -21,7 +21,15 @@ import type { Entry } from "../../store/transcript.ts";
 import type { ModelArgs, ModelProgress } from "../model/model.ts";
 import type { Schema } from "../schema.ts";
 import { expectWithinBudget, type Limits } from "./budget.ts";
-import { isFull, noticeOf, planSummary, roomIn, type Window } from "./compaction.ts";
+import {
+  fullShare,
+  noticeOf,
+  planShortening,
+  planSummary,
+  roomIn,
+  sizeOf,
+  type Window,
+} from "./compaction.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
 import {
   type Attempt,
@@ -38,8 +46,8 @@ interface Host {
   caller: Caller;
   system: string;
   limits: Limits;
-  /** By name. The config's `model` is under "". */
-  windows: Record<string, Window>;
+  /** Of each model and its fallbacks, by name. The config's `model` is under "". */
+  windows: Record<string, Window[]>;
   schemas: Map<AnyActorLogic, Schema>;
   answerNeglected(batch: Batch): void;
 }
@@ -97,9 +105,7 @@ export class ModelStep implements StepRunner<Request> {
       schema,
     };
     this.#prepare(toJson(context, "The model's context") as ModelContext, batch);
-    const room = roomIn(calls, windows[model ?? ""]);
-    const summarise = history && isFull(calls, question, room) && planSummary(calls, room);
-    return this.#request({ ...question, summarise: summarise || undefined }, batch);
+    return this.#requestWithin(roomIn(calls, windows[model ?? ""]), question, batch);
   }
 
   async run(request: Request, { logic, signal }: Attempt): Promise<Settlement> {
@@ -158,6 +164,16 @@ export class ModelStep implements StepRunner<Request> {
     if (!same) batch.add({ type: "context", ...context });
   }
 
+  /** Asks for a summary if the question does not yet fit, and otherwise asks the question. */
+  #requestWithin(room: number, question: Question, batch: Batch): Request {
+    const { projection } = this.#host.log.fold.calls;
+    const full = !question.aside && sizeOf(projection, question.prompt) > room * fullShare;
+    const summarise = full ? planSummary(projection, room) : undefined;
+    const chars = full && !summarise && planShortening(projection, room);
+    if (chars) batch.add({ type: "shortening", chars });
+    return this.#request({ ...question, summarise }, batch);
+  }
+
   #request({ model, prompt, aside, confined, summarise }: Question, batch: Batch): Request {
     const question = { model, prompt, aside, confined, summarise };
     const { projection } = this.#host.log.fold.calls;
@@ -178,16 +194,19 @@ export class ModelStep implements StepRunner<Request> {
   ): Settlement {
     const { calls } = this.#host.log.fold;
     const { summarise = { upTo: 0, chars: 0 } } = request;
-    if (!text.trim()) {
-      const message = "The conversation is too long, and the model gave no summary of it.";
-      return { entries, error: { code: "model_failed", message } };
-    }
+    if (!text.trim())
+      return this.#afterFailure(
+        request,
+        asking,
+        { code: "model_failed", message: "The model wrote none." },
+        entries,
+      );
     const next = (batch: Batch): Request => {
       // A parallel step may have made room meanwhile.
       if (calls.projection.compactions === asking.compactions)
         batch.add({ type: "compaction", upTo: summarise.upTo, summary: noticeOf(text, summarise) });
       this.#prepare(asking.context, batch);
-      return this.#request({ ...request, summarise: undefined }, batch);
+      return this.#requestWithin(summarise.chars / fullShare, request, batch);
     };
     return { entries, next };
   }
@@ -199,15 +218,25 @@ export class ModelStep implements StepRunner<Request> {
     error: Failure,
     entries: SessionBody[],
   ): Settlement {
-    const { calls } = this.#host.log.fold;
-    const room = (request.summarise?.chars ?? asking.bytes) * 0.75;
-    if (error.code !== "context_full" || request.aside || !planSummary(calls, room))
-      return { entries, error };
-    const next = (batch: Batch): Request => {
-      this.#prepare(asking.context, batch);
-      return this.#request({ ...request, summarise: planSummary(calls, room) }, batch);
-    };
-    return { entries, next };
+    const { projection } = this.#host.log.fold.calls;
+    const { summarise, aside, prompt } = request;
+    const again = (ask: (batch: Batch) => Request): Settlement => ({
+      entries,
+      next: (batch) => {
+        this.#prepare(asking.context, batch);
+        return ask(batch);
+      },
+    });
+    const room = (summarise?.chars ?? asking.bytes) * fullShare;
+    const gains = planSummary(projection, room) ?? planShortening(projection, room);
+    if (error.code === "context_full" && !aside && gains)
+      return again((batch) => this.#requestWithin(room, request, batch));
+    if (!summarise) return { entries, error };
+    // The summary was only a precaution, if the question still fits without it.
+    if (error.code === "model_failed" && sizeOf(projection, prompt) <= summarise.chars / fullShare)
+      return again((batch) => this.#request({ ...request, summarise: undefined }, batch));
+    const message = `The conversation needs a summary, which failed. ${error.message}`;
+    return { entries, error: { ...error, message } };
   }
 
   async #ask(

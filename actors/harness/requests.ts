@@ -17,8 +17,8 @@ export type SessionArgs =
   | { op: "resume" }
   | ({ op: "decide"; calls: string[] } & Decision)
   | { op: "undo"; to: number; dryRun: boolean }
-  /** With `request`, only that prompt or its turn. One that is `firm` does not wait for a process. */
-  | { op: "cancel"; request?: string; firm?: boolean };
+  /** With `request`, only that prompt or its turn. */
+  | { op: "cancel"; request?: string };
 
 export type TurnResult = Pick<Turn, "text" | "finish" | "usage" | "output">;
 
@@ -35,8 +35,8 @@ export function callSession(
   const name = sessionAddress(session);
   // As a `read`, because a session takes each request once however often it is sent.
   const route = { node: name, effect: "read" } as const;
-  // A parent that waited in the queue for its sub-agent could be the one that fills the queue.
-  const urgent = args.op === "cancel" && args.firm === true;
+  // Or it would wait in the queue behind the very sub-agents that it is to stop.
+  const urgent = args.op === "cancel" || args.op === "undo";
   const since = Date.now();
   const wake = (): Promise<Json> =>
     caller.ask(systemNodes.supervisor, systemCalls.wake, { session, urgent, since });

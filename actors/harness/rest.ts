@@ -1,26 +1,23 @@
-import { type AnyStateMachine, createMachine } from "xstate";
+import type { AnyStateMachine } from "xstate";
 import {
   actorsIn,
   type Chart,
   chartsIn,
   nextTimer,
+  type Place,
   type RootChart,
   spendTimer,
 } from "../../store/chart.ts";
-import { maxMicrosteps, type Program, statesAt } from "../chart/machine.ts";
+import { type Program, statesAt } from "../chart/machine.ts";
 import { Move } from "../chart/move.ts";
 
 // Where an agent's turn ends, and how its chart gets back there when a turn is cut short.
-
-const returnEvent = "xstate.logos.return";
 
 /** A state that takes a prompt and waits for nothing else to happen counts as tagged `idle`. */
 export function rests({ root: { machine, chart } }: Move): boolean {
   if (chart.snapshot.status !== "active") return true;
   if (hasCalls(chart)) return false;
-  if (isTaggedIdle(machine, chart)) return true;
-  const active = statesAt(machine.root, chart.snapshot.value);
-  return !nextTimer(chart) && active.some(({ transitions }) => transitions.has("prompt"));
+  return isTaggedIdle(machine, chart) || (!nextTimer(chart) && takesPrompts(machine, chart));
 }
 
 export function isTaggedIdle(machine: AnyStateMachine, { snapshot }: Chart): boolean {
@@ -32,48 +29,53 @@ export function isStuck({ chart }: Move): boolean {
   return !hasCalls(chart) && !nextTimer(chart) && chart.accepts.every((type) => type === "cancel");
 }
 
-/**
- * As if the root had a transition to where the chart last rested: exit and entry actions run, and
- * `after` timers start afresh. If that fails, it is put there without them. The context is kept.
- * Undefined if there is nowhere to go, so that the next turn begins the chart again.
- */
-export function goHome(program: Program, from: RootChart): Move | undefined {
-  const { machine } = program;
-  const { home, snapshot } = from;
-  if (home === undefined) return undefined;
-  const stopped = (): Move => {
-    const move = new Move(program, from);
-    delete move.chart.deferred;
-    for (const [id, { src, invoked, call, chart }] of Object.entries(move.chart.actors)) {
-      if (call === undefined && !(chart && hasCalls(chart))) continue;
-      if (invoked) move.chart.actors[id] = { src, invoked };
-      else delete move.chart.actors[id];
-    }
-    return move;
-  };
-  if (JSON.stringify(snapshot.value) === JSON.stringify(home)) return stopped();
-  const homeStates = statesAt(machine.root, home);
-  try {
-    const move = stopped();
-    const target = homeStates.filter(({ states }) => Object.keys(states).length === 0);
-    move.root.machine = withReturn(
-      machine,
-      target.map(({ id }) => `#${id}`),
-    );
-    move.send({ type: returnEvent });
-    move.root.machine = machine;
-    move.finish();
-    if (rests(move)) return move;
-  } catch {
-    // The turn already has its error, which this one would only hide.
-  }
-  const move = new Move(program, dropTimers(stopped().chart));
-  Object.assign(move.chart.snapshot, { value: home, status: "active" });
-  const invokes = homeStates.flatMap(({ invoke }) => invoke);
-  move.chart.actors = Object.fromEntries(
-    invokes.map(({ id, src }) => [id, { src: src as string, invoked: true }]),
+/** Before a move that may begin a turn. */
+export function noteHome(move: Move): void {
+  const { chart } = move;
+  if (chart.home || !rests(move)) return;
+  const { snapshot, actors, timers } = chart;
+  chart.home = structuredClone({ value: snapshot.value, actors, timers });
+}
+
+/** So that a timer which has rung is not put back with the rest. */
+export function spendAtHome({ home }: RootChart, { path, id }: Place): void {
+  const holder = path.reduce<Pick<Chart, "actors" | "timers"> | undefined>(
+    (outer, key) => outer?.actors[key]?.chart,
+    home,
   );
-  return move;
+  if (holder) spendTimer(holder, id);
+}
+
+/**
+ * Puts a chart back as it was when it last rested, but for its context and the timers that have
+ * rung. No action runs, so nothing is done again. Null if it has never rested.
+ */
+export function goHome(program: Program, from: RootChart): RootChart | null {
+  const move = new Move(program, from);
+  const { chart } = move;
+  const { home, actors: now } = chart;
+  if (!home) return null;
+  delete chart.home;
+  delete chart.deferred;
+  Object.assign(chart.snapshot, { value: home.value, status: "active", output: undefined });
+  Object.assign(chart, { actors: home.actors, timers: home.timers });
+  // A machine that has run all along keeps what it has learnt.
+  for (const [id, { chart: inner }] of Object.entries(now))
+    if (inner && !hasCalls(inner) && home.actors[id]?.chart) home.actors[id].chart = inner;
+  return move.finish();
+}
+
+/** For one that waits for something other than a prompt: its first state, if that takes one. */
+export function goToStart(program: Program, from: RootChart): RootChart | undefined {
+  if (from.snapshot.status !== "active" || takesPrompts(program.machine, from)) return undefined;
+  try {
+    const move = new Move(program, null);
+    if (!rests(move) || !takesPrompts(program.machine, move.chart)) return undefined;
+    move.chart.snapshot.context = from.snapshot.context;
+    return dropTimers(move.finish());
+  } catch {
+    return undefined;
+  }
 }
 
 export function dropTimers(from: RootChart): RootChart {
@@ -84,15 +86,12 @@ export function dropTimers(from: RootChart): RootChart {
   return root;
 }
 
-function hasCalls(chart: Chart): boolean {
-  return actorsIn(chart).some(({ actor }) => actor.call !== undefined);
+function takesPrompts(machine: AnyStateMachine, { snapshot }: Chart): boolean {
+  return statesAt(machine.root, snapshot.value).some(({ transitions }) =>
+    transitions.has("prompt"),
+  );
 }
 
-function withReturn(
-  { config, implementations }: AnyStateMachine,
-  target: string[],
-): AnyStateMachine {
-  const on = { ...config.on, [returnEvent]: { target } };
-  const options = { ...config.options, maxIterations: maxMicrosteps };
-  return createMachine({ ...config, on, options } as never, implementations as never);
+function hasCalls(chart: Chart): boolean {
+  return actorsIn(chart).some(({ actor }) => actor.call !== undefined);
 }

@@ -31,7 +31,7 @@ export interface HarnessOptions {
   session: string;
   system: string;
   limits: Limits;
-  windows: Record<string, Window>;
+  windows: Record<string, Window[]>;
   /** An unfinished turn goes on without being asked, as it does after a death. */
   replacement: boolean;
   reach: Reach;

@@ -3,13 +3,13 @@ import type { Json } from "../../protocol/json.ts";
 import type { ModelReply } from "../../store/session-entries.ts";
 import type { ArgsOf, InputOf, Plugin, ResultOf } from "../plugin/definition.ts";
 
-export interface ModelInput {
+export interface ModelInput<Tool = string> {
   /** One of the config's `models`. */
   model?: string;
   /** Replaces the config's system text. */
   system?: string;
   /** The tools that it may call. The default is all, or none with a schema or no history. */
-  tools?: string[];
+  tools?: Tool[];
   /** One more message from the user. */
   prompt?: string;
   /** With `false`, it sees only `prompt`, and leaves no trace in the conversation. */
@@ -46,16 +46,19 @@ type CallTo<P extends AnyPlugin> = {
 
 /** The durable actors, with the tools of the plugins `P`. */
 export type Steps<P extends AnyPlugin> = {
-  model: ModelActor;
+  model: ModelActor<P>;
   tool: ToolActor<P>;
   agent: PromiseActorLogic<AgentOutput, AgentInput>;
 };
 
-type ModelActor = PromiseActorLogic<ModelOutput, ModelInput | undefined> & {
+type ModelActor<P extends AnyPlugin> = PromiseActorLogic<
+  ModelOutput,
+  ModelInput<NamesOf<P>> | undefined
+> & {
   /** A model step whose output is the reply as JSON, checked against a zod or JSON schema. */
   returning<Schema extends object>(
     schema: Schema,
-  ): PromiseActorLogic<ArgsOf<Schema>, ModelInput | undefined>;
+  ): PromiseActorLogic<ArgsOf<Schema>, ModelInput<NamesOf<P>> | undefined>;
 };
 
 type ToolActor<P extends AnyPlugin> = PromiseActorLogic<Untyped, CallTo<P> | ModelCall> & {

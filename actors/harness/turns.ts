@@ -1,8 +1,9 @@
-import { type Failure, LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
-import type { ChartEvent, RootChart, StateValue } from "../../store/chart.ts";
+import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
+import type { ChartEvent } from "../../store/chart.ts";
 import type { Move } from "../chart/move.ts";
-import { fits, refit } from "../chart/refit.ts";
+import { fits } from "../chart/refit.ts";
 import { builtInVersion } from "./agent.ts";
+import { carryOver } from "./carry-over.ts";
 import { type Interpreter, turnCancelled } from "./interpreter.ts";
 import { blockageOf } from "./requests.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
@@ -92,8 +93,8 @@ export class Turns {
     const turn = fold.unfinished;
     if (request !== undefined && (!turn || fold.turns.get(request) !== turn)) return false;
     if (!turn) {
-      const dropped = this.#drop([...fold.queue.keys()], batch);
-      return this.halt(batch) || dropped;
+      const halted = this.halt(batch);
+      return this.#interpreter.returnToStart(batch) || halted;
     }
     const event = { type: "cancel" };
     const record = (): unknown => batch.add({ type: "cancel", request: id });
@@ -112,13 +113,17 @@ export class Turns {
     return true;
   }
 
-  /** Ends the turn whatever the chart would do, and drops its timers. Tells whether it had any. */
+  /** Ends the turn whatever the chart would do, and drops the queue and the timers, if any. */
   halt(batch: Batch): boolean {
     const { fold } = this.#log;
+    const queued = this.#drop([...fold.queue.keys()], batch);
     const misfit = !this.#fit(batch);
     const had = misfit || fold.unfinished !== undefined;
     if (had) this.#abort(batch);
-    return this.#interpreter.dropTimers(batch) || had;
+    const timed = this.#interpreter.dropTimers(batch);
+    // Or it could wait for ever, where its timer was the way out.
+    if (timed) this.#interpreter.returnToStart(batch);
+    return queued || had || timed;
   }
 
   /** For a chart that took `cancel`, and then came to wait for something instead of ending. */
@@ -171,7 +176,7 @@ export class Turns {
     }
     let move: Move;
     try {
-      move = this.#carryOver(chart);
+      move = carryOver(agent, chart);
     } catch (error) {
       const reason = messageOf(error);
       if (held?.reason !== reason) batch.add({ type: "set_aside", reason, misfit: true });
@@ -179,25 +184,5 @@ export class Turns {
     }
     this.#interpreter.commit(move, "logos.refit", batch);
     return true;
-  }
-
-  #carryOver(chart: RootChart): Move {
-    const { agent } = this.#interpreter;
-    const { version, migrate } = agent;
-    if (version !== builtInVersion && version < chart.version) {
-      const advice = 'To go back, give it a higher "version" and a "migrate".';
-      const why = `The agent's version is ${version}, and the session's is ${chart.version}.`;
-      throw new LogosError("chart_changed", `${why} ${advice}`);
-    }
-    if (!migrate || version === chart.version) return refit(agent, chart);
-    const map = (value: StateValue): unknown => {
-      try {
-        return migrate(structuredClone({ value, context: chart.snapshot.context }), chart.version);
-      } catch (error) {
-        throw new Error(`Its migration from version ${chart.version} failed: ${messageOf(error)}.`);
-      }
-    };
-    const { value: home } = ((chart.home && map(chart.home)) ?? {}) as { value?: StateValue };
-    return refit(agent, { ...chart, home }, { to: map(chart.snapshot.value) });
   }
 }

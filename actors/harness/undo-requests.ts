@@ -34,7 +34,7 @@ export class UndoRequests {
 
       const foreseen = await this.#undoer.foresee(to);
       if (foreseen.conflicts.length > 0) throw refusalOf(foreseen);
-      const quiet = !fold.unfinished && !nextTimer(fold.chart);
+      const quiet = !fold.unfinished && !nextTimer(fold.chart) && fold.queue.size === 0;
       if (foreseen.undone.length === 0 && quiet) return { result: foreseen };
       await this.#log.commit((batch) => {
         if (fold.undoing) return;

@@ -16,6 +16,7 @@ export type Death = { how: string; signal: NodeJS.Signals | null; said: string }
 
 /** Twice a result's limit, since a server may give its content as text and as structure. */
 const maxLineBytes = 2 * maxValueBytes + 1024 * 1024;
+const endBytes = 1000;
 const keptOutputChars = 1000;
 /** Between its exit and the end of its output, whichever comes first. */
 const lastWordsMs = 100;
@@ -94,10 +95,12 @@ export class ServerProcess implements Transport {
       const end = chunk.indexOf("\n", from);
       const piece = chunk.subarray(from, end < 0 ? undefined : end);
       this.#lineBytes += piece.length;
-      // Of a line that is too long, only the ends are kept, to find which call it answers.
-      if (this.#lineBytes > maxLineBytes)
-        this.#line = [this.#line[0] ?? piece, this.#line.at(-1) ?? piece];
       this.#line.push(piece);
+      // Of a line that is too long, only the ends are kept, to find which call it answers.
+      if (this.#lineBytes > maxLineBytes) {
+        const kept = Buffer.concat(this.#line);
+        this.#line = [Buffer.concat([kept.subarray(0, endBytes), kept.subarray(-endBytes)])];
+      }
       if (end < 0) return;
       const line = Buffer.concat(this.#line).toString();
       if (this.#lineBytes > maxLineBytes) this.#refuseLong(line);

@@ -67,7 +67,9 @@ function isPermanent(error: unknown): boolean {
 
 function quote(error: unknown, { apiKey }: Endpoint): string {
   const body = APICallError.isInstance(error) && !error.data ? error.responseBody?.trim() : "";
-  const text = body || messageOf(error);
+  // The SDK wraps a broken stream in words that say nothing.
+  const wrapped = error instanceof Error && /^Failed to process/.test(error.message) && error.cause;
+  const text = body || messageOf(wrapped || error);
   // Servers echo a key that they reject, and this text goes into the transcript.
   const safe = (apiKey ? text.replaceAll(apiKey, "[API key]") : text).replace(/\s+/g, " ");
   const short = safe.slice(0, maxQuotedChars).trim();

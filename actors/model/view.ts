@@ -1,5 +1,5 @@
 import type { ShownMessage } from "../../store/projection.ts";
-import type { ModelRequest } from "../../store/session-entries.ts";
+import { type ModelRequest, messageShare } from "../../store/session-entries.ts";
 import type { SessionFold } from "../../store/session-fold.ts";
 import { prune } from "../../store/shown-result.ts";
 import type { View } from "./model.ts";
@@ -25,20 +25,31 @@ export function viewOf({ stream, calls, prompts }: SessionFold, request: ModelRe
   if (!summarise)
     return { ...place, summarises: false, context: projection.context, messages: shown };
   // As one text, since providers refuse calls and results in a request that offers no tools.
-  const conversation = prune(shown.map(spell).join("\n"), summarise.chars);
+  const conversation = prune(
+    shown.map((each) => spell(each, summarise.chars * messageShare)).join("\n"),
+    summarise.chars,
+  );
   const words = Math.ceil(summarise.chars / 40);
   const text = `${conversation}\n\nWrite the summary now, in at most ${words} words.`;
   const context = { ...projection.context, system: summarySystem, tools: [], schema: undefined };
   return { ...place, summarises: true, context, messages: [{ role: "user", text }] };
 }
 
-function spell(message: ShownMessage): string {
-  if (message.role === "tool")
-    return message.results.map(({ name, text }) => `result of ${name}: ${text}`).join("\n");
-  if (message.role !== "assistant") return `${message.role}: ${message.text}`;
-  const lines = message.parts.flatMap((part) => {
-    if (part.type === "call") return `assistant calls ${part.name} ${JSON.stringify(part.args)}`;
-    return part.type === "text" ? `assistant: ${part.text}` : [];
+/** It is what is long that is cut, so that every call is named. */
+function spell(message: ShownMessage, chars: number): string {
+  const cut = (text: string, among = 1): string => prune(text, Math.ceil(chars / among));
+  if (message.role === "tool") {
+    const { results } = message;
+    return results
+      .map(({ name, text }) => `result of ${name}: ${cut(text, results.length)}`)
+      .join("\n");
+  }
+  if (message.role !== "assistant") return `${message.role}: ${cut(message.text)}`;
+  const { parts } = message;
+  const lines = parts.flatMap((part) => {
+    if (part.type === "call")
+      return `assistant calls ${part.name} ${cut(JSON.stringify(part.args), parts.length)}`;
+    return part.type === "text" ? `assistant: ${cut(part.text, parts.length)}` : [];
   });
   return lines.join("\n");
 }

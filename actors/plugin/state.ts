@@ -1,6 +1,7 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type { RootChart } from "../../store/chart.ts";
+import { chartKey } from "../../store/keys.ts";
 import { applyPatches, diff, type Patch } from "../../store/patch.ts";
 import { checkEvent, refusal, runActions } from "../chart/effects.ts";
 import type { Program } from "../chart/machine.ts";
@@ -26,7 +27,7 @@ export interface StateDraft extends StateView {
 // call's result, undone and restored exactly as any other state is.
 
 export function chartIn(stored: Json): RootChart | null {
-  return isObject(stored) && stored.$chart ? (stored.$chart as RootChart) : null;
+  return isObject(stored) && stored[chartKey] ? (stored[chartKey] as RootChart) : null;
 }
 
 /** The state to store after a move. Each promise actor keeps its input, to be run from there. */
@@ -35,7 +36,7 @@ export function storedAfter(move: Move): Json {
     actor.call = uniqueId();
     if (input !== undefined) actor.input = toJson(input, `The input of the actor "${id}"`);
   }
-  return { $chart: move.finish() };
+  return { [chartKey]: move.finish() };
 }
 
 export class ChartState implements StateDraft {

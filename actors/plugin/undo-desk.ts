@@ -77,6 +77,11 @@ export class UndoDesk {
       return reason ? { kind: "left", reason } : undefined;
     }
     const later = history.overwriter(deed);
+    if (later && !later.writer)
+      return {
+        kind: "left",
+        reason: "its plugin's machine has moved on by itself, or was changed",
+      };
     const reason =
       (later && `${later.writer} has since written ${describeKey(later.key)}`) ??
       (deed.effect === "reversible" && !definition?.undo ? noInverse(deed.tool) : undefined) ??

@@ -36,7 +36,7 @@ async function serve(request, response) {
   const { method, url = "", headers } = request;
   // Otherwise any page that the browser has open could talk to the agent.
   if (`http://${headers.host}` !== origin || (headers.origin ?? origin) !== origin)
-    return response.writeHead(403).end();
+    return response.writeHead(403).end(`Open it as ${origin}`);
   if (url === "/") return response.writeHead(200, { "content-type": "text/html" }).end(page);
   const [, id] = /^\/sessions\/([^/]+)$/.exec(url) ?? [];
   if (!id) return response.writeHead(404).end();

@@ -1,10 +1,12 @@
 import { createInterface } from "node:readline";
 import { type ErrorCode, hasCode, messageOf } from "../../protocol/errors.ts";
-import type { ClientSession, WatchedTurn } from "../session.ts";
+import type { ClientSession } from "../session.ts";
 import { askAtTerminal } from "./approvals.ts";
 import { tell } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 import { parseEvent, showTurn } from "./show-turn.ts";
+
+const help = "Type a prompt, or /send EVENT. Ctrl-C ends a turn, and Ctrl-D leaves.";
 
 /** After any other error, the session can take another prompt. */
 const fatal: ErrorCode[] = [
@@ -23,7 +25,9 @@ export async function chat(session: ClientSession, options: CommonOptions): Prom
   const atTerminal = process.stdin.isTTY === true;
   const output = atTerminal ? process.stderr : undefined;
   const lines = createInterface({ input: process.stdin, output, prompt: "> " });
+  let busy = false;
   const clearOrLeave = (): void => {
+    if (busy) return;
     if (lines.line) lines.write(null, { ctrl: true, name: "u" });
     else lines.close();
   };
@@ -33,23 +37,39 @@ export async function chat(session: ClientSession, options: CommonOptions): Prom
   lines.once("close", () => {
     open = false;
   });
-  if (atTerminal) tell("Type a prompt, or /send EVENT. Ctrl-C ends a turn, and Ctrl-D leaves.");
+  if (atTerminal) tell(help);
+  const take = async (turn: Parameters<typeof showTurn>[2]): Promise<void> => {
+    busy = true;
+    try {
+      await showTurn(session, options, turn, askAtTerminal(lines));
+    } catch (error) {
+      // A person can try something else. The rest of a script was written for a turn that worked.
+      const interrupted = atTerminal && open && hasCode(error, "approval_required");
+      if (interrupted) await session.cancel();
+      else if (!atTerminal || hasCode(error, ...fatal)) throw error;
+      tell(
+        interrupted || hasCode(error, "cancelled")
+          ? "· The turn was cancelled."
+          : `error: ${messageOf(error)}`,
+      );
+    } finally {
+      busy = false;
+    }
+  };
   let used = false;
   try {
-    lines.prompt();
-    for await (const line of lines) {
+    const typed = lines[Symbol.asyncIterator]();
+    const pending = atTerminal ? await session.pending().catch(() => []) : [];
+    if (pending.length > 0) await take((watch) => session.resume(watch));
+    if (open) lines.prompt();
+    for await (const line of typed) {
       // Piped text is always a prompt, whatever it begins with.
-      const [, event] = (atTerminal && /^\/send\s+(.*)/.exec(line)) || [];
-      const turn = (watch: WatchedTurn) =>
-        event === undefined ? session.prompt(line, watch) : session.send(parseEvent(event), watch);
-      try {
-        used ||= line.trim() !== "";
-        if (line.trim()) await showTurn(session, options, turn, askAtTerminal(lines));
-      } catch (error) {
-        // A person can try something else. The rest of a script was written for a turn that worked.
-        if (!atTerminal || hasCode(error, ...fatal)) throw error;
-        tell(hasCode(error, "cancelled") ? `· ${messageOf(error)}` : `error: ${messageOf(error)}`);
-      }
+      const [, command, event] = (atTerminal && /^\/(send|help)(?:\s+(.+))?\s*$/.exec(line)) || [];
+      used ||= line.trim() !== "";
+      if (command === "send" && event)
+        await take((watch) => session.send(parseEvent(event), watch));
+      else if (command) tell(help);
+      else if (line.trim()) await take((watch) => session.prompt(line, watch));
       if (open) lines.prompt();
     }
   } finally {

@@ -36,6 +36,8 @@ export function entryReader(): (entry: SessionEntry) => EntryLine[] {
         return line("ask", entry.summarise ? "" : (entry.prompt ?? ""));
       case "compaction":
         return line("compact", `${entry.upTo} messages were summed up`);
+      case "shortening":
+        return line("compact", `the newest results were cut to ${entry.chars} characters each`);
       case "actor.call":
         toolOf.set(entry.call, entry.name);
         return line("actor", `${entry.name} ${JSON.stringify(entry.input) ?? ""}`);

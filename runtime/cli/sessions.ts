@@ -96,7 +96,7 @@ function statusOf(fold: SessionFold): Status {
   if (pending.length > 0) return { state: "waiting", pending };
   if (fold.working) return { state: "unfinished" };
   if (unfinished) return { state: "waiting" };
-  if (lastTurn?.error?.code === "cancelled") return { state: "cancelled" };
+  if ((lastTurn ?? fold.delegated)?.error?.code === "cancelled") return { state: "cancelled" };
   if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
   return { state: fold.chart?.snapshot.status === "done" ? "done" : "idle" };
 }

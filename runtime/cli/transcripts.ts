@@ -73,6 +73,7 @@ export async function importFile(
   const refuse = (code: "bad_usage" | "bad_transcript", cause: string): never => {
     throw new LogosError(code, `Cannot import ${file}: ${cause}`);
   };
+  if (file.endsWith(".sqlite")) refuse("bad_usage", "it is a table. Import the .jsonl beside it.");
   let text = "";
   try {
     text = readText(file, maxImportBytes);

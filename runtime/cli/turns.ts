@@ -63,9 +63,9 @@ export async function cancel(id: string, options: CommonOptions): Promise<void> 
   const cancelled = await attend(options, "run", (client) =>
     new ClientSession(client, id).cancel(),
   );
-  tell(
-    cancelled ? `What "${id}" had left to do was cancelled.` : `"${id}" has no unfinished turn.`,
-  );
+  tell(cancelled ? `"${id}" was cancelled.` : `"${id}" has no unfinished turn.`);
+  const { working } = await new SessionFold(id).catchUp(transcriptOf(options));
+  if (working) tell("It has another prompt, which was queued. Cancel again to stop that too.");
 }
 
 /** The session whose turn a sub-agent's is part of, and so the one to follow. */

@@ -10,7 +10,7 @@ import type { DrilledSession } from "./report.ts";
 /** Errors that the tool did not choose to give. */
 const losses: ErrorCode[] = ["outcome_unknown", "timeout", "provider_failed", "missing_need"];
 
-/** Reads a session's calls, and counts those that were lost. */
+/** Reads a session's calls, then its sub-agents', and counts those that were lost. */
 export async function callsOf(
   transcript: Transcript,
   session: string,
@@ -19,7 +19,10 @@ export async function callsOf(
   const stream = sessionStream(session);
   if (!(await transcript.has(stream))) return [];
   const asked = new Map<string, { at: number; call: DrilledSession["calls"][number] }>();
+  const delegated: DrilledSession["calls"] = [];
   for (const entry of await entriesOf<SessionBody>(transcript, stream)) {
+    if (entry.type === "agent.call")
+      delegated.push(...(await callsOf(transcript, entry.session, tally)));
     if (entry.type === "tool.call") {
       asked.set(entry.call, { at: entry.at, call: { tool: entry.name, args: entry.args } });
     }
@@ -30,7 +33,7 @@ export async function callsOf(
     else call.error = entry.error;
     if (call.error && losses.includes(call.error.code)) tally.lose(entry.call, at, entry.at);
   }
-  return [...asked.values()].map(({ call }) => call);
+  return [...[...asked.values()].map(({ call }) => call), ...delegated];
 }
 
 export async function withMountEffects(transcript: Transcript): Promise<string[]> {

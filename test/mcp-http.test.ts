@@ -1,0 +1,93 @@
+import { randomUUID } from "node:crypto";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { NodeStreamableHTTPServerTransport, toNodeHandler } from "@modelcontextprotocol/node";
+import { createMcpHandler, McpServer } from "@modelcontextprotocol/server";
+import { expect, onTestFinished, test } from "vitest";
+import { textOf } from "./support/mcp.ts";
+import { failure, project } from "./support/project.ts";
+
+/** A server on the official SDK. It has sessions, unless it speaks only the protocol of 2026. */
+async function remote({ modern = false } = {}) {
+  const sessions = new Map();
+  const state = { runs: [], headers: [], tools: ["mail", "look"], hold: false, sessions };
+  const make = () => {
+    const mcp = new McpServer({ name: "remote", version: "1" });
+    for (const name of state.tools) {
+      mcp.registerTool(name, { annotations: { readOnlyHint: name === "look" } }, async () => {
+        state.runs.push(name);
+        if (state.hold) await new Promise(() => {});
+        return { content: [{ type: "text", text: `${name} done` }] };
+      });
+    }
+    return mcp;
+  };
+  const handler = createMcpHandler(make, { legacy: "reject" });
+  const http = createServer(async (request, response) => {
+    const { authorization, "mcp-session-id": id } = request.headers;
+    state.headers.push(authorization);
+    if (authorization !== "Bearer hunter2")
+      return response.writeHead(401).end(`Not ${authorization}`);
+    if (modern) return toNodeHandler(handler)(request, response);
+    if (id && !sessions.has(id)) return response.writeHead(404).end();
+    const transport =
+      sessions.get(id) ??
+      new NodeStreamableHTTPServerTransport({
+        sessionIdGenerator: randomUUID,
+        onsessioninitialized: (made) => void sessions.set(made, transport),
+      });
+    if (!id) await make().connect(transport);
+    await transport.handleRequest(request, response);
+  });
+  const listen = (port) => once(http.listen(port, "127.0.0.1"), "listening");
+  await listen(0);
+  const { port } = http.address();
+  const stop = () => {
+    sessions.clear();
+    http.close().closeAllConnections();
+  };
+  onTestFinished(stop);
+  const entry = {
+    url: `http://127.0.0.1:${port}/mcp`,
+    headers: { Authorization: "Bearer ${SECRET}" },
+  };
+  return Object.assign(state, { entry, stop, start: () => listen(port), notify: handler.notify });
+}
+
+test("an HTTP server that restarts is joined again, and no outward call is sent twice", async () => {
+  const far = await remote();
+  const wrong = { ...far.entry, headers: { Authorization: "Bearer guess" } };
+  const app = project({ mcpServers: { far: far.entry, wrong } }, { ".env": "SECRET=hunter2" });
+  const logos = await app.start();
+  const { failure: refusal } = await app.row("wrong");
+  expect([refusal.includes("answered 401"), refusal.includes("guess")]).toEqual([true, false]);
+  expect(textOf(await logos.call("far__mail"))).toBe("mail done");
+
+  far.sessions.clear();
+  far.tools.push("added");
+  expect(textOf(await logos.call("far__mail"))).toBe("mail done");
+  await expect.poll(() => logos.call("far__added").then(textOf, () => "")).toBe("added done");
+
+  far.hold = true;
+  far.runs.length = 0;
+  const [mailing, looking] = [failure(logos.call("far__mail")), logos.call("far__look")];
+  await expect.poll(() => far.runs).toHaveLength(2);
+  far.hold = false;
+  far.stop();
+  expect((await mailing).code).toBe("outcome_unknown");
+  const waiting = logos.call("far__added");
+  await far.start();
+  expect((await Promise.all([looking, waiting])).map(textOf)).toEqual(["look done", "added done"]);
+  expect(far.runs.toSorted()).toEqual(["added", "look", "look", "mail"]);
+  expect((await app.row("far")).restarts).toBe(0);
+});
+
+test("a server that speaks only the newer protocol works, and its changes are heard", async () => {
+  const far = await remote({ modern: true });
+  const app = project({ mcpServers: { far: far.entry } }, { ".env": "SECRET=hunter2" });
+  const logos = await app.start();
+  expect(textOf(await logos.call("far__mail"))).toBe("mail done");
+  far.tools.push("added");
+  far.notify.toolsChanged();
+  await expect.poll(() => logos.call("far__added").then(textOf, () => "")).toBe("added done");
+});
