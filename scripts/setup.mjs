@@ -36,7 +36,7 @@ function sourceFiles() {
   const { include } = JSON.parse(readFileSync("tsconfig.build.json", "utf8"));
   return include.flatMap((folder) =>
     readdirSync(folder, { recursive: true, encoding: "utf8" })
-      .filter((file) => file.endsWith(".ts"))
+      .filter((file) => /\.(tsx?|css)$/.test(file))
       .map((file) => join(folder, file)),
   );
 }
@@ -50,8 +50,12 @@ if (!process.argv.includes("--build-only")) {
   });
 }
 
-whenChanged("dist/.built", ["tsconfig.json", "tsconfig.build.json", ...sourceFiles()], () => {
-  rmSync("dist", { recursive: true, force: true });
-  run("npm run -s build");
-  chmodSync("dist/runtime/cli/main.js", 0o755);
-});
+whenChanged(
+  "dist/.built",
+  ["tsconfig.json", "tsconfig.build.json", "scripts/build-page.mjs", ...sourceFiles()],
+  () => {
+    rmSync("dist", { recursive: true, force: true });
+    run("npm run -s build");
+    chmodSync("dist/runtime/cli/main.js", 0o755);
+  },
+);

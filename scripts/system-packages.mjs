@@ -2,7 +2,7 @@
 import { spawnSync } from "node:child_process";
 
 /** @type {Record<string, string>} */
-const packageOf = { python3: "python3", go: "golang-go", mypy: "mypy", flake8: "flake8" };
+const packageOf = { go: "golang-go" };
 
 /** @param {string} command */
 function present(command) {

@@ -1,6 +1,7 @@
 import type { Destination } from "../protocol/caller.ts";
 import type { Json } from "../protocol/json.ts";
 import type { Effect } from "../protocol/messages.ts";
+import type { Outline } from "./outline.ts";
 import type { Patch } from "./patch.ts";
 import type { Identity } from "./transcript.ts";
 
@@ -50,6 +51,8 @@ export type PluginBody =
   | { type: "undo.failed"; call: string; by: string; reason: string }
   /** A transition of the plugin's machine that no call caused. */
   | ({ type: "step" } & StateChange)
+  /** Of the machine that it has from here on. It is empty if there is none. */
+  | { type: "outline"; outline: Outline }
   | { type: "migrated"; version: number; changes: StateChange[] }
   | ({ type: "mount.anchor"; effect: string } & Anchor)
   | { type: "mount.applied"; effect: string }

@@ -2,6 +2,7 @@ import { originOf } from "../protocol/call-id.ts";
 import type { Destination } from "../protocol/caller.ts";
 import type { Json } from "../protocol/json.ts";
 import { Fold } from "./fold.ts";
+import type { Outline } from "./outline.ts";
 import { applyPatches } from "./patch.ts";
 import type { PluginBody, StateChange } from "./plugin-entries.ts";
 import type { Entry } from "./transcript.ts";
@@ -19,6 +20,7 @@ export type PluginSnapshot = {
   id: string;
   position: number;
   version: number;
+  outline?: Outline;
   states: [string, Json][];
   held: [string, HeldCall][];
   watermarks: [string, number][];
@@ -30,6 +32,7 @@ export type PluginSnapshot = {
 export class PluginFold extends Fold {
   /** Of the plugin that the state is shaped for. */
   version: number;
+  outline: Outline | undefined;
   readonly states = new Map<string, Json>();
   /** By call: those being run or undone now, and those that a death interrupted. */
   readonly unsettled: Map<string, Unsettled>;
@@ -43,6 +46,7 @@ export class PluginFold extends Fold {
     this.id = snapshot?.id ?? "";
     this.position = snapshot?.position ?? 0;
     this.version = snapshot?.version ?? 1;
+    this.outline = snapshot?.outline;
     this.unsettled = new Map(snapshot?.unsettled);
     this.mountEffects = new Map(snapshot?.mountEffects);
     this.#watermarks = new Map(snapshot?.watermarks);
@@ -72,6 +76,7 @@ export class PluginFold extends Fold {
       id: this.id,
       position: this.position,
       version: this.version,
+      outline: this.outline,
       states: [...this.states],
       held: [...this.#held.values()].flatMap((calls) => [...calls]),
       watermarks: [...this.#watermarks],
@@ -116,6 +121,9 @@ export class PluginFold extends Fold {
         break;
       case "step":
         this.#change(entry);
+        break;
+      case "outline":
+        this.outline = entry.outline;
         break;
       case "migrated":
         this.version = entry.version;

@@ -4,6 +4,7 @@ import type { Failure } from "../protocol/errors.ts";
 import type { Json, JsonObject } from "../protocol/json.ts";
 import type { Outcome } from "../protocol/messages.ts";
 import type { ChartEvent, StateValue } from "./chart.ts";
+import type { Outline } from "./outline.ts";
 import type { Patch } from "./patch.ts";
 import type { Entry, Identity } from "./transcript.ts";
 
@@ -170,8 +171,11 @@ export type SessionBody =
   | ({ type: "tool.result"; call: string } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
-  /** One transition of the statechart. The event's data is in the entry that caused it. */
-  | { type: "step"; event: string; state?: StateValue; patch: Patch[] }
+  /**
+   * One transition of the statechart. The event's data is in the entry that caused it. The first
+   * that each version of a user's machine makes has its `outline`.
+   */
+  | { type: "step"; event: string; state?: StateValue; patch: Patch[]; outline?: Outline }
   /** What the chart said for itself, and anything else that it emitted. */
   | { type: "reply"; text: string }
   | { type: "emitted"; event: ChartEvent }

@@ -3,6 +3,7 @@ import type { Failure } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
 import { nextTimer, type RootChart } from "./chart.ts";
 import { Fold } from "./fold.ts";
+import type { Outline } from "./outline.ts";
 import { applyPatches } from "./patch.ts";
 import { SessionCalls } from "./session-calls.ts";
 import {
@@ -40,6 +41,7 @@ export interface Turn {
 export class SessionFold extends Fold {
   readonly calls = new SessionCalls((...check) => this.expect(...check));
   chart: RootChart | null = null;
+  outline: Outline | undefined;
   /** For each request that has been taken, the turn that it began or was about. */
   readonly turns = new Map<string, Turn>();
   lastTurn: Turn | undefined;
@@ -158,6 +160,7 @@ export class SessionFold extends Fold {
         break;
       case "step":
         this.chart = applyPatches(this.chart, entry.patch) as RootChart | null;
+        this.outline = entry.outline ?? this.outline;
         this.resumes = 0;
         break;
       case "reply": {

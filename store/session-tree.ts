@@ -36,6 +36,12 @@ export class Family {
   }
 }
 
+/** The session whose turn a sub-agent's is part of, and so the one to follow. */
+export async function rootOf(transcript: Transcript, id: string): Promise<string> {
+  const { parent, delegated } = await new SessionFold(id).catchUp(transcript);
+  return parent?.session && delegated?.ended === false ? rootOf(transcript, parent.session) : id;
+}
+
 /** With its prompt already queued, so that it needs only to be woken. Doing it twice is harmless. */
 export async function createSubAgent(
   transcript: Transcript,

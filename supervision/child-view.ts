@@ -1,4 +1,4 @@
-import type { Actor } from "xstate";
+import type { Actor, SnapshotFrom } from "xstate";
 import type { Failure } from "../protocol/errors.ts";
 import type { Registry } from "../protocol/registry.ts";
 import type { ChildContext, ChildEvent, ChildKind, childMachine } from "./child.ts";
@@ -36,29 +36,33 @@ export class Child {
     return this.context.offer ?? this.#inherited;
   }
 
+  get snapshot(): SnapshotFrom<typeof childMachine> {
+    return this.#actor.getSnapshot();
+  }
+
   get context(): ChildContext {
-    return this.#actor.getSnapshot().context;
+    return this.snapshot.context;
   }
 
   get running(): boolean {
-    return this.#actor.getSnapshot().matches({ alive: "running" });
+    return this.snapshot.matches({ alive: "running" });
   }
 
   get loaded(): boolean {
-    return this.#actor.getSnapshot().matches({ alive: "loaded" });
+    return this.snapshot.matches({ alive: "loaded" });
   }
 
   get dormant(): boolean {
-    return this.#actor.getSnapshot().matches("dormant");
+    return this.snapshot.matches("dormant");
   }
 
   get ended(): boolean {
-    return this.#actor.getSnapshot().status === "done";
+    return this.snapshot.status === "done";
   }
 
   /** It ended because the supervisor told it to. */
   get stopped(): boolean {
-    return this.#actor.getSnapshot().matches("stopped");
+    return this.snapshot.matches("stopped");
   }
 
   /** It has not answered the supervisor's last ping. */
@@ -68,7 +72,7 @@ export class Child {
 
   /** Set once the supervisor has given up on it. For a harness, to finish is no failure. */
   get failure(): Failure | undefined {
-    const { value, context } = this.#actor.getSnapshot();
+    const { value, context } = this.snapshot;
     const lost = value === "failed" || (value === "finished" && context.plan.kind !== "harness");
     return lost ? context.failure : undefined;
   }
@@ -104,7 +108,7 @@ export class Child {
   }
 
   row(id: string): ChildRow {
-    const { value } = this.#actor.getSnapshot();
+    const { value } = this.snapshot;
     const { plan, place, report, restarts, output } = this.context;
     const own = typeof value === "string" ? value : value.alive;
     return {

@@ -1,7 +1,7 @@
 import { createActor } from "xstate";
 import { Pulse } from "../protocol/pulse.ts";
 import { type ChildInput, type ChildKind, childMachine, type News } from "./child.ts";
-import { Child, type ChildRow } from "./child-view.ts";
+import { Child } from "./child-view.ts";
 import type { Report } from "./os/tether.ts";
 
 /** The supervisor's children. Each is kept under its id, or another key until it has that to itself. */
@@ -29,8 +29,8 @@ export class Children {
     return [...this.#children.values()];
   }
 
-  rows(): ChildRow[] {
-    return [...this.#children].map(([key, child]) => child.row(key));
+  entries(): [string, Child][] {
+    return [...this.#children];
   }
 
   start(input: ChildInput, key: string, inherited: Report | undefined): Child {

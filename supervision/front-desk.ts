@@ -8,7 +8,7 @@ import type { Trial } from "../protocol/suspicion.ts";
 import type { Hold } from "./holds.ts";
 import type { ProcessId } from "./os/process-id.ts";
 import type { SystemPlan } from "./plan.ts";
-import type { ProcessRow } from "./roster.ts";
+import { type ProcessRow, plainRow } from "./roster.ts";
 import type { System } from "./system.ts";
 
 export type Joined = SystemPlan["settings"] & {
@@ -158,30 +158,9 @@ export class FrontDesk implements Provider {
   }
 
   #rows(): ProcessRow[] {
-    const self: ProcessRow = {
-      id: systemNodes.supervisor,
-      kind: "supervisor",
-      state: this.#system.stage.closing.aborted ? "stopping" : "active",
-      pid: process.pid,
-      provides: [],
-      waitingFor: [],
-      restarts: 0,
-    };
-    const { roster, sessions, stage } = this.#system;
-    const plain = { provides: [], waitingFor: [], restarts: 0 };
-    const queued = sessions
-      .queued()
-      .map((id): ProcessRow => ({ id, kind: "harness", state: "queued", pid: null, ...plain }));
-    const spares = stage.pool.spares().map(
-      ({ id, tethered }, i): ProcessRow => ({
-        id: `spare:${i + 1}`,
-        kind: "spare",
-        state: tethered ? "active" : "starting",
-        pid: id?.pid ?? null,
-        ...plain,
-      }),
-    );
-    return [self, ...roster.rows(), ...queued, ...spares];
+    const { roster, sessions } = this.#system;
+    const queued = sessions.queued().map((id) => plainRow(id, "harness", "queued"));
+    return [roster.ownRow(), ...roster.rows(), ...queued, ...roster.spareRows()];
   }
 }
 

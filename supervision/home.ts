@@ -39,6 +39,9 @@ export interface SystemRecord {
   ended?: RecordedEnd[];
 }
 
+/** It has a token of its own, so that the bus's is in no browser's history. */
+export type InspectorRecord = { port: number; token: string };
+
 export const defaultHome = ".logos";
 
 /** The folder that holds a system's data, and tells other processes how to reach it. */
@@ -46,11 +49,13 @@ export class Home {
   readonly path: string;
   readonly #recordFile: string;
   readonly #tokenFile: string;
+  readonly #inspectorFile: string;
 
   constructor(path: string) {
     this.path = path;
     this.#recordFile = join(path, "system.json");
     this.#tokenFile = join(path, "token");
+    this.#inspectorFile = join(path, "inspector");
   }
 
   create(): void {
@@ -95,6 +100,15 @@ export class Home {
 
   knownToken(): string | undefined {
     return read(this.#tokenFile)?.trim();
+  }
+
+  inspector(): InspectorRecord | undefined {
+    const [, port, token] = /^(\d{1,5}) (\w{32,})$/.exec(read(this.#inspectorFile) ?? "") ?? [];
+    return token ? { port: Number(port), token } : undefined;
+  }
+
+  noteInspector({ port, token }: InspectorRecord): void {
+    replace(this.#inspectorFile, `${port} ${token}`);
   }
 
   spoolFile(name: string): string {

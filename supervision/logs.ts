@@ -1,4 +1,13 @@
-import { appendFileSync, mkdirSync, renameSync, statSync } from "node:fs";
+import {
+  appendFileSync,
+  closeSync,
+  fstatSync,
+  mkdirSync,
+  openSync,
+  readSync,
+  renameSync,
+  statSync,
+} from "node:fs";
 import { join } from "node:path";
 import { attempt } from "./os/spool.ts";
 
@@ -19,6 +28,17 @@ export class Logs {
   filesOf(id: string): [string, string] {
     const file = join(this.#folder, `${encodeURIComponent(id)}.log`);
     return [`${file}.1`, file];
+  }
+
+  /** The end of the file that is being written. */
+  tail(id: string, bytes: number): string {
+    const fd = attempt(() => openSync(this.filesOf(id)[1], "r"));
+    if (fd === undefined) return "";
+    const buffer = Buffer.alloc(bytes);
+    const from = Math.max(fstatSync(fd).size - bytes, 0);
+    const length = attempt(() => readSync(fd, buffer, 0, bytes, from)) ?? 0;
+    closeSync(fd);
+    return buffer.toString("utf8", 0, length);
   }
 
   add(item: Item): void {

@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
-import type { DependencyState } from "../protocol/dependency.ts";
 import type { ExpectedNode } from "../protocol/messages.ts";
 import { systemNodes, toolName } from "../protocol/names.ts";
 import { describeCycle, Needs, needsItself } from "../protocol/needs.ts";
 import { namesOf } from "../protocol/registry.ts";
 import type { PluginSource } from "../store/assembly-fold.ts";
+import type { NeedRow } from "../store/process-entries.ts";
 import { unmountAdvice } from "./assembly.ts";
 import type { AssemblyRecord } from "./assembly-record.ts";
-import type { ChildRow } from "./child-view.ts";
+import type { Child, ChildRow } from "./child-view.ts";
 import { retractionOf } from "./plugin-processes.ts";
 import type { Stage } from "./stage.ts";
 
@@ -15,7 +15,7 @@ import type { Stage } from "./stage.ts";
 export type ProcessRow = ChildRow & {
   source?: PluginSource;
   parent?: string;
-  needs?: { name: string; optional: boolean; state: DependencyState; provider?: string }[];
+  needs?: NeedRow[];
   /** Its tools whose calls go to another provider. */
   standby?: string[];
   cycle?: string[];
@@ -70,34 +70,40 @@ export class Roster {
     return [...new Map([...asked, ...this.#stage.plan.approval])].sort();
   }
 
+  /** Of the children. */
   rows(): ProcessRow[] {
-    const { children, bus, caller } = this.#stage;
-    return children.rows().map((row) => {
-      const mount = this.#record.fold.mounts.get(row.id);
-      if (!mount) return row;
-      const standby = row.provides.filter(
-        (name) => (bus.table.provider(name)?.id ?? row.id) !== row.id,
+    return this.#stage.children.entries().map(([id, child]) => this.rowOf(id, child));
+  }
+
+  rowOf(id: string, child: Child): ProcessRow {
+    const { bus, caller } = this.#stage;
+    const row = child.row(id);
+    const mount = this.#record.fold.mounts.get(id);
+    if (!mount) return row;
+    const standby = row.provides.filter((name) => (bus.table.provider(name)?.id ?? id) !== id);
+    const needs = (child.offer?.needs ?? []).map(({ name, optional = false }) => ({
+      name,
+      optional,
+      state: bus.table.dependency(name),
+      provider: bus.table.provider(name)?.id,
+    }));
+    const { source, parent, leaving } = mount;
+    const { cycle } = caller.catalog.needs.standing(id);
+    const state = leaving ? "leaving" : row.state;
+    return { ...row, state, source, parent, needs, standby, cycle };
+  }
+
+  ownRow(): ProcessRow {
+    const state = this.#stage.closing.aborted ? "stopping" : "active";
+    return plainRow(systemNodes.supervisor, "supervisor", state, process.pid);
+  }
+
+  spareRows(): ProcessRow[] {
+    return this.#stage.pool
+      .spares()
+      .map(({ id, tethered }, i) =>
+        plainRow(`spare:${i + 1}`, "spare", tethered ? "active" : "starting", id?.pid),
       );
-      const needs = (children.get(row.id)?.offer?.needs ?? []).map(
-        ({ name, optional = false }) => ({
-          name,
-          optional,
-          state: bus.table.dependency(name),
-          provider: bus.table.provider(name)?.id,
-        }),
-      );
-      const { source, parent, leaving } = mount;
-      const { cycle } = caller.catalog.needs.standing(row.id);
-      return {
-        ...row,
-        state: leaving ? "leaving" : row.state,
-        source,
-        parent,
-        needs,
-        standby,
-        cycle,
-      };
-    });
   }
 
   warnings(): string[] {
@@ -155,6 +161,15 @@ export class Roster {
     }
     return warnings;
   }
+}
+
+export function plainRow(
+  id: string,
+  kind: ChildRow["kind"],
+  state: string,
+  pid: number | null = null,
+): ProcessRow {
+  return { id, kind, state, pid, provides: [], waitingFor: [], restarts: 0 };
 }
 
 function inOrderOfPreference(nodes: ExpectedNode[]): ExpectedNode[] {

@@ -15,6 +15,8 @@ export interface SupervisorInput {
   home: Home;
   plan: SystemPlan;
   transcript: Transcript;
+  /** The same, for records that need not wait for the disk. */
+  unsynced: Transcript;
   connect(): Bus;
 }
 

@@ -12,6 +12,7 @@ import { type Demand, Holds } from "./holds.ts";
 import type { Home } from "./home.ts";
 import type { ProcessId } from "./os/process-id.ts";
 import type { SystemPlan } from "./plan.ts";
+import { ProcessLog } from "./process-log.ts";
 import { Roster } from "./roster.ts";
 import { Sessions } from "./sessions.ts";
 import { Stage } from "./stage.ts";
@@ -23,6 +24,7 @@ interface Parts {
   plan: SystemPlan;
   bus: Bus;
   transcript: Transcript;
+  unsynced: Transcript;
   record: AssemblyRecord;
   tell(demand: Demand): void;
 }
@@ -32,6 +34,7 @@ export class System {
   readonly stage: Stage;
   readonly assembly: Assembly;
   readonly roster: Roster;
+  readonly processLog: ProcessLog;
   readonly holds: Holds;
   readonly sessions: Sessions;
   readonly trials: Trials;
@@ -56,6 +59,7 @@ export class System {
     this.stage = new Stage({ ...parts, left: claim });
     this.assembly = new Assembly(this.stage, record);
     this.roster = new Roster(this.stage, record);
+    this.processLog = new ProcessLog(this.stage, this.roster, parts.unsynced);
     this.holds = new Holds(parts.bus, claim.detached, tell);
     this.sessions = new Sessions(this.stage);
     this.#agenda = new Agenda(this.stage, this.sessions);
@@ -173,6 +177,7 @@ export class System {
     await children.stop("observer");
     await children.stop("router");
     await this.#record.close();
+    await this.processLog.close();
     if (this.#claim.stands()) this.#home.withdraw();
   }
 

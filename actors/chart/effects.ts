@@ -65,3 +65,14 @@ export function refusal({ type }: ChartEvent, { snapshot, accepts }: RootChart):
   const shown = JSON.stringify(type.slice(0, 80));
   return new LogosError("event_refused", `The statechart did not take ${shown}: it ${why}.`);
 }
+
+/** An event as it is typed: its type alone, or all of it as JSON. */
+export function parseEvent(text: string): ChartEvent {
+  if (!/^\s*[{["]/.test(text)) return checkEvent(text.trim());
+  try {
+    return checkEvent(JSON.parse(text));
+  } catch (error) {
+    if (!(error instanceof SyntaxError)) throw error;
+    throw new LogosError("bad_usage", `The event is not JSON: ${messageOf(error)}.`);
+  }
+}

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import { Alarm } from "../../protocol/alarm.ts";
 import { type Failure, LogosError, toFailure } from "../../protocol/errors.ts";
 import {
@@ -8,11 +9,13 @@ import {
   type Place,
   type RootChart,
 } from "../../store/chart.ts";
+import type { Outline } from "../../store/outline.ts";
 import { diff } from "../../store/patch.ts";
 import type { OpenCall } from "../../store/session-calls.ts";
 import { refusal, runActions } from "../chart/effects.ts";
 import { logicAt } from "../chart/machine.ts";
 import { Move } from "../chart/move.ts";
+import { outlineOf } from "../chart/outline.ts";
 import { builtInVersion, type CompiledAgent } from "./agent.ts";
 import {
   dropTimers,
@@ -46,6 +49,7 @@ export class Interpreter {
   readonly #beforeTurnEnd: (batch: Batch) => void;
   readonly #running = new Map<string, AbortController>();
   readonly #alarm = new Alarm(() => this.#log.post((batch) => this.ringDue(batch)));
+  #unrecorded: Outline | undefined;
 
   constructor(
     agent: CompiledAgent,
@@ -57,6 +61,8 @@ export class Interpreter {
     this.#log = log;
     this.#runners = runners;
     this.#beforeTurnEnd = beforeTurnEnd;
+    const outline = agent.version === builtInVersion ? undefined : outlineOf(agent.machine);
+    if (!isDeepStrictEqual(outline, log.fold.outline)) this.#unrecorded = outline;
   }
 
   /** Takes up the calls that an earlier process left open. */
@@ -196,7 +202,9 @@ export class Interpreter {
       event,
       state: moved ? state : undefined,
       patch: diff(before, chart),
+      outline: this.#unrecorded,
     });
+    this.#unrecorded = undefined;
   }
 
   #publish({ emitted, actions }: Move, batch: Batch): void {

@@ -37,6 +37,7 @@ export const agentLoop = setup({
   actors: steps,
   guards: {
     isInvoked: ({ context }) => context.invoked,
+    hasCalls: (_, { calls }: ModelOutput) => calls.length > 0,
     allAnswered: ({ context }) => context.running === 0,
   },
   actions: {
@@ -70,7 +71,7 @@ export const agentLoop = setup({
         input: ({ context }) => context.ask,
         onDone: [
           {
-            guard: ({ event }) => event.output.calls.length > 0,
+            guard: { type: "hasCalls", params: ({ event }) => event.output },
             target: "acting",
             actions: { type: "startCalls", params: ({ event }) => event.output },
           },

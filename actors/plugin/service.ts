@@ -10,6 +10,7 @@ import { systemCalls } from "../../protocol/names.ts";
 import { describeCycle, Needs } from "../../protocol/needs.ts";
 import { Pulse } from "../../protocol/pulse.ts";
 import type { Transcript } from "../../store/transcript.ts";
+import { outlineOf } from "../chart/outline.ts";
 import { lateAnswerMs, type Service } from "../lifecycle.ts";
 import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
@@ -54,6 +55,9 @@ export async function openPlugin(
   // Tried even if it is committed later, so that a plugin which has to wait still fails at once.
   const entries = await migration(host);
   if (entries.length > 0 && mounted) await journal.recordAll(entries);
+  const outline = plugin.chart ? outlineOf(plugin.chart.machine) : [];
+  if (!isDeepStrictEqual(outline, journal.fold.outline ?? []))
+    await journal.record({ type: "outline", outline });
   await plugin.backEnd?.open(() => stateOf(host, ""));
   return new PluginService(host, bus, mounted);
 }

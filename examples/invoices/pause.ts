@@ -7,3 +7,8 @@ export async function pause(name: string): Promise<void> {
   if (existsSync(file)) writeFileSync(`${file}.reached`, "");
   while (existsSync(file)) await sleep(5);
 }
+
+/** Takes a second while the file pauses/slow exists, so that a person can follow the demo. */
+export async function dawdle(): Promise<void> {
+  if (existsSync("pauses/slow")) await sleep(1000);
+}

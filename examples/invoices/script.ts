@@ -1,7 +1,9 @@
 // Stands in for a model. Like one, it knows only what the conversation has shown it.
 import type { Script } from "logos-harness";
+import { dawdle } from "./pause.ts";
 
-const script: Script = ({ round, results, messages }) => {
+const script: Script = async ({ round, results, messages }) => {
+  await dawdle();
   if (round === 0) return { calls: [{ name: "read_inbox" }] };
   const failure = results.find(({ failed }) => failed);
   if (failure) return `I stopped, because ${failure.name} failed. ${failure.text}`;

@@ -146,7 +146,7 @@ function faultIn(hello: Message, token: string | undefined): Failure | undefined
   };
 }
 
-function sameSecret(given: unknown, token: string | undefined): boolean {
+export function sameSecret(given: unknown, token: string | undefined): boolean {
   const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
   return typeof given === "string" && !!token && timingSafeEqual(digest(given), digest(token));
 }

@@ -1,10 +1,11 @@
 import { createInterface } from "node:readline";
+import { parseEvent } from "../../actors/chart/effects.ts";
 import { type ErrorCode, hasCode, messageOf } from "../../protocol/errors.ts";
 import type { ClientSession } from "../session.ts";
 import { askAtTerminal } from "./approvals.ts";
 import { tell } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
-import { parseEvent, showTurn } from "./show-turn.ts";
+import { showTurn } from "./show-turn.ts";
 
 const help = "Type a prompt, or /send EVENT. Ctrl-C ends a turn, and Ctrl-D leaves.";
 

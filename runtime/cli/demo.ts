@@ -8,16 +8,20 @@ import { defaultHome, Home } from "../../supervision/home.ts";
 import type { ProcessRow } from "../../supervision/roster.ts";
 import { Client } from "../client.ts";
 import { readConfig } from "../config/file.ts";
+import type { Settings } from "../config/schema.ts";
+import { entryReader } from "../entry-text.ts";
 import { copyExample } from "../examples.ts";
+import type { Inspector } from "../inspector/inspector.ts";
 import { ClientSession } from "../session.ts";
 import { audit } from "./demo-audit.ts";
-import { entryReader } from "./entry-text.ts";
 import { liveModels } from "./init.ts";
 import { oneLine, print } from "./output.ts";
 
 const session = "demo";
 const prompt = "Book and pay every invoice in the inbox, then write a summary.";
 const pollMs = 5;
+/** Before and after each kill, when someone is watching. */
+const lingerMs = 1500;
 
 /** `pause` names a point in the example's tools, where they wait while a file of that name exists. */
 const faults = [
@@ -38,7 +42,7 @@ const faults = [
 
 type Say = (label: string, text: string) => void;
 
-export async function demo(): Promise<void> {
+export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
   const folder = mkdtempSync(join(tmpdir(), "logos-demo-"));
   copyExample("invoices", folder);
   mkdirSync(join(folder, "pauses"));
@@ -48,14 +52,37 @@ export async function demo(): Promise<void> {
 
   const config = join(folder, "logos.json");
   const home = new Home(join(folder, defaultHome));
-  const client = await Client.open({ home, hold: "run", settings: () => readConfig(config) });
+  const settings = (): Settings => readConfig(config);
+  const client = await Client.open({ home, hold: "run", settings });
+  const inspector = inspect ? await watched(home, settings) : undefined;
   try {
-    await workUnderFire(client, folder);
+    if (inspector) writeFileSync(join(folder, "pauses", "slow"), "");
+    await workUnderFire(client, folder, inspector ? lingerMs : 0).finally(() =>
+      rmSync(join(folder, "pauses"), { recursive: true }),
+    );
+    // What is watched stays up, so that there is something to kill by hand.
+    if (!inspector) await client.close();
+    conclude(folder);
+    if (!inspector) return;
+    const interrupted = (await import("./inspect.ts")).interruption();
+    print("\nThe visualizer stays open: scrub back to a kill, or make your own. Ctrl-C ends it.");
+    await interrupted;
   } finally {
+    await inspector?.close();
     await client.close();
-    rmSync(join(folder, "pauses"), { recursive: true });
   }
+}
 
+/** Resolves once someone has opened the visualizer. */
+async function watched(home: Home, settings: () => Settings): Promise<Inspector> {
+  const { Inspector } = await import("../inspector/inspector.ts");
+  const inspector = await Inspector.open({ home, settings: async () => settings });
+  print(`It begins when you open ${inspector.url}\n`);
+  await inspector.visits.until(() => inspector.visits.count > 0);
+  return inspector;
+}
+
+function conclude(folder: string): void {
   print("\nChecked from the files alone:");
   const checks = audit(folder);
   for (const { holds, text } of checks) print(`  ${holds ? "ok    " : "FAILED"}  ${text}`);
@@ -68,7 +95,7 @@ export async function demo(): Promise<void> {
   print("To begin your own project, run `logos init` in an empty folder.");
 }
 
-async function workUnderFire(client: Client, folder: string): Promise<void> {
+async function workUnderFire(client: Client, folder: string, pauseMs: number): Promise<void> {
   const begun = performance.now();
   const say: Say = (label, text) => {
     const seconds = ((performance.now() - begun) / 1000).toFixed(2).padStart(6);
@@ -88,7 +115,9 @@ async function workUnderFire(client: Client, folder: string): Promise<void> {
     for (const fault of faults) {
       const pause = join(folder, "pauses", fault.pause);
       await poll(async () => existsSync(`${pause}.reached`), ended.signal);
+      await sleep(pauseMs);
       await killAndAwait(client, fault, say, ended.signal);
+      await sleep(pauseMs);
       rmSync(pause);
     }
   };

@@ -36,9 +36,9 @@ const transcripts = () => import("./transcripts.ts");
 command("init [folder]", "write a starter project")
   .option("--example <name>", "starter, refund, planner or web", "starter")
   .action(async (folder, own) => (await import("./init.ts")).init(folder, all(own)));
-command("demo", "watch an agent finish its work while its processes are killed").action(async () =>
-  (await import("./demo.ts")).demo(),
-);
+command("demo", "watch an agent finish its work while its processes are killed")
+  .option("--inspect", "go slowly, and show it in the visualizer")
+  .action(async (own) => (await import("./demo.ts")).demo(own));
 printing("run [prompt]", "run one turn, or chat if there is no prompt")
   .showHelpAfterError('Quote the prompt, as in: logos run "Book the invoices"')
   .option("--session <id>", "go on with this session, or start it (default: a new one)")
@@ -76,6 +76,15 @@ printing("restart <name>", "replace a process, or revive one that has failed").a
 command("logs <name>", "print what a process has written, through all of its restarts")
   .option("--follow", "keep printing, until Ctrl-C")
   .action(async (name, own) => (await import("./logs.ts")).logs(name, all(own)));
+printing("inspect", "serve the visualizer, and print its address")
+  .option("--port <n>", "(default: the one that it last had, or a free one)")
+  .action(async (own) => (await import("./inspect.ts")).inspect(all(own)));
+printing("chart <name>", "print a statechart as Mermaid")
+  .addHelpText(
+    "after",
+    "\nNames: agent, a plugin, a session, a file, supervisor, child, router, node, dependency, loop",
+  )
+  .action(async (name, own) => (await import("./chart.ts")).chart(name, all(own)));
 printing("call <tool> [json]", "call a tool, and print its result as JSON")
   .option("--session <id>", "whose state it sees, in a plugin with state for each session")
   .option("--approve", "let it run even if it needs approval")

@@ -6,7 +6,7 @@ import { SessionFold } from "../../store/session-fold.ts";
 import { Gateway } from "../mcp/gateway.ts";
 import { attend } from "./attend.ts";
 import { print, printJson, tell } from "./output.ts";
-import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+import { type CommonOptions, homeOf, portOf, transcriptOf } from "./project.ts";
 
 type McpOptions = CommonOptions & {
   http?: boolean;
@@ -16,7 +16,8 @@ type McpOptions = CommonOptions & {
 };
 
 export async function mcp(options: McpOptions): Promise<void> {
-  const { http, port = "0", session, version } = options;
+  const { http, session, version } = options;
+  const port = portOf(options) ?? 0;
   await expectUsable(options);
   await attend(options, "run", async (client) => {
     const gateway = new Gateway(client, { version, session, tell });
@@ -26,11 +27,7 @@ export async function mcp(options: McpOptions): Promise<void> {
     let served: { close(): Promise<void> };
     if (http) {
       const token = client.home.knownToken() ?? "";
-      const { url, close } = await (await import("../mcp/http.ts")).serveHttp(
-        gateway,
-        token,
-        Number(port),
-      );
+      const { url, close } = await (await import("../mcp/http.ts")).serveHttp(gateway, token, port);
       served = { close };
       if (options.json) printJson({ url, token });
       else print(`${url}\nAuthorization: Bearer ${token}`);
@@ -61,8 +58,7 @@ async function expectUsable(options: McpOptions): Promise<void> {
   const refuse = (message: string): never => {
     throw new LogosError("bad_usage", message);
   };
-  if (port !== undefined && (!http || !/^\d{1,5}$/.test(port) || Number(port) > 65_535))
-    refuse("--port goes with --http, and is a number up to 65535.");
+  if (port !== undefined && !http) refuse("--port goes with --http.");
   // It would offer its own tools to itself, under ever longer names.
   if (process.env.LOGOS_HOME === homeOf(options).path)
     refuse("`logos mcp` is among the servers of its own config. Take it out of there.");

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { hasCode } from "../../protocol/errors.ts";
+import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
@@ -22,6 +22,12 @@ export function homeOf({ config, home }: CommonOptions): Home {
 
 export function transcriptOf(options: CommonOptions): Transcript {
   return new SqliteTranscript(homeOf(options).path);
+}
+
+export function portOf({ port }: { port?: string }): number | undefined {
+  if (port === undefined) return undefined;
+  if (/^\d{1,5}$/.test(port) && Number(port) <= 65_535) return Number(port);
+  throw new LogosError("bad_usage", "--port takes a number up to 65535.");
 }
 
 /** Undefined if the config cannot be used but a system is running, which needs none to be joined. */

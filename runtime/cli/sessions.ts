@@ -6,29 +6,12 @@ import { forkSession, removeSession } from "../../store/session-tree.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
 import { Client } from "../client.ts";
-import type { PendingCall } from "../handle.ts";
-import { pendingIn } from "../pending.ts";
 import { ClientSession, expectListed, newSessionId } from "../session.ts";
+import { type SessionStatus, statusOf } from "../session-status.ts";
 import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 
-type Status = {
-  state:
-    | "idle"
-    | "done"
-    | "unfinished"
-    | "waiting"
-    | "undoing"
-    | "held"
-    | "failed"
-    | "cancelled"
-    | "damaged";
-  /** Why it is held, failed or damaged. */
-  reason?: string;
-  pending?: PendingCall[];
-};
-
-interface SessionRow extends Status {
+interface SessionRow extends SessionStatus {
   id: string;
   /** The state of its chart. */
   value?: StateValue;
@@ -67,7 +50,7 @@ async function sessionRow(transcript: Transcript, id: string): Promise<SessionRo
   const fold = new SessionFold(id);
   const status = await fold
     .catchUp(transcript)
-    .then(statusOf, (error): Status => ({ state: "damaged", reason: messageOf(error) }));
+    .then(statusOf, (error): SessionStatus => ({ state: "damaged", reason: messageOf(error) }));
   const time = (ms: number | undefined): string | undefined =>
     ms ? new Date(ms).toISOString() : undefined;
   return {
@@ -85,20 +68,6 @@ async function sessionRow(transcript: Transcript, id: string): Promise<SessionRo
     parent: fold.parent?.session || undefined,
     forkedFrom: fold.forkedFrom,
   };
-}
-
-function statusOf(fold: SessionFold): Status {
-  const { held, unfinished, lastTurn, calls } = fold;
-  const pending = pendingIn([fold]);
-  if (fold.undoing) return { state: "undoing" };
-  if (held) return { state: "held", reason: held.reason };
-  if ([...calls.open.keys()].some((call) => fold.inherits(call))) return { state: "cancelled" };
-  if (pending.length > 0) return { state: "waiting", pending };
-  if (fold.working) return { state: "unfinished" };
-  if (unfinished) return { state: "waiting" };
-  if ((lastTurn ?? fold.delegated)?.error?.code === "cancelled") return { state: "cancelled" };
-  if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
-  return { state: fold.chart?.snapshot.status === "done" ? "done" : "idle" };
 }
 
 export async function fork(

@@ -1,11 +1,10 @@
-import { checkEvent } from "../../actors/chart/effects.ts";
 import type { TurnResult } from "../../actors/harness/requests.ts";
-import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
-import { type ChartEvent, describeState } from "../../store/chart.ts";
+import { hasCode, LogosError } from "../../protocol/errors.ts";
+import { describeState } from "../../store/chart.ts";
+import { entryReader } from "../entry-text.ts";
 import type { SessionSnapshot } from "../handle.ts";
 import type { ClientSession, WatchedTurn } from "../session.ts";
 import { type Ask, askAtTerminal, throughApprovals } from "./approvals.ts";
-import { entryReader } from "./entry-text.ts";
 import { oneLine, print, printJson, tell, write } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 
@@ -15,17 +14,6 @@ const cutShort: Partial<Record<string, string>> = {
   length: 'The reply was cut off at the model\'s output limit. Raise "maxOutputTokens".',
   filtered: "The reply was cut off by the provider's content filter.",
 };
-
-/** An event as it is typed: its type alone, or all of it as JSON. */
-export function parseEvent(text: string): ChartEvent {
-  if (!/^\s*[{["]/.test(text)) return checkEvent(text.trim());
-  try {
-    return checkEvent(JSON.parse(text));
-  } catch (error) {
-    if (!(error instanceof SyntaxError)) throw error;
-    throw new LogosError("bad_usage", `The event is not JSON: ${messageOf(error)}.`);
-  }
-}
 
 export async function showTurn(
   session: ClientSession,

@@ -6,8 +6,8 @@ import { SessionFold } from "../../store/session-fold.ts";
 import { expectSession } from "../../store/session-tree.ts";
 import { describeStream, everyStream, type Stream, sessionStream } from "../../store/transcript.ts";
 import { verify as verifyStream } from "../../store/verify.ts";
+import { entryReader } from "../entry-text.ts";
 import { readText } from "../text-file.ts";
-import { entryReader } from "./entry-text.ts";
 import { counted, hanging, print, printJson, tell } from "./output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 

@@ -1,13 +1,14 @@
+import { parseEvent } from "../../actors/chart/effects.ts";
 import { checkSessionId } from "../../protocol/names.ts";
 import type { Decision } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
-import { expectSession } from "../../store/session-tree.ts";
+import { expectSession, rootOf } from "../../store/session-tree.ts";
 import { ClientSession } from "../session.ts";
 import { attend } from "./attend.ts";
 import { chat } from "./chat.ts";
 import { tell } from "./output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
-import { parseEvent, showTurn } from "./show-turn.ts";
+import { showTurn } from "./show-turn.ts";
 
 export async function run(
   prompt: string | undefined,
@@ -46,7 +47,7 @@ export async function decide(
   options: CommonOptions & Decision,
 ): Promise<void> {
   await expectSession(transcriptOf(options), id);
-  const root = await rootOf(id, options);
+  const root = await rootOf(transcriptOf(options), id);
   const { approved, reason } = options;
   const seq = call === undefined || call === "all" ? call : Number(call);
   await attend(options, "run", async (client) => {
@@ -66,10 +67,4 @@ export async function cancel(id: string, options: CommonOptions): Promise<void> 
   tell(cancelled ? `"${id}" was cancelled.` : `"${id}" has no unfinished turn.`);
   const { working } = await new SessionFold(id).catchUp(transcriptOf(options));
   if (working) tell("It has another prompt, which was queued. Cancel again to stop that too.");
-}
-
-/** The session whose turn a sub-agent's is part of, and so the one to follow. */
-async function rootOf(id: string, options: CommonOptions): Promise<string> {
-  const { parent, delegated } = await new SessionFold(id).catchUp(transcriptOf(options));
-  return parent?.session && delegated?.ended === false ? rootOf(parent.session, options) : id;
 }

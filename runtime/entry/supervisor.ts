@@ -15,11 +15,13 @@ const supervisor = createActor(supervisorMachine, {
     home,
     plan: planSystem(brief.settings, home.path, process.env),
     transcript: new SqliteTranscript(home.path, brief.settings.durability),
+    unsynced: new SqliteTranscript(home.path, "process"),
     connect: () => new RouterBus(() => home.address()),
   },
 });
 
-supervisor.subscribe(({ status, context: { failure } }) => {
+supervisor.subscribe(({ status, value, context: { failure, claimed } }) => {
+  claimed?.system.processLog.noteSupervisor(value);
   if (status !== "done") return;
   const exit = (): never => process.exit(failure ? 1 : 0);
   if (failure && process.connected) process.send?.(failure, exit);

@@ -1,4 +1,4 @@
-import { createHash, randomUUID, timingSafeEqual } from "node:crypto";
+import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { createServer, type IncomingMessage } from "node:http";
 import type { AddressInfo } from "node:net";
@@ -14,6 +14,7 @@ import {
 } from "@modelcontextprotocol/server";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { maxValueBytes } from "../../protocol/json.ts";
+import { sameSecret } from "../../protocol/wire/listener.ts";
 import type { Gateway } from "./gateway.ts";
 
 /** Clients often leave without a word, so past this many the one that was heard least lately goes. */
@@ -96,8 +97,7 @@ function hasToken({ headers }: IncomingMessage, query: string | undefined, token
   const given =
     /^Bearer +(.*)/i.exec(headers.authorization ?? "")?.[1] ??
     new URLSearchParams(query).get("token");
-  const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
-  return given !== null && timingSafeEqual(digest(given), digest(token));
+  return sameSecret(given, token);
 }
 
 function fault(message: string): object {

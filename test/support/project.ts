@@ -52,6 +52,7 @@ export class Project {
     const done = once(child, "close").then(([code]) => ({ code, ...output }));
     const says = async (pipe, text) => {
       while (!output[pipe].includes(text)) await once(child[pipe], "data");
+      return output[pipe];
     };
     return { child, done, says };
   }

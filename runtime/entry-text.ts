@@ -1,7 +1,7 @@
-import type { Outcome } from "../../protocol/messages.ts";
-import { describeState } from "../../store/chart.ts";
-import { type SessionEntry, textOf } from "../../store/session-entries.ts";
-import { outcomeText } from "../../store/shown-result.ts";
+import type { Outcome } from "../protocol/messages.ts";
+import { describeState } from "../store/chart.ts";
+import { type SessionEntry, textOf } from "../store/session-entries.ts";
+import { outcomeText } from "../store/shown-result.ts";
 
 /** An entry as a person would read it: who acted, and what they said. */
 export type EntryLine = { label: string; text: string };

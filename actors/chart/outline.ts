@@ -1,0 +1,118 @@
+import type { AnyStateMachine, AnyStateNode, AnyTransitionDefinition } from "xstate";
+import { isObject } from "../../protocol/json.ts";
+import type { MachineOutline, Outline, OutlinedState } from "../../store/outline.ts";
+import { isInline, isMachine, logicOf, statesIn } from "./machine.ts";
+
+const timeUnits = { d: 86_400_000, h: 3_600_000, min: 60_000, s: 1000, ms: 1 };
+
+export function outlineOf(root: AnyStateMachine): Outline {
+  const machines = [root];
+  const indexOf = (machine: AnyStateMachine): number =>
+    machines.includes(machine) ? machines.indexOf(machine) : machines.push(machine) - 1;
+  const outline: Outline = [];
+  for (const machine of machines) outline.push(outlineOne(machine, indexOf));
+  return outline;
+}
+
+function outlineOne(
+  machine: AnyStateMachine,
+  indexOf: (inner: AnyStateMachine) => number,
+): MachineOutline {
+  const nodes = statesIn(machine.root);
+  const places = new Map(nodes.map((node, index) => [node, index]));
+  const at = (node: AnyStateNode): number => places.get(node) ?? 0;
+  const invoked = nodes.flatMap(({ invoke }) => invoke.map(({ src }) => src as string));
+  const inner = [...invoked, ...Object.keys(machine.implementations.actors)].flatMap((src) => {
+    const logic = logicOf(machine, src);
+    return isMachine(logic) ? [[src, indexOf(logic)] as const] : [];
+  });
+  return {
+    id: machine.id,
+    states: nodes.map(
+      (node): OutlinedState => ({
+        key: node.key,
+        kind: node.type,
+        ...(node.parent && { parent: at(node.parent) }),
+        ...(node.parent?.initial.target.includes(node) && { initial: true }),
+        notes: notesOn(node),
+      }),
+    ),
+    transitions: nodes.flatMap((node) =>
+      transitionsOf(node).flatMap(({ label, target = [] }) =>
+        target.map((to) => ({ from: at(node), to: at(to), label })),
+      ),
+    ),
+    machines: Object.fromEntries(inner),
+  };
+}
+
+function notesOn(node: AnyStateNode): string[] {
+  const listed = (word: string, names: string[]): string[] =>
+    names.length > 0 ? [`${word} ${[...new Set(names)].join(", ")}`] : [];
+  const staying = transitionsOf(node).flatMap(({ target, label }) => (target?.length ? [] : label));
+  const [timed, sent] = [true, false].map((wanted) =>
+    staying.filter((label) => /^(after|always)\b/.test(label) === wanted),
+  ) as [string[], string[]];
+  return [
+    ...listed("tagged", node.tags),
+    ...node.invoke.map((invoke) => `invoke ${describeInvoke(invoke)}`),
+    ...listed("entry", actionNames(node.entry)),
+    ...listed("exit", actionNames(node.exit)),
+    ...listed("on", sent),
+    ...timed,
+  ];
+}
+
+/** A tool step is of interest for its tool. */
+function describeInvoke({ id, src, input }: AnyStateNode["invoke"][number]): string {
+  const name = isInline(src as string) ? id.replace(/^\d+\..*/s, "an actor") : (src as string);
+  return isObject(input) && typeof input.name === "string" ? `${name} ${input.name}` : name;
+}
+
+function transitionsOf(node: AnyStateNode): { label: string; target?: readonly AnyStateNode[] }[] {
+  const lists = [...node.transitions.values(), node.always ?? []] as AnyTransitionDefinition[][];
+  return lists.flatMap((list) =>
+    list.map(({ eventType, guard, target }, nth) => {
+      const condition = guard ? `[${guardName(guard)}]` : nth > 0 ? "[else]" : "";
+      const event = eventName(node, eventType) || "always";
+      return { label: `${event} ${condition}`.trim(), target };
+    }),
+  );
+}
+
+function eventName(node: AnyStateNode, type: string): string {
+  const delay = node.after.find(({ eventType }) => eventType === type)?.delay;
+  if (delay !== undefined) return `after ${typeof delay === "number" ? timeText(delay) : delay}`;
+  const [, ending, kind, id] = /^xstate\.(done|error)\.(actor|state)\.(.*)/s.exec(type) ?? [];
+  if (!ending) return type;
+  const invoke = node.invoke.find((each) => each.id === id);
+  if (kind === "state" || (invoke && node.invoke.length === 1)) return ending;
+  return `${ending} ${invoke ? describeInvoke(invoke) : id}`;
+}
+
+function timeText(ms: number): string {
+  const [unit, size] = Object.entries(timeUnits).find(([, size]) => ms >= size && !(ms % size)) ?? [
+    "ms",
+    1,
+  ];
+  return `${ms / size} ${unit}`;
+}
+
+function guardName(guard: unknown): string {
+  if (typeof guard === "string") return guard;
+  const { type, params, name, guards } = guard as Record<string, unknown>;
+  if (Array.isArray(guards)) {
+    const names = guards.map(guardName);
+    return name === "not" ? `not ${names[0]}` : names.join(` ${name} `);
+  }
+  if (typeof type === "string") return typeof params === "string" ? `${type} ${params}` : type;
+  return typeof name === "string" && name ? name : "guard";
+}
+
+/** Only those that their author has named. */
+function actionNames(actions: readonly unknown[]): string[] {
+  return actions.flatMap((action) => {
+    const name = isObject(action) ? action.type : action;
+    return typeof name === "string" && !name.startsWith("xstate.") ? name : [];
+  });
+}

@@ -1,0 +1,143 @@
+import { parseEvent } from "../../actors/chart/effects.ts";
+import { hasCode, LogosError } from "../../protocol/errors.ts";
+import { systemCalls } from "../../protocol/names.ts";
+import type { SessionEntry } from "../../store/session-entries.ts";
+import { expectSession, forkSession, rootOf } from "../../store/session-tree.ts";
+import { prune } from "../../store/shown-result.ts";
+import { sessionStream } from "../../store/transcript.ts";
+import type { Hold } from "../../supervision/holds.ts";
+import type { Home } from "../../supervision/home.ts";
+import { isAlive, signal } from "../../supervision/os/process-id.ts";
+import { Client } from "../client.ts";
+import type { Settings } from "../config/schema.ts";
+import { ClientSession, newSessionId, type WatchedTurn } from "../session.ts";
+import { wholeTextOf } from "./history/conversation.ts";
+import type { History } from "./history/history.ts";
+import type { Action } from "./messages.ts";
+
+export interface Project {
+  home: Home;
+  /** Undefined if there are none to start a system with, but one is running. */
+  settings(): Promise<(() => Settings) | undefined>;
+}
+
+const maxUnderWay = 100;
+const maxReadChars = 1_000_000;
+
+/** Does what the page asks. Each action joins the system, or starts it, just as its command would. */
+export class Actions {
+  readonly #project: Project;
+  readonly #history: History;
+  readonly #clients = new Set<Promise<Client>>();
+
+  constructor(project: Project, history: History) {
+    this.#project = project;
+    this.#history = history;
+  }
+
+  async perform(action: Action): Promise<unknown> {
+    const { transcript, moments } = this.#history;
+    switch (action.do) {
+      case "seek":
+        return moments[action.index]?.time;
+      case "seekFault": {
+        const { at = Infinity, by } = action;
+        const faults = this.#history.processes.deaths.map(({ time }) => time);
+        return by < 0 ? faults.findLast((time) => time < at) : faults.find((time) => time > at);
+      }
+      case "read":
+        for await (const [entry] of transcript.read(sessionStream(action.session), action.seq - 1))
+          return prune(wholeTextOf(entry as SessionEntry), maxReadChars);
+        throw new LogosError("bad_usage", "That entry is no longer there.");
+      case "kill":
+        return this.#kill(action.pid);
+      case "restart":
+      case "swap": {
+        const args = { name: action.node, plugin: ("file" in action && action.file) || undefined };
+        return this.#joined("none", (client) => client.assemble(systemCalls[action.do], args));
+      }
+      case "fork": {
+        const to = newSessionId();
+        await forkSession(transcript, { from: action.session, to, at: action.seq });
+        return to;
+      }
+      case "prompt": {
+        const id = action.session ?? newSessionId();
+        await this.#begin(id, (session, watch) => session.prompt(action.text, watch));
+        return id;
+      }
+      default:
+        await expectSession(transcript, action.session);
+        return this.#inSession(action);
+    }
+  }
+
+  /** A turn that is under way is left, as it would be by a command that was killed. */
+  async close(): Promise<void> {
+    await Promise.allSettled([...this.#clients].map(async (client) => (await client).close()));
+  }
+
+  #inSession(action: Extract<Action, { do: "send" | "decide" | "resume" | "cancel" | "undo" }>) {
+    const { session: id } = action;
+    if (action.do === "send") {
+      const event = parseEvent(action.event);
+      return this.#begin(id, (session, watch) => session.send(event, watch));
+    }
+    if (action.do === "resume") return this.#begin(id, (session, watch) => session.resume(watch));
+    return this.#joined("run", async (client) => {
+      const session = new ClientSession(client, id);
+      if (action.do === "cancel") return session.cancel();
+      if (action.do === "undo") return session.undo(action);
+      const { of, seq, approved, reason } = action;
+      const root = new ClientSession(client, await rootOf(this.#history.transcript, id));
+      return root.decide({ session: of, seq, approved, reason }).catch((error) => {
+        if (!hasCode(error, "approval_required", "cancelled")) throw error;
+      });
+    });
+  }
+
+  /** Resolves once the turn is in the transcript, which is where the page learns how it ends. */
+  #begin(
+    id: string,
+    turn: (session: ClientSession, watch: WatchedTurn) => Promise<unknown>,
+  ): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      const watch = { onEntry: () => resolve(null) };
+      this.#joined("run", (client) => turn(new ClientSession(client, id), watch)).then(
+        () => resolve(null),
+        reject,
+      );
+    });
+  }
+
+  async #joined<T>(hold: Hold, work: (client: Client) => Promise<T>): Promise<T> {
+    if (this.#clients.size >= maxUnderWay)
+      throw new LogosError(
+        "too_large",
+        `${maxUnderWay} actions are still under way. Cancel some turns.`,
+      );
+    const { home, settings } = this.#project;
+    const open = async (): Promise<Client> =>
+      Client.open({ home, hold, settings: hold === "none" ? undefined : await settings() });
+    const opening = open();
+    this.#clients.add(opening);
+    try {
+      return await work(await opening);
+    } finally {
+      await opening.then((client) => client.close()).catch(() => {});
+      this.#clients.delete(opening);
+    }
+  }
+
+  /** Only a process that the home's record names, and that is still the one which it means. */
+  #kill(pid: number): void {
+    const record = this.#project.home.record();
+    const victim =
+      record && [record.supervisor, ...record.children].find((each) => each.pid === pid);
+    if (!victim || !isAlive(victim) || !signal(pid, "SIGKILL"))
+      throw new LogosError(
+        "bad_usage",
+        `Process ${pid} is not one of this system's, or has ended.`,
+      );
+  }
+}

@@ -1,0 +1,176 @@
+import type { Effect } from "../../../protocol/messages.ts";
+import { systemNodes } from "../../../protocol/names.ts";
+import { type SessionEntry, textOf, type Usage } from "../../../store/session-entries.ts";
+import { outcomeText } from "../../../store/shown-result.ts";
+import { entryReader } from "../../entry-text.ts";
+import type { CallSpan } from "./plugin-trail.ts";
+import { countUpTo, type Timed } from "./trail.ts";
+
+/** One that is `cut` goes on in the entry at that position. */
+export type Excerpt = { text: string; cut?: number };
+
+export type Item = Timed & { seq: number } & (
+    | { kind: "line"; label: string; body: Excerpt }
+    | {
+        kind: "model";
+        body: Excerpt;
+        thinking?: string;
+        usage?: Usage;
+        ms?: number;
+        error?: string;
+      }
+    | {
+        kind: "call";
+        name: string;
+        args: Excerpt;
+        /** A tool's, or else what kind of step it is. */
+        effect?: Effect | "actor" | "sub-agent";
+        node?: string;
+        session?: string;
+        approval?: "withheld" | "approved" | "denied";
+        result?: Excerpt;
+        failed?: boolean;
+        ms?: number;
+      }
+  );
+
+type Of<Kind extends Item["kind"]> = Extract<Item, { kind: Kind }>;
+type Open = { index: number; item: Item; span: CallSpan; attempt?: string };
+
+const speechChars = 20_000;
+const dataChars = 600;
+const dataLines = 6;
+
+/** A session's entries as things to read, in which a call and its result are one. */
+export class Conversation {
+  readonly calls: CallSpan[] = [];
+  /** Each item once for each time that it changed. */
+  readonly #versions: (Timed & { index: number; item: Item })[] = [];
+  readonly #open = new Map<string, Open>();
+  readonly #read = entryReader();
+  #length = 0;
+
+  at(time: number): Item[] {
+    const items: Item[] = [];
+    for (const { index, item } of this.#versions.slice(0, countUpTo(this.#versions, time)))
+      items[index] = item;
+    return items;
+  }
+
+  /** Gives a few words on the entry, if it is worth any. */
+  take(entry: SessionEntry, time: number): string | undefined {
+    const lines = this.#read(entry);
+    const open = "call" in entry ? this.#open.get(entry.call) : undefined;
+    const item = itemOpenedBy(entry, time);
+    const revised = open && revise(open, entry, time);
+    if (revised) this.#versions.push({ time, index: open.index, item: revised });
+    if (revised) open.item = revised;
+    if (revised && "ms" in revised && "call" in entry) {
+      Object.assign(open.span, { end: time, failed: "error" in entry });
+      this.#open.delete(entry.call);
+    }
+    if (!revised && item?.kind !== "call") {
+      for (const { label, text } of lines)
+        this.#add({ kind: "line", seq: entry.seq, time, label, body: excerpt(text, entry) });
+    }
+    if (item && "call" in entry) this.#begin(entry.call, item);
+    const [line] = lines;
+    if (line) return `${line.label} ${line.text.slice(0, 80)}`;
+    return entry.type === "turn.end"
+      ? "the turn ended"
+      : entry.type.startsWith("model.")
+        ? entry.type.replace(".", " ")
+        : undefined;
+  }
+
+  #add(item: Item): number {
+    this.#versions.push({ time: item.time, index: this.#length, item });
+    return this.#length++;
+  }
+
+  #begin(id: string, item: Of<"call" | "model">): void {
+    const { name, node } =
+      item.kind === "call" ? item : { name: systemNodes.model, node: systemNodes.model };
+    const span = { time: item.time, id, name, node };
+    this.calls.push(span);
+    this.#open.set(id, { index: this.#add(item), item, span });
+  }
+}
+
+/** All of the text that an excerpt from this entry was cut from. */
+export function wholeTextOf(entry: SessionEntry): string {
+  if (entry.type === "tool.call") return JSON.stringify(entry.args);
+  if (entry.type === "actor.call") return JSON.stringify(entry.input) ?? "";
+  if (entry.type === "agent.call") return entry.prompt;
+  if (entry.type === "model.reply") return textOf(entry.parts);
+  if (isResult(entry)) return outcomeText(entry);
+  return entryReader()(entry)[0]?.text ?? "";
+}
+
+function isResult(
+  entry: SessionEntry,
+): entry is Extract<SessionEntry, { type: `${string}.result` }> {
+  return entry.type.endsWith(".result");
+}
+
+function excerpt(text: string, { seq }: SessionEntry, most = speechChars): Excerpt {
+  const limit =
+    most === dataChars ? text.slice(0, most).split("\n", dataLines).join().length : most;
+  if (text.length <= limit) return { text };
+  // Through a buffer, which mends a split surrogate pair and lets go of the long original.
+  return { text: Buffer.from(text.slice(0, limit)).toString(), cut: seq };
+}
+
+function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> | undefined {
+  const place = { seq: entry.seq, time };
+  const call = (name: string): Of<"call"> => {
+    return { kind: "call", ...place, name, args: excerpt(wholeTextOf(entry), entry, dataChars) };
+  };
+  switch (entry.type) {
+    case "model.request":
+      return { kind: "model", ...place, body: { text: "" } };
+    case "tool.call": {
+      const { effect, node } =
+        "route" in entry ? entry.route : { effect: undefined, node: undefined };
+      return { ...call(entry.name), effect, node };
+    }
+    case "actor.call":
+      return { ...call(entry.name), effect: "actor" };
+    case "agent.call":
+      return { ...call(entry.session), effect: "sub-agent", session: entry.session };
+    default:
+      return undefined;
+  }
+}
+
+function revise(open: Open, entry: SessionEntry, time: number): Item | undefined {
+  const { item } = open;
+  const ms = Math.round(time - item.time);
+  if (item.kind === "call") {
+    if (entry.type === "approval.request") {
+      open.span.sent = Infinity;
+      return { ...item, approval: "withheld" };
+    }
+    if (entry.type === "approval.decision") {
+      if (entry.approved) open.span.sent = time;
+      return { ...item, approval: entry.approved ? "approved" : "denied" };
+    }
+    if (entry.type === "tool.sent") {
+      open.span.node = entry.route.node;
+      return { ...item, node: entry.route.node, effect: entry.route.effect };
+    }
+    if (!isResult(entry)) return undefined;
+    const result = excerpt(wholeTextOf(entry), entry, dataChars);
+    return { ...item, result, failed: "error" in entry, ms };
+  }
+  if (item.kind !== "model") return undefined;
+  if (entry.type === "model.text") {
+    const before = open.attempt === entry.attempt ? item.body.text : "";
+    open.attempt = entry.attempt;
+    return { ...item, body: { text: before.length > speechChars ? before : before + entry.text } };
+  }
+  if (entry.type === "model.error") return { ...item, error: entry.error.message, ms };
+  if (entry.type !== "model.reply") return undefined;
+  const thinking = excerpt(textOf(entry.parts, "reasoning"), entry).text || undefined;
+  return { ...item, body: excerpt(wholeTextOf(entry), entry), thinking, usage: entry.usage, ms };
+}

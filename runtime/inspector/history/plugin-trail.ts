@@ -1,0 +1,68 @@
+import type { Outline } from "../../../store/outline.ts";
+import type { PluginBody, StateChange } from "../../../store/plugin-entries.ts";
+import type { Entry } from "../../../store/transcript.ts";
+import { Patched } from "./patched.ts";
+import { shed, type Timed, Trail } from "./trail.ts";
+
+/** A call as the timeline shows it. */
+export type CallSpan = Timed & {
+  id: string;
+  name: string;
+  node?: string;
+  /** When it went to that node, if it was withheld at first. */
+  sent?: number;
+  end?: number;
+  failed?: boolean;
+};
+
+const maxCalls = 10_000;
+const maxScopes = 1000;
+
+/** A plugin's machine and state, and its calls, of which some belong to no session. */
+export class PluginTrail extends Trail {
+  readonly outlines: (Timed & { outline: Outline })[] = [];
+  /** By scope, with the one that changed last at the end. */
+  readonly states = new Map<string, Patched>();
+  readonly calls: CallSpan[] = [];
+  readonly #name: string;
+  readonly #open = new Map<string, CallSpan>();
+  /** Their patches would now apply to nothing. */
+  readonly #forgotten = new Set<string>();
+
+  constructor(name: string) {
+    super({ kind: "plugin", name });
+    this.#name = name;
+  }
+
+  protected take(raw: Entry): void {
+    const entry = raw as Entry<PluginBody>;
+    const time = this.nextTime(entry.at);
+    const note = (text: string): void =>
+      void this.moments.push({ time, label: `${this.#name} ${text}` });
+    if (entry.type === "outline") this.outlines.push({ time, outline: entry.outline });
+    if (entry.type === "migrated") for (const change of entry.changes) this.#change(time, change);
+    if ("patch" in entry) this.#change(time, entry);
+    if (entry.type === "step") note("took a step");
+    if (entry.type === "undone") note("took a call back");
+    if (entry.type === "started" || entry.type === "finished") {
+      const call = this.#open.get(entry.call) ?? { time, id: entry.call, name: entry.tool };
+      if (!this.#open.has(entry.call)) this.calls.push(call);
+      this.#open.set(entry.call, call);
+      note(`${entry.type} ${entry.tool}`);
+      if (entry.type === "finished") Object.assign(call, { end: time, failed: entry.failed });
+      if (entry.type === "finished") this.#open.delete(entry.call);
+    }
+    for (const old of shed(this.calls, maxCalls)) this.#open.delete(old.id);
+    shed(this.moments, maxCalls);
+  }
+
+  #change(time: number, { scope = "", patch }: Partial<StateChange>): void {
+    if (!patch || this.#forgotten.has(scope)) return;
+    const state = this.states.get(scope) ?? new Patched();
+    state.add(time, patch);
+    this.states.delete(scope);
+    this.states.set(scope, state);
+    const [oldest = ""] = this.states.keys();
+    if (this.states.size > maxScopes && this.states.delete(oldest)) this.#forgotten.add(oldest);
+  }
+}

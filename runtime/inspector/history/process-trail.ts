@@ -1,0 +1,94 @@
+import { systemNodes } from "../../../protocol/names.ts";
+import {
+  type ProcessBody,
+  type ProcessChange,
+  type ProcessState,
+  processStream,
+} from "../../../store/process-entries.ts";
+import type { Entry } from "../../../store/transcript.ts";
+import { countUpTo, shed, Trail } from "./trail.ts";
+
+export type Processes = Map<string, ProcessState>;
+export type Death = Extract<ProcessBody, { type: "death" }>;
+
+const maxChanges = 50_000;
+
+/** Every process's states, as the supervisor recorded them. */
+export class ProcessTrail extends Trail {
+  readonly changes: ProcessBody[] = [];
+  readonly deaths: Death[] = [];
+  readonly now: Processes = new Map();
+  /** The pid of a supervisor that has not recorded its stop. */
+  supervisor: number | undefined;
+  /** Told of each process that changes. */
+  onChange: (id: string) => void = () => {};
+  readonly #base: Processes = new Map();
+
+  constructor() {
+    super(processStream);
+  }
+
+  at(time: number): Processes {
+    const count = countUpTo(this.changes, time);
+    if (count === this.changes.length) return this.now;
+    const processes = new Map(this.#base);
+    for (const change of this.changes.slice(0, count)) apply(processes, change);
+    return processes;
+  }
+
+  protected take(raw: Entry): void {
+    const { seq, at, epoch, more, ...change } = raw as Entry<ProcessBody>;
+    if (change.type === "start" && (this.supervisor ?? change.pid) !== change.pid) {
+      const how = "had died, and this is when another took over";
+      this.#add({ type: "death", id: systemNodes.supervisor, how }, change.time);
+    }
+    if (change.type === "start") this.supervisor = change.pid;
+    if (change.type === "stop") this.supervisor = undefined;
+    if (change.time) this.#add(change, change.time);
+  }
+
+  #add(given: ProcessChange, clock: number): void {
+    const change = { ...given, time: this.nextTime(clock) };
+    const { time } = change;
+    const label = labelOf(change, this.now);
+    if (label) this.moments.push({ time, label, ...(change.type === "death" && { fault: true }) });
+    if (change.type === "death") this.deaths.push(change);
+    if (change.type === "process") this.onChange(change.process.id);
+    this.changes.push(change);
+    apply(this.now, change);
+    for (const old of shed(this.changes, maxChanges)) apply(this.#base, old);
+    for (const list of [this.moments, this.deaths] as unknown[][]) shed(list, maxChanges);
+  }
+}
+
+export function apply(processes: Processes, change: ProcessChange): void {
+  if (change.type === "start") processes.clear();
+  else if (change.type === "gone") processes.delete(change.id);
+  else if (change.type === "process") processes.set(change.process.id, change.process);
+  else if (change.type === "death") {
+    const process = processes.get(change.id);
+    const value = change.id === systemNodes.supervisor ? process?.value : "dead";
+    if (process)
+      processes.set(change.id, { ...process, state: "dead", value, failure: `It ${change.how}.` });
+  } else if (change.type === "stop") {
+    const own = processes.get(systemNodes.supervisor);
+    if (own) processes.set(own.id, { ...own, state: "stopped", value: "stopped", pid: null });
+  }
+}
+
+/** Empty for a change that nobody would stop at. */
+function labelOf(change: ProcessChange, before: Processes): string {
+  if (change.type === "stop") return "Logos stopped";
+  if (change.type === "death") return `${change.id} ${change.how}`;
+  if (change.type === "gone")
+    return before.get(change.id)?.kind === "spare" ? "" : `${change.id} has gone`;
+  if (change.type !== "process" || change.process.kind === "spare") return "";
+  const { id, state, value, waitingFor, needs = [] } = change.process;
+  const was = before.get(id);
+  if (waitingFor.length > 0 && was?.waitingFor.join() !== waitingFor.join())
+    return `${id} waits for ${waitingFor.join(", ")}`;
+  if (was?.state !== state) return `${id} is ${state}`;
+  const moved = needs.find((need, nth) => need.state !== was.needs?.[nth]?.state);
+  if (moved) return `${id}: its need of ${moved.name} is ${moved.state}`;
+  return JSON.stringify(value) === JSON.stringify(was.value) ? "" : `${id} is ${state}`;
+}

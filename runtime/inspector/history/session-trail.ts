@@ -1,0 +1,74 @@
+import { messageOf } from "../../../protocol/errors.ts";
+import type { Outline } from "../../../store/outline.ts";
+import type { SessionEntry, Usage } from "../../../store/session-entries.ts";
+import { SessionFold } from "../../../store/session-fold.ts";
+import { type Entry, sessionStream } from "../../../store/transcript.ts";
+import { type SessionStatus, statusOf } from "../../session-status.ts";
+import { Conversation } from "./conversation.ts";
+import { Patched } from "./patched.ts";
+import { type Timed, Trail } from "./trail.ts";
+
+/** How a session stood after one commit. */
+export type Commit = Timed &
+  Omit<SessionStatus, "pending"> & {
+    seq: number;
+    usage: Usage;
+    withheld: number;
+    outline: Outline | undefined;
+  };
+
+/** A session, checked against the invariants as it is read. */
+export class SessionTrail extends Trail {
+  readonly id: string;
+  readonly fold: SessionFold;
+  readonly conversation = new Conversation();
+  readonly chart = new Patched();
+  readonly commits: Commit[] = [];
+  /** Its cold switches. */
+  readonly switches: Timed[] = [];
+  /** The first breach of an invariant. What follows it is still shown. */
+  breach: string | undefined;
+  #commit: { time: number; label?: string } | undefined;
+
+  constructor(id: string) {
+    super(sessionStream(id));
+    this.id = id;
+    this.fold = new SessionFold(id);
+  }
+
+  protected take(raw: Entry): void {
+    const entry = raw as SessionEntry;
+    this.#commit ??= { time: this.nextTime(entry.at) };
+    const { time } = this.#commit;
+    try {
+      if (!this.breach) this.fold.apply(entry);
+    } catch (error) {
+      this.breach = messageOf(error);
+    }
+    try {
+      const label = this.conversation.take(entry, time);
+      this.#commit.label ??= label;
+    } catch (error) {
+      this.breach ??= `Entry ${entry.seq} breaks I1: it is malformed (${messageOf(error)}).`;
+    }
+    if (entry.type === "step" && !this.breach) this.chart.add(time, entry.patch);
+    if (entry.type === "resumed") this.switches.push({ time });
+    if (entry.more) return;
+    const { usage, outline } = this.fold;
+    const { pending = [], ...status }: SessionStatus = this.breach
+      ? { state: "damaged" }
+      : statusOf(this.fold);
+    const { label } = this.#commit;
+    this.commits.push({
+      time,
+      seq: entry.seq,
+      ...status,
+      usage,
+      outline,
+      withheld: pending.length,
+    });
+    if (label || entry.type === "step")
+      this.moments.push({ time, label: `${this.id}: ${label ?? "took a step"}` });
+    this.#commit = undefined;
+  }
+}

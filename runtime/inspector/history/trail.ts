@@ -1,0 +1,76 @@
+import { messageOf } from "../../../protocol/errors.ts";
+import type { Entry, Stream, Transcript } from "../../../store/transcript.ts";
+
+export type Timed = { time: number };
+
+/** A point that the scrubber can stop at. */
+export type Moment = Timed & { label: string; fault?: true };
+
+/** Parts what happened within one millisecond. It is exact in binary. */
+const instantMs = 1 / 256;
+
+/** What the inspector keeps of one stream, so that it can show any moment of it. */
+export abstract class Trail {
+  readonly moments: Moment[] = [];
+  /** Why the stream cannot be read. */
+  problem: string | undefined;
+  readonly #stream: Stream;
+  #last: Entry | undefined;
+  #time = 0;
+
+  constructor(stream: Stream) {
+    this.#stream = stream;
+  }
+
+  get position(): number {
+    return this.#last?.seq ?? 0;
+  }
+
+  /** Takes what is new. False if the stream has been removed, or another has taken its name. */
+  async follow(transcript: Transcript): Promise<boolean> {
+    let expected = this.#last;
+    try {
+      for await (const page of transcript.read(this.#stream, Math.max(this.position - 1, 0))) {
+        if (expected && (page[0]?.seq !== expected.seq || page[0].at !== expected.at)) return false;
+        for (const entry of page.slice(expected ? 1 : 0)) {
+          this.#last = entry;
+          this.take(entry);
+        }
+        expected = undefined;
+      }
+      this.problem = undefined;
+      return !expected;
+    } catch (error) {
+      this.problem = messageOf(error);
+      return true;
+    }
+  }
+
+  protected abstract take(entry: Entry): void;
+
+  /** Later than any before it, even if the clock has stood still or gone back. */
+  protected nextTime(clock: number): number {
+    this.#time = Math.max(clock || 0, this.#time + instantMs);
+    return this.#time;
+  }
+}
+
+/** How many of these, which are in order, had happened by `time`. */
+export function countUpTo(sorted: readonly Timed[], time: number): number {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if ((sorted[middle] as Timed).time <= time) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+export function latestAt<T extends Timed>(sorted: readonly T[], time: number): T | undefined {
+  return sorted[countUpTo(sorted, time) - 1];
+}
+
+/** Takes out and returns the oldest, a tenth at a time, once there are too many. */
+export function shed<T>(list: T[], most: number): T[] {
+  return list.length > most ? list.splice(0, list.length - most * 0.9) : [];
+}

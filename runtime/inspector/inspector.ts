@@ -1,0 +1,137 @@
+import { randomBytes } from "node:crypto";
+import { uniqueId } from "../../protocol/call-id.ts";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { everyTopic } from "../../protocol/names.ts";
+import { Pulse } from "../../protocol/pulse.ts";
+import { RouterBus } from "../../protocol/router-bus.ts";
+import { SqliteTranscript } from "../../store/sqlite.ts";
+import type { Home, InspectorRecord } from "../../supervision/home.ts";
+import { attempt } from "../../supervision/os/spool.ts";
+import { Actions, type Project } from "./actions.ts";
+import { History } from "./history/history.ts";
+import { type PageServer, servePage } from "./server.ts";
+import { runningOn } from "./views/status.ts";
+import { viewOf } from "./views/views.ts";
+import { Visitor } from "./visitor.ts";
+
+/** The supervisor announces nothing of its record, so that is looked at this often while it runs. */
+const lookMs = 100;
+/** For all else that changes unannounced, such as memory, output and the list of sessions. */
+const surveyMs = 1000;
+
+/** Serves the visualizer. It writes no transcript and holds no system, so its death harms nothing. */
+export class Inspector {
+  /** Fires when a page has been opened. */
+  readonly visits = new Pulse();
+  readonly #home: Home;
+  readonly #history: History;
+  readonly #actions: Actions;
+  readonly #visitors = new Set<Visitor>();
+  #record: InspectorRecord;
+  #server: PageServer | undefined;
+  #bus: RouterBus | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #looking = false;
+  #woken = false;
+  #surveyed = -Infinity;
+  /** After a look, there is no other for as long as that one took. */
+  #restsUntil = 0;
+
+  private constructor(project: Project) {
+    const { home } = project;
+    this.#home = home;
+    this.#history = new History(new SqliteTranscript(home.path));
+    this.#actions = new Actions(project, this.#history);
+    this.#record = home.inspector() ?? { port: 0, token: randomBytes(24).toString("hex") };
+  }
+
+  /** With no `port` it takes the one that it last had, so that a page which is open finds it again. */
+  static async open(project: Project, port?: number): Promise<Inspector> {
+    const inspector = new Inspector(project);
+    await inspector.#listen(port ?? inspector.#record.port).catch(async (error) => {
+      if (port === undefined) return inspector.#listen(0);
+      throw new LogosError("bad_usage", `Cannot listen on port ${port}: ${messageOf(error)}.`);
+    });
+    inspector.#observe();
+    inspector.#remember();
+    return inspector;
+  }
+
+  get url(): string {
+    return `http://127.0.0.1:${this.#record.port}/?token=${this.#record.token}`;
+  }
+
+  async close(): Promise<void> {
+    this.#visitors.clear();
+    clearTimeout(this.#timer);
+    this.#server?.close();
+    await Promise.all([this.#actions.close(), this.#bus?.close()]);
+  }
+
+  async #listen(port: number): Promise<void> {
+    this.#server = await servePage({ ...this.#record, port }, (socket) => {
+      const visitor = new Visitor(socket, {
+        view: (query) => viewOf(query, this.#history, this.#home),
+        perform: (action) => this.#actions.perform(action),
+        wake: () => this.#wake(),
+      });
+      this.#visitors.add(visitor);
+      socket.once("close", () => this.#visitors.delete(visitor));
+      this.visits.fire();
+    });
+    this.#record = { ...this.#record, port: this.#server.port };
+    if (this.#home.inspector()?.port !== this.#record.port) this.#remember(true);
+  }
+
+  /** The bus only says when to read, so whatever it loses changes nothing. */
+  #observe(): void {
+    const home = this.#home;
+    const bus = new RouterBus(() =>
+      attempt(() => (runningOn(home) === "running" ? home.address() : undefined)),
+    );
+    this.#bus = bus;
+    const id = `inspector:${uniqueId()}`;
+    bus.register({ id, role: "observer", epoch: 0, provides: [] }).catch(() => {});
+    bus.changes.listen(() => this.#wake());
+    bus.subscribe(everyTopic, ({ topic = "" }) => {
+      if (this.#history.suspect(topic)) this.#wake();
+    });
+  }
+
+  /** It makes no home, so where there is none this waits for one. */
+  #remember(anew = false): void {
+    attempt(() => (anew || !this.#home.inspector()) && this.#home.noteInspector(this.#record));
+  }
+
+  #wake(): void {
+    if (this.#woken) return;
+    this.#woken = true;
+    if (!this.#looking) this.#lookIn(0);
+  }
+
+  #lookIn(delayMs: number): void {
+    clearTimeout(this.#timer);
+    const ms = Math.max(delayMs, this.#restsUntil - performance.now());
+    this.#timer = setTimeout(() => void this.#look(), ms).unref();
+  }
+
+  async #look(): Promise<void> {
+    const begun = performance.now();
+    const { version } = this.#history;
+    const [woken, thorough] = [this.#woken, begun - this.#surveyed >= surveyMs];
+    this.#woken = false;
+    if (this.#visitors.size === 0) return;
+    this.#looking = true;
+    if (thorough) {
+      this.#surveyed = begun;
+      this.#remember();
+    }
+    await this.#history.refresh(thorough);
+    if (woken || thorough || version !== this.#history.version)
+      for (const visitor of this.#visitors) await visitor.update();
+    this.#looking = false;
+    const now = performance.now();
+    this.#restsUntil = now + Math.min(Math.max(now - begun, 15), surveyMs / 2);
+    this.#lookIn(this.#woken ? 0 : this.#history.processes.supervisor ? lookMs : surveyMs / 2);
+  }
+}

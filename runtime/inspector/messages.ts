@@ -1,0 +1,90 @@
+// What the page and the inspector say to each other. Both are of one version, so none of it is public.
+import { z } from "zod";
+import { streamName } from "../../protocol/names.ts";
+import type { Patch } from "../../store/patch.ts";
+import type { UndoReport } from "../../store/session-entries.ts";
+import type { ChartView } from "./views/charts.ts";
+import type { SessionView } from "./views/session.ts";
+import type { SessionsView } from "./views/sessions.ts";
+import type { ShownView } from "./views/shown.ts";
+import type { StatusView } from "./views/status.ts";
+import type { ProcessView } from "./views/system.ts";
+import type { TimelineView } from "./views/timeline.ts";
+
+/** A time in the past. Without one, a view is live. */
+const at = z.number().optional();
+const node = z.string().max(200);
+const session = z.string().regex(streamName, "That is not the id of a session.");
+const seq = z.int().min(0);
+const view = <const Name extends string, Shape extends z.ZodRawShape>(name: Name, shape: Shape) =>
+  z.object({ view: z.literal(name), ...shape });
+const action = <const Name extends string, Shape extends z.ZodRawShape>(name: Name, shape: Shape) =>
+  z.object({ do: z.literal(name), ...shape });
+
+export const querySchema = z.discriminatedUnion("view", [
+  view("status", { at }),
+  view("system", { at }),
+  view("output", { node }),
+  view("charts", { at, node }),
+  view("sessions", { at, filter: node }),
+  view("session", { at, session }),
+  view("shown", { at, session, seq: seq.optional() }),
+  view("timeline", { at, events: z.int().min(10).max(2000) }),
+]);
+
+export const actionSchema = z.discriminatedUnion("do", [
+  action("seek", { index: seq }),
+  action("seekFault", { at, by: z.literal([-1, 1]) }),
+  action("read", { session, seq }),
+  action("kill", { pid: z.int() }),
+  action("restart", { node }),
+  action("swap", { node, file: z.string().optional() }),
+  action("prompt", { session: session.optional(), text: z.string() }),
+  action("send", { session, event: z.string() }),
+  action("decide", {
+    session,
+    of: session,
+    seq,
+    approved: z.boolean(),
+    reason: z.string().optional(),
+  }),
+  action("resume", { session }),
+  action("cancel", { session }),
+  action("undo", { session, to: seq, dryRun: z.boolean() }),
+  action("fork", { session, seq: seq.optional() }),
+]);
+
+export type Query = z.infer<typeof querySchema>;
+export type Action = z.infer<typeof actionSchema>;
+
+export interface Views {
+  status: StatusView;
+  system: ProcessView[];
+  output: string;
+  charts: ChartView[];
+  sessions: SessionsView;
+  session: SessionView;
+  shown: ShownView;
+  timeline: TimelineView;
+}
+
+/** Any other action gives nothing. A seek gives no time if there is no such moment. */
+export interface Results {
+  seek: number | null;
+  seekFault: number | null;
+  read: string;
+  prompt: string;
+  undo: UndoReport;
+  fork: string;
+}
+
+/** A `watch` replaces any with the same id, and with no query it ends that. */
+export type PageMessage = { id: number } & (
+  | { type: "watch"; query?: Query }
+  | { type: "act"; action: Action }
+);
+
+export type InspectorMessage =
+  | { type: "view"; id: number; patch: Patch[] }
+  | { type: "done"; id: number; result: unknown }
+  | { type: "failed"; id: number; error: string };

@@ -1,0 +1,114 @@
+import { type ReactNode, useEffect, useState } from "react";
+import type { StatusView } from "../views/status.ts";
+import "./app.css";
+import { ChartPage } from "./chart/chart-page.tsx";
+import { type LinkState, useLinkState, useView } from "./link.ts";
+import { useKeys } from "./parts/keys.ts";
+import { Notices } from "./parts/notices.tsx";
+import { StateBadge } from "./parts/state-badge.tsx";
+import { go, hrefOf, pages, type Route, routeNow, useRoute } from "./route.ts";
+import { SessionsPage } from "./session/sessions-page.tsx";
+import { SystemPage } from "./system/system-page.tsx";
+import { Scrubber } from "./timeline/scrubber.tsx";
+import { TimelinePage } from "./timeline/timeline-page.tsx";
+
+const pageOf = {
+  system: SystemPage,
+  chart: ChartPage,
+  sessions: SessionsPage,
+  timeline: TimelinePage,
+};
+const names = Object.keys(pages) as Route["page"][];
+
+export function App(): ReactNode {
+  const route = useRoute();
+  const { page, id, at } = route;
+  const { view: status } = useView({ view: "status", at });
+  const link = useLinkState();
+  const Page = pageOf[page];
+  useKeys(Object.fromEntries(names.map((to, nth) => [nth + 1, () => go(turnTo(to, routeNow()))])));
+  useEffect(() => {
+    const waiting = status?.withheld ? `(${status.withheld}) ` : "";
+    document.title = `${waiting}${id ?? pages[page]} · Logos`;
+  }, [page, id, status?.withheld]);
+  const advice = adviceOn(link, status, at);
+  return (
+    <>
+      <header className="top">
+        <h1>Logos</h1>
+        <nav aria-label="Views">
+          {names.map((name, nth) => (
+            <a
+              key={name}
+              href={hrefOf(turnTo(name, route))}
+              aria-current={name === page ? "page" : undefined}
+              title={`Key: ${nth + 1}`}
+            >
+              {pages[name]}
+              {name === "sessions" && !!status?.withheld && (
+                <span className="count" title="Calls that wait for approval">
+                  {status.withheld}
+                </span>
+              )}
+            </a>
+          ))}
+        </nav>
+        <span className="home" title={status?.home}>
+          {status?.home}
+        </span>
+        <StateBadge state={link === "open" ? (status?.running ?? "connecting") : "offline"} />
+        <ThemeButton />
+      </header>
+      {advice && (
+        <p className="banner" role="status">
+          {advice}
+        </p>
+      )}
+      <main className={at === undefined ? page : `${page} past`}>
+        <Page route={route} />
+      </main>
+      {status && <Scrubber status={status} at={at} />}
+      <Notices />
+    </>
+  );
+}
+
+/** What is selected stays so, in a view that can show it. */
+function turnTo(to: Route["page"], { page, id, at }: Route): Route {
+  const node = page === "sessions" && id ? `session:${id}` : id;
+  return { page: to, at, id: to === "sessions" ? /^session:(.+)/.exec(node ?? "")?.[1] : node };
+}
+
+function adviceOn(
+  link: LinkState,
+  status: StatusView | undefined,
+  at: number | undefined,
+): ReactNode {
+  const [up, inspect] = [<code key="up">logos up</code>, <code key="inspect">logos inspect</code>];
+  if (link === "refused")
+    return <>The token has changed. Open the address that {inspect} printed.</>;
+  if (link === "lost")
+    return <>The inspector is gone. This page reconnects once you run {inspect}.</>;
+  if (status?.problem) return status.problem;
+  if (!status || at !== undefined) return undefined;
+  if (status.running === "orphaned")
+    return <>The supervisor was killed, so nothing is being restarted. Start another with {up}.</>;
+  if (status.running === "running" || status.moments === 0) return undefined;
+  return <>Nothing is running, so this is the stored history. Scrub back, or start it with {up}.</>;
+}
+
+function ThemeButton(): ReactNode {
+  const [chosen, choose] = useState(localStorage.getItem("theme"));
+  const dark = chosen ? chosen === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
+  const other = dark ? "light" : "dark";
+  useEffect(() => {
+    if (!chosen) return;
+    document.documentElement.style.colorScheme = chosen;
+    localStorage.setItem("theme", chosen);
+  }, [chosen]);
+  return (
+    <button type="button" onClick={() => choose(other)}>
+      {dark ? "Light" : "Dark"} theme
+    </button>
+  );
+}

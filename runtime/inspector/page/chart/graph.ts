@@ -1,0 +1,92 @@
+import type { ElkExtendedEdge, ElkNode } from "elkjs/lib/elk-api.js";
+import { type Arrow, childrenOf, type MachineOutline } from "../../../../store/outline.ts";
+import { shortened } from "../parts/format.ts";
+import { widthOf } from "../parts/layout.ts";
+
+export const lineHeight = 15;
+export const headHeight = 28;
+const lineChars = 36;
+
+/** What is written in a state's box. */
+export function textsOf(machine: MachineOutline, state: number): { name: string; notes: string[] } {
+  const { key = "", kind, notes = [] } = machine.states[state] ?? {};
+  const name = state === 0 ? machine.id : key;
+  const suffix = kind === "history" || kind === "parallel" ? ` (${kind})` : "";
+  return { name: shortened(name, lineChars) + suffix, notes: notes.flatMap(wrapped) };
+}
+
+export function linesOf({ labels }: Arrow): string[] {
+  return labels.flatMap(wrapped);
+}
+
+function wrapped(text: string): string[] {
+  const lines =
+    text.match(new RegExp(`\\S.{0,${lineChars - 1}}(?=\\s|$)|\\S{${lineChars}}`, "gu")) ?? [];
+  return lines.length > 4 ? [...lines.slice(0, 3), "…"] : lines;
+}
+
+/** A state is `s` and its index. Its starting dot and its "any state" are `start` and `any`. */
+export function graphOf(machine: MachineOutline, arrows: Arrow[]): ElkNode {
+  const edges: ElkExtendedEdge[] = arrows.map((arrow, nth) => {
+    const lines = linesOf(arrow);
+    const width = Math.max(0, ...lines.map((line) => widthOf(line, "12px"))) + 8;
+    const { from, to, fromWithin } = arrow;
+    return {
+      id: `arrow${nth}`,
+      sources: [fromWithin ? `any${from}` : `s${from}`],
+      targets: [`s${to}`],
+      labels: [
+        {
+          text: "-",
+          width,
+          height: lines.length * lineHeight + 2,
+          layoutOptions: { "elk.edgeLabels.inline": String(from !== to) },
+        },
+      ],
+    };
+  });
+  const nodeOf = (state: number): ElkNode => {
+    const { name, notes } = textsOf(machine, state);
+    const widths = [widthOf(name, "600 13px"), ...notes.map((note) => widthOf(note, "11px"))];
+    const width = Math.max(...widths, 40) + 24;
+    const height = headHeight + notes.length * lineHeight + (notes.length > 0 ? 4 : 0);
+    const inner = childrenOf(machine, state);
+    if (inner.length === 0) return { id: `s${state}`, width, height };
+    const initial = inner.find((child) => machine.states[child]?.initial);
+    const children = inner.map(nodeOf);
+    if (initial) {
+      children.unshift({ id: `start${state}`, width: 10, height: 10 });
+      edges.push({ id: `initial${state}`, sources: [`start${state}`], targets: [`s${initial}`] });
+    }
+    if (arrows.some(({ from, fromWithin }) => fromWithin && from === state))
+      children.push({ id: `any${state}`, width: widthOf("any state", "11px") + 18, height: 20 });
+    return {
+      id: `s${state}`,
+      children,
+      layoutOptions: {
+        ...spacing,
+        "elk.padding": `[top=${height + 4},left=14,bottom=14,right=14]`,
+        "elk.nodeSize.constraints": "MINIMUM_SIZE",
+        // ELK turns this with the direction, when it lays out the whole hierarchy at once.
+        "elk.nodeSize.minimum": `(${height},${width})`,
+      },
+    };
+  };
+  const children = [nodeOf(0)];
+  return {
+    id: "graph",
+    layoutOptions: { ...spacing, "elk.hierarchyHandling": "INCLUDE_CHILDREN" },
+    children,
+    edges,
+  };
+}
+
+const spacing = {
+  "elk.direction": "DOWN",
+  "elk.spacing.nodeNode": "22",
+  "elk.spacing.nodeSelfLoop": "16",
+  "elk.layered.spacing.nodeNodeBetweenLayers": "14",
+  "elk.layered.spacing.edgeNodeBetweenLayers": "12",
+  "elk.layered.cycleBreaking.strategy": "DEPTH_FIRST",
+  "elk.layered.nodePlacement.strategy": "NETWORK_SIMPLEX",
+};

@@ -1,0 +1,7 @@
+import { createRoot } from "react-dom/client";
+import "./base.css";
+import { App } from "./app.tsx";
+import { dial } from "./link.ts";
+
+dial();
+createRoot(document.getElementById("app") as HTMLElement).render(<App />);

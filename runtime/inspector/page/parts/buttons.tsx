@@ -1,0 +1,97 @@
+import { type ReactNode, useEffect, useRef, useState } from "react";
+import { complain } from "./notices.tsx";
+
+interface ActionProps {
+  run(): Promise<unknown>;
+  className?: string;
+  children: ReactNode;
+}
+
+/** It ignores presses while it works, but is not disabled, which would lose the keyboard's place. */
+export function ActionButton({ run, className, children }: ActionProps): ReactNode {
+  const [busy, setBusy] = useState(false);
+  const press = (): void => {
+    if (busy) return;
+    setBusy(true);
+    void run()
+      .catch(complain)
+      .finally(() => setBusy(false));
+  };
+  return (
+    <button type="button" className={className} aria-busy={busy} onClick={press}>
+      {children}
+    </button>
+  );
+}
+
+export interface DialogProps {
+  title: string;
+  /** With none, it can only be closed. */
+  confirm?: string;
+  /** Given what was typed in `field`. The dialog stays open if this fails. */
+  run(typed: string): Promise<unknown>;
+  field?: { label: string; initial?: string };
+  close(): void;
+  children?: ReactNode;
+}
+
+export function Dialog({ title, confirm, run, field, close, children }: DialogProps): ReactNode {
+  const dialog = useRef<HTMLDialogElement>(null);
+  const [typed, type] = useState(field?.initial ?? "");
+  const [{ busy, error }, setWork] = useState<{ busy?: true; error?: string }>({});
+  useEffect(() => dialog.current?.showModal(), []);
+  const dismiss = (): void => dialog.current?.close();
+  const submit = (event: { preventDefault(): void }): void => {
+    event.preventDefault();
+    if (busy) return;
+    setWork({ busy: true });
+    run(typed).then(dismiss, (failure: Error) =>
+      dialog.current?.open ? setWork({ error: failure.message }) : complain(failure),
+    );
+  };
+  return (
+    <dialog ref={dialog} onClose={close} aria-label={title}>
+      <form onSubmit={submit}>
+        <h2>{title}</h2>
+        {children}
+        {field && (
+          <label>
+            {field.label}
+            <input value={typed} onChange={({ target }) => type(target.value)} />
+          </label>
+        )}
+        {error && (
+          <p className="error" role="alert">
+            {error}
+          </p>
+        )}
+        <div className="buttons">
+          <button type="button" onClick={dismiss}>
+            Close
+          </button>
+          {confirm && (
+            <button type="submit" className="primary" aria-busy={busy}>
+              {confirm}
+            </button>
+          )}
+        </div>
+      </form>
+    </dialog>
+  );
+}
+
+/** A button that asks first. */
+export function DialogButton({
+  label,
+  ...dialog
+}: Omit<DialogProps, "close"> & { label: string }): ReactNode {
+  const [open, setOpen] = useState(false);
+  return (
+    <>
+      <button type="button" onClick={() => setOpen(true)}>
+        {label}…
+      </button>
+      {open && <Dialog {...dialog} close={() => setOpen(false)} />}
+    </>
+  );
+}

@@ -1,0 +1,33 @@
+const clock = new Intl.DateTimeFormat(undefined, {
+  hourCycle: "h23",
+  hour: "2-digit",
+  minute: "2-digit",
+  second: "2-digit",
+  fractionalSecondDigits: 3,
+});
+const day = new Intl.DateTimeFormat(undefined, { month: "short", day: "numeric" });
+
+export function clockText(time: number): string {
+  return Number.isNaN(new Date(time).getTime()) ? "" : clock.format(time);
+}
+
+/** With its day, unless that is today. */
+export function whenText(time: number, { precise = false } = {}): string {
+  const text = precise ? clockText(time) : clockText(time).slice(0, -4);
+  const today = !text || new Date(time).toDateString() === new Date().toDateString();
+  return today ? text : `${day.format(time)}, ${text}`;
+}
+
+export function durationText(ms: number): string {
+  if (ms < 1000) return `${ms} ms`;
+  return ms < 120_000 ? `${(ms / 1000).toFixed(1)} s` : `${Math.round(ms / 60_000)} min`;
+}
+
+export function shortened(text: string, most: number): string {
+  return text.length > most ? `${text.slice(0, most - 1).toWellFormed()}…` : text;
+}
+
+/** Colours and cursor moves, which only a terminal understands. */
+export function withoutEscapes(text: string): string {
+  return text.replace(/\p{Cc}\[[\d;?]*[A-Za-z]/gu, "");
+}

@@ -1,0 +1,46 @@
+import { type KeyboardEvent, type ReactNode, useState } from "react";
+import { act } from "../link.ts";
+import { complain } from "../parts/notices.tsx";
+import { go } from "../route.ts";
+
+/** What has been typed and not sent, which outlasts a look at another view. */
+const drafts = new Map<string | undefined, string>();
+
+/** With no `session`, it begins one. */
+export function Composer({ session }: { session?: string }): ReactNode {
+  const [text, setText] = useState(drafts.get(session) ?? "");
+  const [busy, setBusy] = useState(false);
+  const type = (typed: string): void => {
+    drafts.set(session, typed);
+    setText(typed);
+  };
+  const send = async (event: { preventDefault(): void }): Promise<void> => {
+    event.preventDefault();
+    if (busy || !text.trim()) return;
+    setBusy(true);
+    const id = await act({ do: "prompt", session, text }).catch(complain);
+    setBusy(false);
+    if (!id) return;
+    // Only now that it is in the transcript, so that a failure loses nothing.
+    type((drafts.get(session) ?? "").replace(text, ""));
+    if (!session) go({ page: "sessions", id });
+  };
+  const press = (event: KeyboardEvent): void => {
+    if (event.key === "Enter" && !event.shiftKey && !event.nativeEvent.isComposing)
+      void send(event);
+  };
+  return (
+    <form className="composer" onSubmit={send}>
+      <textarea
+        aria-label="Prompt"
+        placeholder="Enter sends a prompt. Shift+Enter begins a new line."
+        value={text}
+        onChange={({ target }) => type(target.value)}
+        onKeyDown={press}
+      />
+      <button type="submit" className="primary" aria-busy={busy}>
+        Send
+      </button>
+    </form>
+  );
+}

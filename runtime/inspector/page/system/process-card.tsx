@@ -1,0 +1,46 @@
+import { type CSSProperties, type ReactNode, useState } from "react";
+import type { ProcessView } from "../../views/system.ts";
+import { withoutEscapes } from "../parts/format.ts";
+import { StateBadge, toneOf } from "../parts/state-badge.tsx";
+import { hrefOf, type Route } from "../route.ts";
+
+interface CardProps {
+  process: ProcessView;
+  route: Route;
+  style?: CSSProperties;
+}
+
+export function ProcessCard({ process, route, style }: CardProps): ReactNode {
+  const { id, state, pid, restarts, memoryMb, waitingFor, lastLine, failure } = process;
+  const [first] = useState(restarts);
+  const selected = id === route.id;
+  const waits = waitingFor.length > 0 && `waits for ${waitingFor.join(", ")}`;
+  return (
+    <a
+      className={`card ${toneOf(state)}`}
+      href={hrefOf({ page: "system", id: selected ? undefined : id, at: route.at })}
+      aria-current={selected}
+      data-node={id}
+      style={style}
+    >
+      <span className="head">
+        <strong title={id}>{id.replace(/^session:/, "")}</strong>
+        <StateBadge state={state} />
+      </span>
+      <span className="facts">
+        <span>{pid ? `pid ${pid}` : "no process"}</span>
+        {memoryMb && <span>{memoryMb} MB</span>}
+        <span
+          key={restarts}
+          className={restarts > first ? "restarts new" : restarts ? "restarts" : ""}
+          title="Restarts"
+        >
+          ↻ {restarts}
+        </span>
+      </span>
+      <span className={waits ? "last waits" : "last"}>
+        {waits || withoutEscapes(failure ?? lastLine ?? "").replace(/^\[logos \S+\] /, "")}
+      </span>
+    </a>
+  );
+}

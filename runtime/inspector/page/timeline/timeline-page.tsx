@@ -1,0 +1,133 @@
+import type { CSSProperties, MouseEvent, ReactNode } from "react";
+import type { Lane, TimelineView } from "../../views/timeline.ts";
+import { useView } from "../link.ts";
+import { NothingYet } from "../parts/empty.tsx";
+import { clockText, durationText } from "../parts/format.ts";
+import { Scrollable } from "../parts/scrollable.tsx";
+import { StateBadge, toneOf } from "../parts/state-badge.tsx";
+import { go, goToTime, hrefOf, type Route } from "../route.ts";
+import "./timeline.css";
+
+const spans = [30, 60, 120, 500, 2000];
+const ticks = [0, 0.17, 0.34, 0.51, 0.68, 0.85];
+const rowPx = 20;
+
+export function TimelinePage({ route }: { route: Route }): ReactNode {
+  const { at } = route;
+  const events = spans.find((span) => span === route.events) ?? 60;
+  const { view } = useView({ view: "timeline", at, events });
+  if (!view) return null;
+  const { moments, lanes, cursor, before, after } = view;
+  if (moments.length === 0) return <NothingYet past={false} />;
+  const marked = new Set(
+    ticks.flatMap((tick) => moments.find(({ x }) => x >= tick && x < tick + 0.06) ?? []),
+  );
+  return (
+    <div className="stage">
+      <div className="bar">
+        <select
+          aria-label="Events shown"
+          value={events}
+          onChange={({ target }) => go({ ...route, events: Number(target.value) })}
+        >
+          {spans.map((span) => (
+            <option key={span} value={span}>
+              {span} events
+            </option>
+          ))}
+        </select>
+        <span className="facts">
+          <span>
+            Events {before + 1} to {before + moments.length} of {before + moments.length + after}
+          </span>
+          <span>Long pauses are drawn short.</span>
+        </span>
+        <span className="legend">
+          <span className="death">✕ death</span>
+          <span className="recovery">▲ recovery</span>
+          <span className="switch">◆ cold switch</span>
+        </span>
+      </div>
+      <Scrollable className="lanes" label="Timeline">
+        <div className="lane axis">
+          <span />
+          <div className="track">
+            {[...marked].map(({ x, time }) => (
+              <span key={time} className="tick" style={{ left: percent(x) }}>
+                {clockText(time)}
+              </span>
+            ))}
+          </div>
+        </div>
+        {lanes.map((lane) => (
+          <LaneRow key={lane.id} lane={lane} moments={moments} cursor={cursor} at={at} />
+        ))}
+      </Scrollable>
+    </div>
+  );
+}
+
+type LaneProps = { lane: Lane; at?: number } & Pick<TimelineView, "moments" | "cursor">;
+
+function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
+  const { id, state, states, calls, marks } = lane;
+  const rows = 1 + Math.max(-1, ...calls.map(({ row }) => row));
+  const pick = ({ currentTarget, clientX }: MouseEvent): void => {
+    const { left, width } = currentTarget.getBoundingClientRect();
+    goToTime((moments.findLast(({ x }) => x <= (clientX - left) / width) ?? moments[0])?.time);
+  };
+  return (
+    <div className="lane" data-lane={id}>
+      <span className="who">
+        <a href={hrefOf({ page: "system", id, at })} title={id}>
+          {id}
+        </a>
+        {state && <StateBadge state={state} />}
+      </span>
+      <div className="track" style={{ height: rows * rowPx + 25 }} onPointerDown={pick}>
+        {[...states.entries()].map(([nth, stretch]) => (
+          <span
+            key={nth}
+            className={`life ${toneOf(stretch.state)}`}
+            title={stretch.state}
+            style={across(stretch)}
+          />
+        ))}
+        {[...calls.entries()].map(([nth, { name, row, ms, failed, ...stretch }]) => (
+          <span
+            key={nth}
+            className={failed ? "span failed" : "span"}
+            title={`${name}: ${ms === undefined ? "no result yet" : durationText(ms)}`}
+            style={{ ...across(stretch), top: 4 + row * rowPx }}
+          >
+            <span>{name}</span>
+          </span>
+        ))}
+        {marks.map(({ x, time, kind, text }) => (
+          <button
+            key={`${kind} ${time}`}
+            type="button"
+            className={`mark ${kind}`}
+            title={`${id}: ${text}`}
+            aria-label={`${id}: ${text}`}
+            style={{ left: percent(x) }}
+            onPointerDown={(event) => event.stopPropagation()}
+            onClick={() => goToTime(time)}
+          >
+            {{ death: "✕", recovery: "▲", switch: "◆" }[kind]}
+            {kind === "recovery" && <span>{text}</span>}
+          </button>
+        ))}
+        {at !== undefined && <span className="cursor" style={{ left: percent(cursor) }} />}
+      </div>
+    </div>
+  );
+}
+
+function percent(share: number): string {
+  return `${share * 100}%`;
+}
+
+function across({ x, to }: { x: number; to: number }): CSSProperties {
+  return { left: percent(x), width: percent(to - x) };
+}

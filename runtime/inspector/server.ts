@@ -1,0 +1,97 @@
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { createServer, type IncomingMessage, STATUS_CODES } from "node:http";
+import type { AddressInfo } from "node:net";
+import { type WebSocket, WebSocketServer } from "ws";
+import { maxValueBytes } from "../../protocol/json.ts";
+import { sameSecret } from "../../protocol/wire/listener.ts";
+
+export interface PageServer {
+  port: number;
+  close(): void;
+}
+
+type Refusal = [status: number, message: string];
+
+const maxPages = 64;
+const assetTypes = {
+  "app.js": "text/javascript",
+  "layout.js": "text/javascript",
+  "app.css": "text/css",
+};
+
+/** Serves the page and its socket on loopback, to this origin alone and only with the token. */
+export async function servePage(
+  { port, token }: { port: number; token: string },
+  admit: (socket: WebSocket) => void,
+): Promise<PageServer> {
+  const files = new Map<string, { type: string; body: string | Buffer }>([
+    ["/", { type: "text/html", body: shell(token) }],
+    ...Object.entries(assetTypes).map(([name, type]) => {
+      const body = readFileSync(new URL(`./page/${name}`, import.meta.url));
+      return [`/${name}`, { type, body }] as const;
+    }),
+  ]);
+  const sockets = new WebSocketServer({ noServer: true, maxPayload: maxValueBytes });
+
+  const server = createServer((request, response) => {
+    const refusal = refusalOf(request, token);
+    const file = !refusal && request.method === "GET" && files.get(partsOf(request).path);
+    const [status, message] = refusal ?? [404, "There is no such page."];
+    response.writeHead(file ? 200 : status, {
+      "content-type": `${file ? file.type : "text/plain"}; charset=utf-8`,
+      "content-security-policy":
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; " +
+        "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+      "x-content-type-options": "nosniff",
+      "referrer-policy": "no-referrer",
+      "cache-control": "no-store",
+    });
+    response.end(file ? file.body : `${message}\n`);
+  });
+  server.on("upgrade", (request, socket, head) => {
+    socket.on("error", () => {});
+    const [status] = refusalOf(request, token) ?? (sockets.clients.size < maxPages ? [] : [503]);
+    if (!status) sockets.handleUpgrade(request, socket, head, admit);
+    else socket.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nconnection: close\r\n\r\n`);
+  });
+  await once(server.listen(port, "127.0.0.1"), "listening");
+  return {
+    port: (server.address() as AddressInfo).port,
+    close() {
+      server.close().closeAllConnections();
+      for (const socket of sockets.clients) socket.terminate();
+    },
+  };
+}
+
+/** Any port is let through, since a tunnel may have changed it. Another name may have been rebound. */
+function refusalOf(request: IncomingMessage, token: string): Refusal | undefined {
+  const { host = "", origin } = request.headers;
+  if (!/^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/.test(host))
+    return [403, "The inspector answers only as 127.0.0.1 or localhost."];
+  if (origin !== undefined && origin !== `http://${host}`)
+    return [403, "The inspector answers only its own page."];
+  if (sameSecret(partsOf(request).query.get("token"), token)) return undefined;
+  return [401, "Open the whole address that `logos inspect` printed, with its token."];
+}
+
+function partsOf({ url = "" }: IncomingMessage): { path: string; query: URLSearchParams } {
+  const [path = "", query] = url.split("?");
+  return { path, query: new URLSearchParams(query) };
+}
+
+/** The token is not kept in a cookie, which every other port of this host would be sent. */
+function shell(token: string): string {
+  return `<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Logos</title>
+<link rel="icon" href="data:,">
+<link rel="stylesheet" href="app.css?token=${token}">
+<script type="module" src="app.js?token=${token}"></script>
+<div id="app"></div>
+</html>
+`;
+}

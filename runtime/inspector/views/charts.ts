@@ -1,0 +1,121 @@
+import { chartIn } from "../../../actors/plugin/state.ts";
+import type { Json } from "../../../protocol/json.ts";
+import { sessionAddress, streamName } from "../../../protocol/names.ts";
+import {
+  type Chart,
+  describeState,
+  type RootChart,
+  type StateValue,
+} from "../../../store/chart.ts";
+import { activeIn, type MachineOutline, type Outline, valueAt } from "../../../store/outline.ts";
+import type { ProcessState } from "../../../store/process-entries.ts";
+import { prune } from "../../../store/shown-result.ts";
+import { builtInCharts, outlineOfSession } from "../../built-in-charts.ts";
+import type { History } from "../history/history.ts";
+import { latestAt } from "../history/trail.ts";
+
+export type ChartView = {
+  title: string;
+  machine: MachineOutline;
+  /** Both are empty if it is not running. */
+  state: string;
+  active: number[];
+  context: string;
+};
+
+const contextChars = 50_000;
+const maxScopes = 8;
+const maxInnerCharts = 16;
+
+/** Every machine that stands behind one node, with the user's own first. */
+export async function chartsView(
+  history: History,
+  node: string,
+  process: ProcessState | undefined,
+  time: number,
+): Promise<ChartView[]> {
+  const prefix = sessionAddress("");
+  const name = node.startsWith(prefix) ? node.slice(prefix.length) : node;
+  if (!streamName.test(name)) return [];
+  if (name !== node) return [...(await ofSession(history, name, time)), ...ofProcess(process)];
+  if (process?.kind !== "plugin") return ofProcess(process);
+  const { own, state } = await ofPlugin(history, name, time);
+  const needs = (process.needs ?? []).map((need) =>
+    viewOf(`needs ${need.name}`, builtInCharts.dependency[0], need.state, need),
+  );
+  return [...own, ...ofProcess(process, state), ...needs.flat()];
+}
+
+async function ofSession(history: History, id: string, time: number): Promise<ChartView[]> {
+  const trail = await history.session(id);
+  const commit = trail && latestAt(trail.commits, time);
+  if (!commit) return [];
+  const chart = trail.chart.at(time) as RootChart | null;
+  return ofChart("agent", outlineOfSession({ ...commit, chart, client: trail.fold.client }), chart);
+}
+
+async function ofPlugin(
+  history: History,
+  name: string,
+  time: number,
+): Promise<{ own: ChartView[]; state?: Json }> {
+  const { outlines, states } = await history.plugin(name);
+  const outline = latestAt(outlines, time)?.outline ?? [];
+  if (outline.length === 0) return { own: [], state: states.get("")?.at(time) ?? undefined };
+  const own = [...states].slice(-maxScopes).flatMap(([scope, state]) => {
+    const chart = chartIn(state.at(time));
+    return chart ? ofChart(scope ? `machine for ${scope}` : "machine", outline, chart) : [];
+  });
+  return { own: own.length > 0 ? own : ofChart("machine", outline, null) };
+}
+
+/** One that can be run inside it is shown also while it is not, so that its tab stays. */
+function ofChart(title: string, outline: Outline, root: Chart | null): ChartView[] {
+  const views: ChartView[] = [];
+  const visit = (name: string, index: number, chart: Chart | undefined, above: number[]): void => {
+    if (views.length >= maxInnerCharts || (!chart && above.includes(index))) return;
+    const machine = outline[index];
+    views.push(...viewOf(name, machine, chart?.snapshot.value, chart?.snapshot.context));
+    for (const [src, inner] of Object.entries(machine?.machines ?? {})) {
+      const running = Object.values(chart?.actors ?? {}).filter((actor) => actor.src === src);
+      const label = `${name} › ${src.startsWith("xstate.") ? outline[inner]?.id : src}`;
+      for (const [nth, actor] of (running.length > 0 ? running : [undefined]).entries())
+        visit(nth ? `${label} ${nth + 1}` : label, inner, actor?.chart, [...above, index]);
+    }
+  };
+  visit(title, 0, root ?? undefined, []);
+  return views;
+}
+
+function ofProcess(process: ProcessState | undefined, state?: Json): ChartView[] {
+  if (!process) return [];
+  const { kind, value, pid, restarts, provides, waitingFor, failure } = process;
+  if (kind === "supervisor") return viewOf(kind, builtInCharts.supervisor[0], value, { pid });
+  const [own] = kind === "router" ? builtInCharts.router : builtInCharts.node;
+  // Its own word is passed on only while its supervisor takes it to be running.
+  const phase = typeof value === "object" ? value.alive : value;
+  const leaf = { starting: kind === "router" ? "starting" : "loading" }[String(phase)];
+  const ownValue = own && valueAt(own, leaf ?? process.state);
+  return [
+    ...viewOf("lifecycle", own, ownValue, { provides, waitingFor, failure, state }),
+    ...viewOf("supervision", builtInCharts.child[0], value, { pid, restarts, failure }),
+  ];
+}
+
+function viewOf(
+  title: string,
+  machine: MachineOutline | undefined,
+  value: StateValue | undefined,
+  context: unknown,
+): ChartView[] {
+  if (!machine) return [];
+  return [
+    {
+      title,
+      machine: { ...machine, machines: {} },
+      state: describeState(value ?? {}),
+      active: value === undefined ? [] : [0, ...activeIn(machine, value)],
+      context: prune(JSON.stringify(context, null, 2) ?? "", contextChars),
+    },
+  ];
+}

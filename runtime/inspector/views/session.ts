@@ -1,0 +1,110 @@
+import { LogosError } from "../../../protocol/errors.ts";
+import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
+import { describeState, nextTimer, type RootChart } from "../../../store/chart.ts";
+import { noUsage, type Usage } from "../../../store/session-entries.ts";
+import { prune } from "../../../store/shown-result.ts";
+import { pendingIn } from "../../pending.ts";
+import type { Item } from "../history/conversation.ts";
+import type { History } from "../history/history.ts";
+import type { SessionTrail } from "../history/session-trail.ts";
+import { latestAt } from "../history/trail.ts";
+
+/** `of` is the session that made the call, which may be a sub-agent. */
+export type Withheld = { of: string; seq: number; tool: string; args: string };
+
+export type SessionView = {
+  /** It has none before it began. */
+  state?: string;
+  reason?: string;
+  /** Whether it has a process. */
+  attended: boolean;
+  chartState: string;
+  accepts: string[];
+  wakesAt?: number;
+  seq: number;
+  usage: Usage;
+  /** Of the whole transcript, whatever the time. */
+  breach?: string;
+  parent?: string;
+  forkedFrom?: string;
+  client?: string;
+  withheld: Withheld[];
+  /** How many items come before these. */
+  earlier: number;
+  items: Item[];
+};
+
+const maxItems = 20_000;
+const argsChars = 20_000;
+
+export async function sessionView(
+  history: History,
+  id: string,
+  attended: boolean,
+  time: number,
+): Promise<SessionView> {
+  const trail = await trailOf(history, id);
+  const { fold, breach } = trail;
+  const { state, reason, seq = 0, usage = noUsage() } = latestAt(trail.commits, time) ?? {};
+  const chart = trail.chart.at(time) as RootChart | null;
+  const items = [...trail.conversation.at(time), ...deathsIn(history, trail, time)];
+  // By the thousand, so that the page is not sent every item again for each new one.
+  const earlier = Math.ceil(Math.max(items.length - maxItems, 0) / 1000) * 1000;
+  return {
+    state,
+    reason,
+    attended,
+    chartState: describeState(chart?.snapshot.value ?? {}),
+    accepts: chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [],
+    wakesAt: nextTimer(chart)?.at,
+    seq,
+    usage,
+    breach,
+    parent: fold.parent?.session || undefined,
+    forkedFrom: fold.forkedFrom,
+    client: fold.client,
+    withheld: time === Infinity ? await withheldIn(history, trail) : [],
+    earlier,
+    items: items.sort((a, b) => a.time - b.time).slice(earlier),
+  };
+}
+
+export async function trailOf(history: History, id: string): Promise<SessionTrail> {
+  const trail = await history.session(id);
+  if (!trail) throw new LogosError("unknown_session", `There is no session "${id}".`);
+  if (trail.problem) throw new LogosError("bad_transcript", trail.problem);
+  return trail;
+}
+
+/** Those that it had to live through: its own, the system's, and that of any node it was calling. */
+function deathsIn({ processes }: History, trail: SessionTrail, until: number): Item[] {
+  const own = sessionAddress(trail.id);
+  const shared: string[] = [systemNodes.router, systemNodes.supervisor];
+  return processes.deaths.flatMap(({ id, how, time }): Item[] => {
+    const commit = time <= until ? latestAt(trail.commits, time) : undefined;
+    const met =
+      id === own ||
+      (commit?.state === "unfinished" &&
+        (shared.includes(id) ||
+          trail.conversation.calls.some(
+            (call) =>
+              call.node === id && (call.sent ?? call.time) <= time && time <= (call.end ?? time),
+          )));
+    if (!commit || !met) return [];
+    const text = `${id === own ? "The session's process" : id} ${how}`;
+    return [{ kind: "line", label: "death", seq: commit.seq, time, body: { text } }];
+  });
+}
+
+async function withheldIn(history: History, trail: SessionTrail): Promise<Withheld[]> {
+  const { fold, id: of, breach } = trail;
+  if (breach) return [];
+  const withheld = pendingIn([fold]).map(({ seq, tool, args }) => {
+    return { of, seq, tool, args: prune(JSON.stringify(args), argsChars) };
+  });
+  for (const { call, session } of fold.calls.subAgents) {
+    const inner = !fold.inherits(call) && (await history.session(session));
+    if (inner) withheld.push(...(await withheldIn(history, inner)));
+  }
+  return withheld;
+}

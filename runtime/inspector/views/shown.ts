@@ -1,0 +1,64 @@
+import { originOf } from "../../../protocol/call-id.ts";
+import { systemNodes } from "../../../protocol/names.ts";
+import type { ShownMessage } from "../../../store/projection.ts";
+import type { Part } from "../../../store/session-entries.ts";
+import { SessionFold } from "../../../store/session-fold.ts";
+import { prune } from "../../../store/shown-result.ts";
+import type { History } from "../history/history.ts";
+import type { SessionTrail } from "../history/session-trail.ts";
+import { trailOf } from "./session.ts";
+
+export type ShownRow = { role: string; text: string };
+
+/** `seq` is that of the model call. There is none if the model had not yet been asked. */
+export type ShownView = { seq?: number; rows: ShownRow[] };
+
+const rowChars = 100_000;
+
+/** Kept, because a live view asks for one call after another. */
+const replays = new WeakMap<SessionTrail, SessionFold>();
+
+/** What the model was shown in its last call up to position `upTo`, rebuilt as the model node does. */
+export async function shownView(
+  history: History,
+  id: string,
+  { upTo = Infinity, time }: { upTo?: number; time: number },
+): Promise<ShownView> {
+  const trail = await trailOf(history, id);
+  const asked = trail.conversation.calls.findLast(
+    (call) => call.node === systemNodes.model && call.time <= time && originOf(call.id).seq <= upTo,
+  );
+  if (!asked) return { rows: [] };
+  const { seq } = originOf(asked.id);
+  const kept = replays.get(trail);
+  const fold = kept && kept.position <= seq ? kept : new SessionFold(id);
+  replays.delete(trail);
+  replays.set(trail, await fold.catchUp(history.transcript, { until: seq }));
+
+  const request = fold.calls.open.get(asked.id);
+  const { projection } = fold.calls;
+  const { system, tools, schema } = projection.context;
+  const question = request?.type === "model.request" ? request : {};
+  const rows: ShownRow[] = [
+    { role: "system", text: system },
+    {
+      role: "tools",
+      text: tools.map(({ name, description }) => `${name}: ${description}`).join("\n"),
+    },
+    { role: "schema", text: JSON.stringify(schema) ?? "" },
+    ...projection.shown(question).flatMap(rowsOf),
+  ];
+  const filled = rows.filter(({ text }) => text);
+  return { seq, rows: filled.map(({ role, text }) => ({ role, text: prune(text, rowChars) })) };
+}
+
+function rowsOf(message: ShownMessage): ShownRow[] {
+  if (message.role === "tool")
+    return message.results.map(({ name, text }) => ({ role: "result", text: `${name}: ${text}` }));
+  if (message.role !== "assistant") return [message];
+  return [{ role: "model", text: message.parts.map(partText).join("\n") }];
+}
+
+function partText(part: Part): string {
+  return part.type === "call" ? `${part.name} ${JSON.stringify(part.args)}` : part.text;
+}

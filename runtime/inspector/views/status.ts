@@ -1,0 +1,45 @@
+import type { Home } from "../../../supervision/home.ts";
+import { isAlive } from "../../../supervision/os/process-id.ts";
+import type { History } from "../history/history.ts";
+import { countUpTo, type Moment } from "../history/trail.ts";
+
+/** `orphaned` means that the supervisor was killed, and that none has taken over. */
+export type Running = "running" | "stopped" | "orphaned";
+
+export type StatusView = {
+  home: string;
+  running: Running;
+  /** Calls that wait for approval now. */
+  withheld: number;
+  moments: number;
+  /** How many of those had happened, and the last of them. */
+  passed: number;
+  moment?: Moment;
+  /** Where the faults are among them, from 0 to 1. */
+  faults: number[];
+  problem?: string;
+};
+
+export function runningOn(home: Home): Running {
+  const record = home.record();
+  return !record ? "stopped" : isAlive(record.supervisor) ? "running" : "orphaned";
+}
+
+export function statusView(history: History, home: Home, time: number): StatusView {
+  const { moments, sessions, processes } = history;
+  const passed = countUpTo(moments, time);
+  const places = processes.deaths.map((death) => countUpTo(moments, death.time) / moments.length);
+  return {
+    home: home.path,
+    running: runningOn(home),
+    withheld: [...sessions.values()].reduce(
+      (n, each) => n + (each.commits.at(-1)?.withheld ?? 0),
+      0,
+    ),
+    moments: moments.length,
+    passed,
+    moment: moments[passed - 1],
+    faults: [...new Set(places.map((place) => Math.round(place * 500) / 500))],
+    problem: processes.problem,
+  };
+}

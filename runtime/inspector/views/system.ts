@@ -1,0 +1,56 @@
+import { sessionAddress } from "../../../protocol/names.ts";
+import type { ProcessState } from "../../../store/process-entries.ts";
+import type { Home } from "../../../supervision/home.ts";
+import { Logs } from "../../../supervision/logs.ts";
+import { isAlive } from "../../../supervision/os/process-id.ts";
+import { residentMb } from "../../../supervision/os/vitals.ts";
+import type { History } from "../history/history.ts";
+import type { Processes } from "../history/process-trail.ts";
+import { runningOn } from "./status.ts";
+
+/** Memory and output are not recorded, so only a live view has them. */
+export type ProcessView = ProcessState & { memoryMb?: number; lastLine?: string };
+
+const lastLineBytes = 400;
+const outputBytes = 16 * 1024;
+/** Past this many, processes are listed without what has to be asked of the system for each. */
+const maxMeasured = 300;
+
+export function systemView(history: History, home: Home, time: number): ProcessView[] {
+  const logs = new Logs(home.path);
+  return [...processesAt(history, home, time).values()].map((process, nth) => {
+    const waitingFor = [...process.waitingFor, ...awaitedBy(history, process.id, time)];
+    if (time !== Infinity || nth >= maxMeasured) return { ...process, waitingFor };
+    const memoryMb = (process.pid && Math.round(residentMb(process.pid))) || undefined;
+    const lastLine = logs.tail(process.id, lastLineBytes).trimEnd().split("\n").at(-1);
+    return { ...process, waitingFor, memoryMb, lastLine: lastLine || undefined };
+  });
+}
+
+export function outputView(home: Home, node: string): string {
+  return new Logs(home.path).tail(node, outputBytes);
+}
+
+/** A killed supervisor records nothing more, so the present is then asked of the system. */
+export function processesAt({ processes }: History, home: Home, time: number): Processes {
+  const recorded = processes.at(time);
+  if (time !== Infinity || !processes.supervisor || runningOn(home) === "running") return recorded;
+  const living = new Set((home.record()?.children ?? []).filter(isAlive).map(({ pid }) => pid));
+  return new Map(
+    [...recorded].map(([id, process]) => {
+      if (!process.pid) return [id, process];
+      const fate = living.has(process.pid) ? { state: "orphaned" } : { state: "dead", pid: null };
+      return [id, { ...process, ...fate, value: undefined }];
+    }),
+  );
+}
+
+/** A session waits for its open calls. */
+function awaitedBy({ sessions }: History, node: string, time: number): string[] {
+  const prefix = sessionAddress("");
+  const trail = node.startsWith(prefix) ? sessions.get(node.slice(prefix.length)) : undefined;
+  const open = trail?.conversation.calls.filter(
+    (call) => call.time <= time && (call.end === undefined || call.end > time),
+  );
+  return [...new Set(open?.map(({ name }) => name))];
+}

@@ -1,0 +1,185 @@
+import { sessionAddress } from "../../../protocol/names.ts";
+import type { ProcessState } from "../../../store/process-entries.ts";
+import type { History } from "../history/history.ts";
+import type { CallSpan } from "../history/plugin-trail.ts";
+import { apply } from "../history/process-trail.ts";
+import { countUpTo, type Moment, type Timed } from "../history/trail.ts";
+
+/** From and to, as shares of the width. */
+type Stretch = { x: number; to: number };
+
+export type Lane = {
+  id: string;
+  kind: string;
+  /** At the time that is being looked at. */
+  state?: string;
+  states: (Stretch & { state: string })[];
+  /** `row` keeps apart those that overlap. */
+  calls: (Stretch & Timed & { name: string; row: number; ms?: number; failed?: boolean })[];
+  marks: (Timed & { x: number; kind: "death" | "recovery" | "switch"; text: string })[];
+};
+
+export type TimelineView = {
+  moments: (Timed & { x: number })[];
+  cursor: number;
+  /** How many events there are before these, and after. */
+  before: number;
+  after: number;
+  lanes: Lane[];
+};
+
+const kinds = ["supervisor", "router", "observer", "model", "harness", "plugin"];
+const maxRows = 4;
+
+export function timelineView(history: History, events: number, time: number): TimelineView {
+  const all = history.moments;
+  // In whole pages from the end, so that the picture stands still while the cursor crosses it.
+  const after = Math.floor((all.length - Math.max(countUpTo(all, time), 1)) / events) * events;
+  const before = Math.max(all.length - after - events, 0);
+  const moments = all.slice(before, all.length - after);
+  const scale = new Scale(moments, all[all.length - after]?.time);
+  const lanes = new Lanes(scale);
+  if (moments.length > 0) {
+    drawProcesses(history, scale, lanes);
+    drawCalls(history, scale, lanes);
+  }
+  const processes = history.processes.at(time);
+  return {
+    moments: moments.map((moment) => ({ time: moment.time, x: scale.x(moment.time) })),
+    cursor: scale.x(time),
+    before,
+    after: Math.max(after, 0),
+    lanes: lanes.sorted().map((lane) => ({ ...lane, state: processes.get(lane.id)?.state })),
+  };
+}
+
+/** A pause takes room by its logarithm, so that an hour's quiet does not hide a 5 ms recovery. */
+class Scale {
+  readonly from: number;
+  readonly until: number;
+  readonly #moments: Moment[];
+  readonly #places: number[] = [];
+
+  constructor(moments: Moment[], until = Infinity) {
+    this.from = moments[0]?.time ?? 0;
+    this.until = until;
+    this.#moments = moments;
+    let place = 0;
+    for (const [nth, { time }] of moments.entries()) {
+      place += Math.log2(2 + Math.min(time - (moments[nth - 1]?.time ?? time), 10_000));
+      this.#places.push(place);
+    }
+  }
+
+  x(time: number): number {
+    if (time >= this.until || time === Infinity) return 1;
+    const place = this.#places[countUpTo(this.#moments, time) - 1] ?? 0;
+    return Math.round((place / (this.#places.at(-1) ?? 1)) * 9700) / 10_000;
+  }
+
+  holds(time: number): boolean {
+    return time >= this.from && time < this.until;
+  }
+}
+
+class Lanes {
+  readonly #scale: Scale;
+  readonly #lanes = new Map<string, Lane>();
+
+  constructor(scale: Scale) {
+    this.#scale = scale;
+  }
+
+  of(id: string, kind: string): Lane {
+    const lane = this.#lanes.get(id) ?? { id, kind, states: [], calls: [], marks: [] };
+    this.#lanes.set(id, lane);
+    return lane;
+  }
+
+  addCall(lane: Lane, { time, end, name, failed }: CallSpan): void {
+    const [x, to] = [this.#scale.x(time), this.#scale.x(end ?? Infinity)];
+    const taken = lane.calls.slice(-4 * maxRows).filter((other) => other.to > x && other.x < to);
+    let row = 0;
+    while (row < maxRows - 1 && taken.some((other) => other.row === row)) row += 1;
+    const ms = end === undefined ? undefined : Math.round(end - time);
+    lane.calls.push({ x, to, time, name, row, ms, failed });
+  }
+
+  sorted(): Lane[] {
+    return [...this.#lanes.values()]
+      .filter(({ kind }) => kinds.includes(kind))
+      .sort((a, b) => kinds.indexOf(a.kind) - kinds.indexOf(b.kind) || a.id.localeCompare(b.id));
+  }
+}
+
+function drawProcesses({ processes }: History, scale: Scale, lanes: Lanes): void {
+  const { changes, deaths } = processes;
+  const now = new Map(processes.at(scale.from - 0.001));
+  const open = new Map<string, Lane["states"][number]>();
+  const draw = (id: string, x: number): void => {
+    const { state, kind = "" } = now.get(id) ?? {};
+    const last = open.get(id);
+    if (last?.state === state) return;
+    if (last) last.to = x;
+    open.delete(id);
+    if (state === undefined) return;
+    const stretch = { x, to: 1, state };
+    open.set(id, stretch);
+    lanes.of(id, kind).states.push(stretch);
+  };
+  for (const id of now.keys()) draw(id, 0);
+
+  const down = new Map<string, number>();
+  const earlier = deaths.slice(0, countUpTo(deaths, scale.from - 0.001));
+  for (const { id, time } of earlier) if (isRecovering(now.get(id))) down.set(id, time);
+  for (const change of changes.slice(countUpTo(changes, scale.from - 0.001))) {
+    const { time } = change;
+    if (!scale.holds(time)) break;
+    const x = scale.x(time);
+    apply(now, change);
+    const id = change.type === "process" ? change.process.id : "id" in change ? change.id : "";
+    for (const each of id ? [id] : [...open.keys()]) draw(each, x);
+    const process = now.get(id);
+    const since = down.get(id);
+    if (process && change.type === "death") {
+      down.set(id, since ?? time);
+      lanes.of(id, process.kind).marks.push({ x, time, kind: "death", text: change.how });
+    } else if (since !== undefined && !isRecovering(process)) {
+      down.delete(id);
+      if (!process?.pid) continue;
+      // Nobody saw when a supervisor died.
+      const text =
+        process.kind === "supervisor" ? "back" : `back in ${Math.round(time - since)} ms`;
+      lanes.of(id, process.kind).marks.push({ x, time, kind: "recovery", text });
+    }
+  }
+}
+
+function isRecovering(process: ProcessState | undefined): boolean {
+  return /^(dead|restarting|starting)$/.test(process?.state ?? "");
+}
+
+function drawCalls({ sessions, plugins }: History, scale: Scale, lanes: Lanes): void {
+  const within = ({ time, end = Infinity }: CallSpan): boolean =>
+    time < scale.until && end >= scale.from;
+  const answered = new Map<string, CallSpan & { node: string }>();
+  for (const { id, conversation, switches } of sessions.values()) {
+    const lane = (): Lane => lanes.of(sessionAddress(id), "harness");
+    for (const call of conversation.calls.filter(within)) {
+      lanes.addCall(lane(), call);
+      const { node, sent: time = call.time } = call;
+      if (node && time < scale.until) answered.set(call.id, { ...call, node, time });
+    }
+    for (const { time } of switches.filter((each) => scale.holds(each.time)))
+      lane().marks.push({ x: scale.x(time), time, kind: "switch", text: "cold switch" });
+  }
+  // A plugin's own record is the closer, where it has both ends. It has none of a `read` call.
+  for (const [node, { calls }] of plugins) {
+    for (const call of calls.filter(within)) {
+      const whole = call.end !== undefined && call.end > call.time;
+      if (whole || !answered.has(call.id)) answered.set(call.id, { ...call, node });
+    }
+  }
+  for (const call of [...answered.values()].sort((a, b) => a.time - b.time))
+    lanes.addCall(lanes.of(call.node, call.node === "model" ? "model" : "plugin"), call);
+}

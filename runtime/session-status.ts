@@ -1,0 +1,33 @@
+import type { SessionFold } from "../store/session-fold.ts";
+import type { PendingCall } from "./handle.ts";
+import { pendingIn } from "./pending.ts";
+
+export type SessionStatus = {
+  state:
+    | "idle"
+    | "done"
+    | "unfinished"
+    | "waiting"
+    | "undoing"
+    | "held"
+    | "failed"
+    | "cancelled"
+    | "damaged";
+  /** Why it is held, failed or damaged. */
+  reason?: string;
+  pending?: PendingCall[];
+};
+
+export function statusOf(fold: SessionFold): SessionStatus {
+  const { held, unfinished, lastTurn, calls } = fold;
+  const pending = pendingIn([fold]);
+  if (fold.undoing) return { state: "undoing" };
+  if (held) return { state: "held", reason: held.reason };
+  if ([...calls.open.keys()].some((call) => fold.inherits(call))) return { state: "cancelled" };
+  if (pending.length > 0) return { state: "waiting", pending };
+  if (fold.working) return { state: "unfinished" };
+  if (unfinished) return { state: "waiting" };
+  if ((lastTurn ?? fold.delegated)?.error?.code === "cancelled") return { state: "cancelled" };
+  if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
+  return { state: fold.chart?.snapshot.status === "done" ? "done" : "idle" };
+}

@@ -1,0 +1,100 @@
+import type { StateValue } from "../store/chart.ts";
+import {
+  type ProcessBody,
+  type ProcessChange,
+  type ProcessState,
+  processStream,
+} from "../store/process-entries.ts";
+import type { Transcript, Writer } from "../store/transcript.ts";
+import type { ProcessRow, Roster } from "./roster.ts";
+import type { Stage } from "./stage.ts";
+
+const batchMs = 20;
+
+/** Records each change in each process. Nothing acts on it, so no failure to write stops anything. */
+export class ProcessLog {
+  readonly #stage: Stage;
+  readonly #roster: Roster;
+  readonly #transcript: Transcript;
+  /** For each process: what was last recorded, and the snapshot that this was made from. */
+  readonly #known = new Map<string, { text: string; snapshot?: object }>();
+  #batch: ProcessBody[] = [];
+  #timer: NodeJS.Timeout | undefined;
+  #writer: Writer | undefined;
+  #written = Promise.resolve();
+  #ownValue: StateValue | undefined;
+  #closed = false;
+
+  constructor(stage: Stage, roster: Roster, transcript: Transcript) {
+    this.#stage = stage;
+    this.#roster = roster;
+    this.#transcript = transcript;
+    stage.changes.listen(() => this.#review());
+    stage.children.onNews((news) => {
+      if ("death" in news) this.#record({ type: "death", id: news.id, how: news.death });
+    });
+  }
+
+  noteSupervisor(value: StateValue): void {
+    this.#ownValue = value;
+    this.#review();
+  }
+
+  async close(): Promise<void> {
+    this.#record({ type: "stop" });
+    this.#closed = true;
+    await this.#flush();
+    await this.#writer?.close();
+  }
+
+  #review(): void {
+    const known = this.#known;
+    if (known.size === 0) this.#record({ type: "start", pid: process.pid });
+    const absent = new Set(known.keys());
+    const note = (row: ProcessRow, value?: StateValue, snapshot?: object): void => {
+      const state = stateOf(row, value);
+      const text = JSON.stringify(state);
+      if (text !== known.get(row.id)?.text) this.#record({ type: "process", process: state });
+      known.set(row.id, { text, snapshot });
+      absent.delete(row.id);
+    };
+    note(this.#roster.ownRow(), this.#ownValue);
+    for (const [id, child] of this.#stage.children.entries()) {
+      const { snapshot } = child;
+      // A plugin's row also follows the routing table and the assembly.
+      if (snapshot.context.plan.kind !== "plugin" && known.get(id)?.snapshot === snapshot)
+        absent.delete(id);
+      else note(this.#roster.rowOf(id, child), snapshot.value, snapshot);
+    }
+    for (const spare of this.#roster.spareRows()) note(spare);
+    for (const id of absent) {
+      known.delete(id);
+      this.#record({ type: "gone", id });
+    }
+  }
+
+  #record(change: ProcessChange): void {
+    if (this.#closed) return;
+    this.#batch.push({ ...change, time: Date.now() });
+    this.#timer ??= setTimeout(() => void this.#flush(), batchMs);
+  }
+
+  #flush(): Promise<void> {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    const batch = this.#batch.splice(0);
+    this.#written = this.#written
+      .then(async () => {
+        this.#writer ??= await this.#transcript.claim(processStream);
+        await this.#writer.append(batch);
+      })
+      // The next change records everything again, which heals the gap.
+      .catch(() => this.#known.clear());
+    return this.#written;
+  }
+}
+
+function stateOf(row: ProcessRow, value: StateValue | undefined): ProcessState {
+  const { id, kind, state, pid, restarts, provides, waitingFor, needs, parent, failure } = row;
+  return { id, kind, state, value, pid, restarts, provides, waitingFor, needs, parent, failure };
+}
