@@ -91,6 +91,8 @@ export class Client {
 
   async call(name: string, args: unknown = {}, options: CallOptions = {}): Promise<Json> {
     if (this.bus.closed) throw this.bus.closed;
+    if (this.#mayYetOffer(name))
+      await this.bus.changes.until(() => !this.#mayYetOffer(name), options.signal);
     const route = this.caller.catalog.tool(name);
     const {
       signal,
@@ -142,6 +144,15 @@ export class Client {
   close(): Promise<void> {
     this.#closing ??= this.#leave();
     return this.#closing;
+  }
+
+  /** An MCP server that is slow to start has not said what its tools are, but they bear its name. */
+  #mayYetOffer(name: string): boolean {
+    const { bus, caller } = this;
+    if (bus.closed || caller.catalog.route(name)) return false;
+    const server = caller.catalog.expected(String(name).replace(/__.*/s, ""));
+    const unheard = server?.provides.length === 0 && !server.stream && !server.failure;
+    return unheard && server.id !== name && !bus.table.node(server.id);
   }
 
   #register(): Promise<void> {

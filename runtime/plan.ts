@@ -12,7 +12,7 @@ import {
 } from "./child-plan.ts";
 import type { ModelSettings } from "./config/models.ts";
 import type { Settings } from "./config/schema.ts";
-import { variablesIn } from "./config/variables.ts";
+import { variablesIn, withoutSecrets } from "./config/variables.ts";
 import { planPlugin, specOf } from "./plugin-plan.ts";
 
 export function planSystem(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemPlan {
@@ -68,6 +68,7 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
       ...(drill?.outward === false ? [["effect:outward", true] as const] : []),
     ]),
     groups,
+    withoutSecrets,
     drainMs,
     runningSessions,
     callDeaths,

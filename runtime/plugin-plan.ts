@@ -3,7 +3,7 @@ import { delimiter, isAbsolute, relative, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { Reachable } from "../actors/mcp/link.ts";
 import type { Extent } from "../actors/plugin/retraction.ts";
-import { type PluginSource, policyOf } from "../store/assembly-fold.ts";
+import { type PluginSource, policyOf, serverStartMs } from "../store/assembly-fold.ts";
 import type { ChildPlan } from "../supervision/child.ts";
 import type { PluginPlan, PluginSpec } from "../supervision/plan.ts";
 import { retractionOf } from "../supervision/plugin-processes.ts";
@@ -30,9 +30,6 @@ export type PluginTask = PluginCode &
     | { kind: "plugin"; role?: "leaver" | "successor"; server?: Reachable }
     | { kind: "retraction"; id: string; extent: Extent }
   );
-
-/** `npx` or `uvx` may have to download it first. */
-const serverStartMs = 120_000;
 
 const pythonClient = fileURLToPath(new URL("../../protocol/clients/python", import.meta.url));
 

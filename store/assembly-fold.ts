@@ -15,6 +15,9 @@ export type PluginPolicy = {
 
 export type McpToolRule = boolean | { effect?: Effect; approval?: boolean; timeoutMs?: number };
 
+/** `npx` or `uvx` may have to download it first. */
+export const serverStartMs = 120_000;
+
 export type McpOptions = {
   transport: "stdio" | "http" | "sse";
   /** By the server's own names. "*" is for all that are not named. */

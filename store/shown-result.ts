@@ -55,7 +55,10 @@ export function isMcpResult(result: unknown): result is McpResult {
 function mcpText({ content, structuredContent }: McpResult, images: ShownImage[]): string {
   const texts = content.map((block) => {
     if (block.type === "text" && typeof block.text === "string") return block.text;
-    const { type, mimeType, blob, uri } = isObject(block.resource) ? block.resource : block;
+    const { type, blob, ...rest } = isObject(block.resource) ? block.resource : block;
+    const [mimeType, uri] = [rest.mimeType, rest.uri].map((each) =>
+      typeof each === "string" ? each : "",
+    );
     if (typeof blob === "string" && /^image\//.test(`${mimeType}`)) return takeImage(blob, images);
     const binary = blob !== undefined || type === "audio";
     return binary

@@ -44,7 +44,7 @@ export class Agenda {
 
   async #review(session: string, resumes: boolean, notBefore: number): Promise<void> {
     if (this.#sessions.has(session) || this.#stage.closing.aborted) return;
-    const at = await this.#dueAt(session, resumes).catch(() => undefined);
+    const at = await this.#dueAt(session, resumes, notBefore > 0).catch(() => undefined);
     this.#alarms.get(session)?.set(undefined);
     this.#alarms.delete(session);
     if (at === undefined) return;
@@ -60,7 +60,8 @@ export class Agenda {
     if (exists) await this.#sessions.wake(session, { resumes: true }).catch(() => {});
   }
 
-  async #dueAt(session: string, resumes: boolean): Promise<number | undefined> {
+  /** `failed` means that its last process could not start, so its work is still to be done. */
+  async #dueAt(session: string, resumes: boolean, failed: boolean): Promise<number | undefined> {
     const { transcript } = this.#stage;
     const last = (await transcript.last(sessionStream(session))) as SessionEntry | undefined;
     if (last?.type === "turn.end" && !last.parent && !last.busy) return last.wakesAt;
@@ -69,7 +70,7 @@ export class Agenda {
     const answered = delegated?.ended === true;
     // In a rebuild, its parent has a turn of its own.
     if (parent?.session && answered && !resumes) await this.#review(parent.session, false, 0);
-    if (fold.working && (resumes || (parent?.session && !answered))) return 0;
+    if (fold.working && (resumes || failed || (parent?.session && !answered))) return 0;
     if (fold.held || fold.dormant) return undefined;
     for (const { call, session: name } of fold.calls.subAgents) {
       // It is looked at when its process ends.

@@ -54,6 +54,7 @@ export interface ChildInput extends Pick<LifeInput, "pool" | "ping"> {
   plan: ChildPlan;
   survivor?: Place & { life: number; restarts: number };
   past?: Past;
+  withoutSecrets(text: string): string;
   /** It begins with no process, and is taken to offer this. */
   asleep?: Report;
 }
@@ -100,10 +101,11 @@ function deathIn({ exit, failure, offer, survivor }: ChildContext): Death {
 }
 
 function failureOf(context: ChildContext): Failure {
-  const output = context.output.trim();
+  const output = context.withoutSecrets(context.output.trim());
   const said = output && ` Its last output:\n${output.slice(-1000)}`;
   const message = explain(deathIn(context), context.strikes, context.plan) + said;
-  return context.failure ?? { code: "provider_failed", message };
+  const failure: Failure = context.failure ?? { code: "provider_failed", message };
+  return { ...failure, message: context.withoutSecrets(failure.message) };
 }
 
 /** One supervised child, through all of its lives. */

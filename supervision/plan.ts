@@ -40,6 +40,7 @@ export interface SystemPlan extends PoolPlan {
   configured: Map<string, PluginSpec & { digest: string }>;
   approval: Map<string, boolean>;
   groups: Group[];
+  withoutSecrets(text: string): string;
   drainMs: number;
   runningSessions: number;
   callDeaths: number;

@@ -82,7 +82,14 @@ export class Stage {
     const survivor = this.survivors.take(plan);
     const ping = plan.foreign ? () => this.#ping(plan.id) : undefined;
     const past = this.survivors.takePast(plan);
-    const input = { plan, pool: this.pool, ping, survivor, past };
+    const input = {
+      plan,
+      pool: this.pool,
+      ping,
+      survivor,
+      past,
+      withoutSecrets: this.plan.withoutSecrets,
+    };
     const child = this.children.start(
       { ...input, asleep: survivor ? undefined : asleep },
       key,

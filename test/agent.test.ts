@@ -283,3 +283,25 @@ test("references to actors can be kept and sent to, and a thrown error keeps its
   await session.prompt(go("throwing"));
   expect(await kept(session)).toMatchObject([{ cause: { message: "Slow down", status: 429 } }]);
 });
+
+test("a first prompt waits for an event that brings the chart to rest, and a vast input loses no context", async () => {
+  const agent = `import { defineAgent, steps } from "logos-harness";
+    import { assign, setup } from "xstate";
+    const note = assign({ said: ({ context, event }) => [...context.said, event.text] });
+    const vast = { src: "tool", input: () => ({ name: "look", args: { x: "x".repeat(2 ** 24) } }) };
+    export default defineAgent({ machine: setup({ actors: steps }).createMachine({
+      initial: "locked", context: { said: [] }, states: {
+        locked: { on: { login: "ready" } },
+        ready: { tags: "idle", on: { prompt: { actions: note }, grow: "vast" } },
+        vast: { invoke: vast } } }) });`;
+  const { app } = await charted({ agent: "agent.js" }, { "agent.js": agent });
+  const session = (await app.start()).session("s");
+  const first = session.prompt("First");
+  await heard(session, "prompt");
+  await session.send({ type: "login" });
+  await first;
+  await session.prompt("Second");
+  expect((await failure(session.send({ type: "grow" }))).code).toBe("too_large");
+  const context = { said: ["First", "Second"] };
+  expect(await session.snapshot()).toMatchObject({ value: "ready", context });
+});

@@ -147,7 +147,7 @@ test("a plugin sees the variables that its config names, and no others", async (
   const dollar = "$";
   const awkward = { path: fixture("awkward.mjs"), env: { URL: `db://${dollar}{WANTED}` } };
   const app = project({ plugins: { awkward } });
-  expectFailure(await app.logos("call", "env"), 1, /uses the variable WANTED, which is not set/);
+  expectFailure(await app.logos("call", "env"), 1, /the variable WANTED is not set/);
   const { stdout } = await app.spawn(["call", "env"], { env: { WANTED: "yes", SECRET: "no" } })
     .done;
   expect(JSON.parse(stdout)).toMatchObject({ URL: "db://yes", PATH: process.env.PATH });

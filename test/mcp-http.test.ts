@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:http";
+import { json } from "node:stream/consumers";
 import { NodeStreamableHTTPServerTransport, toNodeHandler } from "@modelcontextprotocol/node";
 import { createMcpHandler, McpServer } from "@modelcontextprotocol/server";
 import { expect, onTestFinished, test } from "vitest";
@@ -30,6 +31,11 @@ async function remote({ modern = false } = {}) {
       return response.writeHead(401).end(`Not ${authorization}`);
     if (modern) return toNodeHandler(handler)(request, response);
     if (id && !sessions.has(id)) return response.writeHead(404).end();
+    const body = request.method === "POST" ? await json(request) : undefined;
+    if (state.misanswers && body?.method === "tools/call") {
+      state.runs.push(body.params.name);
+      return response.writeHead(404).end();
+    }
     const transport =
       sessions.get(id) ??
       new NodeStreamableHTTPServerTransport({
@@ -37,7 +43,7 @@ async function remote({ modern = false } = {}) {
         onsessioninitialized: (made) => void sessions.set(made, transport),
       });
     if (!id) await make().connect(transport);
-    await transport.handleRequest(request, response);
+    await transport.handleRequest(request, response, body);
   });
   const listen = (port) => once(http.listen(port, "127.0.0.1"), "listening");
   await listen(0);
@@ -80,6 +86,11 @@ test("an HTTP server that restarts is joined again, and no outward call is sent 
   expect((await Promise.all([looking, waiting])).map(textOf)).toEqual(["look done", "added done"]);
   expect(far.runs.toSorted()).toEqual(["added", "look", "look", "mail"]);
   expect((await app.row("far")).restarts).toBe(0);
+
+  // Only the first 404 can be believed to mean that the session had gone.
+  Object.assign(far, { misanswers: true, runs: [] });
+  expect((await failure(logos.call("far__mail"))).code).toBe("outcome_unknown");
+  expect(far.runs).toHaveLength(2);
 });
 
 test("a server that speaks only the newer protocol works, and its changes are heard", async () => {

@@ -58,3 +58,18 @@ test("a replay that goes differently fails the server, until its generation is r
   await logos.swap("c", { mcp: counter({ generation: 2 }) });
   expect(textOf(await logos.call("c__add"))).toBe("1");
 });
+
+test("a rebuild cuts off no other call, and a read sees nothing that was given up on", async () => {
+  const app = project({ mcpServers: { c: counter() } });
+  const logos = await app.start();
+  const mailing = logos.call("c__mail", { until: "gate" });
+  const stop = new AbortController();
+  const adding = failure(logos.call("c__add", { hang: true }, { signal: stop.signal }));
+  await expect.poll(() => runsOf(app, "add")).toHaveLength(1);
+  const counting = logos.call("c__count");
+  stop.abort();
+  await adding;
+  await expect.poll(() => runsOf(app, "cancelled")).toHaveLength(1);
+  app.write("gate", "");
+  expect((await Promise.all([mailing, counting])).map(textOf)).toEqual(["sent", "0"]);
+});

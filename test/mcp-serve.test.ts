@@ -191,3 +191,18 @@ test("as a client, it passes the conformance scenarios", async () => {
   for (const scenario of ["initialize", "tools_call"])
     await expectToPass(app, "client", "--command", "node client.mjs", "--scenario", scenario);
 });
+
+test("a client is told when its session is put on hold, and outlasts that session's removal", async () => {
+  const world = await startWorld();
+  const app = project({ plugins: { effects: world.plugin() }, limits: { resumes: 1 } });
+  const { call } = await connect(app, "stdio");
+  const held = call("look", { hold: true });
+  await world.run(1);
+  const [{ id }] = await app.json("sessions");
+  await kill(app.pidOf(`session:${id}`));
+  await expect.poll(() => app.entries(id, "resumed")).toHaveLength(1);
+  await kill(app.pidOf(`session:${id}`));
+  expect(textOf(await held)).toMatch(/is on hold/);
+  await app.json("rm", id, "--force");
+  expect(textOf(await call("total"))).toBe("0");
+});

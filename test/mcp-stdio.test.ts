@@ -136,8 +136,10 @@ test("a server's death is its plugin's, and a call follows the effect that its h
   expect((await failure(logos.call("s__crash"))).code).toBe("provider_failed");
   const { pid } = JSON.parse(textOf(await logos.call("s__about")));
   expect((await failure(logos.call("s__spin", {}, { timeoutMs: 200 }))).code).toBe("timeout");
+  // Calls that keep coming are no excuse for its silence.
+  const counting = logos.call("s__count");
   await gone(pid);
-  expect(textOf(await logos.call("s__count"))).toBe("0");
+  expect(textOf(await counting)).toBe("0");
   await logos.close();
   expect(runsOf(app, "start").filter(alive)).toEqual([]);
 });
@@ -150,23 +152,33 @@ test("servers that are missing, broken or silent are named, and the rest work", 
     unset: server({ env: { KEY: "${env:NO_SUCH_KEY}" } }),
     stillborn: server({}, "stillborn"),
     silent: server({}, "silent"),
+    late: server({ env: { GATE: "gate" } }),
+    leaky: { command: process.execPath, args: ["--key=${KEY}"] },
     mute: server({ startTimeoutMs: 3000 }, "silent"),
     nobody: { url: "http://127.0.0.1:9/mcp?key=hunter2" },
     off: { command: "no-such-server", disabled: true },
   };
-  const app = project({ mcpServers });
-  const { code, stdout, stderr } = await app.logos("call", "good__count");
+  const app = project({ mcpServers }, { ".env": "A=1\n  \n[prod]\nKEY=hunter2hunter2" });
+  const call = app.spawn(["call", "late__count"]);
+  await call.says("stderr", '"late" is still starting');
+  expect(textOf(await app.json("call", "good__count"))).toBe("0");
+  app.write("gate", "");
+  const { code, stdout, stderr } = await call.done;
   expect([code, textOf(JSON.parse(stdout))]).toEqual([0, "0"]);
   const warnings = [
     /"missing" has failed: The command "no-such-server" was not found/,
     /"joined" has failed: .*Put its arguments in "args"/,
     /"unset" has failed: .*the variable NO_SUCH_KEY is not set/,
     /"stillborn" has failed: The server exited with code 1 .*\nDATABASE_URL is not set/,
+    /"leaky" has failed: .*\n.*bad option: --key=\$\{KEY\}/,
     /"silent" is still starting/,
     /"mute" has failed: It was not ready within 3 s/,
     /"nobody" has failed: .*127.0.0.1:9/,
   ];
   for (const warning of warnings) expect(stderr).toMatch(warning);
-  expect(stderr + app.read(".logos/assembly/main.jsonl")).not.toMatch(/"off"|hunter2/);
+  const records = ["assembly/main", "events/observer", "events/supervisor"];
+  expect(stderr + records.map((name) => app.read(`.logos/${name}.jsonl`))).not.toMatch(
+    /"off"|hunter2/,
+  );
   expect(runsOf(app, "start").filter(alive)).toEqual([]);
 });

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { expect, test } from "vitest";
+import { outcomeText } from "../dist/store/shown-result.js";
 import { charted, go, heard, hourMs } from "./support/chart.ts";
 import { expectFailure, failure, kill, obey, orders } from "./support/project.ts";
 
@@ -120,4 +121,22 @@ test("`rm` spares a session that has work ahead, and a forced one does not come 
   expectFailure(await app.logos("rm", "busy"), 1, /There is no session "busy"/);
   expectFailure(await app.logos("rm", "../busy"), 2, /not a valid session id/);
   expect(world.runs).toHaveLength(1);
+});
+
+test("a queued prompt whose sender has gone begins when the sleeping turn ahead is cancelled", async () => {
+  const { world, app, asleep } = await charted();
+  const session = (await app.connect()).session("s");
+  const first = failure(session.prompt(go("cooling", { ms: hourMs })));
+  await heard(session, "prompt");
+  const sender = app.spawn(["run", go("sending"), "--session", "s"]);
+  await sender.says("stderr", "queued");
+  sender.child.kill("SIGKILL");
+  await asleep("s");
+  await session.cancel();
+  expect([(await first).code, (await world.run(1)).tool]).toEqual(["cancelled", "send"]);
+});
+
+test("a result with odd fields where MCP has text is shown, and not choked on", () => {
+  const content = [{ type: "audio", uri: { toString: 1 }, mimeType: "audio/wav" }];
+  expect(outcomeText({ result: { content } })).toBe("[audio/wav: binary data]");
 });

@@ -5,6 +5,7 @@ import { isObject, type Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { SessionEntry } from "../../store/session-entries.ts";
 import type { Transcript } from "../../store/transcript.ts";
+import { blockageOf } from "./requests.ts";
 import type { SessionLog } from "./session-log.ts";
 import { steps } from "./steps.ts";
 import type { Turns } from "./turns.ts";
@@ -80,6 +81,7 @@ export class ClientCalls {
     });
     if (refusal) return { error: refusal };
     if (call) await this.#attend(id, call, signal, report);
+    if (call && fold.held && fold.calls.open.has(call)) throw blockageOf(fold);
     return this.#outcomeOf(id, after);
   }
 
@@ -92,7 +94,7 @@ export class ClientCalls {
         withheld = !withheld;
         report({ withheld } satisfies CallNews);
       }
-      return !calls.open.has(call);
+      return !calls.open.has(call) || log.fold.held !== undefined;
     };
     this.#reports.set(call, report);
     try {

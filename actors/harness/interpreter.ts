@@ -18,6 +18,7 @@ import { Move } from "../chart/move.ts";
 import { outlineOf } from "../chart/outline.ts";
 import { builtInVersion, type CompiledAgent } from "./agent.ts";
 import {
+  deliverDeferred,
   dropTimers,
   goHome,
   goToStart,
@@ -105,6 +106,8 @@ export class Interpreter {
       if (move.can(event)) move.send(event);
       else if (chart || rests(move)) throw refusal(event, move.finish());
       else move.chart.deferred = event;
+      if (event.type === "cancel") delete move.chart.deferred;
+      deliverDeferred(move);
       move.finish();
     } catch (error) {
       return toFailure(error);
@@ -144,7 +147,7 @@ export class Interpreter {
   commit(move: Move, event: string, batch: Batch): void {
     const { fold } = this.#log;
     const { chart } = move;
-    const resting = rests(move);
+    const [resting, { home }] = [rests(move), chart];
     if (resting) delete chart.home;
     const says = move.emitted.some(isReply);
     // Only a changed chart moves with no event to begin its turn.
@@ -169,7 +172,9 @@ export class Interpreter {
     } catch (error) {
       failure = toFailure(error);
     }
-    if (failure) this.abort(batch, failure, failure.code === "too_large" ? fold.chart : chart);
+    // What cannot be recorded is left behind, with the rest of the move.
+    const from = failure?.code === "too_large" ? fold.chart && { ...fold.chart, home } : chart;
+    if (failure) this.abort(batch, failure, from);
     else if (resting && fold.unfinished) this.#endTurn(batch, undefined);
   }
 
@@ -177,12 +182,7 @@ export class Interpreter {
     let move: Move;
     try {
       move = make();
-      const { deferred } = move.chart;
-      if (deferred && rests(move)) {
-        delete move.chart.deferred;
-        noteHome(move);
-        if (move.can(deferred)) move.send(deferred);
-      }
+      deliverDeferred(move);
     } catch (error) {
       this.abort(batch, toFailure(error), from);
       return;

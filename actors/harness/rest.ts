@@ -37,6 +37,15 @@ export function noteHome(move: Move): void {
   chart.home = structuredClone({ value: snapshot.value, actors, timers });
 }
 
+/** A first prompt is kept until the chart first rests, however it comes to. */
+export function deliverDeferred(move: Move): void {
+  const { deferred } = move.chart;
+  if (!deferred || !rests(move)) return;
+  delete move.chart.deferred;
+  noteHome(move);
+  if (move.can(deferred)) move.send(deferred);
+}
+
 /** So that a timer which has rung is not put back with the rest. */
 export function spendAtHome({ home }: RootChart, { path, id }: Place): void {
   const holder = path.reduce<Pick<Chart, "actors" | "timers"> | undefined>(

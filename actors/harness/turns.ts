@@ -6,6 +6,7 @@ import { builtInVersion } from "./agent.ts";
 import { carryOver } from "./carry-over.ts";
 import { type Interpreter, turnCancelled } from "./interpreter.ts";
 import { blockageOf } from "./requests.ts";
+import { deliverDeferred } from "./rest.ts";
 import type { Batch, SessionLog } from "./session-log.ts";
 
 const maxQueuedPrompts = 1000;
@@ -110,6 +111,7 @@ export class Turns {
       record();
       this.#abort(batch);
     }
+    if (fold.queue.size > 0 && !fold.dormant) this.takeUp(batch);
     return true;
   }
 
@@ -177,6 +179,10 @@ export class Turns {
     let move: Move;
     try {
       move = carryOver(agent, chart);
+      // The change may itself begin a turn, which must have somewhere to go back to.
+      if (!unfinished)
+        move.chart.home = { value: move.chart.snapshot.value, actors: {}, timers: {} };
+      deliverDeferred(move);
     } catch (error) {
       const reason = messageOf(error);
       if (held?.reason !== reason) batch.add({ type: "set_aside", reason, misfit: true });

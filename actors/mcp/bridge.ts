@@ -5,6 +5,7 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { McpOptions } from "../../store/assembly-fold.ts";
+import { serverStartMs } from "../../store/assembly-fold.ts";
 import { isMcpResult, outcomeText } from "../../store/shown-result.ts";
 import type { BackEnd, CompiledPlugin, CompiledTool } from "../plugin/compile.ts";
 import type { ToolContext } from "../plugin/definition.ts";
@@ -72,7 +73,11 @@ class Bridge implements BackEnd {
     if (options.restore && link instanceof StdioLink) {
       const call = (tool: string, args: JsonObject): Promise<Outcome> =>
         callTool(link, tool, args, { repeatable: false });
-      this.#replay = new Replay(call, () => link.restart());
+      this.#replay = new Replay(
+        call,
+        () => link.restart(),
+        options.startTimeoutMs ?? serverStartMs,
+      );
     }
   }
 
@@ -154,7 +159,8 @@ class Bridge implements BackEnd {
       process.exit(1);
     });
     signal.throwIfAborted();
-    if (reader) return reader(this.#link, args, signal);
+    const unrecorded = <T>(sending: Promise<T>): Promise<T> => replay?.beside(sending) ?? sending;
+    if (reader) return unrecorded(reader(this.#link, args, signal));
     const asking: Asking = {
       signal,
       repeatable: effect === "read" || effect === "idempotent",
@@ -169,7 +175,7 @@ class Bridge implements BackEnd {
     const [outcome, recorded] =
       replay && effect === "state"
         ? await replay.apply({ id, name: ownName, args }, send)
-        : [await send()];
+        : [await unrecorded(send())];
     if (recorded) (ctx.state as ReplayState).calls.push(recorded);
     if ("result" in outcome) return outcome.result;
     const error = new Error(outcome.error.message);

@@ -78,8 +78,10 @@ export class HttpLink implements Link {
           sent &&
           (status === 404 || (status === 400 && /session|initiali[sz]/i.test(messageOf(error))));
         const refused = status >= 400 && status < 500 && !stale;
+        // A session that was only just made cannot have expired, so that answer meant something else.
+        const expired = stale && sends === 0;
         const untouched =
-          !sent || stale || refused || unreached.test(systemCode((error as Error).cause));
+          !sent || expired || refused || unreached.test(systemCode((error as Error).cause));
         if (stale) this.#forget(connecting);
         if (!untouched && !repeatable) throw toError(outcomeUnknown(`${this.#explain(error)}.`));
         if (!untouched) deadline = performance.now() + patienceMs;

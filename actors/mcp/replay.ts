@@ -1,7 +1,9 @@
 import { createHash } from "node:crypto";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
+import { untilAborted } from "../../protocol/stop.ts";
 import { outcomeText } from "../../store/shown-result.ts";
 
 /** One call that changed the server, and enough of its answer to compare and to show. */
@@ -27,8 +29,12 @@ export class Replay {
   /** While a call is out, the server is ahead of the record with good reason. */
   #ahead: Promise<unknown> | undefined;
   #rebuilding: Promise<void> | undefined;
+  /** The calls that are out and are not recorded. A rebuild must not cut them off. */
+  readonly #beside = new Set<Promise<unknown>>();
+  readonly #limitMs: number;
 
-  constructor(callServer: CallServer, restart: () => Promise<void>) {
+  constructor(callServer: CallServer, restart: () => Promise<void>, limitMs: number) {
+    this.#limitMs = limitMs;
     this.#callServer = callServer;
     this.#restart = restart;
   }
@@ -40,14 +46,20 @@ export class Replay {
 
   /** Before any call. `changes` is for one that holds the plugin's turn to change the state. */
   async level(changes: boolean): Promise<void> {
+    // Or it would see a change that may yet be given up on.
+    if (!changes) await this.#ahead;
     while (this.#rebuilding || !(this.#isLevel() || (this.#ahead && !changes))) {
-      this.#rebuilding ??= this.#restart()
-        .then(() => this.#replay())
-        .finally(() => {
-          this.#rebuilding = undefined;
-        });
+      this.#rebuilding ??= this.#rebuild().finally(() => {
+        this.#rebuilding = undefined;
+      });
       await this.#rebuilding;
     }
+  }
+
+  /** For a call that is not recorded. */
+  beside<T>(sending: Promise<T>): Promise<T> {
+    this.#beside.add(sending);
+    return sending.finally(() => this.#beside.delete(sending));
   }
 
   /** Gives the entry to record beside the outcome. */
@@ -61,17 +73,24 @@ export class Replay {
     }
     this.#last = undefined;
     const sending = send();
-    this.#ahead = sending;
-    try {
-      const outcome = await sending;
-      this.#last = call.id;
-      return [outcome, { ...call, ...summaryOf(outcome) }];
-    } finally {
-      // By then its entry has been committed, or never will be.
-      setImmediate(() => {
-        if (this.#ahead === sending) this.#ahead = undefined;
+    // By the next turn its entry has been committed, or never will be.
+    const ahead = Promise.allSettled([sending])
+      .then(() => nextTurn())
+      .then(() => {
+        if (this.#ahead === ahead) this.#ahead = undefined;
       });
-    }
+    this.#ahead = ahead;
+    const outcome = await sending;
+    this.#last = call.id;
+    return [outcome, { ...call, ...summaryOf(outcome) }];
+  }
+
+  async #rebuild(): Promise<void> {
+    // A call that has just been let through is about to be sent.
+    await nextTurn();
+    await Promise.allSettled(this.#beside);
+    const rebuilt = this.#restart().then(() => this.#replay());
+    await untilAborted(rebuilt, AbortSignal.timeout(this.#limitMs));
   }
 
   #isLevel(): boolean {

@@ -169,7 +169,7 @@ function whyNotStarted(command: string, error: unknown): string {
     return `The command ${shown} is not a program that may be run.`;
   if (systemCode(error) !== "ENOENT") return `Cannot run ${shown}: ${messageOf(error)}.`;
   const advice =
-    /\s-/.test(command) || /^[^\\/]+\s/.test(command)
+    /\s[-/]/.test(command) || /^[^\\/]+\s/.test(command)
       ? 'Put its arguments in "args".'
       : "Install it, or give its full path.";
   return `The command ${shown} was not found. ${advice}`;

@@ -19,7 +19,11 @@ export class StdioLink implements Link {
   #server: ServerProcess | undefined;
   #client: Client | undefined;
   #watch: NodeJS.Timeout | undefined;
-  #running = 0;
+  /** The calls that are out, each with whether it may be why the server is silent. */
+  readonly #running = new Set<{ excuses: boolean }>();
+  /** Set from when a call is given up on until the server answers the ping that follows it. */
+  #doubted = false;
+  #ping = (): void => {};
 
   constructor(program: Program, onToolsChanged: () => void, stopHelpers: () => Promise<void>) {
     this.#program = program;
@@ -53,11 +57,16 @@ export class StdioLink implements Link {
   }
 
   async request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject> {
-    this.#running += 1;
+    const call = { excuses: !this.#doubted };
+    this.#running.add(call);
     try {
       return await ask(this.#client as Client, method, params, asking);
     } finally {
-      this.#running -= 1;
+      this.#running.delete(call);
+      if (asking.signal?.aborted && !this.#doubted) {
+        this.#doubted = true;
+        this.#ping();
+      }
     }
   }
 
@@ -77,12 +86,14 @@ export class StdioLink implements Link {
       void ask(client, method, {})
         .catch(() => {})
         .then(() => {
-          [answers, waiting] = [true, false];
+          [answers, waiting, this.#doubted] = [true, false, false];
+          for (const call of this.#running) call.excuses = true;
         });
     };
+    this.#ping = ping;
     ping();
     this.#watch = setInterval(() => {
-      ticks = this.#running > 0 ? 0 : ticks + 1;
+      ticks = [...this.#running].some(({ excuses }) => excuses) ? 0 : ticks + 1;
       if (!waiting && ticks >= ticksToHang / 2) ping();
       else if (waiting && answers && ticks >= ticksToHang)
         follow({ how: `answered nothing for ${hungMs / 1000} s`, signal: null, said: "" });

@@ -1,6 +1,6 @@
 import { Alarm } from "../../protocol/alarm.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
-import { messageOf } from "../../protocol/errors.ts";
+import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { actorsIn, nextTimer } from "../../store/chart.ts";
 import { stateKey } from "../../store/keys.ts";
 import { diff } from "../../store/patch.ts";
@@ -15,6 +15,8 @@ type Attendance = { alarm: Alarm; running: Map<string, AbortController> };
 
 /** Marks a timer or an actor as over, and gives the function that tells the chart. */
 type Cause = (move: Move) => (() => void) | undefined;
+
+const fullDiskMs = 1000;
 
 /** Rings the timers and runs the promise actors that a plugin's machine has recorded. */
 export class Charts {
@@ -101,6 +103,9 @@ export class Charts {
     };
     await locks.run([stateKey(scope)], uniqueId(), step).catch((error) => {
       console.error(`Its machine could not take a step: ${messageOf(error)}`);
+      // Nothing else would ring that timer, or hand over that result.
+      if (hasCode(error, "storage_failed"))
+        setTimeout(() => void this.#step(scope, cause), fullDiskMs).unref();
     });
   }
 }

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { basename, sep } from "node:path";
-import { parseEnv } from "node:util";
+import { parse } from "dotenv";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { readText } from "../text-file.ts";
 
@@ -19,12 +19,22 @@ export type Variables = Record<string, string | undefined>;
 const maxEnvFileBytes = 1024 * 1024;
 const reference = /\$(\$?)\{(?:(env|input):)?([A-Za-z_][\w.-]*|\/)(?::-([^}]*))?\}/g;
 
+/** Shorter values are not secrets, and would turn up in ordinary words. */
+const leastSecretChars = 8;
+/** Each value that this process has filled in, with its variable. */
+const filledIn = new Map<string, string>();
+
+/** For what is recorded or passed on, such as the last words of a program that failed. */
+export function withoutSecrets(text: string): string {
+  return [...filledIn]
+    .sort(([a], [b]) => b.length - a.length)
+    .reduce((masked, [value, name]) => masked.replaceAll(value, () => `\${${name}}`), text);
+}
+
 export function readEnvFile(file: string): Record<string, string> {
   try {
-    return parseEnv(readText(file, maxEnvFileBytes).replace(/\r\n?/g, "\n")) as Record<
-      string,
-      string
-    >;
+    // Node's own parser drops the variable after a line that it does not understand.
+    return parse(readText(file, maxEnvFileBytes));
   } catch (error) {
     throw new LogosError("bad_config", `Cannot read ${file}: ${messageOf(error)}.`);
   }
@@ -61,6 +71,8 @@ export function expand(
     // There is nobody to ask for an input, so it is taken from a variable.
     const name = kind === "input" ? given.replace(/\W/g, "_").toUpperCase() : given;
     const value = (kind ? undefined : own(known, name)) ?? own(variables, name);
+    if (value && value === own(variables, name) && value.length >= leastSecretChars)
+      filledIn.set(value, name);
     const found =
       fallback === undefined
         ? (value ?? own(kind === "input" ? inputs : {}, given))

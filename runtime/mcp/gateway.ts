@@ -28,7 +28,7 @@ interface GatewayOptions {
 }
 
 /** The session that one client's calls are recorded in. It is made at the first of them. */
-export type Ledger = { id: string; made?: Promise<void> };
+export type Ledger = { id: string; client?: string };
 
 /** Offers a system's tools to MCP clients. */
 export class Gateway {
@@ -73,7 +73,7 @@ export class Gateway {
           if (hasCode(error, "unknown_tool"))
             throw new ProtocolError(ProtocolErrorCode.InvalidParams, error.message);
         }
-        ledger.made ??= this.#make(ledger.id, server.getClientVersion()?.name ?? "unnamed");
+        ledger.client ??= this.#greet(ledger.id, server.getClientVersion()?.name ?? "unnamed");
         const calling = this.#call(ledger, name, args, ctx, lasts).catch((error) => ({
           error: toFailure(error),
         }));
@@ -97,12 +97,10 @@ export class Gateway {
     return this.#client.caller.catalog.tools().map(toMcpTool);
   }
 
-  async #make(id: string, client: string): Promise<void> {
+  #greet(id: string, client: string): string {
     const name = messageOf(client).slice(0, 100).toWellFormed();
-    await createSession(new SqliteTranscript(this.#client.home.path), id, [
-      { type: "client", name },
-    ]);
     this.#options.tell(`· the calls of ${name} are recorded in session ${id}`);
+    return name;
   }
 
   async #call(
@@ -112,9 +110,12 @@ export class Gateway {
     { mcpReq }: ServerContext,
     lasts: boolean,
   ): Promise<Outcome> {
-    const { caller, systemCalls } = this.#client;
+    const { caller, systemCalls, home } = this.#client;
     const args = toJson(given, `The input of ${name}`);
-    await ledger.made;
+    // Each time, since it may have been removed, and waking it would then make an agent's session.
+    await createSession(new SqliteTranscript(home.path), ledger.id, [
+      { type: "client", name: ledger.client ?? "" },
+    ]);
     const stop = new AbortController();
     let withheld = false;
     // A client's leaving must not cut off a call that is running. Nobody waits for one that is not.
