@@ -39,14 +39,21 @@ export class Table {
   readonly #db: Database.Database;
   readonly #statements = new Map<string, Database.Statement>();
 
-  private constructor(file: string) {
-    this.#db = new Database(file, { timeout: busyTimeoutMs });
+  private constructor(file: string, fileMustExist = false) {
+    this.#db = new Database(file, { timeout: busyTimeoutMs, fileMustExist });
   }
 
   /** Undefined if there is no such file, or its creator died before its first commit. */
   static open(file: string): Table | undefined {
     if (!existsSync(file)) return undefined;
-    const table = new Table(file);
+    let table: Table;
+    try {
+      table = new Table(file, true);
+    } catch (error) {
+      // It may have been removed just now, and a reader must not make it again.
+      if (existsSync(file)) throw error;
+      return undefined;
+    }
     let version: unknown;
     try {
       version = table.#db.pragma("user_version", { simple: true });

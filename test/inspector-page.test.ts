@@ -1,4 +1,4 @@
-import { rmSync } from "node:fs";
+import { renameSync, rmSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
 import { inBrowser, inspect, open } from "./support/browser.ts";
 import { begun, delta, finish, sse, startModelServer } from "./support/model-server.ts";
@@ -282,7 +282,7 @@ inBrowser(
     await writer.append([{ type: "tool.result", call: "none:1", result: 1 }]);
     await writer.close();
     await other.expectText(".verdict").toBe("I1 ?I2 ?I3 ✕I4 ?");
-    rmSync(app.home, { recursive: true, maxRetries: 3 });
+    renameSync(app.home, app.path("moved"));
     await other.expectText("main").toContain('There is no session "one"');
   },
 );
