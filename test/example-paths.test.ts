@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { __unsafe_getAllOwnEventDescriptors as ownEvents } from "xstate";
 import planner from "../examples/planner/agent.ts";
 import refund from "../examples/refund/agent.ts";
+import { long } from "./support/long.ts";
 import { fixture, project, root } from "./support/project.ts";
 
 // Each path is run twice: in peace, and with its process killed before and after every commit of a
@@ -23,6 +24,10 @@ function pathsOf(machine, payloads, serializeState) {
   return paths
     .filter((path) => !passed(path))
     .map((path) => ({ ...path, name: path.events.slice(-3).map(shortName).join(" > ") }));
+}
+
+function toRun(paths) {
+  return long ? paths : paths.toSorted((a, b) => b.events.length - a.events.length).slice(0, 1);
 }
 
 const shortName = ({ type }) => type.replace(/^xstate\.|actor\.|\d\.(refund|planner)\./g, "");
@@ -91,7 +96,7 @@ const refundPaths = pathsOf(
   ({ value, context }) => JSON.stringify([value, context.amount]),
 );
 
-test.for(refundPaths)("refund, killed at every step: $name", async (path) => {
+test.for(toRun(refundPaths))("refund, killed at every step: $name", async (path) => {
   const { events } = path;
   const has = (pattern) => events.some(({ type }) => pattern.test(type));
   const card = { tool_failed: "closed", outcome_unknown: "silent" }[
@@ -142,7 +147,7 @@ test("the paths reach every state of the refund agent, and each way that two tas
   expect(plannerPaths.filter(({ values }) => values.at(-1) === "ready")).toHaveLength(4);
 });
 
-test.for(plannerPaths)("planner, killed at every step: $name", async (path) => {
+test.for(toRun(plannerPaths))("planner, killed at every step: $name", async (path) => {
   const ends = path.events.filter(({ actorId }) => actorId);
   const fails = (i) => ends.some(({ type }) => type === `xstate.error.actor.task.${i}`);
   const cities = [fails(0) ? "Oslo" : "Paris", fails(1) ? "Bern" : "Rome"];

@@ -50,7 +50,7 @@ test("a table that was tampered with is refused by every replay, and its mirror 
 
   expectFailure(await app.logos("run", "Again", "--session", "s"), 1, /breaks I4/);
   expectFailure(await app.logos("log", "s"), 1, /breaks I4/);
-  expectFailure(await app.logos("verify"), 1, /1 of 4 transcripts did not verify/);
+  expectFailure(await app.logos("verify"), 1, /1 of 5 transcripts did not verify/);
   expect(await app.json("sessions")).toMatchObject([{ state: "damaged" }]);
   expect(app.entries("s", "prompt")).toMatchObject([{ text: "Double two" }]);
 });

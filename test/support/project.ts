@@ -1,11 +1,20 @@
 import { fork, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished } from "vitest";
 import { connect, start } from "../../dist/runtime/index.js";
+import { Home } from "../../dist/supervision/home.js";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cli = join(root, "dist/runtime/cli/main.js");
@@ -67,7 +76,17 @@ export class Project {
     return JSON.parse(stdout);
   }
 
+  /** Spares each test the compiling of the same fixtures. Tests of commands start with none. */
+  #shareCache() {
+    if (existsSync(this.home)) return;
+    const cache = join(root, "node_modules/.cache/fixtures");
+    mkdirSync(cache, { recursive: true });
+    new Home(this.home).create();
+    symlinkSync(cache, join(this.home, "cache"));
+  }
+
   async start() {
+    this.#shareCache();
     const handle = await start(this.path("logos.json"));
     this.#handles.push(handle);
     return handle;
@@ -100,6 +119,7 @@ export class Project {
 
   /** Joins a system that nothing will bring back if it is killed. */
   async connect() {
+    this.#shareCache();
     expect((await this.logos("up", "--detach")).code).toBe(0);
     const handle = await connect({ home: this.home });
     this.#handles.push(handle);
