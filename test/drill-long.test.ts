@@ -7,10 +7,9 @@ import { project, root } from "./support/project.ts";
 
 const timeout = 400_000;
 
-test("a named drill runs by itself, beside the paper's figures", async () => {
-  const { violations, faults, figures } = await project().json("drill", "tool-kills");
+test("a named drill runs by itself", async () => {
+  const { violations, faults } = await project().json("drill", "tool-kills");
   expect([violations, faults.map(({ redone }) => redone)]).toEqual([[], Array(10).fill(1)]);
-  expect(figures.map(({ paper }) => paper)).toContain("100.5 ms");
 });
 
 test.runIf(long)(

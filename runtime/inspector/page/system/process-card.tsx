@@ -39,7 +39,11 @@ export function ProcessCard({ process, route, style }: CardProps): ReactNode {
         </span>
       </span>
       <span className={waits ? "last waits" : "last"}>
-        {waits || withoutEscapes(failure ?? lastLine ?? "").replace(/^\[logos \S+\] /, "")}
+        {waits ||
+          withoutEscapes(failure ?? lastLine ?? "").replace(
+            /^\[logos \S+\] It (was )?/,
+            "earlier: ",
+          )}
       </span>
     </a>
   );

@@ -32,7 +32,9 @@ export function ProcessPanel({
         {process?.kind !== "spare" && <a href={hrefOf({ page: "chart", id, at })}>Statechart</a>}
         {session && <a href={hrefOf({ page: "sessions", id: session, at })}>Conversation</a>}
       </p>
-      {process && at === undefined && <ProcessActions process={process} />}
+      {process && process.state !== "stopped" && at === undefined && (
+        <ProcessActions process={process} />
+      )}
       {process ? (
         <Facts process={process} />
       ) : (
