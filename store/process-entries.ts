@@ -21,6 +21,8 @@ export type ProcessState = {
   provides: string[];
   waitingFor: string[];
   needs?: NeedRow[];
+  /** The plugins that wait for each other, if it is one of them. */
+  cycle?: string[];
   parent?: string;
   failure?: string;
 };

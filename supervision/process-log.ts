@@ -95,6 +95,6 @@ export class ProcessLog {
 }
 
 function stateOf(row: ProcessRow, value: StateValue | undefined): ProcessState {
-  const { id, kind, state, pid, restarts, provides, waitingFor, needs, parent, failure } = row;
-  return { id, kind, state, value, pid, restarts, provides, waitingFor, needs, parent, failure };
+  const { source, standby, output, warnings, ...kept } = row;
+  return { ...kept, value };
 }

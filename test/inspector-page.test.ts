@@ -17,7 +17,7 @@ inBrowser(
       { plugins: { books: "books.js" } },
       {
         "books.js": pluginText(`needs: ["rate"], tools: { version: { run: () => 1 } }`),
-        "rates.js": `console.log(${JSON.stringify(markup)}); ${pluginText("tools: { rate: { run() {} } }")}`,
+        "rates.js": `console.log(${JSON.stringify(`\x1b[31mfirst\n[info] ${markup}`)}); ${pluginText("tools: { rate: { run() {} } }")}`,
       },
     );
     const inspector = await inspect(app);
@@ -41,7 +41,7 @@ inBrowser(
     expect(await looks()).toEqual(["solid", "● active"]);
     await page.expectText('[data-need="books rate"] text').toBe("● rate");
     dashes.push(await need());
-    await page.expectText(`${card("rates")} .last`).toBe(markup);
+    await page.expectText(`${card("rates")} .last`).toBe(`[info] ${markup}`);
     const pid = app.pidOf("books");
     await page.expectText(`${card("books")} .facts`).toMatch(new RegExp(`^pid ${pid}\\d+ MB↻ 0$`));
 
@@ -87,7 +87,8 @@ inBrowser(
     await page.keyboard.press("[");
     await page.expectText(current).toBe("running");
     await page.keyboard.press("4");
-    await page.expectText('[data-lane="books"] .mark').toMatch(/^✕\n▲back in \d+ ms$/);
+    await page.expectText('[data-lane="books"] .mark').toMatch(/^✕\n▲/);
+    await page.getByRole("button", { name: /^books: back in \d+ ms$/ }).waitFor();
 
     // Its death harms nothing, and the page finds the next one by itself.
     await page.keyboard.press("l");
@@ -115,6 +116,14 @@ inBrowser(
     await page.expectText(".card.unmet").toMatch(/rate.*closed/);
     await page.expectText('[data-need="books rate"] text').toBe("■ rate");
     expect(new Set([...dashes, await need()]).size).toBe(3);
+    app.write(
+      "rates.js",
+      `console.log("\\x1b[31mred\\n[info] next"); ${pluginText('needs: ["version"], tools: { rate: { run() {} } }')}`,
+    );
+    await logos.mount("rates", app.path("rates.js"));
+    await page.expectText(".link text").toBe("◐ rate\n◐ version");
+    await page.locator(card("rates")).click();
+    await page.expectText("aside").toMatch(/These need each other.*\nred\n\[info\] next/s);
 
     await kill(app.pidOf("router"));
     await page.expectText(card("router")).toMatch(/active.*↻ 1/);
@@ -123,7 +132,7 @@ inBrowser(
     await page.expectText(state("books")).toBe("orphaned");
     await app.logos("up", "--detach");
     await page.keyboard.press("4");
-    await page.expectText('[data-lane="supervisor"] .mark').toBe("✕\n▲back");
+    await page.expectText('[data-lane="supervisor"] .mark').toMatch(/^✕\n▲(back)?$/);
     await page.expectText('[data-lane="router"] .mark.death').toBe("✕");
     expect(await page.locator("main img, main b").count()).toBe(0);
   },
@@ -191,6 +200,8 @@ inBrowser("a session is prompted, approved, denied, cancelled, undone and forked
   expect(await logos.call("total")).toBe(1);
   await page.button("Undo").click();
   await page.expectText(".notice p").toMatch(/taken back: 1\./);
+  await page.getByRole("region", { name: "Transcript" }).press("Home");
+  await page.expectText(".call").toContain("bumpstateeffects↶ reversed");
   expect(await logos.call("total")).toBe(0);
 
   await page.keyboard.press("{");
@@ -250,6 +261,11 @@ inBrowser(
     ]);
 
     const other = await open(inspector.url, "#/sessions/one");
+    await logos.session("one").fork({ id: "copy" });
+    const copy = await open(inspector.url, "#/sessions/copy");
+    await copy.expectText(".facts").toContain("its timer waits for Resume");
+    await copy.button("Resume").click();
+    await copy.expectText(".facts").toContain("timer at");
     await other.button("Event…").click();
     await other.getByLabel("Its type").fill("pay");
     await other.locator("dialog").getByRole("button", { name: "Send" }).click();

@@ -1,6 +1,11 @@
 import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
-import { type SessionEntry, textOf, type Usage } from "../../../store/session-entries.ts";
+import {
+  type SessionEntry,
+  textOf,
+  type UndoReport,
+  type Usage,
+} from "../../../store/session-entries.ts";
 import { outcomeText } from "../../../store/shown-result.ts";
 import { entryReader } from "../../entry-text.ts";
 import type { CallSpan } from "./plugin-trail.ts";
@@ -30,6 +35,7 @@ export type Item = Timed & { seq: number } & (
         approval?: "withheld" | "approved" | "denied";
         result?: Excerpt;
         failed?: boolean;
+        undone?: string;
         ms?: number;
       }
   );
@@ -74,6 +80,7 @@ export class Conversation {
         this.#add({ kind: "line", seq: entry.seq, time, label, body: excerpt(text, entry) });
     }
     if (item && "call" in entry) this.#begin(entry.call, item);
+    if (entry.type === "undo.end") this.#markUndone(entry.report, time);
     const [line] = lines;
     if (line) return `${line.label} ${line.text.slice(0, 80)}`;
     return entry.type === "turn.end"
@@ -81,6 +88,15 @@ export class Conversation {
       : entry.type.startsWith("model.")
         ? entry.type.replace(".", " ")
         : undefined;
+  }
+
+  #markUndone({ undone }: UndoReport, time: number): void {
+    const ways = new Map(undone.map(({ seq, how }) => [seq, how]));
+    for (const [index, item] of this.at(time).entries()) {
+      const how = ways.get(item.seq);
+      if (how && item.kind === "call")
+        this.#versions.push({ time, index, item: { ...item, undone: how } });
+    }
   }
 
   #add(item: Item): number {

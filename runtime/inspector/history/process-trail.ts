@@ -81,7 +81,7 @@ function labelOf(change: ProcessChange, before: Processes): string {
   if (change.type === "stop") return "Logos stopped";
   if (change.type === "death") return `${change.id} ${change.how}`;
   if (change.type === "gone")
-    return before.get(change.id)?.kind === "spare" ? "" : `${change.id} has gone`;
+    return before.get(change.id)?.kind === "spare" ? "" : `${change.id} no longer has a process`;
   if (change.type !== "process" || change.process.kind === "spare") return "";
   const { id, state, value, waitingFor, needs = [] } = change.process;
   const was = before.get(id);

@@ -14,6 +14,7 @@ export type Commit = Timed &
     seq: number;
     usage: Usage;
     withheld: number;
+    dormant: boolean;
     outline: Outline | undefined;
   };
 
@@ -54,7 +55,7 @@ export class SessionTrail extends Trail {
     if (entry.type === "step" && !this.breach) this.chart.add(time, entry.patch);
     if (entry.type === "resumed") this.switches.push({ time });
     if (entry.more) return;
-    const { usage, outline } = this.fold;
+    const { usage, outline, dormant } = this.fold;
     const { pending = [], ...status }: SessionStatus = this.breach
       ? { state: "damaged" }
       : statusOf(this.fold);
@@ -65,6 +66,7 @@ export class SessionTrail extends Trail {
       ...status,
       usage,
       outline,
+      dormant,
       withheld: pending.length,
     });
     if (label || entry.type === "step")

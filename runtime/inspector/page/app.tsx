@@ -1,4 +1,4 @@
-import { type ReactNode, useEffect, useState } from "react";
+import { type ReactNode, useEffect, useState, useSyncExternalStore } from "react";
 import type { StatusView } from "../views/status.ts";
 import "./app.css";
 import { ChartPage } from "./chart/chart-page.tsx";
@@ -68,7 +68,7 @@ export function App(): ReactNode {
         <Page route={route} />
       </main>
       {status && <Scrubber status={status} at={at} />}
-      <Notices />
+      <Notices key={page} />
     </>
   );
 }
@@ -97,9 +97,17 @@ function adviceOn(
   return <>Nothing is running, so this is the stored history. Scrub back, or start it with {up}.</>;
 }
 
+const darkPreference = matchMedia("(prefers-color-scheme: dark)");
+
+function followPreference(listener: () => void): () => void {
+  darkPreference.addEventListener("change", listener);
+  return () => darkPreference.removeEventListener("change", listener);
+}
+
 function ThemeButton(): ReactNode {
   const [chosen, choose] = useState(localStorage.getItem("theme"));
-  const dark = chosen ? chosen === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
+  const preferred = useSyncExternalStore(followPreference, () => darkPreference.matches);
+  const dark = chosen ? chosen === "dark" : preferred;
   const other = dark ? "light" : "dark";
   useEffect(() => {
     if (!chosen) return;

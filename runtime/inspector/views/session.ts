@@ -18,6 +18,8 @@ export type SessionView = {
   reason?: string;
   /** Whether it has a process. */
   attended: boolean;
+  /** It is a copy, which goes on only when it is asked to. */
+  dormant?: boolean;
   chartState: string;
   accepts: string[];
   wakesAt?: number;
@@ -45,7 +47,13 @@ export async function sessionView(
 ): Promise<SessionView> {
   const trail = await trailOf(history, id);
   const { fold, breach } = trail;
-  const { state, reason, seq = 0, usage = noUsage() } = latestAt(trail.commits, time) ?? {};
+  const {
+    state,
+    reason,
+    dormant,
+    seq = 0,
+    usage = noUsage(),
+  } = latestAt(trail.commits, time) ?? {};
   const chart = trail.chart.at(time) as RootChart | null;
   const items = [...trail.conversation.at(time), ...deathsIn(history, trail, time)];
   // By the thousand, so that the page is not sent every item again for each new one.
@@ -54,6 +62,7 @@ export async function sessionView(
     state,
     reason,
     attended,
+    dormant,
     chartState: describeState(chart?.snapshot.value ?? {}),
     accepts: chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [],
     wakesAt: nextTimer(chart)?.at,
@@ -65,8 +74,15 @@ export async function sessionView(
     client: fold.client,
     withheld: time === Infinity ? await withheldIn(history, trail) : [],
     earlier,
-    items: items.sort((a, b) => a.time - b.time).slice(earlier),
+    items: items
+      .sort((a, b) => a.time - b.time || Number(begins(a)) - Number(begins(b)))
+      .slice(earlier),
   };
+}
+
+/** A commit records its calls ahead of the step that makes them, which would read backwards. */
+function begins(item: Item): boolean {
+  return item.kind !== "line" || item.label === "ask";
 }
 
 export async function trailOf(history: History, id: string): Promise<SessionTrail> {

@@ -78,7 +78,9 @@ function Charts({
       {chart && (
         <aside className="panel" aria-label="Context">
           <h3>State</h3>
-          <p data-state>{chart.state || "It is not running."}</p>
+          <p data-state>
+            {chart.active.length > 0 ? chart.state || "It has only one." : "It is not running."}
+          </p>
           <h3>Context</h3>
           <pre>{chart.context}</pre>
         </aside>

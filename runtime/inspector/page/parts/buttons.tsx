@@ -30,14 +30,14 @@ export interface DialogProps {
   confirm?: string;
   /** Given what was typed in `field`. The dialog stays open if this fails. */
   run(typed: string): Promise<unknown>;
-  field?: { label: string; initial?: string };
+  field?: { label: string };
   close(): void;
   children?: ReactNode;
 }
 
 export function Dialog({ title, confirm, run, field, close, children }: DialogProps): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
-  const [typed, type] = useState(field?.initial ?? "");
+  const [typed, type] = useState("");
   const [{ busy, error }, setWork] = useState<{ busy?: true; error?: string }>({});
   useEffect(() => dialog.current?.showModal(), []);
   const dismiss = (): void => dialog.current?.close();

@@ -27,7 +27,12 @@ export function shortened(text: string, most: number): string {
   return text.length > most ? `${text.slice(0, most - 1).toWellFormed()}…` : text;
 }
 
+/** The ids of a session and its sub-agents differ only at their ends. */
+export function shortId(id: string, most: number): string {
+  return id.length > most ? `${id.slice(0, 7)}…${id.slice(8 - most)}` : id;
+}
+
 /** Colours and cursor moves, which only a terminal understands. */
 export function withoutEscapes(text: string): string {
-  return text.replace(/\p{Cc}\[[\d;?]*[A-Za-z]/gu, "");
+  return text.replace(/[^\P{Cc}\s]\[[\d;?]*[A-Za-z]/gu, "");
 }

@@ -30,7 +30,7 @@ export function ItemRow({ item, ...place }: { item: Item } & Place): ReactNode {
         title={`Go back to entry ${item.seq}`}
         tabIndex={-1}
       >
-        {clockText(item.time)}
+        #{item.seq} {clockText(item.time)}
       </a>
     </div>
   );
@@ -80,8 +80,11 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
         {effect && <span className={`effect ${effect}`}>{effect}</span>}
         {node && <a href={hrefOf({ page: "system", id: node, at })}>{node}</a>}
         {approval && <span className={approval === "withheld" ? "busy" : ""}>{approval}</span>}
+        {item.undone && <span className="effect outward">↶ {item.undone}</span>}
         {ms !== undefined && <span>{durationText(ms)}</span>}
-        {ms === undefined && approval !== "withheld" && <span className="busy">running…</span>}
+        {ms === undefined && approval !== "withheld" && (
+          <span className="busy">{item.session ? "no answer yet" : "running…"}</span>
+        )}
       </span>
       {args.text !== "{}" && <Text excerpt={args} session={session} className="args" />}
       {result && <Text excerpt={result} session={session} className="result" />}

@@ -23,7 +23,10 @@ export function SessionActions({ id: session, view, past }: ActionsProps): React
   const fork = async (): Promise<void> =>
     go({ page: "sessions", id: await act({ do: "fork", session, seq: past ? seq : undefined }) });
   const inTurn = /^(unfinished|waiting|held)$/.test(state);
-  const stalled = state === "held" || (state === "unfinished" && !attended);
+  const stalled =
+    (view.dormant && (inTurn || wakesAt)) ||
+    state === "held" ||
+    (state === "unfinished" && !attended);
   if (!state) return null;
   return (
     <div className="buttons">
@@ -32,7 +35,7 @@ export function SessionActions({ id: session, view, past }: ActionsProps): React
           label="Event"
           title="Send its statechart an event"
           confirm="Send"
-          field={{ label: "Its type, or all of it as JSON", initial: accepts[0] }}
+          field={{ label: "Its type, or all of it as JSON" }}
           run={(event) => act({ do: "send", session, event })}
         >
           <p>Its state takes: {accepts.join(", ")}</p>

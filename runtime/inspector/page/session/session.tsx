@@ -57,7 +57,9 @@ export function Session({ id, route }: { id: string; route: Route }): ReactNode 
         />
       )}
       <Approvals id={id} withheld={view.withheld} />
-      {at === undefined && view.client === undefined && <Composer session={id} />}
+      {at === undefined && view.client === undefined && state !== "done" && (
+        <Composer session={id} />
+      )}
     </div>
   );
 }
@@ -90,7 +92,9 @@ function Facts({ id, view, at }: { id: string; view: SessionView; at?: number })
         state{" "}
         <a href={hrefOf({ page: "chart", id: `session:${id}`, at })}>{chartState || "none"}</a>
       </span>
-      {wakesAt && <span>timer at {whenText(wakesAt)}</span>}
+      {wakesAt && (
+        <span>{view.dormant ? "its timer waits for Resume" : `timer at ${whenText(wakesAt)}`}</span>
+      )}
       <span>
         {usage.inputTokens.toLocaleString()} tokens in, {usage.outputTokens.toLocaleString()} out
       </span>

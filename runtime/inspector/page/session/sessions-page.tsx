@@ -1,7 +1,7 @@
 import { type ReactNode, useState } from "react";
 import { useView } from "../link.ts";
 import { Empty } from "../parts/empty.tsx";
-import { whenText } from "../parts/format.ts";
+import { shortId, whenText } from "../parts/format.ts";
 import { StateBadge } from "../parts/state-badge.tsx";
 import { hrefOf, type Route } from "../route.ts";
 import { Composer } from "./composer.tsx";
@@ -36,7 +36,7 @@ export function SessionsPage({ route }: { route: Route }): ReactNode {
               href={hrefOf({ page: "sessions", id: row.id, at })}
               aria-current={row.id === id}
             >
-              <strong title={row.id}>{row.id}</strong>
+              <strong title={row.id}>{shortId(row.id, 26)}</strong>
               <span className="about">{row.about}</span>
               <span className="facts">
                 {row.state && <StateBadge state={row.withheld ? "needs approval" : row.state} />}

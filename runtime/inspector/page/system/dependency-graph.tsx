@@ -16,8 +16,10 @@ const missing = { width: 216, height: 52 };
 
 /** A need points at its provider, or while that is away at whichever plugin offers it. */
 export function linksAmong(plugins: ProcessView[], processes: ProcessView[]): Link[] {
-  return plugins.flatMap(({ id: from, needs = [], parent }) => [
-    ...needs.map(({ name, state, provider, optional }): Link => {
+  return plugins.flatMap(({ id: from, needs = [], parent, waitingFor }) => [
+    ...needs.map(({ name, state: bound, provider, optional }): Link => {
+      // A provider that is itself waiting is bound, but of no use yet.
+      const state = bound === "active" && waitingFor.includes(name) ? "waiting" : bound;
       const giver =
         processes.find(({ id }) => id === provider) ??
         plugins.find(({ provides }) => provides.includes(name));

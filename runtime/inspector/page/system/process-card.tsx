@@ -1,6 +1,6 @@
 import { type CSSProperties, type ReactNode, useState } from "react";
 import type { ProcessView } from "../../views/system.ts";
-import { withoutEscapes } from "../parts/format.ts";
+import { shortId, withoutEscapes } from "../parts/format.ts";
 import { StateBadge, toneOf } from "../parts/state-badge.tsx";
 import { hrefOf, type Route } from "../route.ts";
 
@@ -14,7 +14,9 @@ export function ProcessCard({ process, route, style }: CardProps): ReactNode {
   const { id, state, pid, restarts, memoryMb, waitingFor, lastLine, failure } = process;
   const [first] = useState(restarts);
   const selected = id === route.id;
-  const waits = waitingFor.length > 0 && `waits for ${waitingFor.join(", ")}`;
+  const waits =
+    waitingFor.length > 0 &&
+    `${process.cycle ? "in a cycle, " : ""}waits for ${waitingFor.join(", ")}`;
   return (
     <a
       className={`card ${toneOf(state)}`}
@@ -24,7 +26,7 @@ export function ProcessCard({ process, route, style }: CardProps): ReactNode {
       style={style}
     >
       <span className="head">
-        <strong title={id}>{id.replace(/^session:/, "")}</strong>
+        <strong title={id}>{shortId(id.replace(/^session:/, ""), 17)}</strong>
         <StateBadge state={state} />
       </span>
       <span className="facts">

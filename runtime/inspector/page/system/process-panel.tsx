@@ -104,8 +104,9 @@ function Facts({ process }: { process: ProcessView }): ReactNode {
           {name} <StateBadge state={state} />
         </div>
       )),
+    Cycle: process.cycle && `These need each other: ${process.cycle.join(", ")}`,
     Parent: process.parent,
-    Failure: process.failure && withoutEscapes(process.failure),
+    Failure: process.failure && withoutEscapes(process.failure.replace(/ Its last output:.*/s, "")),
   };
   return (
     <dl>
@@ -123,7 +124,7 @@ function Facts({ process }: { process: ProcessView }): ReactNode {
 
 function Output({ node }: { node: string }): ReactNode {
   const { view } = useView({ view: "output", node });
-  if (!view) return <p className="quiet">It has written nothing.</p>;
+  if (!view) return <p className="quiet">There is none.</p>;
   return (
     <Scrollable className="output" label="Recent output">
       <pre>{withoutEscapes(view)}</pre>

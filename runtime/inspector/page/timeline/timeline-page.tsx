@@ -2,7 +2,7 @@ import type { CSSProperties, MouseEvent, ReactNode } from "react";
 import type { Lane, TimelineView } from "../../views/timeline.ts";
 import { useView } from "../link.ts";
 import { NothingYet } from "../parts/empty.tsx";
-import { clockText, durationText } from "../parts/format.ts";
+import { clockText, durationText, shortId } from "../parts/format.ts";
 import { Scrollable } from "../parts/scrollable.tsx";
 import { StateBadge, toneOf } from "../parts/state-badge.tsx";
 import { go, goToTime, hrefOf, type Route } from "../route.ts";
@@ -11,6 +11,8 @@ import "./timeline.css";
 const spans = [30, 60, 120, 500, 2000];
 const ticks = [0, 0.17, 0.34, 0.51, 0.68, 0.85];
 const rowPx = 20;
+/** Of the width, for the words beside a mark. */
+const labelShare = 0.13;
 
 export function TimelinePage({ route }: { route: Route }): ReactNode {
   const { at } = route;
@@ -44,6 +46,7 @@ export function TimelinePage({ route }: { route: Route }): ReactNode {
         </span>
         <span className="legend">
           <span className="death">✕ death</span>
+          <span className="death">▍failed call</span>
           <span className="recovery">▲ recovery</span>
           <span className="switch">◆ cold switch</span>
         </span>
@@ -72,6 +75,9 @@ type LaneProps = { lane: Lane; at?: number } & Pick<TimelineView, "moments" | "c
 function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
   const { id, state, states, calls, marks } = lane;
   const rows = 1 + Math.max(-1, ...calls.map(({ row }) => row));
+  const hasRoom = (x: number): boolean =>
+    !marks.some((other) => other.kind !== "switch" && other.x > x && other.x < x + labelShare) &&
+    x < 1 - labelShare;
   const pick = ({ currentTarget, clientX }: MouseEvent): void => {
     const { left, width } = currentTarget.getBoundingClientRect();
     goToTime((moments.findLast(({ x }) => x <= (clientX - left) / width) ?? moments[0])?.time);
@@ -80,7 +86,7 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
     <div className="lane" data-lane={id}>
       <span className="who">
         <a href={hrefOf({ page: "system", id, at })} title={id}>
-          {id}
+          {shortId(id, 19)}
         </a>
         {state && <StateBadge state={state} />}
       </span>
@@ -115,7 +121,7 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
             onClick={() => goToTime(time)}
           >
             {{ death: "✕", recovery: "▲", switch: "◆" }[kind]}
-            {kind === "recovery" && <span>{text}</span>}
+            {kind === "recovery" && hasRoom(x) && <span>{text}</span>}
           </button>
         ))}
         {at !== undefined && <span className="cursor" style={{ left: percent(cursor) }} />}
