@@ -69,3 +69,8 @@ export const everyTopic = "*";
 export function sessionAddress(id: string): string {
   return `session:${id}`;
 }
+
+/** The session that a node's id or a topic stands for, if it is a session's. */
+export function sessionAt(address = ""): string | undefined {
+  return /^session:(.*)/s.exec(address)?.[1];
+}

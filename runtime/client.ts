@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import type { Bus } from "../protocol/bus.ts";
 import { uniqueId } from "../protocol/call-id.ts";
 import { Caller, unwrap } from "../protocol/caller.ts";
+import type { Route } from "../protocol/catalog.ts";
 import { LogosError } from "../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../protocol/json.ts";
 import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
@@ -91,9 +92,14 @@ export class Client {
 
   async call(name: string, args: unknown = {}, options: CallOptions = {}): Promise<Json> {
     if (this.bus.closed) throw this.bus.closed;
-    if (this.#mayYetOffer(name))
+    let route: Route;
+    try {
+      route = this.caller.catalog.tool(name);
+    } catch (error) {
+      if (!this.#mayYetOffer(name)) throw error;
       await this.bus.changes.until(() => !this.#mayYetOffer(name), options.signal);
-    const route = this.caller.catalog.tool(name);
+      route = this.caller.catalog.tool(name);
+    }
     const {
       signal,
       onProgress,

@@ -1,4 +1,5 @@
 import { LogosError } from "../protocol/errors.ts";
+import { sendableTo } from "../store/chart.ts";
 import type { ToolCall } from "../store/session-entries.ts";
 import type { SessionFold } from "../store/session-fold.ts";
 import type { Entry } from "../store/transcript.ts";
@@ -43,7 +44,7 @@ export function choose(
     .join(", ");
   const { stream, chart } = family[0];
   const whose = family.length > 1 ? " A sub-agent's id can take the place of its parent's." : "";
-  const events = chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [];
+  const events = sendableTo(chart);
   const instead =
     events.length > 0 ? ` Its chart takes \`logos send ${stream.name} ${events.join("|")}\`.` : "";
   const message = choices

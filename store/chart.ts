@@ -75,6 +75,11 @@ export function nextTimer(root: Chart | null): (Place & { at: number }) | undefi
   return next;
 }
 
+/** Those of its `accepts` that are for `logos send`, and have no command of their own. */
+export function sendableTo(chart: RootChart | null): string[] {
+  return chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [];
+}
+
 export function isAfter(timer: string): boolean {
   return timer.startsWith("xstate.after.");
 }

@@ -28,7 +28,7 @@ export function childrenOf({ states }: MachineOutline, parent: number): number[]
   return states.flatMap((state, index) => (state.parent === parent ? index : []));
 }
 
-export function isWithin(machine: MachineOutline, state: number, ancestor: number): boolean {
+function isWithin(machine: MachineOutline, state: number, ancestor: number): boolean {
   const parent = machine.states[state]?.parent;
   return parent !== undefined && (parent === ancestor || isWithin(machine, parent, ancestor));
 }

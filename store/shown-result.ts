@@ -39,7 +39,7 @@ function plainText(result: unknown, images: ShownImage[]): string {
   return text.includes('"image"') ? JSON.stringify(whole, (_, value) => marked(value)) : text;
 }
 
-export function isImage(value: unknown): value is { data: string } {
+function isImage(value: unknown): value is { data: string } {
   return isObject(value) && value.type === "image" && typeof value.data === "string";
 }
 
@@ -76,7 +76,7 @@ function mcpText({ content, structuredContent }: McpResult, images: ShownImage[]
   return texts.join("\n");
 }
 
-export function imageTypeOf(base64: string): string | undefined {
+function imageTypeOf(base64: string): string | undefined {
   const start = Buffer.from(base64.slice(0, 16), "base64").toString("hex");
   return signatures.find(([, signature]) => signature.test(start))?.[0];
 }

@@ -1,5 +1,5 @@
 import { Alarm } from "../protocol/alarm.ts";
-import { sessionAddress } from "../protocol/names.ts";
+import { sessionAt } from "../protocol/names.ts";
 import type { SessionEntry } from "../store/session-entries.ts";
 import { SessionFold } from "../store/session-fold.ts";
 import { sessionStream } from "../store/transcript.ts";
@@ -23,8 +23,9 @@ export class Agenda {
     this.#stage = stage;
     this.#sessions = sessions;
     stage.children.onHarnessEnd = ({ context, stopped, failure }) => {
-      const session = context.plan.id.slice(sessionAddress("").length);
-      if (!stopped) void this.#review(session, false, failure ? Date.now() + pauseMs : 0);
+      const session = sessionAt(context.plan.id);
+      if (session && !stopped)
+        void this.#review(session, false, failure ? Date.now() + pauseMs : 0);
     };
   }
 

@@ -6,7 +6,7 @@ import type { Address } from "../protocol/router-bus.ts";
 import { storing } from "../store/storage-error.ts";
 import type { ChildKind, Past } from "./child.ts";
 import type { Recorded } from "./os/os-process.ts";
-import type { ProcessId } from "./os/process-id.ts";
+import { isAlive, type ProcessId } from "./os/process-id.ts";
 
 /** One life of a child, with what the next supervisor needs in order to adopt it. */
 export type RecordedTask = {
@@ -82,6 +82,12 @@ export class Home {
       // A power cut can leave it empty, and then nothing that it named is running.
       return undefined;
     }
+  }
+
+  /** Undefined unless its supervisor is alive. */
+  liveRecord(): SystemRecord | undefined {
+    const record = this.record();
+    return record && isAlive(record.supervisor) ? record : undefined;
   }
 
   publish(record: SystemRecord): void {

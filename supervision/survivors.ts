@@ -1,4 +1,4 @@
-import { sessionAddress } from "../protocol/names.ts";
+import { sessionAt } from "../protocol/names.ts";
 import type { ChildInput, ChildKind, ChildPlan, Past } from "./child.ts";
 import type { Children } from "./children.ts";
 import type { Claim } from "./claim.ts";
@@ -43,7 +43,7 @@ export class Survivors {
     return this.#left
       .filter(isAlive)
       .flatMap(({ tasks }) => tasks.filter(({ kind }) => kind === "harness"))
-      .map(({ id }) => id.slice(sessionAddress("").length));
+      .flatMap(({ id }) => sessionAt(id) ?? []);
   }
 
   /** Before anything starts, because one that is frozen may hold a stream's lock. */

@@ -1,6 +1,7 @@
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Effect } from "../../protocol/messages.ts";
+import { shortened } from "../../protocol/text.ts";
 import { type Deed, PluginHistory, type Span } from "../../store/plugin-history.ts";
 import type { AgentCall, SessionEntry, UndoItem, UndoReport } from "../../store/session-entries.ts";
 import { type Entry, sessionStream, type Transcript } from "../../store/transcript.ts";
@@ -133,6 +134,5 @@ function follow(call: Made | undefined, entry: SessionEntry): void {
 }
 
 function shorten(args: unknown): string {
-  const text = JSON.stringify(args);
-  return text.length > detailChars ? `${text.slice(0, detailChars - 1).toWellFormed()}…` : text;
+  return shortened(JSON.stringify(args), detailChars);
 }

@@ -24,14 +24,14 @@ const maxDescriptionChars = 16_000;
 const maxListChars = 1024 * 1024;
 
 /** The same for a tool whatever else its server offers, so that transcripts and approvals hold. */
-export function nameFor(server: string, tool: string): string {
+function nameFor(server: string, tool: string): string {
   const name = `${server}__${tool}`;
   if (toolName.test(name)) return name;
   const mark = createHash("sha256").update(name).digest("hex").slice(0, 6);
   return `${name.replace(/[^\w-]/g, "_").slice(0, 57)}_${mark}`;
 }
 
-export async function everyPage(
+async function everyPage(
   link: Link,
   method: string,
   key: string,

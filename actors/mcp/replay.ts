@@ -12,7 +12,7 @@ export type ReplayState = { calls: Recorded[] };
 
 export type CallServer = (name: string, args: JsonObject) => Promise<Outcome>;
 
-export const maxReplayed = 100_000;
+const maxReplayed = 100_000;
 const keptChars = 1000;
 const shownChars = 120;
 

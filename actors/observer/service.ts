@@ -1,7 +1,7 @@
 import type { Bus, Registration } from "../../protocol/bus.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import type { Broadcast, Dropped, Outcome, Place, SupplyEvent } from "../../protocol/messages.ts";
-import { everyTopic, sessionAddress, systemTopics } from "../../protocol/names.ts";
+import { everyTopic, sessionAt, systemTopics } from "../../protocol/names.ts";
 import { type EventBody, eventStream } from "../../store/event-fold.ts";
 import type { Transcript, Writer } from "../../store/transcript.ts";
 import type { Service } from "../lifecycle.ts";
@@ -73,7 +73,7 @@ class Observer implements Service {
 
   #hearBroadcast(heard: Broadcast | Dropped): void {
     // A session's announcements only point into its transcript, and output may hold secrets.
-    if (heard.topic?.startsWith(sessionAddress("")) || heard.topic === systemTopics.output) return;
+    if (sessionAt(heard.topic) !== undefined || heard.topic === systemTopics.output) return;
     if (heard.type === "dropped") {
       this.#record({ type: "dropped", topic: heard.topic, count: heard.count });
       return;

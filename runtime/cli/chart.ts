@@ -5,7 +5,7 @@ import { isMachine } from "../../actors/chart/machine.ts";
 import { outlineOf } from "../../actors/chart/outline.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
-import { sessionAddress, streamName, systemNodes } from "../../protocol/names.ts";
+import { sessionAt, streamName, systemNodes } from "../../protocol/names.ts";
 import { AssemblyFold } from "../../store/assembly-fold.ts";
 import type { Outline } from "../../store/outline.ts";
 import { SessionFold } from "../../store/session-fold.ts";
@@ -41,8 +41,8 @@ async function find(name: string, options: CommonOptions): Promise<Outline> {
     await expectSession(transcript, id);
     return outlineOfSession(await new SessionFold(id).catchUp(transcript));
   };
-  const prefix = sessionAddress("");
-  if (name.startsWith(prefix)) return ofSession(name.slice(prefix.length));
+  const session = sessionAt(name);
+  if (session !== undefined) return ofSession(session);
   if (/\.[cm]?[jt]s$/.test(name) && existsSync(name)) return ofModule(resolve(name));
 
   const config = resolve(options.config);

@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -15,6 +16,7 @@ import type { Inspector } from "../inspector/inspector.ts";
 import { ClientSession } from "../session.ts";
 import { audit } from "./demo-audit.ts";
 import { liveModels } from "./init.ts";
+import { interruption } from "./interruption.ts";
 import { oneLine, print } from "./output.ts";
 
 const session = "demo";
@@ -64,7 +66,7 @@ export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
     if (!inspector) await client.close();
     conclude(folder);
     if (!inspector) return;
-    const interrupted = (await import("./inspect.ts")).interruption();
+    const interrupted = once(interruption().signal, "abort");
     print("\nThe visualizer stays open: scrub back to a kill, or make your own. Ctrl-C ends it.");
     await interrupted;
   } finally {

@@ -5,6 +5,7 @@ import { checkSessionId } from "../../protocol/names.ts";
 import { SessionFold } from "../../store/session-fold.ts";
 import { Gateway } from "../mcp/gateway.ts";
 import { attend } from "./attend.ts";
+import { interruption } from "./interruption.ts";
 import { print, printJson, tell } from "./output.ts";
 import { type CommonOptions, homeOf, portOf, transcriptOf } from "./project.ts";
 
@@ -21,9 +22,7 @@ export async function mcp(options: McpOptions): Promise<void> {
   await expectUsable(options);
   await attend(options, "run", async (client) => {
     const gateway = new Gateway(client, { version, session, tell });
-    const leaving = new AbortController();
-    const leave = (): void => leaving.abort();
-    for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, leave);
+    const leaving = interruption();
     let served: { close(): Promise<void> };
     if (http) {
       const token = client.home.knownToken() ?? "";
@@ -40,7 +39,7 @@ export async function mcp(options: McpOptions): Promise<void> {
       const { onclose } = transport;
       transport.onclose = () => {
         onclose?.();
-        leave();
+        leaving.abort();
       };
       if (process.stdin.isTTY)
         tell("This speaks MCP on stdio. Give this command to an MCP client.");

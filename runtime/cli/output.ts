@@ -1,4 +1,5 @@
 import { jsonLine } from "../../protocol/json.ts";
+import { shortened } from "../../protocol/text.ts";
 
 // Controls move the cursor or retitle the window, and direction overrides reorder what is shown.
 const unsafe = /[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu;
@@ -32,7 +33,7 @@ export function oneLine(text: string, maxChars: number): string {
     .slice(0, maxChars * 4)
     .replace(/\s+/g, " ")
     .trim();
-  return flat.length > maxChars ? `${flat.slice(0, maxChars - 1).toWellFormed()}…` : flat;
+  return shortened(flat, maxChars);
 }
 
 /** Indents every line but the first, so that a user's text cannot pass for a line of ours. */

@@ -4,7 +4,6 @@ import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
-import { isAlive } from "../../supervision/os/process-id.ts";
 import type { Settings } from "../config/schema.ts";
 import { tell } from "./output.ts";
 
@@ -37,8 +36,7 @@ export async function settingsOf(options: CommonOptions): Promise<(() => Setting
   try {
     return latestConfig(file, readConfig(file));
   } catch (error) {
-    const record = homeOf(options).record();
-    if (!hasCode(error, "bad_config") || !record || !isAlive(record.supervisor)) throw error;
+    if (!hasCode(error, "bad_config") || !homeOf(options).liveRecord()) throw error;
     if (existsSync(file)) tell(`warning: ${error.message} The running system is used as it is.`);
     return undefined;
   }

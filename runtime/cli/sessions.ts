@@ -4,7 +4,6 @@ import type { Usage } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
 import { forkSession, removeSession } from "../../store/session-tree.ts";
 import type { Transcript } from "../../store/transcript.ts";
-import { isAlive } from "../../supervision/os/process-id.ts";
 import { Client } from "../client.ts";
 import { ClientSession, expectListed, newSessionId } from "../session.ts";
 import { type SessionStatus, statusOf } from "../session-status.ts";
@@ -90,10 +89,10 @@ export async function remove(
 ): Promise<void> {
   const home = homeOf(options);
   const force = options.force === true;
-  const record = home.record();
+  const record = home.liveRecord();
   await expectListed(transcriptOf(options), id);
   let removed: string[];
-  if (record && isAlive(record.supervisor)) {
+  if (record) {
     const client = await Client.open({ home, hold: "run" });
     removed = await new ClientSession(client, id).remove(force).finally(() => client.close());
   } else removed = await removeSession(transcriptOf(options), id, force);

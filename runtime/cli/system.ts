@@ -10,6 +10,7 @@ import { Client } from "../client.ts";
 import type { PluginStatus } from "../handle.ts";
 import { statusOf } from "../open.ts";
 import { attend } from "./attend.ts";
+import { interruption } from "./interruption.ts";
 import { hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
 import { type CommonOptions, homeOf } from "./project.ts";
 
@@ -19,7 +20,6 @@ export async function up(
   if (options.detach && options.watch) {
     throw new LogosError("bad_usage", "--watch needs this command to stay, so leave out --detach.");
   }
-  const interrupt = new AbortController();
   await attend(options, options.detach ? "detached" : "up", async (client) => {
     const { bus, home, joined } = client;
     const already = `Logos is already up on ${home.path}.`;
@@ -27,7 +27,7 @@ export async function up(
       return tell(joined.alreadyUp ? already : "Logos is up. Stop it with `logos down`.");
     }
     if (joined.alreadyUp && !options.watch) throw new LogosError("already_running", already);
-    for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => interrupt.abort());
+    const interrupt = interruption();
     const watcher =
       options.watch && (await (await import("./watch.ts")).watch(client, options.config));
     tell(`Logos is up${watcher ? ", and is watching for edits" : ""}. Stop it with Ctrl-C.`);

@@ -52,7 +52,7 @@ export function nearest(given: string, names: string[]): string | undefined {
 }
 
 /** Every key that some form of the object at this path may have. */
-export function keysAt(schema: unknown, [step, ...rest]: Path): string[] {
+function keysAt(schema: unknown, [step, ...rest]: Path): string[] {
   if (!isObject(schema)) return [];
   const forms = [schema.anyOf, schema.oneOf].flat().filter(isObject);
   if (forms.length > 0)

@@ -1,5 +1,5 @@
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
-import { sessionAddress } from "../../protocol/names.ts";
+import { sessionAddress, sessionAt } from "../../protocol/names.ts";
 import type { Client } from "../client.ts";
 import { ClientSession } from "../session.ts";
 
@@ -30,7 +30,7 @@ export class Workload {
   }
 
   isDone(node: string): boolean {
-    return node.startsWith(sessionAddress("")) && !this.#running.has(node);
+    return sessionAt(node) !== undefined && !this.#running.has(node);
   }
 
   /** It goes on to further sessions for as long as `wantsMore`, unless one has failed. */

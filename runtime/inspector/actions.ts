@@ -36,10 +36,10 @@ export class Actions {
   }
 
   async perform(action: Action): Promise<unknown> {
-    const { transcript, moments } = this.#history;
+    const { transcript } = this.#history;
     switch (action.do) {
       case "seek":
-        return moments[action.index]?.time;
+        return this.#history.moments[action.index]?.time;
       case "seekFault": {
         const { at = Infinity, by } = action;
         const faults = this.#history.processes.deaths.map(({ time }) => time);

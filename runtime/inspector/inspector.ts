@@ -10,7 +10,6 @@ import { attempt } from "../../supervision/os/spool.ts";
 import { Actions, type Project } from "./actions.ts";
 import { History } from "./history/history.ts";
 import { type PageServer, servePage } from "./server.ts";
-import { runningOn } from "./views/status.ts";
 import { viewOf } from "./views/views.ts";
 import { Visitor } from "./visitor.ts";
 
@@ -53,7 +52,6 @@ export class Inspector {
       throw new LogosError("bad_usage", `Cannot listen on port ${port}: ${messageOf(error)}.`);
     });
     inspector.#observe();
-    inspector.#remember();
     return inspector;
   }
 
@@ -87,7 +85,10 @@ export class Inspector {
   #observe(): void {
     const home = this.#home;
     const bus = new RouterBus(() =>
-      attempt(() => (runningOn(home) === "running" ? home.address() : undefined)),
+      attempt(() => {
+        const record = home.liveRecord();
+        return record && home.address(record);
+      }),
     );
     this.#bus = bus;
     const id = `inspector:${uniqueId()}`;

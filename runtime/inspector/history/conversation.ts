@@ -83,11 +83,8 @@ export class Conversation {
     if (entry.type === "undo.end") this.#markUndone(entry.report, time);
     const [line] = lines;
     if (line) return `${line.label} ${line.text.slice(0, 80)}`;
-    return entry.type === "turn.end"
-      ? "the turn ended"
-      : entry.type.startsWith("model.")
-        ? entry.type.replace(".", " ")
-        : undefined;
+    if (entry.type === "turn.end") return "the turn ended";
+    return entry.type.startsWith("model.") ? entry.type.replace(".", " ") : undefined;
   }
 
   #markUndone({ undone }: UndoReport, time: number): void {
@@ -129,9 +126,13 @@ function isResult(
   return entry.type.endsWith(".result");
 }
 
-function excerpt(text: string, { seq }: SessionEntry, most = speechChars): Excerpt {
-  const limit =
-    most === dataChars ? text.slice(0, most).split("\n", dataLines).join().length : most;
+/** Of arguments or a result. */
+function dataExcerpt(entry: SessionEntry): Excerpt {
+  const text = wholeTextOf(entry);
+  return excerpt(text, entry, text.slice(0, dataChars).split("\n", dataLines).join().length);
+}
+
+function excerpt(text: string, { seq }: SessionEntry, limit = speechChars): Excerpt {
   if (text.length <= limit) return { text };
   // Through a buffer, which mends a split surrogate pair and lets go of the long original.
   return { text: Buffer.from(text.slice(0, limit)).toString(), cut: seq };
@@ -140,7 +141,7 @@ function excerpt(text: string, { seq }: SessionEntry, most = speechChars): Excer
 function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> | undefined {
   const place = { seq: entry.seq, time };
   const call = (name: string): Of<"call"> => {
-    return { kind: "call", ...place, name, args: excerpt(wholeTextOf(entry), entry, dataChars) };
+    return { kind: "call", ...place, name, args: dataExcerpt(entry) };
   };
   switch (entry.type) {
     case "model.request":
@@ -176,7 +177,7 @@ function revise(open: Open, entry: SessionEntry, time: number): Item | undefined
       return { ...item, node: entry.route.node, effect: entry.route.effect };
     }
     if (!isResult(entry)) return undefined;
-    const result = excerpt(wholeTextOf(entry), entry, dataChars);
+    const result = dataExcerpt(entry);
     return { ...item, result, failed: "error" in entry, ms };
   }
   if (item.kind !== "model") return undefined;

@@ -1,4 +1,4 @@
-import { sessionAddress, streamName } from "../../../protocol/names.ts";
+import { sessionAddress, sessionAt, streamName } from "../../../protocol/names.ts";
 import { sessionStream, type Transcript } from "../../../store/transcript.ts";
 import { PluginTrail } from "./plugin-trail.ts";
 import { ProcessTrail } from "./process-trail.ts";
@@ -43,8 +43,7 @@ export class History {
 
   /** Takes a node's id or a topic, and tells whether it is a session's, which may have been written. */
   suspect(address: string): boolean {
-    const prefix = sessionAddress("");
-    const id = address.startsWith(prefix) ? address.slice(prefix.length) : "";
+    const id = sessionAt(address) ?? "";
     if (streamName.test(id)) this.#suspects.add(id);
     return id !== "";
   }

@@ -1,4 +1,5 @@
 import { type ReactNode, useEffect, useState, useSyncExternalStore } from "react";
+import { sessionAddress, sessionAt } from "../../../protocol/names.ts";
 import type { StatusView } from "../views/status.ts";
 import "./app.css";
 import { ChartPage } from "./chart/chart-page.tsx";
@@ -64,7 +65,7 @@ export function App(): ReactNode {
           {advice}
         </p>
       )}
-      <main className={at === undefined ? page : `${page} past`}>
+      <main className={page}>
         <Page route={route} />
       </main>
       {status && <Scrubber status={status} at={at} />}
@@ -75,8 +76,8 @@ export function App(): ReactNode {
 
 /** What is selected stays so, in a view that can show it. */
 function turnTo(to: Route["page"], { page, id, at }: Route): Route {
-  const node = page === "sessions" && id ? `session:${id}` : id;
-  return { page: to, at, id: to === "sessions" ? /^session:(.+)/.exec(node ?? "")?.[1] : node };
+  const node = page === "sessions" && id ? sessionAddress(id) : id;
+  return { page: to, at, id: to === "sessions" ? sessionAt(node) : node };
 }
 
 function adviceOn(

@@ -1,6 +1,6 @@
 import { chartIn } from "../../../actors/plugin/state.ts";
 import type { Json } from "../../../protocol/json.ts";
-import { sessionAddress, streamName } from "../../../protocol/names.ts";
+import { sessionAt, streamName } from "../../../protocol/names.ts";
 import {
   type Chart,
   describeState,
@@ -34,8 +34,7 @@ export async function chartsView(
   process: ProcessState | undefined,
   time: number,
 ): Promise<ChartView[]> {
-  const prefix = sessionAddress("");
-  const name = node.startsWith(prefix) ? node.slice(prefix.length) : node;
+  const name = sessionAt(node) ?? node;
   if (!streamName.test(name)) return [];
   if (name !== node) return [...(await ofSession(history, name, time)), ...ofProcess(process)];
   if (process?.kind !== "plugin") return ofProcess(process);
@@ -94,8 +93,8 @@ function ofProcess(process: ProcessState | undefined, state?: Json): ChartView[]
   const [own] = kind === "router" ? builtInCharts.router : builtInCharts.node;
   // Its own word is passed on only while its supervisor takes it to be running.
   const phase = typeof value === "object" ? value.alive : value;
-  const leaf = { starting: kind === "router" ? "starting" : "loading" }[String(phase)];
-  const ownValue = own && valueAt(own, leaf ?? process.state);
+  const first = kind === "router" ? "starting" : "loading";
+  const ownValue = own && valueAt(own, phase === "starting" ? first : process.state);
   return [
     ...viewOf("lifecycle", own, ownValue, { provides, waitingFor, failure, state }),
     ...viewOf("supervision", builtInCharts.child[0], value, { pid, restarts, failure }),

@@ -1,6 +1,6 @@
 import { LogosError } from "../../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
-import { describeState, nextTimer, type RootChart } from "../../../store/chart.ts";
+import { describeState, nextTimer, type RootChart, sendableTo } from "../../../store/chart.ts";
 import { noUsage, type Usage } from "../../../store/session-entries.ts";
 import { prune } from "../../../store/shown-result.ts";
 import { pendingIn } from "../../pending.ts";
@@ -64,7 +64,7 @@ export async function sessionView(
     attended,
     dormant,
     chartState: describeState(chart?.snapshot.value ?? {}),
-    accepts: chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [],
+    accepts: sendableTo(chart),
     wakesAt: nextTimer(chart)?.at,
     seq,
     usage,

@@ -1,4 +1,4 @@
-import { sessionAddress } from "../../../protocol/names.ts";
+import { sessionAt } from "../../../protocol/names.ts";
 import type { ProcessState } from "../../../store/process-entries.ts";
 import type { Home } from "../../../supervision/home.ts";
 import { Logs } from "../../../supervision/logs.ts";
@@ -47,8 +47,7 @@ export function processesAt({ processes }: History, home: Home, time: number): P
 
 /** A session waits for its open calls. */
 function awaitedBy({ sessions }: History, node: string, time: number): string[] {
-  const prefix = sessionAddress("");
-  const trail = node.startsWith(prefix) ? sessions.get(node.slice(prefix.length)) : undefined;
+  const trail = sessions.get(sessionAt(node) ?? "");
   const open = trail?.conversation.calls.filter(
     (call) => call.time <= time && (call.end === undefined || call.end > time),
   );

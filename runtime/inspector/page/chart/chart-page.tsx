@@ -1,4 +1,5 @@
 import { type ReactNode, useState } from "react";
+import { sessionAddress } from "../../../../protocol/names.ts";
 import { useView } from "../link.ts";
 import { Empty, NothingYet } from "../parts/empty.tsx";
 import { go, hrefOf, type Route } from "../route.ts";
@@ -11,7 +12,7 @@ export function ChartPage({ route }: { route: Route }): ReactNode {
   const { view: sessions } = useView({ view: "sessions", at, filter: "" });
   if (!processes || !sessions) return null;
   const groups = {
-    Sessions: sessions.rows.map(({ id }) => `session:${id}`),
+    Sessions: sessions.rows.map(({ id }) => sessionAddress(id)),
     Plugins: processes.flatMap(({ id, kind }) => (kind === "plugin" ? id : [])),
     Logos: processes.flatMap(({ id, kind }) => (/^(plugin|harness|spare)$/.test(kind) ? [] : id)),
   };

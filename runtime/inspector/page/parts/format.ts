@@ -23,10 +23,6 @@ export function durationText(ms: number): string {
   return ms < 120_000 ? `${(ms / 1000).toFixed(1)} s` : `${Math.round(ms / 60_000)} min`;
 }
 
-export function shortened(text: string, most: number): string {
-  return text.length > most ? `${text.slice(0, most - 1).toWellFormed()}…` : text;
-}
-
 /** The ids of a session and its sub-agents differ only at their ends. */
 export function shortId(id: string, most: number): string {
   return id.length > most ? `${id.slice(0, 7)}…${id.slice(8 - most)}` : id;

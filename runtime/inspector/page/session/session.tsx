@@ -1,4 +1,5 @@
 import type { ReactNode } from "react";
+import { sessionAddress } from "../../../../protocol/names.ts";
 import type { SessionView } from "../../views/session.ts";
 import { useView } from "../link.ts";
 import { Empty } from "../parts/empty.tsx";
@@ -90,7 +91,7 @@ function Facts({ id, view, at }: { id: string; view: SessionView; at?: number })
     <span className="facts">
       <span>
         state{" "}
-        <a href={hrefOf({ page: "chart", id: `session:${id}`, at })}>{chartState || "none"}</a>
+        <a href={hrefOf({ page: "chart", id: sessionAddress(id), at })}>{chartState || "none"}</a>
       </span>
       {wakesAt && (
         <span>{view.dormant ? "its timer waits for Resume" : `timer at ${whenText(wakesAt)}`}</span>

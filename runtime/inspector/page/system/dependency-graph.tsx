@@ -1,8 +1,8 @@
 import type { ElkNode } from "elkjs/lib/elk-api.js";
 import type { CSSProperties, ReactNode } from "react";
+import { shortened } from "../../../../protocol/text.ts";
 import type { ProcessView } from "../../views/system.ts";
 import { Arrowhead } from "../parts/arrowhead.tsx";
-import { shortened } from "../parts/format.ts";
 import { useLayout, widthOf } from "../parts/layout.ts";
 import { StateBadge, signs, toneOf } from "../parts/state-badge.tsx";
 import type { Route } from "../route.ts";

@@ -1,4 +1,5 @@
 import { type CSSProperties, type ReactNode, useState } from "react";
+import { sessionAt } from "../../../../protocol/names.ts";
 import type { ProcessView } from "../../views/system.ts";
 import { shortId, withoutEscapes } from "../parts/format.ts";
 import { StateBadge, toneOf } from "../parts/state-badge.tsx";
@@ -26,7 +27,7 @@ export function ProcessCard({ process, route, style }: CardProps): ReactNode {
       style={style}
     >
       <span className="head">
-        <strong title={id}>{shortId(id.replace(/^session:/, ""), 17)}</strong>
+        <strong title={id}>{shortId(sessionAt(id) ?? id, 17)}</strong>
         <StateBadge state={state} />
       </span>
       <span className="facts">

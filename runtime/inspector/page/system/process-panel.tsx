@@ -1,4 +1,5 @@
 import { Fragment, type ReactNode } from "react";
+import { sessionAt } from "../../../../protocol/names.ts";
 import type { ProcessView } from "../../views/system.ts";
 import { act, useView } from "../link.ts";
 import { ActionButton, DialogButton } from "../parts/buttons.tsx";
@@ -17,7 +18,7 @@ export function ProcessPanel({
   route: Route;
 }): ReactNode {
   const { id = "", at } = route;
-  const session = /^session:(.+)/.exec(id)?.[1];
+  const session = sessionAt(id);
   useKeys({ Escape: () => go({ page: "system", at }) });
   return (
     <aside className="panel" aria-label="Process">

@@ -1,0 +1,6 @@
+/** For a command that stays until it is told to leave: aborts at the first Ctrl-C or TERM. */
+export function interruption(): AbortController {
+  const interrupt = new AbortController();
+  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => interrupt.abort());
+  return interrupt;
+}
