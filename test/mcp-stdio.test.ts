@@ -1,7 +1,8 @@
+import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { official, runsOf, server, textOf } from "./support/mcp.ts";
-import { alive, failure, gone, kill, obedient, obey, project } from "./support/project.ts";
+import { alive, failure, fixture, gone, kill, obedient, obey, project } from "./support/project.ts";
 
 const childOf = (pid) => Number(readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8"));
 
@@ -181,4 +182,11 @@ test("servers that are missing, broken or silent are named, and the rest work", 
     /"off"|hunter2/,
   );
   expect(runsOf(app, "start").filter(alive)).toEqual([]);
+});
+
+test("a call made in the tick that another is given up on is no excuse for a hung server", () => {
+  const args = [fixture("given-up.mjs"), fixture("mcp-server.mjs")];
+  const options = { cwd: project().folder, encoding: "utf8", timeout: 60_000 };
+  const { status, stderr } = spawnSync(process.execPath, args, options);
+  expect([status, stderr]).toEqual([1, "The server answered nothing for 0.5 s.\n"]);
 });

@@ -58,15 +58,19 @@ export class StdioLink implements Link {
 
   async request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject> {
     const call = { excuses: !this.#doubted };
+    // At the abort itself: the caller's next call can come before this one has been rejected.
+    const doubt = (): void => {
+      if (this.#doubted) return;
+      this.#doubted = true;
+      this.#ping();
+    };
     this.#running.add(call);
+    asking.signal?.addEventListener("abort", doubt);
     try {
       return await ask(this.#client as Client, method, params, asking);
     } finally {
       this.#running.delete(call);
-      if (asking.signal?.aborted && !this.#doubted) {
-        this.#doubted = true;
-        this.#ping();
-      }
+      asking.signal?.removeEventListener("abort", doubt);
     }
   }
 
@@ -78,15 +82,19 @@ export class StdioLink implements Link {
   /** Only between calls, since a server may do one thing at a time. Slow is not dead. */
   #watchForHangs(client: Client): void {
     const { hungMs } = this.#program;
-    let [answers, waiting, ticks] = [false, false, 0];
+    let [answers, waiting, ticks, pings] = [false, false, 0, 0];
     const ping = (): void => {
       [waiting, ticks] = [true, 0];
+      const nth = ++pings;
       // An error is an answer too.
       const method = client.getProtocolEra() === "modern" ? "server/discover" : "ping";
       void ask(client, method, {})
         .catch(() => {})
         .then(() => {
-          [answers, waiting, this.#doubted] = [true, false, false];
+          answers = true;
+          // An earlier one may have been answered before the call that hung it.
+          if (nth !== pings) return;
+          [waiting, this.#doubted] = [false, false];
           for (const call of this.#running) call.excuses = true;
         });
     };
