@@ -1,14 +1,41 @@
 import { defineConfig } from "vitest/config";
 
+const onProcesses = "props/theorem-1-processes.test.ts";
+const seed = Number(process.env.PROPS_SEED ?? 1);
+// Tests wait for events. This only ends one that would never finish.
+const testTimeout = process.env.PROPS_RUNS ? 0 : 180_000;
+// The simulation leaves nothing behind, and is three times as fast once V8 has compiled it.
+const simulated = { isolate: false, execArgv: ["--max-semi-space-size=64"] };
+
 export default defineConfig({
   test: {
-    include: ["test/**/*.test.ts"],
-    // Tests start real processes and wait for events. These only end one that would never finish.
-    testTimeout: 90_000,
+    testTimeout,
     hookTimeout: 90_000,
     expect: { poll: { timeout: 60_000, interval: 10 } },
     maxWorkers: 2,
     // No test uses TLS, and reading extra certificates can triple the time that Node takes to start.
     env: { NODE_EXTRA_CA_CERTS: "" },
+    projects: [
+      {
+        extends: true,
+        test: {
+          ...simulated,
+          name: "props",
+          include: ["props/**/*.test.ts"],
+          exclude: [onProcesses],
+        },
+      },
+      // Theorem 1 is searched from two seeds, one on each core.
+      {
+        extends: true,
+        test: {
+          ...simulated,
+          name: "props, next seed",
+          include: ["props/theorem-1.test.ts"],
+          env: { PROPS_SEED: String(seed + 1) },
+        },
+      },
+      { extends: true, test: { name: "processes", include: ["test/**/*.test.ts", onProcesses] } },
+    ],
   },
 });

@@ -2,7 +2,7 @@ import type { Bus } from "./bus.ts";
 import { LogosError } from "./errors.ts";
 import type { Capability, Effect, ExpectedNode } from "./messages.ts";
 import { systemNodes, toolName } from "./names.ts";
-import { Needs } from "./needs.ts";
+import { Needs, offers } from "./needs.ts";
 import { namesOf } from "./registry.ts";
 
 /** Where a call goes. A caller with a transcript records this before it sends. */
@@ -41,11 +41,15 @@ export class Catalog {
     bus.changes.listen(remember);
   }
 
-  /** Resolves once the supervisor has said what to expect. */
+  /** Whether a supervisor has said what to expect. */
+  get informed(): boolean {
+    return this.#expected !== undefined;
+  }
+
   ready(): Promise<void> {
     return this.#bus.changes.until(() => {
       if (this.#bus.closed) throw this.#bus.closed;
-      return this.#expected !== undefined;
+      return this.informed;
     });
   }
 
@@ -71,9 +75,10 @@ export class Catalog {
         .flatMap((node) => namesOf(node).map((each) => [each, node] as const)),
     );
     const preferred = this.#preferred.get(name);
-    // The table itself forgets what is reserved while there is no supervisor.
-    const away = preferred?.reserved && !table.node(preferred.id);
-    const node = (!away && table.provider(name)) || preferred;
+    // The table itself forgets whom the supervisor prefers while there is none.
+    const row = preferred && table.node(preferred.id);
+    const first = row ? offers(row, name) && row : preferred?.reserved && preferred;
+    const node = first || table.provider(name) || preferred;
     const capability = node?.provides.find((each) => each.name === name);
     if (!node || !capability) return undefined;
     const { effect, timeoutMs } = capability;

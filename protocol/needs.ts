@@ -18,7 +18,7 @@ export class Needs {
     for (let before = -1; before !== this.#waiting.size; ) {
       before = this.#waiting.size;
       for (const node of this.#waiting.values()) {
-        if (this.#lacks(node).length > 0) continue;
+        if (this.lacks(node).length > 0) continue;
         this.#waiting.delete(node.id);
         if (!node.leaving) for (const name of namesOf(node)) this.#offered.add(name);
       }
@@ -35,10 +35,11 @@ export class Needs {
 
   standing(id: string): Standing {
     const node = this.#waiting.get(id);
-    return node ? { waitingFor: this.#lacks(node), cycle: this.#cycle(node) } : { waitingFor: [] };
+    return node ? { waitingFor: this.lacks(node), cycle: this.#cycle(node) } : { waitingFor: [] };
   }
 
-  #lacks(node: ExpectedNode): string[] {
+  /** It need not be among the nodes, as one is not in the table while it has lost its link. */
+  lacks(node: ExpectedNode): string[] {
     return (node.needs ?? [])
       .filter(({ name, optional }) => !optional && !this.met(name) && !offers(node, name))
       .map(({ name }) => name);
@@ -48,7 +49,7 @@ export class Needs {
   #cycle(start: ExpectedNode): string[] | undefined {
     const ways = new Map([[start, [start.id]]]);
     for (const [node, way] of ways) {
-      const lacks = this.#lacks(node);
+      const lacks = this.lacks(node);
       for (const next of this.#waiting.values()) {
         if (!lacks.some((name) => offers(next, name))) continue;
         if (next === start) return way;
@@ -82,6 +83,6 @@ export function describeCycle(members: string[]): string {
   return `These plugins need each other: ${ring}. Make one of the needs optional.`;
 }
 
-function offers({ provides }: ExpectedNode, name: string): boolean {
+export function offers({ provides }: ExpectedNode, name: string): boolean {
   return provides.some((capability) => capability.name === name);
 }

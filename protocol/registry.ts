@@ -9,6 +9,8 @@ const maxClosed = 4096;
 export class Registry {
   generation = 0;
   seq = 0;
+  /** Goes up when what the tools are, or who provides them, may have changed. */
+  revision = 0;
   readonly #nodes = new Map<string, NodeRow>();
   /** These two hold the `active` capabilities and the `closed` ones. Any other is `waiting`. */
   readonly #bindings = new Map<string, string>();
@@ -63,6 +65,7 @@ export class Registry {
     for (const node of nodes) this.#nodes.set(node.id, node);
     for (const [name, id] of bindings) this.#bindings.set(name, id);
     for (const name of closed) this.#closed.add(name);
+    this.revision += 1;
     this.#rebind();
   }
 
@@ -70,6 +73,7 @@ export class Registry {
     const before = this.#nodes.get(id);
     if (row) this.#nodes.set(id, row);
     else this.#nodes.delete(id);
+    if (before?.role === "tool" || row?.role === "tool") this.revision += 1;
     if (before?.provides.length || row?.provides.length) this.#rebind();
     if (id !== systemNodes.supervisor || !row?.expects) return;
 

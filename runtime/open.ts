@@ -77,7 +77,7 @@ export function statusOf({ state, provides, waitingFor, cycle }: PluginStatus): 
 }
 
 /** Wrapped, so that nothing but the documented methods can come to be relied on. */
-function handleOn(client: Client): Logos {
+export function handleOn(client: Client): Logos {
   return {
     call: async <Result>(name: string, args?: object, options: CallOptions = {}) =>
       (await client.call(name, args, {

@@ -17,6 +17,7 @@ import {
   type Identity,
   type Stream,
   type StreamKind,
+  stamp,
   type Transcript,
   type Writer,
 } from "./transcript.ts";
@@ -226,15 +227,4 @@ class SqliteWriter implements Writer {
       // The commit stands whatever becomes of the mirror, and the next append mends it.
     }
   }
-}
-
-function stamp<B extends Body>(bodies: B[], after: number, epoch: number): Entry<B>[] {
-  const at = Date.now();
-  return bodies.map((body, index) => ({
-    seq: after + index + 1,
-    at,
-    epoch,
-    ...body,
-    ...(index < bodies.length - 1 && { more: true as const }),
-  }));
 }

@@ -74,3 +74,15 @@ export function sessionStream(name: string): Stream {
 export function describeStream({ kind, name }: Stream): string {
   return `${kind === "event" ? "event stream" : kind} "${name}"`;
 }
+
+/** Makes one batch's entries, to follow position `after`. */
+export function stamp<B extends Body>(bodies: B[], after: number, epoch: number): Entry<B>[] {
+  const at = Date.now();
+  return bodies.map((body, index) => ({
+    seq: after + index + 1,
+    at,
+    epoch,
+    ...body,
+    ...(index < bodies.length - 1 && { more: true as const }),
+  }));
+}

@@ -43,11 +43,11 @@ export class Assembly {
     const mounts = [...record.fold.mounts];
     // One that is leaving runs only if another might need to call it while being reversed.
     const several = mounts.filter(([, { leaving }]) => leaving).length > 1;
-    return mounts.flatMap(([name, { leaving, previous }]) => {
+    return mounts.flatMap(([name, { leaving, tentative }]) => {
       if (leaving && !several) return [];
       const plan = this.#planOf(name);
       const first = leaving ? plan.leaver : plan.serve;
-      return { name, plan, child: { ...first, held: !first.foreign }, swapping: !!previous };
+      return { name, plan, child: { ...first, held: !first.foreign }, tentative };
     });
   }
 

@@ -6,6 +6,7 @@ import type { Capability, Outcome } from "../protocol/messages.ts";
 import { checkPluginName, checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
 import type { Trial } from "../protocol/suspicion.ts";
 import type { Hold } from "./holds.ts";
+import { LastLook } from "./last-look.ts";
 import type { ProcessId } from "./os/process-id.ts";
 import type { SystemPlan } from "./plan.ts";
 import { type ProcessRow, plainRow } from "./roster.ts";
@@ -53,6 +54,7 @@ const provides = [
 export class FrontDesk implements Provider {
   readonly #system: System;
   readonly #changing = new Map<string, Promise<Json>>();
+  readonly #look = new LastLook();
   #row: Registration | undefined;
 
   constructor(system: System) {
@@ -63,7 +65,9 @@ export class FrontDesk implements Provider {
 
   /** Brings the supervisor's row, and its list of clients, up to date. */
   review(): void {
-    this.#register([{ id: systemNodes.supervisor, provides }, ...this.#system.roster.expected()]);
+    const { roster } = this.#system;
+    if (this.#look.differs(roster.sources()))
+      this.#register([{ id: systemNodes.supervisor, provides }, ...roster.expected()]);
     this.#system.review();
   }
 

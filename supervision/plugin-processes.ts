@@ -14,8 +14,11 @@ import type { Stage } from "./stage.ts";
 /** What a swap writes down before it touches the old version, and if it has to go back to it. */
 export type SwapRecord = { commit(): Promise<void>; revert(): Promise<void> };
 
-/** A plugin that is to run from the start. If it was `swapping`, a survivor may be its old version. */
-export type Due = { name: string; plan: PluginPlan; child: ChildPlan; swapping: boolean };
+/**
+ * A plugin that is to run from the start. If it is `tentative`, a survivor may be its old version,
+ * or one that is in the table and has yet to fail.
+ */
+export type Due = { name: string; plan: PluginPlan; child: ChildPlan; tentative?: true };
 
 /** Starts, replaces and ends the processes of plugins. It records nothing itself. */
 export class PluginProcesses {
@@ -125,8 +128,9 @@ export class PluginProcesses {
   /** Resolves once the table has all that the supervisor knows, and each plugin has acted on it. */
   async agreed(): Promise<void> {
     const stage = this.#stage;
-    const agrees = ({ running, context: { plan, report } }: Child): boolean => {
-      if (!running || plan.foreign) return true;
+    const agrees = ({ running, context: { plan, report, survivor } }: Child): boolean => {
+      // A survivor goes by the last supervisor's word until this one has given its own.
+      if (!running || plan.foreign || (survivor && !this.#expects)) return true;
       const { waitingFor } = stage.caller.catalog.needs.standing(plan.id);
       return report?.ready === true && isDeepStrictEqual(report.waitingFor, waitingFor);
     };
@@ -135,10 +139,13 @@ export class PluginProcesses {
     await stage.untilOrAfter(stage.plan.drainMs, all);
   }
 
-  /** While the system is starting, nothing has been announced and nobody is calling. */
+  /** While the system is starting, nothing has been announced. */
+  get #expects(): ExpectedNode[] | undefined {
+    return this.#stage.bus.table.node(systemNodes.supervisor)?.expects;
+  }
+
   #knownToLeave(name: string): boolean {
-    const { expects } = this.#stage.bus.table.node(systemNodes.supervisor) ?? {};
-    return !expects || expects.some(({ id, leaving }) => id === name && leaving);
+    return this.#expects?.some(({ id, leaving }) => id === name && leaving) ?? true;
   }
 
   /** Those that need each other do not wait for each other. */

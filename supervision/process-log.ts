@@ -6,6 +6,7 @@ import {
   processStream,
 } from "../store/process-entries.ts";
 import type { Transcript, Writer } from "../store/transcript.ts";
+import { LastLook } from "./last-look.ts";
 import type { ProcessRow, Roster } from "./roster.ts";
 import type { Stage } from "./stage.ts";
 
@@ -16,8 +17,8 @@ export class ProcessLog {
   readonly #stage: Stage;
   readonly #roster: Roster;
   readonly #transcript: Transcript;
-  /** For each process: what was last recorded, and the snapshot that this was made from. */
-  readonly #known = new Map<string, { text: string; snapshot?: object }>();
+  /** For each process: what was last recorded, and what that was made from. */
+  readonly #known = new Map<string, { text?: string; look: LastLook }>();
   #batch: ProcessBody[] = [];
   #timer: NodeJS.Timeout | undefined;
   #writer: Writer | undefined;
@@ -51,22 +52,25 @@ export class ProcessLog {
     const known = this.#known;
     if (known.size === 0) this.#record({ type: "start", pid: process.pid });
     const absent = new Set(known.keys());
-    const note = (row: ProcessRow, value?: StateValue, snapshot?: object): void => {
-      const state = stateOf(row, value);
-      const text = JSON.stringify(state);
-      if (text !== known.get(row.id)?.text) this.#record({ type: "process", process: state });
-      known.set(row.id, { text, snapshot });
-      absent.delete(row.id);
+    const note = (id: string, from: unknown[], make: () => ProcessState): void => {
+      const last = known.get(id) ?? { look: new LastLook() };
+      absent.delete(id);
+      if (!last.look.differs(from)) return;
+      const process = make();
+      const text = JSON.stringify(process);
+      if (text !== last.text) this.#record({ type: "process", process });
+      known.set(id, { text, look: last.look });
     };
-    note(this.#roster.ownRow(), this.#ownValue);
+    const roster = this.#roster;
+    const own = roster.ownRow();
+    note(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
     for (const [id, child] of this.#stage.children.entries()) {
-      const { snapshot } = child;
-      // A plugin's row also follows the routing table and the assembly.
-      if (snapshot.context.plan.kind !== "plugin" && known.get(id)?.snapshot === snapshot)
-        absent.delete(id);
-      else note(this.#roster.rowOf(id, child), snapshot.value, snapshot);
+      const { value, context } = child.snapshot;
+      const from = [value, context, ...roster.surroundingsOf(id)];
+      note(id, from, () => stateOf(roster.rowOf(id, child), value));
     }
-    for (const spare of this.#roster.spareRows()) note(spare);
+    for (const spare of roster.spareRows())
+      note(spare.id, [spare.state, spare.pid], () => stateOf(spare, undefined));
     for (const id of absent) {
       known.delete(id);
       this.#record({ type: "gone", id });
@@ -95,6 +99,20 @@ export class ProcessLog {
 }
 
 function stateOf(row: ProcessRow, value: StateValue | undefined): ProcessState {
-  const { source, standby, output, warnings, ...kept } = row;
-  return { ...kept, value };
+  const { id, kind, state, pid, provides, waitingFor, restarts, failure, parent, needs, cycle } =
+    row;
+  return {
+    id,
+    kind,
+    state,
+    pid,
+    provides,
+    waitingFor,
+    restarts,
+    failure,
+    parent,
+    needs,
+    cycle,
+    value,
+  };
 }

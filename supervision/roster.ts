@@ -61,6 +61,16 @@ export class Roster {
     return inOrderOfPreference(nodes);
   }
 
+  /** What `expected` and `approval` are made from. */
+  sources(): unknown[] {
+    const { plan, children } = this.#stage;
+    const parts: unknown[] = [plan, this.#record.fold.position];
+    for (const [id, child] of children.entries()) {
+      if (child.context.plan.kind !== "harness") parts.push(id, child.offer, child.failure);
+    }
+    return parts;
+  }
+
   /** If one provider asks for approval, a standby that does not is no way round it. */
   approval(): [string, boolean][] {
     const offered = this.#stage.children.of("plugin").flatMap(({ offer }) => offer?.provides ?? []);
@@ -90,7 +100,13 @@ export class Roster {
     const { source, parent, leaving } = mount;
     const { cycle } = caller.catalog.needs.standing(id);
     const state = leaving ? "leaving" : row.state;
-    return { ...row, state, source, parent, needs, standby, cycle };
+    return Object.assign(row, { state, source, parent, needs, standby, cycle });
+  }
+
+  /** What a row depends on, other than its child. It stays the same while these do. */
+  surroundingsOf(id: string): unknown[] {
+    const { fold } = this.#record;
+    return fold.mounts.has(id) ? [fold.position, this.#stage.bus.table.revision] : [];
   }
 
   ownRow(): ProcessRow {

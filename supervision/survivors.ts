@@ -87,6 +87,16 @@ export class Survivors {
     return past;
   }
 
+  /** What `toRecord` and `endedToRecord` are made from. */
+  sources(children: Children): unknown[] {
+    const parts: unknown[] = [this.#left, this.#pasts, this.#pasts?.length, ...this.#pool.all()];
+    for (const [key, child] of children.entries()) {
+      const { place, restarts, report } = child.context;
+      parts.push(key, place, restarts, report?.pid, child.failure);
+    }
+    return parts;
+  }
+
   endedToRecord(children: Children): RecordedEnd[] {
     const ended = children.of("plugin").flatMap((child): RecordedEnd[] => {
       const { failure, offer } = child;
@@ -129,7 +139,7 @@ export class Survivors {
         ?.push({ task: place.task, id, kind, life, restarts, digest, drainer });
     }
     const own = [...tasks].flatMap(([{ id, spoolName: spool }, tasks]) =>
-      id ? { ...id, spool, tasks } : [],
+      id ? { pid: id.pid, start: id.start, spool, tasks } : [],
     );
     return [...this.#left.filter((each) => !this.#adopted.has(each)), ...own];
   }

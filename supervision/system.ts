@@ -10,6 +10,7 @@ import type { Claim } from "./claim.ts";
 import { Groups } from "./groups.ts";
 import { type Demand, Holds } from "./holds.ts";
 import type { Home } from "./home.ts";
+import { LastLook } from "./last-look.ts";
 import type { ProcessId } from "./os/process-id.ts";
 import type { SystemPlan } from "./plan.ts";
 import { ProcessLog } from "./process-log.ts";
@@ -47,7 +48,7 @@ export class System {
   readonly #groups: Groups;
   readonly #agenda: Agenda;
   #configuring: Promise<unknown> = Promise.resolve();
-  #published = "";
+  readonly #look = new LastLook();
   #publishedUrls = "";
 
   constructor({ claim, record, tell, ...parts }: Parts) {
@@ -79,7 +80,7 @@ export class System {
     }));
     const own = [router, observer, ...(model ? [model] : [])];
     const due = await this.assembly.due();
-    const plugins = due.filter(({ swapping }) => !swapping).map(({ child }) => child);
+    const plugins = due.filter(({ tentative }) => !tentative).map(({ child }) => child);
     const sessions = stage.survivors.sessions().map((id) => stage.plan.harness(id, false));
     await stage.survivors.dismissAllBut([...own, ...plugins, ...sessions]);
     await stage.pool.open(token);
@@ -142,6 +143,8 @@ export class System {
       throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);
     }
     const url = router?.context.report?.url;
+    const sources = [url, pool.url, this.holds.detached, ...survivors.sources(children)];
+    if (!this.#look.differs(sources)) return;
     const record = {
       supervisor: this.self,
       url,
@@ -151,13 +154,11 @@ export class System {
       ended: survivors.endedToRecord(children),
     };
     const urls = `${url} ${pool.url}`;
-    const text = JSON.stringify(record);
-    if (text === this.#published) return;
     try {
       this.#home.publish(record);
-      this.#published = text;
       this.#publishedUrls = urls;
     } catch (error) {
+      this.#look.forget();
       // On a full disk, work that needs no new address can go on and report its own errors.
       if (pool.url && urls !== this.#publishedUrls) throw error;
     }

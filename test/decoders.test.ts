@@ -7,20 +7,12 @@ import { Frame } from "../dist/protocol/wire/frame.js";
 import { LineSplitter } from "../dist/protocol/wire/lines.js";
 import { measureJson, measureMsgpack } from "../dist/protocol/wire/measure.js";
 import { Outbox } from "../dist/protocol/wire/outbox.js";
+import { holds } from "../props/search.ts";
+import { jsonValue } from "../props/values.ts";
 
-// The same every time, unless a longer search is asked for.
-const runs = {
-  seed: Number(process.env.FUZZ_SEED ?? 1),
-  numRuns: Number(process.env.FUZZ_RUNS ?? 2000),
-};
-const check = (...args) => fc.assert(fc.property(...args), runs);
+const check = (...args) => holds(fc.property(...args), 2000);
 
-const value = fc
-  .jsonValue({ stringUnit: "binary" })
-  .map((each) => JSON.stringify(each))
-  .filter((text) => !text.includes("__proto__"))
-  .map((text) => JSON.parse(text));
-const message = value.chain((data) =>
+const message = jsonValue.chain((data) =>
   fc.constantFrom(
     { type: "call", from: "a", to: "b", id: "a:1", name: "x", args: data, timeoutMs: 5 },
     { type: "reply", from: "a", to: "b", id: "a:1", result: data },
@@ -47,20 +39,20 @@ function expectSound(bytes, spelled) {
 }
 
 test("any message comes back the same from either spelling", () => {
-  check(message, spelling, (sent, spelled) => {
+  return check(message, spelling, (sent, spelled) => {
     expect(Frame.decode(new Frame(sent).bytes(spelled), spelled).message).toEqual(sent);
   });
 });
 
 test("random bytes are refused with a named error", () => {
-  check(fc.uint8Array({ maxLength: 64 }), spelling, (bytes, spelled) => {
+  return check(fc.uint8Array({ maxLength: 64 }), spelling, (bytes, spelled) => {
     expect(() => Frame.decode(Buffer.from(bytes), spelled)).toThrow(LogosError);
   });
 });
 
 test("a damaged frame is refused, or means one thing", () => {
   const edit = fc.tuple(fc.nat(), fc.nat(2), fc.array(fc.nat(255), { maxLength: 2 }));
-  check(
+  return check(
     message,
     spelling,
     fc.array(edit, { minLength: 1, maxLength: 3 }),
@@ -77,7 +69,7 @@ test("both spellings are measured as holding the values that they do", () => {
     typeof each === "object" && each
       ? Object.values(each).reduce((sum, item) => sum + count(item), 1)
       : 1;
-  check(message, fc.nat(2), (sent, indent) => {
+  return check(message, fc.nat(2), (sent, indent) => {
     expect(measureJson(Buffer.from(JSON.stringify(sent, null, indent)))).toBe(count(sent));
     expect(measureMsgpack(new Frame(sent).bytes("msgpack"))).toBe(count(sent));
   });
@@ -97,7 +89,7 @@ test("lines are the same however their bytes are cut up, and stop at the first l
     maxLength: 60,
     size: "max",
   });
-  check(text, fc.array(fc.nat(200)), (whole, cuts) => {
+  return check(text, fc.array(fc.nat(200)), (whole, cuts) => {
     const limit = 20;
     const lines = whole.split("\n");
     const long = lines.findIndex((line) => Buffer.byteLength(line) > limit);

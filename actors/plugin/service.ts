@@ -5,7 +5,7 @@ import { originOf } from "../../protocol/call-id.ts";
 import { approvalRequired, Caller } from "../../protocol/caller.ts";
 import { Catalog } from "../../protocol/catalog.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { Outcome, Place } from "../../protocol/messages.ts";
+import type { ExpectedNode, Outcome, Place } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { describeCycle, Needs } from "../../protocol/needs.ts";
 import { Pulse } from "../../protocol/pulse.ts";
@@ -37,7 +37,7 @@ export async function expectFitToSucceed(
   if (!catalog.awaits(id) || catalog.needs.waits(id)) return;
   const self = { id, ...offerOf(plugin) };
   const others = catalog.offers().filter((node) => node.id !== id);
-  const lack = describeLack(id, new Needs([...others, self]));
+  const lack = describeLack(self, new Needs([...others, self]));
   if (lack) throw new LogosError("mount_failed", `The new ${lack}`);
 }
 
@@ -70,10 +70,11 @@ export function offerOf({
   return { provides, needs: needs.length > 0 ? needs : undefined };
 }
 
-function describeLack(id: string, needs: Needs): string | undefined {
-  const { waitingFor, cycle } = needs.standing(id);
+function describeLack(node: ExpectedNode, needs: Needs): string | undefined {
+  const waitingFor = needs.lacks(node);
   if (waitingFor.length === 0) return undefined;
-  const why = `"${id}" needs ${waitingFor.join(", ")}, which no active plugin offers.`;
+  const { cycle } = needs.standing(node.id);
+  const why = `"${node.id}" needs ${waitingFor.join(", ")}, which no active plugin offers.`;
   return cycle ? `${why} ${describeCycle(cycle)}` : why;
 }
 
@@ -111,6 +112,7 @@ class PluginService implements Service {
       stream: journal.fold.id,
       ...offerOf(plugin),
     };
+    if (plugin.needs.length > 0) bus.changes.listen(() => this.#changes.fire());
     this.worked = new Promise((resolve) => {
       this.#noteWork = resolve;
     });
@@ -139,8 +141,8 @@ class PluginService implements Service {
   }
 
   missing(): string[] {
-    const { id, needs } = this.registration;
-    return needs ? this.#host.caller.catalog.needs.standing(id).waitingFor : [];
+    const { registration } = this;
+    return registration.needs ? this.#host.caller.catalog.needs.lacks(registration) : [];
   }
 
   async activate(): Promise<void> {
@@ -208,6 +210,10 @@ class PluginService implements Service {
       return { result };
     }
     if (this.#runner.remembers(request.id)) return this.#runner.recall(request);
+    // Until a supervisor has said whom to expect, a provider that is restarting would seem gone.
+    // Mount effects make only nested calls, and the supervisor says nothing until those are done.
+    if (this.registration.needs && originOf(request.id).depth === 0)
+      await this.#until(() => this.#host.caller.catalog.informed, signal);
     const tool = this.#admit(request);
     if (!this.#mounted) await this.#until(() => this.#mounted, signal);
     const outcome = await this.#runner.run(tool, asked);
@@ -224,10 +230,7 @@ class PluginService implements Service {
       throw new LogosError("unknown_tool", `"${this.registration.id}" has no tool ${name}.`);
     if (this.registration.needs) {
       const begun = this.#mounted && originOf(id).depth > 0;
-      const lack = describeLack(
-        this.registration.id,
-        begun ? catalog.needsUntilLeft : catalog.needs,
-      );
+      const lack = describeLack(this.registration, begun ? catalog.needsUntilLeft : catalog.needs);
       if (lack) throw new LogosError("missing_need", `${name} cannot run: ${lack}`);
     }
     if (!approved && catalog.needsApproval(tool.capability)) throw approvalRequired(request);

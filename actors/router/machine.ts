@@ -1,19 +1,14 @@
 import { assign, fromCallback, fromPromise, not, setup } from "xstate";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
-import type { NodeRow, Snapshot } from "../../protocol/messages.ts";
+import type { NodeRow } from "../../protocol/messages.ts";
 import { type Listener, listen } from "../../protocol/wire/listener.ts";
+import type { Origin } from "./supply.ts";
 import { Switchboard } from "./switchboard.ts";
 
-export interface RouterInput {
-  token: string;
-  /** Higher than that of every router before it on this home. */
-  generation: number;
-  /** The table as it was when the last router died. */
-  inherited?: Snapshot;
-  lives(pid: number): boolean;
-}
+export type RouterInput = Origin & { token: string };
 
-interface RouterContext extends Pick<RouterInput, "token" | "lives"> {
+interface RouterContext {
+  token: string;
   switchboard: Switchboard;
   listener?: Listener;
   failure?: Failure;
@@ -42,7 +37,7 @@ export const routerMachine = setup({
     // An absent node has no connection whose end would tell of its death.
     rollCall: fromCallback<RouterEvent, RouterContext>(({ input, sendBack }) => {
       const timer = setInterval(() => {
-        giveUpOn(input, ({ pid }) => pid !== undefined && !input.lives(pid));
+        giveUpOn(input, (node) => input.switchboard.supply.hasDied(node));
         sendBack({ type: "changed" });
       }, rollCallMs);
       return () => clearInterval(timer);
@@ -62,10 +57,12 @@ export const routerMachine = setup({
   delays: { gatheringTime: 1000, longestAbsence: 60_000, desertedTime: 3000 },
 }).createMachine({
   id: "router",
-  context: ({ input: { token, generation, inherited, lives }, self }) => ({
+  context: ({ input: { token, ...origin }, self }) => ({
     token,
-    lives,
-    switchboard: new Switchboard(generation, inherited, () => self.send({ type: "changed" })),
+    switchboard: new Switchboard(origin, () => {
+      // Connections go on closing after it has stopped.
+      if (self.getSnapshot().status === "active") self.send({ type: "changed" });
+    }),
   }),
   initial: "starting",
   // A handled event makes the eventless transitions look again.

@@ -7,6 +7,14 @@ import { measureJson } from "../../protocol/wire/measure.ts";
 type Change = { type: "online"; node: NodeRow } | { type: "offline"; id: string };
 type Weight = { bytes: number; items: number };
 
+export interface Origin {
+  /** Higher than that of every router before it on this home. */
+  generation: number;
+  /** The table as it was when the last router died. */
+  inherited?: Snapshot;
+  lives(pid: number): boolean;
+}
+
 // The whole table must fit in one frame, and a replay in half of one connection's queue.
 const maxTable: Weight = { bytes: 16 * 1024 * 1024, items: 1_000_000 };
 const maxReplayEvents = 500;
@@ -17,6 +25,7 @@ export class Supply {
   readonly table = new Registry();
   /** Rows inherited from the last router, whose nodes have not come back yet. */
   readonly absent = new Set<string>();
+  readonly #lives: Origin["lives"];
   readonly #emit: (event: Frame) => void;
   /** What nodes say that they were bound to, gathered until this generation opens. */
   readonly #claims = new Map<string, string>();
@@ -24,7 +33,8 @@ export class Supply {
   #recentBytes = 0;
   #open = false;
 
-  constructor(generation: number, inherited: Snapshot | undefined, emit: (event: Frame) => void) {
+  constructor({ generation, inherited, lives }: Origin, emit: (event: Frame) => void) {
+    this.#lives = lives;
     this.#emit = emit;
     this.table.apply({ ...(inherited ?? this.table.snapshot()), generation });
     for (const { id } of this.table.nodes()) this.absent.add(id);
@@ -55,7 +65,9 @@ export class Supply {
   /** Why this row cannot be had, if it cannot. E2: an id has one holder. */
   objection(node: NodeRow): Failure | undefined {
     const held = this.table.node(node.id);
-    if (held && node.epoch <= held.epoch && node.incarnation !== held.incarnation) {
+    const contested = held && node.epoch <= held.epoch && node.incarnation !== held.incarnation;
+    // A successor may be heard from before the end of a dead holder's connection is.
+    if (contested && !this.hasDied(held)) {
       return { code: "id_taken", message: `The id "${node.id}" is taken.` };
     }
     const rows = [node, ...this.table.nodes().filter(({ id }) => id !== node.id)].map(weigh);
@@ -64,6 +76,10 @@ export class Supply {
     if (fits("bytes") && fits("items")) return undefined;
     const limit = `${maxTable.bytes / 2 ** 20} MiB or ${maxTable.items} values`;
     return { code: "too_large", message: `This row would take the routing table over ${limit}.` };
+  }
+
+  hasDied({ pid }: NodeRow): boolean {
+    return pid !== undefined && !this.#lives(pid);
   }
 
   add(node: NodeRow, bound: string[]): void {

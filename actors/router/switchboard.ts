@@ -10,13 +10,12 @@ import type {
   Progress,
   Release,
   Reply,
-  Snapshot,
 } from "../../protocol/messages.ts";
 import { type Frame, frameTooLarge } from "../../protocol/wire/frame.ts";
 import type { Link } from "../../protocol/wire/link.ts";
 import { Peer } from "./peer.ts";
 import { faultInRow } from "./row-rules.ts";
-import { Supply } from "./supply.ts";
+import { type Origin, Supply } from "./supply.ts";
 
 const maxUnansweredCalls = 65_536;
 
@@ -29,10 +28,10 @@ export class Switchboard {
   readonly #peers = new Set<Peer>();
   readonly #nodes = new Map<string, Peer>();
 
-  constructor(generation: number, inherited: Snapshot | undefined, onChange: () => void) {
+  constructor(origin: Origin, onChange: () => void) {
     this.#onChange = onChange;
     // E3: each event is put in every queue before the next one exists.
-    this.supply = new Supply(generation, inherited, (event) => {
+    this.supply = new Supply(origin, (event) => {
       for (const peer of this.#peers) peer.deliver(event);
     });
   }

@@ -1,0 +1,76 @@
+import {
+  type Author,
+  assemble,
+  type Calculus,
+  call,
+  type Future,
+  familyOf,
+  refused,
+  undo,
+  unknown,
+} from "./model.ts";
+import type { Call, Change, Name } from "./schedule.ts";
+
+/** One thing that was asked of the real system, and what it answered. */
+export type Act = { told: string } & (
+  | { call: Call; n: number; by: Author }
+  | { change: Extract<Change, { name: Name }> }
+  | { undo: Author }
+);
+
+/** The plugins that a step killed, and those that it may have found coming or going. */
+type Troubled = { killed: string[]; coming: string[]; going: string[] };
+
+/** Where the calculus can be after these acts, in any order that keeps each thread's own. */
+export function futuresOf(starts: Calculus[], threads: Act[][], killed: string[]): Calculus[] {
+  const ends = new Map<string, Calculus>();
+  for (const start of starts) {
+    const troubled = { killed, ...inFlux(start, threads.flat()) };
+    const visited = new Set<string>();
+    const walk = (now: Calculus, done: number[]): void => {
+      const text = JSON.stringify(now);
+      if (visited.has(done + text)) return;
+      visited.add(done + text);
+      const next = threads.map((thread, i) => thread[done[i] ?? 0]);
+      if (next.every((act) => !act)) ends.set(text, now);
+      for (const [i, act] of next.entries()) {
+        for (const [after, told] of act ? allowed(now, act, troubled) : []) {
+          if (told === act?.told) walk(after, done.with(i, (done[i] ?? 0) + 1));
+        }
+      }
+    };
+    walk(
+      start,
+      threads.map(() => 0),
+    );
+  }
+  return [...ends.values()];
+}
+
+function inFlux(now: Calculus, acts: Act[]): Omit<Troubled, "killed"> {
+  const { change, told } = acts.find((act) => "change" in act) ?? {};
+  const withDependents = (names: string[]): string[] =>
+    names.includes("a") ? [...names, "c"] : names;
+  if (change?.type === "unmount")
+    return { coming: [], going: withDependents(familyOf(now, change.name)) };
+  const fresh = change?.type === "mount" && !now.mounted.some(({ name }) => name === change.name);
+  const names = fresh ? withDependents([change.name]) : [];
+  return told === refused ? { coming: [], going: names } : { coming: names, going: [] };
+}
+
+/** These are the only two ways in which Logos may differ from the calculus. */
+function allowed(now: Calculus, act: Act, { killed, coming, going }: Troubled): Future[] {
+  if ("change" in act) return assemble(now, act.change);
+  if ("undo" in act) return undo(now, act.undo, killed);
+  const { name, kind } = act.call;
+  const exact = call(now, act.call, act.n, act.by);
+  const futures = [exact];
+  // A mount and an unmount take time, in which a call may be refused, and then has no effect.
+  if (coming.includes(name) || going.includes(name)) futures.push([now, refused]);
+  // Nobody can be asked about a call whose provider has gone, or an outward one that it died in.
+  if (kind !== "get" && (going.includes(name) || (kind === "pay" && killed.includes(name)))) {
+    const [unrecorded] = call(now, act.call, act.n, act.by, false);
+    futures.push([now, unknown], [exact[0], unknown], [unrecorded, unknown]);
+  }
+  return futures;
+}

@@ -1,0 +1,53 @@
+import fc from "fast-check";
+import { expect } from "vitest";
+import type { Entry, Stream } from "../store/transcript.ts";
+import { play } from "./calculus/play.ts";
+import { anyCall, type Schedule, scheduleOf, turnOf } from "./calculus/schedule.ts";
+import { sim } from "./sim/bundle.ts";
+import type { SimSite } from "./sim/site.ts";
+
+export type History = { stream: Stream; entries: Entry[] };
+
+/** Schedules that leave at least one session behind. */
+export const withTurns = fc
+  .tuple(scheduleOf({ maxSteps: 3 }), turnOf(anyCall))
+  .map(([{ configured, steps }, turn]) => ({
+    configured,
+    steps: [{ turn, calls: [], faults: steps.at(-1)?.faults ?? [], seed: 1 }, ...steps],
+  }));
+
+/** Plays a schedule on a new simulated machine, which `watch` is given first. */
+export async function simulate(
+  schedule: Schedule,
+  watch?: (site: SimSite) => void,
+): Promise<SimSite> {
+  const site = new sim.SimSite();
+  watch?.(site);
+  await site.run(() => play(site, schedule));
+  return site;
+}
+
+export function historiesOf({ machine: { disk } }: SimSite, ...kinds: Stream["kind"][]): History[] {
+  return [...disk.streams.keys()]
+    .map((key) => key.split("/"))
+    .map(([kind, name]) => ({ kind, name }) as Stream)
+    .filter(({ kind }) => kinds.includes(kind))
+    .map((stream) => ({ stream, entries: disk.entries(stream) }));
+}
+
+export function replay({ stream, entries }: History): void {
+  const fold = sim.foldFor(stream);
+  for (const entry of entries) fold.apply(entry);
+}
+
+/** The history replays, and the tampered one is refused in the name of that invariant. */
+export function expectCaught(history: History, tampered: Entry[], invariant: string): void {
+  replay(history);
+  expect(() => replay({ ...history, entries: tampered })).toThrow(`breaks ${invariant}`);
+}
+
+/** With an entry put in before the one at `index`, numbered so that I2 still holds up to there. */
+export function withInserted(entries: Entry[], index: number, entry: object): Entry[] {
+  const { seq, epoch, at } = entries[index - 1] as Entry;
+  return [...entries.slice(0, index), { ...(entry as Entry), seq: seq + 1, epoch, at }];
+}

@@ -1,0 +1,87 @@
+import { type Actor, createActor } from "xstate";
+import { routerMachine } from "../../actors/router/machine.ts";
+import type { Provider } from "../../protocol/bus.ts";
+import type { Message, Snapshot } from "../../protocol/messages.ts";
+import { type Address, RouterBus } from "../../protocol/router-bus.ts";
+import type { Link } from "../../protocol/wire/link.ts";
+import { Machine } from "./machine.ts";
+import type { SimProcess } from "./process.ts";
+import { dial } from "./stand-ins/network.ts";
+import { setTimeout as sleep } from "./stand-ins/timers.ts";
+
+export type SimNode = { id: string; process: SimProcess; bus: RouterBus };
+export type RawNode = { link: Link; heard: Message[] };
+
+interface Joining {
+  provider?: Provider;
+  /** Its endpoint is shut, so its calls come through the router. */
+  routed?: boolean;
+}
+
+/** A router and nodes on a simulated machine, with no supervisor. */
+export class SimBus {
+  readonly machine: Machine;
+  readonly wait = sleep;
+  router: { process: SimProcess; actor: Actor<typeof routerMachine> } | undefined;
+  #generation = 0;
+
+  constructor(seed: number) {
+    this.machine = new Machine(seed);
+  }
+
+  run<T>(work: () => Promise<T>): Promise<T> {
+    return this.machine.run(this.machine.spawn("test"), work);
+  }
+
+  /** Kills the last one, if there is one. The new one is not yet started. */
+  makeRouter(inherited?: Snapshot): Actor<typeof routerMachine> {
+    const { machine } = this;
+    if (this.router) this.kill(this.router.process);
+    const process = machine.spawn("router");
+    const lives = (pid: number): boolean => machine.processes.has(pid);
+    const input = { token: "", generation: ++this.#generation, inherited, lives };
+    this.router = { process, actor: createActor(routerMachine, { input }) };
+    return this.router.actor;
+  }
+
+  async startRouter(inherited?: Snapshot): Promise<void> {
+    const actor = this.makeRouter(inherited);
+    await this.machine.within(this.router?.process as SimProcess, () => void actor.start());
+    await sleep(1);
+  }
+
+  async join(id: string, { provider, routed }: Joining = {}): Promise<SimNode> {
+    const { machine } = this;
+    const process = machine.spawn(id);
+    const provides = provider ? [{ name: id, effect: "read" as const }] : [];
+    const bus = await machine.within(process, () => new RouterBus(() => this.#address()));
+    const registered = machine.within(process, () =>
+      bus.register({ id, role: "tool", epoch: 0, provides }, provider),
+    );
+    await sleep(0);
+    for (const [url, { owner }] of machine.ports) {
+      if (routed && owner === process) machine.ports.delete(url);
+    }
+    await registered;
+    return { id, process, bus };
+  }
+
+  /** A connection of the running process's own, on which any message can be sent. */
+  async connect(): Promise<RawNode> {
+    const link = await dial(this.#address()?.url ?? "");
+    if (!link) throw new Error("There is no router.");
+    const heard: Message[] = [];
+    link.listen({ frame: ({ message }) => heard.push(message), malformed() {}, closed() {} });
+    link.send({ type: "hello", version: 1, token: "" });
+    return { link, heard };
+  }
+
+  kill({ pid }: SimProcess): void {
+    if (this.machine.processes.has(pid)) this.machine.signal(pid, "SIGKILL");
+  }
+
+  #address(): Address | undefined {
+    const url = this.router?.actor.getSnapshot().context.listener?.url;
+    return url ? { url, token: "" } : undefined;
+  }
+}

@@ -1,0 +1,24 @@
+// What the properties can reach inside the simulation.
+export * as xstate from "xstate";
+export { agentLoop } from "../../actors/harness/loop.ts";
+export { nodeMachine } from "../../actors/lifecycle.ts";
+export { attemptsMachine } from "../../actors/model/attempts.ts";
+export { Retryable } from "../../actors/model/model.ts";
+export { routerMachine } from "../../actors/router/machine.ts";
+export { dependencyMachine } from "../../protocol/dependency.ts";
+export { Pulse } from "../../protocol/pulse.ts";
+export { Registry } from "../../protocol/registry.ts";
+export { RouterBus } from "../../protocol/router-bus.ts";
+export { checkConfig } from "../../runtime/config/schema.ts";
+export { planSystem } from "../../runtime/plan.ts";
+export { EventFold } from "../../store/event-fold.ts";
+export { PluginFold } from "../../store/plugin-fold.ts";
+export { SessionFold } from "../../store/session-fold.ts";
+export { SqliteTranscript as MemoryTranscript } from "../../store/sqlite.ts";
+export { foldFor } from "../../store/verify.ts";
+export { childMachine } from "../../supervision/child.ts";
+export { Home } from "../../supervision/home.ts";
+export { supervisorMachine } from "../../supervision/supervisor.ts";
+export { SimBus } from "./bus.ts";
+export { running } from "./machine.ts";
+export { SimSite } from "./site.ts";

@@ -1,0 +1,182 @@
+import { xoroshiro128plus } from "pure-rand/generator/xoroshiro128plus";
+import type { Message } from "../../protocol/messages.ts";
+import { Agenda, type Due } from "./agenda.ts";
+import { Disk } from "./disk.ts";
+import { type Exit, SimProcess } from "./process.ts";
+import type { Port, Socket } from "./stand-ins/network.ts";
+
+export type Task = Due & { owner: SimProcess; run: (() => void) | undefined };
+
+/** The one that is running, and the process that it is running. The stand-ins act on these. */
+export let machine: Machine;
+export let running: SimProcess;
+
+const real = globalThis.process;
+const noSuchProcess = Object.assign(new Error("There is no such process."), { code: "ESRCH" });
+/** Longer than any wait that a sound system makes, and shorter than a call's timeout. */
+const patienceMs = 25_000;
+
+/**
+ * A computer with a seeded scheduler and a clock of its own. It runs one task at a time, with every
+ * promise that the task settles, so the process that any code belongs to is always known.
+ */
+export class Machine {
+  now = 0;
+  readonly disk: Disk;
+  readonly processes = new Map<number, SimProcess>();
+  readonly ports = new Map<string, Port>();
+  readonly sockets = new Set<Socket>();
+  /** What a user's file exports, by its path. */
+  readonly modules = new Map<string, () => unknown>();
+  /** Told just before each write to the disk or a socket, and so able to kill between any two. */
+  beforeEffect: (process: SimProcess) => void = () => {};
+  /** Told of each message as it is written, and as it is read. */
+  tap: ((way: "sent" | "heard", socket: Socket, message: Message) => void) | undefined;
+  readonly #agenda = new Agenda<Task>();
+  #generator = xoroshiro128plus(0);
+  #count = 0;
+  #deadline = 0;
+  #failure: { error: unknown } | undefined;
+
+  constructor(seed: number, disk = new Disk()) {
+    this.disk = disk;
+    this.reseed(seed);
+  }
+
+  reseed(seed: number): void {
+    this.#generator = xoroshiro128plus(seed);
+    // The first few follow the seed too closely.
+    for (let i = 0; i < 8; i += 1) this.#generator.next();
+  }
+
+  random(): number {
+    return (this.#generator.next() >>> 0) / 2 ** 32;
+  }
+
+  /** Mostly too short for any timer to ring, and now and then long enough for most. */
+  latencyMs(): number {
+    const kind = this.random();
+    return this.random() * (kind < 0.85 ? 0.3 : kind < 0.985 ? 8 : 150);
+  }
+
+  /** A pid, a port or a place in the order. */
+  nextNumber(): number {
+    this.#count += 1;
+    return this.#count + 1;
+  }
+
+  schedule(owner: SimProcess, afterMs: number, run: () => void): Task {
+    const task = { owner, run, at: this.now + afterMs, order: this.nextNumber() };
+    this.#agenda.push(task);
+    return task;
+  }
+
+  /** Has another process do something, and gives the outcome to this one. */
+  within<T>(process: SimProcess, work: () => T): Promise<Awaited<T>> {
+    const asker = running;
+    return new Promise((resolve, reject) =>
+      this.schedule(process, 0, () =>
+        (async () => await work())().then(
+          (value) => this.schedule(asker, 0, () => resolve(value as Awaited<T>)),
+          (error) => this.schedule(asker, 0, () => reject(error)),
+        ),
+      ),
+    );
+  }
+
+  /** Whether the running process gets to have its next effect. */
+  effect(): boolean {
+    if (running.alive) this.beforeEffect(running);
+    return running.alive;
+  }
+
+  spawn(title: string, env: Record<string, string> = {}): SimProcess {
+    const process = new SimProcess(this, this.disk.nextPid(), env);
+    process.title = title;
+    this.processes.set(process.pid, process);
+    return process;
+  }
+
+  signal(pid: number, name: string | 0): void {
+    const process = this.processes.get(pid);
+    if (!process) throw noSuchProcess;
+    const die = (): void => this.end(process, { code: null, signal: String(name) });
+    if (name === "SIGKILL") die();
+    else if (name) this.schedule(process, this.latencyMs(), () => process.emit(name) || die());
+  }
+
+  end(process: SimProcess, exit: Exit): void {
+    if (!this.processes.delete(process.pid)) return;
+    process.alive = false;
+    for (const release of process.held) release(exit);
+  }
+
+  /** Breaks each of a process's connections. */
+  cutOff(process: SimProcess): void {
+    for (const socket of [...this.sockets]) if (socket.owner === process) socket.destroy();
+  }
+
+  /** Ends the run. What is thrown at the code under test might be caught there. */
+  fail(error: unknown): void {
+    this.#failure ??= { error };
+  }
+
+  /** Runs `work` in a process, and the whole machine until that has ended. */
+  async run<T>(process: SimProcess, work: () => Promise<T>): Promise<T> {
+    let result: { value: T } | undefined;
+    this.progress();
+    this.schedule(process, 0, () => {
+      work().then(
+        (value) => {
+          result = { value };
+        },
+        (error) => this.fail(error),
+      );
+    });
+    await this.#catchingCrashes(async () => {
+      while (!result && !this.#failure) {
+        const task = this.#agenda.pop();
+        if (!task || task.at > this.#deadline) throw new Error("The work is stuck.");
+        if (this.#begin(task)) await new Promise(globalThis.setImmediate);
+      }
+    });
+    if (!result || this.#failure) throw this.#failure?.error;
+    return result.value;
+  }
+
+  /** Says that the work is getting on, and is stuck only if it has not again within this time. */
+  progress(withinMs = patienceMs): void {
+    this.#deadline = this.now + withinMs;
+  }
+
+  #begin(task: Task): boolean {
+    const { owner, run, at } = task;
+    if (!run || !owner.alive) return false;
+    if (owner.stalledUntil > at) {
+      this.#agenda.push(Object.assign(task, { at: owner.stalledUntil, order: this.nextNumber() }));
+      return false;
+    }
+    [machine, running, this.now] = [this, owner, at];
+    run();
+    return true;
+  }
+
+  /** An error that nobody handles would end a real process, so here it ends the run. */
+  async #catchingCrashes(work: () => Promise<void>): Promise<void> {
+    const events = ["uncaughtException", "unhandledRejection"];
+    const emitter: NodeJS.EventEmitter = real;
+    const usual = events.map((event) => emitter.listeners(event) as (() => void)[]);
+    const crash = (cause: unknown): void => {
+      if (running.alive) this.fail(new Error(`"${running.id}" crashed: ${cause}`, { cause }));
+    };
+    for (const event of events) emitter.removeAllListeners(event).on(event, crash);
+    try {
+      await work();
+    } finally {
+      for (const [i, event] of events.entries()) {
+        emitter.off(event, crash);
+        for (const listener of usual[i] ?? []) emitter.on(event, listener);
+      }
+    }
+  }
+}

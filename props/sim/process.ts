@@ -1,0 +1,59 @@
+import { EventEmitter } from "node:events";
+
+export type Exit = { code: number | null; signal: string | null };
+
+interface Kernel {
+  signal(pid: number, name: string | 0): void;
+  end(process: SimProcess, exit: Exit): void;
+}
+
+const unread = { on() {} };
+
+/** What the code in one simulated process knows as `process`. */
+export class SimProcess extends EventEmitter {
+  readonly pid: number;
+  readonly env: Record<string, string>;
+  readonly platform = "linux";
+  readonly execPath = "node";
+  readonly nextTick = globalThis.process.nextTick;
+  readonly stdout = unread;
+  readonly stderr = unread;
+  title = "";
+  alive = true;
+  /** It runs nothing before this time. */
+  stalledUntil = 0;
+  connected = false;
+  send: ((message: unknown, sent: () => void) => void) | undefined;
+  /** What the kernel closes when it ends. */
+  readonly held = new Set<(exit: Exit) => void>();
+  readonly #kernel: Kernel;
+
+  constructor(kernel: Kernel, pid: number, env: Record<string, string>) {
+    super();
+    this.#kernel = kernel;
+    this.pid = pid;
+    this.env = { ...env };
+  }
+
+  /** The id of the node that it runs, as `ps` has it. */
+  get id(): string {
+    return this.title.replace(/^logos /, "");
+  }
+
+  cwd(): string {
+    return "/project";
+  }
+
+  emitWarning(): void {}
+
+  kill(pid: number, name: string | 0): true {
+    if (this.alive) this.#kernel.signal(Math.abs(pid), name);
+    return true;
+  }
+
+  /** Unlike the real one it returns, but nothing that the process does afterwards has any effect. */
+  exit(code: number): void {
+    if (this.alive) this.emit("exit", code);
+    this.#kernel.end(this, { code, signal: null });
+  }
+}

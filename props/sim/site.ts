@@ -1,0 +1,115 @@
+import type { ScriptView } from "../../actors/model/scripted.ts";
+import { Client } from "../../runtime/client.ts";
+import { checkConfig, type Settings } from "../../runtime/config/schema.ts";
+import type { Config, Logos } from "../../runtime/index.ts";
+import { handleOn } from "../../runtime/open.ts";
+import { Home } from "../../supervision/home.ts";
+import { type Edition, pluginOf } from "../calculus/component.ts";
+import type { Fault, Step } from "../calculus/schedule.ts";
+import obey from "../calculus/script.ts";
+import { isTarget, lengthOf, recoveryLength, type Site } from "../calculus/site.ts";
+import { Machine } from "./machine.ts";
+import type { SimProcess } from "./process.ts";
+import { setTimeout as sleep } from "./stand-ins/timers.ts";
+
+const folder = "/project";
+const script = `${folder}/script.ts`;
+/** Checking a config takes as long as a whole step does. */
+const checked = new Map<string, Settings>();
+
+/** A whole system on a simulated machine, with one client. */
+export class SimSite implements Site {
+  readonly machine: Machine;
+  readonly client: SimProcess;
+  /** All that the model has been shown, by any of its processes. */
+  readonly views: ScriptView[] = [];
+
+  /** With `other`, it is what a machine would find if that one lost its power now. */
+  constructor(other?: SimSite) {
+    this.machine = new Machine(0, other?.machine.disk.copy());
+    for (const [file, load] of other?.machine.modules ?? []) this.machine.modules.set(file, load);
+    this.client = this.machine.spawn("client");
+    this.provide(script, () => (view: ScriptView) => {
+      this.views.push(structuredClone(view));
+      return obey(view);
+    });
+  }
+
+  run<T>(work: () => Promise<T>): Promise<T> {
+    return this.machine.run(this.client, work);
+  }
+
+  async start(config: Config): Promise<Logos> {
+    const whole = {
+      model: { provider: "scripted", script },
+      supervision: { spares: 0 },
+      ...config,
+    };
+    const key = JSON.stringify(whole);
+    const settings = checked.get(key) ?? checkConfig(whole, { folder });
+    checked.set(key, settings);
+    const home = new Home(`${folder}/.logos`);
+    return handleOn(await Client.open({ home, settings: () => settings, hold: "program" }));
+  }
+
+  plugin(components: string[], edition: Edition): string {
+    return this.provide(`${folder}/${components.join("")}${edition}.ts`, () =>
+      pluginOf(components, edition),
+    );
+  }
+
+  world(): [string, string][] {
+    return [...this.machine.disk.files].flatMap(([path, text]) =>
+      path.startsWith("world/") ? [[path.slice("world/".length), text]] : [],
+    );
+  }
+
+  async under<T>(step: Step, work: () => Promise<T>): Promise<{ value: T; killed: string[] }> {
+    const { machine } = this;
+    const faults = [...step.faults];
+    const killed: string[] = [];
+    const fuseOf = (length: number): number => Math.floor(((faults[0]?.at ?? 0) * length) / 100);
+    let fuse = fuseOf(lengthOf(step));
+    machine.reseed(step.seed);
+    machine.progress();
+    machine.beforeEffect = (actor) => {
+      const fault = fuse-- === 0 && faults.shift();
+      if (!fault) return;
+      fuse = fuseOf(recoveryLength);
+      killed.push(...this.strike(fault, actor));
+    };
+    const value = await work();
+    machine.beforeEffect = () => {};
+    for (const fault of faults) killed.push(...this.strike(fault, this.client));
+    return { value, killed };
+  }
+
+  wait(ms: number): Promise<void> {
+    return sleep(ms);
+  }
+
+  pidOf(id: string): number | undefined {
+    return [...this.machine.processes.values()].find((each) => each.id === id)?.pid;
+  }
+
+  /** Gives the ids of those that it killed. The client is never one of them. */
+  strike({ action, target }: Omit<Fault, "at">, actor = this.client): string[] {
+    const { machine, client } = this;
+    const victims = [...machine.processes.values()].filter((each) =>
+      target === "actor" ? each === actor : isTarget(each.id, target),
+    );
+    for (const victim of victims) {
+      if (action === "stall") victim.stalledUntil = machine.now + 1500 * machine.random() ** 2;
+      else if (action === "cut") machine.cutOff(victim);
+      else if (victim !== client) machine.signal(victim.pid, "SIGKILL");
+    }
+    return victims.filter(({ alive }) => !alive).map(({ id }) => id);
+  }
+
+  /** Makes a file whose default export is what `load` gives. */
+  provide(file: string, load: () => unknown): string {
+    this.machine.modules.set(file, load);
+    this.machine.disk.files.set(file, "");
+    return file;
+  }
+}

@@ -1,0 +1,10 @@
+import { machine } from "../machine.ts";
+
+export { createHash } from "node:crypto";
+
+/** Counted, since two steps of a schedule may have the same seed. */
+export function randomBytes(length: number): Buffer {
+  const bytes = Buffer.alloc(length);
+  bytes.writeUInt32BE(machine.disk.nextPid());
+  return bytes;
+}

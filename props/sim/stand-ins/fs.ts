@@ -1,0 +1,58 @@
+import { machine } from "../machine.ts";
+
+const missing = Object.assign(new Error("There is no such file."), { code: "ENOENT" });
+
+export function readFileSync(path: string): string {
+  const [, pid] = /^\/proc\/(\d+)\/stat$/.exec(path) ?? [];
+  if (pid && machine.processes.has(+pid)) return `${pid} (node) S 1 ${pid}${" 0".repeat(17)}`;
+  const text = path.endsWith("/boot_id") ? "boot" : machine.disk.files.get(path);
+  if (text === undefined) throw missing;
+  return text;
+}
+
+export function writeFileSync(path: string, text: string): void {
+  if (machine.effect()) machine.disk.files.set(path, text);
+}
+
+export function appendFileSync(path: string, text: string): void {
+  writeFileSync(path, (machine.disk.files.get(path) ?? "") + text);
+}
+
+export function renameSync(from: string, to: string): void {
+  const { files } = machine.disk;
+  if (!machine.effect()) return;
+  files.set(to, readFileSync(from));
+  files.delete(from);
+}
+
+export function rmSync(path: string): void {
+  if (existsSync(path) && machine.effect()) machine.disk.files.delete(path);
+}
+
+export function existsSync(path: string): boolean {
+  return machine.disk.files.has(path);
+}
+
+export function statSync(path: string): { size: number; isFile(): boolean } {
+  return { size: readFileSync(path).length, isFile: () => true };
+}
+
+export function readdirSync(path: string): string[] {
+  if (path !== "/proc") throw missing;
+  return [...machine.processes.keys()].map(String);
+}
+
+export function mkdirSync(): void {}
+
+/** As on a full disk, where the output of a process is not kept. */
+export function openSync(): never {
+  throw missing;
+}
+
+export {
+  openSync as watch,
+  openSync as closeSync,
+  openSync as fstatSync,
+  openSync as ftruncateSync,
+  openSync as readSync,
+};

@@ -1,0 +1,65 @@
+// Every other module in the simulation is given these in place of Node's own.
+import { machine, running, type Task } from "../machine.ts";
+
+export { running as process } from "../machine.ts";
+
+const midnight = Date.UTC(2030, 0);
+
+class Timer {
+  #task: Task;
+  readonly #start: () => Task;
+
+  constructor(ring: () => void, ms: number, repeats: boolean) {
+    const owner = running;
+    this.#start = () =>
+      machine.schedule(owner, ms, () => {
+        if (repeats) this.#task = this.#start();
+        ring();
+      });
+    this.#task = this.#start();
+  }
+
+  clear(): void {
+    this.#task.run = undefined;
+  }
+
+  refresh(): void {
+    this.clear();
+    this.#task = this.#start();
+  }
+
+  unref(): this {
+    return this;
+  }
+}
+
+type Ring = (...args: unknown[]) => void;
+
+export function setTimeout(ring: Ring, ms = 1, ...args: unknown[]): Timer {
+  return new Timer(() => ring(...args), Math.max(ms, 1), false);
+}
+
+export function setInterval(ring: Ring, ms: number, ...args: unknown[]): Timer {
+  return new Timer(() => ring(...args), ms, true);
+}
+
+export function setImmediate(ring: Ring, ...args: unknown[]): Timer {
+  return new Timer(() => ring(...args), 0, false);
+}
+
+function clear(timer: Timer | undefined): void {
+  timer?.clear();
+}
+
+const wallClock = (): number => midnight + Math.floor(machine.now);
+const random = (): number => machine.random();
+
+export const performance = { now: (): number => machine.now };
+export const console = { error() {}, warn() {}, log() {} };
+export {
+  clear as clearImmediate,
+  clear as clearInterval,
+  clear as clearTimeout,
+  random as "Math.random",
+  wallClock as "Date.now",
+};

@@ -1,0 +1,15 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { scheduleOf } from "./calculus/schedule.ts";
+import { simulate } from "./histories.ts";
+import { holds } from "./search.ts";
+
+test("a schedule is played the same way every time", () =>
+  holds(
+    fc.asyncProperty(scheduleOf(), async (schedule) => {
+      const [first, second] = [await simulate(schedule), await simulate(schedule)];
+      expect(second.machine.now).toBe(first.machine.now);
+      expect(second.machine.disk).toEqual(first.machine.disk);
+    }),
+    5,
+  ));

@@ -1,0 +1,24 @@
+import fc from "fast-check";
+import { test } from "vitest";
+import { start } from "../dist/runtime/index.js";
+import { play } from "./calculus/play.ts";
+import { RealSite } from "./calculus/real-site.ts";
+import { faultsOf, scheduleOf, targets } from "./calculus/schedule.ts";
+import { holds } from "./search.ts";
+
+// A link is cut here only by a death, or by the client's leaving.
+const schedules = scheduleOf({ faults: faultsOf(targets, ["kill", "kill", "stall"]), minSteps: 5 });
+
+// The kernel picks the order, so a smaller schedule says little about a larger one.
+test("on real processes too, the system is in a state that the calculus is in", () =>
+  holds(
+    fc.asyncProperty(fc.noShrink(fc.noBias(schedules)), async (schedule) => {
+      const site = new RealSite(start);
+      try {
+        await play(site, schedule);
+      } finally {
+        await site.remove();
+      }
+    }),
+    2,
+  ));

@@ -1,0 +1,52 @@
+import fc from "fast-check";
+import { expect, onTestFinished, test } from "vitest";
+import { createActor, waitFor } from "xstate";
+import { routerMachine } from "../dist/actors/router/machine.js";
+import { spellings, stranger } from "../test/support/raw-node.ts";
+import { holds } from "./search.ts";
+import { jsonValue } from "./values.ts";
+
+// Real sockets and a real router, spoken to by nodes that have none of Logos's code.
+async function nodeOfEachSpelling() {
+  const input = { token: "secret", generation: 1, lives: () => true };
+  const router = createActor(routerMachine, { input }).start();
+  onTestFinished(() => router.send({ type: "stop" }));
+  const { url } = (await waitFor(router, (snapshot) => snapshot.hasTag("ready"))).context.listener;
+  return Promise.all(
+    spellings.map(async (spelling) => {
+      const node = await stranger(url, spelling);
+      node.send({ type: "hello", version: 1, token: input.token });
+      node.send({ type: "subscribe", topics: ["news"] });
+      await node.register(spelling);
+      node.onCall = (call) => node.reply(call, call.args);
+      return node;
+    }),
+  );
+}
+
+test("a message means the same, whichever spelling sends it and whichever receives it", async () => {
+  const nodes = await nodeOfEachSpelling();
+  await holds(
+    fc.asyncProperty(jsonValue, async (value) => {
+      for (const sender of nodes) {
+        const from = nodes.map(({ heard }) => heard.length);
+        sender.broadcast("news", value);
+        const replies = await Promise.all(nodes.map(({ id }) => sender.call(id, "echo", value)));
+        expect(replies.map(({ result }) => result)).toEqual(nodes.map(() => value));
+        for (const [i, { heard }] of nodes.entries()) {
+          const [broadcast, call] = heard
+            .slice(from[i])
+            .filter(({ type }) => /^(broadcast|call)$/.test(type));
+          expect(broadcast).toEqual({
+            type: "broadcast",
+            from: sender.id,
+            topic: "news",
+            data: value,
+          });
+          expect(call).toMatchObject({ from: sender.id, name: "echo" });
+        }
+      }
+    }),
+    150,
+  );
+});
