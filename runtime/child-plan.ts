@@ -74,11 +74,15 @@ export function nodeCommand(site: Site, ownEnv: Environment): Command {
 
 export function environmentOf({ env, home, supervision }: Site, own: Environment): Environment {
   return {
-    ...pick(env, (name) => inherited.test(name)),
+    ...inheritedFrom(env),
     ...own,
     LOGOS_HOME: home,
     LOGOS_ORPHAN_MS: String(supervision.orphanMs),
   };
+}
+
+export function inheritedFrom(env: NodeJS.ProcessEnv): Environment {
+  return pick(env, (name) => inherited.test(name));
 }
 
 export function certificatesIn(env: NodeJS.ProcessEnv): Environment {

@@ -75,8 +75,8 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     settings: { digest: digestOf(settings), callTimeoutMs, ownAgent: agent !== undefined },
     async check(plugin) {
       // Not loaded before, because zod would slow every start of the supervisor.
-      const { checkPlugin } = await import("./config/schema.ts");
-      return specOf(checkPlugin(plugin, settings), folder);
+      const { checkPluginEntry } = await import("./config/schema.ts");
+      return specOf(checkPluginEntry(plugin, settings), folder);
     },
     revise: (revised) => planSystem(revised as unknown as Settings, home, env),
   };

@@ -1,3 +1,4 @@
+import { type CheckOptions, type CheckReport, runCheck } from "./check/check.ts";
 import { runNamed } from "./drill/named.ts";
 import { type DrillOptions, planDrill } from "./drill/options.ts";
 import type { DrillReport } from "./drill/report.ts";
@@ -5,6 +6,7 @@ import { runDrill } from "./drill/run.ts";
 import type { DrillName } from "./drill/scenarios.ts";
 import { apart } from "./open.ts";
 
+export type { CheckOptions, CheckReport } from "./check/check.ts";
 export type { DrillOptions } from "./drill/options.ts";
 export type { DrillCheck, DrillReport } from "./drill/report.ts";
 
@@ -22,4 +24,16 @@ export async function drill(options: DrillOptions | DrillName): Promise<DrillRep
   const plan = await planDrill(options);
   const { signal, onFault } = options;
   return runDrill(plan, { signal, onWarning, onFault: apart(onFault) });
+}
+
+/**
+ * Tests what a plugin's tools declare, as `logos check` does. A claim that fails is in the report.
+ * It rejects only if the check could not be run.
+ *
+ * @example
+ * const { findings } = await checkPlugin("books.ts");
+ * expect(findings.filter(({ verdict }) => verdict === "failed")).toEqual([]);
+ */
+export function checkPlugin(file: string, options: CheckOptions = {}): Promise<CheckReport> {
+  return runCheck(file, options);
 }

@@ -69,6 +69,10 @@ export function writingTools(folder: Folder): Plugin["tools"] {
         { path, content: { type: "string" } },
         { encoding, mode: { type: "string", pattern: "^0?[0-7]{3}$", description: "Such as 755" } },
       ),
+      examples: [
+        { path: "a/b/c", content: "a b", mode: "755" },
+        { path: "b", content: "a b a" },
+      ],
       ...rewriting(decode),
     }),
     edit_file: tool({
@@ -77,11 +81,19 @@ export function writingTools(folder: Folder): Plugin["tools"] {
         { path, old: text("The exact text to replace"), new: { type: "string" } },
         { all: flag("Replace it everywhere") },
       ),
+      examples: [
+        { path: "b", old: "a", new: "c", all: true },
+        { path: "a/b/c", old: "b", new: "" },
+      ],
       ...rewriting((args: EditArgs) => edit(contentsOf(folder.target(args.path)), args)),
     }),
     move_file: tool({
       description: "Move or rename a file, a link or a folder. It never overwrites.",
       input: fields({ from: path, to: text("Its new path, name included") }),
+      examples: [
+        { from: "a", to: "c/a" },
+        { from: "b", to: "a/d" },
+      ],
       ...reversible,
       keys: ({ from, to }) => [folder.entry(from).name, folder.entry(to).name],
       anchor(args): Moved {
@@ -100,6 +112,7 @@ export function writingTools(folder: Folder): Plugin["tools"] {
     delete_file: tool({
       description: "Delete a file, a link or a folder.",
       input: fields({ path }, { recursive: flag("Needed for a folder that is not empty") }),
+      examples: [{ path: "a", recursive: true }, { path: "b" }],
       ...reversible,
       keys: ({ path }) => [folder.entry(path).name],
       anchor({ path, recursive }) {

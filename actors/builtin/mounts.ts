@@ -19,8 +19,9 @@ export function mountsPlugin(self: string, bus: Bus): Plugin {
   const caller = new Caller(bus);
   const ask = (name: string, args: Json): Promise<Json> =>
     caller.ask(systemNodes.supervisor, name, args);
+  const rows = async (): Promise<Row[]> => (await ask(systemCalls.ps, {})) as Row[];
   const find = async (name: string): Promise<Row | undefined> =>
-    ((await ask(systemCalls.ps, {})) as Row[]).find(({ id }) => id === name);
+    (await rows()).find(({ id }) => id === name);
   const mount = async (name: string, plugin: Json): Promise<Row> =>
     (await ask(systemCalls.mount, { name, plugin, parent: self })) as Row;
   const unmount = (name: string): Promise<Json> => ask(systemCalls.unmount, { name });
@@ -31,6 +32,10 @@ export function mountsPlugin(self: string, bus: Bus): Plugin {
   } as const;
 
   return {
+    observe: async () =>
+      Object.fromEntries(
+        (await rows()).flatMap(({ id, parent, source }) => (parent === self ? [[id, source]] : [])),
+      ),
     tools: {
       mount_plugin: tool({
         description: "Start the plugin in a file. Its tools can be called from your next step on.",

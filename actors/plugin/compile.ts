@@ -24,6 +24,7 @@ export interface CompiledPlugin {
   version: number;
   migrate: Plugin["migrate"];
   mount: Map<string, MountEffect>;
+  observe?: Plugin["observe"];
   tools: Map<string, CompiledTool>;
   backEnd?: BackEnd;
 }
@@ -40,7 +41,7 @@ export interface BackEnd {
 /** Of tools, of needs and of mount effects. */
 export const maxItems = 1024;
 
-const everyToolHas = ["description", "input", "effect", "timeoutMs", "approval", "run"];
+const everyToolHas = ["description", "input", "effect", "timeoutMs", "approval", "examples", "run"];
 const functionsFor: Record<Effect, (keyof ToolDefinition)[]> = {
   read: [],
   state: [],
@@ -64,6 +65,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       "version",
       "migrate",
       "mount",
+      "observe",
       "tools",
     ]);
     const plugin = exported as unknown as Plugin;
@@ -71,6 +73,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     demand(Array.isArray(needs), needsRule);
     demand(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
     checkVersion(plugin);
+    onlyFunctions(plugin, ["observe"]);
     demand(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
     for (const [what, items] of Object.entries({
       tools: plugin.tools,
@@ -96,6 +99,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       version,
       migrate,
       mount: new Map(Object.entries(mount)),
+      observe: plugin.observe?.bind(plugin),
       tools,
     };
   } catch (error) {
@@ -127,6 +131,11 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   demand(typeof description === "string", '"description" must be a string');
   demand(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
   demand(typeof (approval ?? false) === "boolean", '"approval" must be true or false');
+  const { examples = [] } = definition;
+  demand(
+    Array.isArray(examples) && examples.every(isObject),
+    '"examples" must be a list of arguments',
+  );
   const { schema, parse } = await compileSchema(
     input,
     (found) => new LogosError("invalid_arguments", `Wrong arguments for ${name}: ${found}`),

@@ -92,6 +92,8 @@ export interface ToolDefinition<
   run(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Result;
   /** Withholds each call until a person approves it. The config can overrule this. */
   approval?: boolean;
+  /** Arguments for `logos check` to try, beside those that it makes up. */
+  examples?: NoInfer<Input extends TypedSchema<unknown, infer Given> ? Given : Stored>[];
 
   /** For `reversible`: returns the JSON that `undo` will need. It is recorded before `run`. */
   anchor?(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Soon<Anchor>;
@@ -153,6 +155,8 @@ export interface Plugin<State = unknown, Event = AnyEvent> {
   ): Soon<NoInfer<State> | { value: StateValue; context: NoInfer<State> }>;
   /** Applied in order when it is mounted, and reversed newest first when it is unmounted. */
   mount?: Record<string, MountEffect>;
+  /** For `logos check`: returns, as JSON, all that its tools change outside Logos. */
+  observe?(): unknown;
   tools: Tools<State, Event>;
 }
 

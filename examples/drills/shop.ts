@@ -1,4 +1,4 @@
-import { existsSync, truncateSync } from "node:fs";
+import { existsSync, readdirSync, truncateSync } from "node:fs";
 import { definePlugin, tool } from "logos-harness";
 import { z } from "zod";
 import { append, linesOf } from "./world.ts";
@@ -9,6 +9,13 @@ const fileOf = (order: string): string => `filed-${order.split(".")[0]}`;
 // One tool for each effect. None looks for repeats, so any that Logos let through would show.
 export default definePlugin({
   state: { booked: {} as Record<string, number> },
+  // The carrier takes each key once, and a file with no lines is as good as none.
+  observe: () =>
+    (existsSync("world") ? readdirSync("world") : []).flatMap((name) =>
+      (name === "shipped" ? [...new Set(linesOf(name))].sort() : linesOf(name)).map(
+        (line) => `${name}: ${line}`,
+      ),
+    ),
   tools: {
     look: tool({ description: "Say who is serving", effect: "read", run: () => process.pid }),
     booked: tool({

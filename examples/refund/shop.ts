@@ -21,6 +21,7 @@ export default definePlugin({
   tools: {
     find_order: tool({
       input: Order,
+      examples: [{ order: "A1" }],
       effect: "read",
       run({ order }) {
         if (!Object.hasOwn(orders, order)) throw new Error(`there is no order ${order}`);

@@ -52,7 +52,7 @@ export function graphOf({ machine, input, moves, memory, home }: Walk): Graph {
     const types: string[] = __unsafe_getAllOwnEventDescriptors(snapshot);
     const own = (pattern: RegExp): string | undefined => types.find((type) => pattern.test(type));
     return snapshot.status === "active"
-      ? (moves(snapshot, own).filter((move) => (move || {}).type) as Move[])
+      ? (moves(snapshot, own).filter((move) => typeof move === "object" && move.type) as Move[])
       : [];
   };
   const options = {

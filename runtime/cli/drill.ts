@@ -6,7 +6,7 @@ import { type Onlooker, runDrill } from "../drill/run.ts";
 import { type DrillName, scenarios } from "../drill/scenarios.ts";
 import { printFaults, printVerdict } from "./drill-report.ts";
 import { print, printJson, printTable, tell } from "./output.ts";
-import type { CommonOptions } from "./project.ts";
+import { type CommonOptions, numberOf } from "./project.ts";
 
 interface Flags extends CommonOptions {
   list?: boolean;
@@ -43,12 +43,10 @@ async function dispatch(prompts: string[], flags: Flags): Promise<void> {
     );
   }
   const onlooker = watch();
-  const number = (text?: string): number | undefined =>
-    text === undefined ? undefined : Number(text.trim() || Number.NaN);
   const numbers = {
-    random: number(own.random),
-    seed: number(own.seed),
-    sessions: number(own.sessions),
+    random: numberOf(own.random),
+    seed: numberOf(own.seed),
+    sessions: numberOf(own.sessions),
   };
 
   if (named && !isDrillName(name)) return runPaper(onlooker, json);

@@ -113,6 +113,14 @@ printing("drill [prompts...]", "kill and freeze a system as it works, and check 
     `\nTargets: ${targets.join(", ")}, or a plugin\nPoints: ${points.join(", ")}`,
   )
   .action(async (prompts, own) => (await import("./drill.ts")).drill(prompts, all(own)));
+printing("check <file>", "test what a plugin's tools declare, with generated calls")
+  .option("--seed <n>", "make the same calls as an earlier check (default: a new one)")
+  .option("--cases <n>", "how many for each claim (default: 20)")
+  .option("--from <folder>", "start each case with a copy of this folder's files")
+  .option("--env <name=value>", "a variable for the plugin; may be repeated", gather)
+  .option("--approve", "run the tools that need approval, other than outward ones")
+  .addHelpText("after", "\nThe built-in plugins are checked by name: files, mounts")
+  .action(async (file, own) => (await import("./check.ts")).check(file, own));
 printing("mcp", "offer the mounted tools to an MCP client, on stdio")
   .option("--http", "serve Streamable HTTP on loopback instead, and print its address and token")
   .option("--port <n>", "for --http (default: a free one)")

@@ -146,7 +146,7 @@ export function checkConfig(
 }
 
 /** An entry of `plugins`, or one of `mcpServers` inside `{ mcp }`. */
-export function checkPlugin(
+export function checkPluginEntry(
   plugin: unknown,
   surroundings: Surroundings,
 ): Settings["plugins"][string] {

@@ -8,6 +8,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { type Fault, parseFault, spell } from "../../supervision/drills/fault.ts";
 import { drawFaults } from "../../supervision/drills/random-faults.ts";
 import { readConfig } from "../config/file.ts";
+import { callable, checkOptions, whole } from "../config/options.ts";
 import { type Config, checkConfig, type Settings } from "../config/schema.ts";
 import { loadModule } from "../entry/load-module.ts";
 import type { DrillCheck, FaultReport } from "./report.ts";
@@ -44,12 +45,6 @@ const apartMs = 1000;
 
 const text = z.string().refine((value) => value.trim() !== "", "it is empty");
 const texts = z.preprocess((one) => [one ?? []].flat(), z.array(text).max(maxListed));
-const whole = (min: number, max: number) => {
-  const error = `expected a whole number from ${min} to ${max}`;
-  return z.int({ error }).min(min, { error }).max(max, { error });
-};
-const callable = <F>() =>
-  z.custom<F>((value) => typeof value === "function", "expected a function");
 
 const schema = z.strictObject({
   config: z.unknown().default(defaultConfig),
@@ -94,13 +89,8 @@ export async function planDrill(given: DrillOptions): Promise<DrillPlan> {
 }
 
 function checked(given: unknown): Checked {
-  const { data, error } = schema.safeParse(given);
+  const data = checkOptions(schema, given, "drill");
   const refuse = (message: string): LogosError => new LogosError("bad_usage", message);
-  if (!data) {
-    const [{ path = [], message = "" } = {}] = error.issues;
-    const what = path.length > 0 ? `"${String(path[0])}"` : "options";
-    throw refuse(`The drill's ${what}: ${message.replace("Invalid input: ", "")}.`);
-  }
   if (data.prompt.length === 0 && !data.script) {
     throw refuse("Give the drill a prompt or a script, or name one of `logos drill --list`.");
   }

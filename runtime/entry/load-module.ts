@@ -9,10 +9,22 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import * as api from "../index.ts";
 
+interface Loading {
+  /** In place of what the file holds now. */
+  text?: string;
+  /** The files that it imports are run again too, even if this process has run them before. */
+  afresh?: boolean;
+}
+
 /** The default export of a user's TypeScript or JavaScript file. It needs no build or install. */
-export async function loadModule(file: string, home: string, text?: string): Promise<unknown> {
+export async function loadModule(
+  file: string,
+  home: string,
+  { text, afresh }: Loading = {},
+): Promise<unknown> {
   const jiti = Jiti.createJiti(file, {
     fsCache: join(home, "cache"),
+    moduleCache: !afresh,
     interopDefault: true,
     virtualModules: { "logos-harness": api, xstate },
     alias: zodFor(file),

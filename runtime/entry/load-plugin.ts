@@ -44,7 +44,7 @@ async function exportOf(
   bus: Bus,
 ): Promise<unknown> {
   if ("path" in source)
-    return (await import("./load-module.ts")).loadModule(source.path, home, text);
+    return (await import("./load-module.ts")).loadModule(source.path, home, { text });
   if ("command" in source || "mcp" in source) {
     throw new LogosError("bad_config", "It is now a program, which cannot undo what a module did.");
   }

@@ -1,0 +1,45 @@
+import { readdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { filesPlugin } from "../../actors/builtin/files.ts";
+import { mountsPlugin } from "../../actors/builtin/mounts.ts";
+import type { Plugin, Tool } from "../../actors/plugin/definition.ts";
+import { Home } from "../../supervision/home.ts";
+import { Client } from "../client.ts";
+import type { Logos } from "../handle.ts";
+import { startSystem } from "../open.ts";
+import { filesIn } from "./folder.ts";
+
+export const builtIns = ["files", "mounts"];
+
+let client: Promise<Client> | undefined;
+
+/** `mounts` acts on a running system, so it is given one, with a plugin that it can mount. */
+export function startSystemFor(home: string): Promise<Logos> {
+  writeFileSync(join(home, "guest.mjs"), "export default { tools: {} };");
+  const plugins = { mounts: { builtin: "mounts" as const } };
+  return startSystem({ plugins, durability: "process", home: join(home, "system") });
+}
+
+export async function builtIn(name: string, home: string): Promise<Plugin> {
+  const root = process.cwd();
+  // Its undo removes the folders that a call made, so those count too.
+  const observe = (): unknown => [readdirSync(root, { recursive: true }).sort(), filesIn(root)];
+  if (name === "files") return { ...filesPlugin(root, home), observe };
+  client ??= Client.open({ home: new Home(join(home, "system")), hold: "none" });
+  const { tools, ...plugin } = mountsPlugin(name, (await client).bus);
+  const examples = ["a", "b"].map((guest) => ({ name: guest, path: join(home, "guest.mjs") }));
+  const runnable = (tool: string, own: object[]): Tool => {
+    const definition = (tools[tool] as Tool)();
+    return () => ({ ...definition, approval: false, examples: own });
+  };
+  return {
+    ...plugin,
+    tools: {
+      mount_plugin: runnable("mount_plugin", examples),
+      unmount_plugin: runnable(
+        "unmount_plugin",
+        examples.map(({ name }) => ({ name })),
+      ),
+    },
+  };
+}

@@ -1,0 +1,105 @@
+import { randomInt } from "node:crypto";
+import { mkdirSync, mkdtempSync, realpathSync, rmSync, statSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { z } from "zod";
+import { LogosError } from "../../protocol/errors.ts";
+import { inheritedFrom } from "../child-plan.ts";
+import { callable, checkOptions, whole } from "../config/options.ts";
+import { env } from "../config/values.ts";
+import { builtIns, startSystemFor } from "./built-in.ts";
+import { type CheckFinding, type CheckPair, examine } from "./examine.ts";
+import { Died, Subject } from "./subject.ts";
+
+/** The flags of `logos check`. Paths are relative to the working folder. */
+export interface CheckOptions {
+  /** The default is a new one. */
+  seed?: number;
+  /** For each claim. The default is 20. */
+  cases?: number;
+  /** A folder whose files are copied into the scratch folder before each case. */
+  from?: string;
+  /** Variables for the plugin's process. */
+  env?: Record<string, string>;
+  /** Lets tools run that need approval. `outward` tools never run. */
+  approve?: boolean;
+  signal?: AbortSignal;
+  onFinding?(finding: CheckFinding): void;
+}
+
+export interface CheckReport {
+  /** No claim failed. Some may be unchecked. */
+  ok: boolean;
+  seed: number;
+  findings: CheckFinding[];
+  pairs: CheckPair[];
+}
+
+const schema = z.strictObject({
+  seed: whole(0, 2 ** 32 - 1).default(() => randomInt(1_000_000)),
+  cases: whole(1, 100_000).default(20),
+  from: z.string().optional(),
+  env,
+  approve: z.boolean().default(false),
+  signal: z.instanceof(AbortSignal).default(() => new AbortController().signal),
+  onFinding: callable<CheckOptions["onFinding"]>().optional(),
+});
+
+export async function runCheck(file: string, given: CheckOptions): Promise<CheckReport> {
+  const { from, env, signal, onFinding, ...options } = checkOptions(schema, given, "check");
+  const plugin = builtIns.includes(file) ? file : fileAt(file);
+  if (from !== undefined && !statSync(from, { throwIfNoEntry: false })?.isDirectory())
+    throw new LogosError("bad_usage", `There is no folder ${resolve(from)}.`);
+
+  const scratch = realpathSync(mkdtempSync(join(tmpdir(), "logos-check-")));
+  const [folder = "", home = "", temporary = ""] = ["folder", "home", "tmp"].map((name) =>
+    join(scratch, name),
+  );
+  for (const each of [home, temporary]) mkdirSync(each);
+  const places = {
+    HOME: folder,
+    USERPROFILE: folder,
+    TMPDIR: temporary,
+    TEMP: temporary,
+    TMP: temporary,
+  };
+  const subject = new Subject(
+    { plugin, home, folder, from: from && resolve(from) },
+    { signal, env: { ...inheritedFrom(process.env), ...places, ...env } },
+  );
+  const system = plugin === "mounts" ? startSystemFor(home) : undefined;
+  const findings: CheckFinding[] = [];
+  try {
+    await system;
+    const note = (finding: CheckFinding): void =>
+      void (findings.push(finding) && onFinding?.(finding));
+    const pairs = await examine({ subject, ...options, onFinding: note });
+    return {
+      ok: findings.every(({ verdict }) => verdict !== "failed"),
+      seed: options.seed,
+      findings,
+      pairs,
+    };
+  } catch (error) {
+    throw error instanceof Died
+      ? new LogosError("bad_config", `Cannot load ${plugin}: ${error.message}`)
+      : error;
+  } finally {
+    await subject.close();
+    await system?.then(
+      (logos) => logos.close(),
+      () => {},
+    );
+    rmSync(scratch, { recursive: true, force: true });
+  }
+}
+
+function fileAt(given: unknown): string {
+  const file = typeof given === "string" ? resolve(given) : "";
+  if (!file || !statSync(file, { throwIfNoEntry: false })?.isFile()) {
+    const advice = `Name a plugin's file, or ${builtIns.join(" or ")} for a built-in one.`;
+    throw new LogosError("bad_usage", `There is no file ${file}. ${advice}`);
+  }
+  if (/\.[cm]?[jt]s$/.test(file)) return file;
+  throw new LogosError("bad_usage", "Only a plugin in TypeScript or JavaScript can be checked.");
+}

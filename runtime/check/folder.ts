@@ -1,0 +1,28 @@
+import { isUtf8 } from "node:buffer";
+import { cpSync, mkdirSync, readFileSync, rmSync } from "node:fs";
+import { basename, join } from "node:path";
+import { statOf } from "../../actors/builtin/folder.ts";
+import { fingerprints } from "../../actors/builtin/tree.ts";
+
+const notCopied = ["node_modules", ".git", ".logos", ".env"];
+const maxShownBytes = 200;
+
+/** Leaves the scratch folder empty, or as a copy of `from`. */
+export function renew(folder: string, from: string | undefined): void {
+  rmSync(folder, { recursive: true, force: true });
+  mkdirSync(folder);
+  const filter = (path: string): boolean => path === from || !notCopied.includes(basename(path));
+  // A link that stayed one could lead a tool back to the user's own files.
+  if (from) cpSync(from, folder, { recursive: true, dereference: true, filter });
+}
+
+/** Each file's mode and contents. A short text is given as it is, so that a failure can show it. */
+export function filesIn(folder: string): Record<string, string> {
+  const shown = ([name, print]: [string, string]): [string, string] => {
+    const stats = statOf(join(folder, name));
+    const bytes =
+      stats?.isFile() && stats.size <= maxShownBytes && readFileSync(join(folder, name));
+    return [name, bytes && isUtf8(bytes) && print.startsWith("644 ") ? bytes.toString() : print];
+  };
+  return Object.fromEntries(Object.entries(fingerprints({ name: ".", path: folder })).map(shown));
+}

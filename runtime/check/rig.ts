@@ -1,0 +1,175 @@
+import { Anchors, undoContext } from "../../actors/plugin/anchors.ts";
+import {
+  type CompiledPlugin,
+  type CompiledTool,
+  compilePlugin,
+} from "../../actors/plugin/compile.ts";
+import { type Asked, type Host, toolContext } from "../../actors/plugin/context.ts";
+import { invoke } from "../../actors/plugin/invoke.ts";
+import { Journal } from "../../actors/plugin/journal.ts";
+import { KeyLocks } from "../../actors/plugin/key-locks.ts";
+import { applyMountEffects, reverseMountEffect } from "../../actors/plugin/mount-effects.ts";
+import { Runner } from "../../actors/plugin/runner.ts";
+import type { Reach } from "../../actors/points.ts";
+import { mintCallId, originOf } from "../../protocol/call-id.ts";
+import { Caller } from "../../protocol/caller.ts";
+import { LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
+import type { Capability, Outcome } from "../../protocol/messages.ts";
+import { RouterBus } from "../../protocol/router-bus.ts";
+import type { Anchored } from "../../store/plugin-entries.ts";
+import { SqliteTranscript } from "../../store/sqlite.ts";
+import { Cuts } from "./cuts.ts";
+import { filesIn, renew } from "./folder.ts";
+
+export type Site = { plugin: string; home: string; folder: string; from?: string };
+
+/** `n` makes its id, and so its `ctx.key`. */
+export type Call = { n: number; tool: string; args: Json };
+export type Called = Outcome & { points: number; keys?: string[] };
+
+export type Described = {
+  tools: (Capability & { examples: Json[]; hasKeys: boolean })[];
+  observes: boolean;
+  mounts: boolean;
+};
+
+/** `outside` is what `observe()` gives, or with none, the files in the scratch folder. */
+export type Observation = { state: Json; outside: Json };
+
+const stream = { kind: "plugin", name: "checked" } as const;
+
+/** A plugin under check, in the process that it may be killed in. Calls go the way that real ones do. */
+export class Rig {
+  readonly #site: Site;
+  readonly #load: () => Promise<unknown>;
+  readonly #transcript: SqliteTranscript;
+  readonly #cuts = new Cuts();
+  /** It has no router, so a tool that calls another finds none. */
+  readonly #caller = new Caller(new RouterBus(() => undefined));
+  #host: Host | undefined;
+
+  constructor(site: Site, load: () => Promise<unknown>) {
+    this.#site = site;
+    this.#load = load;
+    this.#transcript = new SqliteTranscript(site.home, "process");
+    this.#caller.catalog.missing = (name) =>
+      new LogosError("unknown_tool", `it calls ${name}, and a check runs one tool at a time`);
+  }
+
+  /** Loads the plugin afresh, in a folder and with a record that are as new. */
+  async reset(): Promise<Described> {
+    await this.#host?.journal.close();
+    await this.#transcript.remove(stream);
+    process.chdir(this.#site.home);
+    renew(this.#site.folder, this.#site.from);
+    const { tools, observe, mount } = await this.#open();
+    return {
+      tools: [...tools.values()].map(({ capability, definition: { examples = [], keys } }) => ({
+        ...capability,
+        examples: toJson(examples, `The examples of ${capability.name}`) as Json[],
+        hasKeys: keys !== undefined,
+      })),
+      observes: observe !== undefined,
+      mounts: mount.size > 0,
+    };
+  }
+
+  /** As a process that replaces a dead one does. Gives what could not be undone. */
+  async recover(): Promise<string[]> {
+    await this.#open();
+    return new Anchors(this.#opened).recoverAll();
+  }
+
+  mount(): Promise<void> {
+    return applyMountEffects(this.#opened);
+  }
+
+  async unmount(): Promise<void> {
+    const host = this.#opened;
+    for (const effect of [...host.journal.fold.mountEffects.keys()].reverse())
+      await reverseMountEffect(host, effect);
+  }
+
+  async call(call: Call, cutAt: number | null): Promise<Called> {
+    let points = 0;
+    const reach: Reach = async (moment) => {
+      if ("point" in moment && moment.point === "before-tool") this.#cuts.begin(cutAt ?? undefined);
+      else points = this.#cuts.end();
+    };
+    const host = { ...this.#opened, reach };
+    const outcome = await new Runner(host, new Anchors(host))
+      .run(this.#toolOf(call), askedOf(call))
+      .catch((error) => ({ error: toFailure(error) }));
+    return { ...outcome, points, keys: (await this.#anchorOf(call))?.keys };
+  }
+
+  /** Runs a tool again under the same key, as if its result had been lost. */
+  async repeat(call: Call): Promise<Outcome> {
+    const tool = this.#toolOf(call);
+    const ctx = toolContext(this.#opened, askedOf(call));
+    return (await invoke(tool, await tool.parse(call.args), ctx)).outcome;
+  }
+
+  /** Gives what the inverse threw, if it did. */
+  async undo(call: Call): Promise<string | null> {
+    const started = await this.#anchorOf(call);
+    try {
+      if (started) await this.#toolOf(call).definition.undo?.(started.anchor, undoContext(started));
+      return null;
+    } catch (error) {
+      return messageOf(error);
+    }
+  }
+
+  async observe(): Promise<Observation> {
+    const host = this.#opened;
+    const { observe = () => filesIn(this.#site.folder), chart } = host.plugin;
+    const ctx = toolContext(host, askedOf({ n: 0, tool: "", args: {} }));
+    const state = chart ? { value: ctx.machine.value, context: ctx.state } : ctx.state;
+    try {
+      return { state: state as Json, outside: toJson(await observe(), "What it returned") };
+    } catch (error) {
+      const what = host.plugin.observe
+        ? "Its observe() failed"
+        : "The scratch folder cannot be read";
+      throw new LogosError("bad_config", `${what}: ${messageOf(error)}`);
+    }
+  }
+
+  get #opened(): Host {
+    if (!this.#host) throw new Error("The plugin has not been loaded.");
+    return this.#host;
+  }
+
+  async #open(): Promise<CompiledPlugin> {
+    process.chdir(this.#site.folder);
+    const plugin = await compilePlugin(await this.#load());
+    const journal = await Journal.open(this.#transcript, stream.name);
+    this.#host = { plugin, journal, caller: this.#caller, locks: new KeyLocks() };
+    return plugin;
+  }
+
+  #toolOf({ tool }: Call): CompiledTool {
+    const found = this.#opened.plugin.tools.get(tool);
+    if (found && found.capability.effect !== "outward") return found;
+    throw new LogosError(
+      "bad_config",
+      `The plugin has changed during its check: ${tool} is not as it was.`,
+    );
+  }
+
+  async #anchorOf({ n }: Call): Promise<Anchored | undefined> {
+    let found: Anchored | undefined;
+    for await (const page of this.#transcript.read(stream)) {
+      const anchors = (page as unknown as Anchored[]).filter((entry) => "keys" in entry);
+      found = anchors.findLast(({ call }) => originOf(call).seq === n) ?? found;
+    }
+    return found;
+  }
+}
+
+function askedOf({ n, tool: name, args }: Call): Asked {
+  const request = { id: mintCallId("check", n), name, args, session: "check" };
+  return { request, signal: new AbortController().signal, report() {} };
+}
