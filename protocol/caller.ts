@@ -12,7 +12,7 @@ import {
 } from "./errors.ts";
 import { lostTouch } from "./exchange.ts";
 import { type Json, toJson } from "./json.ts";
-import type { Outcome } from "./messages.ts";
+import type { Outcome, Place } from "./messages.ts";
 import { systemCalls, systemNodes, toolName } from "./names.ts";
 import { Stop } from "./stop.ts";
 import { Suspicion } from "./suspicion.ts";
@@ -64,6 +64,11 @@ export class Caller {
   constructor(bus: Bus) {
     this.#bus = bus;
     this.catalog = new Catalog(bus);
+  }
+
+  /** How far this node has heard the supply events. */
+  get place(): Place {
+    return this.#bus.table.place;
   }
 
   /** Never rejects: every way that a call can end is an outcome. */

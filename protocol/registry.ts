@@ -1,5 +1,5 @@
 import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
-import type { ExpectedNode, NodeRow, Snapshot, SupplyEvent } from "./messages.ts";
+import type { ExpectedNode, NodeRow, Place, Snapshot, SupplyEvent } from "./messages.ts";
 import { systemNodes } from "./names.ts";
 
 /** Past this the oldest is forgotten, and is then a name like any that nobody has offered. */
@@ -22,6 +22,14 @@ export class Registry {
     if (event.type === "snapshot") this.#reset(event);
     else if (event.type === "online") this.#replace(event.node.id, event.node);
     else this.#replace(event.id, undefined);
+  }
+
+  get place(): Place {
+    return { generation: this.generation, seq: this.seq };
+  }
+
+  hasReached({ generation = 0, seq = 0 }: Partial<Place>): boolean {
+    return (this.generation - generation || this.seq - seq) >= 0;
   }
 
   node(id: string): NodeRow | undefined {

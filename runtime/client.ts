@@ -185,7 +185,7 @@ export class Client {
   async #join(): Promise<void> {
     const args = { client: this.#id, hold: this.#hold, process: identify(process.pid) ?? null };
     this.#joined = (await this.ask(systemCalls.join, args)) as Joined;
-    this.#launcher.joined();
+    this.#launcher.joined(this.#joined.supervisor);
   }
 
   async #leave(): Promise<void> {

@@ -3,7 +3,7 @@ import { fileURLToPath } from "node:url";
 import { type Failure, LogosError, toError } from "../protocol/errors.ts";
 import type { Address } from "../protocol/router-bus.ts";
 import type { Home, SystemRecord } from "../supervision/home.ts";
-import { isAlive, signal } from "../supervision/os/process-id.ts";
+import { isAlive, type ProcessId, signal } from "../supervision/os/process-id.ts";
 import { vitalsOf } from "../supervision/os/vitals.ts";
 import { tickMs } from "../supervision/os/watchdog.ts";
 import type { Settings } from "./config/schema.ts";
@@ -56,8 +56,10 @@ export class Launcher {
     if (hung && isAlive(record.supervisor)) signal(record.supervisor.pid, "SIGKILL");
   }
 
-  joined(): void {
+  joined(supervisor: ProcessId): void {
     this.#hasJoined = true;
+    // Its answer may come after its death, and after this process has started the next.
+    if (!isAlive(supervisor)) return;
     this.#launches = 0;
     this.letGo();
   }

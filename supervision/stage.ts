@@ -153,12 +153,10 @@ export class Stage {
 
   /** Waits until these nodes have heard what the supervisor has, and ended their running calls. */
   async settle(nodes: string[], timeoutMs: number, signal = this.closing): Promise<void> {
-    const { generation, seq } = this.bus.table;
+    const { place } = this.bus.table;
     const awake = nodes.filter((node) => !this.children.get(node)?.dormant);
     await Promise.allSettled(
-      awake.map((node) =>
-        this.caller.ask(node, systemCalls.settle, { generation, seq }, { timeoutMs, signal }),
-      ),
+      awake.map((node) => this.caller.ask(node, systemCalls.settle, place, { timeoutMs, signal })),
     );
     signal.throwIfAborted();
   }

@@ -73,6 +73,7 @@ test("a wrong inverse fails the command, which prints the fewest calls and a see
 test.for([
   ["t: a repeat changes nothing", `{ input, effect: "idempotent", run: sound.run }`],
   ["t: changes nothing", `{ input, effect: "read", run: ({ name }) => put(name, "seen") }`],
+  ["t: changes nothing", `{ effect: "read", run: () => void setTimeout(put, 20, "late", "seen") }`],
   ["t: changes only the state", `{ input, effect: "state", run: ({ name }) => put(name, "seen") }`],
   ["state survives a restart", `{ effect: "state", run: () => ++memory }`],
   // It drops repeats by their key, but only for as long as it lives.
@@ -108,6 +109,25 @@ test("what is outside the folder is watched through observe(), and is left as it
   );
   expect(report.findings.map(({ verdict }) => verdict)).toEqual(Array(5).fill("passed"));
   expect(app.read("ledger.txt")).toBe("start");
+});
+
+test("no two cases share a key, so a store outside that drops repeats is put to the test each time", async () => {
+  const store = JSON.stringify(project().path("store"));
+  const report = await check(
+    `observe: () => read(${store} + ".paid"),
+    reset: () => put(${store} + ".paid", null),
+    tools: { pay: { effect: "idempotent", run(_, { key }) {
+      if (read(${store})?.includes(key)) return;
+      fs.appendFileSync(${store}, key);
+      fs.appendFileSync(${store} + ".paid", "x");
+    } } }`,
+  );
+  expect(withVerdict(report, "failed")).toMatchObject([
+    {
+      claim: "a repeat finishes a partial run",
+      reason: expect.stringContaining("outside is null"),
+    },
+  ]);
 });
 
 test("what cannot be checked is listed with its reason, and an outward tool never runs", async () => {

@@ -40,7 +40,8 @@ export function callSession(
   const since = Date.now();
   const wake = (): Promise<Json> =>
     caller.ask(systemNodes.supervisor, systemCalls.wake, { session, urgent, since });
-  return caller.call({ id, name, args: args as Json }, { route, signal, wake, onProgress });
+  const request = { id, name, args: { ...args, heard: caller.place } as Json };
+  return caller.call(request, { route, signal, wake, onProgress });
 }
 
 /** Why a session cannot go on until a person acts, if that is so. */

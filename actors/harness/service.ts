@@ -2,7 +2,7 @@ import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
 import { Caller } from "../../protocol/caller.ts";
 import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import type { Outcome } from "../../protocol/messages.ts";
+import type { Outcome, Place } from "../../protocol/messages.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import { SessionFold } from "../../store/session-fold.ts";
 import { sessionStream, type Transcript } from "../../store/transcript.ts";
@@ -67,6 +67,7 @@ class Harness implements Service {
   readonly registration: Registration;
   readonly #options: HarnessOptions;
   readonly #log: SessionLog;
+  readonly #bus: Bus;
   readonly #caller: Caller;
   readonly #turns: Turns;
   readonly #subAgents: AgentStep;
@@ -86,6 +87,7 @@ class Harness implements Service {
     this.registration = { id, role: "harness", epoch: log.epoch, provides };
     this.#options = options;
     this.#log = log;
+    this.#bus = parts.bus;
     this.#caller = caller;
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
     const onProgress = (call: string, data: Json): void => this.#clientCalls.report(call, data);
@@ -172,9 +174,10 @@ class Harness implements Service {
 
   async #handle({ id, args }: Request, signal: AbortSignal, report: Report): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
-    const asked = args as SessionArgs | null;
-    if (asked?.op === "undo") return this.#undos.answer(id, asked.to, asked.dryRun === true);
+    const asked = args as (SessionArgs & { heard?: Place }) | null;
     if (asked?.op === "cancel") return this.#cancel(id, asked.request);
+    await this.#hear(asked?.heard ?? {}, signal);
+    if (asked?.op === "undo") return this.#undos.answer(id, asked.to, asked.dryRun === true);
     await this.#undos.finish();
     if (asked?.op === "prompt" && typeof asked.text === "string") {
       await this.#take(id, signal, (batch) => this.#turns.prompt(id, asked.text, batch));
@@ -187,6 +190,14 @@ class Harness implements Service {
       return this.#decide(id, asked, signal);
     const ops = "prompt, send, call, resume, cancel, decide or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
+  }
+
+  /** A request can overtake the router's news of a mount that its sender has already seen. */
+  async #hear(place: Partial<Place>, signal: AbortSignal): Promise<void> {
+    const { table, changes } = this.#bus;
+    if (table.hasReached(place)) return;
+    const stop = changes.listen(() => this.#log.changes.fire());
+    await this.#log.until(() => table.hasReached(place), signal).finally(stop);
   }
 
   /** Tells whether the session was at work already, for someone else. */

@@ -25,6 +25,7 @@ export interface CompiledPlugin {
   migrate: Plugin["migrate"];
   mount: Map<string, MountEffect>;
   observe?: Plugin["observe"];
+  reset?: Plugin["reset"];
   tools: Map<string, CompiledTool>;
   backEnd?: BackEnd;
 }
@@ -66,6 +67,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       "migrate",
       "mount",
       "observe",
+      "reset",
       "tools",
     ]);
     const plugin = exported as unknown as Plugin;
@@ -73,7 +75,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     demand(Array.isArray(needs), needsRule);
     demand(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
     checkVersion(plugin);
-    onlyFunctions(plugin, ["observe"]);
+    onlyFunctions(plugin, ["observe", "reset"]);
     demand(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
     for (const [what, items] of Object.entries({
       tools: plugin.tools,
@@ -100,6 +102,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       migrate,
       mount: new Map(Object.entries(mount)),
       observe: plugin.observe?.bind(plugin),
+      reset: plugin.reset?.bind(plugin),
       tools,
     };
   } catch (error) {

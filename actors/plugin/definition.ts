@@ -157,6 +157,8 @@ export interface Plugin<State = unknown, Event = AnyEvent> {
   mount?: Record<string, MountEffect>;
   /** For `logos check`: returns, as JSON, all that its tools change outside Logos. */
   observe?(): unknown;
+  /** For `logos check`: puts all of that back to one starting point, before each case. */
+  reset?(): unknown;
   tools: Tools<State, Event>;
 }
 

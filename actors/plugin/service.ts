@@ -195,8 +195,7 @@ class PluginService implements Service {
   /** Confirms that it has heard the events up to a place, and ended the calls begun before that. */
   async #settle(place: Partial<Place> | null): Promise<Outcome> {
     const { table, changes } = this.#bus;
-    const { generation = 0, seq = 0 } = place ?? {};
-    await changes.until(() => (table.generation - generation || table.seq - seq) >= 0);
+    await changes.until(() => table.hasReached(place ?? {}));
     await this.#running.settled();
     return { result: null };
   }

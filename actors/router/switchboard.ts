@@ -96,9 +96,13 @@ export class Switchboard {
 
     const rival = this.#nodes.get(id);
     if (rival && rival !== peer) {
-      rival.link.refuse({ code: "id_taken", message: `A newer claim has taken the id "${id}".` });
-      // The same life on a new connection has not been offline.
-      this.#drop(rival, { keepRow: rival.row?.incarnation === node.incarnation });
+      // The same life has not been offline. Its older connection may be heard last, so the one
+      // that loses is only closed, and a node that is still using it dials again.
+      const keepRow = rival.row?.incarnation === node.incarnation;
+      const message = `A newer claim has taken the id "${id}".`;
+      if (keepRow) void rival.link.close();
+      else rival.link.refuse({ code: "id_taken", message });
+      this.#drop(rival, { keepRow });
     }
     peer.row = node;
     this.#nodes.set(id, peer);

@@ -1,9 +1,7 @@
-import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../protocol/errors.ts";
-import { isObject } from "../../protocol/json.ts";
 import type { Effect } from "../../protocol/messages.ts";
-import { shortened } from "../../protocol/text.ts";
 import { overlap } from "../../store/keys.ts";
+import { describe, differences, unless } from "./difference.ts";
 import type { Call, Called, Observation } from "./rig.ts";
 import type { Subject } from "./subject.ts";
 import { expectChange, expectSuccess, Skip, Trial } from "./trial.ts";
@@ -16,24 +14,6 @@ export type Claim = (subject: Subject, given: Case) => Promise<string | undefine
 
 /** The most points at which one call is killed. */
 const maxCuts = 6;
-const shownChars = 200;
-
-/** Names the first place at which two observations differ. */
-function difference(expected: unknown, found: unknown, path: string[] = []): string | undefined {
-  if (isDeepStrictEqual(expected, found)) return undefined;
-  if (isObject(expected) && isObject(found)) {
-    const keys = Object.keys({ ...expected, ...found });
-    return keys.map((key) => difference(expected[key], found[key], [...path, key])).find(Boolean);
-  }
-  const show = (value: unknown): string =>
-    shortened(JSON.stringify(value) ?? "nothing", shownChars);
-  return `${path.join(".")} is ${show(found)}, and should be ${show(expected)}`;
-}
-
-function unless(expected: unknown, found: unknown, when: string): string | undefined {
-  const where = difference(expected, found);
-  return where && `${when}, ${where}.`;
-}
 
 /** What these calls leave, from a clean start. */
 function endOf(subject: Subject, calls: Call[]): Promise<Observation> {
@@ -42,8 +22,11 @@ function endOf(subject: Subject, calls: Call[]): Promise<Observation> {
 
 /** Two cases can be compared only if the same one ends the same way twice. */
 async function expectRepeatable(subject: Subject, calls: Call[], end: Observation): Promise<void> {
-  const where = difference(end, await endOf(subject, calls));
-  if (where) throw new Skip(`the same calls do not end the same way twice: ${where}`);
+  const [where] = differences(end, await endOf(subject, calls));
+  if (where)
+    throw new Skip(
+      `the same calls do not end the same way twice, and may need a reset(): ${describe(where)}`,
+    );
 }
 
 /** Evenly spread, with the first and the last. */
@@ -57,7 +40,7 @@ const placeOf = (point: number, points: number): string =>
     ? "just before it ran"
     : point === points - 1
       ? "just after it ran"
-      : `at point ${point} of ${points - 2} in its run`;
+      : `at write or wait ${point} of the ${points - 2} in its run`;
 
 const leavesTheOutside: Claim = (subject, { before, calls: [call] }) =>
   Trial.run(subject, before, async (trial) => {
@@ -136,15 +119,18 @@ const repeatChangesNothing: Claim = (subject, { before, calls: [call] }) =>
 
 const rerunMendsACut: Claim = async (subject, { before, calls: [call] }) => {
   const [points, end] = await wholeRun(subject, before, call);
-  await expectRepeatable(subject, [...before, call], end);
-  for (const point of cutsAmong(points).slice(1)) {
+  // The last first: a run that was whole can be judged even where no two cases end the same way.
+  for (const point of cutsAmong(points).slice(1).reverse()) {
+    const whole = point === points - 1;
+    if (!whole) await expectRepeatable(subject, [...before, call], end);
     const fault = await Trial.run(subject, before, async (trial) => {
       const when = `After a kill ${placeOf(point, points)}, and a second run`;
       await trial.cut(call, point);
+      const expected = whole ? await trial.observe() : end;
       const again = await trial.call(call);
       return "error" in again
         ? `${when}: ${again.error.message}`
-        : unless(end, await trial.observe(), when);
+        : unless(expected, await trial.observe(), when);
     });
     if (fault) return fault;
   }
@@ -195,21 +181,18 @@ export const survivesRestart =
   (unsteady: Set<string>): Claim =>
   async (subject, given) => {
     const run = (restarts: boolean): Promise<Seen> => seenAfter(subject, given, restarts);
-    const steadyIn = (seen: Seen): Seen =>
-      Object.fromEntries(Object.entries(seen).filter(([key]) => !unsteady.has(key)));
-    const faultIn = (calm: Seen, restarted: Seen): string | undefined =>
-      unless(
-        steadyIn(calm),
-        steadyIn(restarted),
-        `With a restart after call ${given.before.length}`,
-      );
+    const steady = (path: string): boolean =>
+      ![...unsteady].some((each) => `${path}.`.startsWith(`${each}.`));
+    const faultIn = (calm: Seen, restarted: Seen): string | undefined => {
+      const first = differences(calm, restarted).find(({ path }) => steady(path));
+      return first && `With a restart after call ${given.before.length}, ${describe(first)}.`;
+    };
     if (!faultIn(await run(false), await run(true))) return undefined;
 
     // Again, each from a new process, to tell what a restart loses from what always differs.
     const afresh = (restarts: boolean): Promise<Seen> => subject.kill().then(() => run(restarts));
     const [calm, twin] = [await afresh(false), await afresh(false)];
-    for (const key of Object.keys(calm))
-      if (!isDeepStrictEqual(calm[key], twin[key])) unsteady.add(key);
+    for (const { path } of differences(calm, twin, true)) unsteady.add(path);
     return faultIn(calm, await afresh(true));
   };
 
@@ -221,16 +204,13 @@ function seenAfter(subject: Subject, { before, calls }: Case, restart: boolean):
     for (const call of before) earlier.push(await trial.call(call));
     expectSuccess(earlier.find((called) => "result" in called) ?? (earlier[0] as Called));
     if (restart) await trial.restart();
-    const answers: Record<string, unknown[]> = {};
+    const answers: Seen = {};
     for (const call of calls) {
       const called = await trial.call(call);
-      const key = `what ${call.tool} answers`;
-      answers[key] = [
-        ...(answers[key] ?? []),
-        "result" in called ? called.result : called.error.message,
-      ];
+      answers[`${call.tool}#${call.n - before.length}`] =
+        "result" in called ? called.result : called.error.message;
     }
-    return { ...answers, ...(await trial.observe()) };
+    return { answers, ...(await trial.observe()) };
   });
 }
 

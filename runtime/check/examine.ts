@@ -105,7 +105,8 @@ export async function examine({
       await test(survivesRestart(unsteady), afterwards, killCost / 2, some(runnable, 1)),
     );
     const reason = `This is not the same twice, even with no restart: ${[...unsteady].join(", ")}`;
-    if (unsteady.size > 0) note(undefined, `${claim}, in part`, { cases: 0, reason });
+    if (unsteady.size > 0)
+      note(undefined, "the rest of the state, through a restart", { cases: 0, reason });
   }
   if (mounts)
     note(undefined, "unmount restores", await test(unmountRestores, [], 1, fc.constant([])));

@@ -4,6 +4,8 @@ import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 // Values are few, so that calls meet at the same keys. They are tame, because a tool may take any
 // text for a path or an address, and the scratch folder is no sandbox.
 const words = ["a", "b", "a", "b", "a", "c", "a b", "é"];
+/** Only a field with such a name is ever left empty. An empty path may mean the whole folder. */
+const prose = /text|content|body|value|message|note|data|description|comment/i;
 const wild = /[/\\~]|\.\./;
 const formats: Record<string, string[]> = {
   email: ["a@example.invalid", "b@example.invalid"],
@@ -77,8 +79,17 @@ function objectFor(schema: Schema, inner: Inner, roomy: boolean): fc.Arbitrary<J
   const named = isObject(properties) ? properties : {};
   const open = isObject(others) && Object.keys(named).length === 0;
   const keys = [...requiredKeys, ...(roomy ? (open ? words.slice(0, 2) : Object.keys(named)) : [])];
-  const fields = Object.fromEntries(keys.map((key) => [key, inner(named[key] ?? others)]));
+  const fields = Object.fromEntries(
+    keys.map((key) => [key, fieldFor(key, named[key] ?? others, inner)]),
+  );
   return fc.record(fields, { requiredKeys, noNullPrototype: true }) as fc.Arbitrary<Json>;
+}
+
+function fieldFor(key: string, schema: unknown, inner: Inner): fc.Arbitrary<Json> {
+  const { type, description, ...limits } = isObject(schema) ? schema : ({} as Schema);
+  const free = type === "string" && Object.keys(limits).length === 0;
+  const mayBeEmpty = free && prose.test(key) && !/path|file|dir|folder|base|context/i.test(key);
+  return mayBeEmpty ? fc.oneof(inner(schema), inner(schema), fc.constant("")) : inner(schema);
 }
 
 function arrayFor(schema: Schema, inner: Inner, roomy: boolean): fc.Arbitrary<Json> {

@@ -1,3 +1,4 @@
+import { naming } from "../../actors/checks.ts";
 import { Anchors, undoContext } from "../../actors/plugin/anchors.ts";
 import {
   type CompiledPlugin,
@@ -21,6 +22,7 @@ import type { Anchored } from "../../store/plugin-entries.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
 import { Cuts } from "./cuts.ts";
 import { filesIn, renew } from "./folder.ts";
+import { withStragglers } from "./stragglers.ts";
 
 export type Site = { plugin: string; home: string; folder: string; from?: string };
 
@@ -45,14 +47,16 @@ export class Rig {
   readonly #load: () => Promise<unknown>;
   readonly #transcript: SqliteTranscript;
   readonly #cuts = new Cuts();
-  /** It has no router, so a tool that calls another finds none. */
-  readonly #caller = new Caller(new RouterBus(() => undefined));
+  readonly #caller: Caller;
   #host: Host | undefined;
 
   constructor(site: Site, load: () => Promise<unknown>) {
     this.#site = site;
     this.#load = load;
     this.#transcript = new SqliteTranscript(site.home, "process");
+    const bus = new RouterBus(() => undefined);
+    bus.fail("A check has no bus.");
+    this.#caller = new Caller(bus);
     this.#caller.catalog.missing = (name) =>
       new LogosError("unknown_tool", `it calls ${name}, and a check runs one tool at a time`);
   }
@@ -63,7 +67,12 @@ export class Rig {
     await this.#transcript.remove(stream);
     process.chdir(this.#site.home);
     renew(this.#site.folder, this.#site.from);
-    const { tools, observe, mount } = await this.#open();
+    const { tools, observe, reset, mount } = await this.#open();
+    await asConfig("Its reset() failed", () => reset?.());
+    for (const [name, { parse, definition }] of tools) {
+      for (const example of definition.examples ?? [])
+        await asConfig(`An example of ${name} does not fit`, () => parse(toJson(example, "It")));
+    }
     return {
       tools: [...tools.values()].map(({ capability, definition: { examples = [], keys } }) => ({
         ...capability,
@@ -98,17 +107,20 @@ export class Rig {
       else points = this.#cuts.end();
     };
     const host = { ...this.#opened, reach };
-    const outcome = await new Runner(host, new Anchors(host))
-      .run(this.#toolOf(call), askedOf(call))
-      .catch((error) => ({ error: toFailure(error) }));
-    return { ...outcome, points, keys: (await this.#anchorOf(call))?.keys };
+    const outcome = await withStragglers(() =>
+      new Runner(host, new Anchors(host))
+        .run(this.#toolOf(call), this.#asked(call))
+        .catch((error) => ({ error: toFailure(error) })),
+    );
+    return this.#anonymous({ ...outcome, points, keys: (await this.#anchorOf(call))?.keys });
   }
 
   /** Runs a tool again under the same key, as if its result had been lost. */
   async repeat(call: Call): Promise<Outcome> {
     const tool = this.#toolOf(call);
-    const ctx = toolContext(this.#opened, askedOf(call));
-    return (await invoke(tool, await tool.parse(call.args), ctx)).outcome;
+    const ctx = toolContext(this.#opened, this.#asked(call));
+    const args = await tool.parse(call.args);
+    return (await withStragglers(() => invoke(tool, args, ctx))).outcome;
   }
 
   /** Gives what the inverse threw, if it did. */
@@ -125,16 +137,11 @@ export class Rig {
   async observe(): Promise<Observation> {
     const host = this.#opened;
     const { observe = () => filesIn(this.#site.folder), chart } = host.plugin;
-    const ctx = toolContext(host, askedOf({ n: 0, tool: "", args: {} }));
+    const ctx = toolContext(host, this.#asked({ n: 0, tool: "", args: {} }));
     const state = chart ? { value: ctx.machine.value, context: ctx.state } : ctx.state;
-    try {
-      return { state: state as Json, outside: toJson(await observe(), "What it returned") };
-    } catch (error) {
-      const what = host.plugin.observe
-        ? "Its observe() failed"
-        : "The scratch folder cannot be read";
-      throw new LogosError("bad_config", `${what}: ${messageOf(error)}`);
-    }
+    const what = host.plugin.observe ? "Its observe() failed" : "The scratch folder cannot be read";
+    const outside = await asConfig(what, async () => toJson(await observe(), "What it returned"));
+    return this.#anonymous({ state: state as Json, outside });
   }
 
   get #opened(): Host {
@@ -167,9 +174,26 @@ export class Rig {
     }
     return found;
   }
+
+  /** Ids come from the stream's own, so no two cases share a `ctx.key`. */
+  #asked({ n, tool: name, args }: Call): Asked {
+    const request = {
+      id: mintCallId(this.#opened.journal.fold.id, n),
+      name,
+      args,
+      session: "check",
+    };
+    return { request, signal: new AbortController().signal, report() {} };
+  }
+
+  /** So that two cases can be compared, though a tool keeps or answers with its key. */
+  #anonymous<Value>(value: Value): Value {
+    return JSON.parse(JSON.stringify(value).replaceAll(this.#opened.journal.fold.id, "check"));
+  }
 }
 
-function askedOf({ n, tool: name, args }: Call): Asked {
-  const request = { id: mintCallId("check", n), name, args, session: "check" };
-  return { request, signal: new AbortController().signal, report() {} };
+async function asConfig<T>(what: string, work: () => T): Promise<Awaited<T>> {
+  return naming(what, work).catch((error) => {
+    throw new LogosError("bad_config", messageOf(error));
+  });
 }

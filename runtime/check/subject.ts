@@ -5,6 +5,7 @@ import { unwrap } from "../../protocol/caller.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { untilAborted } from "../../protocol/stop.ts";
 import { clearGroup } from "../../supervision/os/process-group.ts";
+import { describeExit } from "../../supervision/restart.ts";
 import type { Rig, Site } from "./rig.ts";
 
 const rigEntry = fileURLToPath(new URL("../entry/rig.js", import.meta.url));
@@ -83,7 +84,8 @@ export class Subject {
       output = (output + text).slice(-keptOutputChars);
     });
     const ended = once(child, "exit").then(
-      () => `its process ended. ${/^\w*Error\b.*/m.exec(output)?.[0] ?? ""}`.trim(),
+      ([code, signal]) =>
+        `its process ${describeExit({ code, signal })}. ${/^\w*Error\b.*/m.exec(output)?.[0] ?? ""}`.trim(),
       String,
     );
     return { child, ended };

@@ -40,7 +40,11 @@ export class Trial {
   }
 
   async call(call: Call): Promise<Called> {
-    const called = await this.subject.ask("call", call, null);
+    const called = await this.subject.ask("call", call, null).catch((error) => {
+      throw error instanceof Died
+        ? new Skip(`In ${call.tool} ${JSON.stringify(call.args)}, ${error.message}`)
+        : error;
+    });
     if (called.keys && "result" in called) this.#standing.push(call);
     return called;
   }

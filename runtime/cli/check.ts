@@ -52,7 +52,8 @@ function printFinding(finding: CheckFinding): void {
 
 function printPair({ tools, commute, ...found }: CheckPair): void {
   const verdict = commute === null ? "unchecked" : commute ? "commute" : "in order";
-  const order = commute === false ? ": their order matters" : "";
+  const order =
+    commute === null ? "" : commute ? ": no difference was found" : ": their order matters";
   printLine(
     verdict,
     tools.join(" and ") + order,

@@ -1,0 +1,138 @@
+// Orders of events that the search seldom reaches, each brought about on purpose.
+import { expect, test } from "vitest";
+import { worldOf } from "./calculus/play.ts";
+import { sim } from "./sim/bundle.ts";
+
+function onSystem(configured, work) {
+  const site = new sim.SimSite();
+  const plugins = Object.fromEntries(configured.map((name) => [name, site.plugin([name], 1)]));
+  const { machine } = site;
+  const processOf = (id) => machine.processes.get(site.pidOf(id));
+  const kill = (target) => site.strike({ action: "kill", target });
+  const stall = (process, ms) => Object.assign(process, { stalledUntil: machine.now + ms });
+  /** The next process of each of these is slow to start. */
+  const delay = (delays) => {
+    machine.tap = (_, { owner }) => {
+      if (owner.id in delays) stall(owner, delays[owner.id]);
+      delete delays[owner.id];
+    };
+  };
+  return site.run(async () =>
+    work(await site.start({ plugins }), { site, machine, processOf, kill, stall, delay }),
+  );
+}
+
+const args = { key: "x", value: "1," };
+
+test("a plugin that has lost its link still waits for its needs", () =>
+  onSystem([], async (logos, { site, machine, processOf, stall }) => {
+    machine.tap = (way, _, { type, node }) => {
+      if (way !== "heard" || type !== "register" || node.id !== "c") return;
+      machine.tap = undefined;
+      stall(processOf("supervisor"), 1500);
+      machine.schedule(site.client, 500, () => site.strike({ action: "cut", target: "c" }));
+    };
+    await logos.mount("c", site.plugin(["c"], 1));
+    await site.wait(1000);
+    expect(worldOf(site)).toEqual({});
+  }));
+
+test("a new supervisor does not keep a mount because its row is in the table", () =>
+  onSystem([], async (logos, { site, machine, processOf, kill, stall }) => {
+    machine.tap = (way, _, { type, node }) => {
+      if (way !== "heard" || type !== "register" || node.id !== "b") return;
+      machine.tap = undefined;
+      stall(processOf("b"), 1500);
+      kill("supervisor");
+    };
+    await expect(logos.mount("b", site.plugin(["b"], 3))).rejects.toThrow(/broken/);
+    expect(worldOf(site)).toEqual({});
+  }));
+
+test("a new supervisor does not wait for a survivor to agree with what it has yet to say", () =>
+  onSystem(["a", "c"], async (logos, { machine, kill }) => {
+    machine.beforeEffect = () => {
+      if (machine.disk.entries({ kind: "assembly", name: "main" }).at(-1).type !== "leaving")
+        return;
+      machine.beforeEffect = () => {};
+      kill("supervisor");
+    };
+    expect(await logos.unmount("a")).toEqual({ left: [] });
+  }));
+
+test("while a new supervisor starts, no call goes to a standby", () =>
+  onSystem(["b", "a"], async (logos, { site, kill, delay }) => {
+    kill("all");
+    delay({ b: 400, model: 3000 });
+    await site.wait(1500);
+    expect(await logos.call("who")).toBe("b");
+  }));
+
+test("while a new supervisor starts, a dependent does not take a restart for a departure", () =>
+  onSystem(["a", "c"], async (logos, { site, kill, delay }) => {
+    kill("all");
+    delay({ model: 3000 });
+    await site.wait(1000);
+    kill("a");
+    expect(await logos.call("c_relay", args)).toBe("1,");
+  }));
+
+test("a prompt that overtakes the news of a mount still finds its tools", () =>
+  onSystem([], async (logos, { site, machine, processOf }) => {
+    const session = logos.session("s");
+    await session.prompt("[]");
+    const harness = processOf("session:s");
+    const { pipe } = [...machine.sockets].find(
+      ({ owner, peer }) => owner === harness && peer.owner.id === "router",
+    );
+    pipe.pause();
+    machine.schedule(harness, 700, pipe.resume);
+    await logos.mount("a", site.plugin(["a"], 1));
+    expect((await session.prompt(JSON.stringify([[{ name: "a_add", args }]]))).text).toBe('["1,"]');
+  }));
+
+test("an answer from a supervisor that has died does not let go of the next one", () =>
+  onSystem(["a"], async (logos, { site, machine, kill, delay }) => {
+    machine.tap = (way, { peer }, { result }) => {
+      if (way !== "sent" || !result?.supervisor) return;
+      // The answer is held up in the network, and is not lost with its sender.
+      const { owner, pipe } = peer;
+      pipe.pause();
+      peer.peer.owner.held.clear();
+      machine.disk.locked = false;
+      machine.tap = undefined;
+      machine.schedule(owner, 1, () => {
+        kill("supervisor");
+        delay({ supervisor: 1000 });
+      });
+      machine.schedule(owner, 500, pipe.resume);
+    };
+    kill("supervisor");
+    await site.wait(5000);
+    expect(await logos.call("a_add", args)).toBe("1,");
+  }));
+
+function onBus(work) {
+  const net = new sim.SimBus(1);
+  return net.run(async () => {
+    await net.startRouter();
+    const holder = await net.join("n");
+    await work(net, holder, holder.bus.table.node("n"), await net.connect());
+  });
+}
+
+test("a node outlives a claim of its own that comes late, on a connection that it has given up", () =>
+  onBus(async (net, { bus }, node, { link }) => {
+    link.send({ type: "register", node });
+    await net.wait(1000);
+    expect([bus.closed, bus.connected]).toEqual([undefined, true]);
+  }));
+
+test("a dead holder does not keep its id, though its connection has yet to close", () =>
+  onBus(async (net, { process }, node, { link, heard }) => {
+    process.held.clear();
+    net.kill(process);
+    link.send({ type: "register", node: { ...node, incarnation: "next", pid: undefined } });
+    await net.wait(1000);
+    expect(heard.at(-1)).toEqual({ type: "registered", id: "n" });
+  }));

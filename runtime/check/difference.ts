@@ -1,0 +1,38 @@
+import { isDeepStrictEqual } from "node:util";
+import { shortened } from "../../protocol/text.ts";
+
+export type Difference = { path: string; expected: unknown; found: unknown };
+
+const shownChars = 200;
+
+/** The innermost places at which two values differ. With `sameKeys`, only within parts of one shape. */
+export function differences(
+  expected: unknown,
+  found: unknown,
+  sameKeys = false,
+  path = "",
+): Difference[] {
+  if (isDeepStrictEqual(expected, found)) return [];
+  const [a, b] = [expected, found] as [Record<string, unknown>, Record<string, unknown>];
+  const nested = a && b && typeof a === "object" && typeof b === "object";
+  const mustMatch = sameKeys || Array.isArray(a) || Array.isArray(b);
+  const alike = nested && (!mustMatch || isDeepStrictEqual(Object.keys(a), Object.keys(b)));
+  const inner = alike
+    ? Object.keys({ ...a, ...b }).flatMap((key) =>
+        differences(a[key], b[key], sameKeys, path ? `${path}.${key}` : key),
+      )
+    : [];
+  return inner.length > 0 ? inner : [{ path, expected, found }];
+}
+
+export function describe({ path, expected, found }: Difference): string {
+  const show = (value: unknown): string =>
+    shortened(JSON.stringify(value) ?? "nothing", shownChars);
+  return `${path} is ${show(found)}, and should be ${show(expected)}`;
+}
+
+/** A sentence on the first difference, if there is one. */
+export function unless(expected: unknown, found: unknown, when: string): string | undefined {
+  const [first] = differences(expected, found);
+  return first && `${when}, ${describe(first)}.`;
+}
