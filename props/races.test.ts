@@ -1,5 +1,5 @@
 // Orders of events that the search seldom reaches, each brought about on purpose.
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { worldOf } from "./calculus/play.ts";
 import { sim } from "./sim/bundle.ts";
 
@@ -95,17 +95,18 @@ test("an answer from a supervisor that has died does not let go of the next one"
   onSystem(["a"], async (logos, { site, machine, kill, delay }) => {
     machine.tap = (way, { peer }, { result }) => {
       if (way !== "sent" || !result?.supervisor) return;
-      // The answer is held up in the network, and is not lost with its sender.
-      const { owner, pipe } = peer;
-      pipe.pause();
-      peer.peer.owner.held.clear();
-      machine.disk.locked = false;
       machine.tap = undefined;
-      machine.schedule(owner, 1, () => {
+      // The client reads nothing for a while, and then reads the answer first.
+      for (const socket of [...machine.sockets].filter(({ owner }) => owner === site.client)) {
+        socket.pipe.pause();
+        machine.schedule(site.client, socket === peer ? 500 : 800, socket.pipe.resume);
+      }
+      machine.schedule(site.client, 1, () => {
+        const losesNothing = vi.spyOn(machine, "random").mockReturnValue(0.84);
         kill("supervisor");
+        losesNothing.mockRestore();
         delay({ supervisor: 1000 });
       });
-      machine.schedule(owner, 500, pipe.resume);
     };
     kill("supervisor");
     await site.wait(5000);
