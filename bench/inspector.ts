@@ -11,7 +11,7 @@ import { launchChromium } from "./chromium.ts";
 
 type Figures = { openMs: number; longestFrameMs: number };
 
-const cli = fileURLToPath(new URL("../dist/runtime/cli/main.js", import.meta.url));
+const cli = fileURLToPath(new URL("../dist/programs/logos.cjs", import.meta.url));
 const sizes = { small: { plugins: 2, rounds: 30 }, large: { plugins: 50, rounds: 1670 } };
 const views = {
   session: { hash: "#/sessions/long", shown: ".call", scroller: ".long-list" },

@@ -1,5 +1,4 @@
 import { createHash } from "node:crypto";
-import { fileURLToPath } from "node:url";
 import type { HarnessOptions } from "../actors/harness/service.ts";
 import type { RouterInput } from "../actors/router/machine.ts";
 import type { ChildKind, ChildPlan } from "../supervision/child.ts";
@@ -8,6 +7,7 @@ import type { ModelSettings } from "./config/models.ts";
 import type { Settings } from "./config/schema.ts";
 import { expand, variablesIn } from "./config/variables.ts";
 import type { PluginTask } from "./plugin-plan.ts";
+import { programFile } from "./programs.ts";
 
 type Task =
   | ({ kind: "router" } & Omit<RouterInput, "lives">)
@@ -24,7 +24,7 @@ export type Environment = Record<string, string>;
 /** Where a system runs. `env` is the supervisor's own. */
 export type Site = Settings & { home: string; env: NodeJS.ProcessEnv };
 
-const childEntry = fileURLToPath(new URL("./entry/child.js", import.meta.url));
+const childEntry = programFile("child");
 export const startTimeoutMs = 30_000;
 /** A harness replays its whole session before it is ready. */
 const harnessStartTimeoutMs = 120_000;

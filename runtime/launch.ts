@@ -1,5 +1,4 @@
 import { spawn } from "node:child_process";
-import { fileURLToPath } from "node:url";
 import { type Failure, LogosError, toError } from "../protocol/errors.ts";
 import type { Address } from "../protocol/router-bus.ts";
 import type { Home, SystemRecord } from "../supervision/home.ts";
@@ -7,10 +6,11 @@ import { isAlive, type ProcessId, signal } from "../supervision/os/process-id.ts
 import { vitalsOf } from "../supervision/os/vitals.ts";
 import { tickMs } from "../supervision/os/watchdog.ts";
 import type { Settings } from "./config/schema.ts";
+import { programFile } from "./programs.ts";
 
 export type SupervisorBrief = { home: string; settings: Settings };
 
-const supervisorEntry = fileURLToPath(new URL("./entry/supervisor.js", import.meta.url));
+const supervisorEntry = programFile("supervisor");
 const maxLaunches = 20;
 const keptOutputChars = 2000;
 

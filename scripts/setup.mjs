@@ -2,7 +2,7 @@
 // clone. It writes only to stderr: the command that follows may be printing JSON.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
@@ -30,13 +30,14 @@ function whenChanged(stamp, inputs, work) {
   writeFileSync(stamp, digest);
 }
 
-/** @returns {string[]} */
-function sourceFiles() {
-  /** @type {{ include: string[] }} */
-  const { include } = JSON.parse(readFileSync("tsconfig.build.json", "utf8"));
-  return include.flatMap((folder) =>
+/** @type {{ include: string[] }} */
+const { include } = JSON.parse(readFileSync("tsconfig.build.json", "utf8"));
+
+/** @param {string[]} folders */
+function filesIn(folders) {
+  return folders.flatMap((folder) =>
     readdirSync(folder, { recursive: true, encoding: "utf8" })
-      .filter((file) => /\.(tsx?|css)$/.test(file))
+      .filter((file) => /\.(c?tsx?|css|mjs)$/.test(file))
       .map((file) => join(folder, file)),
   );
 }
@@ -52,10 +53,15 @@ if (!process.argv.includes("--build-only")) {
 
 whenChanged(
   "dist/.built",
-  ["tsconfig.json", "tsconfig.build.json", "scripts/build-page.mjs", ...sourceFiles()],
+  [
+    "tsconfig.json",
+    "tsconfig.build.json",
+    "package-lock.json",
+    ...filesIn(["scripts"]),
+    ...filesIn(include),
+  ],
   () => {
     rmSync("dist", { recursive: true, force: true });
     run("npm run -s build");
-    chmodSync("dist/runtime/cli/main.js", 0o755);
   },
 );

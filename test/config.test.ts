@@ -148,7 +148,7 @@ test.for([
 });
 
 test("`logos mcp` among its own servers is refused, and does not hang", async () => {
-  const self = { command, args: [join(root, "dist/runtime/cli/main.js"), "mcp"] };
+  const self = { command, args: [join(root, "dist/programs/logos.cjs"), "mcp"] };
   const app = project({ mcpServers: { self } });
   expectFailure(await app.logos("call", "nothing"), 1, /among the servers of its own config/);
 });

@@ -84,7 +84,7 @@ async function scoreAll(config: string, folder: string, tasks: Task[]): Promise<
 }
 
 function countVerified(config: string): number {
-  const args = [here("../../dist/runtime/cli/main.js"), "verify", "--json", "--config", config];
+  const args = [here("../../dist/programs/logos.cjs"), "verify", "--json", "--config", config];
   const { stdout } = spawnSync(process.execPath, args, { encoding: "utf8" });
   const verdicts: { kind: string; ok: boolean; mirrorRebuilt?: boolean }[] = JSON.parse(stdout);
   return verdicts.filter((v) => v.kind === "session" && v.ok && !v.mirrorRebuilt).length;

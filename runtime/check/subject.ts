@@ -1,14 +1,14 @@
 import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
-import { fileURLToPath } from "node:url";
 import { unwrap } from "../../protocol/caller.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { untilAborted } from "../../protocol/stop.ts";
 import { clearGroup } from "../../supervision/os/process-group.ts";
 import { describeExit } from "../../supervision/restart.ts";
+import { programFile } from "../programs.ts";
 import type { Rig, Site } from "./rig.ts";
 
-const rigEntry = fileURLToPath(new URL("../entry/rig.js", import.meta.url));
+const rigEntry = programFile("rig");
 const answerMs = 30_000;
 const keptOutputChars = 4000;
 

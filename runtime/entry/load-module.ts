@@ -5,6 +5,7 @@ import { dirname, join } from "node:path";
 import Jiti = require("jiti");
 
 import * as xstate from "xstate";
+import * as zod from "zod";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import * as api from "../index.ts";
@@ -22,12 +23,16 @@ export async function loadModule(
   home: string,
   { text, afresh }: Loading = {},
 ): Promise<unknown> {
+  const own = zodOf(file);
+  const { major, minor, patch } = zod.core.version;
+  // The copy that this program was built with is loaded already, and reading one takes 80 ms.
+  const loaded = (!own || own === `${major}.${minor}.${patch}`) && { zod };
   const jiti = Jiti.createJiti(file, {
     fsCache: join(home, "cache"),
     moduleCache: !afresh,
     interopDefault: true,
-    virtualModules: { "logos-harness": api, xstate },
-    alias: zodFor(file),
+    virtualModules: { "logos-harness": api, xstate, ...loaded },
+    alias: own ? {} : { zod: dirname(createRequire(import.meta.url).resolve("zod/package.json")) },
   });
   try {
     // Forced, because jiti answers a failed native import by running the file a second time.
@@ -43,13 +48,12 @@ export async function loadModule(
   }
 }
 
-/** The project's own zod if it has one, and otherwise ours. */
-function zodFor(file: string): Record<string, string> {
+/** The version of the project's own zod, if it has one. */
+function zodOf(file: string): string | undefined {
   try {
-    createRequire(file).resolve("zod");
-    return {};
+    return createRequire(file)("zod/package.json").version;
   } catch {
-    return { zod: dirname(createRequire(import.meta.url).resolve("zod/package.json")) };
+    return undefined;
   }
 }
 

@@ -30,7 +30,6 @@ export async function warmUp(taken: () => boolean): Promise<void> {
     () => import("./load-plugin.ts"),
     () => import("../../actors/plugin/service.ts"),
     () => import("./load-module.ts"),
-    () => import("zod"),
   ];
   for (const load of parts) if (!taken()) await load();
 }

@@ -17,7 +17,7 @@ import { connect, start } from "../../dist/runtime/index.js";
 import { Home } from "../../dist/supervision/home.js";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
-export const cli = join(root, "dist/runtime/cli/main.js");
+export const cli = join(root, "dist/programs/logos.cjs");
 export const fixture = (name) => join(root, "test/fixtures", name);
 
 /** A user's folder, outside the checkout, driven through the built command and API. */

@@ -13,7 +13,7 @@ export function spawn(
   const handle = new EventEmitter();
   if (!machine.effect()) return handle;
   const parent = running;
-  const supervises = file.endsWith("supervisor.js");
+  const supervises = file.endsWith("supervisor.cjs");
   const child = machine.spawn(supervises ? "supervisor" : "spare", env);
   const loading = supervises
     ? import("../../../runtime/entry/supervisor.ts")
