@@ -4,6 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Logos, start } from "logos-harness";
+import { quantile } from "./suite/timing.ts";
 
 const dependents = 20;
 const swaps = 10;
@@ -20,10 +21,6 @@ function write(name: string, exported: string): string {
 function plugin(name: string, run: string, needs: string[] = []): [string, string] {
   const tools = `{ ${name}: { effect: "read", run: ${run} } }`;
   return [name, write(name, `{ needs: ${JSON.stringify(needs)}, tools: ${tools} }`)];
-}
-
-function quantile(times: number[], share: number): number {
-  return times.toSorted((a, b) => a - b)[Math.floor((times.length - 1) * share)] ?? 0;
 }
 
 async function measure(logos: Logos): Promise<object> {

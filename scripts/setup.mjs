@@ -51,6 +51,12 @@ if (!process.argv.includes("--build-only")) {
   });
 }
 
+if (process.argv.includes("--peers")) {
+  whenChanged("bench/peers/node_modules/.installed", ["bench/peers/package-lock.json"], () =>
+    run("npm ci --prefix bench/peers --ignore-scripts --no-audit --no-fund"),
+  );
+}
+
 whenChanged(
   "dist/.built",
   [

@@ -2,7 +2,7 @@
 import { spawnSync } from "node:child_process";
 
 /** @type {Record<string, string>} */
-const packageOf = { go: "golang-go" };
+const packageOf = { go: "golang-go", psql: "postgresql" };
 
 /** @param {string} command */
 function present(command) {

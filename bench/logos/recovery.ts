@@ -1,0 +1,45 @@
+import { join } from "node:path";
+import { Database } from "../suite/sqlite.ts";
+import { demand, type Figures, medianOf, payload } from "../suite/timing.ts";
+import { echo, throughRouter } from "./calls.ts";
+import { pidsIn, plugin, settle, withSystem } from "./system.ts";
+
+/** From the signal to the answer, with a spare ready, as there is by default. */
+function afterKill(folder: string, id: string, ask: () => Promise<unknown>): Promise<number> {
+  return medianOf(5, async () => {
+    await settle();
+    await ask();
+    const pid = pidsIn(folder).get(id);
+    demand(pid, `there is no ${id} to kill`);
+    return () => {
+      process.kill(pid, "SIGKILL");
+      return ask();
+    };
+  });
+}
+
+export function kills(folder: string): Promise<Figures> {
+  return withSystem(folder, { plugins: { plugin, throughRouter } }, async (logos) => ({
+    toolMs: await afterKill(folder, "plugin", () => echo(logos)),
+    // A new router forwards nothing for this client until every node is back in its table.
+    routerMs: await afterKill(folder, "router", () => echo(logos, payload, "routed_echo")),
+  }));
+}
+
+export function coldSwitch(folder: string): Promise<Figures> {
+  return withSystem(folder, { durability: "process" }, async (logos) => {
+    const session = logos.session("long");
+    for (let entries = 0; entries < 10_000; entries = (await session.snapshot()).seq)
+      await session.prompt("note 100");
+    const read = async (): Promise<void> => {
+      const db = new Database(join(folder, "home/sessions/long.sqlite"), { readonly: true });
+      for (const line of db.prepare("SELECT line FROM entries").pluck().all())
+        JSON.parse(line as string);
+      db.close();
+    };
+    return {
+      switchMs: await afterKill(folder, "session:long", () => session.prompt("note 0")),
+      readMs: await medianOf(5, async () => read),
+    };
+  });
+}

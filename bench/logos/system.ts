@@ -1,0 +1,55 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+import { type Config, type Logos, start } from "logos-harness";
+import { between } from "../suite/timing.ts";
+
+export const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
+export const plugin = here("plugin.ts");
+export const cli = here("../../dist/programs/logos.cjs");
+
+/** Long enough for a spare to have been started and to have loaded. */
+export const settle = (): Promise<void> => sleep(900);
+
+export function startIn(folder: string, config: Config = {}): Promise<Logos> {
+  const model = { provider: "scripted", script: here("script.ts") } as const;
+  return start({
+    model,
+    plugins: { plugin },
+    limits: { rounds: 10_000 },
+    ...config,
+    home: join(folder, "home"),
+  });
+}
+
+/** Runs `work` on a system that has settled, with the defaults for all that `config` leaves out. */
+export async function withSystem<T>(
+  folder: string,
+  config: Config,
+  work: (logos: Logos) => Promise<T>,
+): Promise<T> {
+  const logos = await startIn(folder, config);
+  try {
+    await settle();
+    return await work(logos);
+  } finally {
+    await logos.close();
+  }
+}
+
+export function pidsIn(folder: string): Map<string, number> {
+  type Child = { pid: number; tasks: { id: string }[] };
+  const { supervisor, children } = JSON.parse(
+    readFileSync(join(folder, "home/system.json"), "utf8"),
+  );
+  const named = (children as Child[]).map(
+    ({ pid, tasks }) => [tasks[0]?.id ?? "spare", pid] as const,
+  );
+  return new Map([["supervisor", supervisor.pid], ...named]);
+}
+
+/** In each, the model asks for a `state` tool, and that is run. */
+export async function roundTimes(logos: Logos, count: number, tool = "note"): Promise<number[]> {
+  return between(JSON.parse((await logos.session().prompt(`${tool} ${count} timed`)).text));
+}

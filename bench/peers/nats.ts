@@ -1,0 +1,17 @@
+import { connect } from "@nats-io/transport-node";
+import { callMs, demand, type Figures, payload } from "../suite/timing.ts";
+import { freePort, withResponder, withServer } from "./servers.ts";
+
+export async function calls(): Promise<Figures> {
+  const port = await freePort();
+  const measure = async (): Promise<Figures> => {
+    const nats = await connect({ servers: `127.0.0.1:${port}` });
+    const echo = async (): Promise<void> => {
+      const reply = await nats.request("echo", JSON.stringify({ text: payload }));
+      demand(reply.json<{ text: string }>().text === payload, "the echo differs");
+    };
+    return { callMs: await callMs(echo).finally(() => nats.close()) };
+  };
+  const command = ["nats-server", "--addr", "127.0.0.1", "--port", String(port)];
+  return withServer(command, /Server is ready/, () => withResponder("nats", port, measure));
+}

@@ -1,0 +1,34 @@
+export type Bar = {
+  title: string;
+  ratio: number;
+  atMost?: number;
+  atLeast?: number;
+  met?: boolean;
+};
+
+const [left, perDecade, rowHeight] = [330, 170, 26];
+const xOf = (share: number): number => Math.round(left + perDecade * (Math.log10(share) + 1.5));
+
+/** Each measure's cost as a share of its peer's, with a tick at its target. */
+export function chartOf(bars: Bar[]): string {
+  const height = rowHeight * bars.length + 50;
+  const grid = [0.1, 1, 10].map((share) => {
+    const x = xOf(share);
+    return `<path d="M${x} 10V${height - 36}" stroke="#ccc"/><text x="${x}" y="${height - 20}" text-anchor="middle">${share}×</text>`;
+  });
+  const rows = bars.map(({ title, ratio, atMost = 1, atLeast, met }, i) => {
+    const y = rowHeight * i + 26;
+    const [share, target] = atLeast ? [1 / ratio, 1 / atLeast] : [ratio, atMost];
+    const end = Math.max(xOf(share), left + 2);
+    return `<text x="${left - 8}" y="${y + 4}" text-anchor="end">${title}</text>
+<path d="M${left} ${y}H${end}" stroke="${met ? "#2b7a5b" : "#c2571a"}" stroke-width="14"/>
+<path d="M${xOf(target)} ${y - 10}v20" stroke="#111" stroke-width="2"/>
+<text x="${Math.max(end, xOf(target)) + 8}" y="${y + 4}">${share.toPrecision(2)}×${met ? "" : ", missed"}</text>`;
+  });
+  return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 860 ${height}" font-family="sans-serif" font-size="13">
+<title>The cost of each measure, as a share of its peer's</title>
+<rect width="860" height="${height}" fill="#fff"/>
+${[...grid, ...rows].join("\n")}
+<text x="${left}" y="${height - 4}" fill="#555">Our cost over the other's. Shorter is better, and the tick is the target.</text>
+</svg>\n`;
+}
