@@ -1,23 +1,26 @@
 import type { Report, Request } from "../protocol/bus.ts";
 import { LogosError } from "../protocol/errors.ts";
 import type { Outcome } from "../protocol/messages.ts";
-import { untilAborted } from "../protocol/stop.ts";
+import { Deadlines, Stop } from "../protocol/stop.ts";
 
 interface Running {
-  outcome: Promise<Outcome>;
-  controller: AbortController;
+  name: string;
+  outcome?: Promise<Outcome>;
+  stop: Stop;
   report: Report;
-  deadline?: NodeJS.Timeout;
 }
 
 /** `report` goes to whoever asked last. */
-type Start = (signal: AbortSignal, report: Report) => Promise<Outcome>;
+type Start = (stop: Stop, report: Report) => Promise<Outcome>;
 
 const maxRunningCalls = 65_536;
 
 /** The calls that a provider is working on. A repeated id joins its call: slow is not dead. */
 export class RunningCalls {
   readonly #calls = new Map<string, Running>();
+  readonly #deadlines = new Deadlines<Running>(({ name, stop }) =>
+    stop.abort(new LogosError("timeout", `The call to ${name} ran out of time.`)),
+  );
   #lastEnd = performance.now();
 
   /** Null while a call is running. */
@@ -32,29 +35,21 @@ export class RunningCalls {
   }
 
   join(request: Request, report: Report, start: Start): Promise<Outcome> {
-    const { id, name, timeoutMs } = request;
-    const call = this.#calls.get(id) ?? this.#start(id, report, start);
+    const call = this.#calls.get(request.id) ?? this.#start(request, report, start);
     call.report = report;
     // The newest deadline holds, because the caller that set the older one may be dead.
-    clearTimeout(call.deadline);
-    if (timeoutMs !== undefined) {
-      const expire = (): void =>
-        call.controller.abort(new LogosError("timeout", `The call to ${name} ran out of time.`));
-      call.deadline = setTimeout(expire, timeoutMs);
-    }
-    return call.outcome;
+    this.#deadlines.set(call, request.timeoutMs);
+    return call.outcome as Promise<Outcome>;
   }
 
   cancel(id: string): void {
-    this.#calls.get(id)?.controller.abort(new LogosError("cancelled", "The call was cancelled."));
+    this.#calls.get(id)?.stop.abort(new LogosError("cancelled", "The call was cancelled."));
   }
 
   /** Resolves once each call that is running now has ended, been cancelled or run out of time. */
   async settled(): Promise<void> {
     await Promise.allSettled(
-      [...this.#calls.values()].map(({ outcome, controller }) =>
-        untilAborted(outcome, controller.signal),
-      ),
+      [...this.#calls.values()].map(({ outcome, stop }) => outcome && stop.race(outcome)),
     );
   }
 
@@ -64,21 +59,21 @@ export class RunningCalls {
     }
   }
 
-  #start(id: string, report: Report, start: Start): Running {
+  #start({ id, name }: Request, report: Report, start: Start): Running {
     if (this.#calls.size >= maxRunningCalls) {
       throw new LogosError(
         "too_large",
         `The provider already has ${maxRunningCalls} calls running.`,
       );
     }
-    const controller = new AbortController();
-    const toLatest: Report = (data) => (this.#calls.get(id)?.report ?? report)(data);
-    const outcome = start(controller.signal, toLatest).finally(() => {
-      clearTimeout(call.deadline);
+    const call: Running = { name, outcome: undefined, stop: new Stop(), report };
+    const end = (): void => {
+      this.#deadlines.clear(call);
       this.#calls.delete(id);
-      this.#lastEnd = performance.now();
-    });
-    const call: Running = { outcome, controller, report };
+      if (this.#calls.size === 0) this.#lastEnd = performance.now();
+    };
+    call.outcome = start(call.stop, (data) => call.report(data));
+    call.outcome.then(end, end);
     this.#calls.set(id, call);
     return call;
   }

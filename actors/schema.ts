@@ -11,8 +11,8 @@ interface StandardSchema {
 /** A tool's `input` or a reply's form, as the model is told of it and as values are checked. */
 export interface Schema {
   schema: JsonObject;
-  /** Resolves to the value as the schema gives it back, or rejects with what is wrong. */
-  parse(args: Json): Promise<unknown>;
+  /** Gives the value as the schema gives it back, or throws. It is a promise if the schema awaits. */
+  parse(args: Json): unknown;
 }
 
 const maxIssuesShown = 8;
@@ -25,14 +25,21 @@ export async function compileSchema(
   const standard = (input as { "~standard"?: StandardSchema } | undefined)?.["~standard"];
   const schema = schemaOf(standard ? jsonSchemaOf(standard) : input);
   const validate = standard ? (args: Json) => standard.validate(args) : await validatorFor(input);
+  const accept = ({ value, issues }: Verdict): unknown => {
+    if (!issues) return value;
+    throw wrong(issues.slice(0, maxIssuesShown).map(describeIssue).join("; "));
+  };
   return {
     schema,
-    async parse(args) {
-      const { value, issues } = await validate(args);
-      if (!issues) return value;
-      throw wrong(issues.slice(0, maxIssuesShown).map(describeIssue).join("; "));
+    parse(args) {
+      const verdict = validate(args);
+      return verdict instanceof Promise ? verdict.then(accept) : accept(verdict);
     },
   };
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
 }
 
 function jsonSchemaOf({ jsonSchema }: StandardSchema): unknown {

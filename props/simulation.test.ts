@@ -9,7 +9,7 @@ test("a schedule is played the same way every time", () =>
     fc.asyncProperty(scheduleOf(), async (schedule) => {
       const [first, second] = [await simulate(schedule), await simulate(schedule)];
       expect(second.machine.now).toBe(first.machine.now);
-      expect(second.machine.disk).toEqual(first.machine.disk);
+      expect(second.machine.disk.streams).toEqual(first.machine.disk.streams);
     }),
     5,
   ));

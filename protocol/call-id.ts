@@ -21,9 +21,12 @@ export interface CallOrigin {
   depth: number;
 }
 
-export const callId = /^([^:/]{1,64}):(\d{1,15})((?:\/[^/]{1,96})*)$/;
+export const callId = /^[^:/]{1,64}:\d{1,15}(?:\/[^/]{1,96})*$/;
 
 export function originOf(id: string): CallOrigin {
-  const [, caller = id, seq = "0", nesting = ""] = callId.exec(id) ?? [];
-  return { caller, seq: Number(seq), depth: nesting.split("/").length - 1 };
+  const colon = id.indexOf(":");
+  if (colon < 0) return { caller: id, seq: 0, depth: 0 };
+  let depth = 0;
+  for (let at = id.indexOf("/"); at >= 0; at = id.indexOf("/", at + 1)) depth += 1;
+  return { caller: id.slice(0, colon), seq: Number.parseInt(id.slice(colon + 1), 10), depth };
 }

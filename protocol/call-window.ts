@@ -1,5 +1,5 @@
 import { LogosError } from "./errors.ts";
-import { untilAborted } from "./stop.ts";
+import type { Stop } from "./stop.ts";
 
 /** A quarter of a connection's queue, so that no caller can fill one with calls or with replies. */
 const maxInFlight = 256;
@@ -7,40 +7,42 @@ const maxWaiting = 100_000;
 
 /** Back-pressure at the source: calls to one provider beyond a limit wait here, in order. */
 export class CallWindow {
-  readonly #lines = new Map<string, { inFlight: number; waiting: Set<() => void> }>();
+  readonly #provider: string;
+  readonly #waiting = new Set<() => void>();
+  #inFlight = 0;
 
-  /** Resolves to the function that gives the place up. */
-  async enter(provider: string, depth: number, signal: AbortSignal): Promise<() => void> {
-    // A line for each depth, or calls could hold every place that their own nested calls need.
-    const line = `${depth} ${provider}`;
-    const own = this.#lines.get(line) ?? { inFlight: 0, waiting: new Set() };
-    this.#lines.set(line, own);
-    const leave = (): void => {
-      const [next] = own.waiting;
-      if (next && own.waiting.delete(next)) next();
-      else if (--own.inFlight === 0) this.#lines.delete(line);
-    };
-    if (own.inFlight < maxInFlight) {
-      own.inFlight += 1;
-      return leave;
-    }
-    if (own.waiting.size >= maxWaiting) {
-      throw new LogosError(
-        "too_large",
-        `${maxWaiting} calls are already waiting for "${provider}".`,
-      );
+  constructor(provider: string) {
+    this.#provider = provider;
+  }
+
+  /** Takes a place if there is one, and otherwise gives a promise of one. */
+  enter(stop: Stop): Promise<void> | undefined {
+    if (this.#inFlight >= maxInFlight) return this.#wait(stop);
+    this.#inFlight += 1;
+    return undefined;
+  }
+
+  leave(): void {
+    if (this.#waiting.size === 0) return void this.#inFlight--;
+    const [next] = this.#waiting;
+    if (next && this.#waiting.delete(next)) next();
+  }
+
+  async #wait(stop: Stop): Promise<void> {
+    if (this.#waiting.size >= maxWaiting) {
+      const why = `${maxWaiting} calls are already waiting for "${this.#provider}".`;
+      throw new LogosError("too_large", why);
     }
     let admit = (): void => {};
     const admitted = new Promise<void>((resolve) => {
       admit = resolve;
     });
-    own.waiting.add(admit);
+    this.#waiting.add(admit);
     try {
-      await untilAborted(admitted, signal);
-      return leave;
+      await stop.race(admitted);
     } catch (error) {
       // It may have been handed a place in the same moment.
-      if (!own.waiting.delete(admit)) leave();
+      if (!this.#waiting.delete(admit)) this.leave();
       throw error;
     }
   }

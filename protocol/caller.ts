@@ -1,5 +1,6 @@
+import { setMaxListeners } from "node:events";
 import type { Bus, Report, Request } from "./bus.ts";
-import { mintCallId, originOf, uniqueId } from "./call-id.ts";
+import { type CallOrigin, mintCallId, originOf, uniqueId } from "./call-id.ts";
 import { CallWindow } from "./call-window.ts";
 import { Catalog, failureOf, type Route } from "./catalog.ts";
 import {
@@ -14,7 +15,7 @@ import { lostTouch } from "./exchange.ts";
 import { type Json, toJson } from "./json.ts";
 import type { Outcome, Place } from "./messages.ts";
 import { systemCalls, systemNodes, toolName } from "./names.ts";
-import { Stop } from "./stop.ts";
+import { Deadlines, Stop } from "./stop.ts";
 import { Suspicion } from "./suspicion.ts";
 
 export interface CallOptions {
@@ -36,6 +37,9 @@ export type Destination = { route: Route; incarnation?: string };
 
 /** How far one call has got, across its attempts. */
 interface Sending extends Destination {
+  request: Request;
+  origin: CallOrigin;
+  stop: Stop;
   /** It may have reached its provider. */
   reached: boolean;
   /** The route that a later process would take the call to have gone by. */
@@ -54,7 +58,13 @@ const releaseDelayMs = 20;
 export class Caller {
   readonly catalog: Catalog;
   readonly #bus: Bus;
-  readonly #window = new CallWindow();
+  /** One for each depth, or calls could hold every place that their own nested calls need. */
+  readonly #windows = new Map<string, CallWindow[]>();
+  readonly #deadlines = new Deadlines<Sending>(({ request: { name, timeoutMs }, stop }) =>
+    stop.abort(
+      new LogosError("timeout", `The call to ${name} had no answer within ${timeoutMs} ms.`),
+    ),
+  );
   /** For each caller, the providers that hold results for it, and the last call sent to each. */
   readonly #holders = new Map<string, Map<string, number>>();
   /** When each dormant node was last asked for, as a count of the bus's changes. */
@@ -75,24 +85,40 @@ export class Caller {
   async call(request: Request, options: CallOptions): Promise<Outcome> {
     const { route, incarnation } = options.pin?.sent ?? { route: options.route };
     const reached = needsPin(route) ? incarnation !== undefined : options.resent === true;
-    const sending: Sending = { route, recorded: route, incarnation, reached };
-    const stop = new Stop(request, options.signal);
-    let leave: (() => void) | undefined;
+    const [origin, stop] = [originOf(request.id), new Stop()];
+    const sending: Sending = {
+      request,
+      origin,
+      stop,
+      route,
+      recorded: route,
+      incarnation,
+      reached,
+      unanswered: undefined,
+    };
+    const unlink = options.signal && cancelAt(options.signal, sending);
+    const isTool = toolName.test(request.name);
+    let window: CallWindow | undefined;
     let suspicion: Suspicion | undefined;
+    this.#deadlines.set(sending, request.timeoutMs);
     try {
       // Logos's own calls are let past, so that a cancel never waits behind what it would cancel.
-      if (toolName.test(request.name))
-        leave = await this.#window.enter(route.node, originOf(request.id).depth, stop.signal);
+      const line = isTool ? this.#windowOf(route.node, origin.depth) : undefined;
+      const full = line?.enter(stop);
+      if (full) await full;
+      window = line;
+      // Nothing is awaited on the usual way to the socket, so calls go out in the order of asking.
       for (;;) {
-        await this.#park(request.name, options, sending, stop);
+        stop.check();
+        if (!this.#isPresent(sending, options)) await this.#park(sending, options);
         if (suspicion && (await suspicion.awaitTurn(sending.route.node, stop.signal))) continue;
         const seen = this.#bus.changes.count;
         const life = this.#bus.table.node(sending.route.node)?.incarnation;
-        const outcome = await this.#attempt(request, options, sending, stop);
+        const outcome = await this.#attempt(sending, options, life);
         if (!isTransient(outcome)) {
           return sending.route.stream ? outcome : withinLimits(outcome, request);
         }
-        if (life && toolName.test(request.name) && !wasTurnedAway(outcome)) {
+        if (life && isTool && !wasTurnedAway(outcome)) {
           suspicion ??= new Suspicion(request, this.#bus, this);
           suspicion.lostWith(life);
         }
@@ -106,8 +132,9 @@ export class Caller {
       return { error: mayHaveActed ? outcomeUnknown(failure.message) : failure };
     } finally {
       suspicion?.end();
-      leave?.();
-      stop.clear();
+      window?.leave();
+      this.#deadlines.clear(sending);
+      unlink?.();
     }
   }
 
@@ -149,15 +176,20 @@ export class Caller {
     this.#dueReleases.clear();
   }
 
+  #windowOf(node: string, depth: number): CallWindow {
+    const windows = this.#windows.get(node) ?? [];
+    if (!windows[depth]) this.#windows.set(node, windows);
+    windows[depth] ??= new CallWindow(node);
+    return windows[depth];
+  }
+
   async #attempt(
-    request: Request,
-    { pin, onProgress }: CallOptions,
     sending: Sending,
-    stop: Stop,
+    { pin, onProgress }: CallOptions,
+    life: string | undefined,
   ): Promise<Outcome> {
-    const { route } = sending;
+    const { route, request, stop } = sending;
     if (route.approval && !request.approved) throw approvalRequired(request);
-    const life = this.#bus.table.node(route.node)?.incarnation;
     if (!life) return { error: toFailure(lostTouch(route.node)) };
     const pinned = needsPin(route) ? life : undefined;
     if (pinned !== sending.incarnation || route !== sending.recorded) {
@@ -168,42 +200,48 @@ export class Caller {
     stop.check();
     const { reached, incarnation } = sending;
     sending.reached = true;
-    this.#noteHolder(route.node, request.id);
+    this.#noteHolder(route.node, sending.origin);
+    const { id, name, args, session, approved } = request;
+    const timeoutMs = this.#deadlines.remainingMs(sending);
     sending.unanswered = this.#bus
-      .call(route.node, { ...request, incarnation, timeoutMs: stop.remainingMs() }, onProgress)
-      .catch((error) => ({ error: toFailure(error) }));
+      .call(route.node, { id, name, args, session, timeoutMs, approved, incarnation }, onProgress)
+      .catch(asOutcome);
     const outcome = await stop.race(sending.unanswered);
     sending.unanswered = undefined;
     if (wasTurnedAway(outcome)) sending.reached = reached;
     return outcome;
   }
 
-  #noteHolder(node: string, id: string): void {
-    const { caller, seq } = originOf(id);
+  #noteHolder(node: string, { caller, seq }: CallOrigin): void {
     const holders = this.#holders.get(caller) ?? new Map<string, number>();
-    this.#holders.set(caller, holders.set(node, Math.max(seq, holders.get(node) ?? 0)));
+    if (holders.size === 0) this.#holders.set(caller, holders);
+    holders.set(node, Math.max(seq, holders.get(node) ?? 0));
   }
 
-  async #park(name: string, { wake }: CallOptions, sending: Sending, stop: Stop): Promise<void> {
+  /** Throws if the provider will never be. */
+  #isPresent(sending: Sending, { wake }: CallOptions): boolean {
     const bus = this.#bus;
-    const present = (): boolean => {
-      if (bus.closed) throw bus.closed;
-      if (toolName.test(name)) this.#rebind(name, sending);
-      const { route } = sending;
-      if (!bus.connected && !bus.reaches(route.node)) return false;
-      const node = bus.table.node(route.node);
-      if (node && node.stream !== route.stream && mustBeRemembered(route)) {
-        throw new LogosError("provider_failed", `"${node.id}" has lost its record of this call.`);
-      }
-      if (node || wake) return node !== undefined;
-      const expected = this.catalog.expected(route.node);
-      if (expected?.failure) throw new LogosError("provider_failed", failureOf(expected));
-      if (expected?.onDemand && name !== systemCalls.settle) this.#wake(expected.id);
-      if (expected) return false;
-      if (bus.table.dependency(name) === "closed") throw this.catalog.missing(name);
-      throw new LogosError("provider_failed", `The provider of ${name} has left.`);
-    };
-    stop.check();
+    const { name } = sending.request;
+    if (bus.closed) throw bus.closed;
+    if (toolName.test(name)) this.#rebind(name, sending);
+    const { route } = sending;
+    if (!bus.connected && !bus.reaches(route.node)) return false;
+    const node = bus.table.node(route.node);
+    if (node && node.stream !== route.stream && mustBeRemembered(route)) {
+      throw new LogosError("provider_failed", `"${node.id}" has lost its record of this call.`);
+    }
+    if (node || wake) return node !== undefined;
+    const expected = this.catalog.expected(route.node);
+    if (expected?.failure) throw new LogosError("provider_failed", failureOf(expected));
+    if (expected?.onDemand && name !== systemCalls.settle) this.#wake(expected.id);
+    if (expected) return false;
+    if (bus.table.dependency(name) === "closed") throw this.catalog.missing(name);
+    throw new LogosError("provider_failed", `The provider of ${name} has left.`);
+  }
+
+  async #park(sending: Sending, options: CallOptions): Promise<void> {
+    const [bus, { stop }, { wake }] = [this.#bus, sending, options];
+    const present = (): boolean => this.#isPresent(sending, options);
     while (!present()) {
       if (wake && bus.connected) await stop.race(wake());
       else await bus.changes.until(() => present() || (!!wake && bus.connected), stop.signal);
@@ -227,6 +265,21 @@ export class Caller {
     if (!now || (now.node === node && now.stream === stream && now.effect === effect)) return;
     Object.assign(sending, { route: now, reached: false });
   }
+}
+
+/** Returns the function that stops listening. */
+function cancelAt(signal: AbortSignal, { request, stop }: Sending): () => void {
+  const cancel = (): void =>
+    stop.abort(new LogosError("cancelled", `The call to ${request.name} was cancelled.`));
+  if (signal.aborted) cancel();
+  // One signal may cover any number of calls, which Node would take for a leak.
+  setMaxListeners(0, signal);
+  signal.addEventListener("abort", cancel);
+  return () => signal.removeEventListener("abort", cancel);
+}
+
+function asOutcome(error: unknown): Outcome {
+  return { error: toFailure(error) };
 }
 
 function mustBeRemembered({ effect }: Route): boolean {

@@ -24,11 +24,16 @@ export class Catalog {
   #approval = new Map<string, boolean>();
   /** Worked out when first asked for, since most nodes never ask. */
   #needs: { now?: Needs; untilLeft?: Needs } = {};
+  #tools: Capability[] | undefined;
+  readonly #routes = new Map<string, Route>();
+  #revision = -1;
 
   constructor(bus: Bus) {
     this.#bus = bus;
     // Kept when the supervisor's row goes, or its absence would make every tool unknown.
     const remember = (): void => {
+      if (this.#revision === bus.table.revision) return;
+      this.#revision = bus.table.revision;
       const supervisor = bus.table.node(systemNodes.supervisor);
       if (supervisor?.expects && supervisor.expects !== this.#expected) {
         this.#expected = supervisor.expects;
@@ -36,6 +41,8 @@ export class Catalog {
       }
       if (supervisor) this.#approval = new Map(supervisor.approval);
       this.#needs = {};
+      this.#tools = undefined;
+      this.#routes.clear();
     };
     remember();
     bus.changes.listen(remember);
@@ -68,6 +75,13 @@ export class Catalog {
   }
 
   route(name: string): Route | undefined {
+    const known = this.#routes.get(name);
+    const route = known ?? this.#find(name);
+    if (route && !known) this.#routes.set(name, route);
+    return route;
+  }
+
+  #find(name: string): Route | undefined {
     const { table } = this.#bus;
     this.#preferred ??= new Map(
       this.#returning()
@@ -87,6 +101,7 @@ export class Catalog {
   }
 
   needsApproval({ name, effect, approval = false }: Capability): boolean {
+    if (this.#approval.size === 0) return approval;
     return this.#approval.get(`effect:${effect}`) ?? this.#approval.get(name) ?? approval;
   }
 
@@ -120,6 +135,11 @@ export class Catalog {
 
   /** Sorted, and the same while a provider respawns, so that prompt caches stay warm. */
   tools(): Capability[] {
+    this.#tools ??= this.#gatherTools();
+    return this.#tools;
+  }
+
+  #gatherTools(): Capability[] {
     const tools = new Map<string, Capability>();
     for (const node of this.offers()) {
       for (const capability of node.provides) {

@@ -19,6 +19,8 @@ interface Owner {
 interface Outgoing {
   incarnation: string;
   exchange: Promise<Exchange | undefined>;
+  /** Set once it is open, and all who waited for it have had their turn. */
+  ready?: Exchange;
   failedAt?: number;
 }
 
@@ -69,10 +71,11 @@ export class DirectLinks {
   }
 
   /** Undefined if there is no direct way. Those who wait for one link get it in the order asked. */
-  async to(node: NodeRow): Promise<Exchange | undefined> {
-    if (!this.usable(node) || this.#owner.ending.aborted) return undefined;
+  to(node: NodeRow): Exchange | Promise<Exchange | undefined> | undefined {
+    if (this.#owner.ending.aborted) return undefined;
     const known = this.#known(node);
-    return (known && known.failedAt === undefined ? known : this.#dial(node)).exchange;
+    if (known && known.failedAt === undefined) return known.ready ?? known.exchange;
+    return this.usable(node) ? this.#dial(node).exchange : undefined;
   }
 
   /** Drops the links to nodes that have left the table. One that is frozen would never hang up. */
@@ -99,6 +102,7 @@ export class DirectLinks {
   #dial({ id, incarnation, endpoint = "" }: NodeRow): Outgoing {
     const failed = (): undefined => {
       outgoing.failedAt = performance.now();
+      outgoing.ready = undefined;
       this.#owner.onLoss();
     };
     const open = async (): Promise<Exchange | undefined> => {
@@ -116,6 +120,9 @@ export class DirectLinks {
       });
       const token = this.#owner.token() ?? "";
       link.send({ type: "hello", version: protocolVersion, token, incarnation });
+      setImmediate(() => {
+        if (outgoing.failedAt === undefined) outgoing.ready = exchange;
+      });
       return exchange;
     };
     void this.#outgoing.get(id)?.exchange.then((old) => old?.link.destroy());

@@ -26,7 +26,20 @@ export class Exchange {
   call(from: string, to: string, request: Request, onProgress?: Report): Promise<Outcome> {
     return new Promise((resolve, reject) => {
       if (this.#lost) throw lostTouch(to);
-      if (!this.link.send({ type: "call", from, to, ...request })) throw frameTooLarge();
+      const { id, name, args, session, timeoutMs, approved, incarnation } = request;
+      const call: Call = {
+        type: "call",
+        from,
+        to,
+        id,
+        name,
+        args,
+        session,
+        timeoutMs,
+        approved,
+        incarnation,
+      };
+      if (!this.link.send(call)) throw frameTooLarge();
       // A tool that is run again may repeat a call whose first attempt is still unanswered.
       this.#attempts.get(request.id)?.reject(new LogosError("cancelled", "It was asked again."));
       this.#attempts.set(request.id, { to, onProgress, resolve, reject });
@@ -61,19 +74,23 @@ export class Exchange {
     return attempt?.to === from ? attempt : undefined;
   }
 
-  async #answer({ type: _, from, to, ...request }: Call): Promise<void> {
-    const back = { from: to, to: from, id: request.id };
-    let outcome: Outcome;
+  async #answer(call: Call): Promise<void> {
+    const { id, from: to, to: from } = call;
+    let reply: Reply;
     try {
       const provider = this.#provider();
-      if (!provider) throw new LogosError("unknown_tool", `"${to}" provides nothing.`);
-      const report: Report = (data) => this.link.send({ type: "progress", ...back, data });
-      outcome = await provider.answer(request, report);
+      if (!provider) throw new LogosError("unknown_tool", `"${from}" provides nothing.`);
+      const report: Report = (data) => this.link.send({ type: "progress", from, to, id, data });
+      const outcome = await provider.answer(call, report);
+      reply =
+        "error" in outcome
+          ? { type: "reply", from, to, id, error: outcome.error }
+          : { type: "reply", from, to, id, result: outcome.result };
     } catch (error) {
-      outcome = { error: toFailure(error) };
+      reply = { type: "reply", from, to, id, error: toFailure(error) };
     }
-    if (this.link.send({ type: "reply", ...back, ...outcome })) return;
-    this.link.send({ type: "reply", ...back, error: toFailure(frameTooLarge()) });
+    if (!this.link.send(reply))
+      this.link.send({ type: "reply", from, to, id, error: toFailure(frameTooLarge()) });
   }
 }
 

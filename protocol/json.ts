@@ -20,81 +20,102 @@ export function isObject(value: unknown): value is Record<string, unknown> {
  * such as a Map or NaN. `what` names the value in errors: "The result of add".
  */
 export function toJson(value: unknown, what: string): Json {
-  const path: (string | number)[] = [];
-  const ancestors: object[] = [];
-  let size = 0;
-  let items = 0;
+  return new Copier(what).whole(value);
+}
 
-  function refuse(found: string): never {
-    const where = path.length > 0 ? ` at ${path.join(".")}` : "";
-    throw new LogosError("not_json", `${what} is not JSON: found ${found}${where}.`);
+class Copier {
+  readonly #what: string;
+  readonly #path: (string | number)[] = [];
+  readonly #ancestors: object[] = [];
+  #size = 0;
+  #items = 0;
+
+  constructor(what: string) {
+    this.#what = what;
   }
 
-  function tooLarge(limit: string): never {
-    throw new LogosError("too_large", `${what} is over the limit of ${limit}.`);
+  whole(value: unknown): Json {
+    const json = this.#copy(value);
+    if (this.#size * worstExpansion > maxValueBytes)
+      this.#spend(Buffer.byteLength(JSON.stringify(json)) - this.#size);
+    return json;
   }
 
-  function spend(units: number): void {
-    size += units;
-    if (size > maxValueBytes) tooLarge(`${maxValueBytes / 2 ** 20} MiB`);
-  }
-
-  function copyAt(key: string | number, child: unknown): Json {
-    path.push(key);
-    const copied = copy(child);
-    path.pop();
-    return copied;
-  }
-
-  function copyFields(source: object): Json {
-    const kind = Object.prototype.toString.call(source).slice("[object ".length, -1);
-    if (kind !== "Object") refuse(`a value of type ${kind}`);
-    const fields: JsonObject = {};
-    for (const [key, child] of Object.entries(source)) {
-      // MessagePack decoders rename this key, and a patch through it would change prototypes.
-      if (key === "__proto__") refuse('the key "__proto__"');
-      spend(key.length);
-      if (child !== undefined) fields[key.toWellFormed()] = copyAt(key, child);
-    }
-    return fields;
-  }
-
-  function copyObject(source: object): Json {
-    if (ArrayBuffer.isView(source)) refuse("binary data (encode it as base64)");
-    if (ancestors.includes(source)) refuse("a circular reference");
-    if (ancestors.length >= maxValueDepth) tooLarge(`${maxValueDepth} levels of nesting`);
-    ancestors.push(source);
-    let copied: Json;
-    if ("toJSON" in source && typeof source.toJSON === "function") copied = copy(source.toJSON());
-    else if (Array.isArray(source)) copied = Array.from(source, (item, i) => copyAt(i, item));
-    else copied = copyFields(source);
-    ancestors.pop();
-    return copied;
-  }
-
-  function copy(source: unknown): Json {
-    if (++items > maxValueItems) tooLarge(`${maxValueItems} values`);
-    spend(typeof source === "string" ? source.length + 2 : 1);
+  #copy(source: unknown): Json {
+    if (++this.#items > maxValueItems) this.#tooLarge(`${maxValueItems} values`);
+    this.#spend(typeof source === "string" ? source.length + 2 : 1);
     switch (typeof source) {
       case "string":
         return source.toWellFormed();
       case "number":
         // Adding zero turns -0 into 0, as JSON does.
-        return Number.isFinite(source) ? source + 0 : refuse(String(source));
+        return Number.isFinite(source) ? source + 0 : this.#refuse(String(source));
       case "boolean":
         return source;
       case "undefined":
         return null;
       case "object":
-        return source === null ? null : copyObject(source);
+        return source === null ? null : this.#copyObject(source);
       default:
-        return refuse(`a ${typeof source}`);
+        return this.#refuse(`a ${typeof source}`);
     }
   }
 
-  const json = copy(value);
-  if (size * worstExpansion > maxValueBytes) spend(Buffer.byteLength(JSON.stringify(json)) - size);
-  return json;
+  #copyObject(source: object): Json {
+    const ancestors = this.#ancestors;
+    if (ArrayBuffer.isView(source)) this.#refuse("binary data (encode it as base64)");
+    if (ancestors.includes(source)) this.#refuse("a circular reference");
+    if (ancestors.length >= maxValueDepth) this.#tooLarge(`${maxValueDepth} levels of nesting`);
+    ancestors.push(source);
+    let copied: Json;
+    if ("toJSON" in source && typeof source.toJSON === "function")
+      copied = this.#copy(source.toJSON());
+    else copied = Array.isArray(source) ? this.#copyItems(source) : this.#copyFields(source);
+    ancestors.pop();
+    return copied;
+  }
+
+  #copyItems(source: unknown[]): Json {
+    const items: Json[] = [];
+    for (let i = 0; i < source.length; i += 1) items.push(this.#copyAt(i, source[i]));
+    return items;
+  }
+
+  #copyFields(source: object): Json {
+    const tag = Object.prototype.toString.call(source);
+    if (tag !== "[object Object]")
+      this.#refuse(`a value of type ${tag.slice("[object ".length, -1)}`);
+    const fields: JsonObject = {};
+    for (const key of Object.keys(source)) {
+      // MessagePack decoders rename this key, and a patch through it would change prototypes.
+      if (key === "__proto__") this.#refuse('the key "__proto__"');
+      this.#spend(key.length);
+      const child = (source as Record<string, unknown>)[key];
+      if (child !== undefined) fields[key.toWellFormed()] = this.#copyAt(key, child);
+    }
+    return fields;
+  }
+
+  #copyAt(key: string | number, child: unknown): Json {
+    this.#path.push(key);
+    const copied = this.#copy(child);
+    this.#path.pop();
+    return copied;
+  }
+
+  #spend(units: number): void {
+    this.#size += units;
+    if (this.#size > maxValueBytes) this.#tooLarge(`${maxValueBytes / 2 ** 20} MiB`);
+  }
+
+  #refuse(found: string): never {
+    const where = this.#path.length > 0 ? ` at ${this.#path.join(".")}` : "";
+    throw new LogosError("not_json", `${this.#what} is not JSON: found ${found}${where}.`);
+  }
+
+  #tooLarge(limit: string): never {
+    throw new LogosError("too_large", `${this.#what} is over the limit of ${limit}.`);
+  }
 }
 
 /** JSON on one line for every reader: some take U+0085, U+2028 and U+2029 for line ends. */

@@ -1,6 +1,6 @@
 import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
 import type { ExpectedNode, NodeRow, Place, Snapshot, SupplyEvent } from "./messages.ts";
-import { systemNodes } from "./names.ts";
+import { sessionAt, systemNodes } from "./names.ts";
 
 /** Past this the oldest is forgotten, and is then a name like any that nobody has offered. */
 const maxClosed = 4096;
@@ -81,8 +81,14 @@ export class Registry {
     const before = this.#nodes.get(id);
     if (row) this.#nodes.set(id, row);
     else this.#nodes.delete(id);
-    if (before?.role === "tool" || row?.role === "tool") this.revision += 1;
-    if (before?.provides.length || row?.provides.length) this.#rebind();
+    if (!isAside(before) || !isAside(row)) {
+      this.revision += 1;
+      this.#rebind();
+    } else {
+      // Sessions come and go by the thousand, and each offers only its own address.
+      if (before?.provides.length && !row?.provides.length) this.#move(id, "unbound");
+      if (row?.provides.length) this.#move(id, "bound", id);
+    }
     if (id !== systemNodes.supervisor || !row?.expects) return;
 
     const leaving = before?.expects?.filter(({ leaving }) => leaving) ?? [];
@@ -117,9 +123,16 @@ export class Registry {
     else this.#bindings.delete(name);
     if (state === "closed") this.#closed.add(name);
     else this.#closed.delete(name);
-    const [oldest = ""] = this.#closed;
-    if (this.#closed.size > maxClosed) this.#closed.delete(oldest);
+    if (this.#closed.size > maxClosed) this.#closed.delete([...this.#closed][0] ?? "");
   }
+}
+
+/** Whether a row bears on no tool: a client's, an observer's or a session's. */
+function isAside(row: NodeRow | undefined): boolean {
+  if (!row) return true;
+  const own = ({ name }: { name: string }): boolean =>
+    name === row.id && sessionAt(name) !== undefined;
+  return row.id !== systemNodes.supervisor && !row.needs && row.provides.every(own);
 }
 
 export function namesOf({ provides }: Pick<NodeRow, "provides">): string[] {

@@ -76,16 +76,20 @@ export class RouterBus implements Bus {
     return node !== undefined && (this.connected || this.#direct.usable(node));
   }
 
-  async call(to: string, request: Request, onProgress?: Report): Promise<Outcome> {
+  call(to: string, request: Request, onProgress?: Report): Promise<Outcome> {
     const from = this.#row?.id;
     const node = this.table.node(to);
-    if (!from) throw new LogosError("bad_usage", "A node must register before it calls.");
+    if (!from)
+      return Promise.reject(new LogosError("bad_usage", "A node must register before it calls."));
     if (!node || (request.incarnation ?? node.incarnation) !== node.incarnation) {
-      throw noRecipient(to);
+      return Promise.reject(noRecipient(to));
     }
-    const exchange = (await this.#direct.to(node)) ?? (this.connected && this.#router);
-    if (!exchange) throw lostTouch(to);
-    return exchange.call(from, to, request, onProgress);
+    const send = (direct: Exchange | undefined): Promise<Outcome> => {
+      const exchange = direct ?? (this.connected ? this.#router : undefined);
+      return exchange?.call(from, to, request, onProgress) ?? Promise.reject(lostTouch(to));
+    };
+    const way = this.#direct.to(node);
+    return way instanceof Promise ? way.then(send) : send(way);
   }
 
   cancel(to: string, id: string): void {
@@ -169,7 +173,11 @@ export class RouterBus implements Bus {
     const node = this.table.node(message.to);
     // A node that is stopping leaves its calls running, for its successor to ask about.
     if (!node || this.closed) return;
-    void this.#direct.to(node).then((way) => (way ? way.link.send(message) : this.#send(message)));
+    const send = (direct: Exchange | undefined): unknown =>
+      direct ? direct.link.send(message) : this.#send(message);
+    const way = this.#direct.to(node);
+    if (way instanceof Promise) void way.then(send);
+    else send(way);
   }
 
   #send(message: Message): void {

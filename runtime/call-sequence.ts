@@ -7,6 +7,8 @@ export class CallSequence {
   readonly #id = uniqueId();
   readonly #open = new Set<number>();
   #last = 0;
+  /** Every call up to this one has ended. */
+  #settled = 0;
 
   constructor(caller: Caller) {
     this.#caller = caller;
@@ -19,8 +21,8 @@ export class CallSequence {
       return await call(mintCallId(this.#id, seq));
     } finally {
       this.#open.delete(seq);
-      const [oldest = this.#last + 1] = this.#open;
-      this.#caller.release(this.#id, oldest - 1);
+      while (this.#settled < this.#last && !this.#open.has(this.#settled + 1)) this.#settled += 1;
+      this.#caller.release(this.#id, this.#settled);
     }
   }
 }

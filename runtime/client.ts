@@ -107,16 +107,14 @@ export class Client {
     } = options;
     if (!isTimeout(timeoutMs)) throw new LogosError("bad_usage", `${timeoutRule}.`);
     const session = options.session === undefined ? undefined : checkSessionId(options.session);
-    const request = {
-      name,
-      args: toJson(args, `The input of ${name}`),
-      session,
-      timeoutMs,
-      approved: options.approved === true || undefined,
-    };
+    const input = toJson(args, `The input of ${name}`);
+    const approved = options.approved === true || undefined;
     return unwrap(
       await this.#toolCalls.next((id) =>
-        this.caller.call({ id, ...request }, { route, signal, onProgress }),
+        this.caller.call(
+          { id, name, args: input, session, timeoutMs, approved },
+          { route, signal, onProgress },
+        ),
       ),
     );
   }

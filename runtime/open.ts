@@ -79,11 +79,10 @@ export function statusOf({ state, provides, waitingFor, cycle }: PluginStatus): 
 /** Wrapped, so that nothing but the documented methods can come to be relied on. */
 export function handleOn(client: Client): Logos {
   return {
-    call: async <Result>(name: string, args?: object, options: CallOptions = {}) =>
-      (await client.call(name, args, {
-        ...checked(options, "call", callKeys),
-        onProgress: apart(options.onProgress),
-      })) as Result,
+    call: <Result>(name: string, args?: object, options?: CallOptions) =>
+      (options === undefined
+        ? client.call(name, args)
+        : callWith(client, name, args, options)) as Promise<Result>,
     mount: async (name, plugin, options = {}) =>
       statusOf(
         await client.assemble(systemCalls.mount, {
@@ -112,6 +111,18 @@ export function handleOn(client: Client): Logos {
     session: (id) => sessionHandle(new ClientSession(client, id)),
     close: () => client.close(),
   };
+}
+
+async function callWith(
+  client: Client,
+  name: string,
+  args: unknown,
+  options: CallOptions,
+): Promise<unknown> {
+  return client.call(name, args, {
+    ...checked(options, "call", callKeys),
+    onProgress: apart(options.onProgress),
+  });
 }
 
 function sessionHandle(session: ClientSession): Session {

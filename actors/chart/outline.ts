@@ -103,7 +103,9 @@ function guardName(guard: unknown): string {
   const { type, params, name, guards } = guard as Record<string, unknown>;
   if (Array.isArray(guards)) {
     const names = guards.map(guardName);
-    return name === "not" ? `not ${names[0]}` : names.join(` ${name} `);
+    // A bundler may have numbered XState's function.
+    const word = String(name).replace(/\d+$/, "");
+    return word === "not" ? `not ${names[0]}` : names.join(` ${word} `);
   }
   if (typeof type === "string") return typeof params === "string" ? `${type} ${params}` : type;
   return typeof name === "string" && name ? name : "guard";

@@ -130,7 +130,7 @@ class Harness implements Service {
   }
 
   answer(request: Request, report: Report): Promise<Outcome> {
-    return this.#requests.join(request, report, (signal, toLatest) =>
+    return this.#requests.join(request, report, ({ signal }, toLatest) =>
       this.#idle.hold(this.#handle(request, signal, toLatest)),
     );
   }

@@ -52,7 +52,7 @@ export class ModelService implements Service {
     if (kept) return kept;
     const joined = this.#live.get(request.id);
     if (joined?.text) report({ attempt: joined.attempt, offset: 0, text: joined.text });
-    return this.#running.join(request, report, (signal, toLatest) => {
+    return this.#running.join(request, report, ({ signal }, toLatest) => {
       const live: Live = { report: toLatest, attempt: "", text: "" };
       this.#live.set(request.id, live);
       return this.#respond(request, live, signal).finally(() => this.#live.delete(request.id));

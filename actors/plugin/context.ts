@@ -3,6 +3,7 @@ import { nestedCallId, originOf } from "../../protocol/call-id.ts";
 import { type Caller, type Destination, unwrap } from "../../protocol/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
+import type { Stop } from "../../protocol/stop.ts";
 import type { Patch } from "../../store/patch.ts";
 import type { StateChange } from "../../store/plugin-entries.ts";
 import type { Moment, Point, Reach } from "../points.ts";
@@ -24,7 +25,7 @@ export interface Host {
 /** A call as it reached the plugin. */
 export interface Asked {
   request: Request;
-  signal: AbortSignal;
+  stop: Stop;
   report: Report;
 }
 
@@ -50,46 +51,72 @@ export function changeOf({ plugin, journal }: Host, scope: string, patch: Patch[
 }
 
 export function toolContext(host: Host, asked: Asked, draft?: StateView): ToolContext {
-  const { request, signal, report } = asked;
-  const { chart } = host.plugin;
-  const view = (): StateView => {
-    const stored = stateOf(host, scopeOf(host, request));
-    return draft ?? (chart ? new ChartState(chart, stored, false) : { value: stored });
-  };
-  return {
-    ...callingContext(host, request, signal),
-    key: request.id,
-    session: request.session,
-    signal,
-    progress: (data) => report(toJson(data, "Progress")),
-    get state() {
-      return view().value;
-    },
-    get machine() {
-      const { machine } = view();
-      if (!machine) throw new Error('ctx.machine is for a plugin that has a "machine"');
-      return machine;
-    },
-    set state(next) {
-      if (!draft) throw new Error(stateRule);
-      draft.value = next as Json;
-    },
-  };
+  return new Context(host, asked, draft);
+}
+
+/** A class, since V8 takes longer over an object with getters of its own than over the rest of a call. */
+class Context implements ToolContext {
+  readonly key: string;
+  readonly session: string | undefined;
+  readonly call: ToolContext["call"];
+  readonly has: ToolContext["has"];
+  readonly progress: ToolContext["progress"];
+  readonly #host: Host;
+  readonly #asked: Asked;
+  readonly #draft: StateView | undefined;
+
+  constructor(host: Host, asked: Asked, draft: StateView | undefined) {
+    const { call, has } = callingContext(host, asked.request, asked.stop);
+    this.key = asked.request.id;
+    this.session = asked.request.session;
+    this.call = call;
+    this.has = has;
+    this.progress = (data) => asked.report(toJson(data, "Progress"));
+    this.#host = host;
+    this.#asked = asked;
+    this.#draft = draft;
+  }
+
+  get signal(): AbortSignal {
+    return this.#asked.stop.signal;
+  }
+
+  get state(): unknown {
+    return this.#view().value;
+  }
+
+  set state(next: unknown) {
+    if (!this.#draft) throw new Error(stateRule);
+    this.#draft.value = next as Json;
+  }
+
+  get machine(): ToolContext["machine"] {
+    const { machine } = this.#view();
+    if (!machine) throw new Error('ctx.machine is for a plugin that has a "machine"');
+    return machine;
+  }
+
+  #view(): StateView {
+    const { chart } = this.#host.plugin;
+    const stored = stateOf(this.#host, scopeOf(this.#host, this.#asked.request));
+    return this.#draft ?? (chart ? new ChartState(chart, stored, false) : { value: stored });
+  }
 }
 
 /** Calls under `parent`, with ids that a rerun of it derives again. */
 export function callingContext(
   { caller, journal, reach }: Pick<Host, "caller" | "journal" | "reach">,
   { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
-  signal?: AbortSignal,
+  stop?: Stop,
 ): Pick<MountContext, "call" | "has"> {
-  const callsMade = new Map<string, number>();
+  let callsMade: Map<string, number> | undefined;
   return {
     has: (name) => caller.catalog.needs.met(name),
     async call<Result>(name: string, given: object = {}): Promise<Result> {
       if (originOf(parent).depth >= maxNesting) {
         throw new LogosError("too_large", `Tools may call tools only ${maxNesting} deep.`);
       }
+      callsMade ??= new Map();
       const nth = (callsMade.get(name) ?? 0) + 1;
       callsMade.set(name, nth);
       const id = nestedCallId(parent, name, nth);
@@ -103,7 +130,12 @@ export function callingContext(
       // Or a rerun could find a standby bound to the name, and repeat the effect there.
       if (!sent && route.effect !== "read") await record({ route });
       const request = { id, name, args, session, approved, timeoutMs: route.timeoutMs };
-      const options = { route, signal, resent: sent !== undefined, pin: { sent, record } };
+      const options = {
+        route,
+        signal: stop?.signal,
+        resent: sent !== undefined,
+        pin: { sent, record },
+      };
       return unwrap(await caller.call(request, options)) as Result;
     },
   };

@@ -2,8 +2,9 @@ import { outcomeUnknown } from "../../protocol/caller.ts";
 import { type Failure, hasCode, messageOf, toFailure } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import { untilAborted } from "../../protocol/stop.ts";
+import type { Stop } from "../../protocol/stop.ts";
 import type { Patch } from "../../store/patch.ts";
+import { isThenable } from "../schema.ts";
 import type { CompiledTool } from "./compile.ts";
 import type { ToolContext } from "./definition.ts";
 import { type StateDraft, stateRule } from "./state.ts";
@@ -22,21 +23,25 @@ export async function invoke(
   tool: CompiledTool,
   args: unknown,
   ctx: ToolContext,
+  stop: Stop,
   draft?: StateDraft,
 ): Promise<{ outcome: Outcome; patch: Patch[] }> {
   const { name, effect } = tool.capability;
-  const { signal } = ctx;
   let returned: unknown;
   try {
-    const running = (async () => tool.definition.run(args, ctx))();
-    // These two leave nothing behind, so they can be dropped. The others' answers still matter.
-    returned = await (draft || effect === "read" ? untilAborted(running, signal) : running);
+    returned = tool.definition.run(args, ctx);
+    if (isThenable(returned)) {
+      // These two leave nothing behind, so they can be dropped. The others' answers still matter.
+      returned = await (draft || effect === "read"
+        ? stop.race(Promise.resolve(returned))
+        : returned);
+    }
   } catch (thrown) {
-    return { outcome: { error: explainThrow(tool, thrown, signal) }, patch: [] };
+    return { outcome: { error: explainThrow(tool, thrown, stop) }, patch: [] };
   }
   if (returned instanceof FailedAfterChange)
     return {
-      outcome: { error: explainThrow(tool, returned.cause, signal) },
+      outcome: { error: explainThrow(tool, returned.cause, stop) },
       patch: draft?.finish("ctx.state") ?? [],
     };
   try {
@@ -51,13 +56,9 @@ export async function invoke(
   }
 }
 
-export function explainThrow(
-  { capability }: CompiledTool,
-  thrown: unknown,
-  signal: AbortSignal,
-): Failure {
-  if (signal.aborted) {
-    const failure = toFailure(signal.reason);
+export function explainThrow({ capability }: CompiledTool, thrown: unknown, stop: Stop): Failure {
+  if (stop.reason) {
+    const failure = toFailure(stop.reason);
     return capability.effect === "read" ? failure : outcomeUnknown(failure.message);
   }
   // Passed on as a plain failure, it would invite the caller to try again.

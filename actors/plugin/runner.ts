@@ -3,10 +3,11 @@ import type { Request } from "../../protocol/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { diedDuring, outcomeUnknown } from "../../protocol/caller.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
-import type { Effect, Outcome } from "../../protocol/messages.ts";
+import type { Outcome } from "../../protocol/messages.ts";
 import { everyToolKey, stateKey } from "../../store/keys.ts";
 import { Draft } from "../../store/patch.ts";
 import type { AboutCall, Finished, Prints } from "../../store/plugin-entries.ts";
+import { isThenable } from "../schema.ts";
 import { type Anchors, keysOf, printsOf, takeAnchor } from "./anchors.ts";
 import type { CompiledTool } from "./compile.ts";
 import {
@@ -59,14 +60,10 @@ export class Runner {
   }
 
   run(tool: CompiledTool, asked: Asked): Promise<Outcome> {
-    const ways: Record<Effect, () => Promise<Outcome>> = {
-      read: () => this.#read(tool, asked),
-      state: () => this.#changeState(tool, asked),
-      reversible: () => this.#changeReversibly(tool, asked),
-      idempotent: () => this.#emit(tool, asked),
-      outward: () => this.#emit(tool, asked),
-    };
-    return ways[tool.capability.effect]();
+    const { effect } = tool.capability;
+    if (effect === "read") return this.#read(tool, asked);
+    if (effect === "state") return this.#changeState(tool, asked);
+    return effect === "reversible" ? this.#changeReversibly(tool, asked) : this.#emit(tool, asked);
   }
 
   async #read(tool: CompiledTool, asked: Asked): Promise<Outcome> {
@@ -109,20 +106,20 @@ export class Runner {
   }
 
   async #changeReversibly(tool: CompiledTool, asked: Asked): Promise<Outcome> {
-    const { request, signal } = asked;
+    const { request, stop } = asked;
     const args = await parse(tool, asked);
     try {
       const known = runsAlone in tool.definition ? undefined : await keysOf(tool, args);
       return await this.#host.locks.run(known ?? [everyToolKey], request.id, async () => {
         const keys = known ?? (await keysOf(tool, args));
         await this.#anchors.recover(keys);
-        signal.throwIfAborted();
+        stop.check();
         return this.#anchorAndRun(tool, asked, args, keys);
       });
     } catch (error) {
       if (hasCode(error, "storage_failed", "fenced")) throw error;
       if (!this.#host.journal.fold.unsettled.has(request.id)) {
-        return { error: explainThrow(tool, error, signal) };
+        return { error: explainThrow(tool, error, stop) };
       }
       return { error: outcomeUnknown(messageOf(error)) };
     }
@@ -148,14 +145,14 @@ export class Runner {
     try {
       if ("result" in outcome) after = await printsOf(tool, keys);
     } catch (error) {
-      outcome = { error: explainThrow(tool, error, asked.signal) };
+      outcome = { error: explainThrow(tool, error, asked.stop) };
     }
     // A call that fails is put back, as one that was killed would be.
     if ("error" in outcome) await this.#anchors.recover(keys);
     return this.#finish({ ...finished(tool, asked, outcome), after }, outcome);
   }
 
-  async #invoke(
+  #invoke(
     tool: CompiledTool,
     asked: Asked,
     args: unknown,
@@ -163,10 +160,11 @@ export class Runner {
     draft?: StateDraft,
   ): ReturnType<typeof invoke> {
     const { reach } = this.#host;
-    if (reach) await reach(momentOf("before-tool", asked.request));
-    const invoked = await invoke(tool, args, ctx, draft);
-    if (reach) await reach(momentOf("during-tool", asked.request));
-    return invoked;
+    const run = (): ReturnType<typeof invoke> => invoke(tool, args, ctx, asked.stop, draft);
+    if (!reach) return run();
+    return reach(momentOf("before-tool", asked.request))
+      .then(run)
+      .finally(() => reach(momentOf("during-tool", asked.request)));
   }
 
   async #finish(entry: Finished, outcome: Outcome): Promise<Outcome> {
@@ -177,10 +175,13 @@ export class Runner {
   }
 }
 
-async function parse(tool: CompiledTool, { request, signal }: Asked): Promise<unknown> {
-  const args = await tool.parse(request.args);
-  signal.throwIfAborted();
-  return args;
+function parse(tool: CompiledTool, { request, stop }: Asked): unknown {
+  const unlessStopped = (args: unknown): unknown => {
+    stop.check();
+    return args;
+  };
+  const args = tool.parse(request.args);
+  return isThenable(args) ? args.then(unlessStopped) : unlessStopped(args);
 }
 
 function about({ capability: { effect } }: CompiledTool, { request }: Asked): AboutCall {

@@ -9,6 +9,7 @@ import type { ExpectedNode, Outcome, Place } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { describeCycle, Needs } from "../../protocol/needs.ts";
 import { Pulse } from "../../protocol/pulse.ts";
+import type { Stop } from "../../protocol/stop.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { outlineOf } from "../chart/outline.ts";
 import { lateAnswerMs, type Service } from "../lifecycle.ts";
@@ -159,14 +160,15 @@ class PluginService implements Service {
     this.#changes.fire();
   }
 
-  async answer(request: Request, report: Report): Promise<Outcome> {
+  answer(request: Request, report: Report): Promise<Outcome> {
     if (request.name === systemCalls.settle) return this.#settle(request.args as Partial<Place>);
     if (request.name === systemCalls.idle)
-      return { result: this.#charts?.busy ? null : this.#running.idleMs };
+      return Promise.resolve({ result: this.#charts?.busy ? null : this.#running.idleMs });
     // What a running call has made is let in, because that call is being waited for.
-    if (this.#draining && !this.#running.hasOrMade(request.id)) throw this.#stopping();
-    return this.#running.join(request, report, (signal, toLatest) =>
-      this.#take({ request, signal, report: toLatest }),
+    if (this.#draining && !this.#running.hasOrMade(request.id))
+      return Promise.reject(this.#stopping());
+    return this.#running.join(request, report, (stop, toLatest) =>
+      this.#take({ request, stop, report: toLatest }),
     );
   }
 
@@ -201,8 +203,8 @@ class PluginService implements Service {
   }
 
   async #take(asked: Asked): Promise<Outcome> {
-    const { request, signal } = asked;
-    if (!this.#recovered) await this.#until(() => this.#recovered, signal);
+    const { request, stop } = asked;
+    if (!this.#recovered) await this.#until(() => this.#recovered, stop);
     if (request.name === systemCalls.undo) {
       const result = await this.#undoDesk.answer(request.id, request.args as UndoArgs);
       this.#noteWork();
@@ -212,12 +214,12 @@ class PluginService implements Service {
     // Until a supervisor has said whom to expect, a provider that is restarting would seem gone.
     // Mount effects make only nested calls, and the supervisor says nothing until those are done.
     if (this.registration.needs && originOf(request.id).depth === 0)
-      await this.#until(() => this.#host.caller.catalog.informed, signal);
+      await this.#until(() => this.#host.caller.catalog.informed, stop);
     const tool = this.#admit(request);
-    if (!this.#mounted) await this.#until(() => this.#mounted, signal);
+    if (!this.#mounted) await this.#until(() => this.#mounted, stop);
     const outcome = await this.#runner.run(tool, asked);
     this.#noteWork();
-    await this.#host.reach?.(momentOf("before-reply", request));
+    if (this.#host.reach) await this.#host.reach(momentOf("before-reply", request));
     return outcome;
   }
 
@@ -236,7 +238,7 @@ class PluginService implements Service {
     return tool;
   }
 
-  #until(test: () => boolean, signal: AbortSignal): Promise<void> {
+  #until(test: () => boolean, { signal }: Stop): Promise<void> {
     return this.#changes.until(() => {
       if (this.#draining) throw this.#stopping();
       return test();

@@ -15,6 +15,8 @@ export function dial(url: string, signal: AbortSignal): Promise<Link | undefined
     const webSocket = new WebSocket(url, {
       maxPayload: maxFrameBytes,
       perMessageDeflate: false,
+      // A mask guards proxies against browsers. On loopback there is neither, and zeros cost nothing.
+      generateMask: (mask) => void mask.fill(0),
       handshakeTimeout: handshakeTimeoutMs,
     });
     const abort = (): void => webSocket.terminate();

@@ -14,8 +14,8 @@ function tooMany(): never {
   throw new LogosError("too_large", `The frame holds over ${maxFrameItems} values.`);
 }
 
-const [quote, backslash, comma, space, openList, closeList, openMap, closeMap] =
-  Buffer.from('"\\, []{}');
+const [quote, backslash, comma, space, openList, closeList, openMap, closeMap, underscore] =
+  Buffer.from('"\\, []{}_');
 
 /** Counts the values in JSON text. It leaves the syntax to the parser. */
 export function measureJson(bytes: Buffer): number {
@@ -38,59 +38,75 @@ export function measureJson(bytes: Buffer): number {
 
 /** Counts the values in MessagePack, and refuses any that JSON has no word for. */
 export function measureMsgpack(bytes: Buffer): number {
-  let at = 0;
-  let items = 0;
+  const walk = new Walk(bytes);
+  walk.value(0);
+  if (walk.at !== bytes.length) throw new Error("its length is wrong");
+  return walk.items;
+}
 
-  function take(size: number): number {
-    if (at + size > bytes.length) throw new Error("it ends too soon");
-    at += size;
-    return bytes.readUIntBE(at - size, size);
+class Walk {
+  at = 0;
+  items = 0;
+  readonly #bytes: Buffer;
+
+  constructor(bytes: Buffer) {
+    this.#bytes = bytes;
   }
 
-  function stringLength(tag: number): number | undefined {
-    if (tag >= 0xa0 && tag <= 0xbf) return tag - 0xa0;
-    return tag >= 0xd9 && tag <= 0xdb ? take(1 << (tag - 0xd9)) : undefined;
-  }
-
-  function key(): void {
-    const length = stringLength(take(1));
-    if (length === undefined) throw new Error("a key is not a string");
-    if (length === 9 && bytes.toString("latin1", at, at + 9) === "__proto__") {
-      throw new Error('it has the key "__proto__"');
-    }
-    at += length;
-  }
-
-  function container(count: number, keyed: boolean, depth: number): void {
-    if (depth >= maxFrameDepth) tooDeep();
-    for (let n = 0; n < count; n += 1) {
-      if (keyed) key();
-      value(depth + 1);
-    }
-  }
-
-  function float(size: number): void {
-    if (!Number.isFinite(size === 4 ? bytes.readFloatBE(at) : bytes.readDoubleBE(at))) {
-      throw new Error("a number is not finite");
-    }
-    at += size;
-  }
-
-  function value(depth: number): void {
-    if (++items > maxFrameItems) tooMany();
-    const tag = take(1);
-    const length = stringLength(tag);
-    if (length !== undefined) at += length;
-    else if (tag >= 0x80 && tag <= 0x9f) container(tag & 0x0f, tag < 0x90, depth);
-    else if (tag >= 0xdc && tag <= 0xdf) container(take(tag % 2 ? 4 : 2), tag >= 0xde, depth);
-    else if (tag >= 0xcc && tag <= 0xd3) at += 1 << (tag % 4);
-    else if (tag === 0xca || tag === 0xcb) float(tag === 0xca ? 4 : 8);
+  value(depth: number): void {
+    if (++this.items > maxFrameItems) tooMany();
+    const tag = this.#take(1);
+    const length = this.#stringLength(tag);
+    if (length >= 0) this.at += length;
+    else if (tag >= 0x80 && tag <= 0x9f) this.#container(tag & 0x0f, tag < 0x90, depth);
+    else if (tag >= 0xdc && tag <= 0xdf)
+      this.#container(this.#take(tag % 2 ? 4 : 2), tag >= 0xde, depth);
+    else if (tag >= 0xcc && tag <= 0xd3) this.at += 1 << (tag % 4);
+    else if (tag === 0xca || tag === 0xcb) this.#float(tag === 0xca ? 4 : 8);
     else if (tag === 0xc1 || (tag >= 0xc4 && tag <= 0xd8)) {
       throw new Error("it has binary data or an extension");
     }
   }
 
-  value(0);
-  if (at !== bytes.length) throw new Error("its length is wrong");
-  return items;
+  #take(size: number): number {
+    const { at } = this;
+    if (at + size > this.#bytes.length) throw new Error("it ends too soon");
+    this.at += size;
+    return size === 1 ? (this.#bytes[at] as number) : this.#bytes.readUIntBE(at, size);
+  }
+
+  /** Negative if it is not a string. */
+  #stringLength(tag: number): number {
+    if (tag >= 0xa0 && tag <= 0xbf) return tag - 0xa0;
+    return tag >= 0xd9 && tag <= 0xdb ? this.#take(1 << (tag - 0xd9)) : -1;
+  }
+
+  #key(): void {
+    const length = this.#stringLength(this.#take(1));
+    const [bytes, at] = [this.#bytes, this.at];
+    if (length < 0) throw new Error("a key is not a string");
+    if (
+      length === 9 &&
+      bytes[at] === underscore &&
+      bytes.toString("latin1", at, at + 9) === "__proto__"
+    ) {
+      throw new Error('it has the key "__proto__"');
+    }
+    this.at += length;
+  }
+
+  #container(count: number, keyed: boolean, depth: number): void {
+    if (depth >= maxFrameDepth) tooDeep();
+    for (let n = 0; n < count; n += 1) {
+      if (keyed) this.#key();
+      this.value(depth + 1);
+    }
+  }
+
+  #float(size: number): void {
+    const number =
+      size === 4 ? this.#bytes.readFloatBE(this.at) : this.#bytes.readDoubleBE(this.at);
+    if (!Number.isFinite(number)) throw new Error("a number is not finite");
+    this.at += size;
+  }
 }

@@ -18,6 +18,7 @@ import { LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
 import { RouterBus } from "../../protocol/router-bus.ts";
+import { Stop } from "../../protocol/stop.ts";
 import type { Anchored } from "../../store/plugin-entries.ts";
 import { SqliteTranscript } from "../../store/sqlite.ts";
 import { Cuts } from "./cuts.ts";
@@ -120,7 +121,7 @@ export class Rig {
     const tool = this.#toolOf(call);
     const ctx = toolContext(this.#opened, this.#asked(call));
     const args = await tool.parse(call.args);
-    return (await withStragglers(() => invoke(tool, args, ctx))).outcome;
+    return (await withStragglers(() => invoke(tool, args, ctx, new Stop()))).outcome;
   }
 
   /** Gives what the inverse threw, if it did. */
@@ -183,7 +184,7 @@ export class Rig {
       args,
       session: "check",
     };
-    return { request, signal: new AbortController().signal, report() {} };
+    return { request, stop: new Stop(), report() {} };
   }
 
   /** So that two cases can be compared, though a tool keeps or answers with its key. */
