@@ -6,6 +6,7 @@ import { cpus } from "node:os";
 import { fileURLToPath } from "node:url";
 import { Command } from "commander";
 import { chartOf } from "./suite/chart.ts";
+import { jiti } from "./suite/jiti.ts";
 import { type Measure, peers, scale } from "./suite/measures.ts";
 import { type Figures, median } from "./suite/timing.ts";
 
@@ -25,7 +26,7 @@ async function run(contender: string): Promise<Figures> {
   const args = [here("suite/contender.ts"), ...contender.split(".")];
   // Extra certificates slow every start of Node, and nothing here uses TLS.
   const env = { ...process.env, NODE_EXTRA_CA_CERTS: "" };
-  const child = fork(here("../node_modules/jiti/lib/jiti-cli.mjs"), args, {
+  const child = fork(jiti, args, {
     env,
     stdio: ["ignore", 2, 2, "ipc"],
   });

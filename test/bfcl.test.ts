@@ -16,16 +16,24 @@ test.skipIf(!folder)("a sample of the benchmark survives its kills", async () =>
   const app = project(undefined, { "trace.jsonl": sample });
   symlinkSync(join(folder, "tools"), app.path("tools"));
   const jiti = join(root, "node_modules/.bin/jiti");
-  const args = [join(root, "bench/bfcl/main.ts"), "--json", "--data", app.folder];
+  const args = [
+    join(root, "bench/bfcl/main.ts"),
+    "--json",
+    "--only",
+    "logos",
+    "--data",
+    app.folder,
+  ];
   const { stdout } = await promisify(execFile)(jiti, args);
-  expect(JSON.parse(stdout)).toEqual({
+  const turns = sample.split("\n").flatMap((line) => JSON.parse(line).turns).length;
+  expect(JSON.parse(stdout).logos).toMatchObject({
     sessions: 5,
     survived: 5,
     faults: 4,
+    delivered: turns,
     wasted: 0,
     lost: 0,
     repeated: 0,
-    verified: 5,
   });
 });
 
@@ -35,13 +43,21 @@ const result = (more) => ({ type: "tool.result", ...more });
 const whole = [call, result({ result: 1 }), end];
 
 test.for([
-  ["nothing wrong", whole, ["a {}"], {}],
-  ["a lost call", whole, [], { lost: 1 }],
-  ["a repeated call", whole, ["a {}", "a {}"], { repeated: 1 }],
-  ["a wasted call", [call, result({ error: {} }), ...whole], ["a {}"], { wasted: 1 }],
-  ["a wrong result", [call, result({ result: 2 }), end], ["a {}"], { survived: 0 }],
-  ["an unfinished turn", whole.slice(0, 2), ["a {}"], { survived: 0 }],
-])("the score shows %s", ([, entries, applied, shown]) => {
-  const clean = { survived: 1, wasted: 0, lost: 0, repeated: 0 };
-  expect(score(task, { entries, applied })).toEqual({ ...clean, ...shown });
+  ["nothing wrong", {}, {}],
+  ["a lost call", { applied: [] }, { lost: 1 }],
+  ["a repeated call", { applied: ["a {}", "a {}"] }, { repeated: 1 }],
+  ["a call that ran twice", { runs: 2 }, { redone: 1 }],
+  ["a wasted call", { entries: [call, result({ error: {} }), ...whole] }, { wasted: 1 }],
+  ["a wrong result", { entries: [call, result({ result: 2 }), end] }, { delivered: 0 }],
+  ["a forgotten turn", { remembered: 0 }, { survived: 0 }],
+  [
+    "an unfinished turn",
+    { entries: whole.slice(0, 2) },
+    { survived: 0, answered: 0, delivered: 0, wasted: 1 },
+  ],
+])("the score shows %s", ([, found, shown]) => {
+  const evidence = { entries: whole, remembered: 1, applied: ["a {}"], runs: 1, ...found };
+  const good = { survived: 1, answered: 1, delivered: 1 };
+  const bad = { wasted: 0, lost: 0, redone: 0, repeated: 0 };
+  expect(score(task, evidence, evidence.runs)).toEqual({ ...good, ...bad, ...shown });
 });

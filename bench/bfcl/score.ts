@@ -1,24 +1,46 @@
 import { isDeepStrictEqual } from "node:util";
+import type { Rig } from "./back-end.ts";
 import { callsOf, signature, type Task } from "./data.ts";
+
+export type Happening = { type: string; result?: unknown; error?: unknown };
 
 /** What was left of one task, read back after its last turn. */
 export interface Evidence {
-  /** The session's mirror. */
-  entries: { type: string; result?: unknown; error?: unknown }[];
-  /** What the stand-ins hold for it. */
+  /** Each call, result and end of a turn, as a file has them. */
+  entries: Happening[];
+  /** How many turns the session still knows of. */
+  remembered: number;
+  /** What the back ends hold for it. */
   applied: string[];
 }
 
-export type Score = { survived: number; wasted: number; lost: number; repeated: number };
+/** Plays every task in a folder of its own, and gives the evidence for each in order. */
+export type Contender = (tasks: Task[], rig: Rig, folder: string) => Promise<Evidence[]>;
 
-export function score(task: Task, { entries, applied }: Evidence): Score {
+export const figures = [
+  "survived",
+  "answered",
+  "delivered",
+  "wasted",
+  "lost",
+  "redone",
+  "repeated",
+] as const;
+export type Score = Record<(typeof figures)[number], number>;
+
+/** `runs` is how many times the back ends ran a tool for the task. */
+export function score(task: Task, { entries, remembered, applied }: Evidence, runs: number): Score {
   const truth = callsOf(task);
-  const good = (type: string): Evidence["entries"] =>
-    entries.filter((entry) => entry.type === type && !entry.error);
-  const results = good("tool.result").map(({ result }) => result);
-  const rightResults = isDeepStrictEqual(
-    results,
-    JSON.parse(JSON.stringify(truth.map((c) => c.result))),
+  const answers: unknown[][] = [];
+  let results: unknown[] = [];
+  for (const { type, result, error } of entries) {
+    if (type === "tool.result" && !error) results.push(result);
+    if (type !== "turn.end") continue;
+    if (!error) answers.push(results);
+    results = [];
+  }
+  const delivered = task.turns.filter(({ calls }, turn) =>
+    isDeepStrictEqual(answers[turn], JSON.parse(JSON.stringify(calls.map((c) => c.result)))),
   );
 
   const missing = truth.map(signature);
@@ -27,10 +49,14 @@ export function score(task: Task, { entries, applied }: Evidence): Score {
     if (missing.includes(call)) missing.splice(missing.indexOf(call), 1);
     else repeated += 1;
   }
+  const asked = entries.filter(({ type }) => type === "tool.call").length;
   return {
-    survived: Number(good("turn.end").length === task.turns.length && rightResults),
-    wasted: good("tool.call").length - Math.min(results.length, truth.length),
+    survived: Number(answers.length === task.turns.length && remembered === task.turns.length),
+    answered: answers.length,
+    delivered: delivered.length,
+    wasted: asked - Math.min(answers.flat().length, truth.length),
     lost: missing.length,
+    redone: Math.max(0, runs - truth.length),
     repeated,
   };
 }

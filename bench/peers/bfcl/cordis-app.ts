@@ -1,0 +1,58 @@
+// The back ends and the agent as Cordis plugins, in one process.
+import { Context } from "cordis";
+import { backEnd, type Rig } from "../../bfcl/back-end.ts";
+import { toolSets } from "../../bfcl/data.ts";
+import type { Evidence } from "../../bfcl/score.ts";
+import { groundTruth } from "../../bfcl/script.ts";
+import { Conversation } from "./conversation.ts";
+
+export type Prompt = { session: string; turn: number; journal: string };
+export type Answer = Omit<Evidence, "entries">;
+
+type Service = {
+  tools: Set<string>;
+  applied(session: string): string[];
+  call(session: string, name: string, args: object): Promise<unknown>;
+};
+
+const rig: Rig = JSON.parse(process.argv[2] ?? "");
+const sets = toolSets(rig.data);
+
+function provide(ctx: Context, { set }: { set: string }): void {
+  const { specs, run } = backEnd(rig, set);
+  const states = new Map<string, string[]>();
+  const applied = (session: string): string[] => {
+    if (!states.has(session)) states.set(session, []);
+    return states.get(session) ?? [];
+  };
+  ctx.set(set, {
+    tools: new Set(specs.map(({ name }) => name)),
+    applied,
+    call: (session, name, args) => run(session, applied(session), name, args),
+  } satisfies Service);
+}
+
+function agent(ctx: Context): void {
+  const services = sets.map((set): Service => ctx.get(set));
+  const model = groundTruth(rig.data);
+  const conversations = new Map<string, Conversation>();
+  const hear = async ({ session, turn, journal }: Prompt): Promise<void> => {
+    const conversation = conversations.get(session) ?? new Conversation(session, model, journal);
+    conversations.set(session, conversation);
+    await conversation.answer(turn, async (name, args) =>
+      services.find(({ tools }) => tools.has(name))?.call(session, name, args),
+    );
+    const applied = services.flatMap((service) => service.applied(session));
+    process.send?.({ remembered: conversation.turns, applied } satisfies Answer);
+  };
+  ctx.effect(() => {
+    process.on("message", hear);
+    return () => void process.off("message", hear);
+  });
+  process.send?.("ready");
+}
+
+const root = new Context();
+for (const set of sets) root.plugin({ name: set, apply: (ctx: Context) => provide(ctx, { set }) });
+root.inject(sets, agent);
+await root.start();
