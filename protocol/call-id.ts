@@ -2,7 +2,10 @@ import { randomBytes } from "node:crypto";
 
 /** A unique id for a stream, a caller with no stream, or one life of a process. */
 export function uniqueId(): string {
-  return randomBytes(10).toString("hex");
+  // Every call's id begins with one, so it is spelt briefly, and in one case for file names.
+  return BigInt(`0x${randomBytes(10).toString("hex")}`)
+    .toString(36)
+    .padStart(16, "0");
 }
 
 export function mintCallId(caller: string, seq: number): string {

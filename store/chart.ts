@@ -51,18 +51,24 @@ export type RootChart = Chart & {
 /** Where an actor or a timer is: the ids of the machines above it, and its own. */
 export type Place = { path: string[]; id: string };
 
-export function* chartsIn(chart: Chart | null, path: string[] = []): Generator<[Chart, string[]]> {
-  if (!chart) return;
-  yield [chart, path];
-  for (const [id, actor] of Object.entries(chart.actors)) {
-    yield* chartsIn(actor.chart ?? null, [...path, id]);
-  }
+export function chartsIn(root: Chart | null): [Chart, path: string[]][] {
+  const found: [Chart, string[]][] = [];
+  const visit = (chart: Chart, path: string[]): void => {
+    found.push([chart, path]);
+    for (const id in chart.actors) {
+      const inner = chart.actors[id]?.chart;
+      if (inner) visit(inner, [...path, id]);
+    }
+  };
+  if (root) visit(root, []);
+  return found;
 }
 
 export function actorsIn(root: Chart | null): (Place & { actor: ChartActor })[] {
-  return [...chartsIn(root)].flatMap(([{ actors }, path]) =>
-    Object.entries(actors).map(([id, actor]) => ({ path, id, actor })),
-  );
+  const found: (Place & { actor: ChartActor })[] = [];
+  for (const [{ actors }, path] of chartsIn(root))
+    for (const [id, actor] of Object.entries(actors)) found.push({ path, id, actor });
+  return found;
 }
 
 export function nextTimer(root: Chart | null): (Place & { at: number }) | undefined {

@@ -1,4 +1,4 @@
-import type { Patch } from "./patch.ts";
+import type { Patch, Path } from "./patch.ts";
 
 // A key names what a call writes in its plugin. It is a path, and covers everything beneath it.
 
@@ -12,16 +12,16 @@ export function toolKey(name: string): string {
   return `${everyToolKey}/${name}`;
 }
 
-export function stateKey(scope: string, path: Patch["path"] = []): string {
+export function stateKey(scope: string, path: Path = []): string {
   return ["state", scope, ...path.map(encodeURIComponent)].join("/");
 }
 
 /** Adding to a list or removing from it moves the other items, and so writes all of it. */
 export function keysOfPatches(scope: string, patches: Patch[]): string[] {
-  const keys = patches.map(({ op, path }) => {
+  const keys = patches.map(([op, path]) => {
     // No part of a statechart's record means anything without the rest.
     if (path[0] === chartKey) return stateKey(scope, [chartKey]);
-    const resizes = op !== "replace" && typeof path.at(-1) === "number";
+    const resizes = op !== "=" && typeof path.at(-1) === "number";
     return stateKey(scope, resizes ? path.slice(0, -1) : path);
   });
   return [...new Set(keys)];

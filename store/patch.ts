@@ -4,14 +4,13 @@ import { isObject, type Json, toJson } from "../protocol/json.ts";
 enablePatches();
 const immer = new Immer();
 
-/** One change to a JSON value. An empty path replaces the whole value. */
-export type Patch = {
-  op: "add" | "replace" | "remove";
-  path: (string | number)[];
-  value?: Json;
-  /** Where among an object's keys an added one goes, if not last. */
-  index?: number;
-};
+export type Path = (string | number)[];
+
+/**
+ * One change to a JSON value, which adds, replaces or removes. An empty path is the whole value.
+ * `index` is where among an object's keys an added one goes, if not last.
+ */
+export type Patch = [op: "+" | "=" | "-", path: Path, value?: Json, index?: number];
 
 /** Patches start below this, so that the whole value can be replaced like any part of it. */
 type Box = { value: Json };
@@ -24,7 +23,8 @@ type Container = Record<string | number, Json>;
 export function applyPatches(base: Json, patches: Patch[]): Json {
   const box: Box = { value: base };
   const copies = new Set<Json>();
-  for (const { path, ...change } of patches) {
+  for (const patch of patches) {
+    const [, path] = patch;
     let parent: Container = box;
     let key: string | number = "value";
     for (const step of path) {
@@ -41,20 +41,20 @@ export function applyPatches(base: Json, patches: Patch[]): Json {
       parent[key] = copy;
       [parent, key] = [copy as Container, step];
     }
-    applyAt(parent, key, change);
+    applyAt(parent, key, patch);
   }
   for (const copy of copies) Object.freeze(copy);
   return box.value ?? null;
 }
 
-function applyAt(parent: Container, key: string | number, change: Omit<Patch, "path">): void {
-  const { op, index } = change;
-  const value = freeze(change.value ?? null, true);
-  if (Array.isArray(parent) && op === "add") parent.splice(Number(key), 0, value);
-  else if (Array.isArray(parent) && op === "remove") parent.splice(Number(key), 1);
-  else if (op === "remove") delete parent[key];
+function applyAt(parent: Container, key: string | number, [op, , given, index]: Patch): void {
+  const value = freeze(given ?? null, true);
+  if (Array.isArray(parent) && op === "+") parent.splice(Number(key), 0, value);
+  else if (Array.isArray(parent) && op === "-") parent.splice(Number(key), 1);
+  else if (op === "-") delete parent[key];
+  else if (index === undefined) parent[key] = value;
   else {
-    const after = index === undefined ? [] : Object.entries(parent).slice(index);
+    const after = Object.entries(parent).slice(index);
     for (const [later] of after) delete parent[later];
     Object.assign(parent, { [key]: value }, Object.fromEntries(after));
   }
@@ -82,13 +82,13 @@ export class Draft {
     immer.finishDraft(this.#box as object, (patches) => {
       changes = patches;
     });
-    const patches = changes.map(({ op, path, value }) => {
+    const patches = changes.map(({ op, path, value }): Patch => {
       const inner = path.slice(1);
       // Setting a field to undefined removes it, as it would in JSON.
       const cleared = value === undefined && typeof inner.at(-1) === "string";
-      return cleared ? { op: "remove", path: inner } : { op, path: inner, value: value ?? null };
+      if (cleared || op === "remove") return ["-", inner];
+      return [op === "add" ? "+" : "=", inner, toJson(value ?? null, [what, ...inner].join("."))];
     });
-    for (const { path, value } of patches) toJson(value, [what, ...path].join("."));
     return toJson(patches, `The change to ${what}`) as Patch[];
   }
 }
@@ -96,26 +96,27 @@ export class Draft {
 /** The patches that turn `before` into `after`. */
 export function diff(before: Json, after: Json): Patch[] {
   const patches: Patch[] = [];
-  const walk = (from: Json, to: Json, path: Patch["path"]): void => {
+  const walk = (from: Json, to: Json, path: Path): void => {
     if (from === to) return;
     const lists = Array.isArray(from) && Array.isArray(to);
     if (!lists && !(isObject(from) && isObject(to))) {
-      patches.push({ op: "replace", path, value: to });
+      patches.push(["=", path, to]);
       return;
     }
-    const pathTo = (key: string): Patch["path"] => [...path, lists ? Number(key) : key];
+    const pathTo = (key: string): Path => [...path, lists ? Number(key) : key];
     const old = new Map(Object.entries(from as Container));
     // From the end, since removing an item moves those after it.
     for (const key of [...old.keys()].reverse()) {
       if (Object.hasOwn(to as Container, key)) continue;
       old.delete(key);
-      patches.push({ op: "remove", path: pathTo(key) });
+      patches.push(["-", pathTo(key)]);
     }
     for (const [index, [key, value]] of Object.entries(to as Container).entries()) {
       const was = old.get(key);
       old.delete(key);
       if (was !== undefined) walk(was, value, pathTo(key));
-      else patches.push({ op: "add", path: pathTo(key), value, ...(old.size > 0 && { index }) });
+      else if (old.size > 0) patches.push(["+", pathTo(key), value, index]);
+      else patches.push(["+", pathTo(key), value]);
     }
   };
   walk(before, after, []);

@@ -51,7 +51,7 @@ export class PluginFold extends Fold {
     this.mountEffects = new Map(snapshot?.mountEffects);
     this.#watermarks = new Map(snapshot?.watermarks);
     for (const [scope, value] of snapshot?.states ?? []) {
-      this.#change({ scope, patch: [{ op: "replace", path: [], value }] });
+      this.#change({ scope, patch: [["=", [], value]] });
     }
     for (const [call, held] of snapshot?.held ?? []) this.#hold(call, held);
   }

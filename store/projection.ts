@@ -158,5 +158,5 @@ function replyOf(key: string): string {
 }
 
 function digestOf(text: string): string {
-  return createHash("sha256").update(text).digest("hex").slice(0, 32);
+  return createHash("sha256").update(text).digest("base64url").slice(0, 22);
 }

@@ -36,7 +36,7 @@ const stored = (patches) => JSON.parse(text(patches));
 test("a draft's patches give what the tool made, and their inverse gives what it was given", () => {
   const state = fc.dictionary(key, json, { noNullPrototype: true });
   const property = fc.property(state, fc.array(edit, { maxLength: 4 }), (first, edits) => {
-    const before = applyPatches(null, [{ op: "replace", path: [], value: structuredClone(first) }]);
+    const before = applyPatches(null, [["=", [], structuredClone(first)]]);
     const [draft, plain] = [new Draft(before), structuredClone(first)];
     for (const each of edits) for (const root of [draft.value, plain]) change(root, each);
     const after = applyPatches(before, stored(draft.finish("state")));

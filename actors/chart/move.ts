@@ -57,7 +57,7 @@ export class Move {
   constructor(program: Program, from: RootChart | null, input?: unknown) {
     const { machine, digest, version } = program;
     this.program = program;
-    const chart = from ? structuredClone(from) : { ...blank(), digest, version, accepts: [] };
+    const chart = from ? copyOf(from) : { ...blank(), digest, version, accepts: [] };
     this.root = { machine, chart };
     if (from) return;
     this.#begin(this.root, input);
@@ -299,6 +299,15 @@ export class Move {
         : { type: `xstate.done.actor.${id}`, actorId: id, output: outcome.result };
     this.#mail.push([node, event]);
   }
+}
+
+/** Several times as fast as `structuredClone`, on JSON. */
+function copyOf<Value>(value: Value): Value {
+  if (typeof value !== "object" || !value) return value;
+  if (Array.isArray(value)) return value.map(copyOf) as Value;
+  const copy = { ...value };
+  for (const key in copy) copy[key] = copyOf(copy[key]);
+  return copy;
 }
 
 function blank(): Chart {

@@ -11,10 +11,16 @@ interface LoopContext {
   invoked: boolean;
   /** The input of its model steps. */
   ask: LoopInput;
-  running: number;
+  /** How many more answers are due after the next. A single call then changes nothing here. */
+  others: number;
   /** Of the last reply, if another chart is waiting for it. */
   text: string;
 }
+
+const onAnswer = [
+  { guard: "isLastAnswer", target: "thinking" },
+  { actions: "countAnswer" },
+] as const;
 
 /**
  * The built-in agent: ask the model, run the calls it makes side by side, and ask again. Invoked
@@ -38,12 +44,12 @@ export const agentLoop = setup({
   guards: {
     isInvoked: ({ context }) => context.invoked,
     hasCalls: (_, { calls }: ModelOutput) => calls.length > 0,
-    allAnswered: ({ context }) => context.running === 0,
+    isLastAnswer: ({ context }) => context.others === 0,
   },
   actions: {
-    countAnswer: assign({ running: ({ context }) => context.running - 1 }),
+    countAnswer: assign({ others: ({ context }) => context.others - 1 }),
     startCalls: enqueueActions(({ context, enqueue }, { calls }: ModelOutput) => {
-      enqueue.assign({ running: calls.length, ask: { ...context.ask, prompt: undefined } });
+      enqueue.assign({ others: calls.length - 1, ask: { ...context.ask, prompt: undefined } });
       for (const input of calls) enqueue.spawnChild("tool", { id: `call${input.asked}`, input });
     }),
   },
@@ -52,7 +58,7 @@ export const agentLoop = setup({
   context: ({ input, self }) => ({
     invoked: self._parent !== undefined,
     ask: (self._parent && input) || {},
-    running: 0,
+    others: 0,
     text: "",
   }),
   output: ({ context }) => ({ text: context.text }),
@@ -87,10 +93,9 @@ export const agentLoop = setup({
     acting: {
       // A tool's failure is a result like any other: the model decides what to do about it.
       on: {
-        "xstate.done.actor.*": { actions: "countAnswer" },
-        "xstate.error.actor.*": { actions: "countAnswer" },
+        "xstate.done.actor.*": onAnswer,
+        "xstate.error.actor.*": onAnswer,
       },
-      always: { guard: "allAnswered", target: "thinking" },
     },
     finished: { type: "final" },
   },

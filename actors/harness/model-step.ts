@@ -248,7 +248,11 @@ export class ModelStep implements StepRunner<Request> {
     const name = systemCalls.model;
     const route = caller.catalog.route(name);
     if (!route) return { error: toFailure(caller.catalog.missingModel()) };
-    const args: ModelArgs = { session: log.fold.stream.name, position: seq };
+    const args: ModelArgs = {
+      session: log.fold.stream.name,
+      position: seq,
+      recent: log.takeRecent(),
+    };
     return caller.call(
       { id, name, args, timeoutMs: modelTimeoutMs },
       { route, signal, onProgress: (data) => onProgress(data as ModelProgress) },

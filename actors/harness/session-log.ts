@@ -17,6 +17,10 @@ export interface Batch {
   afterCommit(action: () => void): void;
 }
 
+/** Within a turn. Each announcement wakes the router and every listener, and a later one covers it. */
+const announceEveryMs = 10;
+const maxRecentChars = 64 * 1024;
+
 /** A session's writer. Durable before visible: it appends, then announces, then acts. */
 export class SessionLog {
   readonly fold: SessionFold;
@@ -30,9 +34,16 @@ export class SessionLog {
   readonly #reach: Reach;
   #queue: Promise<unknown> = Promise.resolve();
   #uncommitted = false;
+  #committed: number;
+  #announced = 0;
+  #pause: NodeJS.Timeout | undefined;
+  /** The last entries committed, each as JSON. */
+  #recent: string[] = [];
+  #recentChars = 0;
 
   constructor(fold: SessionFold, writer: Writer, bus: Bus, reach: Reach) {
     this.fold = fold;
+    this.#committed = fold.position;
     this.#writer = writer;
     this.#bus = bus;
     this.#reach = reach;
@@ -63,8 +74,15 @@ export class SessionLog {
   }
 
   announce(): void {
-    const { id, position, stream } = this.fold;
-    this.#bus.publish(sessionAddress(stream.name), { stream: id, position });
+    const { id, stream } = this.fold;
+    this.#announced = this.#committed;
+    this.#bus.publish(sessionAddress(stream.name), { stream: id, position: this.#announced });
+  }
+
+  /** What has been committed since this was last asked, as a JSON array, unless it is too long. */
+  takeRecent(): string {
+    this.#recentChars = 0;
+    return `[${this.#recent.splice(0).join()}]`;
   }
 
   break(reason: unknown): void {
@@ -75,7 +93,29 @@ export class SessionLog {
   async close(): Promise<void> {
     this.break(new LogosError("stopping", "The session's process is stopping."));
     await this.#queue;
+    this.#endPause();
     await this.#writer.close();
+  }
+
+  #remember(entries: Entry[]): void {
+    const text = JSON.stringify(entries).slice(1, -1);
+    this.#committed += entries.length;
+    this.#recent.push(text);
+    this.#recentChars += text.length;
+    if (this.#recentChars > maxRecentChars) this.takeRecent();
+  }
+
+  #announceSoon(): void {
+    if (this.#pause) return;
+    this.announce();
+    this.#pause = setTimeout(() => this.#endPause(), announceEveryMs).unref();
+  }
+
+  #endPause(): void {
+    if (!this.#pause) return;
+    clearTimeout(this.#pause);
+    this.#pause = undefined;
+    if (this.#announced < this.#committed && !this.#bus.closed) this.#announceSoon();
   }
 
   async #commit<T>(build: (batch: Batch) => T): Promise<T> {
@@ -107,9 +147,10 @@ export class SessionLog {
     const built = build(batch);
     this.complete(batch);
     if (bodies.length > 0) {
-      await this.#writer.append(bodies);
+      this.#remember(await this.#writer.append(bodies));
       if (settled) await this.#reach?.({ point: "after-append", ...settled });
-      this.announce();
+      if (fold.unfinished && !settled) this.#announceSoon();
+      else this.announce();
       if (settled) await this.#reach?.({ point: "after-announce", ...settled });
     }
     this.#uncommitted = false;

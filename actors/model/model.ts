@@ -1,8 +1,11 @@
 import type { ShownMessage } from "../../store/projection.ts";
 import type { ModelContext, ModelReply } from "../../store/session-entries.ts";
 
-/** The model node is sent a position, not the history: it reads the transcript for itself. */
-export type ModelArgs = { session: string; position: number };
+/**
+ * The model node is sent a position, not the history. `recent` is the last entries as JSON, and
+ * spares it a read of the transcript if they follow on from what it has.
+ */
+export type ModelArgs = { session: string; position: number; recent?: string };
 
 export type ModelProgress =
   /** Text from `offset` on. A new `attempt` starts the reply again. */

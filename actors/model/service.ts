@@ -7,7 +7,7 @@ import type { Outcome } from "../../protocol/messages.ts";
 import { systemCalls, systemNodes } from "../../protocol/names.ts";
 import { callsOf, type ModelReply } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
-import type { Transcript } from "../../store/transcript.ts";
+import type { Entry, Transcript } from "../../store/transcript.ts";
 import type { Service } from "../lifecycle.ts";
 import type { Reach } from "../points.ts";
 import { RunningCalls } from "../running-calls.ts";
@@ -73,14 +73,16 @@ export class ModelService implements Service {
   async drain(): Promise<void> {}
 
   async #respond({ id, args }: Request, live: Live, signal: AbortSignal): Promise<Outcome> {
-    const { session, position } = args as ModelArgs;
+    const { session, position, recent = "[]" } = args as ModelArgs;
     // Taken out while in use, so that no other call moves it on under this one.
     const key = `${session} ${originOf(id).caller}`;
     const cached = this.#folds.get(key);
     this.#folds.delete(key);
     const fold = cached && cached.position <= position ? cached : new SessionFold(session);
     // This replay checks I4 in a second process, on the very projection that is about to be sent.
-    await fold.catchUp(this.#transcript, { until: position });
+    for (const entry of JSON.parse(recent) as Entry[])
+      if (entry.seq === fold.position + 1 && entry.seq <= position) fold.apply(entry);
+    if (fold.position < position) await fold.catchUp(this.#transcript, { until: position });
     const request = fold.calls.open.get(id);
     if (request?.type !== "model.request") {
       throw new LogosError("invalid_arguments", `Session "${session}" has no such model call.`);

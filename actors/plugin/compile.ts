@@ -95,7 +95,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     const value = toJson(state, "its state");
     return {
       needs: needs.map(compileNeed),
-      initialState: applyPatches(null, [{ op: "replace", path: [], value }]),
+      initialState: applyPatches(null, [["=", [], value]]),
       chart: plugin.machine && compileMachine(plugin),
       perSession: scope === "session",
       version,

@@ -47,7 +47,7 @@ export function stateOf({ plugin, journal }: Host, scope: string): Json {
 export function changeOf({ plugin, journal }: Host, scope: string, patch: Patch[]): StateChange {
   if (journal.fold.states.has(scope)) return { scope, patch };
   // The first value goes in too, so that the patches still apply after the author edits it.
-  return { scope, patch: [{ op: "replace", path: [], value: plugin.initialState }, ...patch] };
+  return { scope, patch: [["=", [], plugin.initialState], ...patch] };
 }
 
 export function toolContext(host: Host, asked: Asked, draft?: StateView): ToolContext {

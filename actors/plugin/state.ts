@@ -72,7 +72,7 @@ export class ChartState implements StateDraft {
   /** Frozen, as a patched value is. */
   get value(): Json {
     const value = structuredClone(this.#move.chart.snapshot.context);
-    return applyPatches(null, [{ op: "replace", path: [], value }]);
+    return applyPatches(null, [["=", [], value]]);
   }
 
   set value(_: Json) {

@@ -11,7 +11,7 @@ const asking = (count) => ({
 const walkOf = (invoked) => ({
   machine: agentLoop.provide({ guards: { isInvoked: () => invoked } }),
   home: invoked ? undefined : "ready",
-  memory: ({ context }) => context.running,
+  memory: ({ context }) => context.others,
   moves: (snapshot, own) => [
     { cause: "prompt", type: own(/^prompt$/) },
     ...[0, 1, 2].map((count) => ({

@@ -6,8 +6,8 @@ export const mutants: Mutant[] = [
     name: "announce before append",
     property: "durable-before-visible",
     file: "actors/harness/session-log.ts",
-    from: "await this.#writer.append(bodies);",
-    to: "this.announce(); await this.#writer.append(bodies);",
+    from: "this.#remember(await this.#writer.append(bodies));",
+    to: "this.#committed = fold.position; this.announce(); await this.#writer.append(bodies);",
   },
   {
     name: "no fencing",

@@ -98,5 +98,5 @@ export class Visitor {
 
 function patchBetween(before: Json | undefined, value: Json): Patch[] {
   const patch = before === undefined ? undefined : diff(before, value);
-  return patch && patch.length <= maxPatches ? patch : [{ op: "replace", path: [], value }];
+  return patch && patch.length <= maxPatches ? patch : [["=", [], value]];
 }
