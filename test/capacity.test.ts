@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "./support/languages.ts";
 import { alive, failure, gone, kill, obedient, obey, project } from "./support/project.ts";
@@ -114,4 +115,24 @@ test("sessions over the cap wait in order, and one can be cancelled while it wai
   for (const n of [1, 2, 3]) (await world.run(n)).release();
   await Promise.all(turns);
   expect(world.runs.map(({ id }) => id)).toEqual(["first", "second", "third"]);
+});
+
+test("sessions sent to a shared process that left while the supervisor stalled are run in another", async () => {
+  const model = { provider: "scripted", script: "script.js" };
+  const app = project(
+    { model, sessionsPerProcess: 50 },
+    { "script.js": 'export default ["Hi."];' },
+  );
+  // With a link each, their requests make the supervisor write before it has read the last words.
+  const clients = await Promise.all([app.start(), app.start(), app.start(), app.start()]);
+  const promptAll = (name) =>
+    Promise.all(clients.map((each, i) => each.session(name + i).prompt("Go")));
+  await promptAll("early");
+  const supervisor = app.pidOf("supervisor");
+  process.kill(supervisor, "SIGSTOP");
+  const turns = promptAll("late");
+  // The fault's length: a session's idle time, and more than a link usually lingers.
+  await sleep(3000);
+  process.kill(supervisor, "SIGCONT");
+  expect((await turns).map(({ text }) => text)).toEqual(Array(4).fill("Hi."));
 });

@@ -122,13 +122,13 @@ export class Link {
   }
 
   /** Sends what is queued, then closes. */
-  async close(): Promise<void> {
+  async close(withinMs = lingerMs): Promise<void> {
     if (!this.#ended) {
       while (this.#writeNext());
       this.#pipe.end();
       this.#end();
     }
-    const giveUp = setTimeout(() => this.destroy(), lingerMs);
+    const giveUp = setTimeout(() => this.destroy(), withinMs);
     await this.closed;
     clearTimeout(giveUp);
   }

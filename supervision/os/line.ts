@@ -5,6 +5,9 @@ import { dial } from "../../protocol/wire/dial.ts";
 import type { Link } from "../../protocol/wire/link.ts";
 import { type Listener, listen } from "../../protocol/wire/listener.ts";
 
+/** A busy peer that writes to a socket whose owner has gone loses what it had yet to read there. */
+const lastWordsMs = 30_000;
+
 /** A private link between two of Logos's own processes. It needs no router. */
 export class Line<In, Out> {
   readonly closed: Promise<void>;
@@ -38,6 +41,6 @@ export class Line<In, Out> {
   }
 
   close(): Promise<void> {
-    return this.#link.close();
+    return this.#link.close(lastWordsMs);
   }
 }
