@@ -113,6 +113,25 @@ test("an answer from a supervisor that has died does not let go of the next one"
     expect(await logos.call("a_add", args)).toBe("1,");
   }));
 
+test("what a process said on a line that broke does not undo what it has said on the next", () =>
+  onSystem([], async (logos, { site, machine }) => {
+    machine.tap = (way, socket, { data }) => {
+      const state = way === "sent" && socket.owner.id === "a" && data?.report?.state;
+      if (state === "mounting") {
+        socket.peer.pipe.pause();
+        machine.schedule(socket.peer.owner, 2000, socket.peer.pipe.resume);
+      }
+      if (state !== "active") return;
+      machine.tap = undefined;
+      socket.end();
+      machine.schedule(socket.owner, 0, () => socket.destroy());
+    };
+    await logos.mount("a", site.plugin(["a"], 1));
+    await site.wait(3000);
+    const log = machine.disk.entries({ kind: "event", name: "supervisor" });
+    expect(log.findLast(({ process }) => process?.id === "a").process.state).toBe("active");
+  }));
+
 function onBus(work) {
   const net = new sim.SimBus(1);
   return net.run(async () => {

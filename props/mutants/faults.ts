@@ -222,6 +222,13 @@ export const mutants: Mutant[] = [
     to: "",
   },
   {
+    name: "a report heard from a line that was replaced",
+    property: "races",
+    file: "supervision/os/os-process.ts",
+    from: "if (nth === this.#nthLine) this.#hear(word);",
+    to: "this.#hear(word);",
+  },
+  {
     name: "a node evicted by its own late claim",
     property: "races",
     file: "actors/router/switchboard.ts",

@@ -25,6 +25,7 @@ export class Tether {
   readonly #token: string | undefined;
   #line: Line<Order, Word> | undefined;
   #sweeping: Promise<boolean> | undefined;
+  #lines = 0;
   #closed = false;
 
   constructor(home: Home, orphanMs: number, owner: Owner) {
@@ -73,7 +74,8 @@ export class Tether {
       if (order.type === "leave") this.supervised = false;
       owner.obey(order);
     };
-    line.say({ type: "here", pid: process.pid, tasks: owner.tasks() });
+    this.#lines += 1;
+    line.say({ type: "here", pid: process.pid, nth: this.#lines, tasks: owner.tasks() });
     for (const word of owner.said()) line.say(word);
     await line.closed;
     this.#line = undefined;

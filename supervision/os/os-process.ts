@@ -60,6 +60,7 @@ export class OsProcess {
   readonly #adopted: boolean;
   #pid: number | undefined;
   #line: Line<Word, Order> | undefined;
+  #nthLine = 0;
   #standing: Order[] = [];
   #awaitsPong = false;
   #asked = false;
@@ -107,10 +108,15 @@ export class OsProcess {
     signal(member ?? -this.#pid, name);
   }
 
-  attach(line: Line<Word, Order>, known: string[]): void {
+  attach(line: Line<Word, Order>, { tasks: known, nth }: Extract<Word, { type: "here" }>): void {
+    // What was on its way along a line that broke may come after all that the next has said.
+    if (nth < this.#nthLine) return;
+    this.#nthLine = nth;
     this.#line = line;
     this.#hear({ type: "pong" });
-    line.hear = (word) => this.#hear(word);
+    line.hear = (word) => {
+      if (nth === this.#nthLine) this.#hear(word);
+    };
     void line.closed.then(() => {
       if (this.#line === line) this.#line = undefined;
       if (this.#adopted && this.id) void exited(this.id, tickMs).then(() => this.#lookForDeath());

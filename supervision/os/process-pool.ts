@@ -45,7 +45,7 @@ export class ProcessPool {
       line.hear = (word) => {
         if (word.type !== "here") return;
         const known = this.all().find(({ id }) => id?.pid === word.pid);
-        if (known) known.attach(line, word.tasks);
+        if (known) known.attach(line, word);
         else line.say({ type: "leave" });
         this.changes.fire();
       };

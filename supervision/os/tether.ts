@@ -34,7 +34,8 @@ export type TaskWord =
   /** After the `last`, the process takes no other task and exits. */
   | { type: "ended"; task: string; code: number; last: boolean };
 
-export type Word = TaskWord | { type: "here"; pid: number; tasks: string[] } | { type: "pong" };
+export type Word =
+  TaskWord | { type: "here"; pid: number; nth: number; tasks: string[] } | { type: "pong" };
 
 /** The shell's code for a process ended by TERM. Only an exit with 0 means "my work is done". */
 export const stoppedOnRequest = 143;
