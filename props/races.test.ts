@@ -132,6 +132,22 @@ test("what a process said on a line that broke does not undo what it has said on
     expect(log.findLast(({ process }) => process?.id === "a").process.state).toBe("active");
   }));
 
+test("a mount's tools are known once it is answered, though the news was lost with its router", () =>
+  onSystem([], async (logos, { site, machine, kill, delay }) => {
+    const toRouter = [...machine.sockets].find(
+      ({ owner, peer }) => owner === site.client && peer.owner.id === "router",
+    );
+    toRouter.pipe.pause();
+    machine.tap = (way, _, { result }) => {
+      if (way !== "heard" || result?.id !== "a") return;
+      toRouter.destroy();
+      kill("all");
+      delay({ a: 1000 });
+    };
+    await logos.mount("a", site.plugin(["a"], 1));
+    expect(await logos.call("a_add", args)).toBe("1,");
+  }));
+
 function onBus(work) {
   const net = new sim.SimBus(1);
   return net.run(async () => {

@@ -138,9 +138,9 @@ export class Client {
     const located = isObject(plugin)
       ? { ...plugin, path: absolute(plugin.path), root: absolute(plugin.root) }
       : absolute(plugin);
+    const { generation } = this.caller.place;
     const result = await this.ask(call, toJson({ ...args, plugin: located }, "The plugin"));
-    // Its receipt comes after the news of the change, so the next call is routed by that.
-    await this.#register();
+    await this.#hearNews(generation);
     return result as Result;
   }
 
@@ -161,6 +161,17 @@ export class Client {
 
   #register(): Promise<void> {
     return this.bus.register({ id: this.#id, role: "harness", epoch: 0, provides: [] });
+  }
+
+  /** Of a change that the supervisor has made, so that the next call is routed by it. */
+  async #hearNews(generation: number): Promise<void> {
+    const { bus, caller } = this;
+    // The receipt comes after the news, unless that was lost with its router.
+    await this.#register();
+    if (caller.place.generation === generation) return;
+    await bus.changes.until(
+      () => !!(bus.closed ?? bus.table.node(systemNodes.supervisor)?.expects),
+    );
   }
 
   async #enter(): Promise<void> {

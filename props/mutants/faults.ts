@@ -229,6 +229,13 @@ export const mutants: Mutant[] = [
     to: "this.#hear(word);",
   },
   {
+    name: "a mount answered before its news has come",
+    property: "races",
+    file: "runtime/client.ts",
+    from: "caller.place.generation === generation",
+    to: "true as boolean",
+  },
+  {
     name: "a node evicted by its own late claim",
     property: "races",
     file: "actors/router/switchboard.ts",
