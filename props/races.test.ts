@@ -148,6 +148,37 @@ test("a mount's tools are known once it is answered, though the news was lost wi
     expect(await logos.call("a_add", args)).toBe("1,");
   }));
 
+test("a plugin serves only once callers would wait for it", () =>
+  onSystem([], async (logos, { site, machine, processOf, kill }) => {
+    for (const { owner, peer, pipe } of machine.sockets) {
+      if (owner.id !== "router" || peer.owner !== processOf("supervisor")) continue;
+      pipe.pause();
+      machine.schedule(owner, 2000, pipe.resume);
+    }
+    const mounted = logos.mount("a", site.plugin(["a"], 1));
+    machine.tap = (way, { owner }, { name }) => {
+      if (way !== "heard" || owner.id !== "a" || name !== "a_add") return;
+      machine.tap = undefined;
+      kill("a");
+    };
+    await site.wait(1000);
+    await expect(logos.call("a_add", args)).rejects.toMatchObject({ code: "unknown_tool" });
+    await mounted;
+    expect(await logos.call("a_add", args)).toBe("1,");
+  }));
+
+test("a session that came and went unheard by its supervisor has not failed", () =>
+  onSystem([], async (logos, { machine, stall }) => {
+    machine.tap = (way, socket, { data }) => {
+      if (way !== "sent" || !socket.owner.id.startsWith("session:") || !data?.report?.ready) return;
+      machine.tap = undefined;
+      socket.end();
+      machine.schedule(socket.owner, 0, () => socket.destroy());
+      machine.schedule(socket.owner, 10, () => stall(socket.owner, 2000));
+    };
+    expect((await logos.session("s").prompt("[]")).text).toBe("[]");
+  }));
+
 function onBus(work) {
   const net = new sim.SimBus(1);
   return net.run(async () => {

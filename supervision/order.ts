@@ -23,6 +23,20 @@ function precedence(children: Child[]): (first: Child, second: Child) => boolean
   return (first, second) => needs(second, first) && !needs(first, second);
 }
 
+function started({ running, dormant, ended }: Child): boolean {
+  return running || dormant || ended;
+}
+
+/**
+ * Lets a loaded child serve. The table must first say that it is to be waited for if it dies, and
+ * which of the tools that its mount effects may call need approval.
+ */
+export async function release(stage: Stage, child: Child): Promise<void> {
+  await stage.until(() => stage.announced());
+  child.takeOver();
+  await stage.until(() => started(child));
+}
+
 /** All load at once. Each then opens its stream and mounts, after the plugins that it needs. */
 export async function releaseInOrder(stage: Stage, children: Child[]): Promise<void> {
   const late = sleep(latenessMs, undefined, { ref: false });
@@ -30,20 +44,16 @@ export async function releaseInOrder(stage: Stage, children: Child[]): Promise<v
     child.context.plan.mayBeLate ? Promise.race([work, late]) : work;
   const loaded = children.map((child) => within(child, stage.settled(child)));
   const known = Promise.all(loaded).then(() => precedence(children));
-  const started = ({ running, dormant, ended }: Child): boolean => running || dormant || ended;
-  const release = async (child: Child): Promise<void> => {
+  const inTurn = async (child: Child): Promise<void> => {
     await stage.settled(child);
     if (child.loaded && child.context.report?.needs) {
       const precedes = await known;
       const suppliers = children.filter((other) => precedes(other, child));
       await stage.until(() => suppliers.every(started));
     }
-    // Its mount effects may call tools, so the table must first say which of those need approval.
-    await stage.until(() => stage.announced());
-    child.takeOver();
-    await stage.until(() => started(child));
+    await release(stage, child);
   };
-  await Promise.all([known, ...children.map((child) => within(child, release(child)))]);
+  await Promise.all([known, ...children.map((child) => within(child, inTurn(child)))]);
 }
 
 /** Lets running calls end while every plugin still serves, then stops each after its dependents. */

@@ -7,7 +7,7 @@ import { dependentsOf } from "../protocol/needs.ts";
 import type { ChildPlan } from "./child.ts";
 import type { Child } from "./child-view.ts";
 import { Dormancy } from "./dormancy.ts";
-import { lastGraceMs, releaseInOrder } from "./order.ts";
+import { lastGraceMs, release, releaseInOrder } from "./order.ts";
 import type { PluginPlan } from "./plan.ts";
 import type { Stage } from "./stage.ts";
 
@@ -50,7 +50,8 @@ export class PluginProcesses {
     const inherited = stage.children.get(name)?.offer;
     this.#plans.set(name, plan);
     await stage.children.remove(retractionOf(name));
-    await stage.settled(stage.start(plan.serve, { inherited }));
+    const held = !plan.serve.foreign;
+    await release(stage, await stage.settled(stage.start({ ...plan.serve, held }, { inherited })));
   }
 
   async replace(name: string, plan: PluginPlan, record: SwapRecord): Promise<void> {

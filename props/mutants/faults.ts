@@ -236,6 +236,20 @@ export const mutants: Mutant[] = [
     to: "true as boolean",
   },
   {
+    name: "a plugin that serves before it is expected",
+    property: "races",
+    file: "supervision/plugin-processes.ts",
+    from: "const held = !plan.serve.foreign;",
+    to: "const held = false;",
+  },
+  {
+    name: "a process that forgets that it was ready",
+    property: "races",
+    file: "runtime/entry/child.ts",
+    from: "[...ready, word]",
+    to: "[word]",
+  },
+  {
     name: "a node evicted by its own late claim",
     property: "races",
     file: "actors/router/switchboard.ts",

@@ -12,18 +12,24 @@ const rememberMs = 60_000;
 
 const home = new Home(process.env.LOGOS_HOME ?? "");
 const running = new Map<string, Promise<Running>>();
-const lastWords = new Map<string, TaskWord>();
+/** For each task, its last word, and before that the last in which it was ready. */
+const lastWords = new Map<string, TaskWord[]>();
 let exiting = false;
 
 const tether = new Tether(home, Number(process.env.LOGOS_ORPHAN_MS), {
-  said: () => [...lastWords.values()],
+  said: () => [...lastWords.values()].flat(),
   tasks: () => [...new Set([...running.keys(), ...lastWords.keys()])],
   obey,
   abandoned: leave,
 });
 
+function isReady(word: TaskWord): boolean {
+  return word.type === "report" && word.report.ready;
+}
+
 function say(word: TaskWord): void {
-  lastWords.set(word.task, word);
+  const ready = isReady(word) ? [] : (lastWords.get(word.task) ?? []).filter(isReady);
+  lastWords.set(word.task, [...ready, word]);
   tether.say(word);
 }
 

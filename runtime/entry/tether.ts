@@ -8,7 +8,7 @@ import type { Order, Word } from "../../supervision/os/tether.ts";
 
 interface Owner {
   tasks(): string[];
-  /** The last word on each task. */
+  /** What a supervisor must know of each task. */
   said(): Word[];
   obey(order: Order): void;
   /** No supervisor has come within the grace period. */
