@@ -12,7 +12,8 @@ export default defineConfig({
     testTimeout,
     hookTimeout: 90_000,
     expect: { poll: { timeout: 60_000, interval: 10 } },
-    maxWorkers: 2,
+    // One more than CI has cores, since a test of processes waits for a third of its time.
+    maxWorkers: 3,
     // No test uses TLS, and reading extra certificates can triple the time that Node takes to start.
     env: { NODE_EXTRA_CA_CERTS: "" },
     projects: [

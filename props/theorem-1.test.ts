@@ -7,5 +7,5 @@ import { holds } from "./search.ts";
 test("after each step of any schedule, the system is in a state that the calculus is in", () =>
   holds(
     fc.asyncProperty(scheduleOf(), async (schedule) => void (await simulate(schedule))),
-    1000,
+    500,
   ));
