@@ -1,8 +1,9 @@
 // Runs Logos and its peers in turn, and prints medians, their spread, and the ratios.
 import { fork } from "node:child_process";
 import { once } from "node:events";
-import { writeFileSync } from "node:fs";
+import { mkdirSync, writeFileSync } from "node:fs";
 import { cpus } from "node:os";
+import { basename, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { Command } from "commander";
 import { chartOf } from "./suite/chart.ts";
@@ -10,14 +11,27 @@ import { jiti } from "./suite/jiti.ts";
 import { type Measure, peers, scale } from "./suite/measures.ts";
 import { type Figures, median } from "./suite/timing.ts";
 
+interface Options {
+  scale?: true;
+  only: string;
+  repeats: number;
+  chart?: string;
+  profile?: string;
+  json?: true;
+}
+
 const options = new Command("bench")
   .option("--scale", "measure how Logos grows with its work, in place of the targets")
   .option("--only <pattern>", "the measures whose titles match", "")
   .option("--repeats <n>", "how many times each contender runs", Number, 3)
   .option("--chart <file>", "write a chart of the targets, as SVG")
+  .option(
+    "--profile <folder>",
+    "write a CPU profile of each of Logos's processes, which slows them",
+  )
   .option("--json", "print JSON")
   .parse()
-  .opts<{ scale?: true; only: string; repeats: number; chart?: string; json?: true }>();
+  .opts<Options>();
 
 const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 const partsOf = (figure: string): string[] => /^(\S+) (.*)/.exec(figure)?.slice(1) ?? [];
@@ -25,11 +39,14 @@ const partsOf = (figure: string): string[] => /^(\S+) (.*)/.exec(figure)?.slice(
 async function run(contender: string): Promise<Figures> {
   const args = [here("suite/contender.ts"), ...contender.split(".")];
   // Extra certificates slow every start of Node, and nothing here uses TLS.
-  const env = { ...process.env, NODE_EXTRA_CA_CERTS: "" };
-  const child = fork(jiti, args, {
-    env,
-    stdio: ["ignore", 2, 2, "ipc"],
-  });
+  const env: NodeJS.ProcessEnv = { ...process.env, NODE_EXTRA_CA_CERTS: "" };
+  const execArgv: string[] = [];
+  if (options.profile && contender.startsWith("logos/")) {
+    env.BENCH_PROFILES = resolve(options.profile, basename(contender));
+    mkdirSync(env.BENCH_PROFILES, { recursive: true });
+    execArgv.push("--require", here("suite/profile.cjs"));
+  }
+  const child = fork(jiti, args, { env, execArgv, stdio: ["ignore", 2, 2, "ipc"] });
   let figures: Figures | undefined;
   child.on("message", (message: Figures) => {
     figures = message;

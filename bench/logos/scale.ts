@@ -20,7 +20,7 @@ const times = <T>(length: number, make: (i: number) => T): T[] =>
 const copies = (count: number): Config["plugins"] =>
   Object.fromEntries(times(count, (i) => [`p${i}`, { path: plugin, env: { PREFIX: `p${i}_` } }]));
 
-/** The time for each turn of three rounds, with all begun at once and packed 250 to a process. */
+/** The time for each turn of three rounds, with all running at once and packed 250 to a process. */
 export function sessions(folder: string): Promise<Figures> {
   const config = {
     durability: "process",
@@ -30,10 +30,8 @@ export function sessions(folder: string): Promise<Figures> {
   return withSystem(folder, config, async (logos) => {
     const each = async (count: number): Promise<number> => {
       await sleep(2000);
-      return (
-        (await timeMs(() => Promise.all(times(count, () => logos.session().prompt("note 3"))))) /
-        count
-      );
+      const turn = (): Promise<unknown> => logos.session().prompt(`note 3 ${count}`);
+      return (await timeMs(() => Promise.all(times(count, turn)))) / count;
     };
     await each(100);
     return { 100: await each(100), 1000: await each(1000) };

@@ -3,9 +3,19 @@ import type { Script } from "logos-harness";
 const text = "x".repeat(100);
 const times = new Map<string, number[]>();
 
-/** The prompt is a tool and a number of rounds. The answer is the time at which each began. */
-const script: Script = ({ session, prompt, round, results }) => {
-  const [name = "", rounds] = prompt.split(" ");
+const gathered: (() => void)[] = [];
+
+/** Holds each session until `count` are running at once. */
+function gather(count: number): Promise<void> {
+  return new Promise((resolve) => {
+    if (gathered.push(resolve) === count) for (const go of gathered.splice(0)) go();
+  });
+}
+
+/** The prompt is a tool, a number of rounds, and then "timed" or a number of sessions to gather. */
+const script: Script = async ({ session, prompt, round, results }) => {
+  const [name = "", rounds, crowd] = prompt.split(" ");
+  if (round === 0 && Number(crowd) > 0) await gather(Number(crowd));
   if (results[0]?.failed) throw new Error(results[0].text);
   if (round === 0) times.set(session, []);
   times.get(session)?.push(Math.round(performance.now() * 1000) / 1000);
