@@ -47,12 +47,15 @@ interface Sending extends Destination {
   unanswered?: Promise<Outcome>;
 }
 
+type Held = { first: number; last: number };
+
 /** The attempt is known to have started nothing. */
 const turnedAway: ErrorCode[] = ["no_recipient", "stopping"];
 /** The attempt failed, but the call has not: it is sent again under the same id. */
 const transient: ErrorCode[] = [...turnedAway, "link_lost"];
 
-const releaseDelayMs = 20;
+/** Each release wakes its provider, and is an entry in its stream. */
+const releaseDelayMs = 250;
 
 /** Parks a call while its provider is away, and retries it under the same id. */
 export class Caller {
@@ -65,8 +68,8 @@ export class Caller {
       new LogosError("timeout", `The call to ${name} had no answer within ${timeoutMs} ms.`),
     ),
   );
-  /** For each caller, the providers that hold results for it, and the last call sent to each. */
-  readonly #holders = new Map<string, Map<string, number>>();
+  /** For each caller, the providers that hold results for it, and the calls sent to each. */
+  readonly #holders = new Map<string, Map<string, Held>>();
   /** When each dormant node was last asked for, as a count of the bus's changes. */
   readonly #woken = new Map<string, number>();
   readonly #dueReleases = new Map<string, number>();
@@ -167,7 +170,8 @@ export class Caller {
   flush(): void {
     for (const [caller, upTo] of this.#dueReleases) {
       const holders = this.#holders.get(caller);
-      for (const [node, last] of holders ?? []) {
+      for (const [node, { first, last }] of holders ?? []) {
+        if (first > upTo) continue;
         this.#bus.release(node, caller, upTo);
         if (last <= upTo) holders?.delete(node);
       }
@@ -213,9 +217,10 @@ export class Caller {
   }
 
   #noteHolder(node: string, { caller, seq }: CallOrigin): void {
-    const holders = this.#holders.get(caller) ?? new Map<string, number>();
+    const holders = this.#holders.get(caller) ?? new Map<string, Held>();
     if (holders.size === 0) this.#holders.set(caller, holders);
-    holders.set(node, Math.max(seq, holders.get(node) ?? 0));
+    const { first = seq, last = seq } = holders.get(node) ?? {};
+    holders.set(node, { first: Math.min(seq, first), last: Math.max(seq, last) });
   }
 
   /** Throws if the provider will never be. */

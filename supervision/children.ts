@@ -2,17 +2,24 @@ import { createActor } from "xstate";
 import { Pulse } from "../protocol/pulse.ts";
 import { type ChildInput, type ChildKind, childMachine, type News } from "./child.ts";
 import { Child } from "./child-view.ts";
+import { LastLook } from "./last-look.ts";
 import type { Report } from "./os/tether.ts";
 
 /** The supervisor's children. Each is kept under its id, or another key until it has that to itself. */
 export class Children {
   readonly changes = new Pulse();
+  /** Goes up when a child comes, goes, moves or fails. */
+  placements = 0;
   readonly #children = new Map<string, Child>();
+  /** All but the harnesses, which may be thousands, and must not be walked at each change. */
+  readonly #lasting = new Map<string, Child>();
   readonly #listeners: ((news: News) => void)[] = [];
 
   onNews(listener: (news: News) => void): void {
     this.#listeners.push(listener);
   }
+
+  onHarnessChange: (id: string) => void = () => {};
 
   /** For each harness, once it has ended and its session has no process. */
   onHarnessEnd: (child: Child) => void = () => {};
@@ -22,7 +29,16 @@ export class Children {
   }
 
   of(...kinds: ChildKind[]): Child[] {
-    return this.all().filter(({ context }) => kinds.includes(context.plan.kind));
+    const among = kinds.includes("harness") ? this.#children : this.#lasting;
+    return [...among.values()].filter(({ context }) => kinds.includes(context.plan.kind));
+  }
+
+  get harnesses(): number {
+    return this.#children.size - this.#lasting.size;
+  }
+
+  lasting(): ReadonlyMap<string, Child> {
+    return this.#lasting;
   }
 
   all(): Child[] {
@@ -36,15 +52,18 @@ export class Children {
   start(input: ChildInput, key: string, inherited: Report | undefined): Child {
     const actor = createActor(childMachine, { input });
     const child = new Child(actor, inherited);
-    this.#children.set(key, child);
+    const look = new LastLook();
+    this.#set(key, child);
     actor.on("news", (news) => {
       const id = this.#children.get(key) === child ? key : input.plan.id;
       for (const listener of this.#listeners) listener({ ...news, id });
     });
-    actor.subscribe(() => {
-      if (child.ended && input.plan.kind === "harness") {
-        this.#children.delete(key);
-        this.onHarnessEnd(child);
+    actor.subscribe(({ context: { place, restarts, report } }) => {
+      if (look.differs([place, restarts, report?.pid, child.failure])) this.placements += 1;
+      if (input.plan.kind === "harness") {
+        if (child.ended) this.#delete(key);
+        this.onHarnessChange(key);
+        if (child.ended) this.onHarnessEnd(child);
       }
       this.changes.fire();
     });
@@ -55,8 +74,8 @@ export class Children {
   /** In place of a child that has ended. */
   rename(key: string, id: string): void {
     const child = this.#children.get(key);
-    if (child) this.#children.set(id, child);
-    this.#children.delete(key);
+    if (child) this.#set(id, child);
+    this.#delete(key);
     this.changes.fire();
   }
 
@@ -66,7 +85,7 @@ export class Children {
     if (!child) return;
     child.stop();
     await this.changes.until(() => child.ended);
-    this.#children.delete(key);
+    this.#delete(key);
     this.changes.fire();
   }
 
@@ -75,5 +94,17 @@ export class Children {
     const stopping = this.of(...kinds);
     for (const child of stopping) child.stop();
     return this.changes.until(() => stopping.every(({ ended }) => ended));
+  }
+
+  #set(key: string, child: Child): void {
+    this.#children.set(key, child);
+    if (child.context.plan.kind !== "harness") this.#lasting.set(key, child);
+    this.placements += 1;
+  }
+
+  #delete(key: string): void {
+    this.#children.delete(key);
+    this.#lasting.delete(key);
+    this.placements += 1;
   }
 }

@@ -19,6 +19,7 @@ export class ProcessLog {
   readonly #transcript: Transcript;
   /** For each process: what was last recorded, and what that was made from. */
   readonly #known = new Map<string, { text?: string; look: LastLook }>();
+  #reviewed = new Set<string>();
   #batch: ProcessBody[] = [];
   #timer: NodeJS.Timeout | undefined;
   #writer: Writer | undefined;
@@ -31,6 +32,7 @@ export class ProcessLog {
     this.#roster = roster;
     this.#transcript = transcript;
     stage.changes.listen(() => this.#review());
+    stage.children.onHarnessChange = (id) => this.#known.size > 0 && this.#noteChild(id);
     stage.children.onNews((news) => {
       if ("death" in news) this.#record({ type: "death", id: news.id, how: news.death });
     });
@@ -48,33 +50,44 @@ export class ProcessLog {
     await this.#writer?.close();
   }
 
+  /** Each harness is noted as it changes, and is left out here unless everything must be recorded anew. */
   #review(): void {
-    const known = this.#known;
-    if (known.size === 0) this.#record({ type: "start", pid: process.pid });
-    const absent = new Set(known.keys());
-    const note = (id: string, from: unknown[], make: () => ProcessState): void => {
-      const last = known.get(id) ?? { look: new LastLook() };
-      absent.delete(id);
-      if (!last.look.differs(from)) return;
-      const process = make();
-      const text = JSON.stringify(process);
-      if (text !== last.text) this.#record({ type: "process", process });
-      known.set(id, { text, look: last.look });
-    };
-    const roster = this.#roster;
+    const [roster, { children }] = [this.#roster, this.#stage];
+    const anew = this.#known.size === 0;
+    if (anew) this.#record({ type: "start", pid: process.pid });
     const own = roster.ownRow();
-    note(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
-    for (const [id, child] of this.#stage.children.entries()) {
-      const { value, context } = child.snapshot;
-      const from = [value, context, ...roster.surroundingsOf(id)];
-      note(id, from, () => stateOf(roster.rowOf(id, child), value));
+    const spares = roster.spareRows();
+    this.#note(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
+    for (const [id] of anew ? children.entries() : children.lasting()) this.#noteChild(id);
+    for (const spare of spares)
+      this.#note(spare.id, [spare.state, spare.pid], () => stateOf(spare, undefined));
+    const present = new Set([...children.lasting().keys(), ...spares.map(({ id }) => id)]);
+    for (const id of this.#reviewed) if (!present.has(id)) this.#noteGone(id);
+    this.#reviewed = present;
+  }
+
+  #noteChild(id: string): void {
+    const child = this.#stage.children.get(id);
+    if (!child) {
+      this.#noteGone(id);
+      return;
     }
-    for (const spare of roster.spareRows())
-      note(spare.id, [spare.state, spare.pid], () => stateOf(spare, undefined));
-    for (const id of absent) {
-      known.delete(id);
-      this.#record({ type: "gone", id });
-    }
+    const { value, context } = child.snapshot;
+    const from = [value, context, ...this.#roster.surroundingsOf(id)];
+    this.#note(id, from, () => stateOf(this.#roster.rowOf(id, child), value));
+  }
+
+  #note(id: string, from: unknown[], make: () => ProcessState): void {
+    const last = this.#known.get(id) ?? { look: new LastLook() };
+    if (!last.look.differs(from)) return;
+    const process = make();
+    const text = JSON.stringify(process);
+    if (text !== last.text) this.#record({ type: "process", process });
+    this.#known.set(id, { text, look: last.look });
+  }
+
+  #noteGone(id: string): void {
+    if (this.#known.delete(id)) this.#record({ type: "gone", id });
   }
 
   #record(change: ProcessChange): void {

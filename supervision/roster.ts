@@ -65,9 +65,7 @@ export class Roster {
   sources(): unknown[] {
     const { plan, children } = this.#stage;
     const parts: unknown[] = [plan, this.#record.fold.position];
-    for (const [id, child] of children.entries()) {
-      if (child.context.plan.kind !== "harness") parts.push(id, child.offer, child.failure);
-    }
+    for (const [id, child] of children.lasting()) parts.push(id, child.offer, child.failure);
     return parts;
   }
 

@@ -7,6 +7,8 @@ import type { Child } from "./child-view.ts";
 import type { Stage } from "./stage.ts";
 
 const maxQueued = 10_000;
+/** More would only slow each other, until the first went idle before their callers had been told. */
+const maxStarting = 16;
 const removalsKept = 10_000;
 
 /** Gives sessions a harness, up to a cap. The rest wait in the order in which they asked. */
@@ -15,6 +17,7 @@ export class Sessions {
   readonly #queue = new Map<string, { admitted: Promise<Child>; giveUp: AbortController }>();
   /** When each of the last few was removed. It is never, for one that is being removed now. */
   readonly #removedAt = new Map<string, number>();
+  #starting: Child[] = [];
   #last: Promise<unknown> = Promise.resolve();
 
   constructor(stage: Stage) {
@@ -86,6 +89,12 @@ export class Sessions {
     }
   }
 
+  #hasRoom(): boolean {
+    const { children, plan } = this.#stage;
+    this.#starting = this.#starting.filter(({ offer, ended }) => !offer && !ended);
+    return children.harnesses < plan.runningSessions && this.#starting.length < maxStarting;
+  }
+
   #admit(session: string, resumes: boolean): Promise<Child> {
     const waiting = this.#queue.get(session);
     if (waiting) return waiting.admitted;
@@ -93,15 +102,15 @@ export class Sessions {
       throw new LogosError("too_large", `${maxQueued} sessions are already waiting to run.`);
     }
     const stage = this.#stage;
-    const hasRoom = (): boolean => stage.children.of("harness").length < stage.plan.runningSessions;
     const giveUp = new AbortController();
     const turn = this.#last.then(async () => {
-      await stage.until(() => giveUp.signal.aborted || hasRoom());
+      await stage.until(() => giveUp.signal.aborted || this.#hasRoom());
       giveUp.signal.throwIfAborted();
       const child =
         stage.children.get(sessionAddress(session)) ??
         stage.start(stage.plan.harness(session, resumes));
       this.#queue.delete(session);
+      this.#starting.push(child);
       return child;
     });
     this.#last = turn.catch(() => {});

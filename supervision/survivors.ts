@@ -89,12 +89,7 @@ export class Survivors {
 
   /** What `toRecord` and `endedToRecord` are made from. */
   sources(children: Children): unknown[] {
-    const parts: unknown[] = [this.#left, this.#pasts, this.#pasts?.length, ...this.#pool.all()];
-    for (const [key, child] of children.entries()) {
-      const { place, restarts, report } = child.context;
-      parts.push(key, place, restarts, report?.pid, child.failure);
-    }
-    return parts;
+    return [this.#left, this.#pasts, this.#pasts?.length, children.placements, ...this.#pool.all()];
   }
 
   endedToRecord(children: Children): RecordedEnd[] {

@@ -1,3 +1,5 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "./support/languages.ts";
@@ -87,6 +89,32 @@ test("sessions share processes, and all of those in one that is killed go on", a
   for (const turn of turns) expect((await turn).results).toEqual(["send done"]);
   expect(world.runs).toHaveLength(ids.length);
   await app.expectVerified();
+});
+
+test("a crowd of sessions starts a few at a time, each once, and then all run together", async () => {
+  const world = await startWorld();
+  const plugins = { effects: world.plugin() };
+  const app = project({ model: obedient, plugins, sessionsPerProcess: 80, durability: "process" });
+  const logos = await app.start();
+  const ids = Array.from({ length: 80 }, (_, i) => `s${i}`);
+  const turns = ids.map((id) => obey(logos.session(id), ["send", { hold: true }]));
+  await world.run(ids.length);
+  for (const run of world.runs) run.release();
+  for (const turn of turns) expect((await turn).results).toEqual(["send done"]);
+  await logos.close();
+
+  const read = (file) =>
+    readFileSync(join(app.home, file), "utf8").trim().split("\n").map(JSON.parse);
+  for (const id of ids) expect(read(`sessions/${id}.jsonl`).at(-1).epoch).toBe(1);
+  const starting = new Set();
+  let most = 0;
+  for (const { process } of read("events/supervisor.jsonl")) {
+    if (process?.kind !== "harness") continue;
+    if (process.state === "starting") starting.add(process.id);
+    else starting.delete(process.id);
+    most = Math.max(most, starting.size);
+  }
+  expect(most).toBe(16);
 });
 
 test("sessions over the cap wait in order, and one can be cancelled while it waits", async () => {

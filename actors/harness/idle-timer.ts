@@ -2,6 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 /** Long enough for a program's next prompt to find the process still there. */
 const idleMs = 1000;
+/** On a crowded machine, the request that it was woken for may be slow to follow. */
+const firstRequestMs = 5000;
 const longestLingerMs = 60_000;
 
 /** Says when a session has had nothing to do for a while, and so needs no process. */
@@ -12,9 +14,9 @@ export class IdleTimer {
   #timer: NodeJS.Timeout | undefined;
   #onIdle: (() => void) | undefined;
 
-  start(onIdle: () => void): void {
+  start(onIdle: () => void, expectsRequest: boolean): void {
     this.#onIdle = onIdle;
-    this.#restart();
+    this.#restart(expectsRequest ? firstRequestMs : this.#waitMs);
   }
 
   async hold<T>(work: Promise<T>): Promise<T> {
@@ -45,8 +47,8 @@ export class IdleTimer {
     await Promise.race([Promise.all(this.#lingering), sleep(limitMs, undefined, { ref: false })]);
   }
 
-  #restart(): void {
+  #restart(waitMs = this.#waitMs): void {
     clearTimeout(this.#timer);
-    if (this.#holds === 0) this.#timer = setTimeout(() => this.#onIdle?.(), this.#waitMs);
+    if (this.#holds === 0) this.#timer = setTimeout(() => this.#onIdle?.(), waitMs);
   }
 }

@@ -118,7 +118,7 @@ class Harness implements Service {
   serve(leave: (error?: unknown) => void): void {
     const log = this.#log;
     log.changes.listen(() => (log.broken ? leave(log.broken) : this.#review()));
-    this.#idle.start(leave);
+    this.#idle.start(leave, !this.#options.replacement);
     log.post((batch) => {
       // The process before this one may have died between its append and its announcement.
       batch.afterCommit(() => log.announce());

@@ -18,6 +18,9 @@ import { faultInRow } from "./row-rules.ts";
 import { type Origin, Supply } from "./supply.ts";
 
 const maxUnansweredCalls = 65_536;
+// Sessions hear of each other's coming and going. In a crowd, one write carries many such events.
+const crowd = 64;
+const pauseForEachMs = 0.25;
 
 const badMessage = (message: string): Failure => ({ code: "bad_message", message });
 
@@ -27,13 +30,12 @@ export class Switchboard {
   readonly #onChange: () => void;
   readonly #peers = new Set<Peer>();
   readonly #nodes = new Map<string, Peer>();
+  #toldRevision = 0;
+  #flushing: NodeJS.Timeout | undefined;
 
   constructor(origin: Origin, onChange: () => void) {
     this.#onChange = onChange;
-    // E3: each event is put in every queue before the next one exists.
-    this.supply = new Supply(origin, (event) => {
-      for (const peer of this.#peers) peer.deliver(event);
-    });
+    this.supply = new Supply(origin, (event) => this.#tellAll(event));
   }
 
   accept(link: Link, { since }: Hello): void {
@@ -45,6 +47,22 @@ export class Switchboard {
       closed: () => this.#drop(peer),
     });
     for (const frame of this.supply.catchUp(since)) peer.deliver(frame);
+  }
+
+  /** E3: each event is put in every queue before the next one exists. */
+  #tellAll(event: Frame): void {
+    const { revision } = this.supply.table;
+    const canWait = this.#peers.size > crowd && revision === this.#toldRevision;
+    this.#toldRevision = revision;
+    for (const peer of this.#peers) {
+      if (canWait && peer.row?.role === "harness" && !peer.link.crowded) peer.link.enqueue(event);
+      else peer.deliver(event);
+    }
+    if (!canWait) return;
+    this.#flushing ??= setTimeout(() => {
+      this.#flushing = undefined;
+      for (const { link } of this.#peers) link.flush();
+    }, this.#peers.size * pauseForEachMs).unref();
   }
 
   #route(peer: Peer, frame: Frame): void {

@@ -74,18 +74,48 @@ export class Link {
 
   /** False if the frame is too large in this link's spelling, and so was not sent. */
   forward(frame: Frame): boolean {
+    const fits = this.enqueue(frame);
+    this.flush();
+    return fits;
+  }
+
+  /** As `forward`, but it waits for a `flush`, or for whatever is sent next. */
+  enqueue(frame: Frame): boolean {
     if (this.#ended) return true;
     const bytes = frame.bytes(this.#spelling ?? "json");
     if (bytes.length > maxFrameBytes) return false;
     this.#outbox.add(bytes, lossyTopicOf(frame.message));
-    this.#pump();
     return true;
+  }
+
+  flush(): void {
+    if (this.#blocked || this.#ended) return;
+    const { socket } = this.#pipe;
+    const backedUp = (): boolean => socket.writableLength >= socket.writableHighWaterMark;
+    // One system call for all that this tick sends.
+    if (!this.#corked) {
+      this.#corked = true;
+      socket.cork();
+      process.nextTick(() => {
+        this.#corked = false;
+        socket.uncork();
+      });
+    }
+    while (this.#writeNext()) {
+      if (!backedUp()) continue;
+      socket.uncork();
+      socket.cork();
+      if (!backedUp()) continue;
+      const limitMs = this.#writeTimeoutMs;
+      this.#blocked = limitMs ? patience(limitMs, () => this.destroy()) : () => {};
+      return;
+    }
   }
 
   /** Passes on the count of a topic's entries that were dropped before they got here. */
   countDropped(topic: string, count: number): void {
     this.#outbox.countDropped(topic, count);
-    this.#pump();
+    this.flush();
   }
 
   /** Tells the peer that a frame of its own was left out. */
@@ -152,30 +182,6 @@ export class Link {
     this.#listener?.frame(frame);
   }
 
-  #pump(): void {
-    if (this.#blocked || this.#ended) return;
-    const { socket } = this.#pipe;
-    const backedUp = (): boolean => socket.writableLength >= socket.writableHighWaterMark;
-    // One system call for all that this tick sends.
-    if (!this.#corked) {
-      this.#corked = true;
-      socket.cork();
-      process.nextTick(() => {
-        this.#corked = false;
-        socket.uncork();
-      });
-    }
-    while (this.#writeNext()) {
-      if (!backedUp()) continue;
-      socket.uncork();
-      socket.cork();
-      if (!backedUp()) continue;
-      const limitMs = this.#writeTimeoutMs;
-      this.#blocked = limitMs ? patience(limitMs, () => this.destroy()) : () => {};
-      return;
-    }
-  }
-
   #writeNext(): boolean {
     const next = this.#outbox.next();
     const spelling = this.#spelling ?? "json";
@@ -186,7 +192,7 @@ export class Link {
   #drained(): void {
     this.#blocked?.();
     this.#blocked = undefined;
-    this.#pump();
+    this.flush();
     this.#offerRoom();
   }
 
