@@ -26,7 +26,7 @@ export type Anchored = Started & Anchor & { keys: string[]; before?: Prints };
 /** `scope` is a session, or "" for the plugin. */
 export type StateChange = { scope: string; patch: Patch[] };
 
-/** The outcome is the attachment named by `call`. */
+/** The outcome is the attachment named by `call`. With no `scope`, a patch is the plugin's. */
 export type Finished = AboutCall &
   Partial<StateChange> & {
     type: "finished";

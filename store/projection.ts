@@ -43,6 +43,8 @@ export class Projection {
   compactions = 0;
   /** Replies since the last message from the user, whether or not they have been compacted. */
   round = 0;
+  /** The text of that message. */
+  prompt = "";
   #contextDigest = "";
   #messagesDigest = "";
   readonly #exchanges = new Map<string, Exchange>();
@@ -84,7 +86,7 @@ export class Projection {
   }
 
   add(message: ShownMessage): void {
-    if (message.role === "user") this.round = 0;
+    if (message.role === "user") [this.round, this.prompt] = [0, message.text];
     if (message.role === "assistant") this.round += 1;
     this.#append(message);
   }

@@ -251,7 +251,7 @@ export class ModelStep implements StepRunner<Request> {
     const args: ModelArgs = {
       session: log.fold.stream.name,
       position: seq,
-      recent: log.takeRecent(),
+      recent: log.takeRecent(seq),
     };
     return caller.call(
       { id, name, args, timeoutMs: modelTimeoutMs },

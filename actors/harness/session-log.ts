@@ -37,7 +37,7 @@ export class SessionLog {
   #committed: number;
   #announced = 0;
   #pause: NodeJS.Timeout | undefined;
-  /** The last entries committed, each as JSON. */
+  /** The last entries committed, each as JSON. The newest is the one at `#committed`. */
   #recent: string[] = [];
   #recentChars = 0;
 
@@ -79,10 +79,11 @@ export class SessionLog {
     this.#bus.publish(sessionAddress(stream.name), { stream: id, position: this.#announced });
   }
 
-  /** What has been committed since this was last asked, as a JSON array, unless it is too long. */
-  takeRecent(): string {
-    this.#recentChars = 0;
-    return `[${this.#recent.splice(0).join()}]`;
+  /** The entries up to `position` that were not taken before, as a JSON array, unless too long. */
+  takeRecent(position: number): string {
+    const taken = this.#recent.splice(0, this.#recent.length - (this.#committed - position));
+    for (const text of taken) this.#recentChars -= text.length;
+    return `[${taken.join()}]`;
   }
 
   break(reason: unknown): void {
@@ -98,11 +99,13 @@ export class SessionLog {
   }
 
   #remember(entries: Entry[]): void {
-    const text = JSON.stringify(entries).slice(1, -1);
+    for (const entry of entries) {
+      const text = JSON.stringify(entry);
+      this.#recent.push(text);
+      this.#recentChars += text.length;
+    }
     this.#committed += entries.length;
-    this.#recent.push(text);
-    this.#recentChars += text.length;
-    if (this.#recentChars > maxRecentChars) this.takeRecent();
+    if (this.#recentChars > maxRecentChars) this.takeRecent(this.#committed);
   }
 
   #announceSoon(): void {

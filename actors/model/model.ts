@@ -19,6 +19,8 @@ export interface View {
   model: string;
   context: ModelContext;
   messages: readonly ShownMessage[];
+  /** The last message from the user. */
+  prompt: string;
   /** It is asked to sum up the conversation, which its one message holds. */
   summarises: boolean;
   /** From 0: which prompt of the session, which reply to it, and which reply of the session. */

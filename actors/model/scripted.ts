@@ -60,9 +60,16 @@ async function nextReply(script: Script, view: View): Promise<unknown> {
   throw new Error(`this session has used all ${script.length} of its replies.`);
 }
 
-function scriptViewOf({ session, model, turn, round, messages, context }: View): ScriptView {
+function scriptViewOf({
+  session,
+  model,
+  turn,
+  round,
+  prompt,
+  messages,
+  context,
+}: View): ScriptView {
   const { system, schema, tools } = context;
-  const prompt = messages.findLast((message) => message.role === "user")?.text ?? "";
   const last = messages.at(-1);
   const results = last?.role === "tool" ? last.results : [];
   const names = tools.map(({ name }) => name);

@@ -20,6 +20,7 @@ export function viewOf({ stream, calls, prompts }: SessionFold, request: ModelRe
     model: "",
     turn: Math.max(prompts - 1, 0),
     round: prompt === undefined ? projection.round : 0,
+    prompt: prompt ?? projection.prompt,
     nth: calls.questions - 1,
   };
   if (!summarise)

@@ -82,7 +82,10 @@ export class Runner {
         : new Draft(stored);
       const ctx = toolContext(this.#host, asked, draft);
       const { outcome, patch } = await this.#invoke(tool, asked, args, ctx, draft);
-      const change = patch.length > 0 && changeOf(this.#host, scope, patch);
+      const change = patch.length > 0 && {
+        ...changeOf(this.#host, scope, patch),
+        scope: scope || undefined,
+      };
       await this.#finish({ ...finished(tool, asked, outcome), ...change }, outcome);
       if ("result" in outcome) draft.committed?.();
       return outcome;

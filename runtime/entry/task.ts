@@ -30,6 +30,7 @@ export async function warmUp(taken: () => boolean): Promise<void> {
     () => import("./load-plugin.ts"),
     () => import("../../actors/plugin/service.ts"),
     () => import("./load-module.ts"),
+    async () => (await import("./rehearse.ts")).rehearse().catch(() => {}),
   ];
   for (const load of parts) if (!taken()) await load();
 }
