@@ -174,7 +174,7 @@ test("a session that came and went unheard by its supervisor has not failed", ()
       machine.tap = undefined;
       socket.end();
       machine.schedule(socket.owner, 0, () => socket.destroy());
-      machine.schedule(socket.owner, 10, () => stall(socket.owner, 2000));
+      machine.schedule(socket.owner, 10, () => stall(socket.owner, 6000));
     };
     expect((await logos.session("s").prompt("[]")).text).toBe("[]");
   }));

@@ -1,11 +1,24 @@
 import fc from "fast-check";
 import { test } from "vitest";
-import { scheduleOf } from "./calculus/schedule.ts";
+import { callOf, faultsOf, scheduleOf } from "./calculus/schedule.ts";
 import { simulate } from "./histories.ts";
 import { holds } from "./search.ts";
 
+// Few schedules of any kind kill a provider between an effect and its record, so some aim at that.
+const midEffect = scheduleOf({
+  change: fc.constant({ type: "rest" }),
+  call: callOf(["pay", "pay", "put", "add"], ["a"]),
+  faults: faultsOf(["actor"], ["kill"]),
+  minSteps: 3,
+}).map((schedule) => ({ ...schedule, configured: ["a"] }));
+
+const schedules = fc.oneof(
+  { arbitrary: scheduleOf(), weight: 7 },
+  { arbitrary: midEffect, weight: 1 },
+);
+
 test("after each step of any schedule, the system is in a state that the calculus is in", () =>
   holds(
-    fc.asyncProperty(scheduleOf(), async (schedule) => void (await simulate(schedule))),
+    fc.asyncProperty(schedules, async (schedule) => void (await simulate(schedule))),
     500,
   ));

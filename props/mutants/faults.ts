@@ -55,9 +55,8 @@ export const mutants: Mutant[] = [
     name: "a reordered broadcast",
     property: "e3",
     file: "actors/router/switchboard.ts",
-    from: "for (const peer of this.#peers) peer.deliver(event);",
-    to: `for (const peer of this.#peers)
-      if (event.message.type === "offline") setTimeout(() => peer.deliver(event), 2);
+    from: "else peer.deliver(event);",
+    to: `else if (event.message.type === "offline") setTimeout(() => peer.deliver(event), 2);
       else peer.deliver(event);`,
   },
   {
