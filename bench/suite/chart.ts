@@ -6,7 +6,7 @@ export type Bar = {
   met?: boolean;
 };
 
-const [left, perDecade, rowHeight] = [330, 170, 26];
+const [width, left, perDecade, rowHeight] = [910, 370, 170, 26];
 const xOf = (share: number): number => Math.round(left + perDecade * (Math.log10(share) + 1.5));
 
 /** Each measure's cost as a share of its peer's, with a tick at its target. */
@@ -25,9 +25,9 @@ export function chartOf(bars: Bar[]): string {
 <path d="M${xOf(target)} ${y - 10}v20" stroke="#111" stroke-width="2"/>
 <text x="${Math.max(end, xOf(target)) + 8}" y="${y + 4}">${share.toPrecision(2)}×${met ? "" : ", missed"}</text>`;
   });
-  return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 860 ${height}" font-family="sans-serif" font-size="13">
+  return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${width} ${height}" font-family="sans-serif" font-size="13">
 <title>The cost of each measure, as a share of its peer's</title>
-<rect width="860" height="${height}" fill="#fff"/>
+<rect width="${width}" height="${height}" fill="#fff"/>
 ${[...grid, ...rows].join("\n")}
 <text x="${left}" y="${height - 4}" fill="#555">Our cost over the other's. Shorter is better, and the tick is the target.</text>
 </svg>\n`;
