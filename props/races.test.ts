@@ -179,6 +179,23 @@ test("a session that came and went unheard by its supervisor has not failed", ()
     expect((await logos.session("s").prompt("[]")).text).toBe("[]");
   }));
 
+test("an idempotent call that may have run is not then said to have been refused", () =>
+  onSystem(["a", "c"], async (logos, { site, machine, kill, delay }) => {
+    let unmounted;
+    machine.beforeEffect = () => {
+      if (!worldOf(site).shipped) return;
+      machine.beforeEffect = () => {};
+      kill("c");
+      delay({ c: 1000 });
+      machine.schedule(site.client, 0, () => {
+        unmounted = logos.unmount("a");
+      });
+    };
+    await expect(logos.call("c_ship", args)).rejects.toMatchObject({ code: "outcome_unknown" });
+    await unmounted;
+    await expect(logos.call("c_ship", args)).rejects.toMatchObject({ code: "missing_need" });
+  }));
+
 function onBus(work) {
   const net = new sim.SimBus(1);
   return net.run(async () => {

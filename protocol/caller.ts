@@ -42,6 +42,8 @@ interface Sending extends Destination {
   stop: Stop;
   /** It may have reached its provider. */
   reached: boolean;
+  /** The life of the provider that it may first have reached, if this process sent it there. */
+  firstLife?: string;
   /** The route that a later process would take the call to have gone by. */
   recorded: Route;
   unanswered?: Promise<Outcome>;
@@ -97,6 +99,7 @@ export class Caller {
       recorded: route,
       incarnation,
       reached,
+      firstLife: undefined,
       unanswered: undefined,
     };
     const unlink = options.signal && cancelAt(options.signal, sending);
@@ -203,6 +206,7 @@ export class Caller {
     }
     stop.check();
     const { reached, incarnation } = sending;
+    if (!reached) sending.firstLife = life;
     sending.reached = true;
     this.#noteHolder(route.node, sending.origin);
     const { id, name, args, session, approved } = request;
@@ -213,7 +217,7 @@ export class Caller {
     const outcome = await stop.race(sending.unanswered);
     sending.unanswered = undefined;
     if (wasTurnedAway(outcome)) sending.reached = reached;
-    return outcome;
+    return sending.firstLife === life ? outcome : fromLaterLife(outcome, route);
   }
 
   #noteHolder(node: string, { caller, seq }: CallOrigin): void {
@@ -320,6 +324,14 @@ export function approvalRequired({ id, name }: Request): LogosError {
       ? "A tool may call it only in a call that was approved, so mark that tool for approval too."
       : "Give it with `logos call --approve`, or with { approved: true }.";
   return new LogosError("approval_required", `${name} needs approval, and did not run. ${advice}`);
+}
+
+/** An `idempotent` call leaves no record until it ends, so a refusal does not show that it never ran. */
+function fromLaterLife(outcome: Outcome, { effect }: Route): Outcome {
+  if (effect !== "idempotent" || !("error" in outcome)) return outcome;
+  const { code, message } = outcome.error;
+  if (code !== "missing_need" && code !== "unknown_tool") return outcome;
+  return { error: outcomeUnknown(`The call was interrupted, and now ${message}`) };
 }
 
 function wasTurnedAway(outcome: Outcome): boolean {

@@ -72,5 +72,9 @@ function allowed(now: Calculus, act: Act, { killed, coming, going }: Troubled): 
     const [unrecorded] = call(now, act.call, act.n, act.by, false);
     futures.push([now, unknown], [exact[0], unknown], [unrecorded, unknown]);
   }
+  // Nor about an idempotent one that was interrupted, and is refused when it is sent again.
+  const interrupted = killed.some((id) => id === name || id.startsWith("session:"));
+  if ((kind === "ship" || kind === "relay") && exact[1] === refused && interrupted)
+    futures.push([now, unknown]);
   return futures;
 }

@@ -262,4 +262,11 @@ export const mutants: Mutant[] = [
     from: "contested && !this.hasDied(held)",
     to: "contested",
   },
+  {
+    name: "a refusal believed of a call that may have run",
+    property: "races",
+    file: "protocol/caller.ts",
+    from: "sending.firstLife === life",
+    to: "(true as boolean)",
+  },
 ];
