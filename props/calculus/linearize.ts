@@ -5,6 +5,7 @@ import {
   call,
   type Future,
   familyOf,
+  glimpsing,
   refused,
   undo,
   unknown,
@@ -19,7 +20,13 @@ export type Act = { told: string } & (
 );
 
 /** The plugins that a step killed, and those that it may have found coming or going. */
-type Troubled = { killed: string[]; coming: string[]; going: string[] };
+type Troubled = {
+  killed: string[];
+  coming: string[];
+  going: string[];
+  /** The need of "c" was mounted, and taken back when it failed. */
+  glimpsed?: boolean;
+};
 
 /** Where the calculus can be after these acts, in any order that keeps each thread's own. */
 export function futuresOf(starts: Calculus[], threads: Act[][], killed: string[]): Calculus[] {
@@ -55,13 +62,28 @@ function inFlux(now: Calculus, acts: Act[]): Omit<Troubled, "killed"> {
     return { coming: [], going: withDependents(familyOf(now, change.name)) };
   const fresh = change?.type === "mount" && !now.mounted.some(({ name }) => name === change.name);
   const names = fresh ? withDependents([change.name]) : [];
-  return told === refused ? { coming: [], going: names } : { coming: names, going: [] };
+  if (told !== refused) return { coming: names, going: [] };
+  return {
+    coming: [],
+    going: names,
+    glimpsed: fresh && change.name === "a" && change.edition === 3,
+  };
 }
 
-/** These are the only two ways in which Logos may differ from the calculus. */
-function allowed(now: Calculus, act: Act, { killed, coming, going }: Troubled): Future[] {
+function allowed(now: Calculus, act: Act, troubled: Troubled): Future[] {
   if ("change" in act) return assemble(now, act.change);
-  if ("undo" in act) return undo(now, act.undo, killed);
+  if ("undo" in act) return undo(now, act.undo, troubled.killed);
+  const ends = (from: Calculus): Future[] => endsOfCall(from, act, troubled);
+  const served = troubled.glimpsed && act.call.name === "c" && act.call.kind !== "relay";
+  return [...ends(now), ...(served ? glimpsing(now, "a", ends) : [])];
+}
+
+/** Refusals and unknown outcomes are the two ways in which Logos may differ from the calculus. */
+function endsOfCall(
+  now: Calculus,
+  act: Extract<Act, { call: Call }>,
+  { killed, coming, going }: Troubled,
+): Future[] {
   const { name, kind } = act.call;
   const exact = call(now, act.call, act.n, act.by);
   const futures = [exact];

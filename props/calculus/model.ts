@@ -125,6 +125,12 @@ export function assemble(now: Calculus, change: Extract<Change, { name: Name }>)
   return [now, ...(present ? [] : [without(next, [name])])].map((each) => [each, refused]);
 }
 
+/** Acts between a mount that fails and its taking back. */
+export function glimpsing(now: Calculus, name: Name, act: (now: Calculus) => Future[]): Future[] {
+  const mounted = [...now.mounted, { name, edition: 3 as const, applied: false }];
+  return act(activated({ ...now, mounted })).map(([after, told]) => [without(after, [name]), told]);
+}
+
 function without(now: Calculus, names: Name[]): Calculus {
   return { ...now, mounted: now.mounted.filter(({ name }) => !names.includes(name)) };
 }
