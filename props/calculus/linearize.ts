@@ -26,6 +26,7 @@ type Troubled = {
   going: string[];
   /** The need of "c" was mounted, and taken back when it failed. */
   glimpsed?: boolean;
+  swapped?: string;
 };
 
 /** Where the calculus can be after these acts, in any order that keeps each thread's own. */
@@ -60,6 +61,7 @@ function inFlux(now: Calculus, acts: Act[]): Omit<Troubled, "killed"> {
     names.includes("a") ? [...names, "c"] : names;
   if (change?.type === "unmount")
     return { coming: [], going: withDependents(familyOf(now, change.name)) };
+  if (change?.type === "swap") return { coming: [], going: [], swapped: change.name };
   const fresh = change?.type === "mount" && !now.mounted.some(({ name }) => name === change.name);
   const names = fresh ? withDependents([change.name]) : [];
   if (told !== refused) return { coming: names, going: [] };
@@ -82,7 +84,7 @@ function allowed(now: Calculus, act: Act, troubled: Troubled): Future[] {
 function endsOfCall(
   now: Calculus,
   act: Extract<Act, { call: Call }>,
-  { killed, coming, going }: Troubled,
+  { killed, coming, going, swapped }: Troubled,
 ): Future[] {
   const { name, kind } = act.call;
   const exact = call(now, act.call, act.n, act.by);
@@ -95,7 +97,8 @@ function endsOfCall(
     futures.push([now, unknown], [exact[0], unknown], [unrecorded, unknown]);
   }
   // Nor about an idempotent one that was interrupted, and is refused when it is sent again.
-  const interrupted = killed.some((id) => id === name || id.startsWith("session:"));
+  // To a caller whose link closes, the exit of a version that was swapped out looks like a kill.
+  const interrupted = [...killed, swapped].some((id) => id === name || id?.startsWith("session:"));
   if ((kind === "ship" || kind === "relay") && exact[1] === refused && interrupted)
     futures.push([now, unknown]);
   return futures;
