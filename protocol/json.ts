@@ -10,6 +10,8 @@ export const maxValueItems = 2_000_000;
 
 /** JSON spends at most six bytes on one UTF-16 unit. */
 const worstExpansion = 6;
+/** And at most this many more on any one value, as on -0.0000012345678901234567. */
+const worstValueBytes = 24;
 
 export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
@@ -36,7 +38,7 @@ class Copier {
 
   whole(value: unknown): Json {
     const json = this.#copy(value);
-    if (this.#size * worstExpansion > maxValueBytes)
+    if (this.#size * worstExpansion + this.#items * worstValueBytes > maxValueBytes)
       this.#spend(Buffer.byteLength(JSON.stringify(json)) - this.#size);
     return json;
   }

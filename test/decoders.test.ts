@@ -83,6 +83,12 @@ test("a frame may be 128 levels deep, which leaves room for the deepest value", 
   expect(() => toJson(nested(101), "It")).toThrow(/100 levels/);
 });
 
+test("numbers count towards a value's size with all their digits", () => {
+  const numbers = (count) => Array(count).fill(-0.0000012345678901234567);
+  expect(toJson(numbers(645_000), "It")).toHaveLength(645_000);
+  expect(() => toJson(numbers(646_000), "It")).toThrow(/16 MiB/);
+});
+
 test("lines are the same however their bytes are cut up, and stop at the first long one", () => {
   const text = fc.string({
     unit: fc.constantFrom(..."\n\n\r\u2028😀ab"),
