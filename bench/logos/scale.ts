@@ -38,6 +38,17 @@ export function sessions(folder: string): Promise<Figures> {
   });
 }
 
+const ranNs = (pid: number): number =>
+  Number.parseInt(readFileSync(join("/proc", `${pid}/schedstat`), "utf8"), 10);
+
+/** The share of a core that these processes use, as a percentage. */
+async function cpuOf(pids: number[], ms: number): Promise<number> {
+  const ran = (): number => pids.reduce((all, pid) => all + ranNs(pid), 0);
+  const before = ran();
+  const waitedMs = await timeMs(() => sleep(ms));
+  return (ran() - before) / waitedMs / 1e4;
+}
+
 export async function stored(folder: string): Promise<Figures> {
   const config = { durability: "process" } as const;
   const figures: Figures = {};
@@ -52,7 +63,12 @@ export async function stored(folder: string): Promise<Figures> {
       logos = await startIn(folder, config);
       await logos.session().prompt("note 1");
     });
-    figures[`${name}TurnMs`] = await medianOf(3, async () => {
+    // The supervisor goes on to read the end of each session, to learn of its timers.
+    const supervisor = pidsIn(folder).get("supervisor") ?? 0;
+    figures[`${name}ReadMs`] = await timeMs(async () => {
+      while ((await cpuOf([supervisor], 200)) > 20);
+    });
+    figures[`${name}TurnMs`] = await medianOf(5, async () => {
       await settle();
       return async () => logos?.session().prompt("note 1");
     });
@@ -103,13 +119,10 @@ export function million(folder: string): Promise<Figures> {
 /** The supervisor, the router, the observer, the model node, one plugin and a spare. */
 export function idle(folder: string): Promise<Figures> {
   return withSystem(folder, {}, async () => {
+    const pids = [...pidsIn(folder).values()];
     const sum = (of: (pid: number) => number): number =>
-      [...pidsIn(folder).values()].reduce((all, pid) => all + of(pid), 0);
-    const ranNs = (pid: number): number =>
-      Number.parseInt(readFileSync(join("/proc", `${pid}/schedstat`), "utf8"), 10);
-    const before = sum(ranNs);
-    const waitedMs = await timeMs(() => sleep(5000));
-    const cpu = (sum(ranNs) - before) / waitedMs / 1e4;
+      pids.reduce((all, pid) => all + of(pid), 0);
+    const cpu = await cpuOf(pids, 5000);
     return { cpu, core: 100, rssMb: sum(memoryMb), pssMb: sum((pid) => memoryMb(pid, "Pss")) };
   });
 }

@@ -168,6 +168,7 @@ export const scale = table([
   own("Turn, among 1,000 sessions at once", "ms", "sessions", "1000", "100", "among 100"),
   own("Turn, with 10,000 stored sessions", "ms", "stored", "manyTurnMs", "fewTurnMs", "with 10"),
   own("Start, with 10,000 stored sessions", "ms", "stored", "manyStartMs", "fewStartMs", "with 10"),
+  own("Reading them after that start", "ms", "stored", "manyReadMs", "manyStartMs", "the start"),
   own("Start for each of 100 plugins", "ms", "plugins", "100 startMs", "10 startMs", "of 10"),
   own("Call, among 100 plugins", "ms", "plugins", "100 callMs", "10 callMs", "among 10"),
   own("Round, among 100 plugins", "ms", "plugins", "100 roundMs", "10 roundMs", "among 10"),
