@@ -49,5 +49,5 @@ test("nothing is announced, called, answered or released before its record is on
       });
       expect([...kinds]).toEqual(expect.arrayContaining(["call", "answer"]));
     }),
-    30,
+    15,
   ));

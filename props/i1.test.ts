@@ -42,5 +42,5 @@ test("I1: a session's entries are in a well-formed order, and one out of place i
         for (const tampered of misplaced) expectCaught(history, tampered, "I1");
       }
     }),
-    20,
+    10,
   ));

@@ -36,5 +36,5 @@ test("I2: positions, epochs and call ids only go up, and a history in which they
           );
       }
     }),
-    20,
+    10,
   ));

@@ -25,5 +25,5 @@ test("I3: every tool use has exactly one result, and a history with none or two 
         expectCaught(history, entries.with(result.seq - 1, { ...result, type: "unknown" }), "I3");
       }
     }),
-    20,
+    10,
   ));

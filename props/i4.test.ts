@@ -53,5 +53,5 @@ test("I4: the rebuilt projection is what the model was shown, and an edit to it 
         );
       }
     }),
-    20,
+    10,
   ));

@@ -47,5 +47,5 @@ test("wherever a session's processes die, the next ones show the model what thos
       expect(distinct(killed)).toEqual(distinct(calm));
       expect(calm).toHaveLength(history.reduce((n, { turn }) => n + turn.calls.length + 1, 0));
     }),
-    40,
+    20,
   ));

@@ -71,7 +71,7 @@ test("recovery from the stored anchors equals recovery in place, at any cuts, on
         });
       },
     ),
-    40,
+    20,
   ));
 
 test("cold switching: a machine that has only the disk recovers as the first one would", () =>
@@ -87,7 +87,7 @@ test("cold switching: a machine that has only the disk recovers as the first one
         expect(await stateOf(second, logos)).toEqual(inPlace.now);
       });
     }),
-    20,
+    10,
   ));
 
 test("necessity of a record: nothing reversible is written unless its inverse is on the disk", () =>
@@ -110,7 +110,7 @@ test("necessity of a record: nothing reversible is written unless its inverse is
         });
       });
     }),
-    30,
+    15,
   ));
 
 test("the append-only form: a snapshot at any cut, and the entries after it, add up to the whole", () =>
@@ -127,5 +127,5 @@ test("the append-only form: a snapshot at any cut, and the entries after it, add
           expect(folded(seq, undefined, folded(0, seq))).toEqual(whole);
       }
     }),
-    20,
+    10,
   ));

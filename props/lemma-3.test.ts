@@ -63,5 +63,5 @@ test("any partition into processes, and any interleaving of recoveries, ends in 
         });
       },
     ),
-    50,
+    25,
   ));

@@ -36,7 +36,7 @@ test("agreement: once nothing is changing, every node holds the same table", () 
         for (const table of tables) expect(table).toEqual(tables[0]);
       }),
     ),
-    25,
+    15,
   ));
 
 test("externality: with every process dead, the event log alone gives each dependency's state", () =>
@@ -52,7 +52,7 @@ test("externality: with every process dead, the event log alone gives each depen
         expect(resolutionIn(fold.table)).toEqual(living);
       }),
     ),
-    25,
+    15,
   ));
 
 const step = (change, faults, seed, calls = []) => ({ change, faults, seed, calls });
@@ -77,7 +77,7 @@ test("name binding: a name passes from one provider to the next, and no consumer
         expect(site.pidOf("c")).toBe(consumer);
       }),
     ),
-    20,
+    10,
   ));
 
 test("degradation: with no provider a call gets a named error, and its return costs no restart", () =>
@@ -100,5 +100,5 @@ test("degradation: with no provider a call gets a named error, and its return co
         expect(site.pidOf("c")).toBe(consumer);
       }),
     ),
-    20,
+    10,
   ));

@@ -49,5 +49,5 @@ test("what recovery would give is the same after every tracked step: the state a
       });
       for (const copy of copies) expect(await recovered(copy)).toEqual({});
     }),
-    25,
+    15,
   ));

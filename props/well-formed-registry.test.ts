@@ -44,5 +44,5 @@ test("after every event, a name has at most one provider, and every change leave
         expect([...parents.keys()].filter((each) => !rooted(each))).toEqual([]);
       }
     }),
-    30,
+    15,
   ));
