@@ -4,7 +4,7 @@ import type { Broadcast, Call, Dropped, NodeRow, Outcome, Place, SupplyEvent } f
 import type { Pulse } from "./pulse.ts";
 import type { Registry } from "./registry.ts";
 
-export type Registration = Omit<NodeRow, "incarnation" | "pid" | "endpoint">;
+export type Registration = Omit<NodeRow, "incarnation" | "pid" | "endpoint" | "machine">;
 export type Request = Omit<Call, "type" | "from" | "to">;
 export type Report = (data: Json) => void;
 export type Subscriber = (heard: Broadcast | Dropped) => void;

@@ -32,6 +32,8 @@ export interface CallOptions {
   pin?: { sent: Destination | undefined; record(destination: Destination): Promise<void> };
 }
 
+type AskOptions = { signal?: AbortSignal; timeoutMs?: number; awaited?: boolean };
+
 /** Whom a call is given to. A provider with no stream is known by its life as well. */
 export type Destination = { route: Route; incarnation?: string };
 
@@ -144,16 +146,23 @@ export class Caller {
     }
   }
 
-  /** For a call that needs no id of its own, because it is harmless to repeat. */
+  /**
+   * For a call that needs no id of its own, because it is harmless to repeat. A node that is
+   * `awaited` is waited for even if no supervisor expects it.
+   */
   async ask(
     node: string,
     name: string,
     args: Json,
-    { signal, timeoutMs }: { signal?: AbortSignal; timeoutMs?: number } = {},
+    { signal, timeoutMs, awaited }: AskOptions = {},
   ): Promise<Json> {
     const caller = uniqueId();
     const request = { id: mintCallId(caller, 1), name, args, timeoutMs };
-    const outcome = await this.call(request, { route: { node, effect: "read" }, signal });
+    const { table, changes } = this.#bus;
+    const comes = (): Promise<void> =>
+      changes.until(() => !!(this.#bus.closed ?? table.node(node)), signal);
+    const route = { node, effect: "read" } as const;
+    const outcome = await this.call(request, { route, signal, wake: awaited ? comes : undefined });
     this.#holders.delete(caller);
     return unwrap(outcome);
   }

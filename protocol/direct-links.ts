@@ -11,6 +11,7 @@ interface Owner {
   /** Aborts just before `close`. */
   ending: AbortSignal;
   token(): string | undefined;
+  machine(): string | undefined;
   provider(): Provider | undefined;
   /** A link has failed, so the way to some node has changed. */
   onLoss(): void;
@@ -67,7 +68,8 @@ export class DirectLinks {
 
   usable(node: NodeRow): boolean {
     const failedAt = this.#known(node)?.failedAt ?? Number.NEGATIVE_INFINITY;
-    return node.endpoint !== undefined && performance.now() - failedAt > shunMs;
+    const near = node.endpoint !== undefined && node.machine === this.#owner.machine();
+    return near && performance.now() - failedAt > shunMs;
   }
 
   /** Undefined if there is no direct way. Those who wait for one link get it in the order asked. */

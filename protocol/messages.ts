@@ -61,6 +61,8 @@ export type NodeRow = {
   endpoint?: string;
   /** A new router keeps the row for as long as this process lives. */
   pid?: number;
+  /** In a cluster, set by the router. `endpoint` and `pid` mean something only on that machine. */
+  machine?: string;
 };
 
 export type Outcome = { result: Json } | { error: Failure };

@@ -53,6 +53,9 @@ export const systemCalls = {
   unmount: "logos:unmount",
   restart: "logos:restart",
   configure: "logos:configure",
+  /** The supervisor of each machine in a cluster answers these two, for the one that leads. */
+  assign: "logos:assign",
+  watch: "logos:watch",
   /** Each plugin answers these three, though none lists them. */
   idle: "logos:idle",
   settle: "logos:settle",
@@ -73,4 +76,17 @@ export function sessionAddress(id: string): string {
 /** The session that a node's id or a topic stands for, if it is a session's. */
 export function sessionAt(address = ""): string | undefined {
   return /^session:(.*)/s.exec(address)?.[1];
+}
+
+/** A machine's name is one word of a NATS subject, and so is a deployment's. */
+export const clusterName = /^[A-Za-z0-9][\w-]{0,62}$/;
+
+/** The row that a machine has in the table for as long as it has its lease. */
+export function machineRow(machine: string): string {
+  return `machine:${machine}`;
+}
+
+/** The node that looks after one machine's processes. Outside a cluster there is only the one. */
+export function supervisorOf(machine: string | undefined): string {
+  return machine === undefined ? systemNodes.supervisor : `${systemNodes.supervisor}:${machine}`;
 }

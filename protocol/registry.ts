@@ -1,6 +1,6 @@
 import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
 import type { ExpectedNode, NodeRow, Place, Snapshot, SupplyEvent } from "./messages.ts";
-import { sessionAt, systemNodes } from "./names.ts";
+import { machineRow, sessionAt, systemNodes } from "./names.ts";
 
 /** Past this the oldest is forgotten, and is then a name like any that nobody has offered. */
 const maxClosed = 4096;
@@ -12,6 +12,7 @@ export class Registry {
   /** Goes up when what the tools are, or who provides them, may have changed. */
   revision = 0;
   readonly #nodes = new Map<string, NodeRow>();
+  readonly #machines = new Map<string, NodeRow & { machine: string }>();
   /** These two hold the `active` capabilities and the `closed` ones. Any other is `waiting`. */
   readonly #bindings = new Map<string, string>();
   readonly #closed = new Set<string>();
@@ -39,6 +40,11 @@ export class Registry {
   /** In order of registration. */
   nodes(): NodeRow[] {
     return [...this.#nodes.values()];
+  }
+
+  /** The rows of a cluster's machines. The first has been there longest, and leads. */
+  machines(): (NodeRow & { machine: string })[] {
+    return [...this.#machines.values()];
   }
 
   /** The node that is bound to a capability. Others that offer it stand by. */
@@ -69,8 +75,8 @@ export class Registry {
   }
 
   #reset({ nodes, bindings, closed = [] }: Snapshot): void {
-    for (const part of [this.#nodes, this.#bindings, this.#closed]) part.clear();
-    for (const node of nodes) this.#nodes.set(node.id, node);
+    for (const part of [this.#nodes, this.#machines, this.#bindings, this.#closed]) part.clear();
+    for (const node of nodes) this.#set(node.id, node);
     for (const [name, id] of bindings) this.#bindings.set(name, id);
     for (const name of closed) this.#closed.add(name);
     this.revision += 1;
@@ -79,8 +85,7 @@ export class Registry {
 
   #replace(id: string, row: NodeRow | undefined): void {
     const before = this.#nodes.get(id);
-    if (row) this.#nodes.set(id, row);
-    else this.#nodes.delete(id);
+    this.#set(id, row);
     if (!isAside(before) || !isAside(row)) {
       this.revision += 1;
       this.#rebind();
@@ -96,6 +101,14 @@ export class Registry {
     for (const name of leaving.flatMap(namesOf)) {
       if (!stillOffered.has(name)) this.#move(name, "released");
     }
+  }
+
+  #set(id: string, row: NodeRow | undefined): void {
+    if (row) this.#nodes.set(id, row);
+    else this.#nodes.delete(id);
+    const { machine } = row ?? {};
+    if (row && machine && id === machineRow(machine)) this.#machines.set(id, { ...row, machine });
+    else this.#machines.delete(id);
   }
 
   #rebind(): void {

@@ -44,6 +44,7 @@ export class RouterBus implements Bus {
     incarnation: this.#incarnation,
     ending: this.#ending.signal,
     token: () => this.#token,
+    machine: () => this.table.node(this.#id)?.machine,
     provider: () => this.#provider,
     onLoss: () => this.changes.fire(),
   });

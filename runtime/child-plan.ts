@@ -1,23 +1,26 @@
 import { createHash } from "node:crypto";
 import type { HarnessOptions } from "../actors/harness/service.ts";
-import type { RouterInput } from "../actors/router/machine.ts";
+import type { ExpectedNode } from "../protocol/messages.ts";
 import type { ChildKind, ChildPlan } from "../supervision/child.ts";
 import type { Command } from "../supervision/os/os-process.ts";
+import type { RouterStart } from "../supervision/plan.ts";
 import type { ModelSettings } from "./config/models.ts";
 import type { Settings } from "./config/schema.ts";
 import { expand, variablesIn } from "./config/variables.ts";
 import type { PluginTask } from "./plugin-plan.ts";
 import { programFile } from "./programs.ts";
+import type { Storage } from "./storage.ts";
 
 type Task =
-  | ({ kind: "router" } & Omit<RouterInput, "lives">)
+  | ({ kind: "router" } & RouterStart)
+  | { kind: "leader"; settings: Settings; expected: ExpectedNode[] }
   | { kind: "observer"; name: string; replacement: boolean }
   | PluginTask
   | { kind: "model"; models: Record<string, ModelSettings>; epoch: number }
   | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "reach">);
 
 /** All that a child is told. */
-export type Brief = Task & Pick<Settings, "durability" | "drill"> & { home: string; held: boolean };
+export type Brief = Task & Pick<Settings, "drill"> & Storage & { held: boolean };
 
 export type Environment = Record<string, string>;
 
@@ -49,7 +52,7 @@ export function nodePlan(
   task: (life: number, held: boolean) => Task,
   ownEnv: () => Environment = () => ({}),
 ): ChildPlan {
-  const { home, durability, drill } = site;
+  const { home, durability, cluster, drill } = site;
   const { maxRestarts, withinMs, hungMs } = site.supervision;
   return {
     id,
@@ -62,7 +65,7 @@ export function nodePlan(
     startTimeoutMs: kind === "harness" ? harnessStartTimeoutMs : startTimeoutMs,
     launch: (life, held) => ({
       ...nodeCommand(site, ownEnv()),
-      brief: { ...task(life, held), home, durability, drill, held } satisfies Brief,
+      brief: { ...task(life, held), home, durability, cluster, drill, held } satisfies Brief,
     }),
   };
 }
@@ -72,11 +75,14 @@ export function nodeCommand(site: Site, ownEnv: Environment): Command {
   return { command: process.execPath, args: [childEntry], cwd: site.folder, env };
 }
 
-export function environmentOf({ env, home, supervision }: Site, own: Environment): Environment {
+export function environmentOf(site: Site, own: Environment): Environment {
+  const { env, home, supervision, cluster } = site;
   return {
     ...inheritedFrom(env),
+    ...(cluster && certificatesIn(env)),
     ...own,
     LOGOS_HOME: home,
+    ...(cluster && { LOGOS_MACHINE: cluster.machine }),
     LOGOS_ORPHAN_MS: String(supervision.orphanMs),
   };
 }

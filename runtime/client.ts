@@ -5,12 +5,14 @@ import { Caller, unwrap } from "../protocol/caller.ts";
 import type { Route } from "../protocol/catalog.ts";
 import { LogosError } from "../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../protocol/json.ts";
-import { checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
+import { checkSessionId, supervisorOf, systemCalls, systemNodes } from "../protocol/names.ts";
 import { RouterBus } from "../protocol/router-bus.ts";
 import { isTimeout, timeoutRule, untilAborted } from "../protocol/stop.ts";
-import type { AssemblyArgs, Joined } from "../supervision/front-desk.ts";
+import type { Transcript } from "../store/transcript.ts";
+import type { AssemblyArgs } from "../supervision/front-desk.ts";
 import type { Hold } from "../supervision/holds.ts";
 import type { Home } from "../supervision/home.ts";
+import type { Joined } from "../supervision/host.ts";
 import { systemStopMs } from "../supervision/os/process-group.ts";
 import { exited, identify } from "../supervision/os/process-id.ts";
 import { tickMs } from "../supervision/os/watchdog.ts";
@@ -19,6 +21,7 @@ import { CallSequence } from "./call-sequence.ts";
 import type { Settings } from "./config/schema.ts";
 import type { CallOptions } from "./handle.ts";
 import { Launcher } from "./launch.ts";
+import { openTranscript } from "./storage.ts";
 
 export interface ClientOptions {
   home: Home;
@@ -29,6 +32,7 @@ export interface ClientOptions {
 
 const joinTimeoutMs = 60_000;
 const leaveTimeoutMs = 5000;
+const aboutThisMachine: string[] = [systemCalls.join, systemCalls.leave, systemCalls.configure];
 
 /** A program's or a command's place on the bus. */
 export class Client {
@@ -43,6 +47,8 @@ export class Client {
   readonly #launcher: Launcher;
   readonly #ticker: NodeJS.Timeout;
   #joined: Joined | undefined;
+  #machine: string | undefined;
+  #transcript: Transcript | undefined;
   #closing: Promise<void> | undefined;
 
   private constructor({ home, hold, settings }: ClientOptions) {
@@ -90,6 +96,12 @@ export class Client {
     return this.#joined;
   }
 
+  get transcript(): Transcript {
+    const { home } = this;
+    this.#transcript ??= openTranscript({ home: home.path, cluster: home.cluster() });
+    return this.#transcript;
+  }
+
   async call(name: string, args: unknown = {}, options: CallOptions = {}): Promise<Json> {
     if (this.bus.closed) throw this.bus.closed;
     let route: Route;
@@ -123,9 +135,12 @@ export class Client {
     return (await this.ask(systemCalls.ps, {})) as ProcessRow[];
   }
 
-  /** Calls the supervisor. */
+  /** Calls the supervisor. In a cluster that is the leader, unless it is about this machine. */
   ask(name: string, args: Json, timeoutMs?: number): Promise<Json> {
-    return this.caller.ask(systemNodes.supervisor, name, args, { timeoutMs });
+    const router =
+      name === systemCalls.restart && isObject(args) && args.name === systemNodes.router;
+    const machine = router || aboutThisMachine.includes(name) ? this.#machine : undefined;
+    return this.caller.ask(supervisorOf(machine), name, args, { timeoutMs, awaited: !!machine });
   }
 
   /** Mounts, swaps or unmounts. Paths are taken from the working folder. */
@@ -176,6 +191,7 @@ export class Client {
 
   async #enter(): Promise<void> {
     await this.#register();
+    this.#machine = this.bus.table.node(this.#id)?.machine;
     await this.caller.catalog.ready();
     let known = this.#supervisorLife;
     this.bus.changes.listen(() => {
@@ -188,7 +204,7 @@ export class Client {
   }
 
   get #supervisorLife(): string | undefined {
-    return this.bus.table.node(systemNodes.supervisor)?.incarnation;
+    return this.bus.table.node(supervisorOf(this.#machine))?.incarnation;
   }
 
   async #join(): Promise<void> {
@@ -208,7 +224,7 @@ export class Client {
 
   async #disconnect(): Promise<void> {
     clearInterval(this.#ticker);
-    await this.bus.close();
+    await Promise.all([this.bus.close(), this.#transcript?.close()]);
     this.#launcher.letGo();
   }
 }

@@ -50,6 +50,10 @@ export class Launcher {
       const message = `The supervisor on ${this.#home.path} is frozen. ${advice}`;
       throw new LogosError("not_running", message);
     }
+    if (record?.cutOff && !this.#hasJoined && isAlive(record.supervisor)) {
+      const message = `This machine is cut off from ${record.cutOff}. It will rejoin by itself.`;
+      throw new LogosError("not_running", message);
+    }
     const alone = isFrozen && record.children.some((child) => frozen(child) === false);
     this.#frozenMs = alone ? this.#frozenMs + tickMs : 0;
     const hung = alone && this.#settings && this.#frozenMs >= this.#settings().supervision.hungMs;

@@ -14,12 +14,14 @@ import type { ModelSettings } from "./config/models.ts";
 import type { Settings } from "./config/schema.ts";
 import { variablesIn, withoutSecrets } from "./config/variables.ts";
 import { planPlugin, specOf } from "./plugin-plan.ts";
+import { cookFor } from "./recipes.ts";
 
 export function planSystem(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemPlan {
-  const { folder, agent, system, limits, supervision, sessionsPerProcess, drill } = settings;
+  const { folder, agent, system, limits, supervision, sessionsPerProcess, drill, cluster } =
+    settings;
   const { callTimeoutMs, drainMs, runningSessions, callDeaths } = limits;
   const { hungMs, spares, groups } = supervision;
-  const { router, observer } = systemNodes;
+  const { router, observer, supervisor } = systemNodes;
   const site: Site = { ...settings, home, env };
   const models = modelsOf(settings);
   const windowsOf = (name: string | undefined): Window[] => {
@@ -32,7 +34,19 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     const spec = specOf(plugin, folder);
     return [name, { ...spec, digest: digestOf(spec) }] as const;
   });
-  return {
+  const decided = [
+    configured.map(([name, { digest }]) => [name, digest]),
+    settings.approval,
+    limits,
+  ];
+  const plan: SystemPlan = {
+    cluster: cluster && {
+      settings: cluster,
+      digest: digestOf(decided),
+      leader: (expected) =>
+        nodePlan(site, supervisor, "supervisor", () => ({ kind: "leader", settings, expected })),
+      planFrom: cookFor(() => plan),
+    },
     router: (input) => nodePlan(site, router, "router", () => ({ kind: "router", ...input() })),
     observer: nodePlan(site, observer, "observer", (life) => ({
       kind: "observer",
@@ -78,8 +92,10 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
       const { checkPluginEntry } = await import("./config/schema.ts");
       return specOf(checkPluginEntry(plugin, settings), folder);
     },
-    revise: (revised) => planSystem(revised as unknown as Settings, home, env),
+    // A running machine stays in the cluster that it joined.
+    revise: (revised) => planSystem({ ...(revised as unknown as Settings), cluster }, home, env),
   };
+  return plan;
 }
 
 /** By name, with the config's `model` under "". */

@@ -61,7 +61,7 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
     ...("mcp" in source ? {} : expandAll(ownEnvOf(spec), site)),
   });
   const { maxRestarts, withinMs, hungMs, memoryMb } = site.supervision;
-  const { lazy, idleMs, ...own } = policyOf(source);
+  const { lazy, idleMs, machine: _, ...own } = policyOf(source);
   const policy = { restart: "permanent" as const, maxRestarts, withinMs, hungMs, memoryMb, ...own };
   const digest = digestOf([spec, site.durability]);
   const retraction = (extent: Extent): ChildPlan => {

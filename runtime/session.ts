@@ -14,7 +14,6 @@ import { nextTimer } from "../store/chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../store/session-entries.ts";
 import { SessionFold } from "../store/session-fold.ts";
 import { expectSession, Family, forkSession } from "../store/session-tree.ts";
-import { SqliteTranscript } from "../store/sqlite.ts";
 import { sessionStream, type Transcript } from "../store/transcript.ts";
 import type { Client } from "./client.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "./handle.ts";
@@ -46,7 +45,7 @@ export class ClientSession {
   constructor(client: Client, id = newSessionId()) {
     this.id = checkSessionId(id);
     this.#client = client;
-    this.#transcript = new SqliteTranscript(client.home.path);
+    this.#transcript = client.transcript;
   }
 
   /** Whether the system will outlast this client's command. */

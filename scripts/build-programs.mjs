@@ -10,6 +10,7 @@ const programs = {
   logos: "runtime/cli/main.ts",
   supervisor: "runtime/entry/supervisor.ts",
   child: "runtime/entry/child.ts",
+  leader: "runtime/entry/leader.ts",
   rig: "runtime/entry/rig.ts",
 };
 
@@ -23,6 +24,7 @@ const external = [
   "fast-check",
   "cross-spawn",
   "@ai-sdk/*",
+  "@nats-io/*",
   "@modelcontextprotocol/*",
 ];
 
@@ -70,7 +72,7 @@ writeLicences(
 
 const { load } = createRequire(import.meta.url)(resolve("dist/runtime/entry/program.cjs"));
 for (const name of Object.keys(programs)) {
-  const start = `require("../runtime/entry/program.cjs").load(__dirname + "/${name}.bundle")();`;
+  const start = `module.exports = require("../runtime/entry/program.cjs").load(__dirname + "/${name}.bundle")();`;
   writeFileSync(join(outdir, `${name}.cjs`), `#!/usr/bin/env node\n${start}\n`, { mode: 0o755 });
 }
 for (const name of [...Object.keys(programs), "zod"]) load(resolve(outdir, `${name}.bundle`));

@@ -11,6 +11,8 @@ export type PluginPolicy = {
   memoryMb?: number;
   lazy?: boolean;
   idleMs?: number;
+  /** In a cluster, the only one that may run it. */
+  machine?: string;
 };
 
 export type McpToolRule = boolean | { effect?: Effect; approval?: boolean; timeoutMs?: number };
@@ -41,8 +43,8 @@ export type PluginSource = PluginPolicy &
 
 /** The keys that are set, and no others, so that it can be spread over the defaults. */
 export function policyOf(source: PluginSource): PluginPolicy {
-  const { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs } = source;
-  const policy = { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs };
+  const { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs, machine } = source;
+  const policy = { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs, machine };
   return Object.fromEntries(Object.entries(policy).filter(([, value]) => value !== undefined));
 }
 

@@ -17,6 +17,7 @@ export type ProcessState = {
   state: string;
   value?: StateValue;
   pid: number | null;
+  machine?: string;
   restarts: number;
   provides: string[];
   waitingFor: string[];

@@ -3,7 +3,7 @@ import { hasCode, LogosError } from "../protocol/errors.ts";
 import { checkSessionId } from "../protocol/names.ts";
 import type { AgentCall, Delegation, SessionBody } from "./session-entries.ts";
 import { SessionFold } from "./session-fold.ts";
-import { type Entry, formatVersion, sessionStream, type Transcript } from "./transcript.ts";
+import { type Entry, headerOf, sessionStream, type Transcript } from "./transcript.ts";
 
 // Sessions come from each other in two ways: as sub-agents, and as forks.
 
@@ -62,11 +62,10 @@ export async function createSession(
 ): Promise<void> {
   const stream = sessionStream(session);
   if (await transcript.has(stream)) return;
-  const header: SessionBody = { type: "stream", format: formatVersion, id: uniqueId(), ...stream };
   const at = Date.now();
   await transcript.restore(
     stream,
-    [header, ...first].map((body, i) => ({ seq: i + 1, at, epoch: 1, ...body })),
+    [headerOf(stream), ...first].map((body, i) => ({ seq: i + 1, at, epoch: 1, ...body })),
   );
 }
 

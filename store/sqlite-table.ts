@@ -152,6 +152,10 @@ export class Table {
     return this.#sql(sql).pluck().get(key) as string | undefined;
   }
 
+  attachments(): [key: string, value: string][] {
+    return this.#sql("SELECT key, value FROM attachments").raw().all() as [string, string][];
+  }
+
   attach(key: string, value: string): void {
     this.#sql("INSERT OR REPLACE INTO attachments VALUES (?, ?)").run(key, value);
   }

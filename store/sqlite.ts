@@ -1,24 +1,25 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { uniqueId } from "../protocol/call-id.ts";
 import { LogosError } from "../protocol/errors.ts";
 import { type Json, jsonLine } from "../protocol/json.ts";
-import { streamName, streamNameRule } from "../protocol/names.ts";
+import { streamName } from "../protocol/names.ts";
 import { extendMirror, mendMirror, mirrorSize } from "./mirror.ts";
 import { sameFileAs } from "./same-file.ts";
 import { type Durability, Table } from "./sqlite-table.ts";
 import { storageError, storing } from "./storage-error.ts";
 import {
   type Attachments,
+  alreadyExists,
   type Body,
+  checkStream,
   describeStream,
   type Entry,
-  formatVersion,
-  type Identity,
+  headerOf,
   type Stream,
   type StreamKind,
   stamp,
   type Transcript,
+  takenOver,
   type Writer,
 } from "./transcript.ts";
 
@@ -36,7 +37,7 @@ export class SqliteTranscript implements Transcript {
 
   /** A stream that has only its mirror left is listed too, so that its loss is reported. */
   async list(kind: StreamKind): Promise<string[]> {
-    const folder = this.#folder(kind);
+    const folder = this.folderOf(kind);
     const files = existsSync(folder) ? readdirSync(folder) : [];
     const names = files.flatMap((file) => /^(.+)\.(?:sqlite|jsonl)$/.exec(file)?.[1] ?? []);
     return [...new Set(names)].filter((name) => streamName.test(name)).sort();
@@ -75,13 +76,8 @@ export class SqliteTranscript implements Transcript {
     const table = this.#open(stream);
     return storing(files.table, () => {
       if (!table) {
-        const header: Identity = {
-          type: "stream",
-          format: formatVersion,
-          id: uniqueId(),
-          ...stream,
-        };
-        return new SqliteWriter(stream, files, this.#create(files, stamp([header], 0, 1)), 1);
+        const created = this.#create(files, stamp([headerOf(stream)], 0, 1));
+        return new SqliteWriter(stream, files, created, 1);
       }
       try {
         table.prepareToWrite(this.#durability);
@@ -97,18 +93,13 @@ export class SqliteTranscript implements Transcript {
     });
   }
 
-  async restore(stream: Stream, entries: Entry[]): Promise<void> {
+  async restore(stream: Stream, entries: Entry[], attach: [string, Json][] = []): Promise<void> {
     const files = this.#files(stream);
     storing(files.table, () => {
       const existing = Table.open(files.table);
       existing?.close();
-      if (existing) {
-        throw new LogosError(
-          "bad_usage",
-          `The ${describeStream(stream)} already exists. Import it under another name with --as.`,
-        );
-      }
-      const table = this.#create(files, entries);
+      if (existing) throw alreadyExists(stream);
+      const table = this.#create(files, entries, attach);
       try {
         // This may be the file being imported, or another that is the only copy of its entries.
         if (mirrorSize(files.mirror) > 0)
@@ -137,16 +128,25 @@ export class SqliteTranscript implements Transcript {
     }
   }
 
-  #folder(kind: StreamKind): string {
+  async close(): Promise<void> {}
+
+  /** All that a stream has, for moving it. */
+  attachments(stream: Stream): [string, Json][] {
+    const table = this.#open(stream);
+    try {
+      return table?.attachments().map(([key, value]) => [key, JSON.parse(value)]) ?? [];
+    } finally {
+      table?.close();
+    }
+  }
+
+  folderOf(kind: StreamKind): string {
     return join(this.#home, kind === "assembly" ? kind : `${kind}s`);
   }
 
-  #files({ kind, name }: Stream): Files {
-    if (!streamName.test(name)) {
-      const shown = JSON.stringify(name);
-      throw new LogosError("bad_usage", `${shown} cannot name a ${kind}: ${streamNameRule}.`);
-    }
-    const base = join(this.#folder(kind), name);
+  #files(stream: Stream): Files {
+    const { kind, name } = checkStream(stream);
+    const base = join(this.folderOf(kind), name);
     return { table: `${base}.sqlite`, mirror: `${base}.jsonl` };
   }
 
@@ -163,11 +163,12 @@ export class SqliteTranscript implements Transcript {
     );
   }
 
-  #create(files: Files, entries: Entry[]): Table {
+  #create(files: Files, entries: Entry[], attach: [string, Json][] = []): Table {
     mkdirSync(dirname(files.table), { recursive: true, mode: 0o700 });
     return Table.create(files.table, this.#durability, (table) => {
       table.grant(entries.at(-1)?.epoch ?? 1);
       table.insert(entries.map(jsonLine));
+      for (const [key, value] of attach) table.attach(key, JSON.stringify(value));
     });
   }
 }
@@ -194,10 +195,7 @@ class SqliteWriter implements Writer {
     if (!this.#inPlace()) throw new LogosError("fenced", `${this.#files.table} was removed.`);
     const { entries, lines, start } = storing(this.#files.table, () =>
       table.locked(() => {
-        if (table.epoch() !== this.epoch) {
-          const stream = describeStream(this.#stream);
-          throw new LogosError("fenced", `Another process has taken over the ${stream}.`);
-        }
+        if (table.epoch() !== this.epoch) throw takenOver(this.#stream);
         for (const key of attachments.release ?? []) table.release(key);
         for (const [key, value] of attachments.attach ?? [])
           table.attach(key, JSON.stringify(value));

@@ -1,4 +1,7 @@
+import { uniqueId } from "../protocol/call-id.ts";
+import { LogosError } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
+import { streamName, streamNameRule } from "../protocol/names.ts";
 
 export const formatVersion = 1;
 
@@ -51,12 +54,14 @@ export interface Transcript {
   last(stream: Stream): Promise<Entry | undefined>;
   /** Becomes the stream's writer, and creates the stream if it is new. */
   claim(stream: Stream): Promise<Writer>;
-  /** Creates a stream that holds exactly these entries. */
-  restore(stream: Stream, entries: Entry[]): Promise<void>;
+  /** Creates a stream that holds exactly these entries and attachments. */
+  restore(stream: Stream, entries: Entry[], attach?: Attachments["attach"]): Promise<void>;
   /** Deletes a stream for good. A writer that it still has is fenced. */
   remove(stream: Stream): Promise<void>;
   /** Makes the stream's mirror equal to it, and tells whether it was not. */
   mend(stream: Stream): Promise<boolean>;
+  /** Lets go of any connection, so that the process can end. */
+  close(): Promise<void>;
 }
 
 export async function everyStream(transcript: Transcript): Promise<Stream[]> {
@@ -73,6 +78,25 @@ export function sessionStream(name: string): Stream {
 
 export function describeStream({ kind, name }: Stream): string {
   return `${kind === "event" ? "event stream" : kind} "${name}"`;
+}
+
+export function checkStream(stream: Stream): Stream {
+  if (streamName.test(stream.name)) return stream;
+  const shown = JSON.stringify(stream.name);
+  throw new LogosError("bad_usage", `${shown} cannot name a ${stream.kind}: ${streamNameRule}.`);
+}
+
+export function headerOf(stream: Stream): Identity {
+  return { type: "stream", format: formatVersion, id: uniqueId(), ...stream };
+}
+
+export function takenOver(stream: Stream): LogosError {
+  return new LogosError("fenced", `Another process has taken over the ${describeStream(stream)}.`);
+}
+
+export function alreadyExists(stream: Stream): LogosError {
+  const advice = "Import it under another name with --as.";
+  return new LogosError("bad_usage", `The ${describeStream(stream)} already exists. ${advice}`);
 }
 
 /** Makes one batch's entries, to follow position `after`. */

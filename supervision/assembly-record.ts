@@ -42,6 +42,10 @@ export class AssemblyRecord {
     return new AssemblyRecord(fold, writer, envs);
   }
 
+  get epoch(): number {
+    return this.#writer.epoch;
+  }
+
   /** Unless it is leaving. */
   mounted(name: string): Mount | undefined {
     const mount = this.fold.mounts.get(name);

@@ -7,9 +7,11 @@ import type { Report } from "./os/tether.ts";
 
 export type ChildRow = {
   id: string;
-  kind: ChildKind | "supervisor" | "spare";
+  kind: ChildKind | "spare";
   state: string;
   pid: number | null;
+  /** In a cluster, the one that it runs on. */
+  machine?: string;
   provides: string[];
   waitingFor: string[];
   restarts: number;
@@ -56,6 +58,16 @@ export class Child {
     return this.snapshot.matches("dormant");
   }
 
+  /** The machine that it is pinned to, while that is not up. */
+  get awaitedMachine(): string | undefined {
+    return this.context.report?.awaits;
+  }
+
+  /** It has no process, and will get none by itself. */
+  get resting(): boolean {
+    return this.dormant || this.awaitedMachine !== undefined;
+  }
+
   get ended(): boolean {
     return this.snapshot.status === "done";
   }
@@ -67,7 +79,7 @@ export class Child {
 
   /** It has not answered the supervisor's last ping. */
   get silent(): boolean {
-    return this.context.place?.process.watchdog.silent === true;
+    return this.context.place?.process?.watchdog.silent === true;
   }
 
   /** Set once the supervisor has given up on it. For a harness, to finish is no failure. */
@@ -81,13 +93,19 @@ export class Child {
   seenIn(table: Registry): void {
     const { plan, life, place, report, survivor } = this.context;
     const row = table.node(plan.id);
-    if (!row || !place || row.incarnation === this.#seen) return;
+    if (!row || !place?.process || row.incarnation === this.#seen) return;
     const { provides, needs, stream, pid } = row;
     const unheard = !report && survivor?.life === life && pid === place.process.id?.pid;
     if (plan.foreign ? row.epoch !== life : !unheard) return;
     this.#seen = row.incarnation;
     const seen = { state: "active", ready: true, waitingFor: [], provides, needs, stream, pid };
     this.send({ type: "seen", report: seen });
+  }
+
+  /** Calls `listener` now, and at each step of its chart. */
+  follow(listener: () => void): void {
+    if (!this.ended) this.#actor.subscribe(listener);
+    listener();
   }
 
   send(event: ChildEvent): void {
@@ -111,13 +129,18 @@ export class Child {
     const { value } = this.snapshot;
     const { plan, place, report, restarts, output } = this.context;
     const own = typeof value === "string" ? value : value.alive;
+    const awaited = this.awaitedMachine;
     return {
       id,
       kind: plan.kind,
-      state: (this.running && report?.state) || (typeof own === "string" ? own : "stopping"),
-      pid: place?.process.id?.pid ?? null,
+      state:
+        ((this.running || awaited) && report?.state) ||
+        (typeof own === "string" ? own : "stopping"),
+      ...(place && !place.process
+        ? { pid: place.pid, machine: place.machine }
+        : { pid: place?.process.id?.pid ?? null }),
       provides: this.offer?.provides?.map(({ name }) => name) ?? [],
-      waitingFor: report?.waitingFor ?? [],
+      waitingFor: awaited ? [`machine ${awaited}`] : (report?.waitingFor ?? []),
       restarts,
       ...(report?.warnings?.length && { warnings: report.warnings }),
       ...(this.failure && { failure: this.failure.message, output }),

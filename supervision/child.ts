@@ -1,6 +1,10 @@
 import { assign, emit, not, sendTo, setup } from "xstate";
 import type { Failure } from "../protocol/errors.ts";
+import type { Json } from "../protocol/json.ts";
+import type { Assignment } from "./cluster/orders.ts";
 import {
+  type Afar,
+  type FarPlace,
   type Launch,
   type LifeEvent,
   type LifeInput,
@@ -25,7 +29,7 @@ import {
   verdictOn,
 } from "./restart.ts";
 
-export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer";
+export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer" | "supervisor";
 
 export interface ChildPlan extends RestartPolicy, Bounds {
   id: string;
@@ -40,6 +44,13 @@ export interface ChildPlan extends RestartPolicy, Bounds {
   /** The system's start waits for it only for a while. */
   mayBeLate?: boolean;
   pack?: number;
+  /** For a cluster's leader: what a machine makes its own plan from, and which machine that must be. */
+  recipe?: Json;
+  machine?: string;
+  /** If its machine is not up it waits, where any other would fail. */
+  awaitsMachine?: boolean;
+  /** For a machine of a cluster: the one life that it runs this for. */
+  assignment?: Assignment;
   /** `life` counts from 0. */
   launch(life: number, held: boolean): Launch;
 }
@@ -52,7 +63,8 @@ export type Past = {
 
 export interface ChildInput extends Pick<LifeInput, "pool" | "ping"> {
   plan: ChildPlan;
-  survivor?: Place & { life: number; restarts: number };
+  afar?: Afar;
+  survivor?: Partial<Place> & { life: number; restarts: number };
   past?: Past;
   withoutSecrets(text: string): string;
   /** It begins with no process, and is taken to offer this. */
@@ -67,7 +79,7 @@ export interface ChildContext extends ChildInput {
   next?: "dormant" | "alive" | "stopped";
   graceMs: number;
   /** These four are of the present life. `excused` means that a suspect call has it to itself. */
-  place?: Place;
+  place?: Place | FarPlace;
   report?: Report;
   proven: boolean;
   excused: boolean;
@@ -173,7 +185,7 @@ export const childMachine = setup({
   id: "child",
   context: ({ input }) => ({
     ...input,
-    life: input.survivor?.life ?? 0,
+    life: (input.survivor ?? input.plan.assignment)?.life ?? 0,
     restarts: (input.survivor ?? input.past)?.restarts ?? 0,
     held: input.plan.held === true,
     offer: input.asleep ?? input.past?.end?.offer,
@@ -211,13 +223,14 @@ export const childMachine = setup({
       invoke: {
         id: "life",
         src: "life",
-        input: ({ context: { plan, pool, ping, survivor, life, held } }) => ({
+        input: ({ context: { plan, pool, ping, afar, survivor, life, restarts, held } }) => ({
           id: plan.id,
           pool,
+          begin: afar?.bind(null, { life, restarts, held }),
           ping,
           bounds: plan,
           pack: plan.pack,
-          survivor: survivor?.life === life ? survivor : undefined,
+          survivor: survivor?.life === life ? (survivor as Place) : undefined,
           launch: () => plan.launch(life, held),
         }),
       },

@@ -55,7 +55,8 @@ export class Children {
     const look = new LastLook();
     this.#set(key, child);
     actor.on("news", (news) => {
-      const id = this.#children.get(key) === child ? key : input.plan.id;
+      const keyed = this.#children.get(key) === child && !input.plan.assignment;
+      const id = keyed ? key : input.plan.id;
       for (const listener of this.#listeners) listener({ ...news, id });
     });
     actor.subscribe(({ context: { place, restarts, report } }) => {

@@ -5,33 +5,25 @@ import { isObject, type Json } from "../protocol/json.ts";
 import type { Capability, Outcome } from "../protocol/messages.ts";
 import { checkPluginName, checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
 import type { Trial } from "../protocol/suspicion.ts";
-import type { Hold } from "./holds.ts";
+import type { Host, Visit } from "./host.ts";
 import { LastLook } from "./last-look.ts";
-import type { ProcessId } from "./os/process-id.ts";
-import type { SystemPlan } from "./plan.ts";
 import { type ProcessRow, plainRow } from "./roster.ts";
 import type { System } from "./system.ts";
 
-export type Joined = SystemPlan["settings"] & {
-  supervisor: ProcessId;
-  warnings: string[];
-  alreadyUp: boolean;
-  serving: boolean;
-};
+/** What a cluster's leader tells a machine that a client is joining. */
+export type Tidings = { warnings: string[]; digest?: string; machine?: string };
 
 /** `plugin` is an entry of the config's `plugins`, with paths from the config's folder. */
 export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force?: boolean };
 
-type Args = AssemblyArgs & {
-  client: string;
-  hold: Hold;
-  process: ProcessId | null;
-  session: string;
-  node?: string;
-  resumes?: boolean;
-  urgent?: boolean;
-  since?: number;
-};
+type Args = AssemblyArgs &
+  Visit & {
+    session: string;
+    node?: string;
+    resumes?: boolean;
+    urgent?: boolean;
+    since?: number;
+  };
 
 const { join, leave, wake, dequeue, remove, trial, ps } = systemCalls;
 const { mount, swap, unmount, restart, configure } = systemCalls;
@@ -53,47 +45,40 @@ const provides = [
 /** What the supervisor offers on the bus. Every call is harmless to repeat under the same id. */
 export class FrontDesk implements Provider {
   readonly #system: System;
+  readonly #epoch: number;
+  readonly #host: Host | undefined;
   readonly #changing = new Map<string, Promise<Json>>();
   readonly #look = new LastLook();
   #row: Registration | undefined;
 
-  constructor(system: System) {
+  /** A cluster's leader has no `host`, since clients hold their own machines. */
+  constructor(system: System, epoch: number, host?: Host) {
     this.#system = system;
+    this.#epoch = epoch;
+    this.#host = host;
     // At once, so that the router has a resident while the plugins load.
     this.#register(undefined);
   }
 
-  /** Brings the supervisor's row, and its list of clients, up to date. */
+  /** Brings the supervisor's row up to date. */
   review(): void {
     const { roster } = this.#system;
     if (this.#look.differs(roster.sources()))
       this.#register([{ id: systemNodes.supervisor, provides }, ...roster.expected()]);
-    this.#system.review();
   }
 
   async answer(request: Request): Promise<Outcome> {
-    const { stage, roster, holds, sessions, self: supervisor } = this.#system;
-    const { client, hold, process, session, node, resumes, urgent, since } = argsOf(request);
+    const { stage, roster, sessions } = this.#system;
+    const args = argsOf(request);
+    const { session, node, resumes, urgent, since } = args;
     if (request.name === ps) return { result: this.#rows() };
-    if (request.name === leave) {
-      holds.remove(client);
-      // So that the last client can wait for the system to be gone.
-      return { result: stage.closing.aborted };
-    }
+    if (request.name === leave) return { result: this.#host?.leave(args) ?? false };
     await stage.until(() => this.#row?.expects !== undefined);
     if (request.name === join) {
-      const alreadyUp = holds.add(client, hold, process ?? undefined);
-      stage.changes.fire();
       const warnings = roster.warnings();
-      return {
-        result: {
-          ...stage.plan.settings,
-          supervisor,
-          warnings,
-          alreadyUp,
-          serving: holds.serving,
-        } satisfies Joined,
-      };
+      const { digest, settings } = stage.plan.cluster ?? {};
+      const tidings: Tidings = { warnings, digest, machine: settings?.machine };
+      return { result: this.#host?.join(args, warnings) ?? tidings };
     }
     if (request.name === wake) {
       if (node === undefined)
@@ -150,7 +135,7 @@ export class FrontDesk implements Provider {
     const row: Registration = {
       id: systemNodes.supervisor,
       role: "tool",
-      epoch: this.#system.epoch,
+      epoch: this.#epoch,
       provides,
       expects,
       approval,
@@ -162,9 +147,9 @@ export class FrontDesk implements Provider {
   }
 
   #rows(): ProcessRow[] {
-    const { roster, sessions } = this.#system;
+    const { roster, sessions, stage } = this.#system;
     const queued = sessions.queued().map((id) => plainRow(id, "harness", "queued"));
-    return [roster.ownRow(), ...roster.rows(), ...queued, ...roster.spareRows()];
+    return [roster.ownRow(), ...roster.rows(), ...queued, ...stage.ground.rows()];
   }
 }
 

@@ -2,9 +2,10 @@ import { randomBytes } from "node:crypto";
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { LogosError, messageOf, systemCode } from "../protocol/errors.ts";
+import type { ClusterSettings } from "../protocol/nats/settings.ts";
 import type { Address } from "../protocol/router-bus.ts";
 import { storing } from "../store/storage-error.ts";
-import type { ChildKind, Past } from "./child.ts";
+import type { ChildKind, ChildPlan, Past } from "./child.ts";
 import type { Recorded } from "./os/os-process.ts";
 import { isAlive, type ProcessId } from "./os/process-id.ts";
 
@@ -19,6 +20,8 @@ export type RecordedTask = {
   digest?: string;
   /** The process to ask for a stop, if the group's leader is only a wrapper. */
   drainer?: ProcessId;
+  /** Of a life that a cluster's leader assigned, which no config describes. */
+  plan?: Omit<ChildPlan, "launch">;
 };
 
 export type RecordedProcess = Recorded & { tasks: RecordedTask[] };
@@ -34,6 +37,9 @@ export interface SystemRecord {
   tether?: string;
   /** The system is to run until `down`. */
   detached?: boolean;
+  /** Its name in a cluster, and while it has no lease, what it cannot reach. */
+  machine?: string;
+  cutOff?: string;
   children: RecordedProcess[];
   /** Plugins that have finished or failed, which a change of supervisor is not to revive. */
   ended?: RecordedEnd[];
@@ -41,6 +47,9 @@ export interface SystemRecord {
 
 /** It has a token of its own, so that the bus's is in no browser's history. */
 export type InspectorRecord = { port: number; token: string };
+
+/** `until` is when this machine's processes must be dead, unless the lease is renewed. */
+export type LeaseRecord = { life: string; until: number };
 
 export const defaultHome = ".logos";
 
@@ -74,14 +83,8 @@ export class Home {
   }
 
   record(): SystemRecord | undefined {
-    const text = read(this.#recordFile);
-    try {
-      const record: SystemRecord = JSON.parse(text ?? "");
-      return record.supervisor.pid && Array.isArray(record.children) ? record : undefined;
-    } catch {
-      // A power cut can leave it empty, and then nothing that it named is running.
-      return undefined;
-    }
+    const record = readJson<SystemRecord>(this.#recordFile);
+    return record?.supervisor?.pid && Array.isArray(record.children) ? record : undefined;
   }
 
   /** Undefined unless its supervisor is alive. */
@@ -117,6 +120,25 @@ export class Home {
     replace(this.#inspectorFile, `${port} ${token}`);
   }
 
+  /** Of the system that last ran here, so that whoever joins it finds its transcript. */
+  cluster(): ClusterSettings | undefined {
+    return readJson(join(this.path, "cluster.json"));
+  }
+
+  noteCluster(settings: ClusterSettings | undefined): void {
+    const file = join(this.path, "cluster.json");
+    if (settings) replace(file, JSON.stringify(settings));
+    else if (this.cluster()) rmSync(file, { force: true });
+  }
+
+  lease(): LeaseRecord | undefined {
+    return readJson(join(this.path, "lease"));
+  }
+
+  noteLease(lease: LeaseRecord): void {
+    replace(join(this.path, "lease"), JSON.stringify(lease));
+  }
+
   spoolFile(name: string): string {
     return join(this.path, "spool", name);
   }
@@ -128,6 +150,16 @@ function read(file: string): string | undefined {
   } catch (error) {
     if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
     throw new LogosError("storage_failed", `Cannot read ${file}: ${messageOf(error)}`);
+  }
+}
+
+function readJson<T>(file: string): T | undefined {
+  const text = read(file);
+  try {
+    return JSON.parse(text ?? "");
+  } catch {
+    // A power cut can leave it empty, and then nothing that it told of is running.
+    return undefined;
   }
 }
 

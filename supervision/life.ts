@@ -19,20 +19,31 @@ export type Launch = Command & { brief?: object };
 /** Where a life is running. */
 export type Place = { process: OsProcess; task: string };
 
+/** The same on another machine, whose own supervisor has the process. */
+export type FarPlace = { process?: undefined; task: string; machine: string; pid: number | null };
+
+/** Begins a life on some machine of a cluster, and gives the way to signal it. */
+export type Afar = (
+  life: { life: number; restarts: number; held: boolean },
+  tell: (event: LifeEvent) => void,
+) => (signal: Signal) => void;
+
 export interface LifeInput {
   id: string;
-  pool: ProcessPool;
+  /** A life has this, or else `begin`. */
+  pool?: ProcessPool;
+  begin?(tell: (event: LifeEvent) => void): ReturnType<Afar>;
   bounds: Bounds;
   /** How many lives like this one may share a process. */
   pack?: number;
   /** Set if an earlier supervisor began this life. */
   survivor?: Place;
   launch(): Launch;
-  ping: Task["ping"];
+  ping?: Task["ping"];
 }
 
 export type LifeEvent =
-  | { type: "placed"; place: Place }
+  | { type: "placed"; place: Place | FarPlace }
   | { type: "reported"; report: Report }
   | { type: "wrote"; text: string }
   | { type: "exited"; exit: Exit };
@@ -44,6 +55,11 @@ type LifeOrder = { type: "signal"; signal: Signal } | { type: "seen"; report: Re
 /** One life of a child, in a new process, a spare, a shared one or an adopted one. */
 export const oneLife = fromCallback<LifeOrder, LifeInput>(({ input, receive, sendBack }) => {
   const tell = (event: LifeEvent): void => sendBack(event);
+  const { pool } = input;
+  if (!pool) {
+    const signal = input.begin?.(tell);
+    return receive((order) => order.type === "signal" && signal?.(order.signal));
+  }
   const signals: Signal[] = [];
   let place: Place | undefined;
   const task: Task = {
@@ -59,10 +75,10 @@ export const oneLife = fromCallback<LifeOrder, LifeInput>(({ input, receive, sen
     unheard: () => begin(undefined),
   };
 
-  function begin(survivor: Place | undefined): void {
+  const begin = (survivor: Place | undefined): void => {
     try {
       task.orders = [];
-      place = survivor ?? find(input, task);
+      place = survivor ?? find(pool, input, task);
       place.process.tasks.set(place.task, task);
       tell({ type: "placed", place });
       for (const signal of signals) send(place, task, signal);
@@ -70,7 +86,7 @@ export const oneLife = fromCallback<LifeOrder, LifeInput>(({ input, receive, sen
       task.reported(unstartable(messageOf(error).replace(/\.?$/, ".")));
       task.exited({ code: 1, signal: null });
     }
-  }
+  };
 
   begin(input.survivor);
   receive((order) => {
@@ -80,7 +96,7 @@ export const oneLife = fromCallback<LifeOrder, LifeInput>(({ input, receive, sen
   });
 });
 
-function find({ id, pool, pack, launch }: LifeInput, task: Task): Place {
+function find(pool: ProcessPool, { id, pack, launch }: LifeInput, task: Task): Place {
   const { brief, ...command } = launch();
   const process = brief ? pool.forTask(command, pack) : pool.forProgram(command);
   const name = uniqueId();

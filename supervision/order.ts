@@ -23,8 +23,8 @@ function precedence(children: Child[]): (first: Child, second: Child) => boolean
   return (first, second) => needs(second, first) && !needs(first, second);
 }
 
-function started({ running, dormant, ended }: Child): boolean {
-  return running || dormant || ended;
+function started({ running, resting, ended }: Child): boolean {
+  return running || resting || ended;
 }
 
 /**

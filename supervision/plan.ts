@@ -1,6 +1,7 @@
 import type { Extent } from "../actors/plugin/retraction.ts";
 import type { Json } from "../protocol/json.ts";
-import type { Snapshot } from "../protocol/messages.ts";
+import type { ExpectedNode, Snapshot } from "../protocol/messages.ts";
+import type { ClusterSettings } from "../protocol/nats/settings.ts";
 import type { PluginSource } from "../store/assembly-fold.ts";
 import type { ChildPlan } from "./child.ts";
 import type { PoolPlan } from "./os/process-pool.ts";
@@ -28,9 +29,26 @@ export const strategies = ["one-for-one", "one-for-all", "rest-for-one"] as cons
 /** Plugins that are restarted together. `plugins` is in the order in which they start. */
 export type Group = { strategy: (typeof strategies)[number]; plugins: string[] };
 
+export interface ClusterPlan {
+  settings: ClusterSettings;
+  /** Of the part of the config that the leader decides by. */
+  digest: string;
+  leader(expected: ExpectedNode[]): ChildPlan;
+  planFrom(recipe: Json): ChildPlan;
+}
+
+/** In a cluster it has its lease's `life`, and takes its table from the supply stream. */
+export type RouterStart = {
+  token: string;
+  generation: number;
+  inherited?: Snapshot;
+  life?: string;
+};
+
 /** The processes that make up a system. The runtime derives it from a config. */
 export interface SystemPlan extends PoolPlan {
-  router(input: () => { token: string; generation: number; inherited: Snapshot }): ChildPlan;
+  cluster: ClusterPlan | undefined;
+  router(input: () => RouterStart): ChildPlan;
   observer: ChildPlan;
   model: ChildPlan | undefined;
   /** One that `resumes` goes on with an unfinished turn without being asked. */

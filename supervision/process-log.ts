@@ -52,16 +52,16 @@ export class ProcessLog {
 
   /** Each harness is noted as it changes, and is left out here unless everything must be recorded anew. */
   #review(): void {
-    const [roster, { children }] = [this.#roster, this.#stage];
+    const [roster, { children, ground }] = [this.#roster, this.#stage];
     const anew = this.#known.size === 0;
     if (anew) this.#record({ type: "start", pid: process.pid });
     const own = roster.ownRow();
-    const spares = roster.spareRows();
+    const others = ground.rows();
     this.#note(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
     for (const [id] of anew ? children.entries() : children.lasting()) this.#noteChild(id);
-    for (const spare of spares)
-      this.#note(spare.id, [spare.state, spare.pid], () => stateOf(spare, undefined));
-    const present = new Set([...children.lasting().keys(), ...spares.map(({ id }) => id)]);
+    for (const row of others)
+      this.#note(row.id, [row.state, row.pid], () => stateOf(row, undefined));
+    const present = new Set([...children.lasting().keys(), ...others.map(({ id }) => id)]);
     for (const id of this.#reviewed) if (!present.has(id)) this.#noteGone(id);
     this.#reviewed = present;
   }
@@ -119,6 +119,7 @@ function stateOf(row: ProcessRow, value: StateValue | undefined): ProcessState {
     kind,
     state,
     pid,
+    machine: row.machine,
     provides,
     waitingFor,
     restarts,

@@ -109,15 +109,9 @@ export class Roster {
 
   ownRow(): ProcessRow {
     const state = this.#stage.closing.aborted ? "stopping" : "active";
-    return plainRow(systemNodes.supervisor, "supervisor", state, process.pid);
-  }
-
-  spareRows(): ProcessRow[] {
-    return this.#stage.pool
-      .spares()
-      .map(({ id, tethered }, i) =>
-        plainRow(`spare:${i + 1}`, "spare", tethered ? "active" : "starting", id?.pid),
-      );
+    const machine = this.#stage.plan.cluster?.settings.machine;
+    const row = plainRow(systemNodes.supervisor, "supervisor", state, process.pid);
+    return machine ? { ...row, machine } : row;
   }
 
   warnings(): string[] {
@@ -134,7 +128,8 @@ export class Roster {
     if (failure) {
       return [`"${id}" has failed: ${failure}\nRevive it with \`logos restart ${id}\`.`];
     }
-    const { offer, context } = this.#stage.children.get(id) ?? {};
+    const { offer, context, awaitedMachine } = this.#stage.children.get(id) ?? {};
+    if (awaitedMachine) return [`"${id}" waits for its machine, "${awaitedMachine}".`];
     if (!offer && context?.plan.mayBeLate)
       return [`"${id}" is still starting. Its tools will be offered once it is ready.`];
     const loop = cycle ? ` ${describeCycle(cycle)}` : "";
@@ -160,6 +155,10 @@ export class Roster {
           `"${name}" runs ${JSON.stringify(mount.source)}, which is not what the config says.`,
         );
       }
+    }
+    for (const [name, { source }] of this.#stage.plan.cluster ? this.#record.fold.mounts : []) {
+      if ("root" in source && !source.machine)
+        warnings.push(`"${name}" changes files on whichever machine runs it. Give it a "machine".`);
     }
     for (const name of groups.flatMap(({ plugins }) => plugins)) {
       if (!this.#record.mounted(name))

@@ -90,9 +90,12 @@ export class Sessions {
   }
 
   #hasRoom(): boolean {
-    const { children, plan } = this.#stage;
+    const { children, plan, ground } = this.#stage;
     this.#starting = this.#starting.filter(({ offer, ended }) => !offer && !ended);
-    return children.harnesses < plan.runningSessions && this.#starting.length < maxStarting;
+    const [running, starting] = [children.harnesses, this.#starting.length];
+    return (
+      running < plan.runningSessions * ground.machines && starting < maxStarting * ground.machines
+    );
   }
 
   #admit(session: string, resumes: boolean): Promise<Child> {

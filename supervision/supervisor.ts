@@ -2,31 +2,39 @@ import { assign, fromCallback, fromPromise, setup } from "xstate";
 import type { Bus } from "../protocol/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
 import type { Transcript } from "../store/transcript.ts";
-import { AssemblyRecord } from "./assembly-record.ts";
-import { claimHome } from "./claim.ts";
-import { FrontDesk } from "./front-desk.ts";
-import type { Demand } from "./holds.ts";
-import type { Home } from "./home.ts";
-import { stopProviders } from "./order.ts";
-import type { SystemPlan } from "./plan.ts";
-import { System } from "./system.ts";
+import type { Demand, Holds } from "./holds.ts";
+import type { ProcessLog } from "./process-log.ts";
+import type { Stage, StageParts } from "./stage.ts";
 
-export interface SupervisorInput {
-  home: Home;
-  plan: SystemPlan;
-  transcript: Transcript;
-  /** The same, for records that need not wait for the disk. */
+export interface PostParts extends Omit<StageParts, "bus"> {
+  /** The same transcript, for records that need not wait for the disk. */
   unsynced: Transcript;
   connect(): Bus;
+  tell(demand: Demand): void;
 }
 
-interface Claimed {
-  system: System;
-  desk: FrontDesk;
+/** What a supervisor is in charge of: a whole system, one machine of a cluster, or its lead. */
+export interface Post {
+  readonly stage: Stage;
+  readonly holds?: Holds;
+  readonly processLog?: ProcessLog;
+  start(): Promise<void>;
+  /** These two run at each change, the first from the very start. What they throw stops it. */
+  publish(): void;
+  review(): void;
+  /** Waits for the calls that a dead client left running. */
+  windDown(signal: AbortSignal): Promise<void>;
+  stopSessions(): Promise<void>;
+  stopProviders(): Promise<void>;
+  close(): Promise<void>;
+}
+
+export interface SupervisorInput {
+  claim(tell: PostParts["tell"]): Promise<Post>;
 }
 
 interface SupervisorContext extends SupervisorInput {
-  claimed?: Claimed;
+  claimed?: Post;
   failure?: Failure;
 }
 
@@ -36,14 +44,14 @@ type SupervisorEvent =
 /** Nothing announces that the home has been removed. */
 const homeCheckMs = 500;
 
-function claimed({ context }: { context: SupervisorContext }): Claimed {
+function claimed({ context }: { context: SupervisorContext }): Post {
   if (!context.claimed) throw new Error("The home has not been claimed.");
   return context.claimed;
 }
 
 /** Runs `look` now, at each change in the system, and each `everyMs`. What it throws stops the system. */
-function watch(look: (claimed: Claimed) => void, everyMs?: number) {
-  return fromCallback<SupervisorEvent, Claimed>(({ input, sendBack }) => {
+function watch(look: (claimed: Post) => void, everyMs?: number) {
+  return fromCallback<SupervisorEvent, Post>(({ input, sendBack }) => {
     const attempt = (): void => {
       try {
         look(input);
@@ -53,7 +61,7 @@ function watch(look: (claimed: Claimed) => void, everyMs?: number) {
     };
     attempt();
     const timer = everyMs && setInterval(attempt, everyMs);
-    const stopListening = input.system.stage.changes.listen(attempt);
+    const stopListening = input.stage.changes.listen(attempt);
     return () => {
       clearInterval(timer);
       stopListening();
@@ -69,23 +77,14 @@ export const supervisorMachine = setup({
     events: {} as SupervisorEvent,
   },
   actors: {
-    claim: fromPromise<Claimed, SupervisorInput & { tell(demand: Demand): void }>(
-      async ({ input }) => {
-        const claim = claimHome(input.home);
-        const record = await AssemblyRecord.open(input.transcript);
-        const system = new System({ ...input, claim, record, bus: input.connect() });
-        return { system, desk: new FrontDesk(system) };
-      },
-    ),
-    publish: watch(({ system }) => system.publish(), homeCheckMs),
-    start: fromPromise<void, Claimed>(({ input }) => input.system.start()),
-    serve: watch(({ desk }) => desk.review()),
-    windDown: fromPromise<void, Claimed>(({ input, signal }) => input.system.windDown(signal)),
-    stopSessions: fromPromise<void, Claimed>(({ input }) =>
-      input.system.stage.children.stop("harness"),
-    ),
-    stopProviders: fromPromise<void, Claimed>(({ input }) => stopProviders(input.system.stage)),
-    stopRouter: fromPromise<void, Claimed>(({ input }) => input.system.close()),
+    claim: fromPromise<Post, () => Promise<Post>>(({ input }) => input()),
+    publish: watch((post) => post.publish(), homeCheckMs),
+    start: fromPromise<void, Post>(({ input }) => input.start()),
+    serve: watch((post) => post.review()),
+    windDown: fromPromise<void, Post>(({ input, signal }) => input.windDown(signal)),
+    stopSessions: fromPromise<void, Post>(({ input }) => input.stopSessions()),
+    stopProviders: fromPromise<void, Post>(({ input }) => input.stopProviders()),
+    stopRouter: fromPromise<void, Post>(({ input }) => input.close()),
   },
   guards: { hasFailed: ({ context }) => context.failure !== undefined },
   actions: {
@@ -93,8 +92,8 @@ export const supervisorMachine = setup({
       failure: ({ context, event }) =>
         context.failure ?? toFailure("error" in event ? event.error : undefined),
     }),
-    releaseLauncher: (args) => claimed(args).system.holds.launcherLeft(),
-    refuseWork: (args) => claimed(args).system.stage.close(),
+    releaseLauncher: (args) => claimed(args).holds?.launcherLeft(),
+    refuseWork: (args) => claimed(args).stage.close(),
   },
 }).createMachine({
   id: "supervisor",
@@ -104,13 +103,17 @@ export const supervisorMachine = setup({
     claiming: {
       invoke: {
         src: "claim",
-        input: ({ context, self }) => ({ ...context, tell: (type: Demand) => self.send({ type }) }),
+        input:
+          ({ context, self }) =>
+          () =>
+            context.claim((type) => self.send({ type })),
         onDone: { target: "holding", actions: assign({ claimed: ({ event }) => event.output }) },
         onError: { target: "failed", actions: "noteFailure" },
       },
       on: { stop: "stopped", launcherLeft: "stopped" },
     },
     holding: {
+      tags: "ready",
       invoke: { src: "publish", input: claimed },
       on: { stop: ".stopping", fail: { target: ".stopping", actions: "noteFailure" } },
       initial: "starting",

@@ -17,7 +17,7 @@ const unseenDeath = "ended while there was no supervisor";
 
 /** Callers before providers, and the router last, so that running calls can finish. */
 const stopOrder: (ChildKind | undefined)[][] = [
-  ["harness", undefined],
+  ["supervisor", "harness", undefined],
   ["plugin", "model"],
   ["observer"],
   ["router"],
@@ -68,9 +68,11 @@ export class Survivors {
     this.#left = this.#left.filter((each) => !unwanted.includes(each));
   }
 
-  take({ id, pack }: ChildPlan): ChildInput["survivor"] {
+  take({ id, pack, assignment }: ChildPlan): ChildInput["survivor"] {
     for (const recorded of this.#left) {
-      const task = recorded.tasks.find((each) => each.id === id);
+      const task = recorded.tasks.find(
+        (each) => each.id === id && (!assignment || each.digest === assignment.ticket),
+      );
       if (!task) continue;
       const process = this.#adopted.get(recorded) ?? this.#pool.adopt(recorded, pack !== undefined);
       this.#adopted.set(recorded, process);
@@ -96,7 +98,7 @@ export class Survivors {
     const ended = children.of("plugin").flatMap((child): RecordedEnd[] => {
       const { failure, offer } = child;
       const { plan, restarts, output } = child.context;
-      if (!failure) return [];
+      if (!failure || plan.assignment) return [];
       const state = child.row(plan.id).state === "finished" ? "finished" : "failed";
       // The names are enough to tell a caller whose failure it has met.
       const provides = offer?.provides?.map(({ name, effect }) => ({ name, effect }));
@@ -123,15 +125,22 @@ export class Survivors {
     const tasks = new Map(this.#pool.all().map((each) => [each, [] as RecordedTask[]]));
     for (const child of children.all()) {
       const { plan, place, life, restarts, report } = child.context;
-      if (!place) continue;
-      const { id, kind } = plan;
+      if (!place?.process) continue;
+      const { id, kind, assignment } = plan;
       // One that is under another key is in the middle of a swap.
-      const digest = children.get(id) === child ? plan.digest : undefined;
+      const digest = assignment || children.get(id) === child ? plan.digest : undefined;
       const wrapped = plan.foreign && report && report.pid !== place.process.id?.pid;
       const drainer = wrapped ? identify(drainerOf(place.process, report) ?? 0) : undefined;
-      tasks
-        .get(place.process)
-        ?.push({ task: place.task, id, kind, life, restarts, digest, drainer });
+      tasks.get(place.process)?.push({
+        task: place.task,
+        id,
+        kind,
+        life,
+        restarts,
+        digest,
+        drainer,
+        ...(assignment && { plan }),
+      });
     }
     const own = [...tasks].flatMap(([{ id, spoolName: spool }, tasks]) =>
       id ? { pid: id.pid, start: id.start, spool, tasks } : [],

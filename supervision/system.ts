@@ -1,4 +1,3 @@
-import type { Bus } from "../protocol/bus.ts";
 import { LogosError } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
 import { systemNodes } from "../protocol/names.ts";
@@ -6,95 +5,54 @@ import type { Transcript } from "../store/transcript.ts";
 import { Agenda } from "./agenda.ts";
 import { Assembly, type Followed } from "./assembly.ts";
 import type { AssemblyRecord } from "./assembly-record.ts";
-import type { Claim } from "./claim.ts";
+import type { ChildPlan } from "./child.ts";
 import { Groups } from "./groups.ts";
-import { type Demand, Holds } from "./holds.ts";
-import type { Home } from "./home.ts";
-import { LastLook } from "./last-look.ts";
-import type { ProcessId } from "./os/process-id.ts";
-import type { SystemPlan } from "./plan.ts";
 import { ProcessLog } from "./process-log.ts";
 import { Roster } from "./roster.ts";
 import { Sessions } from "./sessions.ts";
-import { Stage } from "./stage.ts";
+import type { Stage } from "./stage.ts";
 import { Trials } from "./trials.ts";
 
-interface Parts {
-  home: Home;
-  claim: Claim;
-  plan: SystemPlan;
-  bus: Bus;
-  transcript: Transcript;
-  unsynced: Transcript;
-  record: AssemblyRecord;
-  tell(demand: Demand): void;
-}
-
-/** A claimed home with its processes: what the supervisor's statechart acts on. */
+/** Decides which plugins and sessions run, whatever they run on. */
 export class System {
   readonly stage: Stage;
   readonly assembly: Assembly;
   readonly roster: Roster;
   readonly processLog: ProcessLog;
-  readonly holds: Holds;
   readonly sessions: Sessions;
+  readonly agenda: Agenda;
   readonly trials: Trials;
-  readonly self: ProcessId;
-  /** Higher than its predecessor's, whose row a router that survived may still have. */
-  readonly epoch: number;
-  readonly #home: Home;
-  readonly #claim: Claim;
   readonly #record: AssemblyRecord;
   readonly #groups: Groups;
-  readonly #agenda: Agenda;
   #configuring: Promise<unknown> = Promise.resolve();
-  readonly #look = new LastLook();
-  #publishedUrls = "";
 
-  constructor({ claim, record, tell, ...parts }: Parts) {
-    this.#home = parts.home;
-    this.#claim = claim;
+  constructor(stage: Stage, record: AssemblyRecord, unsynced: Transcript) {
+    this.stage = stage;
     this.#record = record;
-    this.self = claim.self;
-    this.epoch = claim.survivors.length > 0 ? claim.nextGeneration() : 0;
-    this.stage = new Stage({ ...parts, left: claim });
-    this.assembly = new Assembly(this.stage, record);
-    this.roster = new Roster(this.stage, record);
-    this.processLog = new ProcessLog(this.stage, this.roster, parts.unsynced);
-    this.holds = new Holds(parts.bus, claim.detached, tell);
-    this.sessions = new Sessions(this.stage);
-    this.#agenda = new Agenda(this.stage, this.sessions);
-    this.trials = new Trials(this.stage);
-    this.#groups = new Groups(this.stage);
+    this.assembly = new Assembly(stage, record);
+    this.roster = new Roster(stage, record);
+    this.processLog = new ProcessLog(stage, this.roster, unsynced);
+    this.sessions = new Sessions(stage);
+    this.agenda = new Agenda(stage, this.sessions);
+    this.trials = new Trials(stage);
+    this.#groups = new Groups(stage);
   }
 
-  /** Resolves once each child is running or has failed. */
-  async start(): Promise<void> {
+  /** Resolves once each child is running or has failed. Those in `first` are started too. */
+  async start(first: ChildPlan[]): Promise<void> {
     const { stage } = this;
-    const { token, nextGeneration } = this.#claim;
     const { observer, model } = stage.plan;
-    const router = stage.plan.router(() => ({
-      token,
-      generation: nextGeneration(),
-      inherited: stage.bus.table.snapshot(),
-    }));
-    const own = [router, observer, ...(model ? [model] : [])];
+    const own = [...first, observer, ...(model ? [model] : [])];
     const due = await this.assembly.due();
     const plugins = due.filter(({ tentative }) => !tentative).map(({ child }) => child);
-    const sessions = stage.survivors.sessions().map((id) => stage.plan.harness(id, false));
-    await stage.survivors.dismissAllBut([...own, ...plugins, ...sessions]);
-    await stage.pool.open(token);
+    const sessions = (await stage.ground.sessions()).map((id) => stage.plan.harness(id, false));
+    await stage.ground.open([...own, ...plugins, ...sessions]);
 
     // With no wait between them, because a survivor that calls and is not known is told to leave.
     const started = own.map((plan) => stage.start(plan));
     for (const plan of sessions) stage.start(plan);
     await Promise.all([this.assembly.start(due), ...started.map((child) => stage.settled(child))]);
-    stage.pool.keepSpares();
-  }
-
-  review(): void {
-    if (this.holds.serving) this.#agenda.rebuild();
-    this.holds.review();
+    stage.ground.keepSpares();
   }
 
   wakePlugin(name: string): void {
@@ -123,7 +81,7 @@ export class System {
       const { stage } = this;
       const before = stage.plan.model?.digest;
       stage.plan = stage.plan.revise(settings);
-      stage.pool.keepSpares();
+      stage.ground.keepSpares();
       stage.changes.fire();
       const model = before === stage.plan.model?.digest ? [] : [await this.#replaceModel()];
       return [...model, ...(await this.assembly.follow())];
@@ -132,54 +90,9 @@ export class System {
     return done;
   }
 
-  /** Keeps the home's record true. Throws once the system can no longer be reached. */
-  publish(): void {
-    const { bus, children, pool, survivors } = this.stage;
-    if (bus.closed) throw bus.closed;
-    if (!this.#claim.stands())
-      throw new LogosError("not_running", `${this.#home.path} was removed.`);
-    const router = children.get(systemNodes.router);
-    if (router?.failure) {
-      throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);
-    }
-    const url = router?.context.report?.url;
-    const sources = [url, pool.url, this.holds.detached, ...survivors.sources(children)];
-    if (!this.#look.differs(sources)) return;
-    const record = {
-      supervisor: this.self,
-      url,
-      tether: pool.url,
-      detached: this.holds.detached,
-      children: survivors.toRecord(children),
-      ended: survivors.endedToRecord(children),
-    };
-    const urls = `${url} ${pool.url}`;
-    try {
-      this.#home.publish(record);
-      this.#publishedUrls = urls;
-    } catch (error) {
-      this.#look.forget();
-      // On a full disk, work that needs no new address can go on and report its own errors.
-      if (pool.url && urls !== this.#publishedUrls) throw error;
-    }
-  }
-
-  /** Stops the sessions, and waits for the calls that they left running in the plugins. */
-  async windDown(signal: AbortSignal): Promise<void> {
-    const { stage } = this;
-    await stage.children.stop("harness");
-    await stage.settle([...this.#record.fold.mounts.keys()], stage.longestCallMs(), signal);
-  }
-
   async close(): Promise<void> {
-    const { bus, children, pool, survivors } = this.stage;
-    await bus.close();
-    await Promise.all([pool.endSpares(), survivors.dismissAllBut([])]);
-    await children.stop("observer");
-    await children.stop("router");
     await this.#record.close();
     await this.processLog.close();
-    if (this.#claim.stands()) this.#home.withdraw();
   }
 
   /** A reply that was on its way is asked for again, as after a kill. */

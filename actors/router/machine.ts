@@ -5,7 +5,11 @@ import { type Listener, listen } from "../../protocol/wire/listener.ts";
 import type { Origin } from "./supply.ts";
 import { Switchboard } from "./switchboard.ts";
 
-export type RouterInput = Origin & { token: string };
+export type RouterInput = Origin & {
+  token: string;
+  /** In a cluster, makes what stands in for the switchboard. */
+  gateway?(onChange: () => void): Switchboard;
+};
 
 interface RouterContext {
   token: string;
@@ -19,25 +23,27 @@ type RouterEvent = { type: "changed" } | { type: "stop" };
 const rollCallMs = 20;
 
 /** Takes out of the table the absent nodes that `gone` picks. */
-function giveUpOn(
-  { switchboard: { supply } }: RouterContext,
-  gone: (node: NodeRow) => boolean,
-): void {
+function giveUpOn({ switchboard }: RouterContext, gone: (node: NodeRow) => boolean): void {
+  const { supply } = switchboard;
   for (const node of supply.table.nodes()) {
-    if (supply.absent.has(node.id) && gone(node)) supply.remove(node.id);
+    if (supply.absent.has(node.id) && gone(node)) switchboard.dismiss(node);
   }
 }
 
 export const routerMachine = setup({
   types: { input: {} as RouterInput, context: {} as RouterContext, events: {} as RouterEvent },
   actors: {
-    listen: fromPromise<Listener, RouterContext>(({ input: { token, switchboard } }) =>
-      listen({ token: () => token, accept: (link, hello) => switchboard.accept(link, hello) }),
-    ),
+    listen: fromPromise<Listener, RouterContext>(async ({ input: { token, switchboard } }) => {
+      await switchboard.join();
+      return listen({
+        token: () => token,
+        accept: (link, hello) => switchboard.accept(link, hello),
+      });
+    }),
     // An absent node has no connection whose end would tell of its death.
     rollCall: fromCallback<RouterEvent, RouterContext>(({ input, sendBack }) => {
       const timer = setInterval(() => {
-        giveUpOn(input, (node) => input.switchboard.supply.hasDied(node));
+        giveUpOn(input, (node) => input.switchboard.hasDied(node));
         sendBack({ type: "changed" });
       }, rollCallMs);
       return () => clearInterval(timer);
@@ -51,19 +57,19 @@ export const routerMachine = setup({
   actions: {
     dropUntraceable: ({ context }) => giveUpOn(context, ({ pid }) => pid === undefined),
     dropAbsent: ({ context }) => giveUpOn(context, () => true),
-    openWithSnapshot: ({ context }) => context.switchboard.supply.open(),
+    openWithSnapshot: ({ context }) => context.switchboard.open(),
     hangUp: ({ context }) => void context.listener?.close(),
   },
   delays: { gatheringTime: 1000, longestAbsence: 60_000, desertedTime: 3000 },
 }).createMachine({
   id: "router",
-  context: ({ input: { token, ...origin }, self }) => ({
-    token,
-    switchboard: new Switchboard(origin, () => {
+  context: ({ input: { token, gateway, ...origin }, self }) => {
+    const onChange = (): void => {
       // Connections go on closing after it has stopped.
       if (self.getSnapshot().status === "active") self.send({ type: "changed" });
-    }),
-  }),
+    };
+    return { token, switchboard: gateway?.(onChange) ?? new Switchboard(origin, onChange) };
+  },
   initial: "starting",
   // A handled event makes the eventless transitions look again.
   on: { stop: ".stopped", changed: { actions: assign({}) } },

@@ -7,15 +7,18 @@ import { WaitingRoom } from "./waiting-room.ts";
 
 type Owed = { caller: string; id: string; replies: number };
 
+/** What the router asks of a connection. */
+export type Way = Omit<Link, "closed" | "listen">;
+
 /** One connection to the router, and the replies that it owes. */
 export class Peer {
-  readonly link: Link;
+  readonly link: Way;
   readonly waiting: WaitingRoom;
   row: NodeRow | undefined;
   topics = new Set<string>();
   readonly #owed = new Map<string, Owed>();
 
-  constructor(link: Link) {
+  constructor(link: Way) {
     this.link = link;
     this.waiting = new WaitingRoom(link);
   }
@@ -50,6 +53,11 @@ export class Peer {
 
   owes(caller: string, id: string): boolean {
     return this.#owed.has(keyOf(caller, id));
+  }
+
+  /** For a caller that has gone, when the replies to it would not pass through here. */
+  forgive(gone: string): void {
+    for (const [key, { caller }] of this.#owed) if (caller === gone) this.#owed.delete(key);
   }
 
   /** A call that is sent again is owed a second reply. */

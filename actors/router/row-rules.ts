@@ -1,13 +1,14 @@
 import { messageOf } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import type { Capability, NodeRow } from "../../protocol/messages.ts";
-import { toolName } from "../../protocol/names.ts";
+import { machineRow, toolName } from "../../protocol/names.ts";
 import { badFieldOfRow } from "../../protocol/wire/shapes.ts";
 
 /** What is wrong with a row in itself. Every node and every model would be shown it. */
 export function faultInRow(row: NodeRow): string | undefined {
   const field = badFieldOfRow(row);
   if (field) return `"${field}" is missing or wrong in this row.`;
+  if (row.id.startsWith(machineRow(""))) return "That id is a machine's.";
   if (row.role === "observer" && row.provides.length > 0) return "An observer provides nothing.";
   const names = new Set<string>();
   for (const capability of row.provides) {

@@ -24,27 +24,48 @@ const pauseForEachMs = 0.25;
 
 const badMessage = (message: string): Failure => ({ code: "bad_message", message });
 
+export function evicted(id: string): Failure {
+  return { code: "id_taken", message: `A newer claim has taken the id "${id}".` };
+}
+
 /** Registers, forwards and broadcasts. It acts on envelopes and never on payloads. */
 export class Switchboard {
   readonly supply: Supply;
-  readonly #onChange: () => void;
-  readonly #peers = new Set<Peer>();
-  readonly #nodes = new Map<string, Peer>();
+  protected readonly onChange: () => void;
+  protected readonly peers = new Set<Peer>();
+  protected readonly nodes = new Map<string, Peer>();
   #toldRevision = 0;
   #flushing: NodeJS.Timeout | undefined;
 
   constructor(origin: Origin, onChange: () => void) {
-    this.#onChange = onChange;
+    this.onChange = onChange;
     this.supply = new Supply(origin, (event) => this.#tellAll(event));
+  }
+
+  /** Resolves once it can take connections. */
+  async join(): Promise<void> {}
+
+  /** Once the nodes of the last router have had their time to come back. */
+  open(): void {
+    this.supply.open();
+  }
+
+  hasDied(node: NodeRow): boolean {
+    return this.supply.hasDied(node);
+  }
+
+  /** Takes a row out of the table. */
+  dismiss({ id }: NodeRow): void {
+    this.supply.remove(id);
   }
 
   accept(link: Link, { since }: Hello): void {
     const peer = new Peer(link);
-    this.#peers.add(peer);
+    this.peers.add(peer);
     link.listen({
-      frame: (frame) => this.#route(peer, frame),
+      frame: (frame) => this.route(peer, frame),
       malformed: (error) => link.skip(error),
-      closed: () => this.#drop(peer),
+      closed: () => this.drop(peer),
     });
     for (const frame of this.supply.catchUp(since)) peer.deliver(frame);
   }
@@ -52,20 +73,20 @@ export class Switchboard {
   /** E3: each event is put in every queue before the next one exists. */
   #tellAll(event: Frame): void {
     const { revision } = this.supply.table;
-    const canWait = this.#peers.size > crowd && revision === this.#toldRevision;
+    const canWait = this.peers.size > crowd && revision === this.#toldRevision;
     this.#toldRevision = revision;
-    for (const peer of this.#peers) {
+    for (const peer of this.peers) {
       if (canWait && peer.row?.role === "harness" && !peer.link.crowded) peer.link.enqueue(event);
       else peer.deliver(event);
     }
     if (!canWait) return;
     this.#flushing ??= setTimeout(() => {
       this.#flushing = undefined;
-      for (const { link } of this.#peers) link.flush();
-    }, this.#peers.size * pauseForEachMs).unref();
+      for (const { link } of this.peers) link.flush();
+    }, this.peers.size * pauseForEachMs).unref();
   }
 
-  #route(peer: Peer, frame: Frame): void {
+  protected route(peer: Peer, frame: Frame): void {
     const { message } = frame;
     if ("from" in message && message.from !== peer.row?.id) {
       peer.link.refuse(badMessage("A node must register, and then send only as itself."));
@@ -79,7 +100,7 @@ export class Switchboard {
         peer.topics = new Set(message.topics);
         break;
       case "goodbye":
-        this.#drop(peer, { tookNoMore: true });
+        this.drop(peer, { tookNoMore: true });
         void peer.link.close();
         break;
       case "broadcast":
@@ -106,31 +127,36 @@ export class Switchboard {
     const { id } = node;
     const changesId = peer.row && (peer.row.id !== id || peer.row.incarnation !== node.incarnation);
     const fault = changesId ? "A connection has one id and one incarnation." : faultInRow(node);
-    const error = fault ? badMessage(fault) : this.supply.objection(node);
-    if (error) {
-      peer.send({ type: "denied", id, error });
-      return;
-    }
+    if (fault) peer.send({ type: "denied", id, error: badMessage(fault) });
+    else this.claim(peer, node, bound);
+  }
 
-    const rival = this.#nodes.get(id);
+  protected claim(peer: Peer, { machine: _, ...node }: NodeRow, bound: string[]): void {
+    const error = this.supply.objection(node);
+    if (error) peer.send({ type: "denied", id: node.id, error });
+    else this.admit(peer, node, bound);
+  }
+
+  protected admit(peer: Peer, node: NodeRow, bound: string[]): void {
+    const { id } = node;
+    const rival = this.nodes.get(id);
     if (rival && rival !== peer) {
       // The same life has not been offline. Its older connection may be heard last, so the one
       // that loses is only closed, and a node that is still using it dials again.
       const keepRow = rival.row?.incarnation === node.incarnation;
-      const message = `A newer claim has taken the id "${id}".`;
       if (keepRow) void rival.link.close();
-      else rival.link.refuse({ code: "id_taken", message });
-      this.#drop(rival, { keepRow });
+      else rival.link.refuse(evicted(id));
+      this.drop(rival, { keepRow });
     }
     peer.row = node;
-    this.#nodes.set(id, peer);
+    this.nodes.set(id, peer);
     this.supply.add(node, bound);
     peer.send({ type: "registered", id });
-    this.#onChange();
+    this.onChange();
   }
 
   #toProvider(caller: Peer, message: Call | Cancel | Release, frame: Frame): void {
-    const provider = (): Peer | undefined => this.#nodes.get(message.to);
+    const provider = (): Peer | undefined => this.peerOf(message.to);
     caller.waiting.submit(message.to, {
       frame,
       // Its own link too, or the router's refusals alone could fill that.
@@ -160,7 +186,7 @@ export class Switchboard {
       if (type === "reply") provider.link.skip(badMessage(`"${to}" is owed no reply to ${id}.`));
       return;
     }
-    const caller = this.#nodes.get(to);
+    const caller = this.peerOf(to);
     const fits = caller?.deliver(frame);
     if (type === "progress") return;
     provider.owe(to, id, -1);
@@ -172,29 +198,44 @@ export class Switchboard {
       sender.link.skip(badMessage("An observer announces nothing."));
       return;
     }
+    this.spread(topic, frame);
+  }
+
+  protected spread(topic: string, frame: Frame): void {
     for (const peer of this.#subscribers(topic)) {
       if (!peer.deliver(frame)) peer.link.countDropped(topic, 1);
     }
   }
 
-  /** What a publisher's own queue dropped is lost to the subscribers too. */
-  #passOn({ row }: Peer, { topic, count }: Dropped): void {
-    if (!topic || !row || row.role === "observer") return;
+  protected spreadLoss(topic: string, count: number): void {
     for (const peer of this.#subscribers(topic)) peer.link.countDropped(topic, count);
   }
 
-  #subscribers(topic: string): Peer[] {
-    return [...this.#peers].filter((peer) => peer.wants(topic));
+  protected peerOf(id: string): Peer | undefined {
+    return this.nodes.get(id);
   }
 
-  #drop(peer: Peer, { keepRow = false, tookNoMore = false } = {}): void {
+  /** What a publisher's own queue dropped is lost to the subscribers too. */
+  #passOn({ row }: Peer, { topic, count }: Dropped): void {
+    if (topic && row && row.role !== "observer") this.spreadLoss(topic, count);
+  }
+
+  #subscribers(topic: string): Peer[] {
+    return [...this.peers].filter((peer) => peer.wants(topic));
+  }
+
+  protected drop(peer: Peer, { keepRow = false, tookNoMore = false } = {}): void {
     peer.waiting.clear();
-    if (!this.#peers.delete(peer) || !peer.row) return;
+    if (!this.peers.delete(peer) || !peer.row) return;
     const { id: node } = peer.row;
-    this.#nodes.delete(node);
-    if (!keepRow) this.supply.remove(node);
-    const lost = toFailure(tookNoMore ? noRecipient(node) : lostTouch(node));
-    for (const { caller, id } of peer.owed()) this.#nodes.get(caller)?.fail(id, node, lost);
-    this.#onChange();
+    this.nodes.delete(node);
+    if (!keepRow) this.dismiss(peer.row);
+    this.failDebts(peer, node, tookNoMore ? noRecipient(node) : lostTouch(node));
+    this.onChange();
+  }
+
+  protected failDebts(peer: Peer, node: string, why: Error): void {
+    const failure = toFailure(why);
+    for (const { caller, id } of peer.owed()) this.peerOf(caller)?.fail(id, node, failure);
   }
 }

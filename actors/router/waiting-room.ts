@@ -1,12 +1,12 @@
 import type { Frame } from "../../protocol/wire/frame.ts";
-import type { Link } from "../../protocol/wire/link.ts";
 import { maxQueuedBytes, maxQueuedEntries } from "../../protocol/wire/outbox.ts";
+import type { Way } from "./peer.ts";
 
 /** One message that a caller has sent towards a provider. */
 export interface Errand {
   frame: Frame;
   /** The crowded link that it must wait for, if there is one. */
-  obstacle(): Link | undefined;
+  obstacle(): Way | undefined;
   run(): void;
 }
 
@@ -15,12 +15,12 @@ export interface Errand {
  * others go past. Only when this is full too does the router stop reading from it.
  */
 export class WaitingRoom {
-  readonly #caller: Link;
+  readonly #caller: Way;
   readonly #lines = new Map<string, Errand[]>();
   #entries = 0;
   #bytes = 0;
 
-  constructor(caller: Link) {
+  constructor(caller: Way) {
     this.#caller = caller;
   }
 

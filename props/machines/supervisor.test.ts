@@ -42,7 +42,10 @@ const run = (path, net) =>
     ];
     const connect = () => new sim.RouterBus(() => home.address());
     const actor = sim.xstate.createActor(machine, {
-      input: { home, plan, transcript, unsynced: transcript, connect },
+      input: {
+        claim: (tell) =>
+          sim.superviseAlone({ home, plan, transcript, unsynced: transcript, connect, tell }),
+      },
     });
     const breaks = (step) => path.causes.includes(`${step} error`);
     if (breaks("closing")) vi.spyOn(home, "withdraw").mockThrow(new Error("broken"));
@@ -50,7 +53,7 @@ const run = (path, net) =>
     if (breaks("starting")) vi.spyOn(plan, "router").mockThrow(new Error("broken"));
 
     const states = await drive(actor, path, net, (cause) => {
-      const { system } = actor.getSnapshot().context.claimed ?? {};
+      const system = actor.getSnapshot().context.claimed;
       if (cause === "stop") actor.send({ type: "stop" });
       if (cause === "its launcher leaves") actor.send({ type: "launcherLeft" });
       if (cause === "its bus fails") system.stage.bus.fail(new Error("broken"));

@@ -21,7 +21,8 @@ const standIns: Record<string, string> = {
   "store/sqlite.ts": "transcript.ts",
 };
 
-const neverLoaded = /^(actors\/(builtin|mcp|model\/live)|runtime\/config\/file)/;
+const neverLoaded =
+  /^(actors\/(builtin|mcp|model\/live)|runtime\/config\/file|protocol\/nats\/(nats|shelf)|actors\/router\/gateway|supervision\/cluster\/member)/;
 
 const simulate: Plugin = {
   name: "simulate",

@@ -16,6 +16,7 @@ export { PluginFold } from "../../store/plugin-fold.ts";
 export { SessionFold } from "../../store/session-fold.ts";
 export { SqliteTranscript as MemoryTranscript } from "../../store/sqlite.ts";
 export { foldFor } from "../../store/verify.ts";
+export { superviseAlone } from "../../supervision/alone.ts";
 export { childMachine } from "../../supervision/child.ts";
 export { Home } from "../../supervision/home.ts";
 export { supervisorMachine } from "../../supervision/supervisor.ts";

@@ -100,6 +100,7 @@ const node = object({
   approval: optional(listOf(ruling)),
   endpoint: optional(endpoint),
   pid: optional(count),
+  machine: optional(name),
 });
 const addressed = { from: name, to: name };
 const ordered = { generation: count, seq: count };

@@ -25,10 +25,12 @@ export async function attend<T>(
     for (const warning of options.changesAssembly ? [] : warnings) tell(`warning: ${warning}`);
     for (const topic of Object.values(systemTopics)) client.bus.subscribe(topic, tellNews);
     // The supervisor's word of a router's death has no router to travel by.
-    let { generation } = client.bus.table;
-    client.bus.changes.listen(() => {
-      if (client.bus.table.generation !== generation) tell("· the router has been restarted");
-      ({ generation } = client.bus.table);
+    const { bus } = client;
+    let [{ generation }, linked] = [bus.table, true];
+    bus.changes.listen(() => {
+      // In a cluster, another machine's router begins a generation too.
+      if (!linked && bus.table.generation !== generation) tell("· the router has been restarted");
+      [{ generation }, linked] = [bus.table, bus.connected];
     });
     return await work(client);
   } finally {
@@ -39,7 +41,7 @@ export async function attend<T>(
 }
 
 function tellNews(heard: Broadcast | Dropped): void {
-  if (heard.type === "dropped" || heard.from !== systemNodes.supervisor) return;
+  if (heard.type === "dropped" || heard.from.split(":")[0] !== systemNodes.supervisor) return;
   const news = heard.data as News;
   if ("death" in news)
     tell(`· ${news.id} ${news.death}, and ${news.final ? "has failed" : "is being restarted"}`);

@@ -36,7 +36,7 @@ export async function chart(name: string, options: CommonOptions): Promise<void>
 
 /** What is the user's own comes before a built-in chart of the same name. */
 async function find(name: string, options: CommonOptions): Promise<Outline> {
-  const transcript = transcriptOf(options);
+  const transcript = await transcriptOf(options);
   const ofSession = async (id: string): Promise<Outline> => {
     await expectSession(transcript, id);
     return outlineOfSession(await new SessionFold(id).catchUp(transcript));

@@ -14,6 +14,7 @@ import { entryReader } from "../entry-text.ts";
 import { copyExample } from "../examples.ts";
 import type { Inspector } from "../inspector/inspector.ts";
 import { ClientSession } from "../session.ts";
+import { openTranscript } from "../storage.ts";
 import { audit } from "./demo-audit.ts";
 import { liveModels } from "./init.ts";
 import { interruption } from "./interruption.ts";
@@ -78,7 +79,8 @@ export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
 /** Resolves once someone has opened the visualizer. */
 async function watched(home: Home, settings: () => Settings): Promise<Inspector> {
   const { Inspector } = await import("../inspector/inspector.ts");
-  const inspector = await Inspector.open({ home, settings: async () => settings });
+  const transcript = openTranscript({ home: home.path, cluster: undefined });
+  const inspector = await Inspector.open({ home, transcript, settings: async () => settings });
   print(`It begins when you open ${inspector.url}\n`);
   await inspector.visits.until(() => inspector.visits.count > 0);
   return inspector;

@@ -1,4 +1,5 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
+import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { isDrillName, runNamed } from "../drill/named.ts";
 import { planDrill } from "../drill/options.ts";
 import type { DrillReport } from "../drill/report.ts";
@@ -6,7 +7,7 @@ import { type Onlooker, runDrill } from "../drill/run.ts";
 import { type DrillName, scenarios } from "../drill/scenarios.ts";
 import { printFaults, printVerdict } from "./drill-report.ts";
 import { print, printJson, printTable, tell } from "./output.ts";
-import { type CommonOptions, numberOf } from "./project.ts";
+import { type CommonOptions, clusterOf, numberOf } from "./project.ts";
 
 interface Flags extends CommonOptions {
   list?: boolean;
@@ -49,9 +50,10 @@ async function dispatch(prompts: string[], flags: Flags): Promise<void> {
     sessions: numberOf(own.sessions),
   };
 
-  if (named && !isDrillName(name)) return runPaper(onlooker, json);
+  const cluster = named ? await clusterOf(flags) : undefined;
+  if (named && !isDrillName(name)) return runPaper(onlooker, json, cluster);
   const report = named
-    ? await runNamed(name, onlooker)
+    ? await runNamed(name, onlooker, cluster)
     : await runDrill(await planDrill({ ...own, ...numbers, config, prompt: prompts }), onlooker);
   if (!report.ok) process.exitCode = 1;
   if (json) return printJson(report);
@@ -86,11 +88,15 @@ function listDrills(json: boolean | undefined): void {
   else printTable(drills.map(({ name, summary }) => [name, summary]));
 }
 
-async function runPaper(onlooker: Onlooker, json: boolean | undefined): Promise<void> {
+async function runPaper(
+  onlooker: Onlooker,
+  json: boolean | undefined,
+  cluster: ClusterSettings | undefined,
+): Promise<void> {
   const reports: (DrillReport & { name: DrillName })[] = [];
   for (const name of names) {
     tell(`· ${name}: ${scenarios[name].summary}`);
-    reports.push({ name, ...(await runNamed(name, { ...onlooker, onFault: undefined })) });
+    reports.push({ name, ...(await runNamed(name, { ...onlooker, onFault: undefined }, cluster)) });
   }
   const drills = reports.map((it) => ({ ...it, figures: scenarios[it.name].figures(it) }));
   const failed = drills.filter(({ ok }) => !ok);

@@ -5,7 +5,7 @@ import { systemNodes } from "../../protocol/names.ts";
 import { type EventBody, EventFold } from "../../store/event-fold.ts";
 import type { Entry } from "../../store/transcript.ts";
 import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
-import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+import { type CommonOptions, placeOf, transcriptOf } from "./project.ts";
 
 const pollMs = 100;
 
@@ -14,8 +14,8 @@ export async function events(
 ): Promise<void> {
   const { follow, table, json } = options;
   if (follow && table) throw new LogosError("bad_usage", "Choose --follow or --table.");
-  const home = homeOf(options).path;
-  const transcript = transcriptOf(options);
+  const home = await placeOf(options);
+  const transcript = await transcriptOf(options);
   const fold = new EventFold(systemNodes.observer);
   if (!(await transcript.has(fold.stream))) tell(`No events have been recorded in ${home}.`);
   if (table) return printNodes((await fold.catchUp(transcript)).table.nodes(), options);

@@ -49,7 +49,7 @@ export async function logs(
 }
 
 async function expectKnown(name: string, options: CommonOptions): Promise<void> {
-  const transcript = transcriptOf(options);
+  const transcript = await transcriptOf(options);
   const names = [
     ...(await new AssemblyFold().catchUp(transcript)).mounts.keys(),
     ...Object.values(systemNodes).filter((node) => node !== systemNodes.supervisor),

@@ -155,6 +155,10 @@ printing("import <file>", "restore a transcript from its .jsonl mirror")
   .option("--as <name>", "give it another name")
   .action(async (file, own) => (await transcripts()).importFile(file, all(own)));
 
+printing("migrate", "move this home's transcripts into the config's cluster").action(async (own) =>
+  (await import("./migrate.ts")).migrate(all(own)),
+);
+
 function exitCodeFor(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
   if (hasCode(error, "approval_required")) {
@@ -173,6 +177,9 @@ process.stdout.on("error", (error: NodeJS.ErrnoException) => {
 });
 process.stderr.on("error", () => {});
 
-program.parseAsync().catch((error) => {
-  process.exitCode = exitCodeFor(error);
-});
+program
+  .parseAsync()
+  .catch((error) => {
+    process.exitCode = exitCodeFor(error);
+  })
+  .finally(async () => (await import("./project.ts")).closeTranscript());

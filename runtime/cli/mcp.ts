@@ -62,7 +62,7 @@ async function expectUsable(options: McpOptions): Promise<void> {
   if (process.env.LOGOS_HOME === homeOf(options).path)
     refuse("`logos mcp` is among the servers of its own config. Take it out of there.");
   if (session === undefined) return;
-  const fold = await new SessionFold(checkSessionId(session)).catchUp(transcriptOf(options));
+  const fold = await new SessionFold(checkSessionId(session)).catchUp(await transcriptOf(options));
   if (fold.position > 0 && fold.client === undefined)
     refuse(`Session "${session}" is an agent's. Choose another.`);
 }

@@ -1,10 +1,12 @@
-import { existsSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
+import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
+import { attempt } from "../../supervision/os/spool.ts";
 import type { Settings } from "../config/schema.ts";
+import { openTranscript } from "../storage.ts";
 import { tell } from "./output.ts";
 
 /** The options that every command takes. */
@@ -19,8 +21,43 @@ export function homeOf({ config, home }: CommonOptions): Home {
   return new Home(resolve(home ?? join(dirname(resolve(config)), defaultHome)));
 }
 
-export function transcriptOf(options: CommonOptions): Transcript {
-  return new SqliteTranscript(homeOf(options).path);
+/** That of the running system, or else the config's. If the config is broken, the home's last. */
+export async function clusterOf(options: CommonOptions): Promise<ClusterSettings | undefined> {
+  const home = homeOf(options);
+  const file = resolve(options.config);
+  const text = home.liveRecord()
+    ? undefined
+    : attempt(() => statSync(file).isFile() && readFileSync(file));
+  if (!text) return home.cluster();
+  // Most configs are spared the time that it takes to check one.
+  if (!/"cluster"/.test(text.toString().replaceAll("\0", ""))) return undefined;
+  const { readConfig } = await import("../config/file.ts");
+  try {
+    return readConfig(file).cluster;
+  } catch (error) {
+    if (!home.cluster()) throw error;
+    return home.cluster();
+  }
+}
+
+/** Where the transcripts are, for a message. */
+export async function placeOf(options: CommonOptions): Promise<string> {
+  const cluster = await clusterOf(options);
+  return cluster ? `the cluster "${cluster.name}"` : homeOf(options).path;
+}
+
+let opened: Promise<Transcript> | undefined;
+
+/** A command has one, which is closed when the command ends. */
+export function transcriptOf(options: CommonOptions): Promise<Transcript> {
+  opened ??= clusterOf(options).then((cluster) =>
+    openTranscript({ home: homeOf(options).path, cluster }),
+  );
+  return opened;
+}
+
+export async function closeTranscript(): Promise<void> {
+  await (await opened?.catch(() => {}))?.close();
 }
 
 /** What is not a number is left for the check of the options to refuse. */

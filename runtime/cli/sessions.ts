@@ -4,11 +4,11 @@ import type { Usage } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
 import { forkSession, removeSession } from "../../store/session-tree.ts";
 import type { Transcript } from "../../store/transcript.ts";
-import { Client } from "../client.ts";
 import { ClientSession, expectListed, newSessionId } from "../session.ts";
 import { type SessionStatus, statusOf } from "../session-status.ts";
+import { attend } from "./attend.ts";
 import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
-import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+import { type CommonOptions, clusterOf, homeOf, placeOf, transcriptOf } from "./project.ts";
 
 interface SessionRow extends SessionStatus {
   id: string;
@@ -24,12 +24,12 @@ interface SessionRow extends SessionStatus {
 }
 
 export async function sessions(options: CommonOptions): Promise<void> {
-  const transcript = transcriptOf(options);
+  const transcript = await transcriptOf(options);
   const rows: SessionRow[] = [];
   for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));
   rows.sort((a, b) => a.updatedAt.localeCompare(b.updatedAt));
   if (options.json) return printJson(rows);
-  if (rows.length === 0) return tell(`There are no sessions in ${homeOf(options).path}.`);
+  if (rows.length === 0) return tell(`There are no sessions in ${await placeOf(options)}.`);
   printTable([
     ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
     ...rows.map(({ id, state, value = {}, turns, usage, updatedAt, firstPrompt }) => [
@@ -77,7 +77,7 @@ export async function fork(
   if (options.at !== undefined && !/^\d+$/.test(options.at))
     throw new LogosError("bad_usage", `--at takes a position in \`logos log ${id}\`.`);
   const wanted = options.at === undefined ? undefined : Number(options.at);
-  const at = await forkSession(transcriptOf(options), { from: id, to, at: wanted });
+  const at = await forkSession(await transcriptOf(options), { from: id, to, at: wanted });
   tell(`Forked "${id}" at ${at}. Go on with: logos run --session ${to}`);
   if (options.json) printJson({ session: to, from: id, at });
   else print(to);
@@ -87,15 +87,13 @@ export async function remove(
   id: string,
   options: CommonOptions & { force?: boolean },
 ): Promise<void> {
-  const home = homeOf(options);
   const force = options.force === true;
-  const record = home.liveRecord();
-  await expectListed(transcriptOf(options), id);
-  let removed: string[];
-  if (record) {
-    const client = await Client.open({ home, hold: "run" });
-    removed = await new ClientSession(client, id).remove(force).finally(() => client.close());
-  } else removed = await removeSession(transcriptOf(options), id, force);
+  await expectListed(await transcriptOf(options), id);
+  // In a cluster, another machine may be running it.
+  const removed =
+    homeOf(options).liveRecord() || (await clusterOf(options))
+      ? await attend(options, "run", (client) => new ClientSession(client, id).remove(force))
+      : await removeSession(await transcriptOf(options), id, force);
   if (options.json) return printJson({ removed });
   const subAgents = removed.length > 1 ? `, and ${counted(removed.length - 1, "sub-agent")}` : "";
   tell(`Removed "${id}"${subAgents}. What it did was not undone.`);

@@ -51,12 +51,14 @@ export async function ps(options: CommonOptions): Promise<void> {
   });
   if (options.json) return printJson(rows);
   if (rows.length === 0) return;
+  const clustered = rows.some(({ machine }) => machine);
   printTable([
-    ["ID", "KIND", "STATE", "PID", "RESTARTS", "PROVIDES"],
-    ...rows.map(({ id, kind, state, pid, restarts, provides, waitingFor, standby }) => [
+    ["ID", "KIND", "STATE", ...(clustered ? ["MACHINE"] : []), "PID", "RESTARTS", "PROVIDES"],
+    ...rows.map(({ id, kind, state, machine, pid, restarts, provides, waitingFor, standby }) => [
       id,
       kind,
       waitingFor.length > 0 ? `${state} for ${oneLine(waitingFor.join(", "), 60)}` : state,
+      ...(clustered ? [machine ?? "-"] : []),
       pid ?? "-",
       restarts,
       kind === "plugin"

@@ -9,13 +9,13 @@ import { verify as verifyStream } from "../../store/verify.ts";
 import { entryReader } from "../entry-text.ts";
 import { readText } from "../text-file.ts";
 import { counted, hanging, print, printJson, tell } from "./output.ts";
-import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "./project.ts";
 
 /** A little under the longest string that Node can hold. */
 const maxImportBytes = 500 * 1024 * 1024;
 
 export async function log(id: string, options: CommonOptions): Promise<void> {
-  const transcript = transcriptOf(options);
+  const transcript = await transcriptOf(options);
   await expectSession(transcript, id);
   const read = entryReader();
   const entries: SessionEntry[] = [];
@@ -34,12 +34,12 @@ function printEntry({ seq, at }: SessionEntry, label: string, text: string): voi
 }
 
 export async function verify(id: string | undefined, options: CommonOptions): Promise<void> {
-  const transcript = transcriptOf(options);
+  const transcript = await transcriptOf(options);
   let streams: Stream[];
   if (id !== undefined) {
     await expectSession(transcript, id);
     streams = [sessionStream(id)];
-  } else if (existsSync(homeOf(options).path)) {
+  } else if (existsSync(homeOf(options).path) || (await clusterOf(options))) {
     streams = await everyStream(transcript);
   } else {
     throw new LogosError("bad_usage", `There is nothing to verify: no ${homeOf(options).path}.`);
@@ -81,9 +81,11 @@ export async function importFile(
     refuse("bad_usage", `${messageOf(error)}.`);
   }
   homeOf(options).create();
-  const imported = await importMirror(transcriptOf(options), text, options.as).catch((error) => {
-    throw hasCode(error, "bad_transcript") ? refuse("bad_transcript", error.message) : error;
-  });
+  const imported = await importMirror(await transcriptOf(options), text, options.as).catch(
+    (error) => {
+      throw hasCode(error, "bad_transcript") ? refuse("bad_transcript", error.message) : error;
+    },
+  );
   if (imported.droppedLines > 0) {
     const dropped = counted(imported.droppedLines, "line");
     tell(`warning: The file ends in the middle of a commit. Left out: its last ${dropped}.`);

@@ -26,7 +26,7 @@ export async function run(
 export async function send(id: string, text: string, options: CommonOptions): Promise<void> {
   const event = parseEvent(text);
   // A mistyped id must not begin a session, with an event that was meant for another.
-  if (event.type !== "prompt") await expectSession(transcriptOf(options), id);
+  if (event.type !== "prompt") await expectSession(await transcriptOf(options), id);
   await attend(options, "run", async (client) => {
     const session = new ClientSession(client, id);
     await showTurn(session, options, (watch) => session.send(event, watch));
@@ -34,7 +34,7 @@ export async function send(id: string, text: string, options: CommonOptions): Pr
 }
 
 export async function resume(id: string, options: CommonOptions): Promise<void> {
-  await expectSession(transcriptOf(options), id);
+  await expectSession(await transcriptOf(options), id);
   await attend(options, "run", async (client) => {
     const session = new ClientSession(client, id);
     await showTurn(session, options, (watch) => session.resume(watch));
@@ -46,8 +46,8 @@ export async function decide(
   call: string | undefined,
   options: CommonOptions & Decision,
 ): Promise<void> {
-  await expectSession(transcriptOf(options), id);
-  const root = await rootOf(transcriptOf(options), id);
+  await expectSession(await transcriptOf(options), id);
+  const root = await rootOf(await transcriptOf(options), id);
   const { approved, reason } = options;
   const seq = call === undefined || call === "all" ? call : Number(call);
   await attend(options, "run", async (client) => {
@@ -60,11 +60,11 @@ export async function decide(
 
 export async function cancel(id: string, options: CommonOptions): Promise<void> {
   // A running system may have it in its queue, with no transcript yet.
-  if (!homeOf(options).record()) await expectSession(transcriptOf(options), id);
+  if (!homeOf(options).record()) await expectSession(await transcriptOf(options), id);
   const cancelled = await attend(options, "run", (client) =>
     new ClientSession(client, id).cancel(),
   );
   tell(cancelled ? `"${id}" was cancelled.` : `"${id}" has no unfinished turn.`);
-  const { working } = await new SessionFold(id).catchUp(transcriptOf(options));
+  const { working } = await new SessionFold(id).catchUp(await transcriptOf(options));
   if (working) tell("It has another prompt, which was queued. Cancel again to stop that too.");
 }

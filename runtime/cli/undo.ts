@@ -15,8 +15,8 @@ export async function undo(
   if (!/^\d+$/.test(to)) {
     throw new LogosError("bad_usage", `--to takes a position in \`logos log ${id}\`.`);
   }
-  await expectSession(transcriptOf(options), id);
-  const { unfinished } = await new SessionFold(id).catchUp(transcriptOf(options));
+  await expectSession(await transcriptOf(options), id);
+  const { unfinished } = await new SessionFold(id).catchUp(await transcriptOf(options));
   const report = await attend(options, "run", (client) =>
     new ClientSession(client, id).undo({ to: Number(to), dryRun }),
   );

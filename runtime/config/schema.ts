@@ -5,6 +5,7 @@ import { maxPlugins, toolName } from "../../protocol/names.ts";
 import type { Address } from "../../protocol/router-bus.ts";
 import { deathsUnderSuspicion } from "../../protocol/suspicion.ts";
 import { strategies } from "../../supervision/plan.ts";
+import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
 import { check, jsonSchemaOf, type Locate } from "./problems.ts";
@@ -82,6 +83,7 @@ function schemaFor(reading: Reading) {
         .enum(["synced", "process"])
         .default("synced")
         .describe('"process" is faster, and survives kills but not a power cut.'),
+      cluster: clusterIn(reading).optional().describe("To run across machines, on NATS."),
       supervision: supervision.prefault({}),
       sessionsPerProcess: count.max(1024).default(1),
       limits: z

@@ -2,7 +2,7 @@ import { type Stats, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { z } from "zod";
 import { messageOf } from "../../protocol/errors.ts";
-import { streamName, streamNameRule, systemNodes } from "../../protocol/names.ts";
+import { clusterName, streamName, streamNameRule, systemNodes } from "../../protocol/names.ts";
 import { maxTimeoutMs } from "../../protocol/stop.ts";
 import { restartTypes } from "../../supervision/restart.ts";
 
@@ -36,6 +36,10 @@ export const pluginName = z
   .regex(streamName, `it cannot name a plugin: ${streamNameRule}`)
   .refine((name) => !Object.hasOwn(systemNodes, name), "Logos itself has a node of this name");
 
+export const clusterWord = z
+  .string()
+  .regex(clusterName, "use 1 to 63 letters, digits, dashes and underscores");
+
 export const restarts = z.int().min(0).max(1_000_000);
 export const hangTime = milliseconds.min(400);
 
@@ -47,6 +51,7 @@ export const policy = {
   memoryMb: count.optional(),
   lazy: z.boolean().optional(),
   idleMs: milliseconds.optional(),
+  machine: clusterWord.optional(),
 };
 
 export function expanded({ expand }: Reading) {

@@ -3,6 +3,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
+import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { copyExample } from "../examples.ts";
 import { planDrill } from "./options.ts";
 import type { DrilledSession, DrillReport } from "./report.ts";
@@ -14,7 +15,11 @@ export function isDrillName(name: string): name is DrillName {
 }
 
 /** In a folder of its own, which is all the world that its tools touch. */
-export async function runNamed(name: string, onlooker: Onlooker): Promise<DrillReport> {
+export async function runNamed(
+  name: string,
+  onlooker: Onlooker,
+  cluster?: ClusterSettings,
+): Promise<DrillReport> {
   if (!isDrillName(name)) {
     const known = Object.keys(scenarios).join(", ");
     throw new LogosError("bad_usage", `There is no drill of that name. They are: ${known}.`);
@@ -34,6 +39,8 @@ export async function runNamed(name: string, onlooker: Onlooker): Promise<DrillR
       {
         ...plan,
         ...scenario,
+        settings: { ...plan.settings, cluster },
+        disposable: true,
         beforeTurn: async (client, turn) => scenario.beforeTurn?.(client, turn, folder),
         check(drilled) {
           expectNoLoss(drilled.sessions);
@@ -43,10 +50,7 @@ export async function runNamed(name: string, onlooker: Onlooker): Promise<DrillR
       },
       onlooker,
     );
-    if (!report.ok) return report;
-    const { home, ...rest } = report;
-    if (home) rmSync(home, { recursive: true });
-    return rest;
+    return report;
   } finally {
     if (report?.ok !== false) rmSync(folder, { recursive: true, force: true });
   }

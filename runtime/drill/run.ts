@@ -2,11 +2,11 @@ import { randomBytes } from "node:crypto";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Snapshot } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { untilAborted } from "../../protocol/stop.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
 import { storing } from "../../store/storage-error.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { audit } from "../../supervision/drills/audit.ts";
@@ -22,6 +22,7 @@ import { isAlive } from "../../supervision/os/process-id.ts";
 import { shutDown } from "../../supervision/shut-down.ts";
 import { Client } from "../client.ts";
 import type { Settings } from "../config/schema.ts";
+import { openTranscript } from "../storage.ts";
 import { callsOf, holdsInverses, withMountEffects } from "./evidence.ts";
 import { checkTools, longestHungMs, usualFaults, withRoomFor } from "./faults.ts";
 import type { DrillCheck, DrilledSession, DrillReport, FaultReport } from "./report.ts";
@@ -34,6 +35,8 @@ export interface DrillPlan extends Work {
   drawn: Drawn[];
   apartMs: number;
   check?: DrillCheck;
+  /** Its world is thrown away after it, so no inverse is worth keeping. */
+  disposable?: boolean;
   /** The command for one fault, or for the whole drill. */
   replay(fault?: Fault): string;
 }
@@ -54,24 +57,50 @@ type Findings = Pick<DrillReport, "sessions" | "violations"> & {
 const roomForUsualFaults = 8;
 const checkLimitMs = 5 * 60_000;
 
-export async function runDrill(plan: DrillPlan, onlooker: Onlooker): Promise<DrillReport> {
+export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<DrillReport> {
+  const plan = { ...given, settings: apart(given.settings) };
+  const { cluster } = plan.settings;
   const made = storing(tmpdir(), () => mkdtempSync(join(tmpdir(), "logos-drill-")));
   const drill = new Drill(plan, onlooker, new Home(made));
-  const keepIfNeeded = async (): Promise<string | undefined> => {
-    if (await holdsInverses(drill.transcript)) return made;
-    rmSync(made, { recursive: true, force: true });
-    return undefined;
+  const keepUnless = async (needless: boolean): Promise<string | undefined> => {
+    if (needless && (plan.disposable || !(await holdsInverses(drill.transcript)))) {
+      rmSync(made, { recursive: true, force: true });
+      if (cluster)
+        await (await import("../../supervision/cluster/deployment.ts")).removeDeployment(cluster);
+      return undefined;
+    }
+    if (cluster)
+      onlooker.onWarning?.(`Its transcripts stay on NATS, under the "name" ${cluster.name}.`);
+    return made;
   };
-  const { sessions, violations, strikes, table } = await drill.run().catch(async (error) => {
-    if (await keepIfNeeded())
-      onlooker.onWarning?.(`The drill's home is kept, so that what it did can be undone: ${made}`);
-    throw error;
-  });
-  violations.push(...(await audit(drill.transcript, table)));
-  const ok = violations.length === 0;
-  const faults = strikes.map((strike) => reportOf(strike, plan));
-  const home = ok ? await keepIfNeeded() : made;
-  return { ok, violations, faults, sessions, replay: plan.replay(), ...(home && { home }) };
+  try {
+    const { sessions, violations, strikes, table } = await drill.run().catch(async (error) => {
+      if (await keepUnless(true).catch(() => {}))
+        onlooker.onWarning?.(
+          `The drill's home is kept, so that what it did can be undone: ${made}`,
+        );
+      throw error;
+    });
+    violations.push(...(await audit(drill.transcript, table)));
+    const ok = violations.length === 0;
+    const faults = strikes.map((strike) => reportOf(strike, plan));
+    const home = await keepUnless(ok);
+    return { ok, violations, faults, sessions, replay: plan.replay(), ...(home && { home }) };
+  } finally {
+    await drill.transcript.close();
+  }
+}
+
+/** On a cluster's NATS, it is a deployment of its own, whose one machine runs every plugin. */
+function apart(settings: Settings): Settings {
+  const { cluster, plugins } = settings;
+  if (!cluster) return settings;
+  const unpinned = Object.entries(plugins).map(([name, plugin]) => [
+    name,
+    "machine" in plugin ? { ...plugin, machine: cluster.machine } : plugin,
+  ]);
+  const name = `drill-${uniqueId()}`;
+  return { ...settings, cluster: { ...cluster, name }, plugins: Object.fromEntries(unpinned) };
 }
 
 function reportOf(strike: Strike, { replay }: DrillPlan): FaultReport {
@@ -96,7 +125,7 @@ class Drill {
     this.#plan = plan;
     this.#onlooker = onlooker;
     this.#home = home;
-    this.transcript = new SqliteTranscript(home.path);
+    this.transcript = openTranscript({ home: home.path, cluster: plan.settings.cluster });
   }
 
   async run(): Promise<Findings> {

@@ -1,4 +1,5 @@
 // The entry point of every Node process that the supervisor starts.
+import { guardLease } from "../../supervision/cluster/fence.ts";
 import { Home } from "../../supervision/home.ts";
 import { stopGraceMs } from "../../supervision/os/process-group.ts";
 import { signal } from "../../supervision/os/process-id.ts";
@@ -75,6 +76,7 @@ async function exit(code: number): Promise<void> {
   process.exit(code);
 }
 
+if (process.env.LOGOS_MACHINE) guardLease(home);
 process.on("SIGTERM", drainAll);
 // With no supervisor, nobody else will clear the group.
 process.on("exit", () => tether.supervised || signal(-process.pid, "SIGKILL"));

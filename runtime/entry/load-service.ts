@@ -2,17 +2,17 @@ import type { Open } from "../../actors/lifecycle.ts";
 import type { Model } from "../../actors/model/model.ts";
 import type { Bus } from "../../protocol/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Brief } from "../child-plan.ts";
 import type { ModelSettings } from "../config/models.ts";
+import { childTranscript } from "../storage.ts";
 
 // Imports here are lazy, so that a process which was killed comes back with only its own code.
 
 export async function loadService(
-  brief: Exclude<Brief, { kind: "router" }>,
+  brief: Exclude<Brief, { kind: "router" | "leader" }>,
   bus: Bus,
 ): Promise<Open> {
-  const transcript = new SqliteTranscript(brief.home, brief.durability);
+  const transcript = childTranscript(brief);
   const reach = brief.drill && (await (await import("./drill-line.ts")).reachFor(brief.drill));
   switch (brief.kind) {
     case "plugin":
@@ -21,7 +21,7 @@ export async function loadService(
     case "observer": {
       const { loadObserver } = await import("../../actors/observer/service.ts");
       // Nothing acts on what it records, so its commits need not wait for the disk.
-      return () => loadObserver(brief, bus, new SqliteTranscript(brief.home, "process"));
+      return () => loadObserver(brief, bus, childTranscript({ ...brief, durability: "process" }));
     }
     case "model": {
       const { ModelService } = await import("../../actors/model/service.ts");

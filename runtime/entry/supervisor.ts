@@ -1,26 +1,33 @@
 // The entry point of the supervisor's process. Its parent is the client that launched it.
 import { createActor } from "xstate";
 import { RouterBus } from "../../protocol/router-bus.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
+import { superviseAlone } from "../../supervision/alone.ts";
 import { Home } from "../../supervision/home.ts";
-import { supervisorMachine } from "../../supervision/supervisor.ts";
+import { type SupervisorInput, supervisorMachine } from "../../supervision/supervisor.ts";
 import type { SupervisorBrief } from "../launch.ts";
 import { planSystem } from "../plan.ts";
+import { openTranscript } from "../storage.ts";
 
 process.once("message", (brief: SupervisorBrief) => {
   const home = new Home(brief.home);
-  const supervisor = createActor(supervisorMachine, {
-    input: {
-      home,
-      plan: planSystem(brief.settings, home.path, process.env),
-      transcript: new SqliteTranscript(home.path, brief.settings.durability),
-      unsynced: new SqliteTranscript(home.path, "process"),
-      connect: () => new RouterBus(() => home.address()),
-    },
-  });
+  const plan = planSystem(brief.settings, home.path, process.env);
+  const { durability, cluster } = brief.settings;
+  const parts = {
+    home,
+    plan,
+    transcript: openTranscript({ home: home.path, cluster, durability }),
+    unsynced: openTranscript({ home: home.path, cluster, durability: "process" }),
+    connect: () => new RouterBus(() => home.address()),
+  };
+  const claim: SupervisorInput["claim"] = async (tell) => {
+    if (!plan.cluster) return superviseAlone({ ...parts, tell });
+    const { joinCluster } = await import("../../supervision/cluster/member.ts");
+    return joinCluster({ ...parts, tell }, plan.cluster);
+  };
+  const supervisor = createActor(supervisorMachine, { input: { claim } });
 
   supervisor.subscribe(({ status, value, context: { failure, claimed } }) => {
-    claimed?.system.processLog.noteSupervisor(value);
+    claimed?.processLog?.noteSupervisor(value);
     if (status !== "done") return;
     const exit = (): never => process.exit(failure ? 1 : 0);
     if (failure && process.connected) process.send?.(failure, exit);

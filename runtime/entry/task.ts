@@ -1,8 +1,12 @@
+import { createRequire } from "node:module";
 import { type AnyMachineSnapshot, createActor, type StateValue, type Subscribable } from "xstate";
+import type { RouterInput } from "../../actors/router/machine.ts";
+import { messageOf } from "../../protocol/errors.ts";
 import type { Locate } from "../../protocol/router-bus.ts";
 import { identify } from "../../supervision/os/process-id.ts";
 import { type Report, stoppedOnRequest } from "../../supervision/os/tether.ts";
 import type { Brief } from "../child-plan.ts";
+import { programFile } from "../programs.ts";
 
 /** One statechart in this process. */
 export interface Running {
@@ -16,6 +20,7 @@ type Tell = (report: Report) => void;
 type Chart = { send(event: { type: "stop" }): void; start(): void };
 
 export function startTask(brief: Brief, locate: Locate, tell: Tell): Promise<Running> {
+  if (brief.kind === "leader") return runLeader(brief, locate, tell);
   return brief.kind === "router" ? runRouter(brief, tell) : runNode(brief, locate, tell);
 }
 
@@ -25,6 +30,7 @@ export async function warmUp(taken: () => boolean): Promise<void> {
     () => import("../../actors/lifecycle.ts"),
     () => import("../../protocol/router-bus.ts"),
     () => import("./load-service.ts"),
+    () => process.env.LOGOS_MACHINE && import("../../protocol/nats/shelf.ts"),
     () => import("../../actors/harness/service.ts"),
     () => import("../../actors/router/machine.ts"),
     () => import("./load-plugin.ts"),
@@ -38,13 +44,41 @@ export async function warmUp(taken: () => boolean): Promise<void> {
 async function runRouter(input: Extract<Brief, { kind: "router" }>, tell: Tell): Promise<Running> {
   const { routerMachine } = await import("../../actors/router/machine.ts");
   const lives = (pid: number): boolean => identify(pid) !== undefined;
-  const actor = createActor(routerMachine, { input: { ...input, lives } });
+  const gateway = await gatewayFor(input, lives);
+  const actor = createActor(routerMachine, { input: { ...input, lives, gateway } });
   const chart = run(actor, tell, ({ context }) => ({ url: context.listener?.url }));
   return { ...chart, takeOver() {} };
 }
 
+async function gatewayFor(
+  { cluster, life = "" }: Extract<Brief, { kind: "router" }>,
+  lives: RouterInput["lives"],
+): Promise<RouterInput["gateway"]> {
+  if (!cluster) return undefined;
+  const { Gateway } = await import("../../actors/router/gateway.ts");
+  const { Nats } = await import("../../protocol/nats/nats.ts");
+  const nats = await Nats.connect(cluster, { patient: true });
+  const fail = (error: unknown): never => {
+    console.error(messageOf(error));
+    process.exit(1);
+  };
+  void nats.connection.closed().then(fail);
+  return (onChange) => new Gateway({ nats, life, lives, fail }, onChange);
+}
+
+async function runLeader(
+  brief: Extract<Brief, { kind: "leader" }>,
+  locate: Locate,
+  tell: Tell,
+): Promise<Running> {
+  const program: typeof import("./leader.ts") = createRequire(import.meta.url)(
+    programFile("leader"),
+  );
+  return { ...run(program.leaderActor(brief, locate), tell, () => ({})), takeOver() {} };
+}
+
 async function runNode(
-  brief: Exclude<Brief, { kind: "router" }>,
+  brief: Exclude<Brief, { kind: "router" | "leader" }>,
   locate: Locate,
   tell: Tell,
 ): Promise<Running> {

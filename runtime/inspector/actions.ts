@@ -4,7 +4,7 @@ import { systemCalls } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session-entries.ts";
 import { expectSession, forkSession, rootOf } from "../../store/session-tree.ts";
 import { prune } from "../../store/shown-result.ts";
-import { sessionStream } from "../../store/transcript.ts";
+import { sessionStream, type Transcript } from "../../store/transcript.ts";
 import type { Hold } from "../../supervision/holds.ts";
 import type { Home } from "../../supervision/home.ts";
 import { isAlive, signal } from "../../supervision/os/process-id.ts";
@@ -17,6 +17,7 @@ import type { Action } from "./messages.ts";
 
 export interface Project {
   home: Home;
+  transcript: Transcript;
   /** Undefined if there are none to start a system with, but one is running. */
   settings(): Promise<(() => Settings) | undefined>;
 }
@@ -50,7 +51,7 @@ export class Actions {
           return prune(wholeTextOf(entry as SessionEntry), maxReadChars);
         throw new LogosError("bad_usage", "That entry is no longer there.");
       case "kill":
-        return this.#kill(action.pid);
+        return this.#kill(action);
       case "restart":
       case "swap": {
         const args = { name: action.node, plugin: ("file" in action && action.file) || undefined };
@@ -130,8 +131,12 @@ export class Actions {
   }
 
   /** Only a process that the home's record names, and that is still the one which it means. */
-  #kill(pid: number): void {
+  #kill({ pid, machine }: Extract<Action, { do: "kill" }>): void {
     const record = this.#project.home.record();
+    if (machine !== undefined && machine !== record?.machine) {
+      const advice = "Restart it, or kill it from that machine's visualizer.";
+      throw new LogosError("bad_usage", `Process ${pid} is on "${machine}". ${advice}`);
+    }
     const victim =
       record && [record.supervisor, ...record.children].find((each) => each.pid === pid);
     if (!victim || !isAlive(victim) || !signal(pid, "SIGKILL"))

@@ -4,7 +4,6 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { everyTopic } from "../../protocol/names.ts";
 import { Pulse } from "../../protocol/pulse.ts";
 import { RouterBus } from "../../protocol/router-bus.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Home, InspectorRecord } from "../../supervision/home.ts";
 import { attempt } from "../../supervision/os/spool.ts";
 import { Actions, type Project } from "./actions.ts";
@@ -39,7 +38,7 @@ export class Inspector {
   private constructor(project: Project) {
     const { home } = project;
     this.#home = home;
-    this.#history = new History(new SqliteTranscript(home.path));
+    this.#history = new History(project.transcript);
     this.#actions = new Actions(project, this.#history);
     this.#record = home.inspector() ?? { port: 0, token: randomBytes(24).toString("hex") };
   }

@@ -36,7 +36,7 @@ export const actionSchema = z.discriminatedUnion("do", [
   action("seek", { index: seq }),
   action("seekFault", { at, by: z.literal([-1, 1]) }),
   action("read", { session, seq }),
-  action("kill", { pid: z.int() }),
+  action("kill", { pid: z.int(), machine: z.string().max(63).optional() }),
   action("restart", { node }),
   action("swap", { node, file: z.string().optional() }),
   action("prompt", { session: session.optional(), text: z.string() }),

@@ -15,7 +15,6 @@ import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { Pulse } from "../../protocol/pulse.ts";
 import { createSession } from "../../store/session-tree.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
 import type { Client } from "../client.ts";
 import { newSessionId } from "../session.ts";
 import { toMcpResult, toMcpTool } from "./content.ts";
@@ -110,12 +109,10 @@ export class Gateway {
     { mcpReq }: ServerContext,
     lasts: boolean,
   ): Promise<Outcome> {
-    const { caller, systemCalls, home } = this.#client;
+    const { caller, systemCalls, transcript } = this.#client;
     const args = toJson(given, `The input of ${name}`);
     // Each time, since it may have been removed, and waking it would then make an agent's session.
-    await createSession(new SqliteTranscript(home.path), ledger.id, [
-      { type: "client", name: ledger.client ?? "" },
-    ]);
+    await createSession(transcript, ledger.id, [{ type: "client", name: ledger.client ?? "" }]);
     const stop = new AbortController();
     let withheld = false;
     // A client's leaving must not cut off a call that is running. Nobody waits for one that is not.

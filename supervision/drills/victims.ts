@@ -1,6 +1,6 @@
 import type { Moment } from "../../actors/points.ts";
 import type { Catalog } from "../../protocol/catalog.ts";
-import { sessionAddress, systemNodes } from "../../protocol/names.ts";
+import { sessionAddress, supervisorOf } from "../../protocol/names.ts";
 import type { SystemRecord } from "../home.ts";
 import { isAlive, type ProcessId, signal } from "../os/process-id.ts";
 import type { Action } from "./fault.ts";
@@ -15,7 +15,9 @@ export function processesIn(record: SystemRecord | undefined): Victim[] {
     start,
     nodes: tasks.map(({ id }) => id),
   }));
-  return [{ ...record.supervisor, nodes: [systemNodes.supervisor] }, ...children].filter(isAlive);
+  return [{ ...record.supervisor, nodes: [supervisorOf(record.machine)] }, ...children].filter(
+    isAlive,
+  );
 }
 
 /** Undefined while one of the targets has no process. */

@@ -5,7 +5,7 @@ import type { Failure } from "../../protocol/errors.ts";
 import type { Capability, Need } from "../../protocol/messages.ts";
 
 /** What a task says of itself, each time that its statechart moves. */
-export interface Report {
+export type Report = {
   state: string;
   ready: boolean;
   waitingFor?: string[];
@@ -20,7 +20,9 @@ export interface Report {
   worked?: boolean;
   /** Of the process that registered, which a wrapper such as `go run` may have started. */
   pid?: number;
-}
+  /** Said on its behalf: it is pinned to this machine, which is not up. */
+  awaits?: string;
+};
 
 export type TaskOrder =
   /** Not on the command line, which any user of the machine can read. */

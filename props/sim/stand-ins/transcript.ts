@@ -1,9 +1,8 @@
-import { uniqueId } from "../../../protocol/call-id.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import {
   type Body,
   type Entry,
-  formatVersion,
+  headerOf,
   type Stream,
   type StreamKind,
   stamp,
@@ -46,7 +45,7 @@ class MemoryTranscript implements Transcript {
 
   async claim(stream: Stream): Promise<Writer> {
     if (!machine.effect()) return never();
-    const header = { type: "stream", format: formatVersion, id: uniqueId(), ...stream };
+    const header = headerOf(stream);
     const known = find(stream);
     if (known) known.epoch += 1;
     const stored = known ?? create(stream, stamp([header], 0, 1));
@@ -80,6 +79,8 @@ class MemoryTranscript implements Transcript {
   async mend(): Promise<boolean> {
     return false;
   }
+
+  async close(): Promise<void> {}
 }
 
 function create(stream: Stream, entries: Entry[]): Stored {

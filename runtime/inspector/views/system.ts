@@ -1,4 +1,4 @@
-import { sessionAt } from "../../../protocol/names.ts";
+import { sessionAt, systemNodes } from "../../../protocol/names.ts";
 import type { ProcessState } from "../../../store/process-entries.ts";
 import type { Home } from "../../../supervision/home.ts";
 import { Logs } from "../../../supervision/logs.ts";
@@ -18,9 +18,11 @@ const maxMeasured = 300;
 
 export function systemView(history: History, home: Home, time: number): ProcessView[] {
   const logs = new Logs(home.path);
+  const { machine } = home.record() ?? {};
   return [...processesAt(history, home, time).values()].map((process, nth) => {
     const waitingFor = [...process.waitingFor, ...awaitedBy(history, process.id, time)];
-    if (time !== Infinity || nth >= maxMeasured) return { ...process, waitingFor };
+    const near = (process.machine ?? machine) === machine;
+    if (time !== Infinity || nth >= maxMeasured || !near) return { ...process, waitingFor };
     const memoryMb = (process.pid && Math.round(residentMb(process.pid))) || undefined;
     const lastLine = logs.tail(process.id, lastLineBytes).trimEnd().split("\n").at(-1);
     return { ...process, waitingFor, memoryMb, lastLine: lastLine || undefined };
@@ -35,6 +37,8 @@ export function outputView(home: Home, node: string): string {
 export function processesAt({ processes }: History, home: Home, time: number): Processes {
   const recorded = processes.at(time);
   if (time !== Infinity || !processes.supervisor || runningOn(home) === "running") return recorded;
+  // From outside a cluster that is running, its leader's word is all that there is.
+  if (recorded.get(systemNodes.supervisor)?.machine) return recorded;
   const living = new Set((home.record()?.children ?? []).filter(isAlive).map(({ pid }) => pid));
   return new Map(
     [...recorded].map(([id, process]) => {

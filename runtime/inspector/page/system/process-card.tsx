@@ -32,6 +32,7 @@ export function ProcessCard({ process, route, style }: CardProps): ReactNode {
       </span>
       <span className="facts">
         <span>{pid ? `pid ${pid}` : "no process"}</span>
+        {process.machine && <span title={process.machine}>on {shortId(process.machine, 12)}</span>}
         {memoryMb && <span>{memoryMb} MB</span>}
         <span
           key={restarts}

@@ -51,9 +51,13 @@ export function ProcessPanel({
   );
 }
 
-function ProcessActions({ process: { id: node, kind, pid } }: { process: ProcessView }): ReactNode {
+function ProcessActions({
+  process: { id: node, kind, pid, machine },
+}: {
+  process: ProcessView;
+}): ReactNode {
   const kill = (): Promise<void> =>
-    act({ do: "kill", pid: pid ?? 0 }).then(() => tell(`Killed ${node} (pid ${pid}).`));
+    act({ do: "kill", pid: pid ?? 0, machine }).then(() => tell(`Killed ${node} (pid ${pid}).`));
   const restart = (): Promise<void> =>
     act({ do: "restart", node }).then(() => tell(`Restarted ${node}.`));
   const swap = (file: string): Promise<void> =>
@@ -73,7 +77,7 @@ function ProcessActions({ process: { id: node, kind, pid } }: { process: Process
           </p>
         </DialogButton>
       )}
-      {kind !== "supervisor" && kind !== "spare" && (
+      {kind !== "supervisor" && kind !== "spare" && !node.startsWith("router:") && (
         <ActionButton run={restart}>Restart</ActionButton>
       )}
       {kind === "plugin" && (
@@ -93,6 +97,7 @@ function Facts({ process }: { process: ProcessView }): ReactNode {
   const { kind, pid, restarts, memoryMb, provides, waitingFor, needs = [] } = process;
   const facts = {
     Kind: kind,
+    Machine: process.machine,
     Pid: pid,
     Restarts: String(restarts),
     Memory: memoryMb && `${memoryMb} MB`,

@@ -1,0 +1,19 @@
+// What Logos puts in a NATS message: a line of JSON, which is its heading, and then any bytes.
+
+export function seal(heading: object, body: Buffer = Buffer.alloc(0)): Buffer {
+  return Buffer.concat([Buffer.from(`${JSON.stringify(heading)}\n`), body]);
+}
+
+export function unseal<Heading>(data: Uint8Array): { heading: Heading; body: Buffer } {
+  const bytes = Buffer.from(data.buffer, data.byteOffset, data.byteLength);
+  const end = bytes.indexOf("\n");
+  return { heading: JSON.parse(bytes.toString("utf8", 0, end)), body: bytes.subarray(end + 1) };
+}
+
+/** There is always one, even of nothing. */
+export function piecesOf(body: Buffer, pieceBytes: number): Buffer[] {
+  const count = Math.max(1, Math.ceil(body.length / pieceBytes));
+  return Array.from({ length: count }, (_, n) =>
+    body.subarray(n * pieceBytes, (n + 1) * pieceBytes),
+  );
+}

@@ -1,0 +1,21 @@
+/** How one machine reaches its cluster. Paths are absolute, and variables are filled in. */
+export interface ClusterSettings {
+  nats: string[];
+  /** Of the deployment. Its subjects, streams and bucket all bear it. */
+  name: string;
+  machine: string;
+  leaseMs: number;
+  replicas?: number | undefined;
+  user?: string | undefined;
+  password?: string | undefined;
+  token?: string | undefined;
+  creds?: string | undefined;
+  tls?:
+    | { ca?: string | undefined; cert?: string | undefined; key?: string | undefined }
+    | undefined;
+}
+
+/** For messages, so it leaves out any password. */
+export function describeNats({ nats }: ClusterSettings): string {
+  return `NATS at ${nats.map((url) => url.replace(/\/\/.*@/, "//")).join(", ")}`;
+}

@@ -1,0 +1,109 @@
+import { LogosError } from "../errors.ts";
+import { Pulse } from "../pulse.ts";
+import type { Nats } from "./nats.ts";
+import { Shelf, type Stored } from "./shelf.ts";
+
+/** Which life of which machine's router sent a batch, and how many it had sent by then. */
+export type Sender = { machine: string; router: string; nth: number };
+
+/** What every machine keeps in step, by taking the same changes in the same order. */
+export interface Replica<Change, State> {
+  apply(sender: Sender, changes: Change[]): void;
+  save(): State;
+  load(state: State): void;
+}
+
+const part = "supply";
+const keptMessages = 10_000;
+const messagesPerCheckpoint = 200;
+const maxBatch = 256;
+/** A message is passed on as it is stored, but that can be lost. */
+const pollMs = 1000;
+
+/** The one order of a cluster's supply changes, which is E3 across machines. */
+export class SupplyStream<Change, State> {
+  readonly #nats: Nats;
+  readonly #shelf: Shelf<Sender | { upTo: number }>;
+  readonly #sender: Sender;
+  readonly #replica: Replica<Change, State>;
+  readonly #proposed: Change[] = [];
+  readonly #passedOn = new Map<number, Stored<Sender | { upTo: number }>>();
+  readonly #changes = new Pulse();
+  #position = 0;
+  #checkpointed = 0;
+  #mayBeBehind = true;
+
+  constructor(nats: Nats, sender: Omit<Sender, "nth">, replica: Replica<Change, State>) {
+    this.#nats = nats;
+    this.#shelf = new Shelf(nats, part);
+    this.#sender = { ...sender, nth: 0 };
+    this.#replica = replica;
+  }
+
+  static prepare(nats: Nats): Promise<void> {
+    const republish = { src: nats.subject(`${part}.>`), dest: nats.subject("supplied.>") };
+    return new Shelf(nats, part).prepare({ max_msgs: keptMessages, republish });
+  }
+
+  /** Changes come back in the order in which they were proposed. A batch may come twice. */
+  propose(change: Change): void {
+    this.#proposed.push(change);
+    this.#changes.fire();
+  }
+
+  /** Runs until it fails. */
+  async run(): Promise<never> {
+    const nats = this.#nats;
+    const [from, to] = [nats.subject("supplied."), nats.subject(`${part}.`)];
+    nats.connection.subscribe(`${from}>`, {
+      callback: (error, { subject, headers, data }) => {
+        const seq = error ? 0 : Number(headers?.get("Nats-Sequence"));
+        if (!(seq > this.#position) || this.#passedOn.size >= keptMessages) return;
+        this.#passedOn.set(seq, this.#shelf.open(seq, to + subject.slice(from.length), data));
+        this.#changes.fire();
+      },
+    });
+    setInterval(() => {
+      this.#mayBeBehind = true;
+      this.#changes.fire();
+    }, pollMs);
+    const checkpoint = await this.#shelf.last("checkpoint");
+    if (checkpoint && "upTo" in checkpoint.heading) {
+      this.#replica.load(await checkpoint.value());
+      this.#position = checkpoint.heading.upTo;
+    }
+    return Promise.race([this.#follow(), this.#send()]);
+  }
+
+  async #send(): Promise<never> {
+    for (;;) {
+      await this.#changes.until(() => this.#proposed.length > 0);
+      this.#sender.nth += 1;
+      await this.#shelf.put("changes", this.#sender, this.#proposed.splice(0, maxBatch));
+    }
+  }
+
+  async #follow(): Promise<never> {
+    for (;;) {
+      await this.#changes.until(() => this.#mayBeBehind || this.#passedOn.size > 0);
+      const wanted = this.#position + 1;
+      const next = this.#passedOn.get(wanted) ?? (await this.#shelf.next(">", wanted));
+      if (!next) this.#mayBeBehind = false;
+      else if (next.seq === wanted) await this.#take(next);
+      else throw new LogosError("bad_transcript", "The supply stream has lost changes.");
+      for (const seq of this.#passedOn.keys())
+        if (seq <= this.#position) this.#passedOn.delete(seq);
+    }
+  }
+
+  async #take({ seq, heading, value }: Stored<Sender | { upTo: number }>): Promise<void> {
+    if ("upTo" in heading) this.#checkpointed = Math.max(this.#checkpointed, heading.upTo);
+    if ("router" in heading) this.#replica.apply(heading, await value());
+    this.#position = seq;
+    const own = "router" in heading && heading.router === this.#sender.router;
+    if (!own || seq - this.#checkpointed < messagesPerCheckpoint) return;
+    this.#checkpointed = seq;
+    // If it fails, the next is not far off.
+    this.#shelf.put("checkpoint", { upTo: seq }, this.#replica.save()).catch(() => {});
+  }
+}

@@ -1,0 +1,25 @@
+import type { ClusterSettings } from "../protocol/nats/settings.ts";
+import { JetStreamTranscript } from "../store/jetstream.ts";
+import { SqliteTranscript } from "../store/sqlite.ts";
+import type { Durability } from "../store/sqlite-table.ts";
+import type { Transcript } from "../store/transcript.ts";
+
+export interface Storage {
+  home: string;
+  cluster: ClusterSettings | undefined;
+  durability?: Durability;
+}
+
+/** For a command or a program, which must close it, and is told if NATS does not answer. */
+export function openTranscript({ home, cluster, durability }: Storage): Transcript {
+  return cluster ? new JetStreamTranscript(cluster) : new SqliteTranscript(home, durability);
+}
+
+let shared: Transcript | undefined;
+
+/** For a supervised process. Its tasks share one connection, and wait for NATS while the lease lasts. */
+export function childTranscript(storage: Storage): Transcript {
+  if (!storage.cluster) return openTranscript(storage);
+  shared ??= new JetStreamTranscript(storage.cluster, { patient: true });
+  return shared;
+}

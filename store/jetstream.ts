@@ -1,0 +1,153 @@
+import type { Json } from "../protocol/json.ts";
+import type { Nats } from "../protocol/nats/nats.ts";
+import type { ClusterSettings } from "../protocol/nats/settings.ts";
+import {
+  type Batch,
+  type Commit,
+  commitsBetween,
+  type Heading,
+  type Log,
+  nameIn,
+  subjectOf,
+} from "./jetstream-batch.ts";
+import { JetStreamWriter } from "./jetstream-writer.ts";
+import {
+  alreadyExists,
+  checkStream,
+  type Entry,
+  type Stream,
+  type StreamKind,
+  type Transcript,
+  type Writer,
+} from "./transcript.ts";
+
+const part = "transcript";
+const maxBookmarks = 1024;
+
+/** The transcript of a cluster: a subject for each stream, and a message for each commit. */
+export class JetStreamTranscript implements Transcript {
+  readonly #settings: ClusterSettings;
+  readonly #patient: boolean;
+  /** The commit at which each stream was last left, since most reads go on from there. */
+  readonly #bookmarks = new Map<string, { place: number; end: number }>();
+  #opening: Promise<{ nats: Nats; log: Log }> | undefined;
+
+  /** It connects when it is first used. A `patient` one takes the stream to have been made. */
+  constructor(settings: ClusterSettings, { patient = false } = {}) {
+    this.#settings = settings;
+    this.#patient = patient;
+  }
+
+  static async prepare(nats: Nats): Promise<void> {
+    await (await logOn(nats)).prepare();
+  }
+
+  async list(kind: StreamKind): Promise<string[]> {
+    return (await (await this.#log()).list(kind)).map(nameIn).sort();
+  }
+
+  async has(stream: Stream): Promise<boolean> {
+    return (await this.#lastCommit(stream)) !== undefined;
+  }
+
+  async *read(stream: Stream, after = 0): AsyncIterable<Entry[]> {
+    const last = await this.#lastCommit(stream);
+    if (!last || last.heading.end <= after) return;
+    for await (const commit of commitsBetween(
+      await this.#log(),
+      await this.#seek(last, after),
+      last,
+    )) {
+      this.#mark(commit);
+      const page = (await commit.value<Batch>()).entries.filter(({ seq }) => seq > after);
+      if (page.length > 0) yield page;
+    }
+  }
+
+  async last(stream: Stream): Promise<Entry | undefined> {
+    const last = await this.#lastCommit(stream);
+    const commit = last && (await this.#seek(last, last.heading.end - 1));
+    return (await commit?.value<Batch>())?.entries.at(-1);
+  }
+
+  async claim(stream: Stream): Promise<Writer> {
+    return JetStreamWriter.claim(await this.#log(), checkStream(stream));
+  }
+
+  async restore(stream: Stream, entries: Entry[], attach: [string, Json][] = []): Promise<void> {
+    const { epoch = 1, seq: end = 0 } = entries.at(-1) ?? {};
+    const heading: Heading = {
+      epoch,
+      start: 0,
+      end,
+      previous: 0,
+      ...(attach[0] && { indexed: 0 }),
+    };
+    const subject = subjectOf(checkStream(stream));
+    const place = await (await this.#log()).put(subject, heading, { entries, attach }, 0);
+    if (place === undefined) throw alreadyExists(stream);
+  }
+
+  async remove(stream: Stream): Promise<void> {
+    await (await this.#log()).purge(subjectOf(checkStream(stream)));
+  }
+
+  /** JetStream's replicas take the place of a mirror. */
+  async mend(): Promise<boolean> {
+    return false;
+  }
+
+  async close(): Promise<void> {
+    await (await this.#opening?.catch(() => {}))?.nats.close();
+  }
+
+  async #log(): Promise<Log> {
+    this.#opening ??= this.#open().catch((error) => {
+      this.#opening = undefined;
+      throw error;
+    });
+    return (await this.#opening).log;
+  }
+
+  async #open(): Promise<{ nats: Nats; log: Log }> {
+    const { Nats } = await import("../protocol/nats/nats.ts");
+    const nats = await Nats.connect(this.#settings, { patient: this.#patient });
+    if (!this.#patient) await nats.prepare(JetStreamTranscript);
+    return { nats, log: await logOn(nats) };
+  }
+
+  async #lastCommit(stream: Stream): Promise<Commit | undefined> {
+    const subject = subjectOf(checkStream(stream));
+    return (await this.#log()).last(subject);
+  }
+
+  /** The first commit that goes past position `after`, which `last` does. */
+  async #seek(last: Commit, after: number): Promise<Commit | undefined> {
+    const log = await this.#log();
+    if (last.heading.start <= after && last.heading.end > after) return last;
+    const mark = this.#bookmarks.get(last.subject);
+    let [low, high] = [1, last.heading.previous];
+    const likely = after === 0 ? low : mark?.end === after ? mark.place + 1 : high;
+    for (let from = Math.min(likely, high); low <= high; from = Math.floor((low + high) / 2)) {
+      const commit = await log.next(last.subject, from);
+      if (!commit) break;
+      if (commit.heading.end <= after) low = commit.seq + 1;
+      else if (commit.heading.start > after) high = commit.heading.previous;
+      else return commit;
+    }
+    return undefined;
+  }
+
+  #mark({ subject, seq: place, heading: { end } }: Commit): void {
+    this.#bookmarks.delete(subject);
+    this.#bookmarks.set(subject, { place, end });
+    const [oldest = ""] = this.#bookmarks.keys();
+    if (this.#bookmarks.size > maxBookmarks) this.#bookmarks.delete(oldest);
+  }
+}
+
+/** Loaded only now, because a process on one machine must not pay for NATS's client. */
+async function logOn(nats: Nats): Promise<Log> {
+  const { Shelf } = await import("../protocol/nats/shelf.ts");
+  return new Shelf(nats, part);
+}

@@ -1,0 +1,43 @@
+import { AssemblyRecord } from "./assembly-record.ts";
+import { claimHome } from "./claim.ts";
+import { FrontDesk } from "./front-desk.ts";
+import { Host } from "./host.ts";
+import { stopProviders } from "./order.ts";
+import { Stage } from "./stage.ts";
+import type { Post, PostParts } from "./supervisor.ts";
+import { System } from "./system.ts";
+
+/** On one machine, one supervisor both decides what runs and runs it. */
+export async function superviseAlone({ connect, tell, ...parts }: PostParts): Promise<Post> {
+  const claim = claimHome(parts.home);
+  parts.home.noteCluster(undefined);
+  const record = await AssemblyRecord.open(parts.transcript);
+  const stage = new Stage({ ...parts, bus: connect() }, (own) => new Host(own, claim, tell));
+  const host = stage.ground;
+  const system = new System(stage, record, parts.unsynced);
+  // Higher than its predecessor's, whose row a router that survived may still have.
+  const desk = new FrontDesk(system, claim.survivors.length > 0 ? claim.nextGeneration() : 0, host);
+  return {
+    stage,
+    holds: host.holds,
+    processLog: system.processLog,
+    start: async () => system.start([host.routerPlan()]),
+    publish: () => host.publish(),
+    review() {
+      desk.review();
+      if (host.holds.serving) system.agenda.rebuild();
+      host.holds.review();
+    },
+    async windDown(signal) {
+      await stage.children.stop("harness");
+      await stage.settle([...record.fold.mounts.keys()], stage.longestCallMs(), signal);
+    },
+    stopSessions: () => stage.children.stop("harness"),
+    stopProviders: () => stopProviders(stage),
+    async close() {
+      await host.stop();
+      await system.close();
+      host.withdraw();
+    },
+  };
+}

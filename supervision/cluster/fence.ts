@@ -1,0 +1,25 @@
+import type { Home } from "../home.ts";
+import { isAlive, signal } from "../os/process-id.ts";
+import { attempt } from "../os/spool.ts";
+
+/** The same in every process of a machine, and never set back. */
+export function machineTime(): number {
+  return Number(process.hrtime.bigint() / 1_000_000n);
+}
+
+/** Kills every child of a home at once, and this process last if it is one of them. */
+export function fence(home: Home): void {
+  const children = attempt(() => home.record())?.children.filter(isAlive) ?? [];
+  const isOwn = ({ pid }: { pid: number }): number => Number(pid === process.pid);
+  for (const { pid } of children.sort((a, b) => isOwn(a) - isOwn(b))) signal(-pid, "SIGKILL");
+}
+
+/** For each Node child, since the supervisor may be dead or frozen when the lease runs out. */
+export function guardLease(home: Home): void {
+  const leftMs = (attempt(() => home.lease())?.until ?? 0) - machineTime();
+  if (leftMs > 0) setTimeout(guardLease, leftMs, home).unref();
+  else {
+    fence(home);
+    signal(-process.pid, "SIGKILL");
+  }
+}

@@ -1,0 +1,224 @@
+import type { Provider, Request } from "../../protocol/bus.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
+import type { Capability, Outcome } from "../../protocol/messages.ts";
+import { supervisorOf, systemCalls, systemNodes } from "../../protocol/names.ts";
+import { Leases } from "../../protocol/nats/leases.ts";
+import { describeNats } from "../../protocol/nats/settings.ts";
+import { expectMoved } from "../../store/move.ts";
+import type { Followed } from "../assembly.ts";
+import type { ChildPlan } from "../child.ts";
+import { type Claim, claimHome } from "../claim.ts";
+import type { Tidings } from "../front-desk.ts";
+import type { Holds } from "../holds.ts";
+import { Host, type Visit } from "../host.ts";
+import { stopProviders } from "../order.ts";
+import { isAlive } from "../os/process-id.ts";
+import type { ClusterPlan } from "../plan.ts";
+import { type ProcessRow, plainRow } from "../roster.ts";
+import { Stage } from "../stage.ts";
+import type { Post, PostParts } from "../supervisor.ts";
+import { Assignments } from "./assignments.ts";
+import { openDeployment } from "./deployment.ts";
+import { Lease } from "./lease.ts";
+import type { Orders, Watch } from "./orders.ts";
+
+const { join, leave, configure, restart, assign, watch } = systemCalls;
+const provides: Capability[] = [assign, watch].map((name) => ({ name, effect: "idempotent" }));
+const { supervisor: leader, router } = systemNodes;
+
+export async function joinCluster(parts: PostParts, cluster: ClusterPlan): Promise<Post> {
+  const { home } = parts;
+  await expectMoved(home.path);
+  const nats = await openDeployment(cluster.settings);
+  const claim = claimHome(home);
+  const lease = new Lease(await Leases.open(nats), cluster.settings, home);
+  try {
+    home.noteCluster(cluster.settings);
+    await lease.taken();
+  } catch (error) {
+    if (!claim.survivors.some(isAlive)) home.withdraw();
+    throw error;
+  }
+  return new Member(parts, cluster, claim, lease);
+}
+
+/** The supervisor of one machine in a cluster. It runs what the leader assigns, and may run the leader. */
+class Member implements Post, Provider {
+  readonly stage: Stage<Host>;
+  readonly holds: Holds;
+  readonly #host: Host;
+  readonly #first: ClusterPlan;
+  readonly #machine: string;
+  readonly #claim: Claim;
+  readonly #lease: Lease;
+  readonly #assignments: Assignments;
+
+  constructor(
+    { connect, tell, ...parts }: PostParts,
+    cluster: ClusterPlan,
+    claim: Claim,
+    lease: Lease,
+  ) {
+    this.stage = new Stage({ ...parts, bus: connect() }, (own) => new Host(own, claim, tell));
+    this.#host = this.stage.ground;
+    this.holds = this.#host.holds;
+    this.#first = cluster;
+    this.#machine = cluster.settings.machine;
+    this.#claim = claim;
+    this.#lease = lease;
+    this.#assignments = new Assignments(this.stage, () => this.#rows());
+    lease.changes.listen(() => this.#followLease());
+  }
+
+  async start(): Promise<void> {
+    const { stage } = this;
+    const living = this.#claim.survivors.filter(isAlive);
+    const led = living.some(({ tasks }) => tasks.some(({ id }) => id === leader));
+    const own = [
+      this.#host.routerPlan(() => this.#lease.life),
+      ...(led ? [this.#leaderPlan()] : []),
+    ];
+    const assigned = this.#assignments.plansOf(living);
+    await this.#host.open([...own, ...assigned]);
+    // With no wait between them, because a survivor that calls and is not known is told to leave.
+    for (const plan of own) stage.start(plan);
+    for (const plan of assigned) this.#assignments.run(plan);
+    const epoch = this.#claim.nextGeneration();
+    stage.announce(
+      stage.bus.register({ id: supervisorOf(this.#machine), role: "tool", epoch, provides }, this),
+    );
+    this.#followLease();
+  }
+
+  publish(): void {
+    const { held, failure } = this.#lease;
+    const lost = this.stage.children.get(leader)?.failure;
+    if (failure) throw failure;
+    if (lost) throw new LogosError(lost.code, lost.message);
+    this.#host.publish(held ? undefined : describeNats(this.#first.settings));
+  }
+
+  review(): void {
+    const { stage } = this;
+    const child = stage.children.get(leader);
+    if (this.#leads && (!child || child.stopped)) stage.start(this.#leaderPlan());
+    // Without a link the table may be stale, and the lease decides.
+    else if (child && !this.#leads && (stage.bus.connected || !this.#lease.held)) child.stop(0);
+    this.holds.review();
+  }
+
+  windDown(signal: AbortSignal): Promise<void> {
+    const { stage } = this;
+    const plugins = stage.children.of("plugin").map(({ context }) => context.plan.id);
+    return stage.settle(plugins, stage.longestCallMs(), signal);
+  }
+
+  async stopSessions(): Promise<void> {
+    await this.stage.children.stop("supervisor");
+    await this.stage.children.stop("harness");
+  }
+
+  stopProviders(): Promise<void> {
+    return stopProviders(this.stage);
+  }
+
+  async close(): Promise<void> {
+    await this.#host.stop();
+    await this.#lease.release();
+    this.#host.withdraw();
+  }
+
+  async answer({ name, args }: Request): Promise<Outcome> {
+    if (name === watch) return { result: await this.#assignments.watch(args as Watch) };
+    if (name === assign) this.#assignments.assign(args as Orders);
+    if (name === assign) return { result: null };
+    if (name === leave) return { result: this.#host.leave(args as Visit) };
+    if (name === join) return { result: await this.#join(args as Visit) };
+    if (name === configure) return { result: await this.#configure(args) };
+    const own = name === restart && this.stage.children.get(router);
+    if (!own) throw new LogosError("unknown_tool", `A machine's supervisor has no ${name}.`);
+    await this.stage.bounce(own);
+    return { result: own.row(router) };
+  }
+
+  get #cluster(): ClusterPlan {
+    return this.stage.plan.cluster ?? this.#first;
+  }
+
+  get #leads(): boolean {
+    const { bus } = this.stage;
+    const [first] = bus.table.machines();
+    return this.#lease.held && bus.connected && first?.incarnation === this.#lease.life;
+  }
+
+  #leaderPlan(): ChildPlan {
+    const { catalog } = this.stage.caller;
+    const plan = (): ChildPlan =>
+      this.#cluster.leader(catalog.offers().filter(({ id }) => catalog.expected(id)));
+    return { ...plan(), launch: (life, held) => plan().launch(life, held) };
+  }
+
+  /** Whatever ran when the lease was lost has been killed already. */
+  #followLease(): void {
+    const { children, closing, changes } = this.stage;
+    const own = children.get(router);
+    if (this.#lease.held && !closing.aborted) {
+      own?.send({ type: "pardon" });
+      own?.send({ type: "wake" });
+      this.#host.keepSpares();
+    } else if (!this.#lease.held) {
+      own?.suspend(0);
+      void this.#host.pool.endSpares();
+    }
+    changes.fire();
+  }
+
+  async #join(visit: Visit): Promise<Json> {
+    const { warnings, misfit } = await this.#hearLeader();
+    const joined = this.#host.join(visit, [...warnings, ...(misfit ? [misfit] : [])]);
+    return { ...joined, serving: joined.serving || this.stage.bus.table.machines().length > 1 };
+  }
+
+  async #configure(settings: Json): Promise<Json> {
+    const { stage } = this;
+    stage.plan = stage.plan.revise(settings);
+    this.#host.keepSpares();
+    if (this.#leads) return this.#askLeader(configure, settings);
+    const { misfit: error } = await this.#hearLeader();
+    return error ? ([{ name: leader, did: "swapped", error }] satisfies Followed[]) : [];
+  }
+
+  async #hearLeader(): Promise<{ warnings: string[]; misfit: string | false }> {
+    const { warnings, digest, machine } = (await this.#askLeader(join, {})) as Tidings;
+    const misfit =
+      digest !== this.#cluster.digest &&
+      `This config's plugins, approvals or limits are not those of "${machine}", which leads. ` +
+        "Those apply for now, and these would if this machine came to lead.";
+    return { warnings, misfit };
+  }
+
+  #askLeader(call: string, args: Json): Promise<Json> {
+    const { caller, closing: signal } = this.stage;
+    return caller.ask(leader, call, args, { signal, awaited: true }).catch((error) => {
+      signal.throwIfAborted();
+      throw error;
+    });
+  }
+
+  #rows(): ProcessRow[] {
+    const { children, closing } = this.stage;
+    const own = plainRow(
+      leader,
+      "supervisor",
+      closing.aborted ? "stopping" : "active",
+      process.pid,
+    );
+    const rows = [own, children.get(router)?.row(router) ?? [], this.#host.rows()].flat();
+    return rows.map((row) => ({
+      ...row,
+      id: `${row.id}:${this.#machine}`,
+      machine: this.#machine,
+    }));
+  }
+}
