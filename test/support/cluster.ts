@@ -1,0 +1,30 @@
+import { afterAll, expect } from "vitest";
+import { uniqueId } from "../../dist/protocol/call-id.js";
+import { natsServer } from "./nats.ts";
+import { obedient, project } from "./project.ts";
+
+let shared;
+afterAll(async () => (await shared)?.remove());
+
+/** Settings for a new deployment, on one server that this file's tests share. */
+export async function deployment() {
+  shared ??= natsServer();
+  return { nats: [(await shared).url], name: uniqueId(), machine: "a", leaseMs: 15_000 };
+}
+
+/** A folder and a home of its own, for one machine. */
+export function machine(name, cluster, config = {}, files = {}) {
+  const settings = { model: obedient, ...config, cluster: { ...cluster, machine: name } };
+  return Object.assign(project(settings, files), { name });
+}
+
+export async function placeOf(app, id) {
+  return (await app.row(id))?.machine;
+}
+
+/** Once the leader has heard from each, so that each is given work. */
+export async function expectMachines(app, names) {
+  const heard = async () =>
+    (await app.json("ps")).filter(({ kind }) => kind === "router").map((row) => row.machine);
+  await expect.poll(async () => (await heard()).sort()).toEqual(names);
+}
