@@ -18,6 +18,7 @@ import { exited, identify } from "../supervision/os/process-id.ts";
 import { tickMs } from "../supervision/os/watchdog.ts";
 import type { ProcessRow } from "../supervision/roster.ts";
 import { CallSequence } from "./call-sequence.ts";
+import { portable } from "./config/portable.ts";
 import type { Settings } from "./config/schema.ts";
 import type { CallOptions } from "./handle.ts";
 import { Launcher } from "./launch.ts";
@@ -148,11 +149,12 @@ export class Client {
     call: string,
     { plugin, ...args }: Omit<AssemblyArgs, "plugin"> & { plugin?: unknown },
   ): Promise<Result> {
-    const absolute = (path: unknown): unknown =>
-      typeof path === "string" && path ? resolve(path) : path;
+    // A cluster's leader may have the config's folder somewhere else.
+    const placed = (path: unknown): unknown =>
+      typeof path === "string" && path ? portable(resolve(path), this.joined.folder) : path;
     const located = isObject(plugin)
-      ? { ...plugin, path: absolute(plugin.path), root: absolute(plugin.root) }
-      : absolute(plugin);
+      ? { ...plugin, path: placed(plugin.path), root: placed(plugin.root) }
+      : placed(plugin);
     const { generation } = this.caller.place;
     const result = await this.ask(call, toJson({ ...args, plugin: located }, "The plugin"));
     await this.#hearNews(generation);

@@ -86,7 +86,7 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     drainMs,
     runningSessions,
     callDeaths,
-    settings: { digest: digestOf(settings), callTimeoutMs, ownAgent: agent !== undefined },
+    settings: { digest: digestOf(settings), folder, callTimeoutMs, ownAgent: agent !== undefined },
     async check(plugin) {
       // Not loaded before, because zod would slow every start of the supervisor.
       const { checkPluginEntry } = await import("./config/schema.ts");

@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { delimiter, isAbsolute, relative, resolve } from "node:path";
+import { delimiter, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { Reachable } from "../actors/mcp/link.ts";
 import type { Extent } from "../actors/plugin/retraction.ts";
@@ -18,6 +18,7 @@ import {
   type Site,
   startTimeoutMs,
 } from "./child-plan.ts";
+import { portable } from "./config/portable.ts";
 import type { Settings } from "./config/schema.ts";
 import { ownEnvOf, reachOf, serverSpec } from "./mcp/server-plan.ts";
 import { sourcesOf } from "./sources.ts";
@@ -36,11 +37,7 @@ const pythonClient = fileURLToPath(new URL("../../protocol/clients/python", impo
 export function specOf(plugin: Settings["plugins"][string], folder: string): PluginSpec {
   if ("mcp" in plugin) return serverSpec(plugin);
   const { env, ...source } = plugin;
-  const portable = (path: string): string => {
-    const way = relative(folder, path) || ".";
-    return way.startsWith("..") || isAbsolute(way) ? path : way;
-  };
-  return { source: withPaths(source, portable), env };
+  return { source: withPaths(source, (path) => portable(path, folder)), env };
 }
 
 function withPaths(source: PluginSource, change: (path: string) => string): PluginSource {

@@ -63,7 +63,7 @@ export interface SystemPlan extends PoolPlan {
   runningSessions: number;
   callDeaths: number;
   /** Handed to each client that joins. */
-  settings: { digest: string; callTimeoutMs: number; ownAgent: boolean };
+  settings: { digest: string; folder: string; callTimeoutMs: number; ownAgent: boolean };
   /** Checks a plugin that came in a call, as the config's are checked. */
   check(plugin: Json): Promise<PluginSpec>;
   /** The plan for an edited config. */

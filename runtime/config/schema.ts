@@ -1,3 +1,4 @@
+import { resolve } from "node:path";
 import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
@@ -10,8 +11,10 @@ import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts"
 import { checkModelNames, modelIn, modelName } from "./models.ts";
 import { check, jsonSchemaOf, type Locate } from "./problems.ts";
 import {
+  clusterWord,
   count,
   env,
+  expanded,
   hangTime,
   milliseconds,
   pathIn,
@@ -44,12 +47,17 @@ const supervision = z.strictObject({
 
 function pluginIn(reading: Reading) {
   const [file, root] = [pathIn(reading, "file"), pathIn(reading, "folder")];
+  // What a pinned plugin names need be on its own machine only.
+  const afar = expanded(reading).transform((path) => resolve(reading.folder, path));
+  const pinned = { env, ...policy, machine: clusterWord };
   return z.union([
     file.transform((path) => ({ path, env: {} as Record<string, string> })),
     z.strictObject({ path: file, env, ...policy }),
     z.strictObject({ command: text.min(1), args: z.array(word).default([]), env, ...policy }),
     z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
     z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
+    z.strictObject({ path: afar, ...pinned }),
+    z.strictObject({ builtin: z.literal("files"), root: afar, ...pinned }),
   ]);
 }
 

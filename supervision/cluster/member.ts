@@ -8,6 +8,7 @@ import { describeNats } from "../../protocol/nats/settings.ts";
 import { expectMoved } from "../../store/move.ts";
 import type { Followed } from "../assembly.ts";
 import type { ChildPlan } from "../child.ts";
+import type { Child } from "../child-view.ts";
 import { type Claim, claimHome } from "../claim.ts";
 import type { Tidings } from "../front-desk.ts";
 import type { Holds } from "../holds.ts";
@@ -53,6 +54,7 @@ class Member implements Post, Provider {
   readonly #claim: Claim;
   readonly #lease: Lease;
   readonly #assignments: Assignments;
+  readonly #deposed = new WeakSet<Child>();
 
   constructor(
     { connect, tell, ...parts }: PostParts,
@@ -102,9 +104,14 @@ class Member implements Post, Provider {
   review(): void {
     const { stage } = this;
     const child = stage.children.get(leader);
-    if (this.#leads && (!child || child.stopped)) stage.start(this.#leaderPlan());
+    const wanted = child && !child.ended && !this.#deposed.has(child);
     // Without a link the table may be stale, and the lease decides.
-    else if (child && !this.#leads && (stage.bus.connected || !this.#lease.held)) child.stop(0);
+    const known = stage.bus.connected || !this.#lease.held;
+    if (this.#leads && (!child || child.stopped)) stage.start(this.#leaderPlan());
+    else if (wanted && known && !this.#leads) {
+      this.#deposed.add(child);
+      child.stop(0);
+    }
     this.holds.review();
   }
 
