@@ -8,11 +8,12 @@ import { fileURLToPath } from "node:url";
 import { Command } from "commander";
 import { chartOf } from "./suite/chart.ts";
 import { jiti } from "./suite/jiti.ts";
-import { type Measure, peers, scale } from "./suite/measures.ts";
+import { cluster, type Measure, peers, scale } from "./suite/measures.ts";
 import { type Figures, median } from "./suite/timing.ts";
 
 interface Options {
   scale?: true;
+  cluster?: true;
   only: string;
   repeats: number;
   chart?: string;
@@ -22,6 +23,7 @@ interface Options {
 
 const options = new Command("bench")
   .option("--scale", "measure how Logos grows with its work, in place of the targets")
+  .option("--cluster", "measure a cluster beside one machine, in place of the targets")
   .option("--only <pattern>", "the measures whose titles match", "")
   .option("--repeats <n>", "how many times each contender runs", Number, 3)
   .option("--chart <file>", "write a chart of the targets, as SVG")
@@ -56,7 +58,7 @@ async function run(contender: string): Promise<Figures> {
   return figures;
 }
 
-const measures = (options.scale ? scale : peers).filter(({ title }) =>
+const measures = (options.scale ? scale : options.cluster ? cluster : peers).filter(({ title }) =>
   new RegExp(options.only, "i").test(title),
 );
 const contenders = new Set(

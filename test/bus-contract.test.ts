@@ -6,12 +6,12 @@ import { RouterBus } from "../dist/protocol/router-bus.js";
 import { openDeployment } from "../dist/supervision/cluster/deployment.js";
 import { deployment } from "./support/cluster.ts";
 import { cable, hasNats } from "./support/nats.ts";
-import { failure, loneNode } from "./support/project.ts";
+import { failure, loneNode, project } from "./support/project.ts";
 
 const token = "secret";
 
 async function router(brief) {
-  const child = loneNode({ kind: "router", token, generation: 1, ...brief });
+  const child = loneNode({ kind: "router", home: project().home, token, generation: 1, ...brief });
   for (;;) {
     const [{ url, failure }] = await once(child, "message");
     expect(failure).toBeUndefined();

@@ -1,9 +1,10 @@
 // Three NATS servers and three machines. The model is scripted, and the rest is real.
 import { rmSync } from "node:fs";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
+import { natsTrio } from "../bench/nats.ts";
 import { expectMachines, machine, placeOf } from "./support/cluster.ts";
 import { long } from "./support/long.ts";
-import { cable, hasNats, natsTrio } from "./support/nats.ts";
+import { cable, hasNats } from "./support/nats.ts";
 import { alive, orders } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
 
@@ -16,6 +17,7 @@ const ordersOf = (session) => rounds.map((tool, n) => [tool, { order: `${session
 /** "a" starts first, so it leads and runs the plugin, which makes it the worst to lose. */
 async function cluster() {
   const [world, nats] = await Promise.all([startWorld(), natsTrio()]);
+  onTestFinished(nats.kill);
   const wire = await cable(nats.servers);
   const config = { plugins: { till: world.plugin("till.ts") }, sessionsPerProcess: 10 };
   const urls = nats.servers.map(({ url }) => url);

@@ -181,6 +181,21 @@ describe.skipIf(!hasNats)("a cluster", () => {
     await page.expectText("main").toMatch(/book.*seen-from-b/s);
   });
 
+  test("gives no session to a machine that has joined for one command", async () => {
+    const world = await startWorld();
+    const [cluster, config] = [
+      await deployment(),
+      { ...lean, plugins: { till: world.plugin("till.ts") } },
+    ];
+    const [a, visitor] = ["a", "visitor"].map((name) => machine(name, cluster, config));
+    await a.connect();
+    const turn = visitor.spawn(["run", orders(["pay", { hold: true }]), "--session", "s"]);
+    const { release } = await world.run(1);
+    expect(await placeOf(visitor, "session:s")).toBe("a");
+    release();
+    expect((await turn.done).stdout).toContain("pay done");
+  });
+
   test("passes the usual drill, at every kill point", async () => {
     const app = project();
     cpSync(join(root, "examples/drills"), app.folder, { recursive: true });

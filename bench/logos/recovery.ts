@@ -5,7 +5,11 @@ import { echo, throughRouter } from "./calls.ts";
 import { pidsIn, plugin, settle, withSystem } from "./system.ts";
 
 /** From the signal to the answer, with a spare ready, as there is by default. */
-function afterKill(folder: string, id: string, ask: () => Promise<unknown>): Promise<number> {
+export function afterKill(
+  folder: string,
+  id: string,
+  ask: () => Promise<unknown>,
+): Promise<number> {
   return medianOf(5, async () => {
     await settle();
     await ask();

@@ -12,15 +12,13 @@ export const cli = here("../../dist/programs/logos.cjs");
 /** Long enough for a spare to have been started and to have loaded. */
 export const settle = (): Promise<void> => sleep(900);
 
-export function startIn(folder: string, config: Config = {}): Promise<Logos> {
+export function configIn(config: Config): Config {
   const model = { provider: "scripted", script: here("script.ts") } as const;
-  return start({
-    model,
-    plugins: { plugin },
-    limits: { rounds: 10_000 },
-    ...config,
-    home: join(folder, "home"),
-  });
+  return { model, plugins: { plugin }, limits: { rounds: 10_000 }, ...config };
+}
+
+export function startIn(folder: string, config: Config = {}): Promise<Logos> {
+  return start({ ...configIn(config), home: join(folder, "home") });
 }
 
 /** Runs `work` on a system that has settled, with the defaults for all that `config` leaves out. */
@@ -43,9 +41,9 @@ export function pidsIn(folder: string): Map<string, number> {
   const { supervisor, children } = JSON.parse(
     readFileSync(join(folder, "home/system.json"), "utf8"),
   );
-  const named = (children as Child[]).map(
-    ({ pid, tasks }) => [tasks[0]?.id ?? "spare", pid] as const,
-  );
+  const nameOf = ({ tasks: [task] }: Child): string =>
+    task?.id === "supervisor" ? "leader" : (task?.id ?? "spare");
+  const named = (children as Child[]).map((child) => [nameOf(child), child.pid] as const);
   return new Map([["supervisor", supervisor.pid], ...named]);
 }
 

@@ -2,8 +2,9 @@ import { execFileSync } from "node:child_process";
 import { chownSync, existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { DBOS } from "@dbos-inc/dbos-sdk";
+import { freePorts } from "../nats.ts";
 import { between, type Figures, median, payload, rounds } from "../suite/timing.ts";
-import { freePort, withServer } from "./servers.ts";
+import { withServer } from "./servers.ts";
 
 const debian = "/usr/lib/postgresql";
 const nobody = 65_534;
@@ -14,7 +15,7 @@ function program(name: string): string {
 
 /** One workflow, with a step for the model and one for the tool in each round. */
 export async function turn(folder: string): Promise<Figures> {
-  const port = await freePort();
+  const [port = 0] = await freePorts(1);
   // Postgres will not run as root.
   const user = process.getuid?.() === 0 ? { uid: nobody, gid: nobody, cwd: folder } : {};
   if (user.uid) chownSync(folder, nobody, nobody);

@@ -1,9 +1,10 @@
 import { connect } from "@nats-io/transport-node";
+import { natsServer } from "../nats.ts";
 import { callMs, demand, type Figures, payload } from "../suite/timing.ts";
-import { freePort, withResponder, withServer } from "./servers.ts";
+import { withResponder } from "./servers.ts";
 
 export async function calls(): Promise<Figures> {
-  const port = await freePort();
+  const { port, kill } = await natsServer({ jetstream: false });
   const measure = async (): Promise<Figures> => {
     const nats = await connect({ servers: `127.0.0.1:${port}` });
     const echo = async (): Promise<void> => {
@@ -12,6 +13,5 @@ export async function calls(): Promise<Figures> {
     };
     return { callMs: await callMs(echo).finally(() => nats.close()) };
   };
-  const command = ["nats-server", "--addr", "127.0.0.1", "--port", String(port)];
-  return withServer(command, /Server is ready/, () => withResponder("nats", port, measure));
+  return withResponder("nats", port, measure).finally(kill);
 }

@@ -1,11 +1,12 @@
 import { once } from "node:events";
 import { WebSocket } from "ws";
+import { freePorts } from "../nats.ts";
 import { callMs, callsPerSecond, type Figures, payload } from "../suite/timing.ts";
-import { freePort, withResponder } from "./servers.ts";
+import { withResponder } from "./servers.ts";
 
 /** The floor: JSON over a corked WebSocket, with no check, no deadline and no retry. */
 export async function calls(): Promise<Figures> {
-  const port = await freePort();
+  const [port = 0] = await freePorts(1);
   return withResponder("ws", port, async () => {
     const webSocket = new WebSocket(`ws://127.0.0.1:${port}`);
     const [[{ socket }]] = await Promise.all([once(webSocket, "upgrade"), once(webSocket, "open")]);

@@ -201,3 +201,22 @@ export const scale = table([
   own("Idle system's CPU", "%", "idle", "cpu", "core", "one core"),
   own("Two CPU-bound tools at once", "ms", "parallel", "bothMs", "oneMs", "one"),
 ]);
+
+const alone = (title: string, ours: string, other: string, beside = "one machine"): Row => [
+  title,
+  "ms",
+  `logos/cluster.${ours}`,
+  `logos/${other}`,
+  beside,
+];
+const toolKill = ["recovery.kills toolMs", "a tool, on one machine"] as const;
+
+/** Two machines and three NATS servers, beside one machine with none. */
+export const cluster = table([
+  alone("Call to another machine", "steady callMs", "calls.direct callMs"),
+  alone("Round", "steady roundMs", "rounds.synced roundMs"),
+  alone("Tool killed, to its next answer", "steady toolMs", "recovery.kills toolMs"),
+  alone("Machine stopped, to the next answer", "handover stopMs", ...toolKill),
+  alone("Machine killed, to the next answer", "takeover machineMs", ...toolKill),
+  alone("NATS leader killed, to the next commit", "steady electionMs", ...toolKill),
+]);

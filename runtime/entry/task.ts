@@ -1,8 +1,10 @@
 import { createRequire } from "node:module";
 import { type AnyMachineSnapshot, createActor, type StateValue, type Subscribable } from "xstate";
 import type { RouterInput } from "../../actors/router/machine.ts";
-import { messageOf } from "../../protocol/errors.ts";
+import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { Locate } from "../../protocol/router-bus.ts";
+import { fence } from "../../supervision/cluster/fence.ts";
+import { Home } from "../../supervision/home.ts";
 import { identify } from "../../supervision/os/process-id.ts";
 import { type Report, stoppedOnRequest } from "../../supervision/os/tether.ts";
 import type { Brief } from "../child-plan.ts";
@@ -51,7 +53,7 @@ async function runRouter(input: Extract<Brief, { kind: "router" }>, tell: Tell):
 }
 
 async function gatewayFor(
-  { cluster, life = "" }: Extract<Brief, { kind: "router" }>,
+  { cluster, home, life = "" }: Extract<Brief, { kind: "router" }>,
   lives: RouterInput["lives"],
 ): Promise<RouterInput["gateway"]> {
   if (!cluster) return undefined;
@@ -60,6 +62,8 @@ async function gatewayFor(
   const nats = await Nats.connect(cluster, { patient: true });
   const fail = (error: unknown): never => {
     console.error(messageOf(error));
+    // Its work is being given to others.
+    if (hasCode(error, "fenced")) fence(new Home(home));
     process.exit(1);
   };
   void nats.connection.closed().then(fail);

@@ -8,9 +8,8 @@ import type { RecordedProcess } from "../home.ts";
 import { LastLook } from "../last-look.ts";
 import type { Signal } from "../life.ts";
 import { unstartable } from "../os/os-process.ts";
-import type { ProcessRow } from "../roster.ts";
 import type { Stage } from "../stage.ts";
-import type { Assignment, Bulletin, LifeView, Orders, Start, Watch } from "./orders.ts";
+import type { Assignment, Bulletin, LifeView, Orders, Standing, Start, Watch } from "./orders.ts";
 
 type Known = { view: LifeView; version: number; child?: Child; obeyed: Set<Signal> };
 
@@ -27,7 +26,7 @@ const endsRemembered = 10_000;
 /** The lives that one machine runs for the leader. Each is a child that is never restarted here. */
 export class Assignments {
   readonly #stage: Stage;
-  readonly #ownRows: () => ProcessRow[];
+  readonly #standing: () => Standing;
   readonly #shift = uniqueId();
   readonly #known = new Map<string, Known>();
   readonly #ended = new Set<string>();
@@ -37,12 +36,12 @@ export class Assignments {
   #version = 0;
   #watches = 0;
 
-  constructor(stage: Stage, ownRows: () => ProcessRow[]) {
+  constructor(stage: Stage, standing: () => Standing) {
     this.#stage = stage;
-    this.#ownRows = ownRows;
+    this.#standing = standing;
     const look = new LastLook();
     const review = (): void => {
-      if (look.differs([JSON.stringify(ownRows())])) this.#tell();
+      if (look.differs([JSON.stringify(standing())])) this.#tell();
     };
     stage.changes.listen(review);
     stage.closing.addEventListener("abort", review);
@@ -92,8 +91,7 @@ export class Assignments {
       shift: this.#shift,
       version: this.#version,
       lives: news.map(({ view }) => view),
-      rows: this.#ownRows(),
-      leaving: this.#stage.closing.aborted,
+      ...this.#standing(),
     };
   }
 

@@ -37,6 +37,10 @@ export class Fleet implements Ground {
     return Math.max(1, this.#machines.size);
   }
 
+  get serving(): boolean {
+    return [...this.#machines.values()].some(({ bulletin }) => bulletin?.serving);
+  }
+
   async sessions(): Promise<string[]> {
     const heard = (): boolean => [...this.#machines.values()].every(({ bulletin }) => bulletin);
     await this.#stage.until(() => this.#machines.size > 0 && heard());
@@ -129,7 +133,10 @@ export class Fleet implements Ground {
   #place(life: FarLife): void {
     const { id, machine: pin, awaitsMachine } = this.#plans.get(life) as ChildPlan;
     const all = [...this.#machines.values()];
-    const fit = all.filter(({ name, takesWork }) => takesWork && (pin ?? name) === name);
+    const able = all.filter(({ name, takesWork }) => takesWork && (pin ?? name) === name);
+    // One that joined for a single command would leave in the middle of the work.
+    const staying = able.filter(({ bulletin }) => bulletin?.serving);
+    const fit = staying.length > 0 ? staying : able;
     const [idlest] = fit.toSorted((a, b) => a.lives.size - b.lives.size);
     const chosen = fit.find(({ name }) => name === this.#homes.get(pluginOf(id))) ?? idlest;
     const absent = pin && !all.some(({ name, bulletin }) => name === pin && !bulletin?.leaving);

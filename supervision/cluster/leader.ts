@@ -28,7 +28,7 @@ export async function lead(
     },
     review() {
       desk.review();
-      system.agenda.rebuild();
+      if (stage.ground.serving) system.agenda.rebuild();
     },
     windDown: nothing,
     stopSessions: nothing,

@@ -69,7 +69,11 @@ class Member implements Post, Provider {
     this.#machine = cluster.settings.machine;
     this.#claim = claim;
     this.#lease = lease;
-    this.#assignments = new Assignments(this.stage, () => this.#rows());
+    this.#assignments = new Assignments(this.stage, () => ({
+      rows: this.#rows(),
+      leaving: this.stage.closing.aborted,
+      serving: this.holds.serving,
+    }));
     lease.changes.listen(() => this.#followLease());
   }
 

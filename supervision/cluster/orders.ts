@@ -34,6 +34,9 @@ export type LifeView = Assignment & {
 /** The arguments of `logos:watch`, which is answered once there is news. */
 export type Watch = { shift?: string; after: number };
 
+/** What a machine says of itself. */
+export type Standing = Pick<Bulletin, "rows" | "leaving" | "serving">;
+
 /** A `shift` is one life of a machine's supervisor. A watch that names another is told everything. */
 export type Bulletin = {
   shift: string;
@@ -42,4 +45,6 @@ export type Bulletin = {
   /** Of its own processes. */
   rows: ProcessRow[];
   leaving: boolean;
+  /** It was brought up for its own sake, and not for one command. */
+  serving: boolean;
 };

@@ -1,10 +1,10 @@
 import { afterAll, expect } from "vitest";
+import { natsServer } from "../../bench/nats.ts";
 import { uniqueId } from "../../dist/protocol/call-id.js";
-import { natsServer } from "./nats.ts";
 import { obedient, project } from "./project.ts";
 
 let shared;
-afterAll(async () => (await shared)?.remove());
+afterAll(async () => (await shared)?.kill());
 
 /** Settings for a new deployment, on one server that this file's tests share. */
 export async function deployment() {

@@ -1,0 +1,107 @@
+// Debian's NATS server, on loopback and free ports, for the benchmarks and the tests.
+import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { type AddressInfo, createServer } from "node:net";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
+
+type Group = { leader?: string; replicas?: { current: boolean }[] };
+type StreamReport = { name: string; cluster: Group };
+type Report = { meta_cluster?: Group; account_details?: { stream_detail: StreamReport[] }[] };
+
+export interface NatsServer {
+  name: string;
+  port: number;
+  url: string;
+  /** From its monitoring port. */
+  report(): Promise<Report>;
+  kill(): Promise<void>;
+}
+
+export interface NatsTrio {
+  servers: NatsServer[];
+  /** By the last word of their names, as the servers themselves report them. */
+  streams(): Promise<Record<string, StreamReport>>;
+  kill(): Promise<void>;
+}
+
+export async function freePorts(count: number): Promise<number[]> {
+  const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
+  await Promise.all(servers.map((server) => once(server, "listening")));
+  const ports = servers.map((server) => (server.address() as AddressInfo).port);
+  await Promise.all(servers.map((server) => once(server.close(), "close")));
+  return ports;
+}
+
+function logUntilReady(child: ChildProcess): Promise<string> {
+  let log = "";
+  return new Promise((resolve, reject) => {
+    child.once("error", reject).once("close", () => reject(new Error(`NATS ended: ${log}`)));
+    createInterface({ input: child.stderr as NodeJS.ReadableStream }).on("line", (line) => {
+      log += `${line}\n`;
+      if (line.includes("Server is ready")) resolve(log);
+    });
+  });
+}
+
+/** `config` is more of its own config file. */
+export async function natsServer({
+  name = "solo",
+  jetstream = true,
+  config = "",
+} = {}): Promise<NatsServer> {
+  const folder = mkdtempSync(join(tmpdir(), "logos-nats-"));
+  const file = join(folder, "nats.conf");
+  const store = jetstream ? `jetstream { store_dir: ${JSON.stringify(folder)} }` : "";
+  const listen = 'listen: "127.0.0.1:-1"\nhttp: "127.0.0.1:-1"';
+  writeFileSync(file, `server_name: ${name}\n${listen}\n${store}\n${config}`);
+  const child = spawn("nats-server", ["-c", file], { stdio: ["ignore", "ignore", "pipe"] });
+  const log = await logUntilReady(child);
+  const port = Number(/client connections on 127.0.0.1:(\d+)/.exec(log)?.[1]);
+  const monitor = `http://${/http monitor on (\S+)/.exec(log)?.[1]}/jsz?streams=true`;
+  return {
+    name,
+    port,
+    url: `nats://127.0.0.1:${port}`,
+    report: async () => (await (await fetch(monitor)).json()) as Report,
+    async kill() {
+      if (child.kill("SIGKILL")) await once(child, "exit");
+      rmSync(folder, { recursive: true, force: true });
+    },
+  };
+}
+
+/** Once they have a leader. They name no others to a client, so that a proxy cannot be bypassed. */
+export async function natsTrio(): Promise<NatsTrio> {
+  const ports = await freePorts(3);
+  const routes = `routes: [${ports.map((port) => `nats://127.0.0.1:${port}`).join(", ")}]`;
+  const configFor = (port: number): string =>
+    `cluster { name: trio, listen: "127.0.0.1:${port}", no_advertise: true, ${routes} }`;
+  const servers = await Promise.all(
+    ports.map((port, n) => natsServer({ name: `n${n}`, config: configFor(port) })),
+  );
+  const kill = async (): Promise<void> =>
+    void (await Promise.all(servers.map((each) => each.kill())));
+  const reports = (): Promise<Report[]> =>
+    Promise.all(servers.map((each) => each.report().catch(() => ({}))));
+  const leads = ({ meta_cluster }: Report): boolean =>
+    meta_cluster?.replicas?.filter(({ current }) => current).length === 2;
+  const limit = AbortSignal.timeout(60_000);
+  while (!(await reports()).some(leads)) {
+    if (limit.aborted) await kill();
+    await sleep(50, undefined, { signal: limit });
+  }
+  return {
+    servers,
+    kill,
+    async streams() {
+      const all = (await reports()).flatMap(
+        (each) => each.account_details?.[0]?.stream_detail ?? [],
+      );
+      return Object.fromEntries(all.map((stream) => [stream.name.replace(/.*_/, ""), stream]));
+    },
+  };
+}
