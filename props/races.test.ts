@@ -220,3 +220,17 @@ test("a dead holder does not keep its id, though its connection has yet to close
     await net.wait(1000);
     expect(heard.at(-1)).toEqual({ type: "registered", id: "n" });
   }));
+
+test("an unmount closes its tools even if the supervisor's link was lost in the middle of it", () => {
+  const provides = [{ name: "add", effect: "read" }];
+  const online = (expects) => ({
+    type: "online",
+    node: { id: "supervisor", provides: [], expects },
+  });
+  const [first, next] = [new sim.Registry(), new sim.Registry()];
+  first.apply(online([{ id: "a", provides, leaving: true }]));
+  first.apply({ type: "offline", id: "supervisor" });
+  next.apply(first.snapshot());
+  for (const table of [first, next]) table.apply(online([]));
+  expect([first.dependency("add"), next.dependency("add")]).toEqual(["closed", "closed"]);
+});

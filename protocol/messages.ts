@@ -100,6 +100,8 @@ export type Snapshot = Place & {
   bindings: [string, string][];
   /** The capabilities whose last provider was unmounted. */
   closed?: string[];
+  /** Those of the providers that the supervisor last said were leaving. */
+  leaving?: string[];
 };
 
 export type SupplyEvent =

@@ -16,6 +16,8 @@ export class Registry {
   /** These two hold the `active` capabilities and the `closed` ones. Any other is `waiting`. */
   readonly #bindings = new Map<string, string>();
   readonly #closed = new Set<string>();
+  /** Kept apart from the supervisor's row, which may go and come back before they are released. */
+  #leaving: string[] = [];
 
   apply(event: SupplyEvent): void {
     this.generation = event.generation;
@@ -67,6 +69,7 @@ export class Registry {
       nodes: this.nodes(),
       bindings: [...this.#bindings],
       ...(this.#closed.size > 0 && { closed: [...this.#closed] }),
+      ...(this.#leaving.length > 0 && { leaving: this.#leaving }),
     };
   }
 
@@ -74,7 +77,8 @@ export class Registry {
     return this.#nodes.get(systemNodes.supervisor)?.expects ?? [];
   }
 
-  #reset({ nodes, bindings, closed = [] }: Snapshot): void {
+  #reset({ nodes, bindings, closed = [], leaving = [] }: Snapshot): void {
+    this.#leaving = leaving;
     for (const part of [this.#nodes, this.#machines, this.#bindings, this.#closed]) part.clear();
     for (const node of nodes) this.#set(node.id, node);
     for (const [name, id] of bindings) this.#bindings.set(name, id);
@@ -96,11 +100,9 @@ export class Registry {
     }
     if (id !== systemNodes.supervisor || !row?.expects) return;
 
-    const leaving = before?.expects?.filter(({ leaving }) => leaving) ?? [];
     const stillOffered = new Set(row.expects.flatMap(namesOf));
-    for (const name of leaving.flatMap(namesOf)) {
-      if (!stillOffered.has(name)) this.#move(name, "released");
-    }
+    for (const name of this.#leaving) if (!stillOffered.has(name)) this.#move(name, "released");
+    this.#leaving = row.expects.filter(({ leaving }) => leaving).flatMap(namesOf);
   }
 
   #set(id: string, row: NodeRow | undefined): void {

@@ -139,6 +139,7 @@ const shapes = new Map<unknown, Shape>(
       nodes: listOf(node),
       bindings: listOf(listOf(name)),
       closed: optional(listOf(name)),
+      leaving: optional(listOf(name)),
     },
     online: { ...ordered, node },
     offline: { ...ordered, id: name },
