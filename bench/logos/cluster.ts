@@ -5,7 +5,7 @@ import type { Config, Logos } from "logos-harness";
 import { type NatsTrio, natsTrio } from "../nats.ts";
 import { callMs, demand, type Figures, median, rounds, timeMs } from "../suite/timing.ts";
 import { echo } from "./calls.ts";
-import { afterKill } from "./recovery.ts";
+import { afterKill, coldSwitchMs } from "./recovery.ts";
 import { cli, configIn, pidsIn, roundTimes, settle, startIn } from "./system.ts";
 
 type Pair = { nats: NatsTrio; logos: Logos; first: string };
@@ -24,6 +24,8 @@ async function withPair<T>(folder: string, work: (pair: Pair) => Promise<T>): Pr
     });
   try {
     mkdirSync(first);
+    // So that both configs spell the path of the plugin alike.
+    process.chdir(folder);
     writeFileSync(join(first, "logos.json"), JSON.stringify(configIn(on("first"))));
     command("up", "--detach");
     const logos = await startIn(join(folder, "second"), on("second"));
@@ -38,17 +40,25 @@ async function withPair<T>(folder: string, work: (pair: Pair) => Promise<T>): Pr
 export function steady(folder: string): Promise<Figures> {
   return withPair(folder, async ({ nats, logos, first }) => {
     const figures = {
+      toolMs: await afterKill(first, "plugin", () => echo(logos)),
       callMs: await callMs(() => echo(logos), 3000),
       // The session goes to the machine with less to do, so its model and its tool are on the other.
       roundMs: median(await roundTimes(logos, rounds)),
-      toolMs: await afterKill(first, "plugin", () => echo(logos)),
     };
     const { leader } = (await nats.streams()).transcript?.cluster ?? {};
     const server = nats.servers.find(({ name }) => name === leader);
     demand(server, "the transcript has no leader");
-    const electionMs = await timeMs(() => server.kill().then(() => logos.call("note")));
+    const electionMs = await timeMs(() =>
+      server.kill().then(() => logos.call("note", { text: "" })),
+    );
     return { ...figures, electionMs };
   });
+}
+
+export function coldSwitch(folder: string): Promise<Figures> {
+  return withPair(folder, async ({ logos }) => ({
+    switchMs: await coldSwitchMs(join(folder, "second"), logos),
+  }));
 }
 
 export function takeover(folder: string): Promise<Figures> {
@@ -57,7 +67,7 @@ export function takeover(folder: string): Promise<Figures> {
     const machineMs = await timeMs(() => {
       for (const signal of ["SIGSTOP", "SIGKILL"])
         for (const pid of pids) process.kill(pid, signal);
-      return logos.call("note");
+      return logos.call("note", { text: "" });
     });
     return { machineMs };
   });

@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import type { Logos } from "logos-harness";
 import { Database } from "../suite/sqlite.ts";
 import { demand, type Figures, medianOf, payload } from "../suite/timing.ts";
 import { echo, throughRouter } from "./calls.ts";
@@ -30,11 +31,16 @@ export function kills(folder: string): Promise<Figures> {
   }));
 }
 
+export async function coldSwitchMs(folder: string, logos: Logos): Promise<number> {
+  const session = logos.session("long");
+  for (let entries = 0; entries < 10_000; entries = (await session.snapshot()).seq)
+    await session.prompt("note 100");
+  return afterKill(folder, "session:long", () => session.prompt("note 0"));
+}
+
 export function coldSwitch(folder: string): Promise<Figures> {
   return withSystem(folder, { durability: "process" }, async (logos) => {
-    const session = logos.session("long");
-    for (let entries = 0; entries < 10_000; entries = (await session.snapshot()).seq)
-      await session.prompt("note 100");
+    const switchMs = await coldSwitchMs(folder, logos);
     const read = async (): Promise<void> => {
       const db = new Database(join(folder, "home/sessions/long.sqlite"), { readonly: true });
       for (const line of db.prepare("SELECT line FROM entries").pluck().all())
@@ -42,7 +48,7 @@ export function coldSwitch(folder: string): Promise<Figures> {
       db.close();
     };
     return {
-      switchMs: await afterKill(folder, "session:long", () => session.prompt("note 0")),
+      switchMs,
       readMs: await medianOf(5, async () => read),
     };
   });

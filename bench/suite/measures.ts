@@ -216,6 +216,7 @@ export const cluster = table([
   alone("Call to another machine", "steady callMs", "calls.direct callMs"),
   alone("Round", "steady roundMs", "rounds.synced roundMs"),
   alone("Tool killed, to its next answer", "steady toolMs", "recovery.kills toolMs"),
+  alone("Cold switch, 10,000 entries", "coldSwitch switchMs", "recovery.coldSwitch switchMs"),
   alone("Machine stopped, to the next answer", "handover stopMs", ...toolKill),
   alone("Machine killed, to the next answer", "takeover machineMs", ...toolKill),
   alone("NATS leader killed, to the next commit", "steady electionMs", ...toolKill),
