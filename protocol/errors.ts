@@ -92,6 +92,10 @@ export function toError(failure: Failure): LogosError {
   return new LogosError(failure.code, failure.message);
 }
 
+export function connectionClosed(): LogosError {
+  return new LogosError("not_running", "This connection to Logos was closed.");
+}
+
 export function hasCode(thrown: unknown, ...codes: ErrorCode[]): thrown is LogosError {
   return thrown instanceof LogosError && codes.includes(thrown.code);
 }

@@ -2,7 +2,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promi
 import type { Bus, Provider, Registration, Report, Request, Subscriber } from "./bus.ts";
 import { uniqueId } from "./call-id.ts";
 import { DirectLinks } from "./direct-links.ts";
-import { LogosError, toError, toFailure } from "./errors.ts";
+import { connectionClosed, LogosError, toError, toFailure } from "./errors.ts";
 import { Exchange, lostTouch, noRecipient } from "./exchange.ts";
 import type { Json } from "./json.ts";
 import {
@@ -126,7 +126,7 @@ export class RouterBus implements Bus {
   async close(): Promise<void> {
     // A reply that has been decided may still be a few promises away from its link.
     await nextTurn();
-    await this.#end(new LogosError("not_running", "This connection to Logos was closed."));
+    await this.#end(connectionClosed());
   }
 
   /** For an owner that has learnt that there will never be a router again. */

@@ -1,3 +1,4 @@
+import { connectionClosed } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
 import type { Nats } from "../protocol/nats/nats.ts";
 import type { ClusterSettings } from "../protocol/nats/settings.ts";
@@ -31,6 +32,7 @@ export class JetStreamTranscript implements Transcript {
   /** The commit at which each stream was last left, since most reads go on from there. */
   readonly #bookmarks = new Map<string, { place: number; end: number }>();
   #opening: Promise<{ nats: Nats; log: Log }> | undefined;
+  #closed = false;
 
   /** It connects when it is first used. A `patient` one takes the stream to have been made. */
   constructor(settings: ClusterSettings, { patient = false } = {}) {
@@ -98,10 +100,12 @@ export class JetStreamTranscript implements Transcript {
   }
 
   async close(): Promise<void> {
+    this.#closed = true;
     await (await this.#opening?.catch(() => {}))?.nats.close();
   }
 
   async #log(): Promise<Log> {
+    if (this.#closed) throw connectionClosed();
     this.#opening ??= this.#open().catch((error) => {
       this.#opening = undefined;
       throw error;

@@ -13,7 +13,7 @@ import {
   errors,
   type NatsConnection,
 } from "@nats-io/transport-node";
-import { LogosError, messageOf } from "../errors.ts";
+import { connectionClosed, LogosError, messageOf } from "../errors.ts";
 import { type ClusterSettings, describeNats } from "./settings.ts";
 
 const requestMs = 2000;
@@ -41,6 +41,7 @@ export class Nats {
   readonly manager: JetStreamManager;
   readonly jetstream: JetStreamClient;
   readonly #patient: boolean;
+  #closed = false;
 
   private constructor(
     settings: ClusterSettings,
@@ -113,6 +114,7 @@ export class Nats {
           const message = `${describeNats(this.settings)} ${what}: ${messageOf(error)}.`;
           throw new LogosError("storage_failed", message, { cause: error });
         };
+        if (this.#closed) throw connectionClosed();
         if (this.connection.isClosed()) fail("is no longer connected");
         if (!passes(error)) fail("has refused");
         if (!this.#patient && performance.now() > deadline)
@@ -123,6 +125,7 @@ export class Nats {
   }
 
   close(): Promise<void> {
+    this.#closed = true;
     return this.connection.close();
   }
 }
