@@ -66,6 +66,15 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     expect(statSync(telling[0]).mode & 0o777).toBe(0o600);
   });
 
+  test.for([
+    ['token: "t@ken"', "t%40ken"],
+    ["user: me, password: pw", "me:pw"],
+  ])("it takes %s from the URL", async ([rule, given]) => {
+    const { url } = await ownNats({ config: `authorization { ${rule} }` });
+    expect(await machine("a", { nats: url.replace("//", `//${given}@`) }).json("sessions")).toEqual([]);
+    expectFailure(await machine("a", { nats: url }).logos("sessions"), 2, /refused the credentials/);
+  });
+
   test("a machine's name is its own within a deployment, and deployments share nothing", async () => {
     const cluster = await deployment();
     await (await machine("a", cluster, lean).connect()).session("s").prompt("[]");
@@ -77,7 +86,7 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     expectFailure(
       await machine("b", { ...cluster, leaseMs: 9000 }).logos("up"),
       2,
-      /"leaseMs" is 15000/,
+      /"leaseMs" is 20000/,
     );
     const other = machine("a", await deployment(), lean);
     await other.json("run", "[]", "--session", "t");

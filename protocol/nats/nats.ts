@@ -18,7 +18,7 @@ import { type ClusterSettings, describeNats } from "./settings.ts";
 
 const requestMs = 2000;
 const retryMs = 100;
-/** An election alone can take nine seconds. */
+/** Long enough for two elections. */
 const patienceMs = 20_000;
 
 /** JetStream's own numbers. These pass: no leader yet, a stream that is offline, a write under way. */

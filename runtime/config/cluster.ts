@@ -24,7 +24,7 @@ export function clusterIn(reading: Reading) {
       nats: z.union([url, z.array(url).min(1).max(32)]).describe("One server's URL, or several."),
       name: word.pipe(clusterWord).prefault("logos").describe("Of the deployment."),
       machine: word.pipe(clusterWord).optional().describe("The default is the host's name."),
-      leaseMs: z.int().min(2000).max(40_000).default(15_000),
+      leaseMs: z.int().min(2000).max(40_000).default(20_000),
       replicas: count.max(5).optional(),
       user: word.optional(),
       password: word.optional(),

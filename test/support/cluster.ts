@@ -9,7 +9,7 @@ afterAll(async () => (await shared)?.kill());
 /** Settings for a new deployment, on one server that this file's tests share. */
 export async function deployment() {
   shared ??= natsServer();
-  return { nats: [(await shared).url], name: uniqueId(), machine: "a", leaseMs: 15_000 };
+  return { nats: [(await shared).url], name: uniqueId(), machine: "a", leaseMs: 20_000 };
 }
 
 /** A folder and a home of its own, for one machine. */
