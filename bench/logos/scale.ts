@@ -131,6 +131,8 @@ export function parallel(folder: string): Promise<Figures> {
   return withSystem(folder, { plugins: copies(2) }, async (logos) => {
     const spin = (count: number): Promise<number> =>
       medianOf(3, async () => () => Promise.all(times(count, (i) => logos.call(`p${i}_spin`))));
+    // The loop is ten times as slow until V8 has compiled it.
+    for (let n = 0; n < 2; n += 1) await spin(2);
     return { bothMs: await spin(2), oneMs: await spin(1) };
   });
 }
