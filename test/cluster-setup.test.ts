@@ -71,8 +71,14 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     ["user: me, password: pw", "me:pw"],
   ])("it takes %s from the URL", async ([rule, given]) => {
     const { url } = await ownNats({ config: `authorization { ${rule} }` });
-    expect(await machine("a", { nats: url.replace("//", `//${given}@`) }).json("sessions")).toEqual([]);
-    expectFailure(await machine("a", { nats: url }).logos("sessions"), 2, /refused the credentials/);
+    expect(await machine("a", { nats: url.replace("//", `//${given}@`) }).json("sessions")).toEqual(
+      [],
+    );
+    expectFailure(
+      await machine("a", { nats: url }).logos("sessions"),
+      2,
+      /refused the credentials/,
+    );
   });
 
   test("a machine's name is its own within a deployment, and deployments share nothing", async () => {
