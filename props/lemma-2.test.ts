@@ -74,6 +74,29 @@ test("recovery from the stored anchors equals recovery in place, at any cuts, on
     20,
   ));
 
+test("an effect whose process dies before its result is put back by the next, and so is made once", () =>
+  holds(
+    fc.asyncProperty(turnOf(callOf(["put"], ["a"])), fc.nat(2), seed, async (turn, nth, seed) => {
+      const site = new sim.SimSite();
+      const { machine } = site;
+      const killed = [];
+      let fuse = nth % turn.calls.length;
+      vi.spyOn(machine.disk.files, "set").mockImplementation(function (path, text) {
+        if (/^world\/a\.[xy]$/.test(path) && fuse-- === 0)
+          machine.beforeEffect = () => {
+            machine.beforeEffect = () => {};
+            killed.push(...site.strike({ action: "kill", target: "a" }));
+          };
+        return Map.prototype.set.call(this, path, text);
+      });
+      await site.run(async () => {
+        const { logos, inPlace } = await tracked(site, [{ turn, faults: [], seed }]);
+        expect([killed, await stateOf(site, logos)]).toEqual([["a"], inPlace.now]);
+      });
+    }),
+    5,
+  ));
+
 test("cold switching: a machine that has only the disk recovers as the first one would", () =>
   holds(
     fc.asyncProperty(history, fc.nat(9), async (steps, cut) => {
