@@ -18,6 +18,8 @@ export interface NatsServer {
   url: string;
   /** From its monitoring port. */
   report(): Promise<Report>;
+  /** Kills it and keeps its store. What it gives starts it again, on the same port. */
+  crash(): Promise<() => Promise<void>>;
   kill(): Promise<void>;
 }
 
@@ -56,19 +58,29 @@ export async function natsServer({
   const folder = mkdtempSync(join(tmpdir(), "logos-nats-"));
   const file = join(folder, "nats.conf");
   const store = jetstream ? `jetstream { store_dir: ${JSON.stringify(folder)} }` : "";
-  const listen = 'listen: "127.0.0.1:-1"\nhttp: "127.0.0.1:-1"';
-  writeFileSync(file, `server_name: ${name}\n${listen}\n${store}\n${config}`);
-  const child = spawn("nats-server", ["-c", file], { stdio: ["ignore", "ignore", "pipe"] });
-  const log = await logUntilReady(child);
-  const port = Number(/client connections on 127.0.0.1:(\d+)/.exec(log)?.[1]);
-  const monitor = `http://${/http monitor on (\S+)/.exec(log)?.[1]}/jsz?streams=true`;
+  let child: ChildProcess;
+  let monitor = "";
+  const start = async (port: number): Promise<number> => {
+    const listen = `listen: "127.0.0.1:${port}"\nhttp: "127.0.0.1:-1"`;
+    writeFileSync(file, `server_name: ${name}\n${listen}\n${store}\n${config}`);
+    child = spawn("nats-server", ["-c", file], { stdio: ["ignore", "ignore", "pipe"] });
+    const log = await logUntilReady(child);
+    monitor = `http://${/http monitor on (\S+)/.exec(log)?.[1]}/jsz?streams=true`;
+    return Number(/client connections on 127.0.0.1:(\d+)/.exec(log)?.[1]);
+  };
+  const end = async (): Promise<unknown> => child.kill("SIGKILL") && once(child, "exit");
+  const port = await start(-1);
   return {
     name,
     port,
     url: `nats://127.0.0.1:${port}`,
     report: async () => (await (await fetch(monitor)).json()) as Report,
+    async crash() {
+      await end();
+      return async () => void (await start(port));
+    },
     async kill() {
-      if (child.kill("SIGKILL")) await once(child, "exit");
+      await end();
       rmSync(folder, { recursive: true, force: true });
     },
   };

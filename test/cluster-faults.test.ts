@@ -5,7 +5,7 @@ import { natsTrio } from "../bench/nats.ts";
 import { expectMachines, machine, placeOf } from "./support/cluster.ts";
 import { long } from "./support/long.ts";
 import { cable, hasNats } from "./support/nats.ts";
-import { alive, orders } from "./support/project.ts";
+import { alive, gone, orders } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
 
 const soak = test.runIf(long && hasNats);
@@ -132,5 +132,22 @@ soak(
     await expectSharedOut(a);
     for (const run of world.runs) run.release();
     await Promise.all(turns);
+  },
+);
+
+soak.for([2, 3])(
+  "50 sessions finish when %i NATS servers are down for longer than the lease",
+  { timeout },
+  async (count) => {
+    const system = await cluster();
+    const { nats, hosts } = system;
+    const routers = hosts.map((host) => host.pidOf("router"));
+    const strike = async () => {
+      const restarts = await Promise.all(nats.servers.slice(0, count).map((each) => each.crash()));
+      await Promise.all(routers.map((pid) => gone(pid)));
+      await Promise.all(restarts.map((restart) => restart()));
+    };
+    await through(system, strike, { paymentsInDoubt: true });
+    await expectMachines(hosts[0], ["a", "b", "c"]);
   },
 );

@@ -2,7 +2,7 @@
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { openTranscript } from "../dist/runtime/storage.js";
-import { deployment } from "./support/cluster.ts";
+import { deployment, replicatedDeployment } from "./support/cluster.ts";
 import { cable, hasNats } from "./support/nats.ts";
 import { failure, project } from "./support/project.ts";
 
@@ -20,6 +20,7 @@ function opener(storage) {
 const backEnds = {
   SQLite: async () => opener({ home: project().home }),
   JetStream: async () => opener({ cluster: await deployment() }),
+  "JetStream with three replicas": async () => opener({ cluster: await replicatedDeployment() }),
 };
 
 async function all(transcript, of = stream, after = 0) {
@@ -31,7 +32,7 @@ async function all(transcript, of = stream, after = 0) {
 const typesIn = async (transcript) => (await all(transcript)).map(({ type }) => type);
 
 describe.for(Object.keys(backEnds))("on %s", (name) => {
-  const it = test.skipIf(name === "JetStream" && !hasNats);
+  const it = test.skipIf(name !== "SQLite" && !hasNats);
 
   it("a claim makes a stream, and batches are numbered in the order of the calls", async () => {
     const open = await backEnds[name]();
@@ -77,6 +78,23 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     expect(writers.map(({ epoch }) => epoch).sort()).toEqual([1, 2, 3, 4, 5, 6]);
     await Promise.allSettled(writers.map((writer) => writer.append([{ type: `${writer.epoch}` }])));
     expect(await typesIn(open())).toEqual(["stream", "6"]);
+  });
+
+  it("a claim that races with appends comes wholly before or after each", async () => {
+    const open = await backEnds[name]();
+    const [own, other] = [open(), open()];
+    let writer = await own.claim(stream);
+    const made = [];
+    for (let n = 0; n < 20; n += 1) {
+      const rival = (n % 2 ? own : other).claim(stream);
+      const append = () => writer.append([{ type: `${n}` }]).then((batch) => made.push(...batch));
+      for (const { reason } of await Promise.allSettled([append(), append()]))
+        expect(reason?.code ?? "fenced").toBe("fenced");
+      writer = await rival;
+    }
+    const entries = await all(other);
+    expect(entries.slice(1)).toEqual(made);
+    expect(entries.map(({ seq }) => seq)).toEqual(entries.map((_, n) => n + 1));
   });
 
   it("any history reads back from any position, with the attachments that stand", async () => {

@@ -22,7 +22,7 @@ const retryMs = 100;
 const patienceMs = 20_000;
 
 /** JetStream's own numbers. These pass: no leader yet, a stream that is offline, a write under way. */
-const passingCodes = [10008, 10009, 10118, 10164];
+const passingCodes = [10008, 10009, 10118, 10158, 10163, 10164];
 const notEnabledCodes = [10039, 10076];
 export const streamNotFound = 10059;
 export const wrongLastSequence = 10071;

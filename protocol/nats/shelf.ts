@@ -1,4 +1,4 @@
-import type { MsgRequest, StreamConfig } from "@nats-io/jetstream";
+import type { MsgRequest, PubAck, StreamConfig } from "@nats-io/jetstream";
 import { uniqueId } from "../call-id.ts";
 import { LogosError } from "../errors.ts";
 import { piecesOf, seal, unseal } from "./envelope.ts";
@@ -64,18 +64,23 @@ export class Shelf<Heading extends object> {
       sealed.pieces = [];
       for (const piece of pieces.splice(0)) {
         const data = seal({}, piece);
-        const send = (): Promise<{ seq: number }> =>
-          nats.jetstream.publish(this.#root + subject + pieceSuffix, data);
-        sealed.pieces.push((await nats.persist(send)).seq);
+        const to = this.#root + subject + pieceSuffix;
+        sealed.pieces.push((await nats.persist(() => nats.jetstream.publish(to, data))).seq);
       }
     }
     const data = seal({ ...heading, ...sealed }, pieces[0]);
     const expect = after === undefined ? {} : { lastSubjectSequence: after };
+    // On a replicated stream, NATS 2.9 lets every message in flight pass the same expectation
+    // (nats-server issue 4320). It keeps only the first of an id, so a place has one successor.
+    const options = { expect, ...(after && { msgID: `after ${after}` }) };
+    const send = (): Promise<PubAck> => nats.jetstream.publish(this.#root + subject, data, options);
     return nats.persist(async () => {
+      if (after === undefined) return (await send()).seq;
       try {
-        return (await nats.jetstream.publish(this.#root + subject, data, { expect })).seq;
+        const { seq, duplicate } = await send();
+        if (!duplicate) return seq;
       } catch (error) {
-        if (after === undefined || apiCode(error) !== wrongLastSequence) throw error;
+        if (apiCode(error) !== wrongLastSequence) throw error;
       }
       // An attempt whose answer was lost may be what is in the way.
       const next = await this.next(subject, after + 1);

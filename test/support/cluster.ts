@@ -1,15 +1,29 @@
 import { afterAll, expect } from "vitest";
-import { natsServer } from "../../bench/nats.ts";
+import { natsServer, natsTrio } from "../../bench/nats.ts";
 import { uniqueId } from "../../dist/protocol/call-id.js";
 import { obedient, project } from "./project.ts";
 
 let shared;
-afterAll(async () => (await shared)?.kill());
+let sharedTrio;
+afterAll(() => Promise.all([shared, sharedTrio].map(async (each) => (await each)?.kill())));
+
+const settingsOn = (servers) => ({
+  nats: servers.map(({ url }) => url),
+  name: uniqueId(),
+  machine: "a",
+  leaseMs: 20_000,
+});
 
 /** Settings for a new deployment, on one server that this file's tests share. */
 export async function deployment() {
   shared ??= natsServer();
-  return { nats: [(await shared).url], name: uniqueId(), machine: "a", leaseMs: 20_000 };
+  return settingsOn([await shared]);
+}
+
+/** The same, on three servers. */
+export async function replicatedDeployment() {
+  sharedTrio ??= natsTrio();
+  return settingsOn((await sharedTrio).servers);
 }
 
 /** A folder and a home of its own, for one machine. */
