@@ -1,6 +1,5 @@
 import { createHash } from "node:crypto";
 import type { HarnessOptions } from "../actors/harness/service.ts";
-import type { ExpectedNode } from "../protocol/messages.ts";
 import type { ChildKind, ChildPlan } from "../supervision/child.ts";
 import type { Command } from "../supervision/os/os-process.ts";
 import type { RouterStart } from "../supervision/plan.ts";
@@ -13,7 +12,7 @@ import type { Storage } from "./storage.ts";
 
 type Task =
   | ({ kind: "router" } & RouterStart)
-  | { kind: "leader"; settings: Settings; expected: ExpectedNode[] }
+  | { kind: "leader"; settings: Settings }
   | { kind: "observer"; name: string; replacement: boolean }
   | PluginTask
   | { kind: "model"; models: Record<string, ModelSettings>; epoch: number }

@@ -43,8 +43,7 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     cluster: cluster && {
       settings: cluster,
       digest: digestOf(decided),
-      leader: (expected) =>
-        nodePlan(site, supervisor, "supervisor", () => ({ kind: "leader", settings, expected })),
+      leader: () => nodePlan(site, supervisor, "supervisor", () => ({ kind: "leader", settings })),
       planFrom: cookFor(() => plan),
     },
     router: (input) => nodePlan(site, router, "router", () => ({ kind: "router", ...input() })),
@@ -87,10 +86,13 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     runningSessions,
     callDeaths,
     settings: { digest: digestOf(settings), folder, callTimeoutMs, ownAgent: agent !== undefined },
-    async check(plugin) {
+    async check(plugin, pin) {
       // Not loaded before, because zod would slow every start of the supervisor.
       const { checkPluginEntry } = await import("./config/schema.ts");
-      return specOf(checkPluginEntry(plugin, settings), folder);
+      return specOf(
+        checkPluginEntry(plugin, settings, cluster && { leader: cluster.machine, pin }),
+        folder,
+      );
     },
     // A running machine stays in the cluster that it joined.
     revise: (revised) => planSystem({ ...(revised as unknown as Settings), cluster }, home, env),

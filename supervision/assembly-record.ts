@@ -1,4 +1,7 @@
+import { isDeepStrictEqual } from "node:util";
 import { LogosError } from "../protocol/errors.ts";
+import { toJson } from "../protocol/json.ts";
+import type { ExpectedNode } from "../protocol/messages.ts";
 import { Pulse } from "../protocol/pulse.ts";
 import {
   type AssemblyBody,
@@ -15,6 +18,9 @@ type KeptEnv = { own: boolean; env: PluginSpec["env"]; beforeSwap?: KeptEnv };
 
 export type Version = { source: PluginSource; kept: KeptEnv };
 
+export type Offer = Pick<ExpectedNode, "provides" | "needs" | "stream">;
+
+const offerKey = (name: string): string => `${name}:offer`;
 const noEnv: KeptEnv = { own: false, env: {} };
 
 /** The writer of the assembly stream. The fold shows only what has been committed. */
@@ -22,24 +28,26 @@ export class AssemblyRecord {
   readonly fold: AssemblyFold;
   readonly changes = new Pulse();
   readonly #writer: Writer;
-  readonly #envs: Map<string, KeptEnv>;
+  readonly #envs = new Map<string, KeptEnv>();
+  readonly #offers = new Map<string, Offer>();
   #queue: Promise<unknown> = Promise.resolve();
 
-  private constructor(fold: AssemblyFold, writer: Writer, envs: Map<string, KeptEnv>) {
+  private constructor(fold: AssemblyFold, writer: Writer) {
     this.fold = fold;
     this.#writer = writer;
-    this.#envs = envs;
   }
 
   static async open(transcript: Transcript): Promise<AssemblyRecord> {
     const writer = await transcript.claim(assemblyStream);
     const fold = await new AssemblyFold().catchUp(transcript);
-    const envs = new Map<string, KeptEnv>();
-    for (const name of fold.mounts.keys()) {
+    const record = new AssemblyRecord(fold, writer);
+    for (const [name, { source }] of fold.mounts) {
       const kept = await writer.attachment(name);
-      if (kept) envs.set(name, kept as KeptEnv);
+      if (kept) record.#envs.set(name, kept as KeptEnv);
+      const offer = source.machine && (await writer.attachment(offerKey(name)));
+      if (offer) record.#offers.set(name, offer as Offer);
     }
-    return new AssemblyRecord(fold, writer, envs);
+    return record;
   }
 
   get epoch(): number {
@@ -57,6 +65,20 @@ export class AssemblyRecord {
     if (!mount) throw unknownPlugin(name);
     const { own, env } = this.#envs.get(name) ?? noEnv;
     return { source: mount.source, kept: { own, env } };
+  }
+
+  /** What a pinned plugin last offered, so that its calls can wait for a machine that is not up. */
+  offerOf(name: string): Offer | undefined {
+    return this.#offers.get(name);
+  }
+
+  keepOffer(name: string, { provides, needs, stream }: Offer): Promise<void> {
+    const offer = toJson({ provides, needs, stream }, "An offer") as Offer;
+    return this.#inTurn(async () => {
+      if (!this.mounted(name) || isDeepStrictEqual(offer, this.#offers.get(name))) return;
+      await this.#writer.append([], { attach: [[offerKey(name), offer]] });
+      this.#offers.set(name, offer);
+    });
   }
 
   /** The names whose entry in the config is not the one that was last followed. */
@@ -109,23 +131,31 @@ export class AssemblyRecord {
 
   /** Runs `build` alone, so that what it checks of the fold still holds when it is committed. */
   commit(build: () => AssemblyBody[], envs: [string, KeptEnv][] = []): Promise<void> {
-    const done = this.#queue.then(async () => {
+    return this.#inTurn(async () => {
       const bodies = build();
       if (bodies.length === 0) return;
-      const release = bodies.flatMap((body) => (body.type === "unmounted" ? body.name : []));
+      const gone = bodies.flatMap((body) => (body.type === "unmounted" ? body.name : []));
+      const release = [...gone, ...gone.map(offerKey)];
       const attachments: Attachments = { attach: envs, release };
       for (const entry of await this.#writer.append(bodies, attachments)) this.fold.apply(entry);
-      for (const name of release) this.#envs.delete(name);
+      for (const name of gone) {
+        this.#envs.delete(name);
+        this.#offers.delete(name);
+      }
       for (const [name, kept] of envs) this.#envs.set(name, kept);
       this.changes.fire();
     });
-    this.#queue = done.catch(() => {});
-    return done;
   }
 
   async close(): Promise<void> {
     await this.#queue;
     await this.#writer.close();
+  }
+
+  #inTurn(work: () => Promise<void>): Promise<void> {
+    const done = this.#queue.then(work);
+    this.#queue = done.catch(() => {});
+    return done;
   }
 
   #family(name: string): string[] {

@@ -69,6 +69,11 @@ export class Assembly {
     await Promise.all(this.#turns.values());
   }
 
+  /** The one that a plugin is pinned to. */
+  machineOf(name: string): string | undefined {
+    return this.#record.mounted(name)?.source.machine;
+  }
+
   /** With no `spec`, the config's entry is mounted. */
   mount(
     name: string,
@@ -252,7 +257,9 @@ export class Assembly {
     const entry = this.#stage.plan.configured.get(name);
     if (entry) return versionFromConfig(entry);
     const advice = "Name it and its file: logos mount NAME FILE";
-    throw new LogosError("bad_usage", `The config has no plugin "${name}". ${advice}`);
+    const leader = this.#stage.plan.cluster?.settings.machine;
+    const config = leader ? `The config of "${leader}", which leads,` : "The config";
+    throw new LogosError("bad_usage", `${config} has no plugin "${name}". ${advice}`);
   }
 
   #planOf(name: string, { source, kept } = this.#record.version(name)): PluginPlan {

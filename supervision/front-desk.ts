@@ -117,7 +117,8 @@ export class FrontDesk implements Provider {
     const name = checkPluginName(argsOf(request).name);
     if (request.name === unmount)
       return { left: await assembly.unmount(name, force === true, request.id) };
-    const spec = plugin === undefined ? undefined : await stage.plan.check(plugin);
+    const pin = request.name === swap ? assembly.machineOf(name) : undefined;
+    const spec = plugin === undefined ? undefined : await stage.plan.check(plugin, pin);
     if (request.name === swap) await assembly.swap(name, spec);
     else
       await assembly.mount(

@@ -20,6 +20,8 @@ export class Holds {
   #launcher = true;
   #detached: boolean;
   #inherited: boolean;
+  /** The client whose `up --detach` it was, since its call may come again. */
+  #starter: string | undefined;
   #abandoned = false;
   #recheck: NodeJS.Timeout | undefined;
 
@@ -45,7 +47,8 @@ export class Holds {
     // A hold that was inherited does not stand in the way of the `up` that adopts its system.
     if (this.#inherited && (hold === "up" || hold === "detached")) this.#detached = false;
     this.#inherited &&= this.#detached;
-    const alreadyUp = this.#heldBy("up");
+    const alreadyUp = client !== this.#starter && this.#heldBy("up");
+    if (hold === "detached" && !alreadyUp) this.#starter = client;
     if (hold === "detached") this.#detached = true;
     else if (hold !== "none") this.#clients.set(client, { hold, process });
     this.review();

@@ -1,6 +1,6 @@
 import type { Extent } from "../actors/plugin/retraction.ts";
 import type { Json } from "../protocol/json.ts";
-import type { ExpectedNode, Snapshot } from "../protocol/messages.ts";
+import type { Snapshot } from "../protocol/messages.ts";
 import type { ClusterSettings } from "../protocol/nats/settings.ts";
 import type { PluginSource } from "../store/assembly-fold.ts";
 import type { ChildPlan } from "./child.ts";
@@ -33,7 +33,7 @@ export interface ClusterPlan {
   settings: ClusterSettings;
   /** Of the part of the config that the leader decides by. */
   digest: string;
-  leader(expected: ExpectedNode[]): ChildPlan;
+  leader(): ChildPlan;
   planFrom(recipe: Json): ChildPlan;
 }
 
@@ -64,8 +64,8 @@ export interface SystemPlan extends PoolPlan {
   callDeaths: number;
   /** Handed to each client that joins. */
   settings: { digest: string; folder: string; callTimeoutMs: number; ownAgent: boolean };
-  /** Checks a plugin that came in a call, as the config's are checked. */
-  check(plugin: Json): Promise<PluginSpec>;
+  /** Checks a plugin that came in a call, as the config's are checked. `pin` is the one it inherits. */
+  check(plugin: Json, pin?: string): Promise<PluginSpec>;
   /** The plan for an edited config. */
   revise(settings: Json): SystemPlan;
 }

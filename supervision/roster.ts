@@ -168,7 +168,10 @@ export class Roster {
       ...rows.flatMap(({ provides }) => provides),
       ...this.#stage.bus.table.nodes().flatMap(namesOf),
     ]);
-    for (const name of approval.keys()) {
+    const unheard = this.#stage.children
+      .of("plugin")
+      .some(({ offer, context }) => !offer && context.plan.machine && this.#stage.plan.cluster);
+    for (const name of unheard ? [] : approval.keys()) {
       if (toolName.test(name) && !offered.has(name))
         warnings.push(`"approval" names ${name}, which no plugin offers.`);
     }

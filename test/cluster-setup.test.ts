@@ -32,6 +32,11 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     }
   });
 
+  test("one server is not asked for several replicas", async () => {
+    const app = machine("a", { ...(await deployment()), replicas: 3 });
+    expectFailure(await app.logos("up"), 2, /is one server, so it cannot keep 3 replicas/);
+  });
+
   test("it uses TLS and credentials, and keeps the secret out of what it stores", async () => {
     const keys = project();
     const [cert, key] = [keys.path("cert.pem"), keys.path("key.pem")];
@@ -123,7 +128,8 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     await app.killAll();
     await alone.close();
 
-    expectFailure(await app.logos("up"), 2, /transcripts of its own.*logos migrate/);
+    for (const command of ["up", "sessions"])
+      expectFailure(await app.logos(command), 2, /transcripts of its own.*logos migrate/);
     const entries = app.entries("done");
     expect((await app.json("migrate")).streams.map(({ name }) => name)).toEqual([
       "cut",

@@ -64,6 +64,34 @@ describe.skipIf(!hasNats)("a cluster", () => {
     expect([a, b].map(({ home }) => existsSync(join(home, "sessions")))).toEqual([false, false]);
   });
 
+  test("waits for a pinned plugin after the whole cluster has been down", async () => {
+    const count = (step) =>
+      pluginText(
+        `state: { n: 0 }, tools: { count: { effect: "state", run: (_, { state }) => (state.n += ${step}) } }`,
+      );
+    const cluster = await deployment();
+    const plugins = { p: { path: "p.js", machine: "b" } };
+    const config = { ...lean, plugins, approval: { count: false } };
+    const a = machine("a", cluster, config);
+    const b = machine("b", cluster, config, { "p.js": count(1), "q.js": count(10) });
+    const up = async (host) => (await host.logos("up", "--detach")).stderr;
+    const started = "Logos is up. Stop it with `logos down`.\n";
+    expect(await up(a)).toBe(`warning: "p" waits for its machine, "b".\n${started}`);
+    expect(await up(b)).toContain(started);
+    await expect.poll(async () => (await a.row("p")).state).toBe("active");
+    expect((await b.logos("swap", "p", "q.js")).stderr).toMatch(/runs on "b", and offers count/);
+    expectFailure(await b.logos("mount", "q", "q.js"), 2, /by "a", which leads.*no file/s);
+    expectFailure(await b.logos("mount", "q"), 2, /config of "a", which leads, has no plugin/);
+    const lost = await b.logos("mount", "q", '{"path": "q.js", "machine": "c"}');
+    expect(lost.stderr).toBe('Mounted "q". It waits for machine c, which is not up.\n');
+    for (const host of [b, a]) await host.logos("down");
+
+    const counted = (await a.connect()).call("count");
+    expect(await a.row("p")).toMatchObject({ state: "waiting", provides: ["count"] });
+    await up(b);
+    expect(await counted).toBe(10);
+  });
+
   test("leaves running calls alone when its leader, a supervisor or a router is killed", async () => {
     const world = await startWorld();
     const { a, b, onA } = await pair({

@@ -1,5 +1,6 @@
 import { readdirSync, statSync } from "node:fs";
 import { describe, expect, test } from "vitest";
+import { Holds } from "../dist/supervision/holds.js";
 import { allPeers } from "./support/languages.ts";
 import { expectFailure, kill, obedient, obey, orders, project } from "./support/project.ts";
 import { processesOf, unruly } from "./support/unruly.ts";
@@ -167,4 +168,10 @@ test("a log keeps a plugin's output through restarts, within its bound, and can 
   expect(sizes.reduce((sum, size) => sum + size)).toBeLessThanOrEqual(2 * 2 ** 20);
   expect((await app.logos("logs", "a")).stdout).toMatch(/xxx\nthe end\n$/);
   expectFailure(await app.logos("logs", "../token"), 2, /no log of "..\/token"/);
+});
+
+test("an `up --detach` whose call comes twice is not told that Logos was already up", () => {
+  const holds = new Holds({ connected: false }, false, () => {});
+  const told = ["first", "first", "second", "second"].map((id) => holds.add(id, "detached"));
+  expect(told).toEqual([false, false, true, true]);
 });

@@ -84,11 +84,18 @@ export class Nats {
   async prepare(...parts: { prepare(nats: Nats): Promise<void> }[]): Promise<void> {
     try {
       await this.#expectJetStream();
+      this.#expectServers();
       await Promise.all(parts.map((part) => part.prepare(this)));
     } catch (error) {
       await this.close();
       throw error;
     }
+  }
+
+  #expectServers(): void {
+    if (this.replicas === 1 || this.connection.info?.cluster) return;
+    const found = `${describeNats(this.settings)} is one server, so it cannot keep ${this.replicas} replicas.`;
+    throw new LogosError("bad_config", `${found} Take "replicas" out of the config's "cluster".`);
   }
 
   async #expectJetStream(): Promise<void> {

@@ -2,6 +2,7 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { checkPluginName, systemCalls } from "../../protocol/names.ts";
 import { describeCycle } from "../../protocol/needs.ts";
 import type { AssemblyArgs } from "../../supervision/front-desk.ts";
+import type { ProcessRow } from "../../supervision/roster.ts";
 import type { PluginStatus } from "../handle.ts";
 import { statusOf } from "../open.ts";
 import { attend } from "./attend.ts";
@@ -53,10 +54,21 @@ function pluginOf(file: string | undefined): AssemblyArgs["plugin"] {
   }
 }
 
-function show(done: string, status: PluginStatus, { json }: CommonOptions): void {
-  const { provides, waitingFor, cycle } = status;
+function show(
+  done: string,
+  status: PluginStatus & Pick<ProcessRow, "machine">,
+  { json }: CommonOptions,
+): void {
+  const { provides, waitingFor, cycle, machine } = status;
   if (json) printJson(statusOf(status));
-  tell(`${done} It offers ${oneLine(provides.join(", "), 200) || "no tools"}.`);
+  // No tool's name has a space.
+  const absent = waitingFor.find((each) => each.startsWith("machine "));
+  if (absent) {
+    tell(`${done} It waits for ${absent}, which is not up.`);
+    return;
+  }
+  const runs = machine ? `runs on "${machine}", and ` : "";
+  tell(`${done} It ${runs}offers ${oneLine(provides.join(", "), 200) || "no tools"}.`);
   if (waitingFor.length > 0) tell(`It waits for a plugin that offers ${waitingFor.join(", ")}.`);
   if (cycle) tell(describeCycle(cycle));
 }

@@ -7,6 +7,8 @@ import { Client } from "../client.ts";
 import { tell } from "./output.ts";
 import { type CommonOptions, homeOf, settingsOf } from "./project.ts";
 
+const joining = "· joining the cluster; if a machine of this name was lost, its lease must run out";
+
 /** Joins the project's system, or starts it, for as long as `work` takes. */
 export async function attend<T>(
   options: CommonOptions & { watch?: boolean; changesAssembly?: boolean },
@@ -14,7 +16,9 @@ export async function attend<T>(
   work: (client: Client) => Promise<T>,
 ): Promise<T> {
   const settings = await settingsOf(options);
-  const client = await Client.open({ home: homeOf(options), hold, settings });
+  const home = homeOf(options);
+  const late = setTimeout(() => home.cluster() && !home.liveRecord()?.url && tell(joining), 4000);
+  const client = await Client.open({ home, hold, settings }).finally(() => clearTimeout(late));
   try {
     const { digest, warnings } = client.joined;
     if (settings && !options.watch && digest !== digestOf(settings())) {

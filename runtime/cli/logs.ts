@@ -7,7 +7,7 @@ import { AssemblyFold } from "../../store/assembly-fold.ts";
 import { Logs } from "../../supervision/logs.ts";
 import { attempt } from "../../supervision/os/spool.ts";
 import { tell, write } from "./output.ts";
-import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
+import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "./project.ts";
 
 const pollMs = 50;
 
@@ -18,7 +18,8 @@ export async function logs(
   const files = new Logs(homeOf(options).path).filesOf(name);
   if (!files.some(existsSync)) {
     await expectKnown(name, options);
-    tell(`"${name}" has written nothing${options.follow ? " yet" : ""}.`);
+    const here = (await clusterOf(options)) ? " on this machine" : "";
+    tell(`"${name}" has written nothing${here}${options.follow ? " yet" : ""}.`);
   }
   const [earlier, current] = files;
   const decoder = new StringDecoder();

@@ -18,7 +18,9 @@ export async function migrate(options: CommonOptions): Promise<void> {
     throw new LogosError("already_running", message);
   }
   home.withdraw();
-  const moved = await moveHome(home.path, await transcriptOf(options)).finally(claim.release);
+  const moved = await moveHome(home.path, await transcriptOf(options, { moving: true })).finally(
+    claim.release,
+  );
   if (options.json) return printJson(moved);
   for (const stream of moved.streams)
     print(`${describeStream(stream)}: ${counted(stream.entries, "entry", "entries")}`);

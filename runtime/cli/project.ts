@@ -49,10 +49,12 @@ export async function placeOf(options: CommonOptions): Promise<string> {
 let opened: Promise<Transcript> | undefined;
 
 /** A command has one, which is closed when the command ends. */
-export function transcriptOf(options: CommonOptions): Promise<Transcript> {
-  opened ??= clusterOf(options).then((cluster) =>
-    openTranscript({ home: homeOf(options).path, cluster }),
-  );
+export function transcriptOf(options: CommonOptions, { moving = false } = {}): Promise<Transcript> {
+  opened ??= clusterOf(options).then(async (cluster) => {
+    const home = homeOf(options).path;
+    if (cluster && !moving) await (await import("../../store/move.ts")).expectMoved(home);
+    return openTranscript({ home, cluster });
+  });
   return opened;
 }
 

@@ -155,15 +155,22 @@ export function checkConfig(
   return { ...settings, ...surroundings };
 }
 
-/** An entry of `plugins`, or one of `mcpServers` inside `{ mcp }`. */
+/**
+ * An entry of `plugins`, or one of `mcpServers` inside `{ mcp }`. In a cluster its file is looked
+ * for on the `leader`, unless it is pinned or replaces one that has a `pin`.
+ */
 export function checkPluginEntry(
   plugin: unknown,
   surroundings: Surroundings,
+  { leader, pin }: { leader?: string; pin?: string } = {},
 ): Settings["plugins"][string] {
-  const locate = (): string => "That plugin cannot be used";
+  const where = leader ? ` by "${leader}", which leads` : "";
+  const locate = (): string => `That plugin cannot be used${where}`;
   if (isObject(plugin) && "mcp" in plugin)
     return check(z.strictObject({ mcp: mcpServer }), plugin, locate).mcp;
-  return check(pluginIn(readingIn(surroundings)), plugin, locate);
+  const entry = pin && typeof plugin === "string" ? { path: plugin } : plugin;
+  const placed = pin && isObject(entry) ? { machine: pin, ...entry } : entry;
+  return check(pluginIn(readingIn(surroundings)), placed, locate);
 }
 
 export function configKeys(): string[] {

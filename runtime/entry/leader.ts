@@ -22,7 +22,7 @@ export function leaderActor(
     connect: () => new RouterBus(locate),
   };
   const actor = createActor(supervisorMachine, {
-    input: { claim: (tell) => lead({ ...parts, tell }, brief.expected) },
+    input: { claim: (tell) => lead({ ...parts, tell }) },
   });
   actor.subscribe(({ value, context }) => context.claimed?.processLog?.noteSupervisor(value));
   return actor;

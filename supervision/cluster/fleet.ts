@@ -1,7 +1,7 @@
 import { uniqueId } from "../../protocol/call-id.ts";
-import type { ExpectedNode } from "../../protocol/messages.ts";
 import { sessionAt, systemTopics } from "../../protocol/names.ts";
 import { Pulse } from "../../protocol/pulse.ts";
+import type { AssemblyRecord } from "../assembly-record.ts";
 import type { ChildPlan, News } from "../child.ts";
 import type { Afar } from "../life.ts";
 import { unstartable } from "../os/os-process.ts";
@@ -15,7 +15,7 @@ import { FarMachine } from "./far-machine.ts";
 export class Fleet implements Ground {
   readonly changes = new Pulse();
   readonly #stage: Stage;
-  readonly #expected: ExpectedNode[];
+  readonly #record: AssemblyRecord;
   /** By the life of each one's lease. */
   readonly #machines = new Map<string, FarMachine>();
   readonly #plans = new WeakMap<FarLife, ChildPlan>();
@@ -27,9 +27,9 @@ export class Fleet implements Ground {
   #left: FarLife[] | undefined = [];
   readonly #adopted = new Map<string, FarLife>();
 
-  constructor(stage: Stage, expected: ExpectedNode[]) {
+  constructor(stage: Stage, record: AssemblyRecord) {
     this.#stage = stage;
-    this.#expected = expected;
+    this.#record = record;
     stage.bus.changes.listen(() => this.#review());
   }
 
@@ -85,10 +85,8 @@ export class Fleet implements Ground {
         if (!life.machine) this.#place(life);
       };
     };
-    const { provides, needs, stream } = this.#expected.find((node) => node.id === id) ?? {};
-    const offer = { state: "active", ready: true, provides, needs, stream };
-    // Its calls must go on waiting for it, though its machine went with the last leader.
-    const inherited = plan.machine && provides ? offer : undefined;
+    const offer = plan.machine ? this.#record.offerOf(id) : undefined;
+    const inherited = offer && { state: "active", ready: true, ...offer };
     return { afar, survivor: adopted?.assignment, inherited };
   }
 

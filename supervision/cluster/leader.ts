@@ -1,6 +1,6 @@
-import type { ExpectedNode } from "../../protocol/messages.ts";
 import { AssemblyRecord } from "../assembly-record.ts";
 import { FrontDesk } from "../front-desk.ts";
+import { LastLook } from "../last-look.ts";
 import { Stage } from "../stage.ts";
 import type { Post, PostParts } from "../supervisor.ts";
 import { System } from "../system.ts";
@@ -8,16 +8,23 @@ import { Fleet } from "./fleet.ts";
 
 /**
  * Decides what a whole cluster runs, and runs none of it. Its stop leaves every process as it is,
- * for the next leader to adopt. `expected` is what the last one told callers to wait for.
+ * for the next leader to adopt.
  */
-export async function lead(
-  { connect, tell: _, ...parts }: PostParts,
-  expected: ExpectedNode[],
-): Promise<Post> {
+export async function lead({ connect, tell: _, ...parts }: PostParts): Promise<Post> {
   const record = await AssemblyRecord.open(parts.transcript);
-  const stage = new Stage({ ...parts, bus: connect() }, (own) => new Fleet(own, expected));
+  const stage = new Stage({ ...parts, bus: connect() }, (own) => new Fleet(own, record));
   const system = new System(stage, record, parts.unsynced);
   const desk = new FrontDesk(system, record.epoch);
+  const look = new LastLook();
+  const keepOffers = (): void => {
+    if (!look.differs(system.roster.sources())) return;
+    for (const [name, { source }] of record.fold.mounts) {
+      const { provides, needs, stream } = stage.children.get(name)?.offer ?? {};
+      // It fails only if this leader has been replaced, and then the next one keeps it.
+      if (source.machine && provides)
+        record.keepOffer(name, { provides, needs, stream }).catch(() => {});
+    }
+  };
   const nothing = async (): Promise<void> => {};
   return {
     stage,
@@ -28,6 +35,7 @@ export async function lead(
     },
     review() {
       desk.review();
+      keepOffers();
       if (stage.ground.serving) system.agenda.rebuild();
     },
     windDown: nothing,

@@ -164,9 +164,7 @@ class Member implements Post, Provider {
   }
 
   #leaderPlan(): ChildPlan {
-    const { catalog } = this.stage.caller;
-    const plan = (): ChildPlan =>
-      this.#cluster.leader(catalog.offers().filter(({ id }) => catalog.expected(id)));
+    const plan = (): ChildPlan => this.#cluster.leader();
     return { ...plan(), launch: (life, held) => plan().launch(life, held) };
   }
 
@@ -204,8 +202,8 @@ class Member implements Post, Provider {
     const { warnings, digest, machine } = (await this.#askLeader(join, {})) as Tidings;
     const misfit =
       digest !== this.#cluster.digest &&
-      `This config's plugins, approvals or limits are not those of "${machine}", which leads. ` +
-        "Those apply for now, and these would if this machine came to lead.";
+      `"${machine}" leads, and is running with other plugins, approvals or limits than these. ` +
+        "For an edit to apply, make it on every machine, and restart each.";
     return { warnings, misfit };
   }
 
