@@ -1,4 +1,5 @@
 import type { Reach } from "../../actors/points.ts";
+import { LogosError } from "../../protocol/errors.ts";
 import type { Address } from "../../protocol/router-bus.ts";
 import type { Notice } from "../../supervision/drills/fault.ts";
 import { Line } from "../../supervision/os/line.ts";
@@ -6,7 +7,10 @@ import { Line } from "../../supervision/os/line.ts";
 /** Tells a drill of each point that this process reaches, and waits there until it is let go. */
 export async function reachFor(drill: Address): Promise<Reach> {
   const line = await Line.dial<number, Notice>(drill);
-  if (!line) return undefined;
+  // Loading the user's code could hold the hello back for too long, and this line is dialled once.
+  if (!line || !(await line.welcomed)) {
+    throw new LogosError("link_lost", "The drill that started this system does not answer.");
+  }
   const waiting = new Map<number, () => void>();
   let count = 0;
   let closed = false;

@@ -11,19 +11,24 @@ const lastWordsMs = 30_000;
 /** A private link between two of Logos's own processes. It needs no router. */
 export class Line<In, Out> {
   readonly closed: Promise<void>;
+  /** For the end that dialled. False if the line closed before its hello was accepted. */
+  readonly welcomed: Promise<boolean>;
   hear: (word: In) => void = () => {};
   readonly #link: Link;
 
   private constructor(link: Link) {
     this.#link = link;
     this.closed = link.closed;
-    link.listen({
-      frame: ({ message }) => {
-        if (message.type === "broadcast") this.hear(message.data as In);
-      },
-      malformed: () => link.destroy(),
-      closed() {},
-    });
+    this.welcomed = new Promise((resolve) =>
+      link.listen({
+        frame: ({ message }) => {
+          if (message.type === "welcome") resolve(true);
+          if (message.type === "broadcast") this.hear(message.data as In);
+        },
+        malformed: () => link.destroy(),
+        closed: () => resolve(false),
+      }),
+    );
   }
 
   static listen<In, Out>(token: string, accept: (line: Line<In, Out>) => void): Promise<Listener> {
