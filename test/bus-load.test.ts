@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { connect } from "../dist/runtime/index.js";
 import { has, peerIn } from "./support/languages.ts";
+import { long } from "./support/long.ts";
 import { fixture, project } from "./support/project.ts";
 import { echoer, guest, member, routerUrl, rowOf, spellings } from "./support/raw-node.ts";
 
@@ -41,37 +42,33 @@ async function expectPaired(logos, total, callers) {
   expect(await logos.call("runs")).toEqual({ calls: total, most: 1 });
 }
 
-test.for([3500, 35_000])(
-  "%i calls from 200 callers are paired through the router",
-  async (total) => {
-    const { app, logos } = await system();
-    const nodes = await Promise.all(
-      range(200).map((i) => member(app, `c${i}`, {}, spellings[i % 3])),
-    );
-    const through = (node) => async (args) => (await node.call("tally", "note", args)).result;
-    await expectPaired(logos, total, nodes.map(through));
+const totals = long ? [3500, 35_000] : [3500];
 
-    await Promise.all(nodes.map((node) => node.roundTrip()));
-    const replies = nodes.flatMap((node, who) =>
-      node.all("reply").flatMap(({ result }) => (result ? [result.startsWith(`${who} `)] : [])),
-    );
-    expect([replies.length, replies.includes(false)]).toEqual([total, false]);
-  },
-);
+test.for(totals)("%i calls from 200 callers are paired through the router", async (total) => {
+  const { app, logos } = await system();
+  const nodes = await Promise.all(
+    range(200).map((i) => member(app, `c${i}`, {}, spellings[i % 3])),
+  );
+  const through = (node) => async (args) => (await node.call("tally", "note", args)).result;
+  await expectPaired(logos, total, nodes.map(through));
 
-test.for([3500, 35_000])(
-  "%i calls from 200 callers are paired over direct links",
-  async (total) => {
-    const { app, logos } = await system();
-    const handles = await Promise.all(range(200).map(() => connect({ home: app.home })));
-    onTestFinished(() => Promise.all(handles.map((handle) => handle.close())));
-    await expectPaired(
-      logos,
-      total,
-      handles.map((handle) => (args) => handle.call("note", args)),
-    );
-  },
-);
+  await Promise.all(nodes.map((node) => node.roundTrip()));
+  const replies = nodes.flatMap((node, who) =>
+    node.all("reply").flatMap(({ result }) => (result ? [result.startsWith(`${who} `)] : [])),
+  );
+  expect([replies.length, replies.includes(false)]).toEqual([total, false]);
+});
+
+test.for(totals)("%i calls from 200 callers are paired over direct links", async (total) => {
+  const { app, logos } = await system();
+  const handles = await Promise.all(range(200).map(() => connect({ home: app.home })));
+  onTestFinished(() => Promise.all(handles.map((handle) => handle.close())));
+  await expectPaired(
+    logos,
+    total,
+    handles.map((handle) => (args) => handle.call("note", args)),
+  );
+});
 
 test.for(["node", "python", "go"])(
   "a burst of 10,000 calls does not disconnect %s",

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { long } from "./support/long.ts";
 import { failure, fixture, kill, project } from "./support/project.ts";
 
 const counter = (pad) => `export default { state: { runs: 0 }, tools: {
@@ -20,19 +21,20 @@ async function counting(window, told, pad = 0) {
   return { config, app, logos, session: logos.session("s"), seen };
 }
 
-test("a session of 5,000 rounds stays within a window of 2,000 tokens, and verifies", async () => {
+test("a long session stays within a window of 2,000 tokens, and verifies", async () => {
+  const rounds = long ? 5000 : 500;
   const { app, logos, session, seen } = await counting(2000, 2000);
-  const turn = session.prompt("Count to 5000");
+  const turn = session.prompt(`Count to ${rounds}`);
   let compactions = 0;
   for await (const { type } of session.events()) {
     if (type === "compaction" && ++compactions === 3) break;
   }
   await kill(app.pidOf("session:s"));
   await kill(app.pidOf("model"));
-  expect((await turn).text).toBe("Counted 5000.");
-  expect([await logos.call("runs"), seen("refused")]).toEqual([5000, 0]);
-  expect(app.entries("s", "compaction").length).toBeGreaterThan(100);
-  expect(seen("summary")).toBeLessThan(500);
+  expect((await turn).text).toBe(`Counted ${rounds}.`);
+  expect([await logos.call("runs"), seen("refused")]).toEqual([rounds, 0]);
+  expect(app.entries("s", "compaction").length).toBeGreaterThan(rounds / 50);
+  expect(seen("summary")).toBeLessThan(rounds / 10);
   await app.expectVerified();
 }, 240_000);
 

@@ -7,7 +7,7 @@ import { project, root } from "./support/project.ts";
 
 const timeout = 400_000;
 
-test("a named drill runs by itself", async () => {
+test.runIf(long)("a named drill runs by itself", async () => {
   const { violations, faults } = await project().json("drill", "tool-kills");
   expect([violations, faults.map(({ redone }) => redone)]).toEqual([[], Array(10).fill(1)]);
 });
@@ -36,12 +36,16 @@ test.runIf(long)(
   },
 );
 
-test("a short soak strikes every kind of process and loses no session", { timeout }, async () => {
-  const jiti = join(root, "node_modules/.bin/jiti");
-  const args = ["bench/soak.ts", "--faults", "30", "--sessions", "5", "--seed", "27", "--json"];
-  const { stdout } = await promisify(execFile)(jiti, args, { cwd: root });
-  const { faults, violations, targets } = JSON.parse(stdout);
-  expect({ faults, violations }).toEqual({ faults: 30, violations: [] });
-  const kinds = ["all", "harness", "model", "observer", "router", "shop", "spare", "supervisor"];
-  expect(Object.keys(targets)).toEqual(expect.arrayContaining(kinds));
-});
+test.runIf(long)(
+  "a short soak strikes every kind of process and loses no session",
+  { timeout },
+  async () => {
+    const jiti = join(root, "node_modules/.bin/jiti");
+    const args = ["bench/soak.ts", "--faults", "30", "--sessions", "5", "--seed", "27", "--json"];
+    const { stdout } = await promisify(execFile)(jiti, args, { cwd: root });
+    const { faults, violations, targets } = JSON.parse(stdout);
+    expect({ faults, violations }).toEqual({ faults: 30, violations: [] });
+    const kinds = ["all", "harness", "model", "observer", "router", "shop", "spare", "supervisor"];
+    expect(Object.keys(targets)).toEqual(expect.arrayContaining(kinds));
+  },
+);

@@ -5,6 +5,7 @@ import { promisify } from "node:util";
 import { drill } from "logos-harness/testing";
 import { expect, test } from "vitest";
 import { has, peerIn } from "./support/languages.ts";
+import { long } from "./support/long.ts";
 import { calling, cli, expectFailure, project, root, scripted } from "./support/project.ts";
 import { noted, processesOf, unruly } from "./support/unruly.ts";
 import { startWorld } from "./support/world.ts";
@@ -123,7 +124,7 @@ test("a test can call a drill, which makes each fault where it is told and count
   await expect(drill("nonesuch")).rejects.toThrow(/They are: kill-points/);
 });
 
-test("a seed gives the same faults again", async () => {
+test.runIf(long)("a seed gives the same faults again", async () => {
   const faultsOf = async (seed) => {
     const { stdout } = await shop().drillIn(
       "book ship look",

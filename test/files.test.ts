@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { long } from "./support/long.ts";
 import { expectFailure, fixture, obedient, obey, project } from "./support/project.ts";
 
 function folder(more = {}, root = "tree") {
@@ -64,7 +65,7 @@ test("after an agent edits a tree and every process is killed, undo restores eve
   await app.expectVerified();
 });
 
-test("it does so too when it is killed after each change that it makes", async () => {
+test.runIf(long)("it does so too when it is killed after each change that it makes", async () => {
   const env = { NODE_OPTIONS: `--require "${fixture("die-in-fs.cjs")}"` };
   // One step takes many lives, which would otherwise be a crash loop.
   const app = folder({ env, maxRestarts: 100 });

@@ -1,6 +1,7 @@
 import { renameSync, rmSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
 import { inBrowser, inspect, open } from "./support/browser.ts";
+import { long } from "./support/long.ts";
 import { begun, delta, finish, sse, startModelServer } from "./support/model-server.ts";
 import { alive, fixture, kill, obedient, orders, pluginText, project } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
@@ -303,7 +304,7 @@ inBrowser(
   },
 );
 
-inBrowser(
+inBrowser.skipIf(!long)(
   "10,000 entries and 50 plugins open, and only the rows in sight are in the page",
   async () => {
     const names = Array.from({ length: 50 }, (_, n) => `p${n}`);
@@ -344,16 +345,22 @@ inBrowser(
   },
 );
 
-inBrowser("the demo waits for its page, is seen mid-call, and stays to be scrubbed", async () => {
-  const app = project();
-  const demo = app.spawn(["demo", "--inspect"], { env: { TMPDIR: app.folder } });
-  const [url] = /http:\S+/.exec(await demo.says("stdout", "token="));
-  const page = await open(url, "#/sessions/demo");
-  await page.expectText(".call").toMatch(/running…/);
-  await demo.says("stdout", "stays open");
-  await page.link("Timeline").click();
-  await page.getByLabel("Events shown").selectOption("500");
-  await page.expectText(".lane:has(.mark.death) a").toBe("router\nsession:demo\nbooks");
-  demo.child.kill("SIGINT");
-  expect(await demo.done).toMatchObject({ code: 0, stdout: expect.not.stringContaining("FAILED") });
-});
+inBrowser.skipIf(!long)(
+  "the demo waits for its page, is seen mid-call, and stays to be scrubbed",
+  async () => {
+    const app = project();
+    const demo = app.spawn(["demo", "--inspect"], { env: { TMPDIR: app.folder } });
+    const [url] = /http:\S+/.exec(await demo.says("stdout", "token="));
+    const page = await open(url, "#/sessions/demo");
+    await page.expectText(".call").toMatch(/running…/);
+    await demo.says("stdout", "stays open");
+    await page.link("Timeline").click();
+    await page.getByLabel("Events shown").selectOption("500");
+    await page.expectText(".lane:has(.mark.death) a").toBe("router\nsession:demo\nbooks");
+    demo.child.kill("SIGINT");
+    expect(await demo.done).toMatchObject({
+      code: 0,
+      stdout: expect.not.stringContaining("FAILED"),
+    });
+  },
+);

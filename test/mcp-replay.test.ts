@@ -1,11 +1,12 @@
 import { expect, test } from "vitest";
+import { long } from "./support/long.ts";
 import { runsOf, server, textOf } from "./support/mcp.ts";
 import { failure, kill, obedient, obey, project } from "./support/project.ts";
 
 const counter = (more = {}) =>
   server({ restore: "replay", tools: { mail: { effect: "outward" } }, ...more });
 
-test("a counter that lives in a server's memory is exact over 20 kills", async () => {
+test("a counter that lives in a server's memory is exact over many kills", async () => {
   const app = project({ mcpServers: { c: counter() }, limits: { callDeaths: 100 } });
   const logos = await app.start();
   await logos.call("c__mail");
@@ -15,7 +16,7 @@ test("a counter that lives in a server's memory is exact over 20 kills", async (
     while (killing) answers.push(Number(textOf(await logos.call("c__add"))));
   };
   const adding = Promise.all([add(), add(), add()]);
-  for (let kills = 0; kills < 20; kills += 1) {
+  for (let kills = 0; kills < (long ? 20 : 5); kills += 1) {
     const before = answers.length;
     await expect.poll(() => answers.length, { interval: 1 }).toBeGreaterThan(before + 3);
     // The server, and every fourth time the process that bridges it.

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { allPeers } from "./support/languages.ts";
+import { long } from "./support/long.ts";
 import { calling, kill, project, scripted } from "./support/project.ts";
 import { rowOf, tableOf } from "./support/raw-node.ts";
 import { startWorld } from "./support/world.ts";
@@ -14,7 +15,8 @@ async function killRouter(app) {
   await expect.poll(() => record(app).url ?? url).not.toBe(url);
 }
 
-test("over 20 kills of the router under load, no call fails and nobody goes offline", async () => {
+test("over many kills of the router under load, no call fails and nobody goes offline", async () => {
+  const deaths = long ? 20 : 6;
   const world = await startWorld();
   const peers = allPeers(world);
   const names = Object.keys(peers);
@@ -38,7 +40,7 @@ test("over 20 kills of the router under load, no call fails and nobody goes offl
     }
   });
   const kills = async () => {
-    for (let n = 0; n < 20; n += 1) {
+    for (let n = 0; n < deaths; n += 1) {
       await killRouter(app);
       const before = [...rounds];
       await expect.poll(() => rounds.every((count, i) => count > before[i])).toBe(true);
@@ -50,16 +52,16 @@ test("over 20 kills of the router under load, no call fails and nobody goes offl
   const letters = world.runs.flatMap(({ letter }) => letter ?? []);
   expect([letters.length, new Set(letters).size]).toEqual([made.sends, made.sends]);
   expect(await logos.call("total")).toBe(made.bumps);
-  expect(await app.row("router")).toMatchObject({ restarts: 20 });
+  expect(await app.row("router")).toMatchObject({ restarts: deaths });
 
   const providers = [...names, "effects"];
   const events = await supply(app);
   const openings = events.filter(({ type, generation }) => type === "snapshot" && generation > 1);
-  expect(openings.length).toBeGreaterThan(10);
+  expect(openings.length).toBeGreaterThan(deaths / 2);
   for (const { nodes } of openings)
     expect(nodes.map(({ id }) => id)).toEqual(expect.arrayContaining(providers));
   expect(events.filter(({ type, id }) => type === "offline" && providers.includes(id))).toEqual([]);
-  expect(app.entries("observer", "away", "event").length).toBeGreaterThan(10);
+  expect(app.entries("observer", "away", "event").length).toBeGreaterThan(deaths / 2);
   await app.expectVerified();
 }, 180_000);
 

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { has } from "./support/languages.ts";
+import { long } from "./support/long.ts";
 import { expectFailure, kill, obedient, obey, pluginText, project } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
 
@@ -16,7 +17,8 @@ async function system(files = {}, config = {}) {
   return { world, app, logos: await app.start() };
 }
 
-test("20 swaps under constant calls fail none, and leave an exact count", async () => {
+test("swaps under constant calls fail none, and leave an exact count", async () => {
+  const swaps = long ? 20 : 5;
   const relay = pluginText(
     'needs: ["bump"], tools: { relay: { run: (_, ctx) => ctx.call("bump") } }',
   );
@@ -36,7 +38,7 @@ test("20 swaps under constant calls fail none, and leave an exact count", async 
       else bumps.push(result);
     }
   });
-  for (let version = 1; version <= 20; version += 1) {
+  for (let version = 1; version <= swaps; version += 1) {
     app.write("counter.js", counter(`v${version}`));
     await logos.swap("counter");
     bumps.push(await logos.call("bump"));
@@ -44,7 +46,7 @@ test("20 swaps under constant calls fail none, and leave an exact count", async 
   }
   swapping = false;
   await Promise.all(callers);
-  expect(bumps.length).toBeGreaterThan(100);
+  expect(bumps.length).toBeGreaterThan(5 * swaps);
   expect(bumps.map(([n]) => n).sort((a, b) => a - b)).toEqual(bumps.map((_, i) => i + 1));
   expect([world.runs.length, new Set(world.runs.map(({ key }) => key)).size]).toEqual([
     sends,
