@@ -1,8 +1,9 @@
 import { LogosError } from "../protocol/errors.ts";
+import { systemCalls } from "../protocol/names.ts";
 import { deathsUnderSuspicion, type Trial } from "../protocol/suspicion.ts";
 import type { Stage } from "./stage.ts";
 
-type Turn = { call: string; timer: NodeJS.Timeout };
+type Turn = { call: string; timer: NodeJS.Timeout; over: AbortController };
 
 const maxRemembered = 4096;
 
@@ -45,23 +46,31 @@ export class Trials {
   }
 
   #beginTurn(node: string, call: string): boolean {
-    const { children, changes } = this.#stage;
-    const child = children.get(node);
+    const child = this.#stage.children.get(node);
     const turn = this.#turns.get(node);
     if (!child || child.ended || child.dormant || turn) return !turn || turn.call === call;
     if (!child.running) return false;
     // Its caller may die, and a call that has lasted longer than a hang would is probably innocent.
-    const timer = setTimeout(() => {
-      this.#endTurn(node);
-      changes.fire();
-    }, child.context.plan.hungMs * 2);
-    this.#turns.set(node, { call, timer });
+    const over = new AbortController();
+    const timer = setTimeout(() => this.#acquit(node, over.signal), child.context.plan.hungMs * 2);
+    this.#turns.set(node, { call, timer, over });
     child.send({ type: "excuse", excused: true });
     return true;
   }
 
+  /** Only once the plugin answers. A hang is counted in CPU time, which a busy machine stretches. */
+  async #acquit(node: string, signal: AbortSignal): Promise<void> {
+    const { caller, changes } = this.#stage;
+    await caller.ask(node, systemCalls.idle, {}, { signal }).catch(() => {});
+    if (signal.aborted) return;
+    this.#endTurn(node);
+    changes.fire();
+  }
+
   #endTurn(node: string): void {
-    clearTimeout(this.#turns.get(node)?.timer);
+    const turn = this.#turns.get(node);
+    clearTimeout(turn?.timer);
+    turn?.over.abort();
     this.#turns.delete(node);
     this.#stage.children.get(node)?.send({ type: "excuse", excused: false });
   }

@@ -47,7 +47,9 @@ test("a tool that spins is killed, until its call is failed", async () => {
   const app = project({ plugins: { a: unruly("a", { hungMs }) }, limits: { callDeaths: 3 } });
   const logos = await app.start();
   const pid = await logos.call("a_pid");
-  expect((await failure(logos.call("a_spin"))).code).toBe("provider_failed");
+  // As on a busy machine, it takes far longer than `hungMs` to compute for that long.
+  const { code, message } = await failure(logos.call("a_spin", { afterMs: 1.5 * hungMs }));
+  expect([code, message]).toEqual(["provider_failed", expect.stringContaining('"a" 3 times')]);
   expect(await logos.call("a_pid")).not.toBe(pid);
   expect(alive(pid)).toBe(false);
   expect((await app.logos("logs", "a")).stdout).toContain("computed for 1 s without answering");
