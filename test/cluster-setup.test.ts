@@ -3,6 +3,7 @@ import { readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { deployment, machine } from "./support/cluster.ts";
+import { long } from "./support/long.ts";
 import { hasNats, ownNats } from "./support/nats.ts";
 import { expectFailure, obedient, obey, orders, project } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
@@ -86,23 +87,26 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     );
   });
 
-  test("a machine's name is its own within a deployment, and deployments share nothing", async () => {
-    const cluster = await deployment();
-    await (await machine("a", cluster, lean).connect()).session("s").prompt("[]");
-    expectFailure(
-      await machine("a", cluster).logos("up"),
-      2,
-      /named "a" is already in the cluster/,
-    );
-    expectFailure(
-      await machine("b", { ...cluster, leaseMs: 9000 }).logos("up"),
-      2,
-      /"leaseMs" is 20000/,
-    );
-    const other = machine("a", await deployment(), lean);
-    await other.json("run", "[]", "--session", "t");
-    expect((await other.json("sessions")).map(({ id }) => id)).toEqual(["t"]);
-  });
+  test.runIf(long)(
+    "a machine's name is its own within a deployment, and deployments share nothing",
+    async () => {
+      const cluster = await deployment();
+      await (await machine("a", cluster, lean).connect()).session("s").prompt("[]");
+      expectFailure(
+        await machine("a", cluster).logos("up"),
+        2,
+        /named "a" is already in the cluster/,
+      );
+      expectFailure(
+        await machine("b", { ...cluster, leaseMs: 9000 }).logos("up"),
+        2,
+        /"leaseMs" is 20000/,
+      );
+      const other = machine("a", await deployment(), lean);
+      await other.json("run", "[]", "--session", "t");
+      expect((await other.json("sessions")).map(({ id }) => id)).toEqual(["t"]);
+    },
+  );
 
   test("a home is moved in whole, with a turn that was cut short and a result that was held", async () => {
     const world = await startWorld();

@@ -64,7 +64,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
     expect([a, b].map(({ home }) => existsSync(join(home, "sessions")))).toEqual([false, false]);
   });
 
-  test("waits for a pinned plugin after the whole cluster has been down", async () => {
+  test.runIf(long)("waits for a pinned plugin after the whole cluster has been down", async () => {
     const count = (step) =>
       pluginText(
         `state: { n: 0 }, tools: { count: { effect: "state", run: (_, { state }) => (state.n += ${step}) } }`,
@@ -92,29 +92,32 @@ describe.skipIf(!hasNats)("a cluster", () => {
     expect(await counted).toBe(10);
   });
 
-  test("leaves running calls alone when its leader, a supervisor or a router is killed", async () => {
-    const world = await startWorld();
-    const { a, b, onA } = await pair({
-      plugins: { till: { ...world.plugin("till.ts"), machine: "b" } },
-    });
-    await expect.poll(() => placeOf(a, "till")).toBe("b");
-    await expect.poll(async () => (await a.row("till")).state).toBe("active");
-    const turn = obey(onA.session("s"), ["pay", { hold: true }], ["book", { order: "o" }]);
-    const { pid, release } = await world.run(1);
-    await a.kill("supervisor");
-    await a.kill("router:b");
-    await a.kill("supervisor:b");
-    await b.logos("up", "--detach");
-    await a.kill("router:a");
-    expect(await a.row("till")).toMatchObject({ pid, restarts: 0 });
-    release();
-    expect((await turn).results).toEqual(["pay done", "booked"]);
+  test.runIf(long)(
+    "leaves running calls alone when its leader, a supervisor or a router is killed",
+    async () => {
+      const world = await startWorld();
+      const { a, b, onA } = await pair({
+        plugins: { till: { ...world.plugin("till.ts"), machine: "b" } },
+      });
+      await expect.poll(() => placeOf(a, "till")).toBe("b");
+      await expect.poll(async () => (await a.row("till")).state).toBe("active");
+      const turn = obey(onA.session("s"), ["pay", { hold: true }], ["book", { order: "o" }]);
+      const { pid, release } = await world.run(1);
+      await a.kill("supervisor");
+      await a.kill("router:b");
+      await a.kill("supervisor:b");
+      await b.logos("up", "--detach");
+      await a.kill("router:a");
+      expect(await a.row("till")).toMatchObject({ pid, restarts: 0 });
+      release();
+      expect((await turn).results).toEqual(["pay done", "booked"]);
 
-    // What was adopted twice over is still looked after.
-    await kill(pid);
-    expect(await onA.call("booked")).toEqual({ o: 1 });
-    expect(world.runs.map(({ tool }) => tool)).toEqual(["pay", "book"]);
-  });
+      // What was adopted twice over is still looked after.
+      await kill(pid);
+      expect(await onA.call("booked")).toEqual({ o: 1 });
+      expect(world.runs.map(({ tool }) => tool)).toEqual(["pay", "book"]);
+    },
+  );
 
   test("stops a machine that is cut off before its work moves, and takes it back", async () => {
     const world = await startWorld();
@@ -209,7 +212,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
     await page.expectText("main").toMatch(/book.*seen-from-b/s);
   });
 
-  test("gives no session to a machine that has joined for one command", async () => {
+  test.runIf(long)("gives no session to a machine that has joined for one command", async () => {
     const world = await startWorld();
     const [cluster, config] = [
       await deployment(),

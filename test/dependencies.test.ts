@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { long } from "./support/long.ts";
 import { kill, obedient, obey, pluginText, project } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
 
@@ -95,8 +96,8 @@ test("a cycle is reported with its members, and ends when one need is met from o
   await expect(logos.call("rates")).resolves.toBe("bank done");
 });
 
-test("replacing a provider of 20 dependents restarts none, and holds up no other session", async () => {
-  const names = Array.from({ length: 20 }, (_, i) => `use${i}`);
+test("replacing a provider of many dependents restarts none, and holds up no other session", async () => {
+  const names = Array.from({ length: long ? 20 : 5 }, (_, i) => `use${i}`);
   const files = Object.fromEntries(names.map((name) => [name, consumer(name)]));
   const other = pluginText('tools: { ping: { effect: "read", run: () => "pong" } }');
   const { world, app, logos, mount } = await system(

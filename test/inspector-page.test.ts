@@ -241,7 +241,7 @@ inBrowser("a reply is shown as it streams, in a system that the page has started
   await page.expectText(".banner").toMatch(/stored history/);
 });
 
-inBrowser(
+inBrowser.skipIf(!long)(
   "a user's chart moves live, and is drawn from the record once its code has gone",
   async () => {
     const source = `export { default } from ${JSON.stringify(fixture("parcel.ts"))};`;

@@ -6,6 +6,7 @@ import { promisify } from "node:util";
 import { Client, StreamableHTTPClientTransport } from "@modelcontextprotocol/client";
 import { StdioClientTransport } from "@modelcontextprotocol/client/stdio";
 import { expect, onTestFinished, test } from "vitest";
+import { long } from "./support/long.ts";
 import { server, textOf } from "./support/mcp.ts";
 import { cli, failure, fixture, gone, kill, pluginText, project, root } from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
@@ -178,7 +179,7 @@ test("over HTTP it wants its token and its own origin, and passes the conformanc
     ...["server-sse-multiple-streams", "dns-rebinding-protection"],
     ...calls.map((name) => `tools-call-${name}`),
   ];
-  for (const scenario of scenarios)
+  for (const scenario of long ? scenarios : scenarios.slice(-1))
     await expectToPass(app, "server", "--url", `${url}?token=${token}`, "--scenario", scenario);
   child.kill("SIGINT");
   expect((await done).code).toBe(0);
@@ -188,7 +189,7 @@ test("as a client, it passes the conformance scenarios", async () => {
   const app = project(undefined, {
     "client.mjs": `import ${JSON.stringify(fixture("mcp-conformance-client.mjs"))};`,
   });
-  for (const scenario of ["initialize", "tools_call"])
+  for (const scenario of long ? ["initialize", "tools_call"] : ["tools_call"])
     await expectToPass(app, "client", "--command", "node client.mjs", "--scenario", scenario);
 });
 
