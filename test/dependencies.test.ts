@@ -131,9 +131,9 @@ test("replacing a provider of many dependents restarts none, and holds up no oth
 
   expect([await held, world.runs.length]).toEqual(["old done", answers + 1]);
   expect(await Promise.all(names.map((name) => logos.call(name)))).toEqual(
-    Array(20).fill("next done"),
+    Array(names.length).fill("next done"),
   );
-  expect([before.length, await pids()]).toEqual([20, before]);
+  expect([before.length, await pids()]).toEqual([names.length, before]);
 });
 
 test("a leaving provider stays for what its dependents have begun, up to a deadline", async () => {
