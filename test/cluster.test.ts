@@ -52,7 +52,10 @@ describe.skipIf(!hasNats)("a cluster", () => {
 
     // Its calls wait for its machine, and go to no other.
     await b.logos("down");
-    expect(await a.row("till")).toMatchObject({ state: "waiting", waitingFor: ["machine b"] });
+    // The leader hears of it by the next roll call, and not when the lease runs out.
+    await expect
+      .poll(() => a.row("till"), { timeout: 15_000 })
+      .toMatchObject({ state: "waiting", waitingFor: ["machine b"] });
     expectFailure(await a.logos("swap", "till"), 1, /its machine, "b", is not up/);
     const booked = onA.call("booked");
     expect((await b.json("log", "s")).at(-1).type).toBe("turn.end");
