@@ -155,36 +155,39 @@ test("a peer that cannot take control messages is disconnected, and told of no g
   expect(seqs).toEqual(range(seqs.length).map((i) => seqs[0] + i));
 });
 
-test("a consumer frozen with SIGSTOP delays nobody, holds little, and is let go", async () => {
-  const { app } = await system({});
-  const router = await app.row("router");
-  const [speaker, provider] = [
-    await member(app, "speaker", {}, "msgpack"),
-    await echoer(app, "provider"),
-  ];
-  const env = { PORT: new URL(routerUrl(app)).port, TOKEN: app.read(".logos/token") };
-  const consumer = spawn(process.execPath, [fixture("consumer.mjs")], { env });
-  onTestFinished(() => consumer.kill("SIGKILL"));
-  await speaker.find(({ node }) => node?.id === "consumer");
-  consumer.kill("SIGSTOP");
+test.runIf(long)(
+  "a consumer frozen with SIGSTOP delays nobody, holds little, and is let go",
+  async () => {
+    const { app } = await system({});
+    const router = await app.row("router");
+    const [speaker, provider] = [
+      await member(app, "speaker", {}, "msgpack"),
+      await echoer(app, "provider"),
+    ];
+    const env = { PORT: new URL(routerUrl(app)).port, TOKEN: app.read(".logos/token") };
+    const consumer = spawn(process.execPath, [fixture("consumer.mjs")], { env });
+    onTestFinished(() => consumer.kill("SIGKILL"));
+    await speaker.find(({ node }) => node?.id === "consumer");
+    consumer.kill("SIGSTOP");
 
-  const megabyte = "x".repeat(2 ** 20);
-  const flood = async (megabytes) => {
-    for (const n of range(megabytes)) {
-      speaker.broadcast("flood", megabyte);
-      expect((await speaker.call(provider.id, "x", n)).result).toBe(n);
-    }
-  };
-  // More than the kernel holds. Had anything waited for the consumer, it would be gone by now.
-  await flood(20);
-  expect(await rowOf(app, "consumer")).toBeDefined();
-  await flood(600);
-  await speaker.find(({ type, id }) => type === "offline" && id === "consumer");
+    const megabyte = "x".repeat(2 ** 20);
+    const flood = async (megabytes) => {
+      for (const n of range(megabytes)) {
+        speaker.broadcast("flood", megabyte);
+        expect((await speaker.call(provider.id, "x", n)).result).toBe(n);
+      }
+    };
+    // More than the kernel holds. Had anything waited for the consumer, it would be gone by now.
+    await flood(20);
+    expect(await rowOf(app, "consumer")).toBeDefined();
+    await flood(600);
+    await speaker.find(({ type, id }) => type === "offline" && id === "consumer");
 
-  expect(await app.row("router")).toMatchObject({ pid: router.pid });
-  if (process.platform !== "linux") return;
-  const peakKiB = Number(
-    /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${router.pid}/status`, "utf8"))[1],
-  );
-  expect(peakKiB / 1024).toBeLessThan(400);
-});
+    expect(await app.row("router")).toMatchObject({ pid: router.pid });
+    if (process.platform !== "linux") return;
+    const peakKiB = Number(
+      /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${router.pid}/status`, "utf8"))[1],
+    );
+    expect(peakKiB / 1024).toBeLessThan(400);
+  },
+);

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { charted } from "./support/chart.ts";
+import { long } from "./support/long.ts";
 import { failure, kill } from "./support/project.ts";
 
 const agent = (
@@ -91,28 +92,31 @@ test("an invoke that is put in front of another is the one that a migration star
   expect(world.runs.map(({ tool }) => tool)).toEqual(["send", "put"]);
 });
 
-test("work that an edit begins keeps the context if cancelled, and outlasts a file that is broken", async () => {
-  const made = (states) => agent(states, "", "() => ({ drawn: Math.random() })");
-  const { world, app, session, edit } = await changing(made("ready: { on: { prompt: {} } }"));
-  await session.prompt("Go");
-  const { context } = await session.snapshot();
-  const timed = made(
-    'ready: { on: { prompt: {} }, after: { 1: "paying" } }, paying: { invoke: send("ready") }',
-  );
-  await edit(timed);
-  const resuming = app.spawn(["resume", "s"]);
-  await world.run(1);
-  await kill(resuming.child.pid);
-  app.write("agent.js", "export default {");
-  await kill(app.pidOf("session:s"));
-  await expect
-    .poll(
-      () =>
-        app.entries("supervisor", "gone", "event").filter(({ id }) => id === "session:s").length,
-    )
-    .toBeGreaterThan(1);
-  app.write("agent.js", timed);
-  await expect.poll(() => app.entries("s", "resumed")).toHaveLength(1);
-  await session.cancel();
-  expect(await session.snapshot()).toMatchObject({ value: "ready", context });
-});
+test.runIf(long)(
+  "work that an edit begins keeps the context if cancelled, and outlasts a file that is broken",
+  async () => {
+    const made = (states) => agent(states, "", "() => ({ drawn: Math.random() })");
+    const { world, app, session, edit } = await changing(made("ready: { on: { prompt: {} } }"));
+    await session.prompt("Go");
+    const { context } = await session.snapshot();
+    const timed = made(
+      'ready: { on: { prompt: {} }, after: { 1: "paying" } }, paying: { invoke: send("ready") }',
+    );
+    await edit(timed);
+    const resuming = app.spawn(["resume", "s"]);
+    await world.run(1);
+    await kill(resuming.child.pid);
+    app.write("agent.js", "export default {");
+    await kill(app.pidOf("session:s"));
+    await expect
+      .poll(
+        () =>
+          app.entries("supervisor", "gone", "event").filter(({ id }) => id === "session:s").length,
+      )
+      .toBeGreaterThan(1);
+    app.write("agent.js", timed);
+    await expect.poll(() => app.entries("s", "resumed")).toHaveLength(1);
+    await session.cancel();
+    expect(await session.snapshot()).toMatchObject({ value: "ready", context });
+  },
+);

@@ -108,64 +108,67 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     },
   );
 
-  test("a home is moved in whole, with a turn that was cut short and a result that was held", async () => {
-    const world = await startWorld();
-    const config = {
-      model: obedient,
-      plugins: { till: world.plugin("till.ts") },
-      supervision: { spares: 0, hungMs: 600_000 },
-    };
-    const app = project(config);
-    const alone = await app.connect();
-    await obey(alone.session("done"), ["note", { text: "before" }], ["book", { order: "o" }]);
-    alone
-      .session("cut")
-      .prompt(orders(["pay", { hold: true }], ["book", { order: "p" }]))
-      .catch(() => {});
-    const payment = await world.run(2);
-    process.kill(app.pidOf("session:cut"), "SIGSTOP");
-    payment.release();
-    await expect.poll(() => app.entries("till", "finished", "plugin").at(-1).tool).toBe("pay");
-    const cluster = await deployment();
-    app.write("logos.json", JSON.stringify({ ...config, cluster }));
-    expectFailure(await app.logos("migrate"), 1, /Stop it first/);
-    await app.killAll();
-    await alone.close();
+  test.runIf(long)(
+    "a home is moved in whole, with a turn that was cut short and a result that was held",
+    async () => {
+      const world = await startWorld();
+      const config = {
+        model: obedient,
+        plugins: { till: world.plugin("till.ts") },
+        supervision: { spares: 0, hungMs: 600_000 },
+      };
+      const app = project(config);
+      const alone = await app.connect();
+      await obey(alone.session("done"), ["note", { text: "before" }], ["book", { order: "o" }]);
+      alone
+        .session("cut")
+        .prompt(orders(["pay", { hold: true }], ["book", { order: "p" }]))
+        .catch(() => {});
+      const payment = await world.run(2);
+      process.kill(app.pidOf("session:cut"), "SIGSTOP");
+      payment.release();
+      await expect.poll(() => app.entries("till", "finished", "plugin").at(-1).tool).toBe("pay");
+      const cluster = await deployment();
+      app.write("logos.json", JSON.stringify({ ...config, cluster }));
+      expectFailure(await app.logos("migrate"), 1, /Stop it first/);
+      await app.killAll();
+      await alone.close();
 
-    for (const command of ["up", "sessions"])
-      expectFailure(await app.logos(command), 2, /transcripts of its own.*logos migrate/);
-    const entries = app.entries("done");
-    expect((await app.json("migrate")).streams.map(({ name }) => name)).toEqual([
-      "cut",
-      "done",
-      "till",
-      "main",
-    ]);
-    expect(await app.json("log", "done")).toEqual(entries);
-    const moved = await app.connect();
-    expect(JSON.parse((await moved.session("cut").resume()).text).results).toEqual([
-      "pay done",
-      "booked",
-    ]);
-    expect(world.runs.map(({ tool }) => tool)).toEqual(["book", "pay", "book"]);
-    await moved.session("cut").undo();
-    await moved.session("done").undo();
-    expect([await moved.call("booked"), readdirSync(app.folder).includes("note")]).toEqual([
-      {},
-      false,
-    ]);
+      for (const command of ["up", "sessions"])
+        expectFailure(await app.logos(command), 2, /transcripts of its own.*logos migrate/);
+      const entries = app.entries("done");
+      expect((await app.json("migrate")).streams.map(({ name }) => name)).toEqual([
+        "cut",
+        "done",
+        "till",
+        "main",
+      ]);
+      expect(await app.json("log", "done")).toEqual(entries);
+      const moved = await app.connect();
+      expect(JSON.parse((await moved.session("cut").resume()).text).results).toEqual([
+        "pay done",
+        "booked",
+      ]);
+      expect(world.runs.map(({ tool }) => tool)).toEqual(["book", "pay", "book"]);
+      await moved.session("cut").undo();
+      await moved.session("done").undo();
+      expect([await moved.call("booked"), readdirSync(app.folder).includes("note")]).toEqual([
+        {},
+        false,
+      ]);
 
-    const rival = project(config);
-    await rival.json("run", "[]", "--session", "own");
-    rival.write("logos.json", JSON.stringify({ ...config, cluster }));
-    expectFailure(
-      await rival.logos("migrate"),
-      1,
-      /already has another plugin "till", so nothing was moved/,
-    );
-    expect([(await app.json("sessions")).length, rival.entries("own").length > 0]).toEqual([
-      2,
-      true,
-    ]);
-  });
+      const rival = project(config);
+      await rival.json("run", "[]", "--session", "own");
+      rival.write("logos.json", JSON.stringify({ ...config, cluster }));
+      expectFailure(
+        await rival.logos("migrate"),
+        1,
+        /already has another plugin "till", so nothing was moved/,
+      );
+      expect([(await app.json("sessions")).length, rival.entries("own").length > 0]).toEqual([
+        2,
+        true,
+      ]);
+    },
+  );
 });

@@ -139,84 +139,87 @@ inBrowser(
   },
 );
 
-inBrowser("a session is prompted, approved, denied, cancelled, undone and forked", async () => {
-  const world = await startWorld();
-  const app = project({
-    model: obedient,
-    plugins: { effects: world.plugin(), long: "long.js" },
-    approval: { send: true },
-    limits: { resultChars: 200 },
-  });
-  app.write(
-    "long.js",
-    pluginText(`tools: { long: { run: () => "x".repeat(5000) + "MIDDLE" + "y".repeat(5000) } }`),
-  );
-  const logos = await app.start();
-  const page = await open((await inspect(app)).url, "#/sessions");
-  await page.expectText("main").toMatch(/There are no sessions yet/);
+inBrowser.skipIf(!long)(
+  "a session is prompted, approved, denied, cancelled, undone and forked",
+  async () => {
+    const world = await startWorld();
+    const app = project({
+      model: obedient,
+      plugins: { effects: world.plugin(), long: "long.js" },
+      approval: { send: true },
+      limits: { resultChars: 200 },
+    });
+    app.write(
+      "long.js",
+      pluginText(`tools: { long: { run: () => "x".repeat(5000) + "MIDDLE" + "y".repeat(5000) } }`),
+    );
+    const logos = await app.start();
+    const page = await open((await inspect(app)).url, "#/sessions");
+    await page.expectText("main").toMatch(/There are no sessions yet/);
 
-  await page.prompt(orders(["bump", { hold: true }], ["long"], ["send", { markup }]));
-  const first = await world.run(1);
-  await page.expectText(".call").toMatch(/^bumpstateeffectsrunning…\{"hold":true\}$/);
-  const id = /sessions\/([\w-]+)/.exec(page.url())[1];
-  await kill(first.pid);
-  const second = await world.run(2);
-  await kill(app.pidOf(`session:${id}`));
-  await page
-    .expectText('.item:is([data-label="death"], [data-label="resumed"]) .what')
-    .toMatch(/^effects was killed by SIGKILL\nThe session's process was killed.*\nA new process/);
-  second.release();
+    await page.prompt(orders(["bump", { hold: true }], ["long"], ["send", { markup }]));
+    const first = await world.run(1);
+    await page.expectText(".call").toMatch(/^bumpstateeffectsrunning…\{"hold":true\}$/);
+    const id = /sessions\/([\w-]+)/.exec(page.url())[1];
+    await kill(first.pid);
+    const second = await world.run(2);
+    await kill(app.pidOf(`session:${id}`));
+    await page
+      .expectText('.item:is([data-label="death"], [data-label="resumed"]) .what')
+      .toMatch(/^effects was killed by SIGKILL\nThe session's process was killed.*\nA new process/);
+    second.release();
 
-  await page.expectText(".approvals .args").toBe(JSON.stringify({ markup }));
-  await expect.poll(() => page.title()).toBe(`(1) ${id} · Logos`);
-  expect(world.runs.map(({ tool }) => tool)).toEqual(["bump", "bump"]);
-  await page.button("Approve").click();
-  await page.expectText("header .word").toContain("idle");
-  expect(world.runs.slice(2)).toMatchObject([{ tool: "send", markup }]);
-  await page.expectText(".call").toMatch(/sendoutwardeffectsapproved[\d.]+ m?s.*send done/);
-  await page.expectText(".verdict").toBe("I1 ✓I2 ✓I3 ✓I4 ✓");
-  expect(await page.locator("main img, main b").count()).toBe(0);
+    await page.expectText(".approvals .args").toBe(JSON.stringify({ markup }));
+    await expect.poll(() => page.title()).toBe(`(1) ${id} · Logos`);
+    expect(world.runs.map(({ tool }) => tool)).toEqual(["bump", "bump"]);
+    await page.button("Approve").click();
+    await page.expectText("header .word").toContain("idle");
+    expect(world.runs.slice(2)).toMatchObject([{ tool: "send", markup }]);
+    await page.expectText(".call").toMatch(/sendoutwardeffectsapproved[\d.]+ m?s.*send done/);
+    await page.expectText(".verdict").toBe("I1 ✓I2 ✓I3 ✓I4 ✓");
+    expect(await page.locator("main img, main b").count()).toBe(0);
 
-  await page.button("… show all").click();
-  await page.expectText(".result").toContain("xMIDDLEy");
-  await page.link("What the model saw").click();
-  await page
-    .expectText('.item[data-label="result"] .what')
-    .toMatch(/long: x{150}\n\[9806 characters left out\]\ny{50}\n/);
-  await page.link("Full transcript").click();
+    await page.button("… show all").click();
+    await page.expectText(".result").toContain("xMIDDLEy");
+    await page.link("What the model saw").click();
+    await page
+      .expectText('.item[data-label="result"] .what')
+      .toMatch(/long: x{150}\n\[9806 characters left out\]\ny{50}\n/);
+    await page.link("Full transcript").click();
 
-  await page.prompt(orders(["send"]));
-  await page.button("Deny…").click();
-  await page.getByLabel("What to tell the model").fill("Not today");
-  await page.button("Deny").click();
-  await page.expectText(".call.failed").toMatch(/denied.*Not today/);
-  await page.prompt(orders(["look", { hold: true }]));
-  await world.run(4);
-  await page.button("Cancel").click();
-  await page.expectText("header .word").toContain("cancelled");
-  expect(world.runs.filter(({ tool }) => tool === "send")).toHaveLength(1);
+    await page.prompt(orders(["send"]));
+    await page.button("Deny…").click();
+    await page.getByLabel("What to tell the model").fill("Not today");
+    await page.button("Deny").click();
+    await page.expectText(".call.failed").toMatch(/denied.*Not today/);
+    await page.prompt(orders(["look", { hold: true }]));
+    await world.run(4);
+    await page.button("Cancel").click();
+    await page.expectText("header .word").toContain("cancelled");
+    expect(world.runs.filter(({ tool }) => tool === "send")).toHaveLength(1);
 
-  await page.button("Undo…").click();
-  await page.expectText("dialog").toMatch(/Would be undone.*bump.*Could not be taken back.*send/);
-  expect(await logos.call("total")).toBe(1);
-  await page.button("Undo").click();
-  await page.expectText(".notice p").toMatch(/taken back: 1\./);
-  await page.getByRole("region", { name: "Transcript" }).press("Home");
-  await page.expectText(".call").toContain("bumpstateeffects↶ reversed");
-  expect(await logos.call("total")).toBe(0);
+    await page.button("Undo…").click();
+    await page.expectText("dialog").toMatch(/Would be undone.*bump.*Could not be taken back.*send/);
+    expect(await logos.call("total")).toBe(1);
+    await page.button("Undo").click();
+    await page.expectText(".notice p").toMatch(/taken back: 1\./);
+    await page.getByRole("region", { name: "Transcript" }).press("Home");
+    await page.expectText(".call").toContain("bumpstateeffects↶ reversed");
+    expect(await logos.call("total")).toBe(0);
 
-  await page.keyboard.press("{");
-  await page.expectText(".call").toMatch(/^bumpstateeffectsrunning…\{"hold":true\}$/);
-  await page.button("Fork from here").click();
-  await page.expectText(".facts").toContain(`forked from ${id}`);
-  const fork = /sessions\/([\w-]+)/.exec(page.url())[1];
-  expect(app.entries(fork, "tool.call").map(({ name }) => name)).toEqual(["bump"]);
-  await page.keyboard.press("4");
-  await page.getByLabel("Events shown").selectOption("500");
-  await page.expectText(`[data-lane="session:${id}"] .mark`).toMatch(/✕\n▲.*\n◆/);
-  await page.expectText('[data-lane="effects"] .span').toBe("bump\nsend\nlook");
-  await app.expectVerified();
-});
+    await page.keyboard.press("{");
+    await page.expectText(".call").toMatch(/^bumpstateeffectsrunning…\{"hold":true\}$/);
+    await page.button("Fork from here").click();
+    await page.expectText(".facts").toContain(`forked from ${id}`);
+    const fork = /sessions\/([\w-]+)/.exec(page.url())[1];
+    expect(app.entries(fork, "tool.call").map(({ name }) => name)).toEqual(["bump"]);
+    await page.keyboard.press("4");
+    await page.getByLabel("Events shown").selectOption("500");
+    await page.expectText(`[data-lane="session:${id}"] .mark`).toMatch(/✕\n▲.*\n◆/);
+    await page.expectText('[data-lane="effects"] .span').toBe("bump\nsend\nlook");
+    await app.expectVerified();
+  },
+);
 
 inBrowser("a reply is shown as it streams, in a system that the page has started", async () => {
   const server = await startModelServer();
