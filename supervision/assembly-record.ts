@@ -18,7 +18,7 @@ type KeptEnv = { own: boolean; env: PluginSpec["env"]; beforeSwap?: KeptEnv };
 
 export type Version = { source: PluginSource; kept: KeptEnv };
 
-export type Offer = Pick<ExpectedNode, "provides" | "needs" | "stream">;
+type Offer = Pick<ExpectedNode, "provides" | "needs" | "stream">;
 
 const offerKey = (name: string): string => `${name}:offer`;
 const noEnv: KeptEnv = { own: false, env: {} };

@@ -21,6 +21,14 @@ export type ChildRow = {
   warnings?: string[];
 };
 
+/** Marks a machine in `waitingFor`. No tool's name has a space. */
+const machineMark = "machine ";
+
+/** The machine that a row is pinned to, if it waits for that and not for tools. */
+export function machineAwaitedBy({ waitingFor }: Pick<ChildRow, "waitingFor">): string | undefined {
+  return waitingFor.find((each) => each.startsWith(machineMark))?.slice(machineMark.length);
+}
+
 /** A view of one child's statechart. */
 export class Child {
   readonly #actor: Actor<typeof childMachine>;
@@ -140,7 +148,7 @@ export class Child {
         ? { pid: place.pid, machine: place.machine }
         : { pid: place?.process.id?.pid ?? null }),
       provides: this.offer?.provides?.map(({ name }) => name) ?? [],
-      waitingFor: awaited ? [`machine ${awaited}`] : (report?.waitingFor ?? []),
+      waitingFor: awaited ? [machineMark + awaited] : (report?.waitingFor ?? []),
       restarts,
       ...(report?.warnings?.length && { warnings: report.warnings }),
       ...(this.failure && { failure: this.failure.message, output }),

@@ -12,7 +12,7 @@ import type { PluginPlan } from "./plan.ts";
 import type { Stage } from "./stage.ts";
 
 /** What a swap writes down before it touches the old version, and if it has to go back to it. */
-export type SwapRecord = { commit(): Promise<void>; revert(): Promise<void> };
+type SwapRecord = { commit(): Promise<void>; revert(): Promise<void> };
 
 /**
  * A plugin that is to run from the start. If it is `tentative`, a survivor may be its old version,

@@ -2,7 +2,7 @@ import type { Failure } from "../protocol/errors.ts";
 import type { Exit } from "./os/os-process.ts";
 
 export const restartTypes = ["permanent", "transient", "temporary"] as const;
-export type RestartType = (typeof restartTypes)[number];
+type RestartType = (typeof restartTypes)[number];
 
 export type RestartPolicy = { restart: RestartType; maxRestarts: number; withinMs: number };
 
@@ -23,7 +23,7 @@ export interface Death {
   everReady: boolean;
 }
 
-export type Verdict = "restart" | "finish" | "fail";
+type Verdict = "restart" | "finish" | "fail";
 
 export const noStrikes: Strikes = { crashes: [], unproven: 0 };
 

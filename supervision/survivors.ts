@@ -11,7 +11,7 @@ import { identify, isAlive } from "./os/process-id.ts";
 import type { ProcessPool } from "./os/process-pool.ts";
 import { Spool } from "./os/spool.ts";
 
-export type Left = Pick<Claim, "survivors" | "ended">;
+type Left = Pick<Claim, "survivors" | "ended">;
 
 const unseenDeath = "ended while there was no supervisor";
 

@@ -1,9 +1,10 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { LogosError } from "../protocol/errors.ts";
 import { systemCalls } from "../protocol/names.ts";
 import { deathsUnderSuspicion, type Trial } from "../protocol/suspicion.ts";
 import type { Stage } from "./stage.ts";
 
-type Turn = { call: string; timer: NodeJS.Timeout; over: AbortController };
+type Turn = { call: string; over: AbortController };
 
 const maxRemembered = 4096;
 
@@ -50,27 +51,27 @@ export class Trials {
     const turn = this.#turns.get(node);
     if (!child || child.ended || child.dormant || turn) return !turn || turn.call === call;
     if (!child.running) return false;
-    // Its caller may die, and a call that has lasted longer than a hang would is probably innocent.
     const over = new AbortController();
-    const timer = setTimeout(() => this.#acquit(node, over.signal), child.context.plan.hungMs * 2);
-    this.#turns.set(node, { call, timer, over });
+    // Its caller may die, and a call that has lasted longer than a hang would is probably innocent.
+    void this.#acquitAfter(child.context.plan.hungMs * 2, node, over.signal);
+    this.#turns.set(node, { call, over });
     child.send({ type: "excuse", excused: true });
     return true;
   }
 
   /** Only once the plugin answers. A hang is counted in CPU time, which a busy machine stretches. */
-  async #acquit(node: string, signal: AbortSignal): Promise<void> {
+  async #acquitAfter(delayMs: number, node: string, signal: AbortSignal): Promise<void> {
     const { caller, changes } = this.#stage;
-    await caller.ask(node, systemCalls.idle, {}, { signal }).catch(() => {});
+    await sleep(delayMs, undefined, { signal })
+      .then(() => caller.ask(node, systemCalls.idle, {}, { signal }))
+      .catch(() => {});
     if (signal.aborted) return;
     this.#endTurn(node);
     changes.fire();
   }
 
   #endTurn(node: string): void {
-    const turn = this.#turns.get(node);
-    clearTimeout(turn?.timer);
-    turn?.over.abort();
+    this.#turns.get(node)?.over.abort();
     this.#turns.delete(node);
     this.#stage.children.get(node)?.send({ type: "excuse", excused: false });
   }

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { shortened } from "../../protocol/text.ts";
 
-export type Difference = { path: string; expected: unknown; found: unknown };
+type Difference = { path: string; expected: unknown; found: unknown };
 
 const shownChars = 200;
 

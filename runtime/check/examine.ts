@@ -32,7 +32,7 @@ export type CheckPair = { tools: [string, string]; commute: boolean | null } & P
   "cases" | "reason" | "calls"
 >;
 
-export interface Examination {
+interface Examination {
   subject: Subject;
   seed: number;
   cases: number;

@@ -8,7 +8,7 @@ export type CallSpec = { tool: string; args: Json };
 /** With no `cases`, nothing was shown either way, and `reason` says why. */
 export type Found = { cases: number; reason?: string; calls?: CallSpec[] };
 
-export interface Search {
+interface Search {
   before: fc.Arbitrary<CallSpec[]>;
   calls: fc.Arbitrary<CallSpec[]>;
   cases: number;

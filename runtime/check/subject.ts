@@ -15,7 +15,7 @@ const keptOutputChars = 4000;
 /** The plugin's process ended, or was ended, before it answered. */
 export class Died extends Error {}
 
-export interface Surroundings {
+interface Surroundings {
   env: Record<string, string>;
   signal: AbortSignal;
 }

@@ -1,6 +1,7 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { checkPluginName, systemCalls } from "../../protocol/names.ts";
 import { describeCycle } from "../../protocol/needs.ts";
+import { machineAwaitedBy } from "../../supervision/child-view.ts";
 import type { AssemblyArgs } from "../../supervision/front-desk.ts";
 import type { ProcessRow } from "../../supervision/roster.ts";
 import type { PluginStatus } from "../handle.ts";
@@ -61,10 +62,9 @@ function show(
 ): void {
   const { provides, waitingFor, cycle, machine } = status;
   if (json) printJson(statusOf(status));
-  // No tool's name has a space.
-  const absent = waitingFor.find((each) => each.startsWith("machine "));
+  const absent = machineAwaitedBy(status);
   if (absent) {
-    tell(`${done} It waits for ${absent}, which is not up.`);
+    tell(`${done} It waits for machine ${absent}, which is not up.`);
     return;
   }
   const runs = machine ? `runs on "${machine}", and ` : "";

@@ -58,7 +58,7 @@ const roomForUsualFaults = 8;
 const checkLimitMs = 5 * 60_000;
 
 export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<DrillReport> {
-  const plan = { ...given, settings: apart(given.settings) };
+  const plan = { ...given, settings: asOwnDeployment(given.settings) };
   const { cluster } = plan.settings;
   const made = storing(tmpdir(), () => mkdtempSync(join(tmpdir(), "logos-drill-")));
   const drill = new Drill(plan, onlooker, new Home(made));
@@ -92,7 +92,7 @@ export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<Dr
 }
 
 /** On a cluster's NATS, it is a deployment of its own, whose one machine runs every plugin. */
-function apart(settings: Settings): Settings {
+function asOwnDeployment(settings: Settings): Settings {
   const { cluster, plugins } = settings;
   if (!cluster) return settings;
   const unpinned = Object.entries(plugins).map(([name, plugin]) => [

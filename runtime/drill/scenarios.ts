@@ -11,7 +11,7 @@ import type { DrillReport } from "./report.ts";
 import type { DrillPlan } from "./run.ts";
 import { drillSession } from "./workload.ts";
 
-export type Figure = { measure: string; ours: string; paper: string };
+type Figure = { measure: string; ours: string; paper: string };
 
 /** One of the paper's experiments, on the project in examples/drills. */
 export interface Scenario extends Partial<Pick<DrillPlan, "sessions" | "atOnce" | "apartMs">> {

@@ -12,7 +12,7 @@ import {
   querySchema,
 } from "./messages.ts";
 
-export interface Host {
+interface Host {
   view(query: Query): Promise<unknown>;
   perform(action: Action): Promise<unknown>;
   /** Asks for `update` to be called soon. */

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Json } from "../../protocol/json.ts";
 import { supervisorOf, systemCalls } from "../../protocol/names.ts";
 import { Pulse } from "../../protocol/pulse.ts";
-import type { Exit } from "../os/os-process.ts";
+import { unseenExit } from "../os/os-process.ts";
 import type { Stage } from "../stage.ts";
 import { FarLife } from "./far-life.ts";
 import type { Bulletin, LifeView, Orders, Watch } from "./orders.ts";
@@ -15,7 +15,6 @@ interface Overseer {
   changed(): void;
 }
 
-const unseenExit: Exit = { code: null, signal: null, outside: true };
 const pauseMs = 50;
 
 /** The leader's dealings with one machine, for as long as that keeps its lease. */

@@ -4,7 +4,7 @@ import { Pulse } from "../../protocol/pulse.ts";
 import type { AssemblyRecord } from "../assembly-record.ts";
 import type { ChildPlan, News } from "../child.ts";
 import type { Afar } from "../life.ts";
-import { unstartable } from "../os/os-process.ts";
+import { unseenExit, unstartable } from "../os/os-process.ts";
 import { stopGraceMs } from "../os/process-group.ts";
 import type { ProcessRow } from "../roster.ts";
 import type { Footing, Ground, Stage } from "../stage.ts";
@@ -113,8 +113,7 @@ export class Fleet implements Ground {
 
   #meet(name: string): FarMachine {
     return new FarMachine(this.#stage, name, {
-      takeBack: (life) =>
-        life.start ? this.#enqueue(life) : life.end({ code: null, signal: null, outside: true }),
+      takeBack: (life) => (life.start ? this.#enqueue(life) : life.end(unseenExit)),
       found: (life) => (this.#left ? this.#left.push(life) : life.signal("SIGKILL")),
       changed: () => {
         for (const life of this.#queue) this.#place(life);
@@ -163,5 +162,5 @@ export class Fleet implements Ground {
 
 /** A trial and a retraction bear their plugin's name, before a colon. */
 function pluginOf(id: string): string {
-  return id.startsWith("session:") ? "" : id.replace(/:.*/s, "");
+  return sessionAt(id) ? "" : id.replace(/:.*/s, "");
 }

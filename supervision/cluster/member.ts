@@ -142,8 +142,10 @@ class Member implements Post, Provider {
 
   async answer({ name, args }: Request): Promise<Outcome> {
     if (name === watch) return { result: await this.#assignments.watch(args as Watch) };
-    if (name === assign) this.#assignments.assign(args as Orders);
-    if (name === assign) return { result: null };
+    if (name === assign) {
+      this.#assignments.assign(args as Orders);
+      return { result: null };
+    }
     if (name === leave) return { result: this.#host.leave(args as Visit) };
     if (name === join) return { result: await this.#join(args as Visit) };
     if (name === configure) return { result: await this.#configure(args) };

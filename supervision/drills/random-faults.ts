@@ -8,7 +8,7 @@ export type Drawn = Pick<Fault, "action" | "targets" | "lagMs" | "overlaps"> & {
   plugin: string;
 };
 
-export interface Draw {
+interface Draw {
   count: number;
   seed: number;
   sessions: number;

@@ -8,7 +8,7 @@ import type { Schedule } from "./schedule.ts";
 import { type Strike, Tally } from "./tally.ts";
 import { processesIn, strike, thaw, type Victim, victimsOf } from "./victims.ts";
 
-export interface Pace {
+interface Pace {
   /** The longest that a frozen process may go unnoticed. */
   hungMs: number;
   /** How long the model waits after a fault, so that a spare can warm up. */

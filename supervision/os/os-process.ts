@@ -25,8 +25,10 @@ export interface Command {
   env: Record<string, string>;
 }
 
-/** With neither a code nor a signal, it was adopted, and only its parent could have known. */
 export type Exit = { code: number | null; signal: string | null } & Partial<Offence>;
+
+/** Of a process that was adopted, or is far away. Only its parent could have known how it ended. */
+export const unseenExit: Exit = { code: null, signal: null, outside: true };
 
 /** One piece of work in a process. */
 export interface Task {
@@ -203,7 +205,7 @@ export class OsProcess {
 
   #lookForDeath(): void {
     if (!this.#adopted || this.#dead || (this.id && isAlive(this.id))) return;
-    void this.#bury({ code: null, signal: null, outside: true });
+    void this.#bury(unseenExit);
   }
 
   /** Nothing is told of the exit until the group is empty, so no helper works beside its successor. */

@@ -9,7 +9,7 @@ import type { Entry } from "../../../store/transcript.ts";
 import { countUpTo, shed, Trail } from "./trail.ts";
 
 export type Processes = Map<string, ProcessState>;
-export type Death = Extract<ProcessBody, { type: "death" }>;
+type Death = Extract<ProcessBody, { type: "death" }>;
 
 const maxChanges = 50_000;
 

@@ -9,7 +9,7 @@ import { Patched } from "./patched.ts";
 import { type Timed, Trail } from "./trail.ts";
 
 /** How a session stood after one commit. */
-export type Commit = Timed &
+type Commit = Timed &
   Omit<SessionStatus, "pending"> & {
     seq: number;
     usage: Usage;

@@ -2,7 +2,7 @@ import type { History } from "../history/history.ts";
 import { latestAt } from "../history/trail.ts";
 
 /** Only a session that has been read has more than its id and its time. */
-export type SessionRow = {
+type SessionRow = {
   id: string;
   updated: number;
   state?: string;

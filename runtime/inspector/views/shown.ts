@@ -8,7 +8,7 @@ import type { History } from "../history/history.ts";
 import type { SessionTrail } from "../history/session-trail.ts";
 import { trailOf } from "./session.ts";
 
-export type ShownRow = { role: string; text: string };
+type ShownRow = { role: string; text: string };
 
 /** `seq` is that of the model call. There is none if the model had not yet been asked. */
 export type ShownView = { seq?: number; rows: ShownRow[] };

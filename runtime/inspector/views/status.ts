@@ -4,7 +4,7 @@ import type { History } from "../history/history.ts";
 import { countUpTo, type Moment } from "../history/trail.ts";
 
 /** `orphaned` means that the supervisor was killed, and that none has taken over. */
-export type Running = "running" | "stopped" | "orphaned";
+type Running = "running" | "stopped" | "orphaned";
 
 export type StatusView = {
   home: string;

@@ -24,7 +24,7 @@ export function ActionButton({ run, className, children }: ActionProps): ReactNo
   );
 }
 
-export interface DialogProps {
+interface DialogProps {
   title: string;
   /** With none, it can only be closed. */
   confirm?: string;

@@ -1,6 +1,6 @@
 import type { ReactNode } from "react";
 
-export type Tone = "active" | "waiting" | "closed" | "failed";
+type Tone = "active" | "waiting" | "closed" | "failed";
 
 /** Each tone has a sign and a line of its own, so that none depends on its colour. */
 export const signs: Record<Tone, string> = { active: "●", waiting: "◐", closed: "■", failed: "✕" };
