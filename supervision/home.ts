@@ -6,6 +6,7 @@ import type { ClusterSettings } from "../protocol/nats/settings.ts";
 import type { Address } from "../protocol/router-bus.ts";
 import { storing } from "../store/storage-error.ts";
 import type { ChildKind, ChildPlan, Past } from "./child.ts";
+import { whenFree } from "./os/busy-file.ts";
 import type { Recorded } from "./os/os-process.ts";
 import { isAlive, type ProcessId } from "./os/process-id.ts";
 
@@ -146,7 +147,7 @@ export class Home {
 
 function read(file: string): string | undefined {
   try {
-    return readFileSync(file, "utf8");
+    return whenFree(() => readFileSync(file, "utf8"));
   } catch (error) {
     if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
     throw new LogosError("storage_failed", `Cannot read ${file}: ${messageOf(error)}`);
@@ -167,6 +168,6 @@ function readJson<T>(file: string): T | undefined {
 function replace(file: string, text: string): void {
   storing(file, () => {
     writeFileSync(`${file}.new`, text, { mode: 0o600 });
-    renameSync(`${file}.new`, file);
+    whenFree(() => renameSync(`${file}.new`, file));
   });
 }

@@ -37,7 +37,7 @@ export class Host implements Ground {
   readonly #look = new LastLook();
   #publishedUrls = "";
 
-  constructor(stage: Stage, claim: Claim, tell: (demand: Demand) => void) {
+  constructor(stage: Stage, claim: Claim, tell: (demand: Demand | "stop") => void) {
     const { home, bus } = stage;
     this.#stage = stage;
     this.#claim = claim;
@@ -47,6 +47,7 @@ export class Host implements Ground {
       plan: () => stage.plan,
       longestCallMs: () => stage.longestCallMs(),
       spoolFile: (name) => home.spoolFile(name),
+      askedToStop: () => tell("stop"),
     });
     this.changes = this.pool.changes;
     this.survivors = new Survivors(home, this.pool, claim);

@@ -8,6 +8,7 @@ import {
   type Task,
   unstartable,
 } from "./os/os-process.ts";
+import { onWindows } from "./os/process-id.ts";
 import type { ProcessPool } from "./os/process-pool.ts";
 import type { Report } from "./os/tether.ts";
 import { vitalsOf } from "./os/vitals.ts";
@@ -97,6 +98,7 @@ export const oneLife = fromCallback<LifeOrder, LifeInput>(({ input, receive, sen
 });
 
 function find(pool: ProcessPool, { id, pack, launch }: LifeInput, task: Task): Place {
+  if (task.bounds.memoryMb && onWindows()) throw new Error('"memoryMb" does not work on Windows.');
   const { brief, ...command } = launch();
   const process = brief ? pool.forTask(command, pack) : pool.forProgram(command);
   const name = uniqueId();

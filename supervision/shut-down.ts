@@ -1,8 +1,10 @@
 import { hasCode } from "../protocol/errors.ts";
 import { type Claim, claimHome } from "./claim.ts";
 import type { Home } from "./home.ts";
+import { Line } from "./os/line.ts";
 import { stopGraceMs, systemStopMs } from "./os/process-group.ts";
-import { exited, isAlive, type ProcessId, signal } from "./os/process-id.ts";
+import { exited, isAlive, onWindows, type ProcessId, signal } from "./os/process-id.ts";
+import type { StopRequest } from "./os/tether.ts";
 import { vitalsOf } from "./os/vitals.ts";
 import { dismiss } from "./survivors.ts";
 
@@ -12,7 +14,7 @@ export async function shutDown(home: Home): Promise<boolean> {
   if (!record) return false;
   const { supervisor, children } = record;
   const wasRunning = [supervisor, ...children].some(isAlive);
-  if (isAlive(supervisor)) await stopSupervisor(supervisor);
+  if (isAlive(supervisor)) await stopSupervisor(home, supervisor);
   // It was killed. If a client has started another since, that is not the one to be stopped.
   const claim = home.record() && (await sweep(home));
   if (claim) {
@@ -38,8 +40,19 @@ export async function sweep(home: Home): Promise<Claim | undefined> {
   return claim;
 }
 
-async function stopSupervisor(supervisor: ProcessId): Promise<void> {
-  signal(supervisor.pid, "SIGTERM");
+/** Does what SIGTERM does, with no signal. False if the supervisor could not be reached. */
+export async function askToStop(home: Home): Promise<boolean> {
+  const address = home.address(home.record(), "tether");
+  const line = address && (await Line.dial<never, StopRequest>(address));
+  if (!line || !(await line.welcomed)) return false;
+  line.say({ type: "stop" });
+  await line.close();
+  return true;
+}
+
+async function stopSupervisor(home: Home, supervisor: ProcessId): Promise<void> {
+  // On Windows the signal would kill it, and an attached client would then start another.
+  if (!(onWindows() && (await askToStop(home)))) signal(supervisor.pid, "SIGTERM");
   if (vitalsOf(supervisor.pid)?.frozen) signal(supervisor.pid, "SIGCONT");
   if (await exited(supervisor, systemStopMs)) return;
   signal(supervisor.pid, "SIGKILL");

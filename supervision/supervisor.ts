@@ -10,7 +10,7 @@ export interface PostParts extends Omit<StageParts, "bus"> {
   /** The same transcript, for records that need not wait for the disk. */
   unsynced: Transcript;
   connect(): Bus;
-  tell(demand: Demand): void;
+  tell(demand: Demand | "stop"): void;
 }
 
 /** What a supervisor is in charge of: a whole system, one machine of a cluster, or its lead. */

@@ -1,6 +1,8 @@
 import { readdirSync, statSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { Holds } from "../dist/supervision/holds.js";
+import { Home } from "../dist/supervision/home.js";
+import { askToStop } from "../dist/supervision/shut-down.js";
 import { allPeers } from "./support/languages.ts";
 import { expectFailure, kill, obedient, obey, orders, project } from "./support/project.ts";
 import { processesOf, unruly } from "./support/unruly.ts";
@@ -139,6 +141,16 @@ describe.runIf(process.platform === "linux")("no descendant remains", () => {
     await expect.poll(() => processesOf(app)).toEqual([]);
     expect(await app.json("ps")).toEqual([]);
   });
+});
+
+test("a supervisor can be stopped with no signal, and its `up` then starts no other", async () => {
+  const app = project({});
+  const up = app.spawn(["up"]);
+  await up.says("stderr", "Logos is up");
+  expect(await askToStop(new Home(app.home))).toBe(true);
+  expect((await up.done).code).toBe(0);
+  await expect.poll(() => new Home(app.home).record()).toBeUndefined();
+  expect(await askToStop(new Home(app.home))).toBe(false);
 });
 
 test("a log keeps a plugin's output through restarts, within its bound, and can be followed", async () => {

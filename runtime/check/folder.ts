@@ -3,9 +3,11 @@ import { cpSync, mkdirSync, readFileSync, rmSync } from "node:fs";
 import { basename, join } from "node:path";
 import { statOf } from "../../actors/builtin/folder.ts";
 import { fingerprints } from "../../actors/builtin/tree.ts";
+import { onWindows } from "../../supervision/os/process-id.ts";
 
 const notCopied = ["node_modules", ".git", ".logos", ".env"];
 const maxShownBytes = 200;
+const usualMode = onWindows() ? "666 " : "644 ";
 
 /** Leaves the scratch folder empty, or as a copy of `from`. */
 export function renew(folder: string, from: string | undefined): void {
@@ -22,7 +24,7 @@ export function filesIn(folder: string): Record<string, string> {
     const stats = statOf(join(folder, name));
     const bytes =
       stats?.isFile() && stats.size <= maxShownBytes && readFileSync(join(folder, name));
-    return [name, bytes && isUtf8(bytes) && print.startsWith("644 ") ? bytes.toString() : print];
+    return [name, bytes && isUtf8(bytes) && print.startsWith(usualMode) ? bytes.toString() : print];
   };
   return Object.fromEntries(Object.entries(fingerprints({ name: ".", path: folder })).map(shown));
 }

@@ -4,6 +4,7 @@ import { unwrap } from "../../protocol/caller.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { untilAborted } from "../../protocol/stop.ts";
 import { clearGroup } from "../../supervision/os/process-group.ts";
+import { onWindows } from "../../supervision/os/process-id.ts";
 import { describeExit } from "../../supervision/restart.ts";
 import { programFile } from "../programs.ts";
 import type { Rig, Site } from "./rig.ts";
@@ -61,7 +62,10 @@ export class Subject {
   async kill(): Promise<void> {
     const life = this.#life;
     this.#life = undefined;
-    if (life?.child.pid) await clearGroup(life.child.pid, 0);
+    if (!life?.child.pid) return;
+    // There the pid of one that has ended may be another's by now.
+    if (!onWindows()) await clearGroup(life.child.pid, 0);
+    else if (life.child.kill("SIGKILL")) await life.ended;
   }
 
   async close(): Promise<void> {

@@ -6,6 +6,7 @@ import {
   type Withheld,
 } from "../../actors/points.ts";
 import { LogosError } from "../../protocol/errors.ts";
+import { onWindows } from "../os/process-id.ts";
 
 /** `tool` and `harness` are those of the call at the point. Any other word names a plugin. */
 export const targets = [
@@ -52,6 +53,7 @@ export function parseFault(action: Action, text: string, plugins: string[]): Fau
     const shown = JSON.stringify(text.slice(0, 100));
     throw new LogosError("bad_usage", `Cannot ${action} ${shown}: ${why}.`);
   };
+  if (action === "freeze" && onWindows()) refuse("Windows has no SIGSTOP");
   const [, who = "", where = "during-tool", tool, nth = "1", lag] =
     grammar.exec(text) ??
     refuse("write TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]], as in harness@after-return:pay#2");

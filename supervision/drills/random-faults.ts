@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { onWindows } from "../os/process-id.ts";
 import type { Fault } from "./fault.ts";
 
 /** A fault whose point is wherever the work has got to after `after` arrivals in all. */
@@ -33,7 +34,7 @@ export function drawFaults({ count, seed, sessions, plugins, spares }: Draw): Dr
     const some = chance() < chances.pair ? [pick(weighted), pick(weighted)] : [pick(weighted)];
     after += 1 + below(longestGapPerSession * sessions);
     return {
-      action: chance() < chances.freeze ? "freeze" : "kill",
+      action: chance() < chances.freeze && !onWindows() ? "freeze" : "kill",
       targets: chance() < chances.all ? ["all"] : [...new Set(some)],
       lagMs: chance() < chances.lag ? below(longestLagMs) : undefined,
       overlaps: chance() < chances.overlap,

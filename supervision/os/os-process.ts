@@ -5,7 +5,7 @@ import { uniqueId } from "../../protocol/call-id.ts";
 import { systemCode } from "../../protocol/errors.ts";
 import type { Line } from "./line.ts";
 import { clearGroup, termGraceMs } from "./process-group.ts";
-import { exited, identify, isAlive, type ProcessId, signal } from "./process-id.ts";
+import { exited, identify, isAlive, onWindows, type ProcessId, signal } from "./process-id.ts";
 import { Spool } from "./spool.ts";
 import {
   type Order,
@@ -184,7 +184,8 @@ export class OsProcess {
     const output = this.#spool.fd ?? "ignore";
     const cannotStart = (error: Error): void => {
       const missing = systemCode(error) === "ENOENT" && existsSync(cwd);
-      const why = missing ? `there is no command "${command}".` : error.message;
+      const hint = onWindows() ? " On Windows it must be a program, and not a .cmd script." : "";
+      const why = missing ? `there is no command "${command}".${hint}` : error.message;
       for (const task of this.tasks.values()) task.reported(unstartable(why));
       void this.#bury(exitWith(1));
     };
@@ -214,7 +215,8 @@ export class OsProcess {
     this.#dead = true;
     this.leaving = true;
     await Promise.all([
-      this.#pid && clearGroup(this.#pid, this.#asked ? termGraceMs : 0),
+      // With no groups, that would only signal whoever has been given its pid.
+      this.#pid && !onWindows() && clearGroup(this.#pid, this.#asked ? termGraceMs : 0),
       this.#line && Promise.race([this.#line.closed, sleep(lastWordsMs)]),
     ]);
     this.#spool.remove();

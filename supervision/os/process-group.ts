@@ -1,5 +1,5 @@
 import { LogosError } from "../../protocol/errors.ts";
-import { comesTrue, exited, isAlive, type ProcessId, signal } from "./process-id.ts";
+import { comesTrue, exited, isAlive, onWindows, type ProcessId, signal } from "./process-id.ts";
 import { everyProcess, startedWith, vitalsOf } from "./vitals.ts";
 
 /** For running calls to end, once a stop has been asked for. */
@@ -13,7 +13,7 @@ export const systemStopMs = 4 * (stopGraceMs + termGraceMs);
 export async function clearGroup(group: number, graceMs: number): Promise<boolean> {
   // A signal reaches zombies too, so only the list of processes can say that the rest are gone.
   const empty = (): boolean =>
-    !signal(-group, 0) || !everyProcess().some((each) => each.group === group);
+    !signal(-group, 0) || (!onWindows() && !everyProcess().some((each) => each.group === group));
   if (graceMs > 0 && signal(-group, "SIGTERM") && (await comesTrue(empty, graceMs))) return true;
   return !signal(-group, "SIGKILL") || comesTrue(empty, stopGraceMs);
 }

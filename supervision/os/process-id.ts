@@ -7,6 +7,11 @@ export type ProcessId = { pid: number; start: string };
 
 const pollMs = 5;
 
+/** It has no process groups and no `ps`, cannot freeze a process, and kills one at any signal. */
+export function onWindows(): boolean {
+  return process.platform === "win32";
+}
+
 /** Undefined if no living process has this pid. A zombie is not living. */
 export function identify(pid: number): ProcessId | undefined {
   const start = Number.isInteger(pid) && pid > 1 ? startOf(pid) : undefined;
@@ -31,10 +36,10 @@ export async function comesTrue(test: () => boolean, limitMs: number): Promise<b
   return true;
 }
 
-/** A negative pid is a group. False if there was nobody to signal. */
+/** A negative pid is a group, or on Windows its leader. False if there was nobody to signal. */
 export function signal(pid: number, name: NodeJS.Signals | 0): boolean {
   try {
-    return process.kill(process.platform === "win32" ? Math.abs(pid) : pid, name);
+    return process.kill(onWindows() ? Math.abs(pid) : pid, name);
   } catch {
     return false;
   }
@@ -46,16 +51,22 @@ export function statFields(pid: number): string[] {
   return stat.slice(stat.lastIndexOf(")") + 2).split(" ");
 }
 
-export function ps(...args: string[]): string {
-  return spawnSync("/bin/ps", args, { encoding: "utf8", env: { LC_ALL: "C", TZ: "UTC" } }).stdout;
+/** These columns, with no heading. Empty if `ps` cannot be run. */
+export function ps(columns: string[], ...which: string[]): string {
+  if (onWindows()) return "";
+  // One each, since POSIX lets all that follows an `=` be taken for the heading.
+  const args = [...columns.flatMap((column) => ["-o", `${column}=`]), ...which];
+  const env = { LC_ALL: "C", TZ: "UTC" };
+  return spawnSync("/bin/ps", args, { encoding: "utf8", env }).stdout ?? "";
 }
 
 function startOf(pid: number): string | undefined {
   try {
     if (process.platform === "linux") return linuxStart(pid);
     process.kill(pid, 0);
-    if (process.platform === "win32") return "";
-    return /^\s*[^Z\s]\S*\s+(.+)/.exec(ps("-o", "stat=,lstart=", "-p", String(pid)))?.[1]?.trim();
+    // Node has no way to ask, so there a pid that has been reused is taken for its old owner.
+    if (onWindows()) return "";
+    return /^\s*[^Z\s]\S*\s+(.+)/.exec(ps(["stat", "lstart"], "-p", String(pid)))?.[1]?.trim();
   } catch {
     return undefined;
   }

@@ -1,7 +1,7 @@
 import { Pulse } from "../../protocol/pulse.ts";
 import { Line } from "./line.ts";
 import { type Command, OsProcess, type Recorded } from "./os-process.ts";
-import type { Order, Word } from "./tether.ts";
+import type { Order, StopRequest, Word } from "./tether.ts";
 import { everyProcess, type Vitals } from "./vitals.ts";
 import { type Bounds, tickMs } from "./watchdog.ts";
 
@@ -16,6 +16,7 @@ interface Host {
   plan(): PoolPlan;
   longestCallMs(): number;
   spoolFile(name: string): string;
+  askedToStop(): void;
 }
 
 /** A spare is started only after this, so that it takes no CPU from a process that is recovering. */
@@ -41,11 +42,12 @@ export class ProcessPool {
   }
 
   async open(token: string): Promise<void> {
-    const listener = await Line.listen<Word, Order>(token, (line) => {
+    const listener = await Line.listen<Word | StopRequest, Order>(token, (line) => {
       line.hear = (word) => {
+        if (word.type === "stop") this.#host.askedToStop();
         if (word.type !== "here") return;
         const known = this.all().find(({ id }) => id?.pid === word.pid);
-        if (known) known.attach(line, word);
+        if (known) known.attach(line as Line<Word, Order>, word);
         else line.say({ type: "leave" });
         this.changes.fire();
       };

@@ -2,12 +2,12 @@ import {
   closeSync,
   type FSWatcher,
   fstatSync,
-  ftruncateSync,
   mkdirSync,
   openSync,
   readFileSync,
   readSync,
   rmSync,
+  truncateSync,
   watch,
   writeFileSync,
 } from "node:fs";
@@ -61,10 +61,7 @@ export class Spool {
     const bytes = Buffer.alloc(size - start + 64 * 1024);
     const count = readSync(fd, bytes, 0, bytes.length, start);
     this.#offset = start + count;
-    if (this.#offset > maxSpoolBytes) {
-      attempt(() => ftruncateSync(fd));
-      this.#offset = 0;
-    }
+    if (this.#offset > maxSpoolBytes) attempt(() => this.#empty());
     attempt(() => writeFileSync(`${this.#file}.read`, String(this.#offset)));
     const gap = start > unread ? `\n[${start - unread} bytes came too fast to keep]\n` : "";
     this.#onText(gap + this.#decoder.write(bytes.subarray(0, count)));
@@ -76,6 +73,12 @@ export class Spool {
     this.#watcher?.close();
     if (this.fd !== undefined) closeSync(this.fd);
     for (const file of [this.#file, `${this.#file}.read`]) attempt(() => rmSync(file));
+  }
+
+  /** By its name, since Windows will not cut a file through a handle that appends. */
+  #empty(): void {
+    truncateSync(this.#file);
+    this.#offset = 0;
   }
 }
 

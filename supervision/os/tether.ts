@@ -39,5 +39,8 @@ export type TaskWord =
 export type Word =
   TaskWord | { type: "here"; pid: number; nth: number; tasks: string[] } | { type: "pong" };
 
+/** All that `logos down` says, on a line of its own, where SIGTERM would kill the supervisor. */
+export type StopRequest = { type: "stop" };
+
 /** The shell's code for a process ended by TERM. Only an exit with 0 means "my work is done". */
 export const stoppedOnRequest = 143;

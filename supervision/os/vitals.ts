@@ -25,7 +25,7 @@ export function everyProcess(): Vitals[] {
 }
 
 export function residentMb(pid: number): number {
-  if (process.platform !== "linux") return Number(ps("-o", "rss=", "-p", String(pid))) / 1024;
+  if (process.platform !== "linux") return Number(ps(["rss"], "-p", String(pid))) / 1024;
   return Number(/^VmRSS:\s*(\d+)/m.exec(procFile(pid, "status"))?.[1] ?? 0) / 1024;
 }
 
@@ -43,8 +43,7 @@ function procFile(pid: number, name: string): string {
 }
 
 function listed(...which: string[]): Vitals[] {
-  if (process.platform === "win32") return [];
-  return ps("-o", "pid=,pgid=,stat=,time=", ...which)
+  return ps(["pid", "pgid", "stat", "time"], ...which)
     .split("\n")
     .flatMap((line) => {
       const [pid, group, state = "Z", time = ""] = line.trim().split(/\s+/);

@@ -1,0 +1,18 @@
+import { systemCode } from "../../protocol/errors.ts";
+import { onWindows } from "./process-id.ts";
+
+const pauseMs = 5;
+const maxTries = 200;
+
+/** Windows refuses to replace a file while it is being read, and to open one that is being replaced. */
+export function whenFree<T>(work: () => T): T {
+  for (let tries = 1; ; tries += 1) {
+    try {
+      return work();
+    } catch (error) {
+      const busy = onWindows() && /^(EPERM|EACCES|EBUSY)$/.test(systemCode(error));
+      if (!busy || tries === maxTries) throw error;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, pauseMs);
+    }
+  }
+}
