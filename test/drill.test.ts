@@ -1,5 +1,7 @@
 import { execFile } from "node:child_process";
+import { once } from "node:events";
 import { cpSync, existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { drill } from "logos-harness/testing";
@@ -22,7 +24,10 @@ function shop() {
 
 test("a drill fails on a tool that is not idempotent as it claims, and passes one that is", async () => {
   const plugin = (write) => `import fs from "node:fs";
-    export default { tools: { mail: { effect: "idempotent", run: (_, { key }) => ${write} } } };`;
+    export default { tools: {
+      mail: { effect: "idempotent", run: (_, { key }) => ${write} },
+      unused: { effect: "read", run: () => null },
+    } };`;
   const app = project(
     { model: scripted(calling("mail"), "Sent."), plugins: { post: "./post.mjs" } },
     {
@@ -44,6 +49,7 @@ test("a drill fails on a tool that is not idempotent as it claims, and passes on
   const failed = await attempt(`chmod +x logos; logos drill "it's \\$(late)" --check check.mjs`);
   expect(failed).toMatchObject({ code: 1, stdout: expect.stringContaining("2 mails went out") });
   expect(existsSync(app.home)).toBe(false);
+  expect(failed.stdout).toMatch(/no chance to make \d other faults?:\n +- kill \S+:unused\n/);
 
   const [, replay] = /tool@during-tool:mail +post +[\d.]+ ms +[\d.]+ ms +0 +0 +1\n +(.*)/.exec(
     failed.stdout,
@@ -189,6 +195,17 @@ test("Ctrl-C during a freeze leaves no process and no scratch home", async () =>
   drilling.child.kill("SIGINT");
   expectFailure(await drilling.done, 1, /The drill was stopped/);
   if (process.platform === "linux") expect(processesOf(app)).toEqual([]);
+  expect(readdirSync(app.path("tmp"))).toEqual([]);
+});
+
+test("a drill that cannot reach its cluster leaves no scratch home", async () => {
+  const { app, drillIn } = shop();
+  const server = createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const cluster = { nats: `nats://127.0.0.1:${server.address().port}` };
+  await once(server.close(), "close");
+  app.write("logos.json", JSON.stringify({ model: scripted("Done."), cluster }));
+  expect((await drillIn("go")).stderr).toMatch(/Cannot reach NATS/);
   expect(readdirSync(app.path("tmp"))).toEqual([]);
 });
 

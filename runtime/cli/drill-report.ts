@@ -1,8 +1,10 @@
+import { quoted } from "../drill/options.ts";
 import type { DrillReport } from "../drill/report.ts";
 import { counted, hanging, oneLine, print, tableLines } from "./output.ts";
 
 const maxViolationsShown = 20;
 const maxErrorsShown = 5;
+const maxSkippedShown = 10;
 
 export function printFaults({ faults, replay }: DrillReport): void {
   if (faults.length === 0) return;
@@ -27,13 +29,18 @@ export function printFaults({ faults, replay }: DrillReport): void {
 }
 
 export function printVerdict(report: DrillReport, worldChecked: boolean): void {
-  const { ok, violations, faults, sessions, replay, home } = report;
+  const { ok, violations, faults, skipped, sessions, replay, home } = report;
   const calls = sessions.flatMap((session) => session.calls);
   const work = `${counted(sessions.length, "session")} and ${counted(calls.length, "tool call")}`;
   const verdict = ok ? "Passed" : `FAILED, with ${counted(violations.length, "violation")}`;
   print(`\n${verdict}: ${counted(faults.length, "fault")} in ${work}.`);
   for (const text of violations.slice(0, maxViolationsShown)) print(hanging(`  - ${text}`, 4));
   if (violations.length > maxViolationsShown) print("  The rest are in --json.");
+  if (skipped.length > 0)
+    print(`It had no chance to make ${counted(skipped.length, "other fault")}:`);
+  for (const { action, fault } of skipped.slice(0, maxSkippedShown))
+    print(`  - ${action} ${fault}`);
+  if (skipped.length > maxSkippedShown) print("  The rest are in --json.");
   const errors = calls.flatMap(({ tool, error }) => (error ? `${tool}: ${error.message}` : []));
   if (errors.length > 0) print(`${counted(errors.length, "call")} ended in an error:`);
   for (const text of [...new Set(errors)].slice(0, maxErrorsShown))
@@ -44,5 +51,5 @@ export function printVerdict(report: DrillReport, worldChecked: boolean): void {
   print(hanging(`To run it again: ${replay}`, 2));
   if (!home) return;
   const [{ id = "ID" } = {}] = sessions;
-  print(`Its home is kept. Try \`logos ${ok ? "undo" : "log"} ${id} --home ${home}\`.`);
+  print(`Its home is kept. Try \`logos ${ok ? "undo" : "log"} ${id} --home ${quoted(home)}\`.`);
 }

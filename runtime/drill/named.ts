@@ -52,7 +52,8 @@ export async function runNamed(
     );
     return report;
   } finally {
-    if (report?.ok !== false) rmSync(folder, { recursive: true, force: true });
+    if (report?.ok === false) onlooker.onWarning?.(`The drill's project is kept: ${folder}`);
+    else rmSync(folder, { recursive: true, force: true });
   }
 }
 

@@ -139,6 +139,7 @@ function commandFor(options: Checked, faults: Fault[], only: Fault | undefined):
   return ["logos drill", ...words.map(quoted)].join(" ");
 }
 
-function quoted(word: string): string {
+/** For a POSIX shell. */
+export function quoted(word: string): string {
   return /^[\w./-][\w./:@+-]*$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }

@@ -44,6 +44,8 @@ export interface DrillReport {
   ok: boolean;
   violations: string[];
   faults: FaultReport[];
+  /** Usual or random faults that had no chance to be made. One that you named is a violation. */
+  skipped: (Pick<FaultReport, "action" | "fault"> & { reason: string })[];
   sessions: DrilledSession[];
   /** The command that runs this drill again. */
   replay: string;

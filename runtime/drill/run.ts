@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { mkdtempSync, rmSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { uniqueId } from "../../protocol/call-id.ts";
@@ -48,7 +48,7 @@ export interface Onlooker {
   onWarning?(warning: string): void;
 }
 
-type Findings = Pick<DrillReport, "sessions" | "violations"> & {
+type Findings = Pick<DrillReport, "sessions" | "violations" | "skipped"> & {
   strikes: Strike[];
   table: Snapshot;
 };
@@ -63,6 +63,8 @@ export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<Dr
   const made = storing(tmpdir(), () => mkdtempSync(join(tmpdir(), "logos-drill-")));
   const drill = new Drill(plan, onlooker, new Home(made));
   const keepUnless = async (needless: boolean): Promise<string | undefined> => {
+    // No system ever had it, as when NATS cannot be reached.
+    if (readdirSync(made).length === 0) return void rmSync(made, { recursive: true });
     if (needless && (plan.disposable || !(await holdsInverses(drill.transcript)))) {
       rmSync(made, { recursive: true, force: true });
       if (cluster)
@@ -74,18 +76,28 @@ export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<Dr
     return made;
   };
   try {
-    const { sessions, violations, strikes, table } = await drill.run().catch(async (error) => {
-      if (await keepUnless(true).catch(() => {}))
-        onlooker.onWarning?.(
-          `The drill's home is kept, so that what it did can be undone: ${made}`,
-        );
-      throw error;
-    });
+    const { sessions, violations, skipped, strikes, table } = await drill
+      .run()
+      .catch(async (error) => {
+        if (await keepUnless(true).catch(() => existsSync(made)))
+          onlooker.onWarning?.(
+            `The drill's home is kept, so that what it did can be undone: ${made}`,
+          );
+        throw error;
+      });
     violations.push(...(await audit(drill.transcript, table)));
     const ok = violations.length === 0;
     const faults = strikes.map((strike) => reportOf(strike, plan));
     const home = await keepUnless(ok);
-    return { ok, violations, faults, sessions, replay: plan.replay(), ...(home && { home }) };
+    return {
+      ok,
+      violations,
+      faults,
+      skipped,
+      sessions,
+      replay: plan.replay(),
+      ...(home && { home }),
+    };
   } finally {
     await drill.transcript.close();
   }
@@ -205,18 +217,22 @@ class Drill {
     for (const [id, text] of workload.answers) {
       sessions.push({ id, text, calls: await callsOf(this.transcript, id, tally) });
     }
+    const { missed } = schedule;
+    const skipped = missed
+      .filter(({ fault }) => fault.optional)
+      .map(({ fault, why }) => ({ action: fault.action, fault: spell(fault), reason: why }));
     const violations = [
       ...workload.violations,
       ...tally.strikes.flatMap(({ fault, violation }) =>
         violation ? [`After the ${fault.action} of ${spell(fault)}: ${violation}`] : [],
       ),
       ...tally.violations,
-      ...schedule.missed.map(
-        ({ fault, why }) => `The ${fault.action} of ${spell(fault)} was never made: ${why}.`,
-      ),
+      ...missed
+        .filter(({ fault }) => !fault.optional)
+        .map(({ fault, why }) => `The ${fault.action} of ${spell(fault)} was never made: ${why}.`),
       ...(await this.#checkWorld(client, sessions)),
     ];
-    return { sessions, violations, strikes: tally.strikes, table };
+    return { sessions, violations, skipped, strikes: tally.strikes, table };
   }
 
   async #checkWorld(client: Client, sessions: DrilledSession[]): Promise<string[]> {

@@ -16,17 +16,15 @@ export class Schedule {
     this.#drawn = [...drawn];
   }
 
-  /** Listed faults that should have been made by the end. */
+  /** Listed faults that have not been made. */
   get missed(): { fault: Fault; why: string }[] {
-    return this.#listed
-      .filter(({ optional }) => !optional)
-      .map((fault) => {
-        const hint = /-tool|-reply/.test(fault.point) ? ", and a Python or Go tool never does" : "";
-        const why = this.#unaimed.has(fault)
-          ? "its target had no process"
-          : `no call got there${hint}`;
-        return { fault, why };
-      });
+    return this.#listed.map((fault) => {
+      const hint = /-tool|-reply/.test(fault.point) ? ", and a Python or Go tool never does" : "";
+      const why = this.#unaimed.has(fault)
+        ? "its target had no process"
+        : `no call got there${hint}`;
+      return { fault, why };
+    });
   }
 
   get listedLeft(): number {
