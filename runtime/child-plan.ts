@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import type { HarnessOptions } from "../actors/harness/service.ts";
+import type { ObserverOptions } from "../actors/observer/service.ts";
 import type { ChildKind, ChildPlan } from "../supervision/child.ts";
 import type { Command } from "../supervision/os/os-process.ts";
 import type { RouterStart } from "../supervision/plan.ts";
@@ -13,7 +14,7 @@ import type { Storage } from "./storage.ts";
 type Task =
   | ({ kind: "router" } & RouterStart)
   | { kind: "leader"; settings: Settings }
-  | { kind: "observer"; name: string; replacement: boolean }
+  | ({ kind: "observer" } & ObserverOptions)
   | PluginTask
   | { kind: "model"; models: Record<string, ModelSettings>; epoch: number }
   | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "reach">);

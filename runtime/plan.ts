@@ -1,4 +1,6 @@
 import type { Window } from "../actors/harness/compaction.ts";
+import type { ModelAddress } from "../actors/traces/conventions.ts";
+import { wantsTraces } from "../actors/traces/settings.ts";
 import { sessionAddress, systemNodes } from "../protocol/names.ts";
 import type { SystemPlan } from "../supervision/plan.ts";
 import {
@@ -21,7 +23,7 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     settings;
   const { callTimeoutMs, drainMs, runningSessions, callDeaths } = limits;
   const { hungMs, spares, groups } = supervision;
-  const { router, observer, supervisor } = systemNodes;
+  const { router, supervisor } = systemNodes;
   const site: Site = { ...settings, home, env };
   const models = modelsOf(settings);
   const windowsOf = (name: string | undefined): Window[] => {
@@ -47,11 +49,7 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
       planFrom: cookFor(() => plan),
     },
     router: (input) => nodePlan(site, router, "router", () => ({ kind: "router", ...input() })),
-    observer: nodePlan(site, observer, "observer", (life) => ({
-      kind: "observer",
-      name: observer,
-      replacement: life > 0,
-    })),
+    observer: planObserver(site, models),
     model: Object.keys(models).length > 0 ? planModel(site, models) : undefined,
     harness: (session, resumes) => ({
       ...nodePlan(
@@ -104,6 +102,37 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
 function modelsOf({ model, models }: Settings): Record<string, ModelSettings> {
   const usual = typeof model === "string" ? models[model] : model;
   return { ...(usual && { "": usual }), ...models };
+}
+
+/** It alone exports traces, so it alone is given the variables, whose headers hold secrets. */
+function planObserver(site: Site, models: Record<string, ModelSettings>): SystemPlan["observer"] {
+  const { observer: name } = systemNodes;
+  const traced = (): boolean => wantsTraces(variablesIn(site, site.env));
+  const addresses = () =>
+    Object.fromEntries(Object.entries(models).map(([key, model]) => [key, addressOf(model)]));
+  return nodePlan(
+    site,
+    name,
+    "observer",
+    (life) => ({
+      kind: "observer",
+      name,
+      replacement: life > 0,
+      traces: traced() ? { models: addresses(), missed: life > 0 || !!site.cluster } : undefined,
+    }),
+    () => {
+      if (!traced()) return {};
+      const own = pick(variablesIn(site, site.env), (each) => each.startsWith("OTEL_"));
+      return { ...certificatesIn(site.env), ...own };
+    },
+  );
+}
+
+function addressOf(settings: ModelSettings): ModelAddress {
+  if (!("baseUrl" in settings)) return { provider: settings.provider };
+  const { provider, model, baseUrl } = settings;
+  const { protocol, hostname: host, port } = new URL(baseUrl);
+  return { provider, model, host, port: Number(port) || (protocol === "https:" ? 443 : 80) };
 }
 
 function planModel(site: Site, models: Record<string, ModelSettings>): SystemPlan["model"] {

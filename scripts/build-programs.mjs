@@ -26,6 +26,7 @@ const external = [
   "@ai-sdk/*",
   "@nats-io/*",
   "@modelcontextprotocol/*",
+  "@opentelemetry/*",
 ];
 
 /** @type {import("esbuild").Plugin} */

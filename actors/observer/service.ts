@@ -5,28 +5,37 @@ import { everyTopic, sessionAt, systemTopics } from "../../protocol/names.ts";
 import { type EventBody, eventStream } from "../../store/event-fold.ts";
 import type { Transcript, Writer } from "../../store/transcript.ts";
 import type { Service } from "../lifecycle.ts";
+import { openTracing, type TraceOptions, type Tracing } from "../traces/tracing.ts";
 
 const placeKey = "place";
 const batchMs = 20;
 const maxBatchEntries = 512;
 const maxDataBytes = 4096;
 
-/** A `replacement` asks for what its predecessor missed. Any other starts from this generation. */
+export interface ObserverOptions {
+  name: string;
+  /** It asks for what its predecessor missed. Any other starts from this generation. */
+  replacement: boolean;
+  traces?: TraceOptions;
+}
+
 export async function loadObserver(
-  { name, replacement }: { name: string; replacement: boolean },
+  { name, replacement, traces }: ObserverOptions,
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
   const writer = await transcript.claim(eventStream(name));
   const last = replacement ? await writer.attachment(placeKey) : undefined;
-  return new Observer(name, bus, writer, last as Place | undefined);
+  const tracing = await openTracing(traces, process.env, { bus, transcript, writer });
+  return new Observer(name, bus, writer, last as Place | undefined, tracing);
 }
 
-/** Records what happens on the bus, in a stream of its own. */
+/** Records what happens on the bus, in a stream of its own, and passes it on to the tracer. */
 class Observer implements Service {
   readonly registration: Registration;
   readonly #bus: Bus;
   readonly #writer: Writer;
+  readonly #tracing: Tracing;
   #batch: EventBody[] = [];
   #timer: NodeJS.Timeout | undefined;
   /** Of the last supply event taken. Without one, only a snapshot can come next. */
@@ -34,17 +43,25 @@ class Observer implements Service {
   #leave: ((error: unknown) => void) | undefined;
   #closed = false;
 
-  constructor(id: string, bus: Bus, writer: Writer, place: Place | undefined) {
+  constructor(id: string, bus: Bus, writer: Writer, place: Place | undefined, tracing: Tracing) {
     this.registration = { id, role: "observer", epoch: writer.epoch, provides: [] };
     this.#bus = bus;
     this.#writer = writer;
     this.#place = place;
+    this.#tracing = tracing;
     bus.follow(place ?? { generation: 0, seq: 0 }, (event) => this.#hearSupply(event));
     bus.subscribe(everyTopic, (heard) => this.#hearBroadcast(heard));
   }
 
-  serve(leave: (error?: unknown) => void): void {
+  get warnings(): string[] | undefined {
+    const { refusal, tracer } = this.#tracing;
+    const warning = refusal ?? tracer?.trouble;
+    return warning === undefined ? undefined : [warning];
+  }
+
+  serve(leave: (error?: unknown) => void, revise: () => void): void {
     this.#leave = leave;
+    this.#tracing.tracer?.start(revise);
     let connected = true;
     this.#bus.changes.listen(() => {
       if (connected && !this.#bus.connected) this.#record({ type: "away" });
@@ -59,10 +76,12 @@ class Observer implements Service {
   async drain(): Promise<void> {
     this.#closed = true;
     await this.#flush();
+    await this.#tracing.tracer?.stop();
     await this.#writer.close();
   }
 
   #hearSupply(heard: SupplyEvent): void {
+    this.#tracing.tracer?.backlog.hear(heard);
     const { generation, seq } = heard;
     if (this.#place?.generation === generation && this.#place.seq === seq) return;
     const follows = this.#place !== undefined || heard.type === "snapshot";
@@ -72,6 +91,7 @@ class Observer implements Service {
   }
 
   #hearBroadcast(heard: Broadcast | Dropped): void {
+    this.#tracing.tracer?.backlog.hear(heard);
     // A session's announcements only point into its transcript, and output may hold secrets.
     if (sessionAt(heard.topic) !== undefined || heard.topic === systemTopics.output) return;
     if (heard.type === "dropped") {

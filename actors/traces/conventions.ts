@@ -1,0 +1,122 @@
+// How Logos's operations are spelt in OpenTelemetry's conventions for generative AI.
+import type { OpenCall } from "../../store/session-calls.ts";
+import type { ModelReply } from "../../store/session-entries.ts";
+import { type Attributes, addTo, type Description, type Span } from "./span.ts";
+
+export type ModelAddress = { provider: string; model?: string; host?: string; port?: number };
+
+/** By their names in the config, with its `model` under "". */
+export type ModelAddresses = Record<string, ModelAddress>;
+
+/** An HTTP provider is named for the API that it speaks. `server.address` says whose it is. */
+const httpProviders = new Map([
+  ["openai-compatible", "openai"],
+  ["anthropic", "anthropic"],
+]);
+
+const finishReasons: Record<ModelReply["finish"], string> = {
+  stop: "stop",
+  calls: "tool_call",
+  length: "length",
+  filtered: "content_filter",
+  other: "other",
+};
+
+export function describeTurn(agent: string | undefined, models: ModelAddresses): Description {
+  return operation("invoke_agent", agent, "internal", {
+    "gen_ai.agent.name": agent,
+    "gen_ai.provider.name": providerOf(models[""]),
+    "logos.cold_switches": 0,
+  });
+}
+
+/** `modelsId` is the id that the model gave a tool call which it asked for. */
+export function describeCall(
+  call: OpenCall,
+  models: ModelAddresses,
+  modelsId: string | undefined,
+): Description {
+  switch (call.type) {
+    case "model.request":
+      return describeChat(models[call.model ?? ""], {
+        "gen_ai.request.stream": true,
+        "logos.model": call.model,
+        "logos.summary": call.summarise && true,
+      });
+    case "tool.call": {
+      const route = "route" in call ? call.route : undefined;
+      return operation("execute_tool", call.name, "internal", {
+        "gen_ai.tool.name": call.name,
+        "gen_ai.tool.type": "function",
+        "gen_ai.tool.call.id": modelsId ?? call.call,
+        "logos.tool.effect": route?.effect,
+        "logos.tool.provider": route?.node,
+      });
+    }
+    case "agent.call": {
+      // The sub-agent's turn is the `invoke_agent`. A second would be counted as another run.
+      const name = nameOf("delegate", call.agent?.at(-1));
+      return { name, kind: "internal", attributes: { "logos.sub_agent": call.session } };
+    }
+    case "actor.call":
+      return { name: nameOf("actor", call.name), kind: "internal", attributes: {} };
+  }
+}
+
+/** The reply knows better than the config which model was asked: it may have been a fallback. */
+export function describeReply(
+  chat: Span,
+  turn: Span,
+  { origin, finish, usage }: ModelReply,
+  models: ModelAddresses,
+): void {
+  const address = addressOf(origin, models);
+  Object.assign(chat, describeChat(address, chat.attributes));
+  for (const span of [chat, turn]) {
+    span.attributes["gen_ai.provider.name"] = providerOf(address);
+    span.attributes["gen_ai.response.finish_reasons"] = [finishReasons[finish]];
+    addTo(span, "gen_ai.usage.input_tokens", usage.inputTokens);
+    addTo(span, "gen_ai.usage.output_tokens", usage.outputTokens);
+  }
+}
+
+function describeChat(address: ModelAddress | undefined, more: Attributes): Description {
+  return operation("chat", address?.model, "client", {
+    ...more,
+    "gen_ai.provider.name": providerOf(address),
+    "gen_ai.request.model": address?.model,
+    "server.address": address?.host,
+    "server.port": address?.port,
+  });
+}
+
+/** An origin is a provider, a host if that is an HTTP one, and then a model. */
+function addressOf(origin: string, models: ModelAddresses): ModelAddress {
+  const [provider = "", ...rest] = origin.split(" ");
+  const host = httpProviders.has(provider) && rest.length > 1 ? rest.shift() : undefined;
+  const model = rest.join(" ") || undefined;
+  const known = Object.values(models).find((each) => each.host === host && each.model === model);
+  return { provider, host, model, port: known?.port };
+}
+
+/** The AI SDK's providers call themselves such as "mistral.chat". */
+function providerOf({ provider }: ModelAddress = { provider: "unknown" }): string {
+  return httpProviders.get(provider) ?? provider.replace(/\..*/, "");
+}
+
+function operation(
+  name: string,
+  subject: string | undefined,
+  kind: Span["kind"],
+  attributes: Attributes,
+): Description {
+  return {
+    name: nameOf(name, subject),
+    kind,
+    attributes: { ...attributes, "gen_ai.operation.name": name },
+  };
+}
+
+function nameOf(operation: string, subject: string | undefined): string {
+  return subject ? `${operation} ${subject}` : operation;
+}

@@ -1,0 +1,101 @@
+import { setImmediate as nextTick } from "node:timers/promises";
+import { originOf } from "../../protocol/call-id.ts";
+import type { Json } from "../../protocol/json.ts";
+import type { Delegation, SessionEntry } from "../../store/session-entries.ts";
+import {
+  type Attachments,
+  sessionStream,
+  type Transcript,
+  type Writer,
+} from "../../store/transcript.ts";
+import { abandon, advance, type Cursor, newCursor, type Scope } from "./cursor.ts";
+import type { EndedSpan } from "./span.ts";
+
+/** `progress` is to be committed once the spans are delivered. Until then they can be read again. */
+export type Reading = { spans: EndedSpan[]; progress: Attachments; more: boolean };
+
+/** Reads from a session's transcript the spans that have not been delivered. */
+export class SpanReader {
+  readonly #transcript: Transcript;
+  readonly #cursors: Pick<Writer, "attachment">;
+  readonly #scope: Scope;
+
+  constructor(transcript: Transcript, cursors: Pick<Writer, "attachment">, scope: Scope) {
+    this.#transcript = transcript;
+    this.#cursors = cursors;
+    this.#scope = scope;
+  }
+
+  async read(session: string, maxSpans: number): Promise<Reading> {
+    const key = keyOf(session);
+    const stored = await this.#stored(session);
+    const last = await this.#transcript.last(sessionStream(session));
+    if (!last) {
+      const spans = stored ? abandon(stored) : [];
+      return { spans, progress: { release: stored ? [key] : [] }, more: false };
+    }
+    const level = stored?.position === last.seq && stored.at === last.at;
+    if (level || last.at < this.#scope.since) return { spans: [], progress: {}, more: false };
+
+    const fits = stored && (await this.#fits(stored));
+    const spans = stored && !fits ? abandon(stored) : [];
+    const cursor = fits ? stored : await this.#start(session);
+    for await (const span of this.#follow(cursor, last.seq)) {
+      if (spans.push(span) >= maxSpans) break;
+    }
+    const more = spans.length >= maxSpans;
+    return { spans, progress: { attach: [[key, cursor as Json]] }, more };
+  }
+
+  async *#follow(cursor: Cursor, until: number): AsyncIterable<EndedSpan> {
+    for await (const entry of this.#entries(cursor.session, cursor.position)) {
+      if (entry.seq > until) return;
+      if (entry.type === "parent" && entry.seq > cursor.ownFrom)
+        cursor.delegation = await this.#delegationOf(entry);
+      const span = advance(cursor, entry, this.#scope);
+      if (span) yield span;
+    }
+  }
+
+  /** A sub-agent whose parent's turn has no spans is left to be a trace of its own. */
+  async #delegationOf({ session, call }: Delegation): Promise<Cursor["delegation"]> {
+    const { seq } = originOf(call);
+    const stored = await this.#stored(session);
+    const usable = stored && (stored.position < seq || call in stored.calls);
+    const parent = usable && (await this.#fits(stored)) ? stored : await this.#start(session);
+    // The parent's spans are for its own reading to deliver.
+    for await (const _ of this.#follow(parent, seq));
+    const span = parent.calls[call];
+    return span && { call, span: { traceId: span.traceId, spanId: span.spanId } };
+  }
+
+  /** Only what follows a copy's entries says that they are copies, so this has to look ahead. */
+  async #start(session: string): Promise<Cursor> {
+    let ownFrom = 0;
+    for await (const { type, seq } of this.#entries(session, 0)) {
+      if (type === "forked" || type === "imported") ownFrom = seq;
+    }
+    return newCursor(session, ownFrom);
+  }
+
+  async #fits({ session, position, at }: Cursor): Promise<boolean> {
+    for await (const entry of this.#entries(session, position - 1)) return entry.at === at;
+    return false;
+  }
+
+  async #stored(session: string): Promise<Cursor | undefined> {
+    return (await this.#cursors.attachment(keyOf(session))) as Cursor | undefined;
+  }
+
+  async *#entries(session: string, after: number): AsyncIterable<SessionEntry> {
+    for await (const page of this.#transcript.read(sessionStream(session), after)) {
+      yield* page as SessionEntry[];
+      // SQLite's reads never yield, and the process has its supervisor to answer.
+      await nextTick();
+    }
+  }
+}
+
+function keyOf(session: string): string {
+  return `traces:${session}`;
+}

@@ -1,0 +1,165 @@
+import { setImmediate as nextTick, setTimeout as sleep } from "node:timers/promises";
+import type { Bus } from "../../protocol/bus.ts";
+import { messageOf } from "../../protocol/errors.ts";
+import { sessionAt } from "../../protocol/names.ts";
+import type { Attachments, Transcript, Writer } from "../../store/transcript.ts";
+import { Backlog } from "./backlog.ts";
+import type { Deliver } from "./collector.ts";
+import type { ModelAddresses } from "./conventions.ts";
+import type { TraceSettings } from "./settings.ts";
+import type { EndedSpan } from "./span.ts";
+import { type Reading, SpanReader } from "./span-reader.ts";
+
+/** What one tracer leaves for the next. */
+export type Handover = {
+  /** When tracing was turned on. */
+  since: number;
+  /** Sessions from this name on may have spans to deliver. Unset if none has. */
+  sweepFrom?: string;
+  /** Why it stopped with spans undelivered. */
+  trouble?: string;
+};
+
+export interface TracerParts {
+  bus: Bus;
+  transcript: Transcript;
+  /** The observer's. The cursors are attachments in its stream. */
+  writer: Writer;
+  settings: TraceSettings;
+  models: ModelAddresses;
+  handOver(handover: Handover): Promise<void>;
+}
+
+const maxBatchSpans = 512;
+const maxBatchSessions = 256;
+const firstBackoffMs = 1000;
+const longestBackoffMs = 30_000;
+/** What a collector can add to a stop. It is within the supervisor's grace. */
+const lastDeliveryMs = 3000;
+
+/**
+ * Delivers the sessions' spans, a batch at a time. The transcripts are its queue: a cursor moves
+ * only once the collector has answered, so neither a kill nor an outage loses a span.
+ */
+export class Tracer {
+  readonly backlog: Backlog;
+  /** Why spans are not being delivered. */
+  trouble: string | undefined;
+  readonly #parts: TracerParts;
+  readonly #since: number;
+  readonly #reader: SpanReader;
+  readonly #stopping = new AbortController();
+  readonly #unreadable = new Set<string>();
+  #running: Promise<void> | undefined;
+  #onTrouble = (): void => {};
+  #closed = false;
+
+  constructor(parts: TracerParts, { since, sweepFrom, trouble }: Handover) {
+    const { transcript, writer, models } = parts;
+    this.#parts = parts;
+    this.#since = since;
+    this.#reader = new SpanReader(transcript, writer, { since, models });
+    this.trouble = trouble;
+    this.backlog = new Backlog(transcript, sweepFrom);
+  }
+
+  start(onTrouble: () => void): void {
+    this.#onTrouble = onTrouble;
+    this.#running = this.#run().catch((error) => this.#report(messageOf(error)));
+  }
+
+  async stop(): Promise<void> {
+    const { bus, handOver } = this.#parts;
+    const harnesses = bus.table.nodes().filter(({ id }) => sessionAt(id));
+    for (const { id } of harnesses) this.backlog.notice(id);
+    this.#onTrouble = () => {};
+    this.#stopping.abort();
+    const late = await Promise.race([this.#running, sleep(lastDeliveryMs, true, { ref: false })]);
+    if (late) this.#report(`a stop waits for at most ${lastDeliveryMs / 1000} s`);
+    this.#closed = true;
+    // A harness that is still running may write to any session: it can start sub-agents.
+    const alone = bus.connected && harnesses.length === 0;
+    const [sweepFrom] = alone ? [...this.backlog.names(), ...this.#unreadable].sort() : [""];
+    const trouble = sweepFrom === undefined ? undefined : this.trouble;
+    await handOver({ since: this.#since, sweepFrom, trouble });
+  }
+
+  async #run(): Promise<void> {
+    const { backlog } = this;
+    const { settings } = this.#parts;
+    const { signal } = this.#stopping;
+    const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(() => {});
+    // The system's start waits for this process to say that it is ready, but not for the SDK.
+    await nextTick();
+    const deliver = await (await import("./collector.ts")).openCollector(settings);
+    for (let failures = 0; !this.#closed; ) {
+      await backlog.changes.until(() => !backlog.empty, signal).catch(() => {});
+      const last = signal.aborted;
+      if (last && backlog.empty) return;
+      try {
+        const full = await this.#deliverBatch(deliver);
+        failures = 0;
+        if (!full) await pause(settings.delayMs);
+      } catch (error) {
+        this.#report(messageOf(error));
+        if (last) return;
+        await pause(Math.min(firstBackoffMs * 2 ** failures, longestBackoffMs));
+        failures += 1;
+      }
+    }
+  }
+
+  /** Tells whether there was more than one batch could hold. */
+  async #deliverBatch(deliver: Deliver): Promise<boolean> {
+    const sessions = await this.backlog.take(maxBatchSessions);
+    const spans: EndedSpan[] = [];
+    const progress: Required<Attachments> = { attach: [], release: [] };
+    const unfinished: string[] = [];
+    for (const session of sessions) {
+      const room = maxBatchSpans - spans.length;
+      const reading = room > 0 ? await this.#read(session, room) : undefined;
+      // The one that filled the batch goes behind those that it kept out.
+      if (room <= 0 || reading?.more) unfinished.splice(-1, 0, session);
+      spans.push(...(reading?.spans ?? []));
+      progress.attach.push(...(reading?.progress.attach ?? []));
+      progress.release.push(...(reading?.progress.release ?? []));
+    }
+    try {
+      await deliver(spans);
+      const moved = progress.attach.length + progress.release.length > 0;
+      if (moved && !this.#closed) await this.#parts.writer.append([], progress);
+    } catch (error) {
+      this.backlog.putBack(sessions);
+      throw error;
+    }
+    this.backlog.putBack(unfinished);
+    if (spans.length > 0 || this.backlog.empty) this.#report(undefined);
+    return spans.length >= maxBatchSpans || sessions.length >= maxBatchSessions;
+  }
+
+  /** One session that cannot be read must not hold up the others. */
+  async #read(session: string, room: number): Promise<Reading | undefined> {
+    await nextTick();
+    try {
+      const reading = await this.#reader.read(session, room);
+      this.#unreadable.delete(session);
+      return reading;
+    } catch (error) {
+      if (!this.#unreadable.has(session))
+        console.error(`The spans of session "${session}" cannot be read: ${messageOf(error)}`);
+      this.#unreadable.add(session);
+      return undefined;
+    }
+  }
+
+  #report(cause: string | undefined): void {
+    // The rest of the URL may hold a secret.
+    const { origin } = new URL(this.#parts.settings.url);
+    const trouble =
+      cause && `could not deliver its spans to ${origin} (${cause}), and will try again.`;
+    if (trouble === this.trouble || this.#closed) return;
+    this.trouble = trouble;
+    console.error(`The observer ${trouble ?? "is delivering its spans again."}`);
+    this.#onTrouble();
+  }
+}

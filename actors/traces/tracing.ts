@@ -1,0 +1,55 @@
+import { hasCode, messageOf } from "../../protocol/errors.ts";
+import type { ModelAddresses } from "./conventions.ts";
+import { readTraceSettings, type TraceSettings } from "./settings.ts";
+import type { Handover, Tracer, TracerParts } from "./tracer.ts";
+
+export interface TraceOptions {
+  models: ModelAddresses;
+  /** Sessions may have been running while there was no observer. */
+  missed: boolean;
+}
+
+/** With no tracer, `refusal` says why not, if one was asked for. */
+export type Tracing = { tracer?: Tracer; refusal?: string };
+
+type Parts = Pick<TracerParts, "bus" | "transcript" | "writer">;
+
+const handoverKey = "traces";
+
+/** A start without tracing clears the handover, so what is done meanwhile is never sent. */
+export async function openTracing(
+  options: TraceOptions | undefined,
+  env: NodeJS.ProcessEnv,
+  parts: Parts,
+): Promise<Tracing> {
+  const { writer } = parts;
+  const last = (await writer.attachment(handoverKey)) as Handover | undefined;
+  const handOver = async (next: Handover | undefined): Promise<void> => {
+    try {
+      await writer.append(
+        [],
+        next ? { attach: [[handoverKey, next]] } : { release: [handoverKey] },
+      );
+    } catch (error) {
+      if (!hasCode(error, "storage_failed")) throw error;
+    }
+  };
+  let settings: TraceSettings | undefined;
+  let refusal: string | undefined;
+  try {
+    settings = options && readTraceSettings(env);
+  } catch (error) {
+    refusal = `sends no traces: ${messageOf(error)}`;
+    console.error(`The observer ${refusal}`);
+  }
+  if (!options || !settings) {
+    if (last) await handOver(undefined);
+    return { refusal };
+  }
+  const { since, sweepFrom, trouble }: Handover = last ?? { since: Date.now() };
+  // If this process is killed, the next cannot know which sessions it had yet to read.
+  await handOver({ since, sweepFrom: "" });
+  const { Tracer } = await import("./tracer.ts");
+  const start = { since, trouble, sweepFrom: last && options.missed ? "" : sweepFrom };
+  return { tracer: new Tracer({ ...parts, settings, models: options.models, handOver }, start) };
+}
