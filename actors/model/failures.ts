@@ -1,3 +1,4 @@
+import { inspect } from "node:util";
 import { APICallError } from "@ai-sdk/provider";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
@@ -13,56 +14,101 @@ export interface Endpoint {
 
 const maxQuotedChars = 500;
 
-/** No status or code says it. These are the words of OpenAI, Anthropic, Google, Bedrock and llama.cpp. */
+/** No status says it. These are the words of OpenAI, Anthropic, Google, Bedrock, xAI and others. */
 const overflow =
-  /context[ _](length|window|size|limit)|(prompt|input) is too long|maximum prompt length|input token count.*exceeds|reduce the length of the messages/i;
+  /context[ _](length|window|size|limit)|(prompt|input) is too long|maximum prompt length|(input|prompt) token count.*exceeds|exceeded model token limit|reduce the length of the messages/i;
+
+/** The codes with which OpenAI and Anthropic answer 429 to an account that has run out of money. */
+const unpaid = /insufficient_quota|credit_balance_exhausted|(spend|usage)_limit_(exceeded|reached)/;
+
+/** What an error inside a stream would have had for its status. */
+const statusOfType: Record<string, number> = {
+  invalid_request_error: 400,
+  authentication_error: 401,
+  billing_error: 402,
+  permission_error: 403,
+  not_found_error: 404,
+  request_too_large: 413,
+  rate_limit_error: 429,
+  insufficient_quota: 429,
+};
+
+/** The SDK throws these before it has sent anything. */
+const unsendable =
+  /^AI_(InvalidArgument|InvalidPrompt|LoadAPIKey|LoadSetting|UnsupportedFunctionality)Error$/;
 
 /** Decides whether a failed attempt is worth another, and says what went wrong. */
 export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosError {
   if (error instanceof Retryable || error instanceof LogosError) return error;
-  const { host, model, apiKeyEnv } = endpoint;
-  const said = quote(error, endpoint);
+  const { host } = endpoint;
+  const [said, words, status] = [quote(error, endpoint), wordsOf(error), statusOf(error)];
   const call = APICallError.isInstance(error) ? error : undefined;
-  const status = call?.statusCode;
 
-  // A limit on tokens a minute can read the same, and passes by itself.
-  if (status !== 429 && (status === 413 || overflow.test(`${said} ${call?.responseBody}`))) {
+  if (isTooLong(status, words))
     return new LogosError("context_full", `${host} finds the conversation too long: ${said}`);
+  if (error instanceof Error && unsendable.test(error.name))
+    return new LogosError("model_failed", `The request to ${host} cannot be made: ${said}`);
+  if (status === undefined) {
+    return call && call.statusCode === undefined
+      ? new Retryable(`Cannot reach the model at ${host}: ${said}`)
+      : new Retryable(`The model's stream from ${host} failed: ${said}`);
   }
-  if (status === undefined || status < 400) {
-    // The connection failed, or the stream broke or reported an error after it had begun.
-    if (call && status === undefined)
-      return new Retryable(`Cannot reach the model at ${host}: ${said}`);
-    if (!isPermanent(error))
-      return new Retryable(`The model's stream from ${host} failed: ${said}`);
-  } else if (status === 408 || status === 429 || status >= 500) {
-    return new Retryable(
-      `${host} answered ${status}: ${said}`,
-      retryAfterMs(call?.responseHeaders),
-    );
-  }
-  let advice = "";
-  if (status === 401 || status === 403) {
-    advice = apiKeyEnv
-      ? ` Check the API key in ${apiKeyEnv}.`
-      : ' It wants an API key: set "apiKeyEnv".';
-  } else if (
-    status === 404 ||
-    /\bmodel\b.*\b(not|unknown|invalid)\b|\b(unknown|invalid) model/i.test(said)
-  ) {
-    advice = ` Check the model name "${model}" and the "baseUrl", which usually ends in /v1.`;
-  } else if (/response_format|json_schema/.test(said)) {
-    advice = ' If it takes no schema for its reply, set "schemas": false.';
-  }
+  const afterMs = retryAfterMs(call?.responseHeaders);
+  const passes = status >= 500 || [408, 409, 429].includes(status);
+  if (passes && (afterMs !== undefined || !unpaid.test(words)))
+    return new Retryable(`${host} answered ${status}: ${said}`, afterMs);
+  const advice = adviceFor(status, said, endpoint);
   return new LogosError(
     "model_failed",
-    `${host} refused the request (${status ?? "in its stream"}): ${said}${advice}`,
+    `${host} refused the request (${status}): ${said} ${advice}`.trim(),
   );
 }
 
-function isPermanent(error: unknown): boolean {
-  const kind = isObject(error) ? String(error.type) : "";
-  return /^(invalid_request|authentication|permission|not_found)_error$/.test(kind);
+/** All that the provider said, with its codes. It may hold the key, so it is only for matching. */
+export function wordsOf(error: unknown): string {
+  const body = APICallError.isInstance(error) ? error.responseBody : "";
+  const fields = error instanceof Error ? "" : inspect(error, { depth: 4 });
+  return `${messageOf(error)} ${body} ${fields}`;
+}
+
+/** Undefined if the connection or the stream failed, and no error says more. */
+function statusOf(error: unknown): number | undefined {
+  if (APICallError.isInstance(error)) {
+    const { statusCode = 0, responseBody = "" } = error;
+    // Anthropic's SDK makes a 500 of any error that opens a stream.
+    const [, type = ""] = (statusCode === 500 && /^\{"type":"(\w+)"/.exec(responseBody)) || [];
+    return statusOf({ type }) ?? statusOf({ code: statusCode });
+  }
+  if (!isObject(error)) return undefined;
+  const code = Number(error.code);
+  if (code >= 400 && code < 600) return code;
+  return Object.hasOwn(statusOfType, `${error.type}`) ? statusOfType[`${error.type}`] : undefined;
+}
+
+function isTooLong(status: number | undefined, words: string): boolean {
+  if (status !== 429) return status === 413 || overflow.test(words);
+  // A limit on tokens a minute passes by itself, unless this one request is over all of it.
+  const [, limit, requested] = /Limit (\d+), Requested (\d+)/.exec(words) ?? [];
+  return /request too large/i.test(words) && Number(requested) > Number(limit);
+}
+
+function adviceFor(status: number, said: string, { model, apiKeyEnv }: Endpoint): string {
+  if (status === 401 || status === 403)
+    return apiKeyEnv
+      ? `Check the API key in ${apiKeyEnv}.`
+      : 'It wants an API key: set "apiKeyEnv".';
+  if (/'max_tokens'.*'max_completion_tokens'/.test(said))
+    return 'Put "max_completion_tokens" in "options", in place of "maxOutputTokens".';
+  if (/'tools'.*too long/.test(said))
+    return 'Offer it fewer, with the "tools" of an MCP server or of a model step.';
+  if (/response_format|json_schema/.test(said))
+    return 'If it takes no schema for its reply, set "schemas": false.';
+  if (
+    status === 404 ||
+    /\bmodel\b.*\b(not|unknown|invalid)\b|\b(unknown|invalid) model/i.test(said)
+  )
+    return `Check the model name "${model}" and the "baseUrl", which usually ends in /v1.`;
+  return "";
 }
 
 function quote(error: unknown, { apiKey }: Endpoint): string {

@@ -1,36 +1,24 @@
 import type { LanguageModelV3, SharedV3ProviderOptions } from "@ai-sdk/provider";
 import { LogosError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
-import { untilAborted } from "../../protocol/stop.ts";
-import type { ModelReply } from "../../store/session-entries.ts";
-import { classify, type Endpoint } from "./failures.ts";
-import { type Asked, type Model, Retryable } from "./model.ts";
-import { ReplyReader } from "./reply-reader.ts";
-import { toPrompt } from "./request.ts";
+import type { Model } from "./model.ts";
+import { SdkModel, type SdkSettings, type Source } from "./sdk-model.ts";
 
-interface Common {
+interface Common extends SdkSettings {
   apiKeyEnv?: string;
-  maxOutputTokens?: number;
-  temperature?: number;
   options?: JsonObject;
-  maxRetries: number;
-  idleTimeoutMs: number;
-  images: boolean;
-  schemas: boolean;
 }
 
-export interface HttpSettings extends Common {
+interface HttpSettings extends Common {
   provider: "openai-compatible" | "anthropic";
   model: string;
   baseUrl: string;
 }
 
-export interface ModuleSettings extends Common {
+interface ModuleSettings extends Common {
   provider: "module";
   path: string;
 }
-
-type Source = { sdk: LanguageModelV3; origin: string; providerOptions?: SharedV3ProviderOptions };
 
 /** A model behind an HTTP API. */
 export async function httpModel(settings: HttpSettings, env: NodeJS.ProcessEnv): Promise<Model> {
@@ -42,8 +30,9 @@ export async function httpModel(settings: HttpSettings, env: NodeJS.ProcessEnv):
     origin: `${provider} ${hostname} ${model}`,
     // OpenAI's strict mode refuses any schema that has an optional field.
     providerOptions: { server: { strictJsonSchema: false } },
+    endpoint: { host, model, apiKeyEnv, apiKey },
   };
-  return liveModel(source, settings, { host, model, apiKeyEnv, apiKey });
+  return new SdkModel(source, settings);
 }
 
 /** Any model of the AI SDK, as the default export of a user's file. */
@@ -62,21 +51,7 @@ export function moduleModel(
   const { provider, modelId: model } = sdk;
   const providerOptions = options as SharedV3ProviderOptions | undefined;
   const endpoint = { host: provider, model, apiKeyEnv, apiKey: keyIn(env, apiKeyEnv) };
-  return liveModel({ sdk, origin: `${provider} ${model}`, providerOptions }, settings, endpoint);
-}
-
-function liveModel(
-  source: Source,
-  settings: HttpSettings | ModuleSettings,
-  endpoint: Endpoint,
-): Model {
-  return {
-    maxRetries: settings.maxRetries,
-    reply: (asked) =>
-      stream(source, settings, asked).catch((error) => {
-        throw classify(error, endpoint);
-      }),
-  };
+  return new SdkModel({ sdk, origin: `${provider} ${model}`, providerOptions, endpoint }, settings);
 }
 
 function keyIn(env: NodeJS.ProcessEnv, name: string | undefined): string | undefined {
@@ -108,63 +83,9 @@ async function connect(
 /** `options` go in as they are, so the provider judges them and the SDK drops none in silence. */
 export function finishBody(text: string, { baseUrl, options }: HttpSettings): string {
   // OpenAI's reasoning models refuse the older name, which is the only one that others know.
-  const renames = /^api\.openai\.com$|\.openai\.azure\.com$/.test(new URL(baseUrl).hostname);
+  const renames = /(^|\.)(api\.openai|openai\.azure)\.com$/.test(new URL(baseUrl).hostname);
   if (!options && !renames) return text;
   const { max_tokens, ...body } = JSON.parse(text);
   const limit = renames ? { max_completion_tokens: max_tokens } : { max_tokens };
   return JSON.stringify({ ...body, ...limit, ...options });
-}
-
-async function stream(
-  { sdk, origin, providerOptions }: Source,
-  settings: HttpSettings | ModuleSettings,
-  asked: Asked,
-): Promise<ModelReply> {
-  const { provider, maxOutputTokens, temperature, idleTimeoutMs, images, schemas } = settings;
-  const { context, signal, onText } = asked;
-  const schema = schemas ? context.schema : undefined;
-  const request = new AbortController();
-  const stall = (): void =>
-    request.abort(new Retryable(`The model sent nothing for ${idleTimeoutMs} ms.`));
-  const idle = setTimeout(stall, idleTimeoutMs);
-  signal.addEventListener("abort", () => request.abort());
-
-  const read = async (): Promise<ModelReply> => {
-    const response = await sdk.doStream({
-      prompt: toPrompt(asked, { origin, images }),
-      tools: context.tools.map(({ name, description, input }) => ({
-        type: "function",
-        name,
-        description,
-        inputSchema: input,
-      })),
-      responseFormat: schema && { type: "json", schema },
-      maxOutputTokens,
-      temperature,
-      providerOptions,
-      includeRawChunks: true,
-      abortSignal: request.signal,
-    });
-    const type = response.response?.headers?.["content-type"] ?? "";
-    if (/^(text\/html|application\/json)\b/.test(type)) {
-      const advice = 'Check the "baseUrl", and that the server can stream.';
-      throw new LogosError(
-        "model_failed",
-        `The model answered with ${type}, not a stream. ${advice}`,
-      );
-    }
-    const reader = new ReplyReader(provider === "openai-compatible");
-    for await (const part of response.stream) {
-      idle.refresh();
-      reader.add(part);
-      if (part.type === "text-delta") onText(part.delta);
-    }
-    return reader.reply(origin);
-  };
-  try {
-    return await untilAborted(read(), request.signal);
-  } finally {
-    clearTimeout(idle);
-    request.abort();
-  }
 }

@@ -32,6 +32,8 @@ export interface View {
 export interface Asked extends View {
   signal: AbortSignal;
   onText(text: string): void;
+  /** The request was refused before any text came, and is made again in another form. */
+  onRefusal(reason: string): void;
 }
 
 /** A stateless map from a projection to a reply. */

@@ -13,13 +13,11 @@ type Chunk = {
   }[];
 };
 
-const finishes: Record<LanguageModelV3FinishReason["unified"], ModelReply["finish"]> = {
+const finishes: Partial<Record<LanguageModelV3FinishReason["unified"], ModelReply["finish"]>> = {
   stop: "stop",
   "tool-calls": "calls",
   length: "length",
   "content-filter": "filtered",
-  error: "other",
-  other: "other",
 };
 
 /** Turns the parts of one streamed response into a reply. */
@@ -54,7 +52,8 @@ export class ReplyReader {
         this.#addProse(part);
         break;
       case "tool-call": {
-        if (this.#deltas) break;
+        // One that the provider has run itself must not be run here too.
+        if (this.#deltas || part.providerExecuted) break;
         const extra = part.providerMetadata as JsonObject | undefined;
         this.#pieces.push({ id: part.toolCallId, name: part.toolName, input: part.input, extra });
         break;
@@ -74,14 +73,18 @@ export class ReplyReader {
     if (!this.#finish) throw new Retryable("The model's stream ended before its reply did.");
     const { finishReason, usage } = this.#finish;
     // Version 2 of the SDK's interface has the reason and the counts bare.
-    const finish = finishes[finishReason.unified ?? finishReason] ?? "other";
+    const reason = finishReason.unified ?? finishReason;
+    if (reason === "error" || finishReason.raw === "error")
+      throw new Retryable(
+        `The model's reply ended in an error (${finishReason.raw ?? "unnamed"}).`,
+      );
+    const finish = finishes[reason] ?? "other";
     const count = (tokens: { total?: number } | number | undefined): number =>
       (typeof tokens === "number" ? tokens : tokens?.total) || 0;
-    const cutShort = finish === "length" || finish === "filtered";
     const pieces = [...this.#pieces, ...(this.#deltas?.calls ?? [])];
     const parts = pieces
       .map((piece, i) =>
-        "input" in piece ? toCall(piece, cutShort && i === pieces.length - 1) : piece,
+        "input" in piece ? toCall(piece, finish, i === pieces.length - 1) : piece,
       )
       .filter((part) => part.type === "call" || part.text || part.extra);
     return {
@@ -115,8 +118,15 @@ export class ReplyReader {
   }
 }
 
-function toCall({ id, name, input, extra }: RawCall, maybeCutOff: boolean): Part {
+function toCall(
+  { id, name, input, extra }: RawCall,
+  finish: ModelReply["finish"],
+  last: boolean,
+): Part {
   const flawed = (flaw: string): Part => ({ type: "call", id, name, args: {}, flaw, extra });
+  if (finish === "filtered")
+    return flawed("The provider stopped this reply, so the call was not run.");
+  const maybeCutOff = finish === "length" && last;
   const cutOff = "The reply was cut off in the middle of this call, so it was not run.";
   try {
     const args: unknown = JSON.parse(input.trim() || "{}");

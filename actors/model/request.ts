@@ -6,6 +6,7 @@ import type {
 import { toolName } from "../../protocol/names.ts";
 import type { Part } from "../../store/session-entries.ts";
 import type { ShownImage, ShownResult } from "../../store/shown-result.ts";
+import { type Concession, lastConceded } from "./concessions.ts";
 import type { View } from "./model.ts";
 
 type AssistantContent = Extract<LanguageModelV3Message, { role: "assistant" }>["content"];
@@ -17,28 +18,43 @@ const maxImageChars = 20 * 1024 * 1024;
 /** Spells a projection as the prompt for the model at `origin`. */
 export function toPrompt(
   { context: { system, schema }, messages }: View,
-  { origin, images }: { origin: string; images: boolean },
+  { origin, images, conceded }: { origin: string; images: boolean; conceded: Concession[] },
 ): LanguageModelV3Prompt {
+  const since = (concession: Concession): number =>
+    conceded.includes(concession) ? messages.length : lastConceded(messages, origin, concession);
+  const [reasonsFrom, inTurn] = [since("reasoning"), since("turns") >= 0];
+  const shown = newestImages(images ? messages.slice(Math.max(since("images"), 0)) : []);
+  const ids = new CallIds();
+  const spelt = messages.flatMap((message, i) => {
+    if (message.role === "tool") return resultMessages(message.results, ids, shown);
+    // Anthropic refuses a text that is blank.
+    if (message.role !== "assistant")
+      return saying("user", message.text.trim() ? message.text : "[An empty message.]");
+    const parts = message.origin === origin ? message.parts : portable(message.parts);
+    return assistantMessage(i < reasonsFrom ? unreasoned(parts) : parts, ids);
+  });
+
   // Some servers accept a schema and do not show it to the model.
   const form = schema && `Reply with only JSON that fits this schema:\n${JSON.stringify(schema)}`;
   const content = [system, form].filter(Boolean).join("\n\n");
   const prompt: LanguageModelV3Prompt = content ? [{ role: "system", content }] : [];
-  const shown = images ? newestImages(messages) : new Set<ShownImage>();
-  const ids = new CallIds();
-  for (const message of messages) {
-    if (message.role === "user" || message.role === "notice") {
-      prompt.push({ role: "user", content: [{ type: "text", text: message.text }] });
-    } else if (message.role === "assistant") {
-      const parts = message.origin === origin ? message.parts : portable(message.parts);
-      prompt.push(...assistantMessage(parts, ids));
-    } else {
-      prompt.push(...resultMessages(message.results, ids, shown));
-    }
+  const awaitsReply = (): boolean => /^(user|tool)$/.test(prompt.at(-1)?.role ?? "");
+  // A chart may ask twice running, or before any prompt. Providers want the user to have spoken.
+  const cue = (): void => {
+    if (!awaitsReply()) prompt.push(saying("user", "Go on."));
+  };
+  for (const message of spelt) {
+    if (message.role === "assistant") cue();
+    if (message.role === "user" && inTurn && awaitsReply())
+      prompt.push(saying("assistant", "Noted."));
+    prompt.push(message);
   }
-  // A chart may ask twice running, or before any prompt. Providers want the user to have spoken last.
-  if (!/^(user|tool)$/.test(prompt.at(-1)?.role ?? ""))
-    prompt.push({ role: "user", content: [{ type: "text", text: "Go on." }] });
+  cue();
   return prompt;
+}
+
+function saying(role: "user" | "assistant", text: string): LanguageModelV3Message {
+  return { role, content: [{ type: "text", text }] };
 }
 
 function newestImages(messages: View["messages"]): Set<ShownImage> {
@@ -82,11 +98,17 @@ function resultMessages(
   return [{ role: "tool", content }, ...after];
 }
 
-/** One provider's reasoning and signatures make another refuse the request. */
+/** One provider's reasoning, signatures and ids make another refuse the request. */
 function portable(parts: Part[]): Part[] {
-  return parts
-    .filter(({ type }) => type !== "reasoning")
-    .map((part) => ({ ...part, extra: undefined }));
+  return unreasoned(parts).map((part) => ({
+    ...part,
+    ...(part.type === "call" && { id: "" }),
+    extra: undefined,
+  }));
+}
+
+function unreasoned(parts: Part[]): Part[] {
+  return parts.filter(({ type }) => type !== "reasoning");
 }
 
 function assistantMessage(parts: Part[], ids: CallIds): LanguageModelV3Message[] {
@@ -124,14 +146,14 @@ function acceptableName(name: string): string {
   return toolName.test(name) ? name : name.replace(/[^\w-]/g, "_").slice(0, 64) || "_";
 }
 
-/** Hands a provider's ids back as they came, unless they are missing, repeated or not accepted. */
+/** Hands a provider's ids back as they came, unless they are missing or repeated. */
 class CallIds {
   readonly #used = new Set<string>();
   readonly #unanswered: string[] = [];
 
   ask(given: string): string {
     let id = given;
-    for (let n = this.#used.size; !/^[\w-]{1,64}$/.test(id) || this.#used.has(id); n += 1) {
+    for (let n = this.#used.size; !id || this.#used.has(id); n += 1) {
       // Nine letters and digits is the one form that every provider takes.
       id = `call${n.toString(36).padStart(5, "0")}`;
     }

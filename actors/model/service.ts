@@ -130,7 +130,8 @@ export class ModelService implements Service {
       live.report({ attempt, offset: live.text.length, text: whole.toWellFormed() });
       live.text += whole.toWellFormed();
     };
-    const reply = await model.reply({ ...view, signal, onText });
+    const onRefusal = (reason: string): void => live.report({ retry: { reason, delayMs: 0 } });
+    const reply = await model.reply({ ...view, signal, onText, onRefusal });
     if (callsOf(reply.parts).length > maxCallsInReply) {
       throw new LogosError(
         "too_large",
