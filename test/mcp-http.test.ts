@@ -3,8 +3,9 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
 import { NodeStreamableHTTPServerTransport, toNodeHandler } from "@modelcontextprotocol/node";
-import { createMcpHandler, McpServer } from "@modelcontextprotocol/server";
+import { createMcpHandler, fromJsonSchema, McpServer } from "@modelcontextprotocol/server";
 import { expect, onTestFinished, test } from "vitest";
+import { listTools } from "../dist/actors/mcp/listing.js";
 import { textOf } from "./support/mcp.ts";
 import { failure, project } from "./support/project.ts";
 
@@ -21,6 +22,11 @@ async function remote({ modern = false } = {}) {
         return { content: [{ type: "text", text: `${name} done` }] };
       });
     }
+    const properties = { region: { type: "string", "x-mcp-header": "Region" } };
+    const inputSchema = fromJsonSchema({ type: "object", properties });
+    mcp.registerTool("route", { inputSchema }, ({ region }) => ({
+      content: [{ type: "text", text: region }],
+    }));
     return mcp;
   };
   const handler = createMcpHandler(make, { legacy: "reject" });
@@ -101,4 +107,21 @@ test("a server that speaks only the newer protocol works, and its changes are he
   far.tools.push("added");
   far.notify.toolsChanged();
   await expect.poll(() => logos.call("far__added").then(textOf, () => "")).toBe("added done");
+  // It refuses a call whose marked arguments are not in the headers too.
+  expect(textOf(await logos.call("far__route", { region: "Zürich" }))).toBe("Zürich");
+
+  far.stop();
+  far.tools.push("later");
+  await far.start();
+  await expect.poll(() => logos.call("far__later").then(textOf, () => "")).toBe("later done");
+});
+
+test.for([
+  [true, ["s__a", "s__b"]],
+  [false, ["s__a"]],
+])("an empty cursor leads on only in the newer protocol (%s)", async ([modern, names]) => {
+  const request = async (_, { cursor }) =>
+    cursor === "" ? { tools: [{ name: "b" }] } : { tools: [{ name: "a" }], nextCursor: "" };
+  const { listed } = await listTools("s", { tools: {} }, { capabilities: {}, modern, request });
+  expect(listed.map(({ capability }) => capability.name)).toEqual(names);
 });

@@ -4,8 +4,7 @@ import { ProtocolError } from "@modelcontextprotocol/client";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import type { McpOptions } from "../../store/assembly-fold.ts";
-import { serverStartMs } from "../../store/assembly-fold.ts";
+import { type McpOptions, serverStartMs } from "../../store/assembly-fold.ts";
 import { isMcpResult, outcomeText } from "../../store/shown-result.ts";
 import type { BackEnd, CompiledPlugin, CompiledTool } from "../plugin/compile.ts";
 import type { ToolContext } from "../plugin/definition.ts";
@@ -147,7 +146,7 @@ class Bridge implements BackEnd {
   }
 
   async #run(
-    { capability: { effect }, ownName, reader }: Listed,
+    { capability: { effect }, ownName, mirrored, reader }: Listed,
     args: JsonObject,
     ctx: ToolContext,
   ): Promise<unknown> {
@@ -164,6 +163,7 @@ class Bridge implements BackEnd {
     const asking: Asking = {
       signal,
       repeatable: effect === "read" || effect === "idempotent",
+      mirrored,
       onprogress: ({ progress, total, message }) => ctx.progress({ progress, total, message }),
     };
     const send = async (): Promise<Outcome> => {

@@ -13,13 +13,15 @@ import { outcomeUnknown } from "../../protocol/caller.ts";
 import { LogosError, messageOf, systemCode, toError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
 import { untilAborted } from "../../protocol/stop.ts";
-import { type Address, type Asking, ask, handshake, type Link } from "./link.ts";
+import { type Address, type Asking, ask, handshake, isModern, type Link } from "./link.ts";
 
 /** How long a call waits for a server that is restarting, and how often it looks. */
 const patienceMs = 15_000;
 const redialMs = 200;
 const handshakeMs = 30_000;
 const farewellMs = 1000;
+/** A server that keeps ending its stream of changes is asked for another no more often than this. */
+const resubscribeMs = 30_000;
 /** Of one request, in case it is what brings the server down. */
 const maxSends = 4;
 
@@ -29,12 +31,14 @@ const unreached = /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|UND_ERR
 /** A server that someone else runs. Its session is made again whenever it is lost. */
 export class HttpLink implements Link {
   capabilities: Record<string, unknown> = {};
+  modern = false;
   readonly #url: URL;
   readonly #headers: Record<string, string>;
   readonly #onToolsChanged: () => void;
   #legacy: boolean;
   #client: Promise<Client> | undefined;
   #everConnected = false;
+  #resubscribedAt = -Infinity;
 
   constructor({ url, headers }: Address, sse: boolean, onToolsChanged: () => void) {
     if (!URL.canParse(url) || !/^https?:\/\/[^/@]+(\/|$)/i.test(url))
@@ -110,7 +114,9 @@ export class HttpLink implements Link {
         if (error instanceof SseError || /^Maximum reconnection/.test(error.message))
           this.#forget(connecting, error instanceof SseError);
       };
+      void client.autoOpenedSubscription?.closed.then(() => this.#resubscribe(connecting));
       this.capabilities = client.getServerCapabilities() ?? {};
+      this.modern = isModern(client);
       if (this.#everConnected) this.#onToolsChanged();
       this.#everConnected = true;
       return client;
@@ -118,6 +124,16 @@ export class HttpLink implements Link {
     connecting.catch(() => this.#forget(connecting));
     this.#client = connecting;
     return connecting;
+  }
+
+  /** The newer protocol has no session whose loss a call would meet, and the SDK subscribes once. */
+  async #resubscribe(connection: Promise<Client>): Promise<void> {
+    const waitMs = Math.max(0, this.#resubscribedAt + resubscribeMs - performance.now());
+    await sleep(waitMs, undefined, { ref: false });
+    if (this.#client !== connection) return;
+    this.#resubscribedAt = performance.now();
+    this.#forget(connection);
+    this.#onToolsChanged();
   }
 
   /** Calls that are still out on a session's own streams are left to end by themselves. */

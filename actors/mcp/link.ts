@@ -1,6 +1,7 @@
 import {
   Client,
   type RequestOptions,
+  type Tool,
   type Transport,
   UnsupportedProtocolVersionError,
 } from "@modelcontextprotocol/client";
@@ -20,11 +21,15 @@ export type Reachable = Program | Address;
 export interface Asking extends Pick<RequestOptions, "signal" | "onprogress"> {
   /** It may be sent again if its answer is lost. */
   repeatable: boolean;
+  /** The schema of the tool that is called, if it wants some arguments sent as headers too. */
+  mirrored?: JsonObject;
 }
 
 /** A bridge's hold on its server. It outlasts any one connection. */
 export interface Link {
   readonly capabilities: Record<string, unknown>;
+  /** It speaks the protocol of 2026 or later. */
+  readonly modern: boolean;
   request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject>;
   close(): Promise<void>;
 }
@@ -43,13 +48,18 @@ export function ask(
   client: Client,
   method: string,
   params: JsonObject,
-  { signal, onprogress }: Partial<Asking> = {},
+  { signal, onprogress, mirrored }: Partial<Asking> = {},
 ): Promise<JsonObject> {
-  return client.request({ method, params }, anyResult, {
-    signal,
-    onprogress,
-    timeout: maxTimeoutMs,
-  }) as Promise<JsonObject>;
+  const options = { signal, onprogress, timeout: maxTimeoutMs };
+  if (!mirrored || !isModern(client))
+    return client.request({ method, params }, anyResult, options) as Promise<JsonObject>;
+  const call = params as { name: string };
+  const toolDefinition = { name: call.name, inputSchema: mirrored } as Tool;
+  return client.callTool(call, { ...options, toolDefinition }) as Promise<JsonObject>;
+}
+
+export function isModern(client: Client): boolean {
+  return client.getProtocolEra() === "modern";
 }
 
 /**

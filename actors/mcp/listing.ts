@@ -6,12 +6,13 @@ import { toolName } from "../../protocol/names.ts";
 import type { McpOptions } from "../../store/assembly-fold.ts";
 import { maxItems } from "../plugin/compile.ts";
 import { type Normalised, normalise } from "./input-schema.ts";
-import type { Link } from "./link.ts";
+import type { Asking, Link } from "./link.ts";
 
 /** A tool of the server's, or one that reaches its resources or prompts and so has a `reader`. */
 export interface Listed extends Pick<Normalised, "ownArgs"> {
   capability: Capability;
   ownName: string;
+  mirrored: Asking["mirrored"];
   reader?: Reader;
 }
 
@@ -45,8 +46,10 @@ async function everyPage(
       repeatable: true,
     });
     if (Array.isArray(page)) items.push(...page.slice(0, maxListed));
+    // An empty cursor is one like any other since 2026. Older servers end their lists with it.
+    const last = cursor == null || (!cursor && !link.modern);
     // One that hands out a cursor twice would go round for ever.
-    if (!cursor || cursors.has(cursor)) return items;
+    if (last || cursors.has(cursor)) return items;
     if (cursors.add(cursor).size >= maxPages || items.length >= maxListed)
       throw new Error(`its ${key} run to over ${maxPages} pages or ${maxListed} items`);
     params = { cursor };
@@ -180,7 +183,9 @@ function describe(
     approval: approval || undefined,
     mcp: { title, annotations, outputSchema },
   };
-  return { capability: toJson(capability, "it") as Capability, ownName, ownArgs };
+  const mirrors = isObject(inputSchema) && JSON.stringify(inputSchema).includes('"x-mcp-header"');
+  const mirrored = mirrors ? (inputSchema as JsonObject) : undefined;
+  return { capability: toJson(capability, "it") as Capability, ownName, ownArgs, mirrored };
 }
 
 function shown(name: unknown): string {

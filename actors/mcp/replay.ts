@@ -10,7 +10,7 @@ import { outcomeText } from "../../store/shown-result.ts";
 export type Recorded = { id: string; name: string; args: JsonObject; digest: string; text: string };
 export type ReplayState = { calls: Recorded[] };
 
-export type CallServer = (name: string, args: JsonObject) => Promise<Outcome>;
+type CallServer = (name: string, args: JsonObject) => Promise<Outcome>;
 
 const maxReplayed = 100_000;
 const keptChars = 1000;

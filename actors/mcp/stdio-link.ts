@@ -1,7 +1,7 @@
 import type { Client } from "@modelcontextprotocol/client";
 import { LogosError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
-import { type Asking, ask, handshake, type Link, type Program } from "./link.ts";
+import { type Asking, ask, handshake, isModern, type Link, type Program } from "./link.ts";
 import { type Death, ServerProcess } from "./server-process.ts";
 
 /** Silence is counted in ticks and not by the clock, so that a machine's sleep is not part of it. */
@@ -13,6 +13,7 @@ const ticksToHang = 10;
  */
 export class StdioLink implements Link {
   capabilities: Record<string, unknown> = {};
+  modern = false;
   readonly #program: Program;
   readonly #onToolsChanged: () => void;
   readonly #stopHelpers: () => Promise<void>;
@@ -32,19 +33,19 @@ export class StdioLink implements Link {
   }
 
   async start(): Promise<void> {
-    const { promise: unborn, reject } = withRejecter();
-    const client = await Promise.race([
-      unborn,
-      handshake(() => {
+    const client = await new Promise<Client>((resolve, reject) => {
+      const spawn = (): ServerProcess => {
         this.#server = new ServerProcess(this.#program);
         this.#server.onDeath = (death) =>
           isOutside(death) ? follow(death) : reject(stillborn(death));
         return this.#server;
-      }, this.#onToolsChanged),
-    ]);
+      };
+      handshake(spawn, this.#onToolsChanged).then(resolve, reject);
+    });
     if (this.#server) this.#server.onDeath = follow;
     this.#client = client;
     this.capabilities = client.getServerCapabilities() ?? {};
+    this.modern = isModern(client);
     this.#watchForHangs(client);
   }
 
@@ -87,7 +88,7 @@ export class StdioLink implements Link {
       [waiting, ticks] = [true, 0];
       const nth = ++pings;
       // An error is an answer too.
-      const method = client.getProtocolEra() === "modern" ? "server/discover" : "ping";
+      const method = this.modern ? "server/discover" : "ping";
       void ask(client, method, {})
         .catch(() => {})
         .then(() => {
@@ -123,12 +124,4 @@ function follow(death: Death): void {
 function stillborn({ how, said }: Death): LogosError {
   const output = said && ` Its last output:\n${said}`;
   return new LogosError("provider_failed", `The server ${how} before it was ready.${output}`);
-}
-
-function withRejecter(): { promise: Promise<never>; reject(error: unknown): void } {
-  let reject: (error: unknown) => void = () => {};
-  const promise = new Promise<never>((_, rejecter) => {
-    reject = rejecter;
-  });
-  return { promise, reject };
 }

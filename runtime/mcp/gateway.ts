@@ -27,7 +27,7 @@ interface GatewayOptions {
 }
 
 /** The session that one client's calls are recorded in. It is made at the first of them. */
-export type Ledger = { id: string; client?: string };
+type Ledger = { id: string; client?: string };
 
 /** Offers a system's tools to MCP clients. */
 export class Gateway {
