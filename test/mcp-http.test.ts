@@ -12,7 +12,7 @@ import { failure, project } from "./support/project.ts";
 /** A server on the official SDK. It has sessions, unless it speaks only the protocol of 2026. */
 async function remote({ modern = false } = {}) {
   const sessions = new Map();
-  const state = { runs: [], headers: [], tools: ["mail", "look"], hold: false, sessions };
+  const state = { runs: [], methods: [], tools: ["mail", "look"], hold: false, sessions };
   const make = () => {
     const mcp = new McpServer({ name: "remote", version: "1" });
     for (const name of state.tools) {
@@ -32,7 +32,7 @@ async function remote({ modern = false } = {}) {
   const handler = createMcpHandler(make, { legacy: "reject" });
   const http = createServer(async (request, response) => {
     const { authorization, "mcp-session-id": id } = request.headers;
-    state.headers.push(authorization);
+    state.methods.push(request.headers["mcp-method"]);
     if (authorization !== "Bearer hunter2")
       return response.writeHead(401).end(`Not ${authorization}`);
     if (modern) return toNodeHandler(handler)(request, response);
@@ -111,8 +111,10 @@ test("a server that speaks only the newer protocol works, and its changes are he
   expect(textOf(await logos.call("far__route", { region: "Zürich" }))).toBe("Zürich");
 
   far.stop();
+  far.methods.length = 0;
   far.tools.push("later");
   await far.start();
+  await expect.poll(() => far.methods).toContain("subscriptions/listen");
   await expect.poll(() => logos.call("far__later").then(textOf, () => "")).toBe("later done");
 });
 
