@@ -13,11 +13,13 @@ import { createServer } from "node:http";
 import { join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { promisify } from "node:util";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { openCollector } from "../dist/actors/traces/collector.js";
 import { readTraceSettings, wantsTraces } from "../dist/actors/traces/settings.js";
 import { endSpan, openSpan } from "../dist/actors/traces/span.js";
 import { SpanReader } from "../dist/actors/traces/span-reader.js";
+import { openTracing } from "../dist/actors/traces/tracing.js";
+import { Registry } from "../dist/protocol/registry.js";
 import { SqliteTranscript } from "../dist/store/sqlite.js";
 import { charted, go } from "./support/chart.ts";
 import { deployment, machine } from "./support/cluster.ts";
@@ -348,6 +350,48 @@ test("a sampler keeps a share of the traces, and each of them whole", async () =
   const lines = tree(collector.spans());
   expect(lines.filter((line) => line === "span")).toHaveLength(lines.length / 2);
   expect(lines.length / 400).toBeCloseTo(0.25, 1);
+});
+
+test("a long backlog goes in batches, past a damaged session and a refused batch", async () => {
+  const collector = await startCollector();
+  const app = project({}, { ".logos/sessions/damaged.sqlite": "not a table" });
+  const transcript = new SqliteTranscript(app.home, "process");
+  const writer = await transcript.claim({ kind: "event", name: "observer" });
+  onTestFinished(() => writer.close());
+  const logged = vi.spyOn(console, "error").mockImplementation(() => {});
+  onTestFinished(() => logged.mockRestore());
+  const env = {
+    OTEL_EXPORTER_OTLP_ENDPOINT: collector.url,
+    OTEL_EXPORTER_OTLP_PROTOCOL: "http/json",
+  };
+  const parts = { bus: { table: new Registry(), connected: true }, transcript, writer };
+  const deliverAll = async () => {
+    const { tracer } = await openTracing({ models: {}, missed: true }, env, parts);
+    tracer.start(() => {});
+    await expect.poll(() => tracer.backlog.names()).toEqual([]);
+    await tracer.stop();
+  };
+  const addTurns = async (name, count) => {
+    const session = await transcript.claim({ kind: "session", name });
+    await session.append(
+      Array(count)
+        .fill([{ type: "event" }, { type: "turn.end" }])
+        .flat(),
+    );
+    await session.close();
+  };
+  await deliverAll();
+  await addTurns("long", 1);
+  collector.status = 400;
+  await deliverAll();
+  await addTurns("long", 1100);
+  await addTurns("short", 1);
+  collector.status = 200;
+  await deliverAll();
+  expect(collector.requests.map((each) => spansIn(each).length)).toEqual([1, 512, 512, 77]);
+  expect(spansIn(collector.requests[2])[0]["gen_ai.conversation.id"]).toBe("short");
+  expect(new Set(collector.spans().map(({ spanId }) => spanId)).size).toBe(1101);
+  expect(logged.mock.calls.join()).toMatch(/"damaged" cannot be read.*HTTP 400. They are dropped/s);
 });
 
 const endpoint = { OTEL_EXPORTER_OTLP_ENDPOINT: "http://127.0.0.1:9/base/" };
