@@ -2,7 +2,7 @@ import { and, assign, fromCallback, fromPromise, setup } from "xstate";
 import type { Bus, Provider, Registration } from "../protocol/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
 
-/** What a plugin, a model or a harness is, once it has loaded. */
+/** What a plugin, a model, a harness or the observer is, once it has loaded. */
 export interface Service extends Provider {
   registration: Registration;
   /** What someone who runs it should be told. */
@@ -29,7 +29,7 @@ const activateMs = 30_000;
 /** Takes over a node's stream. Until then, loading has disturbed nobody. */
 export type Open = (() => Promise<Service>) & { offer?: Pick<Registration, "provides" | "needs"> };
 
-export interface NodeInput {
+interface NodeInput {
   bus: Bus;
   load(): Promise<Open>;
   /** It waits for `takeOver`: until the version that it replaces has gone, or its needs are up. */
@@ -56,7 +56,7 @@ function loaded({ service }: NodeContext): Service {
   return service;
 }
 
-/** The lifecycle of every node that provides something. */
+/** The lifecycle of every node that is a `Service`. */
 export const nodeMachine = setup({
   types: { input: {} as NodeInput, context: {} as NodeContext, events: {} as NodeEvent },
   actors: {

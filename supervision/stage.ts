@@ -42,7 +42,7 @@ export interface Ground {
 }
 
 /** `inherited` is what callers may wait for until it is ready. */
-export type StartOptions = { key?: string; inherited?: Report } & Pick<ChildInput, "asleep">;
+type StartOptions = { key?: string; inherited?: Report } & Pick<ChildInput, "asleep">;
 
 /** The children and the bus, with the ways to wait on them. Every wait ends when Logos stops. */
 export class Stage<G extends Ground = Ground> {

@@ -9,7 +9,7 @@ import { type Entry, sessionStream, type Transcript } from "../../store/transcri
 /** A call in the span, and the plugin that took it. */
 export type Step = { node: string; deed: Deed; item: UndoItem };
 
-export interface UndoPlan {
+interface UndoPlan {
   span: Span;
   /** Newest first. */
   steps: Step[];
@@ -27,8 +27,8 @@ const refusals =
 const unrecoverable: Effect[] = ["idempotent", "outward"];
 
 /**
- * What a session and its sub-agents did after a position, from the transcripts alone. Providers' streams are read and
- * not only the session's, because they also hold the calls that tools made.
+ * What a session and its sub-agents did after a position, from the transcripts alone. Providers'
+ * streams are read and not only the session's, because they also hold the calls that tools made.
  */
 export async function planUndo(
   transcript: Transcript,
