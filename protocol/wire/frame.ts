@@ -22,6 +22,8 @@ const packr = new msgpackr.Packr({
   variableMapSize: true,
   int64AsType: "number",
   skipValues: [undefined],
+  // Or it would call what is under the key "toJSON", in an object that also has "constructor".
+  useToJSON: false,
 } as msgpackr.Options);
 
 /** A message with the bytes it has been spelled in, so that none is encoded twice. */
@@ -40,8 +42,7 @@ export class Frame {
     try {
       // JSON's bytes are not kept: a line break between its tokens would split an NDJSON line.
       if (spelling === "json") return new Frame(toMessage(parseJson(bytes)), bytes.length);
-      measureMsgpack(bytes);
-      const frame = new Frame(toMessage(packr.unpack(bytes)), bytes.length);
+      const frame = new Frame(toMessage(parseMsgpack(bytes)), bytes.length);
       frame.#bytes.msgpack = bytes;
       return frame;
     } catch (error) {
@@ -55,6 +56,22 @@ export class Frame {
       spelling === "json" ? Buffer.from(jsonLine(this.message)) : packr.pack(this.message);
     return this.#bytes[spelling];
   }
+}
+
+/**
+ * Without its optional native addon, msgpackr drops a byte order mark from the start of a long
+ * string, such as a file's text. Each string that would lose one is given a second.
+ */
+function parseMsgpack(bytes: Buffer): unknown {
+  const parts: Buffer[] = [];
+  let done = 0;
+  measureMsgpack(bytes, (tagAt, start, end) => {
+    const text = bytes.toString("utf8", start, end);
+    if (packr.unpack(bytes.subarray(tagAt, end)) === text) return;
+    parts.push(bytes.subarray(done, tagAt), packr.pack(`\ufeff${text}`));
+    done = end;
+  });
+  return packr.unpack(done > 0 ? Buffer.concat([...parts, bytes.subarray(done)]) : bytes);
 }
 
 function parseJson(bytes: Buffer): unknown {

@@ -3,8 +3,8 @@ import { LogosError } from "../errors.ts";
 // A decoder builds whatever a frame describes, and one byte can describe a whole object. So the
 // bytes are walked first, in constant memory. Both limits leave room for an envelope around the
 // largest value that `toJson` lets through.
-export const maxFrameDepth = 128;
-export const maxFrameItems = 2 ** 21;
+const maxFrameDepth = 128;
+const maxFrameItems = 2 ** 21;
 
 function tooDeep(): never {
   throw new LogosError("too_large", `The frame is nested over ${maxFrameDepth} levels deep.`);
@@ -36,9 +36,12 @@ export function measureJson(bytes: Buffer): number {
   return items;
 }
 
+/** Told where a string is that begins with a byte order mark. */
+type OnMarked = (tagAt: number, start: number, end: number) => void;
+
 /** Counts the values in MessagePack, and refuses any that JSON has no word for. */
-export function measureMsgpack(bytes: Buffer): number {
-  const walk = new Walk(bytes);
+export function measureMsgpack(bytes: Buffer, onMarked?: OnMarked): number {
+  const walk = new Walk(bytes, onMarked);
   walk.value(0);
   if (walk.at !== bytes.length) throw new Error("its length is wrong");
   return walk.items;
@@ -48,16 +51,19 @@ class Walk {
   at = 0;
   items = 0;
   readonly #bytes: Buffer;
+  readonly #onMarked: OnMarked | undefined;
 
-  constructor(bytes: Buffer) {
+  constructor(bytes: Buffer, onMarked: OnMarked | undefined) {
     this.#bytes = bytes;
+    this.#onMarked = onMarked;
   }
 
   value(depth: number): void {
     if (++this.items > maxFrameItems) tooMany();
+    const tagAt = this.at;
     const tag = this.#take(1);
     const length = this.#stringLength(tag);
-    if (length >= 0) this.at += length;
+    if (length >= 0) this.#string(tagAt, length);
     else if (tag >= 0x80 && tag <= 0x9f) this.#container(tag & 0x0f, tag < 0x90, depth);
     else if (tag >= 0xdc && tag <= 0xdf)
       this.#container(this.#take(tag % 2 ? 4 : 2), tag >= 0xde, depth);
@@ -81,7 +87,16 @@ class Walk {
     return tag >= 0xd9 && tag <= 0xdb ? this.#take(1 << (tag - 0xd9)) : -1;
   }
 
+  #string(tagAt: number, length: number): void {
+    const bytes = this.#bytes;
+    const { at } = this;
+    this.at += length;
+    if (length >= 3 && bytes[at] === 0xef && bytes[at + 1] === 0xbb && bytes[at + 2] === 0xbf)
+      this.#onMarked?.(tagAt, at, this.at);
+  }
+
   #key(): void {
+    const tagAt = this.at;
     const length = this.#stringLength(this.#take(1));
     const [bytes, at] = [this.#bytes, this.at];
     if (length < 0) throw new Error("a key is not a string");
@@ -92,7 +107,7 @@ class Walk {
     ) {
       throw new Error('it has the key "__proto__"');
     }
-    this.at += length;
+    this.#string(tagAt, length);
   }
 
   #container(count: number, keyed: boolean, depth: number): void {
