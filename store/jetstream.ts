@@ -1,5 +1,6 @@
 import { connectionClosed } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
+import { streamName } from "../protocol/names.ts";
 import type { Nats } from "../protocol/nats/nats.ts";
 import type { ClusterSettings } from "../protocol/nats/settings.ts";
 import {
@@ -40,12 +41,17 @@ export class JetStreamTranscript implements Transcript {
     this.#patient = patient;
   }
 
+  static async check(nats: Nats): Promise<void> {
+    await (await logOn(nats)).check();
+  }
+
   static async prepare(nats: Nats): Promise<void> {
     await (await logOn(nats)).prepare();
   }
 
   async list(kind: StreamKind): Promise<string[]> {
-    return (await (await this.#log()).list(kind)).map(nameIn).sort();
+    const names = (await (await this.#log()).list(kind)).map(nameIn);
+    return names.filter((name) => streamName.test(name)).sort();
   }
 
   async has(stream: Stream): Promise<boolean> {

@@ -29,7 +29,7 @@ async function machines(reach = async (cluster) => cluster.nats) {
     return router({ cluster: { ...cluster, machine, nats: servers }, life: machine });
   };
   const sides = await Promise.all([start("a"), start("b", await reach(cluster))]);
-  return Object.assign(sides, { start, leases });
+  return Object.assign(sides, { start, leases, nats });
 }
 
 /** Each gives two places at which a node can join. */
@@ -210,6 +210,28 @@ describe.skipIf(!hasNats)("between machines", () => {
       true,
     );
     expect((await failure(node(sides[0], "machine:z"))).code).toBe("bad_message");
+  });
+
+  test("what others publish on the deployment's subjects stops nothing", async () => {
+    const sides = await machines();
+    const { nats } = sides;
+    await node(sides[1], "echo", echo);
+    const caller = await node(sides[0], "caller");
+    const { place } = caller.table;
+    const heading = (fields) => `${JSON.stringify({ ...place, from: "z", nth: 1, ...fields })}\n`;
+    const litter = ["", "junk", "null\n", "{}\n{}", heading({ from: "a b", probe: true })];
+    litter.push(heading({ generation: 1e9 }));
+    for (const subject of ["to.a", "to.b", "supply.changes", "supply.checkpoint", "supplied.x"])
+      for (const text of litter) nats.connection.publish(nats.subject(subject), text);
+    await nats.connection.flush();
+    expect(await caller.call("echo", request(1))).toEqual({ result: 1 });
+    expect(caller.table.generation).toBe(place.generation);
+
+    // This one is counted, so it stands where a frame may have been lost.
+    nats.connection.publish(nats.subject("to.a"), `${heading({})}junk`);
+    await caller.changes.until(() => caller.table.generation > place.generation);
+    const late = await node(await sides.start("c"), "late");
+    expect(await late.call("echo", request(2))).toEqual({ result: 2 });
   });
 
   test("a machine whose lease has gone loses its rows, and its router ends", async () => {

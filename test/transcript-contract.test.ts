@@ -1,9 +1,11 @@
 // What every back end of `Transcript` must do.
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { Nats } from "../dist/protocol/nats/nats.js";
 import { openTranscript } from "../dist/runtime/storage.js";
+import { openDeployment } from "../dist/supervision/cluster/deployment.js";
 import { deployment, replicatedDeployment } from "./support/cluster.ts";
-import { cable, hasNats } from "./support/nats.ts";
+import { cable, hasNats, ownNats } from "./support/nats.ts";
 import { failure, project } from "./support/project.ts";
 
 const stream = { kind: "session", name: "s" };
@@ -27,6 +29,12 @@ async function all(transcript, of = stream, after = 0) {
   const entries = [];
   for await (const page of transcript.read(of, after)) entries.push(...page);
   return entries;
+}
+
+async function outsider(cluster) {
+  const nats = await Nats.connect(cluster);
+  onTestFinished(() => nats.close());
+  return nats;
 }
 
 const typesIn = async (transcript) => (await all(transcript)).map(({ type }) => type);
@@ -189,6 +197,70 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     expect(await next.attachment("k")).toBeUndefined();
   });
 });
+
+test.skipIf(!hasNats)("what others publish on a stream's subject is passed over", async () => {
+  const cluster = await deployment();
+  const [open, nats] = [opener({ cluster }), await outsider(cluster)];
+  const transcript = open();
+  const litter = async (name = "s") => {
+    for (const text of ["", "junk", "null\n", "{}\n{}"])
+      await nats.jetstream.publish(nats.subject(`transcript.session.${name}`), text);
+  };
+  await transcript.list("session");
+  await Promise.all([litter(), litter("no!name")]);
+  expect(await transcript.has(stream)).toBe(false);
+  const stale = await transcript.claim(stream);
+  await litter();
+  await stale.append([{ type: "a" }], { attach: [["k", 1]] });
+  await litter();
+  const fresh = await open().claim(stream);
+  await litter();
+  expect((await failure(stale.append([{ type: "stale" }]))).code).toBe("fenced");
+  await fresh.append([{ type: "b" }]);
+  await litter();
+  expect([fresh.epoch, await fresh.attachment("k")]).toEqual([2, 1]);
+  expect(await typesIn(open())).toEqual(["stream", "a", "b"]);
+  expect(await all(open(), stream, 1)).toMatchObject([{ type: "a" }, { type: "b" }]);
+  expect(await transcript.list("session")).toEqual(["s"]);
+  await transcript.remove(stream);
+  await litter();
+  expect((await failure(fresh.append([{ type: "late" }]))).code).toBe("fenced");
+});
+
+test.skipIf(!hasNats)("a deployment in a newer format is refused, and left as it was", async () => {
+  const cluster = await deployment();
+  const nats = await outsider(cluster);
+  const name = nats.nameOf("transcript");
+  const subjects = [nats.subject("transcript.>")];
+  await nats.manager.streams.add({ name, subjects, description: "Logos, format 2" });
+  await nats.jetstream.publish(nats.subject("transcript.session.s"), "later");
+  const stored = async () =>
+    (await nats.manager.streams.list().next())
+      .filter(({ config }) => config.name.includes(cluster.name))
+      .map(({ config, state }) => ({ config, state }));
+  const before = await stored();
+  const transcript = opener({ cluster })();
+  for (const use of [
+    ...["has", "last", "claim", "remove"].map((each) => () => transcript[each](stream)),
+    () => all(transcript),
+    () => transcript.list("session"),
+    () => transcript.restore(stream, []),
+    () => openDeployment(cluster),
+  ])
+    await expect(use()).rejects.toThrow(/format 2.*Upgrade Logos/);
+  expect(await stored()).toEqual(before);
+});
+
+test.skipIf(!hasNats)(
+  "a server's own message limit is kept to through a reconnection",
+  async () => {
+    const server = await ownNats({ config: "max_payload: 16384" });
+    const nats = await outsider({ ...(await deployment()), nats: [server.url] });
+    await server.crash();
+    await expect.poll(() => nats.connection.info).toBeUndefined();
+    expect(nats.pieceBytes).toBe(8192);
+  },
+);
 
 test.skipIf(!hasNats)("a commit whose acknowledgement is lost is made once", async () => {
   const cluster = await deployment();

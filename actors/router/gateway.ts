@@ -27,7 +27,7 @@ type Change =
 
 type Checkpoint = { table: Snapshot; routers: [string, Sender][] };
 
-export interface GatewayParts extends Pick<Origin, "lives"> {
+interface GatewayParts extends Pick<Origin, "lives"> {
   nats: Nats;
   life: string;
   /** It can no longer keep the table true, and its process must end. */
@@ -70,12 +70,13 @@ export class Gateway extends Switchboard {
         load: (checkpoint) => {
           table.apply(checkpoint.table);
           this.#routers = new Map(checkpoint.routers);
+          this.#lanes.catchUp();
         },
       },
     );
     this.#lanes = new Lanes(nats, {
       table,
-      hear: (machine, bytes) => this.#hear(machine, Frame.decode(bytes, "msgpack")),
+      hear: (machine, frame) => this.#hear(machine, frame),
       lost: () => this.#stream.propose({ type: "reset" }),
       awaited: () => this.#debtors(),
     });

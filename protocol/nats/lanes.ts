@@ -1,5 +1,7 @@
 import type { Place } from "../messages.ts";
+import { clusterName } from "../names.ts";
 import type { Registry } from "../registry.ts";
+import { Frame } from "../wire/frame.ts";
 import { maxQueuedBytes } from "../wire/outbox.ts";
 import { piecesOf, seal, unseal } from "./envelope.ts";
 import type { Nats } from "./nats.ts";
@@ -11,7 +13,7 @@ type Lane = { sent: number; heard: number; pieces: Buffer[] };
 
 interface Ends {
   table: Registry;
-  hear(machine: string, frame: Buffer): void;
+  hear(machine: string, frame: Frame): void;
   /** Something was lost, and only a new generation can tell those who wait for it. */
   lost(): void;
   /** The machines that owe a reply. */
@@ -41,12 +43,9 @@ export class Lanes {
     this.#ends = ends;
     nats.connection.subscribe(this.#subjectOf(nats.settings.machine), {
       callback: (error, message) => {
-        // NATS's own reply, that nobody listens there, is empty. The table will say so too.
-        if (error || message.data.length === 0 || this.#heldBytes > maxHeldBytes) return;
-        const arrival = unseal<Heading>(message.data);
-        this.#heldBytes += arrival.body.length;
-        this.#held.push(arrival);
-        this.catchUp();
+        // NATS's own reply, that nobody listens there, has no heading. The table will say so too.
+        const arrival = !error && unseal<Heading>(message.data, isHeading);
+        if (arrival) this.#arrive(arrival);
       },
     });
     // The loss of a last message shows only when another follows it.
@@ -79,26 +78,40 @@ export class Lanes {
 
   /** Hears what was waiting for the table. */
   catchUp(): void {
+    this.#heldBytes = 0;
+    for (const arrival of this.#held.splice(0)) this.#arrive(arrival);
+  }
+
+  /** A sender's place only goes forwards, so nothing overtakes one of its own that is held. */
+  #arrive(arrival: Arrival): void {
     const { table } = this.#ends;
-    const early = this.#held.findIndex(({ heading }) => !table.hasReached(heading));
-    for (const arrival of this.#held.splice(0, early < 0 ? this.#held.length : early)) {
-      this.#heldBytes -= arrival.body.length;
+    if (table.hasReached(arrival.heading)) {
       if (arrival.heading.generation === table.generation) this.#hear(arrival);
+    } else if (this.#heldBytes <= maxHeldBytes) {
+      this.#heldBytes += arrival.body.length;
+      this.#held.push(arrival);
     }
   }
 
   #hear({ heading: { from, nth, more, probe }, body }: Arrival): void {
     const lane = this.#laneTo(from);
     if (nth !== lane.heard + 1) {
-      if (!this.#broken) this.#ends.lost();
-      this.#broken = true;
+      this.#lose();
       return;
     }
     lane.heard = nth;
     if (probe) this.#post(from, {});
     if (body.length === 0) return;
     lane.pieces.push(body);
-    if (!more) this.#ends.hear(from, Buffer.concat(lane.pieces.splice(0)));
+    if (more) return;
+    const frame = frameIn(Buffer.concat(lane.pieces.splice(0)));
+    if (frame) this.#ends.hear(from, frame);
+    else this.#lose();
+  }
+
+  #lose(): void {
+    if (!this.#broken) this.#ends.lost();
+    this.#broken = true;
   }
 
   #post(to: string, marks: Pick<Heading, "more" | "probe">, body?: Buffer): void {
@@ -130,5 +143,18 @@ export class Lanes {
 
   #subjectOf(machine: string): string {
     return this.#nats.subject(`to.${machine}`);
+  }
+}
+
+function isHeading({ generation, seq, nth, from }: Record<string, unknown>): boolean {
+  const named = typeof from === "string" && clusterName.test(from);
+  return named && [generation, seq, nth].every(Number.isSafeInteger);
+}
+
+function frameIn(bytes: Buffer): Frame | undefined {
+  try {
+    return Frame.decode(bytes, "msgpack");
+  } catch {
+    return undefined;
   }
 }

@@ -12,23 +12,34 @@ import {
   credsAuthenticator,
   errors,
   type NatsConnection,
+  type ServerInfo,
 } from "@nats-io/transport-node";
 import { connectionClosed, LogosError, messageOf } from "../errors.ts";
-import { type ClusterSettings, describeNats } from "./settings.ts";
+import { type ClusterSettings, describeNats, serversOf } from "./settings.ts";
 
 const requestMs = 2000;
 const retryMs = 100;
 /** Long enough for two elections. */
 const patienceMs = 20_000;
 
-/** JetStream's own numbers. These pass: no leader yet, a stream that is offline, a write under way. */
-const passingCodes = [10008, 10009, 10118, 10158, 10163, 10164];
+/**
+ * JetStream's own numbers. These pass: no leader yet, a stream that is offline, a write under way,
+ * and too many at once.
+ */
+const passingCodes = [10008, 10009, 10118, 10158, 10163, 10164, 10167];
 const notEnabledCodes = [10039, 10076];
 export const streamNotFound = 10059;
 export const wrongLastSequence = 10071;
 
 export function apiCode(error: unknown): number | undefined {
   return error instanceof JetStreamApiError ? error.code : undefined;
+}
+
+/** Something that a deployment keeps on NATS. */
+interface Part {
+  /** Throws if it is there, in a format that this version does not know. */
+  check?(nats: Nats): Promise<unknown>;
+  prepare(nats: Nats): Promise<void>;
 }
 
 /**
@@ -42,6 +53,7 @@ export class Nats {
   readonly jetstream: JetStreamClient;
   readonly #patient: boolean;
   #closed = false;
+  #lastServer: ServerInfo | undefined;
 
   private constructor(
     settings: ClusterSettings,
@@ -54,6 +66,7 @@ export class Nats {
     this.manager = manager;
     this.jetstream = manager.jetstream();
     this.#patient = patient;
+    this.#lastServer = connection.info;
   }
 
   static async connect(settings: ClusterSettings, { patient = false } = {}): Promise<Nats> {
@@ -64,11 +77,11 @@ export class Nats {
 
   /** The most that goes in one message, beside its heading. */
   get pieceBytes(): number {
-    return Math.floor((this.connection.info?.max_payload ?? 2 ** 20) / 2);
+    return Math.floor((this.#server?.max_payload ?? 2 ** 20) / 2);
   }
 
   get replicas(): number {
-    return this.settings.replicas ?? (this.connection.info?.cluster ? 3 : 1);
+    return this.settings.replicas ?? (this.#server?.cluster ? 3 : 1);
   }
 
   subject(rest: string): string {
@@ -81,10 +94,12 @@ export class Nats {
   }
 
   /** Makes the streams and buckets of these parts, or closes the connection and says why not. */
-  async prepare(...parts: { prepare(nats: Nats): Promise<void> }[]): Promise<void> {
+  async prepare(...parts: Part[]): Promise<void> {
     try {
       await this.#expectJetStream();
       this.#expectServers();
+      // First, so that nothing is made or changed in a later version's deployment.
+      await Promise.all(parts.map((part) => part.check?.(this)));
       await Promise.all(parts.map((part) => part.prepare(this)));
     } catch (error) {
       await this.close();
@@ -92,8 +107,14 @@ export class Nats {
     }
   }
 
+  /** The client forgets it while it reconnects. */
+  get #server(): ServerInfo | undefined {
+    this.#lastServer = this.connection.info ?? this.#lastServer;
+    return this.#lastServer;
+  }
+
   #expectServers(): void {
-    if (this.replicas === 1 || this.connection.info?.cluster) return;
+    if (this.replicas === 1 || this.#server?.cluster) return;
     const found = `${describeNats(this.settings)} is one server, so it cannot keep ${this.replicas} replicas.`;
     throw new LogosError("bad_config", `${found} Take "replicas" out of the config's "cluster".`);
   }
@@ -138,6 +159,8 @@ export class Nats {
 }
 
 function passes(error: unknown): boolean {
+  // Such as a message that is over the server's limit.
+  if (error instanceof errors.InvalidArgumentError) return false;
   if (!(error instanceof JetStreamApiError)) {
     const cause = error instanceof Error && error.cause;
     return ![error, cause].some((each) => each instanceof errors.PermissionViolationError);
@@ -151,7 +174,7 @@ async function dial(settings: ClusterSettings, patient: boolean): Promise<NatsCo
     return await connect({
       ...credentialsOf(settings),
       name: `logos ${settings.name} ${settings.machine}`,
-      servers: settings.nats.map((url) => url.replace(/\/\/.*@/, "//")),
+      servers: serversOf(settings),
       timeout: 2 * requestMs,
       waitOnFirstConnect: patient,
       maxReconnectAttempts: -1,

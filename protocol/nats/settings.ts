@@ -15,7 +15,11 @@ export interface ClusterSettings {
     | undefined;
 }
 
-/** For messages, so it leaves out any password. */
-export function describeNats({ nats }: ClusterSettings): string {
-  return `NATS at ${nats.map((url) => url.replace(/\/\/.*@/, "//")).join(", ")}`;
+/** The URLs, without any credentials. */
+export function serversOf({ nats }: ClusterSettings): string[] {
+  return nats.map((url) => url.replace(/\/\/.*@/, "//"));
+}
+
+export function describeNats(settings: ClusterSettings): string {
+  return `NATS at ${serversOf(settings).join(", ")}`;
 }

@@ -1,13 +1,16 @@
 import { LogosError } from "../errors.ts";
 import { Pulse } from "../pulse.ts";
 import type { Nats } from "./nats.ts";
-import { Shelf, type Stored } from "./shelf.ts";
+import { Shelf, type Slot } from "./shelf.ts";
 
 /** Which life of which machine's router sent a batch, and how many it had sent by then. */
 export type Sender = { machine: string; router: string; nth: number };
 
+/** Of a batch, or of a checkpoint. */
+type Heading = Sender | { upTo: number };
+
 /** What every machine keeps in step, by taking the same changes in the same order. */
-export interface Replica<Change, State> {
+interface Replica<Change, State> {
   apply(sender: Sender, changes: Change[]): void;
   save(): State;
   load(state: State): void;
@@ -23,11 +26,11 @@ const pollMs = 1000;
 /** The one order of a cluster's supply changes, which is E3 across machines. */
 export class SupplyStream<Change, State> {
   readonly #nats: Nats;
-  readonly #shelf: Shelf<Sender | { upTo: number }>;
+  readonly #shelf: Shelf<Heading>;
   readonly #sender: Sender;
   readonly #replica: Replica<Change, State>;
   readonly #proposed: Change[] = [];
-  readonly #passedOn = new Map<number, Stored<Sender | { upTo: number }>>();
+  readonly #passedOn = new Map<number, Slot<Heading>>();
   readonly #changes = new Pulse();
   #position = 0;
   #checkpointed = 0;
@@ -38,6 +41,10 @@ export class SupplyStream<Change, State> {
     this.#shelf = new Shelf(nats, part);
     this.#sender = { ...sender, nth: 0 };
     this.#replica = replica;
+  }
+
+  static check(nats: Nats): Promise<void> {
+    return new Shelf(nats, part).check();
   }
 
   static prepare(nats: Nats): Promise<void> {
@@ -59,7 +66,10 @@ export class SupplyStream<Change, State> {
       callback: (error, { subject, headers, data }) => {
         const seq = error ? 0 : Number(headers?.get("Nats-Sequence"));
         if (!(seq > this.#position) || this.#passedOn.size >= keptMessages) return;
-        this.#passedOn.set(seq, this.#shelf.open(seq, to + subject.slice(from.length), data));
+        const stored = this.#shelf.open(seq, to + subject.slice(from.length), data);
+        // Only the stream itself can say that a place holds nothing.
+        if (stored) this.#passedOn.set(seq, { seq, stored });
+        else this.#mayBeBehind = true;
         this.#changes.fire();
       },
     });
@@ -87,7 +97,7 @@ export class SupplyStream<Change, State> {
     for (;;) {
       await this.#changes.until(() => this.#mayBeBehind || this.#passedOn.size > 0);
       const wanted = this.#position + 1;
-      const next = this.#passedOn.get(wanted) ?? (await this.#shelf.next(">", wanted));
+      const next = this.#passedOn.get(wanted) ?? (await this.#shelf.nextSlot(">", wanted));
       if (!next) this.#mayBeBehind = false;
       else if (next.seq === wanted) await this.#take(next);
       else throw new LogosError("bad_transcript", "The supply stream has lost changes.");
@@ -96,7 +106,12 @@ export class SupplyStream<Change, State> {
     }
   }
 
-  async #take({ seq, heading, value }: Stored<Sender | { upTo: number }>): Promise<void> {
+  async #take({ seq, stored }: Slot<Heading>): Promise<void> {
+    if (!stored) {
+      this.#position = seq;
+      return;
+    }
+    const { heading, value } = stored;
     if ("upTo" in heading) this.#checkpointed = Math.max(this.#checkpointed, heading.upTo);
     if ("router" in heading) this.#replica.apply(heading, await value());
     this.#position = seq;
