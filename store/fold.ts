@@ -1,8 +1,8 @@
 import { LogosError, messageOf } from "../protocol/errors.ts";
+import { formatVersion, refuseNewer } from "./format.ts";
 import {
   describeStream,
   type Entry,
-  formatVersion,
   type Identity,
   type Stream,
   type Transcript,
@@ -44,6 +44,7 @@ export abstract class Fold {
 
   apply(entry: Entry): void {
     try {
+      if (this.position === 0) refuseNewer(entry, `The ${describeStream(this.stream)}`);
       this.position += 1;
       this.expect("I2", entry.seq === this.position, `its number is ${entry.seq}`);
       this.expect("I2", entry.epoch >= this.epoch, "it is from a writer that had been replaced");

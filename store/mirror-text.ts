@@ -1,4 +1,5 @@
 import { LogosError, messageOf } from "../protocol/errors.ts";
+import { refuseNewer } from "./format.ts";
 import type { Entry } from "./transcript.ts";
 
 /** Strings, so that brackets inside them are passed over; comment lines; and brackets. */
@@ -31,6 +32,7 @@ export function parseMirror(text: string): { entries: Entry[]; droppedLines: num
       } catch (error) {
         refuse(start, messageOf(error));
       }
+      if (entries.length === 1) refuseNewer(entries[0], "It");
     }
   }
   const rest = skip(end, text.length);

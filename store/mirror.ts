@@ -9,13 +9,30 @@ import {
   statSync,
   writeSync,
 } from "node:fs";
+import { refuseNewer } from "./format.ts";
 import type { Table } from "./sqlite-table.ts";
 
 // The table fixes every byte of the mirror and its offset. Writes are made at those offsets, so a
 // writer, a fenced writer and a process that is mending the file can all write at once, and agree.
 
+const maxHeaderBytes = 4096;
+
 export function mirrorSize(file: string): number {
   return statSync(file, { throwIfNoEntry: false })?.size ?? 0;
+}
+
+/** For whoever is about to mend, replace or remove a mirror. */
+export function refuseNewerMirror(file: string): void {
+  if (mirrorSize(file) === 0) return;
+  const start = Buffer.alloc(maxHeaderBytes);
+  let header: unknown;
+  try {
+    withFile(file, (fd) => readSync(fd, start), constants.O_RDONLY);
+    header = JSON.parse(start.toString("utf8", 0, start.indexOf("\n")));
+  } catch {
+    // Damage says nothing of the format.
+  }
+  refuseNewer(header, file);
 }
 
 /** Copies a committed batch to the mirror. False if the mirror was not level with the table. */
@@ -64,8 +81,12 @@ function writeAt(fd: number, start: number, bytes: Buffer): void {
   }
 }
 
-function withFile<T>(file: string, use: (fd: number) => T): T {
-  const fd = openSync(file, constants.O_RDWR | constants.O_CREAT, 0o600);
+function withFile<T>(
+  file: string,
+  use: (fd: number) => T,
+  flags = constants.O_RDWR | constants.O_CREAT,
+): T {
+  const fd = openSync(file, flags, 0o600);
   try {
     return use(fd);
   } finally {

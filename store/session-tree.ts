@@ -1,6 +1,7 @@
 import { uniqueId } from "../protocol/call-id.ts";
 import { hasCode, LogosError } from "../protocol/errors.ts";
 import { checkSessionId } from "../protocol/names.ts";
+import { UnknownFormat } from "./format.ts";
 import type { AgentCall, Delegation, SessionBody } from "./session-entries.ts";
 import { SessionFold } from "./session-fold.ts";
 import { type Entry, headerOf, sessionStream, type Transcript } from "./transcript.ts";
@@ -108,7 +109,7 @@ export async function removable(
   const gather = async (name: string, parent?: string): Promise<string[]> => {
     const fold = new SessionFold(name);
     await fold.catchUp(transcript).catch((error) => {
-      if (!hasCode(error, "bad_transcript")) throw error;
+      if (!hasCode(error, "bad_transcript") || error instanceof UnknownFormat) throw error;
       if (!force) refuse(`${error.message} To remove it all the same, add --force.`);
     });
     const owner = fold.parent?.session;

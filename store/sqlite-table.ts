@@ -1,9 +1,8 @@
-import { existsSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 
 import Database = require("better-sqlite3");
 
-import { LogosError } from "../protocol/errors.ts";
-import { formatVersion } from "./transcript.ts";
+import { formatVersion, UnknownFormat } from "./format.ts";
 
 /** `synced` survives a power cut. `process` survives any kill, and commits faster. */
 export type Durability = "synced" | "process";
@@ -56,16 +55,19 @@ export class Table {
     }
     let version: unknown;
     try {
-      version = table.#db.pragma("user_version", { simple: true });
-    } finally {
-      if (version !== formatVersion) table.close();
+      version = versionOf(table.#db);
+    } catch (error) {
+      table.close();
+      throw error;
     }
-    if (version === formatVersion) return table;
-    if (version === 0) return undefined;
-    throw new LogosError(
-      "bad_transcript",
-      `${file} is in format ${version}, and this version of Logos reads ${formatVersion}. Upgrade Logos.`,
-    );
+    if (version === formatVersion) {
+      // Whoever closes last moves the WAL into the table and deletes it, even a reader.
+      table.#db.pragma("checkpoint_fullfsync = ON");
+      return table;
+    }
+    if (version === 0) return void table.close();
+    table.#closeUntouched(file);
+    throw new UnknownFormat(file, version);
   }
 
   /** Commits the schema and whatever `fill` writes together, so no table is ever half made. */
@@ -89,7 +91,8 @@ export class Table {
     const synced = durability === "synced";
     this.#db.pragma(`synchronous = ${synced ? "FULL" : "NORMAL"}`);
     // On macOS a plain fsync leaves the data in the drive's cache.
-    this.#db.pragma(`fullfsync = ${synced ? "ON" : "OFF"}`);
+    for (const pragma of ["fullfsync", "checkpoint_fullfsync"])
+      this.#db.pragma(`${pragma} = ${synced ? "ON" : "OFF"}`);
     this.#db.pragma(`journal_size_limit = ${walLimitBytes}`);
   }
 
@@ -168,9 +171,26 @@ export class Table {
     this.#db.close();
   }
 
+  /** A WAL that a killed writer left stays where it is if the last to close cannot write. */
+  #closeUntouched(file: string): void {
+    let last: Database.Database | undefined;
+    try {
+      if (!statSync(`${file}-wal`, { throwIfNoEntry: false })?.size) return;
+      last = new Database(file, { timeout: busyTimeoutMs, readonly: true });
+      versionOf(last);
+    } finally {
+      this.close();
+      last?.close();
+    }
+  }
+
   #sql(text: string): Database.Statement {
     const statement = this.#statements.get(text) ?? this.#db.prepare(text);
     this.#statements.set(text, statement);
     return statement;
   }
+}
+
+function versionOf(db: Database.Database): unknown {
+  return db.pragma("user_version", { simple: true });
 }

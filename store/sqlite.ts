@@ -1,10 +1,11 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { LogosError } from "../protocol/errors.ts";
 import { type Json, jsonLine } from "../protocol/json.ts";
 import { streamName } from "../protocol/names.ts";
-import { extendMirror, mendMirror, mirrorSize } from "./mirror.ts";
-import { sameFileAs } from "./same-file.ts";
+import { UnknownFormat } from "./format.ts";
+import { extendMirror, mendMirror, mirrorSize, refuseNewerMirror } from "./mirror.ts";
+import { sameFileAs, spellingOf } from "./same-file.ts";
 import { type Durability, Table } from "./sqlite-table.ts";
 import { storageError, storing } from "./storage-error.ts";
 import {
@@ -38,15 +39,13 @@ export class SqliteTranscript implements Transcript {
   /** A stream that has only its mirror left is listed too, so that its loss is reported. */
   async list(kind: StreamKind): Promise<string[]> {
     const folder = this.folderOf(kind);
-    const files = existsSync(folder) ? readdirSync(folder) : [];
+    const files = existsSync(folder) ? storing(folder, () => readdirSync(folder)) : [];
     const names = files.flatMap((file) => /^(.+)\.(?:sqlite|jsonl)$/.exec(file)?.[1] ?? []);
     return [...new Set(names)].filter((name) => streamName.test(name)).sort();
   }
 
   async has(stream: Stream): Promise<boolean> {
-    const table = this.#open(stream);
-    table?.close();
-    return table !== undefined;
+    return this.#using(stream, () => true) ?? false;
   }
 
   async *read(stream: Stream, after = 0): AsyncIterable<Entry[]> {
@@ -62,17 +61,14 @@ export class SqliteTranscript implements Transcript {
   }
 
   async last(stream: Stream): Promise<Entry | undefined> {
-    const table = this.#open(stream);
-    try {
-      const [page] = table?.pages(table.last().seq - 1) ?? [];
+    return this.#using(stream, (table) => {
+      const [page] = table.pages(table.last().seq - 1);
       return page?.[0] && JSON.parse(page[0].line);
-    } finally {
-      table?.close();
-    }
+    });
   }
 
   async claim(stream: Stream): Promise<Writer> {
-    const files = this.#files(stream);
+    const files = this.#filesToChange(stream);
     const table = this.#open(stream);
     return storing(files.table, () => {
       if (!table) {
@@ -94,7 +90,7 @@ export class SqliteTranscript implements Transcript {
   }
 
   async restore(stream: Stream, entries: Entry[], attach: [string, Json][] = []): Promise<void> {
-    const files = this.#files(stream);
+    const files = this.#filesToChange(stream);
     storing(files.table, () => {
       const existing = Table.open(files.table);
       existing?.close();
@@ -112,32 +108,31 @@ export class SqliteTranscript implements Transcript {
   }
 
   async remove(stream: Stream): Promise<void> {
-    const { table, mirror } = this.#files(stream);
+    const { table, mirror } = this.#filesToChange(stream);
+    try {
+      Table.open(table)?.close();
+    } catch (error) {
+      // One that is only damaged may go.
+      if (error instanceof UnknownFormat) throw error;
+    }
     // The mirror first: one that outlived its table would be reported as a loss.
     const files = [mirror, table, `${table}-wal`, `${table}-shm`];
     for (const file of files) storing(file, () => rmSync(file, { force: true }));
   }
 
   async mend(stream: Stream): Promise<boolean> {
-    const table = this.#open(stream);
-    const { mirror } = this.#files(stream);
-    try {
-      return table !== undefined && storing(mirror, () => mendMirror(mirror, table));
-    } finally {
-      table?.close();
-    }
+    const { mirror } = this.#filesToChange(stream);
+    return (
+      this.#using(stream, (table) => storing(mirror, () => mendMirror(mirror, table))) ?? false
+    );
   }
 
   async close(): Promise<void> {}
 
   /** All that a stream has, for moving it. */
   attachments(stream: Stream): [string, Json][] {
-    const table = this.#open(stream);
-    try {
-      return table?.attachments().map(([key, value]) => [key, JSON.parse(value)]) ?? [];
-    } finally {
-      table?.close();
-    }
+    const parse = ([key, value]: [string, string]): [string, Json] => [key, JSON.parse(value)];
+    return this.#using(stream, (table) => table.attachments().map(parse)) ?? [];
   }
 
   folderOf(kind: StreamKind): string {
@@ -150,12 +145,34 @@ export class SqliteTranscript implements Transcript {
     return { table: `${base}.sqlite`, mirror: `${base}.jsonl` };
   }
 
+  /** Throws if they are not this version's to change, or not this stream's. */
+  #filesToChange(stream: Stream): Files {
+    const files = this.#files(stream);
+    storing(files.mirror, () => refuseNewerMirror(files.mirror));
+    const found = spellingOf(files.table);
+    if (found === basename(files.table)) return files;
+    const other = describeStream({ ...stream, name: basename(found, ".sqlite") });
+    const message = `This disk cannot tell "${stream.name}" from the ${other}. Choose another name.`;
+    throw new LogosError("bad_usage", message);
+  }
+
+  /** Undefined if there is no such stream. */
+  #using<T>(stream: Stream, use: (table: Table) => T): T | undefined {
+    const table = this.#open(stream);
+    try {
+      return table && storing(this.#files(stream).table, () => use(table));
+    } finally {
+      table?.close();
+    }
+  }
+
   #open(stream: Stream): Table | undefined {
     const files = this.#files(stream);
     // Looked at first: a mirror is written after its table, so this cannot see one being made.
-    const mirrored = mirrorSize(files.mirror) > 0;
+    const mirrored = storing(files.mirror, () => mirrorSize(files.mirror)) > 0;
     const table = storing(files.table, () => Table.open(files.table));
     if (table || !mirrored) return table;
+    refuseNewerMirror(files.mirror);
     throw new LogosError(
       "bad_transcript",
       `The table of ${describeStream(stream)} is lost, but its mirror is not. ` +

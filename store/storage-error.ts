@@ -10,6 +10,10 @@ export function storageError(error: unknown, file: string): LogosError {
     const message = `${file} is damaged (${messageOf(error)}). ${advice}`;
     return new LogosError("bad_transcript", message, options);
   }
+  if (code.startsWith("SQLITE_BUSY")) {
+    const message = `Another process has ${file} locked. Close or end it, and try again.`;
+    return new LogosError("storage_failed", message, options);
+  }
   // SQLite reports a full disk as an I/O error when it is the WAL's index that cannot grow.
   const cause = /^(SQLITE_FULL|SQLITE_IOERR_SHMSIZE|ENOSPC|EDQUOT)$/.test(code)
     ? "the disk is full. Free some space and try again"

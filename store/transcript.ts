@@ -2,15 +2,14 @@ import { uniqueId } from "../protocol/call-id.ts";
 import { LogosError } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
 import { streamName, streamNameRule } from "../protocol/names.ts";
-
-export const formatVersion = 1;
+import { formatVersion } from "./format.ts";
 
 export const streamKinds = ["session", "plugin", "assembly", "event"] as const;
 export type StreamKind = (typeof streamKinds)[number];
 export type Stream = { kind: StreamKind; name: string };
 
 /** What the store adds to each entry. */
-export type Stamp = {
+type Stamp = {
   /** 1 for the first entry, then consecutive. */
   seq: number;
   /** Milliseconds since 1970. */

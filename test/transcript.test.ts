@@ -1,10 +1,16 @@
 import { spawn } from "node:child_process";
+import { createHash } from "node:crypto";
 import { once } from "node:events";
 import {
   appendFileSync,
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
   readFileSync,
   rmSync,
   statSync,
+  symlinkSync,
   truncateSync,
   writeFileSync,
 } from "node:fs";
@@ -12,6 +18,9 @@ import { join } from "node:path";
 import Database from "better-sqlite3";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
+import { importMirror } from "../dist/store/import.js";
+import { moveHome } from "../dist/store/move.js";
+import { removeSession } from "../dist/store/session-tree.js";
 import { SqliteTranscript } from "../dist/store/sqlite.js";
 import { fixture, kill, project } from "./support/project.ts";
 
@@ -121,9 +130,90 @@ test("a reader that stops half way does not make the WAL grow", async () => {
   await reader.return();
 });
 
-test("a table in a newer format is refused, and left as it was", async () => {
+/** SQLite's `-shm` is left out: it is an index that each first reader makes again. */
+function hashesIn(folder) {
+  const hashOf = (file) =>
+    createHash("sha256")
+      .update(readFileSync(join(folder, file)))
+      .digest("hex");
+  const files = readdirSync(folder).filter((file) => !file.endsWith("-shm"));
+  return Object.fromEntries(files.map((file) => [file, hashOf(file)]));
+}
+
+const inFormat2 = (mirror) => readFileSync(mirror, "utf8").replace('"format":1', '"format":2');
+
+/** Each leaves in `folder` what a later version might, with a mirror that lags. */
+const newer = {
+  "a closed table": (db, folder) => {
+    db.pragma("user_version = 2");
+    db.pragma("wal_checkpoint(TRUNCATE)");
+    copyFileSync(db.name, join(folder, "s.sqlite"));
+  },
+  "a table with no WAL mode": (_, folder) =>
+    new Database(join(folder, "s.sqlite")).exec("PRAGMA user_version = 2").close(),
+  "a table whose writer was killed": (db, folder) => {
+    db.pragma("user_version = 2");
+    for (const end of ["", "-wal"]) copyFileSync(db.name + end, join(folder, `s.sqlite${end}`));
+  },
+  "a mirror with no table": (_, folder) =>
+    writeFileSync(join(folder, "s.jsonl"), inFormat2(join(folder, "s.jsonl"))),
+};
+
+test.for(Object.keys(newer))(
+  "in a newer format, %s is refused, and left as it was",
+  async (name) => {
+    const { writer, db, mirror } = await opened();
+    const { home } = project();
+    const folder = join(home, "sessions");
+    const text = readFileSync(mirror, "utf8");
+    mkdirSync(folder, { recursive: true });
+    writeFileSync(join(folder, "s.jsonl"), text);
+    await writer.append([{ type: "later" }]);
+    newer[name](db, folder);
+
+    const before = hashesIn(folder);
+    const transcript = new SqliteTranscript(home);
+    for (const use of [
+      ...["has", "last", "claim", "mend", "remove"].map((each) => () => transcript[each](stream)),
+      () => transcript.read(stream).next(),
+      () => importMirror(transcript, text),
+      () => removeSession(transcript, "s", true),
+      () => moveHome(home, new SqliteTranscript(project().home)),
+    ]) {
+      await expect(use()).rejects.toThrow(/s\.\w+ is in format 2.*Upgrade Logos\.$/);
+      expect(hashesIn(folder)).toEqual(before);
+    }
+    expect(await transcript.list("session")).toEqual(["s"]);
+    expect(hashesIn(folder)).toEqual(before);
+  },
+);
+
+test("a mirror in a newer format is not imported, nor rebuilt from an older table", async () => {
+  const { transcript, mirror } = await opened();
+  const text = `${inFormat2(mirror).replace('"session"', '"novel"')}not a line of format 1\n`;
+  writeFileSync(mirror, text);
+  for (const use of [
+    () => importMirror(transcript, text, "t"),
+    ...["claim", "mend", "remove"].map((each) => () => transcript[each](stream)),
+  ])
+    await expect(use()).rejects.toThrow(/format 2.*Upgrade Logos/);
+  expect([readFileSync(mirror, "utf8"), await transcript.list("session")]).toEqual([text, ["s"]]);
+});
+
+test("a name that the disk takes for another's neither fences that stream nor removes it", async () => {
+  const { transcript, writer, table } = await opened();
+  const alias = table.replace(/s\.sqlite$/, "S.sqlite");
+  // On a disk that tells cases apart, a link leads where the other spelling would.
+  if (!existsSync(alias)) symlinkSync(table, alias);
+  for (const use of ["claim", "remove"])
+    await expect(transcript[use]({ ...stream, name: "S" })).rejects.toThrow(/from the session "s"/);
+  expect(await writer.append([{ type: "still" }])).toMatchObject([{ seq: 2 }]);
+});
+
+test("a damaged row is reported as damage by every kind of read", async () => {
   const { transcript, db } = await opened();
-  db.pragma("user_version = 2");
-  await expect(transcript.claim(stream)).rejects.toThrow(/format 2.*Upgrade Logos/);
-  expect(db.prepare("SELECT count(*) FROM writers").pluck().get()).toBe(1);
+  db.exec("INSERT INTO entries VALUES (2, 0, '{'); INSERT INTO attachments VALUES ('k', '{')");
+  await expect(transcript.read(stream).next()).rejects.toThrow(/is damaged/);
+  await expect(transcript.last(stream)).rejects.toThrow(/is damaged/);
+  expect(() => transcript.attachments(stream)).toThrow(/is damaged/);
 });
