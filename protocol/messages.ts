@@ -8,7 +8,7 @@ export const effects = ["read", "state", "reversible", "idempotent", "outward"] 
 export type Effect = (typeof effects)[number];
 
 export const roles = ["harness", "tool", "observer"] as const;
-export type Role = (typeof roles)[number];
+type Role = (typeof roles)[number];
 
 export type Capability = {
   name: string;

@@ -3,7 +3,7 @@ import { Fold } from "./fold.ts";
 import type { Entry, Identity, Stream } from "./transcript.ts";
 
 /** How a plugin is supervised, where that is not the default. */
-export type PluginPolicy = {
+type PluginPolicy = {
   restart?: "permanent" | "transient" | "temporary";
   maxRestarts?: number;
   withinMs?: number;
@@ -15,7 +15,7 @@ export type PluginPolicy = {
   machine?: string;
 };
 
-export type McpToolRule = boolean | { effect?: Effect; approval?: boolean; timeoutMs?: number };
+type McpToolRule = boolean | { effect?: Effect; approval?: boolean; timeoutMs?: number };
 
 /** `npx` or `uvx` may have to download it first. */
 export const serverStartMs = 120_000;

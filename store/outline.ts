@@ -10,7 +10,7 @@ export type OutlinedState = {
   notes: string[];
 };
 
-export type OutlinedTransition = { from: number; to: number; label: string };
+type OutlinedTransition = { from: number; to: number; label: string };
 
 export type MachineOutline = {
   id: string;

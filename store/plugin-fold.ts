@@ -8,7 +8,7 @@ import type { PluginBody, StateChange } from "./plugin-entries.ts";
 import type { Entry } from "./transcript.ts";
 
 /** A call that came to this plugin has a `stage`, and one that it made was `sent`. */
-export type HeldCall = { stage?: "started" | "finished"; args?: string; sent?: Destination };
+type HeldCall = { stage?: "started" | "finished"; args?: string; sent?: Destination };
 
 /** An effect that may be only partly there. `anchored` is the position of its anchor. */
 export type Unsettled = { anchored: number; keys: string[]; by?: string };

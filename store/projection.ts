@@ -27,7 +27,7 @@ interface Exchange {
 }
 
 /** A call that the model asked for. It has `result` once it is answered. */
-export type AskedCall = { part: CallPart; made?: true; result?: ShownResult };
+type AskedCall = { part: CallPart; made?: true; result?: ShownResult };
 
 /** About what a provider counts for a large image, whatever its size on disk. */
 const imageBytes = 5000;

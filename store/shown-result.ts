@@ -43,7 +43,7 @@ function isImage(value: unknown): value is { data: string } {
   return isObject(value) && value.type === "image" && typeof value.data === "string";
 }
 
-export type McpResult = { content: Record<string, unknown>[]; structuredContent?: unknown };
+type McpResult = { content: Record<string, unknown>[]; structuredContent?: unknown };
 
 export function isMcpResult(result: unknown): result is McpResult {
   const { content, ...rest } = isObject(result) ? result : { content: 0 };

@@ -3,7 +3,7 @@ import { maxQueuedBytes, maxQueuedEntries } from "../../protocol/wire/outbox.ts"
 import type { Way } from "./peer.ts";
 
 /** One message that a caller has sent towards a provider. */
-export interface Errand {
+interface Errand {
   frame: Frame;
   /** The crowded link that it must wait for, if there is one. */
   obstacle(): Way | undefined;

@@ -5,13 +5,13 @@ import { Outbox } from "./outbox.ts";
 import { patience } from "./patience.ts";
 import type { Pipe } from "./pipe.ts";
 
-export interface LinkListener {
+interface LinkListener {
   frame(frame: Frame): void;
   malformed(error: Failure): void;
   closed(): void;
 }
 
-export interface LinkOptions {
+interface LinkOptions {
   /** Without one, the link answers in that of the first frame it receives. */
   spelling?: Spelling;
   /** How long one write may wait for the peer before it is disconnected. */

@@ -96,7 +96,7 @@ class Link:
 
     async def _serve(self) -> None:
         try:
-            url = json.loads((self._home / "system.json").read_text() or "{}").get("url")
+            url = json.loads((self._home / "system.json").read_bytes() or "{}").get("url")
         except FileNotFoundError:
             raise LogosError("not_running", f"Logos is not running on {self._home}.") from None
         if not url:
