@@ -9,7 +9,7 @@ import {
   statSync,
   writeSync,
 } from "node:fs";
-import { refuseNewer } from "./format.ts";
+import { isObject } from "../protocol/json.ts";
 import type { Table } from "./sqlite-table.ts";
 
 // The table fixes every byte of the mirror and its offset. Writes are made at those offsets, so a
@@ -21,18 +21,16 @@ export function mirrorSize(file: string): number {
   return statSync(file, { throwIfNoEntry: false })?.size ?? 0;
 }
 
-/** For whoever is about to mend, replace or remove a mirror. */
-export function refuseNewerMirror(file: string): void {
-  if (mirrorSize(file) === 0) return;
+/** Its first entry, unless that is missing or damaged. */
+export function mirrorHeader(file: string): Record<string, unknown> | undefined {
   const start = Buffer.alloc(maxHeaderBytes);
-  let header: unknown;
   try {
-    withFile(file, (fd) => readSync(fd, start), constants.O_RDONLY);
-    header = JSON.parse(start.toString("utf8", 0, start.indexOf("\n")));
+    withFile(file, (fd) => readSync(fd, start, 0, start.length, 0), constants.O_RDONLY);
+    const header: unknown = JSON.parse(start.toString("utf8", 0, start.indexOf("\n")));
+    return isObject(header) ? header : undefined;
   } catch {
-    // Damage says nothing of the format.
+    return undefined;
   }
-  refuseNewer(header, file);
 }
 
 /** Copies a committed batch to the mirror. False if the mirror was not level with the table. */

@@ -1,5 +1,4 @@
-import { realpathSync, statSync } from "node:fs";
-import { basename } from "node:path";
+import { statSync } from "node:fs";
 
 /** Returns a test of whether the path still leads to the file that it leads to now, which is open. */
 export function sameFileAs(path: string): () => boolean {
@@ -12,15 +11,4 @@ export function sameFileAs(path: string): () => boolean {
   };
   const original = identity();
   return () => identity() === original;
-}
-
-/** The file's name as the disk has it. On macOS and Windows, that may be in another case. */
-export function spellingOf(path: string): string {
-  const asked = basename(path);
-  try {
-    const found = basename(realpathSync.native(path));
-    return found.toLowerCase() === asked.toLowerCase() ? found : asked;
-  } catch {
-    return asked;
-  }
 }

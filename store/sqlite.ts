@@ -1,11 +1,11 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from "node:fs";
-import { basename, dirname, join } from "node:path";
+import { dirname, join } from "node:path";
 import { LogosError } from "../protocol/errors.ts";
 import { type Json, jsonLine } from "../protocol/json.ts";
 import { streamName } from "../protocol/names.ts";
-import { UnknownFormat } from "./format.ts";
-import { extendMirror, mendMirror, mirrorSize, refuseNewerMirror } from "./mirror.ts";
-import { sameFileAs, spellingOf } from "./same-file.ts";
+import { refuseNewer, UnknownFormat } from "./format.ts";
+import { extendMirror, mendMirror, mirrorHeader, mirrorSize } from "./mirror.ts";
+import { sameFileAs } from "./same-file.ts";
 import { type Durability, Table } from "./sqlite-table.ts";
 import { storageError, storing } from "./storage-error.ts";
 import {
@@ -148,10 +148,14 @@ export class SqliteTranscript implements Transcript {
   /** Throws if they are not this version's to change, or not this stream's. */
   #filesToChange(stream: Stream): Files {
     const files = this.#files(stream);
-    storing(files.mirror, () => refuseNewerMirror(files.mirror));
-    const found = spellingOf(files.table);
-    if (found === basename(files.table)) return files;
-    const other = describeStream({ ...stream, name: basename(found, ".sqlite") });
+    const header = mirrorHeader(files.mirror);
+    refuseNewer(header, files.mirror);
+    // On macOS and Windows, two names that differ only in case are one file.
+    const owner = { ...stream, name: String(header?.name ?? stream.name) };
+    const alike =
+      owner.name !== stream.name && owner.name.toLowerCase() === stream.name.toLowerCase();
+    if (!alike || !existsSync(this.#files(owner).table)) return files;
+    const other = describeStream(owner);
     const message = `This disk cannot tell "${stream.name}" from the ${other}. Choose another name.`;
     throw new LogosError("bad_usage", message);
   }
@@ -172,7 +176,7 @@ export class SqliteTranscript implements Transcript {
     const mirrored = storing(files.mirror, () => mirrorSize(files.mirror)) > 0;
     const table = storing(files.table, () => Table.open(files.table));
     if (table || !mirrored) return table;
-    refuseNewerMirror(files.mirror);
+    refuseNewer(mirrorHeader(files.mirror), files.mirror);
     throw new LogosError(
       "bad_transcript",
       `The table of ${describeStream(stream)} is lost, but its mirror is not. ` +

@@ -201,10 +201,12 @@ test("a mirror in a newer format is not imported, nor rebuilt from an older tabl
 });
 
 test("a name that the disk takes for another's neither fences that stream nor removes it", async () => {
-  const { transcript, writer, table } = await opened();
-  const alias = table.replace(/s\.sqlite$/, "S.sqlite");
+  const { transcript, writer, table, mirror } = await opened();
   // On a disk that tells cases apart, a link leads where the other spelling would.
-  if (!existsSync(alias)) symlinkSync(table, alias);
+  for (const file of [table, mirror]) {
+    const alias = file.replace(/s(\.\w+)$/, "S$1");
+    if (!existsSync(alias)) symlinkSync(file, alias);
+  }
   for (const use of ["claim", "remove"])
     await expect(transcript[use]({ ...stream, name: "S" })).rejects.toThrow(/from the session "s"/);
   expect(await writer.append([{ type: "still" }])).toMatchObject([{ seq: 2 }]);
