@@ -95,8 +95,8 @@ export interface Session<A extends Agent = Agent> {
   deny(options?: DecisionOptions & { reason?: string }): Promise<TurnResult>;
   /** Takes back the calls after position `to` of the log, which by default is all of them. */
   undo(options?: { to?: number; dryRun?: boolean }): Promise<UndoReport>;
-  /** Copies the session up to position `at`, which by default is its end, as a new one. */
-  fork(options?: { at?: number; id?: string }): Promise<Session<A>>;
+  /** Copies the session up to position `at`, which by default is its end, with the id `as`. */
+  fork(options?: { at?: number; as?: string }): Promise<Session<A>>;
   /** Deletes its transcript and its sub-agents'. Without `force`, it must have nothing left to do. */
   remove(options?: { force?: boolean }): Promise<void>;
 }

@@ -143,7 +143,7 @@ function sessionHandle(session: ClientSession): Session {
       session.decide({ ...checked(options, "deny", [...decisionKeys, "reason"]), approved: false }),
     undo: async (options = {}) => session.undo(checked(options, "undo", ["to", "dryRun"])),
     fork: async (options = {}) =>
-      sessionHandle(await session.fork(checked(options, "fork", ["at", "id"]))),
+      sessionHandle(await session.fork(checked(options, "fork", ["at", "as"]))),
     async remove(options = {}) {
       await session.remove(checked(options, "remove", ["force"]).force === true);
     },

@@ -83,9 +83,9 @@ export class ClientSession {
     return eventsOf({ bus, transcript: this.#transcript, session: this.id }, options);
   }
 
-  async fork({ at, id = newSessionId() }: { at?: number; id?: string }): Promise<ClientSession> {
-    await forkSession(this.#transcript, { from: this.id, to: id, at });
-    return new ClientSession(this.#client, id);
+  async fork({ at, as = newSessionId() }: { at?: number; as?: string }): Promise<ClientSession> {
+    await forkSession(this.#transcript, { from: this.id, to: as, at });
+    return new ClientSession(this.#client, as);
   }
 
   async remove(force: boolean): Promise<string[]> {

@@ -24,7 +24,7 @@ async function movable(from: Transcript): Promise<Stream[]> {
 /** Beside a cluster's, a home's own transcripts would be forgotten, and their effects repeated. */
 export async function expectMoved(home: string): Promise<void> {
   if ((await movable(new SqliteTranscript(home))).length === 0) return;
-  const advice = "Move them into the cluster with `logos migrate`, or choose another --home.";
+  const advice = "Move them into the cluster with `logos move`, or choose another --home.";
   throw new LogosError("bad_config", `${home} has transcripts of its own. ${advice}`);
 }
 

@@ -70,7 +70,7 @@ test("there is no way round approval by a direct call or through another tool", 
   const { world, app } = await system({ send: true, typo: true });
   const logos = await app.start();
   const direct = await app.logos("call", "wire");
-  expectFailure(direct, 3, /wire needs approval, and did not run.*--approve/);
+  expectFailure(direct, 3, /wire needs approval, and did not run.*--approved/);
   expect(direct.stderr).toContain('"approval" names typo, which no plugin offers');
   const { results } = await obey(logos.session(), [
     ["sneak", { name: "wire" }],
@@ -81,7 +81,7 @@ test("there is no way round approval by a direct call or through another tool", 
   );
   expect(world.runs).toEqual([]);
 
-  expect(await app.json("call", "wire", "--approve")).toBe("wire done");
+  expect(await app.json("call", "wire", "--approved")).toBe("wire done");
   expect(await logos.call("sneak", { name: "send" }, { approved: true })).toBe("send done");
 });
 

@@ -130,14 +130,14 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
       await expect.poll(() => app.entries("till", "finished", "plugin").at(-1).tool).toBe("pay");
       const cluster = await deployment();
       app.write("logos.json", JSON.stringify({ ...config, cluster }));
-      expectFailure(await app.logos("migrate"), 1, /Stop it first/);
+      expectFailure(await app.logos("move"), 1, /Stop it first/);
       await app.killAll();
       await alone.close();
 
       for (const command of ["up", "sessions"])
-        expectFailure(await app.logos(command), 2, /transcripts of its own.*logos migrate/);
+        expectFailure(await app.logos(command), 2, /transcripts of its own.*logos move/);
       const entries = app.entries("done");
-      expect((await app.json("migrate")).streams.map(({ name }) => name)).toEqual([
+      expect((await app.json("move")).streams.map(({ name }) => name)).toEqual([
         "cut",
         "done",
         "till",
@@ -161,7 +161,7 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
       await rival.json("run", "[]", "--session", "own");
       rival.write("logos.json", JSON.stringify({ ...config, cluster }));
       expectFailure(
-        await rival.logos("migrate"),
+        await rival.logos("move"),
         1,
         /already has another plugin "till", so nothing was moved/,
       );

@@ -74,7 +74,7 @@ test("a fork shares the past, and neither repeats, stops nor undoes the original
   await obey(session, ["bump"]);
   const turn = obey(session, ["send", { hold: true }]);
   const sending = await world.run(2);
-  const fork = await session.fork({ id: "f" });
+  const fork = await session.fork({ as: "f" });
   expect((await obey(fork, ["bump"])).results).toEqual(["2"]);
   sending.release();
   expect((await turn).results).toEqual(["send done"]);

@@ -1,13 +1,11 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { LogosError } from "../../protocol/errors.ts";
 import type { NodeRow } from "../../protocol/messages.ts";
 import { systemNodes } from "../../protocol/names.ts";
 import { type EventBody, EventFold } from "../../store/event-fold.ts";
 import type { Entry } from "../../store/transcript.ts";
-import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
+import { untilInterrupted } from "./interruption.ts";
+import { counted, oneLine, print, printJson, printTable, tell, utc } from "./output.ts";
 import { type CommonOptions, placeOf, transcriptOf } from "./project.ts";
-
-const pollMs = 100;
 
 export async function events(
   options: CommonOptions & { follow?: boolean; table?: boolean },
@@ -27,12 +25,8 @@ export async function events(
     else kept.push(entry);
   };
   // The stream is read and not the bus, so following goes on across a stop and a start.
-  const interrupt = new AbortController();
-  if (follow) process.once("SIGINT", () => interrupt.abort());
-  process.stdout.once("error", () => interrupt.abort());
-  do {
-    await fold.catchUp(transcript, { show });
-  } while (follow && (await sleep(pollMs, true, { signal: interrupt.signal }).catch(() => false)));
+  const showNew = (): Promise<unknown> => fold.catchUp(transcript, { show });
+  await (follow ? untilInterrupted(showNew) : showNew());
   if (json && !follow) printJson(kept);
 }
 
@@ -53,8 +47,7 @@ function namesOf({ provides }: NodeRow): string {
 
 function printEvent(entry: Entry<EventBody>): void {
   const line = (place: string, label: string, text: string): void => {
-    const time = new Date(entry.at).toISOString().slice(0, 23).replace("T", " ");
-    print(`${time}  ${place.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
+    print(`${utc(entry.at)}  ${place.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
   };
   if (entry.type === "away") {
     line("", "away", "the observer lost its link, and may have missed broadcasts");

@@ -1,15 +1,9 @@
 import { once } from "node:events";
 import { Inspector } from "../inspector/inspector.ts";
+import { portOf } from "./flags.ts";
 import { interruption } from "./interruption.ts";
 import { print, printJson, tell } from "./output.ts";
-import {
-  type CommonOptions,
-  homeOf,
-  placeOf,
-  portOf,
-  settingsOf,
-  transcriptOf,
-} from "./project.ts";
+import { type CommonOptions, homeOf, placeOf, settingsOf, transcriptOf } from "./project.ts";
 
 export async function inspect(options: CommonOptions & { port?: string }): Promise<void> {
   const transcript = await transcriptOf(options);

@@ -1,15 +1,13 @@
 import { closeSync, existsSync, fstatSync, openSync, readFileSync } from "node:fs";
 import { StringDecoder } from "node:string_decoder";
-import { setTimeout as sleep } from "node:timers/promises";
 import { LogosError } from "../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../protocol/names.ts";
 import { AssemblyFold } from "../../store/assembly-fold.ts";
 import { Logs } from "../../supervision/logs.ts";
 import { attempt } from "../../supervision/os/spool.ts";
+import { untilInterrupted } from "./interruption.ts";
 import { tell, write } from "./output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "./project.ts";
-
-const pollMs = 50;
 
 export async function logs(
   name: string,
@@ -41,12 +39,8 @@ export async function logs(
     write(decoder.write(readFileSync(fd)));
   };
 
-  const interrupt = new AbortController();
-  const { signal } = interrupt;
-  if (options.follow) process.once("SIGINT", () => interrupt.abort());
-  process.stdout.once("error", () => interrupt.abort());
-  do showNew();
-  while (options.follow && (await sleep(pollMs, true, { signal }).catch(() => false)));
+  if (options.follow) await untilInterrupted(showNew);
+  else showNew();
 }
 
 async function expectKnown(name: string, options: CommonOptions): Promise<void> {

@@ -5,9 +5,10 @@ import { checkSessionId } from "../../protocol/names.ts";
 import { SessionFold } from "../../store/session-fold.ts";
 import { Gateway } from "../mcp/gateway.ts";
 import { attend } from "./attend.ts";
+import { portOf } from "./flags.ts";
 import { interruption } from "./interruption.ts";
 import { print, printJson, tell } from "./output.ts";
-import { type CommonOptions, homeOf, portOf, transcriptOf } from "./project.ts";
+import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 
 type McpOptions = CommonOptions & {
   http?: boolean;

@@ -62,3 +62,8 @@ export function tableLines(rows: (string | number)[][]): string[] {
 export function counted(n: number, one: string, many = `${one}s`): string {
   return `${n} ${n === 1 ? one : many}`;
 }
+
+/** As in `2026-03-01 09:30:00.000`. */
+export function utc(timeMs: number): string {
+  return new Date(timeMs).toISOString().slice(0, 23).replace("T", " ");
+}

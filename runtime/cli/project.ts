@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { hasCode, LogosError } from "../../protocol/errors.ts";
+import { hasCode } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
@@ -65,12 +65,6 @@ export async function closeTranscript(): Promise<void> {
 /** What is not a number is left for the check of the options to refuse. */
 export function numberOf(flag: string | undefined): number | undefined {
   return flag === undefined ? undefined : Number(flag.trim() || Number.NaN);
-}
-
-export function portOf({ port }: { port?: string }): number | undefined {
-  if (port === undefined) return undefined;
-  if (/^\d{1,5}$/.test(port) && Number(port) <= 65_535) return Number(port);
-  throw new LogosError("bad_usage", "--port takes a number up to 65535.");
 }
 
 /** Undefined if the config cannot be used but a system is running, which needs none to be joined. */

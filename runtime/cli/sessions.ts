@@ -1,4 +1,4 @@
-import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { messageOf } from "../../protocol/errors.ts";
 import { describeState, type StateValue } from "../../store/chart.ts";
 import type { Usage } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
@@ -7,7 +7,8 @@ import type { Transcript } from "../../store/transcript.ts";
 import { ClientSession, expectListed, newSessionId } from "../session.ts";
 import { type SessionStatus, statusOf } from "../session-status.ts";
 import { attend } from "./attend.ts";
-import { counted, oneLine, print, printJson, printTable, tell } from "./output.ts";
+import { positionOf } from "./flags.ts";
+import { counted, oneLine, print, printJson, printTable, tell, utc } from "./output.ts";
 import { type CommonOptions, clusterOf, homeOf, placeOf, transcriptOf } from "./project.ts";
 
 interface SessionRow extends SessionStatus {
@@ -16,9 +17,9 @@ interface SessionRow extends SessionStatus {
   value?: StateValue;
   turns: number;
   usage: Usage;
-  updatedAt: string;
+  updatedAt?: number;
   firstPrompt: string;
-  wakesAt?: string;
+  wakesAt?: number;
   parent?: string;
   forkedFrom?: string;
 }
@@ -27,7 +28,7 @@ export async function sessions(options: CommonOptions): Promise<void> {
   const transcript = await transcriptOf(options);
   const rows: SessionRow[] = [];
   for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));
-  rows.sort((a, b) => a.updatedAt.localeCompare(b.updatedAt));
+  rows.sort((a, b) => (a.updatedAt ?? 0) - (b.updatedAt ?? 0));
   if (options.json) return printJson(rows);
   if (rows.length === 0) return tell(`There are no sessions in ${await placeOf(options)}.`);
   printTable([
@@ -39,7 +40,7 @@ export async function sessions(options: CommonOptions): Promise<void> {
       turns,
       usage.inputTokens,
       usage.outputTokens,
-      updatedAt.slice(0, 19).replace("T", " "),
+      updatedAt ? utc(updatedAt).slice(0, 19) : "",
       oneLine(firstPrompt, 40),
     ]),
   ]);
@@ -50,20 +51,18 @@ async function sessionRow(transcript: Transcript, id: string): Promise<SessionRo
   const status = await fold
     .catchUp(transcript)
     .then(statusOf, (error): SessionStatus => ({ state: "damaged", reason: messageOf(error) }));
-  const time = (ms: number | undefined): string | undefined =>
-    ms ? new Date(ms).toISOString() : undefined;
   return {
     id,
     ...status,
     value: fold.chart?.snapshot.value,
     turns: fold.turnCount,
     usage: fold.usage,
-    updatedAt: time(fold.updatedAt) ?? "",
+    updatedAt: fold.updatedAt || undefined,
     firstPrompt: oneLine(
       fold.firstPrompt ?? (fold.client === undefined ? "" : `(MCP client ${fold.client})`),
       200,
     ),
-    wakesAt: time(fold.wakesAt),
+    wakesAt: fold.wakesAt,
     parent: fold.parent?.session || undefined,
     forkedFrom: fold.forkedFrom,
   };
@@ -74,9 +73,7 @@ export async function fork(
   options: CommonOptions & { at?: string; as?: string },
 ): Promise<void> {
   const { as: to = newSessionId() } = options;
-  if (options.at !== undefined && !/^\d+$/.test(options.at))
-    throw new LogosError("bad_usage", `--at takes a position in \`logos log ${id}\`.`);
-  const wanted = options.at === undefined ? undefined : Number(options.at);
+  const wanted = positionOf("--at", options.at, id);
   const at = await forkSession(await transcriptOf(options), { from: id, to, at: wanted });
   tell(`Forked "${id}" at ${at}. Go on with: logos run --session ${to}`);
   if (options.json) printJson({ session: to, from: id, at });

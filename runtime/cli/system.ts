@@ -117,9 +117,9 @@ async function askRunning<T>(
 export async function call(
   tool: string,
   json: string,
-  options: CommonOptions & { session?: string; approve?: boolean },
+  options: CommonOptions & { session?: string; approved?: boolean },
 ): Promise<void> {
-  const { session, approve: approved } = options;
+  const { session, approved } = options;
   if (session !== undefined) checkSessionId(session);
   let args: unknown;
   try {

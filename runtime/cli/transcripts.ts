@@ -8,7 +8,7 @@ import { describeStream, everyStream, type Stream, sessionStream } from "../../s
 import { verify as verifyStream } from "../../store/verify.ts";
 import { entryReader } from "../entry-text.ts";
 import { readText } from "../text-file.ts";
-import { counted, hanging, print, printJson, tell } from "./output.ts";
+import { counted, hanging, print, printJson, tell, utc } from "./output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "./project.ts";
 
 /** A little under the longest string that Node can hold. */
@@ -28,7 +28,7 @@ export async function log(id: string, options: CommonOptions): Promise<void> {
 }
 
 function printEntry({ seq, at }: SessionEntry, label: string, text: string): void {
-  const time = new Date(at).toISOString().slice(11, 23);
+  const time = utc(at).slice(11);
   const margin = `${String(seq).padStart(4)}  ${time}  ${label.padEnd(8)}  `;
   print(margin + hanging(text, margin.length));
 }

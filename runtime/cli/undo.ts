@@ -4,6 +4,7 @@ import { SessionFold } from "../../store/session-fold.ts";
 import { expectSession } from "../../store/session-tree.ts";
 import { ClientSession } from "../session.ts";
 import { attend } from "./attend.ts";
+import { positionOf } from "./flags.ts";
 import { counted, hanging, print, printJson, tell } from "./output.ts";
 import { type CommonOptions, transcriptOf } from "./project.ts";
 
@@ -11,14 +12,12 @@ export async function undo(
   id: string,
   options: CommonOptions & { to?: string; dryRun?: boolean },
 ): Promise<void> {
-  const { to = "0", dryRun = false } = options;
-  if (!/^\d+$/.test(to)) {
-    throw new LogosError("bad_usage", `--to takes a position in \`logos log ${id}\`.`);
-  }
+  const { dryRun = false } = options;
+  const to = positionOf("--to", options.to, id);
   await expectSession(await transcriptOf(options), id);
   const { unfinished } = await new SessionFold(id).catchUp(await transcriptOf(options));
   const report = await attend(options, "run", (client) =>
-    new ClientSession(client, id).undo({ to: Number(to), dryRun }),
+    new ClientSession(client, id).undo({ to, dryRun }),
   );
   const { undone, left, conflicts } = report;
   if (unfinished) tell(`Its unfinished turn ${dryRun ? "would be" : "was"} cancelled.`);

@@ -7,7 +7,7 @@ import { readConfig } from "../config/file.ts";
 import { counted, print, printJson, tell } from "./output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "./project.ts";
 
-export async function migrate(options: CommonOptions): Promise<void> {
+export async function move(options: CommonOptions): Promise<void> {
   const { cluster } = readConfig(resolve(options.config));
   if (!cluster) throw new LogosError("bad_config", 'The config has no "cluster" to move into.');
   const home = homeOf(options);

@@ -1,0 +1,158 @@
+import { createRequire } from "node:module";
+import { Command } from "commander";
+import { points } from "../../actors/points.ts";
+import { targets } from "../../supervision/drills/fault.ts";
+import { print } from "./output.ts";
+import type { CommonOptions } from "./project.ts";
+
+const { version, description } = createRequire(import.meta.url)("../../../package.json");
+
+export const program = new Command("logos")
+  .description(description)
+  .version(version)
+  .option("--config <file>", "the config", "logos.json")
+  .option("--home <folder>", "where data are kept (default: .logos beside the config)")
+  .option("--debug", "print the stack of an error")
+  .configureHelp({ showGlobalOptions: true })
+  .showHelpAfterError("Add --help to see the usage.")
+  .exitOverride();
+
+const command = (usage: string, summary: string): Command =>
+  program.command(usage).description(summary);
+const printing = (usage: string, summary: string): Command =>
+  command(usage, summary).option("--json", "print JSON");
+const all = <Own>(own: Own): Own & CommonOptions => ({ ...program.opts<CommonOptions>(), ...own });
+const gather = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+// Each command loads its own code, so that none pays for the libraries of another.
+const turns = () => import("./turns.ts");
+const system = () => import("./system.ts");
+const assembly = () => import("./assembly.ts");
+const sessions = () => import("./sessions.ts");
+const transcripts = () => import("./transcripts.ts");
+
+command("init [folder]", "write a starter project")
+  .option("--example <name>", "starter, refund, planner or web", "starter")
+  .action(async (folder, own) => (await import("./init.ts")).init(folder, all(own)));
+command("demo", "watch an agent finish its work while its processes are killed")
+  .option("--inspect", "go slowly, and show it in the visualizer")
+  .action(async (own) => (await import("./demo.ts")).demo(own));
+printing("run [prompt]", "run one turn, or chat if there is no prompt")
+  .showHelpAfterError('Quote the prompt, as in: logos run "Book the invoices"')
+  .option("--session <id>", "go on with this session, or start it (default: a new one)")
+  .action(async (prompt, own) => (await turns()).run(prompt, all(own)));
+printing("resume <id>", "finish a session's interrupted turn").action(async (id, own) =>
+  (await turns()).resume(id, all(own)),
+);
+printing("send <id> <event>", "give a session's statechart an event: its type, or JSON").action(
+  async (id, event, own) => (await turns()).send(id, event, all(own)),
+);
+command("cancel <id>", "end a session's turn, or if it has none, drop its timers").action(
+  async (id, own) => (await turns()).cancel(id, all(own)),
+);
+printing("approve <id> [call]", 'let a withheld call run: its number, or "all"').action(
+  async (id, call, own) => (await turns()).decide(id, call, { ...all(own), approved: true }),
+);
+printing("deny <id> [call]", 'refuse a withheld call: its number, or "all"')
+  .option("--reason <text>", "what to tell the model")
+  .action(async (id, call, own) =>
+    (await turns()).decide(id, call, { ...all(own), approved: false }),
+  );
+printing("undo <id>", "take back what a session's calls did")
+  .option("--to <n>", "keep the calls up to this position in `logos log`")
+  .option("--dry-run", "only say what would be done")
+  .action(async (id, own) => (await import("./undo.ts")).undo(id, all(own)));
+command("up", "keep the system running")
+  .option("--detach", "return once it is ready")
+  .option("--watch", "swap a plugin when its source changes, and follow the config")
+  .action(async (own) => (await system()).up(all(own)));
+command("down", "stop the system").action(async (own) => (await system()).down(all(own)));
+printing("ps", "list the processes").action(async (own) => (await system()).ps(all(own)));
+printing("restart <name>", "replace a process, or revive one that has failed").action(
+  async (name, own) => (await system()).restart(name, all(own)),
+);
+command("logs <name>", "print what a process has written, through all of its restarts")
+  .option("--follow", "keep printing, until Ctrl-C")
+  .action(async (name, own) => (await import("./logs.ts")).logs(name, all(own)));
+printing("inspect", "serve the visualizer, and print its address")
+  .option("--port <n>", "(default: the one that it last had, or a free one)")
+  .action(async (own) => (await import("./inspect.ts")).inspect(all(own)));
+printing("chart <name>", "print a statechart as Mermaid")
+  .addHelpText(
+    "after",
+    "\nNames: agent, a plugin, a session, a file, supervisor, child, router, node, dependency, loop",
+  )
+  .action(async (name, own) => (await import("./chart.ts")).chart(name, all(own)));
+printing("call <tool> [json]", "call a tool, and print its result as JSON")
+  .option("--session <id>", "whose state it sees, in a plugin with state for each session")
+  .option("--approved", "let it run even if it needs approval")
+  .action(async (tool, json, own) => (await system()).call(tool, json ?? "{}", all(own)));
+printing("mount <name> [file]", "add a plugin: a file, a config entry as JSON, or the config's own")
+  .option("--parent <name>", "unmount it whenever this plugin is unmounted")
+  .action(async (name, file, own) => (await assembly()).mount(name, file, all(own)));
+printing("swap <name> [file]", "replace a plugin's code, keeping its state and its calls").action(
+  async (name, file, own) => (await assembly()).swap(name, file, all(own)),
+);
+printing("unmount <name>", "remove a plugin, and reverse what mounting it did")
+  .option("--force", "remove it even if something cannot be reversed")
+  .action(async (name, own) => (await assembly()).unmount(name, all(own)));
+printing("drill [prompts...]", "kill and freeze a system as it works, and check that it recovers")
+  .option("--list", "list the named drills, which run as `logos drill NAME`")
+  .option("--kill <fault>", "TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]; may be repeated", gather)
+  .option("--freeze <fault>", "the same, with SIGSTOP", gather)
+  .option("--random <n>", "make this many random faults, in as many sessions as that takes")
+  .option("--seed <n>", "for --random (default: a new one)")
+  .option("--sessions <n>", "how many run at once (default: 1)")
+  .option("--script <file>", "stand in for the model with this script")
+  .option("--check <file>", "your own check of the world: a function that throws if it is wrong")
+  .option("--allow-outward", "run outward tools, and approve every call that asks")
+  .addHelpText(
+    "after",
+    `\nTargets: ${targets.join(", ")}, or a plugin\nPoints: ${points.join(", ")}`,
+  )
+  .action(async (prompts, own) => (await import("./drill.ts")).drill(prompts, all(own)));
+printing("check <file>", "test what a plugin's tools declare, with generated calls")
+  .option("--seed <n>", "make the same calls as an earlier check (default: a new one)")
+  .option("--cases <n>", "how many for each claim (default: 20)")
+  .option("--from <folder>", "start each case with a copy of this folder's files")
+  .option("--env <name=value>", "a variable for the plugin; may be repeated", gather)
+  .option("--approve", "run the tools that need approval, other than outward ones")
+  .addHelpText("after", "\nThe built-in plugins are checked by name: files, mounts")
+  .action(async (file, own) => (await import("./check.ts")).check(file, own));
+printing("mcp", "offer the mounted tools to an MCP client, on stdio")
+  .option("--http", "serve Streamable HTTP on loopback instead, and print its address and token")
+  .option("--port <n>", "for --http (default: a free one)")
+  .option(
+    "--session <id>",
+    "record every call in this session (default: a new one for each client)",
+  )
+  .action(async (own) => (await import("./mcp.ts")).mcp({ ...all(own), version }));
+command("schema", "print the JSON Schema of the config, for editors").action(async () =>
+  print(JSON.stringify((await import("../config/schema.ts")).configJsonSchema(), null, 2)),
+);
+printing("sessions", "list the sessions").action(async (own) =>
+  (await sessions()).sessions(all(own)),
+);
+printing("fork <id>", "copy a session as a new one, and print its id")
+  .option("--at <n>", "copy only up to this position in `logos log`")
+  .option("--as <id>", "the new session's id (default: a new one)")
+  .action(async (id, own) => (await sessions()).fork(id, all(own)));
+printing("rm <id>", "delete a session's transcript, and its sub-agents'")
+  .option("--force", "even if it is damaged, or has work or a timer ahead")
+  .action(async (id, own) => (await sessions()).remove(id, all(own)));
+printing("log <id>", "print a session's transcript").action(async (id, own) =>
+  (await transcripts()).log(id, all(own)),
+);
+printing("events", "print what has happened on the bus")
+  .option("--follow", "keep printing, until Ctrl-C")
+  .option("--table", "print the routing table that the events add up to")
+  .action(async (own) => (await import("./events.ts")).events(all(own)));
+printing("verify [id]", "check one session's transcript, or all, and mend their mirrors").action(
+  async (id, own) => (await transcripts()).verify(id, all(own)),
+);
+printing("import <file>", "restore a transcript from its .jsonl mirror")
+  .option("--as <name>", "give it another name")
+  .action(async (file, own) => (await transcripts()).importFile(file, all(own)));
+printing("move", "move this home's transcripts into the config's cluster").action(async (own) =>
+  (await import("./move.ts")).move(all(own)),
+);

@@ -1,0 +1,17 @@
+import { LogosError } from "../../protocol/errors.ts";
+
+export function portOf({ port }: { port?: string }): number | undefined {
+  if (port === undefined) return undefined;
+  if (/^\d{1,5}$/.test(port) && Number(port) <= 65_535) return Number(port);
+  throw new LogosError("bad_usage", "--port takes a number up to 65535.");
+}
+
+export function positionOf(
+  flag: string,
+  given: string | undefined,
+  session: string,
+): number | undefined {
+  if (given === undefined) return undefined;
+  if (/^\d+$/.test(given)) return Number(given);
+  throw new LogosError("bad_usage", `${flag} takes a position in \`logos log ${session}\`.`);
+}
