@@ -64,12 +64,30 @@ function startOf(pid: number): string | undefined {
   try {
     if (process.platform === "linux") return linuxStart(pid);
     process.kill(pid, 0);
-    // Node has no way to ask, so there a pid that has been reused is taken for its old owner.
-    if (onWindows()) return "";
+    if (onWindows()) return windowsStart(pid);
     return /^\s*[^Z\s]\S*\s+(.+)/.exec(ps(["stat", "lstart"], "-p", String(pid)))?.[1]?.trim();
   } catch {
+    lately.delete(pid);
     return undefined;
   }
+}
+
+/** PowerShell is slow to ask, so a pid that was seen alive a moment ago is taken to be the same. */
+const lately = new Map<number, { start: string; seenAt: number }>();
+const latelyMs = 2000;
+
+function windowsStart(pid: number): string | undefined {
+  for (const [each, { seenAt }] of lately)
+    if (performance.now() - seenAt > latelyMs) lately.delete(each);
+  const question = `(Get-Process -Id ${pid}).StartTime.ToFileTimeUtc()`;
+  const ask = (): string =>
+    spawnSync("powershell.exe", ["-NoProfile", "-NonInteractive", "-Command", question], {
+      encoding: "utf8",
+      windowsHide: true,
+    }).stdout.trim();
+  const start = lately.get(pid)?.start ?? ask();
+  if (start) lately.set(pid, { start, seenAt: performance.now() });
+  return start || undefined;
 }
 
 function linuxStart(pid: number): string | undefined {
