@@ -2,13 +2,20 @@
 import type { Config } from "./config/schema.ts";
 import type { Logos } from "./handle.ts";
 
-export { defineAgent } from "../actors/harness/definition.ts";
+export { type Agent, defineAgent } from "../actors/harness/definition.ts";
 export { agentLoop } from "../actors/harness/loop.ts";
 export type { TurnResult } from "../actors/harness/requests.ts";
 export { type Steps, steps } from "../actors/harness/steps.ts";
 export type { Script } from "../actors/model/scripted.ts";
-export { definePlugin, type ToolContext, tool } from "../actors/plugin/definition.ts";
-export { LogosError } from "../protocol/errors.ts";
+export {
+  definePlugin,
+  type Plugin,
+  type Tool,
+  type ToolContext,
+  tool,
+} from "../actors/plugin/definition.ts";
+export { type ErrorCode, LogosError } from "../protocol/errors.ts";
+export type { Json } from "../protocol/json.ts";
 export type { UndoReport } from "../store/session-entries.ts";
 export type { Config } from "./config/schema.ts";
 export type { Logos, Session } from "./handle.ts";

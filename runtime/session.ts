@@ -245,7 +245,7 @@ export async function expectListed(transcript: Transcript, id: string): Promise<
   });
 }
 
-export function snapshotOf({ chart, position, unfinished }: SessionFold): SessionSnapshot {
+function snapshotOf({ chart, position, unfinished }: SessionFold): SessionSnapshot {
   const { value = {}, context = {}, output, status } = chart?.snapshot ?? {};
   const wakesAt = nextTimer(chart)?.at;
   return {

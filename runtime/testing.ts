@@ -1,10 +1,10 @@
 import { type CheckOptions, type CheckReport, runCheck } from "./check/check.ts";
+import { apart } from "./checked-handle.ts";
 import { runNamed } from "./drill/named.ts";
-import { type DrillOptions, planDrill } from "./drill/options.ts";
+import type { DrillName, DrillOptions } from "./drill/options.ts";
+import { planDrill } from "./drill/plan.ts";
 import type { DrillReport } from "./drill/report.ts";
 import { runDrill } from "./drill/run.ts";
-import type { DrillName } from "./drill/scenarios.ts";
-import { apart } from "./open.ts";
 
 export type { CheckOptions, CheckReport } from "./check/check.ts";
 export type { DrillOptions } from "./drill/options.ts";

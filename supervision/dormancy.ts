@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode } from "../protocol/errors.ts";
 import { systemCalls } from "../protocol/names.ts";
 import type { Child } from "./child-view.ts";
-import { attempt } from "./os/spool.ts";
+import { attempt } from "./os/attempt.ts";
 import type { Report } from "./os/tether.ts";
 import type { PluginPlan } from "./plan.ts";
 import type { Stage } from "./stage.ts";

@@ -9,7 +9,7 @@ import {
   statSync,
 } from "node:fs";
 import { join } from "node:path";
-import { attempt } from "./os/spool.ts";
+import { attempt } from "./os/attempt.ts";
 
 /** Of each of a child's two files. */
 const maxLogBytes = 1024 * 1024;

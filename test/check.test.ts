@@ -144,7 +144,7 @@ test("what cannot be checked is listed with its reason, and an outward tool neve
   );
   expect(withVerdict(report, "unchecked").map(({ tool, reason }) => [tool, reason])).toEqual([
     ["send", "an outward tool is never called"],
-    ["guarded", expect.stringContaining("--approve")],
+    ["guarded", expect.stringContaining("--approved")],
     ["nested", expect.stringContaining("it calls send")],
     ["unseen", "no call changed anything that can be seen"],
     ["unseen", "no call changed anything that can be seen"],

@@ -265,7 +265,7 @@ inBrowser.skipIf(!long)(
     ]);
 
     const other = await open(inspector.url, "#/sessions/one");
-    await logos.session("one").fork({ id: "copy" });
+    await logos.session("one").fork({ as: "copy" });
     const copy = await open(inspector.url, "#/sessions/copy");
     await copy.expectText(".facts").toContain("its timer waits for Resume");
     await copy.button("Resume").click();

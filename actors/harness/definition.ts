@@ -1,6 +1,7 @@
 import type { AnyStateMachine } from "xstate";
 import type { StoredChart } from "../chart/machine.ts";
 
+/** What `defineAgent` takes and returns. */
 export interface Agent<Machine extends AnyStateMachine = AnyStateMachine> {
   /** It is sent `{ type: "prompt", text }`. A turn ends in a state tagged `idle`, or a final one. */
   machine: Machine;

@@ -1,7 +1,9 @@
-import { assign, enqueueActions, setup } from "xstate";
+import { assign, enqueueActions, type StateMachine, setup } from "xstate";
 import { type ModelInput, type ModelOutput, steps } from "./steps.ts";
 
-type LoopInput = Pick<ModelInput, "model" | "system" | "tools" | "prompt">;
+type Ask = Pick<ModelInput, "model" | "system" | "tools" | "prompt">;
+// biome-ignore lint/suspicious/noConfusingVoidType: with `undefined`, XState would still demand one.
+type LoopInput = Ask | void;
 
 type LoopEvent =
   | { type: "prompt"; text: string }
@@ -10,7 +12,7 @@ type LoopEvent =
 interface LoopContext {
   invoked: boolean;
   /** The input of its model steps. */
-  ask: LoopInput;
+  ask: Ask;
   /** How many more answers are due after the next. A single call then changes nothing here. */
   others: number;
   /** Of the last reply, if another chart is waiting for it. */
@@ -22,20 +24,9 @@ const onAnswer = [
   { actions: "countAnswer" },
 ] as const;
 
-/**
- * The built-in agent: ask the model, run the calls it makes side by side, and ask again. Invoked
- * by another chart, it goes to work at once, and finishes with `{ text }`.
- *
- * @example
- * setup({ actors: { ...steps, loop: agentLoop } }).createMachine({
- *   // …
- *   states: { helping: { invoke: { src: "loop", input: { tools: ["search"] }, onDone: "ready" } } },
- * });
- */
-export const agentLoop = setup({
+const loop = setup({
   types: {
-    // biome-ignore lint/suspicious/noConfusingVoidType: with `undefined`, XState would still demand one.
-    input: {} as LoopInput | void,
+    input: {} as LoopInput,
     context: {} as LoopContext,
     events: {} as LoopEvent,
     output: {} as { text: string },
@@ -100,3 +91,23 @@ export const agentLoop = setup({
     finished: { type: "final" },
   },
 });
+
+// biome-ignore lint/suspicious/noExplicitAny: what is inside the loop is no part of the API.
+type Inner = any;
+// biome-ignore format: only three of its fourteen parameters say anything.
+type Loop = StateMachine<
+  Inner, { type: "prompt"; text: string }, Inner, Inner, Inner, Inner, Inner, Inner, Inner,
+  LoopInput, { text: string }, Inner, Inner, Inner
+>;
+
+/**
+ * The built-in agent: ask the model, run the calls it makes side by side, and ask again. Invoked
+ * by another chart, it goes to work at once, and finishes with `{ text }`.
+ *
+ * @example
+ * setup({ actors: { ...steps, loop: agentLoop } }).createMachine({
+ *   // …
+ *   states: { helping: { invoke: { src: "loop", input: { tools: ["search"] }, onDone: "ready" } } },
+ * });
+ */
+export const agentLoop = loop as Inner as Loop;

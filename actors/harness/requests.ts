@@ -4,8 +4,8 @@ import type { Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
 import type { ChartEvent } from "../../store/chart.ts";
-import type { Decision } from "../../store/session-entries.ts";
-import type { SessionFold, Turn } from "../../store/session-fold.ts";
+import type { Decision, ModelReply, Usage } from "../../store/session-entries.ts";
+import type { SessionFold } from "../../store/session-fold.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
@@ -20,7 +20,13 @@ export type SessionArgs =
   /** With `request`, only that prompt or its turn. */
   | { op: "cancel"; request?: string };
 
-export type TurnResult = Pick<Turn, "text" | "finish" | "usage" | "output">;
+/** How a turn ended. `text` is its last reply, and `output` that of a chart which has finished. */
+export type TurnResult = {
+  text: string;
+  finish?: ModelReply["finish"];
+  usage: Usage;
+  output?: Json;
+};
 
 /** The turn goes on, but not in this process. Ask again once the log is past this position. */
 export type Waiting = { waiting: number };

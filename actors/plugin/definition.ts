@@ -113,6 +113,7 @@ export interface ToolDefinition<
 
 // A function, because TypeScript checks a call that returns one only after it has inferred the
 // surrounding call. That is how `ctx.state` gets its type from the plugin's `state`.
+/** What `tool` returns. It is only for a plugin's `tools`. */
 export type Tool<
   State = unknown,
   Event = AnyEvent,
@@ -132,6 +133,7 @@ export type ResultOf<T> =
 
 type Tools<State, Event> = Record<string, Tool<NoInfer<State>, NoInfer<Event>>>;
 
+/** What `definePlugin` takes and returns. */
 export interface Plugin<State = unknown, Event = AnyEvent> {
   /** Tools of other plugins that this one calls. It waits for those that are not optional. */
   needs?: (string | { name: string; optional?: boolean })[];

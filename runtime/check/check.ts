@@ -22,11 +22,12 @@ export interface CheckOptions {
   /** Variables for the plugin's process. */
   env?: Record<string, string>;
   /** Lets tools run that need approval. `outward` tools never run. */
-  approve?: boolean;
+  approved?: boolean;
   signal?: AbortSignal;
   onFinding?(finding: CheckFinding): void;
 }
 
+/** What a check found, as `logos check --json` prints it. */
 export interface CheckReport {
   /** No claim failed. Some may be unchecked. */
   ok: boolean;
@@ -40,7 +41,7 @@ const schema = z.strictObject({
   cases: whole(1, 100_000).default(20),
   from: z.string().optional(),
   env,
-  approve: z.boolean().default(false),
+  approved: z.boolean().default(false),
   signal: z.instanceof(AbortSignal).default(() => new AbortController().signal),
   onFinding: callable<CheckOptions["onFinding"]>().optional(),
 });

@@ -36,7 +36,7 @@ interface Examination {
   subject: Subject;
   seed: number;
   cases: number;
-  approve: boolean;
+  approved: boolean;
   onFinding(finding: CheckFinding): void;
 }
 
@@ -52,14 +52,14 @@ export async function examine({
   subject,
   seed,
   cases,
-  approve,
+  approved,
   onFinding,
 }: Examination): Promise<CheckPair[]> {
   const { tools, observes, mounts } = await subject.ask("reset");
   const whyNot = ({ effect, approval }: Tool): string | false | undefined =>
     effect === "outward"
       ? "an outward tool is never called"
-      : approval && !approve && "it needs approval. Add --approve to run it";
+      : approval && !approved && "it needs approval. Add --approved to run it";
   const runnable = tools.filter((tool) => !whyNot(tool));
   const writers = runnable.filter(({ effect }) => effect !== "read");
   const arbitraries = new Map(runnable.map((tool) => [tool, callsTo(tool)]));

@@ -4,8 +4,8 @@ import { describeCycle } from "../../protocol/needs.ts";
 import { machineAwaitedBy } from "../../supervision/child-view.ts";
 import type { AssemblyArgs } from "../../supervision/front-desk.ts";
 import type { ProcessRow } from "../../supervision/roster.ts";
+import { pluginStatusOf } from "../checked-handle.ts";
 import type { PluginStatus } from "../handle.ts";
-import { statusOf } from "../open.ts";
 import { attend } from "./attend.ts";
 import { oneLine, printJson, tell } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
@@ -61,7 +61,7 @@ function show(
   { json }: CommonOptions,
 ): void {
   const { provides, waitingFor, cycle, machine } = status;
-  if (json) printJson(statusOf(status));
+  if (json) printJson(pluginStatusOf(status));
   const absent = machineAwaitedBy(status);
   if (absent) {
     tell(`${done} It waits for machine ${absent}, which is not up.`);

@@ -1,16 +1,16 @@
 import { LogosError } from "../../protocol/errors.ts";
 import { type CheckReport, runCheck } from "../check/check.ts";
 import type { CheckFinding, CheckPair } from "../check/examine.ts";
+import { numberOf } from "./flags.ts";
 import { interruption } from "./interruption.ts";
 import { counted, hanging, oneLine, print, printJson, tell } from "./output.ts";
-import { numberOf } from "./project.ts";
 
 interface Flags {
   seed?: string;
   cases?: string;
   from?: string;
   env?: string[];
-  approve?: boolean;
+  approved?: boolean;
   json?: boolean;
 }
 

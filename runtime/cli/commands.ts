@@ -116,7 +116,7 @@ printing("check <file>", "test what a plugin's tools declare, with generated cal
   .option("--cases <n>", "how many for each claim (default: 20)")
   .option("--from <folder>", "start each case with a copy of this folder's files")
   .option("--env <name=value>", "a variable for the plugin; may be repeated", gather)
-  .option("--approve", "run the tools that need approval, other than outward ones")
+  .option("--approved", "run the tools that need approval, other than outward ones")
   .addHelpText("after", "\nThe built-in plugins are checked by name: files, mounts")
   .action(async (file, own) => (await import("./check.ts")).check(file, own));
 printing("mcp", "offer the mounted tools to an MCP client, on stdio")

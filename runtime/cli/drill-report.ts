@@ -1,4 +1,4 @@
-import { quoted } from "../drill/options.ts";
+import { quoted } from "../drill/plan.ts";
 import type { DrillReport } from "../drill/report.ts";
 import { counted, hanging, oneLine, print, tableLines } from "./output.ts";
 

@@ -1,13 +1,15 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { isDrillName, runNamed } from "../drill/named.ts";
-import { planDrill } from "../drill/options.ts";
+import type { DrillName } from "../drill/options.ts";
+import { planDrill } from "../drill/plan.ts";
 import type { DrillReport } from "../drill/report.ts";
 import { type Onlooker, runDrill } from "../drill/run.ts";
-import { type DrillName, scenarios } from "../drill/scenarios.ts";
+import { scenarios } from "../drill/scenarios.ts";
 import { printFaults, printVerdict } from "./drill-report.ts";
+import { numberOf } from "./flags.ts";
 import { print, printJson, printTable, tell } from "./output.ts";
-import { type CommonOptions, clusterOf, numberOf } from "./project.ts";
+import { type CommonOptions, clusterOf } from "./project.ts";
 
 interface Flags extends CommonOptions {
   list?: boolean;

@@ -1,5 +1,10 @@
 import { LogosError } from "../../protocol/errors.ts";
 
+/** What is not a number is left for the check of the options to refuse. */
+export function numberOf(flag: string | undefined): number | undefined {
+  return flag === undefined ? undefined : Number(flag.trim() || Number.NaN);
+}
+
 export function portOf({ port }: { port?: string }): number | undefined {
   if (port === undefined) return undefined;
   if (/^\d{1,5}$/.test(port) && Number(port) <= 65_535) return Number(port);

@@ -27,7 +27,12 @@ export function init(
   const folder = resolve(given ?? dirname(options.config));
   const files = copyExample(example, folder);
   print(`Wrote ${files.join(", ")} in ${folder}. Try it there with:\n`);
-  for (const line of firstCommands[example] ?? []) print(`  ${line}`);
+  // Run by npx, it is installed in the project, and is not on the PATH.
+  const local = process.env.npm_command === "exec";
+  for (const line of firstCommands[example] ?? []) {
+    if (!local) print(`  ${line}`);
+    else if (!line.startsWith("npm link")) print(`  ${line.replace(/^logos /, "npx logos ")}`);
+  }
   print();
   print('Its model is scripted. To use a live one, replace "model" in logos.json:\n');
   print(liveModels);

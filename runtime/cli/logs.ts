@@ -4,7 +4,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../protocol/names.ts";
 import { AssemblyFold } from "../../store/assembly-fold.ts";
 import { Logs } from "../../supervision/logs.ts";
-import { attempt } from "../../supervision/os/spool.ts";
+import { attempt } from "../../supervision/os/attempt.ts";
 import { untilInterrupted } from "./interruption.ts";
 import { tell, write } from "./output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "./project.ts";

@@ -5,7 +5,7 @@ import { shortened } from "../../protocol/text.ts";
 const unsafe = /[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu;
 
 /** Text that a terminal will show and not obey. */
-export function inert(text: string): string {
+function inert(text: string): string {
   return text.replace(unsafe, (char) =>
     char === "\r" ? "" : `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );

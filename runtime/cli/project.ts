@@ -4,7 +4,7 @@ import { hasCode } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { defaultHome, Home } from "../../supervision/home.ts";
-import { attempt } from "../../supervision/os/spool.ts";
+import { attempt } from "../../supervision/os/attempt.ts";
 import type { Settings } from "../config/schema.ts";
 import { openTranscript } from "../storage.ts";
 import { tell } from "./output.ts";
@@ -60,11 +60,6 @@ export function transcriptOf(options: CommonOptions, { moving = false } = {}): P
 
 export async function closeTranscript(): Promise<void> {
   await (await opened?.catch(() => {}))?.close();
-}
-
-/** What is not a number is left for the check of the options to refuse. */
-export function numberOf(flag: string | undefined): number | undefined {
-  return flag === undefined ? undefined : Number(flag.trim() || Number.NaN);
 }
 
 /** Undefined if the config cannot be used but a system is running, which needs none to be joined. */

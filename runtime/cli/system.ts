@@ -6,9 +6,9 @@ import type { Home } from "../../supervision/home.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
 import type { ProcessRow } from "../../supervision/roster.ts";
 import { shutDown } from "../../supervision/shut-down.ts";
+import { pluginStatusOf } from "../checked-handle.ts";
 import { Client } from "../client.ts";
 import type { PluginStatus } from "../handle.ts";
-import { statusOf } from "../open.ts";
 import { attend } from "./attend.ts";
 import { interruption } from "./interruption.ts";
 import { hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
@@ -97,7 +97,7 @@ export async function restart(name: string, options: CommonOptions): Promise<voi
   const row = await askRunning(options, (client) =>
     client.assemble<PluginStatus>(systemCalls.restart, { name }),
   );
-  if (options.json) printJson(statusOf(row));
+  if (options.json) printJson(pluginStatusOf(row));
   tell(`Restarted "${name}".`);
 }
 

@@ -114,7 +114,7 @@ function schemaFor(reading: Reading) {
     .check(checkModelNames);
 }
 
-/** What `logos.json` holds. Each key is described in docs/reference.md. */
+/** What `logos.json` holds. Each key is described in docs/config.md. */
 export type Config = z.input<ReturnType<typeof schemaFor>>;
 
 /** One entry of the config's `plugins`, or of its `mcpServers` inside `{ mcp }`. */

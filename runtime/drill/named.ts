@@ -5,10 +5,11 @@ import { join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { copyExample } from "../examples.ts";
-import { planDrill } from "./options.ts";
+import type { DrillName } from "./options.ts";
+import { planDrill } from "./plan.ts";
 import type { DrilledSession, DrillReport } from "./report.ts";
 import { type Onlooker, runDrill } from "./run.ts";
-import { type DrillName, type Scenario, scenarios } from "./scenarios.ts";
+import { type Scenario, scenarios } from "./scenarios.ts";
 
 export function isDrillName(name: string): name is DrillName {
   return Object.hasOwn(scenarios, name);

@@ -39,6 +39,7 @@ export interface FaultReport {
   replay: string;
 }
 
+/** What a drill did and found, as `logos drill --json` prints it. */
 export interface DrillReport {
   /** Whether there are no violations. */
   ok: boolean;

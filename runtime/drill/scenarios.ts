@@ -7,6 +7,7 @@ import { processesIn } from "../../supervision/drills/victims.ts";
 import { Logs } from "../../supervision/logs.ts";
 import { comesTrue } from "../../supervision/os/process-id.ts";
 import type { Client } from "../client.ts";
+import type { DrillName } from "./options.ts";
 import type { DrillReport } from "./report.ts";
 import type { DrillPlan } from "./run.ts";
 import { drillSession } from "./workload.ts";
@@ -119,9 +120,7 @@ export const scenarios = {
       return [{ measure: "The plugin afterwards", ours, paper: "keeps running" }];
     },
   },
-} satisfies Record<string, Scenario>;
-
-export type DrillName = keyof typeof scenarios;
+} satisfies Record<DrillName, Scenario>;
 
 function expectTableOfTheLiving({ bus, home }: Client, guests: string[]): void {
   const isGuest = (id: string): boolean => id.startsWith("guest");

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Address } from "../../protocol/router-bus.ts";
 import type { Home } from "../../supervision/home.ts";
+import { attempt } from "../../supervision/os/attempt.ts";
 import { Line } from "../../supervision/os/line.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
-import { attempt } from "../../supervision/os/spool.ts";
 import type { Order, Word } from "../../supervision/os/tether.ts";
 
 interface Owner {

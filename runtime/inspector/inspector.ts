@@ -5,7 +5,7 @@ import { everyTopic } from "../../protocol/names.ts";
 import { Pulse } from "../../protocol/pulse.ts";
 import { RouterBus } from "../../protocol/router-bus.ts";
 import type { Home, InspectorRecord } from "../../supervision/home.ts";
-import { attempt } from "../../supervision/os/spool.ts";
+import { attempt } from "../../supervision/os/attempt.ts";
 import { Actions, type Project } from "./actions.ts";
 import { History } from "./history/history.ts";
 import { type PageServer, servePage } from "./server.ts";

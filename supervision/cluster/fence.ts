@@ -1,6 +1,6 @@
 import type { Home } from "../home.ts";
+import { attempt } from "../os/attempt.ts";
 import { isAlive, signal } from "../os/process-id.ts";
-import { attempt } from "../os/spool.ts";
 
 /** The same in every process of a machine, and never set back. */
 export function machineTime(): number {

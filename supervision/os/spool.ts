@@ -13,6 +13,7 @@ import {
 } from "node:fs";
 import { dirname } from "node:path";
 import { StringDecoder } from "node:string_decoder";
+import { attempt } from "./attempt.ts";
 
 const maxSpoolBytes = 1024 * 1024;
 const gatherMs = 10;
@@ -79,14 +80,5 @@ export class Spool {
   #empty(): void {
     truncateSync(this.#file);
     this.#offset = 0;
-  }
-}
-
-/** Output is never a reason for the supervisor to fail. */
-export function attempt<T>(work: () => T): T | undefined {
-  try {
-    return work();
-  } catch {
-    return undefined;
   }
 }
