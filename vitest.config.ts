@@ -14,8 +14,13 @@ export default defineConfig({
     expect: { poll: { timeout: 60_000, interval: 10 } },
     // One more than CI has cores, since a test of processes waits for a third of its time.
     maxWorkers: 3,
-    // No test uses TLS, and reading extra certificates can triple the time that Node takes to start.
-    env: { NODE_EXTRA_CA_CERTS: "" },
+    env: {
+      // Reading extra certificates can triple the time that Node takes to start.
+      NODE_EXTRA_CA_CERTS: "",
+      // A developer's own collector is not to be sent the tests' spans.
+      OTEL_EXPORTER_OTLP_ENDPOINT: "",
+      OTEL_EXPORTER_OTLP_TRACES_ENDPOINT: "",
+    },
     projects: [
       {
         extends: true,
