@@ -331,7 +331,7 @@ export function approvalRequired({ id, name }: Request): LogosError {
   const advice =
     originOf(id).depth > 0
       ? "A tool may call it only in a call that was approved, so mark that tool for approval too."
-      : "Give it with `logos call --approve`, or with { approved: true }.";
+      : "Give it with `logos call --approved`, or with { approved: true }.";
   return new LogosError("approval_required", `${name} needs approval, and did not run. ${advice}`);
 }
 

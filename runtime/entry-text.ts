@@ -76,7 +76,7 @@ export function entryReader(): (entry: SessionEntry) => EntryLine[] {
         return line("late", answer(entry));
       case "resumed":
         return line("resumed", "by a new process, from the transcript");
-      case "set_aside":
+      case "held":
         return line("on hold", entry.reason);
       case "imported":
         return line("imported", "from a mirror");

@@ -1,3 +1,5 @@
+import { hasCode, messageOf } from "../protocol/errors.ts";
+import { UnknownFormat } from "../store/format.ts";
 import type { SessionFold } from "../store/session-fold.ts";
 import type { PendingCall } from "./handle.ts";
 import { pendingIn } from "./pending.ts";
@@ -12,8 +14,9 @@ export type SessionStatus = {
     | "held"
     | "failed"
     | "cancelled"
-    | "damaged";
-  /** Why it is held, failed or damaged. */
+    | "damaged"
+    | "unreadable";
+  /** Why it is held, failed, damaged or unreadable. */
   reason?: string;
   pending?: PendingCall[];
 };
@@ -30,4 +33,10 @@ export function statusOf(fold: SessionFold): SessionStatus {
   if ((lastTurn ?? fold.delegated)?.error?.code === "cancelled") return { state: "cancelled" };
   if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
   return { state: fold.chart?.snapshot.status === "done" ? "done" : "idle" };
+}
+
+/** Of one that could not be read. Only damage is a reason to remove or restore it. */
+export function statusAfter(error: unknown): SessionStatus {
+  const damaged = hasCode(error, "bad_transcript") && !(error instanceof UnknownFormat);
+  return { state: damaged ? "damaged" : "unreadable", reason: messageOf(error) };
 }

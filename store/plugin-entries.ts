@@ -5,13 +5,13 @@ import type { Outline } from "./outline.ts";
 import type { Patch } from "./patch.ts";
 import type { Identity } from "./transcript.ts";
 
-/** `args` is a digest, kept for nested calls, whose arguments a rerun might change. */
+/** `argsDigest` is kept for nested calls, whose arguments a rerun might change. */
 export type AboutCall = {
   call: string;
   tool: string;
   effect: Effect;
   session?: string;
-  args?: string;
+  argsDigest?: string;
 };
 
 /** What was at each key that exists, as the tool's `fingerprint` put it. */

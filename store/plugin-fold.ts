@@ -8,7 +8,7 @@ import type { PluginBody, StateChange } from "./plugin-entries.ts";
 import type { Entry } from "./transcript.ts";
 
 /** A call that came to this plugin has a `stage`, and one that it made was `sent`. */
-type HeldCall = { stage?: "started" | "finished"; args?: string; sent?: Destination };
+type HeldCall = { stage?: "started" | "finished"; argsDigest?: string; sent?: Destination };
 
 /** An effect that may be only partly there. `anchored` is the position of its anchor. */
 export type Unsettled = { anchored: number; keys: string[]; by?: string };
@@ -90,13 +90,13 @@ export class PluginFold extends Fold {
     switch (entry.type) {
       case "started":
         this.expect("I3", !this.held(entry.call).stage, "the call was started twice");
-        this.#hold(entry.call, { stage: "started", args: entry.args });
+        this.#hold(entry.call, { stage: "started", argsDigest: entry.argsDigest });
         if ("keys" in entry)
           this.unsettled.set(entry.call, { anchored: entry.seq, keys: entry.keys });
         break;
       case "finished":
         this.expect("I3", this.held(entry.call).stage !== "finished", "it was finished twice");
-        this.#hold(entry.call, { stage: "finished", args: entry.args });
+        this.#hold(entry.call, { stage: "finished", argsDigest: entry.argsDigest });
         this.unsettled.delete(entry.call);
         this.#change(entry);
         break;

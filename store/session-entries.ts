@@ -182,7 +182,7 @@ export type SessionBody =
   /** A cold switch. `request` is set when someone asked for a held turn to go on. */
   | { type: "resumed"; request?: string }
   /** A `misfit` is held only for as long as its chart does not fit it. */
-  | { type: "set_aside"; reason: string; misfit?: true }
+  | { type: "held"; reason: string; misfit?: true }
   | UndoBegin
   | UndoEnd
   | ({ type: "turn.end"; digest: string; error?: Failure } & Ahead);

@@ -217,7 +217,7 @@ export class SessionFold extends Fold {
         this.held = undefined;
         this.dormant = false;
         break;
-      case "set_aside":
+      case "held":
         this.held = { reason: entry.reason, misfit: entry.misfit };
         break;
       case "step":

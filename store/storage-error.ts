@@ -10,6 +10,16 @@ export function storageError(error: unknown, file: string): LogosError {
     const message = `${file} is damaged (${messageOf(error)}). ${advice}`;
     return new LogosError("bad_transcript", message, options);
   }
+  // The second has no code. It is from the package that looks for the module.
+  if (
+    code === "ERR_DLOPEN_FAILED" ||
+    messageOf(error).startsWith("Could not locate the bindings")
+  ) {
+    const cause = `SQLite's native module is not built for Node ${process.versions.node}`;
+    const advice =
+      "Run `npm rebuild better-sqlite3` where Logos is installed, with install scripts allowed.";
+    return new LogosError("storage_failed", `${cause}. ${advice}`, options);
+  }
   if (code.startsWith("SQLITE_BUSY")) {
     const message = `Another process has ${file} locked. Close or end it, and try again.`;
     return new LogosError("storage_failed", message, options);

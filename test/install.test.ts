@@ -1,5 +1,5 @@
 import { execFile } from "node:child_process";
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { createRequire, isBuiltin } from "node:module";
 import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
@@ -160,6 +160,14 @@ test("from a git URL it builds itself, and the demo, a project and the types wor
   expect(await logos("init")).toContain("\n  npx logos run ");
   expect(await logos("run", "Tea")).toBe("Kept as note 1: Tea\n");
   await expectTypes(app);
+
+  // As after an install that skipped its scripts, and then as after a change of Node.
+  const native = "node_modules/better-sqlite3/build/Release/better_sqlite3.node";
+  const advice = /native module is not built for Node [\d.]+\. Run `npm rebuild better-sqlite3`/;
+  rmSync(app.path(native));
+  await expect(logos("run", "Tea")).rejects.toThrow(advice);
+  app.write(native, "for another version");
+  await expect(logos("verify")).rejects.toThrow(advice);
 }, 400_000);
 
 test.runIf(long)("installed globally, it runs a project that has nothing installed", async () => {

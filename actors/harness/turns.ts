@@ -45,7 +45,7 @@ export class Turns {
       const resumes = interrupted && fold.calls.running;
       if (resumes && fold.resumes >= this.#maxResumes && !askedBy) {
         const reason = `its process died ${fold.resumes + 1} times in a row at the same step`;
-        batch.add({ type: "set_aside", reason });
+        batch.add({ type: "held", reason });
         return;
       }
       if (resumes || fold.held || fold.dormant) batch.add({ type: "resumed", request: askedBy });
@@ -185,7 +185,7 @@ export class Turns {
       deliverDeferred(move);
     } catch (error) {
       const reason = messageOf(error);
-      if (held?.reason !== reason) batch.add({ type: "set_aside", reason, misfit: true });
+      if (held?.reason !== reason) batch.add({ type: "held", reason, misfit: true });
       return false;
     }
     this.#interpreter.commit(move, "logos.refit", batch);

@@ -49,8 +49,8 @@ export class Runner {
     const unrecorded = this.#unrecorded.get(id);
     if (unrecorded) return this.#finish(unrecorded.entry, unrecorded.outcome);
 
-    const { stage, args } = journal.fold.held(id);
-    if (stage && args !== digestOfArgs(request)) {
+    const { stage, argsDigest } = journal.fold.held(id);
+    if (stage && argsDigest !== digestOfArgs(request)) {
       const why = `Before its caller was restarted, this call to ${name} had other arguments.`;
       return { error: outcomeUnknown(why) };
     }
@@ -189,7 +189,7 @@ function parse(tool: CompiledTool, { request, stop }: Asked): unknown {
 
 function about({ capability: { effect } }: CompiledTool, { request }: Asked): AboutCall {
   const { id, name, session } = request;
-  return { call: id, tool: name, effect, session, args: digestOfArgs(request) };
+  return { call: id, tool: name, effect, session, argsDigest: digestOfArgs(request) };
 }
 
 function finished(tool: CompiledTool, asked: Asked, outcome: Outcome): Finished {

@@ -142,7 +142,7 @@ function followEvents({ calls }: Cursor, turn: Span, entry: SessionEntry): void 
         addTo(span, "logos.cold_switches", 1);
       }
       break;
-    case "set_aside":
+    case "held":
     case "cancel":
     case "compaction":
       note(turn, entry.type);

@@ -1,11 +1,10 @@
-import { messageOf } from "../../protocol/errors.ts";
 import { describeState, type StateValue } from "../../store/chart.ts";
 import type { Usage } from "../../store/session-entries.ts";
 import { SessionFold } from "../../store/session-fold.ts";
 import { forkSession, removeSession } from "../../store/session-tree.ts";
 import type { Transcript } from "../../store/transcript.ts";
 import { ClientSession, expectListed, newSessionId } from "../session.ts";
-import { type SessionStatus, statusOf } from "../session-status.ts";
+import { type SessionStatus, statusAfter, statusOf } from "../session-status.ts";
 import { attend } from "./attend.ts";
 import { positionOf } from "./flags.ts";
 import { counted, oneLine, print, printJson, printTable, tell, utc } from "./output.ts";
@@ -44,13 +43,13 @@ export async function sessions(options: CommonOptions): Promise<void> {
       oneLine(firstPrompt, 40),
     ]),
   ]);
+  const unread = rows.filter(({ state }) => state === "damaged" || state === "unreadable");
+  for (const reason of new Set(unread.map(({ reason }) => reason))) tell(`warning: ${reason}`);
 }
 
 async function sessionRow(transcript: Transcript, id: string): Promise<SessionRow> {
   const fold = new SessionFold(id);
-  const status = await fold
-    .catchUp(transcript)
-    .then(statusOf, (error): SessionStatus => ({ state: "damaged", reason: messageOf(error) }));
+  const status = await fold.catchUp(transcript).then(statusOf, statusAfter);
   return {
     id,
     ...status,

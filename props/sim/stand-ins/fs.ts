@@ -53,6 +53,6 @@ export {
   openSync as watch,
   openSync as closeSync,
   openSync as fstatSync,
-  openSync as ftruncateSync,
+  openSync as truncateSync,
   openSync as readSync,
 };

@@ -192,7 +192,7 @@ class Provider:
         function = partial(tool.function, **{**call["args"], **context})
         try:
             if run.stopped:
-                return run.stopped.as_reply()
+                return run.stopped._as_reply()
             if inspect.iscoroutinefunction(tool.function):
                 result = function()
             else:
@@ -204,11 +204,11 @@ class Provider:
                 result = await run.work
         except (Exception, asyncio.CancelledError) as error:
             if run.stopped:
-                return (run.stopped if harmless else outcome_unknown(run.stopped)).as_reply()
+                return (run.stopped if harmless else outcome_unknown(run.stopped))._as_reply()
             if isinstance(error, LogosError) and error.code == "outcome_unknown":
-                return error.as_reply()
+                return error._as_reply()
             log.warning("%s failed", name, exc_info=error)
-            return LogosError("tool_failed", f"{name} failed: {error!r}").as_reply()
+            return LogosError("tool_failed", f"{name} failed: {error!r}")._as_reply()
         finally:
             run.clear_deadline()
             if harmless:
@@ -216,12 +216,12 @@ class Provider:
         try:
             return {"result": portable(result, f"The result of {name}")}
         except LogosError as error:
-            return LogosError(error.code, f"{error} The tool did run.").as_reply()
+            return LogosError(error.code, f"{error} The tool did run.")._as_reply()
 
     async def _reply(
         self, call: Message, answer: Awaitable[Message] | LogosError, connection: Connection
     ) -> None:
-        outcome = answer.as_reply() if isinstance(answer, LogosError) else await answer
+        outcome = answer._as_reply() if isinstance(answer, LogosError) else await answer
         await connection.send({"type": "reply", **_back(call), **outcome})
 
     def _release(self, caller: str, up_to: int) -> None:

@@ -20,7 +20,7 @@ class LogosError(Exception):
         super().__init__(message)
         self.code = code
 
-    def as_reply(self) -> Message:
+    def _as_reply(self) -> Message:
         return {"error": {"code": self.code, "message": str(self)[:8000]}}
 
 
