@@ -30,7 +30,12 @@ const configOf = (name) =>
         skipLibCheck: true,
         overrideTsconfig: {
           files: Object.values(entries),
-          compilerOptions: { module: "nodenext", lib: ["es2023"], types: [], skipLibCheck: true },
+          compilerOptions: {
+            module: "nodenext",
+            lib: ["es2023", "dom"],
+            types: [],
+            skipLibCheck: true,
+          },
         },
       },
       apiReport: {
