@@ -98,8 +98,8 @@ export class Shelf<Heading extends object> {
       const next = await this.next(subject, after + 1);
       if (next) return (next.heading as Sealed).nonce === sealed.nonce ? next.seq : undefined;
       if (after > 0 && !(await this.next(subject, 1))) return undefined;
-      // No value follows `after`, so anything that does is a stray.
-      expected = Math.max(after, top?.seq ?? 0);
+      // Only a stray may be passed over. A value there is one that this leader has yet to see.
+      expected = top && !top.stored ? Math.max(after, top.seq) : after;
       throw new Error("its new leader has yet to catch up");
     });
   }
