@@ -35,6 +35,13 @@ async function remote({ modern = false } = {}) {
     state.methods.push(request.headers["mcp-method"]);
     if (authorization !== "Bearer hunter2")
       return response.writeHead(401).end(`Not ${authorization}`);
+    if (state.garbles && request.headers["mcp-method"] === "tools/call") {
+      const { id, params } = await json(request);
+      state.runs.push(params.name);
+      const result = { resultType: "complete", content: [{ type: "hologram" }] };
+      response.writeHead(200, { "content-type": "application/json" });
+      return response.end(JSON.stringify({ jsonrpc: "2.0", id, result }));
+    }
     if (modern) return toNodeHandler(handler)(request, response);
     if (id && !sessions.has(id)) return response.writeHead(404).end();
     const body = request.method === "POST" ? await json(request) : undefined;
@@ -116,6 +123,12 @@ test("a server that speaks only the newer protocol works, and its changes are he
   await far.start();
   await expect.poll(() => far.methods).toContain("subscriptions/listen");
   await expect.poll(() => logos.call("far__later").then(textOf, () => "")).toBe("later done");
+
+  // An answer that cannot be used is still an answer, so the call is not sent again.
+  Object.assign(far, { garbles: true, runs: [] });
+  for (const name of ["far__look", "far__mail"])
+    expect((await failure(logos.call(name))).code).toBe("tool_failed");
+  expect(far.runs).toEqual(["look", "mail"]);
 });
 
 test.for([

@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { ProtocolError } from "@modelcontextprotocol/client";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -10,7 +9,7 @@ import type { BackEnd, CompiledPlugin, CompiledTool } from "../plugin/compile.ts
 import type { ToolContext } from "../plugin/definition.ts";
 import { FailedAfterChange } from "../plugin/invoke.ts";
 import { HttpLink } from "./http-link.ts";
-import type { Asking, Link, Reachable } from "./link.ts";
+import { type Asking, isAnswer, type Link, type Reachable } from "./link.ts";
 import { type Listed, listTools } from "./listing.ts";
 import { Replay, type ReplayState } from "./replay.ts";
 import { StdioLink } from "./stdio-link.ts";
@@ -199,7 +198,7 @@ async function callTool(
   try {
     answer = await link.request("tools/call", { name, arguments: args }, asking);
   } catch (error) {
-    if (error instanceof ProtocolError) return failure(error.message);
+    if (isAnswer(error)) return failure(error.message);
     throw error;
   }
   const { isError, structuredContent, content = answer.toolResult ?? [] } = answer;

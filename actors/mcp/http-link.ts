@@ -2,7 +2,6 @@ import { setTimeout as sleep } from "node:timers/promises";
 import {
   type Client,
   isJSONRPCRequest,
-  ProtocolError,
   SdkHttpError,
   SSEClientTransport,
   SseError,
@@ -13,7 +12,15 @@ import { outcomeUnknown } from "../../protocol/caller.ts";
 import { LogosError, messageOf, systemCode, toError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
 import { untilAborted } from "../../protocol/stop.ts";
-import { type Address, type Asking, ask, handshake, isModern, type Link } from "./link.ts";
+import {
+  type Address,
+  type Asking,
+  ask,
+  handshake,
+  isAnswer,
+  isModern,
+  type Link,
+} from "./link.ts";
 
 /** How long a call waits for a server that is restarting, and how often it looks. */
 const patienceMs = 15_000;
@@ -75,7 +82,7 @@ export class HttpLink implements Link {
         sent = true;
         return await ask(client, method, params, asking);
       } catch (error) {
-        if (signal?.aborted || (sent && error instanceof ProtocolError)) throw error;
+        if (signal?.aborted || (sent && isAnswer(error))) throw error;
         const status = error instanceof SdkHttpError ? error.status : 0;
         // The specification says 404 for a session that is gone, and many servers say 400.
         const stale =

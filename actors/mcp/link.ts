@@ -1,6 +1,9 @@
 import {
   Client,
+  ProtocolError,
   type RequestOptions,
+  SdkError,
+  SdkErrorCode,
   type Tool,
   type Transport,
   UnsupportedProtocolVersionError,
@@ -56,6 +59,14 @@ export function ask(
   const call = params as { name: string };
   const toolDefinition = { name: call.name, inputSchema: mirrored } as Tool;
   return client.callTool(call, { ...options, toolDefinition }) as Promise<JsonObject>;
+}
+
+/** The server did answer, with an error or with what the SDK will not pass on. */
+export function isAnswer(error: unknown): error is Error {
+  const unusable = [SdkErrorCode.InvalidResult, SdkErrorCode.UnsupportedResultType];
+  return (
+    error instanceof ProtocolError || (error instanceof SdkError && unusable.includes(error.code))
+  );
 }
 
 export function isModern(client: Client): boolean {
