@@ -45,7 +45,19 @@ const openAi = "openai-compatible";
 
 test.for([
   ["a conflict", "retry", openAi, refusal(409, "Busy")],
-  ["no credit", "model_failed", openAi, status(429, { type: "insufficient_quota", message: "No" })],
+  [
+    "a quota that may pass",
+    "retry",
+    openAi,
+    status(429, { type: "insufficient_quota", message: "No" }),
+  ],
+  ["its own lack of credit", "retry", openAi, refusal(503, "credit_balance_exhausted")],
+  [
+    "a 500 that looks like a bad request",
+    "retry",
+    openAi,
+    (response) => response.writeHead(500).end('{"type":"invalid_request_error"}'),
+  ],
   [
     "a spend limit",
     "model_failed",
@@ -78,6 +90,12 @@ test.for([
   server.plays(reply);
   const error = await ask(await connect(provider)).catch((thrown) => thrown);
   expect(error instanceof Retryable ? "retry" : error.code).toBe(expected);
+});
+
+test("a request over a whole minute's tokens goes to the fallback, if there is one", async () => {
+  server.plays(perMinute(901));
+  const model = await connect(openAi, { fallback: "other" });
+  await expect(ask(model)).rejects.toMatchObject({ code: "model_failed" });
 });
 
 test.for([

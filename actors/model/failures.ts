@@ -10,6 +10,7 @@ export interface Endpoint {
   model: string;
   apiKeyEnv: string | undefined;
   apiKey: string | undefined;
+  hasFallback: boolean;
 }
 
 const maxQuotedChars = 500;
@@ -18,8 +19,11 @@ const maxQuotedChars = 500;
 const overflow =
   /context[ _](length|window|size|limit)|(prompt|input) is too long|maximum prompt length|(input|prompt) token count.*exceeds|exceeded model token limit|reduce the length of the messages/i;
 
-/** The codes with which OpenAI and Anthropic answer 429 to an account that has run out of money. */
-const unpaid = /insufficient_quota|credit_balance_exhausted|(spend|usage)_limit_(exceeded|reached)/;
+/**
+ * Codes of a 429 to an account that has run out of money. OpenAI's `insufficient_quota` is not
+ * among them, because Alibaba gives it to a limit that passes in a minute.
+ */
+const unpaid = /credit_balance_exhausted|(spend|usage)_limit_(exceeded|reached)/;
 
 /** What an error inside a stream would have had for its status. */
 const statusOfType: Record<string, number> = {
@@ -44,7 +48,9 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
   const [said, words, status] = [quote(error, endpoint), wordsOf(error), statusOf(error)];
   const call = APICallError.isInstance(error) ? error : undefined;
 
-  if (isTooLong(status, words))
+  // A shorter conversation may get under the account's limit, but a fallback has none to get under.
+  const overLimit = status === 429 && overWholeMinute(words);
+  if (status === 429 ? overLimit && !endpoint.hasFallback : status === 413 || overflow.test(words))
     return new LogosError("context_full", `${host} finds the conversation too long: ${said}`);
   if (error instanceof Error && unsendable.test(error.name))
     return new LogosError("model_failed", `The request to ${host} cannot be made: ${said}`);
@@ -54,8 +60,8 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
       : new Retryable(`The model's stream from ${host} failed: ${said}`);
   }
   const afterMs = retryAfterMs(call?.responseHeaders);
-  const passes = status >= 500 || [408, 409, 429].includes(status);
-  if (passes && (afterMs !== undefined || !unpaid.test(words)))
+  const lasting = overLimit || (afterMs === undefined && unpaid.test(words));
+  if (status === 429 ? !lasting : status >= 500 || status === 408 || status === 409)
     return new Retryable(`${host} answered ${status}: ${said}`, afterMs);
   const advice = adviceFor(status, said, endpoint);
   return new LogosError(
@@ -74,9 +80,11 @@ export function wordsOf(error: unknown): string {
 /** Undefined if the connection or the stream failed, and no error says more. */
 function statusOf(error: unknown): number | undefined {
   if (APICallError.isInstance(error)) {
-    const { statusCode = 0, responseBody = "" } = error;
+    const { statusCode = 0, responseBody = "", responseHeaders } = error;
     // Anthropic's SDK makes a 500 of any error that opens a stream.
-    const [, type = ""] = (statusCode === 500 && /^\{"type":"(\w+)"/.exec(responseBody)) || [];
+    const inStream =
+      statusCode === 500 && /event-stream/.test(responseHeaders?.["content-type"] ?? "");
+    const [, type = ""] = (inStream && /^\{"type":"(\w+)"/.exec(responseBody)) || [];
     return statusOf({ type }) ?? statusOf({ code: statusCode });
   }
   if (!isObject(error)) return undefined;
@@ -85,9 +93,8 @@ function statusOf(error: unknown): number | undefined {
   return Object.hasOwn(statusOfType, `${error.type}`) ? statusOfType[`${error.type}`] : undefined;
 }
 
-function isTooLong(status: number | undefined, words: string): boolean {
-  if (status !== 429) return status === 413 || overflow.test(words);
-  // A limit on tokens a minute passes by itself, unless this one request is over all of it.
+/** A limit on tokens a minute passes by itself, unless this one request is over all of it. */
+function overWholeMinute(words: string): boolean {
   const [, limit, requested] = /Limit (\d+), Requested (\d+)/.exec(words) ?? [];
   return /request too large/i.test(words) && Number(requested) > Number(limit);
 }

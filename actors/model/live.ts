@@ -7,6 +7,7 @@ import { SdkModel, type SdkSettings, type Source } from "./sdk-model.ts";
 interface Common extends SdkSettings {
   apiKeyEnv?: string;
   options?: JsonObject;
+  fallback?: string;
 }
 
 interface HttpSettings extends Common {
@@ -30,7 +31,7 @@ export async function httpModel(settings: HttpSettings, env: NodeJS.ProcessEnv):
     origin: `${provider} ${hostname} ${model}`,
     // OpenAI's strict mode refuses any schema that has an optional field.
     providerOptions: { server: { strictJsonSchema: false } },
-    endpoint: { host, model, apiKeyEnv, apiKey },
+    endpoint: { host, model, apiKeyEnv, apiKey, hasFallback: !!settings.fallback },
   };
   return new SdkModel(source, settings);
 }
@@ -50,7 +51,13 @@ export function moduleModel(
   const sdk = exported as LanguageModelV3;
   const { provider, modelId: model } = sdk;
   const providerOptions = options as SharedV3ProviderOptions | undefined;
-  const endpoint = { host: provider, model, apiKeyEnv, apiKey: keyIn(env, apiKeyEnv) };
+  const endpoint = {
+    host: provider,
+    model,
+    apiKeyEnv,
+    apiKey: keyIn(env, apiKeyEnv),
+    hasFallback: !!settings.fallback,
+  };
   return new SdkModel({ sdk, origin: `${provider} ${model}`, providerOptions, endpoint }, settings);
 }
 

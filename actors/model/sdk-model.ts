@@ -49,8 +49,7 @@ export class SdkModel implements Model {
     this.#settings = settings;
   }
 
-  /** A field, since a model is copied to be given its fallback. */
-  readonly reply = async (asked: Asked): Promise<ModelReply> => {
+  async reply(asked: Asked): Promise<ModelReply> {
     const { idleTimeoutMs } = this.#settings;
     const request = new AbortController();
     const stall = (): void =>
@@ -66,7 +65,7 @@ export class SdkModel implements Model {
       clearTimeout(idle);
       request.abort();
     }
-  };
+  }
 
   async #read(asked: Asked, idle: NodeJS.Timeout): Promise<ModelReply> {
     const { stream, response, conceded } = await this.#open(asked, []);

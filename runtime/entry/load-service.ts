@@ -46,7 +46,7 @@ async function loadModels({
     const model = await loadModel(settings, home).catch((error) => {
       throw name ? new LogosError("bad_config", `"${name}": ${messageOf(error)}`) : error;
     });
-    loaded.set(name, { ...model, fallback: settings.fallback });
+    loaded.set(name, Object.assign(model, { fallback: settings.fallback }));
   }
   return loaded;
 }
