@@ -14,6 +14,8 @@ export default defineConfig({
     expect: { poll: { timeout: 60_000, interval: 10 } },
     // One more than CI has cores, since a test of processes waits for a third of its time.
     maxWorkers: 3,
+    // Node loads the built code much faster than Vite does.
+    server: { deps: { external: [/\/dist\//] } },
     env: {
       // Reading extra certificates can triple the time that Node takes to start.
       NODE_EXTRA_CA_CERTS: "",

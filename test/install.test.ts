@@ -119,13 +119,10 @@ test("from the tarball, in a CommonJS project, the README works as written", asy
   );
   const [, listing] = await readme.run("logos mount disk");
   expect(listing).toContain("books.ts");
-  await readme.shell("logos unmount disk");
 
-  // The drill takes a quarter of a minute, and `drill` runs it on the same project.
-  const [checked] = await readme.run("logos check", {
-    only: (line) => long || /check /.test(line),
-  });
-  expect(checked).toMatch(/passed +add/);
+  // In the short run, `check` and `drill` test these two commands.
+  const printed = await readme.run("logos check", { only: () => long });
+  if (long) expect(printed.join("")).toMatch(/passed +add.*Passed: \d+ faults/s);
 
   readme.save("main.mjs");
   expect(await readme.shell("node main.mjs")).toBe(

@@ -26,8 +26,10 @@ export class Project {
   home = join(this.folder, ".logos");
   #handles = [];
   #commands = [];
+  #usesFixtures;
 
   constructor(config?, files = {}) {
+    this.#usesFixtures = JSON.stringify(config ?? {}).includes(fixture(""));
     if (config) this.write("logos.json", JSON.stringify(config));
     for (const [name, text] of Object.entries(files)) this.write(name, text);
   }
@@ -46,6 +48,7 @@ export class Project {
   }
 
   spawn(args, { env = {}, input = "" } = {}) {
+    if (this.#usesFixtures && /^(run|call|up|mcp|mount|send)$/.test(args[0])) this.#shareCache();
     const child = spawn(process.execPath, [cli, ...args], {
       cwd: this.folder,
       env: { ...process.env, ...env },
@@ -76,7 +79,7 @@ export class Project {
     return JSON.parse(stdout);
   }
 
-  /** Spares each test the compiling of the same fixtures. Tests of commands start with none. */
+  /** Spares each test the compiling of the same fixtures. */
   #shareCache() {
     if (existsSync(this.home)) return;
     const cache = join(root, "node_modules/.cache/fixtures");
