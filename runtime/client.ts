@@ -42,6 +42,7 @@ export class Client {
   readonly caller: Caller;
   /** Kept apart from tool calls, whose results a long turn would otherwise keep from release. */
   readonly systemCalls: CallSequence;
+  onNewSupervisor: (() => void) | undefined;
   readonly #toolCalls: CallSequence;
   readonly #id = `client:${uniqueId()}`;
   readonly #hold: Hold;
@@ -198,6 +199,7 @@ export class Client {
     let known = this.#supervisorLife;
     this.bus.changes.listen(() => {
       if (this.#closing || (this.#supervisorLife ?? known) === known) return;
+      if (known) this.onNewSupervisor?.();
       known = this.#supervisorLife;
       // It fails only once the bus has closed, which every call then reports.
       this.#join().catch(() => {});

@@ -75,9 +75,13 @@ export class Launcher {
     if (this.#hasJoined && !record) throw new LogosError("not_running", "Logos was stopped.");
     if (this.#settings) this.#launch({ home: this.#home.path, settings: this.#settings() });
     if (this.#settings || (this.#hasJoined && record?.children.some(isAlive))) return;
-    const what = record ? "The supervisor was killed" : "Logos is not running";
-    const advice = `Start ${record ? "another" : "it"} with \`logos up\`.`;
-    throw new LogosError("not_running", `${what} on ${this.#home.path}. ${advice}`);
+    const { path } = this.#home;
+    throw new LogosError(
+      "not_running",
+      record
+        ? `The supervisor of ${path} was killed. Start another with \`logos up\`.`
+        : `Logos is not running on ${path}. Start it with \`logos up\`.`,
+    );
   }
 
   /** From now on, the supervisor runs only for as long as some client holds it. */

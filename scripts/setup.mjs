@@ -42,6 +42,15 @@ function filesIn(folders) {
   );
 }
 
+// npm passes --global on to the install that should have brought a git URL its build tools.
+if (process.argv.includes("--build-only") && !existsSync("node_modules/typescript")) {
+  console.error(
+    "The build tools are not installed. npm leaves them out of a global install from git, so " +
+      "install the tarball instead: `npm run setup && npm pack`, in a clone, makes it.",
+  );
+  process.exit(1);
+}
+
 if (!process.argv.includes("--build-only")) {
   whenChanged("node_modules/.installed", ["package-lock.json"], () => {
     console.error("Installing dependencies. SQLite may need a minute or two to compile.");

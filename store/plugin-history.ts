@@ -93,13 +93,16 @@ export class PluginHistory extends PluginFold {
     } else if (entry.type === "undone") {
       this.#writes.delete(entry.call);
     } else if ((entry.type === "started" || entry.type === "finished") && this.deeds.size > 0) {
-      const { session = this.#span.session } = entry;
-      const writer =
-        session === this.#span.session
-          ? "a call that is not part of this undo"
-          : `session "${session}"`;
-      this.#noteWrite(entry.call, writer, "keys" in entry ? entry.keys : keysOf(inverses()));
+      const keys = "keys" in entry ? entry.keys : keysOf(inverses());
+      this.#noteWrite(entry.call, this.#describeWriter(entry), keys);
     }
+  }
+
+  #describeWriter({ session }: AboutCall): string {
+    if (session === undefined) return "a direct call";
+    return session === this.#span.session
+      ? "a call that is not part of this undo"
+      : `session "${session}"`;
   }
 
   /** A scope's first change starts with its first value, which is not the call's doing. */

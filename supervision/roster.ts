@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { ExpectedNode } from "../protocol/messages.ts";
 import { systemNodes, toolName } from "../protocol/names.ts";
+import { nearest } from "../protocol/nearest.ts";
 import { describeCycle, Needs, needsItself } from "../protocol/needs.ts";
 import { namesOf } from "../protocol/registry.ts";
 import type { PluginSource } from "../store/assembly-fold.ts";
@@ -171,9 +172,15 @@ export class Roster {
     const unheard = this.#stage.children
       .of("plugin")
       .some(({ offer, context }) => !offer && context.plan.machine && this.#stage.plan.cluster);
+    const guess = (name: string): string => {
+      const meant = nearest(name, [...offered]);
+      return meant ? ` Did you mean ${meant}?` : "";
+    };
     for (const name of unheard ? [] : approval.keys()) {
       if (toolName.test(name) && !offered.has(name))
-        warnings.push(`"approval" names ${name}, which no plugin offers.`);
+        warnings.push(
+          `"approval" names ${name}, which no plugin offers, so it guards nothing yet.${guess(name)}`,
+        );
     }
     return warnings;
   }

@@ -67,11 +67,11 @@ test("a denied call never runs, and one that is approved outlasts its harness", 
 });
 
 test("there is no way round approval by a direct call or through another tool", async () => {
-  const { world, app } = await system({ send: true, typo: true });
+  const { world, app } = await system({ send: true, wiree: true });
   const logos = await app.start();
   const direct = await app.logos("call", "wire");
   expectFailure(direct, 3, /wire needs approval, and did not run.*--approved/);
-  expect(direct.stderr).toContain('"approval" names typo, which no plugin offers');
+  expect(direct.stderr).toMatch(/"approval" names wiree, which no plugin offers.*mean wire\?/);
   const { results } = await obey(logos.session(), [
     ["sneak", { name: "wire" }],
     ["sneak", { name: "send" }],

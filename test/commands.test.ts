@@ -217,3 +217,9 @@ test("every command has help", async () => {
     });
   }
 });
+
+test("a command from another program, or in the wrong folder, is pointed the right way", async () => {
+  const app = project();
+  expectFailure(await app.logos("stop"), 2, /Did you mean down/);
+  expect((await app.logos("down")).stderr).toMatch(/There is no .*logos\.json.*--config/);
+});

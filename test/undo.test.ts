@@ -1,5 +1,13 @@
 import { describe, expect, test } from "vitest";
-import { expectFailure, kill, obedient, obey, orders, project } from "./support/project.ts";
+import {
+  expectFailure,
+  failure,
+  kill,
+  obedient,
+  obey,
+  orders,
+  project,
+} from "./support/project.ts";
 import { startWorld } from "./support/world.ts";
 
 async function system(how = "start") {
@@ -117,6 +125,7 @@ test("undo refuses what another session has since written, until that is undone"
   for (const key of ['"a.txt"', "state.list", "state.values.x"]) {
     expectFailure(refused, 1, `session "b" has since written ${key}`);
   }
+  expect(refused.stderr).toMatch(/only the later calls, add --to \d+/);
   expect((await a.undo({ dryRun: true })).conflicts).toHaveLength(3);
   expect([await logos.call("state"), app.read("a.txt")]).toEqual([state, "a\nb\n"]);
 
@@ -191,4 +200,13 @@ test("an undo ends a running turn, stops at an inverse that fails, and can go on
   await logos.mount("ledger");
   expect((await session.undo()).undone).toHaveLength(2);
   expect([(await logos.call("state")).list, app.read("a.txt")]).toEqual([[], ""]);
+});
+
+test("a direct call that is in the way of an undo is named, with no advice that cannot work", async () => {
+  const { logos } = await system();
+  await obey(logos.session("a"), ["set", { key: "x", value: "a" }]);
+  await logos.call("set", { key: "x", value: "b" });
+  const { message } = await failure(logos.session("a").undo());
+  expect(message).toMatch(/at \d+: a direct call has since written state\.values/);
+  expect(message).not.toContain("--to");
 });

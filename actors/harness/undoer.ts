@@ -124,10 +124,15 @@ export class Undoer {
   }
 }
 
-export function refusalOf({ conflicts }: UndoReport): LogosError {
-  const lines = listed(conflicts, ({ reason }) => `: ${reason}`);
+export function refusalOf({ conflicts, undone }: UndoReport): LogosError {
+  const lines = listed(conflicts, ({ seq, reason }) => `, at ${seq}: ${reason}`);
   const last = conflicts.reduce((most, { seq }) => Math.max(most, seq), 0);
-  const advice = `Take those changes back first, or undo only the later calls with --to ${last}.`;
+  const advice =
+    "Undo another session's change first, and put back one made outside Logos. " +
+    "What a direct call or a migration has written stays." +
+    (undone.some(({ seq }) => seq > last)
+      ? ` To undo only the later calls, add --to ${last}.`
+      : "");
   return new LogosError(
     "conflict",
     `Nothing was undone, because of these conflicts:\n${lines}\n${advice}`,

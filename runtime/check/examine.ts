@@ -111,7 +111,9 @@ export async function examine({
   if (mounts)
     note(undefined, "unmount restores", await test(unmountRestores, [], 1, fc.constant([])));
   if (!observes) {
-    const reason = "the plugin has no observe(), so only its state and its folder were watched";
+    const reason =
+      "only its state and its folder were watched, since it has no observe(). " +
+      "It needs one only if its tools change something else, such as a database";
     note(undefined, "effects elsewhere", { cases: 0, reason });
   }
 

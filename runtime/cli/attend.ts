@@ -36,6 +36,7 @@ export async function attend<T>(
       if (!linked && bus.table.generation !== generation) tell("· the router has been restarted");
       [{ generation }, linked] = [bus.table, bus.connected];
     });
+    client.onNewSupervisor = () => tell("· the supervisor has been restarted");
     return await work(client);
   } finally {
     const slow = setTimeout(() => tell("· waiting for running calls and processes to end"), 1500);

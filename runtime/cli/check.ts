@@ -51,7 +51,7 @@ function printFinding(finding: CheckFinding): void {
 }
 
 function printPair({ tools, commute, ...found }: CheckPair): void {
-  const verdict = commute === null ? "unchecked" : commute ? "commute" : "in order";
+  const verdict = commute === null ? "unchecked" : commute ? "any order" : "in order";
   const order =
     commute === null ? "" : commute ? ": no difference was found" : ": their order matters";
   printLine(

@@ -7,6 +7,14 @@ import type { CommonOptions } from "./project.ts";
 
 const { version, description } = createRequire(import.meta.url)("../../../package.json");
 
+/** What other programs call ours, which no spelling would suggest. */
+const synonyms = new Map(Object.entries({ start: "up", stop: "down", status: "ps" }));
+
+function withSynonym(error: string): string {
+  const [line, given = ""] = /^error: unknown command '(\w+)'/.exec(error) ?? [];
+  return synonyms.has(given) ? `${line}\n(Did you mean ${synonyms.get(given)}?)\n` : error;
+}
+
 export const program = new Command("logos")
   .description(description)
   .version(version)
@@ -14,6 +22,7 @@ export const program = new Command("logos")
   .option("--home <folder>", "where data are kept (default: .logos beside the config)")
   .option("--debug", "print the stack of an error")
   .configureHelp({ showGlobalOptions: true })
+  .configureOutput({ outputError: (error, write) => write(withSynonym(error)) })
   .showHelpAfterError("Add --help to see the usage.")
   .exitOverride();
 
@@ -38,7 +47,7 @@ command("demo", "watch an agent finish its work while its processes are killed")
   .option("--inspect", "go slowly, and show it in the visualizer")
   .action(async (own) => (await import("./demo.ts")).demo(own));
 printing("run [prompt]", "run one turn, or chat if there is no prompt")
-  .showHelpAfterError('Quote the prompt, as in: logos run "Book the invoices"')
+  .showHelpAfterError('The usage is: logos run "Book the invoices" --session ID')
   .option("--session <id>", "go on with this session, or start it (default: a new one)")
   .action(async (prompt, own) => (await turns()).run(prompt, all(own)));
 printing("resume <id>", "finish a session's interrupted turn").action(async (id, own) =>

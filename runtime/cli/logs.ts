@@ -52,6 +52,10 @@ async function expectKnown(name: string, options: CommonOptions): Promise<void> 
   const sessions = (await transcript.list("session")).map(sessionAddress);
   if (names.includes(name) || sessions.includes(name)) return;
   const choices = `${names.join(", ")}, or session:ID`;
+  const other = "A session's transcript is in `logos log`.";
   const shown = JSON.stringify(name.slice(0, 80));
-  throw new LogosError("bad_usage", `There is no log of ${shown}. Choose one of ${choices}.`);
+  throw new LogosError(
+    "bad_usage",
+    `There is no log of ${shown}. Choose one of ${choices}. ${other}`,
+  );
 }

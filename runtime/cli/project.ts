@@ -21,6 +21,13 @@ export function homeOf({ config, home }: CommonOptions): Home {
   return new Home(resolve(home ?? join(dirname(resolve(config)), defaultHome)));
 }
 
+/** With neither a config nor a home, "nothing is running" would hide that this is the wrong folder. */
+export function warnIfElsewhere(options: CommonOptions): void {
+  if (options.home || existsSync(options.config) || existsSync(homeOf(options).path)) return;
+  const advice = "Run this in the project's folder, or name its config with --config.";
+  tell(`warning: There is no ${resolve(options.config)}. ${advice}`);
+}
+
 /** That of the running system, or else the config's. If the config is broken, the home's last. */
 export async function clusterOf(options: CommonOptions): Promise<ClusterSettings | undefined> {
   const home = homeOf(options);

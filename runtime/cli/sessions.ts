@@ -8,7 +8,14 @@ import { type SessionStatus, statusAfter, statusOf } from "../session-status.ts"
 import { attend } from "./attend.ts";
 import { positionOf } from "./flags.ts";
 import { counted, oneLine, print, printJson, printTable, tell, utc } from "./output.ts";
-import { type CommonOptions, clusterOf, homeOf, placeOf, transcriptOf } from "./project.ts";
+import {
+  type CommonOptions,
+  clusterOf,
+  homeOf,
+  placeOf,
+  transcriptOf,
+  warnIfElsewhere,
+} from "./project.ts";
 
 interface SessionRow extends SessionStatus {
   id: string;
@@ -24,6 +31,7 @@ interface SessionRow extends SessionStatus {
 }
 
 export async function sessions(options: CommonOptions): Promise<void> {
+  warnIfElsewhere(options);
   const transcript = await transcriptOf(options);
   const rows: SessionRow[] = [];
   for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));

@@ -12,7 +12,7 @@ import type { PluginStatus } from "../handle.ts";
 import { attend } from "./attend.ts";
 import { interruption } from "./interruption.ts";
 import { hanging, oneLine, print, printJson, printTable, tell } from "./output.ts";
-import { type CommonOptions, homeOf } from "./project.ts";
+import { type CommonOptions, homeOf, warnIfElsewhere } from "./project.ts";
 
 export async function up(
   options: CommonOptions & { detach?: boolean; watch?: boolean },
@@ -38,11 +38,13 @@ export async function up(
 }
 
 export async function down(options: CommonOptions): Promise<void> {
+  warnIfElsewhere(options);
   const home = homeOf(options);
   tell((await shutDown(home)) ? "Logos has stopped." : `Logos is not running on ${home.path}.`);
 }
 
 export async function ps(options: CommonOptions): Promise<void> {
+  warnIfElsewhere(options);
   const listing = askRunning(options, (client) => client.processes());
   const rows = await listing.catch((error): ProcessRow[] => {
     if (!hasCode(error, "not_running")) throw error;

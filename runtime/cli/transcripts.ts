@@ -16,7 +16,10 @@ const maxImportBytes = 500 * 1024 * 1024;
 
 export async function log(id: string, options: CommonOptions): Promise<void> {
   const transcript = await transcriptOf(options);
-  await expectSession(transcript, id);
+  await expectSession(transcript, id).catch((error) => {
+    if (!hasCode(error, "unknown_session")) throw error;
+    throw new LogosError(error.code, `${error.message} A process's output is in \`logos logs\`.`);
+  });
   const read = entryReader();
   const entries: SessionEntry[] = [];
   const show = (entry: SessionEntry): void => {

@@ -1,7 +1,8 @@
 import { basename, dirname } from "node:path";
 import { isObject } from "../../protocol/json.ts";
+import { nearest } from "../../protocol/nearest.ts";
 import { mcpServerFields } from "./mcp-servers.ts";
-import { nearest, type Path } from "./problems.ts";
+import type { Path } from "./problems.ts";
 import { configKeys } from "./schema.ts";
 import type { Surroundings } from "./variables.ts";
 

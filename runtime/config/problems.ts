@@ -1,7 +1,7 @@
-import { closest, distance } from "fastest-levenshtein";
 import { z } from "zod";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
+import { nearest } from "../../protocol/nearest.ts";
 
 export type Path = PropertyKey[];
 /** Says where in the source a key is. */
@@ -38,17 +38,6 @@ export function check<Output>(schema: z.ZodType<Output>, config: unknown, locate
       return `${locate(path)}: ${key}${cause}${cause.endsWith("?") ? "" : "."}`;
     });
   throw new LogosError("bad_config", lines.join("\n"));
-}
-
-/** The name that was probably meant, if any is close enough. */
-export function nearest(given: string, names: string[]): string | undefined {
-  const plain = (name: string): string => name.toLowerCase().replace(/[\s_-]/g, "");
-  const typed = plain(given.slice(0, 100));
-  const best = closest(typed, names.map(plain)) ?? "";
-  const close = distance(typed, best) <= Math.max(typed.length > 3 ? 2 : 1, typed.length / 3);
-  return names.find((name) =>
-    close ? plain(name) === best : plain(name).replace(/ms$/, "") === typed,
-  );
 }
 
 /** Every key that some form of the object at this path may have. */
