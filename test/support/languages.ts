@@ -20,6 +20,11 @@ export const has = {
 
 export const languages = Object.keys(has);
 
+/** Itself, since a version manager's shim takes longer to start than it does. */
+const python =
+  has.python &&
+  execFileSync("python3", ["-c", "import sys; print(sys.executable)"], { encoding: "utf8" }).trim();
+
 let goPeer;
 function builtGoPeer() {
   if (goPeer) return goPeer;
@@ -36,7 +41,7 @@ export function peerIn(language, world, prefix = "") {
   const env = { ...world.env, PREFIX: prefix };
   if (language === "node") return { path: fixture("conformance/peer.ts"), env };
   if (language === "go") return { command: builtGoPeer(), env };
-  return { command: "python3", args: [fixture("conformance/peer.py")], env };
+  return { command: python, args: [fixture("conformance/peer.py")], env };
 }
 
 /** One plugin for each installed language, which is also its name and its tools' prefix. */
