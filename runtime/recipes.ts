@@ -10,7 +10,7 @@ import type { PluginPlan, PluginSpec, SystemPlan } from "../supervision/plan.ts"
 /** `version` is unique to one mount or swap. */
 type PluginRecipe = { name: string; spec: PluginSpec; version: string };
 
-type Recipe =
+export type Recipe =
   | { as: "observer" | "model" }
   | { as: "harness"; session: string; resumes: boolean }
   | (PluginRecipe & { as: "serve" | "leaver" | "successor" | "trial" })

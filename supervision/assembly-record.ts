@@ -15,11 +15,11 @@ import type { Transcript, Writer } from "../store/transcript.ts";
 import type { PluginSpec, SystemPlan } from "./plan.ts";
 
 /** One that is not its `own` is the config's, for as long as the config has the plugin. */
-type KeptEnv = { own: boolean; env: PluginSpec["env"]; beforeSwap?: KeptEnv };
+export type KeptEnv = { own: boolean; env: PluginSpec["env"]; beforeSwap?: KeptEnv };
 
 export type Version = { source: PluginSource; kept: KeptEnv };
 
-type Offer = Pick<ExpectedNode, "provides" | "needs" | "stream">;
+export type Offer = Pick<ExpectedNode, "provides" | "needs" | "stream">;
 
 const offerKey = (name: string): string => `${name}:offer`;
 const noEnv: KeptEnv = { own: false, env: {} };

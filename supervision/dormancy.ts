@@ -9,7 +9,7 @@ import type { Report } from "./os/tether.ts";
 import type { PluginPlan } from "./plan.ts";
 import type { Stage } from "./stage.ts";
 
-type Memory = { digest: string; offer: Report };
+export type Memory = { digest: string; offer: Report };
 
 const minRecheckMs = 50;
 

@@ -19,7 +19,7 @@ export type Tidings = { warnings: string[]; digest?: string; machine?: string };
 /** `plugin` is an entry of the config's `plugins`, with paths from the config's folder. */
 export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force?: boolean };
 
-type Args = AssemblyArgs &
+export type Args = AssemblyArgs &
   Visit &
   WakeOptions & { session: string; node?: string; starting?: boolean };
 

@@ -59,7 +59,7 @@ export interface SystemRecord {
 export type InspectorRecord = { port: number; token: string };
 
 /** `until` is when this machine's processes must be dead, unless the lease is renewed. */
-type LeaseRecord = { life: string; until: number };
+export type LeaseRecord = { life: string; until: number };
 
 export const defaultHome = ".logos";
 

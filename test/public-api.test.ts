@@ -83,7 +83,7 @@ test.for(["logos-harness", "testing"])(
   },
 );
 
-test("the wire's messages and the stored entries are as reported", () =>
+test("all that is stored or sent is as reported", () =>
   expect(declarationsIn(reportOn("formats"))).toMatchFileSnapshot("../api/formats.txt"));
 
 test("the commands and their flags are as reported", () => {

@@ -7,7 +7,7 @@ import { piecesOf, seal, unseal } from "./envelope.ts";
 import type { Nats } from "./nats.ts";
 
 /** `nth` counts one machine's messages to another, from 1 in each generation. */
-type Heading = Place & { from: string; nth: number; more?: true; probe?: true };
+export type Heading = Place & { from: string; nth: number; more?: true; probe?: true };
 type Arrival = { heading: Heading; body: Buffer };
 type Lane = { sent: number; heard: number; pieces: Buffer[] };
 

@@ -33,7 +33,7 @@ export interface Stored<Heading> {
 export type Slot<Heading> = { seq: number; stored: Stored<Heading> | undefined; removed?: boolean };
 
 /** `pieces` are the places of the messages that hold a value which is too large for one. */
-type Sealed = { nonce: string; pieces?: number[] };
+export type Sealed = { nonce: string; pieces?: number[] };
 
 type PublishOptions = Partial<JetStreamPublishOptions>;
 

@@ -8,7 +8,7 @@ import { type Mark, Shelf, type Slot } from "./shelf.ts";
 export type Sender = { machine: string; router: string; nth: number };
 
 /** Of a batch, of a checkpoint, or of a message that only shows where the stream ends. */
-type Heading = Sender | { upTo: number } | { barrier: true };
+export type Heading = Sender | { upTo: number } | { barrier: true };
 
 /** What every machine keeps in step, by taking the same changes in the same order. */
 interface Replica<Change, State> {
