@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect } from "vitest";
-import type { Entry, Stream } from "../store/transcript.ts";
+import type { Entry, Stream } from "../store/stream/transcript.ts";
 import { play } from "./calculus/play.ts";
 import { anyCall, type Schedule, scheduleOf, turnOf } from "./calculus/schedule.ts";
 import { sim } from "./sim/bundle.ts";

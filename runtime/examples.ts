@@ -2,7 +2,7 @@ import { cpSync, lstatSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { LogosError } from "../protocol/errors.ts";
-import { storing } from "../store/storage-error.ts";
+import { storing } from "../store/stream/storage-error.ts";
 
 /** Writes nothing if any of the example's files is already there. Returns their names. */
 export function copyExample(name: string, folder: string): string[] {

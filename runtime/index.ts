@@ -1,11 +1,12 @@
 // Every plugin imports this file, so whatever only `start` and `connect` need is loaded by them.
-import type { Config } from "./config/schema.ts";
-import type { Logos } from "./handle.ts";
 
-export { type Agent, defineAgent } from "../actors/harness/definition.ts";
-export { agentLoop } from "../actors/harness/loop.ts";
+import type { Logos } from "./api/types.ts";
+import type { Config } from "./config/schema.ts";
+
+export { agentLoop } from "../actors/harness/agent/default-agent.ts";
+export { type Agent, defineAgent } from "../actors/harness/agent/definition.ts";
+export { type Steps, steps } from "../actors/harness/agent/steps.ts";
 export type { TurnResult } from "../actors/harness/requests.ts";
-export { type Steps, steps } from "../actors/harness/steps.ts";
 export type { Script } from "../actors/model/scripted.ts";
 export {
   definePlugin,
@@ -16,10 +17,10 @@ export {
 } from "../actors/plugin/definition.ts";
 export { type ErrorCode, LogosError } from "../protocol/errors.ts";
 export type { Json } from "../protocol/json.ts";
-export type { UndoReport } from "../store/session-entries.ts";
+export type { UndoReport } from "../store/session/entries.ts";
+export type { Logos, Session } from "./api/types.ts";
 export type { Config } from "./config/schema.ts";
-export type { Logos, Session } from "./handle.ts";
-export type { SessionEvent } from "./session-events.ts";
+export type { SessionEvent } from "./render/session-events.ts";
 
 /**
  * Runs a system, from a config or the path of one. Paths in an object are relative to the working
@@ -31,7 +32,7 @@ export type { SessionEvent } from "./session-events.ts";
  * await logos.close();
  */
 export async function start(config: string | (Config & { home?: string })): Promise<Logos> {
-  return (await import("./open.ts")).startSystem(config);
+  return (await import("./api/open.ts")).startSystem(config);
 }
 
 /**
@@ -42,5 +43,5 @@ export async function start(config: string | (Config & { home?: string })): Prom
  * const total = await logos.call("add", { n: 2 });
  */
 export async function connect(options: { home?: string } = {}): Promise<Logos> {
-  return (await import("./open.ts")).connectToSystem(options);
+  return (await import("./api/open.ts")).connectToSystem(options);
 }

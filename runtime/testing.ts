@@ -1,5 +1,5 @@
+import { apart } from "./api/facade.ts";
 import { type CheckOptions, type CheckReport, runCheck } from "./check/check.ts";
-import { apart } from "./checked-handle.ts";
 import { runNamed } from "./drill/named.ts";
 import type { DrillName, DrillOptions } from "./drill/options.ts";
 import { planDrill } from "./drill/plan.ts";

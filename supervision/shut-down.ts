@@ -1,14 +1,14 @@
 import { hasCode } from "../protocol/errors.ts";
 import { systemNodes } from "../protocol/names.ts";
-import { type Claim, claimHome } from "./claim.ts";
-import type { Home } from "./home.ts";
-import { Logs } from "./logs.ts";
-import { Line } from "./os/line.ts";
+import type { Home } from "./local/home.ts";
+import { type Claim, claimHome } from "./local/home-lock.ts";
+import { dismiss } from "./local/orphans.ts";
+import type { StopRequest } from "./os/control-protocol.ts";
+import { Line } from "./os/ipc-channel.ts";
 import { stopGraceMs, systemStopMs } from "./os/process-group.ts";
 import { exited, isAlive, onWindows, type ProcessId, signal } from "./os/process-id.ts";
-import type { StopRequest } from "./os/tether.ts";
-import { vitalsOf } from "./os/vitals.ts";
-import { dismiss } from "./survivors.ts";
+import { vitalsOf } from "./os/process-stats.ts";
+import { Logs } from "./status/logs.ts";
 
 /** Stops whatever runs on a home, even if it does not answer. Tells whether anything did. */
 export async function shutDown(home: Home): Promise<boolean> {

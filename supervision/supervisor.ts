@@ -1,10 +1,10 @@
 import { assign, fromCallback, fromPromise, setup } from "xstate";
-import type { Bus } from "../protocol/bus.ts";
+import type { Bus } from "../protocol/bus/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
-import type { Transcript } from "../store/transcript.ts";
-import type { Demand, Holds } from "./holds.ts";
-import type { ProcessLog } from "./process-log.ts";
-import type { Stage, StageParts } from "./stage.ts";
+import type { Transcript } from "../store/stream/transcript.ts";
+import type { Stage, StageParts } from "./context.ts";
+import type { Demand, Holds } from "./local/keep-alive.ts";
+import type { ProcessLog } from "./status/process-log.ts";
 
 export interface PostParts extends Omit<StageParts, "bus"> {
   /** The same transcript, for records that need not wait for the disk. */

@@ -1,18 +1,18 @@
+import { SerialQueue } from "../protocol/async/serial-queue.ts";
 import { LogosError } from "../protocol/errors.ts";
 import type { Json } from "../protocol/json.ts";
 import { systemNodes } from "../protocol/names.ts";
-import { SerialQueue } from "../protocol/serial-queue.ts";
-import type { Transcript } from "../store/transcript.ts";
-import { Agenda } from "./agenda.ts";
-import { Assembly, type Followed } from "./assembly.ts";
-import type { AssemblyRecord } from "./assembly-record.ts";
-import type { ChildPlan } from "./child.ts";
-import { Groups } from "./groups.ts";
-import { ProcessLog } from "./process-log.ts";
-import { Roster } from "./roster.ts";
-import { Sessions } from "./sessions.ts";
-import type { Stage } from "./stage.ts";
-import { Trials } from "./trials.ts";
+import type { Transcript } from "../store/stream/transcript.ts";
+import { Groups } from "./children/groups.ts";
+import type { ChildPlan } from "./children/machine.ts";
+import type { Stage } from "./context.ts";
+import { Assembly, type Followed } from "./plugins/assembly.ts";
+import type { AssemblyRecord } from "./plugins/assembly-writer.ts";
+import { Trials } from "./plugins/poison-call-isolator.ts";
+import { Sessions } from "./sessions/admission.ts";
+import { Agenda } from "./sessions/wake-scheduler.ts";
+import { ProcessLog } from "./status/process-log.ts";
+import { Roster } from "./status/reporter.ts";
 
 /** Decides which plugins and sessions run, whatever they run on. */
 export class System {

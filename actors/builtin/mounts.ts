@@ -1,5 +1,5 @@
-import type { Bus } from "../../protocol/bus.ts";
-import { Caller } from "../../protocol/caller.ts";
+import type { Bus } from "../../protocol/bus/bus.ts";
+import { Caller } from "../../protocol/calls/caller.ts";
 import type { Json } from "../../protocol/json.ts";
 import { systemCalls, systemNodes } from "../../protocol/names.ts";
 import { type Plugin, tool } from "../plugin/definition.ts";

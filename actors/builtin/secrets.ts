@@ -2,7 +2,7 @@
 // home, the files that hold secrets, and copies of either. `Folder` asks this about every path.
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { secretFilesOf } from "../../store/secret-files.ts";
+import { secretFilesOf } from "../../store/home/secret-files.ts";
 import { real, statOf, within } from "./paths.ts";
 
 /** Logos reads no larger file of variables. */

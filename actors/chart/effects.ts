@@ -1,10 +1,14 @@
 import { type AnyActorLogic, createActor, toPromise } from "xstate";
+import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
-import { parseExactJson } from "../../protocol/json-text.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import { untilAborted } from "../../protocol/stop.ts";
-import { type ChartEvent, describeState, type RootChart } from "../../store/chart.ts";
+import { parseExactJson } from "../../protocol/text/json-text.ts";
+import {
+  type ChartEvent,
+  describeState,
+  type RootChart,
+} from "../../store/chart/persisted-chart.ts";
 
 /** Runs one of a chart's own promise actors. Its `self.id` is the call's, on every run. */
 export async function runPromise(

@@ -1,7 +1,7 @@
 import type { AnyStateMachine, AnyStateNode, AnyTransitionDefinition } from "xstate";
 import { isObject } from "../../protocol/json.ts";
-import type { MachineOutline, Outline, OutlinedState } from "../../store/outline.ts";
-import { isInline, isMachine, logicOf, statesIn } from "./machine.ts";
+import type { MachineOutline, Outline, OutlinedState } from "../../store/chart/outline.ts";
+import { isInline, isMachine, logicOf, statesIn } from "./compile.ts";
 
 const timeUnits = { d: 86_400_000, h: 3_600_000, min: 60_000, s: 1000, ms: 1 };
 

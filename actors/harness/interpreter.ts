@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
-import { Alarm } from "../../protocol/alarm.ts";
+import { Alarm } from "../../protocol/async/wall-clock-timer.ts";
 import { type Failure, LogosError, toFailure } from "../../protocol/errors.ts";
+import type { Outline } from "../../store/chart/outline.ts";
+import { diff } from "../../store/chart/patch.ts";
 import {
   actorsIn,
   type ChartEvent,
@@ -8,16 +10,15 @@ import {
   nextTimer,
   type Place,
   type RootChart,
-} from "../../store/chart.ts";
-import type { Outline } from "../../store/outline.ts";
-import { diff } from "../../store/patch.ts";
-import type { OpenCall } from "../../store/session-calls.ts";
-import { turnCancelled } from "../../store/session-fold.ts";
+} from "../../store/chart/persisted-chart.ts";
+import type { OpenCall } from "../../store/session/calls.ts";
+import { turnCancelled } from "../../store/session/state.ts";
+import { logicAt } from "../chart/compile.ts";
 import { refusal, runActions } from "../chart/effects.ts";
-import { logicAt } from "../chart/machine.ts";
-import { Move } from "../chart/move.ts";
+import { Move } from "../chart/macrostep.ts";
 import { outlineOf } from "../chart/outline.ts";
-import { builtInVersion, type CompiledAgent } from "./agent.ts";
+import { builtInVersion, type CompiledAgent } from "./agent/compile.ts";
+import { stepOf } from "./agent/steps.ts";
 import {
   deliverDeferred,
   dropTimers,
@@ -28,10 +29,9 @@ import {
   noteHome,
   rests,
   spendAtHome,
-} from "./rest.ts";
-import type { Batch, SessionLog } from "./session-log.ts";
-import type { Settlement, StepRunner } from "./step-runner.ts";
-import { stepOf } from "./steps.ts";
+} from "./idle-state.ts";
+import type { Batch, SessionLog } from "./session-writer.ts";
+import type { Settlement, StepRunner } from "./steps/step-runner.ts";
 
 type Runners = Record<OpenCall["type"], StepRunner>;
 

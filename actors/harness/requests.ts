@@ -1,11 +1,11 @@
-import type { Caller, CallOptions } from "../../protocol/caller.ts";
+import type { Caller, CallOptions } from "../../protocol/calls/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
-import type { ChartEvent } from "../../store/chart.ts";
-import type { Decision, ModelReply, Usage } from "../../store/session-entries.ts";
-import type { SessionFold } from "../../store/session-fold.ts";
+import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
+import type { Decision, ModelReply, Usage } from "../../store/session/entries.ts";
+import type { SessionFold } from "../../store/session/state.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =

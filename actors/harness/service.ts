@@ -1,25 +1,20 @@
-import type { Bus, Registration, Report, Request } from "../../protocol/bus.ts";
-import { Caller } from "../../protocol/caller.ts";
+import type { Bus, Registration, Report, Request } from "../../protocol/bus/bus.ts";
+import { Caller } from "../../protocol/calls/caller.ts";
 import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome, Place } from "../../protocol/messages.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import { loadSession } from "../../store/session/load.ts";
-import { sessionStream, type Transcript } from "../../store/transcript.ts";
+import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { checkEvent } from "../chart/effects.ts";
-import { lateAnswerMs, type Service } from "../lifecycle.ts";
-import type { Reach } from "../points.ts";
-import { RunningCalls } from "../running-calls.ts";
-import { actorStep } from "./actor-step.ts";
-import { builtInAgent, type CompiledAgent, compileAgent } from "./agent.ts";
-import { AgentStep } from "./agent-step.ts";
-import type { Limits } from "./budget.ts";
-import { ClientCalls, clientChart } from "./client-calls.ts";
-import type { Window } from "./compaction.ts";
+import type { Reach } from "../node/failpoints.ts";
+import { lateAnswerMs, type Service } from "../node/lifecycle.ts";
+import { RunningCalls } from "../node/running-calls.ts";
+import { builtInAgent, type CompiledAgent, compileAgent } from "./agent/compile.ts";
+import { agentLoop } from "./agent/default-agent.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { Interpreter } from "./interpreter.ts";
-import { agentLoop } from "./loop.ts";
-import { ModelStep } from "./model-step.ts";
+import { ClientCalls, clientChart } from "./mcp-client-calls.ts";
 import {
   blockageOf,
   type CancelRequest,
@@ -27,11 +22,16 @@ import {
   type TurnResult,
   type Waiting,
 } from "./requests.ts";
-import { type Batch, SessionLog } from "./session-log.ts";
-import { ToolStep } from "./tool-step.ts";
+import { type Batch, SessionLog } from "./session-writer.ts";
+import { actorStep } from "./steps/actor-step.ts";
+import type { Limits } from "./steps/budget.ts";
+import type { Window } from "./steps/compaction.ts";
+import { ModelStep } from "./steps/model-step.ts";
+import { AgentStep } from "./steps/sub-agent-step.ts";
+import { ToolStep } from "./steps/tool-step.ts";
 import { Turns } from "./turns.ts";
-import { UndoRequests } from "./undo-requests.ts";
-import { Undoer } from "./undoer.ts";
+import { Undoer } from "./undo/executor.ts";
+import { UndoRequests } from "./undo/requests.ts";
 
 export interface HarnessOptions {
   session: string;

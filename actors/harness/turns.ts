@@ -1,15 +1,15 @@
 import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
-import type { ChartEvent } from "../../store/chart.ts";
-import type { Decision, Prompt } from "../../store/session-entries.ts";
-import { type Turn, turnCancelled } from "../../store/session-fold.ts";
-import type { Move } from "../chart/move.ts";
-import { fits } from "../chart/refit.ts";
-import { builtInVersion } from "./agent.ts";
-import { carryOver } from "./carry-over.ts";
+import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
+import type { Decision, Prompt } from "../../store/session/entries.ts";
+import { type Turn, turnCancelled } from "../../store/session/state.ts";
+import type { Move } from "../chart/macrostep.ts";
+import { fits } from "../chart/migrate-snapshot.ts";
+import { builtInVersion } from "./agent/compile.ts";
+import { carryOver } from "./agent/migrate.ts";
+import { deliverDeferred } from "./idle-state.ts";
 import type { Interpreter } from "./interpreter.ts";
 import { blockageOf, type CancelRequest } from "./requests.ts";
-import { deliverDeferred } from "./rest.ts";
-import type { Batch, SessionLog } from "./session-log.ts";
+import type { Batch, SessionLog } from "./session-writer.ts";
 
 const maxQueuedPrompts = 1000;
 

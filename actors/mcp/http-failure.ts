@@ -3,7 +3,7 @@
 import { ProtocolError, SdkHttpError, SseError } from "@modelcontextprotocol/client";
 import { messageOf, systemCode } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
-import { maskSecrets, type Secret } from "../../protocol/secrets.ts";
+import { maskSecrets, type Secret } from "../../protocol/text/secrets.ts";
 import { rootCauseOf, wasNeverSent } from "../http/fetch.ts";
 
 export interface Verdict {

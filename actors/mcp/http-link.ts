@@ -8,10 +8,10 @@ import {
   StreamableHTTPClientTransport,
   type Transport,
 } from "@modelcontextprotocol/client";
-import { outcomeUnknown } from "../../protocol/caller.ts";
+import { untilAborted } from "../../protocol/async/cancel-token.ts";
+import { outcomeUnknown } from "../../protocol/calls/caller.ts";
 import { LogosError, toError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
-import { untilAborted } from "../../protocol/stop.ts";
 import { createFetch } from "../http/fetch.ts";
 import { HttpExchange } from "./http-exchange.ts";
 import { answerIn, explainFailure, verdictOn } from "./http-failure.ts";

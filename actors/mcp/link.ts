@@ -9,9 +9,9 @@ import {
   type Transport,
   UnsupportedProtocolVersionError,
 } from "@modelcontextprotocol/client";
+import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
 import { isObject, type JsonObject } from "../../protocol/json.ts";
-import type { Secret } from "../../protocol/secrets.ts";
-import { maxTimeoutMs } from "../../protocol/stop.ts";
+import type { Secret } from "../../protocol/text/secrets.ts";
 import { watchForLateAnswers } from "./late-answers.ts";
 
 export type Program = {

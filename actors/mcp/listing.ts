@@ -3,7 +3,7 @@ import { messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type { Capability, Effect } from "../../protocol/messages.ts";
 import { toolName } from "../../protocol/names.ts";
-import type { McpOptions } from "../../store/assembly-fold.ts";
+import type { McpOptions } from "../../store/system/assembly-state.ts";
 import { type Normalised, normalise } from "../input-schema/for-models/normalise.ts";
 import { maxItems } from "../plugin/compile.ts";
 import type { Asking, Link } from "./link.ts";

@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import { untilAborted } from "../../protocol/stop.ts";
-import { outcomeText } from "../../store/shown-result.ts";
+import { outcomeText } from "../../store/session/tool-result-view.ts";
 
 /** One call that changed the server, and enough of its answer to compare and to show. */
 export type Recorded = { id: string; name: string; args: JsonObject; digest: string; text: string };

@@ -9,7 +9,7 @@ import {
   quoteUnsafeNumbers,
   tokensOf,
   tryParseJson,
-} from "../../protocol/json-text.ts";
+} from "../../protocol/text/json-text.ts";
 import { endChars } from "../http/messages.ts";
 
 /** Twice a result's limit, since a server may give its content as text and as structure. */

@@ -9,7 +9,7 @@ import {
 } from "@modelcontextprotocol/client";
 import spawn from "cross-spawn";
 import { LogosError, messageOf, systemCode } from "../../protocol/errors.ts";
-import { maskSecrets } from "../../protocol/secrets.ts";
+import { maskSecrets } from "../../protocol/text/secrets.ts";
 import { endChars } from "../http/messages.ts";
 import { LineSplitter } from "./line-splitter.ts";
 import type { Program } from "./link.ts";

@@ -1,7 +1,7 @@
 import type { Client } from "@modelcontextprotocol/client";
+import { Pulse } from "../../protocol/async/change-signal.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
-import { Pulse } from "../../protocol/pulse.ts";
 import { type Asking, ask, handshake, isModern, type Link, type Program } from "./link.ts";
 import { type Death, ServerProcess } from "./server-process.ts";
 

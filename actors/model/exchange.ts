@@ -4,7 +4,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { LogosError } from "../../protocol/errors.ts";
 import { maxValueBytes, maxValueDepth } from "../../protocol/json.ts";
-import { expectShallow } from "../../protocol/json-text.ts";
+import { expectShallow } from "../../protocol/text/json-text.ts";
 import { filterMessages, isEventStream } from "../http/messages.ts";
 import { objectIn } from "./reply/argument-text.ts";
 import { InexactArguments } from "./reply/inexact-arguments.ts";

@@ -13,10 +13,9 @@ import {
   summaryShare,
   type ToolSpec,
   textOf,
-} from "../../store/session-entries.ts";
-import type { SessionFold } from "../../store/session-fold.ts";
+} from "../../store/session/entries.ts";
+import type { SessionFold } from "../../store/session/state.ts";
 import { decodeArguments } from "../input-schema/for-models/decode-arguments.ts";
-import { attemptsMachine } from "./attempts.ts";
 import {
   type CheckedReply,
   type Model,
@@ -28,6 +27,7 @@ import {
   type View,
 } from "./model.ts";
 import { noteIn, withNote } from "./notes.ts";
+import { attemptsMachine } from "./retry-machine.ts";
 import { excerptOf, viewOf } from "./view.ts";
 import { type Extent, extents, withhold } from "./withholding.ts";
 

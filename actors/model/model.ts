@@ -1,7 +1,7 @@
 import { type Failure, LogosError } from "../../protocol/errors.ts";
-import type { ShownMessage } from "../../store/projection.ts";
-import type { TokenCount } from "../../store/session-calls.ts";
-import type { ModelContext, ModelReply } from "../../store/session-entries.ts";
+import type { TokenCount } from "../../store/session/calls.ts";
+import type { ModelContext, ModelReply } from "../../store/session/entries.ts";
+import type { ShownMessage } from "../../store/session/projection.ts";
 
 /**
  * The model node is sent a position, not the history. `recent` is the last entries as JSON, and

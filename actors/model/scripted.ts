@@ -1,8 +1,8 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
-import type { ShownMessage } from "../../store/projection.ts";
-import { type ModelReply, noUsage, type Part, type Usage } from "../../store/session-entries.ts";
-import type { ShownResult } from "../../store/shown-result.ts";
+import { type ModelReply, noUsage, type Part, type Usage } from "../../store/session/entries.ts";
+import type { ShownMessage } from "../../store/session/projection.ts";
+import type { ShownResult } from "../../store/session/tool-result-view.ts";
 import type { Model, View } from "./model.ts";
 
 /** A string is an answer that ends the turn. */

@@ -2,8 +2,8 @@
 // once in another, and a reply that is unclear is asked for once more. Waiting and retrying after
 // other failures is left to the caller.
 import type { LanguageModelV3, SharedV3ProviderOptions, SharedV3Warning } from "@ai-sdk/provider";
+import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { hasCode } from "../../protocol/errors.ts";
-import { untilAborted } from "../../protocol/stop.ts";
 import { currentExchange, Exchange } from "./exchange.ts";
 import { classify, type Endpoint, mayBeAboutForm, wordsOf } from "./failures.ts";
 import { type Asked, type CheckedReply, type Model, Refusal, Retryable } from "./model.ts";

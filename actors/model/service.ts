@@ -1,15 +1,15 @@
-import { BoundedMap } from "../../protocol/bounded-map.ts";
-import type { Registration, Report, Request } from "../../protocol/bus.ts";
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
+import type { Registration, Report, Request } from "../../protocol/bus/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { systemCalls, systemNodes } from "../../protocol/names.ts";
 import { emptySession } from "../../store/session/load.ts";
-import type { SessionFold } from "../../store/session-fold.ts";
-import type { Entry, Transcript } from "../../store/transcript.ts";
-import type { Service } from "../lifecycle.ts";
-import type { Reach } from "../points.ts";
-import { RunningCalls } from "../running-calls.ts";
+import type { SessionFold } from "../../store/session/state.ts";
+import type { Entry, Transcript } from "../../store/stream/transcript.ts";
+import type { Reach } from "../node/failpoints.ts";
+import type { Service } from "../node/lifecycle.ts";
+import { RunningCalls } from "../node/running-calls.ts";
 import type { Model, ModelArgs } from "./model.ts";
 import { type Live, ModelCall } from "./model-call.ts";
 

@@ -1,7 +1,7 @@
-import type { ShownMessage } from "../../store/projection.ts";
-import { type ModelRequest, messageShare } from "../../store/session-entries.ts";
-import type { SessionFold } from "../../store/session-fold.ts";
-import { prune } from "../../store/shown-result.ts";
+import { type ModelRequest, messageShare } from "../../store/session/entries.ts";
+import type { ShownMessage } from "../../store/session/projection.ts";
+import type { SessionFold } from "../../store/session/state.ts";
+import { prune } from "../../store/session/tool-result-view.ts";
 import type { View } from "./model.ts";
 import { noteIn } from "./notes.ts";
 import { type Extent, withhold } from "./withholding.ts";

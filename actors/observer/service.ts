@@ -1,10 +1,10 @@
-import type { Bus, Registration } from "../../protocol/bus.ts";
+import type { Bus, Registration } from "../../protocol/bus/bus.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import type { Broadcast, Dropped, Outcome, Place, SupplyEvent } from "../../protocol/messages.ts";
 import { everyTopic, sessionAt, systemTopics } from "../../protocol/names.ts";
-import { type EventBody, eventStream } from "../../store/event-fold.ts";
-import type { Transcript, Writer } from "../../store/transcript.ts";
-import type { Service } from "../lifecycle.ts";
+import type { Transcript, Writer } from "../../store/stream/transcript.ts";
+import { type EventBody, eventStream } from "../../store/system/event-state.ts";
+import type { Service } from "../node/lifecycle.ts";
 import { openTracing, type TraceOptions, type Tracing } from "../traces/tracing.ts";
 
 const placeKey = "place";

@@ -1,14 +1,14 @@
-import type { Request } from "../../protocol/bus.ts";
+import { isTimeout, timeoutRule } from "../../protocol/async/cancel-token.ts";
+import type { Request } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import { type Capability, type Effect, effects, type Need } from "../../protocol/messages.ts";
 import { toolName } from "../../protocol/names.ts";
-import { isTimeout, timeoutRule } from "../../protocol/stop.ts";
-import { applyPatches } from "../../store/patch.ts";
-import { compileProgram, type Program } from "../chart/machine.ts";
-import { checkVersion, demand, naming, onlyFunctions, onlyKeys } from "../checks.ts";
-import { stepOf } from "../harness/steps.ts";
-import { compileSchema, type Schema } from "../schema.ts";
+import { applyPatches } from "../../store/chart/patch.ts";
+import { compileProgram, type Program } from "../chart/compile.ts";
+import { stepOf } from "../harness/agent/steps.ts";
+import { compileSchema, type Schema } from "../input-schema/compile.ts";
+import { checkVersion, demand, naming, onlyFunctions, onlyKeys } from "../node/validate.ts";
 import type { MountEffect, Plugin, ToolDefinition } from "./definition.ts";
 
 export interface CompiledTool {

@@ -1,17 +1,17 @@
-import type { Report, Request } from "../../protocol/bus.ts";
+import type { Stop } from "../../protocol/async/cancel-token.ts";
+import type { Report, Request } from "../../protocol/bus/bus.ts";
 import { nestedCallId, originOf } from "../../protocol/call-id.ts";
-import { type Caller, type Destination, unwrap } from "../../protocol/caller.ts";
+import { type Caller, type Destination, unwrap } from "../../protocol/calls/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
-import type { Stop } from "../../protocol/stop.ts";
-import type { Patch } from "../../store/patch.ts";
-import type { StateChange } from "../../store/plugin-entries.ts";
-import type { Moment, Point, Reach } from "../points.ts";
+import type { Patch } from "../../store/chart/patch.ts";
+import type { StateChange } from "../../store/plugin/entries.ts";
+import type { Moment, Point, Reach } from "../node/failpoints.ts";
+import type { KeyLocks } from "./calls/key-locks.ts";
 import type { CompiledPlugin } from "./compile.ts";
 import type { MountContext, ToolContext } from "./definition.ts";
 import type { Journal } from "./journal.ts";
-import type { KeyLocks } from "./key-locks.ts";
-import { ChartState, type StateView, stateRule } from "./state.ts";
+import { ChartState, type StateView, stateRule } from "./state/state.ts";
 
 /** What the parts of one plugin's process share. */
 export interface Host {

@@ -1,6 +1,6 @@
 import type { Json } from "../../protocol/json.ts";
 import type { Effect } from "../../protocol/messages.ts";
-import type { StateValue } from "../../store/chart.ts";
+import type { StateValue } from "../../store/chart/persisted-chart.ts";
 
 type AnyEvent = { type: string; [field: string]: unknown };
 

@@ -1,13 +1,14 @@
 // A plugin's stream, as the rest of the plugin writes and reads it. Beside the entries it keeps each
 // call's outcome until the caller releases it, and a snapshot of the fold, so that a start is quick.
+
+import type { Pulse } from "../../protocol/async/change-signal.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import type { Pulse } from "../../protocol/pulse.ts";
-import type { Fold } from "../../store/fold.ts";
-import type { PluginBody } from "../../store/plugin-entries.ts";
-import { PluginFold, type PluginSnapshot } from "../../store/plugin-fold.ts";
+import type { PluginBody } from "../../store/plugin/entries.ts";
+import { PluginFold, type PluginSnapshot } from "../../store/plugin/state.ts";
+import type { Fold } from "../../store/stream/stream-state.ts";
+import { describeStream, type Transcript } from "../../store/stream/transcript.ts";
 import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
-import { describeStream, type Transcript } from "../../store/transcript.ts";
 
 const snapshotKey = "snapshot";
 const minBytesBetweenSnapshots = 256 * 1024;

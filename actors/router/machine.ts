@@ -2,8 +2,8 @@ import { assign, fromCallback, fromPromise, not, setup } from "xstate";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
 import type { NodeRow } from "../../protocol/messages.ts";
 import { type Listener, listen } from "../../protocol/wire/listener.ts";
-import type { Origin } from "./supply.ts";
-import { Switchboard } from "./switchboard.ts";
+import { Switchboard } from "./core.ts";
+import type { Origin } from "./membership.ts";
 
 export type RouterInput = Origin & {
   token: string;

@@ -3,7 +3,7 @@ import type { Message, NodeRow } from "../../protocol/messages.ts";
 import { everyTopic } from "../../protocol/names.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
 import { type Link, lossyTopicOf } from "../../protocol/wire/link.ts";
-import { WaitingRoom } from "./waiting-room.ts";
+import { WaitingRoom } from "./backpressure-queue.ts";
 
 type Owed = { caller: string; id: string; replies: number };
 

@@ -1,7 +1,7 @@
+import { Pulse } from "../../protocol/async/change-signal.ts";
 import type { Broadcast, Dropped, SupplyEvent } from "../../protocol/messages.ts";
 import { sessionAt, streamName } from "../../protocol/names.ts";
-import { Pulse } from "../../protocol/pulse.ts";
-import type { Transcript } from "../../store/transcript.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
 
 const maxNoticed = 10_000;
 

@@ -1,6 +1,6 @@
 // How Logos's operations are spelt in OpenTelemetry's conventions for generative AI.
-import type { OpenCall } from "../../store/session-calls.ts";
-import type { ModelReply } from "../../store/session-entries.ts";
+import type { OpenCall } from "../../store/session/calls.ts";
+import type { ModelReply } from "../../store/session/entries.ts";
 import { providerName } from "./provider-name.ts";
 import { type Attributes, addTo, type Description, type Span } from "./span.ts";
 

@@ -1,7 +1,7 @@
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
-import { askedKey } from "../../store/projection.ts";
-import type { OpenCall } from "../../store/session-calls.ts";
-import { callsOf, type SessionEntry } from "../../store/session-entries.ts";
+import type { OpenCall } from "../../store/session/calls.ts";
+import { callsOf, type SessionEntry } from "../../store/session/entries.ts";
+import { askedKey } from "../../store/session/projection.ts";
 import { describeCall, describeReply, describeTurn, type ModelAddresses } from "./conventions.ts";
 import {
   type Attributes,

@@ -1,5 +1,5 @@
+import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import { maxTimeoutMs } from "../../protocol/stop.ts";
 
 type Variables = Record<string, string | undefined>;
 

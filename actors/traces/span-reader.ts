@@ -1,14 +1,14 @@
 import { setImmediate as nextTick } from "node:timers/promises";
 import { originOf } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
-import type { Delegation, SessionEntry } from "../../store/session-entries.ts";
+import type { Delegation, SessionEntry } from "../../store/session/entries.ts";
 import { readPages } from "../../store/stream/read.ts";
 import {
   type Attachments,
   sessionStream,
   type Transcript,
   type Writer,
-} from "../../store/transcript.ts";
+} from "../../store/stream/transcript.ts";
 import { abandon, advance, type Cursor, newCursor, type Scope } from "./cursor.ts";
 import type { EndedSpan } from "./span.ts";
 

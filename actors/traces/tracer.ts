@@ -1,9 +1,9 @@
 import { setImmediate as nextTick, setTimeout as sleep } from "node:timers/promises";
-import { backoffMs } from "../../protocol/backoff.ts";
-import type { Bus } from "../../protocol/bus.ts";
+import { backoffMs } from "../../protocol/async/backoff.ts";
+import type { Bus } from "../../protocol/bus/bus.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import { sessionAddress, sessionAt } from "../../protocol/names.ts";
-import type { Attachments, Transcript, Writer } from "../../store/transcript.ts";
+import type { Attachments, Transcript, Writer } from "../../store/stream/transcript.ts";
 import { Backlog } from "./backlog.ts";
 import type { Deliver } from "./collector.ts";
 import type { ModelAddresses } from "./conventions.ts";

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import type { Config, Logos } from "../../runtime/index.ts";
-import type { SystemRecord } from "../../supervision/home.ts";
+import type { SystemRecord } from "../../supervision/local/home.ts";
 import type { Edition } from "./component.ts";
 import type { Fault, Step } from "./schedule.ts";
 import { isTarget, lengthOf, recoveryLength, type Site } from "./site.ts";

@@ -5,7 +5,7 @@ import {
   getStateNodes,
 } from "@xstate/graph";
 import type { AnyEventObject, AnyMachineSnapshot, AnyStateMachine, StateValue } from "xstate";
-import { describeState } from "../../store/chart.ts";
+import { describeState } from "../../store/chart/persisted-chart.ts";
 import { sim } from "../sim/bundle.ts";
 
 /** `cause` is what happens in the world to bring the event about. */

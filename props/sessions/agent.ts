@@ -1,9 +1,9 @@
 // The chart that the `sessions` property runs. It takes events and sets timers in every state, and
 // hands a prompt that begins with ">" to a sub-agent, which runs this same chart.
 import { assign, emit, enqueueActions, raise, setup } from "xstate";
-import type { Agent } from "../../actors/harness/definition.ts";
-import { agentLoop } from "../../actors/harness/loop.ts";
-import { steps } from "../../actors/harness/steps.ts";
+import { agentLoop } from "../../actors/harness/agent/default-agent.ts";
+import type { Agent } from "../../actors/harness/agent/definition.ts";
+import { steps } from "../../actors/harness/agent/steps.ts";
 
 /** The numbers of the events that the chart has taken, and of the timers that have rung. */
 export type Context = { events: number[]; rung: number[] };

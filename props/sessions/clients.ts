@@ -1,13 +1,13 @@
 // The clients of the `sessions` property. Each is a simulated process with a handle of its own, which
 // faults may kill. `play.ts` gives them acts, and they note what they asked and were told.
 import { toFailure } from "../../protocol/errors.ts";
-import { handleOn } from "../../runtime/checked-handle.ts";
-import type { Client } from "../../runtime/client.ts";
+import { handleOn } from "../../runtime/api/facade.ts";
+import type { Client } from "../../runtime/client/client.ts";
 import type { Config, Logos, Session } from "../../runtime/index.ts";
-import { importMirror } from "../../store/import.ts";
-import type { SessionEntry } from "../../store/session-entries.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
-import { sessionStream } from "../../store/transcript.ts";
+import { importMirror } from "../../store/admin/import.ts";
+import type { SessionEntry } from "../../store/session/entries.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { sessionStream } from "../../store/stream/transcript.ts";
 import type { SimProcess } from "../sim/process.ts";
 import type { SimSite } from "../sim/site.ts";
 import type { Evidence, Exchange } from "./evidence.ts";

@@ -1,7 +1,7 @@
 // What the invariants of the `sessions` property are judged from. Every item has a moment, `at`,
 // from one counter outside the simulated processes, so their order owes nothing to any clock.
 import type { Failure } from "../../protocol/errors.ts";
-import type { SessionEntry } from "../../store/session-entries.ts";
+import type { SessionEntry } from "../../store/session/entries.ts";
 import type { Context } from "./agent.ts";
 import type { Kind, PluginName, Request } from "./schedule.ts";
 

@@ -1,9 +1,9 @@
 // The invariant that what is kept for a session or a caller goes when it does. `play.ts` checks the
 // supervisor's queue between steps, and all the rest once it has removed every session.
 import { sessionAt } from "../../protocol/names.ts";
-import { PluginFold } from "../../store/plugin-fold.ts";
-import { SessionFold } from "../../store/session-fold.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
+import { PluginFold } from "../../store/plugin/state.ts";
+import { SessionFold } from "../../store/session/state.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import type { Clients, Stage } from "./clients.ts";
 import { Violation } from "./evidence.ts";
 import { plugins } from "./schedule.ts";

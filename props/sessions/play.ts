@@ -3,11 +3,11 @@
 import { messageOf } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import type { Config } from "../../runtime/index.ts";
-import type { SessionEntry } from "../../store/session-entries.ts";
-import { SessionFold } from "../../store/session-fold.ts";
-import { SqliteTranscript } from "../../store/sqlite.ts";
-import { everyStream } from "../../store/transcript.ts";
-import { verify } from "../../store/verify.ts";
+import { verify } from "../../store/admin/verify.ts";
+import type { SessionEntry } from "../../store/session/entries.ts";
+import { SessionFold } from "../../store/session/state.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { everyStream } from "../../store/stream/transcript.ts";
 import type { SimSite } from "../sim/site.ts";
 import { agent, type Context } from "./agent.ts";
 import { Clients, type Stage } from "./clients.ts";

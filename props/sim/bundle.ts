@@ -19,11 +19,11 @@ const standIns: Record<string, string> = {
   "protocol/wire/listener.ts": "network.ts",
   "runtime/entry/load-module.ts": "load-module.ts",
   "runtime/modules/jiti.ts": "jiti.ts",
-  "store/sqlite.ts": "transcript.ts",
+  "store/sqlite/transcript.ts": "transcript.ts",
 };
 
 const neverLoaded =
-  /^(actors\/(builtin|mcp|model\/live)|runtime\/config\/file|protocol\/nats\/(nats|shelf)|actors\/router\/gateway|supervision\/cluster\/member)/;
+  /^(actors\/(builtin|mcp|model\/http-model)|runtime\/config\/file|protocol\/nats\/(nats|jetstream-log)|actors\/router\/cluster-router|supervision\/cluster\/member)/;
 
 const simulate: Plugin = {
   name: "simulate",

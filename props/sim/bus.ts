@@ -1,8 +1,8 @@
 import { type Actor, createActor } from "xstate";
 import { routerMachine } from "../../actors/router/machine.ts";
-import type { Provider } from "../../protocol/bus.ts";
+import type { Provider } from "../../protocol/bus/bus.ts";
+import { type Address, RouterBus } from "../../protocol/bus/router-bus.ts";
 import type { Message, Snapshot } from "../../protocol/messages.ts";
-import { type Address, RouterBus } from "../../protocol/router-bus.ts";
 import type { Link } from "../../protocol/wire/link.ts";
 import { Machine } from "./machine.ts";
 import type { SimProcess } from "./process.ts";

@@ -1,4 +1,4 @@
-import type { Entry, Stream } from "../../store/transcript.ts";
+import type { Entry, Stream } from "../../store/stream/transcript.ts";
 import type { SimProcess } from "./process.ts";
 
 export type Stored = { lines: string[]; epoch: number; attachments: Map<string, string> };

@@ -1,6 +1,6 @@
 import { xoroshiro128plus } from "pure-rand/generator/xoroshiro128plus";
 import type { Message } from "../../protocol/messages.ts";
-import type { Entry, Stream } from "../../store/transcript.ts";
+import type { Entry, Stream } from "../../store/stream/transcript.ts";
 import { Agenda, type Due } from "./agenda.ts";
 import { Disk } from "./disk.ts";
 import { type Exit, SimProcess } from "./process.ts";

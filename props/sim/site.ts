@@ -1,9 +1,9 @@
 import type { ScriptView } from "../../actors/model/scripted.ts";
-import { handleOn } from "../../runtime/checked-handle.ts";
-import { Client } from "../../runtime/client.ts";
+import { handleOn } from "../../runtime/api/facade.ts";
+import { Client } from "../../runtime/client/client.ts";
 import { checkConfig, type Settings } from "../../runtime/config/schema.ts";
 import type { Config, Logos } from "../../runtime/index.ts";
-import { Home } from "../../supervision/home.ts";
+import { Home } from "../../supervision/local/home.ts";
 import { type Edition, pluginOf } from "../calculus/component.ts";
 import type { Fault, Step } from "../calculus/schedule.ts";
 import obey from "../calculus/script.ts";

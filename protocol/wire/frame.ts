@@ -6,7 +6,7 @@ import { LogosError, messageOf } from "../errors.ts";
 import { jsonLine } from "../json.ts";
 import type { Message } from "../messages.ts";
 import { measureJson, measureMsgpack } from "./measure.ts";
-import { toMessage } from "./shapes.ts";
+import { toMessage } from "./validate.ts";
 
 export type Spelling = "msgpack" | "json";
 

@@ -2,8 +2,8 @@ import { type Failure, toFailure } from "../errors.ts";
 import type { Message } from "../messages.ts";
 import { Frame, frameTooLarge, maxFrameBytes, type Spelling } from "./frame.ts";
 import { Outbox } from "./outbox.ts";
-import { patience } from "./patience.ts";
 import type { Pipe } from "./pipe.ts";
+import { patience } from "./stall-tolerant-timeout.ts";
 
 interface LinkListener {
   frame(frame: Frame): void;

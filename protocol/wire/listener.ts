@@ -9,8 +9,8 @@ import type { Failure } from "../errors.ts";
 import { type Hello, type Message, protocolVersion } from "../messages.ts";
 import { maxFrameBytes } from "./frame.ts";
 import { Link } from "./link.ts";
-import { patience } from "./patience.ts";
 import { linePipe, type Pipe, webSocketPipe } from "./pipe.ts";
+import { patience } from "./stall-tolerant-timeout.ts";
 
 export interface Listener {
   url: string;

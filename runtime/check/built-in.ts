@@ -3,11 +3,11 @@ import { join } from "node:path";
 import { filesPlugin } from "../../actors/builtin/files.ts";
 import { mountsPlugin } from "../../actors/builtin/mounts.ts";
 import type { Plugin, Tool } from "../../actors/plugin/definition.ts";
-import { Home } from "../../supervision/home.ts";
-import { Client } from "../client.ts";
-import type { Logos } from "../handle.ts";
-import { startSystem } from "../open.ts";
-import { filesIn } from "./folder.ts";
+import { Home } from "../../supervision/local/home.ts";
+import { startSystem } from "../api/open.ts";
+import type { Logos } from "../api/types.ts";
+import { Client } from "../client/client.ts";
+import { filesIn } from "./scratch-folder.ts";
 
 export const builtIns = ["files", "mounts"];
 

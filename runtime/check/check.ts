@@ -4,12 +4,12 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
-import { inheritedFrom } from "../child-plan.ts";
 import { callable, checkOptions, whole } from "../config/options.ts";
 import { env } from "../config/values.ts";
+import { inheritedFrom } from "../specs/child.ts";
 import { builtIns, startSystemFor } from "./built-in.ts";
-import { type CheckFinding, type CheckPair, examine } from "./examine.ts";
-import { Died, Subject } from "./subject.ts";
+import { Died, Subject } from "./plugin-under-test.ts";
+import { type CheckFinding, type CheckPair, examine } from "./suite.ts";
 
 /** The flags of `logos check`. Paths are relative to the working folder. */
 export interface CheckOptions {

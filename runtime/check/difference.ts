@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { shortened } from "../../protocol/text.ts";
+import { shortened } from "../../protocol/text/truncate.ts";
 
 type Difference = { path: string; expected: unknown; found: unknown };
 

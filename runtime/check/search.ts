@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import type { Json } from "../../protocol/json.ts";
-import type { Case } from "./claims.ts";
-import { Skip } from "./trial.ts";
+import type { Case } from "./properties.ts";
+import { Skip } from "./test-run.ts";
 
 export type CallSpec = { tool: string; args: Json };
 

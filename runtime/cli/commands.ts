@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import { Command } from "commander";
-import { points } from "../../actors/points.ts";
-import { targets } from "../../supervision/drills/fault.ts";
+import { points } from "../../actors/node/failpoints.ts";
+import { targets } from "../../supervision/faults/fault.ts";
 import { print } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 
@@ -34,18 +34,18 @@ const all = <Own>(own: Own): Own & CommonOptions => ({ ...program.opts<CommonOpt
 const gather = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
 // Each command loads its own code, so that none pays for the libraries of another.
-const turns = () => import("./turns.ts");
-const system = () => import("./system.ts");
-const assembly = () => import("./assembly.ts");
-const sessions = () => import("./sessions.ts");
-const transcripts = () => import("./transcripts.ts");
+const turns = () => import("./sessions/turns.ts");
+const system = () => import("./system/processes.ts");
+const assembly = () => import("./system/assembly.ts");
+const sessions = () => import("./sessions/manage.ts");
+const transcripts = () => import("./data/transcripts.ts");
 
 command("init [folder]", "write a starter project")
   .option("--example <name>", "starter, refund, planner or web", "starter")
-  .action(async (folder, own) => (await import("./init.ts")).init(folder, all(own)));
+  .action(async (folder, own) => (await import("./starter/init.ts")).init(folder, all(own)));
 command("demo", "watch an agent finish its work while its processes are killed")
   .option("--inspect", "go slowly, and show it in the visualizer")
-  .action(async (own) => (await import("./demo.ts")).demo(own));
+  .action(async (own) => (await import("./starter/demo.ts")).demo(own));
 printing("run [prompt]", "run one turn, or chat if there is no prompt")
   .showHelpAfterError('The usage is: logos run "Book the invoices" --session ID')
   .option("--session <id>", "go on with this session, or start it (default: a new one)")
@@ -71,7 +71,7 @@ printing("undo <id>", "take back what a session's calls did")
   .option("--to <n>", "keep the calls up to this position in `logos log`")
   .option("--dry-run", "only say what would be done")
   .option("--plan <id>", "refuse unless the calls are those of the dry run that gave this id")
-  .action(async (id, own) => (await import("./undo.ts")).undo(id, all(own)));
+  .action(async (id, own) => (await import("./sessions/undo.ts")).undo(id, all(own)));
 command("up", "keep the system running")
   .option("--detach", "return once it is ready")
   .option("--watch", "swap a plugin when its source changes, and follow the config")
@@ -83,16 +83,16 @@ printing("restart <name>", "replace a process, or revive one that has failed").a
 );
 command("logs <name>", "print what a process has written, through all of its restarts")
   .option("--follow", "keep printing, until Ctrl-C")
-  .action(async (name, own) => (await import("./logs.ts")).logs(name, all(own)));
+  .action(async (name, own) => (await import("./view/logs.ts")).logs(name, all(own)));
 printing("inspect", "serve the visualizer, and print its address")
   .option("--port <n>", "(default: the one that it last had, or a free one)")
-  .action(async (own) => (await import("./inspect.ts")).inspect(all(own)));
+  .action(async (own) => (await import("./view/inspect.ts")).inspect(all(own)));
 printing("chart <name>", "print a statechart as Mermaid")
   .addHelpText(
     "after",
     "\nNames: agent, a plugin, a session, a file, supervisor, child, router, node, dependency, loop",
   )
-  .action(async (name, own) => (await import("./chart.ts")).chart(name, all(own)));
+  .action(async (name, own) => (await import("./view/chart.ts")).chart(name, all(own)));
 printing("call <tool> [json]", "call a tool, and print its result as JSON")
   .option("--session <id>", "whose state it sees, in a plugin with state for each session")
   .option("--approved", "let it run even if it needs approval")
@@ -120,7 +120,7 @@ printing("drill [prompts...]", "kill and freeze a system as it works, and check 
     "after",
     `\nTargets: ${targets.join(", ")}, or a plugin\nPoints: ${points.join(", ")}`,
   )
-  .action(async (prompts, own) => (await import("./drill.ts")).drill(prompts, all(own)));
+  .action(async (prompts, own) => (await import("./testing/drill.ts")).drill(prompts, all(own)));
 printing("check <file>", "test what a plugin's tools declare, with generated calls")
   .option("--seed <n>", "make the same calls as an earlier check (default: a new one)")
   .option("--cases <n>", "how many for each claim (default: 20)")
@@ -128,7 +128,7 @@ printing("check <file>", "test what a plugin's tools declare, with generated cal
   .option("--env <name=value>", "a variable for the plugin; may be repeated", gather)
   .option("--approved", "run the tools that need approval, other than outward ones")
   .addHelpText("after", "\nThe built-in plugins are checked by name: files, mounts")
-  .action(async (file, own) => (await import("./check.ts")).check(file, own));
+  .action(async (file, own) => (await import("./testing/check.ts")).check(file, own));
 printing("mcp", "offer the mounted tools to an MCP client, on stdio")
   .option("--http", "serve Streamable HTTP on loopback instead, and print its address and token")
   .option("--port <n>", "for --http (default: a free one)")
@@ -136,7 +136,7 @@ printing("mcp", "offer the mounted tools to an MCP client, on stdio")
     "--session <id>",
     "record every call in this session (default: a new one for each client)",
   )
-  .action(async (own) => (await import("./mcp.ts")).mcp({ ...all(own), version }));
+  .action(async (own) => (await import("./system/mcp.ts")).mcp({ ...all(own), version }));
 command("schema", "print the JSON Schema of the config, for editors").action(async () =>
   print(JSON.stringify((await import("../config/schema.ts")).configJsonSchema(), null, 2)),
 );
@@ -156,7 +156,7 @@ printing("log <id>", "print a session's transcript").action(async (id, own) =>
 printing("events", "print what has happened on the bus")
   .option("--follow", "keep printing, until Ctrl-C")
   .option("--table", "print the routing table that the events add up to")
-  .action(async (own) => (await import("./events.ts")).events(all(own)));
+  .action(async (own) => (await import("./view/events.ts")).events(all(own)));
 printing("verify [id]", "check one session's transcript, or all, and mend their mirrors").action(
   async (id, own) => (await transcripts()).verify(id, all(own)),
 );
@@ -164,5 +164,5 @@ printing("import <file>", "restore a transcript from its .jsonl mirror")
   .option("--as <name>", "give it another name")
   .action(async (file, own) => (await transcripts()).importFile(file, all(own)));
 printing("move", "move this home's transcripts into the config's cluster").action(async (own) =>
-  (await import("./move.ts")).move(all(own)),
+  (await import("./data/move.ts")).move(all(own)),
 );

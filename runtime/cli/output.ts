@@ -1,5 +1,5 @@
 import { jsonLine } from "../../protocol/json.ts";
-import { shortened } from "../../protocol/text.ts";
+import { shortened } from "../../protocol/text/truncate.ts";
 
 // Controls move the cursor or retitle the window, and direction overrides reorder what is shown.
 const unsafe = /[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu;

@@ -2,13 +2,13 @@ import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { hasCode } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
-import { takeNotices } from "../../store/notices.ts";
-import type { Transcript } from "../../store/transcript.ts";
-import { defaultHome, Home } from "../../supervision/home.ts";
+import { takeNotices } from "../../store/home/notices.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
+import { defaultHome, Home } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
-import { canonicalPath } from "../canonical-path.ts";
+import { openTranscript } from "../client/storage.ts";
+import { canonicalPath } from "../config/paths.ts";
 import type { Settings } from "../config/schema.ts";
-import { openTranscript } from "../storage.ts";
 import { tell } from "./output.ts";
 
 /** The options that every command takes. */
@@ -62,7 +62,8 @@ export function transcriptOf(options: CommonOptions, { moving = false } = {}): P
   opened ??= clusterOf(options).then(async (cluster) => {
     const home = homeOf(options).path;
     tellNotices(options);
-    if (cluster && !moving) await (await import("../../store/move.ts")).expectMoved(home);
+    if (cluster && !moving)
+      await (await import("../../store/admin/migrate-to-cluster.ts")).expectMoved(home);
     return openTranscript({ home, cluster });
   });
   return opened;

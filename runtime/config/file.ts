@@ -9,10 +9,10 @@ import {
   printParseErrorCode,
 } from "jsonc-parser";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { canonicalPath } from "../canonical-path.ts";
-import { readText } from "../text-file.ts";
-import { translate } from "./foreign.ts";
+import { translate } from "./foreign-formats.ts";
+import { canonicalPath } from "./paths.ts";
 import { checkConfig, type Settings } from "./schema.ts";
+import { readText } from "./text-file.ts";
 
 const maxConfigBytes = 4 * 1024 * 1024;
 

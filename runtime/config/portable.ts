@@ -1,5 +1,5 @@
 import { basename, dirname, isAbsolute, join, relative, sep } from "node:path";
-import { canonicalPath } from "../canonical-path.ts";
+import { canonicalPath } from "./paths.ts";
 
 /** A path inside the config's folder is made relative, so that the folder can be on any system. */
 export function portable(path: string, folder: string): string {

@@ -1,15 +1,15 @@
 import { resolve } from "node:path";
 import { z } from "zod";
+import type { Address } from "../../protocol/bus/router-bus.ts";
+import { deathsUnderSuspicion } from "../../protocol/calls/poison-call-tracker.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import { maxPlugins, toolName } from "../../protocol/names.ts";
-import type { Address } from "../../protocol/router-bus.ts";
-import { deathsUnderSuspicion } from "../../protocol/suspicion.ts";
-import { strategies } from "../../supervision/plan.ts";
+import { strategies } from "../../supervision/specs.ts";
 import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
-import { check, jsonSchemaOf, type Locate } from "./problems.ts";
+import { check, jsonSchemaOf, type Locate } from "./validate.ts";
 import {
   clusterWord,
   count,

@@ -1,10 +1,10 @@
 import { type Stats, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { z } from "zod";
+import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import { clusterName, streamName, streamNameRule, systemNodes } from "../../protocol/names.ts";
-import { maxTimeoutMs } from "../../protocol/stop.ts";
-import { restartTypes } from "../../supervision/restart.ts";
+import { restartTypes } from "../../supervision/children/restart-policy.ts";
 
 /** Where a config is read: its folder, and how to fill in a `${…}` there. */
 export type Reading = { folder: string; expand(text: string): string };

@@ -3,8 +3,13 @@ import { homedir } from "node:os";
 import { basename, sep } from "node:path";
 import { parse } from "dotenv";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { maskSecrets, minSecretChars, type Secret, secretsIn } from "../../protocol/secrets.ts";
-import { readText } from "../text-file.ts";
+import {
+  maskSecrets,
+  minSecretChars,
+  type Secret,
+  secretsIn,
+} from "../../protocol/text/secrets.ts";
+import { readText } from "./text-file.ts";
 
 /** What a config's `${…}` and its relative paths are taken from. */
 export interface Surroundings {

@@ -1,10 +1,10 @@
 import type { ErrorCode } from "../../protocol/errors.ts";
-import type { PluginBody } from "../../store/plugin-entries.ts";
-import { PluginFold } from "../../store/plugin-fold.ts";
-import type { SessionBody } from "../../store/session-entries.ts";
-import { sessionStream, type Transcript } from "../../store/transcript.ts";
-import { entriesOf } from "../../supervision/drills/audit.ts";
-import type { Tally } from "../../supervision/drills/tally.ts";
+import type { PluginBody } from "../../store/plugin/entries.ts";
+import { PluginFold } from "../../store/plugin/state.ts";
+import type { SessionBody } from "../../store/session/entries.ts";
+import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
+import { entriesOf } from "../../supervision/faults/audit.ts";
+import type { Tally } from "../../supervision/faults/execution-counter.ts";
 import type { DrilledSession } from "./report.ts";
 
 /** Errors that the tool did not choose to give. */

@@ -1,7 +1,7 @@
-import type { Point } from "../../actors/points.ts";
-import type { Catalog } from "../../protocol/catalog.ts";
+import type { Point } from "../../actors/node/failpoints.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { Fault } from "../../supervision/drills/fault.ts";
+import type { Catalog } from "../../protocol/routing/catalog.ts";
+import type { Fault } from "../../supervision/faults/fault.ts";
 import type { Settings } from "../config/schema.ts";
 
 /** With the kill of each tool, these use each point and each kind of process that has work. */

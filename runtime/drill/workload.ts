@@ -1,7 +1,7 @@
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { sessionAddress, sessionAt } from "../../protocol/names.ts";
-import type { Client } from "../client.ts";
-import { ClientSession } from "../session.ts";
+import type { Client } from "../client/client.ts";
+import { ClientSession } from "../client/session.ts";
 
 export interface Work {
   /** The turns of each session. */

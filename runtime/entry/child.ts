@@ -1,12 +1,16 @@
 // The entry point of every Node process that the supervisor starts.
 import { guardLease } from "../../supervision/cluster/fence.ts";
-import { Home } from "../../supervision/home.ts";
+import { Home } from "../../supervision/local/home.ts";
+import {
+  type Order,
+  stoppedOnRequest,
+  type TaskWord,
+} from "../../supervision/os/control-protocol.ts";
 import { stopGraceMs } from "../../supervision/os/process-group.ts";
 import { signal } from "../../supervision/os/process-id.ts";
-import { type Order, stoppedOnRequest, type TaskWord } from "../../supervision/os/tether.ts";
-import type { Brief } from "../child-plan.ts";
+import type { Brief } from "../specs/child.ts";
+import { Tether } from "./control-channel.ts";
 import { type Running, startTask, warmUp } from "./task.ts";
-import { Tether } from "./tether.ts";
 
 /** An ended task is remembered for this long, in case its word was lost with the line. */
 const rememberMs = 60_000;

@@ -1,13 +1,13 @@
 // A cluster's leader is a task like any other. It is a program of its own to keep the others small.
 import { type Actor, createActor } from "xstate";
-import { type Locate, RouterBus } from "../../protocol/router-bus.ts";
+import { type Locate, RouterBus } from "../../protocol/bus/router-bus.ts";
 import { lead } from "../../supervision/cluster/leader.ts";
-import { Home } from "../../supervision/home.ts";
+import { Home } from "../../supervision/local/home.ts";
 import { supervisorMachine } from "../../supervision/supervisor.ts";
-import type { Brief } from "../child-plan.ts";
-import { planSystem } from "../plan.ts";
-import { withRecipes } from "../recipes.ts";
-import { childTranscript } from "../storage.ts";
+import { childTranscript } from "../client/storage.ts";
+import type { Brief } from "../specs/child.ts";
+import { withRecipes } from "../specs/portable.ts";
+import { planSystem } from "../specs/system.ts";
 
 export function leaderActor(
   brief: Extract<Brief, { kind: "leader" }>,

@@ -1,13 +1,13 @@
-import type { Open } from "../../actors/lifecycle.ts";
 import type { Reachable } from "../../actors/mcp/link.ts";
+import type { Reach } from "../../actors/node/failpoints.ts";
+import type { Open } from "../../actors/node/lifecycle.ts";
 import { type CompiledPlugin, compilePlugin } from "../../actors/plugin/compile.ts";
-import type { Reach } from "../../actors/points.ts";
-import type { Bus } from "../../protocol/bus.ts";
+import type { Bus } from "../../protocol/bus/bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { McpOptions } from "../../store/assembly-fold.ts";
-import type { Transcript } from "../../store/transcript.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
+import type { McpOptions } from "../../store/system/assembly-state.ts";
 import { stopHelpers } from "../../supervision/os/process-group.ts";
-import type { PluginCode, PluginTask } from "../plugin-plan.ts";
+import type { PluginCode, PluginTask } from "../specs/plugin.ts";
 
 export async function loadPlugin(
   task: PluginTask & { home: string; reach: Reach },
@@ -16,7 +16,7 @@ export async function loadPlugin(
 ): Promise<Open> {
   const load = (): Promise<unknown> => exportOf(task, task.home, bus);
   if (task.kind === "retraction") {
-    const { openRetraction } = await import("../../actors/plugin/retraction.ts");
+    const { openRetraction } = await import("../../actors/plugin/mount/unmount-worker.ts");
     return () => openRetraction(task, load, bus, transcript);
   }
   const { expectFitToSucceed, offerOf, openPlugin } = await import(

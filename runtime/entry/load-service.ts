@@ -1,10 +1,10 @@
-import type { Open } from "../../actors/lifecycle.ts";
 import type { Model } from "../../actors/model/model.ts";
-import type { Bus } from "../../protocol/bus.ts";
+import type { Open } from "../../actors/node/lifecycle.ts";
+import type { Bus } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import type { Brief } from "../child-plan.ts";
+import { childTranscript } from "../client/storage.ts";
 import type { ModelSettings } from "../config/models.ts";
-import { childTranscript } from "../storage.ts";
+import type { Brief } from "../specs/child.ts";
 
 // Imports here are lazy, so that a process which was killed comes back with only its own code.
 
@@ -13,7 +13,8 @@ export async function loadService(
   bus: Bus,
 ): Promise<Open> {
   const transcript = childTranscript(brief);
-  const reach = brief.drill && (await (await import("./drill-line.ts")).reachFor(brief.drill));
+  const reach =
+    brief.drill && (await (await import("./failpoint-client.ts")).reachFor(brief.drill));
   switch (brief.kind) {
     case "plugin":
     case "retraction":
@@ -57,7 +58,9 @@ async function loadModel(settings: ModelSettings, home: string): Promise<Model> 
     const { script } = settings;
     return scriptedModel(typeof script === "string" ? await load(script, home) : script);
   }
-  const { httpModel, moduleModel, replaceGlobalFetch } = await import("../../actors/model/live.ts");
+  const { httpModel, moduleModel, replaceGlobalFetch } = await import(
+    "../../actors/model/http-model.ts"
+  );
   if (settings.provider !== "module") return httpModel(settings, process.env);
   replaceGlobalFetch(process.env);
   return moduleModel(await load(settings.path, home), settings, process.env);

@@ -1,12 +1,12 @@
 // The entry point of the supervisor's process. Its parent is the client that launched it.
 import { createActor } from "xstate";
-import { RouterBus } from "../../protocol/router-bus.ts";
-import { superviseAlone } from "../../supervision/alone.ts";
-import { Home } from "../../supervision/home.ts";
+import { RouterBus } from "../../protocol/bus/router-bus.ts";
+import { Home } from "../../supervision/local/home.ts";
+import { superviseAlone } from "../../supervision/standalone.ts";
 import { type SupervisorInput, supervisorMachine } from "../../supervision/supervisor.ts";
-import type { SupervisorBrief } from "../launch.ts";
-import { planSystem } from "../plan.ts";
-import { openTranscript } from "../storage.ts";
+import type { SupervisorBrief } from "../client/launch.ts";
+import { openTranscript } from "../client/storage.ts";
+import { planSystem } from "../specs/system.ts";
 
 process.once("message", (brief: SupervisorBrief) => {
   const home = new Home(brief.home);

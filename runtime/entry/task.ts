@@ -1,14 +1,14 @@
 import { createRequire } from "node:module";
 import { type AnyMachineSnapshot, createActor, type StateValue, type Subscribable } from "xstate";
 import type { RouterInput } from "../../actors/router/machine.ts";
+import type { Locate } from "../../protocol/bus/router-bus.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
-import type { Locate } from "../../protocol/router-bus.ts";
 import { fence } from "../../supervision/cluster/fence.ts";
-import { Home } from "../../supervision/home.ts";
+import { Home } from "../../supervision/local/home.ts";
+import { type Report, stoppedOnRequest } from "../../supervision/os/control-protocol.ts";
 import { identify } from "../../supervision/os/process-id.ts";
-import { type Report, stoppedOnRequest } from "../../supervision/os/tether.ts";
-import type { Brief } from "../child-plan.ts";
 import { programFile } from "../programs.ts";
+import type { Brief } from "../specs/child.ts";
 
 /** One statechart in this process. */
 export interface Running {
@@ -29,16 +29,16 @@ export function startTask(brief: Brief, locate: Locate, tell: Tell): Promise<Run
 /** Loads what any task may need, most likely first, until this process is given one. */
 export async function warmUp(taken: () => boolean): Promise<void> {
   const parts = [
-    () => import("../../actors/lifecycle.ts"),
-    () => import("../../protocol/router-bus.ts"),
+    () => import("../../actors/node/lifecycle.ts"),
+    () => import("../../protocol/bus/router-bus.ts"),
     () => import("./load-service.ts"),
-    () => process.env.LOGOS_MACHINE && import("../../protocol/nats/shelf.ts"),
+    () => process.env.LOGOS_MACHINE && import("../../protocol/nats/jetstream-log.ts"),
     () => import("../../actors/harness/service.ts"),
     () => import("../../actors/router/machine.ts"),
     () => import("./load-plugin.ts"),
     () => import("../../actors/plugin/service.ts"),
     () => import("./load-module.ts"),
-    async () => (await import("./rehearse.ts")).rehearse().catch(() => {}),
+    async () => (await import("./warm-up.ts")).rehearse().catch(() => {}),
   ];
   for (const load of parts) if (!taken()) await load();
 }
@@ -57,7 +57,7 @@ async function gatewayFor(
   lives: RouterInput["lives"],
 ): Promise<RouterInput["gateway"]> {
   if (!cluster) return undefined;
-  const { Gateway } = await import("../../actors/router/gateway.ts");
+  const { Gateway } = await import("../../actors/router/cluster-router.ts");
   const { Nats } = await import("../../protocol/nats/nats.ts");
   const nats = await Nats.connect(cluster, {
     patient: true,
@@ -89,8 +89,8 @@ async function runNode(
   locate: Locate,
   tell: Tell,
 ): Promise<Running> {
-  const { nodeMachine } = await import("../../actors/lifecycle.ts");
-  const { RouterBus } = await import("../../protocol/router-bus.ts");
+  const { nodeMachine } = await import("../../actors/node/lifecycle.ts");
+  const { RouterBus } = await import("../../protocol/bus/router-bus.ts");
   const { loadService } = await import("./load-service.ts");
   const bus = new RouterBus(locate);
   const actor = createActor(nodeMachine, {

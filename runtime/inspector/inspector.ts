@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
+import { Pulse } from "../../protocol/async/change-signal.ts";
+import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { everyTopic } from "../../protocol/names.ts";
-import { Pulse } from "../../protocol/pulse.ts";
-import { RouterBus } from "../../protocol/router-bus.ts";
-import type { Home, InspectorRecord } from "../../supervision/home.ts";
+import type { Home, InspectorRecord } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
 import { Actions, type Project } from "./actions.ts";
 import { History } from "./history/history.ts";

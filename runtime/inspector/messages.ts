@@ -1,8 +1,8 @@
 // What the page and the inspector say to each other. Both are of one version, so none of it is public.
 import { z } from "zod";
 import { streamName } from "../../protocol/names.ts";
-import type { Patch } from "../../store/patch.ts";
-import type { UndoReport } from "../../store/session-entries.ts";
+import type { Patch } from "../../store/chart/patch.ts";
+import type { UndoReport } from "../../store/session/entries.ts";
 import type { ChartView } from "./views/charts.ts";
 import type { SessionView } from "./views/session.ts";
 import type { SessionsView } from "./views/sessions.ts";

@@ -2,7 +2,7 @@ import type { WebSocket } from "ws";
 import { z } from "zod";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import { diff, type Patch } from "../../store/patch.ts";
+import { diff, type Patch } from "../../store/chart/patch.ts";
 import {
   type Action,
   actionSchema,

@@ -1,7 +1,7 @@
 import { type CallToolResult, isSpecType, type Tool } from "@modelcontextprotocol/server";
 import { isObject, type JsonObject } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
-import { isMcpResult, outcomeText, type ShownImage } from "../../store/shown-result.ts";
+import { isMcpResult, outcomeText, type ShownImage } from "../../store/session/tool-result-view.ts";
 
 /** What a bridged server said of its tool is passed on, unless it would make clients refuse the list. */
 export function toMcpTool({ name, description, effect, input, mcp = {} }: Capability): Tool {

@@ -2,7 +2,7 @@
 // with `JSON.parse`, which rounds a 64-bit id. So the text is checked first, and arguments that
 // would not survive are replaced by the reason, with which the gateway then refuses the call.
 import { LogosError } from "../../protocol/errors.ts";
-import { parseExactJson, tokensOf, tryParseJson } from "../../protocol/json-text.ts";
+import { parseExactJson, tokensOf, tryParseJson } from "../../protocol/text/json-text.ts";
 
 const reasonKey = "logos/inexact";
 

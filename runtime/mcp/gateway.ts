@@ -8,15 +8,15 @@ import {
   type ServerContext,
   type Tool,
 } from "@modelcontextprotocol/server";
-import type { CallNews } from "../../actors/harness/client-calls.ts";
+import type { CallNews } from "../../actors/harness/mcp-client-calls.ts";
 import { callSession } from "../../actors/harness/requests.ts";
+import { Pulse } from "../../protocol/async/change-signal.ts";
 import { hasCode, messageOf, toFailure } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import { Pulse } from "../../protocol/pulse.ts";
-import { createSession } from "../../store/session-tree.ts";
-import type { Client } from "../client.ts";
-import { newSessionId } from "../session.ts";
+import { createSession } from "../../store/session/tree.ts";
+import type { Client } from "../client/client.ts";
+import { newSessionId } from "../client/session.ts";
 import { toMcpResult, toMcpTool } from "./content.ts";
 import { expectExact } from "./exact-arguments.ts";
 

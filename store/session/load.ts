@@ -1,8 +1,8 @@
 // The only place that makes a session's state. Whoever needs to know how a session stands calls
 // `loadSession`, which checks every entry and does not block the event loop on a long transcript.
-import type { ReplayOptions } from "../fold.ts";
-import { SessionFold } from "../session-fold.ts";
-import type { Transcript } from "../transcript.ts";
+import type { ReplayOptions } from "../stream/stream-state.ts";
+import type { Transcript } from "../stream/transcript.ts";
+import { SessionFold } from "./state.ts";
 
 /** Replays a session. One that does not exist gives a state whose `position` is 0. */
 export function loadSession(

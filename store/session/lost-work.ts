@@ -4,10 +4,10 @@
 import { originOf, rootCallOf } from "../../protocol/call-id.ts";
 import { hasCode } from "../../protocol/errors.ts";
 import { subAgentPrefix } from "../../protocol/names.ts";
-import { PluginHistory } from "../plugin-history.ts";
-import type { SessionEntry } from "../session-entries.ts";
-import type { SessionFold } from "../session-fold.ts";
-import { sessionStream, type Transcript } from "../transcript.ts";
+import { PluginHistory } from "../plugin/effect-history.ts";
+import { sessionStream, type Transcript } from "../stream/transcript.ts";
+import type { SessionEntry } from "./entries.ts";
+import type { SessionFold } from "./state.ts";
 
 export type LostSubAgent = { session: string; call: string };
 

@@ -1,18 +1,18 @@
 // Removes a session and its sub-agents. The removal is recorded first and the transcripts are deleted
 // after, so one that a kill interrupts is finished by the next `rm` or the next start.
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
-import { UnknownFormat } from "../format.ts";
+import { UnknownFormat } from "../stream/format.ts";
+import { sessionStream, type Transcript } from "../stream/transcript.ts";
 import {
   lastRemoval,
   type Removal,
   type RemovalEnd,
   type RemovedSession,
   recordRemoval,
-} from "../removals.ts";
-import type { SessionFold } from "../session-fold.ts";
-import { sessionStream, type Transcript } from "../transcript.ts";
+} from "../system/removals.ts";
 import { emptySession } from "./load.ts";
 import { findLostSubAgents } from "./lost-work.ts";
+import type { SessionFold } from "./state.ts";
 
 /** A session and its sub-agents, the deepest first. Throws unless they may be removed. */
 export async function removable(

@@ -1,5 +1,5 @@
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
-import type { Entry, Stream, Transcript } from "../transcript.ts";
+import type { Entry, Stream, Transcript } from "./transcript.ts";
 
 /**
  * Reads the entries after position `after`, and lets the event loop run between pages. SQLite is read

@@ -1,12 +1,13 @@
 // The one way in which a session, a plugin and the assembly append to their streams. A commit waits
 // for those ahead of it, is checked against the stream's invariants, is appended, and is then
 // announced. An entry that a replay would refuse therefore never reaches the disk.
+
+import { Pulse } from "../../protocol/async/change-signal.ts";
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import { Pulse } from "../../protocol/pulse.ts";
-import { SerialQueue } from "../../protocol/serial-queue.ts";
-import type { Fold } from "../fold.ts";
-import type { Attachments, Body, Entry, Writer } from "../transcript.ts";
+import type { Fold } from "./stream-state.ts";
+import type { Attachments, Body, Entry, Writer } from "./transcript.ts";
 
 /** Entries and attachments that will be committed together. */
 export interface Batch<B extends Body> {

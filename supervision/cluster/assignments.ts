@@ -1,15 +1,23 @@
+import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
+import { Pulse } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { messageOf } from "../../protocol/errors.ts";
-import { Pulse } from "../../protocol/pulse.ts";
-import { maxTimeoutMs } from "../../protocol/stop.ts";
-import type { ChildPlan } from "../child.ts";
-import type { Child } from "../child-view.ts";
-import type { RecordedProcess } from "../home.ts";
-import { LastLook } from "../last-look.ts";
-import type { Signal } from "../life.ts";
+import type { Child } from "../children/handle.ts";
+import type { Signal } from "../children/incarnation.ts";
+import type { ChildPlan } from "../children/machine.ts";
+import type { Stage } from "../context.ts";
+import type { RecordedProcess } from "../local/home.ts";
 import { unstartable } from "../os/os-process.ts";
-import type { Stage } from "../stage.ts";
-import type { Assignment, Bulletin, LifeView, Orders, Standing, Start, Watch } from "./orders.ts";
+import { LastLook } from "../status/change-detector.ts";
+import type {
+  Assignment,
+  Bulletin,
+  LifeView,
+  Orders,
+  Standing,
+  Start,
+  Watch,
+} from "./leader-protocol.ts";
 
 type Known = { view: LifeView; version: number; child?: Child; obeyed: Set<Signal> };
 

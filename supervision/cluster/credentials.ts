@@ -1,6 +1,6 @@
 import { type ClusterSettings, serversOf } from "../../protocol/nats/settings.ts";
-import { noteSecretFiles } from "../../store/secret-files.ts";
-import type { Home } from "../home.ts";
+import { noteSecretFiles } from "../../store/home/secret-files.ts";
+import type { Home } from "../local/home.ts";
 
 /**
  * Hands a running machine the credentials in `settings`, which its processes use at their next

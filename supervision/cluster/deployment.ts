@@ -1,9 +1,9 @@
 import type { DialOptions } from "../../protocol/nats/dial.ts";
 import { Leases } from "../../protocol/nats/leases.ts";
+import { SupplyStream } from "../../protocol/nats/membership-stream.ts";
 import { isFull, Nats } from "../../protocol/nats/nats.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
-import { SupplyStream } from "../../protocol/nats/supply-stream.ts";
-import { JetStreamTranscript } from "../../store/jetstream.ts";
+import { JetStreamTranscript } from "../../store/jetstream/transcript.ts";
 
 export const deploymentParts = [Leases, SupplyStream, JetStreamTranscript];
 

@@ -1,7 +1,7 @@
-import type { Home } from "../home.ts";
-import { Logs } from "../logs.ts";
+import type { Home } from "../local/home.ts";
 import { attempt } from "../os/attempt.ts";
 import { isAlive, signal } from "../os/process-id.ts";
+import { Logs } from "../status/logs.ts";
 
 /** The same in every process of a machine, and never set back. */
 export function machineTime(): number {

@@ -1,10 +1,10 @@
-import { AssemblyRecord } from "../assembly-record.ts";
-import { FrontDesk } from "../front-desk.ts";
-import { LastLook } from "../last-look.ts";
-import { Stage } from "../stage.ts";
+import { Stage } from "../context.ts";
+import { FrontDesk } from "../control-service.ts";
+import { AssemblyRecord } from "../plugins/assembly-writer.ts";
+import { LastLook } from "../status/change-detector.ts";
 import type { Post, PostParts } from "../supervisor.ts";
 import { System } from "../system.ts";
-import { Fleet } from "./fleet.ts";
+import { Fleet } from "./backend.ts";
 
 /**
  * Decides what a whole cluster runs, and runs none of it. Its stop leaves every process as it is,

@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { Pulse } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Holder, Leases } from "../../protocol/nats/leases.ts";
 import { isFull, type Nats, passes } from "../../protocol/nats/nats.ts";
 import { type ClusterSettings, describeNats } from "../../protocol/nats/settings.ts";
-import { Pulse } from "../../protocol/pulse.ts";
-import type { Home } from "../home.ts";
+import type { Home } from "../local/home.ts";
+import type { LossWatch } from "./commit-restorer.ts";
 import { fence, machineTime } from "./fence.ts";
-import type { LossWatch } from "./loss-watch.ts";
 
 /** Of the lease. The rest is the margin between this machine's stop and another's start. */
 const usableShare = 0.8;

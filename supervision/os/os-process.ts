@@ -3,10 +3,6 @@ import { existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { systemCode } from "../../protocol/errors.ts";
-import type { Line } from "./line.ts";
-import { clearGroup, termGraceMs } from "./process-group.ts";
-import { exited, identify, isAlive, onWindows, type ProcessId, signal } from "./process-id.ts";
-import { Spool } from "./spool.ts";
 import {
   type Order,
   type Report,
@@ -14,8 +10,12 @@ import {
   type TaskOrder,
   type TaskWord,
   type Word,
-} from "./tether.ts";
-import { type Vitals, vitalsOf } from "./vitals.ts";
+} from "./control-protocol.ts";
+import type { Line } from "./ipc-channel.ts";
+import { Spool } from "./output-file.ts";
+import { clearGroup, termGraceMs } from "./process-group.ts";
+import { exited, identify, isAlive, onWindows, type ProcessId, signal } from "./process-id.ts";
+import { type Vitals, vitalsOf } from "./process-stats.ts";
 import { type Bounds, type Offence, overweight, tickMs, Watchdog } from "./watchdog.ts";
 
 export interface Command {

@@ -1,6 +1,6 @@
 import { LogosError } from "../../protocol/errors.ts";
 import { comesTrue, exited, isAlive, onWindows, type ProcessId, signal } from "./process-id.ts";
-import { everyProcess, startedWith, vitalsOf } from "./vitals.ts";
+import { everyProcess, startedWith, vitalsOf } from "./process-stats.ts";
 
 /** For running calls to end, once a stop has been asked for. */
 export const stopGraceMs = 5000;

@@ -1,8 +1,8 @@
-import { Pulse } from "../../protocol/pulse.ts";
-import { Line } from "./line.ts";
+import { Pulse } from "../../protocol/async/change-signal.ts";
+import type { Order, StopRequest, Word } from "./control-protocol.ts";
+import { Line } from "./ipc-channel.ts";
 import { type Command, OsProcess, type Recorded } from "./os-process.ts";
-import type { Order, StopRequest, Word } from "./tether.ts";
-import { everyProcess, type Vitals } from "./vitals.ts";
+import { everyProcess, type Vitals } from "./process-stats.ts";
 import { type Bounds, tickMs } from "./watchdog.ts";
 
 export interface PoolPlan {

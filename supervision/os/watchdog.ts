@@ -1,4 +1,4 @@
-import { residentMb, type Vitals, vitalsOf } from "./vitals.ts";
+import { residentMb, type Vitals, vitalsOf } from "./process-stats.ts";
 
 export interface Bounds {
   /** How long it may be frozen, or compute, without answering. */

@@ -14,7 +14,7 @@ import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished } from "vitest";
 import { connect, start } from "../../dist/runtime/index.js";
-import { Home } from "../../dist/supervision/home.js";
+import { Home } from "../../dist/supervision/local/home.js";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cli = join(root, "dist/programs/logos.cjs");

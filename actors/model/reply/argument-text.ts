@@ -1,5 +1,5 @@
 import { isObject } from "../../../protocol/json.ts";
-import { tokensOf, tryParseJson } from "../../../protocol/json-text.ts";
+import { tokensOf, tryParseJson } from "../../../protocol/text/json-text.ts";
 
 /** No real arguments hold an exact copy of their own first kilobyte, right where a fragment begins. */
 const surelyCumulativeChars = 1024;

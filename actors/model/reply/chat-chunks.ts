@@ -2,7 +2,7 @@
 // slightly out of form, and leaves out much that servers add. So `forSdk` hands it only the text,
 // and `ChatChunks` reads the calls, the usage and the form of the reasoning from the original.
 import { isObject, type Json, type JsonObject } from "../../../protocol/json.ts";
-import type { Usage } from "../../../store/session-entries.ts";
+import type { Usage } from "../../../store/session/entries.ts";
 import { firstAt } from "../dialects.ts";
 import type { ReasoningForm } from "../request/reasoning.ts";
 import { objectIn } from "./argument-text.ts";

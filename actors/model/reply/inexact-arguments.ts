@@ -1,4 +1,4 @@
-import { parseExactJson, tokensOf } from "../../../protocol/json-text.ts";
+import { parseExactJson, tokensOf } from "../../../protocol/text/json-text.ts";
 
 const argumentsKey = /^"(arguments|input|args)"$/;
 const maxRemembered = 1024;

@@ -3,8 +3,8 @@
 import type { LanguageModelV3StreamPart } from "@ai-sdk/provider";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject, type JsonObject, maxValueBytes } from "../../../protocol/json.ts";
-import { parseExactJson } from "../../../protocol/json-text.ts";
-import type { CallPart, ModelReply, Part, Usage } from "../../../store/session-entries.ts";
+import { parseExactJson } from "../../../protocol/text/json-text.ts";
+import type { CallPart, ModelReply, Part, Usage } from "../../../store/session/entries.ts";
 import { Retryable } from "../model.ts";
 import type { OfferedTools } from "../request/offered-tools.ts";
 import { CallAssembler, type RawCall } from "./call-assembler.ts";

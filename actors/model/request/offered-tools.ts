@@ -4,7 +4,7 @@
 import { createHash } from "node:crypto";
 import type { LanguageModelV3FunctionTool } from "@ai-sdk/provider";
 import { isObject, type Json } from "../../../protocol/json.ts";
-import type { CallPart, ToolSpec } from "../../../store/session-entries.ts";
+import type { CallPart, ToolSpec } from "../../../store/session/entries.ts";
 import { type Normalised, normalise } from "../../input-schema/for-models/normalise.ts";
 
 /** What is done about a tool whose schema the provider has refused: first one, then the other. */

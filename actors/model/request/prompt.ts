@@ -4,8 +4,8 @@ import type {
   LanguageModelV3Prompt,
   SharedV3ProviderOptions,
 } from "@ai-sdk/provider";
-import type { Part } from "../../../store/session-entries.ts";
-import type { ShownImage, ShownResult } from "../../../store/shown-result.ts";
+import type { Part } from "../../../store/session/entries.ts";
+import type { ShownImage, ShownResult } from "../../../store/session/tool-result-view.ts";
 import type { View } from "../model.ts";
 import { noteIn } from "../notes.ts";
 import type { Adjustment } from "./adjustments.ts";

@@ -1,4 +1,4 @@
-import { untilAborted } from "../../../protocol/stop.ts";
+import { untilAborted } from "../../../protocol/async/cancel-token.ts";
 import { machine, running } from "../machine.ts";
 
 export function setTimeout(

@@ -1,5 +1,5 @@
-import type { Durability } from "../../../store/sqlite-connection.ts";
-import { storageError } from "../../../store/storage-error.ts";
+import type { Durability } from "../../../store/sqlite/connection.ts";
+import { storageError } from "../../../store/stream/storage-error.ts";
 import {
   alreadyExists,
   type Entry,
@@ -10,7 +10,7 @@ import {
   type Transcript,
   takenOver,
   type Writer,
-} from "../../../store/transcript.ts";
+} from "../../../store/stream/transcript.ts";
 import type { DiskError, Stored } from "../disk.ts";
 import { machine, running } from "../machine.ts";
 

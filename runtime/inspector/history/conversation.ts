@@ -5,9 +5,9 @@ import {
   textOf,
   type UndoReport,
   type Usage,
-} from "../../../store/session-entries.ts";
-import { outcomeText } from "../../../store/shown-result.ts";
-import { entryReader } from "../../entry-text.ts";
+} from "../../../store/session/entries.ts";
+import { outcomeText } from "../../../store/session/tool-result-view.ts";
+import { entryReader } from "../../render/entry-text.ts";
 import type { CallSpan } from "./plugin-trail.ts";
 import { countUpTo, type Timed } from "./trail.ts";
 

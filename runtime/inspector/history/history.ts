@@ -1,5 +1,5 @@
 import { sessionAddress, sessionAt, streamName } from "../../../protocol/names.ts";
-import { sessionStream, type Transcript } from "../../../store/transcript.ts";
+import { sessionStream, type Transcript } from "../../../store/stream/transcript.ts";
 import { PluginTrail } from "./plugin-trail.ts";
 import { ProcessTrail } from "./process-trail.ts";
 import { SessionTrail } from "./session-trail.ts";

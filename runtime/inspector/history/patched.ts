@@ -1,5 +1,5 @@
 import type { Json } from "../../../protocol/json.ts";
-import { applyPatches, type Patch } from "../../../store/patch.ts";
+import { applyPatches, type Patch } from "../../../store/chart/patch.ts";
 import { countUpTo, shed, type Timed } from "./trail.ts";
 
 type Change = Timed & { patch: Patch[] };

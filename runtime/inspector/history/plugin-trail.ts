@@ -1,6 +1,6 @@
-import type { Outline } from "../../../store/outline.ts";
-import type { PluginBody, StateChange } from "../../../store/plugin-entries.ts";
-import type { Entry } from "../../../store/transcript.ts";
+import type { Outline } from "../../../store/chart/outline.ts";
+import type { PluginBody, StateChange } from "../../../store/plugin/entries.ts";
+import type { Entry } from "../../../store/stream/transcript.ts";
 import { Patched } from "./patched.ts";
 import { shed, type Timed, Trail } from "./trail.ts";
 

@@ -1,11 +1,11 @@
 import { systemNodes } from "../../../protocol/names.ts";
+import type { Entry } from "../../../store/stream/transcript.ts";
 import {
   type ProcessBody,
   type ProcessChange,
   type ProcessState,
   processStream,
-} from "../../../store/process-entries.ts";
-import type { Entry } from "../../../store/transcript.ts";
+} from "../../../store/system/process-entries.ts";
 import { countUpTo, shed, Trail } from "./trail.ts";
 
 export type Processes = Map<string, ProcessState>;

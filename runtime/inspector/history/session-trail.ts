@@ -1,10 +1,10 @@
 import { messageOf } from "../../../protocol/errors.ts";
-import type { Outline } from "../../../store/outline.ts";
+import type { Outline } from "../../../store/chart/outline.ts";
+import type { SessionEntry, Usage } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
-import type { SessionEntry, Usage } from "../../../store/session-entries.ts";
-import type { SessionFold } from "../../../store/session-fold.ts";
-import { type Entry, sessionStream } from "../../../store/transcript.ts";
-import { type SessionStatus, statusOf } from "../../session-status.ts";
+import type { SessionFold } from "../../../store/session/state.ts";
+import { type Entry, sessionStream } from "../../../store/stream/transcript.ts";
+import { type SessionStatus, statusOf } from "../../client/session-status.ts";
 import { Conversation } from "./conversation.ts";
 import { Patched } from "./patched.ts";
 import { type Timed, Trail } from "./trail.ts";

@@ -1,6 +1,6 @@
 import { messageOf } from "../../../protocol/errors.ts";
 import { readPages } from "../../../store/stream/read.ts";
-import type { Entry, Stream, Transcript } from "../../../store/transcript.ts";
+import type { Entry, Stream, Transcript } from "../../../store/stream/transcript.ts";
 
 export type Timed = { time: number };
 

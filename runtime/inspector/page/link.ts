@@ -1,6 +1,6 @@
 import { useEffect, useRef, useState, useSyncExternalStore } from "react";
 import type { Json } from "../../../protocol/json.ts";
-import { applyPatches } from "../../../store/patch.ts";
+import { applyPatches } from "../../../store/chart/patch.ts";
 import type { Action, InspectorMessage, PageMessage, Query, Results, Views } from "../messages.ts";
 
 /** `refused` means that an inspector answers, but not to this page's token. */

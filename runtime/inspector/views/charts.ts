@@ -1,16 +1,21 @@
-import { chartIn } from "../../../actors/plugin/state.ts";
+import { chartIn } from "../../../actors/plugin/state/state.ts";
 import type { Json } from "../../../protocol/json.ts";
 import { sessionAt, streamName } from "../../../protocol/names.ts";
+import {
+  activeIn,
+  type MachineOutline,
+  type Outline,
+  valueAt,
+} from "../../../store/chart/outline.ts";
 import {
   type Chart,
   describeState,
   type RootChart,
   type StateValue,
-} from "../../../store/chart.ts";
-import { activeIn, type MachineOutline, type Outline, valueAt } from "../../../store/outline.ts";
-import type { ProcessState } from "../../../store/process-entries.ts";
-import { prune } from "../../../store/shown-result.ts";
-import { builtInCharts, outlineOfSession } from "../../built-in-charts.ts";
+} from "../../../store/chart/persisted-chart.ts";
+import { prune } from "../../../store/session/tool-result-view.ts";
+import type { ProcessState } from "../../../store/system/process-entries.ts";
+import { builtInCharts, outlineOfSession } from "../../render/built-in-charts.ts";
 import type { History } from "../history/history.ts";
 import { latestAt } from "../history/trail.ts";
 

@@ -1,9 +1,14 @@
 import { LogosError } from "../../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
-import { describeState, nextTimer, type RootChart, sendableTo } from "../../../store/chart.ts";
-import { noUsage, type Usage } from "../../../store/session-entries.ts";
-import { prune } from "../../../store/shown-result.ts";
-import { pendingIn } from "../../pending.ts";
+import {
+  describeState,
+  nextTimer,
+  type RootChart,
+  sendableTo,
+} from "../../../store/chart/persisted-chart.ts";
+import { noUsage, type Usage } from "../../../store/session/entries.ts";
+import { prune } from "../../../store/session/tool-result-view.ts";
+import { pendingIn } from "../../client/approvals.ts";
 import type { Item } from "../history/conversation.ts";
 import type { History } from "../history/history.ts";
 import type { SessionTrail } from "../history/session-trail.ts";

@@ -1,10 +1,10 @@
 import { originOf } from "../../../protocol/call-id.ts";
 import { systemNodes } from "../../../protocol/names.ts";
-import type { ShownMessage } from "../../../store/projection.ts";
+import type { Part } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
-import type { Part } from "../../../store/session-entries.ts";
-import type { SessionFold } from "../../../store/session-fold.ts";
-import { prune } from "../../../store/shown-result.ts";
+import type { ShownMessage } from "../../../store/session/projection.ts";
+import type { SessionFold } from "../../../store/session/state.ts";
+import { prune } from "../../../store/session/tool-result-view.ts";
 import type { History } from "../history/history.ts";
 import type { SessionTrail } from "../history/session-trail.ts";
 import { trailOf } from "./session.ts";

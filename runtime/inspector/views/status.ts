@@ -1,4 +1,4 @@
-import type { Home } from "../../../supervision/home.ts";
+import type { Home } from "../../../supervision/local/home.ts";
 import { isAlive } from "../../../supervision/os/process-id.ts";
 import type { History } from "../history/history.ts";
 import { countUpTo, type Moment } from "../history/trail.ts";

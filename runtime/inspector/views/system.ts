@@ -1,9 +1,9 @@
 import { sessionAt, systemNodes } from "../../../protocol/names.ts";
-import type { ProcessState } from "../../../store/process-entries.ts";
-import type { Home } from "../../../supervision/home.ts";
-import { Logs } from "../../../supervision/logs.ts";
+import type { ProcessState } from "../../../store/system/process-entries.ts";
+import type { Home } from "../../../supervision/local/home.ts";
 import { isAlive } from "../../../supervision/os/process-id.ts";
-import { residentMb } from "../../../supervision/os/vitals.ts";
+import { residentMb } from "../../../supervision/os/process-stats.ts";
+import { Logs } from "../../../supervision/status/logs.ts";
 import type { History } from "../history/history.ts";
 import type { Processes } from "../history/process-trail.ts";
 import { runningOn } from "./status.ts";

@@ -1,5 +1,5 @@
 import { sessionAddress } from "../../../protocol/names.ts";
-import type { ProcessState } from "../../../store/process-entries.ts";
+import type { ProcessState } from "../../../store/system/process-entries.ts";
 import type { History } from "../history/history.ts";
 import type { CallSpan } from "../history/plugin-trail.ts";
 import { apply } from "../history/process-trail.ts";

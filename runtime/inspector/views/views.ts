@@ -1,5 +1,5 @@
 import { sessionAddress } from "../../../protocol/names.ts";
-import type { Home } from "../../../supervision/home.ts";
+import type { Home } from "../../../supervision/local/home.ts";
 import type { History } from "../history/history.ts";
 import type { Query, Views } from "../messages.ts";
 import { chartsView } from "./charts.ts";

@@ -1,5 +1,5 @@
 import { type ReactNode, useEffect, useMemo, useRef } from "react";
-import { arrowsOf, type MachineOutline } from "../../../../store/outline.ts";
+import { arrowsOf, type MachineOutline } from "../../../../store/chart/outline.ts";
 import { Arrowhead } from "../parts/arrowhead.tsx";
 import { Empty } from "../parts/empty.tsx";
 import { type Box, type Layout, useLayout } from "../parts/layout.ts";

@@ -1,6 +1,6 @@
 import type { ElkExtendedEdge, ElkNode } from "elkjs/lib/elk-api.js";
-import { shortened } from "../../../../protocol/text.ts";
-import { type Arrow, childrenOf, type MachineOutline } from "../../../../store/outline.ts";
+import { shortened } from "../../../../protocol/text/truncate.ts";
+import { type Arrow, childrenOf, type MachineOutline } from "../../../../store/chart/outline.ts";
 import { widthOf } from "../parts/layout.ts";
 
 export const lineHeight = 15;

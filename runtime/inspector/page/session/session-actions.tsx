@@ -1,5 +1,5 @@
 import { type ReactNode, useState } from "react";
-import type { UndoItem, UndoReport } from "../../../../store/session-entries.ts";
+import type { UndoItem, UndoReport } from "../../../../store/session/entries.ts";
 import type { SessionView, Withheld } from "../../views/session.ts";
 import { act } from "../link.ts";
 import { ActionButton, Dialog, DialogButton } from "../parts/buttons.tsx";

@@ -1,6 +1,6 @@
 import type { ElkNode } from "elkjs/lib/elk-api.js";
 import type { CSSProperties, ReactNode } from "react";
-import { shortened } from "../../../../protocol/text.ts";
+import { shortened } from "../../../../protocol/text/truncate.ts";
 import type { ProcessView } from "../../views/system.ts";
 import { Arrowhead } from "../parts/arrowhead.tsx";
 import { useLayout, widthOf } from "../parts/layout.ts";

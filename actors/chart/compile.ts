@@ -1,0 +1,146 @@
+import { createHash } from "node:crypto";
+import type { AnyActorLogic, AnyStateMachine, AnyStateNode } from "xstate";
+import { isObject } from "../../protocol/json.ts";
+import type { Chart, Place, StateValue } from "../../store/chart/persisted-chart.ts";
+
+// biome-ignore lint/suspicious/noExplicitAny: it was stored by code that this one cannot see.
+export type StoredChart = { value: any; context: any };
+
+/** A statechart that has been checked, and can be run durably. */
+export interface Program {
+  machine: AnyStateMachine;
+  /** Changes with anything that could make a recorded state mean something else. */
+  digest: string;
+  version: number;
+  migrate?(stored: StoredChart, from: number): unknown;
+  /** The promise actors of the machine, and of the machines inside it. */
+  promises: Set<AnyActorLogic>;
+}
+
+/** Transitions in one step, past which a chart is taken to be in a loop. */
+export const maxMicrosteps = 10_000;
+
+export function isMachine(logic: unknown): logic is AnyStateMachine {
+  return isObject(logic) && isObject(logic.root) && typeof logic.transition === "function";
+}
+
+/** Throws a plain error, for the loader to place, if the machine uses what cannot be recorded. */
+export function compileProgram(given: {
+  machine?: unknown;
+  version?: number;
+  migrate?: Program["migrate"];
+}): Program {
+  const { machine, version = 1, migrate } = given;
+  if (!isMachine(machine)) throw new Error('"machine" must be made by createMachine()');
+  const machines = new Set([machine]);
+  const promises = new Set<AnyActorLogic>();
+  const hash = createHash("sha256");
+  for (const each of machines) {
+    // An eventless loop would otherwise spin until the supervisor took the process for hung.
+    const { options = {} } = each as { options?: { maxIterations?: number } };
+    options.maxIterations = Math.min(options.maxIterations ?? Infinity, maxMicrosteps);
+    const invokes = statesIn(each.root).flatMap((state) => checkedInvokes(each, state));
+    for (const src of [...invokes, ...Object.keys(each.implementations.actors)]) {
+      const logic = logicOf(each, src);
+      if (isMachine(logic)) machines.add(logic);
+      else if (logic && isPromise(logic)) promises.add(logic);
+      else throw new Error(`the actor "${src}" ${logic ? notRecordable : "is not in setup()"}`);
+    }
+    hash.update(JSON.stringify(shapeOf(each)));
+  }
+  return { machine, digest: hash.digest("hex").slice(0, 16), version, migrate, promises };
+}
+
+const notRecordable =
+  "lives in its process's memory, so it cannot be recorded. Use fromPromise() or a machine, " +
+  "and send events in from outside";
+
+const inline = /^xstate\.invoke\.(\d+)\.(.*)/s;
+
+export function isInline(src: string): boolean {
+  return inline.test(src);
+}
+
+export function logicOf(machine: AnyStateMachine, src: string): AnyActorLogic | undefined {
+  const [, nth, id] = inline.exec(src) ?? [];
+  const { actors } = machine.implementations;
+  if (id === undefined)
+    return Object.hasOwn(actors, src) ? (actors[src] as AnyActorLogic) : undefined;
+  const state = statesIn(machine.root).find((each) => each.id === id);
+  const logic = [state?.config.invoke ?? []].flat()[Number(nth)]?.src;
+  return typeof logic === "object" ? (logic as AnyActorLogic) : undefined;
+}
+
+export function logicAt(
+  machine: AnyStateMachine,
+  chart: Chart | null | undefined,
+  { path: [first, ...path], id }: Place,
+): AnyActorLogic | undefined {
+  const actor = chart?.actors[first ?? id];
+  const logic = actor && logicOf(machine, actor.src);
+  if (first === undefined) return logic;
+  return isMachine(logic) ? logicAt(logic, actor?.chart, { path, id }) : undefined;
+}
+
+export function statesIn(state: AnyStateNode): AnyStateNode[] {
+  return [state, ...Object.values(state.states).flatMap(statesIn)];
+}
+
+/** The states that a value names, from the root down. A key that names none is `missing`. */
+export function statesAt(
+  state: AnyStateNode,
+  value: StateValue,
+  missing: string[] = [],
+): AnyStateNode[] {
+  const inner = Object.entries(typeof value === "string" ? { [value]: {} } : value);
+  return [
+    state,
+    ...inner.flatMap(([key, rest]) => {
+      const child = Object.hasOwn(state.states, key) ? state.states[key] : undefined;
+      if (!child) missing.push([...state.path, key].join("."));
+      return child ? statesAt(child, rest, missing) : [];
+    }),
+  ];
+}
+
+export function markOf({ input }: { input?: unknown }): string {
+  const spelt = JSON.stringify([input], (_, each) =>
+    typeof each === "function" ? `${each}` : each,
+  );
+  return createHash("sha256").update(spelt).digest("hex").slice(0, 8);
+}
+
+function checkedInvokes(machine: AnyStateMachine, state: AnyStateNode): string[] {
+  const where = `state "${state.path.join(".") || machine.id}"`;
+  for (const { delay } of state.after) {
+    // XState would take the transition at once.
+    if (typeof delay === "string" && !(delay in machine.implementations.delays))
+      throw new Error(`the delay "${delay}" of ${where} is not in setup()`);
+  }
+  return state.invoke.map(({ src, onSnapshot }) => {
+    if (onSnapshot) throw new Error(`${where} has "onSnapshot". Use sendParent() instead`);
+    return src as string;
+  });
+}
+
+/** XState's actors carry no mark of their kind, and only a promise's is finished by this event. */
+function isPromise(logic: AnyActorLogic): boolean {
+  try {
+    const resolved = { type: "xstate.promise.resolve" };
+    return logic.transition({ status: "active" }, resolved, {} as never).status === "done";
+  } catch {
+    return false;
+  }
+}
+
+function shapeOf({ root, config, implementations }: AnyStateMachine): unknown[] {
+  const { context } = config;
+  return [
+    typeof context === "function" ? String(context) : Object.keys(context ?? {}),
+    Object.keys(implementations.actors),
+    statesIn(root).map(({ id, path, type, tags, invoke, always, ownEvents, transitions }) => [
+      [id, path, type, tags, always?.length, ownEvents, [...transitions.keys()]],
+      invoke.map((each) => [each.id, each.src, markOf(each)]),
+    ]),
+  ];
+}

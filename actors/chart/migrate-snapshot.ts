@@ -1,0 +1,183 @@
+import type { AnyStateNode } from "xstate";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
+import {
+  type Chart,
+  type ChartActor,
+  isAfter,
+  type RootChart,
+  type StateValue,
+} from "../../store/chart/persisted-chart.ts";
+import {
+  isInline,
+  isMachine,
+  logicOf,
+  markOf,
+  type Program,
+  statesAt,
+  statesIn,
+} from "./compile.ts";
+import { Move, type Node, noEvent } from "./macrostep.ts";
+import { PureScope } from "./xstate-adapter.ts";
+
+type Invoked = { id: string; src: string; input?: unknown };
+
+export function fits({ digest, version }: Program, chart: RootChart): boolean {
+  return chart.digest === digest && chart.version === version;
+}
+
+/** Carries a chart's record over to a changed machine. Throws `chart_changed` if it cannot. */
+export function refit(program: Program, from: RootChart, migrated?: { to: unknown }): Move {
+  const { version, digest } = program;
+  const move = new Move(program, from);
+  const { chart } = move;
+  try {
+    if (migrated) adopt(chart, migrated.to);
+    Object.assign(chart, { version, digest });
+    refitNode(move, move.root, migrated !== undefined);
+    move.deliver();
+    return move;
+  } catch (error) {
+    throw new LogosError("chart_changed", `${messageOf(error)} ${advice(program, from)}`);
+  }
+}
+
+function advice({ version }: Program, from: RootChart): string {
+  const rename = `migrate: ({ value, context }) => ({ value: NEW_STATE, context })`;
+  const next = Math.max(version, from.version + 1);
+  return version > from.version
+    ? `Put the chart back, or have version ${version} map ${JSON.stringify(from.snapshot.value)} with \`${rename}\`.`
+    : `Put the chart back, or give it \`version: ${next}\` and \`${rename}\`.`;
+}
+
+function adopt(chart: Chart, migrated: unknown): void {
+  const { value, context } = isObject(migrated) ? migrated : { value: 0, context: 0 };
+  if (!isObject(context) || !(typeof value === "string" || isObject(value)))
+    throw new Error('Its "migrate" must return { value, context }.');
+  Object.assign(chart.snapshot, toJson({ value, context }, "The migrated chart"));
+}
+
+/** Only a migration may start or give up an actor, since that can repeat or lose an effect. */
+function refitNode(move: Move, node: Node, migrating: boolean): void {
+  const { machine, chart } = node;
+  const { snapshot } = chart;
+  if (snapshot.status !== "active") return;
+  const missing: string[] = [];
+  statesAt(machine.root, snapshot.value, missing);
+  const ids = new Set(statesIn(machine.root).map(({ id }) => id));
+  for (const [history, states] of Object.entries(snapshot.historyValue)) {
+    const lost = states.filter(({ id }) => !ids.has(id)).map(({ id }) => id);
+    if (!ids.has(history) || (migrating && lost.length > 0)) delete snapshot.historyValue[history];
+    else missing.push(...lost);
+  }
+  const which = node.parent ? `The machine "${node.id}", inside the chart,` : "The chart";
+  if (missing.length > 0) throw new Error(`${which} no longer has the state "${missing[0]}".`);
+
+  // A state that has gained regions or children is in their initial ones.
+  snapshot.value = machine.resolveState({ value: snapshot.value, context: {} }).value as StateValue;
+  addFields(node);
+  const active = statesAt(machine.root, snapshot.value);
+  refitTimers(move, node, active);
+  refitActors(move, node, active, migrating);
+  move.send(noEvent, node);
+}
+
+function addFields({ machine, chart, id }: Node): void {
+  const { context = {} } = machine.config;
+  let first: JsonObject;
+  try {
+    const { self } = new PureScope(machine, id).scope;
+    const made = typeof context === "function" ? context({ self, input: {} }) : context;
+    first = toJson(made, "The context") as JsonObject;
+  } catch {
+    // It needs the input that it was begun with, so new fields are left to the migration.
+    return;
+  }
+  const added = Object.entries(first).filter(([key]) => !chart.fields.includes(key));
+  chart.snapshot.context = { ...Object.fromEntries(added), ...chart.snapshot.context };
+  chart.fields.push(...added.map(([key]) => key));
+}
+
+/** An `after` that was edited or renamed counts from when the one that it replaces was set. */
+function refitTimers(move: Move, node: Node, active: AnyStateNode[]): void {
+  const { machine, chart } = node;
+  const wanted = new Map(
+    active.flatMap(({ after }) => after.map((each) => [each.eventType, each])),
+  );
+  const stale = Object.entries(chart.timers).filter(([id]) => isAfter(id) && !wanted.has(id));
+  for (const [id] of stale) delete chart.timers[id];
+  for (const [type, { delay, source }] of wanted) {
+    if (type in chart.timers) continue;
+    const named = typeof delay === "string" ? machine.implementations.delays[delay] : delay;
+    const args = { context: chart.snapshot.context, event: noEvent };
+    move.arm(
+      node,
+      type,
+      { type },
+      typeof named === "function" ? named(args as never, undefined) : named,
+    );
+    const sameState = stale.findIndex(([id]) => id.endsWith(`.${source.id}`));
+    const sameDelay = stale.findIndex(([id]) => id.startsWith(`xstate.after.${delay}.`));
+    const nth = sameState < 0 ? sameDelay : sameState;
+    const [[, old] = []] = nth < 0 ? [] : stale.splice(nth, 1);
+    const set = chart.timers[type];
+    if (!old || set?.at === undefined) continue;
+    const at = old.at === undefined ? undefined : old.since + set.at - set.since;
+    Object.assign(set, { since: old.since, at });
+  }
+}
+
+function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: boolean): void {
+  const { machine, chart } = node;
+  const invokes = active.flatMap(({ invoke, path }) =>
+    invoke.map((each) => ({ ...(each as Invoked), path })),
+  );
+  const strays = Object.entries(chart.actors).filter(([, { invoked }]) => invoked);
+  for (const [id] of strays) delete chart.actors[id];
+  // Ids that were not given are positions, which an edit moves. So the likest are paired first.
+  const likenesses: ((invoke: Invoked, id: string, actor: ChartActor) => boolean)[] = [
+    (invoke, id, actor) => invoke.id === id && markOf(invoke) === actor.invoked,
+    (invoke, _, actor) => markOf(invoke) === actor.invoked,
+    (invoke, id) => invoke.id === id,
+    () => true,
+  ];
+  for (const isLike of likenesses) {
+    for (const invoke of invokes.filter(({ id }) => !(id in chart.actors))) {
+      const { id, src } = invoke;
+      const nth = strays.findIndex(
+        ([was, old]) =>
+          (old.src === src || (isInline(old.src) && isInline(src))) && isLike(invoke, was, old),
+      );
+      const [[, actor] = []] = nth < 0 ? [] : strays.splice(nth, 1);
+      if (actor) chart.actors[id] = Object.assign(actor, { src, invoked: markOf(invoke) });
+    }
+  }
+  const unstarted = invokes.filter(({ id }) => !(id in chart.actors));
+  for (const [id, actor] of Object.entries(chart.actors)) {
+    const logic = logicOf(machine, actor.src);
+    if (!actor.chart && actor.call === undefined) continue;
+    try {
+      if (!logic || isMachine(logic) !== !!actor.chart) throw new Error(gone(actor.src));
+      const child = move.childOf(node, id);
+      if (child) refitNode(move, child, false);
+    } catch (error) {
+      if (!migrating) throw error;
+      delete chart.actors[id];
+      unstarted.push(...invokes.filter((each) => each.id === id));
+    }
+  }
+  const [, running] = strays.find(([, { call, chart }]) => chart || call !== undefined) ?? [];
+  if (running && !migrating) throw new Error(gone(running.src));
+  for (const { id, src, input, path } of unstarted) {
+    if (!migrating)
+      throw new Error(
+        `State "${path.join(".")}" now invokes "${src}", which it was entered without.`,
+      );
+    const args = { context: chart.snapshot.context, event: noEvent };
+    move.launch(node, id, src, typeof input === "function" ? input(args) : input);
+  }
+}
+
+function gone(src: string): string {
+  return `The chart no longer has the actor "${src}" where it is running.`;
+}

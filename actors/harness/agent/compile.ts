@@ -1,0 +1,68 @@
+import type { AnyActorLogic, AnyStateMachine } from "xstate";
+import { LogosError, messageOf } from "../../../protocol/errors.ts";
+import { isObject } from "../../../protocol/json.ts";
+import { compileProgram, type Program } from "../../chart/compile.ts";
+import { compileStoredSchema, type Schema } from "../../input-schema/compile.ts";
+import { checkVersion, demand, naming, onlyKeys } from "../../node/validate.ts";
+import type { Agent } from "./definition.ts";
+import { stepOf } from "./steps.ts";
+
+export interface CompiledAgent extends Program {
+  /** For the model steps that have one. */
+  schemas: Map<AnyActorLogic, Schema>;
+  /** The names of its own sub-agents. */
+  agents: string[];
+}
+
+/** No agent of a user's has it, so a session can tell that it has only ever run the built-in loop. */
+export const builtInVersion = 0;
+
+export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
+  return {
+    ...compileProgram({ machine, version: builtInVersion }),
+    schemas: new Map(),
+    agents: [],
+  };
+}
+
+/** Checks a module's default export, and gives the sub-agent that `path` leads to in it. */
+export async function compileAgent(exported: unknown, path: string[]): Promise<CompiledAgent> {
+  try {
+    const compiled = await compile(exported, path, new Set());
+    demand(compiled, `it no longer has the sub-agent "${path.join(".")}"`);
+    return compiled;
+  } catch (error) {
+    throw new LogosError("bad_config", `The config's "agent" is not valid: ${messageOf(error)}`);
+  }
+}
+
+/** Every sub-agent is checked, so that a fault in one shows before the work has begun. */
+async function compile(
+  given: unknown,
+  path: string[] | undefined,
+  seen: Set<unknown>,
+): Promise<CompiledAgent | undefined> {
+  if (!path && seen.has(given)) return undefined;
+  seen.add(given);
+  demand(isObject(given) && given.machine, "it must be defineAgent({ machine })");
+  onlyKeys(given, ["machine", "version", "migrate", "agents"]);
+  const agent = given as unknown as Agent;
+  const { agents = {} } = agent;
+  checkVersion(agent);
+  demand(isObject(agents), '"agents" must be { name: defineAgent({ machine }) }');
+  const program = compileProgram(agent);
+  const schemas: CompiledAgent["schemas"] = new Map();
+  for (const logic of program.promises) {
+    const step = stepOf(logic);
+    if (step?.kind !== "model" || !step.schema) continue;
+    const wrong = (found: string): LogosError =>
+      new LogosError("invalid_output", `The model's reply does not fit the schema: ${found}`);
+    schemas.set(logic, await naming("returning()", () => compileStoredSchema(step.schema, wrong)));
+  }
+  let found = path?.length === 0 ? { ...program, schemas, agents: Object.keys(agents) } : undefined;
+  for (const [name, inner] of Object.entries(agents)) {
+    const rest = path?.[0] === name ? path.slice(1) : undefined;
+    found = (await naming(`agent "${name}"`, () => compile(inner, rest, seen))) ?? found;
+  }
+  return found;
+}

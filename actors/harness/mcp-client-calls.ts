@@ -1,0 +1,129 @@
+import { setup, spawnChild, stopChild } from "xstate";
+import type { Report } from "../../protocol/bus/bus.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject, type Json } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import type { SessionEntry } from "../../store/session/entries.ts";
+import { readPages } from "../../store/stream/read.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
+import { steps } from "./agent/steps.ts";
+import { blockageOf } from "./requests.ts";
+import type { SessionLog } from "./session-writer.ts";
+import type { Turns } from "./turns.ts";
+
+type ClientEvent =
+  | { type: "logos.call"; id: string; name: string; args: Json }
+  | { type: "logos.stop"; id: string }
+  | { type: `xstate.error.actor.${string}` };
+
+/** What a client is told while its call is out: the tool's progress, or that it awaits a decision. */
+export type CallNews = { progress: Json } | { withheld: boolean };
+
+/** The chart of a session whose loop is an MCP client's. It only makes the calls that it is sent. */
+export const clientChart = setup({
+  types: { events: {} as ClientEvent },
+  actors: steps,
+}).createMachine({
+  id: "client",
+  initial: "ready",
+  states: { ready: { tags: "idle" } },
+  on: {
+    "logos.call": {
+      actions: spawnChild("tool", {
+        id: ({ event }) => ("id" in event ? event.id : ""),
+        input: ({ event }) =>
+          "name" in event ? { name: event.name, args: event.args } : { name: "" },
+      }),
+    },
+    "logos.stop": { actions: stopChild(({ event }) => event.id) },
+    "xstate.error.actor.*": {},
+  },
+});
+
+/** Makes an MCP client's calls as steps of a session, which gives them all that an agent's have. */
+export class ClientCalls {
+  readonly #log: SessionLog;
+  readonly #turns: Turns;
+  readonly #transcript: Transcript;
+  readonly #reports = new Map<string, Report>();
+
+  constructor(log: SessionLog, turns: Turns, transcript: Transcript) {
+    this.#log = log;
+    this.#turns = turns;
+    this.#transcript = transcript;
+  }
+
+  report(call: string, progress: Json): void {
+    this.#reports.get(call)?.({ progress } satisfies CallNews);
+  }
+
+  async call(
+    id: string,
+    { name, args }: { name: string; args: Json },
+    signal: AbortSignal,
+    report: Report,
+  ): Promise<Outcome> {
+    const log = this.#log;
+    const { fold } = log;
+    if (fold.client === undefined || !isObject(args) || typeof name !== "string")
+      throw new LogosError(
+        "bad_usage",
+        `Session "${fold.stream.name}" is an agent's, and takes no such call.`,
+      );
+    const after = fold.turns.has(id) ? 0 : fold.position;
+    let call: string | undefined;
+    const refusal = await log.commit((batch) => {
+      if (signal.aborted) return { code: "cancelled", message: "The call was cancelled." } as const;
+      const refused = this.#turns.send(id, { type: "logos.call", id, name, args }, batch, {
+        type: "logos.call",
+      });
+      call = fold.chart?.actors[id]?.call;
+      return refused;
+    });
+    if (refusal) return { error: refusal };
+    if (call) await this.#attend(id, call, signal, report);
+    if (call && fold.held && fold.calls.open.has(call)) throw blockageOf(fold);
+    return this.#outcomeOf(id, after);
+  }
+
+  async #attend(id: string, call: string, signal: AbortSignal, report: Report): Promise<void> {
+    const log = this.#log;
+    const { calls } = log.fold;
+    let withheld = false;
+    const ended = (): boolean => {
+      if (withheld !== (calls.approvals.get(call) === null)) {
+        withheld = !withheld;
+        report({ withheld } satisfies CallNews);
+      }
+      return !calls.open.has(call) || log.fold.held !== undefined;
+    };
+    this.#reports.set(call, report);
+    try {
+      await log.until(ended, signal);
+    } catch (error) {
+      if (!signal.aborted) throw error;
+      await log.commit((batch) => {
+        if (calls.open.has(call)) this.#turns.send(`${id}.stop`, { type: "logos.stop", id }, batch);
+      });
+    } finally {
+      this.#reports.delete(call);
+    }
+  }
+
+  /** From the transcript, since the process that recorded it may have died before it replied. */
+  async #outcomeOf(request: string, after: number): Promise<Outcome> {
+    let call: string | undefined;
+    let asked = false;
+    for await (const page of readPages(this.#transcript, this.#log.fold.stream, after)) {
+      for (const entry of page as SessionEntry[]) {
+        asked ||= entry.type === "event" && entry.request === request;
+        if (asked && entry.type === "tool.call") call ??= entry.call;
+        if (entry.type === "tool.result" && entry.call === call)
+          return "error" in entry ? { error: entry.error } : { result: entry.result };
+        if (asked && !call && entry.type === "turn.end" && entry.error)
+          return { error: entry.error };
+      }
+    }
+    throw new LogosError("internal", "The call has no result in its session.");
+  }
+}

@@ -1,0 +1,72 @@
+import type { SessionCalls } from "../../../store/session/calls.ts";
+import { messageShare, type Summarise, summaryShare } from "../../../store/session/entries.ts";
+import type { Projection } from "../../../store/session/projection.ts";
+import { prune } from "../../../store/session/tool-result-view.ts";
+
+// Sizes here are bytes of what the model is shown. `room` is how many of them its window holds.
+
+/** A conversation may fill `fullShare` of the room, and a compaction keeps `keptShare` whole. */
+export const fullShare = 0.75;
+const keptShare = 0.25;
+/** What results that the model has yet to see may take, when nothing else is left to sum up. */
+const unseenShare = 0.4;
+/** Below this, a provider's refusal is not about the conversation. */
+const leastRoom = 500;
+const leastResultChars = 100;
+
+export type Window = { contextTokens?: number; maxOutputTokens?: number };
+
+/** For the smallest of the windows, since any of those models may be the one to answer. */
+export function roomIn({ bytesPerToken }: SessionCalls, windows: Window[] = []): number {
+  const tokens = windows.map(({ contextTokens = Infinity, maxOutputTokens = 0 }) =>
+    Math.max(contextTokens - maxOutputTokens, contextTokens / 2),
+  );
+  return Math.min(...tokens) * bytesPerToken;
+}
+
+export function sizeOf({ contextBytes, bytes }: Projection, prompt = ""): number {
+  return contextBytes + bytes + Buffer.byteLength(prompt);
+}
+
+/**
+ * The oldest messages, as many as one request can hold, so that no call goes unread by the summary.
+ * Undefined if nothing could be summed up that has not been already.
+ */
+export function planSummary({ messages, sizes }: Projection, room: number): Summarise | undefined {
+  if (room < leastRoom) return undefined;
+  const chars = Math.floor(room * fullShare);
+  // Results stay with the reply that asked for them, and the newest have yet to be seen.
+  let recent = messages.length - (messages.at(-1)?.role === "tool" ? 2 : 0);
+  for (let i = messages.length - 1, kept = 0; i >= 0; i -= 1) {
+    kept += sizes[i] ?? 0;
+    if (kept > room * keptShare) break;
+    if (messages[i]?.role !== "tool") recent = Math.min(recent, i);
+  }
+  const task = messages.findLastIndex(({ role }) => role === "user");
+  let upTo = 0;
+  for (let i = 0, taken = 0, gains = false; i < recent; i += 1) {
+    taken += Math.min(sizes[i] ?? 0, chars * messageShare);
+    if (taken > chars && upTo > 0) break;
+    gains ||= i !== task && messages[i]?.role !== "notice";
+    if (gains && messages[i + 1]?.role !== "tool") upTo = i + 1;
+  }
+  return upTo > 0 ? { upTo, chars } : undefined;
+}
+
+/** How many characters each of the newest results may keep, if that is fewer than one has. */
+export function planShortening({ messages }: Projection, room: number): number | undefined {
+  const last = messages.at(-1);
+  if (last?.role !== "tool") return undefined;
+  const texts = last.results.map(({ text }) => text);
+  const bytes = Buffer.byteLength(texts.join(""));
+  const share = (room * unseenShare * texts.join("").length) / bytes / texts.length;
+  const chars = Math.max(leastResultChars, Math.floor(share));
+  return bytes > room * unseenShare && texts.some(({ length }) => length > chars + leastResultChars)
+    ? chars
+    : undefined;
+}
+
+export function noticeOf(summary: string, { chars }: Summarise): string {
+  const text = prune(summary.trim(), Math.floor(chars * summaryShare));
+  return `[Logos] Earlier messages were replaced by this summary of them:\n${text}`;
+}

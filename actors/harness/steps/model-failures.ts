@@ -1,0 +1,92 @@
+// Decides what a model step does when a call gives it nothing that it can use: ask again with less,
+// skip a summary that was only a precaution, or fail. `ModelStep` records whatever is decided here.
+import type { Failure } from "../../../protocol/errors.ts";
+import type { Asking, SessionCalls } from "../../../store/session/calls.ts";
+import { type ModelRequest, textOf } from "../../../store/session/entries.ts";
+import type { CheckedReply, RefusalCause } from "../../model/model.ts";
+import { fullShare, planShortening, planSummary, sizeOf } from "./compaction.ts";
+
+export type Setback = { error: Failure } & (
+  | { kind: "failed" }
+  /** The provider said that the request is too long. */
+  | { kind: "tooLong" }
+  /** The reply's counts of tokens suggest a window of about `tokens`, or of unknown size if 0. */
+  | { kind: "overflow"; tokens: number }
+  | { kind: "refused"; cause: RefusalCause }
+  | { kind: "badSummary"; cutOff: boolean }
+);
+
+export type Remedy =
+  /** `guess` is true if nothing shows for certain that the request was too long. */
+  { type: "shrink"; room: number; guess: boolean } | { type: "skipSummary" } | { type: "none" };
+
+/** A refusal of unknown cause never shrinks a request below what the smallest real window holds. */
+const smallestWindowBytes = 8000;
+
+/** What is wrong with a reply to `request`, if anything. Only a whole summary may replace history. */
+export function setbackIn(reply: CheckedReply, { summarise }: ModelRequest): Setback | undefined {
+  const { overflow, finish, parts } = reply;
+  if (overflow) {
+    const error: Failure = { code: "context_full", message: overflow.reason };
+    return { kind: "overflow", tokens: overflow.tokens, error };
+  }
+  if (!summarise) return undefined;
+  const bad = (message: string): Setback => ({
+    kind: "badSummary",
+    cutOff: finish === "length",
+    error: { code: "model_failed", message },
+  });
+  if (finish === "filtered") return bad("The provider stopped it.");
+  if (finish === "length") return bad('It was cut off. Raise "maxOutputTokens".');
+  if (finish !== "stop") return bad("It did not end normally.");
+  if (!textOf(parts).trim()) return bad("The model wrote none.");
+  return undefined;
+}
+
+export function remedyFor(
+  setback: Setback,
+  request: ModelRequest,
+  asking: Asking,
+  calls: SessionCalls,
+): Remedy {
+  const { projection } = calls;
+  const { summarise, aside, prompt } = request;
+  if (aside) return { type: "none" };
+  const questionFits = summarise && sizeOf(projection, prompt) <= summarise.chars / fullShare;
+  if (questionFits && setback.error.code === "model_failed") return { type: "skipSummary" };
+
+  const guess = setback.kind === "refused" || (setback.kind === "overflow" && !summarise);
+  const room = guess && request.reduced ? undefined : roomAfter(setback, request, asking, calls);
+  const gains = room && (planSummary(projection, room) ?? planShortening(projection, room));
+  return room && gains ? { type: "shrink", room, guess } : { type: "none" };
+}
+
+/** How many bytes the window is now taken to hold, or undefined if a smaller request would not help. */
+function roomAfter(
+  setback: Setback,
+  { summarise }: ModelRequest,
+  { bytes }: Asking,
+  { bytesPerToken, answeredBytes, refusedTurns }: SessionCalls,
+): number | undefined {
+  const lessThanSent = (summarise?.chars ?? bytes) * fullShare;
+  switch (setback.kind) {
+    case "tooLong":
+      return lessThanSent;
+    // A shorter summary may fit. The floor keeps a model that never ends one from being paid often.
+    case "badSummary":
+      return setback.cutOff && lessThanSent > bytes / 4 ? lessThanSent : undefined;
+    case "overflow":
+      return Math.min(lessThanSent, setback.tokens * bytesPerToken || Infinity);
+    case "refused": {
+      // A server that fails is more likely down, so its size is doubted only in a second turn.
+      const mayBeSize =
+        setback.cause === "serverError" ? refusedTurns > 0 : setback.cause === "unknown";
+      if (!mayBeSize || (!summarise && bytes <= answeredBytes)) return undefined;
+      // The summary's own request must be accepted, so it is no larger than the last one that was.
+      const accepted = Math.max(answeredBytes / fullShare, smallestWindowBytes);
+      return Math.min(lessThanSent, accepted) / 2 ** Math.min(refusedTurns, 3);
+    }
+    case "failed":
+      return undefined;
+  }
+}

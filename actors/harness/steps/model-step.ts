@@ -1,0 +1,311 @@
+import type { AnyActorLogic } from "xstate";
+import type { Caller } from "../../../protocol/calls/caller.ts";
+import { LogosError, messageOf, toError, toFailure } from "../../../protocol/errors.ts";
+import { type JsonObject, toJson } from "../../../protocol/json.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
+import { systemCalls } from "../../../protocol/names.ts";
+import { parseExactJson } from "../../../protocol/text/json-text.ts";
+import type { Asking } from "../../../store/session/calls.ts";
+import {
+  callsOf,
+  type ModelContext,
+  type ModelRequest,
+  type Part,
+  type Question,
+  type SessionBody,
+  type Summarise,
+  type ToolSpec,
+  textOf,
+  type Usage,
+} from "../../../store/session/entries.ts";
+import { askedKey } from "../../../store/session/projection.ts";
+import type { Entry } from "../../../store/stream/transcript.ts";
+import type { Schema } from "../../input-schema/compile.ts";
+import type { ModelAnswer, ModelArgs, ModelProgress } from "../../model/model.ts";
+import type { ModelInput, ModelOutput } from "../agent/steps.ts";
+import type { Batch, SessionLog } from "../session-writer.ts";
+import { expectWithinBudget, type Limits } from "./budget.ts";
+import {
+  fullShare,
+  noticeOf,
+  planShortening,
+  planSummary,
+  roomIn,
+  sizeOf,
+  type Window,
+} from "./compaction.ts";
+import { remedyFor, type Setback, setbackIn } from "./model-failures.ts";
+import {
+  type Attempt,
+  checkInput,
+  type Opening,
+  type Settlement,
+  type StepRunner,
+} from "./step-runner.ts";
+import { StreamRecorder } from "./stream-recorder.ts";
+
+interface Host {
+  log: SessionLog;
+  caller: Caller;
+  system: string;
+  limits: Limits;
+  /** Of each model and its fallbacks, by name. The config's `model` is under "". */
+  windows: Record<string, Window[]>;
+  schemas: Map<AnyActorLogic, Schema>;
+  answerNeglected(batch: Batch): void;
+}
+
+type Request = Entry<ModelRequest>;
+
+/** A call that the model node has answered, and the entries that are waiting to be recorded for it. */
+type Ended = { request: Request; asking: Asking; entries: SessionBody[] };
+
+/** Covers every retry of one call. A stalled stream is caught much sooner, by the model node. */
+const modelTimeoutMs = 60 * 60_000;
+
+/** One step may take several calls: a summary to make room, and then its own question. */
+export class ModelStep implements StepRunner<Request> {
+  readonly #host: Host;
+
+  constructor(host: Host) {
+    this.#host = host;
+  }
+
+  open({ logic, input }: Opening, batch: Batch): Request {
+    const { log, limits, windows, schemas } = this.#host;
+    const { parent, calls } = log.fold;
+    const form = schemas.get(logic);
+    const schema = form && forModels(form.schema);
+    const {
+      model = parent?.model,
+      system = parent?.system ?? this.#host.system,
+      history = true,
+      tools = schema || !history ? [] : parent?.tools,
+      prompt,
+    } = checkInput<ModelInput>("model", input, {
+      "model?": "string",
+      "system?": "string",
+      "tools?": "string[]",
+      "prompt?": "text",
+      "history?": "boolean",
+    });
+    if (model !== undefined && !(model && Object.hasOwn(windows, model))) {
+      const known = Object.keys(windows).filter(Boolean).join(", ") || "none";
+      throw new LogosError(
+        "agent_failed",
+        `There is no model "${model}". The config's "models" has ${known}.`,
+      );
+    }
+    if (!history && prompt === undefined)
+      throw new LogosError("agent_failed", "A model step with no history needs a prompt.");
+    const question: Question = {
+      model,
+      prompt: prompt && (toJson(prompt, "The prompt") as string),
+      aside: !history || undefined,
+      confined: tools ? true : undefined,
+    };
+    const context = {
+      system,
+      tools: this.#toolsOf(tools),
+      resultChars: limits.resultChars,
+      schema,
+    };
+    this.#prepare(toJson(context, "The model's context") as ModelContext, batch);
+    return this.#requestWithin(roomIn(calls, windows[model ?? ""]), question, batch);
+  }
+
+  async run(request: Request, { logic, signal }: Attempt): Promise<Settlement> {
+    const { log, schemas } = this.#host;
+    const { call, summarise, aside } = request;
+    const asking = log.fold.calls.asking.get(call) as Asking;
+    const quiet = !!(summarise ?? aside ?? asking.context.schema) || undefined;
+    const recorder = new StreamRecorder(log, call);
+    const outcome = await this.#ask(request, signal, (progress) => {
+      if (!quiet || "retry" in progress) recorder.hear(progress);
+    });
+    const entries = recorder.take();
+    const ended = { request, asking, entries };
+    if ("error" in outcome) {
+      const { error } = outcome;
+      if (error.code === "storage_failed") throw toError(error);
+      const kind = error.code === "context_full" ? "tooLong" : "failed";
+      return this.#afterSetback(ended, { kind, error });
+    }
+    const answer = outcome.result as ModelAnswer;
+    if ("refused" in answer)
+      return this.#afterSetback(ended, {
+        kind: "refused",
+        cause: answer.cause,
+        error: answer.refused,
+      });
+    const { overflow, ...reply } = answer;
+    const setback = setbackIn(answer, request);
+    // If nothing can be done about an overflow, the reply is still better than none.
+    if (
+      setback &&
+      (summarise || remedyFor(setback, request, asking, log.fold.calls).type !== "none")
+    )
+      return this.#afterSetback(ended, setback, reply.usage);
+
+    const parts = reply.parts.map((part) => confine(part, request, asking.context));
+    entries.push({ type: "model.reply", call, ...reply, parts, quiet, warning: overflow?.reason });
+    if (summarise) return this.#afterSummary(ended, summarise, textOf(parts));
+    const schema = schemas.get(logic);
+    if (schema) return { entries, ...(await structured(textOf(parts), schema)) };
+    const calls = callsOf(parts).flatMap(({ name, args, flaw }, i) =>
+      aside && flaw ? [] : [{ name, args, asked: aside ? undefined : askedKey(request.seq, i) }],
+    );
+    const result: ModelOutput = { text: textOf(parts), calls, finish: reply.finish };
+    return { entries, result: toJson(result, "The model's reply") };
+  }
+
+  abandon({ call }: Request, batch: Batch): void {
+    const error = { code: "cancelled", message: "The reply was no longer wanted." } as const;
+    batch.add({ type: "model.error", call, error });
+  }
+
+  #toolsOf(names: string[] | undefined): ToolSpec[] {
+    const { catalog } = this.#host.caller;
+    for (const name of names ?? []) catalog.tool(name);
+    return catalog
+      .tools()
+      .filter(({ name }) => names?.includes(name) ?? true)
+      .map(({ name, description = "", input }) => ({
+        name,
+        description,
+        input: forModels(input),
+      }));
+  }
+
+  #prepare(context: ModelContext, batch: Batch): void {
+    const { log, limits, answerNeglected } = this.#host;
+    expectWithinBudget(log.fold, limits);
+    answerNeglected(batch);
+    const { projection } = log.fold.calls;
+    const same = JSON.stringify(context) === JSON.stringify(projection.context);
+    if (!same) batch.add({ type: "context", ...context });
+  }
+
+  /** Asks for a summary if the question does not yet fit, and otherwise asks the question. */
+  #requestWithin(room: number, question: Question, batch: Batch): Request {
+    const { projection } = this.#host.log.fold.calls;
+    const full = !question.aside && sizeOf(projection, question.prompt) > room * fullShare;
+    const summarise = full ? planSummary(projection, room) : undefined;
+    const chars = full && !summarise && planShortening(projection, room);
+    // A cut that rests on a guess is only tried, so that a wrong guess loses nothing. If the trial
+    // is followed by another request, the provider has said that it was still too long.
+    const shorten = (question.reduced && !question.shorten && chars) || undefined;
+    if (chars && !shorten) batch.add({ type: "shortening", chars });
+    return this.#request({ ...question, summarise, shorten }, batch);
+  }
+
+  #request(
+    { model, prompt, aside, confined, summarise, reduced, shorten }: Question,
+    batch: Batch,
+  ): Request {
+    const question = { model, prompt, aside, confined, summarise, reduced, shorten };
+    const { projection } = this.#host.log.fold.calls;
+    return batch.add({
+      type: "model.request",
+      call: batch.nextCallId(),
+      digest: projection.digest(question),
+      beside: !projection.whole || undefined,
+      ...question,
+    });
+  }
+
+  #afterSummary(
+    { request, asking, entries }: Ended,
+    summarise: Summarise,
+    text: string,
+  ): Settlement {
+    const { calls } = this.#host.log.fold;
+    const next = (batch: Batch): Request => {
+      // A parallel step may have made room meanwhile.
+      if (calls.projection.compactions === asking.compactions)
+        batch.add({ type: "compaction", upTo: summarise.upTo, summary: noticeOf(text, summarise) });
+      this.#prepare(asking.context, batch);
+      return this.#requestWithin(summarise.chars / fullShare, request, batch);
+    };
+    return { entries, next };
+  }
+
+  /** `usage` is that of a reply which is discarded, and was paid for all the same. */
+  #afterSetback({ request, asking, entries }: Ended, setback: Setback, usage?: Usage): Settlement {
+    const { call, summarise, reduced } = request;
+    const { error, kind } = setback;
+    const remedy = remedyFor(setback, request, asking, this.#host.log.fold.calls);
+    const isRefusal = kind === "refused" || kind === "badSummary";
+    const failed = {
+      type: "model.error",
+      call,
+      error,
+      refused: isRefusal || undefined,
+      usage,
+    } as const;
+    // After a refusal of unknown cause, nothing shows that the conversation needs a summary at all.
+    const needsSummary = summarise && !(reduced && kind === "refused");
+    const message = needsSummary
+      ? `The conversation needs a summary, which failed. ${error.message}`
+      : error.message;
+    if (remedy.type === "none")
+      return { entries: [...entries, failed], error: { ...error, message } };
+
+    const plan = remedy.type === "shrink" ? "Asking again with less." : "Going on without it.";
+    const retry = { type: "model.retry", call, reason: `${message} ${plan}`, delayMs: 0 } as const;
+    const next = (batch: Batch): Request => {
+      this.#prepare(asking.context, batch);
+      if (remedy.type !== "shrink")
+        return this.#request({ ...request, summarise: undefined }, batch);
+      const question = { ...request, reduced: remedy.guess || reduced };
+      return this.#requestWithin(remedy.room, question, batch);
+    };
+    return { entries: [...entries, retry, failed], next };
+  }
+
+  async #ask(
+    { call: id, seq }: Request,
+    signal: AbortSignal,
+    onProgress: (progress: ModelProgress) => void,
+  ): Promise<Outcome> {
+    const { log, caller } = this.#host;
+    const name = systemCalls.model;
+    const route = caller.catalog.route(name);
+    if (!route) return { error: toFailure(caller.catalog.missingModel()) };
+    const args: ModelArgs = {
+      session: log.fold.stream.name,
+      position: seq,
+      recent: log.takeRecent(seq),
+    };
+    return caller.call(
+      { id, name, args, timeoutMs: modelTimeoutMs },
+      { route, signal, onProgress: (data) => onProgress(data as ModelProgress) },
+    );
+  }
+}
+
+/** Some providers refuse a schema that names its dialect. */
+function forModels(
+  { $schema: _, ...schema }: JsonObject = { type: "object", properties: {} },
+): JsonObject {
+  return schema;
+}
+
+/** A model can name a tool that it was not offered. */
+function confine(part: Part, { confined }: Question, { tools }: ModelContext): Part {
+  if (!confined || part.type !== "call" || tools.some(({ name }) => name === part.name))
+    return part;
+  const offered = tools.map(({ name }) => name).join(", ") || "none";
+  return { ...part, flaw: `That tool cannot be used here. The tools are: ${offered}.` };
+}
+
+async function structured(text: string, schema: Schema): Promise<Outcome> {
+  try {
+    const [, json = text] = /^\s*```\w*\s*\n(.*)```\s*$/s.exec(text) ?? [];
+    const what = "The model's reply";
+    return { result: toJson(await schema.parse(parseExactJson(json, what)), what) };
+  } catch (error) {
+    const prefix = error instanceof SyntaxError ? "The model's reply is not JSON: " : "";
+    return { error: { code: "invalid_output", message: prefix + messageOf(error) } };
+  }
+}

@@ -1,0 +1,53 @@
+import type { SessionBody } from "../../../store/session/entries.ts";
+import type { ModelProgress } from "../../model/model.ts";
+import type { SessionLog } from "../session-writer.ts";
+
+const textBatchMs = 50;
+
+/** Records a reply's text as it streams, in batches, with no gap and no repeat. */
+export class StreamRecorder {
+  readonly #log: SessionLog;
+  readonly #call: string;
+  #heard: { attempt: string; chars: number };
+  #waiting: SessionBody[] = [];
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(log: SessionLog, call: string) {
+    this.#log = log;
+    this.#call = call;
+    this.#heard = { ...(log.fold.calls.asking.get(call)?.streamed ?? { attempt: "", chars: 0 }) };
+  }
+
+  hear(progress: ModelProgress): void {
+    const call = this.#call;
+    if ("retry" in progress) {
+      this.#waiting.push({ type: "model.retry", call, ...progress.retry });
+    } else {
+      const { attempt, offset } = progress;
+      if (attempt !== this.#heard.attempt) this.#heard = { attempt, chars: 0 };
+      // After a gap the rest is left to the reply, which holds all of the text.
+      const text =
+        offset > this.#heard.chars ? "" : progress.text.slice(this.#heard.chars - offset);
+      if (!text) return;
+      this.#heard.chars += text.length;
+      const last = this.#waiting.at(-1);
+      if (last?.type === "model.text" && last.attempt === attempt) last.text += text;
+      else this.#waiting.push({ type: "model.text", call, attempt, text });
+    }
+    this.#timer ??= setTimeout(() => this.#flush(), textBatchMs);
+  }
+
+  /** The entries that have not yet been handed to the log. */
+  take(): SessionBody[] {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    return this.#waiting.splice(0);
+  }
+
+  #flush(): void {
+    const entries = this.take();
+    this.#log.post((batch) => {
+      if (this.#log.fold.calls.open.has(this.#call)) for (const entry of entries) batch.add(entry);
+    });
+  }
+}

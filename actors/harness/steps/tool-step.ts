@@ -1,0 +1,191 @@
+import { originOf } from "../../../protocol/call-id.ts";
+import { type Caller, isTransient, outcomeUnknown } from "../../../protocol/calls/caller.ts";
+import { type Failure, LogosError, toError, toFailure } from "../../../protocol/errors.ts";
+import { type Json, toJson } from "../../../protocol/json.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
+import type { Route } from "../../../protocol/routing/catalog.ts";
+import type { SessionBody, ToolCall } from "../../../store/session/entries.ts";
+import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
+import type { Reach } from "../../node/failpoints.ts";
+import { stepOf } from "../agent/steps.ts";
+import type { Batch, SessionLog } from "../session-writer.ts";
+import { wasReleased } from "./imported-calls.ts";
+import {
+  type Attempt,
+  checkInput,
+  type Opening,
+  type Settlement,
+  type StepRunner,
+} from "./step-runner.ts";
+
+interface Host {
+  log: SessionLog;
+  caller: Caller;
+  transcript: Transcript;
+  callTimeoutMs: number;
+  reach: Reach;
+  /** Keeps the process for a while, so that the work can end. */
+  linger(work: Promise<unknown>): void;
+  onProgress(call: string, data: Json): void;
+}
+
+type Routed = ToolCall & { route: Route };
+type ToolInput = { name: string; args?: object; asked?: string };
+
+export class ToolStep implements StepRunner<Entry<ToolCall>> {
+  readonly #host: Host;
+  /** The open calls that this process has sent, and that may have reached their providers. */
+  readonly #reached = new Set<string>();
+
+  constructor(host: Host) {
+    this.#host = host;
+    const { log } = host;
+    log.changes.listen(() => {
+      for (const call of this.#reached)
+        if (!log.fold.calls.open.has(call)) this.#reached.delete(call);
+    });
+  }
+
+  open({ logic, input }: Opening, batch: Batch): Entry<ToolCall> {
+    const { name: fixed } = stepOf(logic) as { name?: string };
+    const {
+      name,
+      args = {},
+      asked,
+    } = checkInput<ToolInput>("tool", fixed === undefined ? input : { name: fixed, args: input }, {
+      name: "string",
+      "args?": "object",
+      "asked?": "string",
+    });
+    const wanted =
+      asked === undefined ? undefined : this.#host.log.fold.calls.projection.asked(asked);
+    const call = batch.nextCallId();
+    const entry = batch.add({
+      type: "tool.call",
+      call,
+      name,
+      args: toJson(args, `The input of ${name}`),
+      ...(wanted && !wanted.made ? { asked } : { belated: asked !== undefined || undefined }),
+      ...this.#plan(name, wanted?.part.flaw),
+    });
+    if ("route" in entry && entry.route.approval) batch.add({ type: "approval.request", call });
+    return entry;
+  }
+
+  async run(entry: Entry<ToolCall>, { signal }: Attempt): Promise<Settlement> {
+    const outcome =
+      "route" in entry ? await this.#sendIfAllowed(entry, signal) : { error: entry.refusal };
+    const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
+    if (!("error" in outcome)) return { entries, result: outcome.result };
+    // Not the tool's answer. The turn stops here, and the call is asked for again on resume.
+    if (/^(storage_failed|fenced)$/.test(outcome.error.code)) throw toError(outcome.error);
+    return { entries, error: outcome.error };
+  }
+
+  abandon(entry: Entry<ToolCall>, batch: Batch): void {
+    const { log, caller } = this.#host;
+    const { call, name } = entry;
+    const isOut =
+      "route" in entry && (this.#reached.has(call) || this.#mayHaveBeenSentBefore(entry));
+    const route = isOut && (log.fold.calls.sent.get(call) ?? entry).route;
+    const message = `The call to ${name} was cancelled.`;
+    const harmless = !route || route.effect === "read";
+    const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
+    batch.add({ type: "tool.result", call, error });
+    // It may be running for a harness that has died.
+    if (route && !log.fold.isOriginals(call)) batch.afterCommit(() => caller.cancel(route, call));
+  }
+
+  /** Providers refuse a conversation in which a call has no result. */
+  answerNeglected(batch: Batch): void {
+    const refusal: Failure = { code: "cancelled", message: "The agent did not make this call." };
+    for (const [asked, { part }] of this.#host.log.fold.calls.projection.neglected()) {
+      const call = batch.nextCallId();
+      batch.add({ type: "tool.call", call, name: part.name, args: part.args, asked, refusal });
+      batch.add({ type: "tool.result", call, error: refusal });
+    }
+  }
+
+  #plan(name: string, flaw: string | undefined): { route: Route } | { refusal: Failure } {
+    if (flaw) return { refusal: { code: "invalid_arguments", message: flaw } };
+    try {
+      return { route: this.#host.caller.catalog.tool(name) };
+    } catch (error) {
+      return { refusal: toFailure(error) };
+    }
+  }
+
+  /** A call can first be sent by the process that recorded it, or else that recorded its approval. */
+  #mayHaveBeenSentBefore({ call, route, epoch }: Entry<Routed>): boolean {
+    const { log } = this.#host;
+    if (!route.approval) return epoch !== log.epoch;
+    const decision = log.fold.calls.approvals.get(call);
+    return !!decision?.approved && decision.epoch !== log.epoch;
+  }
+
+  async #sendIfAllowed(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
+    const { log } = this.#host;
+    const { approvals } = log.fold.calls;
+    if (!entry.route.approval) return this.#send(entry, signal);
+    // A cancel takes the call out of the map, and so ends the wait as well.
+    await log.until(() => approvals.get(entry.call) !== null);
+    const { approved, reason } = approvals.get(entry.call) ?? {};
+    if (approved) return this.#send(entry, signal);
+    const why = reason ? ` Their reason: ${reason}` : "";
+    const message = `The user denied this call to ${entry.name}, so it did not run.${why}`;
+    return { error: { code: "denied", message } };
+  }
+
+  async #send(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
+    const { log, caller, transcript, callTimeoutMs, reach, linger } = this.#host;
+    const { call, name, args, route } = entry;
+    const resent = this.#mayHaveBeenSentBefore(entry);
+    const isImported = originOf(call).caller !== log.fold.id;
+    if (isImported && route.stream && (await wasReleased(transcript, route.node, call))) {
+      const why = `This call to ${name} was already made, and its result is no longer kept.`;
+      return { error: outcomeUnknown(why) };
+    }
+    const session = log.fold.stream.name;
+    const { timeoutMs = callTimeoutMs, approval: approved } = route;
+    const outcome = await caller.call(
+      { id: call, name, args, session, timeoutMs, approved },
+      {
+        route,
+        signal,
+        resent,
+        onReach: (reached) => this.#noteReach(entry, reached),
+        onProgress: (data) => this.#host.onProgress(call, data),
+        pin: {
+          sent: log.fold.calls.sent.get(call),
+          record: (destination) =>
+            log.commit((batch) => {
+              if (log.fold.calls.open.has(call))
+                batch.add({ type: "tool.sent", call, ...destination });
+            }),
+        },
+        onAbandon: (late) => linger(late.then((answer) => this.#note(call, answer))),
+      },
+    );
+    if (reach) await reach({ point: "after-return", call, tool: name, session });
+    return outcome;
+  }
+
+  #noteReach({ call, name }: Routed, reached: boolean): void {
+    // `abandon` has said that it never went out, though that commit has yet to abort its signal.
+    if (reached && !this.#host.log.fold.calls.open.has(call))
+      throw new LogosError("cancelled", `The call to ${name} was cancelled.`);
+    if (reached) this.#reached.add(call);
+    else this.#reached.delete(call);
+  }
+
+  #note(call: string, late: Outcome): void {
+    const { log } = this.#host;
+    const saysNothingNew =
+      isTransient(late) ||
+      ("error" in late && /^(timeout|cancelled|outcome_unknown)$/.test(late.error.code));
+    if (saysNothingNew) return;
+    log.post((batch) => {
+      if (!log.fold.calls.open.has(call)) batch.add({ type: "note", call, ...late });
+    });
+  }
+}

@@ -1,0 +1,192 @@
+// Takes back a session's calls, newest first. Each plugin records what it has undone, so a harness
+// that replaces a dead one makes the plan again and finds only what is left.
+
+import { maxTimeoutMs } from "../../../protocol/async/cancel-token.ts";
+import { rootCallOf } from "../../../protocol/call-id.ts";
+import type { Caller } from "../../../protocol/calls/caller.ts";
+import { type Failure, hasCode, LogosError, toFailure } from "../../../protocol/errors.ts";
+import type { Json } from "../../../protocol/json.ts";
+import { systemCalls } from "../../../protocol/names.ts";
+import { canUndo, type Span } from "../../../store/plugin/effect-history.ts";
+import type { UndoEnd, UndoReport } from "../../../store/session/entries.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
+import type { AbortArgs } from "../../plugin/service.ts";
+import type { Objection, UndoArgs } from "../../plugin/undo/handler.ts";
+import type { SessionLog } from "../session-writer.ts";
+import { type Step, type UndoPlan, UndoPlanner } from "./plan.ts";
+import { describeItem, noticeOf, planChanged, planDigestOf } from "./report.ts";
+
+interface Host {
+  log: SessionLog;
+  caller: Caller;
+  transcript: Transcript;
+  callTimeoutMs: number;
+}
+
+/** How long an undo waits for a call that was told to stop, before it reports that call as running. */
+const longestStopMs = 10_000;
+
+/** An `Undoer` makes one undo of the calls after position `to`, or one dry run of that undo. */
+export class Undoer {
+  readonly #host: Host;
+  readonly #planner: UndoPlanner;
+  /** Each node and call that has been told to stop. */
+  readonly #stopped = new Set<string>();
+
+  constructor(host: Host, to: number) {
+    this.#host = host;
+    this.#planner = new UndoPlanner(host.transcript, host.log.fold.stream.name, to);
+  }
+
+  /** What the undo would do. Every plugin is asked before anything is touched. */
+  async foresee({ stopCalls = false } = {}): Promise<UndoReport> {
+    return this.#check(await (stopCalls ? this.#planOnceStopped() : this.#planner.plan()));
+  }
+
+  /**
+   * Carries out the undo `by`, which has begun, and gives the entry that ends it. With `confirmed`,
+   * it takes back nothing unless its plan has that digest.
+   */
+  async carryOut(by: string, confirmed: string | undefined): Promise<UndoEnd> {
+    const plan = await this.#planOnceStopped();
+    const { span, steps, unreadable } = plan;
+    const report: UndoReport = { undone: [], left: [], conflicts: [] };
+    // Calls may have ended between the check and the moment when the undo ended their turn.
+    if (confirmed !== undefined && !steps.some(({ deed }) => deed.by === by)) {
+      const foreseen = await this.#check(plan);
+      const error = toFailure(planChanged(foreseen, true));
+      if (planDigestOf(foreseen) !== confirmed)
+        return { type: "undo.end", report, notice: "", error };
+    }
+    report.left.push(...unreadable);
+    let error: Failure | undefined;
+    for (const step of steps) {
+      if (step.deed.stage === "undone") {
+        if (step.deed.by === by) report.undone.push(undone(step));
+      } else if (error) report.left.push({ ...step.item, reason: "the undo stopped before it" });
+      else error = await this.#take(step, span, by, report);
+    }
+    return { type: "undo.end", report, notice: noticeOf(report), error };
+  }
+
+  /**
+   * A cancel is only a message, and may be lost or come late. So the plugins are asked to stop every
+   * call that the session has given up on, and the plan is made once those can no longer begin.
+   */
+  async #planOnceStopped(): Promise<UndoPlan> {
+    for (;;) {
+      const plan = await this.#planner.plan();
+      const due = new Map<string, string[]>();
+      for (const { node, call } of plan.unfinished) {
+        const key = `${node} ${rootCallOf(call)}`;
+        if (this.#stopped.has(key) || !this.#host.caller.catalog.keepsRecord(node)) continue;
+        this.#stopped.add(key);
+        due.set(node, [...(due.get(node) ?? []), rootCallOf(call)]);
+      }
+      if (due.size === 0) return plan;
+      await Promise.all([...due].map(([node, calls]) => this.#stop(node, calls)));
+    }
+  }
+
+  async #stop(node: string, calls: string[]): Promise<void> {
+    const args: AbortArgs = { calls, waitMs: Math.min(this.#host.callTimeoutMs, longestStopMs) };
+    try {
+      const running = (await this.#ask(node, systemCalls.abort, args)) as string[];
+      for (const call of running) this.#planner.stillRunning.add(call);
+    } catch (error) {
+      // A plugin that has failed or left has no process in which a call could run.
+      if (!hasCode(error, "provider_failed", "unknown_tool")) throw error;
+    }
+  }
+
+  async #check({ span, steps, unreadable }: UndoPlan): Promise<UndoReport> {
+    const open = steps.filter(({ deed }) => deed.stage !== "undone");
+    const nodes = new Set(open.filter((step) => this.#possible(step)).map(({ node }) => node));
+    const objections = new Map<string, Objection>();
+    for (const node of nodes) {
+      for (const each of await this.#askToUndo(node, { span, by: "" }))
+        objections.set(each.call, each);
+    }
+    const report: UndoReport = { undone: [], left: [], conflicts: [] };
+    for (const step of open) this.#enter(report, step, objections.get(step.deed.call));
+    report.left.push(...unreadable);
+    return report;
+  }
+
+  /** Gives the failure that stops the undo, if there is one. */
+  async #take(
+    step: Step,
+    span: Span,
+    by: string,
+    report: UndoReport,
+  ): Promise<Failure | undefined> {
+    try {
+      const { node, deed, item } = step;
+      const [objection] = this.#possible(step)
+        ? await this.#askToUndo(node, { span, by, call: deed.call })
+        : [];
+      if (objection?.kind === "conflict") {
+        throw new LogosError("conflict", `${describeItem(item)}: ${objection.reason}.`);
+      }
+      this.#enter(report, step, objection);
+      return undefined;
+    } catch (thrown) {
+      // These say nothing about the step, so the undo is left to be resumed.
+      if (this.#host.log.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
+      const { code, message } = toFailure(thrown);
+      report.left.push({ ...step.item, reason: message });
+      const sofar = `${report.undone.length} of its calls undone. Once that is put right, run it again.`;
+      return {
+        code: code === "conflict" ? code : "undo_failed",
+        message: `${message}\nThe undo stopped there, with ${sofar}`,
+      };
+    }
+  }
+
+  #possible({ node, deed }: Step): boolean {
+    return canUndo(deed) && this.#host.caller.catalog.keepsRecord(node);
+  }
+
+  async #askToUndo(node: string, asked: Omit<UndoArgs, "waitMs">): Promise<Objection[]> {
+    const args: UndoArgs = { ...asked, waitMs: this.#host.callTimeoutMs };
+    return (await this.#ask(node, systemCalls.undo, args)) as Objection[];
+  }
+
+  /** The plugin may wait for as long as `waitMs`, and then has the time of one call for its work. */
+  async #ask(node: string, name: string, args: AbortArgs | UndoArgs): Promise<Json> {
+    const { log, caller, callTimeoutMs } = this.#host;
+    if (log.broken) throw log.broken;
+    const timeoutMs = Math.min(args.waitMs + callTimeoutMs, maxTimeoutMs);
+    return caller.ask(node, name, args, { timeoutMs }).catch((error) => {
+      if (!hasCode(error, "timeout")) throw error;
+      const mayEnd = "call" in args ? " It may yet finish taking this call back." : "";
+      const message = `The plugin "${node}" did not answer the undo within ${timeoutMs} ms.${mayEnd}`;
+      throw new LogosError("timeout", message);
+    });
+  }
+
+  #enter(report: UndoReport, step: Step, objection: Objection | undefined): void {
+    const { item } = step;
+    if (objection) {
+      report[objection.kind === "left" ? "left" : "conflicts"].push({
+        ...item,
+        reason: objection.reason,
+      });
+    } else if (this.#possible(step)) report.undone.push(undone(step));
+    else report.left.push({ ...item, reason: this.#whyLeft(step) });
+  }
+
+  #whyLeft({ deed, node }: Step): string {
+    if (canUndo(deed))
+      return `its plugin "${node}" is not running. Mount or restart it, and undo again`;
+    if (deed.stage === "started" && this.#planner.stillRunning.has(deed.call))
+      return "it is still running, and may yet take effect. Undo again once it has ended";
+    if (deed.stage === "started") return "it may or may not have taken effect";
+    if (deed.stage === "failed") return "it failed, perhaps after having some effect";
+    return `it is ${deed.effect}, and has no compensation`;
+  }
+}
+
+function undone({ item, deed }: Step): UndoReport["undone"][number] {
+  return { ...item, how: deed.receipted ? "compensated" : "reversed" };
+}

@@ -1,0 +1,205 @@
+// Finds what a session and its sub-agents did after a position, from the transcripts alone. The
+// plugins' streams are read as well as the session's, because they also hold the calls that tools
+// made. The undoer asks for a plan more than once, and each stream is replayed only the first time.
+import { setImmediate as yieldToEventLoop } from "node:timers/promises";
+import { originOf, rootCallOf } from "../../../protocol/call-id.ts";
+import { hasCode } from "../../../protocol/errors.ts";
+import type { Effect } from "../../../protocol/messages.ts";
+import { type Deed, PluginHistory, type Span } from "../../../store/plugin/effect-history.ts";
+import type { UndoItem, UndoReport } from "../../../store/session/entries.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
+import { mergeByCause, type Occurrence } from "./causal-order.ts";
+import { type MadeCall, type Milestone, readSessionCalls } from "./session-calls.ts";
+
+/** A call in the span, and the plugin that took it. */
+export type Step = { node: string; deed: Deed; item: UndoItem };
+
+export interface UndoPlan {
+  span: Span;
+  /** Newest first. */
+  steps: Step[];
+  /** The plugins and sub-agents whose streams are damaged or missing, and so may hide more calls. */
+  unreadable: UndoReport["left"];
+  /** Calls that were given up on and have no recorded end, so that they may yet take effect. */
+  unfinished: { node: string; call: string }[];
+}
+
+const unrecoverable: Effect[] = ["idempotent", "outward"];
+
+export class UndoPlanner {
+  /** The calls that were still running when the undo stopped waiting for them. */
+  readonly stillRunning = new Set<string>();
+  readonly #transcript: Transcript;
+  readonly #session: string;
+  readonly #after: number;
+  #histories = new Map<string, PluginHistory>();
+  /** The span that `#histories` are of, as JSON. */
+  #spanKey = "";
+
+  constructor(transcript: Transcript, session: string, after: number) {
+    this.#transcript = transcript;
+    this.#session = session;
+    this.#after = after;
+  }
+
+  async plan(): Promise<UndoPlan> {
+    const [session, after] = [this.#session, this.#after];
+    const { callers, agents, made, milestones, missing } = await readSessionCalls(
+      this.#transcript,
+      session,
+      after,
+    );
+    const span: Span = { session, callers, after, agents };
+    const unreadable = await this.#readPlugins(span);
+    for (const { name, seq } of missing) {
+      const detail = `any calls of the sub-agent "${name}"`;
+      unreadable.push({ seq, tool: "", detail, reason: "its transcript is missing" });
+    }
+    const deedsBeneath = indexDeeds(this.#histories);
+    const steps = await mergeByCause([
+      ...[...this.#histories].map(([node, history]) =>
+        this.#occurrencesInPlugin(node, history, made, deedsBeneath),
+      ),
+      ...milestones.map((list) => list.map((each) => occurrenceOf(each, made, deedsBeneath))),
+    ]);
+    return { span, steps: steps.reverse(), unreadable, unfinished: this.#unfinished(made) };
+  }
+
+  async #readPlugins(span: Span): Promise<UndoPlan["unreadable"]> {
+    const spanKey = JSON.stringify(span);
+    if (spanKey !== this.#spanKey) [this.#spanKey, this.#histories] = [spanKey, new Map()];
+    const unreadable: UndoPlan["unreadable"] = [];
+    for (const node of await this.#transcript.list("plugin")) {
+      const history = this.#histories.get(node) ?? new PluginHistory(node, span);
+      this.#histories.delete(node);
+      try {
+        this.#histories.set(node, await history.catchUp(this.#transcript));
+      } catch (error) {
+        // Any other failure may pass, and an undo that went on would skip calls that it can take back.
+        if (!hasCode(error, "bad_transcript")) throw error;
+        const detail = `any calls to "${node}"`;
+        unreadable.push({ seq: 0, tool: "", detail, reason: error.message });
+      }
+      await yieldToEventLoop();
+    }
+    return unreadable;
+  }
+
+  /** The plugin's deeds, and the calls that its tools made, in the order of its stream. */
+  #occurrencesInPlugin(
+    node: string,
+    { deeds, sent }: PluginHistory,
+    made: Map<string, MadeCall>,
+    deedsBeneath: Map<string, string[]>,
+  ): Occurrence<Step>[] {
+    const stepOf = (deed: Deed): Step => ({ node, deed, item: itemOf(deed, made) });
+    /** For each call, the deeds beneath the last call that it has made so far. */
+    const lastNested = new Map<string, string[] | undefined>();
+    const records = [...sent.values(), ...deeds.values()].sort((a, b) => a.seq - b.seq);
+    return records.map((record): Occurrence<Step> => {
+      const { call, at } = record;
+      const begun = [`sent ${rootCallOf(call)}`];
+      if ("stage" in record) {
+        const [after, likelyAfter] = [[...begun, `sent ${call}`], lastNested.get(call)];
+        return { id: `deed ${call}`, at, after, likelyAfter, item: stepOf(record) };
+      }
+      const parent = call.slice(0, call.lastIndexOf("/"));
+      const likelyAfter = lastNested.get(parent);
+      lastNested.set(parent, deedsBeneath.get(call));
+      // An `idempotent` call has no deed until it ends, but one that is running must be reported.
+      const isTraceless = this.stillRunning.has(call) && record.route.effect === "idempotent";
+      const item = isTraceless ? stepOf(unrecordedDeed(record, "started")) : undefined;
+      return { id: `sent ${call}`, at, after: [...begun, `sent ${parent}`], likelyAfter, item };
+    });
+  }
+
+  #unfinished(made: Map<string, MadeCall>): UndoPlan["unfinished"] {
+    const own = [...made.values()].filter(
+      ({ end, withheld, isShared }) => end === "unknown" && !withheld && !isShared,
+    );
+    const nested = [...this.#histories.values()]
+      .flatMap(({ sent }) => [...sent.values()])
+      .filter(({ call }) => made.get(rootCallOf(call))?.end !== "open");
+    return [...own, ...nested]
+      .filter(
+        ({ call, route }) => route.stream && !this.#histories.get(route.node)?.ended.has(call),
+      )
+      .map(({ call, route }) => ({ node: route.node, call }));
+  }
+}
+
+/** For each call, the ids of the occurrences of its own deed and of the deeds of the calls beneath it. */
+function indexDeeds(histories: Map<string, PluginHistory>): Map<string, string[]> {
+  const beneath = new Map<string, string[]>();
+  for (const { deeds } of histories.values()) {
+    for (const call of deeds.keys()) {
+      for (let end = call.length; end > 0; end = call.lastIndexOf("/", end - 1)) {
+        const ids = beneath.get(call.slice(0, end)) ?? [];
+        beneath.set(call.slice(0, end), ids);
+        ids.push(`deed ${call}`);
+      }
+    }
+  }
+  return beneath;
+}
+
+function occurrenceOf(
+  { type, call, at }: Milestone,
+  made: Map<string, MadeCall>,
+  deedsBeneath: Map<string, string[]>,
+): Occurrence<Step> {
+  const id = `${type} ${call}`;
+  const deeds = deedsBeneath.get(call) ?? [];
+  switch (type) {
+    case "sent": {
+      const isRecorded = deeds.includes(`deed ${call}`);
+      return {
+        id,
+        at,
+        after: [],
+        item: isRecorded ? undefined : tracelessStep(made.get(call), at),
+      };
+    }
+    case "answered":
+      // A nested call that its tool gave up on may land after the answer.
+      return { id, at, after: [`deed ${call}`], likelyAfter: deeds };
+    case "began":
+      return { id, at, after: [`delegated ${call}`] };
+    case "heard":
+      return { id, at, after: [`replied ${call}`] };
+    default:
+      return { id, at, after: [] };
+  }
+}
+
+/** The step for a session's call that may have had an effect of which its provider has no record. */
+function tracelessStep(made: MadeCall | undefined, at: number): Step | undefined {
+  if (!made || made.end === "refused" || !unrecoverable.includes(made.route.effect))
+    return undefined;
+  const { call, route, item, end } = made;
+  const answered = end === "done" || end === "failed";
+  // A provider with a stream records an outward call before it runs, and any other once it ends.
+  if (route.stream && (route.effect === "outward" || answered)) return undefined;
+  const record = { call, route, tool: item.tool, seq: item.seq, at };
+  return { node: route.node, deed: unrecordedDeed(record, answered ? end : "started"), item };
+}
+
+function unrecordedDeed(
+  {
+    call,
+    tool,
+    route,
+    seq,
+    at,
+  }: Pick<Deed, "call" | "tool" | "seq" | "at"> & Pick<MadeCall, "route">,
+  stage: Deed["stage"],
+): Deed {
+  return { call, tool, effect: route.effect, seq, at, keys: [], stage };
+}
+
+function itemOf({ call, tool }: Deed, made: Map<string, MadeCall>): UndoItem {
+  const { seq, depth } = originOf(call);
+  const own = made.get(rootCallOf(call))?.item;
+  const detail = own && depth === 0 ? own.detail : `called by ${own?.tool ?? "a lost call"}`;
+  return { seq: own?.seq ?? seq, tool, detail };
+}

@@ -1,0 +1,58 @@
+// What an undo says: to the caller when it is refused, and to the model once it has ended.
+import { createHash } from "node:crypto";
+import { LogosError } from "../../../protocol/errors.ts";
+import type { UndoItem, UndoReport } from "../../../store/session/entries.ts";
+
+const maxItemsTold = 40;
+
+/** Names the calls that a dry run listed, so that an undo can be told to take back just those. */
+export function planDigestOf({ undone }: Pick<UndoReport, "undone">): string {
+  // Sorted, since calls that ran side by side may be listed in either order.
+  const calls = undone.map(({ seq, tool, detail }) => JSON.stringify([seq, tool, detail])).sort();
+  return createHash("sha256").update(calls.join()).digest("hex").slice(0, 16);
+}
+
+/** `begun` means that the undo had already ended the session's turn when it found the difference. */
+export function planChanged({ undone }: UndoReport, begun = false): LogosError {
+  const now = undone.length === 1 ? "1 call" : `${undone.length} calls`;
+  const sofar = begun ? "The turn was cancelled, but nothing was undone" : "Nothing was undone";
+  const why = `the session has changed since the dry run. An undo would now take back ${now}`;
+  return new LogosError("conflict", `${sofar}, because ${why}. Make a new dry run.`);
+}
+
+export function refusalOf({ conflicts, undone }: UndoReport): LogosError {
+  const lines = listed(conflicts, ({ seq, reason }) => `, at ${seq}: ${reason}`);
+  const last = conflicts.reduce((most, { seq }) => Math.max(most, seq), 0);
+  const advice =
+    "Undo another session's change first, and put back one made outside Logos. " +
+    "What a direct call or a migration has written stays." +
+    (undone.some(({ seq }) => seq > last)
+      ? ` To undo only the later calls, add --to ${last}.`
+      : "");
+  return new LogosError(
+    "conflict",
+    `Nothing was undone, because of these conflicts:\n${lines}\n${advice}`,
+  );
+}
+
+/** The conversation keeps those calls and their results, so the model must know not to trust them. */
+export function noticeOf({ undone, left }: UndoReport): string {
+  if (undone.length === 0) return "";
+  const kept = listed(left, ({ reason }) => `: ${reason}`);
+  return [
+    "[Logos] The user ran an undo. These earlier calls were undone, so their results no longer " +
+      "describe how things are. Do not make them again unless you are asked to.",
+    listed(undone, ({ how }) => (how === "compensated" ? ": compensated for" : "")),
+    ...(kept ? ["These could not be taken back:", kept] : []),
+  ].join("\n");
+}
+
+function listed<Item extends UndoItem>(items: Item[], note: (item: Item) => string): string {
+  const lines = items.slice(0, maxItemsTold).map((item) => `- ${describeItem(item)}${note(item)}`);
+  if (items.length > maxItemsTold) lines.push(`- and ${items.length - maxItemsTold} earlier calls`);
+  return lines.join("\n");
+}
+
+export function describeItem({ tool, detail }: UndoItem): string {
+  return `${tool} ${detail}`.trim();
+}

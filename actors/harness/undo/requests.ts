@@ -1,0 +1,90 @@
+import { mintCallId } from "../../../protocol/call-id.ts";
+import { LogosError, toFailure } from "../../../protocol/errors.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
+import { nextTimer } from "../../../store/chart/persisted-chart.ts";
+import type { UndoEnd } from "../../../store/session/entries.ts";
+import type { UndoRequest } from "../requests.ts";
+import type { Batch, SessionLog } from "../session-writer.ts";
+import type { Undoer } from "./executor.ts";
+import { planChanged, planDigestOf, refusalOf } from "./report.ts";
+
+/** Begins and ends a session's undos, one at a time, and each request once. */
+export class UndoRequests {
+  readonly #log: SessionLog;
+  readonly #undoerOf: (to: number) => Undoer;
+  readonly #halt: (batch: Batch) => void;
+  /** The undoer that checked the undo which has just begun. It has read the streams already. */
+  #checkedBy: Undoer | undefined;
+  #finishing: Promise<void> | undefined;
+
+  constructor(log: SessionLog, undoerOf: (to: number) => Undoer, halt: (batch: Batch) => void) {
+    this.#log = log;
+    this.#undoerOf = undoerOf;
+    this.#halt = halt;
+  }
+
+  async answer(request: string, { to, dryRun, plan }: UndoRequest): Promise<Outcome> {
+    const { fold } = this.#log;
+    if (!Number.isSafeInteger(to) || to < 0 || to > fold.position) {
+      throw new LogosError("bad_usage", `The log of this session runs from 0 to ${fold.position}.`);
+    }
+    if (dryRun) return { result: await this.#undoerOf(to).foresee() };
+    for (;;) {
+      // Asking again for an undo that was interrupted is asking for it to be finished.
+      const interrupted = fold.undoing && fold.undo?.to === to ? fold.undo : undefined;
+      const same = fold.undos.get(request) ?? interrupted;
+      await this.finish();
+      if (same?.end) return outcomeOf(same.end);
+
+      const undoer = this.#undoerOf(to);
+      const wasQuiet = !fold.unfinished && !nextTimer(fold.chart) && fold.queue.size === 0;
+      const { turnCount } = fold;
+      const foreseen = await undoer.foresee({ stopCalls: true });
+      if (foreseen.conflicts.length > 0) throw refusalOf(foreseen);
+      if (plan !== undefined && plan !== planDigestOf(foreseen)) throw planChanged(foreseen);
+      const isQuiet = wasQuiet && fold.turnCount === turnCount && fold.calls.unstopped.size === 0;
+      if (foreseen.undone.length === 0 && isQuiet) return { result: foreseen };
+      await this.#log.commit((batch) => {
+        if (fold.undoing) return;
+        this.#halt(batch);
+        batch.add({ type: "undo.begin", request, to, plan });
+        this.#checkedBy = undoer;
+      });
+    }
+  }
+
+  /** Resolves once no undo is unfinished, whichever process began it. */
+  finish(): Promise<void> {
+    this.#finishing ??= this.#carryOut().finally(() => {
+      this.#finishing = undefined;
+    });
+    return this.#finishing;
+  }
+
+  async #carryOut(): Promise<void> {
+    const { fold } = this.#log;
+    // The fold may be ahead of a commit that is under way.
+    await this.#log.until(() => true);
+    if (!fold.undo || !fold.undoing) return;
+    const { to, seq, plan } = fold.undo;
+    try {
+      await this.#log.until(() => fold.calls.unstopped.size === 0);
+      const undoer = this.#checkedBy ?? this.#undoerOf(to);
+      this.#checkedBy = undefined;
+      const end = await undoer.carryOut(mintCallId(fold.id, seq), plan);
+      await this.#log.commit((batch) => void batch.add(end));
+    } catch (cause) {
+      const { code, message } = toFailure(cause);
+      const sofar =
+        "An undo of this session has begun, and the next undo, resume or prompt ends it.";
+      const error = new LogosError(code, `${message} ${sofar}`, { cause });
+      // The process leaves, as it does when a turn stops. It would otherwise count as busy for ever.
+      this.#log.break(error);
+      throw error;
+    }
+  }
+}
+
+function outcomeOf({ error, report }: UndoEnd): Outcome {
+  return error ? { error } : { result: report };
+}

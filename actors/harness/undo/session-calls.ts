@@ -1,0 +1,179 @@
+// Reads what a session and its sub-agents called after a position, as their own transcripts have it.
+// The planner of an undo sets this beside what the plugins recorded.
+import { originOf } from "../../../protocol/call-id.ts";
+import type { Route } from "../../../protocol/routing/catalog.ts";
+import { shortened } from "../../../protocol/text/truncate.ts";
+import type { AgentCall, SessionEntry, UndoItem } from "../../../store/session/entries.ts";
+import { findLostSubAgents } from "../../../store/session/lost-work.ts";
+import { readPages } from "../../../store/stream/read.ts";
+import {
+  type Entry,
+  isCopyMark,
+  sessionStream,
+  type Transcript,
+} from "../../../store/stream/transcript.ts";
+
+/** A tool call that a session or a sub-agent made itself, and not one that a tool made. */
+export interface MadeCall {
+  call: string;
+  route: Route;
+  item: UndoItem;
+  /** `unknown` means that its session gave up on it, so its provider may still be working on it. */
+  end: "open" | "unknown" | "refused" | "failed" | "done";
+  /** The call waits for approval, or was denied. */
+  withheld: boolean;
+  /** The call was open when this session was imported as a copy, so either session may have sent it. */
+  isShared?: true;
+}
+
+/** A point in a session's transcript that orders its calls against other streams. */
+export type Milestone = { call: string; at: number } & {
+  type: "sent" | "answered" | "delegated" | "began" | "replied" | "heard";
+};
+
+export interface SessionCallsRead {
+  /** The unique ids of the session's stream, and those of all its sub-agents' streams. */
+  callers: string[];
+  agents: string[];
+  made: Map<string, MadeCall>;
+  /** The session's milestones are one list, and each sub-agent's are another. */
+  milestones: Milestone[][];
+  /** Sub-agents that answered and whose transcripts are gone, with where their calls would be listed. */
+  missing: { name: string; seq: number }[];
+}
+
+/** The parent's entry that started a sub-agent, and the position at which its calls are listed. */
+type Origin = { parent: string; call: string; listedAt: number; answered: boolean };
+
+const detailChars = 100;
+/** A call that ends with one of these was never started. */
+const refusals =
+  /^(denied|approval_required|invalid_arguments|unknown_tool|missing_need|provider_failed|cancelled|timeout)$/;
+
+export async function readSessionCalls(
+  transcript: Transcript,
+  session: string,
+  after: number,
+): Promise<SessionCallsRead> {
+  const read: SessionCallsRead = {
+    callers: [],
+    agents: [],
+    made: new Map(),
+    milestones: [],
+    missing: [],
+  };
+  const visit = async (name: string, origin?: Origin): Promise<void> => {
+    const reader = new SessionReader(name, origin ? 0 : after, origin);
+    for await (const page of readPages<SessionEntry>(transcript, sessionStream(name)))
+      for (const entry of page) reader.take(entry);
+    if (origin?.answered && reader.ids.length === 0)
+      read.missing.push({ name, seq: origin.listedAt });
+    // The sub-agents that an imported copy names are its original's.
+    if (origin && reader.parent !== `${origin.parent} ${origin.call}`) return;
+    (origin ? read.agents : read.callers).push(...reader.ids);
+    for (const [id, call] of reader.made) read.made.set(id, call);
+    read.milestones.push(reader.milestones);
+    const wasImported = reader.ids.length > 1;
+    const known = reader.subAgents.map((each) => each.session);
+    const lost = wasImported ? await findLostSubAgents(transcript, name, reader.ids, known) : [];
+    for (const { session: child, call } of [...reader.subAgents, ...lost]) {
+      const { seq } = originOf(call);
+      const [listedAt, answered] = [origin?.listedAt ?? seq, reader.answered.has(call)];
+      if (origin || seq > after) await visit(child, { parent: name, call, listedAt, answered });
+    }
+  };
+  await visit(session);
+  return read;
+}
+
+class SessionReader {
+  ids: string[] = [];
+  made = new Map<string, MadeCall>();
+  subAgents: Entry<AgentCall>[] = [];
+  milestones: Milestone[] = [];
+  /** The calls of sub-agents whose end it has recorded, and which therefore had transcripts. */
+  readonly answered = new Set<string>();
+  /** The session and the call that it is the sub-agent for. */
+  parent: string | undefined;
+  readonly #name: string;
+  readonly #after: number;
+  readonly #origin: Origin | undefined;
+  #hasReplied = false;
+
+  constructor(name: string, after: number, origin: Origin | undefined) {
+    this.#name = name;
+    this.#after = after;
+    this.#origin = origin;
+  }
+
+  take(entry: SessionEntry): void {
+    if (isCopyMark(entry)) this.#leaveToOriginal(entry.type === "imported");
+    if ("id" in entry) this.ids.push(entry.id);
+    if (entry.seq <= this.#after) return;
+    const mark = (type: Milestone["type"], call: string): void =>
+      void this.milestones.push({ type, call, at: entry.at });
+
+    if (entry.type === "parent") {
+      this.parent = `${entry.session} ${entry.call}`;
+      mark("began", entry.call);
+    } else if (entry.type === "turn.end" && this.#origin && !this.#hasReplied) {
+      this.#hasReplied = true;
+      mark("replied", this.#origin.call);
+    } else if (entry.type === "agent.call") {
+      this.subAgents.push(entry);
+      mark("delegated", entry.call);
+    } else if (entry.type === "agent.stopped" || entry.type === "agent.result") {
+      if (!("abandoned" in entry)) mark("heard", entry.call);
+      // A sub-agent that is cancelled ends its turn first, and stops its own sub-agents after that.
+      if (entry.type === "agent.stopped") this.#moveReplyLast();
+      if (entry.type === "agent.result" && entry.usage) this.answered.add(entry.call);
+    } else if (entry.type === "tool.call" && "route" in entry) {
+      this.#add(entry);
+      if (!entry.route.approval) mark("sent", entry.call);
+    } else if ("call" in entry) {
+      const call = this.made.get(entry.call);
+      const milestone = call && follow(call, entry);
+      if (milestone) mark(milestone, entry.call);
+    }
+  }
+
+  /**
+   * What came before a fork, or an import under another name, is the original's to undo. But an
+   * imported copy goes on with the open calls, and their plugins record which session sent them.
+   */
+  #leaveToOriginal(keepsOpenCalls: boolean): void {
+    const kept = [...this.made.values()].filter(({ end }) => keepsOpenCalls && end === "open");
+    this.ids = [...new Set(kept.map(({ call }) => originOf(call).caller))];
+    this.made = new Map(kept.map((made) => [made.call, { ...made, isShared: true }]));
+    this.milestones = this.milestones.filter(({ call }) => this.made.has(call));
+    this.subAgents = [];
+  }
+
+  #moveReplyLast(): void {
+    const replied = this.milestones.findIndex(({ type }) => type === "replied");
+    if (replied >= 0) this.milestones.push(...this.milestones.splice(replied, 1));
+  }
+
+  #add({ call, name, args, seq, route }: SessionEntry & { type: "tool.call"; route: Route }): void {
+    const where = this.#origin ? ` in "${this.#name}"` : "";
+    const detail = shortened(JSON.stringify(args), detailChars) + where;
+    const item = { seq: this.#origin?.listedAt ?? seq, tool: name, detail };
+    this.made.set(call, { call, route, item, end: "open", withheld: !!route.approval });
+  }
+}
+
+/** Applies a later entry about a call, and gives the milestone that it is, if any. */
+function follow(call: MadeCall, entry: SessionEntry): Milestone["type"] | undefined {
+  if (entry.type === "tool.sent") call.route = entry.route;
+  if (entry.type === "approval.decision" && entry.approved) {
+    call.withheld = false;
+    return "sent";
+  }
+  if (entry.type !== "tool.result" && entry.type !== "note") return undefined;
+  const code = "error" in entry ? entry.error.code : undefined;
+  // A `read` that is given up on is not called unknown, but it may be running, and may make calls.
+  const gaveUp = call.route.effect === "read" && (code === "cancelled" || code === "timeout");
+  if (code === "outcome_unknown" || gaveUp) call.end = "unknown";
+  else call.end = !code ? "done" : refusals.test(code) ? "refused" : "failed";
+  return call.end === "unknown" ? undefined : "answered";
+}

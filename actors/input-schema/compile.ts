@@ -1,0 +1,82 @@
+// Compiles a tool's `input`, or the form of a structured reply, into the JSON Schema that a model is
+// shown and the function that checks what the model then writes.
+import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
+import { describeIssues, type Verdict } from "./issues.ts";
+import { withObjectRoot } from "./object-root.ts";
+import { adaptZod, isZod } from "./zod.ts";
+
+interface StandardSchema {
+  validate(value: unknown): Verdict | Promise<Verdict>;
+  jsonSchema?: { input(options: object): unknown };
+}
+
+/** A tool's `input` or a reply's form, as the model is told of it and as values are checked. */
+export interface Schema {
+  schema: JsonObject;
+  /** Gives the value as the schema gives it back, or throws. It is a promise if the schema awaits. */
+  parse(args: Json): unknown;
+}
+
+type Adapted = { shown: JsonObject; validate(args: Json): Verdict | Promise<Verdict> };
+
+/** Throws a plain error, for a loader to place, if `input` is not usable. */
+export async function compileSchema(
+  input: unknown,
+  wrong: (found: string) => Error,
+): Promise<Schema> {
+  const { shown, validate } = await adapt(input);
+  const accept = ({ value, issues }: Verdict): unknown => {
+    if (!issues) return value;
+    throw wrong(describeIssues(issues));
+  };
+  return {
+    schema: shown,
+    parse(args) {
+      const verdict = validate(args);
+      return verdict instanceof Promise ? verdict.then(accept) : accept(verdict);
+    },
+  };
+}
+
+/** Like `compileSchema`, for a value that is to be stored as JSON. A bigint is given as its digits. */
+export async function compileStoredSchema(
+  input: unknown,
+  wrong: (found: string) => Error,
+): Promise<Schema> {
+  const { schema, parse } = await compileSchema(input, wrong);
+  return { schema, parse: async (args) => withoutBigints(await parse(args)) };
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
+}
+
+async function adapt(input: unknown): Promise<Adapted> {
+  if (input === undefined) {
+    const validate = (value: Json): Verdict =>
+      isObject(value) ? { value } : { issues: [{ message: "expected an object" }] };
+    return { shown: withObjectRoot({ type: "object" }), validate };
+  }
+  if (isZod(input)) {
+    const { shown, parser } = await adaptZod(input);
+    return { shown: withObjectRoot(shown), validate: (args) => parser["~standard"].validate(args) };
+  }
+  const standard = (input as { "~standard"?: StandardSchema } | null)?.["~standard"];
+  if (!standard) {
+    return (await import("./json-schema.ts")).adaptJsonSchema(withObjectRoot(input));
+  }
+  if (!standard.jsonSchema)
+    throw new Error("its input cannot be turned into JSON Schema: use zod 4.2 or later");
+  const options = { target: "draft-07", libraryOptions: { unrepresentable: "any" } };
+  const shown = withObjectRoot(standard.jsonSchema.input(options));
+  return { shown, validate: (args) => standard.validate(args) };
+}
+
+function withoutBigints(value: unknown): unknown {
+  if (typeof value === "bigint") return String(value);
+  if (Array.isArray(value)) return value.map(withoutBigints);
+  if (!isObject(value) || Object.getPrototypeOf(value) !== Object.prototype) return value;
+  return Object.fromEntries(
+    Object.entries(value).map(([key, each]) => [key, withoutBigints(each)]),
+  );
+}

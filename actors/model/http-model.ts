@@ -1,0 +1,129 @@
+// Makes a `Model` of a config's entry for a provider on HTTP, or for a model in a user's module.
+import type { LanguageModelV3, SharedV3ProviderOptions } from "@ai-sdk/provider";
+import { LogosError } from "../../protocol/errors.ts";
+import { secretsIn } from "../../protocol/text/secrets.ts";
+import { createFetch, hasProxy } from "../http/fetch.ts";
+import { allKnown } from "./dialects.ts";
+import { asEventStream, currentExchange, watching } from "./exchange.ts";
+import type { Endpoint } from "./failures.ts";
+import type { Model } from "./model.ts";
+import { forSdk } from "./reply/chat-chunks.ts";
+import { presetsFor } from "./request/adjustments.ts";
+import { finishBody, outputLimitOf } from "./request/body.ts";
+import { SdkModel, type SdkSettings, type Source } from "./sdk-model.ts";
+
+type Fetch = typeof globalThis.fetch;
+
+interface Common extends SdkSettings {
+  apiKeyEnv?: string;
+  fallback?: string;
+}
+
+interface HttpSettings extends Common {
+  provider: "openai-compatible" | "anthropic";
+  model: string;
+  baseUrl: string;
+}
+
+interface ModuleSettings extends Common {
+  provider: "module";
+  path: string;
+  env?: Record<string, string>;
+}
+
+/** A model behind an HTTP API. */
+export async function httpModel(settings: HttpSettings, env: NodeJS.ProcessEnv): Promise<Model> {
+  const { provider, model, baseUrl } = settings;
+  const { host, hostname } = new URL(baseUrl);
+  const endpoint = endpointOf({ host, model, secrets: secretsIn({ baseUrl }) }, settings, env);
+  const source: Source = {
+    sdk: await connect(settings, endpoint.apiKey, createFetch(env)),
+    origin: `${provider} ${hostname} ${model}`,
+    presets: provider === "openai-compatible" ? presetsFor(hostname, model) : [],
+    // OpenAI's strict mode refuses any schema that has an optional field.
+    providerOptions: { server: { strictJsonSchema: false } },
+    endpoint,
+  };
+  return new SdkModel(source, settings);
+}
+
+/** A module's SDK calls the global `fetch`, so this comes before the module is loaded. */
+export function replaceGlobalFetch(env: NodeJS.ProcessEnv): void {
+  globalThis.fetch = watching(createFetch(env));
+}
+
+/** Any model of the AI SDK, as the default export of a user's file. */
+export function moduleModel(
+  exported: unknown,
+  settings: ModuleSettings,
+  env: NodeJS.ProcessEnv,
+): Model {
+  const { path, options } = settings;
+  const { specificationVersion, doStream } = (exported ?? {}) as Record<string, unknown>;
+  if (typeof doStream !== "function" || !/^v[23]$/.test(String(specificationVersion))) {
+    const wanted = 'a language model of AI SDK 5 or 6, such as openai("gpt-5")';
+    throw new LogosError("bad_config", `The default export of ${path} must be ${wanted}.`);
+  }
+  const sdk = exported as LanguageModelV3;
+  const { provider, modelId: model } = sdk;
+  const providerOptions = options as SharedV3ProviderOptions | undefined;
+  const own = Object.keys(settings.env ?? {}).map((name) => [name, env[name] ?? ""]);
+  const secrets = secretsIn(Object.fromEntries(own));
+  const endpoint = endpointOf({ host: provider, model, secrets }, settings, env);
+  return new SdkModel({ sdk, origin: `${provider} ${model}`, providerOptions, endpoint }, settings);
+}
+
+function endpointOf(
+  own: Pick<Endpoint, "host" | "model" | "secrets">,
+  { apiKeyEnv, fallback }: Common,
+  env: NodeJS.ProcessEnv,
+): Endpoint {
+  const apiKey = keyIn(env, apiKeyEnv);
+  return { ...own, apiKeyEnv, apiKey, hasFallback: !!fallback, hasProxy: hasProxy(env) };
+}
+
+function keyIn(env: NodeJS.ProcessEnv, name: string | undefined): string | undefined {
+  const apiKey = name && env[name]?.trim();
+  if (name && !apiKey)
+    throw new LogosError("bad_config", `The variable ${name} is not set. Put the API key in it.`);
+  // Otherwise fetch would refuse the header, with an error that quotes it.
+  if (apiKey && !/^[\x21-\x7e]+$/.test(apiKey))
+    throw new LogosError("bad_config", `The API key in ${name} has a space or an odd character.`);
+  return apiKey;
+}
+
+async function connect(
+  settings: HttpSettings,
+  apiKey: string | undefined,
+  send: Fetch,
+): Promise<LanguageModelV3> {
+  const { provider, model } = settings;
+  // The SDK appends a path to the address, which must come before a query such as Azure's version.
+  const { origin, hostname, pathname, search } = new URL(settings.baseUrl);
+  const baseURL = origin + pathname;
+  const post: Fetch = async (url, init) =>
+    asEventStream(await send(`${url}${search}`, { ...init, body: finished(String(init?.body)) }));
+  if (provider === "anthropic") {
+    const { createAnthropic } = await import("@ai-sdk/anthropic");
+    return createAnthropic({ baseURL, apiKey: apiKey ?? "", fetch: watching(post) })(model);
+  }
+  const { createOpenAICompatible } = await import("@ai-sdk/openai-compatible");
+  const keyHeader = allKnown("keyHeader").find((each) => each.for.test(hostname))?.name;
+  return createOpenAICompatible({
+    name: "server",
+    baseURL,
+    apiKey,
+    headers: keyHeader && apiKey ? { [keyHeader]: apiKey } : undefined,
+    fetch: watching(post, forSdk),
+    includeUsage: true,
+    supportsStructuredOutputs: true,
+  })(model);
+}
+
+function finished(built: string): string {
+  const exchange = currentExchange.getStore();
+  if (!exchange) return built;
+  const body = finishBody(JSON.parse(built), exchange.bodyChanges);
+  exchange.outputLimit = outputLimitOf(body);
+  return JSON.stringify(body);
+}

@@ -1,0 +1,96 @@
+import { Deadlines, Stop } from "../../protocol/async/cancel-token.ts";
+import type { Report, Request } from "../../protocol/bus/bus.ts";
+import { originOf } from "../../protocol/call-id.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+
+interface Running {
+  name: string;
+  outcome?: Promise<Outcome>;
+  stop: Stop;
+  report: Report;
+}
+
+/** `report` goes to whoever asked last. */
+type Start = (stop: Stop, report: Report) => Promise<Outcome>;
+
+const maxRunningCalls = 65_536;
+
+/** The calls that a provider is working on. A repeated id joins its call: slow is not dead. */
+export class RunningCalls {
+  readonly #calls = new Map<string, Running>();
+  readonly #deadlines = new Deadlines<Running>(({ name, stop }) =>
+    stop.abort(new LogosError("timeout", `The call to ${name} ran out of time.`)),
+  );
+  #lastEnd = performance.now();
+
+  /** Null while a call is running. */
+  get idleMs(): number | null {
+    return this.#calls.size > 0 ? null : Math.round(performance.now() - this.#lastEnd);
+  }
+
+  /** Whether this call is running here, or was made by one that is. */
+  hasOrMade(id: string): boolean {
+    const parent = id.lastIndexOf("/");
+    return this.#calls.has(id) || (parent > 0 && this.hasOrMade(id.slice(0, parent)));
+  }
+
+  join(request: Request, report: Report, start: Start): Promise<Outcome> {
+    const call = this.#calls.get(request.id) ?? this.#start(request, report, start);
+    call.report = report;
+    // The newest deadline holds, because the caller that set the older one may be dead.
+    this.#deadlines.set(call, request.timeoutMs);
+    return call.outcome as Promise<Outcome>;
+  }
+
+  cancel(id: string): void {
+    this.#calls.get(id)?.stop.abort(new LogosError("cancelled", "The call was cancelled."));
+  }
+
+  /** Cancels each call whose id passes `test`, and resolves once they have all ended. */
+  async cancelAll(test: (id: string) => boolean): Promise<void> {
+    const ids = this.ids().filter(test);
+    for (const id of ids) this.cancel(id);
+    await Promise.allSettled(ids.map((id) => this.#calls.get(id)?.outcome));
+  }
+
+  ids(): string[] {
+    return [...this.#calls.keys()];
+  }
+
+  callers(): Set<string> {
+    return new Set(this.ids().map((id) => originOf(id).caller));
+  }
+
+  /** Resolves once each call that is running now has ended, been cancelled or run out of time. */
+  async settled(): Promise<void> {
+    await Promise.allSettled(
+      [...this.#calls.values()].map(({ outcome, stop }) => outcome && stop.race(outcome)),
+    );
+  }
+
+  async finished(): Promise<void> {
+    while (this.#calls.size > 0) {
+      await Promise.allSettled([...this.#calls.values()].map(({ outcome }) => outcome));
+    }
+  }
+
+  #start({ id, name }: Request, report: Report, start: Start): Running {
+    if (this.#calls.size >= maxRunningCalls) {
+      throw new LogosError(
+        "too_large",
+        `The provider already has ${maxRunningCalls} calls running.`,
+      );
+    }
+    const call: Running = { name, outcome: undefined, stop: new Stop(), report };
+    const end = (): void => {
+      this.#deadlines.clear(call);
+      this.#calls.delete(id);
+      if (this.#calls.size === 0) this.#lastEnd = performance.now();
+    };
+    call.outcome = start(call.stop, (data) => call.report(data));
+    call.outcome.then(end, end);
+    this.#calls.set(id, call);
+    return call;
+  }
+}

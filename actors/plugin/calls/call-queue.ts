@@ -1,0 +1,103 @@
+// Makes calls wait for their turn: for the keys that they write, or in the queue of a back end such
+// as an MCP server. The runner passes a call through here before it records anything, so a call that
+// is still waiting when it is cancelled, or when the process dies, has left no trace.
+
+import type { Stop } from "../../../protocol/async/cancel-token.ts";
+import type { Request } from "../../../protocol/bus/bus.ts";
+import { originOf } from "../../../protocol/call-id.ts";
+import { queueReport } from "../../../protocol/calls/queue-report.ts";
+import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
+import { clientAddress, sessionAt } from "../../../protocol/names.ts";
+import type { QueueRules } from "../compile.ts";
+import type { Asked } from "../context.ts";
+import type { KeyLocks } from "./key-locks.ts";
+
+const maxQueuedCalls = 4096;
+
+type WaitRules = { maxHolders?: number; ready?: QueueRules["ready"] };
+
+/** Runs `work` once the call holds its keys. A call that is stopped before that says it did not run. */
+export async function withKeys<T>(
+  locks: KeyLocks,
+  keys: string[],
+  { request, stop, report }: Asked,
+  work: () => Promise<T>,
+  { maxHolders, ready }: WaitRules = {},
+): Promise<T> {
+  // Most waits end at once, and their callers are sent no report.
+  let [reported, begun] = [false, false];
+  const reportWait = (): void => {
+    const blocker = locks.describeBlocker(keys);
+    // A client in another language would take the report for the tool's own progress.
+    reported = !!(ready ?? blocker) || isFromNodeCaller(request);
+    if (reported) report(queueReport(true, blocker));
+  };
+  const reporting = ready || locks.isTaken(keys) ? setImmediate(reportWait) : undefined;
+  const begin = async (): Promise<T> => {
+    if (ready) await stop.race(ready(stop.signal));
+    stop.check();
+    begun = true;
+    clearImmediate(reporting);
+    if (reported) report(queueReport(false));
+    return work();
+  };
+  try {
+    return await locks.run(keys, request.id, begin, { maxHolders, stop, tool: request.name });
+  } catch (error) {
+    clearImmediate(reporting);
+    if (begun || !(stop.reason || ready)) throw error;
+    throw explainNotRun(request.name, stop.reason ?? error, locks.describeBlocker(keys));
+  }
+}
+
+/** The queues of a back end, each of which lets a number of calls run at once. */
+export class CallQueue {
+  readonly #locks: KeyLocks;
+  readonly #waiting = new Set<Stop>();
+
+  constructor(locks: KeyLocks) {
+    this.#locks = locks;
+  }
+
+  async run(rules: QueueRules, asked: Asked, work: () => Promise<Outcome>): Promise<Outcome> {
+    const { request, stop } = asked;
+    if (this.#waiting.size >= maxQueuedCalls) {
+      const why = `${maxQueuedCalls} calls are already waiting for their turn`;
+      throw new LogosError("too_large", `The call to ${request.name} was refused: ${why}.`);
+    }
+    this.#waiting.add(stop);
+    const begin = async (): Promise<Outcome> => {
+      this.#waiting.delete(stop);
+      try {
+        return await work();
+      } finally {
+        rules.onEnd(request.id);
+      }
+    };
+    const key = `queue/${encodeURIComponent(rules.queueOf(request))}`;
+    const waitRules = { maxHolders: rules.limit, ready: rules.ready };
+    return withKeys(this.#locks, [key], asked, begin, waitRules).finally(() =>
+      this.#waiting.delete(stop),
+    );
+  }
+
+  /** Rejects every call that has not begun. Its caller sends it again, to the next process. */
+  turnAway(stopping: LogosError): void {
+    for (const stop of this.#waiting) stop.abort(stopping);
+  }
+}
+
+/** Whether a call came straight from a session, or from a command or a program that uses the API. */
+function isFromNodeCaller({ id, from }: Request): boolean {
+  return sessionAt(from) !== undefined || from === clientAddress(originOf(id).caller);
+}
+
+function explainNotRun(tool: string, cause: unknown, blocker: string | undefined): LogosError {
+  if (hasCode(cause, "stopping")) return cause;
+  if (!hasCode(cause, "timeout", "cancelled"))
+    return new LogosError("tool_failed", `The call to ${tool} did not run: ${messageOf(cause)}`);
+  const what = cause.code === "timeout" ? "ran out of time" : "was cancelled";
+  const message = `The call to ${tool} ${what} while it waited for its turn, so it did not run.`;
+  return new LogosError(cause.code, blocker ? `${message} ${blocker}` : message);
+}

@@ -1,0 +1,77 @@
+import type { Stop } from "../../../protocol/async/cancel-token.ts";
+import { Pulse } from "../../../protocol/async/change-signal.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import { describeKey, overlap } from "../../../store/plugin/keys.ts";
+
+interface LockOptions {
+  /** How many calls may hold the keys at once. Every call on those keys must give the same. */
+  maxHolders?: number;
+  /** If it aborts while the call waits, `run` rejects at once, and `work` is never called. */
+  stop?: Stop;
+  /** The tool that is called, by which others who wait for the keys name this call. */
+  tool?: string;
+}
+
+type Holder = { call: string; keys: string[] } & Pick<LockOptions, "stop" | "tool">;
+
+/** Lets calls whose keys overlap run one at a time, in the order that they arrived. */
+export class KeyLocks {
+  /** For each key, a promise that resolves when the next call to ask for it may begin. */
+  readonly #tails = new Map<string, Promise<unknown>>();
+  readonly #holders = new Set<Holder>();
+  readonly #releases = new Pulse();
+
+  /** Whether a call that asked for these keys now might have to wait. */
+  isTaken(keys: string[]): boolean {
+    for (const key of this.#tails.keys()) if (keys.some((own) => overlap(own, key))) return true;
+    return false;
+  }
+
+  /** Names a call that holds one of these keys though it has been told to stop, if there is one. */
+  describeBlocker(keys: string[]): string | undefined {
+    for (const { tool, stop, keys: held } of this.#holders) {
+      const key = held.find((each) => keys.some((own) => overlap(own, each)));
+      if (!tool || !stop?.reason || !key) continue;
+      const why = stop.reason.code === "timeout" ? "has run out of time" : "was cancelled";
+      const what = key.startsWith("queue/") ? "its place in the queue" : describeKey(key);
+      return (
+        `An earlier call to ${tool} ${why}, but is still running, and holds ${what}. ` +
+        "If it is stuck, end it with `logos restart` and the name of its plugin."
+      );
+    }
+    return undefined;
+  }
+
+  async run<T>(
+    keys: string[],
+    call: string,
+    work: () => Promise<T>,
+    { maxHolders = 1, stop, tool }: LockOptions = {},
+  ): Promise<T> {
+    const touches = (key: string): boolean => keys.some((own) => overlap(own, key));
+    for (const holder of this.#holders) {
+      const held = call.startsWith(`${holder.call}/`) && holder.keys.find(touches);
+      if (!held) continue;
+      const why = `it would wait for ever for ${describeKey(held)}, which its own caller is changing`;
+      throw new LogosError("tool_failed", `A tool cannot call this one of its plugin: ${why}.`);
+    }
+    const ahead = Promise.all(
+      [...this.#tails].filter(([key]) => touches(key)).map(([, tail]) => tail),
+    );
+    const holder = { call, keys, stop, tool };
+    const granted = (stop?.race(ahead) ?? ahead).then(() => void this.#holders.add(holder));
+    const turn = granted.then(work).finally(() => {
+      this.#holders.delete(holder);
+      this.#releases.fire();
+    });
+    const hasRoom = (): boolean =>
+      [...this.#holders].filter((each) => each.keys.some(touches)).length < maxHolders;
+    const passedOn = maxHolders === 1 ? turn : granted.then(() => this.#releases.until(hasRoom));
+    // The tail also waits for `ahead`, so that a call which leaves the queue lets nobody skip it.
+    const tail = Promise.allSettled([ahead, passedOn]).then(() => {
+      for (const key of keys) if (this.#tails.get(key) === tail) this.#tails.delete(key);
+    });
+    for (const key of keys) this.#tails.set(key, tail);
+    return turn;
+  }
+}

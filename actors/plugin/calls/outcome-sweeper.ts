@@ -1,0 +1,96 @@
+// Releases the outcomes that their callers never did. A caller releases an outcome once it has no
+// more need of it, but it may die first, or the message may be lost. A release by the sweeper leaves
+// the same watermark as the caller's would, so a call that is sent again later still does not run.
+import type { Bus } from "../../../protocol/bus/bus.ts";
+import { originOf } from "../../../protocol/call-id.ts";
+import { messageOf } from "../../../protocol/errors.ts";
+import { clientAddress, sessionAddress } from "../../../protocol/names.ts";
+import type { HeldCaller } from "../../../store/plugin/state.ts";
+import { loadSession } from "../../../store/session/load.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
+import type { Journal } from "../journal.ts";
+
+export interface SweeperParts {
+  journal: Journal;
+  bus: Bus;
+  transcript: Transcript;
+  /** The callers that have a call running in this plugin. */
+  activeCallers(): Set<string>;
+  release(caller: string, upTo: number): void;
+}
+
+const sweepEveryMs = 10_000;
+/** How long a caller that keeps no transcript has to come back for an outcome. */
+const keptWithoutSessionMs = 3_600_000;
+/** How long to wait before a session that still needed its outcomes is read again. */
+const recheckSessionMs = 3_600_000;
+
+export class OutcomeSweeper {
+  readonly #parts: SweeperParts;
+  /** For each caller whose session has been read: its newest call then, and when that was. */
+  #checked = new Map<string, { upTo: number; at: number }>();
+  #timer: NodeJS.Timeout | undefined;
+  #stopped = false;
+
+  constructor(parts: SweeperParts) {
+    this.#parts = parts;
+  }
+
+  start(): void {
+    this.#parts.journal.changes.listen(() => this.#schedule());
+    this.#schedule();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    clearTimeout(this.#timer);
+  }
+
+  #schedule(): void {
+    if (this.#timer || this.#stopped || !this.#parts.journal.fold.holdsCalls) return;
+    const sweep = async (): Promise<void> => {
+      await this.#sweep();
+      this.#timer = undefined;
+      this.#schedule();
+    };
+    this.#timer = setTimeout(sweep, sweepEveryMs).unref();
+  }
+
+  async #sweep(): Promise<void> {
+    const { journal, bus, activeCallers, release } = this.#parts;
+    const holders = journal.fold.heldCallers();
+    const callers = new Set(holders.map(({ caller }) => caller));
+    this.#checked = new Map([...this.#checked].filter(([caller]) => callers.has(caller)));
+    const active = activeCallers();
+    for (const held of holders) {
+      if (this.#stopped || !bus.connected) return;
+      if (active.has(held.caller)) continue;
+      try {
+        const upTo = await this.#unneededUpTo(held);
+        if (upTo !== undefined && !this.#stopped) release(held.caller, upTo);
+      } catch (error) {
+        console.error(`It could not tell which results to keep: ${messageOf(error)}`);
+      }
+    }
+  }
+
+  /** The position up to which the caller will not ask for an outcome again, if that is known. */
+  async #unneededUpTo({ caller, session, upTo, at }: HeldCaller): Promise<number | undefined> {
+    const { bus, transcript } = this.#parts;
+    const silentMs = Date.now() - at;
+    if (silentMs < sweepEveryMs || bus.table.node(clientAddress(caller))) return undefined;
+    const isAbandoned = silentMs >= keptWithoutSessionMs;
+    if (session === undefined) return isAbandoned ? upTo : undefined;
+
+    const last = this.#checked.get(caller);
+    const isFresh = last?.upTo === upTo && Date.now() - last.at < recheckSessionMs;
+    if (isFresh || bus.table.node(sessionAddress(session))) return undefined;
+    const fold = await loadSession(transcript, session).finally(() =>
+      this.#checked.set(caller, { upTo, at: Date.now() }),
+    );
+    // A direct call may name a session, though it is not that session's call.
+    if (!fold.ids.includes(caller)) return isAbandoned ? upTo : undefined;
+    const open = [...fold.calls.open.values()].find(({ call }) => originOf(call).caller === caller);
+    return open ? Math.min(upTo, open.seq - 1) : upTo;
+  }
+}

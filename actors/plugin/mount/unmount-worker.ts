@@ -1,0 +1,72 @@
+import type { Bus } from "../../../protocol/bus/bus.ts";
+import { Caller } from "../../../protocol/calls/caller.ts";
+import { LogosError, messageOf } from "../../../protocol/errors.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
+import type { Service } from "../../node/lifecycle.ts";
+import { KeyLocks } from "../calls/key-locks.ts";
+import { compilePlugin } from "../compile.ts";
+import type { Host } from "../context.ts";
+import { Journal } from "../journal.ts";
+import { Anchors } from "../undo/anchors.ts";
+import { reverseMountEffect } from "./mount-effects.ts";
+
+/**
+ * `rollback` reverses a mount that was not completed, and `unmount` all of it. `force` also goes on
+ * past what cannot be reversed, and gives that up.
+ */
+export type Extent = "rollback" | "unmount" | "force";
+
+/**
+ * A node whose whole work is to reverse what a plugin's mount did, from the stream alone. So it is
+ * the same whether the plugin was running a moment ago, or failed, or has been dead for a month.
+ */
+export async function openRetraction(
+  { id, name, extent }: { id: string; name: string; extent: Extent },
+  load: () => Promise<unknown>,
+  bus: Bus,
+  transcript: Transcript,
+): Promise<Service> {
+  const journal = await Journal.open(transcript, name);
+  const caller = new Caller(bus);
+  return {
+    registration: { id, role: "harness", epoch: journal.epoch, provides: [] },
+    answer: () => Promise.reject(new LogosError("unknown_tool", `"${id}" provides nothing.`)),
+    activate: () => retract({ journal, caller }, load, extent),
+    async drain() {
+      caller.flush();
+      await journal.close();
+    },
+  };
+}
+
+async function retract(
+  parts: Pick<Host, "journal" | "caller">,
+  load: () => Promise<unknown>,
+  extent: Extent,
+): Promise<void> {
+  const { journal } = parts;
+  const { mountEffects, unsettled } = journal.fold;
+  const due = [...mountEffects].filter(
+    ([, { stage }]) => extent !== "rollback" || stage !== "kept",
+  );
+  // Its file may be gone by now, which matters only if there is something to reverse.
+  if (due.length === 0 && unsettled.size === 0) return;
+  const loading = load()
+    .then(compilePlugin)
+    .then((plugin): Host => ({ ...parts, plugin, locks: new KeyLocks() }));
+  const failures = await loading.then(
+    (host) => new Anchors(host).recoverAll(),
+    (error) => [messageOf(error)],
+  );
+  for (const [effect] of due.reverse()) {
+    if (failures.length > 0 && extent !== "force") break;
+    try {
+      await reverseMountEffect(await loading, effect);
+    } catch (error) {
+      const abandoned = messageOf(error);
+      failures.push(abandoned);
+      if (extent === "force") await journal.record({ type: "mount.reversed", effect, abandoned });
+    }
+  }
+  if (failures.length > 0) throw new LogosError("undo_failed", [...new Set(failures)].join("\n"));
+}

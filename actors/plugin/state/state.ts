@@ -1,0 +1,118 @@
+import { uniqueId } from "../../../protocol/call-id.ts";
+import { isObject, type Json, type JsonObject, toJson } from "../../../protocol/json.ts";
+import { applyPatches, diff, type Patch } from "../../../store/chart/patch.ts";
+import type { RootChart } from "../../../store/chart/persisted-chart.ts";
+import { chartKey } from "../../../store/plugin/keys.ts";
+import type { Program } from "../../chart/compile.ts";
+import { checkEvent, refusal, runActions } from "../../chart/effects.ts";
+import { Move } from "../../chart/macrostep.ts";
+import { fits, refit } from "../../chart/migrate-snapshot.ts";
+import type { ToolContext } from "../definition.ts";
+
+export const stateRule = 'only a tool with effect: "state" may change ctx.state';
+
+/** A plugin's state as a tool sees it. */
+export interface StateView {
+  value: Json;
+  machine?: ToolContext["machine"];
+}
+
+export interface StateDraft extends StateView {
+  /** Ends the draft. `what` names the state in errors. */
+  finish(what: string): Patch[];
+  committed?(): void;
+}
+
+// A plugin with a machine keeps the chart's record as its state, so that it is committed with a
+// call's result, undone and restored exactly as any other state is.
+
+export function chartIn(stored: Json): RootChart | null {
+  return isObject(stored) && stored[chartKey] ? (stored[chartKey] as RootChart) : null;
+}
+
+/** The state to store after a move. Each promise actor keeps its input, to be run from there. */
+export function storedAfter(move: Move): Json {
+  for (const { id, actor, input } of move.started) {
+    actor.call = uniqueId();
+    if (input !== undefined) actor.input = toJson(input, `The input of the actor "${id}"`);
+  }
+  return { [chartKey]: move.finish() };
+}
+
+export class ChartState implements StateDraft {
+  readonly machine: ToolContext["machine"];
+  readonly #stored: Json;
+  readonly #move: Move;
+  /** A transition that throws leaves the move half made, even if the tool catches that. */
+  #broken: unknown;
+
+  constructor(program: Program, stored: Json, writable: boolean) {
+    const move = new Move(program, chartIn(stored));
+    this.#stored = stored;
+    this.#move = move;
+    this.machine = {
+      get value() {
+        return structuredClone(move.chart.snapshot.value);
+      },
+      can: (event) => move.can(checkEvent(event)),
+      send: (given) => {
+        if (!writable) throw new Error('only a tool with effect: "state" may send an event');
+        const event = checkEvent(given);
+        if (!move.can(event)) throw refusal(event, move.finish());
+        try {
+          move.send(event);
+        } catch (error) {
+          this.#broken = error;
+          throw error;
+        }
+      },
+    };
+  }
+
+  /** Frozen, as a patched value is. */
+  get value(): Json {
+    const value = structuredClone(this.#move.chart.snapshot.context);
+    return applyPatches(null, [["=", [], value]]);
+  }
+
+  set value(_: Json) {
+    throw new Error("ctx.state is the machine's context, so only ctx.machine.send() changes it");
+  }
+
+  finish(): Patch[] {
+    if (this.#broken) throw this.#broken;
+    return diff(this.#stored, storedAfter(this.#move));
+  }
+
+  committed(): void {
+    runActions(this.#move.actions);
+  }
+}
+
+/** Whether a stored state is one that this machine, or a plugin with none, could have written. */
+export function suits(program: Program | undefined, stored: Json): boolean {
+  const chart = chartIn(stored);
+  if (!program) return !chart;
+  return chart ? fits(program, chart) : isObject(stored) && Object.keys(stored).length === 0;
+}
+
+/** `migrate` gives undefined if the version is the same. A plain state is a machine's context. */
+export async function carryOver(
+  program: Program | undefined,
+  stored: Json,
+  migrate: (state: Json) => Promise<Json | undefined>,
+): Promise<Json> {
+  const chart = chartIn(stored);
+  if (!program) {
+    const state = chart ? chart.snapshot.context : stored;
+    const migrated = await migrate(state);
+    return migrated === undefined ? state : migrated;
+  }
+  if (!chart && suits(program, stored)) return stored;
+  const from = chart ?? chartIn(storedAfter(new Move(program, null)));
+  if (!from || !(chart || isObject(stored))) throw new Error("its state is not an object");
+  if (!chart) Object.assign(from.snapshot.context, stored as JsonObject);
+  const { value, context } = from.snapshot;
+  const to = await migrate({ value, context });
+  return storedAfter(refit(program, from, to === undefined ? undefined : { to }));
+}

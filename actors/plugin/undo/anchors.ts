@@ -1,0 +1,111 @@
+import { LogosError, messageOf } from "../../../protocol/errors.ts";
+import { isObject, toJson } from "../../../protocol/json.ts";
+import type { AboutCall, Anchor, Anchored, Prints } from "../../../store/plugin/entries.ts";
+import { covers, everyToolKey, overlap, toolKey } from "../../../store/plugin/keys.ts";
+import type { Unsettled } from "../../../store/plugin/state.ts";
+import type { CompiledTool } from "../compile.ts";
+import type { Host } from "../context.ts";
+import type { UndoContext } from "../definition.ts";
+
+const maxKeys = 1024;
+
+/** Applies the inverses of reversible calls, whichever process recorded them. */
+export class Anchors {
+  readonly #host: Host;
+  readonly #settling = new Map<string, Promise<void>>();
+
+  constructor(host: Host) {
+    this.#host = host;
+  }
+
+  /** Undoes whatever was left half done at these keys, newest first. The caller holds them. */
+  async recover(keys: string[]): Promise<void> {
+    for (const [call, unsettled] of [...this.#host.journal.fold.unsettled].reverse()) {
+      const inTheWay = unsettled.keys.some((key) => keys.some((own) => overlap(own, key)));
+      if (inTheWay) await this.#settleOnce(call);
+    }
+  }
+
+  /** Before any call runs. What cannot be undone now is tried again by each call that meets it. */
+  async recoverAll(): Promise<string[]> {
+    const failures: string[] = [];
+    for (const call of [...this.#host.journal.fold.unsettled.keys()].reverse()) {
+      await this.#settleOnce(call).catch((error) => failures.push(messageOf(error)));
+    }
+    return failures;
+  }
+
+  /** Two calls that hold different keys may both meet one that had held them all. */
+  #settleOnce(call: string): Promise<void> {
+    const unsettled = this.#host.journal.fold.unsettled.get(call);
+    if (!unsettled) return Promise.resolve();
+    const settling =
+      this.#settling.get(call) ??
+      this.#settle(call, unsettled).finally(() => this.#settling.delete(call));
+    this.#settling.set(call, settling);
+    return settling;
+  }
+
+  async #settle(call: string, { anchored, by }: Unsettled): Promise<void> {
+    const { plugin, journal } = this.#host;
+    const started = await journal.entry<Anchored>(anchored);
+    try {
+      const { definition } = plugin.tools.get(started.tool) ?? {};
+      if (!definition?.undo) throw new Error(noInverse(started.tool));
+      await definition.undo(started.anchor, undoContext(started));
+    } catch (error) {
+      if (by) return journal.record({ type: "undo.failed", call, by, reason: messageOf(error) });
+      throw new LogosError(
+        "undo_failed",
+        `An unfinished call to ${started.tool} could not be undone: ${messageOf(error)}`,
+      );
+    }
+    await journal.record({ type: "undone", call, by });
+  }
+}
+
+export async function takeAnchor(
+  host: Host,
+  owner: string,
+  anchor: () => unknown,
+): Promise<Anchor> {
+  return { anchor: toJson(await anchor(), `The anchor of ${owner}`), version: host.plugin.version };
+}
+
+export function noInverse(tool: string): string {
+  return `this version of the plugin has no undo for ${tool}. Swap in one that has`;
+}
+
+export function undoContext(about: AboutCall & { version: number }): UndoContext {
+  return { key: `${about.call}/undo`, session: about.session, version: about.version };
+}
+
+export async function keysOf({ definition }: CompiledTool, args: unknown): Promise<string[]> {
+  if (!definition.keys) return [everyToolKey];
+  const keys: unknown = await definition.keys(args);
+  const listed = Array.isArray(keys) && keys.length >= 1 && keys.length <= maxKeys;
+  if (listed && keys.every((key) => typeof key === "string" && key)) {
+    return keys.map((key: string) => toolKey(key.toWellFormed()));
+  }
+  throw new Error(`"keys" must return a list of 1 to ${maxKeys} strings, none of them empty`);
+}
+
+/** What is at these keys now. Undefined for a tool that cannot tell. */
+export async function printsOf(
+  { definition }: CompiledTool,
+  keys: string[],
+): Promise<Prints | undefined> {
+  if (!definition.fingerprint || keys.includes(everyToolKey)) return undefined;
+  const prints: Prints = [];
+  for (const key of keys) {
+    const name = key.slice(toolKey("").length);
+    const found = (await definition.fingerprint(name)) ?? {};
+    for (const [inner, print] of isObject(found) ? Object.entries(found) : [[name, found]]) {
+      if (typeof print !== "string" || !covers(name, inner as string)) {
+        throw new Error('"fingerprint" must return a string, null, or strings by key');
+      }
+      prints.push([toolKey(inner as string), print]);
+    }
+  }
+  return toJson(prints, "The fingerprint") as Prints;
+}

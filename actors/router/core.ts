@@ -1,0 +1,241 @@
+import { lostTouch, noRecipient } from "../../protocol/bus/rpc-channel.ts";
+import { type Failure, toFailure } from "../../protocol/errors.ts";
+import type {
+  Broadcast,
+  Call,
+  Cancel,
+  Dropped,
+  Hello,
+  NodeRow,
+  Progress,
+  Release,
+  Reply,
+} from "../../protocol/messages.ts";
+import { type Frame, frameTooLarge } from "../../protocol/wire/frame.ts";
+import type { Link } from "../../protocol/wire/link.ts";
+import { type Origin, Supply } from "./membership.ts";
+import { Peer } from "./peer.ts";
+import { faultInRow } from "./validate-row.ts";
+
+const maxUnansweredCalls = 65_536;
+// Sessions hear of each other's coming and going. In a crowd, one write carries many such events.
+const crowd = 64;
+const pauseForEachMs = 0.25;
+
+const badMessage = (message: string): Failure => ({ code: "bad_message", message });
+
+export function evicted(id: string): Failure {
+  return { code: "id_taken", message: `A newer claim has taken the id "${id}".` };
+}
+
+/** Registers, forwards and broadcasts. It acts on envelopes and never on payloads. */
+export class Switchboard {
+  readonly supply: Supply;
+  protected readonly onChange: () => void;
+  protected readonly peers = new Set<Peer>();
+  protected readonly nodes = new Map<string, Peer>();
+  #toldRevision = 0;
+  #flushing: NodeJS.Timeout | undefined;
+
+  constructor(origin: Origin, onChange: () => void) {
+    this.onChange = onChange;
+    this.supply = new Supply(origin, (event) => this.#tellAll(event));
+  }
+
+  /** Resolves once it can take connections. */
+  async join(): Promise<void> {}
+
+  /** Once the nodes of the last router have had their time to come back. */
+  open(): void {
+    this.supply.open();
+  }
+
+  hasDied(node: NodeRow): boolean {
+    return this.supply.hasDied(node);
+  }
+
+  /** Takes a row out of the table. */
+  dismiss({ id }: NodeRow): void {
+    this.supply.remove(id);
+  }
+
+  accept(link: Link, { since }: Hello): void {
+    const peer = new Peer(link);
+    this.peers.add(peer);
+    link.listen({
+      frame: (frame) => this.route(peer, frame),
+      malformed: (error) => link.skip(error),
+      closed: () => this.drop(peer),
+    });
+    for (const frame of this.supply.catchUp(since)) peer.deliver(frame);
+  }
+
+  /** E3: each event is put in every queue before the next one exists. */
+  #tellAll(event: Frame): void {
+    const { revision } = this.supply.table;
+    const canWait = this.peers.size > crowd && revision === this.#toldRevision;
+    this.#toldRevision = revision;
+    for (const peer of this.peers) {
+      if (canWait && peer.row?.role === "harness" && !peer.link.crowded) peer.link.enqueue(event);
+      else peer.deliver(event);
+    }
+    if (!canWait) return;
+    this.#flushing ??= setTimeout(() => {
+      this.#flushing = undefined;
+      for (const { link } of this.peers) link.flush();
+    }, this.peers.size * pauseForEachMs).unref();
+  }
+
+  protected route(peer: Peer, frame: Frame): void {
+    const { message } = frame;
+    if ("from" in message && message.from !== peer.row?.id) {
+      peer.link.refuse(badMessage("A node must register, and then send only as itself."));
+      return;
+    }
+    switch (message.type) {
+      case "register":
+        this.#register(peer, message.node, message.bound ?? []);
+        break;
+      case "subscribe":
+        peer.topics = new Set(message.topics);
+        break;
+      case "goodbye":
+        this.drop(peer, { tookNoMore: true });
+        void peer.link.close();
+        break;
+      case "broadcast":
+        this.#broadcast(peer, message, frame);
+        break;
+      case "dropped":
+        this.#passOn(peer, message);
+        break;
+      case "call":
+      case "cancel":
+      case "release":
+        this.#toProvider(peer, message, frame);
+        break;
+      case "reply":
+      case "progress":
+        this.#toCaller(peer, message, frame);
+        break;
+      default:
+        peer.link.skip(badMessage(`A router takes no ${message.type} now.`));
+    }
+  }
+
+  #register(peer: Peer, node: NodeRow, bound: string[]): void {
+    const { id } = node;
+    const changesId = peer.row && (peer.row.id !== id || peer.row.incarnation !== node.incarnation);
+    const fault = changesId ? "A connection has one id and one incarnation." : faultInRow(node);
+    if (fault) peer.send({ type: "denied", id, error: badMessage(fault) });
+    else this.claim(peer, node, bound);
+  }
+
+  protected claim(peer: Peer, { machine: _, ...node }: NodeRow, bound: string[]): void {
+    const error = this.supply.objection(node);
+    if (error) peer.send({ type: "denied", id: node.id, error });
+    else this.admit(peer, node, bound);
+  }
+
+  protected admit(peer: Peer, node: NodeRow, bound: string[]): void {
+    const { id } = node;
+    const rival = this.nodes.get(id);
+    if (rival && rival !== peer) {
+      // The same life has not been offline. Its older connection may be heard last, so the one
+      // that loses is only closed, and a node that is still using it dials again.
+      const keepRow = rival.row?.incarnation === node.incarnation;
+      if (keepRow) void rival.link.close();
+      else rival.link.refuse(evicted(id));
+      this.drop(rival, { keepRow });
+    }
+    peer.row = node;
+    this.nodes.set(id, peer);
+    this.supply.add(node, bound);
+    peer.send({ type: "registered", id });
+    this.onChange();
+  }
+
+  #toProvider(caller: Peer, message: Call | Cancel | Release, frame: Frame): void {
+    const provider = (): Peer | undefined => this.peerOf(message.to);
+    caller.waiting.submit(message.to, {
+      frame,
+      // Its own link too, or the router's refusals alone could fill that.
+      obstacle: () => [provider()?.link, caller.link].find((link) => link?.crowded),
+      run: () => {
+        if (message.type === "call") this.#call(caller, provider(), message, frame);
+        else provider()?.deliver(frame);
+      },
+    });
+  }
+
+  #call(caller: Peer, provider: Peer | undefined, call: Call, frame: Frame): void {
+    const { id, from, to, incarnation = provider?.row?.incarnation } = call;
+    if (!provider || incarnation !== provider.row?.incarnation) {
+      caller.fail(id, to, toFailure(noRecipient(to)));
+    } else if (provider.debts >= maxUnansweredCalls) {
+      const why = `"${to}" already has ${maxUnansweredCalls} calls unanswered.`;
+      caller.fail(id, to, { code: "too_large", message: why });
+    } else if (provider.deliver(frame)) provider.owe(from, id, 1);
+    else caller.fail(id, to, toFailure(frameTooLarge()));
+  }
+
+  /** E1: a reply passes only if it answers a call that this node was given. */
+  #toCaller(provider: Peer, { type, from, to, id }: Reply | Progress, frame: Frame): void {
+    if (!provider.owes(to, id)) {
+      // Progress may fairly trail its reply.
+      if (type === "reply") provider.link.skip(badMessage(`"${to}" is owed no reply to ${id}.`));
+      return;
+    }
+    const caller = this.peerOf(to);
+    const fits = caller?.deliver(frame);
+    if (type === "progress") return;
+    provider.owe(to, id, -1);
+    if (!fits) caller?.fail(id, from, toFailure(frameTooLarge()));
+  }
+
+  #broadcast(sender: Peer, { topic }: Broadcast, frame: Frame): void {
+    if (sender.row?.role === "observer") {
+      sender.link.skip(badMessage("An observer announces nothing."));
+      return;
+    }
+    this.spread(topic, frame);
+  }
+
+  protected spread(topic: string, frame: Frame): void {
+    for (const peer of this.#subscribers(topic)) {
+      if (!peer.deliver(frame)) peer.link.countDropped(topic, 1);
+    }
+  }
+
+  protected spreadLoss(topic: string, count: number): void {
+    for (const peer of this.#subscribers(topic)) peer.link.countDropped(topic, count);
+  }
+
+  protected peerOf(id: string): Peer | undefined {
+    return this.nodes.get(id);
+  }
+
+  /** What a publisher's own queue dropped is lost to the subscribers too. */
+  #passOn({ row }: Peer, { topic, count }: Dropped): void {
+    if (topic && row && row.role !== "observer") this.spreadLoss(topic, count);
+  }
+
+  #subscribers(topic: string): Peer[] {
+    return [...this.peers].filter((peer) => peer.wants(topic));
+  }
+
+  protected drop(peer: Peer, { keepRow = false, tookNoMore = false } = {}): void {
+    peer.waiting.clear();
+    if (!this.peers.delete(peer) || !peer.row) return;
+    const { id: node } = peer.row;
+    this.nodes.delete(node);
+    if (!keepRow) this.dismiss(peer.row);
+    this.failDebts(peer, node, tookNoMore ? noRecipient(node) : lostTouch(node));
+    this.onChange();
+  }
+
+  protected failDebts(peer: Peer, node: string, why: Error): void {
+    const failure = toFailure(why);
+    for (const { caller, id } of peer.owed()) this.peerOf(caller)?.fail(id, node, failure);
+  }
+}

@@ -1,0 +1,34 @@
+import type { Message } from "../../protocol/messages.ts";
+import type { Lanes } from "../../protocol/nats/machine-channels.ts";
+import { Frame, maxFrameBytes } from "../../protocol/wire/frame.ts";
+import type { Way } from "./peer.ts";
+
+const nothing = (): void => {};
+
+/** The way to a node on another machine. Its own router looks after its connection. */
+export function farWay(lanes: Lanes, machine: string): Way {
+  const forward = (frame: Frame): boolean => {
+    const bytes = frame.bytes("msgpack");
+    if (bytes.length > maxFrameBytes) return false;
+    if (frame.message.type !== "progress" || !lanes.crowded) lanes.send(machine, bytes);
+    return true;
+  };
+  return {
+    get crowded() {
+      return lanes.crowded;
+    },
+    full: false,
+    forward,
+    enqueue: forward,
+    send: (message: Message) => forward(new Frame(message)),
+    whenRoom: (act) => lanes.whenRoom(act),
+    flush: nothing,
+    countDropped: nothing,
+    skip: nothing,
+    pause: nothing,
+    resume: nothing,
+    refuse: nothing,
+    destroy: nothing,
+    close: async () => {},
+  };
+}

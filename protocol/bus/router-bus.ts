@@ -1,0 +1,257 @@
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { Pulse } from "../async/change-signal.ts";
+import { uniqueId } from "../call-id.ts";
+import { connectionClosed, LogosError, toError, toFailure } from "../errors.ts";
+import type { Json } from "../json.ts";
+import {
+  type Broadcast,
+  type Direct,
+  type Dropped,
+  type Message,
+  type NodeRow,
+  type Outcome,
+  type Place,
+  protocolVersion,
+  type SupplyEvent,
+} from "../messages.ts";
+import { everyTopic } from "../names.ts";
+import { Registry } from "../routing/registry.ts";
+import { dial } from "../wire/dial.ts";
+import type { Link } from "../wire/link.ts";
+import type { Bus, Provider, Registration, Report, Request, Subscriber } from "./bus.ts";
+import { DirectLinks } from "./direct-links.ts";
+import { Exchange, noRecipient } from "./rpc-channel.ts";
+
+export type Address = { url: string; token: string };
+
+/** Where the router is now, if it is known. Throws once there will never be one again. */
+export type Locate = () => Address | undefined;
+
+const firstRedialMs = 5;
+const longestRedialMs = 100;
+
+/** The bus on one machine: direct links where it can, and a link to whichever router is alive. */
+export class RouterBus implements Bus {
+  readonly table = new Registry();
+  readonly changes = new Pulse();
+  connected = false;
+  closed: LogosError | undefined;
+
+  readonly #incarnation = uniqueId();
+  readonly #topics = new Map<string, Set<Subscriber>>();
+  readonly #ending = new AbortController();
+  readonly #direct = new DirectLinks({
+    incarnation: this.#incarnation,
+    ending: this.#ending.signal,
+    token: () => this.#token,
+    machine: () => this.table.node(this.#id)?.machine,
+    provider: () => this.#provider,
+    onLoss: () => this.changes.fire(),
+  });
+  #router: Exchange | undefined;
+  #token: string | undefined;
+  #hasSnapshot = false;
+  #receiptsDue = 0;
+  #heard: Place | undefined;
+  #follower: ((event: SupplyEvent) => void) | undefined;
+  #row: NodeRow | undefined;
+  #provider: Provider | undefined;
+
+  constructor(locate: Locate) {
+    this.#stayLinked(locate).catch((error) => this.fail(error));
+  }
+
+  async register(node: Registration, provider?: Provider): Promise<void> {
+    this.#provider = provider ?? this.#provider;
+    const endpoint = node.provides.length > 0 ? await this.#direct.endpoint() : undefined;
+    this.#row = { ...node, incarnation: this.#incarnation, pid: process.pid, endpoint };
+    this.#sendRegistration();
+    await this.changes.until(() => {
+      if (this.closed) throw this.closed;
+      return this.connected && this.#receiptsDue === 0;
+    });
+  }
+
+  reaches(id: string): boolean {
+    const node = this.table.node(id);
+    return node !== undefined && (this.connected || this.#direct.usable(node));
+  }
+
+  call(to: string, request: Request, onProgress?: Report): Promise<Outcome> {
+    const from = this.#row?.id;
+    const node = this.table.node(to);
+    if (!from)
+      return Promise.reject(new LogosError("bad_usage", "A node must register before it calls."));
+    if (!node || (request.incarnation ?? node.incarnation) !== node.incarnation) {
+      return Promise.reject(noRecipient(to));
+    }
+    const send = (direct: Exchange | undefined): Promise<Outcome> => {
+      const exchange = direct ?? (this.connected ? this.#router : undefined);
+      return exchange?.call(from, to, request, onProgress) ?? Promise.reject(noRecipient(to));
+    };
+    const way = this.#direct.to(node);
+    return way instanceof Promise ? way.then(send) : send(way);
+  }
+
+  cancel(to: string, id: string): void {
+    this.#tell({ type: "cancel", from: this.#id, to, id });
+  }
+
+  release(to: string, caller: string, upTo: number): void {
+    this.#tell({ type: "release", from: this.#id, to, caller, upTo });
+  }
+
+  publish(topic: string, data: Json): void {
+    this.#send({ type: "broadcast", from: this.#id, topic, data });
+  }
+
+  subscribe(topic: string, subscriber: Subscriber): () => void {
+    const subscribers = this.#topics.get(topic) ?? new Set();
+    this.#topics.set(topic, subscribers.add(subscriber));
+    this.#sendTopics();
+    return () => {
+      if (!subscribers.delete(subscriber) || subscribers.size > 0) return;
+      this.#topics.delete(topic);
+      this.#sendTopics();
+    };
+  }
+
+  follow(after: Place, follower: (event: SupplyEvent) => void): void {
+    this.#heard = after;
+    this.#follower = follower;
+    // A gap is asked for in a hello, so it takes a new link.
+    this.#router?.link.destroy();
+  }
+
+  async close(): Promise<void> {
+    // A reply that has been decided may still be a few promises away from its link.
+    await nextTurn();
+    await this.#end(connectionClosed());
+  }
+
+  /** For an owner that has learnt that there will never be a router again. */
+  fail(error: unknown): void {
+    void this.#end(toError(toFailure(error)));
+  }
+
+  get #id(): string {
+    return this.#row?.id ?? "";
+  }
+
+  async #stayLinked(locate: Locate): Promise<void> {
+    let delayMs = firstRedialMs;
+    while (!this.closed) {
+      const address = locate();
+      const link = address && (await dial(address.url, this.#ending.signal));
+      if (link && this.closed) return link.close();
+      if (link) await this.#serve(link, address.token);
+      delayMs = link ? firstRedialMs : Math.min(delayMs * 1.25, longestRedialMs);
+      if (!this.closed) await sleep(delayMs);
+    }
+  }
+
+  /** Resolves when the link is lost. */
+  async #serve(link: Link, token: string): Promise<void> {
+    const router = new Exchange(link, () => this.#provider);
+    this.#router = router;
+    this.#token = token;
+    await new Promise<void>((closed) => {
+      link.listen({ frame: ({ message }) => this.#receive(message), malformed() {}, closed });
+      link.send({ type: "hello", version: protocolVersion, token, since: this.#heard });
+      this.#sendTopics();
+      this.#sendRegistration();
+    });
+    this.#router = undefined;
+    this.#hasSnapshot = false;
+    this.#receiptsDue = 0;
+    this.connected = false;
+    router.lose();
+    this.changes.fire();
+  }
+
+  /** By the way that a call would take, so that it cannot overtake the call that it is about. */
+  #tell(message: Direct): void {
+    const node = this.table.node(message.to);
+    // A node that is stopping leaves its calls running, for its successor to ask about.
+    if (!node || this.closed) return;
+    const send = (direct: Exchange | undefined): unknown =>
+      direct ? direct.link.send(message) : this.#send(message);
+    const way = this.#direct.to(node);
+    if (way instanceof Promise) void way.then(send);
+    else send(way);
+  }
+
+  #send(message: Message): void {
+    // The router hangs up on a node that speaks before it has registered.
+    if (this.#row || !("from" in message)) this.#router?.link.send(message);
+  }
+
+  #sendTopics(): void {
+    this.#send({ type: "subscribe", topics: [...this.#topics.keys()] });
+  }
+
+  #sendRegistration(): void {
+    const node = this.#row;
+    if (!node || !this.#router) return;
+    const names = node.provides.map(({ name }) => name);
+    const bound = names.filter((name) => this.table.provider(name)?.id === node.id);
+    this.#receiptsDue += 1;
+    this.#send({ type: "register", node, bound });
+  }
+
+  #receive(message: Message): void {
+    if (this.closed) return;
+    switch (message.type) {
+      case "broadcast":
+      case "dropped":
+        this.#deliver(message);
+        break;
+      case "snapshot":
+      case "online":
+      case "offline":
+        this.#fold(message);
+        break;
+      case "registered":
+        this.#receiptsDue -= 1;
+        this.#refresh();
+        break;
+      case "denied":
+      case "refused":
+        // A process that was too busy to say hello in time may simply try again.
+        if (message.error.code !== "timeout") void this.#end(toError(message.error));
+        break;
+      default:
+        this.#router?.receive(message);
+    }
+  }
+
+  #deliver(heard: Broadcast | Dropped): void {
+    for (const topic of new Set([heard.topic ?? everyTopic, everyTopic])) {
+      for (const subscriber of this.#topics.get(topic) ?? []) subscriber(heard);
+    }
+  }
+
+  #fold(event: SupplyEvent): void {
+    this.table.apply(event);
+    this.#heard = { generation: event.generation, seq: event.seq };
+    this.#hasSnapshot ||= event.type === "snapshot";
+    this.#follower?.(event);
+    this.#refresh();
+  }
+
+  #refresh(): void {
+    this.connected ||= this.#hasSnapshot && this.#receiptsDue === 0;
+    if (this.connected) this.#direct.prune(this.table);
+    this.changes.fire();
+  }
+
+  async #end(reason: LogosError): Promise<void> {
+    this.closed ??= reason;
+    this.connected = false;
+    this.#ending.abort();
+    this.changes.fire();
+    // In this order, or news of this node's leaving could overtake its last replies.
+    await this.#direct.close();
+    await this.#router?.link.close();
+  }
+}

@@ -1,0 +1,155 @@
+import type { ExpectedNode, NodeRow, Place, Snapshot, SupplyEvent } from "../messages.ts";
+import { machineRow, sessionAt, systemNodes } from "../names.ts";
+import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
+
+/** Past this the oldest is forgotten, and is then a name like any that nobody has offered. */
+const maxClosed = 4096;
+
+/** The routing table: a fold of supply events, the same in the router and in every node. */
+export class Registry {
+  generation = 0;
+  seq = 0;
+  /** Goes up when what the tools are, or who provides them, may have changed. */
+  revision = 0;
+  readonly #nodes = new Map<string, NodeRow>();
+  readonly #machines = new Map<string, NodeRow & { machine: string }>();
+  /** These two hold the `active` capabilities and the `closed` ones. Any other is `waiting`. */
+  readonly #bindings = new Map<string, string>();
+  readonly #closed = new Set<string>();
+  /** Kept apart from the supervisor's row, which may go and come back before they are released. */
+  #leaving: string[] = [];
+
+  apply(event: SupplyEvent): void {
+    this.generation = event.generation;
+    this.seq = event.seq;
+    if (event.type === "snapshot") this.#reset(event);
+    else if (event.type === "online") this.#replace(event.node.id, event.node);
+    else this.#replace(event.id, undefined);
+  }
+
+  get place(): Place {
+    return { generation: this.generation, seq: this.seq };
+  }
+
+  hasReached({ generation = 0, seq = 0 }: Partial<Place>): boolean {
+    return (this.generation - generation || this.seq - seq) >= 0;
+  }
+
+  node(id: string): NodeRow | undefined {
+    return this.#nodes.get(id);
+  }
+
+  /** In order of registration. */
+  nodes(): NodeRow[] {
+    return [...this.#nodes.values()];
+  }
+
+  /** The rows of a cluster's machines. The first has been there longest, and leads. */
+  machines(): (NodeRow & { machine: string })[] {
+    return [...this.#machines.values()];
+  }
+
+  /** The node that is bound to a capability. Others that offer it stand by. */
+  provider(name: string): NodeRow | undefined {
+    const id = this.#bindings.get(name);
+    return id === undefined ? undefined : this.#nodes.get(id);
+  }
+
+  dependency(name: string): DependencyState {
+    if (this.#bindings.has(name)) return "active";
+    return this.#closed.has(name) ? "closed" : "waiting";
+  }
+
+  snapshot(): Snapshot {
+    const { generation, seq } = this;
+    return {
+      type: "snapshot",
+      generation,
+      seq,
+      nodes: this.nodes(),
+      bindings: [...this.#bindings],
+      ...(this.#closed.size > 0 && { closed: [...this.#closed] }),
+      ...(this.#leaving.length > 0 && { leaving: this.#leaving }),
+    };
+  }
+
+  get #expected(): ExpectedNode[] {
+    return this.#nodes.get(systemNodes.supervisor)?.expects ?? [];
+  }
+
+  #reset({ nodes, bindings, closed = [], leaving = [] }: Snapshot): void {
+    this.#leaving = leaving;
+    for (const part of [this.#nodes, this.#machines, this.#bindings, this.#closed]) part.clear();
+    for (const node of nodes) this.#set(node.id, node);
+    for (const [name, id] of bindings) this.#bindings.set(name, id);
+    for (const name of closed) this.#closed.add(name);
+    this.revision += 1;
+    this.#rebind();
+  }
+
+  #replace(id: string, row: NodeRow | undefined): void {
+    const before = this.#nodes.get(id);
+    this.#set(id, row);
+    if (!isAside(before) || !isAside(row)) {
+      this.revision += 1;
+      this.#rebind();
+    } else {
+      // Sessions come and go by the thousand, and each offers only its own address.
+      if (before?.provides.length && !row?.provides.length) this.#move(id, "unbound");
+      if (row?.provides.length) this.#move(id, "bound", id);
+    }
+    if (id !== systemNodes.supervisor || !row?.expects) return;
+
+    const stillOffered = new Set(row.expects.flatMap(namesOf));
+    for (const name of this.#leaving) if (!stillOffered.has(name)) this.#move(name, "released");
+    this.#leaving = row.expects.filter(({ leaving }) => leaving).flatMap(namesOf);
+  }
+
+  #set(id: string, row: NodeRow | undefined): void {
+    if (row) this.#nodes.set(id, row);
+    else this.#nodes.delete(id);
+    const { machine } = row ?? {};
+    if (row && machine && id === machineRow(machine)) this.#machines.set(id, { ...row, machine });
+    else this.#machines.delete(id);
+  }
+
+  #rebind(): void {
+    const chosen = new Map<string, string>();
+    for (const node of this.#nodes.values()) {
+      for (const name of namesOf(node)) {
+        if (!chosen.has(name) || this.#bindings.get(name) === node.id) chosen.set(name, node.id);
+      }
+    }
+    // Backwards, so that the supervisor's first choice has the last word.
+    for (const expected of this.#expected.toReversed()) {
+      const node = this.#nodes.get(expected.id);
+      if (node) for (const name of namesOf(node)) chosen.set(name, node.id);
+      else if (expected.reserved) for (const name of namesOf(expected)) chosen.delete(name);
+    }
+    for (const name of this.#bindings.keys()) if (!chosen.has(name)) this.#move(name, "unbound");
+    for (const [name, id] of chosen) {
+      if (this.#bindings.get(name) !== id) this.#move(name, "bound", id);
+    }
+  }
+
+  #move(name: string, event: DependencyEvent, provider = this.#bindings.get(name)): void {
+    const state = dependencyAfter(this.dependency(name), event);
+    if (state === "active" && provider) this.#bindings.set(name, provider);
+    else this.#bindings.delete(name);
+    if (state === "closed") this.#closed.add(name);
+    else this.#closed.delete(name);
+    if (this.#closed.size > maxClosed) this.#closed.delete([...this.#closed][0] ?? "");
+  }
+}
+
+/** Whether a row bears on no tool: a client's, an observer's or a session's. */
+function isAside(row: NodeRow | undefined): boolean {
+  if (!row) return true;
+  const own = ({ name }: { name: string }): boolean =>
+    name === row.id && sessionAt(name) !== undefined;
+  return row.id !== systemNodes.supervisor && !row.needs && row.provides.every(own);
+}
+
+export function namesOf({ provides }: Pick<NodeRow, "provides">): string[] {
+  return provides.map(({ name }) => name);
+}

@@ -1,0 +1,113 @@
+import { planDigestOf } from "../../actors/harness/undo/report.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject, toJson } from "../../protocol/json.ts";
+import { checkTopic, systemCalls } from "../../protocol/names.ts";
+import type { Client } from "../client/client.ts";
+import { ClientSession } from "../client/session.ts";
+import type { CallOptions, Logos, PluginStatus, Session } from "./types.ts";
+
+const callKeys = ["session", "signal", "timeoutMs", "onProgress", "approved"];
+const turnKeys = ["signal", "onText"];
+const flags = ["approved", "force", "dryRun"];
+
+/** JavaScript has had no type check, and an option that is ignored may be the one that mattered. */
+export function checked<Options>(options: Options, method: string, known: string[]): Options {
+  const fits = ([key, value]: [string, unknown]): boolean =>
+    known.includes(key) &&
+    (!flags.includes(key) || typeof (value ?? false) === "boolean") &&
+    (key !== "signal" || value === undefined || value instanceof AbortSignal);
+  if (isObject(options) && Object.entries(options).every(fits)) return options;
+  const typed = (key: string): string =>
+    key === "signal" ? "signal: AbortSignal" : flags.includes(key) ? `${key}: boolean` : key;
+  const shape = known.map(typed).join(", ");
+  throw new LogosError("bad_usage", `The options of ${method}() are { ${shape} }.`);
+}
+
+/** What a user's callback throws is the program's to handle, and must not unwind the bus. */
+export function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
+  return (value) => queueMicrotask(() => callback?.(value));
+}
+
+export function pluginStatusOf({ state, provides, waitingFor, cycle }: PluginStatus): PluginStatus {
+  return { state, provides, waitingFor, ...(cycle && { cycle }) };
+}
+
+/** Wrapped, so that nothing but the documented methods can come to be relied on. */
+export function handleOn(client: Client): Logos {
+  return {
+    call: <Result>(name: string, args?: object, options?: CallOptions) =>
+      (options === undefined
+        ? client.call(name, args)
+        : callWith(client, name, args, options)) as Promise<Result>,
+    mount: async (name, plugin, options = {}) =>
+      pluginStatusOf(
+        await client.assemble(systemCalls.mount, {
+          name,
+          plugin,
+          ...checked(options, "mount", ["parent"]),
+        }),
+      ),
+    swap: async (name, plugin) =>
+      pluginStatusOf(await client.assemble(systemCalls.swap, { name, plugin })),
+    restart: async (name) => pluginStatusOf(await client.assemble(systemCalls.restart, { name })),
+    unmount: async (name, options = {}) =>
+      client.assemble(systemCalls.unmount, { name, ...checked(options, "unmount", ["force"]) }),
+    publish(topic, data) {
+      if (client.bus.closed) throw client.bus.closed;
+      client.bus.publish(checkTopic(topic), toJson(data, "The broadcast"));
+    },
+    subscribe(topic, onData, onDropped) {
+      if (typeof onData !== "function") {
+        throw new LogosError("bad_usage", "subscribe() takes a topic and a function.");
+      }
+      return client.bus.subscribe(checkTopic(topic), (heard) =>
+        heard.type === "dropped" ? apart(onDropped)(heard.count) : apart(onData)(heard.data),
+      );
+    },
+    session: (id) => sessionHandle(new ClientSession(client, id)),
+    close: () => client.close(),
+  };
+}
+
+async function callWith(
+  client: Client,
+  name: string,
+  args: unknown,
+  options: CallOptions,
+): Promise<unknown> {
+  return client.call(name, args, {
+    ...checked(options, "call", callKeys),
+    onProgress: apart(options.onProgress),
+  });
+}
+
+function sessionHandle(session: ClientSession): Session {
+  const decisionKeys = ["seq", "session", ...turnKeys];
+  return {
+    id: session.id,
+    prompt: async (text, options = {}) =>
+      session.prompt(text, checked(options, "prompt", turnKeys)),
+    send: async (event, options = {}) => session.send(event, checked(options, "send", turnKeys)),
+    snapshot: () => session.snapshot(),
+    events: (options = {}) => session.events(checked(options, "events", ["after", "signal"])),
+    resume: async (options = {}) => session.resume(checked(options, "resume", turnKeys)),
+    cancel: () => session.cancel(),
+    pending: () => session.pending(),
+    approve: async (options = {}) =>
+      session.decide({ ...checked(options, "approve", decisionKeys), approved: true }),
+    deny: async (options = {}) =>
+      session.decide({ ...checked(options, "deny", [...decisionKeys, "reason"]), approved: false }),
+    async undo(options = {}) {
+      const { plan, ...rest } = checked(options, "undo", ["to", "dryRun", "plan"]);
+      if (plan === undefined) return session.undo(rest);
+      if (!Array.isArray(plan?.undone) || !plan.undone.every(isObject))
+        throw new LogosError("bad_usage", '"plan" must be the report that a dry run gave.');
+      return session.undo({ ...rest, plan: planDigestOf(plan) });
+    },
+    fork: async (options = {}) =>
+      sessionHandle(await session.fork(checked(options, "fork", ["at", "as"]))),
+    async remove(options = {}) {
+      await session.remove(checked(options, "remove", ["force"]).force === true);
+    },
+  };
+}

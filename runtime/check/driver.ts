@@ -1,0 +1,200 @@
+import type { Reach } from "../../actors/node/failpoints.ts";
+import { naming } from "../../actors/node/validate.ts";
+import { invoke } from "../../actors/plugin/calls/invoke.ts";
+import { KeyLocks } from "../../actors/plugin/calls/key-locks.ts";
+import { Runner } from "../../actors/plugin/calls/tool-executor.ts";
+import {
+  type CompiledPlugin,
+  type CompiledTool,
+  compilePlugin,
+} from "../../actors/plugin/compile.ts";
+import { type Asked, type Host, toolContext } from "../../actors/plugin/context.ts";
+import { Journal } from "../../actors/plugin/journal.ts";
+import { applyMountEffects, reverseMountEffect } from "../../actors/plugin/mount/mount-effects.ts";
+import { Anchors, undoContext } from "../../actors/plugin/undo/anchors.ts";
+import { Stop } from "../../protocol/async/cancel-token.ts";
+import { RouterBus } from "../../protocol/bus/router-bus.ts";
+import { mintCallId, originOf } from "../../protocol/call-id.ts";
+import { Caller } from "../../protocol/calls/caller.ts";
+import { LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
+import type { Capability, Outcome } from "../../protocol/messages.ts";
+import type { Anchored } from "../../store/plugin/entries.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { Cuts } from "./crash-points.ts";
+import { withStragglers } from "./pending-work.ts";
+import { filesIn, renew } from "./scratch-folder.ts";
+
+export type Site = { plugin: string; home: string; folder: string; from?: string };
+
+/** `n` makes its id, and so its `ctx.key`. */
+export type Call = { n: number; tool: string; args: Json };
+export type Called = Outcome & { points: number; keys?: string[] };
+
+export type Described = {
+  tools: (Capability & { examples: Json[]; hasKeys: boolean })[];
+  observes: boolean;
+  mounts: boolean;
+};
+
+/** `outside` is what `observe()` gives, or with none, the files in the scratch folder. */
+export type Observation = { state: Json; outside: Json };
+
+const stream = { kind: "plugin", name: "checked" } as const;
+
+/** A plugin under check, in the process that it may be killed in. Calls go the way that real ones do. */
+export class Rig {
+  readonly #site: Site;
+  readonly #load: () => Promise<unknown>;
+  readonly #transcript: SqliteTranscript;
+  readonly #cuts = new Cuts();
+  readonly #caller: Caller;
+  #host: Host | undefined;
+
+  constructor(site: Site, load: () => Promise<unknown>) {
+    this.#site = site;
+    this.#load = load;
+    this.#transcript = new SqliteTranscript(site.home, "process");
+    const bus = new RouterBus(() => undefined);
+    bus.fail("A check has no bus.");
+    this.#caller = new Caller(bus);
+    this.#caller.catalog.missing = (name) =>
+      new LogosError("unknown_tool", `it calls ${name}, and a check runs one tool at a time`);
+  }
+
+  /** Loads the plugin afresh, in a folder and with a record that are as new. */
+  async reset(): Promise<Described> {
+    await this.#host?.journal.close();
+    await this.#transcript.remove(stream);
+    process.chdir(this.#site.home);
+    renew(this.#site.folder, this.#site.from);
+    const { tools, observe, reset, mount } = await this.#open();
+    await asConfig("Its reset() failed", () => reset?.());
+    for (const [name, { parse, definition }] of tools) {
+      for (const example of definition.examples ?? [])
+        await asConfig(`An example of ${name} does not fit`, () => parse(toJson(example, "It")));
+    }
+    return {
+      tools: [...tools.values()].map(({ capability, definition: { examples = [], keys } }) => ({
+        ...capability,
+        examples: toJson(examples, `The examples of ${capability.name}`) as Json[],
+        hasKeys: keys !== undefined,
+      })),
+      observes: observe !== undefined,
+      mounts: mount.size > 0,
+    };
+  }
+
+  /** As a process that replaces a dead one does. Gives what could not be undone. */
+  async recover(): Promise<string[]> {
+    await this.#open();
+    return new Anchors(this.#opened).recoverAll();
+  }
+
+  mount(): Promise<void> {
+    return applyMountEffects(this.#opened);
+  }
+
+  async unmount(): Promise<void> {
+    const host = this.#opened;
+    for (const effect of [...host.journal.fold.mountEffects.keys()].reverse())
+      await reverseMountEffect(host, effect);
+  }
+
+  async call(call: Call, cutAt: number | null): Promise<Called> {
+    let points = 0;
+    const reach: Reach = async (moment) => {
+      if ("point" in moment && moment.point === "before-tool") this.#cuts.begin(cutAt ?? undefined);
+      else points = this.#cuts.end();
+    };
+    const host = { ...this.#opened, reach };
+    const outcome = await withStragglers(() =>
+      new Runner(host, new Anchors(host))
+        .run(this.#toolOf(call), this.#asked(call))
+        .catch((error) => ({ error: toFailure(error) })),
+    );
+    return this.#anonymous({ ...outcome, points, keys: (await this.#anchorOf(call))?.keys });
+  }
+
+  /** Runs a tool again under the same key, as if its result had been lost. */
+  async repeat(call: Call): Promise<Outcome> {
+    const tool = this.#toolOf(call);
+    const ctx = toolContext(this.#opened, this.#asked(call));
+    const args = await tool.parse(call.args);
+    return (await withStragglers(() => invoke(tool, args, ctx, new Stop()))).outcome;
+  }
+
+  /** Gives what the inverse threw, if it did. */
+  async undo(call: Call): Promise<string | null> {
+    const started = await this.#anchorOf(call);
+    try {
+      if (started) await this.#toolOf(call).definition.undo?.(started.anchor, undoContext(started));
+      return null;
+    } catch (error) {
+      return messageOf(error);
+    }
+  }
+
+  async observe(): Promise<Observation> {
+    const host = this.#opened;
+    const { observe = () => filesIn(this.#site.folder), chart } = host.plugin;
+    const ctx = toolContext(host, this.#asked({ n: 0, tool: "", args: {} }));
+    const state = chart ? { value: ctx.machine.value, context: ctx.state } : ctx.state;
+    const what = host.plugin.observe ? "Its observe() failed" : "The scratch folder cannot be read";
+    const outside = await asConfig(what, async () => toJson(await observe(), "What it returned"));
+    return this.#anonymous({ state: state as Json, outside });
+  }
+
+  get #opened(): Host {
+    if (!this.#host) throw new Error("The plugin has not been loaded.");
+    return this.#host;
+  }
+
+  async #open(): Promise<CompiledPlugin> {
+    process.chdir(this.#site.folder);
+    const plugin = await compilePlugin(await this.#load());
+    const journal = await Journal.open(this.#transcript, stream.name);
+    this.#host = { plugin, journal, caller: this.#caller, locks: new KeyLocks() };
+    return plugin;
+  }
+
+  #toolOf({ tool }: Call): CompiledTool {
+    const found = this.#opened.plugin.tools.get(tool);
+    if (found && found.capability.effect !== "outward") return found;
+    throw new LogosError(
+      "bad_config",
+      `The plugin has changed during its check: ${tool} is not as it was.`,
+    );
+  }
+
+  async #anchorOf({ n }: Call): Promise<Anchored | undefined> {
+    let found: Anchored | undefined;
+    for await (const page of this.#transcript.read(stream)) {
+      const anchors = (page as unknown as Anchored[]).filter((entry) => "keys" in entry);
+      found = anchors.findLast(({ call }) => originOf(call).seq === n) ?? found;
+    }
+    return found;
+  }
+
+  /** Ids come from the stream's own, so no two cases share a `ctx.key`. */
+  #asked({ n, tool: name, args }: Call): Asked {
+    const request = {
+      id: mintCallId(this.#opened.journal.fold.id, n),
+      name,
+      args,
+      session: "check",
+    };
+    return { request, stop: new Stop(), report() {} };
+  }
+
+  /** So that two cases can be compared, though a tool keeps or answers with its key. */
+  #anonymous<Value>(value: Value): Value {
+    return JSON.parse(JSON.stringify(value).replaceAll(this.#opened.journal.fold.id, "check"));
+  }
+}
+
+async function asConfig<T>(what: string, work: () => T): Promise<Awaited<T>> {
+  return naming(what, work).catch((error) => {
+    throw new LogosError("bad_config", messageOf(error));
+  });
+}

@@ -1,0 +1,243 @@
+import { messageOf } from "../../protocol/errors.ts";
+import type { Effect } from "../../protocol/messages.ts";
+import { overlap } from "../../store/plugin/keys.ts";
+import { describe, differences, unless } from "./difference.ts";
+import type { Call, Called, Observation } from "./driver.ts";
+import type { Subject } from "./plugin-under-test.ts";
+import { expectChange, expectSuccess, Skip, Trial } from "./test-run.ts";
+
+/** The claim is about `calls`, which are made after the calls `before`. */
+export type Case = { before: Call[]; calls: [Call, ...Call[]] };
+
+/** Tries one case, and says what went wrong in it, if anything did. */
+export type Claim = (subject: Subject, given: Case) => Promise<string | undefined>;
+
+/** The most points at which one call is killed. */
+const maxCuts = 6;
+
+/** What these calls leave, from a clean start. */
+function endOf(subject: Subject, calls: Call[]): Promise<Observation> {
+  return Trial.run(subject, calls, (trial) => trial.observe());
+}
+
+/** Two cases can be compared only if the same one ends the same way twice. */
+async function expectRepeatable(subject: Subject, calls: Call[], end: Observation): Promise<void> {
+  const [where] = differences(end, await endOf(subject, calls));
+  if (where)
+    throw new Skip(
+      `the same calls do not end the same way twice, and may need a reset(): ${describe(where)}`,
+    );
+}
+
+/** Evenly spread, with the first and the last. */
+function cutsAmong(points: number): number[] {
+  const count = Math.min(points, maxCuts);
+  return Array.from({ length: count }, (_, i) => Math.round((i * (points - 1)) / (count - 1)));
+}
+
+const placeOf = (point: number, points: number): string =>
+  point === 0
+    ? "just before it ran"
+    : point === points - 1
+      ? "just after it ran"
+      : `at write or wait ${point} of the ${points - 2} in its run`;
+
+const leavesTheOutside: Claim = (subject, { before, calls: [call] }) =>
+  Trial.run(subject, before, async (trial) => {
+    const { outside } = await trial.observe();
+    const called = await trial.call(call);
+    const fault = unless(
+      { outside },
+      { outside: (await trial.observe()).outside },
+      "After the call",
+    );
+    if (!fault) expectSuccess(called);
+    return fault;
+  });
+
+/** `repeats` is how many more times the undo is run. */
+const undoRestores =
+  (repeats: number): Claim =>
+  (subject, { before, calls: [call] }) =>
+    Trial.run(subject, before, async (trial) => {
+      const start = await trial.observe();
+      const called = await trial.call(call);
+      const changed = await trial.observe();
+      const left =
+        "error" in called && unless(start, changed, "After the call failed and was undone");
+      if (left && repeats === 0) return left;
+      expectSuccess(called);
+      expectChange(start, changed);
+      for (let n = 0; n <= repeats; n += 1) {
+        const when = n === 0 ? "After the undo" : "After a second undo";
+        const thrown = await trial.undo(call);
+        const fault =
+          thrown === null
+            ? unless(start, await trial.observe(), when)
+            : `${when}: it threw: ${thrown}`;
+        if (fault && n < repeats) throw new Skip("the first undo does not restore");
+        if (fault) return fault;
+      }
+      return undefined;
+    });
+
+/** How many points the call has, and where it ends when nothing cuts it short. */
+function wholeRun(subject: Subject, before: Call[], call: Call): Promise<[number, Observation]> {
+  return Trial.run(subject, before, async (trial) => {
+    const start = await trial.observe();
+    const { points } = expectSuccess(await trial.call(call));
+    const end = await trial.observe();
+    expectChange(start, end);
+    return [points, end];
+  });
+}
+
+const undoMendsACut: Claim = async (subject, { before, calls: [call] }) => {
+  const [points] = await wholeRun(subject, before, call);
+  for (const point of cutsAmong(points)) {
+    const fault = await Trial.run(subject, before, async (trial) => {
+      const start = await trial.observe();
+      const when = `After a kill ${placeOf(point, points)}, and the undo`;
+      const [failure] = await trial.cut(call, point);
+      return failure ? `${when}: ${failure}` : unless(start, await trial.observe(), when);
+    });
+    if (fault) return fault;
+  }
+  return undefined;
+};
+
+const repeatChangesNothing: Claim = (subject, { before, calls: [call] }) =>
+  Trial.run(subject, before, async (trial) => {
+    const start = await trial.observe();
+    expectSuccess(await trial.call(call));
+    const once = await trial.observe();
+    expectChange(start, once);
+    const again = await subject.ask("repeat", call);
+    if ("error" in again) return `A second run with the same key failed: ${again.error.message}`;
+    return unless(once, await trial.observe(), "After a second run with the same key");
+  });
+
+const rerunMendsACut: Claim = async (subject, { before, calls: [call] }) => {
+  const [points, end] = await wholeRun(subject, before, call);
+  // The last first: a run that was whole can be judged even where no two cases end the same way.
+  for (const point of cutsAmong(points).slice(1).reverse()) {
+    const whole = point === points - 1;
+    if (!whole) await expectRepeatable(subject, [...before, call], end);
+    const fault = await Trial.run(subject, before, async (trial) => {
+      const when = `After a kill ${placeOf(point, points)}, and a second run`;
+      await trial.cut(call, point);
+      const expected = whole ? await trial.observe() : end;
+      const again = await trial.call(call);
+      return "error" in again
+        ? `${when}: ${again.error.message}`
+        : unless(expected, await trial.observe(), when);
+    });
+    if (fault) return fault;
+  }
+  return undefined;
+};
+
+/** Lemma 3's condition: with keys that do not meet, the first can be undone from under the second. */
+export const keysAreApart: Claim = async (subject, { before, calls: [first, second = first] }) => {
+  const found = await Trial.run(subject, before, async (trial) => {
+    const { keys: ours = [] } = expectSuccess(await trial.call(first));
+    const { keys: theirs = [] } = expectSuccess(await trial.call(second));
+    if (ours.some((key) => theirs.some((other) => overlap(key, other))))
+      throw new Skip("no two calls had keys that did not meet");
+    await trial.undo(first);
+    return trial.observe();
+  });
+  const alone = await endOf(subject, [...before, second]);
+  const fault = unless(
+    alone,
+    found,
+    "Their keys do not meet, but after the first of the last two calls is undone",
+  );
+  if (fault) await expectRepeatable(subject, [...before, second], alone);
+  return fault;
+};
+
+export const commute: Claim = async (subject, { before, calls }) => {
+  const inOrder = await Trial.run(subject, before, async (trial) => {
+    const start = await trial.observe();
+    for (const call of calls) expectSuccess(await trial.call(call));
+    const end = await trial.observe();
+    expectChange(start, end);
+    return end;
+  });
+  const fault = await Trial.run(subject, before, async (trial) => {
+    for (const call of calls.toReversed()) {
+      const called = await trial.call(call);
+      if ("error" in called) return `In the other order, ${called.error.message}`;
+    }
+    return unless(inOrder, await trial.observe(), "In the other order");
+  });
+  if (fault) await expectRepeatable(subject, [...before, ...calls], inOrder);
+  return fault;
+};
+
+/** It adds to `unsteady` what is never the same twice, such as the time, and leaves that out. */
+export const survivesRestart =
+  (unsteady: Set<string>): Claim =>
+  async (subject, given) => {
+    const run = (restarts: boolean): Promise<Seen> => seenAfter(subject, given, restarts);
+    const steady = (path: string): boolean =>
+      ![...unsteady].some((each) => `${path}.`.startsWith(`${each}.`));
+    const faultIn = (calm: Seen, restarted: Seen): string | undefined => {
+      const first = differences(calm, restarted).find(({ path }) => steady(path));
+      return first && `With a restart after call ${given.before.length}, ${describe(first)}.`;
+    };
+    if (!faultIn(await run(false), await run(true))) return undefined;
+
+    // Again, each from a new process, to tell what a restart loses from what always differs.
+    const afresh = (restarts: boolean): Promise<Seen> => subject.kill().then(() => run(restarts));
+    const [calm, twin] = [await afresh(false), await afresh(false)];
+    for (const { path } of differences(calm, twin, true)) unsteady.add(path);
+    return faultIn(calm, await afresh(true));
+  };
+
+type Seen = Record<string, unknown>;
+
+function seenAfter(subject: Subject, { before, calls }: Case, restart: boolean): Promise<Seen> {
+  return Trial.run(subject, [], async (trial) => {
+    const earlier: Called[] = [];
+    for (const call of before) earlier.push(await trial.call(call));
+    expectSuccess(earlier.find((called) => "result" in called) ?? (earlier[0] as Called));
+    if (restart) await trial.restart();
+    const answers: Seen = {};
+    for (const call of calls) {
+      const called = await trial.call(call);
+      answers[`${call.tool}#${call.n - before.length}`] =
+        "result" in called ? called.result : called.error.message;
+    }
+    return { answers, ...(await trial.observe()) };
+  });
+}
+
+export async function unmountRestores(subject: Subject): Promise<string | undefined> {
+  const work = async (trial: Trial): Promise<string | undefined> => {
+    const start = await trial.observe();
+    await subject.ask("mount");
+    const mounted = await trial.observe();
+    const thrown = await subject.ask("unmount").then(() => undefined, messageOf);
+    if (!thrown) expectChange(start, mounted);
+    return thrown ?? unless(start, await trial.observe(), "After a mount and an unmount");
+  };
+  return Trial.unmounted(subject, work);
+}
+
+/** `kills` marks those that take a new process for each case, and so get fewer cases. */
+export const claimsOf: Record<Effect, { name: string; claim: Claim; kills?: true }[]> = {
+  read: [{ name: "changes nothing", claim: leavesTheOutside }],
+  state: [{ name: "changes only the state", claim: leavesTheOutside }],
+  reversible: [
+    { name: "undo restores", claim: undoRestores(0) },
+    { name: "undo can be repeated", claim: undoRestores(1) },
+    { name: "undo restores after a partial run", claim: undoMendsACut, kills: true },
+  ],
+  idempotent: [
+    { name: "a repeat changes nothing", claim: repeatChangesNothing },
+    { name: "a repeat finishes a partial run", claim: rerunMendsACut, kills: true },
+  ],
+  outward: [],
+};

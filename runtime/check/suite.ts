@@ -1,0 +1,141 @@
+import fc from "fast-check";
+import type { Json } from "../../protocol/json.ts";
+import type { Described } from "./driver.ts";
+import { inputsFor } from "./inputs.ts";
+import type { Subject } from "./plugin-under-test.ts";
+import {
+  type Claim,
+  claimsOf,
+  commute,
+  keysAreApart,
+  survivesRestart,
+  unmountRestores,
+} from "./properties.ts";
+import { type CallSpec, type Found, search } from "./search.ts";
+
+/** One thing that a tool, or with no `tool` the plugin, declares. */
+export interface CheckFinding {
+  tool?: string;
+  claim: string;
+  verdict: "passed" | "failed" | "unchecked";
+  /** How many different cases put it to the test. */
+  cases: number;
+  /** What went wrong, or why it could not be checked. */
+  reason?: string;
+  /** The fewest and simplest calls that were found to break it. */
+  calls?: { tool: string; args: Json }[];
+}
+
+/** `commute` is null if it could not be told. That two tools do not commute is no failure. */
+export type CheckPair = { tools: [string, string]; commute: boolean | null } & Pick<
+  CheckFinding,
+  "cases" | "reason" | "calls"
+>;
+
+interface Examination {
+  subject: Subject;
+  seed: number;
+  cases: number;
+  approved: boolean;
+  onFinding(finding: CheckFinding): void;
+}
+
+type Tool = Described["tools"][number];
+
+const maxCallsBefore = 4;
+const maxPairs = 100;
+/** A claim that needs new processes gets one case for this many of the others'. */
+const killCost = 10;
+
+/** Puts each of a plugin's claims to the test, and gives which of its tools commute. */
+export async function examine({
+  subject,
+  seed,
+  cases,
+  approved,
+  onFinding,
+}: Examination): Promise<CheckPair[]> {
+  const { tools, observes, mounts } = await subject.ask("reset");
+  const whyNot = ({ effect, approval }: Tool): string | false | undefined =>
+    effect === "outward"
+      ? "an outward tool is never called"
+      : approval && !approved && "it needs approval. Add --approved to run it";
+  const runnable = tools.filter((tool) => !whyNot(tool));
+  const writers = runnable.filter(({ effect }) => effect !== "read");
+  const arbitraries = new Map(runnable.map((tool) => [tool, callsTo(tool)]));
+  const one = (among: Tool[]): fc.Arbitrary<CallSpec> =>
+    fc.oneof(...among.flatMap((tool) => arbitraries.get(tool) ?? []));
+  const some = (among: Tool[], minLength: number): fc.Arbitrary<CallSpec[]> =>
+    among.length > 0
+      ? fc.array(one(among), { minLength, maxLength: maxCallsBefore })
+      : fc.constant([]);
+  const test = (
+    claim: Claim,
+    calls: fc.Arbitrary<CallSpec>[],
+    share = 1,
+    before = some(writers, 0),
+  ): Promise<Found> =>
+    search({ before, calls: fc.tuple(...calls), seed, cases: Math.ceil(cases / share) }, (given) =>
+      claim(subject, given),
+    );
+  const note = (tool: Tool | undefined, claim: string, found: Found): void => {
+    const verdict = found.calls ? "failed" : found.cases > 0 ? "passed" : "unchecked";
+    onFinding({ ...(tool && { tool: tool.name }), claim, verdict, ...found });
+  };
+
+  for (const tool of tools) {
+    const reason = whyNot(tool);
+    if (reason) note(tool, `its effect is ${tool.effect}`, { cases: 0, reason });
+    for (const { name, claim, kills } of reason ? [] : claimsOf[tool.effect])
+      note(tool, name, await test(claim, [one([tool])], kills && killCost));
+    if (tool.hasKeys && !reason) {
+      const keyed = runnable.filter(({ hasKeys }) => hasKeys);
+      note(tool, "writes only its keys", await test(keysAreApart, [one([tool]), one(keyed)]));
+    }
+  }
+  if (runnable.length > 0) {
+    const afterwards = [
+      ...runnable.filter(({ effect }) => effect === "read").map((tool) => one([tool])),
+      one(runnable),
+    ];
+    const [claim, unsteady] = ["state survives a restart", new Set<string>()];
+    note(
+      undefined,
+      claim,
+      await test(survivesRestart(unsteady), afterwards, killCost / 2, some(runnable, 1)),
+    );
+    const reason = `This is not the same twice, even with no restart: ${[...unsteady].join(", ")}`;
+    if (unsteady.size > 0)
+      note(undefined, "the rest of the state, through a restart", { cases: 0, reason });
+  }
+  if (mounts)
+    note(undefined, "unmount restores", await test(unmountRestores, [], 1, fc.constant([])));
+  if (!observes) {
+    const reason =
+      "only its state and its folder were watched, since it has no observe(). " +
+      "It needs one only if its tools change something else, such as a database";
+    note(undefined, "effects elsewhere", { cases: 0, reason });
+  }
+
+  const pairs: CheckPair[] = [];
+  for (const [i, first] of writers.entries()) {
+    for (const second of writers.slice(i)) {
+      const found: Found =
+        pairs.length < maxPairs
+          ? await test(commute, [one([first]), one([second])])
+          : { cases: 0, reason: `only ${maxPairs} pairs are tried` };
+      pairs.push({
+        tools: [first.name, second.name],
+        commute: found.cases > 0 ? !found.calls : null,
+        ...found,
+      });
+    }
+  }
+  return pairs;
+}
+
+function callsTo({ name: tool, input = {}, examples }: Tool): fc.Arbitrary<CallSpec> {
+  const generated = inputsFor(input);
+  const args = examples.length > 0 ? fc.oneof(fc.constantFrom(...examples), generated) : generated;
+  return args.map((each) => ({ tool, args: each }));
+}

@@ -1,0 +1,102 @@
+import { existsSync } from "node:fs";
+import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
+import { importMirror } from "../../../store/admin/import.ts";
+import { verifyAll } from "../../../store/admin/verify.ts";
+import type { SessionEntry } from "../../../store/session/entries.ts";
+import { loadSession } from "../../../store/session/load.ts";
+import type { LostWork } from "../../../store/session/lost-work.ts";
+import { expectSession } from "../../../store/session/tree.ts";
+import { describeStream, sessionStream } from "../../../store/stream/transcript.ts";
+import { readText } from "../../config/text-file.ts";
+import { entryReader } from "../../render/entry-text.ts";
+import { counted, hanging, oneLine, print, printJson, tell, utc } from "../output.ts";
+import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
+
+/** A little under the longest string that Node can hold. */
+const maxImportBytes = 500 * 1024 * 1024;
+
+export async function log(id: string, options: CommonOptions): Promise<void> {
+  const transcript = await transcriptOf(options);
+  await expectSession(transcript, id).catch((error) => {
+    if (!hasCode(error, "unknown_session")) throw error;
+    throw new LogosError(error.code, `${error.message} A process's output is in \`logos logs\`.`);
+  });
+  const read = entryReader();
+  const entries: SessionEntry[] = [];
+  const show = (entry: SessionEntry): void => {
+    if (options.json) entries.push(entry);
+    else for (const { label, text } of read(entry)) printEntry(entry, label, text);
+  };
+  await loadSession(transcript, id, { show });
+  if (options.json) printJson(entries);
+}
+
+function printEntry({ seq, at }: SessionEntry, label: string, text: string): void {
+  const time = utc(at).slice(11);
+  const margin = `${String(seq).padStart(4)}  ${time}  ${label.padEnd(8)}  `;
+  print(margin + hanging(text, margin.length));
+}
+
+export async function verify(id: string | undefined, options: CommonOptions): Promise<void> {
+  const transcript = await transcriptOf(options);
+  if (id !== undefined) await expectSession(transcript, id);
+  else if (!existsSync(homeOf(options).path) && !(await clusterOf(options)))
+    throw new LogosError("bad_usage", `There is nothing to verify: no ${homeOf(options).path}.`);
+
+  const verdicts = await verifyAll(transcript, id === undefined ? undefined : [sessionStream(id)]);
+  for (const verdict of options.json ? [] : verdicts) {
+    const detail = verdict.ok
+      ? counted(verdict.entries, "entry", "entries") +
+        (verdict.mirrorRebuilt ? ", mirror rebuilt" : "")
+      : verdict.error;
+    print(`${verdict.ok ? "ok    " : "FAILED"}  ${verdict.kind} ${verdict.name}: ${detail}`);
+  }
+  if (options.json) printJson(verdicts);
+  const broken = verdicts.filter(({ ok }) => !ok).length;
+  const all = counted(verdicts.length, "transcript");
+  if (broken > 0) throw new LogosError("bad_transcript", `${broken} of ${all} did not verify.`);
+  tell(`${all} verified.`);
+}
+
+export async function importFile(
+  file: string,
+  options: CommonOptions & { as?: string },
+): Promise<void> {
+  const refuse = (code: "bad_usage" | "bad_transcript", cause: string): never => {
+    throw new LogosError(code, `Cannot import ${file}: ${cause}`);
+  };
+  if (file.endsWith(".sqlite")) refuse("bad_usage", "it is a table. Import the .jsonl beside it.");
+  let text = "";
+  try {
+    text = readText(file, maxImportBytes);
+  } catch (error) {
+    refuse("bad_usage", `${messageOf(error)}.`);
+  }
+  homeOf(options).create();
+  const imported = await importMirror(await transcriptOf(options), text, options.as).catch(
+    (error) => {
+      throw hasCode(error, "bad_transcript") ? refuse("bad_transcript", error.message) : error;
+    },
+  );
+  if (imported.droppedLines > 0) {
+    const dropped = counted(imported.droppedLines, "line");
+    tell(`warning: The file ends in the middle of a commit. Left out: its last ${dropped}.`);
+  }
+  if (imported.lost) tell(`warning: ${describeLoss(imported.lost)}`);
+  if (options.json) return printJson(imported);
+  print(
+    `Imported the ${describeStream(imported)}: ${counted(imported.entries, "entry", "entries")}.`,
+  );
+}
+
+function describeLoss({ tools, subAgents }: LostWork): string {
+  const named = (names: string[]): string => oneLine([...new Set(names)].join(", "), 400);
+  const did = [
+    ...(tools.length > 0 ? [`made ${counted(tools.length, "call")} (${named(tools)})`] : []),
+    ...(subAgents.length > 0 ? [`started ${named(subAgents)}`] : []),
+  ];
+  return (
+    `After this mirror ends, the session ${did.join(" and ")}. That has taken effect, and the ` +
+    "imported session does not know of it. If you resume or approve its turn, it may do it again."
+  );
+}

@@ -1,0 +1,80 @@
+import { createInterface } from "node:readline";
+import { parseEvent } from "../../../actors/chart/effects.ts";
+import { type ErrorCode, hasCode, messageOf } from "../../../protocol/errors.ts";
+import type { ClientSession } from "../../client/session.ts";
+import { tell } from "../output.ts";
+import type { CommonOptions } from "../project.ts";
+import { askAtTerminal } from "./approvals.ts";
+import { showTurn } from "./show-turn.ts";
+
+const help = "Type a prompt, or /send EVENT. Ctrl-C ends a turn, and Ctrl-D leaves.";
+
+/** After any other error, the session can take another prompt. */
+const fatal: ErrorCode[] = [
+  "not_running",
+  "bad_config",
+  "bad_transcript",
+  "storage_failed",
+  "session_held",
+  "chart_changed",
+  "approval_required",
+  "unknown_session",
+];
+
+/** One turn for each line of input. */
+export async function chat(session: ClientSession, options: CommonOptions): Promise<void> {
+  const atTerminal = process.stdin.isTTY === true;
+  const output = atTerminal ? process.stderr : undefined;
+  const lines = createInterface({ input: process.stdin, output, prompt: "> " });
+  let busy = false;
+  const clearOrLeave = (): void => {
+    if (busy) return;
+    if (lines.line) lines.write(null, { ctrl: true, name: "u" });
+    else lines.close();
+  };
+  // Readline takes Ctrl-C for itself. It is meant for the turn, if one is running.
+  lines.on("SIGINT", () => process.emit("SIGINT") || clearOrLeave());
+  let open = true;
+  lines.once("close", () => {
+    open = false;
+  });
+  if (atTerminal) tell(help);
+  const take = async (turn: Parameters<typeof showTurn>[2]): Promise<void> => {
+    busy = true;
+    try {
+      await showTurn(session, options, turn, askAtTerminal(lines));
+    } catch (error) {
+      // A person can try something else. The rest of a script was written for a turn that worked.
+      const interrupted = atTerminal && open && hasCode(error, "approval_required");
+      if (interrupted) await session.cancel();
+      else if (!atTerminal || hasCode(error, ...fatal)) throw error;
+      tell(
+        interrupted || hasCode(error, "cancelled")
+          ? "· The turn was cancelled."
+          : `error: ${messageOf(error)}`,
+      );
+    } finally {
+      busy = false;
+    }
+  };
+  let used = false;
+  try {
+    const typed = lines[Symbol.asyncIterator]();
+    const pending = atTerminal ? await session.pending().catch(() => []) : [];
+    if (pending.length > 0) await take((watch) => session.resume(watch));
+    if (open) lines.prompt();
+    for await (const line of typed) {
+      // Piped text is always a prompt, whatever it begins with.
+      const [, command, event] = (atTerminal && /^\/(send|help)(?:\s+(.+))?\s*$/.exec(line)) || [];
+      used ||= line.trim() !== "";
+      if (command === "send" && event)
+        await take((watch) => session.send(parseEvent(event), watch));
+      else if (command) tell(help);
+      else if (line.trim()) await take((watch) => session.prompt(line, watch));
+      if (open) lines.prompt();
+    }
+  } finally {
+    lines.close();
+  }
+  if (atTerminal && used) tell(`\nGo on with: logos run --session ${session.id}`);
+}

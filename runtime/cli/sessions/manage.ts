@@ -1,0 +1,111 @@
+import { describeState, type StateValue } from "../../../store/chart/persisted-chart.ts";
+import type { Usage } from "../../../store/session/entries.ts";
+import { emptySession } from "../../../store/session/load.ts";
+import { removeSession } from "../../../store/session/remove.ts";
+import { forkSession } from "../../../store/session/tree.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
+import { ClientSession, expectListed, newSessionId } from "../../client/session.ts";
+import { type SessionStatus, statusAfter, statusOf } from "../../client/session-status.ts";
+import { positionOf } from "../flags.ts";
+import { counted, oneLine, print, printJson, printTable, tell, utc } from "../output.ts";
+import {
+  type CommonOptions,
+  clusterOf,
+  homeOf,
+  placeOf,
+  transcriptOf,
+  warnIfElsewhere,
+} from "../project.ts";
+import { attend } from "../with-client.ts";
+
+interface SessionRow extends SessionStatus {
+  id: string;
+  /** The state of its chart. */
+  value?: StateValue;
+  turns: number;
+  usage: Usage;
+  updatedAt?: number;
+  firstPrompt: string;
+  wakesAt?: number;
+  parent?: string;
+  forkedFrom?: string;
+}
+
+export async function sessions(options: CommonOptions): Promise<void> {
+  warnIfElsewhere(options);
+  const transcript = await transcriptOf(options);
+  const rows: SessionRow[] = [];
+  for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));
+  rows.sort((a, b) => (a.updatedAt ?? 0) - (b.updatedAt ?? 0));
+  if (options.json) return printJson(rows);
+  if (rows.length === 0) return tell(`There are no sessions in ${await placeOf(options)}.`);
+  printTable([
+    ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
+    ...rows.map(({ id, state, value = {}, turns, usage, updatedAt, firstPrompt }) => [
+      id,
+      state,
+      oneLine(describeState(value), 30),
+      turns,
+      usage.inputTokens,
+      usage.outputTokens,
+      updatedAt ? utc(updatedAt).slice(0, 19) : "",
+      oneLine(firstPrompt, 40),
+    ]),
+  ]);
+  const unread = rows.filter(({ state }) => state === "damaged" || state === "unreadable");
+  for (const reason of new Set(unread.map(({ reason }) => reason))) tell(`warning: ${reason}`);
+}
+
+async function sessionRow(transcript: Transcript, id: string): Promise<SessionRow> {
+  const fold = emptySession(id);
+  const status = await fold.catchUp(transcript).then(statusOf, statusAfter);
+  return {
+    id,
+    ...status,
+    value: fold.chart?.snapshot.value,
+    turns: fold.turnCount,
+    usage: fold.usage,
+    updatedAt: fold.updatedAt || undefined,
+    firstPrompt: oneLine(
+      fold.firstPrompt ?? (fold.client === undefined ? "" : `(MCP client ${fold.client})`),
+      200,
+    ),
+    wakesAt: fold.wakesAt,
+    parent: fold.parent?.session || undefined,
+    forkedFrom: fold.forkedFrom,
+  };
+}
+
+export async function fork(
+  id: string,
+  options: CommonOptions & { at?: string; as?: string },
+): Promise<void> {
+  const { as: to = newSessionId() } = options;
+  const wanted = positionOf("--at", options.at, id);
+  const at = await forkSession(await transcriptOf(options), { from: id, to, at: wanted });
+  tell(`Forked "${id}" at ${at}. Go on with: logos run --session ${to}`);
+  if (options.json) printJson({ session: to, from: id, at });
+  else print(to);
+}
+
+export async function remove(
+  id: string,
+  options: CommonOptions & { force?: boolean },
+): Promise<void> {
+  const force = options.force === true;
+  await expectListed(await transcriptOf(options), id);
+  const removed = (await mayBeRunning(options))
+    ? await attend(options, "run", (client) => new ClientSession(client, id).remove(force))
+    : await removeSession(await transcriptOf(options), id, force);
+  if (options.json) return printJson({ removed });
+  const subAgents = removed.length > 1 ? `, and ${counted(removed.length - 1, "sub-agent")}` : "";
+  tell(`Removed "${id}"${subAgents}. What it did was not undone.`);
+}
+
+/** In a cluster, any machine may be running a session, unless a full store has stopped them all. */
+async function mayBeRunning(options: CommonOptions): Promise<boolean> {
+  const cluster = await clusterOf(options);
+  if (!cluster) return homeOf(options).liveRecord() !== undefined;
+  const { isStoreFull } = await import("../../../supervision/cluster/deployment.ts");
+  return !(await isStoreFull(cluster));
+}

@@ -1,0 +1,104 @@
+import type { TurnResult } from "../../../actors/harness/requests.ts";
+import { hasCode, LogosError } from "../../../protocol/errors.ts";
+import { describeState } from "../../../store/chart/persisted-chart.ts";
+import type { SessionSnapshot } from "../../api/types.ts";
+import type { ClientSession, WatchedTurn } from "../../client/session.ts";
+import { entryReader } from "../../render/entry-text.ts";
+import { oneLine, print, printJson, tell, write } from "../output.ts";
+import type { CommonOptions } from "../project.ts";
+import { type Ask, askAtTerminal, throughApprovals } from "./approvals.ts";
+
+const progressLabels = /^(call|result|retry|resumed|queued|state|actor|agent|compact)$/;
+const progressChars = 160;
+/** A retry's line ends with what is tried next, after the provider's own words. */
+const retryChars = 800;
+const cutShort: Partial<Record<string, string>> = {
+  length: 'The reply was cut off at the model\'s output limit. Raise "maxOutputTokens".',
+  filtered: "The model refused, or the provider's content filter stopped its reply.",
+  other: "The reply ended for a reason that Logos does not know, so it may not be whole.",
+};
+
+export async function showTurn(
+  session: ClientSession,
+  { json }: CommonOptions,
+  turn: (watch: WatchedTurn) => Promise<TurnResult | SessionSnapshot>,
+  ask: Ask | undefined = askAtTerminal(),
+): Promise<void> {
+  const { id } = session;
+  const interrupt = new AbortController();
+  const abort = (): void => interrupt.abort();
+  const read = entryReader();
+  let begun = false;
+  let spoken = false;
+  let ownChart = false;
+  /** What the model node noticed about the last reply. It says more than the reply's `finish`. */
+  let warning: string | undefined;
+  let midLine = false;
+  /** The line was ended for the sake of progress, so the next piece need not end it again. */
+  let lineEnded = false;
+  const endLine = (): void => {
+    if (midLine) write("\n");
+    lineEnded ||= midLine;
+    midLine = false;
+  };
+  const onText = (piece: string): void => {
+    write(lineEnded ? piece.replace(/^\n/, "") : piece);
+    spoken = true;
+    lineEnded = false;
+    midLine = !piece.endsWith("\n");
+  };
+  const onEntry: WatchedTurn["onEntry"] = (entry) => {
+    begun = entry.type !== "turn.end";
+    ownChart ||= entry.type === "step" && entry.state !== undefined;
+    if (entry.type === "model.reply") warning = entry.warning;
+    if (/^(model\.re(ply|try)|reply)$/.test(entry.type)) endLine();
+    for (const { label, text } of read(entry)) {
+      if (!progressLabels.test(label)) continue;
+      // Or it would run on from a reply that is streaming beside it.
+      if (process.stdout.isTTY) endLine();
+      tell(`· ${label} ${oneLine(text, label === "retry" ? retryChars : progressChars)}`);
+    }
+  };
+
+  // Once only, so that a second Ctrl-C ends this process in the usual way.
+  process.once("SIGINT", abort);
+  try {
+    const onWait = (snapshot: SessionSnapshot): void => tellWait(id, snapshot);
+    const watch = { signal: interrupt.signal, onText: json ? undefined : onText, onEntry, onWait };
+    const result = await throughApprovals(session, turn(watch), { watch, json, ask });
+    endLine();
+    if (json) printJson({ session: id, ...result });
+    else if (!spoken && result.output !== undefined) print(JSON.stringify(result.output));
+    else if (!spoken && "text" in result && result.text) print(result.text);
+    if (!("text" in result)) return tellRest(session, result);
+    if (ownChart) tellRest(session, await session.snapshot());
+    if (result.finish && !result.text) tell("warning: The model's last reply has no text.");
+    warning ??= cutShort[result.finish ?? ""];
+    if (warning) tell(`warning: ${warning}`);
+  } catch (error) {
+    if (!begun || !hasCode(error, "storage_failed", "not_running", "provider_failed")) throw error;
+    throw new LogosError(
+      error.code,
+      `${error.message} Finish the turn with \`logos resume ${id}\`.`,
+    );
+  } finally {
+    endLine();
+    process.off("SIGINT", abort);
+  }
+}
+
+/** What a chart waits for, if that is more than the next prompt. */
+function tellWait(id: string, { value, accepts, wakesAt }: SessionSnapshot): void {
+  const events = accepts.filter((type) => type !== "prompt" && type !== "cancel");
+  const waits = [
+    ...(wakesAt === undefined ? [] : [`its timer, at ${new Date(wakesAt).toISOString()}`]),
+    ...(events.length === 0 ? [] : [`\`logos send ${id} ${events.join("|")}\``]),
+  ];
+  if (waits.length > 0) tell(`· "${describeState(value)}" waits for ${waits.join(", or ")}`);
+}
+
+function tellRest({ id, keptRunning }: ClientSession, snapshot: SessionSnapshot): void {
+  tellWait(id, snapshot);
+  if (snapshot.wakesAt !== undefined && !keptRunning)
+    tell("· timers ring while Logos is kept running: `logos up --detach`");
+}

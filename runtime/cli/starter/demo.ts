@@ -1,0 +1,161 @@
+import { once } from "node:events";
+import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { LogosError } from "../../../protocol/errors.ts";
+import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
+import { defaultHome, Home } from "../../../supervision/local/home.ts";
+import type { ProcessRow } from "../../../supervision/status/reporter.ts";
+import { Client } from "../../client/client.ts";
+import { ClientSession } from "../../client/session.ts";
+import { openTranscript } from "../../client/storage.ts";
+import { readConfig } from "../../config/file.ts";
+import type { Settings } from "../../config/schema.ts";
+import { copyExample } from "../../examples.ts";
+import type { Inspector } from "../../inspector/inspector.ts";
+import { entryReader } from "../../render/entry-text.ts";
+import { interruption } from "../interruption.ts";
+import { oneLine, print } from "../output.ts";
+import { audit } from "./demo-audit.ts";
+import { liveModels } from "./init.ts";
+
+const session = "demo";
+const prompt = "Book and pay every invoice in the inbox, then write a summary.";
+const pollMs = 5;
+/** Before and after each kill, when someone is watching. */
+const lingerMs = 1500;
+
+/** `pause` names a point in the example's tools, where they wait while a file of that name exists. */
+const faults = [
+  { pause: "book-101", victim: "books", who: "the tool", when: "with invoice 101 half booked" },
+  {
+    pause: "pay-102",
+    victim: sessionAddress(session),
+    who: "the harness",
+    when: "with invoice 102 paid but not yet reported",
+  },
+  {
+    pause: "pay-103",
+    victim: systemNodes.router,
+    who: "the router",
+    when: "with invoice 103 paid but not yet reported",
+  },
+];
+
+type Say = (label: string, text: string) => void;
+
+export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
+  const folder = mkdtempSync(join(tmpdir(), "logos-demo-"));
+  copyExample("invoices", folder);
+  mkdirSync(join(folder, "pauses"));
+  for (const { pause } of faults) writeFileSync(join(folder, "pauses", pause), "");
+  print("An agent books and pays three invoices while its processes are killed with SIGKILL.");
+  print("The model is scripted. The processes, the kills and the files are real.\n");
+
+  const config = join(folder, "logos.json");
+  const home = new Home(join(folder, defaultHome));
+  const settings = (): Settings => readConfig(config);
+  const client = await Client.open({ home, hold: "run", settings });
+  const inspector = inspect ? await watched(home, settings) : undefined;
+  try {
+    if (inspector) writeFileSync(join(folder, "pauses", "slow"), "");
+    await workUnderFire(client, folder, inspector ? lingerMs : 0).finally(() =>
+      rmSync(join(folder, "pauses"), { recursive: true }),
+    );
+    // What is watched stays up, so that there is something to kill by hand.
+    if (!inspector) await client.close();
+    conclude(folder);
+    if (!inspector) return;
+    const interrupted = once(interruption().signal, "abort");
+    print("\nThe visualizer stays open: scrub back to a kill, or make your own. Ctrl-C ends it.");
+    await interrupted;
+  } finally {
+    await inspector?.close();
+    await client.close();
+  }
+}
+
+/** Resolves once someone has opened the visualizer. */
+async function watched(home: Home, settings: () => Settings): Promise<Inspector> {
+  const { Inspector } = await import("../../inspector/inspector.ts");
+  const transcript = openTranscript({ home: home.path, cluster: undefined });
+  const inspector = await Inspector.open({ home, transcript, settings: async () => settings });
+  print(`It begins when you open ${inspector.url}\n`);
+  await inspector.visits.until(() => inspector.visits.count > 0);
+  return inspector;
+}
+
+function conclude(folder: string): void {
+  print("\nChecked from the files alone:");
+  const checks = audit(folder);
+  for (const { holds, text } of checks) print(`  ${holds ? "ok    " : "FAILED"}  ${text}`);
+  if (checks.some(({ holds }) => !holds)) {
+    throw new LogosError("internal", `The demo's check failed. Its files are in ${folder}.`);
+  }
+  print(`\nThe plugin, its files and the transcript are in ${folder}`);
+  print('To use a live model, replace "model" in its logos.json with one of these:');
+  print(liveModels);
+  print("To begin your own project, run `logos init` in an empty folder.");
+}
+
+async function workUnderFire(client: Client, folder: string, pauseMs: number): Promise<void> {
+  const begun = performance.now();
+  const say: Say = (label, text) => {
+    const seconds = ((performance.now() - begun) / 1000).toFixed(2).padStart(6);
+    print(`${seconds} s  ${label.padEnd(7)}  ${oneLine(text, 100)}`);
+  };
+  const running = (await client.processes()).map(({ id, pid }) => `${id} (pid ${pid})`);
+  say("up", running.join(", "));
+
+  const read = entryReader();
+  const ended = new AbortController();
+  const turn = new ClientSession(client, session).prompt(prompt, {
+    onEntry(entry) {
+      for (const { label, text } of read(entry)) say(label, text);
+    },
+  });
+  const kills = async (): Promise<void> => {
+    for (const fault of faults) {
+      const pause = join(folder, "pauses", fault.pause);
+      await poll(async () => existsSync(`${pause}.reached`), ended.signal);
+      await sleep(pauseMs);
+      await killAndAwait(client, fault, say, ended.signal);
+      await sleep(pauseMs);
+      rmSync(pause);
+    }
+  };
+  const early = new LogosError("internal", "The turn ended before every kill had been made.");
+  await Promise.all([turn.finally(() => ended.abort(early)), kills()]);
+}
+
+async function killAndAwait(
+  client: Client,
+  { victim, who, when }: (typeof faults)[number],
+  say: Say,
+  signal: AbortSignal,
+): Promise<void> {
+  const rowOf = async (): Promise<ProcessRow | undefined> =>
+    (await client.processes()).find(({ id }) => id === victim);
+  const pid = await poll(async () => (await rowOf())?.pid, signal);
+  process.kill(pid, "SIGKILL");
+  const killed = performance.now();
+  say("KILLED", `${who} (pid ${pid}), ${when}`);
+  const successor = await poll(async () => {
+    const row = await rowOf();
+    return row?.state === "active" && row.pid !== pid && row.pid;
+  }, signal);
+  say("BACK", `${who} (pid ${successor}), after ${Math.round(performance.now() - killed)} ms`);
+}
+
+async function poll<T>(
+  look: () => Promise<T | false | null | undefined>,
+  signal: AbortSignal,
+): Promise<T> {
+  for (;;) {
+    const found = await look();
+    if (found) return found;
+    signal.throwIfAborted();
+    await sleep(pollMs);
+  }
+}

@@ -1,0 +1,152 @@
+import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
+import type { Json } from "../../../protocol/json.ts";
+import { checkSessionId, systemCalls } from "../../../protocol/names.ts";
+import { describeCycle } from "../../../protocol/routing/needs.ts";
+import { parseExactJson } from "../../../protocol/text/json-text.ts";
+import type { Home } from "../../../supervision/local/home.ts";
+import { isAlive } from "../../../supervision/os/process-id.ts";
+import { shutDown } from "../../../supervision/shut-down.ts";
+import type { ProcessRow } from "../../../supervision/status/reporter.ts";
+import { pluginStatusOf } from "../../api/facade.ts";
+import type { PluginStatus } from "../../api/types.ts";
+import { Client } from "../../client/client.ts";
+import { interruption } from "../interruption.ts";
+import { hanging, oneLine, print, printJson, printTable, tell } from "../output.ts";
+import { type CommonOptions, homeOf, warnIfElsewhere } from "../project.ts";
+import { attend } from "../with-client.ts";
+import { obstaclesToTurns } from "./readiness.ts";
+
+export async function up(
+  options: CommonOptions & { detach?: boolean; watch?: boolean },
+): Promise<void> {
+  if (options.detach && options.watch) {
+    throw new LogosError("bad_usage", "--watch needs this command to stay, so leave out --detach.");
+  }
+  await attend(options, options.detach ? "detached" : "up", async (client, settings) => {
+    const { bus, home, joined } = client;
+    const already = `Logos is already up on ${home.path}.`;
+    if (joined.alreadyUp && !options.detach && !options.watch)
+      throw new LogosError("already_running", already);
+    const obstacles = await obstaclesToTurns(client, settings?.());
+    const unwell =
+      obstacles.length > 0 && `Logos is running, but turns will fail: ${obstacles.join(", and ")}.`;
+    if (options.detach) {
+      if (joined.alreadyUp) return tell(unwell || already);
+      return tell(`${unwell || "Logos is up."} Stop it with \`logos down\`.`);
+    }
+    const interrupt = interruption();
+    const watcher =
+      options.watch && (await (await import("./watch.ts")).watch(client, options.config));
+    const state = unwell
+      ? `${unwell}${watcher ? " It is watching for edits." : ""}`
+      : `Logos is up${watcher ? ", and is watching for edits" : ""}.`;
+    tell(`${state} Stop it with Ctrl-C.`);
+    await bus.changes.until(() => bus.closed !== undefined, interrupt.signal).catch(() => {});
+    if (watcher) watcher.close();
+    if (bus.closed && bus.closed.code !== "not_running") throw bus.closed;
+  });
+}
+
+export async function down(options: CommonOptions): Promise<void> {
+  warnIfElsewhere(options);
+  const home = homeOf(options);
+  tell((await shutDown(home)) ? "Logos has stopped." : `Logos is not running on ${home.path}.`);
+}
+
+export async function ps(options: CommonOptions): Promise<void> {
+  warnIfElsewhere(options);
+  const listing = askRunning(options, (client) => client.processes());
+  const rows = await listing.catch((error): ProcessRow[] => {
+    if (!hasCode(error, "not_running")) throw error;
+    tell(error.message);
+    return orphans(homeOf(options));
+  });
+  if (options.json) return printJson(rows);
+  if (rows.length === 0) return;
+  const clustered = rows.some(({ machine }) => machine);
+  printTable([
+    ["ID", "KIND", "STATE", ...(clustered ? ["MACHINE"] : []), "PID", "RESTARTS", "PROVIDES"],
+    ...rows.map(({ id, kind, state, machine, pid, restarts, provides, waitingFor, standby }) => [
+      id,
+      kind,
+      waitingFor.length > 0 ? `${state} for ${oneLine(waitingFor.join(", "), 60)}` : state,
+      ...(clustered ? [machine ?? "-"] : []),
+      pid ?? "-",
+      restarts,
+      kind === "plugin"
+        ? oneLine(
+            provides
+              .map((name) => (standby?.includes(name) ? `${name} (standby)` : name))
+              .join(", "),
+            60,
+          )
+        : "",
+    ]),
+  ]);
+  const cycles = rows.flatMap(({ cycle }) =>
+    cycle ? [[cycle.toSorted().join(), cycle] as const] : [],
+  );
+  for (const members of new Map(cycles.reverse()).values()) print(`\n${describeCycle(members)}`);
+  for (const { id, state, failure, output = "" } of rows) {
+    if (!failure || state === "finished") continue;
+    const said = failure.includes(output.trim().slice(-100)) ? "" : `\nIts last output:\n${output}`;
+    print(hanging(`\n${id} has failed: ${failure}${said}`.trimEnd(), 2));
+    print(`  Revive it with \`logos restart ${id}\`.`);
+  }
+}
+
+/** What a killed supervisor left running, as far as its record tells. */
+function orphans(home: Home): ProcessRow[] {
+  const plain = { state: "orphaned", provides: [], waitingFor: [] };
+  return (home.record()?.children ?? [])
+    .filter(isAlive)
+    .flatMap(({ pid, tasks }) =>
+      tasks.map(({ id, kind, restarts }) => ({ id, kind, pid, restarts, ...plain })),
+    );
+}
+
+export async function restart(name: string, options: CommonOptions): Promise<void> {
+  const row = await askRunning(options, (client) =>
+    client.assemble<PluginStatus>(systemCalls.restart, { name }),
+  );
+  if (options.json) printJson(pluginStatusOf(row));
+  tell(`Restarted "${name}".`);
+}
+
+/** It starts no system, and does not keep one running. */
+async function askRunning<T>(
+  options: CommonOptions,
+  ask: (client: Client) => Promise<T>,
+): Promise<T> {
+  const client = await Client.open({ home: homeOf(options), hold: "none" });
+  try {
+    return await ask(client);
+  } finally {
+    await client.close();
+  }
+}
+
+export async function call(
+  tool: string,
+  json: string,
+  options: CommonOptions & { session?: string; approved?: boolean },
+): Promise<void> {
+  const { session, approved } = options;
+  if (session !== undefined) checkSessionId(session);
+  let args: unknown;
+  try {
+    args = parseExactJson(json, `The input of ${tool}`);
+  } catch (error) {
+    if (!(error instanceof SyntaxError)) throw error;
+    const advice = `Quote them, as in: logos call ${tool} '{"n": 1}'`;
+    throw new LogosError("bad_usage", `The arguments are not JSON: ${messageOf(error)}. ${advice}`);
+  }
+  await attend(options, "run", async (client) => {
+    const interrupt = new AbortController();
+    process.once("SIGINT", () => interrupt.abort());
+    const onProgress = (data: Json): void => tell(`· ${oneLine(JSON.stringify(data), 160)}`);
+    printJson(
+      await client.call(tool, args, { session, approved, signal: interrupt.signal, onProgress }),
+    );
+  });
+}

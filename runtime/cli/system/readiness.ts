@@ -1,0 +1,57 @@
+// Finds what would make every turn fail, so that `logos up` does not call such a system well.
+import { fork } from "node:child_process";
+import { systemNodes } from "../../../protocol/names.ts";
+import { otherOwnerOf } from "../../../store/home/owner.ts";
+import type { Client } from "../../client/client.ts";
+import type { Settings } from "../../config/schema.ts";
+import { withoutSecrets } from "../../config/variables.ts";
+import { programFile } from "../../programs.ts";
+import { certificatesIn, environmentOf, startTimeoutMs } from "../../specs/child.ts";
+import { tell } from "../output.ts";
+
+/** Warns of a broken agent, and names each thing that keeps turns from running. */
+export async function obstaclesToTurns(client: Client, settings?: Settings): Promise<string[]> {
+  const { path } = client.home;
+  // Loading fills the home's cache, which root must not do in another user's home.
+  const mayLoad = settings && otherOwnerOf(path) === undefined;
+  const [rows, problem] = await Promise.all([
+    client.processes(),
+    mayLoad ? problemWithAgent(settings, path) : undefined,
+  ]);
+  if (problem) tell(`warning: ${withoutSecrets(problem)}`);
+  const modelFailed = rows.some(({ id, failure }) => id === systemNodes.model && failure);
+  return [
+    ...(modelFailed ? ["the model has failed"] : []),
+    ...(problem ? [`the agent, ${settings?.agent}, cannot be loaded`] : []),
+  ];
+}
+
+function problemWithAgent(
+  settings: Settings,
+  home: string,
+): Promise<string | undefined> | undefined {
+  const { agent, folder } = settings;
+  if (agent === undefined) return undefined;
+  const child = fork(programFile("agent-check"), [agent, home], {
+    cwd: folder,
+    env: environmentOf({ ...settings, home, env: process.env }, certificatesIn(process.env)),
+    execArgv: [],
+    stdio: ["ignore", "ignore", "ignore", "ipc"],
+    timeout: startTimeoutMs,
+    killSignal: "SIGKILL",
+  });
+  return new Promise((resolve) => {
+    child.on("message", ({ problem }: { problem?: string | null }) => {
+      if (problem === undefined) return;
+      resolve(problem ?? undefined);
+      child.kill("SIGKILL");
+    });
+    child.on("error", ({ message }) => resolve(`Cannot check ${agent}: ${message}`));
+    child.on("close", (code) => {
+      const slow = `${agent} did not load within ${startTimeoutMs / 1000} s.`;
+      // A kill from outside says nothing about the agent.
+      if (code === null) resolve(child.killed ? slow : undefined);
+      else resolve(`${agent} ended its process with code ${code} as it was loaded.`);
+    });
+  });
+}

@@ -1,0 +1,84 @@
+import { existsSync, mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join, resolve } from "node:path";
+import { isMachine } from "../../../actors/chart/compile.ts";
+import { outlineOf } from "../../../actors/chart/outline.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import { isObject } from "../../../protocol/json.ts";
+import { sessionAt, streamName, systemNodes } from "../../../protocol/names.ts";
+import type { Outline } from "../../../store/chart/outline.ts";
+import { loadSession } from "../../../store/session/load.ts";
+import { expectSession } from "../../../store/session/tree.ts";
+import { sessionStream } from "../../../store/stream/transcript.ts";
+import { AssemblyFold } from "../../../store/system/assembly-state.ts";
+import { readConfig } from "../../config/file.ts";
+import { loadModule } from "../../entry/load-module.ts";
+import { builtInCharts, outlineOfSession } from "../../render/built-in-charts.ts";
+import { mermaidOf } from "../../render/mermaid.ts";
+import { specOf } from "../../specs/plugin.ts";
+import { print, printJson, tell } from "../output.ts";
+import { type CommonOptions, transcriptOf } from "../project.ts";
+
+const builtIn = new Map<string, Outline>([
+  ...Object.entries(builtInCharts),
+  [systemNodes.model, builtInCharts.node],
+  [systemNodes.observer, builtInCharts.node],
+]);
+
+export async function chart(name: string, options: CommonOptions): Promise<void> {
+  const [machine] = await find(name, options);
+  const mermaid = machine ? mermaidOf(machine) : "";
+  if (options.json) printJson({ mermaid });
+  else print(mermaid);
+  // A user's module may have left a timer or a socket open.
+  process.stdout.write("", () => process.exit());
+}
+
+/** What is the user's own comes before a built-in chart of the same name. */
+async function find(name: string, options: CommonOptions): Promise<Outline> {
+  const transcript = await transcriptOf(options);
+  const ofSession = async (id: string): Promise<Outline> => {
+    await expectSession(transcript, id);
+    return outlineOfSession(await loadSession(transcript, id));
+  };
+  const session = sessionAt(name);
+  if (session !== undefined) return ofSession(session);
+  if (/\.[cm]?[jt]s$/.test(name) && existsSync(name)) return ofModule(resolve(name));
+
+  const config = resolve(options.config);
+  const settings = existsSync(config) || name === "agent" ? readConfig(config) : undefined;
+  const configured = Object.entries(settings?.plugins ?? {}).find(([key]) => key === name)?.[1];
+  const source =
+    (await new AssemblyFold().catchUp(transcript)).mounts.get(name)?.source ??
+    (configured && specOf(configured, dirname(config)).source);
+  if (source)
+    return "path" in source ? ofModule(resolve(dirname(config), source.path)) : lifecycle();
+  if (name === "agent") return settings?.agent ? ofModule(settings.agent) : builtInCharts.loop;
+  const known = builtIn.get(name);
+  if (known) return known;
+  if (streamName.test(name) && (await transcript.has(sessionStream(name)))) return ofSession(name);
+  const choices = `agent, a plugin, a session, a file, or one of ${[...builtIn.keys()].join(", ")}`;
+  const shown = JSON.stringify(name.slice(0, 80));
+  throw new LogosError("bad_usage", `There is no chart ${shown}. Name ${choices}.`);
+}
+
+async function ofModule(file: string): Promise<Outline> {
+  const cache = mkdtempSync(join(tmpdir(), "logos-chart-"));
+  const { write } = process.stdout;
+  // What it prints as it loads must not end up in the diagram.
+  process.stdout.write = process.stderr.write.bind(process.stderr);
+  const exported = await loadModule(file, cache).finally(() => {
+    process.stdout.write = write;
+    rmSync(cache, { recursive: true, force: true });
+  });
+  const machine = [exported, isObject(exported) && exported.machine].find(isMachine);
+  if (machine) return outlineOf(machine);
+  if (isObject(exported) && "tools" in exported) return lifecycle();
+  const wanted = "an agent, a plugin or a machine";
+  throw new LogosError("bad_usage", `The default export of ${file} is not ${wanted}.`);
+}
+
+function lifecycle(): Outline {
+  tell("It has no machine of its own. This is the lifecycle of every plugin.");
+  return builtInCharts.node;
+}

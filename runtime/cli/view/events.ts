@@ -1,0 +1,70 @@
+import { LogosError } from "../../../protocol/errors.ts";
+import type { NodeRow } from "../../../protocol/messages.ts";
+import { systemNodes } from "../../../protocol/names.ts";
+import type { Entry } from "../../../store/stream/transcript.ts";
+import { type EventBody, EventFold } from "../../../store/system/event-state.ts";
+import { untilInterrupted } from "../interruption.ts";
+import { counted, oneLine, print, printJson, printTable, tell, utc } from "../output.ts";
+import { type CommonOptions, placeOf, transcriptOf } from "../project.ts";
+
+export async function events(
+  options: CommonOptions & { follow?: boolean; table?: boolean },
+): Promise<void> {
+  const { follow, table, json } = options;
+  if (follow && table) throw new LogosError("bad_usage", "Choose --follow or --table.");
+  const home = await placeOf(options);
+  const transcript = await transcriptOf(options);
+  const fold = new EventFold(systemNodes.observer);
+  if (!(await transcript.has(fold.stream))) tell(`No events have been recorded in ${home}.`);
+  if (table) return printNodes((await fold.catchUp(transcript)).table.nodes(), options);
+
+  const kept: Entry[] = [];
+  const show = (entry: Entry<EventBody>): void => {
+    if (!json) printEvent(entry);
+    else if (follow) printJson(entry);
+    else kept.push(entry);
+  };
+  // The stream is read and not the bus, so following goes on across a stop and a start.
+  const showNew = (): Promise<unknown> => fold.catchUp(transcript, { show });
+  await (follow ? untilInterrupted(showNew) : showNew());
+  if (json && !follow) printJson(kept);
+}
+
+function printNodes(nodes: NodeRow[], { json }: CommonOptions): void {
+  const rows = nodes.map((node) => [
+    oneLine(node.id, 80),
+    node.role,
+    node.pid ?? "-",
+    namesOf(node),
+  ]);
+  if (json) printJson(nodes);
+  else printTable([["ID", "ROLE", "PID", "PROVIDES"], ...rows]);
+}
+
+function namesOf({ provides }: NodeRow): string {
+  return oneLine(provides.map(({ name }) => name).join(", "), 80);
+}
+
+function printEvent(entry: Entry<EventBody>): void {
+  const line = (place: string, label: string, text: string): void => {
+    print(`${utc(entry.at)}  ${place.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
+  };
+  if (entry.type === "away") {
+    line("", "away", "the observer lost its link, and may have missed broadcasts");
+  } else if (entry.type === "dropped") {
+    line("", "dropped", `${counted(entry.count, "broadcast")} on ${entry.topic ?? "other topics"}`);
+  } else if (entry.type === "broadcast") {
+    const data = "data" in entry ? JSON.stringify(entry.data) : `(${entry.bytes} bytes)`;
+    line("", "broadcast", `${entry.topic} from ${entry.from}: ${data}`);
+  } else if (entry.type === "supply") {
+    const { event } = entry;
+    const say = (text: string): void => line(`${event.generation}.${event.seq}`, event.type, text);
+    if (event.type === "offline") say(event.id);
+    else if (event.type === "snapshot")
+      say(event.nodes.map(({ id }) => id).join(", ") || "no nodes");
+    else {
+      say(`${event.node.id} (${event.node.role}) ${namesOf(event.node)}`);
+      for (const { id, leaving } of event.node.expects ?? []) if (leaving) line("", "leaving", id);
+    }
+  }
+}

@@ -1,0 +1,18 @@
+import { once } from "node:events";
+import { Inspector } from "../../inspector/inspector.ts";
+import { portOf } from "../flags.ts";
+import { interruption } from "../interruption.ts";
+import { print, printJson, tell } from "../output.ts";
+import { type CommonOptions, homeOf, placeOf, settingsOf, transcriptOf } from "../project.ts";
+
+export async function inspect(options: CommonOptions & { port?: string }): Promise<void> {
+  const transcript = await transcriptOf(options);
+  const project = { home: homeOf(options), transcript, settings: () => settingsOf(options) };
+  const inspector = await Inspector.open(project, portOf(options));
+  const interrupted = once(interruption().signal, "abort");
+  if (options.json) printJson({ url: inspector.url });
+  else print(inspector.url);
+  tell(`Open that in a browser to see ${await placeOf(options)}. Stop this with Ctrl-C.`);
+  await interrupted;
+  await inspector.close();
+}

@@ -1,0 +1,266 @@
+import { resolve } from "node:path";
+import { callSession, type SessionArgs } from "../../actors/harness/requests.ts";
+import { isTimeout, timeoutRule, untilAborted } from "../../protocol/async/cancel-token.ts";
+import type { Bus } from "../../protocol/bus/bus.ts";
+import { RouterBus } from "../../protocol/bus/router-bus.ts";
+import { Caller, unwrap } from "../../protocol/calls/caller.ts";
+import { hasCode, LogosError, toError } from "../../protocol/errors.ts";
+import { isObject, type Json, toJson } from "../../protocol/json.ts";
+import {
+  checkSessionId,
+  clientAddress,
+  supervisorOf,
+  systemCalls,
+  systemNodes,
+} from "../../protocol/names.ts";
+import type { Route } from "../../protocol/routing/catalog.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
+import type { AssemblyArgs } from "../../supervision/control-service.ts";
+import type { Joined } from "../../supervision/local/backend.ts";
+import type { Home } from "../../supervision/local/home.ts";
+import type { Hold } from "../../supervision/local/keep-alive.ts";
+import { systemStopMs } from "../../supervision/os/process-group.ts";
+import { exited, identify } from "../../supervision/os/process-id.ts";
+import { tickMs } from "../../supervision/os/watchdog.ts";
+import type { ProcessRow } from "../../supervision/status/reporter.ts";
+import type { CallOptions } from "../api/types.ts";
+import { portable } from "../config/portable.ts";
+import type { Settings } from "../config/schema.ts";
+import { CallSequence } from "./call-sequence.ts";
+import { withWhatWasRecorded } from "./interrupted-request.ts";
+import { Launcher } from "./launch.ts";
+import { openTranscript } from "./storage.ts";
+
+export interface ClientOptions {
+  home: Home;
+  hold: Hold;
+  /** What to start if nothing is running, or if the supervisor is killed. */
+  settings?: () => Settings;
+}
+
+export type OpenRequest = { id: string; withdraw(): Promise<void> };
+
+const joinTimeoutMs = 60_000;
+const leaveTimeoutMs = 5000;
+const aboutThisMachine: string[] = [systemCalls.join, systemCalls.leave, systemCalls.configure];
+
+/** A program's or a command's place on the bus. */
+export class Client {
+  readonly home: Home;
+  readonly bus: Bus;
+  readonly caller: Caller;
+  /** Kept apart from tool calls, whose results a long turn would otherwise keep from release. */
+  readonly systemCalls: CallSequence;
+  /** For each session, this client's prompts and events that have yet to be answered. */
+  readonly openRequests = new Map<string, Set<OpenRequest>>();
+  onNewSupervisor: (() => void) | undefined;
+  readonly #toolCalls: CallSequence;
+  readonly #id: string;
+  readonly #hold: Hold;
+  readonly #launcher: Launcher;
+  readonly #ticker: NodeJS.Timeout;
+  #joined: Joined | undefined;
+  #machine: string | undefined;
+  #transcript: Transcript | undefined;
+  #closing: Promise<void> | undefined;
+
+  private constructor({ home, hold, settings }: ClientOptions) {
+    this.home = home;
+    this.#hold = hold;
+    this.#launcher = new Launcher(home, settings);
+    const bus = new RouterBus(() => this.#launcher.locate());
+    this.bus = bus;
+    const look = (check: () => unknown): void => {
+      try {
+        if (!bus.closed) check();
+      } catch (error) {
+        bus.fail(error);
+      }
+    };
+    this.#ticker = setInterval(look, tickMs, () => this.#launcher.tick()).unref();
+    bus.changes.listen(() => this.#supervisorLife ?? look(() => this.#launcher.locate()));
+    this.caller = new Caller(this.bus);
+    this.systemCalls = new CallSequence(this.caller);
+    this.#toolCalls = new CallSequence(this.caller);
+    // A plugin keeps this client's results for as long as it finds this id in the table.
+    this.#id = clientAddress(this.#toolCalls.id);
+  }
+
+  static async open(options: ClientOptions): Promise<Client> {
+    const client = new Client(options);
+    const patience = new AbortController();
+    const message = `Logos on ${options.home.path} does not answer. Try \`logos down\`.`;
+    const timer = setTimeout(
+      () => patience.abort(new LogosError("timeout", message)),
+      joinTimeoutMs,
+    );
+    try {
+      await untilAborted(client.#enter(), patience.signal);
+      return client;
+    } catch (error) {
+      await client.#disconnect();
+      throw error;
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /** What the supervisor said when this client joined. */
+  get joined(): Joined {
+    if (!this.#joined) throw new Error("The client has not joined.");
+    return this.#joined;
+  }
+
+  get transcript(): Transcript {
+    const { home } = this;
+    this.#transcript ??= openTranscript({ home: home.path, cluster: home.cluster() });
+    return this.#transcript;
+  }
+
+  async call(name: string, args: unknown = {}, options: CallOptions = {}): Promise<Json> {
+    if (this.bus.closed) throw this.bus.closed;
+    let route: Route;
+    try {
+      route = this.caller.catalog.tool(name);
+    } catch (error) {
+      if (!this.#mayYetOffer(name)) throw error;
+      await this.bus.changes.until(() => !this.#mayYetOffer(name), options.signal);
+      route = this.caller.catalog.tool(name);
+    }
+    const {
+      signal,
+      onProgress,
+      timeoutMs = route.timeoutMs ?? this.joined.callTimeoutMs,
+    } = options;
+    if (!isTimeout(timeoutMs)) throw new LogosError("bad_usage", `${timeoutRule}.`);
+    const session = options.session === undefined ? undefined : checkSessionId(options.session);
+    const input = toJson(args, `The input of ${name}`);
+    const approved = options.approved === true || undefined;
+    return unwrap(
+      await this.#toolCalls.next((id) =>
+        this.caller.call(
+          { id, name, args: input, session, timeoutMs, approved },
+          { route, signal, onProgress },
+        ),
+      ),
+    );
+  }
+
+  async processes(): Promise<ProcessRow[]> {
+    return (await this.ask(systemCalls.ps, {})) as ProcessRow[];
+  }
+
+  /** Calls the supervisor. In a cluster that is the leader, unless it is about this machine. */
+  ask(name: string, args: Json, timeoutMs?: number): Promise<Json> {
+    const router =
+      name === systemCalls.restart && isObject(args) && args.name === systemNodes.router;
+    const machine = router || aboutThisMachine.includes(name) ? this.#machine : undefined;
+    return this.caller.ask(supervisorOf(machine), name, args, { timeoutMs, awaited: !!machine });
+  }
+
+  /** Calls a session, with a request that runs no turn. */
+  askSession(session: string, args: SessionArgs, signal?: AbortSignal): Promise<Json> {
+    return this.systemCalls.next(async (id) => {
+      let sent = false;
+      const onReach = (): void => {
+        sent = true;
+      };
+      const outcome = await callSession(this.caller, session, id, args, { signal, onReach });
+      if (!("error" in outcome)) return outcome.result;
+      const error = toError(outcome.error);
+      throw sent ? await withWhatWasRecorded(this, { session, id, op: args.op }, error) : error;
+    });
+  }
+
+  /** Mounts, swaps or unmounts. Paths are taken from the working folder. */
+  async assemble<Result>(
+    call: string,
+    { plugin, ...args }: Omit<AssemblyArgs, "plugin"> & { plugin?: unknown },
+  ): Promise<Result> {
+    // A cluster's leader may have the config's folder somewhere else.
+    const placed = (path: unknown): unknown =>
+      typeof path === "string" && path ? portable(resolve(path), this.joined.folder) : path;
+    const located = isObject(plugin)
+      ? { ...plugin, path: placed(plugin.path), root: placed(plugin.root) }
+      : placed(plugin);
+    const { generation } = this.caller.place;
+    const asked = toJson({ ...args, plugin: located }, "The plugin");
+    const result = await this.ask(call, asked).catch(async (error) => {
+      // A change that was begun and taken back has its news too.
+      if (hasCode(error, "mount_failed", "undo_failed")) await this.#hearNews(generation);
+      throw error;
+    });
+    await this.#hearNews(generation);
+    return result as Result;
+  }
+
+  /** If nothing else holds the system, this resolves once its processes are gone. */
+  close(): Promise<void> {
+    this.#closing ??= this.#leave();
+    return this.#closing;
+  }
+
+  /** An MCP server that is slow to start has not said what its tools are, but they bear its name. */
+  #mayYetOffer(name: string): boolean {
+    const { bus, caller } = this;
+    if (bus.closed || caller.catalog.route(name)) return false;
+    const server = caller.catalog.expected(String(name).replace(/__.*/s, ""));
+    const unheard = server?.provides.length === 0 && !server.stream && !server.failure;
+    return unheard && server.id !== name && !bus.table.node(server.id);
+  }
+
+  #register(): Promise<void> {
+    return this.bus.register({ id: this.#id, role: "harness", epoch: 0, provides: [] });
+  }
+
+  /** Of a change that the supervisor has made, so that the next call is routed by it. */
+  async #hearNews(generation: number): Promise<void> {
+    const { bus, caller } = this;
+    // The receipt comes after the news, unless that was lost with its router.
+    await this.#register();
+    if (caller.place.generation === generation) return;
+    await bus.changes.until(
+      () => !!(bus.closed ?? bus.table.node(systemNodes.supervisor)?.expects),
+    );
+  }
+
+  async #enter(): Promise<void> {
+    await this.#register();
+    this.#machine = this.bus.table.node(this.#id)?.machine;
+    await this.caller.catalog.ready();
+    let known = this.#supervisorLife;
+    this.bus.changes.listen(() => {
+      if (this.#closing || (this.#supervisorLife ?? known) === known) return;
+      if (known) this.onNewSupervisor?.();
+      known = this.#supervisorLife;
+      // It fails only once the bus has closed, which every call then reports.
+      this.#join().catch(() => {});
+    });
+    await this.#join();
+  }
+
+  get #supervisorLife(): string | undefined {
+    return this.bus.table.node(supervisorOf(this.#machine))?.incarnation;
+  }
+
+  async #join(): Promise<void> {
+    const args = { client: this.#id, hold: this.#hold, process: identify(process.pid) ?? null };
+    this.#joined = (await this.ask(systemCalls.join, args)) as Joined;
+    this.#launcher.joined(this.#joined.supervisor);
+  }
+
+  async #leave(): Promise<void> {
+    this.caller.flush();
+    const stopping =
+      this.#hold !== "none" &&
+      (await this.ask(systemCalls.leave, { client: this.#id }, leaveTimeoutMs).catch(() => false));
+    await this.#disconnect();
+    if (stopping) await exited(this.joined.supervisor, systemStopMs);
+  }
+
+  async #disconnect(): Promise<void> {
+    clearInterval(this.#ticker);
+    await Promise.all([this.bus.close(), this.#transcript?.close()]);
+    this.#launcher.letGo();
+  }
+}

@@ -1,0 +1,48 @@
+// A request can fail after its session has recorded it, as when the harness dies and the next one
+// cannot start. The caller must not take that for "nothing happened", so the error says what did.
+import type { SessionArgs } from "../../actors/harness/requests.ts";
+import type { Bus } from "../../protocol/bus/bus.ts";
+import { type ErrorCode, hasCode, LogosError } from "../../protocol/errors.ts";
+import { loadSession } from "../../store/session/load.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
+
+/** These come from what a turn runs on, so they do not say whether its request was taken. */
+const interruptions: ErrorCode[] = [
+  "storage_failed",
+  "bad_transcript",
+  "fenced",
+  "internal",
+  "not_running",
+  "bad_config",
+  "provider_failed",
+  "session_held",
+  "chart_changed",
+];
+
+const requestNames: Partial<Record<SessionArgs["op"], string>> = {
+  prompt: "prompt",
+  send: "event",
+  decide: "decision",
+  undo: "undo",
+};
+
+/** Gives the error to throw for a request that was sent, and then failed with `error`. */
+export async function withWhatWasRecorded(
+  { bus, transcript }: { bus: Bus; transcript: Transcript },
+  { session, id, op }: { session: string; id: string; op: SessionArgs["op"] },
+  error: unknown,
+): Promise<unknown> {
+  const what = requestNames[op];
+  if (!what || !hasCode(error, ...interruptions)) return error;
+  // If the session cannot be read either, the request is in doubt.
+  const fold = bus.closed
+    ? undefined
+    : await loadSession(transcript, session).catch(() => undefined);
+  const turn = fold?.turns.get(id);
+  const isTurnsOwn = turn?.ended && turn.error?.message === error.message;
+  const isRecorded = turn ?? (fold?.queue.has(id) || fold?.undos.has(id));
+  if (isTurnsOwn || (fold && !isRecorded)) return error;
+  const recorded = `The ${what} ${fold ? "was" : "may have been"} recorded`;
+  const advice = `so read \`logos log ${session}\` before you ask again.`;
+  return new LogosError(error.code, `${error.message} ${recorded}, ${advice}`, { cause: error });
+}

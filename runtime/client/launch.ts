@@ -1,0 +1,151 @@
+import { spawn } from "node:child_process";
+import type { Address } from "../../protocol/bus/router-bus.ts";
+import { type Failure, LogosError, toError } from "../../protocol/errors.ts";
+import { systemNodes } from "../../protocol/names.ts";
+import type { Home, SystemRecord } from "../../supervision/local/home.ts";
+import { isAlive, type ProcessId, signal } from "../../supervision/os/process-id.ts";
+import { vitalsOf } from "../../supervision/os/process-stats.ts";
+import { tickMs } from "../../supervision/os/watchdog.ts";
+import { Logs } from "../../supervision/status/logs.ts";
+import type { Settings } from "../config/schema.ts";
+import { programFile } from "../programs.ts";
+
+export type SupervisorBrief = { home: string; settings: Settings };
+
+const supervisorEntry = programFile("supervisor");
+const maxLaunches = 20;
+/** A command with work to do waits this long for a machine to rejoin, since the cause may be mended. */
+const rejoinMs = 4000;
+const keptOutputChars = 2000;
+
+/** Finds a home's router for a client. With settings, it starts a supervisor when there is none. */
+export class Launcher {
+  readonly #home: Home;
+  readonly #settings: (() => Settings) | undefined;
+  /** Set while a supervisor that this process started is waiting to be joined. */
+  #letGo: (() => void) | undefined;
+  #launches = 0;
+  #failure: Failure | undefined;
+  #hasJoined = false;
+  #frozenMs = 0;
+  #cutOffMs = 0;
+
+  constructor(home: Home, settings: (() => Settings) | undefined) {
+    this.#home = home;
+    this.#settings = settings;
+  }
+
+  locate(): Address | undefined {
+    const record = this.#home.record();
+    this.#ensureSupervisor(record);
+    // Its router works on without it, but a newcomer has first to join the next supervisor.
+    const usable = record && (this.#hasJoined || isAlive(record.supervisor));
+    // A supervisor whose home was moved is about to stop by itself.
+    if (usable && this.#home.wasMovedSince(record)) return undefined;
+    return usable ? this.#home.address(record) : undefined;
+  }
+
+  /** Called each `tickMs`, since a router that lives on gives no sign. Throws if all is lost. */
+  tick(): void {
+    const record = this.#home.record();
+    this.#ensureSupervisor(record);
+    // If its children are frozen too, someone has paused the whole system on purpose.
+    const frozen = ({ pid }: { pid: number }): boolean | undefined => vitalsOf(pid)?.frozen;
+    const isFrozen = record && frozen(record.supervisor);
+    if (isFrozen && !this.#settings && !this.#hasJoined) {
+      const advice = "Continue it with SIGCONT, or replace it with `logos up`.";
+      const message = `The supervisor on ${this.#home.path} is frozen. ${advice}`;
+      throw new LogosError("not_running", message);
+    }
+    this.#cutOffMs = record?.cutOff ? this.#cutOffMs + tickMs : 0;
+    const waited = !this.#settings || this.#cutOffMs >= rejoinMs;
+    if (record?.cutOff && waited && !this.#hasJoined && isAlive(record.supervisor)) {
+      const message = record.cutOffBy
+        ? `This machine has stopped its work. ${record.cutOffBy} It will then rejoin by itself.`
+        : `This machine is cut off from ${record.cutOff}. It will rejoin by itself.`;
+      throw new LogosError("not_running", message);
+    }
+    const alone = isFrozen && record.children.some((child) => frozen(child) === false);
+    this.#frozenMs = alone ? this.#frozenMs + tickMs : 0;
+    const hung = alone && this.#settings && this.#frozenMs >= this.#settings().supervision.hungMs;
+    if (!hung || !isAlive(record.supervisor)) return;
+    signal(record.supervisor.pid, "SIGKILL");
+    const why = `was frozen for ${this.#frozenMs / 1000} s`;
+    new Logs(this.#home.path).noteKill(systemNodes.supervisor, why);
+  }
+
+  joined(supervisor: ProcessId): void {
+    this.#hasJoined = true;
+    // Its answer may come after its death, and after this process has started the next.
+    if (!isAlive(supervisor)) return;
+    this.#launches = 0;
+    this.letGo();
+  }
+
+  #ensureSupervisor(record: SystemRecord | undefined): void {
+    if (this.#failure) {
+      // This closes the client's bus, while its requests go on in the processes that survive.
+      const underWay = this.#hasJoined
+        ? " A request that was under way may have been recorded."
+        : "";
+      throw toError({ ...this.#failure, message: this.#failure.message + underWay });
+    }
+    if (this.#letGo || (record && isAlive(record.supervisor))) return;
+    // A supervisor that was killed leaves its record, and is replaced. One that was stopped is not.
+    if (this.#hasJoined && !record) throw new LogosError("not_running", "Logos was stopped.");
+    if (this.#settings) this.#launch({ home: this.#home.path, settings: this.#settings() });
+    if (this.#settings || (this.#hasJoined && record?.children.some(isAlive))) return;
+    const { path } = this.#home;
+    throw new LogosError(
+      "not_running",
+      record && !this.#home.wasMovedSince(record)
+        ? `The supervisor of ${path} was killed. Start another with \`logos up\`.`
+        : `Logos is not running on ${path}. Start it with \`logos up\`.`,
+    );
+  }
+
+  /** From now on, the supervisor runs only for as long as some client holds it. */
+  letGo(): void {
+    this.#letGo?.();
+    this.#letGo = undefined;
+  }
+
+  #launch(brief: SupervisorBrief): void {
+    this.#launches += 1;
+    // Detached, so that it outlives a killed client and a Ctrl-C reaches the client alone.
+    const child = spawn(process.execPath, [supervisorEntry], {
+      cwd: brief.settings.folder,
+      detached: true,
+      windowsHide: true,
+      stdio: ["ignore", "ignore", "pipe", "ipc"],
+    });
+    let output = "";
+    let failure: Failure | undefined;
+    const ended = (): void => {
+      this.#letGo = undefined;
+      const message = `The supervisor keeps ending before it is ready. ${output}`.trim();
+      // Losing the race to another launcher, or being killed, is worth another look.
+      if (failure && failure.code !== "already_running") this.#failure = failure;
+      else if (this.#launches >= maxLaunches)
+        this.#failure = failure ?? { code: "internal", message };
+    };
+    child.on("error", ({ message }) => {
+      if (child.pid !== undefined) return;
+      failure = { code: "internal", message: `Cannot start the supervisor: ${message}` };
+    });
+    child.once("close", ended);
+    child.on("message", (last: Failure) => {
+      failure = last;
+    });
+    child.stderr?.setEncoding("utf8").on("data", (text: string) => {
+      output = (output + text).slice(-keptOutputChars);
+    });
+    if (child.connected) child.send(brief);
+    this.#letGo = () => {
+      child.off("close", ended);
+      child.stderr?.destroy();
+      if (child.connected) child.disconnect();
+      child.unref();
+    };
+  }
+}

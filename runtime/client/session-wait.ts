@@ -1,0 +1,64 @@
+import { blockageOf } from "../../actors/harness/requests.ts";
+import { Pulse } from "../../protocol/async/change-signal.ts";
+import type { Bus } from "../../protocol/bus/bus.ts";
+import { watchSession } from "../../protocol/bus/session-watch.ts";
+import { systemNodes } from "../../protocol/names.ts";
+import type { SessionFold } from "../../store/session/state.ts";
+import type { Family } from "../../store/session/tree.ts";
+
+export interface Wait {
+  bus: Bus;
+  family: Family;
+  /** Where the session's log ended when it said that it was waiting. */
+  position: number;
+  /** The unique id that the session had then. */
+  stream: string;
+  signal: AbortSignal | undefined;
+  onWait(fold: SessionFold): Promise<void>;
+}
+
+/**
+ * Waits for a turn that has no process, until it is worth asking again. It rejects if the session
+ * and its sub-agents can go no further without a person.
+ */
+export async function awaitProgress({
+  bus,
+  family,
+  position,
+  stream,
+  signal,
+  onWait,
+}: Wait): Promise<void> {
+  const hints = new Pulse();
+  const supervisor = (): string | undefined => bus.table.node(systemNodes.supervisor)?.incarnation;
+  const first = supervisor();
+  // A new one may not know of this session's timers until the session has had a process.
+  const replaced = (): boolean => (supervisor() ?? first) !== first;
+  const watches = new Map([["", bus.changes.listen(() => replaced() && hints.fire())]]);
+  try {
+    for (let told = false; ; ) {
+      const seen = hints.count;
+      const folds = await family.read();
+      const [root, ...subAgents] = folds;
+      if (bus.closed) throw bus.closed;
+      if (root.position !== position || root.id !== stream || replaced()) return;
+      const unwatched = folds.map((fold) => fold.stream.name).filter((id) => !watches.has(id));
+      for (const id of unwatched)
+        watches.set(
+          id,
+          watchSession(bus, id, () => hints.fire()),
+        );
+      if (unwatched.length > 0) continue;
+      const moving = subAgents.some(
+        (fold) => fold.working || fold.delegated?.ended || fold.position === 0,
+      );
+      const blockage = !moving && folds.map(blockageOf).find((each) => each !== undefined);
+      if (blockage) throw blockage;
+      if (!told && subAgents.length === 0) await onWait(root);
+      told = true;
+      await hints.until(() => hints.count > seen, signal);
+    }
+  } finally {
+    for (const stop of watches.values()) stop();
+  }
+}

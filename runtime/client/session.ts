@@ -1,0 +1,278 @@
+import { checkEvent } from "../../actors/chart/effects.ts";
+import type { SessionArgs, TurnResult, UndoRequest } from "../../actors/harness/requests.ts";
+import { uniqueId } from "../../protocol/call-id.ts";
+import { hasCode, LogosError, toError, toFailure } from "../../protocol/errors.ts";
+import { toJson } from "../../protocol/json.ts";
+import { checkSessionId, sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
+import { nextTimer } from "../../store/chart/persisted-chart.ts";
+import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
+import { loadSession } from "../../store/session/load.ts";
+import { type SessionFold, turnCancelled } from "../../store/session/state.ts";
+import { expectSession, Family, forkSession } from "../../store/session/tree.ts";
+import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
+import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
+import { eventsOf, type SessionEvent } from "../render/session-events.ts";
+import { choose, pendingIn, type Withheld } from "./approvals.ts";
+import type { Client } from "./client.ts";
+import { type Stretch, TurnFollower } from "./turn-follower.ts";
+import { TurnRequest } from "./turn-request.ts";
+
+/** The commands show more of a turn than its text. */
+export type WatchedTurn = TurnOptions & {
+  onEntry?(entry: SessionEntry): void;
+  /** The turn has come to wait for a timer or an event. */
+  onWait?(snapshot: SessionSnapshot): void;
+};
+
+/** Sorts by the time that it was made. */
+export function newSessionId(): string {
+  const time = new Date().toISOString().slice(0, 19).replace(/[-:]/g, "").replace("T", "-");
+  return `${time}-${uniqueId().slice(0, 8)}`;
+}
+
+export class ClientSession {
+  readonly id: string;
+  readonly #client: Client;
+  readonly #transcript: Transcript;
+  /** How far earlier turns were followed, so that the next need not read them again. */
+  #position = 0;
+
+  constructor(client: Client, id = newSessionId()) {
+    this.id = checkSessionId(id);
+    this.#client = client;
+    this.#transcript = client.transcript;
+  }
+
+  /** Whether the system will outlast this client's command. */
+  get keptRunning(): boolean {
+    return this.#client.joined.serving;
+  }
+
+  async prompt(text: string, options: WatchedTurn = {}): Promise<TurnResult> {
+    if (typeof text !== "string" || !text.trim()) {
+      throw new LogosError("bad_usage", "The prompt is empty. It must be some text.");
+    }
+    const args: SessionArgs = { op: "prompt", text: toJson(text, "The prompt") as string };
+    return this.#turn(args, { after: this.#position }, options);
+  }
+
+  async send(given: unknown, options: WatchedTurn = {}): Promise<SessionSnapshot> {
+    const args: SessionArgs = { op: "send", event: checkEvent(given) };
+    // Nothing is awaited unless the turn is watched, so that requests go out in the order of asking.
+    const isWatched = options.onText ?? options.onEntry;
+    const last = isWatched && (await this.#transcript.last(sessionStream(this.id)));
+    await this.#turn(args, { after: last?.seq ?? 0 }, options);
+    return this.snapshot().catch((error) => {
+      throw prefixed(
+        "The event was delivered, but the session could not be read afterwards.",
+        error,
+      );
+    });
+  }
+
+  async resume(options: WatchedTurn = {}): Promise<TurnResult> {
+    const { lastTurn } = await this.#read();
+    const stretch = { request: lastTurn?.request, after: 0, onwards: true };
+    return this.#turn({ op: "resume" }, stretch, options);
+  }
+
+  async snapshot(): Promise<SessionSnapshot> {
+    return snapshotOf(await this.#read());
+  }
+
+  events(options: { after?: number; signal?: AbortSignal }): AsyncGenerator<SessionEvent, void> {
+    const { bus } = this.#client;
+    return eventsOf({ bus, transcript: this.#transcript, session: this.id }, options);
+  }
+
+  async fork({ at, as = newSessionId() }: { at?: number; as?: string }): Promise<ClientSession> {
+    await forkSession(this.#transcript, { from: this.id, to: as, at });
+    return new ClientSession(this.#client, as);
+  }
+
+  async remove(force: boolean): Promise<string[]> {
+    const client = this.#client;
+    await expectListed(this.#transcript, this.id);
+    this.#position = 0;
+    const life = (): string | undefined =>
+      client.bus.table.node(sessionAddress(this.id))?.incarnation;
+    const before = life();
+    const removed = await client
+      .ask(systemCalls.remove, { session: this.id, force })
+      .catch((error) => this.#explainFailedRemoval(error));
+    // A prompt that follows must not be sent to the harness of the session that has just gone.
+    await client.bus.changes.until(() => !before || life() !== before || !client.bus.connected);
+    return removed as string[];
+  }
+
+  /** A prompt of a session that has no turn counts as its turn, however far it has got. */
+  async cancel(): Promise<boolean> {
+    const client = this.#client;
+    const own = [...(client.openRequests.get(this.id) ?? [])];
+    const hasHarness = client.bus.table.node(sessionAddress(this.id)) !== undefined;
+    const withdrawn = !hasHarness && (await this.#withdrawWaiting());
+    try {
+      await expectSession(this.#transcript, this.id);
+      const args: SessionArgs = { op: "cancel", onTheirWay: own.map(({ id }) => id) };
+      return (await client.askSession(this.id, args)) === true || withdrawn;
+    } catch (error) {
+      // The session has yet to be made, or has just been removed, and these prompts would make it.
+      if (!hasCode(error, "unknown_session") || (own.length === 0 && !withdrawn)) throw error;
+      await Promise.all(own.map((request) => request.withdraw()));
+      return true;
+    }
+  }
+
+  async pending(): Promise<PendingCall[]> {
+    return pendingIn(await new Family(this.#transcript, this.id).read());
+  }
+
+  async decide({
+    seq,
+    session,
+    approved,
+    reason,
+    ...options
+  }: DecisionOptions & Decision & WatchedTurn): Promise<TurnResult> {
+    const family = await new Family(this.#transcript, this.id).read();
+    const [root] = family;
+    // The calls are named here, so that a request which is sent again cannot decide a later one.
+    const chosen = choose(family, seq, session);
+    if (options.signal?.aborted) throw toError(turnCancelled);
+    const decisionOn = (calls: Withheld[], follow?: false): SessionArgs => {
+      for (const call of calls) options.onEntry?.(call);
+      const args = { op: "decide", calls: calls.map(({ call }) => call), approved, reason, follow };
+      return toJson(args, "The decision") as SessionArgs;
+    };
+    const record = (session: string, calls: Withheld[]): Promise<unknown> =>
+      this.#client.askSession(session, decisionOn(calls, false), options.signal).catch((error) => {
+        // The whole turn is then cancelled below.
+        if (!options.signal?.aborted) throw error;
+      });
+    const inSubAgents = [...chosen].filter(([id]) => id !== this.id);
+    // A sub-agent's call must not run for a parent that cannot go on.
+    if (inSubAgents.length > 0) await record(this.id, []);
+    const decided: string[] = [];
+    try {
+      for (const [id, calls] of inSubAgents) {
+        await record(id, calls);
+        decided.push(`"${id}"`);
+      }
+      const own = chosen.get(this.id);
+      const stretch = { after: root.position, onwards: true };
+      return await this.#run(own ? decisionOn(own) : { op: "follow" }, stretch, options);
+    } catch (error) {
+      if (decided.length === 0 || hasCode(error, "approval_required", "cancelled")) throw error;
+      throw prefixed(`The decision was recorded for ${decided.join(", ")}.`, error);
+    }
+  }
+
+  /** `plan` is the digest of the dry run that the undo must match. */
+  async undo({ to = 0, dryRun = false, plan }: Partial<UndoRequest>): Promise<UndoReport> {
+    await expectSession(this.#transcript, this.id);
+    if (!Number.isSafeInteger(to) || to < 0) {
+      throw new LogosError(
+        "bad_usage",
+        '"to" must be a position in the log: a whole number from 0.',
+      );
+    }
+    const args: SessionArgs = { op: "undo", to, dryRun, ...(plan !== undefined && { plan }) };
+    return (await this.#client.askSession(this.id, args)) as UndoReport;
+  }
+
+  /** A removal whose reply was lost is asked for again, and that second attempt may fail. */
+  async #explainFailedRemoval(error: unknown): Promise<never> {
+    if (!hasCode(error, "storage_failed") || /removed|removal of/.test(error.message)) throw error;
+    const remains = await this.#transcript.has(sessionStream(this.id)).catch(() => undefined);
+    if (remains) throw error;
+    const sofar = remains === false ? "was removed" : "may be partly removed";
+    throw prefixed(`Session "${this.id}" ${sofar}.`, error);
+  }
+
+  /** Cancels the prompts that wait for this session to be given a harness, whoever sent them. */
+  async #withdrawWaiting(): Promise<boolean> {
+    const { unfinished } = await loadSession(this.#transcript, this.id);
+    const args = { session: this.id, starting: !unfinished };
+    return (await this.#client.ask(systemCalls.dequeue, args)) === true;
+  }
+
+  async #read(): Promise<SessionFold> {
+    await expectSession(this.#transcript, this.id);
+    return loadSession(this.#transcript, this.id);
+  }
+
+  #turn(args: SessionArgs, stretch: Stretch, watch: WatchedTurn): Promise<TurnResult> {
+    if (watch.signal?.aborted) throw toError(turnCancelled);
+    return this.#run(args, stretch, watch);
+  }
+
+  /** Unless `stretch` goes `onwards`, it is of the turn that this request begins. */
+  #run(args: SessionArgs, stretch: Stretch, watch: WatchedTurn): Promise<TurnResult> {
+    const client = this.#client;
+    const { catalog } = client.caller;
+    // This comes before the prompt is recorded, so that a missing key leaves no failed turn behind.
+    const needsModel =
+      (args.op === "prompt" && !client.joined.ownAgent) || catalog.expected(systemNodes.model);
+    if (needsModel && !catalog.route(systemCalls.model)) throw catalog.missingModel();
+
+    return client.systemCalls.next(async (id) => {
+      const request = new TurnRequest(client, this.id, id, args);
+      const follower = this.#followerOf(
+        stretch.onwards ? stretch : { ...stretch, request: id },
+        watch,
+      );
+      const onWait = async (fold: SessionFold): Promise<void> => {
+        await follower?.read();
+        watch.onWait?.(snapshotOf(fold));
+      };
+      const open = client.openRequests.get(this.id) ?? new Set();
+      if (!stretch.onwards) client.openRequests.set(this.id, open.add(request));
+      let result: TurnResult | undefined;
+      try {
+        result = (await request.run({ signal: watch.signal, onWait })) as TurnResult;
+        return result;
+      } finally {
+        if (open.delete(request) && open.size === 0) client.openRequests.delete(this.id);
+        if (follower) this.#position = await follower.finish(result?.text);
+      }
+    });
+  }
+
+  #followerOf(stretch: Stretch, { onText, onEntry }: WatchedTurn): TurnFollower | undefined {
+    if (!onText && !onEntry) return undefined;
+    return new TurnFollower({
+      ...stretch,
+      bus: this.#client.bus,
+      transcript: this.#transcript,
+      session: this.id,
+      onText,
+      onEntry,
+    });
+  }
+}
+
+function prefixed(sentence: string, cause: unknown): LogosError {
+  const { code, message } = toFailure(cause);
+  return new LogosError(code, `${sentence} ${message}`, { cause });
+}
+
+/** Unlike `expectSession`, it lets one that is damaged through. */
+export async function expectListed(transcript: Transcript, id: string): Promise<void> {
+  await expectSession(transcript, id).catch((error) => {
+    if (!hasCode(error, "bad_transcript")) throw error;
+  });
+}
+
+function snapshotOf({ chart, position, unfinished }: SessionFold): SessionSnapshot {
+  const { value = {}, context = {}, output, status } = chart?.snapshot ?? {};
+  const wakesAt = nextTimer(chart)?.at;
+  return {
+    seq: position,
+    status: unfinished ? "busy" : status === "done" ? "done" : "idle",
+    value,
+    context,
+    accepts: chart?.accepts ?? [],
+    ...(output !== undefined && { output }),
+    ...(wakesAt !== undefined && { wakesAt }),
+  };
+}

@@ -1,0 +1,34 @@
+import type { ClusterSettings } from "../../protocol/nats/settings.ts";
+import { JetStreamTranscript } from "../../store/jetstream/transcript.ts";
+import type { Durability } from "../../store/sqlite/connection.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
+import { Home } from "../../supervision/local/home.ts";
+
+export interface Storage {
+  home: string;
+  cluster: ClusterSettings | undefined;
+  durability?: Durability;
+}
+
+/** For a command or a program, which must close it, and is told if NATS does not answer. */
+export function openTranscript({ home, cluster, durability }: Storage): Transcript {
+  return cluster ? clusterTranscript(home, cluster, false) : new SqliteTranscript(home, durability);
+}
+
+let shared: Transcript | undefined;
+
+/** For a supervised process. Its tasks share one connection, and wait for NATS while the lease lasts. */
+export function childTranscript(storage: Storage): Transcript {
+  if (!storage.cluster) return openTranscript(storage);
+  shared ??= clusterTranscript(storage.home, storage.cluster, true);
+  return shared;
+}
+
+function clusterTranscript(home: string, cluster: ClusterSettings, patient: boolean): Transcript {
+  return new JetStreamTranscript(cluster, {
+    home,
+    patient,
+    renewed: () => new Home(home).cluster(),
+  });
+}

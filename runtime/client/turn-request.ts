@@ -1,0 +1,92 @@
+// One request that runs a turn: a prompt, an event, a decision or a resume. It sends the request
+// until the turn has ended, takes it back if it is aborted, and makes sure that an error never hides
+// that the request was recorded.
+import { callSession, type SessionArgs, type Waiting } from "../../actors/harness/requests.ts";
+import { unwrap } from "../../protocol/calls/caller.ts";
+import { hasCode, toError } from "../../protocol/errors.ts";
+import { isObject, type Json } from "../../protocol/json.ts";
+import { loadSession } from "../../store/session/load.ts";
+import { turnCancelled } from "../../store/session/state.ts";
+import { Family } from "../../store/session/tree.ts";
+import type { Client } from "./client.ts";
+import { withWhatWasRecorded } from "./interrupted-request.ts";
+import { awaitProgress, type Wait } from "./session-wait.ts";
+
+export class TurnRequest {
+  readonly id: string;
+  readonly #client: Client;
+  readonly #session: string;
+  readonly #args: SessionArgs;
+  readonly #abort = new AbortController();
+  /** Some attempt has gone out, so the session may have recorded it. */
+  #sent = false;
+  #running: Promise<Json> | undefined;
+
+  constructor(client: Client, session: string, id: string, args: SessionArgs) {
+    this.id = id;
+    this.#client = client;
+    this.#session = session;
+    this.#args = args;
+  }
+
+  /** Resolves to the turn's result. `signal` cancels the turn, or takes a prompt out of its queue. */
+  run({ signal, onWait }: Pick<Wait, "signal" | "onWait">): Promise<Json> {
+    const abort = (): void => this.#abort.abort(toError(turnCancelled));
+    if (signal?.aborted) abort();
+    signal?.addEventListener("abort", abort);
+    this.#running = this.#follow(onWait)
+      .catch((error) => this.#fail(error))
+      .finally(() => signal?.removeEventListener("abort", abort));
+    return this.#running;
+  }
+
+  /** Aborts it as its signal would, and resolves once it has been taken back. */
+  async withdraw(): Promise<void> {
+    this.#abort.abort(toError(turnCancelled));
+    await Promise.allSettled([this.#running]);
+  }
+
+  /** Asks again under the same id each time that the turn has come out of a wait. */
+  async #follow(onWait: Wait["onWait"]): Promise<Json> {
+    const { bus, caller, transcript } = this.#client;
+    const { signal } = this.#abort;
+    const family = new Family(transcript, this.#session);
+    const onReach = (): void => {
+      this.#sent = true;
+    };
+    for (let args: SessionArgs & { stream?: string } = this.#args; ; ) {
+      const options = { signal, onReach, resent: this.#sent };
+      const result = unwrap(await callSession(caller, this.#session, this.id, args, options));
+      if (!isObject(result) || !("waiting" in result)) return result;
+      const { waiting: position, stream } = result as Waiting;
+      await awaitProgress({ bus, family, position, stream, signal, onWait });
+      args = args.op === "send" ? { ...args, stream, follow: true } : { ...args, stream };
+    }
+  }
+
+  async #fail(error: unknown): Promise<never> {
+    if (!this.#abort.signal.aborted) throw await this.#withWhatWasRecorded(error);
+    try {
+      await this.#takeBack();
+    } catch (failure) {
+      if (!hasCode(failure, "unknown_session")) throw await this.#withWhatWasRecorded(failure);
+    }
+    throw this.#abort.signal.reason;
+  }
+
+  async #takeBack(): Promise<void> {
+    const { op } = this.#args;
+    const beginsTurn = op === "prompt" || op === "send";
+    if (beginsTurn && !this.#sent) return;
+    const request = beginsTurn
+      ? this.id
+      : (await loadSession(this.#client.transcript, this.#session)).unfinished?.request;
+    if (request !== undefined)
+      await this.#client.askSession(this.#session, { op: "cancel", request });
+  }
+
+  async #withWhatWasRecorded(error: unknown): Promise<unknown> {
+    const request = { session: this.#session, id: this.id, op: this.#args.op };
+    return this.#sent ? withWhatWasRecorded(this.#client, request, error) : error;
+  }
+}

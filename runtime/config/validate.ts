@@ -1,0 +1,85 @@
+import { z } from "zod";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { isObject, toJson } from "../../protocol/json.ts";
+import { nearest } from "../../protocol/text/suggest-name.ts";
+
+export type Path = PropertyKey[];
+/** Says where in the source a key is. */
+export type Locate = (path: Path) => string;
+
+type Problem = { path: Path; message: string };
+
+const maxProblemsShown = 10;
+
+export function jsonSchemaOf(schema: z.ZodType): Record<string, unknown> {
+  return z.toJSONSchema(schema, { io: "input", target: "draft-07", unrepresentable: "any" });
+}
+
+/** Throws `bad_config`, with a line for each fault. */
+export function check<Output>(schema: z.ZodType<Output>, config: unknown, locate: Locate): Output {
+  let value: unknown;
+  try {
+    value = toJson(config, locate([]));
+  } catch (error) {
+    throw new LogosError("bad_config", messageOf(error));
+  }
+  const parsed = schema.safeParse(value, {
+    error: ({ code, input }) =>
+      input === undefined && code.startsWith("invalid") ? "it is missing" : undefined,
+  });
+  if (parsed.success) return parsed.data;
+  const shape = jsonSchemaOf(schema);
+  const lines = parsed.error.issues
+    .flatMap((issue) => problemsOf(issue, [], shape))
+    .slice(0, maxProblemsShown)
+    .map(({ path, message }) => {
+      const key = path.length > 0 ? `"${path.join(".").slice(0, 200)}": ` : "";
+      const cause = message.replace(/^Invalid (input|option): /, "");
+      return `${locate(path)}: ${key}${cause}${cause.endsWith("?") ? "" : "."}`;
+    });
+  throw new LogosError("bad_config", lines.join("\n"));
+}
+
+/** Every key that some form of the object at this path may have. */
+function keysAt(schema: unknown, [step, ...rest]: Path): string[] {
+  if (!isObject(schema)) return [];
+  const forms = [schema.anyOf, schema.oneOf].flat().filter(isObject);
+  if (forms.length > 0)
+    return forms.flatMap((form) => keysAt(form, step === undefined ? [] : [step, ...rest]));
+  const properties = isObject(schema.properties) ? schema.properties : {};
+  if (step === undefined) return Object.keys(properties);
+  return keysAt(properties[String(step)] ?? schema.items ?? schema.additionalProperties, rest);
+}
+
+/** Zod's own summary of a union or a key is "Invalid input". The cause is further in. */
+function problemsOf(issue: z.core.$ZodIssue, base: Path, shape: unknown): Problem[] {
+  const path = [...base, ...issue.path];
+  const within = (issues: z.core.$ZodIssue[]): Problem[] =>
+    issues.flatMap((each) => problemsOf(each, path, shape));
+  if (issue.code === "unrecognized_keys") {
+    return issue.keys.map((key) => ({
+      path: [...path, key],
+      message: `there is no such key${adviceOn(key, keysAt(shape, path))}`,
+    }));
+  }
+  if (issue.code === "invalid_key") return within(issue.issues);
+  if (issue.code !== "invalid_union" || issue.errors.length === 0) {
+    return [{ path, message: issue.message.replace("Invalid discriminator value. E", "e") }];
+  }
+  const expected = issue.errors.map(([first]) =>
+    first?.code === "invalid_type" && first.path.length === 0 ? first.expected : undefined,
+  );
+  // Of the forms that have the right type, the one with the fewest faults is the one that was meant.
+  const [meant] = issue.errors
+    .filter((_, i) => expected[i] === undefined)
+    .map(within)
+    .sort((a, b) => a.length - b.length);
+  return meant ?? [{ path, message: `expected ${[...new Set(expected)].join(" or ")}` }];
+}
+
+function adviceOn(key: string, known: string[]): string {
+  if (key === "apiKey") return '. Put the key in a variable, and name that in "apiKeyEnv"';
+  if (known.includes(key)) return " in this kind of entry";
+  const meant = nearest(key, known);
+  return meant ? `. Did you mean "${meant}"?` : `. The keys are ${[...new Set(known)].join(", ")}`;
+}

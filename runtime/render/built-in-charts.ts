@@ -1,0 +1,32 @@
+import { outlineOf } from "../../actors/chart/outline.ts";
+import { builtInVersion } from "../../actors/harness/agent/compile.ts";
+import { agentLoop } from "../../actors/harness/agent/default-agent.ts";
+import { clientChart } from "../../actors/harness/mcp-client-calls.ts";
+import { nodeMachine } from "../../actors/node/lifecycle.ts";
+import { routerMachine } from "../../actors/router/machine.ts";
+import { dependencyMachine } from "../../protocol/routing/dependency.ts";
+import type { Outline } from "../../store/chart/outline.ts";
+import type { RootChart } from "../../store/chart/persisted-chart.ts";
+import { childMachine } from "../../supervision/children/machine.ts";
+import { supervisorMachine } from "../../supervision/supervisor.ts";
+
+export const builtInCharts = {
+  supervisor: outlineOf(supervisorMachine),
+  child: outlineOf(childMachine),
+  router: outlineOf(routerMachine),
+  node: outlineOf(nodeMachine),
+  dependency: outlineOf(dependencyMachine),
+  loop: outlineOf(agentLoop),
+};
+
+const clientOutline = outlineOf(clientChart);
+
+/** Only a user's machine is recorded in its session. */
+export function outlineOfSession(session: {
+  chart: RootChart | null;
+  outline: Outline | undefined;
+  client: string | undefined;
+}): Outline {
+  if (session.client !== undefined) return clientOutline;
+  return (session.chart?.version !== builtInVersion && session.outline) || builtInCharts.loop;
+}

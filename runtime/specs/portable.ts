@@ -1,0 +1,76 @@
+// A plan holds this machine's paths and secrets, so a cluster's leader sends a recipe in its place.
+import type { Extent } from "../../actors/plugin/mount/unmount-worker.ts";
+import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
+import { uniqueId } from "../../protocol/call-id.ts";
+import type { Json } from "../../protocol/json.ts";
+import { maxPlugins } from "../../protocol/names.ts";
+import type { ChildPlan } from "../../supervision/children/machine.ts";
+import type { PluginPlan, PluginSpec, SystemPlan } from "../../supervision/specs.ts";
+
+/** `version` is unique to one mount or swap. */
+type PluginRecipe = { name: string; spec: PluginSpec; version: string };
+
+export type Recipe =
+  | { as: "observer" | "model" }
+  | { as: "harness"; session: string; resumes: boolean }
+  | (PluginRecipe & { as: "serve" | "leaver" | "successor" | "trial" })
+  | (PluginRecipe & { as: "retraction"; extent: Extent });
+
+/** The machine that runs it times its start, which a wait in the leader's queue is no part of. */
+function sent(plan: ChildPlan, recipe: Recipe, machine?: string): ChildPlan {
+  return { ...plan, recipe: recipe as Json, machine, startTimeoutMs: maxTimeoutMs };
+}
+
+export function withRecipes(plan: SystemPlan): SystemPlan {
+  return {
+    ...plan,
+    observer: sent(plan.observer, { as: "observer" }),
+    // On the leader's machine, so that it is the model of the config that the leader follows.
+    model: plan.model && sent(plan.model, { as: "model" }, plan.cluster?.settings.machine),
+    harness: (session, resumes) =>
+      sent(plan.harness(session, resumes), { as: "harness", session, resumes }),
+    plugin(name, spec) {
+      const own = plan.plugin(name, spec);
+      const { machine } = spec.source;
+      const base = { name, spec, version: uniqueId() };
+      const lasting = (as: "serve" | "leaver"): ChildPlan => ({
+        ...sent(own[as], { ...base, as }, machine),
+        awaitsMachine: true,
+      });
+      return {
+        ...own,
+        serve: lasting("serve"),
+        leaver: lasting("leaver"),
+        successor: sent(own.successor, { ...base, as: "successor" }, machine),
+        trial: own.trial && sent(own.trial, { ...base, as: "trial" }, machine),
+        retraction: (extent) =>
+          sent(own.retraction(extent), { ...base, as: "retraction", extent }, machine),
+      };
+    },
+    revise: (settings) => withRecipes(plan.revise(settings)),
+  };
+}
+
+/** Gives the function that makes this machine's plan from a recipe. */
+export function cookFor(plan: () => SystemPlan): (recipe: Json) => ChildPlan {
+  // Kept, so that a restart after a failed swap does not load the file that failed.
+  const versions = new Map<string, PluginPlan>();
+  const pluginOf = ({ name, spec, version }: PluginRecipe): PluginPlan => {
+    const known = versions.get(version) ?? plan().plugin(name, spec);
+    versions.delete(version);
+    versions.set(version, known);
+    const [oldest = ""] = versions.keys();
+    if (versions.size > 2 * maxPlugins) versions.delete(oldest);
+    return known;
+  };
+  const cook = (recipe: Recipe): ChildPlan | undefined => {
+    if (recipe.as === "harness") return plan().harness(recipe.session, recipe.resumes);
+    if (recipe.as === "retraction") return pluginOf(recipe).retraction(recipe.extent);
+    return "spec" in recipe ? pluginOf(recipe)[recipe.as] : plan()[recipe.as];
+  };
+  return (recipe) => {
+    const made = cook(recipe as Recipe);
+    if (made) return made;
+    throw new Error("this machine's config, or its version of Logos, has no such thing.");
+  };
+}

@@ -1,0 +1,62 @@
+import { createHash } from "node:crypto";
+import { readFileSync, statSync } from "node:fs";
+import { isBuiltin } from "node:module";
+import { resolve } from "node:path";
+import type { PluginSource } from "../../store/system/assembly-state.ts";
+import { realPathOf } from "../modules/files.ts";
+import { isProvidedPackage, Resolver } from "../modules/resolver.ts";
+import { importsIn } from "../modules/scan.ts";
+
+/** The files that a plugin is made from, and a digest of them. Some may not exist yet. */
+export type Sources = { files: string[]; digest: string };
+
+const maxFiles = 1000;
+const maxFileBytes = 16 * 1024 * 1024;
+const importsNoModules = /\.(json|py|go)$/;
+const script = /\.([cm]?[jt]s|py|go|rb|pl|php|sh)$/;
+
+export function scriptsAmong(words: string[]): string[] {
+  return words.filter((word) => script.test(word));
+}
+
+/** A module with what it imports, other than packages, or the scripts on a program's command line. */
+export function sourcesOf(source: PluginSource, folder: string): Sources {
+  const words = "command" in source ? [source.command, ...source.args] : [];
+  const named = "scripts" in source ? source.scripts : scriptsAmong(words);
+  const files = new Set(
+    [...("path" in source ? [source.path] : named)].map((file) => resolve(folder, file)),
+  );
+  const resolver = new Resolver([...files][0] ?? folder);
+  const hash = createHash("sha256");
+  for (const file of files) {
+    const text = textOf(file);
+    hash.update(JSON.stringify([file, text]));
+    if (!text || importsNoModules.test(file)) continue;
+    for (const imported of importedBy(file, text, resolver)) {
+      if (files.size < maxFiles) files.add(imported);
+    }
+  }
+  // An edit to a tsconfig.json is in the digest only if an import then leads to another file.
+  return { files: [...files, ...resolver.tsconfigFiles()], digest: hash.digest("hex") };
+}
+
+/** A file that is missing is listed where it is expected, so that its creation is noticed. */
+function* importedBy(file: string, text: string, resolver: Resolver): Generator<string> {
+  const importer = realPathOf(file);
+  for (const { specifier, kind } of importsIn(text)) {
+    if (isBuiltin(specifier) || isProvidedPackage(specifier)) continue;
+    const found = resolver.resolveLocal(specifier, importer, kind);
+    if (found) yield found;
+    else yield* resolver.expectedFiles(specifier, importer);
+  }
+}
+
+function textOf(file: string): string | undefined {
+  try {
+    const stats = statSync(file);
+    if (!stats.isFile()) return undefined;
+    return stats.size > maxFileBytes ? `${stats.mtimeMs}` : readFileSync(file, "utf8");
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,73 @@
+import { uniqueId } from "../../protocol/call-id.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import { PluginFold } from "../plugin/state.ts";
+import { emptySession } from "../session/load.ts";
+import { findLostWork, type LostWork } from "../session/lost-work.ts";
+import { parseMirror } from "../sqlite/parse-mirror.ts";
+import {
+  type Entry,
+  type Identity,
+  type Stream,
+  streamKinds,
+  type Transcript,
+} from "../stream/transcript.ts";
+import { removalStream } from "../system/removals.ts";
+import { foldFor } from "./verify.ts";
+
+export interface Imported extends Stream {
+  entries: number;
+  /** Lines at the end of the file that belong to a commit that was cut short. */
+  droppedLines: number;
+  /** What the session did after the end of its mirror, if other streams show any of that. */
+  lost?: LostWork;
+}
+
+/** Restores a stream from the text of its mirror, under its own name or as `name`. */
+export async function importMirror(
+  transcript: Transcript,
+  text: string,
+  name?: string,
+): Promise<Imported> {
+  const { entries, droppedLines } = parseMirror(text);
+  const [header, ...rest] = entries as Entry<Identity>[];
+  if (header?.type !== "stream" || !streamKinds.includes(header.kind)) {
+    throw new LogosError("bad_transcript", "It is not a Logos transcript: it has no header line.");
+  }
+  const stream: Stream = { kind: header.kind, name: name ?? String(header.name) };
+  const last = rest.at(-1) ?? header;
+  // The lost table may have minted ids past the mirror's end, so these must not be minted again.
+  const mark: Entry<Identity> = {
+    seq: last.seq + 1,
+    at: Date.now(),
+    epoch: last.epoch + 1,
+    type: "imported",
+    id: uniqueId(),
+    ...(stream.name !== header.name && { from: header.name }),
+  };
+  const restored: Entry[] = [{ ...header, ...stream }, ...rest, mark];
+  const fold = foldFor(stream);
+  for (const entry of restored) fold.apply(entry);
+  if (fold instanceof PluginFold) {
+    // A plugin from another home has a position in that home's removals, and would skip this one's.
+    const upTo = (await transcript.last(removalStream))?.seq ?? 0;
+    const rewind = { type: "forgotten", upTo, sessions: [], callers: [] };
+    if (fold.removalsRead > upTo)
+      restored.push({ seq: mark.seq + 1, at: mark.at, epoch: mark.epoch, ...rewind });
+  }
+  const lost = header.kind === "session" && (await lostAfter(transcript, entries, stream.name));
+  await transcript.restore(stream, restored);
+  return { ...stream, entries: entries.length, droppedLines, ...(lost && { lost }) };
+}
+
+async function lostAfter(
+  transcript: Transcript,
+  entries: Entry[],
+  name: string,
+): Promise<LostWork | undefined> {
+  const fold = emptySession((entries[0] as Entry<Identity & Stream>).name);
+  for (const entry of entries) fold.apply(entry);
+  // A copy at rest repeats nothing of what its original has done since.
+  if (name !== fold.stream.name && !fold.unfinished) return undefined;
+  const lost = await findLostWork(transcript, fold);
+  return lost.tools.length + lost.subAgents.length > 0 ? lost : undefined;
+}

@@ -1,0 +1,68 @@
+import { existsSync, mkdirSync, renameSync } from "node:fs";
+import { basename, join } from "node:path";
+import { LogosError } from "../../protocol/errors.ts";
+import { SqliteTranscript } from "../sqlite/transcript.ts";
+import { storing } from "../stream/storage-error.ts";
+import {
+  describeStream,
+  type Entry,
+  everyStream,
+  type Identity,
+  type Stream,
+  type Transcript,
+} from "../stream/transcript.ts";
+import { foldFor } from "./verify.ts";
+
+export type Moved = { streams: (Stream & { entries: number })[]; keptIn: string };
+
+/** The event streams are left, since they tell of one machine's processes. */
+async function movable(from: Transcript): Promise<Stream[]> {
+  return (await everyStream(from)).filter(({ kind }) => kind !== "event");
+}
+
+/** Beside a cluster's, a home's own transcripts would be forgotten, and their effects repeated. */
+export async function expectMoved(home: string): Promise<void> {
+  if ((await movable(new SqliteTranscript(home))).length === 0) return;
+  const advice = "Move them into the cluster with `logos move`, or choose another --home.";
+  throw new LogosError("bad_config", `${home} has transcripts of its own. ${advice}`);
+}
+
+/**
+ * Copies a stopped home's streams, with their ids and attachments, and then sets its own aside.
+ * Nothing is copied unless all can be, and one that is cut short can be run again.
+ */
+export async function moveHome(home: string, to: Transcript): Promise<Moved> {
+  const from = new SqliteTranscript(home);
+  const streams: Moved["streams"] = [];
+  const due: Stream[] = [];
+  for (const stream of await movable(from)) {
+    const { position: entries } = await foldFor(stream).catchUp(from);
+    if (entries === 0) continue;
+    streams.push({ ...stream, entries });
+    const there = await to.last(stream);
+    if (!there) due.push(stream);
+    else if (there.seq < entries || (await idOf(to, stream)) !== (await idOf(from, stream))) {
+      const advice = 'Choose another "name" for it, or bring single sessions with `logos import`.';
+      const message = `The cluster already has another ${describeStream(stream)}, so nothing was moved.`;
+      throw new LogosError("conflict", `${message} ${advice}`);
+    }
+  }
+  for (const stream of due) {
+    const entries: Entry[] = [];
+    for await (const page of from.read(stream)) entries.push(...page);
+    await to.restore(stream, entries, from.attachments(stream));
+  }
+  const keptIn = join(home, "moved", new Date().toISOString().replace(/\D/g, ""));
+  for (const folder of from.folders().filter(existsSync)) {
+    storing(folder, () => {
+      mkdirSync(keptIn, { recursive: true });
+      renameSync(folder, join(keptIn, basename(folder)));
+    });
+  }
+  return { streams, keptIn };
+}
+
+async function idOf(transcript: Transcript, stream: Stream): Promise<string | undefined> {
+  for await (const [header] of transcript.read(stream)) return (header as Entry<Identity>).id;
+  return undefined;
+}

@@ -1,0 +1,72 @@
+import type { StateValue } from "./persisted-chart.ts";
+
+export type OutlinedState = {
+  key: string;
+  kind: "atomic" | "compound" | "parallel" | "final" | "history";
+  /** Like every reference to a state here, its index. The root is 0, and has none. */
+  parent?: number;
+  initial?: true;
+  /** Its tags, actors, entry and exit actions, and the transitions that go nowhere. */
+  notes: string[];
+};
+
+type OutlinedTransition = { from: number; to: number; label: string };
+
+export type MachineOutline = {
+  id: string;
+  /** A parent comes before its children. */
+  states: OutlinedState[];
+  transitions: OutlinedTransition[];
+  /** For each of its actors that is a machine: where that is in the whole outline. */
+  machines: Record<string, number>;
+};
+
+/** What it takes to draw a machine without its code. The machines that it can run follow it. */
+export type Outline = MachineOutline[];
+
+export function childrenOf({ states }: MachineOutline, parent: number): number[] {
+  return states.flatMap((state, index) => (state.parent === parent ? index : []));
+}
+
+function isWithin(machine: MachineOutline, state: number, ancestor: number): boolean {
+  const parent = machine.states[state]?.parent;
+  return parent !== undefined && (parent === ancestor || isWithin(machine, parent, ancestor));
+}
+
+/** The states that a value names. */
+export function activeIn(machine: MachineOutline, value: StateValue, parent = 0): number[] {
+  const inner = typeof value === "string" ? { [value]: {} } : value;
+  return Object.entries(inner).flatMap(([key, rest]) => {
+    const state = machine.states.findIndex((each) => each.parent === parent && each.key === key);
+    return state < 0 ? [] : [state, ...activeIn(machine, rest, state)];
+  });
+}
+
+/** For a machine with no parallel states, whose innermost one is known by its key alone. */
+export function valueAt({ states }: MachineOutline, leaf: string): StateValue | undefined {
+  let state = states.findLast(({ key }) => key === leaf);
+  let value: StateValue | undefined = state?.key;
+  while (state?.parent && value) {
+    state = states[state.parent];
+    value = { [state?.key ?? ""]: value };
+  }
+  return value;
+}
+
+/** One that is `fromWithin` can be taken in any state inside `from`, and leads to one of those. */
+export type Arrow = { from: number; to: number; labels: string[]; fromWithin: boolean };
+
+/** The transitions as they are drawn: one arrow for each pair of states. */
+export function arrowsOf(machine: MachineOutline): Arrow[] {
+  const arrows = new Map<string, Arrow>();
+  const first = machine.states.findIndex(({ parent, initial }) => parent === 0 && initial);
+  for (const { from, to: target, label } of machine.transitions) {
+    // The root is the whole drawing, so nothing can point at it.
+    const to = target || (first > 0 ? first : 1);
+    const fromWithin = isWithin(machine, to, from);
+    const arrow = arrows.get(`${from} ${to}`) ?? { from, to, labels: [], fromWithin };
+    if (!arrow.labels.includes(label)) arrow.labels.push(label);
+    if (machine.states[to]) arrows.set(`${from} ${to}`, arrow);
+  }
+  return [...arrows.values()];
+}

@@ -1,0 +1,30 @@
+// The list of files that hold a system's secrets, such as `.env`. The supervisor adds to it, and the
+// `files` plugin reads it at each call, so a server that is mounted later has its file hidden too.
+// Nothing is taken off the list, because a file keeps its secrets when the config stops naming it.
+import { appendFileSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { systemCode } from "../../protocol/errors.ts";
+import { storageError, storing } from "../stream/storage-error.ts";
+import { expectOwner } from "./owner.ts";
+
+const listOf = (home: string): string => join(home, "secret-files");
+
+export function secretFilesOf(home: string): string[] {
+  try {
+    return readFileSync(listOf(home), "utf8").split("\n").filter(Boolean);
+  } catch (error) {
+    if (systemCode(error) === "ENOENT") return [];
+    throw storageError(error, listOf(home), "read");
+  }
+}
+
+/** It only appends, so any process may call it. */
+export function noteSecretFiles(home: string, files: string[]): void {
+  const known = secretFilesOf(home);
+  const added = [...new Set(files)].filter((file) => !known.includes(file));
+  if (added.length === 0) return;
+  expectOwner(home);
+  const list = listOf(home);
+  // The first newline ends a line that a kill has cut short.
+  storing(list, () => appendFileSync(list, `\n${added.join("\n")}`, { mode: 0o600 }));
+}

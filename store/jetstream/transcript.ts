@@ -1,0 +1,173 @@
+import { connectionClosed, LogosError } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
+import { streamName } from "../../protocol/names.ts";
+import type { DialOptions } from "../../protocol/nats/dial.ts";
+import type { Nats } from "../../protocol/nats/nats.ts";
+import type { ClusterSettings } from "../../protocol/nats/settings.ts";
+import {
+  alreadyExists,
+  checkStream,
+  describeStream,
+  type Entry,
+  type Stream,
+  type StreamKind,
+  type Transcript,
+  type Writer,
+} from "../stream/transcript.ts";
+import { type Batch, type Commit, commitsBetween, type Log, nameIn, subjectOf } from "./commit.ts";
+import { RecentCommits } from "./recent-commits.ts";
+import { JetStreamWriter, makeWhole, type Store, Tail } from "./writer.ts";
+
+const part = "transcript";
+const maxBookmarks = 1024;
+
+/** The transcript of a cluster: a subject for each stream, and a message for each commit. */
+export class JetStreamTranscript implements Transcript {
+  readonly #settings: ClusterSettings;
+  readonly #options: DialOptions;
+  readonly #recent: RecentCommits | undefined;
+  /** The commit at which each stream was last left, since most reads go on from there. */
+  readonly #bookmarks = new Map<string, { place: number; end: number }>();
+  #opening: Promise<{ nats: Nats; log: Log }> | undefined;
+  #closed = false;
+
+  /** It connects when it is first used. A `patient` one takes the stream to have been made. */
+  constructor(
+    settings: ClusterSettings,
+    { home, ...options }: DialOptions & { home?: string } = {},
+  ) {
+    this.#settings = settings;
+    this.#options = options;
+    this.#recent = home ? new RecentCommits(home, settings.name) : undefined;
+  }
+
+  static async check(nats: Nats): Promise<void> {
+    await (await logOn(nats)).check();
+  }
+
+  static async prepare(nats: Nats): Promise<void> {
+    await (await logOn(nats)).prepare();
+  }
+
+  async list(kind: StreamKind): Promise<string[]> {
+    const names = (await (await this.#log()).list(kind)).map(nameIn);
+    return names.filter((name) => streamName.test(name)).sort();
+  }
+
+  async has(stream: Stream): Promise<boolean> {
+    return (await this.#lastCommit(stream)) !== undefined;
+  }
+
+  async *read(stream: Stream, after = 0): AsyncIterable<Entry[]> {
+    const last = await this.#lastCommit(stream);
+    if (!last || last.heading.end <= after) return;
+    const first = await this.#seek(last, after);
+    // A stream that is being removed has no last commit by now.
+    if (!first && (await this.#lastCommit(stream))?.seq === last.seq) {
+      const message = `NATS no longer has entry ${after + 1} of the ${describeStream(stream)}.`;
+      throw new LogosError("bad_transcript", message);
+    }
+    let position = after;
+    for await (const commit of commitsBetween(await this.#log(), first, last)) {
+      this.#mark(commit);
+      // After a crash, a replicated NATS 2.9 can store its last few messages a second time.
+      const page = (await commit.value<Batch>()).entries.filter(({ seq }) => seq > position);
+      position = page.at(-1)?.seq ?? position;
+      if (page.length > 0) yield page;
+    }
+  }
+
+  async last(stream: Stream): Promise<Entry | undefined> {
+    const last = await this.#lastCommit(stream);
+    const commit = last && (await this.#seek(last, last.heading.end - 1));
+    return (await commit?.value<Batch>())?.entries.at(-1);
+  }
+
+  async claim(stream: Stream): Promise<Writer> {
+    return JetStreamWriter.claim(await this.#store(), checkStream(stream));
+  }
+
+  async restore(stream: Stream, entries: Entry[], attach: [string, Json][] = []): Promise<void> {
+    const store = await this.#store();
+    do {
+      await makeWhole(store, checkStream(stream));
+      const epoch = entries.at(-1)?.epoch ?? 1;
+      if (await new Tail(store, stream).commit(epoch, { entries, attach })) return;
+    } while (!(await this.has(stream)));
+    throw alreadyExists(stream);
+  }
+
+  async remove(stream: Stream): Promise<void> {
+    const { log, recent } = await this.#store();
+    // First, or a removal that was cut short could be taken for a loss, and be reversed.
+    await recent?.forget(checkStream(stream));
+    await log.remove(subjectOf(checkStream(stream)));
+  }
+
+  /** A cluster has no mirror to rebuild. The stream is checked against this machine's commits. */
+  async mend(stream: Stream): Promise<boolean> {
+    await makeWhole(await this.#store(), checkStream(stream));
+    return false;
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    // Whoever asked for the connection has been told if it failed.
+    await (await this.#opening?.catch(() => {}))?.nats.close();
+  }
+
+  async #store(): Promise<Store> {
+    return { log: await this.#log(), recent: this.#recent };
+  }
+
+  async #log(): Promise<Log> {
+    if (this.#closed) throw connectionClosed();
+    this.#opening ??= this.#open().catch((error) => {
+      this.#opening = undefined;
+      throw error;
+    });
+    return (await this.#opening).log;
+  }
+
+  async #open(): Promise<{ nats: Nats; log: Log }> {
+    const { Nats } = await import("../../protocol/nats/nats.ts");
+    const nats = await Nats.connect(this.#settings, this.#options);
+    if (!this.#options.patient) await nats.prepare(JetStreamTranscript);
+    return { nats, log: await logOn(nats) };
+  }
+
+  async #lastCommit(stream: Stream): Promise<Commit | undefined> {
+    const subject = subjectOf(checkStream(stream));
+    return (await this.#log()).last(subject);
+  }
+
+  /** The first commit that goes past position `after`, which `last` does. */
+  async #seek(last: Commit, after: number): Promise<Commit | undefined> {
+    const log = await this.#log();
+    if (last.heading.start <= after && last.heading.end > after) return last;
+    const mark = this.#bookmarks.get(last.subject);
+    let [low, high] = [1, last.heading.previous];
+    const likely = after === 0 ? low : mark?.end === after ? mark.place + 1 : high;
+    for (let from = Math.min(likely, high); low <= high; from = Math.floor((low + high) / 2)) {
+      const commit = await log.next(last.subject, from);
+      if (!commit) break;
+      if (commit.heading.end <= after) low = commit.seq + 1;
+      else if (commit.heading.start > after) high = commit.heading.previous;
+      else return commit;
+    }
+    return undefined;
+  }
+
+  #mark({ subject, seq: place, heading: { end } }: Commit): void {
+    this.#bookmarks.delete(subject);
+    this.#bookmarks.set(subject, { place, end });
+    const [oldest = ""] = this.#bookmarks.keys();
+    if (this.#bookmarks.size > maxBookmarks) this.#bookmarks.delete(oldest);
+  }
+}
+
+/** Loaded only now, because a process on one machine must not pay for NATS's client. */
+export async function logOn(nats: Nats): Promise<Log> {
+  const { Shelf } = await import("../../protocol/nats/jetstream-log.ts");
+  return new Shelf(nats, part);
+}

@@ -1,0 +1,197 @@
+import { originOf } from "../../protocol/call-id.ts";
+import type { Effect } from "../../protocol/messages.ts";
+import type { Route } from "../../protocol/routing/catalog.ts";
+import { inverseOf, type Patch, type Target } from "../chart/patch.ts";
+import type { Entry } from "../stream/transcript.ts";
+import type { AboutCall, Finished, PluginBody, Prints, StateChange } from "./entries.ts";
+import { isChartKey, keysOfPatches, overlap } from "./keys.ts";
+import { PluginFold } from "./state.ts";
+
+/** The calls that an undo takes back: a session's, after a position, and all that those made. */
+export type Span = {
+  session: string;
+  /** Every unique id that the session's stream has had. */
+  callers: string[];
+  after: number;
+  /** The unique ids of the sub-agents that it started after that, all of whose calls count. */
+  agents: string[];
+};
+
+/** One call in a span, as its provider recorded it. */
+export interface Deed {
+  call: string;
+  tool: string;
+  effect: Effect;
+  /** Of its first entry, which holds its anchor if it has one. */
+  seq: number;
+  /** By its plugin's clock. */
+  at: number;
+  keys: string[];
+  stage: "started" | "done" | "failed" | "undoing" | "undone";
+  /** The last undo that took it up, and why that one failed. */
+  by?: string;
+  undoFailure?: string;
+  inverse?: StateChange;
+  before?: Prints;
+  after?: Prints;
+  /** The position of the entry that holds its receipt. */
+  receipted?: number;
+}
+
+/** A call that one of this plugin's tools made, as part of a call in the span. */
+export type NestedCall = Pick<Deed, "call" | "tool" | "seq" | "at"> & { route: Route };
+
+/** A write from outside the span. With no `writer`, the plugin's machine moved on by itself. */
+export type Write = { seq: number; keys: string[]; writer?: string };
+
+/**
+ * What a span did in one plugin, and what was written after it. Replay gives the state before each
+ * change, so the inverse of a state change needs no entry of its own.
+ */
+export class PluginHistory extends PluginFold {
+  /** Oldest first. */
+  readonly deeds = new Map<string, Deed>();
+  readonly sent = new Map<string, NestedCall>();
+  /** The calls in the span whose end it has recorded, whether or not they changed anything. */
+  readonly ended = new Set<string>();
+  readonly #span: Span;
+  readonly #writes = new Map<string, Write>();
+  /** The time of the entry being applied. */
+  #at = 0;
+  /** Whether the entry being applied is of a call in the span. */
+  #isOwn = false;
+  /** For each scope that the entry being applied changes, the inverse of each patch so far. */
+  readonly #inverses = new Map<string, Patch[][]>();
+
+  constructor(name: string, span: Span) {
+    super(name);
+    this.#span = span;
+  }
+
+  /** A later write that still stands, and that undoing this deed would destroy. */
+  overwriter({ seq, keys }: Deed): { key: string; writer?: string } | undefined {
+    let found: { key: string; writer?: string } | undefined;
+    for (const { writer, ...write } of this.#writes.values()) {
+      if (write.seq < seq || (found && writer)) continue;
+      const key = write.keys.find((theirs) => keys.some((ours) => overlap(ours, theirs)));
+      if (key) found = { key, writer };
+      // The machine's own write is the one to name, since it can never be taken back to make way.
+      if (key && !writer) break;
+    }
+    return found;
+  }
+
+  protected override watchPatches(
+    scope: string,
+  ): ((target: Target, patch: Patch) => void) | undefined {
+    // A write from outside the span matters only if it comes after one of the span's.
+    if (!this.#isOwn && this.deeds.size === 0) return undefined;
+    const inverses: Patch[][] = [];
+    this.#inverses.set(scope, inverses);
+    return (target, patch) => inverses.push(inverseOf(target, patch, this.#isOwn));
+  }
+
+  protected override step(raw: Entry): void {
+    const entry = raw as Entry<PluginBody>;
+    if (this.isRepeatedStart(entry)) return;
+    this.#at = entry.at;
+    this.#isOwn = "call" in entry && this.#owns(entry);
+    this.#inverses.clear();
+    super.step(entry);
+    const inverses = (): StateChange[] =>
+      [...this.#inverses].map(([scope, each]) => ({ scope, patch: each.toReversed().flat() }));
+
+    if (entry.type === "undone") this.#writes.delete(entry.call);
+    if (entry.type === "migrated" || entry.type === "step") {
+      const keys = keysOf(inverses());
+      const ofChart = entry.type === "step" || keys.some(isChartKey);
+      const writer = ofChart ? undefined : `the migration to version ${entry.version}`;
+      if (this.deeds.size > 0) this.#noteWrite(`${entry.seq}`, writer, keys);
+    } else if ("call" in entry && this.#isOwn) {
+      this.#noteOwn(entry, inverses()[0]);
+    } else if (entry.type === "forgotten") {
+      this.#forgetDeeds(entry.sessions);
+    } else if ((entry.type === "started" || entry.type === "finished") && this.deeds.size > 0) {
+      const keys = "keys" in entry ? entry.keys : keysOf(inverses());
+      this.#noteWrite(entry.call, this.#describeWriter(entry), keys);
+    }
+  }
+
+  #describeWriter({ session }: AboutCall): string {
+    if (session === undefined) return "a direct call";
+    return session === this.#span.session
+      ? "a call that is not part of this undo"
+      : `session "${session}"`;
+  }
+
+  #owns({ call, session }: { call: string; session?: string }): boolean {
+    const { caller, seq } = originOf(call);
+    const { after, callers, agents } = this.#span;
+    if (agents.includes(caller)) return true;
+    if (seq <= after || !callers.includes(caller)) return false;
+    // A copy that was imported under another name may have sent calls under its original's unique id.
+    // Each call's own entries name the session that sent it.
+    return session === undefined || session === this.#span.session;
+  }
+
+  /** The state that these deeds changed has gone with its session. */
+  #forgetDeeds(sessions: string[]): void {
+    if (sessions.length === 0) return;
+    for (const [call, { inverse }] of this.deeds)
+      if (inverse && sessions.includes(inverse.scope)) this.deeds.delete(call);
+  }
+
+  #noteWrite(id: string, writer: string | undefined, keys: string[]): void {
+    if (keys.length > 0) this.#writes.set(id, { seq: this.position, keys, writer });
+  }
+
+  #noteOwn(entry: PluginBody & { call: string }, inverse: StateChange | undefined): void {
+    const deed = this.deeds.get(entry.call);
+    if (entry.type === "started") {
+      this.#add(entry, "keys" in entry ? { keys: entry.keys, before: entry.before } : {});
+    } else if (entry.type === "finished") {
+      this.ended.add(entry.call);
+      this.#noteEnd(entry, inverse);
+    } else if (entry.type === "sent") {
+      const { call, tool, route } = entry;
+      this.sent.set(call, { call, tool, route, seq: this.position, at: this.#at });
+      // Its provider keeps no record, so this is the only trace of it.
+      if (!entry.route.stream)
+        this.#add({ ...entry, effect: entry.route.effect }, { stage: "done" });
+    } else if (entry.type === "undone" && !entry.by) {
+      this.deeds.delete(entry.call);
+    } else if (deed && entry.type === "undo.failed") {
+      Object.assign(deed, { stage: "done", by: entry.by, undoFailure: entry.reason });
+    } else if (deed && (entry.type === "undoing" || entry.type === "undone")) {
+      Object.assign(deed, { stage: entry.type, by: entry.by, undoFailure: undefined });
+    }
+  }
+
+  #noteEnd(entry: Finished, inverse: StateChange | undefined): void {
+    const { call, effect, failed, after, receipt } = entry;
+    const changedNothing = effect === "state" ? !inverse?.patch.length : failed;
+    if ((effect === "state" || effect === "reversible") && changedNothing) return;
+    Object.assign(this.deeds.get(call) ?? this.#add(entry, {}), {
+      stage: failed ? "failed" : "done",
+      after,
+      receipted: receipt && this.position,
+      ...(inverse && { inverse, keys: keysOf([inverse]) }),
+    });
+  }
+
+  #add({ call, tool, effect }: AboutCall, more: Partial<Deed>): Deed {
+    const place = { seq: this.position, at: this.#at };
+    const deed: Deed = { call, tool, effect, ...place, keys: [], stage: "started", ...more };
+    this.deeds.set(call, deed);
+    return deed;
+  }
+}
+
+/** Whether Logos holds an inverse for it that has not been applied. */
+export function canUndo({ stage, effect, receipted }: Deed): boolean {
+  return stage !== "undone" && (effect === "state" || effect === "reversible" || !!receipted);
+}
+
+function keysOf(changes: StateChange[]): string[] {
+  return changes.flatMap(({ scope, patch }) => keysOfPatches(scope, patch));
+}

@@ -1,0 +1,47 @@
+import type { Patch, Path } from "../chart/patch.ts";
+
+// A key names what a call writes in its plugin. It is a path, and covers everything beneath it.
+
+/** What a reversible tool that names no keys writes. */
+export const everyToolKey = "tool";
+
+/** A plugin with a machine keeps its record in its state, under this. */
+export const chartKey = "$chart";
+
+export function toolKey(name: string): string {
+  return `${everyToolKey}/${name}`;
+}
+
+export function stateKey(scope: string, path: Path = []): string {
+  return ["state", scope, ...path.map(encodeURIComponent)].join("/");
+}
+
+/** Adding to a list or removing from it moves the other items, and so writes all of it. */
+export function keysOfPatches(scope: string, patches: Patch[]): string[] {
+  const keys = patches.map(([op, path]) => {
+    // No part of a statechart's record means anything without the rest.
+    if (path[0] === chartKey) return stateKey(scope, [chartKey]);
+    const resizes = op !== "=" && typeof path.at(-1) === "number";
+    return stateKey(scope, resizes ? path.slice(0, -1) : path);
+  });
+  return [...new Set(keys)];
+}
+
+export function covers(outer: string, inner: string): boolean {
+  return inner.startsWith(outer) && (inner.length === outer.length || inner[outer.length] === "/");
+}
+
+export function overlap(a: string, b: string): boolean {
+  return covers(a, b) || covers(b, a);
+}
+
+export function isChartKey(key: string): boolean {
+  return key.startsWith("state/") && key.endsWith(`/${encodeURIComponent(chartKey)}`);
+}
+
+export function describeKey(key: string): string {
+  const [space, ...rest] = key.split("/");
+  if (isChartKey(key)) return "its machine";
+  if (space === "state") return ["state", ...rest.slice(1).map(decodeURIComponent)].join(".");
+  return rest.length > 0 ? JSON.stringify(rest.join("/")) : "what the plugin keeps";
+}

@@ -1,0 +1,285 @@
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
+import { originOf } from "../../protocol/call-id.ts";
+import type { Destination } from "../../protocol/calls/caller.ts";
+import type { Json } from "../../protocol/json.ts";
+import type { Outline } from "../chart/outline.ts";
+import { type Patch, Patcher, type Target } from "../chart/patch.ts";
+import { Fold } from "../stream/stream-state.ts";
+import type { Entry } from "../stream/transcript.ts";
+import type { Finished, PluginBody, Started, StateChange } from "./entries.ts";
+
+/** A call that came to this plugin has a `stage`, and one that it made was `sent`. */
+type HeldCall = {
+  stage?: "started" | "finished";
+  argsDigest?: string;
+  sent?: Destination;
+  session?: string;
+  /** When its last entry was written. A snapshot from the first release does not have it. */
+  at?: number;
+};
+
+/** A caller with calls that it has not released. `upTo` and `at` are those of the newest. */
+export type HeldCaller = { caller: string; session: string | undefined; upTo: number; at: number };
+
+/** A watermark refuses a duplicate that is still on its way, so only the newest callers need one. */
+const maxWatermarks = 10_000;
+
+/** An effect that may be only partly there. `anchored` is the position of its anchor. */
+export type Unsettled = { anchored: number; keys: string[]; by?: string };
+
+/** One that is `kept` belongs to a mount that was completed. */
+export type MountEffect = { anchored: number; stage: "anchored" | "applied" | "kept" };
+
+export type PluginSnapshot = {
+  id: string;
+  position: number;
+  version: number;
+  outline?: Outline;
+  states: [string, Json][];
+  held: [string, HeldCall][];
+  watermarks: [string, number][];
+  unsettled: [string, Unsettled][];
+  mountEffects: [string, MountEffect][];
+  removalsRead?: number;
+};
+
+/** A plugin as its stream describes it: its state, what it must not repeat, and what it must undo. */
+export class PluginFold extends Fold {
+  /** Of the plugin that the state is shaped for. */
+  version: number;
+  outline: Outline | undefined;
+  /** By call: those being run or undone now, and those that a death interrupted. */
+  readonly unsettled: Map<string, Unsettled>;
+  /** Oldest first. */
+  readonly mountEffects: Map<string, MountEffect>;
+  /** The position up to which it has followed the record of removed sessions. */
+  removalsRead: number;
+  readonly #states = new Map<string, Json>();
+  readonly #patcher = new Patcher();
+  readonly #held = new Map<string, Map<string, HeldCall>>();
+  readonly #watermarks: Map<string, number>;
+  /** It checks entries that are about to be written, and so excuses none of them. */
+  #isStrict = false;
+  /** The state that each checked patch gave, so that committing it does not copy a wide state again. */
+  #checkedStates = new WeakMap<Patch[], Json>();
+
+  constructor(name: string, snapshot?: PluginSnapshot) {
+    super({ kind: "plugin", name });
+    this.id = snapshot?.id ?? "";
+    this.position = snapshot?.position ?? 0;
+    this.version = snapshot?.version ?? 1;
+    this.outline = snapshot?.outline;
+    this.unsettled = new Map(snapshot?.unsettled);
+    this.mountEffects = new Map(snapshot?.mountEffects);
+    this.#watermarks = new BoundedMap(maxWatermarks, snapshot?.watermarks);
+    this.removalsRead = snapshot?.removalsRead ?? 0;
+    for (const [scope, value] of snapshot?.states ?? []) this.#patch(scope, [["=", [], value]]);
+    for (const [call, held] of snapshot?.held ?? []) this.#hold(call, held);
+  }
+
+  /** The state of each scope that has been changed. The values are frozen. */
+  get states(): ReadonlyMap<string, Json> {
+    this.#patcher.freeze();
+    return this.#states;
+  }
+
+  /** Whether it keeps nothing for any session or caller. */
+  get isEmpty(): boolean {
+    return this.#states.size + this.#held.size + this.#watermarks.size === 0;
+  }
+
+  get holdsCalls(): boolean {
+    return this.#held.size > 0;
+  }
+
+  /** Whether it keeps a call or a watermark for this caller. */
+  knows(caller: string): boolean {
+    return this.#held.has(caller) || this.#watermarks.has(caller);
+  }
+
+  /** Leaves out a caller none of whose calls has a time, since its session is not known either. */
+  heldCallers(): HeldCaller[] {
+    return [...this.#held].flatMap(([caller, calls]) => {
+      const held: HeldCaller = { caller, session: undefined, upTo: 0, at: 0 };
+      for (const [call, { session, at = 0 }] of calls) {
+        held.session ??= session;
+        held.upTo = Math.max(held.upTo, originOf(call).seq);
+        held.at = Math.max(held.at, at);
+      }
+      return held.at > 0 ? [held] : [];
+    });
+  }
+
+  held(call: string): HeldCall {
+    return this.#held.get(originOf(call).caller)?.get(call) ?? {};
+  }
+
+  /** The calls of `caller` that a release up to `upTo` would let go. */
+  heldUpTo(caller: string, upTo: number): string[] {
+    return [...(this.#held.get(caller)?.keys() ?? [])].filter((call) => originOf(call).seq <= upTo);
+  }
+
+  /** Its caller has recorded a result for it, so this can only be a late duplicate. */
+  released(call: string): boolean {
+    const { caller, seq } = originOf(call);
+    return seq <= (this.#watermarks.get(caller) ?? -1);
+  }
+
+  snapshot(): PluginSnapshot {
+    return {
+      id: this.id,
+      position: this.position,
+      version: this.version,
+      outline: this.outline,
+      states: [...this.states],
+      held: [...this.#held.values()].flatMap((calls) => [...calls]),
+      watermarks: [...this.#watermarks],
+      unsettled: [...this.unsettled],
+      mountEffects: [...this.mountEffects],
+      removalsRead: this.removalsRead,
+    };
+  }
+
+  override copyToCheck(entries: Entry[]): PluginFold {
+    const copy = new PluginFold(this.stream.name);
+    [copy.id, copy.position, copy.#isStrict] = [this.id, this.position, true];
+    copy.#checkedStates = this.#checkedStates;
+    for (const entry of entries as Entry<PluginBody>[]) {
+      if ("call" in entry) copy.#hold(entry.call, this.held(entry.call));
+      const changes = entry.type === "migrated" ? entry.changes : "patch" in entry ? [entry] : [];
+      for (const { scope = "" } of changes) {
+        const state = this.states.get(scope);
+        if (state !== undefined) copy.#states.set(scope, state);
+      }
+    }
+    if (entries.some(({ type }) => type.startsWith("mount")))
+      for (const [name, effect] of this.mountEffects) copy.mountEffects.set(name, effect);
+    return copy;
+  }
+
+  /**
+   * The first release could start a reversible call again while its first anchor still stood. It
+   * then refused its own entry and did not run the tool, so a replay skips that entry too.
+   */
+  protected isRepeatedStart(entry: PluginBody): boolean {
+    return entry.type === "started" && !this.#isStrict && this.unsettled.has(entry.call);
+  }
+
+  protected step(raw: Entry): void {
+    const entry = raw as Entry<PluginBody>;
+    if (this.isRepeatedStart(entry)) return;
+    switch (entry.type) {
+      case "started":
+        this.expect("I3", !this.held(entry.call).stage, "the call was started twice");
+        this.#hold(entry.call, { stage: "started", ...aboutHeld(entry) });
+        if ("keys" in entry)
+          this.unsettled.set(entry.call, { anchored: entry.seq, keys: entry.keys });
+        break;
+      case "finished":
+        this.expect("I3", this.held(entry.call).stage !== "finished", "it was finished twice");
+        this.#hold(entry.call, { stage: "finished", ...aboutHeld(entry) });
+        this.unsettled.delete(entry.call);
+        this.#change(entry);
+        break;
+      case "sent": {
+        const { call, route, incarnation, session, at } = entry;
+        this.#hold(call, { sent: { route, incarnation }, session, at });
+        break;
+      }
+      case "forgotten":
+        this.#forget(entry);
+        break;
+      case "released":
+        this.#release(entry.caller, entry.upTo);
+        break;
+      case "undoing": {
+        const { call, anchored, keys = [], by } = entry;
+        if (anchored) this.unsettled.set(call, { anchored, keys, by });
+        break;
+      }
+      case "undone":
+        if (!entry.by && this.held(entry.call).stage) this.#hold(entry.call, { stage: undefined });
+        this.unsettled.delete(entry.call);
+        this.#change(entry);
+        break;
+      case "undo.failed":
+        this.unsettled.delete(entry.call);
+        break;
+      case "step":
+        this.#change(entry);
+        break;
+      case "outline":
+        this.outline = entry.outline;
+        break;
+      case "migrated":
+        this.version = entry.version;
+        for (const change of entry.changes) this.#change(change);
+        break;
+      case "mount.anchor":
+        this.expect("I3", !this.mountEffects.has(entry.effect), "the effect is already in place");
+        this.mountEffects.set(entry.effect, { anchored: entry.seq, stage: "anchored" });
+        break;
+      case "mount.applied":
+        this.#advance(entry.effect, "applied");
+        break;
+      case "mount.reversed":
+        this.expect("I3", this.mountEffects.delete(entry.effect), "the effect is not in place");
+        break;
+      case "mounted":
+        for (const name of this.mountEffects.keys()) this.#advance(name, "kept");
+        break;
+    }
+  }
+
+  /** A subclass may give the function that is shown each patch of the entry being applied. */
+  protected watchPatches?(scope: string): ((target: Target, patch: Patch) => void) | undefined;
+
+  #change({ scope = "", patch }: Partial<StateChange>): void {
+    if (!patch) return;
+    const checked = this.#isStrict ? undefined : this.#checkedStates.get(patch);
+    if (checked !== undefined) {
+      this.#states.set(scope, checked);
+      return;
+    }
+    // A scope's first change begins with its initial value, which is not the call's doing.
+    const initial = this.#states.has(scope) ? 0 : 1;
+    if (initial) this.#patch(scope, patch.slice(0, initial));
+    this.#patch(scope, patch.slice(initial), this.watchPatches?.(scope));
+    if (this.#isStrict) this.#checkedStates.set(patch, this.states.get(scope) ?? null);
+  }
+
+  #patch(scope: string, patch: Patch[], watch?: (target: Target, patch: Patch) => void): void {
+    this.#states.set(scope, this.#patcher.apply(this.#states.get(scope) ?? null, patch, watch));
+  }
+
+  #advance(name: string, stage: MountEffect["stage"]): void {
+    const effect = this.mountEffects.get(name);
+    this.expect("I1", effect, "the effect has no anchor");
+    this.mountEffects.set(name, { ...effect, stage });
+  }
+
+  #hold(call: string, news: HeldCall): void {
+    const { caller } = originOf(call);
+    const calls = this.#held.get(caller) ?? new Map<string, HeldCall>();
+    this.#held.set(caller, calls.set(call, { ...calls.get(call), ...news }));
+  }
+
+  #forget({ upTo, sessions, callers }: Extract<PluginBody, { type: "forgotten" }>): void {
+    this.removalsRead = upTo;
+    for (const session of sessions) this.#states.delete(session);
+    for (const caller of callers) {
+      this.#held.delete(caller);
+      this.#watermarks.delete(caller);
+    }
+  }
+
+  #release(caller: string, upTo: number): void {
+    for (const call of this.heldUpTo(caller, upTo)) this.#held.get(caller)?.delete(call);
+    if (this.#held.get(caller)?.size === 0) this.#held.delete(caller);
+    this.#watermarks.set(caller, Math.max(upTo, this.#watermarks.get(caller) ?? 0));
+  }
+}
+
+function aboutHeld({ argsDigest, session, at }: Entry<Started | Finished>): HeldCall {
+  return { argsDigest, session, at };
+}

@@ -1,0 +1,241 @@
+import { mintCallId } from "../../protocol/call-id.ts";
+import type { Destination } from "../../protocol/calls/caller.ts";
+import type { Invariant } from "../stream/stream-state.ts";
+import type { Body, Entry } from "../stream/transcript.ts";
+import type {
+  ActorCall,
+  AgentCall,
+  Decision,
+  ModelContext,
+  ModelRequest,
+  SessionEntry,
+  ToolCall,
+} from "./entries.ts";
+import { Projection } from "./projection.ts";
+import { showResult } from "./tool-result-view.ts";
+
+export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall>;
+
+/** How things stood when a model call was made, and how much of its text is recorded. */
+export interface Asking {
+  context: ModelContext;
+  bytes: number;
+  messages: number;
+  compactions: number;
+  streamed: { attempt: string; chars: number };
+}
+
+/** What a provider counted for a request that had the first `messages` messages. */
+export type TokenCount = { origin: string; inputTokens: number; messages: number };
+
+/** Counts for the same text may differ by this share, as when a gateway changes its provider. */
+export const countTolerance = 0.05;
+
+type Expect = (invariant: Invariant, holds: unknown, otherwise: string) => asserts holds;
+type Of<Type extends SessionEntry["type"]> = Extract<SessionEntry, { type: Type }>;
+
+/** A session's calls, and the conversation that they add up to. */
+export class SessionCalls {
+  readonly projection = new Projection();
+  /** The calls that have no result yet, oldest first. */
+  readonly open = new Map<string, OpenCall>();
+  readonly asking = new Map<string, Asking>();
+  /** For open calls that have a destination beyond their own entry's. */
+  readonly sent = new Map<string, Destination>();
+  /** For open calls that need approval. One that is not yet decided has null. */
+  readonly approvals = new Map<string, Entry<Decision & Body> | null>();
+  /** The sessions of sub-agents that were given up on, and may still be running. */
+  readonly unstopped = new Map<string, string>();
+  /** Model calls that were answered or still may be, not counting summaries. */
+  questions = 0;
+  /** As the provider last counted. Until it has, this errs towards too many tokens. */
+  bytesPerToken = 3;
+  /** The last count that had clearly grown, unless its context or messages have changed since. */
+  baseline: TokenCount | undefined;
+  /** The size of the last question that was answered. */
+  answeredBytes = 0;
+  /** How many turns have ended in a provider's refusal since a question was last answered. */
+  refusedTurns = 0;
+  /** Whether the model node has left a note on any reply. If not, it need not look for one. */
+  hasNotes = false;
+  #lastWasRefused = false;
+  readonly #answered = new Set<string>();
+  readonly #expect: Expect;
+
+  constructor(expect: Expect) {
+    this.#expect = expect;
+  }
+
+  /** The calls that are withheld until someone decides, oldest first. */
+  get pending(): Entry<ToolCall>[] {
+    const undecided = [...this.approvals].filter(([, decision]) => !decision);
+    return undecided.map(([call]) => this.open.get(call) as Entry<ToolCall>);
+  }
+
+  get subAgents(): Entry<AgentCall>[] {
+    return [...this.open.values()].filter((call) => call.type === "agent.call");
+  }
+
+  /** Whether some call needs this session to have a process. */
+  get running(): boolean {
+    for (const { type, call } of this.open.values()) {
+      if (type !== "agent.call" && this.approvals.get(call) !== null) return true;
+    }
+    return false;
+  }
+
+  begin(entry: OpenCall, streamId: string): void {
+    const minted = entry.call === mintCallId(streamId, entry.seq);
+    this.#expect("I2", minted, "the call's id does not follow from its position");
+    if (entry.type === "model.request") this.#ask(entry);
+    if (entry.type === "tool.call" && entry.asked !== undefined) {
+      const asked = this.projection.asked(entry.asked);
+      this.#expect("I3", asked && !asked.made, "the model did not ask for it, or it was made");
+      asked.made = true;
+    }
+    this.open.set(entry.call, entry);
+  }
+
+  follow(entry: SessionEntry): void {
+    switch (entry.type) {
+      case "context":
+        this.projection.setContext(entry);
+        this.baseline = undefined;
+        break;
+      case "model.text": {
+        const asking = this.#asking(entry.call);
+        const before = entry.attempt === asking.streamed.attempt ? asking.streamed.chars : 0;
+        asking.streamed = { attempt: entry.attempt, chars: before + entry.text.length };
+        break;
+      }
+      case "model.retry":
+        this.#asking(entry.call);
+        break;
+      case "model.reply":
+      case "model.error":
+        this.#hear(entry);
+        break;
+      case "compaction": {
+        const { messages } = this.projection;
+        this.#expect("I1", entry.upTo > 0 && entry.upTo <= messages.length, "it covers nothing");
+        this.#expect("I3", messages[entry.upTo]?.role !== "tool", "it parts a call and its result");
+        this.projection.compact(entry);
+        this.baseline = undefined;
+        break;
+      }
+      case "shortening":
+        this.projection.shorten(entry.chars);
+        this.baseline = undefined;
+        break;
+      case "turn.end":
+        if (this.#lastWasRefused) this.refusedTurns += 1;
+        this.#lastWasRefused = false;
+        break;
+      case "approval.request":
+        this.#expectOpen(entry.call, "tool.call");
+        this.approvals.set(entry.call, null);
+        break;
+      case "approval.decision":
+        this.#expect("I1", this.approvals.get(entry.call) === null, "no call awaits a decision");
+        this.approvals.set(entry.call, entry);
+        break;
+      case "tool.sent":
+        this.#expectOpen(entry.call, "tool.call");
+        this.sent.set(entry.call, { route: entry.route, incarnation: entry.incarnation });
+        break;
+      case "tool.result":
+        this.#showResult(this.#close(entry, "tool.call"), entry);
+        break;
+      case "note":
+        this.#expect("I1", this.#answered.has(entry.call), "the note is on no finished call");
+        break;
+      case "actor.result":
+        this.#close(entry, "actor.call");
+        break;
+      case "agent.result": {
+        const { session } = this.#close(entry, "agent.call");
+        if (entry.abandoned) this.unstopped.set(entry.call, session);
+        break;
+      }
+      case "agent.stopped":
+        this.#expect("I1", this.unstopped.delete(entry.call), "no sub-agent was being stopped");
+        break;
+    }
+  }
+
+  expectShown(digest: string, request?: ModelRequest): void {
+    const { projection } = this;
+    const answered = request?.beside ? projection.neglected().length === 0 : projection.whole;
+    this.#expect("I3", answered, "a call by the model has no result");
+    const same = digest === projection.digest(request);
+    this.#expect("I4", same, "the rebuilt projection is not the one that the model was shown");
+  }
+
+  #ask(request: ModelRequest): void {
+    const { context, contextBytes, bytes, messages, compactions } = this.projection;
+    this.expectShown(request.digest, request);
+    if (!request.summarise) this.questions += 1;
+    this.asking.set(request.call, {
+      context,
+      bytes: contextBytes + (request.aside ? 0 : bytes) + Buffer.byteLength(request.prompt ?? ""),
+      messages: messages.length + Number(request.prompt !== undefined),
+      compactions,
+      streamed: { attempt: "", chars: 0 },
+    });
+  }
+
+  #hear(entry: Of<"model.reply" | "model.error">): void {
+    const { context, bytes, messages, compactions } = this.#asking(entry.call);
+    const { seq, prompt, aside, summarise } = this.#expectOpen(entry.call, "model.request");
+    this.open.delete(entry.call);
+    this.asking.delete(entry.call);
+    if (!aside)
+      this.#lastWasRefused = "error" in entry ? !!entry.refused : entry.finish === "filtered";
+    if (summarise) return;
+    if (entry.type === "model.error") this.questions -= 1;
+    if (entry.type === "model.error" || aside) return;
+    this.projection.addReply(entry, { seq, prompt, resultChars: context.resultChars });
+    this.hasNotes ||= entry.parts[0]?.extra?.logos !== undefined;
+    const { inputTokens } = entry.usage;
+    const unchanged =
+      context === this.projection.context && compactions === this.projection.compactions;
+    const { origin } = entry;
+    const last = this.baseline?.origin === origin ? this.baseline.inputTokens : 0;
+    if (unchanged && inputTokens > last * (1 + countTolerance))
+      this.baseline = { origin, inputTokens, messages };
+    if (!this.#lastWasRefused) [this.answeredBytes, this.refusedTurns] = [bytes, 0];
+    // Bounded, because some servers count only what was not cached, or what they did not cut off.
+    if (inputTokens > 0) this.bytesPerToken = Math.min(Math.max(bytes / inputTokens, 1), 4);
+  }
+
+  #showResult({ call, name, asked, belated }: ToolCall, entry: Of<"tool.result">): void {
+    this.sent.delete(call);
+    this.approvals.delete(call);
+    this.#answered.add(call);
+    if (asked !== undefined) this.projection.addResult(asked, entry);
+    if (!belated) return;
+    const { text } = showResult(name, entry, this.projection.context.resultChars);
+    const notice = `[Logos] Your call to ${name} has now been made after all. Its result: ${text}`;
+    this.projection.add({ role: "notice", text: notice });
+  }
+
+  #close<Type extends OpenCall["type"]>(entry: { call: string }, type: Type): Of<Type> {
+    const call = this.open.get(entry.call);
+    this.#expect("I3", call?.type === type, "no call is waiting for this result");
+    this.#expect("I1", "result" in entry !== "error" in entry, "it has no single outcome");
+    this.open.delete(entry.call);
+    return call as Of<Type>;
+  }
+
+  #asking(call: string): Asking {
+    const asking = this.asking.get(call);
+    this.#expect("I1", asking, "no model call is waiting for it");
+    return asking;
+  }
+
+  #expectOpen<Type extends OpenCall["type"]>(id: string, type: Type): Of<Type> {
+    const call = this.open.get(id);
+    this.#expect("I1", call?.type === type, "no such call is open");
+    return call as Of<Type>;
+  }
+}

@@ -1,0 +1,228 @@
+import type { Destination } from "../../protocol/calls/caller.ts";
+import type { Failure } from "../../protocol/errors.ts";
+import type { Json, JsonObject } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import type { Route } from "../../protocol/routing/catalog.ts";
+import type { Outline } from "../chart/outline.ts";
+import type { Patch } from "../chart/patch.ts";
+import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";
+import type { Entry, Identity, Recovered } from "../stream/transcript.ts";
+
+export type Usage = { inputTokens: number; outputTokens: number };
+
+/** `extra` holds a provider's own fields, such as a thinking signature, as they came. */
+export type Part = { extra?: JsonObject } & (
+  | { type: "text" | "reasoning"; text: string }
+  | CallPart
+);
+
+export type CallPart = {
+  type: "call";
+  /** The provider's id: data to hand back to it, never a key. */
+  id: string;
+  name: string;
+  args: Json;
+  /** Why the call must not run, such as that its arguments were cut off. */
+  flaw?: string;
+};
+
+export type ModelReply = {
+  parts: Part[];
+  finish: "stop" | "calls" | "length" | "filtered" | "other";
+  usage: Usage;
+  /** Which provider and model replied. Only that one is sent `extra` and reasoning again. */
+  origin: string;
+};
+
+export type ToolSpec = { name: string; description: string; input: JsonObject };
+
+/** What the model is shown beside the conversation. Recorded only when it changes. */
+export type ModelContext = {
+  system: string;
+  tools: ToolSpec[];
+  resultChars: number;
+  /** What the reply must be JSON of. */
+  schema?: JsonObject;
+};
+
+/** What sets one model call apart from the plain "go on with the conversation". */
+export type Question = {
+  /** Its name in the config. */
+  model?: string;
+  /** A last message from the user, which joins the conversation with the reply. */
+  prompt?: string;
+  /** It neither sees the conversation nor joins it. */
+  aside?: true;
+  /** Only the tools in its context may be called. */
+  confined?: true;
+  /** The call is for a summary, to make room before the question is asked. */
+  summarise?: Summarise;
+  /** The step has already made the conversation shorter once, on a guess that this would help. */
+  reduced?: true;
+  /** The newest results are shown cut to this length. Unlike a `shortening`, a refusal undoes it. */
+  shorten?: number;
+};
+
+/** The first `upTo` messages are summed up, from at most `chars` of their text. */
+export type Summarise = { upTo: number; chars: number };
+
+/** The share of `Summarise.chars` that the summary may keep. */
+export const summaryShare = 0.2;
+
+/** The share of `Summarise.chars` that one message may take. */
+export const messageShare = 0.25;
+
+export type ModelRequest = {
+  type: "model.request";
+  call: string;
+  digest: string;
+  /** An earlier reply's calls are still running, so it is shown neither that reply nor those. */
+  beside?: true;
+} & Question;
+
+/** The first `upTo` messages give way to their summary. */
+export type Compaction = { type: "compaction"; upTo: number; summary: string };
+
+export type ToolCall = {
+  type: "tool.call";
+  call: string;
+  name: string;
+  args: Json;
+  /** Which of the model's calls this is. */
+  asked?: string;
+  /** The model asked for it, and has since been told that it was not made. */
+  belated?: true;
+} & ({ route: Route } | { refusal: Failure });
+
+/** One of the chart's own promise actors. */
+export type ActorCall = { type: "actor.call"; call: string; name: string; input?: Json };
+
+/** What a sub-agent runs: a chart by its names from the root agent down, or the built-in loop. */
+export type Assignment = { agent?: string[]; system?: string; model?: string; tools?: string[] };
+
+export type AgentCall = {
+  type: "agent.call";
+  call: string;
+  session: string;
+  prompt: string;
+} & Assignment;
+
+/** Makes a session the sub-agent for `call`. `tokens` is what was left of its parent's budget. */
+export type Delegation = {
+  type: "parent";
+  session: string;
+  call: string;
+  depth: number;
+  tokens?: number;
+} & Assignment;
+
+/** A call as an undo speaks of it. */
+export type UndoItem = {
+  /** Where the session's own call is in its log. */
+  seq: number;
+  tool: string;
+  /** The start of its arguments, or which tool made it. */
+  detail: string;
+};
+
+/** What an undo did, or would do, newest first. */
+export type UndoReport = {
+  undone: (UndoItem & { how: "reversed" | "compensated" })[];
+  /** What could not be taken back. */
+  left: (UndoItem & { reason: string })[];
+  /** What keeps the undo from starting. Only a dry run gives any. */
+  conflicts: (UndoItem & { reason: string })[];
+};
+
+/** `plan` is the digest of the dry run that the undo must match, if it was given one. */
+export type UndoBegin = { type: "undo.begin"; request: string; to: number; plan?: string };
+/** `notice` is what the model is told. */
+export type UndoEnd = { type: "undo.end"; report: UndoReport; notice: string; error?: Failure };
+
+/** `fields` are whatever else the `prompt` event carried. Only the chart sees them. */
+export type Prompt = { text: string; fields?: JsonObject };
+
+export type Decision = { approved: boolean; reason?: string };
+
+/** What is left to do when a turn ends, so that the supervisor need not replay the session. */
+type Ahead = { wakesAt?: number; parent?: string; busy?: true };
+
+export type SessionBody =
+  | Identity
+  | Recovered
+  | Delegation
+  /** The session records the calls of an MCP client, and has no agent. */
+  | { type: "client"; name: string }
+  | ({ type: "prompt" | "prompt.queued"; request: string } & Prompt)
+  /** `queued` is the position at which the prompt was queued. */
+  | { type: "prompt.dropped"; request: string; error: Failure; queued?: number }
+  /** From outside, or from a timer. Like a prompt, it begins a turn if none is running. */
+  | { type: "event" | "timer"; request: string; event: ChartEvent }
+  /** The chart was sent `cancel`, and is ending the turn in its own way. */
+  | { type: "cancel"; request: string }
+  /**
+   * A cancel that ended no turn, and whether it `found` anything else to cancel. The requests that it
+   * `withdrew` had not arrived, and are refused if they do.
+   */
+  | { type: "cancel.seen"; request: string; found: boolean; withdrew?: string[] }
+  | ({ type: "context" } & ModelContext)
+  | ModelRequest
+  | { type: "model.text"; call: string; attempt: string; text: string }
+  | { type: "model.retry"; call: string; reason: string; delayMs: number }
+  /** A `quiet` reply is for the chart, and not for whoever is reading along. */
+  | ({ type: "model.reply"; call: string; quiet?: true; warning?: string } & ModelReply)
+  /** `refused` means that the cause may lie in the conversation. `usage` is of a discarded reply. */
+  | { type: "model.error"; call: string; error: Failure; refused?: true; usage?: Usage }
+  | Compaction
+  /** Each of the newest results is cut to this length, to fit the model's window. */
+  | { type: "shortening"; chars: number }
+  | ActorCall
+  | ({ type: "actor.result"; call: string } & Outcome)
+  | AgentCall
+  /** One that was `abandoned` has yet to be stopped. */
+  | ({ type: "agent.result"; call: string; usage?: Usage; abandoned?: true } & Outcome)
+  | { type: "agent.stopped"; call: string; usage: Usage }
+  | ToolCall
+  | { type: "approval.request"; call: string }
+  | ({ type: "approval.decision"; call: string; request: string } & Decision)
+  /** Where the call is about to go, if its own entry does not tell. */
+  | ({ type: "tool.sent"; call: string } & Destination)
+  | ({ type: "tool.result"; call: string } & Outcome)
+  /** An answer that came after its call already had a result. */
+  | ({ type: "note"; call: string } & Outcome)
+  /**
+   * One transition of the statechart. The event's data is in the entry that caused it. The first
+   * that each version of a user's machine makes has its `outline`.
+   */
+  | { type: "step"; event: string; state?: StateValue; patch: Patch[]; outline?: Outline }
+  /** What the chart said for itself, and anything else that it emitted. */
+  | { type: "reply"; text: string }
+  | { type: "emitted"; event: ChartEvent }
+  /** A cold switch. `request` is set when someone asked for a held turn to go on. */
+  | { type: "resumed"; request?: string }
+  /** A `misfit` is held only for as long as its chart does not fit it. */
+  | { type: "held"; reason: string; misfit?: true }
+  | UndoBegin
+  | UndoEnd
+  | ({ type: "turn.end"; digest: string; error?: Failure } & Ahead);
+
+export type SessionEntry = Entry<SessionBody>;
+
+export function textOf(parts: Part[], type: "text" | "reasoning" = "text"): string {
+  return parts.map((part) => (part.type === type ? part.text : "")).join("");
+}
+
+export function callsOf(parts: Part[]): CallPart[] {
+  return parts.filter((part) => part.type === "call");
+}
+
+export function noUsage(): Usage {
+  return { inputTokens: 0, outputTokens: 0 };
+}
+
+export function addUsage(a: Usage, b: Usage): Usage {
+  return {
+    inputTokens: a.inputTokens + b.inputTokens,
+    outputTokens: a.outputTokens + b.outputTokens,
+  };
+}

@@ -1,0 +1,163 @@
+import { createHash } from "node:crypto";
+import type { Outcome } from "../../protocol/messages.ts";
+import {
+  type CallPart,
+  type Compaction,
+  callsOf,
+  type ModelContext,
+  type ModelReply,
+  type Part,
+  type Question,
+} from "./entries.ts";
+import { prune, type ShownResult, showResult } from "./tool-result-view.ts";
+
+export type ShownMessage =
+  | { role: "user"; text: string }
+  /** From Logos: word of an undo, or the summary of what was compacted. */
+  | { role: "notice"; text: string }
+  | { role: "assistant"; parts: Part[]; origin: string }
+  /** One result for each call of the reply before it, in the order of the calls. */
+  | { role: "tool"; results: ShownResult[] };
+
+/** A reply whose calls are not all answered. It joins the conversation, whole, once they are. */
+interface Exchange {
+  opening: ShownMessage[];
+  calls: Map<string, AskedCall>;
+  resultChars: number;
+}
+
+/** A call that the model asked for. It has `result` once it is answered. */
+type AskedCall = { part: CallPart; made?: true; result?: ShownResult };
+
+/** About what a provider counts for a large image, whatever its size on disk. */
+const imageBytes = 5000;
+
+/** What the model sees of a session, with a running digest of it. */
+export class Projection {
+  messages: ShownMessage[] = [];
+  /** Of each message, and of all of them. */
+  sizes: number[] = [];
+  bytes = 0;
+  context: ModelContext = { system: "", tools: [], resultChars: Number.MAX_SAFE_INTEGER };
+  contextBytes = 0;
+  compactions = 0;
+  /** Replies since the last message from the user, whether or not they have been compacted. */
+  round = 0;
+  /** The text of that message. */
+  prompt = "";
+  #contextDigest = "";
+  #messagesDigest = "";
+  readonly #exchanges = new Map<string, Exchange>();
+
+  /** Covers everything that this model call would be shown. */
+  digest({ prompt, aside, summarise }: Question = {}): string {
+    const own = prompt !== undefined || summarise ? JSON.stringify([prompt, summarise]) : "";
+    return digestOf(this.#contextDigest + (aside ? "" : this.#messagesDigest) + own);
+  }
+
+  shown({ prompt, aside }: Question): readonly ShownMessage[] {
+    const history = aside ? [] : this.messages;
+    return prompt === undefined ? history : [...history, { role: "user", text: prompt }];
+  }
+
+  /** Every call that the model has asked for has its result. */
+  get whole(): boolean {
+    return this.#exchanges.size === 0;
+  }
+
+  asked(key: string): AskedCall | undefined {
+    return this.#exchanges.get(replyOf(key))?.calls.get(key);
+  }
+
+  /** The calls that nobody has made, of the replies that have no call running. */
+  neglected(): [key: string, AskedCall][] {
+    return [...this.#exchanges.values()].flatMap(({ calls }) => {
+      const unanswered = [...calls].filter(([, { result }]) => !result);
+      return unanswered.some(([, { made }]) => made) ? [] : unanswered;
+    });
+  }
+
+  setContext({ system, tools, resultChars, schema }: ModelContext): void {
+    this.context = { system, tools, resultChars, schema };
+    const text = JSON.stringify(this.context);
+    this.contextBytes = Buffer.byteLength(text);
+    this.#contextDigest = digestOf(text);
+  }
+
+  add(message: ShownMessage): void {
+    if (message.role === "user") [this.round, this.prompt] = [0, message.text];
+    if (message.role === "assistant") this.round += 1;
+    this.#append(message);
+  }
+
+  addReply(
+    { parts, origin }: ModelReply,
+    { seq, prompt, resultChars }: { seq: number; prompt?: string; resultChars: number },
+  ): void {
+    const opening: ShownMessage[] = [{ role: "assistant", parts, origin }];
+    if (prompt !== undefined) opening.unshift({ role: "user", text: prompt });
+    const calls = new Map(callsOf(parts).map((part, i) => [askedKey(seq, i), { part }]));
+    if (calls.size > 0) this.#exchanges.set(String(seq), { opening, calls, resultChars });
+    else for (const message of opening) this.add(message);
+  }
+
+  addResult(key: string, outcome: Outcome): void {
+    const exchange = this.#exchanges.get(replyOf(key));
+    const call = exchange?.calls.get(key);
+    if (!exchange || !call) return;
+    call.result = showResult(call.part.name, outcome, exchange.resultChars);
+    const results = [...exchange.calls.values()].flatMap(({ result }) => result ?? []);
+    if (results.length < exchange.calls.size) return;
+    this.#exchanges.delete(replyOf(key));
+    for (const message of exchange.opening) this.add(message);
+    this.add({ role: "tool", results });
+  }
+
+  /** The user's last message stays as it was, since it says what the work is. */
+  compact({ upTo, summary }: Compaction): void {
+    const last = this.messages.findLastIndex(({ role }) => role === "user");
+    const kept = this.messages.slice(upTo);
+    const task = last < upTo ? this.messages[last] : undefined;
+    this.compactions += 1;
+    this.#rewrite([...(task ? [task] : []), { role: "notice", text: summary }, ...kept]);
+  }
+
+  shorten(chars: number): void {
+    const last = this.messages.at(-1);
+    if (last?.role !== "tool") throw new Error("there are no results to shorten");
+    const results = last.results.map((result) => ({ ...result, text: prune(result.text, chars) }));
+    this.#rewrite(this.messages.with(-1, { role: "tool", results }));
+  }
+
+  #rewrite(messages: ShownMessage[]): void {
+    Object.assign(this, { messages: [], sizes: [], bytes: 0 });
+    this.#messagesDigest = "";
+    for (const message of messages) this.#append(message);
+  }
+
+  #append(message: ShownMessage): void {
+    const text = JSON.stringify(message);
+    const images = message.role === "tool" ? message.results.flatMap((r) => r.images ?? []) : [];
+    const size = images.reduce(
+      (sum, { data }) => sum - data.length + imageBytes,
+      Buffer.byteLength(text),
+    );
+    this.messages.push(message);
+    this.sizes.push(size);
+    this.bytes += size;
+    this.#messagesDigest = digestOf(this.#messagesDigest + text);
+  }
+}
+
+/** Names the nth call in the reply to the model call at `seq`. */
+export function askedKey(seq: number, nth: number): string {
+  return `${seq}-${nth}`;
+}
+
+function replyOf(key: string): string {
+  return key.slice(0, key.indexOf("-"));
+}
+
+function digestOf(text: string): string {
+  return createHash("sha256").update(text).digest("base64url").slice(0, 22);
+}

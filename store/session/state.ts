@@ -1,0 +1,324 @@
+import { originOf } from "../../protocol/call-id.ts";
+import type { Failure } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
+import type { Outline } from "../chart/outline.ts";
+import { Patcher } from "../chart/patch.ts";
+import { nextTimer, type RootChart } from "../chart/persisted-chart.ts";
+import { Fold } from "../stream/stream-state.ts";
+import { type Entry, sessionStream } from "../stream/transcript.ts";
+import { SessionCalls } from "./calls.ts";
+import {
+  addUsage,
+  type Delegation,
+  type ModelReply,
+  noUsage,
+  type Prompt,
+  type SessionEntry,
+  textOf,
+  type UndoBegin,
+  type UndoEnd,
+  type Usage,
+} from "./entries.ts";
+
+export interface Turn {
+  /** The id of the call that brought its prompt or its event. */
+  request: string;
+  ended: boolean;
+  /** Its chart has been sent `cancel`. */
+  cancelled?: true;
+  error?: Failure;
+  /** Of the last reply. One that was quiet counts only if all of them were. */
+  text: string;
+  spoken?: true;
+  finish?: ModelReply["finish"];
+  /** Of the chart, if it reached a final state. */
+  output?: Json;
+  usage: Usage;
+  /** Replies from the model, not counting summaries. */
+  rounds: number;
+}
+
+type Undo = Entry<UndoBegin> & { end?: UndoEnd };
+
+export const turnCancelled: Failure = { code: "cancelled", message: "The turn was cancelled." };
+
+/** A session as its transcript describes it. */
+export class SessionFold extends Fold {
+  readonly calls = new SessionCalls((...check) => this.expect(...check));
+  outline: Outline | undefined;
+  /** For each request that has been taken, the turn that it began or was about. */
+  readonly turns = new Map<string, Turn>();
+  lastTurn: Turn | undefined;
+  turnCount = 0;
+  /** The prompts that wait for their turn, by request, oldest first. */
+  readonly queue = new Map<string, Prompt & { seq: number }>();
+  /** For each cancel that ended no turn, by request, whether it found anything else to cancel. */
+  readonly cancels = new Map<string, boolean>();
+  firstPrompt: string | undefined;
+  prompts = 0;
+  /** Its sub-agents' included. */
+  usage = noUsage();
+  parent: Delegation | undefined;
+  /** The sessions of all the sub-agents that it has started. */
+  readonly children: string[] = [];
+  /** The MCP client whose calls it records, if it is such a session. */
+  client: string | undefined;
+  forkedFrom: string | undefined;
+  /** The last undo. It is unfinished until it has its `end`. */
+  undo: Undo | undefined;
+  /** Every undo, by request. */
+  readonly undos = new Map<string, Undo>();
+  /** Cold switches since the statechart last moved. */
+  resumes = 0;
+  /** Why the session must not go on until someone asks. */
+  held: { reason: string; misfit?: true } | undefined;
+  /** The requests that have lifted a hold. */
+  readonly liftedBy = new Set<string>();
+  /** It is a copy, whose original may have acted since, so nothing wakes it by itself. */
+  dormant = false;
+  updatedAt = 0;
+  #forkedAt = 0;
+  #chart: RootChart | null = null;
+  readonly #patcher = new Patcher();
+
+  constructor(name: string) {
+    super(sessionStream(name));
+  }
+
+  /** The record of its statechart, frozen. */
+  get chart(): RootChart | null {
+    this.#patcher.freeze();
+    return this.#chart;
+  }
+
+  get unfinished(): Turn | undefined {
+    return this.lastTurn?.ended ? undefined : this.lastTurn;
+  }
+
+  get undoing(): boolean {
+    return this.undo !== undefined && !this.undo.end;
+  }
+
+  /** It has something to do now, and so needs a process. */
+  get working(): boolean {
+    if (this.undoing || this.calls.unstopped.size > 0) return true;
+    if (this.held || this.dormant) return false;
+    return this.unfinished ? this.calls.running : this.queue.size > 0;
+  }
+
+  /** It has nothing to do itself until someone decides. */
+  get awaitsApproval(): boolean {
+    return this.calls.pending.length > 0 && !this.calls.running;
+  }
+
+  /** When its next timer is due, if that is to wake it. */
+  get wakesAt(): number | undefined {
+    return this.held || this.dormant ? undefined : nextTimer(this.chart)?.at;
+  }
+
+  /** For a sub-agent: the turn that its parent asked for, once it has begun. */
+  get delegated(): Turn | undefined {
+    return this.parent && this.turns.get(this.parent.call);
+  }
+
+  /** Every call up to this position has its result recorded. */
+  get settled(): number {
+    const [oldest] = this.calls.open.values();
+    return oldest ? oldest.seq - 1 : this.position;
+  }
+
+  /** Whether the call was made under another name, by the session that this one is a copy of. */
+  isOriginals(call: string): boolean {
+    return !this.ids.includes(originOf(call).caller);
+  }
+
+  /** Whether the call is not this session's to finish or stop, but that of the one it forked. */
+  inherits(call: string): boolean {
+    return originOf(call).seq < this.#forkedAt;
+  }
+
+  protected step(raw: Entry): void {
+    const entry = raw as SessionEntry;
+    this.updatedAt = entry.at;
+    this.#followTurns(entry);
+    this.#followCalls(entry);
+    this.#followHolds(entry);
+  }
+
+  #followTurns(entry: SessionEntry): void {
+    switch (entry.type) {
+      case "parent":
+        this.parent = entry;
+        break;
+      case "client":
+        this.client = entry.name;
+        break;
+      case "prompt.queued":
+      case "prompt":
+        this.expect("I1", typeof entry.text === "string", "the prompt has no text");
+        this.expect("I2", !this.turns.has(entry.request), "the prompt was already taken");
+        this.firstPrompt ??= entry.text.slice(0, 1000);
+        this.queue.set(entry.request, entry);
+        if (entry.type === "prompt.queued") break;
+        this.queue.delete(entry.request);
+        this.#begin(entry.request);
+        this.prompts += 1;
+        this.calls.projection.add({ role: "user", text: entry.text });
+        break;
+      case "prompt.dropped":
+        this.expect("I1", this.queue.delete(entry.request), "no such prompt is queued");
+        this.turns.set(entry.request, { ...newTurn(entry.request), ...entry, ended: true });
+        break;
+      case "cancel.seen":
+        this.cancels.set(entry.request, entry.found);
+        for (const request of entry.withdrew ?? [])
+          this.turns.set(request, { ...newTurn(request), ended: true, error: turnCancelled });
+        break;
+      case "event":
+      case "timer":
+        this.expect("I2", !this.turns.has(entry.request), "the event was already taken");
+        this.turns.set(entry.request, this.unfinished ?? this.#begin(entry.request));
+        break;
+      case "cancel":
+      case "approval.decision":
+        this.turns.set(entry.request, this.#turn());
+        if (entry.type === "cancel") this.#turn().cancelled = true;
+        break;
+      case "step":
+        this.#chart = this.#patcher.apply(this.#chart, entry.patch) as RootChart | null;
+        this.outline = entry.outline ?? this.outline;
+        this.resumes = 0;
+        break;
+      case "reply": {
+        const parts = [{ type: "text" as const, text: entry.text }];
+        Object.assign(this.#turn(), { text: entry.text, spoken: true, finish: undefined });
+        this.calls.projection.add({ role: "assistant", parts, origin: "chart" });
+        break;
+      }
+      case "turn.end": {
+        this.expect("I3", this.calls.open.size === 0, "the turn ended with a call unanswered");
+        this.calls.expectShown(entry.digest);
+        // Reading `chart` at every turn's end would make a replay copy its context each time.
+        const hasOutput = this.#chart?.snapshot.output !== undefined;
+        const output = hasOutput ? this.chart?.snapshot.output : undefined;
+        Object.assign(this.#turn(), { ended: true, error: entry.error, output });
+        break;
+      }
+      case "undo.begin":
+        this.expect("I1", !this.unfinished && !this.undoing, "it is inside a turn or an undo");
+        this.undo = { ...entry };
+        this.undos.set(entry.request, this.undo);
+        break;
+      case "undo.end":
+        this.expect("I1", this.undo && this.undoing, "no undo has begun");
+        this.undo.end = entry;
+        if (entry.notice) this.calls.projection.add({ role: "notice", text: entry.notice });
+        break;
+    }
+  }
+
+  #followCalls(entry: SessionEntry): void {
+    switch (entry.type) {
+      case "model.request":
+      case "tool.call":
+      case "actor.call":
+      case "agent.call":
+        this.#turn();
+        this.calls.begin(entry, this.id);
+        if (entry.type === "agent.call") this.children.push(entry.session);
+        return;
+      case "model.reply":
+        this.#takeReply(entry);
+        break;
+      case "model.error":
+      case "agent.result":
+      case "agent.stopped":
+        if (entry.usage) this.#spend(entry.usage);
+        break;
+    }
+    this.calls.follow(entry);
+  }
+
+  #followHolds(entry: SessionEntry): void {
+    switch (entry.type) {
+      case "resumed":
+        this.resumes = entry.request ? 0 : this.resumes + 1;
+        if (entry.request) this.liftedBy.add(entry.request);
+        this.held = undefined;
+        this.dormant = false;
+        break;
+      case "held":
+        this.held = { reason: entry.reason, misfit: entry.misfit };
+        break;
+      case "step":
+        if (this.held?.misfit) this.held = undefined;
+        break;
+      case "prompt":
+      case "event":
+        this.dormant = false;
+        break;
+      case "turn.end":
+        if (!this.held?.misfit) this.held = undefined;
+        break;
+      case "imported":
+        this.dormant = true;
+        if (this.unfinished)
+          this.held = { reason: "it was imported, and its mirror may have lagged" };
+        break;
+      case "forked":
+        this.#fork(entry);
+        break;
+    }
+  }
+
+  /** What the original has yet to do stays the original's. */
+  #fork({ seq, from }: { seq: number; from: string }): void {
+    this.#forkedAt = seq;
+    Object.assign(this, { forkedFrom: from, dormant: true, usage: noUsage(), resumes: 0 });
+    Object.assign(this, { undo: undefined, held: undefined });
+    // A sub-agent's fork runs the same chart, but for nobody.
+    this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
+    this.children.length = 0;
+    this.queue.clear();
+    this.calls.unstopped.clear();
+  }
+
+  #begin(request: string): Turn {
+    this.expect("I1", !this.unfinished && !this.undoing, "a turn began inside a turn or an undo");
+    this.lastTurn = newTurn(request);
+    this.turns.set(request, this.lastTurn);
+    this.turnCount += 1;
+    return this.lastTurn;
+  }
+
+  #turn(): Turn {
+    const turn = this.unfinished;
+    this.expect("I1", turn, "it is outside any turn");
+    return turn;
+  }
+
+  #takeReply({
+    call,
+    parts,
+    finish,
+    usage,
+    quiet,
+  }: ModelReply & { call: string; quiet?: true }): void {
+    const turn = this.#turn();
+    const request = this.calls.open.get(call);
+    this.#spend(usage);
+    if (request && "summarise" in request && request.summarise) return;
+    turn.rounds += 1;
+    if (quiet && turn.spoken) return;
+    Object.assign(turn, { text: textOf(parts), finish, spoken: quiet ? undefined : true });
+  }
+
+  #spend(usage: Usage): void {
+    this.usage = addUsage(this.usage, usage);
+    if (this.lastTurn) this.lastTurn.usage = addUsage(this.lastTurn.usage, usage);
+  }
+}
+
+function newTurn(request: string): Turn {
+  return { request, ended: false, text: "", usage: noUsage(), rounds: 0 };
+}

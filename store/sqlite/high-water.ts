@@ -1,0 +1,48 @@
+// A stream's high-water mark: where its last commit ended. It is kept apart from the table and the
+// mirror, so that `rewind.ts` can tell when both have lost commits. It is written after each commit
+// and never synced, so it may lag behind the table, and then proves less.
+import { closeSync, constants, mkdirSync, openSync, readFileSync, writeSync } from "node:fs";
+import { dirname } from "node:path";
+import { systemCode } from "../../protocol/errors.ts";
+import type { Position } from "./table.ts";
+
+const digits = 16;
+
+/** Undefined if there is none, or if a power cut left it unwritten. */
+export function readHighWater(file: string): Position | undefined {
+  try {
+    const [, seq, end] = /^(\d+) (\d+)\n$/.exec(readFileSync(file, "latin1")) ?? [];
+    return seq ? { seq: Number(seq), end: Number(end) } : undefined;
+  } catch (error) {
+    if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
+    throw error;
+  }
+}
+
+export class HighWaterWriter {
+  readonly #file: string;
+  #fd: number | undefined;
+
+  constructor(file: string) {
+    this.#file = file;
+  }
+
+  /** Every mark has the same length, so one write replaces the last. */
+  note({ seq, end }: Position): void {
+    const [position, offset] = [seq, end].map((each) => String(each).padStart(digits, "0"));
+    try {
+      if (this.#fd === undefined) {
+        mkdirSync(dirname(this.#file), { recursive: true, mode: 0o700 });
+        this.#fd = openSync(this.#file, constants.O_WRONLY | constants.O_CREAT, 0o600);
+      }
+      writeSync(this.#fd, `${position} ${offset}\n`, 0);
+    } catch {
+      // The commit stands whatever becomes of the mark, and the next append writes it again.
+    }
+  }
+
+  close(): void {
+    if (this.#fd !== undefined) closeSync(this.#fd);
+    this.#fd = undefined;
+  }
+}

@@ -1,0 +1,117 @@
+import {
+  closeSync,
+  constants,
+  copyFileSync,
+  fstatSync,
+  openSync,
+  readdirSync,
+  readSync,
+  statSync,
+  truncateSync,
+  writeSync,
+} from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { isObject } from "../../protocol/json.ts";
+import type { Row } from "./table.ts";
+
+// The table fixes every byte of the mirror and its offset. Writes are made at those offsets, so a
+// writer, a fenced writer and a process that is mending the file can all write at once, and agree.
+
+const maxHeaderBytes = 4096;
+const maxReadBytes = 2 ** 30;
+
+export function mirrorSize(file: string): number {
+  return statSync(file, { throwIfNoEntry: false })?.size ?? 0;
+}
+
+/** Its first entry, unless that is missing or damaged. */
+export function mirrorHeader(file: string): Record<string, unknown> | undefined {
+  const start = Buffer.alloc(maxHeaderBytes);
+  try {
+    withFile(file, (fd) => readSync(fd, start, 0, start.length, 0), constants.O_RDONLY);
+    const header: unknown = JSON.parse(start.toString("utf8", 0, start.indexOf("\n")));
+    return isObject(header) ? header : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Copies a committed batch to the mirror. False if the mirror was not level with the table. */
+export function extendMirror(file: string, start: number, lines: string[]): boolean {
+  return withFile(file, (fd) => {
+    if (fstatSync(fd).size < start) return false;
+    writeAt(fd, start, asBytes(lines));
+    return true;
+  });
+}
+
+/** The bytes from `start` to `end`, or as many of them as there are. */
+export function readMirror(file: string, start: number, end: number): Buffer {
+  const bytes = Buffer.alloc(Math.max(end - start, 0));
+  if (bytes.length === 0) return bytes;
+  const read = (fd: number): Buffer => {
+    let done = 0;
+    for (let got = -1; got !== 0 && done < bytes.length; done += got)
+      got = readSync(fd, bytes, done, Math.min(bytes.length - done, maxReadBytes), start + done);
+    return bytes.subarray(0, done);
+  };
+  return withFile(file, read, constants.O_RDONLY);
+}
+
+/** Cuts off what follows `end`, and keeps a copy. The table's write lock must be held. */
+export function setExcessAside(file: string, end: number): void {
+  copyFileSync(file, `${file}.${Date.now()}.damaged`);
+  truncateSync(file, end);
+}
+
+/** The copies that were kept of a mirror when it was cut short, or replaced by an import. */
+export function copiesSetAside(file: string): string[] {
+  const [folder, name] = [dirname(file), basename(file)];
+  const names = statSync(folder, { throwIfNoEntry: false }) ? readdirSync(folder) : [];
+  return names
+    .filter((each) => /^(.+)\.\d+\.(?:old|damaged)$/.exec(each)?.[1] === name)
+    .map((each) => join(folder, each));
+}
+
+/**
+ * Rewrites whatever differs from the table's rows, and tells whether anything did. A mirror that is
+ * right is only read, so it may be on a read-only disk.
+ */
+export function mendMirror(file: string, pageAfter: (seq: number) => Row[]): boolean {
+  let mended = false;
+  for (let [start, after] = [0, 0]; ; ) {
+    const page = pageAfter(after);
+    if (page.length === 0) return mended;
+    const wanted = asBytes(page.map(({ line }) => line));
+    const end = start + wanted.length;
+    if (mirrorSize(file) < end || !readMirror(file, start, end).equals(wanted)) {
+      withFile(file, (fd) => writeAt(fd, start, wanted));
+      mended = true;
+    }
+    start = end;
+    after += page.length;
+  }
+}
+
+function asBytes(lines: string[]): Buffer {
+  return Buffer.from(lines.map((line) => `${line}\n`).join(""));
+}
+
+function writeAt(fd: number, start: number, bytes: Buffer): void {
+  for (let done = 0; done < bytes.length; ) {
+    done += writeSync(fd, bytes, done, bytes.length - done, start + done);
+  }
+}
+
+function withFile<T>(
+  file: string,
+  use: (fd: number) => T,
+  flags = constants.O_RDWR | constants.O_CREAT,
+): T {
+  const fd = openSync(file, flags, 0o600);
+  try {
+    return use(fd);
+  } finally {
+    closeSync(fd);
+  }
+}

@@ -1,0 +1,59 @@
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { refuseNewer } from "../stream/format.ts";
+import type { Entry } from "../stream/transcript.ts";
+
+/** What may stand between entries, as in a file that was saved as an array or joined from two. */
+const filler = /[\s,[\]\ufeff\p{Cc}]{1,4096}|(?<![^\r\n \t])(?:\/\/|#).*/uy;
+
+/**
+ * Reads every entry of a mirror, however it has been laid out since, or throws. Only the commit
+ * that the file ends in the middle of is left out, and its lines are counted.
+ */
+export function parseMirror(text: string): { entries: Entry[]; droppedLines: number } {
+  const entries: Entry[] = [];
+  const refuse = (offset: number, cause: string): never => {
+    const line = text.slice(0, offset).split(/\r\n?|\n/).length;
+    throw new LogosError("bad_transcript", `Line ${line} is not an entry: ${cause}.`);
+  };
+  let start = skipFiller(text, 0);
+  while (start < text.length) {
+    if (text[start] !== "{") refuse(start, "it is not an object");
+    const end = endOfObject(text, start);
+    if (end === undefined) break;
+    try {
+      entries.push(JSON.parse(text.slice(start, end)));
+    } catch (error) {
+      refuse(start, messageOf(error));
+    }
+    if (entries.length === 1) refuseNewer(entries[0], "It");
+    start = skipFiller(text, end);
+  }
+  const tail = text.slice(start).trimEnd();
+  // Only one line can be torn. More than that is damage, which may hide whole entries.
+  if (tail && (entries.length === 0 || /[\r\n]/.test(tail))) refuse(start, "it does not end");
+  let droppedLines = tail ? 1 : 0;
+  for (; entries.at(-1)?.more; droppedLines += 1) entries.pop();
+  return { entries, droppedLines };
+}
+
+function skipFiller(text: string, from: number): number {
+  let at = from;
+  for (filler.lastIndex = at; filler.test(text); ) at = filler.lastIndex;
+  return at;
+}
+
+/** The offset after the object that opens at `start`. Undefined if the text ends inside it. */
+function endOfObject(text: string, start: number): number | undefined {
+  let depth = 0;
+  let inString = false;
+  for (let at = start; at < text.length; at += 1) {
+    const char = text[at];
+    if (inString && char === "\\") at += 1;
+    else if (char === '"') inString = !inString;
+    // No string holds a line end, so one that is not closed cannot swallow the lines after it.
+    else if (char === "\n" || char === "\r") inString = false;
+    else if (!inString && char === "{") depth += 1;
+    else if (!inString && char === "}" && --depth === 0) return at + 1;
+  }
+  return undefined;
+}

@@ -1,0 +1,147 @@
+// Deals with a table that has gone back in time, as when its WAL is lost or an old copy is put back.
+// Carrying on from it would repeat effects and mint call ids again. `SqliteTranscript` asks
+// `mayBeBehind` at every read and claim, and then has `catchUpWithMirror` repair or refuse the table.
+import { existsSync } from "node:fs";
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject, jsonLine } from "../../protocol/json.ts";
+import {
+  describeStream,
+  type Entry,
+  type Recovered,
+  type Stream,
+  stamp,
+} from "../stream/transcript.ts";
+import { readHighWater } from "./high-water.ts";
+import { mirrorSize, readMirror, setExcessAside } from "./mirror.ts";
+import type { Position, Table } from "./table.ts";
+
+/** An event stream has no `highWater`, since nothing acts on it and it may be deleted. */
+export type Files = { table: string; mirror: string; highWater: string | undefined };
+
+/** Both are written after a commit. So if they are read before the table, neither can lead it. */
+export type Witnesses = { mirrorBytes: number; highWater: Position | undefined };
+
+export function witnessesOf(files: Files): Witnesses {
+  const highWater = files.highWater === undefined ? undefined : readHighWater(files.highWater);
+  return { mirrorBytes: mirrorSize(files.mirror), highWater };
+}
+
+export function mayBeBehind(table: Table, { mirrorBytes, highWater }: Witnesses): boolean {
+  return mirrorBytes > table.last().end || !reaches(table, highWater);
+}
+
+function reaches(table: Table, highWater: Position | undefined): boolean {
+  return !highWater || table.endOf(highWater.seq) === highWater.end;
+}
+
+/**
+ * Appends the commits that only the mirror has, and returns a notice if there were any. Throws if
+ * still more were made. It must run in a transaction, which the error takes back.
+ */
+export function catchUpWithMirror(stream: Stream, files: Files, table: Table): string | undefined {
+  const { mirrorBytes, highWater } = witnessesOf(files);
+  const before = table.last();
+  const lastLine = Buffer.from(`${table.line(before.seq)}\n`);
+  const last: Entry = JSON.parse(lastLine.toString());
+  const tail = readMirror(files.mirror, before.end - lastLine.length, mirrorBytes);
+  const continues = tail.subarray(0, lastLine.length).equals(lastLine);
+  const excess = tail.subarray(lastLine.length);
+  const { entries, lines } = wholeCommits(continues ? excess : Buffer.alloc(0), last);
+  table.insert(lines);
+
+  const reached = table.last();
+  // An import that was killed leaves the mirror of the table that it replaced.
+  const isEvidence = stream.kind !== "event" && (continues || last.type !== "imported");
+  const rest = excess.subarray(reached.end - before.end);
+  const seen = Math.max(isEvidence ? highestPositionIn(rest) : 0, highWater?.seq ?? 0);
+  if (seen > reached.seq || !reaches(table, highWater)) throw goneBack(stream, files, before, seen);
+  if (rest.length > 0) setExcessAside(files.mirror, reached.end);
+  if (entries.length === 0) return undefined;
+
+  // A new epoch fences any writer of the lost commits that is still alive.
+  const epoch = Math.max(table.epoch(), entries.at(-1)?.epoch ?? 0) + 1;
+  table.grant(epoch);
+  const note: Recovered = { type: "recovered", entries: entries.length };
+  table.insert(stamp([note], reached.seq, epoch).map(jsonLine));
+  const remounted = stream.kind === "assembly" ? remountedIn(entries) : [];
+  for (const name of remounted) table.release(name);
+  return (
+    `The table of the ${describeStream(stream)} had gone back to entry ${before.seq}. ` +
+    `Entries up to ${reached.seq} were recovered from its mirror.${lossOf(stream, remounted)}`
+  );
+}
+
+/** The lines of the whole commits at the start of `bytes` that follow on from `last`. */
+function wholeCommits(bytes: Buffer, last: Entry): { entries: Entry[]; lines: string[] } {
+  const entries: Entry[] = [];
+  const lines: string[] = [];
+  for (let start = 0, end = bytes.indexOf("\n"); end >= 0; end = bytes.indexOf("\n", start)) {
+    const line = bytes.toString("utf8", start, end);
+    const entry = Buffer.byteLength(line) === end - start ? parseEntry(line) : undefined;
+    const previous = entries.at(-1) ?? last;
+    if (entry?.seq !== previous.seq + 1 || !(entry.epoch >= previous.epoch)) break;
+    entries.push(entry);
+    lines.push(line);
+    start = end + 1;
+  }
+  while (entries.at(-1)?.more) entries.pop();
+  return { entries, lines: lines.slice(0, entries.length) };
+}
+
+function parseEntry(line: string): Entry | undefined {
+  try {
+    const value: unknown = JSON.parse(line);
+    return isObject(value) && typeof value.type === "string" ? (value as Entry) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Even the start of a line shows that its entry was committed. */
+function highestPositionIn(bytes: Buffer): number {
+  const opening = '{"seq":';
+  let highest = 0;
+  for (let at = bytes.indexOf(opening); at >= 0; at = bytes.indexOf(opening, at + 1)) {
+    if (at > 0 && bytes.toString("latin1", at - 1, at) !== "\n") continue;
+    const [, seq] = /^\{"seq":(\d+),/.exec(bytes.toString("latin1", at, at + 32)) ?? [];
+    highest = Math.max(highest, Number(seq ?? 0));
+  }
+  return highest;
+}
+
+/** A plugin's `env` is attached under its name. An old one must not be given to a newer version. */
+function remountedIn(entries: Entry[]): string[] {
+  const changes = entries.filter(({ type }) => type === "mount" || type === "swap");
+  return [...new Set(changes.map((entry) => (entry as Entry & { name: string }).name))];
+}
+
+/** Attachments are not mirrored. A snapshot that is old only costs a longer replay. */
+function lossOf({ kind }: Stream, remounted: string[]): string {
+  if (kind === "plugin") return " A result that its caller had not yet recorded is now unknown.";
+  if (remounted.length === 0) return "";
+  return ` Any "env" that \`mount\` or \`swap\` gave to ${remounted.join(", ")} must be given again.`;
+}
+
+function goneBack(stream: Stream, files: Files, last: Position, seen: number): LogosError {
+  const found =
+    seen > last.seq
+      ? `it ends at entry ${last.seq}, but entry ${seen} was committed`
+      : `its entry ${seen} is not the one that was committed`;
+  return new LogosError(
+    "bad_transcript",
+    `The ${describeStream(stream)} has gone back in time: ${found}, and its mirror cannot make ` +
+      "up for that. Going on could repeat an effect. Put back its newest files, or accept the " +
+      `loss: move ${files.table} away, and run: logos import ${JSON.stringify(files.mirror)}`,
+  );
+}
+
+/** Throws if a plugin or the assembly would start empty, though it had a stream. */
+export function expectNew(stream: Stream, { table, highWater }: Files): void {
+  // A session that was deleted by hand is as good as removed.
+  if (stream.kind === "session" || highWater === undefined || !existsSync(highWater)) return;
+  throw new LogosError(
+    "bad_transcript",
+    `The ${describeStream(stream)} has lost both its table, ${table}, and its mirror. ` +
+      `Put them back, or to start it empty, delete ${highWater}`,
+  );
+}

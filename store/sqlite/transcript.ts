@@ -1,0 +1,348 @@
+import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { LogosError } from "../../protocol/errors.ts";
+import { type Json, jsonLine } from "../../protocol/json.ts";
+import { streamName } from "../../protocol/names.ts";
+import { syncFolder } from "../home/folder-sync.ts";
+import { leaveNotice } from "../home/notices.ts";
+import { expectOwner } from "../home/owner.ts";
+import { refuseNewer, UnknownFormat } from "../stream/format.ts";
+import { reading, storing } from "../stream/storage-error.ts";
+import {
+  type Attachments,
+  alreadyExists,
+  type Body,
+  checkStream,
+  describeStream,
+  type Entry,
+  headerOf,
+  type Stream,
+  type StreamKind,
+  stamp,
+  streamKinds,
+  type Transcript,
+  takenOver,
+  type Writer,
+} from "../stream/transcript.ts";
+import type { Durability } from "./connection.ts";
+import { HighWaterWriter } from "./high-water.ts";
+import { copiesSetAside, extendMirror, mendMirror, mirrorHeader, mirrorSize } from "./mirror.ts";
+import { catchUpWithMirror, expectNew, type Files, mayBeBehind, witnessesOf } from "./recovery.ts";
+import { type Position, readTable, type Table, WritableTable } from "./table.ts";
+
+const highWaterFolder = "high-water";
+
+/** The transcript on one machine: a SQLite file and its JSONL mirror for each stream. */
+export class SqliteTranscript implements Transcript {
+  readonly #home: string;
+  readonly #durability: Durability;
+
+  constructor(home: string, durability: Durability = "synced") {
+    this.#home = home;
+    this.#durability = durability;
+  }
+
+  /** A stream that has only its mirror left is listed too, so that its loss is reported. */
+  async list(kind: StreamKind): Promise<string[]> {
+    const folder = this.folderOf(kind);
+    // A folder that may not be read is an error, and not an empty one.
+    const files = reading(folder, () =>
+      statSync(folder, { throwIfNoEntry: false }) ? readdirSync(folder) : [],
+    );
+    const names = files.flatMap((file) => /^(.+)\.(?:sqlite|jsonl)$/.exec(file)?.[1] ?? []);
+    return [...new Set(names)].filter((name) => streamName.test(name)).sort();
+  }
+
+  async has(stream: Stream): Promise<boolean> {
+    return this.#read(stream, () => true) ?? false;
+  }
+
+  /** The file is closed between pages, because user code may run then. */
+  async *read(stream: Stream, after = 0): AsyncIterable<Entry[]> {
+    for (let from = after; ; ) {
+      const page = this.#read(stream, (table) => ({
+        entries: table.page(from).map(({ line }): Entry => JSON.parse(line)),
+        lastSeq: table.last().seq,
+      }));
+      if (!page?.entries.length) return;
+      from += page.entries.length;
+      yield page.entries;
+      if (from >= page.lastSeq) return;
+    }
+  }
+
+  async last(stream: Stream): Promise<Entry | undefined> {
+    return this.#read(stream, (table) => {
+      const line = table.line(table.last().seq);
+      return line && JSON.parse(line);
+    });
+  }
+
+  async claim(stream: Stream): Promise<Writer> {
+    const files = this.#filesToChange(stream);
+    // A mark is written after its table, so a stream that another process is making is not lost.
+    const hadStream = files.highWater !== undefined && existsSync(files.highWater);
+    // This also refuses a table that is lost, behind or in a later format, before anything is written.
+    const exists = this.#read(stream, () => true);
+    if (!exists && hadStream) expectNew(stream, files);
+    const writable = this.#openToWrite(files);
+    try {
+      const claimed = writable.write(
+        (table) => {
+          if (table.exists(files.table)) table.grant(table.epoch() + 1);
+          else this.#create(files, table, stamp([headerOf(stream)], 0, 1));
+          return { epoch: table.epoch(), ...table.last() };
+        },
+        (table, { epoch }) => table.exists(files.table) && table.epoch() >= epoch,
+      );
+      return new SqliteWriter(stream, files, writable, claimed);
+    } catch (error) {
+      writable.close();
+      throw error;
+    }
+  }
+
+  async restore(stream: Stream, entries: Entry[], attach: [string, Json][] = []): Promise<void> {
+    const files = this.#filesToChange(stream);
+    if (readTable(files.table, () => true)) throw alreadyExists(stream);
+    const writable = this.#openToWrite(files);
+    try {
+      writable.write(
+        (table) => {
+          if (table.exists(files.table)) throw alreadyExists(stream);
+          this.#create(files, table, entries);
+          for (const [key, value] of attach) table.attach(key, JSON.stringify(value));
+        },
+        (table) => table.exists(files.table),
+      );
+      storing(files.mirror, () => {
+        // This may be the file being imported, or another that is the only copy of its entries.
+        if (mirrorSize(files.mirror) > 0)
+          renameSync(files.mirror, `${files.mirror}.${Date.now()}.old`);
+        mendMirror(files.mirror, (after) => writable.read((table) => table.page(after)));
+      });
+      if (files.highWater !== undefined) {
+        const highWater = new HighWaterWriter(files.highWater);
+        highWater.note(writable.read((table) => table.last()));
+        highWater.close();
+      }
+    } finally {
+      writable.close();
+    }
+  }
+
+  async remove(stream: Stream): Promise<void> {
+    const { table, mirror, highWater } = this.#filesToChange(stream);
+    try {
+      readTable(table, () => {});
+    } catch (error) {
+      // One that is only damaged may go.
+      if (error instanceof UnknownFormat) throw error;
+    }
+    const copies = reading(dirname(mirror), () => copiesSetAside(mirror));
+    // The table last: a mark or a mirror that outlived it would be reported as a loss.
+    for (const file of [...copies, highWater, mirror, table, `${table}-wal`, `${table}-shm`])
+      if (file !== undefined) storing(file, () => rmSync(file, { force: true }));
+    this.#sync([dirname(table)]);
+  }
+
+  async mend(stream: Stream): Promise<boolean> {
+    const files = this.#filesToChange(stream);
+    const bytes = reading(files.mirror, () => mirrorSize(files.mirror));
+    // This read cuts off a tail that is not the table's.
+    const end = this.#read(stream, (table) => table.last().end);
+    if (end === undefined) return false;
+    return this.#mendMirror(files) || bytes > end;
+  }
+
+  async close(): Promise<void> {}
+
+  /** All that a stream has, for moving it. */
+  attachments(stream: Stream): [string, Json][] {
+    const parse = ([key, value]: [string, string]): [string, Json] => [key, JSON.parse(value)];
+    return this.#read(stream, (table) => table.attachments().map(parse)) ?? [];
+  }
+
+  folderOf(kind: StreamKind): string {
+    return join(this.#home, kind === "assembly" ? kind : `${kind}s`);
+  }
+
+  /** Every folder that holds something of a stream's. */
+  folders(): string[] {
+    return [...streamKinds.map((kind) => this.folderOf(kind)), join(this.#home, highWaterFolder)];
+  }
+
+  #files(stream: Stream): Files {
+    const { kind, name } = checkStream(stream);
+    const base = join(this.folderOf(kind), name);
+    const highWater =
+      kind === "event" ? undefined : join(this.#home, highWaterFolder, `${kind}-${name}`);
+    return { table: `${base}.sqlite`, mirror: `${base}.jsonl`, highWater };
+  }
+
+  /** Throws if they are not this version's to change, or not this stream's. */
+  #filesToChange(stream: Stream): Files {
+    const files = this.#files(stream);
+    const header = mirrorHeader(files.mirror);
+    refuseNewer(header, files.mirror);
+    // On macOS and Windows, two names that differ only in case are one file.
+    const owner = { ...stream, name: String(header?.name ?? stream.name) };
+    const alike =
+      owner.name !== stream.name && owner.name.toLowerCase() === stream.name.toLowerCase();
+    if (!alike || !existsSync(this.#files(owner).table)) return files;
+    const other = describeStream(owner);
+    const message = `This disk cannot tell "${stream.name}" from the ${other}. Choose another name.`;
+    throw new LogosError("bad_usage", message);
+  }
+
+  /** Undefined if there is no such stream. A table that is behind is first repaired, or refused. */
+  #read<T>(stream: Stream, work: (table: Table) => T, mayRepair = true): T | undefined {
+    const files = this.#files(stream);
+    const witnesses = reading(files.mirror, () => witnessesOf(files));
+    const found = readTable(files.table, (table) =>
+      mayRepair && mayBeBehind(table, witnesses) ? "behind" : { result: work(table) },
+    );
+    if (found === "behind") {
+      this.#repair(stream);
+      return this.#read(stream, work, false);
+    }
+    // The mirror is looked at again, because the stream may have been removed meanwhile.
+    if (found || witnesses.mirrorBytes === 0 || !existsSync(files.mirror)) return found?.result;
+    refuseNewer(mirrorHeader(files.mirror), files.mirror);
+    throw new LogosError(
+      "bad_transcript",
+      `The table of ${describeStream(stream)} is lost, but its mirror is not. ` +
+        `Restore it with: logos import ${JSON.stringify(files.mirror)}`,
+    );
+  }
+
+  #repair(stream: Stream): void {
+    const files = this.#filesToChange(stream);
+    // The way on from a refusal is to import the mirror, which must then have all that the table has.
+    const end = readTable(files.table, (table) => table.last().end) ?? 0;
+    if (mirrorSize(files.mirror) < end) this.#mendMirror(files);
+    const writable = this.#openToWrite(files);
+    try {
+      const notice = writable.write(
+        (table) =>
+          table.exists(files.table) ? catchUpWithMirror(stream, files, table) : undefined,
+        (table) => !mayBeBehind(table, witnessesOf(files)),
+      );
+      if (notice !== undefined) storing(this.#home, () => leaveNotice(this.#home, notice));
+      // A mirror that was cut to the table's length looks level, whatever is in it.
+      this.#mendMirror(files);
+    } finally {
+      writable.close();
+    }
+  }
+
+  #mendMirror({ table, mirror }: Files): boolean {
+    if (!existsSync(mirror)) expectOwner(this.#home);
+    const pageAfter = (seq: number) => readTable(table, (open) => open.page(seq)) ?? [];
+    return storing(mirror, () => mendMirror(mirror, pageAfter));
+  }
+
+  /** Runs in the table's first transaction, so that only the process that makes it does this. */
+  #create(files: Files, table: Table, entries: Entry[]): void {
+    const folders = [this.#home, dirname(this.#home)];
+    if (files.highWater !== undefined && existsSync(files.highWater)) {
+      rmSync(files.highWater, { force: true });
+      folders.push(dirname(files.highWater));
+    }
+    // SQLite syncs the folder that the table is in, but not the folders above, which may be new.
+    this.#sync(folders);
+    table.create(entries);
+  }
+
+  #sync(folders: string[]): void {
+    if (this.#durability !== "synced") return;
+    for (const folder of folders) storing(folder, () => syncFolder(folder));
+  }
+
+  #openToWrite(files: Files): WritableTable {
+    expectOwner(this.#home);
+    const folder = dirname(files.table);
+    storing(folder, () => mkdirSync(folder, { recursive: true, mode: 0o700 }));
+    return new WritableTable(files.table, this.#durability);
+  }
+}
+
+class SqliteWriter implements Writer {
+  readonly epoch: number;
+  readonly #stream: Stream;
+  readonly #files: Files;
+  readonly #table: WritableTable;
+  readonly #highWater: HighWaterWriter | undefined;
+  /** Of the last entry that this writer knows to be committed. */
+  #position: number;
+
+  constructor(
+    stream: Stream,
+    files: Files,
+    table: WritableTable,
+    { epoch, seq, end }: Position & { epoch: number },
+  ) {
+    this.epoch = epoch;
+    this.#stream = stream;
+    this.#files = files;
+    this.#table = table;
+    this.#position = seq;
+    this.#highWater =
+      files.highWater === undefined ? undefined : new HighWaterWriter(files.highWater);
+    this.#highWater?.note({ seq, end });
+    this.#mirror(() => mirrorSize(files.mirror) === end);
+  }
+
+  async append<B extends Body>(bodies: B[], attachments: Attachments = {}): Promise<Entry<B>[]> {
+    const { release = [], attach = [] } = attachments;
+    const attached = new Map(attach.map(([key, value]) => [key, JSON.stringify(value)]));
+    const { entries, lines, start, last } = this.#table.write(
+      (table) => {
+        const { seq } = table.last();
+        if (seq < this.#position) throw this.#wentBack();
+        if (table.epoch() !== this.epoch) throw takenOver(this.#stream);
+        for (const key of release) table.release(key);
+        for (const [key, value] of attached) table.attach(key, value);
+        const entries = stamp(bodies, seq, this.epoch);
+        const lines = entries.map(jsonLine);
+        return { entries, lines, start: table.insert(lines), last: table.last() };
+      },
+      (table, { lines, last }) => {
+        if (lines.length > 0) return table.line(last.seq) === lines.at(-1);
+        const keys = [...release, ...attached.keys()];
+        return keys.every((key) => table.attachment(key) === attached.get(key));
+      },
+    );
+    this.#position = last.seq;
+    this.#highWater?.note(last);
+    this.#mirror(() => extendMirror(this.#files.mirror, start, lines));
+    return entries;
+  }
+
+  async attachment(key: string): Promise<Json | undefined> {
+    return this.#table.read((table) => {
+      const value = table.attachment(key);
+      return value === undefined ? undefined : JSON.parse(value);
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#highWater?.close();
+    this.#table.close();
+  }
+
+  #wentBack(): LogosError {
+    const cause = `${this.#files.table} lost entries while it was open, as when its -wal file is removed.`;
+    return new LogosError("fenced", `${cause} Restart Logos, which recovers them from the mirror.`);
+  }
+
+  /** Mends the mirror unless `level` finds, or makes, it level with the table. */
+  #mirror(level: () => boolean): void {
+    try {
+      if (!level())
+        mendMirror(this.#files.mirror, (after) => this.#table.read((table) => table.page(after)));
+    } catch {
+      // The commit stands whatever becomes of the mirror, and the next append mends it.
+    }
+  }
+}

@@ -1,0 +1,18 @@
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject } from "../../protocol/json.ts";
+
+export const formatVersion = 1;
+
+/** Unlike damage, this is never mended or forced: a later version can still read all of it. */
+export class UnknownFormat extends LogosError {
+  constructor(what: string, format: unknown) {
+    const found = `${what} is in format ${format}, and this version of Logos reads ${formatVersion}.`;
+    super("bad_transcript", `${found} Upgrade Logos.`);
+  }
+}
+
+/** Throws if this is the header of a later format. Its other fields may mean anything. */
+export function refuseNewer(header: unknown, what: string): void {
+  const format = isObject(header) && header.type === "stream" && header.format;
+  if (typeof format === "number" && format > formatVersion) throw new UnknownFormat(what, format);
+}

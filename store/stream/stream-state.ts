@@ -1,0 +1,111 @@
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { formatVersion, refuseNewer } from "./format.ts";
+import { readPages } from "./read.ts";
+import {
+  describeStream,
+  type Entry,
+  type Identity,
+  isCopyMark,
+  type Stream,
+  type Transcript,
+} from "./transcript.ts";
+
+/**
+ * I1: entries are in a well-formed order. I2: identifiers only go up. I3: every tool use has
+ * exactly one result. I4: the projection, rebuilt, is what the model was shown. E3: supply
+ * events are one unbroken sequence.
+ */
+export type Invariant = "I1" | "I2" | "I3" | "I4" | "E3";
+
+export interface ReplayOptions {
+  /** The position to stop at. The default is the stream's end. */
+  until?: number;
+  /** Given each entry once it has been checked. */
+  show?(entry: Entry): void;
+}
+
+/** What a stream's entries add up to. Every entry is checked as it is applied. */
+export abstract class Fold {
+  readonly stream: Stream;
+  /** The stream's unique id. An import or a fork gives it a new one. */
+  id = "";
+  /** Every unique id that the stream has had, oldest first. A copy leaves out its original's. */
+  readonly ids: string[] = [];
+  position = 0;
+  protected epoch = 0;
+
+  constructor(stream: Stream) {
+    this.stream = stream;
+  }
+
+  /** Applies the entries that it has not yet seen. */
+  async catchUp(
+    transcript: Transcript,
+    { until = Number.POSITIVE_INFINITY, show }: ReplayOptions = {},
+  ): Promise<this> {
+    let read = this.position;
+    for await (const page of readPages(transcript, this.stream, read)) {
+      for (const entry of page) {
+        if (this.position >= until) return this;
+        read += 1;
+        // Another call may have applied it while this one waited for its page.
+        if (read <= this.position) continue;
+        this.apply(entry);
+        show?.(entry);
+      }
+    }
+    return this;
+  }
+
+  apply(entry: Entry): void {
+    try {
+      if (this.position === 0) refuseNewer(entry, `The ${describeStream(this.stream)}`);
+      this.position += 1;
+      this.expect("I2", entry.seq === this.position, `its number is ${entry.seq}`);
+      this.expect("I2", entry.epoch >= this.epoch, "it is from a writer that had been replaced");
+      this.expect("I1", Number.isSafeInteger(entry.at), "it has no time");
+      this.expect("I1", typeof entry.type === "string", "it has no type");
+      const first = this.position === 1;
+      this.expect("I1", (entry.type === "stream") === first, "a header must come first, and once");
+      this.epoch = entry.epoch;
+      if (entry.type === "stream" || entry.type === "imported" || entry.type === "forked")
+        this.#identify(entry as Entry<Identity>);
+      this.step(entry);
+    } catch (error) {
+      if (error instanceof LogosError) throw error;
+      this.expect("I1", false, `it is malformed (${messageOf(error)})`);
+    }
+  }
+
+  /**
+   * A copy to which these entries can be applied, to check them without changing this fold. It needs
+   * only the parts that they touch. See `StreamWriter` for what it means not to have one.
+   */
+  copyToCheck?(entries: Entry[]): Fold;
+
+  /** Must skip the types that it does not know, which later versions and plugins may add. */
+  protected abstract step(entry: Entry): void;
+
+  protected expect(invariant: Invariant, holds: unknown, otherwise: string): asserts holds {
+    if (holds) return;
+    throw new LogosError(
+      "bad_transcript",
+      `The ${describeStream(this.stream)} breaks ${invariant} at entry ${this.position}: ${otherwise}.`,
+    );
+  }
+
+  #identify(entry: Identity): void {
+    if (entry.type === "stream") {
+      const { format, kind, name } = entry;
+      const known = format === formatVersion;
+      this.expect("I1", known, `its format is ${format}, and this Logos reads ${formatVersion}`);
+      // Two names that differ only in case are one file on macOS and Windows.
+      const same = kind === this.stream.kind && name === this.stream.name;
+      this.expect("I1", same, `it belongs to the ${describeStream(entry)}`);
+    }
+    this.expect("I2", /^\w+$/.test(entry.id ?? "") && entry.id !== this.id, "its id is not new");
+    this.id = entry.id;
+    if (isCopyMark(entry)) this.ids.length = 0;
+    this.ids.push(entry.id);
+  }
+}

@@ -1,0 +1,59 @@
+import type { Json } from "../../protocol/json.ts";
+import type { Dropped, SupplyEvent } from "../../protocol/messages.ts";
+import { Registry } from "../../protocol/routing/registry.ts";
+import { toMessage } from "../../protocol/wire/validate.ts";
+import { Fold } from "../stream/stream-state.ts";
+import type { Entry, Identity, Stream } from "../stream/transcript.ts";
+
+export type EventBody =
+  | Identity
+  | { type: "supply"; event: SupplyEvent }
+  /** Data that are too long to keep are left out, and `bytes` says how long they were. */
+  | ({ type: "broadcast"; from: string; topic: string } & ({ data: Json } | { bytes: number }))
+  | Dropped
+  /** The observer lost its link, so broadcasts may be missing here. */
+  | { type: "away" };
+
+export function eventStream(observer: string): Stream {
+  return { kind: "event", name: observer };
+}
+
+/** The routing table, rebuilt from an observer's stream alone. */
+export class EventFold extends Fold {
+  readonly table = new Registry();
+  /** The writer of the last supply event. */
+  #heardBy: number | undefined;
+
+  constructor(observer: string) {
+    super(eventStream(observer));
+  }
+
+  protected step(raw: Entry): void {
+    const entry = raw as Entry<EventBody>;
+    if (entry.type !== "supply") return;
+    const { event } = entry;
+    const { generation, seq } = this.table;
+    this.expect("I1", isSupplyEvent(event), "it is not a supply event");
+    if (event.type === "snapshot") {
+      const forwards =
+        event.generation === generation ? event.seq >= seq : event.generation > generation;
+      // Generations start again when a stream is taken to another home, which takes a new writer.
+      this.expect("E3", forwards || entry.epoch !== this.#heardBy, "the snapshot goes backwards");
+    } else {
+      const next = event.generation === generation && event.seq === seq + 1;
+      this.expect("E3", next && this.#heardBy, `it does not follow event ${generation}.${seq}`);
+      const known = event.type === "online" || this.table.node(event.id);
+      this.expect("E3", known, "the node that left was not in the table");
+    }
+    this.table.apply(event);
+    this.#heardBy = entry.epoch;
+  }
+}
+
+function isSupplyEvent(value: unknown): boolean {
+  try {
+    return ["snapshot", "online", "offline"].includes(toMessage(value).type);
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,114 @@
+import { isDeepStrictEqual } from "node:util";
+import { messageOf } from "../../protocol/errors.ts";
+import type { NodeRow, Snapshot, SupplyEvent } from "../../protocol/messages.ts";
+import { sessionAddress, systemNodes } from "../../protocol/names.ts";
+import { Registry } from "../../protocol/routing/registry.ts";
+import { verify } from "../../store/admin/verify.ts";
+import type { PluginBody } from "../../store/plugin/entries.ts";
+import type { SessionBody } from "../../store/session/entries.ts";
+import {
+  type Body,
+  describeStream,
+  type Entry,
+  everyStream,
+  type Stream,
+  type Transcript,
+} from "../../store/stream/transcript.ts";
+import { type EventBody, eventStream } from "../../store/system/event-state.ts";
+
+/** Entries that a writer can make only while it is on the bus. */
+const busWork = new Set(["model.reply", "finished"]);
+
+/** What is wrong with a stopped system's streams. `table` is how the drill last saw the bus. */
+export async function audit(transcript: Transcript, table: Snapshot): Promise<string[]> {
+  const violations: string[] = [];
+  const streams = await everyStream(transcript);
+  for (const stream of streams) {
+    await verify(transcript, stream).catch((error) => violations.push(messageOf(error)));
+  }
+  if (violations.length > 0) return violations;
+
+  const heard = await entriesOf<EventBody>(transcript, eventStream(systemNodes.observer));
+  const events = heard.flatMap((entry) => (entry.type === "supply" ? [entry.event] : []));
+  violations.push(...compareTables(events, table));
+  const sightings = new Sightings(events);
+  const finishes = new Map<string, number>();
+  // Plugins first, so that their calls are counted by the time that the sessions ask.
+  for (const stream of ["plugin", "session"].flatMap((k) => streams.filter((s) => s.kind === k))) {
+    const entries = await entriesOf<PluginBody | SessionBody>(transcript, stream);
+    const id = stream.kind === "session" ? sessionAddress(stream.name) : stream.name;
+    const working = entries.filter(({ type }) => busWork.has(type));
+    for (const epoch of new Set(working.map((entry) => entry.epoch))) {
+      if (sightings.mayHaveLived(id, epoch)) continue;
+      violations.push(`Writer ${epoch} of ${describeStream(stream)} was never on the bus.`);
+    }
+    violations.push(...matchResults(stream, entries, finishes));
+  }
+  return violations;
+}
+
+export async function entriesOf<B extends Body>(
+  transcript: Transcript,
+  stream: Stream,
+): Promise<Entry<B>[]> {
+  const entries: Entry[] = [];
+  for await (const page of transcript.read(stream)) entries.push(...page);
+  return entries as Entry<B>[];
+}
+
+function compareTables(events: SupplyEvent[], seen: Snapshot): string[] {
+  const table = new Registry();
+  for (const event of events) {
+    table.apply(event);
+    if (table.generation !== seen.generation || table.seq !== seen.seq) continue;
+    const lives = (nodes: NodeRow[]): string[] => nodes.map((node) => node.incarnation).sort();
+    if (isDeepStrictEqual(lives(table.nodes()), lives(seen.nodes))) return [];
+  }
+  return [`The event stream does not rebuild the table at event ${seen.generation}.${seen.seq}.`];
+}
+
+/** Each result that a session was given by a plugin with a stream is in that stream, once. */
+function matchResults(
+  stream: Stream,
+  entries: Entry<PluginBody | SessionBody>[],
+  finishes: Map<string, number>,
+): string[] {
+  const recorded = new Map<string, string>();
+  return entries.flatMap((entry) => {
+    if (entry.type === "finished") finishes.set(entry.call, (finishes.get(entry.call) ?? 0) + 1);
+    if (entry.type === "tool.call" && "route" in entry) {
+      if (entry.route.stream && entry.route.effect !== "read") recorded.set(entry.call, entry.name);
+    }
+    if (entry.type !== "tool.result" || !("result" in entry)) return [];
+    const [tool, times] = [recorded.get(entry.call), finishes.get(entry.call) ?? 0];
+    if (!tool || times === 1) return [];
+    const where = `Entry ${entry.seq} of ${describeStream(stream)}`;
+    return [`${where} is a result of ${tool}, which its plugin recorded ${times} times.`];
+  });
+}
+
+/** The lives that the event stream tells of. A snapshot marks a gap, which may hide others. */
+class Sightings {
+  readonly #seen = new Map<string, { epoch: number; at: number }[]>();
+  readonly #gaps: number[] = [];
+
+  constructor(events: SupplyEvent[]) {
+    for (const [at, event] of events.entries()) {
+      if (event.type === "offline") continue;
+      if (event.type === "snapshot" && at > 0) this.#gaps.push(at);
+      for (const { id, epoch } of event.type === "online" ? [event.node] : event.nodes) {
+        const seen = this.#seen.get(id) ?? [];
+        seen.push({ epoch, at });
+        this.#seen.set(id, seen);
+      }
+    }
+  }
+
+  mayHaveLived(id: string, epoch: number): boolean {
+    const seen = this.#seen.get(id) ?? [];
+    if (seen.some((life) => life.epoch === epoch)) return true;
+    const from = seen.findLast((life) => life.epoch < epoch)?.at ?? 0;
+    const to = seen.find((life) => life.epoch > epoch)?.at ?? Number.POSITIVE_INFINITY;
+    return this.#gaps.some((at) => at > from && at <= to);
+  }
+}

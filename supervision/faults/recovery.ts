@@ -1,0 +1,81 @@
+import type { Bus } from "../../protocol/bus/bus.ts";
+import { systemNodes } from "../../protocol/names.ts";
+import { type Catalog, failureOf } from "../../protocol/routing/catalog.ts";
+import type { Home } from "../local/home.ts";
+import { isAlive } from "../os/process-id.ts";
+import { processesIn, type Victim } from "./targets.ts";
+
+/** Where a drill stands: on the bus, as any other program would. */
+export interface Lookout {
+  home: Home;
+  bus: Bus;
+  catalog: Catalog;
+  /** A harness need not come back to a session that has nothing left to do. */
+  isDone(node: string): boolean;
+}
+
+export type Recovery = { detectMs?: number; restoreMs?: number; violation?: string };
+
+const pollMs = 5;
+
+/** Call it just before the strike. It times the first sign of the loss, and the last return. */
+export function watchRecovery(
+  { home, bus, catalog, isDone }: Lookout,
+  victims: Victim[],
+  limitMs: number,
+  signal: AbortSignal,
+): Promise<Recovery> {
+  const { table } = bus;
+  const { generation } = table;
+  const pids = new Set(victims.map(({ pid }) => pid));
+  const nodes = victims.flatMap((victim) => victim.nodes);
+  const lives = new Map(nodes.map((id) => [id, table.node(id)?.incarnation]));
+  const spares = (): Victim[] => processesIn(home.record()).filter((each) => !each.nodes.length);
+  const listed = (pid: number): boolean => !!home.record()?.children.some((it) => it.pid === pid);
+
+  const isMissed = (id: string): boolean =>
+    id === systemNodes.router
+      ? !bus.connected || table.generation !== generation
+      : table.node(id)?.incarnation !== lives.get(id);
+  const isBack = (id: string): boolean => {
+    if (!bus.connected) return false;
+    if (id === systemNodes.router) return table.generation !== generation;
+    const row = table.node(id);
+    if (row) return row.incarnation !== lives.get(id) && !pids.has(row.pid ?? 0);
+    // A new supervisor leaves a lazy plugin asleep until it is called.
+    const sleeps = catalog.expected(id)?.onDemand && nodes.includes(systemNodes.supervisor);
+    return sleeps || isDone(id);
+  };
+
+  const away = new Set(nodes);
+  const spare = victims.find((victim) => victim.nodes.length === 0);
+  const begun = performance.now();
+  let detectMs: number | undefined;
+  const verdict = (): Recovery | undefined => {
+    const ms = performance.now() - begun;
+    if (nodes.length > 0 ? nodes.some(isMissed) : spare && !listed(spare.pid)) detectMs ??= ms;
+    for (const id of away) if (isBack(id)) away.delete(id);
+    const failed = [...away].map((id) => catalog.expected(id)).find((node) => node?.failure);
+    if (failed) return { detectMs, violation: failureOf(failed) };
+    const restocked = (): boolean => nodes.length > 0 || spares().length > 0;
+    if (away.size === 0 && !victims.some(isAlive) && restocked()) {
+      return { detectMs: detectMs ?? ms, restoreMs: ms };
+    }
+    if (signal.aborted || bus.closed) return { detectMs };
+    const who = [...away].join(", ") || "The process";
+    const violation = `${who} had not been replaced after ${limitMs / 1000} s.`;
+    return ms > limitMs ? { detectMs, violation } : undefined;
+  };
+
+  return new Promise((resolve) => {
+    const look = (): void => {
+      const recovery = verdict();
+      if (!recovery) return;
+      stopListening();
+      clearInterval(timer);
+      resolve(recovery);
+    };
+    const stopListening = bus.changes.listen(look);
+    const timer = setInterval(look, pollMs);
+  });
+}

@@ -1,0 +1,100 @@
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { hasCode } from "../../protocol/errors.ts";
+import { systemCalls } from "../../protocol/names.ts";
+import type { Child } from "../children/handle.ts";
+import type { Stage } from "../context.ts";
+import { attempt } from "../os/attempt.ts";
+import type { Report } from "../os/control-protocol.ts";
+import type { PluginPlan } from "../specs.ts";
+
+export type Memory = { digest: string; offer: Report };
+
+const minRecheckMs = 50;
+
+/**
+ * Keeps plugins without a process while nobody calls them. What a lazy one offers is cached only
+ * while it is cleanly stopped, so one that was killed is started, and finishes its recovery.
+ */
+export class Dormancy {
+  readonly #stage: Stage;
+  readonly #plans: ReadonlyMap<string, PluginPlan>;
+  readonly #watched = new WeakSet<Child>();
+  /** Lazy ones that were started only to learn what they offer. */
+  readonly #unasked = new Set<string>();
+
+  constructor(stage: Stage, plans: ReadonlyMap<string, PluginPlan>) {
+    this.#stage = stage;
+    this.#plans = plans;
+    stage.children.changes.listen(() => {
+      for (const [name, plan] of plans) {
+        const child = stage.children.get(name);
+        const sleeps = plan.lazyDigest !== undefined || plan.idleMs !== undefined;
+        if (!sleeps || !child?.context.place || this.#watched.has(child)) continue;
+        this.#watched.add(child);
+        void this.#watchLife(name, plan, child).finally(() => this.#watched.delete(child));
+      }
+    });
+  }
+
+  /** What a lazy plugin offered when it last stopped, unless its code has changed since. */
+  recall(name: string, { lazyDigest }: PluginPlan): Report | undefined {
+    if (lazyDigest === undefined) return undefined;
+    const memory = attempt((): Memory => JSON.parse(readFileSync(this.#file(name), "utf8")));
+    if (memory?.digest === lazyDigest) return memory.offer;
+    this.#unasked.add(name);
+    return undefined;
+  }
+
+  forget(name: string): void {
+    attempt(() => rmSync(this.#file(name)));
+  }
+
+  async #watchLife(name: string, plan: PluginPlan, child: Child): Promise<void> {
+    const { changes } = this.#stage.children;
+    const { life } = child.context;
+    const over = new AbortController();
+    const idleMs = this.#unasked.delete(name) ? 0 : plan.idleMs;
+    this.forget(name);
+    if (idleMs !== undefined) this.#stopWhenIdle(name, child, idleMs, over.signal).catch(() => {});
+    await changes.until(() => child.context.life !== life);
+    over.abort();
+
+    const { offer, exit, next } = child.context;
+    const clean = next && next !== "alive" && (exit.code === 0 || exit.signal === "SIGTERM");
+    const digest = this.#plans.get(name) === plan && plan.lazyDigest;
+    if (digest && clean && offer?.state === "active") {
+      attempt(() => mkdirSync(dirname(this.#file(name))));
+      attempt(() => writeFileSync(this.#file(name), JSON.stringify({ digest, offer })));
+    }
+  }
+
+  async #stopWhenIdle(
+    name: string,
+    child: Child,
+    limitMs: number,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const stage = this.#stage;
+    const active = (): boolean => child.running && child.context.report?.state === "active";
+    for (;;) {
+      await stage.changes.until(active, signal);
+      const idleMs = await stage.caller
+        .ask(name, systemCalls.idle, {}, { signal })
+        .catch((error) => {
+          if (hasCode(error, "unknown_tool") && limitMs > 0) throw error;
+          return hasCode(error, "unknown_tool") ? 0 : null;
+        });
+      signal.throwIfAborted();
+      const idle = typeof idleMs === "number";
+      // A call that has only just begun is let finish, as in a swap.
+      if (idle && idleMs >= limitMs) return child.suspend(stage.longestCallMs());
+      await sleep(Math.max(minRecheckMs, limitMs - (idle ? idleMs : 0)), undefined, { signal });
+    }
+  }
+
+  #file(name: string): string {
+    return join(this.#stage.home.path, "offers", `${name}.json`);
+  }
+}

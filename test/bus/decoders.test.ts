@@ -1,0 +1,153 @@
+import { execFileSync } from "node:child_process";
+import fc from "fast-check";
+import { pack } from "msgpackr";
+import { expect, test } from "vitest";
+import { LogosError } from "../../dist/protocol/errors.js";
+import { toJson } from "../../dist/protocol/json.js";
+import { Frame } from "../../dist/protocol/wire/frame.js";
+import { LineSplitter } from "../../dist/protocol/wire/lines.js";
+import { measureJson, measureMsgpack } from "../../dist/protocol/wire/measure.js";
+import { Outbox } from "../../dist/protocol/wire/outbox.js";
+import { holds } from "../../props/search.ts";
+import { jsonValue } from "../../props/values.ts";
+
+const check = (...args) => holds(fc.property(...args), 2000);
+
+const message = jsonValue.chain((data) =>
+  fc.constantFrom(
+    { type: "call", from: "a", to: "b", id: "a:1", name: "x", args: data, timeoutMs: 5 },
+    { type: "reply", from: "a", to: "b", id: "a:1", result: data },
+    { type: "broadcast", from: "a", topic: "t", data },
+  ),
+);
+const spelling = fc.constantFrom("json", "msgpack");
+const plain = (each) => JSON.parse(JSON.stringify(each));
+
+/** Bytes are either refused with a named error, or mean the same in both spellings. */
+function expectSound(bytes, spelled) {
+  let frame;
+  try {
+    frame = Frame.decode(bytes, spelled);
+  } catch (error) {
+    expect(error).toBeInstanceOf(LogosError);
+    expect(error.code).toMatch(/^(bad_message|too_large)$/);
+    return;
+  }
+  expect(frame.bytes("json").includes("\n")).toBe(false);
+  for (const other of ["json", "msgpack"]) {
+    expect(plain(Frame.decode(frame.bytes(other), other).message)).toEqual(plain(frame.message));
+  }
+}
+
+test("any message comes back the same from either spelling", () => {
+  return check(message, spelling, (sent, spelled) => {
+    expect(Frame.decode(new Frame(sent).bytes(spelled), spelled).message).toEqual(sent);
+  });
+});
+
+test.for(["true", "false"])("odd keys and marks survive, with msgpackr's addon off: %s", (off) => {
+  const marked = ["", "é", "x".repeat(61), "x".repeat(62), "\ufeff".repeat(99), "x".repeat(70_000)];
+  const data = [
+    { constructor: 1, toJSON: 2, hasOwnProperty: 3 },
+    ...marked.map((text) => ({ [`\ufeff${text}`]: `\ufeff${text}` })),
+  ];
+  const input = JSON.stringify({ type: "broadcast", from: "a", topic: "t", data });
+  const program = `
+    import { readFileSync } from "node:fs";
+    import { Frame } from "${new URL("../../dist/protocol/wire/frame.js", import.meta.url)}";
+    const packed = Frame.decode(readFileSync(0), "json").bytes("msgpack");
+    process.stdout.write(Frame.decode(packed, "msgpack").bytes("json"));`;
+  const env = { ...process.env, MSGPACKR_NATIVE_ACCELERATION_DISABLED: off };
+  const args = ["--input-type=module", "--eval", program];
+  expect(`${execFileSync(process.execPath, args, { input, env })}` === input).toBe(true);
+});
+
+test("random bytes are refused with a named error", () => {
+  return check(fc.uint8Array({ maxLength: 64 }), spelling, (bytes, spelled) => {
+    expect(() => Frame.decode(Buffer.from(bytes), spelled)).toThrow(LogosError);
+  });
+});
+
+test("a damaged frame is refused, or means one thing", () => {
+  const edit = fc.tuple(fc.nat(), fc.nat(2), fc.array(fc.nat(255), { maxLength: 2 }));
+  return check(
+    message,
+    spelling,
+    fc.array(edit, { minLength: 1, maxLength: 3 }),
+    (sent, spelled, edits) => {
+      const bytes = [...new Frame(sent).bytes(spelled)];
+      for (const [at, removed, added] of edits) bytes.splice(at % bytes.length, removed, ...added);
+      expectSound(Buffer.from(bytes), spelled);
+    },
+  );
+});
+
+test("both spellings are measured as holding the values that they do", () => {
+  const count = (each) =>
+    typeof each === "object" && each
+      ? Object.values(each).reduce((sum, item) => sum + count(item), 1)
+      : 1;
+  return check(message, fc.nat(2), (sent, indent) => {
+    expect(measureJson(Buffer.from(JSON.stringify(sent, null, indent)))).toBe(count(sent));
+    expect(measureMsgpack(new Frame(sent).bytes("msgpack"))).toBe(count(sent));
+  });
+});
+
+test("a frame may be 128 levels deep, which leaves room for the deepest value", () => {
+  const nested = (depth) => JSON.parse("[".repeat(depth) + "]".repeat(depth));
+  expect([measureMsgpack(pack(nested(128))), toJson(nested(100), "It").length]).toEqual([128, 1]);
+  expect(() => measureMsgpack(pack(nested(129)))).toThrow(/over 128 levels/);
+  expect(() => measureJson(Buffer.from(JSON.stringify(nested(129))))).toThrow(/over 128 levels/);
+  expect(() => toJson(nested(101), "It")).toThrow(/100 levels/);
+});
+
+test("numbers count towards a value's size with all their digits", () => {
+  const numbers = (count) => Array(count).fill(-0.0000012345678901234567);
+  expect(toJson(numbers(645_000), "It")).toHaveLength(645_000);
+  expect(() => toJson(numbers(646_000), "It")).toThrow(/16 MiB/);
+});
+
+test("lines are the same however their bytes are cut up, and stop at the first long one", () => {
+  const text = fc.string({
+    unit: fc.constantFrom(..."\n\n\r\u2028😀ab"),
+    maxLength: 60,
+    size: "max",
+  });
+  return check(text, fc.array(fc.nat(200)), (whole, cuts) => {
+    const limit = 20;
+    const lines = whole.split("\n");
+    const long = lines.findIndex((line) => Buffer.byteLength(line) > limit);
+    const splitter = new LineSplitter(limit);
+    const found = [];
+    const ends = [0, ...cuts.sort((a, b) => a - b), undefined];
+    const fitted = ends
+      .slice(1)
+      .map((end, i) =>
+        splitter.push(Buffer.from(whole).subarray(ends[i], end), (line) => found.push(`${line}`)),
+      );
+    expect(found).toEqual(lines.slice(0, long).filter((line) => line && line !== "\r"));
+    expect(fitted.includes(false)).toBe(long >= 0);
+  });
+});
+
+test.for([
+  ["entries", 1, 1024],
+  ["bytes", 2 ** 20, 64],
+])(
+  "a queue that is out of %s keeps all control frames and the newest lossy ones",
+  ([, size, room]) => {
+    const [outbox, shared] = [new Outbox(), Buffer.alloc(size)];
+    const frames = Array.from({ length: room * 3 }, () => shared.subarray());
+    const isControl = (i) => i % 8 === 0;
+    for (const [i, frame] of frames.entries())
+      outbox.add(frame, isControl(i) ? undefined : "topic");
+
+    expect(outbox.next()).toEqual({ type: "dropped", topic: "topic", count: room * 2 });
+    const kept = Array.from({ length: room }, () => frames.indexOf(outbox.next()));
+    const lossy = [...frames.keys()].filter((i) => !isControl(i));
+    expect(kept).toEqual(
+      [...frames.keys()].filter((i) => isControl(i) || lossy.indexOf(i) >= room * 2),
+    );
+    expect(outbox.next()).toBeUndefined();
+  },
+);

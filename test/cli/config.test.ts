@@ -1,0 +1,154 @@
+import { readFileSync } from "node:fs";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import { Validator } from "@cfworker/json-schema";
+import { expect, test } from "vitest";
+import { readConfig } from "../../dist/runtime/config/file.js";
+import { parseMirror } from "../../dist/store/sqlite/parse-mirror.js";
+import { server, textOf } from "../support/mcp.ts";
+import { expectFailure, project, root } from "../support/project.ts";
+
+const utf16 = (text) => Buffer.from(text, "utf16le");
+const savings = {
+  "with a byte-order mark": (text) => `\ufeff${text}`,
+  "with CRLF": (text) => text.replaceAll("\n", "\r\n"),
+  "with CR": (text) => text.replaceAll("\n", "\r"),
+  "as UTF-16": (text) => utf16(`\ufeff${text}`),
+  "as UTF-16 with no mark": utf16,
+  "as big-endian UTF-16": (text) => utf16(`\ufeff${text}`).swap16(),
+};
+
+test.for(Object.keys(savings))("a config and its .env mean the same when saved %s", (how) => {
+  const config = `// Mine\n{\n  "agent": "Мои файлы\\\\\${NAME}.ts", /* or none */\n  "system": "Pay \${PRICE}",\n}\n`;
+  const app = project(undefined, {
+    "logos.json": savings[how](config),
+    ".env": savings[how]('# Mine\nOTHER=1\nexport NAME="代理 one"\n'),
+    "Мои файлы/代理 one.ts": "",
+  });
+  const expected = { agent: app.path("Мои файлы/代理 one.ts"), system: "Pay ${PRICE}" };
+  expect(readConfig(app.path("logos.json"))).toMatchObject(expected);
+});
+
+test.for([
+  ['{\n"mcpservers": {}}', /:2:1: "mcpservers": there is no such key. Did you mean "mcpServers"\?/],
+  [
+    '{"mcpServers": {"a": {\n"comand": "x"}}}',
+    /:2:1: "mcpServers.a.comand": .* Did you mean "command"\?/,
+  ],
+  ['{"limits": {"callTimeout": 1}}', /Did you mean "callTimeoutMs"\?/],
+  [
+    '{"model": {"provider": "anthropic", "model": "m", "base_url": ""}}',
+    /Did you mean "baseUrl"\?/,
+  ],
+  ['{"limits": {"zebra": 1}}', /The keys are rounds, /],
+  ['{"agent": "${NO_SUCH_FOLDER}/a.ts"}', /:1:2: "agent": the variable NO_SUCH_FOLDER is not set/],
+  ['{"agent": "~/no such agent.ts"}', `there is no file ${join(homedir(), "no such agent.ts")}`],
+  ['{"agent": "C:\\Users\\me"}', /In a path, write \/ or \\\\/],
+  ["{“system”: 1}", /Use plain double quotes/],
+  ['{"mcpServers": {"a": {}}}', /give it either a "command" or a "url"/],
+  ['{"mcpServers": {"a": {"url": "http://127.0.0.1", "restore": "replay"}}}', /starts itself/],
+  ['{"mcpServers": {"a b": {"command": "x"}, "a.b": {"command": "x"}}}', /already called "a-b"/],
+])("%s is refused with its place and its cause", ([text, message]) => {
+  const app = project(undefined, { "logos.json": text });
+  expect(() => readConfig(app.path("logos.json"))).toThrow(message);
+});
+
+const { command, args } = server();
+const editors = {
+  "claude_desktop_config.json": {
+    globalShortcut: "",
+    preferences: { menuBarEnabled: false },
+    mcpServers: {
+      "My Tools": { command, args: [...args, "~/x"], env: { KEY: "${KEY}", PORT: 80 } },
+    },
+  },
+  ".cursor/mcp.json": {
+    mcpServers: {
+      "My Tools": {
+        command,
+        args: [...args, "${userHome}${/}x"],
+        env: { KEY: "${env:KEY}", PORT: "${PORT:-80}" },
+        autoApprove: [],
+        icon: "",
+      },
+    },
+  },
+  ".vscode/mcp.json": {
+    inputs: [
+      { type: "promptString", id: "key", password: true },
+      { id: "the-port", default: "80" },
+    ],
+    servers: {
+      "My Tools": {
+        type: "stdio",
+        command,
+        args: [...args, "${userHome}/x"],
+        env: { PORT: "${input:the-port}", KEY: "${input:key}" },
+        dev: {},
+      },
+    },
+  },
+};
+
+test.for(Object.keys(editors))("%s is used as it is", async (file) => {
+  const app = project(undefined, {
+    [file]: JSON.stringify(editors[file]),
+    ".env": "KEY=hunter2\nUNUSED=1",
+  });
+  const { cwd, env, flaws } = JSON.parse(
+    textOf(await app.json("--config", file, "call", "My-Tools__about")),
+  );
+  expect([cwd, env.KEY, env.PORT, env.UNUSED, flaws]).toEqual([
+    app.folder,
+    "hunter2",
+    "80",
+    undefined,
+    [join(homedir(), "x")],
+  ]);
+});
+
+test("the JSON Schema that is shipped is the config's, and judges a config as Logos does", async () => {
+  const shipped = JSON.parse(readFileSync(join(root, "logos.schema.json"), "utf8"));
+  expect(JSON.parse((await project().logos("schema")).stdout), "npm run schema").toEqual(shipped);
+  const valid = (config) => new Validator(shipped, "7").validate(config).valid;
+  expect(valid(JSON.parse(readFileSync(join(root, "examples/starter/logos.json"), "utf8")))).toBe(
+    true,
+  );
+  expect(valid({ mcpServers: { a: server({ tools: { "*": { approval: true } } }) } })).toBe(true);
+  expect(valid({ mcpServers: { a: { comand: "x" } } })).toBe(false);
+});
+
+const entries = [
+  { seq: 1, text: 'a "}" and\n{ \\' },
+  { seq: 2, more: true },
+  { seq: 3, inner: { list: [{}] } },
+];
+const lines = entries.map((entry) => JSON.stringify(entry));
+
+test.for([
+  ["blank lines, comments and no last line end", `# Mine\n\n${lines.join("\n  \n// {\n")}`],
+  ["CR alone", lines.join("\r")],
+  ["an array", JSON.stringify(entries, null, 2)],
+  [
+    "entries that are indented",
+    entries.map((entry) => JSON.stringify(entry, null, 2)).join("\r\n"),
+  ],
+  ["files that were joined", lines.join("\n\ufeff")],
+])("a mirror is read whole from %s", ([, text]) => {
+  expect(parseMirror(text)).toEqual({ entries, droppedLines: 0 });
+});
+
+test.for([
+  [[lines[0], "stray words", lines[2]], /Line 2 is not an entry/],
+  [[lines[0], lines[1].slice(0, -1), lines[2]], /Line 2 is not an entry: it does not end/],
+  [[lines[0], lines[1].slice(1), lines[2]], /Line 2 is not an entry/],
+  [[...lines, "and more"], /Line 4 is not an entry/],
+])("a mirror that is damaged before its end is refused: %j", ([damaged, message]) => {
+  expect(() => parseMirror(damaged.join("\n"))).toThrow(message);
+});
+
+test("`logos mcp` among its own servers is refused, and does not hang", async () => {
+  const self = { command, args: [join(root, "dist/programs/logos.cjs"), "mcp"] };
+  const app = project({ mcpServers: { self } });
+  expectFailure(await app.logos("call", "nothing"), 1, /among the servers of its own config/);
+});

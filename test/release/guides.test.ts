@@ -1,0 +1,277 @@
+import { execFile } from "node:child_process";
+import { copyFileSync, existsSync, mkdirSync, readFileSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
+import { promisify } from "node:util";
+import { afterAll, expect, test } from "vitest";
+import { checkConfig } from "../../dist/runtime/config/schema.js";
+import { copyExample } from "../../dist/runtime/examples.js";
+import { has } from "../support/languages.ts";
+import { long } from "../support/long.ts";
+import { blocksOf, pages, Reader } from "../support/manual.ts";
+import { hasNats, ownNats } from "../support/nats.ts";
+import { cli, failure, obedient, obey, Project, project, root } from "../support/project.ts";
+
+const tools = new Project();
+const bin = tools.path("bin");
+mkdirSync(bin);
+symlinkSync(cli, join(bin, "logos"));
+for (const name of ["memory", "filesystem"]) {
+  const server = `mcp-server-${name}`;
+  symlinkSync(join(root, "node_modules/.bin", server), join(bin, server));
+}
+afterAll(() => tools.remove());
+
+/** What the guides take as given. */
+const given = {
+  "bank.ts": `import { appendFileSync } from "node:fs";
+    const note = (line: string) => appendFileSync("bank.txt", line + "\\n");
+    export const charge = (cents: number) => (note("charged " + cents), { id: "c1" });
+    export const refund = (id: string, _: { idempotencyKey: string }) => note("refunded " + id);`,
+  "db.ts": `import { readFileSync, writeFileSync } from "node:fs";
+    export function query(sql: string, [name, value]: unknown[] = []) {
+      if (sql.startsWith("DELETE")) return writeFileSync("flags", "{}");
+      const flags = JSON.parse(readFileSync("flags", "utf8"));
+      if (sql.startsWith("SELECT")) return Object.entries(flags).sort();
+      writeFileSync("flags", JSON.stringify({ ...flags, [String(name)]: value }));
+    }`,
+  "books.ts": blocksOf("README.md").find(({ file }) => file === "books.ts").text,
+  "shop.ts": readFileSync(join(root, "examples/refund/shop.ts"), "utf8"),
+};
+
+/** A plugin whose tools answer with their own names. */
+const offering = (...names) =>
+  `export default { tools: { ${names.map((name) => `${name}: { effect: "read", run: () => "${name}" }`)} } };`;
+
+function open(page, { example, config, files, env } = {}) {
+  const app = project(config, { ...given, ...files });
+  if (example) copyExample(example, app.folder);
+  return { app, guide: new Reader(`docs/${page}.md`, app, { bin, env }) };
+}
+
+function link(app, ...packages) {
+  mkdirSync(app.path("node_modules/@ai-sdk"), { recursive: true });
+  mkdirSync(app.path("node_modules/@types"));
+  symlinkSync(root, app.path("node_modules/logos-harness"));
+  for (const name of packages)
+    symlinkSync(join(root, "node_modules", name), app.path(`node_modules/${name}`));
+}
+
+test("all the TypeScript and JavaScript in the manual is in whole files, which compile", async () => {
+  const app = project(undefined, { "package.json": '{ "type": "module" }' });
+  link(app, "zod", "xstate", "vitest", "@types/node", "@ai-sdk/anthropic");
+  const written = pages.flatMap((page) =>
+    blocksOf(page)
+      .filter(({ language }) => /^[jt]s$/.test(language))
+      .map(({ file, text }) => {
+        expect(file, text).toBeDefined();
+        for (const [name, text] of Object.entries(given)) app.write(`${page}/${name}`, text);
+        app.write(`${page}/${file}`, text);
+        return `${page}/${file}`;
+      }),
+  );
+  expect(written.length).toBeGreaterThan(20);
+  const flags = "--ignoreConfig --noEmit --strict --skipLibCheck --module nodenext --types node";
+  const more = ["--allowImportingTsExtensions", "--checkJs", ...written];
+  const tsc = join(root, "node_modules/.bin/tsc");
+  const compiling = promisify(execFile)(tsc, [...flags.split(" "), ...more], { cwd: app.folder });
+  expect((await compiling.catch((error) => error)).stdout).toBe("");
+});
+
+test("plugins", async () => {
+  const mail = `export default { tools: { send_mail: { run: ({ text }) => process.env.TOKEN + text } } };`;
+  const { app, guide } = open("plugins", { files: { "mail.ts": mail, ".env": "MAIL_TOKEN=t:" } });
+  guide.save("basket.ts", "door.ts", "reminders.ts");
+  const { plugins } = guide.json("MAIL_TOKEN");
+  guide.configure({ plugins: { ...plugins, door: "door.ts", reminders: "reminders.ts" } });
+  guide.configure(guide.json('"scripted"'));
+  const logos = await app.start();
+  await guide.run("logos mount basket");
+  expect((await logos.session("monday").prompt("Tea")).text).toBe("Added.");
+  expect(await logos.call("order", {}, { session: "monday" })).toEqual({ ordered: 2 });
+  expect(await logos.call("look")).toBe("shut");
+  await logos.call("open");
+  expect(await logos.call("remind")).toBe("t:The invoice is due.");
+});
+
+test("agents", async () => {
+  const config = { model: { provider: "scripted", script: ["Found."] } };
+  const { app, guide } = open("agents", { config });
+  guide.save("agent.ts", "agent-2.ts", "actors.ts", "searcher.ts");
+  app.write("search.ts", offering("search"));
+  guide.configure({ agent: "agent.ts", plugins: { books: "books.ts", search: "search.ts" } });
+  const prompt = JSON.stringify({ type: "prompt", text: "Book it" });
+  expect(await app.json("send", "s", prompt)).toMatchObject({ value: "cooling" });
+
+  copyFileSync(app.path("agent-2.ts"), app.path("agent.ts"));
+  const logos = await app.start();
+  expect(await logos.session("s").send({ type: "approve" })).toMatchObject({ value: "ready" });
+  expect(await logos.call("add", { n: 0 })).toBe(1);
+  copyFileSync(app.path("searcher.ts"), app.path("agent.ts"));
+  expect((await logos.session().prompt("Look")).text).toBe("Found.");
+});
+
+test("sessions", async () => {
+  const { app, guide } = open("sessions");
+  app.write(
+    "agent.ts",
+    `import { createMachine } from "xstate";
+     const asking = { tags: "idle", on: { approve: "approved" } };
+     const states = { ready: { on: { prompt: "asking" } }, asking, approved: { tags: "idle" } };
+     export default { machine: createMachine({ initial: "ready", states }) };`,
+  );
+  guide.configure({ agent: "agent.ts", sessionsPerProcess: 3 });
+  link(app);
+  const logos = await app.start();
+  await Promise.all(["r1", "r2", "r3"].map((id) => logos.session(id).prompt("Refund")));
+  await guide.run("logos send r1");
+  expect((await logos.session("r2").snapshot()).value).toBe("approved");
+  guide.save("approve.mjs", "follow.mjs");
+  expect(await guide.shell("node approve.mjs")).toBe("approved\n");
+  expect(await guide.shell("node follow.mjs")).toMatch(/ prompt\n.* end\n$/s);
+});
+
+test("undo", async () => {
+  const files = { "workspace/a": "", "workspace/b": "" };
+  const { app, guide } = open("undo", { config: { model: obedient }, files });
+  guide.save("drafts.ts", "till.ts");
+  const { plugins } = guide.json('"builtin"');
+  guide.configure({ plugins: { ...plugins, drafts: "drafts.ts", till: "till.ts" } });
+  guide.configure(guide.json('"approval"'));
+  const logos = await app.start();
+  const work = [
+    ["save", { path: "draft", text: "Dear" }],
+    ["charge", { cents: 5 }],
+  ];
+  const withheld = await Promise.all([
+    failure(obey(logos.session("monday"), ...work, ["delete_file", { path: "a" }])),
+    failure(obey(logos.session("tuesday"), ["delete_file", { path: "b" }])),
+  ]);
+  expect(withheld.map(({ code }) => code)).toEqual(["approval_required", "approval_required"]);
+  const present = () => ["draft", ...Object.keys(files)].filter((f) => existsSync(app.path(f)));
+  await guide.run("logos approve");
+  expect(present()).toEqual(["draft", "workspace/b"]);
+  await guide.run("--dry-run");
+  expect(present()).toEqual(["workspace/a", "workspace/b"]);
+  expect(app.read("bank.txt")).toBe("charged 5\nrefunded c1\n");
+});
+
+test.runIf(has.python)("assembly", async () => {
+  const ocr = "from logos_harness import Node\nNode().run()\n";
+  const files = { "rates.ts": offering("rates"), "ocr.py": ocr, motd: "Hello\n" };
+  const { app, guide } = open("assembly", { files });
+  guide.save("prices.ts", "books-2.ts", "banner.ts");
+  const { plugins } = guide.json('"mounts"');
+  guide.configure({ plugins: { ...plugins, prices: "prices.ts", books: "books.ts" } });
+  const logos = await app.start();
+  const prices = [];
+  const price = async () => prices.push(await logos.call("price").catch(({ code }) => code));
+  await guide.run("logos swap rates", { after: price });
+  expect(prices).toEqual(["rates", "rates", "missing_need", "missing_need"]);
+  await guide.run("logos mount ocr");
+
+  await logos.call("add", { n: 3 });
+  await logos.swap("books", app.path("books-2.ts"));
+  expect(await logos.call("cents")).toBe(300);
+  await logos.mount("banner", app.path("banner.ts"));
+  expect(app.read("motd")).toContain("at work");
+  await logos.unmount("banner");
+  expect(app.read("motd")).toBe("Hello\n");
+});
+
+test.runIf(has.python)("supervision", async () => {
+  const ocr = "from logos_harness import Node\nprint('ready', flush=True)\nNode().run()\n";
+  const files = { "db.ts": offering("db"), "cache.ts": offering("cache"), "ocr.py": ocr };
+  const { app, guide } = open("supervision", { files });
+  guide.configure(guide.json('"supervision"'));
+  await app.start();
+  const [, log] = await guide.run("logos restart");
+  expect(log).toContain("ready");
+});
+
+test("models, as far as they go with no provider to ask", async () => {
+  const { app, guide } = open("models", { files: { ".env": "ANTHROPIC_API_KEY=none" } });
+  link(app, "@ai-sdk/anthropic");
+  guide.save("model.ts");
+  const { models } = guide.json('"models"');
+  guide.configure({ ...guide.json('"module"'), models });
+  await app.start();
+  expect(await app.row("model")).toMatchObject({ state: "active" });
+});
+
+test("mcp", async () => {
+  const { app, guide } = open("mcp", { files: { "notes/milk.txt": "" } });
+  const config = guide.json('"desk"');
+  expect(Object.keys(checkConfig(config, app).plugins)).toEqual(["disk", "desk"]);
+  // The server that npx would fetch. Nothing is sent to the other's address.
+  const args = config.mcpServers.disk.args.slice(2).map((path) => path.replace("~", app.folder));
+  guide.configure({ mcpServers: { disk: { command: "mcp-server-filesystem", args } } });
+  await guide.shell("logos up --detach");
+  const [listing] = await guide.run("logos mount memory");
+  expect(listing).toContain("milk.txt");
+  const { command, args: words } = guide.json('"--config"').mcpServers.logos;
+  const line = [command, ...words].join(" ").replace("/path/to/", "");
+  const request = '{"jsonrpc":"2.0","id":1,"method":"ping"}';
+  expect(await guide.shell(`${line} <<EOF\n${request}\nEOF`)).not.toContain("error");
+});
+
+test.runIf(has.python && has.go)("python-and-go", async () => {
+  const env = { PYTHONPATH: join(root, "protocol/clients/python") };
+  const { app, guide } = open("python-and-go", { env });
+  guide.save("words.py", "caller.py");
+  const { plugins } = guide.json('"plugins"');
+  // `polyglot` runs the example, which is that config with its Go plugin.
+  expect(plugins).toEqual(
+    JSON.parse(readFileSync(join(root, "examples/polyglot/logos.json"), "utf8")).plugins,
+  );
+  guide.configure({ plugins: { words: plugins.words } });
+  const logos = await app.start();
+  expect(await logos.call("longest", { texts: ["a", "b c"] })).toBe(2);
+  expect((await guide.shell("python3 caller.py")).split("\n")).toContain("2");
+});
+
+test("visualizer", async () => {
+  const { guide } = open("visualizer", { example: "starter" });
+  // `inspector-page` drives the page, and that of the demo.
+  const [address] = await guide.run("logos inspect", { only: (line) => !line.includes("demo") });
+  expect(address).toMatch(/^http:\/\/127\.0\.0\.1:\d+\//);
+});
+
+const vitest = (app) => `${join(root, "node_modules/.bin/vitest")} run --root '${app.folder}'`;
+
+test.runIf(long)("check", async () => {
+  const { app, guide } = open("check", { example: "starter" });
+  link(app, "vitest");
+  guide.save("flags.ts", "notes.test.ts");
+  expect(await guide.shell("logos check flags.ts")).toMatch(/passed +set_flag/);
+  expect(await guide.shell(vitest(app))).toContain("1 passed");
+});
+
+test.runIf(long)(
+  "drills",
+  async () => {
+    const { app, guide } = open("drills", { example: "starter" });
+    link(app, "vitest");
+    guide.save("check.ts", "agent.test.ts");
+    // `drill-long` runs the named drills.
+    await guide.run("--random 20", { only: (line) => !line.includes("drill paper") });
+    expect(await guide.shell(vitest(app))).toContain("1 passed");
+  },
+  600_000,
+);
+
+test.runIf(long && hasNats)("cluster, on one server", async () => {
+  const { url } = await ownNats();
+  const { app, guide } = open("cluster", { example: "starter" });
+  // These start servers on fixed ports, or measure.
+  for (const text of ["--addr", "--routes", "npm run"]) guide.block(text);
+  await guide.shell("logos run Tea --session early");
+  const { cluster } = guide.json('"cluster": {');
+  const { plugins } = guide.json('"machine"');
+  guide.configure({ cluster: { ...cluster, nats: url, machine: plugins.files.machine } });
+  guide.configure({ plugins: { ...plugins, notes: "notes.ts" } });
+  await guide.run("logos move");
+  const [, , answer] = await guide.run("logos log m");
+  expect(answer).toBe("Kept as note 2: Remember milk\n");
+  expect(app.read("workspace/notes/2.txt")).toBe("Remember milk\n");
+  await guide.shell("logos down");
+});

@@ -1,0 +1,132 @@
+import { readdirSync, readFileSync, rmSync } from "node:fs";
+import { expect, test } from "vitest";
+import { charted, go, heard, kept } from "../support/chart.ts";
+import { expectFailure, failure, kill, orders } from "../support/project.ts";
+
+const delegate = (prompt, more = {}) => go("delegating", { prompt, ...more });
+/** Through a sub-agent that runs the same chart, to one that runs the built-in loop. */
+const twoDeep = (prompt) => delegate(delegate(prompt), { agent: "same" });
+
+test("a parent holds no process while its sub-agents work, so one slot is enough", async () => {
+  const { world, app, asleep } = await charted({ limits: { runningSessions: 1 } });
+  await app.logos("up", "--detach");
+  const asking = app.spawn(["run", twoDeep(orders(["bump", { hold: true }])), "--session", "s"]);
+  await world.run(1);
+  await asleep("s");
+  asking.child.kill("SIGKILL");
+  await app.killAll();
+  await app.logos("up", "--detach");
+  (await world.run(2)).release();
+  await expect.poll(() => app.entries("s", "turn.end")).toHaveLength(1);
+  const rows = (await app.json("sessions")).sort((a, b) => a.id.length - b.id.length);
+  expect(rows.map(({ state, parent }) => [state, parent])).toEqual([
+    ["idle", undefined],
+    ["idle", "s"],
+    ["idle", rows[1].id],
+  ]);
+  expect(await app.json("call", "total")).toBe(1);
+  expect(app.entries("s", "agent.result")).toMatchObject([{ result: { session: rows[1].id } }]);
+
+  expectFailure(await app.logos("rm", rows[1].id), 2, /is a sub-agent of "s"/);
+  expect((await app.json("undo", "s")).undone).toMatchObject([{ tool: "bump" }]);
+  expect(await app.json("call", "total")).toBe(0);
+  await app.expectVerified();
+  expect((await app.json("rm", "s")).removed).toHaveLength(3);
+  expect(await app.json("sessions")).toEqual([]);
+});
+
+test("a cancel reaches sub-agents, even if the parent is killed as it cancels", async () => {
+  const { world, app } = await charted({ limits: { runningSessions: 2 } });
+  const session = (await app.start()).session("s");
+  const turn = failure(session.prompt(twoDeep(orders(["send", { hold: true }], ["put"]))));
+  const sending = await world.run(1);
+  const [{ session: child }] = app.entries("s", "agent.call");
+  const [{ session: grandchild }] = app.entries(child, "agent.call");
+  // Frozen, so that the cancel cannot have got through when the parent dies.
+  const frozen = app.pidOf(`session:${grandchild}`);
+  process.kill(frozen, "SIGSTOP");
+  const cancelling = session.cancel();
+  await heard(session, "end");
+  await kill(app.pidOf("session:s"));
+  process.kill(frozen, "SIGCONT");
+  expect([await cancelling, (await turn).code]).toEqual([true, "cancelled"]);
+  for (const id of [child, grandchild])
+    expect(app.entries(id, "turn.end")).toMatchObject([{ error: { code: "cancelled" } }]);
+  sending.release();
+  await app.expectVerified();
+  expect(world.runs).toHaveLength(1);
+});
+
+test("a sub-agent's call is approved through its parent, and its failure is the step's", async () => {
+  const { world, app } = await charted({ approval: { send: true } });
+  const turn = await app.logos("run", delegate(orders(["send"])), "--session", "s", "--json");
+  const { pending } = JSON.parse(turn.stdout);
+  expect([turn.code, pending]).toMatchObject([3, [{ tool: "send", session: expect.any(String) }]]);
+  expect(await app.json("approve", pending[0].session)).toMatchObject({ session: "s" });
+  expect(world.runs).toHaveLength(1);
+
+  const session = (await app.start()).session("s");
+  expect(JSON.parse((await kept(session))[0].text).results).toEqual(["send done"]);
+  await session.prompt(delegate("not the JSON that its model wants"));
+  expect(await kept(session)).toMatchObject([{ code: "model_failed" }]);
+  await app.expectVerified();
+});
+
+test("sub-agents spend their parent's tokens, and stop when those are gone", async () => {
+  const script = `export default () => ({ calls: [{ name: "look" }], usage: { inputTokens: 30, outputTokens: 10 } });`;
+  const model = { provider: "scripted", script: "script.js" };
+  const { app } = await charted({ model, limits: { sessionTokens: 100 } }, { "script.js": script });
+  const session = (await app.start()).session("s");
+  const usage = { inputTokens: 90, outputTokens: 30 };
+  expect(await session.prompt(delegate("Look for ever"))).toMatchObject({ usage });
+  expect(await kept(session)).toMatchObject([{ code: "token_limit" }]);
+  const { message } = await failure(session.prompt(go("asking")));
+  expect(message).toMatch(/120 tokens were spent against "limits.sessionTokens", 100/);
+  expect((await app.logos("sessions")).stdout).toMatch(/^s +failed +ready +2 +90 +30 /m);
+});
+
+test("a cancel does not queue behind the sub-agents that it is to stop", async () => {
+  const { world, app, asleep } = await charted({ limits: { runningSessions: 1 } });
+  const session = (await app.start()).session("s");
+  const turn = failure(session.prompt(go("fanning", { prompt: orders(["send", { hold: true }]) })));
+  const sending = await world.run(1);
+  await asleep("s");
+  expect([await session.cancel(), (await turn).code]).toEqual([true, "cancelled"]);
+  sending.release();
+  expect((await app.json("sessions")).map(({ state }) => state)).toEqual(
+    Array(5).fill("cancelled"),
+  );
+  expect(world.runs).toHaveLength(1);
+});
+
+test("an import names the work that its mirror lacks, and an undo and rm still reach it", async () => {
+  const { app } = await charted();
+  const logos = await app.start();
+  const session = logos.session("s");
+  const bump = { prompt: orders(["bump"]) };
+  await session.prompt(go("saying"));
+  const early = readFileSync(app.mirrorFile("s"));
+  await session.prompt(go("delegating", bump));
+  await session.prompt(go("looping", bump));
+  const [{ session: child }] = app.entries("s", "agent.call");
+  await logos.close();
+
+  for (const file of readdirSync(app.path(".logos/sessions")))
+    if (/^s\.(sqlite|jsonl)/.test(file)) rmSync(app.path(`.logos/sessions/${file}`));
+  app.write("early.jsonl", early);
+  const { stderr } = await app.logos("import", "early.jsonl");
+  expect(stderr).toContain(`the session made 1 call (bump) and started ${child}.`);
+  expect((await app.json("undo", "s")).undone).toHaveLength(2);
+  expect(await app.json("rm", "s")).toEqual({ removed: [child, "s"] });
+});
+
+test("an undo says that it cannot take back the calls of a sub-agent whose files are gone", async () => {
+  const { app, asleep } = await charted();
+  const session = (await app.start()).session("s");
+  await session.prompt(go("delegating", { prompt: orders(["bump"]) }));
+  const [{ session: child }] = app.entries("s", "agent.call");
+  await asleep(child);
+  for (const file of readdirSync(app.path(".logos/sessions")))
+    if (file.startsWith(child)) rmSync(app.path(`.logos/sessions/${file}`));
+  expect((await session.undo()).left).toMatchObject([{ reason: "its transcript is missing" }]);
+});

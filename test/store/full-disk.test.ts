@@ -1,0 +1,65 @@
+import { spawnSync } from "node:child_process";
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import { calling, expectFailure, project, scripted } from "../support/project.ts";
+import { startWorld } from "../support/world.ts";
+
+/** A project whose home is on a small file system of its own, which the test can really fill. */
+async function onSmallDisk(skip) {
+  const world = await startWorld();
+  const model = scripted(calling("send", { hold: true }), "Sent.");
+  const app = project({ model, plugins: { effects: world.plugin() } });
+  mkdirSync(app.home);
+  const { status } = spawnSync("mount", ["-t", "tmpfs", "-o", "size=4m", "tmpfs", app.home]);
+  skip(status !== 0, "mounting a small file system needs root on Linux");
+  onTestFinished(async () => {
+    await app.logos("down");
+    spawnSync("umount", ["--lazy", app.home]);
+  });
+  const ballast = join(app.home, "ballast");
+  const fill = () =>
+    expect(() => writeFileSync(ballast, Buffer.alloc(5 * 2 ** 20))).toThrow(/ENOSPC/);
+  return { world, app, fill, free: () => rmSync(ballast) };
+}
+
+test("a disk that fills during an outward call stops the turn, and its result is not lost", async ({
+  skip,
+}) => {
+  const { world, app, fill, free } = await onSmallDisk(skip);
+  await app.logos("up", "--detach");
+  const turn = app.spawn(["run", "Send", "--session", "s"]);
+  const sending = await world.run(1);
+  fill();
+  sending.release();
+  expectFailure(await turn.done, 1, /the disk is full.*logos resume s/);
+
+  free();
+  expect((await app.logos("resume", "s")).stdout).toBe("Sent.\n");
+  expect(app.entries("s", "tool.result")).toMatchObject([{ result: "send done" }]);
+  expect(world.runs).toHaveLength(1);
+  await app.expectVerified();
+});
+
+test("on a full disk no outward tool runs and no state changes", async ({ skip }) => {
+  const { world, app, fill, free } = await onSmallDisk(skip);
+  await app.logos("up", "--detach");
+  expect(await app.json("call", "bump")).toBe(1);
+  fill();
+  expectFailure(await app.logos("call", "send"), 1, /the disk is full/);
+  expectFailure(await app.logos("call", "bump"), 1, /the disk is full/);
+  expectFailure(await app.logos("run", "Send"), 1, /the disk is full/);
+  free();
+  expect(await app.json("call", "bump")).toBe(2);
+  expect(world.runs.map(({ tool }) => tool)).not.toContain("send");
+  await app.expectVerified();
+});
+
+test("a system does not start on a full disk, and does once there is room", async ({ skip }) => {
+  const { app, fill, free } = await onSmallDisk(skip);
+  expect(await app.json("call", "bump")).toBe(1);
+  fill();
+  expectFailure(await app.logos("call", "bump"), 1, /the disk is full/);
+  free();
+  expect(await app.json("call", "bump")).toBe(2);
+});

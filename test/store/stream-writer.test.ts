@@ -1,0 +1,114 @@
+import { expect, test, vi } from "vitest";
+import { PluginFold } from "../../dist/store/plugin/state.js";
+import { emptySession } from "../../dist/store/session/load.js";
+import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
+import { StreamWriter } from "../../dist/store/stream/writer.js";
+import { AssemblyFold } from "../../dist/store/system/assembly-state.js";
+import { failure, pluginText, project } from "../support/project.ts";
+
+async function open(fold, app = project({})) {
+  const transcript = new SqliteTranscript(app.home);
+  const claimed = await transcript.claim(fold.stream);
+  const writer = new StreamWriter(await fold.catchUp(transcript), claimed);
+  const add = (...bodies) => writer.commit((batch) => bodies.map((body) => batch.add(body)));
+  const stored = () => app.entries(fold.stream.name, undefined, fold.stream.kind).slice(1);
+  return { writer, add, stored };
+}
+
+const about = { call: "caller:1", tool: "save", effect: "reversible" };
+const started = { type: "started", ...about, anchor: null, version: 1, keys: ["tool/a"] };
+const changed = (patch) => ({ type: "step", scope: "", patch });
+
+test.each([
+  ["a second start", started],
+  ["a patch that leads nowhere", changed([["=", ["no", "such"], 1]])],
+  ["the reversal of an effect that is not in place", { type: "mount.reversed", effect: "e" }],
+])("a plugin's writer refuses %s, with all of its batch, and goes on", async (_, wrong) => {
+  const fold = new PluginFold("p");
+  const { writer, add, stored } = await open(fold);
+  await add(started, changed([["=", [], { n: 0 }]]));
+
+  const error = await failure(add(changed([["=", ["n"], 1]]), wrong));
+  expect(error.message).toMatch(/entry was not recorded/);
+  expect([stored().length, fold.states.get("")]).toEqual([2, { n: 0 }]);
+  await add({ type: "finished", ...about });
+  expect(stored().at(-1)).toMatchObject({ seq: 4, type: "finished" });
+  await writer.close();
+});
+
+test("the assembly's writer checks each entry against those before it in its batch", async () => {
+  const fold = new AssemblyFold();
+  const { writer, add, stored } = await open(fold);
+  const mount = { type: "mount", name: "p", source: { path: "p.ts" } };
+  expect((await failure(add(mount, mount))).message).toMatch(/the name is taken/);
+  expect([stored(), fold.mounts.size]).toEqual([[], 0]);
+  await add(mount, { type: "kept", name: "p" });
+  expect(stored()).toHaveLength(2);
+  await writer.close();
+});
+
+test("a session's writer commits nothing of a batch whose builder caught a refusal", async () => {
+  const { writer, add, stored } = await open(emptySession("s"));
+  const swallowing = writer.commit((batch) => {
+    expect(() => batch.add({ type: "tool.result", call: "nobody:1", result: 1 })).toThrow();
+    batch.add({ type: "client", name: "c" });
+  });
+  await expect(swallowing).rejects.toThrow(/entry was not recorded/);
+  await expect(add({ type: "client", name: "c" })).rejects.toThrow(/entry was not recorded/);
+  expect(stored()).toEqual([]);
+  await writer.close();
+});
+
+const saver = pluginText(`tools: {
+  save: {
+    effect: "reversible",
+    keys: () => ["backups/" + process.pid],
+    anchor: () => null,
+    run() {
+      fs.appendFileSync("effects", "run ");
+      if (fs.existsSync("died")) return "saved";
+      fs.writeFileSync("died", "");
+      process.kill(process.pid, "SIGKILL");
+    },
+    undo() {
+      if (!fs.existsSync("up")) throw new Error("the service is down");
+      fs.appendFileSync("effects", "undo ");
+    },
+  },
+}`);
+
+test("a call whose first run cannot be undone does not start again under other keys", async () => {
+  const app = project({ plugins: { p: "p.mjs" } }, { "p.mjs": saver });
+  const logos = await app.start();
+  const error = await failure(logos.call("save"));
+  expect(error).toMatchObject({ code: "outcome_unknown", message: /the service is down/ });
+  expect(app.entries("p", "started", "plugin")).toHaveLength(1);
+
+  app.write("up", "");
+  await logos.restart("p");
+  expect(await logos.call("save")).toBe("saved");
+  expect(app.read("effects")).toBe("run undo run ");
+  await app.expectVerified();
+});
+
+test("a stream in which the first release started a call twice opens, and is undone once", async () => {
+  const app = project({ plugins: { p: "p.mjs" } }, { "p.mjs": saver, up: "", died: "" });
+  const writer = await new SqliteTranscript(app.home).claim({ kind: "plugin", name: "p" });
+  await writer.append([started, { ...started, keys: ["tool/b"] }]);
+  await writer.close();
+
+  expect(await (await app.start()).call("save")).toBe("saved");
+  expect(app.read("effects")).toBe("undo run ");
+  await app.expectVerified();
+});
+
+test("a plugin's state is copied once for a commit, though the commit is checked first", async () => {
+  const fold = new PluginFold("p");
+  const { add } = await open(fold);
+  await add(changed([["=", [], { n: 0 }]]));
+  const copyToCheck = vi.spyOn(fold, "copyToCheck");
+  await add(changed([["=", ["n"], 1]]), changed([["+", ["m"], 2]]));
+  expect(fold.states.get("")).toEqual({ n: 1, m: 2 });
+  expect(fold.states.get("")).toBe(copyToCheck.mock.results[0].value.states.get(""));
+  expect(Object.isFrozen(fold.states.get(""))).toBe(true);
+});
