@@ -36,8 +36,8 @@ export function historiesOf({ machine: { disk } }: SimSite, ...kinds: Stream["ki
 }
 
 export function replay({ stream, entries }: History): void {
-  const fold = sim.foldFor(stream);
-  for (const entry of entries) fold.apply(entry);
+  const state = sim.foldFor(stream);
+  for (const entry of entries) state.apply(entry);
 }
 
 /** The history replays, and the tampered one is refused in the name of that invariant. */

@@ -141,9 +141,9 @@ test("the append-only form: a snapshot at any cut, and the entries after it, add
     fc.asyncProperty(scheduleOf({ maxSteps: 3 }), async (schedule) => {
       for (const { stream, entries } of historiesOf(await simulate(schedule), "plugin")) {
         const folded = (from, to, snapshot) => {
-          const fold = new sim.PluginFold(stream.name, snapshot);
-          for (const entry of entries.slice(from, to)) fold.apply(entry);
-          return JSON.parse(JSON.stringify(fold.snapshot()));
+          const state = new sim.PluginFold(stream.name, snapshot);
+          for (const entry of entries.slice(from, to)) state.apply(entry);
+          return JSON.parse(JSON.stringify(state.snapshot()));
         };
         const whole = folded(0);
         for (const { seq } of entries)

@@ -47,9 +47,9 @@ test("externality: with every process dead, the event log alone gives each depen
         await site.wait(quietMs);
         const living = resolutionIn(buses()[0].table);
         site.strike({ action: "kill", target: "all" });
-        const fold = new sim.EventFold("observer");
-        for (const entry of site.machine.disk.entries(fold.stream)) fold.apply(entry);
-        expect(resolutionIn(fold.table)).toEqual(living);
+        const state = new sim.EventFold("observer");
+        for (const entry of site.machine.disk.entries(state.stream)) state.apply(entry);
+        expect(resolutionIn(state.table)).toEqual(living);
       }),
     ),
     15,

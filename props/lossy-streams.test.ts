@@ -42,7 +42,7 @@ test("a full queue drops the oldest of a lossy stream, counts them there, and ke
           });
           await machine.within(publisher.process, () => {
             const { bus } = publisher;
-            return bus.changes.until(() => bus.reaches("subscriber"));
+            return bus.changes.until(() => bus.canReach("subscriber"));
           });
           const calls = [];
           for (const [i, { topic, count, stallMs, stalled }] of bursts.entries()) {

@@ -40,7 +40,7 @@ test("after any appends and any damage, the mirror is the table, one entry to a 
         let writer = await transcript.claim(stream);
         for (const { harm, at, values } of rounds) {
           damage[harm](mirror, at);
-          if (harm === "edited") await transcript.mend(stream);
+          if (harm === "edited") await transcript.repair(stream);
           else if (harm === "longer" || at % 2) {
             await writer.close();
             writer = await transcript.claim(stream);

@@ -24,7 +24,7 @@ export interface CallOrigin {
   depth: number;
 }
 
-export const callId = /^[^:/]{1,64}:\d{1,15}(?:\/[^/]{1,96})*$/;
+export const callIdPattern = /^[^:/]{1,64}:\d{1,15}(?:\/[^/]{1,96})*$/;
 
 export function originOf(id: string): CallOrigin {
   const colon = id.indexOf(":");

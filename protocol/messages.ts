@@ -88,12 +88,12 @@ export type Cancel = Addressed & { type: "cancel"; id: string };
 export type Release = Addressed & { type: "release"; caller: string; upTo: number };
 
 /** What one node sends to another. */
-export type Direct = Call | Reply | Progress | Cancel | Release;
+export type DirectMessage = Call | Reply | Progress | Cancel | Release;
 
 /** A place in the order of supply events. */
-export type Place = { generation: number; seq: number };
+export type RegistryVersion = { generation: number; seq: number };
 
-export type Snapshot = Place & {
+export type Snapshot = RegistryVersion & {
   type: "snapshot";
   nodes: NodeRow[];
   /** Pairs of a capability and the node that is bound to it. */
@@ -104,10 +104,10 @@ export type Snapshot = Place & {
   leaving?: string[];
 };
 
-export type SupplyEvent =
+export type MembershipEvent =
   | Snapshot
-  | (Place & { type: "online"; node: NodeRow })
-  | (Place & { type: "offline"; id: string });
+  | (RegistryVersion & { type: "online"; node: NodeRow })
+  | (RegistryVersion & { type: "offline"; id: string });
 
 export type Broadcast = { type: "broadcast"; from: string; topic: string; data: Json };
 
@@ -119,7 +119,7 @@ export type Hello = {
   version: number;
   token: string;
   /** To a router: the last supply event that this node heard. */
-  since?: Place;
+  since?: RegistryVersion;
   /** To an endpoint: the life of the node that is expected there. */
   incarnation?: string;
 };
@@ -137,5 +137,5 @@ export type Message =
   | { type: "skipped"; count: number; error: Failure }
   | Dropped
   | Broadcast
-  | Direct
-  | SupplyEvent;
+  | DirectMessage
+  | MembershipEvent;

@@ -1,10 +1,10 @@
 import { LogosError } from "./errors.ts";
 
 /** What every model provider accepts as a tool's name. */
-export const toolName = /^[A-Za-z0-9_-]{1,64}$/;
+export const toolNamePattern = /^[A-Za-z0-9_-]{1,64}$/;
 
 /** Session ids and plugin names become file names, so they cannot hold a path. */
-export const streamName = /^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/;
+export const streamNamePattern = /^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/;
 export const streamNameRule =
   "use 1 to 64 letters, digits, dots, dashes and underscores, starting with a letter or a digit";
 
@@ -33,7 +33,7 @@ export function checkTopic(topic: string): string {
 }
 
 function checkName(name: string, what: string): string {
-  if (typeof name === "string" && streamName.test(name)) return name;
+  if (typeof name === "string" && streamNamePattern.test(name)) return name;
   const shown = JSON.stringify(String(name).slice(0, 80));
   throw new LogosError("bad_usage", `${shown} is not a valid ${what}: ${streamNameRule}.`);
 }
@@ -96,10 +96,10 @@ export function sessionAt(address = ""): string | undefined {
 }
 
 /** A machine's name is one word of a NATS subject, and so is a deployment's. */
-export const clusterName = /^[A-Za-z0-9][\w-]{0,62}$/;
+export const clusterNamePattern = /^[A-Za-z0-9][\w-]{0,62}$/;
 
 /** The row that a machine has in the table for as long as it has its lease. */
-export function machineRow(machine: string): string {
+export function machineRowId(machine: string): string {
   return `machine:${machine}`;
 }
 

@@ -1,78 +1,82 @@
 import { setMaxListeners } from "node:events";
-import { Pulse } from "../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../protocol/async/change-signal.ts";
 import type { Bus } from "../protocol/bus/bus.ts";
 import { Caller } from "../protocol/calls/caller.ts";
 import { LogosError } from "../protocol/errors.ts";
 import { systemCalls, systemNodes } from "../protocol/names.ts";
 import type { Transcript } from "../store/stream/transcript.ts";
-import type { Child } from "./children/handle.ts";
-import type { ChildInput, ChildPlan, News } from "./children/machine.ts";
-import { Children } from "./children/registry.ts";
+import type { ChildHandle } from "./children/handle.ts";
+import type { ChildInput, ChildNotification, ChildSpec } from "./children/machine.ts";
+import { ChildRegistry } from "./children/registry.ts";
 import type { Home } from "./local/home.ts";
-import type { Report } from "./os/control-protocol.ts";
+import type { StatusReport } from "./os/control-protocol.ts";
 import { stopGraceMs } from "./os/process-group.ts";
-import type { SystemPlan } from "./specs.ts";
+import type { SystemSpec } from "./specs.ts";
 import { Logs } from "./status/logs.ts";
 import type { ProcessRow } from "./status/reporter.ts";
 
-export interface StageParts {
+export interface ContextDeps {
   home: Home;
-  plan: SystemPlan;
+  plan: SystemSpec;
   bus: Bus;
   transcript: Transcript;
 }
 
 /** Where one child's lives run, and what is known of those under an earlier supervisor. */
-export type Footing = Pick<ChildInput, "pool" | "ping" | "afar" | "survivor" | "past"> & {
-  inherited?: Report;
+export type Placement = Pick<ChildInput, "pool" | "ping" | "spawnRemote" | "orphan" | "history"> & {
+  inherited?: StatusReport;
 };
 
 /** What children run on: this machine, or those of a cluster. */
-export interface Ground {
-  readonly changes: Pulse;
-  readonly machines: number;
+export interface ProcessBackend {
+  readonly changes: ChangeSignal;
+  readonly machineCount: number;
   /** Those whose harnesses an earlier supervisor left running. */
-  sessions(): Promise<string[]>;
+  orphanedSessions(): Promise<string[]>;
   /** Ends all that it left but these, which are to be started at once. */
-  open(wanted: ChildPlan[]): Promise<void>;
-  footingFor(plan: ChildPlan): Footing;
-  hear(news: News): void;
+  open(wanted: ChildSpec[]): Promise<void>;
+  placementFor(plan: ChildSpec): Placement;
+  handleNotification(news: ChildNotification): void;
   keepSpares(): void;
   /** Of the processes that are no child's. */
   rows(): ProcessRow[];
 }
 
 /** `inherited` is what callers may wait for until it is ready. */
-type StartOptions = { key?: string; inherited?: Report } & Pick<ChildInput, "asleep">;
+type StartOptions = { key?: string; inherited?: StatusReport } & Pick<ChildInput, "dormantOffer">;
 
 /** The children and the bus, with the ways to wait on them. Every wait ends when Logos stops. */
-export class Stage<G extends Ground = Ground> {
+export class SupervisorContext<G extends ProcessBackend = ProcessBackend> {
   /** Fires when a child, the assembly or the routing table changes. */
-  readonly changes = new Pulse();
-  readonly children: Children;
-  readonly ground: G;
+  readonly changes = new ChangeSignal();
+  readonly children: ChildRegistry;
+  readonly backend: G;
   readonly home: Home;
   readonly bus: Bus;
   readonly caller: Caller;
   readonly transcript: Transcript;
-  plan: SystemPlan;
+  plan: SystemSpec;
   /** Changes to the supervisor's row that the router has not yet confirmed. */
   #announcing = 0;
   readonly #closing = new AbortController();
 
-  constructor({ home, plan, bus, transcript }: StageParts, ground: (stage: Stage) => G) {
+  constructor(
+    { home, plan, bus, transcript }: ContextDeps,
+    ground: (stage: SupervisorContext) => G,
+  ) {
     this.home = home;
     this.plan = plan;
     this.bus = bus;
     this.transcript = transcript;
     this.caller = new Caller(bus);
     setMaxListeners(0, this.closing);
-    this.children = new Children();
-    this.ground = ground(this);
-    this.children.onNews((news) => this.ground.hear(news));
-    for (const part of [this.children, this.ground]) part.changes.listen(() => this.changes.fire());
+    this.children = new ChildRegistry();
+    this.backend = ground(this);
+    this.children.onNews((news) => this.backend.handleNotification(news));
+    for (const part of [this.children, this.backend])
+      part.changes.listen(() => this.changes.fire());
     bus.changes.listen(() => {
-      for (const child of this.children.all()) child.seenIn(bus.table);
+      for (const child of this.children.all()) child.syncWithTable(bus.table);
       this.changes.fire();
     });
   }
@@ -85,16 +89,19 @@ export class Stage<G extends Ground = Ground> {
     this.#closing.abort(new LogosError("stopping", "Logos is stopping."));
   }
 
-  start(plan: ChildPlan, { key = plan.id, inherited, asleep }: StartOptions = {}): Child {
+  startChild(
+    plan: ChildSpec,
+    { key = plan.id, inherited, dormantOffer }: StartOptions = {},
+  ): ChildHandle {
     this.closing.throwIfAborted();
-    const { inherited: last, ...footing } = this.ground.footingFor(plan);
-    const input = { ...footing, plan, withoutSecrets: this.plan.withoutSecrets };
+    const { inherited: last, ...footing } = this.backend.placementFor(plan);
+    const input = { ...footing, spec: plan, withoutSecrets: this.plan.withoutSecrets };
     const child = this.children.start(
-      { ...input, asleep: footing.survivor ? undefined : asleep },
+      { ...input, dormantOffer: footing.orphan ? undefined : dormantOffer },
       key,
       inherited ?? last,
     );
-    child.seenIn(this.bus.table);
+    child.syncWithTable(this.bus.table);
     return child;
   }
 
@@ -104,7 +111,7 @@ export class Stage<G extends Ground = Ground> {
     new Logs(this.home.path).add({ id: systemNodes.supervisor, output });
   }
 
-  async untilOrAfter(limitMs: number, test: () => boolean): Promise<void> {
+  async untilOrTimeout(limitMs: number, test: () => boolean): Promise<void> {
     let late = false;
     const timer = setTimeout(() => {
       late = true;
@@ -118,13 +125,13 @@ export class Stage<G extends Ground = Ground> {
   }
 
   /** Resolves once a child has got as far as it will by itself. */
-  async settled(child: Child): Promise<Child> {
-    await this.until(() => child.running || child.loaded || child.resting || child.ended);
+  async waitForStart(child: ChildHandle): Promise<ChildHandle> {
+    await this.until(() => child.running || child.loaded || child.parked || child.ended);
     return child;
   }
 
   /** Stops a child and waits until its id is free. Callers go on waiting for it. */
-  async vacate(id: string, graceMs?: number): Promise<void> {
+  async stopAndFreeId(id: string, graceMs?: number): Promise<void> {
     const child = this.children.get(id);
     child?.stop(graceMs);
     await this.until(
@@ -133,12 +140,12 @@ export class Stage<G extends Ground = Ground> {
   }
 
   /** Stops a child's process, and starts another. It may be stuck, so it gets no more than a stop would. */
-  async bounce(child: Child): Promise<void> {
+  async restartChild(child: ChildHandle): Promise<void> {
     child.send({ type: "pardon" });
     child.suspend(stopGraceMs);
     child.send({ type: "countRestart" });
     child.send({ type: "wake" });
-    await this.settled(child);
+    await this.waitForStart(child);
   }
 
   announce(registered: Promise<void>): void {
@@ -157,11 +164,13 @@ export class Stage<G extends Ground = Ground> {
   }
 
   /** Waits until these nodes have heard what the supervisor has, and ended their running calls. */
-  async settle(nodes: string[], timeoutMs: number, signal = this.closing): Promise<void> {
-    const { place } = this.bus.table;
-    const awake = nodes.filter((node) => !this.children.get(node)?.resting);
+  async waitForCalls(nodes: string[], timeoutMs: number, signal = this.closing): Promise<void> {
+    const { version } = this.bus.table;
+    const awake = nodes.filter((node) => !this.children.get(node)?.parked);
     await Promise.allSettled(
-      awake.map((node) => this.caller.ask(node, systemCalls.settle, place, { timeoutMs, signal })),
+      awake.map((node) =>
+        this.caller.ask(node, systemCalls.settle, version, { timeoutMs, signal }),
+      ),
     );
     signal.throwIfAborted();
   }

@@ -1,13 +1,13 @@
 import { hasCode } from "../protocol/errors.ts";
 import { systemNodes } from "../protocol/names.ts";
 import type { Home } from "./local/home.ts";
-import { type Claim, claimHome } from "./local/home-lock.ts";
-import { dismiss } from "./local/orphans.ts";
+import { type HomeLock, lockHome } from "./local/home-lock.ts";
+import { terminateOrphans } from "./local/orphans.ts";
 import type { StopRequest } from "./os/control-protocol.ts";
-import { Line } from "./os/ipc-channel.ts";
+import { IpcChannel } from "./os/ipc-channel.ts";
 import { stopGraceMs, systemStopMs } from "./os/process-group.ts";
 import { exited, isAlive, onWindows, type ProcessId, signal } from "./os/process-id.ts";
-import { vitalsOf } from "./os/process-stats.ts";
+import { statsOf } from "./os/process-stats.ts";
 import { Logs } from "./status/logs.ts";
 
 /** Stops whatever runs on a home, even if it does not answer. Tells whether anything did. */
@@ -18,26 +18,26 @@ export async function shutDown(home: Home): Promise<boolean> {
   const wasRunning = [supervisor, ...children].some(isAlive);
   if (isAlive(supervisor)) await stopSupervisor(home, supervisor);
   // It was killed. If a client has started another since, that is not the one to be stopped.
-  const claim = home.record() && (await sweep(home));
+  const claim = home.record() && (await stopOrphans(home));
   if (claim) {
-    home.withdraw();
+    home.removeRecord();
     claim.release();
   }
   return wasRunning;
 }
 
 /** Stops all that a killed supervisor left, but for this process. Undefined if another has the home. */
-export async function sweep(home: Home): Promise<Claim | undefined> {
-  let claim: Claim;
+export async function stopOrphans(home: Home): Promise<HomeLock | undefined> {
+  let claim: HomeLock;
   try {
-    claim = claimHome(home);
+    claim = lockHome(home);
   } catch (error) {
     if (hasCode(error, "already_running")) return undefined;
     throw error;
   }
-  await dismiss(
+  await terminateOrphans(
     home,
-    claim.survivors.filter(({ pid }) => pid !== process.pid),
+    claim.orphans.filter(({ pid }) => pid !== process.pid),
   );
   return claim;
 }
@@ -45,9 +45,9 @@ export async function sweep(home: Home): Promise<Claim | undefined> {
 /** Does what SIGTERM does, with no signal. False if the supervisor could not be reached. */
 export async function askToStop(home: Home): Promise<boolean> {
   const address = home.address(home.record(), "tether");
-  const line = address && (await Line.dial<never, StopRequest>(address));
+  const line = address && (await IpcChannel.dial<never, StopRequest>(address));
   if (!line || !(await line.welcomed)) return false;
-  line.say({ type: "stop" });
+  line.send({ type: "stop" });
   await line.close();
   return true;
 }
@@ -55,10 +55,10 @@ export async function askToStop(home: Home): Promise<boolean> {
 async function stopSupervisor(home: Home, supervisor: ProcessId): Promise<void> {
   // On Windows the signal would kill it, and an attached client would then start another.
   if (!(onWindows() && (await askToStop(home)))) signal(supervisor.pid, "SIGTERM");
-  if (vitalsOf(supervisor.pid)?.frozen) signal(supervisor.pid, "SIGCONT");
+  if (statsOf(supervisor.pid)?.frozen) signal(supervisor.pid, "SIGCONT");
   if (await exited(supervisor, systemStopMs)) return;
   signal(supervisor.pid, "SIGKILL");
   const why = `did not stop within ${systemStopMs / 1000} s of \`logos down\``;
-  new Logs(home.path).noteKill(systemNodes.supervisor, why);
+  new Logs(home.path).logKill(systemNodes.supervisor, why);
   await exited(supervisor, stopGraceMs);
 }

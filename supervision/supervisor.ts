@@ -2,26 +2,26 @@ import { assign, fromCallback, fromPromise, setup } from "xstate";
 import type { Bus } from "../protocol/bus/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
 import type { Transcript } from "../store/stream/transcript.ts";
-import type { Stage, StageParts } from "./context.ts";
-import type { Demand, Holds } from "./local/keep-alive.ts";
+import type { ContextDeps, SupervisorContext } from "./context.ts";
+import type { Demand, KeepAlive } from "./local/keep-alive.ts";
 import type { ProcessLog } from "./status/process-log.ts";
 
-export interface PostParts extends Omit<StageParts, "bus"> {
+export interface RoleDeps extends Omit<ContextDeps, "bus"> {
   /** The same transcript, for records that need not wait for the disk. */
   unsynced: Transcript;
   connect(): Bus;
-  tell(demand: Demand | "stop"): void;
+  notify(demand: Demand | "stop"): void;
 }
 
 /** What a supervisor is in charge of: a whole system, one machine of a cluster, or its lead. */
-export interface Post {
-  readonly stage: Stage;
-  readonly holds?: Holds;
+export interface SupervisorRole {
+  readonly context: SupervisorContext;
+  readonly keepAlive?: KeepAlive;
   readonly processLog?: ProcessLog;
   start(): Promise<void>;
   /** These two run at each change, the first from the very start. What they throw stops it. */
-  publish(): void;
-  review(): void;
+  writeRecord(): void;
+  reconcile(): void;
   /** Waits for the calls that a dead client left running. */
   windDown(signal: AbortSignal): Promise<void>;
   stopSessions(): Promise<void>;
@@ -30,11 +30,11 @@ export interface Post {
 }
 
 export interface SupervisorInput {
-  claim(tell: PostParts["tell"]): Promise<Post>;
+  claim(tell: RoleDeps["notify"]): Promise<SupervisorRole>;
 }
 
-interface SupervisorContext extends SupervisorInput {
-  claimed?: Post;
+interface SupervisorMachineContext extends SupervisorInput {
+  claimed?: SupervisorRole;
   failure?: Failure;
 }
 
@@ -44,14 +44,14 @@ type SupervisorEvent =
 /** Nothing announces that the home has been removed. */
 const homeCheckMs = 500;
 
-function claimed({ context }: { context: SupervisorContext }): Post {
+function claimed({ context }: { context: SupervisorMachineContext }): SupervisorRole {
   if (!context.claimed) throw new Error("The home has not been claimed.");
   return context.claimed;
 }
 
 /** Runs `look` now, at each change in the system, and each `everyMs`. What it throws stops the system. */
-function watch(look: (claimed: Post) => void, everyMs?: number) {
-  return fromCallback<SupervisorEvent, Post>(({ input, sendBack }) => {
+function watch(look: (claimed: SupervisorRole) => void, everyMs?: number) {
+  return fromCallback<SupervisorEvent, SupervisorRole>(({ input, sendBack }) => {
     const attempt = (): void => {
       try {
         look(input);
@@ -61,7 +61,7 @@ function watch(look: (claimed: Post) => void, everyMs?: number) {
     };
     attempt();
     const timer = everyMs && setInterval(attempt, everyMs);
-    const stopListening = input.stage.changes.listen(attempt);
+    const stopListening = input.context.changes.listen(attempt);
     return () => {
       clearInterval(timer);
       stopListening();
@@ -73,18 +73,18 @@ function watch(look: (claimed: Post) => void, everyMs?: number) {
 export const supervisorMachine = setup({
   types: {
     input: {} as SupervisorInput,
-    context: {} as SupervisorContext,
+    context: {} as SupervisorMachineContext,
     events: {} as SupervisorEvent,
   },
   actors: {
-    claim: fromPromise<Post, () => Promise<Post>>(({ input }) => input()),
-    publish: watch((post) => post.publish(), homeCheckMs),
-    start: fromPromise<void, Post>(({ input }) => input.start()),
-    serve: watch((post) => post.review()),
-    windDown: fromPromise<void, Post>(({ input, signal }) => input.windDown(signal)),
-    stopSessions: fromPromise<void, Post>(({ input }) => input.stopSessions()),
-    stopProviders: fromPromise<void, Post>(({ input }) => input.stopProviders()),
-    stopRouter: fromPromise<void, Post>(({ input }) => input.close()),
+    claim: fromPromise<SupervisorRole, () => Promise<SupervisorRole>>(({ input }) => input()),
+    publish: watch((post) => post.writeRecord(), homeCheckMs),
+    start: fromPromise<void, SupervisorRole>(({ input }) => input.start()),
+    serve: watch((post) => post.reconcile()),
+    windDown: fromPromise<void, SupervisorRole>(({ input, signal }) => input.windDown(signal)),
+    stopSessions: fromPromise<void, SupervisorRole>(({ input }) => input.stopSessions()),
+    stopProviders: fromPromise<void, SupervisorRole>(({ input }) => input.stopProviders()),
+    stopRouter: fromPromise<void, SupervisorRole>(({ input }) => input.close()),
   },
   guards: { hasFailed: ({ context }) => context.failure !== undefined },
   actions: {
@@ -92,8 +92,8 @@ export const supervisorMachine = setup({
       failure: ({ context, event }) =>
         context.failure ?? toFailure("error" in event ? event.error : undefined),
     }),
-    releaseLauncher: (args) => claimed(args).holds?.launcherLeft(),
-    refuseWork: (args) => claimed(args).stage.close(),
+    releaseLauncher: (args) => claimed(args).keepAlive?.launcherLeft(),
+    refuseWork: (args) => claimed(args).context.close(),
   },
 }).createMachine({
   id: "supervisor",

@@ -65,7 +65,7 @@ export function readingTools(folder: Folder): Plugin["tools"] {
       input: fields({ text: text("Taken literally") }, { path, ignoreCase: flag("Ignore case") }),
       effect: "read",
       run({ text, path = ".", ignoreCase = false }) {
-        const fold = (line: string): string => (ignoreCase ? line.toLowerCase() : line);
+        const state = (line: string): string => (ignoreCase ? line.toLowerCase() : line);
         const matches: { path: string; line: number; text: string }[] = [];
         const skipped: { path: string; reason: string }[] = [];
         const result = (truncated?: true): object => ({
@@ -79,7 +79,7 @@ export function readingTools(folder: Folder): Plugin["tools"] {
           const { lines = [], reason } = linesToSearch(found, text);
           if (reason && skipped.length < maxSkipped) skipped.push({ path: found.name, reason });
           for (const [index, line] of lines.entries()) {
-            if (!fold(line).includes(fold(text))) continue;
+            if (!state(line).includes(state(text))) continue;
             if (matches.length === maxMatches) return result(true);
             matches.push({ path: found.name, line: index + 1, text: line.slice(0, maxLineChars) });
           }

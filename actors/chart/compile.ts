@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
 import type { AnyActorLogic, AnyStateMachine, AnyStateNode } from "xstate";
 import { isObject } from "../../protocol/json.ts";
-import type { Chart, Place, StateValue } from "../../store/chart/persisted-chart.ts";
+import type { ActorPath, PersistedChart, StateValue } from "../../store/chart/persisted-chart.ts";
 
 // biome-ignore lint/suspicious/noExplicitAny: it was stored by code that this one cannot see.
 export type StoredChart = { value: any; context: any };
 
 /** A statechart that has been checked, and can be run durably. */
-export interface Program {
+export interface CompiledChart {
   machine: AnyStateMachine;
   /** Changes with anything that could make a recorded state mean something else. */
   digest: string;
@@ -25,11 +25,11 @@ export function isMachine(logic: unknown): logic is AnyStateMachine {
 }
 
 /** Throws a plain error, for the loader to place, if the machine uses what cannot be recorded. */
-export function compileProgram(given: {
+export function compileChart(given: {
   machine?: unknown;
   version?: number;
-  migrate?: Program["migrate"];
-}): Program {
+  migrate?: CompiledChart["migrate"];
+}): CompiledChart {
   const { machine, version = 1, migrate } = given;
   if (!isMachine(machine)) throw new Error('"machine" must be made by createMachine()');
   const machines = new Set([machine]);
@@ -73,8 +73,8 @@ export function logicOf(machine: AnyStateMachine, src: string): AnyActorLogic | 
 
 export function logicAt(
   machine: AnyStateMachine,
-  chart: Chart | null | undefined,
-  { path: [first, ...path], id }: Place,
+  chart: PersistedChart | null | undefined,
+  { path: [first, ...path], id }: ActorPath,
 ): AnyActorLogic | undefined {
   const actor = chart?.actors[first ?? id];
   const logic = actor && logicOf(machine, actor.src);
@@ -103,7 +103,7 @@ export function statesAt(
   ];
 }
 
-export function markOf({ input }: { input?: unknown }): string {
+export function inputDigestOf({ input }: { input?: unknown }): string {
   const spelt = JSON.stringify([input], (_, each) =>
     typeof each === "function" ? `${each}` : each,
   );
@@ -140,7 +140,7 @@ function shapeOf({ root, config, implementations }: AnyStateMachine): unknown[] 
     Object.keys(implementations.actors),
     statesIn(root).map(({ id, path, type, tags, invoke, always, ownEvents, transitions }) => [
       [id, path, type, tags, always?.length, ownEvents, [...transitions.keys()]],
-      invoke.map((each) => [each.id, each.src, markOf(each)]),
+      invoke.map((each) => [each.id, each.src, inputDigestOf(each)]),
     ]),
   ];
 }

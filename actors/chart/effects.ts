@@ -7,7 +7,7 @@ import { parseExactJson } from "../../protocol/text/json-text.ts";
 import {
   type ChartEvent,
   describeState,
-  type RootChart,
+  type PersistedRootChart,
 } from "../../store/chart/persisted-chart.ts";
 
 /** Runs one of a chart's own promise actors. Its `self.id` is the call's, on every run. */
@@ -59,7 +59,10 @@ export function checkEvent(given: unknown): ChartEvent {
 }
 
 /** XState would drop the event in silence. */
-export function refusal({ type }: ChartEvent, { snapshot, accepts }: RootChart): LogosError {
+export function eventRefused(
+  { type }: ChartEvent,
+  { snapshot, accepts }: PersistedRootChart,
+): LogosError {
   const state = `"${describeState(snapshot.value)}"`;
   const why =
     snapshot.status !== "active"

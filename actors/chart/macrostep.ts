@@ -10,23 +10,40 @@ import { type Failure, LogosError, messageOf, toError, toFailure } from "../../p
 import { isObject, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import {
+  type ActorPath,
   actorsIn,
-  type Chart,
-  type ChartActor,
   type ChartEvent,
   describeState,
-  type Place,
-  type RootChart,
-  spendTimer,
+  markTimerFired,
+  type PersistedActor,
+  type PersistedChart,
+  type PersistedRootChart,
 } from "../../store/chart/persisted-chart.ts";
-import { isMachine, logicOf, markOf, maxMicrosteps, type Program, statesAt } from "./compile.ts";
+import {
+  type CompiledChart,
+  inputDigestOf,
+  isMachine,
+  logicOf,
+  maxMicrosteps,
+  statesAt,
+} from "./compile.ts";
 import { PureScope, referencesIn } from "./xstate-adapter.ts";
 
 /** One machine in the tree, with its record. */
-export type Node = { machine: AnyStateMachine; chart: Chart; parent?: Node; id?: string };
+export type MachineNode = {
+  machine: AnyStateMachine;
+  chart: PersistedChart;
+  parent?: MachineNode;
+  id?: string;
+};
 
 /** A promise actor that the move has started. Whoever runs it gives `actor` its `call`. */
-export type Started = { id: string; actor: ChartActor; logic: AnyActorLogic; input: unknown };
+export type StartedActor = {
+  id: string;
+  actor: PersistedActor;
+  logic: AnyActorLogic;
+  input: unknown;
+};
 
 type Sending = { event: unknown; id?: string; delay?: unknown; to?: AnyActorRef };
 type Spawned = AnyActorRef & { src: unknown; systemId?: string; options: { input?: unknown } };
@@ -43,45 +60,45 @@ const maxItems = 1024;
  * never from a live actor, so a chart behaves the same whether or not its process was replaced.
  * A method that throws leaves the move unfit to be committed.
  */
-export class Move {
-  readonly program: Program;
+export class Macrostep {
+  readonly compiled: CompiledChart;
   /** Plain actions, to be run once the move is committed. */
   readonly actions: (() => void)[] = [];
   readonly emitted: ChartEvent[] = [];
-  readonly root: Node & { chart: RootChart };
-  readonly #started: Started[] = [];
-  readonly #mail: [to: Node, ChartEvent][] = [];
+  readonly root: MachineNode & { chart: PersistedRootChart };
+  readonly #started: StartedActor[] = [];
+  readonly #mail: [to: MachineNode, ChartEvent][] = [];
   readonly #now = Date.now();
 
   /** With no record, the chart begins, from `input`. */
-  constructor(program: Program, from: RootChart | null, input?: unknown) {
-    const { machine, digest, version } = program;
-    this.program = program;
+  constructor(compiled: CompiledChart, from: PersistedRootChart | null, input?: unknown) {
+    const { machine, digest, version } = compiled;
+    this.compiled = compiled;
     const chart = from ? copyOf(from) : { ...blank(), digest, version, accepts: [] };
     this.root = { machine, chart };
     if (from) return;
     this.#begin(this.root, input);
-    this.deliver();
+    this.deliverQueued();
   }
 
-  get chart(): RootChart {
+  get chart(): PersistedRootChart {
     return this.root.chart;
   }
 
   /** Those that a later transition of the same move has not stopped again. */
-  get started(): Started[] {
+  get started(): StartedActor[] {
     const running = new Set(actorsIn(this.chart).map(({ actor }) => actor));
     return this.#started.filter(({ actor }) => running.has(actor));
   }
 
   /** The record to commit. */
-  finish(): RootChart {
+  toPersisted(): PersistedRootChart {
     const { machine, chart } = this.root;
     const active =
       chart.snapshot.status === "active" ? statesAt(machine.root, chart.snapshot.value) : [];
     const types = active.flatMap(({ transitions }) => [...transitions.keys()]);
     chart.accepts = [...new Set(types)].filter((type) => !type.startsWith("xstate."));
-    return toJson(chart, "The statechart's record") as RootChart;
+    return toJson(chart, "The statechart's record") as PersistedRootChart;
   }
 
   can(event: ChartEvent): boolean {
@@ -95,40 +112,40 @@ export class Move {
     }
   }
 
-  send(event: ChartEvent, to: Node = this.root): void {
+  send(event: ChartEvent, to: MachineNode = this.root): void {
     this.#mail.push([to, event]);
-    this.deliver();
+    this.deliverQueued();
   }
 
   /** Marks an actor as finished, and gives the function that sends its outcome. */
-  close({ path, id }: Place, outcome: Outcome): () => void {
+  completeActor({ path, id }: ActorPath, outcome: Outcome): () => void {
     this.#finishActor(this.nodeAt(path), id, outcome);
-    return () => this.deliver();
+    return () => this.deliverQueued();
   }
 
   /** Marks a timer as having rung, and gives the function that sends its event. */
-  spend({ path, id }: Place): () => void {
+  takeTimer({ path, id }: ActorPath): () => void {
     const node = this.nodeAt(path);
     const timer = node.chart.timers[id];
     if (!timer) return () => {};
-    spendTimer(node.chart, id);
+    markTimerFired(node.chart, id);
     return () => {
       this.#post(node, timer.to, timer.event);
-      this.deliver();
+      this.deliverQueued();
     };
   }
 
-  nodeAt(path: string[]): Node {
-    return path.reduce<Node>((node, id) => this.childOf(node, id) ?? node, this.root);
+  nodeAt(path: string[]): MachineNode {
+    return path.reduce<MachineNode>((node, id) => this.childOf(node, id) ?? node, this.root);
   }
 
-  childOf(parent: Node, id: string): Node | undefined {
+  childOf(parent: MachineNode, id: string): MachineNode | undefined {
     const { src = "", chart } = parent.chart.actors[id] ?? {};
     const machine = chart && logicOf(parent.machine, src);
     return chart && isMachine(machine) ? { machine, chart, parent, id } : undefined;
   }
 
-  launch(node: Node, id: string, src: unknown, input: unknown): void {
+  startActor(node: MachineNode, id: string, src: unknown, input: unknown): void {
     const { machine, chart } = node;
     const logic = typeof src === "string" ? logicOf(machine, src) : undefined;
     if (typeof src !== "string" || !logic) {
@@ -137,7 +154,7 @@ export class Move {
     }
     const invokes = statesAt(machine.root, chart.snapshot.value).flatMap(({ invoke }) => invoke);
     const invoke = invokes.find((each) => each.id === id);
-    const actor: ChartActor = { src, invoked: invoke && markOf(invoke) };
+    const actor: PersistedActor = { src, invoked: invoke && inputDigestOf(invoke) };
     if (chart.actors[id]?.chart || chart.actors[id]?.call !== undefined)
       throw new Error(`An actor with the id "${id}" is running already.`);
     chart.actors[id] = actor;
@@ -153,7 +170,13 @@ export class Move {
     this.#begin({ machine: logic, chart: actor.chart, parent: node, id }, input);
   }
 
-  arm({ chart }: Node, id: string, event: ChartEvent, delay: unknown, to?: string): void {
+  startTimer(
+    { chart }: MachineNode,
+    id: string,
+    event: ChartEvent,
+    delay: unknown,
+    to?: string,
+  ): void {
     if (typeof delay !== "number" || !Number.isFinite(delay))
       throw new Error(`The delay of ${event.type} is ${delay}, and not a number of milliseconds.`);
     chart.timers[id] = {
@@ -167,13 +190,13 @@ export class Move {
   }
 
   /** Sends each event that the machines have for each other, until they have none. */
-  deliver(): void {
+  deliverQueued(): void {
     for (let sent = 0; ; sent += 1) {
       const [to, event] = this.#mail.shift() ?? [];
       if (!to || !event) return;
       if (sent >= maxMicrosteps) throw blame("Its machines send events for ever.", to, event);
       if (to.chart.snapshot.status !== "active" || !isAttached(to)) continue;
-      this.transit(to, event, (scope) => {
+      this.transition(to, event, (scope) => {
         const before = scope.restore(to.chart);
         return [before.children, to.machine.transition(before, scope.revive(event), scope.scope)];
       });
@@ -181,8 +204,8 @@ export class Move {
   }
 
   /** A machine's failure is its parent's to handle, as a failed promise's is. */
-  transit(
-    node: Node,
+  transition(
+    node: MachineNode,
     event: ChartEvent,
     compute: (scope: PureScope) => [children: object, after: AnyMachineSnapshot],
   ): void {
@@ -203,15 +226,15 @@ export class Move {
     if (parent) this.#finishActor(parent, id, { result: chart.snapshot.output ?? null });
   }
 
-  #begin(node: Node, input: unknown): void {
-    this.transit(node, noEvent, ({ scope }) => {
+  #begin(node: MachineNode, input: unknown): void {
+    this.transition(node, noEvent, ({ scope }) => {
       const first: AnyMachineSnapshot = node.machine.getInitialSnapshot(scope, input);
       node.chart.fields = Object.keys(first.context ?? {});
       return [{}, first];
     });
   }
 
-  #absorb(node: Node, scope: PureScope, had: object, after: AnyMachineSnapshot): void {
+  #absorb(node: MachineNode, scope: PureScope, had: object, after: AnyMachineSnapshot): void {
     const { chart } = node;
     const paramsOf = <T>(type: string): T[] =>
       scope.actions.flatMap((action) => (action.type === type ? [action.params as T] : []));
@@ -238,11 +261,11 @@ export class Move {
     chart.snapshot = scope.record(after);
     this.#forgetFinished(chart);
     if (after.status === "active")
-      for (const ref of spawned) this.launch(node, ref.id, ref.src, ref.options.input);
+      for (const ref of spawned) this.startActor(node, ref.id, ref.src, ref.options.input);
     for (const action of scope.actions) this.#take(node, scope, action);
   }
 
-  #take(node: Node, { scope }: PureScope, action: ExecutableActionObject): void {
+  #take(node: MachineNode, { scope }: PureScope, action: ExecutableActionObject): void {
     const { type, params, info, exec } = action;
     if (type === "xstate.raise" || type === "xstate.sendTo") {
       const { event: given, id = uniqueId(), delay, to = scope.self } = params as Sending;
@@ -251,7 +274,7 @@ export class Move {
       const event = toJson(given, "The event") as ChartEvent;
       const target = to === scope.self ? undefined : to.id;
       if (delay === undefined) this.#post(node, target, event);
-      else this.arm(node, id, event, delay, target);
+      else this.startTimer(node, id, event, delay, target);
     } else if (type === "xstate.cancel") {
       delete node.chart.timers[(params as { sendId: string }).sendId];
     } else if (type === "xstate.emit") {
@@ -266,8 +289,8 @@ export class Move {
   }
 
   /** An id is looked for among the sender's children, then further and further up. */
-  #post(from: Node, to: string | undefined, event: ChartEvent): void {
-    for (let near: Node | undefined = from; near; near = near.parent) {
+  #post(from: MachineNode, to: string | undefined, event: ChartEvent): void {
+    for (let near: MachineNode | undefined = from; near; near = near.parent) {
       const target =
         to === undefined ? near : (this.childOf(near, to) ?? (addressOf(near) === to && near));
       if (target) this.#mail.push([target, event]);
@@ -275,7 +298,7 @@ export class Move {
     }
   }
 
-  #forgetFinished({ actors, snapshot }: Chart): void {
+  #forgetFinished({ actors, snapshot }: PersistedChart): void {
     const finished = Object.entries(actors).filter(([, { outcome }]) => outcome);
     const referred = finished.length > 0 ? referencesIn(snapshot.context) : undefined;
     for (const [id, actor] of finished.filter(([each]) => !referred?.has(each))) {
@@ -284,7 +307,7 @@ export class Move {
     }
   }
 
-  #finishActor(node: Node, id: string, outcome: Outcome): void {
+  #finishActor(node: MachineNode, id: string, outcome: Outcome): void {
     const { actors } = node.chart;
     const { src = "", invoked } = actors[id] ?? {};
     actors[id] = {
@@ -310,20 +333,20 @@ function copyOf<Value>(value: Value): Value {
   return copy;
 }
 
-function blank(): Chart {
+function blank(): PersistedChart {
   const snapshot = { status: "active", value: {}, context: {}, historyValue: {} };
   return { snapshot, actors: {}, timers: {}, fields: [] };
 }
 
-function addressOf({ id, machine }: Node): string {
+function addressOf({ id, machine }: MachineNode): string {
   return id ?? machine.id;
 }
 
-function depthOf({ parent }: Node): number {
+function depthOf({ parent }: MachineNode): number {
   return parent ? depthOf(parent) + 1 : 0;
 }
 
-function isAttached({ parent, chart, id = "" }: Node): boolean {
+function isAttached({ parent, chart, id = "" }: MachineNode): boolean {
   return !parent || (parent.chart.actors[id]?.chart === chart && isAttached(parent));
 }
 
@@ -332,7 +355,7 @@ function isFailure(error: unknown): error is Failure {
 }
 
 /** A step's own failure is passed on as it is. Anything else is the chart's. */
-function blame(error: unknown, { chart }: Node, { type }: ChartEvent): LogosError {
+function blame(error: unknown, { chart }: MachineNode, { type }: ChartEvent): LogosError {
   if (error instanceof LogosError && type.startsWith("xstate.error.")) return error;
   const state = describeState(chart.snapshot.value);
   const when = state ? `in state "${state}", on ${type}` : "as it began";

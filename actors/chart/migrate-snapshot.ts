@@ -2,47 +2,54 @@ import type { AnyStateNode } from "xstate";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
 import {
-  type Chart,
-  type ChartActor,
   isAfter,
-  type RootChart,
+  type PersistedActor,
+  type PersistedChart,
+  type PersistedRootChart,
   type StateValue,
 } from "../../store/chart/persisted-chart.ts";
 import {
+  type CompiledChart,
+  inputDigestOf,
   isInline,
   isMachine,
   logicOf,
-  markOf,
-  type Program,
   statesAt,
   statesIn,
 } from "./compile.ts";
-import { Move, type Node, noEvent } from "./macrostep.ts";
+import { type MachineNode, Macrostep, noEvent } from "./macrostep.ts";
 import { PureScope } from "./xstate-adapter.ts";
 
 type Invoked = { id: string; src: string; input?: unknown };
 
-export function fits({ digest, version }: Program, chart: RootChart): boolean {
+export function isCompatible(
+  { digest, version }: CompiledChart,
+  chart: PersistedRootChart,
+): boolean {
   return chart.digest === digest && chart.version === version;
 }
 
 /** Carries a chart's record over to a changed machine. Throws `chart_changed` if it cannot. */
-export function refit(program: Program, from: RootChart, migrated?: { to: unknown }): Move {
-  const { version, digest } = program;
-  const move = new Move(program, from);
-  const { chart } = move;
+export function migrateSnapshot(
+  compiled: CompiledChart,
+  from: PersistedRootChart,
+  migrated?: { to: unknown },
+): Macrostep {
+  const { version, digest } = compiled;
+  const macrostep = new Macrostep(compiled, from);
+  const { chart } = macrostep;
   try {
     if (migrated) adopt(chart, migrated.to);
     Object.assign(chart, { version, digest });
-    refitNode(move, move.root, migrated !== undefined);
-    move.deliver();
-    return move;
+    refitNode(macrostep, macrostep.root, migrated !== undefined);
+    macrostep.deliverQueued();
+    return macrostep;
   } catch (error) {
-    throw new LogosError("chart_changed", `${messageOf(error)} ${advice(program, from)}`);
+    throw new LogosError("chart_changed", `${messageOf(error)} ${advice(compiled, from)}`);
   }
 }
 
-function advice({ version }: Program, from: RootChart): string {
+function advice({ version }: CompiledChart, from: PersistedRootChart): string {
   const rename = `migrate: ({ value, context }) => ({ value: NEW_STATE, context })`;
   const next = Math.max(version, from.version + 1);
   return version > from.version
@@ -50,7 +57,7 @@ function advice({ version }: Program, from: RootChart): string {
     : `Put the chart back, or give it \`version: ${next}\` and \`${rename}\`.`;
 }
 
-function adopt(chart: Chart, migrated: unknown): void {
+function adopt(chart: PersistedChart, migrated: unknown): void {
   const { value, context } = isObject(migrated) ? migrated : { value: 0, context: 0 };
   if (!isObject(context) || !(typeof value === "string" || isObject(value)))
     throw new Error('Its "migrate" must return { value, context }.');
@@ -58,7 +65,7 @@ function adopt(chart: Chart, migrated: unknown): void {
 }
 
 /** Only a migration may start or give up an actor, since that can repeat or lose an effect. */
-function refitNode(move: Move, node: Node, migrating: boolean): void {
+function refitNode(macrostep: Macrostep, node: MachineNode, migrating: boolean): void {
   const { machine, chart } = node;
   const { snapshot } = chart;
   if (snapshot.status !== "active") return;
@@ -77,12 +84,12 @@ function refitNode(move: Move, node: Node, migrating: boolean): void {
   snapshot.value = machine.resolveState({ value: snapshot.value, context: {} }).value as StateValue;
   addFields(node);
   const active = statesAt(machine.root, snapshot.value);
-  refitTimers(move, node, active);
-  refitActors(move, node, active, migrating);
-  move.send(noEvent, node);
+  refitTimers(macrostep, node, active);
+  refitActors(macrostep, node, active, migrating);
+  macrostep.send(noEvent, node);
 }
 
-function addFields({ machine, chart, id }: Node): void {
+function addFields({ machine, chart, id }: MachineNode): void {
   const { context = {} } = machine.config;
   let first: JsonObject;
   try {
@@ -99,7 +106,7 @@ function addFields({ machine, chart, id }: Node): void {
 }
 
 /** An `after` that was edited or renamed counts from when the one that it replaces was set. */
-function refitTimers(move: Move, node: Node, active: AnyStateNode[]): void {
+function refitTimers(macrostep: Macrostep, node: MachineNode, active: AnyStateNode[]): void {
   const { machine, chart } = node;
   const wanted = new Map(
     active.flatMap(({ after }) => after.map((each) => [each.eventType, each])),
@@ -110,7 +117,7 @@ function refitTimers(move: Move, node: Node, active: AnyStateNode[]): void {
     if (type in chart.timers) continue;
     const named = typeof delay === "string" ? machine.implementations.delays[delay] : delay;
     const args = { context: chart.snapshot.context, event: noEvent };
-    move.arm(
+    macrostep.startTimer(
       node,
       type,
       { type },
@@ -127,7 +134,12 @@ function refitTimers(move: Move, node: Node, active: AnyStateNode[]): void {
   }
 }
 
-function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: boolean): void {
+function refitActors(
+  macrostep: Macrostep,
+  node: MachineNode,
+  active: AnyStateNode[],
+  migrating: boolean,
+): void {
   const { machine, chart } = node;
   const invokes = active.flatMap(({ invoke, path }) =>
     invoke.map((each) => ({ ...(each as Invoked), path })),
@@ -135,9 +147,9 @@ function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: 
   const strays = Object.entries(chart.actors).filter(([, { invoked }]) => invoked);
   for (const [id] of strays) delete chart.actors[id];
   // Ids that were not given are positions, which an edit moves. So the likest are paired first.
-  const likenesses: ((invoke: Invoked, id: string, actor: ChartActor) => boolean)[] = [
-    (invoke, id, actor) => invoke.id === id && markOf(invoke) === actor.invoked,
-    (invoke, _, actor) => markOf(invoke) === actor.invoked,
+  const likenesses: ((invoke: Invoked, id: string, actor: PersistedActor) => boolean)[] = [
+    (invoke, id, actor) => invoke.id === id && inputDigestOf(invoke) === actor.invoked,
+    (invoke, _, actor) => inputDigestOf(invoke) === actor.invoked,
     (invoke, id) => invoke.id === id,
     () => true,
   ];
@@ -149,7 +161,7 @@ function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: 
           (old.src === src || (isInline(old.src) && isInline(src))) && isLike(invoke, was, old),
       );
       const [[, actor] = []] = nth < 0 ? [] : strays.splice(nth, 1);
-      if (actor) chart.actors[id] = Object.assign(actor, { src, invoked: markOf(invoke) });
+      if (actor) chart.actors[id] = Object.assign(actor, { src, invoked: inputDigestOf(invoke) });
     }
   }
   const unstarted = invokes.filter(({ id }) => !(id in chart.actors));
@@ -158,8 +170,8 @@ function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: 
     if (!actor.chart && actor.call === undefined) continue;
     try {
       if (!logic || isMachine(logic) !== !!actor.chart) throw new Error(gone(actor.src));
-      const child = move.childOf(node, id);
-      if (child) refitNode(move, child, false);
+      const child = macrostep.childOf(node, id);
+      if (child) refitNode(macrostep, child, false);
     } catch (error) {
       if (!migrating) throw error;
       delete chart.actors[id];
@@ -174,7 +186,7 @@ function refitActors(move: Move, node: Node, active: AnyStateNode[], migrating: 
         `State "${path.join(".")}" now invokes "${src}", which it was entered without.`,
       );
     const args = { context: chart.snapshot.context, event: noEvent };
-    move.launch(node, id, src, typeof input === "function" ? input(args) : input);
+    macrostep.startActor(node, id, src, typeof input === "function" ? input(args) : input);
   }
 }
 

@@ -8,7 +8,7 @@ import {
   type ExecutableActionObject,
 } from "xstate";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
-import type { Chart, ChartActor } from "../../store/chart/persisted-chart.ts";
+import type { PersistedActor, PersistedChart } from "../../store/chart/persisted-chart.ts";
 
 /** How XState writes a reference to an actor as JSON. */
 const referenceMark = "xstate$$type";
@@ -43,7 +43,7 @@ export class PureScope {
   }
 
   /** No guard, `assign` or context factory is evaluated. */
-  restore({ snapshot, actors }: Pick<Chart, "snapshot" | "actors">): AnyMachineSnapshot {
+  restore({ snapshot, actors }: Pick<PersistedChart, "snapshot" | "actors">): AnyMachineSnapshot {
     const bare = { ...snapshot, context: {}, children: {} };
     const children = Object.fromEntries(
       Object.entries(actors).map(([id, actor]) => [id, this.#actor(id, snapshotOf(actor))]),
@@ -68,14 +68,15 @@ export class PureScope {
     return copy(value) as Value;
   }
 
-  record(snapshot: AnyMachineSnapshot): Chart["snapshot"] {
+  record(snapshot: AnyMachineSnapshot): PersistedChart["snapshot"] {
     const childless = { ...snapshot, children: {} } as AnyMachineSnapshot;
     const persisted: unknown = this.#machine.getPersistedSnapshot(childless);
-    const { status, value, context, historyValue, output } = persisted as Chart["snapshot"];
+    const { status, value, context, historyValue, output } =
+      persisted as PersistedChart["snapshot"];
     return {
       status,
       value,
-      context: toJson(context, "The context") as Chart["snapshot"]["context"],
+      context: toJson(context, "The context") as PersistedChart["snapshot"]["context"],
       historyValue,
       ...(output !== undefined && { output: toJson(output, "The output") }),
     };
@@ -96,7 +97,7 @@ export function referencesIn(value: Json, ids = new Set<string>()): Set<string> 
   return ids;
 }
 
-function snapshotOf({ chart, call, outcome }: ChartActor): object {
+function snapshotOf({ chart, call, outcome }: PersistedActor): object {
   if (chart) return chart.snapshot;
   if (outcome && "error" in outcome) return { status: "error", error: outcome.error };
   return call === undefined ? { status: "done", output: outcome?.result } : { status: "active" };

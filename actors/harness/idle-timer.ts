@@ -19,7 +19,7 @@ export class IdleTimer {
     this.#restart(expectsRequest ? firstRequestMs : this.#waitMs);
   }
 
-  async hold<T>(work: Promise<T>): Promise<T> {
+  async busyDuring<T>(work: Promise<T>): Promise<T> {
     this.#holds += 1;
     this.#restart();
     try {
@@ -31,7 +31,7 @@ export class IdleTimer {
   }
 
   /** From now on, it is idle as soon as nothing holds it. */
-  hurry(): void {
+  skipDelay(): void {
     this.#waitMs = 0;
     this.#restart();
   }
@@ -40,7 +40,7 @@ export class IdleTimer {
   linger(work: Promise<unknown>): void {
     const limited = Promise.race([work, sleep(longestLingerMs, undefined, { ref: false })]);
     this.#lingering.add(limited);
-    void this.hold(limited).finally(() => this.#lingering.delete(limited));
+    void this.busyDuring(limited).finally(() => this.#lingering.delete(limited));
   }
 
   async lingered(limitMs: number): Promise<void> {

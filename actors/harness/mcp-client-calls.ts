@@ -1,5 +1,5 @@
 import { setup, spawnChild, stopChild } from "xstate";
-import type { Report } from "../../protocol/bus/bus.ts";
+import type { OnProgress } from "../../protocol/bus/bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -7,8 +7,8 @@ import type { SessionEntry } from "../../store/session/entries.ts";
 import { readPages } from "../../store/stream/read.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import { steps } from "./agent/steps.ts";
-import { blockageOf } from "./requests.ts";
-import type { SessionLog } from "./session-writer.ts";
+import { blockedReason } from "./requests.ts";
+import type { SessionWriter } from "./session-writer.ts";
 import type { Turns } from "./turns.ts";
 
 type ClientEvent =
@@ -17,10 +17,10 @@ type ClientEvent =
   | { type: `xstate.error.actor.${string}` };
 
 /** What a client is told while its call is out: the tool's progress, or that it awaits a decision. */
-export type CallNews = { progress: Json } | { withheld: boolean };
+export type CallProgress = { progress: Json } | { withheld: boolean };
 
 /** The chart of a session whose loop is an MCP client's. It only makes the calls that it is sent. */
-export const clientChart = setup({
+export const mcpClientChart = setup({
   types: { events: {} as ClientEvent },
   actors: steps,
 }).createMachine({
@@ -41,61 +41,61 @@ export const clientChart = setup({
 });
 
 /** Makes an MCP client's calls as steps of a session, which gives them all that an agent's have. */
-export class ClientCalls {
-  readonly #log: SessionLog;
+export class McpClientCalls {
+  readonly #log: SessionWriter;
   readonly #turns: Turns;
   readonly #transcript: Transcript;
-  readonly #reports = new Map<string, Report>();
+  readonly #reports = new Map<string, OnProgress>();
 
-  constructor(log: SessionLog, turns: Turns, transcript: Transcript) {
+  constructor(log: SessionWriter, turns: Turns, transcript: Transcript) {
     this.#log = log;
     this.#turns = turns;
     this.#transcript = transcript;
   }
 
   report(call: string, progress: Json): void {
-    this.#reports.get(call)?.({ progress } satisfies CallNews);
+    this.#reports.get(call)?.({ progress } satisfies CallProgress);
   }
 
   async call(
     id: string,
     { name, args }: { name: string; args: Json },
     signal: AbortSignal,
-    report: Report,
+    report: OnProgress,
   ): Promise<Outcome> {
     const log = this.#log;
-    const { fold } = log;
-    if (fold.client === undefined || !isObject(args) || typeof name !== "string")
+    const { state } = log;
+    if (state.client === undefined || !isObject(args) || typeof name !== "string")
       throw new LogosError(
         "bad_usage",
-        `Session "${fold.stream.name}" is an agent's, and takes no such call.`,
+        `Session "${state.stream.name}" is an agent's, and takes no such call.`,
       );
-    const after = fold.turns.has(id) ? 0 : fold.position;
+    const after = state.turns.has(id) ? 0 : state.position;
     let call: string | undefined;
     const refusal = await log.commit((batch) => {
       if (signal.aborted) return { code: "cancelled", message: "The call was cancelled." } as const;
       const refused = this.#turns.send(id, { type: "logos.call", id, name, args }, batch, {
         type: "logos.call",
       });
-      call = fold.chart?.actors[id]?.call;
+      call = state.chart?.actors[id]?.call;
       return refused;
     });
     if (refusal) return { error: refusal };
     if (call) await this.#attend(id, call, signal, report);
-    if (call && fold.held && fold.calls.open.has(call)) throw blockageOf(fold);
+    if (call && state.held && state.calls.open.has(call)) throw blockedReason(state);
     return this.#outcomeOf(id, after);
   }
 
-  async #attend(id: string, call: string, signal: AbortSignal, report: Report): Promise<void> {
+  async #attend(id: string, call: string, signal: AbortSignal, report: OnProgress): Promise<void> {
     const log = this.#log;
-    const { calls } = log.fold;
+    const { calls } = log.state;
     let withheld = false;
     const ended = (): boolean => {
       if (withheld !== (calls.approvals.get(call) === null)) {
         withheld = !withheld;
-        report({ withheld } satisfies CallNews);
+        report({ withheld } satisfies CallProgress);
       }
-      return !calls.open.has(call) || log.fold.held !== undefined;
+      return !calls.open.has(call) || log.state.held !== undefined;
     };
     this.#reports.set(call, report);
     try {
@@ -114,7 +114,7 @@ export class ClientCalls {
   async #outcomeOf(request: string, after: number): Promise<Outcome> {
     let call: string | undefined;
     let asked = false;
-    for await (const page of readPages(this.#transcript, this.#log.fold.stream, after)) {
+    for await (const page of readPages(this.#transcript, this.#log.state.stream, after)) {
       for (const entry of page as SessionEntry[]) {
         asked ||= entry.type === "event" && entry.request === request;
         if (asked && entry.type === "tool.call") call ??= entry.call;

@@ -1,11 +1,11 @@
-import type { Caller, CallOptions } from "../../protocol/calls/caller.ts";
+import type { Caller, CallerOptions } from "../../protocol/calls/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, ModelReply, Usage } from "../../store/session/entries.ts";
-import type { SessionFold } from "../../store/session/state.ts";
+import type { SessionState } from "../../store/session/state.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
@@ -51,7 +51,7 @@ export function callSession(
   session: string,
   id: string,
   args: SessionArgs & { stream?: string },
-  options: Pick<CallOptions, "signal" | "onProgress" | "onReach" | "resent"> = {},
+  options: Pick<CallerOptions, "signal" | "onProgress" | "onReach" | "resent"> = {},
 ): Promise<Outcome> {
   const name = sessionAddress(session);
   // As a `read`, because a session takes each request once however often it is sent.
@@ -59,13 +59,13 @@ export function callSession(
   // Cancel and undo skip the admission queue, whose places the sub-agents that they stop may hold.
   const urgent = args.op === "cancel" || args.op === "undo";
   const mustExist = args.op !== "prompt" && args.op !== "send";
-  const wake: CallOptions["wake"] = ({ signal, resent }) => {
+  const wake: CallerOptions["wake"] = ({ signal, resent }) => {
     const asked = { session, urgent, resent, mustExist };
     return caller.ask(systemNodes.supervisor, systemCalls.wake, asked, { signal });
   };
-  const sent = { ...args, heard: caller.place };
+  const sent = { ...args, heard: caller.registryVersion };
   // A request that one session may have taken names it, so that a later one with its id refuses it.
-  const argsFor: CallOptions["argsFor"] = (harness, resent) => {
+  const argsFor: CallerOptions["argsFor"] = (harness, resent) => {
     if (!resent) sent.stream = harness?.stream;
     return { ...sent } as Json;
   };
@@ -73,9 +73,9 @@ export function callSession(
 }
 
 /** Why a session cannot go on until a person acts, if that is so. */
-export function blockageOf(fold: SessionFold): LogosError | undefined {
-  const { held, calls } = fold;
-  const session = fold.stream.name;
+export function blockedReason(state: SessionState): LogosError | undefined {
+  const { held, calls } = state;
+  const session = state.stream.name;
   const run = (command: string): string => `\`logos ${command} ${session}\``;
   if (held?.misfit) {
     const afresh = `Or start its chart afresh, keeping the conversation, with ${run("cancel")}.`;
@@ -91,11 +91,13 @@ export function blockageOf(fold: SessionFold): LogosError | undefined {
         `${run("log")}, then ${run("resume")} or ${run("cancel")}.`,
     );
   }
-  if (!fold.awaitsApproval) return undefined;
-  const { pending } = calls;
-  const tools = [...new Set(pending.map(({ name }) => name))].join(", ");
+  if (!state.awaitsApproval) return undefined;
+  const { pendingApproval } = calls;
+  const tools = [...new Set(pendingApproval.map(({ name }) => name))].join(", ");
   const which =
-    pending.length > 1 ? `, adding ${pending.map(({ seq }) => seq).join(", ")} or all` : "";
+    pendingApproval.length > 1
+      ? `, adding ${pendingApproval.map(({ seq }) => seq).join(", ")} or all`
+      : "";
   const advice = `Decide with ${run("approve")} or ${run("deny")}${which}.`;
   return new LogosError(
     "approval_required",

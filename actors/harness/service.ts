@@ -1,49 +1,49 @@
-import type { Bus, Registration, Report, Request } from "../../protocol/bus/bus.ts";
+import type { Bus, OnProgress, Registration, Request } from "../../protocol/bus/bus.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
 import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
-import type { Outcome, Place } from "../../protocol/messages.ts";
+import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { checkEvent } from "../chart/effects.ts";
-import type { Reach } from "../node/failpoints.ts";
+import type { FailpointHook } from "../node/failpoints.ts";
 import { lateAnswerMs, type Service } from "../node/lifecycle.ts";
 import { RunningCalls } from "../node/running-calls.ts";
 import { builtInAgent, type CompiledAgent, compileAgent } from "./agent/compile.ts";
 import { agentLoop } from "./agent/default-agent.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { Interpreter } from "./interpreter.ts";
-import { ClientCalls, clientChart } from "./mcp-client-calls.ts";
+import { McpClientCalls, mcpClientChart } from "./mcp-client-calls.ts";
 import {
-  blockageOf,
+  blockedReason,
   type CancelRequest,
   type SessionArgs,
   type TurnResult,
   type Waiting,
 } from "./requests.ts";
-import { type Batch, SessionLog } from "./session-writer.ts";
+import { type Batch, SessionWriter } from "./session-writer.ts";
 import { actorStep } from "./steps/actor-step.ts";
 import type { Limits } from "./steps/budget.ts";
-import type { Window } from "./steps/compaction.ts";
+import type { ContextWindow } from "./steps/compaction.ts";
 import { ModelStep } from "./steps/model-step.ts";
-import { AgentStep } from "./steps/sub-agent-step.ts";
+import { SubAgentStep } from "./steps/sub-agent-step.ts";
 import { ToolStep } from "./steps/tool-step.ts";
 import { Turns } from "./turns.ts";
-import { Undoer } from "./undo/executor.ts";
+import { UndoExecutor } from "./undo/executor.ts";
 import { UndoRequests } from "./undo/requests.ts";
 
 export interface HarnessOptions {
   session: string;
   system: string;
   limits: Limits;
-  windows: Record<string, Window[]>;
+  windows: Record<string, ContextWindow[]>;
   /** An unfinished turn goes on without being asked, as it does after a death. */
   replacement: boolean;
-  reach: Reach;
+  reach: FailpointHook;
 }
 
-type Parts = { log: SessionLog; bus: Bus; caller: Caller; transcript: Transcript };
+type Parts = { log: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
 type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
 
 /** `loadAgent` gives the default export of the config's `agent`, if it has one. */
@@ -54,17 +54,17 @@ export async function loadHarness(
   transcript: Transcript,
 ): Promise<Service> {
   const { session, reach } = options;
-  const fold = await loadSession(transcript, session);
+  const state = await loadSession(transcript, session);
   // Before the claim, so that an agent which cannot be loaded leaves no empty session behind.
-  const path = fold.parent ? fold.parent.agent : fold.client === undefined && loadAgent && [];
+  const path = state.parent ? state.parent.agent : state.client === undefined && loadAgent && [];
   const agent = path
     ? await compileAgent(await loadAgent?.(), path)
-    : builtInAgent(fold.client === undefined ? agentLoop : clientChart);
+    : builtInAgent(state.client === undefined ? agentLoop : mcpClientChart);
   const writer = await transcript.claim(sessionStream(session));
-  await fold.catchUp(transcript);
+  await state.replay(transcript);
   const caller = new Caller(bus);
   await caller.catalog.ready();
-  const log = new SessionLog(fold, writer, bus, reach);
+  const log = new SessionWriter(state, writer, bus, reach);
   return new Harness(options, agent, { log, bus, caller, transcript });
 }
 
@@ -72,12 +72,12 @@ export async function loadHarness(
 class Harness implements Service {
   readonly registration: Registration;
   readonly #options: HarnessOptions;
-  readonly #log: SessionLog;
+  readonly #log: SessionWriter;
   readonly #bus: Bus;
   readonly #caller: Caller;
   readonly #turns: Turns;
-  readonly #subAgents: AgentStep;
-  readonly #clientCalls: ClientCalls;
+  readonly #subAgents: SubAgentStep;
+  readonly #clientCalls: McpClientCalls;
   readonly #undos: UndoRequests;
   readonly #requests = new RunningCalls();
   readonly #idle = new IdleTimer();
@@ -90,7 +90,7 @@ class Harness implements Service {
     const { callTimeoutMs } = limits;
     const id = sessionAddress(session);
     const provides = [{ name: id, effect: "idempotent" as const }];
-    this.registration = { id, role: "harness", epoch: log.epoch, stream: log.fold.id, provides };
+    this.registration = { id, role: "harness", epoch: log.epoch, stream: log.state.id, provides };
     this.#options = options;
     this.#log = log;
     this.#bus = parts.bus;
@@ -98,14 +98,14 @@ class Harness implements Service {
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
     const onProgress = (call: string, data: Json): void => this.#clientCalls.report(call, data);
     const tools = new ToolStep({ ...parts, callTimeoutMs, reach, linger, onProgress });
-    const answerNeglected = (batch: Batch): void => tools.answerNeglected(batch);
-    this.#subAgents = new AgentStep({ ...parts, limits, agents: agent.agents });
+    const closeDanglingToolCalls = (batch: Batch): void => tools.closeDanglingToolCalls(batch);
+    this.#subAgents = new SubAgentStep({ ...parts, limits, agents: agent.agents });
     const runners = {
       "model.request": new ModelStep({
         ...parts,
         ...options,
         schemas: agent.schemas,
-        answerNeglected,
+        closeDanglingToolCalls,
       }),
       "tool.call": tools,
       "actor.call": actorStep,
@@ -113,12 +113,13 @@ class Harness implements Service {
     };
     this.#turns = new Turns(
       log,
-      new Interpreter(agent, log, runners, answerNeglected),
+      new Interpreter(agent, log, runners, closeDanglingToolCalls),
       limits.resumes,
     );
-    this.#clientCalls = new ClientCalls(log, this.#turns, parts.transcript);
-    const undoerOf = (to: number): Undoer => new Undoer({ ...parts, callTimeoutMs }, to);
-    this.#undos = new UndoRequests(log, undoerOf, (batch) => this.#turns.halt(batch));
+    this.#clientCalls = new McpClientCalls(log, this.#turns, parts.transcript);
+    const undoerOf = (to: number): UndoExecutor =>
+      new UndoExecutor({ ...parts, callTimeoutMs }, to);
+    this.#undos = new UndoRequests(log, undoerOf, (batch) => this.#turns.cancelAll(batch));
   }
 
   serve(leave: (error?: unknown) => void): void {
@@ -128,16 +129,16 @@ class Harness implements Service {
     log.post((batch) => {
       // The process before this one may have died between its append and its announcement.
       batch.afterCommit(() => log.announce());
-      if (this.#options.replacement) this.#turns.takeUp(batch);
+      if (this.#options.replacement) this.#turns.resume(batch);
     });
-    if (!this.#options.replacement || !log.fold.undoing) return;
-    const goOn = (): Promise<void> => log.commit((batch) => this.#turns.takeUp(batch));
-    this.#idle.hold(this.#undos.finish().then(goOn)).catch(leave);
+    if (!this.#options.replacement || !log.state.undoing) return;
+    const goOn = (): Promise<void> => log.commit((batch) => this.#turns.resume(batch));
+    this.#idle.busyDuring(this.#undos.finish().then(goOn)).catch(leave);
   }
 
-  answer(request: Request, report: Report): Promise<Outcome> {
+  answer(request: Request, report: OnProgress): Promise<Outcome> {
     return this.#requests.join(request, report, ({ signal }, toLatest) =>
-      this.#idle.hold(this.#handle(request, signal, toLatest)),
+      this.#idle.busyDuring(this.#handle(request, signal, toLatest)),
     );
   }
 
@@ -148,42 +149,46 @@ class Harness implements Service {
   /** An unfinished turn is simply left: stopping is one more way to die. */
   async drain(): Promise<void> {
     this.#draining = true;
-    if (!this.#log.fold.calls.running) await this.#idle.lingered(lateAnswerMs);
+    if (!this.#log.state.calls.needProcess) await this.#idle.lingered(lateAnswerMs);
     // An empty commit waits for the notes that are queued ahead of it.
     await this.#log.commit(() => {}).catch(() => {});
-    this.#caller.flush();
+    this.#caller.flushReleases();
     await this.#log.close();
     await this.#requests.finished();
   }
 
   /** After each commit. */
   #review(): void {
-    const { fold } = this.#log;
-    this.#caller.release(fold.id, fold.settled);
+    const { state } = this.#log;
+    this.#caller.release(state.id, state.settledUpTo);
     this.#subAgents.stopAbandoned();
     // Its parent is woken when this process has gone.
-    if (fold.delegated === fold.lastTurn && fold.delegated?.ended && this.#turns.driving)
-      this.#idle.hurry();
+    if (
+      state.delegatedTurn === state.lastTurn &&
+      state.delegatedTurn?.ended &&
+      this.#turns.isActive
+    )
+      this.#idle.skipDelay();
     if (this.#holding || !this.#isBusy()) return;
     this.#holding = true;
     const rested = this.#log.until(() => {
       this.#holding = this.#isBusy();
       return !this.#holding;
     });
-    this.#idle.hold(rested).catch(() => {});
+    this.#idle.busyDuring(rested).catch(() => {});
   }
 
   #isBusy(): boolean {
-    const { fold } = this.#log;
-    return fold.calls.unstopped.size > 0 || (this.#turns.driving && fold.working);
+    const { state } = this.#log;
+    return state.calls.abandonedSubAgents.size > 0 || (this.#turns.isActive && state.working);
   }
 
-  async #handle({ id, args }: Request, signal: AbortSignal, report: Report): Promise<Outcome> {
+  async #handle({ id, args }: Request, signal: AbortSignal, report: OnProgress): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
-    const asked = args as (SessionArgs & { heard?: Place; stream?: string }) | null;
-    const { fold } = this.#log;
-    if (asked?.stream !== undefined && !fold.ids.includes(asked.stream))
-      throw new LogosError("unknown_session", `Session "${fold.stream.name}" was removed.`);
+    const asked = args as (SessionArgs & { heard?: RegistryVersion; stream?: string }) | null;
+    const { state } = this.#log;
+    if (asked?.stream !== undefined && !state.ids.includes(asked.stream))
+      throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
     if (asked?.op === "cancel") return this.#cancel(id, asked);
     await this.#hear(asked?.heard ?? {}, signal);
     if (asked?.op === "undo") return this.#undos.answer(id, asked);
@@ -203,7 +208,7 @@ class Harness implements Service {
   }
 
   /** A request can overtake the router's news of a mount that its sender has already seen. */
-  async #hear(place: Partial<Place>, signal: AbortSignal): Promise<void> {
+  async #hear(place: Partial<RegistryVersion>, signal: AbortSignal): Promise<void> {
     const { table, changes } = this.#bus;
     if (table.hasReached(place)) return;
     const stop = changes.listen(() => this.#log.changes.fire());
@@ -218,7 +223,7 @@ class Harness implements Service {
   ): Promise<boolean> {
     let attended = false;
     const refusal = await this.#log.commit((batch) => {
-      attended = this.#isBusy() && !this.#log.fold.turns.has(id);
+      attended = this.#isBusy() && !this.#log.state.turns.has(id);
       return signal.aborted ? undefined : take(batch);
     });
     signal.throwIfAborted();
@@ -229,7 +234,7 @@ class Harness implements Service {
   }
 
   async #send(id: string, { follow, ...asked }: Op<"send">, signal: AbortSignal): Promise<Outcome> {
-    const { fold } = this.#log;
+    const { state } = this.#log;
     const event = checkEvent(asked.event);
     const { type, text, ...rest } = event;
     const fields = Object.keys(rest).length > 0 ? (rest as JsonObject) : undefined;
@@ -243,20 +248,20 @@ class Harness implements Service {
     if (attended && !follow) return { result: null };
     const outcome = await this.#outcomeOf(id, signal);
     // A wait for a timer or for the next event is the end of what this event set going.
-    return "error" in outcome || fold.calls.subAgents.length > 0 ? outcome : { result: null };
+    return "error" in outcome || state.calls.subAgents.length > 0 ? outcome : { result: null };
   }
 
   /** Goes on with the last turn and waits for it. `lifter` is the request that may lift a hold. */
   async #followLast(lifter: string | undefined, signal: AbortSignal): Promise<Outcome> {
-    const { fold } = this.#log;
+    const { state } = this.#log;
     await this.#log.commit((batch) => {
       // A request lifts a hold once. Its retries must not, or a crashing turn would never rest.
-      const askedBy = lifter !== undefined && fold.liftedBy.has(lifter) ? undefined : lifter;
-      if (!signal.aborted) this.#turns.takeUp(batch, askedBy);
+      const askedBy = lifter !== undefined && state.resumeRequests.has(lifter) ? undefined : lifter;
+      if (!signal.aborted) this.#turns.resume(batch, askedBy);
     });
     signal.throwIfAborted();
-    const last = [...fold.queue.keys()].at(-1) ?? fold.lastTurn?.request;
-    if (fold.held?.misfit) throw blockageOf(fold);
+    const last = [...state.queue.keys()].at(-1) ?? state.lastTurn?.request;
+    if (state.held?.misfit) throw blockedReason(state);
     if (last === undefined) throw new LogosError("bad_usage", "The session has had no prompt yet.");
     return this.#outcomeOf(last, signal);
   }
@@ -279,34 +284,35 @@ class Harness implements Service {
 
   async #cancel(id: string, asked: CancelRequest): Promise<Outcome> {
     const log = this.#log;
-    const { fold } = log;
+    const { state } = log;
     const cancelled = await log.commit((batch) => {
       const had = this.#turns.cancel(id, asked, batch);
       // The process that was ending the turn for this same request has died.
-      if (fold.turns.get(id)?.ended === false) this.#turns.takeUp(batch);
+      if (state.turns.get(id)?.ended === false) this.#turns.resume(batch);
       return had;
     });
-    const over = (): boolean => fold.turns.get(id)?.ended !== false;
+    const over = (): boolean => state.turns.get(id)?.ended !== false;
     await log.until(() => over() || !this.#isBusy());
-    await log.commit((batch) => this.#turns.insist(id, batch));
-    await log.until(() => fold.calls.unstopped.size === 0);
+    await log.commit((batch) => this.#turns.forceCancel(id, batch));
+    await log.until(() => state.calls.abandonedSubAgents.size === 0);
     return { result: cancelled };
   }
 
   async #outcomeOf(request: string, signal: AbortSignal): Promise<Outcome> {
-    const { fold } = this.#log;
+    const { state } = this.#log;
     const ended = (): boolean =>
-      !!fold.turns.get(request)?.ended && fold.calls.unstopped.size === 0;
+      !!state.turns.get(request)?.ended && state.calls.abandonedSubAgents.size === 0;
     await this.#log.until(() => ended() || !this.#isBusy(), signal);
-    const turn = fold.turns.get(request);
+    const turn = state.turns.get(request);
     if (turn?.ended) {
       const { text, finish, usage, output, error } = turn;
       const result: TurnResult = { text, finish, usage, ...(output !== undefined && { output }) };
       return error ? { error } : { result: result as Json };
     }
     // While sub-agents are at work, it is for the caller to see when they too can go no further.
-    const blockage = (fold.held || fold.calls.subAgents.length === 0) && blockageOf(fold);
-    if (!blockage) return { result: { waiting: fold.position, stream: fold.id } satisfies Waiting };
+    const blockage = (state.held || state.calls.subAgents.length === 0) && blockedReason(state);
+    if (!blockage)
+      return { result: { waiting: state.position, stream: state.id } satisfies Waiting };
     throw turn
       ? blockage
       : new LogosError(blockage.code, `The prompt is queued. ${blockage.message}`);

@@ -1,13 +1,13 @@
-import type { Pulse } from "../../protocol/async/change-signal.ts";
+import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { mintCallId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import type { SessionBody } from "../../store/session/entries.ts";
-import type { SessionFold } from "../../store/session/state.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import type { Entry, Writer } from "../../store/stream/transcript.ts";
 import { type Batch as StreamBatch, StreamWriter } from "../../store/stream/writer.ts";
-import type { Moment, Reach } from "../node/failpoints.ts";
+import type { Failpoint, FailpointHook } from "../node/failpoints.ts";
 
 /** Entries that will be committed together. The fold sees each as soon as it is added. */
 export interface Batch extends Pick<StreamBatch<SessionBody>, "add" | "afterCommit"> {
@@ -20,16 +20,16 @@ const announceEveryMs = 10;
 const maxRecentChars = 64 * 1024;
 
 /** A session's writer. Durable before visible: it appends, then announces, then acts. */
-export class SessionLog {
-  readonly fold: SessionFold;
-  readonly changes: Pulse;
+export class SessionWriter {
+  readonly state: SessionState;
+  readonly changes: ChangeSignal;
   /** Adds to every batch whatever has become due through it. */
   complete: (batch: Batch) => void = () => {};
-  readonly #writer: StreamWriter<SessionFold, SessionBody>;
+  readonly #writer: StreamWriter<SessionState, SessionBody>;
   readonly #bus: Bus;
-  readonly #reach: Reach;
+  readonly #reach: FailpointHook;
   /** In a drill, the tool call whose result is in the batch being committed. */
-  #settling: Omit<Moment, "point"> | undefined;
+  #settling: Omit<Failpoint, "point"> | undefined;
   #committed: number;
   #announced = 0;
   #pause: NodeJS.Timeout | undefined;
@@ -37,10 +37,10 @@ export class SessionLog {
   #recent: string[] = [];
   #recentChars = 0;
 
-  constructor(fold: SessionFold, writer: Writer, bus: Bus, reach: Reach) {
-    this.fold = fold;
-    this.#committed = fold.position;
-    this.#writer = new StreamWriter(fold, writer, (entries) => this.#afterAppend(entries));
+  constructor(state: SessionState, writer: Writer, bus: Bus, reach: FailpointHook) {
+    this.state = state;
+    this.#committed = state.position;
+    this.#writer = new StreamWriter(state, writer, (entries) => this.#afterAppend(entries));
     this.changes = this.#writer.changes;
     this.#bus = bus;
     this.#reach = reach;
@@ -57,7 +57,7 @@ export class SessionLog {
 
   /** Runs `build` alone, then commits what it added. Any failure breaks the log. */
   commit<T>(build: (batch: Batch) => T): Promise<T> {
-    const { fold } = this;
+    const { state } = this;
     return this.#writer.commit((entries) => {
       // Calls fail when the bus closes, and those failures say nothing about the calls.
       if (this.#bus.closed) throw this.#bus.closed;
@@ -67,7 +67,7 @@ export class SessionLog {
           if (this.#reach && body.type === "tool.result") this.#noteSettling(body.call);
           return entries.add(body);
         },
-        nextCallId: () => mintCallId(fold.id, fold.position + 1),
+        nextCallId: () => mintCallId(state.id, state.position + 1),
         afterCommit: (action) => entries.afterCommit(action),
       };
       const built = build(batch);
@@ -87,7 +87,7 @@ export class SessionLog {
   }
 
   announce(): void {
-    const { id, stream } = this.fold;
+    const { id, stream } = this.state;
     this.#announced = this.#committed;
     this.#bus.publish(sessionAddress(stream.name), { stream: id, position: this.#announced });
   }
@@ -110,16 +110,16 @@ export class SessionLog {
   }
 
   #noteSettling(id: string): void {
-    const call = this.fold.calls.open.get(id);
+    const call = this.state.calls.open.get(id);
     if (call?.type === "tool.call")
-      this.#settling = { call: id, tool: call.name, session: this.fold.stream.name };
+      this.#settling = { call: id, tool: call.name, session: this.state.stream.name };
   }
 
   async #afterAppend(entries: Entry[]): Promise<void> {
     const settling = this.#settling;
     this.#remember(entries);
     if (settling) await this.#reach?.({ point: "after-append", ...settling });
-    if (this.fold.unfinished && !settling) this.#announceSoon();
+    if (this.state.openTurn && !settling) this.#announceSoon();
     else this.announce();
     if (settling) await this.#reach?.({ point: "after-announce", ...settling });
   }

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type { Capability, Effect } from "../../protocol/messages.ts";
-import { toolName } from "../../protocol/names.ts";
+import { toolNamePattern } from "../../protocol/names.ts";
 import type { McpOptions } from "../../store/system/assembly-state.ts";
 import { type Normalised, normalise } from "../input-schema/for-models/normalise.ts";
 import { maxItems } from "../plugin/compile.ts";
@@ -30,7 +30,7 @@ const maxListChars = 1024 * 1024;
 /** The same for a tool whatever else its server offers, so that transcripts and approvals hold. */
 function nameFor(server: string, tool: string): string {
   const name = `${server}__${tool}`;
-  if (toolName.test(name)) return name;
+  if (toolNamePattern.test(name)) return name;
   const mark = createHash("sha256").update(name).digest("hex").slice(0, 6);
   return `${name.replace(/[^\w-]/g, "_").slice(0, 57)}_${mark}`;
 }

@@ -5,7 +5,7 @@ import { type JSONRPCMessage, ProtocolError } from "@modelcontextprotocol/client
 import { messageOf } from "../../protocol/errors.ts";
 import { isObject, maxValueBytes, maxValueDepth, maxValueItems } from "../../protocol/json.ts";
 import {
-  expectShallow,
+  assertShallow,
   quoteUnsafeNumbers,
   tokensOf,
   tryParseJson,
@@ -174,7 +174,7 @@ function hasTooManyValues(text: string): boolean {
 
 function isTooDeep(text: string): boolean {
   try {
-    expectShallow(text, "It", maxMessageDepth);
+    assertShallow(text, "It", maxMessageDepth);
     return false;
   } catch {
     return true;

@@ -1,5 +1,5 @@
 import type { Client } from "@modelcontextprotocol/client";
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
 import { type Asking, ask, handshake, isModern, type Link, type Program } from "./link.ts";
@@ -26,7 +26,7 @@ export class StdioLink implements Link {
   /** Set from when a call is given up on until the server answers the ping that follows it. */
   #doubted = false;
   #answersPings = false;
-  readonly #pongs = new Pulse();
+  readonly #pongs = new ChangeSignal();
   #ping = (): void => {};
 
   constructor(program: Program, onToolsChanged: () => void, stopHelpers: () => Promise<void>) {

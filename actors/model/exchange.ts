@@ -4,7 +4,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { LogosError } from "../../protocol/errors.ts";
 import { maxValueBytes, maxValueDepth } from "../../protocol/json.ts";
-import { expectShallow } from "../../protocol/text/json-text.ts";
+import { assertShallow } from "../../protocol/text/json-text.ts";
 import { filterMessages, isEventStream } from "../http/messages.ts";
 import { objectIn } from "./reply/argument-text.ts";
 import { InexactArguments } from "./reply/inexact-arguments.ts";
@@ -48,7 +48,7 @@ export function watching(fetch: Fetch, rewrite = (event: string): string => even
       onBytes,
       rewrite(message) {
         if (!response.ok) return message;
-        expectShallow(message, what, maxEventDepth);
+        assertShallow(message, what, maxEventDepth);
         inexactArguments.noteIn(message);
         return rewrite(message);
       },

@@ -9,12 +9,12 @@ import {
   callsOf,
   type ModelRequest,
   type Part,
-  type Summarise,
+  type SummaryRange,
   summaryShare,
   type ToolSpec,
   textOf,
 } from "../../store/session/entries.ts";
-import type { SessionFold } from "../../store/session/state.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import { decodeArguments } from "../input-schema/for-models/decode-arguments.ts";
 import {
   type CheckedReply,
@@ -42,7 +42,7 @@ interface Call {
   /** By name. The config's `model` is under "". */
   models: Map<string, Model>;
   /** The session, up to the request. */
-  fold: SessionFold;
+  fold: SessionState;
   request: ModelRequest;
   live: Live;
   signal: AbortSignal;
@@ -70,7 +70,7 @@ export class ModelCall {
   }
 
   /** A session for which the model cannot write a summary goes on, in the end, with an excerpt. */
-  #summaryOrExcerpt(answered: Answered, { upTo, chars }: Summarise): Answered {
+  #summaryOrExcerpt(answered: Answered, { upTo, chars }: SummaryRange): Answered {
     const { projection, refusedTurns } = this.#call.fold.calls;
     const reply = replyIn(answered);
     // A provider that refuses the request itself may be refusing everything, as for want of credit.
@@ -84,18 +84,18 @@ export class ModelCall {
   }
 
   async #askWithholding(): Promise<Answered> {
-    const { fold, request } = this.#call;
+    const { fold: state, request } = this.#call;
     const name = request.model ?? "";
     const first = await this.#askWithFallbacks(name, undefined);
     let refusal = refusalIn(first);
     if (refusal === undefined) return first;
 
-    const messages = fold.calls.projection.shown(request);
+    const messages = state.calls.projection.shown(request);
     let refusedMessages = withhold(messages);
     for (const withheld of Object.keys(extents) as Extent[]) {
       const { afterTurns, remedy } = extents[withheld];
       const fewer = withhold(messages, withheld);
-      if (fold.calls.refusedTurns < afterTurns || isDeepStrictEqual(fewer, refusedMessages))
+      if (state.calls.refusedTurns < afterTurns || isDeepStrictEqual(fewer, refusedMessages))
         continue;
       this.#reportRetry(`${refusal} Asking again without ${remedy}.`);
       const next = await this.#askWithFallbacks(name, withheld);
@@ -108,14 +108,14 @@ export class ModelCall {
   }
 
   async #askWithFallbacks(name: string, withheld: Extent | undefined): Promise<Answered> {
-    const { models, fold, request } = this.#call;
+    const { models, fold: state, request } = this.#call;
     const model = models.get(name);
     if (!model) {
       const missing = name ? `"models" has no "${name}"` : '"model" is not set';
       return { error: { code: "model_failed", message: `The config's ${missing}.` } };
     }
     const { maxOutputTokens, fallback } = model;
-    const view = viewOf(fold, request, { model: name, maxOutputTokens, withheld });
+    const view = viewOf(state, request, { model: name, maxOutputTokens, withheld });
     const own = await this.#askWithRetries(model, view);
     const reason = refusalIn(own) ?? failureIn(own);
     if (!fallback || reason === undefined) return own;

@@ -1,13 +1,13 @@
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
-import type { Registration, Report, Request } from "../../protocol/bus/bus.ts";
+import type { OnProgress, Registration, Request } from "../../protocol/bus/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { systemCalls, systemNodes } from "../../protocol/names.ts";
 import { emptySession } from "../../store/session/load.ts";
-import type { SessionFold } from "../../store/session/state.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import type { Entry, Transcript } from "../../store/stream/transcript.ts";
-import type { Reach } from "../node/failpoints.ts";
+import type { FailpointHook } from "../node/failpoints.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { RunningCalls } from "../node/running-calls.ts";
 import type { Model, ModelArgs } from "./model.ts";
@@ -22,14 +22,19 @@ export class ModelService implements Service {
   /** By name. The config's `model` is under "". */
   readonly #models: Map<string, Model>;
   readonly #transcript: Transcript;
-  readonly #reach: Reach;
+  readonly #reach: FailpointHook;
   readonly #running = new RunningCalls();
   readonly #live = new Map<string, Live>();
   /** Kept until released, so that a harness's death does not mean paying for an answer twice. */
   readonly #answers = new BoundedMap<string, Outcome>(maxKeptAnswers);
-  readonly #folds = new BoundedMap<string, SessionFold>(maxCachedSessions);
+  readonly #states = new BoundedMap<string, SessionState>(maxCachedSessions);
 
-  constructor(models: Map<string, Model>, transcript: Transcript, epoch: number, reach: Reach) {
+  constructor(
+    models: Map<string, Model>,
+    transcript: Transcript,
+    epoch: number,
+    reach: FailpointHook,
+  ) {
     this.#reach = reach;
     this.#models = models;
     this.#transcript = transcript;
@@ -37,7 +42,7 @@ export class ModelService implements Service {
     this.registration = { id: systemNodes.model, role: "tool", epoch, provides };
   }
 
-  async answer(request: Request, report: Report): Promise<Outcome> {
+  async answer(request: Request, report: OnProgress): Promise<Outcome> {
     const kept = this.#answers.get(request.id);
     if (kept) return kept;
     const joined = this.#live.get(request.id);
@@ -66,14 +71,14 @@ export class ModelService implements Service {
     const { session, position, recent = "[]" } = args as ModelArgs;
     // Taken out while in use, so that no other call moves it on under this one.
     const key = `${session} ${originOf(id).caller}`;
-    const cached = this.#folds.get(key);
-    this.#folds.delete(key);
-    const fold = cached && cached.position <= position ? cached : emptySession(session);
+    const cached = this.#states.get(key);
+    this.#states.delete(key);
+    const state = cached && cached.position <= position ? cached : emptySession(session);
     // This replay checks I4 in a second process, on the very projection that is about to be sent.
     for (const entry of JSON.parse(recent) as Entry[])
-      if (entry.seq === fold.position + 1 && entry.seq <= position) fold.apply(entry);
-    if (fold.position < position) await fold.catchUp(this.#transcript, { until: position });
-    const request = fold.calls.open.get(id);
+      if (entry.seq === state.position + 1 && entry.seq <= position) state.apply(entry);
+    if (state.position < position) await state.replay(this.#transcript, { until: position });
+    const request = state.calls.open.get(id);
     if (request?.type !== "model.request") {
       throw new LogosError("invalid_arguments", `Session "${session}" has no such model call.`);
     }
@@ -82,13 +87,13 @@ export class ModelService implements Service {
 
     const outcome = await new ModelCall({
       models: this.#models,
-      fold,
+      fold: state,
       request,
       live,
       signal,
     }).answer();
     await this.#reach?.({ point: "during-model", call: id, session });
-    this.#folds.set(key, fold);
+    this.#states.set(key, state);
     if ("result" in outcome) this.#answers.set(id, outcome);
     return outcome;
   }

@@ -1,6 +1,6 @@
 import { type ModelRequest, messageShare } from "../../store/session/entries.ts";
 import type { ShownMessage } from "../../store/session/projection.ts";
-import type { SessionFold } from "../../store/session/state.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import { prune } from "../../store/session/tool-result-view.ts";
 import type { View } from "./model.ts";
 import { noteIn } from "./notes.ts";
@@ -21,7 +21,7 @@ export interface Viewer {
 
 /** `fold` is at the request. */
 export function viewOf(
-  { stream, calls, prompts }: SessionFold,
+  { stream, calls, prompts }: SessionState,
   request: ModelRequest,
   { model, maxOutputTokens = Infinity, withheld }: Viewer,
 ): View {

@@ -1,5 +1,5 @@
 /** The moments of the call cycle at which a drill can strike, in order. */
-export const points = [
+export const failpointNames = [
   "before-model",
   "during-model",
   "before-tool",
@@ -10,16 +10,16 @@ export const points = [
   "after-announce",
 ] as const;
 
-export type Point = (typeof points)[number];
+export type FailpointName = (typeof failpointNames)[number];
 
-export type Moment = { point: Point; call: string; session?: string; tool?: string };
+export type Failpoint = { point: FailpointName; call: string; session?: string; tool?: string };
 
 /** An `outward` call that a tool has been refused. Only the tool would otherwise know. */
-export type Withheld = { withheld: string };
+export type ApprovalRefusal = { withheld: string };
 
-export function isModelPoint(point: Point): boolean {
+export function isModelFailpoint(point: FailpointName): boolean {
   return point === "before-model" || point === "during-model";
 }
 
 /** Set only in a drill. It resolves when the drill lets the process go on. */
-export type Reach = ((moment: Moment | Withheld) => Promise<void>) | undefined;
+export type FailpointHook = ((moment: Failpoint | ApprovalRefusal) => Promise<void>) | undefined;

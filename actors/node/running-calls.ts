@@ -1,5 +1,5 @@
-import { Deadlines, Stop } from "../../protocol/async/cancel-token.ts";
-import type { Report, Request } from "../../protocol/bus/bus.ts";
+import { CancelToken, Deadlines } from "../../protocol/async/cancel-token.ts";
+import type { OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -7,12 +7,12 @@ import type { Outcome } from "../../protocol/messages.ts";
 interface Running {
   name: string;
   outcome?: Promise<Outcome>;
-  stop: Stop;
-  report: Report;
+  stop: CancelToken;
+  report: OnProgress;
 }
 
 /** `report` goes to whoever asked last. */
-type Start = (stop: Stop, report: Report) => Promise<Outcome>;
+type Start = (stop: CancelToken, report: OnProgress) => Promise<Outcome>;
 
 const maxRunningCalls = 65_536;
 
@@ -35,7 +35,7 @@ export class RunningCalls {
     return this.#calls.has(id) || (parent > 0 && this.hasOrMade(id.slice(0, parent)));
   }
 
-  join(request: Request, report: Report, start: Start): Promise<Outcome> {
+  join(request: Request, report: OnProgress, start: Start): Promise<Outcome> {
     const call = this.#calls.get(request.id) ?? this.#start(request, report, start);
     call.report = report;
     // The newest deadline holds, because the caller that set the older one may be dead.
@@ -75,14 +75,14 @@ export class RunningCalls {
     }
   }
 
-  #start({ id, name }: Request, report: Report, start: Start): Running {
+  #start({ id, name }: Request, report: OnProgress, start: Start): Running {
     if (this.#calls.size >= maxRunningCalls) {
       throw new LogosError(
         "too_large",
         `The provider already has ${maxRunningCalls} calls running.`,
       );
     }
-    const call: Running = { name, outcome: undefined, stop: new Stop(), report };
+    const call: Running = { name, outcome: undefined, stop: new CancelToken(), report };
     const end = (): void => {
       this.#deadlines.clear(call);
       this.#calls.delete(id);

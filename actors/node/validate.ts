@@ -2,11 +2,11 @@ import { messageOf } from "../../protocol/errors.ts";
 
 // A definition in JavaScript has had no type check. These throw plain errors, for a loader to place.
 
-export function demand(holds: unknown, otherwise: string): asserts holds {
+export function assertValid(holds: unknown, otherwise: string): asserts holds {
   if (!holds) throw new Error(otherwise);
 }
 
-export async function naming<T>(part: string, check: () => T): Promise<Awaited<T>> {
+export async function withErrorPrefix<T>(part: string, check: () => T): Promise<Awaited<T>> {
   try {
     return await check();
   } catch (error) {
@@ -14,23 +14,26 @@ export async function naming<T>(part: string, check: () => T): Promise<Awaited<T
   }
 }
 
-export function onlyKeys(object: object, known: string[]): void {
+export function assertOnlyKeys(object: object, known: string[]): void {
   const stray = Object.keys(object).find((key) => !known.includes(key));
-  demand(stray === undefined, `"${stray}" is not one of ${known.join(", ")}`);
+  assertValid(stray === undefined, `"${stray}" is not one of ${known.join(", ")}`);
 }
 
-export function onlyFunctions<Owner>(owner: Owner, keys: (keyof Owner & string)[]): void {
+export function assertFunctions<Owner>(owner: Owner, keys: (keyof Owner & string)[]): void {
   for (const key of keys) {
-    demand(
+    assertValid(
       owner[key] === undefined || typeof owner[key] === "function",
       `"${key}" must be a function`,
     );
   }
 }
 
-export function checkVersion(owner: { version?: number; migrate?: unknown }): void {
+export function assertVersion(owner: { version?: number; migrate?: unknown }): void {
   const { version = 1, migrate } = owner;
-  demand(Number.isSafeInteger(version) && version >= 1, '"version" must be a whole number from 1');
-  onlyFunctions(owner, ["migrate"]);
-  demand(!migrate || version > 1, '"migrate" runs when "version" goes up, so raise that to 2');
+  assertValid(
+    Number.isSafeInteger(version) && version >= 1,
+    '"version" must be a whole number from 1',
+  );
+  assertFunctions(owner, ["migrate"]);
+  assertValid(!migrate || version > 1, '"migrate" runs when "version" goes up, so raise that to 2');
 }

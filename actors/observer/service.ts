@@ -1,6 +1,12 @@
 import type { Bus, Registration } from "../../protocol/bus/bus.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
-import type { Broadcast, Dropped, Outcome, Place, SupplyEvent } from "../../protocol/messages.ts";
+import type {
+  Broadcast,
+  Dropped,
+  MembershipEvent,
+  Outcome,
+  RegistryVersion,
+} from "../../protocol/messages.ts";
 import { everyTopic, sessionAt, systemTopics } from "../../protocol/names.ts";
 import type { Transcript, Writer } from "../../store/stream/transcript.ts";
 import { type EventBody, eventStream } from "../../store/system/event-state.ts";
@@ -27,7 +33,7 @@ export async function loadObserver(
   const writer = await transcript.claim(eventStream(name));
   const last = replacement ? await writer.attachment(placeKey) : undefined;
   const tracing = await openTracing(traces, process.env, { bus, transcript, writer });
-  return new Observer(name, bus, writer, last as Place | undefined, tracing);
+  return new Observer(name, bus, writer, last as RegistryVersion | undefined, tracing);
 }
 
 /** Records what happens on the bus, in a stream of its own, and passes it on to the tracer. */
@@ -39,11 +45,17 @@ class Observer implements Service {
   #batch: EventBody[] = [];
   #timer: NodeJS.Timeout | undefined;
   /** Of the last supply event taken. Without one, only a snapshot can come next. */
-  #place: Place | undefined;
+  #place: RegistryVersion | undefined;
   #leave: ((error: unknown) => void) | undefined;
   #closed = false;
 
-  constructor(id: string, bus: Bus, writer: Writer, place: Place | undefined, tracing: Tracing) {
+  constructor(
+    id: string,
+    bus: Bus,
+    writer: Writer,
+    place: RegistryVersion | undefined,
+    tracing: Tracing,
+  ) {
     this.registration = { id, role: "observer", epoch: writer.epoch, provides: [] };
     this.#bus = bus;
     this.#writer = writer;
@@ -80,7 +92,7 @@ class Observer implements Service {
     await this.#writer.close();
   }
 
-  #hearSupply(heard: SupplyEvent): void {
+  #hearSupply(heard: MembershipEvent): void {
     this.#tracing.tracer?.backlog.hear(heard);
     const { generation, seq } = heard;
     if (this.#place?.generation === generation && this.#place.seq === seq) return;

@@ -3,12 +3,18 @@ import type { Request } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import { type Capability, type Effect, effects, type Need } from "../../protocol/messages.ts";
-import { toolName } from "../../protocol/names.ts";
+import { toolNamePattern } from "../../protocol/names.ts";
 import { applyPatches } from "../../store/chart/patch.ts";
-import { compileProgram, type Program } from "../chart/compile.ts";
+import { type CompiledChart, compileChart } from "../chart/compile.ts";
 import { stepOf } from "../harness/agent/steps.ts";
 import { compileSchema, type Schema } from "../input-schema/compile.ts";
-import { checkVersion, demand, naming, onlyFunctions, onlyKeys } from "../node/validate.ts";
+import {
+  assertFunctions,
+  assertOnlyKeys,
+  assertValid,
+  assertVersion,
+  withErrorPrefix,
+} from "../node/validate.ts";
 import type { MountEffect, Plugin, ToolDefinition } from "./definition.ts";
 
 export interface CompiledTool {
@@ -33,7 +39,7 @@ export interface QueueRules {
 export interface CompiledPlugin {
   needs: Need[];
   initialState: Json;
-  chart: Program | undefined;
+  chart: CompiledChart | undefined;
   perSession: boolean;
   version: number;
   migrate: Plugin["migrate"];
@@ -68,11 +74,11 @@ const functionsFor: Record<Effect, (keyof ToolDefinition)[]> = {
 /** Checks a module's default export, since a plugin in JavaScript has had no type check. */
 export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> {
   try {
-    demand(
+    assertValid(
       isObject(exported) && isObject(exported.tools),
       "its default export must be definePlugin({ tools: { … } })",
     );
-    onlyKeys(exported, [
+    assertOnlyKeys(exported, [
       "needs",
       "state",
       "machine",
@@ -86,25 +92,30 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     ]);
     const plugin = exported as unknown as Plugin;
     const { needs = [], state = {}, scope = "plugin", version = 1, mount = {}, migrate } = plugin;
-    demand(Array.isArray(needs), needsRule);
-    demand(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
-    checkVersion(plugin);
-    onlyFunctions(plugin, ["observe", "reset"]);
-    demand(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
+    assertValid(Array.isArray(needs), needsRule);
+    assertValid(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
+    assertVersion(plugin);
+    assertFunctions(plugin, ["observe", "reset"]);
+    assertValid(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
     for (const [what, items] of Object.entries({
       tools: plugin.tools,
       needs,
       "mount effects": mount,
     })) {
-      demand(Object.keys(items).length <= maxItems, `it has more than ${maxItems} ${what}`);
+      assertValid(Object.keys(items).length <= maxItems, `it has more than ${maxItems} ${what}`);
     }
 
     const tools = new Map<string, CompiledTool>();
     for (const [name, tool] of Object.entries(plugin.tools)) {
-      tools.set(name, await naming(`tool ${JSON.stringify(name)}`, () => compileTool(name, tool)));
+      tools.set(
+        name,
+        await withErrorPrefix(`tool ${JSON.stringify(name)}`, () => compileTool(name, tool)),
+      );
     }
     for (const [name, effect] of Object.entries(mount)) {
-      await naming(`mount effect ${JSON.stringify(name)}`, () => checkMountEffect(name, effect));
+      await withErrorPrefix(`mount effect ${JSON.stringify(name)}`, () =>
+        checkMountEffect(name, effect),
+      );
     }
     const value = toJson(state, "its state");
     return {
@@ -125,31 +136,34 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
 }
 
 async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
-  demand(toolName.test(name), "a name is 1 to 64 letters, digits, dashes and underscores");
+  assertValid(
+    toolNamePattern.test(name),
+    "a name is 1 to 64 letters, digits, dashes and underscores",
+  );
   const given: unknown = typeof tool === "function" && tool.length === 0 ? tool() : tool;
-  demand(isObject(given) && typeof given.run === "function", "it must be tool({ run: … })");
+  assertValid(isObject(given) && typeof given.run === "function", "it must be tool({ run: … })");
   const definition = given as unknown as ToolDefinition;
   const { description = "", input, effect = "outward", timeoutMs, approval } = definition;
-  demand(effects.includes(effect), `"effect" must be one of ${effects.join(", ")}`);
+  assertValid(effects.includes(effect), `"effect" must be one of ${effects.join(", ")}`);
   for (const key of Object.keys(definition) as (keyof ToolDefinition)[]) {
     const suits = effects.filter((each) => functionsFor[each].includes(key));
     const misplaced = suits.length > 0 && !suits.includes(effect);
-    demand(!misplaced, `"${key}" is for a tool whose "effect" is ${suits.join(" or ")}`);
+    assertValid(!misplaced, `"${key}" is for a tool whose "effect" is ${suits.join(" or ")}`);
   }
   // An option that is ignored in silence could be one that was meant to keep a call from running.
-  onlyKeys(definition, [...everyToolHas, ...functionsFor[effect]]);
-  onlyFunctions(definition, functionsFor[effect]);
+  assertOnlyKeys(definition, [...everyToolHas, ...functionsFor[effect]]);
+  assertFunctions(definition, functionsFor[effect]);
   const { anchor, undo, keys, fingerprint } = definition;
-  demand(
+  assertValid(
     effect !== "reversible" || (anchor && undo),
     'a reversible tool needs "anchor" and "undo"',
   );
-  demand(keys || !fingerprint, '"fingerprint" needs "keys"');
-  demand(typeof description === "string", '"description" must be a string');
-  demand(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
-  demand(typeof (approval ?? false) === "boolean", '"approval" must be true or false');
+  assertValid(keys || !fingerprint, '"fingerprint" needs "keys"');
+  assertValid(typeof description === "string", '"description" must be a string');
+  assertValid(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
+  assertValid(typeof (approval ?? false) === "boolean", '"approval" must be true or false');
   const { examples = [] } = definition;
-  demand(
+  assertValid(
     Array.isArray(examples) && examples.every(isObject),
     '"examples" must be a list of arguments',
   );
@@ -161,24 +175,24 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   return { capability: approval ? { ...capability, approval } : capability, parse, definition };
 }
 
-function compileMachine({ machine, state, version }: Plugin): Program {
-  demand(
+function compileMachine({ machine, state, version }: Plugin): CompiledChart {
+  assertValid(
     state === undefined,
     'the context of its "machine" is its state, so it cannot have "state"',
   );
-  const program = compileProgram({ machine, version });
-  demand(![...program.promises].some(stepOf), 'only an agent can use "steps"');
-  return program;
+  const compiled = compileChart({ machine, version });
+  assertValid(![...compiled.promises].some(stepOf), 'only an agent can use "steps"');
+  return compiled;
 }
 
 const needsRule = '"needs" must be a list of tool names, or of { name, optional }';
 
 function compileNeed(given: unknown): Need {
   const need = isObject(given) ? given : { name: given };
-  onlyKeys(need, ["name", "optional"]);
+  assertOnlyKeys(need, ["name", "optional"]);
   const { name, optional = false } = need;
-  demand(
-    typeof name === "string" && toolName.test(name) && typeof optional === "boolean",
+  assertValid(
+    typeof name === "string" && toolNamePattern.test(name) && typeof optional === "boolean",
     needsRule,
   );
   return optional ? { name, optional } : { name };
@@ -186,8 +200,11 @@ function compileNeed(given: unknown): Need {
 
 function checkMountEffect(name: string, effect: unknown): void {
   // An object keeps its keys in the order written, except those that are numbers.
-  demand(/^[A-Za-z][\w-]{0,63}$/.test(name), "a name is a letter, then up to 63 of [A-Za-z0-9_-]");
-  demand(isObject(effect) && effect.run && effect.undo, 'it needs "run" and "undo"');
-  onlyKeys(effect, ["anchor", "run", "undo"]);
-  onlyFunctions(effect, ["anchor", "run", "undo"]);
+  assertValid(
+    /^[A-Za-z][\w-]{0,63}$/.test(name),
+    "a name is a letter, then up to 63 of [A-Za-z0-9_-]",
+  );
+  assertValid(isObject(effect) && effect.run && effect.undo, 'it needs "run" and "undo"');
+  assertOnlyKeys(effect, ["anchor", "run", "undo"]);
+  assertFunctions(effect, ["anchor", "run", "undo"]);
 }

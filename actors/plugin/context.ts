@@ -1,57 +1,65 @@
-import type { Stop } from "../../protocol/async/cancel-token.ts";
-import type { Report, Request } from "../../protocol/bus/bus.ts";
+import type { CancelToken } from "../../protocol/async/cancel-token.ts";
+import type { OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { nestedCallId, originOf } from "../../protocol/call-id.ts";
 import { type Caller, type Destination, unwrap } from "../../protocol/calls/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
 import type { Patch } from "../../store/chart/patch.ts";
 import type { StateChange } from "../../store/plugin/entries.ts";
-import type { Moment, Point, Reach } from "../node/failpoints.ts";
+import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints.ts";
 import type { KeyLocks } from "./calls/key-locks.ts";
 import type { CompiledPlugin } from "./compile.ts";
 import type { MountContext, ToolContext } from "./definition.ts";
 import type { Journal } from "./journal.ts";
-import { ChartState, type StateView, stateRule } from "./state/state.ts";
+import { ChartDraft, type StateView, stateRule } from "./state/state.ts";
 
 /** What the parts of one plugin's process share. */
-export interface Host {
+export interface PluginRuntime {
   plugin: CompiledPlugin;
   journal: Journal;
   caller: Caller;
   locks: KeyLocks;
-  reach?: Reach;
+  reach?: FailpointHook;
 }
 
 /** A call as it reached the plugin. */
-export interface Asked {
+export interface IncomingCall {
   request: Request;
-  stop: Stop;
-  report: Report;
+  stop: CancelToken;
+  report: OnProgress;
 }
 
 const maxNesting = 8;
 
-export function momentOf(point: Point, { id, name, session }: Request): Moment {
+export function failpointOf(point: FailpointName, { id, name, session }: Request): Failpoint {
   return { point, call: id, tool: name, session };
 }
 
-export function scopeOf({ plugin }: Host, { session }: Request): string {
+export function scopeOf({ plugin }: PluginRuntime, { session }: Request): string {
   return (plugin.perSession && session) || "";
 }
 
-export function stateOf({ plugin, journal }: Host, scope: string): Json {
-  const { states } = journal.fold;
+export function stateOf({ plugin, journal }: PluginRuntime, scope: string): Json {
+  const { states } = journal.state;
   return states.has(scope) ? (states.get(scope) ?? null) : plugin.initialState;
 }
 
-export function changeOf({ plugin, journal }: Host, scope: string, patch: Patch[]): StateChange {
-  if (journal.fold.states.has(scope)) return { scope, patch };
+export function changeOf(
+  { plugin, journal }: PluginRuntime,
+  scope: string,
+  patch: Patch[],
+): StateChange {
+  if (journal.state.states.has(scope)) return { scope, patch };
   // The first value goes in too, so that the patches still apply after the author edits it.
   return { scope, patch: [["=", [], plugin.initialState], ...patch] };
 }
 
-export function toolContext(host: Host, asked: Asked, draft?: StateView): ToolContext {
-  return new Context(host, asked, draft);
+export function toolContext(
+  runtime: PluginRuntime,
+  incoming: IncomingCall,
+  draft?: StateView,
+): ToolContext {
+  return new Context(runtime, incoming, draft);
 }
 
 /** A class, since V8 takes longer over an object with getters of its own than over the rest of a call. */
@@ -61,24 +69,24 @@ class Context implements ToolContext {
   readonly call: ToolContext["call"];
   readonly has: ToolContext["has"];
   readonly progress: ToolContext["progress"];
-  readonly #host: Host;
-  readonly #asked: Asked;
+  readonly #runtime: PluginRuntime;
+  readonly #incoming: IncomingCall;
   readonly #draft: StateView | undefined;
 
-  constructor(host: Host, asked: Asked, draft: StateView | undefined) {
-    const { call, has } = callingContext(host, asked.request, asked.stop);
-    this.key = asked.request.id;
-    this.session = asked.request.session;
+  constructor(runtime: PluginRuntime, incoming: IncomingCall, draft: StateView | undefined) {
+    const { call, has } = callingContext(runtime, incoming.request, incoming.stop);
+    this.key = incoming.request.id;
+    this.session = incoming.request.session;
     this.call = call;
     this.has = has;
-    this.progress = (data) => asked.report(toJson(data, "Progress"));
-    this.#host = host;
-    this.#asked = asked;
+    this.progress = (data) => incoming.report(toJson(data, "Progress"));
+    this.#runtime = runtime;
+    this.#incoming = incoming;
     this.#draft = draft;
   }
 
   get signal(): AbortSignal {
-    return this.#asked.stop.signal;
+    return this.#incoming.stop.signal;
   }
 
   get state(): unknown {
@@ -97,21 +105,21 @@ class Context implements ToolContext {
   }
 
   #view(): StateView {
-    const { chart } = this.#host.plugin;
-    const stored = stateOf(this.#host, scopeOf(this.#host, this.#asked.request));
-    return this.#draft ?? (chart ? new ChartState(chart, stored, false) : { value: stored });
+    const { chart } = this.#runtime.plugin;
+    const stored = stateOf(this.#runtime, scopeOf(this.#runtime, this.#incoming.request));
+    return this.#draft ?? (chart ? new ChartDraft(chart, stored, false) : { value: stored });
   }
 }
 
 /** Calls under `parent`, with ids that a rerun of it derives again. */
 export function callingContext(
-  { caller, journal, reach }: Pick<Host, "caller" | "journal" | "reach">,
+  { caller, journal, reach }: Pick<PluginRuntime, "caller" | "journal" | "reach">,
   { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
-  stop?: Stop,
+  stop?: CancelToken,
 ): Pick<MountContext, "call" | "has"> {
   let callsMade: Map<string, number> | undefined;
   return {
-    has: (name) => caller.catalog.needs.met(name),
+    has: (name) => caller.catalog.needs.isMet(name),
     async call<Result>(name: string, given: object = {}): Promise<Result> {
       if (originOf(parent).depth >= maxNesting) {
         throw new LogosError("too_large", `Tools may call tools only ${maxNesting} deep.`);
@@ -121,7 +129,7 @@ export function callingContext(
       callsMade.set(name, nth);
       const id = nestedCallId(parent, name, nth);
       const args = toJson(given, `The input of ${name}`);
-      const { sent } = journal.fold.held(id);
+      const { sent } = journal.state.retained(id);
       const route = sent?.route ?? caller.catalog.tool(name);
       if (reach && route.effect === "outward" && route.approval && !approved)
         await reach({ withheld: name });

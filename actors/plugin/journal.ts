@@ -1,12 +1,12 @@
 // A plugin's stream, as the rest of the plugin writes and reads it. Beside the entries it keeps each
 // call's outcome until the caller releases it, and a snapshot of the fold, so that a start is quick.
 
-import type { Pulse } from "../../protocol/async/change-signal.ts";
+import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { PluginBody } from "../../store/plugin/entries.ts";
-import { PluginFold, type PluginSnapshot } from "../../store/plugin/state.ts";
-import type { Fold } from "../../store/stream/stream-state.ts";
+import { type PluginSnapshot, PluginState } from "../../store/plugin/state.ts";
+import type { StreamState } from "../../store/stream/stream-state.ts";
 import { describeStream, type Transcript } from "../../store/stream/transcript.ts";
 import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
 
@@ -16,15 +16,15 @@ const releaseDelayMs = 1000;
 
 /** The fold shows only what has been committed. */
 export class Journal {
-  readonly fold: PluginFold;
+  readonly state: PluginState;
   /** Fires after each commit. */
-  readonly changes: Pulse;
+  readonly changes: ChangeSignal;
   /** Told of each scope whose state a commit has changed. */
   onChange: (scope: string) => void = () => {};
   /** How far the removals have been followed. The next commit records it, if it has moved. */
   removalsRead: number;
   readonly #transcript: Transcript;
-  readonly #writer: StreamWriter<PluginFold, PluginBody>;
+  readonly #writer: StreamWriter<PluginState, PluginBody>;
   /** Releases are not worth a disk sync of their own, so they wait for the next commit. */
   readonly #releases = new Map<string, number>();
   #releaseTimer: NodeJS.Timeout | undefined;
@@ -32,25 +32,25 @@ export class Journal {
 
   private constructor(
     transcript: Transcript,
-    writer: StreamWriter<PluginFold, PluginBody>,
+    writer: StreamWriter<PluginState, PluginBody>,
     bytesUntilSnapshot: number,
   ) {
     this.#transcript = transcript;
     this.#writer = writer;
-    this.fold = writer.state;
+    this.state = writer.state;
     this.changes = writer.changes;
-    this.removalsRead = this.fold.removalsRead;
+    this.removalsRead = this.state.removalsRead;
     this.#bytesUntilSnapshot = bytesUntilSnapshot;
   }
 
   static async open(transcript: Transcript, name: string): Promise<Journal> {
     const writer = await transcript.claim({ kind: "plugin", name });
     const snapshot = (await writer.attachment(snapshotKey)) as PluginSnapshot | undefined;
-    const fold = await new PluginFold(name, snapshot).catchUp(transcript);
+    const state = await new PluginState(name, snapshot).replay(transcript);
     // Otherwise a plugin that is often killed would never live long enough to take a snapshot.
-    const longTail = fold.position - (snapshot?.position ?? 0) > 1000;
+    const longTail = state.position - (snapshot?.position ?? 0) > 1000;
     const bytesUntilSnapshot = longTail ? 0 : minBytesBetweenSnapshots;
-    return new Journal(transcript, new StreamWriter(fold, writer), bytesUntilSnapshot);
+    return new Journal(transcript, new StreamWriter(state, writer), bytesUntilSnapshot);
   }
 
   get epoch(): number {
@@ -72,10 +72,10 @@ export class Journal {
 
   /** Drops the state, the outcomes and the watermarks of sessions that were removed. */
   async forget(removed: { sessions: string[]; callers: string[] }, upTo: number): Promise<void> {
-    const { fold } = this;
+    const { state } = this;
     await this.#writer.commit((batch) => {
-      const sessions = removed.sessions.filter((name) => fold.states.has(name));
-      const callers = removed.callers.filter((id) => fold.knows(id));
+      const sessions = removed.sessions.filter((name) => state.states.has(name));
+      const callers = removed.callers.filter((id) => state.knows(id));
       batch.afterCommit(() => {
         this.removalsRead = Math.max(upTo, this.removalsRead);
         for (const session of sessions) this.onChange(session);
@@ -84,23 +84,23 @@ export class Journal {
       batch.add({ type: "forgotten", upTo: Math.max(upTo, this.removalsRead), sessions, callers });
       for (const caller of callers) {
         this.#releases.delete(caller);
-        for (const call of fold.heldUpTo(caller, Infinity)) batch.release(call);
+        for (const call of state.retainedUpTo(caller, Infinity)) batch.release(call);
       }
     });
   }
 
   /** Anchors can be large, so folds keep only where they are. */
   async entry<Body>(seq: number): Promise<Body> {
-    for await (const [entry] of this.#transcript.read(this.fold.stream, seq - 1))
+    for await (const [entry] of this.#transcript.read(this.state.stream, seq - 1))
       return entry as Body;
     throw new LogosError(
       "bad_transcript",
-      `The ${describeStream(this.fold.stream)} has no entry ${seq}.`,
+      `The ${describeStream(this.state.stream)} has no entry ${seq}.`,
     );
   }
 
-  catchUp<Other extends Fold>(other: Other): Promise<Other> {
-    return other.catchUp(this.#transcript);
+  catchUp<Other extends StreamState>(other: Other): Promise<Other> {
+    return other.replay(this.#transcript);
   }
 
   async outcome(call: string): Promise<Outcome | undefined> {
@@ -108,7 +108,7 @@ export class Journal {
   }
 
   release(caller: string, upTo: number): void {
-    if (this.fold.heldUpTo(caller, upTo).length === 0) return;
+    if (this.state.retainedUpTo(caller, upTo).length === 0) return;
     this.#releases.set(caller, Math.max(upTo, this.#releases.get(caller) ?? 0));
     this.#releaseTimer ??= setTimeout(() => void this.#commitReleases(), releaseDelayMs);
   }
@@ -139,7 +139,7 @@ export class Journal {
 
   #dueReleases(batch: Batch<PluginBody>): PluginBody[] {
     return [...this.#releases].map(([caller, upTo]) => {
-      for (const call of this.fold.heldUpTo(caller, upTo)) batch.release(call);
+      for (const call of this.state.retainedUpTo(caller, upTo)) batch.release(call);
       batch.afterCommit(() => this.#releases.get(caller) === upTo && this.#releases.delete(caller));
       return { type: "released", caller, upTo };
     });
@@ -148,7 +148,7 @@ export class Journal {
   /** A later process must not take a removal that is already past for one of a new session's. */
   #dueRemovals(): PluginBody[] {
     const upTo = this.removalsRead;
-    if (upTo <= this.fold.removalsRead) return [];
+    if (upTo <= this.state.removalsRead) return [];
     return [{ type: "forgotten", upTo, sessions: [], callers: [] }];
   }
 
@@ -156,7 +156,7 @@ export class Journal {
   #attachDueSnapshot(bodies: PluginBody[], batch: Batch<PluginBody>): void {
     this.#bytesUntilSnapshot -= JSON.stringify(bodies).length;
     if (this.#bytesUntilSnapshot > 0) return;
-    const snapshot = this.fold.snapshot();
+    const snapshot = this.state.snapshot();
     this.#bytesUntilSnapshot = Math.max(minBytesBetweenSnapshots, JSON.stringify(snapshot).length);
     batch.attach(snapshotKey, snapshot);
   }

@@ -1,33 +1,33 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
-import type { Stop } from "../../protocol/async/cancel-token.ts";
-import { Pulse } from "../../protocol/async/change-signal.ts";
-import type { Bus, Registration, Report, Request } from "../../protocol/bus/bus.ts";
+import type { CancelToken } from "../../protocol/async/cancel-token.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import type { Bus, OnProgress, Registration, Request } from "../../protocol/bus/bus.ts";
 import { originOf, rootCallOf } from "../../protocol/call-id.ts";
 import { approvalRequired, Caller } from "../../protocol/calls/caller.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { ExpectedNode, Outcome, Place } from "../../protocol/messages.ts";
+import type { ExpectedNode, Outcome, RegistryVersion } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { Catalog } from "../../protocol/routing/catalog.ts";
 import { describeCycle, Needs } from "../../protocol/routing/needs.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import { outlineOf } from "../chart/outline.ts";
-import type { Reach } from "../node/failpoints.ts";
+import type { FailpointHook } from "../node/failpoints.ts";
 import { lateAnswerMs, type Service } from "../node/lifecycle.ts";
 import { RunningCalls } from "../node/running-calls.ts";
 import { KeyLocks } from "./calls/key-locks.ts";
 import { OutcomeSweeper } from "./calls/outcome-sweeper.ts";
-import { Runner } from "./calls/tool-executor.ts";
+import { ToolExecutor } from "./calls/tool-executor.ts";
 import type { CompiledPlugin, CompiledTool } from "./compile.ts";
-import { type Asked, type Host, momentOf, stateOf } from "./context.ts";
+import { failpointOf, type IncomingCall, type PluginRuntime, stateOf } from "./context.ts";
 import { Journal } from "./journal.ts";
-import { applyMountEffects, expectEffectsDeclared, mountIsDue } from "./mount/mount-effects.ts";
-import { Charts } from "./state/machine-driver.ts";
+import { applyMountEffects, assertEffectsDeclared, mountIsDue } from "./mount/mount-effects.ts";
+import { MachineDriver } from "./state/machine-driver.ts";
 import { migration } from "./state/migration.ts";
 import { RemovalFollower } from "./state/removal-follower.ts";
 import { Anchors } from "./undo/anchors.ts";
-import { type UndoArgs, UndoDesk } from "./undo/handler.ts";
+import { type UndoArgs, UndoHandler } from "./undo/handler.ts";
 
 /** Stops these calls of a session, and the calls made beneath them, and waits that long for their end. */
 export type AbortArgs = { calls: string[]; waitMs: number };
@@ -35,7 +35,7 @@ export type AbortArgs = { calls: string[]; waitMs: number };
 const maxRefusals = 10_000;
 
 /** A version that would have to wait must not take the place of one that is working. */
-export async function expectFitToSucceed(
+export async function assertCanReplace(
   id: string,
   plugin: CompiledPlugin,
   bus: Bus,
@@ -43,7 +43,7 @@ export async function expectFitToSucceed(
   if (plugin.needs.length === 0) return;
   const catalog = new Catalog(bus);
   await catalog.ready();
-  if (!catalog.awaits(id) || catalog.needs.waits(id)) return;
+  if (!catalog.isPresentOrExpected(id) || catalog.needs.isWaiting(id)) return;
   const self = { id, ...offerOf(plugin) };
   const others = catalog.offers().filter((node) => node.id !== id);
   const lack = describeLack(self, new Needs([...others, self]));
@@ -52,25 +52,31 @@ export async function expectFitToSucceed(
 
 /** Takes over the plugin's stream. One that is `leaving` leaves its mount effects as they are. */
 export async function openPlugin(
-  { name, leaving, reach }: { name: string; leaving?: boolean; reach: Reach },
+  { name, leaving, reach }: { name: string; leaving?: boolean; reach: FailpointHook },
   plugin: CompiledPlugin,
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
   const journal = await Journal.open(transcript, name);
-  const host: Host = { plugin, journal, caller: new Caller(bus), locks: new KeyLocks(), reach };
+  const runtime: PluginRuntime = {
+    plugin,
+    journal,
+    caller: new Caller(bus),
+    locks: new KeyLocks(),
+    reach,
+  };
   const removals = new RemovalFollower(journal, transcript);
   await removals.open();
-  expectEffectsDeclared(host);
-  const mounted = leaving === true || !mountIsDue(host);
+  assertEffectsDeclared(runtime);
+  const mounted = leaving === true || !mountIsDue(runtime);
   // Tried even if it is committed later, so that a plugin which has to wait still fails at once.
-  const entries = await migration(host);
+  const entries = await migration(runtime);
   if (entries.length > 0 && mounted) await journal.recordAll(entries);
   const outline = plugin.chart ? outlineOf(plugin.chart.machine) : [];
-  if (!isDeepStrictEqual(outline, journal.fold.outline ?? []))
+  if (!isDeepStrictEqual(outline, journal.state.outline ?? []))
     await journal.record({ type: "outline", outline });
-  await plugin.backEnd?.open(() => stateOf(host, ""));
-  return new PluginService(host, { bus, transcript, removals }, mounted);
+  await plugin.backEnd?.open(() => stateOf(runtime, ""));
+  return new PluginService(runtime, { bus, transcript, removals }, mounted);
 }
 
 export function offerOf({
@@ -87,9 +93,9 @@ function isAmong(call: string, ids: Pick<Set<string>, "has" | "size">): boolean 
 }
 
 function describeLack(node: ExpectedNode, needs: Needs): string | undefined {
-  const waitingFor = needs.lacks(node);
+  const waitingFor = needs.unmetNeeds(node);
   if (waitingFor.length === 0) return undefined;
-  const { cycle } = needs.standing(node.id);
+  const { cycle } = needs.statusOf(node.id);
   const why = `"${node.id}" needs ${waitingFor.join(", ")}, which no active plugin offers.`;
   return cycle ? `${why} ${describeCycle(cycle)}` : why;
 }
@@ -100,32 +106,36 @@ type ServiceParts = { bus: Bus; transcript: Transcript; removals: RemovalFollowe
 class PluginService implements Service {
   readonly registration: Registration;
   readonly worked: Promise<void>;
-  readonly #host: Host;
+  readonly #runtime: PluginRuntime;
   readonly #bus: Bus;
   readonly #anchors: Anchors;
-  readonly #runner: Runner;
-  readonly #undoDesk: UndoDesk;
-  readonly #charts: Charts | undefined;
+  readonly #runner: ToolExecutor;
+  readonly #undoDesk: UndoHandler;
+  readonly #charts: MachineDriver | undefined;
   readonly #removals: RemovalFollower;
   readonly #sweeper: OutcomeSweeper;
   readonly #running = new RunningCalls();
   /** The calls that an undo has stopped, and the callers that were removed. None may begin here. */
   readonly #refused = new BoundedMap<string, true>(maxRefusals);
-  readonly #changes = new Pulse();
+  readonly #changes = new ChangeSignal();
   #recovery: Promise<void> | undefined;
   #noteWork = (): void => {};
   #recovered = false;
   #mounted: boolean;
   #draining = false;
 
-  constructor(host: Host, { bus, transcript, removals }: ServiceParts, mounted: boolean) {
-    const { plugin, journal } = host;
-    this.#host = host;
+  constructor(
+    runtime: PluginRuntime,
+    { bus, transcript, removals }: ServiceParts,
+    mounted: boolean,
+  ) {
+    const { plugin, journal } = runtime;
+    this.#runtime = runtime;
     this.#bus = bus;
-    this.#anchors = new Anchors(host);
-    this.#runner = new Runner(host, this.#anchors);
-    this.#undoDesk = new UndoDesk(host, this.#anchors);
-    this.#charts = plugin.chart && new Charts(host, plugin.chart);
+    this.#anchors = new Anchors(runtime);
+    this.#runner = new ToolExecutor(runtime, this.#anchors);
+    this.#undoDesk = new UndoHandler(runtime, this.#anchors);
+    this.#charts = plugin.chart && new MachineDriver(runtime, plugin.chart);
     this.#removals = removals;
     removals.stopCalls = (callers) => this.#refuse(callers);
     this.#sweeper = new OutcomeSweeper({
@@ -137,10 +147,10 @@ class PluginService implements Service {
     });
     this.#mounted = mounted;
     this.registration = {
-      id: journal.fold.stream.name,
+      id: journal.state.stream.name,
       role: "tool",
       epoch: journal.epoch,
-      stream: journal.fold.id,
+      stream: journal.state.id,
       ...offerOf(plugin),
     };
     if (plugin.needs.length > 0) bus.changes.listen(() => this.#changes.fire());
@@ -150,11 +160,11 @@ class PluginService implements Service {
   }
 
   get warnings(): string[] | undefined {
-    return this.#host.plugin.backEnd?.warnings;
+    return this.#runtime.plugin.backEnd?.warnings;
   }
 
   serve(_: unknown, revise: () => void): void {
-    const { plugin } = this.#host;
+    const { plugin } = this.#runtime;
     if (plugin.backEnd) {
       plugin.backEnd.onRevision = () => {
         Object.assign(this.registration, offerOf(plugin));
@@ -175,7 +185,7 @@ class PluginService implements Service {
 
   missing(): string[] {
     const { registration } = this;
-    return registration.needs ? this.#host.caller.catalog.needs.lacks(registration) : [];
+    return registration.needs ? this.#runtime.caller.catalog.needs.unmetNeeds(registration) : [];
   }
 
   async activate(): Promise<void> {
@@ -185,15 +195,19 @@ class PluginService implements Service {
 
   async #mount(): Promise<void> {
     await this.#recovery;
-    await applyMountEffects(this.#host);
+    await applyMountEffects(this.#runtime);
     // Last, so that the old version can still take the state back if an effect fails.
-    await this.#host.journal.recordAll([...(await migration(this.#host)), { type: "mounted" }]);
+    await this.#runtime.journal.recordAll([
+      ...(await migration(this.#runtime)),
+      { type: "mounted" },
+    ]);
     this.#mounted = true;
     this.#changes.fire();
   }
 
-  answer(request: Request, report: Report): Promise<Outcome> {
-    if (request.name === systemCalls.settle) return this.#settle(request.args as Partial<Place>);
+  answer(request: Request, report: OnProgress): Promise<Outcome> {
+    if (request.name === systemCalls.settle)
+      return this.#settle(request.args as Partial<RegistryVersion>);
     if (request.name === systemCalls.abort) return this.#abort(request.args as AbortArgs);
     if (request.name === systemCalls.idle)
       return Promise.resolve({ result: this.#charts?.busy ? null : this.#running.idleMs });
@@ -210,28 +224,28 @@ class PluginService implements Service {
   }
 
   release(caller: string, upTo: number): void {
-    this.#host.journal.release(caller, upTo);
+    this.#runtime.journal.release(caller, upTo);
     // The calls that those calls made in turn can no longer be asked for either.
-    this.#host.caller.release(caller, upTo);
+    this.#runtime.caller.release(caller, upTo);
   }
 
   async drain(): Promise<void> {
     this.#draining = true;
     // A queued call that began now could be cut off when the time allowed for the drain runs out.
-    this.#runner.turnAwayQueued(this.#stopping());
+    this.#runner.rejectQueued(this.#stopping());
     this.#charts?.stop();
     this.#sweeper.stop();
     this.#changes.fire();
     await this.#running.settled();
     const ended = Promise.all([this.#running.finished(), this.#recovery]);
     await Promise.race([ended, sleep(lateAnswerMs, undefined, { ref: false })]);
-    this.#host.caller.flush();
-    await this.#host.journal.close();
-    await this.#host.plugin.backEnd?.close();
+    this.#runtime.caller.flushReleases();
+    await this.#runtime.journal.close();
+    await this.#runtime.plugin.backEnd?.close();
   }
 
   /** Confirms that it has heard the events up to a place, and ended the calls begun before that. */
-  async #settle(place: Partial<Place> | null): Promise<Outcome> {
+  async #settle(place: Partial<RegistryVersion> | null): Promise<Outcome> {
     const { table, changes } = this.#bus;
     await changes.until(() => table.hasReached(place ?? {}));
     await this.#running.settled();
@@ -241,8 +255,8 @@ class PluginService implements Service {
   /** Answers with the calls that are still running when the wait ends. */
   async #abort({ calls, waitMs }: AbortArgs): Promise<Outcome> {
     await Promise.race([this.#refuse(calls), sleep(waitMs, undefined, { ref: false })]);
-    const asked = new Set(calls);
-    return { result: this.#running.ids().filter((id) => asked.has(rootCallOf(id))) };
+    const incoming = new Set(calls);
+    return { result: this.#running.ids().filter((id) => incoming.has(rootCallOf(id))) };
   }
 
   /** Takes the ids of calls or of callers. Resolves once the calls that they had running have ended. */
@@ -252,16 +266,17 @@ class PluginService implements Service {
     return this.#running.cancelAll((id) => isAmong(id, refused));
   }
 
-  async #take(asked: Asked): Promise<Outcome> {
-    const { request, stop } = asked;
+  async #take(incoming: IncomingCall): Promise<Outcome> {
+    const { request, stop } = incoming;
     if (!this.#recovered) await this.#until(() => this.#recovered, stop);
     if (request.name === systemCalls.undo) {
-      const result = await this.#undoDesk.answer(asked, request.args as UndoArgs);
+      const result = await this.#undoDesk.answer(incoming, request.args as UndoArgs);
       this.#noteWork();
       return { result };
     }
-    if (this.#host.plugin.perSession && request.session) await this.#removals.beforeCall(request);
-    if (this.#runner.remembers(request.id)) return this.#runner.recall(request);
+    if (this.#runtime.plugin.perSession && request.session)
+      await this.#removals.beforeCall(request);
+    if (this.#runner.isDuplicate(request.id)) return this.#runner.storedOutcome(request);
     if (isAmong(request.id, this.#refused))
       throw new LogosError(
         "cancelled",
@@ -270,31 +285,34 @@ class PluginService implements Service {
     // Until a supervisor has said whom to expect, a provider that is restarting would seem gone.
     // Mount effects make only nested calls, and the supervisor says nothing until those are done.
     if (this.registration.needs && originOf(request.id).depth === 0)
-      await this.#until(() => this.#host.caller.catalog.informed, stop);
+      await this.#until(() => this.#runtime.caller.catalog.isReady, stop);
     const tool = this.#admit(request);
     if (!this.#mounted) await this.#until(() => this.#mounted, stop);
-    const outcome = await this.#runner.run(tool, asked);
+    const outcome = await this.#runner.run(tool, incoming);
     this.#noteWork();
-    if (this.#host.reach) await this.#host.reach(momentOf("before-reply", request));
+    if (this.#runtime.reach) await this.#runtime.reach(failpointOf("before-reply", request));
     return outcome;
   }
 
   #admit(request: Request): CompiledTool {
     const { id, name, approved } = request;
-    const { catalog } = this.#host.caller;
-    const tool = this.#host.plugin.tools.get(name);
+    const { catalog } = this.#runtime.caller;
+    const tool = this.#runtime.plugin.tools.get(name);
     if (!tool)
       throw new LogosError("unknown_tool", `"${this.registration.id}" has no tool ${name}.`);
     if (this.registration.needs) {
       const begun = this.#mounted && originOf(id).depth > 0;
-      const lack = describeLack(this.registration, begun ? catalog.needsUntilLeft : catalog.needs);
+      const lack = describeLack(
+        this.registration,
+        begun ? catalog.needsIncludingLeaving : catalog.needs,
+      );
       if (lack) throw new LogosError("missing_need", `${name} cannot run: ${lack}`);
     }
     if (!approved && catalog.needsApproval(tool.capability)) throw approvalRequired(request);
     return tool;
   }
 
-  #until(test: () => boolean, { signal }: Stop): Promise<void> {
+  #until(test: () => boolean, { signal }: CancelToken): Promise<void> {
     return this.#changes.until(() => {
       if (this.#draining) throw this.#stopping();
       return test();

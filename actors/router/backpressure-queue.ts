@@ -1,12 +1,12 @@
 import type { Frame } from "../../protocol/wire/frame.ts";
 import { maxQueuedBytes, maxQueuedEntries } from "../../protocol/wire/outbox.ts";
-import type { Way } from "./peer.ts";
+import type { PeerLink } from "./peer.ts";
 
 /** One message that a caller has sent towards a provider. */
-interface Errand {
+interface QueuedMessage {
   frame: Frame;
   /** The crowded link that it must wait for, if there is one. */
-  obstacle(): Way | undefined;
+  obstacle(): PeerLink | undefined;
   run(): void;
 }
 
@@ -14,17 +14,17 @@ interface Errand {
  * Back-pressure on one caller. Its messages for a crowded provider wait here, in order, while its
  * others go past. Only when this is full too does the router stop reading from it.
  */
-export class WaitingRoom {
-  readonly #caller: Way;
-  readonly #lines = new Map<string, Errand[]>();
+export class BackpressureQueue {
+  readonly #caller: PeerLink;
+  readonly #lines = new Map<string, QueuedMessage[]>();
   #entries = 0;
   #bytes = 0;
 
-  constructor(caller: Way) {
+  constructor(caller: PeerLink) {
     this.#caller = caller;
   }
 
-  submit(provider: string, errand: Errand): void {
+  submit(provider: string, errand: QueuedMessage): void {
     const line = this.#lines.get(provider) ?? [];
     this.#lines.set(provider, line);
     this.#count(errand, 1);
@@ -41,11 +41,11 @@ export class WaitingRoom {
     return this.#entries >= maxQueuedEntries || this.#bytes >= maxQueuedBytes;
   }
 
-  #advance(provider: string, line: Errand[]): void {
+  #advance(provider: string, line: QueuedMessage[]): void {
     for (let errand = line[0]; errand; errand = line[0]) {
       const obstacle = errand.obstacle();
       if (obstacle) {
-        obstacle.whenRoom(() => {
+        obstacle.whenUncongested(() => {
           this.#advance(provider, line);
           if (!this.#full) this.#caller.resume();
         });
@@ -58,7 +58,7 @@ export class WaitingRoom {
     this.#lines.delete(provider);
   }
 
-  #count({ frame }: Errand, change: 1 | -1): void {
+  #count({ frame }: QueuedMessage, change: 1 | -1): void {
     this.#entries += change;
     this.#bytes += change * frame.receivedBytes;
   }

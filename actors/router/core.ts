@@ -1,4 +1,4 @@
-import { lostTouch, noRecipient } from "../../protocol/bus/rpc-channel.ts";
+import { linkLost, noRecipient } from "../../protocol/bus/rpc-channel.ts";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
 import type {
   Broadcast,
@@ -13,9 +13,9 @@ import type {
 } from "../../protocol/messages.ts";
 import { type Frame, frameTooLarge } from "../../protocol/wire/frame.ts";
 import type { Link } from "../../protocol/wire/link.ts";
-import { type Origin, Supply } from "./membership.ts";
+import { Membership, type MembershipOptions } from "./membership.ts";
 import { Peer } from "./peer.ts";
-import { faultInRow } from "./validate-row.ts";
+import { findRowError } from "./validate-row.ts";
 
 const maxUnansweredCalls = 65_536;
 // Sessions hear of each other's coming and going. In a crowd, one write carries many such events.
@@ -29,17 +29,17 @@ export function evicted(id: string): Failure {
 }
 
 /** Registers, forwards and broadcasts. It acts on envelopes and never on payloads. */
-export class Switchboard {
-  readonly supply: Supply;
+export class RouterCore {
+  readonly membership: Membership;
   protected readonly onChange: () => void;
   protected readonly peers = new Set<Peer>();
   protected readonly nodes = new Map<string, Peer>();
   #toldRevision = 0;
   #flushing: NodeJS.Timeout | undefined;
 
-  constructor(origin: Origin, onChange: () => void) {
+  constructor(origin: MembershipOptions, onChange: () => void) {
     this.onChange = onChange;
-    this.supply = new Supply(origin, (event) => this.#tellAll(event));
+    this.membership = new Membership(origin, (event) => this.#tellAll(event));
   }
 
   /** Resolves once it can take connections. */
@@ -47,16 +47,16 @@ export class Switchboard {
 
   /** Once the nodes of the last router have had their time to come back. */
   open(): void {
-    this.supply.open();
+    this.membership.open();
   }
 
   hasDied(node: NodeRow): boolean {
-    return this.supply.hasDied(node);
+    return this.membership.hasDied(node);
   }
 
   /** Takes a row out of the table. */
-  dismiss({ id }: NodeRow): void {
-    this.supply.remove(id);
+  removeRow({ id }: NodeRow): void {
+    this.membership.remove(id);
   }
 
   accept(link: Link, { since }: Hello): void {
@@ -67,16 +67,16 @@ export class Switchboard {
       malformed: (error) => link.skip(error),
       closed: () => this.drop(peer),
     });
-    for (const frame of this.supply.catchUp(since)) peer.deliver(frame);
+    for (const frame of this.membership.eventsSince(since)) peer.deliver(frame);
   }
 
   /** E3: each event is put in every queue before the next one exists. */
   #tellAll(event: Frame): void {
-    const { revision } = this.supply.table;
+    const { revision } = this.membership.table;
     const canWait = this.peers.size > crowd && revision === this.#toldRevision;
     this.#toldRevision = revision;
     for (const peer of this.peers) {
-      if (canWait && peer.row?.role === "harness" && !peer.link.crowded) peer.link.enqueue(event);
+      if (canWait && peer.row?.role === "harness" && !peer.link.congested) peer.link.enqueue(event);
       else peer.deliver(event);
     }
     if (!canWait) return;
@@ -126,13 +126,13 @@ export class Switchboard {
   #register(peer: Peer, node: NodeRow, bound: string[]): void {
     const { id } = node;
     const changesId = peer.row && (peer.row.id !== id || peer.row.incarnation !== node.incarnation);
-    const fault = changesId ? "A connection has one id and one incarnation." : faultInRow(node);
+    const fault = changesId ? "A connection has one id and one incarnation." : findRowError(node);
     if (fault) peer.send({ type: "denied", id, error: badMessage(fault) });
     else this.claim(peer, node, bound);
   }
 
   protected claim(peer: Peer, { machine: _, ...node }: NodeRow, bound: string[]): void {
-    const error = this.supply.objection(node);
+    const error = this.membership.denialFor(node);
     if (error) peer.send({ type: "denied", id: node.id, error });
     else this.admit(peer, node, bound);
   }
@@ -150,17 +150,17 @@ export class Switchboard {
     }
     peer.row = node;
     this.nodes.set(id, peer);
-    this.supply.add(node, bound);
+    this.membership.add(node, bound);
     peer.send({ type: "registered", id });
     this.onChange();
   }
 
   #toProvider(caller: Peer, message: Call | Cancel | Release, frame: Frame): void {
     const provider = (): Peer | undefined => this.peerOf(message.to);
-    caller.waiting.submit(message.to, {
+    caller.backpressure.submit(message.to, {
       frame,
       // Its own link too, or the router's refusals alone could fill that.
-      obstacle: () => [provider()?.link, caller.link].find((link) => link?.crowded),
+      obstacle: () => [provider()?.link, caller.link].find((link) => link?.congested),
       run: () => {
         if (message.type === "call") this.#call(caller, provider(), message, frame);
         else provider()?.deliver(frame);
@@ -172,16 +172,16 @@ export class Switchboard {
     const { id, from, to, incarnation = provider?.row?.incarnation } = call;
     if (!provider || incarnation !== provider.row?.incarnation) {
       caller.fail(id, to, toFailure(noRecipient(to)));
-    } else if (provider.debts >= maxUnansweredCalls) {
+    } else if (provider.pendingCount >= maxUnansweredCalls) {
       const why = `"${to}" already has ${maxUnansweredCalls} calls unanswered.`;
       caller.fail(id, to, { code: "too_large", message: why });
-    } else if (provider.deliver(frame)) provider.owe(from, id, 1);
+    } else if (provider.deliver(frame)) provider.countPending(from, id, 1);
     else caller.fail(id, to, toFailure(frameTooLarge()));
   }
 
   /** E1: a reply passes only if it answers a call that this node was given. */
   #toCaller(provider: Peer, { type, from, to, id }: Reply | Progress, frame: Frame): void {
-    if (!provider.owes(to, id)) {
+    if (!provider.isPending(to, id)) {
       // Progress may fairly trail its reply.
       if (type === "reply") provider.link.skip(badMessage(`"${to}" is owed no reply to ${id}.`));
       return;
@@ -189,7 +189,7 @@ export class Switchboard {
     const caller = this.peerOf(to);
     const fits = caller?.deliver(frame);
     if (type === "progress") return;
-    provider.owe(to, id, -1);
+    provider.countPending(to, id, -1);
     if (!fits) caller?.fail(id, from, toFailure(frameTooLarge()));
   }
 
@@ -198,16 +198,16 @@ export class Switchboard {
       sender.link.skip(badMessage("An observer announces nothing."));
       return;
     }
-    this.spread(topic, frame);
+    this.publish(topic, frame);
   }
 
-  protected spread(topic: string, frame: Frame): void {
+  protected publish(topic: string, frame: Frame): void {
     for (const peer of this.#subscribers(topic)) {
       if (!peer.deliver(frame)) peer.link.countDropped(topic, 1);
     }
   }
 
-  protected spreadLoss(topic: string, count: number): void {
+  protected publishDropped(topic: string, count: number): void {
     for (const peer of this.#subscribers(topic)) peer.link.countDropped(topic, count);
   }
 
@@ -217,25 +217,25 @@ export class Switchboard {
 
   /** What a publisher's own queue dropped is lost to the subscribers too. */
   #passOn({ row }: Peer, { topic, count }: Dropped): void {
-    if (topic && row && row.role !== "observer") this.spreadLoss(topic, count);
+    if (topic && row && row.role !== "observer") this.publishDropped(topic, count);
   }
 
   #subscribers(topic: string): Peer[] {
-    return [...this.peers].filter((peer) => peer.wants(topic));
+    return [...this.peers].filter((peer) => peer.isSubscribed(topic));
   }
 
   protected drop(peer: Peer, { keepRow = false, tookNoMore = false } = {}): void {
-    peer.waiting.clear();
+    peer.backpressure.clear();
     if (!this.peers.delete(peer) || !peer.row) return;
     const { id: node } = peer.row;
     this.nodes.delete(node);
-    if (!keepRow) this.dismiss(peer.row);
-    this.failDebts(peer, node, tookNoMore ? noRecipient(node) : lostTouch(node));
+    if (!keepRow) this.removeRow(peer.row);
+    this.failPendingCalls(peer, node, tookNoMore ? noRecipient(node) : linkLost(node));
     this.onChange();
   }
 
-  protected failDebts(peer: Peer, node: string, why: Error): void {
+  protected failPendingCalls(peer: Peer, node: string, why: Error): void {
     const failure = toFailure(why);
-    for (const { caller, id } of peer.owed()) this.peerOf(caller)?.fail(id, node, failure);
+    for (const { caller, id } of peer.pendingCalls()) this.peerOf(caller)?.fail(id, node, failure);
   }
 }

@@ -2,18 +2,18 @@ import { assign, fromCallback, fromPromise, not, setup } from "xstate";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
 import type { NodeRow } from "../../protocol/messages.ts";
 import { type Listener, listen } from "../../protocol/wire/listener.ts";
-import { Switchboard } from "./core.ts";
-import type { Origin } from "./membership.ts";
+import { RouterCore } from "./core.ts";
+import type { MembershipOptions } from "./membership.ts";
 
-export type RouterInput = Origin & {
+export type RouterInput = MembershipOptions & {
   token: string;
   /** In a cluster, makes what stands in for the switchboard. */
-  gateway?(onChange: () => void): Switchboard;
+  createCore?(onChange: () => void): RouterCore;
 };
 
 interface RouterContext {
   token: string;
-  switchboard: Switchboard;
+  core: RouterCore;
   listener?: Listener;
   failure?: Failure;
 }
@@ -23,52 +23,52 @@ type RouterEvent = { type: "changed" } | { type: "stop" };
 const rollCallMs = 20;
 
 /** Takes out of the table the absent nodes that `gone` picks. */
-function giveUpOn({ switchboard }: RouterContext, gone: (node: NodeRow) => boolean): void {
-  const { supply } = switchboard;
-  for (const node of supply.table.nodes()) {
-    if (supply.absent.has(node.id) && gone(node)) switchboard.dismiss(node);
+function giveUpOn({ core }: RouterContext, gone: (node: NodeRow) => boolean): void {
+  const { membership } = core;
+  for (const node of membership.table.nodes()) {
+    if (membership.absent.has(node.id) && gone(node)) core.removeRow(node);
   }
 }
 
 export const routerMachine = setup({
   types: { input: {} as RouterInput, context: {} as RouterContext, events: {} as RouterEvent },
   actors: {
-    listen: fromPromise<Listener, RouterContext>(async ({ input: { token, switchboard } }) => {
-      await switchboard.join();
+    listen: fromPromise<Listener, RouterContext>(async ({ input: { token, core } }) => {
+      await core.join();
       return listen({
         token: () => token,
-        accept: (link, hello) => switchboard.accept(link, hello),
+        accept: (link, hello) => core.accept(link, hello),
       });
     }),
     // An absent node has no connection whose end would tell of its death.
     rollCall: fromCallback<RouterEvent, RouterContext>(({ input, sendBack }) => {
       const timer = setInterval(() => {
-        giveUpOn(input, (node) => input.switchboard.hasDied(node));
+        giveUpOn(input, (node) => input.core.hasDied(node));
         sendBack({ type: "changed" });
       }, rollCallMs);
       return () => clearInterval(timer);
     }),
   },
   guards: {
-    everyoneIsBack: ({ context }) => context.switchboard.supply.absent.size === 0,
+    everyoneIsBack: ({ context }) => context.core.membership.absent.size === 0,
     hasResident: ({ context }) =>
-      context.switchboard.supply.table.nodes().some(({ role }) => role !== "observer"),
+      context.core.membership.table.nodes().some(({ role }) => role !== "observer"),
   },
   actions: {
     dropUntraceable: ({ context }) => giveUpOn(context, ({ pid }) => pid === undefined),
     dropAbsent: ({ context }) => giveUpOn(context, () => true),
-    openWithSnapshot: ({ context }) => context.switchboard.open(),
+    openWithSnapshot: ({ context }) => context.core.open(),
     hangUp: ({ context }) => void context.listener?.close(),
   },
   delays: { gatheringTime: 1000, longestAbsence: 60_000, desertedTime: 3000 },
 }).createMachine({
   id: "router",
-  context: ({ input: { token, gateway, ...origin }, self }) => {
+  context: ({ input: { token, createCore, ...origin }, self }) => {
     const onChange = (): void => {
       // Connections go on closing after it has stopped.
       if (self.getSnapshot().status === "active") self.send({ type: "changed" });
     };
-    return { token, switchboard: gateway?.(onChange) ?? new Switchboard(origin, onChange) };
+    return { token, core: createCore?.(onChange) ?? new RouterCore(origin, onChange) };
   },
   initial: "starting",
   // A handled event makes the eventless transitions look again.

@@ -1,5 +1,10 @@
 import type { Failure } from "../../protocol/errors.ts";
-import type { NodeRow, Place, Snapshot, SupplyEvent } from "../../protocol/messages.ts";
+import type {
+  MembershipEvent,
+  NodeRow,
+  RegistryVersion,
+  Snapshot,
+} from "../../protocol/messages.ts";
 import { Registry } from "../../protocol/routing/registry.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
 import { measureJson } from "../../protocol/wire/measure.ts";
@@ -7,12 +12,12 @@ import { measureJson } from "../../protocol/wire/measure.ts";
 type Change = { type: "online"; node: NodeRow } | { type: "offline"; id: string };
 type Weight = { bytes: number; items: number };
 
-export interface Origin {
+export interface MembershipOptions {
   /** Higher than that of every router before it on this home. */
   generation: number;
   /** The table as it was when the last router died. */
   inherited?: Snapshot;
-  lives(pid: number): boolean;
+  isAlive(pid: number): boolean;
 }
 
 // The whole table must fit in one frame, and a replay in half of one connection's queue.
@@ -21,11 +26,11 @@ const maxReplayEvents = 500;
 const maxReplayBytes = 8 * 1024 * 1024;
 
 /** One generation of the routing table: who may be in it, and the one order of its events. */
-export class Supply {
+export class Membership {
   readonly table = new Registry();
   /** Rows inherited from the last router, whose nodes have not come back yet. */
   readonly absent = new Set<string>();
-  readonly #lives: Origin["lives"];
+  readonly #lives: MembershipOptions["isAlive"];
   readonly #emit: (event: Frame) => void;
   /** What nodes say that they were bound to, gathered until this generation opens. */
   readonly #claims = new Map<string, string>();
@@ -33,8 +38,8 @@ export class Supply {
   #recentBytes = 0;
   #open = false;
 
-  constructor({ generation, inherited, lives }: Origin, emit: (event: Frame) => void) {
-    this.#lives = lives;
+  constructor({ generation, inherited, isAlive }: MembershipOptions, emit: (event: Frame) => void) {
+    this.#lives = isAlive;
     this.#emit = emit;
     this.table.apply({ ...(inherited ?? this.table.snapshot()), generation });
     for (const { id } of this.table.nodes()) this.absent.add(id);
@@ -52,7 +57,7 @@ export class Supply {
   }
 
   /** What brings a node up to date: its gap if all of that is still kept, and then a snapshot. */
-  catchUp(since: Place | undefined): Frame[] {
+  eventsSince(since: RegistryVersion | undefined): Frame[] {
     if (!this.#open) return [];
     const { generation, seq } = this.table;
     let missed = 0;
@@ -63,7 +68,7 @@ export class Supply {
   }
 
   /** Why this row cannot be had, if it cannot. E2: an id has one holder. */
-  objection(node: NodeRow): Failure | undefined {
+  denialFor(node: NodeRow): Failure | undefined {
     const held = this.table.node(node.id);
     const contested = held && node.epoch <= held.epoch && node.incarnation !== held.incarnation;
     // A successor may be heard from before the end of a dead holder's connection is.
@@ -99,7 +104,7 @@ export class Supply {
     if (this.#open) this.#publish(event);
   }
 
-  #publish(event: SupplyEvent): void {
+  #publish(event: MembershipEvent): void {
     const frame = new Frame(event);
     this.#recent.push(frame);
     this.#recentBytes += frame.bytes("msgpack").length;

@@ -3,27 +3,27 @@ import type { Message, NodeRow } from "../../protocol/messages.ts";
 import { everyTopic } from "../../protocol/names.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
 import { type Link, lossyTopicOf } from "../../protocol/wire/link.ts";
-import { WaitingRoom } from "./backpressure-queue.ts";
+import { BackpressureQueue } from "./backpressure-queue.ts";
 
 type Owed = { caller: string; id: string; replies: number };
 
 /** What the router asks of a connection. */
-export type Way = Omit<Link, "closed" | "listen">;
+export type PeerLink = Omit<Link, "closed" | "listen">;
 
 /** One connection to the router, and the replies that it owes. */
 export class Peer {
-  readonly link: Way;
-  readonly waiting: WaitingRoom;
+  readonly link: PeerLink;
+  readonly backpressure: BackpressureQueue;
   row: NodeRow | undefined;
   topics = new Set<string>();
   readonly #owed = new Map<string, Owed>();
 
-  constructor(link: Way) {
+  constructor(link: PeerLink) {
     this.link = link;
-    this.waiting = new WaitingRoom(link);
+    this.backpressure = new BackpressureQueue(link);
   }
 
-  wants(topic: string): boolean {
+  isSubscribed(topic: string): boolean {
     return this.row?.role === "observer" || this.topics.has(topic) || this.topics.has(everyTopic);
   }
 
@@ -43,25 +43,25 @@ export class Peer {
     this.send({ type: "reply", id, from: provider, to: this.row?.id ?? "", error });
   }
 
-  get debts(): number {
+  get pendingCount(): number {
     return this.#owed.size;
   }
 
-  owed(): Iterable<Owed> {
+  pendingCalls(): Iterable<Owed> {
     return this.#owed.values();
   }
 
-  owes(caller: string, id: string): boolean {
+  isPending(caller: string, id: string): boolean {
     return this.#owed.has(keyOf(caller, id));
   }
 
   /** For a caller that has gone, when the replies to it would not pass through here. */
-  forgive(gone: string): void {
+  forgetCaller(gone: string): void {
     for (const [key, { caller }] of this.#owed) if (caller === gone) this.#owed.delete(key);
   }
 
   /** A call that is sent again is owed a second reply. */
-  owe(caller: string, id: string, change: 1 | -1): void {
+  countPending(caller: string, id: string, change: 1 | -1): void {
     const key = keyOf(caller, id);
     const replies = (this.#owed.get(key)?.replies ?? 0) + change;
     if (replies > 0) this.#owed.set(key, { caller, id, replies });

@@ -1,12 +1,12 @@
 import type { Message } from "../../protocol/messages.ts";
-import type { Lanes } from "../../protocol/nats/machine-channels.ts";
+import type { MachineChannels } from "../../protocol/nats/machine-channels.ts";
 import { Frame, maxFrameBytes } from "../../protocol/wire/frame.ts";
-import type { Way } from "./peer.ts";
+import type { PeerLink } from "./peer.ts";
 
 const nothing = (): void => {};
 
 /** The way to a node on another machine. Its own router looks after its connection. */
-export function farWay(lanes: Lanes, machine: string): Way {
+export function remoteLink(lanes: MachineChannels, machine: string): PeerLink {
   const forward = (frame: Frame): boolean => {
     const bytes = frame.bytes("msgpack");
     if (bytes.length > maxFrameBytes) return false;
@@ -14,14 +14,14 @@ export function farWay(lanes: Lanes, machine: string): Way {
     return true;
   };
   return {
-    get crowded() {
+    get congested() {
       return lanes.crowded;
     },
     full: false,
     forward,
     enqueue: forward,
     send: (message: Message) => forward(new Frame(message)),
-    whenRoom: (act) => lanes.whenRoom(act),
+    whenUncongested: (act) => lanes.whenRoom(act),
     flush: nothing,
     countDropped: nothing,
     skip: nothing,

@@ -1,14 +1,14 @@
 import { messageOf } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import type { Capability, NodeRow } from "../../protocol/messages.ts";
-import { machineRow, toolName } from "../../protocol/names.ts";
+import { machineRowId, toolNamePattern } from "../../protocol/names.ts";
 import { badFieldOfRow } from "../../protocol/wire/validate.ts";
 
 /** What is wrong with a row in itself. Every node and every model would be shown it. */
-export function faultInRow(row: NodeRow): string | undefined {
+export function findRowError(row: NodeRow): string | undefined {
   const field = badFieldOfRow(row);
   if (field) return `"${field}" is missing or wrong in this row.`;
-  if (row.id.startsWith(machineRow(""))) return "That id is a machine's.";
+  if (row.id.startsWith(machineRowId(""))) return "That id is a machine's.";
   if (row.role === "observer" && row.provides.length > 0) return "An observer provides nothing.";
   const names = new Set<string>();
   for (const capability of row.provides) {
@@ -20,7 +20,7 @@ export function faultInRow(row: NodeRow): string | undefined {
 }
 
 function faultIn({ name, effect, input }: Capability, { stream }: NodeRow): string | undefined {
-  if (!toolName.test(name) && !/^(logos|session):/.test(name)) {
+  if (!toolNamePattern.test(name) && !/^(logos|session):/.test(name)) {
     return "a name is 1 to 64 letters, digits, dashes and underscores.";
   }
   if ((effect === "state" || effect === "reversible") && !stream) {

@@ -1,13 +1,13 @@
-import { Pulse } from "../../protocol/async/change-signal.ts";
-import type { Broadcast, Dropped, SupplyEvent } from "../../protocol/messages.ts";
-import { sessionAt, streamName } from "../../protocol/names.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import type { Broadcast, Dropped, MembershipEvent } from "../../protocol/messages.ts";
+import { sessionAt, streamNamePattern } from "../../protocol/names.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 
 const maxNoticed = 10_000;
 
 /** The sessions that may have spans to deliver. Where that is not known, it sweeps them all. */
 export class Backlog {
-  readonly changes = new Pulse();
+  readonly changes = new ChangeSignal();
   readonly #transcript: Transcript;
   readonly #noticed = new Set<string>();
   #taken: string[] = [];
@@ -33,7 +33,7 @@ export class Backlog {
   }
 
   /** An announcement can be lost, but not the news that its harness has gone. */
-  hear(news: SupplyEvent | Broadcast | Dropped): void {
+  hear(news: MembershipEvent | Broadcast | Dropped): void {
     if (news.type === "broadcast" || news.type === "dropped") {
       if (news.topic) this.notice(news.topic);
       else this.#sweep();
@@ -48,7 +48,7 @@ export class Backlog {
   /** Ignores any topic or node id but a session's. */
   notice(address: string): void {
     const session = sessionAt(address);
-    if (session !== undefined && streamName.test(session)) this.#add(session);
+    if (session !== undefined && streamNamePattern.test(session)) this.#add(session);
   }
 
   /** One that grows while it is being read is noticed again. */

@@ -1,7 +1,7 @@
 import { setImmediate as nextTick } from "node:timers/promises";
 import { originOf } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
-import type { Delegation, SessionEntry } from "../../store/session/entries.ts";
+import type { ParentEntry, SessionEntry } from "../../store/session/entries.ts";
 import { readPages } from "../../store/stream/read.ts";
 import {
   type Attachments,
@@ -59,7 +59,7 @@ export class SpanReader {
   }
 
   /** A sub-agent whose parent's turn has no spans is left to be a trace of its own. */
-  async #delegationOf({ session, call }: Delegation): Promise<Cursor["delegation"]> {
+  async #delegationOf({ session, call }: ParentEntry): Promise<Cursor["delegation"]> {
     const { seq } = originOf(call);
     const stored = await this.#stored(session);
     const usable = stored && (stored.position < seq || call in stored.calls);

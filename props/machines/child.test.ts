@@ -13,11 +13,11 @@ const plan = {
   launch: () => ({ brief: {} }),
 };
 const inputOf = ({ held, ...more }) => ({
-  plan: { ...plan, held },
+  spec: { ...plan, held },
   withoutSecrets: (text) => text,
   ...more,
 });
-const ended = (state) => ({ past: { restarts: 0, end: { state, output: "" } } });
+const ended = (state) => ({ history: { restarts: 0, end: { state, output: "" } } });
 
 const reports = {
   loads: { state: "loaded", ready: false },
@@ -38,12 +38,12 @@ const orders = ["stop", "suspend", "wake", "takeOver", "giveUp"].map((type) => (
 const walkOf = (start) => ({
   machine,
   input: inputOf(start),
-  memory: ({ context: { held, next, offer, strikes } }) => [
-    held,
+  memory: ({ context: { standby, next, offer, intensity } }) => [
+    standby,
     next,
     !!offer,
-    strikes.crashes.length,
-    strikes.unproven,
+    intensity.crashes.length,
+    intensity.earlyDeaths,
   ],
   moves: (snapshot, own) => [
     ...orders,
@@ -68,7 +68,7 @@ const runOf = (start) => (path, net) =>
       processes.push({
         told,
         tasks: new Map(),
-        order: ({ type }) => told.push(type),
+        send: ({ type }) => told.push(type),
         signal: (name) => told.push(name),
       });
       return processes.at(-1);
@@ -92,7 +92,7 @@ const runOf = (start) => (path, net) =>
 test("a supervised child", () =>
   expectSound(
     machine,
-    [{ held: true }, { asleep: reports["is ready"] }, ended("finished"), ended("failed")].map(
+    [{ held: true }, { dormantOffer: reports["is ready"] }, ended("finished"), ended("failed")].map(
       (start) => [walkOf(start), runOf(start)],
     ),
   ));

@@ -50,13 +50,13 @@ const runOf =
     return site.run(async () => {
       const logos = await site.start({ agent, plugins: { a: site.plugin(["a"], 1) } });
       await logos.session("s").prompt(JSON.stringify(rounds));
-      const fold = new sim.SessionFold("s");
-      const states = site.machine.disk.entries(fold.stream).map((entry) => {
-        fold.apply(entry);
-        if (!invoked) return fold.chart?.snapshot.value ?? "ready";
-        return fold.chart?.snapshot.value === "done"
+      const state = new sim.SessionFold("s");
+      const states = site.machine.disk.entries(state.stream).map((entry) => {
+        state.apply(entry);
+        if (!invoked) return state.chart?.snapshot.value ?? "ready";
+        return state.chart?.snapshot.value === "done"
           ? "finished"
-          : fold.chart?.actors.loop?.chart.snapshot.value;
+          : state.chart?.actors.loop?.chart.snapshot.value;
       });
       return states.filter(Boolean);
     });

@@ -44,11 +44,18 @@ const run = (path, net) =>
     const actor = sim.xstate.createActor(machine, {
       input: {
         claim: (tell) =>
-          sim.superviseAlone({ home, plan, transcript, unsynced: transcript, connect, tell }),
+          sim.superviseAlone({
+            home,
+            plan,
+            transcript,
+            unsynced: transcript,
+            connect,
+            notify: tell,
+          }),
       },
     });
     const breaks = (step) => path.causes.includes(`${step} error`);
-    if (breaks("closing")) vi.spyOn(home, "withdraw").mockThrow(new Error("broken"));
+    if (breaks("closing")) vi.spyOn(home, "removeRecord").mockThrow(new Error("broken"));
     disk.locked = breaks("claiming");
     if (breaks("starting")) vi.spyOn(plan, "router").mockThrow(new Error("broken"));
 
@@ -56,9 +63,9 @@ const run = (path, net) =>
       const system = actor.getSnapshot().context.claimed;
       if (cause === "stop") actor.send({ type: "stop" });
       if (cause === "its launcher leaves") actor.send({ type: "launcherLeft" });
-      if (cause === "its bus fails") system.stage.bus.fail(new Error("broken"));
-      if (cause === "a client joins") system.holds.add("another", "detached");
-      if (cause === "its client dies") system.holds.add("gone", "run", { pid: 1, start: "" });
+      if (cause === "its bus fails") system.context.bus.fail(new Error("broken"));
+      if (cause === "a client joins") system.keepAlive.add("another", "detached");
+      if (cause === "its client dies") system.keepAlive.add("gone", "run", { pid: 1, start: "" });
       if (cause.startsWith("its client")) actor.send({ type: "launcherLeft" });
     });
     if (states.at(-1) === "stopped")

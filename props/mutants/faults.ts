@@ -7,7 +7,7 @@ export const mutants: Mutant[] = [
     property: "durable-before-visible",
     file: "actors/harness/session-writer.ts",
     from: "this.complete(batch);",
-    to: "this.complete(batch); this.#committed = fold.position; this.announce();",
+    to: "this.complete(batch); this.#committed = state.position; this.announce();",
   },
   {
     name: "a call that is stated again runs again",
@@ -77,7 +77,7 @@ export const mutants: Mutant[] = [
     name: "a dropped duplicate check",
     property: "theorem-1",
     file: "actors/plugin/service.ts",
-    from: "if (this.#runner.remembers(request.id))",
+    from: "if (this.#runner.isDuplicate(request.id))",
     to: "if (false as boolean)",
   },
   {
@@ -98,14 +98,14 @@ export const mutants: Mutant[] = [
     name: "a reply from anyone",
     property: "e1",
     file: "actors/router/core.ts",
-    from: "!provider.owes(to, id)",
+    from: "!provider.isPending(to, id)",
     to: "false as boolean",
   },
   {
     name: "a cold switch that the model can see",
     property: "lemma-1",
     file: "store/session/state.ts",
-    from: "this.resumes = entry.request ? 0 : this.resumes + 1;",
+    from: "this.coldSwitches = entry.request ? 0 : this.coldSwitches + 1;",
     to: 'this.calls.projection.add({ role: "notice", text: "Resumed." });',
   },
   {
@@ -154,7 +154,7 @@ export const mutants: Mutant[] = [
     name: "a turn inside a turn",
     property: "i1",
     file: "store/session/state.ts",
-    from: '!this.unfinished && !this.undoing, "a turn began',
+    from: '!this.openTurn && !this.undoing, "a turn began',
     to: 'true, "a turn began',
   },
   {
@@ -189,8 +189,8 @@ export const mutants: Mutant[] = [
     name: "needs read from a row that is not there",
     property: "races",
     file: "actors/plugin/service.ts",
-    from: "needs.lacks(registration)",
-    to: "needs.standing(registration.id).waitingFor",
+    from: "needs.unmetNeeds(registration)",
+    to: "needs.statusOf(registration.id).waitingFor",
   },
   {
     name: "a tentative mount that is adopted",
@@ -203,7 +203,7 @@ export const mutants: Mutant[] = [
     name: "a start that waits for survivors to agree",
     property: "races",
     file: "supervision/plugins/plugin-processes.ts",
-    from: " || (survivor && !this.#expects)",
+    from: " || (orphan && !this.#expects)",
     to: "",
   },
   {
@@ -217,7 +217,7 @@ export const mutants: Mutant[] = [
     name: "a dependent that serves before it knows whom to expect",
     property: "races",
     file: "actors/plugin/service.ts",
-    from: "this.#host.caller.catalog.informed",
+    from: "this.#runtime.caller.catalog.isReady",
     to: "true",
   },
   {
@@ -245,7 +245,7 @@ export const mutants: Mutant[] = [
     name: "a mount answered before its news has come",
     property: "races",
     file: "runtime/client/client.ts",
-    from: "caller.place.generation === generation",
+    from: "caller.registryVersion.generation === generation",
     to: "true as boolean",
   },
   {
@@ -308,8 +308,8 @@ export const mutants: Mutant[] = [
     name: "a prompt that is sent again is taken again",
     property: "sessions",
     file: "actors/harness/turns.ts",
-    from: "if (fold.turns.has(request) || fold.queue.has(request)) return undefined;",
-    to: 'if (fold.turns.has(request)) request += "+";',
+    from: "if (state.turns.has(request) || state.queue.has(request)) return undefined;",
+    to: 'if (state.turns.has(request)) request += "+";',
   },
   {
     name: "a queued prompt that never has its turn",
@@ -371,7 +371,7 @@ export const mutants: Mutant[] = [
     name: "a sub-agent that goes on when its parent is cancelled",
     property: "sessions",
     file: "actors/harness/steps/sub-agent-step.ts",
-    from: "const abandoned = !this.#host.log.fold.inherits(call) || undefined;",
+    from: "const abandoned = !this.#deps.log.state.isCallOfForkedSession(call) || undefined;",
     to: "const abandoned = undefined;",
   },
   {
@@ -434,7 +434,7 @@ export const mutants: Mutant[] = [
     name: "a copy that starts its original's sub-agent",
     property: "races",
     file: "actors/harness/steps/sub-agent-step.ts",
-    from: "if (log.fold.isOriginals(call))",
+    from: "if (log.state.isCallOfOriginal(call))",
     to: "if (false as boolean)",
   },
   {

@@ -1,7 +1,7 @@
 // The clients of the `sessions` property. Each is a simulated process with a handle of its own, which
 // faults may kill. `play.ts` gives them acts, and they note what they asked and were told.
 import { toFailure } from "../../protocol/errors.ts";
-import { handleOn } from "../../runtime/api/facade.ts";
+import { createHandle } from "../../runtime/api/facade.ts";
 import type { Client } from "../../runtime/client/client.ts";
 import type { Config, Logos, Session } from "../../runtime/index.ts";
 import { importMirror } from "../../store/admin/import.ts";
@@ -58,7 +58,7 @@ export class Clients {
         evidence.exchanges.push(Object.assign(exchange, { asked: tick() }));
       let outcome: Partial<Exchange>;
       try {
-        const logos = handleOn(await this.#open(program));
+        const logos = createHandle(await this.#open(program));
         begin();
         outcome = { result: await this.#ask(logos, exchange, program) };
       } catch (error) {
@@ -72,7 +72,7 @@ export class Clients {
   /** Uses a handle, and notes nothing. */
   async use<T>(work: (logos: Logos, client: Client) => Promise<T>): Promise<T> {
     const program = this.#programOf(0);
-    const withClient = (client: Client): Promise<T> => work(handleOn(client), client);
+    const withClient = (client: Client): Promise<T> => work(createHandle(client), client);
     return (await this.#within(program, () => this.#open(program).then(withClient))) as T;
   }
 

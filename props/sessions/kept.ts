@@ -1,8 +1,8 @@
 // The invariant that what is kept for a session or a caller goes when it does. `play.ts` checks the
 // supervisor's queue between steps, and all the rest once it has removed every session.
 import { sessionAt } from "../../protocol/names.ts";
-import { PluginFold } from "../../store/plugin/state.ts";
-import { SessionFold } from "../../store/session/state.ts";
+import { PluginState } from "../../store/plugin/state.ts";
+import { SessionState } from "../../store/session/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import type { Clients, Stage } from "./clients.ts";
 import { Violation } from "./evidence.ts";
@@ -24,7 +24,7 @@ export async function checkQueue({ site }: Stage, clients: Clients): Promise<voi
   for (const { id, state } of await clients.use((_, client) => client.processes())) {
     const session = state === "queued" && sessionAt(id);
     if (!session) continue;
-    const { position } = await new SessionFold(session).catchUp(transcript);
+    const { position } = await new SessionState(session).replay(transcript);
     if (position === 0) throw new Violation(invariant, `"${session}" is queued for nobody`);
   }
 }
@@ -61,8 +61,8 @@ async function keptFor({ site, evidence }: Stage): Promise<Kept[]> {
   const isSessions = (id: string): boolean => callers.some((caller) => id.startsWith(caller));
   for (const session of await transcript.list("session")) keep(`the stream of "${session}"`);
   for (const name of plugins) {
-    const fold = await new PluginFold(name).catchUp(transcript);
-    const { states, held, watermarks } = fold.snapshot();
+    const state = await new PluginState(name).replay(transcript);
+    const { states, held, watermarks } = state.snapshot();
     const { attachments = new Map() } = site.machine.disk.streams.get(`plugin/${name}`) ?? {};
     const calls = [...held.map(([call]) => call), ...attachments.keys()];
     for (const [scope] of states) if (scope) keep(`the state of "${scope}" in ${name}`);

@@ -5,9 +5,9 @@ import { sessionAddress } from "../../protocol/names.ts";
 import type { Config } from "../../runtime/index.ts";
 import { verify } from "../../store/admin/verify.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
-import { SessionFold } from "../../store/session/state.ts";
+import { SessionState } from "../../store/session/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { everyStream } from "../../store/stream/transcript.ts";
+import { listAllStreams } from "../../store/stream/transcript.ts";
 import type { SimSite } from "../sim/site.ts";
 import { agent, type Context } from "./agent.ts";
 import { Clients, type Stage } from "./clients.ts";
@@ -49,7 +49,7 @@ class Player {
   readonly #clients: Clients;
   readonly #transcript = new SqliteTranscript("");
   /** Of the sessions that are there, each as far as it has been read. */
-  readonly #folds = new Map<string, SessionFold>();
+  readonly #states = new Map<string, SessionState>();
   #countdowns: { left: number; run(): void }[] = [];
   #moment = 0;
   #faults = 0;
@@ -73,7 +73,7 @@ class Player {
     machine.onCommit = ({ kind, name: stream }, entries) => {
       if (kind !== "session") return;
       if (entries.length === 0) evidence.log.push({ at: tick(), stream });
-      if (entries.length === 0 || entries[0]?.seq === 1) this.#folds.delete(stream);
+      if (entries.length === 0 || entries[0]?.seq === 1) this.#states.delete(stream);
       // What a copy begins with is its original's doing.
       const own = entries.findLastIndex(({ type }) => type === "forked" || type === "imported");
       for (const entry of entries.slice(Math.max(own, 0)) as SessionEntry[])
@@ -132,7 +132,7 @@ class Player {
   async #settle(): Promise<void> {
     const { disk } = this.#site.machine;
     for (let round = 0; round < 30; round += 1) {
-      const folds = await this.#rest();
+      const states = await this.#rest();
       disk.errors = [];
       if (disk.failedFor.size > 0) {
         // A new start resumes the turns that stopped, and revives a plugin that was given up on.
@@ -141,7 +141,9 @@ class Player {
         await this.#clients.leave();
         continue;
       }
-      const blocked = folds.find((fold) => !fold.dormant && (fold.held || fold.awaitsApproval));
+      const blocked = states.find(
+        (state) => !state.dormant && (state.held || state.awaitsApproval),
+      );
       if (!blocked) return;
       const request = blocked.held
         ? ({ type: "resume" } as const)
@@ -152,7 +154,7 @@ class Player {
   }
 
   /** Only reads the disk, since a request would wake a session that the supervisor has forgotten. */
-  async #rest(): Promise<SessionFold[]> {
+  async #rest(): Promise<SessionState[]> {
     const { machine } = this.#site;
     machine.progress(2 * longestRestMs);
     for (const since = machine.now; ; await this.#site.wait(20 + (machine.now - since) / 10)) {
@@ -162,39 +164,39 @@ class Player {
         .catch((error) => {
           if (machine.disk.errors.length === 0) throw error;
         });
-      const folds = await this.#read();
-      const busy = folds.find(
-        (fold) =>
-          fold.wakesAt !== undefined ||
-          ((fold.working || fold.unfinished) && !this.#waitsForPerson(fold)),
+      const states = await this.#read();
+      const busy = states.find(
+        (state) =>
+          state.wakesAt !== undefined ||
+          ((state.working || state.openTurn) && !this.#waitsForPerson(state)),
       );
-      if (!busy) return folds;
+      if (!busy) return states;
       if (machine.now - since < longestRestMs) continue;
       const invariant = busy.wakesAt === undefined ? "all work ends" : "every timer rings once";
       throw new Violation(invariant, `nothing wakes the session "${busy.stream.name}"`);
     }
   }
 
-  #waitsForPerson(fold: SessionFold | undefined): boolean {
-    if (!fold) return false;
-    if (fold.dormant) return true;
+  #waitsForPerson(state: SessionState | undefined): boolean {
+    if (!state) return false;
+    if (state.dormant) return true;
     const { disk } = this.#site.machine;
     // Work whose own process, model or plugin meets an error of the disk stops until it is resumed.
     const mayStop = [...disk.failedFor].some((id) => !/^(supervisor|observer|client)/.test(id));
-    const hasProcess = this.#site.pidOf(sessionAddress(fold.stream.name)) !== undefined;
-    if (fold.working) return mayStop && !hasProcess;
-    const subAgents = fold.calls.subAgents.map(({ session }) => this.#folds.get(session));
+    const hasProcess = this.#site.pidOf(sessionAddress(state.stream.name)) !== undefined;
+    if (state.working) return mayStop && !hasProcess;
+    const subAgents = state.calls.subAgents.map(({ session }) => this.#states.get(session));
     if (subAgents.some((each) => this.#waitsForPerson(each))) return true;
-    return !!fold.held || fold.awaitsApproval;
+    return !!state.held || state.awaitsApproval;
   }
 
-  async #read(): Promise<SessionFold[]> {
+  async #read(): Promise<SessionState[]> {
     for (const name of await this.#transcript.list("session")) {
-      const fold = this.#folds.get(name) ?? new SessionFold(name);
-      this.#folds.set(name, fold);
-      await fold.catchUp(this.#transcript);
+      const state = this.#states.get(name) ?? new SessionState(name);
+      this.#states.set(name, state);
+      await state.replay(this.#transcript);
     }
-    return [...this.#folds.values()];
+    return [...this.#states.values()];
   }
 
   async #observe(): Promise<void> {
@@ -213,14 +215,14 @@ class Player {
       evidence.marks = [...states, ...files].flat();
       evidence.end = ++this.#moment;
     });
-    for (const { stream, chart } of this.#folds.values()) {
+    for (const { stream, chart } of this.#states.values()) {
       const context = chart?.snapshot.context as Context | undefined;
       if (context?.events) evidence.contexts.set(stream.name, context);
     }
   }
 
   async #verify(): Promise<void> {
-    for (const stream of await everyStream(this.#transcript)) {
+    for (const stream of await listAllStreams(this.#transcript)) {
       await verify(this.#transcript, stream).catch((error) => {
         throw new Violation("every stream verifies", messageOf(error));
       });

@@ -1,7 +1,7 @@
 import { type Actor, createActor } from "xstate";
 import { routerMachine } from "../../actors/router/machine.ts";
 import type { Provider } from "../../protocol/bus/bus.ts";
-import { type Address, RouterBus } from "../../protocol/bus/router-bus.ts";
+import { type RouterAddress, RouterBus } from "../../protocol/bus/router-bus.ts";
 import type { Message, Snapshot } from "../../protocol/messages.ts";
 import type { Link } from "../../protocol/wire/link.ts";
 import { Machine } from "./machine.ts";
@@ -38,8 +38,8 @@ export class SimBus {
     const { machine } = this;
     if (this.router) this.kill(this.router.process);
     const process = machine.spawn("router");
-    const lives = (pid: number): boolean => machine.processes.has(pid);
-    const input = { token: "", generation: ++this.#generation, inherited, lives };
+    const isAlive = (pid: number): boolean => machine.processes.has(pid);
+    const input = { token: "", generation: ++this.#generation, inherited, isAlive };
     this.router = { process, actor: createActor(routerMachine, { input }) };
     return this.router.actor;
   }
@@ -80,7 +80,7 @@ export class SimBus {
     if (this.machine.processes.has(pid)) this.machine.signal(pid, "SIGKILL");
   }
 
-  #address(): Address | undefined {
+  #address(): RouterAddress | undefined {
     const url = this.router?.actor.getSnapshot().context.listener?.url;
     return url ? { url, token: "" } : undefined;
   }

@@ -1,5 +1,5 @@
 import type { ScriptView } from "../../actors/model/scripted.ts";
-import { handleOn } from "../../runtime/api/facade.ts";
+import { createHandle } from "../../runtime/api/facade.ts";
 import { Client } from "../../runtime/client/client.ts";
 import { checkConfig, type Settings } from "../../runtime/config/schema.ts";
 import type { Config, Logos } from "../../runtime/index.ts";
@@ -42,7 +42,7 @@ export class SimSite implements Site {
   }
 
   async start(config: Config): Promise<Logos> {
-    return handleOn(await this.open(config));
+    return createHandle(await this.open(config));
   }
 
   open(config: Config): Promise<Client> {

@@ -10,7 +10,7 @@ export function isTimeout(ms: number): boolean {
 }
 
 /** Ends a call early. An `AbortSignal` costs as much as the rest of a call, so one is made only if asked for. */
-export class Stop {
+export class CancelToken {
   reason: LogosError | undefined;
   #controller: AbortController | undefined;
   #racing: ((reason: LogosError) => void)[] | undefined;
@@ -28,7 +28,7 @@ export class Stop {
     for (const reject of this.#racing ?? []) reject(reason);
   }
 
-  check(): void {
+  throwIfAborted(): void {
     if (this.reason) throw this.reason;
   }
 

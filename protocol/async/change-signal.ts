@@ -1,18 +1,13 @@
-/** Tells any number of listeners that something has changed. */
-export class Pulse {
-  /** How many times it has fired, so that a waiter can tell that it missed one. */
+import { Listeners } from "./listeners.ts";
+
+/** A condition variable: it notifies listeners of a change, and lets a caller wait for a condition. */
+export class ChangeSignal extends Listeners {
+  /** How many times the signal has fired. A waiter compares counts to see that it missed a change. */
   count = 0;
-  readonly #listeners = new Set<() => void>();
 
-  fire(): void {
+  override fire(): void {
     this.count += 1;
-    for (const listener of [...this.#listeners]) listener();
-  }
-
-  /** Returns the function that stops listening. */
-  listen(listener: () => void): () => void {
-    this.#listeners.add(listener);
-    return () => this.#listeners.delete(listener);
+    super.fire();
   }
 
   /** Resolves once `test` holds, which is tried now and at each change. Rejects if it throws. */

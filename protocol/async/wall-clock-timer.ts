@@ -2,7 +2,7 @@
 const recheckMs = 10_000;
 
 /** Rings once at a time on the wall clock, however far off. It keeps no process alive. */
-export class Alarm {
+export class WallClockTimer {
   readonly #ring: () => void;
   #timer: NodeJS.Timeout | undefined;
 

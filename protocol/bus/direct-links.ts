@@ -4,7 +4,7 @@ import type { Registry } from "../routing/registry.ts";
 import { dial } from "../wire/dial.ts";
 import { type Listener, listen } from "../wire/listener.ts";
 import type { Provider } from "./bus.ts";
-import { Exchange } from "./rpc-channel.ts";
+import { RpcChannel } from "./rpc-channel.ts";
 
 interface Owner {
   incarnation: string;
@@ -19,9 +19,9 @@ interface Owner {
 
 interface Outgoing {
   incarnation: string;
-  exchange: Promise<Exchange | undefined>;
+  exchange: Promise<RpcChannel | undefined>;
   /** Set once it is open, and all who waited for it have had their turn. */
-  ready?: Exchange;
+  ready?: RpcChannel;
   failedAt?: number;
 }
 
@@ -49,14 +49,14 @@ export class DirectLinks {
         if ((hello.incarnation ?? incarnation) !== incarnation) {
           return link.refuse({ code: "no_recipient", message: "Another node has this port now." });
         }
-        const exchange = new Exchange(link, provider);
+        const exchange = new RpcChannel(link, provider);
         link.listen({
           frame({ message }) {
             exchange.receive(message);
-            if (!link.crowded) return;
+            if (!link.congested) return;
             // A caller that is not reading its replies is given no more to read.
             link.pause();
-            link.whenRoom(() => link.resume());
+            link.whenUncongested(() => link.resume());
           },
           malformed: (error) => link.skip(error),
           closed() {},
@@ -66,18 +66,18 @@ export class DirectLinks {
     return (await this.#endpoint).url;
   }
 
-  usable(node: NodeRow): boolean {
+  isUsable(node: NodeRow): boolean {
     const failedAt = this.#known(node)?.failedAt ?? Number.NEGATIVE_INFINITY;
     const near = node.endpoint !== undefined && node.machine === this.#owner.machine();
     return near && performance.now() - failedAt > shunMs;
   }
 
   /** Undefined if there is no direct way. Those who wait for one link get it in the order asked. */
-  to(node: NodeRow): Exchange | Promise<Exchange | undefined> | undefined {
+  channelTo(node: NodeRow): RpcChannel | Promise<RpcChannel | undefined> | undefined {
     if (this.#owner.ending.aborted) return undefined;
     const known = this.#known(node);
     if (known && known.failedAt === undefined) return known.ready ?? known.exchange;
-    return this.usable(node) ? this.#dial(node).exchange : undefined;
+    return this.isUsable(node) ? this.#dial(node).exchange : undefined;
   }
 
   /** Drops the links to nodes that have left the table. One that is frozen would never hang up. */
@@ -107,16 +107,16 @@ export class DirectLinks {
       outgoing.ready = undefined;
       this.#owner.onLoss();
     };
-    const open = async (): Promise<Exchange | undefined> => {
+    const open = async (): Promise<RpcChannel | undefined> => {
       const link = await dial(endpoint, this.#owner.ending);
       if (!link) return failed();
-      const exchange = new Exchange(link, () => undefined);
+      const exchange = new RpcChannel(link, () => undefined);
       link.listen({
         frame: ({ message }) => exchange.receive(message),
         // It may have been a reply, which the router would have checked.
         malformed: () => link.destroy(),
         closed() {
-          exchange.lose();
+          exchange.failPending();
           failed();
         },
       });

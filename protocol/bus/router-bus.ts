@@ -1,31 +1,31 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import { Pulse } from "../async/change-signal.ts";
+import { ChangeSignal } from "../async/change-signal.ts";
 import { uniqueId } from "../call-id.ts";
 import { connectionClosed, LogosError, toError, toFailure } from "../errors.ts";
 import type { Json } from "../json.ts";
 import {
   type Broadcast,
-  type Direct,
+  type DirectMessage,
   type Dropped,
+  type MembershipEvent,
   type Message,
   type NodeRow,
   type Outcome,
-  type Place,
   protocolVersion,
-  type SupplyEvent,
+  type RegistryVersion,
 } from "../messages.ts";
 import { everyTopic } from "../names.ts";
 import { Registry } from "../routing/registry.ts";
 import { dial } from "../wire/dial.ts";
 import type { Link } from "../wire/link.ts";
-import type { Bus, Provider, Registration, Report, Request, Subscriber } from "./bus.ts";
+import type { Bus, OnProgress, Provider, Registration, Request, Subscriber } from "./bus.ts";
 import { DirectLinks } from "./direct-links.ts";
-import { Exchange, noRecipient } from "./rpc-channel.ts";
+import { noRecipient, RpcChannel } from "./rpc-channel.ts";
 
-export type Address = { url: string; token: string };
+export type RouterAddress = { url: string; token: string };
 
 /** Where the router is now, if it is known. Throws once there will never be one again. */
-export type Locate = () => Address | undefined;
+export type LocateRouter = () => RouterAddress | undefined;
 
 const firstRedialMs = 5;
 const longestRedialMs = 100;
@@ -33,7 +33,7 @@ const longestRedialMs = 100;
 /** The bus on one machine: direct links where it can, and a link to whichever router is alive. */
 export class RouterBus implements Bus {
   readonly table = new Registry();
-  readonly changes = new Pulse();
+  readonly changes = new ChangeSignal();
   connected = false;
   closed: LogosError | undefined;
 
@@ -48,16 +48,16 @@ export class RouterBus implements Bus {
     provider: () => this.#provider,
     onLoss: () => this.changes.fire(),
   });
-  #router: Exchange | undefined;
+  #router: RpcChannel | undefined;
   #token: string | undefined;
   #hasSnapshot = false;
   #receiptsDue = 0;
-  #heard: Place | undefined;
-  #follower: ((event: SupplyEvent) => void) | undefined;
+  #heard: RegistryVersion | undefined;
+  #follower: ((event: MembershipEvent) => void) | undefined;
   #row: NodeRow | undefined;
   #provider: Provider | undefined;
 
-  constructor(locate: Locate) {
+  constructor(locate: LocateRouter) {
     this.#stayLinked(locate).catch((error) => this.fail(error));
   }
 
@@ -72,12 +72,12 @@ export class RouterBus implements Bus {
     });
   }
 
-  reaches(id: string): boolean {
+  canReach(id: string): boolean {
     const node = this.table.node(id);
-    return node !== undefined && (this.connected || this.#direct.usable(node));
+    return node !== undefined && (this.connected || this.#direct.isUsable(node));
   }
 
-  call(to: string, request: Request, onProgress?: Report): Promise<Outcome> {
+  call(to: string, request: Request, onProgress?: OnProgress): Promise<Outcome> {
     const from = this.#row?.id;
     const node = this.table.node(to);
     if (!from)
@@ -85,11 +85,11 @@ export class RouterBus implements Bus {
     if (!node || (request.incarnation ?? node.incarnation) !== node.incarnation) {
       return Promise.reject(noRecipient(to));
     }
-    const send = (direct: Exchange | undefined): Promise<Outcome> => {
+    const send = (direct: RpcChannel | undefined): Promise<Outcome> => {
       const exchange = direct ?? (this.connected ? this.#router : undefined);
       return exchange?.call(from, to, request, onProgress) ?? Promise.reject(noRecipient(to));
     };
-    const way = this.#direct.to(node);
+    const way = this.#direct.channelTo(node);
     return way instanceof Promise ? way.then(send) : send(way);
   }
 
@@ -116,7 +116,7 @@ export class RouterBus implements Bus {
     };
   }
 
-  follow(after: Place, follower: (event: SupplyEvent) => void): void {
+  follow(after: RegistryVersion, follower: (event: MembershipEvent) => void): void {
     this.#heard = after;
     this.#follower = follower;
     // A gap is asked for in a hello, so it takes a new link.
@@ -138,7 +138,7 @@ export class RouterBus implements Bus {
     return this.#row?.id ?? "";
   }
 
-  async #stayLinked(locate: Locate): Promise<void> {
+  async #stayLinked(locate: LocateRouter): Promise<void> {
     let delayMs = firstRedialMs;
     while (!this.closed) {
       const address = locate();
@@ -152,7 +152,7 @@ export class RouterBus implements Bus {
 
   /** Resolves when the link is lost. */
   async #serve(link: Link, token: string): Promise<void> {
-    const router = new Exchange(link, () => this.#provider);
+    const router = new RpcChannel(link, () => this.#provider);
     this.#router = router;
     this.#token = token;
     await new Promise<void>((closed) => {
@@ -165,18 +165,18 @@ export class RouterBus implements Bus {
     this.#hasSnapshot = false;
     this.#receiptsDue = 0;
     this.connected = false;
-    router.lose();
+    router.failPending();
     this.changes.fire();
   }
 
   /** By the way that a call would take, so that it cannot overtake the call that it is about. */
-  #tell(message: Direct): void {
+  #tell(message: DirectMessage): void {
     const node = this.table.node(message.to);
     // A node that is stopping leaves its calls running, for its successor to ask about.
     if (!node || this.closed) return;
-    const send = (direct: Exchange | undefined): unknown =>
+    const send = (direct: RpcChannel | undefined): unknown =>
       direct ? direct.link.send(message) : this.#send(message);
-    const way = this.#direct.to(node);
+    const way = this.#direct.channelTo(node);
     if (way instanceof Promise) void way.then(send);
     else send(way);
   }
@@ -231,7 +231,7 @@ export class RouterBus implements Bus {
     }
   }
 
-  #fold(event: SupplyEvent): void {
+  #fold(event: MembershipEvent): void {
     this.table.apply(event);
     this.#heard = { generation: event.generation, seq: event.seq };
     this.#hasSnapshot ||= event.type === "snapshot";

@@ -2,17 +2,17 @@ import { LogosError, toFailure } from "../errors.ts";
 import type { Call, Message, Outcome, Progress, Reply } from "../messages.ts";
 import { frameTooLarge } from "../wire/frame.ts";
 import type { Link } from "../wire/link.ts";
-import type { Provider, Report, Request } from "./bus.ts";
+import type { OnProgress, Provider, Request } from "./bus.ts";
 
 interface Attempt {
   to: string;
-  onProgress: Report | undefined;
+  onProgress: OnProgress | undefined;
   resolve(outcome: Outcome): void;
   reject(error: LogosError): void;
 }
 
 /** The calls on one link, in both directions. A reply goes back on the link that its call came by. */
-export class Exchange {
+export class RpcChannel {
   readonly link: Link;
   readonly #provider: () => Provider | undefined;
   readonly #attempts = new Map<string, Attempt>();
@@ -23,9 +23,9 @@ export class Exchange {
     this.#provider = provider;
   }
 
-  call(from: string, to: string, request: Request, onProgress?: Report): Promise<Outcome> {
+  call(from: string, to: string, request: Request, onProgress?: OnProgress): Promise<Outcome> {
     return new Promise((resolve, reject) => {
-      if (this.#lost) throw lostTouch(to);
+      if (this.#lost) throw linkLost(to);
       const { id, name, args, session, timeoutMs, approved, incarnation } = request;
       const call: Call = {
         type: "call",
@@ -56,9 +56,9 @@ export class Exchange {
   }
 
   /** The link is gone, and with it every reply that was still to come. */
-  lose(): void {
+  failPending(): void {
     this.#lost = true;
-    for (const { to, reject } of this.#attempts.values()) reject(lostTouch(to));
+    for (const { to, reject } of this.#attempts.values()) reject(linkLost(to));
     this.#attempts.clear();
   }
 
@@ -80,7 +80,7 @@ export class Exchange {
     try {
       const provider = this.#provider();
       if (!provider) throw new LogosError("unknown_tool", `"${from}" provides nothing.`);
-      const report: Report = (data) => this.link.send({ type: "progress", from, to, id, data });
+      const report: OnProgress = (data) => this.link.send({ type: "progress", from, to, id, data });
       const outcome = await provider.answer(call, report);
       reply =
         "error" in outcome
@@ -94,7 +94,7 @@ export class Exchange {
   }
 }
 
-export function lostTouch(node: string): LogosError {
+export function linkLost(node: string): LogosError {
   return new LogosError("link_lost", `Lost touch with "${node}".`);
 }
 

@@ -1,8 +1,8 @@
 import { setMaxListeners } from "node:events";
 import { BoundedMap } from "../async/bounded-map.ts";
-import { Deadlines, Stop, untilAborted } from "../async/cancel-token.ts";
-import type { Bus, Report, Request } from "../bus/bus.ts";
-import { lostTouch } from "../bus/rpc-channel.ts";
+import { CancelToken, Deadlines, untilAborted } from "../async/cancel-token.ts";
+import type { Bus, OnProgress, Request } from "../bus/bus.ts";
+import { linkLost } from "../bus/rpc-channel.ts";
 import { type CallOrigin, mintCallId, originOf, uniqueId } from "../call-id.ts";
 import {
   type ErrorCode,
@@ -13,19 +13,19 @@ import {
   toFailure,
 } from "../errors.ts";
 import { type Json, toJson } from "../json.ts";
-import type { NodeRow, Outcome, Place } from "../messages.ts";
-import { systemCalls, systemNodes, toolName } from "../names.ts";
-import { Catalog, failureOf, type Route } from "../routing/catalog.ts";
-import { CallWindow } from "./in-flight-limiter.ts";
-import { Suspicion } from "./poison-call-tracker.ts";
+import type { NodeRow, Outcome, RegistryVersion } from "../messages.ts";
+import { systemCalls, systemNodes, toolNamePattern } from "../names.ts";
+import { Catalog, describeNodeFailure, type Route } from "../routing/catalog.ts";
+import { InFlightLimiter } from "./in-flight-limiter.ts";
+import { PoisonCallTracker } from "./poison-call-tracker.ts";
 import { blockerIn, queuedIn } from "./queue-report.ts";
 
-export interface CallOptions {
+export interface CallerOptions {
   route: Route;
   /** An earlier process may already have sent this call. */
   resent?: boolean;
   signal?: AbortSignal;
-  onProgress?: Report;
+  onProgress?: OnProgress;
   /** Given the provider's answer, still to come, when the caller stops waiting for it. */
   onAbandon?(late: Promise<Outcome>): void;
   /**
@@ -50,7 +50,7 @@ export type Destination = { route: Route; incarnation?: string };
 interface Sending extends Destination {
   request: Request;
   origin: CallOrigin;
-  stop: Stop;
+  stop: CancelToken;
   /** It may have reached its provider. */
   reached: boolean;
   /** The life of the provider that it may first have reached, if this process sent it there. */
@@ -87,7 +87,7 @@ export class Caller {
   readonly catalog: Catalog;
   readonly #bus: Bus;
   /** One for each depth, or calls could hold every place that their own nested calls need. */
-  readonly #windows = new Map<string, CallWindow[]>();
+  readonly #windows = new Map<string, InFlightLimiter[]>();
   readonly #deadlines = new Deadlines<Sending>(({ request: { name, timeoutMs }, stop }) =>
     stop.abort(
       new LogosError("timeout", `The call to ${name} had no answer within ${timeoutMs} ms.`),
@@ -105,15 +105,15 @@ export class Caller {
   }
 
   /** How far this node has heard the supply events. */
-  get place(): Place {
-    return this.#bus.table.place;
+  get registryVersion(): RegistryVersion {
+    return this.#bus.table.version;
   }
 
   /** Never rejects: every way that a call can end is an outcome. */
-  async call(request: Request, options: CallOptions): Promise<Outcome> {
+  async call(request: Request, options: CallerOptions): Promise<Outcome> {
     const { route, incarnation } = options.pin?.sent ?? { route: options.route };
     const reached = needsPin(route) ? incarnation !== undefined : options.resent === true;
-    const [origin, stop] = [originOf(request.id), new Stop()];
+    const [origin, stop] = [originOf(request.id), new CancelToken()];
     const sending: Sending = {
       request,
       origin,
@@ -129,19 +129,19 @@ export class Caller {
       delivered: options.resent === true,
     };
     const unlink = options.signal && cancelAt(options.signal, sending);
-    const isTool = toolName.test(request.name);
-    let window: CallWindow | undefined;
-    let suspicion: Suspicion | undefined;
+    const isTool = toolNamePattern.test(request.name);
+    let window: InFlightLimiter | undefined;
+    let suspicion: PoisonCallTracker | undefined;
     this.#deadlines.set(sending, request.timeoutMs);
     try {
       // Logos's own calls are let past, so that a cancel never waits behind what it would cancel.
       const line = isTool ? this.#windowOf(route.node, origin.depth) : undefined;
-      const full = line?.enter(stop);
+      const full = line?.acquire(stop);
       if (full) await full;
       window = line;
       // Nothing is awaited on the usual way to the socket, so calls go out in the order of asking.
       for (;;) {
-        stop.check();
+        stop.throwIfAborted();
         if (!this.#isPresent(sending, options)) await this.#park(sending, options);
         if (suspicion && (await suspicion.awaitTurn(sending.route.node, stop.signal))) continue;
         const seen = this.#bus.changes.count;
@@ -151,7 +151,7 @@ export class Caller {
           return sending.route.stream ? outcome : withinLimits(outcome, request);
         }
         if (life && isTool && !wasTurnedAway(outcome)) {
-          suspicion ??= new Suspicion(request, this.#bus, this);
+          suspicion ??= new PoisonCallTracker(request, this.#bus, this);
           suspicion.lostWith(life, sending.queued);
         }
         await this.#bus.changes.until(() => this.#bus.changes.count > seen, stop.signal);
@@ -169,7 +169,7 @@ export class Caller {
       return { error: mayHaveActed ? outcomeUnknown(failure.message) : failure };
     } finally {
       suspicion?.end();
-      window?.leave();
+      window?.release();
       this.#deadlines.clear(sending);
       unlink?.();
     }
@@ -204,11 +204,12 @@ export class Caller {
   /** Lets providers drop the results of `caller` up to `upTo`. Releases are sent in batches. */
   release(caller: string, upTo: number): void {
     if (!this.#holders.has(caller)) return;
-    if (this.#dueReleases.size === 0) setTimeout(() => this.flush(), releaseDelayMs).unref();
+    if (this.#dueReleases.size === 0)
+      setTimeout(() => this.flushReleases(), releaseDelayMs).unref();
     this.#dueReleases.set(caller, upTo);
   }
 
-  flush(): void {
+  flushReleases(): void {
     for (const [caller, upTo] of this.#dueReleases) {
       const holders = this.#holders.get(caller);
       for (const [node, { first, last }] of holders ?? []) {
@@ -221,28 +222,28 @@ export class Caller {
     this.#dueReleases.clear();
   }
 
-  #windowOf(node: string, depth: number): CallWindow {
+  #windowOf(node: string, depth: number): InFlightLimiter {
     const windows = this.#windows.get(node) ?? [];
     if (!windows[depth]) this.#windows.set(node, windows);
-    windows[depth] ??= new CallWindow(node);
+    windows[depth] ??= new InFlightLimiter(node);
     return windows[depth];
   }
 
   async #attempt(
     sending: Sending,
-    { pin, onProgress, onReach, argsFor }: CallOptions,
+    { pin, onProgress, onReach, argsFor }: CallerOptions,
     life: string | undefined,
   ): Promise<Outcome> {
     const { route, request, stop } = sending;
     if (route.approval && !request.approved) throw approvalRequired(request);
-    if (!life) return { error: toFailure(lostTouch(route.node)) };
+    if (!life) return { error: toFailure(linkLost(route.node)) };
     const pinned = needsPin(route) ? life : undefined;
     if (pinned !== sending.incarnation || route !== sending.recorded) {
       if (sending.reached) throw new LogosError("provider_failed", diedDuring(request.name));
       await pin?.record({ route, incarnation: pinned });
       Object.assign(sending, { recorded: route, incarnation: pinned });
     }
-    stop.check();
+    stop.throwIfAborted();
     onReach?.(true);
     const { reached, incarnation } = sending;
     if (!reached) sending.firstLife = life;
@@ -251,7 +252,7 @@ export class Caller {
     const { id, name, session, approved } = request;
     const args = argsFor?.(this.#bus.table.node(route.node), sending.delivered) ?? request.args;
     const timeoutMs = this.#deadlines.remainingMs(sending);
-    const onReport: Report = (data) => {
+    const onReport: OnProgress = (data) => {
       const queued = queuedIn(data);
       if (queued === undefined) onProgress?.(data);
       else Object.assign(sending, { queued, blocker: blockerIn(data) });
@@ -281,27 +282,27 @@ export class Caller {
   }
 
   /** Throws if the provider will never be. */
-  #isPresent(sending: Sending, { wake }: CallOptions): boolean {
+  #isPresent(sending: Sending, { wake }: CallerOptions): boolean {
     const bus = this.#bus;
     const { name } = sending.request;
     if (bus.closed) throw bus.closed;
-    if (toolName.test(name)) this.#rebind(name, sending);
+    if (toolNamePattern.test(name)) this.#rebind(name, sending);
     const { route } = sending;
-    if (!bus.connected && !bus.reaches(route.node)) return false;
+    if (!bus.connected && !bus.canReach(route.node)) return false;
     const node = bus.table.node(route.node);
     if (node && node.stream !== route.stream && mustBeRemembered(route)) {
       throw new LogosError("provider_failed", `"${node.id}" has lost its record of this call.`);
     }
     if (node || wake) return node !== undefined;
     const expected = this.catalog.expected(route.node);
-    if (expected?.failure) throw new LogosError("provider_failed", failureOf(expected));
+    if (expected?.failure) throw new LogosError("provider_failed", describeNodeFailure(expected));
     if (expected?.onDemand && name !== systemCalls.settle) this.#wake(expected.id);
     if (expected) return false;
-    if (bus.table.dependency(name) === "closed") throw this.catalog.missing(name);
+    if (bus.table.dependency(name) === "closed") throw this.catalog.unknownToolError(name);
     throw new LogosError("provider_failed", `The provider of ${name} has left.`);
   }
 
-  async #park(sending: Sending, options: CallOptions): Promise<void> {
+  async #park(sending: Sending, options: CallerOptions): Promise<void> {
     const [bus, { stop }, { wake }] = [this.#bus, sending, options];
     const present = (): boolean => this.#isPresent(sending, options);
     while (!present()) {
@@ -323,7 +324,7 @@ export class Caller {
   /** A call that has reached nobody follows its name. One that may have stays with its provider. */
   #rebind(name: string, sending: Sending): void {
     const { node, stream, effect } = sending.route;
-    if (sending.reached && (effect !== "read" || this.catalog.awaits(node))) return;
+    if (sending.reached && (effect !== "read" || this.catalog.isPresentOrExpected(node))) return;
     const now = this.catalog.route(name);
     if (!now || (now.node === node && now.stream === stream && now.effect === effect)) return;
     Object.assign(sending, { route: now, reached: false });
@@ -364,7 +365,7 @@ function needsPin(route: Route): boolean {
 
 /** Nothing else holds a provider in another language to the limits of a transcript. */
 function withinLimits(outcome: Outcome, { name }: Request): Outcome {
-  if (!toolName.test(name)) return outcome;
+  if (!toolNamePattern.test(name)) return outcome;
   if ("error" in outcome) {
     return { error: { code: outcome.error.code, message: messageOf(outcome.error) } };
   }

@@ -3,10 +3,10 @@ import { systemCalls, systemNodes } from "../names.ts";
 import type { Caller } from "./caller.ts";
 
 /** Asks to be the only suspect call in a node, or with `over` gives that up. */
-export type Trial = { node: string; call: string; tool: string; over?: true };
+export type IsolationRequest = { node: string; call: string; tool: string; over?: true };
 
 /** A call that has seen this many of its provider's lives end is a suspect. */
-export const deathsUnderSuspicion = 2;
+export const crashesBeforeIsolation = 2;
 
 const lastWordMs = 5000;
 
@@ -14,12 +14,12 @@ const lastWordMs = 5000;
  * Follows a call whose provider keeps dying. It may be the cause or a bystander, so it takes turns
  * with the other suspects, and the supervisor counts only the deaths during its own turn.
  */
-export class Suspicion {
+export class PoisonCallTracker {
   readonly #request: Request;
   readonly #bus: Bus;
   readonly #caller: Pick<Caller, "ask">;
   readonly #lostWith = new Set<string>();
-  #turn: { trial: Trial; life: string | undefined } | undefined;
+  #turn: { trial: IsolationRequest; life: string | undefined } | undefined;
 
   constructor(request: Request, bus: Bus, caller: Pick<Caller, "ask">) {
     this.#request = request;
@@ -41,7 +41,7 @@ export class Suspicion {
     const { table } = this.#bus;
     const life = table.node(node)?.incarnation;
     const deaths = [...this.#lostWith].filter((each) => each !== life).length;
-    if (deaths < deathsUnderSuspicion || !table.node(systemNodes.supervisor)) return false;
+    if (deaths < crashesBeforeIsolation || !table.node(systemNodes.supervisor)) return false;
     if (this.#turn && this.#turn.life === life) return false;
     const trial = { node, call: this.#request.id, tool: this.#request.name };
     this.#turn = { trial, life };

@@ -13,12 +13,12 @@ import { type ClusterSettings, describeNats, serversOf } from "./settings.ts";
 
 export interface DialOptions {
   /** It waits for NATS for ever, which suits a process that is killed when its lease runs out. */
-  patient?: boolean;
+  waitForever?: boolean;
   /** The machine's current settings, whose credentials may be newer than the first ones. */
-  renewed?: () => ClusterSettings | undefined;
+  currentSettings?: () => ClusterSettings | undefined;
 }
 
-export interface Dialled {
+export interface DialResult {
   connection: NatsConnection;
   /** Set from a refused login until the next one that succeeds. */
   refusal: LogosError | undefined;
@@ -26,12 +26,15 @@ export interface Dialled {
 
 const dialMs = 4000;
 
-export async function dial(settings: ClusterSettings, options: DialOptions): Promise<Dialled> {
-  const { patient = false, renewed } = options;
+export async function dialNats(
+  settings: ClusterSettings,
+  options: DialOptions,
+): Promise<DialResult> {
+  const { waitForever = false, currentSettings } = options;
   const { nats, tls } = settings;
   const secure = tls !== undefined || nats.some((url) => new URL(url).protocol === "tls:");
   // A command or a supervisor has just read its config, which is newer than what the home has.
-  let justRead = !patient;
+  let justRead = !waitForever;
   let unreadable: LogosError | undefined;
   const refused = (): LogosError => {
     const advice = 'Check "user" and "password", "token" or "creds" in the config\'s "cluster".';
@@ -42,7 +45,7 @@ export async function dial(settings: ClusterSettings, options: DialOptions): Pro
   const authenticator = (nonce?: string): Auth => {
     try {
       unreadable = undefined;
-      return credentialsOf((justRead ? undefined : renewed?.()) ?? settings, nonce);
+      return credentialsOf((justRead ? undefined : currentSettings?.()) ?? settings, nonce);
     } catch (error) {
       const message = `Cannot read the credentials for NATS: ${messageOf(error)}.`;
       unreadable = new LogosError("bad_config", message);
@@ -55,7 +58,7 @@ export async function dial(settings: ClusterSettings, options: DialOptions): Pro
     name: `logos ${settings.name} ${settings.machine}`,
     servers: serversOf(settings),
     timeout: dialMs,
-    waitOnFirstConnect: patient,
+    waitOnFirstConnect: waitForever,
     maxReconnectAttempts: -1,
     ignoreAuthErrorAbort: true,
     reconnectTimeWait: 250,
@@ -64,7 +67,7 @@ export async function dial(settings: ClusterSettings, options: DialOptions): Pro
     throw isRefusal(error) ? refused() : unreachable(settings, error);
   });
   justRead = false;
-  const dialled: Dialled = { connection, refusal: undefined };
+  const dialled: DialResult = { connection, refusal: undefined };
   void (async () => {
     for await (const status of connection.status()) {
       if (status.type === "reconnect") dialled.refusal = undefined;

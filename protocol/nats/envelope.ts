@@ -2,12 +2,12 @@ import { isObject } from "../json.ts";
 
 // What Logos puts in a NATS message: a line of JSON, which is its heading, and then any bytes.
 
-export function seal(heading: object, body: Buffer = Buffer.alloc(0)): Buffer {
+export function encodeEnvelope(heading: object, body: Buffer = Buffer.alloc(0)): Buffer {
   return Buffer.concat([Buffer.from(`${JSON.stringify(heading)}\n`), body]);
 }
 
 /** Undefined unless it has such a heading, since anyone with the account can publish anywhere. */
-export function unseal<Heading>(
+export function decodeEnvelope<Heading>(
   data: Uint8Array,
   fits: (heading: Record<string, unknown>) => boolean,
 ): { heading: Heading; body: Buffer } | undefined {
@@ -24,7 +24,7 @@ export function unseal<Heading>(
 }
 
 /** There is always one, even of nothing. */
-export function piecesOf(body: Buffer, pieceBytes: number): Buffer[] {
+export function splitIntoPieces(body: Buffer, pieceBytes: number): Buffer[] {
   const count = Math.max(1, Math.ceil(body.length / pieceBytes));
   return Array.from({ length: count }, (_, n) =>
     body.subarray(n * pieceBytes, (n + 1) * pieceBytes),

@@ -7,13 +7,20 @@ import type {
 } from "@nats-io/jetstream";
 import { uniqueId } from "../call-id.ts";
 import { LogosError } from "../errors.ts";
-import { piecesOf, seal, unseal } from "./envelope.ts";
-import { apiCode, follows, isFull, type Nats, streamNotFound, wrongLastSequence } from "./nats.ts";
+import { decodeEnvelope, encodeEnvelope, splitIntoPieces } from "./envelope.ts";
+import {
+  apiCode,
+  compareAndSet,
+  isFull,
+  type Nats,
+  streamNotFound,
+  wrongLastSequence,
+} from "./nats.ts";
 import { describeNats } from "./settings.ts";
-import { isTombstone, Removal } from "./subject-removal.ts";
+import { isTombstone, SubjectRemoval } from "./subject-removal.ts";
 
 /** Names one message. Its place alone does not, since NATS reuses the places of writes that it lost. */
-export interface Mark {
+export interface MessageRef {
   seq: number;
   nonce: string;
   /** The `connectionId` over which NATS was last seen to have it. */
@@ -21,16 +28,20 @@ export interface Mark {
 }
 
 /** A value on a shelf. Its heading is read at no cost, however large the value is. */
-export interface Stored<Heading> {
+export interface LogRecord<Heading> {
   seq: number;
-  mark: Mark;
+  ref: MessageRef;
   subject: string;
-  heading: Heading;
+  header: Heading;
   value<T>(): Promise<T>;
 }
 
 /** One message of the stream. It holds no value if it is a piece, a tombstone, or not Logos's. */
-export type Slot<Heading> = { seq: number; stored: Stored<Heading> | undefined; removed?: boolean };
+export type LogSlot<Heading> = {
+  seq: number;
+  record: LogRecord<Heading> | undefined;
+  removed?: boolean;
+};
 
 /** `pieces` are the places of the messages that hold a value which is too large for one. */
 export type Sealed = { nonce: string; pieces?: number[] };
@@ -45,7 +56,7 @@ const readsAtOnce = 32;
  * One JetStream stream, of JSON values of any size. Each is committed by one message. What others
  * publish on its subjects is stored too, and is passed over.
  */
-export class Shelf<Heading extends object> {
+export class JetStreamLog<Heading extends object> {
   readonly #nats: Nats;
   readonly #name: string;
   readonly #root: string;
@@ -58,7 +69,7 @@ export class Shelf<Heading extends object> {
 
   /** Throws if the stream is there in another format. */
   async check(): Promise<void> {
-    const info = await this.#nats.persist(() => this.#info());
+    const info = await this.#nats.retry(() => this.#info());
     if (info) this.#expectFormat(info);
   }
 
@@ -68,7 +79,7 @@ export class Shelf<Heading extends object> {
     const fixed = { description: format, num_replicas: replicas };
     const config = { name: this.#name, subjects: [`${this.#root}>`], ...fixed, ...own };
     this.#expectFormat(
-      await this.#nats.persist(async () => (await this.#info()) ?? manager.streams.add(config)),
+      await this.#nats.retry(async () => (await this.#info()) ?? manager.streams.add(config)),
     );
   }
 
@@ -81,8 +92,8 @@ export class Shelf<Heading extends object> {
     subject: string,
     heading: Heading,
     value: unknown,
-    after?: Mark | 0,
-  ): Promise<Mark | undefined> {
+    after?: MessageRef | 0,
+  ): Promise<MessageRef | undefined> {
     const nats = this.#nats;
     const nonce = uniqueId();
     const place = after === 0 ? 0 : after?.seq;
@@ -96,22 +107,22 @@ export class Shelf<Heading extends object> {
       return { mark: { seq, nonce, seenOn }, duplicate };
     };
     const sealed: Sealed = { nonce };
-    const pieces = piecesOf(Buffer.from(JSON.stringify(value)), nats.pieceBytes);
+    const pieces = splitIntoPieces(Buffer.from(JSON.stringify(value)), nats.pieceBytes);
     if (pieces.length > 1) {
       sealed.pieces = [];
       for (const [n, piece] of pieces.splice(0).entries()) {
         // With an id, a piece that is sent again is not stored again.
-        const [data, options] = [seal({ of: nonce }, piece), { msgID: `${nonce} ${n}` }];
-        needed = (await nats.persist(() => publish(subject + pieceSuffix, data, options)))?.mark;
+        const [data, options] = [encodeEnvelope({ of: nonce }, piece), { msgID: `${nonce} ${n}` }];
+        needed = (await nats.retry(() => publish(subject + pieceSuffix, data, options)))?.mark;
         if (!needed) return undefined;
         sealed.pieces.push(needed.seq);
       }
     }
-    const data = seal({ ...heading, ...sealed }, pieces[0]);
-    if (place === undefined) return (await nats.persist(() => publish(subject, data, {})))?.mark;
-    return nats.persist(async () => {
+    const data = encodeEnvelope({ ...heading, ...sealed }, pieces[0]);
+    if (place === undefined) return (await nats.retry(() => publish(subject, data, {})))?.mark;
+    return nats.retry(async () => {
       try {
-        const sent = await publish(subject, data, follows(expected ?? 0, place || expected));
+        const sent = await publish(subject, data, compareAndSet(expected ?? 0, place || expected));
         if (!sent?.duplicate) return sent?.mark;
       } catch (error) {
         if (apiCode(error) !== wrongLastSequence) throw error;
@@ -119,25 +130,25 @@ export class Shelf<Heading extends object> {
       const top = await this.#slot({ last_by_subj: this.#root + subject });
       // An attempt whose answer was lost may be what is in the way.
       const next = await this.next(subject, place + 1);
-      if (next) return next.mark.nonce === nonce ? next.mark : undefined;
-      if (after && (top?.removed || !(await this.holds(after)))) return undefined;
+      if (next) return next.ref.nonce === nonce ? next.ref : undefined;
+      if (after && (top?.removed || !(await this.has(after)))) return undefined;
       // Only a stray may be passed over. A value there is one that this leader has yet to see.
-      expected = top && !top.stored ? Math.max(place, top.seq) : place;
+      expected = top && !top.record ? Math.max(place, top.seq) : place;
       throw new Error("its new leader has yet to catch up");
     });
   }
 
   /** Asks NATS whether it still has a message. */
-  async holds({ seq, nonce }: Mark): Promise<boolean> {
-    const message = await this.#nats.message(this.#name, { seq });
-    return !!message && !!unseal(message.data, (own) => (own.nonce ?? own.of) === nonce);
+  async has({ seq, nonce }: MessageRef): Promise<boolean> {
+    const message = await this.#nats.getMessage(this.#name, { seq });
+    return !!message && !!decodeEnvelope(message.data, (own) => (own.nonce ?? own.of) === nonce);
   }
 
   /** The same as `holds`, but it asks only if the connection is new since the message was seen. */
-  async confirm(mark: Mark): Promise<boolean> {
+  async confirm(mark: MessageRef): Promise<boolean> {
     while (!mark.seenOn || mark.seenOn !== this.#nats.connectionId) {
       const seenOn = this.#nats.connectionId;
-      if (!(await this.holds(mark))) return false;
+      if (!(await this.has(mark))) return false;
       mark.seenOn = seenOn;
     }
     return true;
@@ -146,23 +157,23 @@ export class Shelf<Heading extends object> {
   /** Whether the stream has given this place to a message, and now has none there. */
   async wasDeleted(seq: number): Promise<boolean> {
     const { last_seq } = await this.state();
-    return seq <= last_seq && !(await this.#nats.message(this.#name, { seq }));
+    return seq <= last_seq && !(await this.#nats.getMessage(this.#name, { seq }));
   }
 
   /** With a filter, it counts the messages on each subject that matches. */
   state(subjects_filter?: string): Promise<StreamState> {
-    return this.#nats.persist(async () => {
+    return this.#nats.retry(async () => {
       const info = await this.#nats.manager.streams.info(this.#name, { subjects_filter });
       if (info.cluster && !info.cluster.leader) throw new Error("the stream has no leader");
       return info.state;
     });
   }
 
-  async last(subject: string): Promise<Stored<Heading> | undefined> {
+  async last(subject: string): Promise<LogRecord<Heading> | undefined> {
     const top = await this.#slot({ last_by_subj: this.#root + subject });
-    if (!top || top.stored || top.removed) return top?.stored;
+    if (!top || top.record || top.removed) return top?.record;
     // JetStream reads only forwards, so the last before a stray is found by halving.
-    let last: Stored<Heading> | undefined;
+    let last: LogRecord<Heading> | undefined;
     for (let [low, high] = [1, top.seq - 1]; low <= high; ) {
       const middle = Math.floor((low + high) / 2);
       const found = await this.next(subject, middle);
@@ -173,25 +184,25 @@ export class Shelf<Heading extends object> {
   }
 
   /** The first value at or after a place. */
-  async next(subject: string, seq: number): Promise<Stored<Heading> | undefined> {
+  async next(subject: string, seq: number): Promise<LogRecord<Heading> | undefined> {
     let slot = await this.nextSlot(subject, seq);
-    while (slot && !slot.stored) slot = await this.nextSlot(subject, slot.seq + 1);
-    return slot?.stored;
+    while (slot && !slot.record) slot = await this.nextSlot(subject, slot.seq + 1);
+    return slot?.record;
   }
 
   /** The first message at or after a place. The subject may be a wildcard. */
-  nextSlot(subject: string, seq: number): Promise<Slot<Heading> | undefined> {
+  nextSlot(subject: string, seq: number): Promise<LogSlot<Heading> | undefined> {
     return this.#slot({ seq, next_by_subj: this.#root + subject } as MsgRequest);
   }
 
   /** The value in a message of this stream that came some other way. */
-  open(
+  decode(
     seq: number,
     subject: string,
     data: Uint8Array,
-    seenOn: Mark["seenOn"],
-  ): Stored<Heading> | undefined {
-    const opened = unseal<Heading & Sealed>(data, ({ nonce }) => typeof nonce === "string");
+    seenOn: MessageRef["seenOn"],
+  ): LogRecord<Heading> | undefined {
+    const opened = decodeEnvelope<Heading & Sealed>(data, ({ nonce }) => typeof nonce === "string");
     if (!opened) return undefined;
     const { heading, body } = opened;
     const value = async <T>(): Promise<T> => {
@@ -200,7 +211,7 @@ export class Shelf<Heading extends object> {
       return JSON.parse(Buffer.concat([body, ...pieces]).toString());
     };
     const mark = { seq, nonce: heading.nonce, seenOn };
-    return { seq, mark, subject: subject.slice(this.#root.length), heading, value };
+    return { seq, ref: mark, subject: subject.slice(this.#root.length), header: heading, value };
   }
 
   /**
@@ -230,9 +241,9 @@ export class Shelf<Heading extends object> {
     return this.#removalOf(subject).run();
   }
 
-  #removalOf(subject: string): Removal {
+  #removalOf(subject: string): SubjectRemoval {
     const values = this.#root + subject;
-    return new Removal(this.#nats, this.#name, { values, pieces: values + pieceSuffix });
+    return new SubjectRemoval(this.#nats, this.#name, { values, pieces: values + pieceSuffix });
   }
 
   /** Finishes a removal that was cut short. Resolves to the place of its tombstone, or to 0. */
@@ -257,17 +268,17 @@ export class Shelf<Heading extends object> {
     throw new LogosError("bad_transcript", `${found} Upgrade Logos.`);
   }
 
-  async #slot(query: MsgRequest): Promise<Slot<Heading> | undefined> {
+  async #slot(query: MsgRequest): Promise<LogSlot<Heading> | undefined> {
     const seenOn = this.#nats.connectionId;
-    const message = await this.#nats.message(this.#name, query);
+    const message = await this.#nats.getMessage(this.#name, query);
     if (!message) return undefined;
     const { seq, subject, data } = message;
-    return { seq, stored: this.open(seq, subject, data, seenOn), removed: isTombstone(data) };
+    return { seq, record: this.decode(seq, subject, data, seenOn), removed: isTombstone(data) };
   }
 
   async #piece(seq: number): Promise<Buffer> {
-    const message = await this.#nats.message(this.#name, { seq });
-    const piece = message && unseal(message.data, () => true);
+    const message = await this.#nats.getMessage(this.#name, { seq });
+    const piece = message && decodeEnvelope(message.data, () => true);
     if (piece) return piece.body;
     throw new LogosError("bad_transcript", `Message ${seq} of the stream ${this.#name} is gone.`);
   }

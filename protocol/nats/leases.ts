@@ -3,7 +3,7 @@ import { LogosError } from "../errors.ts";
 import { apiCode, type Nats, wrongLastSequence } from "./nats.ts";
 
 /** `life` is unique to one unbroken stay of a machine in the cluster. */
-export type Holder = { life: string; revision: number };
+export type LeaseHolder = { leaseId: string; revision: number };
 
 const part = "machines";
 /** No machine has a dot in its name. */
@@ -26,7 +26,7 @@ export class Leases {
   /** Makes the bucket, or sees that it has the lease which the settings ask for. */
   static async prepare(nats: Nats): Promise<void> {
     const { leaseMs: ttl } = nats.settings;
-    await nats.persist(async () => {
+    await nats.retry(async () => {
       // A follower could answer a direct read, and say that a lease had run out when it had not.
       const options = { ttl, replicas: nats.replicas, allow_direct: false };
       const bucket = await new Kvm(nats.jetstream).create(nats.nameOf(part), options);
@@ -43,15 +43,15 @@ export class Leases {
   }
 
   /** Throws if the store is full or nearly so, which NATS tells only by refusing a write. */
-  async expectRoom(): Promise<void> {
+  async assertRoom(): Promise<void> {
     await this.#bucket.put(probeKey, new Uint8Array(probeBytes));
     await this.#bucket.put(probeKey, "");
   }
 
-  async holderOf(machine: string): Promise<Holder | undefined> {
+  async holderOf(machine: string): Promise<LeaseHolder | undefined> {
     const entry = await this.#bucket.get(machine);
     return entry?.operation === "PUT"
-      ? { life: entry.string(), revision: entry.revision }
+      ? { leaseId: entry.string(), revision: entry.revision }
       : undefined;
   }
 
@@ -61,11 +61,11 @@ export class Leases {
   }
 
   /** False if it has changed since it was read. */
-  renew(machine: string, { life, revision }: Holder): Promise<boolean> {
-    return won(this.#bucket.update(machine, life, revision));
+  renew(machine: string, { leaseId, revision }: LeaseHolder): Promise<boolean> {
+    return won(this.#bucket.update(machine, leaseId, revision));
   }
 
-  async release(machine: string, { revision }: Holder): Promise<void> {
+  async release(machine: string, { revision }: LeaseHolder): Promise<void> {
     await won(this.#bucket.delete(machine, { previousSeq: revision }));
   }
 }

@@ -1,13 +1,13 @@
-import type { Place } from "../messages.ts";
-import { clusterName } from "../names.ts";
+import type { RegistryVersion } from "../messages.ts";
+import { clusterNamePattern } from "../names.ts";
 import type { Registry } from "../routing/registry.ts";
 import { Frame } from "../wire/frame.ts";
 import { maxQueuedBytes } from "../wire/outbox.ts";
-import { piecesOf, seal, unseal } from "./envelope.ts";
+import { decodeEnvelope, encodeEnvelope, splitIntoPieces } from "./envelope.ts";
 import type { Nats } from "./nats.ts";
 
 /** `nth` counts one machine's messages to another, from 1 in each generation. */
-export type Heading = Place & { from: string; nth: number; more?: true; probe?: true };
+export type Heading = RegistryVersion & { from: string; nth: number; more?: true; probe?: true };
 type Arrival = { heading: Heading; body: Buffer };
 type Lane = { sent: number; heard: number; pieces: Buffer[] };
 
@@ -27,7 +27,7 @@ const maxHeldBytes = 4 * maxQueuedBytes;
  * Frames between machines, as NATS requests and replies. NATS keeps their order but may lose any,
  * so they are counted. None is heard before the supply events that its sender had heard.
  */
-export class Lanes {
+export class MachineChannels {
   readonly #nats: Nats;
   readonly #ends: Ends;
   readonly #lanes = new Map<string, Lane>();
@@ -45,7 +45,7 @@ export class Lanes {
     nats.connection.subscribe(this.#subjectOf(nats.settings.machine), {
       callback: (error, message) => {
         // NATS's own reply, that nobody listens there, has no heading. The table will say so too.
-        const arrival = !error && unseal<Heading>(message.data, isHeading);
+        const arrival = !error && decodeEnvelope<Heading>(message.data, isHeading);
         if (arrival) this.#arrive(arrival);
       },
     });
@@ -64,7 +64,7 @@ export class Lanes {
   }
 
   send(machine: string, frame: Buffer): void {
-    const pieces = piecesOf(frame, this.#nats.pieceBytes);
+    const pieces = splitIntoPieces(frame, this.#nats.pieceBytes);
     for (const [n, piece] of pieces.entries()) {
       this.#post(machine, n < pieces.length - 1 ? { more: true } : {}, piece);
       this.#unpingedBytes += piece.length;
@@ -84,7 +84,7 @@ export class Lanes {
   }
 
   /** Hears what was waiting for the table. */
-  catchUp(): void {
+  deliverDeferred(): void {
     this.#heldBytes = 0;
     for (const arrival of this.#held.splice(0)) this.#arrive(arrival);
   }
@@ -125,9 +125,14 @@ export class Lanes {
     const { connection, settings } = this.#nats;
     const lane = this.#laneTo(to);
     lane.sent += 1;
-    const heading = { ...this.#ends.table.place, from: settings.machine, nth: lane.sent, ...marks };
+    const heading = {
+      ...this.#ends.table.version,
+      from: settings.machine,
+      nth: lane.sent,
+      ...marks,
+    };
     const reply = this.#subjectOf(settings.machine);
-    connection.publish(this.#subjectOf(to), seal(heading, body), { reply });
+    connection.publish(this.#subjectOf(to), encodeEnvelope(heading, body), { reply });
   }
 
   async #flush(): Promise<void> {
@@ -154,7 +159,7 @@ export class Lanes {
 }
 
 function isHeading({ generation, seq, nth, from }: Record<string, unknown>): boolean {
-  const named = typeof from === "string" && clusterName.test(from);
+  const named = typeof from === "string" && clusterNamePattern.test(from);
   return named && [generation, seq, nth].every(Number.isSafeInteger);
 }
 

@@ -1,18 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Pulse } from "../async/change-signal.ts";
+import { ChangeSignal } from "../async/change-signal.ts";
 import { LogosError } from "../errors.ts";
-import { type Mark, Shelf, type Slot } from "./jetstream-log.ts";
+import { JetStreamLog, type LogSlot, type MessageRef } from "./jetstream-log.ts";
 import { isFull, type Nats } from "./nats.ts";
 
 /** Which life of which machine's router sent a batch, and how many it had sent by then. */
-export type Sender = { machine: string; router: string; nth: number };
+export type BatchSender = { machine: string; router: string; nth: number };
 
 /** Of a batch, of a checkpoint, or of a message that only shows where the stream ends. */
-export type Heading = Sender | { upTo: number } | { barrier: true };
+export type Heading = BatchSender | { upTo: number } | { barrier: true };
 
 /** What every machine keeps in step, by taking the same changes in the same order. */
 interface Replica<Change, State> {
-  apply(sender: Sender, changes: Change[]): void;
+  apply(sender: BatchSender, changes: Change[]): void;
   save(): State;
   load(state: State): void;
 }
@@ -25,34 +25,34 @@ const maxBatch = 256;
 const pollMs = 1000;
 
 /** The one order of a cluster's supply changes, which is E3 across machines. */
-export class SupplyStream<Change, State> {
+export class MembershipStream<Change, State> {
   readonly #nats: Nats;
-  readonly #shelf: Shelf<Heading>;
-  readonly #sender: Sender;
+  readonly #shelf: JetStreamLog<Heading>;
+  readonly #sender: BatchSender;
   readonly #replica: Replica<Change, State>;
   readonly #proposed: Change[] = [];
-  readonly #passedOn = new Map<number, Slot<Heading>>();
-  readonly #changes = new Pulse();
+  readonly #passedOn = new Map<number, LogSlot<Heading>>();
+  readonly #changes = new ChangeSignal();
   #position = 0;
   /** The last value that was taken. */
-  #taken: Mark | undefined;
+  #taken: MessageRef | undefined;
   #checkpointed = 0;
   #mayBeBehind = true;
 
-  constructor(nats: Nats, sender: Omit<Sender, "nth">, replica: Replica<Change, State>) {
+  constructor(nats: Nats, sender: Omit<BatchSender, "nth">, replica: Replica<Change, State>) {
     this.#nats = nats;
-    this.#shelf = new Shelf(nats, part);
+    this.#shelf = new JetStreamLog(nats, part);
     this.#sender = { ...sender, nth: 0 };
     this.#replica = replica;
   }
 
   static check(nats: Nats): Promise<void> {
-    return new Shelf(nats, part).check();
+    return new JetStreamLog(nats, part).check();
   }
 
   static prepare(nats: Nats): Promise<void> {
     const republish = { src: nats.subject(`${part}.>`), dest: nats.subject("supplied.>") };
-    return new Shelf(nats, part).prepare({ max_msgs: keptMessages, republish });
+    return new JetStreamLog(nats, part).prepare({ max_msgs: keptMessages, republish });
   }
 
   /** Changes come back in the order in which they were proposed. A batch may come twice. */
@@ -69,14 +69,14 @@ export class SupplyStream<Change, State> {
       callback: (error, { subject, headers, data }) => {
         const seq = error ? 0 : Number(headers?.get("Nats-Sequence"));
         if (!(seq > this.#position) || this.#passedOn.size >= keptMessages) return;
-        const stored = this.#shelf.open(
+        const stored = this.#shelf.decode(
           seq,
           to + subject.slice(from.length),
           data,
           nats.connectionId,
         );
         // Only the stream itself can say that a place holds nothing.
-        if (stored) this.#passedOn.set(seq, { seq, stored });
+        if (stored) this.#passedOn.set(seq, { seq, record: stored });
         else this.#mayBeBehind = true;
         this.#changes.fire();
       },
@@ -86,10 +86,10 @@ export class SupplyStream<Change, State> {
       this.#changes.fire();
     }, pollMs);
     const checkpoint = await this.#shelf.last("checkpoint");
-    if (checkpoint && "upTo" in checkpoint.heading) {
+    if (checkpoint && "upTo" in checkpoint.header) {
       this.#replica.load(await checkpoint.value());
-      this.#position = checkpoint.heading.upTo;
-      this.#taken = checkpoint.mark;
+      this.#position = checkpoint.header.upTo;
+      this.#taken = checkpoint.ref;
     }
     return Promise.race([this.#follow(), this.#send()]);
   }
@@ -144,17 +144,17 @@ export class SupplyStream<Change, State> {
     }
   }
 
-  async #take({ seq, stored }: Slot<Heading>): Promise<void> {
-    if (!stored) {
+  async #take({ seq, record }: LogSlot<Heading>): Promise<void> {
+    if (!record) {
       this.#position = seq;
       return;
     }
-    const { heading, value } = stored;
-    this.#taken = stored.mark;
-    if ("upTo" in heading) this.#checkpointed = Math.max(this.#checkpointed, heading.upTo);
-    if ("router" in heading) this.#replica.apply(heading, await value());
+    const { header, value } = record;
+    this.#taken = record.ref;
+    if ("upTo" in header) this.#checkpointed = Math.max(this.#checkpointed, header.upTo);
+    if ("router" in header) this.#replica.apply(header, await value());
     this.#position = seq;
-    const own = "router" in heading && heading.router === this.#sender.router;
+    const own = "router" in header && header.router === this.#sender.router;
     if (!own || seq - this.#checkpointed < messagesPerCheckpoint) return;
     this.#checkpointed = seq;
     // If this fails, another is due soon. A failure that lasts also ends `#send`, which reports it.

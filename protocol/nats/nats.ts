@@ -10,10 +10,10 @@ import {
 } from "@nats-io/jetstream";
 import { errors, type NatsConnection, type ServerInfo } from "@nats-io/transport-node";
 import { connectionClosed, LogosError, messageOf } from "../errors.ts";
-import { type Dialled, type DialOptions, dial } from "./dial.ts";
+import { type DialOptions, type DialResult, dialNats } from "./dial.ts";
 import { Liveness } from "./liveness.ts";
 import { type ClusterSettings, describeNats } from "./settings.ts";
-import { objectionTo } from "./versions.ts";
+import { whyUnsupported } from "./versions.ts";
 
 /** Small enough that a slow link shows a sign of life, by carrying one, every few seconds. */
 const maxPieceBytes = 128 * 1024;
@@ -48,7 +48,7 @@ export function isFull(error: unknown): boolean {
  * replicated stream, NATS 2.9 lets every message in flight pass the same expectation (nats-server
  * issue 4320). It keeps only the first of an id, so the id makes sure that a place has one successor.
  */
-export function follows(after: number, place = after): Partial<JetStreamPublishOptions> {
+export function compareAndSet(after: number, place = after): Partial<JetStreamPublishOptions> {
   return { expect: { lastSubjectSequence: after }, ...(place && { msgID: `after ${place}` }) };
 }
 
@@ -66,14 +66,14 @@ export class Nats {
   readonly manager: JetStreamManager;
   readonly jetstream: JetStreamClient;
   readonly liveness: Liveness;
-  readonly #dialled: Dialled;
+  readonly #dialled: DialResult;
   readonly #patient: boolean;
   #closed = false;
   #lastServer: ServerInfo | undefined;
 
   private constructor(
     settings: ClusterSettings,
-    dialled: Dialled,
+    dialled: DialResult,
     manager: JetStreamManager,
     patient: boolean,
   ) {
@@ -88,9 +88,9 @@ export class Nats {
   }
 
   static async connect(settings: ClusterSettings, options: DialOptions = {}): Promise<Nats> {
-    const dialled = await dial(settings, options);
+    const dialled = await dialNats(settings, options);
     const manager = await jetstreamManager(dialled.connection, { checkAPI: false });
-    return new Nats(settings, dialled, manager, options.patient === true);
+    return new Nats(settings, dialled, manager, options.waitForever === true);
   }
 
   /** It changes at each reconnection, across which NATS may have lost writes. Undefined meanwhile. */
@@ -149,7 +149,7 @@ export class Nats {
   }
 
   #expectVersion(): void {
-    const objection = objectionTo(this.version, !!this.#server?.cluster);
+    const objection = whyUnsupported(this.version, !!this.#server?.cluster);
     if (!objection) return;
     const message = `${describeNats(this.settings)} is nats-server ${this.version}, ${objection}.`;
     throw new LogosError("bad_config", message);
@@ -174,7 +174,7 @@ export class Nats {
   }
 
   /** Tries again through an election or a reconnection. The work must be harmless to repeat. */
-  async persist<T>(work: () => Promise<T>): Promise<T> {
+  async retry<T>(work: () => Promise<T>): Promise<T> {
     const deadline = performance.now() + patienceMs;
     for (;;) {
       try {
@@ -187,8 +187,8 @@ export class Nats {
         };
         if (this.#closed) throw connectionClosed();
         if (this.connection.isClosed()) fail("is no longer connected");
-        if (isFull(error)) throw this.storeFull(error);
-        if (!passes(error)) fail("has refused");
+        if (isFull(error)) throw this.storeFullError(error);
+        if (!isRetryable(error)) fail("has refused");
         if (!this.#patient && performance.now() > deadline) {
           if (this.refusal) throw new LogosError("storage_failed", this.refusal.message);
           fail(
@@ -201,7 +201,7 @@ export class Nats {
   }
 
   /** Explains an error for which `isFull` holds. */
-  storeFull(cause: unknown): LogosError {
+  storeFullError(cause: unknown): LogosError {
     if (cause instanceof LogosError) return cause;
     const found = `The store of ${describeNats(this.settings)} is full (${messageOf(cause)}).`;
     // Servers of a cluster that are over their own limit replicate nothing, not even a deletion.
@@ -213,8 +213,8 @@ export class Nats {
   }
 
   /** Only the stream's leader answers this, so it sees all that has been acknowledged. */
-  message(stream: string, query: MsgRequest): Promise<StoredMsg | null> {
-    return this.persist(() => this.manager.streams.getMessage(stream, query));
+  getMessage(stream: string, query: MsgRequest): Promise<StoredMsg | null> {
+    return this.retry(() => this.manager.streams.getMessage(stream, query));
   }
 
   close(): Promise<void> {
@@ -224,7 +224,7 @@ export class Nats {
 }
 
 /** Whether the same request may succeed later, with nothing mended. */
-export function passes(error: unknown): boolean {
+export function isRetryable(error: unknown): boolean {
   // Such as a message that is over the server's limit.
   if (error instanceof errors.InvalidArgumentError) return false;
   if (!(error instanceof JetStreamApiError)) {

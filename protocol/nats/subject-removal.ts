@@ -6,10 +6,10 @@
 // replica, so this holds on newer servers too.
 import type { MsgRequest, StreamConfig } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
-import { seal } from "./envelope.ts";
-import { apiCode, follows, isFull, type Nats, wrongLastSequence } from "./nats.ts";
+import { encodeEnvelope } from "./envelope.ts";
+import { apiCode, compareAndSet, isFull, type Nats, wrongLastSequence } from "./nats.ts";
 
-const tombstone = seal({ removed: true });
+const tombstone = encodeEnvelope({ removed: true });
 const deletionsAtOnce = 32;
 /** JetStream's codes for a deletion. The second covers every failure of the store. */
 const [sequenceNotFound, deleteFailed] = [10043, 10057];
@@ -21,7 +21,7 @@ export function isTombstone(data: Uint8Array): boolean {
 /** The subject of a shelf's values, and the subject of their pieces. */
 type Subjects = { values: string; pieces: string };
 
-export class Removal {
+export class SubjectRemoval {
   readonly #nats: Nats;
   readonly #stream: string;
   readonly #subjects: Subjects;
@@ -50,20 +50,20 @@ export class Removal {
     if (!config.deny_delete) return this.#deleteBefore(place);
     if (!config.allow_rollup_hdrs) {
       const { streams } = this.#nats.manager;
-      await this.#nats.persist(() => streams.update(this.#stream, { allow_rollup_hdrs: true }));
+      await this.#nats.retry(() => streams.update(this.#stream, { allow_rollup_hdrs: true }));
     }
     await this.#rollUp(this.#subjects.pieces, place);
     await this.#rollUp(this.#subjects.values, place);
   }
 
   async #config(): Promise<StreamConfig> {
-    return (await this.#nats.persist(() => this.#nats.manager.streams.info(this.#stream))).config;
+    return (await this.#nats.retry(() => this.#nats.manager.streams.info(this.#stream))).config;
   }
 
   async #placeTombstone(): Promise<number> {
     const { values } = this.#subjects;
     for (;;) {
-      const last = await this.#nats.message(this.#stream, { last_by_subj: values });
+      const last = await this.#nats.getMessage(this.#stream, { last_by_subj: values });
       if (last && isTombstone(last.data)) return last.seq;
       const place = await this.#publishAfter(values, last?.seq ?? 0);
       if (place) return place;
@@ -73,11 +73,11 @@ export class Removal {
   /** Resolves to undefined if another message has followed `after`, which may be an earlier try. */
   async #publishAfter(subject: string, after: number, rollUp = false): Promise<number | undefined> {
     try {
-      const { seq, duplicate } = await this.#nats.persist(() => {
+      const { seq, duplicate } = await this.#nats.retry(() => {
         const own = headers();
         if (rollUp) own.set("Nats-Rollup", "sub");
         return this.#nats.jetstream.publish(subject, tombstone, {
-          ...follows(after),
+          ...compareAndSet(after),
           headers: own,
         });
       });
@@ -95,7 +95,7 @@ export class Removal {
         const batch: number[] = [];
         while (more && batch.length < deletionsAtOnce) {
           const query = { seq: from, next_by_subj: subject } as MsgRequest;
-          const { seq = Infinity } = (await this.#nats.message(this.#stream, query)) ?? {};
+          const { seq = Infinity } = (await this.#nats.getMessage(this.#stream, query)) ?? {};
           more = seq < place;
           if (more) batch.push(seq);
           from = seq + 1;
@@ -108,11 +108,11 @@ export class Removal {
   async #delete(seq: number): Promise<void> {
     const { streams } = this.#nats.manager;
     try {
-      await this.#nats.persist(() => streams.deleteMessage(this.#stream, seq, false));
+      await this.#nats.retry(() => streams.deleteMessage(this.#stream, seq, false));
     } catch (error) {
       // An earlier try, whose answer was lost, may have deleted it.
       const refused = [sequenceNotFound, deleteFailed].includes(apiCode(error) ?? 0);
-      if (!refused || (await this.#nats.message(this.#stream, { seq }))) throw error;
+      if (!refused || (await this.#nats.getMessage(this.#stream, { seq }))) throw error;
     }
   }
 
@@ -121,13 +121,13 @@ export class Removal {
    * rollup replaces all of a subject's messages with itself. NATS skips it in a replay.
    */
   async #rollUp(subject: string, place: number): Promise<void> {
-    const last = await this.#nats.message(this.#stream, { last_by_subj: subject });
+    const last = await this.#nats.getMessage(this.#stream, { last_by_subj: subject });
     if (last && last.seq <= place) await this.#publishAfter(subject, last.seq, true);
   }
 
   /** A stream with one replica has no log to replay, and a purge needs no room. */
   async #purge(): Promise<void> {
     for (const filter of [this.#subjects.values, this.#subjects.pieces])
-      await this.#nats.persist(() => this.#nats.manager.streams.purge(this.#stream, { filter }));
+      await this.#nats.retry(() => this.#nats.manager.streams.purge(this.#stream, { filter }));
   }
 }

@@ -6,7 +6,7 @@ function compare(version: string, other: string): number {
 }
 
 /** Why a server of this version is refused, as the end of a sentence, or undefined if it is not. */
-export function objectionTo(version: string, clustered: boolean): string | undefined {
+export function whyUnsupported(version: string, clustered: boolean): string | undefined {
   if (compare(version, "2.9.10") < 0) return "and Logos needs 2.9.10 or later";
   if (clustered && compare(version, "2.10.20") >= 0 && compare(version, "2.10.23") < 0)
     return "whose clusters can lose a whole stream in a crash (nats-server issue 6888). Use 2.10.23 or later";

@@ -1,7 +1,7 @@
 import type { Bus } from "../bus/bus.ts";
 import { LogosError } from "../errors.ts";
 import type { Capability, Effect, ExpectedNode } from "../messages.ts";
-import { systemNodes, toolName } from "../names.ts";
+import { systemNodes, toolNamePattern } from "../names.ts";
 import { Needs, offers } from "./needs.ts";
 import { namesOf } from "./registry.ts";
 
@@ -49,14 +49,14 @@ export class Catalog {
   }
 
   /** Whether a supervisor has said what to expect. */
-  get informed(): boolean {
+  get isReady(): boolean {
     return this.#expected !== undefined;
   }
 
   ready(): Promise<void> {
     return this.#bus.changes.until(() => {
       if (this.#bus.closed) throw this.#bus.closed;
-      return this.informed;
+      return this.isReady;
     });
   }
 
@@ -65,13 +65,15 @@ export class Catalog {
   }
 
   /** Whether a node is here, or will be back. */
-  awaits(id: string): boolean {
+  isPresentOrExpected(id: string): boolean {
     return !!this.#bus.table.node(id) || this.#returning().some((node) => node.id === id);
   }
 
   /** Whether a node has a stream, and is here or will be back. */
-  keepsRecord(id: string): boolean {
-    return this.awaits(id) && !!(this.#bus.table.node(id) ?? this.expected(id))?.stream;
+  hasStream(id: string): boolean {
+    return (
+      this.isPresentOrExpected(id) && !!(this.#bus.table.node(id) ?? this.expected(id))?.stream
+    );
   }
 
   route(name: string): Route | undefined {
@@ -112,7 +114,7 @@ export class Catalog {
   }
 
   /** Who can go on with work that has begun, which a provider that is leaving stays for. */
-  get needsUntilLeft(): Needs {
+  get needsIncludingLeaving(): Needs {
     this.#needs.untilLeft ??= new Needs(this.offers().map((node) => ({ ...node, leaving: false })));
     return this.#needs.untilLeft;
   }
@@ -128,8 +130,8 @@ export class Catalog {
 
   /** The route to a tool, as opposed to one of Logos's own capabilities. Throws if there is none. */
   tool(name: string): Route {
-    const route = toolName.test(name) ? this.route(name) : undefined;
-    if (!route) throw this.missing(String(name));
+    const route = toolNamePattern.test(name) ? this.route(name) : undefined;
+    if (!route) throw this.unknownToolError(String(name));
     return route;
   }
 
@@ -149,29 +151,29 @@ export class Catalog {
       }
     }
     return [...tools.values()]
-      .filter(({ name }) => toolName.test(name))
+      .filter(({ name }) => toolNamePattern.test(name))
       .sort((a, b) => (a.name < b.name ? -1 : 1));
   }
 
-  missing(name: string): LogosError {
+  unknownToolError(name: string): LogosError {
     if (this.#bus.table.dependency(name) === "closed") {
       return new LogosError("unknown_tool", `${name} is closed: its plugin has been unmounted.`);
     }
     const failed = this.#expected?.filter((node) => node.failure) ?? [];
     const owner = failed.find((node) => node.provides.some((each) => each.name === name));
-    if (owner) return new LogosError("provider_failed", failureOf(owner));
+    if (owner) return new LogosError("provider_failed", describeNodeFailure(owner));
 
     const names = this.tools().map((tool) => tool.name);
     const listed = names.slice(0, 20).join(", ") + (names.length > 20 ? ", …" : "");
     const sentences = [
       `There is no tool named ${JSON.stringify(name.slice(0, 80))}.`,
       names.length > 0 ? `The tools are: ${listed}.` : "No tools are mounted.",
-      ...failed.filter((node) => node.provides.length === 0).map(failureOf),
+      ...failed.filter((node) => node.provides.length === 0).map(describeNodeFailure),
     ];
     return new LogosError("unknown_tool", sentences.join(" "));
   }
 
-  missingModel(): LogosError {
+  missingModelError(): LogosError {
     const failure = this.expected(systemNodes.model)?.failure;
     const absent = 'No model is configured. Add a "model" to the config.';
     return new LogosError("bad_config", failure ? `The model cannot start: ${failure}` : absent);
@@ -182,6 +184,6 @@ export class Catalog {
   }
 }
 
-export function failureOf(node: ExpectedNode): string {
+export function describeNodeFailure(node: ExpectedNode): string {
   return `"${node.id}" has failed: ${node.failure}`;
 }

@@ -2,7 +2,7 @@ import type { ExpectedNode } from "../messages.ts";
 import { namesOf } from "./registry.ts";
 
 /** Why a node cannot work yet. One that lacks nothing has an empty list. */
-export type Standing = {
+export type NeedsStatus = {
   waitingFor: string[];
   /** The nodes that wait for each other, starting with this one. */
   cycle?: string[];
@@ -18,30 +18,32 @@ export class Needs {
     for (let before = -1; before !== this.#waiting.size; ) {
       before = this.#waiting.size;
       for (const node of this.#waiting.values()) {
-        if (this.lacks(node).length > 0) continue;
+        if (this.unmetNeeds(node).length > 0) continue;
         this.#waiting.delete(node.id);
         if (!node.leaving) for (const name of namesOf(node)) this.#offered.add(name);
       }
     }
   }
 
-  met(name: string): boolean {
+  isMet(name: string): boolean {
     return this.#offered.has(name);
   }
 
-  waits(id: string): boolean {
+  isWaiting(id: string): boolean {
     return this.#waiting.has(id);
   }
 
-  standing(id: string): Standing {
+  statusOf(id: string): NeedsStatus {
     const node = this.#waiting.get(id);
-    return node ? { waitingFor: this.lacks(node), cycle: this.#cycle(node) } : { waitingFor: [] };
+    return node
+      ? { waitingFor: this.unmetNeeds(node), cycle: this.#cycle(node) }
+      : { waitingFor: [] };
   }
 
   /** It need not be among the nodes, as one is not in the table while it has lost its link. */
-  lacks(node: ExpectedNode): string[] {
+  unmetNeeds(node: ExpectedNode): string[] {
     return (node.needs ?? [])
-      .filter(({ name, optional }) => !optional && !this.met(name) && !offers(node, name))
+      .filter(({ name, optional }) => !optional && !this.isMet(name) && !offers(node, name))
       .map(({ name }) => name);
   }
 
@@ -49,7 +51,7 @@ export class Needs {
   #cycle(start: ExpectedNode): string[] | undefined {
     const ways = new Map([[start, [start.id]]]);
     for (const [node, way] of ways) {
-      const lacks = this.lacks(node);
+      const lacks = this.unmetNeeds(node);
       for (const next of this.#waiting.values()) {
         if (!lacks.some((name) => offers(next, name))) continue;
         if (next === start) return way;

@@ -1,5 +1,11 @@
-import type { ExpectedNode, NodeRow, Place, Snapshot, SupplyEvent } from "../messages.ts";
-import { machineRow, sessionAt, systemNodes } from "../names.ts";
+import type {
+  ExpectedNode,
+  MembershipEvent,
+  NodeRow,
+  RegistryVersion,
+  Snapshot,
+} from "../messages.ts";
+import { machineRowId, sessionAt, systemNodes } from "../names.ts";
 import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
 
 /** Past this the oldest is forgotten, and is then a name like any that nobody has offered. */
@@ -19,7 +25,7 @@ export class Registry {
   /** Kept apart from the supervisor's row, which may go and come back before they are released. */
   #leaving: string[] = [];
 
-  apply(event: SupplyEvent): void {
+  apply(event: MembershipEvent): void {
     this.generation = event.generation;
     this.seq = event.seq;
     if (event.type === "snapshot") this.#reset(event);
@@ -27,11 +33,11 @@ export class Registry {
     else this.#replace(event.id, undefined);
   }
 
-  get place(): Place {
+  get version(): RegistryVersion {
     return { generation: this.generation, seq: this.seq };
   }
 
-  hasReached({ generation = 0, seq = 0 }: Partial<Place>): boolean {
+  hasReached({ generation = 0, seq = 0 }: Partial<RegistryVersion>): boolean {
     return (this.generation - generation || this.seq - seq) >= 0;
   }
 
@@ -109,7 +115,7 @@ export class Registry {
     if (row) this.#nodes.set(id, row);
     else this.#nodes.delete(id);
     const { machine } = row ?? {};
-    if (row && machine && id === machineRow(machine)) this.#machines.set(id, { ...row, machine });
+    if (row && machine && id === machineRowId(machine)) this.#machines.set(id, { ...row, machine });
     else this.#machines.delete(id);
   }
 

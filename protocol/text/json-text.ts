@@ -39,7 +39,7 @@ export function parseExactJson(text: string, what: string): Json {
   const refuse = (found: string): never => {
     throw new LogosError("not_json", `${what} has ${found}.`);
   };
-  expectShallow(text, what, maxValueDepth);
+  assertShallow(text, what, maxValueDepth);
   const parsed: unknown = JSON.parse(text);
   const keysByDepth: Set<string>[] = [];
   let lastString = "";
@@ -91,7 +91,7 @@ export function tryParseJson(text: string): unknown {
 }
 
 /** Throws `too_large` if `text` nests too deeply, before anything recurses into it. */
-export function expectShallow(text: string, what: string, maxDepth: number): void {
+export function assertShallow(text: string, what: string, maxDepth: number): void {
   let depth = 0;
   for (const { text: token } of tokensOf(text)) {
     if (token === "{" || token === "[") depth += 1;

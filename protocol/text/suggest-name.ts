@@ -1,7 +1,7 @@
 import { closest, distance } from "fastest-levenshtein";
 
 /** The name that was probably meant, if any is close enough. */
-export function nearest(given: string, names: string[]): string | undefined {
+export function suggestName(given: string, names: string[]): string | undefined {
   const plain = (name: string): string => name.toLowerCase().replace(/[\s_-]/g, "");
   const typed = plain(given.slice(0, 100));
   const best = closest(typed, names.map(plain)) ?? "";

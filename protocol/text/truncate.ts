@@ -1,3 +1,3 @@
-export function shortened(text: string, maxChars: number): string {
+export function truncate(text: string, maxChars: number): string {
   return text.length > maxChars ? `${text.slice(0, maxChars - 1).toWellFormed()}…` : text;
 }

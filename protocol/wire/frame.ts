@@ -8,7 +8,7 @@ import type { Message } from "../messages.ts";
 import { measureJson, measureMsgpack } from "./measure.ts";
 import { toMessage } from "./validate.ts";
 
-export type Spelling = "msgpack" | "json";
+export type WireEncoding = "msgpack" | "json";
 
 export const maxFrameBytes = 64 * 1024 * 1024;
 
@@ -30,7 +30,7 @@ const packr = new msgpackr.Packr({
 export class Frame {
   readonly message: Message;
   readonly receivedBytes: number;
-  readonly #bytes: Partial<Record<Spelling, Buffer>> = {};
+  readonly #bytes: Partial<Record<WireEncoding, Buffer>> = {};
 
   constructor(message: Message, receivedBytes = 0) {
     this.message = message;
@@ -38,7 +38,7 @@ export class Frame {
   }
 
   /** Throws `bad_message` or `too_large` for anything that is not a well-formed message. */
-  static decode(bytes: Buffer, spelling: Spelling): Frame {
+  static decode(bytes: Buffer, spelling: WireEncoding): Frame {
     try {
       // JSON's bytes are not kept: a line break between its tokens would split an NDJSON line.
       if (spelling === "json") return new Frame(toMessage(parseJson(bytes)), bytes.length);
@@ -51,7 +51,7 @@ export class Frame {
     }
   }
 
-  bytes(spelling: Spelling): Buffer {
+  bytes(spelling: WireEncoding): Buffer {
     this.#bytes[spelling] ??=
       spelling === "json" ? Buffer.from(jsonLine(this.message)) : packr.pack(this.message);
     return this.#bytes[spelling];

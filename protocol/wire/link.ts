@@ -1,9 +1,9 @@
 import { type Failure, toFailure } from "../errors.ts";
 import type { Message } from "../messages.ts";
-import { Frame, frameTooLarge, maxFrameBytes, type Spelling } from "./frame.ts";
+import { Frame, frameTooLarge, maxFrameBytes, type WireEncoding } from "./frame.ts";
 import { Outbox } from "./outbox.ts";
 import type { Pipe } from "./pipe.ts";
-import { patience } from "./stall-tolerant-timeout.ts";
+import { stallTolerantTimeout } from "./stall-tolerant-timeout.ts";
 
 interface LinkListener {
   frame(frame: Frame): void;
@@ -13,7 +13,7 @@ interface LinkListener {
 
 interface LinkOptions {
   /** Without one, the link answers in that of the first frame it receives. */
-  spelling?: Spelling;
+  spelling?: WireEncoding;
   /** How long one write may wait for the peer before it is disconnected. */
   writeTimeoutMs?: number;
 }
@@ -27,9 +27,9 @@ export class Link {
   readonly #writeTimeoutMs: number | undefined;
   readonly #outbox = new Outbox();
   /** What had already been read when reading stopped. */
-  readonly #inbox: [Buffer, Spelling][] = [];
+  readonly #inbox: [Buffer, WireEncoding][] = [];
   readonly #waitingForRoom: (() => void)[] = [];
-  #spelling: Spelling | undefined;
+  #spelling: WireEncoding | undefined;
   #listener: LinkListener | undefined;
   #paused = false;
   #ended = false;
@@ -55,7 +55,7 @@ export class Link {
     );
   }
 
-  get crowded(): boolean {
+  get congested(): boolean {
     return !this.#ended && this.#outbox.crowded;
   }
 
@@ -107,7 +107,7 @@ export class Link {
       socket.cork();
       if (!backedUp()) continue;
       const limitMs = this.#writeTimeoutMs;
-      this.#blocked = limitMs ? patience(limitMs, () => this.destroy()) : () => {};
+      this.#blocked = limitMs ? stallTolerantTimeout(limitMs, () => this.destroy()) : () => {};
       return;
     }
   }
@@ -122,11 +122,11 @@ export class Link {
   skip(error: Failure): void {
     // A peer that sends faults faster than it reads still gets the right count in the end.
     this.#skipped += 1;
-    if (!this.crowded) this.send({ type: "skipped", count: this.#skipped, error });
+    if (!this.congested) this.send({ type: "skipped", count: this.#skipped, error });
   }
 
   /** Runs `act` once this link is no longer crowded, or has ended. Those who wait take turns. */
-  whenRoom(act: () => void): void {
+  whenUncongested(act: () => void): void {
     this.#waitingForRoom.push(act);
   }
 
@@ -168,7 +168,7 @@ export class Link {
     this.#pipe.socket.destroy();
   }
 
-  #receive(bytes: Buffer, spelling: Spelling): void {
+  #receive(bytes: Buffer, spelling: WireEncoding): void {
     if (this.#ended) return;
     if (this.#paused) return void this.#inbox.push([bytes, spelling]);
     this.#spelling ??= spelling;
@@ -198,7 +198,7 @@ export class Link {
 
   #offerRoom(): void {
     // Counted first, because a waiter may join the line again.
-    for (let n = this.#waitingForRoom.length; n > 0 && !this.crowded; n -= 1) {
+    for (let n = this.#waitingForRoom.length; n > 0 && !this.congested; n -= 1) {
       this.#waitingForRoom.shift()?.();
     }
   }

@@ -10,7 +10,7 @@ import { type Hello, type Message, protocolVersion } from "../messages.ts";
 import { maxFrameBytes } from "./frame.ts";
 import { Link } from "./link.ts";
 import { linePipe, type Pipe, webSocketPipe } from "./pipe.ts";
-import { patience } from "./stall-tolerant-timeout.ts";
+import { stallTolerantTimeout } from "./stall-tolerant-timeout.ts";
 
 export interface Listener {
   url: string;
@@ -18,7 +18,7 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-export interface Host {
+export interface ListenOptions {
   token(): string | undefined;
   /** Given each link whose peer has shown the token. */
   accept(link: Link, hello: Hello): void;
@@ -31,7 +31,7 @@ const maxStrangers = 1024;
 const maxConnections = 8192;
 
 /** Accepts WebSockets and NDJSON on one free loopback port, from peers that have the token. */
-export async function listen(host: Host): Promise<Listener> {
+export async function listen(host: ListenOptions): Promise<Listener> {
   const strangers = new Map<Socket, Stranger>();
   const links = new Set<Link>();
   const webSockets = new WebSocket.Server({
@@ -89,17 +89,19 @@ export async function listen(host: Host): Promise<Listener> {
 /** A connection that has not shown the token yet, and so is given little time and little memory. */
 class Stranger {
   readonly #socket: Socket;
-  readonly #token: Host["token"];
-  readonly #admit: Host["accept"];
+  readonly #token: ListenOptions["token"];
+  readonly #admit: ListenOptions["accept"];
   readonly #stopWaiting: () => void;
   #link: Link | undefined;
 
-  constructor(socket: Socket, token: Host["token"], admit: Host["accept"]) {
+  constructor(socket: Socket, token: ListenOptions["token"], admit: ListenOptions["accept"]) {
     this.#socket = socket;
     this.#token = token;
     this.#admit = admit;
     const message = `No hello came within ${helloTimeoutMs / 1000} s.`;
-    this.#stopWaiting = patience(helloTimeoutMs, () => this.#refuse({ code: "timeout", message }));
+    this.#stopWaiting = stallTolerantTimeout(helloTimeoutMs, () =>
+      this.#refuse({ code: "timeout", message }),
+    );
     socket.once("close", this.#stopWaiting);
   }
 
@@ -135,7 +137,7 @@ class Stranger {
 }
 
 function faultIn(hello: Message, token: string | undefined): Failure | undefined {
-  if (hello.type !== "hello" || !sameSecret(hello.token, token)) {
+  if (hello.type !== "hello" || !isSameSecret(hello.token, token)) {
     const message = "The first message must be a hello with the token from the home folder.";
     return { code: "unauthorized", message };
   }
@@ -146,7 +148,7 @@ function faultIn(hello: Message, token: string | undefined): Failure | undefined
   };
 }
 
-export function sameSecret(given: unknown, token: string | undefined): boolean {
+export function isSameSecret(given: unknown, token: string | undefined): boolean {
   const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
   return typeof given === "string" && !!token && timingSafeEqual(digest(given), digest(token));
 }

@@ -1,16 +1,16 @@
 import type { Socket } from "node:net";
 import type WebSocket from "ws";
-import { maxFrameBytes, type Spelling } from "./frame.ts";
+import { maxFrameBytes, type WireEncoding } from "./frame.ts";
 import { LineSplitter } from "./lines.ts";
 
 /** How frames are marked off on a socket. */
 export interface Pipe {
   readonly socket: Socket;
   /** `onBroken` means that no more frames can be found, as after one that is too large. */
-  read(onFrame: (bytes: Buffer, spelling: Spelling) => void, onBroken: () => void): void;
+  read(onFrame: (bytes: Buffer, spelling: WireEncoding) => void, onBroken: () => void): void;
   /** Fires once every frame that arrived has been read. */
   onClose(listener: () => void): void;
-  write(bytes: Buffer, spelling: Spelling): void;
+  write(bytes: Buffer, spelling: WireEncoding): void;
   pause(): void;
   resume(): void;
   end(): void;

@@ -2,7 +2,7 @@
  * Runs `expire` after `ms`, unless the returned function is called first. If it was this process
  * that stalled, what arrived meanwhile is read before the peer is blamed.
  */
-export function patience(ms: number, expire: () => void): () => void {
+export function stallTolerantTimeout(ms: number, expire: () => void): () => void {
   let lastLook: NodeJS.Immediate | undefined;
   const timer = setTimeout(() => {
     lastLook = setImmediate(expire);

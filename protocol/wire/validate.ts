@@ -1,5 +1,5 @@
 import { maxTimeoutMs } from "../async/cancel-token.ts";
-import { callId } from "../call-id.ts";
+import { callIdPattern } from "../call-id.ts";
 import { LogosError } from "../errors.ts";
 import { isObject } from "../json.ts";
 import { effects, type Message, roles } from "../messages.ts";
@@ -21,7 +21,8 @@ const name: Check = (value) =>
 const count: Check = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
 const flag: Check = (value) => typeof value === "boolean";
 const present: Check = (value) => value !== undefined;
-const id: Check = (value) => typeof value === "string" && value.length < 2048 && callId.test(value);
+const id: Check = (value) =>
+  typeof value === "string" && value.length < 2048 && callIdPattern.test(value);
 
 /** Callers show the token to an endpoint, so it must be on this machine. */
 const endpoint: Check = (value) => {

@@ -33,7 +33,7 @@ export function pluginStatusOf({ state, provides, waitingFor, cycle }: PluginSta
 }
 
 /** Wrapped, so that nothing but the documented methods can come to be relied on. */
-export function handleOn(client: Client): Logos {
+export function createHandle(client: Client): Logos {
   return {
     call: <Result>(name: string, args?: object, options?: CallOptions) =>
       (options === undefined

@@ -6,8 +6,8 @@ import { defaultHome, Home } from "../../supervision/local/home.ts";
 import { Client } from "../client/client.ts";
 import { canonicalPath } from "../config/paths.ts";
 import type { Config, Settings } from "../config/schema.ts";
-import { digestOf } from "../specs/child.ts";
-import { checked, handleOn } from "./facade.ts";
+import { settingsDigest } from "../specs/child.ts";
+import { checked, createHandle } from "./facade.ts";
 import type { Logos } from "./types.ts";
 
 type StartConfig = string | (Config & { home?: string });
@@ -15,7 +15,7 @@ type StartConfig = string | (Config & { home?: string });
 export async function startSystem(config: StartConfig): Promise<Logos> {
   const { home, settings } = await settle(config);
   const client = await Client.open({ home, settings, hold: "program" });
-  if (client.joined.digest !== digestOf(settings())) {
+  if (client.joined.digest !== settingsDigest(settings())) {
     await client.close();
     const advice = 'Stop it with `logos down`, use connect(), or choose another "home".';
     const message = `Logos is already running on ${home.path} with another config. ${advice}`;
@@ -23,12 +23,12 @@ export async function startSystem(config: StartConfig): Promise<Logos> {
   }
   for (const warning of [...takeNotices(home.path), ...client.joined.warnings])
     process.emitWarning(warning, "LogosWarning");
-  return handleOn(client);
+  return createHandle(client);
 }
 
 export async function connectToSystem(options: unknown): Promise<Logos> {
   const { home = defaultHome } = checked(options as { home?: string }, "connect", ["home"]);
-  return handleOn(await Client.open({ home: homeAt(home), hold: "none" }));
+  return createHandle(await Client.open({ home: homeAt(home), hold: "none" }));
 }
 
 async function settle(config: StartConfig): Promise<{ home: Home; settings: () => Settings }> {

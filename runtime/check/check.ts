@@ -4,12 +4,12 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
-import { callable, checkOptions, whole } from "../config/options.ts";
+import { callable, checkOptions, wholeNumber } from "../config/options.ts";
 import { env } from "../config/values.ts";
 import { inheritedFrom } from "../specs/child.ts";
 import { builtIns, startSystemFor } from "./built-in.ts";
-import { Died, Subject } from "./plugin-under-test.ts";
-import { type CheckFinding, type CheckPair, examine } from "./suite.ts";
+import { PluginUnderTest, ProcessDied } from "./plugin-under-test.ts";
+import { type CheckFinding, type CheckPair, runSuite } from "./suite.ts";
 
 /** The flags of `logos check`. Paths are relative to the working folder. */
 export interface CheckOptions {
@@ -37,8 +37,8 @@ export interface CheckReport {
 }
 
 const schema = z.strictObject({
-  seed: whole(0, 2 ** 32 - 1).default(() => randomInt(1_000_000)),
-  cases: whole(1, 100_000).default(20),
+  seed: wholeNumber(0, 2 ** 32 - 1).default(() => randomInt(1_000_000)),
+  cases: wholeNumber(1, 100_000).default(20),
   from: z.string().optional(),
   env,
   approved: z.boolean().default(false),
@@ -64,7 +64,7 @@ export async function runCheck(file: string, given: CheckOptions): Promise<Check
     TEMP: temporary,
     TMP: temporary,
   };
-  const subject = new Subject(
+  const subject = new PluginUnderTest(
     { plugin, home, folder, from: from && resolve(from) },
     { signal, env: { ...inheritedFrom(process.env), ...places, ...env } },
   );
@@ -74,7 +74,7 @@ export async function runCheck(file: string, given: CheckOptions): Promise<Check
     await system;
     const note = (finding: CheckFinding): void =>
       void (findings.push(finding) && onFinding?.(finding));
-    const pairs = await examine({ subject, ...options, onFinding: note });
+    const pairs = await runSuite({ subject, ...options, onFinding: note });
     return {
       ok: findings.every(({ verdict }) => verdict !== "failed"),
       seed: options.seed,
@@ -82,7 +82,7 @@ export async function runCheck(file: string, given: CheckOptions): Promise<Check
       pairs,
     };
   } catch (error) {
-    throw error instanceof Died
+    throw error instanceof ProcessDied
       ? new LogosError("bad_config", `Cannot load ${plugin}: ${error.message}`)
       : error;
   } finally {

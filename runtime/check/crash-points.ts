@@ -10,7 +10,7 @@ const changesSomething =
  * Finds the points at which a tool's run can be cut short: before each synchronous write to the
  * disk or start of a program, and each time that something it waited for comes back.
  */
-export class Cuts {
+export class CrashPoints {
   #passed: number | undefined;
   #fatal: number | undefined;
   readonly #awaited = new Set<number>();

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { shortened } from "../../protocol/text/truncate.ts";
+import { truncate } from "../../protocol/text/truncate.ts";
 
 type Difference = { path: string; expected: unknown; found: unknown };
 
@@ -25,14 +25,17 @@ export function differences(
   return inner.length > 0 ? inner : [{ path, expected, found }];
 }
 
-export function describe({ path, expected, found }: Difference): string {
-  const show = (value: unknown): string =>
-    shortened(JSON.stringify(value) ?? "nothing", shownChars);
+export function describeDifference({ path, expected, found }: Difference): string {
+  const show = (value: unknown): string => truncate(JSON.stringify(value) ?? "nothing", shownChars);
   return `${path} is ${show(found)}, and should be ${show(expected)}`;
 }
 
 /** A sentence on the first difference, if there is one. */
-export function unless(expected: unknown, found: unknown, when: string): string | undefined {
+export function firstDifference(
+  expected: unknown,
+  found: unknown,
+  when: string,
+): string | undefined {
   const [first] = differences(expected, found);
-  return first && `${when}, ${describe(first)}.`;
+  return first && `${when}, ${describeDifference(first)}.`;
 }

@@ -1,18 +1,18 @@
-import type { Reach } from "../../actors/node/failpoints.ts";
-import { naming } from "../../actors/node/validate.ts";
+import type { FailpointHook } from "../../actors/node/failpoints.ts";
+import { withErrorPrefix } from "../../actors/node/validate.ts";
 import { invoke } from "../../actors/plugin/calls/invoke.ts";
 import { KeyLocks } from "../../actors/plugin/calls/key-locks.ts";
-import { Runner } from "../../actors/plugin/calls/tool-executor.ts";
+import { ToolExecutor } from "../../actors/plugin/calls/tool-executor.ts";
 import {
   type CompiledPlugin,
   type CompiledTool,
   compilePlugin,
 } from "../../actors/plugin/compile.ts";
-import { type Asked, type Host, toolContext } from "../../actors/plugin/context.ts";
+import { type IncomingCall, type PluginRuntime, toolContext } from "../../actors/plugin/context.ts";
 import { Journal } from "../../actors/plugin/journal.ts";
 import { applyMountEffects, reverseMountEffect } from "../../actors/plugin/mount/mount-effects.ts";
 import { Anchors, undoContext } from "../../actors/plugin/undo/anchors.ts";
-import { Stop } from "../../protocol/async/cancel-token.ts";
+import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
@@ -21,17 +21,17 @@ import { type Json, toJson } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
 import type { Anchored } from "../../store/plugin/entries.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { Cuts } from "./crash-points.ts";
-import { withStragglers } from "./pending-work.ts";
-import { filesIn, renew } from "./scratch-folder.ts";
+import { CrashPoints } from "./crash-points.ts";
+import { withPendingWork } from "./pending-work.ts";
+import { filesIn, resetFolder } from "./scratch-folder.ts";
 
-export type Site = { plugin: string; home: string; folder: string; from?: string };
+export type DriverArgs = { plugin: string; home: string; folder: string; from?: string };
 
 /** `n` makes its id, and so its `ctx.key`. */
-export type Call = { n: number; tool: string; args: Json };
-export type Called = Outcome & { points: number; keys?: string[] };
+export type TestCall = { n: number; tool: string; args: Json };
+export type TestOutcome = Outcome & { points: number; keys?: string[] };
 
-export type Described = {
+export type PluginDescription = {
   tools: (Capability & { examples: Json[]; hasKeys: boolean })[];
   observes: boolean;
   mounts: boolean;
@@ -43,31 +43,31 @@ export type Observation = { state: Json; outside: Json };
 const stream = { kind: "plugin", name: "checked" } as const;
 
 /** A plugin under check, in the process that it may be killed in. Calls go the way that real ones do. */
-export class Rig {
-  readonly #site: Site;
+export class PluginDriver {
+  readonly #site: DriverArgs;
   readonly #load: () => Promise<unknown>;
   readonly #transcript: SqliteTranscript;
-  readonly #cuts = new Cuts();
+  readonly #cuts = new CrashPoints();
   readonly #caller: Caller;
-  #host: Host | undefined;
+  #host: PluginRuntime | undefined;
 
-  constructor(site: Site, load: () => Promise<unknown>) {
+  constructor(site: DriverArgs, load: () => Promise<unknown>) {
     this.#site = site;
     this.#load = load;
     this.#transcript = new SqliteTranscript(site.home, "process");
     const bus = new RouterBus(() => undefined);
     bus.fail("A check has no bus.");
     this.#caller = new Caller(bus);
-    this.#caller.catalog.missing = (name) =>
+    this.#caller.catalog.unknownToolError = (name) =>
       new LogosError("unknown_tool", `it calls ${name}, and a check runs one tool at a time`);
   }
 
   /** Loads the plugin afresh, in a folder and with a record that are as new. */
-  async reset(): Promise<Described> {
+  async reset(): Promise<PluginDescription> {
     await this.#host?.journal.close();
     await this.#transcript.remove(stream);
     process.chdir(this.#site.home);
-    renew(this.#site.folder, this.#site.from);
+    resetFolder(this.#site.folder, this.#site.from);
     const { tools, observe, reset, mount } = await this.#open();
     await asConfig("Its reset() failed", () => reset?.());
     for (const [name, { parse, definition }] of tools) {
@@ -97,19 +97,19 @@ export class Rig {
 
   async unmount(): Promise<void> {
     const host = this.#opened;
-    for (const effect of [...host.journal.fold.mountEffects.keys()].reverse())
+    for (const effect of [...host.journal.state.mountEffects.keys()].reverse())
       await reverseMountEffect(host, effect);
   }
 
-  async call(call: Call, cutAt: number | null): Promise<Called> {
+  async call(call: TestCall, cutAt: number | null): Promise<TestOutcome> {
     let points = 0;
-    const reach: Reach = async (moment) => {
+    const reach: FailpointHook = async (moment) => {
       if ("point" in moment && moment.point === "before-tool") this.#cuts.begin(cutAt ?? undefined);
       else points = this.#cuts.end();
     };
     const host = { ...this.#opened, reach };
-    const outcome = await withStragglers(() =>
-      new Runner(host, new Anchors(host))
+    const outcome = await withPendingWork(() =>
+      new ToolExecutor(host, new Anchors(host))
         .run(this.#toolOf(call), this.#asked(call))
         .catch((error) => ({ error: toFailure(error) })),
     );
@@ -117,15 +117,15 @@ export class Rig {
   }
 
   /** Runs a tool again under the same key, as if its result had been lost. */
-  async repeat(call: Call): Promise<Outcome> {
+  async repeat(call: TestCall): Promise<Outcome> {
     const tool = this.#toolOf(call);
     const ctx = toolContext(this.#opened, this.#asked(call));
     const args = await tool.parse(call.args);
-    return (await withStragglers(() => invoke(tool, args, ctx, new Stop()))).outcome;
+    return (await withPendingWork(() => invoke(tool, args, ctx, new CancelToken()))).outcome;
   }
 
   /** Gives what the inverse threw, if it did. */
-  async undo(call: Call): Promise<string | null> {
+  async undo(call: TestCall): Promise<string | null> {
     const started = await this.#anchorOf(call);
     try {
       if (started) await this.#toolOf(call).definition.undo?.(started.anchor, undoContext(started));
@@ -145,7 +145,7 @@ export class Rig {
     return this.#anonymous({ state: state as Json, outside });
   }
 
-  get #opened(): Host {
+  get #opened(): PluginRuntime {
     if (!this.#host) throw new Error("The plugin has not been loaded.");
     return this.#host;
   }
@@ -158,7 +158,7 @@ export class Rig {
     return plugin;
   }
 
-  #toolOf({ tool }: Call): CompiledTool {
+  #toolOf({ tool }: TestCall): CompiledTool {
     const found = this.#opened.plugin.tools.get(tool);
     if (found && found.capability.effect !== "outward") return found;
     throw new LogosError(
@@ -167,7 +167,7 @@ export class Rig {
     );
   }
 
-  async #anchorOf({ n }: Call): Promise<Anchored | undefined> {
+  async #anchorOf({ n }: TestCall): Promise<Anchored | undefined> {
     let found: Anchored | undefined;
     for await (const page of this.#transcript.read(stream)) {
       const anchors = (page as unknown as Anchored[]).filter((entry) => "keys" in entry);
@@ -177,24 +177,24 @@ export class Rig {
   }
 
   /** Ids come from the stream's own, so no two cases share a `ctx.key`. */
-  #asked({ n, tool: name, args }: Call): Asked {
+  #asked({ n, tool: name, args }: TestCall): IncomingCall {
     const request = {
-      id: mintCallId(this.#opened.journal.fold.id, n),
+      id: mintCallId(this.#opened.journal.state.id, n),
       name,
       args,
       session: "check",
     };
-    return { request, stop: new Stop(), report() {} };
+    return { request, stop: new CancelToken(), report() {} };
   }
 
   /** So that two cases can be compared, though a tool keeps or answers with its key. */
   #anonymous<Value>(value: Value): Value {
-    return JSON.parse(JSON.stringify(value).replaceAll(this.#opened.journal.fold.id, "check"));
+    return JSON.parse(JSON.stringify(value).replaceAll(this.#opened.journal.state.id, "check"));
   }
 }
 
 async function asConfig<T>(what: string, work: () => T): Promise<Awaited<T>> {
-  return naming(what, work).catch((error) => {
+  return withErrorPrefix(what, work).catch((error) => {
     throw new LogosError("bad_config", messageOf(error));
   });
 }

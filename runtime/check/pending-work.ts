@@ -3,7 +3,7 @@ import { createHook } from "node:async_hooks";
 const patienceMs = 1000;
 
 /** Also waits, for a while, for the timers and the disk work that `work` started and did not await. */
-export async function withStragglers<T>(work: () => Promise<T>): Promise<T> {
+export async function withPendingWork<T>(work: () => Promise<T>): Promise<T> {
   const pending = new Map<number, { hasRef?(): boolean }>();
   let look = (): void => {};
   let late = false;

@@ -7,14 +7,14 @@ import { describeExit } from "../../supervision/children/restart-policy.ts";
 import { clearGroup } from "../../supervision/os/process-group.ts";
 import { onWindows } from "../../supervision/os/process-id.ts";
 import { programFile } from "../programs.ts";
-import type { Rig, Site } from "./driver.ts";
+import type { DriverArgs, PluginDriver } from "./driver.ts";
 
 const rigEntry = programFile("rig");
 const answerMs = 30_000;
 const keptOutputChars = 4000;
 
 /** The plugin's process ended, or was ended, before it answered. */
-export class Died extends Error {}
+export class ProcessDied extends Error {}
 
 interface Surroundings {
   env: Record<string, string>;
@@ -22,14 +22,14 @@ interface Surroundings {
 }
 
 /** The process that the plugin runs in, through all of its deaths. */
-export class Subject {
-  readonly #site: Site;
+export class PluginUnderTest {
+  readonly #site: DriverArgs;
   readonly #surroundings: Surroundings;
   #life: Life | undefined;
   /** Started ahead, since a check spends most of its time waiting for Node to start. */
   #spare: Life | undefined;
 
-  constructor(site: Site, surroundings: Surroundings) {
+  constructor(site: DriverArgs, surroundings: Surroundings) {
     this.#site = site;
     this.#surroundings = surroundings;
   }
@@ -38,10 +38,10 @@ export class Subject {
     return this.#life !== undefined;
   }
 
-  async ask<Method extends keyof Rig>(
+  async ask<Method extends keyof PluginDriver>(
     method: Method,
-    ...args: Parameters<Rig[Method]>
-  ): Promise<Awaited<ReturnType<Rig[Method]>>> {
+    ...args: Parameters<PluginDriver[Method]>
+  ): Promise<Awaited<ReturnType<PluginDriver[Method]>>> {
     const { signal } = this.#surroundings;
     signal.throwIfAborted();
     if (!this.#life) [this.#life, this.#spare] = [this.#spare ?? this.#start(), this.#start()];
@@ -53,9 +53,10 @@ export class Subject {
       void ended.then(resolve);
     });
     const outcome = await untilAborted(answer, signal).finally(() => clearTimeout(timer));
-    if (typeof outcome !== "string") return unwrap(outcome) as Awaited<ReturnType<Rig[Method]>>;
+    if (typeof outcome !== "string")
+      return unwrap(outcome) as Awaited<ReturnType<PluginDriver[Method]>>;
     await this.kill();
-    throw new Died(outcome);
+    throw new ProcessDied(outcome);
   }
 
   /** With whatever it has started. The next question goes to a new process. */

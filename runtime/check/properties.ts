@@ -1,31 +1,35 @@
 import { messageOf } from "../../protocol/errors.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import { overlap } from "../../store/plugin/keys.ts";
-import { describe, differences, unless } from "./difference.ts";
-import type { Call, Called, Observation } from "./driver.ts";
-import type { Subject } from "./plugin-under-test.ts";
-import { expectChange, expectSuccess, Skip, Trial } from "./test-run.ts";
+import { describeDifference, differences, firstDifference } from "./difference.ts";
+import type { Observation, TestCall, TestOutcome } from "./driver.ts";
+import type { PluginUnderTest } from "./plugin-under-test.ts";
+import { Skip, skipIfFailed, skipIfUnchanged, TestRun } from "./test-run.ts";
 
 /** The claim is about `calls`, which are made after the calls `before`. */
-export type Case = { before: Call[]; calls: [Call, ...Call[]] };
+export type TestCase = { before: TestCall[]; calls: [TestCall, ...TestCall[]] };
 
 /** Tries one case, and says what went wrong in it, if anything did. */
-export type Claim = (subject: Subject, given: Case) => Promise<string | undefined>;
+export type Property = (subject: PluginUnderTest, given: TestCase) => Promise<string | undefined>;
 
 /** The most points at which one call is killed. */
 const maxCuts = 6;
 
 /** What these calls leave, from a clean start. */
-function endOf(subject: Subject, calls: Call[]): Promise<Observation> {
-  return Trial.run(subject, calls, (trial) => trial.observe());
+function endOf(subject: PluginUnderTest, calls: TestCall[]): Promise<Observation> {
+  return TestRun.run(subject, calls, (trial) => trial.observe());
 }
 
 /** Two cases can be compared only if the same one ends the same way twice. */
-async function expectRepeatable(subject: Subject, calls: Call[], end: Observation): Promise<void> {
+async function expectRepeatable(
+  subject: PluginUnderTest,
+  calls: TestCall[],
+  end: Observation,
+): Promise<void> {
   const [where] = differences(end, await endOf(subject, calls));
   if (where)
     throw new Skip(
-      `the same calls do not end the same way twice, and may need a reset(): ${describe(where)}`,
+      `the same calls do not end the same way twice, and may need a reset(): ${describeDifference(where)}`,
     );
 }
 
@@ -42,38 +46,39 @@ const placeOf = (point: number, points: number): string =>
       ? "just after it ran"
       : `at write or wait ${point} of the ${points - 2} in its run`;
 
-const leavesTheOutside: Claim = (subject, { before, calls: [call] }) =>
-  Trial.run(subject, before, async (trial) => {
+const leavesTheOutside: Property = (subject, { before, calls: [call] }) =>
+  TestRun.run(subject, before, async (trial) => {
     const { outside } = await trial.observe();
     const called = await trial.call(call);
-    const fault = unless(
+    const fault = firstDifference(
       { outside },
       { outside: (await trial.observe()).outside },
       "After the call",
     );
-    if (!fault) expectSuccess(called);
+    if (!fault) skipIfFailed(called);
     return fault;
   });
 
 /** `repeats` is how many more times the undo is run. */
 const undoRestores =
-  (repeats: number): Claim =>
+  (repeats: number): Property =>
   (subject, { before, calls: [call] }) =>
-    Trial.run(subject, before, async (trial) => {
+    TestRun.run(subject, before, async (trial) => {
       const start = await trial.observe();
       const called = await trial.call(call);
       const changed = await trial.observe();
       const left =
-        "error" in called && unless(start, changed, "After the call failed and was undone");
+        "error" in called &&
+        firstDifference(start, changed, "After the call failed and was undone");
       if (left && repeats === 0) return left;
-      expectSuccess(called);
-      expectChange(start, changed);
+      skipIfFailed(called);
+      skipIfUnchanged(start, changed);
       for (let n = 0; n <= repeats; n += 1) {
         const when = n === 0 ? "After the undo" : "After a second undo";
         const thrown = await trial.undo(call);
         const fault =
           thrown === null
-            ? unless(start, await trial.observe(), when)
+            ? firstDifference(start, await trial.observe(), when)
             : `${when}: it threw: ${thrown}`;
         if (fault && n < repeats) throw new Skip("the first undo does not restore");
         if (fault) return fault;
@@ -82,55 +87,59 @@ const undoRestores =
     });
 
 /** How many points the call has, and where it ends when nothing cuts it short. */
-function wholeRun(subject: Subject, before: Call[], call: Call): Promise<[number, Observation]> {
-  return Trial.run(subject, before, async (trial) => {
+function wholeRun(
+  subject: PluginUnderTest,
+  before: TestCall[],
+  call: TestCall,
+): Promise<[number, Observation]> {
+  return TestRun.run(subject, before, async (trial) => {
     const start = await trial.observe();
-    const { points } = expectSuccess(await trial.call(call));
+    const { points } = skipIfFailed(await trial.call(call));
     const end = await trial.observe();
-    expectChange(start, end);
+    skipIfUnchanged(start, end);
     return [points, end];
   });
 }
 
-const undoMendsACut: Claim = async (subject, { before, calls: [call] }) => {
+const undoMendsACut: Property = async (subject, { before, calls: [call] }) => {
   const [points] = await wholeRun(subject, before, call);
   for (const point of cutsAmong(points)) {
-    const fault = await Trial.run(subject, before, async (trial) => {
+    const fault = await TestRun.run(subject, before, async (trial) => {
       const start = await trial.observe();
       const when = `After a kill ${placeOf(point, points)}, and the undo`;
-      const [failure] = await trial.cut(call, point);
-      return failure ? `${when}: ${failure}` : unless(start, await trial.observe(), when);
+      const [failure] = await trial.crashAt(call, point);
+      return failure ? `${when}: ${failure}` : firstDifference(start, await trial.observe(), when);
     });
     if (fault) return fault;
   }
   return undefined;
 };
 
-const repeatChangesNothing: Claim = (subject, { before, calls: [call] }) =>
-  Trial.run(subject, before, async (trial) => {
+const repeatChangesNothing: Property = (subject, { before, calls: [call] }) =>
+  TestRun.run(subject, before, async (trial) => {
     const start = await trial.observe();
-    expectSuccess(await trial.call(call));
+    skipIfFailed(await trial.call(call));
     const once = await trial.observe();
-    expectChange(start, once);
+    skipIfUnchanged(start, once);
     const again = await subject.ask("repeat", call);
     if ("error" in again) return `A second run with the same key failed: ${again.error.message}`;
-    return unless(once, await trial.observe(), "After a second run with the same key");
+    return firstDifference(once, await trial.observe(), "After a second run with the same key");
   });
 
-const rerunMendsACut: Claim = async (subject, { before, calls: [call] }) => {
+const rerunMendsACut: Property = async (subject, { before, calls: [call] }) => {
   const [points, end] = await wholeRun(subject, before, call);
   // The last first: a run that was whole can be judged even where no two cases end the same way.
   for (const point of cutsAmong(points).slice(1).reverse()) {
     const whole = point === points - 1;
     if (!whole) await expectRepeatable(subject, [...before, call], end);
-    const fault = await Trial.run(subject, before, async (trial) => {
+    const fault = await TestRun.run(subject, before, async (trial) => {
       const when = `After a kill ${placeOf(point, points)}, and a second run`;
-      await trial.cut(call, point);
+      await trial.crashAt(call, point);
       const expected = whole ? await trial.observe() : end;
       const again = await trial.call(call);
       return "error" in again
         ? `${when}: ${again.error.message}`
-        : unless(expected, await trial.observe(), when);
+        : firstDifference(expected, await trial.observe(), when);
     });
     if (fault) return fault;
   }
@@ -138,17 +147,20 @@ const rerunMendsACut: Claim = async (subject, { before, calls: [call] }) => {
 };
 
 /** Lemma 3's condition: with keys that do not meet, the first can be undone from under the second. */
-export const keysAreApart: Claim = async (subject, { before, calls: [first, second = first] }) => {
-  const found = await Trial.run(subject, before, async (trial) => {
-    const { keys: ours = [] } = expectSuccess(await trial.call(first));
-    const { keys: theirs = [] } = expectSuccess(await trial.call(second));
+export const keysAreIndependent: Property = async (
+  subject,
+  { before, calls: [first, second = first] },
+) => {
+  const found = await TestRun.run(subject, before, async (trial) => {
+    const { keys: ours = [] } = skipIfFailed(await trial.call(first));
+    const { keys: theirs = [] } = skipIfFailed(await trial.call(second));
     if (ours.some((key) => theirs.some((other) => overlap(key, other))))
       throw new Skip("no two calls had keys that did not meet");
     await trial.undo(first);
     return trial.observe();
   });
   const alone = await endOf(subject, [...before, second]);
-  const fault = unless(
+  const fault = firstDifference(
     alone,
     found,
     "Their keys do not meet, but after the first of the last two calls is undone",
@@ -157,20 +169,20 @@ export const keysAreApart: Claim = async (subject, { before, calls: [first, seco
   return fault;
 };
 
-export const commute: Claim = async (subject, { before, calls }) => {
-  const inOrder = await Trial.run(subject, before, async (trial) => {
+export const commute: Property = async (subject, { before, calls }) => {
+  const inOrder = await TestRun.run(subject, before, async (trial) => {
     const start = await trial.observe();
-    for (const call of calls) expectSuccess(await trial.call(call));
+    for (const call of calls) skipIfFailed(await trial.call(call));
     const end = await trial.observe();
-    expectChange(start, end);
+    skipIfUnchanged(start, end);
     return end;
   });
-  const fault = await Trial.run(subject, before, async (trial) => {
+  const fault = await TestRun.run(subject, before, async (trial) => {
     for (const call of calls.toReversed()) {
       const called = await trial.call(call);
       if ("error" in called) return `In the other order, ${called.error.message}`;
     }
-    return unless(inOrder, await trial.observe(), "In the other order");
+    return firstDifference(inOrder, await trial.observe(), "In the other order");
   });
   if (fault) await expectRepeatable(subject, [...before, ...calls], inOrder);
   return fault;
@@ -178,14 +190,16 @@ export const commute: Claim = async (subject, { before, calls }) => {
 
 /** It adds to `unsteady` what is never the same twice, such as the time, and leaves that out. */
 export const survivesRestart =
-  (unsteady: Set<string>): Claim =>
+  (unsteady: Set<string>): Property =>
   async (subject, given) => {
     const run = (restarts: boolean): Promise<Seen> => seenAfter(subject, given, restarts);
     const steady = (path: string): boolean =>
       ![...unsteady].some((each) => `${path}.`.startsWith(`${each}.`));
     const faultIn = (calm: Seen, restarted: Seen): string | undefined => {
       const first = differences(calm, restarted).find(({ path }) => steady(path));
-      return first && `With a restart after call ${given.before.length}, ${describe(first)}.`;
+      return (
+        first && `With a restart after call ${given.before.length}, ${describeDifference(first)}.`
+      );
     };
     if (!faultIn(await run(false), await run(true))) return undefined;
 
@@ -198,11 +212,15 @@ export const survivesRestart =
 
 type Seen = Record<string, unknown>;
 
-function seenAfter(subject: Subject, { before, calls }: Case, restart: boolean): Promise<Seen> {
-  return Trial.run(subject, [], async (trial) => {
-    const earlier: Called[] = [];
+function seenAfter(
+  subject: PluginUnderTest,
+  { before, calls }: TestCase,
+  restart: boolean,
+): Promise<Seen> {
+  return TestRun.run(subject, [], async (trial) => {
+    const earlier: TestOutcome[] = [];
     for (const call of before) earlier.push(await trial.call(call));
-    expectSuccess(earlier.find((called) => "result" in called) ?? (earlier[0] as Called));
+    skipIfFailed(earlier.find((called) => "result" in called) ?? (earlier[0] as TestOutcome));
     if (restart) await trial.restart();
     const answers: Seen = {};
     for (const call of calls) {
@@ -214,30 +232,31 @@ function seenAfter(subject: Subject, { before, calls }: Case, restart: boolean):
   });
 }
 
-export async function unmountRestores(subject: Subject): Promise<string | undefined> {
-  const work = async (trial: Trial): Promise<string | undefined> => {
+export async function unmountRestores(subject: PluginUnderTest): Promise<string | undefined> {
+  const work = async (trial: TestRun): Promise<string | undefined> => {
     const start = await trial.observe();
     await subject.ask("mount");
     const mounted = await trial.observe();
     const thrown = await subject.ask("unmount").then(() => undefined, messageOf);
-    if (!thrown) expectChange(start, mounted);
-    return thrown ?? unless(start, await trial.observe(), "After a mount and an unmount");
+    if (!thrown) skipIfUnchanged(start, mounted);
+    return thrown ?? firstDifference(start, await trial.observe(), "After a mount and an unmount");
   };
-  return Trial.unmounted(subject, work);
+  return TestRun.unmounted(subject, work);
 }
 
 /** `kills` marks those that take a new process for each case, and so get fewer cases. */
-export const claimsOf: Record<Effect, { name: string; claim: Claim; kills?: true }[]> = {
-  read: [{ name: "changes nothing", claim: leavesTheOutside }],
-  state: [{ name: "changes only the state", claim: leavesTheOutside }],
-  reversible: [
-    { name: "undo restores", claim: undoRestores(0) },
-    { name: "undo can be repeated", claim: undoRestores(1) },
-    { name: "undo restores after a partial run", claim: undoMendsACut, kills: true },
-  ],
-  idempotent: [
-    { name: "a repeat changes nothing", claim: repeatChangesNothing },
-    { name: "a repeat finishes a partial run", claim: rerunMendsACut, kills: true },
-  ],
-  outward: [],
-};
+export const propertiesByEffect: Record<Effect, { name: string; claim: Property; kills?: true }[]> =
+  {
+    read: [{ name: "changes nothing", claim: leavesTheOutside }],
+    state: [{ name: "changes only the state", claim: leavesTheOutside }],
+    reversible: [
+      { name: "undo restores", claim: undoRestores(0) },
+      { name: "undo can be repeated", claim: undoRestores(1) },
+      { name: "undo restores after a partial run", claim: undoMendsACut, kills: true },
+    ],
+    idempotent: [
+      { name: "a repeat changes nothing", claim: repeatChangesNothing },
+      { name: "a repeat finishes a partial run", claim: rerunMendsACut, kills: true },
+    ],
+    outward: [],
+  };

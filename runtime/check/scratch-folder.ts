@@ -10,7 +10,7 @@ const maxShownBytes = 200;
 const usualMode = onWindows() ? "666 " : "644 ";
 
 /** Leaves the scratch folder empty, or as a copy of `from`. */
-export function renew(folder: string, from: string | undefined): void {
+export function resetFolder(folder: string, from: string | undefined): void {
   rmSync(folder, { recursive: true, force: true });
   mkdirSync(folder);
   const filter = (path: string): boolean => path === from || !notCopied.includes(basename(path));

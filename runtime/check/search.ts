@@ -1,16 +1,16 @@
 import fc from "fast-check";
 import type { Json } from "../../protocol/json.ts";
-import type { Case } from "./properties.ts";
+import type { TestCase } from "./properties.ts";
 import { Skip } from "./test-run.ts";
 
-export type CallSpec = { tool: string; args: Json };
+export type GeneratedCall = { tool: string; args: Json };
 
 /** With no `cases`, nothing was shown either way, and `reason` says why. */
-export type Found = { cases: number; reason?: string; calls?: CallSpec[] };
+export type SearchResult = { cases: number; reason?: string; calls?: GeneratedCall[] };
 
 interface Search {
-  before: fc.Arbitrary<CallSpec[]>;
-  calls: fc.Arbitrary<CallSpec[]>;
+  before: fc.Arbitrary<GeneratedCall[]>;
+  calls: fc.Arbitrary<GeneratedCall[]>;
   cases: number;
   seed: number;
 }
@@ -23,20 +23,23 @@ const searchMs = 20_000;
 /** Looks for a case that breaks a claim, and shrinks the first that does. */
 export async function search(
   { before, calls, cases: wanted, seed }: Search,
-  claim: (given: Case) => Promise<string | undefined>,
-): Promise<Found> {
+  claim: (given: TestCase) => Promise<string | undefined>,
+): Promise<SearchResult> {
   const skips = new Map<string, number>();
   /** A case is not tried twice, or a tool with no arguments would be said to have passed many. */
   const verdicts = new Map<string, string | undefined>();
   let [cases, failed, deadline] = [0, false, performance.now() + searchMs];
   let trouble: { error: unknown } | undefined;
 
-  const judge = async (earlier: CallSpec[], own: CallSpec[]): Promise<string | undefined> => {
+  const judge = async (
+    earlier: GeneratedCall[],
+    own: GeneratedCall[],
+  ): Promise<string | undefined> => {
     const all = [...earlier, ...own].map((call, i) => ({ ...call, n: i + 1 }));
     try {
       const fault = await claim({
         before: all.slice(0, earlier.length),
-        calls: all.slice(earlier.length) as Case["calls"],
+        calls: all.slice(earlier.length) as TestCase["calls"],
       });
       if (!failed) cases += 1;
       return fault;
@@ -46,7 +49,7 @@ export async function search(
       return undefined;
     }
   };
-  const holds = async (earlier: CallSpec[], own: CallSpec[]): Promise<boolean> => {
+  const holds = async (earlier: GeneratedCall[], own: GeneratedCall[]): Promise<boolean> => {
     const key = JSON.stringify([earlier, own]);
     const over = trouble || performance.now() > deadline || (!failed && cases >= wanted);
     if (!verdicts.has(key) && !over) verdicts.set(key, await judge(earlier, own));

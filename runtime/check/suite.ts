@@ -1,17 +1,17 @@
 import fc from "fast-check";
 import type { Json } from "../../protocol/json.ts";
-import type { Described } from "./driver.ts";
+import type { PluginDescription } from "./driver.ts";
 import { inputsFor } from "./inputs.ts";
-import type { Subject } from "./plugin-under-test.ts";
+import type { PluginUnderTest } from "./plugin-under-test.ts";
 import {
-  type Claim,
-  claimsOf,
   commute,
-  keysAreApart,
+  keysAreIndependent,
+  type Property,
+  propertiesByEffect,
   survivesRestart,
   unmountRestores,
 } from "./properties.ts";
-import { type CallSpec, type Found, search } from "./search.ts";
+import { type GeneratedCall, type SearchResult, search } from "./search.ts";
 
 /** One thing that a tool, or with no `tool` the plugin, declares. */
 export interface CheckFinding {
@@ -33,14 +33,14 @@ export type CheckPair = { tools: [string, string]; commute: boolean | null } & P
 >;
 
 interface Examination {
-  subject: Subject;
+  subject: PluginUnderTest;
   seed: number;
   cases: number;
   approved: boolean;
   onFinding(finding: CheckFinding): void;
 }
 
-type Tool = Described["tools"][number];
+type Tool = PluginDescription["tools"][number];
 
 const maxCallsBefore = 4;
 const maxPairs = 100;
@@ -48,7 +48,7 @@ const maxPairs = 100;
 const killCost = 10;
 
 /** Puts each of a plugin's claims to the test, and gives which of its tools commute. */
-export async function examine({
+export async function runSuite({
   subject,
   seed,
   cases,
@@ -63,22 +63,22 @@ export async function examine({
   const runnable = tools.filter((tool) => !whyNot(tool));
   const writers = runnable.filter(({ effect }) => effect !== "read");
   const arbitraries = new Map(runnable.map((tool) => [tool, callsTo(tool)]));
-  const one = (among: Tool[]): fc.Arbitrary<CallSpec> =>
+  const one = (among: Tool[]): fc.Arbitrary<GeneratedCall> =>
     fc.oneof(...among.flatMap((tool) => arbitraries.get(tool) ?? []));
-  const some = (among: Tool[], minLength: number): fc.Arbitrary<CallSpec[]> =>
+  const some = (among: Tool[], minLength: number): fc.Arbitrary<GeneratedCall[]> =>
     among.length > 0
       ? fc.array(one(among), { minLength, maxLength: maxCallsBefore })
       : fc.constant([]);
   const test = (
-    claim: Claim,
-    calls: fc.Arbitrary<CallSpec>[],
+    claim: Property,
+    calls: fc.Arbitrary<GeneratedCall>[],
     share = 1,
     before = some(writers, 0),
-  ): Promise<Found> =>
+  ): Promise<SearchResult> =>
     search({ before, calls: fc.tuple(...calls), seed, cases: Math.ceil(cases / share) }, (given) =>
       claim(subject, given),
     );
-  const note = (tool: Tool | undefined, claim: string, found: Found): void => {
+  const note = (tool: Tool | undefined, claim: string, found: SearchResult): void => {
     const verdict = found.calls ? "failed" : found.cases > 0 ? "passed" : "unchecked";
     onFinding({ ...(tool && { tool: tool.name }), claim, verdict, ...found });
   };
@@ -86,11 +86,11 @@ export async function examine({
   for (const tool of tools) {
     const reason = whyNot(tool);
     if (reason) note(tool, `its effect is ${tool.effect}`, { cases: 0, reason });
-    for (const { name, claim, kills } of reason ? [] : claimsOf[tool.effect])
+    for (const { name, claim, kills } of reason ? [] : propertiesByEffect[tool.effect])
       note(tool, name, await test(claim, [one([tool])], kills && killCost));
     if (tool.hasKeys && !reason) {
       const keyed = runnable.filter(({ hasKeys }) => hasKeys);
-      note(tool, "writes only its keys", await test(keysAreApart, [one([tool]), one(keyed)]));
+      note(tool, "writes only its keys", await test(keysAreIndependent, [one([tool]), one(keyed)]));
     }
   }
   if (runnable.length > 0) {
@@ -120,7 +120,7 @@ export async function examine({
   const pairs: CheckPair[] = [];
   for (const [i, first] of writers.entries()) {
     for (const second of writers.slice(i)) {
-      const found: Found =
+      const found: SearchResult =
         pairs.length < maxPairs
           ? await test(commute, [one([first]), one([second])])
           : { cases: 0, reason: `only ${maxPairs} pairs are tried` };
@@ -134,7 +134,7 @@ export async function examine({
   return pairs;
 }
 
-function callsTo({ name: tool, input = {}, examples }: Tool): fc.Arbitrary<CallSpec> {
+function callsTo({ name: tool, input = {}, examples }: Tool): fc.Arbitrary<GeneratedCall> {
   const generated = inputsFor(input);
   const args = examples.length > 0 ? fc.oneof(fc.constantFrom(...examples), generated) : generated;
   return args.map((each) => ({ tool, args: each }));

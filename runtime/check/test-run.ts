@@ -1,37 +1,44 @@
 import { isDeepStrictEqual } from "node:util";
 import { hasCode } from "../../protocol/errors.ts";
-import type { Call, Called, Observation } from "./driver.ts";
-import { Died, type Subject } from "./plugin-under-test.ts";
+import type { Observation, TestCall, TestOutcome } from "./driver.ts";
+import { type PluginUnderTest, ProcessDied } from "./plugin-under-test.ts";
 
 /** Ends a case that can show nothing either way. */
 export class Skip extends Error {}
 
 /** One case, from a clean start. It is taken back afterwards, for the sake of what is outside the folder. */
-export class Trial {
-  readonly subject: Subject;
+export class TestRun {
+  readonly subject: PluginUnderTest;
   /** The reversible calls that are still in place. */
-  readonly #standing: Call[] = [];
+  readonly #standing: TestCall[] = [];
 
-  private constructor(subject: Subject) {
+  private constructor(subject: PluginUnderTest) {
     this.subject = subject;
   }
 
   /** Mounts the plugin, makes the calls `before`, and does `work`. */
-  static run<T>(subject: Subject, before: Call[], work: (trial: Trial) => Promise<T>): Promise<T> {
-    return Trial.unmounted(subject, async (trial) => {
+  static run<T>(
+    subject: PluginUnderTest,
+    before: TestCall[],
+    work: (trial: TestRun) => Promise<T>,
+  ): Promise<T> {
+    return TestRun.unmounted(subject, async (trial) => {
       await subject.ask("mount");
       for (const call of before) await trial.call(call);
       return work(trial);
     });
   }
 
-  static async unmounted<T>(subject: Subject, work: (trial: Trial) => Promise<T>): Promise<T> {
-    const trial = new Trial(subject);
+  static async unmounted<T>(
+    subject: PluginUnderTest,
+    work: (trial: TestRun) => Promise<T>,
+  ): Promise<T> {
+    const trial = new TestRun(subject);
     await subject.ask("reset");
     try {
       return await work(trial);
     } catch (error) {
-      throw error instanceof Died || hasCode(error, "mount_failed")
+      throw error instanceof ProcessDied || hasCode(error, "mount_failed")
         ? new Skip(error.message)
         : error;
     } finally {
@@ -39,9 +46,9 @@ export class Trial {
     }
   }
 
-  async call(call: Call): Promise<Called> {
+  async call(call: TestCall): Promise<TestOutcome> {
     const called = await this.subject.ask("call", call, null).catch((error) => {
-      throw error instanceof Died
+      throw error instanceof ProcessDied
         ? new Skip(`In ${call.tool} ${JSON.stringify(call.args)}, ${error.message}`)
         : error;
     });
@@ -50,17 +57,17 @@ export class Trial {
   }
 
   /** Kills the process in the middle of a call, and gives what the next one could not undo. */
-  async cut(call: Call, point: number): Promise<string[]> {
+  async crashAt(call: TestCall, point: number): Promise<string[]> {
     try {
       await this.subject.ask("call", call, point);
     } catch (error) {
-      if (error instanceof Died) return this.subject.ask("recover");
+      if (error instanceof ProcessDied) return this.subject.ask("recover");
       throw error;
     }
     throw new Skip("it did not run again as it had before");
   }
 
-  undo(call: Call): Promise<string | null> {
+  undo(call: TestCall): Promise<string | null> {
     const index = this.#standing.indexOf(call);
     if (index >= 0) this.#standing.splice(index, 1);
     return this.subject.ask("undo", call);
@@ -82,11 +89,11 @@ export class Trial {
   }
 }
 
-export function expectSuccess(called: Called): Called {
+export function skipIfFailed(called: TestOutcome): TestOutcome {
   if ("error" in called) throw new Skip(called.error.message);
   return called;
 }
 
-export function expectChange(before: Observation, after: Observation): void {
+export function skipIfUnchanged(before: Observation, after: Observation): void {
   if (isDeepStrictEqual(before, after)) throw new Skip("no call changed anything that can be seen");
 }

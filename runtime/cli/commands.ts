@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import { Command } from "commander";
-import { points } from "../../actors/node/failpoints.ts";
-import { targets } from "../../supervision/faults/fault.ts";
+import { failpointNames } from "../../actors/node/failpoints.ts";
+import { targetNames } from "../../supervision/faults/fault.ts";
 import { print } from "./output.ts";
 import type { CommonOptions } from "./project.ts";
 
@@ -118,7 +118,7 @@ printing("drill [prompts...]", "kill and freeze a system as it works, and check 
   .option("--allow-outward", "run outward tools, and approve every call that asks")
   .addHelpText(
     "after",
-    `\nTargets: ${targets.join(", ")}, or a plugin\nPoints: ${points.join(", ")}`,
+    `\nTargets: ${targetNames.join(", ")}, or a plugin\nPoints: ${failpointNames.join(", ")}`,
   )
   .action(async (prompts, own) => (await import("./testing/drill.ts")).drill(prompts, all(own)));
 printing("check <file>", "test what a plugin's tools declare, with generated calls")

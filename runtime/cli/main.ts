@@ -1,17 +1,17 @@
 import { CommanderError } from "commander";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { program } from "./commands.ts";
-import { tell } from "./output.ts";
+import { printErr } from "./output.ts";
 
 function exitCodeFor(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
   if (hasCode(error, "approval_required")) {
-    tell(error.message);
+    printErr(error.message);
     return 3;
   }
   const hint = error instanceof LogosError ? "" : " Add --debug to see where.";
   const stack = program.opts().debug && error instanceof Error && error.stack;
-  tell(`error: ${stack || messageOf(error) + hint}`);
+  printErr(`error: ${stack || messageOf(error) + hint}`);
   return hasCode(error, "bad_usage", "bad_config") ? 2 : 1;
 }
 

@@ -1,5 +1,5 @@
 import { jsonLine } from "../../protocol/json.ts";
-import { shortened } from "../../protocol/text/truncate.ts";
+import { truncate } from "../../protocol/text/truncate.ts";
 
 // Controls move the cursor or retitle the window, and direction overrides reorder what is shown.
 const unsafe = /[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu;
@@ -24,7 +24,7 @@ export function printJson(value: unknown): void {
 }
 
 /** Progress, warnings and errors. They stay off stdout, which may be piped to a program. */
-export function tell(line: string): void {
+export function printErr(line: string): void {
   process.stderr.write(`${inert(line)}\n`);
 }
 
@@ -33,11 +33,11 @@ export function oneLine(text: string, maxChars: number): string {
     .slice(0, maxChars * 4)
     .replace(/\s+/g, " ")
     .trim();
-  return shortened(flat, maxChars);
+  return truncate(flat, maxChars);
 }
 
 /** Indents every line but the first, so that a user's text cannot pass for a line of ours. */
-export function hanging(text: string, columns: number): string {
+export function hangingIndent(text: string, columns: number): string {
   return text.replaceAll("\n", `\n${" ".repeat(columns)}`);
 }
 

@@ -9,7 +9,7 @@ import { attempt } from "../../supervision/os/attempt.ts";
 import { openTranscript } from "../client/storage.ts";
 import { canonicalPath } from "../config/paths.ts";
 import type { Settings } from "../config/schema.ts";
-import { tell } from "./output.ts";
+import { printErr } from "./output.ts";
 
 /** The options that every command takes. */
 export interface CommonOptions {
@@ -27,7 +27,7 @@ export function homeOf({ config, home }: CommonOptions): Home {
 export function warnIfElsewhere(options: CommonOptions): void {
   if (options.home || existsSync(options.config) || existsSync(homeOf(options).path)) return;
   const advice = "Run this in the project's folder, or name its config with --config.";
-  tell(`warning: There is no ${resolve(options.config)}. ${advice}`);
+  printErr(`warning: There is no ${resolve(options.config)}. ${advice}`);
 }
 
 /** That of the running system, or else the config's. If the config is broken, the home's last. */
@@ -50,7 +50,7 @@ export async function clusterOf(options: CommonOptions): Promise<ClusterSettings
 }
 
 /** Where the transcripts are, for a message. */
-export async function placeOf(options: CommonOptions): Promise<string> {
+export async function describeStorage(options: CommonOptions): Promise<string> {
   const cluster = await clusterOf(options);
   return cluster ? `the cluster "${cluster.name}"` : homeOf(options).path;
 }
@@ -61,9 +61,9 @@ let opened: Promise<Transcript> | undefined;
 export function transcriptOf(options: CommonOptions, { moving = false } = {}): Promise<Transcript> {
   opened ??= clusterOf(options).then(async (cluster) => {
     const home = homeOf(options).path;
-    tellNotices(options);
+    printNotices(options);
     if (cluster && !moving)
-      await (await import("../../store/admin/migrate-to-cluster.ts")).expectMoved(home);
+      await (await import("../../store/admin/migrate-to-cluster.ts")).assertMigrated(home);
     return openTranscript({ home, cluster });
   });
   return opened;
@@ -73,13 +73,13 @@ export function transcriptOf(options: CommonOptions, { moving = false } = {}): P
 let usedHome: string | undefined;
 
 /** Says what the store has repaired since a command last did. */
-export function tellNotices(options?: CommonOptions): void {
+export function printNotices(options?: CommonOptions): void {
   if (options) usedHome = homeOf(options).path;
-  for (const notice of usedHome ? takeNotices(usedHome) : []) tell(`warning: ${notice}`);
+  for (const notice of usedHome ? takeNotices(usedHome) : []) printErr(`warning: ${notice}`);
 }
 
 export async function closeTranscript(): Promise<void> {
-  tellNotices();
+  printNotices();
   await (await opened?.catch(() => {}))?.close();
 }
 
@@ -91,7 +91,8 @@ export async function settingsOf(options: CommonOptions): Promise<(() => Setting
     return latestConfig(file, readConfig(file));
   } catch (error) {
     if (!hasCode(error, "bad_config") || !homeOf(options).liveRecord()) throw error;
-    if (existsSync(file)) tell(`warning: ${error.message} The running system is used as it is.`);
+    if (existsSync(file))
+      printErr(`warning: ${error.message} The running system is used as it is.`);
     return undefined;
   }
 }

@@ -1,40 +1,40 @@
 import { LogosError } from "../../protocol/errors.ts";
 import { sendableTo } from "../../store/chart/persisted-chart.ts";
 import type { ToolCall } from "../../store/session/entries.ts";
-import type { SessionFold } from "../../store/session/state.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import type { Entry } from "../../store/stream/transcript.ts";
 import type { DecisionOptions, PendingCall } from "../api/types.ts";
 
 export type Withheld = Entry<ToolCall>;
 
 /** A session, then the sub-agents that it waits for. */
-type Family = [SessionFold, ...SessionFold[]];
+type Family = [SessionState, ...SessionState[]];
 
-function withheldIn(fold: SessionFold): Withheld[] {
-  return fold.calls.pending.filter(({ call }) => !fold.inherits(call));
+function withheldIn(state: SessionState): Withheld[] {
+  return state.calls.pendingApproval.filter(({ call }) => !state.isCallOfForkedSession(call));
 }
 
 export function pendingIn(family: Family): PendingCall[] {
-  return family.flatMap((fold, i) =>
-    withheldIn(fold).map(({ seq, name, args }) => ({
+  return family.flatMap((state, i) =>
+    withheldIn(state).map(({ seq, name, args }) => ({
       seq,
       tool: name,
       args,
-      ...(i > 0 && { session: fold.stream.name }),
+      ...(i > 0 && { session: state.stream.name }),
     })),
   );
 }
 
 /** The calls that a decision is about, by their session. */
-export function choose(
+export function selectPending(
   family: Family,
   seq: DecisionOptions["seq"],
   session: string | undefined,
 ): Map<string, Withheld[]> {
   const chosen = new Map<string, Withheld[]>();
-  for (const fold of family) {
-    const { name } = fold.stream;
-    const calls = withheldIn(fold).filter((call) => [undefined, "all", call.seq].includes(seq));
+  for (const state of family) {
+    const { name } = state.stream;
+    const calls = withheldIn(state).filter((call) => [undefined, "all", call.seq].includes(seq));
     if (calls.length > 0 && name === (session ?? name)) chosen.set(name, calls);
   }
   const { length } = [...chosen.values()].flat();

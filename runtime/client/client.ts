@@ -16,15 +16,15 @@ import {
 import type { Route } from "../../protocol/routing/catalog.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { AssemblyArgs } from "../../supervision/control-service.ts";
-import type { Joined } from "../../supervision/local/backend.ts";
+import type { JoinReply } from "../../supervision/local/backend.ts";
 import type { Home } from "../../supervision/local/home.ts";
-import type { Hold } from "../../supervision/local/keep-alive.ts";
+import type { KeepAliveMode } from "../../supervision/local/keep-alive.ts";
 import { systemStopMs } from "../../supervision/os/process-group.ts";
 import { exited, identify } from "../../supervision/os/process-id.ts";
 import { tickMs } from "../../supervision/os/watchdog.ts";
 import type { ProcessRow } from "../../supervision/status/reporter.ts";
 import type { CallOptions } from "../api/types.ts";
-import { portable } from "../config/portable.ts";
+import { portablePath } from "../config/portable.ts";
 import type { Settings } from "../config/schema.ts";
 import { CallSequence } from "./call-sequence.ts";
 import { withWhatWasRecorded } from "./interrupted-request.ts";
@@ -33,7 +33,7 @@ import { openTranscript } from "./storage.ts";
 
 export interface ClientOptions {
   home: Home;
-  hold: Hold;
+  hold: KeepAliveMode;
   /** What to start if nothing is running, or if the supervisor is killed. */
   settings?: () => Settings;
 }
@@ -56,10 +56,10 @@ export class Client {
   onNewSupervisor: (() => void) | undefined;
   readonly #toolCalls: CallSequence;
   readonly #id: string;
-  readonly #hold: Hold;
+  readonly #hold: KeepAliveMode;
   readonly #launcher: Launcher;
   readonly #ticker: NodeJS.Timeout;
-  #joined: Joined | undefined;
+  #joined: JoinReply | undefined;
   #machine: string | undefined;
   #transcript: Transcript | undefined;
   #closing: Promise<void> | undefined;
@@ -106,7 +106,7 @@ export class Client {
   }
 
   /** What the supervisor said when this client joined. */
-  get joined(): Joined {
+  get joined(): JoinReply {
     if (!this.#joined) throw new Error("The client has not joined.");
     return this.#joined;
   }
@@ -179,11 +179,11 @@ export class Client {
   ): Promise<Result> {
     // A cluster's leader may have the config's folder somewhere else.
     const placed = (path: unknown): unknown =>
-      typeof path === "string" && path ? portable(resolve(path), this.joined.folder) : path;
+      typeof path === "string" && path ? portablePath(resolve(path), this.joined.folder) : path;
     const located = isObject(plugin)
       ? { ...plugin, path: placed(plugin.path), root: placed(plugin.root) }
       : placed(plugin);
-    const { generation } = this.caller.place;
+    const { generation } = this.caller.registryVersion;
     const asked = toJson({ ...args, plugin: located }, "The plugin");
     const result = await this.ask(call, asked).catch(async (error) => {
       // A change that was begun and taken back has its news too.
@@ -218,7 +218,7 @@ export class Client {
     const { bus, caller } = this;
     // The receipt comes after the news, unless that was lost with its router.
     await this.#register();
-    if (caller.place.generation === generation) return;
+    if (caller.registryVersion.generation === generation) return;
     await bus.changes.until(
       () => !!(bus.closed ?? bus.table.node(systemNodes.supervisor)?.expects),
     );
@@ -245,12 +245,12 @@ export class Client {
 
   async #join(): Promise<void> {
     const args = { client: this.#id, hold: this.#hold, process: identify(process.pid) ?? null };
-    this.#joined = (await this.ask(systemCalls.join, args)) as Joined;
+    this.#joined = (await this.ask(systemCalls.join, args)) as JoinReply;
     this.#launcher.joined(this.#joined.supervisor);
   }
 
   async #leave(): Promise<void> {
-    this.caller.flush();
+    this.caller.flushReleases();
     const stopping =
       this.#hold !== "none" &&
       (await this.ask(systemCalls.leave, { client: this.#id }, leaveTimeoutMs).catch(() => false));
@@ -261,6 +261,6 @@ export class Client {
   async #disconnect(): Promise<void> {
     clearInterval(this.#ticker);
     await Promise.all([this.bus.close(), this.#transcript?.close()]);
-    this.#launcher.letGo();
+    this.#launcher.release();
   }
 }

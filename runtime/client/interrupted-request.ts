@@ -35,14 +35,14 @@ export async function withWhatWasRecorded(
   const what = requestNames[op];
   if (!what || !hasCode(error, ...interruptions)) return error;
   // If the session cannot be read either, the request is in doubt.
-  const fold = bus.closed
+  const state = bus.closed
     ? undefined
     : await loadSession(transcript, session).catch(() => undefined);
-  const turn = fold?.turns.get(id);
+  const turn = state?.turns.get(id);
   const isTurnsOwn = turn?.ended && turn.error?.message === error.message;
-  const isRecorded = turn ?? (fold?.queue.has(id) || fold?.undos.has(id));
-  if (isTurnsOwn || (fold && !isRecorded)) return error;
-  const recorded = `The ${what} ${fold ? "was" : "may have been"} recorded`;
+  const isRecorded = turn ?? (state?.queue.has(id) || state?.undos.has(id));
+  if (isTurnsOwn || (state && !isRecorded)) return error;
+  const recorded = `The ${what} ${state ? "was" : "may have been"} recorded`;
   const advice = `so read \`logos log ${session}\` before you ask again.`;
   return new LogosError(error.code, `${error.message} ${recorded}, ${advice}`, { cause: error });
 }

@@ -1,16 +1,16 @@
 import { spawn } from "node:child_process";
-import type { Address } from "../../protocol/bus/router-bus.ts";
+import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import { type Failure, LogosError, toError } from "../../protocol/errors.ts";
 import { systemNodes } from "../../protocol/names.ts";
 import type { Home, SystemRecord } from "../../supervision/local/home.ts";
 import { isAlive, type ProcessId, signal } from "../../supervision/os/process-id.ts";
-import { vitalsOf } from "../../supervision/os/process-stats.ts";
+import { statsOf } from "../../supervision/os/process-stats.ts";
 import { tickMs } from "../../supervision/os/watchdog.ts";
 import { Logs } from "../../supervision/status/logs.ts";
 import type { Settings } from "../config/schema.ts";
 import { programFile } from "../programs.ts";
 
-export type SupervisorBrief = { home: string; settings: Settings };
+export type SupervisorArgs = { home: string; settings: Settings };
 
 const supervisorEntry = programFile("supervisor");
 const maxLaunches = 20;
@@ -35,7 +35,7 @@ export class Launcher {
     this.#settings = settings;
   }
 
-  locate(): Address | undefined {
+  locate(): RouterAddress | undefined {
     const record = this.#home.record();
     this.#ensureSupervisor(record);
     // Its router works on without it, but a newcomer has first to join the next supervisor.
@@ -50,7 +50,7 @@ export class Launcher {
     const record = this.#home.record();
     this.#ensureSupervisor(record);
     // If its children are frozen too, someone has paused the whole system on purpose.
-    const frozen = ({ pid }: { pid: number }): boolean | undefined => vitalsOf(pid)?.frozen;
+    const frozen = ({ pid }: { pid: number }): boolean | undefined => statsOf(pid)?.frozen;
     const isFrozen = record && frozen(record.supervisor);
     if (isFrozen && !this.#settings && !this.#hasJoined) {
       const advice = "Continue it with SIGCONT, or replace it with `logos up`.";
@@ -71,7 +71,7 @@ export class Launcher {
     if (!hung || !isAlive(record.supervisor)) return;
     signal(record.supervisor.pid, "SIGKILL");
     const why = `was frozen for ${this.#frozenMs / 1000} s`;
-    new Logs(this.#home.path).noteKill(systemNodes.supervisor, why);
+    new Logs(this.#home.path).logKill(systemNodes.supervisor, why);
   }
 
   joined(supervisor: ProcessId): void {
@@ -79,7 +79,7 @@ export class Launcher {
     // Its answer may come after its death, and after this process has started the next.
     if (!isAlive(supervisor)) return;
     this.#launches = 0;
-    this.letGo();
+    this.release();
   }
 
   #ensureSupervisor(record: SystemRecord | undefined): void {
@@ -105,12 +105,12 @@ export class Launcher {
   }
 
   /** From now on, the supervisor runs only for as long as some client holds it. */
-  letGo(): void {
+  release(): void {
     this.#letGo?.();
     this.#letGo = undefined;
   }
 
-  #launch(brief: SupervisorBrief): void {
+  #launch(brief: SupervisorArgs): void {
     this.#launches += 1;
     // Detached, so that it outlives a killed client and a Ctrl-C reaches the client alone.
     const child = spawn(process.execPath, [supervisorEntry], {

@@ -1,5 +1,5 @@
 import { hasCode, messageOf } from "../../protocol/errors.ts";
-import type { SessionFold } from "../../store/session/state.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import { UnknownFormat } from "../../store/stream/format.ts";
 import type { PendingCall } from "../api/types.ts";
 import { pendingIn } from "./approvals.ts";
@@ -21,18 +21,19 @@ export type SessionStatus = {
   pending?: PendingCall[];
 };
 
-export function statusOf(fold: SessionFold): SessionStatus {
-  const { held, unfinished, lastTurn, calls } = fold;
-  const pending = pendingIn([fold]);
-  if (fold.undoing) return { state: "undoing" };
+export function statusOf(state: SessionState): SessionStatus {
+  const { held, openTurn, lastTurn, calls } = state;
+  const pending = pendingIn([state]);
+  if (state.undoing) return { state: "undoing" };
   if (held) return { state: "held", reason: held.reason };
-  if ([...calls.open.keys()].some((call) => fold.inherits(call))) return { state: "cancelled" };
+  if ([...calls.open.keys()].some((call) => state.isCallOfForkedSession(call)))
+    return { state: "cancelled" };
   if (pending.length > 0) return { state: "waiting", pending };
-  if (fold.working) return { state: "unfinished" };
-  if (unfinished) return { state: "waiting" };
-  if ((lastTurn ?? fold.delegated)?.error?.code === "cancelled") return { state: "cancelled" };
+  if (state.working) return { state: "unfinished" };
+  if (openTurn) return { state: "waiting" };
+  if ((lastTurn ?? state.delegatedTurn)?.error?.code === "cancelled") return { state: "cancelled" };
   if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
-  return { state: fold.chart?.snapshot.status === "done" ? "done" : "idle" };
+  return { state: state.chart?.snapshot.status === "done" ? "done" : "idle" };
 }
 
 /** Of one that could not be read. Only damage is a reason to remove or restore it. */

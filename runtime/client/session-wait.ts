@@ -1,20 +1,20 @@
-import { blockageOf } from "../../actors/harness/requests.ts";
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { blockedReason } from "../../actors/harness/requests.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { watchSession } from "../../protocol/bus/session-watch.ts";
 import { systemNodes } from "../../protocol/names.ts";
-import type { SessionFold } from "../../store/session/state.ts";
-import type { Family } from "../../store/session/tree.ts";
+import type { SessionState } from "../../store/session/state.ts";
+import type { SessionTree } from "../../store/session/tree.ts";
 
 export interface Wait {
   bus: Bus;
-  family: Family;
+  family: SessionTree;
   /** Where the session's log ended when it said that it was waiting. */
   position: number;
   /** The unique id that the session had then. */
   stream: string;
   signal: AbortSignal | undefined;
-  onWait(fold: SessionFold): Promise<void>;
+  onWait(state: SessionState): Promise<void>;
 }
 
 /**
@@ -29,7 +29,7 @@ export async function awaitProgress({
   signal,
   onWait,
 }: Wait): Promise<void> {
-  const hints = new Pulse();
+  const hints = new ChangeSignal();
   const supervisor = (): string | undefined => bus.table.node(systemNodes.supervisor)?.incarnation;
   const first = supervisor();
   // A new one may not know of this session's timers until the session has had a process.
@@ -38,11 +38,11 @@ export async function awaitProgress({
   try {
     for (let told = false; ; ) {
       const seen = hints.count;
-      const folds = await family.read();
-      const [root, ...subAgents] = folds;
+      const states = await family.read();
+      const [root, ...subAgents] = states;
       if (bus.closed) throw bus.closed;
       if (root.position !== position || root.id !== stream || replaced()) return;
-      const unwatched = folds.map((fold) => fold.stream.name).filter((id) => !watches.has(id));
+      const unwatched = states.map((state) => state.stream.name).filter((id) => !watches.has(id));
       for (const id of unwatched)
         watches.set(
           id,
@@ -50,9 +50,9 @@ export async function awaitProgress({
         );
       if (unwatched.length > 0) continue;
       const moving = subAgents.some(
-        (fold) => fold.working || fold.delegated?.ended || fold.position === 0,
+        (state) => state.working || state.delegatedTurn?.ended || state.position === 0,
       );
-      const blockage = !moving && folds.map(blockageOf).find((each) => each !== undefined);
+      const blockage = !moving && states.map(blockedReason).find((each) => each !== undefined);
       if (blockage) throw blockage;
       if (!told && subAgents.length === 0) await onWait(root);
       told = true;

@@ -7,14 +7,14 @@ import { checkSessionId, sessionAddress, systemCalls, systemNodes } from "../../
 import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { loadSession } from "../../store/session/load.ts";
-import { type SessionFold, turnCancelled } from "../../store/session/state.ts";
-import { expectSession, Family, forkSession } from "../../store/session/tree.ts";
+import { type SessionState, turnCancelled } from "../../store/session/state.ts";
+import { assertSessionExists, forkSession, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
 import { eventsOf, type SessionEvent } from "../render/session-events.ts";
-import { choose, pendingIn, type Withheld } from "./approvals.ts";
+import { pendingIn, selectPending, type Withheld } from "./approvals.ts";
 import type { Client } from "./client.ts";
-import { type Stretch, TurnFollower } from "./turn-follower.ts";
+import { type EntryRange, TurnFollower } from "./turn-follower.ts";
 import { TurnRequest } from "./turn-request.ts";
 
 /** The commands show more of a turn than its text. */
@@ -72,8 +72,8 @@ export class ClientSession {
 
   async resume(options: WatchedTurn = {}): Promise<TurnResult> {
     const { lastTurn } = await this.#read();
-    const stretch = { request: lastTurn?.request, after: 0, onwards: true };
-    return this.#turn({ op: "resume" }, stretch, options);
+    const range = { request: lastTurn?.request, after: 0, onwards: true };
+    return this.#turn({ op: "resume" }, range, options);
   }
 
   async snapshot(): Promise<SessionSnapshot> {
@@ -92,7 +92,7 @@ export class ClientSession {
 
   async remove(force: boolean): Promise<string[]> {
     const client = this.#client;
-    await expectListed(this.#transcript, this.id);
+    await assertSessionListed(this.#transcript, this.id);
     this.#position = 0;
     const life = (): string | undefined =>
       client.bus.table.node(sessionAddress(this.id))?.incarnation;
@@ -112,7 +112,7 @@ export class ClientSession {
     const hasHarness = client.bus.table.node(sessionAddress(this.id)) !== undefined;
     const withdrawn = !hasHarness && (await this.#withdrawWaiting());
     try {
-      await expectSession(this.#transcript, this.id);
+      await assertSessionExists(this.#transcript, this.id);
       const args: SessionArgs = { op: "cancel", onTheirWay: own.map(({ id }) => id) };
       return (await client.askSession(this.id, args)) === true || withdrawn;
     } catch (error) {
@@ -124,7 +124,7 @@ export class ClientSession {
   }
 
   async pending(): Promise<PendingCall[]> {
-    return pendingIn(await new Family(this.#transcript, this.id).read());
+    return pendingIn(await new SessionTree(this.#transcript, this.id).read());
   }
 
   async decide({
@@ -134,10 +134,10 @@ export class ClientSession {
     reason,
     ...options
   }: DecisionOptions & Decision & WatchedTurn): Promise<TurnResult> {
-    const family = await new Family(this.#transcript, this.id).read();
+    const family = await new SessionTree(this.#transcript, this.id).read();
     const [root] = family;
     // The calls are named here, so that a request which is sent again cannot decide a later one.
-    const chosen = choose(family, seq, session);
+    const chosen = selectPending(family, seq, session);
     if (options.signal?.aborted) throw toError(turnCancelled);
     const decisionOn = (calls: Withheld[], follow?: false): SessionArgs => {
       for (const call of calls) options.onEntry?.(call);
@@ -159,8 +159,8 @@ export class ClientSession {
         decided.push(`"${id}"`);
       }
       const own = chosen.get(this.id);
-      const stretch = { after: root.position, onwards: true };
-      return await this.#run(own ? decisionOn(own) : { op: "follow" }, stretch, options);
+      const range = { after: root.position, onwards: true };
+      return await this.#run(own ? decisionOn(own) : { op: "follow" }, range, options);
     } catch (error) {
       if (decided.length === 0 || hasCode(error, "approval_required", "cancelled")) throw error;
       throw prefixed(`The decision was recorded for ${decided.join(", ")}.`, error);
@@ -169,7 +169,7 @@ export class ClientSession {
 
   /** `plan` is the digest of the dry run that the undo must match. */
   async undo({ to = 0, dryRun = false, plan }: Partial<UndoRequest>): Promise<UndoReport> {
-    await expectSession(this.#transcript, this.id);
+    await assertSessionExists(this.#transcript, this.id);
     if (!Number.isSafeInteger(to) || to < 0) {
       throw new LogosError(
         "bad_usage",
@@ -191,42 +191,39 @@ export class ClientSession {
 
   /** Cancels the prompts that wait for this session to be given a harness, whoever sent them. */
   async #withdrawWaiting(): Promise<boolean> {
-    const { unfinished } = await loadSession(this.#transcript, this.id);
-    const args = { session: this.id, starting: !unfinished };
+    const { openTurn } = await loadSession(this.#transcript, this.id);
+    const args = { session: this.id, starting: !openTurn };
     return (await this.#client.ask(systemCalls.dequeue, args)) === true;
   }
 
-  async #read(): Promise<SessionFold> {
-    await expectSession(this.#transcript, this.id);
+  async #read(): Promise<SessionState> {
+    await assertSessionExists(this.#transcript, this.id);
     return loadSession(this.#transcript, this.id);
   }
 
-  #turn(args: SessionArgs, stretch: Stretch, watch: WatchedTurn): Promise<TurnResult> {
+  #turn(args: SessionArgs, range: EntryRange, watch: WatchedTurn): Promise<TurnResult> {
     if (watch.signal?.aborted) throw toError(turnCancelled);
-    return this.#run(args, stretch, watch);
+    return this.#run(args, range, watch);
   }
 
   /** Unless `stretch` goes `onwards`, it is of the turn that this request begins. */
-  #run(args: SessionArgs, stretch: Stretch, watch: WatchedTurn): Promise<TurnResult> {
+  #run(args: SessionArgs, range: EntryRange, watch: WatchedTurn): Promise<TurnResult> {
     const client = this.#client;
     const { catalog } = client.caller;
     // This comes before the prompt is recorded, so that a missing key leaves no failed turn behind.
     const needsModel =
       (args.op === "prompt" && !client.joined.ownAgent) || catalog.expected(systemNodes.model);
-    if (needsModel && !catalog.route(systemCalls.model)) throw catalog.missingModel();
+    if (needsModel && !catalog.route(systemCalls.model)) throw catalog.missingModelError();
 
     return client.systemCalls.next(async (id) => {
       const request = new TurnRequest(client, this.id, id, args);
-      const follower = this.#followerOf(
-        stretch.onwards ? stretch : { ...stretch, request: id },
-        watch,
-      );
-      const onWait = async (fold: SessionFold): Promise<void> => {
+      const follower = this.#followerOf(range.onwards ? range : { ...range, request: id }, watch);
+      const onWait = async (state: SessionState): Promise<void> => {
         await follower?.read();
-        watch.onWait?.(snapshotOf(fold));
+        watch.onWait?.(snapshotOf(state));
       };
       const open = client.openRequests.get(this.id) ?? new Set();
-      if (!stretch.onwards) client.openRequests.set(this.id, open.add(request));
+      if (!range.onwards) client.openRequests.set(this.id, open.add(request));
       let result: TurnResult | undefined;
       try {
         result = (await request.run({ signal: watch.signal, onWait })) as TurnResult;
@@ -238,10 +235,10 @@ export class ClientSession {
     });
   }
 
-  #followerOf(stretch: Stretch, { onText, onEntry }: WatchedTurn): TurnFollower | undefined {
+  #followerOf(range: EntryRange, { onText, onEntry }: WatchedTurn): TurnFollower | undefined {
     if (!onText && !onEntry) return undefined;
     return new TurnFollower({
-      ...stretch,
+      ...range,
       bus: this.#client.bus,
       transcript: this.#transcript,
       session: this.id,
@@ -257,18 +254,18 @@ function prefixed(sentence: string, cause: unknown): LogosError {
 }
 
 /** Unlike `expectSession`, it lets one that is damaged through. */
-export async function expectListed(transcript: Transcript, id: string): Promise<void> {
-  await expectSession(transcript, id).catch((error) => {
+export async function assertSessionListed(transcript: Transcript, id: string): Promise<void> {
+  await assertSessionExists(transcript, id).catch((error) => {
     if (!hasCode(error, "bad_transcript")) throw error;
   });
 }
 
-function snapshotOf({ chart, position, unfinished }: SessionFold): SessionSnapshot {
+function snapshotOf({ chart, position, openTurn }: SessionState): SessionSnapshot {
   const { value = {}, context = {}, output, status } = chart?.snapshot ?? {};
   const wakesAt = nextTimer(chart)?.at;
   return {
     seq: position,
-    status: unfinished ? "busy" : status === "done" ? "done" : "idle",
+    status: openTurn ? "busy" : status === "done" ? "done" : "idle",
     value,
     context,
     accepts: chart?.accepts ?? [],

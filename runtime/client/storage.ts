@@ -28,7 +28,7 @@ export function childTranscript(storage: Storage): Transcript {
 function clusterTranscript(home: string, cluster: ClusterSettings, patient: boolean): Transcript {
   return new JetStreamTranscript(cluster, {
     home,
-    patient,
-    renewed: () => new Home(home).cluster(),
+    waitForever: patient,
+    currentSettings: () => new Home(home).cluster(),
   });
 }

@@ -7,7 +7,7 @@ import { readPages } from "../../store/stream/read.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 
 /** Which entries are wanted: one request's turn, or everything from that turn on. */
-export interface Stretch {
+export interface EntryRange {
   /** The id of the call that began the turn. With none, the stretch begins at `after`. */
   request?: string;
   /** A position that is known to be before the stretch. */
@@ -15,7 +15,7 @@ export interface Stretch {
   onwards?: boolean;
 }
 
-interface Following extends Stretch {
+interface Following extends EntryRange {
   bus: Bus;
   transcript: Transcript;
   session: string;

@@ -7,7 +7,7 @@ import { hasCode, toError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { turnCancelled } from "../../store/session/state.ts";
-import { Family } from "../../store/session/tree.ts";
+import { SessionTree } from "../../store/session/tree.ts";
 import type { Client } from "./client.ts";
 import { withWhatWasRecorded } from "./interrupted-request.ts";
 import { awaitProgress, type Wait } from "./session-wait.ts";
@@ -50,7 +50,7 @@ export class TurnRequest {
   async #follow(onWait: Wait["onWait"]): Promise<Json> {
     const { bus, caller, transcript } = this.#client;
     const { signal } = this.#abort;
-    const family = new Family(transcript, this.#session);
+    const family = new SessionTree(transcript, this.#session);
     const onReach = (): void => {
       this.#sent = true;
     };
@@ -80,7 +80,7 @@ export class TurnRequest {
     if (beginsTurn && !this.#sent) return;
     const request = beginsTurn
       ? this.id
-      : (await loadSession(this.#client.transcript, this.#session)).unfinished?.request;
+      : (await loadSession(this.#client.transcript, this.#session)).openTurn?.request;
     if (request !== undefined)
       await this.#client.askSession(this.#session, { op: "cancel", request });
   }

@@ -1,8 +1,8 @@
 import { hostname } from "node:os";
 import { z } from "zod";
-import { clusterName } from "../../protocol/names.ts";
+import { clusterNamePattern } from "../../protocol/names.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
-import { clusterWord, count, expanded, pathIn, type Reading } from "./values.ts";
+import { type ConfigContext, clusterIdentifier, count, expanded, pathIn } from "./values.ts";
 
 const natsUrl = z.url({
   protocol: /^(nats|tls)$/,
@@ -13,17 +13,17 @@ const natsUrl = z.url({
 /** The host's name, up to its first dot. */
 function usualMachine(): string {
   const name = hostname().replace(/\..*/, "");
-  return clusterName.test(name) ? name : "machine";
+  return clusterNamePattern.test(name) ? name : "machine";
 }
 
-export function clusterIn(reading: Reading) {
+export function clusterIn(reading: ConfigContext) {
   const [word, file] = [expanded(reading), pathIn(reading, "file")];
   const url = word.pipe(natsUrl);
   return z
     .strictObject({
       nats: z.union([url, z.array(url).min(1).max(32)]).describe("One server's URL, or several."),
-      name: word.pipe(clusterWord).prefault("logos").describe("Of the deployment."),
-      machine: word.pipe(clusterWord).optional().describe("The default is the host's name."),
+      name: word.pipe(clusterIdentifier).prefault("logos").describe("Of the deployment."),
+      machine: word.pipe(clusterIdentifier).optional().describe("The default is the host's name."),
       leaseMs: z.int().min(2000).max(40_000).default(20_000),
       replicas: count.max(5).optional(),
       syncAlways: z.boolean().optional().describe("Every server has `sync_interval: always`."),

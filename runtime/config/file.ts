@@ -9,7 +9,7 @@ import {
   printParseErrorCode,
 } from "jsonc-parser";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { translate } from "./foreign-formats.ts";
+import { translateConfig } from "./foreign-formats.ts";
 import { canonicalPath } from "./paths.ts";
 import { checkConfig, type Settings } from "./schema.ts";
 import { readText } from "./text-file.ts";
@@ -63,7 +63,12 @@ export function readConfig(file: string): Settings {
     throw new LogosError("bad_config", `${at(repeated.offset)}: the key ${key} is given twice.`);
   }
   const root = tree;
-  const { config, source, ignoredKeys = [], ...surroundings } = translate(getNodeValue(root), file);
+  const {
+    config,
+    source,
+    ignoredKeys = [],
+    ...surroundings
+  } = translateConfig(getNodeValue(root), file);
   const locate = (path: PropertyKey[]): string => {
     const node = findNodeAtLocation(root, source(path) as string[]);
     const keyed = node?.parent?.type === "property" ? node.parent : node;

@@ -1,15 +1,15 @@
 import { basename, dirname } from "node:path";
 import { isObject } from "../../protocol/json.ts";
-import { nearest } from "../../protocol/text/suggest-name.ts";
+import { suggestName } from "../../protocol/text/suggest-name.ts";
 import { mcpServerFields, protectiveKeysIn, serverName } from "./mcp-servers.ts";
 import { configKeys } from "./schema.ts";
-import type { Path } from "./validate.ts";
-import type { Surroundings } from "./variables.ts";
+import type { KeyPath } from "./validate.ts";
+import type { ConfigOrigin } from "./variables.ts";
 
 /** A config as Logos reads it, with the way back to where each key was in the file. */
-export type Translated = Surroundings & {
+export type TranslatedConfig = ConfigOrigin & {
   config: unknown;
-  source(path: Path): Path;
+  source(path: KeyPath): KeyPath;
   /** For each server, the keys that were left out and that its owner is to be warned of. */
   ignoredKeys?: Map<string, string[]>;
 };
@@ -18,11 +18,11 @@ export type Translated = Surroundings & {
  * Reads the MCP files of other programs as they are. Those hold settings of their own, which change
  * with every release, so what is unknown is left out, unless it looks like one of our keys mistyped.
  */
-export function translate(config: unknown, file: string): Translated {
+export function translateConfig(config: unknown, file: string): TranslatedConfig {
   const beside = dirname(file);
   // Those editors run a project's servers in the project.
   const folder = /^\.(vscode|cursor)$/.test(basename(beside)) ? dirname(beside) : beside;
-  const same = { folder, config, source: (path: Path) => path };
+  const same = { folder, config, source: (path: KeyPath) => path };
   if (!isObject(config)) return same;
   const holder = isObject(config.mcp) ? config.mcp : config;
   const place =
@@ -44,7 +44,7 @@ export function translate(config: unknown, file: string): Translated {
   const defaults = (Array.isArray(holder.inputs) ? holder.inputs : []).flatMap((input) =>
     isObject(input) && typeof input.default === "string" ? [[input.id, input.default]] : [],
   );
-  const isLeftOut = (key: string): boolean => !nearest(key, serverKeys);
+  const isLeftOut = (key: string): boolean => !suggestName(key, serverKeys);
   // VS Code keeps the rules of its sandbox beside the servers.
   const shared = holder.sandbox ? ["sandbox"] : [];
   const ignoredKeys = Object.entries(servers).map(([name, server]): [string, string[]] => [
@@ -63,5 +63,5 @@ export function translate(config: unknown, file: string): Translated {
 
 function withoutStrangers(value: unknown, known: string[]): unknown {
   if (!isObject(value)) return value;
-  return Object.fromEntries(Object.entries(value).filter(([key]) => nearest(key, known)));
+  return Object.fromEntries(Object.entries(value).filter(([key]) => suggestName(key, known)));
 }

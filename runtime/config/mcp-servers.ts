@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { z } from "zod";
 import { systemNodes } from "../../protocol/names.ts";
-import { count, env, milliseconds, policy, text, word } from "./values.ts";
+import { count, env, milliseconds, nulFreeString, policy, stringLike } from "./values.ts";
 
 const toolRule = z.union([
   z.boolean(),
@@ -50,14 +50,14 @@ const kinds = {
 export const mcpServerFields = z.strictObject({
   ...Object.fromEntries(foreignKeys.map((key) => [key, z.unknown().optional()])),
   type: z.enum(Object.keys(kinds) as (keyof typeof kinds)[]).optional(),
-  command: text.min(1).optional().describe("The program to run, for a server on stdio."),
-  args: z.array(word).default([]),
+  command: nulFreeString.min(1).optional().describe("The program to run, for a server on stdio."),
+  args: z.array(stringLike).default([]),
   env,
-  envFile: text.min(1).optional(),
-  cwd: text.min(1).optional(),
-  url: text.min(1).optional().describe("The address of a server on Streamable HTTP."),
+  envFile: nulFreeString.min(1).optional(),
+  cwd: nulFreeString.min(1).optional(),
+  url: nulFreeString.min(1).optional().describe("The address of a server on Streamable HTTP."),
   headers: z
-    .record(z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/, "it cannot name a header"), word)
+    .record(z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/, "it cannot name a header"), stringLike)
     .default({}),
   disabled: z.boolean().optional(),
   disabledTools: z.array(z.string()).default([]),

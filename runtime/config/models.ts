@@ -1,9 +1,19 @@
 import { z } from "zod";
 import type { JsonObject } from "../../protocol/json.ts";
-import { streamName, streamNameRule } from "../../protocol/names.ts";
-import { count, env, expanded, milliseconds, pathIn, type Reading, variable } from "./values.ts";
+import { streamNamePattern, streamNameRule } from "../../protocol/names.ts";
+import {
+  type ConfigContext,
+  count,
+  env,
+  expanded,
+  milliseconds,
+  pathIn,
+  variable,
+} from "./values.ts";
 
-export const modelName = z.string().regex(streamName, `it cannot name a model: ${streamNameRule}`);
+export const modelName = z
+  .string()
+  .regex(streamNamePattern, `it cannot name a model: ${streamNameRule}`);
 
 const httpUrl = z
   .url({
@@ -42,7 +52,7 @@ const scriptedReply = z.union([
   }),
 ]);
 
-export function modelIn(reading: Reading) {
+export function modelIn(reading: ConfigContext) {
   const [file, model] = [pathIn(reading, "file"), expanded(reading)];
   const baseUrl = expanded(reading).pipe(httpUrl);
   return z.discriminatedUnion("provider", [

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
 
-export function whole(min: number, max: number): z.ZodInt {
+export function wholeNumber(min: number, max: number): z.ZodInt {
   const error = `expected a whole number from ${min} to ${max}`;
   return z.int({ error }).min(min, { error }).max(max, { error });
 }

@@ -2,7 +2,7 @@ import { basename, dirname, isAbsolute, join, relative, sep } from "node:path";
 import { canonicalPath } from "./paths.ts";
 
 /** A path inside the config's folder is made relative, so that the folder can be on any system. */
-export function portable(path: string, folder: string): string {
+export function portablePath(path: string, folder: string): string {
   return relativeInside(path, folder) ?? throughSymlink(path, folder) ?? path;
 }
 

@@ -1,31 +1,31 @@
 import { resolve } from "node:path";
 import { z } from "zod";
-import type { Address } from "../../protocol/bus/router-bus.ts";
-import { deathsUnderSuspicion } from "../../protocol/calls/poison-call-tracker.ts";
+import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
+import { crashesBeforeIsolation } from "../../protocol/calls/poison-call-tracker.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
-import { maxPlugins, toolName } from "../../protocol/names.ts";
+import { maxPlugins, toolNamePattern } from "../../protocol/names.ts";
 import { strategies } from "../../supervision/specs.ts";
 import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
-import { check, jsonSchemaOf, type Locate } from "./validate.ts";
+import { jsonSchemaOf, type LocateKey, validateConfig } from "./validate.ts";
 import {
-  clusterWord,
+  type ConfigContext,
+  clusterIdentifier,
   count,
   env,
   expanded,
   hangTime,
   milliseconds,
+  nulFreeString,
   pathIn,
   pluginName,
   policy,
-  type Reading,
   restarts,
-  text,
-  word,
+  stringLike,
 } from "./values.ts";
-import { expand, type Surroundings, variablesIn } from "./variables.ts";
+import { type ConfigOrigin, expand, variablesIn } from "./variables.ts";
 
 const groups = z
   .array(z.strictObject({ strategy: z.enum(strategies), plugins: z.array(pluginName) }))
@@ -45,15 +45,20 @@ const supervision = z.strictObject({
   groups: groups.default([]),
 });
 
-function pluginIn(reading: Reading) {
+function pluginIn(reading: ConfigContext) {
   const [file, root] = [pathIn(reading, "file"), pathIn(reading, "folder")];
   // What a pinned plugin names need be on its own machine only.
   const afar = expanded(reading).transform((path) => resolve(reading.folder, path));
-  const pinned = { env, ...policy, machine: clusterWord };
+  const pinned = { env, ...policy, machine: clusterIdentifier };
   return z.union([
     file.transform((path) => ({ path, env: {} as Record<string, string> })),
     z.strictObject({ path: file, env, ...policy }),
-    z.strictObject({ command: text.min(1), args: z.array(word).default([]), env, ...policy }),
+    z.strictObject({
+      command: nulFreeString.min(1),
+      args: z.array(stringLike).default([]),
+      env,
+      ...policy,
+    }),
     z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
     z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
     z.strictObject({ path: afar, ...pinned }),
@@ -61,7 +66,7 @@ function pluginIn(reading: Reading) {
   ]);
 }
 
-function schemaFor(reading: Reading) {
+function schemaFor(reading: ConfigContext) {
   return z
     .strictObject({
       $schema: z.string().optional(),
@@ -84,7 +89,7 @@ function schemaFor(reading: Reading) {
         .default({})
         .describe("MCP servers, as other programs list them."),
       approval: z
-        .record(z.string().regex(toolName, "it cannot name a tool"), z.boolean())
+        .record(z.string().regex(toolNamePattern, "it cannot name a tool"), z.boolean())
         .default({})
         .describe("Whether each of these tools needs approval."),
       durability: z
@@ -106,7 +111,7 @@ function schemaFor(reading: Reading) {
           runningSessions: count.max(4096).default(128),
           callDeaths: z
             .int()
-            .min(deathsUnderSuspicion + 1)
+            .min(crashesBeforeIsolation + 1)
             .default(4),
         })
         .prefault({}),
@@ -123,25 +128,29 @@ export type PluginConfig =
 
 /** A config that has been checked, with its defaults filled in and its paths made absolute. */
 export type Settings = Omit<z.output<ReturnType<typeof schemaFor>>, "plugins" | "mcpServers"> &
-  Surroundings & {
+  ConfigOrigin & {
     plugins: Record<string, z.output<ReturnType<typeof pluginIn>> | McpServerSettings>;
     /** The `envFile` of each server that is disabled, which still holds its secrets. */
     disabledEnvFiles?: string[];
     /** Set by a drill: where it listens, and whether `outward` tools may run. */
-    drill?: Address & { outward: boolean };
+    drill?: RouterAddress & { outward: boolean };
   };
 
 export function checkConfig(
   config: unknown,
-  surroundings: Surroundings,
-  locate: Locate = () => "The config",
+  surroundings: ConfigOrigin,
+  locate: LocateKey = () => "The config",
 ): Settings {
   const { model, models } = isObject(config) ? config : { model: {}, models: {} };
   if ([model, ...Object.values(models ?? {})].some((each) => isObject(each) && each.doStream)) {
     const advice = 'Make it the default export of a file, and give { provider: "module", path }.';
     throw new LogosError("bad_config", `A model runs in a process of its own. ${advice}`);
   }
-  const { mcpServers, ...settings } = check(schemaFor(readingIn(surroundings)), config, locate);
+  const { mcpServers, ...settings } = validateConfig(
+    schemaFor(readingIn(surroundings)),
+    config,
+    locate,
+  );
   const plugins: Settings["plugins"] = settings.plugins;
   for (const [given, server] of Object.entries(mcpServers)) {
     const name = serverName(given);
@@ -166,16 +175,16 @@ export function checkConfig(
  */
 export function checkPluginEntry(
   plugin: unknown,
-  surroundings: Surroundings,
+  surroundings: ConfigOrigin,
   { leader, pin }: { leader?: string; pin?: string } = {},
 ): Settings["plugins"][string] {
   const where = leader ? ` by "${leader}", which leads` : "";
   const locate = (): string => `That plugin cannot be used${where}`;
   if (isObject(plugin) && "mcp" in plugin)
-    return check(z.strictObject({ mcp: mcpServer }), plugin, locate).mcp;
+    return validateConfig(z.strictObject({ mcp: mcpServer }), plugin, locate).mcp;
   const entry = pin && typeof plugin === "string" ? { path: plugin } : plugin;
   const placed = pin && isObject(entry) ? { machine: pin, ...entry } : entry;
-  return check(pluginIn(readingIn(surroundings)), placed, locate);
+  return validateConfig(pluginIn(readingIn(surroundings)), placed, locate);
 }
 
 export function configKeys(): string[] {
@@ -192,7 +201,7 @@ export function configJsonSchema(): object {
   };
 }
 
-function readingIn(surroundings: Surroundings): Reading {
+function readingIn(surroundings: ConfigOrigin): ConfigContext {
   const variables = variablesIn(surroundings, process.env);
   return { folder: surroundings.folder, expand: (text) => expand(text, variables, surroundings) };
 }

@@ -1,13 +1,13 @@
 import { z } from "zod";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
-import { nearest } from "../../protocol/text/suggest-name.ts";
+import { suggestName } from "../../protocol/text/suggest-name.ts";
 
-export type Path = PropertyKey[];
+export type KeyPath = PropertyKey[];
 /** Says where in the source a key is. */
-export type Locate = (path: Path) => string;
+export type LocateKey = (path: KeyPath) => string;
 
-type Problem = { path: Path; message: string };
+type Problem = { path: KeyPath; message: string };
 
 const maxProblemsShown = 10;
 
@@ -16,7 +16,11 @@ export function jsonSchemaOf(schema: z.ZodType): Record<string, unknown> {
 }
 
 /** Throws `bad_config`, with a line for each fault. */
-export function check<Output>(schema: z.ZodType<Output>, config: unknown, locate: Locate): Output {
+export function validateConfig<Output>(
+  schema: z.ZodType<Output>,
+  config: unknown,
+  locate: LocateKey,
+): Output {
   let value: unknown;
   try {
     value = toJson(config, locate([]));
@@ -41,7 +45,7 @@ export function check<Output>(schema: z.ZodType<Output>, config: unknown, locate
 }
 
 /** Every key that some form of the object at this path may have. */
-function keysAt(schema: unknown, [step, ...rest]: Path): string[] {
+function keysAt(schema: unknown, [step, ...rest]: KeyPath): string[] {
   if (!isObject(schema)) return [];
   const forms = [schema.anyOf, schema.oneOf].flat().filter(isObject);
   if (forms.length > 0)
@@ -52,7 +56,7 @@ function keysAt(schema: unknown, [step, ...rest]: Path): string[] {
 }
 
 /** Zod's own summary of a union or a key is "Invalid input". The cause is further in. */
-function problemsOf(issue: z.core.$ZodIssue, base: Path, shape: unknown): Problem[] {
+function problemsOf(issue: z.core.$ZodIssue, base: KeyPath, shape: unknown): Problem[] {
   const path = [...base, ...issue.path];
   const within = (issues: z.core.$ZodIssue[]): Problem[] =>
     issues.flatMap((each) => problemsOf(each, path, shape));
@@ -80,6 +84,6 @@ function problemsOf(issue: z.core.$ZodIssue, base: Path, shape: unknown): Proble
 function adviceOn(key: string, known: string[]): string {
   if (key === "apiKey") return '. Put the key in a variable, and name that in "apiKeyEnv"';
   if (known.includes(key)) return " in this kind of entry";
-  const meant = nearest(key, known);
+  const meant = suggestName(key, known);
   return meant ? `. Did you mean "${meant}"?` : `. The keys are ${[...new Set(known)].join(", ")}`;
 }

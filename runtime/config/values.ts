@@ -3,13 +3,20 @@ import { resolve } from "node:path";
 import { z } from "zod";
 import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
 import { messageOf } from "../../protocol/errors.ts";
-import { clusterName, streamName, streamNameRule, systemNodes } from "../../protocol/names.ts";
+import {
+  clusterNamePattern,
+  streamNamePattern,
+  streamNameRule,
+  systemNodes,
+} from "../../protocol/names.ts";
 import { restartTypes } from "../../supervision/children/restart-policy.ts";
 
 /** Where a config is read: its folder, and how to fill in a `${…}` there. */
-export type Reading = { folder: string; expand(text: string): string };
+export type ConfigContext = { folder: string; expand(text: string): string };
 
-export const text = z.string().refine((value) => !value.includes("\0"), "it holds a NUL character");
+export const nulFreeString = z
+  .string()
+  .refine((value) => !value.includes("\0"), "it holds a NUL character");
 export const count = z.int().min(1);
 export const milliseconds = count.max(maxTimeoutMs);
 export const variable = z
@@ -17,10 +24,10 @@ export const variable = z
   .regex(/^[A-Za-z_]\w*$/, "expected the name of an environment variable");
 
 /** A port or a flag is often typed without its quotes. */
-export const word = z.union([text, z.number(), z.boolean()]).transform(String);
+export const stringLike = z.union([nulFreeString, z.number(), z.boolean()]).transform(String);
 
 export const env = z
-  .record(z.string().regex(/^[^=\0:]+$/, "it cannot name a variable"), word.nullable())
+  .record(z.string().regex(/^[^=\0:]+$/, "it cannot name a variable"), stringLike.nullable())
   .default({})
   .transform(
     (all) =>
@@ -33,12 +40,12 @@ export const env = z
 
 export const pluginName = z
   .string()
-  .regex(streamName, `it cannot name a plugin: ${streamNameRule}`)
+  .regex(streamNamePattern, `it cannot name a plugin: ${streamNameRule}`)
   .refine((name) => !Object.hasOwn(systemNodes, name), "Logos itself has a node of this name");
 
-export const clusterWord = z
+export const clusterIdentifier = z
   .string()
-  .regex(clusterName, "use 1 to 63 letters, digits, dashes and underscores");
+  .regex(clusterNamePattern, "use 1 to 63 letters, digits, dashes and underscores");
 
 export const restarts = z.int().min(0).max(1_000_000);
 export const hangTime = milliseconds.min(400);
@@ -51,11 +58,11 @@ export const policy = {
   memoryMb: count.optional(),
   lazy: z.boolean().optional(),
   idleMs: milliseconds.optional(),
-  machine: clusterWord.optional(),
+  machine: clusterIdentifier.optional(),
 };
 
-export function expanded({ expand }: Reading) {
-  return text.min(1).transform((given, ctx) => {
+export function expanded({ expand }: ConfigContext) {
+  return nulFreeString.min(1).transform((given, ctx) => {
     try {
       return expand(given);
     } catch (error) {
@@ -66,7 +73,7 @@ export function expanded({ expand }: Reading) {
 }
 
 /** A path is resolved against the config's folder, and must lead somewhere. */
-export function pathIn(reading: Reading, kind: "file" | "folder") {
+export function pathIn(reading: ConfigContext, kind: "file" | "folder") {
   return expanded(reading).transform((path, ctx) => {
     const spellings = [path, path.replaceAll("\\", "/")].map((each) =>
       resolve(reading.folder, each),

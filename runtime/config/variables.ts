@@ -12,7 +12,7 @@ import {
 import { readText } from "./text-file.ts";
 
 /** What a config's `${…}` and its relative paths are taken from. */
-export interface Surroundings {
+export interface ConfigOrigin {
   folder: string;
   /** The `.env` files that are read, if they exist. */
   envFiles?: string[];
@@ -34,7 +34,7 @@ export function withoutSecrets(text: string): string {
 }
 
 /** Has `withoutSecrets` mask the secrets among a child's variables or headers, and returns them. */
-export function noteSecrets(values: Record<string, string>): Secret[] {
+export function registerSecrets(values: Record<string, string>): Secret[] {
   const secrets = secretsIn(values);
   // A value that was filled in keeps the name of the variable that it came from.
   for (const [value, name] of secrets) if (!masked.has(value)) masked.set(value, name);
@@ -58,7 +58,7 @@ export function readEnvFile(file: string): Record<string, string> {
 }
 
 /** Read each time, so that `logos restart` sees an edit. The environment comes before any file. */
-export function variablesIn({ envFiles = [] }: Surroundings, env: Variables): Variables {
+export function variablesIn({ envFiles = [] }: ConfigOrigin, env: Variables): Variables {
   return Object.assign({}, ...envFiles.filter((file) => existsSync(file)).map(readEnvFile), env);
 }
 
@@ -66,7 +66,7 @@ export function variablesIn({ envFiles = [] }: Surroundings, env: Variables): Va
 export function expand(
   text: string,
   variables: Variables,
-  { folder, inputs }: Surroundings,
+  { folder, inputs }: ConfigOrigin,
 ): string {
   const known: Variables = {
     workspaceFolder: folder,

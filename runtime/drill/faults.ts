@@ -1,11 +1,11 @@
-import type { Point } from "../../actors/node/failpoints.ts";
+import type { FailpointName } from "../../actors/node/failpoints.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Catalog } from "../../protocol/routing/catalog.ts";
 import type { Fault } from "../../supervision/faults/fault.ts";
 import type { Settings } from "../config/schema.ts";
 
 /** With the kill of each tool, these use each point and each kind of process that has work. */
-const usualKills: [target: string, point: Point][] = [
+const usualKills: [target: string, point: FailpointName][] = [
   ["supervisor", "before-model"],
   ["model", "during-model"],
   ["router", "before-tool"],
@@ -16,7 +16,7 @@ const usualKills: [target: string, point: Point][] = [
 ];
 
 /** What a drill does when it is given no faults. */
-export function usualFaults(catalog: Catalog): Fault[] {
+export function defaultFaults(catalog: Catalog): Fault[] {
   const kill = { action: "kill", nth: 1, optional: true } as const;
   const tools = catalog.tools().map(({ name: tool }): Fault => {
     // A Python or Go plugin has no points of its own. This makes its call run again all the same.
@@ -30,13 +30,13 @@ export function usualFaults(catalog: Catalog): Fault[] {
   ];
 }
 
-export function checkTools(faults: Fault[], catalog: Catalog): void {
+export function assertToolsExist(faults: Fault[], catalog: Catalog): void {
   const unknown = faults.find(({ tool }) => tool && !catalog.route(tool))?.tool;
-  if (unknown) throw new LogosError("bad_usage", catalog.missing(unknown).message);
+  if (unknown) throw new LogosError("bad_usage", catalog.unknownToolError(unknown).message);
 }
 
 /** The limits on deaths are there to catch a crash loop, which a drill's own faults are not. */
-export function withRoomFor(faults: number, settings: Settings): Settings {
+export function withRaisedLimits(faults: number, settings: Settings): Settings {
   const { limits, supervision, plugins } = settings;
   const roomy = Object.entries(plugins).map(([name, plugin]) => {
     const own = "maxRestarts" in plugin ? plugin.maxRestarts : undefined;

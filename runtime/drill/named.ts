@@ -8,7 +8,7 @@ import { copyExample } from "../examples.ts";
 import type { DrillName } from "./options.ts";
 import { planDrill } from "./plan.ts";
 import type { DrilledSession, DrillReport } from "./report.ts";
-import { type Onlooker, runDrill } from "./run.ts";
+import { type DrillHooks, runDrill } from "./run.ts";
 import { type Scenario, scenarios } from "./scenarios.ts";
 
 export function isDrillName(name: string): name is DrillName {
@@ -18,7 +18,7 @@ export function isDrillName(name: string): name is DrillName {
 /** In a folder of its own, which is all the world that its tools touch. */
 export async function runNamed(
   name: string,
-  onlooker: Onlooker,
+  onlooker: DrillHooks,
   cluster?: ClusterSettings,
 ): Promise<DrillReport> {
   if (!isDrillName(name)) {

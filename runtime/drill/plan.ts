@@ -4,10 +4,10 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
-import { type Fault, parseFault, spell } from "../../supervision/faults/fault.ts";
+import { type Fault, formatFault, parseFault } from "../../supervision/faults/fault.ts";
 import { drawFaults } from "../../supervision/faults/random-faults.ts";
 import { readConfig } from "../config/file.ts";
-import { callable, checkOptions, whole } from "../config/options.ts";
+import { callable, checkOptions, wholeNumber } from "../config/options.ts";
 import { checkConfig, type Settings } from "../config/schema.ts";
 import { loadModule } from "../entry/load-module.ts";
 import type { DrillOptions } from "./options.ts";
@@ -27,9 +27,9 @@ const schema = z.strictObject({
   script: z.unknown().optional(),
   kill: texts.default([]),
   freeze: texts.default([]),
-  random: whole(1, 100_000).optional(),
-  seed: whole(0, 2 ** 32 - 1).optional(),
-  sessions: whole(1, 1000).default(1),
+  random: wholeNumber(1, 100_000).optional(),
+  seed: wholeNumber(0, 2 ** 32 - 1).optional(),
+  sessions: wholeNumber(1, 1000).default(1),
   check: z.union([text, callable<DrillCheck>()], "expected a function or a path").optional(),
   allowOutward: z.boolean().default(false),
   signal: z.instanceof(AbortSignal).optional(),
@@ -56,7 +56,7 @@ export async function planDrill(given: DrillOptions): Promise<DrillPlan> {
     atOnce: sessions,
     allowOutward,
     faults: faults.length + random > 0 ? faults : undefined,
-    drawn: drawFaults({ count: random, seed, sessions, plugins, spares }),
+    randomFaults: drawFaults({ count: random, seed, sessions, plugins, spares }),
     apartMs: random > 0 ? 0 : apartMs,
     check: typeof check === "string" ? await loadCheck(resolve(check)) : check,
     replay: (fault) => commandFor({ ...options, seed }, faults, fault),
@@ -103,7 +103,7 @@ function commandFor(options: Checked, faults: Fault[], only: Fault | undefined):
   const flags = [
     ...flag("config", config !== defaultConfig && config),
     ...flag("script", script),
-    ...(only ? [only] : faults).flatMap((fault) => flag(fault.action, spell(fault))),
+    ...(only ? [only] : faults).flatMap((fault) => flag(fault.action, formatFault(fault))),
     ...(random && !only ? [...flag("random", random), ...flag("seed", seed)] : []),
     ...flag("sessions", sessions > 1 && sessions),
     ...flag("check", check),

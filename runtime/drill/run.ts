@@ -9,30 +9,30 @@ import type { Snapshot } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { storing } from "../../store/stream/storage-error.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
-import { audit } from "../../supervision/faults/audit.ts";
-import type { Strike } from "../../supervision/faults/execution-counter.ts";
-import { type Fault, type Notice, spell } from "../../supervision/faults/fault.ts";
-import { Saboteur } from "../../supervision/faults/injector.ts";
-import type { Drawn } from "../../supervision/faults/random-faults.ts";
-import { Schedule } from "../../supervision/faults/schedule.ts";
+import { auditStreams } from "../../supervision/faults/audit.ts";
+import type { Injection } from "../../supervision/faults/execution-counter.ts";
+import { type DrillMessage, type Fault, formatFault } from "../../supervision/faults/fault.ts";
+import { FaultInjector } from "../../supervision/faults/injector.ts";
+import type { RandomFault } from "../../supervision/faults/random-faults.ts";
+import { FaultSchedule } from "../../supervision/faults/schedule.ts";
 import { processesIn } from "../../supervision/faults/targets.ts";
 import { Home } from "../../supervision/local/home.ts";
-import { Line } from "../../supervision/os/ipc-channel.ts";
+import { IpcChannel } from "../../supervision/os/ipc-channel.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
 import { shutDown } from "../../supervision/shut-down.ts";
 import { Client } from "../client/client.ts";
 import { openTranscript } from "../client/storage.ts";
 import type { Settings } from "../config/schema.ts";
-import { callsOf, holdsInverses, withMountEffects } from "./evidence.ts";
-import { checkTools, longestHungMs, usualFaults, withRoomFor } from "./faults.ts";
+import { drilledCallsOf, hasInverses, pluginsWithMountEffects } from "./evidence.ts";
+import { assertToolsExist, defaultFaults, longestHungMs, withRaisedLimits } from "./faults.ts";
 import type { DrillCheck, DrilledSession, DrillReport, FaultReport } from "./report.ts";
-import { type Work, Workload, withheld } from "./workload.ts";
+import { approvalError, Workload, type WorkloadOptions } from "./workload.ts";
 
-export interface DrillPlan extends Work {
+export interface DrillPlan extends WorkloadOptions {
   settings: Settings;
   /** If this is not given, the usual ones are made. */
   faults?: Fault[];
-  drawn: Drawn[];
+  randomFaults: RandomFault[];
   apartMs: number;
   check?: DrillCheck;
   /** Its world is thrown away after it, so no inverse is worth keeping. */
@@ -41,7 +41,7 @@ export interface DrillPlan extends Work {
   replay(fault?: Fault): string;
 }
 
-export interface Onlooker {
+export interface DrillHooks {
   signal?: AbortSignal;
   /** Its costs may still grow. */
   onFault?(fault: FaultReport): void;
@@ -49,7 +49,7 @@ export interface Onlooker {
 }
 
 type Findings = Pick<DrillReport, "sessions" | "violations" | "skipped"> & {
-  strikes: Strike[];
+  strikes: Injection[];
   table: Snapshot;
 };
 
@@ -57,7 +57,7 @@ type Findings = Pick<DrillReport, "sessions" | "violations" | "skipped"> & {
 const roomForUsualFaults = 8;
 const checkLimitMs = 5 * 60_000;
 
-export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<DrillReport> {
+export async function runDrill(given: DrillPlan, onlooker: DrillHooks): Promise<DrillReport> {
   const plan = { ...given, settings: asOwnDeployment(given.settings) };
   const { cluster } = plan.settings;
   const made = storing(tmpdir(), () => mkdtempSync(join(tmpdir(), "logos-drill-")));
@@ -65,7 +65,7 @@ export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<Dr
   const keepUnless = async (needless: boolean): Promise<string | undefined> => {
     // No system ever had it, as when NATS cannot be reached.
     if (readdirSync(made).length === 0) return void rmSync(made, { recursive: true });
-    if (needless && (plan.disposable || !(await holdsInverses(drill.transcript)))) {
+    if (needless && (plan.disposable || !(await hasInverses(drill.transcript)))) {
       rmSync(made, { recursive: true, force: true });
       if (cluster)
         await (await import("../../supervision/cluster/deployment.ts")).removeDeployment(cluster);
@@ -85,7 +85,7 @@ export async function runDrill(given: DrillPlan, onlooker: Onlooker): Promise<Dr
           );
         throw error;
       });
-    violations.push(...(await audit(drill.transcript, table)));
+    violations.push(...(await auditStreams(drill.transcript, table)));
     const ok = violations.length === 0;
     const faults = strikes.map((strike) => reportOf(strike, plan));
     const home = await keepUnless(ok);
@@ -115,25 +115,25 @@ function asOwnDeployment(settings: Settings): Settings {
   return { ...settings, cluster: { ...cluster, name }, plugins: Object.fromEntries(unpinned) };
 }
 
-function reportOf(strike: Strike, { replay }: DrillPlan): FaultReport {
+function reportOf(strike: Injection, { replay }: DrillPlan): FaultReport {
   const { fault, struck, wasted, lost, redone } = strike;
   const tenths = (ms?: number): number | null => (ms === undefined ? null : +ms.toFixed(1));
   const times = { detectMs: tenths(strike.detectMs), restoreMs: tenths(strike.restoreMs) };
   const costs = { wasted, lost, redone };
   const { action } = fault;
-  return { action, fault: spell(fault), struck, ...times, ...costs, replay: replay(fault) };
+  return { action, fault: formatFault(fault), struck, ...times, ...costs, replay: replay(fault) };
 }
 
 /** The life of one drilled system, from its start to the check that nothing of it is left. */
 class Drill {
   readonly transcript: Transcript;
   readonly #plan: DrillPlan;
-  readonly #onlooker: Onlooker;
+  readonly #onlooker: DrillHooks;
   readonly #home: Home;
   readonly #ended = new AbortController();
-  #saboteur: Saboteur | undefined;
+  #saboteur: FaultInjector | undefined;
 
-  constructor(plan: DrillPlan, onlooker: Onlooker, home: Home) {
+  constructor(plan: DrillPlan, onlooker: DrillHooks, home: Home) {
     this.#plan = plan;
     this.#onlooker = onlooker;
     this.#home = home;
@@ -141,13 +141,13 @@ class Drill {
   }
 
   async run(): Promise<Findings> {
-    const { settings, faults, drawn, allowOutward } = this.#plan;
+    const { settings, faults, randomFaults, allowOutward } = this.#plan;
     const token = randomBytes(32).toString("hex");
-    const listener = await Line.listen<Notice, number>(token, (line) => {
-      line.hear = (notice) => this.#hear(notice, () => line.say(notice.n));
+    const listener = await IpcChannel.listen<DrillMessage, number>(token, (line) => {
+      line.hear = (notice) => this.#hear(notice, () => line.send(notice.n));
     });
     const drilled: Settings = {
-      ...withRoomFor((faults?.length ?? roomForUsualFaults) + drawn.length, settings),
+      ...withRaisedLimits((faults?.length ?? roomForUsualFaults) + randomFaults.length, settings),
       drill: { url: listener.url, token, outward: allowOutward },
     };
     try {
@@ -160,11 +160,11 @@ class Drill {
     }
   }
 
-  #hear(notice: Notice, letGo: () => void): void {
+  #hear(notice: DrillMessage, letGo: () => void): void {
     if ("withheld" in notice && !this.#plan.allowOutward) {
-      this.#ended.abort(withheld(notice.withheld, true));
+      this.#ended.abort(approvalError(notice.withheld, true));
     }
-    if (this.#saboteur && "point" in notice) this.#saboteur.hear(notice, letGo);
+    if (this.#saboteur && "point" in notice) this.#saboteur.handleHit(notice, letGo);
     else letGo();
   }
 
@@ -195,12 +195,12 @@ class Drill {
     const broken = (await client.processes()).find(({ failure }) => failure);
     if (broken) throw new LogosError("bad_config", `"${broken.id}" has failed: ${broken.failure}`);
     for (const warning of client.joined.warnings) this.#onlooker.onWarning?.(warning);
-    const listed = plan.faults ?? usualFaults(catalog);
-    checkTools(listed, catalog);
+    const listed = plan.faults ?? defaultFaults(catalog);
+    assertToolsExist(listed, catalog);
 
-    const schedule = new Schedule(listed, plan.drawn);
+    const schedule = new FaultSchedule(listed, plan.randomFaults);
     const workload = new Workload(client, plan);
-    const saboteur = new Saboteur(
+    const saboteur = new FaultInjector(
       { home: this.#home, bus, catalog, isDone: (node) => workload.isDone(node) },
       schedule,
       { hungMs: longestHungMs(plan.settings), apartMs: plan.apartMs },
@@ -208,31 +208,34 @@ class Drill {
     );
     this.#saboteur = saboteur;
     await workload.run(() => schedule.randomLeft > 0, this.#ended.signal);
-    await saboteur.settled();
+    await saboteur.finished();
     await saboteur.stop();
     const table = bus.table.snapshot();
 
-    const { tally } = saboteur;
+    const { counter } = saboteur;
     const sessions: DrilledSession[] = [];
     for (const [id, text] of workload.answers) {
-      sessions.push({ id, text, calls: await callsOf(this.transcript, id, tally) });
+      sessions.push({ id, text, calls: await drilledCallsOf(this.transcript, id, counter) });
     }
     const { missed } = schedule;
     const skipped = missed
       .filter(({ fault }) => fault.optional)
-      .map(({ fault, why }) => ({ action: fault.action, fault: spell(fault), reason: why }));
+      .map(({ fault, why }) => ({ action: fault.action, fault: formatFault(fault), reason: why }));
     const violations = [
       ...workload.violations,
-      ...tally.strikes.flatMap(({ fault, violation }) =>
-        violation ? [`After the ${fault.action} of ${spell(fault)}: ${violation}`] : [],
+      ...counter.injections.flatMap(({ fault, violation }) =>
+        violation ? [`After the ${fault.action} of ${formatFault(fault)}: ${violation}`] : [],
       ),
-      ...tally.violations,
+      ...counter.violations,
       ...missed
         .filter(({ fault }) => !fault.optional)
-        .map(({ fault, why }) => `The ${fault.action} of ${spell(fault)} was never made: ${why}.`),
+        .map(
+          ({ fault, why }) =>
+            `The ${fault.action} of ${formatFault(fault)} was never made: ${why}.`,
+        ),
       ...(await this.#checkWorld(client, sessions)),
     ];
-    return { sessions, violations, skipped, strikes: tally.strikes, table };
+    return { sessions, violations, skipped, strikes: counter.injections, table };
   }
 
   async #checkWorld(client: Client, sessions: DrilledSession[]): Promise<string[]> {
@@ -243,7 +246,7 @@ class Drill {
         folder: settings.folder,
         call: async <Result>(name: string, args = {}, { session }: { session?: string } = {}) => {
           const { approval, effect } = client.caller.catalog.tool(name);
-          if (approval && !approved) throw withheld(name, effect === "outward");
+          if (approval && !approved) throw approvalError(name, effect === "outward");
           return (await client.call(name, args, { session, approved })) as Result;
         },
       });
@@ -257,7 +260,7 @@ class Drill {
 
   /** No later start on this home will do it. */
   async #reverseMounts(client: Client): Promise<void> {
-    for (const name of await withMountEffects(this.transcript).catch(() => [])) {
+    for (const name of await pluginsWithMountEffects(this.transcript).catch(() => [])) {
       await client.assemble(systemCalls.unmount, { name }).catch((error) => {
         if (!hasCode(error, "unknown_plugin")) this.#onlooker.onWarning?.(messageOf(error));
       });

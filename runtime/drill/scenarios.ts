@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { systemCalls } from "../../protocol/names.ts";
 import { type Fault, parseFault } from "../../supervision/faults/fault.ts";
 import { processesIn } from "../../supervision/faults/targets.ts";
-import { comesTrue } from "../../supervision/os/process-id.ts";
+import { pollUntil } from "../../supervision/os/process-id.ts";
 import { Logs } from "../../supervision/status/logs.ts";
 import type { Client } from "../client/client.ts";
 import type { DrillName } from "./options.ts";
@@ -109,7 +109,7 @@ export const scenarios = {
       const [, log] = new Logs(client.home.path).filesOf("shop");
       const logged = (): boolean =>
         existsSync(log) && /nobody waits/.test(readFileSync(log, "utf8"));
-      assert(await comesTrue(logged, logWaitMs), "The rejection is not in the plugin's log.");
+      assert(await pollUntil(logged, logWaitMs), "The rejection is not in the plugin's log.");
       const shop = (await client.processes()).find(({ id }) => id === "shop");
       assert(shop?.restarts === 0, "The plugin did not keep running.");
     },

@@ -3,7 +3,7 @@ import { sessionAddress, sessionAt } from "../../protocol/names.ts";
 import type { Client } from "../client/client.ts";
 import { ClientSession } from "../client/session.ts";
 
-export interface Work {
+export interface WorkloadOptions {
   /** The turns of each session. */
   prompts: string[];
   sessions: number;
@@ -21,10 +21,10 @@ export class Workload {
   readonly answers = new Map<string, string>();
   readonly violations: string[] = [];
   readonly #client: Client;
-  readonly #work: Work;
+  readonly #work: WorkloadOptions;
   readonly #running = new Set<string>();
 
-  constructor(client: Client, work: Work) {
+  constructor(client: Client, work: WorkloadOptions) {
     this.#client = client;
     this.#work = work;
   }
@@ -77,11 +77,11 @@ export class Workload {
   }
 
   #refusal(tool: string): LogosError {
-    return withheld(tool, this.#client.caller.catalog.route(tool)?.effect === "outward");
+    return approvalError(tool, this.#client.caller.catalog.route(tool)?.effect === "outward");
   }
 }
 
-export function withheld(tool: string, outward: boolean): LogosError {
+export function approvalError(tool: string, outward: boolean): LogosError {
   const why = outward ? "is outward, so it cannot be taken back" : "needs approval";
   const advice = "Point it at something harmless, and add --allow-outward (in code, allowOutward).";
   return new LogosError("bad_usage", `The drill stopped before ${tool}, which ${why}. ${advice}`);

@@ -1,16 +1,16 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Address } from "../../protocol/bus/router-bus.ts";
+import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import type { Home } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
-import type { Order, Word } from "../../supervision/os/control-protocol.ts";
-import { Line } from "../../supervision/os/ipc-channel.ts";
+import type { ChildMessage, SupervisorCommand } from "../../supervision/os/control-protocol.ts";
+import { IpcChannel } from "../../supervision/os/ipc-channel.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
 
 interface Owner {
   tasks(): string[];
   /** What a supervisor must know of each task. */
-  said(): Word[];
-  obey(order: Order): void;
+  said(): ChildMessage[];
+  obey(order: SupervisorCommand): void;
   /** No supervisor has come within the grace period. */
   abandoned(): void;
 }
@@ -18,12 +18,12 @@ interface Owner {
 const redialMs = 50;
 
 /** A child's link to whichever supervisor has the home. */
-export class Tether {
+export class ControlChannel {
   /** As of the last line, which stays true through an orderly exit. */
   supervised = false;
   readonly #home: Home;
   readonly #token: string | undefined;
-  #line: Line<Order, Word> | undefined;
+  #line: IpcChannel<SupervisorCommand, ChildMessage> | undefined;
   #sweeping: Promise<boolean> | undefined;
   #lines = 0;
   #closed = false;
@@ -34,12 +34,12 @@ export class Tether {
     void this.#stay(orphanMs, owner);
   }
 
-  routerAddress(): Address | undefined {
+  routerAddress(): RouterAddress | undefined {
     return this.#ours(this.#home.address());
   }
 
-  say(word: Word): void {
-    this.#line?.say(word);
+  send(word: ChildMessage): void {
+    this.#line?.send(word);
   }
 
   async close(): Promise<void> {
@@ -48,7 +48,7 @@ export class Tether {
   }
 
   /** A home that was removed and made again is another system's. */
-  #ours(address: Address | undefined): Address | undefined {
+  #ours(address: RouterAddress | undefined): RouterAddress | undefined {
     return address?.token === this.#token ? address : undefined;
   }
 
@@ -59,7 +59,7 @@ export class Tether {
       const listed = record?.children.some(({ pid }) => pid === process.pid);
       const alive = record !== undefined && isAlive(record.supervisor);
       const address = alive && this.#ours(attempt(() => this.#home.address(record, "tether")));
-      const line = address && (await Line.dial<Order, Word>(address));
+      const line = address && (await IpcChannel.dial<SupervisorCommand, ChildMessage>(address));
       if (line) await this.#serve(line, owner);
       if (line || (alive && listed)) aloneMs = 0;
       if (aloneMs >= orphanMs && (!listed || (await this.#sweep()))) return owner.abandoned();
@@ -67,7 +67,7 @@ export class Tether {
     }
   }
 
-  async #serve(line: Line<Order, Word>, owner: Owner): Promise<void> {
+  async #serve(line: IpcChannel<SupervisorCommand, ChildMessage>, owner: Owner): Promise<void> {
     this.#line = line;
     this.supervised = true;
     line.hear = (order) => {
@@ -75,8 +75,8 @@ export class Tether {
       owner.obey(order);
     };
     this.#lines += 1;
-    line.say({ type: "here", pid: process.pid, nth: this.#lines, tasks: owner.tasks() });
-    for (const word of owner.said()) line.say(word);
+    line.send({ type: "here", pid: process.pid, nth: this.#lines, tasks: owner.tasks() });
+    for (const word of owner.said()) line.send(word);
     await line.closed;
     this.#line = undefined;
     this.supervised &&= this.#closed;
@@ -85,10 +85,11 @@ export class Tether {
   /** One orphan stops them all, since one that is frozen or is not ours cannot stop itself. */
   #sweep(): Promise<boolean> {
     this.#sweeping = import("../../supervision/shut-down.ts")
-      .then(async ({ sweep }) => {
+      .then(async ({ stopOrphans: sweep }) => {
         const claim = await sweep(this.#home);
         // The claim lasts until this process ends, so no supervisor starts beside it.
-        if (claim) process.prependListener("exit", () => claim.stands() && this.#home.withdraw());
+        if (claim)
+          process.prependListener("exit", () => claim.isValid() && this.#home.removeRecord());
         return claim !== undefined;
       })
       .catch(() => true);

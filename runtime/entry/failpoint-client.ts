@@ -1,12 +1,12 @@
-import type { Reach } from "../../actors/node/failpoints.ts";
-import type { Address } from "../../protocol/bus/router-bus.ts";
+import type { FailpointHook } from "../../actors/node/failpoints.ts";
+import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { Notice } from "../../supervision/faults/fault.ts";
-import { Line } from "../../supervision/os/ipc-channel.ts";
+import type { DrillMessage } from "../../supervision/faults/fault.ts";
+import { IpcChannel } from "../../supervision/os/ipc-channel.ts";
 
 /** Tells a drill of each point that this process reaches, and waits there until it is let go. */
-export async function reachFor(drill: Address): Promise<Reach> {
-  const line = await Line.dial<number, Notice>(drill);
+export async function connectFailpoints(drill: RouterAddress): Promise<FailpointHook> {
+  const line = await IpcChannel.dial<number, DrillMessage>(drill);
   // Loading the user's code could hold the hello back for too long, and this line is dialled once.
   if (!line || !(await line.welcomed)) {
     throw new LogosError("link_lost", "The drill that started this system does not answer.");
@@ -27,6 +27,6 @@ export async function reachFor(drill: Address): Promise<Reach> {
       if (closed) return resolve();
       count += 1;
       waiting.set(count, resolve);
-      line.say({ ...moment, n: count, pid: process.pid });
+      line.send({ ...moment, n: count, pid: process.pid });
     });
 }

@@ -1,5 +1,5 @@
 import type { Reachable } from "../../actors/mcp/link.ts";
-import type { Reach } from "../../actors/node/failpoints.ts";
+import type { FailpointHook } from "../../actors/node/failpoints.ts";
 import type { Open } from "../../actors/node/lifecycle.ts";
 import { type CompiledPlugin, compilePlugin } from "../../actors/plugin/compile.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
@@ -10,18 +10,20 @@ import { stopHelpers } from "../../supervision/os/process-group.ts";
 import type { PluginCode, PluginTask } from "../specs/plugin.ts";
 
 export async function loadPlugin(
-  task: PluginTask & { home: string; reach: Reach },
+  task: PluginTask & { home: string; reach: FailpointHook },
   bus: Bus,
   transcript: Transcript,
 ): Promise<Open> {
   const load = (): Promise<unknown> => exportOf(task, task.home, bus);
   if (task.kind === "retraction") {
-    const { openRetraction } = await import("../../actors/plugin/mount/unmount-worker.ts");
-    return () => openRetraction(task, load, bus, transcript);
+    const { openUnmountWorker } = await import("../../actors/plugin/mount/unmount-worker.ts");
+    return () => openUnmountWorker(task, load, bus, transcript);
   }
-  const { expectFitToSucceed, offerOf, openPlugin } = await import(
-    "../../actors/plugin/service.ts"
-  );
+  const {
+    assertCanReplace: expectFitToSucceed,
+    offerOf,
+    openPlugin,
+  } = await import("../../actors/plugin/service.ts");
   const plugin = task.server
     ? await bridgeTo(task, task.server)
     : await compilePlugin(await load());

@@ -4,17 +4,17 @@ import type { Bus } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { childTranscript } from "../client/storage.ts";
 import type { ModelSettings } from "../config/models.ts";
-import type { Brief } from "../specs/child.ts";
+import type { WorkerSpec } from "../specs/child.ts";
 
 // Imports here are lazy, so that a process which was killed comes back with only its own code.
 
 export async function loadService(
-  brief: Exclude<Brief, { kind: "router" | "leader" }>,
+  brief: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
   bus: Bus,
 ): Promise<Open> {
   const transcript = childTranscript(brief);
   const reach =
-    brief.drill && (await (await import("./failpoint-client.ts")).reachFor(brief.drill));
+    brief.drill && (await (await import("./failpoint-client.ts")).connectFailpoints(brief.drill));
   switch (brief.kind) {
     case "plugin":
     case "retraction":
@@ -41,7 +41,7 @@ export async function loadService(
 async function loadModels({
   models,
   home,
-}: Extract<Brief, { kind: "model" }>): Promise<Map<string, Model>> {
+}: Extract<WorkerSpec, { kind: "model" }>): Promise<Map<string, Model>> {
   const loaded = new Map<string, Model>();
   for (const [name, settings] of Object.entries(models)) {
     const model = await loadModel(settings, home).catch((error) => {

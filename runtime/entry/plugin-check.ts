@@ -2,18 +2,18 @@
 import { isAbsolute } from "node:path";
 import { toFailure } from "../../protocol/errors.ts";
 import { signal } from "../../supervision/os/process-id.ts";
-import { Rig, type Site } from "../check/driver.ts";
+import { type DriverArgs, PluginDriver } from "../check/driver.ts";
 import { loadModule } from "./load-module.ts";
 
-const site: Site = JSON.parse(process.argv[2] ?? "");
+const site: DriverArgs = JSON.parse(process.argv[2] ?? "");
 const { plugin, home } = site;
-const rig = new Rig(site, async () =>
+const rig = new PluginDriver(site, async () =>
   isAbsolute(plugin)
     ? loadModule(plugin, home, { afresh: true })
     : (await import("../check/built-in.ts")).builtIn(plugin, home),
 );
 
-process.on("message", ([method, ...args]: [keyof Rig, ...unknown[]]) => {
+process.on("message", ([method, ...args]: [keyof PluginDriver, ...unknown[]]) => {
   (rig[method] as (...given: unknown[]) => Promise<unknown>)(...args).then(
     (result = null) => process.send?.({ result }),
     (error) => process.send?.({ error: toFailure(error) }),

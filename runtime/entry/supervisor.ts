@@ -2,15 +2,15 @@
 import { createActor } from "xstate";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { Home } from "../../supervision/local/home.ts";
-import { superviseAlone } from "../../supervision/standalone.ts";
+import { startStandalone } from "../../supervision/standalone.ts";
 import { type SupervisorInput, supervisorMachine } from "../../supervision/supervisor.ts";
-import type { SupervisorBrief } from "../client/launch.ts";
+import type { SupervisorArgs } from "../client/launch.ts";
 import { openTranscript } from "../client/storage.ts";
-import { planSystem } from "../specs/system.ts";
+import { systemSpecOf } from "../specs/system.ts";
 
-process.once("message", (brief: SupervisorBrief) => {
+process.once("message", (brief: SupervisorArgs) => {
   const home = new Home(brief.home);
-  const plan = planSystem(brief.settings, home.path, process.env);
+  const plan = systemSpecOf(brief.settings, home.path, process.env);
   const { durability, cluster } = brief.settings;
   const parts = {
     home,
@@ -20,14 +20,14 @@ process.once("message", (brief: SupervisorBrief) => {
     connect: () => new RouterBus(() => home.address()),
   };
   const claim: SupervisorInput["claim"] = async (tell) => {
-    if (!plan.cluster) return superviseAlone({ ...parts, tell });
+    if (!plan.cluster) return startStandalone({ ...parts, notify: tell });
     const { joinCluster } = await import("../../supervision/cluster/member.ts");
-    return joinCluster({ ...parts, tell }, plan.cluster);
+    return joinCluster({ ...parts, notify: tell }, plan.cluster);
   };
   const supervisor = createActor(supervisorMachine, { input: { claim } });
 
   supervisor.subscribe(({ status, value, context: { failure, claimed } }) => {
-    claimed?.processLog?.noteSupervisor(value);
+    claimed?.processLog?.recordSupervisorState(value);
     if (status !== "done") return;
     const exit = (): never => process.exit(failure ? 1 : 0);
     if (failure && process.connected) process.send?.(failure, exit);

@@ -1,27 +1,31 @@
 import { createRequire } from "node:module";
 import { type AnyMachineSnapshot, createActor, type StateValue, type Subscribable } from "xstate";
 import type { RouterInput } from "../../actors/router/machine.ts";
-import type { Locate } from "../../protocol/bus/router-bus.ts";
+import type { LocateRouter } from "../../protocol/bus/router-bus.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { fence } from "../../supervision/cluster/fence.ts";
 import { Home } from "../../supervision/local/home.ts";
-import { type Report, stoppedOnRequest } from "../../supervision/os/control-protocol.ts";
+import { type StatusReport, stoppedExitCode } from "../../supervision/os/control-protocol.ts";
 import { identify } from "../../supervision/os/process-id.ts";
 import { programFile } from "../programs.ts";
-import type { Brief } from "../specs/child.ts";
+import type { WorkerSpec } from "../specs/child.ts";
 
 /** One statechart in this process. */
-export interface Running {
+export interface RunningTask {
   drain(): void;
   takeOver(): void;
   /** Resolves to what would be its exit code. */
   ended: Promise<number>;
 }
 
-type Tell = (report: Report) => void;
+type Tell = (report: StatusReport) => void;
 type Chart = { send(event: { type: "stop" }): void; start(): void };
 
-export function startTask(brief: Brief, locate: Locate, tell: Tell): Promise<Running> {
+export function startTask(
+  brief: WorkerSpec,
+  locate: LocateRouter,
+  tell: Tell,
+): Promise<RunningTask> {
   if (brief.kind === "leader") return runLeader(brief, locate, tell);
   return brief.kind === "router" ? runRouter(brief, tell) : runNode(brief, locate, tell);
 }
@@ -38,30 +42,35 @@ export async function warmUp(taken: () => boolean): Promise<void> {
     () => import("./load-plugin.ts"),
     () => import("../../actors/plugin/service.ts"),
     () => import("./load-module.ts"),
-    async () => (await import("./warm-up.ts")).rehearse().catch(() => {}),
+    async () => (await import("./warm-up.ts")).warmUpRecovery().catch(() => {}),
   ];
   for (const load of parts) if (!taken()) await load();
 }
 
-async function runRouter(input: Extract<Brief, { kind: "router" }>, tell: Tell): Promise<Running> {
+async function runRouter(
+  input: Extract<WorkerSpec, { kind: "router" }>,
+  tell: Tell,
+): Promise<RunningTask> {
   const { routerMachine } = await import("../../actors/router/machine.ts");
   const lives = (pid: number): boolean => identify(pid) !== undefined;
   const gateway = await gatewayFor(input, lives);
-  const actor = createActor(routerMachine, { input: { ...input, lives, gateway } });
+  const actor = createActor(routerMachine, {
+    input: { ...input, isAlive: lives, createCore: gateway },
+  });
   const chart = run(actor, tell, ({ context }) => ({ url: context.listener?.url }));
   return { ...chart, takeOver() {} };
 }
 
 async function gatewayFor(
-  { cluster, home, generation, life = "" }: Extract<Brief, { kind: "router" }>,
-  lives: RouterInput["lives"],
-): Promise<RouterInput["gateway"]> {
+  { cluster, home, generation, life = "" }: Extract<WorkerSpec, { kind: "router" }>,
+  lives: RouterInput["isAlive"],
+): Promise<RouterInput["createCore"]> {
   if (!cluster) return undefined;
-  const { Gateway } = await import("../../actors/router/cluster-router.ts");
+  const { ClusterRouter } = await import("../../actors/router/cluster-router.ts");
   const { Nats } = await import("../../protocol/nats/nats.ts");
   const nats = await Nats.connect(cluster, {
-    patient: true,
-    renewed: () => new Home(home).cluster(),
+    waitForever: true,
+    currentSettings: () => new Home(home).cluster(),
   });
   const fail = (error: unknown): never => {
     console.error(messageOf(error));
@@ -70,14 +79,15 @@ async function gatewayFor(
     process.exit(1);
   };
   void nats.connection.closed().then(fail);
-  return (onChange) => new Gateway({ nats, life, generation, lives, fail }, onChange);
+  return (onChange) =>
+    new ClusterRouter({ nats, leaseId: life, generation, isAlive: lives, fail }, onChange);
 }
 
 async function runLeader(
-  brief: Extract<Brief, { kind: "leader" }>,
-  locate: Locate,
+  brief: Extract<WorkerSpec, { kind: "leader" }>,
+  locate: LocateRouter,
   tell: Tell,
-): Promise<Running> {
+): Promise<RunningTask> {
   const program: typeof import("./leader.ts") = createRequire(import.meta.url)(
     programFile("leader"),
   );
@@ -85,10 +95,10 @@ async function runLeader(
 }
 
 async function runNode(
-  brief: Exclude<Brief, { kind: "router" | "leader" }>,
-  locate: Locate,
+  brief: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
+  locate: LocateRouter,
   tell: Tell,
-): Promise<Running> {
+): Promise<RunningTask> {
   const { nodeMachine } = await import("../../actors/node/lifecycle.ts");
   const { RouterBus } = await import("../../protocol/bus/router-bus.ts");
   const { loadService } = await import("./load-service.ts");
@@ -110,8 +120,8 @@ async function runNode(
 function run<Snapshot extends AnyMachineSnapshot>(
   actor: Subscribable<Snapshot> & Chart,
   tell: Tell,
-  details: (snapshot: Snapshot) => Partial<Report>,
-): Omit<Running, "takeOver"> {
+  details: (snapshot: Snapshot) => Partial<StatusReport>,
+): Omit<RunningTask, "takeOver"> {
   let last = "";
   let asked = false;
   let done = false;
@@ -123,7 +133,7 @@ function run<Snapshot extends AnyMachineSnapshot>(
       last = JSON.stringify([status, revision]);
       tell({ ...status, ready: snapshot.hasTag("ready"), ...details(snapshot) });
       done = snapshot.status === "done";
-      if (done) resolve(failure ? 1 : asked ? stoppedOnRequest : 0);
+      if (done) resolve(failure ? 1 : asked ? stoppedExitCode : 0);
     }),
   );
   actor.start();

@@ -4,14 +4,16 @@ import { uniqueId } from "../../protocol/call-id.ts";
 import { protocolVersion } from "../../protocol/messages.ts";
 import { dial } from "../../protocol/wire/dial.ts";
 import { listen } from "../../protocol/wire/listener.ts";
-import { Handle } from "../../store/sqlite/connection.ts";
+import { DatabaseHandle } from "../../store/sqlite/connection.ts";
 import { Table } from "../../store/sqlite/table.ts";
 import { jitiAt } from "../modules/jiti.ts";
 
 /** Code is slow the first time that it runs, so a spare runs what a recovery will, to no effect. */
-export async function rehearse(): Promise<void> {
-  const scratch = new Handle(":memory:", {});
-  scratch.locked(() => new Table(scratch).create([{ seq: 1, at: 0, epoch: 1, type: "stream" }]));
+export async function warmUpRecovery(): Promise<void> {
+  const scratch = new DatabaseHandle(":memory:", {});
+  scratch.transaction(() =>
+    new Table(scratch).create([{ seq: 1, at: 0, epoch: 1, type: "stream" }]),
+  );
   scratch.db.close();
   const input = zod.object({ text: zod.string() });
   await compilePlugin({ tools: { say: { input, effect: "read", run: () => null } } });

@@ -4,10 +4,10 @@ import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { prune } from "../../store/session/tool-result-view.ts";
-import { expectSession, forkSession, rootOf } from "../../store/session/tree.ts";
+import { assertSessionExists, forkSession, rootOf } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { Home } from "../../supervision/local/home.ts";
-import type { Hold } from "../../supervision/local/keep-alive.ts";
+import type { KeepAliveMode } from "../../supervision/local/keep-alive.ts";
 import { isAlive, signal } from "../../supervision/os/process-id.ts";
 import { Logs } from "../../supervision/status/logs.ts";
 import { Client } from "../client/client.ts";
@@ -70,7 +70,7 @@ export class Actions {
         return id;
       }
       default:
-        await expectSession(transcript, action.session);
+        await assertSessionExists(transcript, action.session);
         return this.#inSession(action);
     }
   }
@@ -116,7 +116,7 @@ export class Actions {
     });
   }
 
-  async #joined<T>(hold: Hold, work: (client: Client) => Promise<T>): Promise<T> {
+  async #joined<T>(hold: KeepAliveMode, work: (client: Client) => Promise<T>): Promise<T> {
     if (this.#clients.size >= maxUnderWay)
       throw new LogosError(
         "too_large",
@@ -151,6 +151,6 @@ export class Actions {
       );
     const logs = new Logs(this.#project.home.path);
     for (const { id } of record.children.find((each) => each === victim)?.tasks ?? [])
-      logs.noteKill(id, "was chosen in the visualizer");
+      logs.logKill(id, "was chosen in the visualizer");
   }
 }

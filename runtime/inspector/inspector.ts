@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
@@ -20,7 +20,7 @@ const surveyMs = 1000;
 /** Serves the visualizer. It writes no transcript and holds no system, so its death harms nothing. */
 export class Inspector {
   /** Fires when a page has been opened. */
-  readonly visits = new Pulse();
+  readonly visits = new ChangeSignal();
   readonly #home: Home;
   readonly #history: History;
   readonly #actions: Actions;
@@ -100,7 +100,7 @@ export class Inspector {
 
   /** It makes no home, so where there is none this waits for one. */
   #remember(anew = false): void {
-    attempt(() => (anew || !this.#home.inspector()) && this.#home.noteInspector(this.#record));
+    attempt(() => (anew || !this.#home.inspector()) && this.#home.writeInspector(this.#record));
   }
 
   #wake(): void {

@@ -1,6 +1,6 @@
 // What the page and the inspector say to each other. Both are of one version, so none of it is public.
 import { z } from "zod";
-import { streamName } from "../../protocol/names.ts";
+import { streamNamePattern } from "../../protocol/names.ts";
 import type { Patch } from "../../store/chart/patch.ts";
 import type { UndoReport } from "../../store/session/entries.ts";
 import type { ChartView } from "./views/charts.ts";
@@ -14,7 +14,7 @@ import type { TimelineView } from "./views/timeline.ts";
 /** A time in the past. Without one, a view is live. */
 const at = z.number().optional();
 const node = z.string().max(200);
-const session = z.string().regex(streamName, "That is not the id of a session.");
+const session = z.string().regex(streamNamePattern, "That is not the id of a session.");
 const seq = z.int().min(0);
 const view = <const Name extends string, Shape extends z.ZodRawShape>(name: Name, shape: Shape) =>
   z.object({ view: z.literal(name), ...shape });

@@ -4,7 +4,7 @@ import { createServer, type IncomingMessage, STATUS_CODES } from "node:http";
 import type { AddressInfo } from "node:net";
 import { type WebSocket, WebSocketServer } from "ws";
 import { maxValueBytes } from "../../protocol/json.ts";
-import { sameSecret } from "../../protocol/wire/listener.ts";
+import { isSameSecret } from "../../protocol/wire/listener.ts";
 
 export interface PageServer {
   port: number;
@@ -72,7 +72,7 @@ function refusalOf(request: IncomingMessage, token: string): Refusal | undefined
     return [403, "The inspector answers only as 127.0.0.1 or localhost."];
   if (origin !== undefined && origin !== `http://${host}`)
     return [403, "The inspector answers only its own page."];
-  if (sameSecret(partsOf(request).query.get("token"), token)) return undefined;
+  if (isSameSecret(partsOf(request).query.get("token"), token)) return undefined;
   return [401, "Open the whole address that `logos inspect` printed, with its token."];
 }
 

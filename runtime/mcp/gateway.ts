@@ -8,9 +8,9 @@ import {
   type ServerContext,
   type Tool,
 } from "@modelcontextprotocol/server";
-import type { CallNews } from "../../actors/harness/mcp-client-calls.ts";
+import type { CallProgress } from "../../actors/harness/mcp-client-calls.ts";
 import { callSession } from "../../actors/harness/requests.ts";
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { hasCode, messageOf, toFailure } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -33,7 +33,7 @@ type Ledger = { id: string; client?: string };
 /** Offers a system's tools to MCP clients. */
 export class Gateway {
   /** Fires when the tools are no longer what they were. */
-  readonly toolChanges = new Pulse();
+  readonly toolChanges = new ChangeSignal();
   readonly #client: Client;
   readonly #options: GatewayOptions;
   readonly #shared: Ledger | undefined;
@@ -130,7 +130,7 @@ export class Gateway {
     review();
     const report = reporterFor(mcpReq);
     const onProgress = (data: Json): void => {
-      const news = data as CallNews;
+      const news = data as CallProgress;
       if ("progress" in news) {
         report(news.progress);
         return;

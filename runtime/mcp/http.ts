@@ -14,7 +14,7 @@ import {
 } from "@modelcontextprotocol/server";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { maxValueBytes } from "../../protocol/json.ts";
-import { sameSecret } from "../../protocol/wire/listener.ts";
+import { isSameSecret } from "../../protocol/wire/listener.ts";
 import { markInexactArguments } from "./exact-arguments.ts";
 import type { Gateway } from "./gateway.ts";
 
@@ -111,7 +111,7 @@ function hasToken({ headers }: IncomingMessage, query: string | undefined, token
   const given =
     /^Bearer +(.*)/i.exec(headers.authorization ?? "")?.[1] ??
     new URLSearchParams(query).get("token");
-  return sameSecret(given, token);
+  return isSameSecret(given, token);
 }
 
 function fault(message: string): object {

@@ -1,12 +1,12 @@
 import { outlineOf } from "../../actors/chart/outline.ts";
 import { builtInVersion } from "../../actors/harness/agent/compile.ts";
 import { agentLoop } from "../../actors/harness/agent/default-agent.ts";
-import { clientChart } from "../../actors/harness/mcp-client-calls.ts";
+import { mcpClientChart } from "../../actors/harness/mcp-client-calls.ts";
 import { nodeMachine } from "../../actors/node/lifecycle.ts";
 import { routerMachine } from "../../actors/router/machine.ts";
 import { dependencyMachine } from "../../protocol/routing/dependency.ts";
 import type { Outline } from "../../store/chart/outline.ts";
-import type { RootChart } from "../../store/chart/persisted-chart.ts";
+import type { PersistedRootChart } from "../../store/chart/persisted-chart.ts";
 import { childMachine } from "../../supervision/children/machine.ts";
 import { supervisorMachine } from "../../supervision/supervisor.ts";
 
@@ -19,11 +19,11 @@ export const builtInCharts = {
   loop: outlineOf(agentLoop),
 };
 
-const clientOutline = outlineOf(clientChart);
+const clientOutline = outlineOf(mcpClientChart);
 
 /** Only a user's machine is recorded in its session. */
 export function outlineOfSession(session: {
-  chart: RootChart | null;
+  chart: PersistedRootChart | null;
   outline: Outline | undefined;
   client: string | undefined;
 }): Outline {

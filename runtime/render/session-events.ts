@@ -1,4 +1,4 @@
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { watchSession } from "../../protocol/bus/session-watch.ts";
 import { type Failure, LogosError } from "../../protocol/errors.ts";
@@ -9,7 +9,7 @@ import { type SessionEntry, textOf, type UndoReport } from "../../store/session/
 import { readPages } from "../../store/stream/read.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 
-type Happening =
+type SessionEventBody =
   /** `fields` are whatever else a prompt that was sent as an event carried. */
   | { type: "prompt" | "queued"; text: string; fields?: JsonObject }
   /** A prompt has left the queue without a turn. `queued` is the `seq` of its `queued` event. */
@@ -30,10 +30,10 @@ type Happening =
   | { type: "end"; error?: Failure };
 
 /** `seq` is its position in the session's log, and `at` is in milliseconds since 1970. */
-export type SessionEvent = { seq: number; at: number } & Happening;
+export type SessionEvent = { seq: number; at: number } & SessionEventBody;
 
 /** An entry gives at most one, from itself alone, which is why any position can be resumed from. */
-function happeningOf(entry: SessionEntry): Happening | undefined {
+function happeningOf(entry: SessionEntry): SessionEventBody | undefined {
   switch (entry.type) {
     case "prompt":
     case "prompt.queued": {
@@ -88,7 +88,7 @@ export async function* eventsOf(
   if (!Number.isSafeInteger(after) || after < 0 || after > end) {
     throw new LogosError("bad_usage", `"after" must be a position in the log, from 0 to ${end}.`);
   }
-  const hints = new Pulse();
+  const hints = new ChangeSignal();
   const stopWatching = watchSession(bus, session, () => hints.fire());
   try {
     for (let position = after; !signal?.aborted; ) {

@@ -1,14 +1,14 @@
 import { createHash } from "node:crypto";
 import type { HarnessOptions } from "../../actors/harness/service.ts";
 import type { ObserverOptions } from "../../actors/observer/service.ts";
-import type { ChildKind, ChildPlan } from "../../supervision/children/machine.ts";
+import type { ChildKind, ChildSpec } from "../../supervision/children/machine.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
 import type { Command } from "../../supervision/os/os-process.ts";
 import type { RouterStart } from "../../supervision/specs.ts";
 import type { Storage } from "../client/storage.ts";
 import type { ModelSettings } from "../config/models.ts";
 import type { Settings } from "../config/schema.ts";
-import { expand, noteSecrets, variablesIn } from "../config/variables.ts";
+import { expand, registerSecrets, variablesIn } from "../config/variables.ts";
 import { programFile } from "../programs.ts";
 import type { PluginTask } from "./plugin.ts";
 
@@ -21,12 +21,12 @@ type Task =
   | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "reach">);
 
 /** All that a child is told. */
-export type Brief = Task & Pick<Settings, "drill"> & Storage & { held: boolean };
+export type WorkerSpec = Task & Pick<Settings, "drill"> & Storage & { held: boolean };
 
 export type Environment = Record<string, string>;
 
 /** Where a system runs. `env` is the supervisor's own. */
-export type Site = Settings & { home: string; env: NodeJS.ProcessEnv };
+export type SystemSettings = Settings & { home: string; env: NodeJS.ProcessEnv };
 
 const childEntry = programFile("child");
 export const startTimeoutMs = 30_000;
@@ -44,23 +44,23 @@ const certificates = /^(NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR))$/;
 const proxies = /^((https?|all|no)_proxy|NODE_USE_ENV_PROXY)$/i;
 
 /** Tells whether some settings are the ones that a running system, or an earlier one, was given. */
-export function digestOf(settings: object): string {
+export function settingsDigest(settings: object): string {
   return createHash("sha256").update(JSON.stringify(settings)).digest("hex");
 }
 
 /** A child that runs Logos's own code. */
-export function nodePlan(
-  site: Site,
+export function nodeChildSpec(
+  site: SystemSettings,
   id: string,
   kind: ChildKind,
   task: (life: number, held: boolean) => Task,
   ownEnv: () => Environment = () => ({}),
-): ChildPlan {
+): ChildSpec {
   const { home, durability, cluster, drill } = site;
   const { maxRestarts, withinMs, hungMs } = site.supervision;
   // A child that is adopted is never launched here, but its last words must be masked too. A
   // variable that is missing fails the launch, and not the plan.
-  attempt(() => noteSecrets(ownEnv()));
+  attempt(() => registerSecrets(ownEnv()));
   return {
     id,
     kind,
@@ -72,19 +72,19 @@ export function nodePlan(
     startTimeoutMs: kind === "harness" ? harnessStartTimeoutMs : startTimeoutMs,
     launch: (life, held) => ({
       ...nodeCommand(site, ownEnv()),
-      brief: { ...task(life, held), home, durability, cluster, drill, held } satisfies Brief,
+      brief: { ...task(life, held), home, durability, cluster, drill, held } satisfies WorkerSpec,
     }),
   };
 }
 
-export function nodeCommand(site: Site, ownEnv: Environment): Command {
+export function nodeCommand(site: SystemSettings, ownEnv: Environment): Command {
   const env = environmentOf(site, ownEnv);
   return { command: process.execPath, args: [childEntry], cwd: site.folder, env };
 }
 
-export function environmentOf(site: Site, own: Environment): Environment {
+export function environmentOf(site: SystemSettings, own: Environment): Environment {
   const { env, home, supervision, cluster } = site;
-  noteSecrets(own);
+  registerSecrets(own);
   return {
     ...inheritedFrom(env),
     ...(cluster && certificatesIn(env)),
@@ -104,7 +104,7 @@ export function certificatesIn(env: NodeJS.ProcessEnv): Environment {
 }
 
 /** The proxy variables of the environment and of `.env`. */
-export function proxiesAt(site: Site): Environment {
+export function proxyVariables(site: SystemSettings): Environment {
   return pick(variablesIn(site, site.env), (name) => proxies.test(name));
 }
 
@@ -113,12 +113,12 @@ export function pick(env: NodeJS.ProcessEnv, wanted: (name: string) => boolean):
 }
 
 /** Fills in the `${…}` of a child's settings, as it is about to start. */
-export function expanderAt(site: Site): (text: string) => string {
+export function expanderFor(site: SystemSettings): (text: string) => string {
   const variables = variablesIn(site, site.env);
   return (text) => expand(text, variables, site);
 }
 
-export function expandAll(given: Environment, site: Site): Environment {
-  const fill = expanderAt(site);
+export function expandAll(given: Environment, site: SystemSettings): Environment {
+  const fill = expanderFor(site);
   return Object.fromEntries(Object.entries(given).map(([name, value]) => [name, fill(value)]));
 }

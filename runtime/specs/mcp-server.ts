@@ -3,10 +3,17 @@ import type { Reachable } from "../../actors/mcp/link.ts";
 import { toJson } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
-import type { PluginSpec } from "../../supervision/specs.ts";
+import type { MountConfig } from "../../supervision/specs.ts";
 import type { McpServerSettings } from "../config/mcp-servers.ts";
-import { noteSecrets, readEnvFile, secretsWithin } from "../config/variables.ts";
-import { type Environment, expandAll, expanderAt, pick, proxiesAt, type Site } from "./child.ts";
+import { readEnvFile, registerSecrets, secretsWithin } from "../config/variables.ts";
+import {
+  type Environment,
+  expandAll,
+  expanderFor,
+  pick,
+  proxyVariables,
+  type SystemSettings,
+} from "./child.ts";
 import { scriptsAmong } from "./sources.ts";
 
 /**
@@ -15,7 +22,12 @@ import { scriptsAmong } from "./sources.ts";
  */
 const launchKey = "mcp:launch";
 
-export function serverSpec({ launch, env, disabled: _, ...rest }: McpServerSettings): PluginSpec {
+export function serverMountConfig({
+  launch,
+  env,
+  disabled: _,
+  ...rest
+}: McpServerSettings): MountConfig {
   const scripts = scriptsAmong([launch.command ?? "", ...launch.args]).filter(
     (word) => !/[:=]/.test(word),
   );
@@ -23,24 +35,28 @@ export function serverSpec({ launch, env, disabled: _, ...rest }: McpServerSetti
   return { source, env: { ...env, [launchKey]: JSON.stringify(launch) } };
 }
 
-export function ownEnvOf({ env }: PluginSpec): Environment {
+export function ownEnvOf({ env }: MountConfig): Environment {
   return pick(env, (name) => name !== launchKey);
 }
 
 /** As it is written. Undefined for a server that has none, and for any other plugin. */
-export function envFileOf({ env }: PluginSpec): string | undefined {
+export function envFileOf({ env }: MountConfig): string | undefined {
   const launch: McpServerSettings["launch"] | null = JSON.parse(env[launchKey] ?? "null");
   return launch?.envFile;
 }
 
 /** Throws a plain error, which fails this server alone, if a variable or a file is missing. */
-export function reachOf(spec: PluginSpec, site: Site, hungMs: number): Reachable {
+export function serverConnectionOf(
+  spec: MountConfig,
+  site: SystemSettings,
+  hungMs: number,
+): Reachable {
   const launch: McpServerSettings["launch"] = JSON.parse(spec.env[launchKey] ?? "null");
   if (!launch) throw new Error("the config no longer says how to reach it");
-  const fill = expanderAt(site);
+  const fill = expanderFor(site);
   const { command, args, envFile, cwd = ".", url = "", headers } = launch;
   const secretsOf = (values: Environment, words: string[] = []): Secret[] => [
-    ...noteSecrets({ ...proxiesAt(site), ...values }),
+    ...registerSecrets({ ...proxyVariables(site), ...values }),
     ...secretsWithin([...Object.values(values), ...words]),
   ];
   if (command === undefined) {

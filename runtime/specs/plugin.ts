@@ -2,29 +2,29 @@ import { readFileSync } from "node:fs";
 import { delimiter, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { Reachable } from "../../actors/mcp/link.ts";
-import type { Extent } from "../../actors/plugin/mount/unmount-worker.ts";
-import { noteSecretFiles } from "../../store/home/secret-files.ts";
+import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import { addSecretFiles } from "../../store/home/secret-files.ts";
 import { type PluginSource, policyOf, serverStartMs } from "../../store/system/assembly-state.ts";
-import type { ChildPlan } from "../../supervision/children/machine.ts";
+import type { ChildSpec } from "../../supervision/children/machine.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
-import { retractionOf } from "../../supervision/plugins/plugin-processes.ts";
-import type { PluginPlan, PluginSpec } from "../../supervision/specs.ts";
+import { unmountWorkerId } from "../../supervision/plugins/plugin-processes.ts";
+import type { MountConfig, PluginSpecs } from "../../supervision/specs.ts";
 import { canonicalPath } from "../config/paths.ts";
-import { portable } from "../config/portable.ts";
+import { portablePath } from "../config/portable.ts";
 import type { Settings } from "../config/schema.ts";
 import {
   certificatesIn,
-  digestOf,
   type Environment,
   environmentOf,
   expandAll,
-  expanderAt,
-  nodePlan,
-  proxiesAt,
-  type Site,
+  expanderFor,
+  nodeChildSpec,
+  proxyVariables,
+  type SystemSettings,
+  settingsDigest,
   startTimeoutMs,
 } from "./child.ts";
-import { envFileOf, ownEnvOf, reachOf, serverSpec } from "./mcp-server.ts";
+import { envFileOf, ownEnvOf, serverConnectionOf, serverMountConfig } from "./mcp-server.ts";
 import { sourcesOf } from "./sources.ts";
 
 /** What a plugin's process loads. `text` is its file as it was when this version was mounted. */
@@ -33,15 +33,15 @@ export type PluginCode = { name: string; source: PluginSource; text?: string };
 export type PluginTask = PluginCode &
   (
     | { kind: "plugin"; role?: "leaver" | "successor"; server?: Reachable }
-    | { kind: "retraction"; id: string; extent: Extent }
+    | { kind: "retraction"; id: string; extent: UnmountMode }
   );
 
 const pythonClient = fileURLToPath(new URL("../../../protocol/clients/python", import.meta.url));
 
-export function specOf(plugin: Settings["plugins"][string], folder: string): PluginSpec {
-  if ("mcp" in plugin) return serverSpec(plugin);
+export function mountConfigOf(plugin: Settings["plugins"][string], folder: string): MountConfig {
+  if ("mcp" in plugin) return serverMountConfig(plugin);
   const { env, ...source } = plugin;
-  return { source: withPaths(source, (path) => portable(path, folder)), env };
+  return { source: withPaths(source, (path) => portablePath(path, folder)), env };
 }
 
 function withPaths(source: PluginSource, change: (path: string) => string): PluginSource {
@@ -49,7 +49,7 @@ function withPaths(source: PluginSource, change: (path: string) => string): Plug
   return "root" in source ? { ...source, root: change(source.root) } : source;
 }
 
-export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPlan {
+export function pluginSpecsOf(site: SystemSettings, name: string, spec: MountConfig): PluginSpecs {
   const source = withPaths(spec.source, (path) => resolve(site.folder, path));
   // Read once, so that a restart after a failed swap does not load the file that failed.
   const code: PluginCode = {
@@ -59,36 +59,41 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
   };
   const ownEnv = (): Environment => ({
     ...certificatesIn(site.env),
-    ...("mcp" in source ? proxiesAt(site) : expandAll(ownEnvOf(spec), site)),
+    ...("mcp" in source ? proxyVariables(site) : expandAll(ownEnvOf(spec), site)),
   });
   const { maxRestarts, withinMs, hungMs, memoryMb } = site.supervision;
   const { lazy, idleMs, machine: _, ...own } = policyOf(source);
   const policy = { restart: "permanent" as const, maxRestarts, withinMs, hungMs, memoryMb, ...own };
-  const digest = digestOf([spec, site.durability]);
-  const retraction = (extent: Extent): ChildPlan => {
-    const id = retractionOf(name);
+  const digest = settingsDigest([spec, site.durability]);
+  const unmountWorker = (extent: UnmountMode): ChildSpec => {
+    const id = unmountWorkerId(name);
     const task: PluginTask = { kind: "retraction", ...code, id, extent };
-    return { ...nodePlan(site, id, "plugin", () => task, ownEnv), hungMs: policy.hungMs };
+    return { ...nodeChildSpec(site, id, "plugin", () => task, ownEnv), hungMs: policy.hungMs };
   };
   const lazyDigest = lazy ? digest + sourcesOf(source, site.folder).digest : undefined;
-  const common = { retraction, idleMs, lazyDigest };
+  const common = { unmountWorker, idleMs, lazyDigest };
   if (!("command" in source)) {
     // This notes the server's secrets, which a supervisor that adopts it would otherwise not know.
-    if ("mcp" in source) attempt(() => reachOf(spec, site, policy.hungMs));
+    if ("mcp" in source) attempt(() => serverConnectionOf(spec, site, policy.hungMs));
     // A lazy server may not start for a long time, and its file is to be hidden from now on.
     if ("mcp" in source) attempt(() => listSecretFiles(site, spec));
-    const node = (role: (held: boolean) => "leaver" | "successor" | undefined): ChildPlan => {
+    const node = (role: (held: boolean) => "leaver" | "successor" | undefined): ChildSpec => {
       const task = (_: number, held: boolean): PluginTask => {
         // If the list cannot be written, the plugin does not start.
         if ("root" in source || "mcp" in source) listSecretFiles(site, spec);
-        const server = "mcp" in source ? reachOf(spec, site, policy.hungMs) : undefined;
+        const server = "mcp" in source ? serverConnectionOf(spec, site, policy.hungMs) : undefined;
         return { kind: "plugin", ...code, role: role(held), server };
       };
       const patience = "mcp" in source && {
         startTimeoutMs: source.mcp.startTimeoutMs ?? serverStartMs,
         mayBeLate: true,
       };
-      return { ...nodePlan(site, name, "plugin", task, ownEnv), ...policy, ...patience, digest };
+      return {
+        ...nodeChildSpec(site, name, "plugin", task, ownEnv),
+        ...policy,
+        ...patience,
+        digest,
+      };
     };
     return {
       ...common,
@@ -97,7 +102,7 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
       successor: { ...node((held) => (held ? "successor" : undefined)), held: true },
     };
   }
-  const program = (id: string): ChildPlan => ({
+  const program = (id: string): ChildSpec => ({
     ...policy,
     id,
     kind: "plugin",
@@ -106,7 +111,7 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
     foreign: true,
     launch(life) {
       const env = foreignEnv(environmentOf(site, ownEnv()), id, life);
-      const fill = expanderAt(site);
+      const fill = expanderFor(site);
       return { command: fill(source.command), args: source.args.map(fill), cwd: site.folder, env };
     },
   });
@@ -117,17 +122,17 @@ export function planPlugin(site: Site, name: string, spec: PluginSpec): PluginPl
 }
 
 /** Lists the config's files of secrets, and this plugin's, for the `files` plugin to hide. */
-function listSecretFiles(site: Site, spec: PluginSpec): void {
+function listSecretFiles(site: SystemSettings, spec: MountConfig): void {
   const { folder, envFiles = [], disabledEnvFiles = [], plugins, cluster } = site;
-  const specs = [spec, ...Object.values(plugins).map((plugin) => specOf(plugin, folder))];
+  const specs = [spec, ...Object.values(plugins).map((plugin) => mountConfigOf(plugin, folder))];
   const ofServers = [...disabledEnvFiles, ...specs.flatMap((each) => envFileOf(each) ?? [])];
   // A name with a variable that is not set leads to no file.
-  const filled = ofServers.flatMap((file) => attempt(() => expanderAt(site)(file)) ?? []);
+  const filled = ofServers.flatMap((file) => attempt(() => expanderFor(site)(file)) ?? []);
   const ofCluster = [cluster?.creds, cluster?.tls?.key].flatMap((file) => file ?? []);
   const files = [".env", ...envFiles, ...filled, ...ofCluster].map((file) => resolve(folder, file));
   // The target is listed too, since a link on the way to it could be moved.
   const listed = [...files, ...files.map(canonicalPath)];
-  noteSecretFiles(site.home, listed);
+  addSecretFiles(site.home, listed);
 }
 
 function textOf(file: string): string | undefined {

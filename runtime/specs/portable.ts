@@ -1,27 +1,27 @@
 // A plan holds this machine's paths and secrets, so a cluster's leader sends a recipe in its place.
-import type { Extent } from "../../actors/plugin/mount/unmount-worker.ts";
+import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
 import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
 import { maxPlugins } from "../../protocol/names.ts";
-import type { ChildPlan } from "../../supervision/children/machine.ts";
-import type { PluginPlan, PluginSpec, SystemPlan } from "../../supervision/specs.ts";
+import type { ChildSpec } from "../../supervision/children/machine.ts";
+import type { MountConfig, PluginSpecs, SystemSpec } from "../../supervision/specs.ts";
 
 /** `version` is unique to one mount or swap. */
-type PluginRecipe = { name: string; spec: PluginSpec; version: string };
+type PluginRecipe = { name: string; spec: MountConfig; version: string };
 
 export type Recipe =
   | { as: "observer" | "model" }
   | { as: "harness"; session: string; resumes: boolean }
   | (PluginRecipe & { as: "serve" | "leaver" | "successor" | "trial" })
-  | (PluginRecipe & { as: "retraction"; extent: Extent });
+  | (PluginRecipe & { as: "retraction"; extent: UnmountMode });
 
 /** The machine that runs it times its start, which a wait in the leader's queue is no part of. */
-function sent(plan: ChildPlan, recipe: Recipe, machine?: string): ChildPlan {
+function sent(plan: ChildSpec, recipe: Recipe, machine?: string): ChildSpec {
   return { ...plan, recipe: recipe as Json, machine, startTimeoutMs: maxTimeoutMs };
 }
 
-export function withRecipes(plan: SystemPlan): SystemPlan {
+export function withPortableSpecs(plan: SystemSpec): SystemSpec {
   return {
     ...plan,
     observer: sent(plan.observer, { as: "observer" }),
@@ -33,7 +33,7 @@ export function withRecipes(plan: SystemPlan): SystemPlan {
       const own = plan.plugin(name, spec);
       const { machine } = spec.source;
       const base = { name, spec, version: uniqueId() };
-      const lasting = (as: "serve" | "leaver"): ChildPlan => ({
+      const lasting = (as: "serve" | "leaver"): ChildSpec => ({
         ...sent(own[as], { ...base, as }, machine),
         awaitsMachine: true,
       });
@@ -43,19 +43,19 @@ export function withRecipes(plan: SystemPlan): SystemPlan {
         leaver: lasting("leaver"),
         successor: sent(own.successor, { ...base, as: "successor" }, machine),
         trial: own.trial && sent(own.trial, { ...base, as: "trial" }, machine),
-        retraction: (extent) =>
-          sent(own.retraction(extent), { ...base, as: "retraction", extent }, machine),
+        unmountWorker: (extent) =>
+          sent(own.unmountWorker(extent), { ...base, as: "retraction", extent }, machine),
       };
     },
-    revise: (settings) => withRecipes(plan.revise(settings)),
+    revise: (settings) => withPortableSpecs(plan.revise(settings)),
   };
 }
 
 /** Gives the function that makes this machine's plan from a recipe. */
-export function cookFor(plan: () => SystemPlan): (recipe: Json) => ChildPlan {
+export function specResolver(plan: () => SystemSpec): (recipe: Json) => ChildSpec {
   // Kept, so that a restart after a failed swap does not load the file that failed.
-  const versions = new Map<string, PluginPlan>();
-  const pluginOf = ({ name, spec, version }: PluginRecipe): PluginPlan => {
+  const versions = new Map<string, PluginSpecs>();
+  const pluginOf = ({ name, spec, version }: PluginRecipe): PluginSpecs => {
     const known = versions.get(version) ?? plan().plugin(name, spec);
     versions.delete(version);
     versions.set(version, known);
@@ -63,9 +63,9 @@ export function cookFor(plan: () => SystemPlan): (recipe: Json) => ChildPlan {
     if (versions.size > 2 * maxPlugins) versions.delete(oldest);
     return known;
   };
-  const cook = (recipe: Recipe): ChildPlan | undefined => {
+  const cook = (recipe: Recipe): ChildSpec | undefined => {
     if (recipe.as === "harness") return plan().harness(recipe.session, recipe.resumes);
-    if (recipe.as === "retraction") return pluginOf(recipe).retraction(recipe.extent);
+    if (recipe.as === "retraction") return pluginOf(recipe).unmountWorker(recipe.extent);
     return "spec" in recipe ? pluginOf(recipe)[recipe.as] : plan()[recipe.as];
   };
   return (recipe) => {

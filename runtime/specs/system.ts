@@ -1,60 +1,63 @@
-import type { Window } from "../../actors/harness/steps/compaction.ts";
+import type { ContextWindow } from "../../actors/harness/steps/compaction.ts";
 import type { ModelAddress } from "../../actors/traces/conventions.ts";
 import { wantsTraces } from "../../actors/traces/settings.ts";
 import { sessionAddress, systemNodes } from "../../protocol/names.ts";
-import type { SystemPlan } from "../../supervision/specs.ts";
+import type { SystemSpec } from "../../supervision/specs.ts";
 import type { ModelSettings } from "../config/models.ts";
 import type { Settings } from "../config/schema.ts";
 import { variablesIn, withoutSecrets } from "../config/variables.ts";
 import {
   certificatesIn,
-  digestOf,
   expandAll,
+  nodeChildSpec,
   nodeCommand,
-  nodePlan,
   pick,
-  proxiesAt,
-  type Site,
+  proxyVariables,
+  type SystemSettings,
+  settingsDigest,
 } from "./child.ts";
-import { planPlugin, specOf } from "./plugin.ts";
-import { cookFor } from "./portable.ts";
+import { mountConfigOf, pluginSpecsOf } from "./plugin.ts";
+import { specResolver } from "./portable.ts";
 
-export function planSystem(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemPlan {
+export function systemSpecOf(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemSpec {
   const { folder, agent, system, limits, supervision, sessionsPerProcess, drill, cluster } =
     settings;
   const { callTimeoutMs, drainMs, runningSessions, callDeaths } = limits;
   const { hungMs, spares, groups } = supervision;
   const { router, supervisor } = systemNodes;
-  const site: Site = { ...settings, home, env };
+  const site: SystemSettings = { ...settings, home, env };
   const models = modelsOf(settings);
-  const windowsOf = (name: string | undefined): Window[] => {
+  const windowsOf = (name: string | undefined): ContextWindow[] => {
     if (name === undefined) return [];
-    const { contextTokens, maxOutputTokens, fallback } = models[name] as Window & ModelSettings;
+    const { contextTokens, maxOutputTokens, fallback } = models[name] as ContextWindow &
+      ModelSettings;
     return [{ contextTokens, maxOutputTokens }, ...windowsOf(fallback)];
   };
   const windows = Object.fromEntries(Object.keys(models).map((name) => [name, windowsOf(name)]));
   const configured = Object.entries(settings.plugins).map(([name, plugin]) => {
-    const spec = specOf(plugin, folder);
-    return [name, { ...spec, digest: digestOf(spec) }] as const;
+    const spec = mountConfigOf(plugin, folder);
+    return [name, { ...spec, digest: settingsDigest(spec) }] as const;
   });
   const decided = [
     configured.map(([name, { digest }]) => [name, digest]),
     settings.approval,
     limits,
   ];
-  const plan: SystemPlan = {
+  const plan: SystemSpec = {
     cluster: cluster && {
       settings: cluster,
       synced: settings.durability === "synced",
-      digest: digestOf(decided),
-      leader: () => nodePlan(site, supervisor, "supervisor", () => ({ kind: "leader", settings })),
-      planFrom: cookFor(() => plan),
+      digest: settingsDigest(decided),
+      leader: () =>
+        nodeChildSpec(site, supervisor, "supervisor", () => ({ kind: "leader", settings })),
+      resolveSpec: specResolver(() => plan),
     },
-    router: (input) => nodePlan(site, router, "router", () => ({ kind: "router", ...input() })),
+    router: (input) =>
+      nodeChildSpec(site, router, "router", () => ({ kind: "router", ...input() })),
     observer: planObserver(site, models),
     model: Object.keys(models).length > 0 ? planModel(site, models) : undefined,
     harness: (session, resumes) => ({
-      ...nodePlan(
+      ...nodeChildSpec(
         site,
         sessionAddress(session),
         "harness",
@@ -73,8 +76,8 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     }),
     spare: nodeCommand(site, certificatesIn(env)),
     spares,
-    bounds: { hungMs },
-    plugin: (name, spec) => planPlugin(site, name, spec),
+    watchdogLimits: { hungMs },
+    plugin: (name, spec) => pluginSpecsOf(site, name, spec),
     configured: new Map(configured),
     approval: new Map([
       ...Object.entries(settings.approval),
@@ -85,17 +88,22 @@ export function planSystem(settings: Settings, home: string, env: NodeJS.Process
     drainMs,
     runningSessions,
     callDeaths,
-    settings: { digest: digestOf(settings), folder, callTimeoutMs, ownAgent: agent !== undefined },
-    async check(plugin, pin) {
+    settings: {
+      digest: settingsDigest(settings),
+      folder,
+      callTimeoutMs,
+      ownAgent: agent !== undefined,
+    },
+    async checkPlugin(plugin, pin) {
       // Not loaded before, because zod would slow every start of the supervisor.
       const { checkPluginEntry } = await import("../config/schema.ts");
-      return specOf(
+      return mountConfigOf(
         checkPluginEntry(plugin, settings, cluster && { leader: cluster.machine, pin }),
         folder,
       );
     },
     // A running machine stays in the cluster that it joined.
-    revise: (revised) => planSystem({ ...(revised as unknown as Settings), cluster }, home, env),
+    revise: (revised) => systemSpecOf({ ...(revised as unknown as Settings), cluster }, home, env),
   };
   return plan;
 }
@@ -107,12 +115,15 @@ function modelsOf({ model, models }: Settings): Record<string, ModelSettings> {
 }
 
 /** It alone exports traces, so it alone is given the variables, whose headers hold secrets. */
-function planObserver(site: Site, models: Record<string, ModelSettings>): SystemPlan["observer"] {
+function planObserver(
+  site: SystemSettings,
+  models: Record<string, ModelSettings>,
+): SystemSpec["observer"] {
   const { observer: name } = systemNodes;
   const traced = (): boolean => wantsTraces(variablesIn(site, site.env));
   const addresses = () =>
     Object.fromEntries(Object.entries(models).map(([key, model]) => [key, addressOf(model)]));
-  return nodePlan(
+  return nodeChildSpec(
     site,
     name,
     "observer",
@@ -137,20 +148,23 @@ function addressOf(settings: ModelSettings): ModelAddress {
   return { provider, model, host, port: Number(port) || (protocol === "https:" ? 443 : 80) };
 }
 
-function planModel(site: Site, models: Record<string, ModelSettings>): SystemPlan["model"] {
+function planModel(
+  site: SystemSettings,
+  models: Record<string, ModelSettings>,
+): SystemSpec["model"] {
   const all = Object.values(models);
   const keyNames = all.map((model) => ("apiKeyEnv" in model ? model.apiKeyEnv : undefined));
-  const plan = nodePlan(
+  const plan = nodeChildSpec(
     site,
     systemNodes.model,
     "model",
     (epoch) => ({ kind: "model", models, epoch }),
     () => ({
       ...certificatesIn(site.env),
-      ...proxiesAt(site),
+      ...proxyVariables(site),
       ...pick(variablesIn(site, site.env), (name) => keyNames.includes(name)),
       ...expandAll(Object.assign({}, ...all.map((model) => "env" in model && model.env)), site),
     }),
   );
-  return { ...plan, digest: digestOf(models) };
+  return { ...plan, digest: settingsDigest(models) };
 }

@@ -1,6 +1,6 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import { PluginFold } from "../plugin/state.ts";
+import { PluginState } from "../plugin/state.ts";
 import { emptySession } from "../session/load.ts";
 import { findLostWork, type LostWork } from "../session/lost-work.ts";
 import { parseMirror } from "../sqlite/parse-mirror.ts";
@@ -12,9 +12,9 @@ import {
   type Transcript,
 } from "../stream/transcript.ts";
 import { removalStream } from "../system/removals.ts";
-import { foldFor } from "./verify.ts";
+import { emptyStateFor } from "./verify.ts";
 
-export interface Imported extends Stream {
+export interface ImportResult extends Stream {
   entries: number;
   /** Lines at the end of the file that belong to a commit that was cut short. */
   droppedLines: number;
@@ -27,7 +27,7 @@ export async function importMirror(
   transcript: Transcript,
   text: string,
   name?: string,
-): Promise<Imported> {
+): Promise<ImportResult> {
   const { entries, droppedLines } = parseMirror(text);
   const [header, ...rest] = entries as Entry<Identity>[];
   if (header?.type !== "stream" || !streamKinds.includes(header.kind)) {
@@ -45,13 +45,13 @@ export async function importMirror(
     ...(stream.name !== header.name && { from: header.name }),
   };
   const restored: Entry[] = [{ ...header, ...stream }, ...rest, mark];
-  const fold = foldFor(stream);
-  for (const entry of restored) fold.apply(entry);
-  if (fold instanceof PluginFold) {
+  const state = emptyStateFor(stream);
+  for (const entry of restored) state.apply(entry);
+  if (state instanceof PluginState) {
     // A plugin from another home has a position in that home's removals, and would skip this one's.
     const upTo = (await transcript.last(removalStream))?.seq ?? 0;
     const rewind = { type: "forgotten", upTo, sessions: [], callers: [] };
-    if (fold.removalsRead > upTo)
+    if (state.removalsRead > upTo)
       restored.push({ seq: mark.seq + 1, at: mark.at, epoch: mark.epoch, ...rewind });
   }
   const lost = header.kind === "session" && (await lostAfter(transcript, entries, stream.name));
@@ -64,10 +64,10 @@ async function lostAfter(
   entries: Entry[],
   name: string,
 ): Promise<LostWork | undefined> {
-  const fold = emptySession((entries[0] as Entry<Identity & Stream>).name);
-  for (const entry of entries) fold.apply(entry);
+  const state = emptySession((entries[0] as Entry<Identity & Stream>).name);
+  for (const entry of entries) state.apply(entry);
   // A copy at rest repeats nothing of what its original has done since.
-  if (name !== fold.stream.name && !fold.unfinished) return undefined;
-  const lost = await findLostWork(transcript, fold);
+  if (name !== state.stream.name && !state.openTurn) return undefined;
+  const lost = await findLostWork(transcript, state);
   return lost.tools.length + lost.subAgents.length > 0 ? lost : undefined;
 }

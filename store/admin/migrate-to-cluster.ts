@@ -6,22 +6,22 @@ import { storing } from "../stream/storage-error.ts";
 import {
   describeStream,
   type Entry,
-  everyStream,
   type Identity,
+  listAllStreams,
   type Stream,
   type Transcript,
 } from "../stream/transcript.ts";
-import { foldFor } from "./verify.ts";
+import { emptyStateFor } from "./verify.ts";
 
-export type Moved = { streams: (Stream & { entries: number })[]; keptIn: string };
+export type MigrationResult = { streams: (Stream & { entries: number })[]; keptIn: string };
 
 /** The event streams are left, since they tell of one machine's processes. */
 async function movable(from: Transcript): Promise<Stream[]> {
-  return (await everyStream(from)).filter(({ kind }) => kind !== "event");
+  return (await listAllStreams(from)).filter(({ kind }) => kind !== "event");
 }
 
 /** Beside a cluster's, a home's own transcripts would be forgotten, and their effects repeated. */
-export async function expectMoved(home: string): Promise<void> {
+export async function assertMigrated(home: string): Promise<void> {
   if ((await movable(new SqliteTranscript(home))).length === 0) return;
   const advice = "Move them into the cluster with `logos move`, or choose another --home.";
   throw new LogosError("bad_config", `${home} has transcripts of its own. ${advice}`);
@@ -31,12 +31,12 @@ export async function expectMoved(home: string): Promise<void> {
  * Copies a stopped home's streams, with their ids and attachments, and then sets its own aside.
  * Nothing is copied unless all can be, and one that is cut short can be run again.
  */
-export async function moveHome(home: string, to: Transcript): Promise<Moved> {
+export async function migrateToCluster(home: string, to: Transcript): Promise<MigrationResult> {
   const from = new SqliteTranscript(home);
-  const streams: Moved["streams"] = [];
+  const streams: MigrationResult["streams"] = [];
   const due: Stream[] = [];
   for (const stream of await movable(from)) {
-    const { position: entries } = await foldFor(stream).catchUp(from);
+    const { position: entries } = await emptyStateFor(stream).replay(from);
     if (entries === 0) continue;
     streams.push({ ...stream, entries });
     const there = await to.last(stream);

@@ -1,28 +1,28 @@
 import { messageOf } from "../../protocol/errors.ts";
-import { PluginFold } from "../plugin/state.ts";
+import { PluginState } from "../plugin/state.ts";
 import { emptySession } from "../session/load.ts";
-import type { Fold } from "../stream/stream-state.ts";
+import type { StreamState } from "../stream/stream-state.ts";
 import {
   describeStream,
   type Entry,
-  everyStream,
+  listAllStreams,
   type Stream,
   type StreamKind,
   type Transcript,
 } from "../stream/transcript.ts";
-import { AssemblyFold } from "../system/assembly-state.ts";
-import { EventFold } from "../system/event-state.ts";
+import { AssemblyState } from "../system/assembly-state.ts";
+import { EventState } from "../system/event-state.ts";
 import { CrossCheck } from "./cross-check.ts";
 
-const folds: Record<StreamKind, (name: string) => Fold> = {
+const states: Record<StreamKind, (name: string) => StreamState> = {
   session: emptySession,
-  plugin: (name) => new PluginFold(name),
-  assembly: (name) => new AssemblyFold(name),
-  event: (name) => new EventFold(name),
+  plugin: (name) => new PluginState(name),
+  assembly: (name) => new AssemblyState(name),
+  event: (name) => new EventState(name),
 };
 
-export function foldFor({ kind, name }: Stream): Fold {
-  return folds[kind](name);
+export function emptyStateFor({ kind, name }: Stream): StreamState {
+  return states[kind](name);
 }
 
 /** Replays a stream from its start, then mends its mirror. Throws if an invariant is broken. */
@@ -32,24 +32,24 @@ export async function verify(
   show?: (entry: Entry) => void,
 ): Promise<{ entries: number; mirrorRebuilt: boolean }> {
   // In this order: if the table is what was damaged, the mirror is the copy to keep.
-  const { position } = await foldFor(stream).catchUp(transcript, { show });
-  return { entries: position, mirrorRebuilt: await transcript.mend(stream) };
+  const { position } = await emptyStateFor(stream).replay(transcript, { onEntry: show });
+  return { entries: position, mirrorRebuilt: await transcript.repair(stream) };
 }
 
-export type Verdict = Stream &
+export type VerifyResult = Stream &
   ({ ok: true; entries: number; mirrorRebuilt: boolean } | { ok: false; error: string });
 
 /** Verifies each of `streams`, or with none given, every stream and all against each other. */
-export async function verifyAll(transcript: Transcript, only?: Stream[]): Promise<Verdict[]> {
-  const streams = only ?? (await everyStream(transcript));
+export async function verifyAll(transcript: Transcript, only?: Stream[]): Promise<VerifyResult[]> {
+  const streams = only ?? (await listAllStreams(transcript));
   const crossCheck = new CrossCheck(transcript);
-  const verdicts = new Map<string, Verdict>();
+  const verdicts = new Map<string, VerifyResult>();
   for (const stream of streams) {
     const verdict = await crossCheck
       .include(stream, (show) => verify(transcript, stream, show))
       .then(
-        (found): Verdict => ({ ...stream, ok: true, ...found }),
-        (error): Verdict => ({ ...stream, ok: false, error: messageOf(error) }),
+        (found): VerifyResult => ({ ...stream, ok: true, ...found }),
+        (error): VerifyResult => ({ ...stream, ok: false, error: messageOf(error) }),
       );
     verdicts.set(describeStream(stream), verdict);
   }

@@ -5,24 +5,24 @@ export type StateValue = string | { [state: string]: StateValue };
 export type ChartEvent = { type: string } & JsonObject;
 
 /** One with no `at` is spent. `to` is an actor's id, if it is not for its own chart. */
-export type Timer = { since: number; at?: number; event: ChartEvent; to?: string };
+export type PersistedTimer = { since: number; at?: number; event: ChartEvent; to?: string };
 
 /**
  * A running actor has a `call` or a `chart`. One that has finished is kept until the state that
  * invoked it is left, or with its `outcome` for as long as the context refers to it.
  */
-export type ChartActor = {
+export type PersistedActor = {
   src: string;
   /** A digest of the input that its `invoke` declares, to tell it from others with the same `src`. */
   invoked?: string;
   outcome?: Outcome;
   call?: string;
   input?: Json;
-  chart?: Chart;
+  chart?: PersistedChart;
 };
 
 /** A statechart as it is recorded: all that XState would keep in memory. */
-export type Chart = {
+export type PersistedChart = {
   snapshot: {
     status: string;
     value: StateValue;
@@ -30,30 +30,30 @@ export type Chart = {
     historyValue: Record<string, { id: string }[]>;
     output?: Json;
   };
-  actors: Record<string, ChartActor>;
-  timers: Record<string, Timer>;
+  actors: Record<string, PersistedActor>;
+  timers: Record<string, PersistedTimer>;
   /** The keys of its first context, by which a later version's new ones are known. */
   fields: string[];
 };
 
-export type RootChart = Chart & {
+export type PersistedRootChart = PersistedChart & {
   /** Of the machine that last moved it. */
   digest: string;
   version: number;
   /** The types of the events from outside that its state has a transition for. */
   accepts: string[];
   /** During an agent's turn: how it was when it last rested. */
-  home?: { value: StateValue } & Pick<Chart, "actors" | "timers">;
+  home?: { value: StateValue } & Pick<PersistedChart, "actors" | "timers">;
   /** A first prompt, kept while the agent works its way to a state that takes it. */
   deferred?: ChartEvent;
 };
 
 /** Where an actor or a timer is: the ids of the machines above it, and its own. */
-export type Place = { path: string[]; id: string };
+export type ActorPath = { path: string[]; id: string };
 
-export function chartsIn(root: Chart | null): [Chart, path: string[]][] {
-  const found: [Chart, string[]][] = [];
-  const visit = (chart: Chart, path: string[]): void => {
+export function chartsIn(root: PersistedChart | null): [PersistedChart, path: string[]][] {
+  const found: [PersistedChart, string[]][] = [];
+  const visit = (chart: PersistedChart, path: string[]): void => {
     found.push([chart, path]);
     for (const id in chart.actors) {
       const inner = chart.actors[id]?.chart;
@@ -64,15 +64,15 @@ export function chartsIn(root: Chart | null): [Chart, path: string[]][] {
   return found;
 }
 
-export function actorsIn(root: Chart | null): (Place & { actor: ChartActor })[] {
-  const found: (Place & { actor: ChartActor })[] = [];
+export function actorsIn(root: PersistedChart | null): (ActorPath & { actor: PersistedActor })[] {
+  const found: (ActorPath & { actor: PersistedActor })[] = [];
   for (const [{ actors }, path] of chartsIn(root))
     for (const [id, actor] of Object.entries(actors)) found.push({ path, id, actor });
   return found;
 }
 
-export function nextTimer(root: Chart | null): (Place & { at: number }) | undefined {
-  let next: (Place & { at: number }) | undefined;
+export function nextTimer(root: PersistedChart | null): (ActorPath & { at: number }) | undefined {
+  let next: (ActorPath & { at: number }) | undefined;
   for (const [{ timers }, path] of chartsIn(root)) {
     for (const [id, { at }] of Object.entries(timers)) {
       if (at !== undefined && (!next || at < next.at)) next = { path, id, at };
@@ -82,7 +82,7 @@ export function nextTimer(root: Chart | null): (Place & { at: number }) | undefi
 }
 
 /** Those of its `accepts` that are for `logos send`, and have no command of their own. */
-export function sendableTo(chart: RootChart | null): string[] {
+export function sendableTo(chart: PersistedRootChart | null): string[] {
   return chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [];
 }
 
@@ -91,7 +91,7 @@ export function isAfter(timer: string): boolean {
 }
 
 /** An `after` is remembered until its state is left, or a changed chart would set it again. */
-export function spendTimer({ timers }: Pick<Chart, "timers">, id: string): void {
+export function markTimerFired({ timers }: Pick<PersistedChart, "timers">, id: string): void {
   if (isAfter(id)) delete timers[id]?.at;
   else delete timers[id];
 }

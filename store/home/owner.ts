@@ -14,7 +14,7 @@ export function otherOwnerOf(home: string): number | undefined {
   return owner && owner !== ownerOfNewFiles(home) ? owner : undefined;
 }
 
-export function expectOwner(home: string): void {
+export function assertOwner(home: string): void {
   const owner = otherOwnerOf(home);
   if (owner === undefined) return;
   throw new LogosError(

@@ -5,7 +5,7 @@ import { appendFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { systemCode } from "../../protocol/errors.ts";
 import { storageError, storing } from "../stream/storage-error.ts";
-import { expectOwner } from "./owner.ts";
+import { assertOwner } from "./owner.ts";
 
 const listOf = (home: string): string => join(home, "secret-files");
 
@@ -19,11 +19,11 @@ export function secretFilesOf(home: string): string[] {
 }
 
 /** It only appends, so any process may call it. */
-export function noteSecretFiles(home: string, files: string[]): void {
+export function addSecretFiles(home: string, files: string[]): void {
   const known = secretFilesOf(home);
   const added = [...new Set(files)].filter((file) => !known.includes(file));
   if (added.length === 0) return;
-  expectOwner(home);
+  assertOwner(home);
   const list = listOf(home);
   // The first newline ends a line that a kill has cut short.
   storing(list, () => appendFileSync(list, `\n${added.join("\n")}`, { mode: 0o600 }));

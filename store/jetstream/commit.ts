@@ -1,9 +1,9 @@
 import type { Json } from "../../protocol/json.ts";
-import type { Shelf, Stored } from "../../protocol/nats/jetstream-log.ts";
+import type { JetStreamLog, LogRecord } from "../../protocol/nats/jetstream-log.ts";
 import type { Attachments, Entry, Stream } from "../stream/transcript.ts";
 
 /** The heading of one commit to a stream. A claim is a commit with no entries. */
-export type Heading = {
+export type CommitHeader = {
   epoch: number;
   /** The stream's position before the commit, and after it. */
   start: number;
@@ -16,45 +16,45 @@ export type Heading = {
   copyOf?: string;
 };
 
-export type Batch = Attachments & {
+export type CommitBody = Attachments & {
   entries: Entry[];
   /** Which commit held each attachment, before this one. */
   index?: [key: string, place: number][];
 };
 
-export type Log = Shelf<Heading>;
-export type Commit = Stored<Heading>;
+export type CommitLog = JetStreamLog<CommitHeader>;
+export type Commit = LogRecord<CommitHeader>;
 
 /** A dot would part the name into words, and no name has a tilde. */
 export function subjectOf({ kind, name }: Stream): string {
   return `${kind}.${name.replaceAll(".", "~")}`;
 }
 
-export function nameIn(word: string): string {
+export function streamNameOf(word: string): string {
   return word.replaceAll("~", ".");
 }
 
-export function idOf({ heading, mark }: Commit): string {
-  return heading.copyOf ?? mark.nonce;
+export function commitIdOf({ header, ref }: Commit): string {
+  return header.copyOf ?? ref.nonce;
 }
 
-export function indexedAt({ seq, heading: { indexed } }: Commit): number | undefined {
+export function indexedAt({ seq, header: { indexed } }: Commit): number | undefined {
   return indexed === 0 ? seq : indexed;
 }
 
-export function applyTo(index: Map<string, number>, batch: Batch, place: number): void {
+export function updateIndex(index: Map<string, number>, batch: CommitBody, place: number): void {
   for (const [key, held] of batch.index ?? []) index.set(key, held);
   for (const key of batch.release ?? []) index.delete(key);
   for (const [key] of batch.attach ?? []) index.set(key, place);
 }
 
-export function attachedIn({ attach = [] }: Batch, key: string): Json | undefined {
+export function attachedIn({ attach = [] }: CommitBody, key: string): Json | undefined {
   return attach.findLast(([each]) => each === key)?.[1];
 }
 
 /** From one commit to another, both included. It ends early if the stream is removed. */
 export async function* commitsBetween(
-  log: Log,
+  log: CommitLog,
   first: Commit | undefined,
   last: Commit,
 ): AsyncIterable<Commit> {
@@ -63,6 +63,6 @@ export async function* commitsBetween(
     yield commit;
     if (commit.seq === last.seq) return;
     commit =
-      commit.seq === last.heading.previous ? last : await log.next(last.subject, commit.seq + 1);
+      commit.seq === last.header.previous ? last : await log.next(last.subject, commit.seq + 1);
   }
 }

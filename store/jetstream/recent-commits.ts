@@ -11,10 +11,10 @@ import { messageOf, systemCode } from "../../protocol/errors.ts";
 import { otherOwnerOf } from "../home/owner.ts";
 import { storageError } from "../stream/storage-error.ts";
 import { type Stream, streamKinds } from "../stream/transcript.ts";
-import { type Batch, nameIn, subjectOf } from "./commit.ts";
+import { type CommitBody, streamNameOf, subjectOf } from "./commit.ts";
 
 /** A commit that NATS has acknowledged. */
-export interface Noted {
+export interface RecentCommit {
   /** It stays the same when the commit is stored again. */
   id: string;
   /** The id of the commit before it, or "" for a stream's first. */
@@ -23,7 +23,7 @@ export interface Noted {
   /** The message that held it when it was noted. */
   seq: number;
   nonce: string;
-  batch(): Batch;
+  batch(): CommitBody;
 }
 
 const minuteMs = 60_000;
@@ -47,7 +47,7 @@ export class RecentCommits {
   }
 
   /** It does not throw, because the commit has been made whether or not it can be noted. */
-  note(stream: Stream, heading: Omit<Noted, "batch">, batch: Batch): void {
+  record(stream: Stream, heading: Omit<RecentCommit, "batch">, batch: CommitBody): void {
     // The home's owner could not read root's files, and so could not use the stream.
     if (otherOwnerOf(this.#home) !== undefined) return;
     const folder = this.folderOf(stream);
@@ -69,10 +69,10 @@ export class RecentCommits {
   }
 
   /** Oldest first. With `minutes`, only the commits in that many of the newest files. */
-  async read(stream: Stream, minutes = Infinity): Promise<Noted[]> {
+  async read(stream: Stream, minutes = Infinity): Promise<RecentCommit[]> {
     const folder = this.folderOf(stream);
     // A commit that was stored again keeps its turn, and takes its new message.
-    const commits = new Map<string, Noted>();
+    const commits = new Map<string, RecentCommit>();
     for (const minute of (await minutesIn(folder)).slice(-minutes)) {
       const file = join(folder, String(minute));
       const bytes = await readFile(file).catch(ifMissing(file, Buffer.alloc(0)));
@@ -86,7 +86,7 @@ export class RecentCommits {
     return names.flatMap((each) => {
       const [word, name] = each.replaceAll("+", "").split(".");
       const kind = streamKinds.find((known) => known === word);
-      return kind && name ? [{ kind, name: nameIn(name) }] : [];
+      return kind && name ? [{ kind, name: streamNameOf(name) }] : [];
     });
   }
 
@@ -126,14 +126,14 @@ function ifMissing<T>(file: string, value: T): (error: unknown) => T {
 }
 
 /** It skips a line that a kill has cut short, or in which a power cut has left zeros. */
-function* commitsIn(bytes: Buffer): Iterable<Noted> {
+function* commitsIn(bytes: Buffer): Iterable<RecentCommit> {
   for (let start = 0, end = 0; start < bytes.length; start = end + 1) {
     end = bytes.indexOf(newline, start);
     if (end < 0) end = bytes.length;
     const line = bytes.subarray(start, end);
     const [first, last] = [line.indexOf(tab), line.lastIndexOf(tab)];
     if (first === last || line.subarray(0, last).includes(0)) continue;
-    const batch = (): Batch => JSON.parse(line.toString("utf8", first + 1, last));
+    const batch = (): CommitBody => JSON.parse(line.toString("utf8", first + 1, last));
     yield { ...JSON.parse(line.toString("utf8", 0, first)), batch };
   }
 }

@@ -1,6 +1,6 @@
 import { connectionClosed, LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import { streamName } from "../../protocol/names.ts";
+import { streamNamePattern } from "../../protocol/names.ts";
 import type { DialOptions } from "../../protocol/nats/dial.ts";
 import type { Nats } from "../../protocol/nats/nats.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
@@ -14,9 +14,16 @@ import {
   type Transcript,
   type Writer,
 } from "../stream/transcript.ts";
-import { type Batch, type Commit, commitsBetween, type Log, nameIn, subjectOf } from "./commit.ts";
+import {
+  type Commit,
+  type CommitBody,
+  type CommitLog,
+  commitsBetween,
+  streamNameOf,
+  subjectOf,
+} from "./commit.ts";
 import { RecentCommits } from "./recent-commits.ts";
-import { JetStreamWriter, makeWhole, type Store, Tail } from "./writer.ts";
+import { type CommitStore, JetStreamWriter, restoreLostCommits, StreamTail } from "./writer.ts";
 
 const part = "transcript";
 const maxBookmarks = 1024;
@@ -28,7 +35,7 @@ export class JetStreamTranscript implements Transcript {
   readonly #recent: RecentCommits | undefined;
   /** The commit at which each stream was last left, since most reads go on from there. */
   readonly #bookmarks = new Map<string, { place: number; end: number }>();
-  #opening: Promise<{ nats: Nats; log: Log }> | undefined;
+  #opening: Promise<{ nats: Nats; log: CommitLog }> | undefined;
   #closed = false;
 
   /** It connects when it is first used. A `patient` one takes the stream to have been made. */
@@ -50,8 +57,8 @@ export class JetStreamTranscript implements Transcript {
   }
 
   async list(kind: StreamKind): Promise<string[]> {
-    const names = (await (await this.#log()).list(kind)).map(nameIn);
-    return names.filter((name) => streamName.test(name)).sort();
+    const names = (await (await this.#log()).list(kind)).map(streamNameOf);
+    return names.filter((name) => streamNamePattern.test(name)).sort();
   }
 
   async has(stream: Stream): Promise<boolean> {
@@ -60,7 +67,7 @@ export class JetStreamTranscript implements Transcript {
 
   async *read(stream: Stream, after = 0): AsyncIterable<Entry[]> {
     const last = await this.#lastCommit(stream);
-    if (!last || last.heading.end <= after) return;
+    if (!last || last.header.end <= after) return;
     const first = await this.#seek(last, after);
     // A stream that is being removed has no last commit by now.
     if (!first && (await this.#lastCommit(stream))?.seq === last.seq) {
@@ -71,7 +78,7 @@ export class JetStreamTranscript implements Transcript {
     for await (const commit of commitsBetween(await this.#log(), first, last)) {
       this.#mark(commit);
       // After a crash, a replicated NATS 2.9 can store its last few messages a second time.
-      const page = (await commit.value<Batch>()).entries.filter(({ seq }) => seq > position);
+      const page = (await commit.value<CommitBody>()).entries.filter(({ seq }) => seq > position);
       position = page.at(-1)?.seq ?? position;
       if (page.length > 0) yield page;
     }
@@ -79,8 +86,8 @@ export class JetStreamTranscript implements Transcript {
 
   async last(stream: Stream): Promise<Entry | undefined> {
     const last = await this.#lastCommit(stream);
-    const commit = last && (await this.#seek(last, last.heading.end - 1));
-    return (await commit?.value<Batch>())?.entries.at(-1);
+    const commit = last && (await this.#seek(last, last.header.end - 1));
+    return (await commit?.value<CommitBody>())?.entries.at(-1);
   }
 
   async claim(stream: Stream): Promise<Writer> {
@@ -90,9 +97,9 @@ export class JetStreamTranscript implements Transcript {
   async restore(stream: Stream, entries: Entry[], attach: [string, Json][] = []): Promise<void> {
     const store = await this.#store();
     do {
-      await makeWhole(store, checkStream(stream));
+      await restoreLostCommits(store, checkStream(stream));
       const epoch = entries.at(-1)?.epoch ?? 1;
-      if (await new Tail(store, stream).commit(epoch, { entries, attach })) return;
+      if (await new StreamTail(store, stream).commit(epoch, { entries, attach })) return;
     } while (!(await this.has(stream)));
     throw alreadyExists(stream);
   }
@@ -105,8 +112,8 @@ export class JetStreamTranscript implements Transcript {
   }
 
   /** A cluster has no mirror to rebuild. The stream is checked against this machine's commits. */
-  async mend(stream: Stream): Promise<boolean> {
-    await makeWhole(await this.#store(), checkStream(stream));
+  async repair(stream: Stream): Promise<boolean> {
+    await restoreLostCommits(await this.#store(), checkStream(stream));
     return false;
   }
 
@@ -116,11 +123,11 @@ export class JetStreamTranscript implements Transcript {
     await (await this.#opening?.catch(() => {}))?.nats.close();
   }
 
-  async #store(): Promise<Store> {
+  async #store(): Promise<CommitStore> {
     return { log: await this.#log(), recent: this.#recent };
   }
 
-  async #log(): Promise<Log> {
+  async #log(): Promise<CommitLog> {
     if (this.#closed) throw connectionClosed();
     this.#opening ??= this.#open().catch((error) => {
       this.#opening = undefined;
@@ -129,10 +136,10 @@ export class JetStreamTranscript implements Transcript {
     return (await this.#opening).log;
   }
 
-  async #open(): Promise<{ nats: Nats; log: Log }> {
+  async #open(): Promise<{ nats: Nats; log: CommitLog }> {
     const { Nats } = await import("../../protocol/nats/nats.ts");
     const nats = await Nats.connect(this.#settings, this.#options);
-    if (!this.#options.patient) await nats.prepare(JetStreamTranscript);
+    if (!this.#options.waitForever) await nats.prepare(JetStreamTranscript);
     return { nats, log: await logOn(nats) };
   }
 
@@ -144,21 +151,21 @@ export class JetStreamTranscript implements Transcript {
   /** The first commit that goes past position `after`, which `last` does. */
   async #seek(last: Commit, after: number): Promise<Commit | undefined> {
     const log = await this.#log();
-    if (last.heading.start <= after && last.heading.end > after) return last;
+    if (last.header.start <= after && last.header.end > after) return last;
     const mark = this.#bookmarks.get(last.subject);
-    let [low, high] = [1, last.heading.previous];
+    let [low, high] = [1, last.header.previous];
     const likely = after === 0 ? low : mark?.end === after ? mark.place + 1 : high;
     for (let from = Math.min(likely, high); low <= high; from = Math.floor((low + high) / 2)) {
       const commit = await log.next(last.subject, from);
       if (!commit) break;
-      if (commit.heading.end <= after) low = commit.seq + 1;
-      else if (commit.heading.start > after) high = commit.heading.previous;
+      if (commit.header.end <= after) low = commit.seq + 1;
+      else if (commit.header.start > after) high = commit.header.previous;
       else return commit;
     }
     return undefined;
   }
 
-  #mark({ subject, seq: place, heading: { end } }: Commit): void {
+  #mark({ subject, seq: place, header: { end } }: Commit): void {
     this.#bookmarks.delete(subject);
     this.#bookmarks.set(subject, { place, end });
     const [oldest = ""] = this.#bookmarks.keys();
@@ -167,7 +174,7 @@ export class JetStreamTranscript implements Transcript {
 }
 
 /** Loaded only now, because a process on one machine must not pay for NATS's client. */
-export async function logOn(nats: Nats): Promise<Log> {
-  const { Shelf } = await import("../../protocol/nats/jetstream-log.ts");
-  return new Shelf(nats, part);
+export async function logOn(nats: Nats): Promise<CommitLog> {
+  const { JetStreamLog } = await import("../../protocol/nats/jetstream-log.ts");
+  return new JetStreamLog(nats, part);
 }

@@ -5,7 +5,7 @@
 // writer first stores them again from the machine's `RecentCommits`, and refuses if it cannot.
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import type { Mark } from "../../protocol/nats/jetstream-log.ts";
+import type { MessageRef } from "../../protocol/nats/jetstream-log.ts";
 import {
   type Attachments,
   type Body,
@@ -18,41 +18,41 @@ import {
   type Writer,
 } from "../stream/transcript.ts";
 import {
-  applyTo,
   attachedIn,
-  type Batch,
   type Commit,
+  type CommitBody,
+  type CommitLog,
+  commitIdOf,
   commitsBetween,
-  idOf,
   indexedAt,
-  type Log,
   subjectOf,
+  updateIndex,
 } from "./commit.ts";
 import type { RecentCommits } from "./recent-commits.ts";
 
 const leastCommitsPerIndex = 64;
 
 /** Where a cluster's commits go. A process with no home has no `recent`. */
-export type Store = { log: Log; recent: RecentCommits | undefined };
+export type CommitStore = { log: CommitLog; recent: RecentCommits | undefined };
 
 /** The end of a stream as one process knows it, after which that process may store a commit. */
-export class Tail {
-  readonly #store: Store;
+export class StreamTail {
+  readonly #store: CommitStore;
   readonly #stream: Stream;
   /** The place of the commit that holds each attachment. */
   readonly index = new Map<string, number>();
   /** The last commit's message, id and position. An empty stream has no message. */
-  mark: Mark | undefined;
+  mark: MessageRef | undefined;
   id = "";
   end = 0;
   #indexed: number | undefined;
   #sinceIndex = 0;
 
-  constructor(store: Store, stream: Stream, last?: Commit) {
+  constructor(store: CommitStore, stream: Stream, last?: Commit) {
     this.#store = store;
     this.#stream = stream;
     if (!last) return;
-    [this.mark, this.id, this.end] = [last.mark, idOf(last), last.heading.end];
+    [this.mark, this.id, this.end] = [last.ref, commitIdOf(last), last.header.end];
     this.#indexed = indexedAt(last);
   }
 
@@ -62,21 +62,21 @@ export class Tail {
     if (!last || !this.#indexed) return this;
     const first = await log.next(last.subject, this.#indexed);
     for await (const commit of commitsBetween(log, first, last)) {
-      applyTo(this.index, await commit.value(), commit.seq);
+      updateIndex(this.index, await commit.value(), commit.seq);
       this.#sinceIndex += 1;
     }
     return this;
   }
 
   /** False if the stream no longer ends here. `copyOf` is the id of a commit that NATS has lost. */
-  async commit(epoch: number, given: Batch, copyOf?: string): Promise<boolean> {
+  async commit(epoch: number, given: CommitBody, copyOf?: string): Promise<boolean> {
     const { log, recent } = this.#store;
     // Spaced by its own size, so that it neither fills the stream nor is far behind the next writer.
     const due =
       this.#indexed === undefined
         ? !!given.attach?.length
         : this.#sinceIndex >= Math.max(leastCommitsPerIndex, this.index.size);
-    const batch: Batch = { ...given, ...(due && { index: [...this.index] }) };
+    const batch: CommitBody = { ...given, ...(due && { index: [...this.index] }) };
     const [start, previous] = [this.end, this.mark?.seq ?? 0];
     const end = start + batch.entries.length;
     const heading = { epoch, start, end, previous, indexed: due ? 0 : this.#indexed, copyOf };
@@ -84,8 +84,8 @@ export class Tail {
     if (!mark) return false;
     const { seq, nonce } = mark;
     const id = copyOf ?? nonce;
-    recent?.note(this.#stream, { id, parent: this.id, epoch, seq, nonce }, given);
-    applyTo(this.index, batch, seq);
+    recent?.record(this.#stream, { id, parent: this.id, epoch, seq, nonce }, given);
+    updateIndex(this.index, batch, seq);
     [this.mark, this.id, this.end] = [mark, id, end];
     if (due) this.#indexed = seq;
     this.#sinceIndex = due ? 0 : this.#sinceIndex + 1;
@@ -97,25 +97,25 @@ export class Tail {
  * Stores again this machine's commits to a stream that NATS has lost, and tells how many. Several
  * processes may do so at once. Throws `bad_transcript` if they no longer fit on to the stream.
  */
-export async function makeWhole(store: Store, stream: Stream): Promise<number> {
+export async function restoreLostCommits(store: CommitStore, stream: Stream): Promise<number> {
   const { log, recent } = store;
   const latest = (await recent?.read(stream, 1))?.at(-1);
-  if (!recent || (latest && latest.id === latest.nonce && (await log.holds(latest)))) return 0;
+  if (!recent || (latest && latest.id === latest.nonce && (await log.has(latest)))) return 0;
   for (let stored = 0; ; ) {
     const noted = await recent.read(stream);
     const newest = noted.at(-1);
     if (!newest) return stored;
     const last = await log.last(subjectOf(stream));
     const after = new Map(noted.map((commit) => [commit.parent, commit]));
-    if (!last || !after.has(idOf(last))) {
-      if ((last && idOf(last) === newest.id) || (await log.holds(newest))) return stored;
+    if (!last || !after.has(commitIdOf(last))) {
+      if ((last && commitIdOf(last) === newest.id) || (await log.has(newest))) return stored;
       if (await wasRemoved(log, stream, newest, last)) {
         await recent.forget(stream);
         return stored;
       }
       if (last || !after.has("")) throw cannotMakeWhole(stream, recent.folderOf(stream));
     }
-    const tail = await new Tail(store, stream, last).load(last);
+    const tail = await new StreamTail(store, stream, last).load(last);
     for (let next = after.get(tail.id); next; next = after.get(tail.id)) {
       if (!(await tail.commit(next.epoch, next.batch(), next.id))) break;
       stored += 1;
@@ -125,9 +125,9 @@ export async function makeWhole(store: Store, stream: Stream): Promise<number> {
 
 /** Tells a removal from a loss. After a loss, NATS gives the same places to other messages. */
 async function wasRemoved(
-  log: Log,
+  log: CommitLog,
   stream: Stream,
-  { seq }: Mark,
+  { seq }: MessageRef,
   last: Commit | undefined,
 ): Promise<boolean> {
   return stream.kind === "session" && !(last && last.seq < seq) && (await log.wasDeleted(seq));
@@ -145,26 +145,26 @@ function cannotMakeWhole(stream: Stream, folder: string): LogosError {
 
 export class JetStreamWriter implements Writer {
   readonly epoch: number;
-  readonly #store: Store;
+  readonly #store: CommitStore;
   readonly #stream: Stream;
-  #tail: Tail;
+  #tail: StreamTail;
   #queue: Promise<unknown> = Promise.resolve();
 
-  private constructor(store: Store, stream: Stream, epoch: number, tail: Tail) {
+  private constructor(store: CommitStore, stream: Stream, epoch: number, tail: StreamTail) {
     this.epoch = epoch;
     this.#store = store;
     this.#stream = stream;
     this.#tail = tail;
   }
 
-  static async claim(store: Store, stream: Stream): Promise<JetStreamWriter> {
+  static async claim(store: CommitStore, stream: Stream): Promise<JetStreamWriter> {
     for (;;) {
-      await makeWhole(store, stream);
+      await restoreLostCommits(store, stream);
       const last = await store.log.last(subjectOf(stream));
-      const epoch = (last?.heading.epoch ?? 0) + 1;
+      const epoch = (last?.header.epoch ?? 0) + 1;
       const entries = last ? [] : stamp([headerOf(stream)], 0, 1);
       // The index is read after the claim, so that a busy writer cannot keep outrunning it.
-      const tail = new Tail(store, stream, last);
+      const tail = new StreamTail(store, stream, last);
       if (await tail.commit(epoch, { entries }))
         return new JetStreamWriter(store, stream, epoch, await tail.load(last));
     }
@@ -190,7 +190,7 @@ export class JetStreamWriter implements Writer {
         const place = index.get(key);
         if (place === undefined) return undefined;
         const commit = await log.next(subjectOf(this.#stream), place);
-        const batch = commit?.seq === place && (await commit.value<Batch>());
+        const batch = commit?.seq === place && (await commit.value<CommitBody>());
         // The index is true only while NATS still has the commit that it was made for.
         if (mark && !(await log.confirm(mark))) await this.#findTail();
         else if (batch) return attachedIn(batch, key);
@@ -216,16 +216,16 @@ export class JetStreamWriter implements Writer {
    */
   async #findTail(): Promise<void> {
     const [store, stream, { mark, id }] = [this.#store, this.#stream, this.#tail];
-    await makeWhole(store, stream).catch((error) => {
+    await restoreLostCommits(store, stream).catch((error) => {
       throw hasCode(error, "bad_transcript") ? new LogosError("fenced", messageOf(error)) : error;
     });
     const last = await store.log.last(subjectOf(stream));
-    if (last && idOf(last) === id) {
-      this.#tail = await new Tail(store, stream, last).load(last);
+    if (last && commitIdOf(last) === id) {
+      this.#tail = await new StreamTail(store, stream, last).load(last);
       return;
     }
-    const replaced = !mark || (last?.heading.epoch ?? 0) > this.epoch;
-    if (replaced || (await store.log.holds(mark))) throw takenOver(stream);
+    const replaced = !mark || (last?.header.epoch ?? 0) > this.epoch;
+    if (replaced || (await store.log.has(mark))) throw takenOver(stream);
     if (await wasRemoved(store.log, stream, mark, last)) throw takenOver(stream);
     throw new LogosError(
       "fenced",

@@ -3,12 +3,12 @@ import type { Effect } from "../../protocol/messages.ts";
 import type { Route } from "../../protocol/routing/catalog.ts";
 import { inverseOf, type Patch, type Target } from "../chart/patch.ts";
 import type { Entry } from "../stream/transcript.ts";
-import type { AboutCall, Finished, PluginBody, Prints, StateChange } from "./entries.ts";
+import type { CallInfo, Fingerprints, Finished, PluginBody, StateChange } from "./entries.ts";
 import { isChartKey, keysOfPatches, overlap } from "./keys.ts";
-import { PluginFold } from "./state.ts";
+import { PluginState } from "./state.ts";
 
 /** The calls that an undo takes back: a session's, after a position, and all that those made. */
-export type Span = {
+export type UndoScope = {
   session: string;
   /** Every unique id that the session's stream has had. */
   callers: string[];
@@ -18,7 +18,7 @@ export type Span = {
 };
 
 /** One call in a span, as its provider recorded it. */
-export interface Deed {
+export interface EffectRecord {
   call: string;
   tool: string;
   effect: Effect;
@@ -32,14 +32,14 @@ export interface Deed {
   by?: string;
   undoFailure?: string;
   inverse?: StateChange;
-  before?: Prints;
-  after?: Prints;
+  before?: Fingerprints;
+  after?: Fingerprints;
   /** The position of the entry that holds its receipt. */
   receipted?: number;
 }
 
 /** A call that one of this plugin's tools made, as part of a call in the span. */
-export type NestedCall = Pick<Deed, "call" | "tool" | "seq" | "at"> & { route: Route };
+export type NestedCall = Pick<EffectRecord, "call" | "tool" | "seq" | "at"> & { route: Route };
 
 /** A write from outside the span. With no `writer`, the plugin's machine moved on by itself. */
 export type Write = { seq: number; keys: string[]; writer?: string };
@@ -48,13 +48,13 @@ export type Write = { seq: number; keys: string[]; writer?: string };
  * What a span did in one plugin, and what was written after it. Replay gives the state before each
  * change, so the inverse of a state change needs no entry of its own.
  */
-export class PluginHistory extends PluginFold {
+export class EffectHistory extends PluginState {
   /** Oldest first. */
-  readonly deeds = new Map<string, Deed>();
+  readonly effects = new Map<string, EffectRecord>();
   readonly sent = new Map<string, NestedCall>();
   /** The calls in the span whose end it has recorded, whether or not they changed anything. */
   readonly ended = new Set<string>();
-  readonly #span: Span;
+  readonly #span: UndoScope;
   readonly #writes = new Map<string, Write>();
   /** The time of the entry being applied. */
   #at = 0;
@@ -63,13 +63,13 @@ export class PluginHistory extends PluginFold {
   /** For each scope that the entry being applied changes, the inverse of each patch so far. */
   readonly #inverses = new Map<string, Patch[][]>();
 
-  constructor(name: string, span: Span) {
+  constructor(name: string, span: UndoScope) {
     super(name);
     this.#span = span;
   }
 
   /** A later write that still stands, and that undoing this deed would destroy. */
-  overwriter({ seq, keys }: Deed): { key: string; writer?: string } | undefined {
+  overwriter({ seq, keys }: EffectRecord): { key: string; writer?: string } | undefined {
     let found: { key: string; writer?: string } | undefined;
     for (const { writer, ...write } of this.#writes.values()) {
       if (write.seq < seq || (found && writer)) continue;
@@ -85,19 +85,19 @@ export class PluginHistory extends PluginFold {
     scope: string,
   ): ((target: Target, patch: Patch) => void) | undefined {
     // A write from outside the span matters only if it comes after one of the span's.
-    if (!this.#isOwn && this.deeds.size === 0) return undefined;
+    if (!this.#isOwn && this.effects.size === 0) return undefined;
     const inverses: Patch[][] = [];
     this.#inverses.set(scope, inverses);
     return (target, patch) => inverses.push(inverseOf(target, patch, this.#isOwn));
   }
 
-  protected override step(raw: Entry): void {
+  protected override reduce(raw: Entry): void {
     const entry = raw as Entry<PluginBody>;
     if (this.isRepeatedStart(entry)) return;
     this.#at = entry.at;
     this.#isOwn = "call" in entry && this.#owns(entry);
     this.#inverses.clear();
-    super.step(entry);
+    super.reduce(entry);
     const inverses = (): StateChange[] =>
       [...this.#inverses].map(([scope, each]) => ({ scope, patch: each.toReversed().flat() }));
 
@@ -106,18 +106,18 @@ export class PluginHistory extends PluginFold {
       const keys = keysOf(inverses());
       const ofChart = entry.type === "step" || keys.some(isChartKey);
       const writer = ofChart ? undefined : `the migration to version ${entry.version}`;
-      if (this.deeds.size > 0) this.#noteWrite(`${entry.seq}`, writer, keys);
+      if (this.effects.size > 0) this.#noteWrite(`${entry.seq}`, writer, keys);
     } else if ("call" in entry && this.#isOwn) {
       this.#noteOwn(entry, inverses()[0]);
     } else if (entry.type === "forgotten") {
       this.#forgetDeeds(entry.sessions);
-    } else if ((entry.type === "started" || entry.type === "finished") && this.deeds.size > 0) {
+    } else if ((entry.type === "started" || entry.type === "finished") && this.effects.size > 0) {
       const keys = "keys" in entry ? entry.keys : keysOf(inverses());
       this.#noteWrite(entry.call, this.#describeWriter(entry), keys);
     }
   }
 
-  #describeWriter({ session }: AboutCall): string {
+  #describeWriter({ session }: CallInfo): string {
     if (session === undefined) return "a direct call";
     return session === this.#span.session
       ? "a call that is not part of this undo"
@@ -137,8 +137,8 @@ export class PluginHistory extends PluginFold {
   /** The state that these deeds changed has gone with its session. */
   #forgetDeeds(sessions: string[]): void {
     if (sessions.length === 0) return;
-    for (const [call, { inverse }] of this.deeds)
-      if (inverse && sessions.includes(inverse.scope)) this.deeds.delete(call);
+    for (const [call, { inverse }] of this.effects)
+      if (inverse && sessions.includes(inverse.scope)) this.effects.delete(call);
   }
 
   #noteWrite(id: string, writer: string | undefined, keys: string[]): void {
@@ -146,7 +146,7 @@ export class PluginHistory extends PluginFold {
   }
 
   #noteOwn(entry: PluginBody & { call: string }, inverse: StateChange | undefined): void {
-    const deed = this.deeds.get(entry.call);
+    const deed = this.effects.get(entry.call);
     if (entry.type === "started") {
       this.#add(entry, "keys" in entry ? { keys: entry.keys, before: entry.before } : {});
     } else if (entry.type === "finished") {
@@ -159,7 +159,7 @@ export class PluginHistory extends PluginFold {
       if (!entry.route.stream)
         this.#add({ ...entry, effect: entry.route.effect }, { stage: "done" });
     } else if (entry.type === "undone" && !entry.by) {
-      this.deeds.delete(entry.call);
+      this.effects.delete(entry.call);
     } else if (deed && entry.type === "undo.failed") {
       Object.assign(deed, { stage: "done", by: entry.by, undoFailure: entry.reason });
     } else if (deed && (entry.type === "undoing" || entry.type === "undone")) {
@@ -171,7 +171,7 @@ export class PluginHistory extends PluginFold {
     const { call, effect, failed, after, receipt } = entry;
     const changedNothing = effect === "state" ? !inverse?.patch.length : failed;
     if ((effect === "state" || effect === "reversible") && changedNothing) return;
-    Object.assign(this.deeds.get(call) ?? this.#add(entry, {}), {
+    Object.assign(this.effects.get(call) ?? this.#add(entry, {}), {
       stage: failed ? "failed" : "done",
       after,
       receipted: receipt && this.position,
@@ -179,16 +179,24 @@ export class PluginHistory extends PluginFold {
     });
   }
 
-  #add({ call, tool, effect }: AboutCall, more: Partial<Deed>): Deed {
+  #add({ call, tool, effect }: CallInfo, more: Partial<EffectRecord>): EffectRecord {
     const place = { seq: this.position, at: this.#at };
-    const deed: Deed = { call, tool, effect, ...place, keys: [], stage: "started", ...more };
-    this.deeds.set(call, deed);
+    const deed: EffectRecord = {
+      call,
+      tool,
+      effect,
+      ...place,
+      keys: [],
+      stage: "started",
+      ...more,
+    };
+    this.effects.set(call, deed);
     return deed;
   }
 }
 
 /** Whether Logos holds an inverse for it that has not been applied. */
-export function canUndo({ stage, effect, receipted }: Deed): boolean {
+export function canUndo({ stage, effect, receipted }: EffectRecord): boolean {
   return stage !== "undone" && (effect === "state" || effect === "reversible" || !!receipted);
 }
 

@@ -6,7 +6,7 @@ import type { Patch } from "../chart/patch.ts";
 import type { Identity } from "../stream/transcript.ts";
 
 /** `argsDigest` is kept for nested calls, whose arguments a rerun might change. */
-export type AboutCall = {
+export type CallInfo = {
   call: string;
   tool: string;
   effect: Effect;
@@ -15,23 +15,23 @@ export type AboutCall = {
 };
 
 /** What was at each key that exists, as the tool's `fingerprint` put it. */
-export type Prints = [key: string, print: string][];
+export type Fingerprints = [key: string, print: string][];
 
 /** An inverse as data: what the plugin's `undo` is given, and the version that wrote it. */
 export type Anchor = { anchor: Json; version: number };
 
-export type Started = { type: "started" } & AboutCall;
-export type Anchored = Started & Anchor & { keys: string[]; before?: Prints };
+export type Started = { type: "started" } & CallInfo;
+export type Anchored = Started & Anchor & { keys: string[]; before?: Fingerprints };
 
 /** `scope` is a session, or "" for the plugin. */
 export type StateChange = { scope: string; patch: Patch[] };
 
 /** The outcome is the attachment named by `call`. With no `scope`, a patch is the plugin's. */
-export type Finished = AboutCall &
+export type Finished = CallInfo &
   Partial<StateChange> & {
     type: "finished";
     failed?: true;
-    after?: Prints;
+    after?: Fingerprints;
     /** What the tool's `compensate` will need, long after the outcome has been released. */
     receipt?: { args: Json; result: Json; version: number };
   };

@@ -4,7 +4,7 @@ import type { Destination } from "../../protocol/calls/caller.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outline } from "../chart/outline.ts";
 import { type Patch, Patcher, type Target } from "../chart/patch.ts";
-import { Fold } from "../stream/stream-state.ts";
+import { StreamState } from "../stream/stream-state.ts";
 import type { Entry } from "../stream/transcript.ts";
 import type { Finished, PluginBody, Started, StateChange } from "./entries.ts";
 
@@ -19,7 +19,12 @@ type HeldCall = {
 };
 
 /** A caller with calls that it has not released. `upTo` and `at` are those of the newest. */
-export type HeldCaller = { caller: string; session: string | undefined; upTo: number; at: number };
+export type RetainedCaller = {
+  caller: string;
+  session: string | undefined;
+  upTo: number;
+  at: number;
+};
 
 /** A watermark refuses a duplicate that is still on its way, so only the newest callers need one. */
 const maxWatermarks = 10_000;
@@ -44,7 +49,7 @@ export type PluginSnapshot = {
 };
 
 /** A plugin as its stream describes it: its state, what it must not repeat, and what it must undo. */
-export class PluginFold extends Fold {
+export class PluginState extends StreamState {
   /** Of the plugin that the state is shaped for. */
   version: number;
   outline: Outline | undefined;
@@ -98,9 +103,9 @@ export class PluginFold extends Fold {
   }
 
   /** Leaves out a caller none of whose calls has a time, since its session is not known either. */
-  heldCallers(): HeldCaller[] {
+  heldCallers(): RetainedCaller[] {
     return [...this.#held].flatMap(([caller, calls]) => {
-      const held: HeldCaller = { caller, session: undefined, upTo: 0, at: 0 };
+      const held: RetainedCaller = { caller, session: undefined, upTo: 0, at: 0 };
       for (const [call, { session, at = 0 }] of calls) {
         held.session ??= session;
         held.upTo = Math.max(held.upTo, originOf(call).seq);
@@ -110,12 +115,12 @@ export class PluginFold extends Fold {
     });
   }
 
-  held(call: string): HeldCall {
+  retained(call: string): HeldCall {
     return this.#held.get(originOf(call).caller)?.get(call) ?? {};
   }
 
   /** The calls of `caller` that a release up to `upTo` would let go. */
-  heldUpTo(caller: string, upTo: number): string[] {
+  retainedUpTo(caller: string, upTo: number): string[] {
     return [...(this.#held.get(caller)?.keys() ?? [])].filter((call) => originOf(call).seq <= upTo);
   }
 
@@ -140,12 +145,12 @@ export class PluginFold extends Fold {
     };
   }
 
-  override copyToCheck(entries: Entry[]): PluginFold {
-    const copy = new PluginFold(this.stream.name);
+  override copyToCheck(entries: Entry[]): PluginState {
+    const copy = new PluginState(this.stream.name);
     [copy.id, copy.position, copy.#isStrict] = [this.id, this.position, true];
     copy.#checkedStates = this.#checkedStates;
     for (const entry of entries as Entry<PluginBody>[]) {
-      if ("call" in entry) copy.#hold(entry.call, this.held(entry.call));
+      if ("call" in entry) copy.#hold(entry.call, this.retained(entry.call));
       const changes = entry.type === "migrated" ? entry.changes : "patch" in entry ? [entry] : [];
       for (const { scope = "" } of changes) {
         const state = this.states.get(scope);
@@ -165,18 +170,18 @@ export class PluginFold extends Fold {
     return entry.type === "started" && !this.#isStrict && this.unsettled.has(entry.call);
   }
 
-  protected step(raw: Entry): void {
+  protected reduce(raw: Entry): void {
     const entry = raw as Entry<PluginBody>;
     if (this.isRepeatedStart(entry)) return;
     switch (entry.type) {
       case "started":
-        this.expect("I3", !this.held(entry.call).stage, "the call was started twice");
+        this.assert("I3", !this.retained(entry.call).stage, "the call was started twice");
         this.#hold(entry.call, { stage: "started", ...aboutHeld(entry) });
         if ("keys" in entry)
           this.unsettled.set(entry.call, { anchored: entry.seq, keys: entry.keys });
         break;
       case "finished":
-        this.expect("I3", this.held(entry.call).stage !== "finished", "it was finished twice");
+        this.assert("I3", this.retained(entry.call).stage !== "finished", "it was finished twice");
         this.#hold(entry.call, { stage: "finished", ...aboutHeld(entry) });
         this.unsettled.delete(entry.call);
         this.#change(entry);
@@ -198,7 +203,8 @@ export class PluginFold extends Fold {
         break;
       }
       case "undone":
-        if (!entry.by && this.held(entry.call).stage) this.#hold(entry.call, { stage: undefined });
+        if (!entry.by && this.retained(entry.call).stage)
+          this.#hold(entry.call, { stage: undefined });
         this.unsettled.delete(entry.call);
         this.#change(entry);
         break;
@@ -216,14 +222,14 @@ export class PluginFold extends Fold {
         for (const change of entry.changes) this.#change(change);
         break;
       case "mount.anchor":
-        this.expect("I3", !this.mountEffects.has(entry.effect), "the effect is already in place");
+        this.assert("I3", !this.mountEffects.has(entry.effect), "the effect is already in place");
         this.mountEffects.set(entry.effect, { anchored: entry.seq, stage: "anchored" });
         break;
       case "mount.applied":
         this.#advance(entry.effect, "applied");
         break;
       case "mount.reversed":
-        this.expect("I3", this.mountEffects.delete(entry.effect), "the effect is not in place");
+        this.assert("I3", this.mountEffects.delete(entry.effect), "the effect is not in place");
         break;
       case "mounted":
         for (const name of this.mountEffects.keys()) this.#advance(name, "kept");
@@ -254,7 +260,7 @@ export class PluginFold extends Fold {
 
   #advance(name: string, stage: MountEffect["stage"]): void {
     const effect = this.mountEffects.get(name);
-    this.expect("I1", effect, "the effect has no anchor");
+    this.assert("I1", effect, "the effect has no anchor");
     this.mountEffects.set(name, { ...effect, stage });
   }
 
@@ -274,7 +280,7 @@ export class PluginFold extends Fold {
   }
 
   #release(caller: string, upTo: number): void {
-    for (const call of this.heldUpTo(caller, upTo)) this.#held.get(caller)?.delete(call);
+    for (const call of this.retainedUpTo(caller, upTo)) this.#held.get(caller)?.delete(call);
     if (this.#held.get(caller)?.size === 0) this.#held.delete(caller);
     this.#watermarks.set(caller, Math.max(upTo, this.#watermarks.get(caller) ?? 0));
   }

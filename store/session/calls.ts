@@ -17,7 +17,7 @@ import { showResult } from "./tool-result-view.ts";
 export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall>;
 
 /** How things stood when a model call was made, and how much of its text is recorded. */
-export interface Asking {
+export interface OpenModelCall {
   context: ModelContext;
   bytes: number;
   messages: number;
@@ -39,13 +39,13 @@ export class SessionCalls {
   readonly projection = new Projection();
   /** The calls that have no result yet, oldest first. */
   readonly open = new Map<string, OpenCall>();
-  readonly asking = new Map<string, Asking>();
+  readonly modelCalls = new Map<string, OpenModelCall>();
   /** For open calls that have a destination beyond their own entry's. */
-  readonly sent = new Map<string, Destination>();
+  readonly destinations = new Map<string, Destination>();
   /** For open calls that need approval. One that is not yet decided has null. */
   readonly approvals = new Map<string, Entry<Decision & Body> | null>();
   /** The sessions of sub-agents that were given up on, and may still be running. */
-  readonly unstopped = new Map<string, string>();
+  readonly abandonedSubAgents = new Map<string, string>();
   /** Model calls that were answered or still may be, not counting summaries. */
   questions = 0;
   /** As the provider last counted. Until it has, this errs towards too many tokens. */
@@ -67,7 +67,7 @@ export class SessionCalls {
   }
 
   /** The calls that are withheld until someone decides, oldest first. */
-  get pending(): Entry<ToolCall>[] {
+  get pendingApproval(): Entry<ToolCall>[] {
     const undecided = [...this.approvals].filter(([, decision]) => !decision);
     return undecided.map(([call]) => this.open.get(call) as Entry<ToolCall>);
   }
@@ -77,7 +77,7 @@ export class SessionCalls {
   }
 
   /** Whether some call needs this session to have a process. */
-  get running(): boolean {
+  get needProcess(): boolean {
     for (const { type, call } of this.open.values()) {
       if (type !== "agent.call" && this.approvals.get(call) !== null) return true;
     }
@@ -96,7 +96,7 @@ export class SessionCalls {
     this.open.set(entry.call, entry);
   }
 
-  follow(entry: SessionEntry): void {
+  apply(entry: SessionEntry): void {
     switch (entry.type) {
       case "context":
         this.projection.setContext(entry);
@@ -141,7 +141,7 @@ export class SessionCalls {
         break;
       case "tool.sent":
         this.#expectOpen(entry.call, "tool.call");
-        this.sent.set(entry.call, { route: entry.route, incarnation: entry.incarnation });
+        this.destinations.set(entry.call, { route: entry.route, incarnation: entry.incarnation });
         break;
       case "tool.result":
         this.#showResult(this.#close(entry, "tool.call"), entry);
@@ -154,18 +154,22 @@ export class SessionCalls {
         break;
       case "agent.result": {
         const { session } = this.#close(entry, "agent.call");
-        if (entry.abandoned) this.unstopped.set(entry.call, session);
+        if (entry.abandoned) this.abandonedSubAgents.set(entry.call, session);
         break;
       }
       case "agent.stopped":
-        this.#expect("I1", this.unstopped.delete(entry.call), "no sub-agent was being stopped");
+        this.#expect(
+          "I1",
+          this.abandonedSubAgents.delete(entry.call),
+          "no sub-agent was being stopped",
+        );
         break;
     }
   }
 
-  expectShown(digest: string, request?: ModelRequest): void {
+  assertProjection(digest: string, request?: ModelRequest): void {
     const { projection } = this;
-    const answered = request?.beside ? projection.neglected().length === 0 : projection.whole;
+    const answered = request?.beside ? projection.danglingCalls().length === 0 : projection.whole;
     this.#expect("I3", answered, "a call by the model has no result");
     const same = digest === projection.digest(request);
     this.#expect("I4", same, "the rebuilt projection is not the one that the model was shown");
@@ -173,9 +177,9 @@ export class SessionCalls {
 
   #ask(request: ModelRequest): void {
     const { context, contextBytes, bytes, messages, compactions } = this.projection;
-    this.expectShown(request.digest, request);
+    this.assertProjection(request.digest, request);
     if (!request.summarise) this.questions += 1;
-    this.asking.set(request.call, {
+    this.modelCalls.set(request.call, {
       context,
       bytes: contextBytes + (request.aside ? 0 : bytes) + Buffer.byteLength(request.prompt ?? ""),
       messages: messages.length + Number(request.prompt !== undefined),
@@ -188,7 +192,7 @@ export class SessionCalls {
     const { context, bytes, messages, compactions } = this.#asking(entry.call);
     const { seq, prompt, aside, summarise } = this.#expectOpen(entry.call, "model.request");
     this.open.delete(entry.call);
-    this.asking.delete(entry.call);
+    this.modelCalls.delete(entry.call);
     if (!aside)
       this.#lastWasRefused = "error" in entry ? !!entry.refused : entry.finish === "filtered";
     if (summarise) return;
@@ -209,7 +213,7 @@ export class SessionCalls {
   }
 
   #showResult({ call, name, asked, belated }: ToolCall, entry: Of<"tool.result">): void {
-    this.sent.delete(call);
+    this.destinations.delete(call);
     this.approvals.delete(call);
     this.#answered.add(call);
     if (asked !== undefined) this.projection.addResult(asked, entry);
@@ -227,8 +231,8 @@ export class SessionCalls {
     return call as Of<Type>;
   }
 
-  #asking(call: string): Asking {
-    const asking = this.asking.get(call);
+  #asking(call: string): OpenModelCall {
+    const asking = this.modelCalls.get(call);
     this.#expect("I1", asking, "no model call is waiting for it");
     return asking;
   }

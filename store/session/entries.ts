@@ -46,7 +46,7 @@ export type ModelContext = {
 };
 
 /** What sets one model call apart from the plain "go on with the conversation". */
-export type Question = {
+export type ModelCallOptions = {
   /** Its name in the config. */
   model?: string;
   /** A last message from the user, which joins the conversation with the reply. */
@@ -56,7 +56,7 @@ export type Question = {
   /** Only the tools in its context may be called. */
   confined?: true;
   /** The call is for a summary, to make room before the question is asked. */
-  summarise?: Summarise;
+  summarise?: SummaryRange;
   /** The step has already made the conversation shorter once, on a guess that this would help. */
   reduced?: true;
   /** The newest results are shown cut to this length. Unlike a `shortening`, a refusal undoes it. */
@@ -64,7 +64,7 @@ export type Question = {
 };
 
 /** The first `upTo` messages are summed up, from at most `chars` of their text. */
-export type Summarise = { upTo: number; chars: number };
+export type SummaryRange = { upTo: number; chars: number };
 
 /** The share of `Summarise.chars` that the summary may keep. */
 export const summaryShare = 0.2;
@@ -78,7 +78,7 @@ export type ModelRequest = {
   digest: string;
   /** An earlier reply's calls are still running, so it is shown neither that reply nor those. */
   beside?: true;
-} & Question;
+} & ModelCallOptions;
 
 /** The first `upTo` messages give way to their summary. */
 export type Compaction = { type: "compaction"; upTo: number; summary: string };
@@ -98,23 +98,23 @@ export type ToolCall = {
 export type ActorCall = { type: "actor.call"; call: string; name: string; input?: Json };
 
 /** What a sub-agent runs: a chart by its names from the root agent down, or the built-in loop. */
-export type Assignment = { agent?: string[]; system?: string; model?: string; tools?: string[] };
+export type SubAgentSpec = { agent?: string[]; system?: string; model?: string; tools?: string[] };
 
 export type AgentCall = {
   type: "agent.call";
   call: string;
   session: string;
   prompt: string;
-} & Assignment;
+} & SubAgentSpec;
 
 /** Makes a session the sub-agent for `call`. `tokens` is what was left of its parent's budget. */
-export type Delegation = {
+export type ParentEntry = {
   type: "parent";
   session: string;
   call: string;
   depth: number;
   tokens?: number;
-} & Assignment;
+} & SubAgentSpec;
 
 /** A call as an undo speaks of it. */
 export type UndoItem = {
@@ -145,12 +145,12 @@ export type Prompt = { text: string; fields?: JsonObject };
 export type Decision = { approved: boolean; reason?: string };
 
 /** What is left to do when a turn ends, so that the supervisor need not replay the session. */
-type Ahead = { wakesAt?: number; parent?: string; busy?: true };
+type RemainingWork = { wakesAt?: number; parent?: string; busy?: true };
 
 export type SessionBody =
   | Identity
   | Recovered
-  | Delegation
+  | ParentEntry
   /** The session records the calls of an MCP client, and has no agent. */
   | { type: "client"; name: string }
   | ({ type: "prompt" | "prompt.queued"; request: string } & Prompt)
@@ -204,7 +204,7 @@ export type SessionBody =
   | { type: "held"; reason: string; misfit?: true }
   | UndoBegin
   | UndoEnd
-  | ({ type: "turn.end"; digest: string; error?: Failure } & Ahead);
+  | ({ type: "turn.end"; digest: string; error?: Failure } & RemainingWork);
 
 export type SessionEntry = Entry<SessionBody>;
 

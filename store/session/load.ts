@@ -2,18 +2,18 @@
 // `loadSession`, which checks every entry and does not block the event loop on a long transcript.
 import type { ReplayOptions } from "../stream/stream-state.ts";
 import type { Transcript } from "../stream/transcript.ts";
-import { SessionFold } from "./state.ts";
+import { SessionState } from "./state.ts";
 
 /** Replays a session. One that does not exist gives a state whose `position` is 0. */
 export function loadSession(
   transcript: Transcript,
   id: string,
   options?: ReplayOptions,
-): Promise<SessionFold> {
-  return emptySession(id).catchUp(transcript, options);
+): Promise<SessionState> {
+  return emptySession(id).replay(transcript, options);
 }
 
 /** The state before any entry, for a reader that has its own entries, or wants what precedes an error. */
-export function emptySession(id: string): SessionFold {
-  return new SessionFold(id);
+export function emptySession(id: string): SessionState {
+  return new SessionState(id);
 }

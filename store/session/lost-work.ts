@@ -4,10 +4,10 @@
 import { originOf, rootCallOf } from "../../protocol/call-id.ts";
 import { hasCode } from "../../protocol/errors.ts";
 import { subAgentPrefix } from "../../protocol/names.ts";
-import { PluginHistory } from "../plugin/effect-history.ts";
+import { EffectHistory } from "../plugin/effect-history.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
 import type { SessionEntry } from "./entries.ts";
-import type { SessionFold } from "./state.ts";
+import type { SessionState } from "./state.ts";
 
 export type LostSubAgent = { session: string; call: string };
 
@@ -15,20 +15,20 @@ export type LostSubAgent = { session: string; call: string };
 export type LostWork = { tools: string[]; subAgents: string[] };
 
 /** `fold` is the mirror's, under the name that it had. */
-export async function findLostWork(transcript: Transcript, fold: SessionFold): Promise<LostWork> {
-  const { name: session } = fold.stream;
-  const span = { session, callers: fold.ids, after: fold.settled, agents: [] };
+export async function findLostWork(transcript: Transcript, state: SessionState): Promise<LostWork> {
+  const { name: session } = state.stream;
+  const span = { session, callers: state.ids, after: state.settledUpTo, agents: [] };
   // Any other call that the mirror has open is sent again under its id, and so is not repeated.
   const isLost = (call: string): boolean =>
-    originOf(call).seq > fold.position || fold.calls.approvals.get(rootCallOf(call)) === null;
+    originOf(call).seq > state.position || state.calls.approvals.get(rootCallOf(call)) === null;
   const tools: string[] = [];
   for (const plugin of await transcript.list("plugin")) {
-    const history = new PluginHistory(plugin, span);
-    await history.catchUp(transcript).catch(unlessDamaged);
-    for (const { call, tool, stage } of history.deeds.values())
+    const history = new EffectHistory(plugin, span);
+    await history.replay(transcript).catch(unlessDamaged);
+    for (const { call, tool, stage } of history.effects.values())
       if (stage !== "undone" && isLost(call)) tools.push(tool);
   }
-  const subAgents = await findLostSubAgents(transcript, session, fold.ids, fold.children);
+  const subAgents = await findLostSubAgents(transcript, session, state.ids, state.subAgentSessions);
   return { tools, subAgents: subAgents.map((each) => each.session) };
 }
 

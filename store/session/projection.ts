@@ -4,10 +4,10 @@ import {
   type CallPart,
   type Compaction,
   callsOf,
+  type ModelCallOptions,
   type ModelContext,
   type ModelReply,
   type Part,
-  type Question,
 } from "./entries.ts";
 import { prune, type ShownResult, showResult } from "./tool-result-view.ts";
 
@@ -50,12 +50,12 @@ export class Projection {
   readonly #exchanges = new Map<string, Exchange>();
 
   /** Covers everything that this model call would be shown. */
-  digest({ prompt, aside, summarise }: Question = {}): string {
+  digest({ prompt, aside, summarise }: ModelCallOptions = {}): string {
     const own = prompt !== undefined || summarise ? JSON.stringify([prompt, summarise]) : "";
     return digestOf(this.#contextDigest + (aside ? "" : this.#messagesDigest) + own);
   }
 
-  shown({ prompt, aside }: Question): readonly ShownMessage[] {
+  shown({ prompt, aside }: ModelCallOptions): readonly ShownMessage[] {
     const history = aside ? [] : this.messages;
     return prompt === undefined ? history : [...history, { role: "user", text: prompt }];
   }
@@ -70,7 +70,7 @@ export class Projection {
   }
 
   /** The calls that nobody has made, of the replies that have no call running. */
-  neglected(): [key: string, AskedCall][] {
+  danglingCalls(): [key: string, AskedCall][] {
     return [...this.#exchanges.values()].flatMap(({ calls }) => {
       const unanswered = [...calls].filter(([, { result }]) => !result);
       return unanswered.some(([, { made }]) => made) ? [] : unanswered;

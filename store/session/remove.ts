@@ -12,10 +12,10 @@ import {
 } from "../system/removals.ts";
 import { emptySession } from "./load.ts";
 import { findLostSubAgents } from "./lost-work.ts";
-import type { SessionFold } from "./state.ts";
+import type { SessionState } from "./state.ts";
 
 /** A session and its sub-agents, the deepest first. Throws unless they may be removed. */
-export async function removable(
+export async function listRemovable(
   transcript: Transcript,
   session: string,
   force: boolean,
@@ -24,26 +24,26 @@ export async function removable(
     throw new LogosError("bad_usage", `Session "${session}" was not removed: ${why}`);
   };
   const gather = async (name: string, parent?: string): Promise<RemovedSession[]> => {
-    const { fold, damage } = await loadUpToDamage(transcript, name);
+    const { fold: state, damage } = await loadUpToDamage(transcript, name);
     if (damage && !force) refuse(`${damage.message} To remove it all the same, add --force.`);
-    const owner = fold.parent?.session;
+    const owner = state.parent?.session;
     // An imported copy names its original's sub-agents, and any session may have taken such a name.
-    if (parent && fold.position > 1 && owner !== parent && !(damage && !owner)) return [];
+    if (parent && state.position > 1 && owner !== parent && !(damage && !owner)) return [];
     // Its parent would start it again, or could no longer undo what it did.
     if (!parent && owner && (await transcript.has(sessionStream(owner))))
       refuse(`it is a sub-agent of "${owner}", and is removed with that.`);
-    const busy = fold.working || fold.wakesAt !== undefined || (fold.unfinished && !fold.dormant);
+    const busy = state.working || state.wakesAt !== undefined || (state.openTurn && !state.dormant);
     if (busy && !force) {
       refuse(`it has work or a timer ahead. Run \`logos cancel ${name}\` first, or add --force.`);
     }
     const sessions: RemovedSession[] = [];
-    const wasImported = fold.ids.length > 1;
+    const wasImported = state.ids.length > 1;
     const lost = wasImported
-      ? await findLostSubAgents(transcript, name, fold.ids, fold.children)
+      ? await findLostSubAgents(transcript, name, state.ids, state.subAgentSessions)
       : [];
-    for (const child of [...fold.children, ...lost.map((each) => each.session)])
+    for (const child of [...state.subAgentSessions, ...lost.map((each) => each.session)])
       sessions.push(...(await gather(child, name)));
-    return [...sessions, { name, ids: fold.ids }];
+    return [...sessions, { name, ids: state.ids }];
   };
   return gather(session);
 }
@@ -55,7 +55,7 @@ export async function removeSession(
   force: boolean,
 ): Promise<string[]> {
   await finishRemoval(transcript);
-  const sessions = await removable(transcript, session, force);
+  const sessions = await listRemovable(transcript, session, force);
   await carryOutRemoval(transcript, { type: "removed", sessions });
   return sessions.map(({ name }) => name);
 }
@@ -87,9 +87,9 @@ export async function finishRemoval(transcript: Transcript): Promise<RemovalEnd 
   const last = await lastRemoval(transcript);
   if (last?.type !== "removed") return last;
   for (const { name, ids } of last.sessions) {
-    const { fold } = await loadUpToDamage(transcript, name);
+    const { fold: state } = await loadUpToDamage(transcript, name);
     // A session that has since been made or imported under this name has another unique id.
-    if (fold.id === ids.at(-1)) await transcript.remove(sessionStream(name));
+    if (state.id === ids.at(-1)) await transcript.remove(sessionStream(name));
   }
   return noteEnd(transcript, last);
 }
@@ -109,12 +109,12 @@ async function noteEnd(
 async function loadUpToDamage(
   transcript: Transcript,
   name: string,
-): Promise<{ fold: SessionFold; damage?: LogosError }> {
-  const fold = emptySession(name);
+): Promise<{ fold: SessionState; damage?: LogosError }> {
+  const state = emptySession(name);
   try {
-    return { fold: await fold.catchUp(transcript) };
+    return { fold: await state.replay(transcript) };
   } catch (error) {
     if (!hasCode(error, "bad_transcript") || error instanceof UnknownFormat) throw error;
-    return { fold, damage: error };
+    return { fold: state, damage: error };
   }
 }

@@ -3,15 +3,15 @@ import type { Failure } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outline } from "../chart/outline.ts";
 import { Patcher } from "../chart/patch.ts";
-import { nextTimer, type RootChart } from "../chart/persisted-chart.ts";
-import { Fold } from "../stream/stream-state.ts";
+import { nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
+import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
 import { SessionCalls } from "./calls.ts";
 import {
   addUsage,
-  type Delegation,
   type ModelReply,
   noUsage,
+  type ParentEntry,
   type Prompt,
   type SessionEntry,
   textOf,
@@ -43,8 +43,8 @@ type Undo = Entry<UndoBegin> & { end?: UndoEnd };
 export const turnCancelled: Failure = { code: "cancelled", message: "The turn was cancelled." };
 
 /** A session as its transcript describes it. */
-export class SessionFold extends Fold {
-  readonly calls = new SessionCalls((...check) => this.expect(...check));
+export class SessionState extends StreamState {
+  readonly calls = new SessionCalls((...check) => this.assert(...check));
   outline: Outline | undefined;
   /** For each request that has been taken, the turn that it began or was about. */
   readonly turns = new Map<string, Turn>();
@@ -58,9 +58,9 @@ export class SessionFold extends Fold {
   prompts = 0;
   /** Its sub-agents' included. */
   usage = noUsage();
-  parent: Delegation | undefined;
+  parent: ParentEntry | undefined;
   /** The sessions of all the sub-agents that it has started. */
-  readonly children: string[] = [];
+  readonly subAgentSessions: string[] = [];
   /** The MCP client whose calls it records, if it is such a session. */
   client: string | undefined;
   forkedFrom: string | undefined;
@@ -69,16 +69,16 @@ export class SessionFold extends Fold {
   /** Every undo, by request. */
   readonly undos = new Map<string, Undo>();
   /** Cold switches since the statechart last moved. */
-  resumes = 0;
+  coldSwitches = 0;
   /** Why the session must not go on until someone asks. */
   held: { reason: string; misfit?: true } | undefined;
   /** The requests that have lifted a hold. */
-  readonly liftedBy = new Set<string>();
+  readonly resumeRequests = new Set<string>();
   /** It is a copy, whose original may have acted since, so nothing wakes it by itself. */
   dormant = false;
   updatedAt = 0;
   #forkedAt = 0;
-  #chart: RootChart | null = null;
+  #chart: PersistedRootChart | null = null;
   readonly #patcher = new Patcher();
 
   constructor(name: string) {
@@ -86,12 +86,12 @@ export class SessionFold extends Fold {
   }
 
   /** The record of its statechart, frozen. */
-  get chart(): RootChart | null {
+  get chart(): PersistedRootChart | null {
     this.#patcher.freeze();
     return this.#chart;
   }
 
-  get unfinished(): Turn | undefined {
+  get openTurn(): Turn | undefined {
     return this.lastTurn?.ended ? undefined : this.lastTurn;
   }
 
@@ -101,14 +101,14 @@ export class SessionFold extends Fold {
 
   /** It has something to do now, and so needs a process. */
   get working(): boolean {
-    if (this.undoing || this.calls.unstopped.size > 0) return true;
+    if (this.undoing || this.calls.abandonedSubAgents.size > 0) return true;
     if (this.held || this.dormant) return false;
-    return this.unfinished ? this.calls.running : this.queue.size > 0;
+    return this.openTurn ? this.calls.needProcess : this.queue.size > 0;
   }
 
   /** It has nothing to do itself until someone decides. */
   get awaitsApproval(): boolean {
-    return this.calls.pending.length > 0 && !this.calls.running;
+    return this.calls.pendingApproval.length > 0 && !this.calls.needProcess;
   }
 
   /** When its next timer is due, if that is to wake it. */
@@ -117,27 +117,27 @@ export class SessionFold extends Fold {
   }
 
   /** For a sub-agent: the turn that its parent asked for, once it has begun. */
-  get delegated(): Turn | undefined {
+  get delegatedTurn(): Turn | undefined {
     return this.parent && this.turns.get(this.parent.call);
   }
 
   /** Every call up to this position has its result recorded. */
-  get settled(): number {
+  get settledUpTo(): number {
     const [oldest] = this.calls.open.values();
     return oldest ? oldest.seq - 1 : this.position;
   }
 
   /** Whether the call was made under another name, by the session that this one is a copy of. */
-  isOriginals(call: string): boolean {
+  isCallOfOriginal(call: string): boolean {
     return !this.ids.includes(originOf(call).caller);
   }
 
   /** Whether the call is not this session's to finish or stop, but that of the one it forked. */
-  inherits(call: string): boolean {
+  isCallOfForkedSession(call: string): boolean {
     return originOf(call).seq < this.#forkedAt;
   }
 
-  protected step(raw: Entry): void {
+  protected reduce(raw: Entry): void {
     const entry = raw as SessionEntry;
     this.updatedAt = entry.at;
     this.#followTurns(entry);
@@ -155,8 +155,8 @@ export class SessionFold extends Fold {
         break;
       case "prompt.queued":
       case "prompt":
-        this.expect("I1", typeof entry.text === "string", "the prompt has no text");
-        this.expect("I2", !this.turns.has(entry.request), "the prompt was already taken");
+        this.assert("I1", typeof entry.text === "string", "the prompt has no text");
+        this.assert("I2", !this.turns.has(entry.request), "the prompt was already taken");
         this.firstPrompt ??= entry.text.slice(0, 1000);
         this.queue.set(entry.request, entry);
         if (entry.type === "prompt.queued") break;
@@ -166,7 +166,7 @@ export class SessionFold extends Fold {
         this.calls.projection.add({ role: "user", text: entry.text });
         break;
       case "prompt.dropped":
-        this.expect("I1", this.queue.delete(entry.request), "no such prompt is queued");
+        this.assert("I1", this.queue.delete(entry.request), "no such prompt is queued");
         this.turns.set(entry.request, { ...newTurn(entry.request), ...entry, ended: true });
         break;
       case "cancel.seen":
@@ -176,8 +176,8 @@ export class SessionFold extends Fold {
         break;
       case "event":
       case "timer":
-        this.expect("I2", !this.turns.has(entry.request), "the event was already taken");
-        this.turns.set(entry.request, this.unfinished ?? this.#begin(entry.request));
+        this.assert("I2", !this.turns.has(entry.request), "the event was already taken");
+        this.turns.set(entry.request, this.openTurn ?? this.#begin(entry.request));
         break;
       case "cancel":
       case "approval.decision":
@@ -185,9 +185,9 @@ export class SessionFold extends Fold {
         if (entry.type === "cancel") this.#turn().cancelled = true;
         break;
       case "step":
-        this.#chart = this.#patcher.apply(this.#chart, entry.patch) as RootChart | null;
+        this.#chart = this.#patcher.apply(this.#chart, entry.patch) as PersistedRootChart | null;
         this.outline = entry.outline ?? this.outline;
-        this.resumes = 0;
+        this.coldSwitches = 0;
         break;
       case "reply": {
         const parts = [{ type: "text" as const, text: entry.text }];
@@ -196,8 +196,8 @@ export class SessionFold extends Fold {
         break;
       }
       case "turn.end": {
-        this.expect("I3", this.calls.open.size === 0, "the turn ended with a call unanswered");
-        this.calls.expectShown(entry.digest);
+        this.assert("I3", this.calls.open.size === 0, "the turn ended with a call unanswered");
+        this.calls.assertProjection(entry.digest);
         // Reading `chart` at every turn's end would make a replay copy its context each time.
         const hasOutput = this.#chart?.snapshot.output !== undefined;
         const output = hasOutput ? this.chart?.snapshot.output : undefined;
@@ -205,12 +205,12 @@ export class SessionFold extends Fold {
         break;
       }
       case "undo.begin":
-        this.expect("I1", !this.unfinished && !this.undoing, "it is inside a turn or an undo");
+        this.assert("I1", !this.openTurn && !this.undoing, "it is inside a turn or an undo");
         this.undo = { ...entry };
         this.undos.set(entry.request, this.undo);
         break;
       case "undo.end":
-        this.expect("I1", this.undo && this.undoing, "no undo has begun");
+        this.assert("I1", this.undo && this.undoing, "no undo has begun");
         this.undo.end = entry;
         if (entry.notice) this.calls.projection.add({ role: "notice", text: entry.notice });
         break;
@@ -225,7 +225,7 @@ export class SessionFold extends Fold {
       case "agent.call":
         this.#turn();
         this.calls.begin(entry, this.id);
-        if (entry.type === "agent.call") this.children.push(entry.session);
+        if (entry.type === "agent.call") this.subAgentSessions.push(entry.session);
         return;
       case "model.reply":
         this.#takeReply(entry);
@@ -236,14 +236,14 @@ export class SessionFold extends Fold {
         if (entry.usage) this.#spend(entry.usage);
         break;
     }
-    this.calls.follow(entry);
+    this.calls.apply(entry);
   }
 
   #followHolds(entry: SessionEntry): void {
     switch (entry.type) {
       case "resumed":
-        this.resumes = entry.request ? 0 : this.resumes + 1;
-        if (entry.request) this.liftedBy.add(entry.request);
+        this.coldSwitches = entry.request ? 0 : this.coldSwitches + 1;
+        if (entry.request) this.resumeRequests.add(entry.request);
         this.held = undefined;
         this.dormant = false;
         break;
@@ -262,7 +262,7 @@ export class SessionFold extends Fold {
         break;
       case "imported":
         this.dormant = true;
-        if (this.unfinished)
+        if (this.openTurn)
           this.held = { reason: "it was imported, and its mirror may have lagged" };
         break;
       case "forked":
@@ -274,17 +274,17 @@ export class SessionFold extends Fold {
   /** What the original has yet to do stays the original's. */
   #fork({ seq, from }: { seq: number; from: string }): void {
     this.#forkedAt = seq;
-    Object.assign(this, { forkedFrom: from, dormant: true, usage: noUsage(), resumes: 0 });
+    Object.assign(this, { forkedFrom: from, dormant: true, usage: noUsage(), coldSwitches: 0 });
     Object.assign(this, { undo: undefined, held: undefined });
     // A sub-agent's fork runs the same chart, but for nobody.
     this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
-    this.children.length = 0;
+    this.subAgentSessions.length = 0;
     this.queue.clear();
-    this.calls.unstopped.clear();
+    this.calls.abandonedSubAgents.clear();
   }
 
   #begin(request: string): Turn {
-    this.expect("I1", !this.unfinished && !this.undoing, "a turn began inside a turn or an undo");
+    this.assert("I1", !this.openTurn && !this.undoing, "a turn began inside a turn or an undo");
     this.lastTurn = newTurn(request);
     this.turns.set(request, this.lastTurn);
     this.turnCount += 1;
@@ -292,8 +292,8 @@ export class SessionFold extends Fold {
   }
 
   #turn(): Turn {
-    const turn = this.unfinished;
-    this.expect("I1", turn, "it is outside any turn");
+    const turn = this.openTurn;
+    this.assert("I1", turn, "it is outside any turn");
     return turn;
   }
 

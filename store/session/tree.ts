@@ -4,50 +4,50 @@ import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { checkSessionId } from "../../protocol/names.ts";
 import { readPages } from "../stream/read.ts";
 import { type Entry, headerOf, sessionStream, type Transcript } from "../stream/transcript.ts";
-import type { AgentCall, Delegation, SessionBody } from "./entries.ts";
+import type { AgentCall, ParentEntry, SessionBody } from "./entries.ts";
 import { emptySession, loadSession } from "./load.ts";
-import type { SessionFold } from "./state.ts";
+import type { SessionState } from "./state.ts";
 
 // Sessions come from each other in two ways: as sub-agents, and as forks.
 
 const entriesPerYield = 1000;
 
-export async function expectSession(transcript: Transcript, id: string): Promise<void> {
+export async function assertSessionExists(transcript: Transcript, id: string): Promise<void> {
   if (await transcript.has(sessionStream(checkSessionId(id)))) return;
   const message = `There is no session "${id}". List them with \`logos sessions\`.`;
   throw new LogosError("unknown_session", message);
 }
 
 /** Reads a session and the sub-agents that it waits for. Each `read` takes only what is new. */
-export class Family {
+export class SessionTree {
   readonly #transcript: Transcript;
   readonly #root: string;
-  readonly #folds = new Map<string, SessionFold>();
+  readonly #states = new Map<string, SessionState>();
 
   constructor(transcript: Transcript, root: string) {
     this.#transcript = transcript;
     this.#root = root;
   }
 
-  async read(session = this.#root): Promise<[SessionFold, ...SessionFold[]]> {
-    if (session === this.#root) await expectSession(this.#transcript, session);
-    const fold = await this.#catchUp(session);
-    this.#folds.set(session, fold);
-    const family: [SessionFold, ...SessionFold[]] = [fold];
-    for (const call of fold.calls.subAgents) {
-      if (!fold.isOriginals(call.call)) family.push(...(await this.read(call.session)));
+  async read(session = this.#root): Promise<[SessionState, ...SessionState[]]> {
+    if (session === this.#root) await assertSessionExists(this.#transcript, session);
+    const state = await this.#catchUp(session);
+    this.#states.set(session, state);
+    const family: [SessionState, ...SessionState[]] = [state];
+    for (const call of state.calls.subAgents) {
+      if (!state.isCallOfOriginal(call.call)) family.push(...(await this.read(call.session)));
     }
     return family;
   }
 
   /** A session may have been removed and made anew since the last read, and is then read afresh. */
-  async #catchUp(session: string): Promise<SessionFold> {
-    const known = this.#folds.get(session);
+  async #catchUp(session: string): Promise<SessionState> {
+    const known = this.#states.get(session);
     if (!known?.position) return loadSession(this.#transcript, session);
     const { seq = 0, at } = (await this.#transcript.last(known.stream)) ?? {};
     if (seq === known.position && at === known.updatedAt) return known;
     if (seq <= known.position) return loadSession(this.#transcript, session);
-    return known.catchUp(this.#transcript).catch((error) => {
+    return known.replay(this.#transcript).catch((error) => {
       if (!hasCode(error, "bad_transcript")) throw error;
       return loadSession(this.#transcript, session);
     });
@@ -56,8 +56,8 @@ export class Family {
 
 /** The session whose turn a sub-agent's is part of, and so the one to follow. */
 export async function rootOf(transcript: Transcript, id: string): Promise<string> {
-  const { parent, delegated } = await loadSession(transcript, id);
-  if (!parent?.session || delegated?.ended !== false) return id;
+  const { parent, delegatedTurn } = await loadSession(transcript, id);
+  if (!parent?.session || delegatedTurn?.ended !== false) return id;
   // A sub-agent that was restored from an old mirror may have a turn that nobody is waiting for.
   const { calls } = await loadSession(transcript, parent.session);
   return calls.open.has(parent.call) ? rootOf(transcript, parent.session) : id;
@@ -67,7 +67,7 @@ export async function rootOf(transcript: Transcript, id: string): Promise<string
 export async function createSubAgent(
   transcript: Transcript,
   { session, call, prompt, agent, system, model, tools }: AgentCall,
-  parent: Pick<Delegation, "session" | "depth" | "tokens">,
+  parent: Pick<ParentEntry, "session" | "depth" | "tokens">,
 ): Promise<void> {
   await createSession(transcript, session, [
     { type: "parent", ...parent, call, agent, system, model, tools },
@@ -96,7 +96,7 @@ export async function forkSession(
   { from, to, at }: { from: string; to: string; at?: number },
 ): Promise<number> {
   const stream = sessionStream(checkSessionId(to));
-  await expectSession(transcript, from);
+  await assertSessionExists(transcript, from);
   if (await transcript.has(stream)) {
     throw new LogosError("bad_usage", `There is already a session "${to}". Choose another id.`);
   }
@@ -111,9 +111,9 @@ export async function forkSession(
   const { epoch } = rest.at(-1) ?? header;
   const mark = { seq: end + 1, at: Date.now(), epoch, type: "forked", id: uniqueId(), from };
   const copy = [{ ...header, ...stream }, ...rest, mark];
-  const fold = emptySession(to);
+  const state = emptySession(to);
   for (const entry of copy) {
-    fold.apply(entry);
+    state.apply(entry);
     if (entry.seq % entriesPerYield === 0) await yieldToEventLoop();
   }
   await transcript.restore(stream, copy);

@@ -12,7 +12,7 @@ import Database = require("better-sqlite3");
 
 import { LogosError, systemCode } from "../../protocol/errors.ts";
 import { fileIdentity, sameFileAs } from "../home/same-file.ts";
-import { type HeldLocks, watchLocks } from "./lock-watch.ts";
+import { type LockWatch, watchLocks } from "./lock-watch.ts";
 
 /** `synced` survives a power cut. `process` survives any kill, and commits faster. */
 export type Durability = "synced" | "process";
@@ -26,7 +26,7 @@ const maxIndexWaits = 10;
 const maxCommitAttempts = 20;
 
 /** An open database, with its prepared statements. */
-export class Handle {
+export class DatabaseHandle {
   readonly db: Database.Database;
   readonly #statements = new Map<string, Database.Statement>();
 
@@ -42,7 +42,7 @@ export class Handle {
   }
 
   /** Runs `work` in a transaction that holds the write lock from its start. */
-  locked<T>(work: (handle: Handle) => T): T {
+  transaction<T>(work: (handle: DatabaseHandle) => T): T {
     this.sql("BEGIN IMMEDIATE").run();
     try {
       const result = work(this);
@@ -58,13 +58,13 @@ export class Handle {
  * Runs `work` on the file, which is open only meanwhile. Undefined if there is no such file.
  * `work` may be run more than once.
  */
-export function readDatabase<T>(file: string, work: (handle: Handle) => T): T | undefined {
+export function readDatabase<T>(file: string, work: (handle: DatabaseHandle) => T): T | undefined {
   for (let [attempts, indexWaits] = [0, 0]; ; ) {
     const identity = fileIdentity(file);
     if (identity === undefined) return undefined;
     const connection = connections.get(identity);
     if (connection?.isInPlace()) return connection.read(work);
-    let handle: Handle | undefined;
+    let handle: DatabaseHandle | undefined;
     try {
       handle = openToRead(file, indexWaits === maxIndexWaits);
       return work(handle);
@@ -82,21 +82,21 @@ export function readDatabase<T>(file: string, work: (handle: Handle) => T): T | 
   }
 }
 
-function openToRead(file: string, mayRebuildIndex: boolean): Handle {
+function openToRead(file: string, mayRebuildIndex: boolean): DatabaseHandle {
   // While there is an index, a writer that has lost its locks may be using it.
   if (existsSync(`${file}-shm`)) {
     const leavesIndex = loadSqlite().acceptsUris && !mayRebuildIndex;
     const name = leavesIndex ? `${pathToFileURL(file)}?readonly_shm=1` : file;
-    return new Handle(name, { readonly: true });
+    return new DatabaseHandle(name, { readonly: true });
   }
   // A WAL with no index is a copy's, and is left as it is.
   if (statSync(`${file}-wal`, { throwIfNoEntry: false })?.size)
-    return new Handle(file, { readonly: true });
+    return new DatabaseHandle(file, { readonly: true });
   // SQLite cannot create an index on a read-only disk, and needs none for a file that cannot change.
   if (isOnReadOnlyDisk(file) && loadSqlite().acceptsUris)
-    return new Handle(`${pathToFileURL(file)}?immutable=1`, { readonly: true });
+    return new DatabaseHandle(`${pathToFileURL(file)}?immutable=1`, { readonly: true });
   // Only a connection that may write removes the empty WAL and the index that opening creates.
-  const handle = new Handle(file, { fileMustExist: true });
+  const handle = new DatabaseHandle(file, { fileMustExist: true });
   handle.db.pragma("checkpoint_fullfsync = ON");
   return handle;
 }
@@ -110,13 +110,18 @@ function isOnReadOnlyDisk(file: string): boolean {
   }
 }
 
-type Open = { handle: Handle; locks: HeldLocks; walInPlace(): boolean; durability?: Durability };
+type Open = {
+  handle: DatabaseHandle;
+  locks: LockWatch;
+  walInPlace(): boolean;
+  durability?: Durability;
+};
 
 /** By the file's identity. SQLite takes a file's locks again only once the process has closed it. */
-const connections = new Map<string, Connection>();
+const connections = new Map<string, WriteConnection>();
 
 /** A process's one connection for writing to a file. It is opened again when it has lost its locks. */
-export class Connection {
+export class WriteConnection {
   /** False once the file has been removed or replaced. */
   readonly isInPlace: () => boolean;
   readonly #file: string;
@@ -132,9 +137,11 @@ export class Connection {
   }
 
   /** Creates the file if there is none. Each call needs a `release()`. */
-  static acquire(file: string): Connection {
+  static acquire(file: string): WriteConnection {
     const known = connections.get(fileIdentity(file) ?? "");
-    const connection = known?.isInPlace() ? known : new Connection(file, openToWrite(file, false));
+    const connection = known?.isInPlace()
+      ? known
+      : new WriteConnection(file, openToWrite(file, false));
     connections.set(connection.#identity, connection);
     connection.#users += 1;
     return connection;
@@ -148,7 +155,7 @@ export class Connection {
     });
   }
 
-  read<T>(work: (handle: Handle) => T): T {
+  read<T>(work: (handle: DatabaseHandle) => T): T {
     return work(this.#connect().handle);
   }
 
@@ -158,17 +165,17 @@ export class Connection {
    */
   write<T>(
     durability: Durability,
-    work: (handle: Handle) => T,
-    isStored: (handle: Handle, result: T) => boolean,
+    work: (handle: DatabaseHandle) => T,
+    isStored: (handle: DatabaseHandle, result: T) => boolean,
   ): T {
     for (let attempt = 1; attempt <= maxCommitAttempts; attempt += 1) {
       const open = this.#connect();
       if (open.durability !== durability) setDurability(open, durability);
-      const result = open.handle.locked(work);
+      const result = open.handle.transaction(work);
       if (this.#isProtected()) return result;
       discardIndex(this.#file);
       // The write lock waits for any process that is still rebuilding the index.
-      if (this.#connect().handle.locked((handle) => isStored(handle, result))) return result;
+      if (this.#connect().handle.transaction((handle) => isStored(handle, result))) return result;
     }
     const message = `Cannot write ${this.#file}: another program keeps removing its write-ahead log.`;
     throw new LogosError("storage_failed", message);
@@ -182,12 +189,12 @@ export class Connection {
   }
 
   #isProtected(): boolean {
-    return this.#open?.locks.areHeld() === true && this.#open.walInPlace();
+    return this.#open?.locks.isIntact() === true && this.#open.walInPlace();
   }
 
   #connect(): Open {
     if (this.#open && this.#isProtected()) return this.#open;
-    if (!this.isInPlace()) throw removed(this.#file);
+    if (!this.isInPlace()) throw fileRemoved(this.#file);
     this.#disconnect();
     this.#open = openToWrite(this.#file, true);
     return this.#open;
@@ -204,12 +211,12 @@ export class Connection {
   }
 }
 
-export function removed(file: string): LogosError {
+export function fileRemoved(file: string): LogosError {
   return new LogosError("fenced", `${file} was removed.`);
 }
 
 function openToWrite(file: string, fileMustExist: boolean): Open {
-  const handle = new Handle(file, { fileMustExist });
+  const handle = new DatabaseHandle(file, { fileMustExist });
   try {
     useWal(handle.db);
     handle.db.pragma(`journal_size_limit = ${walLimitBytes}`);
@@ -255,10 +262,10 @@ function setDurability(open: Open, durability: Durability): void {
  * which would destroy what a later writer has committed. A second connection keeps this one from
  * being the last. In exclusive mode its read fails before it touches the WAL, and keeps its lock.
  */
-function closeWithoutCheckpoint(handle: Handle, file: string): void {
-  let second: Handle | undefined;
+function closeWithoutCheckpoint(handle: DatabaseHandle, file: string): void {
+  let second: DatabaseHandle | undefined;
   try {
-    second = new Handle(file, { readonly: true, timeout: 0 });
+    second = new DatabaseHandle(file, { readonly: true, timeout: 0 });
     second.db.pragma("locking_mode = EXCLUSIVE");
     second.db.pragma("user_version");
   } catch {

@@ -4,12 +4,12 @@
 import { closeSync, constants, mkdirSync, openSync, readFileSync, writeSync } from "node:fs";
 import { dirname } from "node:path";
 import { systemCode } from "../../protocol/errors.ts";
-import type { Position } from "./table.ts";
+import type { MirrorPosition } from "./table.ts";
 
 const digits = 16;
 
 /** Undefined if there is none, or if a power cut left it unwritten. */
-export function readHighWater(file: string): Position | undefined {
+export function readHighWater(file: string): MirrorPosition | undefined {
   try {
     const [, seq, end] = /^(\d+) (\d+)\n$/.exec(readFileSync(file, "latin1")) ?? [];
     return seq ? { seq: Number(seq), end: Number(end) } : undefined;
@@ -28,7 +28,7 @@ export class HighWaterWriter {
   }
 
   /** Every mark has the same length, so one write replaces the last. */
-  note({ seq, end }: Position): void {
+  note({ seq, end }: MirrorPosition): void {
     const [position, offset] = [seq, end].map((each) => String(each).padStart(digits, "0"));
     try {
       if (this.#fd === undefined) {

@@ -2,9 +2,9 @@
 // file, and SQLite is not told. A `Connection` uses this to find out whether its locks still exist.
 import { closeSync, fstatSync, openSync, readdirSync, readSync, statSync } from "node:fs";
 
-export interface HeldLocks {
+export interface LockWatch {
   /** False if a file has lost its lock. Always true on a system that does not show locks. */
-  areHeld(): boolean;
+  isIntact(): boolean;
   close(): void;
 }
 
@@ -13,7 +13,7 @@ const buffer = Buffer.alloc(512);
 let kernelListsLocks = false;
 
 /** Watches the locks that this process has just taken on `files`, through Linux's `fdinfo`. */
-export function watchLocks(files: string[]): HeldLocks {
+export function watchLocks(files: string[]): LockWatch {
   const descriptors = descriptorsByFile();
   const infoFiles = files.map((file) => {
     const stats = statSync(file, { bigint: true, throwIfNoEntry: false });
@@ -21,7 +21,7 @@ export function watchLocks(files: string[]): HeldLocks {
   });
   kernelListsLocks ||= infoFiles.some((info) => info !== undefined);
   return {
-    areHeld: () =>
+    isIntact: () =>
       !kernelListsLocks || infoFiles.every((info) => info !== undefined && listsLock(info)),
     close() {
       for (const info of infoFiles.splice(0)) if (info !== undefined) closeSync(info);

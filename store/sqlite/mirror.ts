@@ -12,7 +12,7 @@ import {
 } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { isObject } from "../../protocol/json.ts";
-import type { Row } from "./table.ts";
+import type { EntryRow } from "./table.ts";
 
 // The table fixes every byte of the mirror and its offset. Writes are made at those offsets, so a
 // writer, a fenced writer and a process that is mending the file can all write at once, and agree.
@@ -77,7 +77,7 @@ export function copiesSetAside(file: string): string[] {
  * Rewrites whatever differs from the table's rows, and tells whether anything did. A mirror that is
  * right is only read, so it may be on a read-only disk.
  */
-export function mendMirror(file: string, pageAfter: (seq: number) => Row[]): boolean {
+export function repairMirror(file: string, pageAfter: (seq: number) => EntryRow[]): boolean {
   let mended = false;
   for (let [start, after] = [0, 0]; ; ) {
     const page = pageAfter(after);

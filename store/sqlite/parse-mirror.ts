@@ -1,5 +1,5 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { refuseNewer } from "../stream/format.ts";
+import { assertNotNewer } from "../stream/format.ts";
 import type { Entry } from "../stream/transcript.ts";
 
 /** What may stand between entries, as in a file that was saved as an array or joined from two. */
@@ -25,7 +25,7 @@ export function parseMirror(text: string): { entries: Entry[]; droppedLines: num
     } catch (error) {
       refuse(start, messageOf(error));
     }
-    if (entries.length === 1) refuseNewer(entries[0], "It");
+    if (entries.length === 1) assertNotNewer(entries[0], "It");
     start = skipFiller(text, end);
   }
   const tail = text.slice(start).trimEnd();

@@ -13,24 +13,24 @@ import {
 } from "../stream/transcript.ts";
 import { readHighWater } from "./high-water.ts";
 import { mirrorSize, readMirror, setExcessAside } from "./mirror.ts";
-import type { Position, Table } from "./table.ts";
+import type { MirrorPosition, Table } from "./table.ts";
 
 /** An event stream has no `highWater`, since nothing acts on it and it may be deleted. */
-export type Files = { table: string; mirror: string; highWater: string | undefined };
+export type StreamFiles = { table: string; mirror: string; highWater: string | undefined };
 
 /** Both are written after a commit. So if they are read before the table, neither can lead it. */
-export type Witnesses = { mirrorBytes: number; highWater: Position | undefined };
+export type CommitEvidence = { mirrorBytes: number; highWater: MirrorPosition | undefined };
 
-export function witnessesOf(files: Files): Witnesses {
+export function readCommitEvidence(files: StreamFiles): CommitEvidence {
   const highWater = files.highWater === undefined ? undefined : readHighWater(files.highWater);
   return { mirrorBytes: mirrorSize(files.mirror), highWater };
 }
 
-export function mayBeBehind(table: Table, { mirrorBytes, highWater }: Witnesses): boolean {
+export function mayBeBehind(table: Table, { mirrorBytes, highWater }: CommitEvidence): boolean {
   return mirrorBytes > table.last().end || !reaches(table, highWater);
 }
 
-function reaches(table: Table, highWater: Position | undefined): boolean {
+function reaches(table: Table, highWater: MirrorPosition | undefined): boolean {
   return !highWater || table.endOf(highWater.seq) === highWater.end;
 }
 
@@ -38,8 +38,12 @@ function reaches(table: Table, highWater: Position | undefined): boolean {
  * Appends the commits that only the mirror has, and returns a notice if there were any. Throws if
  * still more were made. It must run in a transaction, which the error takes back.
  */
-export function catchUpWithMirror(stream: Stream, files: Files, table: Table): string | undefined {
-  const { mirrorBytes, highWater } = witnessesOf(files);
+export function recoverFromMirror(
+  stream: Stream,
+  files: StreamFiles,
+  table: Table,
+): string | undefined {
+  const { mirrorBytes, highWater } = readCommitEvidence(files);
   const before = table.last();
   const lastLine = Buffer.from(`${table.line(before.seq)}\n`);
   const last: Entry = JSON.parse(lastLine.toString());
@@ -122,7 +126,12 @@ function lossOf({ kind }: Stream, remounted: string[]): string {
   return ` Any "env" that \`mount\` or \`swap\` gave to ${remounted.join(", ")} must be given again.`;
 }
 
-function goneBack(stream: Stream, files: Files, last: Position, seen: number): LogosError {
+function goneBack(
+  stream: Stream,
+  files: StreamFiles,
+  last: MirrorPosition,
+  seen: number,
+): LogosError {
   const found =
     seen > last.seq
       ? `it ends at entry ${last.seq}, but entry ${seen} was committed`
@@ -136,7 +145,7 @@ function goneBack(stream: Stream, files: Files, last: Position, seen: number): L
 }
 
 /** Throws if a plugin or the assembly would start empty, though it had a stream. */
-export function expectNew(stream: Stream, { table, highWater }: Files): void {
+export function assertNeverExisted(stream: Stream, { table, highWater }: StreamFiles): void {
   // A session that was deleted by hand is as good as removed.
   if (stream.kind === "session" || highWater === undefined || !existsSync(highWater)) return;
   throw new LogosError(

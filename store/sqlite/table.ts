@@ -3,11 +3,17 @@ import { jsonLine } from "../../protocol/json.ts";
 import { formatVersion, UnknownFormat } from "../stream/format.ts";
 import { reading, storing } from "../stream/storage-error.ts";
 import type { Entry } from "../stream/transcript.ts";
-import { Connection, type Durability, type Handle, readDatabase, removed } from "./connection.ts";
+import {
+  type DatabaseHandle,
+  type Durability,
+  fileRemoved,
+  readDatabase,
+  WriteConnection,
+} from "./connection.ts";
 
 /** `end` is where the line ends in the mirror, so a lagging mirror shows without being read. */
-export type Position = { seq: number; end: number };
-export type Row = Position & { line: string };
+export type MirrorPosition = { seq: number; end: number };
+export type EntryRow = MirrorPosition & { line: string };
 
 const pageRows = 1000;
 const pageBytes = 4 * 1024 * 1024;
@@ -32,9 +38,9 @@ const schema = `
 
 /** The rows of one stream's SQLite file, for the length of one read or one transaction. */
 export class Table {
-  readonly #handle: Handle;
+  readonly #handle: DatabaseHandle;
 
-  constructor(handle: Handle) {
+  constructor(handle: DatabaseHandle) {
     this.#handle = handle;
   }
 
@@ -60,9 +66,9 @@ export class Table {
     this.#handle.sql("INSERT INTO writers VALUES (?)").run(epoch);
   }
 
-  last(): Position {
+  last(): MirrorPosition {
     const sql = "SELECT seq, mirror_end AS end FROM entries ORDER BY seq DESC LIMIT 1";
-    return (this.#handle.sql(sql).get() as Row | undefined) ?? { seq: 0, end: 0 };
+    return (this.#handle.sql(sql).get() as EntryRow | undefined) ?? { seq: 0, end: 0 };
   }
 
   /** Appends lines after the last row, and returns where in the mirror they belong. */
@@ -78,11 +84,11 @@ export class Table {
   }
 
   /** The next rows after position `after`. A long read would stop checkpoints and grow the WAL. */
-  page(after: number): Row[] {
+  page(after: number): EntryRow[] {
     const sql = "SELECT seq, mirror_end AS end, line FROM entries WHERE seq > ? ORDER BY seq";
-    const page: Row[] = [];
+    const page: EntryRow[] = [];
     let bytes = 0;
-    for (const row of this.#handle.sql(sql).iterate(after) as Iterable<Row>) {
+    for (const row of this.#handle.sql(sql).iterate(after) as Iterable<EntryRow>) {
       page.push(row);
       bytes += row.line.length;
       if (page.length >= pageRows || bytes >= pageBytes) break;
@@ -132,12 +138,12 @@ export function readTable<T>(file: string, work: (table: Table) => T): T | undef
 export class WritableTable {
   readonly #file: string;
   readonly #durability: Durability;
-  #connection: Connection | undefined;
+  #connection: WriteConnection | undefined;
 
   constructor(file: string, durability: Durability) {
     this.#file = file;
     this.#durability = durability;
-    this.#connection = storing(file, () => Connection.acquire(file));
+    this.#connection = storing(file, () => WriteConnection.acquire(file));
   }
 
   read<T>(work: (table: Table) => T): T {
@@ -148,7 +154,7 @@ export class WritableTable {
   write<T>(work: (table: Table) => T, isStored: (table: Table, result: T) => boolean): T {
     const connection = this.#open();
     // SQLite would go on committing to a file that nobody can open again.
-    if (!connection.isInPlace()) throw removed(this.#file);
+    if (!connection.isInPlace()) throw fileRemoved(this.#file);
     return storing(this.#file, () =>
       connection.write(
         this.#durability,
@@ -163,7 +169,7 @@ export class WritableTable {
     this.#connection = undefined;
   }
 
-  #open(): Connection {
+  #open(): WriteConnection {
     if (this.#connection) return this.#connection;
     throw new LogosError("storage_failed", `${this.#file} was used after it was closed.`);
   }

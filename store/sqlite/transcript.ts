@@ -2,11 +2,11 @@ import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from
 import { dirname, join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Json, jsonLine } from "../../protocol/json.ts";
-import { streamName } from "../../protocol/names.ts";
+import { streamNamePattern } from "../../protocol/names.ts";
 import { syncFolder } from "../home/folder-sync.ts";
 import { leaveNotice } from "../home/notices.ts";
-import { expectOwner } from "../home/owner.ts";
-import { refuseNewer, UnknownFormat } from "../stream/format.ts";
+import { assertOwner } from "../home/owner.ts";
+import { assertNotNewer, UnknownFormat } from "../stream/format.ts";
 import { reading, storing } from "../stream/storage-error.ts";
 import {
   type Attachments,
@@ -26,9 +26,15 @@ import {
 } from "../stream/transcript.ts";
 import type { Durability } from "./connection.ts";
 import { HighWaterWriter } from "./high-water.ts";
-import { copiesSetAside, extendMirror, mendMirror, mirrorHeader, mirrorSize } from "./mirror.ts";
-import { catchUpWithMirror, expectNew, type Files, mayBeBehind, witnessesOf } from "./recovery.ts";
-import { type Position, readTable, type Table, WritableTable } from "./table.ts";
+import { copiesSetAside, extendMirror, mirrorHeader, mirrorSize, repairMirror } from "./mirror.ts";
+import {
+  assertNeverExisted,
+  mayBeBehind,
+  readCommitEvidence,
+  recoverFromMirror,
+  type StreamFiles,
+} from "./recovery.ts";
+import { type MirrorPosition, readTable, type Table, WritableTable } from "./table.ts";
 
 const highWaterFolder = "high-water";
 
@@ -50,7 +56,7 @@ export class SqliteTranscript implements Transcript {
       statSync(folder, { throwIfNoEntry: false }) ? readdirSync(folder) : [],
     );
     const names = files.flatMap((file) => /^(.+)\.(?:sqlite|jsonl)$/.exec(file)?.[1] ?? []);
-    return [...new Set(names)].filter((name) => streamName.test(name)).sort();
+    return [...new Set(names)].filter((name) => streamNamePattern.test(name)).sort();
   }
 
   async has(stream: Stream): Promise<boolean> {
@@ -84,7 +90,7 @@ export class SqliteTranscript implements Transcript {
     const hadStream = files.highWater !== undefined && existsSync(files.highWater);
     // This also refuses a table that is lost, behind or in a later format, before anything is written.
     const exists = this.#read(stream, () => true);
-    if (!exists && hadStream) expectNew(stream, files);
+    if (!exists && hadStream) assertNeverExisted(stream, files);
     const writable = this.#openToWrite(files);
     try {
       const claimed = writable.write(
@@ -119,7 +125,7 @@ export class SqliteTranscript implements Transcript {
         // This may be the file being imported, or another that is the only copy of its entries.
         if (mirrorSize(files.mirror) > 0)
           renameSync(files.mirror, `${files.mirror}.${Date.now()}.old`);
-        mendMirror(files.mirror, (after) => writable.read((table) => table.page(after)));
+        repairMirror(files.mirror, (after) => writable.read((table) => table.page(after)));
       });
       if (files.highWater !== undefined) {
         const highWater = new HighWaterWriter(files.highWater);
@@ -146,7 +152,7 @@ export class SqliteTranscript implements Transcript {
     this.#sync([dirname(table)]);
   }
 
-  async mend(stream: Stream): Promise<boolean> {
+  async repair(stream: Stream): Promise<boolean> {
     const files = this.#filesToChange(stream);
     const bytes = reading(files.mirror, () => mirrorSize(files.mirror));
     // This read cuts off a tail that is not the table's.
@@ -172,7 +178,7 @@ export class SqliteTranscript implements Transcript {
     return [...streamKinds.map((kind) => this.folderOf(kind)), join(this.#home, highWaterFolder)];
   }
 
-  #files(stream: Stream): Files {
+  #files(stream: Stream): StreamFiles {
     const { kind, name } = checkStream(stream);
     const base = join(this.folderOf(kind), name);
     const highWater =
@@ -181,10 +187,10 @@ export class SqliteTranscript implements Transcript {
   }
 
   /** Throws if they are not this version's to change, or not this stream's. */
-  #filesToChange(stream: Stream): Files {
+  #filesToChange(stream: Stream): StreamFiles {
     const files = this.#files(stream);
     const header = mirrorHeader(files.mirror);
-    refuseNewer(header, files.mirror);
+    assertNotNewer(header, files.mirror);
     // On macOS and Windows, two names that differ only in case are one file.
     const owner = { ...stream, name: String(header?.name ?? stream.name) };
     const alike =
@@ -198,7 +204,7 @@ export class SqliteTranscript implements Transcript {
   /** Undefined if there is no such stream. A table that is behind is first repaired, or refused. */
   #read<T>(stream: Stream, work: (table: Table) => T, mayRepair = true): T | undefined {
     const files = this.#files(stream);
-    const witnesses = reading(files.mirror, () => witnessesOf(files));
+    const witnesses = reading(files.mirror, () => readCommitEvidence(files));
     const found = readTable(files.table, (table) =>
       mayRepair && mayBeBehind(table, witnesses) ? "behind" : { result: work(table) },
     );
@@ -208,7 +214,7 @@ export class SqliteTranscript implements Transcript {
     }
     // The mirror is looked at again, because the stream may have been removed meanwhile.
     if (found || witnesses.mirrorBytes === 0 || !existsSync(files.mirror)) return found?.result;
-    refuseNewer(mirrorHeader(files.mirror), files.mirror);
+    assertNotNewer(mirrorHeader(files.mirror), files.mirror);
     throw new LogosError(
       "bad_transcript",
       `The table of ${describeStream(stream)} is lost, but its mirror is not. ` +
@@ -225,8 +231,8 @@ export class SqliteTranscript implements Transcript {
     try {
       const notice = writable.write(
         (table) =>
-          table.exists(files.table) ? catchUpWithMirror(stream, files, table) : undefined,
-        (table) => !mayBeBehind(table, witnessesOf(files)),
+          table.exists(files.table) ? recoverFromMirror(stream, files, table) : undefined,
+        (table) => !mayBeBehind(table, readCommitEvidence(files)),
       );
       if (notice !== undefined) storing(this.#home, () => leaveNotice(this.#home, notice));
       // A mirror that was cut to the table's length looks level, whatever is in it.
@@ -236,14 +242,14 @@ export class SqliteTranscript implements Transcript {
     }
   }
 
-  #mendMirror({ table, mirror }: Files): boolean {
-    if (!existsSync(mirror)) expectOwner(this.#home);
+  #mendMirror({ table, mirror }: StreamFiles): boolean {
+    if (!existsSync(mirror)) assertOwner(this.#home);
     const pageAfter = (seq: number) => readTable(table, (open) => open.page(seq)) ?? [];
-    return storing(mirror, () => mendMirror(mirror, pageAfter));
+    return storing(mirror, () => repairMirror(mirror, pageAfter));
   }
 
   /** Runs in the table's first transaction, so that only the process that makes it does this. */
-  #create(files: Files, table: Table, entries: Entry[]): void {
+  #create(files: StreamFiles, table: Table, entries: Entry[]): void {
     const folders = [this.#home, dirname(this.#home)];
     if (files.highWater !== undefined && existsSync(files.highWater)) {
       rmSync(files.highWater, { force: true });
@@ -259,8 +265,8 @@ export class SqliteTranscript implements Transcript {
     for (const folder of folders) storing(folder, () => syncFolder(folder));
   }
 
-  #openToWrite(files: Files): WritableTable {
-    expectOwner(this.#home);
+  #openToWrite(files: StreamFiles): WritableTable {
+    assertOwner(this.#home);
     const folder = dirname(files.table);
     storing(folder, () => mkdirSync(folder, { recursive: true, mode: 0o700 }));
     return new WritableTable(files.table, this.#durability);
@@ -270,7 +276,7 @@ export class SqliteTranscript implements Transcript {
 class SqliteWriter implements Writer {
   readonly epoch: number;
   readonly #stream: Stream;
-  readonly #files: Files;
+  readonly #files: StreamFiles;
   readonly #table: WritableTable;
   readonly #highWater: HighWaterWriter | undefined;
   /** Of the last entry that this writer knows to be committed. */
@@ -278,9 +284,9 @@ class SqliteWriter implements Writer {
 
   constructor(
     stream: Stream,
-    files: Files,
+    files: StreamFiles,
     table: WritableTable,
-    { epoch, seq, end }: Position & { epoch: number },
+    { epoch, seq, end }: MirrorPosition & { epoch: number },
   ) {
     this.epoch = epoch;
     this.#stream = stream;
@@ -340,7 +346,7 @@ class SqliteWriter implements Writer {
   #mirror(level: () => boolean): void {
     try {
       if (!level())
-        mendMirror(this.#files.mirror, (after) => this.#table.read((table) => table.page(after)));
+        repairMirror(this.#files.mirror, (after) => this.#table.read((table) => table.page(after)));
     } catch {
       // The commit stands whatever becomes of the mirror, and the next append mends it.
     }

@@ -12,7 +12,7 @@ export class UnknownFormat extends LogosError {
 }
 
 /** Throws if this is the header of a later format. Its other fields may mean anything. */
-export function refuseNewer(header: unknown, what: string): void {
+export function assertNotNewer(header: unknown, what: string): void {
   const format = isObject(header) && header.type === "stream" && header.format;
   if (typeof format === "number" && format > formatVersion) throw new UnknownFormat(what, format);
 }

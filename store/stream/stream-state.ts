@@ -1,5 +1,5 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { formatVersion, refuseNewer } from "./format.ts";
+import { assertNotNewer, formatVersion } from "./format.ts";
 import { readPages } from "./read.ts";
 import {
   describeStream,
@@ -21,11 +21,11 @@ export interface ReplayOptions {
   /** The position to stop at. The default is the stream's end. */
   until?: number;
   /** Given each entry once it has been checked. */
-  show?(entry: Entry): void;
+  onEntry?(entry: Entry): void;
 }
 
 /** What a stream's entries add up to. Every entry is checked as it is applied. */
-export abstract class Fold {
+export abstract class StreamState {
   readonly stream: Stream;
   /** The stream's unique id. An import or a fork gives it a new one. */
   id = "";
@@ -39,9 +39,9 @@ export abstract class Fold {
   }
 
   /** Applies the entries that it has not yet seen. */
-  async catchUp(
+  async replay(
     transcript: Transcript,
-    { until = Number.POSITIVE_INFINITY, show }: ReplayOptions = {},
+    { until = Number.POSITIVE_INFINITY, onEntry }: ReplayOptions = {},
   ): Promise<this> {
     let read = this.position;
     for await (const page of readPages(transcript, this.stream, read)) {
@@ -51,7 +51,7 @@ export abstract class Fold {
         // Another call may have applied it while this one waited for its page.
         if (read <= this.position) continue;
         this.apply(entry);
-        show?.(entry);
+        onEntry?.(entry);
       }
     }
     return this;
@@ -59,21 +59,21 @@ export abstract class Fold {
 
   apply(entry: Entry): void {
     try {
-      if (this.position === 0) refuseNewer(entry, `The ${describeStream(this.stream)}`);
+      if (this.position === 0) assertNotNewer(entry, `The ${describeStream(this.stream)}`);
       this.position += 1;
-      this.expect("I2", entry.seq === this.position, `its number is ${entry.seq}`);
-      this.expect("I2", entry.epoch >= this.epoch, "it is from a writer that had been replaced");
-      this.expect("I1", Number.isSafeInteger(entry.at), "it has no time");
-      this.expect("I1", typeof entry.type === "string", "it has no type");
+      this.assert("I2", entry.seq === this.position, `its number is ${entry.seq}`);
+      this.assert("I2", entry.epoch >= this.epoch, "it is from a writer that had been replaced");
+      this.assert("I1", Number.isSafeInteger(entry.at), "it has no time");
+      this.assert("I1", typeof entry.type === "string", "it has no type");
       const first = this.position === 1;
-      this.expect("I1", (entry.type === "stream") === first, "a header must come first, and once");
+      this.assert("I1", (entry.type === "stream") === first, "a header must come first, and once");
       this.epoch = entry.epoch;
       if (entry.type === "stream" || entry.type === "imported" || entry.type === "forked")
         this.#identify(entry as Entry<Identity>);
-      this.step(entry);
+      this.reduce(entry);
     } catch (error) {
       if (error instanceof LogosError) throw error;
-      this.expect("I1", false, `it is malformed (${messageOf(error)})`);
+      this.assert("I1", false, `it is malformed (${messageOf(error)})`);
     }
   }
 
@@ -81,12 +81,12 @@ export abstract class Fold {
    * A copy to which these entries can be applied, to check them without changing this fold. It needs
    * only the parts that they touch. See `StreamWriter` for what it means not to have one.
    */
-  copyToCheck?(entries: Entry[]): Fold;
+  copyToCheck?(entries: Entry[]): StreamState;
 
   /** Must skip the types that it does not know, which later versions and plugins may add. */
-  protected abstract step(entry: Entry): void;
+  protected abstract reduce(entry: Entry): void;
 
-  protected expect(invariant: Invariant, holds: unknown, otherwise: string): asserts holds {
+  protected assert(invariant: Invariant, holds: unknown, otherwise: string): asserts holds {
     if (holds) return;
     throw new LogosError(
       "bad_transcript",
@@ -98,12 +98,12 @@ export abstract class Fold {
     if (entry.type === "stream") {
       const { format, kind, name } = entry;
       const known = format === formatVersion;
-      this.expect("I1", known, `its format is ${format}, and this Logos reads ${formatVersion}`);
+      this.assert("I1", known, `its format is ${format}, and this Logos reads ${formatVersion}`);
       // Two names that differ only in case are one file on macOS and Windows.
       const same = kind === this.stream.kind && name === this.stream.name;
-      this.expect("I1", same, `it belongs to the ${describeStream(entry)}`);
+      this.assert("I1", same, `it belongs to the ${describeStream(entry)}`);
     }
-    this.expect("I2", /^\w+$/.test(entry.id ?? "") && entry.id !== this.id, "its id is not new");
+    this.assert("I2", /^\w+$/.test(entry.id ?? "") && entry.id !== this.id, "its id is not new");
     this.id = entry.id;
     if (isCopyMark(entry)) this.ids.length = 0;
     this.ids.push(entry.id);

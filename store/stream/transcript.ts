@@ -1,7 +1,7 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import { streamName, streamNameRule } from "../../protocol/names.ts";
+import { streamNamePattern, streamNameRule } from "../../protocol/names.ts";
 import { formatVersion } from "./format.ts";
 
 export const streamKinds = ["session", "plugin", "assembly", "event"] as const;
@@ -67,12 +67,12 @@ export interface Transcript {
   /** Deletes a stream for good. A writer that it still has is fenced. */
   remove(stream: Stream): Promise<void>;
   /** Makes the stream's mirror equal to it, and tells whether it was not. */
-  mend(stream: Stream): Promise<boolean>;
+  repair(stream: Stream): Promise<boolean>;
   /** Lets go of any connection, so that the process can end. */
   close(): Promise<void>;
 }
 
-export async function everyStream(transcript: Transcript): Promise<Stream[]> {
+export async function listAllStreams(transcript: Transcript): Promise<Stream[]> {
   const streams: Stream[] = [];
   for (const kind of streamKinds) {
     for (const name of await transcript.list(kind)) streams.push({ kind, name });
@@ -89,7 +89,7 @@ export function describeStream({ kind, name }: Stream): string {
 }
 
 export function checkStream(stream: Stream): Stream {
-  if (streamName.test(stream.name)) return stream;
+  if (streamNamePattern.test(stream.name)) return stream;
   const shown = JSON.stringify(stream.name);
   throw new LogosError("bad_usage", `${shown} cannot name a ${stream.kind}: ${streamNameRule}.`);
 }

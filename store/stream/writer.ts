@@ -2,11 +2,11 @@
 // for those ahead of it, is checked against the stream's invariants, is appended, and is then
 // announced. An entry that a replay would refuse therefore never reaches the disk.
 
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import type { Fold } from "./stream-state.ts";
+import type { StreamState } from "./stream-state.ts";
 import type { Attachments, Body, Entry, Writer } from "./transcript.ts";
 
 /** Entries and attachments that will be committed together. */
@@ -22,10 +22,10 @@ export interface Batch<B extends Body> {
  * usable. A state without it takes each entry as it is added, so that the rest of the batch can
  * depend on that entry. It is then ahead of the stream if the commit fails, which breaks the writer.
  */
-export class StreamWriter<State extends Fold, B extends Body> {
+export class StreamWriter<State extends StreamState, B extends Body> {
   readonly state: State;
   /** Fires after each commit, and when the writer breaks. */
-  readonly changes = new Pulse();
+  readonly changes = new ChangeSignal();
   /** Why nothing more will be committed. */
   broken: unknown;
   readonly #writer: Writer;
@@ -106,14 +106,14 @@ class OpenBatch<B extends Body> implements Batch<B> {
   readonly bodies: B[] = [];
   readonly actions: (() => void)[] = [];
   readonly attachments: Attachments = {};
-  readonly #state: Fold;
+  readonly #state: StreamState;
   readonly #epoch: number;
   readonly #start: number;
   readonly #entries: Entry[] = [];
   /** Why an entry was refused. It is kept, because `build` may catch the error and go on. */
   #refusal: unknown;
 
-  constructor(state: Fold, epoch: number) {
+  constructor(state: StreamState, epoch: number) {
     this.#state = state;
     this.#epoch = epoch;
     this.#start = state.position;
@@ -153,7 +153,7 @@ class OpenBatch<B extends Body> implements Batch<B> {
     if (copy) for (const entry of this.#entries) this.#apply(copy, entry);
   }
 
-  #apply(state: Fold, entry: Entry): void {
+  #apply(state: StreamState, entry: Entry): void {
     try {
       state.apply(entry);
     } catch (cause) {

@@ -1,5 +1,5 @@
 import type { Effect } from "../../protocol/messages.ts";
-import { Fold } from "../stream/stream-state.ts";
+import { StreamState } from "../stream/stream-state.ts";
 import type { Entry, Identity, Stream } from "../stream/transcript.ts";
 
 /** How a plugin is supervised, where that is not the default. */
@@ -77,7 +77,7 @@ export type Mount = {
 export const assemblyStream: Stream = { kind: "assembly", name: "main" };
 
 /** Which plugins are mounted. Their parents form a tree. */
-export class AssemblyFold extends Fold {
+export class AssemblyState extends StreamState {
   /** Oldest first. */
   readonly mounts = new Map<string, Mount>();
   readonly configured = new Map<string, string>();
@@ -92,22 +92,22 @@ export class AssemblyFold extends Fold {
     return [...this.mounts].filter(([, { parent }]) => parent === name).map(([child]) => child);
   }
 
-  override copyToCheck(): AssemblyFold {
-    const copy = new AssemblyFold(this.stream.name);
+  override copyToCheck(): AssemblyState {
+    const copy = new AssemblyState(this.stream.name);
     [copy.id, copy.position] = [this.id, this.position];
     for (const [name, mount] of this.mounts) copy.mounts.set(name, { ...mount });
     return copy;
   }
 
-  protected step(raw: Entry): void {
+  protected reduce(raw: Entry): void {
     const entry = raw as Entry<AssemblyBody>;
     switch (entry.type) {
       case "mount": {
         const { name, source, parent, tentative } = entry;
         const before = this.mounts.get(name);
-        this.expect("I1", !before || before.leaving, "the name is taken");
+        this.assert("I1", !before || before.leaving, "the name is taken");
         const rooted = !parent || (this.mounts.has(parent) && !this.#descends(parent, name));
-        this.expect("I1", rooted, "its parent is not mounted, or is beneath it");
+        this.assert("I1", rooted, "its parent is not mounted, or is beneath it");
         this.mounts.delete(name);
         this.mounts.set(name, { source, parent, tentative });
         this.lastRequest.set(name, entry.request);
@@ -127,8 +127,8 @@ export class AssemblyFold extends Fold {
         this.lastRequest.set(entry.name, entry.request);
         break;
       case "unmounted":
-        this.expect("I1", this.#mount(entry.name).leaving, "it was not leaving");
-        this.expect("I1", this.childrenOf(entry.name).length === 0, "its children remain");
+        this.assert("I1", this.#mount(entry.name).leaving, "it was not leaving");
+        this.assert("I1", this.childrenOf(entry.name).length === 0, "its children remain");
         this.mounts.delete(entry.name);
         break;
       case "config":
@@ -140,7 +140,7 @@ export class AssemblyFold extends Fold {
 
   #mount(name: string): Mount {
     const mount = this.mounts.get(name);
-    this.expect("I1", mount, "no such plugin is mounted");
+    this.assert("I1", mount, "no such plugin is mounted");
     return mount;
   }
 

@@ -1,13 +1,13 @@
 import type { Json } from "../../protocol/json.ts";
-import type { Dropped, SupplyEvent } from "../../protocol/messages.ts";
+import type { Dropped, MembershipEvent } from "../../protocol/messages.ts";
 import { Registry } from "../../protocol/routing/registry.ts";
 import { toMessage } from "../../protocol/wire/validate.ts";
-import { Fold } from "../stream/stream-state.ts";
+import { StreamState } from "../stream/stream-state.ts";
 import type { Entry, Identity, Stream } from "../stream/transcript.ts";
 
 export type EventBody =
   | Identity
-  | { type: "supply"; event: SupplyEvent }
+  | { type: "supply"; event: MembershipEvent }
   /** Data that are too long to keep are left out, and `bytes` says how long they were. */
   | ({ type: "broadcast"; from: string; topic: string } & ({ data: Json } | { bytes: number }))
   | Dropped
@@ -19,7 +19,7 @@ export function eventStream(observer: string): Stream {
 }
 
 /** The routing table, rebuilt from an observer's stream alone. */
-export class EventFold extends Fold {
+export class EventState extends StreamState {
   readonly table = new Registry();
   /** The writer of the last supply event. */
   #heardBy: number | undefined;
@@ -28,22 +28,22 @@ export class EventFold extends Fold {
     super(eventStream(observer));
   }
 
-  protected step(raw: Entry): void {
+  protected reduce(raw: Entry): void {
     const entry = raw as Entry<EventBody>;
     if (entry.type !== "supply") return;
     const { event } = entry;
     const { generation, seq } = this.table;
-    this.expect("I1", isSupplyEvent(event), "it is not a supply event");
+    this.assert("I1", isSupplyEvent(event), "it is not a supply event");
     if (event.type === "snapshot") {
       const forwards =
         event.generation === generation ? event.seq >= seq : event.generation > generation;
       // Generations start again when a stream is taken to another home, which takes a new writer.
-      this.expect("E3", forwards || entry.epoch !== this.#heardBy, "the snapshot goes backwards");
+      this.assert("E3", forwards || entry.epoch !== this.#heardBy, "the snapshot goes backwards");
     } else {
       const next = event.generation === generation && event.seq === seq + 1;
-      this.expect("E3", next && this.#heardBy, `it does not follow event ${generation}.${seq}`);
+      this.assert("E3", next && this.#heardBy, `it does not follow event ${generation}.${seq}`);
       const known = event.type === "online" || this.table.node(event.id);
-      this.expect("E3", known, "the node that left was not in the table");
+      this.assert("E3", known, "the node that left was not in the table");
     }
     this.table.apply(event);
     this.#heardBy = entry.epoch;

@@ -1,7 +1,7 @@
 import type { Actor, SnapshotFrom } from "xstate";
 import type { Failure } from "../../protocol/errors.ts";
 import type { Registry } from "../../protocol/routing/registry.ts";
-import type { Report } from "../os/control-protocol.ts";
+import type { StatusReport } from "../os/control-protocol.ts";
 import { stopGraceMs } from "../os/process-group.ts";
 import type { ChildContext, ChildEvent, ChildKind, childMachine } from "./machine.ts";
 
@@ -30,20 +30,20 @@ export function machineAwaitedBy({ waitingFor }: Pick<ChildRow, "waitingFor">): 
 }
 
 /** A view of one child's statechart. */
-export class Child {
+export class ChildHandle {
   readonly #actor: Actor<typeof childMachine>;
-  readonly #inherited: Report | undefined;
+  readonly #inherited: StatusReport | undefined;
   /** The life of the row that was last reported on its behalf. */
   #seen: string | undefined;
   #wasOnBus = false;
 
-  constructor(actor: Actor<typeof childMachine>, inherited: Report | undefined) {
+  constructor(actor: Actor<typeof childMachine>, inherited: StatusReport | undefined) {
     this.#actor = actor;
     this.#inherited = inherited;
   }
 
   /** What callers may wait for. Until it has been ready, that is what its predecessor offered. */
-  get offer(): Report | undefined {
+  get offer(): StatusReport | undefined {
     return this.context.offer ?? this.#inherited;
   }
 
@@ -73,7 +73,7 @@ export class Child {
   }
 
   /** It has no process, and will get none by itself. */
-  get resting(): boolean {
+  get parked(): boolean {
     return this.dormant || this.awaitedMachine !== undefined;
   }
 
@@ -88,35 +88,35 @@ export class Child {
 
   /** It has not answered the supervisor's last ping. */
   get silent(): boolean {
-    return this.context.place?.process?.watchdog.silent === true;
+    return this.context.location?.process?.watchdog.silent === true;
   }
 
   /** Set once the supervisor has given up on it. For a harness, to finish is no failure. */
   get failure(): Failure | undefined {
     const { value, context } = this.snapshot;
-    const lost = value === "failed" || (value === "finished" && context.plan.kind !== "harness");
+    const lost = value === "failed" || (value === "finished" && context.spec.kind !== "harness");
     // A harness whose link to the supervisor is cut can do its work and leave before it has reported.
     const leftUnheard =
-      context.plan.kind === "harness" && context.exit.code === 0 && this.#wasOnBus;
+      context.spec.kind === "harness" && context.exit.code === 0 && this.#wasOnBus;
     return lost && !leftUnheard ? context.failure : undefined;
   }
 
   /** Reports for a program that is not ours, and for a survivor that is too busy to. */
-  seenIn(table: Registry): void {
-    const { plan, life, place, report, survivor } = this.context;
-    const row = table.node(plan.id);
-    if (!row || !place?.process || row.incarnation === this.#seen) return;
+  syncWithTable(table: Registry): void {
+    const { spec, incarnation, location, report, orphan } = this.context;
+    const row = table.node(spec.id);
+    if (!row || !location?.process || row.incarnation === this.#seen) return;
     const { provides, needs, stream, pid } = row;
-    this.#wasOnBus ||= pid === place.process.id?.pid;
-    const unheard = !report && survivor?.life === life && pid === place.process.id?.pid;
-    if (plan.foreign ? row.epoch !== life : !unheard) return;
+    this.#wasOnBus ||= pid === location.process.id?.pid;
+    const unheard = !report && orphan?.life === incarnation && pid === location.process.id?.pid;
+    if (spec.foreign ? row.epoch !== incarnation : !unheard) return;
     this.#seen = row.incarnation;
     const seen = { state: "active", ready: true, waitingFor: [], provides, needs, stream, pid };
     this.send({ type: "seen", report: seen });
   }
 
   /** Calls `listener` now, and at each step of its chart. */
-  follow(listener: () => void): void {
+  subscribe(listener: () => void): void {
     if (!this.ended) this.#actor.subscribe(listener);
     listener();
   }
@@ -140,18 +140,18 @@ export class Child {
 
   row(id: string): ChildRow {
     const { value } = this.snapshot;
-    const { plan, place, report, restarts, output } = this.context;
+    const { spec, location, report, restarts, output } = this.context;
     const own = typeof value === "string" ? value : value.alive;
     const awaited = this.awaitedMachine;
     return {
       id,
-      kind: plan.kind,
+      kind: spec.kind,
       state:
         ((this.running || awaited) && report?.state) ||
         (typeof own === "string" ? own : "stopping"),
-      ...(place && !place.process
-        ? { pid: place.pid, machine: place.machine }
-        : { pid: place?.process.id?.pid ?? null }),
+      ...(location && !location.process
+        ? { pid: location.pid, machine: location.machine }
+        : { pid: location?.process.id?.pid ?? null }),
       provides: this.offer?.provides?.map(({ name }) => name) ?? [],
       waitingFor: awaited ? [machineMark + awaited] : (report?.waitingFor ?? []),
       restarts,

@@ -2,37 +2,37 @@ import { assign, emit, enqueueActions, not, sendTo, setup } from "xstate";
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Assignment } from "../cluster/leader-protocol.ts";
-import type { Report } from "../os/control-protocol.ts";
+import type { StatusReport } from "../os/control-protocol.ts";
 import type { Exit } from "../os/os-process.ts";
 import { termGraceMs } from "../os/process-group.ts";
-import type { Bounds } from "../os/watchdog.ts";
+import type { WatchdogLimits } from "../os/watchdog.ts";
 import { logLine } from "../status/logs.ts";
 import {
-  type Afar,
-  type FarPlace,
-  type Launch,
-  type LifeEvent,
-  type LifeInput,
-  oneLife,
-  type Place,
-  type Signal,
+  type ChildSignal,
+  type IncarnationEvent,
+  type IncarnationInput,
+  incarnationActor,
+  type LaunchCommand,
+  type ProcessLocation,
+  type RemoteLocation,
+  type RemoteSpawner,
 } from "./incarnation.ts";
 import {
-  backoffMs,
-  type Death,
+  addDeath,
+  type ChildDeath,
+  decideRestart,
+  describeDeaths,
   describeExit,
-  explain,
-  noStrikes,
+  healthyAfterMs,
+  type RestartIntensity,
   type RestartPolicy,
-  type Strikes,
-  steadyMs,
-  strike,
-  verdictOn,
+  restartDelayMs,
+  zeroIntensity,
 } from "./restart-policy.ts";
 
 export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer" | "supervisor";
 
-export interface ChildPlan extends RestartPolicy, Bounds {
+export interface ChildSpec extends RestartPolicy, WatchdogLimits {
   id: string;
   kind: ChildKind;
   startTimeoutMs: number;
@@ -53,64 +53,64 @@ export interface ChildPlan extends RestartPolicy, Bounds {
   /** For a machine of a cluster: the one life that it runs this for. */
   assignment?: Assignment;
   /** `life` counts from 0. */
-  launch(life: number, held: boolean): Launch;
+  launch(life: number, held: boolean): LaunchCommand;
 }
 
 /** What became of a child under an earlier supervisor, if it has no process now. */
-export type Past = {
+export type ChildHistory = {
   restarts: number;
-  end?: { state: "finished" | "failed"; failure: Failure; output: string; offer?: Report };
+  end?: { state: "finished" | "failed"; failure: Failure; output: string; offer?: StatusReport };
 };
 
-export interface ChildInput extends Pick<LifeInput, "pool" | "ping"> {
-  plan: ChildPlan;
-  afar?: Afar;
-  survivor?: Partial<Place> & { life: number; restarts: number };
-  past?: Past;
+export interface ChildInput extends Pick<IncarnationInput, "pool" | "ping"> {
+  spec: ChildSpec;
+  spawnRemote?: RemoteSpawner;
+  orphan?: Partial<ProcessLocation> & { life: number; restarts: number };
+  history?: ChildHistory;
   withoutSecrets(text: string): string;
   /** It begins with no process, and is taken to offer this. */
-  asleep?: Report;
+  dormantOffer?: StatusReport;
 }
 
 export interface ChildContext extends ChildInput {
-  life: number;
+  incarnation: number;
   restarts: number;
-  held: boolean;
+  standby: boolean;
   /** What is to follow the present life, if it is not a restart. */
   next?: "dormant" | "alive" | "stopped";
   graceMs: number;
   /** These four are of the present life. `excused` means that a suspect call has it to itself. */
-  place?: Place | FarPlace;
-  report?: Report;
-  proven: boolean;
+  location?: ProcessLocation | RemoteLocation;
+  report?: StatusReport;
+  healthy: boolean;
   excused: boolean;
   /** The last report from a life that was ready. It says what to wait for during a restart. */
-  offer?: Report;
+  offer?: StatusReport;
   output: string;
   exit: Exit;
   failure?: Failure;
-  strikes: Strikes;
+  intensity: RestartIntensity;
 }
 
 export type ChildEvent =
-  | LifeEvent
+  | IncarnationEvent
   /** `suspend` ends the process and keeps the child, for a `wake`. */
   | { type: "stop" | "suspend"; graceMs: number }
   | { type: "wake" | "takeOver" | "pardon" | "countRestart" }
   | { type: "excuse"; excused: boolean }
-  | { type: "seen"; report: Report }
+  | { type: "seen"; report: StatusReport }
   | { type: "giveUp"; why: string };
 
 /** Something that a person watching the system would want to be told. */
-export type News = { type: "news"; id: string } & (
+export type ChildNotification = { type: "news"; id: string } & (
   | { output: string }
   | { death: string; final?: true }
 );
 
 const keptOutputChars = 4000;
 
-function deathIn({ exit, failure, offer, survivor }: ChildContext): Death {
-  return { exit, failure, everReady: offer !== undefined || survivor !== undefined };
+function deathIn({ exit, failure, offer, orphan }: ChildContext): ChildDeath {
+  return { exit, failure, everReady: offer !== undefined || orphan !== undefined };
 }
 
 /** The output is masked as it is kept, since `ps` shows it and the home's record stores it. */
@@ -119,14 +119,14 @@ function outputAfter({ output, withoutSecrets }: ChildContext, text: string): st
   return withoutSecrets((output + text).slice(-4 * keptOutputChars)).slice(-keptOutputChars);
 }
 
-function slowStart({ plan }: ChildContext): string {
-  return `was not ready within ${plan.startTimeoutMs / 1000} s`;
+function slowStart({ spec }: ChildContext): string {
+  return `was not ready within ${spec.startTimeoutMs / 1000} s`;
 }
 
 function failureOf(context: ChildContext): Failure {
   const output = context.output.trim();
   const said = output && ` Its last output:\n${output.slice(-1000)}`;
-  const message = explain(deathIn(context), context.strikes, context.plan) + said;
+  const message = describeDeaths(deathIn(context), context.intensity, context.spec) + said;
   const failure: Failure = context.failure ?? { code: "provider_failed", message };
   return { ...failure, message: context.withoutSecrets(failure.message) };
 }
@@ -137,21 +137,21 @@ export const childMachine = setup({
     input: {} as ChildInput,
     context: {} as ChildContext,
     events: {} as ChildEvent,
-    emitted: {} as News,
+    emitted: {} as ChildNotification,
   },
-  actors: { life: oneLife },
+  actors: { life: incarnationActor },
   guards: {
-    isAsleep: ({ context }) => context.asleep !== undefined,
-    hadEnded: ({ context }, state: string) => context.past?.end?.state === state,
+    isAsleep: ({ context }) => context.dormantOffer !== undefined,
+    hadEnded: ({ context }, state: string) => context.history?.end?.state === state,
     isReady: ({ context }) => context.report?.ready === true,
-    isHeld: ({ context }) => context.held && context.report?.state === "loaded",
+    isHeld: ({ context }) => context.standby && context.report?.state === "loaded",
     hasLessGrace: ({ context, event }) => "graceMs" in event && event.graceMs < context.graceMs,
     nextIs: ({ context }, next: ChildContext["next"]) => context.next === next,
     verdictIs: ({ context }, verdict: string) =>
-      verdictOn(deathIn(context), context.strikes, context.plan) === verdict,
+      decideRestart(deathIn(context), context.intensity, context.spec) === verdict,
   },
   actions: {
-    signal: sendTo("life", (_, signal: Signal) => ({ type: "signal", signal })),
+    signal: sendTo("life", (_, signal: ChildSignal) => ({ type: "signal", signal })),
     killSlowStarter: sendTo("life", ({ context }) => ({
       type: "signal",
       signal: "SIGKILL",
@@ -163,15 +163,15 @@ export const childMachine = setup({
       why: `did not stop within ${(context.graceMs + termGraceMs) / 1000} s of being asked to`,
     })),
     // This is not news of a death, which would be taken for a crash.
-    logKill: enqueueActions(({ context: { plan, exit }, enqueue }) => {
+    logKill: enqueueActions(({ context: { spec, exit }, enqueue }) => {
       if (exit.why)
-        enqueue.emit({ type: "news", id: plan.id, output: logLine(describeExit(exit)) });
+        enqueue.emit({ type: "news", id: spec.id, output: logLine(describeExit(exit)) });
     }),
-    noteReport: assign(({ context }, report: Report) => ({
+    noteReport: assign(({ context }, report: StatusReport) => ({
       report,
       offer: report.ready ? report : context.offer,
       failure: report.failure ?? context.failure,
-      proven: context.proven || report.worked === true,
+      healthy: context.healthy || report.worked === true,
     })),
     noteNext: assign({
       next: ({ context: { next }, event: { type } }) => {
@@ -187,23 +187,26 @@ export const childMachine = setup({
       }),
     }),
     countDeath: assign({
-      strikes: ({ context: { strikes, exit, proven, excused, plan } }) =>
-        excused ? strikes : strike(strikes, { exit, proven, now: performance.now() }, plan),
+      intensity: ({ context: { intensity, exit, healthy, excused, spec } }) =>
+        excused
+          ? intensity
+          : addDeath(intensity, { exit, proven: healthy, now: performance.now() }, spec),
     }),
     countRestart: assign({ restarts: ({ context }) => context.restarts + 1 }),
-    tellOfDeath: emit(({ context: { plan, exit } }, final: boolean) => ({
+    tellOfDeath: emit(({ context: { spec, exit } }, final: boolean) => ({
       type: "news" as const,
-      id: plan.id,
+      id: spec.id,
       death: describeExit(exit),
       ...(final && { final }),
     })),
   },
   delays: {
-    startTime: ({ context }) => context.plan.startTimeoutMs,
-    backoff: ({ context: { excused, exit, proven, strikes } }) =>
-      excused || (exit.outside && proven) ? 0 : backoffMs(strikes, Math.random()),
+    startTime: ({ context }) => context.spec.startTimeoutMs,
+    backoff: ({ context: { excused, exit, healthy, intensity } }) =>
+      excused || (exit.outside && healthy) ? 0 : restartDelayMs(intensity, Math.random()),
     // Only a plugin's own code can go wrong just after it is ready.
-    steady: ({ context: { plan } }) => (plan.kind === "plugin" && !plan.foreign ? steadyMs : 0),
+    steady: ({ context: { spec } }) =>
+      spec.kind === "plugin" && !spec.foreign ? healthyAfterMs : 0,
     grace: ({ context }) => context.graceMs,
     termGrace: termGraceMs,
   },
@@ -211,24 +214,24 @@ export const childMachine = setup({
   id: "child",
   context: ({ input }) => ({
     ...input,
-    life: (input.survivor ?? input.plan.assignment)?.life ?? 0,
-    restarts: (input.survivor ?? input.past)?.restarts ?? 0,
-    held: input.plan.held === true,
-    offer: input.asleep ?? input.past?.end?.offer,
-    failure: input.past?.end?.failure,
+    incarnation: (input.orphan ?? input.spec.assignment)?.life ?? 0,
+    restarts: (input.orphan ?? input.history)?.restarts ?? 0,
+    standby: input.spec.held === true,
+    offer: input.dormantOffer ?? input.history?.end?.offer,
+    failure: input.history?.end?.failure,
     graceMs: 0,
-    proven: false,
+    healthy: false,
     excused: false,
-    output: input.past?.end?.output ?? "",
+    output: input.history?.end?.output ?? "",
     exit: { code: null, signal: null },
-    strikes: noStrikes,
+    intensity: zeroIntensity,
   }),
   initial: "new",
   on: {
     stop: ".stopped",
-    takeOver: { actions: assign({ held: false }) },
+    takeOver: { actions: assign({ standby: false }) },
     countRestart: { actions: "countRestart" },
-    pardon: { actions: assign({ strikes: noStrikes }) },
+    pardon: { actions: assign({ intensity: zeroIntensity }) },
   },
   states: {
     new: {
@@ -240,28 +243,30 @@ export const childMachine = setup({
       ],
     },
     alive: {
-      entry: assign({ failure: undefined, next: undefined, proven: false, excused: false }),
+      entry: assign({ failure: undefined, next: undefined, healthy: false, excused: false }),
       exit: assign({
-        place: undefined,
+        location: undefined,
         report: undefined,
-        life: ({ context }) => context.life + 1,
+        incarnation: ({ context }) => context.incarnation + 1,
       }),
       invoke: {
         id: "life",
         src: "life",
-        input: ({ context: { plan, pool, ping, afar, survivor, life, restarts, held } }) => ({
-          id: plan.id,
+        input: ({
+          context: { spec, pool, ping, spawnRemote, orphan, incarnation, restarts, standby },
+        }) => ({
+          id: spec.id,
           pool,
-          begin: afar?.bind(null, { life, restarts, held }),
+          spawnRemote: spawnRemote?.bind(null, { life: incarnation, restarts, held: standby }),
           ping,
-          bounds: plan,
-          pack: plan.pack,
-          survivor: survivor?.life === life ? (survivor as Place) : undefined,
-          launch: () => plan.launch(life, held),
+          limits: spec,
+          pack: spec.pack,
+          orphan: orphan?.life === incarnation ? (orphan as ProcessLocation) : undefined,
+          launch: () => spec.launch(incarnation, standby),
         }),
       },
       on: {
-        placed: { actions: assign({ place: ({ event }) => event.place }) },
+        placed: { actions: assign({ location: ({ event }) => event.place }) },
         seen: { actions: sendTo("life", ({ event }) => event) },
         reported: { actions: { type: "noteReport", params: ({ event }) => event.report } },
         wrote: {
@@ -271,13 +276,13 @@ export const childMachine = setup({
             }),
             emit(({ context, event }) => ({
               type: "news",
-              id: context.plan.id,
+              id: context.spec.id,
               output: event.text,
             })),
           ],
         },
         exited: { target: "dead", actions: assign({ exit: ({ event }) => event.exit }) },
-        takeOver: { actions: [assign({ held: false }), { type: "signal", params: "takeOver" }] },
+        takeOver: { actions: [assign({ standby: false }), { type: "signal", params: "takeOver" }] },
         excuse: { actions: assign({ excused: ({ event }) => event.excused }) },
         stop: { target: ".stopping", actions: ["noteNext", "noteGrace"] },
         suspend: { target: ".stopping", actions: ["noteNext", "noteGrace"] },
@@ -294,7 +299,7 @@ export const childMachine = setup({
           },
         },
         loaded: { always: { guard: not("isHeld"), target: "starting" } },
-        running: { after: { steady: { actions: assign({ proven: true }) } } },
+        running: { after: { steady: { actions: assign({ healthy: true }) } } },
         stopping: {
           entry: { type: "signal", params: "drain" },
           initial: "draining",

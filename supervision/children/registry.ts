@@ -1,67 +1,73 @@
 import { createActor } from "xstate";
-import { Pulse } from "../../protocol/async/change-signal.ts";
-import type { Report } from "../os/control-protocol.ts";
-import { LastLook } from "../status/change-detector.ts";
-import { Child } from "./handle.ts";
-import { type ChildInput, type ChildKind, childMachine, type News } from "./machine.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import type { StatusReport } from "../os/control-protocol.ts";
+import { ChangeDetector } from "../status/change-detector.ts";
+import { ChildHandle } from "./handle.ts";
+import {
+  type ChildInput,
+  type ChildKind,
+  type ChildNotification,
+  childMachine,
+} from "./machine.ts";
 
 /** The supervisor's children. Each is kept under its id, or another key until it has that to itself. */
-export class Children {
-  readonly changes = new Pulse();
+export class ChildRegistry {
+  readonly changes = new ChangeSignal();
   /** Goes up when a child comes, goes, moves or fails. */
-  placements = 0;
-  readonly #children = new Map<string, Child>();
+  placementVersion = 0;
+  readonly #children = new Map<string, ChildHandle>();
   /** All but the harnesses, which may be thousands, and must not be walked at each change. */
-  readonly #lasting = new Map<string, Child>();
-  readonly #listeners: ((news: News) => void)[] = [];
+  readonly #lasting = new Map<string, ChildHandle>();
+  readonly #listeners: ((news: ChildNotification) => void)[] = [];
 
-  onNews(listener: (news: News) => void): void {
+  onNews(listener: (news: ChildNotification) => void): void {
     this.#listeners.push(listener);
   }
 
   onHarnessChange: (id: string) => void = () => {};
 
   /** For each harness, once it has ended and its session has no process. */
-  onHarnessEnd: (child: Child) => void = () => {};
+  onHarnessEnd: (child: ChildHandle) => void = () => {};
 
-  get(id: string): Child | undefined {
+  get(id: string): ChildHandle | undefined {
     return this.#children.get(id);
   }
 
-  of(...kinds: ChildKind[]): Child[] {
+  of(...kinds: ChildKind[]): ChildHandle[] {
     const among = kinds.includes("harness") ? this.#children : this.#lasting;
-    return [...among.values()].filter(({ context }) => kinds.includes(context.plan.kind));
+    return [...among.values()].filter(({ context }) => kinds.includes(context.spec.kind));
   }
 
-  get harnesses(): number {
+  get harnessCount(): number {
     return this.#children.size - this.#lasting.size;
   }
 
-  lasting(): ReadonlyMap<string, Child> {
+  longLived(): ReadonlyMap<string, ChildHandle> {
     return this.#lasting;
   }
 
-  all(): Child[] {
+  all(): ChildHandle[] {
     return [...this.#children.values()];
   }
 
-  entries(): [string, Child][] {
+  entries(): [string, ChildHandle][] {
     return [...this.#children];
   }
 
-  start(input: ChildInput, key: string, inherited: Report | undefined): Child {
+  start(input: ChildInput, key: string, inherited: StatusReport | undefined): ChildHandle {
     const actor = createActor(childMachine, { input });
-    const child = new Child(actor, inherited);
-    const look = new LastLook();
+    const child = new ChildHandle(actor, inherited);
+    const look = new ChangeDetector();
     this.#set(key, child);
     actor.on("news", (news) => {
-      const keyed = this.#children.get(key) === child && !input.plan.assignment;
-      const id = keyed ? key : input.plan.id;
+      const keyed = this.#children.get(key) === child && !input.spec.assignment;
+      const id = keyed ? key : input.spec.id;
       for (const listener of this.#listeners) listener({ ...news, id });
     });
-    actor.subscribe(({ context: { place, restarts, report } }) => {
-      if (look.differs([place, restarts, report?.pid, child.failure])) this.placements += 1;
-      if (input.plan.kind === "harness") {
+    actor.subscribe(({ context: { location, restarts, report } }) => {
+      if (look.changed([location, restarts, report?.pid, child.failure]))
+        this.placementVersion += 1;
+      if (input.spec.kind === "harness") {
         if (child.ended) this.#delete(key);
         this.onHarnessChange(key);
         if (child.ended) this.onHarnessEnd(child);
@@ -97,15 +103,15 @@ export class Children {
     return this.changes.until(() => stopping.every(({ ended }) => ended));
   }
 
-  #set(key: string, child: Child): void {
+  #set(key: string, child: ChildHandle): void {
     this.#children.set(key, child);
-    if (child.context.plan.kind !== "harness") this.#lasting.set(key, child);
-    this.placements += 1;
+    if (child.context.spec.kind !== "harness") this.#lasting.set(key, child);
+    this.placementVersion += 1;
   }
 
   #delete(key: string): void {
     this.#children.delete(key);
     this.#lasting.delete(key);
-    this.placements += 1;
+    this.placementVersion += 1;
   }
 }

@@ -7,15 +7,15 @@ type RestartType = (typeof restartTypes)[number];
 export type RestartPolicy = { restart: RestartType; maxRestarts: number; withinMs: number };
 
 /** What counts against a child. Either count ends in `failed` once it is over `maxRestarts`. */
-export interface Strikes {
+export interface RestartIntensity {
   /** When it died by its own fault, within the last `withinMs`. */
   crashes: number[];
   /** Lives in a row that ended before they had shown that they work, whoever ended them. */
-  unproven: number;
+  earlyDeaths: number;
 }
 
 /** One life of a child, as the restart policy sees it. */
-export interface Death {
+export interface ChildDeath {
   exit: Exit;
   /** What the child, or its start timer, said was wrong. */
   failure: Failure | undefined;
@@ -25,10 +25,10 @@ export interface Death {
 
 type Verdict = "restart" | "finish" | "fail";
 
-export const noStrikes: Strikes = { crashes: [], unproven: 0 };
+export const zeroIntensity: RestartIntensity = { crashes: [], earlyDeaths: 0 };
 
 /** A plugin has shown that it works once it has answered a call, or has been ready for this long. */
-export const steadyMs = 1000;
+export const healthyAfterMs = 1000;
 
 const firstBackoffMs = 25;
 const longestBackoffMs = 2000;
@@ -39,7 +39,11 @@ const afterExit: Record<RestartType, { clean: Verdict; abnormal: Verdict }> = {
   temporary: { clean: "finish", abnormal: "fail" },
 };
 
-export function verdictOn(death: Death, strikes: Strikes, policy: RestartPolicy): Verdict {
+export function decideRestart(
+  death: ChildDeath,
+  strikes: RestartIntensity,
+  policy: RestartPolicy,
+): Verdict {
   const { exit, failure, everReady } = death;
   // A kill says nothing about the child. An error of its own before it ever ran will come again.
   if (!everReady && (failure || !exit.outside)) return "fail";
@@ -50,19 +54,19 @@ export function verdictOn(death: Death, strikes: Strikes, policy: RestartPolicy)
   return verdict === "restart" && countOf(strikes) > policy.maxRestarts ? "fail" : verdict;
 }
 
-export function strike(
-  { crashes, unproven }: Strikes,
+export function addDeath(
+  { crashes, earlyDeaths }: RestartIntensity,
   { exit, proven, now }: { exit: Exit; proven: boolean; now: number },
   { withinMs }: RestartPolicy,
-): Strikes {
+): RestartIntensity {
   return {
     crashes: [...crashes.filter((at) => now - at < withinMs), ...(exit.outside ? [] : [now])],
-    unproven: proven ? 0 : unproven + 1,
+    earlyDeaths: proven ? 0 : earlyDeaths + 1,
   };
 }
 
 /** `chance` is from 0 to 1. It keeps children that died together from coming back together. */
-export function backoffMs(strikes: Strikes, chance: number): number {
+export function restartDelayMs(strikes: RestartIntensity, chance: number): number {
   const earlier = countOf(strikes) - 1;
   if (earlier < 1) return 0;
   return Math.min(firstBackoffMs * 2 ** (earlier - 1), longestBackoffMs) * (0.5 + chance / 2);
@@ -74,20 +78,24 @@ export function describeExit({ code, signal, why }: Exit): string {
   return code === null ? "ended" : `exited with code ${code}`;
 }
 
-export function explain(death: Death, strikes: Strikes, policy: RestartPolicy): string {
+export function describeDeaths(
+  death: ChildDeath,
+  strikes: RestartIntensity,
+  policy: RestartPolicy,
+): string {
   const how = describeExit(death.exit);
   if (!death.everReady) return `It ${how} before it was ready.`;
   if (countOf(strikes) <= policy.maxRestarts || policy.restart === "temporary")
     return `It ${how}, and a ${policy.restart} plugin is not restarted after that.`;
-  const { crashes, unproven } = strikes;
+  const { crashes, earlyDeaths } = strikes;
   if (countOf(strikes) === 1) return `It ${how}, and "maxRestarts" is 0.`;
   const often =
-    crashes.length >= unproven
+    crashes.length >= earlyDeaths
       ? `${crashes.length} times within ${policy.withinMs / 1000} s`
-      : `${unproven} times in a row as soon as it had started`;
+      : `${earlyDeaths} times in a row as soon as it had started`;
   return `It died ${often}. The last time, it ${how}.`;
 }
 
-function countOf({ crashes, unproven }: Strikes): number {
-  return Math.max(crashes.length, unproven);
+function countOf({ crashes, earlyDeaths }: RestartIntensity): number {
+  return Math.max(crashes.length, earlyDeaths);
 }

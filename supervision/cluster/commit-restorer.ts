@@ -6,7 +6,7 @@ import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { Nats } from "../../protocol/nats/nats.ts";
 import { RecentCommits } from "../../store/jetstream/recent-commits.ts";
 import { logOn } from "../../store/jetstream/transcript.ts";
-import { makeWhole } from "../../store/jetstream/writer.ts";
+import { restoreLostCommits } from "../../store/jetstream/writer.ts";
 import { deploymentParts } from "./deployment.ts";
 import { machineTime } from "./fence.ts";
 
@@ -18,7 +18,7 @@ const graceMs = 1000;
 const streamsAtOnce = 16;
 const maxWarnings = 10;
 
-export class LossWatch {
+export class CommitRestorer {
   readonly #nats: Nats;
   readonly #recent: RecentCommits;
   #problems: string[] = [];
@@ -33,7 +33,7 @@ export class LossWatch {
   }
 
   /** Whether this machine may begin to take work. */
-  get settled(): boolean {
+  get upToDate(): boolean {
     const { connectionId } = this.#nats;
     return !!connectionId && this.#checkedOn === connectionId && machineTime() >= this.#settlesAt;
   }
@@ -74,7 +74,7 @@ export class LossWatch {
     const checkNext = async (): Promise<void> => {
       for (let stream = streams.pop(); stream; stream = streams.pop()) {
         try {
-          const stored = await makeWhole(store, stream);
+          const stored = await restoreLostCommits(store, stream);
           this.#storedAgain += stored;
           await this.#recent.prune(stream);
         } catch (error) {

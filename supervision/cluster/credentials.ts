@@ -1,5 +1,5 @@
 import { type ClusterSettings, serversOf } from "../../protocol/nats/settings.ts";
-import { noteSecretFiles } from "../../store/home/secret-files.ts";
+import { addSecretFiles } from "../../store/home/secret-files.ts";
 import type { Home } from "../local/home.ts";
 
 /**
@@ -12,9 +12,9 @@ export async function renewCredentials(home: Home, settings: ClusterSettings): P
   const { nats, user, password, token, creds } = settings;
   const renewed = { ...running, nats, user, password, token, creds };
   if (JSON.stringify(renewed) === JSON.stringify(running)) return;
-  if (creds) noteSecretFiles(home.path, [creds]);
+  if (creds) addSecretFiles(home.path, [creds]);
   // It is loaded only now, since nearly every command comes here with nothing to renew.
   const { Nats } = await import("../../protocol/nats/nats.ts");
   await (await Nats.connect(renewed)).close();
-  home.noteCluster(renewed);
+  home.writeCluster(renewed);
 }

@@ -1,11 +1,11 @@
 import type { DialOptions } from "../../protocol/nats/dial.ts";
 import { Leases } from "../../protocol/nats/leases.ts";
-import { SupplyStream } from "../../protocol/nats/membership-stream.ts";
+import { MembershipStream } from "../../protocol/nats/membership-stream.ts";
 import { isFull, Nats } from "../../protocol/nats/nats.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { JetStreamTranscript } from "../../store/jetstream/transcript.ts";
 
-export const deploymentParts = [Leases, SupplyStream, JetStreamTranscript];
+export const deploymentParts = [Leases, MembershipStream, JetStreamTranscript];
 
 /** Connects, and makes whatever the deployment lacks. */
 export async function openDeployment(
@@ -20,7 +20,7 @@ export async function openDeployment(
 export async function isStoreFull(settings: ClusterSettings): Promise<boolean> {
   const nats = await openDeployment(settings);
   try {
-    await nats.persist(async () => (await Leases.open(nats)).expectRoom());
+    await nats.retry(async () => (await Leases.open(nats)).assertRoom());
     return false;
   } catch (error) {
     if (isFull(error)) return true;

@@ -14,7 +14,7 @@ export function fence(home: Home): void {
   for (const { pid } of children) if (pid !== process.pid) signal(-pid, "SIGKILL");
   const logs = new Logs(home.path);
   for (const { id } of children.flatMap(({ tasks }) => tasks))
-    logs.noteKill(id, "was on a machine that had lost its place in the cluster");
+    logs.logKill(id, "was on a machine that had lost its place in the cluster");
   if (children.some(({ pid }) => pid === process.pid)) signal(-process.pid, "SIGKILL");
 }
 

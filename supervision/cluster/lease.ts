@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import type { Holder, Leases } from "../../protocol/nats/leases.ts";
-import { isFull, type Nats, passes } from "../../protocol/nats/nats.ts";
+import type { LeaseHolder, Leases } from "../../protocol/nats/leases.ts";
+import { isFull, isRetryable, type Nats } from "../../protocol/nats/nats.ts";
 import { type ClusterSettings, describeNats } from "../../protocol/nats/settings.ts";
 import type { Home } from "../local/home.ts";
-import type { LossWatch } from "./commit-restorer.ts";
+import type { CommitRestorer } from "./commit-restorer.ts";
 import { fence, machineTime } from "./fence.ts";
 
 /** Of the lease. The rest is the margin between this machine's stop and another's start. */
@@ -18,28 +18,28 @@ const patienceMs = 10_000;
 
 /** A machine's place in the cluster. Without it, the machine runs nothing. */
 export class Lease {
-  readonly changes = new Pulse();
+  readonly changes = new ChangeSignal();
   /** It is kept through a change of supervisor, unless it has run out. */
-  life: string;
-  held = false;
+  id: string;
+  owned = false;
   /** Set once there is no use in trying. */
   failure: LogosError | undefined;
   /** Whether the machine's router is up. The supervisor sets this once it has a bus. */
   hasRouter = (): boolean => true;
   readonly #nats: Nats;
-  readonly #losses: LossWatch;
+  readonly #losses: CommitRestorer;
   readonly #leases: Leases;
   readonly #settings: ClusterSettings;
   readonly #home: Home;
   readonly #ended = new AbortController();
   readonly #keeping: Promise<void>;
   #deadline: NodeJS.Timeout | undefined;
-  #rival: Holder | undefined;
+  #rival: LeaseHolder | undefined;
   /** Why the last renewal failed, if it threw. */
   #lastError: unknown;
 
-  constructor(nats: Nats, leases: Leases, losses: LossWatch, home: Home) {
-    this.life = home.lease()?.life ?? "";
+  constructor(nats: Nats, leases: Leases, losses: CommitRestorer, home: Home) {
+    this.id = home.lease()?.life ?? "";
     this.#leases = leases;
     this.#nats = nats;
     this.#losses = losses;
@@ -49,29 +49,29 @@ export class Lease {
   }
 
   /** What the user must mend before the lease can be renewed, as opposed to what may pass. */
-  get obstacle(): LogosError | undefined {
+  get blockingError(): LogosError | undefined {
     const { refusal } = this.#nats;
     const error = this.#lastError;
     if (refusal) {
       const advice = "If you change them there, run `logos up`.";
       return new LogosError(refusal.code, `${refusal.message} ${advice}`);
     }
-    if (isFull(error)) return this.#nats.storeFull(error);
+    if (isFull(error)) return this.#nats.storeFullError(error);
     if (error instanceof LogosError) return error;
-    if (error === undefined || passes(error)) return undefined;
+    if (error === undefined || isRetryable(error)) return undefined;
     const message = `${describeNats(this.#settings)} refuses its lease: ${messageOf(error)}.`;
     return new LogosError("storage_failed", message);
   }
 
   /** It may have to wait for the lease of an earlier machine of this name to run out. */
-  async taken(): Promise<void> {
+  async acquired(): Promise<void> {
     const limit = AbortSignal.timeout(this.#settings.leaseMs + patienceMs);
-    const decided = (): boolean => this.held || !!(this.failure ?? this.obstacle);
+    const decided = (): boolean => this.owned || !!(this.failure ?? this.blockingError);
     await this.changes.until(decided, limit).catch(() => {});
-    if (this.held) return;
+    if (this.owned) return;
     const reason = messageOf(this.#lastError ?? "its name is still held");
     const why = `This machine could not join ${describeNats(this.#settings)}: ${reason}.`;
-    throw this.failure ?? this.obstacle ?? new LogosError("storage_failed", why);
+    throw this.failure ?? this.blockingError ?? new LogosError("storage_failed", why);
   }
 
   /** Once nothing runs here, so that the others need not wait for it to run out. */
@@ -80,10 +80,10 @@ export class Lease {
     this.#ended.abort();
     await this.#keeping;
     clearTimeout(this.#deadline);
-    if (!this.held) return;
+    if (!this.owned) return;
     // If either of these fails, the lease runs out by itself.
     const holder = await this.#leases.holderOf(machine).catch(() => {});
-    if (holder?.life === this.life) await this.#leases.release(machine, holder).catch(() => {});
+    if (holder?.leaseId === this.id) await this.#leases.release(machine, holder).catch(() => {});
   }
 
   async #keep(): Promise<void> {
@@ -106,7 +106,7 @@ export class Lease {
 
   #failed(error: unknown): void {
     // A full server gives up leading, and its silence after that is no sign that it has room.
-    const stillFull = isFull(this.#lastError) && passes(error) && this.#nats.connectionId;
+    const stillFull = isFull(this.#lastError) && isRetryable(error) && this.#nats.connectionId;
     if (!stillFull) this.#lastError = error;
     if (this.#nats.connection.isClosed()) {
       const message = `The connection to ${describeNats(this.#settings)} has closed for good.`;
@@ -120,25 +120,25 @@ export class Lease {
     // From before it was asked, since NATS counts from some moment after that.
     const until = machineTime() + leaseMs * usableShare;
     const holder = await this.#leases.holderOf(machine);
-    if (holder?.life !== this.life) this.#lose();
-    if (holder && holder.life !== this.life) return this.#waitOut(holder);
+    if (holder?.leaseId !== this.id) this.#lose();
+    if (holder && holder.leaseId !== this.id) return this.#waitOut(holder);
     this.#rival = undefined;
-    if (!holder && !this.#losses.settled) return false;
+    if (!holder && !this.#losses.upToDate) return false;
     // A renewal takes no more room than the last, so it can succeed on a store that is full.
-    if (!this.held || !this.hasRouter()) await this.#leases.expectRoom();
-    if (!holder) this.life = uniqueId();
+    if (!this.owned || !this.hasRouter()) await this.#leases.assertRoom();
+    if (!holder) this.id = uniqueId();
     const won = await (holder
       ? this.#leases.renew(machine, holder)
-      : this.#leases.create(machine, this.life));
+      : this.#leases.create(machine, this.id));
     if (!won || until <= machineTime()) return false;
-    this.#home.noteLease({ life: this.life, until });
+    this.#home.writeLease({ life: this.id, until });
     clearTimeout(this.#deadline);
     this.#deadline = setTimeout(() => this.#lose(), until - machineTime());
     this.#set(true);
     return true;
   }
 
-  #waitOut(holder: Holder): false {
+  #waitOut(holder: LeaseHolder): false {
     this.#rival ??= holder;
     if (holder.revision === this.#rival.revision) return false;
     const { machine } = this.#settings;
@@ -155,8 +155,8 @@ export class Lease {
   }
 
   #set(held: boolean): void {
-    if (held === this.held) return;
-    this.held = held;
+    if (held === this.owned) return;
+    this.owned = held;
     this.changes.fire();
   }
 }

@@ -7,46 +7,46 @@ import { Leases } from "../../protocol/nats/leases.ts";
 import type { Nats } from "../../protocol/nats/nats.ts";
 import { describeNats } from "../../protocol/nats/settings.ts";
 import { canSyncAlways } from "../../protocol/nats/versions.ts";
-import { expectMoved } from "../../store/admin/migrate-to-cluster.ts";
-import type { Child } from "../children/handle.ts";
-import type { ChildPlan } from "../children/machine.ts";
+import { assertMigrated } from "../../store/admin/migrate-to-cluster.ts";
+import type { ChildHandle } from "../children/handle.ts";
+import type { ChildSpec } from "../children/machine.ts";
 import { stopProviders } from "../children/startup-order.ts";
-import { Stage } from "../context.ts";
-import type { Tidings } from "../control-service.ts";
-import { Host, type Visit } from "../local/backend.ts";
-import { type Claim, claimHome } from "../local/home-lock.ts";
-import type { Holds } from "../local/keep-alive.ts";
+import { SupervisorContext } from "../context.ts";
+import type { LeaderJoinReply } from "../control-service.ts";
+import { type JoinArgs, LocalBackend } from "../local/backend.ts";
+import { type HomeLock, lockHome } from "../local/home-lock.ts";
+import type { KeepAlive } from "../local/keep-alive.ts";
 import { isAlive } from "../os/process-id.ts";
-import type { Followed } from "../plugins/assembly.ts";
-import type { ClusterPlan } from "../specs.ts";
+import type { ConfigChange } from "../plugins/assembly.ts";
+import type { ClusterSpec } from "../specs.ts";
 import { type ProcessRow, plainRow } from "../status/reporter.ts";
-import type { Post, PostParts } from "../supervisor.ts";
+import type { RoleDeps, SupervisorRole } from "../supervisor.ts";
 import { Assignments } from "./assignments.ts";
-import { LossWatch } from "./commit-restorer.ts";
+import { CommitRestorer } from "./commit-restorer.ts";
 import { openDeployment } from "./deployment.ts";
-import type { Orders, Watch } from "./leader-protocol.ts";
+import type { AssignArgs, WatchArgs } from "./leader-protocol.ts";
 import { Lease } from "./lease.ts";
 
 const { join, leave, configure, restart, assign, watch } = systemCalls;
 const provides: Capability[] = [assign, watch].map((name) => ({ name, effect: "idempotent" }));
 const { supervisor: leader, router } = systemNodes;
 
-export async function joinCluster(parts: PostParts, cluster: ClusterPlan): Promise<Post> {
+export async function joinCluster(parts: RoleDeps, cluster: ClusterSpec): Promise<SupervisorRole> {
   const { home } = parts;
-  await expectMoved(home.path);
-  const nats = await openDeployment(cluster.settings, { renewed: () => home.cluster() });
-  const claim = claimHome(home);
-  const losses = new LossWatch(nats, home.path);
+  await assertMigrated(home.path);
+  const nats = await openDeployment(cluster.settings, { currentSettings: () => home.cluster() });
+  const claim = lockHome(home);
+  const losses = new CommitRestorer(nats, home.path);
   const lease = new Lease(nats, await Leases.open(nats), losses, home);
   try {
-    home.noteCluster(cluster.settings);
-    await lease.taken();
+    home.writeCluster(cluster.settings);
+    await lease.acquired();
   } catch (error) {
-    if (!claim.survivors.some(isAlive)) home.withdraw();
+    if (!claim.orphans.some(isAlive)) home.removeRecord();
     throw error;
   }
   let untold = true;
-  const warningsFor = ({ hold }: Visit): string[] => {
+  const warningsFor = ({ hold }: JoinArgs): string[] => {
     const starts = untold || hold === "up" || hold === "detached";
     untold = false;
     return [...(starts && cluster.synced ? syncWarnings(nats) : []), ...losses.takeWarnings()];
@@ -66,170 +66,177 @@ function syncWarnings({ settings, version }: Nats): string[] {
 }
 
 /** The supervisor of one machine in a cluster. It runs what the leader assigns, and may run the leader. */
-class Member implements Post, Provider {
-  readonly stage: Stage<Host>;
-  readonly holds: Holds;
-  readonly #host: Host;
-  readonly #first: ClusterPlan;
+class Member implements SupervisorRole, Provider {
+  readonly context: SupervisorContext<LocalBackend>;
+  readonly keepAlive: KeepAlive;
+  readonly #host: LocalBackend;
+  readonly #first: ClusterSpec;
   readonly #machine: string;
-  readonly #claim: Claim;
+  readonly #claim: HomeLock;
   readonly #lease: Lease;
-  readonly #warningsFor: (visit: Visit) => string[];
+  readonly #warningsFor: (visit: JoinArgs) => string[];
   readonly #assignments: Assignments;
-  readonly #deposed = new WeakSet<Child>();
+  readonly #deposed = new WeakSet<ChildHandle>();
 
   constructor(
-    { connect, tell, ...parts }: PostParts,
-    cluster: ClusterPlan,
-    claim: Claim,
+    { connect, notify, ...parts }: RoleDeps,
+    cluster: ClusterSpec,
+    claim: HomeLock,
     lease: Lease,
-    warningsFor: (visit: Visit) => string[],
+    warningsFor: (visit: JoinArgs) => string[],
   ) {
-    this.stage = new Stage({ ...parts, bus: connect() }, (own) => new Host(own, claim, tell));
-    this.#host = this.stage.ground;
-    this.holds = this.#host.holds;
+    this.context = new SupervisorContext(
+      { ...parts, bus: connect() },
+      (own) => new LocalBackend(own, claim, notify),
+    );
+    this.#host = this.context.backend;
+    this.keepAlive = this.#host.keepAlive;
     this.#first = cluster;
     this.#machine = cluster.settings.machine;
     this.#claim = claim;
     this.#lease = lease;
     this.#warningsFor = warningsFor;
-    this.#assignments = new Assignments(this.stage, () => ({
+    this.#assignments = new Assignments(this.context, () => ({
       rows: this.#rows(),
-      leaving: this.stage.closing.aborted,
-      serving: this.holds.serving,
+      leaving: this.context.closing.aborted,
+      serving: this.keepAlive.serving,
     }));
-    lease.hasRouter = () => this.stage.bus.connected;
+    lease.hasRouter = () => this.context.bus.connected;
     lease.changes.listen(() => this.#followLease());
   }
 
   async start(): Promise<void> {
-    const { stage } = this;
-    const living = this.#claim.survivors.filter(isAlive);
+    const { context } = this;
+    const living = this.#claim.orphans.filter(isAlive);
     const led = living.some(({ tasks }) => tasks.some(({ id }) => id === leader));
-    const own = [
-      this.#host.routerPlan(() => this.#lease.life),
-      ...(led ? [this.#leaderPlan()] : []),
-    ];
-    const assigned = this.#assignments.plansOf(living);
+    const own = [this.#host.routerSpec(() => this.#lease.id), ...(led ? [this.#leaderPlan()] : [])];
+    const assigned = this.#assignments.specsOf(living);
     await this.#host.open([...own, ...assigned]);
     // With no wait between them, because a survivor that calls and is not known is told to leave.
-    for (const plan of own) stage.start(plan);
+    for (const plan of own) context.startChild(plan);
     for (const plan of assigned) this.#assignments.run(plan);
     const epoch = this.#claim.nextGeneration();
-    stage.announce(
-      stage.bus.register({ id: supervisorOf(this.#machine), role: "tool", epoch, provides }, this),
+    context.announce(
+      context.bus.register(
+        { id: supervisorOf(this.#machine), role: "tool", epoch, provides },
+        this,
+      ),
     );
     this.#followLease();
   }
 
-  publish(): void {
-    const { held, failure } = this.#lease;
-    const lost = this.stage.children.get(leader)?.failure;
+  writeRecord(): void {
+    const { owned, failure } = this.#lease;
+    const lost = this.context.children.get(leader)?.failure;
     if (failure) throw failure;
     if (lost) throw new LogosError(lost.code, lost.message);
-    if (held) this.#host.publish();
-    else this.#host.publish(describeNats(this.#first.settings), this.#lease.obstacle?.message);
+    if (owned) this.#host.writeRecord();
+    else
+      this.#host.writeRecord(
+        describeNats(this.#first.settings),
+        this.#lease.blockingError?.message,
+      );
   }
 
-  review(): void {
-    const { stage } = this;
-    const child = stage.children.get(leader);
+  reconcile(): void {
+    const { context } = this;
+    const child = context.children.get(leader);
     const wanted = child && !child.ended && !this.#deposed.has(child);
     // Without a link the table may be stale, and the lease decides.
-    const known = stage.bus.connected || !this.#lease.held;
-    if (this.#leads && (!child || child.stopped)) stage.start(this.#leaderPlan());
+    const known = context.bus.connected || !this.#lease.owned;
+    if (this.#leads && (!child || child.stopped)) context.startChild(this.#leaderPlan());
     else if (wanted && known && !this.#leads) {
       this.#deposed.add(child);
       child.stop(0);
     }
-    this.holds.review();
+    this.keepAlive.review();
   }
 
   windDown(signal: AbortSignal): Promise<void> {
-    const { stage } = this;
-    const plugins = stage.children.of("plugin").map(({ context }) => context.plan.id);
-    return stage.settle(plugins, stage.longestCallMs(), signal);
+    const { context } = this;
+    const plugins = context.children.of("plugin").map(({ context }) => context.spec.id);
+    return context.waitForCalls(plugins, context.longestCallMs(), signal);
   }
 
   async stopSessions(): Promise<void> {
-    await this.stage.children.stop("supervisor");
-    await this.stage.children.stop("harness");
+    await this.context.children.stop("supervisor");
+    await this.context.children.stop("harness");
   }
 
   stopProviders(): Promise<void> {
-    return stopProviders(this.stage);
+    return stopProviders(this.context);
   }
 
   async close(): Promise<void> {
     await this.#host.stop();
     await this.#lease.release();
-    this.#host.withdraw();
+    this.#host.removeRecord();
   }
 
   async answer({ name, args }: Request): Promise<Outcome> {
-    if (name === watch) return { result: await this.#assignments.watch(args as Watch) };
+    if (name === watch) return { result: await this.#assignments.watch(args as WatchArgs) };
     if (name === assign) {
-      this.#assignments.assign(args as Orders);
+      this.#assignments.assign(args as AssignArgs);
       return { result: null };
     }
-    if (name === leave) return { result: this.#host.leave(args as Visit) };
-    if (name === join) return { result: await this.#join(args as Visit) };
+    if (name === leave) return { result: this.#host.leave(args as JoinArgs) };
+    if (name === join) return { result: await this.#join(args as JoinArgs) };
     if (name === configure) return { result: await this.#configure(args) };
-    const own = name === restart && this.stage.children.get(router);
+    const own = name === restart && this.context.children.get(router);
     if (!own) throw new LogosError("unknown_tool", `A machine's supervisor has no ${name}.`);
-    await this.stage.bounce(own);
+    await this.context.restartChild(own);
     return { result: own.row(router) };
   }
 
-  get #cluster(): ClusterPlan {
-    return this.stage.plan.cluster ?? this.#first;
+  get #cluster(): ClusterSpec {
+    return this.context.plan.cluster ?? this.#first;
   }
 
   get #leads(): boolean {
-    const { bus } = this.stage;
+    const { bus } = this.context;
     const [first] = bus.table.machines();
-    return this.#lease.held && bus.connected && first?.incarnation === this.#lease.life;
+    return this.#lease.owned && bus.connected && first?.incarnation === this.#lease.id;
   }
 
-  #leaderPlan(): ChildPlan {
-    const plan = (): ChildPlan => this.#cluster.leader();
+  #leaderPlan(): ChildSpec {
+    const plan = (): ChildSpec => this.#cluster.leader();
     return { ...plan(), launch: (life, held) => plan().launch(life, held) };
   }
 
   /** Whatever ran when the lease was lost has been killed already. */
   #followLease(): void {
-    const { children, closing, changes } = this.stage;
+    const { children, closing, changes } = this.context;
     const own = children.get(router);
-    if (this.#lease.held && !closing.aborted) {
+    if (this.#lease.owned && !closing.aborted) {
       own?.send({ type: "pardon" });
       own?.send({ type: "wake" });
       this.#host.keepSpares();
-    } else if (!this.#lease.held) {
+    } else if (!this.#lease.owned) {
       own?.suspend(0);
       void this.#host.pool.endSpares();
     }
     changes.fire();
   }
 
-  async #join(visit: Visit): Promise<Json> {
+  async #join(visit: JoinArgs): Promise<Json> {
     const { warnings, misfit } = await this.#hearLeader();
     // A command that only looks, such as `ps`, shows no warnings, so it must not use them up.
     const own = visit.hold === "none" ? [] : this.#warningsFor(visit);
     const joined = this.#host.join(visit, [...warnings, ...(misfit ? [misfit] : []), ...own]);
-    return { ...joined, serving: joined.serving || this.stage.bus.table.machines().length > 1 };
+    return { ...joined, serving: joined.serving || this.context.bus.table.machines().length > 1 };
   }
 
   async #configure(settings: Json): Promise<Json> {
-    const { stage } = this;
-    stage.plan = stage.plan.revise(settings);
+    const { context } = this;
+    context.plan = context.plan.revise(settings);
     this.#host.keepSpares();
     if (this.#leads) return this.#askLeader(configure, settings);
     const { misfit: error } = await this.#hearLeader();
-    return error ? ([{ name: leader, did: "swapped", error }] satisfies Followed[]) : [];
+    return error ? ([{ name: leader, did: "swapped", error }] satisfies ConfigChange[]) : [];
   }
 
   async #hearLeader(): Promise<{ warnings: string[]; misfit: string | false }> {
-    const { warnings, digest, machine } = (await this.#askLeader(join, {})) as Tidings;
+    const { warnings, digest, machine } = (await this.#askLeader(join, {})) as LeaderJoinReply;
     const misfit =
       digest !== this.#cluster.digest &&
       `"${machine}" leads, and is running with other plugins, approvals or limits than these. ` +
@@ -238,7 +245,7 @@ class Member implements Post, Provider {
   }
 
   #askLeader(call: string, args: Json): Promise<Json> {
-    const { caller, closing: signal } = this.stage;
+    const { caller, closing: signal } = this.context;
     return caller.ask(leader, call, args, { signal, awaited: true }).catch((error) => {
       signal.throwIfAborted();
       throw error;
@@ -246,7 +253,7 @@ class Member implements Post, Provider {
   }
 
   #rows(): ProcessRow[] {
-    const { children, closing } = this.stage;
+    const { children, closing } = this.context;
     const own = plainRow(
       leader,
       "supervisor",

@@ -1,37 +1,37 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { supervisorOf, systemCalls } from "../../protocol/names.ts";
-import type { Stage } from "../context.ts";
-import { unseenExit } from "../os/os-process.ts";
-import type { Bulletin, LifeView, Orders, Watch } from "./leader-protocol.ts";
-import { FarLife } from "./remote-process.ts";
+import type { SupervisorContext } from "../context.ts";
+import { unknownExit } from "../os/os-process.ts";
+import type { AssignArgs, AssignmentStatus, MachineStatus, WatchArgs } from "./leader-protocol.ts";
+import { RemoteProcess } from "./remote-process.ts";
 
 interface Overseer {
   /** It was never begun here, and can be elsewhere. */
-  takeBack(life: FarLife): void;
+  takeBack(life: RemoteProcess): void;
   /** It runs here, and this leader did not ask for it. */
-  found(life: FarLife): void;
+  found(life: RemoteProcess): void;
   changed(): void;
 }
 
 const pauseMs = 50;
 
 /** The leader's dealings with one machine, for as long as that keeps its lease. */
-export class FarMachine {
+export class RemoteMachine {
   readonly name: string;
-  readonly lives = new Map<string, FarLife>();
+  readonly processes = new Map<string, RemoteProcess>();
   /** The last that it said. */
-  bulletin: Bulletin | undefined;
-  readonly #stage: Stage;
+  status: MachineStatus | undefined;
+  readonly #stage: SupervisorContext;
   readonly #overseer: Overseer;
-  readonly #unsent = new Set<FarLife>();
-  readonly #changes = new Pulse();
+  readonly #unsent = new Set<RemoteProcess>();
+  readonly #changes = new ChangeSignal();
   readonly #gone = new AbortController();
   readonly #over: AbortSignal;
 
-  constructor(stage: Stage, name: string, overseer: Overseer) {
+  constructor(stage: SupervisorContext, name: string, overseer: Overseer) {
     this.name = name;
     this.#stage = stage;
     this.#overseer = overseer;
@@ -39,28 +39,26 @@ export class FarMachine {
     for (const work of [() => this.#watch(), () => this.#sendOrders()]) void this.#repeat(work);
   }
 
-  get takesWork(): boolean {
-    return (
-      this.bulletin?.leaving === false && !!this.#stage.bus.table.node(supervisorOf(this.name))
-    );
+  get acceptsWork(): boolean {
+    return this.status?.leaving === false && !!this.#stage.bus.table.node(supervisorOf(this.name));
   }
 
-  take(life: FarLife): void {
+  assign(life: RemoteProcess): void {
     life.machine = this;
-    this.lives.set(life.assignment.ticket, life);
+    this.processes.set(life.assignment.ticket, life);
     this.send(life);
   }
 
-  send(life: FarLife): void {
+  send(life: RemoteProcess): void {
     this.#unsent.add(life);
     this.#changes.fire();
   }
 
   /** Its lease has run out, so whatever it ran has been killed. */
-  lose(): void {
+  markLost(): void {
     this.#gone.abort();
     const why = `was on "${this.name}", which lost its lease`;
-    for (const life of [...this.lives.values()]) life.end({ ...unseenExit, why });
+    for (const life of [...this.processes.values()]) life.end({ ...unknownExit, why });
   }
 
   async #repeat(work: () => Promise<void>): Promise<void> {
@@ -80,36 +78,36 @@ export class FarMachine {
     }
   }
 
-  #ask(call: string, args: Watch | Orders): Promise<Json> {
+  #ask(call: string, args: WatchArgs | AssignArgs): Promise<Json> {
     const options = { signal: this.#over, awaited: true };
     return this.#stage.caller.ask(supervisorOf(this.name), call, args as Json, options);
   }
 
   async #watch(): Promise<void> {
-    const { shift, version: after = 0 } = this.bulletin ?? {};
-    const bulletin = (await this.#ask(systemCalls.watch, { shift, after })) as Bulletin;
+    const { shift, version: after = 0 } = this.status ?? {};
+    const bulletin = (await this.#ask(systemCalls.watch, { shift, after })) as MachineStatus;
     this.#over.throwIfAborted();
-    this.bulletin = bulletin;
+    this.status = bulletin;
     const told = new Set(bulletin.lives.map(({ ticket }) => ticket));
-    for (const life of bulletin.shift === shift ? [] : [...this.lives.values()]) {
-      if (life.view && !told.has(life.assignment.ticket)) life.end(unseenExit);
+    for (const life of bulletin.shift === shift ? [] : [...this.processes.values()]) {
+      if (life.view && !told.has(life.assignment.ticket)) life.end(unknownExit);
       else this.send(life);
     }
     for (const view of bulletin.lives) this.#see(view);
     this.#overseer.changed();
   }
 
-  #see(view: LifeView): void {
+  #see(view: AssignmentStatus): void {
     const { ticket, id, digest, life: nth, restarts, end } = view;
-    const known = this.lives.get(ticket);
+    const known = this.processes.get(ticket);
     if (known && end === "refused") {
-      this.lives.delete(ticket);
+      this.processes.delete(ticket);
       Object.assign(known, { machine: undefined, view: undefined });
       this.#overseer.takeBack(known);
-    } else if (known) known.see(view);
+    } else if (known) known.update(view);
     else if (!end) {
-      const life = new FarLife({ ticket, id, digest, life: nth, restarts });
-      this.lives.set(ticket, Object.assign(life, { machine: this, view }));
+      const life = new RemoteProcess({ ticket, id, digest, life: nth, restarts });
+      this.processes.set(ticket, Object.assign(life, { machine: this, view }));
       this.#overseer.found(life);
     }
   }
@@ -123,7 +121,7 @@ export class FarMachine {
       start: view ? undefined : start,
       signals: [...signals],
     }));
-    await this.#ask(systemCalls.assign, { shift: this.bulletin?.shift ?? "", orders }).catch(
+    await this.#ask(systemCalls.assign, { shift: this.status?.shift ?? "", orders }).catch(
       (error) => {
         for (const life of lives) this.#unsent.add(life);
         throw error;

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../protocol/errors.ts";
-import type { NodeRow, Snapshot, SupplyEvent } from "../../protocol/messages.ts";
+import type { MembershipEvent, NodeRow, Snapshot } from "../../protocol/messages.ts";
 import { sessionAddress, systemNodes } from "../../protocol/names.ts";
 import { Registry } from "../../protocol/routing/registry.ts";
 import { verify } from "../../store/admin/verify.ts";
@@ -10,7 +10,7 @@ import {
   type Body,
   describeStream,
   type Entry,
-  everyStream,
+  listAllStreams,
   type Stream,
   type Transcript,
 } from "../../store/stream/transcript.ts";
@@ -20,9 +20,9 @@ import { type EventBody, eventStream } from "../../store/system/event-state.ts";
 const busWork = new Set(["model.reply", "finished"]);
 
 /** What is wrong with a stopped system's streams. `table` is how the drill last saw the bus. */
-export async function audit(transcript: Transcript, table: Snapshot): Promise<string[]> {
+export async function auditStreams(transcript: Transcript, table: Snapshot): Promise<string[]> {
   const violations: string[] = [];
-  const streams = await everyStream(transcript);
+  const streams = await listAllStreams(transcript);
   for (const stream of streams) {
     await verify(transcript, stream).catch((error) => violations.push(messageOf(error)));
   }
@@ -56,7 +56,7 @@ export async function entriesOf<B extends Body>(
   return entries as Entry<B>[];
 }
 
-function compareTables(events: SupplyEvent[], seen: Snapshot): string[] {
+function compareTables(events: MembershipEvent[], seen: Snapshot): string[] {
   const table = new Registry();
   for (const event of events) {
     table.apply(event);
@@ -92,7 +92,7 @@ class Sightings {
   readonly #seen = new Map<string, { epoch: number; at: number }[]>();
   readonly #gaps: number[] = [];
 
-  constructor(events: SupplyEvent[]) {
+  constructor(events: MembershipEvent[]) {
     for (const [at, event] of events.entries()) {
       if (event.type === "offline") continue;
       if (event.type === "snapshot" && at > 0) this.#gaps.push(at);

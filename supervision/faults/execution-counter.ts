@@ -1,9 +1,9 @@
 import type { Effect } from "../../protocol/messages.ts";
-import type { Arrival, Fault } from "./fault.ts";
+import type { FailpointHit, Fault } from "./fault.ts";
 import type { Recovery } from "./recovery.ts";
 
 /** A fault that was made, and what it cost. */
-export interface Strike extends Recovery {
+export interface Injection extends Recovery {
   fault: Fault;
   /** The call that was at the point. */
   call: string;
@@ -17,8 +17,8 @@ export interface Strike extends Recovery {
 }
 
 /** Counts runs as the drill lets them begin, so it owes nothing to what Logos has recorded. */
-export class Tally {
-  readonly strikes: Strike[] = [];
+export class ExecutionCounter {
+  readonly injections: Injection[] = [];
   readonly violations: string[] = [];
   readonly #runs = new Map<string, { pid: number; at: number; answered?: true }>();
   readonly #effectOf: (tool: string) => Effect | undefined;
@@ -27,12 +27,12 @@ export class Tally {
     this.#effectOf = effectOf;
   }
 
-  arrived({ point, call }: Arrival): void {
+  recordHit({ point, call }: FailpointHit): void {
     const run = point === "before-reply" && this.#runs.get(call);
     if (run) run.answered = true;
   }
 
-  wentOn({ point, call, pid, tool, session }: Arrival): void {
+  recordRelease({ point, call, pid, tool, session }: FailpointHit): void {
     if (point !== "before-tool" && point !== "before-model") return;
     const earlier = this.#runs.get(call);
     if (earlier) this.#charge(tool ? "redone" : "wasted", call, earlier.at, Date.now());
@@ -45,7 +45,7 @@ export class Tally {
     }
   }
 
-  lose(call: string, from: number, to: number): void {
+  recordLoss(call: string, from: number, to: number): void {
     this.#charge("lost", call, from, to);
   }
 
@@ -55,7 +55,7 @@ export class Tally {
    */
   #charge(cost: "wasted" | "lost" | "redone", call: string, from: number, to: number): void {
     const { pid = 0 } = this.#runs.get(call) ?? {};
-    const during = this.strikes.filter(
+    const during = this.injections.filter(
       ({ at, restoreMs = Number.POSITIVE_INFINITY }) => at <= to && at + restoreMs >= from,
     );
     const strike =

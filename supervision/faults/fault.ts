@@ -1,15 +1,15 @@
 import {
-  isModelPoint,
-  type Moment,
-  type Point,
-  points,
-  type Withheld,
+  type ApprovalRefusal,
+  type Failpoint,
+  type FailpointName,
+  failpointNames,
+  isModelFailpoint,
 } from "../../actors/node/failpoints.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { onWindows } from "../os/process-id.ts";
 
 /** `tool` and `harness` are those of the call at the point. Any other word names a plugin. */
-export const targets = [
+export const targetNames = [
   "tool",
   "harness",
   "model",
@@ -20,12 +20,12 @@ export const targets = [
   "all",
 ] as const;
 
-export type Action = "kill" | "freeze";
+export type FaultAction = "kill" | "freeze";
 
 export interface Fault {
-  action: Action;
+  action: FaultAction;
   targets: string[];
-  point: Point;
+  point: FailpointName;
   tool?: string;
   /** Which of a session's calls to reach the point, from 1. */
   nth: number;
@@ -40,15 +40,15 @@ export interface Fault {
 }
 
 /** A process at a point. It waits there until it is answered with `n`. */
-export type Arrival<What = Moment> = What & { n: number; pid: number };
+export type FailpointHit<What = Failpoint> = What & { n: number; pid: number };
 
 /** All that a process tells a drill. */
-export type Notice = Arrival<Moment | Withheld>;
+export type DrillMessage = FailpointHit<Failpoint | ApprovalRefusal>;
 
 const maxLagMs = 60_000;
 const grammar = /^([^@#:]+)(?:@([^:#+]+)(?::([\w-]+))?(?:#([1-9]\d{0,8}))?(?:\+(\d+)ms)?)?$/;
 
-export function parseFault(action: Action, text: string, plugins: string[]): Fault {
+export function parseFault(action: FaultAction, text: string, plugins: string[]): Fault {
   const refuse = (why: string): never => {
     const shown = JSON.stringify(text.slice(0, 100));
     throw new LogosError("bad_usage", `Cannot ${action} ${shown}: ${why}.`);
@@ -57,20 +57,21 @@ export function parseFault(action: Action, text: string, plugins: string[]): Fau
   const [, who = "", where = "during-tool", tool, nth = "1", lag] =
     grammar.exec(text) ??
     refuse("write TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]], as in harness@after-return:pay#2");
-  const known = [...targets, ...plugins];
+  const known = [...targetNames, ...plugins];
   const chosen = who.split("+");
   if (chosen.some((target) => !known.includes(target)))
     refuse(`the targets are ${known.join(", ")}`);
   const point =
-    points.find((each) => each === where) ?? refuse(`the points are ${points.join(", ")}`);
-  if (isModelPoint(point) && (tool || chosen.includes("tool"))) refuse(`${point} has no tool`);
+    failpointNames.find((each) => each === where) ??
+    refuse(`the points are ${failpointNames.join(", ")}`);
+  if (isModelFailpoint(point) && (tool || chosen.includes("tool"))) refuse(`${point} has no tool`);
   if (Number(lag) > maxLagMs) refuse(`the delay is over ${maxLagMs} ms`);
   const lagMs = lag === undefined ? undefined : Number(lag);
   return { action, targets: chosen, point, tool, nth: Number(nth), lagMs };
 }
 
 /** What `parseFault` reads. */
-export function spell({ targets, point, tool, nth, lagMs }: Fault): string {
+export function formatFault({ targets, point, tool, nth, lagMs }: Fault): string {
   const lag = lagMs === undefined ? "" : `+${lagMs}ms`;
   return `${targets.join("+")}@${point}${tool ? `:${tool}` : ""}${nth > 1 ? `#${nth}` : ""}${lag}`;
 }

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { isModelPoint } from "../../actors/node/failpoints.ts";
-import { Pulse } from "../../protocol/async/change-signal.ts";
-import { comesTrue, identify } from "../os/process-id.ts";
-import { type Strike, Tally } from "./execution-counter.ts";
-import { type Arrival, type Fault, isPause } from "./fault.ts";
-import { type Lookout, type Recovery, watchRecovery } from "./recovery.ts";
-import type { Schedule } from "./schedule.ts";
-import { processesIn, strike, thaw, type Victim, victimsOf } from "./targets.ts";
+import { isModelFailpoint } from "../../actors/node/failpoints.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { identify, pollUntil } from "../os/process-id.ts";
+import { ExecutionCounter, type Injection } from "./execution-counter.ts";
+import { type FailpointHit, type Fault, isPause } from "./fault.ts";
+import { type Recovery, type RecoveryDeps, watchRecovery } from "./recovery.ts";
+import type { FaultSchedule } from "./schedule.ts";
+import { processesIn, resolveTargets, signalTargets, type TargetProcess, thaw } from "./targets.ts";
 
 interface Pace {
   /** The longest that a frozen process may go unnoticed. */
@@ -20,39 +20,44 @@ const restoreLimitMs = 60_000;
 const victimWaitMs = 5000;
 
 /** Holds each process at each point for long enough to make the fault that is due there. */
-export class Saboteur {
-  readonly tally: Tally;
-  readonly #lookout: Lookout;
-  readonly #schedule: Schedule;
+export class FaultInjector {
+  readonly counter: ExecutionCounter;
+  readonly #lookout: RecoveryDeps;
+  readonly #schedule: FaultSchedule;
   readonly #pace: Pace;
-  readonly #onStrike: (strike: Strike) => void;
+  readonly #onStrike: (strike: Injection) => void;
   readonly #ended = new AbortController();
-  readonly #changes = new Pulse();
-  readonly #mending = new Set<Strike>();
+  readonly #changes = new ChangeSignal();
+  readonly #mending = new Set<Injection>();
   #queue: Promise<void> = Promise.resolve();
   #struckAt = performance.now();
 
-  constructor(lookout: Lookout, schedule: Schedule, pace: Pace, onStrike: (it: Strike) => void) {
+  constructor(
+    lookout: RecoveryDeps,
+    schedule: FaultSchedule,
+    pace: Pace,
+    onStrike: (it: Injection) => void,
+  ) {
     this.#lookout = lookout;
     this.#schedule = schedule;
     this.#pace = pace;
     this.#onStrike = onStrike;
-    this.tally = new Tally((tool) => lookout.catalog.route(tool)?.effect);
+    this.counter = new ExecutionCounter((tool) => lookout.catalog.route(tool)?.effect);
   }
 
-  hear(arrival: Arrival, answer: () => void): void {
+  handleHit(arrival: FailpointHit, answer: () => void): void {
     const letGo = (): void => {
-      this.tally.wentOn(arrival);
+      this.counter.recordRelease(arrival);
       answer();
     };
-    this.tally.arrived(arrival);
+    this.counter.recordHit(arrival);
     const fault = this.#ended.signal.aborted ? undefined : this.#schedule.take(arrival);
     if (fault) this.#queue = this.#queue.then(() => this.#make(fault, arrival, letGo));
     else void this.#calm(arrival).then(letGo);
   }
 
   /** Resolves once each fault that has come due is made, and mended or given up on. */
-  async settled(): Promise<void> {
+  async finished(): Promise<void> {
     await this.#queue;
     await this.#mended();
   }
@@ -60,7 +65,7 @@ export class Saboteur {
   /** Makes no more faults, and stops waiting for those that were made. */
   async stop(): Promise<void> {
     this.#ended.abort();
-    await this.settled();
+    await this.finished();
   }
 
   #mended(): Promise<void> {
@@ -72,14 +77,15 @@ export class Saboteur {
   }
 
   /** Only at the model's points, because a wait at any other would use up a tool call's time. */
-  async #calm({ point }: Arrival, due?: Fault): Promise<void> {
+  async #calm({ point }: FailpointHit, due?: Fault): Promise<void> {
     const { apartMs } = this.#pace;
-    if (apartMs === 0 || !isModelPoint(point) || !(due || this.#schedule.listedLeft > 0)) return;
+    if (apartMs === 0 || !isModelFailpoint(point) || !(due || this.#schedule.listedLeft > 0))
+      return;
     await this.#mended();
     await this.#rest(this.#struckAt + apartMs - performance.now());
   }
 
-  async #make(fault: Fault, arrival: Arrival, letGo: () => void): Promise<void> {
+  async #make(fault: Fault, arrival: FailpointHit, letGo: () => void): Promise<void> {
     // A pause ends in SIGCONT, which would also mend an earlier freeze.
     if (!fault.overlaps || isPause(fault)) await this.#mended();
     await this.#calm(arrival, fault);
@@ -96,19 +102,19 @@ export class Saboteur {
     if (isPause(fault)) await mending;
   }
 
-  async #find({ targets }: Fault, arrival: Arrival): Promise<Victim[] | undefined> {
+  async #find({ targets }: Fault, arrival: FailpointHit): Promise<TargetProcess[] | undefined> {
     const { home, catalog } = this.#lookout;
     const { signal } = this.#ended;
-    let victims: Victim[] | undefined;
-    await comesTrue(() => {
-      victims = victimsOf(targets, arrival, processesIn(home.record()), catalog);
+    let victims: TargetProcess[] | undefined;
+    await pollUntil(() => {
+      victims = resolveTargets(targets, arrival, processesIn(home.record()), catalog);
       return victims !== undefined || signal.aborted;
     }, victimWaitMs);
     return signal.aborted ? undefined : victims;
   }
 
-  async #strike(fault: Fault, victims: Victim[], call: string): Promise<void> {
-    const made: Strike = {
+  async #strike(fault: Fault, victims: TargetProcess[], call: string): Promise<void> {
+    const made: Injection = {
       fault,
       call,
       struck: victims.flatMap(({ nodes }) => (nodes.length > 0 ? nodes : ["spare"])),
@@ -118,13 +124,13 @@ export class Saboteur {
       lost: 0,
       redone: 0,
     };
-    this.tally.strikes.push(made);
+    this.counter.injections.push(made);
     this.#mending.add(made);
     const limitMs = this.#pace.hungMs + restoreLimitMs;
     const recovery = isPause(fault)
       ? this.#pause(victims)
       : watchRecovery(this.#lookout, victims, limitMs, this.#ended.signal);
-    strike(fault.action, victims);
+    signalTargets(fault.action, victims);
     this.#struckAt = performance.now();
     Object.assign(made, await recovery);
     this.#mending.delete(made);
@@ -132,7 +138,7 @@ export class Saboteur {
     this.#onStrike(made);
   }
 
-  async #pause(victims: Victim[]): Promise<Recovery> {
+  async #pause(victims: TargetProcess[]): Promise<Recovery> {
     const begun = performance.now();
     await this.#rest(2 * this.#pace.hungMs);
     thaw(victims);

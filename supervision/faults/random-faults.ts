@@ -3,7 +3,7 @@ import { onWindows } from "../os/process-id.ts";
 import type { Fault } from "./fault.ts";
 
 /** A fault whose point is wherever the work has got to after `after` arrivals in all. */
-export type Drawn = Pick<Fault, "action" | "targets" | "lagMs" | "overlaps"> & {
+export type RandomFault = Pick<Fault, "action" | "targets" | "lagMs" | "overlaps"> & {
   after: number;
   /** Struck in place of `tool` where the point has none. */
   plugin: string;
@@ -22,7 +22,7 @@ const longestGapPerSession = 8;
 const longestLagMs = 20;
 const chances = { freeze: 0.2, pair: 0.15, all: 0.04, lag: 0.5, overlap: 0.25 };
 
-export function drawFaults({ count, seed, sessions, plugins, spares }: Draw): Drawn[] {
+export function drawFaults({ count, seed, sessions, plugins, spares }: Draw): RandomFault[] {
   const chance = sequenceOf(seed);
   const below = (limit: number): number => Math.floor(chance() * limit);
   const pick = (from: string[]): string => from[below(from.length)] ?? "model";

@@ -1,12 +1,12 @@
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { systemNodes } from "../../protocol/names.ts";
-import { type Catalog, failureOf } from "../../protocol/routing/catalog.ts";
+import { type Catalog, describeNodeFailure } from "../../protocol/routing/catalog.ts";
 import type { Home } from "../local/home.ts";
 import { isAlive } from "../os/process-id.ts";
-import { processesIn, type Victim } from "./targets.ts";
+import { processesIn, type TargetProcess } from "./targets.ts";
 
 /** Where a drill stands: on the bus, as any other program would. */
-export interface Lookout {
+export interface RecoveryDeps {
   home: Home;
   bus: Bus;
   catalog: Catalog;
@@ -20,8 +20,8 @@ const pollMs = 5;
 
 /** Call it just before the strike. It times the first sign of the loss, and the last return. */
 export function watchRecovery(
-  { home, bus, catalog, isDone }: Lookout,
-  victims: Victim[],
+  { home, bus, catalog, isDone }: RecoveryDeps,
+  victims: TargetProcess[],
   limitMs: number,
   signal: AbortSignal,
 ): Promise<Recovery> {
@@ -30,7 +30,8 @@ export function watchRecovery(
   const pids = new Set(victims.map(({ pid }) => pid));
   const nodes = victims.flatMap((victim) => victim.nodes);
   const lives = new Map(nodes.map((id) => [id, table.node(id)?.incarnation]));
-  const spares = (): Victim[] => processesIn(home.record()).filter((each) => !each.nodes.length);
+  const spares = (): TargetProcess[] =>
+    processesIn(home.record()).filter((each) => !each.nodes.length);
   const listed = (pid: number): boolean => !!home.record()?.children.some((it) => it.pid === pid);
 
   const isMissed = (id: string): boolean =>
@@ -56,7 +57,7 @@ export function watchRecovery(
     if (nodes.length > 0 ? nodes.some(isMissed) : spare && !listed(spare.pid)) detectMs ??= ms;
     for (const id of away) if (isBack(id)) away.delete(id);
     const failed = [...away].map((id) => catalog.expected(id)).find((node) => node?.failure);
-    if (failed) return { detectMs, violation: failureOf(failed) };
+    if (failed) return { detectMs, violation: describeNodeFailure(failed) };
     const restocked = (): boolean => nodes.length > 0 || spares().length > 0;
     if (away.size === 0 && !victims.some(isAlive) && restocked()) {
       return { detectMs: detectMs ?? ms, restoreMs: ms };

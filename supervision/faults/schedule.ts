@@ -1,17 +1,17 @@
-import type { Moment } from "../../actors/node/failpoints.ts";
+import type { Failpoint } from "../../actors/node/failpoints.ts";
 import type { Fault } from "./fault.ts";
-import type { Drawn } from "./random-faults.ts";
+import type { RandomFault } from "./random-faults.ts";
 
 /** Says which fault is due at a moment. A call that comes round again is not counted again. */
-export class Schedule {
+export class FaultSchedule {
   readonly #listed: Fault[];
-  readonly #drawn: Drawn[];
+  readonly #drawn: RandomFault[];
   /** The calls of one session that have reached one point, in order. */
   readonly #calls = new Map<string, Map<string, number>>();
   readonly #unaimed = new WeakSet<Fault>();
   #arrivals = 0;
 
-  constructor(listed: Fault[], drawn: Drawn[]) {
+  constructor(listed: Fault[], drawn: RandomFault[]) {
     this.#listed = [...listed];
     this.#drawn = [...drawn];
   }
@@ -35,7 +35,7 @@ export class Schedule {
     return this.#drawn.length;
   }
 
-  take(moment: Moment): Fault | undefined {
+  take(moment: Failpoint): Fault | undefined {
     const { point, session, tool } = moment;
     const ofAny = this.#place(moment, "");
     const ofTool = tool ? this.#place(moment, tool) : ofAny;
@@ -64,7 +64,7 @@ export class Schedule {
     this.#listed.unshift(fault);
   }
 
-  #place({ point, session, call }: Moment, tool: string): { nth: number; first: boolean } {
+  #place({ point, session, call }: Failpoint, tool: string): { nth: number; first: boolean } {
     const key = `${session} ${point} ${tool}`;
     const calls = this.#calls.get(key) ?? new Map<string, number>();
     const known = calls.get(call);

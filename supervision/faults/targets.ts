@@ -1,14 +1,14 @@
-import type { Moment } from "../../actors/node/failpoints.ts";
+import type { Failpoint } from "../../actors/node/failpoints.ts";
 import { sessionAddress, supervisorOf } from "../../protocol/names.ts";
 import type { Catalog } from "../../protocol/routing/catalog.ts";
 import type { SystemRecord } from "../local/home.ts";
 import { isAlive, type ProcessId, signal } from "../os/process-id.ts";
-import type { Action } from "./fault.ts";
+import type { FaultAction } from "./fault.ts";
 
 /** A process, and the nodes that live in it. A spare has none. */
-export type Victim = ProcessId & { nodes: string[] };
+export type TargetProcess = ProcessId & { nodes: string[] };
 
-export function processesIn(record: SystemRecord | undefined): Victim[] {
+export function processesIn(record: SystemRecord | undefined): TargetProcess[] {
   if (!record) return [];
   const children = record.children.map(({ pid, start, tasks }) => ({
     pid,
@@ -21,12 +21,12 @@ export function processesIn(record: SystemRecord | undefined): Victim[] {
 }
 
 /** Undefined while one of the targets has no process. */
-export function victimsOf(
+export function resolveTargets(
   targets: string[],
-  { session = "", tool = "" }: Moment,
-  living: Victim[],
+  { session = "", tool = "" }: Failpoint,
+  living: TargetProcess[],
   catalog: Catalog,
-): Victim[] | undefined {
+): TargetProcess[] | undefined {
   if (targets.includes("all")) return living.length > 0 ? living : undefined;
   const roles = new Map([
     ["tool", catalog.route(tool)?.node],
@@ -41,7 +41,7 @@ export function victimsOf(
 }
 
 /** A freeze takes the whole group, since its leader may be only a wrapper. */
-export function strike(action: Action, victims: Victim[]): void {
+export function signalTargets(action: FaultAction, victims: TargetProcess[]): void {
   const send = (name: NodeJS.Signals, sign: number): void => {
     for (const { pid } of victims) signal(sign * pid, name);
   };
@@ -52,6 +52,6 @@ export function strike(action: Action, victims: Victim[]): void {
 }
 
 /** The supervisor last, or it would find its children frozen. */
-export function thaw(victims: Victim[]): void {
+export function thaw(victims: TargetProcess[]): void {
   for (const { pid } of victims.toReversed().filter(isAlive)) signal(-pid, "SIGCONT");
 }

@@ -1,23 +1,23 @@
-import type { Pulse } from "../../protocol/async/change-signal.ts";
+import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { mintCallId, uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { systemCalls, systemNodes, systemTopics } from "../../protocol/names.ts";
-import type { ChildPlan, News } from "../children/machine.ts";
-import type { Footing, Ground, Stage } from "../context.ts";
+import type { ChildNotification, ChildSpec } from "../children/machine.ts";
+import type { Placement, ProcessBackend, SupervisorContext } from "../context.ts";
 import type { ProcessId } from "../os/process-id.ts";
 import { ProcessPool } from "../os/process-pool.ts";
 import { tickMs } from "../os/watchdog.ts";
-import type { SystemPlan } from "../specs.ts";
-import { LastLook } from "../status/change-detector.ts";
+import type { SystemSpec } from "../specs.ts";
+import { ChangeDetector } from "../status/change-detector.ts";
 import { Logs } from "../status/logs.ts";
 import { type ProcessRow, plainRow } from "../status/reporter.ts";
-import type { Claim } from "./home-lock.ts";
-import { type Demand, type Hold, Holds } from "./keep-alive.ts";
-import { Survivors } from "./orphans.ts";
+import type { HomeLock } from "./home-lock.ts";
+import { type Demand, KeepAlive, type KeepAliveMode } from "./keep-alive.ts";
+import { OrphanAdopter } from "./orphans.ts";
 
-export type Visit = { client: string; hold: Hold; process: ProcessId | null };
+export type JoinArgs = { client: string; hold: KeepAliveMode; process: ProcessId | null };
 
-export type Joined = SystemPlan["settings"] & {
+export type JoinReply = SystemSpec["settings"] & {
   supervisor: ProcessId;
   warnings: string[];
   alreadyUp: boolean;
@@ -25,36 +25,36 @@ export type Joined = SystemPlan["settings"] & {
 };
 
 /** A claimed home, with the processes that run on its machine and the clients that hold it. */
-export class Host implements Ground {
-  readonly machines = 1;
-  readonly changes: Pulse;
-  readonly holds: Holds;
+export class LocalBackend implements ProcessBackend {
+  readonly machineCount = 1;
+  readonly changes: ChangeSignal;
+  readonly keepAlive: KeepAlive;
   readonly pool: ProcessPool;
-  readonly survivors: Survivors;
-  readonly #stage: Stage;
-  readonly #claim: Claim;
+  readonly orphans: OrphanAdopter;
+  readonly #stage: SupervisorContext;
+  readonly #claim: HomeLock;
   readonly #logs: Logs;
-  readonly #look = new LastLook();
+  readonly #look = new ChangeDetector();
   #publishedUrls = "";
 
-  constructor(stage: Stage, claim: Claim, tell: (demand: Demand | "stop") => void) {
+  constructor(stage: SupervisorContext, claim: HomeLock, tell: (demand: Demand | "stop") => void) {
     const { home, bus } = stage;
     this.#stage = stage;
     this.#claim = claim;
     this.#logs = new Logs(home.path);
-    this.holds = new Holds(bus, claim.detached, tell, claim.holders);
+    this.keepAlive = new KeepAlive(bus, claim.detached, tell, claim.holders);
     this.pool = new ProcessPool({
       plan: () => stage.plan,
       longestCallMs: () => stage.longestCallMs(),
-      spoolFile: (name) => home.spoolFile(name),
+      spoolFile: (name) => home.outputFile(name),
       askedToStop: () => tell("stop"),
     });
     this.changes = this.pool.changes;
-    this.survivors = new Survivors(home, this.pool, claim);
+    this.orphans = new OrphanAdopter(home, this.pool, claim);
   }
 
   /** `life` is that of a cluster's lease. */
-  routerPlan(life?: () => string): ChildPlan {
+  routerSpec(life?: () => string): ChildSpec {
     const { token, nextGeneration } = this.#claim;
     const { plan, bus } = this.#stage;
     return plan.router(() =>
@@ -64,22 +64,22 @@ export class Host implements Ground {
     );
   }
 
-  async sessions(): Promise<string[]> {
-    return this.survivors.sessions();
+  async orphanedSessions(): Promise<string[]> {
+    return this.orphans.sessions();
   }
 
-  async open(wanted: ChildPlan[]): Promise<void> {
-    await this.survivors.dismissAllBut(wanted);
+  async open(wanted: ChildSpec[]): Promise<void> {
+    await this.orphans.stopAllExcept(wanted);
     await this.pool.open(this.#claim.token);
   }
 
-  footingFor(plan: ChildPlan): Footing {
-    const survivor = this.survivors.take(plan);
+  placementFor(plan: ChildSpec): Placement {
+    const survivor = this.orphans.adopt(plan);
     const ping = plan.foreign ? () => this.#ping(plan.id) : undefined;
-    return { pool: this.pool, ping, survivor, past: this.survivors.takePast(plan) };
+    return { pool: this.pool, ping, orphan: survivor, history: this.orphans.takeHistory(plan) };
   }
 
-  hear({ type: _, ...news }: News): void {
+  handleNotification({ type: _, ...news }: ChildNotification): void {
     const { bus, plan } = this.#stage;
     this.#logs.add(news);
     if (!("death" in news)) bus.publish(systemTopics.output, news);
@@ -94,67 +94,67 @@ export class Host implements Ground {
   rows(): ProcessRow[] {
     return this.pool
       .spares()
-      .map(({ id, tethered }, i) =>
-        plainRow(`spare:${i + 1}`, "spare", tethered ? "active" : "starting", id?.pid),
+      .map(({ id, connected }, i) =>
+        plainRow(`spare:${i + 1}`, "spare", connected ? "active" : "starting", id?.pid),
       );
   }
 
-  join({ client, hold, process }: Visit, warnings: string[]): Joined {
+  join({ client, hold, process }: JoinArgs, warnings: string[]): JoinReply {
     const { plan, changes } = this.#stage;
-    const alreadyUp = this.holds.add(client, hold, process ?? undefined);
+    const alreadyUp = this.keepAlive.add(client, hold, process ?? undefined);
     changes.fire();
-    const { serving } = this.holds;
+    const { serving } = this.keepAlive;
     return { ...plan.settings, supervisor: this.#claim.self, warnings, alreadyUp, serving };
   }
 
   /** Tells whether the system is stopping, so that the last client can wait for it to be gone. */
-  leave({ client }: Visit): boolean {
-    this.holds.remove(client);
+  leave({ client }: JoinArgs): boolean {
+    this.keepAlive.remove(client);
     this.#stage.changes.fire();
     return this.#stage.closing.aborted;
   }
 
   /** Keeps the home's record true. Throws once the system can no longer be reached. */
-  publish(cutOff?: string, cutOffBy?: string): void {
-    const { pool, survivors, holds } = this;
+  writeRecord(cutOff?: string, cutOffBy?: string): void {
+    const { pool, orphans, keepAlive } = this;
     const { bus, children, home, plan } = this.#stage;
     if (bus.closed) throw bus.closed;
-    if (!this.#claim.stands())
+    if (!this.#claim.isValid())
       throw new LogosError("not_running", `${home.path} was moved or removed.`);
     const router = children.get(systemNodes.router);
     if (router?.failure) {
       throw new LogosError("not_running", `The router has failed: ${router.failure.message}`);
     }
     const url = router?.context.report?.url;
-    const { holders } = holds;
+    const { holders } = keepAlive;
     const sources = [
       url,
       pool.url,
-      holds.detached,
+      keepAlive.detached,
       cutOff,
       cutOffBy,
       ...holders.map(({ client }) => client),
-      ...survivors.sources(children),
+      ...orphans.sources(children),
     ];
-    if (!this.#look.differs(sources)) return;
+    if (!this.#look.changed(sources)) return;
     const record = {
       supervisor: this.#claim.self,
       url,
       tether: pool.url,
-      detached: holds.detached,
+      detached: keepAlive.detached,
       holders,
       machine: plan.cluster?.settings.machine,
       cutOff,
       cutOffBy,
-      children: survivors.toRecord(children),
-      ended: survivors.endedToRecord(children),
+      children: orphans.toRecord(children),
+      ended: orphans.endedToRecord(children),
     };
     const urls = `${url} ${pool.url}`;
     try {
-      home.publish(record);
+      home.writeRecord(record);
       this.#publishedUrls = urls;
     } catch (error) {
-      this.#look.forget();
+      this.#look.reset();
       // On a full disk, work that needs no new address can go on and report its own errors.
       if (pool.url && urls !== this.#publishedUrls) throw error;
     }
@@ -164,13 +164,13 @@ export class Host implements Ground {
   async stop(): Promise<void> {
     const { bus, children } = this.#stage;
     await bus.close();
-    await Promise.all([this.pool.endSpares(), this.survivors.dismissAllBut([])]);
+    await Promise.all([this.pool.endSpares(), this.orphans.stopAllExcept([])]);
     await children.stop("observer");
     await children.stop("router");
   }
 
-  withdraw(): void {
-    if (this.#claim.stands()) this.#stage.home.withdraw();
+  removeRecord(): void {
+    if (this.#claim.isValid()) this.#stage.home.removeRecord();
   }
 
   /**

@@ -7,30 +7,30 @@ import { sameFileAs } from "../../store/home/same-file.ts";
 import { storageError, storing } from "../../store/stream/storage-error.ts";
 import { identify, isAlive, type ProcessId } from "../os/process-id.ts";
 import type { Home, RecordedEnd, RecordedProcess, SystemRecord } from "./home.ts";
-import type { Holder } from "./keep-alive.ts";
+import type { KeepAliveClient } from "./keep-alive.ts";
 
 /** The right to supervise a home. The system takes it back when the process ends, however it does. */
-export interface Claim {
+export interface HomeLock {
   self: ProcessId;
   token: string;
   /** What the last supervisor left on record, if it was killed. Some may have died since. */
-  survivors: RecordedProcess[];
+  orphans: RecordedProcess[];
   /** Undefined if none of them lives, which makes this a new start. */
   ended: RecordedEnd[] | undefined;
   /** Those that live were to run until `down`. */
   detached: boolean;
   /** The clients that held the last supervisor's system, and still live. */
-  holders: Holder[];
+  holders: KeepAliveClient[];
   /** A number higher than any that it has given before on this home. */
   nextGeneration(): number;
   /** False once the home has been removed. Whatever is there now belongs to someone else. */
-  stands(): boolean;
+  isValid(): boolean;
   release(): void;
 }
 
 const lockWaitMs = 100;
 
-export function claimHome(home: Home): Claim {
+export function lockHome(home: Home): HomeLock {
   const self = identify(process.pid);
   if (!self) throw new LogosError("internal", "This system does not say when a process started.");
   home.create();
@@ -53,7 +53,7 @@ export function claimHome(home: Home): Claim {
   const detached = takesOver && last.detached === true;
   const ended = takesOver ? (last.ended ?? []) : undefined;
   const holders = (last.holders ?? []).filter(({ process }) => isAlive(process));
-  home.publish({ supervisor: self, detached, holders, children: survivors, ended });
+  home.writeRecord({ supervisor: self, detached, holders, children: survivors, ended });
 
   const nextGeneration = (): number =>
     storing(file, () => {
@@ -64,12 +64,12 @@ export function claimHome(home: Home): Claim {
   return {
     self,
     token: home.token(),
-    survivors,
+    orphans: survivors,
     ended,
     detached,
     holders,
     nextGeneration,
-    stands: sameFileAs(file),
+    isValid: sameFileAs(file),
     release: () => lock.close(),
   };
 }

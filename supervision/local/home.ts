@@ -1,17 +1,17 @@
 import { randomBytes } from "node:crypto";
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import type { Address } from "../../protocol/bus/router-bus.ts";
+import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import { systemCode } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
-import { expectOwner } from "../../store/home/owner.ts";
+import { assertOwner } from "../../store/home/owner.ts";
 import { fileIdentity } from "../../store/home/same-file.ts";
 import { storageError, storing } from "../../store/stream/storage-error.ts";
-import type { ChildKind, ChildPlan, Past } from "../children/machine.ts";
-import { whenFree } from "../os/busy-file.ts";
-import type { Recorded } from "../os/os-process.ts";
+import type { ChildHistory, ChildKind, ChildSpec } from "../children/machine.ts";
+import { retryWhileBusy } from "../os/busy-file.ts";
+import type { AdoptableProcess } from "../os/os-process.ts";
 import { isAlive, type ProcessId } from "../os/process-id.ts";
-import type { Holder } from "./keep-alive.ts";
+import type { KeepAliveClient } from "./keep-alive.ts";
 
 /** One life of a child, with what the next supervisor needs in order to adopt it. */
 export type RecordedTask = {
@@ -25,12 +25,12 @@ export type RecordedTask = {
   /** The process to ask for a stop, if the group's leader is only a wrapper. */
   drainer?: ProcessId;
   /** Of a life that a cluster's leader assigned, which no config describes. */
-  plan?: Omit<ChildPlan, "launch">;
+  plan?: Omit<ChildSpec, "launch">;
 };
 
-export type RecordedProcess = Recorded & { tasks: RecordedTask[] };
+export type RecordedProcess = AdoptableProcess & { tasks: RecordedTask[] };
 
-export type RecordedEnd = Past & { id: string; digest?: string };
+export type RecordedEnd = ChildHistory & { id: string; digest?: string };
 
 /** What is running on a home. It is removed at a clean stop, so one left behind means a kill. */
 export interface SystemRecord {
@@ -44,7 +44,7 @@ export interface SystemRecord {
   /** The system is to run until `down`. */
   detached?: boolean;
   /** The clients that keep the system running. */
-  holders?: Holder[];
+  holders?: KeepAliveClient[];
   /** Its name in a cluster, and while it has no lease, what it cannot reach. */
   machine?: string;
   cutOff?: string;
@@ -78,7 +78,7 @@ export class Home {
   }
 
   create(): void {
-    expectOwner(this.path);
+    assertOwner(this.path);
     storing(this.path, () => {
       const made = mkdirSync(this.path, { recursive: true, mode: 0o700 });
       // Only in a folder of our own making: in any other it would hide the user's files.
@@ -117,16 +117,16 @@ export class Home {
     return record && isAlive(record.supervisor) ? record : undefined;
   }
 
-  publish(record: SystemRecord): void {
+  writeRecord(record: SystemRecord): void {
     replace(this.#recordFile, JSON.stringify({ ...record, home: this.path }));
   }
 
-  withdraw(): void {
+  removeRecord(): void {
     rmSync(this.#recordFile, { force: true });
   }
 
   /** Of the router, or of the supervisor's tether. */
-  address(record = this.record(), of: "url" | "tether" = "url"): Address | undefined {
+  address(record = this.record(), of: "url" | "tether" = "url"): RouterAddress | undefined {
     const [url, token] = [record?.[of], this.knownToken()];
     return url && token ? { url, token } : undefined;
   }
@@ -140,8 +140,8 @@ export class Home {
     return token ? { port: Number(port), token } : undefined;
   }
 
-  noteInspector({ port, token }: InspectorRecord): void {
-    expectOwner(this.path);
+  writeInspector({ port, token }: InspectorRecord): void {
+    assertOwner(this.path);
     replace(this.#inspectorFile, `${port} ${token}`);
   }
 
@@ -150,9 +150,9 @@ export class Home {
     return readJson(join(this.path, "cluster.json"));
   }
 
-  noteCluster(settings: ClusterSettings | undefined): void {
+  writeCluster(settings: ClusterSettings | undefined): void {
     const file = join(this.path, "cluster.json");
-    expectOwner(this.path);
+    assertOwner(this.path);
     if (settings) replace(file, JSON.stringify(settings));
     else if (this.cluster()) rmSync(file, { force: true });
   }
@@ -161,18 +161,18 @@ export class Home {
     return readJson(join(this.path, "lease"));
   }
 
-  noteLease(lease: LeaseRecord): void {
+  writeLease(lease: LeaseRecord): void {
     replace(join(this.path, "lease"), JSON.stringify(lease));
   }
 
-  spoolFile(name: string): string {
+  outputFile(name: string): string {
     return join(this.path, "spool", name);
   }
 }
 
 function read(file: string): string | undefined {
   try {
-    return whenFree(() => readFileSync(file, "utf8"));
+    return retryWhileBusy(() => readFileSync(file, "utf8"));
   } catch (error) {
     if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
     throw storageError(error, file, "read");
@@ -193,6 +193,6 @@ function readJson<T>(file: string): T | undefined {
 function replace(file: string, text: string): void {
   storing(file, () => {
     writeFileSync(`${file}.new`, text, { mode: 0o600 });
-    whenFree(() => renameSync(`${file}.new`, file));
+    retryWhileBusy(() => renameSync(`${file}.new`, file));
   });
 }

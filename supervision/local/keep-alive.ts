@@ -5,25 +5,25 @@ import { isAlive, type ProcessId } from "../os/process-id.ts";
  * How a client keeps the system running: not at all, for as long as it stays (`run`, a program,
  * and `up` in the foreground), or until `down`.
  */
-export type Hold = "none" | "run" | "program" | "up" | "detached";
+export type KeepAliveMode = "none" | "run" | "program" | "up" | "detached";
 
 /** `abandoned` means that nobody is left, and that some client died instead of leaving. */
 export type Demand = "wanted" | "unwanted" | "abandoned";
 
 /** A client that holds the system, as it is recorded for the next supervisor. */
-export type Holder = { client: string; process: ProcessId };
+export type KeepAliveClient = { client: string; process: ProcessId };
 
 const recheckMs = 100;
 /** A client that closed its handle while there was no supervisor never joins the next one. */
 const rejoinMs = 10_000;
 
 /** Who wants the system to keep running. */
-export class Holds {
+export class KeepAlive {
   readonly #bus: Bus;
   readonly #tell: (demand: Demand) => void;
-  readonly #clients = new Map<string, { hold: Hold; process: ProcessId | undefined }>();
+  readonly #clients = new Map<string, { hold: KeepAliveMode; process: ProcessId | undefined }>();
   /** The clients of a supervisor that was killed, which hold the system until they join this one. */
-  #expected: Holder[];
+  #expected: KeepAliveClient[];
   readonly #expectedUntil = performance.now() + rejoinMs;
   #launcher = true;
   #detached: boolean;
@@ -33,7 +33,12 @@ export class Holds {
   #abandoned = false;
   #recheck: NodeJS.Timeout | undefined;
 
-  constructor(bus: Bus, detached: boolean, tell: (demand: Demand) => void, holders: Holder[] = []) {
+  constructor(
+    bus: Bus,
+    detached: boolean,
+    tell: (demand: Demand) => void,
+    holders: KeepAliveClient[] = [],
+  ) {
     this.#expected = holders;
     this.#detached = detached;
     this.#inherited = detached;
@@ -45,7 +50,7 @@ export class Holds {
     return this.#detached;
   }
 
-  get holders(): Holder[] {
+  get holders(): KeepAliveClient[] {
     const joined = [...this.#clients].flatMap(([client, { process }]) =>
       process ? [{ client, process }] : [],
     );
@@ -58,7 +63,7 @@ export class Holds {
   }
 
   /** Tells whether another `up` was holding the system already. */
-  add(client: string, hold: Hold, process: ProcessId | undefined): boolean {
+  add(client: string, hold: KeepAliveMode, process: ProcessId | undefined): boolean {
     this.#forget(client);
     // A hold that was inherited does not stand in the way of the `up` that adopts its system.
     if (this.#inherited && (hold === "up" || hold === "detached")) this.#detached = false;
@@ -83,7 +88,7 @@ export class Holds {
 
   review(): void {
     clearTimeout(this.#recheck);
-    const isExpected = ({ process }: Holder): boolean =>
+    const isExpected = ({ process }: KeepAliveClient): boolean =>
       performance.now() < this.#expectedUntil && isAlive(process);
     this.#expected = this.#expected.filter(isExpected);
     let away = this.#expected.length > 0;
@@ -103,7 +108,7 @@ export class Holds {
     this.#expected = this.#expected.filter((each) => each.client !== client);
   }
 
-  #heldBy(...holds: Hold[]): boolean {
+  #heldBy(...holds: KeepAliveMode[]): boolean {
     return this.#detached || [...this.#clients.values()].some(({ hold }) => holds.includes(hold));
   }
 }

@@ -1,17 +1,17 @@
 import { sessionAt } from "../../protocol/names.ts";
 import { drainerOf } from "../children/incarnation.ts";
-import type { ChildInput, ChildKind, ChildPlan, Past } from "../children/machine.ts";
-import type { Children } from "../children/registry.ts";
+import type { ChildHistory, ChildInput, ChildKind, ChildSpec } from "../children/machine.ts";
+import type { ChildRegistry } from "../children/registry.ts";
 import type { OsProcess } from "../os/os-process.ts";
-import { Spool } from "../os/output-file.ts";
+import { OutputFile } from "../os/output-file.ts";
 import { endGroup } from "../os/process-group.ts";
 import { identify, isAlive } from "../os/process-id.ts";
 import type { ProcessPool } from "../os/process-pool.ts";
 import { Logs } from "../status/logs.ts";
 import type { Home, RecordedEnd, RecordedProcess, RecordedTask } from "./home.ts";
-import type { Claim } from "./home-lock.ts";
+import type { HomeLock } from "./home-lock.ts";
 
-type Left = Pick<Claim, "survivors" | "ended">;
+type Left = Pick<HomeLock, "orphans" | "ended">;
 
 const unseenDeath = "ended while there was no supervisor";
 
@@ -24,7 +24,7 @@ const stopOrder: (ChildKind | undefined)[][] = [
 ];
 
 /** What a killed supervisor left running, and the record from which the next would do the same. */
-export class Survivors {
+export class OrphanAdopter {
   readonly #home: Home;
   readonly #pool: ProcessPool;
   readonly #adopted = new Map<RecordedProcess, OsProcess>();
@@ -32,10 +32,10 @@ export class Survivors {
   /** Undefined at a new start, where nothing is held against any child. */
   #pasts: RecordedEnd[] | undefined;
 
-  constructor(home: Home, pool: ProcessPool, { survivors, ended }: Left) {
+  constructor(home: Home, pool: ProcessPool, { orphans, ended }: Left) {
     this.#home = home;
     this.#pool = pool;
-    this.#left = survivors;
+    this.#left = orphans;
     this.#pasts = ended;
   }
 
@@ -47,7 +47,7 @@ export class Survivors {
   }
 
   /** Before anything starts, because one that is frozen may hold a stream's lock. */
-  async dismissAllBut(plans: ChildPlan[]): Promise<void> {
+  async stopAllExcept(plans: ChildSpec[]): Promise<void> {
     const wanted = (each: RecordedProcess): boolean =>
       isAlive(each) &&
       each.tasks.length > 0 &&
@@ -56,19 +56,19 @@ export class Survivors {
       );
     const unwanted = this.#left.filter((each) => !wanted(each));
     const dead = unwanted.filter((each) => !isAlive(each)).flatMap(({ tasks }) => tasks);
-    await dismiss(this.#home, unwanted);
+    await terminateOrphans(this.#home, unwanted);
     for (const task of dead)
       this.#noteDeath(
         task,
         plans.find(({ id }) => id === task.id),
       );
-    const same = (past: RecordedEnd) => (plan: ChildPlan) =>
+    const same = (past: RecordedEnd) => (plan: ChildSpec) =>
       plan.id === past.id && plan.digest === past.digest;
     this.#pasts = this.#pasts?.filter((past) => plans.some(same(past)));
     this.#left = this.#left.filter((each) => !unwanted.includes(each));
   }
 
-  take({ id, pack, assignment }: ChildPlan): ChildInput["survivor"] {
+  adopt({ id, pack, assignment }: ChildSpec): ChildInput["orphan"] {
     for (const recorded of this.#left) {
       const task = recorded.tasks.find(
         (each) => each.id === id && (!assignment || each.digest === assignment.ticket),
@@ -83,32 +83,38 @@ export class Survivors {
     return undefined;
   }
 
-  takePast({ id }: ChildPlan): Past | undefined {
+  takeHistory({ id }: ChildSpec): ChildHistory | undefined {
     const past = this.#pasts?.find((each) => each.id === id);
     this.#pasts = this.#pasts?.filter((each) => each !== past);
     return past;
   }
 
   /** What `toRecord` and `endedToRecord` are made from. */
-  sources(children: Children): unknown[] {
-    return [this.#left, this.#pasts, this.#pasts?.length, children.placements, ...this.#pool.all()];
+  sources(children: ChildRegistry): unknown[] {
+    return [
+      this.#left,
+      this.#pasts,
+      this.#pasts?.length,
+      children.placementVersion,
+      ...this.#pool.all(),
+    ];
   }
 
-  endedToRecord(children: Children): RecordedEnd[] {
+  endedToRecord(children: ChildRegistry): RecordedEnd[] {
     const ended = children.of("plugin").flatMap((child): RecordedEnd[] => {
       const { failure, offer } = child;
-      const { plan, restarts, output } = child.context;
-      if (!failure || plan.assignment) return [];
-      const state = child.row(plan.id).state === "finished" ? "finished" : "failed";
+      const { spec, restarts, output } = child.context;
+      if (!failure || spec.assignment) return [];
+      const state = child.row(spec.id).state === "finished" ? "finished" : "failed";
       // The names are enough to tell a caller whose failure it has met.
       const provides = offer?.provides?.map(({ name, effect }) => ({ name, effect }));
       const end = { state, failure, output, offer: offer && { ...offer, provides } } as const;
-      return [{ id: plan.id, digest: plan.digest, restarts, end }];
+      return [{ id: spec.id, digest: spec.digest, restarts, end }];
     });
     return [...(this.#pasts ?? []), ...ended];
   }
 
-  #noteDeath({ id, digest, restarts }: RecordedTask, plan: ChildPlan | undefined): void {
+  #noteDeath({ id, digest, restarts }: RecordedTask, plan: ChildSpec | undefined): void {
     if (!this.#pasts || !plan) return;
     new Logs(this.#home.path).add({ id, death: unseenDeath });
     const message = `It ${unseenDeath}, and a temporary plugin is not restarted.`;
@@ -121,28 +127,28 @@ export class Survivors {
     this.#pasts.push({ id, digest, ...past });
   }
 
-  toRecord(children: Children): RecordedProcess[] {
+  toRecord(children: ChildRegistry): RecordedProcess[] {
     const tasks = new Map(this.#pool.all().map((each) => [each, [] as RecordedTask[]]));
     for (const child of children.all()) {
-      const { plan, place, life, restarts, report } = child.context;
-      if (!place?.process) continue;
-      const { id, kind, assignment } = plan;
+      const { spec, location, incarnation, restarts, report } = child.context;
+      if (!location?.process) continue;
+      const { id, kind, assignment } = spec;
       // One that is under another key is in the middle of a swap.
-      const digest = assignment || children.get(id) === child ? plan.digest : undefined;
-      const wrapped = plan.foreign && report && report.pid !== place.process.id?.pid;
-      const drainer = wrapped ? identify(drainerOf(place.process, report) ?? 0) : undefined;
-      tasks.get(place.process)?.push({
-        task: place.task,
+      const digest = assignment || children.get(id) === child ? spec.digest : undefined;
+      const wrapped = spec.foreign && report && report.pid !== location.process.id?.pid;
+      const drainer = wrapped ? identify(drainerOf(location.process, report) ?? 0) : undefined;
+      tasks.get(location.process)?.push({
+        task: location.task,
         id,
         kind,
-        life,
+        life: incarnation,
         restarts,
         digest,
         drainer,
-        ...(assignment && { plan }),
+        ...(assignment && { plan: spec }),
       });
     }
-    const own = [...tasks].flatMap(([{ id, spoolName: spool }, tasks]) =>
+    const own = [...tasks].flatMap(([{ id, outputName: spool }, tasks]) =>
       id ? { pid: id.pid, start: id.start, spool, tasks } : [],
     );
     return [...this.#left.filter((each) => !this.#adopted.has(each)), ...own];
@@ -150,14 +156,14 @@ export class Survivors {
 }
 
 /** Stops processes that have no supervisor, and keeps what they wrote. */
-export async function dismiss(home: Home, processes: RecordedProcess[]): Promise<void> {
+export async function terminateOrphans(home: Home, processes: RecordedProcess[]): Promise<void> {
   const logs = new Logs(home.path);
   const end = async ({ spool, tasks, ...leader }: RecordedProcess): Promise<void> => {
     const [first] = tasks;
     const why = await endGroup(leader, home.path, first?.drainer);
     const keep = (output: string): void => first && logs.add({ id: first.id, output });
-    new Spool(home.spoolFile(spool), keep).remove();
-    for (const { id } of why ? tasks : []) logs.noteKill(id, `outlived its supervisor and ${why}`);
+    new OutputFile(home.outputFile(spool), keep).remove();
+    for (const { id } of why ? tasks : []) logs.logKill(id, `outlived its supervisor and ${why}`);
   };
   for (const kinds of stopOrder) {
     await Promise.all(processes.filter(({ tasks }) => kinds.includes(tasks[0]?.kind)).map(end));

@@ -5,7 +5,7 @@ const pauseMs = 5;
 const maxTries = 200;
 
 /** Windows refuses to replace a file while it is being read, and to open one that is being replaced. */
-export function whenFree<T>(work: () => T): T {
+export function retryWhileBusy<T>(work: () => T): T {
   for (let tries = 1; ; tries += 1) {
     try {
       return work();

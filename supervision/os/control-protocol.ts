@@ -5,7 +5,7 @@ import type { Failure } from "../../protocol/errors.ts";
 import type { Capability, Need } from "../../protocol/messages.ts";
 
 /** What a task says of itself, each time that its statechart moves. */
-export type Report = {
+export type StatusReport = {
   state: string;
   ready: boolean;
   waitingFor?: string[];
@@ -24,23 +24,23 @@ export type Report = {
   awaits?: string;
 };
 
-export type TaskOrder =
+export type TaskCommand =
   /** Not on the command line, which any user of the machine can read. */
   | { type: "run"; task: string; title: string; brief: object; env: Record<string, string> }
   | { type: "takeOver" | "drain"; task: string };
 
-export type Order = TaskOrder | { type: "ping" | "warmUp" | "leave" };
+export type SupervisorCommand = TaskCommand | { type: "ping" | "warmUp" | "leave" };
 
-export type TaskWord =
-  | { type: "report"; task: string; report: Report }
+export type TaskMessage =
+  | { type: "report"; task: string; report: StatusReport }
   /** After the `last`, the process takes no other task and exits. */
   | { type: "ended"; task: string; code: number; last: boolean };
 
-export type Word =
-  TaskWord | { type: "here"; pid: number; nth: number; tasks: string[] } | { type: "pong" };
+export type ChildMessage =
+  TaskMessage | { type: "here"; pid: number; nth: number; tasks: string[] } | { type: "pong" };
 
 /** All that `logos down` says, on a line of its own, where SIGTERM would kill the supervisor. */
 export type StopRequest = { type: "stop" };
 
 /** The shell's code for a process ended by TERM. Only an exit with 0 means "my work is done". */
-export const stoppedOnRequest = 143;
+export const stoppedExitCode = 143;

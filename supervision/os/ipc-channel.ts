@@ -1,4 +1,4 @@
-import type { Address } from "../../protocol/bus/router-bus.ts";
+import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import type { Json } from "../../protocol/json.ts";
 import { protocolVersion } from "../../protocol/messages.ts";
 import { dial } from "../../protocol/wire/dial.ts";
@@ -9,7 +9,7 @@ import { type Listener, listen } from "../../protocol/wire/listener.ts";
 const lastWordsMs = 30_000;
 
 /** A private link between two of Logos's own processes. It needs no router. */
-export class Line<In, Out> {
+export class IpcChannel<In, Out> {
   readonly closed: Promise<void>;
   /** For the end that dialled. False if the line closed before its hello was accepted. */
   readonly welcomed: Promise<boolean>;
@@ -31,17 +31,23 @@ export class Line<In, Out> {
     );
   }
 
-  static listen<In, Out>(token: string, accept: (line: Line<In, Out>) => void): Promise<Listener> {
-    return listen({ token: () => token, accept: (link) => accept(new Line(link)) });
+  static listen<In, Out>(
+    token: string,
+    accept: (line: IpcChannel<In, Out>) => void,
+  ): Promise<Listener> {
+    return listen({ token: () => token, accept: (link) => accept(new IpcChannel(link)) });
   }
 
-  static async dial<In, Out>({ url, token }: Address): Promise<Line<In, Out> | undefined> {
+  static async dial<In, Out>({
+    url,
+    token,
+  }: RouterAddress): Promise<IpcChannel<In, Out> | undefined> {
     const link = await dial(url, new AbortController().signal);
     link?.send({ type: "hello", version: protocolVersion, token });
-    return link && new Line(link);
+    return link && new IpcChannel(link);
   }
 
-  say(word: Out): void {
+  send(word: Out): void {
     this.#link.send({ type: "broadcast", from: "line", topic: "line", data: word as Json });
   }
 

@@ -4,19 +4,25 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { systemCode } from "../../protocol/errors.ts";
 import {
-  type Order,
-  type Report,
-  stoppedOnRequest,
-  type TaskOrder,
-  type TaskWord,
-  type Word,
+  type ChildMessage,
+  type StatusReport,
+  type SupervisorCommand,
+  stoppedExitCode,
+  type TaskCommand,
+  type TaskMessage,
 } from "./control-protocol.ts";
-import type { Line } from "./ipc-channel.ts";
-import { Spool } from "./output-file.ts";
+import type { IpcChannel } from "./ipc-channel.ts";
+import { OutputFile } from "./output-file.ts";
 import { clearGroup, termGraceMs } from "./process-group.ts";
 import { exited, identify, isAlive, onWindows, type ProcessId, signal } from "./process-id.ts";
-import { type Vitals, vitalsOf } from "./process-stats.ts";
-import { type Bounds, type Offence, overweight, tickMs, Watchdog } from "./watchdog.ts";
+import { type ProcessStats, statsOf } from "./process-stats.ts";
+import {
+  type LimitBreach,
+  memoryBreach,
+  tickMs,
+  Watchdog,
+  type WatchdogLimits,
+} from "./watchdog.ts";
 
 export interface Command {
   command: string;
@@ -25,29 +31,29 @@ export interface Command {
   env: Record<string, string>;
 }
 
-export type Exit = { code: number | null; signal: string | null } & Partial<Offence>;
+export type Exit = { code: number | null; signal: string | null } & Partial<LimitBreach>;
 
 /** Of a process that was adopted, or is far away. Only its parent could have known how it ended. */
-export const unseenExit: Exit = { code: null, signal: null, outside: true };
+export const unknownExit: Exit = { code: null, signal: null, outside: true };
 
 /** One piece of work in a process. */
 export interface Task {
-  orders: TaskOrder[];
-  report?: Report;
-  bounds: Bounds;
+  commands: TaskCommand[];
+  report?: StatusReport;
+  limits: WatchdogLimits;
   /** A program that is not ours has no tether. This resolves once it has answered on the bus. */
   ping?: () => Promise<void> | undefined;
-  reported(report: Report): void;
+  reported(report: StatusReport): void;
   wrote(text: string): void;
   exited(exit: Exit): void;
   /** The process never began it. */
-  unheard(): void;
+  neverStarted(): void;
 }
 
 /** `why` follows "It", and is about the task `culprit`. */
 type KillReason = { why: string; culprit: string };
 
-export type Recorded = ProcessId & { spool: string };
+export type AdoptableProcess = ProcessId & { spool: string };
 
 /** A process that escaped the group may hold the line open for ever. */
 const lastWordsMs = 200;
@@ -57,31 +63,31 @@ export class OsProcess {
   readonly tasks = new Map<string, Task>();
   readonly watchdog = new Watchdog();
   readonly gone: Promise<void>;
-  readonly spoolName: string;
+  readonly outputName: string;
   id: ProcessId | undefined;
   /** It is on its way out, and takes no other task. */
   leaving = false;
-  readonly #spool: Spool;
+  readonly #spool: OutputFile;
   readonly #adopted: boolean;
   #pid: number | undefined;
-  #line: Line<Word, Order> | undefined;
+  #line: IpcChannel<ChildMessage, SupervisorCommand> | undefined;
   #nthLine = 0;
-  #standing: Order[] = [];
+  #standing: SupervisorCommand[] = [];
   #awaitsPong = false;
   #asked = false;
   #dead = false;
-  #offence: Offence | undefined;
+  #offence: LimitBreach | undefined;
   #killed: KillReason | undefined;
   #lastEnd: { task: string; code: number } | undefined;
   #resolveGone = (): void => {};
 
-  constructor(origin: Command | Recorded, spoolFile: (name: string) => string) {
+  constructor(origin: Command | AdoptableProcess, spoolFile: (name: string) => string) {
     this.gone = new Promise((resolve) => {
       this.#resolveGone = resolve;
     });
     this.#adopted = "pid" in origin;
-    this.spoolName = "pid" in origin ? origin.spool : uniqueId();
-    this.#spool = new Spool(spoolFile(this.spoolName), (text) => {
+    this.outputName = "pid" in origin ? origin.spool : uniqueId();
+    this.#spool = new OutputFile(spoolFile(this.outputName), (text) => {
       for (const task of this.tasks.values()) task.wrote(text);
     });
     if ("pid" in origin) this.id = { pid: origin.pid, start: origin.start };
@@ -89,19 +95,19 @@ export class OsProcess {
     this.#pid ??= this.id?.pid;
   }
 
-  get tethered(): boolean {
+  get connected(): boolean {
     return this.#line !== undefined;
   }
 
   get frozen(): boolean {
-    return this.#pid !== undefined && vitalsOf(this.#pid)?.frozen === true;
+    return this.#pid !== undefined && statsOf(this.#pid)?.frozen === true;
   }
 
-  order(order: Order): void {
-    if ("task" in order) this.tasks.get(order.task)?.orders.push(order);
+  send(order: SupervisorCommand): void {
+    if ("task" in order) this.tasks.get(order.task)?.commands.push(order);
     else this.#standing.push(order);
     this.#asked ||= order.type === "drain";
-    this.#line?.say(order);
+    this.#line?.send(order);
   }
 
   /** To the group, or else to one `member` of it. The exits of its tasks will give the `reason`. */
@@ -118,7 +124,10 @@ export class OsProcess {
     signal(member ?? -this.#pid, name);
   }
 
-  attach(line: Line<Word, Order>, { tasks: known, nth }: Extract<Word, { type: "here" }>): void {
+  attach(
+    line: IpcChannel<ChildMessage, SupervisorCommand>,
+    { tasks: known, nth }: Extract<ChildMessage, { type: "here" }>,
+  ): void {
     // What was on its way along a line that broke may come after all that the next has said.
     if (nth < this.#nthLine) return;
     this.#nthLine = nth;
@@ -131,30 +140,30 @@ export class OsProcess {
       if (this.#line === line) this.#line = undefined;
       if (this.#adopted && this.id) void exited(this.id, tickMs).then(() => this.#lookForDeath());
     });
-    for (const order of this.#standing) line.say(order);
+    for (const order of this.#standing) line.send(order);
     for (const [name, task] of [...this.tasks]) {
-      if (known.includes(name) || task.orders[0]?.type === "run") {
-        for (const order of task.orders) line.say(order);
+      if (known.includes(name) || task.commands[0]?.type === "run") {
+        for (const order of task.commands) line.send(order);
         continue;
       }
       // Its last supervisor died between recording the task and sending it.
       if (this.tasks.size === 1) this.signal("SIGKILL");
       this.tasks.delete(name);
-      task.unheard();
+      task.neverStarted();
     }
   }
 
   /** `callMs` is the longest that a call may take. `usual` is for a process with no task. */
-  tick(callMs: number, usual: Bounds, everyProcess: () => Vitals[]): void {
+  tick(callMs: number, usual: WatchdogLimits, everyProcess: () => ProcessStats[]): void {
     this.#lookForDeath();
     if (this.#dead || this.#pid === undefined) return;
     this.#spool.read();
     const tasks = [...this.tasks.values()];
-    const { bounds = usual, report, ping } = tasks[0] ?? {};
+    const { limits = usual, report, ping } = tasks[0] ?? {};
     const ready = tasks.length > 0 && tasks.every((each) => each.report?.ready ?? this.#adopted);
-    let offence = bounds.memoryMb && overweight(this.#pid, bounds.memoryMb, everyProcess());
+    let offence = limits.memoryMb && memoryBreach(this.#pid, limits.memoryMb, everyProcess());
     if (this.#awaitsPong || !this.#ping(ping))
-      offence ||= this.watchdog.missed(report?.pid ?? this.#pid, bounds, ready, callMs);
+      offence ||= this.watchdog.recordMiss(report?.pid ?? this.#pid, limits, ready, callMs);
     if (!offence) return;
     this.#offence ??= offence;
     this.signal("SIGKILL");
@@ -164,19 +173,19 @@ export class OsProcess {
   #ping(onBus: Task["ping"]): boolean {
     const answered = onBus?.();
     void answered?.then(() => this.#hear({ type: "pong" }));
-    this.#line?.say({ type: "ping" });
+    this.#line?.send({ type: "ping" });
     this.#awaitsPong = answered !== undefined || this.#line !== undefined;
     return this.#awaitsPong;
   }
 
-  #hear(word: Word): void {
+  #hear(word: ChildMessage): void {
     if (word.type === "report" || word.type === "ended") this.#hearOfTask(word);
     if (word.type !== "pong") return;
     this.#awaitsPong = false;
-    this.watchdog.heard();
+    this.watchdog.reset();
   }
 
-  #hearOfTask(word: TaskWord): void {
+  #hearOfTask(word: TaskMessage): void {
     const task = this.tasks.get(word.task);
     if (word.type === "report") task?.reported(word.report);
     else if (word.last) {
@@ -194,7 +203,7 @@ export class OsProcess {
       const missing = systemCode(error) === "ENOENT" && existsSync(cwd);
       const hint = onWindows() ? " On Windows it must be a program, and not a .cmd script." : "";
       const why = missing ? `there is no command "${command}".${hint}` : error.message;
-      for (const task of this.tasks.values()) task.reported(unstartable(why));
+      for (const task of this.tasks.values()) task.reported(startFailureReport(why));
       void this.#bury(exitWith(1));
     };
     try {
@@ -214,7 +223,7 @@ export class OsProcess {
 
   #lookForDeath(): void {
     if (!this.#adopted || this.#dead || (this.id && isAlive(this.id))) return;
-    void this.#bury(unseenExit);
+    void this.#bury(unknownExit);
   }
 
   /** Nothing is told of the exit until the group is empty, so no helper works beside its successor. */
@@ -233,7 +242,7 @@ export class OsProcess {
     const tasks = [...this.tasks];
     this.tasks.clear();
     for (const [name, task] of tasks) {
-      if (last && last.task !== name) task.unheard();
+      if (last && last.task !== name) task.neverStarted();
       else
         task.exited(
           this.#offence
@@ -252,14 +261,14 @@ export class OsProcess {
   }
 }
 
-export function unstartable(why: string): Report {
+export function startFailureReport(why: string): StatusReport {
   const failure = { code: "provider_failed", message: `It cannot start: ${why}` } as const;
   return { state: "failed", ready: false, failure };
 }
 
 function exitWith(code: number): Exit {
   return outsideIfKilled(
-    code === stoppedOnRequest ? { code: null, signal: "SIGTERM" } : { code, signal: null },
+    code === stoppedExitCode ? { code: null, signal: "SIGTERM" } : { code, signal: null },
   );
 }
 

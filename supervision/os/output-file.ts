@@ -22,7 +22,7 @@ const gatherMs = 10;
  * The file that one process writes its output to. A pipe would break when the supervisor died, and
  * could not be handed to the next. How far it has been read is kept beside it, for the same reason.
  */
-export class Spool {
+export class OutputFile {
   /** Undefined on a full disk, where a process can still work without its output. */
   readonly fd: number | undefined;
   readonly #file: string;

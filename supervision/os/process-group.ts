@@ -1,6 +1,6 @@
 import { LogosError } from "../../protocol/errors.ts";
-import { comesTrue, exited, isAlive, onWindows, type ProcessId, signal } from "./process-id.ts";
-import { everyProcess, startedWith, vitalsOf } from "./process-stats.ts";
+import { exited, isAlive, onWindows, type ProcessId, pollUntil, signal } from "./process-id.ts";
+import { everyProcess, startedWith, statsOf } from "./process-stats.ts";
 
 /** For running calls to end, once a stop has been asked for. */
 export const stopGraceMs = 5000;
@@ -14,8 +14,8 @@ export async function clearGroup(group: number, graceMs: number): Promise<boolea
   // A signal reaches zombies too, so only the list of processes can say that the rest are gone.
   const empty = (): boolean =>
     !signal(-group, 0) || (!onWindows() && !everyProcess().some((each) => each.group === group));
-  if (graceMs > 0 && signal(-group, "SIGTERM") && (await comesTrue(empty, graceMs))) return true;
-  return !signal(-group, "SIGKILL") || comesTrue(empty, stopGraceMs);
+  if (graceMs > 0 && signal(-group, "SIGTERM") && (await pollUntil(empty, graceMs))) return true;
+  return !signal(-group, "SIGKILL") || pollUntil(empty, stopGraceMs);
 }
 
 /** For the leader of a group: kills every other process in it, and waits until they are gone. */
@@ -27,7 +27,7 @@ export async function stopHelpers(): Promise<void> {
     // Each is signalled afresh, since `ps` itself is among them where there is no /proc.
     return helpers.filter(({ pid }) => signal(pid, "SIGKILL")).length === 0;
   };
-  await comesTrue(gone, stopGraceMs);
+  await pollUntil(gone, stopGraceMs);
 }
 
 /**
@@ -41,7 +41,7 @@ export async function endGroup(
 ): Promise<string | undefined> {
   const { pid } = leader;
   if (!isAlive(leader) && !isLeftOver(pid, home)) return undefined;
-  const frozen = vitalsOf(pid)?.frozen;
+  const frozen = statsOf(pid)?.frozen;
   let why = frozen ? "was frozen" : undefined;
   if (isAlive(leader) && !frozen) {
     signal(isAlive(drainer) ? drainer.pid : pid, "SIGTERM");

@@ -24,10 +24,10 @@ export function isAlive({ pid, start }: ProcessId): boolean {
 
 /** For a process that is not our child, and so sends no event. False if it outlasts the limit. */
 export function exited(id: ProcessId, limitMs: number): Promise<boolean> {
-  return comesTrue(() => !isAlive(id), limitMs);
+  return pollUntil(() => !isAlive(id), limitMs);
 }
 
-export async function comesTrue(test: () => boolean, limitMs: number): Promise<boolean> {
+export async function pollUntil(test: () => boolean, limitMs: number): Promise<boolean> {
   const deadline = performance.now() + limitMs;
   while (!test()) {
     if (performance.now() > deadline) return false;
@@ -52,7 +52,7 @@ export function statFields(pid: number): string[] {
 }
 
 /** These columns, with no heading. Empty if `ps` cannot be run. */
-export function ps(columns: string[], ...which: string[]): string {
+export function runPs(columns: string[], ...which: string[]): string {
   if (onWindows()) return "";
   // One each, since POSIX lets all that follows an `=` be taken for the heading.
   const args = [...columns.flatMap((column) => ["-o", `${column}=`]), ...which];
@@ -65,7 +65,7 @@ function startOf(pid: number): string | undefined {
     if (process.platform === "linux") return linuxStart(pid);
     process.kill(pid, 0);
     if (onWindows()) return windowsStart(pid);
-    return /^\s*[^Z\s]\S*\s+(.+)/.exec(ps(["stat", "lstart"], "-p", String(pid)))?.[1]?.trim();
+    return /^\s*[^Z\s]\S*\s+(.+)/.exec(runPs(["stat", "lstart"], "-p", String(pid)))?.[1]?.trim();
   } catch {
     lately.delete(pid);
     return undefined;

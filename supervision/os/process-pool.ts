@@ -1,19 +1,19 @@
-import { Pulse } from "../../protocol/async/change-signal.ts";
-import type { Order, StopRequest, Word } from "./control-protocol.ts";
-import { Line } from "./ipc-channel.ts";
-import { type Command, OsProcess, type Recorded } from "./os-process.ts";
-import { everyProcess, type Vitals } from "./process-stats.ts";
-import { type Bounds, tickMs } from "./watchdog.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import type { ChildMessage, StopRequest, SupervisorCommand } from "./control-protocol.ts";
+import { IpcChannel } from "./ipc-channel.ts";
+import { type AdoptableProcess, type Command, OsProcess } from "./os-process.ts";
+import { everyProcess, type ProcessStats } from "./process-stats.ts";
+import { tickMs, type WatchdogLimits } from "./watchdog.ts";
 
-export interface PoolPlan {
+export interface PoolSpec {
   /** Starts a Node process that waits to be given a task. */
   spare: Command;
   spares: number;
-  bounds: Bounds;
+  watchdogLimits: WatchdogLimits;
 }
 
 interface Host {
-  plan(): PoolPlan;
+  plan(): PoolSpec;
   longestCallMs(): number;
   spoolFile(name: string): string;
   askedToStop(): void;
@@ -27,7 +27,7 @@ const readAtStart = /^((NODE|UV|LD|DYLD|OPENSSL|SSL|MALLOC|LC)_\w+|TZ|LANG)$/;
 
 /** Every process of a system. It finds one for each task, and keeps spares ready. */
 export class ProcessPool {
-  readonly changes = new Pulse();
+  readonly changes = new ChangeSignal();
   /** Where children reach the supervisor. */
   url: string | undefined;
   readonly #host: Host;
@@ -42,16 +42,19 @@ export class ProcessPool {
   }
 
   async open(token: string): Promise<void> {
-    const listener = await Line.listen<Word | StopRequest, Order>(token, (line) => {
-      line.hear = (word) => {
-        if (word.type === "stop") this.#host.askedToStop();
-        if (word.type !== "here") return;
-        const known = this.all().find(({ id }) => id?.pid === word.pid);
-        if (known) known.attach(line as Line<Word, Order>, word);
-        else line.say({ type: "leave" });
-        this.changes.fire();
-      };
-    });
+    const listener = await IpcChannel.listen<ChildMessage | StopRequest, SupervisorCommand>(
+      token,
+      (line) => {
+        line.hear = (word) => {
+          if (word.type === "stop") this.#host.askedToStop();
+          if (word.type !== "here") return;
+          const known = this.all().find(({ id }) => id?.pid === word.pid);
+          if (known) known.attach(line as IpcChannel<ChildMessage, SupervisorCommand>, word);
+          else line.send({ type: "leave" });
+          this.changes.fire();
+        };
+      },
+    );
     this.url = listener.url;
     setInterval(() => this.#tick(), tickMs);
   }
@@ -64,7 +67,7 @@ export class ProcessPool {
     return [...this.#spares];
   }
 
-  adopt(recorded: Recorded, packed: boolean): OsProcess {
+  adopt(recorded: AdoptableProcess, packed: boolean): OsProcess {
     const adopted = this.#add(recorded);
     if (packed) this.#packed.add(adopted);
     return adopted;
@@ -114,13 +117,13 @@ export class ProcessPool {
       while (this.#keepsSpares && this.#spares.size < spares) {
         const started = this.#add(spare);
         this.#spares.add(started);
-        started.order({ type: "warmUp" });
+        started.send({ type: "warmUp" });
         this.changes.fire();
       }
     }, refillMs);
   }
 
-  #add(origin: Command | Recorded): OsProcess {
+  #add(origin: Command | AdoptableProcess): OsProcess {
     const added = new OsProcess(origin, this.#host.spoolFile);
     this.#processes.add(added);
     void added.gone.then(() => {
@@ -132,12 +135,12 @@ export class ProcessPool {
   }
 
   #tick(): void {
-    let listed: Vitals[] | undefined;
-    const list = (): Vitals[] => {
+    let listed: ProcessStats[] | undefined;
+    const list = (): ProcessStats[] => {
       listed ??= everyProcess();
       return listed;
     };
     const callMs = this.#host.longestCallMs();
-    for (const each of this.all()) each.tick(callMs, this.#host.plan().bounds, list);
+    for (const each of this.all()) each.tick(callMs, this.#host.plan().watchdogLimits, list);
   }
 }

@@ -1,13 +1,13 @@
 import { readdirSync, readFileSync } from "node:fs";
-import { ps, statFields } from "./process-id.ts";
+import { runPs, statFields } from "./process-id.ts";
 
 /** What the system says of a living process. `frozen` means stopped by a signal. */
-export type Vitals = { pid: number; group: number; frozen: boolean; cpuMs: number };
+export type ProcessStats = { pid: number; group: number; frozen: boolean; cpuMs: number };
 
 const msPerLinuxTick = 10;
 
 /** Undefined if it is gone, and on Windows, which is not asked. */
-export function vitalsOf(pid: number): Vitals | undefined {
+export function statsOf(pid: number): ProcessStats | undefined {
   if (process.platform !== "linux") return listed("-p", String(pid))[0];
   try {
     const fields = statFields(pid);
@@ -19,13 +19,13 @@ export function vitalsOf(pid: number): Vitals | undefined {
   }
 }
 
-export function everyProcess(): Vitals[] {
+export function everyProcess(): ProcessStats[] {
   if (process.platform !== "linux") return listed("-A");
-  return readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) && vitalsOf(+name)) || []);
+  return readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) && statsOf(+name)) || []);
 }
 
 export function residentMb(pid: number): number {
-  if (process.platform !== "linux") return Number(ps(["rss"], "-p", String(pid))) / 1024;
+  if (process.platform !== "linux") return Number(runPs(["rss"], "-p", String(pid))) / 1024;
   return Number(/^VmRSS:\s*(\d+)/m.exec(procFile(pid, "status"))?.[1] ?? 0) / 1024;
 }
 
@@ -42,8 +42,8 @@ function procFile(pid: number, name: string): string {
   }
 }
 
-function listed(...which: string[]): Vitals[] {
-  return ps(["pid", "pgid", "stat", "time"], ...which)
+function listed(...which: string[]): ProcessStats[] {
+  return runPs(["pid", "pgid", "stat", "time"], ...which)
     .split("\n")
     .flatMap((line) => {
       const [pid, group, state = "Z", time = ""] = line.trim().split(/\s+/);

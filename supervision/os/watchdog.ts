@@ -1,6 +1,6 @@
-import { residentMb, type Vitals, vitalsOf } from "./process-stats.ts";
+import { type ProcessStats, residentMb, statsOf } from "./process-stats.ts";
 
-export interface Bounds {
+export interface WatchdogLimits {
   /** How long it may be frozen, or compute, without answering. */
   hungMs: number;
   /** For its whole group. */
@@ -8,7 +8,7 @@ export interface Bounds {
 }
 
 /** `outside` means that the process is not to blame. */
-export type Offence = { why: string; outside?: true };
+export type LimitBreach = { why: string; outside?: true };
 
 export const tickMs = 200;
 
@@ -26,7 +26,7 @@ export class Watchdog {
     return this.#silentMs > 0;
   }
 
-  heard(): void {
+  reset(): void {
     this.#silentMs = 0;
     this.#frozenMs = 0;
     this.#computedMs = 0;
@@ -34,8 +34,13 @@ export class Watchdog {
   }
 
   /** One tick without an answer. One that is not `ready` may be loading, and has its start timer. */
-  missed(pid: number, { hungMs }: Bounds, ready: boolean, callMs: number): Offence | undefined {
-    const { frozen, cpuMs } = vitalsOf(pid) ?? { frozen: false, cpuMs: 0 };
+  recordMiss(
+    pid: number,
+    { hungMs }: WatchdogLimits,
+    ready: boolean,
+    callMs: number,
+  ): LimitBreach | undefined {
+    const { frozen, cpuMs } = statsOf(pid) ?? { frozen: false, cpuMs: 0 };
     this.#silentMs += tickMs;
     this.#frozenMs = frozen ? this.#frozenMs + tickMs : 0;
     if (ready) this.#computedMs += Math.min(tickMs, cpuMs - (this.#cpuMs ?? cpuMs));
@@ -52,7 +57,11 @@ export class Watchdog {
   }
 }
 
-export function overweight(group: number, limitMb: number, all: Vitals[]): Offence | undefined {
+export function memoryBreach(
+  group: number,
+  limitMb: number,
+  all: ProcessStats[],
+): LimitBreach | undefined {
   const members = all.filter((each) => each.group === group);
   const usedMb = Math.round(members.reduce((sum, { pid }) => sum + residentMb(pid), 0));
   if (usedMb <= limitMb) return undefined;

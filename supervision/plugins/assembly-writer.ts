@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Pulse } from "../../protocol/async/change-signal.ts";
+import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import type { ExpectedNode } from "../../protocol/messages.ts";
@@ -7,17 +7,17 @@ import type { Transcript, Writer } from "../../store/stream/transcript.ts";
 import { StreamWriter } from "../../store/stream/writer.ts";
 import {
   type AssemblyBody,
-  AssemblyFold,
+  AssemblyState,
   assemblyStream,
   type Mount,
   type PluginSource,
 } from "../../store/system/assembly-state.ts";
-import type { PluginSpec, SystemPlan } from "../specs.ts";
+import type { MountConfig, SystemSpec } from "../specs.ts";
 
 /** One that is not its `own` is the config's, for as long as the config has the plugin. */
-export type KeptEnv = { own: boolean; env: PluginSpec["env"]; beforeSwap?: KeptEnv };
+export type KeptEnv = { own: boolean; env: MountConfig["env"]; beforeSwap?: KeptEnv };
 
-export type Version = { source: PluginSource; kept: KeptEnv };
+export type PluginVersion = { source: PluginSource; kept: KeptEnv };
 
 export type Offer = Pick<ExpectedNode, "provides" | "needs" | "stream">;
 
@@ -25,24 +25,24 @@ const offerKey = (name: string): string => `${name}:offer`;
 const noEnv: KeptEnv = { own: false, env: {} };
 
 /** The writer of the assembly stream. The fold shows only what has been committed. */
-export class AssemblyRecord {
-  readonly fold: AssemblyFold;
-  readonly changes: Pulse;
-  readonly #writer: StreamWriter<AssemblyFold, AssemblyBody>;
+export class AssemblyWriter {
+  readonly state: AssemblyState;
+  readonly changes: ChangeSignal;
+  readonly #writer: StreamWriter<AssemblyState, AssemblyBody>;
   readonly #envs = new Map<string, KeptEnv>();
   readonly #offers = new Map<string, Offer>();
 
-  private constructor(fold: AssemblyFold, writer: Writer) {
-    this.fold = fold;
-    this.#writer = new StreamWriter(fold, writer);
+  private constructor(state: AssemblyState, writer: Writer) {
+    this.state = state;
+    this.#writer = new StreamWriter(state, writer);
     this.changes = this.#writer.changes;
   }
 
-  static async open(transcript: Transcript): Promise<AssemblyRecord> {
+  static async open(transcript: Transcript): Promise<AssemblyWriter> {
     const writer = await transcript.claim(assemblyStream);
-    const fold = await new AssemblyFold().catchUp(transcript);
-    const record = new AssemblyRecord(fold, writer);
-    for (const [name, { source }] of fold.mounts) {
+    const state = await new AssemblyState().replay(transcript);
+    const record = new AssemblyWriter(state, writer);
+    for (const [name, { source }] of state.mounts) {
       const kept = await writer.attachment(name);
       if (kept) record.#envs.set(name, kept as KeptEnv);
       const offer = source.machine && (await writer.attachment(offerKey(name)));
@@ -57,12 +57,12 @@ export class AssemblyRecord {
 
   /** Unless it is leaving. */
   mounted(name: string): Mount | undefined {
-    const mount = this.fold.mounts.get(name);
+    const mount = this.state.mounts.get(name);
     return mount?.leaving ? undefined : mount;
   }
 
-  version(name: string): Version {
-    const mount = this.fold.mounts.get(name);
+  version(name: string): PluginVersion {
+    const mount = this.state.mounts.get(name);
     if (!mount) throw unknownPlugin(name);
     const { own, env } = this.#envs.get(name) ?? noEnv;
     return { source: mount.source, kept: { own, env } };
@@ -73,7 +73,7 @@ export class AssemblyRecord {
     return this.#offers.get(name);
   }
 
-  keepOffer(name: string, { provides, needs, stream }: Offer): Promise<void> {
+  saveOffer(name: string, { provides, needs, stream }: Offer): Promise<void> {
     const offer = toJson({ provides, needs, stream }, "An offer") as Offer;
     return this.#writer.commit((batch) => {
       if (!this.mounted(name) || isDeepStrictEqual(offer, this.#offers.get(name))) return;
@@ -83,8 +83,8 @@ export class AssemblyRecord {
   }
 
   /** The names whose entry in the config is not the one that was last followed. */
-  edits({ configured }: SystemPlan): { removed: string[]; changed: string[] } {
-    const followed = this.fold.configured;
+  configEdits({ configured }: SystemSpec): { removed: string[]; changed: string[] } {
+    const followed = this.state.configured;
     return {
       removed: [...followed.keys()].filter((name) => !configured.has(name)),
       changed: [...configured.keys()].filter(
@@ -94,8 +94,8 @@ export class AssemblyRecord {
   }
 
   /** Applies the config's edits, before anything runs. */
-  takeEdits(plan: SystemPlan): Promise<void> {
-    const { removed, changed } = this.edits(plan);
+  applyConfigEdits(plan: SystemSpec): Promise<void> {
+    const { removed, changed } = this.configEdits(plan);
     const going = removed.flatMap((name) => this.#family(name));
     const entries = [...plan.configured].filter(([name]) => changed.includes(name));
     const bodies: AssemblyBody[] = [
@@ -112,19 +112,19 @@ export class AssemblyRecord {
     );
   }
 
-  trySwap(name: string, { source, kept }: Version): Promise<void> {
+  trySwap(name: string, { source, kept }: PluginVersion): Promise<void> {
     const env = { ...kept, beforeSwap: this.version(name).kept };
     return this.commit(() => [{ type: "swap", name, source, tentative: true }], [[name, env]]);
   }
 
   revertSwap(name: string): Promise<void> {
-    const source = this.fold.mounts.get(name)?.previous;
+    const source = this.state.mounts.get(name)?.previous;
     const env = this.#envs.get(name)?.beforeSwap ?? noEnv;
     return this.commit(() => (source ? [{ type: "swap", name, source }] : []), [[name, env]]);
   }
 
   /** Begins to unmount a plugin and everything beneath it. */
-  leave(name: string, request?: string): Promise<void> {
+  markLeaving(name: string, request?: string): Promise<void> {
     return this.commit(() =>
       this.#family(name).map((each) => ({ type: "leaving", name: each, request })),
     );
@@ -154,8 +154,8 @@ export class AssemblyRecord {
   }
 
   #family(name: string): string[] {
-    if (!this.fold.mounts.has(name)) return [];
-    return [name, ...this.fold.childrenOf(name).flatMap((child) => this.#family(child))];
+    if (!this.state.mounts.has(name)) return [];
+    return [name, ...this.state.childrenOf(name).flatMap((child) => this.#family(child))];
   }
 }
 
@@ -163,7 +163,7 @@ export class AssemblyRecord {
  * Its `env` is for reversing the mount after the entry has gone from the config. A value that names
  * a variable is kept. Any other may be a secret itself.
  */
-export function versionFromConfig({ source, env }: PluginSpec): Version {
+export function versionFromConfig({ source, env }: MountConfig): PluginVersion {
   const references = Object.entries(env).filter(
     ([name, value]) => /\$\{.+\}/.test(value) && !name.includes(":"),
   );

@@ -1,19 +1,23 @@
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { maxPlugins } from "../../protocol/names.ts";
 import { policyOf } from "../../store/system/assembly-state.ts";
-import type { Child } from "../children/handle.ts";
-import type { Stage } from "../context.ts";
-import type { PluginPlan, PluginSpec } from "../specs.ts";
+import type { ChildHandle } from "../children/handle.ts";
+import type { SupervisorContext } from "../context.ts";
+import type { MountConfig, PluginSpecs } from "../specs.ts";
 import {
-  type AssemblyRecord,
+  type AssemblyWriter,
+  type PluginVersion,
   unknownPlugin,
-  type Version,
   versionFromConfig,
 } from "./assembly-writer.ts";
-import { type Due, PluginProcesses } from "./plugin-processes.ts";
+import { PluginProcesses, type StartupPlugin } from "./plugin-processes.ts";
 
 /** What following an edited config did about one name. */
-export type Followed = { name: string; did: "mounted" | "swapped" | "unmounted"; error?: string };
+export type ConfigChange = {
+  name: string;
+  did: "mounted" | "swapped" | "unmounted";
+  error?: string;
+};
 
 type Asked = { request?: string; parent?: string; tentative?: true };
 
@@ -22,13 +26,13 @@ type Asked = { request?: string; parent?: string; tentative?: true };
  * finishes what this one began. Changes to one name take turns, and others go side by side.
  */
 export class Assembly {
-  readonly #stage: Stage;
-  readonly #record: AssemblyRecord;
+  readonly #stage: SupervisorContext;
+  readonly #record: AssemblyWriter;
   readonly #processes: PluginProcesses;
   readonly #turns = new Map<string, Promise<unknown>>();
-  readonly #rolledBack = new WeakSet<Child>();
+  readonly #rolledBack = new WeakSet<ChildHandle>();
 
-  constructor(stage: Stage, record: AssemblyRecord) {
+  constructor(stage: SupervisorContext, record: AssemblyWriter) {
     this.#stage = stage;
     this.#record = record;
     this.#processes = new PluginProcesses(stage);
@@ -37,10 +41,10 @@ export class Assembly {
   }
 
   /** Takes the config's edits, and says what is to run. */
-  async due(): Promise<Due[]> {
+  async prepareStartup(): Promise<StartupPlugin[]> {
     const record = this.#record;
-    await record.takeEdits(this.#stage.plan);
-    const mounts = [...record.fold.mounts];
+    await record.applyConfigEdits(this.#stage.plan);
+    const mounts = [...record.state.mounts];
     // One that is leaving runs only if another might need to call it while being reversed.
     const several = mounts.filter(([, { leaving }]) => leaving).length > 1;
     return mounts.flatMap(([name, { leaving, tentative }]) => {
@@ -52,14 +56,14 @@ export class Assembly {
   }
 
   /** Resolves once each plugin is running or has failed: a broken one stops nothing else. */
-  async start(due: Due[]): Promise<void> {
+  async start(due: StartupPlugin[]): Promise<void> {
     const record = this.#record;
-    const names = [...record.fold.mounts.keys()];
+    const names = [...record.state.mounts.keys()];
     const leaving = names.filter((name) => !record.mounted(name));
     await this.#processes.startAll(due);
-    await this.#processes.agreed();
+    await this.#processes.waitForAgreement();
     for (const name of names) {
-      const { parent = "" } = record.fold.mounts.get(name) ?? {};
+      const { parent = "" } = record.state.mounts.get(name) ?? {};
       if (leaving.includes(parent)) continue;
       // What goes wrong here is shown in `ps`, and is tried again at the next start.
       this.#inTurn<unknown>(name, () =>
@@ -77,22 +81,22 @@ export class Assembly {
   /** With no `spec`, the config's entry is mounted. */
   mount(
     name: string,
-    spec: PluginSpec | undefined,
+    spec: MountConfig | undefined,
     request: string,
     parent?: string,
   ): Promise<void> {
     return this.#inTurn(name, async () => {
       const record = this.#record;
-      const again = record.mounted(name) && record.fold.lastRequest.get(name) === request;
+      const again = record.mounted(name) && record.state.lastRequest.get(name) === request;
       if (!again)
         await this.#add(name, this.#versionOf(name, spec), { request, parent, tentative: true });
       await this.#confirm(name);
-      await this.#processes.agreed();
+      await this.#processes.waitForAgreement();
     });
   }
 
   /** With no `spec`, the same source is loaded again. */
-  swap(name: string, spec: PluginSpec | undefined): Promise<void> {
+  swap(name: string, spec: MountConfig | undefined): Promise<void> {
     return this.#inTurn(name, () => {
       const { source, kept } = this.#record.version(name);
       const ownEnv = spec && Object.keys(spec.env).length > 0 && { own: true, env: spec.env };
@@ -107,30 +111,30 @@ export class Assembly {
       const stage = this.#stage;
       if (!this.#record.mounted(name)) throw unknownPlugin(name);
       const child = stage.children.get(name);
-      if (child && !child.ended) await stage.bounce(child);
+      if (child && !child.ended) await stage.restartChild(child);
       else await this.#processes.start(name, this.#planOf(name));
-      await this.#processes.agreed();
+      await this.#processes.waitForAgreement();
     });
   }
 
   /** Resolves to what `force` gave up on. */
   unmount(name: string, force: boolean, request?: string): Promise<string[]> {
     return this.#inTurn(name, async () => {
-      const { fold } = this.#record;
-      if (!fold.mounts.has(name) && request && fold.lastRequest.get(name) !== request) {
+      const { state } = this.#record;
+      if (!state.mounts.has(name) && request && state.lastRequest.get(name) !== request) {
         throw unknownPlugin(name);
       }
-      await this.#record.leave(name, request);
+      await this.#record.markLeaving(name, request);
       const left = await this.#finishLeaving(name, force);
-      await this.#processes.agreed();
+      await this.#processes.waitForAgreement();
       return left;
     });
   }
 
   /** Applies the config's edits while running. One that fails is tried again the next time. */
-  async follow(): Promise<Followed[]> {
+  async applyConfig(): Promise<ConfigChange[]> {
     const { plan } = this.#stage;
-    const { removed, changed } = this.#record.edits(plan);
+    const { removed, changed } = this.#record.configEdits(plan);
     // Together, so that each waits for those that depend on it.
     const followed = await Promise.all(removed.map((name) => this.#followEdit(name, "unmounted")));
     for (const name of changed) {
@@ -141,9 +145,9 @@ export class Assembly {
     return followed;
   }
 
-  async #followEdit(name: string, did: Followed["did"]): Promise<Followed> {
+  async #followEdit(name: string, did: ConfigChange["did"]): Promise<ConfigChange> {
     const { plan, children, closing } = this.#stage;
-    const version = (): Version => this.#versionOf(name, undefined);
+    const version = (): PluginVersion => this.#versionOf(name, undefined);
     try {
       if (did === "unmounted") await this.unmount(name, false);
       if (did === "swapped") await this.#inTurn(name, () => this.#replace(name, version()));
@@ -151,7 +155,7 @@ export class Assembly {
       await this.#record.commit(() => [
         { type: "config", name, digest: plan.configured.get(name)?.digest },
       ]);
-      await this.#processes.agreed();
+      await this.#processes.waitForAgreement();
       const failure = children.get(name)?.failure;
       return { name, did, error: failure && `"${name}" has failed: ${failure.message}` };
     } catch (error) {
@@ -160,18 +164,18 @@ export class Assembly {
     }
   }
 
-  async #add(name: string, { source, kept }: Version, asked: Asked): Promise<void> {
+  async #add(name: string, { source, kept }: PluginVersion, asked: Asked): Promise<void> {
     const record = this.#record;
     const { parent } = asked;
     const refuse = (message: string): never => {
       throw new LogosError("bad_usage", message);
     };
     if (record.mounted(name)) refuse(`"${name}" is already mounted. Use \`logos swap ${name}\`.`);
-    if (record.fold.childrenOf(name).length > 0) refuse(`Finish unmounting "${name}" first.`);
+    if (record.state.childrenOf(name).length > 0) refuse(`Finish unmounting "${name}" first.`);
     await this.#processes.retire(name);
     await record.commit(() => {
       if (parent !== undefined && !record.mounted(parent)) throw unknownPlugin(parent);
-      if (record.fold.mounts.size >= maxPlugins)
+      if (record.state.mounts.size >= maxPlugins)
         refuse(`${maxPlugins} plugins are already mounted.`);
       return [{ type: "mount", name, source, ...asked }];
     }, [[name, kept]]);
@@ -181,16 +185,16 @@ export class Assembly {
   /** Keeps a tentative mount or swap if its plugin has started, and otherwise takes it back. */
   async #confirm(name: string): Promise<void> {
     const record = this.#record;
-    const { tentative, previous } = record.fold.mounts.get(name) ?? {};
+    const { tentative, previous } = record.state.mounts.get(name) ?? {};
     const failure = this.#stage.children.get(name)?.failure;
     if (!tentative) return;
     if (!failure) return record.commit(() => [{ type: "kept", name }]);
     if (previous) {
-      await this.#processes.retract(name, this.#planOf(name), "rollback").catch(() => {});
+      await this.#processes.reverseMount(name, this.#planOf(name), "rollback").catch(() => {});
       await record.revertSwap(name);
       return this.#processes.start(name, this.#planOf(name));
     }
-    await record.leave(name);
+    await record.markLeaving(name);
     const stuck = await this.#finishLeaving(name, false).then(
       () => "",
       (error) => `\n${messageOf(error)}`,
@@ -198,7 +202,7 @@ export class Assembly {
     throw new LogosError("mount_failed", `"${name}" was not mounted. ${failure.message}${stuck}`);
   }
 
-  async #replace(name: string, next: Version): Promise<void> {
+  async #replace(name: string, next: PluginVersion): Promise<void> {
     const record = this.#record;
     if (!record.mounted(name)) throw unknownPlugin(name);
     try {
@@ -215,18 +219,18 @@ export class Assembly {
       );
     }
     await this.#confirm(name);
-    await this.#processes.agreed();
+    await this.#processes.waitForAgreement();
   }
 
   async #finishLeaving(name: string, force: boolean): Promise<string[]> {
-    const { fold } = this.#record;
+    const { state } = this.#record;
     const left: string[] = [];
-    for (const child of fold.childrenOf(name).reverse()) {
+    for (const child of state.childrenOf(name).reverse()) {
       left.push(...(await this.#inTurn(child, () => this.#finishLeaving(child, force))));
     }
-    if (!fold.mounts.get(name)?.leaving) return left;
+    if (!state.mounts.get(name)?.leaving) return left;
     try {
-      await this.#processes.withdraw(name, () => this.#planOf(name), force ? "force" : "unmount");
+      await this.#processes.unmount(name, () => this.#planOf(name), force ? "force" : "unmount");
     } catch (error) {
       this.#stage.closing.throwIfAborted();
       const why = `"${name}" has stopped, but is not reversed. ${messageOf(error)}`;
@@ -239,7 +243,7 @@ export class Assembly {
 
   /** However a mount came to fail, even by its process's death, what it had done is reversed. */
   #rollBackFailures(): void {
-    for (const [name, { leaving, tentative }] of this.#record.fold.mounts) {
+    for (const [name, { leaving, tentative }] of this.#record.state.mounts) {
       const child = this.#stage.children.get(name);
       if (!child?.failure || leaving || tentative || this.#rolledBack.has(child)) continue;
       this.#rolledBack.add(child);
@@ -247,12 +251,12 @@ export class Assembly {
       if (child.failure.code === "bad_config") continue;
       this.#inTurn(name, async () => {
         if (this.#stage.children.get(name) !== child) return;
-        await this.#processes.retract(name, this.#planOf(name), "rollback");
+        await this.#processes.reverseMount(name, this.#planOf(name), "rollback");
       }).catch(() => {});
     }
   }
 
-  #versionOf(name: string, spec: PluginSpec | undefined): Version {
+  #versionOf(name: string, spec: MountConfig | undefined): PluginVersion {
     if (spec) return { source: spec.source, kept: { own: true, env: spec.env } };
     const entry = this.#stage.plan.configured.get(name);
     if (entry) return versionFromConfig(entry);
@@ -262,7 +266,7 @@ export class Assembly {
     throw new LogosError("bad_usage", `${config} has no plugin "${name}". ${advice}`);
   }
 
-  #planOf(name: string, { source, kept } = this.#record.version(name)): PluginPlan {
+  #planOf(name: string, { source, kept } = this.#record.version(name)): PluginSpecs {
     const { plan } = this.#stage;
     const env = kept.own ? kept.env : (plan.configured.get(name)?.env ?? kept.env);
     return plan.plugin(name, { source, env });

@@ -3,13 +3,13 @@ import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
-import type { Child } from "../children/handle.ts";
-import type { Stage } from "../context.ts";
+import type { ChildHandle } from "../children/handle.ts";
+import type { SupervisorContext } from "../context.ts";
 import { attempt } from "../os/attempt.ts";
-import type { Report } from "../os/control-protocol.ts";
-import type { PluginPlan } from "../specs.ts";
+import type { StatusReport } from "../os/control-protocol.ts";
+import type { PluginSpecs } from "../specs.ts";
 
-export type Memory = { digest: string; offer: Report };
+export type Memory = { digest: string; offer: StatusReport };
 
 const minRecheckMs = 50;
 
@@ -17,21 +17,21 @@ const minRecheckMs = 50;
  * Keeps plugins without a process while nobody calls them. What a lazy one offers is cached only
  * while it is cleanly stopped, so one that was killed is started, and finishes its recovery.
  */
-export class Dormancy {
-  readonly #stage: Stage;
-  readonly #plans: ReadonlyMap<string, PluginPlan>;
-  readonly #watched = new WeakSet<Child>();
+export class IdleManager {
+  readonly #stage: SupervisorContext;
+  readonly #plans: ReadonlyMap<string, PluginSpecs>;
+  readonly #watched = new WeakSet<ChildHandle>();
   /** Lazy ones that were started only to learn what they offer. */
   readonly #unasked = new Set<string>();
 
-  constructor(stage: Stage, plans: ReadonlyMap<string, PluginPlan>) {
+  constructor(stage: SupervisorContext, plans: ReadonlyMap<string, PluginSpecs>) {
     this.#stage = stage;
     this.#plans = plans;
     stage.children.changes.listen(() => {
       for (const [name, plan] of plans) {
         const child = stage.children.get(name);
         const sleeps = plan.lazyDigest !== undefined || plan.idleMs !== undefined;
-        if (!sleeps || !child?.context.place || this.#watched.has(child)) continue;
+        if (!sleeps || !child?.context.location || this.#watched.has(child)) continue;
         this.#watched.add(child);
         void this.#watchLife(name, plan, child).finally(() => this.#watched.delete(child));
       }
@@ -39,7 +39,7 @@ export class Dormancy {
   }
 
   /** What a lazy plugin offered when it last stopped, unless its code has changed since. */
-  recall(name: string, { lazyDigest }: PluginPlan): Report | undefined {
+  cachedOffer(name: string, { lazyDigest }: PluginSpecs): StatusReport | undefined {
     if (lazyDigest === undefined) return undefined;
     const memory = attempt((): Memory => JSON.parse(readFileSync(this.#file(name), "utf8")));
     if (memory?.digest === lazyDigest) return memory.offer;
@@ -47,18 +47,18 @@ export class Dormancy {
     return undefined;
   }
 
-  forget(name: string): void {
+  dropCachedOffer(name: string): void {
     attempt(() => rmSync(this.#file(name)));
   }
 
-  async #watchLife(name: string, plan: PluginPlan, child: Child): Promise<void> {
+  async #watchLife(name: string, plan: PluginSpecs, child: ChildHandle): Promise<void> {
     const { changes } = this.#stage.children;
-    const { life } = child.context;
+    const { incarnation } = child.context;
     const over = new AbortController();
     const idleMs = this.#unasked.delete(name) ? 0 : plan.idleMs;
-    this.forget(name);
+    this.dropCachedOffer(name);
     if (idleMs !== undefined) this.#stopWhenIdle(name, child, idleMs, over.signal).catch(() => {});
-    await changes.until(() => child.context.life !== life);
+    await changes.until(() => child.context.incarnation !== incarnation);
     over.abort();
 
     const { offer, exit, next } = child.context;
@@ -72,7 +72,7 @@ export class Dormancy {
 
   async #stopWhenIdle(
     name: string,
-    child: Child,
+    child: ChildHandle,
     limitMs: number,
     signal: AbortSignal,
   ): Promise<void> {

@@ -1,21 +1,24 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { deathsUnderSuspicion, type Trial } from "../../protocol/calls/poison-call-tracker.ts";
+import {
+  crashesBeforeIsolation,
+  type IsolationRequest,
+} from "../../protocol/calls/poison-call-tracker.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
-import type { Stage } from "../context.ts";
+import type { SupervisorContext } from "../context.ts";
 
 type Turn = { call: string; over: AbortController };
 
 const maxRemembered = 4096;
 
 /** Lets calls that may have killed a plugin into it one at a time, to find the one that does. */
-export class Trials {
-  readonly #stage: Stage;
+export class PoisonCallIsolator {
+  readonly #stage: SupervisorContext;
   readonly #turns = new Map<string, Turn>();
   /** For each suspect, the deaths during its own turns. Nothing that is lost here does harm. */
   readonly #deaths = new Map<string, number>();
 
-  constructor(stage: Stage) {
+  constructor(stage: SupervisorContext) {
     this.#stage = stage;
     stage.children.onNews((news) => {
       const turn = "death" in news && this.#turns.get(news.id);
@@ -25,7 +28,7 @@ export class Trials {
     });
   }
 
-  async answer({ node, call, tool, over }: Trial): Promise<void> {
+  async answer({ node, call, tool, over }: IsolationRequest): Promise<void> {
     const stage = this.#stage;
     if (over) {
       this.#deaths.delete(call);
@@ -33,7 +36,7 @@ export class Trials {
       return stage.changes.fire();
     }
     const own = this.#deaths.get(call) ?? 0;
-    const deaths = deathsUnderSuspicion + own;
+    const deaths = crashesBeforeIsolation + own;
     if (deaths >= stage.plan.callDeaths) {
       // The deaths that made it a suspect were its doing too, and not the plugin's.
       stage.children.get(node)?.send({ type: "pardon" });
@@ -53,7 +56,7 @@ export class Trials {
     if (!child.running) return false;
     const over = new AbortController();
     // Its caller may die, and a call that has lasted longer than a hang would is probably innocent.
-    void this.#acquitAfter(child.context.plan.hungMs * 2, node, over.signal);
+    void this.#acquitAfter(child.context.spec.hungMs * 2, node, over.signal);
     this.#turns.set(node, { call, over });
     child.send({ type: "excuse", excused: true });
     return true;

@@ -1,13 +1,13 @@
 // Gives each session a harness when someone asks, up to a cap. The rest wait in the order in which
 // they asked, and a session leaves the queue as soon as nobody is waiting for it any more.
 
-import { Stop } from "../../protocol/async/cancel-token.ts";
+import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, toError } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
-import type { Child } from "../children/handle.ts";
-import type { Stage } from "../context.ts";
+import type { ChildHandle } from "../children/handle.ts";
+import type { SupervisorContext } from "../context.ts";
 import { SessionRemover } from "./remover.ts";
 
 const maxQueued = 10_000;
@@ -26,22 +26,22 @@ export type WakeOptions = {
 };
 
 /** A request that is `isNew` has not been recorded, so a cancel can withdraw it from here. */
-type Waiter = { stop: Stop; isNew: boolean; resumes: boolean };
+type Waiter = { stop: CancelToken; isNew: boolean; resumes: boolean };
 
 /** `admitted` gives no child if the session left the queue before its turn. */
-type Queued = { admitted: Promise<Child | undefined>; leave(): void };
+type Queued = { admitted: Promise<ChildHandle | undefined>; leave(): void };
 
-export class Sessions {
+export class SessionAdmission {
   readonly remover: SessionRemover;
-  readonly #stage: Stage;
+  readonly #stage: SupervisorContext;
   readonly #queue = new Map<string, Queued>();
   readonly #admissions = new SerialQueue();
   readonly #waiters = new Map<string, Set<Waiter>>();
   /** The harnesses that were told to go on with unfinished work by themselves. */
-  readonly #resuming = new WeakSet<Child>();
-  #starting: Child[] = [];
+  readonly #resuming = new WeakSet<ChildHandle>();
+  #starting: ChildHandle[] = [];
 
-  constructor(stage: Stage) {
+  constructor(stage: SupervisorContext) {
     this.#stage = stage;
     this.remover = new SessionRemover(stage);
     this.remover.onEnd((session, { removed }) => {
@@ -57,7 +57,7 @@ export class Sessions {
   }
 
   /** Resolves once the session has a harness on the bus. `stop` gives up the wait. */
-  async wake(session: string, options: WakeOptions = {}, stop = new Stop()): Promise<void> {
+  async wake(session: string, options: WakeOptions = {}, stop = new CancelToken()): Promise<void> {
     const { resumes = false, resent, urgent } = options;
     const waiter = { stop, resumes, isNew: !resent && !resumes && !urgent };
     const waiters = this.#waiters.get(session) ?? new Set<Waiter>();
@@ -92,26 +92,26 @@ export class Sessions {
   }
 
   /** Whether it has a harness or is being removed. Either ends with news to the agenda. */
-  isAttended(session: string): boolean {
+  hasHarnessOrRemoval(session: string): boolean {
     return !!this.#stage.children.get(sessionAddress(session)) || this.remover.isRemoving(session);
   }
 
-  async #wake(session: string, options: WakeOptions, stop: Stop): Promise<void> {
+  async #wake(session: string, options: WakeOptions, stop: CancelToken): Promise<void> {
     const stage = this.#stage;
     const id = sessionAddress(session);
     for (;;) {
-      const removals = await this.remover.awaitNone(session);
+      const removals = await this.remover.waitForRemoval(session);
       const mustExist = options.mustExist || options.resent || options.resumes;
       const isGone =
         mustExist &&
         !stage.children.get(id) &&
         !(await stage.transcript.has(sessionStream(session)));
-      stop.check();
-      if (this.remover.count !== removals) continue;
+      stop.throwIfAborted();
+      if (this.remover.version !== removals) continue;
       if (isGone) throw new LogosError("unknown_session", `Session "${session}" was removed.`);
 
       if (options.urgent && !stage.children.get(id)) {
-        stage.start(stage.plan.harness(session, false));
+        stage.startChild(stage.plan.harness(session, false));
         this.#queue.get(session)?.leave();
       }
       const child = stage.children.get(id) ?? (await this.#admit(session));
@@ -123,15 +123,16 @@ export class Sessions {
   }
 
   #hasRoom(): boolean {
-    const { children, plan, ground } = this.#stage;
+    const { children, plan, backend } = this.#stage;
     this.#starting = this.#starting.filter(({ offer, ended }) => !offer && !ended);
-    const [running, starting] = [children.harnesses, this.#starting.length];
+    const [running, starting] = [children.harnessCount, this.#starting.length];
     return (
-      running < plan.runningSessions * ground.machines && starting < maxStarting * ground.machines
+      running < plan.runningSessions * backend.machineCount &&
+      starting < maxStarting * backend.machineCount
     );
   }
 
-  #admit(session: string): Promise<Child | undefined> {
+  #admit(session: string): Promise<ChildHandle | undefined> {
     const waiting = this.#queue.get(session);
     if (waiting) return waiting.admitted;
     if (this.#queue.size >= maxQueued) {
@@ -140,14 +141,14 @@ export class Sessions {
     const stage = this.#stage;
     const queued = {} as Queued;
     const hasLeft = (): boolean => this.#queue.get(session) !== queued;
-    const start = async (): Promise<Child | undefined> => {
+    const start = async (): Promise<ChildHandle | undefined> => {
       await stage.until(() => hasLeft() || this.#hasRoom());
       if (hasLeft()) return undefined;
       this.#queue.delete(session);
       if (this.remover.isRemoving(session)) return undefined;
       const resumes = [...(this.#waiters.get(session) ?? [])].some((waiter) => waiter.resumes);
       const running = stage.children.get(sessionAddress(session));
-      const child = running ?? stage.start(stage.plan.harness(session, resumes));
+      const child = running ?? stage.startChild(stage.plan.harness(session, resumes));
       if (resumes && !running) this.#resuming.add(child);
       this.#starting.push(child);
       return child;

@@ -2,31 +2,31 @@
 // harness has stopped, so whether it may be removed is decided only then. Requests for it wait
 // meanwhile, and if the removal is refused they go on as if the harness had merely been restarted.
 
-import { Pulse } from "../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { removalTopic, sessionAddress } from "../../protocol/names.ts";
-import { carryOutRemoval, finishRemoval, removable } from "../../store/session/remove.ts";
+import { carryOutRemoval, finishRemoval, listRemovable } from "../../store/session/remove.ts";
 import type { Removal, RemovedSession } from "../../store/system/removals.ts";
-import type { Stage } from "../context.ts";
+import type { SupervisorContext } from "../context.ts";
 
 /** How a removal ended for one session. One that is `interrupted` had its harness stopped. */
 export type RemovalOutcome = { removed: boolean; interrupted: boolean };
 
 export class SessionRemover {
   /** Goes up whenever a removal takes up or lets go of a session. */
-  count = 0;
-  readonly #stage: Stage;
+  version = 0;
+  readonly #stage: SupervisorContext;
   /** One removal at a time, so that only the last in the record can be unfinished. */
   readonly #queue = new SerialQueue();
   /** The sessions that are being removed, and whether each had a harness. */
   readonly #removing = new Map<string, boolean>();
-  readonly #ends = new Pulse();
+  readonly #ends = new ChangeSignal();
   readonly #listeners: ((session: string, end: RemovalOutcome) => void)[] = [];
   /** Unset until it is known that no removal was left unfinished, by this process or an earlier one. */
   #finished: Promise<void> | undefined;
 
-  constructor(stage: Stage) {
+  constructor(stage: SupervisorContext) {
     this.#stage = stage;
   }
 
@@ -39,12 +39,12 @@ export class SessionRemover {
   }
 
   /** Waits until no removal of this session is under way or unfinished, and gives `count`. */
-  async awaitNone(session: string): Promise<number> {
+  async waitForRemoval(session: string): Promise<number> {
     do {
       await this.#ends.until(() => !this.isRemoving(session), this.#stage.closing);
       await this.finishLast();
     } while (this.isRemoving(session));
-    return this.count;
+    return this.version;
   }
 
   /** Finishes a removal that was recorded and then interrupted, if there is one. */
@@ -97,10 +97,10 @@ export class SessionRemover {
     const { transcript, children } = this.#stage;
     // Again until none is new, since one that was still running may have started another.
     for (;;) {
-      const sessions = await removable(transcript, session, force);
+      const sessions = await listRemovable(transcript, session, force);
       const added = sessions.map(({ name }) => name).filter((name) => !this.isRemoving(name));
       if (added.length === 0) return sessions;
-      this.count += 1;
+      this.version += 1;
       for (const name of added) this.#removing.set(name, !!children.get(sessionAddress(name)));
       await Promise.all(added.map((name) => children.remove(sessionAddress(name))));
     }
@@ -109,7 +109,7 @@ export class SessionRemover {
   #letGo(removed: Set<string>): void {
     const ended = [...this.#removing];
     this.#removing.clear();
-    this.count += 1;
+    this.version += 1;
     for (const [name, interrupted] of ended) {
       if (removed.has(name)) this.#stage.bus.publish(sessionAddress(name), null);
       for (const listener of this.#listeners)

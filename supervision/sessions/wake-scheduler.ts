@@ -3,14 +3,14 @@
 // rebuilt. A read or a wake that fails is tried again, because nothing else would ring that timer.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { backoffMs } from "../../protocol/async/backoff.ts";
-import { Alarm } from "../../protocol/async/wall-clock-timer.ts";
+import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { sessionAt } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
-import type { Stage } from "../context.ts";
-import type { Sessions } from "./admission.ts";
+import type { SupervisorContext } from "../context.ts";
+import type { SessionAdmission } from "./admission.ts";
 
 /** For a session that could not be started, such as while its agent's file is being edited. */
 const pauseMs = 10_000;
@@ -32,19 +32,19 @@ interface Review {
 }
 
 /** What is planned for one session. A newer review replaces it, and so outdates its pending read. */
-type Plan = { review: Review; alarm?: Alarm };
+type Plan = { review: Review; alarm?: WallClockTimer };
 
-export class Agenda {
-  readonly #stage: Stage;
-  readonly #sessions: Sessions;
+export class WakeScheduler {
+  readonly #stage: SupervisorContext;
+  readonly #sessions: SessionAdmission;
   readonly #plans = new Map<string, Plan>();
   #rebuilt = false;
 
-  constructor(stage: Stage, sessions: Sessions) {
+  constructor(stage: SupervisorContext, sessions: SessionAdmission) {
     this.#stage = stage;
     this.#sessions = sessions;
     stage.children.onHarnessEnd = ({ context, stopped, failure }) => {
-      const session = sessionAt(context.plan.id);
+      const session = sessionAt(context.spec.id);
       const notBefore = failure && Date.now() + pauseMs;
       if (!session || stopped) return;
       // A session that has since run to a clean end need not wait out an earlier failure.
@@ -91,7 +91,7 @@ export class Agenda {
 
   async #review(session: string, review: Review): Promise<void> {
     if (this.#stage.closing.aborted) return;
-    if (this.#sessions.isAttended(session)) {
+    if (this.#sessions.hasHarnessOrRemoval(session)) {
       // Its harness may be there only to answer a request, so the review at its end must resume it.
       if (review.isStartupScan && !this.#plans.has(session))
         this.#plans.set(session, { review: { resumes: true } });
@@ -108,7 +108,7 @@ export class Agenda {
       const at = await this.#dueAt(session, plan.review);
       if (this.#plans.get(session) !== plan) return;
       if (at === undefined) return this.#drop(session);
-      plan.alarm = new Alarm(() => void this.#wake(session, plan));
+      plan.alarm = new WallClockTimer(() => void this.#wake(session, plan));
       plan.alarm.set(Math.max(at, notBefore ?? 0));
     } catch (error) {
       this.#retry(session, plan, error);
@@ -133,7 +133,7 @@ export class Agenda {
       this.#stage.log(`Session "${session}" cannot be woken yet: ${messageOf(error)}`);
     const longestMs = hasCode(error, "bad_transcript") ? longestRetryOfDamageMs : longestRetryMs;
     plan.review = { ...plan.review, failures };
-    plan.alarm = new Alarm(() => void this.#review(session, plan.review));
+    plan.alarm = new WallClockTimer(() => void this.#review(session, plan.review));
     plan.alarm.set(Date.now() + backoffMs(failures, firstRetryMs, longestMs));
   }
 
@@ -148,24 +148,24 @@ export class Agenda {
     const { transcript } = this.#stage;
     const last = (await transcript.last(sessionStream(session))) as SessionEntry | undefined;
     if (last?.type === "turn.end" && !last.parent && !last.busy) return last.wakesAt;
-    const fold = await loadSession(transcript, session);
-    const { parent, delegated } = fold;
-    const answered = delegated?.ended === true;
+    const state = await loadSession(transcript, session);
+    const { parent, delegatedTurn } = state;
+    const answered = delegatedTurn?.ended === true;
     // A sub-agent has answered, so its parent may have to wake.
     if (parent?.session && answered && !isStartupScan)
       await this.#review(parent.session, { resumes: false });
     const failed = notBefore !== undefined;
-    if (fold.working && (resumes || failed || (parent?.session && !answered))) return 0;
-    if (fold.held || fold.dormant) return undefined;
-    for (const { call, session: name } of fold.calls.subAgents) {
+    if (state.working && (resumes || failed || (parent?.session && !answered))) return 0;
+    if (state.held || state.dormant) return undefined;
+    for (const { call, session: name } of state.calls.subAgents) {
       // A copy does not wait for its original's sub-agent.
-      if (fold.isOriginals(call)) return 0;
+      if (state.isCallOfOriginal(call)) return 0;
       // It is looked at when its process ends.
-      if (this.#sessions.isAttended(name)) continue;
+      if (this.#sessions.hasHarnessOrRemoval(name)) continue;
       const child = await loadSession(transcript, name);
       if (child.parent?.call !== call || child.turns.get(call)?.ended) return 0;
       if (!this.#plans.has(name)) await this.#review(name, { resumes: true });
     }
-    return fold.wakesAt;
+    return state.wakesAt;
   }
 }

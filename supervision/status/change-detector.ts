@@ -1,15 +1,15 @@
 /** Spares work that would come out as it did before. The supervisor looks at every change. */
-export class LastLook {
+export class ChangeDetector {
   #parts: unknown[] | undefined;
 
   /** Whether any part is another value, or another object, than it was at the last look. */
-  differs(parts: unknown[]): boolean {
+  changed(parts: unknown[]): boolean {
     const before = this.#parts;
     this.#parts = parts;
     return before?.length !== parts.length || parts.some((part, i) => part !== before[i]);
   }
 
-  forget(): void {
+  reset(): void {
     this.#parts = undefined;
   }
 }

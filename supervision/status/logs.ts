@@ -49,7 +49,7 @@ export class Logs {
   }
 
   /** For a kill that no supervisor will tell of. `why` follows "It". */
-  noteKill(id: string, why: string): void {
+  logKill(id: string, why: string): void {
     if (otherOwnerOf(dirname(this.#folder)) !== undefined) return;
     this.add({ id, death: describeExit({ code: null, signal: "SIGKILL", why }) });
   }

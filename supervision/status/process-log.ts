@@ -6,19 +6,19 @@ import {
   type ProcessState,
   processStream,
 } from "../../store/system/process-entries.ts";
-import type { Stage } from "../context.ts";
-import { LastLook } from "./change-detector.ts";
-import type { ProcessRow, Roster } from "./reporter.ts";
+import type { SupervisorContext } from "../context.ts";
+import { ChangeDetector } from "./change-detector.ts";
+import type { ProcessRow, StatusReporter } from "./reporter.ts";
 
 const batchMs = 20;
 
 /** Records each change in each process. Nothing acts on it, so no failure to write stops anything. */
 export class ProcessLog {
-  readonly #stage: Stage;
-  readonly #roster: Roster;
+  readonly #stage: SupervisorContext;
+  readonly #roster: StatusReporter;
   readonly #transcript: Transcript;
   /** For each process: what was last recorded, and what that was made from. */
-  readonly #known = new Map<string, { text?: string; look: LastLook }>();
+  readonly #known = new Map<string, { text?: string; look: ChangeDetector }>();
   #reviewed = new Set<string>();
   #batch: ProcessBody[] = [];
   #timer: NodeJS.Timeout | undefined;
@@ -27,7 +27,7 @@ export class ProcessLog {
   #ownValue: StateValue | undefined;
   #closed = false;
 
-  constructor(stage: Stage, roster: Roster, transcript: Transcript) {
+  constructor(stage: SupervisorContext, roster: StatusReporter, transcript: Transcript) {
     this.#stage = stage;
     this.#roster = roster;
     this.#transcript = transcript;
@@ -38,7 +38,7 @@ export class ProcessLog {
     });
   }
 
-  noteSupervisor(value: StateValue): void {
+  recordSupervisorState(value: StateValue): void {
     this.#ownValue = value;
     this.#review();
   }
@@ -52,16 +52,16 @@ export class ProcessLog {
 
   /** Each harness is noted as it changes, and is left out here unless everything must be recorded anew. */
   #review(): void {
-    const [roster, { children, ground }] = [this.#roster, this.#stage];
+    const [roster, { children, backend }] = [this.#roster, this.#stage];
     const anew = this.#known.size === 0;
     if (anew) this.#record({ type: "start", pid: process.pid });
     const own = roster.ownRow();
-    const others = ground.rows();
+    const others = backend.rows();
     this.#note(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
-    for (const [id] of anew ? children.entries() : children.lasting()) this.#noteChild(id);
+    for (const [id] of anew ? children.entries() : children.longLived()) this.#noteChild(id);
     for (const row of others)
       this.#note(row.id, [row.state, row.pid], () => stateOf(row, undefined));
-    const present = new Set([...children.lasting().keys(), ...others.map(({ id }) => id)]);
+    const present = new Set([...children.longLived().keys(), ...others.map(({ id }) => id)]);
     for (const id of this.#reviewed) if (!present.has(id)) this.#noteGone(id);
     this.#reviewed = present;
   }
@@ -73,13 +73,13 @@ export class ProcessLog {
       return;
     }
     const { value, context } = child.snapshot;
-    const from = [value, context, ...this.#roster.surroundingsOf(id)];
+    const from = [value, context, ...this.#roster.rowSources(id)];
     this.#note(id, from, () => stateOf(this.#roster.rowOf(id, child), value));
   }
 
   #note(id: string, from: unknown[], make: () => ProcessState): void {
-    const last = this.#known.get(id) ?? { look: new LastLook() };
-    if (!last.look.differs(from)) return;
+    const last = this.#known.get(id) ?? { look: new ChangeDetector() };
+    if (!last.look.changed(from)) return;
     const process = make();
     const text = JSON.stringify(process);
     if (text !== last.text) this.#record({ type: "process", process });

@@ -1,16 +1,16 @@
 import { isDeepStrictEqual } from "node:util";
 import type { ExpectedNode } from "../../protocol/messages.ts";
-import { systemNodes, toolName } from "../../protocol/names.ts";
+import { systemNodes, toolNamePattern } from "../../protocol/names.ts";
 import { describeCycle, Needs, needsItself } from "../../protocol/routing/needs.ts";
 import { namesOf } from "../../protocol/routing/registry.ts";
-import { nearest } from "../../protocol/text/suggest-name.ts";
+import { suggestName } from "../../protocol/text/suggest-name.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
 import type { NeedRow } from "../../store/system/process-entries.ts";
-import type { Child, ChildRow } from "../children/handle.ts";
-import type { Stage } from "../context.ts";
+import type { ChildHandle, ChildRow } from "../children/handle.ts";
+import type { SupervisorContext } from "../context.ts";
 import { unmountAdvice } from "../plugins/assembly.ts";
-import type { AssemblyRecord } from "../plugins/assembly-writer.ts";
-import { retractionOf } from "../plugins/plugin-processes.ts";
+import type { AssemblyWriter } from "../plugins/assembly-writer.ts";
+import { unmountWorkerId } from "../plugins/plugin-processes.ts";
 
 /** One line of `logos ps`. A mounted plugin has the fields after `ChildRow`'s. */
 export type ProcessRow = ChildRow & {
@@ -23,11 +23,11 @@ export type ProcessRow = ChildRow & {
 };
 
 /** What the supervisor says of its children: to callers, in `ps`, and as warnings. */
-export class Roster {
-  readonly #stage: Stage;
-  readonly #record: AssemblyRecord;
+export class StatusReporter {
+  readonly #stage: SupervisorContext;
+  readonly #record: AssemblyWriter;
 
-  constructor(stage: Stage, record: AssemblyRecord) {
+  constructor(stage: SupervisorContext, record: AssemblyWriter) {
     this.#stage = stage;
     this.#record = record;
   }
@@ -35,7 +35,7 @@ export class Roster {
   /** Whom callers may wait for. The config's order decides among those that can work. */
   expected(): ExpectedNode[] {
     const { plan, children } = this.#stage;
-    const { mounts } = this.#record.fold;
+    const { mounts } = this.#record.state;
     const ids = new Set([systemNodes.model, ...plan.configured.keys(), ...mounts.keys()]);
     const nodes = [...ids].flatMap((id): ExpectedNode[] => {
       const child = children.get(id);
@@ -65,8 +65,8 @@ export class Roster {
   /** What `expected` and `approval` are made from. */
   sources(): unknown[] {
     const { plan, children } = this.#stage;
-    const parts: unknown[] = [plan, this.#record.fold.position];
-    for (const [id, child] of children.lasting()) parts.push(id, child.offer, child.failure);
+    const parts: unknown[] = [plan, this.#record.state.position];
+    for (const [id, child] of children.longLived()) parts.push(id, child.offer, child.failure);
     return parts;
   }
 
@@ -84,10 +84,10 @@ export class Roster {
     return this.#stage.children.entries().map(([id, child]) => this.rowOf(id, child));
   }
 
-  rowOf(id: string, child: Child): ProcessRow {
+  rowOf(id: string, child: ChildHandle): ProcessRow {
     const { bus, caller } = this.#stage;
     const row = child.row(id);
-    const mount = this.#record.fold.mounts.get(id);
+    const mount = this.#record.state.mounts.get(id);
     if (!mount) return row;
     const standby = row.provides.filter((name) => (bus.table.provider(name)?.id ?? id) !== id);
     const needs = (child.offer?.needs ?? []).map(({ name, optional = false }) => ({
@@ -97,15 +97,15 @@ export class Roster {
       provider: bus.table.provider(name)?.id,
     }));
     const { source, parent, leaving } = mount;
-    const { cycle } = caller.catalog.needs.standing(id);
+    const { cycle } = caller.catalog.needs.statusOf(id);
     const state = leaving ? "leaving" : row.state;
     return Object.assign(row, { state, source, parent, needs, standby, cycle });
   }
 
   /** What a row depends on, other than its child. It stays the same while these do. */
-  surroundingsOf(id: string): unknown[] {
-    const { fold } = this.#record;
-    return fold.mounts.has(id) ? [fold.position, this.#stage.bus.table.revision] : [];
+  rowSources(id: string): unknown[] {
+    const { state } = this.#record;
+    return state.mounts.has(id) ? [state.position, this.#stage.bus.table.revision] : [];
   }
 
   ownRow(): ProcessRow {
@@ -123,7 +123,9 @@ export class Roster {
 
   #troubles({ id, state, failure, waitingFor, cycle, standby = [] }: ProcessRow): string[] {
     if (state === "finished") return [];
-    const stuck = [...this.#record.fold.mounts.keys()].find((name) => retractionOf(name) === id);
+    const stuck = [...this.#record.state.mounts.keys()].find(
+      (name) => unmountWorkerId(name) === id,
+    );
     if (failure && stuck)
       return [`"${stuck}" is not reversed. ${failure}\n${unmountAdvice(stuck)}`];
     if (failure) {
@@ -131,7 +133,7 @@ export class Roster {
     }
     const { offer, context, awaitedMachine } = this.#stage.children.get(id) ?? {};
     if (awaitedMachine) return [`"${id}" waits for its machine, "${awaitedMachine}".`];
-    if (!offer && context?.plan.mayBeLate)
+    if (!offer && context?.spec.mayBeLate)
       return [`"${id}" is still starting. Its tools will be offered once it is ready.`];
     const loop = cycle ? ` ${describeCycle(cycle)}` : "";
     if (waitingFor.length > 0)
@@ -147,7 +149,7 @@ export class Roster {
     const { configured, approval, groups } = this.#stage.plan;
     const warnings: string[] = [];
     for (const [name, { source }] of configured) {
-      const mount = this.#record.fold.mounts.get(name);
+      const mount = this.#record.state.mounts.get(name);
       if (!mount) {
         const advice = `Take it out of the config, or bring it back with \`logos mount ${name}\`.`;
         warnings.push(`"${name}" is in the config, but was unmounted. ${advice}`);
@@ -157,7 +159,7 @@ export class Roster {
         );
       }
     }
-    for (const [name, { source }] of this.#stage.plan.cluster ? this.#record.fold.mounts : []) {
+    for (const [name, { source }] of this.#stage.plan.cluster ? this.#record.state.mounts : []) {
       if ("root" in source && !source.machine)
         warnings.push(`"${name}" changes files on whichever machine runs it. Give it a "machine".`);
     }
@@ -171,13 +173,13 @@ export class Roster {
     ]);
     const unheard = this.#stage.children
       .of("plugin")
-      .some(({ offer, context }) => !offer && context.plan.machine && this.#stage.plan.cluster);
+      .some(({ offer, context }) => !offer && context.spec.machine && this.#stage.plan.cluster);
     const guess = (name: string): string => {
-      const meant = nearest(name, [...offered]);
+      const meant = suggestName(name, [...offered]);
       return meant ? ` Did you mean ${meant}?` : "";
     };
     for (const name of unheard ? [] : approval.keys()) {
-      if (toolName.test(name) && !offered.has(name))
+      if (toolNamePattern.test(name) && !offered.has(name))
         warnings.push(
           `"approval" names ${name}, which no plugin offers, so it guards nothing yet.${guess(name)}`,
         );
@@ -202,7 +204,7 @@ function inOrderOfPreference(nodes: ExpectedNode[]): ExpectedNode[] {
   for (const name of sound.flatMap(namesOf)) offers.set(name, (offers.get(name) ?? 0) + 1);
   const rankOf = (node: ExpectedNode): number => {
     if (node.leaving || node.failure) return 3;
-    if (needs.waits(node.id)) return 2;
+    if (needs.isWaiting(node.id)) return 2;
     return Number(namesOf(node).some((name) => offers.get(name) !== 1) && needsItself(node, sound));
   };
   const ranked = nodes.map((node) => ({ node, rank: rankOf(node) }));

@@ -217,19 +217,19 @@ describe.skipIf(!hasNats)("between machines", () => {
     const { nats } = sides;
     await node(sides[1], "echo", echo);
     const caller = await node(sides[0], "caller");
-    const { place } = caller.table;
-    const heading = (fields) => `${JSON.stringify({ ...place, from: "z", nth: 1, ...fields })}\n`;
+    const { version } = caller.table;
+    const heading = (fields) => `${JSON.stringify({ ...version, from: "z", nth: 1, ...fields })}\n`;
     const litter = ["", "junk", "null\n", "{}\n{}", heading({ from: "a b", probe: true })];
     litter.push(heading({ generation: 1e9 }));
     for (const subject of ["to.a", "to.b", "supply.changes", "supply.checkpoint", "supplied.x"])
       for (const text of litter) nats.connection.publish(nats.subject(subject), text);
     await nats.connection.flush();
     expect(await caller.call("echo", request(1))).toEqual({ result: 1 });
-    expect(caller.table.generation).toBe(place.generation);
+    expect(caller.table.generation).toBe(version.generation);
 
     // This one is counted, so it stands where a frame may have been lost.
     nats.connection.publish(nats.subject("to.a"), `${heading({})}junk`);
-    await caller.changes.until(() => caller.table.generation > place.generation);
+    await caller.changes.until(() => caller.table.generation > version.generation);
     const late = await node(await sides.start("c"), "late");
     expect(await late.call("echo", request(2))).toEqual({ result: 2 });
   });

@@ -203,7 +203,7 @@ describe.skipIf(!hasNats)("when NATS comes back without its last writes", () => 
     await expect(b.claim(s)).rejects.toThrow(
       /lost the last commits to the session "s".*other machine/,
     );
-    await a.mend(s);
+    await a.repair(s);
     await b.claim(s);
     expect(await typesIn(a, s)).toEqual(["stream", "a", "b"]);
   });
@@ -255,7 +255,7 @@ test.skipIf(!hasNats)("commits that NATS has stored twice are read once", async 
   for (const type of ["a", "b", "c"]) await writer.append([{ type }]);
   // A replicated 2.9.10 does this with its last messages when it replays its log.
   for (const seq of [3, 4]) {
-    const { subject, data } = await nats.message(nats.nameOf("transcript"), { seq });
+    const { subject, data } = await nats.getMessage(nats.nameOf("transcript"), { seq });
     await nats.jetstream.publish(subject, data);
   }
   await (await transcript.claim(session("s"))).append([{ type: "d" }]);

@@ -2,8 +2,8 @@ import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { audit } from "../../supervision/faults/audit.ts";
-import { Tally } from "../../supervision/faults/execution-counter.ts";
+import { auditStreams } from "../../supervision/faults/audit.ts";
+import { ExecutionCounter } from "../../supervision/faults/execution-counter.ts";
 import { obedient, obey, project } from "../support/project.ts";
 import { tableOf } from "../support/raw-node.ts";
 import { startWorld } from "../support/world.ts";
@@ -16,27 +16,33 @@ test("the audit finds a writer, a result and a table that the other streams do n
   const table = await tableOf(app);
   await logos.close();
   const transcript = new SqliteTranscript(app.home);
-  expect(await audit(transcript, table)).toEqual([]);
+  expect(await auditStreams(transcript, table)).toEqual([]);
 
   const fewer = { ...table, nodes: table.nodes.slice(1) };
-  expect(await audit(transcript, fewer)).toEqual([expect.stringMatching(/not rebuild the table/)]);
+  expect(await auditStreams(transcript, fewer)).toEqual([
+    expect.stringMatching(/not rebuild the table/),
+  ]);
 
   const intruder = await transcript.claim({ kind: "plugin", name: "effects" });
   await intruder.append([{ type: "finished", call: "x:1", tool: "put", effect: "idempotent" }]);
   await intruder.close();
-  expect(await audit(transcript, table)).toEqual([expect.stringMatching(/never on the bus/)]);
+  expect(await auditStreams(transcript, table)).toEqual([
+    expect.stringMatching(/never on the bus/),
+  ]);
 
   rmSync(join(app.home, "plugins"), { recursive: true });
-  expect(await audit(transcript, table)).toEqual([expect.stringMatching(/send.*recorded 0 times/)]);
+  expect(await auditStreams(transcript, table)).toEqual([
+    expect.stringMatching(/send.*recorded 0 times/),
+  ]);
 });
 
 test("a cost goes to the fault that caused it, and to none if none was unmended", () => {
-  const tally = new Tally(() => "idempotent");
+  const tally = new ExecutionCounter(() => "idempotent");
   const strike = (call, at) => ({ call, at, restoreMs: 5, pids: [], lost: 0 });
-  tally.strikes.push(strike("a", 0), strike("b/mail.1", 20), strike("b", 30));
-  tally.lose("a", 10, 15);
-  tally.lose("b", 18, 40);
-  expect(tally.strikes.map(({ lost }) => lost)).toEqual([0, 1, 0]);
+  tally.injections.push(strike("a", 0), strike("b/mail.1", 20), strike("b", 30));
+  tally.recordLoss("a", 10, 15);
+  tally.recordLoss("b", 18, 40);
+  expect(tally.injections.map(({ lost }) => lost)).toEqual([0, 1, 0]);
 });
 
 test.for([
@@ -45,10 +51,10 @@ test.for([
   ["idempotent", true, 1],
   ["read", true, 0],
 ])("a second run of a call (%s, answered: %s) makes %i violations", ([effect, answered, count]) => {
-  const tally = new Tally(() => effect);
+  const tally = new ExecutionCounter(() => effect);
   const run = { point: "before-tool", call: "c", tool: "t", session: "s", pid: 1 };
-  tally.wentOn(run);
-  if (answered) tally.arrived({ ...run, point: "before-reply" });
-  tally.wentOn(run);
+  tally.recordRelease(run);
+  if (answered) tally.recordHit({ ...run, point: "before-reply" });
+  tally.recordRelease(run);
   expect(tally.violations).toHaveLength(count);
 });

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { CallQueue } from "../../dist/actors/plugin/calls/call-queue.js";
 import { KeyLocks } from "../../dist/actors/plugin/calls/key-locks.js";
-import { Stop } from "../../dist/protocol/async/cancel-token.js";
+import { CancelToken } from "../../dist/protocol/async/cancel-token.js";
 import { official, textOf } from "../support/mcp.ts";
 import { mockServer } from "../support/mcp-mock.ts";
 import { failure, fixture, kill, obedient, obey, project } from "../support/project.ts";
@@ -153,7 +153,11 @@ test("a call that finds the queue full is refused", async () => {
   const queue = new CallQueue(new KeyLocks());
   const rules = { queueOf: () => "server", limit: 1, ready: () => new Promise(() => {}) };
   const join = (n) =>
-    queue.run(rules, { request: { id: `c:${n}`, name: "w" }, stop: new Stop(), report() {} });
+    queue.run(rules, {
+      request: { id: `c:${n}`, name: "w" },
+      stop: new CancelToken(),
+      report() {},
+    });
   for (let n = 0; n < 4096; n += 1) void join(n);
   expect((await failure(join(4096))).message).toMatch(/refused: 4096 calls are already waiting/);
 });

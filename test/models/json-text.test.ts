@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import {
-  expectShallow,
+  assertShallow,
   parseExactJson,
   quoteUnsafeNumbers,
   tokensOf,
@@ -94,6 +94,6 @@ test("Python's NaN and Infinity are quoted, and strings and malformed numbers ar
 });
 
 test("depth is counted outside strings", () => {
-  expectShallow('[["[[["], {"a": 1}]', "It", 2);
-  expect(() => expectShallow('[{"a": [', "It", 2)).toThrow("It is over the limit of 2 levels");
+  assertShallow('[["[[["], {"a": 1}]', "It", 2);
+  expect(() => assertShallow('[{"a": [', "It", 2)).toThrow("It is over the limit of 2 levels");
 });

@@ -1,7 +1,7 @@
 import { copyFileSync, cpSync, existsSync } from "node:fs";
 import Database from "better-sqlite3";
 import { expect, test } from "vitest";
-import { PluginFold } from "../../dist/store/plugin/state.js";
+import { PluginState } from "../../dist/store/plugin/state.js";
 import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
 import { recordRemoval } from "../../dist/store/system/removals.js";
 import { long } from "../support/long.ts";
@@ -197,7 +197,7 @@ test.runIf(long)(
 );
 
 test("a plugin keeps watermarks for its newest 10,000 callers", () => {
-  const fold = new PluginFold("p");
+  const fold = new PluginState("p");
   const header = { type: "stream", format: 1, id: "id", ...fold.stream };
   const releases = Array.from({ length: 10_001 }, (_, i) => ({
     type: "released",

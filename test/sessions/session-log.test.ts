@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { SessionLog } from "../../dist/actors/harness/session-writer.js";
+import { SessionWriter } from "../../dist/actors/harness/session-writer.js";
 import { loadSession } from "../../dist/store/session/load.js";
 import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
 import { sessionStream } from "../../dist/store/stream/transcript.js";
@@ -10,7 +10,7 @@ test("the entries that the model node is sent leave no gap, though a request is 
   const transcript = new SqliteTranscript(project({}).home);
   const writer = await transcript.claim(sessionStream("s"));
   const fold = await loadSession(transcript, "s");
-  const log = new SessionLog(fold, writer, { publish() {} });
+  const log = new SessionWriter(fold, writer, { publish() {} });
   const sent = [];
   for (const _ of [1, 2, 3]) {
     const [first] = await log.commit((batch) => [1, 2].map(() => batch.add({ type: "unknown" })));

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
 import { Home } from "../../dist/supervision/local/home.js";
-import { claimHome } from "../../dist/supervision/local/home-lock.js";
+import { lockHome } from "../../dist/supervision/local/home-lock.js";
 import { fixture, kill, obedient, obey, pluginText, project, root } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
@@ -114,14 +114,14 @@ test("an outward call runs once, though its plugin had read the whole home", asy
 
 test("a home stays claimed by a process that has read its lock", () => {
   const { home } = project();
-  const claim = claimHome(new Home(home));
+  const claim = lockHome(new Home(home));
   readFileSync(join(home, "supervisor.lock"));
   const rival = `import { claimHome } from "./dist/supervision/claim.js";
     import { Home } from "./dist/supervision/home.js";
     claimHome(new Home(process.argv[1]));`;
   const args = ["--input-type=module", "-e", rival, home];
   const { stderr } = spawnSync(process.execPath, args, { cwd: root, encoding: "utf8" });
-  new Home(home).withdraw();
+  new Home(home).removeRecord();
   claim.release();
   expect(stderr).toContain("Another supervisor is running");
 });

@@ -6,10 +6,10 @@ import { openTranscript } from "../../dist/runtime/client/storage.js";
 import { importMirror } from "../../dist/store/admin/import.js";
 import { verifyAll } from "../../dist/store/admin/verify.js";
 import { takeNotices } from "../../dist/store/home/notices.js";
-import { removable, removeSession } from "../../dist/store/session/remove.js";
+import { listRemovable, removeSession } from "../../dist/store/session/remove.js";
 import { forkSession } from "../../dist/store/session/tree.js";
 import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
-import { everyStream } from "../../dist/store/stream/transcript.js";
+import { listAllStreams } from "../../dist/store/stream/transcript.js";
 import { recordRemoval } from "../../dist/store/system/removals.js";
 import { deployment } from "../support/cluster.ts";
 import { hasNats } from "../support/nats.ts";
@@ -80,7 +80,7 @@ test("a mirror that an editor has made longer is written again from its table", 
 test("the mirrors that were set aside go with their stream, and no other's do", async () => {
   const { stream, transcript, mirror, table } = await written("session");
   writeFileSync(mirror, "junk", { flag: "a" });
-  await transcript.mend(stream);
+  await transcript.repair(stream);
   rmSync(table);
   await importMirror(transcript, readFileSync(mirror, "utf8"));
   writeFileSync(`${mirror}.y.jsonl.1.old`, "");
@@ -207,7 +207,7 @@ describe.for(["SQLite", "JetStream"])("on %s, verify", (backEnd) => {
     const cluster = backEnd === "JetStream" ? await deployment() : undefined;
     const transcript = openTranscript({ home, cluster, durability: "process" });
     onTestFinished(() => transcript.close());
-    for (const stream of await everyStream(from)) {
+    for (const stream of await listAllStreams(from)) {
       const entries = await all(from, stream);
       const end =
         stream.name === short ? entries.findIndex((each) => each.type === type) : undefined;
@@ -233,7 +233,7 @@ describe.for(["SQLite", "JetStream"])("on %s, verify", (backEnd) => {
 
   it("finds that a sub-agent is missing, unless its removal has begun", async () => {
     const { transcript, failures } = await copyOfStoredHome();
-    const sessions = await removable(transcript, "chart", true);
+    const sessions = await listRemovable(transcript, "chart", true);
     await transcript.remove({ kind: "session", name: subAgent });
     expect(await failures()).toMatchObject([
       { name: subAgent, error: expect.stringMatching(/is missing.*"chart"/) },

@@ -45,7 +45,7 @@ test("a long replay lets the event loop run between its pages", async () => {
   };
   let counting = setImmediate(count);
   const seen = new Set();
-  await loadSession(transcript, "s", { show: () => seen.add(turnsOfTheLoop) });
+  await loadSession(transcript, "s", { onEntry: () => seen.add(turnsOfTheLoop) });
   clearImmediate(counting);
   expect(seen.size).toBeGreaterThanOrEqual(5);
 });

@@ -1,9 +1,9 @@
 import { expect, test, vi } from "vitest";
-import { PluginFold } from "../../dist/store/plugin/state.js";
+import { PluginState } from "../../dist/store/plugin/state.js";
 import { emptySession } from "../../dist/store/session/load.js";
 import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
 import { StreamWriter } from "../../dist/store/stream/writer.js";
-import { AssemblyFold } from "../../dist/store/system/assembly-state.js";
+import { AssemblyState } from "../../dist/store/system/assembly-state.js";
 import { failure, pluginText, project } from "../support/project.ts";
 
 async function open(fold, app = project({})) {
@@ -24,7 +24,7 @@ test.each([
   ["a patch that leads nowhere", changed([["=", ["no", "such"], 1]])],
   ["the reversal of an effect that is not in place", { type: "mount.reversed", effect: "e" }],
 ])("a plugin's writer refuses %s, with all of its batch, and goes on", async (_, wrong) => {
-  const fold = new PluginFold("p");
+  const fold = new PluginState("p");
   const { writer, add, stored } = await open(fold);
   await add(started, changed([["=", [], { n: 0 }]]));
 
@@ -37,7 +37,7 @@ test.each([
 });
 
 test("the assembly's writer checks each entry against those before it in its batch", async () => {
-  const fold = new AssemblyFold();
+  const fold = new AssemblyState();
   const { writer, add, stored } = await open(fold);
   const mount = { type: "mount", name: "p", source: { path: "p.ts" } };
   expect((await failure(add(mount, mount))).message).toMatch(/the name is taken/);
@@ -103,7 +103,7 @@ test("a stream in which the first release started a call twice opens, and is und
 });
 
 test("a plugin's state is copied once for a commit, though the commit is checked first", async () => {
-  const fold = new PluginFold("p");
+  const fold = new PluginState("p");
   const { add } = await open(fold);
   await add(changed([["=", [], { n: 0 }]]));
   const copyToCheck = vi.spyOn(fold, "copyToCheck");

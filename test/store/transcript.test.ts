@@ -19,7 +19,7 @@ import Database from "better-sqlite3";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { importMirror } from "../../dist/store/admin/import.js";
-import { moveHome } from "../../dist/store/admin/migrate-to-cluster.js";
+import { migrateToCluster } from "../../dist/store/admin/migrate-to-cluster.js";
 import { removeSession } from "../../dist/store/session/remove.js";
 import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
 import { failure, fixture, kill, project } from "../support/project.ts";
@@ -178,7 +178,7 @@ test.for(Object.keys(newer))(
       () => transcript.read(stream).next(),
       () => importMirror(transcript, text),
       () => removeSession(transcript, "s", true),
-      () => moveHome(home, new SqliteTranscript(project().home)),
+      () => migrateToCluster(home, new SqliteTranscript(project().home)),
     ]) {
       await expect(use()).rejects.toThrow(/s\.\w+ is in format 2.*Upgrade Logos\.$/);
       expect(hashesIn(folder)).toEqual(before);

@@ -40,7 +40,7 @@ function stubbornChild(startTimeoutMs) {
   const app = project();
   const bounds = { hungMs: 60_000 };
   const pool = new ProcessPool({
-    plan: () => ({ bounds, spares: 0 }),
+    plan: () => ({ watchdogLimits: bounds, spares: 0 }),
     longestCallMs: () => 60_000,
     spoolFile: (name) => app.path(name),
     askedToStop() {},
@@ -53,7 +53,7 @@ function stubbornChild(startTimeoutMs) {
   const policy = { restart: "permanent", maxRestarts: 0, withinMs: 1000, ...bounds };
   const plan = { id: "p", kind: "plugin", startTimeoutMs, launch, ...policy };
   const child = createActor(childMachine, {
-    input: { plan, pool, withoutSecrets: (text) => text },
+    input: { spec: plan, pool, withoutSecrets: (text) => text },
   });
   const news = [];
   child.on("news", ({ death, output }) => news.push(death ?? output));

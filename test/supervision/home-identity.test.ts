@@ -114,7 +114,7 @@ test.skipIf(!isRoot || !hasNats)("root leaves none in another user's machine eit
   await app.json("run", "Hi", "--session", "s");
   execFileSync("chown", ["-R", "4321:4321", app.folder]);
   expect((await app.logos("fork", "s")).code).toBe(0);
-  expect(() => new Home(app.home).noteCluster(new Home(app.home).cluster())).toThrow(/user 4321/);
+  expect(() => new Home(app.home).writeCluster(new Home(app.home).cluster())).toThrow(/user 4321/);
   expect(filesOfRoot(app.home)).toEqual([]);
 });
 
@@ -123,7 +123,7 @@ test.skipIf(!isRoot || !hasNats)("root leaves none in another user's machine eit
 test.skipIf(!isRoot)("root may use a disk that gives all of root's files to another user", () => {
   const app = project();
   execFileSync("chown", ["4321", app.folder]);
-  const program = `import { Home } from ${JSON.stringify(join(root, "dist/supervision/home.js"))};
+  const program = `import { Home } from ${JSON.stringify(join(root, "dist/supervision/local/home.js"))};
     process.seteuid(4321);
     process.geteuid = () => 0;
     for (const _ of ["first start", "second start"]) new Home(process.argv[1]).create();`;

@@ -1,7 +1,7 @@
 import { readdirSync, statSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { Home } from "../../dist/supervision/local/home.js";
-import { Holds } from "../../dist/supervision/local/keep-alive.js";
+import { KeepAlive } from "../../dist/supervision/local/keep-alive.js";
 import { askToStop } from "../../dist/supervision/shut-down.js";
 import { allPeers } from "../support/languages.ts";
 import { expectFailure, kill, obedient, obey, orders, project } from "../support/project.ts";
@@ -183,7 +183,7 @@ test("a log keeps a plugin's output through restarts, within its bound, and can 
 });
 
 test("an `up --detach` whose call comes twice is not told that Logos was already up", () => {
-  const holds = new Holds({ connected: false }, false, () => {});
+  const holds = new KeepAlive({ connected: false }, false, () => {});
   const told = ["first", "first", "second", "second"].map((id) => holds.add(id, "detached"));
   expect(told).toEqual([false, false, true, true]);
 });

@@ -1,13 +1,18 @@
 import type { AnyActorLogic, AnyStateMachine } from "xstate";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
-import { compileProgram, type Program } from "../../chart/compile.ts";
+import { type CompiledChart, compileChart } from "../../chart/compile.ts";
 import { compileStoredSchema, type Schema } from "../../input-schema/compile.ts";
-import { checkVersion, demand, naming, onlyKeys } from "../../node/validate.ts";
+import {
+  assertOnlyKeys,
+  assertValid,
+  assertVersion,
+  withErrorPrefix,
+} from "../../node/validate.ts";
 import type { Agent } from "./definition.ts";
 import { stepOf } from "./steps.ts";
 
-export interface CompiledAgent extends Program {
+export interface CompiledAgent extends CompiledChart {
   /** For the model steps that have one. */
   schemas: Map<AnyActorLogic, Schema>;
   /** The names of its own sub-agents. */
@@ -19,7 +24,7 @@ export const builtInVersion = 0;
 
 export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
   return {
-    ...compileProgram({ machine, version: builtInVersion }),
+    ...compileChart({ machine, version: builtInVersion }),
     schemas: new Map(),
     agents: [],
   };
@@ -29,7 +34,7 @@ export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
 export async function compileAgent(exported: unknown, path: string[]): Promise<CompiledAgent> {
   try {
     const compiled = await compile(exported, path, new Set());
-    demand(compiled, `it no longer has the sub-agent "${path.join(".")}"`);
+    assertValid(compiled, `it no longer has the sub-agent "${path.join(".")}"`);
     return compiled;
   } catch (error) {
     throw new LogosError("bad_config", `The config's "agent" is not valid: ${messageOf(error)}`);
@@ -44,25 +49,29 @@ async function compile(
 ): Promise<CompiledAgent | undefined> {
   if (!path && seen.has(given)) return undefined;
   seen.add(given);
-  demand(isObject(given) && given.machine, "it must be defineAgent({ machine })");
-  onlyKeys(given, ["machine", "version", "migrate", "agents"]);
+  assertValid(isObject(given) && given.machine, "it must be defineAgent({ machine })");
+  assertOnlyKeys(given, ["machine", "version", "migrate", "agents"]);
   const agent = given as unknown as Agent;
   const { agents = {} } = agent;
-  checkVersion(agent);
-  demand(isObject(agents), '"agents" must be { name: defineAgent({ machine }) }');
-  const program = compileProgram(agent);
+  assertVersion(agent);
+  assertValid(isObject(agents), '"agents" must be { name: defineAgent({ machine }) }');
+  const compiled = compileChart(agent);
   const schemas: CompiledAgent["schemas"] = new Map();
-  for (const logic of program.promises) {
+  for (const logic of compiled.promises) {
     const step = stepOf(logic);
     if (step?.kind !== "model" || !step.schema) continue;
     const wrong = (found: string): LogosError =>
       new LogosError("invalid_output", `The model's reply does not fit the schema: ${found}`);
-    schemas.set(logic, await naming("returning()", () => compileStoredSchema(step.schema, wrong)));
+    schemas.set(
+      logic,
+      await withErrorPrefix("returning()", () => compileStoredSchema(step.schema, wrong)),
+    );
   }
-  let found = path?.length === 0 ? { ...program, schemas, agents: Object.keys(agents) } : undefined;
+  let found =
+    path?.length === 0 ? { ...compiled, schemas, agents: Object.keys(agents) } : undefined;
   for (const [name, inner] of Object.entries(agents)) {
     const rest = path?.[0] === name ? path.slice(1) : undefined;
-    found = (await naming(`agent "${name}"`, () => compile(inner, rest, seen))) ?? found;
+    found = (await withErrorPrefix(`agent "${name}"`, () => compile(inner, rest, seen))) ?? found;
   }
   return found;
 }

@@ -1,35 +1,35 @@
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
-import type { RootChart } from "../../../store/chart/persisted-chart.ts";
-import type { Program } from "../../chart/compile.ts";
-import type { Move } from "../../chart/macrostep.ts";
-import { refit } from "../../chart/migrate-snapshot.ts";
+import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
+import type { CompiledChart } from "../../chart/compile.ts";
+import type { Macrostep } from "../../chart/macrostep.ts";
+import { migrateSnapshot } from "../../chart/migrate-snapshot.ts";
 import { builtInVersion } from "./compile.ts";
 
 /** Fits a session's record to its agent as that now is. Throws if it cannot be done. */
-export function carryOver(agent: Program, chart: RootChart): Move {
+export function migrateAgent(agent: CompiledChart, chart: PersistedRootChart): Macrostep {
   if (agent.version !== builtInVersion && agent.version < chart.version) {
     const advice = 'To go back, give it a higher "version" and a "migrate".';
     const why = `The agent's version is ${agent.version}, and the session's is ${chart.version}.`;
     throw new LogosError("chart_changed", `${why} ${advice}`);
   }
   const { home, ...rest } = chart;
-  const move = migrated(agent, rest);
+  const macrostep = migrated(agent, rest);
   try {
     const snapshot = { ...chart.snapshot, value: home?.value ?? {} };
     const rested =
       home && migrated(agent, { ...rest, snapshot, actors: home.actors, timers: home.timers });
     if (rested?.started.length === 0) {
       const { actors, timers } = rested.chart;
-      move.chart.home = { value: rested.chart.snapshot.value, actors, timers };
+      macrostep.chart.home = { value: rested.chart.snapshot.value, actors, timers };
     }
   } catch {
     // The turn can go on. Only if it is cut short will the chart have to begin again.
   }
-  return move;
+  return macrostep;
 }
 
-function migrated(agent: Program, chart: RootChart): Move {
-  if (!agent.migrate || agent.version === chart.version) return refit(agent, chart);
+function migrated(agent: CompiledChart, chart: PersistedRootChart): Macrostep {
+  if (!agent.migrate || agent.version === chart.version) return migrateSnapshot(agent, chart);
   const { value, context } = structuredClone(chart.snapshot);
   let to: unknown;
   try {
@@ -37,5 +37,5 @@ function migrated(agent: Program, chart: RootChart): Move {
   } catch (error) {
     throw new Error(`Its migration from version ${chart.version} failed: ${messageOf(error)}.`);
   }
-  return refit(agent, chart, { to });
+  return migrateSnapshot(agent, chart, { to });
 }

@@ -1,6 +1,6 @@
 import { LogosError } from "../../../protocol/errors.ts";
 import { noUsage, type Usage } from "../../../store/session/entries.ts";
-import type { SessionFold } from "../../../store/session/state.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 
 export interface Limits {
   /** Model calls in one turn. */
@@ -18,11 +18,11 @@ export interface Limits {
 type Budget = { left: number; spent: number; of: string };
 
 /** The one that is nearest to being used up. */
-export function budgetOf(fold: SessionFold, limits: Limits): Budget | undefined {
+export function budgetOf(state: SessionState, limits: Limits): Budget | undefined {
   const budgets: [number | undefined, Usage, string][] = [
-    [limits.turnTokens, fold.unfinished?.usage ?? noUsage(), '"limits.turnTokens"'],
-    [limits.sessionTokens, fold.usage, '"limits.sessionTokens"'],
-    [fold.parent?.tokens, fold.usage, "what its parent had left"],
+    [limits.turnTokens, state.openTurn?.usage ?? noUsage(), '"limits.turnTokens"'],
+    [limits.sessionTokens, state.usage, '"limits.sessionTokens"'],
+    [state.parent?.tokens, state.usage, "what its parent had left"],
   ];
   return budgets
     .flatMap(([limit, { inputTokens, outputTokens }, name]) => {
@@ -32,17 +32,17 @@ export function budgetOf(fold: SessionFold, limits: Limits): Budget | undefined 
     .sort((a, b) => a.left - b.left)[0];
 }
 
-export function expectTokensLeft(fold: SessionFold, limits: Limits): void {
-  const budget = budgetOf(fold, limits);
+export function assertTokensLeft(state: SessionState, limits: Limits): void {
+  const budget = budgetOf(state, limits);
   if (!budget || budget.left > 0) return;
   const message = `The budget is used up: ${budget.spent} tokens were spent against ${budget.of}.`;
   throw new LogosError("token_limit", message);
 }
 
 /** Before each model call. To throw there ends the turn, so no chart can retry its way past. */
-export function expectWithinBudget(fold: SessionFold, limits: Limits): void {
-  expectTokensLeft(fold, limits);
-  if ((fold.unfinished?.rounds ?? 0) < limits.rounds) return;
+export function assertWithinBudget(state: SessionState, limits: Limits): void {
+  assertTokensLeft(state, limits);
+  if ((state.openTurn?.rounds ?? 0) < limits.rounds) return;
   const advice = 'Prompt it to go on, or raise "limits.rounds".';
   throw new LogosError(
     "round_limit",

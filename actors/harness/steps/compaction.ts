@@ -1,5 +1,5 @@
 import type { SessionCalls } from "../../../store/session/calls.ts";
-import { messageShare, type Summarise, summaryShare } from "../../../store/session/entries.ts";
+import { messageShare, type SummaryRange, summaryShare } from "../../../store/session/entries.ts";
 import type { Projection } from "../../../store/session/projection.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
 
@@ -14,10 +14,10 @@ const unseenShare = 0.4;
 const leastRoom = 500;
 const leastResultChars = 100;
 
-export type Window = { contextTokens?: number; maxOutputTokens?: number };
+export type ContextWindow = { contextTokens?: number; maxOutputTokens?: number };
 
 /** For the smallest of the windows, since any of those models may be the one to answer. */
-export function roomIn({ bytesPerToken }: SessionCalls, windows: Window[] = []): number {
+export function roomIn({ bytesPerToken }: SessionCalls, windows: ContextWindow[] = []): number {
   const tokens = windows.map(({ contextTokens = Infinity, maxOutputTokens = 0 }) =>
     Math.max(contextTokens - maxOutputTokens, contextTokens / 2),
   );
@@ -32,7 +32,10 @@ export function sizeOf({ contextBytes, bytes }: Projection, prompt = ""): number
  * The oldest messages, as many as one request can hold, so that no call goes unread by the summary.
  * Undefined if nothing could be summed up that has not been already.
  */
-export function planSummary({ messages, sizes }: Projection, room: number): Summarise | undefined {
+export function planSummary(
+  { messages, sizes }: Projection,
+  room: number,
+): SummaryRange | undefined {
   if (room < leastRoom) return undefined;
   const chars = Math.floor(room * fullShare);
   // Results stay with the reply that asked for them, and the newest have yet to be seen.
@@ -66,7 +69,7 @@ export function planShortening({ messages }: Projection, room: number): number |
     : undefined;
 }
 
-export function noticeOf(summary: string, { chars }: Summarise): string {
+export function summaryNotice(summary: string, { chars }: SummaryRange): string {
   const text = prune(summary.trim(), Math.floor(chars * summaryShare));
   return `[Logos] Earlier messages were replaced by this summary of them:\n${text}`;
 }

@@ -1,12 +1,12 @@
 // Decides what a model step does when a call gives it nothing that it can use: ask again with less,
 // skip a summary that was only a precaution, or fail. `ModelStep` records whatever is decided here.
 import type { Failure } from "../../../protocol/errors.ts";
-import type { Asking, SessionCalls } from "../../../store/session/calls.ts";
+import type { OpenModelCall, SessionCalls } from "../../../store/session/calls.ts";
 import { type ModelRequest, textOf } from "../../../store/session/entries.ts";
 import type { CheckedReply, RefusalCause } from "../../model/model.ts";
 import { fullShare, planShortening, planSummary, sizeOf } from "./compaction.ts";
 
-export type Setback = { error: Failure } & (
+export type ModelFailure = { error: Failure } & (
   | { kind: "failed" }
   /** The provider said that the request is too long. */
   | { kind: "tooLong" }
@@ -24,14 +24,17 @@ export type Remedy =
 const smallestWindowBytes = 8000;
 
 /** What is wrong with a reply to `request`, if anything. Only a whole summary may replace history. */
-export function setbackIn(reply: CheckedReply, { summarise }: ModelRequest): Setback | undefined {
+export function failureIn(
+  reply: CheckedReply,
+  { summarise }: ModelRequest,
+): ModelFailure | undefined {
   const { overflow, finish, parts } = reply;
   if (overflow) {
     const error: Failure = { code: "context_full", message: overflow.reason };
     return { kind: "overflow", tokens: overflow.tokens, error };
   }
   if (!summarise) return undefined;
-  const bad = (message: string): Setback => ({
+  const bad = (message: string): ModelFailure => ({
     kind: "badSummary",
     cutOff: finish === "length",
     error: { code: "model_failed", message },
@@ -44,9 +47,9 @@ export function setbackIn(reply: CheckedReply, { summarise }: ModelRequest): Set
 }
 
 export function remedyFor(
-  setback: Setback,
+  setback: ModelFailure,
   request: ModelRequest,
-  asking: Asking,
+  asking: OpenModelCall,
   calls: SessionCalls,
 ): Remedy {
   const { projection } = calls;
@@ -63,9 +66,9 @@ export function remedyFor(
 
 /** How many bytes the window is now taken to hold, or undefined if a smaller request would not help. */
 function roomAfter(
-  setback: Setback,
+  setback: ModelFailure,
   { summarise }: ModelRequest,
-  { bytes }: Asking,
+  { bytes }: OpenModelCall,
   { bytesPerToken, answeredBytes, refusedTurns }: SessionCalls,
 ): number | undefined {
   const lessThanSent = (summarise?.chars ?? bytes) * fullShare;

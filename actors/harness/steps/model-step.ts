@@ -5,15 +5,15 @@ import { type JsonObject, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { systemCalls } from "../../../protocol/names.ts";
 import { parseExactJson } from "../../../protocol/text/json-text.ts";
-import type { Asking } from "../../../store/session/calls.ts";
+import type { OpenModelCall } from "../../../store/session/calls.ts";
 import {
   callsOf,
+  type ModelCallOptions,
   type ModelContext,
   type ModelRequest,
   type Part,
-  type Question,
   type SessionBody,
-  type Summarise,
+  type SummaryRange,
   type ToolSpec,
   textOf,
   type Usage,
@@ -23,62 +23,62 @@ import type { Entry } from "../../../store/stream/transcript.ts";
 import type { Schema } from "../../input-schema/compile.ts";
 import type { ModelAnswer, ModelArgs, ModelProgress } from "../../model/model.ts";
 import type { ModelInput, ModelOutput } from "../agent/steps.ts";
-import type { Batch, SessionLog } from "../session-writer.ts";
-import { expectWithinBudget, type Limits } from "./budget.ts";
+import type { Batch, SessionWriter } from "../session-writer.ts";
+import { assertWithinBudget, type Limits } from "./budget.ts";
 import {
+  type ContextWindow,
   fullShare,
-  noticeOf,
   planShortening,
   planSummary,
   roomIn,
   sizeOf,
-  type Window,
+  summaryNotice,
 } from "./compaction.ts";
-import { remedyFor, type Setback, setbackIn } from "./model-failures.ts";
+import { failureIn, type ModelFailure, remedyFor } from "./model-failures.ts";
 import {
-  type Attempt,
   checkInput,
-  type Opening,
-  type Settlement,
+  type StepAttempt,
+  type StepRequest,
+  type StepResult,
   type StepRunner,
 } from "./step-runner.ts";
 import { StreamRecorder } from "./stream-recorder.ts";
 
-interface Host {
-  log: SessionLog;
+interface ModelStepDeps {
+  log: SessionWriter;
   caller: Caller;
   system: string;
   limits: Limits;
   /** Of each model and its fallbacks, by name. The config's `model` is under "". */
-  windows: Record<string, Window[]>;
+  windows: Record<string, ContextWindow[]>;
   schemas: Map<AnyActorLogic, Schema>;
-  answerNeglected(batch: Batch): void;
+  closeDanglingToolCalls(batch: Batch): void;
 }
 
 type Request = Entry<ModelRequest>;
 
 /** A call that the model node has answered, and the entries that are waiting to be recorded for it. */
-type Ended = { request: Request; asking: Asking; entries: SessionBody[] };
+type Ended = { request: Request; asking: OpenModelCall; entries: SessionBody[] };
 
 /** Covers every retry of one call. A stalled stream is caught much sooner, by the model node. */
 const modelTimeoutMs = 60 * 60_000;
 
 /** One step may take several calls: a summary to make room, and then its own question. */
 export class ModelStep implements StepRunner<Request> {
-  readonly #host: Host;
+  readonly #deps: ModelStepDeps;
 
-  constructor(host: Host) {
-    this.#host = host;
+  constructor(deps: ModelStepDeps) {
+    this.#deps = deps;
   }
 
-  open({ logic, input }: Opening, batch: Batch): Request {
-    const { log, limits, windows, schemas } = this.#host;
-    const { parent, calls } = log.fold;
+  open({ logic, input }: StepRequest, batch: Batch): Request {
+    const { log, limits, windows, schemas } = this.#deps;
+    const { parent, calls } = log.state;
     const form = schemas.get(logic);
     const schema = form && forModels(form.schema);
     const {
       model = parent?.model,
-      system = parent?.system ?? this.#host.system,
+      system = parent?.system ?? this.#deps.system,
       history = true,
       tools = schema || !history ? [] : parent?.tools,
       prompt,
@@ -98,7 +98,7 @@ export class ModelStep implements StepRunner<Request> {
     }
     if (!history && prompt === undefined)
       throw new LogosError("agent_failed", "A model step with no history needs a prompt.");
-    const question: Question = {
+    const question: ModelCallOptions = {
       model,
       prompt: prompt && (toJson(prompt, "The prompt") as string),
       aside: !history || undefined,
@@ -114,14 +114,14 @@ export class ModelStep implements StepRunner<Request> {
     return this.#requestWithin(roomIn(calls, windows[model ?? ""]), question, batch);
   }
 
-  async run(request: Request, { logic, signal }: Attempt): Promise<Settlement> {
-    const { log, schemas } = this.#host;
+  async run(request: Request, { logic, signal }: StepAttempt): Promise<StepResult> {
+    const { log, schemas } = this.#deps;
     const { call, summarise, aside } = request;
-    const asking = log.fold.calls.asking.get(call) as Asking;
+    const asking = log.state.calls.modelCalls.get(call) as OpenModelCall;
     const quiet = !!(summarise ?? aside ?? asking.context.schema) || undefined;
     const recorder = new StreamRecorder(log, call);
     const outcome = await this.#ask(request, signal, (progress) => {
-      if (!quiet || "retry" in progress) recorder.hear(progress);
+      if (!quiet || "retry" in progress) recorder.record(progress);
     });
     const entries = recorder.take();
     const ended = { request, asking, entries };
@@ -139,11 +139,11 @@ export class ModelStep implements StepRunner<Request> {
         error: answer.refused,
       });
     const { overflow, ...reply } = answer;
-    const setback = setbackIn(answer, request);
+    const setback = failureIn(answer, request);
     // If nothing can be done about an overflow, the reply is still better than none.
     if (
       setback &&
-      (summarise || remedyFor(setback, request, asking, log.fold.calls).type !== "none")
+      (summarise || remedyFor(setback, request, asking, log.state.calls).type !== "none")
     )
       return this.#afterSetback(ended, setback, reply.usage);
 
@@ -165,7 +165,7 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   #toolsOf(names: string[] | undefined): ToolSpec[] {
-    const { catalog } = this.#host.caller;
+    const { catalog } = this.#deps.caller;
     for (const name of names ?? []) catalog.tool(name);
     return catalog
       .tools()
@@ -178,17 +178,17 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   #prepare(context: ModelContext, batch: Batch): void {
-    const { log, limits, answerNeglected } = this.#host;
-    expectWithinBudget(log.fold, limits);
-    answerNeglected(batch);
-    const { projection } = log.fold.calls;
+    const { log, limits, closeDanglingToolCalls } = this.#deps;
+    assertWithinBudget(log.state, limits);
+    closeDanglingToolCalls(batch);
+    const { projection } = log.state.calls;
     const same = JSON.stringify(context) === JSON.stringify(projection.context);
     if (!same) batch.add({ type: "context", ...context });
   }
 
   /** Asks for a summary if the question does not yet fit, and otherwise asks the question. */
-  #requestWithin(room: number, question: Question, batch: Batch): Request {
-    const { projection } = this.#host.log.fold.calls;
+  #requestWithin(room: number, question: ModelCallOptions, batch: Batch): Request {
+    const { projection } = this.#deps.log.state.calls;
     const full = !question.aside && sizeOf(projection, question.prompt) > room * fullShare;
     const summarise = full ? planSummary(projection, room) : undefined;
     const chars = full && !summarise && planShortening(projection, room);
@@ -200,11 +200,11 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   #request(
-    { model, prompt, aside, confined, summarise, reduced, shorten }: Question,
+    { model, prompt, aside, confined, summarise, reduced, shorten }: ModelCallOptions,
     batch: Batch,
   ): Request {
     const question = { model, prompt, aside, confined, summarise, reduced, shorten };
-    const { projection } = this.#host.log.fold.calls;
+    const { projection } = this.#deps.log.state.calls;
     return batch.add({
       type: "model.request",
       call: batch.nextCallId(),
@@ -216,14 +216,18 @@ export class ModelStep implements StepRunner<Request> {
 
   #afterSummary(
     { request, asking, entries }: Ended,
-    summarise: Summarise,
+    summarise: SummaryRange,
     text: string,
-  ): Settlement {
-    const { calls } = this.#host.log.fold;
+  ): StepResult {
+    const { calls } = this.#deps.log.state;
     const next = (batch: Batch): Request => {
       // A parallel step may have made room meanwhile.
       if (calls.projection.compactions === asking.compactions)
-        batch.add({ type: "compaction", upTo: summarise.upTo, summary: noticeOf(text, summarise) });
+        batch.add({
+          type: "compaction",
+          upTo: summarise.upTo,
+          summary: summaryNotice(text, summarise),
+        });
       this.#prepare(asking.context, batch);
       return this.#requestWithin(summarise.chars / fullShare, request, batch);
     };
@@ -231,10 +235,14 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   /** `usage` is that of a reply which is discarded, and was paid for all the same. */
-  #afterSetback({ request, asking, entries }: Ended, setback: Setback, usage?: Usage): Settlement {
+  #afterSetback(
+    { request, asking, entries }: Ended,
+    setback: ModelFailure,
+    usage?: Usage,
+  ): StepResult {
     const { call, summarise, reduced } = request;
     const { error, kind } = setback;
-    const remedy = remedyFor(setback, request, asking, this.#host.log.fold.calls);
+    const remedy = remedyFor(setback, request, asking, this.#deps.log.state.calls);
     const isRefusal = kind === "refused" || kind === "badSummary";
     const failed = {
       type: "model.error",
@@ -268,12 +276,12 @@ export class ModelStep implements StepRunner<Request> {
     signal: AbortSignal,
     onProgress: (progress: ModelProgress) => void,
   ): Promise<Outcome> {
-    const { log, caller } = this.#host;
+    const { log, caller } = this.#deps;
     const name = systemCalls.model;
     const route = caller.catalog.route(name);
-    if (!route) return { error: toFailure(caller.catalog.missingModel()) };
+    if (!route) return { error: toFailure(caller.catalog.missingModelError()) };
     const args: ModelArgs = {
-      session: log.fold.stream.name,
+      session: log.state.stream.name,
       position: seq,
       recent: log.takeRecent(seq),
     };
@@ -292,7 +300,7 @@ function forModels(
 }
 
 /** A model can name a tool that it was not offered. */
-function confine(part: Part, { confined }: Question, { tools }: ModelContext): Part {
+function confine(part: Part, { confined }: ModelCallOptions, { tools }: ModelContext): Part {
   if (!confined || part.type !== "call" || tools.some(({ name }) => name === part.name))
     return part;
   const offered = tools.map(({ name }) => name).join(", ") || "none";

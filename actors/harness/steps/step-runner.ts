@@ -7,19 +7,19 @@ import type { SessionBody } from "../../../store/session/entries.ts";
 import type { Batch } from "../session-writer.ts";
 
 /** How a call ended: the entries that record it, then what the chart is told or the step's next call. */
-export type Settlement = { entries: SessionBody[] } & (Outcome | { next(batch: Batch): OpenCall });
+export type StepResult = { entries: SessionBody[] } & (Outcome | { next(batch: Batch): OpenCall });
 
 /** An actor that a chart has started. */
-export type Opening = { id: string; logic: AnyActorLogic; src: string; input: unknown };
+export type StepRequest = { id: string; logic: AnyActorLogic; src: string; input: unknown };
 
-export type Attempt = { logic: AnyActorLogic; signal: AbortSignal };
+export type StepAttempt = { logic: AnyActorLogic; signal: AbortSignal };
 
 /** The work behind a durable actor. */
 export interface StepRunner<Call extends OpenCall = OpenCall> {
   /** Records the call, in the commit of the transition that starts it. To throw fails the turn. */
-  open(step: Opening, batch: Batch): Call;
+  open(step: StepRequest, batch: Batch): Call;
   /** May run again for the same call in a later process. A rejection leaves the call open. */
-  run(call: Call, attempt: Attempt): Promise<Settlement>;
+  run(call: Call, attempt: StepAttempt): Promise<StepResult>;
   /** Closes a call which the chart has stopped waiting for. */
   abandon(call: Call, batch: Batch): void;
 }

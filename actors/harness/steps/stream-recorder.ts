@@ -1,24 +1,26 @@
 import type { SessionBody } from "../../../store/session/entries.ts";
 import type { ModelProgress } from "../../model/model.ts";
-import type { SessionLog } from "../session-writer.ts";
+import type { SessionWriter } from "../session-writer.ts";
 
 const textBatchMs = 50;
 
 /** Records a reply's text as it streams, in batches, with no gap and no repeat. */
 export class StreamRecorder {
-  readonly #log: SessionLog;
+  readonly #log: SessionWriter;
   readonly #call: string;
   #heard: { attempt: string; chars: number };
   #waiting: SessionBody[] = [];
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(log: SessionLog, call: string) {
+  constructor(log: SessionWriter, call: string) {
     this.#log = log;
     this.#call = call;
-    this.#heard = { ...(log.fold.calls.asking.get(call)?.streamed ?? { attempt: "", chars: 0 }) };
+    this.#heard = {
+      ...(log.state.calls.modelCalls.get(call)?.streamed ?? { attempt: "", chars: 0 }),
+    };
   }
 
-  hear(progress: ModelProgress): void {
+  record(progress: ModelProgress): void {
     const call = this.#call;
     if ("retry" in progress) {
       this.#waiting.push({ type: "model.retry", call, ...progress.retry });
@@ -47,7 +49,7 @@ export class StreamRecorder {
   #flush(): void {
     const entries = this.take();
     this.#log.post((batch) => {
-      if (this.#log.fold.calls.open.has(this.#call)) for (const entry of entries) batch.add(entry);
+      if (this.#log.state.calls.open.has(this.#call)) for (const entry of entries) batch.add(entry);
     });
   }
 }

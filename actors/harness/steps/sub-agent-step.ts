@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { Pulse } from "../../../protocol/async/change-signal.ts";
+import { ChangeSignal } from "../../../protocol/async/change-signal.ts";
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { watchSession } from "../../../protocol/bus/session-watch.ts";
 import { mintCallId, uniqueId } from "../../../protocol/call-id.ts";
@@ -15,23 +15,23 @@ import {
 } from "../../../protocol/names.ts";
 import { type AgentCall, noUsage } from "../../../store/session/entries.ts";
 import { emptySession, loadSession } from "../../../store/session/load.ts";
-import type { SessionFold } from "../../../store/session/state.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 import { createSubAgent } from "../../../store/session/tree.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import type { AgentInput, AgentOutput } from "../agent/steps.ts";
 import { callSession } from "../requests.ts";
-import type { Batch, SessionLog } from "../session-writer.ts";
-import { budgetOf, expectTokensLeft, type Limits } from "./budget.ts";
+import type { Batch, SessionWriter } from "../session-writer.ts";
+import { assertTokensLeft, budgetOf, type Limits } from "./budget.ts";
 import {
-  type Attempt,
   checkInput,
-  type Opening,
-  type Settlement,
+  type StepAttempt,
+  type StepRequest,
+  type StepResult,
   type StepRunner,
 } from "./step-runner.ts";
 
-interface Host {
-  log: SessionLog;
+interface SubAgentStepDeps {
+  log: SessionWriter;
   bus: Bus;
   caller: Caller;
   transcript: Transcript;
@@ -47,18 +47,18 @@ const maxRunning = 256;
  * Runs a sub-agent as a session of its own. Its answer is read from its transcript, so the parent
  * needs no process meanwhile: the supervisor wakes it when the sub-agent's process has gone.
  */
-export class AgentStep implements StepRunner<Entry<AgentCall>> {
-  readonly #host: Host;
+export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
+  readonly #deps: SubAgentStepDeps;
   readonly #creating = new Set<Promise<unknown>>();
   readonly #stopping = new Set<string>();
 
-  constructor(host: Host) {
-    this.#host = host;
+  constructor(deps: SubAgentStepDeps) {
+    this.#deps = deps;
   }
 
-  open({ input }: Opening, batch: Batch): Entry<AgentCall> {
-    const { log, limits, agents } = this.#host;
-    const { parent, stream, calls } = log.fold;
+  open({ input }: StepRequest, batch: Batch): Entry<AgentCall> {
+    const { log, limits, agents } = this.#deps;
+    const { parent, stream, calls } = log.state;
     const { agent, ...asked } = checkInput<AgentInput>("agent", input, {
       prompt: "text",
       "agent?": "string",
@@ -77,7 +77,7 @@ export class AgentStep implements StepRunner<Entry<AgentCall>> {
       const limit = `${maxDepth} deep, and ${maxRunning} at once for one session`;
       throw new LogosError("agent_failed", `Sub-agents are limited to ${limit}.`);
     }
-    expectTokensLeft(log.fold, limits);
+    assertTokensLeft(log.state, limits);
     const call = batch.nextCallId();
     const mark = createHash("sha256").update(call).digest("hex").slice(0, subAgentDigits);
     return batch.add({
@@ -89,26 +89,26 @@ export class AgentStep implements StepRunner<Entry<AgentCall>> {
     });
   }
 
-  async run(entry: Entry<AgentCall>, { signal }: Attempt): Promise<Settlement> {
-    const { log, bus, caller, transcript, limits } = this.#host;
+  async run(entry: Entry<AgentCall>, { signal }: StepAttempt): Promise<StepResult> {
+    const { log, bus, caller, transcript, limits } = this.#deps;
     const { call, session } = entry;
-    if (log.fold.isOriginals(call))
+    if (log.state.isCallOfOriginal(call))
       return settlementOf(entry, await loadSession(transcript, session));
     const created = createSubAgent(transcript, entry, {
-      session: log.fold.stream.name,
-      depth: (log.fold.parent?.depth ?? 0) + 1,
-      tokens: budgetOf(log.fold, limits)?.left,
+      session: log.state.stream.name,
+      depth: (log.state.parent?.depth ?? 0) + 1,
+      tokens: budgetOf(log.state, limits)?.left,
     });
     this.#creating.add(created);
     await created.finally(() => this.#creating.delete(created));
 
     const child = emptySession(session);
-    const hints = new Pulse();
+    const hints = new ChangeSignal();
     const stopWatching = watchSession(bus, session, () => hints.fire());
     try {
       for (let first = true; !signal.aborted; first = false) {
         const seen = hints.count;
-        await child.catchUp(transcript);
+        await child.replay(transcript);
         if (child.parent?.call !== call) return idTaken(entry);
         if (child.turns.get(call)?.ended) break;
         // If this is lost, the supervisor finds the sub-agent when this process leaves.
@@ -127,14 +127,14 @@ export class AgentStep implements StepRunner<Entry<AgentCall>> {
   abandon({ call, session }: Entry<AgentCall>, batch: Batch): void {
     const message = `Sub-agent "${session}" was cancelled. Its log shows what it had done by then.`;
     const error = { code: "cancelled", message } as const;
-    const abandoned = !this.#host.log.fold.inherits(call) || undefined;
+    const abandoned = !this.#deps.log.state.isCallOfForkedSession(call) || undefined;
     batch.add({ type: "agent.result", call, error, abandoned });
   }
 
   /** Cancels each sub-agent that was given up on, whichever process gave it up. */
   stopAbandoned(): void {
-    const { log } = this.#host;
-    for (const [call, session] of log.fold.calls.unstopped) {
+    const { log } = this.#deps;
+    for (const [call, session] of log.state.calls.abandonedSubAgents) {
       if (this.#stopping.has(call)) continue;
       this.#stopping.add(call);
       this.#stop(call, session).catch((error) => log.break(error));
@@ -142,11 +142,11 @@ export class AgentStep implements StepRunner<Entry<AgentCall>> {
   }
 
   async #stop(call: string, session: string): Promise<void> {
-    const { log, caller, transcript } = this.#host;
+    const { log, caller, transcript } = this.#deps;
     await Promise.allSettled(this.#creating);
     const child = await loadSession(transcript, session);
     // An imported copy names its original's sub-agents, which are not its to stop.
-    const isOwn = child.parent?.call === call && child.parent.session === log.fold.stream.name;
+    const isOwn = child.parent?.call === call && child.parent.session === log.state.stream.name;
     if (isOwn && !(child.turns.get(call)?.ended && !child.working)) {
       const args = { op: "cancel", request: call } as const;
       const outcome = await callSession(caller, session, mintCallId(uniqueId(), 1), args);
@@ -156,7 +156,7 @@ export class AgentStep implements StepRunner<Entry<AgentCall>> {
           `Cannot stop "${session}": ${outcome.error.message}`,
         );
       }
-      await child.catchUp(transcript);
+      await child.replay(transcript);
     }
     const usage = isOwn ? child.usage : noUsage();
     await log.commit((batch) => batch.add({ type: "agent.stopped", call, usage }));
@@ -168,7 +168,7 @@ export class AgentStep implements StepRunner<Entry<AgentCall>> {
  * Gives the sub-agent's answer. A copy of a session may find none, because the sub-agent is its
  * original's. The copy neither waits for that one, nor starts it again and repeats its calls.
  */
-function settlementOf({ call, session }: AgentCall, child: SessionFold): Settlement {
+function settlementOf({ call, session }: AgentCall, child: SessionState): StepResult {
   const turn = child.turns.get(call);
   if (!turn?.ended) {
     const why = `Sub-agent "${session}" belongs to the session that this one is a copy of.`;
@@ -184,7 +184,7 @@ function settlementOf({ call, session }: AgentCall, child: SessionFold): Settlem
 }
 
 /** The session under the sub-agent's id would never answer this call, so the step fails at once. */
-function idTaken({ call, session }: AgentCall): Settlement {
+function idTaken({ call, session }: AgentCall): StepResult {
   const message = `The sub-agent was not started, because another session has its id, "${session}".`;
   const error = { code: "agent_failed", message } as const;
   return { entries: [{ type: "agent.result", call, error }], error };

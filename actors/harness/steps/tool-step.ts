@@ -6,24 +6,24 @@ import type { Outcome } from "../../../protocol/messages.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
 import type { SessionBody, ToolCall } from "../../../store/session/entries.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
-import type { Reach } from "../../node/failpoints.ts";
+import type { FailpointHook } from "../../node/failpoints.ts";
 import { stepOf } from "../agent/steps.ts";
-import type { Batch, SessionLog } from "../session-writer.ts";
+import type { Batch, SessionWriter } from "../session-writer.ts";
 import { wasReleased } from "./imported-calls.ts";
 import {
-  type Attempt,
   checkInput,
-  type Opening,
-  type Settlement,
+  type StepAttempt,
+  type StepRequest,
+  type StepResult,
   type StepRunner,
 } from "./step-runner.ts";
 
-interface Host {
-  log: SessionLog;
+interface ToolStepDeps {
+  log: SessionWriter;
   caller: Caller;
   transcript: Transcript;
   callTimeoutMs: number;
-  reach: Reach;
+  reach: FailpointHook;
   /** Keeps the process for a while, so that the work can end. */
   linger(work: Promise<unknown>): void;
   onProgress(call: string, data: Json): void;
@@ -33,20 +33,20 @@ type Routed = ToolCall & { route: Route };
 type ToolInput = { name: string; args?: object; asked?: string };
 
 export class ToolStep implements StepRunner<Entry<ToolCall>> {
-  readonly #host: Host;
+  readonly #deps: ToolStepDeps;
   /** The open calls that this process has sent, and that may have reached their providers. */
   readonly #reached = new Set<string>();
 
-  constructor(host: Host) {
-    this.#host = host;
-    const { log } = host;
+  constructor(deps: ToolStepDeps) {
+    this.#deps = deps;
+    const { log } = deps;
     log.changes.listen(() => {
       for (const call of this.#reached)
-        if (!log.fold.calls.open.has(call)) this.#reached.delete(call);
+        if (!log.state.calls.open.has(call)) this.#reached.delete(call);
     });
   }
 
-  open({ logic, input }: Opening, batch: Batch): Entry<ToolCall> {
+  open({ logic, input }: StepRequest, batch: Batch): Entry<ToolCall> {
     const { name: fixed } = stepOf(logic) as { name?: string };
     const {
       name,
@@ -58,7 +58,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       "asked?": "string",
     });
     const wanted =
-      asked === undefined ? undefined : this.#host.log.fold.calls.projection.asked(asked);
+      asked === undefined ? undefined : this.#deps.log.state.calls.projection.asked(asked);
     const call = batch.nextCallId();
     const entry = batch.add({
       type: "tool.call",
@@ -72,7 +72,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     return entry;
   }
 
-  async run(entry: Entry<ToolCall>, { signal }: Attempt): Promise<Settlement> {
+  async run(entry: Entry<ToolCall>, { signal }: StepAttempt): Promise<StepResult> {
     const outcome =
       "route" in entry ? await this.#sendIfAllowed(entry, signal) : { error: entry.refusal };
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
@@ -83,23 +83,24 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   abandon(entry: Entry<ToolCall>, batch: Batch): void {
-    const { log, caller } = this.#host;
+    const { log, caller } = this.#deps;
     const { call, name } = entry;
     const isOut =
       "route" in entry && (this.#reached.has(call) || this.#mayHaveBeenSentBefore(entry));
-    const route = isOut && (log.fold.calls.sent.get(call) ?? entry).route;
+    const route = isOut && (log.state.calls.destinations.get(call) ?? entry).route;
     const message = `The call to ${name} was cancelled.`;
     const harmless = !route || route.effect === "read";
     const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
     batch.add({ type: "tool.result", call, error });
     // It may be running for a harness that has died.
-    if (route && !log.fold.isOriginals(call)) batch.afterCommit(() => caller.cancel(route, call));
+    if (route && !log.state.isCallOfOriginal(call))
+      batch.afterCommit(() => caller.cancel(route, call));
   }
 
   /** Providers refuse a conversation in which a call has no result. */
-  answerNeglected(batch: Batch): void {
+  closeDanglingToolCalls(batch: Batch): void {
     const refusal: Failure = { code: "cancelled", message: "The agent did not make this call." };
-    for (const [asked, { part }] of this.#host.log.fold.calls.projection.neglected()) {
+    for (const [asked, { part }] of this.#deps.log.state.calls.projection.danglingCalls()) {
       const call = batch.nextCallId();
       batch.add({ type: "tool.call", call, name: part.name, args: part.args, asked, refusal });
       batch.add({ type: "tool.result", call, error: refusal });
@@ -109,7 +110,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   #plan(name: string, flaw: string | undefined): { route: Route } | { refusal: Failure } {
     if (flaw) return { refusal: { code: "invalid_arguments", message: flaw } };
     try {
-      return { route: this.#host.caller.catalog.tool(name) };
+      return { route: this.#deps.caller.catalog.tool(name) };
     } catch (error) {
       return { refusal: toFailure(error) };
     }
@@ -117,15 +118,15 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
 
   /** A call can first be sent by the process that recorded it, or else that recorded its approval. */
   #mayHaveBeenSentBefore({ call, route, epoch }: Entry<Routed>): boolean {
-    const { log } = this.#host;
+    const { log } = this.#deps;
     if (!route.approval) return epoch !== log.epoch;
-    const decision = log.fold.calls.approvals.get(call);
+    const decision = log.state.calls.approvals.get(call);
     return !!decision?.approved && decision.epoch !== log.epoch;
   }
 
   async #sendIfAllowed(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
-    const { log } = this.#host;
-    const { approvals } = log.fold.calls;
+    const { log } = this.#deps;
+    const { approvals } = log.state.calls;
     if (!entry.route.approval) return this.#send(entry, signal);
     // A cancel takes the call out of the map, and so ends the wait as well.
     await log.until(() => approvals.get(entry.call) !== null);
@@ -137,15 +138,15 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   async #send(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
-    const { log, caller, transcript, callTimeoutMs, reach, linger } = this.#host;
+    const { log, caller, transcript, callTimeoutMs, reach, linger } = this.#deps;
     const { call, name, args, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
-    const isImported = originOf(call).caller !== log.fold.id;
+    const isImported = originOf(call).caller !== log.state.id;
     if (isImported && route.stream && (await wasReleased(transcript, route.node, call))) {
       const why = `This call to ${name} was already made, and its result is no longer kept.`;
       return { error: outcomeUnknown(why) };
     }
-    const session = log.fold.stream.name;
+    const session = log.state.stream.name;
     const { timeoutMs = callTimeoutMs, approval: approved } = route;
     const outcome = await caller.call(
       { id: call, name, args, session, timeoutMs, approved },
@@ -154,12 +155,12 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         signal,
         resent,
         onReach: (reached) => this.#noteReach(entry, reached),
-        onProgress: (data) => this.#host.onProgress(call, data),
+        onProgress: (data) => this.#deps.onProgress(call, data),
         pin: {
-          sent: log.fold.calls.sent.get(call),
+          sent: log.state.calls.destinations.get(call),
           record: (destination) =>
             log.commit((batch) => {
-              if (log.fold.calls.open.has(call))
+              if (log.state.calls.open.has(call))
                 batch.add({ type: "tool.sent", call, ...destination });
             }),
         },
@@ -172,20 +173,20 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
 
   #noteReach({ call, name }: Routed, reached: boolean): void {
     // `abandon` has said that it never went out, though that commit has yet to abort its signal.
-    if (reached && !this.#host.log.fold.calls.open.has(call))
+    if (reached && !this.#deps.log.state.calls.open.has(call))
       throw new LogosError("cancelled", `The call to ${name} was cancelled.`);
     if (reached) this.#reached.add(call);
     else this.#reached.delete(call);
   }
 
   #note(call: string, late: Outcome): void {
-    const { log } = this.#host;
+    const { log } = this.#deps;
     const saysNothingNew =
       isTransient(late) ||
       ("error" in late && /^(timeout|cancelled|outcome_unknown)$/.test(late.error.code));
     if (saysNothingNew) return;
     log.post((batch) => {
-      if (!log.fold.calls.open.has(call)) batch.add({ type: "note", call, ...late });
+      if (!log.state.calls.open.has(call)) batch.add({ type: "note", call, ...late });
     });
   }
 }

@@ -7,17 +7,17 @@ import type { Caller } from "../../../protocol/calls/caller.ts";
 import { type Failure, hasCode, LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";
 import { systemCalls } from "../../../protocol/names.ts";
-import { canUndo, type Span } from "../../../store/plugin/effect-history.ts";
+import { canUndo, type UndoScope } from "../../../store/plugin/effect-history.ts";
 import type { UndoEnd, UndoReport } from "../../../store/session/entries.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { AbortArgs } from "../../plugin/service.ts";
-import type { Objection, UndoArgs } from "../../plugin/undo/handler.ts";
-import type { SessionLog } from "../session-writer.ts";
-import { type Step, type UndoPlan, UndoPlanner } from "./plan.ts";
+import type { UndoArgs, UndoBlocker } from "../../plugin/undo/handler.ts";
+import type { SessionWriter } from "../session-writer.ts";
+import { type UndoPlan, UndoPlanner, type UndoStep } from "./plan.ts";
 import { describeItem, noticeOf, planChanged, planDigestOf } from "./report.ts";
 
-interface Host {
-  log: SessionLog;
+interface UndoExecutorDeps {
+  log: SessionWriter;
   caller: Caller;
   transcript: Transcript;
   callTimeoutMs: number;
@@ -27,15 +27,15 @@ interface Host {
 const longestStopMs = 10_000;
 
 /** An `Undoer` makes one undo of the calls after position `to`, or one dry run of that undo. */
-export class Undoer {
-  readonly #host: Host;
+export class UndoExecutor {
+  readonly #deps: UndoExecutorDeps;
   readonly #planner: UndoPlanner;
   /** Each node and call that has been told to stop. */
   readonly #stopped = new Set<string>();
 
-  constructor(host: Host, to: number) {
-    this.#host = host;
-    this.#planner = new UndoPlanner(host.transcript, host.log.fold.stream.name, to);
+  constructor(deps: UndoExecutorDeps, to: number) {
+    this.#deps = deps;
+    this.#planner = new UndoPlanner(deps.transcript, deps.log.state.stream.name, to);
   }
 
   /** What the undo would do. Every plugin is asked before anything is touched. */
@@ -52,7 +52,7 @@ export class Undoer {
     const { span, steps, unreadable } = plan;
     const report: UndoReport = { undone: [], left: [], conflicts: [] };
     // Calls may have ended between the check and the moment when the undo ended their turn.
-    if (confirmed !== undefined && !steps.some(({ deed }) => deed.by === by)) {
+    if (confirmed !== undefined && !steps.some(({ effect }) => effect.by === by)) {
       const foreseen = await this.#check(plan);
       const error = toFailure(planChanged(foreseen, true));
       if (planDigestOf(foreseen) !== confirmed)
@@ -61,8 +61,8 @@ export class Undoer {
     report.left.push(...unreadable);
     let error: Failure | undefined;
     for (const step of steps) {
-      if (step.deed.stage === "undone") {
-        if (step.deed.by === by) report.undone.push(undone(step));
+      if (step.effect.stage === "undone") {
+        if (step.effect.by === by) report.undone.push(undone(step));
       } else if (error) report.left.push({ ...step.item, reason: "the undo stopped before it" });
       else error = await this.#take(step, span, by, report);
     }
@@ -79,7 +79,7 @@ export class Undoer {
       const due = new Map<string, string[]>();
       for (const { node, call } of plan.unfinished) {
         const key = `${node} ${rootCallOf(call)}`;
-        if (this.#stopped.has(key) || !this.#host.caller.catalog.keepsRecord(node)) continue;
+        if (this.#stopped.has(key) || !this.#deps.caller.catalog.hasStream(node)) continue;
         this.#stopped.add(key);
         due.set(node, [...(due.get(node) ?? []), rootCallOf(call)]);
       }
@@ -89,7 +89,7 @@ export class Undoer {
   }
 
   async #stop(node: string, calls: string[]): Promise<void> {
-    const args: AbortArgs = { calls, waitMs: Math.min(this.#host.callTimeoutMs, longestStopMs) };
+    const args: AbortArgs = { calls, waitMs: Math.min(this.#deps.callTimeoutMs, longestStopMs) };
     try {
       const running = (await this.#ask(node, systemCalls.abort, args)) as string[];
       for (const call of running) this.#planner.stillRunning.add(call);
@@ -100,30 +100,30 @@ export class Undoer {
   }
 
   async #check({ span, steps, unreadable }: UndoPlan): Promise<UndoReport> {
-    const open = steps.filter(({ deed }) => deed.stage !== "undone");
+    const open = steps.filter(({ effect }) => effect.stage !== "undone");
     const nodes = new Set(open.filter((step) => this.#possible(step)).map(({ node }) => node));
-    const objections = new Map<string, Objection>();
+    const objections = new Map<string, UndoBlocker>();
     for (const node of nodes) {
       for (const each of await this.#askToUndo(node, { span, by: "" }))
         objections.set(each.call, each);
     }
     const report: UndoReport = { undone: [], left: [], conflicts: [] };
-    for (const step of open) this.#enter(report, step, objections.get(step.deed.call));
+    for (const step of open) this.#enter(report, step, objections.get(step.effect.call));
     report.left.push(...unreadable);
     return report;
   }
 
   /** Gives the failure that stops the undo, if there is one. */
   async #take(
-    step: Step,
-    span: Span,
+    step: UndoStep,
+    span: UndoScope,
     by: string,
     report: UndoReport,
   ): Promise<Failure | undefined> {
     try {
-      const { node, deed, item } = step;
+      const { node, effect, item } = step;
       const [objection] = this.#possible(step)
-        ? await this.#askToUndo(node, { span, by, call: deed.call })
+        ? await this.#askToUndo(node, { span, by, call: effect.call })
         : [];
       if (objection?.kind === "conflict") {
         throw new LogosError("conflict", `${describeItem(item)}: ${objection.reason}.`);
@@ -132,7 +132,7 @@ export class Undoer {
       return undefined;
     } catch (thrown) {
       // These say nothing about the step, so the undo is left to be resumed.
-      if (this.#host.log.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
+      if (this.#deps.log.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
       const { code, message } = toFailure(thrown);
       report.left.push({ ...step.item, reason: message });
       const sofar = `${report.undone.length} of its calls undone. Once that is put right, run it again.`;
@@ -143,18 +143,18 @@ export class Undoer {
     }
   }
 
-  #possible({ node, deed }: Step): boolean {
-    return canUndo(deed) && this.#host.caller.catalog.keepsRecord(node);
+  #possible({ node, effect }: UndoStep): boolean {
+    return canUndo(effect) && this.#deps.caller.catalog.hasStream(node);
   }
 
-  async #askToUndo(node: string, asked: Omit<UndoArgs, "waitMs">): Promise<Objection[]> {
-    const args: UndoArgs = { ...asked, waitMs: this.#host.callTimeoutMs };
-    return (await this.#ask(node, systemCalls.undo, args)) as Objection[];
+  async #askToUndo(node: string, asked: Omit<UndoArgs, "waitMs">): Promise<UndoBlocker[]> {
+    const args: UndoArgs = { ...asked, waitMs: this.#deps.callTimeoutMs };
+    return (await this.#ask(node, systemCalls.undo, args)) as UndoBlocker[];
   }
 
   /** The plugin may wait for as long as `waitMs`, and then has the time of one call for its work. */
   async #ask(node: string, name: string, args: AbortArgs | UndoArgs): Promise<Json> {
-    const { log, caller, callTimeoutMs } = this.#host;
+    const { log, caller, callTimeoutMs } = this.#deps;
     if (log.broken) throw log.broken;
     const timeoutMs = Math.min(args.waitMs + callTimeoutMs, maxTimeoutMs);
     return caller.ask(node, name, args, { timeoutMs }).catch((error) => {
@@ -165,7 +165,7 @@ export class Undoer {
     });
   }
 
-  #enter(report: UndoReport, step: Step, objection: Objection | undefined): void {
+  #enter(report: UndoReport, step: UndoStep, objection: UndoBlocker | undefined): void {
     const { item } = step;
     if (objection) {
       report[objection.kind === "left" ? "left" : "conflicts"].push({
@@ -176,17 +176,17 @@ export class Undoer {
     else report.left.push({ ...item, reason: this.#whyLeft(step) });
   }
 
-  #whyLeft({ deed, node }: Step): string {
-    if (canUndo(deed))
+  #whyLeft({ effect, node }: UndoStep): string {
+    if (canUndo(effect))
       return `its plugin "${node}" is not running. Mount or restart it, and undo again`;
-    if (deed.stage === "started" && this.#planner.stillRunning.has(deed.call))
+    if (effect.stage === "started" && this.#planner.stillRunning.has(effect.call))
       return "it is still running, and may yet take effect. Undo again once it has ended";
-    if (deed.stage === "started") return "it may or may not have taken effect";
-    if (deed.stage === "failed") return "it failed, perhaps after having some effect";
-    return `it is ${deed.effect}, and has no compensation`;
+    if (effect.stage === "started") return "it may or may not have taken effect";
+    if (effect.stage === "failed") return "it failed, perhaps after having some effect";
+    return `it is ${effect.effect}, and has no compensation`;
   }
 }
 
-function undone({ item, deed }: Step): UndoReport["undone"][number] {
-  return { ...item, how: deed.receipted ? "compensated" : "reversed" };
+function undone({ item, effect }: UndoStep): UndoReport["undone"][number] {
+  return { ...item, how: effect.receipted ? "compensated" : "reversed" };
 }

@@ -5,19 +5,23 @@ import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { originOf, rootCallOf } from "../../../protocol/call-id.ts";
 import { hasCode } from "../../../protocol/errors.ts";
 import type { Effect } from "../../../protocol/messages.ts";
-import { type Deed, PluginHistory, type Span } from "../../../store/plugin/effect-history.ts";
+import {
+  EffectHistory,
+  type EffectRecord,
+  type UndoScope,
+} from "../../../store/plugin/effect-history.ts";
 import type { UndoItem, UndoReport } from "../../../store/session/entries.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import { mergeByCause, type Occurrence } from "./causal-order.ts";
 import { type MadeCall, type Milestone, readSessionCalls } from "./session-calls.ts";
 
 /** A call in the span, and the plugin that took it. */
-export type Step = { node: string; deed: Deed; item: UndoItem };
+export type UndoStep = { node: string; effect: EffectRecord; item: UndoItem };
 
 export interface UndoPlan {
-  span: Span;
+  span: UndoScope;
   /** Newest first. */
-  steps: Step[];
+  steps: UndoStep[];
   /** The plugins and sub-agents whose streams are damaged or missing, and so may hide more calls. */
   unreadable: UndoReport["left"];
   /** Calls that were given up on and have no recorded end, so that they may yet take effect. */
@@ -32,7 +36,7 @@ export class UndoPlanner {
   readonly #transcript: Transcript;
   readonly #session: string;
   readonly #after: number;
-  #histories = new Map<string, PluginHistory>();
+  #histories = new Map<string, EffectHistory>();
   /** The span that `#histories` are of, as JSON. */
   #spanKey = "";
 
@@ -49,7 +53,7 @@ export class UndoPlanner {
       session,
       after,
     );
-    const span: Span = { session, callers, after, agents };
+    const span: UndoScope = { session, callers, after, agents };
     const unreadable = await this.#readPlugins(span);
     for (const { name, seq } of missing) {
       const detail = `any calls of the sub-agent "${name}"`;
@@ -65,15 +69,15 @@ export class UndoPlanner {
     return { span, steps: steps.reverse(), unreadable, unfinished: this.#unfinished(made) };
   }
 
-  async #readPlugins(span: Span): Promise<UndoPlan["unreadable"]> {
+  async #readPlugins(span: UndoScope): Promise<UndoPlan["unreadable"]> {
     const spanKey = JSON.stringify(span);
     if (spanKey !== this.#spanKey) [this.#spanKey, this.#histories] = [spanKey, new Map()];
     const unreadable: UndoPlan["unreadable"] = [];
     for (const node of await this.#transcript.list("plugin")) {
-      const history = this.#histories.get(node) ?? new PluginHistory(node, span);
+      const history = this.#histories.get(node) ?? new EffectHistory(node, span);
       this.#histories.delete(node);
       try {
-        this.#histories.set(node, await history.catchUp(this.#transcript));
+        this.#histories.set(node, await history.replay(this.#transcript));
       } catch (error) {
         // Any other failure may pass, and an undo that went on would skip calls that it can take back.
         if (!hasCode(error, "bad_transcript")) throw error;
@@ -88,15 +92,19 @@ export class UndoPlanner {
   /** The plugin's deeds, and the calls that its tools made, in the order of its stream. */
   #occurrencesInPlugin(
     node: string,
-    { deeds, sent }: PluginHistory,
+    { effects, sent }: EffectHistory,
     made: Map<string, MadeCall>,
     deedsBeneath: Map<string, string[]>,
-  ): Occurrence<Step>[] {
-    const stepOf = (deed: Deed): Step => ({ node, deed, item: itemOf(deed, made) });
+  ): Occurrence<UndoStep>[] {
+    const stepOf = (effect: EffectRecord): UndoStep => ({
+      node,
+      effect,
+      item: itemOf(effect, made),
+    });
     /** For each call, the deeds beneath the last call that it has made so far. */
     const lastNested = new Map<string, string[] | undefined>();
-    const records = [...sent.values(), ...deeds.values()].sort((a, b) => a.seq - b.seq);
-    return records.map((record): Occurrence<Step> => {
+    const records = [...sent.values(), ...effects.values()].sort((a, b) => a.seq - b.seq);
+    return records.map((record): Occurrence<UndoStep> => {
       const { call, at } = record;
       const begun = [`sent ${rootCallOf(call)}`];
       if ("stage" in record) {
@@ -129,10 +137,10 @@ export class UndoPlanner {
 }
 
 /** For each call, the ids of the occurrences of its own deed and of the deeds of the calls beneath it. */
-function indexDeeds(histories: Map<string, PluginHistory>): Map<string, string[]> {
+function indexDeeds(histories: Map<string, EffectHistory>): Map<string, string[]> {
   const beneath = new Map<string, string[]>();
-  for (const { deeds } of histories.values()) {
-    for (const call of deeds.keys()) {
+  for (const { effects } of histories.values()) {
+    for (const call of effects.keys()) {
       for (let end = call.length; end > 0; end = call.lastIndexOf("/", end - 1)) {
         const ids = beneath.get(call.slice(0, end)) ?? [];
         beneath.set(call.slice(0, end), ids);
@@ -147,12 +155,12 @@ function occurrenceOf(
   { type, call, at }: Milestone,
   made: Map<string, MadeCall>,
   deedsBeneath: Map<string, string[]>,
-): Occurrence<Step> {
+): Occurrence<UndoStep> {
   const id = `${type} ${call}`;
-  const deeds = deedsBeneath.get(call) ?? [];
+  const effects = deedsBeneath.get(call) ?? [];
   switch (type) {
     case "sent": {
-      const isRecorded = deeds.includes(`deed ${call}`);
+      const isRecorded = effects.includes(`deed ${call}`);
       return {
         id,
         at,
@@ -162,7 +170,7 @@ function occurrenceOf(
     }
     case "answered":
       // A nested call that its tool gave up on may land after the answer.
-      return { id, at, after: [`deed ${call}`], likelyAfter: deeds };
+      return { id, at, after: [`deed ${call}`], likelyAfter: effects };
     case "began":
       return { id, at, after: [`delegated ${call}`] };
     case "heard":
@@ -173,7 +181,7 @@ function occurrenceOf(
 }
 
 /** The step for a session's call that may have had an effect of which its provider has no record. */
-function tracelessStep(made: MadeCall | undefined, at: number): Step | undefined {
+function tracelessStep(made: MadeCall | undefined, at: number): UndoStep | undefined {
   if (!made || made.end === "refused" || !unrecoverable.includes(made.route.effect))
     return undefined;
   const { call, route, item, end } = made;
@@ -181,7 +189,7 @@ function tracelessStep(made: MadeCall | undefined, at: number): Step | undefined
   // A provider with a stream records an outward call before it runs, and any other once it ends.
   if (route.stream && (route.effect === "outward" || answered)) return undefined;
   const record = { call, route, tool: item.tool, seq: item.seq, at };
-  return { node: route.node, deed: unrecordedDeed(record, answered ? end : "started"), item };
+  return { node: route.node, effect: unrecordedDeed(record, answered ? end : "started"), item };
 }
 
 function unrecordedDeed(
@@ -191,13 +199,13 @@ function unrecordedDeed(
     route,
     seq,
     at,
-  }: Pick<Deed, "call" | "tool" | "seq" | "at"> & Pick<MadeCall, "route">,
-  stage: Deed["stage"],
-): Deed {
+  }: Pick<EffectRecord, "call" | "tool" | "seq" | "at"> & Pick<MadeCall, "route">,
+  stage: EffectRecord["stage"],
+): EffectRecord {
   return { call, tool, effect: route.effect, seq, at, keys: [], stage };
 }
 
-function itemOf({ call, tool }: Deed, made: Map<string, MadeCall>): UndoItem {
+function itemOf({ call, tool }: EffectRecord, made: Map<string, MadeCall>): UndoItem {
   const { seq, depth } = originOf(call);
   const own = made.get(rootCallOf(call))?.item;
   const detail = own && depth === 0 ? own.detail : `called by ${own?.tool ?? "a lost call"}`;

@@ -4,48 +4,56 @@ import type { Outcome } from "../../../protocol/messages.ts";
 import { nextTimer } from "../../../store/chart/persisted-chart.ts";
 import type { UndoEnd } from "../../../store/session/entries.ts";
 import type { UndoRequest } from "../requests.ts";
-import type { Batch, SessionLog } from "../session-writer.ts";
-import type { Undoer } from "./executor.ts";
+import type { Batch, SessionWriter } from "../session-writer.ts";
+import type { UndoExecutor } from "./executor.ts";
 import { planChanged, planDigestOf, refusalOf } from "./report.ts";
 
 /** Begins and ends a session's undos, one at a time, and each request once. */
 export class UndoRequests {
-  readonly #log: SessionLog;
-  readonly #undoerOf: (to: number) => Undoer;
+  readonly #log: SessionWriter;
+  readonly #undoerOf: (to: number) => UndoExecutor;
   readonly #halt: (batch: Batch) => void;
   /** The undoer that checked the undo which has just begun. It has read the streams already. */
-  #checkedBy: Undoer | undefined;
+  #checkedBy: UndoExecutor | undefined;
   #finishing: Promise<void> | undefined;
 
-  constructor(log: SessionLog, undoerOf: (to: number) => Undoer, halt: (batch: Batch) => void) {
+  constructor(
+    log: SessionWriter,
+    undoerOf: (to: number) => UndoExecutor,
+    halt: (batch: Batch) => void,
+  ) {
     this.#log = log;
     this.#undoerOf = undoerOf;
     this.#halt = halt;
   }
 
   async answer(request: string, { to, dryRun, plan }: UndoRequest): Promise<Outcome> {
-    const { fold } = this.#log;
-    if (!Number.isSafeInteger(to) || to < 0 || to > fold.position) {
-      throw new LogosError("bad_usage", `The log of this session runs from 0 to ${fold.position}.`);
+    const { state } = this.#log;
+    if (!Number.isSafeInteger(to) || to < 0 || to > state.position) {
+      throw new LogosError(
+        "bad_usage",
+        `The log of this session runs from 0 to ${state.position}.`,
+      );
     }
     if (dryRun) return { result: await this.#undoerOf(to).foresee() };
     for (;;) {
       // Asking again for an undo that was interrupted is asking for it to be finished.
-      const interrupted = fold.undoing && fold.undo?.to === to ? fold.undo : undefined;
-      const same = fold.undos.get(request) ?? interrupted;
+      const interrupted = state.undoing && state.undo?.to === to ? state.undo : undefined;
+      const same = state.undos.get(request) ?? interrupted;
       await this.finish();
       if (same?.end) return outcomeOf(same.end);
 
       const undoer = this.#undoerOf(to);
-      const wasQuiet = !fold.unfinished && !nextTimer(fold.chart) && fold.queue.size === 0;
-      const { turnCount } = fold;
+      const wasQuiet = !state.openTurn && !nextTimer(state.chart) && state.queue.size === 0;
+      const { turnCount } = state;
       const foreseen = await undoer.foresee({ stopCalls: true });
       if (foreseen.conflicts.length > 0) throw refusalOf(foreseen);
       if (plan !== undefined && plan !== planDigestOf(foreseen)) throw planChanged(foreseen);
-      const isQuiet = wasQuiet && fold.turnCount === turnCount && fold.calls.unstopped.size === 0;
+      const isQuiet =
+        wasQuiet && state.turnCount === turnCount && state.calls.abandonedSubAgents.size === 0;
       if (foreseen.undone.length === 0 && isQuiet) return { result: foreseen };
       await this.#log.commit((batch) => {
-        if (fold.undoing) return;
+        if (state.undoing) return;
         this.#halt(batch);
         batch.add({ type: "undo.begin", request, to, plan });
         this.#checkedBy = undoer;
@@ -62,16 +70,16 @@ export class UndoRequests {
   }
 
   async #carryOut(): Promise<void> {
-    const { fold } = this.#log;
+    const { state } = this.#log;
     // The fold may be ahead of a commit that is under way.
     await this.#log.until(() => true);
-    if (!fold.undo || !fold.undoing) return;
-    const { to, seq, plan } = fold.undo;
+    if (!state.undo || !state.undoing) return;
+    const { to, seq, plan } = state.undo;
     try {
-      await this.#log.until(() => fold.calls.unstopped.size === 0);
+      await this.#log.until(() => state.calls.abandonedSubAgents.size === 0);
       const undoer = this.#checkedBy ?? this.#undoerOf(to);
       this.#checkedBy = undefined;
-      const end = await undoer.carryOut(mintCallId(fold.id, seq), plan);
+      const end = await undoer.carryOut(mintCallId(state.id, seq), plan);
       await this.#log.commit((batch) => void batch.add(end));
     } catch (cause) {
       const { code, message } = toFailure(cause);

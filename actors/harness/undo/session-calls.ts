@@ -2,7 +2,7 @@
 // The planner of an undo sets this beside what the plugins recorded.
 import { originOf } from "../../../protocol/call-id.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
-import { shortened } from "../../../protocol/text/truncate.ts";
+import { truncate } from "../../../protocol/text/truncate.ts";
 import type { AgentCall, SessionEntry, UndoItem } from "../../../store/session/entries.ts";
 import { findLostSubAgents } from "../../../store/session/lost-work.ts";
 import { readPages } from "../../../store/stream/read.ts";
@@ -156,7 +156,7 @@ class SessionReader {
 
   #add({ call, name, args, seq, route }: SessionEntry & { type: "tool.call"; route: Route }): void {
     const where = this.#origin ? ` in "${this.#name}"` : "";
-    const detail = shortened(JSON.stringify(args), detailChars) + where;
+    const detail = truncate(JSON.stringify(args), detailChars) + where;
     const item = { seq: this.#origin?.listedAt ?? seq, tool: name, detail };
     this.made.set(call, { call, route, item, end: "open", withheld: !!route.approval });
   }

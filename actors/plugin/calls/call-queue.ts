@@ -2,7 +2,7 @@
 // as an MCP server. The runner passes a call through here before it records anything, so a call that
 // is still waiting when it is cancelled, or when the process dies, has left no trace.
 
-import type { Stop } from "../../../protocol/async/cancel-token.ts";
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { queueReport } from "../../../protocol/calls/queue-report.ts";
@@ -10,7 +10,7 @@ import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { clientAddress, sessionAt } from "../../../protocol/names.ts";
 import type { QueueRules } from "../compile.ts";
-import type { Asked } from "../context.ts";
+import type { IncomingCall } from "../context.ts";
 import type { KeyLocks } from "./key-locks.ts";
 
 const maxQueuedCalls = 4096;
@@ -21,7 +21,7 @@ type WaitRules = { maxHolders?: number; ready?: QueueRules["ready"] };
 export async function withKeys<T>(
   locks: KeyLocks,
   keys: string[],
-  { request, stop, report }: Asked,
+  { request, stop, report }: IncomingCall,
   work: () => Promise<T>,
   { maxHolders, ready }: WaitRules = {},
 ): Promise<T> {
@@ -36,7 +36,7 @@ export async function withKeys<T>(
   const reporting = ready || locks.isTaken(keys) ? setImmediate(reportWait) : undefined;
   const begin = async (): Promise<T> => {
     if (ready) await stop.race(ready(stop.signal));
-    stop.check();
+    stop.throwIfAborted();
     begun = true;
     clearImmediate(reporting);
     if (reported) report(queueReport(false));
@@ -54,14 +54,18 @@ export async function withKeys<T>(
 /** The queues of a back end, each of which lets a number of calls run at once. */
 export class CallQueue {
   readonly #locks: KeyLocks;
-  readonly #waiting = new Set<Stop>();
+  readonly #waiting = new Set<CancelToken>();
 
   constructor(locks: KeyLocks) {
     this.#locks = locks;
   }
 
-  async run(rules: QueueRules, asked: Asked, work: () => Promise<Outcome>): Promise<Outcome> {
-    const { request, stop } = asked;
+  async run(
+    rules: QueueRules,
+    incoming: IncomingCall,
+    work: () => Promise<Outcome>,
+  ): Promise<Outcome> {
+    const { request, stop } = incoming;
     if (this.#waiting.size >= maxQueuedCalls) {
       const why = `${maxQueuedCalls} calls are already waiting for their turn`;
       throw new LogosError("too_large", `The call to ${request.name} was refused: ${why}.`);
@@ -77,7 +81,7 @@ export class CallQueue {
     };
     const key = `queue/${encodeURIComponent(rules.queueOf(request))}`;
     const waitRules = { maxHolders: rules.limit, ready: rules.ready };
-    return withKeys(this.#locks, [key], asked, begin, waitRules).finally(() =>
+    return withKeys(this.#locks, [key], incoming, begin, waitRules).finally(() =>
       this.#waiting.delete(stop),
     );
   }

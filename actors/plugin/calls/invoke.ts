@@ -1,4 +1,4 @@
-import type { Stop } from "../../../protocol/async/cancel-token.ts";
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { outcomeUnknown } from "../../../protocol/calls/caller.ts";
 import {
   type Failure,
@@ -29,14 +29,14 @@ export async function invoke(
   tool: CompiledTool,
   args: unknown,
   ctx: ToolContext,
-  stop: Stop,
+  stop: CancelToken,
   draft?: StateDraft,
 ): Promise<{ outcome: Outcome; patch: Patch[] }> {
   const { name, effect } = tool.capability;
   let returned: unknown;
   try {
     // The call may have been stopped while its start was being committed.
-    stop.check();
+    stop.throwIfAborted();
     returned = tool.definition.run(args, ctx);
     if (isThenable(returned)) {
       // These two leave nothing behind, so they can be dropped. The others' answers still matter.
@@ -65,7 +65,7 @@ export async function invoke(
   }
 }
 
-export function explainThrow(tool: CompiledTool, thrown: unknown, stop: Stop): Failure {
+export function explainThrow(tool: CompiledTool, thrown: unknown, stop: CancelToken): Failure {
   if (stop.reason) {
     const failure = toFailure(stop.reason);
     return tool.capability.effect === "read" ? failure : outcomeUnknown(failure.message);

@@ -1,5 +1,5 @@
-import type { Stop } from "../../../protocol/async/cancel-token.ts";
-import { Pulse } from "../../../protocol/async/change-signal.ts";
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
+import { ChangeSignal } from "../../../protocol/async/change-signal.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import { describeKey, overlap } from "../../../store/plugin/keys.ts";
 
@@ -7,7 +7,7 @@ interface LockOptions {
   /** How many calls may hold the keys at once. Every call on those keys must give the same. */
   maxHolders?: number;
   /** If it aborts while the call waits, `run` rejects at once, and `work` is never called. */
-  stop?: Stop;
+  stop?: CancelToken;
   /** The tool that is called, by which others who wait for the keys name this call. */
   tool?: string;
 }
@@ -19,7 +19,7 @@ export class KeyLocks {
   /** For each key, a promise that resolves when the next call to ask for it may begin. */
   readonly #tails = new Map<string, Promise<unknown>>();
   readonly #holders = new Set<Holder>();
-  readonly #releases = new Pulse();
+  readonly #releases = new ChangeSignal();
 
   /** Whether a call that asked for these keys now might have to wait. */
   isTaken(keys: string[]): boolean {

@@ -5,7 +5,7 @@ import type { Bus } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { messageOf } from "../../../protocol/errors.ts";
 import { clientAddress, sessionAddress } from "../../../protocol/names.ts";
-import type { HeldCaller } from "../../../store/plugin/state.ts";
+import type { RetainedCaller } from "../../../store/plugin/state.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { Journal } from "../journal.ts";
@@ -47,7 +47,7 @@ export class OutcomeSweeper {
   }
 
   #schedule(): void {
-    if (this.#timer || this.#stopped || !this.#parts.journal.fold.holdsCalls) return;
+    if (this.#timer || this.#stopped || !this.#parts.journal.state.holdsCalls) return;
     const sweep = async (): Promise<void> => {
       await this.#sweep();
       this.#timer = undefined;
@@ -58,7 +58,7 @@ export class OutcomeSweeper {
 
   async #sweep(): Promise<void> {
     const { journal, bus, activeCallers, release } = this.#parts;
-    const holders = journal.fold.heldCallers();
+    const holders = journal.state.heldCallers();
     const callers = new Set(holders.map(({ caller }) => caller));
     this.#checked = new Map([...this.#checked].filter(([caller]) => callers.has(caller)));
     const active = activeCallers();
@@ -75,7 +75,7 @@ export class OutcomeSweeper {
   }
 
   /** The position up to which the caller will not ask for an outcome again, if that is known. */
-  async #unneededUpTo({ caller, session, upTo, at }: HeldCaller): Promise<number | undefined> {
+  async #unneededUpTo({ caller, session, upTo, at }: RetainedCaller): Promise<number | undefined> {
     const { bus, transcript } = this.#parts;
     const silentMs = Date.now() - at;
     if (silentMs < sweepEveryMs || bus.table.node(clientAddress(caller))) return undefined;
@@ -85,12 +85,14 @@ export class OutcomeSweeper {
     const last = this.#checked.get(caller);
     const isFresh = last?.upTo === upTo && Date.now() - last.at < recheckSessionMs;
     if (isFresh || bus.table.node(sessionAddress(session))) return undefined;
-    const fold = await loadSession(transcript, session).finally(() =>
+    const state = await loadSession(transcript, session).finally(() =>
       this.#checked.set(caller, { upTo, at: Date.now() }),
     );
     // A direct call may name a session, though it is not that session's call.
-    if (!fold.ids.includes(caller)) return isAbandoned ? upTo : undefined;
-    const open = [...fold.calls.open.values()].find(({ call }) => originOf(call).caller === caller);
+    if (!state.ids.includes(caller)) return isAbandoned ? upTo : undefined;
+    const open = [...state.calls.open.values()].find(
+      ({ call }) => originOf(call).caller === caller,
+    );
     return open ? Math.min(upTo, open.seq - 1) : upTo;
   }
 }

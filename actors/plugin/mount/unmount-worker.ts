@@ -5,7 +5,7 @@ import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { Service } from "../../node/lifecycle.ts";
 import { KeyLocks } from "../calls/key-locks.ts";
 import { compilePlugin } from "../compile.ts";
-import type { Host } from "../context.ts";
+import type { PluginRuntime } from "../context.ts";
 import { Journal } from "../journal.ts";
 import { Anchors } from "../undo/anchors.ts";
 import { reverseMountEffect } from "./mount-effects.ts";
@@ -14,14 +14,14 @@ import { reverseMountEffect } from "./mount-effects.ts";
  * `rollback` reverses a mount that was not completed, and `unmount` all of it. `force` also goes on
  * past what cannot be reversed, and gives that up.
  */
-export type Extent = "rollback" | "unmount" | "force";
+export type UnmountMode = "rollback" | "unmount" | "force";
 
 /**
  * A node whose whole work is to reverse what a plugin's mount did, from the stream alone. So it is
  * the same whether the plugin was running a moment ago, or failed, or has been dead for a month.
  */
-export async function openRetraction(
-  { id, name, extent }: { id: string; name: string; extent: Extent },
+export async function openUnmountWorker(
+  { id, name, extent }: { id: string; name: string; extent: UnmountMode },
   load: () => Promise<unknown>,
   bus: Bus,
   transcript: Transcript,
@@ -33,19 +33,19 @@ export async function openRetraction(
     answer: () => Promise.reject(new LogosError("unknown_tool", `"${id}" provides nothing.`)),
     activate: () => retract({ journal, caller }, load, extent),
     async drain() {
-      caller.flush();
+      caller.flushReleases();
       await journal.close();
     },
   };
 }
 
 async function retract(
-  parts: Pick<Host, "journal" | "caller">,
+  parts: Pick<PluginRuntime, "journal" | "caller">,
   load: () => Promise<unknown>,
-  extent: Extent,
+  extent: UnmountMode,
 ): Promise<void> {
   const { journal } = parts;
-  const { mountEffects, unsettled } = journal.fold;
+  const { mountEffects, unsettled } = journal.state;
   const due = [...mountEffects].filter(
     ([, { stage }]) => extent !== "rollback" || stage !== "kept",
   );
@@ -53,9 +53,9 @@ async function retract(
   if (due.length === 0 && unsettled.size === 0) return;
   const loading = load()
     .then(compilePlugin)
-    .then((plugin): Host => ({ ...parts, plugin, locks: new KeyLocks() }));
+    .then((plugin): PluginRuntime => ({ ...parts, plugin, locks: new KeyLocks() }));
   const failures = await loading.then(
-    (host) => new Anchors(host).recoverAll(),
+    (runtime) => new Anchors(runtime).recoverAll(),
     (error) => [messageOf(error)],
   );
   for (const [effect] of due.reverse()) {

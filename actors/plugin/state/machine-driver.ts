@@ -1,33 +1,33 @@
-import { Alarm } from "../../../protocol/async/wall-clock-timer.ts";
+import { WallClockTimer } from "../../../protocol/async/wall-clock-timer.ts";
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { hasCode, messageOf } from "../../../protocol/errors.ts";
 import { diff } from "../../../store/chart/patch.ts";
 import { actorsIn, nextTimer } from "../../../store/chart/persisted-chart.ts";
 import { stateKey } from "../../../store/plugin/keys.ts";
-import { logicAt, type Program } from "../../chart/compile.ts";
+import { type CompiledChart, logicAt } from "../../chart/compile.ts";
 import { runActions, runPromise } from "../../chart/effects.ts";
-import { Move } from "../../chart/macrostep.ts";
-import { changeOf, type Host, stateOf } from "../context.ts";
+import { Macrostep } from "../../chart/macrostep.ts";
+import { changeOf, type PluginRuntime, stateOf } from "../context.ts";
 import { chartIn, storedAfter } from "./state.ts";
 
 /** What this process is doing for the chart of one scope. */
-type Attendance = { alarm: Alarm; running: Map<string, AbortController> };
+type Attendance = { alarm: WallClockTimer; running: Map<string, AbortController> };
 
 /** Marks a timer or an actor as over, and gives the function that tells the chart. */
-type Cause = (move: Move) => (() => void) | undefined;
+type Cause = (macrostep: Macrostep) => (() => void) | undefined;
 
 const fullDiskMs = 1000;
 
 /** Rings the timers and runs the promise actors that a plugin's machine has recorded. */
-export class Charts {
-  readonly #host: Host;
-  readonly #program: Program;
+export class MachineDriver {
+  readonly #runtime: PluginRuntime;
+  readonly #compiled: CompiledChart;
   readonly #attending = new Map<string, Attendance>();
   #stopped = false;
 
-  constructor(host: Host, program: Program) {
-    this.#host = host;
-    this.#program = program;
+  constructor(runtime: PluginRuntime, compiled: CompiledChart) {
+    this.#runtime = runtime;
+    this.#compiled = compiled;
   }
 
   get busy(): boolean {
@@ -35,9 +35,9 @@ export class Charts {
   }
 
   start(): void {
-    const { journal, plugin } = this.#host;
+    const { journal, plugin } = this.#runtime;
     journal.onChange = (scope) => this.#attend(scope);
-    for (const scope of journal.fold.states.keys()) this.#attend(scope);
+    for (const scope of journal.state.states.keys()) this.#attend(scope);
     // A chart for each session begins with that session's first change.
     if (!plugin.perSession) void this.#step("", () => () => {});
   }
@@ -49,9 +49,9 @@ export class Charts {
   }
 
   #attend(scope: string): void {
-    const chart = this.#stopped ? null : chartIn(stateOf(this.#host, scope));
+    const chart = this.#stopped ? null : chartIn(stateOf(this.#runtime, scope));
     const { alarm, running } = this.#attending.get(scope) ?? {
-      alarm: new Alarm(() => void this.#step(scope, ringDue)),
+      alarm: new WallClockTimer(() => void this.#step(scope, ringDue)),
       running: new Map<string, AbortController>(),
     };
     const due = nextTimer(chart)?.at;
@@ -64,14 +64,16 @@ export class Charts {
     }
     for (const { actor, ...place } of actors) {
       const { call = "", input } = actor;
-      const logic = logicAt(this.#program.machine, chart, place);
+      const logic = logicAt(this.#compiled.machine, chart, place);
       if (running.has(call) || !logic) continue;
       const controller = new AbortController();
       running.set(call, controller);
       void runPromise(logic, { call, name: place.id, input }, controller.signal).then((outcome) =>
-        this.#step(scope, (move) => {
-          const now = actorsIn(move.chart).find((each) => each.actor.call === call);
-          return now && !controller.signal.aborted ? move.close(now, outcome) : undefined;
+        this.#step(scope, (macrostep) => {
+          const now = actorsIn(macrostep.chart).find((each) => each.actor.call === call);
+          return now && !controller.signal.aborted
+            ? macrostep.completeActor(now, outcome)
+            : undefined;
         }),
       );
     }
@@ -81,25 +83,25 @@ export class Charts {
 
   /** There is no caller to tell of a failure, so the chart stays where it was, and the log says why. */
   async #step(scope: string, cause: Cause): Promise<void> {
-    const { locks, journal } = this.#host;
+    const { locks, journal } = this.#runtime;
     const step = async (): Promise<void> => {
       if (this.#stopped) return;
-      const before = stateOf(this.#host, scope);
-      const move = new Move(this.#program, chartIn(before));
-      const tell = cause(move);
+      const before = stateOf(this.#runtime, scope);
+      const macrostep = new Macrostep(this.#compiled, chartIn(before));
+      const tell = cause(macrostep);
       if (!tell) return this.#attend(scope);
-      let after = storedAfter(move);
+      let after = storedAfter(macrostep);
       try {
         tell();
-        after = storedAfter(move);
+        after = storedAfter(macrostep);
       } catch (error) {
         console.error(messageOf(error));
-        move.actions.length = 0;
+        macrostep.actions.length = 0;
       }
       const patch = diff(before, after);
       if (patch.length > 0)
-        await journal.record({ type: "step", ...changeOf(this.#host, scope, patch) });
-      runActions(move.actions);
+        await journal.record({ type: "step", ...changeOf(this.#runtime, scope, patch) });
+      runActions(macrostep.actions);
     };
     await locks.run([stateKey(scope)], uniqueId(), step).catch((error) => {
       console.error(`Its machine could not take a step: ${messageOf(error)}`);
@@ -110,7 +112,7 @@ export class Charts {
   }
 }
 
-function ringDue(move: Move): (() => void) | undefined {
-  const timer = nextTimer(move.chart);
-  return timer && timer.at <= Date.now() ? move.spend(timer) : undefined;
+function ringDue(macrostep: Macrostep): (() => void) | undefined {
+  const timer = nextTimer(macrostep.chart);
+  return timer && timer.at <= Date.now() ? macrostep.takeTimer(timer) : undefined;
 }

@@ -2,14 +2,18 @@ import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { toJson } from "../../../protocol/json.ts";
 import { diff } from "../../../store/chart/patch.ts";
 import type { PluginBody, StateChange } from "../../../store/plugin/entries.ts";
-import type { Host } from "../context.ts";
-import { carryOver, suits } from "./state.ts";
+import type { PluginRuntime } from "../context.ts";
+import { isStateCompatible, migrateState } from "./state.ts";
 
 /** The entries that bring the stored state to the plugin's version. Nothing is committed. */
-export async function migration({ plugin, journal: { fold } }: Host): Promise<PluginBody[]> {
+export async function migration({
+  plugin,
+  journal: { state: fold },
+}: PluginRuntime): Promise<PluginBody[]> {
   const { version, migrate, chart } = plugin;
   const upgrades = version !== fold.version;
-  if (!upgrades && [...fold.states.values()].every((stored) => suits(chart, stored))) return [];
+  if (!upgrades && [...fold.states.values()].every((stored) => isStateCompatible(chart, stored)))
+    return [];
   if (version < fold.version && fold.states.size > 0) {
     throw new LogosError(
       "mount_failed",
@@ -25,7 +29,7 @@ export async function migration({ plugin, journal: { fold } }: Host): Promise<Pl
   const changes: StateChange[] = [];
   try {
     for (const [scope, before] of fold.states) {
-      const after = await carryOver(chart, before, async (state) => {
+      const after = await migrateState(chart, before, async (state) => {
         if (!upgrades) return undefined;
         const migrated = await migrate?.(structuredClone(state), fold.version);
         if (migrated === undefined) throw new Error("it must return the new state");

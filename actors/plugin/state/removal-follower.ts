@@ -33,7 +33,7 @@ export class RemovalFollower {
   /** Follows the removals that were made while the plugin had no process. */
   async open(): Promise<void> {
     const journal = this.#journal;
-    if (!journal.fold.isEmpty) return this.#catchUpOrLog();
+    if (!journal.state.isEmpty) return this.#catchUpOrLog();
     // A plugin that keeps nothing has nothing to forget, however many removals there have been.
     const last = await this.#transcript.last(removalStream).catch(logFailure);
     journal.removalsRead = last?.seq ?? journal.removalsRead;
@@ -49,7 +49,7 @@ export class RemovalFollower {
     const look = (): void => {
       const before = supervisor;
       supervisor = bus.connected && bus.table.node(systemNodes.supervisor);
-      if (supervisor && supervisor !== before && !this.#journal.fold.isEmpty) read();
+      if (supervisor && supervisor !== before && !this.#journal.state.isEmpty) read();
     };
     bus.subscribe(removalTopic, read);
     bus.changes.listen(look);

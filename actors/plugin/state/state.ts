@@ -1,12 +1,12 @@
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../../protocol/json.ts";
 import { applyPatches, diff, type Patch } from "../../../store/chart/patch.ts";
-import type { RootChart } from "../../../store/chart/persisted-chart.ts";
+import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
 import { chartKey } from "../../../store/plugin/keys.ts";
-import type { Program } from "../../chart/compile.ts";
-import { checkEvent, refusal, runActions } from "../../chart/effects.ts";
-import { Move } from "../../chart/macrostep.ts";
-import { fits, refit } from "../../chart/migrate-snapshot.ts";
+import type { CompiledChart } from "../../chart/compile.ts";
+import { checkEvent, eventRefused, runActions } from "../../chart/effects.ts";
+import { Macrostep } from "../../chart/macrostep.ts";
+import { isCompatible, migrateSnapshot } from "../../chart/migrate-snapshot.ts";
 import type { ToolContext } from "../definition.ts";
 
 export const stateRule = 'only a tool with effect: "state" may change ctx.state';
@@ -26,41 +26,41 @@ export interface StateDraft extends StateView {
 // A plugin with a machine keeps the chart's record as its state, so that it is committed with a
 // call's result, undone and restored exactly as any other state is.
 
-export function chartIn(stored: Json): RootChart | null {
-  return isObject(stored) && stored[chartKey] ? (stored[chartKey] as RootChart) : null;
+export function chartIn(stored: Json): PersistedRootChart | null {
+  return isObject(stored) && stored[chartKey] ? (stored[chartKey] as PersistedRootChart) : null;
 }
 
 /** The state to store after a move. Each promise actor keeps its input, to be run from there. */
-export function storedAfter(move: Move): Json {
-  for (const { id, actor, input } of move.started) {
+export function storedAfter(macrostep: Macrostep): Json {
+  for (const { id, actor, input } of macrostep.started) {
     actor.call = uniqueId();
     if (input !== undefined) actor.input = toJson(input, `The input of the actor "${id}"`);
   }
-  return { [chartKey]: move.finish() };
+  return { [chartKey]: macrostep.toPersisted() };
 }
 
-export class ChartState implements StateDraft {
+export class ChartDraft implements StateDraft {
   readonly machine: ToolContext["machine"];
   readonly #stored: Json;
-  readonly #move: Move;
+  readonly #macrostep: Macrostep;
   /** A transition that throws leaves the move half made, even if the tool catches that. */
   #broken: unknown;
 
-  constructor(program: Program, stored: Json, writable: boolean) {
-    const move = new Move(program, chartIn(stored));
+  constructor(compiled: CompiledChart, stored: Json, writable: boolean) {
+    const macrostep = new Macrostep(compiled, chartIn(stored));
     this.#stored = stored;
-    this.#move = move;
+    this.#macrostep = macrostep;
     this.machine = {
       get value() {
-        return structuredClone(move.chart.snapshot.value);
+        return structuredClone(macrostep.chart.snapshot.value);
       },
-      can: (event) => move.can(checkEvent(event)),
+      can: (event) => macrostep.can(checkEvent(event)),
       send: (given) => {
         if (!writable) throw new Error('only a tool with effect: "state" may send an event');
         const event = checkEvent(given);
-        if (!move.can(event)) throw refusal(event, move.finish());
+        if (!macrostep.can(event)) throw eventRefused(event, macrostep.toPersisted());
         try {
-          move.send(event);
+          macrostep.send(event);
         } catch (error) {
           this.#broken = error;
           throw error;
@@ -71,7 +71,7 @@ export class ChartState implements StateDraft {
 
   /** Frozen, as a patched value is. */
   get value(): Json {
-    const value = structuredClone(this.#move.chart.snapshot.context);
+    const value = structuredClone(this.#macrostep.chart.snapshot.context);
     return applyPatches(null, [["=", [], value]]);
   }
 
@@ -81,38 +81,40 @@ export class ChartState implements StateDraft {
 
   finish(): Patch[] {
     if (this.#broken) throw this.#broken;
-    return diff(this.#stored, storedAfter(this.#move));
+    return diff(this.#stored, storedAfter(this.#macrostep));
   }
 
   committed(): void {
-    runActions(this.#move.actions);
+    runActions(this.#macrostep.actions);
   }
 }
 
 /** Whether a stored state is one that this machine, or a plugin with none, could have written. */
-export function suits(program: Program | undefined, stored: Json): boolean {
+export function isStateCompatible(compiled: CompiledChart | undefined, stored: Json): boolean {
   const chart = chartIn(stored);
-  if (!program) return !chart;
-  return chart ? fits(program, chart) : isObject(stored) && Object.keys(stored).length === 0;
+  if (!compiled) return !chart;
+  return chart
+    ? isCompatible(compiled, chart)
+    : isObject(stored) && Object.keys(stored).length === 0;
 }
 
 /** `migrate` gives undefined if the version is the same. A plain state is a machine's context. */
-export async function carryOver(
-  program: Program | undefined,
+export async function migrateState(
+  compiled: CompiledChart | undefined,
   stored: Json,
   migrate: (state: Json) => Promise<Json | undefined>,
 ): Promise<Json> {
   const chart = chartIn(stored);
-  if (!program) {
+  if (!compiled) {
     const state = chart ? chart.snapshot.context : stored;
     const migrated = await migrate(state);
     return migrated === undefined ? state : migrated;
   }
-  if (!chart && suits(program, stored)) return stored;
-  const from = chart ?? chartIn(storedAfter(new Move(program, null)));
+  if (!chart && isStateCompatible(compiled, stored)) return stored;
+  const from = chart ?? chartIn(storedAfter(new Macrostep(compiled, null)));
   if (!from || !(chart || isObject(stored))) throw new Error("its state is not an object");
   if (!chart) Object.assign(from.snapshot.context, stored as JsonObject);
   const { value, context } = from.snapshot;
   const to = await migrate({ value, context });
-  return storedAfter(refit(program, from, to === undefined ? undefined : { to }));
+  return storedAfter(migrateSnapshot(compiled, from, to === undefined ? undefined : { to }));
 }

@@ -1,26 +1,26 @@
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject, toJson } from "../../../protocol/json.ts";
-import type { AboutCall, Anchor, Anchored, Prints } from "../../../store/plugin/entries.ts";
+import type { Anchor, Anchored, CallInfo, Fingerprints } from "../../../store/plugin/entries.ts";
 import { covers, everyToolKey, overlap, toolKey } from "../../../store/plugin/keys.ts";
 import type { Unsettled } from "../../../store/plugin/state.ts";
 import type { CompiledTool } from "../compile.ts";
-import type { Host } from "../context.ts";
+import type { PluginRuntime } from "../context.ts";
 import type { UndoContext } from "../definition.ts";
 
 const maxKeys = 1024;
 
 /** Applies the inverses of reversible calls, whichever process recorded them. */
 export class Anchors {
-  readonly #host: Host;
+  readonly #runtime: PluginRuntime;
   readonly #settling = new Map<string, Promise<void>>();
 
-  constructor(host: Host) {
-    this.#host = host;
+  constructor(runtime: PluginRuntime) {
+    this.#runtime = runtime;
   }
 
   /** Undoes whatever was left half done at these keys, newest first. The caller holds them. */
   async recover(keys: string[]): Promise<void> {
-    for (const [call, unsettled] of [...this.#host.journal.fold.unsettled].reverse()) {
+    for (const [call, unsettled] of [...this.#runtime.journal.state.unsettled].reverse()) {
       const inTheWay = unsettled.keys.some((key) => keys.some((own) => overlap(own, key)));
       if (inTheWay) await this.#settleOnce(call);
     }
@@ -29,7 +29,7 @@ export class Anchors {
   /** Before any call runs. What cannot be undone now is tried again by each call that meets it. */
   async recoverAll(): Promise<string[]> {
     const failures: string[] = [];
-    for (const call of [...this.#host.journal.fold.unsettled.keys()].reverse()) {
+    for (const call of [...this.#runtime.journal.state.unsettled.keys()].reverse()) {
       await this.#settleOnce(call).catch((error) => failures.push(messageOf(error)));
     }
     return failures;
@@ -37,7 +37,7 @@ export class Anchors {
 
   /** Two calls that hold different keys may both meet one that had held them all. */
   #settleOnce(call: string): Promise<void> {
-    const unsettled = this.#host.journal.fold.unsettled.get(call);
+    const unsettled = this.#runtime.journal.state.unsettled.get(call);
     if (!unsettled) return Promise.resolve();
     const settling =
       this.#settling.get(call) ??
@@ -47,7 +47,7 @@ export class Anchors {
   }
 
   async #settle(call: string, { anchored, by }: Unsettled): Promise<void> {
-    const { plugin, journal } = this.#host;
+    const { plugin, journal } = this.#runtime;
     const started = await journal.entry<Anchored>(anchored);
     try {
       const { definition } = plugin.tools.get(started.tool) ?? {};
@@ -65,18 +65,21 @@ export class Anchors {
 }
 
 export async function takeAnchor(
-  host: Host,
+  runtime: PluginRuntime,
   owner: string,
   anchor: () => unknown,
 ): Promise<Anchor> {
-  return { anchor: toJson(await anchor(), `The anchor of ${owner}`), version: host.plugin.version };
+  return {
+    anchor: toJson(await anchor(), `The anchor of ${owner}`),
+    version: runtime.plugin.version,
+  };
 }
 
 export function noInverse(tool: string): string {
   return `this version of the plugin has no undo for ${tool}. Swap in one that has`;
 }
 
-export function undoContext(about: AboutCall & { version: number }): UndoContext {
+export function undoContext(about: CallInfo & { version: number }): UndoContext {
   return { key: `${about.call}/undo`, session: about.session, version: about.version };
 }
 
@@ -91,12 +94,12 @@ export async function keysOf({ definition }: CompiledTool, args: unknown): Promi
 }
 
 /** What is at these keys now. Undefined for a tool that cannot tell. */
-export async function printsOf(
+export async function fingerprintsOf(
   { definition }: CompiledTool,
   keys: string[],
-): Promise<Prints | undefined> {
+): Promise<Fingerprints | undefined> {
   if (!definition.fingerprint || keys.includes(everyToolKey)) return undefined;
-  const prints: Prints = [];
+  const prints: Fingerprints = [];
   for (const key of keys) {
     const name = key.slice(toolKey("").length);
     const found = (await definition.fingerprint(name)) ?? {};
@@ -107,5 +110,5 @@ export async function printsOf(
       prints.push([toolKey(inner as string), print]);
     }
   }
-  return toJson(prints, "The fingerprint") as Prints;
+  return toJson(prints, "The fingerprint") as Fingerprints;
 }

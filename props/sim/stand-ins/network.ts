@@ -1,7 +1,7 @@
 import { protocolVersion } from "../../../protocol/messages.ts";
-import { Frame, type Spelling } from "../../../protocol/wire/frame.ts";
+import { Frame, type WireEncoding } from "../../../protocol/wire/frame.ts";
 import { Link } from "../../../protocol/wire/link.ts";
-import type { Host, Listener } from "../../../protocol/wire/listener.ts";
+import type { Listener, ListenOptions } from "../../../protocol/wire/listener.ts";
 import type { Pipe } from "../../../protocol/wire/pipe.ts";
 import { machine, running } from "../machine.ts";
 import type { SimProcess } from "../process.ts";
@@ -9,7 +9,7 @@ import type { SimProcess } from "../process.ts";
 export type Port = { owner: SimProcess; accept(socket: Socket): void };
 
 /** Null is the end of the connection. */
-type Segment = [bytes: Buffer, spelling: Spelling] | null;
+type Segment = [bytes: Buffer, spelling: WireEncoding] | null;
 
 /** One end of a connection. It delivers in order, after delays that the scheduler picks. */
 export class Socket {
@@ -20,7 +20,7 @@ export class Socket {
   readonly writableHighWaterMark = 64 * 1024;
   readonly #inbox: Segment[] = [];
   readonly #release = (): void => this.#hangUp(true);
-  #onFrame: ((bytes: Buffer, spelling: Spelling) => void) | undefined;
+  #onFrame: ((bytes: Buffer, spelling: WireEncoding) => void) | undefined;
   #onClose = (): void => {};
   #onDrain = (): void => {};
   #delivering = false;
@@ -74,7 +74,7 @@ export class Socket {
     this.#receive(null);
   }
 
-  #write(bytes: Buffer, spelling: Spelling): void {
+  #write(bytes: Buffer, spelling: WireEncoding): void {
     if (this.#hungUp || !machine.effect() || this.#hungUp) return;
     machine.tap?.("sent", this, Frame.decode(bytes, spelling).message);
     this.writableLength += bytes.length;
@@ -144,7 +144,7 @@ export function dial(url: string): Promise<Link | undefined> {
 }
 
 /** Tokens are not checked here, since nothing on this machine is a stranger. */
-export async function listen(host: Host): Promise<Listener> {
+export async function listen(host: ListenOptions): Promise<Listener> {
   const url = `ws://127.0.0.1:${machine.disk.nextPid()}`;
   const links = new Set<Link>();
   const accept = (socket: Socket): void => {

@@ -110,7 +110,7 @@ class MemoryTranscript implements Transcript {
     if (machine.disk.streams.delete(keyOf(stream))) machine.onCommit?.(stream, []);
   }
 
-  async mend(): Promise<boolean> {
+  async repair(): Promise<boolean> {
     return false;
   }
 

@@ -5,11 +5,11 @@ import { verifyAll } from "../../../store/admin/verify.ts";
 import type { SessionEntry } from "../../../store/session/entries.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import type { LostWork } from "../../../store/session/lost-work.ts";
-import { expectSession } from "../../../store/session/tree.ts";
+import { assertSessionExists } from "../../../store/session/tree.ts";
 import { describeStream, sessionStream } from "../../../store/stream/transcript.ts";
 import { readText } from "../../config/text-file.ts";
 import { entryReader } from "../../render/entry-text.ts";
-import { counted, hanging, oneLine, print, printJson, tell, utc } from "../output.ts";
+import { counted, hangingIndent, oneLine, print, printErr, printJson, utc } from "../output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
 
 /** A little under the longest string that Node can hold. */
@@ -17,7 +17,7 @@ const maxImportBytes = 500 * 1024 * 1024;
 
 export async function log(id: string, options: CommonOptions): Promise<void> {
   const transcript = await transcriptOf(options);
-  await expectSession(transcript, id).catch((error) => {
+  await assertSessionExists(transcript, id).catch((error) => {
     if (!hasCode(error, "unknown_session")) throw error;
     throw new LogosError(error.code, `${error.message} A process's output is in \`logos logs\`.`);
   });
@@ -27,19 +27,19 @@ export async function log(id: string, options: CommonOptions): Promise<void> {
     if (options.json) entries.push(entry);
     else for (const { label, text } of read(entry)) printEntry(entry, label, text);
   };
-  await loadSession(transcript, id, { show });
+  await loadSession(transcript, id, { onEntry: show });
   if (options.json) printJson(entries);
 }
 
 function printEntry({ seq, at }: SessionEntry, label: string, text: string): void {
   const time = utc(at).slice(11);
   const margin = `${String(seq).padStart(4)}  ${time}  ${label.padEnd(8)}  `;
-  print(margin + hanging(text, margin.length));
+  print(margin + hangingIndent(text, margin.length));
 }
 
 export async function verify(id: string | undefined, options: CommonOptions): Promise<void> {
   const transcript = await transcriptOf(options);
-  if (id !== undefined) await expectSession(transcript, id);
+  if (id !== undefined) await assertSessionExists(transcript, id);
   else if (!existsSync(homeOf(options).path) && !(await clusterOf(options)))
     throw new LogosError("bad_usage", `There is nothing to verify: no ${homeOf(options).path}.`);
 
@@ -55,7 +55,7 @@ export async function verify(id: string | undefined, options: CommonOptions): Pr
   const broken = verdicts.filter(({ ok }) => !ok).length;
   const all = counted(verdicts.length, "transcript");
   if (broken > 0) throw new LogosError("bad_transcript", `${broken} of ${all} did not verify.`);
-  tell(`${all} verified.`);
+  printErr(`${all} verified.`);
 }
 
 export async function importFile(
@@ -80,9 +80,9 @@ export async function importFile(
   );
   if (imported.droppedLines > 0) {
     const dropped = counted(imported.droppedLines, "line");
-    tell(`warning: The file ends in the middle of a commit. Left out: its last ${dropped}.`);
+    printErr(`warning: The file ends in the middle of a commit. Left out: its last ${dropped}.`);
   }
-  if (imported.lost) tell(`warning: ${describeLoss(imported.lost)}`);
+  if (imported.lost) printErr(`warning: ${describeLoss(imported.lost)}`);
   if (options.json) return printJson(imported);
   print(
     `Imported the ${describeStream(imported)}: ${counted(imported.entries, "entry", "entries")}.`,

@@ -3,7 +3,7 @@ import type { TurnResult } from "../../../actors/harness/requests.ts";
 import { hasCode } from "../../../protocol/errors.ts";
 import type { PendingCall } from "../../api/types.ts";
 import type { ClientSession, WatchedTurn } from "../../client/session.ts";
-import { printJson, tell } from "../output.ts";
+import { printErr, printJson } from "../output.ts";
 
 /** Resolves to the line that was typed, or to undefined if the person would not say. */
 export type Ask = (question: string) => Promise<string | undefined>;
@@ -27,7 +27,7 @@ export function askAtTerminal(shared?: Interface): Ask | undefined {
 }
 
 /** Follows a turn to its end, and asks about each call that it withholds, if there is anyone to ask. */
-export async function throughApprovals<Result>(
+export async function withApprovals<Result>(
   session: ClientSession,
   turn: Promise<Result>,
   { watch, json, ask }: { watch: WatchedTurn; json?: boolean; ask?: Ask },
@@ -59,7 +59,7 @@ export async function throughApprovals<Result>(
 
 /** Whole, since what is left out is what a person would not have approved. */
 function tellPending({ seq, tool, args, session }: PendingCall): void {
-  tell(
+  printErr(
     `· call ${seq}${session ? ` of "${session}"` : ""} needs approval: ${tool} ${JSON.stringify(args)}`,
   );
 }

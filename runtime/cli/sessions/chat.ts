@@ -2,7 +2,7 @@ import { createInterface } from "node:readline";
 import { parseEvent } from "../../../actors/chart/effects.ts";
 import { type ErrorCode, hasCode, messageOf } from "../../../protocol/errors.ts";
 import type { ClientSession } from "../../client/session.ts";
-import { tell } from "../output.ts";
+import { printErr } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
 import { askAtTerminal } from "./approvals.ts";
 import { showTurn } from "./show-turn.ts";
@@ -38,7 +38,7 @@ export async function chat(session: ClientSession, options: CommonOptions): Prom
   lines.once("close", () => {
     open = false;
   });
-  if (atTerminal) tell(help);
+  if (atTerminal) printErr(help);
   const take = async (turn: Parameters<typeof showTurn>[2]): Promise<void> => {
     busy = true;
     try {
@@ -48,7 +48,7 @@ export async function chat(session: ClientSession, options: CommonOptions): Prom
       const interrupted = atTerminal && open && hasCode(error, "approval_required");
       if (interrupted) await session.cancel();
       else if (!atTerminal || hasCode(error, ...fatal)) throw error;
-      tell(
+      printErr(
         interrupted || hasCode(error, "cancelled")
           ? "· The turn was cancelled."
           : `error: ${messageOf(error)}`,
@@ -69,12 +69,12 @@ export async function chat(session: ClientSession, options: CommonOptions): Prom
       used ||= line.trim() !== "";
       if (command === "send" && event)
         await take((watch) => session.send(parseEvent(event), watch));
-      else if (command) tell(help);
+      else if (command) printErr(help);
       else if (line.trim()) await take((watch) => session.prompt(line, watch));
       if (open) lines.prompt();
     }
   } finally {
     lines.close();
   }
-  if (atTerminal && used) tell(`\nGo on with: logos run --session ${session.id}`);
+  if (atTerminal && used) printErr(`\nGo on with: logos run --session ${session.id}`);
 }

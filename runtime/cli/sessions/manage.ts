@@ -4,19 +4,19 @@ import { emptySession } from "../../../store/session/load.ts";
 import { removeSession } from "../../../store/session/remove.ts";
 import { forkSession } from "../../../store/session/tree.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
-import { ClientSession, expectListed, newSessionId } from "../../client/session.ts";
+import { assertSessionListed, ClientSession, newSessionId } from "../../client/session.ts";
 import { type SessionStatus, statusAfter, statusOf } from "../../client/session-status.ts";
 import { positionOf } from "../flags.ts";
-import { counted, oneLine, print, printJson, printTable, tell, utc } from "../output.ts";
+import { counted, oneLine, print, printErr, printJson, printTable, utc } from "../output.ts";
 import {
   type CommonOptions,
   clusterOf,
+  describeStorage,
   homeOf,
-  placeOf,
   transcriptOf,
   warnIfElsewhere,
 } from "../project.ts";
-import { attend } from "../with-client.ts";
+import { withClient } from "../with-client.ts";
 
 interface SessionRow extends SessionStatus {
   id: string;
@@ -38,7 +38,8 @@ export async function sessions(options: CommonOptions): Promise<void> {
   for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));
   rows.sort((a, b) => (a.updatedAt ?? 0) - (b.updatedAt ?? 0));
   if (options.json) return printJson(rows);
-  if (rows.length === 0) return tell(`There are no sessions in ${await placeOf(options)}.`);
+  if (rows.length === 0)
+    return printErr(`There are no sessions in ${await describeStorage(options)}.`);
   printTable([
     ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
     ...rows.map(({ id, state, value = {}, turns, usage, updatedAt, firstPrompt }) => [
@@ -53,26 +54,26 @@ export async function sessions(options: CommonOptions): Promise<void> {
     ]),
   ]);
   const unread = rows.filter(({ state }) => state === "damaged" || state === "unreadable");
-  for (const reason of new Set(unread.map(({ reason }) => reason))) tell(`warning: ${reason}`);
+  for (const reason of new Set(unread.map(({ reason }) => reason))) printErr(`warning: ${reason}`);
 }
 
 async function sessionRow(transcript: Transcript, id: string): Promise<SessionRow> {
-  const fold = emptySession(id);
-  const status = await fold.catchUp(transcript).then(statusOf, statusAfter);
+  const state = emptySession(id);
+  const status = await state.replay(transcript).then(statusOf, statusAfter);
   return {
     id,
     ...status,
-    value: fold.chart?.snapshot.value,
-    turns: fold.turnCount,
-    usage: fold.usage,
-    updatedAt: fold.updatedAt || undefined,
+    value: state.chart?.snapshot.value,
+    turns: state.turnCount,
+    usage: state.usage,
+    updatedAt: state.updatedAt || undefined,
     firstPrompt: oneLine(
-      fold.firstPrompt ?? (fold.client === undefined ? "" : `(MCP client ${fold.client})`),
+      state.firstPrompt ?? (state.client === undefined ? "" : `(MCP client ${state.client})`),
       200,
     ),
-    wakesAt: fold.wakesAt,
-    parent: fold.parent?.session || undefined,
-    forkedFrom: fold.forkedFrom,
+    wakesAt: state.wakesAt,
+    parent: state.parent?.session || undefined,
+    forkedFrom: state.forkedFrom,
   };
 }
 
@@ -83,7 +84,7 @@ export async function fork(
   const { as: to = newSessionId() } = options;
   const wanted = positionOf("--at", options.at, id);
   const at = await forkSession(await transcriptOf(options), { from: id, to, at: wanted });
-  tell(`Forked "${id}" at ${at}. Go on with: logos run --session ${to}`);
+  printErr(`Forked "${id}" at ${at}. Go on with: logos run --session ${to}`);
   if (options.json) printJson({ session: to, from: id, at });
   else print(to);
 }
@@ -93,13 +94,13 @@ export async function remove(
   options: CommonOptions & { force?: boolean },
 ): Promise<void> {
   const force = options.force === true;
-  await expectListed(await transcriptOf(options), id);
+  await assertSessionListed(await transcriptOf(options), id);
   const removed = (await mayBeRunning(options))
-    ? await attend(options, "run", (client) => new ClientSession(client, id).remove(force))
+    ? await withClient(options, "run", (client) => new ClientSession(client, id).remove(force))
     : await removeSession(await transcriptOf(options), id, force);
   if (options.json) return printJson({ removed });
   const subAgents = removed.length > 1 ? `, and ${counted(removed.length - 1, "sub-agent")}` : "";
-  tell(`Removed "${id}"${subAgents}. What it did was not undone.`);
+  printErr(`Removed "${id}"${subAgents}. What it did was not undone.`);
 }
 
 /** In a cluster, any machine may be running a session, unless a full store has stopped them all. */

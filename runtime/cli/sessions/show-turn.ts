@@ -4,9 +4,9 @@ import { describeState } from "../../../store/chart/persisted-chart.ts";
 import type { SessionSnapshot } from "../../api/types.ts";
 import type { ClientSession, WatchedTurn } from "../../client/session.ts";
 import { entryReader } from "../../render/entry-text.ts";
-import { oneLine, print, printJson, tell, write } from "../output.ts";
+import { oneLine, print, printErr, printJson, write } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
-import { type Ask, askAtTerminal, throughApprovals } from "./approvals.ts";
+import { type Ask, askAtTerminal, withApprovals } from "./approvals.ts";
 
 const progressLabels = /^(call|result|retry|resumed|queued|state|actor|agent|compact)$/;
 const progressChars = 160;
@@ -56,7 +56,7 @@ export async function showTurn(
       if (!progressLabels.test(label)) continue;
       // Or it would run on from a reply that is streaming beside it.
       if (process.stdout.isTTY) endLine();
-      tell(`· ${label} ${oneLine(text, label === "retry" ? retryChars : progressChars)}`);
+      printErr(`· ${label} ${oneLine(text, label === "retry" ? retryChars : progressChars)}`);
     }
   };
 
@@ -65,16 +65,16 @@ export async function showTurn(
   try {
     const onWait = (snapshot: SessionSnapshot): void => tellWait(id, snapshot);
     const watch = { signal: interrupt.signal, onText: json ? undefined : onText, onEntry, onWait };
-    const result = await throughApprovals(session, turn(watch), { watch, json, ask });
+    const result = await withApprovals(session, turn(watch), { watch, json, ask });
     endLine();
     if (json) printJson({ session: id, ...result });
     else if (!spoken && result.output !== undefined) print(JSON.stringify(result.output));
     else if (!spoken && "text" in result && result.text) print(result.text);
     if (!("text" in result)) return tellRest(session, result);
     if (ownChart) tellRest(session, await session.snapshot());
-    if (result.finish && !result.text) tell("warning: The model's last reply has no text.");
+    if (result.finish && !result.text) printErr("warning: The model's last reply has no text.");
     warning ??= cutShort[result.finish ?? ""];
-    if (warning) tell(`warning: ${warning}`);
+    if (warning) printErr(`warning: ${warning}`);
   } catch (error) {
     if (!begun || !hasCode(error, "storage_failed", "not_running", "provider_failed")) throw error;
     throw new LogosError(
@@ -94,11 +94,11 @@ function tellWait(id: string, { value, accepts, wakesAt }: SessionSnapshot): voi
     ...(wakesAt === undefined ? [] : [`its timer, at ${new Date(wakesAt).toISOString()}`]),
     ...(events.length === 0 ? [] : [`\`logos send ${id} ${events.join("|")}\``]),
   ];
-  if (waits.length > 0) tell(`· "${describeState(value)}" waits for ${waits.join(", or ")}`);
+  if (waits.length > 0) printErr(`· "${describeState(value)}" waits for ${waits.join(", or ")}`);
 }
 
 function tellRest({ id, keptRunning }: ClientSession, snapshot: SessionSnapshot): void {
   tellWait(id, snapshot);
   if (snapshot.wakesAt !== undefined && !keptRunning)
-    tell("· timers ring while Logos is kept running: `logos up --detach`");
+    printErr("· timers ring while Logos is kept running: `logos up --detach`");
 }

@@ -2,11 +2,11 @@ import { parseEvent } from "../../../actors/chart/effects.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
 import type { Decision } from "../../../store/session/entries.ts";
 import { loadSession } from "../../../store/session/load.ts";
-import { expectSession, rootOf } from "../../../store/session/tree.ts";
+import { assertSessionExists, rootOf } from "../../../store/session/tree.ts";
 import { ClientSession } from "../../client/session.ts";
-import { tell } from "../output.ts";
+import { printErr } from "../output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "../project.ts";
-import { attend } from "../with-client.ts";
+import { withClient } from "../with-client.ts";
 import { chat } from "./chat.ts";
 import { showTurn } from "./show-turn.ts";
 
@@ -15,9 +15,9 @@ export async function run(
   options: CommonOptions & { session?: string },
 ): Promise<void> {
   if (options.session !== undefined) checkSessionId(options.session);
-  await attend(options, "run", async (client) => {
+  await withClient(options, "run", async (client) => {
     const session = new ClientSession(client, options.session);
-    if (options.session === undefined) tell(`· session ${session.id}`);
+    if (options.session === undefined) printErr(`· session ${session.id}`);
     if (prompt === undefined) return chat(session, options);
     await showTurn(session, options, (watch) => session.prompt(prompt, watch));
   });
@@ -26,16 +26,16 @@ export async function run(
 export async function send(id: string, text: string, options: CommonOptions): Promise<void> {
   const event = parseEvent(text);
   // A mistyped id must not begin a session, with an event that was meant for another.
-  if (event.type !== "prompt") await expectSession(await transcriptOf(options), id);
-  await attend(options, "run", async (client) => {
+  if (event.type !== "prompt") await assertSessionExists(await transcriptOf(options), id);
+  await withClient(options, "run", async (client) => {
     const session = new ClientSession(client, id);
     await showTurn(session, options, (watch) => session.send(event, watch));
   });
 }
 
 export async function resume(id: string, options: CommonOptions): Promise<void> {
-  await expectSession(await transcriptOf(options), id);
-  await attend(options, "run", async (client) => {
+  await assertSessionExists(await transcriptOf(options), id);
+  await withClient(options, "run", async (client) => {
     const session = new ClientSession(client, id);
     await showTurn(session, options, (watch) => session.resume(watch));
   });
@@ -46,11 +46,11 @@ export async function decide(
   call: string | undefined,
   options: CommonOptions & Decision,
 ): Promise<void> {
-  await expectSession(await transcriptOf(options), id);
+  await assertSessionExists(await transcriptOf(options), id);
   const root = await rootOf(await transcriptOf(options), id);
   const { approved, reason } = options;
   const seq = call === undefined || call === "all" ? call : Number(call);
-  await attend(options, "run", async (client) => {
+  await withClient(options, "run", async (client) => {
     const session = new ClientSession(client, root);
     await showTurn(session, options, (watch) =>
       session.decide({ seq, session: root === id ? undefined : id, approved, reason, ...watch }),
@@ -60,12 +60,12 @@ export async function decide(
 
 export async function cancel(id: string, options: CommonOptions): Promise<void> {
   // A running system may have it in its queue, with no transcript yet.
-  if (!homeOf(options).record()) await expectSession(await transcriptOf(options), id);
-  const cancelled = await attend(options, "run", (client) =>
+  if (!homeOf(options).record()) await assertSessionExists(await transcriptOf(options), id);
+  const cancelled = await withClient(options, "run", (client) =>
     new ClientSession(client, id).cancel(),
   );
-  tell(cancelled ? `"${id}" was cancelled.` : `"${id}" has no unfinished turn.`);
-  const { unfinished, queue } = await loadSession(await transcriptOf(options), id);
-  if (unfinished || queue.size > 0)
-    tell("It has another prompt, which was queued. Cancel again to stop that too.");
+  printErr(cancelled ? `"${id}" was cancelled.` : `"${id}" has no unfinished turn.`);
+  const { openTurn, queue } = await loadSession(await transcriptOf(options), id);
+  if (openTurn || queue.size > 0)
+    printErr("It has another prompt, which was queued. Cancel again to stop that too.");
 }

@@ -2,12 +2,12 @@ import { planDigestOf } from "../../../actors/harness/undo/report.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import type { UndoItem } from "../../../store/session/entries.ts";
 import { loadSession } from "../../../store/session/load.ts";
-import { expectSession } from "../../../store/session/tree.ts";
+import { assertSessionExists } from "../../../store/session/tree.ts";
 import { ClientSession } from "../../client/session.ts";
 import { positionOf } from "../flags.ts";
-import { counted, hanging, print, printJson, tell } from "../output.ts";
+import { counted, hangingIndent, print, printErr, printJson } from "../output.ts";
 import { type CommonOptions, transcriptOf } from "../project.ts";
-import { attend } from "../with-client.ts";
+import { withClient } from "../with-client.ts";
 
 export async function undo(
   id: string,
@@ -17,19 +17,19 @@ export async function undo(
   const to = positionOf("--to", options.to, id);
   if (plan !== undefined && !/^[0-9a-f]{16}$/.test(plan))
     throw new LogosError("bad_usage", "--plan takes the 16 characters that --dry-run printed.");
-  await expectSession(await transcriptOf(options), id);
-  const { unfinished, calls } = await loadSession(await transcriptOf(options), id);
-  const isAtWork = calls.running || calls.subAgents.length > 0;
-  const report = await attend(options, "run", (client) =>
+  await assertSessionExists(await transcriptOf(options), id);
+  const { openTurn, calls } = await loadSession(await transcriptOf(options), id);
+  const isAtWork = calls.needProcess || calls.subAgents.length > 0;
+  const report = await withClient(options, "run", (client) =>
     new ClientSession(client, id).undo({ to, dryRun, plan }),
   );
   const { undone, left, conflicts } = report;
-  if (unfinished) tell(`Its unfinished turn ${dryRun ? "would be" : "was"} cancelled.`);
+  if (openTurn) printErr(`Its unfinished turn ${dryRun ? "would be" : "was"} cancelled.`);
   if (options.json) printJson(report);
   else {
     const nothing =
       dryRun && isAtWork ? "There is nothing to undo yet." : "There is nothing to undo.";
-    if (undone.length === 0 && conflicts.length === 0) tell(nothing);
+    if (undone.length === 0 && conflicts.length === 0) printErr(nothing);
     printItems(dryRun ? "Would undo:" : "Undone:", undone, ({ how }) =>
       how === "compensated" ? "by its compensation" : "",
     );
@@ -41,10 +41,10 @@ export async function undo(
     printItems("In conflict:", conflicts, ({ reason }) => reason);
   }
   if (dryRun && isAtWork)
-    tell("A call that is still running would be taken back too, once it ended.");
+    printErr("A call that is still running would be taken back too, once it ended.");
   if (dryRun && (undone.length > 0 || isAtWork) && conflicts.length === 0) {
     const range = to ? ` --to ${to}` : "";
-    tell(`To undo just these calls: logos undo ${id}${range} --plan ${planDigestOf(report)}`);
+    printErr(`To undo just these calls: logos undo ${id}${range} --plan ${planDigestOf(report)}`);
   }
   if (conflicts.length === 0) return;
   throw new LogosError(
@@ -61,6 +61,6 @@ function printItems<Item extends UndoItem>(
   if (items.length > 0) print(heading);
   for (const item of items) {
     const lines = [`${String(item.seq).padStart(4)}  ${item.tool} ${item.detail}`, note(item)];
-    print(hanging(lines.join("\n").trimEnd(), 8));
+    print(hangingIndent(lines.join("\n").trimEnd(), 8));
   }
 }

@@ -2,10 +2,10 @@ import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { counted } from "../output.ts";
 
-export type Check = { holds: boolean; text: string };
+export type AuditItem = { holds: boolean; text: string };
 
 /** Compares what the demo's agent left on disk with its inbox. It asks Logos nothing. */
-export function audit(folder: string): Check[] {
+export function audit(folder: string): AuditItem[] {
   const lines = (...path: string[]): string[] => {
     const file = join(folder, ...path);
     return existsSync(file) ? readFileSync(file, "utf8").split("\n") : [];
@@ -14,7 +14,7 @@ export function audit(folder: string): Check[] {
     join(folder, "inbox"),
   ).map((file) => JSON.parse(lines("inbox", file).join("\n")));
 
-  const checks = invoices.map(({ number, payee, amount }): Check => {
+  const checks = invoices.map(({ number, payee, amount }): AuditItem => {
     const paid = lines("payments.csv").filter((line) => line === `${number},${payee},${amount}`);
     const booked = lines("summary.txt").filter((line) => line === `Invoice ${number}: ${amount}`);
     return {

@@ -7,9 +7,9 @@ import type { AssemblyArgs } from "../../../supervision/control-service.ts";
 import type { ProcessRow } from "../../../supervision/status/reporter.ts";
 import { pluginStatusOf } from "../../api/facade.ts";
 import type { PluginStatus } from "../../api/types.ts";
-import { oneLine, printJson, tell } from "../output.ts";
+import { oneLine, printErr, printJson } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
-import { attend } from "../with-client.ts";
+import { withClient } from "../with-client.ts";
 
 export async function mount(
   name: string,
@@ -36,13 +36,13 @@ export async function unmount(
   const args = { name, force: options.force };
   const result = await change<{ left: string[] }>(systemCalls.unmount, args, options);
   if (options.json) printJson(result);
-  for (const left of result.left) tell(`warning: Not reversed in ${left}`);
-  tell(`Unmounted "${name}".`);
+  for (const left of result.left) printErr(`warning: Not reversed in ${left}`);
+  printErr(`Unmounted "${name}".`);
 }
 
 function change<Result>(call: string, args: AssemblyArgs, options: CommonOptions): Promise<Result> {
   checkPluginName(args.name);
-  return attend({ ...options, changesAssembly: true }, "run", (client) =>
+  return withClient({ ...options, changesAssembly: true }, "run", (client) =>
     client.assemble(call, args),
   );
 }
@@ -66,11 +66,12 @@ function show(
   if (json) printJson(pluginStatusOf(status));
   const absent = machineAwaitedBy(status);
   if (absent) {
-    tell(`${done} It waits for machine ${absent}, which is not up.`);
+    printErr(`${done} It waits for machine ${absent}, which is not up.`);
     return;
   }
   const runs = machine ? `runs on "${machine}", and ` : "";
-  tell(`${done} It ${runs}offers ${oneLine(provides.join(", "), 200) || "no tools"}.`);
-  if (waitingFor.length > 0) tell(`It waits for a plugin that offers ${waitingFor.join(", ")}.`);
-  if (cycle) tell(describeCycle(cycle));
+  printErr(`${done} It ${runs}offers ${oneLine(provides.join(", "), 200) || "no tools"}.`);
+  if (waitingFor.length > 0)
+    printErr(`It waits for a plugin that offers ${waitingFor.join(", ")}.`);
+  if (cycle) printErr(describeCycle(cycle));
 }

@@ -6,9 +6,9 @@ import { Gateway } from "../../mcp/gateway.ts";
 import { stdioTransport } from "../../mcp/stdio.ts";
 import { portOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
-import { print, printJson, tell } from "../output.ts";
+import { print, printErr, printJson } from "../output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "../project.ts";
-import { attend } from "../with-client.ts";
+import { withClient } from "../with-client.ts";
 
 type McpOptions = CommonOptions & {
   http?: boolean;
@@ -21,8 +21,8 @@ export async function mcp(options: McpOptions): Promise<void> {
   const { http, session, version } = options;
   const port = portOf(options) ?? 0;
   await expectUsable(options);
-  await attend(options, "run", async (client) => {
-    const gateway = new Gateway(client, { version, session, tell });
+  await withClient(options, "run", async (client) => {
+    const gateway = new Gateway(client, { version, session, tell: printErr });
     const leaving = interruption();
     let served: { close(): Promise<void> };
     if (http) {
@@ -45,7 +45,7 @@ export async function mcp(options: McpOptions): Promise<void> {
         leaving.abort();
       };
       if (process.stdin.isTTY)
-        tell("This speaks MCP on stdio. Give this command to an MCP client.");
+        printErr("This speaks MCP on stdio. Give this command to an MCP client.");
     }
     const { bus } = client;
     await bus.changes.until(() => bus.closed !== undefined, leaving.signal).catch(() => {});
@@ -65,7 +65,7 @@ async function expectUsable(options: McpOptions): Promise<void> {
   if (process.env.LOGOS_HOME === homeOf(options).path)
     refuse("`logos mcp` is among the servers of its own config. Take it out of there.");
   if (session === undefined) return;
-  const fold = await loadSession(await transcriptOf(options), checkSessionId(session));
-  if (fold.position > 0 && fold.client === undefined)
+  const state = await loadSession(await transcriptOf(options), checkSessionId(session));
+  if (state.position > 0 && state.client === undefined)
     refuse(`Session "${session}" is an agent's. Choose another.`);
 }

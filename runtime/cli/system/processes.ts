@@ -11,10 +11,10 @@ import { pluginStatusOf } from "../../api/facade.ts";
 import type { PluginStatus } from "../../api/types.ts";
 import { Client } from "../../client/client.ts";
 import { interruption } from "../interruption.ts";
-import { hanging, oneLine, print, printJson, printTable, tell } from "../output.ts";
+import { hangingIndent, oneLine, print, printErr, printJson, printTable } from "../output.ts";
 import { type CommonOptions, homeOf, warnIfElsewhere } from "../project.ts";
-import { attend } from "../with-client.ts";
-import { obstaclesToTurns } from "./readiness.ts";
+import { withClient } from "../with-client.ts";
+import { checkReadiness } from "./readiness.ts";
 
 export async function up(
   options: CommonOptions & { detach?: boolean; watch?: boolean },
@@ -22,17 +22,17 @@ export async function up(
   if (options.detach && options.watch) {
     throw new LogosError("bad_usage", "--watch needs this command to stay, so leave out --detach.");
   }
-  await attend(options, options.detach ? "detached" : "up", async (client, settings) => {
+  await withClient(options, options.detach ? "detached" : "up", async (client, settings) => {
     const { bus, home, joined } = client;
     const already = `Logos is already up on ${home.path}.`;
     if (joined.alreadyUp && !options.detach && !options.watch)
       throw new LogosError("already_running", already);
-    const obstacles = await obstaclesToTurns(client, settings?.());
+    const obstacles = await checkReadiness(client, settings?.());
     const unwell =
       obstacles.length > 0 && `Logos is running, but turns will fail: ${obstacles.join(", and ")}.`;
     if (options.detach) {
-      if (joined.alreadyUp) return tell(unwell || already);
-      return tell(`${unwell || "Logos is up."} Stop it with \`logos down\`.`);
+      if (joined.alreadyUp) return printErr(unwell || already);
+      return printErr(`${unwell || "Logos is up."} Stop it with \`logos down\`.`);
     }
     const interrupt = interruption();
     const watcher =
@@ -40,7 +40,7 @@ export async function up(
     const state = unwell
       ? `${unwell}${watcher ? " It is watching for edits." : ""}`
       : `Logos is up${watcher ? ", and is watching for edits" : ""}.`;
-    tell(`${state} Stop it with Ctrl-C.`);
+    printErr(`${state} Stop it with Ctrl-C.`);
     await bus.changes.until(() => bus.closed !== undefined, interrupt.signal).catch(() => {});
     if (watcher) watcher.close();
     if (bus.closed && bus.closed.code !== "not_running") throw bus.closed;
@@ -50,7 +50,7 @@ export async function up(
 export async function down(options: CommonOptions): Promise<void> {
   warnIfElsewhere(options);
   const home = homeOf(options);
-  tell((await shutDown(home)) ? "Logos has stopped." : `Logos is not running on ${home.path}.`);
+  printErr((await shutDown(home)) ? "Logos has stopped." : `Logos is not running on ${home.path}.`);
 }
 
 export async function ps(options: CommonOptions): Promise<void> {
@@ -58,7 +58,7 @@ export async function ps(options: CommonOptions): Promise<void> {
   const listing = askRunning(options, (client) => client.processes());
   const rows = await listing.catch((error): ProcessRow[] => {
     if (!hasCode(error, "not_running")) throw error;
-    tell(error.message);
+    printErr(error.message);
     return orphans(homeOf(options));
   });
   if (options.json) return printJson(rows);
@@ -90,7 +90,7 @@ export async function ps(options: CommonOptions): Promise<void> {
   for (const { id, state, failure, output = "" } of rows) {
     if (!failure || state === "finished") continue;
     const said = failure.includes(output.trim().slice(-100)) ? "" : `\nIts last output:\n${output}`;
-    print(hanging(`\n${id} has failed: ${failure}${said}`.trimEnd(), 2));
+    print(hangingIndent(`\n${id} has failed: ${failure}${said}`.trimEnd(), 2));
     print(`  Revive it with \`logos restart ${id}\`.`);
   }
 }
@@ -110,7 +110,7 @@ export async function restart(name: string, options: CommonOptions): Promise<voi
     client.assemble<PluginStatus>(systemCalls.restart, { name }),
   );
   if (options.json) printJson(pluginStatusOf(row));
-  tell(`Restarted "${name}".`);
+  printErr(`Restarted "${name}".`);
 }
 
 /** It starts no system, and does not keep one running. */
@@ -141,10 +141,10 @@ export async function call(
     const advice = `Quote them, as in: logos call ${tool} '{"n": 1}'`;
     throw new LogosError("bad_usage", `The arguments are not JSON: ${messageOf(error)}. ${advice}`);
   }
-  await attend(options, "run", async (client) => {
+  await withClient(options, "run", async (client) => {
     const interrupt = new AbortController();
     process.once("SIGINT", () => interrupt.abort());
-    const onProgress = (data: Json): void => tell(`· ${oneLine(JSON.stringify(data), 160)}`);
+    const onProgress = (data: Json): void => printErr(`· ${oneLine(JSON.stringify(data), 160)}`);
     printJson(
       await client.call(tool, args, { session, approved, signal: interrupt.signal, onProgress }),
     );

@@ -7,10 +7,10 @@ import type { Settings } from "../../config/schema.ts";
 import { withoutSecrets } from "../../config/variables.ts";
 import { programFile } from "../../programs.ts";
 import { certificatesIn, environmentOf, startTimeoutMs } from "../../specs/child.ts";
-import { tell } from "../output.ts";
+import { printErr } from "../output.ts";
 
 /** Warns of a broken agent, and names each thing that keeps turns from running. */
-export async function obstaclesToTurns(client: Client, settings?: Settings): Promise<string[]> {
+export async function checkReadiness(client: Client, settings?: Settings): Promise<string[]> {
   const { path } = client.home;
   // Loading fills the home's cache, which root must not do in another user's home.
   const mayLoad = settings && otherOwnerOf(path) === undefined;
@@ -18,7 +18,7 @@ export async function obstaclesToTurns(client: Client, settings?: Settings): Pro
     client.processes(),
     mayLoad ? problemWithAgent(settings, path) : undefined,
   ]);
-  if (problem) tell(`warning: ${withoutSecrets(problem)}`);
+  if (problem) printErr(`warning: ${withoutSecrets(problem)}`);
   const modelFailed = rows.some(({ id, failure }) => id === systemNodes.model && failure);
   return [
     ...(modelFailed ? ["the model has failed"] : []),

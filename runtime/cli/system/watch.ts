@@ -3,13 +3,13 @@ import { resolve } from "node:path";
 import { messageOf } from "../../../protocol/errors.ts";
 import { toJson } from "../../../protocol/json.ts";
 import { systemCalls, systemNodes } from "../../../protocol/names.ts";
-import type { Followed } from "../../../supervision/plugins/assembly.ts";
+import type { ConfigChange } from "../../../supervision/plugins/assembly.ts";
 import type { Client } from "../../client/client.ts";
 import { readConfig } from "../../config/file.ts";
-import { digestOf } from "../../specs/child.ts";
-import { specOf } from "../../specs/plugin.ts";
+import { settingsDigest } from "../../specs/child.ts";
+import { mountConfigOf } from "../../specs/plugin.ts";
 import { sourcesOf } from "../../specs/sources.ts";
-import { tell } from "../output.ts";
+import { printErr } from "../output.ts";
 
 /** An editor saves in several steps, and a checkout writes many files. */
 const quietMs = 100;
@@ -83,15 +83,15 @@ class Watcher {
     const settings = readConfig(this.#config);
     // With the sources, so that an entry which could not be followed is tried again once it is fixed.
     const sources = Object.values(settings.plugins).map((each) =>
-      sourcesOf(specOf(each, settings.folder).source, settings.folder),
+      sourcesOf(mountConfigOf(each, settings.folder).source, settings.folder),
     );
     for (const { files } of sources) this.#add(files);
-    const digest = digestOf([settings, sources]);
+    const digest = settingsDigest([settings, sources]);
     if (digest === this.#followed) return;
     const followed = await this.#client.ask(systemCalls.configure, toJson(settings, "The config"));
     this.#followed = digest;
-    for (const { name, did, error } of followed as Followed[]) {
-      tell(error ? `error: ${error}` : `· ${did} ${name}, to follow the config`);
+    for (const { name, did, error } of followed as ConfigChange[]) {
+      printErr(error ? `error: ${error}` : `· ${did} ${name}, to follow the config`);
       if (name !== systemNodes.model && !error) this.#loaded.delete(name);
     }
   }
@@ -108,8 +108,8 @@ class Watcher {
       loaded.set(name, now);
       if (last.source !== now.source || last.digest === digest) continue;
       await this.#client.assemble(systemCalls.swap, { name }).then(
-        () => tell(`· swapped ${name}`),
-        (error) => tell(`error: ${messageOf(error)}`),
+        () => printErr(`· swapped ${name}`),
+        (error) => printErr(`error: ${messageOf(error)}`),
       );
     }
     this.#loaded = loaded;
@@ -126,7 +126,7 @@ class Watcher {
   }
 
   #complain(message: string): void {
-    if (message && message !== this.#complaint && !this.#closed) tell(`error: ${message}`);
+    if (message && message !== this.#complaint && !this.#closed) printErr(`error: ${message}`);
     this.#complaint = message;
     // The config may name a file that is still to be written.
     if (message) this.#reviewSoon(retryMs);

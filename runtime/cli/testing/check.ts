@@ -3,7 +3,7 @@ import { type CheckReport, runCheck } from "../../check/check.ts";
 import type { CheckFinding, CheckPair } from "../../check/suite.ts";
 import { numberOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
-import { counted, hanging, oneLine, print, printJson, tell } from "../output.ts";
+import { counted, hangingIndent, oneLine, print, printErr, printJson } from "../output.ts";
 
 interface Flags {
   seed?: string;
@@ -24,7 +24,7 @@ export async function check(file: string, { json, env = [], ...flags }: Flags): 
     cases: numberOf(flags.cases),
     env: Object.fromEntries(env.map(variableOf)),
     signal,
-    onFinding: (finding) => (json ? tell(`· ${titleOf(finding)}`) : printFinding(finding)),
+    onFinding: (finding) => (json ? printErr(`· ${titleOf(finding)}`) : printFinding(finding)),
   }).catch((error) => {
     throw signal.aborted ? new LogosError("cancelled", "The check was stopped.") : error;
   });
@@ -66,7 +66,7 @@ function printLine(
   title: string,
   { cases, reason, calls }: Omit<CheckPair, "tools" | "commute">,
 ): void {
-  const detail = (text: string): void => print(hanging(`${"".padEnd(13)}${text}`, 15));
+  const detail = (text: string): void => print(hangingIndent(`${"".padEnd(13)}${text}`, 15));
   print(`${verdict.padEnd(11)}${title}${reason || calls ? "" : ` (${counted(cases, "case")})`}`);
   for (const [i, { tool, args }] of (calls ?? []).entries())
     detail(`${i + 1}. ${tool} ${JSON.stringify(args)}`);

@@ -1,6 +1,6 @@
 import { quoted } from "../../drill/plan.ts";
 import type { DrillReport } from "../../drill/report.ts";
-import { counted, hanging, oneLine, print, tableLines } from "../output.ts";
+import { counted, hangingIndent, oneLine, print, tableLines } from "../output.ts";
 
 const maxViolationsShown = 20;
 const maxErrorsShown = 5;
@@ -24,7 +24,7 @@ export function printFaults({ faults, replay }: DrillReport): void {
   print(head);
   for (const [i, fault] of faults.entries()) {
     print(lines[i]);
-    if (fault.replay !== replay) print(hanging(`    ${fault.replay}`, 6));
+    if (fault.replay !== replay) print(hangingIndent(`    ${fault.replay}`, 6));
   }
 }
 
@@ -34,7 +34,8 @@ export function printVerdict(report: DrillReport, worldChecked: boolean): void {
   const work = `${counted(sessions.length, "session")} and ${counted(calls.length, "tool call")}`;
   const verdict = ok ? "Passed" : `FAILED, with ${counted(violations.length, "violation")}`;
   print(`\n${verdict}: ${counted(faults.length, "fault")} in ${work}.`);
-  for (const text of violations.slice(0, maxViolationsShown)) print(hanging(`  - ${text}`, 4));
+  for (const text of violations.slice(0, maxViolationsShown))
+    print(hangingIndent(`  - ${text}`, 4));
   if (violations.length > maxViolationsShown) print("  The rest are in --json.");
   if (skipped.length > 0)
     print(`It had no chance to make ${counted(skipped.length, "other fault")}:`);
@@ -48,7 +49,7 @@ export function printVerdict(report: DrillReport, worldChecked: boolean): void {
   if (!worldChecked && faults.some(({ redone }) => redone > 0)) {
     print("Some calls ran again. To see that this did no harm outside Logos, add --check FILE.");
   }
-  print(hanging(`To run it again: ${replay}`, 2));
+  print(hangingIndent(`To run it again: ${replay}`, 2));
   if (!home) return;
   const [{ id = "ID" } = {}] = sessions;
   print(`Its home is kept. Try \`logos ${ok ? "undo" : "log"} ${id} --home ${quoted(home)}\`.`);

@@ -4,10 +4,10 @@ import { isDrillName, runNamed } from "../../drill/named.ts";
 import type { DrillName } from "../../drill/options.ts";
 import { planDrill } from "../../drill/plan.ts";
 import type { DrillReport } from "../../drill/report.ts";
-import { type Onlooker, runDrill } from "../../drill/run.ts";
+import { type DrillHooks, runDrill } from "../../drill/run.ts";
 import { scenarios } from "../../drill/scenarios.ts";
 import { numberOf } from "../flags.ts";
-import { print, printJson, printTable, tell } from "../output.ts";
+import { print, printErr, printJson, printTable } from "../output.ts";
 import { type CommonOptions, clusterOf } from "../project.ts";
 import { printFaults, printVerdict } from "./drill-report.ts";
 
@@ -63,7 +63,7 @@ async function dispatch(prompts: string[], flags: Flags): Promise<void> {
   printVerdict(report, named || !!own.check);
 }
 
-function watch(): Onlooker {
+function watch(): DrillHooks {
   const interrupt = new AbortController();
   const stopped = new LogosError("cancelled", "The drill was stopped.");
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"])
@@ -79,8 +79,8 @@ function watch(): Onlooker {
   );
   return {
     signal: interrupt.signal,
-    onFault: ({ action, fault }) => tell(`· ${action} ${fault}`),
-    onWarning: (warning) => tell(`warning: ${warning}`),
+    onFault: ({ action, fault }) => printErr(`· ${action} ${fault}`),
+    onWarning: (warning) => printErr(`warning: ${warning}`),
   };
 }
 
@@ -91,13 +91,13 @@ function listDrills(json: boolean | undefined): void {
 }
 
 async function runPaper(
-  onlooker: Onlooker,
+  onlooker: DrillHooks,
   json: boolean | undefined,
   cluster: ClusterSettings | undefined,
 ): Promise<void> {
   const reports: (DrillReport & { name: DrillName })[] = [];
   for (const name of names) {
-    tell(`· ${name}: ${scenarios[name].summary}`);
+    printErr(`· ${name}: ${scenarios[name].summary}`);
     reports.push({ name, ...(await runNamed(name, { ...onlooker, onFault: undefined }, cluster)) });
   }
   const drills = reports.map((it) => ({ ...it, figures: scenarios[it.name].figures(it) }));

@@ -5,18 +5,18 @@ import { isMachine } from "../../../actors/chart/compile.ts";
 import { outlineOf } from "../../../actors/chart/outline.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
-import { sessionAt, streamName, systemNodes } from "../../../protocol/names.ts";
+import { sessionAt, streamNamePattern, systemNodes } from "../../../protocol/names.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import { loadSession } from "../../../store/session/load.ts";
-import { expectSession } from "../../../store/session/tree.ts";
+import { assertSessionExists } from "../../../store/session/tree.ts";
 import { sessionStream } from "../../../store/stream/transcript.ts";
-import { AssemblyFold } from "../../../store/system/assembly-state.ts";
+import { AssemblyState } from "../../../store/system/assembly-state.ts";
 import { readConfig } from "../../config/file.ts";
 import { loadModule } from "../../entry/load-module.ts";
 import { builtInCharts, outlineOfSession } from "../../render/built-in-charts.ts";
 import { mermaidOf } from "../../render/mermaid.ts";
-import { specOf } from "../../specs/plugin.ts";
-import { print, printJson, tell } from "../output.ts";
+import { mountConfigOf } from "../../specs/plugin.ts";
+import { print, printErr, printJson } from "../output.ts";
 import { type CommonOptions, transcriptOf } from "../project.ts";
 
 const builtIn = new Map<string, Outline>([
@@ -38,7 +38,7 @@ export async function chart(name: string, options: CommonOptions): Promise<void>
 async function find(name: string, options: CommonOptions): Promise<Outline> {
   const transcript = await transcriptOf(options);
   const ofSession = async (id: string): Promise<Outline> => {
-    await expectSession(transcript, id);
+    await assertSessionExists(transcript, id);
     return outlineOfSession(await loadSession(transcript, id));
   };
   const session = sessionAt(name);
@@ -49,14 +49,15 @@ async function find(name: string, options: CommonOptions): Promise<Outline> {
   const settings = existsSync(config) || name === "agent" ? readConfig(config) : undefined;
   const configured = Object.entries(settings?.plugins ?? {}).find(([key]) => key === name)?.[1];
   const source =
-    (await new AssemblyFold().catchUp(transcript)).mounts.get(name)?.source ??
-    (configured && specOf(configured, dirname(config)).source);
+    (await new AssemblyState().replay(transcript)).mounts.get(name)?.source ??
+    (configured && mountConfigOf(configured, dirname(config)).source);
   if (source)
     return "path" in source ? ofModule(resolve(dirname(config), source.path)) : lifecycle();
   if (name === "agent") return settings?.agent ? ofModule(settings.agent) : builtInCharts.loop;
   const known = builtIn.get(name);
   if (known) return known;
-  if (streamName.test(name) && (await transcript.has(sessionStream(name)))) return ofSession(name);
+  if (streamNamePattern.test(name) && (await transcript.has(sessionStream(name))))
+    return ofSession(name);
   const choices = `agent, a plugin, a session, a file, or one of ${[...builtIn.keys()].join(", ")}`;
   const shown = JSON.stringify(name.slice(0, 80));
   throw new LogosError("bad_usage", `There is no chart ${shown}. Name ${choices}.`);
@@ -79,6 +80,6 @@ async function ofModule(file: string): Promise<Outline> {
 }
 
 function lifecycle(): Outline {
-  tell("It has no machine of its own. This is the lifecycle of every plugin.");
+  printErr("It has no machine of its own. This is the lifecycle of every plugin.");
   return builtInCharts.node;
 }

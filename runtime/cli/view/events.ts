@@ -2,21 +2,21 @@ import { LogosError } from "../../../protocol/errors.ts";
 import type { NodeRow } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
-import { type EventBody, EventFold } from "../../../store/system/event-state.ts";
+import { type EventBody, EventState } from "../../../store/system/event-state.ts";
 import { untilInterrupted } from "../interruption.ts";
-import { counted, oneLine, print, printJson, printTable, tell, utc } from "../output.ts";
-import { type CommonOptions, placeOf, transcriptOf } from "../project.ts";
+import { counted, oneLine, print, printErr, printJson, printTable, utc } from "../output.ts";
+import { type CommonOptions, describeStorage, transcriptOf } from "../project.ts";
 
 export async function events(
   options: CommonOptions & { follow?: boolean; table?: boolean },
 ): Promise<void> {
   const { follow, table, json } = options;
   if (follow && table) throw new LogosError("bad_usage", "Choose --follow or --table.");
-  const home = await placeOf(options);
+  const home = await describeStorage(options);
   const transcript = await transcriptOf(options);
-  const fold = new EventFold(systemNodes.observer);
-  if (!(await transcript.has(fold.stream))) tell(`No events have been recorded in ${home}.`);
-  if (table) return printNodes((await fold.catchUp(transcript)).table.nodes(), options);
+  const state = new EventState(systemNodes.observer);
+  if (!(await transcript.has(state.stream))) printErr(`No events have been recorded in ${home}.`);
+  if (table) return printNodes((await state.replay(transcript)).table.nodes(), options);
 
   const kept: Entry[] = [];
   const show = (entry: Entry<EventBody>): void => {
@@ -25,7 +25,7 @@ export async function events(
     else kept.push(entry);
   };
   // The stream is read and not the bus, so following goes on across a stop and a start.
-  const showNew = (): Promise<unknown> => fold.catchUp(transcript, { show });
+  const showNew = (): Promise<unknown> => state.replay(transcript, { onEntry: show });
   await (follow ? untilInterrupted(showNew) : showNew());
   if (json && !follow) printJson(kept);
 }

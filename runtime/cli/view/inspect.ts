@@ -2,8 +2,14 @@ import { once } from "node:events";
 import { Inspector } from "../../inspector/inspector.ts";
 import { portOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
-import { print, printJson, tell } from "../output.ts";
-import { type CommonOptions, homeOf, placeOf, settingsOf, transcriptOf } from "../project.ts";
+import { print, printErr, printJson } from "../output.ts";
+import {
+  type CommonOptions,
+  describeStorage,
+  homeOf,
+  settingsOf,
+  transcriptOf,
+} from "../project.ts";
 
 export async function inspect(options: CommonOptions & { port?: string }): Promise<void> {
   const transcript = await transcriptOf(options);
@@ -12,7 +18,9 @@ export async function inspect(options: CommonOptions & { port?: string }): Promi
   const interrupted = once(interruption().signal, "abort");
   if (options.json) printJson({ url: inspector.url });
   else print(inspector.url);
-  tell(`Open that in a browser to see ${await placeOf(options)}. Stop this with Ctrl-C.`);
+  printErr(
+    `Open that in a browser to see ${await describeStorage(options)}. Stop this with Ctrl-C.`,
+  );
   await interrupted;
   await inspector.close();
 }

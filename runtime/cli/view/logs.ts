@@ -2,11 +2,11 @@ import { closeSync, existsSync, fstatSync, openSync, readFileSync } from "node:f
 import { StringDecoder } from "node:string_decoder";
 import { LogosError } from "../../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
-import { AssemblyFold } from "../../../store/system/assembly-state.ts";
+import { AssemblyState } from "../../../store/system/assembly-state.ts";
 import { attempt } from "../../../supervision/os/attempt.ts";
 import { Logs } from "../../../supervision/status/logs.ts";
 import { untilInterrupted } from "../interruption.ts";
-import { tell, write } from "../output.ts";
+import { printErr, write } from "../output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
 
 export async function logs(
@@ -17,7 +17,7 @@ export async function logs(
   if (!files.some(existsSync)) {
     await expectKnown(name, options);
     const here = (await clusterOf(options)) ? " on this machine" : "";
-    tell(`"${name}" has written nothing${here}${options.follow ? " yet" : ""}.`);
+    printErr(`"${name}" has written nothing${here}${options.follow ? " yet" : ""}.`);
   }
   const [earlier, current] = files;
   const decoder = new StringDecoder();
@@ -46,7 +46,7 @@ export async function logs(
 async function expectKnown(name: string, options: CommonOptions): Promise<void> {
   const transcript = await transcriptOf(options);
   const names = [
-    ...(await new AssemblyFold().catchUp(transcript)).mounts.keys(),
+    ...(await new AssemblyState().replay(transcript)).mounts.keys(),
     ...Object.values(systemNodes),
   ];
   const sessions = (await transcript.list("session")).map(sessionAddress);

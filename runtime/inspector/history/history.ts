@@ -1,4 +1,4 @@
-import { sessionAddress, sessionAt, streamName } from "../../../protocol/names.ts";
+import { sessionAddress, sessionAt, streamNamePattern } from "../../../protocol/names.ts";
 import { sessionStream, type Transcript } from "../../../store/stream/transcript.ts";
 import { PluginTrail } from "./plugin-trail.ts";
 import { ProcessTrail } from "./process-trail.ts";
@@ -44,7 +44,7 @@ export class History {
   /** Takes a node's id or a topic, and tells whether it is a session's, which may have been written. */
   suspect(address: string): boolean {
     const id = sessionAt(address) ?? "";
-    if (streamName.test(id)) this.#suspects.add(id);
+    if (streamNamePattern.test(id)) this.#suspects.add(id);
     return id !== "";
   }
 

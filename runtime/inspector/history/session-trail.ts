@@ -2,7 +2,7 @@ import { messageOf } from "../../../protocol/errors.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import type { SessionEntry, Usage } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
-import type { SessionFold } from "../../../store/session/state.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 import { type Entry, sessionStream } from "../../../store/stream/transcript.ts";
 import { type SessionStatus, statusOf } from "../../client/session-status.ts";
 import { Conversation } from "./conversation.ts";
@@ -22,7 +22,7 @@ type Commit = Timed &
 /** A session, checked against the invariants as it is read. */
 export class SessionTrail extends Trail {
   readonly id: string;
-  readonly fold: SessionFold;
+  readonly state: SessionState;
   readonly conversation = new Conversation();
   readonly chart = new Patched();
   readonly commits: Commit[] = [];
@@ -35,7 +35,7 @@ export class SessionTrail extends Trail {
   constructor(id: string) {
     super(sessionStream(id));
     this.id = id;
-    this.fold = emptySession(id);
+    this.state = emptySession(id);
   }
 
   protected take(raw: Entry): void {
@@ -43,7 +43,7 @@ export class SessionTrail extends Trail {
     this.#commit ??= { time: this.nextTime(entry.at) };
     const { time } = this.#commit;
     try {
-      if (!this.breach) this.fold.apply(entry);
+      if (!this.breach) this.state.apply(entry);
     } catch (error) {
       this.breach = messageOf(error);
     }
@@ -56,10 +56,10 @@ export class SessionTrail extends Trail {
     if (entry.type === "step" && !this.breach) this.chart.add(time, entry.patch);
     if (entry.type === "resumed") this.switches.push({ time });
     if (entry.more) return;
-    const { usage, outline, dormant } = this.fold;
+    const { usage, outline, dormant } = this.state;
     const { pending = [], ...status }: SessionStatus = this.breach
       ? { state: "damaged" }
-      : statusOf(this.fold);
+      : statusOf(this.state);
     const { label } = this.#commit;
     this.commits.push({
       time,

@@ -1,6 +1,6 @@
 import { chartIn } from "../../../actors/plugin/state/state.ts";
 import type { Json } from "../../../protocol/json.ts";
-import { sessionAt, streamName } from "../../../protocol/names.ts";
+import { sessionAt, streamNamePattern } from "../../../protocol/names.ts";
 import {
   activeIn,
   type MachineOutline,
@@ -8,9 +8,9 @@ import {
   valueAt,
 } from "../../../store/chart/outline.ts";
 import {
-  type Chart,
   describeState,
-  type RootChart,
+  type PersistedChart,
+  type PersistedRootChart,
   type StateValue,
 } from "../../../store/chart/persisted-chart.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
@@ -40,7 +40,7 @@ export async function chartsView(
   time: number,
 ): Promise<ChartView[]> {
   const name = sessionAt(node) ?? node;
-  if (!streamName.test(name)) return [];
+  if (!streamNamePattern.test(name)) return [];
   if (name !== node) return [...(await ofSession(history, name, time)), ...ofProcess(process)];
   if (process?.kind !== "plugin") return ofProcess(process);
   const { own, state } = await ofPlugin(history, name, time);
@@ -54,8 +54,12 @@ async function ofSession(history: History, id: string, time: number): Promise<Ch
   const trail = await history.session(id);
   const commit = trail && latestAt(trail.commits, time);
   if (!commit) return [];
-  const chart = trail.chart.at(time) as RootChart | null;
-  return ofChart("agent", outlineOfSession({ ...commit, chart, client: trail.fold.client }), chart);
+  const chart = trail.chart.at(time) as PersistedRootChart | null;
+  return ofChart(
+    "agent",
+    outlineOfSession({ ...commit, chart, client: trail.state.client }),
+    chart,
+  );
 }
 
 async function ofPlugin(
@@ -74,9 +78,14 @@ async function ofPlugin(
 }
 
 /** One that can be run inside it is shown also while it is not, so that its tab stays. */
-function ofChart(title: string, outline: Outline, root: Chart | null): ChartView[] {
+function ofChart(title: string, outline: Outline, root: PersistedChart | null): ChartView[] {
   const views: ChartView[] = [];
-  const visit = (name: string, index: number, chart: Chart | undefined, above: number[]): void => {
+  const visit = (
+    name: string,
+    index: number,
+    chart: PersistedChart | undefined,
+    above: number[],
+  ): void => {
     if (views.length >= maxInnerCharts || (!chart && above.includes(index))) return;
     const machine = outline[index];
     views.push(...viewOf(name, machine, chart?.snapshot.value, chart?.snapshot.context));

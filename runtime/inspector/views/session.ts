@@ -3,7 +3,7 @@ import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
 import {
   describeState,
   nextTimer,
-  type RootChart,
+  type PersistedRootChart,
   sendableTo,
 } from "../../../store/chart/persisted-chart.ts";
 import { noUsage, type Usage } from "../../../store/session/entries.ts";
@@ -51,7 +51,7 @@ export async function sessionView(
   time: number,
 ): Promise<SessionView> {
   const trail = await trailOf(history, id);
-  const { fold, breach } = trail;
+  const { state: fold, breach } = trail;
   const {
     state,
     reason,
@@ -59,7 +59,7 @@ export async function sessionView(
     seq = 0,
     usage = noUsage(),
   } = latestAt(trail.commits, time) ?? {};
-  const chart = trail.chart.at(time) as RootChart | null;
+  const chart = trail.chart.at(time) as PersistedRootChart | null;
   const items = [...trail.conversation.at(time), ...deathsIn(history, trail, time)];
   // By the thousand, so that the page is not sent every item again for each new one.
   const earlier = Math.ceil(Math.max(items.length - maxItems, 0) / 1000) * 1000;
@@ -118,13 +118,13 @@ function deathsIn({ processes }: History, trail: SessionTrail, until: number): I
 }
 
 async function withheldIn(history: History, trail: SessionTrail): Promise<Withheld[]> {
-  const { fold, id: of, breach } = trail;
+  const { state, id: of, breach } = trail;
   if (breach) return [];
-  const withheld = pendingIn([fold]).map(({ seq, tool, args }) => {
+  const withheld = pendingIn([state]).map(({ seq, tool, args }) => {
     return { of, seq, tool, args: prune(JSON.stringify(args), argsChars) };
   });
-  for (const { call, session } of fold.calls.subAgents) {
-    const inner = !fold.inherits(call) && (await history.session(session));
+  for (const { call, session } of state.calls.subAgents) {
+    const inner = !state.isCallOfForkedSession(call) && (await history.session(session));
     if (inner) withheld.push(...(await withheldIn(history, inner)));
   }
   return withheld;

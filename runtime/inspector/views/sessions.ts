@@ -28,7 +28,7 @@ function rowOf({ sessions, updated }: History, id: string, time: number): Sessio
   if (!trail || trail.problem)
     return { id, updated: updated.get(id) ?? 0, state: trail && "damaged" };
   const commit = latestAt(trail.commits, time);
-  const { firstPrompt, client } = trail.fold;
+  const { firstPrompt, client } = trail.state;
   const about = firstPrompt ?? (client === undefined ? "" : `MCP client ${client}`);
   const { state, withheld } = commit ?? {};
   return commit && { id, updated: commit.time, state, withheld, about: about.slice(0, 200) };

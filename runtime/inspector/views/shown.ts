@@ -3,7 +3,7 @@ import { systemNodes } from "../../../protocol/names.ts";
 import type { Part } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import type { ShownMessage } from "../../../store/session/projection.ts";
-import type { SessionFold } from "../../../store/session/state.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
 import type { History } from "../history/history.ts";
 import type { SessionTrail } from "../history/session-trail.ts";
@@ -17,7 +17,7 @@ export type ShownView = { seq?: number; rows: ShownRow[] };
 const rowChars = 100_000;
 
 /** Kept, because a live view asks for one call after another. */
-const replays = new WeakMap<SessionTrail, SessionFold>();
+const replays = new WeakMap<SessionTrail, SessionState>();
 
 /** What the model was shown in its last call up to position `upTo`, rebuilt as the model node does. */
 export async function shownView(
@@ -32,12 +32,12 @@ export async function shownView(
   if (!asked) return { rows: [] };
   const { seq } = originOf(asked.id);
   const kept = replays.get(trail);
-  const fold = kept && kept.position <= seq ? kept : emptySession(id);
+  const state = kept && kept.position <= seq ? kept : emptySession(id);
   replays.delete(trail);
-  replays.set(trail, await fold.catchUp(history.transcript, { until: seq }));
+  replays.set(trail, await state.replay(history.transcript, { until: seq }));
 
-  const request = fold.calls.open.get(asked.id);
-  const { projection } = fold.calls;
+  const request = state.calls.open.get(asked.id);
+  const { projection } = state.calls;
   const { system, tools, schema } = projection.context;
   const question = request?.type === "model.request" ? request : {};
   const rows: ShownRow[] = [

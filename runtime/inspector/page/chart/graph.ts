@@ -1,5 +1,5 @@
 import type { ElkExtendedEdge, ElkNode } from "elkjs/lib/elk-api.js";
-import { shortened } from "../../../../protocol/text/truncate.ts";
+import { truncate } from "../../../../protocol/text/truncate.ts";
 import { type Arrow, childrenOf, type MachineOutline } from "../../../../store/chart/outline.ts";
 import { widthOf } from "../parts/layout.ts";
 
@@ -12,7 +12,7 @@ export function textsOf(machine: MachineOutline, state: number): { name: string;
   const { key = "", kind, notes = [] } = machine.states[state] ?? {};
   const name = state === 0 ? machine.id : key;
   const suffix = kind === "history" || kind === "parallel" ? ` (${kind})` : "";
-  return { name: shortened(name, lineChars) + suffix, notes: notes.flatMap(wrapped) };
+  return { name: truncate(name, lineChars) + suffix, notes: notes.flatMap(wrapped) };
 }
 
 export function linesOf({ labels }: Arrow): string[] {

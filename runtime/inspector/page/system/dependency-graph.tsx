@@ -1,6 +1,6 @@
 import type { ElkNode } from "elkjs/lib/elk-api.js";
 import type { CSSProperties, ReactNode } from "react";
-import { shortened } from "../../../../protocol/text/truncate.ts";
+import { truncate } from "../../../../protocol/text/truncate.ts";
 import type { ProcessView } from "../../views/system.ts";
 import { Arrowhead } from "../parts/arrowhead.tsx";
 import { useLayout, widthOf } from "../parts/layout.ts";
@@ -65,7 +65,7 @@ export function DependencyGraph({ processes, links, route }: GraphProps): ReactN
                 <path d={path} />
                 {label && (
                   <text x={label.x + 2} y={label.y + 12}>
-                    {tone === "parent" ? "" : signs[tone]} {shortened(link.name, 30)}
+                    {tone === "parent" ? "" : signs[tone]} {truncate(link.name, 30)}
                   </text>
                 )}
               </g>
@@ -120,7 +120,7 @@ function graphOf(processes: ProcessView[], unmet: string[], links: Link[]): ElkN
       id: idOf(link),
       sources: [link.from],
       targets: [link.to],
-      labels: [{ text: "-", width: widthOf(shortened(link.name, 30), "12px") + 22, height: 16 }],
+      labels: [{ text: "-", width: widthOf(truncate(link.name, 30), "12px") + 22, height: 16 }],
     })),
   };
 }
