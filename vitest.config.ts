@@ -1,5 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { defineConfig } from "vitest/config";
+import { builtCode } from "./test/support/built-code.ts";
 
 const onProcesses = "props/theorem-1-processes.test.ts";
 const seed = Number(process.env.PROPS_SEED ?? 1);
@@ -18,8 +19,6 @@ export default defineConfig({
     expect: { poll: { timeout: 60_000, interval: 10 } },
     // One more than CI has cores, since a test of processes waits for a third of its time.
     maxWorkers: 3,
-    // Node loads the built code much faster than Vite does.
-    server: { deps: { external: [/\/dist\//] } },
     env: {
       // Reading extra certificates can triple the time that Node takes to start.
       NODE_EXTRA_CA_CERTS: "",
@@ -56,7 +55,11 @@ export default defineConfig({
           env: { PROPS_SEED: String(commitSeed), PROPS_SHARE: "0.2" },
         },
       },
-      { extends: true, test: { name: "processes", include: ["test/**/*.test.ts", onProcesses] } },
+      {
+        extends: true,
+        plugins: [builtCode],
+        test: { name: "processes", include: ["test/**/*.test.ts", onProcesses] },
+      },
     ],
   },
 });

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { CallAssembler } from "../dist/actors/model/reply/call-assembler.js";
+import { CallAssembler } from "../actors/model/reply/call-assembler.ts";
 import { holds } from "./search.ts";
 
 const call = fc.record({

@@ -8,7 +8,7 @@ import {
 } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { SqliteTranscript } from "../dist/store/sqlite/transcript.js";
+import { SqliteTranscript } from "../store/sqlite/transcript.ts";
 import { inScratchHome, stream } from "./scratch-store.ts";
 import { holds } from "./search.ts";
 import { jsonValue } from "./values.ts";

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { test } from "vitest";
-import { start } from "../dist/runtime/index.js";
+import { start } from "../runtime/index.ts";
 import { play } from "./calculus/play.ts";
 import { RealSite } from "./calculus/real-site.ts";
 import { faultsOf, scheduleOf, targets } from "./calculus/schedule.ts";

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { createActor, waitFor } from "xstate";
-import { routerMachine } from "../dist/actors/router/machine.js";
+import { routerMachine } from "../actors/router/machine.ts";
 import { spellings, stranger } from "../test/support/raw-node.ts";
 import { holds } from "./search.ts";
 import { jsonValue } from "./values.ts";

@@ -1,9 +1,9 @@
 // What a `Bus` must do, whether its nodes share a router or are on two machines with NATS between.
 import { once } from "node:events";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { RouterBus } from "../../dist/protocol/bus/router-bus.js";
-import { Leases } from "../../dist/protocol/nats/leases.js";
-import { openDeployment } from "../../dist/supervision/cluster/deployment.js";
+import { RouterBus } from "../../protocol/bus/router-bus.ts";
+import { Leases } from "../../protocol/nats/leases.ts";
+import { openDeployment } from "../../supervision/cluster/deployment.ts";
 import { deployment } from "../support/cluster.ts";
 import { cable, hasNats } from "../support/nats.ts";
 import { failure, loneNode, project } from "../support/project.ts";

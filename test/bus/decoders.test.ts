@@ -2,14 +2,14 @@ import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { pack } from "msgpackr";
 import { expect, test } from "vitest";
-import { LogosError } from "../../dist/protocol/errors.js";
-import { toJson } from "../../dist/protocol/json.js";
-import { Frame } from "../../dist/protocol/wire/frame.js";
-import { LineSplitter } from "../../dist/protocol/wire/lines.js";
-import { measureJson, measureMsgpack } from "../../dist/protocol/wire/measure.js";
-import { Outbox } from "../../dist/protocol/wire/outbox.js";
 import { holds } from "../../props/search.ts";
 import { jsonValue } from "../../props/values.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import { toJson } from "../../protocol/json.ts";
+import { Frame } from "../../protocol/wire/frame.ts";
+import { LineSplitter } from "../../protocol/wire/lines.ts";
+import { measureJson, measureMsgpack } from "../../protocol/wire/measure.ts";
+import { Outbox } from "../../protocol/wire/outbox.ts";
 
 const check = (...args) => holds(fc.property(...args), 2000);
 

@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
-import { connect } from "../../dist/runtime/index.js";
+import { connect } from "../../runtime/index.ts";
 import { has, peerIn } from "../support/languages.ts";
 import { long } from "../support/long.ts";
 import { fixture, project } from "../support/project.ts";

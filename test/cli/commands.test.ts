@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, renameSync } from "node:fs";
 import { expect, test } from "vitest";
-import { connect, start } from "../../dist/runtime/index.js";
+import { connect, start } from "../../runtime/index.ts";
 import { alive, expectFailure, fixture, gone, project, scripted } from "../support/project.ts";
 
 const plugins = { awkward: fixture("awkward.mjs") };
@@ -39,7 +39,7 @@ test("the demo kills three processes, and leaves each payment made once", async 
   const folder = /logos-demo-\w+/.exec(stdout)[0];
   expect(app.read(`${folder}/payments.csv`).match(/^\d+/gm)).toEqual(["101", "102", "103"]);
 
-  const { audit } = await import("../../dist/runtime/cli/starter/demo-audit.js");
+  const { audit } = await import("../../runtime/cli/starter/demo-audit.ts");
   app.write(`${folder}/payments.csv`, `${app.read(`${folder}/payments.csv`)}103,Courier,55\n`);
   expect(audit(app.path(folder)).map(({ holds }) => holds)).toEqual([true, true, false, false]);
 });

@@ -3,8 +3,8 @@ import { homedir } from "node:os";
 import { join } from "node:path";
 import { Validator } from "@cfworker/json-schema";
 import { expect, test } from "vitest";
-import { readConfig } from "../../dist/runtime/config/file.js";
-import { parseMirror } from "../../dist/store/sqlite/parse-mirror.js";
+import { readConfig } from "../../runtime/config/file.ts";
+import { parseMirror } from "../../store/sqlite/parse-mirror.ts";
 import { server, textOf } from "../support/mcp.ts";
 import { expectFailure, project, root } from "../support/project.ts";
 

@@ -3,7 +3,7 @@ import { execFileSync } from "node:child_process";
 import { rmSync } from "node:fs";
 import { nkeys } from "@nats-io/transport-node";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { Nats } from "../../dist/protocol/nats/nats.js";
+import { Nats } from "../../protocol/nats/nats.ts";
 import { expectMachines, machine, settingsOn } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
 import { cable, hasNats, ownNats } from "../support/nats.ts";

@@ -2,8 +2,8 @@
 import { appendFileSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { Nats } from "../../dist/protocol/nats/nats.js";
-import { openTranscript } from "../../dist/runtime/client/storage.js";
+import { Nats } from "../../protocol/nats/nats.ts";
+import { openTranscript } from "../../runtime/client/storage.ts";
 import { settingsOn } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
 import { cable, hasNats, ownNats, ownTrio } from "../support/nats.ts";
@@ -36,7 +36,7 @@ async function typesIn(transcript, stream, after = 0) {
 /** What NATS itself says that the transcript's stream holds. */
 async function stateOf(nats) {
   const info = () => nats.manager.streams.info(nats.nameOf("transcript"), { subjects_filter: ">" });
-  return (await nats.persist(info)).state;
+  return (await nats.retry(info)).state;
 }
 
 /** Makes the transcript's stream as the first release did. */
@@ -48,7 +48,7 @@ async function forbidDeletion(nats) {
     num_replicas: nats.replicas,
     deny_delete: true,
   };
-  await nats.persist(() => nats.manager.streams.add(config));
+  await nats.retry(() => nats.manager.streams.add(config));
 }
 
 describe.skipIf(!hasNats)("removing a stream", () => {

@@ -3,8 +3,8 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { z } from "zod";
-import { inputsFor } from "../../dist/runtime/check/inputs.js";
-import { checkPlugin } from "../../dist/runtime/testing.js";
+import { inputsFor } from "../../runtime/check/inputs.ts";
+import { checkPlugin } from "../../runtime/testing.ts";
 import { long } from "../support/long.ts";
 import { expectFailure, project, root } from "../support/project.ts";
 

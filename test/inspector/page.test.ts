@@ -297,7 +297,7 @@ inBrowser.skipIf(!long)(
     await expect.poll(shade).toBe(dark);
     expect(dark).not.toBe(light);
 
-    const { SqliteTranscript } = await import("../../dist/store/sqlite/transcript.js");
+    const { SqliteTranscript } = await import("../../store/sqlite/transcript.ts");
     const writer = await new SqliteTranscript(app.home).claim({ kind: "session", name: "one" });
     await writer.append([{ type: "tool.result", call: "none:1", result: 1 }]);
     await writer.close();

@@ -6,7 +6,7 @@ import { appendFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { afterAll, expect, vi } from "vitest";
-import { createFetch } from "../../dist/actors/http/fetch.js";
+import { createFetch } from "../../actors/http/fetch.ts";
 
 export const live = JSON.parse(process.env.LOGOS_LIVE ?? "null");
 if (!live) throw new Error("Run these tests with `npm run test:live`.");

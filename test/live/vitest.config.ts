@@ -1,6 +1,8 @@
 import { defineConfig } from "vitest/config";
+import { builtCode } from "../support/built-code.ts";
 
 export default defineConfig({
+  plugins: [builtCode],
   test: {
     include: ["test/live/*.live.ts"],
     // A model on a CPU uses every core, and may need minutes to read one long prompt.
@@ -10,6 +12,5 @@ export default defineConfig({
     expect: { poll: { timeout: 10 * 60_000, interval: 50 } },
     reporters: "verbose",
     disableConsoleIntercept: true,
-    server: { deps: { external: [/\/dist\//] } },
   },
 });

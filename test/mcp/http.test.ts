@@ -5,7 +5,7 @@ import { json } from "node:stream/consumers";
 import { NodeStreamableHTTPServerTransport, toNodeHandler } from "@modelcontextprotocol/node";
 import { createMcpHandler, fromJsonSchema, McpServer } from "@modelcontextprotocol/server";
 import { expect, onTestFinished, test } from "vitest";
-import { listTools } from "../../dist/actors/mcp/listing.js";
+import { listTools } from "../../actors/mcp/listing.ts";
 import { textOf } from "../support/mcp.ts";
 import { failure, project } from "../support/project.ts";
 

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { CallQueue } from "../../dist/actors/plugin/calls/call-queue.js";
-import { KeyLocks } from "../../dist/actors/plugin/calls/key-locks.js";
-import { CancelToken } from "../../dist/protocol/async/cancel-token.js";
+import { CallQueue } from "../../actors/plugin/calls/call-queue.ts";
+import { KeyLocks } from "../../actors/plugin/calls/key-locks.ts";
+import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { official, textOf } from "../support/mcp.ts";
 import { mockServer } from "../support/mcp-mock.ts";
 import { failure, fixture, kill, obedient, obey, project } from "../support/project.ts";

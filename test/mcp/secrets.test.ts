@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { maskSecrets, secretsIn } from "../../dist/protocol/text/secrets.js";
+import { maskSecrets, secretsIn } from "../../protocol/text/secrets.ts";
 import { deployment, machine } from "../support/cluster.ts";
 import { server } from "../support/mcp.ts";
 import { hasNats } from "../support/nats.ts";

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { Retryable } from "../../dist/actors/model/model.js";
+import { Retryable } from "../../actors/model/model.ts";
 import { ask, modelOnLoopback, toolNamed, user } from "../support/model-client.ts";
 import { callDelta, calling, delta, finish, saying, sse, whole } from "../support/model-server.ts";
 import { failure, project } from "../support/project.ts";

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from "vitest";
-import { start } from "../../dist/runtime/index.js";
+import { start } from "../../runtime/index.ts";
 import { charted, go, kept } from "../support/chart.ts";
 import {
   delta,

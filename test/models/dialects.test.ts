@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
-import { dialects } from "../../dist/actors/model/dialects.js";
-import { Retryable } from "../../dist/actors/model/model.js";
-import { presetsFor } from "../../dist/actors/model/request/adjustments.js";
+import { dialects } from "../../actors/model/dialects.ts";
+import { Retryable } from "../../actors/model/model.ts";
+import { presetsFor } from "../../actors/model/request/adjustments.ts";
 import { ask, called, modelOnLoopback, said, toolNamed, user } from "../support/model-client.ts";
 import {
   callDelta,

@@ -5,7 +5,7 @@ import {
   parseExactJson,
   quoteUnsafeNumbers,
   tokensOf,
-} from "../../dist/protocol/text/json-text.js";
+} from "../../protocol/text/json-text.ts";
 
 const parse = (text) => parseExactJson(text, "It");
 const texts = (text) => [...tokensOf(text)].map((token) => token.text);

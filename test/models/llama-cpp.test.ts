@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { Retryable } from "../../dist/actors/model/model.js";
+import { Retryable } from "../../actors/model/model.ts";
 import { ask, modelOnLoopback, toolNamed } from "../support/model-client.ts";
 import { whole } from "../support/model-server.ts";
 import { failure, fixture } from "../support/project.ts";

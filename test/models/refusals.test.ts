@@ -1,7 +1,7 @@
 import { InvalidPromptError } from "@ai-sdk/provider";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { moduleModel } from "../../dist/actors/model/http-model.js";
-import { Retryable } from "../../dist/actors/model/model.js";
+import { moduleModel } from "../../actors/model/http-model.ts";
+import { Retryable } from "../../actors/model/model.ts";
 import { ask, called, modelOnLoopback, said, settings, user } from "../support/model-client.ts";
 import { delta, finish, refusal, saying, sse, whole } from "../support/model-server.ts";
 import { expectAcceptable } from "../support/provider-rules.ts";

@@ -1,8 +1,8 @@
 import { Validator } from "@cfworker/json-schema";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { decodeArguments } from "../../dist/actors/input-schema/for-models/decode-arguments.js";
-import { normalise } from "../../dist/actors/input-schema/for-models/normalise.js";
+import { decodeArguments } from "../../actors/input-schema/for-models/decode-arguments.ts";
+import { normalise } from "../../actors/input-schema/for-models/normalise.ts";
 
 const [text, number] = [{ type: "string" }, { type: "number" }];
 const object = (properties, more) => ({ type: "object", properties, ...more });

@@ -2,10 +2,10 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
 import * as mini from "zod/mini";
-import { compileSchema, compileStoredSchema } from "../../dist/actors/input-schema/compile.js";
-import { toJson } from "../../dist/protocol/json.js";
-import { inputsFor } from "../../dist/runtime/check/inputs.js";
-import { checkPlugin } from "../../dist/runtime/testing.js";
+import { compileSchema, compileStoredSchema } from "../../actors/input-schema/compile.ts";
+import { toJson } from "../../protocol/json.ts";
+import { inputsFor } from "../../runtime/check/inputs.ts";
+import { checkPlugin } from "../../runtime/testing.ts";
 import { calling, expectFailure, project, scripted } from "../support/project.ts";
 
 const wrong = (found) => new Error(found);

@@ -1,6 +1,6 @@
 import { symlinkSync } from "node:fs";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { sourcesOf } from "../../dist/runtime/specs/sources.js";
+import { sourcesOf } from "../../runtime/specs/sources.ts";
 import { Project, project } from "../support/project.ts";
 
 const tsconfig = (compilerOptions) => JSON.stringify({ compilerOptions });

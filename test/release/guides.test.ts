@@ -3,8 +3,8 @@ import { copyFileSync, existsSync, mkdirSync, readFileSync, symlinkSync } from "
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { afterAll, expect, test } from "vitest";
-import { checkConfig } from "../../dist/runtime/config/schema.js";
-import { copyExample } from "../../dist/runtime/examples.js";
+import { checkConfig } from "../../runtime/config/schema.ts";
+import { copyExample } from "../../runtime/examples.ts";
 import { has } from "../support/languages.ts";
 import { long } from "../support/long.ts";
 import { blocksOf, pages, Reader } from "../support/manual.ts";

@@ -6,7 +6,7 @@ import { pathToFileURL } from "node:url";
 import { promisify } from "node:util";
 import { parse } from "jsonc-parser";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { checkConfig } from "../../dist/runtime/config/schema.js";
+import { checkConfig } from "../../runtime/config/schema.ts";
 import { long } from "../support/long.ts";
 import { Reader } from "../support/manual.ts";
 import { fixture, kill, Project, project, root } from "../support/project.ts";

@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { CompilerState, Extractor, ExtractorConfig } from "@microsoft/api-extractor";
 import { afterAll, expect, test } from "vitest";
-import { program } from "../../dist/runtime/cli/commands.js";
+import { program } from "../../runtime/cli/commands.ts";
 import { has } from "../support/languages.ts";
 import { fixture, root } from "../support/project.ts";
 
@@ -76,7 +76,7 @@ test.for(["logos-harness", "testing"])(
   "the exports of %s are as reported, and each has a doc comment",
   async (name) => {
     const report = reportOn(name);
-    await expect(declarationsIn(report)).toMatchFileSnapshot(`../api/${name}.txt`);
+    await expect(declarationsIn(report)).toMatchFileSnapshot(`../../api/${name}.txt`);
     const exported = [...report.matchAll(/^\/\/ @public(.*)\nexport \w+ (\w+)/gm)];
     expect(exported.length).toBeGreaterThan(5);
     expect(exported.flatMap(([, remark, symbol]) => (remark ? symbol : []))).toEqual([]);

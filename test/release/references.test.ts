@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { program } from "../../dist/runtime/cli/commands.js";
+import { program } from "../../runtime/cli/commands.ts";
 import { pages } from "../support/manual.ts";
 import { root } from "../support/project.ts";
 

@@ -2,7 +2,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, renameSync } from "node:
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { describe, expect, test } from "vitest";
-import { formatVersion } from "../../dist/store/stream/format.js";
+import { formatVersion } from "../../store/stream/format.ts";
 import { expectFailure, project, root } from "../support/project.ts";
 
 const homes = join(root, "test/homes");

@@ -1,9 +1,9 @@
 import { copyFileSync, cpSync, existsSync } from "node:fs";
 import Database from "better-sqlite3";
 import { expect, test } from "vitest";
-import { PluginState } from "../../dist/store/plugin/state.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
-import { recordRemoval } from "../../dist/store/system/removals.js";
+import { PluginState } from "../../store/plugin/state.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { recordRemoval } from "../../store/system/removals.ts";
 import { long } from "../support/long.ts";
 import { failure, obedient, obey, orders, pluginText, project } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
@@ -197,17 +197,17 @@ test.runIf(long)(
 );
 
 test("a plugin keeps watermarks for its newest 10,000 callers", () => {
-  const fold = new PluginState("p");
-  const header = { type: "stream", format: 1, id: "id", ...fold.stream };
+  const state = new PluginState("p");
+  const header = { type: "stream", format: 1, id: "id", ...state.stream };
   const releases = Array.from({ length: 10_001 }, (_, i) => ({
     type: "released",
     caller: `c${i}`,
     upTo: 1,
   }));
   for (const [i, body] of [header, ...releases].entries())
-    fold.apply({ seq: i + 1, at: 0, epoch: 1, ...body });
-  expect(fold.snapshot().watermarks).toHaveLength(10_000);
-  expect(["c0:1", "c1:1", "c10000:1"].map((call) => fold.released(call))).toEqual([
+    state.apply({ seq: i + 1, at: 0, epoch: 1, ...body });
+  expect(state.snapshot().watermarks).toHaveLength(10_000);
+  expect(["c0:1", "c1:1", "c10000:1"].map((call) => state.released(call))).toEqual([
     false,
     true,
     true,

@@ -2,11 +2,11 @@
 import { createHash } from "node:crypto";
 import { renameSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { callSession } from "../../dist/actors/harness/requests.js";
-import { LogosError } from "../../dist/protocol/errors.js";
-import { Client } from "../../dist/runtime/client/client.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
-import { Home } from "../../dist/supervision/local/home.js";
+import { callSession } from "../../actors/harness/requests.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import { Client } from "../../runtime/client/client.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { Home } from "../../supervision/local/home.ts";
 import { charted, go, heard, hourMs } from "../support/chart.ts";
 import { failure, obey, orders, pluginText, project } from "../support/project.ts";
 

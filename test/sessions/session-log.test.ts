@@ -1,16 +1,16 @@
 import { expect, test } from "vitest";
-import { SessionWriter } from "../../dist/actors/harness/session-writer.js";
-import { loadSession } from "../../dist/store/session/load.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
-import { sessionStream } from "../../dist/store/stream/transcript.js";
+import { SessionWriter } from "../../actors/harness/session-writer.ts";
+import { loadSession } from "../../store/session/load.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { sessionStream } from "../../store/stream/transcript.ts";
 import { project } from "../support/project.ts";
 
 // One missing entry would send the model node to the disk in every round.
 test("the entries that the model node is sent leave no gap, though a request is not last", async () => {
   const transcript = new SqliteTranscript(project({}).home);
   const writer = await transcript.claim(sessionStream("s"));
-  const fold = await loadSession(transcript, "s");
-  const log = new SessionWriter(fold, writer, { publish() {} });
+  const state = await loadSession(transcript, "s");
+  const log = new SessionWriter(state, writer, { publish() {} });
   const sent = [];
   for (const _ of [1, 2, 3]) {
     const [first] = await log.commit((batch) => [1, 2].map(() => batch.add({ type: "unknown" })));

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { expect, test } from "vitest";
-import { outcomeText } from "../../dist/store/session/tool-result-view.js";
+import { outcomeText } from "../../store/session/tool-result-view.ts";
 import { charted, go, heard, hourMs } from "../support/chart.ts";
 import { expectFailure, failure, kill, obey, orders } from "../support/project.ts";
 

@@ -5,8 +5,8 @@ import { readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
-import { Home } from "../../dist/supervision/local/home.js";
-import { lockHome } from "../../dist/supervision/local/home-lock.js";
+import { Home } from "../../supervision/local/home.ts";
+import { lockHome } from "../../supervision/local/home-lock.ts";
 import { fixture, kill, obedient, obey, pluginText, project, root } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
@@ -116,9 +116,9 @@ test("a home stays claimed by a process that has read its lock", () => {
   const { home } = project();
   const claim = lockHome(new Home(home));
   readFileSync(join(home, "supervisor.lock"));
-  const rival = `import { claimHome } from "./dist/supervision/claim.js";
-    import { Home } from "./dist/supervision/home.js";
-    claimHome(new Home(process.argv[1]));`;
+  const rival = `import { lockHome } from "./dist/supervision/local/home-lock.js";
+    import { Home } from "./dist/supervision/local/home.js";
+    lockHome(new Home(process.argv[1]));`;
   const args = ["--input-type=module", "-e", rival, home];
   const { stderr } = spawnSync(process.execPath, args, { cwd: root, encoding: "utf8" });
   new Home(home).removeRecord();

@@ -2,15 +2,15 @@
 import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { openTranscript } from "../../dist/runtime/client/storage.js";
-import { importMirror } from "../../dist/store/admin/import.js";
-import { verifyAll } from "../../dist/store/admin/verify.js";
-import { takeNotices } from "../../dist/store/home/notices.js";
-import { listRemovable, removeSession } from "../../dist/store/session/remove.js";
-import { forkSession } from "../../dist/store/session/tree.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
-import { listAllStreams } from "../../dist/store/stream/transcript.js";
-import { recordRemoval } from "../../dist/store/system/removals.js";
+import { openTranscript } from "../../runtime/client/storage.ts";
+import { importMirror } from "../../store/admin/import.ts";
+import { verifyAll } from "../../store/admin/verify.ts";
+import { takeNotices } from "../../store/home/notices.ts";
+import { listRemovable, removeSession } from "../../store/session/remove.ts";
+import { forkSession } from "../../store/session/tree.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { listAllStreams } from "../../store/stream/transcript.ts";
+import { recordRemoval } from "../../store/system/removals.ts";
 import { deployment } from "../support/cluster.ts";
 import { hasNats } from "../support/nats.ts";
 import { expectFailure, obedient, orders, project, root } from "../support/project.ts";
@@ -51,7 +51,7 @@ const uses = {
   claim: async (transcript, stream) => (await transcript.claim(stream)).close(),
   read: all,
   last: (transcript, stream) => transcript.last(stream),
-  mend: (transcript, stream) => transcript.mend(stream),
+  repair: (transcript, stream) => transcript.repair(stream),
 };
 
 describe.for(["session", "plugin", "assembly", "event"])("the table of a %s", (kind) => {

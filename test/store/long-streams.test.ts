@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { loadSession } from "../../dist/store/session/load.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
-import { sessionStream } from "../../dist/store/stream/transcript.js";
+import { loadSession } from "../../store/session/load.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { sessionStream } from "../../store/stream/transcript.ts";
 import { obedient, obey, pluginText, project } from "../support/project.ts";
 
 const counter = pluginText(`state: { rows: { first: 0 } }, tools: {

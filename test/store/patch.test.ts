@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { applyPatches, Draft, diff, inverseOf, Patcher } from "../../dist/store/chart/patch.js";
+import { applyPatches, Draft, diff, inverseOf, Patcher } from "../../store/chart/patch.ts";
 
 const key = fc.constantFrom("a", "b", "c", "constructor", "prototype", "toString", "length", "7");
 const { json } = fc.letrec((tie) => ({

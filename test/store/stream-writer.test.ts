@@ -1,17 +1,17 @@
 import { expect, test, vi } from "vitest";
-import { PluginState } from "../../dist/store/plugin/state.js";
-import { emptySession } from "../../dist/store/session/load.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
-import { StreamWriter } from "../../dist/store/stream/writer.js";
-import { AssemblyState } from "../../dist/store/system/assembly-state.js";
+import { PluginState } from "../../store/plugin/state.ts";
+import { emptySession } from "../../store/session/load.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { StreamWriter } from "../../store/stream/writer.ts";
+import { AssemblyState } from "../../store/system/assembly-state.ts";
 import { failure, pluginText, project } from "../support/project.ts";
 
-async function open(fold, app = project({})) {
+async function open(state, app = project({})) {
   const transcript = new SqliteTranscript(app.home);
-  const claimed = await transcript.claim(fold.stream);
-  const writer = new StreamWriter(await fold.catchUp(transcript), claimed);
+  const claimed = await transcript.claim(state.stream);
+  const writer = new StreamWriter(await state.replay(transcript), claimed);
   const add = (...bodies) => writer.commit((batch) => bodies.map((body) => batch.add(body)));
-  const stored = () => app.entries(fold.stream.name, undefined, fold.stream.kind).slice(1);
+  const stored = () => app.entries(state.stream.name, undefined, state.stream.kind).slice(1);
   return { writer, add, stored };
 }
 
@@ -24,24 +24,24 @@ test.each([
   ["a patch that leads nowhere", changed([["=", ["no", "such"], 1]])],
   ["the reversal of an effect that is not in place", { type: "mount.reversed", effect: "e" }],
 ])("a plugin's writer refuses %s, with all of its batch, and goes on", async (_, wrong) => {
-  const fold = new PluginState("p");
-  const { writer, add, stored } = await open(fold);
+  const state = new PluginState("p");
+  const { writer, add, stored } = await open(state);
   await add(started, changed([["=", [], { n: 0 }]]));
 
   const error = await failure(add(changed([["=", ["n"], 1]]), wrong));
   expect(error.message).toMatch(/entry was not recorded/);
-  expect([stored().length, fold.states.get("")]).toEqual([2, { n: 0 }]);
+  expect([stored().length, state.states.get("")]).toEqual([2, { n: 0 }]);
   await add({ type: "finished", ...about });
   expect(stored().at(-1)).toMatchObject({ seq: 4, type: "finished" });
   await writer.close();
 });
 
 test("the assembly's writer checks each entry against those before it in its batch", async () => {
-  const fold = new AssemblyState();
-  const { writer, add, stored } = await open(fold);
+  const state = new AssemblyState();
+  const { writer, add, stored } = await open(state);
   const mount = { type: "mount", name: "p", source: { path: "p.ts" } };
   expect((await failure(add(mount, mount))).message).toMatch(/the name is taken/);
-  expect([stored(), fold.mounts.size]).toEqual([[], 0]);
+  expect([stored(), state.mounts.size]).toEqual([[], 0]);
   await add(mount, { type: "kept", name: "p" });
   expect(stored()).toHaveLength(2);
   await writer.close();
@@ -103,12 +103,12 @@ test("a stream in which the first release started a call twice opens, and is und
 });
 
 test("a plugin's state is copied once for a commit, though the commit is checked first", async () => {
-  const fold = new PluginState("p");
-  const { add } = await open(fold);
+  const state = new PluginState("p");
+  const { add } = await open(state);
   await add(changed([["=", [], { n: 0 }]]));
-  const copyToCheck = vi.spyOn(fold, "copyToCheck");
+  const copyToCheck = vi.spyOn(state, "copyToCheck");
   await add(changed([["=", ["n"], 1]]), changed([["+", ["m"], 2]]));
-  expect(fold.states.get("")).toEqual({ n: 1, m: 2 });
-  expect(fold.states.get("")).toBe(copyToCheck.mock.results[0].value.states.get(""));
-  expect(Object.isFrozen(fold.states.get(""))).toBe(true);
+  expect(state.states.get("")).toEqual({ n: 1, m: 2 });
+  expect(state.states.get("")).toBe(copyToCheck.mock.results[0].value.states.get(""));
+  expect(Object.isFrozen(state.states.get(""))).toBe(true);
 });

@@ -1,9 +1,9 @@
 // What every back end of `Transcript` must do.
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { Nats } from "../../dist/protocol/nats/nats.js";
-import { openTranscript } from "../../dist/runtime/client/storage.js";
-import { openDeployment } from "../../dist/supervision/cluster/deployment.js";
+import { Nats } from "../../protocol/nats/nats.ts";
+import { openTranscript } from "../../runtime/client/storage.ts";
+import { openDeployment } from "../../supervision/cluster/deployment.ts";
 import { deployment, replicatedDeployment } from "../support/cluster.ts";
 import { cable, hasNats, ownNats } from "../support/nats.ts";
 import { failure, project } from "../support/project.ts";

@@ -18,10 +18,10 @@ import { join } from "node:path";
 import Database from "better-sqlite3";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
-import { importMirror } from "../../dist/store/admin/import.js";
-import { migrateToCluster } from "../../dist/store/admin/migrate-to-cluster.js";
-import { removeSession } from "../../dist/store/session/remove.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
+import { importMirror } from "../../store/admin/import.ts";
+import { migrateToCluster } from "../../store/admin/migrate-to-cluster.ts";
+import { removeSession } from "../../store/session/remove.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { failure, fixture, kill, project } from "../support/project.ts";
 
 const stream = { kind: "session", name: "s" };
@@ -174,7 +174,7 @@ test.for(Object.keys(newer))(
     const before = hashesIn(folder);
     const transcript = new SqliteTranscript(home);
     for (const use of [
-      ...["has", "last", "claim", "mend", "remove"].map((each) => () => transcript[each](stream)),
+      ...["has", "last", "claim", "repair", "remove"].map((each) => () => transcript[each](stream)),
       () => transcript.read(stream).next(),
       () => importMirror(transcript, text),
       () => removeSession(transcript, "s", true),
@@ -194,7 +194,7 @@ test("a mirror in a newer format is not imported, nor rebuilt from an older tabl
   writeFileSync(mirror, text);
   for (const use of [
     () => importMirror(transcript, text, "t"),
-    ...["claim", "mend", "remove"].map((each) => () => transcript[each](stream)),
+    ...["claim", "repair", "remove"].map((each) => () => transcript[each](stream)),
   ])
     await expect(use()).rejects.toThrow(/format 2.*Upgrade Logos/);
   expect([readFileSync(mirror, "utf8"), await transcript.list("session")]).toEqual([text, ["s"]]);

@@ -1,8 +1,8 @@
 // What Logos says when something cannot start, or has to be killed.
 import { expect, test } from "vitest";
 import { createActor, toPromise, waitFor } from "xstate";
-import { childMachine } from "../../dist/supervision/children/machine.js";
-import { ProcessPool } from "../../dist/supervision/os/process-pool.js";
+import { childMachine } from "../../supervision/children/machine.ts";
+import { ProcessPool } from "../../supervision/os/process-pool.ts";
 import { kill, pluginText, project, scripted } from "../support/project.ts";
 
 const model = scripted("Hello.");

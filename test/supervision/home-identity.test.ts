@@ -4,9 +4,9 @@ import { cpSync, readdirSync, renameSync, statSync, symlinkSync } from "node:fs"
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
-import { start } from "../../dist/runtime/index.js";
-import { leaveNotice } from "../../dist/store/home/notices.js";
-import { Home } from "../../dist/supervision/local/home.js";
+import { start } from "../../runtime/index.ts";
+import { leaveNotice } from "../../store/home/notices.ts";
+import { Home } from "../../supervision/local/home.ts";
 import { deployment, machine } from "../support/cluster.ts";
 import { has, peerIn } from "../support/languages.ts";
 import { hasNats } from "../support/nats.ts";

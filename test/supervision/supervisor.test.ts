@@ -1,8 +1,8 @@
 import { readdirSync, statSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { Home } from "../../dist/supervision/local/home.js";
-import { KeepAlive } from "../../dist/supervision/local/keep-alive.js";
-import { askToStop } from "../../dist/supervision/shut-down.js";
+import { Home } from "../../supervision/local/home.ts";
+import { KeepAlive } from "../../supervision/local/keep-alive.ts";
+import { askToStop } from "../../supervision/shut-down.ts";
 import { allPeers } from "../support/languages.ts";
 import { expectFailure, kill, obedient, obey, orders, project } from "../support/project.ts";
 import { processesOf, unruly } from "../support/unruly.ts";

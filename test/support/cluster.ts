@@ -1,6 +1,6 @@
 import { afterAll, expect } from "vitest";
 import { natsServer, natsTrio } from "../../bench/nats.ts";
-import { uniqueId } from "../../dist/protocol/call-id.js";
+import { uniqueId } from "../../protocol/call-id.ts";
 import { obedient, project } from "./project.ts";
 
 let shared;

@@ -13,8 +13,8 @@ import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished } from "vitest";
-import { connect, start } from "../../dist/runtime/index.js";
-import { Home } from "../../dist/supervision/local/home.js";
+import { connect, start } from "../../runtime/index.ts";
+import { Home } from "../../supervision/local/home.ts";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cli = join(root, "dist/programs/logos.cjs");

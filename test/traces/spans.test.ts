@@ -1,12 +1,12 @@
 import { expect, onTestFinished, test, vi } from "vitest";
-import { openCollector } from "../../dist/actors/traces/collector.js";
-import { describeTurn } from "../../dist/actors/traces/conventions.js";
-import { readTraceSettings, wantsTraces } from "../../dist/actors/traces/settings.js";
-import { endSpan, openSpan } from "../../dist/actors/traces/span.js";
-import { SpanReader } from "../../dist/actors/traces/span-reader.js";
-import { openTracing } from "../../dist/actors/traces/tracing.js";
-import { Registry } from "../../dist/protocol/routing/registry.js";
-import { SqliteTranscript } from "../../dist/store/sqlite/transcript.js";
+import { openCollector } from "../../actors/traces/collector.ts";
+import { describeTurn } from "../../actors/traces/conventions.ts";
+import { readTraceSettings, wantsTraces } from "../../actors/traces/settings.ts";
+import { endSpan, openSpan } from "../../actors/traces/span.ts";
+import { SpanReader } from "../../actors/traces/span-reader.ts";
+import { openTracing } from "../../actors/traces/tracing.ts";
+import { Registry } from "../../protocol/routing/registry.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { spansIn, startCollector, tree } from "../support/collector.ts";
 import { project } from "../support/project.ts";
 
