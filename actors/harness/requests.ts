@@ -1,4 +1,5 @@
-import type { Caller, CallerOptions } from "../../protocol/calls/caller.ts";
+import type { Caller } from "../../protocol/calls/caller.ts";
+import type { CallerOptions } from "../../protocol/calls/outgoing-call.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";

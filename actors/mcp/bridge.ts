@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { outcomeUnknown } from "../../protocol/calls/caller.ts";
+import { outcomeUnknown } from "../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 import type { Effect, Outcome } from "../../protocol/messages.ts";

@@ -9,7 +9,7 @@ import {
   type Transport,
 } from "@modelcontextprotocol/client";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
-import { outcomeUnknown } from "../../protocol/calls/caller.ts";
+import { outcomeUnknown } from "../../protocol/calls/outcomes.ts";
 import { LogosError, toError } from "../../protocol/errors.ts";
 import type { JsonObject } from "../../protocol/json.ts";
 import { createFetch } from "../http/fetch.ts";

@@ -9,7 +9,7 @@ import {
   type Transport,
   UnsupportedProtocolVersionError,
 } from "@modelcontextprotocol/client";
-import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
+import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { isObject, type JsonObject } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
 import { watchForLateAnswers } from "./late-answers.ts";

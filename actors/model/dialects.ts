@@ -1,7 +1,7 @@
 // What each provider does in its own way, with a source for each row. A gateway or an alias can hide
 // which provider is answering, so every row is tried on every response. Only `presets`, which change
 // a request before anything has been refused, depend on the host or on the model's name.
-import type { Adjustment } from "./request/adjustments.ts";
+import { type Adjustment, allAdjustments } from "./request/adjustments.ts";
 
 /** How a reply ended. `window` is a cut at the end of the context window, and `length` any other. */
 export type Ending = "normal" | "length" | "window" | "filtered" | "refused" | "interrupted";
@@ -276,4 +276,18 @@ export function firstAt(key: keyof Dialect & `${string}At`, from: unknown): unkn
   const follow = (path: string): unknown =>
     path.split(".").reduce((at, step) => (at as Record<string, unknown> | null)?.[step], from);
   return allKnown(key).map(follow).find(Boolean);
+}
+
+/** The adjustments that a refusal in these words may be asking for. */
+export function adjustmentsFor(words: string): Adjustment[] {
+  return allAdjustments.filter((name) =>
+    allKnown("refusals").some((refusals) => refusals[name]?.test(words)),
+  );
+}
+
+/** The adjustments that a model is known to need before it has refused anything. */
+export function presetsFor(hostname: string, model: string): Adjustment[] {
+  return allKnown("presets").flatMap((preset) =>
+    preset.for.test(`${hostname} ${model}`) ? preset.adjustments : [],
+  );
 }

@@ -3,12 +3,11 @@ import type { LanguageModelV3, SharedV3ProviderOptions } from "@ai-sdk/provider"
 import { LogosError } from "../../protocol/errors.ts";
 import { secretsIn } from "../../protocol/text/secrets.ts";
 import { createFetch, hasProxy } from "../http/fetch.ts";
-import { allKnown } from "./dialects.ts";
+import { allKnown, presetsFor } from "./dialects.ts";
 import { asEventStream, currentExchange, watching } from "./exchange.ts";
 import type { Endpoint } from "./failures.ts";
 import type { Model } from "./model.ts";
 import { forSdk } from "./reply/chat-chunks.ts";
-import { presetsFor } from "./request/adjustments.ts";
 import { finishBody, outputLimitOf } from "./request/body.ts";
 import { SdkModel, type SdkSettings, type Source } from "./sdk-model.ts";
 

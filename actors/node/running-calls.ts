@@ -1,4 +1,5 @@
-import { CancelToken, Deadlines } from "../../protocol/async/cancel-token.ts";
+import { CancelToken } from "../../protocol/async/cancel-token.ts";
+import { Deadlines } from "../../protocol/async/deadlines.ts";
 import type { OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";

@@ -1,4 +1,4 @@
-import { isTimeout, timeoutRule } from "../../protocol/async/cancel-token.ts";
+import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
 import type { Request } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";

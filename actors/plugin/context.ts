@@ -1,9 +1,11 @@
 import type { CancelToken } from "../../protocol/async/cancel-token.ts";
 import type { OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { nestedCallId, originOf } from "../../protocol/call-id.ts";
-import { type Caller, type Destination, unwrap } from "../../protocol/calls/caller.ts";
+import type { Caller } from "../../protocol/calls/caller.ts";
+import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
+import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Patch } from "../../store/chart/patch.ts";
 import type { StateChange } from "../../store/plugin/entries.ts";
 import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints.ts";

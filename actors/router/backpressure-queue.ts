@@ -1,6 +1,6 @@
 import type { Frame } from "../../protocol/wire/frame.ts";
 import { maxQueuedBytes, maxQueuedEntries } from "../../protocol/wire/outbox.ts";
-import type { PeerLink } from "./peer.ts";
+import type { PeerLink } from "./peer-link.ts";
 
 /** One message that a caller has sent towards a provider. */
 interface QueuedMessage {

@@ -13,7 +13,7 @@ import { Frame } from "../../protocol/wire/frame.ts";
 import { evicted, RouterCore } from "./core.ts";
 import type { MembershipOptions } from "./membership.ts";
 import { Peer } from "./peer.ts";
-import { remoteLink } from "./remote-link.ts";
+import { remoteLink } from "./peer-link.ts";
 
 type Change =
   /** A router has started. `life` is that of its lease, and `after` its machine's last generation. */

@@ -2,13 +2,11 @@ import type { Failure } from "../../protocol/errors.ts";
 import type { Message, NodeRow } from "../../protocol/messages.ts";
 import { everyTopic } from "../../protocol/names.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
-import { type Link, lossyTopicOf } from "../../protocol/wire/link.ts";
+import { lossyTopicOf } from "../../protocol/wire/link.ts";
 import { BackpressureQueue } from "./backpressure-queue.ts";
+import type { PeerLink } from "./peer-link.ts";
 
 type Owed = { caller: string; id: string; replies: number };
-
-/** What the router asks of a connection. */
-export type PeerLink = Omit<Link, "closed" | "listen">;
 
 /** One connection to the router, and the replies that it owes. */
 export class Peer {

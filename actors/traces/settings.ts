@@ -1,4 +1,4 @@
-import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
+import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { LogosError } from "../../protocol/errors.ts";
 
 type Variables = Record<string, string | undefined>;

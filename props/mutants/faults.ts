@@ -293,8 +293,8 @@ export const mutants: Mutant[] = [
   {
     name: "a refusal believed of a call that may have run",
     property: "races",
-    file: "protocol/calls/caller.ts",
-    from: "sending.firstLife === life",
+    file: "protocol/calls/outgoing-call.ts",
+    from: "this.#firstIncarnation === incarnation",
     to: "(true as boolean)",
   },
   {

@@ -1,10 +1,21 @@
 import { xoroshiro128plus } from "pure-rand/generator/xoroshiro128plus";
 import type { Message } from "../../protocol/messages.ts";
+import type { Pipe } from "../../protocol/wire/pipe.ts";
 import type { Entry, Stream } from "../../store/stream/transcript.ts";
 import { Agenda, type Due } from "./agenda.ts";
 import { Disk } from "./disk.ts";
 import { type Exit, SimProcess } from "./process.ts";
-import type { Port, Socket } from "./stand-ins/network.ts";
+
+/** One end of a connection, as the machine and the properties see it. */
+export interface SimSocket {
+  readonly owner: SimProcess;
+  readonly peer: SimSocket;
+  readonly pipe: Pipe;
+  end(): void;
+  destroy(): void;
+}
+
+type Port = { owner: SimProcess; accept(socket: SimSocket): void };
 
 export type Task = Due & { owner: SimProcess; run: (() => void) | undefined };
 
@@ -29,13 +40,13 @@ export class Machine {
   readonly disk: Disk;
   readonly processes = new Map<number, SimProcess>();
   readonly ports = new Map<string, Port>();
-  readonly sockets = new Set<Socket>();
+  readonly sockets = new Set<SimSocket>();
   /** What a user's file exports, by its path. */
   readonly modules = new Map<string, () => unknown>();
   /** Told just before each write to the disk or a socket, and so able to kill between any two. */
   beforeEffect: (process: SimProcess) => void = () => {};
   /** Told of each message as it is written, and as it is read. */
-  tap: ((way: "sent" | "heard", socket: Socket, message: Message) => void) | undefined;
+  tap: ((way: "sent" | "heard", socket: SimSocket, message: Message) => void) | undefined;
   /** Told of the entries of each commit, and with none of each stream that is removed. */
   onCommit: ((stream: Stream, entries: Entry[]) => void) | undefined;
   /** Whether the clock of each new process starts a little off, and drifts. */

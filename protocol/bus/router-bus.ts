@@ -1,5 +1,7 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { backoffMs } from "../async/backoff.ts";
 import { ChangeSignal } from "../async/change-signal.ts";
+import { Listeners } from "../async/listeners.ts";
 import { uniqueId } from "../call-id.ts";
 import { connectionClosed, LogosError, toError, toFailure } from "../errors.ts";
 import type { Json } from "../json.ts";
@@ -29,6 +31,7 @@ export type LocateRouter = () => RouterAddress | undefined;
 
 const firstRedialMs = 5;
 const longestRedialMs = 100;
+const redialFactor = 1.25;
 
 /** The bus on one machine: direct links where it can, and a link to whichever router is alive. */
 export class RouterBus implements Bus {
@@ -39,6 +42,7 @@ export class RouterBus implements Bus {
 
   readonly #incarnation = uniqueId();
   readonly #topics = new Map<string, Set<Subscriber>>();
+  readonly #followers = new Listeners<[MembershipEvent]>();
   readonly #ending = new AbortController();
   readonly #direct = new DirectLinks({
     incarnation: this.#incarnation,
@@ -53,7 +57,6 @@ export class RouterBus implements Bus {
   #hasSnapshot = false;
   #receiptsDue = 0;
   #heard: RegistryVersion | undefined;
-  #follower: ((event: MembershipEvent) => void) | undefined;
   #row: NodeRow | undefined;
   #provider: Provider | undefined;
 
@@ -118,7 +121,7 @@ export class RouterBus implements Bus {
 
   follow(after: RegistryVersion, follower: (event: MembershipEvent) => void): void {
     this.#heard = after;
-    this.#follower = follower;
+    this.#followers.listen(follower);
     // A gap is asked for in a hello, so it takes a new link.
     this.#router?.link.destroy();
   }
@@ -139,13 +142,14 @@ export class RouterBus implements Bus {
   }
 
   async #stayLinked(locate: LocateRouter): Promise<void> {
-    let delayMs = firstRedialMs;
+    let failures = 0;
     while (!this.closed) {
       const address = locate();
       const link = address && (await dial(address.url, this.#ending.signal));
       if (link && this.closed) return link.close();
       if (link) await this.#serve(link, address.token);
-      delayMs = link ? firstRedialMs : Math.min(delayMs * 1.25, longestRedialMs);
+      failures = link ? 0 : failures + 1;
+      const delayMs = backoffMs(failures + 1, firstRedialMs, longestRedialMs, redialFactor);
       if (!this.closed) await sleep(delayMs);
     }
   }
@@ -235,7 +239,7 @@ export class RouterBus implements Bus {
     this.table.apply(event);
     this.#heard = { generation: event.generation, seq: event.seq };
     this.#hasSnapshot ||= event.type === "snapshot";
-    this.#follower?.(event);
+    this.#followers.fire(event);
     this.#refresh();
   }
 

@@ -15,6 +15,9 @@ export type Route = {
   approval?: true;
 };
 
+/** A route, and for a provider with no stream, the one incarnation that may receive the call. */
+export type Destination = { route: Route; incarnation?: string };
+
 /** What can be called: the table, plus the nodes that are away but will be back. */
 export class Catalog {
   readonly #bus: Bus;

@@ -1,3 +1,4 @@
+import { BoundedMap } from "../async/bounded-map.ts";
 import type {
   ExpectedNode,
   MembershipEvent,
@@ -21,7 +22,7 @@ export class Registry {
   readonly #machines = new Map<string, NodeRow & { machine: string }>();
   /** These two hold the `active` capabilities and the `closed` ones. Any other is `waiting`. */
   readonly #bindings = new Map<string, string>();
-  readonly #closed = new Set<string>();
+  readonly #closed = new BoundedMap<string, true>(maxClosed);
   /** Kept apart from the supervisor's row, which may go and come back before they are released. */
   #leaving: string[] = [];
 
@@ -74,7 +75,7 @@ export class Registry {
       seq,
       nodes: this.nodes(),
       bindings: [...this.#bindings],
-      ...(this.#closed.size > 0 && { closed: [...this.#closed] }),
+      ...(this.#closed.size > 0 && { closed: [...this.#closed.keys()] }),
       ...(this.#leaving.length > 0 && { leaving: this.#leaving }),
     };
   }
@@ -88,7 +89,7 @@ export class Registry {
     for (const part of [this.#nodes, this.#machines, this.#bindings, this.#closed]) part.clear();
     for (const node of nodes) this.#set(node.id, node);
     for (const [name, id] of bindings) this.#bindings.set(name, id);
-    for (const name of closed) this.#closed.add(name);
+    for (const name of closed) this.#closed.set(name, true);
     this.revision += 1;
     this.#rebind();
   }
@@ -142,9 +143,8 @@ export class Registry {
     const state = dependencyAfter(this.dependency(name), event);
     if (state === "active" && provider) this.#bindings.set(name, provider);
     else this.#bindings.delete(name);
-    if (state === "closed") this.#closed.add(name);
-    else this.#closed.delete(name);
-    if (this.#closed.size > maxClosed) this.#closed.delete([...this.#closed][0] ?? "");
+    if (state !== "closed") this.#closed.delete(name);
+    else if (!this.#closed.has(name)) this.#closed.set(name, true);
   }
 }
 

@@ -1,4 +1,4 @@
-import { maxTimeoutMs } from "../async/cancel-token.ts";
+import { maxTimeoutMs } from "../async/deadlines.ts";
 import { callIdPattern } from "../call-id.ts";
 import { LogosError } from "../errors.ts";
 import { isObject } from "../json.ts";

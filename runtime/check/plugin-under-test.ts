@@ -1,7 +1,7 @@
 import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
-import { unwrap } from "../../protocol/calls/caller.ts";
+import { unwrap } from "../../protocol/calls/outcomes.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { describeExit } from "../../supervision/children/restart-policy.ts";
 import { clearGroup } from "../../supervision/os/process-group.ts";

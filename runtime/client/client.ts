@@ -1,9 +1,11 @@
 import { resolve } from "node:path";
 import { callSession, type SessionArgs } from "../../actors/harness/requests.ts";
-import { isTimeout, timeoutRule, untilAborted } from "../../protocol/async/cancel-token.ts";
+import { untilAborted } from "../../protocol/async/cancel-token.ts";
+import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
-import { Caller, unwrap } from "../../protocol/calls/caller.ts";
+import { Caller } from "../../protocol/calls/caller.ts";
+import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, toError } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import {

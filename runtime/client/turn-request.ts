@@ -2,7 +2,7 @@
 // until the turn has ended, takes it back if it is aborted, and makes sure that an error never hides
 // that the request was recorded.
 import { callSession, type SessionArgs, type Waiting } from "../../actors/harness/requests.ts";
-import { unwrap } from "../../protocol/calls/caller.ts";
+import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, toError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
 import { loadSession } from "../../store/session/load.ts";

@@ -1,7 +1,7 @@
 import { type Stats, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { z } from "zod";
-import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
+import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import {
   clusterNamePattern,

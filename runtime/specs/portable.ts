@@ -1,6 +1,6 @@
 // A plan holds this machine's paths and secrets, so a cluster's leader sends a recipe in its place.
 import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
-import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
+import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
 import { maxPlugins } from "../../protocol/names.ts";

@@ -1,3 +1,4 @@
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { connectionClosed, LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { streamNamePattern } from "../../protocol/names.ts";
@@ -34,7 +35,7 @@ export class JetStreamTranscript implements Transcript {
   readonly #options: DialOptions;
   readonly #recent: RecentCommits | undefined;
   /** The commit at which each stream was last left, since most reads go on from there. */
-  readonly #bookmarks = new Map<string, { place: number; end: number }>();
+  readonly #bookmarks = new BoundedMap<string, { place: number; end: number }>(maxBookmarks);
   #opening: Promise<{ nats: Nats; log: CommitLog }> | undefined;
   #closed = false;
 
@@ -76,7 +77,7 @@ export class JetStreamTranscript implements Transcript {
     }
     let position = after;
     for await (const commit of commitsBetween(await this.#log(), first, last)) {
-      this.#mark(commit);
+      this.#bookmarks.set(commit.subject, { place: commit.seq, end: commit.header.end });
       // After a crash, a replicated NATS 2.9 can store its last few messages a second time.
       const page = (await commit.value<CommitBody>()).entries.filter(({ seq }) => seq > position);
       position = page.at(-1)?.seq ?? position;
@@ -163,13 +164,6 @@ export class JetStreamTranscript implements Transcript {
       else return commit;
     }
     return undefined;
-  }
-
-  #mark({ subject, seq: place, header: { end } }: Commit): void {
-    this.#bookmarks.delete(subject);
-    this.#bookmarks.set(subject, { place, end });
-    const [oldest = ""] = this.#bookmarks.keys();
-    if (this.#bookmarks.size > maxBookmarks) this.#bookmarks.delete(oldest);
   }
 }
 

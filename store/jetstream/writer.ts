@@ -3,6 +3,7 @@
 //
 // NATS can come back without its last writes. Going on from there would repeat their effects, so a
 // writer first stores them again from the machine's `RecentCommits`, and refuses if it cannot.
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { MessageRef } from "../../protocol/nats/jetstream-log.ts";
@@ -148,7 +149,7 @@ export class JetStreamWriter implements Writer {
   readonly #store: CommitStore;
   readonly #stream: Stream;
   #tail: StreamTail;
-  #queue: Promise<unknown> = Promise.resolve();
+  readonly #queue = new SerialQueue();
 
   private constructor(store: CommitStore, stream: Stream, epoch: number, tail: StreamTail) {
     this.epoch = epoch;
@@ -175,7 +176,7 @@ export class JetStreamWriter implements Writer {
     const { bodies: given, ...rest }: { bodies: B[] } & Attachments = JSON.parse(
       JSON.stringify({ bodies, ...attachments }),
     );
-    return this.#inTurn(async () => {
+    return this.#queue.run(async () => {
       const entries = stamp(given, this.#tail.end, this.epoch);
       while (!(await this.#tail.commit(this.epoch, { entries, ...rest }))) await this.#findTail();
       return entries;
@@ -184,7 +185,7 @@ export class JetStreamWriter implements Writer {
 
   attachment(key: string): Promise<Json | undefined> {
     const { log } = this.#store;
-    return this.#inTurn(async () => {
+    return this.#queue.run(async () => {
       for (;;) {
         const { index, mark } = this.#tail;
         const place = index.get(key);
@@ -199,15 +200,8 @@ export class JetStreamWriter implements Writer {
     });
   }
 
-  async close(): Promise<void> {
-    await this.#queue;
-  }
-
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const done = this.#queue.then(work);
-    // Whoever asked is given the error, and the next in the queue goes on.
-    this.#queue = done.catch(() => {});
-    return done;
+  close(): Promise<void> {
+    return this.#queue.drained();
   }
 
   /**

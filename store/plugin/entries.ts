@@ -1,6 +1,6 @@
-import type { Destination } from "../../protocol/calls/caller.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Effect } from "../../protocol/messages.ts";
+import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { Identity } from "../stream/transcript.ts";

@@ -1,7 +1,7 @@
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { originOf } from "../../protocol/call-id.ts";
-import type { Destination } from "../../protocol/calls/caller.ts";
 import type { Json } from "../../protocol/json.ts";
+import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Outline } from "../chart/outline.ts";
 import { type Patch, Patcher, type Target } from "../chart/patch.ts";
 import { StreamState } from "../stream/stream-state.ts";

@@ -1,5 +1,5 @@
 import { mintCallId } from "../../protocol/call-id.ts";
-import type { Destination } from "../../protocol/calls/caller.ts";
+import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Invariant } from "../stream/stream-state.ts";
 import type { Body, Entry } from "../stream/transcript.ts";
 import type {

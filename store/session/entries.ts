@@ -1,8 +1,7 @@
-import type { Destination } from "../../protocol/calls/caller.ts";
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import type { Route } from "../../protocol/routing/catalog.ts";
+import type { Destination, Route } from "../../protocol/routing/catalog.ts";
 import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";

@@ -10,6 +10,7 @@ import { pathToFileURL } from "node:url";
 
 import Database = require("better-sqlite3");
 
+import { backoffMs } from "../../protocol/async/backoff.ts";
 import { LogosError, systemCode } from "../../protocol/errors.ts";
 import { fileIdentity, sameFileAs } from "../home/same-file.ts";
 import { type LockWatch, watchLocks } from "./lock-watch.ts";
@@ -74,7 +75,7 @@ export function readDatabase<T>(file: string, work: (handle: DatabaseHandle) => 
       const indexIsBusy = /^SQLITE_READONLY_(RECOVERY|CANTINIT)/.test(code);
       // These pass if a writer was just closing the file, or if the read lost its locks.
       const mayPass = /^SQLITE_(CANTOPEN|CORRUPT|IOERR|PROTOCOL)/.test(code);
-      if (indexIsBusy && indexWaits < maxIndexWaits) pause(2 ** indexWaits++);
+      if (indexIsBusy && indexWaits < maxIndexWaits) pause(backoffMs(++indexWaits, 1, Infinity));
       else if (!mayPass || ++attempts === maxReadAttempts) throw error;
     } finally {
       handle?.db.close();

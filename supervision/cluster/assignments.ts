@@ -1,5 +1,5 @@
-import { maxTimeoutMs } from "../../protocol/async/cancel-token.ts";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import type { ChildHandle } from "../children/handle.ts";

@@ -1,7 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { dialects } from "../../actors/model/dialects.ts";
+import { dialects, presetsFor } from "../../actors/model/dialects.ts";
 import { Retryable } from "../../actors/model/model.ts";
-import { presetsFor } from "../../actors/model/request/adjustments.ts";
 import { ask, called, modelOnLoopback, said, toolNamed, user } from "../support/model-client.ts";
 import {
   callDelta,

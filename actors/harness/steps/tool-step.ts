@@ -1,5 +1,6 @@
 import { originOf } from "../../../protocol/call-id.ts";
-import { type Caller, isTransient, outcomeUnknown } from "../../../protocol/calls/caller.ts";
+import type { Caller } from "../../../protocol/calls/caller.ts";
+import { isTransient, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { type Failure, LogosError, toError, toFailure } from "../../../protocol/errors.ts";
 import { type Json, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";

@@ -1,7 +1,7 @@
 // Takes back a session's calls, newest first. Each plugin records what it has undone, so a harness
 // that replaces a dead one makes the plan again and finds only what is left.
 
-import { maxTimeoutMs } from "../../../protocol/async/cancel-token.ts";
+import { maxTimeoutMs } from "../../../protocol/async/deadlines.ts";
 import { rootCallOf } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { type Failure, hasCode, LogosError, toFailure } from "../../../protocol/errors.ts";

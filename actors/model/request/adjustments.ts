@@ -1,7 +1,6 @@
 // An adjustment is a change to a request that avoids one kind of refusal. No table of models could
 // say beforehand which are needed, so `SdkModel` makes one when a refusal asks for it, and sends the
 // request again. Without that, the same refusal would end every later turn of the session.
-import { allKnown } from "../dialects.ts";
 
 interface Rule {
   /**
@@ -29,6 +28,7 @@ const rules = {
 } satisfies Record<string, Rule>;
 
 export type Adjustment = keyof typeof rules;
+export const allAdjustments = Object.keys(rules) as Adjustment[];
 
 /** Thrown before a request is sent, if it is certain that the provider would refuse it. */
 export class AdjustmentNeeded extends Error {
@@ -40,22 +40,8 @@ export class AdjustmentNeeded extends Error {
   }
 }
 
-/** The adjustments that a refusal in these words may be asking for. */
-export function adjustmentsFor(words: string): Adjustment[] {
-  return (Object.keys(rules) as Adjustment[]).filter((name) =>
-    allKnown("refusals").some((refusals) => refusals[name]?.test(words)),
-  );
-}
-
-/** The adjustments that a model is known to need before it has refused anything. */
-export function presetsFor(hostname: string, model: string): Adjustment[] {
-  return allKnown("presets").flatMap((preset) =>
-    preset.for.test(`${hostname} ${model}`) ? preset.adjustments : [],
-  );
-}
-
 export function adjustmentsOfScope(scope: Rule["scope"]): Adjustment[] {
-  return (Object.keys(rules) as Adjustment[]).filter((name) => rules[name].scope === scope);
+  return allAdjustments.filter((name) => rules[name].scope === scope);
 }
 
 export function remedyOf(adjustments: Adjustment[]): string {

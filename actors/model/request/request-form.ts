@@ -3,8 +3,9 @@
 import { isDeepStrictEqual } from "node:util";
 import type { LanguageModelV3CallOptions } from "@ai-sdk/provider";
 import { mendSchema } from "../../input-schema/for-models/mend.ts";
+import { adjustmentsFor } from "../dialects.ts";
 import type { View } from "../model.ts";
-import { type Adjustment, adjustmentsFor, adjustmentsOfScope, remedyOf } from "./adjustments.ts";
+import { type Adjustment, adjustmentsOfScope, remedyOf } from "./adjustments.ts";
 import type { BodyChanges } from "./body.ts";
 import { type Demotions, OfferedTools } from "./offered-tools.ts";
 import { toPrompt } from "./prompt.ts";

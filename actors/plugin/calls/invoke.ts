@@ -1,5 +1,5 @@
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
-import { outcomeUnknown } from "../../../protocol/calls/caller.ts";
+import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import {
   type Failure,
   hasCode,

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
-import { diedDuring, outcomeUnknown } from "../../../protocol/calls/caller.ts";
+import { diedDuring, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, messageOf, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { Draft } from "../../../store/chart/patch.ts";

@@ -3,16 +3,14 @@ import { Frame, type WireEncoding } from "../../../protocol/wire/frame.ts";
 import { Link } from "../../../protocol/wire/link.ts";
 import type { Listener, ListenOptions } from "../../../protocol/wire/listener.ts";
 import type { Pipe } from "../../../protocol/wire/pipe.ts";
-import { machine, running } from "../machine.ts";
+import { machine, running, type SimSocket } from "../machine.ts";
 import type { SimProcess } from "../process.ts";
-
-export type Port = { owner: SimProcess; accept(socket: Socket): void };
 
 /** Null is the end of the connection. */
 type Segment = [bytes: Buffer, spelling: WireEncoding] | null;
 
 /** One end of a connection. It delivers in order, after delays that the scheduler picks. */
-export class Socket {
+class Socket implements SimSocket {
   readonly owner: SimProcess;
   peer: Socket = this;
   /** What the peer has yet to read. */
@@ -147,7 +145,7 @@ export function dial(url: string): Promise<Link | undefined> {
 export async function listen(host: ListenOptions): Promise<Listener> {
   const url = `ws://127.0.0.1:${machine.disk.nextPid()}`;
   const links = new Set<Link>();
-  const accept = (socket: Socket): void => {
+  const accept = (socket: SimSocket): void => {
     const link = new Link(socket.pipe, { writeTimeoutMs: 5000 });
     links.add(link);
     link.listen({

@@ -1,7 +1,10 @@
 import type { Message } from "../../protocol/messages.ts";
 import type { MachineChannels } from "../../protocol/nats/machine-channels.ts";
 import { Frame, maxFrameBytes } from "../../protocol/wire/frame.ts";
-import type { PeerLink } from "./peer.ts";
+import type { Link } from "../../protocol/wire/link.ts";
+
+/** The part of `Link` that the router uses. */
+export type PeerLink = Omit<Link, "closed" | "listen">;
 
 const nothing = (): void => {};
 
