@@ -2,6 +2,7 @@ import { spawnSync } from "node:child_process";
 import { defineConfig } from "vitest/config";
 import { builtCode } from "./test/support/built-code.ts";
 
+const unit = "test/**/*.unit.test.ts";
 const onProcesses = "props/theorem-1-processes.test.ts";
 const seed = Number(process.env.PROPS_SEED ?? 1);
 // Each commit also searches where no other has. With no git, or no repository, there is no hash.
@@ -55,10 +56,11 @@ export default defineConfig({
           env: { PROPS_SEED: String(commitSeed), PROPS_SHARE: "0.2" },
         },
       },
+      { extends: true, test: { name: "unit", include: [unit], isolate: false } },
       {
         extends: true,
         plugins: [builtCode],
-        test: { name: "processes", include: ["test/**/*.test.ts", onProcesses] },
+        test: { name: "processes", include: ["test/**/*.test.ts", onProcesses], exclude: [unit] },
       },
     ],
   },

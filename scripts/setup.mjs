@@ -66,6 +66,8 @@ if (process.argv.includes("--peers")) {
   );
 }
 
+if (process.argv.includes("--no-build")) process.exit(0);
+
 whenChanged(
   "dist/.built",
   [

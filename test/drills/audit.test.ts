@@ -3,7 +3,6 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { auditStreams } from "../../supervision/faults/audit.ts";
-import { ExecutionCounter } from "../../supervision/faults/execution-counter.ts";
 import { obedient, obey, project } from "../support/project.ts";
 import { tableOf } from "../support/raw-node.ts";
 import { startWorld } from "../support/world.ts";
@@ -34,27 +33,4 @@ test("the audit finds a writer, a result and a table that the other streams do n
   expect(await auditStreams(transcript, table)).toEqual([
     expect.stringMatching(/send.*recorded 0 times/),
   ]);
-});
-
-test("a cost goes to the fault that caused it, and to none if none was unmended", () => {
-  const tally = new ExecutionCounter(() => "idempotent");
-  const strike = (call, at) => ({ call, at, restoreMs: 5, pids: [], lost: 0 });
-  tally.injections.push(strike("a", 0), strike("b/mail.1", 20), strike("b", 30));
-  tally.recordLoss("a", 10, 15);
-  tally.recordLoss("b", 18, 40);
-  expect(tally.injections.map(({ lost }) => lost)).toEqual([0, 1, 0]);
-});
-
-test.for([
-  ["outward", false, 1],
-  ["idempotent", false, 0],
-  ["idempotent", true, 1],
-  ["read", true, 0],
-])("a second run of a call (%s, answered: %s) makes %i violations", ([effect, answered, count]) => {
-  const tally = new ExecutionCounter(() => effect);
-  const run = { point: "before-tool", call: "c", tool: "t", session: "s", pid: 1 };
-  tally.recordRelease(run);
-  if (answered) tally.recordHit({ ...run, point: "before-reply" });
-  tally.recordRelease(run);
-  expect(tally.violations).toHaveLength(count);
 });

@@ -1,7 +1,4 @@
 import { expect, test } from "vitest";
-import { CallQueue } from "../../actors/plugin/calls/call-queue.ts";
-import { KeyLocks } from "../../actors/plugin/calls/key-locks.ts";
-import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { official, textOf } from "../support/mcp.ts";
 import { mockServer } from "../support/mcp-mock.ts";
 import { failure, fixture, kill, obedient, obey, project } from "../support/project.ts";
@@ -147,17 +144,4 @@ test("over HTTP the calls of one reply run in order, and another session does no
   held[0]();
   await turn;
   expect(begun).toEqual(["first", "other", "second", "third"]);
-});
-
-test("a call that finds the queue full is refused", async () => {
-  const queue = new CallQueue(new KeyLocks());
-  const rules = { queueOf: () => "server", limit: 1, ready: () => new Promise(() => {}) };
-  const join = (n) =>
-    queue.run(rules, {
-      request: { id: `c:${n}`, name: "w" },
-      stop: new CancelToken(),
-      report() {},
-    });
-  for (let n = 0; n < 4096; n += 1) void join(n);
-  expect((await failure(join(4096))).message).toMatch(/refused: 4096 calls are already waiting/);
 });

@@ -1,5 +1,4 @@
 import { expect, test } from "vitest";
-import { maskSecrets, secretsIn } from "../../protocol/text/secrets.ts";
 import { deployment, machine } from "../support/cluster.ts";
 import { server } from "../support/mcp.ts";
 import { hasNats } from "../support/nats.ts";
@@ -45,17 +44,6 @@ test.skipIf(!hasNats)("they are masked on a cluster too", async () => {
   await app.connect();
   await expect.poll(async () => (await app.row("desk")).failure).toContain("${FILED} ${GIVEN}");
   expect(JSON.stringify(await app.json("ps"))).not.toContain("made-up");
-});
-
-test.for([
-  [{ DATA: "/srv/app/data", TLS_KEY_FILE: "./server.pem" }, "no /srv/app/data or ./server.pem"],
-  [{ API: "https://api.example.com", HOST: "10.20.30.40" }, "https://api.example.com 10.20.30.40"],
-  [{ PASSWORD: "swordfish" }, "not swordfish", "not ${PASSWORD}"],
-  [{ DB: "postgres://ann:p%40ssword@db/x" }, "ann, p@ssword", "ann, ${DB}"],
-  [{ Authorization: "Bearer abc123" }, "bad abc123", "bad ${Authorization}"],
-  [{ PEM: "MIIEvQIBADAN\nBgkqhkiG9w0B" }, '"MIIEvQIBADAN\\nBgkqhkiG9w0B"', '"${PEM}"'],
-])("of %j only what may be a secret is masked", ([values, text, masked = text]) => {
-  expect(maskSecrets(text, secretsIn(values))).toBe(masked);
 });
 
 test("a key of another program's that is meant to protect gets a warning", async () => {

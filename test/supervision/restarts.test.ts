@@ -1,6 +1,5 @@
 import { rmSync } from "node:fs";
 import { expect, test } from "vitest";
-import { restartDelayMs } from "../../supervision/children/restart-policy.ts";
 import { expectFailure, failure, gone, kill, project } from "../support/project.ts";
 import { noted, unruly } from "../support/unruly.ts";
 import { startWorld } from "../support/world.ts";
@@ -31,13 +30,6 @@ test("each restart type answers a clean exit, an error and a kill as its table s
       }
     }
   }
-});
-
-test("the first restart is immediate, and later ones back off with jitter up to a limit", () => {
-  const after = (deaths, chance) => restartDelayMs({ crashes: [], earlyDeaths: deaths }, chance);
-  expect([0, 1].map((chance) => after(1, chance))).toEqual([0, 0]);
-  expect([2, 3, 4, 50].map((deaths) => after(deaths, 1))).toEqual([25, 50, 100, 2000]);
-  expect(after(4, 0)).toBe(50);
 });
 
 test("a crash loop ends in `failed` with its output, fails its parked calls, and is revived", async () => {

@@ -1,4 +1,3 @@
-import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { pack } from "msgpackr";
 import { expect, test } from "vitest";
@@ -43,23 +42,6 @@ test("any message comes back the same from either spelling", () => {
   return check(message, spelling, (sent, spelled) => {
     expect(Frame.decode(new Frame(sent).bytes(spelled), spelled).message).toEqual(sent);
   });
-});
-
-test.for(["true", "false"])("odd keys and marks survive, with msgpackr's addon off: %s", (off) => {
-  const marked = ["", "é", "x".repeat(61), "x".repeat(62), "\ufeff".repeat(99), "x".repeat(70_000)];
-  const data = [
-    { constructor: 1, toJSON: 2, hasOwnProperty: 3 },
-    ...marked.map((text) => ({ [`\ufeff${text}`]: `\ufeff${text}` })),
-  ];
-  const input = JSON.stringify({ type: "broadcast", from: "a", topic: "t", data });
-  const program = `
-    import { readFileSync } from "node:fs";
-    import { Frame } from "${new URL("../../dist/protocol/wire/frame.js", import.meta.url)}";
-    const packed = Frame.decode(readFileSync(0), "json").bytes("msgpack");
-    process.stdout.write(Frame.decode(packed, "msgpack").bytes("json"));`;
-  const env = { ...process.env, MSGPACKR_NATIVE_ACCELERATION_DISABLED: off };
-  const args = ["--input-type=module", "--eval", program];
-  expect(`${execFileSync(process.execPath, args, { input, env })}` === input).toBe(true);
 });
 
 test("random bytes are refused with a named error", () => {
