@@ -1,8 +1,11 @@
+// Call ids. An id is `caller:seq`, where `caller` is the unique id of the caller's stream and `seq`
+// is a position in that stream, so a replacement process mints the same id again. A call that a
+// tool makes appends `/name.nth` to the id of the tool's own call.
 import { randomBytes } from "node:crypto";
 
-/** A unique id for a stream, a caller with no stream, or one life of a process. */
+/** Returns a unique id for a stream, a caller with no stream, or an incarnation of a process. */
 export function uniqueId(): string {
-  // Every call's id begins with one, so it is spelt briefly, and in one case for file names.
+  // Every call id begins with a unique id, so keep it short. Use one letter case, for file names.
   return BigInt(`0x${randomBytes(10).toString("hex")}`)
     .toString(36)
     .padStart(16, "0");
@@ -34,7 +37,7 @@ export function originOf(id: string): CallOrigin {
   return { caller: id.slice(0, colon), seq: Number.parseInt(id.slice(colon + 1), 10), depth };
 }
 
-/** The id of the caller's own call that this one is, or was made beneath. */
+/** Returns the id of the top-level call that `id` is, or is nested in. */
 export function rootCallOf(id: string): string {
   const slash = id.indexOf("/");
   return slash < 0 ? id : id.slice(0, slash);

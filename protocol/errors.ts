@@ -1,6 +1,6 @@
 /** Why something failed. Programs branch on the code; the message is for people and models. */
 export type ErrorCode =
-  // What the user gave us
+  // The user's input
   | "bad_config"
   | "bad_usage"
   | "not_json"
@@ -64,7 +64,7 @@ export class LogosError extends Error {
 
 const maxMessageChars = 8_000;
 
-/** The text of anything that can be thrown, short enough to send and store. */
+/** Returns the text of anything that can be thrown, cut short enough to send and store. */
 export function messageOf(thrown: unknown): string {
   const text = describe(thrown);
   const short = text.length > maxMessageChars ? `${text.slice(0, maxMessageChars)}…` : text;

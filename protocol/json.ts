@@ -1,6 +1,6 @@
 import { LogosError, messageOf } from "./errors.ts";
 
-/** A value that means the same in every spelling of the wire and in the transcript. */
+/** A value that means the same in every wire encoding and in the transcript. */
 export type Json = null | boolean | number | string | Json[] | JsonObject;
 export type JsonObject = { [key: string]: Json };
 
@@ -10,7 +10,7 @@ export const maxValueItems = 2_000_000;
 
 /** JSON spends at most six bytes on one UTF-16 unit. */
 const worstExpansion = 6;
-/** And at most this many more on any one value, as on -0.0000012345678901234567. */
+/** JSON spends at most this many further bytes on one value, as on -0.0000012345678901234567. */
 const worstValueBytes = 24;
 
 export function isObject(value: unknown): value is Record<string, unknown> {
@@ -22,7 +22,7 @@ export function isObject(value: unknown): value is Record<string, unknown> {
  * such as a Map or NaN. `what` names the value in errors: "The result of add".
  */
 export function toJson(value: unknown, what: string): Json {
-  return new Copier(what).whole(value);
+  return new Copier(what).copyRoot(value);
 }
 
 class Copier {
@@ -36,7 +36,7 @@ class Copier {
     this.#what = what;
   }
 
-  whole(value: unknown): Json {
+  copyRoot(value: unknown): Json {
     let json: Json;
     try {
       json = this.#copy(value);
@@ -44,14 +44,15 @@ class Copier {
       if (thrown instanceof LogosError) throw thrown;
       this.#refuse(`a getter or a toJSON() that threw "${messageOf(thrown)}"`);
     }
+    // `#size` is only a lower bound, so measure exactly when the value could be over the limit.
     if (this.#size * worstExpansion + this.#items * worstValueBytes > maxValueBytes)
-      this.#spend(Buffer.byteLength(JSON.stringify(json)) - this.#size);
+      this.#addSize(Buffer.byteLength(JSON.stringify(json)) - this.#size);
     return json;
   }
 
   #copy(source: unknown): Json {
     if (++this.#items > maxValueItems) this.#tooLarge(`${maxValueItems} values`);
-    this.#spend(typeof source === "string" ? source.length + 2 : 1);
+    this.#addSize(typeof source === "string" ? source.length + 2 : 1);
     switch (typeof source) {
       case "string":
         return source.toWellFormed();
@@ -101,7 +102,7 @@ class Copier {
     for (const key of Object.keys(source)) {
       // MessagePack decoders rename this key, and a patch through it would change prototypes.
       if (key === "__proto__") this.#refuse('the key "__proto__"');
-      this.#spend(key.length);
+      this.#addSize(key.length);
       this.#path.push(key);
       const child = (source as Record<string, unknown>)[key];
       if (child !== undefined) fields[key.toWellFormed()] = this.#copy(child);
@@ -110,7 +111,7 @@ class Copier {
     return fields;
   }
 
-  #spend(units: number): void {
+  #addSize(units: number): void {
     this.#size += units;
     if (this.#size > maxValueBytes) this.#tooLarge(`${maxValueBytes / 2 ** 20} MiB`);
   }
@@ -125,7 +126,9 @@ class Copier {
   }
 }
 
-/** JSON on one line for every reader: some take U+0085, U+2028 and U+2029 for line ends. */
+/**
+ * Returns JSON that is one line to every reader. Some take U+0085, U+2028 and U+2029 for line ends.
+ */
 export function jsonLine(value: unknown): string {
   return JSON.stringify(value).replace(
     /[\u007f-\u009f\u2028\u2029]/g,

@@ -1,3 +1,5 @@
+// The types of every message on the bus. docs/protocol.md specifies them, wire/validate.ts checks
+// them, and the Python and Go clients implement them too.
 import type { Failure } from "./errors.ts";
 import type { Json, JsonObject } from "./json.ts";
 
@@ -19,7 +21,7 @@ export type Capability = {
   timeoutMs?: number;
   /** A call runs only if it is `approved`. */
   approval?: boolean;
-  /** What an MCP server said of the tool beyond this, to be passed on to MCP clients. */
+  /** The rest of an MCP server's description of the tool, to be passed on to MCP clients. */
   mcp?: JsonObject;
 };
 
@@ -31,13 +33,13 @@ export type ExpectedNode = {
   provides: Capability[];
   needs?: Need[];
   stream?: string;
-  /** Set once the supervisor has given up on it. */
+  /** Why the supervisor has given up on the node, once it has. */
   failure?: string;
-  /** While it is away its names wait for it, and no standby is bound to them. */
+  /** While the node is away, calls to its names wait for it, and no standby is bound to them. */
   reserved?: boolean;
-  /** It may have no process, until a caller asks the supervisor to wake it. */
+  /** The node may have no process until a caller asks the supervisor to wake it. */
   onDemand?: boolean;
-  /** It is being unmounted. It is released when it is no longer expected. */
+  /** The node is being unmounted. Its capabilities close when it is no longer expected. */
   leaving?: boolean;
 };
 
@@ -45,7 +47,7 @@ export type ExpectedNode = {
 export type NodeRow = {
   id: string;
   role: Role;
-  /** Unique to one life of one process. */
+  /** Identifies one run of the node's process, between restarts. */
   incarnation: string;
   /** A claim on `id` with a higher epoch evicts this one. */
   epoch: number;
@@ -53,15 +55,24 @@ export type NodeRow = {
   needs?: Need[];
   /** The unique id of the stream in which the node records its calls. */
   stream?: string;
-  /** The supervisor's, in the order in which they are preferred as providers. */
+  /**
+   * In the supervisor's row only: the nodes that it keeps alive, in order of preference as
+   * providers.
+   */
   expects?: ExpectedNode[];
-  /** The supervisor's word on which tools, or which `effect:`, need approval. It overrules theirs. */
+  /**
+   * In the supervisor's row only: which tools, or which `effect:`, need approval. This overrides a
+   * capability's own `approval`.
+   */
   approval?: [tool: string, needed: boolean][];
-  /** Where it takes direct links. */
+  /** The address at which the node accepts direct links. */
   endpoint?: string;
   /** A new router keeps the row for as long as this process lives. */
   pid?: number;
-  /** In a cluster, set by the router. `endpoint` and `pid` mean something only on that machine. */
+  /**
+   * The node's machine in a cluster, set by the router. `endpoint` and `pid` are valid only on that
+   * machine.
+   */
   machine?: string;
 };
 
@@ -78,7 +89,7 @@ export type Call = Addressed & {
   timeoutMs?: number;
   /** A person has approved this call, or the one that made it. */
   approved?: boolean;
-  /** Only this life of the recipient may be given the call. */
+  /** Only this incarnation of the recipient may receive the call. */
   incarnation?: string;
 };
 export type Reply = Addressed & { type: "reply"; id: string } & Outcome;
@@ -90,7 +101,7 @@ export type Release = Addressed & { type: "release"; caller: string; upTo: numbe
 /** What one node sends to another. */
 export type DirectMessage = Call | Reply | Progress | Cancel | Release;
 
-/** A place in the order of supply events. */
+/** A position in the order of membership events. `seq` restarts with each router's `generation`. */
 export type RegistryVersion = { generation: number; seq: number };
 
 export type Snapshot = RegistryVersion & {
@@ -100,7 +111,7 @@ export type Snapshot = RegistryVersion & {
   bindings: [string, string][];
   /** The capabilities whose last provider was unmounted. */
   closed?: string[];
-  /** Those of the providers that the supervisor last said were leaving. */
+  /** The capabilities of the providers that the supervisor last marked as `leaving`. */
   leaving?: string[];
 };
 
@@ -111,16 +122,16 @@ export type MembershipEvent =
 
 export type Broadcast = { type: "broadcast"; from: string; topic: string; data: Json };
 
-/** Entries of a lossy stream that a full queue let go. With no topic, they were progress. */
+/** Counts the broadcasts that a full queue dropped. With no topic, it counts progress reports. */
 export type Dropped = { type: "dropped"; topic?: string; count: number };
 
 export type Hello = {
   type: "hello";
   version: number;
   token: string;
-  /** To a router: the last supply event that this node heard. */
+  /** Sent to a router: the version of the last membership event that this node received. */
   since?: RegistryVersion;
-  /** To an endpoint: the life of the node that is expected there. */
+  /** Sent to an endpoint: the incarnation of the node that is expected there. */
   incarnation?: string;
 };
 
@@ -131,7 +142,7 @@ export type Message =
   | { type: "registered"; id: string }
   | { type: "denied"; id: string; error: Failure }
   | { type: "subscribe"; topics: string[] }
-  /** The node has answered every call that it took, and will take no other. */
+  /** The node has answered every call that it accepted, and will accept no more. */
   | { type: "goodbye" }
   | { type: "refused"; error: Failure }
   | { type: "skipped"; count: number; error: Failure }

@@ -15,7 +15,10 @@ export function checkSessionId(id: string): string {
 /** A sub-agent's id ends in a dot and this many hexadecimal digits. */
 export const subAgentDigits = 16;
 
-/** How the ids of a session's sub-agents begin. It leaves room for their ending in 64 characters. */
+/**
+ * Returns the prefix of the ids of a session's sub-agents, cut so that a whole id fits in 64
+ * characters.
+ */
 export function subAgentPrefix(parent: string): string {
   return parent.slice(0, 64 - subAgentDigits - 1);
 }
@@ -27,7 +30,7 @@ export function checkPluginName(name: string): string {
   throw new LogosError("bad_usage", `"${name}" is a node of Logos's own, and not a plugin.`);
 }
 
-/** Topics with a colon are Logos's own. */
+/** Checks a user's topic. Topics with a colon are reserved for Logos. */
 export function checkTopic(topic: string): string {
   return checkName(topic, "topic");
 }
@@ -61,23 +64,25 @@ export const systemCalls = {
   unmount: "logos:unmount",
   restart: "logos:restart",
   configure: "logos:configure",
-  /** The supervisor of each machine in a cluster answers these two, for the one that leads. */
+  /**
+   * The supervisor of each machine in a cluster answers these two calls, which the leader makes.
+   */
   assign: "logos:assign",
   watch: "logos:watch",
-  /** Each plugin answers these four, though none lists them. */
+  /** Every plugin answers these four calls, though none lists them in its row. */
   abort: "logos:abort",
   idle: "logos:idle",
   settle: "logos:settle",
   undo: "logos:undo",
 } as const;
 
-/** What the supervisor's children write, and their deaths, for whoever is watching. */
+/** The topics on which the supervisor publishes its children's output and deaths. */
 export const systemTopics = { output: "logos:output", death: "logos:death" } as const;
 
-/** Tells the plugins that the record of removed sessions has grown. */
+/** The topic that notifies plugins that the stream of removed sessions has grown. */
 export const removalTopic = "logos:removal";
 
-/** Subscribing to this brings every broadcast. */
+/** A subscriber to this topic receives every broadcast. */
 export const everyTopic = "*";
 
 /** A session's harness uses this as its node id, its capability and its topic. */
@@ -90,20 +95,23 @@ export function clientAddress(caller: string): string {
   return `client:${caller}`;
 }
 
-/** The session that a node's id or a topic stands for, if it is a session's. */
+/** Returns the session that a node id or a topic belongs to, if any. */
 export function sessionAt(address = ""): string | undefined {
   return /^session:(.*)/s.exec(address)?.[1];
 }
 
-/** A machine's name is one word of a NATS subject, and so is a deployment's. */
+/** The names of machines and deployments, each of which must be one word of a NATS subject. */
 export const clusterNamePattern = /^[A-Za-z0-9][\w-]{0,62}$/;
 
-/** The row that a machine has in the table for as long as it has its lease. */
+/** Returns the id of the row that a machine has in the table while it owns its lease. */
 export function machineRowId(machine: string): string {
   return `machine:${machine}`;
 }
 
-/** The node that looks after one machine's processes. Outside a cluster there is only the one. */
+/**
+ * Returns the id of the node that supervises one machine's processes. Outside a cluster there is
+ * only one.
+ */
 export function supervisorOf(machine: string | undefined): string {
   return machine === undefined ? systemNodes.supervisor : `${systemNodes.supervisor}:${machine}`;
 }

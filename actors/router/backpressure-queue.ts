@@ -5,18 +5,19 @@ import type { PeerLink } from "./peer-link.ts";
 /** One message that a caller has sent towards a provider. */
 interface QueuedMessage {
   frame: Frame;
-  /** The crowded link that it must wait for, if there is one. */
-  obstacle(): PeerLink | undefined;
+  /** Returns the congested link that the message must wait for, if there is one. */
+  congestedLink(): PeerLink | undefined;
   run(): void;
 }
 
 /**
- * Back-pressure on one caller. Its messages for a crowded provider wait here, in order, while its
- * others go past. Only when this is full too does the router stop reading from it.
+ * Back-pressure on one caller. Its messages for a congested provider wait here in order, while its
+ * messages for other providers pass. The router stops reading from the caller only when this queue
+ * is full too.
  */
 export class BackpressureQueue {
   readonly #caller: PeerLink;
-  readonly #lines = new Map<string, QueuedMessage[]>();
+  readonly #queues = new Map<string, QueuedMessage[]>();
   #entries = 0;
   #bytes = 0;
 
@@ -24,38 +25,40 @@ export class BackpressureQueue {
     this.#caller = caller;
   }
 
-  submit(provider: string, errand: QueuedMessage): void {
-    const line = this.#lines.get(provider) ?? [];
-    this.#lines.set(provider, line);
-    this.#count(errand, 1);
-    if (line.push(errand) === 1) this.#advance(provider, line);
-    if (this.#full) this.#caller.pause();
+  submit(provider: string, message: QueuedMessage): void {
+    const queue = this.#queues.get(provider) ?? [];
+    this.#queues.set(provider, queue);
+    this.#count(message, 1);
+    if (queue.push(message) === 1) this.#advance(provider, queue);
+    if (this.#isFull) this.#caller.pause();
   }
 
-  /** The caller has gone, and will ask again if it comes back. */
+  /**
+   * Drops every waiting message. The caller has left, and sends its calls again if it reconnects.
+   */
   clear(): void {
-    for (const line of this.#lines.values()) line.length = 0;
+    for (const queue of this.#queues.values()) queue.length = 0;
   }
 
-  get #full(): boolean {
+  get #isFull(): boolean {
     return this.#entries >= maxQueuedEntries || this.#bytes >= maxQueuedBytes;
   }
 
-  #advance(provider: string, line: QueuedMessage[]): void {
-    for (let errand = line[0]; errand; errand = line[0]) {
-      const obstacle = errand.obstacle();
-      if (obstacle) {
-        obstacle.whenUncongested(() => {
-          this.#advance(provider, line);
-          if (!this.#full) this.#caller.resume();
+  #advance(provider: string, queue: QueuedMessage[]): void {
+    for (let message = queue[0]; message; message = queue[0]) {
+      const congestedLink = message.congestedLink();
+      if (congestedLink) {
+        congestedLink.whenUncongested(() => {
+          this.#advance(provider, queue);
+          if (!this.#isFull) this.#caller.resume();
         });
         return;
       }
-      line.shift();
-      this.#count(errand, -1);
-      errand.run();
+      queue.shift();
+      this.#count(message, -1);
+      message.run();
     }
-    this.#lines.delete(provider);
+    this.#queues.delete(provider);
   }
 
   #count({ frame }: QueuedMessage, change: 1 | -1): void {

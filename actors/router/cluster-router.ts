@@ -1,3 +1,7 @@
+// The router of one machine in a cluster, which `routerMachine` runs in place of a plain
+// `RouterCore`. Every change to the routing table is proposed to the membership stream and applied
+// only when it comes back, so all machines apply the same changes in the same order. Messages for
+// nodes on other machines go through `MachineChannels` to those machines' routers.
 import { setTimeout as sleep } from "node:timers/promises";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { linkLost } from "../../protocol/bus/rpc-channel.ts";
@@ -15,8 +19,9 @@ import type { MembershipOptions } from "./membership.ts";
 import { Peer } from "./peer.ts";
 import { remoteLink } from "./peer-link.ts";
 
+/** An item of the membership stream. The stored key `life` holds the id of a machine's lease. */
 type Change =
-  /** A router has started. `life` is that of its lease, and `after` its machine's last generation. */
+  /** A router has started. `after` is the last generation that its machine knew of. */
   | { type: "open"; life: string; after?: number }
   /** A message between machines was lost. */
   | { type: "reset" }
@@ -30,62 +35,58 @@ type Checkpoint = { table: Snapshot; routers: [string, BatchSender][] };
 interface ClusterRouterDeps extends Pick<MembershipOptions, "isAlive"> {
   nats: Nats;
   leaseId: string;
-  /** The last that this machine has heard of. */
+  /** The last generation that this machine knows of. */
   generation: number;
-  /** It can no longer keep the table true, and its process must end. */
+  /** Ends the process, because this router can no longer keep the table correct. */
   fail(error: unknown): void;
 }
 
-const rollCallMs = 500;
+const leasePollMs = 500;
 
-/**
- * A machine's router in a cluster. It changes the table only as the supply stream says, so every
- * machine decides alike, and it reaches the nodes of other machines through their routers.
- */
 export class ClusterRouter extends RouterCore {
-  readonly #parts: ClusterRouterDeps;
+  readonly #deps: ClusterRouterDeps;
   readonly #machine: string;
-  readonly #self = uniqueId();
+  readonly #routerId = uniqueId();
   readonly #stream: MembershipStream<Change, Checkpoint>;
-  readonly #lanes: MachineChannels;
-  /** The last batch that was taken from each machine. */
+  readonly #channels: MachineChannels;
+  /** The sender of the last batch that was applied, for each machine. */
   #routers = new Map<string, BatchSender>();
-  readonly #farPeers = new Map<string, Peer>();
-  /** Those whose claims are on their way through the stream, in order. */
+  readonly #remotePeers = new Map<string, Peer>();
+  /** The peers whose registrations are on their way through the stream, in order. */
   readonly #claimants: Peer[] = [];
   readonly #changes = new ChangeSignal();
   #opened = false;
 
-  constructor(parts: ClusterRouterDeps, onChange: () => void) {
-    // Whether a process lives is known on one machine only, so it can decide no claim.
+  constructor(deps: ClusterRouterDeps, onChange: () => void) {
+    // Only one machine can tell whether a process is alive, so liveness must not decide a claim.
     super({ generation: 0, isAlive: () => true }, onChange);
-    const { nats } = parts;
+    const { nats } = deps;
     const { table } = this.membership;
-    this.#parts = parts;
+    this.#deps = deps;
     this.#machine = nats.settings.machine;
     this.#stream = new MembershipStream<Change, Checkpoint>(
       nats,
-      { machine: this.#machine, router: this.#self },
+      { machine: this.#machine, router: this.#routerId },
       {
         apply: (sender, changes) => this.#apply(sender, changes),
         save: () => ({ table: table.snapshot(), routers: [...this.#routers] }),
         load: (checkpoint) => {
           table.apply(checkpoint.table);
           this.#routers = new Map(checkpoint.routers);
-          this.#lanes.deliverDeferred();
+          this.#channels.deliverDeferred();
         },
       },
     );
-    this.#lanes = new MachineChannels(nats, {
+    this.#channels = new MachineChannels(nats, {
       table,
-      hear: (machine, frame) => this.#hear(machine, frame),
-      lost: () => this.#stream.propose({ type: "reset" }),
-      awaited: () => this.#debtors(),
+      receive: (machine, frame) => this.#receive(machine, frame),
+      onLoss: () => this.#stream.propose({ type: "reset" }),
+      machinesOwingReplies: () => this.#machinesOwingReplies(),
     });
   }
 
   override async join(): Promise<void> {
-    const { nats, leaseId, generation, fail } = this.#parts;
+    const { nats, leaseId, generation, fail } = this.#deps;
     const leases = await Leases.open(nats);
     const holder = await nats.retry(() => leases.holderOf(this.#machine));
     if (holder?.leaseId !== leaseId)
@@ -93,14 +94,14 @@ export class ClusterRouter extends RouterCore {
     this.#stream.propose({ type: "open", life: leaseId, after: generation });
     this.#stream.run().catch(fail);
     await this.#changes.until(() => this.#opened);
-    void this.#watchNeighbour(leases);
+    void this.#watchNextLease(leases);
   }
 
-  /** Its generation has opened already, in the stream. */
+  /** Does nothing, because the generation was opened through the stream in `join`. */
   override open(): void {}
 
   override hasDied({ pid }: NodeRow): boolean {
-    return pid !== undefined && !this.#parts.isAlive(pid);
+    return pid !== undefined && !this.#deps.isAlive(pid);
   }
 
   override removeRow({ id, incarnation }: NodeRow): void {
@@ -109,67 +110,73 @@ export class ClusterRouter extends RouterCore {
   }
 
   protected override claim(peer: Peer, node: NodeRow): void {
-    const held = this.membership.table.node(node.id);
-    if (held?.machine === this.#machine && this.hasDied(held)) this.removeRow(held);
-    // What it sends next is sent as this node, which it has yet to become.
+    const current = this.membership.table.node(node.id);
+    if (current?.machine === this.#machine && this.hasDied(current)) this.removeRow(current);
+    // Stop reading until the claim is decided. The peer's next messages are sent under the id that
+    // it is claiming.
     if (!peer.row) peer.link.pause();
     this.#claimants.push(peer);
     this.#stream.propose({ type: "online", node: { ...node, machine: this.#machine } });
   }
 
   protected override peerOf(id: string): Peer | undefined {
-    const known = this.nodes.get(id) ?? this.#farPeers.get(id);
+    const known = this.nodes.get(id) ?? this.#remotePeers.get(id);
     const row = known ? undefined : this.membership.table.node(id);
     if (!row?.machine || row.machine === this.#machine) return known;
-    const peer = Object.assign(new Peer(remoteLink(this.#lanes, row.machine)), { row });
-    this.#farPeers.set(id, peer);
+    const peer = Object.assign(new Peer(remoteLink(this.#channels, row.machine)), { row });
+    this.#remotePeers.set(id, peer);
     return peer;
   }
 
   protected override publish(topic: string, frame: Frame): void {
     super.publish(topic, frame);
     const dropped = (): Frame => new Frame({ type: "dropped", topic, count: 1 });
-    this.#tellOthers(this.#lanes.crowded ? dropped() : frame);
+    this.#sendToOtherMachines(this.#channels.congested ? dropped() : frame);
   }
 
   protected override publishDropped(topic: string, count: number): void {
     super.publishDropped(topic, count);
-    this.#tellOthers(new Frame({ type: "dropped", topic, count }));
+    this.#sendToOtherMachines(new Frame({ type: "dropped", topic, count }));
   }
 
-  #tellOthers(frame: Frame): void {
+  #sendToOtherMachines(frame: Frame): void {
     for (const { machine } of this.membership.table.machines())
-      if (machine !== this.#machine) this.#lanes.send(machine, frame.bytes("msgpack"));
+      if (machine !== this.#machine) this.#channels.send(machine, frame.bytes("msgpack"));
   }
 
-  #hear(machine: string, frame: Frame): void {
+  #receive(machine: string, frame: Frame): void {
     const { message } = frame;
     const { table } = this.membership;
     if (message.type === "broadcast") super.publish(message.topic, frame);
     if (message.type === "dropped") super.publishDropped(message.topic ?? "", message.count);
-    // If either has moved since, the supply event that says so ends the call.
+    // Drop the message if either node has moved since. The membership event for that move fails the
+    // call.
     if (!("to" in message) || table.node(message.to)?.machine !== this.#machine) return;
     const sender = table.node(message.from)?.machine === machine && this.peerOf(message.from);
     if (sender) this.route(sender, frame);
   }
 
-  #debtors(): Set<string> {
-    const owing = [...this.#farPeers.values()].filter(({ pendingCount }) => pendingCount > 0);
+  #machinesOwingReplies(): Set<string> {
+    const owing = [...this.#remotePeers.values()].filter(({ pendingCount }) => pendingCount > 0);
     return new Set(owing.flatMap(({ row }) => row?.machine ?? []));
   }
 
-  /** A key that expires makes no sound, so each machine looks at the lease of the next. */
-  async #watchNeighbour(leases: Leases): Promise<void> {
+  /**
+   * Polls the lease of the next machine in the ring, because NATS sends no event when a key
+   * expires.
+   */
+  async #watchNextLease(leases: Leases): Promise<void> {
     for (;;) {
-      await sleep(rollCallMs);
+      await sleep(leasePollMs);
       const machines = this.membership.table.machines();
-      const own = machines.findIndex(({ machine }) => machine === this.#machine);
-      const others = [...machines.slice(own + 1), ...machines.slice(0, own)];
-      for (const { machine, incarnation: life } of others) {
-        // A lease that cannot be read may still be held. If that lasts, this machine loses its own.
-        const holder = await leases.holderOf(machine).catch(() => ({ leaseId: life }));
-        if (holder?.leaseId === life) break;
-        this.#stream.propose({ type: "gone", machine, life });
+      const isOwn = machines.findIndex(({ machine }) => machine === this.#machine);
+      const others = [...machines.slice(isOwn + 1), ...machines.slice(0, isOwn)];
+      for (const { machine, incarnation: leaseId } of others) {
+        // Assume that an unreadable lease is still owned. If NATS stays unreadable, this machine
+        // loses its own lease.
+        const holder = await leases.holderOf(machine).catch(() => ({ leaseId }));
+        if (holder?.leaseId === leaseId) break;
+        this.#stream.propose({ type: "gone", machine, life: leaseId });
       }
     }
   }
@@ -179,33 +186,34 @@ export class ClusterRouter extends RouterCore {
     const opens = changes[0]?.type === "open";
     if (last?.router === sender.router ? sender.nth <= last.nth : !opens) return;
     this.#routers.set(sender.machine, sender);
-    for (const change of changes) this.#take(change, sender);
-    if (this.#opened && this.#routers.get(this.#machine)?.router !== this.#self)
-      this.#parts.fail(new LogosError("fenced", "The cluster has given this machine up."));
-    this.#lanes.deliverDeferred();
+    for (const change of changes) this.#applyChange(change, sender);
+    if (this.#opened && this.#routers.get(this.#machine)?.router !== this.#routerId)
+      this.#deps.fail(new LogosError("fenced", "The cluster has given this machine up."));
+    this.#channels.deliverDeferred();
     this.#changes.fire();
     this.onChange();
   }
 
-  #take(change: Change, { machine, router }: BatchSender): void {
+  #applyChange(change: Change, { machine, router }: BatchSender): void {
     const { table } = this.membership;
-    const own = router === this.#self;
+    const isOwn = router === this.#routerId;
     switch (change.type) {
       case "open":
-        // If NATS has lost changes, a client may know of a later generation than the table's. Its
-        // requests wait until the table has reached that, so generations must never go back.
+        // If NATS has lost changes, a client may know of a later generation than the table's. The
+        // client's requests wait until the table reaches that generation, so generations must never
+        // go back.
         table.generation = Math.max(table.generation, change.after ?? 0);
-        this.#open(machine, change.life, own);
+        this.#open(machine, change.life, isOwn);
         break;
       case "reset":
         this.#newGeneration();
         break;
       case "online":
-        this.#online(change.node, own ? this.#claimants.shift() : undefined);
+        this.#online(change.node, isOwn ? this.#claimants.shift() : undefined);
         break;
       case "offline":
         if (table.node(change.id)?.incarnation !== change.incarnation) break;
-        // A node that has dialled again since is made to dial once more.
+        // Close any connection that the node has made since, so that it registers again.
         void this.nodes.get(change.id)?.link.close();
         this.#remove(change.id);
         break;
@@ -216,18 +224,18 @@ export class ClusterRouter extends RouterCore {
     }
   }
 
-  #open(machine: string, life: string, own: boolean): void {
+  #open(machine: string, leaseId: string, isOwn: boolean): void {
     const { membership } = this;
     const id = machineRowId(machine);
-    if (membership.table.node(id)?.incarnation !== life) {
+    if (membership.table.node(id)?.incarnation !== leaseId) {
       this.#removeMachine(machine);
       membership.add(
-        { id, role: "observer", incarnation: life, epoch: 0, provides: [], machine },
+        { id, role: "observer", incarnation: leaseId, epoch: 0, provides: [], machine },
         [],
       );
     }
     this.#newGeneration();
-    if (!own) return;
+    if (!isOwn) return;
     this.#opened = true;
     for (const row of membership.table.nodes())
       if (row.machine === machine && row.id !== id) membership.absent.add(row.id);
@@ -236,18 +244,18 @@ export class ClusterRouter extends RouterCore {
   #newGeneration(): void {
     this.membership.table.generation += 1;
     this.membership.open();
-    this.#lanes.reset();
-    for (const id of [...this.#farPeers.keys()]) this.#forget(id);
+    this.#channels.reset();
+    for (const id of [...this.#remotePeers.keys()]) this.#dropRemotePeer(id);
   }
 
   #online(node: NodeRow, claimant: Peer | undefined): void {
     const { id } = node;
     const error = this.membership.denialFor(node);
-    const held = this.membership.table.node(id);
+    const current = this.membership.table.node(id);
     if (
       !error &&
-      held &&
-      (held.incarnation !== node.incarnation || held.machine !== node.machine)
+      current &&
+      (current.incarnation !== node.incarnation || current.machine !== node.machine)
     ) {
       this.nodes.get(id)?.link.refuse(evicted(id));
       this.#remove(id);
@@ -261,25 +269,25 @@ export class ClusterRouter extends RouterCore {
     claimant?.link.resume();
   }
 
-  /** Its own row goes last, so that whoever leads next finds the others gone. */
+  /** Removes the machine's own row last, so that the next leader finds its nodes already gone. */
   #removeMachine(machine: string): void {
     const rows = this.membership.table.nodes().filter((row) => row.machine === machine);
     for (const { id } of rows.reverse()) this.#remove(id);
   }
 
   #remove(id: string): void {
-    const near = this.nodes.get(id);
+    const localPeer = this.nodes.get(id);
     const wasHere = this.membership.table.node(id)?.machine === this.#machine;
     this.membership.remove(id);
-    if (near) this.drop(near, { keepRow: true });
-    this.#forget(id);
-    if (wasHere) for (const peer of this.#farPeers.values()) peer.forgetCaller(id);
+    if (localPeer) this.drop(localPeer, { keepRow: true });
+    this.#dropRemotePeer(id);
+    if (wasHere) for (const peer of this.#remotePeers.values()) peer.forgetCaller(id);
   }
 
-  #forget(id: string): void {
-    const peer = this.#farPeers.get(id);
+  #dropRemotePeer(id: string): void {
+    const peer = this.#remotePeers.get(id);
     if (!peer) return;
-    this.#farPeers.delete(id);
+    this.#remotePeers.delete(id);
     peer.backpressure.clear();
     this.failPendingCalls(peer, id, linkLost(id));
   }

@@ -1,3 +1,6 @@
+// The router's message handling, driven by `routerMachine`. It registers nodes, forwards calls and
+// replies between them, and fans out broadcasts and membership events. It looks only at a message's
+// envelope, never at its payload. `ClusterRouter` overrides the protected methods.
 import { linkLost, noRecipient } from "../../protocol/bus/rpc-channel.ts";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
 import type {
@@ -18,9 +21,10 @@ import { Peer } from "./peer.ts";
 import { findRowError } from "./validate-row.ts";
 
 const maxUnansweredCalls = 65_536;
-// Sessions hear of each other's coming and going. In a crowd, one write carries many such events.
-const crowd = 64;
-const pauseForEachMs = 0.25;
+// Every session receives an event whenever another starts or stops. With more peers than this,
+// those events are batched, so that one write carries many.
+const batchAbovePeers = 64;
+const batchDelayPerPeerMs = 0.25;
 
 const badMessage = (message: string): Failure => ({ code: "bad_message", message });
 
@@ -28,24 +32,25 @@ export function evicted(id: string): Failure {
   return { code: "id_taken", message: `A newer claim has taken the id "${id}".` };
 }
 
-/** Registers, forwards and broadcasts. It acts on envelopes and never on payloads. */
 export class RouterCore {
   readonly membership: Membership;
   protected readonly onChange: () => void;
   protected readonly peers = new Set<Peer>();
   protected readonly nodes = new Map<string, Peer>();
-  #toldRevision = 0;
-  #flushing: NodeJS.Timeout | undefined;
+  #sentRevision = 0;
+  #flushTimer: NodeJS.Timeout | undefined;
 
-  constructor(origin: MembershipOptions, onChange: () => void) {
+  constructor(options: MembershipOptions, onChange: () => void) {
     this.onChange = onChange;
-    this.membership = new Membership(origin, (event) => this.#tellAll(event));
+    this.membership = new Membership(options, (event) => this.#sendToAll(event));
   }
 
-  /** Resolves once it can take connections. */
+  /** Resolves once the router can accept connections. */
   async join(): Promise<void> {}
 
-  /** Once the nodes of the last router have had their time to come back. */
+  /**
+   * Opens the new generation. Call this once the last router's nodes have had time to reconnect.
+   */
   open(): void {
     this.membership.open();
   }
@@ -54,7 +59,6 @@ export class RouterCore {
     return this.membership.hasDied(node);
   }
 
-  /** Takes a row out of the table. */
   removeRow({ id }: NodeRow): void {
     this.membership.remove(id);
   }
@@ -70,20 +74,20 @@ export class RouterCore {
     for (const frame of this.membership.eventsSince(since)) peer.deliver(frame);
   }
 
-  /** E3: each event is put in every queue before the next one exists. */
-  #tellAll(event: Frame): void {
+  /** Puts an event in every peer's queue before the next event exists, which keeps E3. */
+  #sendToAll(event: Frame): void {
     const { revision } = this.membership.table;
-    const canWait = this.peers.size > crowd && revision === this.#toldRevision;
-    this.#toldRevision = revision;
+    const canWait = this.peers.size > batchAbovePeers && revision === this.#sentRevision;
+    this.#sentRevision = revision;
     for (const peer of this.peers) {
       if (canWait && peer.row?.role === "harness" && !peer.link.congested) peer.link.enqueue(event);
       else peer.deliver(event);
     }
     if (!canWait) return;
-    this.#flushing ??= setTimeout(() => {
-      this.#flushing = undefined;
+    this.#flushTimer ??= setTimeout(() => {
+      this.#flushTimer = undefined;
       for (const { link } of this.peers) link.flush();
-    }, this.peers.size * pauseForEachMs).unref();
+    }, this.peers.size * batchDelayPerPeerMs).unref();
   }
 
   protected route(peer: Peer, frame: Frame): void {
@@ -100,14 +104,14 @@ export class RouterCore {
         peer.topics = new Set(message.topics);
         break;
       case "goodbye":
-        this.drop(peer, { tookNoMore: true });
+        this.drop(peer, { saidGoodbye: true });
         void peer.link.close();
         break;
       case "broadcast":
         this.#broadcast(peer, message, frame);
         break;
       case "dropped":
-        this.#passOn(peer, message);
+        this.#forwardDropped(peer, message);
         break;
       case "call":
       case "cancel":
@@ -126,8 +130,8 @@ export class RouterCore {
   #register(peer: Peer, node: NodeRow, bound: string[]): void {
     const { id } = node;
     const changesId = peer.row && (peer.row.id !== id || peer.row.incarnation !== node.incarnation);
-    const fault = changesId ? "A connection has one id and one incarnation." : findRowError(node);
-    if (fault) peer.send({ type: "denied", id, error: badMessage(fault) });
+    const problem = changesId ? "A connection has one id and one incarnation." : findRowError(node);
+    if (problem) peer.send({ type: "denied", id, error: badMessage(problem) });
     else this.claim(peer, node, bound);
   }
 
@@ -141,8 +145,9 @@ export class RouterCore {
     const { id } = node;
     const rival = this.nodes.get(id);
     if (rival && rival !== peer) {
-      // The same life has not been offline. Its older connection may be heard last, so the one
-      // that loses is only closed, and a node that is still using it dials again.
+      // A node that reconnects with the same incarnation has not been offline, so it keeps its row.
+      // Its older connection may register last, so the loser is only closed, and a node that is
+      // still using that connection dials again.
       const keepRow = rival.row?.incarnation === node.incarnation;
       if (keepRow) void rival.link.close();
       else rival.link.refuse(evicted(id));
@@ -159,8 +164,9 @@ export class RouterCore {
     const provider = (): Peer | undefined => this.peerOf(message.to);
     caller.backpressure.submit(message.to, {
       frame,
-      // Its own link too, or the router's refusals alone could fill that.
-      obstacle: () => [provider()?.link, caller.link].find((link) => link?.congested),
+      // Wait for the caller's own link too. Otherwise the router's error replies alone could fill
+      // it.
+      congestedLink: () => [provider()?.link, caller.link].find((link) => link?.congested),
       run: () => {
         if (message.type === "call") this.#call(caller, provider(), message, frame);
         else provider()?.deliver(frame);
@@ -173,16 +179,16 @@ export class RouterCore {
     if (!provider || incarnation !== provider.row?.incarnation) {
       caller.fail(id, to, toFailure(noRecipient(to)));
     } else if (provider.pendingCount >= maxUnansweredCalls) {
-      const why = `"${to}" already has ${maxUnansweredCalls} calls unanswered.`;
-      caller.fail(id, to, { code: "too_large", message: why });
+      const reason = `"${to}" already has ${maxUnansweredCalls} calls unanswered.`;
+      caller.fail(id, to, { code: "too_large", message: reason });
     } else if (provider.deliver(frame)) provider.countPending(from, id, 1);
     else caller.fail(id, to, toFailure(frameTooLarge()));
   }
 
-  /** E1: a reply passes only if it answers a call that this node was given. */
+  /** Forwards a reply only if it answers a call that this provider was sent, which keeps E1. */
   #toCaller(provider: Peer, { type, from, to, id }: Reply | Progress, frame: Frame): void {
     if (!provider.isPending(to, id)) {
-      // Progress may fairly trail its reply.
+      // Progress may arrive after its reply, which is not an error.
       if (type === "reply") provider.link.skip(badMessage(`"${to}" is owed no reply to ${id}.`));
       return;
     }
@@ -215,8 +221,8 @@ export class RouterCore {
     return this.nodes.get(id);
   }
 
-  /** What a publisher's own queue dropped is lost to the subscribers too. */
-  #passOn({ row }: Peer, { topic, count }: Dropped): void {
+  /** Reports to a topic's subscribers the broadcasts that the publisher's own queue dropped. */
+  #forwardDropped({ row }: Peer, { topic, count }: Dropped): void {
     if (topic && row && row.role !== "observer") this.publishDropped(topic, count);
   }
 
@@ -224,18 +230,22 @@ export class RouterCore {
     return [...this.peers].filter((peer) => peer.isSubscribed(topic));
   }
 
-  protected drop(peer: Peer, { keepRow = false, tookNoMore = false } = {}): void {
+  /**
+   * Disconnects a peer and fails its pending calls. `saidGoodbye` means that it never started those
+   * calls.
+   */
+  protected drop(peer: Peer, { keepRow = false, saidGoodbye = false } = {}): void {
     peer.backpressure.clear();
     if (!this.peers.delete(peer) || !peer.row) return;
     const { id: node } = peer.row;
     this.nodes.delete(node);
     if (!keepRow) this.removeRow(peer.row);
-    this.failPendingCalls(peer, node, tookNoMore ? noRecipient(node) : linkLost(node));
+    this.failPendingCalls(peer, node, saidGoodbye ? noRecipient(node) : linkLost(node));
     this.onChange();
   }
 
-  protected failPendingCalls(peer: Peer, node: string, why: Error): void {
-    const failure = toFailure(why);
+  protected failPendingCalls(peer: Peer, node: string, reason: Error): void {
+    const failure = toFailure(reason);
     for (const { caller, id } of peer.pendingCalls()) this.peerOf(caller)?.fail(id, node, failure);
   }
 }

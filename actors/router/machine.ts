@@ -1,3 +1,6 @@
+// The router's statechart, which the router process runs. It listens, gives the previous router's
+// nodes time to reconnect, opens a new generation of the routing table, and stops once only
+// observers are left. `RouterCore` does the routing itself.
 import { assign, fromCallback, fromPromise, not, setup } from "xstate";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
 import type { NodeRow } from "../../protocol/messages.ts";
@@ -7,7 +10,9 @@ import type { MembershipOptions } from "./membership.ts";
 
 export type RouterInput = MembershipOptions & {
   token: string;
-  /** In a cluster, makes what stands in for the switchboard. */
+  /**
+   * Creates the core. The default is a plain `RouterCore`, and a cluster passes a `ClusterRouter`.
+   */
   createCore?(onChange: () => void): RouterCore;
 };
 
@@ -20,13 +25,13 @@ interface RouterContext {
 
 type RouterEvent = { type: "changed" } | { type: "stop" };
 
-const rollCallMs = 20;
+const livenessPollMs = 20;
 
-/** Takes out of the table the absent nodes that `gone` picks. */
-function giveUpOn({ core }: RouterContext, gone: (node: NodeRow) => boolean): void {
+/** Removes the rows of the absent nodes for which `isGone` returns true. */
+function removeAbsent({ core }: RouterContext, isGone: (node: NodeRow) => boolean): void {
   const { membership } = core;
   for (const node of membership.table.nodes()) {
-    if (membership.absent.has(node.id) && gone(node)) core.removeRow(node);
+    if (membership.absent.has(node.id) && isGone(node)) core.removeRow(node);
   }
 }
 
@@ -40,12 +45,12 @@ export const routerMachine = setup({
         accept: (link, hello) => core.accept(link, hello),
       });
     }),
-    // An absent node has no connection whose end would tell of its death.
+    // Polls for the deaths of absent nodes, which have no connection whose closing would show it.
     rollCall: fromCallback<RouterEvent, RouterContext>(({ input, sendBack }) => {
       const timer = setInterval(() => {
-        giveUpOn(input, (node) => input.core.hasDied(node));
+        removeAbsent(input, (node) => input.core.hasDied(node));
         sendBack({ type: "changed" });
-      }, rollCallMs);
+      }, livenessPollMs);
       return () => clearInterval(timer);
     }),
   },
@@ -55,8 +60,8 @@ export const routerMachine = setup({
       context.core.membership.table.nodes().some(({ role }) => role !== "observer"),
   },
   actions: {
-    dropUntraceable: ({ context }) => giveUpOn(context, ({ pid }) => pid === undefined),
-    dropAbsent: ({ context }) => giveUpOn(context, () => true),
+    dropUntraceable: ({ context }) => removeAbsent(context, ({ pid }) => pid === undefined),
+    dropAbsent: ({ context }) => removeAbsent(context, () => true),
     openWithSnapshot: ({ context }) => context.core.open(),
     hangUp: ({ context }) => void context.listener?.close(),
   },
@@ -65,13 +70,13 @@ export const routerMachine = setup({
   id: "router",
   context: ({ input: { token, createCore, ...origin }, self }) => {
     const onChange = (): void => {
-      // Connections go on closing after it has stopped.
+      // Connections keep closing after the router has stopped.
       if (self.getSnapshot().status === "active") self.send({ type: "changed" });
     };
     return { token, core: createCore?.(onChange) ?? new RouterCore(origin, onChange) };
   },
   initial: "starting",
-  // A handled event makes the eventless transitions look again.
+  // Handling `changed`, even with an empty action, makes XState re-evaluate the `always` guards.
   on: { stop: ".stopped", changed: { actions: assign({}) } },
   states: {
     starting: {
@@ -85,7 +90,8 @@ export const routerMachine = setup({
         },
       },
     },
-    // Nodes that return now need no event: the first snapshot shows them as never having left.
+    // Nodes that reconnect in this state need no event, since the first snapshot shows them as
+    // never having left.
     gathering: {
       tags: "ready",
       invoke: { src: "rollCall", input: ({ context }) => context },
@@ -97,7 +103,7 @@ export const routerMachine = setup({
       entry: "openWithSnapshot",
       initial: "awaiting",
       states: {
-        // A process that is busy or frozen is still alive, so its row stays.
+        // A process that is busy or frozen is still alive, so its row stays until `longestAbsence`.
         awaiting: {
           invoke: { src: "rollCall", input: ({ context }) => context },
           always: { guard: "everyoneIsBack", target: "active" },

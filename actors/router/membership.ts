@@ -1,3 +1,6 @@
+// The router's copy of the routing table, for `RouterCore`. It decides whether a row may be added,
+// numbers each change, and keeps the recent events so that a node which reconnects can be sent the
+// ones that it missed.
 import type { Failure } from "../../protocol/errors.ts";
 import type {
   MembershipEvent,
@@ -10,10 +13,13 @@ import { Frame } from "../../protocol/wire/frame.ts";
 import { measureJson } from "../../protocol/wire/measure.ts";
 
 type Change = { type: "online"; node: NodeRow } | { type: "offline"; id: string };
-type Weight = { bytes: number; items: number };
+type Size = { bytes: number; items: number };
 
 export interface MembershipOptions {
-  /** Higher than that of every router before it on this home. */
+  /**
+   * The number of this router's generation, which is higher than that of every earlier router on
+   * this home.
+   */
   generation: number;
   /** The table as it was when the last router died. */
   inherited?: Snapshot;
@@ -21,25 +27,24 @@ export interface MembershipOptions {
 }
 
 // The whole table must fit in one frame, and a replay in half of one connection's queue.
-const maxTable: Weight = { bytes: 16 * 1024 * 1024, items: 1_000_000 };
+const maxTable: Size = { bytes: 16 * 1024 * 1024, items: 1_000_000 };
 const maxReplayEvents = 500;
 const maxReplayBytes = 8 * 1024 * 1024;
 
-/** One generation of the routing table: who may be in it, and the one order of its events. */
 export class Membership {
   readonly table = new Registry();
-  /** Rows inherited from the last router, whose nodes have not come back yet. */
+  /** The ids of the rows inherited from the last router whose nodes have not reconnected yet. */
   readonly absent = new Set<string>();
-  readonly #lives: MembershipOptions["isAlive"];
+  readonly #isAlive: MembershipOptions["isAlive"];
   readonly #emit: (event: Frame) => void;
-  /** What nodes say that they were bound to, gathered until this generation opens. */
-  readonly #claims = new Map<string, string>();
+  /** The capabilities that reconnecting nodes say they were bound to, collected until `open`. */
+  readonly #claimedBindings = new Map<string, string>();
   readonly #recent: Frame[] = [];
   #recentBytes = 0;
   #open = false;
 
   constructor({ generation, inherited, isAlive }: MembershipOptions, emit: (event: Frame) => void) {
-    this.#lives = isAlive;
+    this.#isAlive = isAlive;
     this.#emit = emit;
     this.table.apply({ ...(inherited ?? this.table.snapshot()), generation });
     for (const { id } of this.table.nodes()) this.absent.add(id);
@@ -48,7 +53,7 @@ export class Membership {
   /** Starts this generation's events, with a snapshot. */
   open(): void {
     const gathered = this.table.snapshot();
-    const claims = [...this.#claims].filter(([name, id]) =>
+    const claims = [...this.#claimedBindings].filter(([name, id]) =>
       this.table.node(id)?.provides.some((capability) => capability.name === name),
     );
     this.table.apply({ ...gathered, seq: 0, bindings: [...gathered.bindings, ...claims] });
@@ -56,7 +61,10 @@ export class Membership {
     this.#publish(this.table.snapshot());
   }
 
-  /** What brings a node up to date: its gap if all of that is still kept, and then a snapshot. */
+  /**
+   * Returns the frames that bring a node up to date: the events that it missed, if all are still
+   * kept, and then a snapshot.
+   */
   eventsSince(since: RegistryVersion | undefined): Frame[] {
     if (!this.#open) return [];
     const { generation, seq } = this.table;
@@ -67,38 +75,41 @@ export class Membership {
     return [...gap, new Frame(this.table.snapshot())];
   }
 
-  /** Why this row cannot be had, if it cannot. E2: an id has one holder. */
+  /**
+   * Returns why the row must be denied, if it must. This enforces E2, that an id has one holder.
+   */
   denialFor(node: NodeRow): Failure | undefined {
-    const held = this.table.node(node.id);
-    const contested = held && node.epoch <= held.epoch && node.incarnation !== held.incarnation;
-    // A successor may be heard from before the end of a dead holder's connection is.
-    if (contested && !this.hasDied(held)) {
+    const current = this.table.node(node.id);
+    const contested =
+      current && node.epoch <= current.epoch && node.incarnation !== current.incarnation;
+    // A successor may register before the router sees the dead holder's connection close.
+    if (contested && !this.hasDied(current)) {
       return { code: "id_taken", message: `The id "${node.id}" is taken.` };
     }
-    const rows = [node, ...this.table.nodes().filter(({ id }) => id !== node.id)].map(weigh);
-    const fits = (unit: keyof Weight): boolean =>
-      rows.reduce((sum, weight) => sum + weight[unit], 0) <= maxTable[unit];
+    const rows = [node, ...this.table.nodes().filter(({ id }) => id !== node.id)].map(sizeOf);
+    const fits = (unit: keyof Size): boolean =>
+      rows.reduce((sum, size) => sum + size[unit], 0) <= maxTable[unit];
     if (fits("bytes") && fits("items")) return undefined;
     const limit = `${maxTable.bytes / 2 ** 20} MiB or ${maxTable.items} values`;
     return { code: "too_large", message: `This row would take the routing table over ${limit}.` };
   }
 
   hasDied({ pid }: NodeRow): boolean {
-    return pid !== undefined && !this.#lives(pid);
+    return pid !== undefined && !this.#isAlive(pid);
   }
 
   add(node: NodeRow, bound: string[]): void {
     this.absent.delete(node.id);
-    if (!this.#open) for (const name of bound) this.#claims.set(name, node.id);
-    this.#announce({ type: "online", node });
+    if (!this.#open) for (const name of bound) this.#claimedBindings.set(name, node.id);
+    this.#apply({ type: "online", node });
   }
 
   remove(id: string): void {
     this.absent.delete(id);
-    this.#announce({ type: "offline", id });
+    this.#apply({ type: "offline", id });
   }
 
-  #announce(change: Change): void {
+  #apply(change: Change): void {
     const event = { ...change, generation: this.table.generation, seq: this.table.seq + 1 };
     this.table.apply(event);
     if (this.#open) this.#publish(event);
@@ -115,15 +126,15 @@ export class Membership {
   }
 }
 
-/** A row is replaced and never changed, so each is weighed once. */
-const weights = new WeakMap<NodeRow, Weight>();
+/** Caches the size of each row. Rows are replaced and never mutated. */
+const sizes = new WeakMap<NodeRow, Size>();
 
-function weigh(node: NodeRow): Weight {
-  let weight = weights.get(node);
-  if (!weight) {
+function sizeOf(node: NodeRow): Size {
+  let size = sizes.get(node);
+  if (!size) {
     const text = Buffer.from(JSON.stringify(node));
-    weight = { bytes: text.length, items: measureJson(text) };
-    weights.set(node, weight);
+    size = { bytes: text.length, items: measureJson(text) };
+    sizes.set(node, size);
   }
-  return weight;
+  return size;
 }

@@ -6,32 +6,35 @@ import type { Link } from "../../protocol/wire/link.ts";
 /** The part of `Link` that the router uses. */
 export type PeerLink = Omit<Link, "closed" | "listen">;
 
-const nothing = (): void => {};
+const noop = (): void => {};
 
-/** The way to a node on another machine. Its own router looks after its connection. */
-export function remoteLink(lanes: MachineChannels, machine: string): PeerLink {
+/**
+ * Returns a link to a node on another machine. That machine's router manages the node's connection,
+ * so the methods that control a connection do nothing here.
+ */
+export function remoteLink(channels: MachineChannels, machine: string): PeerLink {
   const forward = (frame: Frame): boolean => {
     const bytes = frame.bytes("msgpack");
     if (bytes.length > maxFrameBytes) return false;
-    if (frame.message.type !== "progress" || !lanes.crowded) lanes.send(machine, bytes);
+    if (frame.message.type !== "progress" || !channels.congested) channels.send(machine, bytes);
     return true;
   };
   return {
     get congested() {
-      return lanes.crowded;
+      return channels.congested;
     },
     full: false,
     forward,
     enqueue: forward,
     send: (message: Message) => forward(new Frame(message)),
-    whenUncongested: (act) => lanes.whenRoom(act),
-    flush: nothing,
-    countDropped: nothing,
-    skip: nothing,
-    pause: nothing,
-    resume: nothing,
-    refuse: nothing,
-    destroy: nothing,
+    whenUncongested: (listener) => channels.whenUncongested(listener),
+    flush: noop,
+    countDropped: noop,
+    skip: noop,
+    pause: noop,
+    resume: noop,
+    refuse: noop,
+    destroy: noop,
     close: async () => {},
   };
 }

@@ -6,15 +6,16 @@ import { lossyTopicOf } from "../../protocol/wire/link.ts";
 import { BackpressureQueue } from "./backpressure-queue.ts";
 import type { PeerLink } from "./peer-link.ts";
 
-type Owed = { caller: string; id: string; replies: number };
+/** A call that a peer has been sent, and how many replies to it are still expected. */
+type PendingCall = { caller: string; id: string; replies: number };
 
-/** One connection to the router, and the replies that it owes. */
+/** One connection to the router, and the calls that it has yet to answer. */
 export class Peer {
   readonly link: PeerLink;
   readonly backpressure: BackpressureQueue;
   row: NodeRow | undefined;
   topics = new Set<string>();
-  readonly #owed = new Map<string, Owed>();
+  readonly #pending = new Map<string, PendingCall>();
 
   constructor(link: PeerLink) {
     this.link = link;
@@ -29,41 +30,48 @@ export class Peer {
     this.deliver(new Frame(message));
   }
 
-  /** False if the frame is too large in this peer's spelling. */
+  /** Returns false if the frame is too large in this peer's encoding. */
   deliver(frame: Frame): boolean {
-    // Dropping a control message would break E1 or E3, and waiting would hold up everyone else.
+    // Disconnect a peer whose queue is full. Dropping a control message would break E1 or E3, and
+    // waiting would delay every other peer.
     if (this.link.full && lossyTopicOf(frame.message) === undefined) this.link.destroy();
     return this.link.forward(frame);
   }
 
-  /** Answers one of this peer's calls in its provider's place. */
+  /** Answers one of this peer's calls with an error, on behalf of its provider. */
   fail(id: string, provider: string, error: Failure): void {
     this.send({ type: "reply", id, from: provider, to: this.row?.id ?? "", error });
   }
 
   get pendingCount(): number {
-    return this.#owed.size;
+    return this.#pending.size;
   }
 
-  pendingCalls(): Iterable<Owed> {
-    return this.#owed.values();
+  pendingCalls(): Iterable<PendingCall> {
+    return this.#pending.values();
   }
 
   isPending(caller: string, id: string): boolean {
-    return this.#owed.has(keyOf(caller, id));
+    return this.#pending.has(keyOf(caller, id));
   }
 
-  /** For a caller that has gone, when the replies to it would not pass through here. */
-  forgetCaller(gone: string): void {
-    for (const [key, { caller }] of this.#owed) if (caller === gone) this.#owed.delete(key);
+  /**
+   * Forgets the calls of a caller that has left, when the replies would not pass through this
+   * router.
+   */
+  forgetCaller(departed: string): void {
+    for (const [key, { caller }] of this.#pending)
+      if (caller === departed) this.#pending.delete(key);
   }
 
-  /** A call that is sent again is owed a second reply. */
+  /**
+   * Counts a call that was sent (1) or answered (-1). A call that is sent twice gets two replies.
+   */
   countPending(caller: string, id: string, change: 1 | -1): void {
     const key = keyOf(caller, id);
-    const replies = (this.#owed.get(key)?.replies ?? 0) + change;
-    if (replies > 0) this.#owed.set(key, { caller, id, replies });
-    else this.#owed.delete(key);
+    const replies = (this.#pending.get(key)?.replies ?? 0) + change;
+    if (replies > 0) this.#pending.set(key, { caller, id, replies });
+    else this.#pending.delete(key);
   }
 }
 

@@ -4,7 +4,10 @@ import type { Capability, NodeRow } from "../../protocol/messages.ts";
 import { machineRowId, toolNamePattern } from "../../protocol/names.ts";
 import { badFieldOfRow } from "../../protocol/wire/validate.ts";
 
-/** What is wrong with a row in itself. Every node and every model would be shown it. */
+/**
+ * Returns why a row is invalid, if it is. The router checks this because every node and every model
+ * is shown the row.
+ */
 export function findRowError(row: NodeRow): string | undefined {
   const field = badFieldOfRow(row);
   if (field) return `"${field}" is missing or wrong in this row.`;
@@ -12,14 +15,19 @@ export function findRowError(row: NodeRow): string | undefined {
   if (row.role === "observer" && row.provides.length > 0) return "An observer provides nothing.";
   const names = new Set<string>();
   for (const capability of row.provides) {
-    const fault = names.has(capability.name) ? "it is offered twice." : faultIn(capability, row);
-    if (fault) return `${JSON.stringify(capability.name)}: ${fault}`;
+    const problem = names.has(capability.name)
+      ? "it is offered twice."
+      : findCapabilityError(capability, row);
+    if (problem) return `${JSON.stringify(capability.name)}: ${problem}`;
     names.add(capability.name);
   }
   return undefined;
 }
 
-function faultIn({ name, effect, input }: Capability, { stream }: NodeRow): string | undefined {
+function findCapabilityError(
+  { name, effect, input }: Capability,
+  { stream }: NodeRow,
+): string | undefined {
   if (!toolNamePattern.test(name) && !/^(logos|session):/.test(name)) {
     return "a name is 1 to 64 letters, digits, dashes and underscores.";
   }

@@ -41,8 +41,8 @@ export const mutants: Mutant[] = [
     name: "a second holder of an id",
     property: "e2",
     file: "actors/router/membership.ts",
-    from: "node.epoch <= held.epoch",
-    to: "node.epoch < held.epoch",
+    from: "node.epoch <= current.epoch",
+    to: "node.epoch < current.epoch",
   },
   {
     name: "undo oldest first",
@@ -126,7 +126,7 @@ export const mutants: Mutant[] = [
     name: "a binding that outlives its provider",
     property: "well-formed-registry",
     file: "protocol/routing/registry.ts",
-    from: 'this.#move(name, "unbound")',
+    from: 'this.#transition(name, "unbound")',
     to: "void name",
   },
   {
@@ -287,7 +287,7 @@ export const mutants: Mutant[] = [
     name: "a dead holder that keeps its id",
     property: "races",
     file: "actors/router/membership.ts",
-    from: "contested && !this.hasDied(held)",
+    from: "contested && !this.hasDied(current)",
     to: "contested",
   },
   {

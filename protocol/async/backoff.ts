@@ -1,4 +1,7 @@
-/** How long to wait after this many failures in a row: `firstMs`, doubled each time up to `longestMs`. */
+/**
+ * Returns the delay after this many failures in a row: `firstMs`, times `factor` for each further
+ * failure, up to `longestMs`.
+ */
 export function backoffMs(
   failures: number,
   firstMs: number,

@@ -10,7 +10,10 @@ export class ChangeSignal extends Listeners {
     super.fire();
   }
 
-  /** Resolves once `test` holds, which is tried now and at each change. Rejects if it throws. */
+  /**
+   * Resolves once `test` returns true. It is run now and at each change, and an error that it
+   * throws rejects the promise.
+   */
   until(test: () => boolean, signal?: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
       const check = (): void => {

@@ -1,3 +1,6 @@
+// Connections straight from one node to another, for `RouterBus`. A provider listens on an endpoint
+// of its own, and callers on the same machine dial it, so their calls do not depend on the router.
+// When a direct link fails, calls go through the router for a while.
 import { setMaxListeners } from "node:events";
 import { type NodeRow, protocolVersion } from "../messages.ts";
 import type { Registry } from "../routing/registry.ts";
@@ -6,55 +9,57 @@ import { type Listener, listen } from "../wire/listener.ts";
 import type { Provider } from "./bus.ts";
 import { RpcChannel } from "./rpc-channel.ts";
 
-interface Owner {
+interface DirectLinksDeps {
   incarnation: string;
   /** Aborts just before `close`. */
-  ending: AbortSignal;
+  closing: AbortSignal;
   token(): string | undefined;
   machine(): string | undefined;
   provider(): Provider | undefined;
-  /** A link has failed, so the way to some node has changed. */
+  /** Called when a link has failed, which changes how some node is reached. */
   onLoss(): void;
 }
 
 interface Outgoing {
   incarnation: string;
-  exchange: Promise<RpcChannel | undefined>;
-  /** Set once it is open, and all who waited for it have had their turn. */
+  channel: Promise<RpcChannel | undefined>;
+  /**
+   * Set once the link is open and the calls that waited for it have been sent, so that no later
+   * call overtakes them.
+   */
   ready?: RpcChannel;
   failedAt?: number;
 }
 
 /** How long calls go through the router after a direct link has failed. */
-const shunMs = 30_000;
+const retryAfterMs = 30_000;
 
-/** A node's links to other nodes' endpoints, and its own endpoint. None depends on the router. */
 export class DirectLinks {
-  readonly #owner: Owner;
+  readonly #deps: DirectLinksDeps;
   readonly #outgoing = new Map<string, Outgoing>();
   #endpoint: Promise<Listener> | undefined;
 
-  constructor(owner: Owner) {
-    this.#owner = owner;
-    setMaxListeners(0, owner.ending);
+  constructor(deps: DirectLinksDeps) {
+    this.#deps = deps;
+    setMaxListeners(0, deps.closing);
   }
 
   /** Opens this node's endpoint, once, and resolves to its address. */
   async endpoint(): Promise<string> {
-    const { token, provider, incarnation } = this.#owner;
+    const { token, provider, incarnation } = this.#deps;
     this.#endpoint ??= listen({
       token,
       accept(link, hello) {
-        // The port of a node that has died may have come to this one.
+        // This node may have been given the port of one that died.
         if ((hello.incarnation ?? incarnation) !== incarnation) {
           return link.refuse({ code: "no_recipient", message: "Another node has this port now." });
         }
-        const exchange = new RpcChannel(link, provider);
+        const channel = new RpcChannel(link, provider);
         link.listen({
           frame({ message }) {
-            exchange.receive(message);
+            channel.receive(message);
             if (!link.congested) return;
-            // A caller that is not reading its replies is given no more to read.
+            // Stop reading calls from a caller that is not reading its replies.
             link.pause();
             link.whenUncongested(() => link.resume());
           },
@@ -67,36 +72,39 @@ export class DirectLinks {
   }
 
   isUsable(node: NodeRow): boolean {
-    const failedAt = this.#known(node)?.failedAt ?? Number.NEGATIVE_INFINITY;
-    const near = node.endpoint !== undefined && node.machine === this.#owner.machine();
-    return near && performance.now() - failedAt > shunMs;
+    const failedAt = this.#outgoingTo(node)?.failedAt ?? Number.NEGATIVE_INFINITY;
+    const isLocal = node.endpoint !== undefined && node.machine === this.#deps.machine();
+    return isLocal && performance.now() - failedAt > retryAfterMs;
   }
 
-  /** Undefined if there is no direct way. Those who wait for one link get it in the order asked. */
+  /**
+   * Returns the channel to a node, or undefined if there is no direct link. Callers that wait for
+   * one link get it in the order that they asked.
+   */
   channelTo(node: NodeRow): RpcChannel | Promise<RpcChannel | undefined> | undefined {
-    if (this.#owner.ending.aborted) return undefined;
-    const known = this.#known(node);
-    if (known && known.failedAt === undefined) return known.ready ?? known.exchange;
-    return this.isUsable(node) ? this.#dial(node).exchange : undefined;
+    if (this.#deps.closing.aborted) return undefined;
+    const known = this.#outgoingTo(node);
+    if (known && known.failedAt === undefined) return known.ready ?? known.channel;
+    return this.isUsable(node) ? this.#dial(node).channel : undefined;
   }
 
-  /** Drops the links to nodes that have left the table. One that is frozen would never hang up. */
+  /** Drops the links to nodes that have left the table. A frozen node would never close its end. */
   prune(table: Registry): void {
-    for (const [id, { incarnation, exchange }] of this.#outgoing) {
+    for (const [id, { incarnation, channel }] of this.#outgoing) {
       if (table.node(id)?.incarnation === incarnation) continue;
       this.#outgoing.delete(id);
-      void exchange.then((open) => open?.link.destroy());
+      void channel.then((open) => open?.link.destroy());
     }
   }
 
   async close(): Promise<void> {
     await Promise.allSettled([
       this.#endpoint?.then((listener) => listener.close()),
-      ...[...this.#outgoing.values()].map(async ({ exchange }) => (await exchange)?.link.close()),
+      ...[...this.#outgoing.values()].map(async ({ channel }) => (await channel)?.link.close()),
     ]);
   }
 
-  #known({ id, incarnation }: NodeRow): Outgoing | undefined {
+  #outgoingTo({ id, incarnation }: NodeRow): Outgoing | undefined {
     const known = this.#outgoing.get(id);
     return known?.incarnation === incarnation ? known : undefined;
   }
@@ -105,30 +113,30 @@ export class DirectLinks {
     const failed = (): undefined => {
       outgoing.failedAt = performance.now();
       outgoing.ready = undefined;
-      this.#owner.onLoss();
+      this.#deps.onLoss();
     };
     const open = async (): Promise<RpcChannel | undefined> => {
-      const link = await dial(endpoint, this.#owner.ending);
+      const link = await dial(endpoint, this.#deps.closing);
       if (!link) return failed();
-      const exchange = new RpcChannel(link, () => undefined);
+      const channel = new RpcChannel(link, () => undefined);
       link.listen({
-        frame: ({ message }) => exchange.receive(message),
-        // It may have been a reply, which the router would have checked.
+        frame: ({ message }) => channel.receive(message),
+        // The frame may have been a reply. Drop the link, so that its call is sent again.
         malformed: () => link.destroy(),
         closed() {
-          exchange.failPending();
+          channel.failPending();
           failed();
         },
       });
-      const token = this.#owner.token() ?? "";
+      const token = this.#deps.token() ?? "";
       link.send({ type: "hello", version: protocolVersion, token, incarnation });
       setImmediate(() => {
-        if (outgoing.failedAt === undefined) outgoing.ready = exchange;
+        if (outgoing.failedAt === undefined) outgoing.ready = channel;
       });
-      return exchange;
+      return channel;
     };
-    void this.#outgoing.get(id)?.exchange.then((old) => old?.link.destroy());
-    const outgoing: Outgoing = { incarnation, exchange: open() };
+    void this.#outgoing.get(id)?.channel.then((old) => old?.link.destroy());
+    const outgoing: Outgoing = { incarnation, channel: open() };
     this.#outgoing.set(id, outgoing);
     return outgoing;
   }

@@ -1,4 +1,7 @@
-import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+// The implementation of `Bus` that every Node process uses. It keeps a link to whichever router is
+// alive, registers again with each new one, and applies the router's events to its copy of the
+// table. Calls go over a direct link where there is one, and through the router otherwise.
+import { setTimeout as sleep, setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { backoffMs } from "../async/backoff.ts";
 import { ChangeSignal } from "../async/change-signal.ts";
 import { Listeners } from "../async/listeners.ts";
@@ -26,14 +29,13 @@ import { noRecipient, RpcChannel } from "./rpc-channel.ts";
 
 export type RouterAddress = { url: string; token: string };
 
-/** Where the router is now, if it is known. Throws once there will never be one again. */
+/** Returns the router's address, if it is known. Throws once there will never be a router again. */
 export type LocateRouter = () => RouterAddress | undefined;
 
 const firstRedialMs = 5;
 const longestRedialMs = 100;
 const redialFactor = 1.25;
 
-/** The bus on one machine: direct links where it can, and a link to whichever router is alive. */
 export class RouterBus implements Bus {
   readonly table = new Registry();
   readonly changes = new ChangeSignal();
@@ -43,10 +45,10 @@ export class RouterBus implements Bus {
   readonly #incarnation = uniqueId();
   readonly #topics = new Map<string, Set<Subscriber>>();
   readonly #followers = new Listeners<[MembershipEvent]>();
-  readonly #ending = new AbortController();
+  readonly #closing = new AbortController();
   readonly #direct = new DirectLinks({
     incarnation: this.#incarnation,
-    ending: this.#ending.signal,
+    closing: this.#closing.signal,
     token: () => this.#token,
     machine: () => this.table.node(this.#id)?.machine,
     provider: () => this.#provider,
@@ -55,13 +57,13 @@ export class RouterBus implements Bus {
   #router: RpcChannel | undefined;
   #token: string | undefined;
   #hasSnapshot = false;
-  #receiptsDue = 0;
-  #heard: RegistryVersion | undefined;
+  #pendingRegistrations = 0;
+  #lastEvent: RegistryVersion | undefined;
   #row: NodeRow | undefined;
   #provider: Provider | undefined;
 
   constructor(locate: LocateRouter) {
-    this.#stayLinked(locate).catch((error) => this.fail(error));
+    this.#stayConnected(locate).catch((error) => this.fail(error));
   }
 
   async register(node: Registration, provider?: Provider): Promise<void> {
@@ -71,7 +73,7 @@ export class RouterBus implements Bus {
     this.#sendRegistration();
     await this.changes.until(() => {
       if (this.closed) throw this.closed;
-      return this.connected && this.#receiptsDue === 0;
+      return this.connected && this.#pendingRegistrations === 0;
     });
   }
 
@@ -89,19 +91,19 @@ export class RouterBus implements Bus {
       return Promise.reject(noRecipient(to));
     }
     const send = (direct: RpcChannel | undefined): Promise<Outcome> => {
-      const exchange = direct ?? (this.connected ? this.#router : undefined);
-      return exchange?.call(from, to, request, onProgress) ?? Promise.reject(noRecipient(to));
+      const channel = direct ?? (this.connected ? this.#router : undefined);
+      return channel?.call(from, to, request, onProgress) ?? Promise.reject(noRecipient(to));
     };
-    const way = this.#direct.channelTo(node);
-    return way instanceof Promise ? way.then(send) : send(way);
+    const directChannel = this.#direct.channelTo(node);
+    return directChannel instanceof Promise ? directChannel.then(send) : send(directChannel);
   }
 
   cancel(to: string, id: string): void {
-    this.#tell({ type: "cancel", from: this.#id, to, id });
+    this.#sendToNode({ type: "cancel", from: this.#id, to, id });
   }
 
   release(to: string, caller: string, upTo: number): void {
-    this.#tell({ type: "release", from: this.#id, to, caller, upTo });
+    this.#sendToNode({ type: "release", from: this.#id, to, caller, upTo });
   }
 
   publish(topic: string, data: Json): void {
@@ -120,19 +122,23 @@ export class RouterBus implements Bus {
   }
 
   follow(after: RegistryVersion, follower: (event: MembershipEvent) => void): void {
-    this.#heard = after;
+    this.#lastEvent = after;
     this.#followers.listen(follower);
-    // A gap is asked for in a hello, so it takes a new link.
+    // Missed events can be requested only in a `hello`, so force a new link.
     this.#router?.link.destroy();
   }
 
   async close(): Promise<void> {
-    // A reply that has been decided may still be a few promises away from its link.
-    await nextTurn();
+    // Wait one tick, because a reply that is already decided may still be a few promises away from
+    // its link.
+    await yieldToEventLoop();
     await this.#end(connectionClosed());
   }
 
-  /** For an owner that has learnt that there will never be a router again. */
+  /**
+   * Closes the bus with an error. The owner calls this on learning that there will never be a
+   * router again.
+   */
   fail(error: unknown): void {
     void this.#end(toError(toFailure(error)));
   }
@@ -141,11 +147,11 @@ export class RouterBus implements Bus {
     return this.#row?.id ?? "";
   }
 
-  async #stayLinked(locate: LocateRouter): Promise<void> {
+  async #stayConnected(locate: LocateRouter): Promise<void> {
     let failures = 0;
     while (!this.closed) {
       const address = locate();
-      const link = address && (await dial(address.url, this.#ending.signal));
+      const link = address && (await dial(address.url, this.#closing.signal));
       if (link && this.closed) return link.close();
       if (link) await this.#serve(link, address.token);
       failures = link ? 0 : failures + 1;
@@ -161,32 +167,35 @@ export class RouterBus implements Bus {
     this.#token = token;
     await new Promise<void>((closed) => {
       link.listen({ frame: ({ message }) => this.#receive(message), malformed() {}, closed });
-      link.send({ type: "hello", version: protocolVersion, token, since: this.#heard });
+      link.send({ type: "hello", version: protocolVersion, token, since: this.#lastEvent });
       this.#sendTopics();
       this.#sendRegistration();
     });
     this.#router = undefined;
     this.#hasSnapshot = false;
-    this.#receiptsDue = 0;
+    this.#pendingRegistrations = 0;
     this.connected = false;
     router.failPending();
     this.changes.fire();
   }
 
-  /** By the way that a call would take, so that it cannot overtake the call that it is about. */
-  #tell(message: DirectMessage): void {
+  /**
+   * Sends a cancel or a release by the path that a call would take, so that it cannot overtake that
+   * call.
+   */
+  #sendToNode(message: DirectMessage): void {
     const node = this.table.node(message.to);
     // A node that is stopping leaves its calls running, for its successor to ask about.
     if (!node || this.closed) return;
     const send = (direct: RpcChannel | undefined): unknown =>
       direct ? direct.link.send(message) : this.#send(message);
-    const way = this.#direct.channelTo(node);
-    if (way instanceof Promise) void way.then(send);
-    else send(way);
+    const directChannel = this.#direct.channelTo(node);
+    if (directChannel instanceof Promise) void directChannel.then(send);
+    else send(directChannel);
   }
 
   #send(message: Message): void {
-    // The router hangs up on a node that speaks before it has registered.
+    // The router disconnects a node that sends under an id before it has registered.
     if (this.#row || !("from" in message)) this.#router?.link.send(message);
   }
 
@@ -199,7 +208,7 @@ export class RouterBus implements Bus {
     if (!node || !this.#router) return;
     const names = node.provides.map(({ name }) => name);
     const bound = names.filter((name) => this.table.provider(name)?.id === node.id);
-    this.#receiptsDue += 1;
+    this.#pendingRegistrations += 1;
     this.#send({ type: "register", node, bound });
   }
 
@@ -213,15 +222,15 @@ export class RouterBus implements Bus {
       case "snapshot":
       case "online":
       case "offline":
-        this.#fold(message);
+        this.#applyEvent(message);
         break;
       case "registered":
-        this.#receiptsDue -= 1;
+        this.#pendingRegistrations -= 1;
         this.#refresh();
         break;
       case "denied":
       case "refused":
-        // A process that was too busy to say hello in time may simply try again.
+        // A process that was too busy to send its `hello` in time simply dials again.
         if (message.error.code !== "timeout") void this.#end(toError(message.error));
         break;
       default:
@@ -229,22 +238,22 @@ export class RouterBus implements Bus {
     }
   }
 
-  #deliver(heard: Broadcast | Dropped): void {
-    for (const topic of new Set([heard.topic ?? everyTopic, everyTopic])) {
-      for (const subscriber of this.#topics.get(topic) ?? []) subscriber(heard);
+  #deliver(message: Broadcast | Dropped): void {
+    for (const topic of new Set([message.topic ?? everyTopic, everyTopic])) {
+      for (const subscriber of this.#topics.get(topic) ?? []) subscriber(message);
     }
   }
 
-  #fold(event: MembershipEvent): void {
+  #applyEvent(event: MembershipEvent): void {
     this.table.apply(event);
-    this.#heard = { generation: event.generation, seq: event.seq };
+    this.#lastEvent = { generation: event.generation, seq: event.seq };
     this.#hasSnapshot ||= event.type === "snapshot";
     this.#followers.fire(event);
     this.#refresh();
   }
 
   #refresh(): void {
-    this.connected ||= this.#hasSnapshot && this.#receiptsDue === 0;
+    this.connected ||= this.#hasSnapshot && this.#pendingRegistrations === 0;
     if (this.connected) this.#direct.prune(this.table);
     this.changes.fire();
   }
@@ -252,9 +261,10 @@ export class RouterBus implements Bus {
   async #end(reason: LogosError): Promise<void> {
     this.closed ??= reason;
     this.connected = false;
-    this.#ending.abort();
+    this.#closing.abort();
     this.changes.fire();
-    // In this order, or news of this node's leaving could overtake its last replies.
+    // Close the direct links first. Otherwise this node's `offline` event could overtake its last
+    // replies.
     await this.#direct.close();
     await this.#router?.link.close();
   }

@@ -1,3 +1,6 @@
+// Matches calls with their replies on one link, in both directions. `RouterBus` has a channel to
+// the router, and `DirectLinks` has one for each direct link. A reply always goes back on the link
+// that its call arrived on.
 import { LogosError, toFailure } from "../errors.ts";
 import type { Call, Message, Outcome, Progress, Reply } from "../messages.ts";
 import { frameTooLarge } from "../wire/frame.ts";
@@ -11,12 +14,11 @@ interface Attempt {
   reject(error: LogosError): void;
 }
 
-/** The calls on one link, in both directions. A reply goes back on the link that its call came by. */
 export class RpcChannel {
   readonly link: Link;
   readonly #provider: () => Provider | undefined;
   readonly #attempts = new Map<string, Attempt>();
-  #lost = false;
+  #isClosed = false;
 
   constructor(link: Link, provider: () => Provider | undefined) {
     this.link = link;
@@ -25,7 +27,7 @@ export class RpcChannel {
 
   call(from: string, to: string, request: Request, onProgress?: OnProgress): Promise<Outcome> {
     return new Promise((resolve, reject) => {
-      if (this.#lost) throw linkLost(to);
+      if (this.#isClosed) throw linkLost(to);
       const { id, name, args, session, timeoutMs, approved, incarnation } = request;
       const call: Call = {
         type: "call",
@@ -46,7 +48,7 @@ export class RpcChannel {
     });
   }
 
-  /** Takes what one node sends to another, and ignores the rest. */
+  /** Handles the messages that one node sends to another, and ignores the rest. */
   receive(message: Message): void {
     if (message.type === "call") void this.#answer(message);
     else if (message.type === "reply") this.#settle(message);
@@ -55,9 +57,9 @@ export class RpcChannel {
     else if (message.type === "release") this.#provider()?.release?.(message.caller, message.upTo);
   }
 
-  /** The link is gone, and with it every reply that was still to come. */
+  /** Fails every unanswered call with `link_lost`. Call this when the link has closed. */
   failPending(): void {
-    this.#lost = true;
+    this.#isClosed = true;
     for (const { to, reject } of this.#attempts.values()) reject(linkLost(to));
     this.#attempts.clear();
   }
@@ -68,7 +70,10 @@ export class RpcChannel {
     attempt?.resolve("error" in reply ? { error: reply.error } : { result: reply.result });
   }
 
-  /** E1: only the node that was called can answer. */
+  /**
+   * Finds the attempt that a message answers. Only the node that was called can answer, which keeps
+   * E1.
+   */
   #attemptFor({ id, from }: Reply | Progress): Attempt | undefined {
     const attempt = this.#attempts.get(id);
     return attempt?.to === from ? attempt : undefined;

@@ -5,7 +5,10 @@ import { LogosError } from "../errors.ts";
 const maxInFlight = 256;
 const maxWaiting = 100_000;
 
-/** Back-pressure at the source: calls to one provider beyond a limit wait here, in order. */
+/**
+ * A semaphore for the calls to one provider. Calls beyond the limit wait here in order, which is
+ * back-pressure at the source.
+ */
 export class InFlightLimiter {
   readonly #provider: string;
   readonly #waiting = new Set<() => void>();
@@ -15,9 +18,12 @@ export class InFlightLimiter {
     this.#provider = provider;
   }
 
-  /** Takes a place if there is one, and otherwise gives a promise of one. */
-  acquire(stop: CancelToken): Promise<void> | undefined {
-    if (this.#inFlight >= maxInFlight) return this.#wait(stop);
+  /**
+   * Takes a slot and returns undefined if one is free. Otherwise returns a promise that resolves
+   * with the slot taken.
+   */
+  acquire(token: CancelToken): Promise<void> | undefined {
+    if (this.#inFlight >= maxInFlight) return this.#wait(token);
     this.#inFlight += 1;
     return undefined;
   }
@@ -28,10 +34,10 @@ export class InFlightLimiter {
     if (next && this.#waiting.delete(next)) next();
   }
 
-  async #wait(stop: CancelToken): Promise<void> {
+  async #wait(token: CancelToken): Promise<void> {
     if (this.#waiting.size >= maxWaiting) {
-      const why = `${maxWaiting} calls are already waiting for "${this.#provider}".`;
-      throw new LogosError("too_large", why);
+      const message = `${maxWaiting} calls are already waiting for "${this.#provider}".`;
+      throw new LogosError("too_large", message);
     }
     let admit = (): void => {};
     const admitted = new Promise<void>((resolve) => {
@@ -39,9 +45,9 @@ export class InFlightLimiter {
     });
     this.#waiting.add(admit);
     try {
-      await stop.race(admitted);
+      await token.race(admitted);
     } catch (error) {
-      // It may have been handed a place in the same moment.
+      // `release` may have handed this call a slot at the moment that it was cancelled.
       if (!this.#waiting.delete(admit)) this.release();
       throw error;
     }

@@ -12,19 +12,22 @@ import { LogosError, messageOf } from "../errors.ts";
 import { type ClusterSettings, describeNats, serversOf } from "./settings.ts";
 
 export interface DialOptions {
-  /** It waits for NATS for ever, which suits a process that is killed when its lease runs out. */
+  /**
+   * Retries until NATS answers, which suits a process that is killed when its lease runs out. The
+   * default is false.
+   */
   waitForever?: boolean;
-  /** The machine's current settings, whose credentials may be newer than the first ones. */
+  /** Returns the machine's current settings, whose credentials may be newer than the first ones. */
   currentSettings?: () => ClusterSettings | undefined;
 }
 
 export interface DialResult {
   connection: NatsConnection;
-  /** Set from a refused login until the next one that succeeds. */
+  /** The error for a refused login, until a later login succeeds. */
   refusal: LogosError | undefined;
 }
 
-const dialMs = 4000;
+const connectTimeoutMs = 4000;
 
 export async function dialNats(
   settings: ClusterSettings,
@@ -33,19 +36,21 @@ export async function dialNats(
   const { waitForever = false, currentSettings } = options;
   const { nats, tls } = settings;
   const secure = tls !== undefined || nats.some((url) => new URL(url).protocol === "tls:");
-  // A command or a supervisor has just read its config, which is newer than what the home has.
-  let justRead = !waitForever;
+  // A command or a supervisor has just read its config, which is newer than the settings in the
+  // home.
+  let settingsAreFresh = !waitForever;
   let unreadable: LogosError | undefined;
   const refused = (): LogosError => {
     const advice = 'Check "user" and "password", "token" or "creds" in the config\'s "cluster".';
     const message = `${describeNats(settings)} has refused the credentials. ${advice}`;
     return unreadable ?? new LogosError("bad_config", message);
   };
-  // The client closes for good if this throws, and a file may be missing only while it is replaced.
+  // The authenticator must not throw, or the client would close for good. A file may be missing
+  // only while it is being replaced.
   const authenticator = (nonce?: string): Auth => {
     try {
       unreadable = undefined;
-      return credentialsOf((justRead ? undefined : currentSettings?.()) ?? settings, nonce);
+      return credentialsOf((settingsAreFresh ? undefined : currentSettings?.()) ?? settings, nonce);
     } catch (error) {
       const message = `Cannot read the credentials for NATS: ${messageOf(error)}.`;
       unreadable = new LogosError("bad_config", message);
@@ -57,7 +62,7 @@ export async function dialNats(
     ...(secure && { tls: { caFile: tls?.ca, certFile: tls?.cert, keyFile: tls?.key } }),
     name: `logos ${settings.name} ${settings.machine}`,
     servers: serversOf(settings),
-    timeout: dialMs,
+    timeout: connectTimeoutMs,
     waitOnFirstConnect: waitForever,
     maxReconnectAttempts: -1,
     ignoreAuthErrorAbort: true,
@@ -66,15 +71,15 @@ export async function dialNats(
   }).catch((error) => {
     throw isRefusal(error) ? refused() : unreachable(settings, error);
   });
-  justRead = false;
-  const dialled: DialResult = { connection, refusal: undefined };
+  settingsAreFresh = false;
+  const result: DialResult = { connection, refusal: undefined };
   void (async () => {
     for await (const status of connection.status()) {
-      if (status.type === "reconnect") dialled.refusal = undefined;
-      if (status.type === "error" && isRefusal(status.error)) dialled.refusal = refused();
+      if (status.type === "reconnect") result.refusal = undefined;
+      if (status.type === "error" && isRefusal(status.error)) result.refusal = refused();
     }
   })();
-  return dialled;
+  return result;
 }
 
 function isRefusal(error: unknown): boolean {
@@ -83,19 +88,19 @@ function isRefusal(error: unknown): boolean {
 }
 
 function unreachable(settings: ClusterSettings, error: unknown): LogosError {
-  const why = messageOf(error);
-  const advice = /tls|ssl|certificate/i.test(why)
+  const reason = messageOf(error);
+  const advice = /tls|ssl|certificate/i.test(reason)
     ? 'Check "tls" in the config\'s "cluster".'
     : 'Start it with `nats-server --jetstream`, or correct "nats" in the config\'s "cluster".';
   return new LogosError(
     "storage_failed",
-    `Cannot reach ${describeNats(settings)}: ${why}. ${advice}`,
+    `Cannot reach ${describeNats(settings)}: ${reason}. ${advice}`,
   );
 }
 
 function credentialsOf(settings: ClusterSettings, nonce: string | undefined): Auth {
   const { nats, creds } = settings;
-  // As NATS's own tools read a URL: a name alone is a token.
+  // Read the URL as NATS's own tools do: a user name with no password is a token.
   const { username = "", password = "" } =
     nats.map((url) => new URL(url)).find((url) => url.username) ?? {};
   const [first, second] = [username, password].map((each) => decodeURIComponent(each) || undefined);

@@ -1,29 +1,32 @@
+// The format of every NATS message that Logos publishes: a header, which is one line of JSON, and
+// then a body of any bytes.
 import { isObject } from "../json.ts";
 
-// What Logos puts in a NATS message: a line of JSON, which is its heading, and then any bytes.
-
-export function encodeEnvelope(heading: object, body: Buffer = Buffer.alloc(0)): Buffer {
-  return Buffer.concat([Buffer.from(`${JSON.stringify(heading)}\n`), body]);
+export function encodeEnvelope(header: object, body: Buffer = Buffer.alloc(0)): Buffer {
+  return Buffer.concat([Buffer.from(`${JSON.stringify(header)}\n`), body]);
 }
 
-/** Undefined unless it has such a heading, since anyone with the account can publish anywhere. */
-export function decodeEnvelope<Heading>(
+/**
+ * Returns undefined unless the header passes `isValid`, since anyone with the account can publish
+ * on any subject.
+ */
+export function decodeEnvelope<Header>(
   data: Uint8Array,
-  fits: (heading: Record<string, unknown>) => boolean,
-): { heading: Heading; body: Buffer } | undefined {
+  isValid: (header: Record<string, unknown>) => boolean,
+): { header: Header; body: Buffer } | undefined {
   const bytes = Buffer.from(data.buffer, data.byteOffset, data.byteLength);
   const end = bytes.indexOf("\n");
-  let heading: unknown;
+  let header: unknown;
   try {
-    heading = JSON.parse(bytes.toString("utf8", 0, end));
+    header = JSON.parse(bytes.toString("utf8", 0, end));
   } catch {
     return undefined;
   }
-  if (!isObject(heading) || !fits(heading)) return undefined;
-  return { heading: heading as Heading, body: bytes.subarray(end + 1) };
+  if (!isObject(header) || !isValid(header)) return undefined;
+  return { header: header as Header, body: bytes.subarray(end + 1) };
 }
 
-/** There is always one, even of nothing. */
+/** Always returns at least one piece, even for an empty body. */
 export function splitIntoPieces(body: Buffer, pieceBytes: number): Buffer[] {
   const count = Math.max(1, Math.ceil(body.length / pieceBytes));
   return Array.from({ length: count }, (_, n) =>

@@ -2,15 +2,20 @@ import { type KV, Kvm } from "@nats-io/kv";
 import { LogosError } from "../errors.ts";
 import { apiCode, type Nats, wrongLastSequence } from "./nats.ts";
 
-/** `life` is unique to one unbroken stay of a machine in the cluster. */
+/** `leaseId` identifies one unbroken stay of a machine in the cluster. */
 export type LeaseHolder = { leaseId: string; revision: number };
 
-const part = "machines";
-/** No machine has a dot in its name. */
+const bucketName = "machines";
+/**
+ * The key that `assertRoom` writes. It cannot clash with a lease, since no machine's name has a
+ * dot.
+ */
 const probeKey = "probe.room";
 const probeBytes = 8192;
 
-/** Which machines are in the cluster: a key for each, which expires unless it is renewed. */
+/**
+ * The machines' leases: a bucket with a key for each machine, which expires unless it is renewed.
+ */
 export class Leases {
   readonly #bucket: KV;
 
@@ -20,16 +25,16 @@ export class Leases {
 
   static async open(nats: Nats): Promise<Leases> {
     const manager = new Kvm(nats.jetstream);
-    return new Leases(await manager.open(nats.nameOf(part), { allow_direct: false }));
+    return new Leases(await manager.open(nats.nameOf(bucketName), { allow_direct: false }));
   }
 
-  /** Makes the bucket, or sees that it has the lease which the settings ask for. */
+  /** Creates the bucket, or checks that its expiry is the `leaseMs` in the settings. */
   static async prepare(nats: Nats): Promise<void> {
     const { leaseMs: ttl } = nats.settings;
     await nats.retry(async () => {
-      // A follower could answer a direct read, and say that a lease had run out when it had not.
+      // Forbid direct reads. A follower could answer one, and report a live lease as expired.
       const options = { ttl, replicas: nats.replicas, allow_direct: false };
-      const bucket = await new Kvm(nats.jetstream).create(nats.nameOf(part), options);
+      const bucket = await new Kvm(nats.jetstream).create(nats.nameOf(bucketName), options);
       const { ttl: found, streamInfo } = await bucket.status();
       if (found === ttl) return;
       if (streamInfo.state.messages > 0) {
@@ -42,7 +47,7 @@ export class Leases {
     });
   }
 
-  /** Throws if the store is full or nearly so, which NATS tells only by refusing a write. */
+  /** Throws if the store is full or nearly so, which NATS shows only by refusing a write. */
   async assertRoom(): Promise<void> {
     await this.#bucket.put(probeKey, new Uint8Array(probeBytes));
     await this.#bucket.put(probeKey, "");
@@ -55,22 +60,22 @@ export class Leases {
       : undefined;
   }
 
-  /** False if someone has it. */
-  create(machine: string, life: string): Promise<boolean> {
-    return won(this.#bucket.create(machine, life));
+  /** Takes a machine's lease. Returns false if the lease is already owned. */
+  create(machine: string, leaseId: string): Promise<boolean> {
+    return wasAccepted(this.#bucket.create(machine, leaseId));
   }
 
-  /** False if it has changed since it was read. */
+  /** Returns false if the lease has changed since it was read. */
   renew(machine: string, { leaseId, revision }: LeaseHolder): Promise<boolean> {
-    return won(this.#bucket.update(machine, leaseId, revision));
+    return wasAccepted(this.#bucket.update(machine, leaseId, revision));
   }
 
   async release(machine: string, { revision }: LeaseHolder): Promise<void> {
-    await won(this.#bucket.delete(machine, { previousSeq: revision }));
+    await wasAccepted(this.#bucket.delete(machine, { previousSeq: revision }));
   }
 }
 
-function won(write: Promise<unknown>): Promise<boolean> {
+function wasAccepted(write: Promise<unknown>): Promise<boolean> {
   return write.then(
     () => true,
     (error) => apiCode(error) !== wrongLastSequence && Promise.reject(error),

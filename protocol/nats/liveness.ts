@@ -1,12 +1,14 @@
-// Tells a slow connection to NATS from a dead one, for `Nats`. Fixed time limits cannot: on a slow
-// link, a request or a ping waits behind whatever was sent before it. So time is counted only while
-// the link is known to be clear, or while nothing at all arrives.
+// Distinguishes a slow connection to NATS from a dead one, for `Nats`. Fixed timeouts cannot: on a
+// slow link, a request or a ping waits behind whatever was sent before it. So time is counted only
+// while the link is known to be clear, or while nothing at all arrives.
 import { setTimeout as sleep } from "node:timers/promises";
 import { errors, type Msg, type NatsConnection } from "@nats-io/transport-node";
 
 const pingMs = 2000;
 const silentPingsAllowed = 3;
-/** A request is given this twice: once before, and once after, NATS is known to have received it. */
+/**
+ * A request waits this long twice: once before, and once after, NATS is known to have received it.
+ */
 const answerMs = 1000;
 /** The client needs a limit of its own, after which it forgets a request. */
 const longestRequestMs = 300_000;
@@ -20,8 +22,8 @@ export class Liveness {
     this.#connection = connection;
     const request = connection.request.bind(connection);
     connection.request = (subject, data, options) =>
-      this.#unlessOverdue(request(subject, data, { ...options, timeout: longestRequestMs }));
-    this.#dropWhenSilent();
+      this.#withTimeout(request(subject, data, { ...options, timeout: longestRequestMs }));
+    this.#reconnectWhenSilent();
   }
 
   /** Resolves to true once NATS has received all that was sent before, or to false if it may not. */
@@ -36,7 +38,7 @@ export class Liveness {
     return true;
   }
 
-  #unlessOverdue(answer: Promise<Msg>): Promise<Msg> {
+  #withTimeout(answer: Promise<Msg>): Promise<Msg> {
     return new Promise((resolve, reject) => {
       const timer = setTimeout(async () => {
         if (await this.ping()) {
@@ -50,15 +52,15 @@ export class Liveness {
     });
   }
 
-  /** A cut cable closes no socket. */
-  #dropWhenSilent(): void {
+  /** Reconnects when nothing arrives for several pings, because a cut cable closes no socket. */
+  #reconnectWhenSilent(): void {
     const connection = this.#connection;
-    let [heard, silentPings] = [0, 0];
+    let [received, silentPings] = [0, 0];
     const timer = setInterval(() => {
       if (connection.isClosed()) return clearInterval(timer);
       const now = connection.stats().inMsgs + this.#pongs;
-      silentPings = now === heard && connection.info ? silentPings + 1 : 0;
-      heard = now;
+      silentPings = now === received && connection.info ? silentPings + 1 : 0;
+      received = now;
       if (silentPings < silentPingsAllowed) return void this.ping();
       silentPings = 0;
       void connection.reconnect();

@@ -1,3 +1,6 @@
+// Carries frames between the routers of a cluster's machines, for `ClusterRouter`. NATS keeps
+// messages in order but may lose any, so each is numbered, and a gap is reported through `onLoss`.
+// A frame is delivered only once this machine's table has caught up with its sender's.
 import type { RegistryVersion } from "../messages.ts";
 import { clusterNamePattern } from "../names.ts";
 import type { Registry } from "../routing/registry.ts";
@@ -6,70 +9,71 @@ import { maxQueuedBytes } from "../wire/outbox.ts";
 import { decodeEnvelope, encodeEnvelope, splitIntoPieces } from "./envelope.ts";
 import type { Nats } from "./nats.ts";
 
-/** `nth` counts one machine's messages to another, from 1 in each generation. */
-export type Heading = RegistryVersion & { from: string; nth: number; more?: true; probe?: true };
-type Arrival = { heading: Heading; body: Buffer };
-type Lane = { sent: number; heard: number; pieces: Buffer[] };
+/**
+ * `nth` numbers one machine's messages to another, from 1 in each generation. `more` marks a piece
+ * that is not its frame's last, and `probe` asks for an empty message in reply.
+ */
+export type Header = RegistryVersion & { from: string; nth: number; more?: true; probe?: true };
+type Arrival = { header: Header; body: Buffer };
+type Channel = { sent: number; received: number; pieces: Buffer[] };
 
-interface Ends {
+interface MachineChannelsDeps {
   table: Registry;
-  hear(machine: string, frame: Frame): void;
-  /** Something was lost, and only a new generation can tell those who wait for it. */
-  lost(): void;
-  /** The machines that owe a reply. */
-  awaited(): Iterable<string>;
+  receive(machine: string, frame: Frame): void;
+  /** Called when a message was lost. Only a new generation makes the waiting callers send again. */
+  onLoss(): void;
+  machinesOwingReplies(): Iterable<string>;
 }
 
 const probeMs = 1000;
-const maxHeldBytes = 4 * maxQueuedBytes;
+const maxDeferredBytes = 4 * maxQueuedBytes;
 
-/**
- * Frames between machines, as NATS requests and replies. NATS keeps their order but may lose any,
- * so they are counted. None is heard before the supply events that its sender had heard.
- */
 export class MachineChannels {
   readonly #nats: Nats;
-  readonly #ends: Ends;
-  readonly #lanes = new Map<string, Lane>();
-  readonly #waitingForRoom: (() => void)[] = [];
-  readonly #held: Arrival[] = [];
-  #heldBytes = 0;
+  readonly #deps: MachineChannelsDeps;
+  readonly #channels = new Map<string, Channel>();
+  readonly #congestionWaiters: (() => void)[] = [];
+  readonly #deferred: Arrival[] = [];
+  #deferredBytes = 0;
   #unflushedBytes = 0;
   #unpingedBytes = 0;
   #flushing = false;
-  #broken = false;
+  #lossReported = false;
 
-  constructor(nats: Nats, ends: Ends) {
+  constructor(nats: Nats, deps: MachineChannelsDeps) {
     this.#nats = nats;
-    this.#ends = ends;
+    this.#deps = deps;
     nats.connection.subscribe(this.#subjectOf(nats.settings.machine), {
       callback: (error, message) => {
-        // NATS's own reply, that nobody listens there, has no heading. The table will say so too.
-        const arrival = !error && decodeEnvelope<Heading>(message.data, isHeading);
+        // NATS's "no responders" reply has no header, and is ignored. The table will show that the
+        // machine has gone.
+        const arrival = !error && decodeEnvelope<Header>(message.data, isHeader);
         if (arrival) this.#arrive(arrival);
       },
     });
-    // The loss of a last message shows only when another follows it.
+    // Probe each machine that owes a reply, because a lost message shows only when another follows
+    // it.
     setInterval(() => {
-      for (const machine of ends.awaited()) this.#post(machine, { probe: true });
+      for (const machine of deps.machinesOwingReplies()) this.#publish(machine, { probe: true });
     }, probeMs);
   }
 
-  get crowded(): boolean {
+  get congested(): boolean {
     return this.#unflushedBytes >= maxQueuedBytes;
   }
 
-  whenRoom(act: () => void): void {
-    this.#waitingForRoom.push(act);
+  whenUncongested(listener: () => void): void {
+    this.#congestionWaiters.push(listener);
   }
 
   send(machine: string, frame: Buffer): void {
     const pieces = splitIntoPieces(frame, this.#nats.pieceBytes);
     for (const [n, piece] of pieces.entries()) {
-      this.#post(machine, n < pieces.length - 1 ? { more: true } : {}, piece);
+      this.#publish(machine, n < pieces.length - 1 ? { more: true } : {}, piece);
       this.#unpingedBytes += piece.length;
       if (this.#unpingedBytes < this.#nats.pieceBytes) continue;
-      // NATS answers nothing else while it receives these, and silence is taken for a cut link.
+      // Ping between pieces. NATS sends nothing else while it receives them, and `Liveness` would
+      // take the silence for a dead link.
       void this.#nats.liveness.ping();
       this.#unpingedBytes = 0;
     }
@@ -77,80 +81,86 @@ export class MachineChannels {
     if (this.#unflushedBytes >= maxQueuedBytes / 2 && !this.#flushing) void this.#flush();
   }
 
-  /** For a new generation, in which every call between machines is sent again. */
+  /**
+   * Restarts the numbering for a new generation, in which every call between machines is sent
+   * again.
+   */
   reset(): void {
-    this.#lanes.clear();
-    this.#broken = false;
+    this.#channels.clear();
+    this.#lossReported = false;
   }
 
-  /** Hears what was waiting for the table. */
+  /** Delivers the messages that were waiting for the table to catch up. */
   deliverDeferred(): void {
-    this.#heldBytes = 0;
-    for (const arrival of this.#held.splice(0)) this.#arrive(arrival);
+    this.#deferredBytes = 0;
+    for (const arrival of this.#deferred.splice(0)) this.#arrive(arrival);
   }
 
-  /** A sender's place only goes forwards, so nothing overtakes one of its own that is held. */
+  /**
+   * Delivers or defers a message. A sender's version only goes up, so none of its messages
+   * overtakes one that is deferred.
+   */
   #arrive(arrival: Arrival): void {
-    const { table } = this.#ends;
-    if (table.hasReached(arrival.heading)) {
-      if (arrival.heading.generation === table.generation) this.#hear(arrival);
-    } else if (this.#heldBytes <= maxHeldBytes) {
-      this.#heldBytes += arrival.body.length;
-      this.#held.push(arrival);
+    const { table } = this.#deps;
+    if (table.hasReached(arrival.header)) {
+      if (arrival.header.generation === table.generation) this.#receive(arrival);
+    } else if (this.#deferredBytes <= maxDeferredBytes) {
+      this.#deferredBytes += arrival.body.length;
+      this.#deferred.push(arrival);
     }
   }
 
-  #hear({ heading: { from, nth, more, probe }, body }: Arrival): void {
-    const lane = this.#laneTo(from);
-    if (nth !== lane.heard + 1) {
-      this.#lose();
+  #receive({ header: { from, nth, more, probe }, body }: Arrival): void {
+    const channel = this.#channelTo(from);
+    if (nth !== channel.received + 1) {
+      this.#reportLoss();
       return;
     }
-    lane.heard = nth;
-    if (probe) this.#post(from, {});
+    channel.received = nth;
+    if (probe) this.#publish(from, {});
     if (body.length === 0) return;
-    lane.pieces.push(body);
+    channel.pieces.push(body);
     if (more) return;
-    const frame = frameIn(Buffer.concat(lane.pieces.splice(0)));
-    if (frame) this.#ends.hear(from, frame);
-    else this.#lose();
+    const frame = tryDecode(Buffer.concat(channel.pieces.splice(0)));
+    if (frame) this.#deps.receive(from, frame);
+    else this.#reportLoss();
   }
 
-  #lose(): void {
-    if (!this.#broken) this.#ends.lost();
-    this.#broken = true;
+  #reportLoss(): void {
+    if (!this.#lossReported) this.#deps.onLoss();
+    this.#lossReported = true;
   }
 
-  #post(to: string, marks: Pick<Heading, "more" | "probe">, body?: Buffer): void {
+  #publish(to: string, flags: Pick<Header, "more" | "probe">, body?: Buffer): void {
     const { connection, settings } = this.#nats;
-    const lane = this.#laneTo(to);
-    lane.sent += 1;
-    const heading = {
-      ...this.#ends.table.version,
+    const channel = this.#channelTo(to);
+    channel.sent += 1;
+    const header = {
+      ...this.#deps.table.version,
       from: settings.machine,
-      nth: lane.sent,
-      ...marks,
+      nth: channel.sent,
+      ...flags,
     };
     const reply = this.#subjectOf(settings.machine);
-    connection.publish(this.#subjectOf(to), encodeEnvelope(heading, body), { reply });
+    connection.publish(this.#subjectOf(to), encodeEnvelope(header, body), { reply });
   }
 
   async #flush(): Promise<void> {
     this.#flushing = true;
     while (this.#unflushedBytes >= maxQueuedBytes / 2) {
       const bytes = this.#unflushedBytes;
-      // It fails with the connection, whose buffer is then let go.
+      // The ping also ends if the connection drops, which discards its buffer.
       await this.#nats.liveness.ping();
       this.#unflushedBytes -= bytes;
     }
     this.#flushing = false;
-    for (const act of this.#waitingForRoom.splice(0)) act();
+    for (const listener of this.#congestionWaiters.splice(0)) listener();
   }
 
-  #laneTo(machine: string): Lane {
-    const lane = this.#lanes.get(machine) ?? { sent: 0, heard: 0, pieces: [] };
-    this.#lanes.set(machine, lane);
-    return lane;
+  #channelTo(machine: string): Channel {
+    const channel = this.#channels.get(machine) ?? { sent: 0, received: 0, pieces: [] };
+    this.#channels.set(machine, channel);
+    return channel;
   }
 
   #subjectOf(machine: string): string {
@@ -158,12 +168,12 @@ export class MachineChannels {
   }
 }
 
-function isHeading({ generation, seq, nth, from }: Record<string, unknown>): boolean {
+function isHeader({ generation, seq, nth, from }: Record<string, unknown>): boolean {
   const named = typeof from === "string" && clusterNamePattern.test(from);
   return named && [generation, seq, nth].every(Number.isSafeInteger);
 }
 
-function frameIn(bytes: Buffer): Frame | undefined {
+function tryDecode(bytes: Buffer): Frame | undefined {
   try {
     return Frame.decode(bytes, "msgpack");
   } catch {

@@ -1,3 +1,6 @@
+// One connection to a deployment on NATS, shared by the leases, the membership stream and the
+// transcript. It names the deployment's subjects and streams, retries requests through elections
+// and reconnections, and turns NATS's errors into advice.
 import { setTimeout as sleep } from "node:timers/promises";
 import {
   JetStreamApiError,
@@ -15,25 +18,28 @@ import { Liveness } from "./liveness.ts";
 import { type ClusterSettings, describeNats } from "./settings.ts";
 import { whyUnsupported } from "./versions.ts";
 
-/** Small enough that a slow link shows a sign of life, by carrying one, every few seconds. */
+/**
+ * The largest message body. It is small enough that even a slow link delivers a message every few
+ * seconds.
+ */
 const maxPieceBytes = 128 * 1024;
 const retryMs = 100;
 /** Long enough for two elections. */
-const patienceMs = 20_000;
+const retryForMs = 20_000;
 
 /**
- * JetStream's own numbers. These pass: no leader yet, a stream that is offline, a write under way,
- * and too many at once.
+ * JetStream's codes for errors that are temporary: no leader yet, a stream that is offline, a write
+ * under way, and too many requests at once.
  */
-const passingCodes = [10008, 10009, 10118, 10158, 10163, 10164, 10167];
+const temporaryCodes = [10008, 10009, 10118, 10158, 10163, 10164, 10167];
 const notEnabledCodes = [10039, 10076];
 const accountFull = 10002;
-/** The last two are for a server's own limit. */
+/** JetStream's codes for a full store. The last two are for a server's own limit. */
 const fullCodes = [accountFull, 10023, 10047];
 export const streamNotFound = 10059;
 export const wrongLastSequence = 10071;
 
-/** JetStream's code for an error, which `persist` may have wrapped. */
+/** Returns JetStream's code for an error, which `retry` may have wrapped. */
 export function apiCode(error: unknown): number | undefined {
   if (error instanceof LogosError) return apiCode(error.cause);
   return error instanceof JetStreamApiError ? error.code : undefined;
@@ -44,72 +50,81 @@ export function isFull(error: unknown): boolean {
 }
 
 /**
- * The options that store a message only if its subject's last is at `after`, or has none for 0. On a
- * replicated stream, NATS 2.9 lets every message in flight pass the same expectation (nats-server
- * issue 4320). It keeps only the first of an id, so the id makes sure that a place has one successor.
+ * Returns the options that store a message only if its subject's last message is at `after`, or if
+ * there is none when `after` is 0. On a replicated stream, NATS 2.9 lets every message in flight
+ * pass the same expectation (nats-server issue 4320). NATS does keep only the first message with an
+ * id, so an id made from `predecessor` allows each message one successor.
  */
-export function compareAndSet(after: number, place = after): Partial<JetStreamPublishOptions> {
-  return { expect: { lastSubjectSequence: after }, ...(place && { msgID: `after ${place}` }) };
+export function compareAndSet(
+  after: number,
+  predecessor = after,
+): Partial<JetStreamPublishOptions> {
+  return {
+    expect: { lastSubjectSequence: after },
+    ...(predecessor && { msgID: `after ${predecessor}` }),
+  };
 }
 
-/** Something that a deployment keeps on NATS. */
-interface Part {
-  /** Throws if it is there, in a format that this version does not know. */
+/** A stream or a bucket that a deployment keeps on NATS. */
+interface Resource {
+  /** Throws if the resource exists in a format that this version does not know. */
   check?(nats: Nats): Promise<unknown>;
   prepare(nats: Nats): Promise<void>;
 }
 
-/** One connection to a deployment. */
 export class Nats {
   readonly settings: ClusterSettings;
   readonly connection: NatsConnection;
   readonly manager: JetStreamManager;
   readonly jetstream: JetStreamClient;
   readonly liveness: Liveness;
-  readonly #dialled: DialResult;
-  readonly #patient: boolean;
+  readonly #dialResult: DialResult;
+  readonly #waitForever: boolean;
   #closed = false;
   #lastServer: ServerInfo | undefined;
 
   private constructor(
     settings: ClusterSettings,
-    dialled: DialResult,
+    dialResult: DialResult,
     manager: JetStreamManager,
-    patient: boolean,
+    waitForever: boolean,
   ) {
     this.settings = settings;
-    this.connection = dialled.connection;
+    this.connection = dialResult.connection;
     this.manager = manager;
     this.jetstream = manager.jetstream();
     this.liveness = new Liveness(this.connection);
-    this.#dialled = dialled;
-    this.#patient = patient;
+    this.#dialResult = dialResult;
+    this.#waitForever = waitForever;
     this.#lastServer = this.connection.info;
   }
 
   static async connect(settings: ClusterSettings, options: DialOptions = {}): Promise<Nats> {
-    const dialled = await dialNats(settings, options);
-    const manager = await jetstreamManager(dialled.connection, { checkAPI: false });
-    return new Nats(settings, dialled, manager, options.waitForever === true);
+    const dialResult = await dialNats(settings, options);
+    const manager = await jetstreamManager(dialResult.connection, { checkAPI: false });
+    return new Nats(settings, dialResult, manager, options.waitForever === true);
   }
 
-  /** It changes at each reconnection, across which NATS may have lost writes. Undefined meanwhile. */
+  /**
+   * An id that changes at each reconnection, across which NATS may have lost writes. It is
+   * undefined while disconnected.
+   */
   get connectionId(): string | undefined {
     const { info } = this.connection;
     return info && `${info.server_id} ${info.client_id}`;
   }
 
-  /** Of the server that this is connected to. */
+  /** The version of the connected server. */
   get version(): string {
     return this.#server?.version ?? "";
   }
 
-  /** Set while NATS refuses this connection's logins. */
+  /** The error to report, while NATS refuses this connection's logins. */
   get refusal(): LogosError | undefined {
-    return this.#dialled.refusal;
+    return this.#dialResult.refusal;
   }
 
-  /** The most that goes in one message, beside its heading. */
+  /** The largest body that one message may carry beside its header. */
   get pieceBytes(): number {
     return Math.min(maxPieceBytes, Math.floor((this.#server?.max_payload ?? Infinity) / 2));
   }
@@ -122,47 +137,50 @@ export class Nats {
     return `logos.${this.settings.name}.${rest}`;
   }
 
-  /** Of a stream or a bucket. */
-  nameOf(part: string): string {
-    return `logos_${this.settings.name}_${part}`;
+  /** Returns the full name of one of the deployment's streams or buckets. */
+  nameOf(resource: string): string {
+    return `logos_${this.settings.name}_${resource}`;
   }
 
-  /** Makes the streams and buckets of these parts, or closes the connection and says why not. */
-  async prepare(...parts: Part[]): Promise<void> {
+  /** Creates these streams and buckets. On an error, closes the connection and throws. */
+  async prepare(...resources: Resource[]): Promise<void> {
     try {
-      this.#expectVersion();
-      await this.#expectJetStream();
-      this.#expectServers();
-      // First, so that nothing is made or changed in a later version's deployment.
-      await Promise.all(parts.map((part) => part.check?.(this)));
-      await Promise.all(parts.map((part) => part.prepare(this)));
+      this.#assertVersion();
+      await this.#assertJetStream();
+      this.#assertEnoughServers();
+      // Check all first, so that nothing is created or changed in a later version's deployment.
+      await Promise.all(resources.map((resource) => resource.check?.(this)));
+      await Promise.all(resources.map((resource) => resource.prepare(this)));
     } catch (error) {
       await this.close();
       throw error;
     }
   }
 
-  /** The client forgets it while it reconnects. */
+  /** The last known server. The client forgets it while reconnecting. */
   get #server(): ServerInfo | undefined {
     this.#lastServer = this.connection.info ?? this.#lastServer;
     return this.#lastServer;
   }
 
-  #expectVersion(): void {
-    const objection = whyUnsupported(this.version, !!this.#server?.cluster);
-    if (!objection) return;
-    const message = `${describeNats(this.settings)} is nats-server ${this.version}, ${objection}.`;
+  #assertVersion(): void {
+    const reason = whyUnsupported(this.version, !!this.#server?.cluster);
+    if (!reason) return;
+    const message = `${describeNats(this.settings)} is nats-server ${this.version}, ${reason}.`;
     throw new LogosError("bad_config", message);
   }
 
-  #expectServers(): void {
+  #assertEnoughServers(): void {
     if (this.replicas === 1 || this.#server?.cluster) return;
     const found = `${describeNats(this.settings)} is one server, so it cannot keep ${this.replicas} replicas.`;
     throw new LogosError("bad_config", `${found} Take "replicas" out of the config's "cluster".`);
   }
 
-  /** Any other error may pass, and is left to the requests that follow, which try again. */
-  async #expectJetStream(): Promise<void> {
+  /**
+   * Throws only if JetStream is disabled. Any other error may be temporary, and is left to later
+   * requests, which retry.
+   */
+  async #assertJetStream(): Promise<void> {
     const disabled = await this.manager.getAccountInfo().then(
       () => false,
       (error) => error.name === "JetStreamNotEnabled" || notEnabledCodes.includes(error.code),
@@ -173,9 +191,9 @@ export class Nats {
     throw new LogosError("bad_config", message);
   }
 
-  /** Tries again through an election or a reconnection. The work must be harmless to repeat. */
+  /** Retries `work` through an election or a reconnection, so `work` must be harmless to repeat. */
   async retry<T>(work: () => Promise<T>): Promise<T> {
-    const deadline = performance.now() + patienceMs;
+    const deadline = performance.now() + retryForMs;
     for (;;) {
       try {
         return await work();
@@ -189,10 +207,10 @@ export class Nats {
         if (this.connection.isClosed()) fail("is no longer connected");
         if (isFull(error)) throw this.storeFullError(error);
         if (!isRetryable(error)) fail("has refused");
-        if (!this.#patient && performance.now() > deadline) {
+        if (!this.#waitForever && performance.now() > deadline) {
           if (this.refusal) throw new LogosError("storage_failed", this.refusal.message);
           fail(
-            `has not answered for ${patienceMs / 1000} s. Most of its servers must be up, and not full`,
+            `has not answered for ${retryForMs / 1000} s. Most of its servers must be up, and not full`,
           );
         }
         await sleep(retryMs);
@@ -200,7 +218,7 @@ export class Nats {
     }
   }
 
-  /** Explains an error for which `isFull` holds. */
+  /** Explains an error for which `isFull` is true. */
   storeFullError(cause: unknown): LogosError {
     if (cause instanceof LogosError) return cause;
     const found = `The store of ${describeNats(this.settings)} is full (${messageOf(cause)}).`;
@@ -212,7 +230,9 @@ export class Nats {
     return new LogosError("storage_failed", `${found} ${advice}`, { cause });
   }
 
-  /** Only the stream's leader answers this, so it sees all that has been acknowledged. */
+  /**
+   * Reads one message. Only the stream's leader answers, so the read sees every acknowledged write.
+   */
   getMessage(stream: string, query: MsgRequest): Promise<StoredMsg | null> {
     return this.retry(() => this.manager.streams.getMessage(stream, query));
   }
@@ -223,14 +243,15 @@ export class Nats {
   }
 }
 
-/** Whether the same request may succeed later, with nothing mended. */
+/** Whether the same request may succeed later without anyone fixing anything. */
 export function isRetryable(error: unknown): boolean {
-  // Such as a message that is over the server's limit.
+  // An example is a message that is over the server's size limit.
   if (error instanceof errors.InvalidArgumentError) return false;
   if (!(error instanceof JetStreamApiError)) {
     const cause = error instanceof Error && error.cause;
     return ![error, cause].some((each) => each instanceof errors.PermissionViolationError);
   }
-  // A server that has just started knows of no stream yet, and one that stepped down gives no code.
-  return [...passingCodes, streamNotFound].includes(error.code) || !error.code;
+  // A server that has just started knows of no stream yet, and a leader that stepped down sends no
+  // code.
+  return [...temporaryCodes, streamNotFound].includes(error.code) || !error.code;
 }

@@ -1,12 +1,16 @@
 /** How one machine reaches its cluster. Paths are absolute, and variables are filled in. */
 export interface ClusterSettings {
   nats: string[];
-  /** Of the deployment. Its subjects, streams and bucket all bear it. */
+  /**
+   * The deployment's name, which is part of the name of each of its subjects, streams and buckets.
+   */
   name: string;
   machine: string;
   leaseMs: number;
   replicas?: number | undefined;
-  /** The user's word that every server has `sync_interval: always`, which a client cannot see. */
+  /**
+   * The user's promise that every server has `sync_interval: always`, which a client cannot see.
+   */
   syncAlways?: boolean | undefined;
   user?: string | undefined;
   password?: string | undefined;
@@ -17,7 +21,7 @@ export interface ClusterSettings {
     | undefined;
 }
 
-/** The URLs, without any credentials. */
+/** Returns the servers' URLs without any credentials. */
 export function serversOf({ nats }: ClusterSettings): string[] {
   return nats.map((url) => url.replace(/\/\/.*@/, "//"));
 }

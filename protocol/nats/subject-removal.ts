@@ -1,9 +1,10 @@
-// Removes one subject from a JetStream stream, for `Shelf`. A tombstone is published first, so that
-// the subject is gone at one stroke, and the messages before it are then deleted one by one.
+// Removes one subject from a JetStream stream, for `JetStreamLog`. A tombstone is published first,
+// so that the subject disappears atomically, and the messages before it are then deleted one by
+// one.
 //
 // A replicated stream is never purged. After a crash, NATS 2.9.10 replays the purge of one subject
 // as a purge of the whole stream (nats-server issue 4196). A client cannot see the version of every
-// replica, so this holds on newer servers too.
+// replica, so the rule applies to newer servers too.
 import type { MsgRequest, StreamConfig } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
 import { encodeEnvelope } from "./envelope.ts";
@@ -18,7 +19,7 @@ export function isTombstone(data: Uint8Array): boolean {
   return tombstone.equals(data);
 }
 
-/** The subject of a shelf's values, and the subject of their pieces. */
+/** The subject of a log's values, and the subject of their pieces. */
 type Subjects = { values: string; pieces: string };
 
 export class SubjectRemoval {
@@ -35,38 +36,38 @@ export class SubjectRemoval {
   async run(): Promise<void> {
     const config = await this.#config();
     if (config.deny_delete && config.num_replicas === 1) return this.#purge();
-    const place = await this.#placeTombstone().catch(async (error) => {
+    const tombstoneSeq = await this.#publishTombstone().catch(async (error) => {
       if (!isFull(error) || config.deny_delete) throw error;
-      // A full store takes no tombstone, so the messages have to go first.
+      // A full store accepts no tombstone, so delete the messages first.
       await this.#deleteBefore(Infinity);
-      return this.#placeTombstone().catch((again) => (isFull(again) ? 0 : Promise.reject(again)));
+      return this.#publishTombstone().catch((again) => (isFull(again) ? 0 : Promise.reject(again)));
     });
-    await this.finish(place);
+    await this.finish(tombstoneSeq);
   }
 
-  /** Frees the messages before the tombstone at `place`. It is harmless to repeat. */
-  async finish(place: number): Promise<void> {
+  /** Deletes the messages before the tombstone at `tombstoneSeq`. This is harmless to repeat. */
+  async finish(tombstoneSeq: number): Promise<void> {
     const config = await this.#config();
-    if (!config.deny_delete) return this.#deleteBefore(place);
+    if (!config.deny_delete) return this.#deleteBefore(tombstoneSeq);
     if (!config.allow_rollup_hdrs) {
       const { streams } = this.#nats.manager;
       await this.#nats.retry(() => streams.update(this.#stream, { allow_rollup_hdrs: true }));
     }
-    await this.#rollUp(this.#subjects.pieces, place);
-    await this.#rollUp(this.#subjects.values, place);
+    await this.#rollUp(this.#subjects.pieces, tombstoneSeq);
+    await this.#rollUp(this.#subjects.values, tombstoneSeq);
   }
 
   async #config(): Promise<StreamConfig> {
     return (await this.#nats.retry(() => this.#nats.manager.streams.info(this.#stream))).config;
   }
 
-  async #placeTombstone(): Promise<number> {
+  async #publishTombstone(): Promise<number> {
     const { values } = this.#subjects;
     for (;;) {
       const last = await this.#nats.getMessage(this.#stream, { last_by_subj: values });
       if (last && isTombstone(last.data)) return last.seq;
-      const place = await this.#publishAfter(values, last?.seq ?? 0);
-      if (place) return place;
+      const tombstoneSeq = await this.#publishAfter(values, last?.seq ?? 0);
+      if (tombstoneSeq) return tombstoneSeq;
     }
   }
 
@@ -74,11 +75,11 @@ export class SubjectRemoval {
   async #publishAfter(subject: string, after: number, rollUp = false): Promise<number | undefined> {
     try {
       const { seq, duplicate } = await this.#nats.retry(() => {
-        const own = headers();
-        if (rollUp) own.set("Nats-Rollup", "sub");
+        const messageHeaders = headers();
+        if (rollUp) messageHeaders.set("Nats-Rollup", "sub");
         return this.#nats.jetstream.publish(subject, tombstone, {
           ...compareAndSet(after),
-          headers: own,
+          headers: messageHeaders,
         });
       });
       return duplicate ? undefined : seq;
@@ -88,15 +89,18 @@ export class SubjectRemoval {
     }
   }
 
-  /** The pieces go first, because it is the values that show a removal to be unfinished. */
-  async #deleteBefore(place: number): Promise<void> {
+  /**
+   * Deletes the pieces first, because the remaining values are what shows that a removal is
+   * unfinished.
+   */
+  async #deleteBefore(tombstoneSeq: number): Promise<void> {
     for (const subject of [this.#subjects.pieces, this.#subjects.values]) {
       for (let from = 1, more = true; more; ) {
         const batch: number[] = [];
         while (more && batch.length < deletionsAtOnce) {
           const query = { seq: from, next_by_subj: subject } as MsgRequest;
           const { seq = Infinity } = (await this.#nats.getMessage(this.#stream, query)) ?? {};
-          more = seq < place;
+          more = seq < tombstoneSeq;
           if (more) batch.push(seq);
           from = seq + 1;
         }
@@ -117,15 +121,19 @@ export class SubjectRemoval {
   }
 
   /**
-   * Earlier versions of Logos made streams that forbid deletion, which cannot be changed. There, a
-   * rollup replaces all of a subject's messages with itself. NATS skips it in a replay.
+   * Removes a subject's messages from a stream that forbids deletion, as earlier versions of Logos
+   * made them. A rollup replaces all of a subject's messages with itself, and NATS skips it in a
+   * replay.
    */
-  async #rollUp(subject: string, place: number): Promise<void> {
+  async #rollUp(subject: string, tombstoneSeq: number): Promise<void> {
     const last = await this.#nats.getMessage(this.#stream, { last_by_subj: subject });
-    if (last && last.seq <= place) await this.#publishAfter(subject, last.seq, true);
+    if (last && last.seq <= tombstoneSeq) await this.#publishAfter(subject, last.seq, true);
   }
 
-  /** A stream with one replica has no log to replay, and a purge needs no room. */
+  /**
+   * Purges a stream with one replica. Such a stream has no log to replay, and a purge needs no free
+   * space.
+   */
   async #purge(): Promise<void> {
     for (const filter of [this.#subjects.values, this.#subjects.pieces])
       await this.#nats.retry(() => this.#nats.manager.streams.purge(this.#stream, { filter }));

@@ -1,11 +1,17 @@
 // Which versions of nats-server Logos accepts. docs/cluster.md lists what Logos asks of them.
 
-/** Positive if `version` is later than `other`. A suffix such as "-RC.1" is ignored. */
+/**
+ * Returns a positive number if `version` is later than `other`. A suffix such as "-RC.1" is
+ * ignored.
+ */
 function compare(version: string, other: string): number {
   return version.replace(/[-+].*/, "").localeCompare(other, "en", { numeric: true });
 }
 
-/** Why a server of this version is refused, as the end of a sentence, or undefined if it is not. */
+/**
+ * Returns why a server of this version is refused, as the end of a sentence, or undefined if it is
+ * not.
+ */
 export function whyUnsupported(version: string, clustered: boolean): string | undefined {
   if (compare(version, "2.9.10") < 0) return "and Logos needs 2.9.10 or later";
   if (clustered && compare(version, "2.10.20") >= 0 && compare(version, "2.10.23") < 0)
@@ -13,7 +19,7 @@ export function whyUnsupported(version: string, clustered: boolean): string | un
   return undefined;
 }
 
-/** Whether it has the option `sync_interval: always`. */
+/** Whether this version has the option `sync_interval: always`. */
 export function canSyncAlways(version: string): boolean {
   return compare(version, "2.10.0") >= 0;
 }

@@ -1,3 +1,6 @@
+// Resolves a tool's name to a route, for `Caller` and the harness. The catalog combines the routing
+// table with the supervisor's list of expected nodes, so a tool stays callable, and stays in the
+// model's list, while its provider restarts.
 import type { Bus } from "../bus/bus.ts";
 import { LogosError } from "../errors.ts";
 import type { Capability, Effect, ExpectedNode } from "../messages.ts";
@@ -9,7 +12,9 @@ import { namesOf } from "./registry.ts";
 export type Route = {
   node: string;
   effect: Effect;
-  /** The stream that will remember the call. Only its writer may be asked again. */
+  /**
+   * The id of the stream that will record the call. A retry may go only to that stream's writer.
+   */
   stream?: string;
   timeoutMs?: number;
   approval?: true;
@@ -18,23 +23,23 @@ export type Route = {
 /** A route, and for a provider with no stream, the one incarnation that may receive the call. */
 export type Destination = { route: Route; incarnation?: string };
 
-/** What can be called: the table, plus the nodes that are away but will be back. */
 export class Catalog {
   readonly #bus: Bus;
   #expected: ExpectedNode[] | undefined;
-  /** For each name, the first returning node that offers it. Every call looks here. */
+  /** The first expected node that offers each name. It is cached because every call reads it. */
   #preferred: Map<string, ExpectedNode> | undefined;
   #approval = new Map<string, boolean>();
-  /** Worked out when first asked for, since most nodes never ask. */
-  #needs: { now?: Needs; untilLeft?: Needs } = {};
+  /** Computed on first use, since most nodes never need it. */
+  #needs: { now?: Needs; includingLeaving?: Needs } = {};
   #tools: Capability[] | undefined;
   readonly #routes = new Map<string, Route>();
   #revision = -1;
 
   constructor(bus: Bus) {
     this.#bus = bus;
-    // Kept when the supervisor's row goes, or its absence would make every tool unknown.
-    const remember = (): void => {
+    // Keep `#expected` when the supervisor's row goes. Otherwise a supervisor's restart would make
+    // every tool unknown.
+    const refresh = (): void => {
       if (this.#revision === bus.table.revision) return;
       this.#revision = bus.table.revision;
       const supervisor = bus.table.node(systemNodes.supervisor);
@@ -47,11 +52,11 @@ export class Catalog {
       this.#tools = undefined;
       this.#routes.clear();
     };
-    remember();
-    bus.changes.listen(remember);
+    refresh();
+    bus.changes.listen(refresh);
   }
 
-  /** Whether a supervisor has said what to expect. */
+  /** Whether a supervisor has published its list of expected nodes. */
   get isReady(): boolean {
     return this.#expected !== undefined;
   }
@@ -67,12 +72,13 @@ export class Catalog {
     return this.#expected?.find((node) => node.id === id);
   }
 
-  /** Whether a node is here, or will be back. */
   isPresentOrExpected(id: string): boolean {
-    return !!this.#bus.table.node(id) || this.#returning().some((node) => node.id === id);
+    return (
+      !!this.#bus.table.node(id) || this.#expectedAndNotFailed().some((node) => node.id === id)
+    );
   }
 
-  /** Whether a node has a stream, and is here or will be back. */
+  /** Whether a node is present or expected, and records its calls in a stream. */
   hasStream(id: string): boolean {
     return (
       this.isPresentOrExpected(id) && !!(this.#bus.table.node(id) ?? this.expected(id))?.stream
@@ -89,12 +95,13 @@ export class Catalog {
   #find(name: string): Route | undefined {
     const { table } = this.#bus;
     this.#preferred ??= new Map(
-      this.#returning()
+      this.#expectedAndNotFailed()
         .toReversed()
         .flatMap((node) => namesOf(node).map((each) => [each, node] as const)),
     );
     const preferred = this.#preferred.get(name);
-    // The table itself forgets whom the supervisor prefers while there is none.
+    // Apply the supervisor's preference here, because the table forgets it while the supervisor is
+    // away.
     const row = preferred && table.node(preferred.id);
     const first = row ? offers(row, name) && row : preferred?.reserved && preferred;
     const node = first || table.provider(name) || preferred;
@@ -110,47 +117,56 @@ export class Catalog {
     return this.#approval.get(`effect:${effect}`) ?? this.#approval.get(name) ?? approval;
   }
 
-  /** Who can take on new work. */
+  /** Which nodes can start new work. */
   get needs(): Needs {
     this.#needs.now ??= new Needs(this.offers());
     return this.#needs.now;
   }
 
-  /** Who can go on with work that has begun, which a provider that is leaving stays for. */
+  /** Which nodes can finish work that has begun. A provider that is leaving stays for that work. */
   get needsIncludingLeaving(): Needs {
-    this.#needs.untilLeft ??= new Needs(this.offers().map((node) => ({ ...node, leaving: false })));
-    return this.#needs.untilLeft;
+    this.#needs.includingLeaving ??= new Needs(
+      this.offers().map((node) => ({ ...node, leaving: false })),
+    );
+    return this.#needs.includingLeaving;
   }
 
-  /** Every node that is here or will be back, the supervisor's preferred ones first. */
+  /** Returns every node that is present or expected, with the supervisor's preferred ones first. */
   offers(): ExpectedNode[] {
-    const nodes = new Map(this.#returning().map((node) => [node.id, node]));
+    const nodes = new Map(this.#expectedAndNotFailed().map((node) => [node.id, node]));
     for (const row of this.#bus.table.nodes()) {
       nodes.set(row.id, { ...row, leaving: nodes.get(row.id)?.leaving });
     }
     return [...nodes.values()];
   }
 
-  /** The route to a tool, as opposed to one of Logos's own capabilities. Throws if there is none. */
+  /**
+   * Returns the route to a tool, or throws if there is none. Logos's own capabilities are not
+   * tools.
+   */
   tool(name: string): Route {
     const route = toolNamePattern.test(name) ? this.route(name) : undefined;
     if (!route) throw this.unknownToolError(String(name));
     return route;
   }
 
-  /** Sorted, and the same while a provider respawns, so that prompt caches stay warm. */
+  /**
+   * Returns the tools by name. The list is the same while a provider restarts, so that prompt
+   * caches stay warm.
+   */
   tools(): Capability[] {
-    this.#tools ??= this.#gatherTools();
+    this.#tools ??= this.#collectTools();
     return this.#tools;
   }
 
-  #gatherTools(): Capability[] {
+  #collectTools(): Capability[] {
     const tools = new Map<string, Capability>();
     for (const node of this.offers()) {
       for (const capability of node.provides) {
         // A standby that covers for a supervised provider does not change how the tool is described.
-        const speaks = this.expected(node.id) ?? this.route(capability.name)?.node === node.id;
-        if (speaks && !tools.has(capability.name)) tools.set(capability.name, capability);
+        const describesTool =
+          this.expected(node.id) ?? this.route(capability.name)?.node === node.id;
+        if (describesTool && !tools.has(capability.name)) tools.set(capability.name, capability);
       }
     }
     return [...tools.values()]
@@ -182,7 +198,7 @@ export class Catalog {
     return new LogosError("bad_config", failure ? `The model cannot start: ${failure}` : absent);
   }
 
-  #returning(): ExpectedNode[] {
+  #expectedAndNotFailed(): ExpectedNode[] {
     return this.#expected?.filter((node) => !node.failure) ?? [];
   }
 }

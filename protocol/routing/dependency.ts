@@ -2,15 +2,18 @@ import xstate = require("xstate");
 
 export type DependencyState = "waiting" | "active" | "closed";
 
-/** What the event log says of one capability. */
+/** What a membership event means for one capability. */
 export type DependencyEvent =
-  /** A provider was bound to it, perhaps in place of another. */
+  /** A provider was bound to the capability, perhaps in place of another. */
   | "bound"
   | "unbound"
-  /** A provider of it that had announced that it was leaving has been let go. */
+  /** A provider that was marked as `leaving` has been unmounted. */
   | "released";
 
-/** A dependency on one capability. Every node runs it on the same events, and so agrees. */
+/**
+ * The statechart of a dependency on one capability. Every node runs it on the same events, so all
+ * agree on its state.
+ */
 export const dependencyMachine = xstate.createMachine({
   id: "dependency",
   types: { events: {} as { type: DependencyEvent } },
@@ -22,15 +25,18 @@ export const dependencyMachine = xstate.createMachine({
   },
 });
 
-/** One event can move a thousand capabilities, and the machine has only nine answers. */
-const answers = new Map<string, DependencyState>();
+/**
+ * Caches the nine possible transitions, because one membership event can change a thousand
+ * capabilities.
+ */
+const transitions = new Map<string, DependencyState>();
 
 export function dependencyAfter(value: DependencyState, type: DependencyEvent): DependencyState {
-  let next = answers.get(value + type);
+  let next = transitions.get(value + type);
   if (!next) {
     const before = dependencyMachine.resolveState({ value, context: {} });
     next = xstate.transition(dependencyMachine, before, { type })[0].value as DependencyState;
-    answers.set(value + type, next);
+    transitions.set(value + type, next);
   }
   return next;
 }

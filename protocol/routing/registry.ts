@@ -1,3 +1,6 @@
+// The routing table: which nodes are on the bus, and which node is bound to each capability. The
+// router and every node each have a `Registry`, and apply the same membership events to it, so all
+// agree.
 import { BoundedMap } from "../async/bounded-map.ts";
 import type {
   ExpectedNode,
@@ -9,10 +12,9 @@ import type {
 import { machineRowId, sessionAt, systemNodes } from "../names.ts";
 import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
 
-/** Past this the oldest is forgotten, and is then a name like any that nobody has offered. */
+/** Beyond this many closed capabilities, the oldest is forgotten and goes back to `waiting`. */
 const maxClosed = 4096;
 
-/** The routing table: a fold of supply events, the same in the router and in every node. */
 export class Registry {
   generation = 0;
   seq = 0;
@@ -20,10 +22,16 @@ export class Registry {
   revision = 0;
   readonly #nodes = new Map<string, NodeRow>();
   readonly #machines = new Map<string, NodeRow & { machine: string }>();
-  /** These two hold the `active` capabilities and the `closed` ones. Any other is `waiting`. */
+  /**
+   * `#bindings` holds the `active` capabilities and `#closed` the `closed` ones. Any other is
+   * `waiting`.
+   */
   readonly #bindings = new Map<string, string>();
   readonly #closed = new BoundedMap<string, true>(maxClosed);
-  /** Kept apart from the supervisor's row, which may go and come back before they are released. */
+  /**
+   * The capabilities of leaving providers. They are copied here because the supervisor's row may go
+   * and come back before they close.
+   */
   #leaving: string[] = [];
 
   apply(event: MembershipEvent): void {
@@ -46,17 +54,17 @@ export class Registry {
     return this.#nodes.get(id);
   }
 
-  /** In order of registration. */
+  /** Returns the rows in order of registration. */
   nodes(): NodeRow[] {
     return [...this.#nodes.values()];
   }
 
-  /** The rows of a cluster's machines. The first has been there longest, and leads. */
+  /** Returns the rows of a cluster's machines. The first has been there longest, and leads. */
   machines(): (NodeRow & { machine: string })[] {
     return [...this.#machines.values()];
   }
 
-  /** The node that is bound to a capability. Others that offer it stand by. */
+  /** Returns the node that is bound to a capability. Others that offer it are standbys. */
   provider(name: string): NodeRow | undefined {
     const id = this.#bindings.get(name);
     return id === undefined ? undefined : this.#nodes.get(id);
@@ -97,18 +105,20 @@ export class Registry {
   #replace(id: string, row: NodeRow | undefined): void {
     const before = this.#nodes.get(id);
     this.#set(id, row);
-    if (!isAside(before) || !isAside(row)) {
+    if (!affectsNoTool(before) || !affectsNoTool(row)) {
       this.revision += 1;
       this.#rebind();
     } else {
-      // Sessions come and go by the thousand, and each offers only its own address.
-      if (before?.provides.length && !row?.provides.length) this.#move(id, "unbound");
-      if (row?.provides.length) this.#move(id, "bound", id);
+      // Skip the full rebind. Sessions come and go by the thousand, and each offers only its own
+      // address.
+      if (before?.provides.length && !row?.provides.length) this.#transition(id, "unbound");
+      if (row?.provides.length) this.#transition(id, "bound", id);
     }
     if (id !== systemNodes.supervisor || !row?.expects) return;
 
     const stillOffered = new Set(row.expects.flatMap(namesOf));
-    for (const name of this.#leaving) if (!stillOffered.has(name)) this.#move(name, "released");
+    for (const name of this.#leaving)
+      if (!stillOffered.has(name)) this.#transition(name, "released");
     this.#leaving = row.expects.filter(({ leaving }) => leaving).flatMap(namesOf);
   }
 
@@ -127,19 +137,20 @@ export class Registry {
         if (!chosen.has(name) || this.#bindings.get(name) === node.id) chosen.set(name, node.id);
       }
     }
-    // Backwards, so that the supervisor's first choice has the last word.
+    // Go backwards, so that the supervisor's first choice is applied last and wins.
     for (const expected of this.#expected.toReversed()) {
       const node = this.#nodes.get(expected.id);
       if (node) for (const name of namesOf(node)) chosen.set(name, node.id);
       else if (expected.reserved) for (const name of namesOf(expected)) chosen.delete(name);
     }
-    for (const name of this.#bindings.keys()) if (!chosen.has(name)) this.#move(name, "unbound");
+    for (const name of this.#bindings.keys())
+      if (!chosen.has(name)) this.#transition(name, "unbound");
     for (const [name, id] of chosen) {
-      if (this.#bindings.get(name) !== id) this.#move(name, "bound", id);
+      if (this.#bindings.get(name) !== id) this.#transition(name, "bound", id);
     }
   }
 
-  #move(name: string, event: DependencyEvent, provider = this.#bindings.get(name)): void {
+  #transition(name: string, event: DependencyEvent, provider = this.#bindings.get(name)): void {
     const state = dependencyAfter(this.dependency(name), event);
     if (state === "active" && provider) this.#bindings.set(name, provider);
     else this.#bindings.delete(name);
@@ -148,12 +159,12 @@ export class Registry {
   }
 }
 
-/** Whether a row bears on no tool: a client's, an observer's or a session's. */
-function isAside(row: NodeRow | undefined): boolean {
+/** Whether a row affects no tool, as with a client's, an observer's or a session's. */
+function affectsNoTool(row: NodeRow | undefined): boolean {
   if (!row) return true;
-  const own = ({ name }: { name: string }): boolean =>
+  const isOwnAddress = ({ name }: { name: string }): boolean =>
     name === row.id && sessionAt(name) !== undefined;
-  return row.id !== systemNodes.supervisor && !row.needs && row.provides.every(own);
+  return row.id !== systemNodes.supervisor && !row.needs && row.provides.every(isOwnAddress);
 }
 
 export function namesOf({ provides }: Pick<NodeRow, "provides">): string[] {

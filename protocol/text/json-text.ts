@@ -1,6 +1,6 @@
 // Reads JSON text that was written outside Logos, by a model, a server or a person. `JSON.parse`
-// changes some values without a word: it rounds a 64-bit id, and keeps the last of two equal keys.
-// The functions here either keep such a value or refuse it.
+// silently changes some values: it rounds a 64-bit id, and keeps the last of two equal keys. The
+// functions here either keep such a value or refuse it.
 import { LogosError } from "../errors.ts";
 import { type Json, maxValueDepth, toJson } from "../json.ts";
 
@@ -10,7 +10,10 @@ export type Token = { text: string; start: number };
 const numberLiteral = /^-?(\d+)(?:\.(\d+))?(?:e([+-]?\d+))?$/i;
 const maxShownChars = 60;
 
-/** The tokens of `text`, which need not be valid or complete. `true`, `false` and `null` are skipped. */
+/**
+ * Yields the tokens of `text`, which need not be valid or complete. `true`, `false` and `null` are
+ * skipped.
+ */
 export function* tokensOf(text: string): Generator<Token> {
   const next = /["{}[\]:,]|-?(?:\d[\d.eE+-]*|Infinity)|NaN/g;
   for (let found = next.exec(text); found; found = next.exec(text)) {
@@ -20,7 +23,10 @@ export function* tokensOf(text: string): Generator<Token> {
   }
 }
 
-/** A pattern for a whole string would overflow the stack on one with millions of escapes. */
+/**
+ * Finds the end of a string by scanning. A regular expression would overflow the stack on millions
+ * of escapes.
+ */
 function endOfString(text: string, start: number): number {
   for (let end = text.indexOf('"', start + 1); end >= 0; end = text.indexOf('"', end + 1)) {
     let backslashes = 0;
@@ -48,14 +54,14 @@ export function parseExactJson(text: string, what: string): Json {
     else if (token === "}") keysByDepth.pop();
     else if (token === ":") {
       const keys = keysByDepth.at(-1);
-      if (keys?.has(lastString)) refuse(`the key ${shown(JSON.stringify(lastString))} twice`);
+      if (keys?.has(lastString)) refuse(`the key ${excerpt(JSON.stringify(lastString))} twice`);
       keys?.add(lastString);
     } else if (token[0] === '"') {
       lastString = JSON.parse(token);
       if (!lastString.isWellFormed()) refuse("a string with half of a surrogate pair");
     } else if (isNumber(token) && !isExact(token)) {
       refuse(
-        `the number ${shown(token)}, which would be rounded to ${rounded(token)}. ` +
+        `the number ${excerpt(token)}, which would be rounded to ${rounded(token)}. ` +
           "Write it as a string, or with fewer digits if it is not an id",
       );
     }
@@ -65,8 +71,8 @@ export function parseExactJson(text: string, what: string): Json {
 
 /**
  * Makes a server's answer safe to parse. An integer that would be rounded, such as a 64-bit id,
- * becomes a string of its digits. So do `NaN` and `Infinity`, which Python writes though JSON has
- * neither. A long fraction is left to be rounded.
+ * becomes a string of its digits. `NaN` and `Infinity`, which Python writes though JSON has
+ * neither, become strings too. A long fraction is left to be rounded.
  */
 export function quoteUnsafeNumbers(text: string): string {
   if (!/\d{16}|\d[eE]\+?\d{3}|NaN|Infinity/.test(text)) return text;
@@ -81,7 +87,7 @@ export function quoteUnsafeNumbers(text: string): string {
   return quoted + text.slice(copiedTo);
 }
 
-/** Parses as `JSON.parse` does, but gives undefined for text that is not JSON. */
+/** Parses as `JSON.parse` does, but returns undefined for text that is not JSON. */
 export function tryParseJson(text: string): unknown {
   try {
     return JSON.parse(text);
@@ -106,7 +112,7 @@ function isNumber(token: string): boolean {
   return /^[-\dIN]/.test(token);
 }
 
-/** Whether a number keeps the value that `literal` spells, both in JSON and as a binary float. */
+/** Whether the value of `literal` survives both printing as JSON and storing as a binary float. */
 function isExact(literal: string): boolean {
   const value = Number(literal);
   if (!Number.isFinite(value) || canonical(literal) !== canonical(String(value))) return false;
@@ -114,13 +120,16 @@ function isExact(literal: string): boolean {
   return !/^-?\d+$/.test(literal) || BigInt(literal) === BigInt(value);
 }
 
-/** What `literal` would become. JavaScript prints some large integers as they were before rounding. */
+/**
+ * Returns what `literal` would be rounded to. JavaScript prints some large integers as they were
+ * before rounding.
+ */
 function rounded(literal: string): string {
   const value = Number(literal);
   return String(String(value) === literal ? BigInt(value) : value);
 }
 
-/** Spells equal numbers alike, whatever their signs: 1.50 and 15e-1 both give "15e-1". */
+/** Returns one form for equal numbers, ignoring the sign: 1.50 and 15e-1 both become "15e-1". */
 function canonical(literal: string): string {
   const [, whole = "", fraction = "", exponent = "0"] = numberLiteral.exec(literal) ?? [];
   const digits = (whole + fraction).replace(/^0+/, "");
@@ -131,6 +140,6 @@ function canonical(literal: string): string {
   return `${digits.slice(0, length)}e${scale}`;
 }
 
-function shown(text: string): string {
+function excerpt(text: string): string {
   return text.length > maxShownChars ? `${text.slice(0, maxShownChars)}…` : text;
 }

@@ -6,7 +6,10 @@ export type Secret = [value: string, name: string];
 
 /** A shorter value is not masked, because it would turn up in ordinary words. */
 export const minSecretChars = 8;
-/** A password in an address, or the token in a header, is a secret for certain. */
+/**
+ * A password in an address, or the token in a header, is certainly a secret, so a shorter one is
+ * masked too.
+ */
 const minCredentialChars = 6;
 
 const secretName = /key|token|secret|pass|pwd|auth|credential|cookie/i;
@@ -14,7 +17,7 @@ const pathName = /(file|path|dir)$/i;
 const ordinaryValues = [
   // A path, but not base64 that happens to begin with a slash.
   /^(~|\.{0,2}|[A-Za-z]:)[\\/][^+=\n]*$/,
-  // One short word, such as "production".
+  // A short word, such as "production".
   /^[A-Za-z][a-z]{1,10}$/,
   // A number or an IP address.
   /^[\d.:]+$/,
@@ -37,7 +40,7 @@ export function secretsIn(values: Record<string, string>): Secret[] {
   });
 }
 
-/** The parts of a value that are secrets by themselves. */
+/** Returns the parts of a value that are secrets by themselves. */
 function credentialsIn(value: string): string[] {
   const [, token] = /^(?:Bearer|Basic|Token) +(\S+)$/i.exec(value) ?? [];
   if (token) return [token];
@@ -61,7 +64,7 @@ function decoded(text: string): string {
   }
 }
 
-/** Puts `${NAME}` in the place of each secret. The longest goes first, as it may hold another. */
+/** Replaces each secret with `${NAME}`. The longest goes first, since it may contain another. */
 export function maskSecrets(text: string, secrets: Iterable<Secret> = []): string {
   return [...secrets]
     .filter(([value]) => text.includes(value))

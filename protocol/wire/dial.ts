@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
 
-// Node loads CommonJS in half the time this way, and a killed process is waiting to come back.
+// `require` loads this CommonJS package in half the time of `import`, which shortens every restart.
 import WebSocket = require("ws");
 
 import { maxFrameBytes } from "./frame.ts";
@@ -9,13 +9,17 @@ import { webSocketPipe } from "./pipe.ts";
 
 const handshakeTimeoutMs = 5000;
 
-/** Undefined if nothing answers there. The link has no write timeout: the far end may make it wait. */
+/**
+ * Resolves to undefined if nothing answers at `url`. The link has no write timeout, because the
+ * other end may apply back-pressure.
+ */
 export function dial(url: string, signal: AbortSignal): Promise<Link | undefined> {
   return new Promise((resolve) => {
     const webSocket = new WebSocket(url, {
       maxPayload: maxFrameBytes,
       perMessageDeflate: false,
-      // A mask guards proxies against browsers. On loopback there is neither, and zeros cost nothing.
+      // A mask protects proxies from browsers. Loopback has neither, and a mask of zeros costs
+      // nothing.
       generateMask: (mask) => void mask.fill(0),
       handshakeTimeout: handshakeTimeoutMs,
     });
@@ -28,7 +32,7 @@ export function dial(url: string, signal: AbortSignal): Promise<Link | undefined
     webSocket.on("error", () => settle());
     webSocket.once("upgrade", ({ socket }: { socket: Socket }) =>
       webSocket.once("open", () =>
-        settle(new Link(webSocketPipe(webSocket, socket), { spelling: "msgpack" })),
+        settle(new Link(webSocketPipe(webSocket, socket), { encoding: "msgpack" })),
       ),
     );
   });

@@ -16,17 +16,18 @@ export function frameTooLarge(): LogosError {
   return new LogosError("too_large", `The frame is over ${maxFrameBytes / 2 ** 20} MiB.`);
 }
 
-// Plain MessagePack, with no extension that another language's decoder would not know.
+// Use plain MessagePack, with no extension that another language's decoder would not know.
 const packr = new msgpackr.Packr({
   useRecords: false,
   variableMapSize: true,
   int64AsType: "number",
   skipValues: [undefined],
-  // Or it would call what is under the key "toJSON", in an object that also has "constructor".
+  // Otherwise msgpackr would call the value under the key "toJSON" in an object that also has
+  // "constructor".
   useToJSON: false,
 } as msgpackr.Options);
 
-/** A message with the bytes it has been spelled in, so that none is encoded twice. */
+/** A message and its encoded bytes, cached so that no message is encoded twice. */
 export class Frame {
   readonly message: Message;
   readonly receivedBytes: number;
@@ -38,10 +39,10 @@ export class Frame {
   }
 
   /** Throws `bad_message` or `too_large` for anything that is not a well-formed message. */
-  static decode(bytes: Buffer, spelling: WireEncoding): Frame {
+  static decode(bytes: Buffer, encoding: WireEncoding): Frame {
     try {
       // JSON's bytes are not kept: a line break between its tokens would split an NDJSON line.
-      if (spelling === "json") return new Frame(toMessage(parseJson(bytes)), bytes.length);
+      if (encoding === "json") return new Frame(toMessage(parseJson(bytes)), bytes.length);
       const frame = new Frame(toMessage(parseMsgpack(bytes)), bytes.length);
       frame.#bytes.msgpack = bytes;
       return frame;
@@ -51,16 +52,17 @@ export class Frame {
     }
   }
 
-  bytes(spelling: WireEncoding): Buffer {
-    this.#bytes[spelling] ??=
-      spelling === "json" ? Buffer.from(jsonLine(this.message)) : packr.pack(this.message);
-    return this.#bytes[spelling];
+  bytes(encoding: WireEncoding): Buffer {
+    this.#bytes[encoding] ??=
+      encoding === "json" ? Buffer.from(jsonLine(this.message)) : packr.pack(this.message);
+    return this.#bytes[encoding];
   }
 }
 
 /**
- * Without its optional native addon, msgpackr drops a byte order mark from the start of a long
- * string, such as a file's text. Each string that would lose one is given a second.
+ * Decodes MessagePack. Without its optional native addon, msgpackr drops a byte order mark from the
+ * start of a long string, such as a file's text. Each string that would lose its mark is given a
+ * second one first.
  */
 function parseMsgpack(bytes: Buffer): unknown {
   const parts: Buffer[] = [];
@@ -80,7 +82,10 @@ function parseJson(bytes: Buffer): unknown {
   return portable(JSON.parse(bytes.toString()));
 }
 
-/** JSON can say three things that MessagePack cannot. Two are refused, and one is mended. */
+/**
+ * Handles the three things that JSON can express and MessagePack cannot. An infinite number and the
+ * key "__proto__" are refused, and a lone surrogate is replaced.
+ */
 function portable(value: unknown): unknown {
   if (typeof value === "string") return value.toWellFormed();
   if (typeof value === "number" && !Number.isFinite(value)) throw new Error("a number is too big");

@@ -11,7 +11,10 @@ export class LineSplitter {
     this.#maxBytes = maxBytes;
   }
 
-  /** False once a line is over the limit. Nothing more is kept, or given, after that. */
+  /**
+   * Returns false once a line is over the limit. No more lines are buffered or passed on after
+   * that.
+   */
   push(chunk: Buffer, onLine: (line: Buffer) => void): boolean {
     for (let start = 0; start < chunk.length; ) {
       const end = chunk.indexOf(lineFeed, start);

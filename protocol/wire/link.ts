@@ -1,3 +1,6 @@
+// One connection that carries messages, whether to the router or straight to another node. A link
+// encodes and decodes frames over a `Pipe`, and queues outgoing ones in a bounded `Outbox`. Its
+// owner watches `congested` to apply back-pressure.
 import { type Failure, toFailure } from "../errors.ts";
 import type { Message } from "../messages.ts";
 import { Frame, frameTooLarge, maxFrameBytes, type WireEncoding } from "./frame.ts";
@@ -12,39 +15,41 @@ interface LinkListener {
 }
 
 interface LinkOptions {
-  /** Without one, the link answers in that of the first frame it receives. */
-  spelling?: WireEncoding;
-  /** How long one write may wait for the peer before it is disconnected. */
+  /** The encoding to send in. The default is that of the first frame that the link receives. */
+  encoding?: WireEncoding;
+  /**
+   * How many milliseconds one write may wait before the peer is disconnected. The default is no
+   * limit.
+   */
   writeTimeoutMs?: number;
 }
 
 const lingerMs = 1000;
 
-/** One connection that carries messages, with a bounded queue on its way out. */
 export class Link {
   readonly closed: Promise<void>;
   readonly #pipe: Pipe;
   readonly #writeTimeoutMs: number | undefined;
   readonly #outbox = new Outbox();
-  /** What had already been read when reading stopped. */
+  /** The frames that had already been read when the link was paused. */
   readonly #inbox: [Buffer, WireEncoding][] = [];
-  readonly #waitingForRoom: (() => void)[] = [];
-  #spelling: WireEncoding | undefined;
+  readonly #congestionWaiters: (() => void)[] = [];
+  #encoding: WireEncoding | undefined;
   #listener: LinkListener | undefined;
   #paused = false;
   #ended = false;
   #corked = false;
   #skipped = 0;
-  /** Set while the socket takes no more. Calling it calls off the write timeout. */
-  #blocked: (() => void) | undefined;
+  /** Cancels the write timeout. It is set only while the socket accepts no more. */
+  #cancelWriteTimeout: (() => void) | undefined;
 
-  constructor(pipe: Pipe, { spelling, writeTimeoutMs }: LinkOptions) {
+  constructor(pipe: Pipe, { encoding, writeTimeoutMs }: LinkOptions) {
     this.#pipe = pipe;
-    this.#spelling = spelling;
+    this.#encoding = encoding;
     this.#writeTimeoutMs = writeTimeoutMs;
     pipe.socket.on("drain", () => this.#drained());
     pipe.read(
-      (bytes, spelling) => this.#receive(bytes, spelling),
+      (bytes, encoding) => this.#receive(bytes, encoding),
       () => this.refuse(toFailure(frameTooLarge())),
     );
     this.closed = new Promise((resolve) =>
@@ -56,7 +61,7 @@ export class Link {
   }
 
   get congested(): boolean {
-    return !this.#ended && this.#outbox.crowded;
+    return !this.#ended && this.#outbox.congested;
   }
 
   get full(): boolean {
@@ -72,27 +77,30 @@ export class Link {
     return this.forward(new Frame(message));
   }
 
-  /** False if the frame is too large in this link's spelling, and so was not sent. */
+  /**
+   * Sends a frame. Returns false, and sends nothing, if the frame is too large in this link's
+   * encoding.
+   */
   forward(frame: Frame): boolean {
     const fits = this.enqueue(frame);
     this.flush();
     return fits;
   }
 
-  /** As `forward`, but it waits for a `flush`, or for whatever is sent next. */
+  /** Works as `forward` does, but the frame waits for a `flush` or for whatever is sent next. */
   enqueue(frame: Frame): boolean {
     if (this.#ended) return true;
-    const bytes = frame.bytes(this.#spelling ?? "json");
+    const bytes = frame.bytes(this.#encoding ?? "json");
     if (bytes.length > maxFrameBytes) return false;
     this.#outbox.add(bytes, lossyTopicOf(frame.message));
     return true;
   }
 
   flush(): void {
-    if (this.#blocked || this.#ended) return;
+    if (this.#cancelWriteTimeout || this.#ended) return;
     const { socket } = this.#pipe;
     const backedUp = (): boolean => socket.writableLength >= socket.writableHighWaterMark;
-    // One system call for all that this tick sends.
+    // Cork the socket, so that one system call writes all that this tick sends.
     if (!this.#corked) {
       this.#corked = true;
       socket.cork();
@@ -107,7 +115,9 @@ export class Link {
       socket.cork();
       if (!backedUp()) continue;
       const limitMs = this.#writeTimeoutMs;
-      this.#blocked = limitMs ? stallTolerantTimeout(limitMs, () => this.destroy()) : () => {};
+      this.#cancelWriteTimeout = limitMs
+        ? stallTolerantTimeout(limitMs, () => this.destroy())
+        : () => {};
       return;
     }
   }
@@ -118,16 +128,20 @@ export class Link {
     this.flush();
   }
 
-  /** Tells the peer that a frame of its own was left out. */
+  /** Notifies the peer that one of its frames was ignored. */
   skip(error: Failure): void {
-    // A peer that sends faults faster than it reads still gets the right count in the end.
+    // The count is cumulative, so a peer that misses some notices while congested still learns the
+    // total.
     this.#skipped += 1;
     if (!this.congested) this.send({ type: "skipped", count: this.#skipped, error });
   }
 
-  /** Runs `act` once this link is no longer crowded, or has ended. Those who wait take turns. */
-  whenUncongested(act: () => void): void {
-    this.#waitingForRoom.push(act);
+  /**
+   * Calls `listener` once this link is no longer congested, or has ended. Listeners are called in
+   * order.
+   */
+  whenUncongested(listener: () => void): void {
+    this.#congestionWaiters.push(listener);
   }
 
   pause(): void {
@@ -138,11 +152,11 @@ export class Link {
   resume(): void {
     if (!this.#paused) return;
     this.#paused = false;
-    for (const [bytes, spelling] of this.#inbox.splice(0)) this.#receive(bytes, spelling);
+    for (const [bytes, encoding] of this.#inbox.splice(0)) this.#receive(bytes, encoding);
     if (!this.#paused && !this.#ended) this.#pipe.resume();
   }
 
-  /** Says why, and hangs up without reading any more. */
+  /** Sends the error, and closes the link without reading any more. */
   refuse(error: Failure): void {
     if (this.#ended) return;
     this.send({ type: "refused", error });
@@ -158,9 +172,9 @@ export class Link {
       this.#pipe.end();
       this.#end();
     }
-    const giveUp = setTimeout(() => this.destroy(), withinMs);
+    const timer = setTimeout(() => this.destroy(), withinMs);
     await this.closed;
-    clearTimeout(giveUp);
+    clearTimeout(timer);
   }
 
   destroy(): void {
@@ -168,13 +182,13 @@ export class Link {
     this.#pipe.socket.destroy();
   }
 
-  #receive(bytes: Buffer, spelling: WireEncoding): void {
+  #receive(bytes: Buffer, encoding: WireEncoding): void {
     if (this.#ended) return;
-    if (this.#paused) return void this.#inbox.push([bytes, spelling]);
-    this.#spelling ??= spelling;
+    if (this.#paused) return void this.#inbox.push([bytes, encoding]);
+    this.#encoding ??= encoding;
     let frame: Frame;
     try {
-      frame = Frame.decode(bytes, spelling);
+      frame = Frame.decode(bytes, encoding);
     } catch (error) {
       this.#listener?.malformed(toFailure(error));
       return;
@@ -184,36 +198,40 @@ export class Link {
 
   #writeNext(): boolean {
     const next = this.#outbox.next();
-    const spelling = this.#spelling ?? "json";
-    if (next) this.#pipe.write("type" in next ? new Frame(next).bytes(spelling) : next, spelling);
+    const encoding = this.#encoding ?? "json";
+    if (next) this.#pipe.write("type" in next ? new Frame(next).bytes(encoding) : next, encoding);
     return next !== undefined;
   }
 
   #drained(): void {
-    this.#blocked?.();
-    this.#blocked = undefined;
+    this.#cancelWriteTimeout?.();
+    this.#cancelWriteTimeout = undefined;
     this.flush();
-    this.#offerRoom();
+    this.#notifyWaiters();
   }
 
-  #offerRoom(): void {
-    // Counted first, because a waiter may join the line again.
-    for (let n = this.#waitingForRoom.length; n > 0 && !this.congested; n -= 1) {
-      this.#waitingForRoom.shift()?.();
+  #notifyWaiters(): void {
+    // Count the waiters first, because one may join the queue again.
+    for (let n = this.#congestionWaiters.length; n > 0 && !this.congested; n -= 1) {
+      this.#congestionWaiters.shift()?.();
     }
   }
 
   #end(): void {
     if (this.#ended) return;
     this.#ended = true;
-    this.#blocked?.();
+    this.#cancelWriteTimeout?.();
     process.nextTick(() => {
       this.#listener?.closed();
-      this.#offerRoom();
+      this.#notifyWaiters();
     });
   }
 }
 
+/**
+ * Returns the topic under which a message may be dropped from a full queue, or undefined if it must
+ * not be.
+ */
 export function lossyTopicOf(message: Message): string | undefined {
   if (message.type === "broadcast") return message.topic;
   return message.type === "progress" ? "" : undefined;

@@ -1,3 +1,5 @@
+// Accepts links on a loopback port, for the router and for each provider's endpoint. One port
+// serves both WebSockets and NDJSON. A peer must open with a `hello` that has the home's token.
 import { createHash, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
 import { createServer as createHttpServer } from "node:http";
@@ -20,25 +22,26 @@ export interface Listener {
 
 export interface ListenOptions {
   token(): string | undefined;
-  /** Given each link whose peer has shown the token. */
+  /** Receives each link whose peer has shown the token. */
   accept(link: Link, hello: Hello): void;
 }
 
 const writeTimeoutMs = 5000;
 const helloTimeoutMs = 3000;
 const maxHelloBytes = 16 * 1024;
-const maxStrangers = 1024;
+const maxHandshakes = 1024;
 const maxConnections = 8192;
 
 /** Accepts WebSockets and NDJSON on one free loopback port, from peers that have the token. */
-export async function listen(host: ListenOptions): Promise<Listener> {
-  const strangers = new Map<Socket, Stranger>();
+export async function listen(options: ListenOptions): Promise<Listener> {
+  const handshakes = new Map<Socket, Handshake>();
   const links = new Set<Link>();
   const webSockets = new WebSocket.Server({
     noServer: true,
     clientTracking: false,
     maxPayload: maxFrameBytes,
-    // Frames are checked for it in one place, and skipped in the same way whatever carried them.
+    // `Frame.decode` checks for UTF-8, so that a bad frame is skipped in the same way on either
+    // transport.
     skipUTF8Validation: true,
   });
   const http = createHttpServer((_, response) =>
@@ -46,52 +49,55 @@ export async function listen(host: ListenOptions): Promise<Listener> {
   );
   http.on("upgrade", (request, socket: Socket, head) =>
     webSockets.handleUpgrade(request, socket, head, (webSocket) =>
-      strangers.get(socket)?.speakThrough(webSocketPipe(webSocket, socket)),
+      handshakes.get(socket)?.openLink(webSocketPipe(webSocket, socket)),
     ),
   );
 
   const server = createServer({ noDelay: true }, (socket) => {
-    const [oldest] = strangers.keys();
-    if (oldest && strangers.size >= maxStrangers) {
-      strangers.delete(oldest);
+    const [oldest] = handshakes.keys();
+    if (oldest && handshakes.size >= maxHandshakes) {
+      handshakes.delete(oldest);
       oldest.destroy();
     }
-    const stranger = new Stranger(socket, host.token, (link, hello) => {
-      strangers.delete(socket);
+    const handshake = new Handshake(socket, options.token, (link, hello) => {
+      handshakes.delete(socket);
       links.add(link);
       void link.closed.then(() => links.delete(link));
-      host.accept(link, hello);
+      options.accept(link, hello);
     });
-    strangers.set(socket, stranger);
-    socket.on("error", () => {}).once("close", () => strangers.delete(socket));
+    handshakes.set(socket, handshake);
+    socket.on("error", () => {}).once("close", () => handshakes.delete(socket));
     socket.once("data", (first: Buffer) => {
       socket.pause().unshift(first);
       // A WebSocket opens with "GET", and no JSON does.
       if (first.toString("latin1", 0, 1) === "G") http.emit("connection", socket);
-      else stranger.speakThrough(linePipe(socket));
+      else handshake.openLink(linePipe(socket));
       socket.resume();
     });
   });
   server.maxConnections = maxConnections;
-  await once(server.listen({ host: "127.0.0.1", port: 0, backlog: maxStrangers }), "listening");
-  // Such as running out of file descriptors, which costs one peer its connection and no more.
+  await once(server.listen({ options: "127.0.0.1", port: 0, backlog: maxHandshakes }), "listening");
+  // An error here, such as running out of file descriptors, costs one peer its connection and no
+  // more.
   server.on("error", () => {});
   return {
     url: `ws://127.0.0.1:${(server.address() as AddressInfo).port}`,
     async close() {
       server.close();
-      for (const socket of strangers.keys()) socket.destroy();
+      for (const socket of handshakes.keys()) socket.destroy();
       await Promise.all([...links].map((link) => link.close()));
     },
   };
 }
 
-/** A connection that has not shown the token yet, and so is given little time and little memory. */
-class Stranger {
+/**
+ * A connection that has not shown the token yet, and so is allowed little time and little memory.
+ */
+class Handshake {
   readonly #socket: Socket;
   readonly #token: ListenOptions["token"];
   readonly #admit: ListenOptions["accept"];
-  readonly #stopWaiting: () => void;
+  readonly #cancelTimeout: () => void;
   #link: Link | undefined;
 
   constructor(socket: Socket, token: ListenOptions["token"], admit: ListenOptions["accept"]) {
@@ -99,13 +105,13 @@ class Stranger {
     this.#token = token;
     this.#admit = admit;
     const message = `No hello came within ${helloTimeoutMs / 1000} s.`;
-    this.#stopWaiting = stallTolerantTimeout(helloTimeoutMs, () =>
+    this.#cancelTimeout = stallTolerantTimeout(helloTimeoutMs, () =>
       this.#refuse({ code: "timeout", message }),
     );
-    socket.once("close", this.#stopWaiting);
+    socket.once("close", this.#cancelTimeout);
   }
 
-  speakThrough(pipe: Pipe): Link {
+  openLink(pipe: Pipe): Link {
     const link = new Link(pipe, { writeTimeoutMs });
     let admitted = false;
     const checkSize = (): void => {
@@ -118,10 +124,10 @@ class Stranger {
     this.#socket.on("data", checkSize);
     link.listen({
       frame: ({ message }) => {
-        const fault = faultIn(message, this.#token());
-        if (fault) return this.#refuse(fault);
+        const error = findHelloError(message, this.#token());
+        if (error) return this.#refuse(error);
         admitted = true;
-        this.#stopWaiting();
+        this.#cancelTimeout();
         link.send({ type: "welcome", version: protocolVersion });
         this.#admit(link, message as Hello);
       },
@@ -132,11 +138,11 @@ class Stranger {
   }
 
   #refuse(error: Failure): void {
-    (this.#link ?? this.speakThrough(linePipe(this.#socket))).refuse(error);
+    (this.#link ?? this.openLink(linePipe(this.#socket))).refuse(error);
   }
 }
 
-function faultIn(hello: Message, token: string | undefined): Failure | undefined {
+function findHelloError(hello: Message, token: string | undefined): Failure | undefined {
   if (hello.type !== "hello" || !isSameSecret(hello.token, token)) {
     const message = "The first message must be a hello with the token from the home folder.";
     return { code: "unauthorized", message };

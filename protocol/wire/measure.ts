@@ -1,8 +1,9 @@
+// Checks a frame's size and depth before it is decoded, for `Frame`. A decoder builds whatever a
+// frame describes, and one byte can describe a whole object, so the bytes are first scanned in
+// constant memory.
 import { LogosError } from "../errors.ts";
 
-// A decoder builds whatever a frame describes, and one byte can describe a whole object. So the
-// bytes are walked first, in constant memory. Both limits leave room for an envelope around the
-// largest value that `toJson` lets through.
+// Both limits leave room for an envelope around the largest value that `toJson` accepts.
 const maxFrameDepth = 128;
 const maxFrameItems = 2 ** 21;
 
@@ -17,7 +18,7 @@ function tooMany(): never {
 const [quote, backslash, comma, space, openList, closeList, openMap, closeMap, underscore] =
   Buffer.from('"\\, []{}_');
 
-/** Counts the values in JSON text. It leaves the syntax to the parser. */
+/** Counts the values in JSON text, and leaves the syntax to the parser. */
 export function measureJson(bytes: Buffer): number {
   let items = 1;
   let depth = 0;
@@ -36,37 +37,37 @@ export function measureJson(bytes: Buffer): number {
   return items;
 }
 
-/** Told where a string is that begins with a byte order mark. */
-type OnMarked = (tagAt: number, start: number, end: number) => void;
+/** Receives the offsets of each string that begins with a byte order mark. */
+type OnByteOrderMark = (tagAt: number, start: number, end: number) => void;
 
-/** Counts the values in MessagePack, and refuses any that JSON has no word for. */
-export function measureMsgpack(bytes: Buffer, onMarked?: OnMarked): number {
-  const walk = new Walk(bytes, onMarked);
-  walk.value(0);
-  if (walk.at !== bytes.length) throw new Error("its length is wrong");
-  return walk.items;
+/** Counts the values in MessagePack, and throws on any that JSON cannot express. */
+export function measureMsgpack(bytes: Buffer, onByteOrderMark?: OnByteOrderMark): number {
+  const scanner = new MsgpackScanner(bytes, onByteOrderMark);
+  scanner.value(0);
+  if (scanner.at !== bytes.length) throw new Error("its length is wrong");
+  return scanner.items;
 }
 
-class Walk {
+class MsgpackScanner {
   at = 0;
   items = 0;
   readonly #bytes: Buffer;
-  readonly #onMarked: OnMarked | undefined;
+  readonly #onByteOrderMark: OnByteOrderMark | undefined;
 
-  constructor(bytes: Buffer, onMarked: OnMarked | undefined) {
+  constructor(bytes: Buffer, onByteOrderMark: OnByteOrderMark | undefined) {
     this.#bytes = bytes;
-    this.#onMarked = onMarked;
+    this.#onByteOrderMark = onByteOrderMark;
   }
 
   value(depth: number): void {
     if (++this.items > maxFrameItems) tooMany();
     const tagAt = this.at;
-    const tag = this.#take(1);
+    const tag = this.#readUint(1);
     const length = this.#stringLength(tag);
     if (length >= 0) this.#string(tagAt, length);
     else if (tag >= 0x80 && tag <= 0x9f) this.#container(tag & 0x0f, tag < 0x90, depth);
     else if (tag >= 0xdc && tag <= 0xdf)
-      this.#container(this.#take(tag % 2 ? 4 : 2), tag >= 0xde, depth);
+      this.#container(this.#readUint(tag % 2 ? 4 : 2), tag >= 0xde, depth);
     else if (tag >= 0xcc && tag <= 0xd3) this.at += 1 << (tag % 4);
     else if (tag === 0xca || tag === 0xcb) this.#float(tag === 0xca ? 4 : 8);
     else if (tag === 0xc1 || (tag >= 0xc4 && tag <= 0xd8)) {
@@ -74,17 +75,17 @@ class Walk {
     }
   }
 
-  #take(size: number): number {
+  #readUint(size: number): number {
     const { at } = this;
     if (at + size > this.#bytes.length) throw new Error("it ends too soon");
     this.at += size;
     return size === 1 ? (this.#bytes[at] as number) : this.#bytes.readUIntBE(at, size);
   }
 
-  /** Negative if it is not a string. */
+  /** Returns -1 if the tag is not a string's. */
   #stringLength(tag: number): number {
     if (tag >= 0xa0 && tag <= 0xbf) return tag - 0xa0;
-    return tag >= 0xd9 && tag <= 0xdb ? this.#take(1 << (tag - 0xd9)) : -1;
+    return tag >= 0xd9 && tag <= 0xdb ? this.#readUint(1 << (tag - 0xd9)) : -1;
   }
 
   #string(tagAt: number, length: number): void {
@@ -92,12 +93,12 @@ class Walk {
     const { at } = this;
     this.at += length;
     if (length >= 3 && bytes[at] === 0xef && bytes[at + 1] === 0xbb && bytes[at + 2] === 0xbf)
-      this.#onMarked?.(tagAt, at, this.at);
+      this.#onByteOrderMark?.(tagAt, at, this.at);
   }
 
   #key(): void {
     const tagAt = this.at;
-    const length = this.#stringLength(this.#take(1));
+    const length = this.#stringLength(this.#readUint(1));
     const [bytes, at] = [this.#bytes, this.at];
     if (length < 0) throw new Error("a key is not a string");
     if (

@@ -5,7 +5,7 @@ export const maxQueuedBytes = 64 * 1024 * 1024;
 
 type Queued = { order: number; bytes: Buffer; topic: string };
 
-class Lane {
+class FrameQueue {
   readonly entries: Queued[] = [];
   bytes = 0;
 
@@ -22,17 +22,21 @@ class Lane {
 }
 
 /**
- * The frames that one connection has not taken yet, in order. Room is made by dropping the oldest
- * lossy ones, so what survives of a stream has no hole. Control frames are never dropped.
+ * The frames that one link has yet to write, in order. When it is full, the oldest lossy frames are
+ * dropped, so the frames of a topic that remain have no gap between them. Control frames are never
+ * dropped.
  */
 export class Outbox {
-  readonly #control = new Lane();
-  readonly #lossy = new Lane();
+  readonly #control = new FrameQueue();
+  readonly #lossy = new FrameQueue();
   readonly #dropped = new Map<string, number>();
   #added = 0;
 
-  /** Calls should wait. The other half is kept for replies and the table's events, which cannot. */
-  get crowded(): boolean {
+  /**
+   * Whether new calls should wait. Half of the queue is kept for replies and membership events,
+   * which cannot wait.
+   */
+  get congested(): boolean {
     const { entries, bytes } = this.#control;
     return entries.length >= maxQueuedEntries / 2 || bytes >= maxQueuedBytes / 2;
   }
@@ -43,10 +47,13 @@ export class Outbox {
     );
   }
 
-  /** With a topic, the frame is lossy. Progress, which has none of its own, goes under "". */
+  /**
+   * Queues a frame, which is lossy if it has a topic. Progress has no topic of its own, and uses
+   * "".
+   */
   add(bytes: Buffer, topic?: string): void {
-    const lane = topic === undefined ? this.#control : this.#lossy;
-    lane.push({ order: this.#added++, bytes, topic: topic ?? "" });
+    const queue = topic === undefined ? this.#control : this.#lossy;
+    queue.push({ order: this.#added++, bytes, topic: topic ?? "" });
     while (
       this.#control.entries.length + this.#lossy.entries.length > maxQueuedEntries ||
       this.#control.bytes + this.#lossy.bytes > maxQueuedBytes
@@ -63,13 +70,17 @@ export class Outbox {
     this.#dropped.set(key, total);
   }
 
-  /** A notice comes where its gap is: ahead of everything that survived. */
+  /**
+   * Returns what to write next. A `dropped` notice comes where its gap is, ahead of the remaining
+   * frames.
+   */
   next(): Buffer | Dropped | undefined {
     for (const [topic, count] of this.#dropped) {
       this.#dropped.delete(topic);
       return { type: "dropped", topic: topic || undefined, count };
     }
-    const first = (lane: Lane): number => lane.entries[0]?.order ?? Number.POSITIVE_INFINITY;
+    const first = (queue: FrameQueue): number =>
+      queue.entries[0]?.order ?? Number.POSITIVE_INFINITY;
     return (first(this.#control) < first(this.#lossy) ? this.#control : this.#lossy).shift()?.bytes;
   }
 }

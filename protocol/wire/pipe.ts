@@ -3,14 +3,17 @@ import type WebSocket from "ws";
 import { maxFrameBytes, type WireEncoding } from "./frame.ts";
 import { LineSplitter } from "./lines.ts";
 
-/** How frames are marked off on a socket. */
+/** How frames are delimited on a socket: as WebSocket messages, or as lines. */
 export interface Pipe {
   readonly socket: Socket;
-  /** `onBroken` means that no more frames can be found, as after one that is too large. */
-  read(onFrame: (bytes: Buffer, spelling: WireEncoding) => void, onBroken: () => void): void;
+  /**
+   * Starts reading. `onBroken` is called when no more frames can be found, as after one that is too
+   * large.
+   */
+  read(onFrame: (bytes: Buffer, encoding: WireEncoding) => void, onBroken: () => void): void;
   /** Fires once every frame that arrived has been read. */
   onClose(listener: () => void): void;
-  write(bytes: Buffer, spelling: WireEncoding): void;
+  write(bytes: Buffer, encoding: WireEncoding): void;
   pause(): void;
   resume(): void;
   end(): void;
@@ -27,7 +30,7 @@ export function webSocketPipe(webSocket: WebSocket, socket: Socket): Pipe {
       webSocket.on("error", onBroken);
     },
     onClose: (listener) => webSocket.once("close", listener),
-    write: (bytes, spelling) => webSocket.send(bytes, { binary: spelling === "msgpack" }),
+    write: (bytes, encoding) => webSocket.send(bytes, { binary: encoding === "msgpack" }),
     pause: () => webSocket.pause(),
     resume: () => webSocket.resume(),
     end: () => webSocket.close(),

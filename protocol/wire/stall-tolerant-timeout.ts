@@ -1,14 +1,14 @@
 /**
- * Runs `expire` after `ms`, unless the returned function is called first. If it was this process
- * that stalled, what arrived meanwhile is read before the peer is blamed.
+ * Runs `expire` after `ms`, unless the returned function is called first. Pending input is read
+ * before `expire` runs, so that a stall of this process is not blamed on its peer.
  */
 export function stallTolerantTimeout(ms: number, expire: () => void): () => void {
-  let lastLook: NodeJS.Immediate | undefined;
+  let immediate: NodeJS.Immediate | undefined;
   const timer = setTimeout(() => {
-    lastLook = setImmediate(expire);
+    immediate = setImmediate(expire);
   }, ms);
   return () => {
     clearTimeout(timer);
-    clearImmediate(lastLook);
+    clearImmediate(immediate);
   };
 }

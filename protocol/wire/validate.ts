@@ -1,14 +1,15 @@
+// Validates the envelope of every message that arrives. Every process loads this file, so it is a
+// table of checks and not a schema library, whose loading would double the time that a restart
+// takes.
 import { maxTimeoutMs } from "../async/deadlines.ts";
 import { callIdPattern } from "../call-id.ts";
 import { LogosError } from "../errors.ts";
 import { isObject } from "../json.ts";
 import { effects, type Message, roles } from "../messages.ts";
 
-// Every process checks every message, so this is a table and not a schema library: loading one
-// would double the time that a killed process takes to come back.
 type Check = ((value: unknown) => boolean) & {
-  /** For a value that failed: the path to the part of it that is wrong. */
-  inside?(value: unknown): string | undefined;
+  /** Returns the path to the wrong part of a value that failed the check. */
+  badPath?(value: unknown): string | undefined;
 };
 type Shape = Record<string, Check>;
 
@@ -24,7 +25,7 @@ const present: Check = (value) => value !== undefined;
 const id: Check = (value) =>
   typeof value === "string" && value.length < 2048 && callIdPattern.test(value);
 
-/** Callers show the token to an endpoint, so it must be on this machine. */
+/** Accepts only a loopback address, because callers send the token to an endpoint. */
 const endpoint: Check = (value) => {
   const port = typeof value === "string" && /^ws:\/\/127\.0\.0\.1:(\d{1,5})$/.exec(value)?.[1];
   return Number(port) > 0 && Number(port) < 65_536;
@@ -37,7 +38,7 @@ const optional =
     value === undefined || check(value);
 const listOf = (check: Check): Check =>
   Object.assign((value: unknown) => Array.isArray(value) && value.every(check), {
-    inside(value: unknown): string | undefined {
+    badPath(value: unknown): string | undefined {
       if (!Array.isArray(value)) return undefined;
       const index = value.findIndex((item) => !check(item));
       return pathTo(index, check, value[index]);
@@ -49,7 +50,7 @@ const oneOf =
     choices.includes(value);
 const object = (shape: Shape): Check =>
   Object.assign((value: unknown) => isObject(value) && badField(value, shape) === undefined, {
-    inside: (value: unknown) => (isObject(value) ? badField(value, shape) : undefined),
+    badPath: (value: unknown) => (isObject(value) ? badField(value, shape) : undefined),
   });
 
 function badField(value: Record<string, unknown>, shape: Shape): string | undefined {
@@ -61,7 +62,7 @@ function badField(value: Record<string, unknown>, shape: Shape): string | undefi
 }
 
 function pathTo(step: string | number, check: Check, value: unknown): string {
-  const rest = check.inside?.(value);
+  const rest = check.badPath?.(value);
   return rest ? `${step}.${rest}` : String(step);
 }
 
@@ -88,7 +89,7 @@ const expected = object({
   onDemand: optional(flag),
   leaving: optional(flag),
 });
-const ruling: Check = (value) => Array.isArray(value) && name(value[0]) && flag(value[1]);
+const approvalRule: Check = (value) => Array.isArray(value) && name(value[0]) && flag(value[1]);
 const node = object({
   id: name,
   role: oneOf(roles),
@@ -98,7 +99,7 @@ const node = object({
   needs,
   stream: optional(name),
   expects: optional(listOf(expected)),
-  approval: optional(listOf(ruling)),
+  approval: optional(listOf(approvalRule)),
   endpoint: optional(endpoint),
   pid: optional(count),
   machine: optional(name),
@@ -108,10 +109,10 @@ const ordered = { generation: count, seq: count };
 
 const shapes = new Map<unknown, Shape>(
   Object.entries<Shape>({
-    // The version and the token have refusals of their own.
+    // `listen` checks the version and the token, which have errors of their own.
     hello: { since: optional(object(ordered)), incarnation: optional(name) },
     welcome: { version: count },
-    // The rest of the row is the router's to check, so that a fault in it gets a receipt.
+    // The router checks the rest of the row, so that it can answer a bad one with `denied`.
     register: { node: object({ id: name }), bound: optional(listOf(name)) },
     registered: { id: name },
     denied: { id: name, error: failure },
@@ -148,7 +149,7 @@ const shapes = new Map<unknown, Shape>(
 );
 
 export function badFieldOfRow(row: unknown): string | undefined {
-  return node.inside?.(row);
+  return node.badPath?.(row);
 }
 
 /** Checks a decoded value's envelope. Fields that are not known are allowed, and ignored. */

@@ -10,8 +10,8 @@ import { type Removal, removalStream } from "../system/removals.ts";
 
 type AnyEntry = Entry<SessionBody | PluginBody | AssemblyBody | Removal>;
 
-/** What one stream's entry says that another stream has. */
-type Claim = { seq: number } & (
+/** What an entry of one stream implies that another stream must contain. */
+type Expectation = { seq: number } & (
   | { of: "position"; caller: string; position: number }
   | { of: "call"; call: string }
   | { of: "answer"; call: string; plugin: string; streamId: string }
@@ -25,15 +25,18 @@ class Summary {
   id = "";
   position = 0;
   createdAt = 0;
-  /** It has been imported or forked, and so is not expected to have all that its source had. */
+  /** Whether the stream was imported or forked, and so need not have all that its source had. */
   isCopy = false;
-  claims: Claim[] = [];
-  /** A session's calls, a plugin's finished calls, or the names that were mounted or removed. */
+  expectations: Expectation[] = [];
+  /**
+   * A session's calls, a plugin's finished calls, or the names that were mounted or removed, by the
+   * kind of stream.
+   */
   readonly has = new Set<string>();
-  /** Of a sub-agent: its parent's call, and whether a turn has ended. */
+  /** In a sub-agent's stream: its parent's call, and whether a turn has ended. */
   delegation: { call: string; ended: boolean } | undefined;
-  /** Of a session's open calls: what each will claim if it has a result. */
-  readonly #open = new Map<string, Claim>();
+  /** What each of a session's open calls will imply once it has a result. */
+  readonly #open = new Map<string, Expectation>();
 
   constructor(stream: Stream) {
     this.stream = stream;
@@ -46,12 +49,13 @@ class Summary {
     switch (entry.type) {
       case "stream":
         [this.id, this.createdAt] = [entry.id, entry.at];
-        if (entry.kind === "plugin") this.claims.push({ seq, of: "mount" });
+        if (entry.kind === "plugin") this.expectations.push({ seq, of: "mount" });
         break;
       case "imported":
       case "forked":
-        // The entries so far may have been written in another home, so they claim nothing here.
-        [this.id, this.isCopy, this.claims] = [entry.id, true, []];
+        // The entries so far may have been written in another home, so they imply nothing about
+        // this one.
+        [this.id, this.isCopy, this.expectations] = [entry.id, true, []];
         this.#open.clear();
         break;
       case "mount":
@@ -64,16 +68,16 @@ class Summary {
       case "finished": {
         const { caller, seq: position, depth } = originOf(entry.call);
         if (entry.type === "finished") this.has.add(entry.call);
-        if (depth === 0) this.claims.push({ seq, of: "call", call: entry.call });
-        else this.claims.push({ seq, of: "position", caller, position });
+        if (depth === 0) this.expectations.push({ seq, of: "call", call: entry.call });
+        else this.expectations.push({ seq, of: "position", caller, position });
         break;
       }
       case "released":
-        this.claims.push({ seq, of: "position", caller: entry.caller, position: entry.upTo });
+        this.expectations.push({ seq, of: "position", caller: entry.caller, position: entry.upTo });
         break;
       case "parent":
         this.delegation = { call: entry.call, ended: false };
-        this.claims.push({ seq, of: "call", call: entry.call });
+        this.expectations.push({ seq, of: "call", call: entry.call });
         break;
       case "turn.end":
         if (this.delegation) this.delegation.ended = true;
@@ -97,14 +101,14 @@ class Summary {
       if (isRecorded) this.#open.set(call, { seq, of: "answer", call, plugin, streamId });
       else this.#open.delete(call);
     } else if (entry.type === "tool.result" || entry.type === "agent.result") {
-      const claim = this.#open.get(call);
+      const expectation = this.#open.get(call);
       this.#open.delete(call);
-      if (claim && "result" in entry) this.claims.push({ ...claim, seq });
+      if (expectation && "result" in entry) this.expectations.push({ ...expectation, seq });
     }
   }
 }
 
-/** `stream` lacks something that `message` names. */
+/** A stream that lacks an entry, and a message that names the evidence. */
 export type Finding = { stream: Stream; message: string };
 
 export class CrossCheck {
@@ -116,10 +120,13 @@ export class CrossCheck {
     this.#transcript = transcript;
   }
 
-  /** Runs `replay`, which shows a stream's entries in order. One that throws is left out. */
+  /**
+   * Runs `replay`, which must pass each of a stream's entries to `onEntry` in order. If `replay`
+   * throws, the stream is left out.
+   */
   async include<T>(
     stream: Stream,
-    replay: (show: (entry: Entry) => void) => Promise<T>,
+    replay: (onEntry: (entry: Entry) => void) => Promise<T>,
   ): Promise<T> {
     const summary = new Summary(stream);
     const result = await replay((entry) => stream.kind !== "event" && summary.add(entry));
@@ -128,36 +135,39 @@ export class CrossCheck {
     return result;
   }
 
-  /** At most one for each stream. `listed` has every stream, including those that were left out. */
+  /**
+   * Returns at most one finding for each stream. `listed` has every stream, including those that
+   * were left out.
+   */
   async findings(listed: Stream[]): Promise<Finding[]> {
     const exists = new Set(listed.map(describeStream));
-    const claims = [...this.#byName.values()].flatMap((witness) =>
-      witness.claims.map((claim) => ({ witness, claim })),
+    const expectations = [...this.#byName.values()].flatMap((source) =>
+      source.expectations.map((expectation) => ({ source, expectation })),
     );
     const findings = new Map<string, Finding>();
-    for (const { witness, claim } of claims) {
-      const suspect = this.#lackOf(witness, claim, exists);
+    for (const { source, expectation } of expectations) {
+      const suspect = this.#findMissing(source, expectation, exists);
       if (!suspect || findings.has(describeStream(suspect.stream))) continue;
       // On a running system, the stream may have grown or gone since it was read.
       await this.#readAgain(suspect.stream, exists);
-      if (claim.of === "turn") await this.#readAgain(removalStream, exists);
-      const lack = this.#lackOf(witness, claim, exists);
-      if (!lack) continue;
-      const evidence = `entry ${claim.seq} of the ${describeStream(witness.stream)} shows`;
-      const fault = exists.has(describeStream(lack.stream))
+      if (expectation.of === "turn") await this.#readAgain(removalStream, exists);
+      const missing = this.#findMissing(source, expectation, exists);
+      if (!missing) continue;
+      const evidence = `entry ${expectation.seq} of the ${describeStream(source.stream)} shows`;
+      const problem = exists.has(describeStream(missing.stream))
         ? "has gone back in time"
         : "is missing";
       const message =
-        `The ${describeStream(lack.stream)} ${fault}: ${evidence} ${lack.what}. ` +
+        `The ${describeStream(missing.stream)} ${problem}: ${evidence} ${missing.what}. ` +
         'See "A stream that has gone back" in docs/data.md.';
-      findings.set(describeStream(lack.stream), { stream: lack.stream, message });
+      findings.set(describeStream(missing.stream), { stream: missing.stream, message });
     }
     return [...findings.values()];
   }
 
-  #lackOf(
-    witness: Summary,
-    claim: Claim,
+  #findMissing(
+    source: Summary,
+    expectation: Expectation,
     exists: Set<string>,
   ): { stream: Stream; what: string } | undefined {
     const lacking = (
@@ -165,29 +175,29 @@ export class CrossCheck {
       lacks: (summary: Summary) => boolean,
       what: string,
     ) => (summary && lacks(summary) ? { stream: summary.stream, what } : undefined);
-    switch (claim.of) {
+    switch (expectation.of) {
       case "position":
         return lacking(
-          this.#sessionsById.get(claim.caller),
-          ({ position }) => position < claim.position,
-          `that it had reached entry ${claim.position}`,
+          this.#sessionsById.get(expectation.caller),
+          ({ position }) => position < expectation.position,
+          `that it had reached entry ${expectation.position}`,
         );
       case "call":
         return lacking(
-          this.#sessionsById.get(originOf(claim.call).caller),
-          ({ has }) => !has.has(claim.call),
-          `its call ${claim.call}, which it has no record of`,
+          this.#sessionsById.get(originOf(expectation.call).caller),
+          ({ has }) => !has.has(expectation.call),
+          `its call ${expectation.call}, which it has no record of`,
         );
       case "answer": {
-        const stream: Stream = { kind: "plugin", name: claim.plugin };
-        const what = `its answer to ${claim.call}, which it has no record of`;
+        const stream: Stream = { kind: "plugin", name: expectation.plugin };
+        const what = `its answer to ${expectation.call}, which it has no record of`;
         if (!exists.has(describeStream(stream))) return { stream, what };
         const lacks = ({ id, has }: Summary): boolean =>
-          id === claim.streamId && !has.has(claim.call);
+          id === expectation.streamId && !has.has(expectation.call);
         return lacking(this.#byName.get(describeStream(stream)), lacks, what);
       }
       case "turn": {
-        const stream: Stream = { kind: "session", name: claim.session };
+        const stream: Stream = { kind: "session", name: expectation.session };
         // A removal deletes a sub-agent before its parent, and may be running or cut short.
         const wasRemoved = this.#byName.get(describeStream(removalStream))?.has.has(stream.name);
         if (!exists.has(describeStream(stream)) && !wasRemoved)
@@ -195,7 +205,7 @@ export class CrossCheck {
         return lacking(
           this.#byName.get(describeStream(stream)),
           ({ isCopy, delegation }) =>
-            !isCopy && delegation?.call === claim.call && !delegation.ended,
+            !isCopy && delegation?.call === expectation.call && !delegation.ended,
           "its answer, but its turn has not ended",
         );
       }
@@ -203,7 +213,7 @@ export class CrossCheck {
         return lacking(
           this.#byName.get(describeStream(assemblyStream)),
           ({ isCopy, createdAt, has }) =>
-            !isCopy && createdAt <= witness.createdAt && !has.has(witness.stream.name),
+            !isCopy && createdAt <= source.createdAt && !has.has(source.stream.name),
           "a plugin that it never mounted",
         );
     }
@@ -216,8 +226,8 @@ export class CrossCheck {
     if (known) this.#sessionsById.delete(known.id);
     if (!(await this.#transcript.has(stream))) return;
     exists.add(name);
-    await this.include(stream, async (show) => {
-      for await (const page of this.#transcript.read(stream)) page.forEach(show);
+    await this.include(stream, async (onEntry) => {
+      for await (const page of this.#transcript.read(stream)) page.forEach(onEntry);
     });
   }
 }

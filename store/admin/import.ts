@@ -1,3 +1,5 @@
+// Restores a stream from its JSONL mirror, for `logos import`. The entries are replayed before
+// anything is written, and an `imported` entry gives the stream a new unique id.
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { PluginState } from "../plugin/state.ts";
@@ -35,8 +37,9 @@ export async function importMirror(
   }
   const stream: Stream = { kind: header.kind, name: name ?? String(header.name) };
   const last = rest.at(-1) ?? header;
-  // The lost table may have minted ids past the mirror's end, so these must not be minted again.
-  const mark: Entry<Identity> = {
+  // Give the stream a new id. The lost table may have minted call ids past the mirror's end, and
+  // those must not be minted again.
+  const importEntry: Entry<Identity> = {
     seq: last.seq + 1,
     at: Date.now(),
     epoch: last.epoch + 1,
@@ -44,7 +47,7 @@ export async function importMirror(
     id: uniqueId(),
     ...(stream.name !== header.name && { from: header.name }),
   };
-  const restored: Entry[] = [{ ...header, ...stream }, ...rest, mark];
+  const restored: Entry[] = [{ ...header, ...stream }, ...rest, importEntry];
   const state = emptyStateFor(stream);
   for (const entry of restored) state.apply(entry);
   if (state instanceof PluginState) {
@@ -52,7 +55,12 @@ export async function importMirror(
     const upTo = (await transcript.last(removalStream))?.seq ?? 0;
     const rewind = { type: "forgotten", upTo, sessions: [], callers: [] };
     if (state.removalsRead > upTo)
-      restored.push({ seq: mark.seq + 1, at: mark.at, epoch: mark.epoch, ...rewind });
+      restored.push({
+        seq: importEntry.seq + 1,
+        at: importEntry.at,
+        epoch: importEntry.epoch,
+        ...rewind,
+      });
   }
   const lost = header.kind === "session" && (await lostAfter(transcript, entries, stream.name));
   await transcript.restore(stream, restored);
@@ -66,7 +74,7 @@ async function lostAfter(
 ): Promise<LostWork | undefined> {
   const state = emptySession((entries[0] as Entry<Identity & Stream>).name);
   for (const entry of entries) state.apply(entry);
-  // A copy at rest repeats nothing of what its original has done since.
+  // A copy with no unfinished turn cannot repeat anything that its original has done since.
   if (name !== state.stream.name && !state.openTurn) return undefined;
   const lost = await findLostWork(transcript, state);
   return lost.tools.length + lost.subAgents.length > 0 ? lost : undefined;

@@ -1,3 +1,4 @@
+// Moves a home's SQLite streams into a cluster's transcript, for `logos move`.
 import { existsSync, mkdirSync, renameSync } from "node:fs";
 import { basename, join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
@@ -15,12 +16,15 @@ import { emptyStateFor } from "./verify.ts";
 
 export type MigrationResult = { streams: (Stream & { entries: number })[]; keptIn: string };
 
-/** The event streams are left, since they tell of one machine's processes. */
+/** Lists the streams to move. Event streams stay, since they describe one machine's processes. */
 async function movable(from: Transcript): Promise<Stream[]> {
   return (await listAllStreams(from)).filter(({ kind }) => kind !== "event");
 }
 
-/** Beside a cluster's, a home's own transcripts would be forgotten, and their effects repeated. */
+/**
+ * Throws if a home still has streams of its own. A cluster would ignore them, and their effects
+ * could be repeated.
+ */
 export async function assertMigrated(home: string): Promise<void> {
   if ((await movable(new SqliteTranscript(home))).length === 0) return;
   const advice = "Move them into the cluster with `logos move`, or choose another --home.";
@@ -28,26 +32,27 @@ export async function assertMigrated(home: string): Promise<void> {
 }
 
 /**
- * Copies a stopped home's streams, with their ids and attachments, and then sets its own aside.
- * Nothing is copied unless all can be, and one that is cut short can be run again.
+ * Copies a stopped home's streams, with their ids and attachments, and then sets the originals
+ * aside. Nothing is copied if any stream conflicts, and a migration that is cut short can be run
+ * again.
  */
 export async function migrateToCluster(home: string, to: Transcript): Promise<MigrationResult> {
   const from = new SqliteTranscript(home);
   const streams: MigrationResult["streams"] = [];
-  const due: Stream[] = [];
+  const toCopy: Stream[] = [];
   for (const stream of await movable(from)) {
     const { position: entries } = await emptyStateFor(stream).replay(from);
     if (entries === 0) continue;
     streams.push({ ...stream, entries });
-    const there = await to.last(stream);
-    if (!there) due.push(stream);
-    else if (there.seq < entries || (await idOf(to, stream)) !== (await idOf(from, stream))) {
+    const existing = await to.last(stream);
+    if (!existing) toCopy.push(stream);
+    else if (existing.seq < entries || (await idOf(to, stream)) !== (await idOf(from, stream))) {
       const advice = 'Choose another "name" for it, or bring single sessions with `logos import`.';
       const message = `The cluster already has another ${describeStream(stream)}, so nothing was moved.`;
       throw new LogosError("conflict", `${message} ${advice}`);
     }
   }
-  for (const stream of due) {
+  for (const stream of toCopy) {
     const entries: Entry[] = [];
     for await (const page of from.read(stream)) entries.push(...page);
     await to.restore(stream, entries, from.attachments(stream));

@@ -1,3 +1,5 @@
+// Checks streams, for `logos verify`. A replay checks each stream's own invariants, and
+// `CrossCheck` then checks the streams against each other.
 import { messageOf } from "../../protocol/errors.ts";
 import { PluginState } from "../plugin/state.ts";
 import { emptySession } from "../session/load.ts";
@@ -25,35 +27,40 @@ export function emptyStateFor({ kind, name }: Stream): StreamState {
   return states[kind](name);
 }
 
-/** Replays a stream from its start, then mends its mirror. Throws if an invariant is broken. */
+/**
+ * Replays a stream from its start, and then repairs its mirror. Throws if an invariant is broken.
+ */
 export async function verify(
   transcript: Transcript,
   stream: Stream,
-  show?: (entry: Entry) => void,
+  onEntry?: (entry: Entry) => void,
 ): Promise<{ entries: number; mirrorRebuilt: boolean }> {
-  // In this order: if the table is what was damaged, the mirror is the copy to keep.
-  const { position } = await emptyStateFor(stream).replay(transcript, { onEntry: show });
+  // Replay before repairing. If the table is what was damaged, the mirror is the copy to keep.
+  const { position } = await emptyStateFor(stream).replay(transcript, { onEntry });
   return { entries: position, mirrorRebuilt: await transcript.repair(stream) };
 }
 
 export type VerifyResult = Stream &
   ({ ok: true; entries: number; mirrorRebuilt: boolean } | { ok: false; error: string });
 
-/** Verifies each of `streams`, or with none given, every stream and all against each other. */
+/**
+ * Verifies the streams in `only`. Without it, verifies every stream, and checks them against each
+ * other.
+ */
 export async function verifyAll(transcript: Transcript, only?: Stream[]): Promise<VerifyResult[]> {
   const streams = only ?? (await listAllStreams(transcript));
   const crossCheck = new CrossCheck(transcript);
-  const verdicts = new Map<string, VerifyResult>();
+  const results = new Map<string, VerifyResult>();
   for (const stream of streams) {
-    const verdict = await crossCheck
-      .include(stream, (show) => verify(transcript, stream, show))
+    const result = await crossCheck
+      .include(stream, (onEntry) => verify(transcript, stream, onEntry))
       .then(
         (found): VerifyResult => ({ ...stream, ok: true, ...found }),
         (error): VerifyResult => ({ ...stream, ok: false, error: messageOf(error) }),
       );
-    verdicts.set(describeStream(stream), verdict);
+    results.set(describeStream(stream), result);
   }
   for (const { stream, message } of only ? [] : await crossCheck.findings(streams))
-    verdicts.set(describeStream(stream), { ...stream, ok: false, error: message });
-  return [...verdicts.values()];
+    results.set(describeStream(stream), { ...stream, ok: false, error: message });
+  return [...results.values()];
 }

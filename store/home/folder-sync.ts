@@ -8,7 +8,8 @@ export function syncFolder(folder: string): void {
     fd = openSync(folder, "r");
     fsyncSync(fd);
   } catch (error) {
-    // Windows and some file systems cannot sync a folder, and one that is unreadable cannot be opened.
+    // Windows and some file systems cannot sync a folder, and an unreadable folder cannot be
+    // opened.
     if (!/^(EACCES|EPERM|EISDIR|EINVAL|ENOTSUP|EROFS|ENOENT)$/.test(systemCode(error))) throw error;
   } finally {
     if (fd !== undefined) closeSync(fd);

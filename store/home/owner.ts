@@ -1,13 +1,20 @@
-// Root may write in any home, but the files that it makes there are root's, and would lock the home's
-// owner out. Whatever creates a file in a home calls `expectOwner` first. Root may still read.
+// Root may write in any home, but the files that it creates there are root's, and would lock the
+// home's owner out. Whatever creates a file in a home calls `assertOwner` first. Root may still
+// read.
 import { rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
 
-/** For each home that has been tried, the user that its disk gives this process's files to. */
+/**
+ * The user that each home's file system assigns this process's new files to, once that has been
+ * probed.
+ */
 const ownersOfNewFiles = new Map<string, number>();
 
-/** The user whose home this is, if this process is root and its files would not be that user's. */
+/**
+ * Returns the home's owner, if this process is root and its new files would not belong to that
+ * user.
+ */
 export function otherOwnerOf(home: string): number | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   const owner = ownerOf(home);
@@ -24,7 +31,10 @@ export function assertOwner(home: string): void {
   );
 }
 
-/** It goes by a file that Logos made, since a container's root is often given another user's volume. */
+/**
+ * Returns the owner of a file that Logos created. The folder is no guide, since a container's root
+ * is often given another user's volume.
+ */
 function ownerOf(home: string): number | undefined {
   for (const name of ["supervisor.lock", ".gitignore"]) {
     try {
@@ -36,7 +46,10 @@ function ownerOf(home: string): number | undefined {
   return undefined;
 }
 
-/** NFS, CIFS and a virtual machine's shared folders may give all of root's files to another user. */
+/**
+ * Finds out by creating a file, because NFS, CIFS and a virtual machine's shared folders may assign
+ * root's files to another user.
+ */
 function ownerOfNewFiles(home: string): number | undefined {
   if (ownersOfNewFiles.has(home)) return ownersOfNewFiles.get(home);
   const probe = join(home, `owner.${process.pid}`);
@@ -45,7 +58,7 @@ function ownerOfNewFiles(home: string): number | undefined {
     ownersOfNewFiles.set(home, statSync(probe).uid);
     rmSync(probe);
   } catch {
-    // On a disk that is full or read-only, root is taken to be root.
+    // The disk is full or read-only, so assume that root's files belong to root.
   }
   return ownersOfNewFiles.get(home);
 }

@@ -7,24 +7,24 @@ import { systemCode } from "../../protocol/errors.ts";
 import { storageError, storing } from "../stream/storage-error.ts";
 import { assertOwner } from "./owner.ts";
 
-const listOf = (home: string): string => join(home, "secret-files");
+const listFile = (home: string): string => join(home, "secret-files");
 
 export function secretFilesOf(home: string): string[] {
   try {
-    return readFileSync(listOf(home), "utf8").split("\n").filter(Boolean);
+    return readFileSync(listFile(home), "utf8").split("\n").filter(Boolean);
   } catch (error) {
     if (systemCode(error) === "ENOENT") return [];
-    throw storageError(error, listOf(home), "read");
+    throw storageError(error, listFile(home), "read");
   }
 }
 
-/** It only appends, so any process may call it. */
+/** Adds files to the list. This only appends, so any process may call it. */
 export function addSecretFiles(home: string, files: string[]): void {
   const known = secretFilesOf(home);
   const added = [...new Set(files)].filter((file) => !known.includes(file));
   if (added.length === 0) return;
   assertOwner(home);
-  const list = listOf(home);
+  const list = listFile(home);
   // The first newline ends a line that a kill has cut short.
   storing(list, () => appendFileSync(list, `\n${added.join("\n")}`, { mode: 0o600 }));
 }

@@ -1,9 +1,9 @@
 // The last few minutes of the commits that one machine has made to a cluster, kept in its home.
-// NATS acknowledges a write before it is on disk, so it can come back without some. The writer in
-// jetstream-writer.ts notes each commit here, and stores again those that NATS has lost.
+// NATS acknowledges a write before it is on disk, so it can restart without some. writer.ts records
+// each commit here, and stores again those that NATS has lost.
 //
-// Each stream has a folder, with a file for each minute and a line for each commit. The files are not
-// synced, so they cover a power cut of NATS's computers, and not one that this machine shares.
+// Each stream has a folder, with a file for each minute and a line for each commit. The files are
+// not synced, so they cover a power cut of NATS's computers, and not one that this machine shares.
 import { appendFileSync, existsSync, mkdirSync } from "node:fs";
 import { readdir, readFile, rm, rmdir } from "node:fs/promises";
 import { join } from "node:path";
@@ -15,12 +15,12 @@ import { type CommitBody, streamNameOf, subjectOf } from "./commit.ts";
 
 /** A commit that NATS has acknowledged. */
 export interface RecentCommit {
-  /** It stays the same when the commit is stored again. */
+  /** The commit's id, which stays the same when the commit is stored again. */
   id: string;
   /** The id of the commit before it, or "" for a stream's first. */
   parent: string;
   epoch: number;
-  /** The message that held it when it was noted. */
+  /** `seq` and `nonce` identify the message that held the commit when it was recorded. */
   seq: number;
   nonce: string;
   batch(): CommitBody;
@@ -41,24 +41,30 @@ export class RecentCommits {
     this.#root = join(home, "recent", deployment);
   }
 
-  /** A capital gets a plus sign, because some file systems take "A" and "a" for the same name. */
+  /**
+   * Returns a stream's folder. A capital gets a plus sign, because some file systems take "A" and
+   * "a" for the same name.
+   */
   folderOf(stream: Stream): string {
     return join(this.#root, subjectOf(stream).replace(/[A-Z]/g, "+$&"));
   }
 
-  /** It does not throw, because the commit has been made whether or not it can be noted. */
-  record(stream: Stream, heading: Omit<RecentCommit, "batch">, batch: CommitBody): void {
+  /**
+   * Records a commit. This never throws, because the commit has been made whether or not it can be
+   * recorded.
+   */
+  record(stream: Stream, header: Omit<RecentCommit, "batch">, batch: CommitBody): void {
     // The home's owner could not read root's files, and so could not use the stream.
     if (otherOwnerOf(this.#home) !== undefined) return;
     const folder = this.folderOf(stream);
     try {
       if (!existsSync(folder)) {
-        // A command such as `fork` may run where there is no home, and is not to make one.
+        // A command such as `fork` may run where there is no home, and must not create one.
         if (!existsSync(this.#home)) return;
         mkdirSync(folder, { recursive: true, mode: 0o700 });
       }
       // The first newline ends a line that a kill has cut short. The last tab marks a whole one.
-      const line = `\n${JSON.stringify(heading)}\t${JSON.stringify(batch)}\t`;
+      const line = `\n${JSON.stringify(header)}\t${JSON.stringify(batch)}\t`;
       appendFileSync(join(folder, String(thisMinute())), line, { mode: 0o600 });
       this.#failing = false;
     } catch (error) {
@@ -68,10 +74,12 @@ export class RecentCommits {
     }
   }
 
-  /** Oldest first. With `minutes`, only the commits in that many of the newest files. */
+  /**
+   * Returns the commits, oldest first. `minutes` limits the read to that many of the newest files.
+   */
   async read(stream: Stream, minutes = Infinity): Promise<RecentCommit[]> {
     const folder = this.folderOf(stream);
-    // A commit that was stored again keeps its turn, and takes its new message.
+    // A commit that was stored again keeps its order, and takes its new `seq` and `nonce`.
     const commits = new Map<string, RecentCommit>();
     for (const minute of (await minutesIn(folder)).slice(-minutes)) {
       const file = join(folder, String(minute));
@@ -96,7 +104,7 @@ export class RecentCommits {
     const minutes = await minutesIn(folder);
     const old = minutes.filter((minute) => minute < thisMinute() - keptMinutes);
     for (const minute of old) await rm(join(folder, String(minute)), { force: true });
-    // This fails if a writer has just begun another file, and then the folder is still needed.
+    // `rmdir` fails if a writer has just begun another file, and then the folder is still needed.
     if (old.length === minutes.length) await rmdir(folder).catch(() => {});
   }
 
@@ -125,7 +133,10 @@ function ifMissing<T>(file: string, value: T): (error: unknown) => T {
   };
 }
 
-/** It skips a line that a kill has cut short, or in which a power cut has left zeros. */
+/**
+ * Parses a file, and skips any line that a kill has cut short or in which a power cut has left
+ * zeros.
+ */
 function* commitsIn(bytes: Buffer): Iterable<RecentCommit> {
   for (let start = 0, end = 0; start < bytes.length; start = end + 1) {
     end = bytes.indexOf(newline, start);

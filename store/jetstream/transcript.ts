@@ -1,3 +1,5 @@
+// The `Transcript` of a cluster, stored on JetStream in the format of commit.ts. It reads message
+// by message, without consumers, so every read goes to the stream's leader and sees every commit.
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { connectionClosed, LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
@@ -26,20 +28,21 @@ import {
 import { RecentCommits } from "./recent-commits.ts";
 import { type CommitStore, JetStreamWriter, restoreLostCommits, StreamTail } from "./writer.ts";
 
-const part = "transcript";
+const logName = "transcript";
 const maxBookmarks = 1024;
 
-/** The transcript of a cluster: a subject for each stream, and a message for each commit. */
 export class JetStreamTranscript implements Transcript {
   readonly #settings: ClusterSettings;
   readonly #options: DialOptions;
   readonly #recent: RecentCommits | undefined;
-  /** The commit at which each stream was last left, since most reads go on from there. */
-  readonly #bookmarks = new BoundedMap<string, { place: number; end: number }>(maxBookmarks);
+  /** The last commit that was read from each stream, since most reads go on from there. */
+  readonly #bookmarks = new BoundedMap<string, { seq: number; end: number }>(maxBookmarks);
   #opening: Promise<{ nats: Nats; log: CommitLog }> | undefined;
   #closed = false;
 
-  /** It connects when it is first used. A `patient` one takes the stream to have been made. */
+  /**
+   * Connects on first use. With `waitForever`, the JetStream stream is assumed to exist already.
+   */
   constructor(
     settings: ClusterSettings,
     { home, ...options }: DialOptions & { home?: string } = {},
@@ -77,7 +80,7 @@ export class JetStreamTranscript implements Transcript {
     }
     let position = after;
     for await (const commit of commitsBetween(await this.#log(), first, last)) {
-      this.#bookmarks.set(commit.subject, { place: commit.seq, end: commit.header.end });
+      this.#bookmarks.set(commit.subject, { seq: commit.seq, end: commit.header.end });
       // After a crash, a replicated NATS 2.9 can store its last few messages a second time.
       const page = (await commit.value<CommitBody>()).entries.filter(({ seq }) => seq > position);
       position = page.at(-1)?.seq ?? position;
@@ -107,12 +110,15 @@ export class JetStreamTranscript implements Transcript {
 
   async remove(stream: Stream): Promise<void> {
     const { log, recent } = await this.#store();
-    // First, or a removal that was cut short could be taken for a loss, and be reversed.
+    // Forget the recent commits first. Otherwise a removal that was cut short could be taken for a
+    // loss, and be reversed.
     await recent?.forget(checkStream(stream));
     await log.remove(subjectOf(checkStream(stream)));
   }
 
-  /** A cluster has no mirror to rebuild. The stream is checked against this machine's commits. */
+  /**
+   * Restores any of this machine's commits that NATS has lost. A cluster has no mirror to rebuild.
+   */
   async repair(stream: Stream): Promise<boolean> {
     await restoreLostCommits(await this.#store(), checkStream(stream));
     return false;
@@ -120,7 +126,7 @@ export class JetStreamTranscript implements Transcript {
 
   async close(): Promise<void> {
     this.#closed = true;
-    // Whoever asked for the connection has been told if it failed.
+    // A failure to connect was already thrown to whoever asked for the connection.
     await (await this.#opening?.catch(() => {}))?.nats.close();
   }
 
@@ -149,13 +155,16 @@ export class JetStreamTranscript implements Transcript {
     return (await this.#log()).last(subject);
   }
 
-  /** The first commit that goes past position `after`, which `last` does. */
+  /**
+   * Finds the first commit that goes past position `after`, by binary search. `last` must go past
+   * it.
+   */
   async #seek(last: Commit, after: number): Promise<Commit | undefined> {
     const log = await this.#log();
     if (last.header.start <= after && last.header.end > after) return last;
-    const mark = this.#bookmarks.get(last.subject);
+    const bookmark = this.#bookmarks.get(last.subject);
     let [low, high] = [1, last.header.previous];
-    const likely = after === 0 ? low : mark?.end === after ? mark.place + 1 : high;
+    const likely = after === 0 ? low : bookmark?.end === after ? bookmark.seq + 1 : high;
     for (let from = Math.min(likely, high); low <= high; from = Math.floor((low + high) / 2)) {
       const commit = await log.next(last.subject, from);
       if (!commit) break;
@@ -167,8 +176,10 @@ export class JetStreamTranscript implements Transcript {
   }
 }
 
-/** Loaded only now, because a process on one machine must not pay for NATS's client. */
+/**
+ * Imports `JetStreamLog` lazily, so that a process outside a cluster does not load NATS's client.
+ */
 export async function logOn(nats: Nats): Promise<CommitLog> {
   const { JetStreamLog } = await import("../../protocol/nats/jetstream-log.ts");
-  return new JetStreamLog(nats, part);
+  return new JetStreamLog(nats, logName);
 }

@@ -1,8 +1,9 @@
 // Appends to one stream of a cluster's transcript, for `JetStreamTranscript`. Each commit names the
 // message that it must follow, so JetStream itself fences a writer that has been replaced.
 //
-// NATS can come back without its last writes. Going on from there would repeat their effects, so a
-// writer first stores them again from the machine's `RecentCommits`, and refuses if it cannot.
+// NATS can restart without its last writes. Going on from there would repeat their effects, so a
+// writer first stores them again from the machine's `RecentCommits`, and refuses to write if it
+// cannot.
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
@@ -31,7 +32,7 @@ import {
 } from "./commit.ts";
 import type { RecentCommits } from "./recent-commits.ts";
 
-const leastCommitsPerIndex = 64;
+const minCommitsPerIndex = 64;
 
 /** Where a cluster's commits go. A process with no home has no `recent`. */
 export type CommitStore = { log: CommitLog; recent: RecentCommits | undefined };
@@ -40,10 +41,10 @@ export type CommitStore = { log: CommitLog; recent: RecentCommits | undefined };
 export class StreamTail {
   readonly #store: CommitStore;
   readonly #stream: Stream;
-  /** The place of the commit that holds each attachment. */
+  /** The JetStream `seq` of the commit that holds each attachment. */
   readonly index = new Map<string, number>();
   /** The last commit's message, id and position. An empty stream has no message. */
-  mark: MessageRef | undefined;
+  ref: MessageRef | undefined;
   id = "";
   end = 0;
   #indexed: number | undefined;
@@ -53,11 +54,14 @@ export class StreamTail {
     this.#store = store;
     this.#stream = stream;
     if (!last) return;
-    [this.mark, this.id, this.end] = [last.ref, commitIdOf(last), last.header.end];
+    [this.ref, this.id, this.end] = [last.ref, commitIdOf(last), last.header.end];
     this.#indexed = indexedAt(last);
   }
 
-  /** Reads the index of attachments up to `last`, which is the commit that this was made with. */
+  /**
+   * Reads the index of attachments up to `last`, which must be the commit that the constructor was
+   * given.
+   */
   async load(last: Commit | undefined): Promise<this> {
     const { log } = this.#store;
     if (!last || !this.#indexed) return this;
@@ -69,52 +73,57 @@ export class StreamTail {
     return this;
   }
 
-  /** False if the stream no longer ends here. `copyOf` is the id of a commit that NATS has lost. */
+  /**
+   * Returns false if the stream no longer ends here. `copyOf` is the id of a commit that NATS has
+   * lost.
+   */
   async commit(epoch: number, given: CommitBody, copyOf?: string): Promise<boolean> {
     const { log, recent } = this.#store;
-    // Spaced by its own size, so that it neither fills the stream nor is far behind the next writer.
-    const due =
+    // The commits between two indexes grow with the index's size, so that indexes neither fill the
+    // stream nor leave the next writer much to read.
+    const isIndexDue =
       this.#indexed === undefined
         ? !!given.attach?.length
-        : this.#sinceIndex >= Math.max(leastCommitsPerIndex, this.index.size);
-    const batch: CommitBody = { ...given, ...(due && { index: [...this.index] }) };
-    const [start, previous] = [this.end, this.mark?.seq ?? 0];
+        : this.#sinceIndex >= Math.max(minCommitsPerIndex, this.index.size);
+    const batch: CommitBody = { ...given, ...(isIndexDue && { index: [...this.index] }) };
+    const [start, previous] = [this.end, this.ref?.seq ?? 0];
     const end = start + batch.entries.length;
-    const heading = { epoch, start, end, previous, indexed: due ? 0 : this.#indexed, copyOf };
-    const mark = await log.put(subjectOf(this.#stream), heading, batch, this.mark ?? 0);
-    if (!mark) return false;
-    const { seq, nonce } = mark;
+    const header = { epoch, start, end, previous, indexed: isIndexDue ? 0 : this.#indexed, copyOf };
+    const ref = await log.put(subjectOf(this.#stream), header, batch, this.ref ?? 0);
+    if (!ref) return false;
+    const { seq, nonce } = ref;
     const id = copyOf ?? nonce;
     recent?.record(this.#stream, { id, parent: this.id, epoch, seq, nonce }, given);
     updateIndex(this.index, batch, seq);
-    [this.mark, this.id, this.end] = [mark, id, end];
-    if (due) this.#indexed = seq;
-    this.#sinceIndex = due ? 0 : this.#sinceIndex + 1;
+    [this.ref, this.id, this.end] = [ref, id, end];
+    if (isIndexDue) this.#indexed = seq;
+    this.#sinceIndex = isIndexDue ? 0 : this.#sinceIndex + 1;
     return true;
   }
 }
 
 /**
- * Stores again this machine's commits to a stream that NATS has lost, and tells how many. Several
- * processes may do so at once. Throws `bad_transcript` if they no longer fit on to the stream.
+ * Stores again this machine's commits to a stream that NATS has lost, and returns how many. Several
+ * processes may do so at once. Throws `bad_transcript` if those commits no longer follow on from
+ * the stream.
  */
 export async function restoreLostCommits(store: CommitStore, stream: Stream): Promise<number> {
   const { log, recent } = store;
   const latest = (await recent?.read(stream, 1))?.at(-1);
   if (!recent || (latest && latest.id === latest.nonce && (await log.has(latest)))) return 0;
   for (let stored = 0; ; ) {
-    const noted = await recent.read(stream);
-    const newest = noted.at(-1);
+    const recorded = await recent.read(stream);
+    const newest = recorded.at(-1);
     if (!newest) return stored;
     const last = await log.last(subjectOf(stream));
-    const after = new Map(noted.map((commit) => [commit.parent, commit]));
+    const after = new Map(recorded.map((commit) => [commit.parent, commit]));
     if (!last || !after.has(commitIdOf(last))) {
       if ((last && commitIdOf(last) === newest.id) || (await log.has(newest))) return stored;
       if (await wasRemoved(log, stream, newest, last)) {
         await recent.forget(stream);
         return stored;
       }
-      if (last || !after.has("")) throw cannotMakeWhole(stream, recent.folderOf(stream));
+      if (last || !after.has("")) throw cannotRestore(stream, recent.folderOf(stream));
     }
     const tail = await new StreamTail(store, stream, last).load(last);
     for (let next = after.get(tail.id); next; next = after.get(tail.id)) {
@@ -124,7 +133,10 @@ export async function restoreLostCommits(store: CommitStore, stream: Stream): Pr
   }
 }
 
-/** Tells a removal from a loss. After a loss, NATS gives the same places to other messages. */
+/**
+ * Distinguishes a removal from a loss. After a loss, NATS reuses the same `seq` numbers for other
+ * messages.
+ */
 async function wasRemoved(
   log: CommitLog,
   stream: Stream,
@@ -138,7 +150,7 @@ function describeLoss(stream: Stream): string {
   return `NATS has lost the last commits to the ${describeStream(stream)}`;
 }
 
-function cannotMakeWhole(stream: Stream, folder: string): LogosError {
+function cannotRestore(stream: Stream, folder: string): LogosError {
   const found = `${describeLoss(stream)}, and this machine's copies do not follow on from what it has.`;
   const advice = `Start any other machine that wrote to it. To go on without them, which may repeat what they did, delete ${folder}.`;
   return new LogosError("bad_transcript", `${found} ${advice}`);
@@ -172,7 +184,7 @@ export class JetStreamWriter implements Writer {
   }
 
   append<B extends Body>(bodies: B[], attachments: Attachments = {}): Promise<Entry<B>[]> {
-    // The caller may change what it gave before its turn comes.
+    // Copy the arguments now, because the caller may change them while this append is queued.
     const { bodies: given, ...rest }: { bodies: B[] } & Attachments = JSON.parse(
       JSON.stringify({ bodies, ...attachments }),
     );
@@ -187,13 +199,13 @@ export class JetStreamWriter implements Writer {
     const { log } = this.#store;
     return this.#queue.run(async () => {
       for (;;) {
-        const { index, mark } = this.#tail;
-        const place = index.get(key);
-        if (place === undefined) return undefined;
-        const commit = await log.next(subjectOf(this.#stream), place);
-        const batch = commit?.seq === place && (await commit.value<CommitBody>());
-        // The index is true only while NATS still has the commit that it was made for.
-        if (mark && !(await log.confirm(mark))) await this.#findTail();
+        const { index, ref } = this.#tail;
+        const seq = index.get(key);
+        if (seq === undefined) return undefined;
+        const commit = await log.next(subjectOf(this.#stream), seq);
+        const batch = commit?.seq === seq && (await commit.value<CommitBody>());
+        // The index is valid only while NATS still has the commit that it was built for.
+        if (ref && !(await log.confirm(ref))) await this.#findTail();
         else if (batch) return attachedIn(batch, key);
         else throw new LogosError("fenced", "The stream was removed.");
       }
@@ -205,11 +217,12 @@ export class JetStreamWriter implements Writer {
   }
 
   /**
-   * Finds this writer's last commit, which may have been lost and stored again in another place.
-   * Throws `fenced` unless the stream ends with it, so that the process gives way to a new one.
+   * Finds this writer's last commit, which may have been lost and stored again at another `seq`.
+   * Throws `fenced` unless the stream ends with that commit, so that the process gives way to a new
+   * one.
    */
   async #findTail(): Promise<void> {
-    const [store, stream, { mark, id }] = [this.#store, this.#stream, this.#tail];
+    const [store, stream, { ref, id }] = [this.#store, this.#stream, this.#tail];
     await restoreLostCommits(store, stream).catch((error) => {
       throw hasCode(error, "bad_transcript") ? new LogosError("fenced", messageOf(error)) : error;
     });
@@ -218,9 +231,9 @@ export class JetStreamWriter implements Writer {
       this.#tail = await new StreamTail(store, stream, last).load(last);
       return;
     }
-    const replaced = !mark || (last?.header.epoch ?? 0) > this.epoch;
-    if (replaced || (await store.log.has(mark))) throw takenOver(stream);
-    if (await wasRemoved(store.log, stream, mark, last)) throw takenOver(stream);
+    const replaced = !ref || (last?.header.epoch ?? 0) > this.epoch;
+    if (replaced || (await store.log.has(ref))) throw takenOver(stream);
+    if (await wasRemoved(store.log, stream, ref, last)) throw takenOver(stream);
     throw new LogosError(
       "fenced",
       `${describeLoss(stream)}, and this machine has no copy of them.`,

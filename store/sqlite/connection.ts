@@ -15,14 +15,17 @@ import { LogosError, systemCode } from "../../protocol/errors.ts";
 import { fileIdentity, sameFileAs } from "../home/same-file.ts";
 import { type LockWatch, watchLocks } from "./lock-watch.ts";
 
-/** `synced` survives a power cut. `process` survives any kill, and commits faster. */
+/**
+ * How safe a commit is. `synced` survives a power cut. `process` survives any kill, and commits
+ * faster.
+ */
 export type Durability = "synced" | "process";
 
 const busyTimeoutMs = 10_000;
 const walLimitBytes = 4 * 1024 * 1024;
 const indexHeaderBytes = 96;
 const maxReadAttempts = 3;
-/** The waits double from 1 ms, so they come to about a second. */
+/** The waits double from 1 ms, so they add up to about a second. */
 const maxIndexWaits = 10;
 const maxCommitAttempts = 20;
 
@@ -42,7 +45,7 @@ export class DatabaseHandle {
     return statement;
   }
 
-  /** Runs `work` in a transaction that holds the write lock from its start. */
+  /** Runs `work` in a transaction that owns the write lock from its start. */
   transaction<T>(work: (handle: DatabaseHandle) => T): T {
     this.sql("BEGIN IMMEDIATE").run();
     try {
@@ -56,8 +59,8 @@ export class DatabaseHandle {
 }
 
 /**
- * Runs `work` on the file, which is open only meanwhile. Undefined if there is no such file.
- * `work` may be run more than once.
+ * Opens the file, runs `work` and closes the file again. Returns undefined if there is no such
+ * file. `work` may be run more than once.
  */
 export function readDatabase<T>(file: string, work: (handle: DatabaseHandle) => T): T | undefined {
   for (let [attempts, indexWaits] = [0, 0]; ; ) {
@@ -73,10 +76,12 @@ export function readDatabase<T>(file: string, work: (handle: DatabaseHandle) => 
       const code = systemCode(error);
       // Another process is rebuilding the index. If it does not finish, this reader takes over.
       const indexIsBusy = /^SQLITE_READONLY_(RECOVERY|CANTINIT)/.test(code);
-      // These pass if a writer was just closing the file, or if the read lost its locks.
-      const mayPass = /^SQLITE_(CANTOPEN|CORRUPT|IOERR|PROTOCOL)/.test(code);
-      if (indexIsBusy && indexWaits < maxIndexWaits) pause(backoffMs(++indexWaits, 1, Infinity));
-      else if (!mayPass || ++attempts === maxReadAttempts) throw error;
+      // These errors are temporary if a writer was just closing the file, or if the read lost its
+      // locks.
+      const isTemporary = /^SQLITE_(CANTOPEN|CORRUPT|IOERR|PROTOCOL)/.test(code);
+      if (indexIsBusy && indexWaits < maxIndexWaits)
+        sleepSync(backoffMs(++indexWaits, 1, Infinity));
+      else if (!isTemporary || ++attempts === maxReadAttempts) throw error;
     } finally {
       handle?.db.close();
     }
@@ -90,7 +95,7 @@ function openToRead(file: string, mayRebuildIndex: boolean): DatabaseHandle {
     const name = leavesIndex ? `${pathToFileURL(file)}?readonly_shm=1` : file;
     return new DatabaseHandle(name, { readonly: true });
   }
-  // A WAL with no index is a copy's, and is left as it is.
+  // A WAL with no index belongs to a copy of the home, and is left as it is.
   if (statSync(`${file}-wal`, { throwIfNoEntry: false })?.size)
     return new DatabaseHandle(file, { readonly: true });
   // SQLite cannot create an index on a read-only disk, and needs none for a file that cannot change.
@@ -111,26 +116,29 @@ function isOnReadOnlyDisk(file: string): boolean {
   }
 }
 
-type Open = {
+type OpenDatabase = {
   handle: DatabaseHandle;
   locks: LockWatch;
   walInPlace(): boolean;
   durability?: Durability;
 };
 
-/** By the file's identity. SQLite takes a file's locks again only once the process has closed it. */
+/**
+ * The open connections, by `fileIdentity`. Each file has one, because SQLite takes a file's locks
+ * again only once the process has closed it entirely.
+ */
 const connections = new Map<string, WriteConnection>();
 
 /** A process's one connection for writing to a file. It is opened again when it has lost its locks. */
 export class WriteConnection {
-  /** False once the file has been removed or replaced. */
+  /** Returns false once the file has been removed or replaced. */
   readonly isInPlace: () => boolean;
   readonly #file: string;
   readonly #identity: string;
-  #open: Open | undefined;
+  #open: OpenDatabase | undefined;
   #users = 0;
 
-  private constructor(file: string, open: Open) {
+  private constructor(file: string, open: OpenDatabase) {
     this.#file = file;
     this.#open = open;
     this.#identity = fileIdentity(file) ?? "";
@@ -149,7 +157,8 @@ export class WriteConnection {
   }
 
   static {
-    // Otherwise better-sqlite3 closes them, and so copies a WAL that may be stale into the table.
+    // Close the unprotected connections here. better-sqlite3 would copy a WAL that may be stale
+    // into the table.
     process.on("exit", () => {
       for (const connection of connections.values())
         if (!connection.#isProtected()) connection.#disconnect();
@@ -193,7 +202,7 @@ export class WriteConnection {
     return this.#open?.locks.isIntact() === true && this.#open.walInPlace();
   }
 
-  #connect(): Open {
+  #connect(): OpenDatabase {
     if (this.#open && this.#isProtected()) return this.#open;
     if (!this.isInPlace()) throw fileRemoved(this.#file);
     this.#disconnect();
@@ -216,7 +225,7 @@ export function fileRemoved(file: string): LogosError {
   return new LogosError("fenced", `${file} was removed.`);
 }
 
-function openToWrite(file: string, fileMustExist: boolean): Open {
+function openToWrite(file: string, fileMustExist: boolean): OpenDatabase {
   const handle = new DatabaseHandle(file, { fileMustExist });
   try {
     useWal(handle.db);
@@ -231,7 +240,10 @@ function openToWrite(file: string, fileMustExist: boolean): Open {
   }
 }
 
-/** SQLite does not wait for its lock here, so of two processes that create a file, one tries again. */
+/**
+ * Switches to WAL mode. SQLite does not wait for its lock here, so when two processes create a
+ * file, one must retry.
+ */
 function useWal(db: Database.Database): void {
   for (const deadline = performance.now() + busyTimeoutMs; ; ) {
     try {
@@ -239,16 +251,16 @@ function useWal(db: Database.Database): void {
       return;
     } catch (error) {
       if (systemCode(error) !== "SQLITE_BUSY" || performance.now() > deadline) throw error;
-      pause(1);
+      sleepSync(1);
     }
   }
 }
 
-function pause(ms: number): void {
+function sleepSync(ms: number): void {
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 }
 
-function setDurability(open: Open, durability: Durability): void {
+function setDurability(open: OpenDatabase, durability: Durability): void {
   const { db } = open.handle;
   const synced = durability === "synced";
   db.pragma(`synchronous = ${synced ? "FULL" : "NORMAL"}`);
@@ -259,9 +271,10 @@ function setDurability(open: Open, durability: Durability): void {
 }
 
 /**
- * The last connection to close copies its WAL into the table and deletes the file of that name,
- * which would destroy what a later writer has committed. A second connection keeps this one from
- * being the last. In exclusive mode its read fails before it touches the WAL, and keeps its lock.
+ * Closes a connection whose WAL may be stale. The last connection to close copies its WAL into the
+ * table and deletes the file of that name, which would destroy what a later writer has committed. A
+ * second connection keeps this one from being the last. In exclusive mode its read fails before it
+ * touches the WAL, and keeps its lock.
  */
 function closeWithoutCheckpoint(handle: DatabaseHandle, file: string): void {
   let second: DatabaseHandle | undefined;
@@ -277,8 +290,9 @@ function closeWithoutCheckpoint(handle: DatabaseHandle, file: string): void {
 }
 
 /**
- * Another program may have reset the index in the middle of a commit, which then left a valid header
- * over missing entries. SQLite rebuilds an index whose header is not valid from the WAL.
+ * Invalidates the index's header, so that SQLite rebuilds the index from the WAL. Another program
+ * may have reset the index in the middle of a commit, which then left a valid header over missing
+ * entries.
  */
 function discardIndex(file: string): void {
   try {
@@ -290,7 +304,10 @@ function discardIndex(file: string): void {
 
 let sqlite: { acceptsUris: boolean } | undefined;
 
-/** better-sqlite3 reads `SQLITE_USE_URI` once, as it loads. User code may have loaded it already. */
+/**
+ * Loads SQLite with URIs enabled, if it can. better-sqlite3 reads `SQLITE_USE_URI` once as it
+ * loads, and user code may have loaded it already.
+ */
 function loadSqlite(): { acceptsUris: boolean } {
   if (sqlite) return sqlite;
   const before = process.env.SQLITE_USE_URI;

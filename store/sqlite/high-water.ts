@@ -1,6 +1,6 @@
-// A stream's high-water mark: where its last commit ended. It is kept apart from the table and the
-// mirror, so that `rewind.ts` can tell when both have lost commits. It is written after each commit
-// and never synced, so it may lag behind the table, and then proves less.
+// A stream's high-water mark, which is where its last commit ended. The mark is kept apart from the
+// table and the mirror, so that recovery.ts can detect that both have lost commits. It is written
+// after each commit and never synced, so it may lag behind the table, and then proves less.
 import { closeSync, constants, mkdirSync, openSync, readFileSync, writeSync } from "node:fs";
 import { dirname } from "node:path";
 import { systemCode } from "../../protocol/errors.ts";
@@ -8,7 +8,7 @@ import type { MirrorPosition } from "./table.ts";
 
 const digits = 16;
 
-/** Undefined if there is none, or if a power cut left it unwritten. */
+/** Returns undefined if there is no mark, or if a power cut left it unwritten. */
 export function readHighWater(file: string): MirrorPosition | undefined {
   try {
     const [, seq, end] = /^(\d+) (\d+)\n$/.exec(readFileSync(file, "latin1")) ?? [];
@@ -27,8 +27,8 @@ export class HighWaterWriter {
     this.#file = file;
   }
 
-  /** Every mark has the same length, so one write replaces the last. */
-  note({ seq, end }: MirrorPosition): void {
+  /** Overwrites the mark. Every mark has the same length, so one write replaces the last. */
+  write({ seq, end }: MirrorPosition): void {
     const [position, offset] = [seq, end].map((each) => String(each).padStart(digits, "0"));
     try {
       if (this.#fd === undefined) {

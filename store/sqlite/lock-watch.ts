@@ -1,9 +1,13 @@
-// POSIX takes away all of a process's locks on a file when the process closes any descriptor of that
-// file, and SQLite is not told. A `Connection` uses this to find out whether its locks still exist.
+// POSIX drops all of a process's locks on a file when the process closes any descriptor of that
+// file, and SQLite is not notified. A `WriteConnection` uses this file to find out whether its
+// locks still exist.
 import { closeSync, fstatSync, openSync, readdirSync, readSync, statSync } from "node:fs";
 
 export interface LockWatch {
-  /** False if a file has lost its lock. Always true on a system that does not show locks. */
+  /**
+   * Returns false if a file has lost its lock. Always returns true on a system that does not show
+   * locks.
+   */
   isIntact(): boolean;
   close(): void;
 }
@@ -43,7 +47,10 @@ function descriptorsByFile(): Map<string, number[]> {
   return found;
 }
 
-/** Opens the `fdinfo` file of whichever descriptor holds a lock. Each read of it is up to date. */
+/**
+ * Opens the `fdinfo` file of whichever descriptor owns a lock. Each read of that file is up to
+ * date.
+ */
 function openInfoOfLock(descriptors: number[]): number | undefined {
   for (const fd of descriptors) {
     let info: number | undefined;

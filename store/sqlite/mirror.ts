@@ -1,3 +1,7 @@
+// A stream's mirror, which is a JSONL copy of its SQLite table that `SqliteTranscript` writes after
+// each commit. The table fixes every byte of the mirror and its offset. Writes are made at those
+// offsets, so a writer, a fenced writer and a process that is repairing the file can all write at
+// once, and agree.
 import {
   closeSync,
   constants,
@@ -14,9 +18,6 @@ import { basename, dirname, join } from "node:path";
 import { isObject } from "../../protocol/json.ts";
 import type { EntryRow } from "./table.ts";
 
-// The table fixes every byte of the mirror and its offset. Writes are made at those offsets, so a
-// writer, a fenced writer and a process that is mending the file can all write at once, and agree.
-
 const maxHeaderBytes = 4096;
 const maxReadBytes = 2 ** 30;
 
@@ -24,7 +25,7 @@ export function mirrorSize(file: string): number {
   return statSync(file, { throwIfNoEntry: false })?.size ?? 0;
 }
 
-/** Its first entry, unless that is missing or damaged. */
+/** Returns the mirror's first entry, unless that is missing or damaged. */
 export function mirrorHeader(file: string): Record<string, unknown> | undefined {
   const start = Buffer.alloc(maxHeaderBytes);
   try {
@@ -36,7 +37,10 @@ export function mirrorHeader(file: string): Record<string, unknown> | undefined 
   }
 }
 
-/** Copies a committed batch to the mirror. False if the mirror was not level with the table. */
+/**
+ * Copies a committed batch to the mirror. Returns false, and writes nothing, if the mirror lacks
+ * earlier entries.
+ */
 export function extendMirror(file: string, start: number, lines: string[]): boolean {
   return withFile(file, (fd) => {
     if (fstatSync(fd).size < start) return false;
@@ -45,7 +49,7 @@ export function extendMirror(file: string, start: number, lines: string[]): bool
   });
 }
 
-/** The bytes from `start` to `end`, or as many of them as there are. */
+/** Returns the bytes from `start` to `end`, or as many of them as there are. */
 export function readMirror(file: string, start: number, end: number): Buffer {
   const bytes = Buffer.alloc(Math.max(end - start, 0));
   if (bytes.length === 0) return bytes;
@@ -58,13 +62,13 @@ export function readMirror(file: string, start: number, end: number): Buffer {
   return withFile(file, read, constants.O_RDONLY);
 }
 
-/** Cuts off what follows `end`, and keeps a copy. The table's write lock must be held. */
+/** Truncates the mirror at `end`, and keeps a copy. The caller must own the table's write lock. */
 export function setExcessAside(file: string, end: number): void {
   copyFileSync(file, `${file}.${Date.now()}.damaged`);
   truncateSync(file, end);
 }
 
-/** The copies that were kept of a mirror when it was cut short, or replaced by an import. */
+/** Lists the copies that were kept of a mirror when it was truncated, or replaced by an import. */
 export function copiesSetAside(file: string): string[] {
   const [folder, name] = [dirname(file), basename(file)];
   const names = statSync(folder, { throwIfNoEntry: false }) ? readdirSync(folder) : [];
@@ -74,19 +78,19 @@ export function copiesSetAside(file: string): string[] {
 }
 
 /**
- * Rewrites whatever differs from the table's rows, and tells whether anything did. A mirror that is
- * right is only read, so it may be on a read-only disk.
+ * Rewrites whatever differs from the table's rows, and returns whether anything did. A correct
+ * mirror is only read, so it may be on a read-only disk.
  */
 export function repairMirror(file: string, pageAfter: (seq: number) => EntryRow[]): boolean {
-  let mended = false;
+  let repaired = false;
   for (let [start, after] = [0, 0]; ; ) {
     const page = pageAfter(after);
-    if (page.length === 0) return mended;
+    if (page.length === 0) return repaired;
     const wanted = asBytes(page.map(({ line }) => line));
     const end = start + wanted.length;
     if (mirrorSize(file) < end || !readMirror(file, start, end).equals(wanted)) {
       withFile(file, (fd) => writeAt(fd, start, wanted));
-      mended = true;
+      repaired = true;
     }
     start = end;
     after += page.length;

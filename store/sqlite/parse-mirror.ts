@@ -6,8 +6,8 @@ import type { Entry } from "../stream/transcript.ts";
 const filler = /[\s,[\]\ufeff\p{Cc}]{1,4096}|(?<![^\r\n \t])(?:\/\/|#).*/uy;
 
 /**
- * Reads every entry of a mirror, however it has been laid out since, or throws. Only the commit
- * that the file ends in the middle of is left out, and its lines are counted.
+ * Returns every entry of a mirror, however the file has been reformatted, or throws. If the file
+ * ends in the middle of a commit, that commit is left out and its lines are counted.
  */
 export function parseMirror(text: string): { entries: Entry[]; droppedLines: number } {
   const entries: Entry[] = [];
@@ -42,7 +42,10 @@ function skipFiller(text: string, from: number): number {
   return at;
 }
 
-/** The offset after the object that opens at `start`. Undefined if the text ends inside it. */
+/**
+ * Returns the offset after the object that opens at `start`, or undefined if the text ends inside
+ * it.
+ */
 function endOfObject(text: string, start: number): number | undefined {
   let depth = 0;
   let inString = false;
@@ -50,7 +53,8 @@ function endOfObject(text: string, start: number): number | undefined {
     const char = text[at];
     if (inString && char === "\\") at += 1;
     else if (char === '"') inString = !inString;
-    // No string holds a line end, so one that is not closed cannot swallow the lines after it.
+    // No JSON string contains a line end, so end the string here. An unclosed one must not swallow
+    // the next lines.
     else if (char === "\n" || char === "\r") inString = false;
     else if (!inString && char === "{") depth += 1;
     else if (!inString && char === "}" && --depth === 0) return at + 1;

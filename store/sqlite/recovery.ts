@@ -1,6 +1,7 @@
-// Deals with a table that has gone back in time, as when its WAL is lost or an old copy is put back.
-// Carrying on from it would repeat effects and mint call ids again. `SqliteTranscript` asks
-// `mayBeBehind` at every read and claim, and then has `catchUpWithMirror` repair or refuse the table.
+// Handles a table that has gone back in time, as when its WAL is lost or an old copy is put back.
+// Carrying on from such a table would repeat effects and mint call ids again. `SqliteTranscript`
+// calls `mayBeBehind` at every read and claim, and then has `recoverFromMirror` repair or refuse
+// the table.
 import { existsSync } from "node:fs";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, jsonLine } from "../../protocol/json.ts";
@@ -15,10 +16,16 @@ import { readHighWater } from "./high-water.ts";
 import { mirrorSize, readMirror, setExcessAside } from "./mirror.ts";
 import type { MirrorPosition, Table } from "./table.ts";
 
-/** An event stream has no `highWater`, since nothing acts on it and it may be deleted. */
+/**
+ * A stream's files. An event stream has no `highWater`, since nothing acts on it and it may be
+ * deleted.
+ */
 export type StreamFiles = { table: string; mirror: string; highWater: string | undefined };
 
-/** Both are written after a commit. So if they are read before the table, neither can lead it. */
+/**
+ * How far the mirror and the high-water mark have got. Both are written after a commit, so if they
+ * are read before the table, neither can be ahead of a sound one.
+ */
 export type CommitEvidence = { mirrorBytes: number; highWater: MirrorPosition | undefined };
 
 export function readCommitEvidence(files: StreamFiles): CommitEvidence {
@@ -36,7 +43,8 @@ function reaches(table: Table, highWater: MirrorPosition | undefined): boolean {
 
 /**
  * Appends the commits that only the mirror has, and returns a notice if there were any. Throws if
- * still more were made. It must run in a transaction, which the error takes back.
+ * still more commits are known to have been made. Call this in a transaction, so that the error
+ * rolls it back.
  */
 export function recoverFromMirror(
   stream: Stream,
@@ -71,11 +79,11 @@ export function recoverFromMirror(
   for (const name of remounted) table.release(name);
   return (
     `The table of the ${describeStream(stream)} had gone back to entry ${before.seq}. ` +
-    `Entries up to ${reached.seq} were recovered from its mirror.${lossOf(stream, remounted)}`
+    `Entries up to ${reached.seq} were recovered from its mirror.${describeLostAttachments(stream, remounted)}`
   );
 }
 
-/** The lines of the whole commits at the start of `bytes` that follow on from `last`. */
+/** Returns the whole commits at the start of `bytes` that follow on from `last`. */
 function wholeCommits(bytes: Buffer, last: Entry): { entries: Entry[]; lines: string[] } {
   const entries: Entry[] = [];
   const lines: string[] = [];
@@ -101,7 +109,10 @@ function parseEntry(line: string): Entry | undefined {
   }
 }
 
-/** Even the start of a line shows that its entry was committed. */
+/**
+ * Returns the highest `seq` that begins a line. Even a torn line shows that its entry was
+ * committed.
+ */
 function highestPositionIn(bytes: Buffer): number {
   const opening = '{"seq":';
   let highest = 0;
@@ -113,14 +124,20 @@ function highestPositionIn(bytes: Buffer): number {
   return highest;
 }
 
-/** A plugin's `env` is attached under its name. An old one must not be given to a newer version. */
+/**
+ * Returns the plugins that these entries mount or swap. A plugin's `env` is attached under its
+ * name, and an old one must not reach a newer version.
+ */
 function remountedIn(entries: Entry[]): string[] {
   const changes = entries.filter(({ type }) => type === "mount" || type === "swap");
   return [...new Set(changes.map((entry) => (entry as Entry & { name: string }).name))];
 }
 
-/** Attachments are not mirrored. A snapshot that is old only costs a longer replay. */
-function lossOf({ kind }: Stream, remounted: string[]): string {
+/**
+ * Describes the attachments that were lost, since they are not mirrored. An old snapshot only costs
+ * a longer replay.
+ */
+function describeLostAttachments({ kind }: Stream, remounted: string[]): string {
   if (kind === "plugin") return " A result that its caller had not yet recorded is now unknown.";
   if (remounted.length === 0) return "";
   return ` Any "env" that \`mount\` or \`swap\` gave to ${remounted.join(", ")} must be given again.`;
@@ -146,7 +163,7 @@ function goneBack(
 
 /** Throws if a plugin or the assembly would start empty, though it had a stream. */
 export function assertNeverExisted(stream: Stream, { table, highWater }: StreamFiles): void {
-  // A session that was deleted by hand is as good as removed.
+  // A session that was deleted by hand counts as removed.
   if (stream.kind === "session" || highWater === undefined || !existsSync(highWater)) return;
   throw new LogosError(
     "bad_transcript",

@@ -1,3 +1,6 @@
+// The SQL of one stream's SQLite file, for `SqliteTranscript`. `entries` holds the lines, `writers`
+// the epochs that were granted, and `attachments` the values that are kept beside the entries.
+// Triggers keep the first two append-only.
 import { LogosError } from "../../protocol/errors.ts";
 import { jsonLine } from "../../protocol/json.ts";
 import { formatVersion, UnknownFormat } from "../stream/format.ts";
@@ -11,7 +14,10 @@ import {
   WriteConnection,
 } from "./connection.ts";
 
-/** `end` is where the line ends in the mirror, so a lagging mirror shows without being read. */
+/**
+ * An entry's position, and the offset at which its line ends in the mirror. The offset shows a
+ * lagging mirror without a read of it.
+ */
 export type MirrorPosition = { seq: number; end: number };
 export type EntryRow = MirrorPosition & { line: string };
 
@@ -44,14 +50,17 @@ export class Table {
     this.#handle = handle;
   }
 
-  /** False if the file's creator has not made its first commit. Throws if its format is unknown. */
+  /**
+   * Returns false if the file's creator has not made its first commit. Throws if the format is
+   * unknown.
+   */
   exists(file: string): boolean {
     const version = this.#handle.db.pragma("user_version", { simple: true });
     if (version !== 0 && version !== formatVersion) throw new UnknownFormat(file, version);
     return version !== 0;
   }
 
-  /** The schema and the first entries are one commit, so that no table is ever half made. */
+  /** Creates the schema and the first entries in one commit, so that no table is ever half made. */
   create(entries: Entry[]): void {
     this.#handle.db.exec(schema);
     this.grant(entries.at(-1)?.epoch ?? 1);
@@ -62,6 +71,7 @@ export class Table {
     return this.#handle.sql("SELECT coalesce(max(epoch), 0) FROM writers").pluck().get() as number;
   }
 
+  /** Makes `epoch` the current writer's, which fences all earlier writers. */
   grant(epoch: number): void {
     this.#handle.sql("INSERT INTO writers VALUES (?)").run(epoch);
   }
@@ -83,7 +93,10 @@ export class Table {
     return start;
   }
 
-  /** The next rows after position `after`. A long read would stop checkpoints and grow the WAL. */
+  /**
+   * Returns a page of the rows after position `after`. One long read would stop checkpoints and
+   * grow the WAL.
+   */
   page(after: number): EntryRow[] {
     const sql = "SELECT seq, mirror_end AS end, line FROM entries WHERE seq > ? ORDER BY seq";
     const page: EntryRow[] = [];
@@ -124,7 +137,9 @@ export class Table {
   }
 }
 
-/** Undefined if there is no such table. `work` may be run more than once. */
+/**
+ * Runs `work` on a table, or returns undefined if there is none. `work` may be run more than once.
+ */
 export function readTable<T>(file: string, work: (table: Table) => T): T | undefined {
   return reading(file, () =>
     readDatabase(file, (handle) => {
@@ -150,7 +165,10 @@ export class WritableTable {
     return reading(this.#file, () => this.#open().read((handle) => work(new Table(handle))));
   }
 
-  /** Commits what `work` writes. `isStored` tells whether a commit that is in doubt is there. */
+  /**
+   * Commits what `work` writes. If the commit is in doubt, `isStored` must return whether it is
+   * there.
+   */
   write<T>(work: (table: Table) => T, isStored: (table: Table, result: T) => boolean): T {
     const connection = this.#open();
     // SQLite would go on committing to a file that nobody can open again.

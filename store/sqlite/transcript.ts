@@ -1,3 +1,6 @@
+// The `Transcript` of a single machine. Each stream is a SQLite table, a JSONL mirror of it and a
+// high-water mark. An append is one transaction that also checks the writer's epoch, and every read
+// first checks that the table has not gone back in time.
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
@@ -38,7 +41,6 @@ import { type MirrorPosition, readTable, type Table, WritableTable } from "./tab
 
 const highWaterFolder = "high-water";
 
-/** The transcript on one machine: a SQLite file and its JSONL mirror for each stream. */
 export class SqliteTranscript implements Transcript {
   readonly #home: string;
   readonly #durability: Durability;
@@ -51,7 +53,7 @@ export class SqliteTranscript implements Transcript {
   /** A stream that has only its mirror left is listed too, so that its loss is reported. */
   async list(kind: StreamKind): Promise<string[]> {
     const folder = this.folderOf(kind);
-    // A folder that may not be read is an error, and not an empty one.
+    // A folder that cannot be read is an error, and does not count as empty.
     const files = reading(folder, () =>
       statSync(folder, { throwIfNoEntry: false }) ? readdirSync(folder) : [],
     );
@@ -63,7 +65,7 @@ export class SqliteTranscript implements Transcript {
     return this.#read(stream, () => true) ?? false;
   }
 
-  /** The file is closed between pages, because user code may run then. */
+  /** Closes the file between pages, because user code may run then. */
   async *read(stream: Stream, after = 0): AsyncIterable<Entry[]> {
     for (let from = after; ; ) {
       const page = this.#read(stream, (table) => ({
@@ -86,9 +88,11 @@ export class SqliteTranscript implements Transcript {
 
   async claim(stream: Stream): Promise<Writer> {
     const files = this.#filesToChange(stream);
-    // A mark is written after its table, so a stream that another process is making is not lost.
+    // Look for the mark before the table. It is written after the table, so a stream that another
+    // process is creating is not taken for a lost one.
     const hadStream = files.highWater !== undefined && existsSync(files.highWater);
-    // This also refuses a table that is lost, behind or in a later format, before anything is written.
+    // This read also refuses a table that is lost, behind or in a later format, before anything is
+    // written.
     const exists = this.#read(stream, () => true);
     if (!exists && hadStream) assertNeverExisted(stream, files);
     const writable = this.#openToWrite(files);
@@ -122,14 +126,14 @@ export class SqliteTranscript implements Transcript {
         (table) => table.exists(files.table),
       );
       storing(files.mirror, () => {
-        // This may be the file being imported, or another that is the only copy of its entries.
+        // Keep the old mirror. It may be the file being imported, or the only copy of its entries.
         if (mirrorSize(files.mirror) > 0)
           renameSync(files.mirror, `${files.mirror}.${Date.now()}.old`);
         repairMirror(files.mirror, (after) => writable.read((table) => table.page(after)));
       });
       if (files.highWater !== undefined) {
         const highWater = new HighWaterWriter(files.highWater);
-        highWater.note(writable.read((table) => table.last()));
+        highWater.write(writable.read((table) => table.last()));
         highWater.close();
       }
     } finally {
@@ -142,11 +146,11 @@ export class SqliteTranscript implements Transcript {
     try {
       readTable(table, () => {});
     } catch (error) {
-      // One that is only damaged may go.
+      // A table that is only damaged may be removed.
       if (error instanceof UnknownFormat) throw error;
     }
     const copies = reading(dirname(mirror), () => copiesSetAside(mirror));
-    // The table last: a mark or a mirror that outlived it would be reported as a loss.
+    // Delete the table last. A mark or a mirror that outlived it would be reported as a loss.
     for (const file of [...copies, highWater, mirror, table, `${table}-wal`, `${table}-shm`])
       if (file !== undefined) storing(file, () => rmSync(file, { force: true }));
     this.#sync([dirname(table)]);
@@ -155,15 +159,15 @@ export class SqliteTranscript implements Transcript {
   async repair(stream: Stream): Promise<boolean> {
     const files = this.#filesToChange(stream);
     const bytes = reading(files.mirror, () => mirrorSize(files.mirror));
-    // This read cuts off a tail that is not the table's.
+    // This read also truncates a mirror that is longer than the table.
     const end = this.#read(stream, (table) => table.last().end);
     if (end === undefined) return false;
-    return this.#mendMirror(files) || bytes > end;
+    return this.#repairMirror(files) || bytes > end;
   }
 
   async close(): Promise<void> {}
 
-  /** All that a stream has, for moving it. */
+  /** Returns all of a stream's attachments, for `migrateToCluster`. */
   attachments(stream: Stream): [string, Json][] {
     const parse = ([key, value]: [string, string]): [string, Json] => [key, JSON.parse(value)];
     return this.#read(stream, (table) => table.attachments().map(parse)) ?? [];
@@ -173,7 +177,7 @@ export class SqliteTranscript implements Transcript {
     return join(this.#home, kind === "assembly" ? kind : `${kind}s`);
   }
 
-  /** Every folder that holds something of a stream's. */
+  /** Returns every folder that holds streams' files. */
   folders(): string[] {
     return [...streamKinds.map((kind) => this.folderOf(kind)), join(this.#home, highWaterFolder)];
   }
@@ -186,34 +190,39 @@ export class SqliteTranscript implements Transcript {
     return { table: `${base}.sqlite`, mirror: `${base}.jsonl`, highWater };
   }
 
-  /** Throws if they are not this version's to change, or not this stream's. */
+  /**
+   * Returns a stream's files. Throws if they are in a later format, or belong to another stream.
+   */
   #filesToChange(stream: Stream): StreamFiles {
     const files = this.#files(stream);
     const header = mirrorHeader(files.mirror);
     assertNotNewer(header, files.mirror);
     // On macOS and Windows, two names that differ only in case are one file.
     const owner = { ...stream, name: String(header?.name ?? stream.name) };
-    const alike =
+    const differsOnlyInCase =
       owner.name !== stream.name && owner.name.toLowerCase() === stream.name.toLowerCase();
-    if (!alike || !existsSync(this.#files(owner).table)) return files;
+    if (!differsOnlyInCase || !existsSync(this.#files(owner).table)) return files;
     const other = describeStream(owner);
     const message = `This disk cannot tell "${stream.name}" from the ${other}. Choose another name.`;
     throw new LogosError("bad_usage", message);
   }
 
-  /** Undefined if there is no such stream. A table that is behind is first repaired, or refused. */
-  #read<T>(stream: Stream, work: (table: Table) => T, mayRepair = true): T | undefined {
+  /**
+   * Runs `work` on a stream's table, or returns undefined if there is no such stream. A table that
+   * is behind is first repaired, or refused.
+   */
+  #read<T>(stream: Stream, work: (table: Table) => T, mayRecover = true): T | undefined {
     const files = this.#files(stream);
-    const witnesses = reading(files.mirror, () => readCommitEvidence(files));
+    const evidence = reading(files.mirror, () => readCommitEvidence(files));
     const found = readTable(files.table, (table) =>
-      mayRepair && mayBeBehind(table, witnesses) ? "behind" : { result: work(table) },
+      mayRecover && mayBeBehind(table, evidence) ? "behind" : { result: work(table) },
     );
     if (found === "behind") {
-      this.#repair(stream);
+      this.#recover(stream);
       return this.#read(stream, work, false);
     }
-    // The mirror is looked at again, because the stream may have been removed meanwhile.
-    if (found || witnesses.mirrorBytes === 0 || !existsSync(files.mirror)) return found?.result;
+    // Check the mirror again, because the stream may have been removed meanwhile.
+    if (found || evidence.mirrorBytes === 0 || !existsSync(files.mirror)) return found?.result;
     assertNotNewer(mirrorHeader(files.mirror), files.mirror);
     throw new LogosError(
       "bad_transcript",
@@ -222,11 +231,12 @@ export class SqliteTranscript implements Transcript {
     );
   }
 
-  #repair(stream: Stream): void {
+  #recover(stream: Stream): void {
     const files = this.#filesToChange(stream);
-    // The way on from a refusal is to import the mirror, which must then have all that the table has.
+    // Complete the mirror first. After a refusal the user imports it, so it must have all that the
+    // table has.
     const end = readTable(files.table, (table) => table.last().end) ?? 0;
-    if (mirrorSize(files.mirror) < end) this.#mendMirror(files);
+    if (mirrorSize(files.mirror) < end) this.#repairMirror(files);
     const writable = this.#openToWrite(files);
     try {
       const notice = writable.write(
@@ -235,20 +245,21 @@ export class SqliteTranscript implements Transcript {
         (table) => !mayBeBehind(table, readCommitEvidence(files)),
       );
       if (notice !== undefined) storing(this.#home, () => leaveNotice(this.#home, notice));
-      // A mirror that was cut to the table's length looks level, whatever is in it.
-      this.#mendMirror(files);
+      // Compare the contents too. A mirror that was truncated to the table's length looks right,
+      // whatever is in it.
+      this.#repairMirror(files);
     } finally {
       writable.close();
     }
   }
 
-  #mendMirror({ table, mirror }: StreamFiles): boolean {
+  #repairMirror({ table, mirror }: StreamFiles): boolean {
     if (!existsSync(mirror)) assertOwner(this.#home);
     const pageAfter = (seq: number) => readTable(table, (open) => open.page(seq)) ?? [];
     return storing(mirror, () => repairMirror(mirror, pageAfter));
   }
 
-  /** Runs in the table's first transaction, so that only the process that makes it does this. */
+  /** Creates a stream. This runs in the table's first transaction, so only one process does it. */
   #create(files: StreamFiles, table: Table, entries: Entry[]): void {
     const folders = [this.#home, dirname(this.#home)];
     if (files.highWater !== undefined && existsSync(files.highWater)) {
@@ -279,7 +290,7 @@ class SqliteWriter implements Writer {
   readonly #files: StreamFiles;
   readonly #table: WritableTable;
   readonly #highWater: HighWaterWriter | undefined;
-  /** Of the last entry that this writer knows to be committed. */
+  /** The position of the last entry that this writer knows to be committed. */
   #position: number;
 
   constructor(
@@ -295,8 +306,8 @@ class SqliteWriter implements Writer {
     this.#position = seq;
     this.#highWater =
       files.highWater === undefined ? undefined : new HighWaterWriter(files.highWater);
-    this.#highWater?.note({ seq, end });
-    this.#mirror(() => mirrorSize(files.mirror) === end);
+    this.#highWater?.write({ seq, end });
+    this.#updateMirror(() => mirrorSize(files.mirror) === end);
   }
 
   async append<B extends Body>(bodies: B[], attachments: Attachments = {}): Promise<Entry<B>[]> {
@@ -320,8 +331,8 @@ class SqliteWriter implements Writer {
       },
     );
     this.#position = last.seq;
-    this.#highWater?.note(last);
-    this.#mirror(() => extendMirror(this.#files.mirror, start, lines));
+    this.#highWater?.write(last);
+    this.#updateMirror(() => extendMirror(this.#files.mirror, start, lines));
     return entries;
   }
 
@@ -342,13 +353,13 @@ class SqliteWriter implements Writer {
     return new LogosError("fenced", `${cause} Restart Logos, which recovers them from the mirror.`);
   }
 
-  /** Mends the mirror unless `level` finds, or makes, it level with the table. */
-  #mirror(level: () => boolean): void {
+  /** Repairs the mirror, unless `bringUpToDate` returns true. */
+  #updateMirror(bringUpToDate: () => boolean): void {
     try {
-      if (!level())
+      if (!bringUpToDate())
         repairMirror(this.#files.mirror, (after) => this.#table.read((table) => table.page(after)));
     } catch {
-      // The commit stands whatever becomes of the mirror, and the next append mends it.
+      // The commit stands whatever becomes of the mirror, and the next append repairs it.
     }
   }
 }

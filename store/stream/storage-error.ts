@@ -2,7 +2,9 @@ import { statSync } from "node:fs";
 import { dirname } from "node:path";
 import { LogosError, messageOf, systemCode } from "../../protocol/errors.ts";
 
-/** Says what an error from SQLite or the file system means for `file`, and what to do. */
+/**
+ * Explains what an error from SQLite or the file system means for `file`, and what to do about it.
+ */
 export function storageError(
   error: unknown,
   file: string,
@@ -16,7 +18,7 @@ export function storageError(
     const message = `${file} is damaged (${messageOf(error)}). ${advice}`;
     return new LogosError("bad_transcript", message, options);
   }
-  // The second has no code. It is from the package that looks for the module.
+  // The "bindings" error, from the package that looks for the module, has no code.
   if (
     code === "ERR_DLOPEN_FAILED" ||
     messageOf(error).startsWith("Could not locate the bindings")
@@ -47,7 +49,10 @@ const adviceByCode: [codes: RegExp, text: string][] = [
   [/^(EIO$|SQLITE_IOERR)/, "The disk reported an error."],
 ];
 
-/** The file, or the nearest folder above it that can be looked at, if it is another user's. */
+/**
+ * Returns the file, or the nearest folder above it that can be examined, if that belongs to another
+ * user.
+ */
 function ownedByAnother(path: string): { path: string; uid: number } | undefined {
   try {
     const { uid } = statSync(path);
@@ -67,6 +72,7 @@ function adviceFor(code: string, file: string): string {
   return text ? ` ${text}` : "";
 }
 
+/** Runs a read of `file`, and explains any error with `storageError`. */
 export function reading<T>(file: string, work: () => T): T {
   try {
     return work();
@@ -75,6 +81,7 @@ export function reading<T>(file: string, work: () => T): T {
   }
 }
 
+/** Runs a write of `file`, and explains any error with `storageError`. */
 export function storing<T>(file: string, work: () => T): T {
   try {
     return work();

@@ -1,3 +1,6 @@
+// The base class of every event-sourced state: a session's, a plugin's, the assembly's and the
+// observer's. A subclass implements `reduce`, and `replay` feeds it the stream's entries. Each
+// entry is checked against the invariants as it is applied, so every replay is also a verification.
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { assertNotNewer, formatVersion } from "./format.ts";
 import { readPages } from "./read.ts";
@@ -12,7 +15,7 @@ import {
 
 /**
  * I1: entries are in a well-formed order. I2: identifiers only go up. I3: every tool use has
- * exactly one result. I4: the projection, rebuilt, is what the model was shown. E3: supply
+ * exactly one result. I4: the projection, rebuilt, is what the model was shown. E3: membership
  * events are one unbroken sequence.
  */
 export type Invariant = "I1" | "I2" | "I3" | "I4" | "E3";
@@ -20,17 +23,17 @@ export type Invariant = "I1" | "I2" | "I3" | "I4" | "E3";
 export interface ReplayOptions {
   /** The position to stop at. The default is the stream's end. */
   until?: number;
-  /** Given each entry once it has been checked. */
+  /** Receives each entry once it has been checked and applied. */
   onEntry?(entry: Entry): void;
 }
 
-/** What a stream's entries add up to. Every entry is checked as it is applied. */
 export abstract class StreamState {
   readonly stream: Stream;
   /** The stream's unique id. An import or a fork gives it a new one. */
   id = "";
   /** Every unique id that the stream has had, oldest first. A copy leaves out its original's. */
   readonly ids: string[] = [];
+  /** The `seq` of the last entry that was applied. */
   position = 0;
   protected epoch = 0;
 
@@ -38,7 +41,7 @@ export abstract class StreamState {
     this.stream = stream;
   }
 
-  /** Applies the entries that it has not yet seen. */
+  /** Reads and applies the entries after `position`. */
   async replay(
     transcript: Transcript,
     { until = Number.POSITIVE_INFINITY, onEntry }: ReplayOptions = {},
@@ -48,7 +51,7 @@ export abstract class StreamState {
       for (const entry of page) {
         if (this.position >= until) return this;
         read += 1;
-        // Another call may have applied it while this one waited for its page.
+        // A concurrent `replay` may have applied this entry while this one waited for its page.
         if (read <= this.position) continue;
         this.apply(entry);
         onEntry?.(entry);
@@ -78,16 +81,20 @@ export abstract class StreamState {
   }
 
   /**
-   * A copy to which these entries can be applied, to check them without changing this fold. It needs
-   * only the parts that they touch. See `StreamWriter` for what it means not to have one.
+   * Returns a copy to which these entries can be applied, to check them without changing this
+   * state. The copy needs only the parts that they touch. `StreamWriter` explains what it means to
+   * leave this method out.
    */
   copyToCheck?(entries: Entry[]): StreamState;
 
-  /** Must skip the types that it does not know, which later versions and plugins may add. */
+  /**
+   * Applies one entry. It must skip the types that it does not know, which later versions and
+   * plugins may add.
+   */
   protected abstract reduce(entry: Entry): void;
 
-  protected assert(invariant: Invariant, holds: unknown, otherwise: string): asserts holds {
-    if (holds) return;
+  protected assert(invariant: Invariant, condition: unknown, otherwise: string): asserts condition {
+    if (condition) return;
     throw new LogosError(
       "bad_transcript",
       `The ${describeStream(this.stream)} breaks ${invariant} at entry ${this.position}: ${otherwise}.`,

@@ -1,3 +1,6 @@
+// The interface to all durable state. A transcript is a set of append-only streams of entries, each
+// with one writer at a time. `SqliteTranscript` implements it for one machine, and
+// `JetStreamTranscript` for a cluster.
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
@@ -10,11 +13,11 @@ export type Stream = { kind: StreamKind; name: string };
 
 /** What the store adds to each entry. */
 type Stamp = {
-  /** 1 for the first entry, then consecutive. */
+  /** The entry's position: 1 for the first, and then consecutive. */
   seq: number;
-  /** Milliseconds since 1970. */
+  /** When the entry was appended, in milliseconds since 1970. */
   at: number;
-  /** Which writer appended it. */
+  /** The epoch of the writer that appended the entry. */
   epoch: number;
   /** The next entry was committed with this one. */
   more?: true;
@@ -26,11 +29,13 @@ export type Entry<B extends Body = Body> = Stamp & B;
 /** The entries that give a stream the unique id from which its calls' ids are minted. */
 export type Identity =
   | ({ type: "stream"; format: number; id: string } & Stream)
-  /** `from` is the name that it had, if it was imported under another. */
+  /** `from` is the stream's former name, if it was imported under another. */
   | { type: "imported"; id: string; from?: string }
   | { type: "forked"; id: string; from: string };
 
-/** Whether all that comes before this entry was copied from another stream, whose calls those are. */
+/**
+ * Whether everything before this entry was copied from another stream, to which those calls belong.
+ */
 export function isCopyMark(entry: Body): boolean {
   return entry.type === "forked" || (entry.type === "imported" && "from" in entry);
 }
@@ -38,13 +43,19 @@ export function isCopyMark(entry: Body): boolean {
 /** The `entries` before this one were lost from the table, and were taken from its mirror. */
 export type Recovered = { type: "recovered"; entries: number };
 
-/** Changes to attachments, committed with a batch. Attachments are not mirrored. */
+/**
+ * Changes to attachments, which are values kept by key beside a stream. They are committed with a
+ * batch, and are not mirrored.
+ */
 export interface Attachments {
   attach?: [key: string, value: Json][];
   release?: string[];
 }
 
-/** The one writer of a stream. Once another has been granted, its appends fail as `fenced`. */
+/**
+ * The one writer of a stream. Once another has claimed the stream, this one's appends fail as
+ * `fenced`.
+ */
 export interface Writer {
   readonly epoch: number;
   /** Commits all of the batch or none of it. Batches are committed in the order of the calls. */
@@ -57,18 +68,18 @@ export interface Writer {
 export interface Transcript {
   list(kind: StreamKind): Promise<string[]>;
   has(stream: Stream): Promise<boolean>;
-  /** The entries after position `after`, in pages. Nothing is locked between pages. */
+  /** Yields the entries after position `after`, in pages. Nothing is locked between pages. */
   read(stream: Stream, after?: number): AsyncIterable<Entry[]>;
   last(stream: Stream): Promise<Entry | undefined>;
   /** Becomes the stream's writer, and creates the stream if it is new. */
   claim(stream: Stream): Promise<Writer>;
   /** Creates a stream that holds exactly these entries and attachments. */
   restore(stream: Stream, entries: Entry[], attach?: Attachments["attach"]): Promise<void>;
-  /** Deletes a stream for good. A writer that it still has is fenced. */
+  /** Deletes a stream for good, and fences any writer that it still has. */
   remove(stream: Stream): Promise<void>;
-  /** Makes the stream's mirror equal to it, and tells whether it was not. */
+  /** Makes the stream's mirror equal to the stream, and returns whether it differed. */
   repair(stream: Stream): Promise<boolean>;
-  /** Lets go of any connection, so that the process can end. */
+  /** Closes any connection, so that the process can exit. */
   close(): Promise<void>;
 }
 
@@ -107,7 +118,7 @@ export function alreadyExists(stream: Stream): LogosError {
   return new LogosError("bad_usage", `The ${describeStream(stream)} already exists. ${advice}`);
 }
 
-/** Makes one batch's entries, to follow position `after`. */
+/** Turns one batch's bodies into the entries that follow position `after`. */
 export function stamp<B extends Body>(bodies: B[], after: number, epoch: number): Entry<B>[] {
   const at = Date.now();
   return bodies.map((body, index) => ({

@@ -18,9 +18,10 @@ export interface Batch<B extends Body> {
 }
 
 /**
- * A state that has `copyToCheck` shows only what is committed, and a failed commit leaves its writer
- * usable. A state without it takes each entry as it is added, so that the rest of the batch can
- * depend on that entry. It is then ahead of the stream if the commit fails, which breaks the writer.
+ * Commits batches to one stream, and keeps its `state` up to date. A state that has `copyToCheck`
+ * shows only what is committed, and a failed commit leaves the writer usable. A state without it
+ * applies each entry as it is added, so that the rest of the batch can depend on that entry. That
+ * state is ahead of the stream if the commit fails, which breaks the writer.
  */
 export class StreamWriter<State extends StreamState, B extends Body> {
   readonly state: State;
@@ -33,7 +34,10 @@ export class StreamWriter<State extends StreamState, B extends Body> {
   readonly #queue = new SerialQueue();
   #isCommitting = false;
 
-  /** `state` must be at the stream's end. `afterAppend` runs before anyone else hears of a commit. */
+  /**
+   * `state` must be at the stream's end. `afterAppend` runs before any listener is notified of a
+   * commit.
+   */
   constructor(
     state: State,
     writer: Writer,
@@ -48,7 +52,10 @@ export class StreamWriter<State extends StreamState, B extends Body> {
     return this.#writer.epoch;
   }
 
-  /** Runs `build` alone, so that what it reads of the state still holds when its batch is committed. */
+  /**
+   * Runs `build` while no other commit is under way, so that what it reads of the state is still
+   * true when its batch is committed.
+   */
   commit<T>(build: (batch: Batch<B>) => T): Promise<T> {
     return this.#queue.run(async () => {
       if (this.broken) throw this.broken;
@@ -61,7 +68,7 @@ export class StreamWriter<State extends StreamState, B extends Body> {
     });
   }
 
-  /** Waits until `test` holds of what has been committed. */
+  /** Waits until `test` is true of what has been committed. */
   until(test: () => boolean, signal?: AbortSignal): Promise<void> {
     return this.changes.until(() => {
       if (this.broken) throw this.broken;
@@ -91,12 +98,14 @@ export class StreamWriter<State extends StreamState, B extends Body> {
     if (!batch.isEmpty) {
       const entries = await this.#writer.append(batch.bodies, batch.attachments);
       if (this.state.copyToCheck) for (const entry of entries) this.state.apply(entry);
-      // With nothing awaited, the state and the batch's actions take effect in the same instant.
+      // Await only if there is a hook. Otherwise the state and the batch's actions take effect in
+      // the same tick.
       if (this.#afterAppend) await this.#afterAppend(entries);
     }
     this.#isCommitting = false;
     for (const action of batch.actions) action();
-    // A waiter may have been put off while the state was ahead, even by a batch that stayed empty.
+    // `until` skips its test while the state is ahead, so notify even after a batch that stayed
+    // empty.
     if (!batch.isEmpty || !this.state.copyToCheck) this.changes.fire();
     return built;
   }
@@ -110,7 +119,7 @@ class OpenBatch<B extends Body> implements Batch<B> {
   readonly #epoch: number;
   readonly #start: number;
   readonly #entries: Entry[] = [];
-  /** Why an entry was refused. It is kept, because `build` may catch the error and go on. */
+  /** Why an entry was refused. The error is kept because `build` may catch it and go on. */
   #refusal: unknown;
 
   constructor(state: StreamState, epoch: number) {

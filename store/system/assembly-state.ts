@@ -1,3 +1,5 @@
+// The assembly's stream, which records which plugins are mounted. The supervisor appends a change
+// before it acts on it, and replays the stream into an `AssemblyState` at each start.
 import type { Effect } from "../../protocol/messages.ts";
 import { StreamState } from "../stream/stream-state.ts";
 import type { Entry, Identity, Stream } from "../stream/transcript.ts";
@@ -11,25 +13,30 @@ type PluginPolicy = {
   memoryMb?: number;
   lazy?: boolean;
   idleMs?: number;
-  /** In a cluster, the only one that may run it. */
+  /** The only machine of a cluster that may run the plugin. */
   machine?: string;
 };
 
 type McpToolRule = boolean | { effect?: Effect; approval?: boolean; timeoutMs?: number };
 
-/** `npx` or `uvx` may have to download it first. */
+/** How long an MCP server may take to start. `npx` or `uvx` may have to download it first. */
 export const serverStartMs = 120_000;
 
 export type McpOptions = {
   transport: "stdio" | "http" | "sse";
-  /** By the server's own names. "*" is for all that are not named. */
+  /**
+   * The rule for each tool, by the server's name for it. "*" covers the tools that are not named.
+   */
   tools: Record<string, McpToolRule>;
   restore?: "replay";
   generation?: number;
   startTimeoutMs?: number;
   maxConcurrentWrites?: number;
   sandboxEnabled?: boolean;
-  /** Keys of its entry that would restrict it or sign in to it, and that Logos does not act on. */
+  /**
+   * The keys of the server's config entry that would restrict it or sign in to it, and that Logos
+   * ignores.
+   */
   ignoredKeys?: string[];
 };
 
@@ -40,21 +47,29 @@ export type PluginSource = PluginPolicy &
     | { command: string; args: string[] }
     | { builtin: "files"; root: string }
     | { builtin: "mounts" }
-    /** How it is reached may hold secrets, so only the scripts among its arguments are named here. */
+    /**
+     * An MCP server. Its command or URL may hold secrets, so only the scripts among its arguments
+     * are stored.
+     */
     | { mcp: McpOptions; scripts: string[] }
   );
 
-/** The keys that are set, and no others, so that it can be spread over the defaults. */
+/** Returns only the keys that are set, so that the result can be spread over the defaults. */
 export function policyOf(source: PluginSource): PluginPolicy {
   const { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs, machine } = source;
   const policy = { restart, maxRestarts, withinMs, hungMs, memoryMb, lazy, idleMs, machine };
   return Object.fromEntries(Object.entries(policy).filter(([, value]) => value !== undefined));
 }
 
-/** A change that is `tentative` is taken back if its plugin fails to start, until it is `kept`. */
+/**
+ * A `tentative` change is rolled back if its plugin fails to start. A `kept` entry makes it final.
+ */
 type Change = { name: string; source: PluginSource; tentative?: true };
 
-/** `request` is the call that asked. A plugin's `env` may hold secrets, so it is an attachment. */
+/**
+ * `request` is the id of the call that asked for the change. A plugin's `env` may hold secrets, so
+ * it is stored as an attachment.
+ */
 export type AssemblyBody =
   | Identity
   | ({ type: "mount"; parent?: string; request?: string } & Change)
@@ -62,7 +77,10 @@ export type AssemblyBody =
   | { type: "kept"; name: string }
   | { type: "leaving"; name: string; request?: string }
   | { type: "unmounted"; name: string }
-  /** The config's entry for this name has been followed. With no digest, it has none. */
+  /**
+   * The config's entry for this name has been applied. With no `digest`, the config has no such
+   * entry.
+   */
   | { type: "config"; name: string; digest?: string };
 
 export type Mount = {
@@ -78,10 +96,14 @@ export const assemblyStream: Stream = { kind: "assembly", name: "main" };
 
 /** Which plugins are mounted. Their parents form a tree. */
 export class AssemblyState extends StreamState {
-  /** Oldest first. */
+  /** The mounted plugins, oldest first. */
   readonly mounts = new Map<string, Mount>();
+  /** The digest of the config entry that was last applied, for each name. */
   readonly configured = new Map<string, string>();
-  /** For each name, the last call to mount or unmount it, which may be sent again. */
+  /**
+   * The id of the last call to mount or unmount each name, so that a repeat of that call is
+   * recognised.
+   */
   readonly lastRequest = new Map<string, string | undefined>();
 
   constructor(name = assemblyStream.name) {
@@ -106,7 +128,7 @@ export class AssemblyState extends StreamState {
         const { name, source, parent, tentative } = entry;
         const before = this.mounts.get(name);
         this.assert("I1", !before || before.leaving, "the name is taken");
-        const rooted = !parent || (this.mounts.has(parent) && !this.#descends(parent, name));
+        const rooted = !parent || (this.mounts.has(parent) && !this.#isDescendant(parent, name));
         this.assert("I1", rooted, "its parent is not mounted, or is beneath it");
         this.mounts.delete(name);
         this.mounts.set(name, { source, parent, tentative });
@@ -144,7 +166,9 @@ export class AssemblyState extends StreamState {
     return mount;
   }
 
-  #descends(name: string | undefined, from: string): boolean {
-    return name === from || (!!name && this.#descends(this.mounts.get(name)?.parent, from));
+  #isDescendant(name: string | undefined, ancestor: string): boolean {
+    return (
+      name === ancestor || (!!name && this.#isDescendant(this.mounts.get(name)?.parent, ancestor))
+    );
   }
 }

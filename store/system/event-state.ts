@@ -7,8 +7,9 @@ import type { Entry, Identity, Stream } from "../stream/transcript.ts";
 
 export type EventBody =
   | Identity
+  /** A membership event. The stored type keeps the name "supply". */
   | { type: "supply"; event: MembershipEvent }
-  /** Data that are too long to keep are left out, and `bytes` says how long they were. */
+  /** A broadcast. Data that are too long to keep are left out, and `bytes` is their length. */
   | ({ type: "broadcast"; from: string; topic: string } & ({ data: Json } | { bytes: number }))
   | Dropped
   /** The observer lost its link, so broadcasts may be missing here. */
@@ -21,8 +22,8 @@ export function eventStream(observer: string): Stream {
 /** The routing table, rebuilt from an observer's stream alone. */
 export class EventState extends StreamState {
   readonly table = new Registry();
-  /** The writer of the last supply event. */
-  #heardBy: number | undefined;
+  /** The epoch of the writer that recorded the last membership event. */
+  #lastEventEpoch: number | undefined;
 
   constructor(observer: string) {
     super(eventStream(observer));
@@ -33,24 +34,32 @@ export class EventState extends StreamState {
     if (entry.type !== "supply") return;
     const { event } = entry;
     const { generation, seq } = this.table;
-    this.assert("I1", isSupplyEvent(event), "it is not a supply event");
+    this.assert("I1", isMembershipEvent(event), "it is not a supply event");
     if (event.type === "snapshot") {
       const forwards =
         event.generation === generation ? event.seq >= seq : event.generation > generation;
-      // Generations start again when a stream is taken to another home, which takes a new writer.
-      this.assert("E3", forwards || entry.epoch !== this.#heardBy, "the snapshot goes backwards");
+      // Generations restart when a stream is moved to another home, where it has a new writer.
+      this.assert(
+        "E3",
+        forwards || entry.epoch !== this.#lastEventEpoch,
+        "the snapshot goes backwards",
+      );
     } else {
       const next = event.generation === generation && event.seq === seq + 1;
-      this.assert("E3", next && this.#heardBy, `it does not follow event ${generation}.${seq}`);
+      this.assert(
+        "E3",
+        next && this.#lastEventEpoch,
+        `it does not follow event ${generation}.${seq}`,
+      );
       const known = event.type === "online" || this.table.node(event.id);
       this.assert("E3", known, "the node that left was not in the table");
     }
     this.table.apply(event);
-    this.#heardBy = entry.epoch;
+    this.#lastEventEpoch = entry.epoch;
   }
 }
 
-function isSupplyEvent(value: unknown): boolean {
+function isMembershipEvent(value: unknown): boolean {
   try {
     return ["snapshot", "online", "offline"].includes(toMessage(value).type);
   } catch {

@@ -10,7 +10,7 @@ export type NeedRow = {
   provider?: string;
 };
 
-/** A line of `logos ps`, with the state of the supervisor's own chart for it. */
+/** A row of `logos ps`. `value` is the state of the supervisor's statechart for that child. */
 export type ProcessState = {
   id: string;
   kind: string;
@@ -22,7 +22,7 @@ export type ProcessState = {
   provides: string[];
   waitingFor: string[];
   needs?: NeedRow[];
-  /** The plugins that wait for each other, if it is one of them. */
+  /** The plugins that wait for each other, if this is one of them. */
   cycle?: string[];
   parent?: string;
   failure?: string;
@@ -32,12 +32,18 @@ export type ProcessState = {
 export type ProcessBody = { time: number } & ProcessChange;
 
 export type ProcessChange =
-  /** Every process follows. If there was no `stop` before it, the last supervisor was killed. */
+  /**
+   * A supervisor started, and an entry for every process follows. If no `stop` came before, the
+   * last supervisor was killed.
+   */
   | { type: "start"; pid: number }
   | { type: "stop" }
   | { type: "process"; process: ProcessState }
   | { type: "gone"; id: string }
   | { type: "death"; id: string; how: string };
 
-/** Written by the supervisor, which unlike the observer sees the start, and the router's deaths. */
+/**
+ * The stream of these entries. The supervisor writes it, because the observer cannot see the start
+ * or the router's deaths.
+ */
 export const processStream = eventStream(systemNodes.supervisor);

@@ -10,10 +10,16 @@ export const removalStream: Stream = { kind: "assembly", name: "removals" };
 /** `ids` are the unique ids that the session's stream has had, and so the callers of its calls. */
 export type RemovedSession = { name: string; ids: string[] };
 
-/** One `rm`: a session and its sub-agents. `request` is the call that asked, which may be sent again. */
+/**
+ * The record of one `rm`: a session and its sub-agents. `request` is the id of the call that asked,
+ * which may be sent again.
+ */
 export type Removal = { type: "removed"; request?: string; sessions: RemovedSession[] };
 
-/** The transcripts of the removal before this entry are gone, so files that are put back later stay. */
+/**
+ * Records that the previous removal's transcripts are gone, so that files which are put back later
+ * are left alone.
+ */
 export type RemovalEnd = { type: "deleted"; request?: string; names: string[] };
 
 /** With Logos down, two commands may claim the stream at once, and each fences the other. */
@@ -50,7 +56,10 @@ export async function lastRemoval(
   return last;
 }
 
-/** The sessions that were removed after position `after`, a page at a time, and where each page ends. */
+/**
+ * Yields the sessions that were removed after position `after`, a page at a time, with the position
+ * at which each page ends.
+ */
 export async function* removalsAfter(
   transcript: Transcript,
   after: number,

@@ -136,7 +136,7 @@ export function dial(url: string): Promise<Link | undefined> {
       const [near, far] = [new Socket(caller), new Socket(port.owner)];
       [near.peer, far.peer] = [far, near];
       port.accept(far);
-      resolve(new Link(near.pipe, { spelling: "msgpack" }));
+      resolve(new Link(near.pipe, { encoding: "msgpack" }));
     }),
   );
 }

@@ -16,11 +16,12 @@ const (
 	maxDeaths      = 4
 )
 
-// caller is guarded by its node's lock.
+// caller is the state of a node's outgoing calls. The node's lock guards it.
 type caller struct {
-	attempts map[string]*sending
-	windows  map[string]chan struct{}
-	// For each caller, the providers that hold results for it, and the last call sent to each.
+	attempts map[string]*outgoingCall
+	limiters map[string]chan struct{}
+	// holders maps each caller to the providers that retain its results, and the last call sent to
+	// each.
 	holders  map[string]map[string]int64
 	finished map[int64]bool // This node's own calls that have ended ahead of an older one.
 	released int64
@@ -29,29 +30,30 @@ type caller struct {
 
 func newCaller() caller {
 	return caller{
-		attempts: map[string]*sending{},
-		windows:  map[string]chan struct{}{},
+		attempts: map[string]*outgoingCall{},
+		limiters: map[string]chan struct{}{},
 		holders:  map[string]map[string]int64{},
 		finished: map[int64]bool{},
 	}
 }
 
-type sending struct {
+type outgoingCall struct {
 	message
-	offer      capability
-	stream     string
-	mayRerun   bool // It is made by a tool that would make it again after a death.
-	written    chan struct{}
-	reached    bool   // It may have reached its provider.
-	life       string // Of the provider, at the last attempt.
-	lostWith   map[string]bool
-	reply      chan message
-	onProgress func(json.RawMessage)
+	offer            capability
+	stream           string
+	mayRerun         bool // The call is made by a tool that would make it again after a death.
+	written          chan struct{}
+	reached          bool   // The call may have reached its provider.
+	lastIncarnation  string // The provider's incarnation at the last attempt.
+	lostIncarnations map[string]bool
+	reply            chan message
+	onProgress       func(json.RawMessage)
 }
 
 type progressKey struct{}
 
-// WithProgress makes the calls under a context give their tools' reports to onProgress.
+// WithProgress returns a context under which calls pass their tools' progress reports to
+// onProgress.
 func WithProgress(ctx context.Context, onProgress func(json.RawMessage)) context.Context {
 	return context.WithValue(ctx, progressKey{}, onProgress)
 }
@@ -67,8 +69,8 @@ func (n *Node) Call(ctx context.Context, name string, args, result any) error {
 	if err != nil {
 		return err
 	}
-	call := &sending{message: message{Type: "call", From: n.self.ID, Name: name, Args: text}}
-	call.lostWith = map[string]bool{}
+	call := &outgoingCall{message: message{Type: "call", From: n.self.ID, Name: name, Args: text}}
+	call.lostIncarnations = map[string]bool{}
 	call.onProgress, _ = ctx.Value(progressKey{}).(func(json.RawMessage))
 	n.mu.Lock()
 	if parent := runOf(ctx); parent != nil {
@@ -86,7 +88,7 @@ func (n *Node) Call(ctx context.Context, name string, args, result any) error {
 		return failure("too_large", "Tools may call tools only 8 deep.")
 	}
 
-	reply, err := n.pursue(ctx, call)
+	reply, err := n.sendUntilAnswered(ctx, call)
 	if err != nil && call.reached {
 		go func() {
 			<-call.written
@@ -107,20 +109,20 @@ func (n *Node) Call(ctx context.Context, name string, args, result any) error {
 	return json.Unmarshal(reply.Result, result)
 }
 
-// pursue parks a call while its provider is away, and sends it again under the same id.
-func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
-	var window chan struct{}
+// sendUntilAnswered waits while a call's provider is away, and retries the call under the same id.
+func (n *Node) sendUntilAnswered(ctx context.Context, call *outgoingCall) (message, *Error) {
+	var limiter chan struct{}
 	if err := n.until(ctx, func() (bool, *Error) {
 		if n.expected == nil {
 			return false, nil
 		}
 		err := n.route(call)
-		// One for each depth, so that no call holds a place that its own calls need.
-		line := fmt.Sprint(strings.Count(call.ID, "/"), " ", call.To)
-		if n.windows[line] == nil {
-			n.windows[line] = make(chan struct{}, maxInFlight)
+		// Each depth has its own limiter, so that no call takes a slot that its nested calls need.
+		key := fmt.Sprint(strings.Count(call.ID, "/"), " ", call.To)
+		if n.limiters[key] == nil {
+			n.limiters[key] = make(chan struct{}, maxInFlight)
 		}
-		window = n.windows[line]
+		limiter = n.limiters[key]
 		return true, err
 	}); err != nil {
 		return message{}, err
@@ -135,8 +137,8 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 		defer cancel()
 	}
 	select {
-	case window <- struct{}{}:
-		defer func() { <-window }()
+	case limiter <- struct{}{}:
+		defer func() { <-limiter }()
 	case <-ctx.Done():
 		return message{}, stopped(ctx)
 	}
@@ -164,7 +166,7 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 		}
 		reached := call.reached
 		call.reached = true
-		// Apart, so that the deadline holds even if the router takes nothing.
+		// Write in a goroutine, so that the deadline applies even if the router reads nothing.
 		call.written = make(chan struct{})
 		go func(m message, written chan struct{}) {
 			send(conn, m)
@@ -178,7 +180,7 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 			case err == nil || err.Code != "link_lost":
 				return reply, nil
 			default:
-				call.lostWith[call.life] = true
+				call.lostIncarnations[call.lastIncarnation] = true
 			}
 		case <-ctx.Done():
 			return message{}, stopped(ctx)
@@ -186,7 +188,7 @@ func (n *Node) pursue(ctx context.Context, call *sending) (message, *Error) {
 	}
 }
 
-func (n *Node) route(call *sending) *Error {
+func (n *Node) route(call *outgoingCall) *Error {
 	candidates := n.expected
 	if i := indexOf(n.nodes, n.bindings[call.Name]); i >= 0 {
 		candidates = n.nodes[i : i+1]
@@ -195,23 +197,23 @@ func (n *Node) route(call *sending) *Error {
 		for _, offer := range node.Provides {
 			if offer.Name == call.Name && node.Failure == "" && toolName.MatchString(call.Name) {
 				call.To, call.stream, call.offer = node.ID, node.Stream, offer
-				return n.objection(call)
+				return n.checkAllowed(call)
 			}
 		}
 	}
 	return failure("unknown_tool", "There is no tool named %q.", call.Name)
 }
 
-func (n *Node) objection(call *sending) *Error {
+func (n *Node) checkAllowed(call *outgoingCall) *Error {
 	if call.mayRerun && call.offer.Effect == Outward && call.stream == "" {
 		const why = "neither process could remember the call through a death. Make this tool outward"
 		return failure("bad_usage", "It may not call %s: %s.", call.Name, why)
 	}
 	needed := call.offer.Approval
 	for _, subject := range []string{call.Name, "effect:" + string(call.offer.Effect)} {
-		for _, ruling := range n.approval {
-			if ruling[0] == subject {
-				needed = ruling[1] == true
+		for _, rule := range n.approval {
+			if rule[0] == subject {
+				needed = rule[1] == true
 			}
 		}
 	}
@@ -221,9 +223,9 @@ func (n *Node) objection(call *sending) *Error {
 	return nil
 }
 
-// prepare readies one attempt, if the provider is there.
-func (n *Node) prepare(call *sending) (bool, *Error) {
-	// A call that has reached nobody follows its name.
+// prepare readies one attempt, and returns false if the provider is away.
+func (n *Node) prepare(call *outgoingCall) (bool, *Error) {
+	// A call that has reached nobody goes to whichever node now provides its name.
 	if !call.reached {
 		call.Incarnation = ""
 		if err := n.route(call); err != nil {
@@ -241,16 +243,16 @@ func (n *Node) prepare(call *sending) (bool, *Error) {
 		return false, failure("provider_failed", "The provider of %s has left.", call.Name)
 	}
 	// A provider remembers a call in its stream or, if it has none, for as long as it lives.
-	if node, life := n.nodes[i], ""; call.offer.Effect != Read && call.offer.Effect != Idempotent {
+	if node, pinned := n.nodes[i], ""; call.offer.Effect != Read && call.offer.Effect != Idempotent {
 		if node.Stream == "" {
-			life = node.Incarnation
+			pinned = node.Incarnation
 		}
-		if node.Stream != call.stream || (call.reached && life != call.Incarnation) {
+		if node.Stream != call.stream || (call.reached && pinned != call.Incarnation) {
 			return false, failure("provider_failed", "The process running %s died in the call.", call.Name)
 		}
-		call.Incarnation = life
+		call.Incarnation = pinned
 	}
-	if call.life = n.nodes[i].Incarnation; !call.lostWith[call.life] && len(call.lostWith) >= maxDeaths {
+	if call.lastIncarnation = n.nodes[i].Incarnation; !call.lostIncarnations[call.lastIncarnation] && len(call.lostIncarnations) >= maxDeaths {
 		return false, failure("provider_failed", "The process running %s died %d times.", call.Name, maxDeaths)
 	}
 	origin, seq := originOf(call.ID)
@@ -286,7 +288,7 @@ func (n *Node) settle(m message) {
 	}
 }
 
-func (n *Node) loseAttempts() {
+func (n *Node) failAttempts() {
 	for id, call := range n.attempts {
 		delete(n.attempts, id)
 		call.reply <- message{Error: &Error{Code: "link_lost"}}

@@ -4,7 +4,8 @@ import "sync"
 
 const maxQueuedCallbacks = 1024
 
-// callback stands for count broadcasts on a topic, or for progress, which has no topic.
+// callback is one queued call of a user's function. It stands for count broadcasts on a topic, or
+// for a progress report, which has no topic.
 type callback struct {
 	topic     string
 	count     int
@@ -12,8 +13,9 @@ type callback struct {
 	onDropped func(int)
 }
 
-// callbacks runs a user's functions in order, apart from the reader, which must never wait for
-// them: one of them may be waiting for a reply. When they fall behind, the oldest are dropped.
+// callbacks runs a user's functions in order, on a goroutine of their own. The reader must never
+// wait for them, because one may be waiting for a reply. If they fall behind, the oldest are
+// dropped.
 type callbacks struct {
 	queue   chan callback
 	mu      sync.Mutex
@@ -24,7 +26,7 @@ func newCallbacks() *callbacks {
 	return &callbacks{queue: make(chan callback, maxQueuedCallbacks), dropped: map[string]callback{}}
 }
 
-// add is called by the reader alone.
+// add must be called only by the reader.
 func (c *callbacks) add(next callback) {
 	if len(c.queue) == cap(c.queue) {
 		c.mu.Lock()

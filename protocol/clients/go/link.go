@@ -15,16 +15,16 @@ import (
 
 const redialDelay = 50 * time.Millisecond
 
-// send waits for as long as the router is taking no more. On a connection that has ended it does
-// nothing. One Write is never interleaved with another, so it needs no lock.
+// send blocks while the router applies back-pressure, and does nothing on a closed connection. One
+// Write is never interleaved with another, so send needs no lock.
 func send(conn net.Conn, m message) {
 	if line, err := encode(m); err == nil && conn != nil {
 		_, _ = conn.Write(line)
 	}
 }
 
-// stayLinked runs until the node is closed, or until there will be no router for it.
-func (n *Node) stayLinked() {
+// stayConnected runs until the node is closed, or until there will be no router for it.
+func (n *Node) stayConnected() {
 	for {
 		conn, token, err := n.dial()
 		if conn != nil {
@@ -42,7 +42,7 @@ func (n *Node) stayLinked() {
 	}
 }
 
-// dial gives neither a connection nor an error while the router is only away.
+// dial returns neither a connection nor an error while the router is only restarting.
 func (n *Node) dial() (net.Conn, string, *Error) {
 	var record struct{ URL, Home string }
 	text, err := os.ReadFile(filepath.Join(n.Home, "system.json"))
@@ -53,7 +53,7 @@ func (n *Node) dial() (net.Conn, string, *Error) {
 	if err != nil || json.Unmarshal(text, &record) != nil || record.URL == "" {
 		return nil, "", nil
 	}
-	// A copy of a home has a copy of the record, which tells of the original's system.
+	// A copy of a home has a copy of system.json, which describes the original's system.
 	if isAnotherFolder(record.Home, n.Home) {
 		return nil, "", failure("not_running", "Logos is not running on %s.", n.Home)
 	}
@@ -72,7 +72,7 @@ func isAnotherFolder(recorded, home string) bool {
 
 func (n *Node) serve(conn net.Conn, token string) *Error {
 	defer conn.Close()
-	defer n.change(func() { n.conn = nil; n.loseAttempts() })
+	defer n.change(func() { n.conn = nil; n.failAttempts() })
 
 	n.mu.Lock()
 	register := message{Type: "register", Node: &n.self}
@@ -122,7 +122,7 @@ func (n *Node) serve(conn net.Conn, token string) *Error {
 func (n *Node) receive(m message, conn net.Conn) {
 	switch m.Type {
 	case "snapshot", "online", "offline":
-		n.change(func() { n.fold(m) })
+		n.change(func() { n.applyEvent(m) })
 	case "call":
 		n.answer(m, conn)
 	case "cancel":
@@ -140,7 +140,7 @@ func (n *Node) receive(m message, conn net.Conn) {
 	}
 }
 
-func (n *Node) fold(event message) {
+func (n *Node) applyEvent(event message) {
 	before := n.bindings
 	if event.Type == "snapshot" {
 		n.nodes, before = event.Nodes, map[string]string{}
@@ -166,12 +166,12 @@ func (n *Node) fold(event message) {
 	}
 	if i := indexOf(n.nodes, "supervisor"); i >= 0 && n.nodes[i].Expects != nil {
 		n.expected, n.approval = n.nodes[i].Expects, n.nodes[i].Approval
-		n.prefer()
+		n.applyPreferences()
 	}
 }
 
-// prefer goes backwards, so that the supervisor's first choice has the last word.
-func (n *Node) prefer() {
+// applyPreferences goes backwards, so that the supervisor's first choice is applied last and wins.
+func (n *Node) applyPreferences() {
 	for i := len(n.expected) - 1; i >= 0; i-- {
 		expected := n.expected[i]
 		if at := indexOf(n.nodes, expected.ID); at >= 0 {

@@ -16,7 +16,7 @@ import (
 
 const stopGrace = 5 * time.Second
 
-// Node is one place on the bus. A plugin calls Run. Any other program calls Connect and Close.
+// Node is one member of the bus. A plugin calls Run. Any other program calls Connect and Close.
 type Node struct {
 	// Home is the folder of the system to join. New takes it from LOGOS_HOME, or else ".logos".
 	Home string
@@ -32,8 +32,8 @@ type Node struct {
 	closed   *Error
 	nodes    []row
 	bindings map[string]string
-	expected []row    // The nodes that the supervisor keeps alive, once it has said.
-	approval [][2]any // Its word on which tools need approval.
+	expected []row    // The nodes that the supervisor keeps alive, once it has listed them.
+	approval [][2]any // The supervisor's rules on which tools need approval.
 	topics   map[string]subscriber
 	caller
 	provider
@@ -41,11 +41,11 @@ type Node struct {
 
 // New makes a node that has not joined yet.
 func New() *Node {
-	life := uniqueID()
+	incarnation := uniqueID()
 	epoch, _ := strconv.ParseInt(os.Getenv("LOGOS_EPOCH"), 10, 64)
 	n := &Node{
 		Home:      ".logos",
-		self:      row{ID: "go:" + life, Role: "harness", Provides: []capability{}},
+		self:      row{ID: "go:" + incarnation, Role: "harness", Provides: []capability{}},
 		callbacks: newCallbacks(),
 		ended:     make(chan struct{}),
 		changed:   make(chan struct{}),
@@ -53,13 +53,13 @@ func New() *Node {
 		caller:    newCaller(),
 		provider:  newProvider(),
 	}
-	n.self.Incarnation, n.self.Epoch, n.self.PID = life, epoch, os.Getpid()
+	n.self.Incarnation, n.self.Epoch, n.self.PID = incarnation, epoch, os.Getpid()
 	if home := os.Getenv("LOGOS_HOME"); home != "" {
 		n.Home = home
 	}
 	if id := os.Getenv("LOGOS_NODE"); id != "" {
 		n.self.ID, n.mounted = id, true
-		// Taken out, so that a program which this one starts does not claim the same id.
+		// Unset the variable, so that a program which this one starts does not claim the same id.
 		_ = os.Unsetenv("LOGOS_NODE")
 	}
 	return n
@@ -75,7 +75,7 @@ func uniqueID() string {
 
 // Connect joins the bus, once. The node then finds each new router by itself.
 func (n *Node) Connect(ctx context.Context) error {
-	go n.stayLinked()
+	go n.stayConnected()
 	go n.callbacks.serve()
 	if err := n.until(ctx, func() (bool, *Error) { return n.conn != nil, nil }); err != nil {
 		n.end(err)
@@ -90,12 +90,12 @@ func (n *Node) Close() {
 	n.end(failure("not_running", "This node was closed."))
 }
 
-// Run serves the tools until it is told to stop, and lets running calls finish.
+// Run serves the tools until SIGTERM or an interrupt, and lets running calls finish.
 func (n *Node) Run() error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	if n.mounted {
-		go n.stopWhenAlone(stop)
+		go n.stopWhenOrphaned(stop)
 	}
 	if err := n.Connect(ctx); err != nil {
 		return err
@@ -109,17 +109,18 @@ func (n *Node) Run() error {
 	}
 }
 
-// stopWhenAlone is for when no Node process has outlived the supervisor, to stop this one.
-func (n *Node) stopWhenAlone(stop func()) {
-	const look = 100 * time.Millisecond
+// stopWhenOrphaned stops this process after LOGOS_ORPHAN_MS without a router. It covers the case
+// where no Node process has outlived the supervisor to do so.
+func (n *Node) stopWhenOrphaned(stop func()) {
+	const pollInterval = 100 * time.Millisecond
 	graceMs, err := strconv.ParseInt(os.Getenv("LOGOS_ORPHAN_MS"), 10, 64)
 	if err != nil {
 		graceMs = 30_000
 	}
-	for alone := time.Duration(0); alone.Milliseconds() < graceMs; alone += look {
-		time.Sleep(look)
+	for orphanedFor := time.Duration(0); orphanedFor.Milliseconds() < graceMs; orphanedFor += pollInterval {
+		time.Sleep(pollInterval)
 		if n.connection() != nil {
-			alone = -look
+			orphanedFor = -pollInterval
 		}
 	}
 	stop()
@@ -148,7 +149,7 @@ func (n *Node) change(apply func()) {
 	n.changed = make(chan struct{})
 }
 
-// until waits for a test, which is run under the lock now and at each change.
+// until waits for test to return true. The test is run under the lock, now and at each change.
 func (n *Node) until(ctx context.Context, test func() (bool, *Error)) *Error {
 	for ctx.Err() == nil {
 		n.mu.Lock()

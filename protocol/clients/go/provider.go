@@ -12,17 +12,17 @@ import (
 
 const maxRemembered = 65_536
 
-// provider answers calls so that no id runs twice in this process's life. Its node's lock guards it.
+// provider answers calls so that no id runs twice in this process. Its node's lock guards it.
 type provider struct {
-	handlers   map[string]handler
-	effects    map[string]Effect
-	runs       map[string]*run
-	working    map[*run]bool // A caller that has given up releases a run before its end.
-	watermarks map[string]int64
-	owed       int
-	lastEnd    time.Time
-	draining   bool
-	left       bool
+	handlers       map[string]handler
+	effects        map[string]Effect
+	runs           map[string]*run
+	working        map[*run]bool // A caller that has given up releases a run before its end.
+	watermarks     map[string]int64
+	pendingReplies int
+	lastEnd        time.Time
+	draining       bool
+	left           bool
 }
 
 func newProvider() provider {
@@ -36,7 +36,7 @@ func newProvider() provider {
 	}
 }
 
-// run is one call's run, which every repeat of its id joins.
+// run is one execution of a call, which every repeat of its id joins.
 type run struct {
 	key, session string
 	effect       Effect
@@ -59,7 +59,7 @@ func runOf(ctx context.Context) *run {
 }
 
 func (n *Node) answer(call message, conn net.Conn) {
-	back := message{Type: "reply", From: call.To, To: call.From, ID: call.ID}
+	reply := message{Type: "reply", From: call.To, To: call.From, ID: call.ID}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.left {
@@ -69,7 +69,7 @@ func (n *Node) answer(call message, conn net.Conn) {
 	if r == nil {
 		r, work = n.start(call)
 	}
-	// The newest caller's deadline holds, because an older caller may be dead.
+	// The newest caller's deadline applies, because an older caller may be dead.
 	if r.deadline != nil {
 		r.deadline.Stop()
 	}
@@ -82,21 +82,21 @@ func (n *Node) answer(call message, conn net.Conn) {
 	r.report.Store(func(data json.RawMessage) {
 		send(conn, message{Type: "progress", From: call.To, To: call.From, ID: call.ID, Data: data})
 	})
-	n.owed++
+	n.pendingReplies++
 	go func() {
 		work()
 		<-r.done
 		if deadline != nil {
 			deadline.Stop()
 		}
-		back.Result, back.Error = r.result, r.err
-		send(conn, back)
+		reply.Result, reply.Error = r.result, r.err
+		send(conn, reply)
 		n.mu.Lock()
-		n.owed--
+		n.pendingReplies--
 		if toolName.MatchString(call.Name) {
 			n.lastEnd = time.Now()
 		}
-		drained := n.draining && n.owed == 0
+		drained := n.draining && n.pendingReplies == 0
 		n.mu.Unlock()
 		if drained {
 			n.change(func() {})
@@ -139,7 +139,7 @@ func (n *Node) start(call message) (*run, func()) {
 		r.err = failure("unknown_tool", "%q has no tool %s.", call.To, call.Name)
 	case marked && seq <= mark:
 		r.err = outcomeUnknown(failure("", "This call to %s was made before. Its result is not kept.", call.Name))
-	case n.draining && !n.madeHere(call.ID):
+	case n.draining && !n.isNestedInOwnRun(call.ID):
 		r.err = failure("stopping", "%q is stopping.", call.To)
 	default:
 		n.makeRoom()
@@ -209,7 +209,7 @@ func (n *Node) stop(r *run, why *Error) {
 	r.cancel()
 }
 
-// makeRoom forgets some call, once too many are waiting for a release.
+// makeRoom forgets an arbitrary call once too many are waiting for a release.
 func (n *Node) makeRoom() {
 	for id := range n.runs {
 		if len(n.runs) >= maxRemembered {
@@ -237,17 +237,19 @@ func (n *Node) forget(origin string, upTo int64) {
 	n.release(origin, upTo)
 }
 
-// madeHere tells whether a call descends from one that this node has taken, and may be waiting for.
-func (n *Node) madeHere(id string) bool {
+// isNestedInOwnRun reports whether a call descends from one that this node has accepted, and which
+// may be waiting for it.
+func (n *Node) isNestedInOwnRun(id string) bool {
 	cut := strings.LastIndex(id, "/")
-	return cut > 0 && (n.runs[id[:cut]] != nil || n.madeHere(id[:cut]))
+	return cut > 0 && (n.runs[id[:cut]] != nil || n.isNestedInOwnRun(id[:cut]))
 }
 
-// drain ends by telling the router that the calls still on their way here will never be started.
+// drain waits for the running calls, and then notifies the router that the calls still on their way
+// here will never be started.
 func (n *Node) drain() {
 	n.change(func() { n.draining = true })
 	_ = n.until(context.Background(), func() (bool, *Error) {
-		n.left = n.owed == 0
+		n.left = n.pendingReplies == 0
 		return n.left, nil
 	})
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)

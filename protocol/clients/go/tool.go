@@ -29,7 +29,7 @@ type Tool struct {
 	Effect      Effect
 	// Input is JSON Schema. Its "required" is checked, and the rest by decoding the arguments.
 	Input string
-	// Timeout replaces the config's limit for this tool.
+	// Timeout limits each call. The default, zero, uses the config's limit.
 	Timeout time.Duration
 }
 
@@ -67,7 +67,7 @@ func Provide[Args, Result any](n *Node, tool Tool, run func(context.Context, Arg
 			return nil, fmt.Errorf("expected an object")
 		}
 		for _, name := range schema.Required {
-			// Decoding would turn null into a zero value without a word.
+			// Decoding would silently turn null into a zero value.
 			kind, typed := schema.Properties[name].Type.(string)
 			if fields[name] == nil || (typed && kind != "null" && string(fields[name]) == "null") {
 				return nil, fmt.Errorf("%s: it is missing", name)
@@ -95,7 +95,7 @@ func Session(ctx context.Context) string {
 	return ""
 }
 
-// Progress tells the caller how the call is going. Reports may be lost.
+// Progress reports to the caller how the call is going. Reports may be lost.
 func Progress(ctx context.Context, data any) error {
 	text, err := portable(data, "Progress")
 	if err != nil {

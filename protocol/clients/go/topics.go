@@ -13,7 +13,7 @@ type subscriber struct {
 	onDropped func(int)
 }
 
-// Subscribe sets a topic's callbacks. If onDropped is not nil, it is given the count when a full
+// Subscribe sets a topic's callbacks. If onDropped is not nil, it receives the count when a full
 // queue has lost some broadcasts.
 func (n *Node) Subscribe(topic string, onData func(json.RawMessage), onDropped func(int)) error {
 	if err := checkTopic(topic); err != nil {
@@ -26,7 +26,7 @@ func (n *Node) Subscribe(topic string, onData func(json.RawMessage), onDropped f
 	return nil
 }
 
-// Publish broadcasts to a topic's subscribers. It may be lost, and never waits for them.
+// Publish broadcasts to a topic's subscribers, and never waits for them. A broadcast may be lost.
 func (n *Node) Publish(topic string, data any) error {
 	if err := checkTopic(topic); err != nil {
 		return err
@@ -52,7 +52,8 @@ func (n *Node) connection() net.Conn {
 	return n.conn
 }
 
-// sendTopics returns how many it sent. If another was added meanwhile, it sends them all again.
+// sendTopics returns how many topics it sent. If another was added meanwhile, it sends them all
+// again.
 func (n *Node) sendTopics(conn net.Conn) (sent int) {
 	for {
 		var topics []string

@@ -92,7 +92,7 @@ func originOf(callID string) (caller string, seq int64) {
 	return caller, seq
 }
 
-// encode gives one line, with its end.
+// encode returns one line of JSON, with its newline.
 func encode(value any) ([]byte, error) {
 	var line bytes.Buffer
 	encoder := json.NewEncoder(&line)
@@ -101,8 +101,9 @@ func encode(value any) ([]byte, error) {
 	return line.Bytes(), err
 }
 
-// rounds tells whether a 64-bit float would change the integer at the start of text, and its length.
-func rounds(text []byte) (bool, int) {
+// wouldRound reports whether a 64-bit float would change the integer at the start of text, and
+// returns the number's length.
+func wouldRound(text []byte) (bool, int) {
 	digits := len(text) - len(bytes.TrimLeft(text, "0123456789"))
 	length := len(text) - len(bytes.TrimLeft(text, "0123456789.eE+-"))
 	if digits < 16 || digits < length {
@@ -130,7 +131,7 @@ func portable(value any, what string) (json.RawMessage, *Error) {
 			inString = !inString
 		case inString:
 		case c >= '0' && c <= '9':
-			inexact, length := rounds(text[i:])
+			inexact, length := wouldRound(text[i:])
 			if inexact {
 				const why = "it has an integer over 2^53, which would be rounded (send a string)"
 				return nil, failure("not_json", "%s is not JSON: %s.", what, why)

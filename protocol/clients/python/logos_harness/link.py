@@ -33,7 +33,7 @@ class Connection:
             self.writer.write(encode(message) + b"\n")
 
     async def send(self, message: Message) -> None:
-        """Waits for as long as the router is taking no more."""
+        """Waits while the router applies back-pressure."""
         self.post(message)
         async with self._draining:
             with suppress(OSError):
@@ -52,9 +52,9 @@ class Link:
         self.topics: list[str] = []
         self.nodes: dict[str, Message] = {}
         self.bindings: dict[str, str] = {}
-        #: The nodes that the supervisor keeps alive, once it has said.
+        #: The nodes that the supervisor keeps alive, once it has listed them.
         self.expected: list[Message] | None = None
-        #: The supervisor's word on which tools need approval.
+        #: The supervisor's rules on which tools need approval.
         self.approval: dict[str, bool] = {}
         #: Set while the table is up to date and this node is in it.
         self.connection: Connection | None = None
@@ -78,11 +78,11 @@ class Link:
             self._dialled.post(message)
 
     def leave(self) -> None:
-        """Tells the router that the calls still on their way here will never be started."""
+        """Notifies the router that the calls still on their way here will never be started."""
         self._left = True
         self.post({"type": "goodbye"})
 
-    async def stay(self) -> None:
+    async def stay_connected(self) -> None:
         """Runs until it is cancelled, or until there will be no router for this node."""
         try:
             while not self._left:
@@ -98,7 +98,7 @@ class Link:
     async def _serve(self) -> None:
         try:
             record = json.loads((self._home / "system.json").read_bytes() or "{}")
-            # A copy of a home has a copy of the record, which tells of the original's system.
+            # A copy of a home has a copy of system.json, which describes the original's system.
             original = record.get("home", "")
             if os.path.exists(original) and not self._home.samefile(original):
                 raise FileNotFoundError
@@ -139,7 +139,7 @@ class Link:
     def _receive(self, message: Message, connection: Connection) -> None:
         kind = message["type"]
         if kind in ("snapshot", "online", "offline"):
-            self._fold(message)
+            self._apply_event(message)
         elif kind in ("refused", "denied") and message["error"]["code"] != "timeout":
             raise LogosError(message["error"]["code"], message["error"]["message"])
         elif kind == "skipped":
@@ -147,7 +147,7 @@ class Link:
         else:
             self._on_message(message, connection)
 
-    def _fold(self, event: Message) -> None:
+    def _apply_event(self, event: Message) -> None:
         if event["type"] == "snapshot":
             self.nodes = {node["id"]: node for node in event["nodes"]}
             self.bindings = dict(event["bindings"])
@@ -161,7 +161,7 @@ class Link:
                 if name not in self.bindings or before.get(name) == node["id"]:
                     self.bindings[name] = node["id"]
         supervisor = self.nodes.get("supervisor", {})
-        # Backwards, so that the supervisor's first choice has the last word.
+        # Go backwards, so that the supervisor's first choice is applied last and wins.
         for expected in reversed(supervisor.get("expects", [])):
             if row := self.nodes.get(expected["id"]):
                 self.bindings.update({each["name"]: row["id"] for each in row["provides"]})

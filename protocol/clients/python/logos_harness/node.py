@@ -23,7 +23,7 @@ from .values import LogosError, Message, portable
 JOIN_TIMEOUT_SECONDS = 60
 STOP_GRACE_SECONDS = 5
 GOODBYE_SECONDS = 1
-LOOK_SECONDS = 0.1
+POLL_SECONDS = 0.1
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,7 +34,7 @@ class Node:
     def __init__(self, home: str | os.PathLike[str] | None = None) -> None:
         self._home = Path(home or os.getenv("LOGOS_HOME") or ".logos").resolve()
         self._incarnation = secrets.token_hex(10)
-        # Taken out, so that a program which this one starts does not claim the same id.
+        # Unset the variable, so that a program which this one starts does not claim the same id.
         self._mounted_as = os.environ.pop("LOGOS_NODE", None)
         self._tools: dict[str, Tool] = {}
         self._subscribers: dict[str, tuple[Listener, Listener | None]] = {}
@@ -69,7 +69,7 @@ class Node:
         return offer
 
     def subscribe(self, topic: str, on_data: Listener, on_dropped: Listener | None = None) -> None:
-        """`on_dropped` is given the count when a full queue has lost some broadcasts."""
+        """`on_dropped` receives the count when a full queue has lost some broadcasts."""
         self._subscribers[_checked(topic)] = on_data, on_dropped
         if self._joined:
             link = self._joined[0]
@@ -79,7 +79,7 @@ class Node:
             if threading.current_thread() is self._loop_thread:
                 link.post(message)
             else:
-                self._staying.get_loop().call_soon_threadsafe(link.post, message)
+                self._link_task.get_loop().call_soon_threadsafe(link.post, message)
 
     async def publish(self, topic: str, data: Any) -> None:
         link = self._parts()[0]
@@ -111,7 +111,7 @@ class Node:
                 caller.release(self._incarnation, oldest - 1)
 
     def run(self) -> None:
-        """Serves the tools until told to stop, and lets running calls finish."""
+        """Serves the tools until SIGTERM or SIGINT, and lets running calls finish."""
         try:
             asyncio.run(self._serve())
         except LogosError as error:
@@ -126,16 +126,16 @@ class Node:
             "pid": os.getpid(),
             "provides": [tool.capability for tool in self._tools.values()],
         }
-        link = Link(self._home, row, self._receive, lambda: caller.lose())
+        link = Link(self._home, row, self._receive, lambda: caller.fail_pending())
         link.topics = list(self._subscribers)
         caller: Caller = Caller(link)
         self._joined = link, caller, Provider(self._tools, caller)
         self._loop_thread = threading.current_thread()
-        self._staying = asyncio.create_task(link.stay())
+        self._link_task = asyncio.create_task(link.stay_connected())
         try:
             await asyncio.wait_for(link.until(lambda: link.connection), JOIN_TIMEOUT_SECONDS)
         except asyncio.TimeoutError:
-            self._staying.cancel()
+            self._link_task.cancel()
             raise LogosError("not_running", f"Logos on {self._home} does not answer.") from None
         return self
 
@@ -144,28 +144,29 @@ class Node:
         await provider.drain()
         connection = link.connection
         link.leave()
-        await asyncio.wait([self._staying], timeout=GOODBYE_SECONDS)
-        self._staying.cancel()
-        await asyncio.wait([self._staying])
+        await asyncio.wait([self._link_task], timeout=GOODBYE_SECONDS)
+        self._link_task.cancel()
+        await asyncio.wait([self._link_task])
         if connection:
             with suppress(OSError):
                 await connection.writer.wait_closed()
 
     async def _serve(self) -> None:
         loop = asyncio.get_running_loop()
-        asked = asyncio.Event()
+        stop_requested = asyncio.Event()
 
         def stop(*_: object) -> None:
             with suppress(RuntimeError):
-                loop.call_soon_threadsafe(asked.set)
+                loop.call_soon_threadsafe(stop_requested.set)
 
         signal.signal(signal.SIGTERM, stop)
         signal.signal(signal.SIGINT, stop)
         async with self:
-            self._staying.add_done_callback(stop)
+            self._link_task.add_done_callback(stop)
             if self._mounted_as:
-                self._alone = asyncio.create_task(_stop_when_alone(self._parts()[0], stop))
-            await asked.wait()
+                link = self._parts()[0]
+                self._orphan_watch = asyncio.create_task(_stop_when_orphaned(link, stop))
+            await stop_requested.wait()
             if closed := self._parts()[0].closed:
                 raise closed
 
@@ -195,13 +196,13 @@ def _checked(topic: str) -> str:
     raise ValueError("a topic is 1 to 64 letters, digits, dots, dashes and underscores")
 
 
-async def _stop_when_alone(link: Link, stop: Callable[[], None]) -> None:
-    """Any Node process that outlives the supervisor stops this one. This is for when none does."""
+async def _stop_when_orphaned(link: Link, stop: Callable[[], None]) -> None:
+    """Stops this process when no Node process has outlived the supervisor to do so."""
     grace = int(os.environ.get("LOGOS_ORPHAN_MS", 30_000)) / 1000
-    alone = 0.0
-    while alone < grace:
-        await asyncio.sleep(LOOK_SECONDS)
-        alone = 0 if link.connection else alone + LOOK_SECONDS
+    orphaned_for = 0.0
+    while orphaned_for < grace:
+        await asyncio.sleep(POLL_SECONDS)
+        orphaned_for = 0 if link.connection else orphaned_for + POLL_SECONDS
     stop()
     timer = threading.Timer(STOP_GRACE_SECONDS, os._exit, [1])
     timer.daemon = True

@@ -24,7 +24,7 @@ class Signature:
         hints = get_type_hints(function)
         parameters = inspect.signature(function).parameters.values()
         wanted = (context_type, Optional[context_type])
-        #: The parameter that is given the context, if there is one.
+        #: The parameter that receives the context, if there is one.
         self.context = next((p.name for p in parameters if hints.get(p.name) in wanted), None)
         given = [p for p in parameters if p.name != self.context and p.kind != p.VAR_KEYWORD]
         self.schema: Message = {
@@ -34,7 +34,7 @@ class Signature:
             "additionalProperties": any(p.kind == p.VAR_KEYWORD for p in parameters),
         }
 
-    def fault_in(self, args: Any) -> str | None:
+    def find_error(self, args: Any) -> str | None:
         if not isinstance(args, dict):
             return "expected an object"
         for name in self.schema["required"]:
@@ -50,7 +50,7 @@ class Signature:
 
 
 def _schema_of(hint: Any) -> Message:
-    """Any value fits a hint that JSON has no type for."""
+    """Returns the schema of a type hint. A hint that JSON has no type for allows any value."""
     origin, arguments = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, getattr(types, "UnionType", Union)):
         return {"anyOf": [_schema_of(argument) for argument in arguments]}

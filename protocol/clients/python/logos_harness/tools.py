@@ -1,4 +1,4 @@
-"""Answers calls so that no id runs twice in this process's life."""
+"""Answers calls so that no id runs twice in this process."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ MAX_REMEMBERED = 65_536
 
 
 class Context:
-    """What a tool is given beside its arguments, if one of its parameters has this type."""
+    """What a tool receives beside its arguments, if one of its parameters has this type."""
 
     def __init__(
         self, call: Message, effect: str, caller: Caller, report: Callable[[Any], None]
@@ -41,13 +41,13 @@ class Context:
         self._calls_made: Counter[str] = Counter()
 
     def progress(self, data: Any) -> None:
-        """Tells the caller how the call is going. Reports may be lost."""
+        """Reports to the caller how the call is going. Reports may be lost."""
         self._loop.call_soon_threadsafe(self._report, portable(data, "Progress"))
 
     def call(self, name: str, args: Message | None = None) -> Any:
         """Calls another tool. If this tool runs again after a death, that call is not repeated.
 
-        An async tool awaits it. A plain tool is given the result itself.
+        An async tool awaits it. A plain tool gets the result itself.
         """
         calling = self._call(name, args)
         if threading.current_thread() is self._loop_thread:
@@ -75,7 +75,7 @@ class Tool:
 
 
 class Run:
-    """One call's run, which every repeat of its id joins."""
+    """One execution of a call, which every repeat of its id joins."""
 
     outcome: asyncio.Task[Message]
 
@@ -87,7 +87,7 @@ class Run:
         self._latest: tuple[Message, Connection] | None = None
 
     def join(self, call: Message, connection: Connection) -> None:
-        """The newest caller's deadline holds, because an older caller may be dead."""
+        """The newest caller's deadline applies, because an older caller may be dead."""
         self._latest = call, connection
         self.clear_deadline()
         if "timeoutMs" in call and not self.outcome.done():
@@ -110,7 +110,7 @@ class Run:
     def _report(self, data: Any) -> None:
         if self._latest:
             call, connection = self._latest
-            connection.post({"type": "progress", **_back(call), "data": data}, lossy=True)
+            connection.post({"type": "progress", **_reply_envelope(call), "data": data}, lossy=True)
 
 
 class Provider:
@@ -118,7 +118,7 @@ class Provider:
         self._tools = tools
         self._caller = caller
         self._runs: dict[str, Run] = {}
-        # Apart from `_runs`, since a caller that has given up releases a run before its end.
+        # A caller that has given up releases a run before its end, so `_runs` may lack these.
         self._working: set[Run] = set()
         self._watermarks: dict[str, int] = {}
         self._replies: set[asyncio.Task[None]] = set()
@@ -165,10 +165,10 @@ class Provider:
             raise LogosError("unknown_tool", f"{call['to']!r} has no tool {name}.")
         if seq <= self._watermarks.get(caller, -1):
             raise outcome_unknown(f"This call to {name} was made before. Its result is not kept.")
-        if self._draining and not self._made_here(call["id"]):
+        if self._draining and not self._is_nested_in_own_run(call["id"]):
             raise LogosError("stopping", f"{call['to']!r} is stopping.")
-        if fault := tool.signature.fault_in(call["args"]):
-            raise LogosError("invalid_arguments", f"Wrong arguments for {name}: {fault}")
+        if problem := tool.signature.find_error(call["args"]):
+            raise LogosError("invalid_arguments", f"Wrong arguments for {name}: {problem}")
         if len(self._runs) >= MAX_REMEMBERED:
             self._release(*origin_of(next(iter(self._runs))))
         run = self._runs[call["id"]] = Run(call, tool.capability["effect"], self._caller)
@@ -181,10 +181,10 @@ class Provider:
         self._working.discard(run)
         self._last_end = time.monotonic()
 
-    def _made_here(self, call_id: str) -> bool:
-        """Whether it descends from a call that this node has taken, and may be waiting for."""
+    def _is_nested_in_own_run(self, call_id: str) -> bool:
+        """Whether a call descends from one that this node has accepted, and may be waiting."""
         parent = call_id.rpartition("/")[0]
-        return bool(parent) and (parent in self._runs or self._made_here(parent))
+        return bool(parent) and (parent in self._runs or self._is_nested_in_own_run(parent))
 
     async def _run(self, tool: Tool, call: Message, run: Run) -> Message:
         name, harmless = call["name"], tool.capability["effect"] == "read"
@@ -197,10 +197,10 @@ class Provider:
                 result = function()
             else:
                 loop = asyncio.get_running_loop()
-                result = await loop.run_in_executor(self._threads, _contained, function)
-            # Also what a plain decorator makes of an async function.
+                result = await loop.run_in_executor(self._threads, _call_safely, function)
+            # An async function under a plain decorator also returns an awaitable.
             if inspect.isawaitable(result):
-                run.work = asyncio.create_task(_awaited(result))
+                run.work = asyncio.create_task(_await_safely(result))
                 result = await run.work
         except (Exception, asyncio.CancelledError) as error:
             if run.stopped:
@@ -222,7 +222,7 @@ class Provider:
         self, call: Message, answer: Awaitable[Message] | LogosError, connection: Connection
     ) -> None:
         outcome = answer._as_reply() if isinstance(answer, LogosError) else await answer
-        await connection.send({"type": "reply", **_back(call), **outcome})
+        await connection.send({"type": "reply", **_reply_envelope(call), **outcome})
 
     def _release(self, caller: str, up_to: int) -> None:
         for key in [key for key in self._runs if key.startswith(f"{caller}:")]:
@@ -234,15 +234,15 @@ class Provider:
         self._caller.release(caller, up_to)
 
 
-def _contained(function: Callable[[], Any]) -> Any:
-    """Asyncio would hang on the first of these, and end the process on the second."""
+def _call_safely(function: Callable[[], Any]) -> Any:
+    """Wraps StopIteration, on which asyncio would hang, and SystemExit, which would end it."""
     try:
         return function()
     except (StopIteration, SystemExit) as error:
         raise RuntimeError(repr(error)) from error
 
 
-async def _awaited(result: Awaitable[Any]) -> Any:
+async def _await_safely(result: Awaitable[Any]) -> Any:
     try:
         return await result
     except SystemExit as error:
@@ -254,5 +254,5 @@ async def _settled(outcomes: list[asyncio.Task[Message]]) -> Message:
     return {"result": None}
 
 
-def _back(call: Message) -> Message:
+def _reply_envelope(call: Message) -> Message:
     return {"from": call["to"], "to": call["from"], "id": call["id"]}
