@@ -3,7 +3,7 @@ import { defineConfig } from "vitest/config";
 import { builtCode } from "./test/support/built-code.ts";
 
 const unit = "test/**/*.unit.test.ts";
-const onProcesses = "props/theorem-1-processes.test.ts";
+const onProcesses = "props/theorems/theorem-1-processes.test.ts";
 const seed = Number(process.env.PROPS_SEED ?? 1);
 // Each commit also searches where no other has. With no git, or no repository, there is no hash.
 const commit = spawnSync("git", ["rev-parse", "HEAD"], { encoding: "utf8" }).stdout ?? "";
@@ -43,7 +43,7 @@ export default defineConfig({
         test: {
           ...simulated,
           name: "props, next seed",
-          include: ["props/theorem-1.test.ts"],
+          include: ["props/theorems/theorem-1.test.ts"],
           env: { PROPS_SEED: String(seed + 1) },
         },
       },
@@ -52,7 +52,7 @@ export default defineConfig({
         test: {
           ...simulated,
           name: "props, commit's seed",
-          include: ["props/theorem-1.test.ts", "props/sessions.test.ts"],
+          include: ["props/theorems/theorem-1.test.ts", "props/sessions/sessions.test.ts"],
           env: { PROPS_SEED: String(commitSeed), PROPS_SHARE: "0.2" },
         },
       },

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { CallAssembler } from "../actors/model/reply/call-assembler.ts";
-import { holds } from "./search.ts";
+import { holds } from "./support/search.ts";
 
 const call = fc.record({
   name: fc.constantFrom("pay", "count"),

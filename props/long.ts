@@ -3,7 +3,7 @@
 import { randomInt } from "node:crypto";
 import { availableParallelism } from "node:os";
 import { Command } from "commander";
-import { vitest } from "./vitest.ts";
+import { vitest } from "./support/vitest.ts";
 
 const command = new Command("props:long")
   .argument("[count]", "schedules of session requests", Number, 100_000)
@@ -34,7 +34,7 @@ function say(text: string): void {
 function batchesOf(property: string, total: number): Batch[] {
   const length = cores * Math.ceil(total / largestBatch / cores);
   const upTo = (i: number): number => Math.floor((total * i) / length);
-  const args = ["--project", "props", `props/${property}.test`];
+  const args = ["--project", "props", `${property}.test`];
   return Array.from({ length }, (_, i) => {
     const runs = upTo(i + 1) - upTo(i);
     return { what: `${runs} schedules of ${property}`, args, runs, counted: true };
@@ -55,11 +55,11 @@ async function search({ what, args, runs, counted }: Batch, from: number): Promi
   process.exitCode = 1;
 }
 
-const rest = ["--project", "props", "--exclude", "props/{theorem-1,sessions}.test.ts"];
+const rest = ["--project", "props", "--exclude", "props/*/{theorem-1,sessions}.test.ts"];
 const batches: Batch[] = [
   ...batchesOf("sessions", count),
   ...batchesOf("theorem-1", schedules),
-  { what: `${real} schedules on real processes`, args: ["props/theorem-1-processes"], runs: real },
+  { what: `${real} schedules on real processes`, args: ["theorem-1-processes"], runs: real },
   { what: `${others} runs of each other property`, args: rest, runs: others },
 ];
 // All cores share one iterator, so that each takes the next batch when it is free.

@@ -3,7 +3,7 @@ import type { Config, Logos } from "../../runtime/index.ts";
 import { type Act, cutShort, futuresOf } from "./linearize.ts";
 import { type Calculus, filled, initial, type Observed, observe } from "./model.ts";
 import { type Call, type Change, names, type Schedule, type Step, type Turn } from "./schedule.ts";
-import type { Site } from "./site.ts";
+import type { Site } from "./environment.ts";
 
 /** Drives a system through its public API, beside the calculus. */
 export class Player {

@@ -137,8 +137,8 @@ export const mutants: Mutant[] = [
     to: "const entry = this.entries[0]?.topic ? this.entries.pop() : this.entries.shift();",
   },
   {
-    name: "a spelling that rounds numbers",
-    property: "wire-spellings",
+    name: "an encoding that rounds numbers",
+    property: "wire-encodings",
     file: "protocol/wire/frame.ts",
     from: "variableMapSize: true,",
     to: "variableMapSize: true, useFloat32: 1,",

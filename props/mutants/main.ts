@@ -3,7 +3,7 @@ import { execFileSync } from "node:child_process";
 import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { root, vitest } from "../vitest.ts";
+import { root, vitest } from "../support/vitest.ts";
 import { type Mutant, mutants } from "./faults.ts";
 
 const copied =
@@ -17,7 +17,7 @@ function run(property: string): ReturnType<typeof vitest> {
     cwd: copy,
     stdio: "inherit",
   });
-  const args = ["--project", "props", "--bail", "1", `props/${property}.test`];
+  const args = ["--project", "props", "--bail", "1", `${property}.test`];
   return vitest(args, { env: { PROPS_NO_SHRINK: "1" }, cwd: copy });
 }
 

@@ -9,7 +9,7 @@ import type { SessionEntry } from "../../store/session/entries.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { SimProcess } from "../sim/process.ts";
-import type { SimSite } from "../sim/site.ts";
+import type { SimSite } from "../sim/environment.ts";
 import type { Evidence, Exchange } from "./evidence.ts";
 import type { Act, Call } from "./schedule.ts";
 import type { Args } from "./tools.ts";

@@ -8,7 +8,7 @@ import type { SessionEntry } from "../../store/session/entries.ts";
 import { SessionState } from "../../store/session/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
-import type { SimSite } from "../sim/site.ts";
+import type { SimSite } from "../sim/environment.ts";
 import { agent, type Context } from "./agent.ts";
 import { Clients, type Stage } from "./clients.ts";
 import { type Evidence, rootOf, storyOf, Violation } from "./evidence.ts";

@@ -23,4 +23,4 @@ export { supervisorMachine } from "../../supervision/supervisor.ts";
 export { playSessions } from "../sessions/play.ts";
 export { SimBus } from "./bus.ts";
 export { running } from "./machine.ts";
-export { SimSite } from "./site.ts";
+export { SimSite } from "./environment.ts";

@@ -2,7 +2,7 @@ import { xoroshiro128plus } from "pure-rand/generator/xoroshiro128plus";
 import type { Message } from "../../protocol/messages.ts";
 import type { Pipe } from "../../protocol/wire/pipe.ts";
 import type { Entry, Stream } from "../../store/stream/transcript.ts";
-import { Agenda, type Due } from "./agenda.ts";
+import { Agenda, type Due } from "./task-queue.ts";
 import { Disk } from "./disk.ts";
 import { type Exit, SimProcess } from "./process.ts";
 

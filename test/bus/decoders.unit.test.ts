@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { pack } from "msgpackr";
 import { expect, test } from "vitest";
-import { holds } from "../../props/search.ts";
-import { jsonValue } from "../../props/values.ts";
+import { holds } from "../../props/support/search.ts";
+import { jsonValue } from "../../props/support/values.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import { Frame } from "../../protocol/wire/frame.ts";

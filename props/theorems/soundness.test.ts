@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Player, worldOf } from "./calculus/play.ts";
-import { callOf, changes, names, scheduleOf } from "./calculus/schedule.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { Player, worldOf } from "../calculus/play.ts";
+import { callOf, changes, names, scheduleOf } from "../calculus/schedule.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 // Only steps that track an effect, and all in one session, so that there is one accumulator.
 const schedules = scheduleOf({

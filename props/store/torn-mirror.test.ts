@@ -2,13 +2,13 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { readText } from "../runtime/config/text-file.ts";
-import { importMirror } from "../store/admin/import.ts";
-import { parseMirror } from "../store/sqlite/parse-mirror.ts";
-import { SqliteTranscript } from "../store/sqlite/transcript.ts";
+import { readText } from "../../runtime/config/text-file.ts";
+import { importMirror } from "../../store/admin/import.ts";
+import { parseMirror } from "../../store/sqlite/parse-mirror.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { inScratchHome, stream } from "./scratch-store.ts";
-import { holds } from "./search.ts";
-import { jsonValue } from "./values.ts";
+import { holds } from "../support/search.ts";
+import { jsonValue } from "../support/values.ts";
 
 /** Text that looks like the structure around it, as code and JSON in a result do. */
 const lookalike = fc.string({ unit: fc.constantFrom(...'{}[]"\\,:#/ \né😀'), maxLength: 30 });

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { expectCaught, historiesOf, simulate, withTurns } from "./histories.ts";
-import { holds } from "./search.ts";
+import { expectCaught, historiesOf, simulate, withTurns } from "../support/histories.ts";
+import { holds } from "../support/search.ts";
 
 const sorted = (numbers) => numbers.toSorted((a, b) => a - b);
 

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import Database from "better-sqlite3";
-import type { Stream } from "../store/stream/transcript.ts";
+import type { Stream } from "../../store/stream/transcript.ts";
 
 export const stream: Stream = { kind: "plugin", name: "p" };
 

@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { createActor, waitFor } from "xstate";
-import { routerMachine } from "../actors/router/machine.ts";
-import { spellings, stranger } from "../test/support/raw-node.ts";
-import { holds } from "./search.ts";
-import { jsonValue } from "./values.ts";
+import { routerMachine } from "../../actors/router/machine.ts";
+import { spellings, stranger } from "../../test/support/raw-node.ts";
+import { holds } from "../support/search.ts";
+import { jsonValue } from "../support/values.ts";
 
 // Real sockets and a real router, spoken to by nodes that have none of Logos's code.
 async function nodeOfEachSpelling() {

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { seed } from "./calculus/schedule.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { seed } from "../calculus/schedule.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 const call = fc.record({
   from: fc.nat(1),

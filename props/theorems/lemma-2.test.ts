@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, test, vi } from "vitest";
-import { spell, worldOf } from "./calculus/play.ts";
-import { callOf, faultsOf, scheduleOf, seed, turnOf } from "./calculus/schedule.ts";
-import { historiesOf, simulate } from "./histories.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { spell, worldOf } from "../calculus/play.ts";
+import { callOf, faultsOf, scheduleOf, seed, turnOf } from "../calculus/schedule.ts";
+import { historiesOf, simulate } from "../support/histories.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 const faults = faultsOf(["actor", "a", "harness", "all"], ["kill"]);
 const history = fc.array(fc.record({ turn: turnOf(callOf(["put", "add"], ["a"])), faults, seed }), {

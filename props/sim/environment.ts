@@ -7,7 +7,7 @@ import { Home } from "../../supervision/local/home.ts";
 import { type Edition, pluginOf } from "../calculus/component.ts";
 import type { Fault, Step } from "../calculus/schedule.ts";
 import obey from "../calculus/script.ts";
-import { isTarget, lengthOf, recoveryLength, type Site } from "../calculus/site.ts";
+import { isTarget, lengthOf, recoveryLength, type Site } from "../calculus/environment.ts";
 import { Machine } from "./machine.ts";
 import type { SimProcess } from "./process.ts";
 import { setTimeout as sleep } from "./stand-ins/timers.ts";

@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { test } from "vitest";
-import { start } from "../runtime/index.ts";
-import { play } from "./calculus/play.ts";
-import { RealSite } from "./calculus/real-site.ts";
-import { faultsOf, scheduleOf, targets } from "./calculus/schedule.ts";
-import { holds } from "./search.ts";
+import { start } from "../../runtime/index.ts";
+import { play } from "../calculus/play.ts";
+import { RealSite } from "../calculus/real-environment.ts";
+import { faultsOf, scheduleOf, targets } from "../calculus/schedule.ts";
+import { holds } from "../support/search.ts";
 
 // A link is cut here only by a death, or by the client's leaving.
 const schedules = scheduleOf({ faults: faultsOf(targets, ["kill", "kill", "stall"]), minSteps: 5 });

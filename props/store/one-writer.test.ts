@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { SqliteTranscript } from "../store/sqlite/transcript.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { inScratchHome, stream } from "./scratch-store.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 /** A number is an append by the writer that many claims back. */
 const moves = fc.array(fc.oneof(fc.constant("claim"), fc.nat(2)), { minLength: 2 });

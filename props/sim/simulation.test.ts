@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { scheduleOf } from "./calculus/schedule.ts";
-import { simulate } from "./histories.ts";
-import { holds } from "./search.ts";
+import { scheduleOf } from "../calculus/schedule.ts";
+import { simulate } from "../support/histories.ts";
+import { holds } from "../support/search.ts";
 
 test("a schedule is played the same way every time", () =>
   holds(

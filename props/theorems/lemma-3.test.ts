@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { spell, worldOf } from "./calculus/play.ts";
-import { callOf, faultsOf, seed } from "./calculus/schedule.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { spell, worldOf } from "../calculus/play.ts";
+import { callOf, faultsOf, seed } from "../calculus/schedule.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 // Each component has keys of its own, and a session that alone calls it.
 const components = ["p", "q", "r"];

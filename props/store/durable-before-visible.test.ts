@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { simulate, withTurns } from "./histories.ts";
-import { holds } from "./search.ts";
-import { schedules } from "./sessions/schedule.ts";
-import { sim } from "./sim/bundle.ts";
+import { simulate, withTurns } from "../support/histories.ts";
+import { holds } from "../support/search.ts";
+import { schedules } from "../sessions/schedule.ts";
+import { sim } from "../sim/bundle.ts";
 
 // Each message is given its kind, and whether the record that it rests on is stored. A message that
 // fits none of the kinds fails the property, so a new one has to be given its place here.

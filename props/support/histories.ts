@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect } from "vitest";
-import type { Entry, Stream } from "../store/stream/transcript.ts";
-import { play } from "./calculus/play.ts";
-import { anyCall, type Schedule, scheduleOf, turnOf } from "./calculus/schedule.ts";
-import { sim } from "./sim/bundle.ts";
-import type { SimSite } from "./sim/site.ts";
+import type { Entry, Stream } from "../../store/stream/transcript.ts";
+import { play } from "../calculus/play.ts";
+import { anyCall, type Schedule, scheduleOf, turnOf } from "../calculus/schedule.ts";
+import { sim } from "../sim/bundle.ts";
+import type { SimSite } from "../sim/environment.ts";
 
 export type History = { stream: Stream; entries: Entry[] };
 

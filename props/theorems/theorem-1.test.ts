@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { test } from "vitest";
-import { callOf, faultsOf, scheduleOf } from "./calculus/schedule.ts";
-import { simulate } from "./histories.ts";
-import { holds } from "./search.ts";
+import { callOf, faultsOf, scheduleOf } from "../calculus/schedule.ts";
+import { simulate } from "../support/histories.ts";
+import { holds } from "../support/search.ts";
 
 // Few schedules of any kind kill a provider between an effect and its record, so some aim at that.
 const midEffect = scheduleOf({

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { callOf, faultsOf, seed, turnOf } from "./calculus/schedule.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { callOf, faultsOf, seed, turnOf } from "../calculus/schedule.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 // Long values are pruned, and a few turns of them fill the window and are summed up.
 const config = (site) => ({

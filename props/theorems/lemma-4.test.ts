@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test, vi } from "vitest";
-import { Player, play } from "./calculus/play.ts";
-import { anyCall, faultsOf, names, scheduleOf, seed } from "./calculus/schedule.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { Player, play } from "../calculus/play.ts";
+import { anyCall, faultsOf, names, scheduleOf, seed } from "../calculus/schedule.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 const capabilities = ["who", ...names.map((name) => `${name}_add`)];
 const resolutionIn = (table) =>

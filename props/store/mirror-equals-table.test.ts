@@ -8,10 +8,10 @@ import {
 } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { SqliteTranscript } from "../store/sqlite/transcript.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { inScratchHome, stream } from "./scratch-store.ts";
-import { holds } from "./search.ts";
-import { jsonValue } from "./values.ts";
+import { holds } from "../support/search.ts";
+import { jsonValue } from "../support/values.ts";
 
 /** What a kill leaves is mended by the next writer. What a person does needs `verify`. */
 const damage = {

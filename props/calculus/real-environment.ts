@@ -7,7 +7,7 @@ import type { Config, Logos } from "../../runtime/index.ts";
 import type { SystemRecord } from "../../supervision/local/home.ts";
 import type { Edition } from "./component.ts";
 import type { Fault, Step } from "./schedule.ts";
-import { isTarget, lengthOf, recoveryLength, type Site } from "./site.ts";
+import { isTarget, lengthOf, recoveryLength, type Site } from "./environment.ts";
 
 const beside = (file: string): string => fileURLToPath(new URL(file, import.meta.url));
 /** About how long a step takes here, for each write that it makes in the simulation. */

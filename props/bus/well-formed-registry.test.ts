@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { changes, scheduleOf } from "./calculus/schedule.ts";
-import { historiesOf, simulate } from "./histories.ts";
-import { holds } from "./search.ts";
-import { sim } from "./sim/bundle.ts";
+import { changes, scheduleOf } from "../calculus/schedule.ts";
+import { historiesOf, simulate } from "../support/histories.ts";
+import { holds } from "../support/search.ts";
+import { sim } from "../sim/bundle.ts";
 
 const schedules = scheduleOf({
   change: fc.oneof(changes.mount, changes.mount, changes.unmount, changes.swap),
