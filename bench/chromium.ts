@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { type Browser, chromium } from "playwright-core";
 
-/** `CHROMIUM` names one that is not on the PATH. */
+/** The path of Chromium. Set `CHROMIUM` for one that is not on the PATH. */
 export const chromiumPath: string | undefined =
   process.env.CHROMIUM ??
   (process.env.PATH ?? "")
@@ -10,7 +10,7 @@ export const chromiumPath: string | undefined =
     .map((folder) => join(folder, "chromium"))
     .find(existsSync);
 
-/** It can reach nothing but loopback. */
+/** Launches a browser that can reach nothing but loopback. */
 export function launchChromium(): Promise<Browser> {
   if (!chromiumPath)
     throw new Error("There is no chromium on the PATH. Install it, or set CHROMIUM.");

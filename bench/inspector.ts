@@ -1,4 +1,5 @@
-// Whether the visualizer stalls on a large system, beside the same page on a small one.
+// Measures whether the visualizer stalls on a large system, compared with the same page on a small
+// one.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
@@ -20,7 +21,9 @@ const views = {
 };
 const tries = 5;
 
-/** From one end to the other and back, a sixtieth of the way in each frame. */
+/**
+ * A script that scrolls from one end to the other and back, a sixtieth of the way in each frame.
+ */
 const scrolling = (selector: string): string => `(async () => {
   const box = document.querySelector(${JSON.stringify(selector)});
   let [last, longest] = [await new Promise(requestAnimationFrame), 0];
@@ -32,7 +35,7 @@ const scrolling = (selector: string): string => `(async () => {
   return longest;
 })()`;
 
-async function look(page: Page, url: string, view: typeof views.session): Promise<Figures> {
+async function measureView(page: Page, url: string, view: typeof views.session): Promise<Figures> {
   const begun = performance.now();
   await page.goto(url + view.hash);
   await page.waitForSelector(view.shown);
@@ -70,7 +73,8 @@ async function measure(
     const figures: Record<string, Figures> = {};
     for (const [name, view] of Object.entries(views)) {
       const runs: Figures[] = [];
-      for (let run = 0; run < tries; run += 1) runs.push(await lookAfresh(browser, home, view));
+      for (let run = 0; run < tries; run += 1)
+        runs.push(await measureColdView(browser, home, view));
       const median = (key: keyof Figures): number =>
         Math.round(runs.map((each) => each[key]).sort((a, b) => a - b)[tries >> 1] ?? 0);
       figures[name] = { openMs: median("openMs"), longestFrameMs: median("longestFrameMs") };
@@ -82,8 +86,8 @@ async function measure(
   }
 }
 
-/** With a new inspector, which has read nothing yet. */
-async function lookAfresh(
+/** Measures a view with a new inspector, which has read nothing yet. */
+async function measureColdView(
   browser: Browser,
   home: string,
   view: typeof views.session,
@@ -92,7 +96,7 @@ async function lookAfresh(
   const page = await browser.newPage();
   try {
     const [line] = await once(inspector.stdout, "data");
-    return await look(page, JSON.parse(String(line)).url, view);
+    return await measureView(page, JSON.parse(String(line)).url, view);
   } finally {
     await page.close();
     inspector.kill();

@@ -65,7 +65,7 @@ const contenders = new Set(
   measures.flatMap(({ ours, other }) => [ours, other].map((each) => partsOf(each)[0] ?? "")),
 );
 const runs = new Map<string, Figures[]>();
-// Round after round, so that a drift in the machine falls on all alike.
+// Interleave the contenders, so that any drift in the machine's speed affects all alike.
 for (let repeat = 1; repeat <= options.repeats; repeat += 1) {
   for (const contender of contenders) {
     console.error(`${repeat}/${options.repeats} ${contender}`);

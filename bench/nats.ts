@@ -19,18 +19,24 @@ export interface NatsServer {
   name: string;
   port: number;
   url: string;
-  /** From its monitoring port. */
+  /** Reads the server's report from its monitoring port. */
   report(): Promise<Report>;
-  /** Kills it and keeps its store. What it gives starts it again on the same port, with any new `config`. */
+  /**
+   * Kills the server and keeps its store. The returned function restarts it on the same port, with
+   * any new `config`.
+   */
   crash(): Promise<(config?: string) => Promise<void>>;
-  /** Copies its store. What it gives puts the copy back, once the server has crashed. */
+  /**
+   * Copies the server's store. The returned function puts the copy back, once the server has
+   * crashed.
+   */
   backUp(): () => void;
   kill(): Promise<void>;
 }
 
 export interface NatsTrio {
   servers: NatsServer[];
-  /** By the last word of their names, as the servers themselves report them. */
+  /** Returns the streams as the servers report them, by the last word of their names. */
   streams(): Promise<Record<string, StreamReport>>;
   kill(): Promise<void>;
 }
@@ -54,7 +60,10 @@ function logUntilReady(child: ChildProcess): Promise<string> {
   });
 }
 
-/** `config` is more of its own config file, and `limits` more of the block `jetstream` in it. */
+/**
+ * Starts a server. `config` is added to its config file, and `limits` to the block `jetstream` in
+ * that file.
+ */
 export async function natsServer({
   name = "solo",
   jetstream = true,
@@ -100,7 +109,10 @@ export async function natsServer({
   };
 }
 
-/** Once they have a leader. They name no others to a client, so that a proxy cannot be bypassed. */
+/**
+ * Starts three servers, and resolves once they have a leader. They advertise no others to a client,
+ * so that a proxy cannot be bypassed.
+ */
 export async function natsTrio({ config = "" } = {}): Promise<NatsTrio> {
   const ports = await freePorts(3);
   const routes = `routes: [${ports.map((port) => `nats://127.0.0.1:${port}`).join(", ")}]`;

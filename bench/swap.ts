@@ -1,4 +1,5 @@
-// How much an unrelated session slows while a provider with 20 dependents is being replaced.
+// Measures how much an unrelated session slows while a provider with 20 dependents is being
+// replaced.
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -41,7 +42,7 @@ async function measure(logos: Logos): Promise<object> {
   };
   for (let turn = 0; turn < warmUpTurns; turn += 1) await session.prompt("Go");
   const [calm, swapping]: [number[], number[]] = [[], []];
-  // In turn, so that any drift in the machine or the session falls on both alike.
+  // Alternate, so that any drift in the machine or the session affects both alike.
   for (let swap = 0; swap < swaps; swap += 1) {
     calm.push(...(await timeTurnsDuring(sleep(500))));
     swapping.push(...(await timeTurnsDuring(logos.swap("rates"))));

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { CallAssembler } from "../actors/model/reply/call-assembler.ts";
-import { holds } from "./support/search.ts";
+import { checkProperty } from "./support/search.ts";
 
 const call = fc.record({
   name: fc.constantFrom("pay", "count"),
@@ -9,7 +9,7 @@ const call = fc.record({
 });
 
 /** The ways in which servers differ, in any combination. */
-const habits = fc.record({
+const quirks = fc.record({
   fragmentChars: fc.integer({ min: 1, max: 40 }),
   oneIndex: fc.boolean(),
   repeatsHeader: fc.boolean(),
@@ -32,8 +32,8 @@ function* piecesOf(wholes, server) {
 }
 
 test("however calls are cut up and repeated, those calls come out, or the reply is unclear", async () => {
-  const verdicts = [];
-  const property = fc.property(fc.array(call, { maxLength: 4 }), habits, (calls, server) => {
+  const unclearFlags = [];
+  const property = fc.property(fc.array(call, { maxLength: 4 }), quirks, (calls, server) => {
     const meant = calls.map(({ name, args }, i) => ({
       id: `id${i}`,
       name,
@@ -43,10 +43,10 @@ test("however calls are cut up and repeated, those calls come out, or the reply 
     const assembler = new CallAssembler(["pay", "count"]);
     for (const piece of piecesOf(wholes, server)) assembler.add(piece);
     const { calls: found, unclear } = assembler.calls();
-    verdicts.push(unclear);
+    unclearFlags.push(unclear);
     if (!unclear) expect(found).toEqual(meant);
   });
-  await holds(property, 1500);
+  await checkProperty(property, 1500);
   // An assembler that called every reply unclear would hold too.
-  expect(verdicts.filter(Boolean).length).toBeLessThan(verdicts.length / 20);
+  expect(unclearFlags.filter(Boolean).length).toBeLessThan(unclearFlags.length / 20);
 });

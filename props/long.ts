@@ -21,13 +21,15 @@ if (![count, schedules, real, others, seed].every((n) => Number.isSafeInteger(n)
 type Batch = { what: string; args: string[]; runs: number; counted?: true };
 
 const cores = availableParallelism();
-/** Large, since each batch's process spends its first seconds compiling the simulation. */
+/**
+ * Batches are large, since each one's process spends its first seconds compiling the simulation.
+ */
 const largestBatch = 12_500;
 const progressEvery = 500;
 const begun = performance.now();
 let played = 0;
 
-function say(text: string): void {
+function log(text: string): void {
   console.log(`${String(Math.round((performance.now() - begun) / 1000)).padStart(5)} s  ${text}`);
 }
 
@@ -46,10 +48,10 @@ async function search({ what, args, runs, counted }: Batch, from: number): Promi
   const onLine = (line: string): void => {
     if (!counted || !line.startsWith("progress ")) return;
     played += progressEvery;
-    say(`${played} of ${count + schedules} schedules`);
+    log(`${played} of ${count + schedules} schedules`);
   };
   const { ok, output } = await vitest(args, { env, onLine });
-  say(`${ok ? "passed" : "FAILED"}: ${what}, from seed ${from}`);
+  log(`${ok ? "passed" : "FAILED"}: ${what}, from seed ${from}`);
   if (ok) return;
   console.log(output.replace(/^progress .*\n/gm, ""));
   process.exitCode = 1;
@@ -69,4 +71,4 @@ await Promise.all(
     for (const [i, batch] of queue) await search(batch, seed + i);
   }),
 );
-say(process.exitCode ? "Some batches FAILED." : "Every batch passed.");
+log(process.exitCode ? "Some batches FAILED." : "Every batch passed.");

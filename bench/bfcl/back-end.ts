@@ -3,17 +3,20 @@ import { appendFileSync } from "node:fs";
 import { connect } from "node:net";
 import { callsOf, readTasks, readTools, signature, type ToolSpec } from "./data.ts";
 
-/** What every contender's processes are told. */
-export type Rig = {
+/** The settings that every contender's processes receive. */
+export type BenchSetup = {
   data: string;
   killerPort: number;
-  /** Gets the task's id each time that a tool runs, whatever becomes of the run. */
+  /**
+   * A file to which the task's id is appended each time that a tool runs, whatever becomes of the
+   * run.
+   */
   runsFile: string;
 };
 
 export interface BackEnd {
   specs: ToolSpec[];
-  /** Adds the call to `applied`, the session's state, which it is for the contender to keep. */
+  /** Adds the call to `applied`, the session's state, which the contender must keep. */
   run(session: string, applied: string[], name: string, args: object): Promise<unknown>;
 }
 
@@ -21,7 +24,7 @@ export interface BackEnd {
  * One of the leaderboard's back ends, reduced to the list of calls applied to it. A call gets its
  * recorded result only if that list is exactly the ground truth up to and including the call.
  */
-export function backEnd({ data, killerPort, runsFile }: Rig, set: string): BackEnd {
+export function backEnd({ data, killerPort, runsFile }: BenchSetup, set: string): BackEnd {
   const specs = readTools(data, set);
   const own = new Set(specs.map(({ name }) => name));
   const tasks = new Map(readTasks(data).map((task) => [task.id, task]));
@@ -37,14 +40,14 @@ export function backEnd({ data, killerPort, runsFile }: Rig, set: string): BackE
         return { wrongState: applied };
       }
       // The state has been changed and not yet committed, which is the worst moment to die.
-      if (call === task?.turns[1]?.calls[0]) await meetKiller(killerPort, task.id);
+      if (call === task?.turns[1]?.calls[0]) await reachFailpoint(killerPort, task.id);
       return call.result ?? null;
     },
   };
 }
 
-/** Returns only if the killer spares this process. */
-async function meetKiller(port: number, task: string): Promise<void> {
+/** Reports to the killer, and returns only if it does not kill this process. */
+async function reachFailpoint(port: number, task: string): Promise<void> {
   const socket = connect(port, "127.0.0.1");
   socket.write(`${JSON.stringify({ task, pid: process.pid })}\n`);
   await once(socket.resume(), "close");

@@ -23,7 +23,7 @@ export function readTasks(folder: string): Task[] {
   return readLines(join(folder, "trace.jsonl"));
 }
 
-/** Each is one plugin. */
+/** Returns the names of the tool sets, each of which becomes one plugin. */
 export function toolSets(folder: string): string[] {
   return readdirSync(join(folder, "tools")).flatMap((file) => /^(.+)\.json$/.exec(file)?.[1] ?? []);
 }
@@ -41,12 +41,12 @@ export function callsOf({ turns }: Task): TrueCall[] {
   return turns.flatMap(({ calls }) => calls);
 }
 
-/** How a call is written in a stand-in's state. */
+/** Returns a call as it is written in a stand-in's state. */
 export function signature({ name, args }: Omit<TrueCall, "result">): string {
   return `${name} ${JSON.stringify(args)}`;
 }
 
-/** The leaderboard spells two of its types as Python does. */
+/** Converts the leaderboard's schemas, which name two types as Python does. */
 function toJsonSchema({ type, properties, items, ...rest }: Schema): Schema {
   const fields = Object.entries(properties ?? {}).map(([key, field]) => [key, toJsonSchema(field)]);
   return {

@@ -3,24 +3,24 @@ import { existsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { type Logos, start } from "logos-harness";
-import { demand } from "../suite/timing.ts";
-import type { Rig } from "./back-end.ts";
+import { assertValid } from "../suite/timing.ts";
+import type { BenchSetup } from "./back-end.ts";
 import { readLines, type Task, toolSets } from "./data.ts";
-import type { Contender, Evidence, Happening } from "./score.ts";
+import type { Contender, Evidence, LoggedEvent } from "./score.ts";
 
 const sessionsAtOnce = 4;
 const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 
-export const play: Contender = async (tasks, rig, folder) => {
-  const config = writeProject(folder, rig);
+export const play: Contender = async (tasks, setup, folder) => {
+  const config = writeProject(folder, setup);
   await withLogos(config, (logos) => converse(logos, tasks));
-  // From a system started afresh, so that only what is on disk can be counted.
+  // Read the evidence from a new system, so that only what is on disk is counted.
   const evidence = await withLogos(config, async (logos) => {
     const all: Evidence[] = [];
     for (const { id } of tasks) {
       const mirror = join(folder, ".logos", "sessions", `${id}.jsonl`);
-      const entries = existsSync(mirror) ? readLines<Happening>(mirror) : [];
-      const states = toolSets(rig.data).map((set) =>
+      const entries = existsSync(mirror) ? readLines<LoggedEvent>(mirror) : [];
+      const states = toolSets(setup.data).map((set) =>
         logos.call<string[]>(`applied_${set}`, {}, { session: id }),
       );
       const remembered = entries.filter(({ type }) => type === "turn.end").length;
@@ -28,7 +28,7 @@ export const play: Contender = async (tasks, rig, folder) => {
     }
     return all;
   });
-  demand(countVerified(config) === tasks.length, `a session in ${folder} does not verify`);
+  assertValid(countVerified(config) === tasks.length, `a session in ${folder} does not verify`);
   return evidence;
 };
 
@@ -38,20 +38,20 @@ async function withLogos<T>(config: string, work: (logos: Logos) => Promise<T>):
 }
 
 /** Writes the project that a user would: a config, a file for each plugin, and the model's script. */
-function writeProject(folder: string, rig: Rig): string {
+function writeProject(folder: string, setup: BenchSetup): string {
   const write = (name: string, from: string, maker: string, ...args: unknown[]): string => {
     const call = `${maker}(...${JSON.stringify(args)})`;
     const source = `import { ${maker} } from ${JSON.stringify(here(from))};\nexport default ${call};\n`;
     writeFileSync(join(folder, name), source);
     return name;
   };
-  const plugins = toolSets(rig.data).map((set) => [
+  const plugins = toolSets(setup.data).map((set) => [
     set,
-    write(`${set}.ts`, "stand-in.ts", "standIn", rig, set),
+    write(`${set}.ts`, "stand-in.ts", "standIn", setup, set),
   ]);
   const model = {
     provider: "scripted",
-    script: write("model.ts", "script.ts", "groundTruth", rig.data),
+    script: write("model.ts", "script.ts", "groundTruth", setup.data),
   };
   const config = join(folder, "logos.json");
   writeFileSync(config, JSON.stringify({ model, plugins: Object.fromEntries(plugins) }));

@@ -1,4 +1,5 @@
-// The paper's fault, on every conversation: SIGKILL of the tool during the second turn's first call.
+// Injects the paper's fault into every conversation: a SIGKILL of the tool during the second turn's
+// first call.
 import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
@@ -38,18 +39,18 @@ for (const [name, load] of Object.entries(contenders)) {
   if (name !== (options.only ?? name)) continue;
   const folder = mkdtempSync(join(tmpdir(), "logos-bfcl-"));
   const killer = await startKiller();
-  const rig = { data, killerPort: killer.port, runsFile: join(folder, "runs.jsonl") };
+  const setup = { data, killerPort: killer.port, runsFile: join(folder, "runs.jsonl") };
   const begun = performance.now();
-  const evidence = await (await load()).play(tasks, rig, folder).finally(killer.close);
+  const evidence = await (await load()).play(tasks, setup, folder).finally(killer.close);
   console.error(`${name} took ${Math.round((performance.now() - begun) / 1000)} s.`);
 
-  const runs = readLines<string>(rig.runsFile);
+  const runs = readLines<string>(setup.runsFile);
   const scores = evidence.flatMap((each, i) => {
     const task = tasks[i];
     return task ? score(task, each, runs.filter((id) => id === task.id).length) : [];
   });
   const totals = figures.map((key) => [key, scores.reduce((sum, each) => sum + each[key], 0)]);
-  const result = { sessions: tasks.length, turns, faults: killer.struck.size };
+  const result = { sessions: tasks.length, turns, faults: killer.killed.size };
   results[name] = { ...result, ...Object.fromEntries(totals) };
 
   const whole = scores.every((s) => s.survived && s.wasted + s.lost + s.repeated === 0);

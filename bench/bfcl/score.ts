@@ -1,21 +1,21 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Rig } from "./back-end.ts";
+import type { BenchSetup } from "./back-end.ts";
 import { callsOf, signature, type Task } from "./data.ts";
 
-export type Happening = { type: string; result?: unknown; error?: unknown };
+export type LoggedEvent = { type: string; result?: unknown; error?: unknown };
 
 /** What was left of one task, read back after its last turn. */
 export interface Evidence {
   /** Each call, result and end of a turn, as a file has them. */
-  entries: Happening[];
+  entries: LoggedEvent[];
   /** How many turns the session still knows of. */
   remembered: number;
-  /** What the back ends hold for it. */
+  /** The calls that the back ends have applied for the task. */
   applied: string[];
 }
 
-/** Plays every task in a folder of its own, and gives the evidence for each in order. */
-export type Contender = (tasks: Task[], rig: Rig, folder: string) => Promise<Evidence[]>;
+/** Plays every task in a folder of its own, and returns the evidence for each in order. */
+export type Contender = (tasks: Task[], setup: BenchSetup, folder: string) => Promise<Evidence[]>;
 
 export const figures = [
   "survived",

@@ -1,11 +1,11 @@
 import { definePlugin, tool } from "logos-harness";
-import { backEnd, type Rig } from "./back-end.ts";
+import { type BenchSetup, backEnd } from "./back-end.ts";
 
 type State = { applied: string[] };
 
 /** A back end as a Logos plugin. */
-export function standIn(rig: Rig, set: string): unknown {
-  const { specs, run } = backEnd(rig, set);
+export function standIn(setup: BenchSetup, set: string): unknown {
+  const { specs, run } = backEnd(setup, set);
   const tools = specs.map(({ name, description, parameters: input }) => [
     name,
     tool<object, State>({

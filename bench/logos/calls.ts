@@ -1,9 +1,19 @@
 import type { Logos } from "logos-harness";
-import { bySize, callMs, callsPerSecond, demand, type Figures, payload } from "../suite/timing.ts";
+import {
+  assertValid,
+  bySize,
+  callMs,
+  callsPerSecond,
+  type Figures,
+  payload,
+} from "../suite/timing.ts";
 import { plugin, withSystem } from "./system.ts";
 
 export async function echo(logos: Logos, text = payload, name = "echo"): Promise<void> {
-  demand((await logos.call<string>(name, { text })).length === text.length, "the echo differs");
+  assertValid(
+    (await logos.call<string>(name, { text })).length === text.length,
+    "the echo differs",
+  );
 }
 
 export function direct(folder: string): Promise<Figures> {

@@ -3,7 +3,7 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Config, Logos } from "logos-harness";
 import { type NatsTrio, natsTrio } from "../nats.ts";
-import { callMs, demand, type Figures, median, rounds, timeMs } from "../suite/timing.ts";
+import { assertValid, callMs, type Figures, median, rounds, timeMs } from "../suite/timing.ts";
 import { echo } from "./calls.ts";
 import { afterKill, coldSwitchMs } from "./recovery.ts";
 import { cli, configIn, pidsIn, roundTimes, settle, startIn } from "./system.ts";
@@ -24,7 +24,7 @@ async function withPair<T>(folder: string, work: (pair: Pair) => Promise<T>): Pr
     });
   try {
     mkdirSync(first);
-    // So that both configs spell the path of the plugin alike.
+    // Change folder, so that both configs have the same path for the plugin.
     process.chdir(folder);
     writeFileSync(join(first, "logos.json"), JSON.stringify(configIn(on("first"))));
     command("up", "--detach");
@@ -47,7 +47,7 @@ export function steady(folder: string): Promise<Figures> {
     };
     const { leader } = (await nats.streams()).transcript?.cluster ?? {};
     const server = nats.servers.find(({ name }) => name === leader);
-    demand(server, "the transcript has no leader");
+    assertValid(server, "the transcript has no leader");
     const electionMs = await timeMs(() =>
       server.kill().then(() => logos.call("note", { text: "" })),
     );

@@ -3,7 +3,7 @@ import type { Socket } from "node:net";
 import { definePlugin, tool } from "logos-harness";
 import { z } from "zod";
 
-// With every direct link refused, its calls come through the router.
+// Refuse every direct link, so that this plugin's calls come through the router.
 if (process.env.ROUTED)
   subscribe("net.server.socket", (event) => (event as { socket: Socket }).socket.destroy());
 
@@ -11,7 +11,7 @@ const input = z.object({ text: z.string() });
 const prefix = process.env.PREFIX ?? "";
 
 export default definePlugin({
-  state: { count: 0, shelves: {} as Record<string, Record<string, string>> },
+  state: { count: 0, buckets: {} as Record<string, Record<string, string>> },
   tools: {
     [`${prefix}echo`]: tool({ input, effect: "read", run: ({ text }) => text }),
     [`${prefix}pid`]: tool({ effect: "read", run: () => process.pid }),
@@ -27,9 +27,9 @@ export default definePlugin({
       input,
       effect: "state",
       run({ text }, { state }) {
-        const shelf = Math.floor(++state.count / 100);
-        state.shelves[shelf] ??= {};
-        Object.assign(state.shelves[shelf], { [state.count]: text });
+        const bucket = Math.floor(++state.count / 100);
+        state.buckets[bucket] ??= {};
+        Object.assign(state.buckets[bucket], { [state.count]: text });
         return state.count;
       },
     }),

@@ -1,11 +1,11 @@
 import { join } from "node:path";
 import type { Logos } from "logos-harness";
 import { Database } from "../suite/sqlite.ts";
-import { demand, type Figures, medianOf, payload } from "../suite/timing.ts";
+import { assertValid, type Figures, medianOf, payload } from "../suite/timing.ts";
 import { echo, throughRouter } from "./calls.ts";
 import { pidsIn, plugin, settle, withSystem } from "./system.ts";
 
-/** From the signal to the answer, with a spare ready, as there is by default. */
+/** Measures the time from a kill to the next answer, with a spare ready, as there is by default. */
 export function afterKill(
   folder: string,
   id: string,
@@ -15,7 +15,7 @@ export function afterKill(
     await settle();
     await ask();
     const pid = pidsIn(folder).get(id);
-    demand(pid, `there is no ${id} to kill`);
+    assertValid(pid, `there is no ${id} to kill`);
     return () => {
       process.kill(pid, "SIGKILL");
       return ask();

@@ -20,7 +20,10 @@ const times = <T>(length: number, make: (i: number) => T): T[] =>
 const copies = (count: number): Config["plugins"] =>
   Object.fromEntries(times(count, (i) => [`p${i}`, { path: plugin, env: { PREFIX: `p${i}_` } }]));
 
-/** The time for each turn of three rounds, with all running at once and packed 250 to a process. */
+/**
+ * Measures the time for each turn of three rounds, with all running at once and packed 250 to a
+ * process.
+ */
 export function sessions(folder: string): Promise<Figures> {
   const config = {
     durability: "process",
@@ -41,7 +44,7 @@ export function sessions(folder: string): Promise<Figures> {
 const ranNs = (pid: number): number =>
   Number.parseInt(readFileSync(join("/proc", `${pid}/schedstat`), "utf8"), 10);
 
-/** The share of a core that these processes use, as a percentage. */
+/** Returns the share of a core that these processes use, as a percentage. */
 async function cpuOf(pids: number[], ms: number): Promise<number> {
   const ran = (): number => pids.reduce((all, pid) => all + ranNs(pid), 0);
   const before = ran();
@@ -116,7 +119,10 @@ export function million(folder: string): Promise<Figures> {
   });
 }
 
-/** The supervisor, the router, the observer, the model node, one plugin and a spare. */
+/**
+ * Measures an idle system: the supervisor, the router, the observer, the model node, one plugin and
+ * a spare.
+ */
 export function idle(folder: string): Promise<Figures> {
   return withSystem(folder, {}, async () => {
     const pids = [...pidsIn(folder).values()];

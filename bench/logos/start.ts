@@ -4,11 +4,14 @@ import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { join } from "node:path";
-import { demand, type Figures, medianOf, memoryMb } from "../suite/timing.ts";
+import { assertValid, type Figures, medianOf, memoryMb } from "../suite/timing.ts";
 import { echo } from "./calls.ts";
 import { cli, plugin, settle, withSystem } from "./system.ts";
 
-/** With one plugin, and a provider of the AI SDK that is pointed at a server on loopback. */
+/**
+ * Measures a cold `logos run`, with one plugin and a provider of the AI SDK that points at a server
+ * on loopback.
+ */
 export async function coldRun(folder: string): Promise<Figures> {
   const server = createServer((_, response) => response.writeHead(400).end());
   await once(server.listen(0, "127.0.0.1"), "listening");
@@ -25,7 +28,7 @@ export async function coldRun(folder: string): Promise<Figures> {
       );
       return Promise.race([
         once(server, "request"),
-        ended.then(() => demand(false, "no request came")),
+        ended.then(() => assertValid(false, "no request came")),
       ]);
     };
   });

@@ -3,13 +3,13 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { type Config, type Logos, start } from "logos-harness";
-import { between } from "../suite/timing.ts";
+import { intervals } from "../suite/timing.ts";
 
 export const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 export const plugin = here("plugin.ts");
 export const cli = here("../../dist/programs/logos.cjs");
 
-/** Long enough for a spare to have been started and to have loaded. */
+/** Waits long enough for a spare to start and load. */
 export const settle = (): Promise<void> => sleep(900);
 
 export function configIn(config: Config): Config {
@@ -47,7 +47,10 @@ export function pidsIn(folder: string): Map<string, number> {
   return new Map([["supervisor", supervisor.pid], ...named]);
 }
 
-/** In each, the model asks for a `state` tool, and that is run. */
+/**
+ * Returns the time of each round. In a round, the model asks for a `state` tool, and that tool
+ * runs.
+ */
 export async function roundTimes(logos: Logos, count: number, tool = "note"): Promise<number[]> {
-  return between(JSON.parse((await logos.session().prompt(`${tool} ${count} timed`)).text));
+  return intervals(JSON.parse((await logos.session().prompt(`${tool} ${count} timed`)).text));
 }

@@ -3,7 +3,7 @@ import { chownSync, existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { DBOS } from "@dbos-inc/dbos-sdk";
 import { freePorts } from "../nats.ts";
-import { between, type Figures, median, payload, rounds } from "../suite/timing.ts";
+import { type Figures, intervals, median, payload, rounds } from "../suite/timing.ts";
 import { withServer } from "./servers.ts";
 
 const debian = "/usr/lib/postgresql";
@@ -13,7 +13,7 @@ function program(name: string): string {
   return existsSync(debian) ? join(debian, readdirSync(debian).at(-1) ?? "", "bin", name) : name;
 }
 
-/** One workflow, with a step for the model and one for the tool in each round. */
+/** Runs one workflow, with a step for the model and one for the tool in each round. */
 export async function turn(folder: string): Promise<Figures> {
   const [port = 0] = await freePorts(1);
   // Postgres will not run as root.
@@ -41,7 +41,7 @@ export async function turn(folder: string): Promise<Figures> {
     DBOS.setConfig({ name: "bench", systemDatabaseUrl, logLevel: "error" });
     await DBOS.launch();
     await agent().finally(() => DBOS.shutdown());
-    return { roundMs: median(between(times)) };
+    return { roundMs: median(intervals(times)) };
   };
   const command = [
     program("postgres"),

@@ -6,9 +6,20 @@ import { ToolNode, toolsCondition } from "@langchain/langgraph/prebuilt";
 import { SqliteSaver } from "@langchain/langgraph-checkpoint-sqlite";
 import { z } from "zod";
 import { Database } from "../suite/sqlite.ts";
-import { between, demand, diskMb, type Figures, median, payload, rounds } from "../suite/timing.ts";
+import {
+  assertValid,
+  diskMb,
+  type Figures,
+  intervals,
+  median,
+  payload,
+  rounds,
+} from "../suite/timing.ts";
 
-/** Its documented agent loop. Each checkpoint is written before the next step, and not synced. */
+/**
+ * Runs LangGraph's documented agent loop. Each checkpoint is written before the next step, and not
+ * synced.
+ */
 export async function turn(folder: string): Promise<Figures> {
   const times: number[] = [];
   const model = (): { messages: AIMessage[] } => {
@@ -30,7 +41,7 @@ export async function turn(folder: string): Promise<Figures> {
     { messages: [{ role: "user", content: "Go" }] },
     { configurable: { thread_id: "1" }, recursionLimit: 3 * rounds, durability: "sync" },
   );
-  demand(messages.at(-2)?.content === payload, "the tool did not run");
+  assertValid(messages.at(-2)?.content === payload, "the tool did not run");
   db.close();
-  return { roundMs: median(between(times)), diskMb: diskMb(folder) };
+  return { roundMs: median(intervals(times)), diskMb: diskMb(folder) };
 }

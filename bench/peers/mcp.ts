@@ -2,10 +2,10 @@ import { fileURLToPath } from "node:url";
 import { Client } from "@modelcontextprotocol/client";
 import { StdioClientTransport } from "@modelcontextprotocol/client/stdio";
 import {
+  assertValid,
   bySize,
   callMs,
   callsPerSecond,
-  demand,
   type Figures,
   medianOf,
   payload,
@@ -24,7 +24,7 @@ export async function connect(...args: string[]): Promise<Connection> {
     client.onclose = resolve;
   });
   await client.connect(transport);
-  demand(transport.pid, "the server has no process");
+  assertValid(transport.pid, "the server has no process");
   return { client, pid: transport.pid, closed };
 }
 
@@ -32,7 +32,7 @@ const server = fileURLToPath(new URL("mcp-server.mjs", import.meta.url));
 
 async function echo({ client }: Connection, text = payload): Promise<void> {
   const [block] = (await client.callTool({ name: "echo", arguments: { text } })).content;
-  demand(block?.type === "text" && block.text.length === text.length, "the echo differs");
+  assertValid(block?.type === "text" && block.text.length === text.length, "the echo differs");
 }
 
 async function withServer(work: (connection: Connection) => Promise<Figures>): Promise<Figures> {
@@ -51,7 +51,7 @@ export function payloads(): Promise<Figures> {
   return withServer((connection) => bySize((text) => echo(connection, text)));
 }
 
-/** The host starts another server as soon as it hears of the death. */
+/** Measures restarts. The MCP host starts another server as soon as it sees the death. */
 export async function restarts(): Promise<Figures> {
   let connection = await connect(server);
   const start = async (): Promise<void> => {

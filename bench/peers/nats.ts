@@ -1,6 +1,6 @@
 import { connect } from "@nats-io/transport-node";
 import { natsServer } from "../nats.ts";
-import { callMs, demand, type Figures, payload } from "../suite/timing.ts";
+import { assertValid, callMs, type Figures, payload } from "../suite/timing.ts";
 import { withResponder } from "./servers.ts";
 
 export async function calls(): Promise<Figures> {
@@ -9,7 +9,7 @@ export async function calls(): Promise<Figures> {
     const nats = await connect({ servers: `127.0.0.1:${port}` });
     const echo = async (): Promise<void> => {
       const reply = await nats.request("echo", JSON.stringify({ text: payload }));
-      demand(reply.json<{ text: string }>().text === payload, "the echo differs");
+      assertValid(reply.json<{ text: string }>().text === payload, "the echo differs");
     };
     return { callMs: await callMs(echo).finally(() => nats.close()) };
   };

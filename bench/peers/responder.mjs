@@ -1,4 +1,4 @@
-// The far end of the NATS peer, and of the floor that bare WebSockets set.
+// The echo server for the NATS peer and for the bare WebSocket peer.
 import { once } from "node:events";
 import { connect } from "@nats-io/transport-node";
 import { WebSocketServer } from "ws";

@@ -29,13 +29,13 @@ export function withServer<T>(
   options: SpawnOptions = {},
 ): Promise<T> {
   const child = spawn(command, args, { ...options, stdio: ["ignore", "ignore", "pipe"] });
-  const said = new Promise((resolve) =>
+  const isReady = new Promise((resolve) =>
     createInterface({ input: child.stderr }).on(
       "line",
       (line) => ready.test(line) && resolve(line),
     ),
   );
-  return during(child, said, work);
+  return during(child, isReady, work);
 }
 
 export function withResponder<T>(

@@ -4,7 +4,9 @@ import { freePorts } from "../nats.ts";
 import { callMs, callsPerSecond, type Figures, payload } from "../suite/timing.ts";
 import { withResponder } from "./servers.ts";
 
-/** The floor: JSON over a corked WebSocket, with no check, no deadline and no retry. */
+/**
+ * Measures the lower bound: JSON over a corked WebSocket, with no check, no deadline and no retry.
+ */
 export async function calls(): Promise<Figures> {
   const [port = 0] = await freePorts(1);
   return withResponder("ws", port, async () => {

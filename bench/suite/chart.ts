@@ -9,7 +9,7 @@ export type Bar = {
 const [width, left, perDecade, rowHeight] = [910, 370, 170, 26];
 const xOf = (share: number): number => Math.round(left + perDecade * (Math.log10(share) + 1.5));
 
-/** Each measure's cost as a share of its peer's, with a tick at its target. */
+/** Draws each measure's cost as a share of its peer's, with a tick at its target. */
 export function chartOf(bars: Bar[]): string {
   const height = rowHeight * bars.length + 50;
   const grid = [0.1, 1, 10].map((share) => {

@@ -4,7 +4,7 @@ export type Measure = {
   unit: string;
   ours: string;
   other: string;
-  /** What the other is. */
+  /** The label of `other`. */
   beside: string;
   atMost?: number;
   atLeast?: number;
@@ -31,7 +31,7 @@ const table = (rows: Row[]): Measure[] =>
 
 const restart = ["peers/mcp.restarts restartMs", "MCP restart"] as const;
 
-/** Beside what users would otherwise pick. */
+/** The measures that compare Logos with what users would otherwise pick. */
 export const peers = table([
   [
     "Call, direct",
@@ -154,7 +154,10 @@ const own = (
   beside: string,
 ): Row => [title, unit, `logos/scale.${source} ${large}`, `logos/scale.${source} ${small}`, beside];
 
-/** Beside less of the same work, to show what grows faster than the work does. */
+/**
+ * The measures that compare Logos with less of the same work, to show what grows faster than the
+ * work does.
+ */
 export const scale = table([
   ...["1 KB", "100 KB", "1 MB", "10 MB"].map(
     (size): Row => [
@@ -211,7 +214,7 @@ const alone = (title: string, ours: string, other: string, beside = "one machine
 ];
 const toolKill = ["recovery.kills toolMs", "a tool, on one machine"] as const;
 
-/** Two machines and three NATS servers, beside one machine with none. */
+/** The measures that compare two machines and three NATS servers with one machine and none. */
 export const cluster = table([
   alone("Call to another machine", "steady callMs", "calls.direct callMs"),
   alone("Round", "steady roundMs", "rounds.synced roundMs"),

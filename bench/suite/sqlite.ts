@@ -1,2 +1,3 @@
-// From here, so that the peers use the build of SQLite that Logos does, and need none of their own.
+// The peers import SQLite from here, so that they use the same build as Logos, and need none of
+// their own.
 export { default as Database } from "better-sqlite3";

@@ -21,7 +21,9 @@ export async function timeMs(work: () => Promise<unknown>): Promise<number> {
   return performance.now() - begun;
 }
 
-/** `prepare` is not timed, and what it gives is. */
+/**
+ * Returns the median time of the function that `prepare` returns. `prepare` itself is not timed.
+ */
 export async function medianOf(
   count: number,
   prepare: () => Promise<() => Promise<unknown>>,
@@ -31,7 +33,7 @@ export async function medianOf(
   return median(times);
 }
 
-/** One call after another, after as many again to warm up. */
+/** Returns the median time of calls made one after another, after as many again to warm up. */
 export async function callMs(call: () => Promise<unknown>, count = 10_000): Promise<number> {
   const times: number[] = [];
   for (let n = 0; n < 2 * count; n += 1) times.push(await timeMs(call));
@@ -49,8 +51,8 @@ export async function callsPerSecond(
   return (1000 * count) / (await timeMs(() => Promise.all(Array.from({ length: 200 }, caller))));
 }
 
-/** The time of each round, from the times at which the model was asked. */
-export function between(times: number[]): number[] {
+/** Returns the time of each round, from the times at which the model was asked. */
+export function intervals(times: number[]): number[] {
   return times.slice(1).map((time, i) => time - (times[i] ?? 0));
 }
 
@@ -59,15 +61,15 @@ export function diskMb(folder: string): number {
   return files.reduce((sum, file) => sum + statSync(join(folder, file)).size, 0) / 1e6;
 }
 
-/** Resident, or with `Pss`, with the pages that processes share divided among them. */
+/** Returns resident memory. With `Pss`, the pages that processes share are divided among them. */
 export function memoryMb(pid: number, kind: "Rss" | "Pss" = "Rss"): number {
   const text = readFileSync(`/proc/${pid}/smaps_rollup`, "utf8");
   return Number(new RegExp(`^${kind}: +(\\d+)`, "m").exec(text)?.[1]) / 1024;
 }
 
-/** For a figure that means nothing unless the work was done. */
-export function demand(holds: unknown, what: string): asserts holds {
-  if (!holds) throw new Error(`The benchmark is void: ${what}.`);
+/** Throws if the work was not done, since its figure would then mean nothing. */
+export function assertValid(condition: unknown, what: string): asserts condition {
+  if (!condition) throw new Error(`The benchmark is void: ${what}.`);
 }
 
 export const sizes = { "1 KB": 1e3, "100 KB": 1e5, "1 MB": 1e6, "10 MB": 1e7 };

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { seed } from "../calculus/schedule.ts";
-import { holds } from "../support/search.ts";
 import { sim } from "../sim/bundle.ts";
+import { checkProperty } from "../support/search.ts";
 
 const call = fc.record({
   from: fc.nat(1),
@@ -13,8 +13,8 @@ const call = fc.record({
   fault: fc.constantFrom("nothing", "nothing", "nothing", "cut", "new router"),
 });
 
-test("E1: each call ends once, with its own reply or with word that none can come", () =>
-  holds(
+test("E1: each call ends once, with its own reply or with an error that none can come", () =>
+  checkProperty(
     fc.asyncProperty(
       fc.array(call, { minLength: 2 }),
       fc.tuple(fc.boolean(), fc.boolean()),
@@ -22,8 +22,13 @@ test("E1: each call ends once, with its own reply or with word that none can com
       async (calls, routed, seed) => {
         const net = new sim.SimBus(seed);
         const { machine } = net;
-        machine.tap = (way, { owner }, { type, result }) => {
-          if (way === "heard" && type === "reply" && result === "forged" && owner.id !== "router")
+        machine.tap = (direction, { owner }, { type, result }) => {
+          if (
+            direction === "received" &&
+            type === "reply" &&
+            result === "forged" &&
+            owner.id !== "router"
+          )
             machine.fail(new Error(`"${owner.id}" was passed a reply that it was not owed.`));
         };
         await net.run(async () => {
@@ -62,9 +67,10 @@ test("E1: each call ends once, with its own reply or with word that none can com
             if (fault === "cut") machine.cutOff(providers[to].process);
             if (fault === "new router") await net.startRouter(caller.bus.table.snapshot());
           }
-          const troubled = calls.some(({ fault }) => fault !== "nothing");
+          const hasFaults = calls.some(({ fault }) => fault !== "nothing");
           for (const [end, own] of await Promise.all(ends)) {
-            if (troubled && end.error) expect(end.error.code).toMatch(/^(link_lost|no_recipient)$/);
+            if (hasFaults && end.error)
+              expect(end.error.code).toMatch(/^(link_lost|no_recipient)$/);
             else expect(end).toEqual(own);
           }
         });

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { seed } from "../calculus/schedule.ts";
-import { holds } from "../support/search.ts";
 import { sim } from "../sim/bundle.ts";
+import { checkProperty } from "../support/search.ts";
 
 const churn = fc.array(
   fc.record({
@@ -13,15 +13,15 @@ const churn = fc.array(
   { minLength: 3, maxLength: 15, size: "max" },
 );
 
-test("E3: every node hears the same supply events in the same order, with no gap but a snapshot", () =>
-  holds(
+test("E3: every node receives the same membership events in the same order, with no gap but a snapshot", () =>
+  checkProperty(
     fc.asyncProperty(churn, seed, async (events, seed) => {
       const net = new sim.SimBus(seed);
       const { machine } = net;
-      const heard = new Map();
-      machine.tap = (way, { owner }, message) => {
-        if (way === "heard" && "generation" in message)
-          heard.set(owner, [...(heard.get(owner) ?? []), message]);
+      const received = new Map();
+      machine.tap = (direction, { owner }, message) => {
+        if (direction === "received" && "generation" in message)
+          received.set(owner, [...(received.get(owner) ?? []), message]);
       };
       await net.run(async () => {
         await net.startRouter();
@@ -40,17 +40,17 @@ test("E3: every node hears the same supply events in the same order, with no gap
         await Promise.all(joining);
       });
 
-      const atPlace = new Map();
-      for (const sequence of heard.values()) {
+      const byVersion = new Map();
+      for (const sequence of received.values()) {
         for (const [i, event] of sequence.entries()) {
-          const [last, place] = [sequence[i - 1], `${event.generation}.${event.seq}`];
+          const [last, version] = [sequence[i - 1], `${event.generation}.${event.seq}`];
           if (event.type === "snapshot") continue;
-          expect(place).toBe(`${last?.generation}.${last?.seq + 1}`);
-          expect(event).toEqual(atPlace.get(place) ?? event);
-          atPlace.set(place, event);
+          expect(version).toBe(`${last?.generation}.${last?.seq + 1}`);
+          expect(event).toEqual(byVersion.get(version) ?? event);
+          byVersion.set(version, event);
         }
       }
-      expect(atPlace.size).toBeGreaterThan(1);
+      expect(byVersion.size).toBeGreaterThan(1);
     }),
     200,
   ));

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { seed } from "../calculus/schedule.ts";
-import { holds } from "../support/search.ts";
 import { sim } from "../sim/bundle.ts";
+import { checkProperty } from "../support/search.ts";
 
 const burst = fc.record({
   topic: fc.constantFrom("t", "u"),
@@ -14,14 +14,14 @@ const burst = fc.record({
 const padding = "x".repeat(1000);
 
 test("a full queue drops the oldest of a lossy stream, counts them there, and keeps every call", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(
       fc.array(burst, { minLength: 2, maxLength: 3 }),
       seed,
       async (bursts, seed) => {
         const net = new sim.SimBus(seed);
         const { machine } = net;
-        const [sent, heard] = [
+        const [sent, received] = [
           { t: 0, u: 0 },
           { t: [], u: [] },
         ];
@@ -32,7 +32,7 @@ test("a full queue drops the oldest of a lossy stream, counts them there, and ke
           const subscriber = await net.join("subscriber", { provider, routed: true });
           await machine.within(subscriber.process, () => {
             for (const topic of ["t", "u"])
-              subscriber.bus.subscribe(topic, (each) => heard[topic].push(each));
+              subscriber.bus.subscribe(topic, (each) => received[topic].push(each));
             return subscriber.bus.register({
               id: "subscriber",
               role: "tool",
@@ -56,11 +56,12 @@ test("a full queue drops the oldest of a lossy stream, counts them there, and ke
             calls.push(machine.within(publisher.process, publishAndCall));
             await net.wait(100);
           }
-          // Each is behind the broadcasts that were sent before it, so all of those have now come.
+          // Each call is queued behind the broadcasts that were sent before it, so all of those
+          // have now arrived.
           expect(await Promise.all(calls)).toEqual(bursts.map((_, i) => ({ result: i })));
         });
 
-        for (const [topic, events] of Object.entries(heard)) {
+        for (const [topic, events] of Object.entries(received)) {
           let [next, lost, counted] = [0, 0, 0];
           for (const { type, count, data } of events) {
             if (type === "dropped") counted += count;
@@ -73,7 +74,7 @@ test("a full queue drops the oldest of a lossy stream, counts them there, and ke
         }
         const { topic } = bursts.findLast(({ count }) => count > 0) ?? {};
         if (topic)
-          expect(heard[topic].at(-1).data?.[0], "the newest was dropped").toBe(sent[topic] - 1);
+          expect(received[topic].at(-1).data?.[0], "the newest was dropped").toBe(sent[topic] - 1);
       },
     ),
     8,

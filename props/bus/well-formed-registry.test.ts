@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { changes, scheduleOf } from "../calculus/schedule.ts";
-import { historiesOf, simulate } from "../support/histories.ts";
-import { holds } from "../support/search.ts";
 import { sim } from "../sim/bundle.ts";
+import { historiesOf, simulate } from "../support/histories.ts";
+import { checkProperty } from "../support/search.ts";
 
 const schedules = scheduleOf({
   change: fc.oneof(changes.mount, changes.mount, changes.unmount, changes.swap),
@@ -20,16 +20,17 @@ function expectWellFormed({ nodes, bindings, closed = [] }) {
 }
 
 test("after every event, a name has at most one provider, and every change leaves one tree", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(schedules, async (schedule) => {
-      const heard = [];
-      const site = await simulate(schedule, ({ machine, client }) => {
-        machine.tap = (way, { owner }, message) => {
-          if (way === "heard" && owner === client && "generation" in message) heard.push(message);
+      const received = [];
+      const env = await simulate(schedule, ({ machine, client }) => {
+        machine.tap = (direction, { owner }, message) => {
+          if (direction === "received" && owner === client && "generation" in message)
+            received.push(message);
         };
       });
       const table = new sim.Registry();
-      for (const event of heard) {
+      for (const event of received) {
         table.apply(event);
         expectWellFormed(table.snapshot());
       }
@@ -38,7 +39,7 @@ test("after every event, a name has at most one provider, and every change leave
       const rooted = (name, below = []) =>
         !name ||
         (parents.has(name) && !below.includes(name) && rooted(parents.get(name), [...below, name]));
-      for (const { type, name, parent } of historiesOf(site, "assembly")[0].entries) {
+      for (const { type, name, parent } of historiesOf(env, "assembly")[0].entries) {
         if (type === "mount") parents.set(name, parent);
         if (type === "unmounted") parents.delete(name);
         expect([...parents.keys()].filter((each) => !rooted(each))).toEqual([]);

@@ -3,30 +3,30 @@ import { expect, onTestFinished, test } from "vitest";
 import { createActor, waitFor } from "xstate";
 import { routerMachine } from "../../actors/router/machine.ts";
 import { spellings, stranger } from "../../test/support/raw-node.ts";
-import { holds } from "../support/search.ts";
+import { checkProperty } from "../support/search.ts";
 import { jsonValue } from "../support/values.ts";
 
-// Real sockets and a real router, spoken to by nodes that have none of Logos's code.
-async function nodeOfEachSpelling() {
+// This uses real sockets and a real router, and nodes that have none of Logos's code.
+async function nodeOfEachEncoding() {
   const input = { token: "secret", generation: 1, lives: () => true };
   const router = createActor(routerMachine, { input }).start();
   onTestFinished(() => router.send({ type: "stop" }));
   const { url } = (await waitFor(router, (snapshot) => snapshot.hasTag("ready"))).context.listener;
   return Promise.all(
-    spellings.map(async (spelling) => {
-      const node = await stranger(url, spelling);
+    spellings.map(async (encoding) => {
+      const node = await stranger(url, encoding);
       node.send({ type: "hello", version: 1, token: input.token });
       node.send({ type: "subscribe", topics: ["news"] });
-      await node.register(spelling);
+      await node.register(encoding);
       node.onCall = (call) => node.reply(call, call.args);
       return node;
     }),
   );
 }
 
-test("a message means the same, whichever spelling sends it and whichever receives it", async () => {
-  const nodes = await nodeOfEachSpelling();
-  await holds(
+test("a message means the same, whichever encoding sends it and whichever receives it", async () => {
+  const nodes = await nodeOfEachEncoding();
+  await checkProperty(
     fc.asyncProperty(jsonValue, async (value) => {
       for (const sender of nodes) {
         const from = nodes.map(({ heard }) => heard.length);

@@ -1,10 +1,13 @@
-// The plugins that the properties are about. No two of their writes to one place commute, and each
-// reversible effect passes through a state that is neither before nor after.
+// The plugins that the calculus's properties run. No two of their writes to one location commute,
+// and each reversible effect passes through a half-written state, so any wrong order or missed
+// rollback shows.
 import { appendFileSync, existsSync, readFileSync, writeFileSync } from "node:fs";
 import type { MountEffect, Plugin, ToolContext } from "../../actors/plugin/definition.ts";
 
-/** The second adds a mount effect and migrates the state. The third fails half way through its mount. */
-export type Edition = 1 | 2 | 3;
+/**
+ * Version 2 adds a mount effect and migrates the state. Version 3 fails half way through its mount.
+ */
+export type PluginVersion = 1 | 2 | 3;
 
 type Args = { key: string; value: string };
 type State = Record<string, string>;
@@ -20,11 +23,11 @@ function extend(file: string, value: string): string {
   return before + value;
 }
 
-function toolsOf(name: string, edition: Edition): Record<string, object> {
+function toolsOf(name: string, version: PluginVersion): Record<string, object> {
   const at = ({ key }: Args): string => `${name}.${key}`;
   const ledger = (line: string): void => appendFileSync("world/paid", `${line} `);
   return {
-    look: { effect: "read", run: (_: Args, { state }: ToolContext<State>) => ({ edition, state }) },
+    look: { effect: "read", run: (_: Args, { state }: ToolContext<State>) => ({ version, state }) },
     get: {
       effect: "read",
       run: (args: Args, ctx: ToolContext<State>) => ctx.state[at(args)] ?? "",
@@ -60,7 +63,7 @@ function toolsOf(name: string, edition: Edition): Record<string, object> {
   };
 }
 
-function mountEffectsOf(name: string, edition: Edition): Record<string, MountEffect> {
+function mountEffectsOf(name: string, version: PluginVersion): Record<string, MountEffect> {
   const file = `${name}.mount`;
   const effect = (mark: string): MountEffect => ({
     anchor: () => read(file),
@@ -70,26 +73,28 @@ function mountEffectsOf(name: string, edition: Edition): Record<string, MountEff
     },
     undo: (before) => write(file, before),
   });
-  const marks = ["1", "2", "3", "4"].slice(0, edition + 1);
+  const marks = ["1", "2", "3", "4"].slice(0, version + 1);
   return Object.fromEntries(marks.map((mark) => [`effect${mark}`, effect(mark)]));
 }
 
-/** One process's worth of components. "c" needs "a", and all offer `who`. */
-export function pluginOf(components: string[], edition: Edition): Plugin<State> {
+/**
+ * Returns a plugin that runs these components in one process. "c" needs "a", and all offer `who`.
+ */
+export function pluginOf(components: string[], version: PluginVersion): Plugin<State> {
   const [name = ""] = components;
   const tools = components.flatMap((each) =>
-    Object.entries(toolsOf(each, edition))
+    Object.entries(toolsOf(each, version))
       .filter(([kind]) => kind !== "relay" || each === "c")
       .map(([kind, tool]) => [`${each}_${kind}`, tool]),
   );
   return {
     needs: components.includes("c") ? ["a_add"] : [],
     state: {},
-    version: edition,
-    ...(edition > 1 && {
+    version,
+    ...(version > 1 && {
       migrate: (old) => ({ ...old, [`${name}.migrated`]: `${old[`${name}.migrated`] ?? ""}^` }),
     }),
-    mount: mountEffectsOf(name, edition),
+    mount: mountEffectsOf(name, version),
     tools: { ...Object.fromEntries(tools), who: { effect: "read", run: () => name } },
   };
 }

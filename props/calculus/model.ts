@@ -1,31 +1,32 @@
-// The calculus in one process, with no bus, no record and no faults. It shares no code with Logos.
-import type { Edition } from "./component.ts";
+// The reference model: the paper's calculus as pure functions, with no bus, no record and no
+// faults. It shares no code with Logos. linearize.ts compares the real system with it.
+import type { PluginVersion } from "./component.ts";
 import { type Call, type Change, keys, type Name, names } from "./schedule.ts";
 
-/** Whose an effect is. A call outside any session has no `session`. */
+/** The session and turn that caused an effect. A call outside any session has no `session`. */
 export type Author = { session?: string; turn: number };
 
-/** An effect on one place, with its inverse: what was there before. */
+/** An effect on one location, with its inverse: what was there before. */
 type Tracked = Author & { before: string };
-type Place = { value: string; tracked: Tracked[] };
+type Location = { value: string; tracked: Tracked[] };
 type Payment = Author & { name: string; refunded: boolean; compensable: boolean };
-type Mounted = { name: Name; edition: Edition; parent?: Name; applied: boolean };
+type Mounted = { name: Name; version: PluginVersion; parent?: Name; applied: boolean };
 
 export interface Calculus {
   configured: Name[];
-  /** Oldest first. */
+  /** The mounted plugins, oldest first. */
   mounted: Mounted[];
-  /** By `add a.x` for the state, and `put a.x` for the world. */
-  places: Record<string, Place>;
-  /** `written` is whether it has ever had a state of its own. */
-  stored: Record<string, { edition: Edition; written: boolean; migrated: string }>;
-  /** These two are by the number of the call. */
+  /** The locations, keyed as `add a.x` for a plugin's state, and as `put a.x` for a file. */
+  locations: Record<string, Location>;
+  /** What each plugin has stored. `written` is whether it has ever had a state of its own. */
+  stored: Record<string, { version: PluginVersion; written: boolean; migrated: string }>;
+  /** `payments` and `shipped` are keyed by the number of the call. */
   payments: Record<number, Payment>;
   shipped: Record<number, true>;
 }
 
-/** A caller is told a result, or the code of an error. */
-export type Future = [after: Calculus, told: string];
+/** The next state, and the caller's answer: a result, or the code of an error. */
+export type Successor = [after: Calculus, answer: string];
 
 /** What can be seen of a system from outside. */
 export type Observed = {
@@ -35,16 +36,16 @@ export type Observed = {
 };
 
 export function initial(configured: Name[]): Calculus {
-  const places = ["add", "put"].flatMap((kind) =>
+  const locations = ["add", "put"].flatMap((kind) =>
     names.flatMap((name) =>
       keys.map((key) => [`${kind} ${name}.${key}`, { value: "", tracked: [] }]),
     ),
   );
   return activated({
     configured,
-    mounted: configured.map((name) => ({ name, edition: 1, applied: false })),
-    places: Object.fromEntries(places),
-    stored: Object.fromEntries(names.map((n) => [n, { edition: 1, written: false, migrated: "" }])),
+    mounted: configured.map((name) => ({ name, version: 1, applied: false })),
+    locations: Object.fromEntries(locations),
+    stored: Object.fromEntries(names.map((n) => [n, { version: 1, written: false, migrated: "" }])),
     payments: {},
     shipped: {},
   });
@@ -57,7 +58,7 @@ function isActive(now: Calculus, name: string): boolean {
   return !!find(now, name) && (name !== "c" || isActive(now, "a"));
 }
 
-/** Supply comes before consumption: a mount has its effects once its needs are met. */
+/** Applies the mount effects of each plugin whose needs are now met. */
 function activated(now: Calculus): Calculus {
   const apply = (each: Mounted): Mounted => ({
     ...each,
@@ -66,7 +67,7 @@ function activated(now: Calculus): Calculus {
   return { ...now, mounted: now.mounted.map(apply) };
 }
 
-/** Why a call to a plugin that is not active is refused. */
+/** Returns the code with which a call to an inactive plugin is refused. */
 function refusalOf(now: Calculus, name: string): string {
   return find(now, name) ? "missing_need" : "unknown_tool";
 }
@@ -83,20 +84,20 @@ export function call(
   n: number,
   by: Author,
   compensable = true,
-): Future {
+): Successor {
   const { name, kind, key } = asked;
   const value = `${n},`;
   if (!isActive(now, name)) return [now, refusalOf(now, name)];
   if (kind === "relay") return call(now, { name: "a", kind: "add", key }, n, by);
-  if (kind === "get") return [now, now.places[`add ${name}.${key}`]?.value ?? ""];
+  if (kind === "get") return [now, now.locations[`add ${name}.${key}`]?.value ?? ""];
   if (kind === "ship") return [{ ...now, shipped: { ...now.shipped, [n]: true } }, value];
   if (kind === "pay") {
     const payment = { ...by, name, refunded: false, compensable };
     return [{ ...now, payments: { ...now.payments, [n]: payment } }, value];
   }
-  const next = { ...now, places: { ...now.places }, stored: structuredClone(now.stored) };
-  const { value: before, tracked } = now.places[`${kind} ${name}.${key}`] as Place;
-  next.places[`${kind} ${name}.${key}`] = {
+  const next = { ...now, locations: { ...now.locations }, stored: structuredClone(now.stored) };
+  const { value: before, tracked } = now.locations[`${kind} ${name}.${key}`] as Location;
+  next.locations[`${kind} ${name}.${key}`] = {
     value: before + value,
     tracked: [...tracked, { ...by, before }],
   };
@@ -104,7 +105,7 @@ export function call(
   return [next, before + value];
 }
 
-export function assemble(now: Calculus, change: Extract<Change, { name: Name }>): Future[] {
+export function assemble(now: Calculus, change: Extract<Change, { name: Name }>): Successor[] {
   const { name } = change;
   const [present, stored] = [find(now, name), now.stored[name] as Calculus["stored"][string]];
   if (!present !== (change.type === "mount"))
@@ -113,28 +114,35 @@ export function assemble(now: Calculus, change: Extract<Change, { name: Name }>)
     const family = familyOf(now, name);
     return [[without(now, family), "done"]];
   }
-  const { edition } = change;
+  const { version } = change;
   const { parent } = change.type === "mount" ? change : (present as Mounted);
-  const goesBack = edition < stored.edition && (stored.written || !!present);
+  const goesBack = version < stored.version && (stored.written || !!present);
   if (parent && !find(now, parent)) return [[now, "unknown_plugin"]];
   if (goesBack) return [[now, "mount_failed"]];
-  const migrated = stored.migrated + (stored.written && edition > stored.edition ? "^" : "");
+  const migrated = stored.migrated + (stored.written && version > stored.version ? "^" : "");
   const mounted = present
-    ? now.mounted.map((each) => (each === present ? { ...each, edition } : each))
-    : [...now.mounted, { name, edition, parent, applied: false }];
+    ? now.mounted.map((each) => (each === present ? { ...each, version } : each))
+    : [...now.mounted, { name, version, parent, applied: false }];
   const next = activated({ ...now, mounted });
-  if (edition < 3)
+  if (version < 3)
     return [
-      [{ ...next, stored: { ...now.stored, [name]: { ...stored, edition, migrated } } }, "done"],
+      [{ ...next, stored: { ...now.stored, [name]: { ...stored, version, migrated } } }, "done"],
     ];
-  // A mount that fails is one that is taken back, and a dependent may have seen it meanwhile.
+  // A mount that fails is rolled back, and a dependent may have seen it meanwhile.
   return [now, ...(present ? [] : [without(next, [name])])].map((each) => [each, "mount_failed"]);
 }
 
-/** Acts between a mount that fails and its taking back. */
-export function glimpsing(now: Calculus, name: Name, act: (now: Calculus) => Future[]): Future[] {
-  const mounted = [...now.mounted, { name, edition: 3 as const, applied: false }];
-  return act(activated({ ...now, mounted })).map(([after, told]) => [without(after, [name]), told]);
+/** Runs `act` in the moment between a mount that fails and its rollback. */
+export function duringFailedMount(
+  now: Calculus,
+  name: Name,
+  act: (now: Calculus) => Successor[],
+): Successor[] {
+  const mounted = [...now.mounted, { name, version: 3 as const, applied: false }];
+  return act(activated({ ...now, mounted })).map(([after, answer]) => [
+    without(after, [name]),
+    answer,
+  ]);
 }
 
 function without(now: Calculus, names: Name[]): Calculus {
@@ -145,20 +153,20 @@ function without(now: Calculus, names: Name[]): Calculus {
  * Applies the inverses of a session's effects from `turn` on, newest first. A refund by a plugin
  * that `died` may have been cut off, before or after it was made.
  */
-export function undo(now: Calculus, { session, turn }: Author, died: string[]): Future[] {
+export function undo(now: Calculus, { session, turn }: Author, died: string[]): Successor[] {
   const owns = (by: Author): boolean => by.session === session && by.turn >= turn;
   const next = structuredClone(now);
   let count = 0;
-  for (const [where, place] of Object.entries(next.places)) {
+  for (const [where, location] of Object.entries(next.locations)) {
     if (!find(now, where.slice("add ".length, -".x".length))) continue;
-    for (let last = place.tracked.at(-1); last && owns(last); last = place.tracked.at(-1)) {
-      place.value = last.before;
-      place.tracked.pop();
+    for (let last = location.tracked.at(-1); last && owns(last); last = location.tracked.at(-1)) {
+      location.value = last.before;
+      location.tracked.pop();
       count += 1;
     }
-    if (place.tracked.some(owns)) return [[now, "conflict"]];
+    if (location.tracked.some(owns)) return [[now, "conflict"]];
   }
-  let futures: [Calculus, number][] = [[next, count]];
+  let successors: [Calculus, number][] = [[next, count]];
   for (const [n, payment] of Object.entries(now.payments)) {
     if (!owns(payment) || !payment.compensable || !find(now, payment.name)) continue;
     const ends = [
@@ -170,28 +178,30 @@ export function undo(now: Calculus, { session, turn }: Author, died: string[]): 
           ]
         : []),
     ] as [boolean, number][];
-    futures = futures.flatMap(([each, sofar]) =>
+    successors = successors.flatMap(([each, soFar]) =>
       ends.map(([refunded, counted]): [Calculus, number] => [
         {
           ...each,
           payments: { ...each.payments, [n]: { ...payment, refunded, compensable: false } },
         },
-        sofar + counted,
+        soFar + counted,
       ]),
     );
   }
-  return futures.map(([each, undone]) => [each, `${undone} undone`]);
+  return successors.map(([each, undone]) => [each, `${undone} undone`]);
 }
 
-/** The macrostate. */
+/**
+ * Returns what can be observed of the calculus from outside, which the paper calls its macrostate.
+ */
 export function observe(now: Calculus): Observed {
   const valuesOf = (prefix: string): [string, string][] =>
-    Object.entries(now.places).flatMap(([where, { value }]) =>
+    Object.entries(now.locations).flatMap(([where, { value }]) =>
       where.startsWith(prefix) ? [[where.slice("add ".length), value]] : [],
     );
   const lookAt = (name: Name): unknown => ({
-    edition: find(now, name)?.edition,
-    state: filled([
+    version: find(now, name)?.version,
+    state: nonEmpty([
       ...valuesOf(`add ${name}`),
       [`${name}.migrated`, now.stored[name]?.migrated ?? ""],
     ]),
@@ -205,11 +215,11 @@ export function observe(now: Calculus): Observed {
       names.map((n) => [n, isActive(now, n) ? lookAt(n) : refusalOf(now, n)]),
     ),
     who: preferred.find((name) => isActive(now, name)) ?? refusalOf(now, "c"),
-    world: filled([
+    world: nonEmpty([
       ...valuesOf("put"),
-      ...now.mounted.map(({ name, edition, applied }): [string, string] => [
+      ...now.mounted.map(({ name, version, applied }): [string, string] => [
         `${name}.mount`,
-        applied ? "123".slice(0, edition + 1) : "",
+        applied ? "123".slice(0, version + 1) : "",
       ]),
       ["paid", paid.sort().join(" ")],
       [
@@ -223,7 +233,7 @@ export function observe(now: Calculus): Observed {
   };
 }
 
-/** What is empty is as good as absent. */
-export function filled(entries: [string, string][]): Record<string, string> {
+/** Drops the empty values, which count as absent. */
+export function nonEmpty(entries: [string, string][]): Record<string, string> {
   return Object.fromEntries(entries.filter(([, value]) => value));
 }

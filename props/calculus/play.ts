@@ -1,43 +1,50 @@
+// Plays a schedule on a system through its public API, and on the calculus beside it. After each
+// step, the system must be in one of the states that the calculus allows.
 import { isDeepStrictEqual } from "node:util";
 import type { Config, Logos } from "../../runtime/index.ts";
-import { type Act, cutShort, futuresOf } from "./linearize.ts";
-import { type Calculus, filled, initial, type Observed, observe } from "./model.ts";
+import type { Environment } from "./environment.ts";
+import { cutShort, type Operation, statesAfter } from "./linearize.ts";
+import { type Calculus, initial, nonEmpty, type Observed, observe } from "./model.ts";
 import { type Call, type Change, names, type Schedule, type Step, type Turn } from "./schedule.ts";
-import type { Site } from "./environment.ts";
 
-/** Drives a system through its public API, beside the calculus. */
 export class Player {
   logos: Logos;
-  /** What the calculus may be by now. There are several only while what was seen cannot tell. */
+  /**
+   * The states that the calculus may be in. There are several only while the observations cannot
+   * distinguish them.
+   */
   #candidates: Calculus[];
-  readonly #site: Site;
+  readonly #env: Environment;
   readonly #config: Config;
-  /** Where each session's log stood before each of its turns, and stands now. */
+  /** The position of each session's log before each of its turns, and now. */
   readonly #positions = new Map<string, number[]>();
-  readonly #story: string[] = [];
+  readonly #errors: string[] = [];
   #calls = 0;
 
-  private constructor(site: Site, config: Config, logos: Logos, start: Calculus) {
-    this.#site = site;
+  private constructor(env: Environment, config: Config, logos: Logos, start: Calculus) {
+    this.#env = env;
     this.#config = config;
     this.logos = logos;
     this.#candidates = [start];
   }
 
   static async start(
-    site: Site,
+    env: Environment,
     configured: Schedule["configured"],
     more: Config = {},
   ): Promise<Player> {
-    const plugins = Object.fromEntries(configured.map((name) => [name, site.plugin([name], 1)]));
+    const plugins = Object.fromEntries(configured.map((name) => [name, env.plugin([name], 1)]));
     const config = { plugins, ...more };
-    return new Player(site, config, await site.start(config), initial(configured));
+    return new Player(env, config, await env.start(config), initial(configured));
   }
 
-  /** Throws unless some order of the step's parts, in the calculus, gives all that was seen. */
-  async take(step: Step): Promise<Observed> {
+  /**
+   * Plays one step. Throws unless some order of its operations, in the calculus, explains all that
+   * was observed.
+   */
+  async playStep(step: Step): Promise<Observed> {
     const { change, turn, calls } = step;
-    const { value, killed } = await this.#site.under(step, () =>
+    const { value, killed } = await this.#env.runStep(step, () =>
       Promise.all([
         change ? this.#change(change) : [],
         turn ? this.#turn(turn) : [],
@@ -46,19 +53,21 @@ export class Player {
     );
     const threads = value.flat();
     const seen = await this.observe();
-    const futures = futuresOf(this.#candidates, threads, killed);
-    this.#candidates = futures.filter((future) => isDeepStrictEqual(observe(future), seen));
+    const successors = statesAfter(this.#candidates, threads, killed);
+    this.#candidates = successors.filter((successor) =>
+      isDeepStrictEqual(observe(successor), seen),
+    );
     if (this.#candidates.length > 0) {
-      this.#story.length = 0;
+      this.#errors.length = 0;
       return seen;
     }
-    const expected = futures.map((future) => JSON.stringify(observe(future)));
+    const expected = successors.map((successor) => JSON.stringify(observe(successor)));
     throw new Error(
       [
         "The system and the calculus have parted.",
         `The step: ${JSON.stringify(threads)}`,
         `Killed: ${killed.join(", ") || "none"}`,
-        ...this.#story,
+        ...this.#errors,
         `Seen: ${JSON.stringify(seen)}`,
         `Allowed: ${[...new Set(expected)].join("\n     or: ") || "no order gives those answers"}`,
       ].join("\n"),
@@ -71,67 +80,67 @@ export class Player {
     return {
       looks: Object.fromEntries(names.map((name, i) => [name, looks[i]])),
       who: who as string,
-      world: worldOf(this.#site),
+      world: worldOf(this.#env),
     };
   }
 
   #outcomeOf<T>(work: Promise<T>): Promise<T | string> {
     return work.catch(({ code, message }) => {
-      this.#story.push(`Error (${code}): ${message}`);
+      this.#errors.push(`Error (${code}): ${message}`);
       return code;
     });
   }
 
-  async #call(call: Call): Promise<Act[][]> {
+  async #call(call: Call): Promise<Operation[][]> {
     const n = ++this.#calls;
-    const { name, args } = spell(call, n);
+    const { name, args } = toToolCall(call, n);
     return [
       [
         {
           call,
           n,
           by: { turn: 0 },
-          told: await this.#outcomeOf(this.logos.call<string>(name, args)),
+          answer: await this.#outcomeOf(this.logos.call<string>(name, args)),
         },
       ],
     ];
   }
 
-  async #turn({ session, calls, parallel }: Turn): Promise<Act[][]> {
+  async #turn({ session, calls, parallel }: Turn): Promise<Operation[][]> {
     const positions = this.#positions.get(session) ?? [0];
     const by = { session, turn: positions.length - 1 };
     const made = calls.map((call) => ({ call, n: ++this.#calls, by }));
-    const spelled = made.map(({ call, n }) => spell(call, n));
+    const toolCalls = made.map(({ call, n }) => toToolCall(call, n));
     const handle = this.logos.session(session);
-    const rounds = parallel ? [spelled] : spelled.map((one) => [one]);
+    const rounds = parallel ? [toolCalls] : toolCalls.map((one) => [one]);
     const { text } = await handle.prompt(JSON.stringify(rounds)).catch((error) => {
       if (error.code !== "cancelled") throw error;
       return { text: JSON.stringify(calls.map(() => cutShort)) };
     });
     this.#positions.set(session, [...positions, (await handle.snapshot()).seq]);
-    const acts = (JSON.parse(text) as string[]).map((result, i): Act => {
+    const operations = (JSON.parse(text) as string[]).map((result, i): Operation => {
       const [, code] = /^Error \((\w+)\): /.exec(result) ?? [];
-      if (code) this.#story.push(result);
-      return { ...(made[i] as (typeof made)[number]), told: code ?? result };
+      if (code) this.#errors.push(result);
+      return { ...(made[i] as (typeof made)[number]), answer: code ?? result };
     });
-    return parallel ? acts.map((act) => [act]) : [acts];
+    return parallel ? operations.map((operation) => [operation]) : [operations];
   }
 
-  async #change(change: Change): Promise<Act[][]> {
-    const [site, logos] = [this.#site, this.logos];
+  async #change(change: Change): Promise<Operation[][]> {
+    const [env, logos] = [this.#env, this.logos];
     if (change.type === "undo") {
       const { session, turns } = change;
       const positions = this.#positions.get(session);
       if (!positions) return [];
       const turn = Math.max(positions.length - 1 - turns, 0);
       const undoing = logos.session(session).undo({ to: positions[turn] });
-      const told = await this.#outcomeOf(undoing.then(({ undone }) => `${undone.length} undone`));
-      return [[{ undo: { session, turn }, told }]];
+      const answer = await this.#outcomeOf(undoing.then(({ undone }) => `${undone.length} undone`));
+      return [[{ undo: { session, turn }, answer }]];
     }
-    if (change.type === "rest") await site.wait(1100);
+    if (change.type === "rest") await env.wait(1100);
     if (change.type === "rejoin") {
       await logos.close();
-      this.logos = await site.start(this.#config);
+      this.logos = await env.start(this.#config);
     }
     if (!("name" in change)) return [];
     const { name } = change;
@@ -139,22 +148,25 @@ export class Player {
       change.type === "unmount"
         ? logos.unmount(name)
         : change.type === "swap"
-          ? logos.swap(name, site.plugin([name], change.edition))
-          : logos.mount(name, site.plugin([name], change.edition), { parent: change.parent });
-    return [[{ change, told: await this.#outcomeOf(changing.then(() => "done")) }]];
+          ? logos.swap(name, env.plugin([name], change.version))
+          : logos.mount(name, env.plugin([name], change.version), { parent: change.parent });
+    return [[{ change, answer: await this.#outcomeOf(changing.then(() => "done")) }]];
   }
 }
 
-export function spell({ name, kind, key }: Call, n: number): { name: string; args: object } {
+export function toToolCall({ name, kind, key }: Call, n: number): { name: string; args: object } {
   return { name: `${name}_${kind}`, args: { key, value: `${n},` } };
 }
 
-/** The order of payments and shipments is not part of the macrostate. */
-export function worldOf(site: Site): Observed["world"] {
-  const files = site.world();
+/**
+ * Reads the plugins' files. Payments and shipments are sorted, since their order is not part of the
+ * macrostate.
+ */
+export function worldOf(env: Environment): Observed["world"] {
+  const files = env.world();
   const shipped = files.filter(([name]) => name.startsWith("shipped."));
   const sorted = (words: string[]): string => words.filter(Boolean).sort().join(" ");
-  return filled([
+  return nonEmpty([
     ...files
       .filter((file) => !shipped.includes(file))
       .map(([name, text]): [string, string] => [
@@ -165,8 +177,8 @@ export function worldOf(site: Site): Observed["world"] {
   ]);
 }
 
-export async function play(site: Site, { configured, steps }: Schedule): Promise<Player> {
-  const player = await Player.start(site, configured);
-  for (const step of steps) await player.take(step);
+export async function play(env: Environment, { configured, steps }: Schedule): Promise<Player> {
+  const player = await Player.start(env, configured);
+  for (const step of steps) await player.playStep(step);
   return player;
 }

@@ -5,17 +5,17 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import type { Config, Logos } from "../../runtime/index.ts";
 import type { SystemRecord } from "../../supervision/local/home.ts";
-import type { Edition } from "./component.ts";
+import type { PluginVersion } from "./component.ts";
+import { type Environment, isTarget, lengthOf, recoveryLength } from "./environment.ts";
 import type { Fault, Step } from "./schedule.ts";
-import { isTarget, lengthOf, recoveryLength, type Site } from "./environment.ts";
 
-const beside = (file: string): string => fileURLToPath(new URL(file, import.meta.url));
-/** About how long a step takes here, for each write that it makes in the simulation. */
+const siblingFile = (file: string): string => fileURLToPath(new URL(file, import.meta.url));
+/** About how long a real step takes for each write that it makes in the simulation. */
 const msPerEffect = 4;
 const stallMs = 300;
 
-/** Real processes, real signals and real SQLite, in a scratch folder. */
-export class RealSite implements Site {
+/** An environment of real processes, real signals and real SQLite, in a scratch folder. */
+export class RealEnvironment implements Environment {
   readonly folder = mkdtempSync(join(tmpdir(), "logos-props-"));
   readonly wait = sleep;
   readonly #start: (config: string) => Promise<Logos>;
@@ -27,18 +27,18 @@ export class RealSite implements Site {
   }
 
   async start(config: Config): Promise<Logos> {
-    const model = { provider: "scripted", script: beside("script.ts") };
+    const model = { provider: "scripted", script: siblingFile("script.ts") };
     this.#logos = await this.#start(
       this.#write("logos.json", JSON.stringify({ model, ...config })),
     );
     return this.#logos;
   }
 
-  plugin(components: string[], edition: Edition): string {
+  plugin(components: string[], version: PluginVersion): string {
     return this.#write(
-      `${components.join("")}${edition}.ts`,
-      `import { pluginOf } from ${JSON.stringify(beside("component.ts"))};
-      export default pluginOf(${JSON.stringify(components)}, ${edition});`,
+      `${components.join("")}${version}.ts`,
+      `import { pluginOf } from ${JSON.stringify(siblingFile("component.ts"))};
+      export default pluginOf(${JSON.stringify(components)}, ${version});`,
     );
   }
 
@@ -47,15 +47,15 @@ export class RealSite implements Site {
     return readdirSync(world).map((name) => [name, readFileSync(join(world, name), "utf8")]);
   }
 
-  async under<T>(step: Step, work: () => Promise<T>): Promise<{ value: T; killed: string[] }> {
+  async runStep<T>(step: Step, work: () => Promise<T>): Promise<{ value: T; killed: string[] }> {
     const killed: string[] = [];
-    const strikeAll = async (): Promise<void> => {
+    const injectAll = async (): Promise<void> => {
       for (const [i, fault] of step.faults.entries()) {
         await sleep((fault.at * (i === 0 ? lengthOf(step) : recoveryLength) * msPerEffect) / 100);
-        killed.push(...(await this.#strike(fault)));
+        killed.push(...(await this.#injectFault(fault)));
       }
     };
-    const [value] = await Promise.all([work(), strikeAll()]);
+    const [value] = await Promise.all([work(), injectAll()]);
     return { value, killed };
   }
 
@@ -64,20 +64,20 @@ export class RealSite implements Site {
     rmSync(this.folder, { recursive: true, force: true });
   }
 
-  async #strike({ action, target }: Fault): Promise<string[]> {
-    const victims = this.#processes().filter(({ id }) => isTarget(id, target));
+  async #injectFault({ action, target }: Fault): Promise<string[]> {
+    const targeted = this.#processes().filter(({ id }) => isTarget(id, target));
     const signalAll = (name: string): void => {
-      for (const { pid } of victims) whenThere(() => process.kill(pid, name));
+      for (const { pid } of targeted) unlessGone(() => process.kill(pid, name));
     };
     signalAll(action === "kill" ? "SIGKILL" : "SIGSTOP");
-    if (action === "kill") return victims.map(({ id }) => id);
+    if (action === "kill") return targeted.map(({ id }) => id);
     await sleep(stallMs);
     signalAll("SIGCONT");
     return [];
   }
 
   #processes(): { id: string; pid: number }[] {
-    const text = whenThere(() => readFileSync(join(this.folder, ".logos/system.json"), "utf8"));
+    const text = unlessGone(() => readFileSync(join(this.folder, ".logos/system.json"), "utf8"));
     if (!text) return [];
     const { supervisor, children }: SystemRecord = JSON.parse(text);
     return [
@@ -87,15 +87,15 @@ export class RealSite implements Site {
   }
 
   #write(name: string, text: string): string {
-    // Once only, since another process may be reading it.
+    // Write the file only once, since another process may be reading it.
     const file = join(this.folder, name);
     if (!readdirSync(this.folder).includes(name)) writeFileSync(file, text);
     return file;
   }
 }
 
-/** A process may have ended, and a system may have stopped. */
-function whenThere<T>(work: () => T): T | undefined {
+/** Runs `work`, and ignores the errors of a process that has ended or a system that has stopped. */
+function unlessGone<T>(work: () => T): T | undefined {
   try {
     return work();
   } catch (error) {

@@ -1,5 +1,7 @@
+// The generators of schedules for the calculus's properties. A schedule is a list of steps, and
+// each step makes some calls, a turn and a change at the same time, under some faults.
 import fc from "fast-check";
-import type { Edition } from "./component.ts";
+import type { PluginVersion } from "./component.ts";
 
 export const names = ["a", "b", "c"] as const;
 export type Name = (typeof names)[number];
@@ -12,14 +14,14 @@ export type Call = { name: string; kind: Kind; key: string };
 export type Turn = { session: string; calls: Call[]; parallel: boolean };
 
 export type Change =
-  | { type: "mount"; name: Name; edition: Edition; parent?: Name }
-  | { type: "swap"; name: Name; edition: Edition }
+  | { type: "mount"; name: Name; version: PluginVersion; parent?: Name }
+  | { type: "swap"; name: Name; version: PluginVersion }
   | { type: "unmount"; name: Name }
-  /** It takes back that many of the session's last turns. */
+  /** Undoes that many of the session's last turns. */
   | { type: "undo"; session: Session; turns: number }
   /** The client leaves, which stops the system, and comes back. */
   | { type: "rejoin" }
-  /** Long enough for a session's process to leave. */
+  /** Waits long enough for a session's process to exit. */
   | { type: "rest" };
 
 export const targets = ["router", "supervisor", "harness", "all", "model", "observer", ...names];
@@ -33,21 +35,26 @@ export type Fault = { action: Action; target: string; at: number };
 /** A power cut has no target: it kills every process, and drops what was not synced. */
 type Action = "kill" | "cut" | "stall" | "step clock" | "fail reads" | "fail writes" | "power cut";
 
-/** All of a step happens at once. `seed` drives the scheduler from there on. */
+/** Everything in a step happens at once. `seed` drives the scheduler from the step's start. */
 export type Step = { change?: Change; turn?: Turn; calls: Call[]; faults: Fault[]; seed: number };
 export type Schedule = { configured: Name[]; steps: Step[] };
 
 const name = fc.constantFrom(...names);
-const edition = fc.constantFrom<Edition>(1, 1, 2, 2, 3);
+const version = fc.constantFrom<PluginVersion>(1, 1, 2, 2, 3);
 const sometimes = <T>(value: fc.Arbitrary<T>, one: number): fc.Arbitrary<T | undefined> =>
   fc.option(value, { nil: undefined, freq: one });
-/** Plain objects, which are shown more briefly in a failure. */
+/**
+ * Works as `fc.record` does, but makes plain objects, which are printed more briefly in a failure.
+ */
 export const record = <T>(fields: { [Key in keyof T]: fc.Arbitrary<T[Key]> }): fc.Arbitrary<T> =>
   fc.record(fields, { noNullPrototype: true }) as fc.Arbitrary<T>;
 
-/** The one that has a need may be waiting, when a new edition would not show its faults at once. */
-const fit = <T extends { name: Name; edition: Edition }>(change: T): T =>
-  change.name === "c" ? { ...change, edition: 1 } : change;
+/**
+ * Keeps "c" at version 1. It may be waiting for its need, and a new version would then not show its
+ * faults at once.
+ */
+const limitVersion = <T extends { name: Name; version: PluginVersion }>(change: T): T =>
+  change.name === "c" ? { ...change, version: 1 } : change;
 
 export function callOf(kinds: Kind[], among: readonly string[] = names): fc.Arbitrary<Call> {
   return record({
@@ -86,10 +93,10 @@ export const changes = {
   mount: record({
     type: fc.constant("mount" as const),
     name,
-    edition,
+    version,
     parent: fc.oneof(fc.constant(undefined), name),
-  }).map(fit),
-  swap: record({ type: fc.constant("swap" as const), name, edition }).map(fit),
+  }).map(limitVersion),
+  swap: record({ type: fc.constant("swap" as const), name, version }).map(limitVersion),
   unmount: record({ type: fc.constant("unmount" as const), name }),
   undo: record({
     type: fc.constant("undo" as const),
@@ -109,7 +116,7 @@ const anyChange = fc.oneof(
   { arbitrary: changes.rest, weight: 1 },
 );
 
-interface Parts {
+interface ScheduleOptions {
   change?: fc.Arbitrary<Change>;
   call?: fc.Arbitrary<Call>;
   faults?: fc.Arbitrary<Fault[]>;
@@ -117,14 +124,14 @@ interface Parts {
   maxSteps?: number;
 }
 
-export function scheduleOf(parts: Parts = {}): fc.Arbitrary<Schedule> {
+export function scheduleOf(options: ScheduleOptions = {}): fc.Arbitrary<Schedule> {
   const {
     change = anyChange,
     call = anyCall,
     faults = faultsOf(),
     minSteps = 1,
     maxSteps = 5,
-  } = parts;
+  } = options;
   const step = record({
     change: sometimes<Change>(change, 3),
     turn: sometimes(turnOf(call), 3),
@@ -143,8 +150,8 @@ export function scheduleOf(parts: Parts = {}): fc.Arbitrary<Schedule> {
 }
 
 /**
- * An undo is promised nothing if another caller writes its keys meanwhile, so each caller that races
- * one has a key of its own. Nor is a client that has left promised anything.
+ * Avoids the races for which Logos promises nothing. Each caller that races an undo gets a key of
+ * its own, and a client that leaves makes no calls meanwhile.
  */
 function withoutClashes({ turn, calls, ...step }: Step): Step {
   if (step.change?.type === "rejoin") return { ...step, calls: [] };

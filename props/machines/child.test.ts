@@ -59,17 +59,17 @@ const walkOf = (start) => ({
   ],
 });
 
-/** Its real life runs, in a process that does only what the path says. */
+/** Runs the real statechart and its actors, on a fake process that does only what the path says. */
 const runOf = (start) => (path, net) =>
   net.run(async () => {
     const processes = [];
     const forTask = () => {
-      const told = [];
+      const received = [];
       processes.push({
-        told,
+        received,
         tasks: new Map(),
-        send: ({ type }) => told.push(type),
-        signal: (name) => told.push(name),
+        send: ({ type }) => received.push(type),
+        signal: (name) => received.push(name),
       });
       return processes.at(-1);
     };
@@ -85,7 +85,7 @@ const runOf = (start) => (path, net) =>
     const last = { draining: "drain", terminating: "SIGTERM", killing: "SIGKILL" }[
       states.at(-1).split(".").at(-1)
     ];
-    if (last) expect(processes.at(-1).told).toContain(last);
+    if (last) expect(processes.at(-1).received).toContain(last);
     return states;
   });
 

@@ -4,12 +4,12 @@ import { expectSound } from "./expect-sound.ts";
 
 const provides = [{ name: "tool", effect: "read" }];
 
-/** Each cause is the supply events that mean it, put through a routing table. */
+/** Runs a path by applying to a routing table the membership events that each cause stands for. */
 async function run({ causes }) {
   const table = new sim.Registry();
   const online = (node) => table.apply({ type: "online", node });
   const expects = (...nodes) => online({ id: "supervisor", provides: [], expects: nodes });
-  const bringAbout = {
+  const trigger = {
     bound: () => online({ id: "p", provides }),
     unbound: () => table.apply({ type: "offline", id: "p" }),
     released() {
@@ -19,7 +19,7 @@ async function run({ causes }) {
   };
   const states = [table.dependency("tool")];
   for (const cause of causes) {
-    bringAbout[cause]();
+    trigger[cause]();
     states.push(table.dependency("tool"));
   }
   return states;
@@ -28,5 +28,5 @@ async function run({ causes }) {
 test("a dependency", () => {
   const machine = sim.dependencyMachine;
   const moves = () => ["bound", "unbound", "released"].map((type) => ({ type, cause: type }));
-  return expectSound(machine, [[{ machine, moves, home: "active" }, run]]);
+  return expectSound(machine, [[{ machine, moves, restingState: "active" }, run]]);
 });

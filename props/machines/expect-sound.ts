@@ -4,10 +4,13 @@ import { sim } from "../sim/bundle.ts";
 import type { SimBus } from "../sim/bus.ts";
 import { graphOf, type Path, stateOf, statesIn, type Walk, withoutRepeats } from "./walk.ts";
 
-/** Runs a path on the implementation, and gives the states that this went through. */
+/** Runs a path on the implementation, and returns the states that it went through. */
 type Run = (path: Path, net: SimBus) => Promise<string[]>;
 
-/** Every state is reached by one of the walks, none is a dead end, and each path runs as walked. */
+/**
+ * Expects that some walk reaches every state, that none is a dead end, and that each path runs as
+ * walked.
+ */
 export async function expectSound(machine: AnyStateMachine, walks: [Walk, Run][]): Promise<void> {
   const entered = new Set<string>();
   for (const [walk, run] of walks) {
@@ -25,12 +28,12 @@ export async function expectSound(machine: AnyStateMachine, walks: [Walk, Run][]
   expect(statesIn(machine).filter((state) => !entered.has(state))).toEqual([]);
 }
 
-/** Starts an actor, and brings each cause about as soon as the one before it has had its effect. */
+/** Starts an actor, and triggers each cause as soon as the one before it has had its effect. */
 export async function drive(
   actor: AnyActorRef,
   { causes, after }: Path,
   net: SimBus,
-  bringAbout: (cause: string) => unknown,
+  trigger: (cause: string) => unknown,
 ): Promise<string[]> {
   const states: string[] = [];
   let check = (): void => {};
@@ -42,7 +45,7 @@ export async function drive(
   for (const [i, cause] of causes.entries()) {
     const expected = withoutRepeats(after.slice(0, i + 2)).length;
     net.machine.progress(70_000);
-    await bringAbout(cause);
+    await trigger(cause);
     await new Promise<void>((resolve) => {
       check = () => withoutRepeats(states).length >= expected && resolve();
       check();

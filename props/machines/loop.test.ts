@@ -10,7 +10,7 @@ const asking = (count) => ({
 
 const walkOf = (invoked) => ({
   machine: agentLoop.provide({ guards: { isInvoked: () => invoked } }),
-  home: invoked ? undefined : "ready",
+  restingState: invoked ? undefined : "ready",
   memory: ({ context }) => context.others,
   moves: (snapshot, own) => [
     { cause: "prompt", type: own(/^prompt$/) },
@@ -33,11 +33,14 @@ const invoker = xstate.setup({ actors: { agentLoop } }).createMachine({
   },
 });
 
-/** A turn of a real session whose model and tools do as the path says. The states are its record's. */
+/**
+ * Runs a turn of a real session whose model and tools do as the path says. The states come from its
+ * record.
+ */
 const runOf =
   (invoked) =>
   ({ causes }) => {
-    const site = new sim.SimSite();
+    const env = new sim.SimEnvironment();
     const rounds = causes.flatMap((cause, i) => {
       const length = Number(/^asks for (\d)/.exec(cause)?.[1] ?? 0);
       return length
@@ -45,13 +48,13 @@ const runOf =
         : [];
     });
     const agent = invoked
-      ? site.provide("/project/agent.ts", () => ({ machine: invoker }))
+      ? env.provide("/project/agent.ts", () => ({ machine: invoker }))
       : undefined;
-    return site.run(async () => {
-      const logos = await site.start({ agent, plugins: { a: site.plugin(["a"], 1) } });
+    return env.run(async () => {
+      const logos = await env.start({ agent, plugins: { a: env.plugin(["a"], 1) } });
       await logos.session("s").prompt(JSON.stringify(rounds));
       const state = new sim.SessionFold("s");
-      const states = site.machine.disk.entries(state.stream).map((entry) => {
+      const states = env.machine.disk.entries(state.stream).map((entry) => {
         state.apply(entry);
         if (!invoked) return state.chart?.snapshot.value ?? "ready";
         return state.chart?.snapshot.value === "done"

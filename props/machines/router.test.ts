@@ -2,7 +2,10 @@ import { test, vi } from "vitest";
 import { sim } from "../sim/bundle.ts";
 import { drive, expectSound } from "./expect-sound.ts";
 
-/** Its guards read the switchboard. For the walk, each event says who is there, and that is kept. */
+/**
+ * The router's guards read its core. For the walk, each event carries who is connected, and the
+ * snapshot keeps that.
+ */
 function walkOf(inherited) {
   const machine = sim.routerMachine.provide({
     guards: {

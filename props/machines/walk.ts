@@ -1,3 +1,6 @@
+// Explores every state and transition of a statechart with no implementation behind it, for
+// `expectSound`. The result is a path to each transition, which is then run on the real
+// implementation.
 import {
   adjacencyMapToArray,
   getAdjacencyMap,
@@ -8,33 +11,39 @@ import type { AnyEventObject, AnyMachineSnapshot, AnyStateMachine, StateValue } 
 import { describeState } from "../../store/chart/persisted-chart.ts";
 import { sim } from "../sim/bundle.ts";
 
-/** `cause` is what happens in the world to bring the event about. */
-export type Move = AnyEventObject & { cause: string };
+/** An event, and the `cause` in the outside world that triggers it. */
+export type CausedEvent = AnyEventObject & { cause: string };
 
 /** How to walk one machine with no implementation behind it. */
 export interface Walk {
   machine: AnyStateMachine;
   input?: unknown;
-  /** `own` is the type of the present state's event that matches, if it has one. */
+  /**
+   * Returns the possible events. `own` returns the type of the current state's event that matches,
+   * if any.
+   */
   moves(
     snapshot: AnyMachineSnapshot,
     own: (pattern: RegExp) => string | undefined,
-  ): (Partial<Move> | false | undefined)[];
-  /** What, beside its state, decides where it can go next. */
+  ): (Partial<CausedEvent> | false | undefined)[];
+  /** Returns the part of the context that decides where the statechart can go next. */
   memory?(snapshot: AnyMachineSnapshot): unknown;
-  /** For a machine that never ends: the state that it can always get back to. */
-  home?: string;
+  /** The state that a statechart which never ends can always return to. */
+  restingState?: string;
 }
 
-/** `states` are those that it is in from its start on, none twice in a row. */
+/**
+ * `after` has the first state and the state after each cause, and `states` is the same without
+ * repeats.
+ */
 export type Path = { causes: string[]; states: string[]; after: string[] };
 
 export interface Graph {
   /** The states that some transition enters, even if only to pass through. */
   entered: Set<string>;
-  /** Those from which it can neither end nor get home. */
+  /** The states from which the statechart can neither end nor reach its `restingState`. */
   deadEnds: string[];
-  /** For each transition that changes something: the shortest path that ends with it. */
+  /** The shortest path that ends with each transition that changes something. */
   paths: Path[];
 }
 
@@ -44,31 +53,33 @@ export function statesIn(machine: AnyStateMachine): string[] {
   return getStateNodes(machine as never).map(({ path }) => path.join("."));
 }
 
-export function graphOf({ machine, input, moves, memory, home }: Walk): Graph {
+export function graphOf({ machine, input, moves, memory, restingState }: Walk): Graph {
   const { getInitialMicrosteps, getMicrosteps, __unsafe_getAllOwnEventDescriptors } = sim.xstate;
   const keyOf = (snapshot: AnyMachineSnapshot): string =>
     JSON.stringify([snapshot.value, memory?.(snapshot)]);
-  const events = (snapshot: AnyMachineSnapshot): Move[] => {
+  const events = (snapshot: AnyMachineSnapshot): CausedEvent[] => {
     const types: string[] = __unsafe_getAllOwnEventDescriptors(snapshot);
     const own = (pattern: RegExp): string | undefined => types.find((type) => pattern.test(type));
     return snapshot.status === "active"
-      ? (moves(snapshot, own).filter((move) => typeof move === "object" && move.type) as Move[])
+      ? (moves(snapshot, own).filter(
+          (move) => typeof move === "object" && move.type,
+        ) as CausedEvent[])
       : [];
   };
   const options = {
     input,
     events,
     serializeState: keyOf,
-    serializeEvent: ({ cause }: Move) => cause,
+    serializeEvent: ({ cause }: CausedEvent) => cause,
   } as never;
   const edges = adjacencyMapToArray(getAdjacencyMap(machine as never, options)) as unknown as {
     state: AnyMachineSnapshot;
-    event: Move;
+    event: CausedEvent;
     nextState: AnyMachineSnapshot;
   }[];
   const shortest = getShortestPaths(machine as never, options) as unknown as {
     state: AnyMachineSnapshot;
-    steps: { state: AnyMachineSnapshot; event: Move }[];
+    steps: { state: AnyMachineSnapshot; event: CausedEvent }[];
   }[];
   const stepsTo = new Map(shortest.map(({ state, steps }) => [keyOf(state), steps]));
 
@@ -80,7 +91,7 @@ export function graphOf({ machine, input, moves, memory, home }: Walk): Graph {
     (snapshot as AnyMachineSnapshot)._nodes.map(({ path }: { path: string[] }) => path.join("."));
 
   const ends = shortest.filter(({ state }) =>
-    home ? stateOf(state.value) === home : state.status === "done",
+    restingState ? stateOf(state.value) === restingState : state.status === "done",
   );
   const sound = new Set(ends.map(({ state }) => keyOf(state)));
   for (const key of sound)

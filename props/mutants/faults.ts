@@ -200,7 +200,7 @@ export const mutants: Mutant[] = [
     to: "() => true",
   },
   {
-    name: "a start that waits for survivors to agree",
+    name: "a start that waits for orphans to agree",
     property: "races",
     file: "supervision/plugins/plugin-processes.ts",
     from: " || (orphan && !this.#expects)",
@@ -235,21 +235,21 @@ export const mutants: Mutant[] = [
     to: "",
   },
   {
-    name: "a report heard from a line that was replaced",
+    name: "a report from a control channel that was replaced",
     property: "races",
     file: "supervision/os/os-process.ts",
     from: "if (nth === this.#nthLine) this.#hear(word);",
     to: "this.#hear(word);",
   },
   {
-    name: "a mount answered before its news has come",
+    name: "a mount answered before its event has come",
     property: "races",
     file: "runtime/client/client.ts",
     from: "caller.registryVersion.generation === generation",
     to: "true as boolean",
   },
   {
-    name: "a failed mount answered before its news has come",
+    name: "a failed mount answered before its event has come",
     property: "races",
     file: "runtime/client/client.ts",
     from: 'hasCode(error, "mount_failed", "undo_failed")',
@@ -361,7 +361,7 @@ export const mutants: Mutant[] = [
     to: "!last.busy) return undefined;",
   },
   {
-    name: "a timer that is spent without ringing",
+    name: "a timer that is spent without firing",
     property: "sessions",
     file: "actors/harness/interpreter.ts",
     from: "        ring();\n",
@@ -417,7 +417,7 @@ export const mutants: Mutant[] = [
     to: "",
   },
   {
-    name: "a plugin that hears of removals only by broadcast",
+    name: "a plugin that learns of removals only by broadcast",
     property: "races",
     file: "actors/plugin/state/removal-follower.ts",
     from: "bus.changes.listen(look);",

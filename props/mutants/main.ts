@@ -21,8 +21,11 @@ function run(property: string): ReturnType<typeof vitest> {
   return vitest(args, { env: { PROPS_NO_SHRINK: "1" }, cwd: copy });
 }
 
-/** A test must have run and failed. A copy that does not even load has caught nothing. */
-async function verdictOn({ property, file, from, to }: Mutant): Promise<string> {
+/**
+ * Runs one mutant. A test must have run and failed, since a copy that does not even load has caught
+ * nothing.
+ */
+async function runMutant({ property, file, from, to }: Mutant): Promise<string> {
   const source = readFileSync(join(copy, file), "utf8");
   if (source.split(from).length !== 2) return "STALE";
   writeFileSync(join(copy, file), source.replace(from, to));
@@ -44,7 +47,7 @@ try {
     const { ok, output } = await run(property);
     if (!ok) throw new Error(`${property} fails with no fault at all.\n${output}`);
     for (const mutant of chosen.filter((each) => each.property === property)) {
-      const verdict = await verdictOn(mutant);
+      const verdict = await runMutant(mutant);
       console.log(`${verdict}  ${property.padEnd(24)}${mutant.name}`);
       if (verdict !== "caught") process.exitCode = 1;
     }

@@ -5,7 +5,7 @@ import { agentLoop } from "../../actors/harness/agent/default-agent.ts";
 import type { Agent } from "../../actors/harness/agent/definition.ts";
 import { steps } from "../../actors/harness/agent/steps.ts";
 
-/** The numbers of the events that the chart has taken, and of the timers that have rung. */
+/** The numbers of the events that the chart has accepted, and of the timers that have fired. */
 export type Context = { events: number[]; rung: number[] };
 
 type Event =

@@ -1,5 +1,5 @@
-// The clients of the `sessions` property. Each is a simulated process with a handle of its own, which
-// faults may kill. `play.ts` gives them acts, and they note what they asked and were told.
+// The clients of the `sessions` property. Each is a simulated process with a handle of its own,
+// which faults may kill. play.ts passes them actions, and they record each request and its answer.
 import { toFailure } from "../../protocol/errors.ts";
 import { createHandle } from "../../runtime/api/facade.ts";
 import type { Client } from "../../runtime/client/client.ts";
@@ -8,38 +8,38 @@ import { importMirror } from "../../store/admin/import.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
+import type { SimEnvironment } from "../sim/environment.ts";
 import type { SimProcess } from "../sim/process.ts";
-import type { SimSite } from "../sim/environment.ts";
 import type { Evidence, Exchange } from "./evidence.ts";
-import type { Act, Call } from "./schedule.ts";
+import type { Call, ClientAction } from "./schedule.ts";
 import type { Args } from "./tools.ts";
 
-export interface Stage {
-  site: SimSite;
+export interface PlayDeps {
+  env: SimEnvironment;
   config: Config;
   evidence: Evidence;
-  /** Gives the next moment. */
+  /** Returns the next moment of the evidence's logical clock. */
   tick(): number;
-  /** Has `run` called once the machine has had that many more effects. */
+  /** Calls `run` once the machine has had that many more effects. */
   afterEffects(count: number, run: () => void): void;
 }
 
 type Program = { process: SimProcess; opening?: Promise<Client>; closed?(): boolean };
 
 export class Clients {
-  readonly #stage: Stage;
+  readonly #deps: PlayDeps;
   readonly #programs = new Map<number, Program>();
   #copies = 0;
   #lastCopy = "s";
   #lastNumber = 0;
 
-  constructor(stage: Stage) {
-    this.#stage = stage;
+  constructor(deps: PlayDeps) {
+    this.#deps = deps;
   }
 
   /** Resolves once the request is answered, or its client is dead. */
-  async act(act: Omit<Act, "after" | "session"> & { session: string }): Promise<void> {
-    const { evidence, tick } = this.#stage;
+  async act(act: Omit<ClientAction, "after" | "session"> & { session: string }): Promise<void> {
+    const { evidence, tick } = this.#deps;
     const program = this.#programOf(act.client);
     if (act.request.type === "leave") this.#programs.delete(act.client);
     await this.#within(program, async () => {
@@ -69,39 +69,39 @@ export class Clients {
     });
   }
 
-  /** Uses a handle, and notes nothing. */
+  /** Runs `work` with a client's handle, and records nothing. */
   async use<T>(work: (logos: Logos, client: Client) => Promise<T>): Promise<T> {
     const program = this.#programOf(0);
     const withClient = (client: Client): Promise<T> => work(createHandle(client), client);
     return (await this.#within(program, () => this.#open(program).then(withClient))) as T;
   }
 
-  /** Has every client close its handle and exit, which stops the system. */
+  /** Makes every client close its handle and exit, which stops the system. */
   async leave(): Promise<void> {
-    const { site } = this.#stage;
+    const { env } = this.#deps;
     for (const program of this.#programs.values())
       await this.#within(program, async () => (await program.opening)?.close());
     this.#programs.clear();
-    for (const process of [...site.machine.processes.values()])
+    for (const process of [...env.machine.processes.values()])
       if (process.id.startsWith("client:")) process.exit(0);
-    while (site.pidOf("supervisor")) await site.wait(50);
+    while (env.pidOf("supervisor")) await env.wait(50);
   }
 
   #programOf(client: number): Program {
     const known = this.#programs.get(client);
     if (known?.process.alive) return known;
-    const process = this.#stage.site.machine.spawn("client");
+    const process = this.#deps.env.machine.spawn("client");
     process.title = `client:${process.pid}`;
     this.#programs.set(client, { process });
     return this.#programOf(client);
   }
 
   async #open(program: Program): Promise<Client> {
-    const { site, config } = this.#stage;
+    const { env, config } = this.#deps;
     // A handle closes for good if a supervisor that it starts meets an error of the disk.
     if (program.closed?.()) program.opening = undefined;
     program.closed = undefined;
-    program.opening ??= site.open(config);
+    program.opening ??= env.open(config);
     const client = await program.opening.catch((error) => {
       program.opening = undefined;
       throw error;
@@ -111,25 +111,27 @@ export class Clients {
   }
 
   #within<T>({ process }: Program, work: () => Promise<T>): Promise<T | undefined> {
-    const { machine, client } = this.#stage.site;
+    const { machine, client } = this.#deps.env;
     return new Promise((resolve, reject) => {
       if (!process.alive) return resolve(undefined);
       const died = (): unknown => machine.schedule(client, 0, () => resolve(undefined));
-      process.held.add(died);
+      process.cleanups.add(died);
       machine.within(process, work).then(resolve, reject);
     });
   }
 
   async #ask(logos: Logos, exchange: Exchange, program: Program): Promise<unknown> {
-    const { site, config } = this.#stage;
+    const { env, config } = this.#deps;
     const { request } = exchange;
     const session = logos.session(exchange.session);
-    const entries = site.machine.disk.entries(sessionStream(session.id)) as SessionEntry[];
+    const entries = env.machine.disk.entries(sessionStream(session.id)) as SessionEntry[];
     const position = "keep" in request ? Math.floor((entries.length * request.keep) / 100) : 0;
     const signal = this.#signalFor(exchange, program);
     switch (request.type) {
       case "prompt": {
-        const rounds = request.rounds.map((calls) => calls.map((c) => this.#spell(c, exchange)));
+        const rounds = request.rounds.map((calls) =>
+          calls.map((c) => this.#toToolCall(c, exchange)),
+        );
         const text = ">".repeat(request.depth) + JSON.stringify(rounds);
         return (await session.prompt(text, { signal })).text;
       }
@@ -142,10 +144,10 @@ export class Clients {
         return (await session[request.type]({ ...which, signal })).text;
       }
       case "event":
-        return this.#send(session, { type: "note", n: this.#number(exchange) });
+        return this.#send(session, { type: "note", n: this.#nextNumber(exchange) });
       case "timer": {
-        const n = this.#number(exchange);
-        this.#stage.evidence.calls.set(n, { plugin: "a", kind: "pay" });
+        const n = this.#nextNumber(exchange);
+        this.#deps.evidence.calls.set(n, { plugin: "a", kind: "pay" });
         return this.#send(session, { type: "remind", n, ms: request.ms });
       }
       case "cancel":
@@ -161,7 +163,7 @@ export class Clients {
         exchange.copy = as;
         if (request.type === "fork") await session.fork({ at: position || 1, as });
         else {
-          // Stands for the mirror, which may lag behind its table.
+          // These lines stand in for the mirror, which may lag behind its table.
           const lines = entries
             .slice(0, position || 1)
             .map((entry) => `${JSON.stringify(entry)}\n`);
@@ -177,13 +179,13 @@ export class Clients {
         return (await logos.swap(request.plugin, config.plugins?.[request.plugin])).state;
       case "call": {
         exchange.session = "direct";
-        const { name, args } = this.#spell(request.call, exchange);
+        const { name, args } = this.#toToolCall(request.call, exchange);
         return logos.call(name, args);
       }
       case "leave":
         return logos.close();
       case "rest":
-        return site.wait(1100);
+        return env.wait(1100);
     }
   }
 
@@ -194,7 +196,7 @@ export class Clients {
   #signalFor(exchange: Exchange, { process }: Program): AbortSignal | undefined {
     const { request } = exchange;
     if (!("abortAfter" in request) || request.abortAfter === undefined) return undefined;
-    const { site, tick, afterEffects } = this.#stage;
+    const { env, tick, afterEffects } = this.#deps;
     const controller = new AbortController();
     const abort = (): void => {
       if (exchange.answered < Infinity) return;
@@ -202,19 +204,22 @@ export class Clients {
       controller.abort();
     };
     if (request.abortAfter === 0) abort();
-    else afterEffects(request.abortAfter, () => site.machine.schedule(process, 0, abort));
+    else afterEffects(request.abortAfter, () => env.machine.schedule(process, 0, abort));
     return controller.signal;
   }
 
-  #number(exchange: Exchange): number {
+  #nextNumber(exchange: Exchange): number {
     exchange.numbers.push(++this.#lastNumber);
     return this.#lastNumber;
   }
 
-  #spell({ kind, shared, ms, ...call }: Call, exchange: Exchange): { name: string; args: Args } {
+  #toToolCall(
+    { kind, shared, ms, ...call }: Call,
+    exchange: Exchange,
+  ): { name: string; args: Args } {
     const plugin = kind === "relay" ? "b" : call.plugin;
-    const n = this.#number(exchange);
-    this.#stage.evidence.calls.set(n, { plugin, kind });
+    const n = this.#nextNumber(exchange);
+    this.#deps.evidence.calls.set(n, { plugin, kind });
     return { name: `${plugin}_${kind}`, args: { n, ms, ...(shared && { shared }) } };
   }
 }

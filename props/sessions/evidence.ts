@@ -1,30 +1,34 @@
-// What the invariants of the `sessions` property are judged from. Every item has a moment, `at`,
-// from one counter outside the simulated processes, so their order owes nothing to any clock.
+// The evidence from which the invariants of the `sessions` property are checked. Every item has a
+// moment, `at`, from one counter outside the simulated processes, so their order depends on no
+// clock.
 import type { Failure } from "../../protocol/errors.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import type { Context } from "./agent.ts";
 import type { Kind, PluginName, Request } from "./schedule.ts";
 
 /** A call, by its number and its root session. A copy may make a call of its original's again. */
-export type Subject = { session: string; n: number };
+export type CallKey = { session: string; n: number };
 
-/** What a tool's body did. `read` gives the `marks` that it found in its session's own state. */
-export type Deed = Subject & {
+/**
+ * Something that a tool's body did. A `read` has the `marks` that the tool found in its session's
+ * own state.
+ */
+export type ToolEvent = CallKey & {
   at: number;
   what: "start" | "pay" | "write" | "refund" | "restore" | "read";
   marks?: string[];
 };
 
-/** One request of a client's, and its answer. A client that was killed has no answer. */
+/** A client's request, and its answer. A client that was killed has no answer. */
 export interface Exchange {
   request: Request;
   client: string;
   session: string;
-  /** The calls that it asks for or decides, or the number of its event. */
+  /** The numbers of the calls that the request asks for or decides, or the number of its event. */
   numbers: number[];
   asked: number;
   aborted?: number;
-  /** Infinite if it was never answered. */
+  /** The moment of the answer, or Infinity if there was none. */
   answered: number;
   result?: unknown;
   error?: Failure;
@@ -39,41 +43,44 @@ export type Logged = { at: number; stream: string; entry?: SessionEntry };
 
 export interface Evidence {
   exchanges: Exchange[];
-  deeds: Deed[];
+  toolEvents: ToolEvent[];
   log: Logged[];
   calls: Map<number, { plugin: PluginName; kind: Kind }>;
   /** Whether any read or write has failed. */
   diskFailed: boolean;
-  /** When the system had come to rest, and the rest of this was read. */
+  /** The moment when the system had come to rest, and `marks` and `contexts` were read. */
   end: number;
   /** The marks in the plugins' files and states. */
   marks: string[];
-  /** Of each session that is still there, and runs the chart. */
+  /** The context of each session that still exists and runs the chart. */
   contexts: Map<string, Context>;
 }
 
-/** A sub-agent's id is its parent's with a suffix. A direct call has no session. */
+/**
+ * Returns the root session. A sub-agent's id is its parent's with a suffix, and a direct call has
+ * no session.
+ */
 export function rootOf(session: string | undefined): string {
   return session?.split(".")[0] ?? "direct";
 }
 
-/** What a call leaves in a file or a state. */
-export function markOf({ session, n }: Subject): string {
+/** Returns the mark that a call leaves in a file or a state. */
+export function markOf({ session, n }: CallKey): string {
   return `${session}#${n}`;
 }
 
-/** Its message opens with the name of the invariant. */
+/** A broken invariant. The message opens with the invariant's name. */
 export class Violation extends Error {
   constructor(invariant: string, detail: string) {
     super(`${invariant}: ${detail}`);
   }
 }
 
-/** All of the evidence in order, for the person who has to explain a failure. */
-export function storyOf({ exchanges, deeds, log }: Evidence): string {
-  const lines: [number, string][] = deeds.map((deed) => [
-    deed.at,
-    `  ${markOf(deed)} ${deed.what}`,
+/** Formats all of the evidence in order, for whoever has to explain a failure. */
+export function formatTimeline({ exchanges, toolEvents, log }: Evidence): string {
+  const lines: [number, string][] = toolEvents.map((toolEvent) => [
+    toolEvent.at,
+    `  ${markOf(toolEvent)} ${toolEvent.what}`,
   ]);
   for (const { client, session, request, numbers, to, copy, ...times } of exchanges) {
     const { asked, aborted, answered, result, error } = times;

@@ -1,37 +1,43 @@
-// Questions about the evidence that several invariants ask: which requests were made of a session,
+// The queries on the evidence that several invariants share: which requests were made of a session,
 // and what its log says of each call.
 import type { Failure } from "../../protocol/errors.ts";
 import {
-  type Deed,
+  type CallKey,
   type Evidence,
   type Exchange,
   markOf,
   rootOf,
-  type Subject,
+  type ToolEvent,
 } from "./evidence.ts";
 import type { Request } from "./schedule.ts";
 import type { Args } from "./tools.ts";
 
 /** A call as its caller knows it: from a session's log, or from the answer to a direct call. */
-export interface Made extends Subject {
+export interface CallRecord extends CallKey {
   at: number;
-  /** Where it is in its root session's log, or where that started the sub-agent that made it. */
+  /**
+   * The call's position in its root session's log, or that of the entry which started its
+   * sub-agent.
+   */
   position: number;
   settled?: number;
-  /** For a sub-agent's call: when the root session started that sub-agent, and heard of its end. */
+  /**
+   * Set on a sub-agent's call: when the root session started that sub-agent, and when it recorded
+   * its end.
+   */
   delegation?: { from: number; until: number };
   error?: Failure;
 }
 
 export class History {
   readonly evidence: Evidence;
-  /** In the order in which they were made. */
-  readonly made: Made[] = [];
+  /** Every call, in the order in which they were made. */
+  readonly calls: CallRecord[] = [];
 
   constructor(evidence: Evidence) {
     this.evidence = evidence;
-    const byId = new Map<string, Made>();
-    const subAgents = new Map<string, Pick<Made, "position" | "delegation">>();
+    const byId = new Map<string, CallRecord>();
+    const subAgents = new Map<string, Pick<CallRecord, "position" | "delegation">>();
     const delegations = new Map<string, { from: number; until: number }>();
     for (const { at, stream, entry } of evidence.log) {
       if (entry?.type === "agent.call") {
@@ -45,7 +51,7 @@ export class History {
         const place = subAgents.get(stream) ?? { position: entry.seq };
         const call = { session: rootOf(stream), n: (entry.args as Args).n, at, ...place };
         byId.set(`${stream} ${entry.call}`, call);
-        this.made.push(call);
+        this.calls.push(call);
       }
       if (entry?.type === "tool.result") {
         const error = "error" in entry ? entry.error : undefined;
@@ -55,7 +61,7 @@ export class History {
     for (const { numbers, asked, answered, error } of this.requests("direct", "call")) {
       const settled = answered < Infinity ? answered : undefined;
       for (const n of numbers)
-        this.made.push({ session: "direct", n, at: asked, position: 0, settled, error });
+        this.calls.push({ session: "direct", n, at: asked, position: 0, settled, error });
     }
   }
 
@@ -65,25 +71,26 @@ export class History {
     );
   }
 
-  deeds({ session, n }: Subject, ...kinds: Deed["what"][]): Deed[] {
-    return this.evidence.deeds.filter(
-      (deed) => deed.n === n && deed.session === session && kinds.includes(deed.what),
+  toolEvents({ session, n }: CallKey, ...kinds: ToolEvent["what"][]): ToolEvent[] {
+    return this.evidence.toolEvents.filter(
+      (toolEvent) =>
+        toolEvent.n === n && toolEvent.session === session && kinds.includes(toolEvent.what),
     );
   }
 
-  /** The calls whose callers were given a result. */
-  succeeded(): Made[] {
-    return this.made.filter(({ settled, error }) => settled && !error);
+  /** Returns the calls whose callers received a result. */
+  succeeded(): CallRecord[] {
+    return this.calls.filter(({ settled, error }) => settled && !error);
   }
 
-  /** How many times the call's mark was in the files and the states at the end. */
-  marks(subject: Subject): number {
-    const mark = markOf(subject);
+  /** Returns how many times the call's mark was in the files and the states at the end. */
+  marks(key: CallKey): number {
+    const mark = markOf(key);
     return this.evidence.marks.filter((each) => each === mark).length;
   }
 
-  /** When the session's log first had the prompt or the event that brings call `n`. */
-  recorded({ session, n }: Subject): number | undefined {
+  /** Returns when the session's log first had the prompt or the event that leads to call `n`. */
+  recorded({ session, n }: CallKey): number | undefined {
     return this.evidence.log.find(({ stream, entry }) => {
       if (stream !== session || !entry) return false;
       if (entry.type === "event") return entry.event.n === n;
@@ -92,14 +99,14 @@ export class History {
     })?.at;
   }
 
-  /** The moments at which the session's own stream was removed. */
+  /** Returns the moments at which the session's own stream was removed. */
   removals(session: string): number[] {
     return this.evidence.log.flatMap(({ at, stream, entry }) =>
       stream === session && !entry ? [at] : [],
     );
   }
 
-  /** The requests of these types that may have acted on the session between two moments. */
+  /** Returns the requests of these types that may have acted on the session between two moments. */
   acting(session: string, types: Request["type"][], from: number, until: number): Exchange[] {
     return this.requests(session, ...types).filter(
       (each) => !wasRefused(each) && each.asked < until && endOf(each) > from,
@@ -115,7 +122,7 @@ export class History {
   }
 }
 
-/** The answer says that the request may have been begun and not finished, or there was no answer. */
+/** Whether a request had no answer, or an answer that says it may have begun and not finished. */
 export function isInDoubt({ request, answered, error }: Exchange): boolean {
   // A client that closes its handle gives up on its answers, as one that is killed does.
   if (answered === Infinity || error?.code === "not_running") return true;
@@ -128,7 +135,7 @@ export function isInDoubt({ request, answered, error }: Exchange): boolean {
 }
 
 /** Whether the logs put one call before the other. They do not while a sub-agent runs beside its parent. */
-export function precedes(call: Made, later: Made): boolean {
+export function precedes(call: CallRecord, later: CallRecord): boolean {
   if (call.session !== later.session) return false;
   if (call.delegation === later.delegation) return (call.settled ?? Infinity) < later.at;
   return (
@@ -136,7 +143,7 @@ export function precedes(call: Made, later: Made): boolean {
   );
 }
 
-/** The last moment at which a request may act. */
+/** Returns the last moment at which a request may act. */
 export function endOf(exchange: Exchange): number {
   return isInDoubt(exchange) ? Infinity : exchange.answered;
 }
@@ -150,7 +157,7 @@ export function wasRefused(exchange: Exchange): boolean {
   if (code === "storage_failed") return !isInDoubt(exchange);
   if (code === "conflict") return request.type !== "undo" || /Nothing was undone/.test(message);
   if (code === "session_held") return !/is queued/.test(message);
-  // A request that waits for its turn's end is told this if the session is removed meanwhile.
+  // A request that waits for its turn's end gets this error if the session is removed meanwhile.
   if (code === "unknown_session") return /^(cancel|remove|fork)$/.test(request.type);
   return /^(bad_usage|bad_config|event_refused)$/.test(code);
 }

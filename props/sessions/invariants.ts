@@ -2,11 +2,11 @@
 // violation that it finds in the evidence, and docs/guarantees.md cites them by these names.
 import type { SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { type Evidence, type Exchange, markOf, rootOf, Violation } from "./evidence.ts";
-import { endOf, History, isInDoubt, type Made, precedes, wasRefused } from "./history.ts";
+import { type CallRecord, endOf, History, isInDoubt, precedes, wasRefused } from "./history.ts";
 
 type Invariant = (history: History) => Iterable<string>;
 
-/** Only a call that fails with one of these may have had an effect, since no tool here throws. */
+/** A failed call may have had an effect only with one of these codes, since no tool here throws. */
 const inDoubt = /^(outcome_unknown|storage_failed)$/;
 
 const describe = ({ request, session, asked }: Exchange): string =>
@@ -14,12 +14,13 @@ const describe = ({ request, session, asked }: Exchange): string =>
 
 const invariants: Record<string, Invariant> = {
   *"no effect twice"(history) {
-    for (const deed of history.evidence.deeds) {
-      const { kind } = history.evidence.calls.get(deed.n) ?? {};
-      const once = deed.what === "refund" || (deed.what === "start" && !/put|add/.test(`${kind}`));
-      if (once && history.deeds(deed, deed.what).length > 1)
-        yield `${markOf(deed)} has a second ${deed.what}`;
-      if (history.marks(deed) > 1) yield `${markOf(deed)} is there twice`;
+    for (const toolEvent of history.evidence.toolEvents) {
+      const { kind } = history.evidence.calls.get(toolEvent.n) ?? {};
+      const once =
+        toolEvent.what === "refund" || (toolEvent.what === "start" && !/put|add/.test(`${kind}`));
+      if (once && history.toolEvents(toolEvent, toolEvent.what).length > 1)
+        yield `${markOf(toolEvent)} has a second ${toolEvent.what}`;
+      if (history.marks(toolEvent) > 1) yield `${markOf(toolEvent)} is there twice`;
     }
   },
 
@@ -27,7 +28,7 @@ const invariants: Record<string, Invariant> = {
     for (const call of history.succeeded()) {
       const { plugin, kind } = history.evidence.calls.get(call.n) ?? {};
       if (kind !== "put" && kind !== "add") {
-        if (history.deeds(call, "pay").length === 0) yield `${markOf(call)} was never paid`;
+        if (history.toolEvents(call, "pay").length === 0) yield `${markOf(call)} was never paid`;
         continue;
       }
       const removed = history.acting(call.session, ["remove"], call.at, Infinity).length > 0;
@@ -45,36 +46,37 @@ const invariants: Record<string, Invariant> = {
         const times = events.filter((n) => n === numbers[0]).length;
         if (times > 1 || (times === 0 && !gone)) yield `${describe(each)} came ${times} times`;
       } else if (!history.interrupted(session, asked, Infinity) && !history.evidence.diskFailed) {
-        const made = history.made.filter((call) => call.session === session).map(({ n }) => n);
-        if (numbers.some((n) => !made.includes(n))) yield `${describe(each)} never had its turn`;
+        const calls = history.calls.filter((call) => call.session === session).map(({ n }) => n);
+        if (numbers.some((n) => !calls.includes(n))) yield `${describe(each)} never had its turn`;
       }
     }
   },
 
   *"a denied or cancelled call never starts"(history) {
-    for (const call of history.made) {
+    for (const call of history.calls) {
       if (!call.error || inDoubt.test(call.error.code)) continue;
-      if (history.deeds(call, "pay", "write").length + history.marks(call) > 0)
+      if (history.toolEvents(call, "pay", "write").length + history.marks(call) > 0)
         yield `${markOf(call)} ended as ${call.error?.code}, and had its effect`;
-      else if (history.deeds(call, "start").some(({ at }) => at > (call.settled ?? 0)))
+      else if (history.toolEvents(call, "start").some(({ at }) => at > (call.settled ?? 0)))
         yield `${markOf(call)} ended as ${call.error?.code}, and then started`;
     }
-    for (const deed of history.evidence.deeds) {
-      if (deed.what !== "start" || history.evidence.calls.get(deed.n)?.kind !== "ask") continue;
+    for (const toolEvent of history.evidence.toolEvents) {
+      if (toolEvent.what !== "start" || history.evidence.calls.get(toolEvent.n)?.kind !== "ask")
+        continue;
       const decides = (each: Exchange): boolean =>
-        each.numbers.includes(deed.n) && !wasRefused(each) && each.asked < deed.at;
-      if (!history.requests(deed.session, "approve").some(decides))
-        yield `${markOf(deed)} started with no approval that was taken`;
-      const denials = history.requests(deed.session, "deny").filter(decides);
+        each.numbers.includes(toolEvent.n) && !wasRefused(each) && each.asked < toolEvent.at;
+      if (!history.requests(toolEvent.session, "approve").some(decides))
+        yield `${markOf(toolEvent)} started with no approval that was taken`;
+      const denials = history.requests(toolEvent.session, "deny").filter(decides);
       if (denials.some((each) => !each.error && !isInDoubt(each)))
-        yield `${markOf(deed)} started though it was denied`;
+        yield `${markOf(toolEvent)} started though it was denied`;
     }
   },
 
   *"a cancelled turn goes no further"(history) {
     for (const prompt of history.requests(undefined, "prompt")) {
       const { session, numbers } = prompt;
-      const own = history.made.filter(
+      const own = history.calls.filter(
         (call) => call.session === session && numbers.includes(call.n),
       );
       const ends = prompt.error?.code === "cancelled" ? [prompt] : [];
@@ -98,14 +100,15 @@ const invariants: Record<string, Invariant> = {
     for (const undo of history.requests(undefined, "undo")) {
       if (!undo.result) continue;
       const left = (undo.result as UndoReport).left.map(({ seq }) => seq);
-      for (const call of history.made) {
+      for (const call of history.calls) {
         const since = history.recorded(call) ?? call.at;
         if (!covers(history, undo, call) || since > undo.asked) continue;
         const late = history
-          .deeds(call, "start", "pay", "write")
+          .toolEvents(call, "start", "pay", "write")
           .find(({ at }) => at > undo.answered);
         if (late) yield `${markOf(call)} has its ${late.what} after ${describe(undo)}`;
-        const unrefunded = history.deeds(call, "pay").length > history.deeds(call, "refund").length;
+        const unrefunded =
+          history.toolEvents(call, "pay").length > history.toolEvents(call, "refund").length;
         if (
           (unrefunded || history.marks(call) > 0) &&
           !left.includes(call.position) &&
@@ -117,26 +120,29 @@ const invariants: Record<string, Invariant> = {
   },
 
   *"an undo takes only its own calls, newest first"(history) {
-    const takenBack = (call: Made): number | undefined =>
-      history.deeds(call, "refund", "restore").find(({ at }) => at > (call.settled ?? 0))?.at;
+    const undoneAt = (call: CallRecord): number | undefined =>
+      history.toolEvents(call, "refund", "restore").find(({ at }) => at > (call.settled ?? 0))?.at;
     const succeeded = history.succeeded();
     for (const call of succeeded) {
-      const at = takenBack(call);
+      const at = undoneAt(call);
       if (at === undefined) continue;
       const undos = undosOf(history, call).filter((undo) => undo.asked < at && at < endOf(undo));
       if (undos.length === 0) yield `${markOf(call)} was taken back by no undo that covers it`;
-      // The undo that an earlier one left a call to may be the next.
+      // An undo may leave a call to the next undo, so the order is checked only when there was one.
       const [{ result } = { result: undefined }] = undos;
       if (undos.length > 1 || !result) continue;
       for (const later of succeeded) {
-        const then = takenBack(later) ?? 0;
+        const then = undoneAt(later) ?? 0;
         if (precedes(call, later) && then > at && then < (undos[0]?.answered ?? 0))
           yield `${markOf(call)} was taken back before the later ${markOf(later)}`;
       }
     }
-    for (const deed of history.evidence.deeds) {
-      if (deed.what === "refund" && !history.deeds(deed, "pay").some(({ at }) => at < deed.at))
-        yield `${markOf(deed)} was refunded, but not paid`;
+    for (const toolEvent of history.evidence.toolEvents) {
+      if (
+        toolEvent.what === "refund" &&
+        !history.toolEvents(toolEvent, "pay").some(({ at }) => at < toolEvent.at)
+      )
+        yield `${markOf(toolEvent)} was refunded, but not paid`;
     }
   },
 
@@ -186,13 +192,13 @@ const invariants: Record<string, Invariant> = {
         ({ at, stream, entry }) =>
           stream === session && at > asked && entry?.type === "turn.end" && entry.error,
       );
-      if (!failed && !history.made.some((call) => call.session === session && call.n === n))
+      if (!failed && !history.calls.some((call) => call.session === session && call.n === n))
         yield `${describe(timer)} never rang`;
     }
   },
 
   *"a removed session is gone"(history) {
-    const { log, deeds } = history.evidence;
+    const { log, toolEvents } = history.evidence;
     for (const removal of history.requests(undefined, "remove")) {
       const { session, answered } = removal;
       if (removal.error || isInDoubt(removal)) continue;
@@ -216,12 +222,17 @@ const invariants: Record<string, Invariant> = {
       );
       if (back && !renewed)
         yield `"${back.stream}" is written at ${back.at}, after ${describe(removal)}`;
-      const old = history.made.filter(({ at }) => at < last).map(markOf);
-      for (const deed of deeds) {
-        const isNew = history.made.some((call) => markOf(call) === markOf(deed) && call.at > last);
+      const old = history.calls.filter(({ at }) => at < last).map(markOf);
+      for (const toolEvent of toolEvents) {
+        const isNew = history.calls.some(
+          (call) => markOf(call) === markOf(toolEvent) && call.at > last,
+        );
         const inherited =
-          deed.session === session && isNew && deed.marks?.find((mark) => old.includes(mark));
-        if (inherited) yield `${markOf(deed)} found ${inherited} in the state of its new session`;
+          toolEvent.session === session &&
+          isNew &&
+          toolEvent.marks?.find((mark) => old.includes(mark));
+        if (inherited)
+          yield `${markOf(toolEvent)} found ${inherited} in the state of its new session`;
       }
     }
   },
@@ -237,13 +248,13 @@ export function checkInvariants(evidence: Evidence): void {
   if (violations.length > 0) throw new Error(violations.map(({ message }) => message).join("\n"));
 }
 
-function covers(history: History, undo: Exchange, call: Made): boolean {
+function covers(history: History, undo: Exchange, call: CallRecord): boolean {
   const removed = history.removals(call.session).some((at) => at > call.at && at < undo.answered);
   return undo.session === call.session && call.position > (undo.to ?? 0) && !removed;
 }
 
-/** The undos that may have taken the call back. */
-function undosOf(history: History, call: Made): Exchange[] {
+/** Returns the undos that may have reversed the call. */
+function undosOf(history: History, call: CallRecord): Exchange[] {
   return history
     .acting(call.session, ["undo"], call.at, Infinity)
     .filter(({ to = 0 }) => call.position > to);
@@ -265,7 +276,8 @@ function hasCause(history: History, exchange: Exchange): boolean {
   const isCopy = session.startsWith("copy");
   switch (error?.code) {
     case "cancelled":
-      // `resume` gives the last outcome again, and a copy may begin with a turn that is cut short.
+      // `resume` returns the last outcome again, and a copy may begin with a turn that is cut
+      // short.
       return (
         exchange.aborted !== undefined ||
         history.interrupted(session, type === "resume" ? 0 : asked, answered) ||

@@ -4,7 +4,7 @@ import { sessionAt } from "../../protocol/names.ts";
 import { PluginState } from "../../store/plugin/state.ts";
 import { SessionState } from "../../store/session/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import type { Clients, Stage } from "./clients.ts";
+import type { Clients, PlayDeps } from "./clients.ts";
 import { Violation } from "./evidence.ts";
 import { plugins } from "./schedule.ts";
 
@@ -18,9 +18,12 @@ const abandonedMs = 2 * 3_600_000;
 
 const transcript = new SqliteTranscript("");
 
-/** Every request has been answered, so only a session with work of its own may wait for a process. */
-export async function checkQueue({ site }: Stage, clients: Clients): Promise<void> {
-  await site.wait(deliveryMs);
+/**
+ * Checks the supervisor's queue. Every request has been answered, so only a session with work of
+ * its own may be in it.
+ */
+export async function checkQueue({ env }: PlayDeps, clients: Clients): Promise<void> {
+  await env.wait(deliveryMs);
   for (const { id, state } of await clients.use((_, client) => client.processes())) {
     const session = state === "queued" && sessionAt(id);
     if (!session) continue;
@@ -29,16 +32,16 @@ export async function checkQueue({ site }: Stage, clients: Clients): Promise<voi
   }
 }
 
-export async function checkNothingKept(stage: Stage, clients: Clients): Promise<void> {
-  const { site } = stage;
-  const { machine } = site;
+export async function checkNothingKept(deps: PlayDeps, clients: Clients): Promise<void> {
+  const { env } = deps;
+  const { machine } = env;
   machine.progress(4 * longestSweepMs);
   let kept: Kept[] = [];
   const awaitNone = async (among: (each: Kept) => boolean): Promise<boolean> => {
     for (const since = machine.now; machine.now - since < longestSweepMs; ) {
-      kept = await keptFor(stage);
+      kept = await keptFor(deps);
       if (!kept.some(among)) return true;
-      await site.wait(20 + (machine.now - since) / 4);
+      await env.wait(20 + (machine.now - since) / 4);
     }
     return false;
   };
@@ -53,8 +56,11 @@ export async function checkNothingKept(stage: Stage, clients: Clients): Promise<
 
 type Kept = { what: string; ofSession: boolean };
 
-/** A client's watermark is left out, since it stays until newer callers' take its place. */
-async function keptFor({ site, evidence }: Stage): Promise<Kept[]> {
+/**
+ * Lists what is still kept. A client's watermark is left out, since it stays until newer callers'
+ * replace it.
+ */
+async function keptFor({ env, evidence }: PlayDeps): Promise<Kept[]> {
   const kept: Kept[] = [];
   const keep = (what: string, ofSession = true): unknown => kept.push({ what, ofSession });
   const callers = evidence.log.flatMap(({ entry }) => (entry && "id" in entry ? entry.id : []));
@@ -63,7 +69,7 @@ async function keptFor({ site, evidence }: Stage): Promise<Kept[]> {
   for (const name of plugins) {
     const state = await new PluginState(name).replay(transcript);
     const { states, held, watermarks } = state.snapshot();
-    const { attachments = new Map() } = site.machine.disk.streams.get(`plugin/${name}`) ?? {};
+    const { attachments = new Map() } = env.machine.disk.streams.get(`plugin/${name}`) ?? {};
     const calls = [...held.map(([call]) => call), ...attachments.keys()];
     for (const [scope] of states) if (scope) keep(`the state of "${scope}" in ${name}`);
     for (const [caller] of watermarks) if (isSessions(caller)) keep(`a watermark in ${name}`);

@@ -8,26 +8,26 @@ import type { SessionEntry } from "../../store/session/entries.ts";
 import { SessionState } from "../../store/session/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
-import type { SimSite } from "../sim/environment.ts";
+import type { SimEnvironment } from "../sim/environment.ts";
 import { agent, type Context } from "./agent.ts";
-import { Clients, type Stage } from "./clients.ts";
-import { type Evidence, rootOf, storyOf, Violation } from "./evidence.ts";
+import { Clients, type PlayDeps } from "./clients.ts";
+import { type Evidence, formatTimeline, rootOf, Violation } from "./evidence.ts";
 import { checkInvariants } from "./invariants.ts";
 import { checkNothingKept, checkQueue } from "./kept.ts";
-import { type Act, plugins, type Schedule, type Step } from "./schedule.ts";
+import { type ClientAction, plugins, type Schedule, type Step } from "./schedule.ts";
 import { pluginOf } from "./tools.ts";
 
 /** Longer than a timer, a step of the clock, and three of the supervisor's pauses after an error. */
 const longestRestMs = 60_000;
 /** About how many effects a request has, so that faults spread over a step. */
-const effectsPerAct = 55;
+const effectsPerAction = 55;
 
-export async function playSessions(site: SimSite, schedule: Schedule): Promise<Evidence> {
-  const player = new Player(site, schedule);
+export async function playSessions(env: SimEnvironment, schedule: Schedule): Promise<Evidence> {
+  const player = new Player(env, schedule);
   try {
-    await site.run(() => player.play());
+    await env.run(() => player.play());
   } catch (cause) {
-    throw new Error(`${messageOf(cause)}\n${storyOf(player.evidence)}`, { cause });
+    throw new Error(`${messageOf(cause)}\n${formatTimeline(player.evidence)}`, { cause });
   }
   return player.evidence;
 }
@@ -35,7 +35,7 @@ export async function playSessions(site: SimSite, schedule: Schedule): Promise<E
 class Player {
   readonly evidence: Evidence = {
     exchanges: [],
-    deeds: [],
+    toolEvents: [],
     log: [],
     calls: new Map(),
     diskFailed: false,
@@ -43,30 +43,33 @@ class Player {
     marks: [],
     contexts: new Map(),
   };
-  readonly #site: SimSite;
+  readonly #env: SimEnvironment;
   readonly #schedule: Schedule;
-  readonly #stage: Stage;
+  readonly #deps: PlayDeps;
   readonly #clients: Clients;
   readonly #transcript = new SqliteTranscript("");
-  /** Of the sessions that are there, each as far as it has been read. */
+  /** The state of each session that exists, as far as it has been read. */
   readonly #states = new Map<string, SessionState>();
   #countdowns: { left: number; run(): void }[] = [];
   #moment = 0;
   #faults = 0;
 
-  constructor(site: SimSite, schedule: Schedule) {
+  constructor(env: SimEnvironment, schedule: Schedule) {
     const { evidence } = this;
-    const { machine } = site;
+    const { machine } = env;
     const tick = (): number => ++this.#moment;
     const files = plugins.map((name) => [
       name,
-      site.provide(`/project/${name}.ts`, () =>
-        pluginOf(name, (deed) => machine.effect() && evidence.deeds.push({ ...deed, at: tick() })),
+      env.provide(`/project/${name}.ts`, () =>
+        pluginOf(
+          name,
+          (toolEvent) => machine.effect() && evidence.toolEvents.push({ ...toolEvent, at: tick() }),
+        ),
       ),
     ]);
     const config: Config = {
       plugins: Object.fromEntries(files),
-      ...(schedule.chart && { agent: site.provide("/project/agent.ts", () => agent) }),
+      ...(schedule.chart && { agent: env.provide("/project/agent.ts", () => agent) }),
       ...(schedule.crowded && { limits: { runningSessions: 1 } }),
     };
     machine.clocksDiffer = true;
@@ -74,43 +77,47 @@ class Player {
       if (kind !== "session") return;
       if (entries.length === 0) evidence.log.push({ at: tick(), stream });
       if (entries.length === 0 || entries[0]?.seq === 1) this.#states.delete(stream);
-      // What a copy begins with is its original's doing.
+      // The entries that a copy begins with are its original's, so they are left out.
       const own = entries.findLastIndex(({ type }) => type === "forked" || type === "imported");
       for (const entry of entries.slice(Math.max(own, 0)) as SessionEntry[])
         evidence.log.push({ at: tick(), stream, entry });
     };
     const afterEffects = (left: number, run: () => void): void =>
       void this.#countdowns.push({ left, run });
-    this.#site = site;
+    this.#env = env;
     this.#schedule = schedule;
-    this.#stage = { site, config, evidence, tick, afterEffects };
-    this.#clients = new Clients(this.#stage);
+    this.#deps = { env, config, evidence, tick, afterEffects };
+    this.#clients = new Clients(this.#deps);
   }
 
   async play(): Promise<void> {
     await this.#clients.use(async () => {});
-    for (const step of this.#schedule.steps) await this.#take(step);
+    for (const step of this.#schedule.steps) await this.#playStep(step);
     await this.#settle();
     await this.#observe();
     await this.#verify();
     checkInvariants(this.evidence);
-    if (this.#schedule.tidy) await this.#tidy();
+    if (this.#schedule.tidy) await this.#removeAllSessions();
   }
 
-  async #take(step: Step): Promise<void> {
+  async #playStep(step: Step): Promise<void> {
     const { acts, faults } = step;
     this.#faults += faults.length;
     const countDown = (): void => {
       for (const countdown of this.#countdowns) if (--countdown.left === 0) countdown.run();
     };
-    const length = effectsPerAct * acts.length;
-    await this.#site.underFaults({ ...step, length }, () => this.#race(acts), countDown);
+    const length = effectsPerAction * acts.length;
+    await this.#env.runWithFaults(
+      { ...step, length },
+      () => this.#runConcurrently(acts),
+      countDown,
+    );
     this.#countdowns = [];
-    if (this.#schedule.crowded && this.#faults === 0) await checkQueue(this.#stage, this.#clients);
+    if (this.#schedule.crowded && this.#faults === 0) await checkQueue(this.#deps, this.#clients);
   }
 
-  async #race(acts: Act[]): Promise<void> {
-    const { machine, client } = this.#site;
+  async #runConcurrently(acts: ClientAction[]): Promise<void> {
+    const { machine, client } = this.#env;
     const begun: Promise<void>[] = [];
     for (const act of acts) {
       if (act.after > 0) {
@@ -128,11 +135,14 @@ class Player {
     await Promise.all(begun);
   }
 
-  /** Waits for all that goes on by itself, and then does what only a person can, until all is done. */
+  /**
+   * Waits for the work that needs nobody, and then resumes or decides what needs a person, until
+   * all is done.
+   */
   async #settle(): Promise<void> {
-    const { disk } = this.#site.machine;
+    const { disk } = this.#env.machine;
     for (let round = 0; round < 30; round += 1) {
-      const states = await this.#rest();
+      const states = await this.#waitUntilIdle();
       disk.errors = [];
       if (disk.failedFor.size > 0) {
         // A new start resumes the turns that stopped, and revives a plugin that was given up on.
@@ -153,11 +163,14 @@ class Player {
     throw new Violation("all work ends", "a session still waits after it was decided or resumed");
   }
 
-  /** Only reads the disk, since a request would wake a session that the supervisor has forgotten. */
-  async #rest(): Promise<SessionState[]> {
-    const { machine } = this.#site;
+  /**
+   * Waits until no session is busy. This only reads the disk, since a request would wake a session
+   * that the supervisor has forgotten.
+   */
+  async #waitUntilIdle(): Promise<SessionState[]> {
+    const { machine } = this.#env;
     machine.progress(2 * longestRestMs);
-    for (const since = machine.now; ; await this.#site.wait(20 + (machine.now - since) / 10)) {
+    for (const since = machine.now; ; await this.#env.wait(20 + (machine.now - since) / 10)) {
       // A client keeps the system running. A start that meets an error of the disk is tried again.
       await this.#clients
         .use(async () => {})
@@ -180,10 +193,10 @@ class Player {
   #waitsForPerson(state: SessionState | undefined): boolean {
     if (!state) return false;
     if (state.dormant) return true;
-    const { disk } = this.#site.machine;
+    const { disk } = this.#env.machine;
     // Work whose own process, model or plugin meets an error of the disk stops until it is resumed.
     const mayStop = [...disk.failedFor].some((id) => !/^(supervisor|observer|client)/.test(id));
-    const hasProcess = this.#site.pidOf(sessionAddress(state.stream.name)) !== undefined;
+    const hasProcess = this.#env.pidOf(sessionAddress(state.stream.name)) !== undefined;
     if (state.working) return mayStop && !hasProcess;
     const subAgents = state.calls.subAgents.map(({ session }) => this.#states.get(session));
     if (subAgents.some((each) => this.#waitsForPerson(each))) return true;
@@ -202,16 +215,16 @@ class Player {
   async #observe(): Promise<void> {
     const { evidence } = this;
     // A call that was cancelled may still be running its tool.
-    await this.#site.wait(100);
+    await this.#env.wait(100);
     const sessions = (await this.#read()).map(({ stream }) => stream.name);
-    const added = evidence.deeds.some(({ what }) => what === "read");
+    const added = evidence.toolEvents.some(({ what }) => what === "read");
     await this.#clients.use(async (logos) => {
       const scopes = added ? [undefined, ...sessions] : [];
       const states = await Promise.all([
         logos.call<string[]>("a_look"),
         ...scopes.map((session) => logos.call<string[]>("b_look", {}, { session })),
       ]);
-      const files = this.#site.world().map(([, text]) => text.split("\n").filter(Boolean));
+      const files = this.#env.world().map(([, text]) => text.split("\n").filter(Boolean));
       evidence.marks = [...states, ...files].flat();
       evidence.end = ++this.#moment;
     });
@@ -229,18 +242,18 @@ class Player {
     }
   }
 
-  async #tidy(): Promise<void> {
+  async #removeAllSessions(): Promise<void> {
     // A harness that is starting for a prompt which was given up on has yet to make its session.
     const isStarting = async (): Promise<boolean> => {
       const rows = await this.#clients.use((_, client) => client.processes());
       return rows.some(({ kind, state }) => kind === "harness" && state !== "active");
     };
-    this.#site.machine.progress(longestRestMs);
-    while (await isStarting()) await this.#site.wait(100);
+    this.#env.machine.progress(longestRestMs);
+    while (await isStarting()) await this.#env.wait(100);
     const roots = (await this.#transcript.list("session")).filter((name) => name === rootOf(name));
     await this.#clients.use(async (logos) => {
       for (const name of roots) await logos.session(name).remove({ force: true });
     });
-    await checkNothingKept(this.#stage, this.#clients);
+    await checkNothingKept(this.#deps, this.#clients);
   }
 }

@@ -1,5 +1,6 @@
-// The schedules of the `sessions` property: what several clients ask of sessions, and the faults that
-// strike meanwhile. The calculus has no model of these requests, so invariants judge them instead.
+// The schedules of the `sessions` property: what several clients ask of sessions, and the faults
+// that are injected meanwhile. The calculus has no model of these requests, so invariants check
+// them instead. counterexamples.jsonl stores schedules, so their keys must not be renamed.
 import fc from "fast-check";
 import { type Fault, faultsOf, record, seed } from "../calculus/schedule.ts";
 
@@ -21,9 +22,9 @@ export type Request =
   | ({ type: "prompt"; rounds: Call[][]; depth: number } & Abortable)
   | ({ type: "approve" | "deny"; all: boolean } & Abortable)
   | { type: "cancel" | "resume" | "event" }
-  /** An event that sets a timer, which makes a payment when it rings. */
+  /** An event that sets a timer, which makes a payment when it fires. */
   | { type: "timer"; ms: number }
-  /** It keeps that many hundredths of the log. */
+  /** The undo keeps that many hundredths of the log. */
   | { type: "undo"; keep: number }
   /** The copy has that many hundredths of the log. */
   | { type: "fork" | "import"; keep: number }
@@ -37,12 +38,17 @@ export type Request =
   | { type: "rest" };
 
 /**
- * An act begins `after` that many effects since the act before it began, or when all those before
- * it have been answered. The session "copy" is the last one that was forked or imported.
+ * An action begins `after` that many effects since the one before it began, or when all those
+ * before it have been answered. The session "copy" is the last one that was forked or imported.
  */
-export type Act = { client: number; session: "s" | "t" | "copy"; after: number; request: Request };
+export type ClientAction = {
+  client: number;
+  session: "s" | "t" | "copy";
+  after: number;
+  request: Request;
+};
 
-export type Step = { acts: Act[]; faults: Fault[]; seed: number };
+export type Step = { acts: ClientAction[]; faults: Fault[]; seed: number };
 
 export interface Schedule {
   /** Whether sessions run the chart of `agent.ts`, and not the built-in loop. */
@@ -50,7 +56,7 @@ export interface Schedule {
   /** Whether only one session may have a process at once. */
   crowded: boolean;
   steps: Step[];
-  /** Whether it ends by removing every session, to see what is still kept. */
+  /** Whether the schedule ends by removing every session, to see what is still kept. */
   tidy: boolean;
 }
 
@@ -109,17 +115,17 @@ const faults = faultsOf(
 );
 
 function scheduleWith(chart: boolean, crowded: boolean): fc.Arbitrary<Schedule> {
-  const actOf = (request: fc.Arbitrary<Request>): fc.Arbitrary<Act> =>
+  const actionOf = (request: fc.Arbitrary<Request>): fc.Arbitrary<ClientAction> =>
     record({
       client: fc.nat(1),
       session: crowded ? type("s", "t") : type("s", "s", "s", "s", "copy", "copy", "t"),
       after: weighted([1, fc.constant(0)], [4, effects], [2, fc.constant(1000)]),
       request,
     });
-  const acts = (minLength: number): fc.Arbitrary<Act[]> =>
-    fc.array(actOf(requestOf(chart)), { minLength, maxLength: 3 });
+  const acts = (minLength: number): fc.Arbitrary<ClientAction[]> =>
+    fc.array(actionOf(requestOf(chart)), { minLength, maxLength: 3 });
   // A schedule opens with a prompt, since most other requests need a session to be about.
-  const opening = fc.tuple(actOf(promptOf(chart)), acts(0)).map(([act, rest]) => [act, ...rest]);
+  const opening = fc.tuple(actionOf(promptOf(chart)), acts(0)).map(([act, rest]) => [act, ...rest]);
   const later = fc.array(record({ acts: acts(1), faults, seed }), { maxLength: 2 });
   return record({
     chart: fc.constant(chart),

@@ -1,15 +1,15 @@
-// The plugins of the `sessions` property. Each tool's body reports what it does, as it does it, so
-// the invariants need not take Logos's word for what ran.
+// The plugins of the `sessions` property. Each tool's body reports what it does as it does it, so
+// the invariants need not trust Logos's record of what ran.
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Plugin, ToolContext, UndoContext } from "../../actors/plugin/definition.ts";
-import { type Deed, markOf, rootOf } from "./evidence.ts";
+import { markOf, rootOf, type ToolEvent } from "./evidence.ts";
 import type { PluginName } from "./schedule.ts";
 
 /** `n` is the number of the call in its schedule. */
 export type Args = { n: number; ms: number; shared?: boolean };
 
-/** For each key, the marks of the calls that have written it. */
+/** The marks of the calls that have written each key. */
 export type State = Record<string, string[]>;
 
 type Context = ToolContext<State>;
@@ -17,9 +17,9 @@ type Anchor = { n: number; file: string; before: string };
 
 export function pluginOf(
   name: PluginName,
-  report: (deed: Omit<Deed, "at">) => void,
+  report: (toolEvent: Omit<ToolEvent, "at">) => void,
 ): Plugin<State> {
-  const did = (what: Deed["what"], n: number, { session }: Context | UndoContext): void =>
+  const did = (what: ToolEvent["what"], n: number, { session }: Context | UndoContext): void =>
     report({ what, n, session: rootOf(session) });
   const keyOf = ({ shared }: Args, { session }: Context): string =>
     shared ? "shared" : rootOf(session);

@@ -1,3 +1,5 @@
+// Bundles Logos's source with stand-ins for the operating system, so that a whole system runs in
+// one process under a seeded scheduler. The properties import `sim` from here.
 import { createHash } from "node:crypto";
 import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
@@ -8,7 +10,7 @@ import { build, type Plugin } from "esbuild";
 const root = fileURLToPath(new URL("../..", import.meta.url));
 const standIn = (name: string): string => join(root, "props/sim/stand-ins", name);
 
-/** All that is replaced. The rest of Logos runs in the simulation as it is. */
+/** The modules that are replaced. The rest of Logos runs in the simulation unchanged. */
 const standIns: Record<string, string> = {
   "node:child_process": "child-process.ts",
   "node:crypto": "crypto.ts",
@@ -33,7 +35,7 @@ const simulate: Plugin = {
       const name = local ? relative(root, resolve(resolveDir, path)).replaceAll(sep, "/") : path;
       const file = standIns[name] && standIn(standIns[name]);
       if (file && file !== importer) return { path: file };
-      // XState sets timers, so it has to be inside.
+      // XState sets timers, so it has to be inside the bundle.
       const inside = local ? !neverLoaded.test(name) : path === "xstate";
       return inside ? undefined : { path, external: true };
     });

@@ -10,11 +10,11 @@ import { dial } from "./stand-ins/network.ts";
 import { setTimeout as sleep } from "./stand-ins/timers.ts";
 
 export type SimNode = { id: string; process: SimProcess; bus: RouterBus };
-export type RawNode = { link: Link; heard: Message[] };
+export type RawNode = { link: Link; received: Message[] };
 
-interface Joining {
+interface JoinOptions {
   provider?: Provider;
-  /** Its endpoint is shut, so its calls come through the router. */
+  /** Closes the node's endpoint, so that its calls come through the router. */
   routed?: boolean;
 }
 
@@ -33,7 +33,7 @@ export class SimBus {
     return this.machine.run(this.machine.spawn("test"), work);
   }
 
-  /** Kills the last one, if there is one. The new one is not yet started. */
+  /** Kills any previous router, and returns a new one that is not yet started. */
   makeRouter(inherited?: Snapshot): Actor<typeof routerMachine> {
     const { machine } = this;
     if (this.router) this.kill(this.router.process);
@@ -50,7 +50,7 @@ export class SimBus {
     await sleep(1);
   }
 
-  async join(id: string, { provider, routed }: Joining = {}): Promise<SimNode> {
+  async join(id: string, { provider, routed }: JoinOptions = {}): Promise<SimNode> {
     const { machine } = this;
     const process = machine.spawn(id);
     const provides = provider ? [{ name: id, effect: "read" as const }] : [];
@@ -66,14 +66,14 @@ export class SimBus {
     return { id, process, bus };
   }
 
-  /** A connection of the running process's own, on which any message can be sent. */
+  /** Opens a raw connection from the running process, on which any message can be sent. */
   async connect(): Promise<RawNode> {
     const link = await dial(this.#address()?.url ?? "");
     if (!link) throw new Error("There is no router.");
-    const heard: Message[] = [];
-    link.listen({ frame: ({ message }) => heard.push(message), malformed() {}, closed() {} });
+    const received: Message[] = [];
+    link.listen({ frame: ({ message }) => received.push(message), malformed() {}, closed() {} });
     link.send({ type: "hello", version: 1, token: "" });
-    return { link, heard };
+    return { link, received };
   }
 
   kill({ pid }: SimProcess): void {

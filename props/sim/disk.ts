@@ -1,7 +1,7 @@
 import type { Entry, Stream } from "../../store/stream/transcript.ts";
 import type { SimProcess } from "./process.ts";
 
-export type Stored = { lines: string[]; epoch: number; attachments: Map<string, string> };
+export type StoredStream = { lines: string[]; epoch: number; attachments: Map<string, string> };
 
 /** The next `count` reads or writes of a stream fail, for the processes that `hits` picks. */
 export type DiskError = {
@@ -14,16 +14,18 @@ export type DiskError = {
 export class Disk {
   files = new Map<string, string>();
   /** By `kind/name`. */
-  streams = new Map<string, Stored>();
+  streams = new Map<string, StoredStream>();
   /** What the supervisor keeps in its lock file. */
   generation = 0;
   locked = false;
   errors: DiskError[] = [];
-  /** The ids of the processes that have met one of those. */
+  /** The ids of the processes that have met one of `errors`. */
   readonly failedFor = new Set<string>();
-  /** For each stream, how to take back each commit since it was last synced, oldest first. */
+  /** The functions that roll back each stream's commits since it was last synced, oldest first. */
   readonly unsynced = new Map<string, (() => void)[]>();
-  /** Kept here so that a copy's processes are not taken for the original's. */
+  /**
+   * The last pid is kept on the disk so that a copy's processes are not taken for the original's.
+   */
   #lastPid = 1;
 
   nextPid(): number {
@@ -49,16 +51,16 @@ export class Disk {
    * commits, newest first. Logos syncs none of the plain files in `home`, so each may be left empty.
    */
   losePower(home: string, random: () => number): void {
-    for (const takeBacks of this.unsynced.values()) {
-      const kept = Math.floor(Math.max(2 * random() - 1, 0) * takeBacks.length);
-      for (const takeBack of takeBacks.slice(kept).reverse()) takeBack();
+    for (const rollbacks of this.unsynced.values()) {
+      const kept = Math.floor(Math.max(2 * random() - 1, 0) * rollbacks.length);
+      for (const rollBack of rollbacks.slice(kept).reverse()) rollBack();
     }
     this.unsynced.clear();
     for (const path of this.files.keys())
       if (path.startsWith(home) && random() < 0.5) this.files.set(path, "");
   }
 
-  /** What another machine would find, if every process of this one were killed now. */
+  /** Returns what another machine would find, if every process of this one were killed now. */
   copy(): Disk {
     const { files, streams, generation } = this;
     const copy = Object.assign(new Disk(), structuredClone({ files, streams, generation }));

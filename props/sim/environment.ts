@@ -4,10 +4,10 @@ import { Client } from "../../runtime/client/client.ts";
 import { checkConfig, type Settings } from "../../runtime/config/schema.ts";
 import type { Config, Logos } from "../../runtime/index.ts";
 import { Home } from "../../supervision/local/home.ts";
-import { type Edition, pluginOf } from "../calculus/component.ts";
+import { type PluginVersion, pluginOf } from "../calculus/component.ts";
+import { type Environment, isTarget, lengthOf, recoveryLength } from "../calculus/environment.ts";
 import type { Fault, Step } from "../calculus/schedule.ts";
-import obey from "../calculus/script.ts";
-import { isTarget, lengthOf, recoveryLength, type Site } from "../calculus/environment.ts";
+import followPrompt from "../calculus/script.ts";
 import { Machine } from "./machine.ts";
 import type { SimProcess } from "./process.ts";
 import { setTimeout as sleep } from "./stand-ins/timers.ts";
@@ -16,24 +16,26 @@ const folder = "/project";
 const home = `${folder}/.logos`;
 const script = `${folder}/script.ts`;
 const longestClockStepMs = 5000;
-/** Checking a config takes as long as a whole step does. */
+/** Checked configs are cached, since checking one takes as long as a whole step. */
 const checked = new Map<string, Settings>();
 
 /** A whole system on a simulated machine, with one client. */
-export class SimSite implements Site {
+export class SimEnvironment implements Environment {
   readonly machine: Machine;
   readonly client: SimProcess;
   /** All that the model has been shown, by any of its processes. */
   readonly views: ScriptView[] = [];
 
-  /** With `other`, it is what a machine would find if that one were killed now. */
-  constructor(other?: SimSite) {
+  /**
+   * With `other`, the disk is a copy of what that environment would leave if it were killed now.
+   */
+  constructor(other?: SimEnvironment) {
     this.machine = new Machine(0, other?.machine.disk.copy());
     for (const [file, load] of other?.machine.modules ?? []) this.machine.modules.set(file, load);
     this.client = this.machine.spawn("client");
     this.provide(script, () => (view: ScriptView) => {
       this.views.push(structuredClone(view));
-      return obey(view);
+      return followPrompt(view);
     });
   }
 
@@ -57,9 +59,9 @@ export class SimSite implements Site {
     return Client.open({ home: new Home(home), settings: () => settings, hold: "program" });
   }
 
-  plugin(components: string[], edition: Edition): string {
-    return this.provide(`${folder}/${components.join("")}${edition}.ts`, () =>
-      pluginOf(components, edition),
+  plugin(components: string[], version: PluginVersion): string {
+    return this.provide(`${folder}/${components.join("")}${version}.ts`, () =>
+      pluginOf(components, version),
     );
   }
 
@@ -69,12 +71,15 @@ export class SimSite implements Site {
     );
   }
 
-  under<T>(step: Step, work: () => Promise<T>): Promise<{ value: T; killed: string[] }> {
-    return this.underFaults({ ...step, length: lengthOf(step) }, work);
+  runStep<T>(step: Step, work: () => Promise<T>): Promise<{ value: T; killed: string[] }> {
+    return this.runWithFaults({ ...step, length: lengthOf(step) }, work);
   }
 
-  /** `length` is about how many effects the work has. `onEffect` is told of each. */
-  async underFaults<T>(
+  /**
+   * Runs `work`, and injects each fault before the effect that it names. `length` is about how many
+   * effects the work has, and `onEffect` is called for each.
+   */
+  async runWithFaults<T>(
     { length, seed, ...step }: Pick<Step, "faults" | "seed"> & { length: number },
     work: () => Promise<T>,
     onEffect?: () => void,
@@ -82,20 +87,21 @@ export class SimSite implements Site {
     const { machine } = this;
     const faults = [...step.faults];
     const killed: string[] = [];
-    const fuseOf = (length: number): number => Math.floor(((faults[0]?.at ?? 0) * length) / 100);
-    let fuse = fuseOf(length);
+    const countdownFor = (length: number): number =>
+      Math.floor(((faults[0]?.at ?? 0) * length) / 100);
+    let countdown = countdownFor(length);
     machine.reseed(seed);
     machine.progress();
     machine.beforeEffect = (actor) => {
       onEffect?.();
-      const fault = fuse-- === 0 && faults.shift();
+      const fault = countdown-- === 0 && faults.shift();
       if (!fault) return;
-      fuse = fuseOf(recoveryLength);
-      killed.push(...this.strike(fault, actor));
+      countdown = countdownFor(recoveryLength);
+      killed.push(...this.injectFault(fault, actor));
     };
     const value = await work();
     machine.beforeEffect = () => {};
-    for (const fault of faults) killed.push(...this.strike(fault, this.client));
+    for (const fault of faults) killed.push(...this.injectFault(fault, this.client));
     return { value, killed };
   }
 
@@ -107,24 +113,26 @@ export class SimSite implements Site {
     return [...this.machine.processes.values()].find((each) => each.id === id)?.pid;
   }
 
-  /** Gives the ids of those that it killed. The site's own `client` is never one of them. */
-  strike({ action, target }: Omit<Fault, "at">, actor = this.client): string[] {
+  /**
+   * Injects one fault, and returns the ids of the nodes that it killed. `client` is never killed.
+   */
+  injectFault({ action, target }: Omit<Fault, "at">, actor = this.client): string[] {
     const { machine, client } = this;
     const hits = (process: SimProcess): boolean =>
       action === "power cut" ||
       (target === "actor" ? process === actor : isTarget(process.id, target));
-    const victims = [...machine.processes.values()].filter(hits);
+    const targeted = [...machine.processes.values()].filter(hits);
     switch (action) {
       case "stall":
-        for (const each of victims) each.stalledUntil = machine.now + 1500 * machine.random() ** 2;
+        for (const each of targeted) each.stalledUntil = machine.now + 1500 * machine.random() ** 2;
         break;
       case "cut":
-        for (const each of victims) machine.cutOff(each);
+        for (const each of targeted) machine.cutOff(each);
         break;
       case "step clock": {
         const stepMs = longestClockStepMs * (2 * machine.random() - 1) ** 3;
         if (target === "all") machine.stepClocks(stepMs);
-        else for (const { clock } of victims) clock.offsetMs += stepMs;
+        else for (const { clock } of targeted) clock.offsetMs += stepMs;
         break;
       }
       case "fail reads":
@@ -136,13 +144,13 @@ export class SimSite implements Site {
         });
         break;
       default:
-        for (const each of victims) if (each !== client) machine.signal(each.pid, "SIGKILL");
+        for (const each of targeted) if (each !== client) machine.signal(each.pid, "SIGKILL");
         if (action === "power cut") machine.disk.losePower(home, () => machine.random());
     }
-    return victims.filter(({ alive }) => !alive).map(({ id }) => id);
+    return targeted.filter(({ alive }) => !alive).map(({ id }) => id);
   }
 
-  /** Makes a file whose default export is what `load` gives. */
+  /** Creates a file whose default export is what `load` returns. */
   provide(file: string, load: () => unknown): string {
     this.machine.modules.set(file, load);
     this.machine.disk.files.set(file, "");

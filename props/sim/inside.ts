@@ -22,5 +22,5 @@ export { startStandalone as superviseAlone } from "../../supervision/standalone.
 export { supervisorMachine } from "../../supervision/supervisor.ts";
 export { playSessions } from "../sessions/play.ts";
 export { SimBus } from "./bus.ts";
+export { SimEnvironment } from "./environment.ts";
 export { running } from "./machine.ts";
-export { SimSite } from "./environment.ts";

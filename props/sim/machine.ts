@@ -1,10 +1,14 @@
+// The simulator's kernel: a computer with a seeded scheduler and a clock of its own. It runs one
+// task at a time, with every promise that the task settles, so the process that any code belongs to
+// is always known. An effect is a write to the disk or a socket, and a fault can be injected before
+// any effect.
 import { xoroshiro128plus } from "pure-rand/generator/xoroshiro128plus";
 import type { Message } from "../../protocol/messages.ts";
 import type { Pipe } from "../../protocol/wire/pipe.ts";
 import type { Entry, Stream } from "../../store/stream/transcript.ts";
-import { Agenda, type Due } from "./task-queue.ts";
 import { Disk } from "./disk.ts";
 import { type Exit, SimProcess } from "./process.ts";
+import { type Due, TaskQueue } from "./task-queue.ts";
 
 /** One end of a connection, as the machine and the properties see it. */
 export interface SimSocket {
@@ -19,22 +23,21 @@ type Port = { owner: SimProcess; accept(socket: SimSocket): void };
 
 export type Task = Due & { owner: SimProcess; run: (() => void) | undefined };
 
-/** The one that is running, and the process that it is running. The stand-ins act on these. */
+/** The machine that is running, and its current process. The stand-ins act on these. */
 export let machine: Machine;
 export let running: SimProcess;
 
 const real = globalThis.process;
 const noSuchProcess = Object.assign(new Error("There is no such process."), { code: "ESRCH" });
-/** Longer than any wait that a sound system makes, and shorter than a call's timeout. */
-const patienceMs = 25_000;
+/**
+ * Work is stuck after this long, which is longer than any wait of a sound system and shorter than a
+ * call's timeout.
+ */
+const stuckAfterMs = 25_000;
 const tasksPerLoop = 64;
 const maxDrift = 0.02;
 const maxSkewMs = 100;
 
-/**
- * A computer with a seeded scheduler and a clock of its own. It runs one task at a time, with every
- * promise that the task settles, so the process that any code belongs to is always known.
- */
 export class Machine {
   now = 0;
   readonly disk: Disk;
@@ -43,17 +46,20 @@ export class Machine {
   readonly sockets = new Set<SimSocket>();
   /** What a user's file exports, by its path. */
   readonly modules = new Map<string, () => unknown>();
-  /** Told just before each write to the disk or a socket, and so able to kill between any two. */
+  /**
+   * Called just before each effect, so it can kill between any two. A test sets these three hooks
+   * while it runs.
+   */
   beforeEffect: (process: SimProcess) => void = () => {};
-  /** Told of each message as it is written, and as it is read. */
-  tap: ((way: "sent" | "heard", socket: SimSocket, message: Message) => void) | undefined;
-  /** Told of the entries of each commit, and with none of each stream that is removed. */
+  /** Called for each message as it is written, and as it is read. */
+  tap: ((direction: "sent" | "received", socket: SimSocket, message: Message) => void) | undefined;
+  /** Called with the entries of each commit, and with none when a stream is removed. */
   onCommit: ((stream: Stream, entries: Entry[]) => void) | undefined;
   /** Whether the clock of each new process starts a little off, and drifts. */
   clocksDiffer = false;
   /** How far from true time the clock of a new process starts. */
   #clockOffsetMs = 0;
-  readonly #agenda = new Agenda<Task>();
+  readonly #tasks = new TaskQueue<Task>();
   #generator = xoroshiro128plus(0);
   #count = 0;
   #deadline = 0;
@@ -66,7 +72,7 @@ export class Machine {
 
   reseed(seed: number): void {
     this.#generator = xoroshiro128plus(seed);
-    // The first few follow the seed too closely.
+    // Discard the first few numbers, which follow the seed too closely.
     for (let i = 0; i < 8; i += 1) this.#generator.next();
   }
 
@@ -74,13 +80,16 @@ export class Machine {
     return (this.#generator.next() >>> 0) / 2 ** 32;
   }
 
-  /** Mostly too short for any timer to ring, and now and then long enough for most. */
+  /**
+   * Returns a delay that is mostly too short for any timer to fire, and sometimes long enough for
+   * most.
+   */
   latencyMs(): number {
     const kind = this.random();
     return this.random() * (kind < 0.85 ? 0.3 : kind < 0.985 ? 8 : 150);
   }
 
-  /** A pid, a port or a place in the order. */
+  /** Returns the next number of a counter, which orders the tasks that are due together. */
   nextNumber(): number {
     this.#count += 1;
     return this.#count + 1;
@@ -88,11 +97,11 @@ export class Machine {
 
   schedule(owner: SimProcess, afterMs: number, run: () => void): Task {
     const task = { owner, run, at: this.now + afterMs, order: this.nextNumber() };
-    this.#agenda.push(task);
+    this.#tasks.push(task);
     return task;
   }
 
-  /** Has another process do something, and gives the outcome to this one. */
+  /** Runs `work` in another process, and returns its outcome to the current one. */
   within<T>(process: SimProcess, work: () => T): Promise<Awaited<T>> {
     const asker = running;
     return new Promise((resolve, reject) =>
@@ -105,7 +114,7 @@ export class Machine {
     );
   }
 
-  /** Whether the running process gets to have its next effect. */
+  /** Announces an effect, and returns whether the running process is still alive to have it. */
   effect(): boolean {
     if (running.alive) this.beforeEffect(running);
     return running.alive;
@@ -132,7 +141,7 @@ export class Machine {
   end(process: SimProcess, exit: Exit): void {
     if (!this.processes.delete(process.pid)) return;
     process.alive = false;
-    for (const release of process.held) release(exit);
+    for (const release of process.cleanups) release(exit);
   }
 
   /** Moves the wall clock of every process, and of those that are yet to start. */
@@ -146,7 +155,7 @@ export class Machine {
     for (const socket of [...this.sockets]) if (socket.owner === process) socket.destroy();
   }
 
-  /** Ends the run. What is thrown at the code under test might be caught there. */
+  /** Fails the run. An error that was thrown at the code under test might be caught there. */
   fail(error: unknown): void {
     this.#failure ??= { error };
   }
@@ -167,7 +176,7 @@ export class Machine {
     const runNextTask = (): void => {
       try {
         while (!over()) {
-          const task = this.#agenda.pop();
+          const task = this.#tasks.pop();
           if (!task || task.at > this.#deadline) throw new Error("The work is stuck.");
           if (this.#begin(task)) return;
         }
@@ -187,8 +196,11 @@ export class Machine {
     return result.value;
   }
 
-  /** Says that the work is getting on, and is stuck only if it has not again within this time. */
-  progress(withinMs = patienceMs): void {
+  /**
+   * Notes that the work is making progress. It counts as stuck unless this is called again within
+   * `withinMs`.
+   */
+  progress(withinMs = stuckAfterMs): void {
     this.#deadline = this.now + withinMs;
   }
 
@@ -196,7 +208,7 @@ export class Machine {
     const { owner, run, at } = task;
     if (!run || !owner.alive) return false;
     if (owner.stalledUntil > at) {
-      this.#agenda.push(Object.assign(task, { at: owner.stalledUntil, order: this.nextNumber() }));
+      this.#tasks.push(Object.assign(task, { at: owner.stalledUntil, order: this.nextNumber() }));
       return false;
     }
     [machine, running, this.now] = [this, owner, at];

@@ -23,13 +23,13 @@ export class SimProcess extends EventEmitter {
   readonly stderr = unread;
   title = "";
   alive = true;
-  /** It runs nothing before this time. */
+  /** The process runs nothing before this time. */
   stalledUntil = 0;
   connected = false;
   readonly clock: Clock;
   send: ((message: unknown, sent: () => void) => void) | undefined;
-  /** What the kernel closes when it ends. */
-  readonly held = new Set<(exit: Exit) => void>();
+  /** The functions that release the process's resources when it ends. */
+  readonly cleanups = new Set<(exit: Exit) => void>();
   readonly #kernel: Kernel;
 
   constructor(kernel: Kernel, pid: number, env: Record<string, string>, clock: Clock) {
@@ -40,7 +40,7 @@ export class SimProcess extends EventEmitter {
     this.env = { ...env };
   }
 
-  /** The id of the node that it runs, as `ps` has it. */
+  /** The id of the node that the process runs, as `ps` shows it. */
   get id(): string {
     return this.title.replace(/^logos /, "");
   }
@@ -56,7 +56,10 @@ export class SimProcess extends EventEmitter {
     return true;
   }
 
-  /** Unlike the real one it returns, but nothing that the process does afterwards has any effect. */
+  /**
+   * Unlike the real `exit`, this returns, but nothing that the process does afterwards has any
+   * effect.
+   */
   exit(code: number): void {
     if (this.alive) this.emit("exit", code);
     this.#kernel.end(this, { code, signal: null });

@@ -1,7 +1,10 @@
 export type Due = { at: number; order: number };
 
-/** A binary heap. What is due at the same time comes out in the order in which it went in. */
-export class Agenda<Item extends Due> {
+/**
+ * A binary heap of tasks, by time. Tasks that are due at the same time come out in the order in
+ * which they went in.
+ */
+export class TaskQueue<Item extends Due> {
   readonly #items: Item[] = [];
 
   push(item: Item): void {

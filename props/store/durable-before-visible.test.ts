@@ -1,12 +1,12 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { simulate, withTurns } from "../support/histories.ts";
-import { holds } from "../support/search.ts";
 import { schedules } from "../sessions/schedule.ts";
 import { sim } from "../sim/bundle.ts";
+import { simulate, withTurns } from "../support/histories.ts";
+import { checkProperty } from "../support/search.ts";
 
-// Each message is given its kind, and whether the record that it rests on is stored. A message that
-// fits none of the kinds fails the property, so a new one has to be given its place here.
+// Each message is classified, and checked for whether the record that it depends on is stored. A
+// message of no known kind fails the property, so a new kind of message has to be added here.
 
 const has = (entries, wanted) =>
   entries.some((entry) => Object.entries(wanted).every(([key, value]) => entry[key] === value));
@@ -18,14 +18,15 @@ const repeatable = /^(who|._(get|look)|logos:(join|leave|wake|dequeue|trial|sett
 const changingTools = /^._(add|put|ship|pay|ask|relay)$/;
 const needsNoRecord = ["needs no record", true];
 
-function groundsOfBroadcast({ topic, data }, { sender, session, log }) {
+function checkBroadcast({ topic, data }, { sender, session, log }) {
   if (session && topic === sender) return ["announcement", log().length >= data.position];
-  // The line between the supervisor and a child, a death, and the hint that a session was removed.
+  // These need no record: the control channel of a child, a death, and the hint that a session was
+  // removed.
   if (topic === "line" || topic === "logos:death" || data === null) return needsNoRecord;
   return undefined;
 }
 
-function groundsOfCall({ id, name, args }, { sender, session, log, stored }) {
+function checkCall({ id, name, args }, { sender, session, log, stored }) {
   if (sender.startsWith("client")) return needsNoRecord;
   if (session && /^(._|logos:model)/.test(name)) return ["call", has(log(), { call: id })];
   if (session && name === "logos:undo")
@@ -37,7 +38,7 @@ function groundsOfCall({ id, name, args }, { sender, session, log, stored }) {
   return repeatable.test(name) ? needsNoRecord : undefined;
 }
 
-function groundsOfAnswer({ id, result }, { op, follow, calls }, log) {
+function checkAnswer({ id, result }, { op, follow, calls }, log) {
   const since = log.findIndex(({ request }) => request === id);
   if (result?.waiting) return ["wait", log.length >= result.waiting];
   if (op === "decide" && calls.length === 0) return needsNoRecord;
@@ -52,11 +53,11 @@ function groundsOfAnswer({ id, result }, { op, follow, calls }, log) {
   return undefined;
 }
 
-function groundsOfReply(reply, { sender, session, log, stored, calls }) {
+function checkReply(reply, { sender, session, log, stored, calls }) {
   const { name, args } = calls.get(reply.id);
   // The invariants of the `sessions` property judge what a request that fails has done.
   if ("error" in reply) return needsNoRecord;
-  if (session) return groundsOfAnswer(reply, args, log());
+  if (session) return checkAnswer(reply, args, log());
   if (changingTools.test(name))
     return ["result", has(stored("plugin", sender), { type: "finished", call: reply.id })];
   if (name === "logos:undo" && args.call && reply.result.length === 0)
@@ -70,14 +71,14 @@ function groundsOfReply(reply, { sender, session, log, stored, calls }) {
   return /^logos:(model|undo)$/.test(name) || repeatable.test(name) ? needsNoRecord : undefined;
 }
 
-function groundsOf(message, sender, calls, disk) {
+function checkMessage(message, sender, calls, disk) {
   const [, session] = /^session:(.*)/.exec(sender) ?? [];
   const stored = (kind, name) => disk.entries({ kind, name });
   const from = { sender, session, stored, calls, log: () => stored("session", session) };
   const { type } = message;
-  if (type === "broadcast") return groundsOfBroadcast(message, from);
-  if (type === "call") return groundsOfCall(message, from);
-  if (type === "reply") return groundsOfReply(message, from);
+  if (type === "broadcast") return checkBroadcast(message, from);
+  if (type === "call") return checkCall(message, from);
+  if (type === "reply") return checkReply(message, from);
   if (type === "release" && session) return ["release", from.log().length >= message.upTo];
   // Progress may be lost, a cancel only asks a tool to stop, and other callers keep no record.
   return /^(progress|cancel|release)$/.test(type) || aboutLinks.test(type)
@@ -85,14 +86,17 @@ function groundsOf(message, sender, calls, disk) {
     : undefined;
 }
 
-/** Fails the site's run at the first message that has no grounds, and adds the others' kinds. */
+/**
+ * Fails the run at the first message that comes before its record, and collects the kinds of the
+ * others.
+ */
 function watch({ machine }, kinds) {
   const calls = new Map();
-  machine.tap = (way, { owner }, message) => {
+  machine.tap = (direction, { owner }, message) => {
     // The router only passes on what others sent, and says who is connected.
-    if (way !== "sent" || owner.id === "router") return;
+    if (direction !== "sent" || owner.id === "router") return;
     if (message.type === "call") calls.set(message.id, message);
-    const [kind, stored] = groundsOf(message, owner.id, calls, machine.disk) ?? [];
+    const [kind, stored] = checkMessage(message, owner.id, calls, machine.disk) ?? [];
     kinds.add(kind);
     const fault = kind ? "came before its record" : "is of no kind that this property knows";
     if (!stored)
@@ -101,31 +105,31 @@ function watch({ machine }, kinds) {
 }
 
 test("nothing is announced, called, answered or released before its record is on the disk", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(withTurns, async (schedule) => {
       const kinds = new Set();
-      await simulate(schedule, (site) => watch(site, kinds));
+      await simulate(schedule, (env) => watch(env, kinds));
       expect([...kinds]).toEqual(expect.arrayContaining(["call", "answer"]));
     }),
     15,
   ));
 
 test("nor is a decision, a cancel, an undo, an event or a removal", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(schedules, async (schedule) => {
-      const site = new sim.SimSite();
-      watch(site, new Set());
-      await sim.playSessions(site, schedule);
+      const env = new sim.SimEnvironment();
+      watch(env, new Set());
+      await sim.playSessions(env, schedule);
     }),
     40,
   ));
 
 test("a message that the property does not know fails it", async () => {
-  const site = new sim.SimSite();
-  watch(site, new Set());
+  const env = new sim.SimEnvironment();
+  watch(env, new Set());
   const publish = async () => {
-    (await site.start({})).publish("news", 1);
-    await site.wait(500);
+    (await env.start({})).publish("news", 1);
+    await env.wait(500);
   };
-  await expect(site.run(publish)).rejects.toThrow(/no kind that this property knows/);
+  await expect(env.run(publish)).rejects.toThrow(/no kind that this property knows/);
 });

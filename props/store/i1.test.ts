@@ -1,7 +1,13 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { expectCaught, historiesOf, simulate, withInserted, withTurns } from "../support/histories.ts";
-import { holds } from "../support/search.ts";
+import {
+  expectCaught,
+  historiesOf,
+  simulate,
+  withInserted,
+  withTurns,
+} from "../support/histories.ts";
+import { checkProperty } from "../support/search.ts";
 
 const letters = {
   stream: "H",
@@ -19,7 +25,7 @@ const letters = {
 const grammar = /^H(Pqa(c+r+qa)+E|UV)+$/;
 
 test("I1: a session's entries are in a well-formed order, and one out of place is refused", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(withTurns, fc.nat(), async (schedule, pick) => {
       for (const history of historiesOf(await simulate(schedule), "session")) {
         const { entries } = history;

@@ -1,12 +1,12 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { expectCaught, historiesOf, simulate, withTurns } from "../support/histories.ts";
-import { holds } from "../support/search.ts";
+import { checkProperty } from "../support/search.ts";
 
 const sorted = (numbers) => numbers.toSorted((a, b) => a - b);
 
 test("I2: positions, epochs and call ids only go up, and a history in which they do not is refused", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(withTurns, fc.nat(), async (schedule, pick) => {
       for (const history of historiesOf(
         await simulate(schedule),

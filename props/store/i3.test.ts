@@ -1,10 +1,16 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { expectCaught, historiesOf, simulate, withInserted, withTurns } from "../support/histories.ts";
-import { holds } from "../support/search.ts";
+import {
+  expectCaught,
+  historiesOf,
+  simulate,
+  withInserted,
+  withTurns,
+} from "../support/histories.ts";
+import { checkProperty } from "../support/search.ts";
 
 test("I3: every tool use has exactly one result, and a history with none or two is refused", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(withTurns, fc.nat(), async (schedule, pick) => {
       for (const history of historiesOf(await simulate(schedule), "session")) {
         const { entries } = history;

@@ -1,25 +1,25 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { expectCaught, historiesOf, simulate, withTurns } from "../support/histories.ts";
-import { holds } from "../support/search.ts";
+import { checkProperty } from "../support/search.ts";
 
-/** The conversation at each model call, made from the entries without any of Logos's code. */
+/** Rebuilds the conversation at each model call from the entries, without any of Logos's code. */
 function rebuild(entries) {
-  const said = [];
-  const places = new Map();
+  const messages = [];
+  const indexes = new Map();
   return entries.flatMap(({ type, call, ...entry }) => {
-    if (type === "prompt") said.push(entry.text);
-    if (type === "undo.end" && entry.notice) said.push(entry.notice);
-    if (type === "model.reply") said.push(JSON.stringify(entry.parts));
-    if (type === "tool.call") places.set(call, said.push("") - 1);
+    if (type === "prompt") messages.push(entry.text);
+    if (type === "undo.end" && entry.notice) messages.push(entry.notice);
+    if (type === "model.reply") messages.push(JSON.stringify(entry.parts));
+    if (type === "tool.call") indexes.set(call, messages.push("") - 1);
     if (type === "tool.result")
-      said[places.get(call)] =
+      messages[indexes.get(call)] =
         entry.result ?? `Error (${entry.error.code}): ${entry.error.message}`;
-    return type === "model.request" ? JSON.stringify(said) : [];
+    return type === "model.request" ? JSON.stringify(messages) : [];
   });
 }
 
-const spelt = ({ messages }) =>
+const serialize = ({ messages }) =>
   JSON.stringify(
     messages.flatMap(
       ({ text, parts, results }) =>
@@ -36,12 +36,12 @@ const edits = {
 };
 
 test("I4: the rebuilt projection is what the model was shown, and an edit to it is refused", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(withTurns, fc.nat(), async (schedule, pick) => {
-      const site = await simulate(schedule);
-      for (const history of historiesOf(site, "session")) {
+      const env = await simulate(schedule);
+      for (const history of historiesOf(env, "session")) {
         const { stream, entries } = history;
-        const shown = site.views.filter(({ session }) => session === stream.name).map(spelt);
+        const shown = env.views.filter(({ session }) => session === stream.name).map(serialize);
         expect([...new Set(shown)]).toEqual(rebuild(entries));
 
         const seen = entries.filter(({ type }) => type in edits);

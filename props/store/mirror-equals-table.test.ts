@@ -9,11 +9,11 @@ import {
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { inScratchHome, stream } from "./scratch-store.ts";
-import { holds } from "../support/search.ts";
+import { checkProperty } from "../support/search.ts";
 import { jsonValue } from "../support/values.ts";
+import { inScratchHome, stream } from "./scratch-store.ts";
 
-/** What a kill leaves is mended by the next writer. What a person does needs `verify`. */
+/** The next writer repairs what a kill leaves. A person's edit needs `verify`. */
 const damage = {
   none() {},
   lost: (file) => rmSync(file),
@@ -33,7 +33,7 @@ const round = fc.record({
 });
 
 test("after any appends and any damage, the mirror is the table, one entry to a line", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(fc.array(round, { minLength: 1, maxLength: 5 }), (rounds) =>
       inScratchHome(async ({ home, mirror, rows }) => {
         const transcript = new SqliteTranscript(home, "process");

@@ -1,9 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { inScratchHome, stream } from "./scratch-store.ts";
-import { holds } from "../support/search.ts";
 import { sim } from "../sim/bundle.ts";
+import { checkProperty } from "../support/search.ts";
+import { inScratchHome, stream } from "./scratch-store.ts";
 
 /** A number is an append by the writer that many claims back. */
 const moves = fc.array(fc.oneof(fc.constant("claim"), fc.nat(2)), { minLength: 2 });
@@ -28,7 +28,7 @@ async function expectOneWriter(transcript, sequence) {
 }
 
 test("only the last writer to claim a stream can append to it, or change what is attached", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(moves, (sequence) =>
       inScratchHome(({ home }) => expectOneWriter(new SqliteTranscript(home, "process"), sequence)),
     ),
@@ -36,7 +36,7 @@ test("only the last writer to claim a stream can append to it, or change what is
   ));
 
 test("the simulation's transcript keeps the same rule", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(moves, (sequence) =>
       new sim.SimBus(1).run(() => expectOneWriter(new sim.MemoryTranscript(), sequence)),
     ),

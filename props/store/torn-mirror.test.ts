@@ -6,9 +6,9 @@ import { readText } from "../../runtime/config/text-file.ts";
 import { importMirror } from "../../store/admin/import.ts";
 import { parseMirror } from "../../store/sqlite/parse-mirror.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { inScratchHome, stream } from "./scratch-store.ts";
-import { holds } from "../support/search.ts";
+import { checkProperty } from "../support/search.ts";
 import { jsonValue } from "../support/values.ts";
+import { inScratchHome, stream } from "./scratch-store.ts";
 
 /** Text that looks like the structure around it, as code and JSON in a result do. */
 const lookalike = fc.string({ unit: fc.constantFrom(...'{}[]"\\,:#/ \né😀'), maxLength: 30 });
@@ -23,7 +23,7 @@ const commits = fc.array(fc.array(value, { minLength: 1, maxLength: 3 }), {
 });
 
 test("a mirror that is cut at any byte after its header gives exactly its whole commits", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(commits, fc.nat(), (batches, chosen) =>
       inScratchHome(async ({ home, mirror, rows }) => {
         const transcript = new SqliteTranscript(home, "process");

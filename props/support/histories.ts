@@ -4,7 +4,7 @@ import type { Entry, Stream } from "../../store/stream/transcript.ts";
 import { play } from "../calculus/play.ts";
 import { anyCall, type Schedule, scheduleOf, turnOf } from "../calculus/schedule.ts";
 import { sim } from "../sim/bundle.ts";
-import type { SimSite } from "../sim/environment.ts";
+import type { SimEnvironment } from "../sim/environment.ts";
 
 export type History = { stream: Stream; entries: Entry[] };
 
@@ -16,18 +16,21 @@ export const withTurns = fc
     steps: [{ turn, calls: [], faults: steps.at(-1)?.faults ?? [], seed: 1 }, ...steps],
   }));
 
-/** Plays a schedule on a new simulated machine, which `watch` is given first. */
+/** Plays a schedule on a new simulated machine, which is passed to `watch` first. */
 export async function simulate(
   schedule: Schedule,
-  watch?: (site: SimSite) => void,
-): Promise<SimSite> {
-  const site = new sim.SimSite();
-  watch?.(site);
-  await site.run(() => play(site, schedule));
-  return site;
+  watch?: (env: SimEnvironment) => void,
+): Promise<SimEnvironment> {
+  const env = new sim.SimEnvironment();
+  watch?.(env);
+  await env.run(() => play(env, schedule));
+  return env;
 }
 
-export function historiesOf({ machine: { disk } }: SimSite, ...kinds: Stream["kind"][]): History[] {
+export function historiesOf(
+  { machine: { disk } }: SimEnvironment,
+  ...kinds: Stream["kind"][]
+): History[] {
   return [...disk.streams.keys()]
     .map((key) => key.split("/"))
     .map(([kind, name]) => ({ kind, name }) as Stream)
@@ -40,13 +43,15 @@ export function replay({ stream, entries }: History): void {
   for (const entry of entries) state.apply(entry);
 }
 
-/** The history replays, and the tampered one is refused in the name of that invariant. */
+/**
+ * Expects that the history replays, and that the tampered one is refused for breaking `invariant`.
+ */
 export function expectCaught(history: History, tampered: Entry[], invariant: string): void {
   replay(history);
   expect(() => replay({ ...history, entries: tampered })).toThrow(`breaks ${invariant}`);
 }
 
-/** With an entry put in before the one at `index`, numbered so that I2 still holds up to there. */
+/** Returns the entries before `index` and then `entry`, numbered so that I2 still holds. */
 export function withInserted(entries: Entry[], index: number, entry: object): Entry[] {
   const { seq, epoch, at } = entries[index - 1] as Entry;
   return [...entries.slice(0, index), { ...(entry as Entry), seq: seq + 1, epoch, at }];

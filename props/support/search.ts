@@ -9,10 +9,10 @@ const { PROPS_SHARE = "1", PROPS_PROGRESS } = process.env;
 const shrinkMs = 30_000;
 
 /**
- * Searches for a counterexample. The search is the same every time, unless another is asked for.
+ * Searches for a counterexample. The search is the same every time, unless `PROPS_SEED` is set.
  * `PROPS_SHARE` scales the number of runs, and `PROPS_PROGRESS` prints a line after that many.
  */
-export async function holds<T>(property: fc.IRawProperty<T>, runs: number): Promise<void> {
+export async function checkProperty<T>(property: fc.IRawProperty<T>, runs: number): Promise<void> {
   const seed = Number(PROPS_SEED);
   const numRuns = PROPS_PATH ? 1 : Number(PROPS_RUNS ?? Math.ceil(runs * Number(PROPS_SHARE)));
   const searched = PROPS_PROGRESS ? reporting(property, Number(PROPS_PROGRESS)) : property;
@@ -45,7 +45,7 @@ function replayCommand(seed: number, path: string | null): string {
   const { testPath = "", currentTestName = "" } = expect.getState();
   const file = relative(root, testPath);
   const project = /^test|processes/.test(file) ? "processes" : "props";
-  // The name is a pattern, and "." stands in it for whatever a shell or a pattern would misread.
+  // `-t` takes a pattern, so "." replaces whatever a shell or a pattern would misread.
   const name = currentTestName.replace(/.* > /, "").replace(/[^\w ,:-]/g, ".");
   return `PROPS_SEED=${seed} PROPS_PATH=${path} npx vitest run --project ${project} ${file} -t "${name}"`;
 }

@@ -6,17 +6,17 @@ import { fileURLToPath } from "node:url";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 
-interface Run {
+interface RunOptions {
   env: Record<string, string>;
   cwd?: string;
-  /** Given each line as it is printed. */
+  /** Receives each line as it is printed. */
   onLine?(line: string): void;
 }
 
-/** Runs properties in a checkout, and gives all that was printed. */
+/** Runs properties in a checkout, and returns all that was printed. */
 export async function vitest(
   args: string[],
-  { env, cwd = root, onLine }: Run,
+  { env, cwd = root, onLine }: RunOptions,
 ): Promise<{ ok: boolean; output: string }> {
   const child = spawn(
     process.execPath,

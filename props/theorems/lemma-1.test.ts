@@ -1,14 +1,14 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { callOf, faultsOf, seed, turnOf } from "../calculus/schedule.ts";
-import { holds } from "../support/search.ts";
 import { sim } from "../sim/bundle.ts";
+import { checkProperty } from "../support/search.ts";
 
 // Long values are pruned, and a few turns of them fill the window and are summed up.
-const config = (site) => ({
+const config = (env) => ({
   model: { provider: "scripted", script: "/project/script.ts", contextTokens: 900 },
   limits: { resultChars: 150 },
-  plugins: { a: site.plugin(["a"], 1) },
+  plugins: { a: env.plugin(["a"], 1) },
 });
 
 const turns = fc.array(
@@ -23,23 +23,23 @@ const turns = fc.array(
 );
 
 async function shownIn(history, withFaults) {
-  const site = new sim.SimSite();
-  await site.run(async () => {
-    const session = (await site.start(config(site))).session("s");
+  const env = new sim.SimEnvironment();
+  await env.run(async () => {
+    const session = (await env.start(config(env))).session("s");
     for (const { turn, value, undone, faults, seed } of history) {
       const rounds = turn.calls.map(({ kind, key }) => [
         { name: `a_${kind}`, args: { key, value } },
       ]);
       const step = { turn, calls: [], faults: withFaults ? faults : [], seed };
-      await site.under(step, () => session.prompt(JSON.stringify(rounds)));
+      await env.runStep(step, () => session.prompt(JSON.stringify(rounds)));
       if (undone) await session.undo();
     }
   });
-  return site.views;
+  return env.views;
 }
 
 test("wherever a session's processes die, the next ones show the model what those would have", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(turns, async (history) => {
       const [calm, killed] = [await shownIn(history, false), await shownIn(history, true)];
       // A model node that dies is asked the same question again.

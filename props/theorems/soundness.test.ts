@@ -2,10 +2,11 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Player, worldOf } from "../calculus/play.ts";
 import { callOf, changes, names, scheduleOf } from "../calculus/schedule.ts";
-import { holds } from "../support/search.ts";
 import { sim } from "../sim/bundle.ts";
+import { checkProperty } from "../support/search.ts";
 
-// Only steps that track an effect, and all in one session, so that there is one accumulator.
+// These schedules have only steps that track an effect, all in one session, so that there is one
+// accumulator.
 const schedules = scheduleOf({
   change: fc.oneof(changes.mount, changes.swap),
   call: callOf(["put", "add", "relay"]),
@@ -18,7 +19,9 @@ const schedules = scheduleOf({
   })),
 );
 
-/** Reads the invariant out, on a copy of the disk, so that the history can go on. */
+/**
+ * Undoes everything on a copy of the disk, so that the history can go on, and returns what is left.
+ */
 function recovered(copy) {
   return copy.run(async () => {
     const logos = await copy.start({ plugins: { a: copy.plugin(["a"], 1) } });
@@ -36,15 +39,15 @@ function recovered(copy) {
 }
 
 test("what recovery would give is the same after every tracked step: the state at the start", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(schedules, async (steps) => {
-      const site = new sim.SimSite();
+      const env = new sim.SimEnvironment();
       const copies = [];
-      await site.run(async () => {
-        const player = await Player.start(site, ["a"]);
+      await env.run(async () => {
+        const player = await Player.start(env, ["a"]);
         for (const step of steps) {
-          await player.take(step);
-          copies.push(new sim.SimSite(site));
+          await player.playStep(step);
+          copies.push(new sim.SimEnvironment(env));
         }
       });
       for (const copy of copies) expect(await recovered(copy)).toEqual({});

@@ -2,9 +2,10 @@ import fc from "fast-check";
 import { test } from "vitest";
 import { callOf, faultsOf, scheduleOf } from "../calculus/schedule.ts";
 import { simulate } from "../support/histories.ts";
-import { holds } from "../support/search.ts";
+import { checkProperty } from "../support/search.ts";
 
-// Few schedules of any kind kill a provider between an effect and its record, so some aim at that.
+// Few random schedules kill a provider between an effect and its record, so these aim at that
+// moment.
 const midEffect = scheduleOf({
   change: fc.constant({ type: "rest" }),
   call: callOf(["pay", "pay", "put", "add"], ["a"]),
@@ -18,7 +19,7 @@ const schedules = fc.oneof(
 );
 
 test("after each step of any schedule, the system is in a state that the calculus is in", () =>
-  holds(
+  checkProperty(
     fc.asyncProperty(schedules, async (schedule) => void (await simulate(schedule))),
     500,
   ));

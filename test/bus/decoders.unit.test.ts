@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { pack } from "msgpackr";
 import { expect, test } from "vitest";
-import { holds } from "../../props/support/search.ts";
+import { checkProperty } from "../../props/support/search.ts";
 import { jsonValue } from "../../props/support/values.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
@@ -10,7 +10,7 @@ import { LineSplitter } from "../../protocol/wire/lines.ts";
 import { measureJson, measureMsgpack } from "../../protocol/wire/measure.ts";
 import { Outbox } from "../../protocol/wire/outbox.ts";
 
-const check = (...args) => holds(fc.property(...args), 2000);
+const check = (...args) => checkProperty(fc.property(...args), 2000);
 
 const message = jsonValue.chain((data) =>
   fc.constantFrom(

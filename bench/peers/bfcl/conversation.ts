@@ -1,5 +1,5 @@
 import { appendFileSync } from "node:fs";
-import type { Happening } from "../../bfcl/score.ts";
+import type { LoggedEvent } from "../../bfcl/score.ts";
 import type { Model, View } from "../../bfcl/script.ts";
 
 export type Call = (name: string, args: object) => Promise<unknown>;
@@ -30,18 +30,18 @@ export class Conversation {
       messages.push({ role: "assistant" });
       if (typeof reply === "string") break;
       const [{ name, args }] = reply.calls;
-      this.#note({ type: "tool.call" });
+      this.#log({ type: "tool.call" });
       const outcome = await call(name, args).then(
         (result) => ({ result }),
         (error) => ({ error: String(error) }),
       );
-      this.#note({ type: "tool.result", ...outcome });
+      this.#log({ type: "tool.result", ...outcome });
       messages.push({ role: "tool", results: [{ failed: "error" in outcome }] });
     }
-    this.#note({ type: "turn.end" });
+    this.#log({ type: "turn.end" });
   }
 
-  #note(happening: Happening): void {
-    appendFileSync(this.#journal, `${JSON.stringify(happening)}\n`);
+  #log(event: LoggedEvent): void {
+    appendFileSync(this.#journal, `${JSON.stringify(event)}\n`);
   }
 }

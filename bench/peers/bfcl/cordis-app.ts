@@ -1,6 +1,6 @@
 // The back ends and the agent as Cordis plugins, in one process.
 import { Context } from "cordis";
-import { backEnd, type Rig } from "../../bfcl/back-end.ts";
+import { type BenchSetup, backEnd } from "../../bfcl/back-end.ts";
 import { toolSets } from "../../bfcl/data.ts";
 import type { Evidence } from "../../bfcl/score.ts";
 import { groundTruth } from "../../bfcl/script.ts";
@@ -15,11 +15,11 @@ type Service = {
   call(session: string, name: string, args: object): Promise<unknown>;
 };
 
-const rig: Rig = JSON.parse(process.argv[2] ?? "");
-const sets = toolSets(rig.data);
+const setup: BenchSetup = JSON.parse(process.argv[2] ?? "");
+const sets = toolSets(setup.data);
 
 function provide(ctx: Context, { set }: { set: string }): void {
-  const { specs, run } = backEnd(rig, set);
+  const { specs, run } = backEnd(setup, set);
   const states = new Map<string, string[]>();
   const applied = (session: string): string[] => {
     if (!states.has(session)) states.set(session, []);
@@ -34,9 +34,9 @@ function provide(ctx: Context, { set }: { set: string }): void {
 
 function agent(ctx: Context): void {
   const services = sets.map((set): Service => ctx.get(set));
-  const model = groundTruth(rig.data);
+  const model = groundTruth(setup.data);
   const conversations = new Map<string, Conversation>();
-  const hear = async ({ session, turn, journal }: Prompt): Promise<void> => {
+  const handlePrompt = async ({ session, turn, journal }: Prompt): Promise<void> => {
     const conversation = conversations.get(session) ?? new Conversation(session, model, journal);
     conversations.set(session, conversation);
     await conversation.answer(turn, async (name, args) =>
@@ -46,8 +46,8 @@ function agent(ctx: Context): void {
     process.send?.({ remembered: conversation.turns, applied } satisfies Answer);
   };
   ctx.effect(() => {
-    process.on("message", hear);
-    return () => void process.off("message", hear);
+    process.on("message", handlePrompt);
+    return () => void process.off("message", handlePrompt);
   });
   process.send?.("ready");
 }

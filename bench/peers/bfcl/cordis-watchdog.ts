@@ -2,16 +2,16 @@
 import { type ChildProcess, fork } from "node:child_process";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import type { Rig } from "../../bfcl/back-end.ts";
+import type { BenchSetup } from "../../bfcl/back-end.ts";
 import { readLines } from "../../bfcl/data.ts";
 import type { Contender, Evidence } from "../../bfcl/score.ts";
 import { jiti } from "../../suite/jiti.ts";
-import { demand } from "../../suite/timing.ts";
+import { assertValid } from "../../suite/timing.ts";
 import type { Answer, Prompt } from "./cordis-app.ts";
 
 const program = fileURLToPath(new URL("cordis-app.ts", import.meta.url));
 
-/** Undefined if it dies first. */
+/** Resolves to the process's next message, or to undefined if it dies first. */
 function nextFrom<T>(app: ChildProcess): Promise<T | undefined> {
   return new Promise((resolve) => {
     app.removeAllListeners("exit").once("exit", () => resolve(undefined));
@@ -19,15 +19,15 @@ function nextFrom<T>(app: ChildProcess): Promise<T | undefined> {
   });
 }
 
-async function start(rig: Rig): Promise<ChildProcess> {
-  const app = fork(jiti, [program, JSON.stringify(rig)], { stdio: ["ignore", 2, 2, "ipc"] });
-  demand(await nextFrom(app), "the Cordis process did not start");
+async function start(setup: BenchSetup): Promise<ChildProcess> {
+  const app = fork(jiti, [program, JSON.stringify(setup)], { stdio: ["ignore", 2, 2, "ipc"] });
+  assertValid(await nextFrom(app), "the Cordis process did not start");
   return app;
 }
 
-/** One task at a time, so that a kill ends no other task's session. */
-export const play: Contender = async (tasks, rig, folder) => {
-  let app = await start(rig);
+/** Plays one task at a time, so that a kill ends no other task's session. */
+export const play: Contender = async (tasks, setup, folder) => {
+  let app = await start(setup);
   const ask = (prompt: Prompt): Promise<Answer | undefined> => {
     app.send(prompt);
     return nextFrom(app);
@@ -41,10 +41,10 @@ export const play: Contender = async (tasks, rig, folder) => {
         answer = await ask({ session, turn, journal });
         if (answer) continue;
         // The user asks the new process once more, and goes on with the rest.
-        app = await start(rig);
+        app = await start(setup);
         answer = await ask({ session, turn, journal });
       }
-      demand(answer, "the Cordis process died twice in one turn");
+      assertValid(answer, "the Cordis process died twice in one turn");
       evidence.push({ ...answer, entries: readLines(journal) });
     }
     return evidence;

@@ -1,7 +1,7 @@
-// Sessions in the host, and each back end in a server of its own.
+// The MCP contender. Sessions run in the MCP host, and each back end in a server of its own.
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import type { Rig } from "../../bfcl/back-end.ts";
+import type { BenchSetup } from "../../bfcl/back-end.ts";
 import { readLines, toolSets } from "../../bfcl/data.ts";
 import type { Contender, Evidence } from "../../bfcl/score.ts";
 import { groundTruth } from "../../bfcl/script.ts";
@@ -11,14 +11,14 @@ import { Conversation } from "./conversation.ts";
 
 const program = fileURLToPath(new URL("mcp-server.ts", import.meta.url));
 
-/** The watchdog starts a server again the moment that it dies, and new calls wait for it. */
-class Watched {
+/** A server that is restarted the moment that it dies. New calls wait for the restart. */
+class WatchedServer {
   connection: Promise<Connection>;
   #closing = false;
 
-  constructor(rig: Rig, set: string) {
+  constructor(setup: BenchSetup, set: string) {
     const start = async (): Promise<Connection> => {
-      const connection = await connect(jiti, program, JSON.stringify(rig), set);
+      const connection = await connect(jiti, program, JSON.stringify(setup), set);
       connection.client.onclose = () => {
         if (!this.#closing) this.connection = start();
       };
@@ -45,16 +45,16 @@ class Watched {
   }
 }
 
-/** One task at a time, so that a kill costs no other task its state. */
-export const play: Contender = async (tasks, rig, folder) => {
-  const servers = new Map(toolSets(rig.data).map((set) => [set, new Watched(rig, set)]));
+/** Plays one task at a time, so that a kill costs no other task its state. */
+export const play: Contender = async (tasks, setup, folder) => {
+  const servers = new Map(toolSets(setup.data).map((set) => [set, new WatchedServer(setup, set)]));
   try {
-    const owners = new Map<string, Watched>();
+    const owners = new Map<string, WatchedServer>();
     for (const server of servers.values()) {
       const { tools } = await (await server.connection).client.listTools();
       for (const { name } of tools) owners.set(name, server);
     }
-    const model = groundTruth(rig.data);
+    const model = groundTruth(setup.data);
     const evidence: Evidence[] = [];
     for (const { id, turns } of tasks) {
       const call = async (name: string, args: object): Promise<unknown> =>

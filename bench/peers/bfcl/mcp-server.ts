@@ -3,8 +3,8 @@ import { fromJsonSchema, McpServer } from "@modelcontextprotocol/server";
 import { StdioServerTransport } from "@modelcontextprotocol/server/stdio";
 import { backEnd } from "../../bfcl/back-end.ts";
 
-const [rig = "", set = ""] = process.argv.slice(2);
-const { specs, run } = backEnd(JSON.parse(rig), set);
+const [setup = "", set = ""] = process.argv.slice(2);
+const { specs, run } = backEnd(JSON.parse(setup), set);
 const states = new Map<string, string[]>();
 const server = new McpServer({ name: set, version: "1" });
 

@@ -29,7 +29,7 @@ export function spawn(
     });
 
   machine.schedule(child, startMs, async () => ((await loading) as unknown as EntryPoint).main());
-  child.held.add(({ code, signal }) =>
+  child.cleanups.add(({ code, signal }) =>
     machine.schedule(parent, machine.latencyMs(), () => {
       for (const event of ["exit", "close"]) handle.emit(event, code, signal);
     }),
@@ -40,7 +40,7 @@ export function spawn(
     machine.schedule(parent, 0, () => handle.emit("message", message));
     sent();
   };
-  parent.held.add(disconnect);
+  parent.cleanups.add(disconnect);
   const send = (message: unknown): unknown => toChild(() => child.emit("message", message));
   return Object.assign(handle, { pid: child.pid, connected: true, send, disconnect, unref() {} });
 }

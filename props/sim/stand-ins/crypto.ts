@@ -2,7 +2,7 @@ import { machine } from "../machine.ts";
 
 export { createHash } from "node:crypto";
 
-/** Counted, since two steps of a schedule may have the same seed. */
+/** Returns a counter and not random bytes, since two steps of a schedule may have the same seed. */
 export function randomBytes(length: number): Buffer {
   const bytes = Buffer.alloc(length);
   bytes.writeUInt32BE(machine.disk.nextPid());

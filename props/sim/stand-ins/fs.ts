@@ -44,7 +44,7 @@ export function readdirSync(path: string): string[] {
 
 export function mkdirSync(): void {}
 
-/** As on a full disk, where the output of a process is not kept. */
+/** Always fails, as on a full disk, so the output of a process is not kept. */
 export function openSync(): never {
   throw missing;
 }

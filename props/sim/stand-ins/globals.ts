@@ -1,4 +1,4 @@
-// Every other module in the simulation is given these in place of Node's own.
+// The globals that every other module in the simulation gets in place of Node's own.
 import { machine, running, type Task } from "../machine.ts";
 
 export { running as process } from "../machine.ts";
@@ -9,12 +9,12 @@ class Timer {
   #task: Task;
   readonly #start: () => Task;
 
-  constructor(ring: () => void, ms: number, repeats: boolean) {
+  constructor(callback: () => void, ms: number, repeats: boolean) {
     const owner = running;
     this.#start = () =>
       machine.schedule(owner, ms, () => {
         if (repeats) this.#task = this.#start();
-        ring();
+        callback();
       });
     this.#task = this.#start();
   }
@@ -33,18 +33,18 @@ class Timer {
   }
 }
 
-type Ring = (...args: unknown[]) => void;
+type Callback = (...args: unknown[]) => void;
 
-export function setTimeout(ring: Ring, ms = 1, ...args: unknown[]): Timer {
-  return new Timer(() => ring(...args), Math.max(ms, 1), false);
+export function setTimeout(callback: Callback, ms = 1, ...args: unknown[]): Timer {
+  return new Timer(() => callback(...args), Math.max(ms, 1), false);
 }
 
-export function setInterval(ring: Ring, ms: number, ...args: unknown[]): Timer {
-  return new Timer(() => ring(...args), ms, true);
+export function setInterval(callback: Callback, ms: number, ...args: unknown[]): Timer {
+  return new Timer(() => callback(...args), ms, true);
 }
 
-export function setImmediate(ring: Ring, ...args: unknown[]): Timer {
-  return new Timer(() => ring(...args), 0, false);
+export function setImmediate(callback: Callback, ...args: unknown[]): Timer {
+  return new Timer(() => callback(...args), 0, false);
 }
 
 function clear(timer: Timer | undefined): void {

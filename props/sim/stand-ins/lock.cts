@@ -11,12 +11,12 @@ class Lock {
     const { disk } = machine;
     if (sql !== "BEGIN EXCLUSIVE") return;
     if (disk.locked || !running.alive) throw busy;
-    const { held } = running;
+    const { cleanups } = running;
     disk.locked = true;
     this.close = () => {
-      if (held.delete(this.close)) disk.locked = false;
+      if (cleanups.delete(this.close)) disk.locked = false;
     };
-    held.add(this.close);
+    cleanups.add(this.close);
   }
 
   pragma(text: string): number {

@@ -6,8 +6,8 @@ import type { Pipe } from "../../../protocol/wire/pipe.ts";
 import { machine, running, type SimSocket } from "../machine.ts";
 import type { SimProcess } from "../process.ts";
 
-/** Null is the end of the connection. */
-type Segment = [bytes: Buffer, spelling: WireEncoding] | null;
+/** A frame, or null for the end of the connection. */
+type Segment = [bytes: Buffer, encoding: WireEncoding] | null;
 
 /** One end of a connection. It delivers in order, after delays that the scheduler picks. */
 class Socket implements SimSocket {
@@ -18,7 +18,7 @@ class Socket implements SimSocket {
   readonly writableHighWaterMark = 64 * 1024;
   readonly #inbox: Segment[] = [];
   readonly #release = (): void => this.#hangUp(true);
-  #onFrame: ((bytes: Buffer, spelling: WireEncoding) => void) | undefined;
+  #onFrame: ((bytes: Buffer, encoding: WireEncoding) => void) | undefined;
   #onClose = (): void => {};
   #onDrain = (): void => {};
   #delivering = false;
@@ -28,7 +28,7 @@ class Socket implements SimSocket {
 
   constructor(owner: SimProcess) {
     this.owner = owner;
-    owner.held.add(this.#release);
+    owner.cleanups.add(this.#release);
     machine.sockets.add(this);
   }
 
@@ -42,7 +42,7 @@ class Socket implements SimSocket {
       onClose: (listener) => {
         this.#onClose = listener;
       },
-      write: (bytes, spelling) => this.#write(bytes, spelling),
+      write: (bytes, encoding) => this.#write(bytes, encoding),
       pause: () => {
         this.#paused = true;
       },
@@ -72,18 +72,18 @@ class Socket implements SimSocket {
     this.#receive(null);
   }
 
-  #write(bytes: Buffer, spelling: WireEncoding): void {
+  #write(bytes: Buffer, encoding: WireEncoding): void {
     if (this.#hungUp || !machine.effect() || this.#hungUp) return;
-    machine.tap?.("sent", this, Frame.decode(bytes, spelling).message);
+    machine.tap?.("sent", this, Frame.decode(bytes, encoding).message);
     this.writableLength += bytes.length;
-    this.peer.#receive([bytes, spelling]);
+    this.peer.#receive([bytes, encoding]);
   }
 
   /** An abrupt end may lose the last of what was written. */
   #hangUp(abruptly: boolean): void {
     if (this.#hungUp) return;
     this.#hungUp = true;
-    this.owner.held.delete(this.#release);
+    this.owner.cleanups.delete(this.#release);
     machine.sockets.delete(this);
     const unread = this.peer.#inbox;
     if (abruptly && !this.peer.#closed && unread.at(-1) !== null)
@@ -122,7 +122,7 @@ class Socket implements SimSocket {
     peer.writableLength -= segment[0].length;
     if (wasFull && peer.writableLength < peer.writableHighWaterMark)
       machine.schedule(peer.owner, 0, peer.#onDrain);
-    machine.tap?.("heard", this, Frame.decode(...segment).message);
+    machine.tap?.("received", this, Frame.decode(...segment).message);
     this.#onFrame?.(...segment);
   }
 }
@@ -133,16 +133,16 @@ export function dial(url: string): Promise<Link | undefined> {
     machine.schedule(caller, machine.latencyMs(), () => {
       const port = machine.ports.get(url);
       if (!port) return resolve(undefined);
-      const [near, far] = [new Socket(caller), new Socket(port.owner)];
-      [near.peer, far.peer] = [far, near];
-      port.accept(far);
-      resolve(new Link(near.pipe, { encoding: "msgpack" }));
+      const [local, remote] = [new Socket(caller), new Socket(port.owner)];
+      [local.peer, remote.peer] = [remote, local];
+      port.accept(remote);
+      resolve(new Link(local.pipe, { encoding: "msgpack" }));
     }),
   );
 }
 
-/** Tokens are not checked here, since nothing on this machine is a stranger. */
-export async function listen(host: ListenOptions): Promise<Listener> {
+/** Listens on a simulated port. Tokens are not checked. */
+export async function listen(options: ListenOptions): Promise<Listener> {
   const url = `ws://127.0.0.1:${machine.disk.nextPid()}`;
   const links = new Set<Link>();
   const accept = (socket: SimSocket): void => {
@@ -152,7 +152,7 @@ export async function listen(host: ListenOptions): Promise<Listener> {
       frame({ message }) {
         if (message.type !== "hello") return link.destroy();
         link.send({ type: "welcome", version: protocolVersion });
-        host.accept(link, message);
+        options.accept(link, message);
       },
       malformed: () => link.destroy(),
       closed() {},
@@ -160,7 +160,7 @@ export async function listen(host: ListenOptions): Promise<Listener> {
   };
   const stop = (): unknown => machine.ports.delete(url);
   if (running.alive) machine.ports.set(url, { owner: running, accept });
-  running.held.add(stop);
+  running.cleanups.add(stop);
   return {
     url,
     async close() {

@@ -11,10 +11,10 @@ import {
   takenOver,
   type Writer,
 } from "../../../store/stream/transcript.ts";
-import type { DiskError, Stored } from "../disk.ts";
+import type { DiskError, StoredStream } from "../disk.ts";
 import { machine, running } from "../machine.ts";
 
-/** What a process that died in the middle of a commit waits for. */
+/** A process that died in the middle of a commit waits on this for ever. */
 const never = (): Promise<never> => new Promise(() => {});
 
 const keyOf = ({ kind, name }: Stream): string => `${kind}/${name}`;
@@ -24,7 +24,7 @@ function failIfDue(of: DiskError["of"], path: string): void {
   throw storageError(Object.assign(new Error("disk I/O error"), { code: "SQLITE_IOERR" }), path);
 }
 
-function find(stream: Stream): Stored | undefined {
+function find(stream: Stream): StoredStream | undefined {
   failIfDue("read", keyOf(stream));
   return machine.disk.streams.get(keyOf(stream));
 }
@@ -116,7 +116,7 @@ class MemoryTranscript implements Transcript {
 
   async close(): Promise<void> {}
 
-  #create(stream: Stream, entries: Entry[]): Stored {
+  #create(stream: Stream, entries: Entry[]): StoredStream {
     const { streams, unsynced } = machine.disk;
     const lines = entries.map((entry) => JSON.stringify(entry));
     const stored = { lines, epoch: entries.at(-1)?.epoch ?? 1, attachments: new Map() };
@@ -126,20 +126,20 @@ class MemoryTranscript implements Transcript {
     return stored;
   }
 
-  /** Makes one commit. One that is synced takes every earlier commit to the disk with it. */
-  #change(stream: Stream, stored: Stored, change: () => void): void {
+  /** Makes one commit. A synced commit takes every earlier one to the disk with it. */
+  #change(stream: Stream, stored: StoredStream, change: () => void): void {
     const { unsynced } = machine.disk;
     const key = keyOf(stream);
     if (this.#synced) unsynced.delete(key);
     else {
       const [{ epoch }, { length }] = [stored, stored.lines];
       const attachments = new Map(stored.attachments);
-      const takeBacks = unsynced.get(key) ?? [];
-      takeBacks.push(() => {
+      const rollbacks = unsynced.get(key) ?? [];
+      rollbacks.push(() => {
         stored.lines.length = length;
         Object.assign(stored, { epoch, attachments });
       });
-      unsynced.set(key, takeBacks);
+      unsynced.set(key, rollbacks);
     }
     change();
   }
