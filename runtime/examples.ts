@@ -4,7 +4,10 @@ import { fileURLToPath } from "node:url";
 import { LogosError } from "../protocol/errors.ts";
 import { storing } from "../store/stream/storage-error.ts";
 
-/** Writes nothing if any of the example's files is already there. Returns their names. */
+/**
+ * Copies an example into `folder`, and returns its files' names. Writes nothing if any of them is
+ * already there.
+ */
 export function copyExample(name: string, folder: string): string[] {
   const source = fileURLToPath(new URL(`../../examples/${name}`, import.meta.url));
   const files = readdirSync(source).filter((file) => !file.startsWith("."));

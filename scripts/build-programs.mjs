@@ -11,7 +11,7 @@ const programs = {
   supervisor: "runtime/entry/supervisor.ts",
   child: "runtime/entry/child.ts",
   leader: "runtime/entry/leader.ts",
-  rig: "runtime/entry/plugin-check.ts",
+  "plugin-check": "runtime/entry/plugin-check.ts",
   "agent-check": "runtime/entry/agent-check.ts",
 };
 

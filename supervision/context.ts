@@ -1,78 +1,62 @@
+// The state that the parts of one supervisor share: its children, its bus and its current spec,
+// with the operations that need several of them. Each role creates one `SupervisorContext`. Every
+// part declares the members that it uses in a `Deps` type, and is given no others.
 import { setMaxListeners } from "node:events";
 import { ChangeSignal } from "../protocol/async/change-signal.ts";
 import type { Bus } from "../protocol/bus/bus.ts";
 import { Caller } from "../protocol/calls/caller.ts";
 import { LogosError } from "../protocol/errors.ts";
+import type { Json } from "../protocol/json.ts";
 import { systemCalls, systemNodes } from "../protocol/names.ts";
 import type { Transcript } from "../store/stream/transcript.ts";
+import type { ChildSpec } from "./children/child-spec.ts";
 import type { ChildHandle } from "./children/handle.ts";
-import type { ChildInput, ChildNotification, ChildSpec } from "./children/machine.ts";
+import type { ChildInput } from "./children/machine.ts";
+import type { ProcessBackend } from "./children/process-backend.ts";
 import { ChildRegistry } from "./children/registry.ts";
 import type { Home } from "./local/home.ts";
 import type { StatusReport } from "./os/control-protocol.ts";
 import { stopGraceMs } from "./os/process-group.ts";
 import type { SystemSpec } from "./specs.ts";
 import { Logs } from "./status/logs.ts";
-import type { ProcessRow } from "./status/reporter.ts";
 
 export interface ContextDeps {
   home: Home;
-  plan: SystemSpec;
+  systemSpec: SystemSpec;
   bus: Bus;
   transcript: Transcript;
 }
 
-/** Where one child's lives run, and what is known of those under an earlier supervisor. */
-export type Placement = Pick<ChildInput, "pool" | "ping" | "spawnRemote" | "orphan" | "history"> & {
-  inherited?: StatusReport;
-};
-
-/** What children run on: this machine, or those of a cluster. */
-export interface ProcessBackend {
-  readonly changes: ChangeSignal;
-  readonly machineCount: number;
-  /** Those whose harnesses an earlier supervisor left running. */
-  orphanedSessions(): Promise<string[]>;
-  /** Ends all that it left but these, which are to be started at once. */
-  open(wanted: ChildSpec[]): Promise<void>;
-  placementFor(plan: ChildSpec): Placement;
-  handleNotification(news: ChildNotification): void;
-  keepSpares(): void;
-  /** Of the processes that are no child's. */
-  rows(): ProcessRow[];
-}
-
-/** `inherited` is what callers may wait for until it is ready. */
+/** `inherited` is the offer that callers may wait for until the child is ready. */
 type StartOptions = { key?: string; inherited?: StatusReport } & Pick<ChildInput, "dormantOffer">;
 
-/** The children and the bus, with the ways to wait on them. Every wait ends when Logos stops. */
-export class SupervisorContext<G extends ProcessBackend = ProcessBackend> {
-  /** Fires when a child, the assembly or the routing table changes. */
+export class SupervisorContext<Backend extends ProcessBackend = ProcessBackend> {
+  /** Fires when a child, the assembly, the backend or the routing table changes. */
   readonly changes = new ChangeSignal();
   readonly children: ChildRegistry;
-  readonly backend: G;
+  readonly backend: Backend;
   readonly home: Home;
   readonly bus: Bus;
   readonly caller: Caller;
   readonly transcript: Transcript;
-  plan: SystemSpec;
-  /** Changes to the supervisor's row that the router has not yet confirmed. */
-  #announcing = 0;
+  #systemSpec: SystemSpec;
+  /** How many changes to the supervisor's row the router has not confirmed yet. */
+  #pendingRegistrations = 0;
   readonly #closing = new AbortController();
 
   constructor(
-    { home, plan, bus, transcript }: ContextDeps,
-    ground: (stage: SupervisorContext) => G,
+    { home, systemSpec, bus, transcript }: ContextDeps,
+    createBackend: (context: SupervisorContext) => Backend,
   ) {
     this.home = home;
-    this.plan = plan;
+    this.#systemSpec = systemSpec;
     this.bus = bus;
     this.transcript = transcript;
     this.caller = new Caller(bus);
     setMaxListeners(0, this.closing);
     this.children = new ChildRegistry();
-    this.backend = ground(this);
-    this.children.onNews((news) => this.backend.handleNotification(news));
+    this.backend = createBackend(this);
+    this.children.notifications.listen((each) => this.backend.handleNotification(each));
     for (const part of [this.children, this.backend])
       part.changes.listen(() => this.changes.fire());
     bus.changes.listen(() => {
@@ -81,6 +65,17 @@ export class SupervisorContext<G extends ProcessBackend = ProcessBackend> {
     });
   }
 
+  get systemSpec(): SystemSpec {
+    return this.#systemSpec;
+  }
+
+  /** Switches to the spec for an edited config, and adjusts the number of spares to it. */
+  reviseSpec(settings: Json): void {
+    this.#systemSpec = this.#systemSpec.revise(settings);
+    this.backend.keepSpares();
+  }
+
+  /** Aborts when the supervisor begins to stop. */
   get closing(): AbortSignal {
     return this.#closing.signal;
   }
@@ -90,14 +85,14 @@ export class SupervisorContext<G extends ProcessBackend = ProcessBackend> {
   }
 
   startChild(
-    plan: ChildSpec,
-    { key = plan.id, inherited, dormantOffer }: StartOptions = {},
+    spec: ChildSpec,
+    { key = spec.id, inherited, dormantOffer }: StartOptions = {},
   ): ChildHandle {
     this.closing.throwIfAborted();
-    const { inherited: last, ...footing } = this.backend.placementFor(plan);
-    const input = { ...footing, spec: plan, withoutSecrets: this.plan.withoutSecrets };
+    const { inherited: last, ...placement } = this.backend.placementFor(spec);
+    const input = { ...placement, spec, withoutSecrets: this.#systemSpec.withoutSecrets };
     const child = this.children.start(
-      { ...input, dormantOffer: footing.orphan ? undefined : dormantOffer },
+      { ...input, dormantOffer: placement.orphan ? undefined : dormantOffer },
       key,
       inherited ?? last,
     );
@@ -120,17 +115,18 @@ export class SupervisorContext<G extends ProcessBackend = ProcessBackend> {
     await this.until(() => late || test()).finally(() => clearTimeout(timer));
   }
 
+  /** Resolves once `test` is true. Rejects if the supervisor begins to stop first. */
   until(test: () => boolean): Promise<void> {
     return this.changes.until(test, this.closing);
   }
 
-  /** Resolves once a child has got as far as it will by itself. */
+  /** Resolves once the child is running, on standby, parked or ended. */
   async waitForStart(child: ChildHandle): Promise<ChildHandle> {
     await this.until(() => child.running || child.loaded || child.parked || child.ended);
     return child;
   }
 
-  /** Stops a child and waits until its id is free. Callers go on waiting for it. */
+  /** Stops a child, and waits until its id has left the routing table. Calls to it stay parked. */
   async stopAndFreeId(id: string, graceMs?: number): Promise<void> {
     const child = this.children.get(id);
     child?.stop(graceMs);
@@ -139,31 +135,37 @@ export class SupervisorContext<G extends ProcessBackend = ProcessBackend> {
     );
   }
 
-  /** Stops a child's process, and starts another. It may be stuck, so it gets no more than a stop would. */
+  /**
+   * Replaces a child's process. The process may be stuck, so it gets only the usual grace period.
+   */
   async restartChild(child: ChildHandle): Promise<void> {
-    child.send({ type: "pardon" });
+    child.send({ type: "resetIntensity" });
     child.suspend(stopGraceMs);
     child.send({ type: "countRestart" });
     child.send({ type: "wake" });
     await this.waitForStart(child);
   }
 
-  announce(registered: Promise<void>): void {
-    this.#announcing += 1;
-    // A refusal closes the bus, and that fails the supervisor.
+  /** Counts a `bus.register` call as pending until the router has answered it. */
+  trackRegistration(registered: Promise<void>): void {
+    this.#pendingRegistrations += 1;
+    // If the router refuses the row, the bus closes, and that fails the supervisor.
     void registered
       .catch(() => {})
       .then(() => {
-        this.#announcing -= 1;
+        this.#pendingRegistrations -= 1;
         this.changes.fire();
       });
   }
 
-  announced(): boolean {
-    return this.#announcing === 0;
+  isRegistered(): boolean {
+    return this.#pendingRegistrations === 0;
   }
 
-  /** Waits until these nodes have heard what the supervisor has, and ended their running calls. */
+  /**
+   * Waits until these nodes have the supervisor's version of the table, and have ended their
+   * running calls.
+   */
   async waitForCalls(nodes: string[], timeoutMs: number, signal = this.closing): Promise<void> {
     const { version } = this.bus.table;
     const awake = nodes.filter((node) => !this.children.get(node)?.parked);
@@ -175,13 +177,14 @@ export class SupervisorContext<G extends ProcessBackend = ProcessBackend> {
     signal.throwIfAborted();
   }
 
+  /** The longest timeout of any tool call. */
   longestCallMs(): number {
     return this.children
       .of("plugin")
       .flatMap(({ offer }) => offer?.provides ?? [])
       .reduce(
         (most, { timeoutMs = 0 }) => Math.max(most, timeoutMs),
-        this.plan.settings.callTimeoutMs,
+        this.#systemSpec.settings.callTimeoutMs,
       );
   }
 }

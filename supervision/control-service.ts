@@ -1,3 +1,6 @@
+// Answers the `logos:*` calls that clients, harnesses and plugins make to the supervisor, and keeps
+// the supervisor's row in the routing table current. A standalone supervisor and a cluster's leader
+// each run one `ControlService`. Every call is safe to repeat under the same id.
 import { isDeepStrictEqual } from "node:util";
 import { RunningCalls } from "../actors/node/running-calls.ts";
 import type { CancelToken } from "../protocol/async/cancel-token.ts";
@@ -7,16 +10,19 @@ import { LogosError } from "../protocol/errors.ts";
 import { isObject, type Json } from "../protocol/json.ts";
 import type { Capability, Outcome } from "../protocol/messages.ts";
 import { checkPluginName, checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
+import type { SupervisorContext } from "./context.ts";
 import type { JoinArgs, LocalBackend } from "./local/backend.ts";
 import type { WakeOptions } from "./sessions/admission.ts";
 import { ChangeDetector } from "./status/change-detector.ts";
-import { type ProcessRow, plainRow } from "./status/reporter.ts";
+import { type ProcessRow, plainRow } from "./status/process-row.ts";
 import type { System } from "./system.ts";
 
-/** What a cluster's leader tells a machine that a client is joining. */
+/**
+ * The leader's answer to `logos:join`, which a machine's supervisor sends when a client joins it.
+ */
 export type LeaderJoinReply = { warnings: string[]; digest?: string; machine?: string };
 
-/** `plugin` is an entry of the config's `plugins`, with paths from the config's folder. */
+/** `plugin` is an entry of the config's `plugins`, with paths relative to the config's folder. */
 export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force?: boolean };
 
 export type Args = AssemblyArgs &
@@ -40,46 +46,55 @@ const provides = [
   configure,
 ].map((name): Capability => ({ name, effect: "idempotent" }));
 
-/** What the supervisor offers on the bus. Every call is harmless to repeat under the same id. */
+type ControlServiceDeps = Pick<
+  SupervisorContext,
+  "backend" | "bus" | "systemSpec" | "trackRegistration" | "until"
+>;
+
 export class ControlService implements Provider {
+  readonly #deps: ControlServiceDeps;
   readonly #system: System;
   readonly #epoch: number;
-  readonly #host: LocalBackend | undefined;
-  readonly #changing = new Map<string, Promise<Json>>();
+  readonly #local: LocalBackend | undefined;
+  readonly #runningChanges = new Map<string, Promise<Json>>();
   readonly #wakes = new RunningCalls();
-  readonly #look = new ChangeDetector();
+  readonly #detector = new ChangeDetector();
   #row: Registration | undefined;
 
-  /** A cluster's leader has no `host`, since clients hold their own machines. */
-  constructor(system: System, epoch: number, host?: LocalBackend) {
+  /**
+   * A cluster's leader has no `local` backend, because each client joins its own machine's
+   * supervisor.
+   */
+  constructor(deps: ControlServiceDeps, system: System, epoch: number, local?: LocalBackend) {
+    this.#deps = deps;
     this.#system = system;
     this.#epoch = epoch;
-    this.#host = host;
-    // At once, so that the router has a resident while the plugins load.
+    this.#local = local;
+    // Register at once, so that the router does not find itself unused while the plugins load.
     this.#register(undefined);
   }
 
-  /** Brings the supervisor's row up to date. */
+  /** Registers the supervisor's row again if the plugins or their offers have changed. */
   updateRegistration(): void {
     const { reporter } = this.#system;
-    if (this.#look.changed(reporter.sources()))
+    if (this.#detector.changed(reporter.sources()))
       this.#register([{ id: systemNodes.supervisor, provides }, ...reporter.expected()]);
   }
 
-  async answer(request: Request, report: OnProgress): Promise<Outcome> {
-    const { context, reporter, sessions } = this.#system;
+  async answer(request: Request, onProgress: OnProgress): Promise<Outcome> {
+    const { sessions } = this.#system;
     const args = argsOf(request);
     const { session, node } = args;
     if (request.name === ps) return { result: this.#rows() };
-    if (request.name === leave) return { result: this.#host?.leave(args) ?? false };
+    if (request.name === leave) return { result: this.#local?.leave(args) ?? false };
     if (request.name === wake && node === undefined)
-      return this.#wakes.join(request, report, (stop) => this.#wakeSession(args, stop));
-    await this.#started();
+      return this.#wakes.join(request, onProgress, (cancel) => this.#wakeSession(args, cancel));
+    await this.#untilStarted();
     if (request.name === join) {
-      const warnings = reporter.warnings();
-      const { digest, settings } = context.plan.cluster ?? {};
-      const tidings: LeaderJoinReply = { warnings, digest, machine: settings?.machine };
-      return { result: this.#host?.join(args, warnings) ?? tidings };
+      const warnings = this.#system.warnings();
+      const { digest, settings } = this.#deps.systemSpec.cluster ?? {};
+      const reply: LeaderJoinReply = { warnings, digest, machine: settings?.machine };
+      return { result: this.#local?.join(args, warnings) ?? reply };
     }
     if (request.name === wake && node !== undefined) {
       this.#system.wakePlugin(node);
@@ -93,8 +108,9 @@ export class ControlService implements Provider {
     }
     const { id } = request;
     const change =
-      this.#changing.get(id) ?? this.#change(request).finally(() => this.#changing.delete(id));
-    this.#changing.set(id, change);
+      this.#runningChanges.get(id) ??
+      this.#applyChange(request).finally(() => this.#runningChanges.delete(id));
+    this.#runningChanges.set(id, change);
     return { result: await change };
   }
 
@@ -102,18 +118,18 @@ export class ControlService implements Provider {
     this.#wakes.cancel(id);
   }
 
-  #started(): Promise<void> {
-    return this.#system.context.until(() => this.#row?.expects !== undefined);
+  #untilStarted(): Promise<void> {
+    return this.#deps.until(() => this.#row?.expects !== undefined);
   }
 
-  async #wakeSession(args: Args, stop: CancelToken): Promise<Outcome> {
-    await this.#started();
-    await this.#system.sessions.wake(checkSessionId(args.session), args, stop);
+  async #wakeSession(args: Args, cancel: CancelToken): Promise<Outcome> {
+    await this.#untilStarted();
+    await this.#system.sessions.wake(checkSessionId(args.session), args, cancel);
     return { result: null };
   }
 
-  async #change(request: Request): Promise<Json> {
-    const { context, assembly, reporter } = this.#system;
+  async #applyChange(request: Request): Promise<Json> {
+    const { assembly, reporter } = this.#system;
     if (request.name === configure) return this.#system.configure(request.args);
     if (!provides.some(({ name }) => name === request.name)) {
       throw new LogosError("unknown_tool", `The supervisor has no ${request.name}.`);
@@ -136,12 +152,13 @@ export class ControlService implements Provider {
     if (request.name === unmount)
       return { left: await assembly.unmount(name, force === true, request.id) };
     const pin = request.name === swap ? assembly.machineOf(name) : undefined;
-    const spec = plugin === undefined ? undefined : await context.plan.checkPlugin(plugin, pin);
-    if (request.name === swap) await assembly.swap(name, spec);
+    const config =
+      plugin === undefined ? undefined : await this.#deps.systemSpec.checkPlugin(plugin, pin);
+    if (request.name === swap) await assembly.swap(name, config);
     else
       await assembly.mount(
         name,
-        spec,
+        config,
         request.id,
         parent === undefined ? parent : checkPluginName(parent),
       );
@@ -149,7 +166,7 @@ export class ControlService implements Provider {
   }
 
   #register(expects: Registration["expects"]): void {
-    const { context, reporter } = this.#system;
+    const { reporter } = this.#system;
     const approval = reporter.approval();
     const row: Registration = {
       id: systemNodes.supervisor,
@@ -159,16 +176,16 @@ export class ControlService implements Provider {
       expects,
       approval,
     };
-    // Every node is sent this row, schemas and all, so a restart that changes nothing must not send it.
+    // Every node receives this row with all its schemas, so do not send one that has not changed.
     if (isDeepStrictEqual(row, this.#row)) return;
     this.#row = row;
-    context.announce(context.bus.register(row, this));
+    this.#deps.trackRegistration(this.#deps.bus.register(row, this));
   }
 
   #rows(): ProcessRow[] {
-    const { reporter, sessions, context } = this.#system;
+    const { reporter, sessions } = this.#system;
     const queued = sessions.queued().map((id) => plainRow(id, "harness", "queued"));
-    return [reporter.ownRow(), ...reporter.rows(), ...queued, ...context.backend.rows()];
+    return [reporter.ownRow(), ...reporter.rows(), ...queued, ...this.#deps.backend.rows()];
   }
 }
 

@@ -1,26 +1,35 @@
+// The specs that tell a supervisor what to run. `runtime/specs/` builds them from the config, so
+// the supervisor knows nothing about config files or entry points.
 import type { UnmountMode } from "../actors/plugin/mount/unmount-worker.ts";
 import type { Json } from "../protocol/json.ts";
 import type { Snapshot } from "../protocol/messages.ts";
 import type { ClusterSettings } from "../protocol/nats/settings.ts";
 import type { PluginSource } from "../store/system/assembly-state.ts";
-import type { ChildSpec } from "./children/machine.ts";
+import type { ChildSpec } from "./children/child-spec.ts";
 import type { PoolSpec } from "./os/process-pool.ts";
 
+/** What to mount as a plugin: its source, and the variables for its process. */
 export type MountConfig = { source: PluginSource; env: Record<string, string> };
 
-/** The processes that one version of one plugin can have. */
+/** The child specs for each way in which one version of a plugin can be run. */
 export interface PluginSpecs {
   serve: ChildSpec;
-  /** Serves the `undo`s of other plugins that are leaving with it, and applies no mount effect. */
+  /**
+   * Runs a leaving plugin, so that others leaving with it can call it from their `undo`. It applies
+   * no mount effect.
+   */
   leaver: ChildSpec;
-  /** Replaces another version. Unless there is a `trial`, it loads and then waits to take over. */
+  /** Replaces another version. Unless there is a `trial`, it loads and then waits on standby. */
   successor: ChildSpec;
-  /** A program cannot be asked to wait, so it is first shown to start under another id. */
+  /**
+   * A Python or Go program cannot wait on standby, so a swap first checks that it starts under
+   * another id.
+   */
   trial?: ChildSpec;
-  unmountWorker(extent: UnmountMode): ChildSpec;
-  /** How long it may have no call before its process is stopped. */
+  unmountWorker(mode: UnmountMode): ChildSpec;
+  /** How long the plugin may have no call before its process is stopped. */
   idleMs?: number;
-  /** For one that is lazy: a digest of its code, which says whether it still offers what it did. */
+  /** A digest of a lazy plugin's code, which shows whether its cached offer is still valid. */
   lazyDigest?: string;
 }
 
@@ -31,15 +40,20 @@ export type RestartGroup = { strategy: (typeof strategies)[number]; plugins: str
 
 export interface ClusterSpec {
   settings: ClusterSettings;
-  /** The config's `durability` asks that each commit be synced. */
+  /** Whether the config's `durability` asks for each commit to be synced. */
   synced: boolean;
-  /** Of the part of the config that the leader decides by. */
+  /**
+   * A digest of the settings that the leader decides by, which should be the same on every machine.
+   */
   digest: string;
   leader(): ChildSpec;
-  resolveSpec(recipe: Json): ChildSpec;
+  resolveSpec(portable: Json): ChildSpec;
 }
 
-/** In a cluster it has its lease's `life`, and takes its table from the supply stream. */
+/**
+ * The router's start parameters. In a cluster, `life` is the lease id, and the table comes from the
+ * membership stream.
+ */
 export type RouterStart = {
   token: string;
   generation: number;
@@ -47,16 +61,24 @@ export type RouterStart = {
   life?: string;
 };
 
-/** The processes that make up a system. The runtime derives it from a config. */
+/** The settings that each client receives when it joins. */
+export type ClientSettings = {
+  digest: string;
+  folder: string;
+  callTimeoutMs: number;
+  ownAgent: boolean;
+};
+
+/** The processes that make up a system. */
 export interface SystemSpec extends PoolSpec {
   cluster: ClusterSpec | undefined;
   router(input: () => RouterStart): ChildSpec;
   observer: ChildSpec;
   model: ChildSpec | undefined;
-  /** One that `resumes` goes on with an unfinished turn without being asked. */
+  /** With `resumes`, the harness resumes an unfinished turn without being asked. */
   harness(session: string, resumes: boolean): ChildSpec;
-  plugin(name: string, spec: MountConfig): PluginSpecs;
-  /** The config's plugins, in its order. */
+  plugin(name: string, config: MountConfig): PluginSpecs;
+  /** The config's plugins, in the config's order. */
   configured: Map<string, MountConfig & { digest: string }>;
   approval: Map<string, boolean>;
   groups: RestartGroup[];
@@ -64,10 +86,12 @@ export interface SystemSpec extends PoolSpec {
   drainMs: number;
   runningSessions: number;
   callDeaths: number;
-  /** Handed to each client that joins. */
-  settings: { digest: string; folder: string; callTimeoutMs: number; ownAgent: boolean };
-  /** Checks a plugin that came in a call, as the config's are checked. `pin` is the one it inherits. */
+  settings: ClientSettings;
+  /**
+   * Validates a plugin from a `mount` or `swap` call, as the config's are. `pin` is the machine
+   * that it inherits.
+   */
   checkPlugin(plugin: Json, pin?: string): Promise<MountConfig>;
-  /** The plan for an edited config. */
+  /** Returns the spec for an edited config. */
   revise(settings: Json): SystemSpec;
 }

@@ -1,3 +1,5 @@
+// The supervisor's role when there is no cluster: one process both decides what runs and runs it.
+// `runtime/entry/supervisor.ts` passes `startStandalone` to the supervisor's statechart.
 import { stopProviders } from "./children/startup-order.ts";
 import { SupervisorContext } from "./context.ts";
 import { ControlService } from "./control-service.ts";
@@ -8,57 +10,58 @@ import { AssemblyWriter } from "./plugins/assembly-writer.ts";
 import type { RoleDeps, SupervisorRole } from "./supervisor.ts";
 import { System } from "./system.ts";
 
-/** On one machine, one supervisor both decides what runs and runs it. */
 export async function startStandalone({
   connect,
   notify,
-  ...parts
+  ...deps
 }: RoleDeps): Promise<SupervisorRole> {
-  const claim = lockHome(parts.home);
-  parts.home.writeCluster(undefined);
-  const record = await AssemblyWriter.open(parts.transcript).catch((error) => {
-    // A record that is left in the home means a kill. It stays only while it tells of something alive.
-    if (claim.holders.length === 0 && !claim.orphans.some(isAlive)) parts.home.removeRecord();
+  const lock = lockHome(deps.home);
+  deps.home.writeCluster(undefined);
+  const assembly = await AssemblyWriter.open(deps.transcript).catch((error) => {
+    // A record left in the home means a kill, so keep it only if it lists something that is alive.
+    if (lock.holders.length === 0 && !lock.orphans.some(isAlive)) deps.home.removeRecord();
     throw error;
   });
-  const stage = new SupervisorContext(
-    { ...parts, bus: connect() },
-    (own) => new LocalBackend(own, claim, notify),
+  const context = new SupervisorContext(
+    { ...deps, bus: connect() },
+    (shared) => new LocalBackend(shared, lock, notify),
   );
-  const host = stage.backend;
-  const system = new System(stage, record, parts.unsynced);
-  // Higher than its predecessor's, whose row a router that survived may still have.
-  const desk = new ControlService(
-    system,
-    claim.orphans.length > 0 ? claim.nextGeneration() : 0,
-    host,
-  );
+  const { backend } = context;
+  const system = new System(context, assembly, deps.unsynced);
+  // The epoch must be above the previous supervisor's, because an orphaned router may still have
+  // that row.
+  const epoch = lock.orphans.length > 0 ? lock.nextGeneration() : 0;
+  const control = new ControlService(context, system, epoch, backend);
   return {
-    context: stage,
-    keepAlive: host.keepAlive,
+    context,
+    keepAlive: backend.keepAlive,
     processLog: system.processLog,
-    start: async () => system.start([host.routerSpec()]),
-    writeRecord: () => host.writeRecord(),
+    start: async () => system.start([backend.routerSpec()]),
+    writeRecord: () => backend.writeRecord(),
     reconcile() {
-      desk.updateRegistration();
-      if (host.keepAlive.serving) system.wakeScheduler.rebuild();
-      host.keepAlive.review();
+      control.updateRegistration();
+      if (backend.keepAlive.serving) system.wakeScheduler.rebuild();
+      backend.keepAlive.review();
     },
     async windDown(signal) {
-      const harnesses = stage.children.of("harness").map(({ context }) => context.spec.id);
-      await stage.children.stop("harness");
-      // The signal aborts if a client comes, and the system then goes on after all.
-      const goOn = (): void => system.wakeScheduler.reviewStopped(harnesses);
-      if (signal.aborted) return goOn();
-      signal.addEventListener("abort", goOn);
-      await stage.waitForCalls([...record.state.mounts.keys()], stage.longestCallMs(), signal);
+      const harnesses = context.children.of("harness").map(({ context }) => context.spec.id);
+      await context.children.stop("harness");
+      // The signal aborts if a client joins, and the system then keeps running after all.
+      const resume = (): void => system.wakeScheduler.reviewStopped(harnesses);
+      if (signal.aborted) return resume();
+      signal.addEventListener("abort", resume);
+      await context.waitForCalls(
+        [...assembly.state.mounts.keys()],
+        context.longestCallMs(),
+        signal,
+      );
     },
-    stopSessions: () => stage.children.stop("harness"),
-    stopProviders: () => stopProviders(stage),
+    stopSessions: () => context.children.stop("harness"),
+    stopProviders: () => stopProviders(context),
     async close() {
-      await host.stop();
+      await backend.stop();
       await system.close();
-      host.removeRecord();
+      backend.removeRecord();
     },
   };
 }

@@ -1,3 +1,8 @@
+// The statechart of the supervisor itself: lock the home, start the children, serve, and stop in
+// order. The work of each state is done by a `SupervisorRole`. The supervisor's and the leader's
+// entry points each run `supervisorMachine`. Its state names are stored, so they keep their old
+// spelling: `holding` means that the home is locked, and `held` that clients keep the system
+// running.
 import { assign, fromCallback, fromPromise, setup } from "xstate";
 import type { Bus } from "../protocol/bus/bus.ts";
 import { type Failure, toFailure } from "../protocol/errors.ts";
@@ -13,14 +18,21 @@ export interface RoleDeps extends Omit<ContextDeps, "bus"> {
   notify(demand: Demand | "stop"): void;
 }
 
-/** What a supervisor is in charge of: a whole system, one machine of a cluster, or its lead. */
+/**
+ * What a supervisor is in charge of: a standalone system, one machine of a cluster, or leading a
+ * cluster.
+ */
 export interface SupervisorRole {
-  readonly context: SupervisorContext;
+  readonly context: Pick<SupervisorContext, "changes" | "close">;
   readonly keepAlive?: KeepAlive;
   readonly processLog?: ProcessLog;
   start(): Promise<void>;
-  /** These two run at each change, the first from the very start. What they throw stops it. */
+  /**
+   * Runs at every change, from the start until the providers have stopped. An error stops the
+   * system.
+   */
   writeRecord(): void;
+  /** Runs at every change while the system is active. An error stops the system. */
   reconcile(): void;
   /** Waits for the calls that a dead client left running. */
   windDown(signal: AbortSignal): Promise<void>;
@@ -30,7 +42,7 @@ export interface SupervisorRole {
 }
 
 export interface SupervisorInput {
-  claim(tell: RoleDeps["notify"]): Promise<SupervisorRole>;
+  claim(notify: RoleDeps["notify"]): Promise<SupervisorRole>;
 }
 
 interface SupervisorMachineContext extends SupervisorInput {
@@ -41,7 +53,7 @@ interface SupervisorMachineContext extends SupervisorInput {
 type SupervisorEvent =
   { type: "stop" | Demand } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
 
-/** Nothing announces that the home has been removed. */
+/** How often to check that the home still exists, because its removal raises no event. */
 const homeCheckMs = 500;
 
 function claimed({ context }: { context: SupervisorMachineContext }): SupervisorRole {
@@ -49,19 +61,22 @@ function claimed({ context }: { context: SupervisorMachineContext }): Supervisor
   return context.claimed;
 }
 
-/** Runs `look` now, at each change in the system, and each `everyMs`. What it throws stops the system. */
-function watch(look: (claimed: SupervisorRole) => void, everyMs?: number) {
+/**
+ * Runs `check` now, at each change in the system, and every `everyMs`. If it throws, the system
+ * stops.
+ */
+function watch(check: (claimed: SupervisorRole) => void, everyMs?: number) {
   return fromCallback<SupervisorEvent, SupervisorRole>(({ input, sendBack }) => {
-    const attempt = (): void => {
+    const runCheck = (): void => {
       try {
-        look(input);
+        check(input);
       } catch (error) {
         sendBack({ type: "fail", error });
       }
     };
-    attempt();
-    const timer = everyMs && setInterval(attempt, everyMs);
-    const stopListening = input.context.changes.listen(attempt);
+    runCheck();
+    const timer = everyMs && setInterval(runCheck, everyMs);
+    const stopListening = input.context.changes.listen(runCheck);
     return () => {
       clearInterval(timer);
       stopListening();
@@ -69,7 +84,6 @@ function watch(look: (claimed: SupervisorRole) => void, everyMs?: number) {
   });
 }
 
-/** Starts a system's processes, keeps them alive, and stops them in order. */
 export const supervisorMachine = setup({
   types: {
     input: {} as SupervisorInput,
@@ -78,9 +92,9 @@ export const supervisorMachine = setup({
   },
   actors: {
     claim: fromPromise<SupervisorRole, () => Promise<SupervisorRole>>(({ input }) => input()),
-    publish: watch((post) => post.writeRecord(), homeCheckMs),
+    publish: watch((role) => role.writeRecord(), homeCheckMs),
     start: fromPromise<void, SupervisorRole>(({ input }) => input.start()),
-    serve: watch((post) => post.reconcile()),
+    serve: watch((role) => role.reconcile()),
     windDown: fromPromise<void, SupervisorRole>(({ input, signal }) => input.windDown(signal)),
     stopSessions: fromPromise<void, SupervisorRole>(({ input }) => input.stopSessions()),
     stopProviders: fromPromise<void, SupervisorRole>(({ input }) => input.stopProviders()),
@@ -88,7 +102,7 @@ export const supervisorMachine = setup({
   },
   guards: { hasFailed: ({ context }) => context.failure !== undefined },
   actions: {
-    noteFailure: assign({
+    recordFailure: assign({
       failure: ({ context, event }) =>
         context.failure ?? toFailure("error" in event ? event.error : undefined),
     }),
@@ -108,14 +122,14 @@ export const supervisorMachine = setup({
           () =>
             context.claim((type) => self.send({ type })),
         onDone: { target: "holding", actions: assign({ claimed: ({ event }) => event.output }) },
-        onError: { target: "failed", actions: "noteFailure" },
+        onError: { target: "failed", actions: "recordFailure" },
       },
       on: { stop: "stopped", launcherLeft: "stopped" },
     },
     holding: {
       tags: "ready",
       invoke: { src: "publish", input: claimed },
-      on: { stop: ".stopping", fail: { target: ".stopping", actions: "noteFailure" } },
+      on: { stop: ".stopping", fail: { target: ".stopping", actions: "recordFailure" } },
       initial: "starting",
       states: {
         starting: {
@@ -123,7 +137,7 @@ export const supervisorMachine = setup({
             src: "start",
             input: claimed,
             onDone: "active",
-            onError: { target: "stopping", actions: "noteFailure" },
+            onError: { target: "stopping", actions: "recordFailure" },
           },
           on: { launcherLeft: { actions: "releaseLauncher" } },
         },
@@ -136,18 +150,19 @@ export const supervisorMachine = setup({
           initial: "held",
           states: {
             held: { on: { abandoned: "windingDown" } },
-            // A client's death must not cut off a call. Another client may still come meanwhile.
+            // A client's death must not cut off a call. Another client may still join meanwhile.
             windingDown: {
               invoke: { src: "windDown", input: claimed, onDone: "#stopping" },
               on: { wanted: "held" },
             },
           },
         },
-        // Callers before providers, and the router last, so that running calls can finish.
+        // Callers stop before providers, and the router stops last, so that running calls can
+        // finish.
         stopping: {
           id: "stopping",
           entry: "refuseWork",
-          on: { stop: {}, fail: { actions: "noteFailure" } },
+          on: { stop: {}, fail: { actions: "recordFailure" } },
           initial: "sessions",
           states: {
             sessions: { invoke: { src: "stopSessions", input: claimed, onDone: "providers" } },
@@ -162,7 +177,7 @@ export const supervisorMachine = setup({
         src: "stopRouter",
         input: claimed,
         onDone: [{ guard: "hasFailed", target: "failed" }, { target: "stopped" }],
-        onError: { target: "failed", actions: "noteFailure" },
+        onError: { target: "failed", actions: "recordFailure" },
       },
     },
     stopped: { type: "final" },

@@ -46,7 +46,7 @@ const run = (path, net) =>
         claim: (tell) =>
           sim.superviseAlone({
             home,
-            plan,
+            systemSpec: plan,
             transcript,
             unsynced: transcript,
             connect,

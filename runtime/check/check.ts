@@ -1,3 +1,6 @@
+// The entry to `logos check` and `checkPlugin`, which test what a plugin's tools declare, such as
+// that an undo restores. `runCheck` validates the options, makes a scratch folder, and runs the
+// suite on the plugin in a separate process.
 import { randomInt } from "node:crypto";
 import { mkdirSync, mkdtempSync, realpathSync, rmSync, statSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -6,30 +9,37 @@ import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
 import { callable, checkOptions, wholeNumber } from "../config/options.ts";
 import { env } from "../config/values.ts";
-import { inheritedFrom } from "../specs/child.ts";
+import { inheritedFrom } from "../specs/environment.ts";
 import { builtIns, startSystemFor } from "./built-in.ts";
 import { PluginUnderTest, ProcessDied } from "./plugin-under-test.ts";
 import { type CheckFinding, type CheckPair, runSuite } from "./suite.ts";
 
 /** The flags of `logos check`. Paths are relative to the working folder. */
 export interface CheckOptions {
-  /** The default is a new one. */
+  /** The seed for the generated calls. The default is a random one. */
   seed?: number;
-  /** For each claim. The default is 20. */
+  /** How many cases to try for each claim. The default is 20. */
   cases?: number;
-  /** A folder whose files are copied into the scratch folder before each case. */
+  /**
+   * A folder whose files are copied into the scratch folder before each case. By default, it starts
+   * empty.
+   */
   from?: string;
-  /** Variables for the plugin's process. */
+  /** Extra variables for the plugin's process. The default is none. */
   env?: Record<string, string>;
-  /** Lets tools run that need approval. `outward` tools never run. */
+  /**
+   * Whether to run the tools that need approval. The default is false. `outward` tools never run.
+   */
   approved?: boolean;
+  /** Aborting this stops the check, which then rejects. */
   signal?: AbortSignal;
+  /** Called with each finding as soon as it is known. */
   onFinding?(finding: CheckFinding): void;
 }
 
 /** What a check found, as `logos check --json` prints it. */
 export interface CheckReport {
-  /** No claim failed. Some may be unchecked. */
+  /** Whether no claim failed. Some may be unchecked. */
   ok: boolean;
   seed: number;
   findings: CheckFinding[];
@@ -57,24 +67,24 @@ export async function runCheck(file: string, given: CheckOptions): Promise<Check
     join(scratch, name),
   );
   for (const each of [home, temporary]) mkdirSync(each);
-  const places = {
+  const folderVariables = {
     HOME: folder,
     USERPROFILE: folder,
     TMPDIR: temporary,
     TEMP: temporary,
     TMP: temporary,
   };
-  const subject = new PluginUnderTest(
+  const underTest = new PluginUnderTest(
     { plugin, home, folder, from: from && resolve(from) },
-    { signal, env: { ...inheritedFrom(process.env), ...places, ...env } },
+    { signal, env: { ...inheritedFrom(process.env), ...folderVariables, ...env } },
   );
   const system = plugin === "mounts" ? startSystemFor(home) : undefined;
   const findings: CheckFinding[] = [];
   try {
     await system;
-    const note = (finding: CheckFinding): void =>
+    const record = (finding: CheckFinding): void =>
       void (findings.push(finding) && onFinding?.(finding));
-    const pairs = await runSuite({ subject, ...options, onFinding: note });
+    const pairs = await runSuite({ plugin: underTest, ...options, onFinding: record });
     return {
       ok: findings.every(({ verdict }) => verdict !== "failed"),
       seed: options.seed,
@@ -86,7 +96,7 @@ export async function runCheck(file: string, given: CheckOptions): Promise<Check
       ? new LogosError("bad_config", `Cannot load ${plugin}: ${error.message}`)
       : error;
   } finally {
-    await subject.close();
+    await underTest.close();
     await system?.then(
       (logos) => logos.close(),
       () => {},

@@ -1,3 +1,6 @@
+// Finds the points at which a tool's run can be interrupted: before each synchronous write to the
+// disk or start of a program, and each time that something it awaited completes. `PluginDriver`
+// uses `CrashPoints` to count them, and then to kill its own process at a chosen one.
 import { createHook } from "node:async_hooks";
 import childProcess from "node:child_process";
 import fs from "node:fs";
@@ -6,13 +9,9 @@ import { syncBuiltinESMExports } from "node:module";
 const changesSomething =
   /^(write|append|mkdir|rm|unlink|rename|copy|cp|f?truncate|f?chmod|symlink|link|exec|spawn)\w*Sync$/;
 
-/**
- * Finds the points at which a tool's run can be cut short: before each synchronous write to the
- * disk or start of a program, and each time that something it waited for comes back.
- */
 export class CrashPoints {
   #passed: number | undefined;
-  #fatal: number | undefined;
+  #crashAt: number | undefined;
   readonly #awaited = new Set<number>();
 
   constructor() {
@@ -34,15 +33,15 @@ export class CrashPoints {
     }).enable();
   }
 
-  /** The start is point 0. The process kills itself at the `fatal` one. */
-  begin(fatal: number | undefined): void {
-    [this.#passed, this.#fatal] = [0, fatal];
+  /** Starts counting, with the start as point 0. The process kills itself at point `crashAt`. */
+  begin(crashAt: number | undefined): void {
+    [this.#passed, this.#crashAt] = [0, crashAt];
     this.#pass();
   }
 
-  /** Gives how many points there were, with the end as the last. */
+  /** Returns how many points there were, counting the end as the last. */
   end(): number {
-    if (this.#fatal !== undefined) this.#fatal = this.#passed;
+    if (this.#crashAt !== undefined) this.#crashAt = this.#passed;
     this.#pass();
     const count = this.#passed ?? 0;
     this.#passed = undefined;
@@ -50,7 +49,7 @@ export class CrashPoints {
   }
 
   #pass(): void {
-    if (this.#passed !== undefined && this.#passed++ === this.#fatal)
+    if (this.#passed !== undefined && this.#passed++ === this.#crashAt)
       process.kill(process.pid, "SIGKILL");
   }
 }

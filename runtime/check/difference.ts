@@ -5,7 +5,10 @@ type Difference = { path: string; expected: unknown; found: unknown };
 
 const shownChars = 200;
 
-/** The innermost places at which two values differ. With `sameKeys`, only within parts of one shape. */
+/**
+ * Returns the innermost paths at which two values differ. With `sameKeys`, it descends only into
+ * objects that have the same keys.
+ */
 export function differences(
   expected: unknown,
   found: unknown,
@@ -30,7 +33,7 @@ export function describeDifference({ path, expected, found }: Difference): strin
   return `${path} is ${show(found)}, and should be ${show(expected)}`;
 }
 
-/** A sentence on the first difference, if there is one. */
+/** Returns a sentence about the first difference, if there is one. */
 export function firstDifference(
   expected: unknown,
   found: unknown,

@@ -1,3 +1,6 @@
+// Runs a plugin for `logos check`, inside the process that the check may kill. `PluginUnderTest`
+// calls the methods of `PluginDriver` over IPC. Calls go through the same executor and journal as
+// real ones.
 import type { FailpointHook } from "../../actors/node/failpoints.ts";
 import { withErrorPrefix } from "../../actors/node/validate.ts";
 import { invoke } from "../../actors/plugin/calls/invoke.ts";
@@ -27,7 +30,7 @@ import { filesIn, resetFolder } from "./scratch-folder.ts";
 
 export type DriverArgs = { plugin: string; home: string; folder: string; from?: string };
 
-/** `n` makes its id, and so its `ctx.key`. */
+/** `n` determines the call's id, and so its `ctx.key`. */
 export type TestCall = { n: number; tool: string; args: Json };
 export type TestOutcome = Outcome & { points: number; keys?: string[] };
 
@@ -37,24 +40,26 @@ export type PluginDescription = {
   mounts: boolean;
 };
 
-/** `outside` is what `observe()` gives, or with none, the files in the scratch folder. */
+/**
+ * `outside` is what the plugin's `observe()` returns. If it has none, it is the files in the
+ * scratch folder.
+ */
 export type Observation = { state: Json; outside: Json };
 
 const stream = { kind: "plugin", name: "checked" } as const;
 
-/** A plugin under check, in the process that it may be killed in. Calls go the way that real ones do. */
 export class PluginDriver {
-  readonly #site: DriverArgs;
+  readonly #args: DriverArgs;
   readonly #load: () => Promise<unknown>;
   readonly #transcript: SqliteTranscript;
-  readonly #cuts = new CrashPoints();
+  readonly #crashPoints = new CrashPoints();
   readonly #caller: Caller;
-  #host: PluginRuntime | undefined;
+  #runtime: PluginRuntime | undefined;
 
-  constructor(site: DriverArgs, load: () => Promise<unknown>) {
-    this.#site = site;
+  constructor(args: DriverArgs, load: () => Promise<unknown>) {
+    this.#args = args;
     this.#load = load;
-    this.#transcript = new SqliteTranscript(site.home, "process");
+    this.#transcript = new SqliteTranscript(args.home, "process");
     const bus = new RouterBus(() => undefined);
     bus.fail("A check has no bus.");
     this.#caller = new Caller(bus);
@@ -62,17 +67,19 @@ export class PluginDriver {
       new LogosError("unknown_tool", `it calls ${name}, and a check runs one tool at a time`);
   }
 
-  /** Loads the plugin afresh, in a folder and with a record that are as new. */
+  /** Loads the plugin again, with a fresh scratch folder and an empty stream. */
   async reset(): Promise<PluginDescription> {
-    await this.#host?.journal.close();
+    await this.#runtime?.journal.close();
     await this.#transcript.remove(stream);
-    process.chdir(this.#site.home);
-    resetFolder(this.#site.folder, this.#site.from);
+    process.chdir(this.#args.home);
+    resetFolder(this.#args.folder, this.#args.from);
     const { tools, observe, reset, mount } = await this.#open();
-    await asConfig("Its reset() failed", () => reset?.());
+    await asConfigError("Its reset() failed", () => reset?.());
     for (const [name, { parse, definition }] of tools) {
       for (const example of definition.examples ?? [])
-        await asConfig(`An example of ${name} does not fit`, () => parse(toJson(example, "It")));
+        await asConfigError(`An example of ${name} does not fit`, () =>
+          parse(toJson(example, "It")),
+        );
     }
     return {
       tools: [...tools.values()].map(({ capability, definition: { examples = [], keys } }) => ({
@@ -85,7 +92,10 @@ export class PluginDriver {
     };
   }
 
-  /** As a process that replaces a dead one does. Gives what could not be undone. */
+  /**
+   * Recovers as the replacement of a dead process does. Returns a message for each call that it
+   * could not undo.
+   */
   async recover(): Promise<string[]> {
     await this.#open();
     return new Anchors(this.#opened).recoverAll();
@@ -96,35 +106,36 @@ export class PluginDriver {
   }
 
   async unmount(): Promise<void> {
-    const host = this.#opened;
-    for (const effect of [...host.journal.state.mountEffects.keys()].reverse())
-      await reverseMountEffect(host, effect);
+    const runtime = this.#opened;
+    for (const effect of [...runtime.journal.state.mountEffects.keys()].reverse())
+      await reverseMountEffect(runtime, effect);
   }
 
-  async call(call: TestCall, cutAt: number | null): Promise<TestOutcome> {
+  async call(call: TestCall, crashAt: number | null): Promise<TestOutcome> {
     let points = 0;
-    const reach: FailpointHook = async (moment) => {
-      if ("point" in moment && moment.point === "before-tool") this.#cuts.begin(cutAt ?? undefined);
-      else points = this.#cuts.end();
+    const reach: FailpointHook = async (failpoint) => {
+      if ("point" in failpoint && failpoint.point === "before-tool")
+        this.#crashPoints.begin(crashAt ?? undefined);
+      else points = this.#crashPoints.end();
     };
-    const host = { ...this.#opened, reach };
+    const runtime = { ...this.#opened, reach };
     const outcome = await withPendingWork(() =>
-      new ToolExecutor(host, new Anchors(host))
-        .run(this.#toolOf(call), this.#asked(call))
+      new ToolExecutor(runtime, new Anchors(runtime))
+        .run(this.#toolOf(call), this.#incomingCall(call))
         .catch((error) => ({ error: toFailure(error) })),
     );
-    return this.#anonymous({ ...outcome, points, keys: (await this.#anchorOf(call))?.keys });
+    return this.#withoutStreamId({ ...outcome, points, keys: (await this.#anchorOf(call))?.keys });
   }
 
   /** Runs a tool again under the same key, as if its result had been lost. */
   async repeat(call: TestCall): Promise<Outcome> {
     const tool = this.#toolOf(call);
-    const ctx = toolContext(this.#opened, this.#asked(call));
+    const ctx = toolContext(this.#opened, this.#incomingCall(call));
     const args = await tool.parse(call.args);
     return (await withPendingWork(() => invoke(tool, args, ctx, new CancelToken()))).outcome;
   }
 
-  /** Gives what the inverse threw, if it did. */
+  /** Returns the message that the tool's `undo` threw, or null. */
   async undo(call: TestCall): Promise<string | null> {
     const started = await this.#anchorOf(call);
     try {
@@ -136,25 +147,29 @@ export class PluginDriver {
   }
 
   async observe(): Promise<Observation> {
-    const host = this.#opened;
-    const { observe = () => filesIn(this.#site.folder), chart } = host.plugin;
-    const ctx = toolContext(host, this.#asked({ n: 0, tool: "", args: {} }));
+    const runtime = this.#opened;
+    const { observe = () => filesIn(this.#args.folder), chart } = runtime.plugin;
+    const ctx = toolContext(runtime, this.#incomingCall({ n: 0, tool: "", args: {} }));
     const state = chart ? { value: ctx.machine.value, context: ctx.state } : ctx.state;
-    const what = host.plugin.observe ? "Its observe() failed" : "The scratch folder cannot be read";
-    const outside = await asConfig(what, async () => toJson(await observe(), "What it returned"));
-    return this.#anonymous({ state: state as Json, outside });
+    const what = runtime.plugin.observe
+      ? "Its observe() failed"
+      : "The scratch folder cannot be read";
+    const outside = await asConfigError(what, async () =>
+      toJson(await observe(), "What it returned"),
+    );
+    return this.#withoutStreamId({ state: state as Json, outside });
   }
 
   get #opened(): PluginRuntime {
-    if (!this.#host) throw new Error("The plugin has not been loaded.");
-    return this.#host;
+    if (!this.#runtime) throw new Error("The plugin has not been loaded.");
+    return this.#runtime;
   }
 
   async #open(): Promise<CompiledPlugin> {
-    process.chdir(this.#site.folder);
+    process.chdir(this.#args.folder);
     const plugin = await compilePlugin(await this.#load());
     const journal = await Journal.open(this.#transcript, stream.name);
-    this.#host = { plugin, journal, caller: this.#caller, locks: new KeyLocks() };
+    this.#runtime = { plugin, journal, caller: this.#caller, locks: new KeyLocks() };
     return plugin;
   }
 
@@ -176,8 +191,8 @@ export class PluginDriver {
     return found;
   }
 
-  /** Ids come from the stream's own, so no two cases share a `ctx.key`. */
-  #asked({ n, tool: name, args }: TestCall): IncomingCall {
+  /** The call's id includes the stream's id, so no two cases share a `ctx.key`. */
+  #incomingCall({ n, tool: name, args }: TestCall): IncomingCall {
     const request = {
       id: mintCallId(this.#opened.journal.state.id, n),
       name,
@@ -187,13 +202,16 @@ export class PluginDriver {
     return { request, stop: new CancelToken(), report() {} };
   }
 
-  /** So that two cases can be compared, though a tool keeps or answers with its key. */
-  #anonymous<Value>(value: Value): Value {
+  /**
+   * Masks the stream's id, so that two cases can be compared even if a tool stores or returns its
+   * key.
+   */
+  #withoutStreamId<Value>(value: Value): Value {
     return JSON.parse(JSON.stringify(value).replaceAll(this.#opened.journal.state.id, "check"));
   }
 }
 
-async function asConfig<T>(what: string, work: () => T): Promise<Awaited<T>> {
+async function asConfigError<T>(what: string, work: () => T): Promise<Awaited<T>> {
   return withErrorPrefix(what, work).catch((error) => {
     throw new LogosError("bad_config", messageOf(error));
   });

@@ -1,12 +1,15 @@
+// Generates a tool's arguments from its JSON Schema, for the suite of `logos check`. Each field has
+// few values, so that calls meet at the same keys. The values are harmless, because a tool may
+// treat any text as a path or an address, and the scratch folder is not a sandbox.
 import fc from "fast-check";
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
 
-// Values are few, so that calls meet at the same keys. They are tame, because a tool may take any
-// text for a path or an address, and the scratch folder is no sandbox.
 const words = ["a", "b", "a", "b", "a", "c", "a b", "é"];
-/** Only a field with such a name is ever left empty. An empty path may mean the whole folder. */
+/**
+ * Only a field with one of these names is ever left empty. An empty path may mean the whole folder.
+ */
 const prose = /text|content|body|value|message|note|data|description|comment/i;
-const wild = /[/\\~]|\.\./;
+const pathLike = /[/\\~]|\.\./;
 const formats: Record<string, string[]> = {
   email: ["a@example.invalid", "b@example.invalid"],
   uri: ["https://example.invalid/a", "https://example.invalid/b"],
@@ -17,13 +20,18 @@ const formats: Record<string, string[]> = {
   "date-time": ["2030-01-01T00:00:00Z", "2030-06-30T12:30:00Z"],
 };
 
-/** Past this, whatever may be left out is. Past twice this, a schema is taken to have no end. */
+/**
+ * Past this depth, optional parts are left out. Past twice this depth, the schema is assumed to be
+ * endless.
+ */
 const maxDepth = 4;
 const maxLength = 1000;
 
 type Schema = Record<string, unknown>;
 
-/** Arguments that should fit a JSON Schema. The tool's own check has the last word. */
+/**
+ * Returns arguments that should fit the schema. The tool's own validation may still refuse some.
+ */
 export function inputsFor(root: JsonObject): fc.Arbitrary<Json> {
   function valueFor(given: unknown, depth: number): fc.Arbitrary<Json> {
     const schema = isObject(given) ? given : {};
@@ -62,7 +70,7 @@ function follow(root: unknown, ref: string): unknown {
   return steps.reduce((part, step) => (isObject(part) ? part[step] : undefined), root);
 }
 
-/** The first, less its choices, with the fields of the others. */
+/** Merges the other schemas' fields into the first, and drops its `allOf`, `anyOf` and `oneOf`. */
 function merged([first, ...others]: unknown[], root: unknown): Schema {
   const { allOf, anyOf, oneOf, ...own } = first as Schema;
   const parts = others.map((each) =>
@@ -76,12 +84,15 @@ function merged([first, ...others]: unknown[], root: unknown): Schema {
 
 type Inner = (part: unknown) => fc.Arbitrary<Json>;
 
-function objectFor(schema: Schema, inner: Inner, roomy: boolean): fc.Arbitrary<Json> {
+function objectFor(schema: Schema, inner: Inner, withOptional: boolean): fc.Arbitrary<Json> {
   const { properties, additionalProperties: others } = schema;
   const requiredKeys = isList(schema.required) ? schema.required.map(String) : [];
   const named = isObject(properties) ? properties : {};
   const open = isObject(others) && Object.keys(named).length === 0;
-  const keys = [...requiredKeys, ...(roomy ? (open ? words.slice(0, 2) : Object.keys(named)) : [])];
+  const keys = [
+    ...requiredKeys,
+    ...(withOptional ? (open ? words.slice(0, 2) : Object.keys(named)) : []),
+  ];
   const fields = Object.fromEntries(
     keys.map((key) => [key, fieldFor(key, named[key] ?? others, inner)]),
   );
@@ -95,12 +106,12 @@ function fieldFor(key: string, schema: unknown, inner: Inner): fc.Arbitrary<Json
   return mayBeEmpty ? fc.oneof(inner(schema), inner(schema), fc.constant("")) : inner(schema);
 }
 
-function arrayFor(schema: Schema, inner: Inner, roomy: boolean): fc.Arbitrary<Json> {
+function arrayFor(schema: Schema, inner: Inner, withOptional: boolean): fc.Arbitrary<Json> {
   const { prefixItems, items = {}, minItems = 0, maxItems = maxLength } = schema;
   const tuple = prefixItems ?? items;
   if (Array.isArray(tuple)) return fc.tuple(...tuple.map(inner));
   const minLength = Math.min(Number(minItems), maxLength);
-  const longest = Math.max(minLength, Math.min(Number(maxItems), roomy ? 3 : 0));
+  const longest = Math.max(minLength, Math.min(Number(maxItems), withOptional ? 3 : 0));
   return longest === 0
     ? fc.constant([])
     : fc.array(inner(items), { minLength, maxLength: longest });
@@ -136,11 +147,11 @@ function stringFor({
       ? fc.sample(fc.stringMatching(rule, { size: "xsmall" }), { seed: 0, numRuns: 20 })
       : [];
     const fitting = [...plain, ...made].filter(
-      (text) => text && rule.test(text) && !wild.test(text),
+      (text) => text && rule.test(text) && !pathLike.test(text),
     );
     return fc.constantFrom(...fitting.slice(0, words.length));
   } catch {
-    // Nothing tame fits the pattern, or it has a part that cannot be generated.
+    // No harmless text fits the pattern, or the pattern has a part that cannot be generated.
     return fc.constantFrom(...plain);
   }
 }

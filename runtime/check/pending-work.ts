@@ -1,19 +1,22 @@
 import { createHook } from "node:async_hooks";
 
-const patienceMs = 1000;
+const waitMs = 1000;
 
-/** Also waits, for a while, for the timers and the disk work that `work` started and did not await. */
+/**
+ * Runs `work`, then waits up to `waitMs` for the timers and disk operations that it started and did
+ * not await.
+ */
 export async function withPendingWork<T>(work: () => Promise<T>): Promise<T> {
   const pending = new Map<number, { hasRef?(): boolean }>();
-  let look = (): void => {};
+  let check = (): void => {};
   let late = false;
-  // Made first, so that it is not one of them.
+  // Create this timer before the hook is enabled, so that it does not count as pending.
   const timer = setTimeout(() => {
     late = true;
-    look();
-  }, patienceMs);
-  // Later, since what has just ended may be about to start something else.
-  const end = (id: number): unknown => pending.delete(id) && setImmediate(() => look());
+    check();
+  }, waitMs);
+  // Check on the next tick, because the operation that just ended may be about to start another.
+  const end = (id: number): unknown => pending.delete(id) && setImmediate(() => check());
   const hook = createHook({
     init(id, type, _, resource) {
       if (/^(FSREQ|FILEHANDLECLOSEREQ|Timeout)/.test(type)) pending.set(id, resource);
@@ -26,9 +29,9 @@ export async function withPendingWork<T>(work: () => Promise<T>): Promise<T> {
     late = false;
     timer.refresh();
     await new Promise<void>((resolve) => {
-      look = () =>
+      check = () =>
         (late || [...pending.values()].every((each) => each.hasRef?.() === false)) && resolve();
-      setImmediate(look);
+      setImmediate(check);
     });
     return result;
   } finally {

@@ -1,3 +1,5 @@
+// The check's handle on the process that runs the plugin. `PluginUnderTest.ask` calls a method of
+// the `PluginDriver` in that process, and starts a new process if the last one has died.
 import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
@@ -9,43 +11,46 @@ import { onWindows } from "../../supervision/os/process-id.ts";
 import { programFile } from "../programs.ts";
 import type { DriverArgs, PluginDriver } from "./driver.ts";
 
-const rigEntry = programFile("rig");
+const checkProgram = programFile("plugin-check");
 const answerMs = 30_000;
 const keptOutputChars = 4000;
 
-/** The plugin's process ended, or was ended, before it answered. */
+/** The plugin's process exited, or was killed, before it answered. */
 export class ProcessDied extends Error {}
 
-interface Surroundings {
+interface ProcessOptions {
   env: Record<string, string>;
   signal: AbortSignal;
 }
 
-/** The process that the plugin runs in, through all of its deaths. */
 export class PluginUnderTest {
-  readonly #site: DriverArgs;
-  readonly #surroundings: Surroundings;
-  #life: Life | undefined;
-  /** Started ahead, since a check spends most of its time waiting for Node to start. */
-  #spare: Life | undefined;
+  readonly #driverArgs: DriverArgs;
+  readonly #options: ProcessOptions;
+  #current: Incarnation | undefined;
+  /**
+   * The next process, started early because a check spends most of its time waiting for Node to
+   * start.
+   */
+  #spare: Incarnation | undefined;
 
-  constructor(site: DriverArgs, surroundings: Surroundings) {
-    this.#site = site;
-    this.#surroundings = surroundings;
+  constructor(driverArgs: DriverArgs, options: ProcessOptions) {
+    this.#driverArgs = driverArgs;
+    this.#options = options;
   }
 
   get alive(): boolean {
-    return this.#life !== undefined;
+    return this.#current !== undefined;
   }
 
   async ask<Method extends keyof PluginDriver>(
     method: Method,
     ...args: Parameters<PluginDriver[Method]>
   ): Promise<Awaited<ReturnType<PluginDriver[Method]>>> {
-    const { signal } = this.#surroundings;
+    const { signal } = this.#options;
     signal.throwIfAborted();
-    if (!this.#life) [this.#life, this.#spare] = [this.#spare ?? this.#start(), this.#start()];
-    const { child, ended } = this.#life;
+    if (!this.#current)
+      [this.#current, this.#spare] = [this.#spare ?? this.#start(), this.#start()];
+    const { child, ended } = this.#current;
     let timer: NodeJS.Timeout | undefined;
     const answer = new Promise<Outcome | string>((resolve) => {
       child.once("message", resolve).send([method, ...args], () => {});
@@ -59,26 +64,26 @@ export class PluginUnderTest {
     throw new ProcessDied(outcome);
   }
 
-  /** With whatever it has started. The next question goes to a new process. */
+  /** Kills the process and everything that it started. The next `ask` goes to a new process. */
   async kill(): Promise<void> {
-    const life = this.#life;
-    this.#life = undefined;
-    if (!life?.child.pid) return;
-    // There the pid of one that has ended may be another's by now.
-    if (!onWindows()) await clearGroup(life.child.pid, 0);
-    else if (life.child.kill("SIGKILL")) await life.ended;
+    const current = this.#current;
+    this.#current = undefined;
+    if (!current?.child.pid) return;
+    // Windows has no process groups, and the pid of an ended process may have been reused.
+    if (!onWindows()) await clearGroup(current.child.pid, 0);
+    else if (current.child.kill("SIGKILL")) await current.ended;
   }
 
   async close(): Promise<void> {
     await this.kill();
-    this.#life = this.#spare;
+    this.#current = this.#spare;
     await this.kill();
   }
 
-  #start(): Life {
-    const { env } = this.#surroundings;
-    const child = fork(rigEntry, [JSON.stringify(this.#site)], {
-      cwd: this.#site.home,
+  #start(): Incarnation {
+    const { env } = this.#options;
+    const child = fork(checkProgram, [JSON.stringify(this.#driverArgs)], {
+      cwd: this.#driverArgs.home,
       env,
       execArgv: [],
       detached: true,
@@ -97,4 +102,4 @@ export class PluginUnderTest {
   }
 }
 
-type Life = { child: ChildProcess; ended: Promise<string> };
+type Incarnation = { child: ChildProcess; ended: Promise<string> };

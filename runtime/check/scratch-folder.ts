@@ -9,22 +9,28 @@ const notCopied = ["node_modules", ".git", ".logos", ".env"];
 const maxShownBytes = 200;
 const usualMode = onWindows() ? "666 " : "644 ";
 
-/** Leaves the scratch folder empty, or as a copy of `from`. */
+/** Empties the scratch folder, then copies `from` into it if that is given. */
 export function resetFolder(folder: string, from: string | undefined): void {
   rmSync(folder, { recursive: true, force: true });
   mkdirSync(folder);
   const filter = (path: string): boolean => path === from || !notCopied.includes(basename(path));
-  // A link that stayed one could lead a tool back to the user's own files.
+  // Copy the targets of symlinks, because a link could lead a tool back to the user's own files.
   if (from) cpSync(from, folder, { recursive: true, dereference: true, filter });
 }
 
-/** Each file's mode and contents. A short text is given as it is, so that a failure can show it. */
+/**
+ * Returns a fingerprint of each file's mode and contents. A short text is kept as it is, so that a
+ * failure can show it.
+ */
 export function filesIn(folder: string): Record<string, string> {
-  const shown = ([name, print]: [string, string]): [string, string] => {
+  const shown = ([name, fingerprint]: [string, string]): [string, string] => {
     const stats = statOf(join(folder, name));
     const bytes =
       stats?.isFile() && stats.size <= maxShownBytes && readFileSync(join(folder, name));
-    return [name, bytes && isUtf8(bytes) && print.startsWith(usualMode) ? bytes.toString() : print];
+    return [
+      name,
+      bytes && isUtf8(bytes) && fingerprint.startsWith(usualMode) ? bytes.toString() : fingerprint,
+    ];
   };
   return Object.fromEntries(Object.entries(fingerprints({ name: ".", path: folder })).map(shown));
 }

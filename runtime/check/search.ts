@@ -1,3 +1,5 @@
+// Searches for a case that violates a property, using fast-check, and shrinks the first that it
+// finds. `runSuite` calls `search` once for each claim.
 import fc from "fast-check";
 import type { Json } from "../../protocol/json.ts";
 import type { TestCase } from "./properties.ts";
@@ -5,54 +7,59 @@ import { Skip } from "./test-run.ts";
 
 export type GeneratedCall = { tool: string; args: Json };
 
-/** With no `cases`, nothing was shown either way, and `reason` says why. */
+/** If `cases` is 0, nothing was shown either way, and `reason` says why. */
 export type SearchResult = { cases: number; reason?: string; calls?: GeneratedCall[] };
 
-interface Search {
+interface SearchOptions {
   before: fc.Arbitrary<GeneratedCall[]>;
   calls: fc.Arbitrary<GeneratedCall[]>;
   cases: number;
   seed: number;
 }
 
-/** How many cases are tried, for each that is wanted, before those that showed nothing end it. */
+/**
+ * How many cases may be generated for each one wanted, since skipped and repeated cases do not
+ * count.
+ */
 const triesPerCase = 10;
-/** For one claim, and as long again for shrinking. */
+/** The time limit of one search. Shrinking gets as long again. */
 const searchMs = 20_000;
 
-/** Looks for a case that breaks a claim, and shrinks the first that does. */
 export async function search(
-  { before, calls, cases: wanted, seed }: Search,
-  claim: (given: TestCase) => Promise<string | undefined>,
+  { before, calls, cases: wanted, seed }: SearchOptions,
+  property: (given: TestCase) => Promise<string | undefined>,
 ): Promise<SearchResult> {
   const skips = new Map<string, number>();
-  /** A case is not tried twice, or a tool with no arguments would be said to have passed many. */
+  /**
+   * Each distinct case runs once. Otherwise a tool with no arguments would seem to have passed
+   * many.
+   */
   const verdicts = new Map<string, string | undefined>();
   let [cases, failed, deadline] = [0, false, performance.now() + searchMs];
-  let trouble: { error: unknown } | undefined;
+  let fatal: { error: unknown } | undefined;
 
-  const judge = async (
+  const runCase = async (
     earlier: GeneratedCall[],
     own: GeneratedCall[],
   ): Promise<string | undefined> => {
     const all = [...earlier, ...own].map((call, i) => ({ ...call, n: i + 1 }));
     try {
-      const fault = await claim({
+      const violation = await property({
         before: all.slice(0, earlier.length),
         calls: all.slice(earlier.length) as TestCase["calls"],
       });
       if (!failed) cases += 1;
-      return fault;
+      return violation;
     } catch (error) {
       if (error instanceof Skip) skips.set(error.message, (skips.get(error.message) ?? 0) + 1);
-      else trouble = { error };
+      else fatal = { error };
       return undefined;
     }
   };
   const holds = async (earlier: GeneratedCall[], own: GeneratedCall[]): Promise<boolean> => {
     const key = JSON.stringify([earlier, own]);
-    const over = trouble || performance.now() > deadline || (!failed && cases >= wanted);
-    if (!verdicts.has(key) && !over) verdicts.set(key, await judge(earlier, own));
+    const over = fatal || performance.now() > deadline || (!failed && cases >= wanted);
+    if (!verdicts.has(key) && !over) verdicts.set(key, await runCase(earlier, own));
     if (verdicts.get(key) && !failed) [failed, deadline] = [true, performance.now() + searchMs];
     return !verdicts.get(key);
   };
@@ -62,7 +69,7 @@ export async function search(
     seed,
     numRuns,
   });
-  if (trouble) throw trouble.error;
+  if (fatal) throw fatal.error;
   if (counterexample)
     return {
       cases,

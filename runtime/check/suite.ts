@@ -1,3 +1,5 @@
+// Decides which properties to test on a plugin, from what its tools declare, and runs a search for
+// each. `runCheck` calls `runSuite`, which reports each finding as it goes.
 import fc from "fast-check";
 import type { Json } from "../../protocol/json.ts";
 import type { PluginDescription } from "./driver.ts";
@@ -13,27 +15,30 @@ import {
 } from "./properties.ts";
 import { type GeneratedCall, type SearchResult, search } from "./search.ts";
 
-/** One thing that a tool, or with no `tool` the plugin, declares. */
+/** The result for one claim of a tool, or of the whole plugin if there is no `tool`. */
 export interface CheckFinding {
   tool?: string;
   claim: string;
   verdict: "passed" | "failed" | "unchecked";
-  /** How many different cases put it to the test. */
+  /** How many different cases tested the claim. */
   cases: number;
-  /** What went wrong, or why it could not be checked. */
+  /** What went wrong, or why the claim could not be checked. */
   reason?: string;
-  /** The fewest and simplest calls that were found to break it. */
+  /** The fewest and simplest calls that were found to break the claim. */
   calls?: { tool: string; args: Json }[];
 }
 
-/** `commute` is null if it could not be told. That two tools do not commute is no failure. */
+/**
+ * Whether two tools give the same result in either order, or null if that is unknown. `false` is
+ * not a failure.
+ */
 export type CheckPair = { tools: [string, string]; commute: boolean | null } & Pick<
   CheckFinding,
   "cases" | "reason" | "calls"
 >;
 
-interface Examination {
-  subject: PluginUnderTest;
+interface SuiteOptions {
+  plugin: PluginUnderTest;
   seed: number;
   cases: number;
   approved: boolean;
@@ -44,23 +49,23 @@ type Tool = PluginDescription["tools"][number];
 
 const maxCallsBefore = 4;
 const maxPairs = 100;
-/** A claim that needs new processes gets one case for this many of the others'. */
+/** A property that needs new processes gets one case for every this many that the others get. */
 const killCost = 10;
 
-/** Puts each of a plugin's claims to the test, and gives which of its tools commute. */
+/** Tests each of a plugin's claims, and returns which of its tools commute. */
 export async function runSuite({
-  subject,
+  plugin,
   seed,
   cases,
   approved,
   onFinding,
-}: Examination): Promise<CheckPair[]> {
-  const { tools, observes, mounts } = await subject.ask("reset");
-  const whyNot = ({ effect, approval }: Tool): string | false | undefined =>
+}: SuiteOptions): Promise<CheckPair[]> {
+  const { tools, observes, mounts } = await plugin.ask("reset");
+  const skipReason = ({ effect, approval }: Tool): string | false | undefined =>
     effect === "outward"
       ? "an outward tool is never called"
       : approval && !approved && "it needs approval. Add --approved to run it";
-  const runnable = tools.filter((tool) => !whyNot(tool));
+  const runnable = tools.filter((tool) => !skipReason(tool));
   const writers = runnable.filter(({ effect }) => effect !== "read");
   const arbitraries = new Map(runnable.map((tool) => [tool, callsTo(tool)]));
   const one = (among: Tool[]): fc.Arbitrary<GeneratedCall> =>
@@ -70,27 +75,31 @@ export async function runSuite({
       ? fc.array(one(among), { minLength, maxLength: maxCallsBefore })
       : fc.constant([]);
   const test = (
-    claim: Property,
+    property: Property,
     calls: fc.Arbitrary<GeneratedCall>[],
     share = 1,
     before = some(writers, 0),
   ): Promise<SearchResult> =>
     search({ before, calls: fc.tuple(...calls), seed, cases: Math.ceil(cases / share) }, (given) =>
-      claim(subject, given),
+      property(plugin, given),
     );
-  const note = (tool: Tool | undefined, claim: string, found: SearchResult): void => {
+  const report = (tool: Tool | undefined, claim: string, found: SearchResult): void => {
     const verdict = found.calls ? "failed" : found.cases > 0 ? "passed" : "unchecked";
     onFinding({ ...(tool && { tool: tool.name }), claim, verdict, ...found });
   };
 
   for (const tool of tools) {
-    const reason = whyNot(tool);
-    if (reason) note(tool, `its effect is ${tool.effect}`, { cases: 0, reason });
-    for (const { name, claim, kills } of reason ? [] : propertiesByEffect[tool.effect])
-      note(tool, name, await test(claim, [one([tool])], kills && killCost));
+    const reason = skipReason(tool);
+    if (reason) report(tool, `its effect is ${tool.effect}`, { cases: 0, reason });
+    for (const { name, property, kills } of reason ? [] : propertiesByEffect[tool.effect])
+      report(tool, name, await test(property, [one([tool])], kills && killCost));
     if (tool.hasKeys && !reason) {
       const keyed = runnable.filter(({ hasKeys }) => hasKeys);
-      note(tool, "writes only its keys", await test(keysAreIndependent, [one([tool]), one(keyed)]));
+      report(
+        tool,
+        "writes only its keys",
+        await test(keysAreIndependent, [one([tool]), one(keyed)]),
+      );
     }
   }
   if (runnable.length > 0) {
@@ -98,23 +107,23 @@ export async function runSuite({
       ...runnable.filter(({ effect }) => effect === "read").map((tool) => one([tool])),
       one(runnable),
     ];
-    const [claim, unsteady] = ["state survives a restart", new Set<string>()];
-    note(
+    const [claim, unstable] = ["state survives a restart", new Set<string>()];
+    report(
       undefined,
       claim,
-      await test(survivesRestart(unsteady), afterwards, killCost / 2, some(runnable, 1)),
+      await test(survivesRestart(unstable), afterwards, killCost / 2, some(runnable, 1)),
     );
-    const reason = `This is not the same twice, even with no restart: ${[...unsteady].join(", ")}`;
-    if (unsteady.size > 0)
-      note(undefined, "the rest of the state, through a restart", { cases: 0, reason });
+    const reason = `This is not the same twice, even with no restart: ${[...unstable].join(", ")}`;
+    if (unstable.size > 0)
+      report(undefined, "the rest of the state, through a restart", { cases: 0, reason });
   }
   if (mounts)
-    note(undefined, "unmount restores", await test(unmountRestores, [], 1, fc.constant([])));
+    report(undefined, "unmount restores", await test(unmountRestores, [], 1, fc.constant([])));
   if (!observes) {
     const reason =
       "only its state and its folder were watched, since it has no observe(). " +
       "It needs one only if its tools change something else, such as a database";
-    note(undefined, "effects elsewhere", { cases: 0, reason });
+    report(undefined, "effects elsewhere", { cases: 0, reason });
   }
 
   const pairs: CheckPair[] = [];

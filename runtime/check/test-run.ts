@@ -1,3 +1,5 @@
+// Runs one test case from a clean start, for the properties. Afterwards `TestRun` undoes the calls
+// and unmounts the plugin, because they may have changed things outside the scratch folder.
 import { isDeepStrictEqual } from "node:util";
 import { hasCode } from "../../protocol/errors.ts";
 import type { Observation, TestCall, TestOutcome } from "./driver.ts";
@@ -6,92 +8,93 @@ import { type PluginUnderTest, ProcessDied } from "./plugin-under-test.ts";
 /** Ends a case that can show nothing either way. */
 export class Skip extends Error {}
 
-/** One case, from a clean start. It is taken back afterwards, for the sake of what is outside the folder. */
 export class TestRun {
-  readonly subject: PluginUnderTest;
-  /** The reversible calls that are still in place. */
-  readonly #standing: TestCall[] = [];
+  readonly plugin: PluginUnderTest;
+  /** The reversible calls that have not been undone. */
+  readonly #toUndo: TestCall[] = [];
 
-  private constructor(subject: PluginUnderTest) {
-    this.subject = subject;
+  private constructor(plugin: PluginUnderTest) {
+    this.plugin = plugin;
   }
 
-  /** Mounts the plugin, makes the calls `before`, and does `work`. */
+  /** Mounts the plugin, makes the calls in `before`, and runs `work`. */
   static run<T>(
-    subject: PluginUnderTest,
+    plugin: PluginUnderTest,
     before: TestCall[],
-    work: (trial: TestRun) => Promise<T>,
+    work: (testRun: TestRun) => Promise<T>,
   ): Promise<T> {
-    return TestRun.unmounted(subject, async (trial) => {
-      await subject.ask("mount");
-      for (const call of before) await trial.call(call);
-      return work(trial);
+    return TestRun.unmounted(plugin, async (testRun) => {
+      await plugin.ask("mount");
+      for (const call of before) await testRun.call(call);
+      return work(testRun);
     });
   }
 
   static async unmounted<T>(
-    subject: PluginUnderTest,
-    work: (trial: TestRun) => Promise<T>,
+    plugin: PluginUnderTest,
+    work: (testRun: TestRun) => Promise<T>,
   ): Promise<T> {
-    const trial = new TestRun(subject);
-    await subject.ask("reset");
+    const testRun = new TestRun(plugin);
+    await plugin.ask("reset");
     try {
-      return await work(trial);
+      return await work(testRun);
     } catch (error) {
       throw error instanceof ProcessDied || hasCode(error, "mount_failed")
         ? new Skip(error.message)
         : error;
     } finally {
-      await trial.#takeBack().catch(() => {});
+      await testRun.#cleanUp().catch(() => {});
     }
   }
 
   async call(call: TestCall): Promise<TestOutcome> {
-    const called = await this.subject.ask("call", call, null).catch((error) => {
+    const outcome = await this.plugin.ask("call", call, null).catch((error) => {
       throw error instanceof ProcessDied
         ? new Skip(`In ${call.tool} ${JSON.stringify(call.args)}, ${error.message}`)
         : error;
     });
-    if (called.keys && "result" in called) this.#standing.push(call);
-    return called;
+    if (outcome.keys && "result" in outcome) this.#toUndo.push(call);
+    return outcome;
   }
 
-  /** Kills the process in the middle of a call, and gives what the next one could not undo. */
+  /**
+   * Kills the process at a crash point of a call, and returns what the next process could not undo.
+   */
   async crashAt(call: TestCall, point: number): Promise<string[]> {
     try {
-      await this.subject.ask("call", call, point);
+      await this.plugin.ask("call", call, point);
     } catch (error) {
-      if (error instanceof ProcessDied) return this.subject.ask("recover");
+      if (error instanceof ProcessDied) return this.plugin.ask("recover");
       throw error;
     }
     throw new Skip("it did not run again as it had before");
   }
 
   undo(call: TestCall): Promise<string | null> {
-    const index = this.#standing.indexOf(call);
-    if (index >= 0) this.#standing.splice(index, 1);
-    return this.subject.ask("undo", call);
+    const index = this.#toUndo.indexOf(call);
+    if (index >= 0) this.#toUndo.splice(index, 1);
+    return this.plugin.ask("undo", call);
   }
 
   async restart(): Promise<void> {
-    await this.subject.kill();
-    await this.subject.ask("recover");
+    await this.plugin.kill();
+    await this.plugin.ask("recover");
   }
 
   observe(): Promise<Observation> {
-    return this.subject.ask("observe");
+    return this.plugin.ask("observe");
   }
 
-  async #takeBack(): Promise<void> {
-    if (!this.subject.alive) await this.subject.ask("recover");
-    for (const call of this.#standing.toReversed()) await this.undo(call);
-    await this.subject.ask("unmount");
+  async #cleanUp(): Promise<void> {
+    if (!this.plugin.alive) await this.plugin.ask("recover");
+    for (const call of this.#toUndo.toReversed()) await this.undo(call);
+    await this.plugin.ask("unmount");
   }
 }
 
-export function skipIfFailed(called: TestOutcome): TestOutcome {
-  if ("error" in called) throw new Skip(called.error.message);
-  return called;
+export function skipIfFailed(outcome: TestOutcome): TestOutcome {
+  if ("error" in outcome) throw new Skip(outcome.error.message);
+  return outcome;
 }
 
 export function skipIfUnchanged(before: Observation, after: Observation): void {

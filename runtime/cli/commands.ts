@@ -1,3 +1,5 @@
+// Declares every `logos` command and its flags, for `main.ts`. The commands' code is in the
+// subfolders, grouped by what they act on.
 import { createRequire } from "node:module";
 import { Command } from "commander";
 import { failpointNames } from "../../actors/node/failpoints.ts";
@@ -7,7 +9,7 @@ import type { CommonOptions } from "./project.ts";
 
 const { version, description } = createRequire(import.meta.url)("../../../package.json");
 
-/** What other programs call ours, which no spelling would suggest. */
+/** Other programs' names for our commands, which a spelling suggestion would not find. */
 const synonyms = new Map(Object.entries({ start: "up", stop: "down", status: "ps" }));
 
 function withSynonym(error: string): string {
@@ -33,7 +35,7 @@ const printing = (usage: string, summary: string): Command =>
 const all = <Own>(own: Own): Own & CommonOptions => ({ ...program.opts<CommonOptions>(), ...own });
 const gather = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
-// Each command loads its own code, so that none pays for the libraries of another.
+// Each command imports its code lazily, so that none loads another's libraries.
 const turns = () => import("./sessions/turns.ts");
 const system = () => import("./system/processes.ts");
 const assembly = () => import("./system/assembly.ts");

@@ -1,6 +1,6 @@
 import { LogosError } from "../../protocol/errors.ts";
 
-/** What is not a number is left for the check of the options to refuse. */
+/** Returns NaN for text that is not a number, which the options' validation then refuses. */
 export function numberOf(flag: string | undefined): number | undefined {
   return flag === undefined ? undefined : Number(flag.trim() || Number.NaN);
 }

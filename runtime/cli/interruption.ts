@@ -2,7 +2,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 const pollMs = 50;
 
-/** For a command that stays until it is told to leave: aborts at the first Ctrl-C, TERM or HUP. */
+/**
+ * Returns a controller that aborts at the first Ctrl-C, SIGTERM or SIGHUP, for a command that runs
+ * until then.
+ */
 export function interruption(): AbortController {
   const interrupt = new AbortController();
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"])
@@ -10,7 +13,10 @@ export function interruption(): AbortController {
   return interrupt;
 }
 
-/** For `--follow`. It also ends when the reader of its output has left. */
+/**
+ * Calls `showNew` repeatedly, for `--follow`, until an interruption or until stdout's reader has
+ * left.
+ */
 export async function untilInterrupted(showNew: () => unknown): Promise<void> {
   const interrupt = interruption();
   process.stdout.once("error", () => interrupt.abort());

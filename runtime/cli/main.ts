@@ -1,3 +1,5 @@
+// The entry point of the `logos` command. It runs the command, and turns an error into a message
+// and an exit code.
 import { CommanderError } from "commander";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { program } from "./commands.ts";
@@ -15,7 +17,8 @@ function exitCodeFor(error: unknown): number {
   return hasCode(error, "bad_usage", "bad_config") ? 2 : 1;
 }
 
-// A reader that leaves early, such as `head`, is no reason to drop a turn. A full disk is a failure.
+// A reader that leaves early, such as `head`, must not end a turn. Any other write error is a
+// failure.
 process.stdout.on("error", (error: NodeJS.ErrnoException) => {
   if (error.code !== "EPIPE" && !process.exitCode) process.exitCode = exitCodeFor(error);
 });

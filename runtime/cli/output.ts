@@ -1,18 +1,21 @@
+// Everything that the commands print goes through these functions. They escape control characters,
+// because much of the text comes from models and tools.
 import { jsonLine } from "../../protocol/json.ts";
 import { truncate } from "../../protocol/text/truncate.ts";
 
-// Controls move the cursor or retitle the window, and direction overrides reorder what is shown.
+// Control characters move the cursor or retitle the window, and direction overrides reorder what is
+// shown.
 const unsafe = /[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu;
 
-/** Text that a terminal will show and not obey. */
-function inert(text: string): string {
+/** Escapes the characters that a terminal would act on. */
+function escapeControls(text: string): string {
   return text.replace(unsafe, (char) =>
     char === "\r" ? "" : `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
 }
 
 export function write(text: string): void {
-  process.stdout.write(inert(text));
+  process.stdout.write(escapeControls(text));
 }
 
 export function print(line = ""): void {
@@ -23,9 +26,11 @@ export function printJson(value: unknown): void {
   process.stdout.write(`${jsonLine(value)}\n`);
 }
 
-/** Progress, warnings and errors. They stay off stdout, which may be piped to a program. */
+/**
+ * Prints progress, a warning or an error. These stay off stdout, which may be piped to a program.
+ */
 export function printErr(line: string): void {
-  process.stderr.write(`${inert(line)}\n`);
+  process.stderr.write(`${escapeControls(line)}\n`);
 }
 
 export function oneLine(text: string, maxChars: number): string {
@@ -36,7 +41,7 @@ export function oneLine(text: string, maxChars: number): string {
   return truncate(flat, maxChars);
 }
 
-/** Indents every line but the first, so that a user's text cannot pass for a line of ours. */
+/** Indents every line but the first, so that a user's text cannot pass for a line from Logos. */
 export function hangingIndent(text: string, columns: number): string {
   return text.replaceAll("\n", `\n${" ".repeat(columns)}`);
 }
@@ -63,7 +68,7 @@ export function counted(n: number, one: string, many = `${one}s`): string {
   return `${n} ${n === 1 ? one : many}`;
 }
 
-/** As in `2026-03-01 09:30:00.000`. */
+/** Formats a time as in `2026-03-01 09:30:00.000`. */
 export function utc(timeMs: number): string {
   return new Date(timeMs).toISOString().slice(0, 23).replace("T", " ");
 }

@@ -1,3 +1,6 @@
+// Finds a project's home, settings and transcript from the options that every command takes.
+// Commands that only read data must work while the config is broken, so the config is read only
+// when it is needed.
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { hasCode } from "../../protocol/errors.ts";
@@ -18,19 +21,25 @@ export interface CommonOptions {
   json?: boolean;
 }
 
-/** The config is not read, so commands that only need the data work while it is broken. */
+/** Returns the home without reading the config. */
 export function homeOf({ config, home }: CommonOptions): Home {
   return new Home(canonicalPath(home ?? join(dirname(resolve(config)), defaultHome)));
 }
 
-/** With neither a config nor a home, "nothing is running" would hide that this is the wrong folder. */
+/**
+ * Warns if there is neither a config nor a home. "Nothing is running" alone would hide that this is
+ * the wrong folder.
+ */
 export function warnIfElsewhere(options: CommonOptions): void {
   if (options.home || existsSync(options.config) || existsSync(homeOf(options).path)) return;
   const advice = "Run this in the project's folder, or name its config with --config.";
   printErr(`warning: There is no ${resolve(options.config)}. ${advice}`);
 }
 
-/** That of the running system, or else the config's. If the config is broken, the home's last. */
+/**
+ * Returns the running system's cluster, or else the config's. If the config is broken, returns the
+ * home's last one.
+ */
 export async function clusterOf(options: CommonOptions): Promise<ClusterSettings | undefined> {
   const home = homeOf(options);
   const file = resolve(options.config);
@@ -38,7 +47,7 @@ export async function clusterOf(options: CommonOptions): Promise<ClusterSettings
     ? undefined
     : attempt(() => statSync(file).isFile() && readFileSync(file));
   if (!text) return home.cluster();
-  // Most configs are spared the time that it takes to check one.
+  // Skip the slow validation of a config that does not mention a cluster.
   if (!/"cluster"/.test(text.toString().replaceAll("\0", ""))) return undefined;
   const { readConfig } = await import("../config/file.ts");
   try {
@@ -49,7 +58,7 @@ export async function clusterOf(options: CommonOptions): Promise<ClusterSettings
   }
 }
 
-/** Where the transcripts are, for a message. */
+/** Returns where the transcripts are, for a message. */
 export async function describeStorage(options: CommonOptions): Promise<string> {
   const cluster = await clusterOf(options);
   return cluster ? `the cluster "${cluster.name}"` : homeOf(options).path;
@@ -57,7 +66,7 @@ export async function describeStorage(options: CommonOptions): Promise<string> {
 
 let opened: Promise<Transcript> | undefined;
 
-/** A command has one, which is closed when the command ends. */
+/** Returns the command's one transcript, which `closeTranscript` closes when the command ends. */
 export function transcriptOf(options: CommonOptions, { moving = false } = {}): Promise<Transcript> {
   opened ??= clusterOf(options).then(async (cluster) => {
     const home = homeOf(options).path;
@@ -72,7 +81,7 @@ export function transcriptOf(options: CommonOptions, { moving = false } = {}): P
 /** The home that this command has used, if it has used one. */
 let usedHome: string | undefined;
 
-/** Says what the store has repaired since a command last did. */
+/** Prints what the store has repaired since a command last did so. */
 export function printNotices(options?: CommonOptions): void {
   if (options) usedHome = homeOf(options).path;
   for (const notice of usedHome ? takeNotices(usedHome) : []) printErr(`warning: ${notice}`);
@@ -83,7 +92,10 @@ export async function closeTranscript(): Promise<void> {
   await (await opened?.catch(() => {}))?.close();
 }
 
-/** Undefined if the config cannot be used but a system is running, which needs none to be joined. */
+/**
+ * Returns undefined if the config is unusable but a system is running, which can be joined without
+ * one.
+ */
 export async function settingsOf(options: CommonOptions): Promise<(() => Settings) | undefined> {
   const { latestConfig, readConfig } = await import("../config/file.ts");
   const file = resolve(options.config);

@@ -1,3 +1,5 @@
+// Gives a command a `Client` for the project's system, and starts that system if it is not running.
+// While the command works, `withClient` prints the system's warnings, output and deaths to stderr.
 import { messageOf } from "../../protocol/errors.ts";
 import type { Broadcast, Dropped } from "../../protocol/messages.ts";
 import { systemNodes, systemTopics } from "../../protocol/names.ts";
@@ -12,10 +14,9 @@ import { type CommonOptions, homeOf, printNotices, settingsOf } from "./project.
 
 const joining = "· joining the cluster; if a machine of this name was lost, its lease must run out";
 
-/** Joins the project's system, or starts it, for as long as `work` takes. */
 export async function withClient<T>(
   options: CommonOptions & { watch?: boolean; changesAssembly?: boolean },
-  hold: KeepAliveMode,
+  mode: KeepAliveMode,
   work: (client: Client, settings?: () => Settings) => Promise<T>,
 ): Promise<T> {
   const settings = await settingsOf(options);
@@ -31,7 +32,9 @@ export async function withClient<T>(
     return !url && !cutOff;
   };
   const late = setTimeout(() => home.cluster() && isJoining() && printErr(joining), 4000);
-  const client = await Client.open({ home, hold, settings }).finally(() => clearTimeout(late));
+  const client = await Client.open({ home, hold: mode, settings }).finally(() =>
+    clearTimeout(late),
+  );
   try {
     printNotices(options);
     const { digest, warnings } = client.joined;
@@ -39,10 +42,12 @@ export async function withClient<T>(
       const advice = "Run `logos down` to use this one. `logos up --watch` follows edits.";
       printErr(`warning: Logos is running with an earlier config. ${advice}`);
     }
-    // They would be about the assembly as it was. The command's own outcome says how it is.
+    // The warnings describe the assembly before the change, so a command that changes it does not
+    // print them.
     for (const warning of options.changesAssembly ? [] : warnings) printErr(`warning: ${warning}`);
-    for (const topic of Object.values(systemTopics)) client.bus.subscribe(topic, tellNews);
-    // The supervisor's word of a router's death has no router to travel by.
+    for (const topic of Object.values(systemTopics)) client.bus.subscribe(topic, printNotification);
+    // No broadcast can report the router's death, so infer a restart from a new generation after a
+    // lost link.
     const { bus } = client;
     let [{ generation }, linked] = [bus.table, true];
     bus.changes.listen(() => {
@@ -63,10 +68,14 @@ export async function withClient<T>(
   }
 }
 
-function tellNews(heard: Broadcast | Dropped): void {
-  if (heard.type === "dropped" || heard.from.split(":")[0] !== systemNodes.supervisor) return;
-  const news = heard.data as ChildNotification;
-  if ("death" in news)
-    printErr(`· ${news.id} ${news.death}, and ${news.final ? "has failed" : "is being restarted"}`);
-  else for (const line of news.output.trimEnd().split("\n")) printErr(`[${news.id}] ${line}`);
+function printNotification(message: Broadcast | Dropped): void {
+  if (message.type === "dropped" || message.from.split(":")[0] !== systemNodes.supervisor) return;
+  const notification = message.data as ChildNotification;
+  if ("death" in notification)
+    printErr(
+      `· ${notification.id} ${notification.death}, and ${notification.final ? "has failed" : "is being restarted"}`,
+    );
+  else
+    for (const line of notification.output.trimEnd().split("\n"))
+      printErr(`[${notification.id}] ${line}`);
 }

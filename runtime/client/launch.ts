@@ -1,3 +1,6 @@
+// Finds a home's router for a `Client`, and starts a supervisor if there is none. The client calls
+// `locate` each time that it dials, and `tick` regularly, so a supervisor that is killed or frozen
+// is replaced. A `Launcher` with no settings can only join a system that is already running.
 import { spawn } from "node:child_process";
 import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import { type Failure, LogosError, toError } from "../../protocol/errors.ts";
@@ -14,16 +17,18 @@ export type SupervisorArgs = { home: string; settings: Settings };
 
 const supervisorEntry = programFile("supervisor");
 const maxLaunches = 20;
-/** A command with work to do waits this long for a machine to rejoin, since the cause may be mended. */
+/** How long a command with work to do waits for a cut-off machine to rejoin its cluster. */
 const rejoinMs = 4000;
 const keptOutputChars = 2000;
 
-/** Finds a home's router for a client. With settings, it starts a supervisor when there is none. */
 export class Launcher {
   readonly #home: Home;
   readonly #settings: (() => Settings) | undefined;
-  /** Set while a supervisor that this process started is waiting to be joined. */
-  #letGo: (() => void) | undefined;
+  /**
+   * Detaches the supervisor that this process launched. Set until that supervisor is joined or
+   * ends.
+   */
+  #detach: (() => void) | undefined;
   #launches = 0;
   #failure: Failure | undefined;
   #hasJoined = false;
@@ -38,18 +43,22 @@ export class Launcher {
   locate(): RouterAddress | undefined {
     const record = this.#home.record();
     this.#ensureSupervisor(record);
-    // Its router works on without it, but a newcomer has first to join the next supervisor.
+    // A router keeps working without its supervisor, but a new client must first join the next
+    // supervisor.
     const usable = record && (this.#hasJoined || isAlive(record.supervisor));
     // A supervisor whose home was moved is about to stop by itself.
     if (usable && this.#home.wasMovedSince(record)) return undefined;
     return usable ? this.#home.address(record) : undefined;
   }
 
-  /** Called each `tickMs`, since a router that lives on gives no sign. Throws if all is lost. */
+  /**
+   * Checks on the supervisor, whose death a client cannot see while the router lives. Called every
+   * `tickMs`. Throws if the system can no longer be used.
+   */
   tick(): void {
     const record = this.#home.record();
     this.#ensureSupervisor(record);
-    // If its children are frozen too, someone has paused the whole system on purpose.
+    // If the supervisor's children are frozen too, someone has paused the whole system on purpose.
     const frozen = ({ pid }: { pid: number }): boolean | undefined => statsOf(pid)?.frozen;
     const isFrozen = record && frozen(record.supervisor);
     if (isFrozen && !this.#settings && !this.#hasJoined) {
@@ -76,7 +85,8 @@ export class Launcher {
 
   joined(supervisor: ProcessId): void {
     this.#hasJoined = true;
-    // Its answer may come after its death, and after this process has started the next.
+    // The supervisor's answer may arrive after it has died, and after this process has launched the
+    // next.
     if (!isAlive(supervisor)) return;
     this.#launches = 0;
     this.release();
@@ -84,14 +94,15 @@ export class Launcher {
 
   #ensureSupervisor(record: SystemRecord | undefined): void {
     if (this.#failure) {
-      // This closes the client's bus, while its requests go on in the processes that survive.
+      // Throwing closes the client's bus, but its requests continue in the orphaned processes.
       const underWay = this.#hasJoined
         ? " A request that was under way may have been recorded."
         : "";
       throw toError({ ...this.#failure, message: this.#failure.message + underWay });
     }
-    if (this.#letGo || (record && isAlive(record.supervisor))) return;
-    // A supervisor that was killed leaves its record, and is replaced. One that was stopped is not.
+    if (this.#detach || (record && isAlive(record.supervisor))) return;
+    // A killed supervisor leaves its record, and is replaced. A stopped one leaves none, and is not
+    // replaced.
     if (this.#hasJoined && !record) throw new LogosError("not_running", "Logos was stopped.");
     if (this.#settings) this.#launch({ home: this.#home.path, settings: this.#settings() });
     if (this.#settings || (this.#hasJoined && record?.children.some(isAlive))) return;
@@ -104,17 +115,20 @@ export class Launcher {
     );
   }
 
-  /** From now on, the supervisor runs only for as long as some client holds it. */
+  /**
+   * Detaches from the launched supervisor, which then runs only while some client keeps it alive.
+   */
   release(): void {
-    this.#letGo?.();
-    this.#letGo = undefined;
+    this.#detach?.();
+    this.#detach = undefined;
   }
 
-  #launch(brief: SupervisorArgs): void {
+  #launch(args: SupervisorArgs): void {
     this.#launches += 1;
-    // Detached, so that it outlives a killed client and a Ctrl-C reaches the client alone.
+    // Detach the supervisor, so that it outlives a killed client, and Ctrl-C reaches only the
+    // client.
     const child = spawn(process.execPath, [supervisorEntry], {
-      cwd: brief.settings.folder,
+      cwd: args.settings.folder,
       detached: true,
       windowsHide: true,
       stdio: ["ignore", "ignore", "pipe", "ipc"],
@@ -122,9 +136,9 @@ export class Launcher {
     let output = "";
     let failure: Failure | undefined;
     const ended = (): void => {
-      this.#letGo = undefined;
+      this.#detach = undefined;
       const message = `The supervisor keeps ending before it is ready. ${output}`.trim();
-      // Losing the race to another launcher, or being killed, is worth another look.
+      // Try again if the supervisor was killed, or lost the race to another launcher's.
       if (failure && failure.code !== "already_running") this.#failure = failure;
       else if (this.#launches >= maxLaunches)
         this.#failure = failure ?? { code: "internal", message };
@@ -140,8 +154,8 @@ export class Launcher {
     child.stderr?.setEncoding("utf8").on("data", (text: string) => {
       output = (output + text).slice(-keptOutputChars);
     });
-    if (child.connected) child.send(brief);
-    this.#letGo = () => {
+    if (child.connected) child.send(args);
+    this.#detach = () => {
       child.off("close", ended);
       child.stderr?.destroy();
       if (child.connected) child.disconnect();

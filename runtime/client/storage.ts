@@ -11,14 +11,20 @@ export interface Storage {
   durability?: Durability;
 }
 
-/** For a command or a program, which must close it, and is told if NATS does not answer. */
+/**
+ * Opens a transcript for a command or a program, which must close it. It fails if NATS does not
+ * answer.
+ */
 export function openTranscript({ home, cluster, durability }: Storage): Transcript {
   return cluster ? clusterTranscript(home, cluster, false) : new SqliteTranscript(home, durability);
 }
 
 let shared: Transcript | undefined;
 
-/** For a supervised process. Its tasks share one connection, and wait for NATS while the lease lasts. */
+/**
+ * Opens a transcript for a child. The tasks in a process share one NATS connection, which waits for
+ * NATS for as long as the lease lasts.
+ */
 export function childTranscript(storage: Storage): Transcript {
   if (!storage.cluster) return openTranscript(storage);
   shared ??= clusterTranscript(storage.home, storage.cluster, true);

@@ -10,34 +10,52 @@ const natsUrl = z.url({
   error: "expected a URL such as nats://127.0.0.1:4222",
 });
 
-/** The host's name, up to its first dot. */
-function usualMachine(): string {
+/** Returns the host name, up to its first dot. */
+function defaultMachine(): string {
   const name = hostname().replace(/\..*/, "");
   return clusterNamePattern.test(name) ? name : "machine";
 }
 
-export function clusterIn(reading: ConfigContext) {
-  const [word, file] = [expanded(reading), pathIn(reading, "file")];
+export function clusterIn(context: ConfigContext) {
+  const [word, file] = [expanded(context), pathIn(context, "file")];
   const url = word.pipe(natsUrl);
   return z
     .strictObject({
+      /** One NATS server's URL, or several. */
       nats: z.union([url, z.array(url).min(1).max(32)]).describe("One server's URL, or several."),
+      /** The deployment's name. Several deployments can share one NATS. The default is "logos". */
       name: word.pipe(clusterIdentifier).prefault("logos").describe("Of the deployment."),
+      /**
+       * This machine's name, which must be unique in the deployment. The default is the host name.
+       */
       machine: word.pipe(clusterIdentifier).optional().describe("The default is the host's name."),
+      /**
+       * How long a silent machine keeps its work, in milliseconds, from 2,000 to 40,000. The
+       * default is 20,000.
+       */
       leaseMs: z.int().min(2000).max(40_000).default(20_000),
+      /**
+       * The replicas of each stream, when it is first made. The default is 3 on a NATS cluster, and
+       * otherwise 1.
+       */
       replicas: count.max(5).optional(),
+      /** Set this if every server has `sync_interval: always`. The default is false. */
       syncAlways: z.boolean().optional().describe("Every server has `sync_interval: always`."),
       user: word.optional(),
       password: word.optional(),
       token: word.optional(),
+      /** A NATS credentials file. The default is none. */
       creds: file.optional(),
+      /**
+       * The files for TLS. `{}` asks for TLS with the system's authorities. The default is none.
+       */
       tls: z
         .strictObject({ ca: file.optional(), cert: file.optional(), key: file.optional() })
         .refine(({ cert, key }) => !cert === !key, '"cert" and "key" go together')
         .optional(),
     })
     .transform(
-      ({ nats, machine = usualMachine(), ...rest }): ClusterSettings => ({
+      ({ nats, machine = defaultMachine(), ...rest }): ClusterSettings => ({
         ...rest,
         nats: [nats].flat(),
         machine,

@@ -1,3 +1,5 @@
+// Reads a config file into `Settings`, for the commands and for `open`. `readConfig` parses the
+// JSON, translates other programs' formats, and gives each validation error its line and column.
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import {
@@ -16,14 +18,16 @@ import { readText } from "./text-file.ts";
 
 const maxConfigBytes = 4 * 1024 * 1024;
 
-/** By the parser's name for the fault, and the character at it. */
+/**
+ * Hints for syntax errors, matched against the parser's name for the error and the character at it.
+ */
 const hints: [RegExp, string][] = [
   [/^Invalid(EscapeCharacter|Unicode)/, " In a path, write / or \\\\ for each backslash."],
   [/^InvalidSymbol ['\u2018-\u201f]/, ' Use plain double quotes: ".'],
   [/^InvalidSymbol [\u00a0\u2000-\u200b\u3000]/, " That is not an ordinary space."],
 ];
 
-/** Reads JSON with comments and trailing commas. Each error gives its line and column. */
+/** Reads JSON that may have comments and trailing commas. */
 export function readConfig(file: string): Settings {
   if (!existsSync(file)) {
     const advice = "Run `logos init` to make one, or name another with --config.";
@@ -63,23 +67,18 @@ export function readConfig(file: string): Settings {
     throw new LogosError("bad_config", `${at(repeated.offset)}: the key ${key} is given twice.`);
   }
   const root = tree;
-  const {
-    config,
-    source,
-    ignoredKeys = [],
-    ...surroundings
-  } = translateConfig(getNodeValue(root), file);
+  const { config, source, ignoredKeys = [], ...origin } = translateConfig(getNodeValue(root), file);
   const locate = (path: PropertyKey[]): string => {
     const node = findNodeAtLocation(root, source(path) as string[]);
     const keyed = node?.parent?.type === "property" ? node.parent : node;
     return keyed ? at(keyed.offset) : locate(path.slice(0, -1));
   };
-  // However the config is reached, its settings are the same, and so it joins the same system.
-  const folder = canonicalPath(surroundings.folder);
+  // Use the real path, so that the same config gives the same settings however it was reached.
+  const folder = canonicalPath(origin.folder);
   const envFiles = [...new Set([folder, canonicalPath(dirname(file))])].map((each) =>
     join(each, ".env"),
   );
-  const settings = checkConfig(config, { ...surroundings, folder, envFiles }, locate);
+  const settings = checkConfig(config, { ...origin, folder, envFiles }, locate);
   for (const [name, keys] of ignoredKeys) {
     const server = settings.plugins[name];
     if (keys.length > 0 && server && "mcp" in server)
@@ -89,8 +88,8 @@ export function readConfig(file: string): Settings {
 }
 
 /**
- * For starting a supervisor, perhaps long after `first` was read. Settings that had gone stale
- * would be taken for an edit, and would unmount what has been added since.
+ * Returns a function that reads the config again, for starting a supervisor long after `first` was
+ * read. Stale settings would be taken for an edit, and would unmount what has been added since.
  */
 export function latestConfig(file: string, first: Settings): () => Settings {
   let latest = first;
@@ -104,7 +103,10 @@ export function latestConfig(file: string, first: Settings): () => Settings {
   };
 }
 
-/** JSON lets the last one win, which would drop a plugin or a limit in silence. */
+/**
+ * Finds a key that is given twice. JSON lets the last one win, which would silently drop a plugin
+ * or a limit.
+ */
 function repeatedKey(tree: Node): Node | undefined {
   const nodes = [tree];
   for (const { type, children = [] } of nodes) {

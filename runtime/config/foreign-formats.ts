@@ -1,3 +1,7 @@
+// Lets the MCP files of other programs, such as VS Code and Cursor, be used as a Logos config.
+// `readConfig` passes every config through `translateConfig`. Those files have their own settings,
+// which change with every release, so an unknown key is dropped unless it looks like a mistyped
+// Logos key.
 import { basename, dirname } from "node:path";
 import { isObject } from "../../protocol/json.ts";
 import { suggestName } from "../../protocol/text/suggest-name.ts";
@@ -6,28 +10,28 @@ import { configKeys } from "./schema.ts";
 import type { KeyPath } from "./validate.ts";
 import type { ConfigOrigin } from "./variables.ts";
 
-/** A config as Logos reads it, with the way back to where each key was in the file. */
+/** A config in Logos's format. `source` maps a key's path back to where it was in the file. */
 export type TranslatedConfig = ConfigOrigin & {
   config: unknown;
   source(path: KeyPath): KeyPath;
-  /** For each server, the keys that were left out and that its owner is to be warned of. */
+  /** Each server's dropped keys that the user should be warned about. */
   ignoredKeys?: Map<string, string[]>;
 };
 
-/**
- * Reads the MCP files of other programs as they are. Those hold settings of their own, which change
- * with every release, so what is unknown is left out, unless it looks like one of our keys mistyped.
- */
 export function translateConfig(config: unknown, file: string): TranslatedConfig {
   const beside = dirname(file);
-  // Those editors run a project's servers in the project.
+  // VS Code and Cursor run a project's servers in the project's folder.
   const folder = /^\.(vscode|cursor)$/.test(basename(beside)) ? dirname(beside) : beside;
   const same = { folder, config, source: (path: KeyPath) => path };
   if (!isObject(config)) return same;
-  const holder = isObject(config.mcp) ? config.mcp : config;
-  const place =
-    "mcpServers" in config ? ["mcpServers"] : holder === config ? ["servers"] : ["mcp", "servers"];
-  const servers = config.mcpServers ?? holder.servers;
+  const container = isObject(config.mcp) ? config.mcp : config;
+  const serversPath =
+    "mcpServers" in config
+      ? ["mcpServers"]
+      : container === config
+        ? ["servers"]
+        : ["mcp", "servers"];
+  const servers = config.mcpServers ?? container.servers;
   const ours =
     basename(file) === "logos.json" ||
     configKeys().some((key) => key in config && !/^(mcpServers|\$schema)$/.test(key));
@@ -38,15 +42,15 @@ export function translateConfig(config: unknown, file: string): TranslatedConfig
   const mcpServers = Object.fromEntries(
     Object.entries(servers).map(([name, server]) => [
       name,
-      ours ? server : withoutStrangers(server, serverKeys),
+      ours ? server : withoutUnknownKeys(server, serverKeys),
     ]),
   );
-  const defaults = (Array.isArray(holder.inputs) ? holder.inputs : []).flatMap((input) =>
+  const defaults = (Array.isArray(container.inputs) ? container.inputs : []).flatMap((input) =>
     isObject(input) && typeof input.default === "string" ? [[input.id, input.default]] : [],
   );
   const isLeftOut = (key: string): boolean => !suggestName(key, serverKeys);
   // VS Code keeps the rules of its sandbox beside the servers.
-  const shared = holder.sandbox ? ["sandbox"] : [];
+  const shared = container.sandbox ? ["sandbox"] : [];
   const ignoredKeys = Object.entries(servers).map(([name, server]): [string, string[]] => [
     serverName(name),
     [...shared, ...(isObject(server) ? protectiveKeysIn(server, isLeftOut) : [])],
@@ -54,14 +58,14 @@ export function translateConfig(config: unknown, file: string): TranslatedConfig
   return {
     folder,
     ignoredKeys: new Map(ignoredKeys),
-    config: { ...(ours ? rest : (withoutStrangers(rest, configKeys()) as object)), mcpServers },
+    config: { ...(ours ? rest : (withoutUnknownKeys(rest, configKeys()) as object)), mcpServers },
     inputs: Object.fromEntries(defaults),
     source: ([first, ...path]) =>
-      first === "mcpServers" ? [...place, ...path] : [first ?? [], path].flat(),
+      first === "mcpServers" ? [...serversPath, ...path] : [first ?? [], path].flat(),
   };
 }
 
-function withoutStrangers(value: unknown, known: string[]): unknown {
+function withoutUnknownKeys(value: unknown, known: string[]): unknown {
   if (!isObject(value)) return value;
   return Object.fromEntries(Object.entries(value).filter(([key]) => suggestName(key, known)));
 }

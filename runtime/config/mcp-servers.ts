@@ -1,3 +1,5 @@
+// The schema of one entry of the config's `mcpServers`, used by `schema.ts`. It accepts the entries
+// that other MCP clients write, and adds Logos's own keys.
 import { createHash } from "node:crypto";
 import { z } from "zod";
 import { systemNodes } from "../../protocol/names.ts";
@@ -12,7 +14,7 @@ const toolRule = z.union([
   }),
 ]);
 
-/** Other programs keep these in the same entry. Logos accepts them, and acts on none. */
+/** Keys that other programs put in the same entry. Logos accepts them, and acts on none. */
 const foreignKeys = [
   "autoApprove",
   "alwaysAllow",
@@ -31,7 +33,9 @@ const foreignKeys = [
 /** Keys with which other programs confine a server, sign in to it or hide some of its tools. */
 const protectiveKey = /sandbox|auth(?!or$)|token|credential|headersHelper|^(in|ex)cludeTools$/i;
 
-/** The keys among `ignored` whose author counts on them for safety, and so is to be warned. */
+/**
+ * Returns the ignored keys that a user may be counting on for safety, and so must be warned about.
+ */
 export function protectiveKeysIn(entry: object, ignored: (key: string) => boolean): string[] {
   return Object.entries(entry)
     .filter(([key, value]) => value && ignored(key) && protectiveKey.test(key))
@@ -54,6 +58,7 @@ export const mcpServerFields = z.strictObject({
   args: z.array(stringLike).default([]),
   env,
   envFile: nulFreeString.min(1).optional(),
+  /** The server's working folder. The default is the config's folder. */
   cwd: nulFreeString.min(1).optional(),
   url: nulFreeString.min(1).optional().describe("The address of a server on Streamable HTTP."),
   headers: z
@@ -62,6 +67,7 @@ export const mcpServerFields = z.strictObject({
   disabled: z.boolean().optional(),
   disabledTools: z.array(z.string()).default([]),
   sandboxEnabled: z.boolean().optional(),
+  /** The tools to keep, or a rule for each by the server's own name. By default, all are kept. */
   tools: z
     .union([z.array(z.string()), z.record(z.string(), toolRule)])
     .default({})
@@ -73,7 +79,9 @@ export const mcpServerFields = z.strictObject({
     .optional()
     .describe("Rebuilds a server's memory by replaying calls."),
   generation: count.optional().describe("Raise it to forget the calls that are replayed."),
+  /** How long the server may take to start, in milliseconds. The default is 120,000. */
   startTimeoutMs: milliseconds.optional(),
+  /** How many calls that are not read-only may run at once. The default is 1. */
   maxConcurrentWrites: count
     .optional()
     .describe(
@@ -133,7 +141,10 @@ export const mcpServer = mcpServerFields.transform((given, ctx) => {
 
 export type McpServerSettings = z.output<typeof mcpServer>;
 
-/** Other programs let a server be called anything. Its name here is a file's, and its tools' prefix. */
+/**
+ * Returns a server's plugin name. Other programs allow any name, but here it names a file and
+ * prefixes the tools.
+ */
 export function serverName(given: string): string {
   const plain = given
     .replace(/[^A-Za-z0-9_-]+/g, "-")

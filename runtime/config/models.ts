@@ -1,3 +1,4 @@
+// The schemas of the config's `model` and `models`, one for each provider, used by `schema.ts`.
 import { z } from "zod";
 import type { JsonObject } from "../../protocol/json.ts";
 import { streamNamePattern, streamNameRule } from "../../protocol/names.ts";
@@ -25,20 +26,34 @@ const httpUrl = z
 
 const contextTokens = count.min(500);
 
-const live = {
+const liveModelFields = {
+  /** The variable that contains the API key. The default is no key. */
   apiKeyEnv: variable.optional(),
+  /** The model's context window, in tokens. The default is 128,000. */
   contextTokens: contextTokens.default(128_000),
+  /** The longest reply, in tokens. The default is the provider's. */
   maxOutputTokens: count.optional(),
+  /** The sampling temperature. The default is the provider's. */
   temperature: z.number().min(0).optional(),
+  /** Fields added to each request as they are. The default is none. */
   options: z
     .record(z.string(), z.unknown())
     .transform((value) => value as JsonObject)
     .optional(),
+  /** How often a request that may succeed later is retried. The default is 5. */
   maxRetries: z.int().min(0).max(100).default(5),
+  /**
+   * How long a stream may be silent before it counts as broken, in milliseconds. The default is
+   * 120,000.
+   */
   idleTimeoutMs: milliseconds.default(120_000),
+  /** Whether the model accepts images. The default is false. */
   images: z.boolean().default(false),
+  /** Whether the server accepts a JSON Schema for a reply. The default is true. */
   schemas: z.boolean().default(true),
+  /** Further finish reasons that mean that a reply ended normally. The default is none. */
   normalFinishReasons: z.array(z.string()).optional(),
+  /** The name of the model to ask when this one has failed. The default is none. */
   fallback: modelName.optional(),
 };
 
@@ -52,26 +67,29 @@ const scriptedReply = z.union([
   }),
 ]);
 
-export function modelIn(reading: ConfigContext) {
-  const [file, model] = [pathIn(reading, "file"), expanded(reading)];
-  const baseUrl = expanded(reading).pipe(httpUrl);
+export function modelIn(context: ConfigContext) {
+  const [file, model] = [pathIn(context, "file"), expanded(context)];
+  const baseUrl = expanded(context).pipe(httpUrl);
   return z.discriminatedUnion("provider", [
     z.strictObject({
       provider: z.literal("openai-compatible"),
       baseUrl,
       model,
-      ...live,
+      ...liveModelFields,
     }),
     z.strictObject({
       provider: z.literal("anthropic"),
       baseUrl: baseUrl.default("https://api.anthropic.com/v1"),
       model,
-      ...live,
+      ...liveModelFields,
+      /** The variable that contains the API key. The default is `ANTHROPIC_API_KEY`. */
       apiKeyEnv: variable.default("ANTHROPIC_API_KEY"),
+      /** The model's context window, in tokens. The default is 200,000. */
       contextTokens: contextTokens.default(200_000),
+      /** Whether the model accepts images. The default is true. */
       images: z.boolean().default(true),
     }),
-    z.strictObject({ provider: z.literal("module"), path: file, env, ...live }),
+    z.strictObject({ provider: z.literal("module"), path: file, env, ...liveModelFields }),
     z.strictObject({
       provider: z.literal("scripted"),
       script: z.union([file, z.array(scriptedReply)]),
@@ -85,6 +103,7 @@ export type ModelSettings = z.output<ReturnType<typeof modelIn>>;
 
 type Named = { model?: string | ModelSettings; models: Record<string, ModelSettings> };
 
+/** Adds an issue for a model name that is not in `models`, and for fallbacks that form a loop. */
 export function checkModelNames({ value, issues }: z.core.ParsePayload<Named>): void {
   const { model, models } = value;
   const follow = (path: string[], first: string | undefined): void => {

@@ -10,7 +10,10 @@ export function callable<F>(): z.ZodCustom<F, F> {
   return z.custom<F>((value) => typeof value === "function", "expected a function");
 }
 
-/** Throws `bad_usage` for the first fault. `owner` is what they are options of. */
+/**
+ * Validates the options of a drill or a check, which `owner` names. Throws `bad_usage` for the
+ * first problem.
+ */
 export function checkOptions<Output>(
   schema: z.ZodType<Output>,
   given: unknown,

@@ -1,3 +1,6 @@
+// The schema of `logos.json`, which also gives the `Config` and `Settings` types and
+// `logos.schema.json`. `checkConfig` validates a config from a file or from code. Text in
+// `.describe()` goes into the JSON Schema, and doc comments do not.
 import { resolve } from "node:path";
 import { z } from "zod";
 import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
@@ -36,19 +39,31 @@ const groups = z
   });
 
 const supervision = z.strictObject({
+  /** A child that crashes more often than this within `withinMs` has failed. The default is 10. */
   maxRestarts: restarts.default(10),
+  /** The window for `maxRestarts`, in milliseconds. The default is 60,000. */
   withinMs: milliseconds.default(60_000),
+  /**
+   * How long a process may be frozen or spinning before it is killed, in milliseconds. The default
+   * is 10,000.
+   */
   hungMs: hangTime.default(10_000),
+  /**
+   * The memory limit of each plugin with its helper processes, in megabytes. The default is none.
+   */
   memoryMb: count.optional(),
+  /** How long children wait for a new supervisor, in milliseconds. The default is 30,000. */
   orphanMs: milliseconds.default(30_000),
+  /** How many warm processes to keep for restarts, up to 32. The default is 1. */
   spares: z.int().min(0).max(32).default(1),
+  /** Plugins that are restarted together. The default is none. */
   groups: groups.default([]),
 });
 
-function pluginIn(reading: ConfigContext) {
-  const [file, root] = [pathIn(reading, "file"), pathIn(reading, "folder")];
-  // What a pinned plugin names need be on its own machine only.
-  const afar = expanded(reading).transform((path) => resolve(reading.folder, path));
+function pluginIn(context: ConfigContext) {
+  const [file, root] = [pathIn(context, "file"), pathIn(context, "folder")];
+  // A pinned plugin's path need exist only on its own machine.
+  const uncheckedPath = expanded(context).transform((path) => resolve(context.folder, path));
   const pinned = { env, ...policy, machine: clusterIdentifier };
   return z.union([
     file.transform((path) => ({ path, env: {} as Record<string, string> })),
@@ -61,54 +76,88 @@ function pluginIn(reading: ConfigContext) {
     }),
     z.strictObject({ builtin: z.literal("files"), root, env, ...policy }),
     z.strictObject({ builtin: z.literal("mounts"), env, ...policy }),
-    z.strictObject({ path: afar, ...pinned }),
-    z.strictObject({ builtin: z.literal("files"), root: afar, ...pinned }),
+    z.strictObject({ path: uncheckedPath, ...pinned }),
+    z.strictObject({ builtin: z.literal("files"), root: uncheckedPath, ...pinned }),
   ]);
 }
 
-function schemaFor(reading: ConfigContext) {
+function schemaFor(context: ConfigContext) {
   return z
     .strictObject({
       $schema: z.string().optional(),
+      /** The default model, or its name in `models`. The built-in loop cannot run without one. */
       model: z
-        .union([modelName, modelIn(reading)])
+        .union([modelName, modelIn(context)])
         .optional()
         .describe('The usual model, or its name in "models".'),
+      /** Models by name, for steps and fallbacks. The default is none. */
       models: z
-        .record(modelName, modelIn(reading))
+        .record(modelName, modelIn(context))
         .default({})
         .describe("Models by name, for steps and fallbacks."),
+      /** The system text. The default is "". */
       system: z.string().default("").describe("The system text."),
-      agent: pathIn(reading, "file").optional().describe("The file of your own statechart."),
+      /** The file of your own statechart. The default is the built-in loop. */
+      agent: pathIn(context, "file").optional().describe("The file of your own statechart."),
+      /** A file, a program or a built-in plugin for each name. The default is none. */
       plugins: z
-        .record(pluginName, pluginIn(reading))
+        .record(pluginName, pluginIn(context))
         .default({})
         .describe("A file, a program or a built-in plugin for each name."),
+      /** MCP servers, as other programs list them. Each becomes a plugin. The default is none. */
       mcpServers: z
         .record(z.string(), mcpServer)
         .default({})
         .describe("MCP servers, as other programs list them."),
+      /** Whether each named tool needs approval. By default, each tool decides for itself. */
       approval: z
         .record(z.string().regex(toolNamePattern, "it cannot name a tool"), z.boolean())
         .default({})
         .describe("Whether each of these tools needs approval."),
+      /**
+       * The default, "synced", survives a power cut. "process" is faster, and survives only kills.
+       */
       durability: z
         .enum(["synced", "process"])
         .default("synced")
         .describe('"process" is faster, and survives kills but not a power cut.'),
-      cluster: clusterIn(reading).optional().describe("To run across machines, on NATS."),
+      /** Runs the system across machines, on NATS. By default, it runs on one machine. */
+      cluster: clusterIn(context).optional().describe("To run across machines, on NATS."),
+      /** Restarts, hangs, memory, groups and spares. */
       supervision: supervision.prefault({}),
+      /** How many running sessions may share a process, up to 1,024. The default is 1. */
       sessionsPerProcess: count.max(1024).default(1),
       limits: z
         .strictObject({
+          /** The most model calls in one turn. The default is 100. */
           rounds: count.default(100),
+          /** The most input and output tokens in one turn. The default is no limit. */
           turnTokens: count.optional(),
+          /** The most input and output tokens in one session. The default is no limit. */
           sessionTokens: count.optional(),
+          /**
+           * The limit on one tool call, including any wait for its plugin, in milliseconds. The
+           * default is 120,000.
+           */
           callTimeoutMs: milliseconds.default(120_000),
+          /** How many characters of a result the model is shown. The default is 16,000. */
           resultChars: z.int().min(100).default(16_000),
+          /**
+           * How long an unmount waits for the plugin's dependents and calls, in milliseconds. The
+           * default is 30,000.
+           */
           drainMs: milliseconds.default(30_000),
+          /**
+           * How often a turn is resumed with no progress before it is put on hold. The default is
+           * 10.
+           */
           resumes: z.int().min(0).default(10),
+          /**
+           * How many sessions run at once on each machine, up to 4,096. The rest are queued. The
+           * default is 128.
+           */
           runningSessions: count.max(4096).default(128),
+          /** How many deaths of its plugin fail a call. The least is 3, and the default is 4. */
           callDeaths: z
             .int()
             .min(crashesBeforeIsolation + 1)
@@ -119,7 +168,10 @@ function schemaFor(reading: ConfigContext) {
     .check(checkModelNames);
 }
 
-/** What `logos.json` holds. Each key is described in docs/config.md. */
+/**
+ * The contents of `logos.json`. Times are in milliseconds, and paths are relative to the config's
+ * folder.
+ */
 export type Config = z.input<ReturnType<typeof schemaFor>>;
 
 /** One entry of the config's `plugins`, or of its `mcpServers` inside `{ mcp }`. */
@@ -130,7 +182,10 @@ export type PluginConfig =
 export type Settings = Omit<z.output<ReturnType<typeof schemaFor>>, "plugins" | "mcpServers"> &
   ConfigOrigin & {
     plugins: Record<string, z.output<ReturnType<typeof pluginIn>> | McpServerSettings>;
-    /** The `envFile` of each server that is disabled, which still holds its secrets. */
+    /**
+     * The `envFile` of each disabled server. The file still contains secrets, so it is still
+     * hidden.
+     */
     disabledEnvFiles?: string[];
     /** Set by a drill: where it listens, and whether `outward` tools may run. */
     drill?: RouterAddress & { outward: boolean };
@@ -138,7 +193,7 @@ export type Settings = Omit<z.output<ReturnType<typeof schemaFor>>, "plugins" | 
 
 export function checkConfig(
   config: unknown,
-  surroundings: ConfigOrigin,
+  origin: ConfigOrigin,
   locate: LocateKey = () => "The config",
 ): Settings {
   const { model, models } = isObject(config) ? config : { model: {}, models: {} };
@@ -146,11 +201,7 @@ export function checkConfig(
     const advice = 'Make it the default export of a file, and give { provider: "module", path }.';
     throw new LogosError("bad_config", `A model runs in a process of its own. ${advice}`);
   }
-  const { mcpServers, ...settings } = validateConfig(
-    schemaFor(readingIn(surroundings)),
-    config,
-    locate,
-  );
+  const { mcpServers, ...settings } = validateConfig(schemaFor(contextFor(origin)), config, locate);
   const plugins: Settings["plugins"] = settings.plugins;
   for (const [given, server] of Object.entries(mcpServers)) {
     const name = serverName(given);
@@ -166,16 +217,16 @@ export function checkConfig(
   const disabledEnvFiles = Object.values(mcpServers).flatMap(
     ({ disabled, launch }) => (disabled && launch.envFile) || [],
   );
-  return { ...settings, ...surroundings, ...(disabledEnvFiles.length > 0 && { disabledEnvFiles }) };
+  return { ...settings, ...origin, ...(disabledEnvFiles.length > 0 && { disabledEnvFiles }) };
 }
 
 /**
- * An entry of `plugins`, or one of `mcpServers` inside `{ mcp }`. In a cluster its file is looked
- * for on the `leader`, unless it is pinned or replaces one that has a `pin`.
+ * Validates an entry of `plugins`, or one of `mcpServers` inside `{ mcp }`. In a cluster its file
+ * must exist on the `leader`, unless it is pinned, or replaces a plugin that has a `pin`.
  */
 export function checkPluginEntry(
   plugin: unknown,
-  surroundings: ConfigOrigin,
+  origin: ConfigOrigin,
   { leader, pin }: { leader?: string; pin?: string } = {},
 ): Settings["plugins"][string] {
   const where = leader ? ` by "${leader}", which leads` : "";
@@ -184,24 +235,24 @@ export function checkPluginEntry(
     return validateConfig(z.strictObject({ mcp: mcpServer }), plugin, locate).mcp;
   const entry = pin && typeof plugin === "string" ? { path: plugin } : plugin;
   const placed = pin && isObject(entry) ? { machine: pin, ...entry } : entry;
-  return validateConfig(pluginIn(readingIn(surroundings)), placed, locate);
+  return validateConfig(pluginIn(contextFor(origin)), placed, locate);
 }
 
 export function configKeys(): string[] {
-  return Object.keys(schemaFor(readingIn({ folder: "" })).shape);
+  return Object.keys(schemaFor(contextFor({ folder: "" })).shape);
 }
 
-/** For editors. */
+/** Returns the config's JSON Schema, for editors. */
 export function configJsonSchema(): object {
   const lenient = { allowComments: true, allowTrailingCommas: true };
   return {
     title: "Logos config",
     ...lenient,
-    ...jsonSchemaOf(schemaFor(readingIn({ folder: "" }))),
+    ...jsonSchemaOf(schemaFor(contextFor({ folder: "" }))),
   };
 }
 
-function readingIn(surroundings: ConfigOrigin): ConfigContext {
-  const variables = variablesIn(surroundings, process.env);
-  return { folder: surroundings.folder, expand: (text) => expand(text, variables, surroundings) };
+function contextFor(origin: ConfigOrigin): ConfigContext {
+  const variables = variablesIn(origin, process.env);
+  return { folder: origin.folder, expand: (text) => expand(text, variables, origin) };
 }

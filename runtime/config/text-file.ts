@@ -2,8 +2,8 @@ import { readFileSync, statSync } from "node:fs";
 import { messageOf, systemCode } from "../../protocol/errors.ts";
 
 /**
- * Reads a file that a person may have saved from any editor or shell: UTF-8 or UTF-16.
- * Throws a plain error that gives the cause, for the caller to place.
+ * Reads a UTF-8 or UTF-16 file, as any editor or shell may have saved it. Throws a plain error with
+ * only the cause, for the caller to put in its own message.
  */
 export function readText(file: string, maxBytes: number): string {
   let bytes: Buffer;
@@ -15,7 +15,8 @@ export function readText(file: string, maxBytes: number): string {
   } catch (error) {
     throw new Error(systemCode(error) === "ENOENT" ? "there is no such file" : messageOf(error));
   }
-  // With no mark, UTF-16 shows by the zero beside its first character, which is ASCII in any of ours.
+  // With no byte order mark, UTF-16 shows by the zero byte in its first character, which is ASCII
+  // in Logos's files.
   const start = bytes.subarray(0, 2).toString("hex");
   const encoding = /^(fffe|(?!00)..00)/.test(start)
     ? "utf-16le"
@@ -23,7 +24,7 @@ export function readText(file: string, maxBytes: number): string {
       ? "utf-16be"
       : "utf-8";
   try {
-    // Streaming lets the file end inside a character, as a torn mirror may.
+    // Streaming mode lets the file end inside a character, as a mirror that was cut off may.
     return new TextDecoder(encoding, { fatal: true }).decode(bytes, { stream: true });
   } catch {
     throw new Error(`it is not valid ${encoding.toUpperCase()}. Save it as UTF-8`);

@@ -1,10 +1,12 @@
+// Validates a config against its zod schema, and turns zod's issues into messages that name the key
+// and suggest a fix. `schema.ts` calls `validateConfig`.
 import { z } from "zod";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
 import { suggestName } from "../../protocol/text/suggest-name.ts";
 
 export type KeyPath = PropertyKey[];
-/** Says where in the source a key is. */
+/** Returns where a key is in the config's source, such as `logos.json:3:5`. */
 export type LocateKey = (path: KeyPath) => string;
 
 type Problem = { path: KeyPath; message: string };
@@ -15,7 +17,7 @@ export function jsonSchemaOf(schema: z.ZodType): Record<string, unknown> {
   return z.toJSONSchema(schema, { io: "input", target: "draft-07", unrepresentable: "any" });
 }
 
-/** Throws `bad_config`, with a line for each fault. */
+/** Throws `bad_config`, with a line for each problem. */
 export function validateConfig<Output>(
   schema: z.ZodType<Output>,
   config: unknown,
@@ -44,7 +46,7 @@ export function validateConfig<Output>(
   throw new LogosError("bad_config", lines.join("\n"));
 }
 
-/** Every key that some form of the object at this path may have. */
+/** Returns every key that some form of the object at this path may have. */
 function keysAt(schema: unknown, [step, ...rest]: KeyPath): string[] {
   if (!isObject(schema)) return [];
   const forms = [schema.anyOf, schema.oneOf].flat().filter(isObject);
@@ -55,7 +57,10 @@ function keysAt(schema: unknown, [step, ...rest]: KeyPath): string[] {
   return keysAt(properties[String(step)] ?? schema.items ?? schema.additionalProperties, rest);
 }
 
-/** Zod's own summary of a union or a key is "Invalid input". The cause is further in. */
+/**
+ * Digs out the causes of an issue. Zod's own summary of a union or a record's key is only "Invalid
+ * input".
+ */
 function problemsOf(issue: z.core.$ZodIssue, base: KeyPath, shape: unknown): Problem[] {
   const path = [...base, ...issue.path];
   const within = (issues: z.core.$ZodIssue[]): Problem[] =>
@@ -73,7 +78,7 @@ function problemsOf(issue: z.core.$ZodIssue, base: KeyPath, shape: unknown): Pro
   const expected = issue.errors.map(([first]) =>
     first?.code === "invalid_type" && first.path.length === 0 ? first.expected : undefined,
   );
-  // Of the forms that have the right type, the one with the fewest faults is the one that was meant.
+  // Among the forms of the right type, the user probably meant the one with the fewest problems.
   const [meant] = issue.errors
     .filter((_, i) => expected[i] === undefined)
     .map(within)

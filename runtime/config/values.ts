@@ -1,3 +1,4 @@
+// The zod schemas of single values, which the other schemas in this folder share.
 import { type Stats, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { z } from "zod";
@@ -11,7 +12,7 @@ import {
 } from "../../protocol/names.ts";
 import { restartTypes } from "../../supervision/children/restart-policy.ts";
 
-/** Where a config is read: its folder, and how to fill in a `${…}` there. */
+/** The config's folder, and the function that fills in each `${…}` there. */
 export type ConfigContext = { folder: string; expand(text: string): string };
 
 export const nulFreeString = z
@@ -23,7 +24,10 @@ export const variable = z
   .string()
   .regex(/^[A-Za-z_]\w*$/, "expected the name of an environment variable");
 
-/** A port or a flag is often typed without its quotes. */
+/**
+ * A string, or a number or boolean taken as one. A port or a flag is often typed without its
+ * quotes.
+ */
 export const stringLike = z.union([nulFreeString, z.number(), z.boolean()]).transform(String);
 
 export const env = z
@@ -50,14 +54,26 @@ export const clusterIdentifier = z
 export const restarts = z.int().min(0).max(1_000_000);
 export const hangTime = milliseconds.min(400);
 
+/** The supervision settings that a plugin or an MCP server can have. */
 export const policy = {
+  /** When to restart the plugin, as in Erlang/OTP. The default is "permanent". */
   restart: z.enum(restartTypes).optional(),
+  /** The most crashes within `withinMs`. The default is `supervision.maxRestarts`. */
   maxRestarts: restarts.optional(),
+  /** The window for `maxRestarts`, in milliseconds. The default is `supervision.withinMs`. */
   withinMs: milliseconds.optional(),
+  /**
+   * How long the plugin may be frozen or spinning, in milliseconds. The default is
+   * `supervision.hungMs`.
+   */
   hungMs: hangTime.optional(),
+  /** The plugin's memory limit, in megabytes. The default is `supervision.memoryMb`. */
   memoryMb: count.optional(),
+  /** Whether the plugin starts only at its first call. The default is false. */
   lazy: z.boolean().optional(),
+  /** Stops the plugin after this many milliseconds with no call. By default, it keeps running. */
   idleMs: milliseconds.optional(),
+  /** The only machine of a cluster that may run the plugin. By default, any may. */
   machine: clusterIdentifier.optional(),
 };
 
@@ -72,11 +88,11 @@ export function expanded({ expand }: ConfigContext) {
   });
 }
 
-/** A path is resolved against the config's folder, and must lead somewhere. */
-export function pathIn(reading: ConfigContext, kind: "file" | "folder") {
-  return expanded(reading).transform((path, ctx) => {
+/** The schema of a path that is resolved against the config's folder, and must exist. */
+export function pathIn(context: ConfigContext, kind: "file" | "folder") {
+  return expanded(context).transform((path, ctx) => {
     const spellings = [path, path.replaceAll("\\", "/")].map((each) =>
-      resolve(reading.folder, each),
+      resolve(context.folder, each),
     );
     const found = spellings.find((each) =>
       statOf(each)?.[kind === "file" ? "isFile" : "isDirectory"](),

@@ -1,3 +1,6 @@
+// Fills in the `${…}` in a config from the environment and from `.env` files. It remembers the
+// values that it has filled in, so that `withoutSecrets` can mask them in whatever the supervisor
+// records or shows.
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { basename, sep } from "node:path";
@@ -11,7 +14,7 @@ import {
 } from "../../protocol/text/secrets.ts";
 import { readText } from "./text-file.ts";
 
-/** What a config's `${…}` and its relative paths are taken from. */
+/** Where a config's variables and relative paths come from. */
 export interface ConfigOrigin {
   folder: string;
   /** The `.env` files that are read, if they exist. */
@@ -25,15 +28,24 @@ export type Variables = Record<string, string | undefined>;
 const maxEnvFileBytes = 1024 * 1024;
 const reference = /\$(\$?)\{(?:(env|input):)?([A-Za-z_][\w.-]*|\/)(?::-([^}]*))?\}/g;
 
-/** Each value that this process has filled in, and each secret that it has given to a child. */
+/**
+ * Each value that this process has filled in, and each secret that it has given to a child, with
+ * its name.
+ */
 const masked = new Map<string, string>();
 
-/** For what is recorded or passed on, such as the last words of a program that failed. */
+/**
+ * Masks secrets in text that is recorded or passed on, such as the last output of a program that
+ * failed.
+ */
 export function withoutSecrets(text: string): string {
   return maskSecrets(text, masked);
 }
 
-/** Has `withoutSecrets` mask the secrets among a child's variables or headers, and returns them. */
+/**
+ * Finds the secrets among a child's variables or headers, has `withoutSecrets` mask them, and
+ * returns them.
+ */
 export function registerSecrets(values: Record<string, string>): Secret[] {
   const secrets = secretsIn(values);
   // A value that was filled in keeps the name of the variable that it came from.
@@ -41,7 +53,10 @@ export function registerSecrets(values: Record<string, string>): Secret[] {
   return secrets.map(([value, name]) => [value, masked.get(value) ?? name]);
 }
 
-/** The secrets that were filled in somewhere in `texts`, such as a key among a server's arguments. */
+/**
+ * Returns the secrets that were filled in somewhere in `texts`, such as a key among a server's
+ * arguments.
+ */
 export function secretsWithin(texts: string[]): Secret[] {
   return [...masked]
     .filter(([value]) => texts.some((text) => text.includes(value)))
@@ -50,19 +65,25 @@ export function secretsWithin(texts: string[]): Secret[] {
 
 export function readEnvFile(file: string): Record<string, string> {
   try {
-    // Node's own parser drops the variable after a line that it does not understand.
+    // Use dotenv, because Node's own parser drops the variable after a line that it does not
+    // understand.
     return parse(readText(file, maxEnvFileBytes));
   } catch (error) {
     throw new LogosError("bad_config", `Cannot read ${file}: ${messageOf(error)}.`);
   }
 }
 
-/** Read each time, so that `logos restart` sees an edit. The environment comes before any file. */
+/**
+ * Reads the `.env` files each time, so that `logos restart` sees an edit. `env` overrides the
+ * files.
+ */
 export function variablesIn({ envFiles = [] }: ConfigOrigin, env: Variables): Variables {
   return Object.assign({}, ...envFiles.filter((file) => existsSync(file)).map(readEnvFile), env);
 }
 
-/** Throws a plain error that names a variable which is not set. `$${X}` is left as `${X}`. */
+/**
+ * Throws a plain error that names any variable that is not set. `$${X}` becomes a literal `${X}`.
+ */
 export function expand(
   text: string,
   variables: Variables,
@@ -85,7 +106,7 @@ export function expand(
     fallback?: string,
   ): string => {
     if (escaped) return whole.slice(1);
-    // There is nobody to ask for an input, so it is taken from a variable.
+    // Logos cannot prompt for a VS Code input, so it reads one from a variable.
     const name = kind === "input" ? given.replace(/\W/g, "_").toUpperCase() : given;
     const value = (kind ? undefined : own(known, name)) ?? own(variables, name);
     if (value && value === own(variables, name) && value.length >= minSecretChars)

@@ -1,3 +1,5 @@
+// Reads what a drill did from its transcripts, for `runDrill`: the calls to report, and whether
+// anything is left to undo.
 import type { ErrorCode } from "../../protocol/errors.ts";
 import type { PluginBody } from "../../store/plugin/entries.ts";
 import { PluginState } from "../../store/plugin/state.ts";
@@ -7,33 +9,34 @@ import { entriesOf } from "../../supervision/faults/audit.ts";
 import type { ExecutionCounter } from "../../supervision/faults/execution-counter.ts";
 import type { DrilledSession } from "./report.ts";
 
-/** Errors that the tool did not choose to give. */
+/** The errors that come from Logos, and not from the tool. */
 const losses: ErrorCode[] = ["outcome_unknown", "timeout", "provider_failed", "missing_need"];
 
-/** Reads a session's calls, then its sub-agents', and counts those that were lost. */
+/** Returns a session's calls, then its sub-agents', and reports the lost ones to `counter`. */
 export async function drilledCallsOf(
   transcript: Transcript,
   session: string,
-  tally: ExecutionCounter,
+  counter: ExecutionCounter,
 ): Promise<DrilledSession["calls"]> {
   const stream = sessionStream(session);
   if (!(await transcript.has(stream))) return [];
-  const asked = new Map<string, { at: number; call: DrilledSession["calls"][number] }>();
+  const requested = new Map<string, { at: number; call: DrilledSession["calls"][number] }>();
   const delegated: DrilledSession["calls"] = [];
   for (const entry of await entriesOf<SessionBody>(transcript, stream)) {
     if (entry.type === "agent.call")
-      delegated.push(...(await drilledCallsOf(transcript, entry.session, tally)));
+      delegated.push(...(await drilledCallsOf(transcript, entry.session, counter)));
     if (entry.type === "tool.call") {
-      asked.set(entry.call, { at: entry.at, call: { tool: entry.name, args: entry.args } });
+      requested.set(entry.call, { at: entry.at, call: { tool: entry.name, args: entry.args } });
     }
-    const answered = entry.type === "tool.result" && asked.get(entry.call);
+    const answered = entry.type === "tool.result" && requested.get(entry.call);
     if (!answered) continue;
     const { at, call } = answered;
     if ("result" in entry) call.result = entry.result;
     else call.error = entry.error;
-    if (call.error && losses.includes(call.error.code)) tally.recordLoss(entry.call, at, entry.at);
+    if (call.error && losses.includes(call.error.code))
+      counter.recordLoss(entry.call, at, entry.at);
   }
-  return [...[...asked.values()].map(({ call }) => call), ...delegated];
+  return [...[...requested.values()].map(({ call }) => call), ...delegated];
 }
 
 export async function pluginsWithMountEffects(transcript: Transcript): Promise<string[]> {
@@ -44,7 +47,7 @@ export async function pluginsWithMountEffects(transcript: Transcript): Promise<s
   return names;
 }
 
-/** Whether the home holds the only way to take back something that was done to the world. */
+/** Returns whether the home has the only way to undo something that the drill did outside it. */
 export async function hasInverses(transcript: Transcript): Promise<boolean> {
   for (const name of await transcript.list("plugin")) {
     const entries = await entriesOf<PluginBody>(transcript, { kind: "plugin", name });

@@ -4,8 +4,11 @@ import type { Catalog } from "../../protocol/routing/catalog.ts";
 import type { Fault } from "../../supervision/faults/fault.ts";
 import type { Settings } from "../config/schema.ts";
 
-/** With the kill of each tool, these use each point and each kind of process that has work. */
-const usualKills: [target: string, point: FailpointName][] = [
+/**
+ * Together with a kill of each tool, these cover every failpoint and every kind of process that
+ * does work.
+ */
+const defaultKills: [target: string, point: FailpointName][] = [
   ["supervisor", "before-model"],
   ["model", "during-model"],
   ["router", "before-tool"],
@@ -15,18 +18,19 @@ const usualKills: [target: string, point: FailpointName][] = [
   ["harness", "after-announce"],
 ];
 
-/** What a drill does when it is given no faults. */
+/** Returns the faults of a drill that was given none. */
 export function defaultFaults(catalog: Catalog): Fault[] {
   const kill = { action: "kill", nth: 1, optional: true } as const;
   const tools = catalog.tools().map(({ name: tool }): Fault => {
-    // A Python or Go plugin has no points of its own. This makes its call run again all the same.
+    // A Python or Go plugin has no failpoints. Killing it with the harness still makes its call run
+    // again.
     return catalog.route(tool)?.stream
       ? { ...kill, tool, targets: ["tool"], point: "during-tool" }
       : { ...kill, tool, targets: ["tool", "harness"], point: "after-return" };
   });
   return [
     ...tools,
-    ...usualKills.map(([target, point]) => ({ ...kill, targets: [target], point })),
+    ...defaultKills.map(([target, point]) => ({ ...kill, targets: [target], point })),
   ];
 }
 
@@ -35,16 +39,19 @@ export function assertToolsExist(faults: Fault[], catalog: Catalog): void {
   if (unknown) throw new LogosError("bad_usage", catalog.unknownToolError(unknown).message);
 }
 
-/** The limits on deaths are there to catch a crash loop, which a drill's own faults are not. */
+/**
+ * Raises the limits on deaths by `faults`. They exist to catch a crash loop, which a drill's own
+ * kills are not.
+ */
 export function withRaisedLimits(faults: number, settings: Settings): Settings {
   const { limits, supervision, plugins } = settings;
-  const roomy = Object.entries(plugins).map(([name, plugin]) => {
+  const raised = Object.entries(plugins).map(([name, plugin]) => {
     const own = "maxRestarts" in plugin ? plugin.maxRestarts : undefined;
     return [name, own === undefined ? plugin : { ...plugin, maxRestarts: own + faults }];
   });
   return {
     ...settings,
-    plugins: Object.fromEntries(roomy),
+    plugins: Object.fromEntries(raised),
     supervision: { ...supervision, maxRestarts: supervision.maxRestarts + faults },
     limits: { ...limits, resumes: limits.resumes + faults, callDeaths: limits.callDeaths + faults },
   };

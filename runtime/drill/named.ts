@@ -15,10 +15,10 @@ export function isDrillName(name: string): name is DrillName {
   return Object.hasOwn(scenarios, name);
 }
 
-/** In a folder of its own, which is all the world that its tools touch. */
+/** Runs one of the `scenarios` in a temporary folder, which is all that its tools touch. */
 export async function runNamed(
   name: string,
-  onlooker: DrillHooks,
+  hooks: DrillHooks,
   cluster?: ClusterSettings,
 ): Promise<DrillReport> {
   if (!isDrillName(name)) {
@@ -44,22 +44,22 @@ export async function runNamed(
         disposable: true,
         beforeTurn: async (client, turn) => scenario.beforeTurn?.(client, turn, folder),
         check(drilled) {
-          expectNoLoss(drilled.sessions);
+          assertNoLoss(drilled.sessions);
           return plan.check?.(drilled);
         },
         replay: () => `logos drill ${name}`,
       },
-      onlooker,
+      hooks,
     );
     return report;
   } finally {
-    if (report?.ok === false) onlooker.onWarning?.(`The drill's project is kept: ${folder}`);
+    if (report?.ok === false) hooks.onWarning?.(`The drill's project is kept: ${folder}`);
     else rmSync(folder, { recursive: true, force: true });
   }
 }
 
-/** No scenario kills an outward tool, and so none has an excuse for a failed call. */
-function expectNoLoss(sessions: DrilledSession[]): void {
+/** No scenario kills an outward tool, so no call in one should fail. */
+function assertNoLoss(sessions: DrilledSession[]): void {
   const calls = sessions.flatMap((session) => session.calls);
   for (const { tool, error } of calls) assert(!error, `${tool} failed: ${error?.message}`);
 }

@@ -2,7 +2,7 @@ import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import type { Config } from "../config/schema.ts";
 import type { DrillCheck, FaultReport } from "./report.ts";
 
-/** The experiments of the paper, which need no config. */
+/** The paper's experiments, which need no config. */
 export type DrillName =
   "kill-points" | "router" | "tool-kills" | "shared-tool" | "churn" | "unhandled-rejection";
 
@@ -10,23 +10,41 @@ export type DrillName =
 export interface DrillOptions {
   /** A config, or its path. The default is `logos.json`. */
   config?: string | Config;
-  /** Each session's prompt, or its prompts in order. */
+  /**
+   * Each session's prompt, or its prompts in order. Required unless there is a `script`, and then
+   * the default is "Begin.".
+   */
   prompt?: string | string[];
-  /** Stands in for the config's model: a script's file, or its replies. */
+  /**
+   * A script's file, or its replies, to use instead of the config's models. By default, the
+   * config's are used.
+   */
   script?: string | ScriptedReply[];
-  /** Each is `TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]`, as in `harness@after-return:pay`. */
+  /**
+   * The kills to inject, each as `TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]`, such as
+   * `harness@after-return:pay`. With no `kill`, `freeze` or `random`, the drill kills each tool,
+   * the model, the router, the harness and the supervisor.
+   */
   kill?: string | string[];
+  /** The freezes to inject, with SIGSTOP, in the same form as `kill`. The default is none. */
   freeze?: string | string[];
-  /** How many random faults to make. The prompts are run in new sessions until all are made. */
+  /**
+   * How many random faults to inject. The prompts run in new sessions until all are injected. The
+   * default is none.
+   */
   random?: number;
+  /** The seed for `random`. The default is a random one. */
   seed?: number;
-  /** How many sessions run at once. */
+  /** How many sessions run at once. The default is 1. */
   sessions?: number;
-  /** A function, or a file that has one as its default export. */
+  /**
+   * Your own check: a function, or a file that has one as its default export. The default is none.
+   */
   check?: DrillCheck | string;
-  /** Lets `outward` tools run, and approves every call that asks. */
+  /** Whether to run `outward` tools, and approve every call that asks. The default is false. */
   allowOutward?: boolean;
+  /** Aborting this stops the drill, which then rejects. */
   signal?: AbortSignal;
-  /** Called as each fault is mended. Its counts of calls may still grow. */
+  /** Called as the system recovers from each fault. The fault's counts of calls may still grow. */
   onFault?(fault: FaultReport): void;
 }

@@ -1,3 +1,5 @@
+// Turns the options of `logos drill` or `drill()` into a `DrillPlan` for `runDrill`. The plan
+// includes the command that repeats the drill, or any one of its faults.
 import { randomInt } from "node:crypto";
 import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -95,7 +97,10 @@ async function loadCheck(file: string): Promise<DrillCheck> {
   throw new LogosError("bad_usage", `The default export of ${file} must be a function.`);
 }
 
-/** What was given in code, and not as a file, has no spelling here, and is left out. */
+/**
+ * Returns the command that repeats a drill. An option given in code, and not as a file, is left
+ * out.
+ */
 function commandFor(options: Checked, faults: Fault[], only: Fault | undefined): string {
   const { config, prompt, script, random, seed, sessions, check, allowOutward } = options;
   const flag = (name: string, value: unknown): string[] =>
@@ -114,7 +119,7 @@ function commandFor(options: Checked, faults: Fault[], only: Fault | undefined):
   return ["logos drill", ...words.map(quoted)].join(" ");
 }
 
-/** For a POSIX shell. */
+/** Quotes a word for a POSIX shell. */
 export function quoted(word: string): string {
   return /^[\w./-][\w./:@+-]*$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }

@@ -4,13 +4,16 @@ import type { Json } from "../../protocol/json.ts";
 /** One of a drill's sessions, as its transcript has it. */
 export interface DrilledSession {
   id: string;
-  /** The answer to its last prompt. */
+  /** The answer to the session's last prompt. */
   text: string;
   /** The model's calls, in order. Each has a `result` or an `error`. */
   calls: { tool: string; args: Json; result?: Json; error?: Failure }[];
 }
 
-/** The user's own check of the world, once the work is done. It fails by throwing, or with `false`. */
+/**
+ * Your own check of what the tools did, run once the work is done. It fails by throwing, or by
+ * returning `false`.
+ */
 export type DrillCheck = (drilled: {
   sessions: DrilledSession[];
   /** The config's folder, in which the plugins ran. */
@@ -21,21 +24,26 @@ export type DrillCheck = (drilled: {
 
 export interface FaultReport {
   action: "kill" | "freeze";
-  /** As `--kill` and `--freeze` take it. */
+  /** The fault, in the form that `--kill` and `--freeze` take. */
   fault: string;
-  /** The ids of the nodes that were struck. */
+  /** The ids of the nodes that were killed or frozen. */
   struck: string[];
-  /** Until a program on the bus could tell. */
+  /** Milliseconds until a program on the bus could see the fault, or null if none did. */
   detectMs: number | null;
-  /** Until it had all been replaced, and was on the bus. */
+  /**
+   * Milliseconds until every target had been replaced and was on the bus, or null if that did not
+   * happen.
+   */
   restoreMs: number | null;
-  /** Model calls that had to be made again. */
+  /** How many model calls had to be made again. */
   wasted: number;
-  /** Tool calls that got an error of Logos's, such as `outcome_unknown`, in place of a result. */
+  /**
+   * How many tool calls got an error from Logos, such as `outcome_unknown`, in place of a result.
+   */
   lost: number;
-  /** Tool calls that ran again. */
+  /** How many tool calls ran again. */
   redone: number;
-  /** The command that makes this fault again. */
+  /** The command that injects this fault again. */
   replay: string;
 }
 
@@ -45,7 +53,10 @@ export interface DrillReport {
   ok: boolean;
   violations: string[];
   faults: FaultReport[];
-  /** Usual or random faults that had no chance to be made. One that you named is a violation. */
+  /**
+   * Default or random faults that had no chance to be injected. A fault that you named is a
+   * violation instead.
+   */
   skipped: (Pick<FaultReport, "action" | "fault"> & { reason: string })[];
   sessions: DrilledSession[];
   /** The command that runs this drill again. */

@@ -1,3 +1,6 @@
+// Runs a drill: starts a system in a scratch home, runs the workload while a `FaultInjector` kills
+// and freezes its processes, then audits the streams. `logos drill` and `drill()` call `runDrill`
+// with a plan. The injector and the audit are in `supervision/faults/`.
 import { randomBytes } from "node:crypto";
 import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -30,65 +33,65 @@ import { approvalError, Workload, type WorkloadOptions } from "./workload.ts";
 
 export interface DrillPlan extends WorkloadOptions {
   settings: Settings;
-  /** If this is not given, the usual ones are made. */
+  /** The faults to inject. If this is undefined, `defaultFaults` chooses them. */
   faults?: Fault[];
   randomFaults: RandomFault[];
   apartMs: number;
   check?: DrillCheck;
-  /** Its world is thrown away after it, so no inverse is worth keeping. */
+  /**
+   * Whatever the tools touch is deleted after the drill, so the home need not be kept for an undo.
+   */
   disposable?: boolean;
-  /** The command for one fault, or for the whole drill. */
+  /** Returns the command that repeats one fault, or the whole drill. */
   replay(fault?: Fault): string;
 }
 
 export interface DrillHooks {
   signal?: AbortSignal;
-  /** Its costs may still grow. */
+  /** Called after the recovery from each fault. The fault's costs may still grow. */
   onFault?(fault: FaultReport): void;
   onWarning?(warning: string): void;
 }
 
 type Findings = Pick<DrillReport, "sessions" | "violations" | "skipped"> & {
-  strikes: Injection[];
+  injections: Injection[];
   table: Snapshot;
 };
 
-/** The most of the usual faults that can fall on one call, or on one turn between its results. */
-const roomForUsualFaults = 8;
+/** The most default faults that can fall on one call, or on one turn between its results. */
+const roomForDefaultFaults = 8;
 const checkLimitMs = 5 * 60_000;
 
-export async function runDrill(given: DrillPlan, onlooker: DrillHooks): Promise<DrillReport> {
+export async function runDrill(given: DrillPlan, hooks: DrillHooks): Promise<DrillReport> {
   const plan = { ...given, settings: asOwnDeployment(given.settings) };
   const { cluster } = plan.settings;
   const made = storing(tmpdir(), () => mkdtempSync(join(tmpdir(), "logos-drill-")));
-  const drill = new Drill(plan, onlooker, new Home(made));
-  const keepUnless = async (needless: boolean): Promise<string | undefined> => {
-    // No system ever had it, as when NATS cannot be reached.
+  const drill = new Drill(plan, hooks, new Home(made));
+  const cleanUpHome = async (mayRemove: boolean): Promise<string | undefined> => {
+    // The home is empty if no system ever started, as when NATS cannot be reached.
     if (readdirSync(made).length === 0) return void rmSync(made, { recursive: true });
-    if (needless && (plan.disposable || !(await hasInverses(drill.transcript)))) {
+    if (mayRemove && (plan.disposable || !(await hasInverses(drill.transcript)))) {
       rmSync(made, { recursive: true, force: true });
       if (cluster)
         await (await import("../../supervision/cluster/deployment.ts")).removeDeployment(cluster);
       return undefined;
     }
     if (cluster)
-      onlooker.onWarning?.(`Its transcripts stay on NATS, under the "name" ${cluster.name}.`);
+      hooks.onWarning?.(`Its transcripts stay on NATS, under the "name" ${cluster.name}.`);
     return made;
   };
   try {
-    const { sessions, violations, skipped, strikes, table } = await drill
+    const { sessions, violations, skipped, injections, table } = await drill
       .run()
       .catch(async (error) => {
-        if (await keepUnless(true).catch(() => existsSync(made)))
-          onlooker.onWarning?.(
-            `The drill's home is kept, so that what it did can be undone: ${made}`,
-          );
+        if (await cleanUpHome(true).catch(() => existsSync(made)))
+          hooks.onWarning?.(`The drill's home is kept, so that what it did can be undone: ${made}`);
         throw error;
       });
     violations.push(...(await auditStreams(drill.transcript, table)));
     const ok = violations.length === 0;
-    const faults = strikes.map((strike) => reportOf(strike, plan));
-    const home = await keepUnless(ok);
+    const faults = injections.map((injection) => reportOf(injection, plan));
+    const home = await cleanUpHome(ok);
     return {
       ok,
       violations,
@@ -103,7 +106,7 @@ export async function runDrill(given: DrillPlan, onlooker: DrillHooks): Promise<
   }
 }
 
-/** On a cluster's NATS, it is a deployment of its own, whose one machine runs every plugin. */
+/** Gives a drill on a cluster's NATS its own deployment, whose one machine runs every plugin. */
 function asOwnDeployment(settings: Settings): Settings {
   const { cluster, plugins } = settings;
   if (!cluster) return settings;
@@ -115,27 +118,27 @@ function asOwnDeployment(settings: Settings): Settings {
   return { ...settings, cluster: { ...cluster, name }, plugins: Object.fromEntries(unpinned) };
 }
 
-function reportOf(strike: Injection, { replay }: DrillPlan): FaultReport {
-  const { fault, struck, wasted, lost, redone } = strike;
+function reportOf(injection: Injection, { replay }: DrillPlan): FaultReport {
+  const { fault, struck, wasted, lost, redone } = injection;
   const tenths = (ms?: number): number | null => (ms === undefined ? null : +ms.toFixed(1));
-  const times = { detectMs: tenths(strike.detectMs), restoreMs: tenths(strike.restoreMs) };
+  const times = { detectMs: tenths(injection.detectMs), restoreMs: tenths(injection.restoreMs) };
   const costs = { wasted, lost, redone };
   const { action } = fault;
   return { action, fault: formatFault(fault), struck, ...times, ...costs, replay: replay(fault) };
 }
 
-/** The life of one drilled system, from its start to the check that nothing of it is left. */
+/** One drilled system, from its start to the check that none of its processes is left. */
 class Drill {
   readonly transcript: Transcript;
   readonly #plan: DrillPlan;
-  readonly #onlooker: DrillHooks;
+  readonly #hooks: DrillHooks;
   readonly #home: Home;
   readonly #ended = new AbortController();
-  #saboteur: FaultInjector | undefined;
+  #injector: FaultInjector | undefined;
 
-  constructor(plan: DrillPlan, onlooker: DrillHooks, home: Home) {
+  constructor(plan: DrillPlan, hooks: DrillHooks, home: Home) {
     this.#plan = plan;
-    this.#onlooker = onlooker;
+    this.#hooks = hooks;
     this.#home = home;
     this.transcript = openTranscript({ home: home.path, cluster: plan.settings.cluster });
   }
@@ -143,16 +146,16 @@ class Drill {
   async run(): Promise<Findings> {
     const { settings, faults, randomFaults, allowOutward } = this.#plan;
     const token = randomBytes(32).toString("hex");
-    const listener = await IpcChannel.listen<DrillMessage, number>(token, (line) => {
-      line.hear = (notice) => this.#hear(notice, () => line.send(notice.n));
+    const listener = await IpcChannel.listen<DrillMessage, number>(token, (channel) => {
+      channel.messages.listen((message) => this.#receive(message, () => channel.send(message.n)));
     });
     const drilled: Settings = {
-      ...withRaisedLimits((faults?.length ?? roomForUsualFaults) + randomFaults.length, settings),
+      ...withRaisedLimits((faults?.length ?? roomForDefaultFaults) + randomFaults.length, settings),
       drill: { url: listener.url, token, outward: allowOutward },
     };
     try {
-      // Held as `logos up` holds it, so that a supervisor which is killed is replaced.
-      return await this.#attend(
+      // Keep the system alive as `logos up` does, so that a killed supervisor is replaced.
+      return await this.#runAndStop(
         await Client.open({ home: this.#home, hold: "up", settings: () => drilled }),
       );
     } finally {
@@ -160,16 +163,16 @@ class Drill {
     }
   }
 
-  #hear(notice: DrillMessage, letGo: () => void): void {
-    if ("withheld" in notice && !this.#plan.allowOutward) {
-      this.#ended.abort(approvalError(notice.withheld, true));
+  #receive(message: DrillMessage, release: () => void): void {
+    if ("withheld" in message && !this.#plan.allowOutward) {
+      this.#ended.abort(approvalError(message.withheld, true));
     }
-    if (this.#saboteur && "point" in notice) this.#saboteur.handleHit(notice, letGo);
-    else letGo();
+    if (this.#injector && "point" in message) this.#injector.handleHit(message, release);
+    else release();
   }
 
-  async #attend(client: Client): Promise<Findings> {
-    const { signal: asked } = this.#onlooker;
+  async #runAndStop(client: Client): Promise<Findings> {
+    const { signal: asked } = this.#hooks;
     const signal = AbortSignal.any([this.#ended.signal, ...(asked ? [asked] : [])]);
     let findings: Findings | undefined;
     try {
@@ -177,7 +180,7 @@ class Drill {
       return findings;
     } finally {
       this.#ended.abort();
-      await this.#saboteur?.stop();
+      await this.#injector?.stop();
       await this.#reverseMounts(client);
       const last = processesIn(this.#home.record());
       await client.close();
@@ -194,25 +197,25 @@ class Drill {
     const { catalog } = caller;
     const broken = (await client.processes()).find(({ failure }) => failure);
     if (broken) throw new LogosError("bad_config", `"${broken.id}" has failed: ${broken.failure}`);
-    for (const warning of client.joined.warnings) this.#onlooker.onWarning?.(warning);
+    for (const warning of client.joined.warnings) this.#hooks.onWarning?.(warning);
     const listed = plan.faults ?? defaultFaults(catalog);
     assertToolsExist(listed, catalog);
 
     const schedule = new FaultSchedule(listed, plan.randomFaults);
     const workload = new Workload(client, plan);
-    const saboteur = new FaultInjector(
+    const injector = new FaultInjector(
       { home: this.#home, bus, catalog, isDone: (node) => workload.isDone(node) },
       schedule,
       { hungMs: longestHungMs(plan.settings), apartMs: plan.apartMs },
-      (strike) => this.#onlooker.onFault?.(reportOf(strike, plan)),
+      (injection) => this.#hooks.onFault?.(reportOf(injection, plan)),
     );
-    this.#saboteur = saboteur;
+    this.#injector = injector;
     await workload.run(() => schedule.randomLeft > 0, this.#ended.signal);
-    await saboteur.finished();
-    await saboteur.stop();
+    await injector.finished();
+    await injector.stop();
     const table = bus.table.snapshot();
 
-    const { counter } = saboteur;
+    const { counter } = injector;
     const sessions: DrilledSession[] = [];
     for (const [id, text] of workload.answers) {
       sessions.push({ id, text, calls: await drilledCallsOf(this.transcript, id, counter) });
@@ -235,7 +238,7 @@ class Drill {
         ),
       ...(await this.#checkWorld(client, sessions)),
     ];
-    return { sessions, violations, skipped, strikes: counter.injections, table };
+    return { sessions, violations, skipped, injections: counter.injections, table };
   }
 
   async #checkWorld(client: Client, sessions: DrilledSession[]): Promise<string[]> {
@@ -258,11 +261,14 @@ class Drill {
     }
   }
 
-  /** No later start on this home will do it. */
+  /**
+   * Unmounts the plugins that have mount effects, because no later start on this home will reverse
+   * them.
+   */
   async #reverseMounts(client: Client): Promise<void> {
     for (const name of await pluginsWithMountEffects(this.transcript).catch(() => [])) {
       await client.assemble(systemCalls.unmount, { name }).catch((error) => {
-        if (!hasCode(error, "unknown_plugin")) this.#onlooker.onWarning?.(messageOf(error));
+        if (!hasCode(error, "unknown_plugin")) this.#hooks.onWarning?.(messageOf(error));
       });
     }
   }

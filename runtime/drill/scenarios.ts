@@ -1,3 +1,5 @@
+// The named drills, which repeat the paper's experiments on the project in `examples/drills`.
+// `runNamed` runs one, and `logos drill paper` prints each one's figures beside the paper's.
 import assert from "node:assert/strict";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
@@ -14,7 +16,6 @@ import { drillSession } from "./workload.ts";
 
 type Figure = { measure: string; ours: string; paper: string };
 
-/** One of the paper's experiments, on the project in examples/drills. */
 export interface Scenario extends Partial<Pick<DrillPlan, "sessions" | "atOnce" | "apartMs">> {
   summary: string;
   prompts: string[];
@@ -87,7 +88,7 @@ export const scenarios = {
     apartMs: 0,
     faults: times(churnRounds, (n) => kill(`tool@during-tool#${n + 1}`)),
     async beforeTurn(client, turn, folder) {
-      expectTableOfTheLiving(client, times(turn, (n) => `guest${n}`).slice(-3));
+      assertTableMatchesProcesses(client, times(turn, (n) => `guest${n}`).slice(-3));
       if (turn === churnRounds) return;
       const name = `guest${turn}`;
       const plugin = { path: join(folder, "guest.ts"), env: { GUEST: name } };
@@ -95,7 +96,7 @@ export const scenarios = {
       if (turn > 2) await client.assemble(systemCalls.unmount, { name: `guest${turn - 3}` });
     },
     figures({ sessions: [session] }) {
-      // A round's table is checked before the next turn, which is not run if it was wrong.
+      // A round's table is checked before the next turn, which does not run if the table was wrong.
       const ours = `${Math.max(0, (session?.calls.length ?? 0) - 1)} of ${churnRounds}`;
       return [{ measure: "Tables that held just the living", ours, paper: "15 of 15" }];
     },
@@ -122,7 +123,7 @@ export const scenarios = {
   },
 } satisfies Record<DrillName, Scenario>;
 
-function expectTableOfTheLiving({ bus, home }: Client, guests: string[]): void {
+function assertTableMatchesProcesses({ bus, home }: Client, guests: string[]): void {
   const isGuest = (id: string): boolean => id.startsWith("guest");
   const rows = bus.table.nodes().filter(({ id }) => isGuest(id));
   const living = processesIn(home.record()).filter(({ nodes }) => nodes.some(isGuest));

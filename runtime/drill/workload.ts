@@ -1,48 +1,52 @@
+// Runs the sessions that a drill's faults interrupt, for `runDrill`. `Workload` sends the prompts
+// as any client would, and counts a session that does not finish as a violation.
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { sessionAddress, sessionAt } from "../../protocol/names.ts";
 import type { Client } from "../client/client.ts";
 import { ClientSession } from "../client/session.ts";
 
 export interface WorkloadOptions {
-  /** The turns of each session. */
+  /** The prompts of each session, one for each turn. */
   prompts: string[];
   sessions: number;
   atOnce: number;
   allowOutward: boolean;
-  /** What it throws ends the session, as a violation. */
+  /** An error from this hook ends the session, as a violation. */
   beforeTurn?(client: Client, turn: number): Promise<void>;
 }
 
 export const drillSession = (index: number): string => `drill-${index + 1}`;
 
-/** The sessions that a drill's faults interrupt. */
 export class Workload {
   /** The last answer of each session that has begun. */
   readonly answers = new Map<string, string>();
   readonly violations: string[] = [];
   readonly #client: Client;
-  readonly #work: WorkloadOptions;
+  readonly #options: WorkloadOptions;
   readonly #running = new Set<string>();
 
-  constructor(client: Client, work: WorkloadOptions) {
+  constructor(client: Client, options: WorkloadOptions) {
     this.#client = client;
-    this.#work = work;
+    this.#options = options;
   }
 
   isDone(node: string): boolean {
     return sessionAt(node) !== undefined && !this.#running.has(node);
   }
 
-  /** It goes on to further sessions for as long as `wantsMore`, unless one has failed. */
+  /**
+   * Runs the sessions, then further ones for as long as `wantsMore` returns true and none has
+   * failed.
+   */
   async run(wantsMore: () => boolean, signal: AbortSignal): Promise<void> {
-    const { sessions, atOnce } = this.#work;
+    const { sessions, atOnce } = this.#options;
     const more = (): boolean =>
       this.answers.size < sessions || (this.violations.length === 0 && wantsMore());
-    const lane = async (): Promise<void> => {
+    const worker = async (): Promise<void> => {
       while (!signal.aborted && more())
         await this.#session(drillSession(this.answers.size), signal);
     };
-    await Promise.all(Array.from({ length: atOnce }, lane));
+    await Promise.all(Array.from({ length: atOnce }, worker));
   }
 
   async #session(id: string, signal: AbortSignal): Promise<void> {
@@ -50,8 +54,8 @@ export class Workload {
     this.#running.add(sessionAddress(id));
     const session = new ClientSession(this.#client, id);
     try {
-      for (const [turn, prompt] of this.#work.prompts.entries()) {
-        await this.#work.beforeTurn?.(this.#client, turn);
+      for (const [turn, prompt] of this.#options.prompts.entries()) {
+        await this.#options.beforeTurn?.(this.#client, turn);
         signal.throwIfAborted();
         this.answers.set(id, await this.#turn(session, prompt));
       }
@@ -71,12 +75,13 @@ export class Workload {
       } catch (error) {
         if (!hasCode(error, "approval_required")) throw error;
       }
-      if (!this.#work.allowOutward) throw this.#refusal((await session.pending())[0]?.tool ?? "");
+      if (!this.#options.allowOutward)
+        throw this.#approvalError((await session.pending())[0]?.tool ?? "");
       turn = session.decide({ seq: "all", approved: true });
     }
   }
 
-  #refusal(tool: string): LogosError {
+  #approvalError(tool: string): LogosError {
     return approvalError(tool, this.#client.caller.catalog.route(tool)?.effect === "outward");
   }
 }

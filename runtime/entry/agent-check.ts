@@ -1,5 +1,5 @@
-// Loads the config's agent as a session's process would, and sends back why it cannot, or null.
-// `logos up` runs this in a process of its own, because loading runs the user's code.
+// Loads the config's agent as a harness would, and sends back the error, or null if there is none.
+// `logos up` runs this in a separate process, because loading runs the user's code.
 import { compileAgent } from "../../actors/harness/agent/compile.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import { loadModule } from "./load-module.ts";

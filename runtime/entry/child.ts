@@ -1,4 +1,6 @@
-// The entry point of every Node process that the supervisor starts.
+// The entry point of every Node process that the supervisor starts. The process connects its
+// control channel, runs each task that the supervisor sends, and reports the tasks' status. It
+// exits when its last task ends.
 import { guardLease } from "../../supervision/cluster/fence.ts";
 import { Home } from "../../supervision/local/home.ts";
 import {
@@ -8,42 +10,44 @@ import {
 } from "../../supervision/os/control-protocol.ts";
 import { stopGraceMs } from "../../supervision/os/process-group.ts";
 import { signal } from "../../supervision/os/process-id.ts";
-import type { WorkerSpec } from "../specs/child.ts";
+import type { WorkerSpec } from "../specs/worker-spec.ts";
 import { ControlChannel } from "./control-channel.ts";
 import { type RunningTask, startTask, warmUp } from "./task.ts";
 
-/** An ended task is remembered for this long, in case its word was lost with the line. */
+/** How long an ended task is remembered, in case its last message was lost with the channel. */
 const rememberMs = 60_000;
 
 const home = new Home(process.env.LOGOS_HOME ?? "");
 const running = new Map<string, Promise<RunningTask>>();
-/** For each task, its last word, and before that the last in which it was ready. */
-const lastWords = new Map<string, TaskMessage[]>();
+/**
+ * Each task's last message, preceded by its last ready report. A new connection is sent them again.
+ */
+const lastMessages = new Map<string, TaskMessage[]>();
 let exiting = false;
 
-const tether = new ControlChannel(home, Number(process.env.LOGOS_ORPHAN_MS), {
-  said: () => [...lastWords.values()].flat(),
-  tasks: () => [...new Set([...running.keys(), ...lastWords.keys()])],
-  obey,
-  abandoned: leave,
+const channel = new ControlChannel(home, Number(process.env.LOGOS_ORPHAN_MS), {
+  messages: () => [...lastMessages.values()].flat(),
+  tasks: () => [...new Set([...running.keys(), ...lastMessages.keys()])],
+  handleCommand,
+  onAbandoned: leave,
 });
 
-function isReady(word: TaskMessage): boolean {
-  return word.type === "report" && word.report.ready;
+function isReady(message: TaskMessage): boolean {
+  return message.type === "report" && message.report.ready;
 }
 
-function say(word: TaskMessage): void {
-  const ready = isReady(word) ? [] : (lastWords.get(word.task) ?? []).filter(isReady);
-  lastWords.set(word.task, [...ready, word]);
-  tether.send(word);
+function send(message: TaskMessage): void {
+  const ready = isReady(message) ? [] : (lastMessages.get(message.task) ?? []).filter(isReady);
+  lastMessages.set(message.task, [...ready, message]);
+  channel.send(message);
 }
 
-function obey(order: SupervisorCommand): void {
-  if (order.type === "ping") tether.send({ type: "pong" });
-  else if (order.type === "warmUp") void warmUp(() => running.size > 0);
-  else if (order.type === "leave") leave();
-  else if (order.type === "run") void run(order);
-  else if ("task" in order) void running.get(order.task)?.then((task) => task[order.type]());
+function handleCommand(command: SupervisorCommand): void {
+  if (command.type === "ping") channel.send({ type: "pong" });
+  else if (command.type === "warmUp") void warmUp(() => running.size > 0);
+  else if (command.type === "leave") leave();
+  else if (command.type === "run") void run(command);
+  else if ("task" in command) void running.get(command.task)?.then((task) => task[command.type]());
 }
 
 async function run({
@@ -52,19 +56,19 @@ async function run({
   brief,
   env,
 }: Extract<SupervisorCommand, { type: "run" }>): Promise<void> {
-  if (exiting || running.has(task) || lastWords.has(task)) return;
+  if (exiting || running.has(task) || lastMessages.has(task)) return;
   process.title = `logos ${title}`;
   Object.assign(process.env, env);
   const started = startTask(
     brief as WorkerSpec,
-    () => tether.routerAddress(),
-    (report) => say({ type: "report", task, report }),
+    () => channel.routerAddress(),
+    (report) => send({ type: "report", task, report }),
   );
   running.set(task, started);
   const code = await (await started).ended;
   running.delete(task);
-  say({ type: "ended", task, code, last: running.size === 0 });
-  setTimeout(() => lastWords.delete(task), rememberMs);
+  send({ type: "ended", task, code, last: running.size === 0 });
+  setTimeout(() => lastMessages.delete(task), rememberMs);
   if (running.size === 0) await exit(code);
 }
 
@@ -78,16 +82,16 @@ function leave(): void {
   drainAll();
 }
 
-/** Once the supervisor has had the last word, whatever timers and sockets are still open. */
+/** Exits once the supervisor has the last message, even if timers or sockets are still open. */
 async function exit(code: number): Promise<void> {
   exiting = true;
-  await tether.close();
+  await channel.close();
   process.exit(code);
 }
 
 if (process.env.LOGOS_MACHINE) guardLease(home);
 process.on("SIGTERM", drainAll);
-// With no supervisor, nobody else will clear the group.
-process.on("exit", () => tether.supervised || signal(-process.pid, "SIGKILL"));
-// A full disk is no reason to stop.
+// With no supervisor, nobody else will kill the rest of the process group.
+process.on("exit", () => channel.supervised || signal(-process.pid, "SIGKILL"));
+// A failed write of output, as on a full disk, must not stop the process.
 for (const output of [process.stdout, process.stderr]) output.on("error", () => {});

@@ -1,3 +1,6 @@
+// A child's end of the control channel, used by `child.ts`. It dials whichever supervisor
+// `system.json` names, and dials again when that one dies, which is how a new supervisor adopts the
+// child. If none comes within `supervision.orphanMs`, the orphans are stopped.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import type { Home } from "../../supervision/local/home.ts";
@@ -6,93 +9,105 @@ import type { ChildMessage, SupervisorCommand } from "../../supervision/os/contr
 import { IpcChannel } from "../../supervision/os/ipc-channel.ts";
 import { isAlive } from "../../supervision/os/process-id.ts";
 
-interface Owner {
+interface ControlChannelDeps {
   tasks(): string[];
-  /** What a supervisor must know of each task. */
-  said(): ChildMessage[];
-  obey(order: SupervisorCommand): void;
-  /** No supervisor has come within the grace period. */
-  abandoned(): void;
+  /** Returns the messages that a newly connected supervisor needs about each task. */
+  messages(): ChildMessage[];
+  handleCommand(command: SupervisorCommand): void;
+  /** Called when no supervisor has come within `orphanMs`. */
+  onAbandoned(): void;
 }
 
 const redialMs = 50;
 
-/** A child's link to whichever supervisor has the home. */
 export class ControlChannel {
-  /** As of the last line, which stays true through an orderly exit. */
+  /**
+   * Whether a supervisor owns this process. This stays true after `close`, during an orderly exit.
+   */
   supervised = false;
   readonly #home: Home;
   readonly #token: string | undefined;
-  #line: IpcChannel<SupervisorCommand, ChildMessage> | undefined;
-  #sweeping: Promise<boolean> | undefined;
-  #lines = 0;
+  #channel: IpcChannel<SupervisorCommand, ChildMessage> | undefined;
+  #stoppingOrphans: Promise<boolean> | undefined;
+  #channelCount = 0;
   #closed = false;
 
-  constructor(home: Home, orphanMs: number, owner: Owner) {
+  constructor(home: Home, orphanMs: number, deps: ControlChannelDeps) {
     this.#home = home;
     this.#token = home.knownToken();
-    void this.#stay(orphanMs, owner);
+    void this.#stayConnected(orphanMs, deps);
   }
 
   routerAddress(): RouterAddress | undefined {
-    return this.#ours(this.#home.address());
+    return this.#ifSameSystem(this.#home.address());
   }
 
-  send(word: ChildMessage): void {
-    this.#line?.send(word);
+  send(message: ChildMessage): void {
+    this.#channel?.send(message);
   }
 
   async close(): Promise<void> {
     this.#closed = true;
-    await Promise.all([this.#line?.close(), this.#sweeping]);
+    await Promise.all([this.#channel?.close(), this.#stoppingOrphans]);
   }
 
-  /** A home that was removed and made again is another system's. */
-  #ours(address: RouterAddress | undefined): RouterAddress | undefined {
+  /**
+   * Ignores an address with another token. A home that was removed and created again is another
+   * system's.
+   */
+  #ifSameSystem(address: RouterAddress | undefined): RouterAddress | undefined {
     return address?.token === this.#token ? address : undefined;
   }
 
-  async #stay(orphanMs: number, owner: Owner): Promise<void> {
-    // Counted in tries and not by the clock, so that a machine's sleep is not part of it.
+  async #stayConnected(orphanMs: number, deps: ControlChannelDeps): Promise<void> {
+    // Count tries instead of reading the clock, so that a machine's sleep does not count.
     for (let aloneMs = 0; !this.#closed; aloneMs += redialMs) {
       const record = attempt(() => this.#home.record());
       const listed = record?.children.some(({ pid }) => pid === process.pid);
       const alive = record !== undefined && isAlive(record.supervisor);
-      const address = alive && this.#ours(attempt(() => this.#home.address(record, "tether")));
-      const line = address && (await IpcChannel.dial<SupervisorCommand, ChildMessage>(address));
-      if (line) await this.#serve(line, owner);
-      if (line || (alive && listed)) aloneMs = 0;
-      if (aloneMs >= orphanMs && (!listed || (await this.#sweep()))) return owner.abandoned();
+      const address =
+        alive && this.#ifSameSystem(attempt(() => this.#home.address(record, "tether")));
+      const channel = address && (await IpcChannel.dial<SupervisorCommand, ChildMessage>(address));
+      if (channel) await this.#serve(channel, deps);
+      if (channel || (alive && listed)) aloneMs = 0;
+      if (aloneMs >= orphanMs && (!listed || (await this.#stopOrphans())))
+        return deps.onAbandoned();
       await sleep(redialMs);
     }
   }
 
-  async #serve(line: IpcChannel<SupervisorCommand, ChildMessage>, owner: Owner): Promise<void> {
-    this.#line = line;
+  async #serve(
+    channel: IpcChannel<SupervisorCommand, ChildMessage>,
+    deps: ControlChannelDeps,
+  ): Promise<void> {
+    this.#channel = channel;
     this.supervised = true;
-    line.hear = (order) => {
-      if (order.type === "leave") this.supervised = false;
-      owner.obey(order);
-    };
-    this.#lines += 1;
-    line.send({ type: "here", pid: process.pid, nth: this.#lines, tasks: owner.tasks() });
-    for (const word of owner.said()) line.send(word);
-    await line.closed;
-    this.#line = undefined;
+    channel.messages.listen((command) => {
+      if (command.type === "leave") this.supervised = false;
+      deps.handleCommand(command);
+    });
+    this.#channelCount += 1;
+    channel.send({ type: "here", pid: process.pid, nth: this.#channelCount, tasks: deps.tasks() });
+    for (const message of deps.messages()) channel.send(message);
+    await channel.closed;
+    this.#channel = undefined;
     this.supervised &&= this.#closed;
   }
 
-  /** One orphan stops them all, since one that is frozen or is not ours cannot stop itself. */
-  #sweep(): Promise<boolean> {
-    this.#sweeping = import("../../supervision/shut-down.ts")
+  /**
+   * Stops all the orphans, because a frozen one, or a Python or Go program, cannot stop itself.
+   * Resolves to false if another process owns the home's lock.
+   */
+  #stopOrphans(): Promise<boolean> {
+    this.#stoppingOrphans = import("../../supervision/shut-down.ts")
       .then(async ({ stopOrphans: sweep }) => {
-        const claim = await sweep(this.#home);
-        // The claim lasts until this process ends, so no supervisor starts beside it.
-        if (claim)
-          process.prependListener("exit", () => claim.isValid() && this.#home.removeRecord());
-        return claim !== undefined;
+        const lock = await sweep(this.#home);
+        // Keep the lock until this process ends, so that no supervisor starts beside it.
+        if (lock)
+          process.prependListener("exit", () => lock.isValid() && this.#home.removeRecord());
+        return lock !== undefined;
       })
       .catch(() => true);
-    return this.#sweeping;
+    return this.#stoppingOrphans;
   }
 }

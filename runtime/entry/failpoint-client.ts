@@ -4,29 +4,33 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { DrillMessage } from "../../supervision/faults/fault.ts";
 import { IpcChannel } from "../../supervision/os/ipc-channel.ts";
 
-/** Tells a drill of each point that this process reaches, and waits there until it is let go. */
+/**
+ * Connects to a drill, and returns the hook that reports each failpoint and waits there until the
+ * drill releases it.
+ */
 export async function connectFailpoints(drill: RouterAddress): Promise<FailpointHook> {
-  const line = await IpcChannel.dial<number, DrillMessage>(drill);
-  // Loading the user's code could hold the hello back for too long, and this line is dialled once.
-  if (!line || !(await line.welcomed)) {
+  const channel = await IpcChannel.dial<number, DrillMessage>(drill);
+  // Wait for the welcome now. Loading the user's code could delay the hello too long, and there is
+  // no second dial.
+  if (!channel || !(await channel.welcomed)) {
     throw new LogosError("link_lost", "The drill that started this system does not answer.");
   }
   const waiting = new Map<number, () => void>();
   let count = 0;
   let closed = false;
-  line.hear = (n) => {
+  channel.messages.listen((n) => {
     waiting.get(n)?.();
     waiting.delete(n);
-  };
-  void line.closed.then(() => {
-    closed = true;
-    for (const goOn of waiting.values()) goOn();
   });
-  return (moment) =>
+  void channel.closed.then(() => {
+    closed = true;
+    for (const resume of waiting.values()) resume();
+  });
+  return (failpoint) =>
     new Promise((resolve) => {
       if (closed) return resolve();
       count += 1;
       waiting.set(count, resolve);
-      line.send({ ...moment, n: count, pid: process.pid });
+      channel.send({ ...failpoint, n: count, pid: process.pid });
     });
 }

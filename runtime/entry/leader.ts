@@ -1,28 +1,29 @@
-// A cluster's leader is a task like any other. It is a program of its own to keep the others small.
+// Creates the statechart of a cluster's leader, which `task.ts` runs like any other task. This is a
+// separate bundle, so that other children do not load the supervisor's code.
 import { type Actor, createActor } from "xstate";
 import { type LocateRouter, RouterBus } from "../../protocol/bus/router-bus.ts";
 import { startLeader } from "../../supervision/cluster/leader.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { supervisorMachine } from "../../supervision/supervisor.ts";
 import { childTranscript } from "../client/storage.ts";
-import type { WorkerSpec } from "../specs/child.ts";
 import { withPortableSpecs } from "../specs/portable.ts";
 import { systemSpecOf } from "../specs/system.ts";
+import type { WorkerSpec } from "../specs/worker-spec.ts";
 
 export function leaderActor(
-  brief: Extract<WorkerSpec, { kind: "leader" }>,
+  spec: Extract<WorkerSpec, { kind: "leader" }>,
   locate: LocateRouter,
 ): Actor<typeof supervisorMachine> {
-  const transcript = childTranscript(brief);
-  const parts = {
-    home: new Home(brief.home),
-    plan: withPortableSpecs(systemSpecOf(brief.settings, brief.home, {})),
+  const transcript = childTranscript(spec);
+  const deps = {
+    home: new Home(spec.home),
+    systemSpec: withPortableSpecs(systemSpecOf(spec.settings, spec.home, {})),
     transcript,
     unsynced: transcript,
     connect: () => new RouterBus(locate),
   };
   const actor = createActor(supervisorMachine, {
-    input: { claim: (tell) => startLeader({ ...parts, notify: tell }) },
+    input: { claim: (notify) => startLeader({ ...deps, notify }) },
   });
   actor.subscribe(({ value, context }) =>
     context.claimed?.processLog?.recordSupervisorState(value),

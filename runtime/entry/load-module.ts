@@ -3,18 +3,21 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import { Loader } from "../modules/loader.ts";
 
-interface Loading {
-  /** In place of what the file holds now. */
+interface LoadOptions {
+  /** The source to load instead of the file's current contents. */
   text?: string;
-  /** The files that it imports are run again too, even if this process has run them before. */
+  /** Runs the file's imports again too, even if this process has already run them. */
   afresh?: boolean;
 }
 
-/** The default export of a user's TypeScript or JavaScript file. It needs no build or install. */
+/**
+ * Returns the default export of a user's TypeScript or JavaScript file, with no build or install
+ * step.
+ */
 export async function loadModule(
   file: string,
   home: string,
-  { text, afresh = false }: Loading = {},
+  { text, afresh = false }: LoadOptions = {},
 ): Promise<unknown> {
   const loader = new Loader(file, join(home, "cache"), afresh);
   try {
@@ -25,15 +28,15 @@ export async function loadModule(
       .replace(/\nRequire stack:.*/s, "")
       .replace(/\s+/g, " ")
       .trim();
-    const place = placeOf(error, loader.entry);
-    const inner = [...loader.files].map((each) => placeOf(error, each)).findLast(Boolean);
-    const where = inner && inner !== place && !cause.includes(inner) ? ` (at ${inner})` : "";
-    throw new LogosError("bad_config", `Cannot load ${place ?? file}: ${cause}${where}`);
+    const location = locationIn(error, loader.entry);
+    const inner = [...loader.files].map((each) => locationIn(error, each)).findLast(Boolean);
+    const where = inner && inner !== location && !cause.includes(inner) ? ` (at ${inner})` : "";
+    throw new LogosError("bad_config", `Cannot load ${location ?? file}: ${cause}${where}`);
   }
 }
 
-/** `file` with the number of its line, if the error's stack has one. */
-function placeOf(error: unknown, file: string): string | undefined {
+/** Returns `file:line`, if the error's stack mentions the file. */
+function locationIn(error: unknown, file: string): string | undefined {
   const [, after = ""] = (error instanceof Error ? (error.stack ?? "") : "").split(`${file}:`);
   const line = /^\d+/.exec(after)?.[0];
   return line && `${file}:${line}`;

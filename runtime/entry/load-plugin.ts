@@ -1,3 +1,5 @@
+// Loads the code of a plugin task for `load-service.ts`: a user's module, a built-in plugin or an
+// MCP bridge. An unmount worker loads the same code, in order to reverse the plugin's mount.
 import type { Reachable } from "../../actors/mcp/link.ts";
 import type { FailpointHook } from "../../actors/node/failpoints.ts";
 import type { Open } from "../../actors/node/lifecycle.ts";
@@ -7,7 +9,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { McpOptions } from "../../store/system/assembly-state.ts";
 import { stopHelpers } from "../../supervision/os/process-group.ts";
-import type { PluginCode, PluginTask } from "../specs/plugin.ts";
+import type { PluginCode, PluginTask } from "../specs/worker-spec.ts";
 
 export async function loadPlugin(
   task: PluginTask & { home: string; reach: FailpointHook },
@@ -28,7 +30,7 @@ export async function loadPlugin(
     ? await bridgeTo(task, task.server)
     : await compilePlugin(await load());
   if (task.role === "successor") await expectFitToSucceed(task.name, plugin, bus);
-  // A promise that nobody awaits has broken no call. A crash would cut off all that are running.
+  // An unhandled rejection has broken no call, whereas a crash would cut off every running one.
   process.on("unhandledRejection", (reason) => console.error("Unhandled rejection:", reason));
   const options = { ...task, leaving: task.role === "leaver" };
   const open = (): ReturnType<Open> => openPlugin(options, plugin, bus, transcript);

@@ -1,39 +1,40 @@
+// Loads the service for a node's task: a plugin, the observer, the model or a harness. `task.ts`
+// passes the result to the node's lifecycle. The imports are lazy, so that a killed process
+// restarts with only the code that it needs.
 import type { Model } from "../../actors/model/model.ts";
 import type { Open } from "../../actors/node/lifecycle.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { childTranscript } from "../client/storage.ts";
 import type { ModelSettings } from "../config/models.ts";
-import type { WorkerSpec } from "../specs/child.ts";
-
-// Imports here are lazy, so that a process which was killed comes back with only its own code.
+import type { WorkerSpec } from "../specs/worker-spec.ts";
 
 export async function loadService(
-  brief: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
+  spec: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
   bus: Bus,
 ): Promise<Open> {
-  const transcript = childTranscript(brief);
+  const transcript = childTranscript(spec);
   const reach =
-    brief.drill && (await (await import("./failpoint-client.ts")).connectFailpoints(brief.drill));
-  switch (brief.kind) {
+    spec.drill && (await (await import("./failpoint-client.ts")).connectFailpoints(spec.drill));
+  switch (spec.kind) {
     case "plugin":
     case "retraction":
-      return (await import("./load-plugin.ts")).loadPlugin({ ...brief, reach }, bus, transcript);
+      return (await import("./load-plugin.ts")).loadPlugin({ ...spec, reach }, bus, transcript);
     case "observer": {
       const { loadObserver } = await import("../../actors/observer/service.ts");
-      // Nothing acts on what it records, so its commits need not wait for the disk.
-      return () => loadObserver(brief, bus, childTranscript({ ...brief, durability: "process" }));
+      // Nothing acts on what the observer records, so its commits need not wait for the disk.
+      return () => loadObserver(spec, bus, childTranscript({ ...spec, durability: "process" }));
     }
     case "model": {
       const { ModelService } = await import("../../actors/model/service.ts");
-      const models = await loadModels(brief);
-      return async () => new ModelService(models, transcript, brief.epoch, reach);
+      const models = await loadModels(spec);
+      return async () => new ModelService(models, transcript, spec.epoch, reach);
     }
     case "harness": {
       const { loadHarness } = await import("../../actors/harness/service.ts");
-      const { agent, home } = brief;
+      const { agent, home } = spec;
       const loadAgent = agent === undefined ? undefined : () => load(agent, home);
-      return () => loadHarness({ ...brief, reach }, loadAgent, bus, transcript);
+      return () => loadHarness({ ...spec, reach }, loadAgent, bus, transcript);
     }
   }
 }

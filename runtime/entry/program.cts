@@ -1,4 +1,5 @@
-// Starts a bundled program from V8's compiled form of it. Node has no such cache before version 22.
+// Starts a bundled program from V8's cached compilation of it, because Node has no such cache
+// before version 22. Each file that the build writes to `dist/programs/` calls `load`.
 import fs = require("node:fs");
 import path = require("node:path");
 import vm = require("node:vm");
@@ -6,13 +7,13 @@ import vm = require("node:vm");
 /** The exports of `zod.bundle`, by the names that they are required under. */
 let zod: Record<string, unknown> | undefined;
 
-/** Gives the function that runs the bundle, and returns its exports. */
+/** Compiles a bundle, and returns the function that runs it and returns its exports. */
 function load(file: string): () => unknown {
   const source = `(function (require, module, __dirname) {${fs.readFileSync(file, "latin1")}\n})`;
   const cache = `${file}.${process.versions.v8}.${process.arch}.cache`;
   const cachedData = fs.existsSync(cache) ? fs.readFileSync(cache) : undefined;
   const script = new vm.Script(source, { filename: file, cachedData });
-  if (!cachedData) keep(source, cache);
+  if (!cachedData) writeCache(source, cache);
   return () => run(script, path.dirname(file));
 }
 
@@ -27,19 +28,19 @@ function run(script: vm.Script, folder: string): unknown {
   return module.exports;
 }
 
-function keep(source: string, cache: string): void {
+function writeCache(source: string, cache: string): void {
   const draft = `${cache}.${process.pid}`;
   try {
     fs.writeFileSync(draft, "");
     const v8: typeof import("node:v8") = require("node:v8");
-    // Every function, and not only those that this process will come to call.
+    // Compile every function, and not only those that this process will call.
     v8.setFlagsFromString("--no-lazy");
     const whole = new vm.Script(source);
     v8.setFlagsFromString("--lazy");
     fs.writeFileSync(draft, whole.createCachedData());
     fs.renameSync(draft, cache);
   } catch {
-    // In a folder that cannot be written, each start is only a little slower.
+    // If the folder cannot be written, each start is only a little slower.
   }
 }
 

@@ -1,4 +1,6 @@
-// The entry point of the supervisor's process. Its parent is the client that launched it.
+// The entry point of the supervisor's process. The client that launched it sends the settings, and
+// is sent the failure if there is one. The supervisor's role depends on whether the config has a
+// `cluster`.
 import { createActor } from "xstate";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { Home } from "../../supervision/local/home.ts";
@@ -8,21 +10,21 @@ import type { SupervisorArgs } from "../client/launch.ts";
 import { openTranscript } from "../client/storage.ts";
 import { systemSpecOf } from "../specs/system.ts";
 
-process.once("message", (brief: SupervisorArgs) => {
-  const home = new Home(brief.home);
-  const plan = systemSpecOf(brief.settings, home.path, process.env);
-  const { durability, cluster } = brief.settings;
-  const parts = {
+process.once("message", (args: SupervisorArgs) => {
+  const home = new Home(args.home);
+  const systemSpec = systemSpecOf(args.settings, home.path, process.env);
+  const { durability, cluster } = args.settings;
+  const deps = {
     home,
-    plan,
+    systemSpec,
     transcript: openTranscript({ home: home.path, cluster, durability }),
     unsynced: openTranscript({ home: home.path, cluster, durability: "process" }),
     connect: () => new RouterBus(() => home.address()),
   };
-  const claim: SupervisorInput["claim"] = async (tell) => {
-    if (!plan.cluster) return startStandalone({ ...parts, notify: tell });
+  const claim: SupervisorInput["claim"] = async (notify) => {
+    if (!systemSpec.cluster) return startStandalone({ ...deps, notify });
     const { joinCluster } = await import("../../supervision/cluster/member.ts");
-    return joinCluster({ ...parts, notify: tell }, plan.cluster);
+    return joinCluster({ ...deps, notify }, systemSpec.cluster);
   };
   const supervisor = createActor(supervisorMachine, { input: { claim } });
 
@@ -38,7 +40,7 @@ process.once("message", (brief: SupervisorArgs) => {
   for (const signal of ["SIGTERM", "SIGINT"]) {
     process.on(signal, () => supervisor.send({ type: "stop" }));
   }
-  // Only the launcher reads it, and only until the system is up.
+  // Only the launcher reads stderr, and only until the system is up.
   process.stderr.on("error", () => {});
   const launcherLeft = (): void => supervisor.send({ type: "launcherLeft" });
   if (process.connected) process.once("disconnect", launcherLeft);

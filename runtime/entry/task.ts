@@ -1,3 +1,5 @@
+// Runs one task in a child's process, for `child.ts`. A task is a statechart: the router's, the
+// leader's or a node's. Each change in its state becomes a status report to the supervisor.
 import { createRequire } from "node:module";
 import { type AnyMachineSnapshot, createActor, type StateValue, type Subscribable } from "xstate";
 import type { RouterInput } from "../../actors/router/machine.ts";
@@ -8,30 +10,30 @@ import { Home } from "../../supervision/local/home.ts";
 import { type StatusReport, stoppedExitCode } from "../../supervision/os/control-protocol.ts";
 import { identify } from "../../supervision/os/process-id.ts";
 import { programFile } from "../programs.ts";
-import type { WorkerSpec } from "../specs/child.ts";
+import type { WorkerSpec } from "../specs/worker-spec.ts";
 
-/** One statechart in this process. */
+/** One statechart that is running in this process. */
 export interface RunningTask {
   drain(): void;
   takeOver(): void;
-  /** Resolves to what would be its exit code. */
+  /** Resolves to the exit code that the task would have as a process. */
   ended: Promise<number>;
 }
 
-type Tell = (report: StatusReport) => void;
-type Chart = { send(event: { type: "stop" }): void; start(): void };
+type OnReport = (report: StatusReport) => void;
+type StoppableActor = { send(event: { type: "stop" }): void; start(): void };
 
 export function startTask(
-  brief: WorkerSpec,
+  spec: WorkerSpec,
   locate: LocateRouter,
-  tell: Tell,
+  onReport: OnReport,
 ): Promise<RunningTask> {
-  if (brief.kind === "leader") return runLeader(brief, locate, tell);
-  return brief.kind === "router" ? runRouter(brief, tell) : runNode(brief, locate, tell);
+  if (spec.kind === "leader") return runLeader(spec, locate, onReport);
+  return spec.kind === "router" ? runRouter(spec, onReport) : runNode(spec, locate, onReport);
 }
 
-/** Loads what any task may need, most likely first, until this process is given one. */
-export async function warmUp(taken: () => boolean): Promise<void> {
+/** Loads the code that a task may need, most likely first, until this spare is given a task. */
+export async function warmUp(hasTask: () => boolean): Promise<void> {
   const parts = [
     () => import("../../actors/node/lifecycle.ts"),
     () => import("../../protocol/bus/router-bus.ts"),
@@ -44,24 +46,24 @@ export async function warmUp(taken: () => boolean): Promise<void> {
     () => import("./load-module.ts"),
     async () => (await import("./warm-up.ts")).warmUpRecovery().catch(() => {}),
   ];
-  for (const load of parts) if (!taken()) await load();
+  for (const load of parts) if (!hasTask()) await load();
 }
 
 async function runRouter(
   input: Extract<WorkerSpec, { kind: "router" }>,
-  tell: Tell,
+  onReport: OnReport,
 ): Promise<RunningTask> {
   const { routerMachine } = await import("../../actors/router/machine.ts");
   const lives = (pid: number): boolean => identify(pid) !== undefined;
-  const gateway = await gatewayFor(input, lives);
+  const gateway = await clusterCoreFor(input, lives);
   const actor = createActor(routerMachine, {
     input: { ...input, isAlive: lives, createCore: gateway },
   });
-  const chart = run(actor, tell, ({ context }) => ({ url: context.listener?.url }));
+  const chart = startActor(actor, onReport, ({ context }) => ({ url: context.listener?.url }));
   return { ...chart, takeOver() {} };
 }
 
-async function gatewayFor(
+async function clusterCoreFor(
   { cluster, home, generation, life = "" }: Extract<WorkerSpec, { kind: "router" }>,
   lives: RouterInput["isAlive"],
 ): Promise<RouterInput["createCore"]> {
@@ -74,7 +76,7 @@ async function gatewayFor(
   });
   const fail = (error: unknown): never => {
     console.error(messageOf(error));
-    // Its work is being given to others.
+    // The cluster is giving this machine's work to other machines.
     if (hasCode(error, "fenced")) fence(new Home(home));
     process.exit(1);
   };
@@ -84,29 +86,29 @@ async function gatewayFor(
 }
 
 async function runLeader(
-  brief: Extract<WorkerSpec, { kind: "leader" }>,
+  spec: Extract<WorkerSpec, { kind: "leader" }>,
   locate: LocateRouter,
-  tell: Tell,
+  onReport: OnReport,
 ): Promise<RunningTask> {
   const program: typeof import("./leader.ts") = createRequire(import.meta.url)(
     programFile("leader"),
   );
-  return { ...run(program.leaderActor(brief, locate), tell, () => ({})), takeOver() {} };
+  return { ...startActor(program.leaderActor(spec, locate), onReport, () => ({})), takeOver() {} };
 }
 
 async function runNode(
-  brief: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
+  spec: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
   locate: LocateRouter,
-  tell: Tell,
+  onReport: OnReport,
 ): Promise<RunningTask> {
   const { nodeMachine } = await import("../../actors/node/lifecycle.ts");
   const { RouterBus } = await import("../../protocol/bus/router-bus.ts");
   const { loadService } = await import("./load-service.ts");
   const bus = new RouterBus(locate);
   const actor = createActor(nodeMachine, {
-    input: { bus, held: brief.held, load: () => loadService(brief, bus) },
+    input: { bus, held: spec.held, load: () => loadService(spec, bus) },
   });
-  const { drain, ended } = run(actor, tell, ({ context: { service, open } }) => {
+  const { drain, ended } = startActor(actor, onReport, ({ context: { service, open } }) => {
     const { provides, needs } = service?.registration ?? open?.offer ?? {};
     return { provides, needs, stream: service?.registration.stream, warnings: service?.warnings };
   });
@@ -116,14 +118,14 @@ async function runNode(
   return { drain, takeOver, ended: ended.finally(() => bus.close()) };
 }
 
-/** Starts a chart, and reports each change in its state. */
-function run<Snapshot extends AnyMachineSnapshot>(
-  actor: Subscribable<Snapshot> & Chart,
-  tell: Tell,
+/** Starts a statechart, and reports each change in its state. */
+function startActor<Snapshot extends AnyMachineSnapshot>(
+  actor: Subscribable<Snapshot> & StoppableActor,
+  onReport: OnReport,
   details: (snapshot: Snapshot) => Partial<StatusReport>,
 ): Omit<RunningTask, "takeOver"> {
   let last = "";
-  let asked = false;
+  let stopRequested = false;
   let done = false;
   const ended = new Promise<number>((resolve) =>
     actor.subscribe((snapshot) => {
@@ -131,21 +133,21 @@ function run<Snapshot extends AnyMachineSnapshot>(
       const status = { state: leafOf(snapshot.value), waitingFor, failure, worked };
       if (JSON.stringify([status, revision]) === last) return;
       last = JSON.stringify([status, revision]);
-      tell({ ...status, ready: snapshot.hasTag("ready"), ...details(snapshot) });
+      onReport({ ...status, ready: snapshot.hasTag("ready"), ...details(snapshot) });
       done = snapshot.status === "done";
-      if (done) resolve(failure ? 1 : asked ? stoppedExitCode : 0);
+      if (done) resolve(failure ? 1 : stopRequested ? stoppedExitCode : 0);
     }),
   );
   actor.start();
   const drain = (): void => {
-    const first = !asked && !done;
-    asked = true;
+    const first = !stopRequested && !done;
+    stopRequested = true;
     if (first) actor.send({ type: "stop" });
   };
   return { drain, ended };
 }
 
-/** The innermost state of a chart that has no parallel ones. */
+/** Returns the innermost state of a statechart that has no parallel states. */
 function leafOf(value: StateValue | undefined): string {
   return typeof value === "object" ? leafOf(Object.values(value)[0]) : (value ?? "");
 }

@@ -8,7 +8,10 @@ import { DatabaseHandle } from "../../store/sqlite/connection.ts";
 import { Table } from "../../store/sqlite/table.ts";
 import { jitiAt } from "../modules/jiti.ts";
 
-/** Code is slow the first time that it runs, so a spare runs what a recovery will, to no effect. */
+/**
+ * Runs the code that a recovery will run, with no effect. A spare calls this, because code is slow
+ * the first time.
+ */
 export async function warmUpRecovery(): Promise<void> {
   const scratch = new DatabaseHandle(":memory:", {});
   scratch.transaction(() =>

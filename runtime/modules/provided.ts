@@ -14,27 +14,27 @@ import * as api from "../index.ts";
 import { importNatively } from "./files.ts";
 import { isProvidedPackage } from "./resolver.ts";
 
-type Testing = typeof import("../testing.ts");
-
-const testing = { drill: forward("drill"), checkPlugin: forward("checkPlugin") } satisfies Testing;
+export const providedTesting = { drill: forward("drill"), checkPlugin: forward("checkPlugin") };
 
 /**
  * The testing module is left out of the bundles, which every process would otherwise pay for. Its
  * compiled files have their own `LogosError`, so an error is thrown again as the provided class.
  */
-function forward<Name extends keyof Testing>(name: Name): Testing[Name] {
-  const call = async (...args: unknown[]): Promise<unknown> => {
+function forward(name: string): (...args: unknown[]) => Promise<unknown> {
+  return async (...args) => {
     const module = await importNatively(new URL("../testing.js", import.meta.url).href);
-    return Reflect.apply((module as Testing)[name], undefined, args).catch((error: LogosError) => {
+    return Reflect.get(
+      module as object,
+      name,
+    )(...args).catch((error: LogosError) => {
       throw error?.name === "LogosError" ? toError(error) : error;
     });
   };
-  return call as Testing[Name];
 }
 
 const modules = new Map<string, object>([
   ["logos-harness", api],
-  ["logos-harness/testing", testing],
+  ["logos-harness/testing", providedTesting],
   ["xstate", xstate],
   ["xstate/actions", actions],
   ["xstate/actors", actors],

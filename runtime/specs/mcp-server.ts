@@ -1,3 +1,5 @@
+// Converts an entry of the config's `mcpServers` into a `MountConfig`, and that into the details
+// with which a bridge connects to the server. `plugin.ts` calls both.
 import { resolve } from "node:path";
 import type { Reachable } from "../../actors/mcp/link.ts";
 import { toJson } from "../../protocol/json.ts";
@@ -13,12 +15,12 @@ import {
   pick,
   proxyVariables,
   type SystemSettings,
-} from "./child.ts";
+} from "./environment.ts";
 import { scriptsAmong } from "./sources.ts";
 
 /**
- * People put secrets in a server's arguments, address and headers. So those travel with its `env`,
- * which stays out of the transcript, under a name that no variable can have.
+ * The key in `env` that carries a server's command, address and headers. Those often contain
+ * secrets, and `env` stays out of the transcript. No real variable can have this name.
  */
 const launchKey = "mcp:launch";
 
@@ -39,38 +41,41 @@ export function ownEnvOf({ env }: MountConfig): Environment {
   return pick(env, (name) => name !== launchKey);
 }
 
-/** As it is written. Undefined for a server that has none, and for any other plugin. */
+/**
+ * Returns a server's `envFile`, with no variable filled in. Undefined if it has none, or is not a
+ * server.
+ */
 export function envFileOf({ env }: MountConfig): string | undefined {
   const launch: McpServerSettings["launch"] | null = JSON.parse(env[launchKey] ?? "null");
   return launch?.envFile;
 }
 
-/** Throws a plain error, which fails this server alone, if a variable or a file is missing. */
+/** Throws a plain error if a variable or a file is missing, which fails only this server. */
 export function serverConnectionOf(
-  spec: MountConfig,
-  site: SystemSettings,
+  config: MountConfig,
+  system: SystemSettings,
   hungMs: number,
 ): Reachable {
-  const launch: McpServerSettings["launch"] = JSON.parse(spec.env[launchKey] ?? "null");
+  const launch: McpServerSettings["launch"] = JSON.parse(config.env[launchKey] ?? "null");
   if (!launch) throw new Error("the config no longer says how to reach it");
-  const fill = expanderFor(site);
+  const fill = expanderFor(system);
   const { command, args, envFile, cwd = ".", url = "", headers } = launch;
   const secretsOf = (values: Environment, words: string[] = []): Secret[] => [
-    ...registerSecrets({ ...proxyVariables(site), ...values }),
+    ...registerSecrets({ ...proxyVariables(system), ...values }),
     ...secretsWithin([...Object.values(values), ...words]),
   ];
   if (command === undefined) {
-    const address = { url: fill(url), headers: expandAll(headers, site) };
+    const address = { url: fill(url), headers: expandAll(headers, system) };
     return { ...address, secrets: secretsOf({ ...address.headers, url: address.url }) };
   }
-  const filed = envFile === undefined ? {} : readEnvFile(resolve(site.folder, fill(envFile)));
+  const fromFile = envFile === undefined ? {} : readEnvFile(resolve(system.folder, fill(envFile)));
   const program = fill(command);
   const words = args.map(fill);
-  const env = { ...filed, ...expandAll(ownEnvOf(spec), site) };
+  const env = { ...fromFile, ...expandAll(ownEnvOf(config), system) };
   return {
-    command: /[\\/]/.test(program) ? resolve(site.folder, program) : program,
+    command: /[\\/]/.test(program) ? resolve(system.folder, program) : program,
     args: words,
-    cwd: resolve(site.folder, fill(cwd)),
+    cwd: resolve(system.folder, fill(cwd)),
     env,
     hungMs,
     secrets: secretsOf(env, words),

@@ -1,75 +1,89 @@
-// A plan holds this machine's paths and secrets, so a cluster's leader sends a recipe in its place.
+// Lets a cluster's leader tell a machine what to start. A `ChildSpec` contains one machine's paths
+// and secrets, so the leader sends a `PortableSpec` instead. The leader wraps its spec with
+// `withPortableSpecs`, and each machine resolves what it receives with `specResolver`.
 import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
 import { maxPlugins } from "../../protocol/names.ts";
-import type { ChildSpec } from "../../supervision/children/machine.ts";
+import type { ChildSpec } from "../../supervision/children/child-spec.ts";
 import type { MountConfig, PluginSpecs, SystemSpec } from "../../supervision/specs.ts";
 
 /** `version` is unique to one mount or swap. */
-type PluginRecipe = { name: string; spec: MountConfig; version: string };
+type PortablePlugin = { name: string; spec: MountConfig; version: string };
 
-export type Recipe =
+/**
+ * The `recipe` in `logos:assign`. On the wire, `retraction` means the unmount worker, and `extent`
+ * its mode.
+ */
+export type PortableSpec =
   | { as: "observer" | "model" }
   | { as: "harness"; session: string; resumes: boolean }
-  | (PluginRecipe & { as: "serve" | "leaver" | "successor" | "trial" })
-  | (PluginRecipe & { as: "retraction"; extent: UnmountMode });
+  | (PortablePlugin & { as: "serve" | "leaver" | "successor" | "trial" })
+  | (PortablePlugin & { as: "retraction"; extent: UnmountMode });
 
-/** The machine that runs it times its start, which a wait in the leader's queue is no part of. */
-function sent(plan: ChildSpec, recipe: Recipe, machine?: string): ChildSpec {
-  return { ...plan, recipe: recipe as Json, machine, startTimeoutMs: maxTimeoutMs };
+/**
+ * The leader sets no start timeout. The machine times the start, so a wait in the leader's queue
+ * does not count.
+ */
+function withPortable(original: ChildSpec, portable: PortableSpec, machine?: string): ChildSpec {
+  return { ...original, recipe: portable as Json, machine, startTimeoutMs: maxTimeoutMs };
 }
 
-export function withPortableSpecs(plan: SystemSpec): SystemSpec {
+export function withPortableSpecs(original: SystemSpec): SystemSpec {
   return {
-    ...plan,
-    observer: sent(plan.observer, { as: "observer" }),
-    // On the leader's machine, so that it is the model of the config that the leader follows.
-    model: plan.model && sent(plan.model, { as: "model" }, plan.cluster?.settings.machine),
+    ...original,
+    observer: withPortable(original.observer, { as: "observer" }),
+    // Pin the model to the leader's machine, so that it is the model of the leader's config.
+    model:
+      original.model &&
+      withPortable(original.model, { as: "model" }, original.cluster?.settings.machine),
     harness: (session, resumes) =>
-      sent(plan.harness(session, resumes), { as: "harness", session, resumes }),
+      withPortable(original.harness(session, resumes), { as: "harness", session, resumes }),
     plugin(name, spec) {
-      const own = plan.plugin(name, spec);
+      const own = original.plugin(name, spec);
       const { machine } = spec.source;
       const base = { name, spec, version: uniqueId() };
-      const lasting = (as: "serve" | "leaver"): ChildSpec => ({
-        ...sent(own[as], { ...base, as }, machine),
+      const longLived = (as: "serve" | "leaver"): ChildSpec => ({
+        ...withPortable(own[as], { ...base, as }, machine),
         awaitsMachine: true,
       });
       return {
         ...own,
-        serve: lasting("serve"),
-        leaver: lasting("leaver"),
-        successor: sent(own.successor, { ...base, as: "successor" }, machine),
-        trial: own.trial && sent(own.trial, { ...base, as: "trial" }, machine),
-        unmountWorker: (extent) =>
-          sent(own.unmountWorker(extent), { ...base, as: "retraction", extent }, machine),
+        serve: longLived("serve"),
+        leaver: longLived("leaver"),
+        successor: withPortable(own.successor, { ...base, as: "successor" }, machine),
+        trial: own.trial && withPortable(own.trial, { ...base, as: "trial" }, machine),
+        unmountWorker: (mode) =>
+          withPortable(
+            own.unmountWorker(mode),
+            { ...base, as: "retraction", extent: mode },
+            machine,
+          ),
       };
     },
-    revise: (settings) => withPortableSpecs(plan.revise(settings)),
+    revise: (settings) => withPortableSpecs(original.revise(settings)),
   };
 }
 
-/** Gives the function that makes this machine's plan from a recipe. */
-export function specResolver(plan: () => SystemSpec): (recipe: Json) => ChildSpec {
-  // Kept, so that a restart after a failed swap does not load the file that failed.
-  const versions = new Map<string, PluginSpecs>();
-  const pluginOf = ({ name, spec, version }: PluginRecipe): PluginSpecs => {
-    const known = versions.get(version) ?? plan().plugin(name, spec);
-    versions.delete(version);
+/** Returns the function that builds this machine's spec from a `PortableSpec`. */
+export function specResolver(original: () => SystemSpec): (portable: Json) => ChildSpec {
+  // Cache each version's specs, so that a restart after a failed swap does not load the file that
+  // failed.
+  const versions = new BoundedMap<string, PluginSpecs>(2 * maxPlugins);
+  const pluginOf = ({ name, spec, version }: PortablePlugin): PluginSpecs => {
+    const known = versions.get(version) ?? original().plugin(name, spec);
     versions.set(version, known);
-    const [oldest = ""] = versions.keys();
-    if (versions.size > 2 * maxPlugins) versions.delete(oldest);
     return known;
   };
-  const cook = (recipe: Recipe): ChildSpec | undefined => {
-    if (recipe.as === "harness") return plan().harness(recipe.session, recipe.resumes);
-    if (recipe.as === "retraction") return pluginOf(recipe).unmountWorker(recipe.extent);
-    return "spec" in recipe ? pluginOf(recipe)[recipe.as] : plan()[recipe.as];
+  const resolve = (portable: PortableSpec): ChildSpec | undefined => {
+    if (portable.as === "harness") return original().harness(portable.session, portable.resumes);
+    if (portable.as === "retraction") return pluginOf(portable).unmountWorker(portable.extent);
+    return "spec" in portable ? pluginOf(portable)[portable.as] : original()[portable.as];
   };
-  return (recipe) => {
-    const made = cook(recipe as Recipe);
+  return (portable) => {
+    const made = resolve(portable as PortableSpec);
     if (made) return made;
     throw new Error("this machine's config, or its version of Logos, has no such thing.");
   };

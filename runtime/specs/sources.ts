@@ -1,3 +1,5 @@
+// Finds the source files of a plugin, without running it. `logos up --watch` watches them, and a
+// lazy plugin's cached offer is valid only while their digest is unchanged.
 import { createHash } from "node:crypto";
 import { readFileSync, statSync } from "node:fs";
 import { isBuiltin } from "node:module";
@@ -7,7 +9,7 @@ import { realPathOf } from "../modules/files.ts";
 import { isProvidedPackage, Resolver } from "../modules/resolver.ts";
 import { importsIn } from "../modules/scan.ts";
 
-/** The files that a plugin is made from, and a digest of them. Some may not exist yet. */
+/** A plugin's source files, and a digest of them. Some of the files may not exist yet. */
 export type Sources = { files: string[]; digest: string };
 
 const maxFiles = 1000;
@@ -19,7 +21,7 @@ export function scriptsAmong(words: string[]): string[] {
   return words.filter((word) => script.test(word));
 }
 
-/** A module with what it imports, other than packages, or the scripts on a program's command line. */
+/** Returns a module with its local imports, or the scripts on a program's command line. */
 export function sourcesOf(source: PluginSource, folder: string): Sources {
   const words = "command" in source ? [source.command, ...source.args] : [];
   const named = "scripts" in source ? source.scripts : scriptsAmong(words);
@@ -36,11 +38,14 @@ export function sourcesOf(source: PluginSource, folder: string): Sources {
       if (files.size < maxFiles) files.add(imported);
     }
   }
-  // An edit to a tsconfig.json is in the digest only if an import then leads to another file.
+  // An edit to a tsconfig.json changes the digest only if an import then leads to another file.
   return { files: [...files, ...resolver.tsconfigFiles()], digest: hash.digest("hex") };
 }
 
-/** A file that is missing is listed where it is expected, so that its creation is noticed. */
+/**
+ * Yields a file's local imports. A missing one is listed where it is expected, so that its creation
+ * is noticed.
+ */
 function* importedBy(file: string, text: string, resolver: Resolver): Generator<string> {
   const importer = realPathOf(file);
   for (const { specifier, kind } of importsIn(text)) {

@@ -1,3 +1,6 @@
+// Turns a config's settings into the `SystemSpec` that a supervisor runs. The supervisor's and the
+// leader's entry points call `systemSpecOf`. This is where a config key is handed to the process
+// that uses it.
 import type { ContextWindow } from "../../actors/harness/steps/compaction.ts";
 import type { ModelAddress } from "../../actors/traces/conventions.ts";
 import { wantsTraces } from "../../actors/traces/settings.ts";
@@ -6,26 +9,23 @@ import type { SystemSpec } from "../../supervision/specs.ts";
 import type { ModelSettings } from "../config/models.ts";
 import type { Settings } from "../config/schema.ts";
 import { variablesIn, withoutSecrets } from "../config/variables.ts";
+import { nodeChildSpec, nodeCommand, settingsDigest } from "./child.ts";
 import {
   certificatesIn,
   expandAll,
-  nodeChildSpec,
-  nodeCommand,
   pick,
   proxyVariables,
   type SystemSettings,
-  settingsDigest,
-} from "./child.ts";
+} from "./environment.ts";
 import { mountConfigOf, pluginSpecsOf } from "./plugin.ts";
 import { specResolver } from "./portable.ts";
 
 export function systemSpecOf(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemSpec {
-  const { folder, agent, system, limits, supervision, sessionsPerProcess, drill, cluster } =
-    settings;
+  const { folder, agent, limits, supervision, sessionsPerProcess, drill, cluster } = settings;
   const { callTimeoutMs, drainMs, runningSessions, callDeaths } = limits;
   const { hungMs, spares, groups } = supervision;
   const { router, supervisor } = systemNodes;
-  const site: SystemSettings = { ...settings, home, env };
+  const system: SystemSettings = { ...settings, home, env };
   const models = modelsOf(settings);
   const windowsOf = (name: string | undefined): ContextWindow[] => {
     if (name === undefined) return [];
@@ -38,46 +38,46 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     const spec = mountConfigOf(plugin, folder);
     return [name, { ...spec, digest: settingsDigest(spec) }] as const;
   });
-  const decided = [
+  const leaderSettings = [
     configured.map(([name, { digest }]) => [name, digest]),
     settings.approval,
     limits,
   ];
-  const plan: SystemSpec = {
+  const spec: SystemSpec = {
     cluster: cluster && {
       settings: cluster,
       synced: settings.durability === "synced",
-      digest: settingsDigest(decided),
+      digest: settingsDigest(leaderSettings),
       leader: () =>
-        nodeChildSpec(site, supervisor, "supervisor", () => ({ kind: "leader", settings })),
-      resolveSpec: specResolver(() => plan),
+        nodeChildSpec(system, supervisor, "supervisor", () => ({ kind: "leader", settings })),
+      resolveSpec: specResolver(() => spec),
     },
     router: (input) =>
-      nodeChildSpec(site, router, "router", () => ({ kind: "router", ...input() })),
-    observer: planObserver(site, models),
-    model: Object.keys(models).length > 0 ? planModel(site, models) : undefined,
+      nodeChildSpec(system, router, "router", () => ({ kind: "router", ...input() })),
+    observer: observerSpec(system, models),
+    model: Object.keys(models).length > 0 ? modelSpec(system, models) : undefined,
     harness: (session, resumes) => ({
       ...nodeChildSpec(
-        site,
+        system,
         sessionAddress(session),
         "harness",
-        (life) => ({
+        (incarnation) => ({
           kind: "harness",
           session,
-          system,
+          system: settings.system,
           agent,
           limits,
           windows,
-          replacement: resumes || life > 0,
+          replacement: resumes || incarnation > 0,
         }),
         () => (agent ? certificatesIn(env) : {}),
       ),
       pack: sessionsPerProcess,
     }),
-    spare: nodeCommand(site, certificatesIn(env)),
+    spare: nodeCommand(system, certificatesIn(env)),
     spares,
     watchdogLimits: { hungMs },
-    plugin: (name, spec) => pluginSpecsOf(site, name, spec),
+    plugin: (name, spec) => pluginSpecsOf(system, name, spec),
     configured: new Map(configured),
     approval: new Map([
       ...Object.entries(settings.approval),
@@ -95,7 +95,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
       ownAgent: agent !== undefined,
     },
     async checkPlugin(plugin, pin) {
-      // Not loaded before, because zod would slow every start of the supervisor.
+      // Load the schema only now, because zod would slow every start of the supervisor.
       const { checkPluginEntry } = await import("../config/schema.ts");
       return mountConfigOf(
         checkPluginEntry(plugin, settings, cluster && { leader: cluster.machine, pin }),
@@ -105,38 +105,43 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     // A running machine stays in the cluster that it joined.
     revise: (revised) => systemSpecOf({ ...(revised as unknown as Settings), cluster }, home, env),
   };
-  return plan;
+  return spec;
 }
 
-/** By name, with the config's `model` under "". */
+/** Returns the models by name, with the config's `model` under "". */
 function modelsOf({ model, models }: Settings): Record<string, ModelSettings> {
-  const usual = typeof model === "string" ? models[model] : model;
-  return { ...(usual && { "": usual }), ...models };
+  const defaultModel = typeof model === "string" ? models[model] : model;
+  return { ...(defaultModel && { "": defaultModel }), ...models };
 }
 
-/** It alone exports traces, so it alone is given the variables, whose headers hold secrets. */
-function planObserver(
-  site: SystemSettings,
+/**
+ * Only the observer exports traces, so only it gets the `OTEL_` variables, whose headers contain
+ * secrets.
+ */
+function observerSpec(
+  system: SystemSettings,
   models: Record<string, ModelSettings>,
 ): SystemSpec["observer"] {
   const { observer: name } = systemNodes;
-  const traced = (): boolean => wantsTraces(variablesIn(site, site.env));
+  const traced = (): boolean => wantsTraces(variablesIn(system, system.env));
   const addresses = () =>
     Object.fromEntries(Object.entries(models).map(([key, model]) => [key, addressOf(model)]));
   return nodeChildSpec(
-    site,
+    system,
     name,
     "observer",
-    (life) => ({
+    (incarnation) => ({
       kind: "observer",
       name,
-      replacement: life > 0,
-      traces: traced() ? { models: addresses(), missed: life > 0 || !!site.cluster } : undefined,
+      replacement: incarnation > 0,
+      traces: traced()
+        ? { models: addresses(), missed: incarnation > 0 || !!system.cluster }
+        : undefined,
     }),
     () => {
       if (!traced()) return {};
-      const own = pick(variablesIn(site, site.env), (each) => each.startsWith("OTEL_"));
-      return { ...certificatesIn(site.env), ...own };
+      const own = pick(variablesIn(system, system.env), (each) => each.startsWith("OTEL_"));
+      return { ...certificatesIn(system.env), ...own };
     },
   );
 }
@@ -148,23 +153,23 @@ function addressOf(settings: ModelSettings): ModelAddress {
   return { provider, model, host, port: Number(port) || (protocol === "https:" ? 443 : 80) };
 }
 
-function planModel(
-  site: SystemSettings,
+function modelSpec(
+  system: SystemSettings,
   models: Record<string, ModelSettings>,
 ): SystemSpec["model"] {
   const all = Object.values(models);
   const keyNames = all.map((model) => ("apiKeyEnv" in model ? model.apiKeyEnv : undefined));
-  const plan = nodeChildSpec(
-    site,
+  const spec = nodeChildSpec(
+    system,
     systemNodes.model,
     "model",
     (epoch) => ({ kind: "model", models, epoch }),
     () => ({
-      ...certificatesIn(site.env),
-      ...proxyVariables(site),
-      ...pick(variablesIn(site, site.env), (name) => keyNames.includes(name)),
-      ...expandAll(Object.assign({}, ...all.map((model) => "env" in model && model.env)), site),
+      ...certificatesIn(system.env),
+      ...proxyVariables(system),
+      ...pick(variablesIn(system, system.env), (name) => keyNames.includes(name)),
+      ...expandAll(Object.assign({}, ...all.map((model) => "env" in model && model.env)), system),
     }),
   );
-  return { ...plan, digest: settingsDigest(models) };
+  return { ...spec, digest: settingsDigest(models) };
 }

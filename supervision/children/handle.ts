@@ -3,38 +3,17 @@ import type { Failure } from "../../protocol/errors.ts";
 import type { Registry } from "../../protocol/routing/registry.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import { stopGraceMs } from "../os/process-group.ts";
-import type { ChildContext, ChildEvent, ChildKind, childMachine } from "./machine.ts";
+import { type ChildRow, machineMark } from "../status/process-row.ts";
+import type { ChildContext, ChildEvent, childMachine } from "./machine.ts";
 
-export type ChildRow = {
-  id: string;
-  kind: ChildKind | "spare";
-  state: string;
-  pid: number | null;
-  /** In a cluster, the one that it runs on. */
-  machine?: string;
-  provides: string[];
-  waitingFor: string[];
-  restarts: number;
-  /** For a child that has failed: why, and the last of what it wrote. */
-  failure?: string;
-  output?: string;
-  warnings?: string[];
-};
-
-/** Marks a machine in `waitingFor`. No tool's name has a space. */
-const machineMark = "machine ";
-
-/** The machine that a row is pinned to, if it waits for that and not for tools. */
-export function machineAwaitedBy({ waitingFor }: Pick<ChildRow, "waitingFor">): string | undefined {
-  return waitingFor.find((each) => each.startsWith(machineMark))?.slice(machineMark.length);
-}
-
-/** A view of one child's statechart. */
+/**
+ * Wraps one child's `childMachine` actor, with getters for its state and methods for its events.
+ */
 export class ChildHandle {
   readonly #actor: Actor<typeof childMachine>;
   readonly #inherited: StatusReport | undefined;
-  /** The life of the row that was last reported on its behalf. */
-  #seen: string | undefined;
+  /** The incarnation in the routing table row from which `syncWithTable` last made a report. */
+  #reportedIncarnation: string | undefined;
   #wasOnBus = false;
 
   constructor(actor: Actor<typeof childMachine>, inherited: StatusReport | undefined) {
@@ -42,7 +21,10 @@ export class ChildHandle {
     this.#inherited = inherited;
   }
 
-  /** What callers may wait for. Until it has been ready, that is what its predecessor offered. */
+  /**
+   * The tools that callers may wait for. A child that has never been ready inherits its
+   * predecessor's.
+   */
   get offer(): StatusReport | undefined {
     return this.context.offer ?? this.#inherited;
   }
@@ -67,12 +49,14 @@ export class ChildHandle {
     return this.snapshot.matches("dormant");
   }
 
-  /** The machine that it is pinned to, while that is not up. */
+  /** The machine that the child is pinned to, while that machine is not up. */
   get awaitedMachine(): string | undefined {
     return this.context.report?.awaits;
   }
 
-  /** It has no process, and will get none by itself. */
+  /**
+   * Whether the child has no process, and will get none until it is woken or its machine comes up.
+   */
   get parked(): boolean {
     return this.dormant || this.awaitedMachine !== undefined;
   }
@@ -81,41 +65,48 @@ export class ChildHandle {
     return this.snapshot.status === "done";
   }
 
-  /** It ended because the supervisor told it to. */
+  /** Whether the child ended because the supervisor stopped it. */
   get stopped(): boolean {
     return this.snapshot.matches("stopped");
   }
 
-  /** It has not answered the supervisor's last ping. */
+  /** Whether the child has left the supervisor's last ping unanswered. */
   get silent(): boolean {
     return this.context.location?.process?.watchdog.silent === true;
   }
 
-  /** Set once the supervisor has given up on it. For a harness, to finish is no failure. */
+  /**
+   * Why the supervisor has given up on the child, if it has. A harness that finishes has not
+   * failed.
+   */
   get failure(): Failure | undefined {
     const { value, context } = this.snapshot;
-    const lost = value === "failed" || (value === "finished" && context.spec.kind !== "harness");
-    // A harness whose link to the supervisor is cut can do its work and leave before it has reported.
-    const leftUnheard =
+    const endedForGood =
+      value === "failed" || (value === "finished" && context.spec.kind !== "harness");
+    // A harness whose control channel is cut can do its work and exit without ever reporting.
+    const leftUnreported =
       context.spec.kind === "harness" && context.exit.code === 0 && this.#wasOnBus;
-    return lost && !leftUnheard ? context.failure : undefined;
+    return endedForGood && !leftUnreported ? context.failure : undefined;
   }
 
-  /** Reports for a program that is not ours, and for a survivor that is too busy to. */
+  /**
+   * Makes a status report from the child's row in the routing table. A Python or Go program never
+   * sends reports, and an adopted orphan may be too busy to send one.
+   */
   syncWithTable(table: Registry): void {
     const { spec, incarnation, location, report, orphan } = this.context;
     const row = table.node(spec.id);
-    if (!row || !location?.process || row.incarnation === this.#seen) return;
+    if (!row || !location?.process || row.incarnation === this.#reportedIncarnation) return;
     const { provides, needs, stream, pid } = row;
     this.#wasOnBus ||= pid === location.process.id?.pid;
-    const unheard = !report && orphan?.life === incarnation && pid === location.process.id?.pid;
-    if (spec.foreign ? row.epoch !== incarnation : !unheard) return;
-    this.#seen = row.incarnation;
-    const seen = { state: "active", ready: true, waitingFor: [], provides, needs, stream, pid };
-    this.send({ type: "seen", report: seen });
+    const unreported = !report && orphan?.life === incarnation && pid === location.process.id?.pid;
+    if (spec.foreign ? row.epoch !== incarnation : !unreported) return;
+    this.#reportedIncarnation = row.incarnation;
+    const fromRow = { state: "active", ready: true, waitingFor: [], provides, needs, stream, pid };
+    this.send({ type: "seen", report: fromRow });
   }
 
-  /** Calls `listener` now, and at each step of its chart. */
+  /** Calls `listener` now, and after each transition of the child's statechart. */
   subscribe(listener: () => void): void {
     if (!this.ended) this.#actor.subscribe(listener);
     listener();

@@ -1,26 +1,22 @@
+// Runs one incarnation of a child: a single run between restarts. `childMachine` invokes
+// `incarnationActor`, which finds a process, passes signals to it, and sends back its reports,
+// output and exit. On a cluster's leader, the process is on whichever machine `spawnRemote`
+// chooses.
 import { fromCallback } from "xstate";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
-import {
-  type Command,
-  type Exit,
-  type OsProcess,
-  startFailureReport,
-  type Task,
-} from "../os/os-process.ts";
+import { type Exit, type OsProcess, startFailureReport, type Task } from "../os/os-process.ts";
 import { onWindows } from "../os/process-id.ts";
 import type { ProcessPool } from "../os/process-pool.ts";
 import { statsOf } from "../os/process-stats.ts";
 import type { WatchdogLimits } from "../os/watchdog.ts";
+import type { LaunchCommand } from "./child-spec.ts";
 
-/** How to start one life of a child. A program that is not ours gets no brief. */
-export type LaunchCommand = Command & { brief?: object };
-
-/** Where a life is running. */
+/** The process that an incarnation runs in, and the id of its task there. */
 export type ProcessLocation = { process: OsProcess; task: string };
 
-/** The same on another machine, whose own supervisor has the process. */
+/** The location of an incarnation on a cluster machine, whose own supervisor owns the process. */
 export type RemoteLocation = {
   process?: undefined;
   task: string;
@@ -28,85 +24,85 @@ export type RemoteLocation = {
   pid: number | null;
 };
 
-/** Begins a life on some machine of a cluster, and gives the way to signal it. */
+/** Starts an incarnation on some machine of a cluster, and returns the function that signals it. */
 export type RemoteSpawner = (
-  life: { life: number; restarts: number; held: boolean },
-  tell: (event: IncarnationEvent) => void,
+  start: { incarnation: number; restarts: number; standby: boolean },
+  emit: (event: IncarnationEvent) => void,
 ) => (signal: ChildSignal) => void;
 
 export interface IncarnationInput {
   id: string;
-  /** A life has this, or else `begin`. */
+  /** Exactly one of `pool` and `spawnRemote` is set. */
   pool?: ProcessPool;
-  spawnRemote?(tell: (event: IncarnationEvent) => void): ReturnType<RemoteSpawner>;
+  spawnRemote?(emit: (event: IncarnationEvent) => void): ReturnType<RemoteSpawner>;
   limits: WatchdogLimits;
-  /** How many lives like this one may share a process. */
+  /** The most tasks of this kind that may share one process. */
   pack?: number;
-  /** Set if an earlier supervisor began this life. */
+  /** Where the incarnation is already running, if an earlier supervisor started it. */
   orphan?: ProcessLocation;
   launch(): LaunchCommand;
   ping?: Task["ping"];
 }
 
 export type IncarnationEvent =
-  | { type: "placed"; place: ProcessLocation | RemoteLocation }
+  | { type: "placed"; location: ProcessLocation | RemoteLocation }
   | { type: "reported"; report: StatusReport }
   | { type: "wrote"; text: string }
   | { type: "exited"; exit: Exit };
 
 export type ChildSignal = "takeOver" | "drain" | "SIGTERM" | "SIGKILL";
-/** `seen` is a report made on the life's behalf, from its row in the table. */
-type LifeOrder = SignalOrder | { type: "seen"; report: StatusReport };
-/** `why` is the reason for a SIGKILL, which goes into the child's log. */
-type SignalOrder = { type: "signal"; signal: ChildSignal; why?: string };
+/** `seen` carries a report that `ChildHandle.syncWithTable` made from the routing table. */
+type IncarnationCommand = SignalCommand | { type: "seen"; report: StatusReport };
+/** `why` is the reason for a SIGKILL, and is written to the child's log. */
+type SignalCommand = { type: "signal"; signal: ChildSignal; why?: string };
 
-/** One life of a child, in a new process, a spare, a shared one or an adopted one. */
-export const incarnationActor = fromCallback<LifeOrder, IncarnationInput>(
+/** Runs an incarnation in a new process, a spare, a shared process or an adopted one. */
+export const incarnationActor = fromCallback<IncarnationCommand, IncarnationInput>(
   ({ input, receive, sendBack }) => {
-    const tell = (event: IncarnationEvent): void => sendBack(event);
+    const emit = (event: IncarnationEvent): void => sendBack(event);
     const { pool } = input;
     if (!pool) {
-      const signal = input.spawnRemote?.(tell);
-      return receive((order) => order.type === "signal" && signal?.(order.signal));
+      const signal = input.spawnRemote?.(emit);
+      return receive((command) => command.type === "signal" && signal?.(command.signal));
     }
-    const signals: SignalOrder[] = [];
-    let place: ProcessLocation | undefined;
+    const signals: SignalCommand[] = [];
+    let location: ProcessLocation | undefined;
     const task: Task = {
       commands: [],
       limits: input.limits,
       ping: input.ping,
       reported(report) {
         task.report = report;
-        tell({ type: "reported", report });
+        emit({ type: "reported", report });
       },
-      wrote: (text) => tell({ type: "wrote", text }),
-      exited: (exit) => tell({ type: "exited", exit }),
-      neverStarted: () => begin(undefined),
+      wrote: (text) => emit({ type: "wrote", text }),
+      exited: (exit) => emit({ type: "exited", exit }),
+      neverStarted: () => start(undefined),
     };
 
-    const begin = (survivor: ProcessLocation | undefined): void => {
+    const start = (orphan: ProcessLocation | undefined): void => {
       try {
         task.commands = [];
-        place = survivor ?? find(pool, input, task);
-        place.process.tasks.set(place.task, task);
-        tell({ type: "placed", place });
-        for (const signal of signals) send(place, task, signal);
+        location = orphan ?? placeTask(pool, input, task);
+        location.process.tasks.set(location.task, task);
+        emit({ type: "placed", location });
+        for (const signal of signals) sendSignal(location, task, signal);
       } catch (error) {
         task.reported(startFailureReport(messageOf(error).replace(/\.?$/, ".")));
         task.exited({ code: 1, signal: null });
       }
     };
 
-    begin(input.orphan);
-    receive((order) => {
-      if (order.type === "seen") return task.reported(order.report);
-      signals.push(order);
-      if (place) send(place, task, order);
+    start(input.orphan);
+    receive((command) => {
+      if (command.type === "seen") return task.reported(command.report);
+      signals.push(command);
+      if (location) sendSignal(location, task, command);
     });
   },
 );
 
-function find(
+function placeTask(
   pool: ProcessPool,
   { id, pack, launch }: IncarnationInput,
   task: Task,
@@ -120,21 +116,22 @@ function find(
   return { process, task: name };
 }
 
-function send(
+function sendSignal(
   { process, task: name }: ProcessLocation,
   { ping, report }: Task,
-  order: SignalOrder,
+  command: SignalCommand,
 ): void {
-  const { signal, why = "was no longer wanted" } = order;
-  if (signal === "SIGKILL") process.signal(signal, { reason: { why, culprit: name } });
+  const { signal, why = "was no longer wanted" } = command;
+  if (signal === "SIGKILL") process.signal(signal, { reason: { why, taskId: name } });
   else if (signal === "SIGTERM") process.signal(signal);
   else if (!ping) process.send({ type: signal, task: name });
   else if (signal === "drain") process.signal("SIGTERM", { member: drainerOf(process, report) });
 }
 
 /**
- * A program drains at TERM, and may need its helpers meanwhile. A wrapper would die of it at once,
- * so it goes to the pid that registered, if that is truly in the group.
+ * Returns the pid to send SIGTERM to, so that a Python or Go program drains. That is the pid that
+ * registered, if it is in the process group. Signalling the whole group would kill a wrapper such
+ * as `go run` at once, and also helpers that the program still needs.
  */
 export function drainerOf({ id }: OsProcess, report: StatusReport | undefined): number | undefined {
   const { pid = 0 } = report ?? {};

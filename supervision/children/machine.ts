@@ -1,18 +1,19 @@
+// The statechart of one supervised child, through all of its incarnations. `childMachine` starts a
+// process, applies the restart policy when that process dies, and escalates a stop from drain to
+// SIGTERM to SIGKILL. `ChildRegistry` runs one for each child. Its state names are stored and shown
+// by `logos ps`, so they must not change.
 import { assign, emit, enqueueActions, not, sendTo, setup } from "xstate";
 import type { Failure } from "../../protocol/errors.ts";
-import type { Json } from "../../protocol/json.ts";
-import type { Assignment } from "../cluster/leader-protocol.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import type { Exit } from "../os/os-process.ts";
 import { termGraceMs } from "../os/process-group.ts";
-import type { WatchdogLimits } from "../os/watchdog.ts";
 import { logLine } from "../status/logs.ts";
+import type { ChildHistory, ChildSpec } from "./child-spec.ts";
 import {
   type ChildSignal,
   type IncarnationEvent,
   type IncarnationInput,
   incarnationActor,
-  type LaunchCommand,
   type ProcessLocation,
   type RemoteLocation,
   type RemoteSpawner,
@@ -25,42 +26,9 @@ import {
   describeExit,
   healthyAfterMs,
   type RestartIntensity,
-  type RestartPolicy,
   restartDelayMs,
   zeroIntensity,
 } from "./restart-policy.ts";
-
-export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer" | "supervisor";
-
-export interface ChildSpec extends RestartPolicy, WatchdogLimits {
-  id: string;
-  kind: ChildKind;
-  startTimeoutMs: number;
-  /** Of what it runs. The next supervisor adopts a survivor only if its own plan has the same. */
-  digest?: string;
-  /** It sends no reports. It is ready once its row, with `life` as the epoch, is in the table. */
-  foreign?: boolean;
-  /** It loads, and goes no further until it is told to take over. */
-  held?: boolean;
-  /** The system's start waits for it only for a while. */
-  mayBeLate?: boolean;
-  pack?: number;
-  /** For a cluster's leader: what a machine makes its own plan from, and which machine that must be. */
-  recipe?: Json;
-  machine?: string;
-  /** If its machine is not up it waits, where any other would fail. */
-  awaitsMachine?: boolean;
-  /** For a machine of a cluster: the one life that it runs this for. */
-  assignment?: Assignment;
-  /** `life` counts from 0. */
-  launch(life: number, held: boolean): LaunchCommand;
-}
-
-/** What became of a child under an earlier supervisor, if it has no process now. */
-export type ChildHistory = {
-  restarts: number;
-  end?: { state: "finished" | "failed"; failure: Failure; output: string; offer?: StatusReport };
-};
 
 export interface ChildInput extends Pick<IncarnationInput, "pool" | "ping"> {
   spec: ChildSpec;
@@ -68,7 +36,7 @@ export interface ChildInput extends Pick<IncarnationInput, "pool" | "ping"> {
   orphan?: Partial<ProcessLocation> & { life: number; restarts: number };
   history?: ChildHistory;
   withoutSecrets(text: string): string;
-  /** It begins with no process, and is taken to offer this. */
+  /** If this is set, the child starts dormant, and callers assume that it offers these tools. */
   dormantOffer?: StatusReport;
 }
 
@@ -76,15 +44,25 @@ export interface ChildContext extends ChildInput {
   incarnation: number;
   restarts: number;
   standby: boolean;
-  /** What is to follow the present life, if it is not a restart. */
+  /**
+   * The state to enter when the current incarnation ends, if a stop, suspend or wake has chosen
+   * one.
+   */
   next?: "dormant" | "alive" | "stopped";
   graceMs: number;
-  /** These four are of the present life. `excused` means that a suspect call has it to itself. */
+  /** `location`, `report`, `healthy` and `isolating` are reset for each incarnation. */
   location?: ProcessLocation | RemoteLocation;
   report?: StatusReport;
   healthy: boolean;
-  excused: boolean;
-  /** The last report from a life that was ready. It says what to wait for during a restart. */
+  /**
+   * A call that is suspected of crashing the plugin is running. A crash does not count against the
+   * plugin.
+   */
+  isolating: boolean;
+  /**
+   * The last report sent while the child was ready. During a restart, callers wait for the tools in
+   * it.
+   */
   offer?: StatusReport;
   output: string;
   exit: Exit;
@@ -94,44 +72,43 @@ export interface ChildContext extends ChildInput {
 
 export type ChildEvent =
   | IncarnationEvent
-  /** `suspend` ends the process and keeps the child, for a `wake`. */
+  /** `suspend` ends the process but keeps the child, so that `wake` can start it again. */
   | { type: "stop" | "suspend"; graceMs: number }
-  | { type: "wake" | "takeOver" | "pardon" | "countRestart" }
-  | { type: "excuse"; excused: boolean }
+  | { type: "wake" | "takeOver" | "resetIntensity" | "countRestart" }
+  | { type: "isolate"; isolating: boolean }
   | { type: "seen"; report: StatusReport }
   | { type: "giveUp"; why: string };
 
-/** Something that a person watching the system would want to be told. */
-export type ChildNotification = { type: "news"; id: string } & (
+/** A child's output or death. The supervisor logs it, and publishes it without its `type`. */
+export type ChildNotification = { type: "notification"; id: string } & (
   | { output: string }
   | { death: string; final?: true }
 );
 
 const keptOutputChars = 4000;
 
-function deathIn({ exit, failure, offer, orphan }: ChildContext): ChildDeath {
+function deathOf({ exit, failure, offer, orphan }: ChildContext): ChildDeath {
   return { exit, failure, everReady: offer !== undefined || orphan !== undefined };
 }
 
-/** The output is masked as it is kept, since `ps` shows it and the home's record stores it. */
-function outputAfter({ output, withoutSecrets }: ChildContext, text: string): string {
-  // More is masked than is kept, so that the cut cannot leave the end of a secret.
+/** Masks secrets before keeping the output, because `ps` shows it and `system.json` stores it. */
+function appendOutput({ output, withoutSecrets }: ChildContext, text: string): string {
+  // Mask more than is kept, so that the cut cannot leave the end of a secret unmasked.
   return withoutSecrets((output + text).slice(-4 * keptOutputChars)).slice(-keptOutputChars);
 }
 
-function slowStart({ spec }: ChildContext): string {
+function describeSlowStart({ spec }: ChildContext): string {
   return `was not ready within ${spec.startTimeoutMs / 1000} s`;
 }
 
 function failureOf(context: ChildContext): Failure {
   const output = context.output.trim();
-  const said = output && ` Its last output:\n${output.slice(-1000)}`;
-  const message = describeDeaths(deathIn(context), context.intensity, context.spec) + said;
+  const lastOutput = output && ` Its last output:\n${output.slice(-1000)}`;
+  const message = describeDeaths(deathOf(context), context.intensity, context.spec) + lastOutput;
   const failure: Failure = context.failure ?? { code: "provider_failed", message };
   return { ...failure, message: context.withoutSecrets(failure.message) };
 }
 
-/** One supervised child, through all of its lives. */
 export const childMachine = setup({
   types: {
     input: {} as ChildInput,
@@ -139,62 +116,62 @@ export const childMachine = setup({
     events: {} as ChildEvent,
     emitted: {} as ChildNotification,
   },
-  actors: { life: incarnationActor },
+  actors: { incarnation: incarnationActor },
   guards: {
-    isAsleep: ({ context }) => context.dormantOffer !== undefined,
+    startsDormant: ({ context }) => context.dormantOffer !== undefined,
     hadEnded: ({ context }, state: string) => context.history?.end?.state === state,
     isReady: ({ context }) => context.report?.ready === true,
-    isHeld: ({ context }) => context.standby && context.report?.state === "loaded",
+    isOnStandby: ({ context }) => context.standby && context.report?.state === "loaded",
     hasLessGrace: ({ context, event }) => "graceMs" in event && event.graceMs < context.graceMs,
     nextIs: ({ context }, next: ChildContext["next"]) => context.next === next,
-    verdictIs: ({ context }, verdict: string) =>
-      decideRestart(deathIn(context), context.intensity, context.spec) === verdict,
+    decisionIs: ({ context }, decision: string) =>
+      decideRestart(deathOf(context), context.intensity, context.spec) === decision,
   },
   actions: {
-    signal: sendTo("life", (_, signal: ChildSignal) => ({ type: "signal", signal })),
-    killSlowStarter: sendTo("life", ({ context }) => ({
+    signal: sendTo("incarnation", (_, signal: ChildSignal) => ({ type: "signal", signal })),
+    killSlowStarter: sendTo("incarnation", ({ context }) => ({
       type: "signal",
       signal: "SIGKILL",
-      why: slowStart(context),
+      why: describeSlowStart(context),
     })),
-    killSlowStopper: sendTo("life", ({ context }) => ({
+    killSlowStopper: sendTo("incarnation", ({ context }) => ({
       type: "signal",
       signal: "SIGKILL",
       why: `did not stop within ${(context.graceMs + termGraceMs) / 1000} s of being asked to`,
     })),
-    // This is not news of a death, which would be taken for a crash.
+    // Emit this as output. A `death` notification would be treated as a crash.
     logKill: enqueueActions(({ context: { spec, exit }, enqueue }) => {
       if (exit.why)
-        enqueue.emit({ type: "news", id: spec.id, output: logLine(describeExit(exit)) });
+        enqueue.emit({ type: "notification", id: spec.id, output: logLine(describeExit(exit)) });
     }),
-    noteReport: assign(({ context }, report: StatusReport) => ({
+    recordReport: assign(({ context }, report: StatusReport) => ({
       report,
       offer: report.ready ? report : context.offer,
       failure: report.failure ?? context.failure,
       healthy: context.healthy || report.worked === true,
     })),
-    noteNext: assign({
+    recordNext: assign({
       next: ({ context: { next }, event: { type } }) => {
         if (type === "stop" || next === "stopped") return "stopped";
         return type === "suspend" ? "dormant" : next && "alive";
       },
     }),
-    noteGrace: assign({ graceMs: ({ event }) => ("graceMs" in event ? event.graceMs : 0) }),
-    noteSlowStart: assign({
+    recordGrace: assign({ graceMs: ({ event }) => ("graceMs" in event ? event.graceMs : 0) }),
+    recordSlowStart: assign({
       failure: ({ context }) => ({
         code: "provider_failed" as const,
-        message: `It ${slowStart(context)}.`,
+        message: `It ${describeSlowStart(context)}.`,
       }),
     }),
     countDeath: assign({
-      intensity: ({ context: { intensity, exit, healthy, excused, spec } }) =>
-        excused
+      intensity: ({ context: { intensity, exit, healthy, isolating, spec } }) =>
+        isolating
           ? intensity
-          : addDeath(intensity, { exit, proven: healthy, now: performance.now() }, spec),
+          : addDeath(intensity, { exit, healthy, now: performance.now() }, spec),
     }),
     countRestart: assign({ restarts: ({ context }) => context.restarts + 1 }),
-    tellOfDeath: emit(({ context: { spec, exit } }, final: boolean) => ({
-      type: "news" as const,
+    emitDeath: emit(({ context: { spec, exit } }, final: boolean) => ({
+      type: "notification" as const,
       id: spec.id,
       death: describeExit(exit),
       ...(final && { final }),
@@ -202,10 +179,11 @@ export const childMachine = setup({
   },
   delays: {
     startTime: ({ context }) => context.spec.startTimeoutMs,
-    backoff: ({ context: { excused, exit, healthy, intensity } }) =>
-      excused || (exit.outside && healthy) ? 0 : restartDelayMs(intensity, Math.random()),
-    // Only a plugin's own code can go wrong just after it is ready.
-    steady: ({ context: { spec } }) =>
+    backoff: ({ context: { isolating, exit, healthy, intensity } }) =>
+      isolating || (exit.outside && healthy) ? 0 : restartDelayMs(intensity, Math.random()),
+    // Only a plugin's own code can fail just after it is ready, so other children are healthy at
+    // once.
+    healthyAfter: ({ context: { spec } }) =>
       spec.kind === "plugin" && !spec.foreign ? healthyAfterMs : 0,
     grace: ({ context }) => context.graceMs,
     termGrace: termGraceMs,
@@ -221,7 +199,7 @@ export const childMachine = setup({
     failure: input.history?.end?.failure,
     graceMs: 0,
     healthy: false,
-    excused: false,
+    isolating: false,
     output: input.history?.end?.output ?? "",
     exit: { code: null, signal: null },
     intensity: zeroIntensity,
@@ -231,33 +209,33 @@ export const childMachine = setup({
     stop: ".stopped",
     takeOver: { actions: assign({ standby: false }) },
     countRestart: { actions: "countRestart" },
-    pardon: { actions: assign({ intensity: zeroIntensity }) },
+    resetIntensity: { actions: assign({ intensity: zeroIntensity }) },
   },
   states: {
     new: {
       always: [
         { guard: { type: "hadEnded", params: "finished" }, target: "finished" },
         { guard: { type: "hadEnded", params: "failed" }, target: "failed" },
-        { guard: "isAsleep", target: "dormant" },
+        { guard: "startsDormant", target: "dormant" },
         { target: "alive" },
       ],
     },
     alive: {
-      entry: assign({ failure: undefined, next: undefined, healthy: false, excused: false }),
+      entry: assign({ failure: undefined, next: undefined, healthy: false, isolating: false }),
       exit: assign({
         location: undefined,
         report: undefined,
         incarnation: ({ context }) => context.incarnation + 1,
       }),
       invoke: {
-        id: "life",
-        src: "life",
+        id: "incarnation",
+        src: "incarnation",
         input: ({
           context: { spec, pool, ping, spawnRemote, orphan, incarnation, restarts, standby },
         }) => ({
           id: spec.id,
           pool,
-          spawnRemote: spawnRemote?.bind(null, { life: incarnation, restarts, held: standby }),
+          spawnRemote: spawnRemote?.bind(null, { incarnation, restarts, standby }),
           ping,
           limits: spec,
           pack: spec.pack,
@@ -266,16 +244,16 @@ export const childMachine = setup({
         }),
       },
       on: {
-        placed: { actions: assign({ location: ({ event }) => event.place }) },
-        seen: { actions: sendTo("life", ({ event }) => event) },
-        reported: { actions: { type: "noteReport", params: ({ event }) => event.report } },
+        placed: { actions: assign({ location: ({ event }) => event.location }) },
+        seen: { actions: sendTo("incarnation", ({ event }) => event) },
+        reported: { actions: { type: "recordReport", params: ({ event }) => event.report } },
         wrote: {
           actions: [
             assign({
-              output: ({ context, event }) => outputAfter(context, event.text),
+              output: ({ context, event }) => appendOutput(context, event.text),
             }),
             emit(({ context, event }) => ({
-              type: "news",
+              type: "notification",
               id: context.spec.id,
               output: event.text,
             })),
@@ -283,23 +261,23 @@ export const childMachine = setup({
         },
         exited: { target: "dead", actions: assign({ exit: ({ event }) => event.exit }) },
         takeOver: { actions: [assign({ standby: false }), { type: "signal", params: "takeOver" }] },
-        excuse: { actions: assign({ excused: ({ event }) => event.excused }) },
-        stop: { target: ".stopping", actions: ["noteNext", "noteGrace"] },
-        suspend: { target: ".stopping", actions: ["noteNext", "noteGrace"] },
+        isolate: { actions: assign({ isolating: ({ event }) => event.isolating }) },
+        stop: { target: ".stopping", actions: ["recordNext", "recordGrace"] },
+        suspend: { target: ".stopping", actions: ["recordNext", "recordGrace"] },
       },
       initial: "starting",
       states: {
         starting: {
           always: [
             { guard: "isReady", target: "running" },
-            { guard: "isHeld", target: "loaded" },
+            { guard: "isOnStandby", target: "loaded" },
           ],
           after: {
-            startTime: { actions: ["noteSlowStart", "killSlowStarter"] },
+            startTime: { actions: ["recordSlowStart", "killSlowStarter"] },
           },
         },
-        loaded: { always: { guard: not("isHeld"), target: "starting" } },
-        running: { after: { steady: { actions: assign({ healthy: true }) } } },
+        loaded: { always: { guard: not("isOnStandby"), target: "starting" } },
+        running: { after: { healthyAfter: { actions: assign({ healthy: true }) } } },
         stopping: {
           entry: { type: "signal", params: "drain" },
           initial: "draining",
@@ -307,12 +285,12 @@ export const childMachine = setup({
             draining: {
               after: { grace: "terminating" },
               on: {
-                // A stop of the whole system does not wait out the longer grace of a swap.
+                // A stop of the whole system shortens the longer grace period of a swap.
                 stop: {
                   guard: "hasLessGrace",
                   target: "draining",
                   reenter: true,
-                  actions: ["noteNext", "noteGrace"],
+                  actions: ["recordNext", "recordGrace"],
                 },
               },
             },
@@ -323,9 +301,9 @@ export const childMachine = setup({
             killing: { entry: "killSlowStopper" },
           },
           on: {
-            stop: { actions: "noteNext" },
-            suspend: { actions: "noteNext" },
-            wake: { actions: "noteNext" },
+            stop: { actions: "recordNext" },
+            suspend: { actions: "recordNext" },
+            wake: { actions: "recordNext" },
             exited: {
               target: "#child.between",
               actions: [assign({ exit: ({ event }) => event.exit }), "logKill"],
@@ -337,18 +315,18 @@ export const childMachine = setup({
     dead: {
       entry: "countDeath",
       always: [
-        { guard: { type: "verdictIs", params: "finish" }, target: "finished" },
+        { guard: { type: "decisionIs", params: "finish" }, target: "finished" },
         {
-          guard: { type: "verdictIs", params: "fail" },
+          guard: { type: "decisionIs", params: "fail" },
           target: "failed",
-          actions: { type: "tellOfDeath", params: true },
+          actions: { type: "emitDeath", params: true },
         },
-        { target: "restarting", actions: { type: "tellOfDeath", params: false } },
+        { target: "restarting", actions: { type: "emitDeath", params: false } },
       ],
     },
     restarting: {
       after: { backoff: { target: "between", actions: "countRestart" } },
-      on: { suspend: { actions: "noteNext" }, wake: { actions: "noteNext" } },
+      on: { suspend: { actions: "recordNext" }, wake: { actions: "recordNext" } },
     },
     between: {
       always: [

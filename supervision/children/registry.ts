@@ -1,49 +1,45 @@
+// Holds the supervisor's children, and publishes their changes to the rest of the supervisor.
+// `SupervisorContext` owns the one `ChildRegistry`. A child's key is its id, except during a swap
+// and for a cluster assignment, when two children may have the same id.
 import { createActor } from "xstate";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import { ChangeDetector } from "../status/change-detector.ts";
+import type { ChildKind } from "./child-spec.ts";
 import { ChildHandle } from "./handle.ts";
-import {
-  type ChildInput,
-  type ChildKind,
-  type ChildNotification,
-  childMachine,
-} from "./machine.ts";
+import { type ChildInput, type ChildNotification, childMachine } from "./machine.ts";
 
-/** The supervisor's children. Each is kept under its id, or another key until it has that to itself. */
 export class ChildRegistry {
   readonly changes = new ChangeSignal();
-  /** Goes up when a child comes, goes, moves or fails. */
+  readonly notifications = new Listeners<[ChildNotification]>();
+  readonly harnessChanges = new Listeners<[id: string]>();
+  /** Fires when a harness has ended, after it has been removed from the registry. */
+  readonly harnessEnds = new Listeners<[ChildHandle]>();
+  /** Increases when a child is added, removed, given another process, or fails. */
   placementVersion = 0;
   readonly #children = new Map<string, ChildHandle>();
-  /** All but the harnesses, which may be thousands, and must not be walked at each change. */
-  readonly #lasting = new Map<string, ChildHandle>();
-  readonly #listeners: ((news: ChildNotification) => void)[] = [];
-
-  onNews(listener: (news: ChildNotification) => void): void {
-    this.#listeners.push(listener);
-  }
-
-  onHarnessChange: (id: string) => void = () => {};
-
-  /** For each harness, once it has ended and its session has no process. */
-  onHarnessEnd: (child: ChildHandle) => void = () => {};
+  /**
+   * Every child except the harnesses. There may be thousands of those, too many to visit at each
+   * change.
+   */
+  readonly #longLived = new Map<string, ChildHandle>();
 
   get(id: string): ChildHandle | undefined {
     return this.#children.get(id);
   }
 
   of(...kinds: ChildKind[]): ChildHandle[] {
-    const among = kinds.includes("harness") ? this.#children : this.#lasting;
+    const among = kinds.includes("harness") ? this.#children : this.#longLived;
     return [...among.values()].filter(({ context }) => kinds.includes(context.spec.kind));
   }
 
   get harnessCount(): number {
-    return this.#children.size - this.#lasting.size;
+    return this.#children.size - this.#longLived.size;
   }
 
   longLived(): ReadonlyMap<string, ChildHandle> {
-    return this.#lasting;
+    return this.#longLived;
   }
 
   all(): ChildHandle[] {
@@ -57,20 +53,20 @@ export class ChildRegistry {
   start(input: ChildInput, key: string, inherited: StatusReport | undefined): ChildHandle {
     const actor = createActor(childMachine, { input });
     const child = new ChildHandle(actor, inherited);
-    const look = new ChangeDetector();
+    const detector = new ChangeDetector();
     this.#set(key, child);
-    actor.on("news", (news) => {
+    actor.on("notification", (notification) => {
       const keyed = this.#children.get(key) === child && !input.spec.assignment;
       const id = keyed ? key : input.spec.id;
-      for (const listener of this.#listeners) listener({ ...news, id });
+      this.notifications.fire({ ...notification, id });
     });
     actor.subscribe(({ context: { location, restarts, report } }) => {
-      if (look.changed([location, restarts, report?.pid, child.failure]))
+      if (detector.changed([location, restarts, report?.pid, child.failure]))
         this.placementVersion += 1;
       if (input.spec.kind === "harness") {
         if (child.ended) this.#delete(key);
-        this.onHarnessChange(key);
-        if (child.ended) this.onHarnessEnd(child);
+        this.harnessChanges.fire(key);
+        if (child.ended) this.harnessEnds.fire(child);
       }
       this.changes.fire();
     });
@@ -78,7 +74,7 @@ export class ChildRegistry {
     return child;
   }
 
-  /** In place of a child that has ended. */
+  /** Moves the child at `key` to `id`, replacing the ended child that was there. */
   rename(key: string, id: string): void {
     const child = this.#children.get(key);
     if (child) this.#set(id, child);
@@ -86,7 +82,7 @@ export class ChildRegistry {
     this.changes.fire();
   }
 
-  /** Stops a child, and forgets it once its process has exited. */
+  /** Stops a child, and removes it once its process has exited. */
   async remove(key: string): Promise<void> {
     const child = this.#children.get(key);
     if (!child) return;
@@ -96,7 +92,7 @@ export class ChildRegistry {
     this.changes.fire();
   }
 
-  /** Resolves once their processes have exited. */
+  /** Stops every child of these kinds, and resolves once their processes have exited. */
   stop(...kinds: ChildKind[]): Promise<void> {
     const stopping = this.of(...kinds);
     for (const child of stopping) child.stop();
@@ -105,13 +101,13 @@ export class ChildRegistry {
 
   #set(key: string, child: ChildHandle): void {
     this.#children.set(key, child);
-    if (child.context.spec.kind !== "harness") this.#lasting.set(key, child);
+    if (child.context.spec.kind !== "harness") this.#longLived.set(key, child);
     this.placementVersion += 1;
   }
 
   #delete(key: string): void {
     this.#children.delete(key);
-    this.#lasting.delete(key);
+    this.#longLived.delete(key);
     this.placementVersion += 1;
   }
 }

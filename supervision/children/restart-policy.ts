@@ -1,3 +1,8 @@
+// The pure decisions about restarts: whether a dead child is restarted, how soon, and how its death
+// is described. `childMachine` calls them. The restart types and the restart intensity follow
+// Erlang/OTP.
+
+import { backoffMs } from "../../protocol/async/backoff.ts";
 import type { Failure } from "../../protocol/errors.ts";
 import type { Exit } from "../os/os-process.ts";
 
@@ -6,34 +11,37 @@ type RestartType = (typeof restartTypes)[number];
 
 export type RestartPolicy = { restart: RestartType; maxRestarts: number; withinMs: number };
 
-/** What counts against a child. Either count ends in `failed` once it is over `maxRestarts`. */
+/** A child's recent deaths. The child fails once either count is over `maxRestarts`. */
 export interface RestartIntensity {
-  /** When it died by its own fault, within the last `withinMs`. */
+  /** The times within the last `withinMs` at which the child died by its own fault. */
   crashes: number[];
-  /** Lives in a row that ended before they had shown that they work, whoever ended them. */
+  /** How many incarnations in a row died before they were healthy, whatever the cause. */
   earlyDeaths: number;
 }
 
-/** One life of a child, as the restart policy sees it. */
+/** How one incarnation ended. */
 export interface ChildDeath {
   exit: Exit;
-  /** What the child, or its start timer, said was wrong. */
+  /** The error that the child reported, or that its start timeout raised. */
   failure: Failure | undefined;
-  /** In this life or an earlier one. */
+  /** Whether this incarnation or an earlier one was ever ready. */
   everReady: boolean;
 }
 
-type Verdict = "restart" | "finish" | "fail";
+type RestartDecision = "restart" | "finish" | "fail";
 
 export const zeroIntensity: RestartIntensity = { crashes: [], earlyDeaths: 0 };
 
-/** A plugin has shown that it works once it has answered a call, or has been ready for this long. */
+/** A plugin is healthy once it has answered a call, or has been ready for this long. */
 export const healthyAfterMs = 1000;
 
 const firstBackoffMs = 25;
 const longestBackoffMs = 2000;
 
-const afterExit: Record<RestartType, { clean: Verdict; abnormal: Verdict }> = {
+const decisionAfterExit: Record<
+  RestartType,
+  { clean: RestartDecision; abnormal: RestartDecision }
+> = {
   permanent: { clean: "restart", abnormal: "restart" },
   transient: { clean: "finish", abnormal: "restart" },
   temporary: { clean: "finish", abnormal: "fail" },
@@ -41,35 +49,35 @@ const afterExit: Record<RestartType, { clean: Verdict; abnormal: Verdict }> = {
 
 export function decideRestart(
   death: ChildDeath,
-  strikes: RestartIntensity,
+  intensity: RestartIntensity,
   policy: RestartPolicy,
-): Verdict {
+): RestartDecision {
   const { exit, failure, everReady } = death;
-  // A kill says nothing about the child. An error of its own before it ever ran will come again.
+  // A child's own error before it was ever ready would only recur. A kill from outside would not.
   if (!everReady && (failure || !exit.outside)) return "fail";
-  // Each new life would apply the mount's effects again, and fail again.
+  // Each new incarnation would apply the mount's effects again, and fail again.
   if (failure?.code === "mount_failed") return "fail";
   if (policy.restart === "transient" && failure) return "fail";
-  const verdict = afterExit[policy.restart][exit.code === 0 ? "clean" : "abnormal"];
-  return verdict === "restart" && countOf(strikes) > policy.maxRestarts ? "fail" : verdict;
+  const decision = decisionAfterExit[policy.restart][exit.code === 0 ? "clean" : "abnormal"];
+  return decision === "restart" && countOf(intensity) > policy.maxRestarts ? "fail" : decision;
 }
 
 export function addDeath(
   { crashes, earlyDeaths }: RestartIntensity,
-  { exit, proven, now }: { exit: Exit; proven: boolean; now: number },
+  { exit, healthy, now }: { exit: Exit; healthy: boolean; now: number },
   { withinMs }: RestartPolicy,
 ): RestartIntensity {
   return {
     crashes: [...crashes.filter((at) => now - at < withinMs), ...(exit.outside ? [] : [now])],
-    earlyDeaths: proven ? 0 : earlyDeaths + 1,
+    earlyDeaths: healthy ? 0 : earlyDeaths + 1,
   };
 }
 
-/** `chance` is from 0 to 1. It keeps children that died together from coming back together. */
-export function restartDelayMs(strikes: RestartIntensity, chance: number): number {
-  const earlier = countOf(strikes) - 1;
+/** `jitter` is from 0 to 1. It spreads out the restarts of children that died together. */
+export function restartDelayMs(intensity: RestartIntensity, jitter: number): number {
+  const earlier = countOf(intensity) - 1;
   if (earlier < 1) return 0;
-  return Math.min(firstBackoffMs * 2 ** (earlier - 1), longestBackoffMs) * (0.5 + chance / 2);
+  return backoffMs(earlier, firstBackoffMs, longestBackoffMs) * (0.5 + jitter / 2);
 }
 
 export function describeExit({ code, signal, why }: Exit): string {
@@ -80,20 +88,20 @@ export function describeExit({ code, signal, why }: Exit): string {
 
 export function describeDeaths(
   death: ChildDeath,
-  strikes: RestartIntensity,
+  intensity: RestartIntensity,
   policy: RestartPolicy,
 ): string {
   const how = describeExit(death.exit);
   if (!death.everReady) return `It ${how} before it was ready.`;
-  if (countOf(strikes) <= policy.maxRestarts || policy.restart === "temporary")
+  if (countOf(intensity) <= policy.maxRestarts || policy.restart === "temporary")
     return `It ${how}, and a ${policy.restart} plugin is not restarted after that.`;
-  const { crashes, earlyDeaths } = strikes;
-  if (countOf(strikes) === 1) return `It ${how}, and "maxRestarts" is 0.`;
-  const often =
+  const { crashes, earlyDeaths } = intensity;
+  if (countOf(intensity) === 1) return `It ${how}, and "maxRestarts" is 0.`;
+  const howOften =
     crashes.length >= earlyDeaths
       ? `${crashes.length} times within ${policy.withinMs / 1000} s`
       : `${earlyDeaths} times in a row as soon as it had started`;
-  return `It died ${often}. The last time, it ${how}.`;
+  return `It died ${howOften}. The last time, it ${how}.`;
 }
 
 function countOf({ crashes, earlyDeaths }: RestartIntensity): number {

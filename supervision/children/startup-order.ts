@@ -1,3 +1,6 @@
+// Starts and stops plugins in the order of their dependencies: a plugin starts after the plugins
+// that it needs, and stops before them. `PluginProcesses` calls the start functions, and a
+// supervisor that is stopping calls `stopProviders`.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { ExpectedNode } from "../../protocol/messages.ts";
 import { dependentsOf } from "../../protocol/routing/needs.ts";
@@ -5,13 +8,21 @@ import type { SupervisorContext } from "../context.ts";
 import { stopGraceMs } from "../os/process-group.ts";
 import type { ChildHandle } from "./handle.ts";
 
-/** Past its deadline, a plugin still gets this long to close its stream. */
+export type StartupOrderDeps = Pick<
+  SupervisorContext,
+  "children" | "isRegistered" | "until" | "waitForCalls" | "waitForStart"
+>;
+
+/** The least time that a plugin gets to close its stream, even after its deadline has passed. */
 export const minGraceMs = 500;
 
-/** How long the start of the system waits for a plugin that may be late. */
-const latenessMs = 10_000;
+/** How long the system's startup waits for a child whose spec has `mayBeLate`. */
+const slowStartWaitMs = 10_000;
 
-/** Whether one child must be active before another. Those that need each other have no order. */
+/**
+ * Returns a test of whether `first` must be active before `second`. Children in a cycle have no
+ * order.
+ */
 function precedence(children: ChildHandle[]): (first: ChildHandle, second: ChildHandle) => boolean {
   const nodes = children.map(({ context: { spec, report }, offer }): ExpectedNode => {
     const { provides = [], needs } = offer ?? report ?? {};
@@ -23,50 +34,54 @@ function precedence(children: ChildHandle[]): (first: ChildHandle, second: Child
   return (first, second) => needs(second, first) && !needs(first, second);
 }
 
-function started({ running, parked, ended }: ChildHandle): boolean {
+function hasStarted({ running, parked, ended }: ChildHandle): boolean {
   return running || parked || ended;
 }
 
 /**
- * Lets a loaded child serve. The table must first say that it is to be waited for if it dies, and
- * which of the tools that its mount effects may call need approval.
+ * Takes a loaded child off standby. The router must first have the supervisor's latest row, which
+ * tells callers to wait for this child if it dies, and lists the tools that need approval. The
+ * child's mount effects may call those tools.
  */
-export async function startServing(stage: SupervisorContext, child: ChildHandle): Promise<void> {
-  await stage.until(() => stage.announced());
+export async function startServing(deps: StartupOrderDeps, child: ChildHandle): Promise<void> {
+  await deps.until(() => deps.isRegistered());
   child.takeOver();
-  await stage.until(() => started(child));
+  await deps.until(() => hasStarted(child));
 }
 
-/** All load at once. Each then opens its stream and mounts, after the plugins that it needs. */
+/** Lets all the children load at once. Each then starts serving after the plugins that it needs. */
 export async function startServingInOrder(
-  stage: SupervisorContext,
+  deps: StartupOrderDeps,
   children: ChildHandle[],
 ): Promise<void> {
-  const late = sleep(latenessMs, undefined, { ref: false });
-  const within = (child: ChildHandle, work: Promise<unknown>): Promise<unknown> =>
+  const late = sleep(slowStartWaitMs, undefined, { ref: false });
+  const withLimit = (child: ChildHandle, work: Promise<unknown>): Promise<unknown> =>
     child.context.spec.mayBeLate ? Promise.race([work, late]) : work;
-  const loaded = children.map((child) => within(child, stage.waitForStart(child)));
-  const known = Promise.all(loaded).then(() => precedence(children));
-  const inTurn = async (child: ChildHandle): Promise<void> => {
-    await stage.waitForStart(child);
+  const loaded = children.map((child) => withLimit(child, deps.waitForStart(child)));
+  const order = Promise.all(loaded).then(() => precedence(children));
+  const serveWhenReady = async (child: ChildHandle): Promise<void> => {
+    await deps.waitForStart(child);
     if (child.loaded && child.context.report?.needs) {
-      const precedes = await known;
-      const suppliers = children.filter((other) => precedes(other, child));
-      await stage.until(() => suppliers.every(started));
+      const precedes = await order;
+      const providers = children.filter((other) => precedes(other, child));
+      await deps.until(() => providers.every(hasStarted));
     }
-    await startServing(stage, child);
+    await startServing(deps, child);
   };
-  await Promise.all([known, ...children.map((child) => within(child, inTurn(child)))]);
+  await Promise.all([order, ...children.map((child) => withLimit(child, serveWhenReady(child)))]);
 }
 
-/** Lets running calls end while every plugin still serves, then stops each after its dependents. */
-export async function stopProviders(stage: SupervisorContext): Promise<void> {
-  const { children } = stage;
+/**
+ * Waits for running calls while every plugin still serves, then stops each plugin after its
+ * dependents.
+ */
+export async function stopProviders(deps: StartupOrderDeps): Promise<void> {
+  const { children } = deps;
   const deadline = performance.now() + stopGraceMs;
   const plugins = children.of("plugin");
   const serving = plugins.filter(({ running }) => running).map(({ context }) => context.spec.id);
   const model = children.stop("model");
-  await stage.waitForCalls(serving, stopGraceMs, new AbortController().signal);
+  await deps.waitForCalls(serving, stopGraceMs, new AbortController().signal);
   const precedes = precedence(plugins);
   const stop = async (child: ChildHandle): Promise<void> => {
     const dependents = plugins.filter((other) => precedes(child, other));

@@ -1,17 +1,21 @@
+// The machine's end of the leader protocol. `ClusterMember` passes `logos:assign` and `logos:watch`
+// calls to `Assignments`, which runs each assignment as a child and reports its status. A machine
+// never restarts an assignment, because only the leader decides on restarts.
+
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { messageOf } from "../../protocol/errors.ts";
+import type { Assignment, ChildSpec } from "../children/child-spec.ts";
 import type { ChildHandle } from "../children/handle.ts";
 import type { ChildSignal } from "../children/incarnation.ts";
-import type { ChildSpec } from "../children/machine.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { RecordedProcess } from "../local/home.ts";
 import { startFailureReport } from "../os/os-process.ts";
 import { ChangeDetector } from "../status/change-detector.ts";
 import type {
   AssignArgs,
-  Assignment,
   AssignmentStatus,
   MachineStatus,
   MachineSummary,
@@ -19,156 +23,171 @@ import type {
   WatchArgs,
 } from "./leader-protocol.ts";
 
-type Known = {
-  view: AssignmentStatus;
+type AssignmentsDeps = Pick<
+  SupervisorContext,
+  "bus" | "changes" | "children" | "closing" | "startChild" | "systemSpec"
+>;
+
+type Tracked = {
+  status: AssignmentStatus;
   version: number;
   child?: ChildHandle;
-  obeyed: Set<ChildSignal>;
+  applied: Set<ChildSignal>;
 };
 
-const obey: Record<ChildSignal, (child: ChildHandle) => void> = {
+const applySignal: Record<ChildSignal, (child: ChildHandle) => void> = {
   takeOver: (child) => child.takeOver(),
-  // The leader keeps the time, and says when it is up.
+  // The leader times the grace period, and sends SIGTERM when it is over.
   drain: (child) => child.stop(maxTimeoutMs),
   SIGTERM: (child) => child.stop(0),
   SIGKILL: (child) => child.context.location?.process?.signal("SIGKILL"),
 };
 
-const endsRemembered = 10_000;
+const maxRememberedEnds = 10_000;
 
-/** The lives that one machine runs for the leader. Each is a child that is never restarted here. */
 export class Assignments {
-  readonly #stage: SupervisorContext;
-  readonly #standing: () => MachineSummary;
-  readonly #shift = uniqueId();
-  readonly #known = new Map<string, Known>();
-  readonly #ended = new Set<string>();
-  /** Adopted ones that their process was never given. */
-  readonly #unbegun = new Set<string>();
+  readonly #deps: AssignmentsDeps;
+  readonly #summarize: () => MachineSummary;
+  readonly #incarnation = uniqueId();
+  readonly #tracked = new Map<string, Tracked>();
+  /** The tickets of forgotten assignments, so that a repeated start does not run one again. */
+  readonly #ended = new BoundedMap<string, true>(maxRememberedEnds);
+  /** The tickets of adopted assignments whose process never received the task. */
+  readonly #neverStarted = new Set<string>();
   readonly #changes = new ChangeSignal();
   #version = 0;
-  #watches = 0;
+  #watchCount = 0;
 
-  constructor(stage: SupervisorContext, standing: () => MachineSummary) {
-    this.#stage = stage;
-    this.#standing = standing;
-    const look = new ChangeDetector();
+  constructor(deps: AssignmentsDeps, summarize: () => MachineSummary) {
+    this.#deps = deps;
+    this.#summarize = summarize;
+    const detector = new ChangeDetector();
     const review = (): void => {
-      if (look.changed([JSON.stringify(standing())])) this.#tell();
+      if (detector.changed([JSON.stringify(summarize())])) this.#bumpVersion();
     };
-    stage.changes.listen(review);
-    stage.closing.addEventListener("abort", review);
+    deps.changes.listen(review);
+    deps.closing.addEventListener("abort", review);
   }
 
-  /** Of those that a killed supervisor left running. */
-  specsOf(survivors: RecordedProcess[]): ChildSpec[] {
-    const recorded = survivors.flatMap(({ tasks }) => tasks.flatMap(({ plan }) => plan ?? []));
-    return recorded.map((plan) => ({
-      ...plan,
+  /** Returns the specs of the assignments that a killed supervisor left running. */
+  specsOf(orphans: RecordedProcess[]): ChildSpec[] {
+    const recorded = orphans.flatMap(({ tasks }) => tasks.flatMap(({ plan }) => plan ?? []));
+    return recorded.map((spec) => ({
+      ...spec,
       launch: () => {
-        this.#unbegun.add(plan.digest ?? "");
+        this.#neverStarted.add(spec.digest ?? "");
         throw new Error("its supervisor died as it began");
       },
     }));
   }
 
-  run(plan: ChildSpec): void {
-    const { assignment } = plan;
+  run(spec: ChildSpec): void {
+    const { assignment } = spec;
     if (!assignment) return;
-    const known = this.#note(assignment, {});
-    const child = this.#stage.startChild(plan, { key: assignment.ticket });
-    known.child = child;
-    child.subscribe(() => this.#review(known, child));
+    const tracked = this.#update(assignment, {});
+    const child = this.#deps.startChild(spec, { key: assignment.ticket });
+    tracked.child = child;
+    child.subscribe(() => this.#updateFromChild(tracked, child));
   }
 
   assign({ shift, orders }: AssignArgs): void {
-    for (const { ticket, start, signals } of shift === this.#shift ? orders : []) {
-      if (start && !this.#known.has(ticket) && !this.#ended.has(ticket)) this.#begin(start);
-      const known = this.#known.get(ticket);
+    for (const { ticket, start, signals } of shift === this.#incarnation ? orders : []) {
+      if (start && !this.#tracked.has(ticket) && !this.#ended.has(ticket)) this.#start(start);
+      const tracked = this.#tracked.get(ticket);
       for (const signal of signals) {
-        if (known?.child && !known.obeyed.has(signal)) obey[signal](known.child);
-        known?.obeyed.add(signal);
+        if (tracked?.child && !tracked.applied.has(signal)) applySignal[signal](tracked.child);
+        tracked?.applied.add(signal);
       }
     }
   }
 
   async watch({ shift, after: given }: WatchArgs): Promise<MachineStatus> {
-    const after = shift === this.#shift ? given : -1;
-    for (const [ticket, { view, version }] of this.#known)
-      if (view.end && version <= after) this.#forget(ticket);
-    const nth = ++this.#watches;
+    const after = shift === this.#incarnation ? given : -1;
+    for (const [ticket, { status, version }] of this.#tracked)
+      if (status.end && version <= after) this.#forget(ticket);
+    const watchIndex = ++this.#watchCount;
     this.#changes.fire();
-    await this.#changes.until(() => this.#version > after || this.#watches !== nth);
-    const news = [...this.#known.values()].filter(({ version }) => version > after);
+    await this.#changes.until(() => this.#version > after || this.#watchCount !== watchIndex);
+    const changes = [...this.#tracked.values()].filter(({ version }) => version > after);
     return {
-      shift: this.#shift,
+      shift: this.#incarnation,
       version: this.#version,
-      lives: news.map(({ view }) => view),
-      ...this.#standing(),
+      lives: changes.map(({ status }) => status),
+      ...this.#summarize(),
     };
   }
 
-  #begin({ recipe, held, ...assignment }: StartCommand): void {
-    const { plan, closing } = this.#stage;
+  #start({ recipe, held, ...assignment }: StartCommand): void {
+    const { systemSpec, closing } = this.#deps;
     try {
-      const made = closing.aborted ? undefined : plan.cluster?.resolveSpec(recipe);
-      if (made)
-        this.run({ ...made, restart: "temporary", held, assignment, digest: assignment.ticket });
-      else this.#note(assignment, { end: "refused" });
+      const resolved = closing.aborted ? undefined : systemSpec.cluster?.resolveSpec(recipe);
+      if (resolved)
+        this.run({
+          ...resolved,
+          restart: "temporary",
+          held,
+          assignment,
+          digest: assignment.ticket,
+        });
+      else this.#update(assignment, { end: "refused" });
     } catch (error) {
       const end = { exit: { code: 1, signal: null }, output: "" };
-      this.#note(assignment, { reports: [startFailureReport(messageOf(error))], end });
+      this.#update(assignment, { reports: [startFailureReport(messageOf(error))], end });
     }
   }
 
-  #review(known: Known, child: ChildHandle): void {
+  #updateFromChild(tracked: Tracked, child: ChildHandle): void {
     const { location, report, offer, failure } = child.context;
-    if (child.ended) return void this.#end(known, child);
+    if (child.ended) return void this.#recordEnd(tracked, child);
     if (!location && !report) return;
-    const { withoutSecrets } = this.#stage.plan;
-    const scrubbed = failure && { ...failure, message: withoutSecrets(failure.message) };
-    const last = scrubbed
-      ? { state: "failed", ready: false, ...report, failure: scrubbed }
-      : report;
+    const { withoutSecrets } = this.#deps.systemSpec;
+    const masked = failure && { ...failure, message: withoutSecrets(failure.message) };
+    const last = masked ? { state: "failed", ready: false, ...report, failure: masked } : report;
     const reports = [report !== offer && offer, last].flatMap((each) => each || []);
     const pid = location?.process?.id?.pid ?? null;
-    const same = reports.length === known.view.reports.length && last === known.view.reports.at(-1);
-    if (!same || pid !== known.view.pid) this.#note(known.view, { pid, reports });
+    const same =
+      reports.length === tracked.status.reports.length && last === tracked.status.reports.at(-1);
+    if (!same || pid !== tracked.status.pid) this.#update(tracked.status, { pid, reports });
   }
 
-  async #end({ view }: Known, child: ChildHandle): Promise<void> {
-    const { bus, children, plan: system } = this.#stage;
+  async #recordEnd({ status }: Tracked, child: ChildHandle): Promise<void> {
+    const { bus, children, systemSpec } = this.#deps;
     const { spec, exit, output } = child.context;
-    void children.remove(view.ticket);
-    // These have no stream to give them an epoch, so the next would find the id taken.
+    void children.remove(status.ticket);
+    // These children have no stream to give them a higher epoch. Wait until the row has gone, or
+    // the next incarnation would find its id taken.
     if (spec.foreign || spec.kind === "model") {
-      const pid = view.reports.at(-1)?.pid ?? view.pid;
+      const pid = status.reports.at(-1)?.pid ?? status.pid;
       await bus.changes.until(() => {
         const row = bus.table.node(spec.id);
-        return row?.pid !== pid || row.machine !== system.cluster?.settings.machine;
+        return row?.pid !== pid || row.machine !== systemSpec.cluster?.settings.machine;
       });
     }
-    const end = { exit, output: system.withoutSecrets(output) };
-    this.#note(view, this.#unbegun.delete(view.ticket) ? { reports: [], end: "refused" } : { end });
+    const end = { exit, output: systemSpec.withoutSecrets(output) };
+    this.#update(
+      status,
+      this.#neverStarted.delete(status.ticket) ? { reports: [], end: "refused" } : { end },
+    );
   }
 
-  #note(about: Assignment, news: Partial<AssignmentStatus>): Known {
-    const view: AssignmentStatus = { pid: null, reports: [], ...about, ...news };
-    const known = this.#known.get(view.ticket) ?? { view, version: 0, obeyed: new Set() };
-    this.#known.set(view.ticket, Object.assign(known, { view, version: this.#version + 1 }));
-    this.#tell();
-    return known;
+  #update(assignment: Assignment, changes: Partial<AssignmentStatus>): Tracked {
+    const status: AssignmentStatus = { pid: null, reports: [], ...assignment, ...changes };
+    const tracked = this.#tracked.get(status.ticket) ?? { status, version: 0, applied: new Set() };
+    this.#tracked.set(
+      status.ticket,
+      Object.assign(tracked, { status, version: this.#version + 1 }),
+    );
+    this.#bumpVersion();
+    return tracked;
   }
 
-  #tell(): void {
+  #bumpVersion(): void {
     this.#version += 1;
     this.#changes.fire();
   }
 
   #forget(ticket: string): void {
-    this.#known.delete(ticket);
-    this.#ended.add(ticket);
-    const [oldest = ""] = this.#ended;
-    if (this.#ended.size > endsRemembered) this.#ended.delete(oldest);
+    this.#tracked.delete(ticket);
+    this.#ended.set(ticket, true);
   }
 }

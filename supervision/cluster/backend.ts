@@ -1,36 +1,48 @@
+// The `ProcessBackend` of a cluster's leader. `ClusterBackend` tracks the machines that own a
+// lease, chooses one for each incarnation, and queues the incarnations that no machine can take
+// yet. It also adopts what the previous leader left running.
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { sessionAt, systemTopics } from "../../protocol/names.ts";
+import type { ChildSpec } from "../children/child-spec.ts";
 import type { RemoteSpawner } from "../children/incarnation.ts";
-import type { ChildNotification, ChildSpec } from "../children/machine.ts";
-import type { Placement, ProcessBackend, SupervisorContext } from "../context.ts";
+import type { ChildNotification } from "../children/machine.ts";
+import type { Placement, ProcessBackend } from "../children/process-backend.ts";
+import type { SupervisorContext } from "../context.ts";
 import { startFailureReport, unknownExit } from "../os/os-process.ts";
 import { stopGraceMs } from "../os/process-group.ts";
 import type { AssemblyWriter } from "../plugins/assembly-writer.ts";
-import type { ProcessRow } from "../status/reporter.ts";
-import { RemoteMachine } from "./remote-machine.ts";
+import type { ProcessRow } from "../status/process-row.ts";
+import { RemoteMachine, type RemoteMachineDeps } from "./remote-machine.ts";
 import { RemoteProcess } from "./remote-process.ts";
 
-/** The machines of a cluster, as its leader sees them, and the queue of lives that wait for one. */
+type ClusterBackendDeps = RemoteMachineDeps & Pick<SupervisorContext, "until" | "untilOrTimeout">;
+
 export class ClusterBackend implements ProcessBackend {
   readonly changes = new ChangeSignal();
-  readonly #stage: SupervisorContext;
-  readonly #record: AssemblyWriter;
-  /** By the life of each one's lease. */
+  readonly #deps: ClusterBackendDeps;
+  readonly #assembly: AssemblyWriter;
+  /** The machines, by lease id. */
   readonly #machines = new Map<string, RemoteMachine>();
-  readonly #plans = new WeakMap<RemoteProcess, ChildSpec>();
+  readonly #specs = new WeakMap<RemoteProcess, ChildSpec>();
   readonly #queue = new Set<RemoteProcess>();
-  readonly #stranded = new WeakSet<RemoteProcess>();
-  /** Where each plugin last ran. It stays there if it can, near the code and the files that it had. */
-  readonly #homes = new Map<string, string>();
-  /** What the last leader left running. Undefined once that has been sorted out. */
-  #left: RemoteProcess[] | undefined = [];
+  readonly #awaitingMachine = new WeakSet<RemoteProcess>();
+  /**
+   * The machine where each plugin last ran. A plugin stays there if it can, near its code and
+   * files.
+   */
+  readonly #lastMachines = new Map<string, string>();
+  /**
+   * What the previous leader left running. Undefined once `open` has adopted or stopped each of
+   * them.
+   */
+  #orphans: RemoteProcess[] | undefined = [];
   readonly #adopted = new Map<string, RemoteProcess>();
 
-  constructor(stage: SupervisorContext, record: AssemblyWriter) {
-    this.#stage = stage;
-    this.#record = record;
-    stage.bus.changes.listen(() => this.#review());
+  constructor(deps: ClusterBackendDeps, assembly: AssemblyWriter) {
+    this.#deps = deps;
+    this.#assembly = assembly;
+    deps.bus.changes.listen(() => this.#syncMachines());
   }
 
   get machineCount(): number {
@@ -42,58 +54,60 @@ export class ClusterBackend implements ProcessBackend {
   }
 
   async orphanedSessions(): Promise<string[]> {
-    const heard = (): boolean => [...this.#machines.values()].every(({ status }) => status);
-    await this.#stage.until(() => this.#machines.size > 0 && heard());
-    const living = this.#left?.filter(({ exit }) => !exit) ?? [];
+    const allReported = (): boolean => [...this.#machines.values()].every(({ status }) => status);
+    await this.#deps.until(() => this.#machines.size > 0 && allReported());
+    const living = this.#orphans?.filter(({ exit }) => !exit) ?? [];
     return [...new Set(living.flatMap(({ assignment }) => sessionAt(assignment.id) ?? []))];
   }
 
   async open(wanted: ChildSpec[]): Promise<void> {
-    const plans = new Map(wanted.map((plan) => [plan.id, plan]));
-    const ready = ({ view }: RemoteProcess): number =>
-      Number(view?.reports.some((each) => each.ready));
+    const specs = new Map(wanted.map((spec) => [spec.id, spec]));
+    const ready = ({ status }: RemoteProcess): number =>
+      Number(status?.reports.some((each) => each.ready));
     const unwanted: RemoteProcess[] = [];
-    // In the middle of a swap there are two, and the one that serves goes on.
-    for (const life of this.#left?.toSorted((a, b) => ready(b) - ready(a)) ?? []) {
-      const { id, digest } = life.assignment;
-      const plan = plans.get(id);
-      const placed = (plan?.machine ?? life.machine?.name) === life.machine?.name;
-      if (life.exit || !digest || plan?.digest !== digest || !placed) unwanted.push(life);
-      else if (plans.delete(id)) this.#adopted.set(id, life);
+    // During a swap a plugin has two processes. Sort the ready one first, so that it is the one
+    // adopted.
+    for (const remote of this.#orphans?.toSorted((a, b) => ready(b) - ready(a)) ?? []) {
+      const { id, digest } = remote.assignment;
+      const spec = specs.get(id);
+      const placed = (spec?.machine ?? remote.machine?.name) === remote.machine?.name;
+      if (remote.exit || !digest || spec?.digest !== digest || !placed) unwanted.push(remote);
+      else if (specs.delete(id)) this.#adopted.set(id, remote);
     }
-    this.#left = undefined;
+    this.#orphans = undefined;
     const ended = (): boolean => unwanted.every(({ exit }) => exit);
-    for (const life of unwanted) life.signal("drain");
-    await this.#stage.untilOrTimeout(stopGraceMs, ended);
-    for (const life of unwanted) life.signal("SIGTERM");
-    await this.#stage.until(ended);
+    for (const remote of unwanted) remote.signal("drain");
+    await this.#deps.untilOrTimeout(stopGraceMs, ended);
+    for (const remote of unwanted) remote.signal("SIGTERM");
+    await this.#deps.until(ended);
   }
 
-  placementFor(plan: ChildSpec): Placement {
-    const { id, digest, recipe = null } = plan;
+  placementFor(spec: ChildSpec): Placement {
+    const { id, digest, recipe = null } = spec;
     let adopted = this.#adopted.get(id);
     this.#adopted.delete(id);
-    const afar: RemoteSpawner = ({ life: nth, restarts, held }, tell) => {
-      const assignment = { ticket: uniqueId(), id, digest, life: nth, restarts };
-      const life = adopted ?? new RemoteProcess(assignment, { ...assignment, recipe, held });
+    const spawnRemote: RemoteSpawner = ({ incarnation, restarts, standby }, listener) => {
+      const assignment = { ticket: uniqueId(), id, digest, life: incarnation, restarts };
+      const remote =
+        adopted ?? new RemoteProcess(assignment, { ...assignment, recipe, held: standby });
       adopted = undefined;
-      this.#plans.set(life, plan);
-      life.attach(tell);
-      if (life.machine) this.#settle(life, life.machine);
-      else this.#enqueue(life);
+      this.#specs.set(remote, spec);
+      remote.attach(listener);
+      if (remote.machine) this.#rememberMachine(remote, remote.machine);
+      else this.#enqueue(remote);
       return (signal) => {
-        life.signal(signal);
-        if (!life.machine) this.#place(life);
+        remote.signal(signal);
+        if (!remote.machine) this.#place(remote);
       };
     };
-    const offer = plan.machine ? this.#record.offerOf(id) : undefined;
+    const offer = spec.machine ? this.#assembly.offerOf(id) : undefined;
     const inherited = offer && { state: "active", ready: true, ...offer };
-    return { spawnRemote: afar, orphan: adopted?.assignment, inherited };
+    return { spawnRemote, orphan: adopted?.assignment, inherited };
   }
 
-  handleNotification({ type: _, ...news }: ChildNotification): void {
-    // Output is passed on, and kept, by the machine that it was written on.
-    if ("death" in news) this.#stage.bus.publish(systemTopics.death, news);
+  handleNotification({ type: _, ...notification }: ChildNotification): void {
+    // Output is logged and published by the machine where it was written.
+    if ("death" in notification) this.#deps.bus.publish(systemTopics.death, notification);
   }
 
   keepSpares(): void {}
@@ -102,69 +116,74 @@ export class ClusterBackend implements ProcessBackend {
     return [...this.#machines.values()].flatMap(({ status }) => status?.rows ?? []);
   }
 
-  #review(): void {
-    const rows = new Map(this.#stage.bus.table.machines().map((row) => [row.incarnation, row]));
-    const lost = [...this.#machines].filter(([life]) => !rows.has(life));
-    for (const [life] of lost) this.#machines.delete(life);
-    for (const [life, { machine }] of rows)
-      if (!this.#machines.has(life)) this.#machines.set(life, this.#meet(machine));
+  #syncMachines(): void {
+    const rows = new Map(this.#deps.bus.table.machines().map((row) => [row.incarnation, row]));
+    const lost = [...this.#machines].filter(([leaseId]) => !rows.has(leaseId));
+    for (const [leaseId] of lost) this.#machines.delete(leaseId);
+    for (const [leaseId, { machine }] of rows)
+      if (!this.#machines.has(leaseId)) this.#machines.set(leaseId, this.#connect(machine));
     for (const [, machine] of lost) machine.markLost();
-    for (const life of this.#queue) this.#place(life);
+    for (const remote of this.#queue) this.#place(remote);
   }
 
-  #meet(name: string): RemoteMachine {
-    return new RemoteMachine(this.#stage, name, {
-      takeBack: (life) => (life.start ? this.#enqueue(life) : life.end(unknownExit)),
-      found: (life) => (this.#left ? this.#left.push(life) : life.signal("SIGKILL")),
-      changed: () => {
-        for (const life of this.#queue) this.#place(life);
+  #connect(name: string): RemoteMachine {
+    return new RemoteMachine(this.#deps, name, {
+      onRefused: (remote) => (remote.start ? this.#enqueue(remote) : remote.end(unknownExit)),
+      onOrphan: (remote) => (this.#orphans ? this.#orphans.push(remote) : remote.signal("SIGKILL")),
+      onChange: () => {
+        for (const remote of this.#queue) this.#place(remote);
         this.changes.fire();
       },
     });
   }
 
-  #enqueue(life: RemoteProcess): void {
-    this.#queue.add(life);
-    this.#place(life);
+  #enqueue(remote: RemoteProcess): void {
+    this.#queue.add(remote);
+    this.#place(remote);
   }
 
-  #place(life: RemoteProcess): void {
-    const { id, machine: pin, awaitsMachine } = this.#plans.get(life) as ChildSpec;
+  #place(remote: RemoteProcess): void {
+    const { id, machine: pin, awaitsMachine } = this.#specs.get(remote) as ChildSpec;
     const all = [...this.#machines.values()];
-    const able = all.filter(({ name, acceptsWork }) => acceptsWork && (pin ?? name) === name);
-    // One that joined for a single command would leave in the middle of the work.
-    const staying = able.filter(({ status }) => status?.serving);
-    const fit = staying.length > 0 ? staying : able;
-    const [idlest] = fit.toSorted((a, b) => a.processes.size - b.processes.size);
-    const chosen = fit.find(({ name }) => name === this.#homes.get(pluginOf(id))) ?? idlest;
+    const available = all.filter(({ name, acceptsWork }) => acceptsWork && (pin ?? name) === name);
+    // Prefer machines that will stay. A machine that joined for one command would leave during the
+    // work.
+    const staying = available.filter(({ status }) => status?.serving);
+    const candidates = staying.length > 0 ? staying : available;
+    const [leastLoaded] = candidates.toSorted((a, b) => a.processes.size - b.processes.size);
+    const chosen =
+      candidates.find(({ name }) => name === this.#lastMachines.get(pluginOf(id))) ?? leastLoaded;
     const absent = pin && !all.some(({ name, status }) => name === pin && !status?.leaving);
-    if (life.signals.some((signal) => signal !== "takeOver")) {
-      life.end({ code: null, signal: "SIGTERM", outside: true });
+    if (remote.signals.some((signal) => signal !== "takeOver")) {
+      remote.end({ code: null, signal: "SIGTERM", outside: true });
     } else if (chosen) {
-      if (this.#stranded.delete(life))
-        life.emit({ type: "reported", report: { state: "starting", ready: false } });
-      chosen.assign(life);
-      this.#settle(life, chosen);
+      if (this.#awaitingMachine.delete(remote))
+        remote.emit({ type: "reported", report: { state: "starting", ready: false } });
+      chosen.assign(remote);
+      this.#rememberMachine(remote, chosen);
     } else if (absent && !awaitsMachine) {
-      life.emit({
+      remote.emit({
         type: "reported",
         report: startFailureReport(`its machine, "${pin}", is not up.`),
       });
-      life.end({ code: 1, signal: null });
-    } else if (absent && !this.#stranded.has(life)) {
-      this.#stranded.add(life);
-      life.emit({ type: "reported", report: { state: "waiting", ready: false, awaits: pin } });
+      remote.end({ code: 1, signal: null });
+    } else if (absent && !this.#awaitingMachine.has(remote)) {
+      this.#awaitingMachine.add(remote);
+      remote.emit({ type: "reported", report: { state: "waiting", ready: false, awaits: pin } });
     }
-    if (life.exit || life.machine) this.#queue.delete(life);
+    if (remote.exit || remote.machine) this.#queue.delete(remote);
   }
 
-  #settle(life: RemoteProcess, { name }: RemoteMachine): void {
-    const { id, kind } = this.#plans.get(life) as ChildSpec;
-    if (kind === "plugin") this.#homes.set(pluginOf(id), name);
+  #rememberMachine(remote: RemoteProcess, { name }: { name: string }): void {
+    const { id, kind } = this.#specs.get(remote) as ChildSpec;
+    if (kind === "plugin") this.#lastMachines.set(pluginOf(id), name);
   }
 }
 
-/** A trial and a retraction bear their plugin's name, before a colon. */
+/**
+ * Returns the plugin that a child belongs to. Ids such as `NAME:next` and `NAME:unmount` belong to
+ * NAME.
+ */
 function pluginOf(id: string): string {
   return sessionAt(id) ? "" : id.replace(/:.*/s, "");
 }

@@ -3,7 +3,7 @@ import { addSecretFiles } from "../../store/home/secret-files.ts";
 import type { Home } from "../local/home.ts";
 
 /**
- * Hands a running machine the credentials in `settings`, which its processes use at their next
+ * Gives a running machine the credentials in `settings`, which its processes use at their next
  * login. Throws if NATS refuses them, so that a mistake cannot replace credentials that work.
  */
 export async function renewCredentials(home: Home, settings: ClusterSettings): Promise<void> {
@@ -13,7 +13,8 @@ export async function renewCredentials(home: Home, settings: ClusterSettings): P
   const renewed = { ...running, nats, user, password, token, creds };
   if (JSON.stringify(renewed) === JSON.stringify(running)) return;
   if (creds) addSecretFiles(home.path, [creds]);
-  // It is loaded only now, since nearly every command comes here with nothing to renew.
+  // Load the NATS client only now, because nearly every command returns above with nothing to
+  // renew.
   const { Nats } = await import("../../protocol/nats/nats.ts");
   await (await Nats.connect(renewed)).close();
   home.writeCluster(renewed);

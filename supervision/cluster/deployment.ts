@@ -1,3 +1,5 @@
+// Creates, probes and removes a deployment, which is everything that one cluster stores on NATS.
+// Supervisors open it when they join, and drills remove theirs when they end.
 import type { DialOptions } from "../../protocol/nats/dial.ts";
 import { Leases } from "../../protocol/nats/leases.ts";
 import { MembershipStream } from "../../protocol/nats/membership-stream.ts";
@@ -7,7 +9,7 @@ import { JetStreamTranscript } from "../../store/jetstream/transcript.ts";
 
 export const deploymentParts = [Leases, MembershipStream, JetStreamTranscript];
 
-/** Connects, and makes whatever the deployment lacks. */
+/** Connects to NATS, and creates any stream or bucket that the deployment lacks. */
 export async function openDeployment(
   settings: ClusterSettings,
   options?: DialOptions,
@@ -30,7 +32,7 @@ export async function isStoreFull(settings: ClusterSettings): Promise<boolean> {
   }
 }
 
-/** Deletes all that it has stored, for good. */
+/** Permanently deletes everything that the deployment has stored. */
 export async function removeDeployment(settings: ClusterSettings): Promise<void> {
   const nats = await Nats.connect(settings);
   try {

@@ -1,14 +1,17 @@
+// Kills a machine's processes when its lease runs out, before the cluster gives their work to
+// another machine. The supervisor's `Lease` calls `fence`. Each Node child also watches the
+// deadline by itself.
 import type { Home } from "../local/home.ts";
 import { attempt } from "../os/attempt.ts";
 import { isAlive, signal } from "../os/process-id.ts";
 import { Logs } from "../status/logs.ts";
 
-/** The same in every process of a machine, and never set back. */
+/** A monotonic time in milliseconds, which is the same in every process of a machine. */
 export function machineTime(): number {
   return Number(process.hrtime.bigint() / 1_000_000n);
 }
 
-/** Kills every child of a home at once, and this process last if it is one of them. */
+/** Kills every child of a home at once. If this process is one of them, it is killed last. */
 export function fence(home: Home): void {
   const children = attempt(() => home.record())?.children.filter(isAlive) ?? [];
   for (const { pid } of children) if (pid !== process.pid) signal(-pid, "SIGKILL");
@@ -18,7 +21,10 @@ export function fence(home: Home): void {
   if (children.some(({ pid }) => pid === process.pid)) signal(-process.pid, "SIGKILL");
 }
 
-/** For each Node child, since the supervisor may be dead or frozen when the lease runs out. */
+/**
+ * Calls `fence` when the lease runs out. Every Node child runs this, because the supervisor may be
+ * dead or frozen by then.
+ */
 export function guardLease(home: Home): void {
   const leftMs = (attempt(() => home.lease())?.until ?? 0) - machineTime();
   if (leftMs > 0) setTimeout(guardLease, leftMs, home).unref();

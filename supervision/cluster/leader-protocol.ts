@@ -1,24 +1,22 @@
-// What a cluster's leader and the supervisor of one machine say to each other. Each side says all
-// that it knows to a new life of the other, so either can be killed at any moment.
+// The messages between a cluster's leader and the supervisor of one machine. Each side sends all
+// that it knows to a new incarnation of the other, so either can be killed at any moment. The keys
+// are wire format, and keep their old spelling: `life` is a child's incarnation number, `shift` is
+// the incarnation of a machine's supervisor, `held` means on standby, and `recipe` is a
+// `PortableSpec`.
 import type { Json } from "../../protocol/json.ts";
+import type { Assignment } from "../children/child-spec.ts";
 import type { ChildSignal } from "../children/incarnation.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import type { Exit } from "../os/os-process.ts";
-import type { ProcessRow } from "../status/reporter.ts";
+import type { ProcessRow } from "../status/process-row.ts";
 
-/** One life of one of the leader's children. It holds what the next leader needs to adopt it. */
-export type Assignment = {
-  ticket: string;
-  id: string;
-  digest?: string;
-  life: number;
-  restarts: number;
-};
-
-/** A machine makes the plan from the `recipe` itself, with its own files and secrets. */
+/** The machine builds the child's spec from `recipe`, using its own files and secrets. */
 export type StartCommand = Assignment & { recipe: Json; held: boolean };
 
-/** The arguments of `logos:assign`. They are void unless `shift` is the present one. */
+/**
+ * The arguments of `logos:assign`. The machine ignores them unless `shift` is its current
+ * incarnation.
+ */
 export type AssignArgs = {
   shift: string;
   orders: { ticket: string; start?: StartCommand; signals: ChildSignal[] }[];
@@ -26,25 +24,30 @@ export type AssignArgs = {
 
 export type AssignmentStatus = Assignment & {
   pid: number | null;
-  /** The last in which it was ready, if there has been one since, and then the last. */
+  /**
+   * The latest report. If the child is not ready in that one, its last ready report comes first.
+   */
   reports: StatusReport[];
   end?: { exit: Exit; output: string } | "refused";
 };
 
-/** The arguments of `logos:watch`, which is answered once there is news. */
+/** The arguments of `logos:watch`. The machine answers once its `version` is above `after`. */
 export type WatchArgs = { shift?: string; after: number };
 
-/** What a machine says of itself. */
+/** The part of `MachineStatus` that is about the machine itself. */
 export type MachineSummary = Pick<MachineStatus, "rows" | "leaving" | "serving">;
 
-/** A `shift` is one life of a machine's supervisor. A watch that names another is told everything. */
+/**
+ * The answer to `logos:watch`. It lists the changed assignments, or all if the watch named another
+ * `shift`.
+ */
 export type MachineStatus = {
   shift: string;
   version: number;
   lives: AssignmentStatus[];
-  /** Of its own processes. */
+  /** The `ps` rows of the machine's supervisor, router and spares. */
   rows: ProcessRow[];
   leaving: boolean;
-  /** It was brought up for its own sake, and not for one command. */
+  /** The machine was started to keep running, and not just for one command. */
   serving: boolean;
 };

@@ -1,3 +1,6 @@
+// The supervisor's role as a cluster's leader, which `runtime/entry/leader.ts` starts on the oldest
+// machine. The leader decides what the whole cluster runs, and the machines' supervisors run it.
+// When the leader stops, it leaves every process running for the next leader to adopt.
 import { SupervisorContext } from "../context.ts";
 import { ControlService } from "../control-service.ts";
 import { AssemblyWriter } from "../plugins/assembly-writer.ts";
@@ -6,50 +9,46 @@ import type { RoleDeps, SupervisorRole } from "../supervisor.ts";
 import { System } from "../system.ts";
 import { ClusterBackend } from "./backend.ts";
 
-/**
- * Decides what a whole cluster runs, and runs none of it. Its stop leaves every process as it is,
- * for the next leader to adopt.
- */
 export async function startLeader({
   connect,
   notify: _,
-  ...parts
+  ...deps
 }: RoleDeps): Promise<SupervisorRole> {
-  const record = await AssemblyWriter.open(parts.transcript);
-  const stage = new SupervisorContext(
-    { ...parts, bus: connect() },
-    (own) => new ClusterBackend(own, record),
+  const assembly = await AssemblyWriter.open(deps.transcript);
+  const context = new SupervisorContext(
+    { ...deps, bus: connect() },
+    (shared) => new ClusterBackend(shared, assembly),
   );
-  const system = new System(stage, record, parts.unsynced);
-  const desk = new ControlService(system, record.epoch);
-  const look = new ChangeDetector();
-  const keepOffers = (): void => {
-    if (!look.changed(system.reporter.sources())) return;
-    for (const [name, { source }] of record.state.mounts) {
-      const { provides, needs, stream } = stage.children.get(name)?.offer ?? {};
-      // If NATS refuses it, it is tried again at the next review, or by the next leader.
+  const system = new System(context, assembly, deps.unsynced);
+  const control = new ControlService(context, system, assembly.epoch);
+  const detector = new ChangeDetector();
+  const saveOffers = (): void => {
+    if (!detector.changed(system.reporter.sources())) return;
+    for (const [name, { source }] of assembly.state.mounts) {
+      const { provides, needs, stream } = context.children.get(name)?.offer ?? {};
+      // If NATS refuses the commit, the next `reconcile` or the next leader tries again.
       if (source.machine && provides)
-        record.saveOffer(name, { provides, needs, stream }).catch(() => look.reset());
+        assembly.saveOffer(name, { provides, needs, stream }).catch(() => detector.reset());
     }
   };
-  const nothing = async (): Promise<void> => {};
+  const noop = async (): Promise<void> => {};
   return {
-    context: stage,
+    context,
     processLog: system.processLog,
     start: () => system.start([]),
     writeRecord() {
-      if (stage.bus.closed) throw stage.bus.closed;
+      if (context.bus.closed) throw context.bus.closed;
     },
     reconcile() {
-      desk.updateRegistration();
-      keepOffers();
-      if (stage.backend.serving) system.wakeScheduler.rebuild();
+      control.updateRegistration();
+      saveOffers();
+      if (context.backend.serving) system.wakeScheduler.rebuild();
     },
-    windDown: nothing,
-    stopSessions: nothing,
-    stopProviders: nothing,
+    windDown: noop,
+    stopSessions: noop,
+    stopProviders: noop,
     async close() {
-      await stage.bus.close();
+      await context.bus.close();
       await system.close();
     },
   };

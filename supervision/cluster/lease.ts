@@ -1,3 +1,6 @@
+// Acquires and renews a machine's lease on NATS, without which the machine runs nothing.
+// `joinCluster` creates the `Lease`. If a renewal is late, the lease fences the machine, then keeps
+// trying to acquire a new one.
 import { setTimeout as sleep } from "node:timers/promises";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
@@ -9,46 +12,57 @@ import type { Home } from "../local/home.ts";
 import type { CommitRestorer } from "./commit-restorer.ts";
 import { fence, machineTime } from "./fence.ts";
 
-/** Of the lease. The rest is the margin between this machine's stop and another's start. */
+/**
+ * The share of the lease's time that the machine uses. The rest is the margin between this
+ * machine's stop and another's takeover.
+ */
 const usableShare = 0.8;
 const renewalsPerLease = 10;
 const retryMs = 100;
 const fullRetryMs = 1000;
-const patienceMs = 10_000;
+const acquireMarginMs = 10_000;
 
-/** A machine's place in the cluster. Without it, the machine runs nothing. */
 export class Lease {
   readonly changes = new ChangeSignal();
-  /** It is kept through a change of supervisor, unless it has run out. */
+  /** The lease's id, which survives a restart of the supervisor unless the lease has run out. */
   id: string;
   owned = false;
-  /** Set once there is no use in trying. */
+  /** Set once the lease can never be acquired. */
   failure: LogosError | undefined;
-  /** Whether the machine's router is up. The supervisor sets this once it has a bus. */
-  hasRouter = (): boolean => true;
+  readonly #hasRouter: () => boolean;
   readonly #nats: Nats;
-  readonly #losses: CommitRestorer;
+  readonly #restorer: CommitRestorer;
   readonly #leases: Leases;
   readonly #settings: ClusterSettings;
   readonly #home: Home;
   readonly #ended = new AbortController();
-  readonly #keeping: Promise<void>;
+  readonly #renewing: Promise<void>;
   #deadline: NodeJS.Timeout | undefined;
   #rival: LeaseHolder | undefined;
-  /** Why the last renewal failed, if it threw. */
+  /** The error that the last renewal threw, if any. */
   #lastError: unknown;
 
-  constructor(nats: Nats, leases: Leases, losses: CommitRestorer, home: Home) {
+  constructor(
+    nats: Nats,
+    leases: Leases,
+    restorer: CommitRestorer,
+    home: Home,
+    hasRouter: () => boolean,
+  ) {
+    this.#hasRouter = hasRouter;
     this.id = home.lease()?.life ?? "";
     this.#leases = leases;
     this.#nats = nats;
-    this.#losses = losses;
+    this.#restorer = restorer;
     this.#settings = nats.settings;
     this.#home = home;
-    this.#keeping = this.#keep();
+    this.#renewing = this.#renewForever();
   }
 
-  /** What the user must mend before the lease can be renewed, as opposed to what may pass. */
+  /**
+   * An error that the user must fix before the lease can be renewed. Errors that may pass are left
+   * out.
+   */
   get blockingError(): LogosError | undefined {
     const { refusal } = this.#nats;
     const error = this.#lastError;
@@ -63,9 +77,12 @@ export class Lease {
     return new LogosError("storage_failed", message);
   }
 
-  /** It may have to wait for the lease of an earlier machine of this name to run out. */
+  /**
+   * Resolves once the lease is owned. An earlier machine with this name may first have to lose its
+   * lease.
+   */
   async acquired(): Promise<void> {
-    const limit = AbortSignal.timeout(this.#settings.leaseMs + patienceMs);
+    const limit = AbortSignal.timeout(this.#settings.leaseMs + acquireMarginMs);
     const decided = (): boolean => this.owned || !!(this.failure ?? this.blockingError);
     await this.changes.until(decided, limit).catch(() => {});
     if (this.owned) return;
@@ -74,19 +91,22 @@ export class Lease {
     throw this.failure ?? this.blockingError ?? new LogosError("storage_failed", why);
   }
 
-  /** Once nothing runs here, so that the others need not wait for it to run out. */
+  /**
+   * Releases the lease, so that other machines need not wait for it to run out. Nothing may still
+   * run here.
+   */
   async release(): Promise<void> {
     const { machine } = this.#settings;
     this.#ended.abort();
-    await this.#keeping;
+    await this.#renewing;
     clearTimeout(this.#deadline);
     if (!this.owned) return;
-    // If either of these fails, the lease runs out by itself.
+    // If either call fails, the lease runs out by itself.
     const holder = await this.#leases.holderOf(machine).catch(() => {});
     if (holder?.leaseId === this.id) await this.#leases.release(machine, holder).catch(() => {});
   }
 
-  async #keep(): Promise<void> {
+  async #renewForever(): Promise<void> {
     const { signal } = this.#ended;
     while (!signal.aborted && !this.failure) {
       let pauseMs = retryMs;
@@ -94,7 +114,7 @@ export class Lease {
         if (await this.#renew()) pauseMs = this.#settings.leaseMs / renewalsPerLease;
         this.#lastError = undefined;
       } catch (error) {
-        this.#failed(error);
+        this.#recordError(error);
         if (isFull(error)) pauseMs = fullRetryMs;
       }
       // A new connection ends the pause, because NATS may have come back without the lease.
@@ -104,8 +124,8 @@ export class Lease {
     }
   }
 
-  #failed(error: unknown): void {
-    // A full server gives up leading, and its silence after that is no sign that it has room.
+  #recordError(error: unknown): void {
+    // A full server stops leading its streams and then times out. Keep reporting that it is full.
     const stillFull = isFull(this.#lastError) && isRetryable(error) && this.#nats.connectionId;
     if (!stillFull) this.#lastError = error;
     if (this.#nats.connection.isClosed()) {
@@ -117,15 +137,15 @@ export class Lease {
 
   async #renew(): Promise<boolean> {
     const { machine, leaseMs } = this.#settings;
-    // From before it was asked, since NATS counts from some moment after that.
+    // Count from before the request, because NATS starts counting at some later moment.
     const until = machineTime() + leaseMs * usableShare;
     const holder = await this.#leases.holderOf(machine);
     if (holder?.leaseId !== this.id) this.#lose();
-    if (holder && holder.leaseId !== this.id) return this.#waitOut(holder);
+    if (holder && holder.leaseId !== this.id) return this.#watchRival(holder);
     this.#rival = undefined;
-    if (!holder && !this.#losses.upToDate) return false;
-    // A renewal takes no more room than the last, so it can succeed on a store that is full.
-    if (!this.owned || !this.hasRouter()) await this.#leases.assertRoom();
+    if (!holder && !this.#restorer.upToDate) return false;
+    // A renewal needs no new space, so it can succeed on a full store. Check for space separately.
+    if (!this.owned || !this.#hasRouter()) await this.#leases.assertRoom();
     if (!holder) this.id = uniqueId();
     const won = await (holder
       ? this.#leases.renew(machine, holder)
@@ -134,11 +154,15 @@ export class Lease {
     this.#home.writeLease({ life: this.id, until });
     clearTimeout(this.#deadline);
     this.#deadline = setTimeout(() => this.#lose(), until - machineTime());
-    this.#set(true);
+    this.#setOwned(true);
     return true;
   }
 
-  #waitOut(holder: LeaseHolder): false {
+  /**
+   * Waits for another owner's lease to run out. Fails if that owner renews it, which shows that it
+   * is alive.
+   */
+  #watchRival(holder: LeaseHolder): false {
     this.#rival ??= holder;
     if (holder.revision === this.#rival.revision) return false;
     const { machine } = this.#settings;
@@ -151,12 +175,12 @@ export class Lease {
 
   #lose(): void {
     fence(this.#home);
-    this.#set(false);
+    this.#setOwned(false);
   }
 
-  #set(held: boolean): void {
-    if (held === this.owned) return;
-    this.owned = held;
+  #setOwned(owned: boolean): void {
+    if (owned === this.owned) return;
+    this.owned = owned;
     this.changes.fire();
   }
 }

@@ -1,3 +1,6 @@
+// The supervisor's role on one machine of a cluster, which `runtime/entry/supervisor.ts` starts
+// with `joinCluster`. A member owns the machine's lease and router, and runs what the leader
+// assigns. On the oldest machine, it also runs the leader as one of its children.
 import type { Provider, Request } from "../../protocol/bus/bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
@@ -8,8 +11,8 @@ import type { Nats } from "../../protocol/nats/nats.ts";
 import { describeNats } from "../../protocol/nats/settings.ts";
 import { canSyncAlways } from "../../protocol/nats/versions.ts";
 import { assertMigrated } from "../../store/admin/migrate-to-cluster.ts";
+import type { ChildSpec } from "../children/child-spec.ts";
 import type { ChildHandle } from "../children/handle.ts";
-import type { ChildSpec } from "../children/machine.ts";
 import { stopProviders } from "../children/startup-order.ts";
 import { SupervisorContext } from "../context.ts";
 import type { LeaderJoinReply } from "../control-service.ts";
@@ -19,7 +22,7 @@ import type { KeepAlive } from "../local/keep-alive.ts";
 import { isAlive } from "../os/process-id.ts";
 import type { ConfigChange } from "../plugins/assembly.ts";
 import type { ClusterSpec } from "../specs.ts";
-import { type ProcessRow, plainRow } from "../status/reporter.ts";
+import { type ProcessRow, plainRow } from "../status/process-row.ts";
 import type { RoleDeps, SupervisorRole } from "../supervisor.ts";
 import { Assignments } from "./assignments.ts";
 import { CommitRestorer } from "./commit-restorer.ts";
@@ -31,69 +34,71 @@ const { join, leave, configure, restart, assign, watch } = systemCalls;
 const provides: Capability[] = [assign, watch].map((name) => ({ name, effect: "idempotent" }));
 const { supervisor: leader, router } = systemNodes;
 
-export async function joinCluster(parts: RoleDeps, cluster: ClusterSpec): Promise<SupervisorRole> {
-  const { home } = parts;
+export async function joinCluster(deps: RoleDeps, cluster: ClusterSpec): Promise<SupervisorRole> {
+  const { home } = deps;
   await assertMigrated(home.path);
   const nats = await openDeployment(cluster.settings, { currentSettings: () => home.cluster() });
-  const claim = lockHome(home);
-  const losses = new CommitRestorer(nats, home.path);
-  const lease = new Lease(nats, await Leases.open(nats), losses, home);
+  const lock = lockHome(home);
+  const restorer = new CommitRestorer(nats, home.path);
+  let member: ClusterMember | undefined;
+  const hasRouter = (): boolean => member?.context.bus.connected ?? true;
+  const lease = new Lease(nats, await Leases.open(nats), restorer, home, hasRouter);
   try {
     home.writeCluster(cluster.settings);
     await lease.acquired();
   } catch (error) {
-    if (!claim.orphans.some(isAlive)) home.removeRecord();
+    if (!lock.orphans.some(isAlive)) home.removeRecord();
     throw error;
   }
-  let untold = true;
+  let firstJoin = true;
   const warningsFor = ({ hold }: JoinArgs): string[] => {
-    const starts = untold || hold === "up" || hold === "detached";
-    untold = false;
-    return [...(starts && cluster.synced ? syncWarnings(nats) : []), ...losses.takeWarnings()];
+    const starts = firstJoin || hold === "up" || hold === "detached";
+    firstJoin = false;
+    return [...(starts && cluster.synced ? syncWarnings(nats) : []), ...restorer.takeWarnings()];
   };
-  return new Member(parts, cluster, claim, lease, warningsFor);
+  member = new ClusterMember(deps, cluster, lock, lease, warningsFor);
+  return member;
 }
 
-/** Empty if NATS is known to sync each write before it acknowledges it. */
+/** Returns a warning unless NATS is known to sync each write before acknowledging it. */
 function syncWarnings({ settings, version }: Nats): string[] {
-  const able = canSyncAlways(version);
-  if (able && settings.syncAlways) return [];
-  const found = able
+  const supported = canSyncAlways(version);
+  if (supported && settings.syncAlways) return [];
+  const found = supported
     ? 'NATS syncs only every two minutes by default. Give every server `sync_interval: always`, and set "syncAlways" in "cluster"'
     : `nats-server ${version} syncs only every two minutes. Use 2.10 or later with \`sync_interval: always\``;
   const accept = 'To accept that a power cut can lose commits, set "durability" to "process".';
   return [`"durability" is "synced", but ${found}. ${accept}`];
 }
 
-/** The supervisor of one machine in a cluster. It runs what the leader assigns, and may run the leader. */
-class Member implements SupervisorRole, Provider {
+class ClusterMember implements SupervisorRole, Provider {
   readonly context: SupervisorContext<LocalBackend>;
   readonly keepAlive: KeepAlive;
-  readonly #host: LocalBackend;
-  readonly #first: ClusterSpec;
+  readonly #backend: LocalBackend;
+  readonly #initialCluster: ClusterSpec;
   readonly #machine: string;
-  readonly #claim: HomeLock;
+  readonly #lock: HomeLock;
   readonly #lease: Lease;
-  readonly #warningsFor: (visit: JoinArgs) => string[];
+  readonly #warningsFor: (args: JoinArgs) => string[];
   readonly #assignments: Assignments;
-  readonly #deposed = new WeakSet<ChildHandle>();
+  readonly #stoppedLeaders = new WeakSet<ChildHandle>();
 
   constructor(
-    { connect, notify, ...parts }: RoleDeps,
+    { connect, notify, ...deps }: RoleDeps,
     cluster: ClusterSpec,
-    claim: HomeLock,
+    lock: HomeLock,
     lease: Lease,
-    warningsFor: (visit: JoinArgs) => string[],
+    warningsFor: (args: JoinArgs) => string[],
   ) {
     this.context = new SupervisorContext(
-      { ...parts, bus: connect() },
-      (own) => new LocalBackend(own, claim, notify),
+      { ...deps, bus: connect() },
+      (shared) => new LocalBackend(shared, lock, notify),
     );
-    this.#host = this.context.backend;
-    this.keepAlive = this.#host.keepAlive;
-    this.#first = cluster;
+    this.#backend = this.context.backend;
+    this.keepAlive = this.#backend.keepAlive;
+    this.#initialCluster = cluster;
     this.#machine = cluster.settings.machine;
-    this.#claim = claim;
+    this.#lock = lock;
     this.#lease = lease;
     this.#warningsFor = warningsFor;
     this.#assignments = new Assignments(this.context, () => ({
@@ -101,28 +106,31 @@ class Member implements SupervisorRole, Provider {
       leaving: this.context.closing.aborted,
       serving: this.keepAlive.serving,
     }));
-    lease.hasRouter = () => this.context.bus.connected;
-    lease.changes.listen(() => this.#followLease());
+    lease.changes.listen(() => this.#handleLeaseChange());
   }
 
   async start(): Promise<void> {
     const { context } = this;
-    const living = this.#claim.orphans.filter(isAlive);
-    const led = living.some(({ tasks }) => tasks.some(({ id }) => id === leader));
-    const own = [this.#host.routerSpec(() => this.#lease.id), ...(led ? [this.#leaderPlan()] : [])];
+    const living = this.#lock.orphans.filter(isAlive);
+    const wasLeading = living.some(({ tasks }) => tasks.some(({ id }) => id === leader));
+    const own = [
+      this.#backend.routerSpec(() => this.#lease.id),
+      ...(wasLeading ? [this.#leaderSpec()] : []),
+    ];
     const assigned = this.#assignments.specsOf(living);
-    await this.#host.open([...own, ...assigned]);
-    // With no wait between them, because a survivor that calls and is not known is told to leave.
-    for (const plan of own) context.startChild(plan);
-    for (const plan of assigned) this.#assignments.run(plan);
-    const epoch = this.#claim.nextGeneration();
-    context.announce(
+    await this.#backend.open([...own, ...assigned]);
+    // Start them all with no await in between. An orphan that connects before it is adopted is told
+    // to leave.
+    for (const spec of own) context.startChild(spec);
+    for (const spec of assigned) this.#assignments.run(spec);
+    const epoch = this.#lock.nextGeneration();
+    context.trackRegistration(
       context.bus.register(
         { id: supervisorOf(this.#machine), role: "tool", epoch, provides },
         this,
       ),
     );
-    this.#followLease();
+    this.#handleLeaseChange();
   }
 
   writeRecord(): void {
@@ -130,10 +138,10 @@ class Member implements SupervisorRole, Provider {
     const lost = this.context.children.get(leader)?.failure;
     if (failure) throw failure;
     if (lost) throw new LogosError(lost.code, lost.message);
-    if (owned) this.#host.writeRecord();
+    if (owned) this.#backend.writeRecord();
     else
-      this.#host.writeRecord(
-        describeNats(this.#first.settings),
+      this.#backend.writeRecord(
+        describeNats(this.#initialCluster.settings),
         this.#lease.blockingError?.message,
       );
   }
@@ -141,12 +149,13 @@ class Member implements SupervisorRole, Provider {
   reconcile(): void {
     const { context } = this;
     const child = context.children.get(leader);
-    const wanted = child && !child.ended && !this.#deposed.has(child);
-    // Without a link the table may be stale, and the lease decides.
+    const wanted = child && !child.ended && !this.#stoppedLeaders.has(child);
+    // Without a link to the router, the table may be stale. Only a lost lease then stops the
+    // leader.
     const known = context.bus.connected || !this.#lease.owned;
-    if (this.#leads && (!child || child.stopped)) context.startChild(this.#leaderPlan());
-    else if (wanted && known && !this.#leads) {
-      this.#deposed.add(child);
+    if (this.#isLeader && (!child || child.stopped)) context.startChild(this.#leaderSpec());
+    else if (wanted && known && !this.#isLeader) {
+      this.#stoppedLeaders.add(child);
       child.stop(0);
     }
     this.keepAlive.review();
@@ -168,9 +177,9 @@ class Member implements SupervisorRole, Provider {
   }
 
   async close(): Promise<void> {
-    await this.#host.stop();
+    await this.#backend.stop();
     await this.#lease.release();
-    this.#host.removeRecord();
+    this.#backend.removeRecord();
   }
 
   async answer({ name, args }: Request): Promise<Outcome> {
@@ -179,7 +188,7 @@ class Member implements SupervisorRole, Provider {
       this.#assignments.assign(args as AssignArgs);
       return { result: null };
     }
-    if (name === leave) return { result: this.#host.leave(args as JoinArgs) };
+    if (name === leave) return { result: this.#backend.leave(args as JoinArgs) };
     if (name === join) return { result: await this.#join(args as JoinArgs) };
     if (name === configure) return { result: await this.#configure(args) };
     const own = name === restart && this.context.children.get(router);
@@ -189,59 +198,60 @@ class Member implements SupervisorRole, Provider {
   }
 
   get #cluster(): ClusterSpec {
-    return this.context.plan.cluster ?? this.#first;
+    return this.context.systemSpec.cluster ?? this.#initialCluster;
   }
 
-  get #leads(): boolean {
+  get #isLeader(): boolean {
     const { bus } = this.context;
     const [first] = bus.table.machines();
     return this.#lease.owned && bus.connected && first?.incarnation === this.#lease.id;
   }
 
-  #leaderPlan(): ChildSpec {
-    const plan = (): ChildSpec => this.#cluster.leader();
-    return { ...plan(), launch: (life, held) => plan().launch(life, held) };
+  #leaderSpec(): ChildSpec {
+    const spec = (): ChildSpec => this.#cluster.leader();
+    return { ...spec(), launch: (incarnation, standby) => spec().launch(incarnation, standby) };
   }
 
-  /** Whatever ran when the lease was lost has been killed already. */
-  #followLease(): void {
+  /**
+   * Runs the router and the spares only while the lease is owned. `Lease` has already killed
+   * whatever was running when it was lost.
+   */
+  #handleLeaseChange(): void {
     const { children, closing, changes } = this.context;
     const own = children.get(router);
     if (this.#lease.owned && !closing.aborted) {
-      own?.send({ type: "pardon" });
+      own?.send({ type: "resetIntensity" });
       own?.send({ type: "wake" });
-      this.#host.keepSpares();
+      this.#backend.keepSpares();
     } else if (!this.#lease.owned) {
       own?.suspend(0);
-      void this.#host.pool.endSpares();
+      void this.#backend.pool.endSpares();
     }
     changes.fire();
   }
 
-  async #join(visit: JoinArgs): Promise<Json> {
-    const { warnings, misfit } = await this.#hearLeader();
-    // A command that only looks, such as `ps`, shows no warnings, so it must not use them up.
-    const own = visit.hold === "none" ? [] : this.#warningsFor(visit);
-    const joined = this.#host.join(visit, [...warnings, ...(misfit ? [misfit] : []), ...own]);
+  async #join(args: JoinArgs): Promise<Json> {
+    const { warnings, mismatch } = await this.#compareWithLeader();
+    // A command that only reads, such as `ps`, shows no warnings, so it must not consume them.
+    const own = args.hold === "none" ? [] : this.#warningsFor(args);
+    const joined = this.#backend.join(args, [...warnings, ...(mismatch ? [mismatch] : []), ...own]);
     return { ...joined, serving: joined.serving || this.context.bus.table.machines().length > 1 };
   }
 
   async #configure(settings: Json): Promise<Json> {
-    const { context } = this;
-    context.plan = context.plan.revise(settings);
-    this.#host.keepSpares();
-    if (this.#leads) return this.#askLeader(configure, settings);
-    const { misfit: error } = await this.#hearLeader();
+    this.context.reviseSpec(settings);
+    if (this.#isLeader) return this.#askLeader(configure, settings);
+    const { mismatch: error } = await this.#compareWithLeader();
     return error ? ([{ name: leader, did: "swapped", error }] satisfies ConfigChange[]) : [];
   }
 
-  async #hearLeader(): Promise<{ warnings: string[]; misfit: string | false }> {
+  async #compareWithLeader(): Promise<{ warnings: string[]; mismatch: string | false }> {
     const { warnings, digest, machine } = (await this.#askLeader(join, {})) as LeaderJoinReply;
-    const misfit =
+    const mismatch =
       digest !== this.#cluster.digest &&
       `"${machine}" leads, and is running with other plugins, approvals or limits than these. ` +
         "For an edit to apply, make it on every machine, and restart each.";
-    return { warnings, misfit };
+    return { warnings, mismatch };
   }
 
   #askLeader(call: string, args: Json): Promise<Json> {
@@ -260,7 +270,7 @@ class Member implements SupervisorRole, Provider {
       closing.aborted ? "stopping" : "active",
       process.pid,
     );
-    const rows = [own, children.get(router)?.row(router) ?? [], this.#host.rows()].flat();
+    const rows = [own, children.get(router)?.row(router) ?? [], this.#backend.rows()].flat();
     return rows.map((row) => ({
       ...row,
       id: `${row.id}:${this.#machine}`,

@@ -1,3 +1,6 @@
+// The leader's end of the leader protocol, for one machine. `ClusterBackend` keeps a
+// `RemoteMachine` for as long as that machine owns its lease. It runs two loops: one sends starts
+// and signals with `logos:assign`, and one polls for status with `logos:watch`.
 import { setTimeout as sleep } from "node:timers/promises";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
@@ -8,122 +11,131 @@ import { unknownExit } from "../os/os-process.ts";
 import type { AssignArgs, AssignmentStatus, MachineStatus, WatchArgs } from "./leader-protocol.ts";
 import { RemoteProcess } from "./remote-process.ts";
 
-interface Overseer {
-  /** It was never begun here, and can be elsewhere. */
-  takeBack(life: RemoteProcess): void;
-  /** It runs here, and this leader did not ask for it. */
-  found(life: RemoteProcess): void;
-  changed(): void;
+export type RemoteMachineDeps = Pick<SupervisorContext, "bus" | "caller" | "closing">;
+
+interface RemoteMachineListener {
+  /** The machine refused to start this process, so another machine may. */
+  onRefused(remote: RemoteProcess): void;
+  /** The machine is running a process that this leader did not start. */
+  onOrphan(remote: RemoteProcess): void;
+  onChange(): void;
 }
 
-const pauseMs = 50;
+const retryMs = 50;
 
-/** The leader's dealings with one machine, for as long as that keeps its lease. */
 export class RemoteMachine {
   readonly name: string;
   readonly processes = new Map<string, RemoteProcess>();
-  /** The last that it said. */
+  /** The last status that the machine reported. */
   status: MachineStatus | undefined;
-  readonly #stage: SupervisorContext;
-  readonly #overseer: Overseer;
+  readonly #deps: RemoteMachineDeps;
+  readonly #listener: RemoteMachineListener;
   readonly #unsent = new Set<RemoteProcess>();
   readonly #changes = new ChangeSignal();
-  readonly #gone = new AbortController();
-  readonly #over: AbortSignal;
+  readonly #lost = new AbortController();
+  readonly #stopped: AbortSignal;
 
-  constructor(stage: SupervisorContext, name: string, overseer: Overseer) {
+  constructor(deps: RemoteMachineDeps, name: string, listener: RemoteMachineListener) {
     this.name = name;
-    this.#stage = stage;
-    this.#overseer = overseer;
-    this.#over = AbortSignal.any([this.#gone.signal, stage.closing]);
-    for (const work of [() => this.#watch(), () => this.#sendOrders()]) void this.#repeat(work);
+    this.#deps = deps;
+    this.#listener = listener;
+    this.#stopped = AbortSignal.any([this.#lost.signal, deps.closing]);
+    for (const work of [() => this.#watch(), () => this.#sendCommands()]) void this.#repeat(work);
   }
 
   get acceptsWork(): boolean {
-    return this.status?.leaving === false && !!this.#stage.bus.table.node(supervisorOf(this.name));
+    return this.status?.leaving === false && !!this.#deps.bus.table.node(supervisorOf(this.name));
   }
 
-  assign(life: RemoteProcess): void {
-    life.machine = this;
-    this.processes.set(life.assignment.ticket, life);
-    this.send(life);
+  assign(remote: RemoteProcess): void {
+    remote.machine = this;
+    this.processes.set(remote.assignment.ticket, remote);
+    this.send(remote);
   }
 
-  send(life: RemoteProcess): void {
-    this.#unsent.add(life);
+  forget(remote: RemoteProcess): void {
+    this.processes.delete(remote.assignment.ticket);
+  }
+
+  /** Queues the process's start and signals for the next `logos:assign`. */
+  send(remote: RemoteProcess): void {
+    this.#unsent.add(remote);
     this.#changes.fire();
   }
 
-  /** Its lease has run out, so whatever it ran has been killed. */
+  /**
+   * Ends every process of a machine whose lease has run out. The machine has killed them by then.
+   */
   markLost(): void {
-    this.#gone.abort();
+    this.#lost.abort();
     const why = `was on "${this.name}", which lost its lease`;
-    for (const life of [...this.processes.values()]) life.end({ ...unknownExit, why });
+    for (const remote of [...this.processes.values()]) remote.end({ ...unknownExit, why });
   }
 
   async #repeat(work: () => Promise<void>): Promise<void> {
-    let told: string | undefined;
-    while (!this.#over.aborted) {
+    let reported: string | undefined;
+    while (!this.#stopped.aborted) {
       try {
         await work();
-        told = undefined;
+        reported = undefined;
       } catch (error) {
-        // These pass when the machine's supervisor is back. Any other may not, so it is logged.
-        const away = hasCode(error, "no_recipient", "link_lost", "stopping", "timeout");
+        // These errors end when the machine's supervisor is back. Any other may last, so it is
+        // logged.
+        const isTransient = hasCode(error, "no_recipient", "link_lost", "stopping", "timeout");
         const message = `Cannot direct the machine "${this.name}": ${messageOf(error)}`;
-        if (!away && !this.#over.aborted && message !== told) console.error(message);
-        told = message;
-        await sleep(pauseMs);
+        if (!isTransient && !this.#stopped.aborted && message !== reported) console.error(message);
+        reported = message;
+        await sleep(retryMs);
       }
     }
   }
 
   #ask(call: string, args: WatchArgs | AssignArgs): Promise<Json> {
-    const options = { signal: this.#over, awaited: true };
-    return this.#stage.caller.ask(supervisorOf(this.name), call, args as Json, options);
+    const options = { signal: this.#stopped, awaited: true };
+    return this.#deps.caller.ask(supervisorOf(this.name), call, args as Json, options);
   }
 
   async #watch(): Promise<void> {
     const { shift, version: after = 0 } = this.status ?? {};
-    const bulletin = (await this.#ask(systemCalls.watch, { shift, after })) as MachineStatus;
-    this.#over.throwIfAborted();
-    this.status = bulletin;
-    const told = new Set(bulletin.lives.map(({ ticket }) => ticket));
-    for (const life of bulletin.shift === shift ? [] : [...this.processes.values()]) {
-      if (life.view && !told.has(life.assignment.ticket)) life.end(unknownExit);
-      else this.send(life);
+    const machineStatus = (await this.#ask(systemCalls.watch, { shift, after })) as MachineStatus;
+    this.#stopped.throwIfAborted();
+    this.status = machineStatus;
+    const reported = new Set(machineStatus.lives.map(({ ticket }) => ticket));
+    for (const remote of machineStatus.shift === shift ? [] : [...this.processes.values()]) {
+      if (remote.status && !reported.has(remote.assignment.ticket)) remote.end(unknownExit);
+      else this.send(remote);
     }
-    for (const view of bulletin.lives) this.#see(view);
-    this.#overseer.changed();
+    for (const status of machineStatus.lives) this.#update(status);
+    this.#listener.onChange();
   }
 
-  #see(view: AssignmentStatus): void {
-    const { ticket, id, digest, life: nth, restarts, end } = view;
+  #update(status: AssignmentStatus): void {
+    const { ticket, id, digest, life, restarts, end } = status;
     const known = this.processes.get(ticket);
     if (known && end === "refused") {
-      this.processes.delete(ticket);
-      Object.assign(known, { machine: undefined, view: undefined });
-      this.#overseer.takeBack(known);
-    } else if (known) known.update(view);
+      this.forget(known);
+      Object.assign(known, { machine: undefined, status: undefined });
+      this.#listener.onRefused(known);
+    } else if (known) known.update(status);
     else if (!end) {
-      const life = new RemoteProcess({ ticket, id, digest, life: nth, restarts });
-      this.processes.set(ticket, Object.assign(life, { machine: this, view }));
-      this.#overseer.found(life);
+      const remote = new RemoteProcess({ ticket, id, digest, life, restarts });
+      this.processes.set(ticket, Object.assign(remote, { machine: this, status }));
+      this.#listener.onOrphan(remote);
     }
   }
 
-  async #sendOrders(): Promise<void> {
-    await this.#changes.until(() => this.#unsent.size > 0, this.#over);
-    const lives = [...this.#unsent].filter(({ machine, exit }) => machine === this && !exit);
+  async #sendCommands(): Promise<void> {
+    await this.#changes.until(() => this.#unsent.size > 0, this.#stopped);
+    const pending = [...this.#unsent].filter(({ machine, exit }) => machine === this && !exit);
     this.#unsent.clear();
-    const orders = lives.map(({ assignment: { ticket }, start, view, signals }) => ({
+    const orders = pending.map(({ assignment: { ticket }, start, status, signals }) => ({
       ticket,
-      start: view ? undefined : start,
+      start: status ? undefined : start,
       signals: [...signals],
     }));
     await this.#ask(systemCalls.assign, { shift: this.status?.shift ?? "", orders }).catch(
       (error) => {
-        for (const life of lives) this.#unsent.add(life);
+        for (const remote of pending) this.#unsent.add(remote);
         throw error;
       },
     );

@@ -1,40 +1,51 @@
+import { Listeners } from "../../protocol/async/listeners.ts";
+import type { Assignment } from "../children/child-spec.ts";
 import type { ChildSignal, IncarnationEvent } from "../children/incarnation.ts";
 import type { Exit } from "../os/os-process.ts";
-import type { Assignment, AssignmentStatus, StartCommand } from "./leader-protocol.ts";
-import type { RemoteMachine } from "./remote-machine.ts";
+import type { AssignmentStatus, StartCommand } from "./leader-protocol.ts";
 
-/** What the leader knows of one life. Until a child takes it up, it is one that was left running. */
+/** The part of `RemoteMachine` that its processes use. */
+interface AssignedMachine {
+  readonly name: string;
+  send(remote: RemoteProcess): void;
+  forget(remote: RemoteProcess): void;
+}
+
+/**
+ * The leader's proxy for one incarnation on some machine. It is an orphan until a child attaches to
+ * it.
+ */
 export class RemoteProcess {
   readonly assignment: Assignment;
-  /** Undefined if an earlier leader began it. */
+  /** Undefined if an earlier leader started the process. */
   readonly start: StartCommand | undefined;
   readonly signals: ChildSignal[] = [];
-  machine: RemoteMachine | undefined;
-  /** Undefined until its machine has said that it has it. */
-  view: AssignmentStatus | undefined;
+  machine: AssignedMachine | undefined;
+  /** Undefined until the machine has reported this assignment. */
+  status: AssignmentStatus | undefined;
   exit: Exit | undefined;
-  #tell: (event: IncarnationEvent) => void = () => {};
+  readonly #events = new Listeners<[IncarnationEvent]>();
 
   constructor(assignment: Assignment, start?: StartCommand) {
     this.assignment = assignment;
     this.start = start;
   }
 
-  /** Tells what has happened so far, and from then on what does. */
-  attach(tell: (event: IncarnationEvent) => void): void {
-    this.#tell = tell;
-    if (this.exit) tell({ type: "exited", exit: this.exit });
-    else if (this.view) this.update(this.view);
+  /** Sends `listener` the events so far, and then each new one. */
+  attach(listener: (event: IncarnationEvent) => void): void {
+    this.#events.listen(listener);
+    if (this.exit) listener({ type: "exited", exit: this.exit });
+    else if (this.status) this.update(this.status);
   }
 
   emit(event: IncarnationEvent): void {
-    if (!this.exit) this.#tell(event);
+    if (!this.exit) this.#events.fire(event);
   }
 
-  update(view: AssignmentStatus): void {
-    const { ticket: task, pid, reports, end } = view;
-    this.view = view;
-    this.emit({ type: "placed", place: { task, pid, machine: this.machine?.name ?? "" } });
+  update(status: AssignmentStatus): void {
+    const { ticket: task, pid, reports, end } = status;
+    this.status = status;
+    this.emit({ type: "placed", location: { task, pid, machine: this.machine?.name ?? "" } });
     for (const report of reports) this.emit({ type: "reported", report });
     if (typeof end !== "object") return;
     if (end.output) this.emit({ type: "wrote", text: end.output });
@@ -49,7 +60,7 @@ export class RemoteProcess {
   end(exit: Exit): void {
     if (this.exit) return;
     this.exit = exit;
-    this.machine?.processes.delete(this.assignment.ticket);
-    this.#tell({ type: "exited", exit });
+    this.machine?.forget(this);
+    this.#events.fire({ type: "exited", exit });
   }
 }

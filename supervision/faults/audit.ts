@@ -1,3 +1,5 @@
+// Checks the streams of a drilled system after it has stopped. `runDrill` calls `auditStreams`,
+// which verifies each stream, then checks that the streams agree with each other and with the bus.
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../protocol/errors.ts";
 import type { MembershipEvent, NodeRow, Snapshot } from "../../protocol/messages.ts";
@@ -16,10 +18,10 @@ import {
 } from "../../store/stream/transcript.ts";
 import { type EventBody, eventStream } from "../../store/system/event-state.ts";
 
-/** Entries that a writer can make only while it is on the bus. */
+/** The entries that a writer can commit only while it is on the bus. */
 const busWork = new Set(["model.reply", "finished"]);
 
-/** What is wrong with a stopped system's streams. `table` is how the drill last saw the bus. */
+/** Returns a message for each violation. `table` is the routing table as the drill last saw it. */
 export async function auditStreams(transcript: Transcript, table: Snapshot): Promise<string[]> {
   const violations: string[] = [];
   const streams = await listAllStreams(transcript);
@@ -28,18 +30,19 @@ export async function auditStreams(transcript: Transcript, table: Snapshot): Pro
   }
   if (violations.length > 0) return violations;
 
-  const heard = await entriesOf<EventBody>(transcript, eventStream(systemNodes.observer));
-  const events = heard.flatMap((entry) => (entry.type === "supply" ? [entry.event] : []));
+  const observed = await entriesOf<EventBody>(transcript, eventStream(systemNodes.observer));
+  const events = observed.flatMap((entry) => (entry.type === "supply" ? [entry.event] : []));
   violations.push(...compareTables(events, table));
-  const sightings = new Sightings(events);
+  const incarnations = new SeenIncarnations(events);
   const finishes = new Map<string, number>();
-  // Plugins first, so that their calls are counted by the time that the sessions ask.
+  // Read the plugins first, so that their calls are counted before the sessions' results are
+  // checked.
   for (const stream of ["plugin", "session"].flatMap((k) => streams.filter((s) => s.kind === k))) {
     const entries = await entriesOf<PluginBody | SessionBody>(transcript, stream);
     const id = stream.kind === "session" ? sessionAddress(stream.name) : stream.name;
     const working = entries.filter(({ type }) => busWork.has(type));
     for (const epoch of new Set(working.map((entry) => entry.epoch))) {
-      if (sightings.mayHaveLived(id, epoch)) continue;
+      if (incarnations.mayHaveLived(id, epoch)) continue;
       violations.push(`Writer ${epoch} of ${describeStream(stream)} was never on the bus.`);
     }
     violations.push(...matchResults(stream, entries, finishes));
@@ -61,13 +64,17 @@ function compareTables(events: MembershipEvent[], seen: Snapshot): string[] {
   for (const event of events) {
     table.apply(event);
     if (table.generation !== seen.generation || table.seq !== seen.seq) continue;
-    const lives = (nodes: NodeRow[]): string[] => nodes.map((node) => node.incarnation).sort();
-    if (isDeepStrictEqual(lives(table.nodes()), lives(seen.nodes))) return [];
+    const incarnationsOf = (nodes: NodeRow[]): string[] =>
+      nodes.map((node) => node.incarnation).sort();
+    if (isDeepStrictEqual(incarnationsOf(table.nodes()), incarnationsOf(seen.nodes))) return [];
   }
   return [`The event stream does not rebuild the table at event ${seen.generation}.${seen.seq}.`];
 }
 
-/** Each result that a session was given by a plugin with a stream is in that stream, once. */
+/**
+ * Checks that each result that a session got from a plugin with a stream is in that stream exactly
+ * once.
+ */
 function matchResults(
   stream: Stream,
   entries: Entry<PluginBody | SessionBody>[],
@@ -87,8 +94,8 @@ function matchResults(
   });
 }
 
-/** The lives that the event stream tells of. A snapshot marks a gap, which may hide others. */
-class Sightings {
+/** The incarnations that the event stream shows. A snapshot marks a gap, which may hide others. */
+class SeenIncarnations {
   readonly #seen = new Map<string, { epoch: number; at: number }[]>();
   readonly #gaps: number[] = [];
 
@@ -106,9 +113,9 @@ class Sightings {
 
   mayHaveLived(id: string, epoch: number): boolean {
     const seen = this.#seen.get(id) ?? [];
-    if (seen.some((life) => life.epoch === epoch)) return true;
-    const from = seen.findLast((life) => life.epoch < epoch)?.at ?? 0;
-    const to = seen.find((life) => life.epoch > epoch)?.at ?? Number.POSITIVE_INFINITY;
+    if (seen.some((each) => each.epoch === epoch)) return true;
+    const from = seen.findLast((each) => each.epoch < epoch)?.at ?? 0;
+    const to = seen.find((each) => each.epoch > epoch)?.at ?? Number.POSITIVE_INFINITY;
     return this.#gaps.some((at) => at > from && at <= to);
   }
 }

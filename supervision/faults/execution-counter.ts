@@ -1,13 +1,16 @@
+// Counts how often each tool or model call runs during a drill, and charges each repeat to a fault.
+// `FaultInjector` reports the runs as it releases them, so the count does not depend on Logos's own
+// records.
 import type { Effect } from "../../protocol/messages.ts";
 import type { FailpointHit, Fault } from "./fault.ts";
 import type { Recovery } from "./recovery.ts";
 
-/** A fault that was made, and what it cost. */
+/** A fault that was injected, and what it cost. */
 export interface Injection extends Recovery {
   fault: Fault;
-  /** The call that was at the point. */
+  /** The call that was at the failpoint. */
   call: string;
-  /** The ids of the nodes that were struck. */
+  /** The ids of the nodes that were killed or frozen. */
   struck: string[];
   pids: number[];
   at: number;
@@ -16,7 +19,6 @@ export interface Injection extends Recovery {
   redone: number;
 }
 
-/** Counts runs as the drill lets them begin, so it owes nothing to what Logos has recorded. */
 export class ExecutionCounter {
   readonly injections: Injection[] = [];
   readonly violations: string[] = [];
@@ -50,18 +52,18 @@ export class ExecutionCounter {
   }
 
   /**
-   * To a fault that was unmended during the call, if there was one: by preference the one that
-   * struck the process running it, or struck at a call that it made.
+   * Charges a cost to a fault from which the system had not recovered during the call. It prefers a
+   * fault that hit the process running the call, and then one injected at a nested call.
    */
   #charge(cost: "wasted" | "lost" | "redone", call: string, from: number, to: number): void {
     const { pid = 0 } = this.#runs.get(call) ?? {};
     const during = this.injections.filter(
       ({ at, restoreMs = Number.POSITIVE_INFINITY }) => at <= to && at + restoreMs >= from,
     );
-    const strike =
+    const injection =
       during.findLast(({ pids }) => pids.includes(pid)) ??
       during.find((each) => each.call.startsWith(`${call}/`)) ??
       during.at(-1);
-    if (strike) strike[cost] += 1;
+    if (injection) injection[cost] += 1;
   }
 }

@@ -1,3 +1,5 @@
+// Defines a drill's faults and their syntax, `TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]`.
+// `planDrill` parses them, and the drill's report formats them again.
 import {
   type ApprovalRefusal,
   type Failpoint,
@@ -8,7 +10,10 @@ import {
 import { LogosError } from "../../protocol/errors.ts";
 import { onWindows } from "../os/process-id.ts";
 
-/** `tool` and `harness` are those of the call at the point. Any other word names a plugin. */
+/**
+ * `tool` and `harness` mean those of the call at the failpoint. Any name not listed here is a
+ * plugin's.
+ */
 export const targetNames = [
   "tool",
   "harness",
@@ -27,22 +32,27 @@ export interface Fault {
   targets: string[];
   point: FailpointName;
   tool?: string;
-  /** Which of a session's calls to reach the point, from 1. */
+  /** Which of a session's calls to reach the failpoint triggers the fault, counting from 1. */
   nth: number;
-  /** The process at the point is let go, and the strike comes this much later. */
+  /**
+   * If this is set, the process at the failpoint is released, and the fault is injected this much
+   * later.
+   */
   lagMs?: number;
-  /** It is for this session alone. Otherwise it is for the first to get there. */
+  /**
+   * Limits the fault to one session. Otherwise the first session to reach the failpoint gets it.
+   */
   session?: string;
-  /** It is no violation if no call gets there. */
+  /** The drill does not fail if no call reaches the failpoint. */
   optional?: boolean;
-  /** It does not wait for the faults before it to be mended. */
+  /** The fault does not wait for recovery from the earlier faults. */
   overlaps?: boolean;
 }
 
-/** A process at a point. It waits there until it is answered with `n`. */
+/** Sent by a process at a failpoint. The process waits there until the drill answers with `n`. */
 export type FailpointHit<What = Failpoint> = What & { n: number; pid: number };
 
-/** All that a process tells a drill. */
+/** Every message that a process sends to a drill. */
 export type DrillMessage = FailpointHit<Failpoint | ApprovalRefusal>;
 
 const maxLagMs = 60_000;
@@ -54,15 +64,15 @@ export function parseFault(action: FaultAction, text: string, plugins: string[])
     throw new LogosError("bad_usage", `Cannot ${action} ${shown}: ${why}.`);
   };
   if (action === "freeze" && onWindows()) refuse("Windows has no SIGSTOP");
-  const [, who = "", where = "during-tool", tool, nth = "1", lag] =
+  const [, targetList = "", pointName = "during-tool", tool, nth = "1", lag] =
     grammar.exec(text) ??
     refuse("write TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]], as in harness@after-return:pay#2");
   const known = [...targetNames, ...plugins];
-  const chosen = who.split("+");
+  const chosen = targetList.split("+");
   if (chosen.some((target) => !known.includes(target)))
     refuse(`the targets are ${known.join(", ")}`);
   const point =
-    failpointNames.find((each) => each === where) ??
+    failpointNames.find((each) => each === pointName) ??
     refuse(`the points are ${failpointNames.join(", ")}`);
   if (isModelFailpoint(point) && (tool || chosen.includes("tool"))) refuse(`${point} has no tool`);
   if (Number(lag) > maxLagMs) refuse(`the delay is over ${maxLagMs} ms`);
@@ -70,13 +80,16 @@ export function parseFault(action: FaultAction, text: string, plugins: string[])
   return { action, targets: chosen, point, tool, nth: Number(nth), lagMs };
 }
 
-/** What `parseFault` reads. */
+/** The inverse of `parseFault`. */
 export function formatFault({ targets, point, tool, nth, lagMs }: Fault): string {
   const lag = lagMs === undefined ? "" : `+${lagMs}ms`;
   return `${targets.join("+")}@${point}${tool ? `:${tool}` : ""}${nth > 1 ? `#${nth}` : ""}${lag}`;
 }
 
-/** All of it stopped and later continued, as by a laptop's lid. Nothing is meant to be replaced. */
+/**
+ * A pause freezes every process and later continues them, as a laptop's sleep does. Nothing should
+ * be replaced.
+ */
 export function isPause({ action, targets }: Fault): boolean {
   return action === "freeze" && targets.includes("all");
 }

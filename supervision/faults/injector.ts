@@ -1,6 +1,10 @@
+// Injects a drill's faults. Each process of the drilled system stops at each failpoint until
+// `FaultInjector` releases it. If the schedule has a fault due there, the injector kills or freezes
+// the targets from outside, then times the recovery.
 import { setTimeout as sleep } from "node:timers/promises";
 import { isModelFailpoint } from "../../actors/node/failpoints.ts";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { identify, pollUntil } from "../os/process-id.ts";
 import { ExecutionCounter, type Injection } from "./execution-counter.ts";
 import { type FailpointHit, type Fault, isPause } from "./fault.ts";
@@ -8,140 +12,153 @@ import { type Recovery, type RecoveryDeps, watchRecovery } from "./recovery.ts";
 import type { FaultSchedule } from "./schedule.ts";
 import { processesIn, resolveTargets, signalTargets, type TargetProcess, thaw } from "./targets.ts";
 
-interface Pace {
+interface Timing {
   /** The longest that a frozen process may go unnoticed. */
   hungMs: number;
   /** How long the model waits after a fault, so that a spare can warm up. */
   apartMs: number;
 }
 
-/** On top of `hungMs`. It covers a cold start of every process on a busy machine. */
+/**
+ * The time allowed for recovery, on top of `hungMs`. It covers a cold start of every process on a
+ * busy machine.
+ */
 const restoreLimitMs = 60_000;
-const victimWaitMs = 5000;
+const targetWaitMs = 5000;
 
-/** Holds each process at each point for long enough to make the fault that is due there. */
 export class FaultInjector {
   readonly counter: ExecutionCounter;
-  readonly #lookout: RecoveryDeps;
+  readonly #deps: RecoveryDeps;
   readonly #schedule: FaultSchedule;
-  readonly #pace: Pace;
-  readonly #onStrike: (strike: Injection) => void;
+  readonly #timing: Timing;
+  readonly #onRecovered: (injection: Injection) => void;
   readonly #ended = new AbortController();
   readonly #changes = new ChangeSignal();
-  readonly #mending = new Set<Injection>();
-  #queue: Promise<void> = Promise.resolve();
-  #struckAt = performance.now();
+  readonly #recovering = new Set<Injection>();
+  readonly #queue = new SerialQueue();
+  #injectedAt = performance.now();
 
   constructor(
-    lookout: RecoveryDeps,
+    deps: RecoveryDeps,
     schedule: FaultSchedule,
-    pace: Pace,
-    onStrike: (it: Injection) => void,
+    timing: Timing,
+    onRecovered: (it: Injection) => void,
   ) {
-    this.#lookout = lookout;
+    this.#deps = deps;
     this.#schedule = schedule;
-    this.#pace = pace;
-    this.#onStrike = onStrike;
-    this.counter = new ExecutionCounter((tool) => lookout.catalog.route(tool)?.effect);
+    this.#timing = timing;
+    this.#onRecovered = onRecovered;
+    this.counter = new ExecutionCounter((tool) => deps.catalog.route(tool)?.effect);
   }
 
-  handleHit(arrival: FailpointHit, answer: () => void): void {
-    const letGo = (): void => {
-      this.counter.recordRelease(arrival);
+  handleHit(hit: FailpointHit, answer: () => void): void {
+    const release = (): void => {
+      this.counter.recordRelease(hit);
       answer();
     };
-    this.counter.recordHit(arrival);
-    const fault = this.#ended.signal.aborted ? undefined : this.#schedule.take(arrival);
-    if (fault) this.#queue = this.#queue.then(() => this.#make(fault, arrival, letGo));
-    else void this.#calm(arrival).then(letGo);
+    this.counter.recordHit(hit);
+    const fault = this.#ended.signal.aborted ? undefined : this.#schedule.take(hit);
+    if (fault) void this.#enqueue(fault, hit, release);
+    else void this.#spaceOut(hit).then(release);
   }
 
-  /** Resolves once each fault that has come due is made, and mended or given up on. */
+  /**
+   * Resolves once each fault that has come due is injected, and its recovery has ended or timed
+   * out.
+   */
   async finished(): Promise<void> {
-    await this.#queue;
-    await this.#mended();
+    await this.#queue.drained();
+    await this.#allRecovered();
   }
 
-  /** Makes no more faults, and stops waiting for those that were made. */
+  /** Injects no more faults, and stops waiting for recovery from the earlier ones. */
   async stop(): Promise<void> {
     this.#ended.abort();
     await this.finished();
   }
 
-  #mended(): Promise<void> {
-    return this.#changes.until(() => this.#mending.size === 0);
+  #allRecovered(): Promise<void> {
+    return this.#changes.until(() => this.#recovering.size === 0);
   }
 
-  #rest(ms: number): Promise<void> {
+  #sleep(ms: number): Promise<void> {
     return sleep(Math.max(0, ms), undefined, { signal: this.#ended.signal }).catch(() => {});
   }
 
-  /** Only at the model's points, because a wait at any other would use up a tool call's time. */
-  async #calm({ point }: FailpointHit, due?: Fault): Promise<void> {
-    const { apartMs } = this.#pace;
+  /**
+   * Waits until `apartMs` after the last fault, but only at a model's failpoint. A wait at any
+   * other would use up a tool call's timeout.
+   */
+  async #spaceOut({ point }: FailpointHit, due?: Fault): Promise<void> {
+    const { apartMs } = this.#timing;
     if (apartMs === 0 || !isModelFailpoint(point) || !(due || this.#schedule.listedLeft > 0))
       return;
-    await this.#mended();
-    await this.#rest(this.#struckAt + apartMs - performance.now());
+    await this.#allRecovered();
+    await this.#sleep(this.#injectedAt + apartMs - performance.now());
   }
 
-  async #make(fault: Fault, arrival: FailpointHit, letGo: () => void): Promise<void> {
-    // A pause ends in SIGCONT, which would also mend an earlier freeze.
-    if (!fault.overlaps || isPause(fault)) await this.#mended();
-    await this.#calm(arrival, fault);
+  async #enqueue(fault: Fault, hit: FailpointHit, release: () => void): Promise<void> {
+    await this.#queue.run(() => this.#makeFault(fault, hit, release));
+  }
+
+  async #makeFault(fault: Fault, hit: FailpointHit, release: () => void): Promise<void> {
+    // A pause never overlaps, because it ends with SIGCONT, which would also thaw an earlier
+    // freeze.
+    if (!fault.overlaps || isPause(fault)) await this.#allRecovered();
+    await this.#spaceOut(hit, fault);
     const lags = fault.lagMs !== undefined;
-    const stillThere = identify(arrival.pid) !== undefined;
-    if (lags && stillThere) letGo();
-    if (lags) await this.#rest(fault.lagMs ?? 0);
+    const stillThere = identify(hit.pid) !== undefined;
+    if (lags && stillThere) release();
+    if (lags) await this.#sleep(fault.lagMs ?? 0);
 
-    const victims = stillThere ? await this.#find(fault, arrival) : undefined;
-    if (!victims) this.#schedule.putBack(fault, stillThere);
-    const mending = victims && this.#strike(fault, victims, arrival.call);
-    const killed = !isPause(fault) && victims?.some(({ pid }) => pid === arrival.pid);
-    if (!lags && stillThere && !killed) void this.#calm(arrival).then(letGo);
-    if (isPause(fault)) await mending;
+    const processes = stillThere ? await this.#findTargets(fault, hit) : undefined;
+    if (!processes) this.#schedule.putBack(fault, stillThere);
+    const recovering = processes && this.#inject(fault, processes, hit.call);
+    const killed = !isPause(fault) && processes?.some(({ pid }) => pid === hit.pid);
+    if (!lags && stillThere && !killed) void this.#spaceOut(hit).then(release);
+    if (isPause(fault)) await recovering;
   }
 
-  async #find({ targets }: Fault, arrival: FailpointHit): Promise<TargetProcess[] | undefined> {
-    const { home, catalog } = this.#lookout;
+  async #findTargets({ targets }: Fault, hit: FailpointHit): Promise<TargetProcess[] | undefined> {
+    const { home, catalog } = this.#deps;
     const { signal } = this.#ended;
-    let victims: TargetProcess[] | undefined;
+    let processes: TargetProcess[] | undefined;
     await pollUntil(() => {
-      victims = resolveTargets(targets, arrival, processesIn(home.record()), catalog);
-      return victims !== undefined || signal.aborted;
-    }, victimWaitMs);
-    return signal.aborted ? undefined : victims;
+      processes = resolveTargets(targets, hit, processesIn(home.record()), catalog);
+      return processes !== undefined || signal.aborted;
+    }, targetWaitMs);
+    return signal.aborted ? undefined : processes;
   }
 
-  async #strike(fault: Fault, victims: TargetProcess[], call: string): Promise<void> {
-    const made: Injection = {
+  async #inject(fault: Fault, processes: TargetProcess[], call: string): Promise<void> {
+    const injection: Injection = {
       fault,
       call,
-      struck: victims.flatMap(({ nodes }) => (nodes.length > 0 ? nodes : ["spare"])),
-      pids: victims.map(({ pid }) => pid),
+      struck: processes.flatMap(({ nodes }) => (nodes.length > 0 ? nodes : ["spare"])),
+      pids: processes.map(({ pid }) => pid),
       at: Date.now(),
       wasted: 0,
       lost: 0,
       redone: 0,
     };
-    this.counter.injections.push(made);
-    this.#mending.add(made);
-    const limitMs = this.#pace.hungMs + restoreLimitMs;
+    this.counter.injections.push(injection);
+    this.#recovering.add(injection);
+    const limitMs = this.#timing.hungMs + restoreLimitMs;
     const recovery = isPause(fault)
-      ? this.#pause(victims)
-      : watchRecovery(this.#lookout, victims, limitMs, this.#ended.signal);
-    signalTargets(fault.action, victims);
-    this.#struckAt = performance.now();
-    Object.assign(made, await recovery);
-    this.#mending.delete(made);
+      ? this.#pause(processes)
+      : watchRecovery(this.#deps, processes, limitMs, this.#ended.signal);
+    signalTargets(fault.action, processes);
+    this.#injectedAt = performance.now();
+    Object.assign(injection, await recovery);
+    this.#recovering.delete(injection);
     this.#changes.fire();
-    this.#onStrike(made);
+    this.#onRecovered(injection);
   }
 
-  async #pause(victims: TargetProcess[]): Promise<Recovery> {
+  async #pause(processes: TargetProcess[]): Promise<Recovery> {
     const begun = performance.now();
-    await this.#rest(2 * this.#pace.hungMs);
-    thaw(victims);
+    await this.#sleep(2 * this.#timing.hungMs);
+    thaw(processes);
     return { restoreMs: performance.now() - begun };
   }
 }

@@ -1,3 +1,5 @@
+// Times a system's recovery from one injected fault, for `FaultInjector`. It watches from the bus
+// and from `system.json`, as any other program could.
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { systemNodes } from "../../protocol/names.ts";
 import { type Catalog, describeNodeFailure } from "../../protocol/routing/catalog.ts";
@@ -5,12 +7,14 @@ import type { Home } from "../local/home.ts";
 import { isAlive } from "../os/process-id.ts";
 import { processesIn, type TargetProcess } from "./targets.ts";
 
-/** Where a drill stands: on the bus, as any other program would. */
 export interface RecoveryDeps {
   home: Home;
   bus: Bus;
   catalog: Catalog;
-  /** A harness need not come back to a session that has nothing left to do. */
+  /**
+   * Returns whether a harness's session has nothing left to do, so that the harness need not come
+   * back.
+   */
   isDone(node: string): boolean;
 }
 
@@ -18,18 +22,21 @@ export type Recovery = { detectMs?: number; restoreMs?: number; violation?: stri
 
 const pollMs = 5;
 
-/** Call it just before the strike. It times the first sign of the loss, and the last return. */
+/**
+ * Times the first sign of the loss, and the return of the last target. Call this just before the
+ * injection.
+ */
 export function watchRecovery(
   { home, bus, catalog, isDone }: RecoveryDeps,
-  victims: TargetProcess[],
+  targets: TargetProcess[],
   limitMs: number,
   signal: AbortSignal,
 ): Promise<Recovery> {
   const { table } = bus;
   const { generation } = table;
-  const pids = new Set(victims.map(({ pid }) => pid));
-  const nodes = victims.flatMap((victim) => victim.nodes);
-  const lives = new Map(nodes.map((id) => [id, table.node(id)?.incarnation]));
+  const pids = new Set(targets.map(({ pid }) => pid));
+  const nodes = targets.flatMap((target) => target.nodes);
+  const incarnations = new Map(nodes.map((id) => [id, table.node(id)?.incarnation]));
   const spares = (): TargetProcess[] =>
     processesIn(home.record()).filter((each) => !each.nodes.length);
   const listed = (pid: number): boolean => !!home.record()?.children.some((it) => it.pid === pid);
@@ -37,29 +44,29 @@ export function watchRecovery(
   const isMissed = (id: string): boolean =>
     id === systemNodes.router
       ? !bus.connected || table.generation !== generation
-      : table.node(id)?.incarnation !== lives.get(id);
+      : table.node(id)?.incarnation !== incarnations.get(id);
   const isBack = (id: string): boolean => {
     if (!bus.connected) return false;
     if (id === systemNodes.router) return table.generation !== generation;
     const row = table.node(id);
-    if (row) return row.incarnation !== lives.get(id) && !pids.has(row.pid ?? 0);
-    // A new supervisor leaves a lazy plugin asleep until it is called.
-    const sleeps = catalog.expected(id)?.onDemand && nodes.includes(systemNodes.supervisor);
-    return sleeps || isDone(id);
+    if (row) return row.incarnation !== incarnations.get(id) && !pids.has(row.pid ?? 0);
+    // A new supervisor leaves a lazy plugin dormant until it is called.
+    const staysDormant = catalog.expected(id)?.onDemand && nodes.includes(systemNodes.supervisor);
+    return staysDormant || isDone(id);
   };
 
   const away = new Set(nodes);
-  const spare = victims.find((victim) => victim.nodes.length === 0);
+  const spare = targets.find((target) => target.nodes.length === 0);
   const begun = performance.now();
   let detectMs: number | undefined;
-  const verdict = (): Recovery | undefined => {
+  const evaluate = (): Recovery | undefined => {
     const ms = performance.now() - begun;
     if (nodes.length > 0 ? nodes.some(isMissed) : spare && !listed(spare.pid)) detectMs ??= ms;
     for (const id of away) if (isBack(id)) away.delete(id);
     const failed = [...away].map((id) => catalog.expected(id)).find((node) => node?.failure);
     if (failed) return { detectMs, violation: describeNodeFailure(failed) };
-    const restocked = (): boolean => nodes.length > 0 || spares().length > 0;
-    if (away.size === 0 && !victims.some(isAlive) && restocked()) {
+    const hasSpare = (): boolean => nodes.length > 0 || spares().length > 0;
+    if (away.size === 0 && !targets.some(isAlive) && hasSpare()) {
       return { detectMs: detectMs ?? ms, restoreMs: ms };
     }
     if (signal.aborted || bus.closed) return { detectMs };
@@ -69,14 +76,14 @@ export function watchRecovery(
   };
 
   return new Promise((resolve) => {
-    const look = (): void => {
-      const recovery = verdict();
+    const check = (): void => {
+      const recovery = evaluate();
       if (!recovery) return;
       stopListening();
       clearInterval(timer);
       resolve(recovery);
     };
-    const stopListening = bus.changes.listen(look);
-    const timer = setInterval(look, pollMs);
+    const stopListening = bus.changes.listen(check);
+    const timer = setInterval(check, pollMs);
   });
 }

@@ -1,26 +1,28 @@
+// Decides which of a drill's faults is due at a failpoint, for `FaultInjector`. Listed faults come
+// before random ones. A call that reaches the same failpoint again, after a recovery, is not
+// counted twice.
 import type { Failpoint } from "../../actors/node/failpoints.ts";
 import type { Fault } from "./fault.ts";
 import type { RandomFault } from "./random-faults.ts";
 
-/** Says which fault is due at a moment. A call that comes round again is not counted again. */
 export class FaultSchedule {
   readonly #listed: Fault[];
-  readonly #drawn: RandomFault[];
-  /** The calls of one session that have reached one point, in order. */
+  readonly #random: RandomFault[];
+  /** The calls that have reached each failpoint in each session, with their order. */
   readonly #calls = new Map<string, Map<string, number>>();
-  readonly #unaimed = new WeakSet<Fault>();
-  #arrivals = 0;
+  readonly #lackedTarget = new WeakSet<Fault>();
+  #hits = 0;
 
-  constructor(listed: Fault[], drawn: RandomFault[]) {
+  constructor(listed: Fault[], random: RandomFault[]) {
     this.#listed = [...listed];
-    this.#drawn = [...drawn];
+    this.#random = [...random];
   }
 
-  /** Listed faults that have not been made. */
+  /** The listed faults that have not been injected. */
   get missed(): { fault: Fault; why: string }[] {
     return this.#listed.map((fault) => {
       const hint = /-tool|-reply/.test(fault.point) ? ", and a Python or Go tool never does" : "";
-      const why = this.#unaimed.has(fault)
+      const why = this.#lackedTarget.has(fault)
         ? "its target had no process"
         : `no call got there${hint}`;
       return { fault, why };
@@ -32,14 +34,14 @@ export class FaultSchedule {
   }
 
   get randomLeft(): number {
-    return this.#drawn.length;
+    return this.#random.length;
   }
 
-  take(moment: Failpoint): Fault | undefined {
-    const { point, session, tool } = moment;
-    const ofAny = this.#place(moment, "");
-    const ofTool = tool ? this.#place(moment, tool) : ofAny;
-    if (ofAny.first) this.#arrivals += 1;
+  take(failpoint: Failpoint): Fault | undefined {
+    const { point, session, tool } = failpoint;
+    const ofAny = this.#countCall(failpoint, "");
+    const ofTool = tool ? this.#countCall(failpoint, tool) : ofAny;
+    if (ofAny.first) this.#hits += 1;
 
     const index = this.#listed.findIndex(
       (fault) =>
@@ -50,21 +52,21 @@ export class FaultSchedule {
     );
     if (index >= 0) return this.#listed.splice(index, 1)[0];
 
-    const [next] = this.#drawn;
-    if (!next || next.after > this.#arrivals) return undefined;
-    this.#drawn.shift();
+    const [next] = this.#random;
+    if (!next || next.after > this.#hits) return undefined;
+    this.#random.shift();
     const { after: _, plugin, ...fault } = next;
     const targets = fault.targets.map((target) => (target === "tool" && !tool ? plugin : target));
     return { ...fault, targets, point, tool, nth: ofTool.nth, optional: true };
   }
 
-  /** For a fault whose moment passed before it could be made. */
+  /** Schedules a fault again, because its chance passed before it could be injected. */
   putBack(fault: Fault, lackedTarget: boolean): void {
-    if (lackedTarget) this.#unaimed.add(fault);
+    if (lackedTarget) this.#lackedTarget.add(fault);
     this.#listed.unshift(fault);
   }
 
-  #place({ point, session, call }: Failpoint, tool: string): { nth: number; first: boolean } {
+  #countCall({ point, session, call }: Failpoint, tool: string): { nth: number; first: boolean } {
     const key = `${session} ${point} ${tool}`;
     const calls = this.#calls.get(key) ?? new Map<string, number>();
     const known = calls.get(call);

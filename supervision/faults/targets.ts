@@ -1,3 +1,5 @@
+// Finds the processes that a fault's targets name, and signals them. `FaultInjector` calls it. The
+// processes come from the drilled home's `system.json`, so a drill can signal no others.
 import type { Failpoint } from "../../actors/node/failpoints.ts";
 import { sessionAddress, supervisorOf } from "../../protocol/names.ts";
 import type { Catalog } from "../../protocol/routing/catalog.ts";
@@ -5,7 +7,7 @@ import type { SystemRecord } from "../local/home.ts";
 import { isAlive, type ProcessId, signal } from "../os/process-id.ts";
 import type { FaultAction } from "./fault.ts";
 
-/** A process, and the nodes that live in it. A spare has none. */
+/** A process, and the nodes that run in it. A spare has none. */
 export type TargetProcess = ProcessId & { nodes: string[] };
 
 export function processesIn(record: SystemRecord | undefined): TargetProcess[] {
@@ -20,7 +22,7 @@ export function processesIn(record: SystemRecord | undefined): TargetProcess[] {
   );
 }
 
-/** Undefined while one of the targets has no process. */
+/** Returns undefined while any of the targets has no process. */
 export function resolveTargets(
   targets: string[],
   { session = "", tool = "" }: Failpoint,
@@ -37,21 +39,21 @@ export function resolveTargets(
       target === "spare" ? nodes.length === 0 : nodes.includes(roles.get(target) ?? target),
     ),
   );
-  return found.every((victim) => victim !== undefined) ? [...new Set(found)] : undefined;
+  return found.every((each) => each !== undefined) ? [...new Set(found)] : undefined;
 }
 
-/** A freeze takes the whole group, since its leader may be only a wrapper. */
-export function signalTargets(action: FaultAction, victims: TargetProcess[]): void {
+/** A freeze signals the whole process group, because its leader may be only a wrapper. */
+export function signalTargets(action: FaultAction, processes: TargetProcess[]): void {
   const send = (name: NodeJS.Signals, sign: number): void => {
-    for (const { pid } of victims) signal(sign * pid, name);
+    for (const { pid } of processes) signal(sign * pid, name);
   };
   if (action === "freeze") send("SIGSTOP", -1);
-  // Stopped first, so that none can react to another's death.
-  if (action === "kill" && victims.length > 1) send("SIGSTOP", 1);
+  // Stop them all first, so that none can react to another's death.
+  if (action === "kill" && processes.length > 1) send("SIGSTOP", 1);
   if (action === "kill") send("SIGKILL", 1);
 }
 
-/** The supervisor last, or it would find its children frozen. */
-export function thaw(victims: TargetProcess[]): void {
-  for (const { pid } of victims.toReversed().filter(isAlive)) signal(-pid, "SIGCONT");
+/** Continues the supervisor last, so that it does not find its children frozen. */
+export function thaw(processes: TargetProcess[]): void {
+  for (const { pid } of processes.toReversed().filter(isAlive)) signal(-pid, "SIGCONT");
 }

@@ -1,65 +1,78 @@
+// The `ProcessBackend` that runs children on this machine. `LocalBackend` owns the process pool,
+// the orphans and the clients' keep-alive, and records them all in `system.json`. A standalone
+// supervisor and each member of a cluster have one.
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { mintCallId, uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { systemCalls, systemNodes, systemTopics } from "../../protocol/names.ts";
-import type { ChildNotification, ChildSpec } from "../children/machine.ts";
-import type { Placement, ProcessBackend, SupervisorContext } from "../context.ts";
+import type { ChildSpec } from "../children/child-spec.ts";
+import type { ChildNotification } from "../children/machine.ts";
+import type { Placement, ProcessBackend } from "../children/process-backend.ts";
+import type { SupervisorContext } from "../context.ts";
 import type { ProcessId } from "../os/process-id.ts";
 import { ProcessPool } from "../os/process-pool.ts";
 import { tickMs } from "../os/watchdog.ts";
-import type { SystemSpec } from "../specs.ts";
+import type { ClientSettings } from "../specs.ts";
 import { ChangeDetector } from "../status/change-detector.ts";
 import { Logs } from "../status/logs.ts";
-import { type ProcessRow, plainRow } from "../status/reporter.ts";
+import { type ProcessRow, plainRow } from "../status/process-row.ts";
 import type { HomeLock } from "./home-lock.ts";
 import { type Demand, KeepAlive, type KeepAliveMode } from "./keep-alive.ts";
 import { OrphanAdopter } from "./orphans.ts";
 
+/**
+ * The arguments of `logos:join` and `logos:leave`. `hold` is the wire's name for the keep-alive
+ * mode.
+ */
 export type JoinArgs = { client: string; hold: KeepAliveMode; process: ProcessId | null };
 
-export type JoinReply = SystemSpec["settings"] & {
+export type JoinReply = ClientSettings & {
   supervisor: ProcessId;
   warnings: string[];
   alreadyUp: boolean;
   serving: boolean;
 };
 
-/** A claimed home, with the processes that run on its machine and the clients that hold it. */
+type LocalBackendDeps = Pick<
+  SupervisorContext,
+  "bus" | "changes" | "children" | "closing" | "home" | "longestCallMs" | "systemSpec"
+>;
+
 export class LocalBackend implements ProcessBackend {
   readonly machineCount = 1;
   readonly changes: ChangeSignal;
   readonly keepAlive: KeepAlive;
   readonly pool: ProcessPool;
   readonly orphans: OrphanAdopter;
-  readonly #stage: SupervisorContext;
-  readonly #claim: HomeLock;
+  readonly #deps: LocalBackendDeps;
+  readonly #lock: HomeLock;
   readonly #logs: Logs;
-  readonly #look = new ChangeDetector();
+  readonly #detector = new ChangeDetector();
   #publishedUrls = "";
 
-  constructor(stage: SupervisorContext, claim: HomeLock, tell: (demand: Demand | "stop") => void) {
-    const { home, bus } = stage;
-    this.#stage = stage;
-    this.#claim = claim;
+  constructor(deps: LocalBackendDeps, lock: HomeLock, notify: (demand: Demand | "stop") => void) {
+    const { home, bus } = deps;
+    this.#deps = deps;
+    this.#lock = lock;
     this.#logs = new Logs(home.path);
-    this.keepAlive = new KeepAlive(bus, claim.detached, tell, claim.holders);
+    this.keepAlive = new KeepAlive(bus, lock.detached, notify, lock.holders);
     this.pool = new ProcessPool({
-      plan: () => stage.plan,
-      longestCallMs: () => stage.longestCallMs(),
-      spoolFile: (name) => home.outputFile(name),
-      askedToStop: () => tell("stop"),
+      spec: () => deps.systemSpec,
+      longestCallMs: () => deps.longestCallMs(),
+      outputFile: (name) => home.outputFile(name),
+      onStopRequest: () => notify("stop"),
     });
     this.changes = this.pool.changes;
-    this.orphans = new OrphanAdopter(home, this.pool, claim);
+    this.orphans = new OrphanAdopter(home, this.pool, lock);
   }
 
-  /** `life` is that of a cluster's lease. */
-  routerSpec(life?: () => string): ChildSpec {
-    const { token, nextGeneration } = this.#claim;
-    const { plan, bus } = this.#stage;
-    return plan.router(() =>
-      life
-        ? { token, generation: bus.table.generation, life: life() }
+  /** `leaseId` is given only in a cluster. */
+  routerSpec(leaseId?: () => string): ChildSpec {
+    const { token, nextGeneration } = this.#lock;
+    const { systemSpec, bus } = this.#deps;
+    return systemSpec.router(() =>
+      leaseId
+        ? { token, generation: bus.table.generation, life: leaseId() }
         : { token, generation: nextGeneration(), inherited: bus.table.snapshot() },
     );
   }
@@ -70,21 +83,21 @@ export class LocalBackend implements ProcessBackend {
 
   async open(wanted: ChildSpec[]): Promise<void> {
     await this.orphans.stopAllExcept(wanted);
-    await this.pool.open(this.#claim.token);
+    await this.pool.open(this.#lock.token);
   }
 
-  placementFor(plan: ChildSpec): Placement {
-    const survivor = this.orphans.adopt(plan);
-    const ping = plan.foreign ? () => this.#ping(plan.id) : undefined;
-    return { pool: this.pool, ping, orphan: survivor, history: this.orphans.takeHistory(plan) };
+  placementFor(spec: ChildSpec): Placement {
+    const orphan = this.orphans.adopt(spec);
+    const ping = spec.foreign ? () => this.#ping(spec.id) : undefined;
+    return { pool: this.pool, ping, orphan, history: this.orphans.takeHistory(spec) };
   }
 
-  handleNotification({ type: _, ...news }: ChildNotification): void {
-    const { bus, plan } = this.#stage;
-    this.#logs.add(news);
-    if (!("death" in news)) bus.publish(systemTopics.output, news);
-    // In a cluster, it is for the leader to say what follows a death.
-    else if (!plan.cluster) bus.publish(systemTopics.death, news);
+  handleNotification({ type: _, ...notification }: ChildNotification): void {
+    const { bus, systemSpec } = this.#deps;
+    this.#logs.add(notification);
+    if (!("death" in notification)) bus.publish(systemTopics.output, notification);
+    // In a cluster the leader publishes deaths, because it decides whether a restart follows.
+    else if (!systemSpec.cluster) bus.publish(systemTopics.death, notification);
   }
 
   keepSpares(): void {
@@ -100,26 +113,29 @@ export class LocalBackend implements ProcessBackend {
   }
 
   join({ client, hold, process }: JoinArgs, warnings: string[]): JoinReply {
-    const { plan, changes } = this.#stage;
+    const { systemSpec, changes } = this.#deps;
     const alreadyUp = this.keepAlive.add(client, hold, process ?? undefined);
     changes.fire();
     const { serving } = this.keepAlive;
-    return { ...plan.settings, supervisor: this.#claim.self, warnings, alreadyUp, serving };
+    return { ...systemSpec.settings, supervisor: this.#lock.self, warnings, alreadyUp, serving };
   }
 
-  /** Tells whether the system is stopping, so that the last client can wait for it to be gone. */
+  /** Returns whether the system is stopping, so that the last client can wait for it to end. */
   leave({ client }: JoinArgs): boolean {
     this.keepAlive.remove(client);
-    this.#stage.changes.fire();
-    return this.#stage.closing.aborted;
+    this.#deps.changes.fire();
+    return this.#deps.closing.aborted;
   }
 
-  /** Keeps the home's record true. Throws once the system can no longer be reached. */
+  /**
+   * Rewrites `system.json` if anything in it has changed. Throws once the system can no longer be
+   * reached.
+   */
   writeRecord(cutOff?: string, cutOffBy?: string): void {
     const { pool, orphans, keepAlive } = this;
-    const { bus, children, home, plan } = this.#stage;
+    const { bus, children, home, systemSpec } = this.#deps;
     if (bus.closed) throw bus.closed;
-    if (!this.#claim.isValid())
+    if (!this.#lock.isValid())
       throw new LogosError("not_running", `${home.path} was moved or removed.`);
     const router = children.get(systemNodes.router);
     if (router?.failure) {
@@ -136,14 +152,14 @@ export class LocalBackend implements ProcessBackend {
       ...holders.map(({ client }) => client),
       ...orphans.sources(children),
     ];
-    if (!this.#look.changed(sources)) return;
+    if (!this.#detector.changed(sources)) return;
     const record = {
-      supervisor: this.#claim.self,
+      supervisor: this.#lock.self,
       url,
       tether: pool.url,
       detached: keepAlive.detached,
       holders,
-      machine: plan.cluster?.settings.machine,
+      machine: systemSpec.cluster?.settings.machine,
       cutOff,
       cutOffBy,
       children: orphans.toRecord(children),
@@ -154,15 +170,18 @@ export class LocalBackend implements ProcessBackend {
       home.writeRecord(record);
       this.#publishedUrls = urls;
     } catch (error) {
-      this.#look.reset();
-      // On a full disk, work that needs no new address can go on and report its own errors.
+      this.#detector.reset();
+      // Ignore a full disk unless an address has changed. Work can then go on and report its own
+      // errors.
       if (pool.url && urls !== this.#publishedUrls) throw error;
     }
   }
 
-  /** Ends the processes that outlast the sessions and the providers. */
+  /**
+   * Stops the spares, the observer and the router, which outlast the sessions and the providers.
+   */
   async stop(): Promise<void> {
-    const { bus, children } = this.#stage;
+    const { bus, children } = this.#deps;
     await bus.close();
     await Promise.all([this.pool.endSpares(), this.orphans.stopAllExcept([])]);
     await children.stop("observer");
@@ -170,15 +189,16 @@ export class LocalBackend implements ProcessBackend {
   }
 
   removeRecord(): void {
-    if (this.#claim.isValid()) this.#stage.home.removeRecord();
+    if (this.#lock.isValid()) this.#deps.home.removeRecord();
   }
 
   /**
-   * Any answer will do, except that a call is running on past its end, as a thread that spins does.
-   * A program is not blamed for a router that is away.
+   * Pings a Python or Go program over the bus, and resolves when it answers. Any answer counts
+   * except `timeout`, which means that a call has run past its deadline, as a spinning thread does.
+   * The ping also resolves if the router is away, because that is not the program's fault.
    */
   #ping(id: string): Promise<void> | undefined {
-    const { bus, children } = this.#stage;
+    const { bus, children } = this.#deps;
     const routerAway = (): boolean =>
       !bus.connected || children.get(systemNodes.router)?.silent === true;
     if (routerAway()) return Promise.resolve();

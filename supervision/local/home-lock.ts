@@ -1,3 +1,6 @@
+// Makes sure that a home has one supervisor at a time. A supervisor calls `lockHome` before it does
+// anything else, and so do the commands that clean up after a killed one. The lock also carries
+// what the previous supervisor left in `system.json`.
 import { join } from "node:path";
 
 import Database = require("better-sqlite3");
@@ -9,21 +12,30 @@ import { identify, isAlive, type ProcessId } from "../os/process-id.ts";
 import type { Home, RecordedEnd, RecordedProcess, SystemRecord } from "./home.ts";
 import type { KeepAliveClient } from "./keep-alive.ts";
 
-/** The right to supervise a home. The system takes it back when the process ends, however it does. */
+/**
+ * The right to supervise a home. The operating system releases it when the process ends, however it
+ * ends.
+ */
 export interface HomeLock {
   self: ProcessId;
   token: string;
-  /** What the last supervisor left on record, if it was killed. Some may have died since. */
+  /** The processes that a killed supervisor left on record. Some may have died since. */
   orphans: RecordedProcess[];
-  /** Undefined if none of them lives, which makes this a new start. */
+  /**
+   * The children that had ended for good. Undefined if no orphan is alive, which makes this a fresh
+   * start.
+   */
   ended: RecordedEnd[] | undefined;
-  /** Those that live were to run until `down`. */
+  /** Whether the orphans were to keep running until `logos down`. */
   detached: boolean;
-  /** The clients that held the last supervisor's system, and still live. */
+  /** The clients that kept the previous supervisor's system running, and are still alive. */
   holders: KeepAliveClient[];
-  /** A number higher than any that it has given before on this home. */
+  /** Returns a number higher than any that it has returned before on this home. */
   nextGeneration(): number;
-  /** False once the home has been removed. Whatever is there now belongs to someone else. */
+  /**
+   * Returns false once the home has been removed. Whatever is at its path now belongs to another
+   * system.
+   */
   isValid(): boolean;
   release(): void;
 }
@@ -35,61 +47,64 @@ export function lockHome(home: Home): HomeLock {
   if (!self) throw new LogosError("internal", "This system does not say when a process started.");
   home.create();
   const file = join(home.path, "supervisor.lock");
-  const lock = takeLock(file);
-  // User code that reads the lock's file drops the lock of its own process, such as a test that is
-  // stopping a drill. So the record, which names the holder, is a second fence.
+  const db = takeLock(file);
+  // A process loses its POSIX lock if user code in it reads the lock's file, as a test that stops a
+  // drill may. So check the record too, which names the owner.
   const holder = home.liveRecord()?.supervisor;
   if (holder && holder.pid !== self.pid) {
-    lock.close();
+    db.close();
     throw alreadyRunning();
   }
 
-  // They stay on record until they are gone, in case this process is killed too.
+  // The orphans stay on record until they are gone, in case this process is killed too.
   const record = home.record();
   const { children = [], ...last } = record ?? ({} as Partial<SystemRecord>);
   const moved = record !== undefined && home.wasMovedSince(record);
-  const survivors = moved ? children.map(notToBeAdopted) : children;
-  const takesOver = !moved && survivors.some(isAlive);
+  const orphans = moved ? children.map(notToBeAdopted) : children;
+  const takesOver = !moved && orphans.some(isAlive);
   const detached = takesOver && last.detached === true;
   const ended = takesOver ? (last.ended ?? []) : undefined;
   const holders = (last.holders ?? []).filter(({ process }) => isAlive(process));
-  home.writeRecord({ supervisor: self, detached, holders, children: survivors, ended });
+  home.writeRecord({ supervisor: self, detached, holders, children: orphans, ended });
 
   const nextGeneration = (): number =>
     storing(file, () => {
-      const generation = (lock.pragma("user_version", { simple: true }) as number) + 1;
-      lock.pragma(`user_version = ${generation}`);
+      const generation = (db.pragma("user_version", { simple: true }) as number) + 1;
+      db.pragma(`user_version = ${generation}`);
       return generation;
     });
   return {
     self,
     token: home.token(),
-    orphans: survivors,
+    orphans,
     ended,
     detached,
     holders,
     nextGeneration,
     isValid: sameFileAs(file),
-    release: () => lock.close(),
+    release: () => db.close(),
   };
 }
 
-function notToBeAdopted(survivor: RecordedProcess): RecordedProcess {
-  return { ...survivor, tasks: survivor.tasks.map((task) => ({ ...task, digest: undefined })) };
+function notToBeAdopted(orphan: RecordedProcess): RecordedProcess {
+  return { ...orphan, tasks: orphan.tasks.map((task) => ({ ...task, digest: undefined })) };
 }
 
-/** Node has no file lock of its own, and SQLite's works on every system. */
+/**
+ * Locks a file through SQLite, because Node has no file lock and SQLite's works on every system.
+ */
 function takeLock(file: string): Database.Database {
-  const lock = storing(file, () => new Database(file, { timeout: lockWaitMs }));
+  const db = storing(file, () => new Database(file, { timeout: lockWaitMs }));
   try {
-    lock.pragma("journal_mode = MEMORY");
-    lock.exec("BEGIN EXCLUSIVE");
-    // Set once the lock is held: two claimants that each kept a shared lock would both lose.
-    lock.pragma("locking_mode = EXCLUSIVE");
-    lock.exec("COMMIT");
-    return lock;
+    db.pragma("journal_mode = MEMORY");
+    db.exec("BEGIN EXCLUSIVE");
+    // Set this only once the lock is owned. Two rivals that each kept a shared lock would both
+    // lose.
+    db.pragma("locking_mode = EXCLUSIVE");
+    db.exec("COMMIT");
+    return db;
   } catch (error) {
-    lock.close();
+    db.close();
     if (systemCode(error) !== "SQLITE_BUSY") throw storageError(error, file);
     throw alreadyRunning();
   }

@@ -1,3 +1,7 @@
+// Reads and writes the small files in a home through which processes find each other:
+// `system.json`, the token, the lease and the cluster's settings. The supervisor writes most of
+// them, and clients and children read them. The keys of these records are stored, so they keep
+// their old spelling.
 import { randomBytes } from "node:crypto";
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -7,24 +11,27 @@ import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { assertOwner } from "../../store/home/owner.ts";
 import { fileIdentity } from "../../store/home/same-file.ts";
 import { storageError, storing } from "../../store/stream/storage-error.ts";
-import type { ChildHistory, ChildKind, ChildSpec } from "../children/machine.ts";
+import type { ChildHistory, ChildKind, ChildSpec } from "../children/child-spec.ts";
 import { retryWhileBusy } from "../os/busy-file.ts";
 import type { AdoptableProcess } from "../os/os-process.ts";
 import { isAlive, type ProcessId } from "../os/process-id.ts";
 import type { KeepAliveClient } from "./keep-alive.ts";
 
-/** One life of a child, with what the next supervisor needs in order to adopt it. */
+/**
+ * One incarnation of a child, with what the next supervisor needs to adopt it. `life` is its
+ * number.
+ */
 export type RecordedTask = {
   task: string;
   id: string;
   kind: ChildKind;
   life: number;
   restarts: number;
-  /** With none, it is not to be adopted. */
+  /** A task with no digest is never adopted. */
   digest?: string;
-  /** The process to ask for a stop, if the group's leader is only a wrapper. */
+  /** The process to send SIGTERM to, if the process group's leader is only a wrapper. */
   drainer?: ProcessId;
-  /** Of a life that a cluster's leader assigned, which no config describes. */
+  /** The spec of a task that a cluster's leader assigned, because no local config describes it. */
   plan?: Omit<ChildSpec, "launch">;
 };
 
@@ -32,38 +39,48 @@ export type RecordedProcess = AdoptableProcess & { tasks: RecordedTask[] };
 
 export type RecordedEnd = ChildHistory & { id: string; digest?: string };
 
-/** What is running on a home. It is removed at a clean stop, so one left behind means a kill. */
+/**
+ * The contents of `system.json`. A clean stop removes the file, so one that is left behind means a
+ * kill.
+ */
 export interface SystemRecord {
   supervisor: ProcessId;
-  /** Where the home was when this was written. A copy of the home has a copy of the record. */
+  /**
+   * The home's path when this was written, which reveals a home that has since been moved or
+   * copied.
+   */
   home?: string;
-  /** The router's address, once there is one. */
+  /** The router's address, once it has one. */
   url?: string;
-  /** Where children reach the supervisor. */
+  /** The address of the supervisor's control channel. */
   tether?: string;
-  /** The system is to run until `down`. */
+  /** Whether the system keeps running until `logos down`. */
   detached?: boolean;
   /** The clients that keep the system running. */
   holders?: KeepAliveClient[];
-  /** Its name in a cluster, and while it has no lease, what it cannot reach. */
+  /** The machine's name in a cluster. */
   machine?: string;
+  /** The NATS servers that the machine cannot reach, while it has no lease. */
   cutOff?: string;
-  /** What keeps it from its lease, and what to do, if that is more than silence. */
+  /** Why the machine has no lease and what to do about it, if NATS gave a reason. */
   cutOffBy?: string;
   children: RecordedProcess[];
-  /** Plugins that have finished or failed, which a change of supervisor is not to revive. */
+  /** Plugins that have finished or failed. The next supervisor must not start them again. */
   ended?: RecordedEnd[];
 }
 
-/** It has a token of its own, so that the bus's is in no browser's history. */
+/** The inspector has its own token, so that the bus's token is never in a browser's history. */
 export type InspectorRecord = { port: number; token: string };
 
-/** `until` is when this machine's processes must be dead, unless the lease is renewed. */
+/**
+ * `life` is the lease id. This machine's processes must be dead by `until`, unless the lease is
+ * renewed.
+ */
 export type LeaseRecord = { life: string; until: number };
 
 export const defaultHome = ".logos";
 
-/** The folder that holds a system's data, and tells other processes how to reach it. */
+/** The folder that holds a system's data. */
 export class Home {
   readonly path: string;
   readonly #recordFile: string;
@@ -81,12 +98,16 @@ export class Home {
     assertOwner(this.path);
     storing(this.path, () => {
       const made = mkdirSync(this.path, { recursive: true, mode: 0o700 });
-      // Only in a folder of our own making: in any other it would hide the user's files.
+      // Write `.gitignore` only in a folder that Logos made. In any other, it would hide the user's
+      // files.
       if (made) writeFileSync(join(this.path, ".gitignore"), "*\n");
     });
   }
 
-  /** Only the holder of the home's lock may call this, since it makes a token if there is none. */
+  /**
+   * Returns the bus's token, and creates one if there is none. Only the owner of the home's lock
+   * may call this.
+   */
   token(): string {
     const token = this.knownToken() || randomBytes(32).toString("hex");
     replace(this.#tokenFile, token);
@@ -99,7 +120,10 @@ export class Home {
     return this.#relationTo(record) === "copied" ? undefined : record;
   }
 
-  /** Its processes look for the home where it was, so they can be stopped, but not joined. */
+  /**
+   * The processes of a moved home still look for it at the old path. They can be stopped, but not
+   * joined.
+   */
   wasMovedSince(record: SystemRecord): boolean {
     return this.#relationTo(record) === "moved";
   }
@@ -111,7 +135,7 @@ export class Home {
     return original === fileIdentity(this.path) ? "same" : "copied";
   }
 
-  /** Undefined unless its supervisor is alive. */
+  /** Returns the record only if its supervisor is alive. */
   liveRecord(): SystemRecord | undefined {
     const record = this.record();
     return record && isAlive(record.supervisor) ? record : undefined;
@@ -125,7 +149,9 @@ export class Home {
     rmSync(this.#recordFile, { force: true });
   }
 
-  /** Of the router, or of the supervisor's tether. */
+  /**
+   * Returns the address of the router (`url`), or of the supervisor's control channel (`tether`).
+   */
   address(record = this.record(), of: "url" | "tether" = "url"): RouterAddress | undefined {
     const [url, token] = [record?.[of], this.knownToken()];
     return url && token ? { url, token } : undefined;
@@ -145,7 +171,10 @@ export class Home {
     replace(this.#inspectorFile, `${port} ${token}`);
   }
 
-  /** Of the system that last ran here, so that whoever joins it finds its transcript. */
+  /**
+   * Returns the cluster settings of the system that last ran here, so that a client can find the
+   * transcripts.
+   */
   cluster(): ClusterSettings | undefined {
     return readJson(join(this.path, "cluster.json"));
   }
@@ -184,12 +213,12 @@ function readJson<T>(file: string): T | undefined {
   try {
     return JSON.parse(text ?? "");
   } catch {
-    // A power cut can leave it empty, and then nothing that it told of is running.
+    // A power cut can leave the file empty. Nothing that it described is running then.
     return undefined;
   }
 }
 
-/** Readers see the old text or the new, never a part. */
+/** Replaces a file atomically, so that readers see the old text or the new. */
 function replace(file: string, text: string): void {
   storing(file, () => {
     writeFileSync(`${file}.new`, text, { mode: 0o600 });

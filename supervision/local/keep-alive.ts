@@ -1,34 +1,42 @@
+// Tracks the clients that keep a system running. `LocalBackend` adds and removes them as they join
+// and leave. `KeepAlive` reports the resulting demand to the supervisor's statechart, which stops
+// the system when nobody wants it.
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { isAlive, type ProcessId } from "../os/process-id.ts";
 
 /**
- * How a client keeps the system running: not at all, for as long as it stays (`run`, a program,
- * and `up` in the foreground), or until `down`.
+ * How a client keeps the system running: not at all (`none`), while it stays connected (`run`,
+ * `program`, and `up` in the foreground), or until `logos down` (`detached`).
  */
 export type KeepAliveMode = "none" | "run" | "program" | "up" | "detached";
 
-/** `abandoned` means that nobody is left, and that some client died instead of leaving. */
+/** `abandoned` means that no client is left, and that at least one died instead of leaving. */
 export type Demand = "wanted" | "unwanted" | "abandoned";
 
-/** A client that holds the system, as it is recorded for the next supervisor. */
+/** A client that keeps the system running, as `system.json` records it for the next supervisor. */
 export type KeepAliveClient = { client: string; process: ProcessId };
 
 const recheckMs = 100;
-/** A client that closed its handle while there was no supervisor never joins the next one. */
+/**
+ * How long to wait for an earlier supervisor's clients. One that closed in the meantime never
+ * rejoins.
+ */
 const rejoinMs = 10_000;
 
-/** Who wants the system to keep running. */
 export class KeepAlive {
   readonly #bus: Bus;
-  readonly #tell: (demand: Demand) => void;
-  readonly #clients = new Map<string, { hold: KeepAliveMode; process: ProcessId | undefined }>();
-  /** The clients of a supervisor that was killed, which hold the system until they join this one. */
+  readonly #onDemand: (demand: Demand) => void;
+  readonly #clients = new Map<string, { mode: KeepAliveMode; process: ProcessId | undefined }>();
+  /** The clients of a killed supervisor. They keep the system running until they join this one. */
   #expected: KeepAliveClient[];
   readonly #expectedUntil = performance.now() + rejoinMs;
-  #launcher = true;
+  #launcherAttached = true;
   #detached: boolean;
   #inherited: boolean;
-  /** The client whose `up --detach` it was, since its call may come again. */
+  /**
+   * The client whose `up --detach` started the system. Its call may be repeated, and must get the
+   * same answer.
+   */
   #starter: string | undefined;
   #abandoned = false;
   #recheck: NodeJS.Timeout | undefined;
@@ -36,14 +44,14 @@ export class KeepAlive {
   constructor(
     bus: Bus,
     detached: boolean,
-    tell: (demand: Demand) => void,
+    onDemand: (demand: Demand) => void,
     holders: KeepAliveClient[] = [],
   ) {
     this.#expected = holders;
     this.#detached = detached;
     this.#inherited = detached;
     this.#bus = bus;
-    this.#tell = tell;
+    this.#onDemand = onDemand;
   }
 
   get detached(): boolean {
@@ -57,21 +65,21 @@ export class KeepAlive {
     return [...this.#expected, ...joined];
   }
 
-  /** Someone has asked for the system itself, and not just for one piece of work. */
+  /** Whether a client asked for the system itself, and not just for one piece of work. */
   get serving(): boolean {
-    return this.#heldBy("up", "program");
+    return this.#isKeptBy("up", "program");
   }
 
-  /** Tells whether another `up` was holding the system already. */
-  add(client: string, hold: KeepAliveMode, process: ProcessId | undefined): boolean {
+  /** Adds a client, and returns whether another `up` was already keeping the system running. */
+  add(client: string, mode: KeepAliveMode, process: ProcessId | undefined): boolean {
     this.#forget(client);
-    // A hold that was inherited does not stand in the way of the `up` that adopts its system.
-    if (this.#inherited && (hold === "up" || hold === "detached")) this.#detached = false;
+    // An `up` that adopts a killed supervisor's system replaces that system's `detached` mode.
+    if (this.#inherited && (mode === "up" || mode === "detached")) this.#detached = false;
     this.#inherited &&= this.#detached;
-    const alreadyUp = client !== this.#starter && this.#heldBy("up");
-    if (hold === "detached" && !alreadyUp) this.#starter = client;
-    if (hold === "detached") this.#detached = true;
-    else if (hold !== "none") this.#clients.set(client, { hold, process });
+    const alreadyUp = client !== this.#starter && this.#isKeptBy("up");
+    if (mode === "detached" && !alreadyUp) this.#starter = client;
+    if (mode === "detached") this.#detached = true;
+    else if (mode !== "none") this.#clients.set(client, { mode, process });
     this.review();
     return alreadyUp;
   }
@@ -81,11 +89,12 @@ export class KeepAlive {
     this.review();
   }
 
-  /** The process that started the supervisor held it until now. */
+  /** Records that the process that launched the supervisor no longer keeps it running. */
   launcherLeft(): void {
-    this.#launcher = false;
+    this.#launcherAttached = false;
   }
 
+  /** Drops the clients that have died, and reports the demand. */
   review(): void {
     clearTimeout(this.#recheck);
     const isExpected = ({ process }: KeepAliveClient): boolean =>
@@ -94,13 +103,14 @@ export class KeepAlive {
     let away = this.#expected.length > 0;
     for (const [client, { process }] of this.#clients) {
       if (!this.#bus.connected || this.#bus.table.node(client)) continue;
-      // A client that is busy may be slow to find a new router, so absence alone proves nothing.
+      // A busy client may be slow to find a new router, so drop it only if its process is dead.
       if (process && isAlive(process)) away = true;
       else this.#abandoned = this.#clients.delete(client);
     }
     if (away) this.#recheck = setTimeout(() => this.review(), recheckMs);
-    if (this.#launcher || this.#detached || away || this.#clients.size > 0) this.#tell("wanted");
-    else this.#tell(this.#abandoned ? "abandoned" : "unwanted");
+    if (this.#launcherAttached || this.#detached || away || this.#clients.size > 0)
+      this.#onDemand("wanted");
+    else this.#onDemand(this.#abandoned ? "abandoned" : "unwanted");
   }
 
   #forget(client: string): void {
@@ -108,7 +118,7 @@ export class KeepAlive {
     this.#expected = this.#expected.filter((each) => each.client !== client);
   }
 
-  #heldBy(...holds: KeepAliveMode[]): boolean {
-    return this.#detached || [...this.#clients.values()].some(({ hold }) => holds.includes(hold));
+  #isKeptBy(...modes: KeepAliveMode[]): boolean {
+    return this.#detached || [...this.#clients.values()].some(({ mode }) => modes.includes(mode));
   }
 }

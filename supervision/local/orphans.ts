@@ -1,6 +1,10 @@
+// Deals with orphans, the processes that a killed supervisor left running. `OrphanAdopter` adopts
+// those that still match the config and stops the rest. It also builds the records from which the
+// next supervisor would do the same, which `LocalBackend` writes to `system.json`.
 import { sessionAt } from "../../protocol/names.ts";
+import type { ChildHistory, ChildKind, ChildSpec } from "../children/child-spec.ts";
 import { drainerOf } from "../children/incarnation.ts";
-import type { ChildHistory, ChildInput, ChildKind, ChildSpec } from "../children/machine.ts";
+import type { ChildInput } from "../children/machine.ts";
 import type { ChildRegistry } from "../children/registry.ts";
 import type { OsProcess } from "../os/os-process.ts";
 import { OutputFile } from "../os/output-file.ts";
@@ -11,11 +15,11 @@ import { Logs } from "../status/logs.ts";
 import type { Home, RecordedEnd, RecordedProcess, RecordedTask } from "./home.ts";
 import type { HomeLock } from "./home-lock.ts";
 
-type Left = Pick<HomeLock, "orphans" | "ended">;
+type Inherited = Pick<HomeLock, "orphans" | "ended">;
 
-const unseenDeath = "ended while there was no supervisor";
+const unsupervisedDeath = "ended while there was no supervisor";
 
-/** Callers before providers, and the router last, so that running calls can finish. */
+/** Callers stop before providers, and the router stops last, so that running calls can finish. */
 const stopOrder: (ChildKind | undefined)[][] = [
   ["supervisor", "harness", undefined],
   ["plugin", "model"],
@@ -23,53 +27,55 @@ const stopOrder: (ChildKind | undefined)[][] = [
   ["router"],
 ];
 
-/** What a killed supervisor left running, and the record from which the next would do the same. */
 export class OrphanAdopter {
   readonly #home: Home;
   readonly #pool: ProcessPool;
   readonly #adopted = new Map<RecordedProcess, OsProcess>();
-  #left: RecordedProcess[];
-  /** Undefined at a new start, where nothing is held against any child. */
-  #pasts: RecordedEnd[] | undefined;
+  #unadopted: RecordedProcess[];
+  /** The restart counts and failures of children with no process. Undefined at a fresh start. */
+  #histories: RecordedEnd[] | undefined;
 
-  constructor(home: Home, pool: ProcessPool, { orphans, ended }: Left) {
+  constructor(home: Home, pool: ProcessPool, { orphans, ended }: Inherited) {
     this.#home = home;
     this.#pool = pool;
-    this.#left = orphans;
-    this.#pasts = ended;
+    this.#unadopted = orphans;
+    this.#histories = ended;
   }
 
   sessions(): string[] {
-    return this.#left
+    return this.#unadopted
       .filter(isAlive)
       .flatMap(({ tasks }) => tasks.filter(({ kind }) => kind === "harness"))
       .flatMap(({ id }) => sessionAt(id) ?? []);
   }
 
-  /** Before anything starts, because one that is frozen may hold a stream's lock. */
-  async stopAllExcept(plans: ChildSpec[]): Promise<void> {
+  /**
+   * Stops each orphan that matches none of `specs`. This must finish before any child starts,
+   * because a frozen orphan may own a stream's lock.
+   */
+  async stopAllExcept(specs: ChildSpec[]): Promise<void> {
     const wanted = (each: RecordedProcess): boolean =>
       isAlive(each) &&
       each.tasks.length > 0 &&
       each.tasks.every(({ id, digest }) =>
-        plans.some((plan) => plan.id === id && digest !== undefined && plan.digest === digest),
+        specs.some((spec) => spec.id === id && digest !== undefined && spec.digest === digest),
       );
-    const unwanted = this.#left.filter((each) => !wanted(each));
+    const unwanted = this.#unadopted.filter((each) => !wanted(each));
     const dead = unwanted.filter((each) => !isAlive(each)).flatMap(({ tasks }) => tasks);
     await terminateOrphans(this.#home, unwanted);
     for (const task of dead)
-      this.#noteDeath(
+      this.#recordDeath(
         task,
-        plans.find(({ id }) => id === task.id),
+        specs.find(({ id }) => id === task.id),
       );
-    const same = (past: RecordedEnd) => (plan: ChildSpec) =>
-      plan.id === past.id && plan.digest === past.digest;
-    this.#pasts = this.#pasts?.filter((past) => plans.some(same(past)));
-    this.#left = this.#left.filter((each) => !unwanted.includes(each));
+    const same = (history: RecordedEnd) => (spec: ChildSpec) =>
+      spec.id === history.id && spec.digest === history.digest;
+    this.#histories = this.#histories?.filter((history) => specs.some(same(history)));
+    this.#unadopted = this.#unadopted.filter((each) => !unwanted.includes(each));
   }
 
   adopt({ id, pack, assignment }: ChildSpec): ChildInput["orphan"] {
-    for (const recorded of this.#left) {
+    for (const recorded of this.#unadopted) {
       const task = recorded.tasks.find(
         (each) => each.id === id && (!assignment || each.digest === assignment.ticket),
       );
@@ -77,24 +83,24 @@ export class OrphanAdopter {
       const process = this.#adopted.get(recorded) ?? this.#pool.adopt(recorded, pack !== undefined);
       this.#adopted.set(recorded, process);
       recorded.tasks = recorded.tasks.filter((each) => each !== task);
-      this.#left = this.#left.filter(({ tasks }) => tasks.length > 0);
+      this.#unadopted = this.#unadopted.filter(({ tasks }) => tasks.length > 0);
       return { ...task, process };
     }
     return undefined;
   }
 
   takeHistory({ id }: ChildSpec): ChildHistory | undefined {
-    const past = this.#pasts?.find((each) => each.id === id);
-    this.#pasts = this.#pasts?.filter((each) => each !== past);
-    return past;
+    const history = this.#histories?.find((each) => each.id === id);
+    this.#histories = this.#histories?.filter((each) => each !== history);
+    return history;
   }
 
-  /** What `toRecord` and `endedToRecord` are made from. */
+  /** The values that `toRecord` and `endedToRecord` depend on, for a `ChangeDetector`. */
   sources(children: ChildRegistry): unknown[] {
     return [
-      this.#left,
-      this.#pasts,
-      this.#pasts?.length,
+      this.#unadopted,
+      this.#histories,
+      this.#histories?.length,
       children.placementVersion,
       ...this.#pool.all(),
     ];
@@ -106,25 +112,26 @@ export class OrphanAdopter {
       const { spec, restarts, output } = child.context;
       if (!failure || spec.assignment) return [];
       const state = child.row(spec.id).state === "finished" ? "finished" : "failed";
-      // The names are enough to tell a caller whose failure it has met.
+      // Leave out the schemas. The tools' names are enough to tell a caller which plugin has
+      // failed.
       const provides = offer?.provides?.map(({ name, effect }) => ({ name, effect }));
       const end = { state, failure, output, offer: offer && { ...offer, provides } } as const;
       return [{ id: spec.id, digest: spec.digest, restarts, end }];
     });
-    return [...(this.#pasts ?? []), ...ended];
+    return [...(this.#histories ?? []), ...ended];
   }
 
-  #noteDeath({ id, digest, restarts }: RecordedTask, plan: ChildSpec | undefined): void {
-    if (!this.#pasts || !plan) return;
-    new Logs(this.#home.path).add({ id, death: unseenDeath });
-    const message = `It ${unseenDeath}, and a temporary plugin is not restarted.`;
+  #recordDeath({ id, digest, restarts }: RecordedTask, spec: ChildSpec | undefined): void {
+    if (!this.#histories || !spec) return;
+    new Logs(this.#home.path).add({ id, death: unsupervisedDeath });
+    const message = `It ${unsupervisedDeath}, and a temporary plugin is not restarted.`;
     const end = {
       state: "failed",
       failure: { code: "provider_failed", message },
       output: "",
     } as const;
-    const past = plan.restart === "temporary" ? { restarts, end } : { restarts: restarts + 1 };
-    this.#pasts.push({ id, digest, ...past });
+    const history = spec.restart === "temporary" ? { restarts, end } : { restarts: restarts + 1 };
+    this.#histories.push({ id, digest, ...history });
   }
 
   toRecord(children: ChildRegistry): RecordedProcess[] {
@@ -133,7 +140,8 @@ export class OrphanAdopter {
       const { spec, location, incarnation, restarts, report } = child.context;
       if (!location?.process) continue;
       const { id, kind, assignment } = spec;
-      // One that is under another key is in the middle of a swap.
+      // A child under another key is the new version in a swap. It gets no digest, so it is never
+      // adopted.
       const digest = assignment || children.get(id) === child ? spec.digest : undefined;
       const wrapped = spec.foreign && report && report.pid !== location.process.id?.pid;
       const drainer = wrapped ? identify(drainerOf(location.process, report) ?? 0) : undefined;
@@ -151,11 +159,11 @@ export class OrphanAdopter {
     const own = [...tasks].flatMap(([{ id, outputName: spool }, tasks]) =>
       id ? { pid: id.pid, start: id.start, spool, tasks } : [],
     );
-    return [...this.#left.filter((each) => !this.#adopted.has(each)), ...own];
+    return [...this.#unadopted.filter((each) => !this.#adopted.has(each)), ...own];
   }
 }
 
-/** Stops processes that have no supervisor, and keeps what they wrote. */
+/** Stops processes that have no supervisor, and copies their remaining output to their logs. */
 export async function terminateOrphans(home: Home, processes: RecordedProcess[]): Promise<void> {
   const logs = new Logs(home.path);
   const end = async ({ spool, tasks, ...leader }: RecordedProcess): Promise<void> => {

@@ -1,4 +1,6 @@
-/** For what is never a reason to fail, such as output, or a file that another process may remove. */
+/**
+ * Runs `work`, and returns undefined if it throws. Use this only where a failure does not matter.
+ */
 export function attempt<T>(work: () => T): T | undefined {
   try {
     return work();

@@ -4,7 +4,10 @@ import { onWindows } from "./process-id.ts";
 const pauseMs = 5;
 const maxTries = 200;
 
-/** Windows refuses to replace a file while it is being read, and to open one that is being replaced. */
+/**
+ * Retries a file operation on Windows, which refuses to replace a file that is being read, and to
+ * open one that is being replaced.
+ */
 export function retryWhileBusy<T>(work: () => T): T {
   for (let tries = 1; ; tries += 1) {
     try {

@@ -1,10 +1,11 @@
-// What a supervisor and one of its Node processes say to each other. A process runs tasks: none if
-// it is a spare, several if sessions are packed, and otherwise one. On each new line both sides say
-// everything again, so a supervisor that adopts a process learns all that its predecessor knew.
+// The messages on the control channel between a supervisor and one of its Node processes. A process
+// runs tasks: none if it is a spare, several if sessions share it, and otherwise one. On each new
+// connection both sides send everything again, so a supervisor that adopts a process learns all
+// that its predecessor knew. The process may be from an older release, so the keys must not change.
 import type { Failure } from "../../protocol/errors.ts";
 import type { Capability, Need } from "../../protocol/messages.ts";
 
-/** What a task says of itself, each time that its statechart moves. */
+/** A task's status, which it sends each time that its statechart changes state. */
 export type StatusReport = {
   state: string;
   ready: boolean;
@@ -14,18 +15,29 @@ export type StatusReport = {
   needs?: Need[];
   stream?: string;
   url?: string;
-  /** Each goes on from its name, as in: "x" has a tool that … */
+  /**
+   * Each warning continues a sentence that starts with the task's name, as in `"x" has a tool
+   * that…`.
+   */
   warnings?: string[];
-  /** It has answered a call. */
+  /** Whether the task has answered a call. */
   worked?: boolean;
-  /** Of the process that registered, which a wrapper such as `go run` may have started. */
+  /**
+   * The pid that registered on the bus. A wrapper such as `go run` may have started that process.
+   */
   pid?: number;
-  /** Said on its behalf: it is pinned to this machine, which is not up. */
+  /**
+   * The machine that a pinned plugin is waiting for. The leader sets this, since the plugin has no
+   * process.
+   */
   awaits?: string;
 };
 
 export type TaskCommand =
-  /** Not on the command line, which any user of the machine can read. */
+  /**
+   * `brief` is the `WorkerSpec`. It is sent here because any user of the machine can read a command
+   * line.
+   */
   | { type: "run"; task: string; title: string; brief: object; env: Record<string, string> }
   | { type: "takeOver" | "drain"; task: string };
 
@@ -33,14 +45,21 @@ export type SupervisorCommand = TaskCommand | { type: "ping" | "warmUp" | "leave
 
 export type TaskMessage =
   | { type: "report"; task: string; report: StatusReport }
-  /** After the `last`, the process takes no other task and exits. */
+  /** If `last` is true, the process takes no other task and exits. */
   | { type: "ended"; task: string; code: number; last: boolean };
 
+/**
+ * `here` opens each connection. `nth` counts the process's connections, and `tasks` lists those it
+ * knows.
+ */
 export type ChildMessage =
   TaskMessage | { type: "here"; pid: number; nth: number; tasks: string[] } | { type: "pong" };
 
-/** All that `logos down` says, on a line of its own, where SIGTERM would kill the supervisor. */
+/** Sent by `logos down` on Windows, where SIGTERM would kill the supervisor outright. */
 export type StopRequest = { type: "stop" };
 
-/** The shell's code for a process ended by TERM. Only an exit with 0 means "my work is done". */
+/**
+ * The shell's exit code for a process ended by SIGTERM. Only code 0 means that a task finished its
+ * work.
+ */
 export const stoppedExitCode = 143;

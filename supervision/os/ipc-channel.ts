@@ -1,3 +1,4 @@
+import { Listeners } from "../../protocol/async/listeners.ts";
 import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
 import type { Json } from "../../protocol/json.ts";
 import { protocolVersion } from "../../protocol/messages.ts";
@@ -5,15 +6,23 @@ import { dial } from "../../protocol/wire/dial.ts";
 import type { Link } from "../../protocol/wire/link.ts";
 import { type Listener, listen } from "../../protocol/wire/listener.ts";
 
-/** A busy peer that writes to a socket whose owner has gone loses what it had yet to read there. */
-const lastWordsMs = 30_000;
+/**
+ * How long `close` waits for the peer. A busy peer that writes to a closed socket loses what it has
+ * not read.
+ */
+const closeGraceMs = 30_000;
 
-/** A private link between two of Logos's own processes. It needs no router. */
+/**
+ * A typed connection between two of Logos's own processes, which needs no router. It carries the
+ * control channel and a drill's failpoints.
+ */
 export class IpcChannel<In, Out> {
   readonly closed: Promise<void>;
-  /** For the end that dialled. False if the line closed before its hello was accepted. */
+  /**
+   * Resolves, at the end that dialled, to whether the hello was accepted before the channel closed.
+   */
   readonly welcomed: Promise<boolean>;
-  hear: (word: In) => void = () => {};
+  readonly messages = new Listeners<[In]>();
   readonly #link: Link;
 
   private constructor(link: Link) {
@@ -23,7 +32,7 @@ export class IpcChannel<In, Out> {
       link.listen({
         frame: ({ message }) => {
           if (message.type === "welcome") resolve(true);
-          if (message.type === "broadcast") this.hear(message.data as In);
+          if (message.type === "broadcast") this.messages.fire(message.data as In);
         },
         malformed: () => link.destroy(),
         closed: () => resolve(false),
@@ -33,7 +42,7 @@ export class IpcChannel<In, Out> {
 
   static listen<In, Out>(
     token: string,
-    accept: (line: IpcChannel<In, Out>) => void,
+    accept: (channel: IpcChannel<In, Out>) => void,
   ): Promise<Listener> {
     return listen({ token: () => token, accept: (link) => accept(new IpcChannel(link)) });
   }
@@ -47,11 +56,11 @@ export class IpcChannel<In, Out> {
     return link && new IpcChannel(link);
   }
 
-  send(word: Out): void {
-    this.#link.send({ type: "broadcast", from: "line", topic: "line", data: word as Json });
+  send(message: Out): void {
+    this.#link.send({ type: "broadcast", from: "line", topic: "line", data: message as Json });
   }
 
   close(): Promise<void> {
-    return this.#link.close(lastWordsMs);
+    return this.#link.close(closeGraceMs);
   }
 }

@@ -1,3 +1,6 @@
+// Manages one operating-system process, whether this supervisor started it or adopted it.
+// `OsProcess` sends commands to the process's tasks, pings it, reads its output, and tells each
+// task when it has exited. `ProcessPool` creates them, and calls `tick` on each.
 import { spawn } from "node:child_process";
 import { existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -33,61 +36,70 @@ export interface Command {
 
 export type Exit = { code: number | null; signal: string | null } & Partial<LimitBreach>;
 
-/** Of a process that was adopted, or is far away. Only its parent could have known how it ended. */
+/**
+ * The exit of an adopted or remote process. Only the process's parent could have known how it
+ * ended.
+ */
 export const unknownExit: Exit = { code: null, signal: null, outside: true };
 
-/** One piece of work in a process. */
+/** One incarnation of a child, as the process that runs it sees it. */
 export interface Task {
   commands: TaskCommand[];
   report?: StatusReport;
   limits: WatchdogLimits;
-  /** A program that is not ours has no tether. This resolves once it has answered on the bus. */
+  /**
+   * Pings a Python or Go program, which has no control channel. Resolves once it has answered on
+   * the bus.
+   */
   ping?: () => Promise<void> | undefined;
   reported(report: StatusReport): void;
   wrote(text: string): void;
   exited(exit: Exit): void;
-  /** The process never began it. */
+  /** Called if the process never started the task, which must then be placed in another. */
   neverStarted(): void;
 }
 
-/** `why` follows "It", and is about the task `culprit`. */
-type KillReason = { why: string; culprit: string };
+/** `why` completes a sentence that starts with "It", and is about the task `taskId`. */
+type KillReason = { why: string; taskId: string };
 
+/** A process as `system.json` records it. `spool` is the name of its output file. */
 export type AdoptableProcess = ProcessId & { spool: string };
 
-/** A process that escaped the group may hold the line open for ever. */
-const lastWordsMs = 200;
+/**
+ * How long to wait for a dead process's last messages. A helper that left its group may keep the
+ * channel open.
+ */
+const lastMessagesMs = 200;
 
-/** One operating-system process in a group of its own, whether it was started here or adopted. */
 export class OsProcess {
   readonly tasks = new Map<string, Task>();
   readonly watchdog = new Watchdog();
   readonly gone: Promise<void>;
   readonly outputName: string;
   id: ProcessId | undefined;
-  /** It is on its way out, and takes no other task. */
+  /** Whether the process is about to exit, and so takes no other task. */
   leaving = false;
-  readonly #spool: OutputFile;
+  readonly #output: OutputFile;
   readonly #adopted: boolean;
   #pid: number | undefined;
-  #line: IpcChannel<ChildMessage, SupervisorCommand> | undefined;
-  #nthLine = 0;
-  #standing: SupervisorCommand[] = [];
+  #channel: IpcChannel<ChildMessage, SupervisorCommand> | undefined;
+  #channelIndex = 0;
+  #processCommands: SupervisorCommand[] = [];
   #awaitsPong = false;
-  #asked = false;
+  #stopRequested = false;
   #dead = false;
-  #offence: LimitBreach | undefined;
-  #killed: KillReason | undefined;
+  #breach: LimitBreach | undefined;
+  #killReason: KillReason | undefined;
   #lastEnd: { task: string; code: number } | undefined;
   #resolveGone = (): void => {};
 
-  constructor(origin: Command | AdoptableProcess, spoolFile: (name: string) => string) {
+  constructor(origin: Command | AdoptableProcess, outputFile: (name: string) => string) {
     this.gone = new Promise((resolve) => {
       this.#resolveGone = resolve;
     });
     this.#adopted = "pid" in origin;
     this.outputName = "pid" in origin ? origin.spool : uniqueId();
-    this.#spool = new OutputFile(spoolFile(this.outputName), (text) => {
+    this.#output = new OutputFile(outputFile(this.outputName), (text) => {
       for (const task of this.tasks.values()) task.wrote(text);
     });
     if ("pid" in origin) this.id = { pid: origin.pid, start: origin.start };
@@ -96,115 +108,124 @@ export class OsProcess {
   }
 
   get connected(): boolean {
-    return this.#line !== undefined;
+    return this.#channel !== undefined;
   }
 
   get frozen(): boolean {
     return this.#pid !== undefined && statsOf(this.#pid)?.frozen === true;
   }
 
-  send(order: SupervisorCommand): void {
-    if ("task" in order) this.tasks.get(order.task)?.commands.push(order);
-    else this.#standing.push(order);
-    this.#asked ||= order.type === "drain";
-    this.#line?.send(order);
+  send(command: SupervisorCommand): void {
+    if ("task" in command) this.tasks.get(command.task)?.commands.push(command);
+    else this.#processCommands.push(command);
+    this.#stopRequested ||= command.type === "drain";
+    this.#channel?.send(command);
   }
 
-  /** To the group, or else to one `member` of it. The exits of its tasks will give the `reason`. */
+  /**
+   * Signals the process group, or only `member` if that is given. The tasks' exits will carry
+   * `reason`.
+   */
   signal(
     name: "SIGTERM" | "SIGKILL",
     { member, reason }: { member?: number; reason?: KillReason } = {},
   ): void {
     if (this.#dead || this.#pid === undefined) return;
-    // We are not its parent, so its pid may have been given to another since we last looked.
+    // The supervisor is not an adopted process's parent, so its pid may have been reused since the
+    // last check.
     if (this.#adopted && !(this.id && isAlive(this.id))) return;
-    this.#killed ??= reason;
-    this.#asked = name === "SIGTERM";
+    this.#killReason ??= reason;
+    this.#stopRequested = name === "SIGTERM";
     this.leaving = true;
     signal(member ?? -this.#pid, name);
   }
 
   attach(
-    line: IpcChannel<ChildMessage, SupervisorCommand>,
+    channel: IpcChannel<ChildMessage, SupervisorCommand>,
     { tasks: known, nth }: Extract<ChildMessage, { type: "here" }>,
   ): void {
-    // What was on its way along a line that broke may come after all that the next has said.
-    if (nth < this.#nthLine) return;
-    this.#nthLine = nth;
-    this.#line = line;
-    this.#hear({ type: "pong" });
-    line.hear = (word) => {
-      if (nth === this.#nthLine) this.#hear(word);
-    };
-    void line.closed.then(() => {
-      if (this.#line === line) this.#line = undefined;
-      if (this.#adopted && this.id) void exited(this.id, tickMs).then(() => this.#lookForDeath());
+    // Messages from a broken channel can arrive after those of the next one. Use only the newest
+    // channel.
+    if (nth < this.#channelIndex) return;
+    this.#channelIndex = nth;
+    this.#channel = channel;
+    this.#receive({ type: "pong" });
+    channel.messages.listen((message) => {
+      if (nth === this.#channelIndex) this.#receive(message);
     });
-    for (const order of this.#standing) line.send(order);
+    void channel.closed.then(() => {
+      if (this.#channel === channel) this.#channel = undefined;
+      if (this.#adopted && this.id)
+        void exited(this.id, tickMs).then(() => this.#checkAdoptedAlive());
+    });
+    for (const command of this.#processCommands) channel.send(command);
     for (const [name, task] of [...this.tasks]) {
       if (known.includes(name) || task.commands[0]?.type === "run") {
-        for (const order of task.commands) line.send(order);
+        for (const command of task.commands) channel.send(command);
         continue;
       }
-      // Its last supervisor died between recording the task and sending it.
+      // The previous supervisor died after recording this task, and before sending it.
       if (this.tasks.size === 1) this.signal("SIGKILL");
       this.tasks.delete(name);
       task.neverStarted();
     }
   }
 
-  /** `callMs` is the longest that a call may take. `usual` is for a process with no task. */
-  tick(callMs: number, usual: WatchdogLimits, everyProcess: () => ProcessStats[]): void {
-    this.#lookForDeath();
+  /**
+   * Checks on the process, and kills it if it is hung or over its memory limit. `callMs` is the
+   * longest call timeout. `defaultLimits` applies to a process with no task.
+   */
+  tick(callMs: number, defaultLimits: WatchdogLimits, everyProcess: () => ProcessStats[]): void {
+    this.#checkAdoptedAlive();
     if (this.#dead || this.#pid === undefined) return;
-    this.#spool.read();
+    this.#output.read();
     const tasks = [...this.tasks.values()];
-    const { limits = usual, report, ping } = tasks[0] ?? {};
+    const { limits = defaultLimits, report, ping } = tasks[0] ?? {};
     const ready = tasks.length > 0 && tasks.every((each) => each.report?.ready ?? this.#adopted);
-    let offence = limits.memoryMb && memoryBreach(this.#pid, limits.memoryMb, everyProcess());
+    let breach = limits.memoryMb && memoryBreach(this.#pid, limits.memoryMb, everyProcess());
     if (this.#awaitsPong || !this.#ping(ping))
-      offence ||= this.watchdog.recordMiss(report?.pid ?? this.#pid, limits, ready, callMs);
-    if (!offence) return;
-    this.#offence ??= offence;
+      breach ||= this.watchdog.recordMiss(report?.pid ?? this.#pid, limits, ready, callMs);
+    if (!breach) return;
+    this.#breach ??= breach;
     this.signal("SIGKILL");
   }
 
-  /** False if there is no way to ask. */
+  /** Returns false if there is no way to ping the process. */
   #ping(onBus: Task["ping"]): boolean {
     const answered = onBus?.();
-    void answered?.then(() => this.#hear({ type: "pong" }));
-    this.#line?.send({ type: "ping" });
-    this.#awaitsPong = answered !== undefined || this.#line !== undefined;
+    void answered?.then(() => this.#receive({ type: "pong" }));
+    this.#channel?.send({ type: "ping" });
+    this.#awaitsPong = answered !== undefined || this.#channel !== undefined;
     return this.#awaitsPong;
   }
 
-  #hear(word: ChildMessage): void {
-    if (word.type === "report" || word.type === "ended") this.#hearOfTask(word);
-    if (word.type !== "pong") return;
+  #receive(message: ChildMessage): void {
+    if (message.type === "report" || message.type === "ended") this.#receiveFromTask(message);
+    if (message.type !== "pong") return;
     this.#awaitsPong = false;
     this.watchdog.reset();
   }
 
-  #hearOfTask(word: TaskMessage): void {
-    const task = this.tasks.get(word.task);
-    if (word.type === "report") task?.reported(word.report);
-    else if (word.last) {
+  #receiveFromTask(message: TaskMessage): void {
+    const task = this.tasks.get(message.task);
+    if (message.type === "report") task?.reported(message.report);
+    else if (message.last) {
       this.leaving = true;
-      this.#lastEnd = word;
+      this.#lastEnd = message;
     } else {
-      this.tasks.delete(word.task);
-      task?.exited(exitWith(word.code));
+      this.tasks.delete(message.task);
+      task?.exited(exitWith(message.code));
     }
   }
 
   #spawn({ command, args, cwd, env }: Command): void {
-    const output = this.#spool.fd ?? "ignore";
+    const output = this.#output.fd ?? "ignore";
     const cannotStart = (error: Error): void => {
       const missing = systemCode(error) === "ENOENT" && existsSync(cwd);
       const hint = onWindows() ? " On Windows it must be a program, and not a .cmd script." : "";
       const why = missing ? `there is no command "${command}".${hint}` : error.message;
       for (const task of this.tasks.values()) task.reported(startFailureReport(why));
-      void this.#bury(exitWith(1));
+      void this.#handleExit(exitWith(1));
     };
     try {
       const options = { cwd, env, detached: true, windowsHide: true };
@@ -213,30 +234,34 @@ export class OsProcess {
       this.id = child.pid === undefined ? undefined : identify(child.pid);
       child.on("error", cannotStart);
       child.once("exit", (code, signal) =>
-        this.#bury(code === null ? { code, signal } : exitWith(code)),
+        this.#handleExit(code === null ? { code, signal } : exitWith(code)),
       );
     } catch (error) {
-      // Later, as any other failure is, so that its task has been added.
+      // Report this asynchronously, like any other spawn error, so that the caller can add its task
+      // first.
       setImmediate(cannotStart, error as Error);
     }
   }
 
-  #lookForDeath(): void {
+  #checkAdoptedAlive(): void {
     if (!this.#adopted || this.#dead || (this.id && isAlive(this.id))) return;
-    void this.#bury(unknownExit);
+    void this.#handleExit(unknownExit);
   }
 
-  /** Nothing is told of the exit until the group is empty, so no helper works beside its successor. */
-  async #bury(exit: Exit): Promise<void> {
+  /**
+   * Tells the tasks of the exit only once the process group is empty, so that no helper runs beside
+   * the next incarnation.
+   */
+  async #handleExit(exit: Exit): Promise<void> {
     if (this.#dead) return;
     this.#dead = true;
     this.leaving = true;
     await Promise.all([
-      // With no groups, that would only signal whoever has been given its pid.
-      this.#pid && !onWindows() && clearGroup(this.#pid, this.#asked ? termGraceMs : 0),
-      this.#line && Promise.race([this.#line.closed, sleep(lastWordsMs)]),
+      // Windows has no process groups, so this would signal whichever process has the pid now.
+      this.#pid && !onWindows() && clearGroup(this.#pid, this.#stopRequested ? termGraceMs : 0),
+      this.#channel && Promise.race([this.#channel.closed, sleep(lastMessagesMs)]),
     ]);
-    this.#spool.remove();
+    this.#output.remove();
     const last = this.#lastEnd;
     const own = last ? exitWith(last.code) : exit;
     const tasks = [...this.tasks];
@@ -245,8 +270,8 @@ export class OsProcess {
       if (last && last.task !== name) task.neverStarted();
       else
         task.exited(
-          this.#offence
-            ? { code: null, signal: "SIGKILL", ...this.#offence }
+          this.#breach
+            ? { code: null, signal: "SIGKILL", ...this.#breach }
             : this.#withReason(outsideIfKilled(own), name),
         );
     }
@@ -254,10 +279,10 @@ export class OsProcess {
   }
 
   #withReason(exit: Exit, task: string): Exit {
-    // One that has a code had ended by itself before the kill.
-    if (!this.#killed || exit.code !== null) return exit;
-    const { why, culprit } = this.#killed;
-    return { ...exit, why: task === culprit ? why : `shared its process with one that ${why}` };
+    // A process with an exit code ended by itself before the kill.
+    if (!this.#killReason || exit.code !== null) return exit;
+    const { why, taskId } = this.#killReason;
+    return { ...exit, why: task === taskId ? why : `shared its process with one that ${why}` };
   }
 }
 

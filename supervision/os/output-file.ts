@@ -1,3 +1,6 @@
+// Reads the file that one process writes its output to, for `OsProcess`. Output goes to a file
+// because a pipe would break when the supervisor died. The read offset is stored beside the file,
+// so that the next supervisor can continue from it.
 import {
   closeSync,
   type FSWatcher,
@@ -15,15 +18,11 @@ import { dirname } from "node:path";
 import { StringDecoder } from "node:string_decoder";
 import { attempt } from "./attempt.ts";
 
-const maxSpoolBytes = 1024 * 1024;
-const gatherMs = 10;
+const maxFileBytes = 1024 * 1024;
+const batchMs = 10;
 
-/**
- * The file that one process writes its output to. A pipe would break when the supervisor died, and
- * could not be handed to the next. How far it has been read is kept beside it, for the same reason.
- */
 export class OutputFile {
-  /** Undefined on a full disk, where a process can still work without its output. */
+  /** Undefined on a full disk. The process then runs with its output discarded. */
   readonly fd: number | undefined;
   readonly #file: string;
   readonly #onText: (text: string) => void;
@@ -36,15 +35,15 @@ export class OutputFile {
     this.#file = file;
     this.#onText = onText;
     this.fd = attempt(() => {
-      // Not recursive: a home that has been removed must stay so.
+      // Do not create parent folders, because a home that has been removed must stay removed.
       attempt(() => mkdirSync(dirname(file), { mode: 0o700 }));
       return openSync(file, "a+", 0o600);
     });
     this.#offset = Number(attempt(() => readFileSync(`${file}.read`, "utf8"))) || 0;
-    // Only for promptness. The supervisor's tick reads as well.
+    // The watcher only makes reads prompt. The supervisor's tick reads as well.
     this.#watcher = attempt(() =>
       watch(file, () => {
-        this.#timer ??= setTimeout(() => this.read(), gatherMs);
+        this.#timer ??= setTimeout(() => this.read(), batchMs);
       }).on("error", () => {}),
     );
   }
@@ -56,19 +55,19 @@ export class OutputFile {
     if (fd === undefined) return;
     const { size } = fstatSync(fd);
     if (size === this.#offset) return;
-    // A shell's `> /dev/stderr` empties the file.
+    // The file shrinks if a shell truncates it with `> /dev/stderr`.
     const unread = size < this.#offset ? 0 : this.#offset;
-    const start = Math.max(unread, size - maxSpoolBytes);
+    const start = Math.max(unread, size - maxFileBytes);
     const bytes = Buffer.alloc(size - start + 64 * 1024);
     const count = readSync(fd, bytes, 0, bytes.length, start);
     this.#offset = start + count;
-    if (this.#offset > maxSpoolBytes) attempt(() => this.#empty());
+    if (this.#offset > maxFileBytes) attempt(() => this.#truncate());
     attempt(() => writeFileSync(`${this.#file}.read`, String(this.#offset)));
     const gap = start > unread ? `\n[${start - unread} bytes came too fast to keep]\n` : "";
     this.#onText(gap + this.#decoder.write(bytes.subarray(0, count)));
   }
 
-  /** Once nothing writes to it. */
+  /** Reads the rest, then deletes the file. Call this only once nothing writes to it. */
   remove(): void {
     this.read();
     this.#watcher?.close();
@@ -76,8 +75,8 @@ export class OutputFile {
     for (const file of [this.#file, `${this.#file}.read`]) attempt(() => rmSync(file));
   }
 
-  /** By its name, since Windows will not cut a file through a handle that appends. */
-  #empty(): void {
+  /** Truncates by name, because Windows cannot truncate through a handle that appends. */
+  #truncate(): void {
     truncateSync(this.#file);
     this.#offset = 0;
   }

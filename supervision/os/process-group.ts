@@ -1,38 +1,50 @@
+// Stops whole process groups. Each child leads its own group, so the helpers that it starts end
+// with it. `OsProcess` clears a group when its leader exits, and `terminateOrphans` ends the groups
+// of a killed supervisor.
 import { LogosError } from "../../protocol/errors.ts";
 import { exited, isAlive, onWindows, type ProcessId, pollUntil, signal } from "./process-id.ts";
 import { everyProcess, startedWith, statsOf } from "./process-stats.ts";
 
-/** For running calls to end, once a stop has been asked for. */
+/** How long running calls get to finish after a stop is requested. */
 export const stopGraceMs = 5000;
-/** Between TERM and KILL. */
+/** The time between SIGTERM and SIGKILL. */
 export const termGraceMs = 1000;
-/** Sessions, providers, the observer and the router each have their grace in turn. */
+/**
+ * The longest stop of a system. Sessions, providers, the observer and the router stop one after
+ * another.
+ */
 export const systemStopMs = 4 * (stopGraceMs + termGraceMs);
 
-/** Ends what is left of a group, and tells whether it is now empty. With no grace there is no TERM. */
+/**
+ * Kills the rest of a group, and returns whether it is now empty. If `graceMs` is 0, no SIGTERM
+ * comes first.
+ */
 export async function clearGroup(group: number, graceMs: number): Promise<boolean> {
-  // A signal reaches zombies too, so only the list of processes can say that the rest are gone.
+  // A signal succeeds on zombies too, so only the process list can show that the rest are gone.
   const empty = (): boolean =>
     !signal(-group, 0) || (!onWindows() && !everyProcess().some((each) => each.group === group));
   if (graceMs > 0 && signal(-group, "SIGTERM") && (await pollUntil(empty, graceMs))) return true;
   return !signal(-group, "SIGKILL") || pollUntil(empty, stopGraceMs);
 }
 
-/** For the leader of a group: kills every other process in it, and waits until they are gone. */
+/**
+ * Kills every other process in the group that this process leads, and waits until they are gone.
+ */
 export async function stopHelpers(): Promise<void> {
   const gone = (): boolean => {
     const helpers = everyProcess().filter(
       ({ pid, group }) => group === process.pid && pid !== group,
     );
-    // Each is signalled afresh, since `ps` itself is among them where there is no /proc.
+    // Count only the processes that a signal reaches. Without /proc, the list includes `ps`, which
+    // has ended.
     return helpers.filter(({ pid }) => signal(pid, "SIGKILL")).length === 0;
   };
   await pollUntil(gone, stopGraceMs);
 }
 
 /**
- * Stops a group that an earlier supervisor of this home started: drain, TERM, KILL, confirm. If its
- * leader did not end when it was asked to, this gives the reason for the kill.
+ * Stops a group that an earlier supervisor of this home started: drain, SIGTERM, SIGKILL, then
+ * confirm. Returns the reason for the kill, if the leader did not stop when asked.
  */
 export async function endGroup(
   leader: ProcessId,
@@ -51,7 +63,10 @@ export async function endGroup(
   throw new LogosError("internal", `Process ${pid} was killed, and has not ended.`);
 }
 
-/** A dead leader's pid may since have led a stranger's group, so the members must show they are ours. */
+/**
+ * Returns whether a group whose leader is dead belongs to this home. The leader's pid may since
+ * have led an unrelated group, so a member's environment must name the home.
+ */
 function isLeftOver(group: number, home: string): boolean {
   if (!signal(-group, 0)) return false;
   const members = everyProcess().filter((each) => each.group === group);

@@ -1,18 +1,23 @@
+// Identifies and signals processes on Linux, macOS and Windows. A pid alone is not enough, because
+// pids are reused, and supervisors, clients and children all act on processes that they did not
+// start.
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** A pid is reused, so a process is known by its pid and its start together. */
+/** A pid with its start time, which together identify one process. */
 export type ProcessId = { pid: number; start: string };
 
 const pollMs = 5;
 
-/** It has no process groups and no `ps`, cannot freeze a process, and kills one at any signal. */
+/**
+ * Windows has no process groups and no `ps`, cannot freeze a process, and kills one on any signal.
+ */
 export function onWindows(): boolean {
   return process.platform === "win32";
 }
 
-/** Undefined if no living process has this pid. A zombie is not living. */
+/** Returns undefined if no living process has this pid. A zombie does not count as living. */
 export function identify(pid: number): ProcessId | undefined {
   const start = Number.isInteger(pid) && pid > 1 ? startOf(pid) : undefined;
   return start === undefined ? undefined : { pid, start };
@@ -22,7 +27,9 @@ export function isAlive({ pid, start }: ProcessId): boolean {
   return identify(pid)?.start === start;
 }
 
-/** For a process that is not our child, and so sends no event. False if it outlasts the limit. */
+/**
+ * Polls until a process that is not our child has exited. Returns false if it outlasts `limitMs`.
+ */
 export function exited(id: ProcessId, limitMs: number): Promise<boolean> {
   return pollUntil(() => !isAlive(id), limitMs);
 }
@@ -36,7 +43,10 @@ export async function pollUntil(test: () => boolean, limitMs: number): Promise<b
   return true;
 }
 
-/** A negative pid is a group, or on Windows its leader. False if there was nobody to signal. */
+/**
+ * Sends a signal, and returns false if nothing received it. A negative pid means a group, or on
+ * Windows its leader.
+ */
 export function signal(pid: number, name: NodeJS.Signals | 0): boolean {
   try {
     return process.kill(onWindows() ? Math.abs(pid) : pid, name);
@@ -45,16 +55,20 @@ export function signal(pid: number, name: NodeJS.Signals | 0): boolean {
   }
 }
 
-/** The fields of Linux's `stat` after the command's name, which may hold spaces and brackets. */
+/**
+ * Returns the fields of Linux's `stat` that follow the command's name, which may hold spaces and
+ * brackets.
+ */
 export function statFields(pid: number): string[] {
   const stat = readFileSync(`/proc/${pid}/stat`, "latin1");
   return stat.slice(stat.lastIndexOf(")") + 2).split(" ");
 }
 
-/** These columns, with no heading. Empty if `ps` cannot be run. */
+/** Returns these columns of `ps` with no heading, or "" if `ps` cannot be run. */
 export function runPs(columns: string[], ...which: string[]): string {
   if (onWindows()) return "";
-  // One each, since POSIX lets all that follows an `=` be taken for the heading.
+  // Give each column its own `-o`, because POSIX lets everything after an `=` be read as the
+  // heading.
   const args = [...columns.flatMap((column) => ["-o", `${column}=`]), ...which];
   const env = { LC_ALL: "C", TZ: "UTC" };
   return spawnSync("/bin/ps", args, { encoding: "utf8", env }).stdout ?? "";
@@ -67,26 +81,29 @@ function startOf(pid: number): string | undefined {
     if (onWindows()) return windowsStart(pid);
     return /^\s*[^Z\s]\S*\s+(.+)/.exec(runPs(["stat", "lstart"], "-p", String(pid)))?.[1]?.trim();
   } catch {
-    lately.delete(pid);
+    recentStarts.delete(pid);
     return undefined;
   }
 }
 
-/** PowerShell is slow to ask, so a pid that was seen alive a moment ago is taken to be the same. */
-const lately = new Map<number, { start: string; seenAt: number }>();
-const latelyMs = 2000;
+/**
+ * Start times on Windows. PowerShell is slow, so a pid seen within `recentMs` is assumed to be the
+ * same process.
+ */
+const recentStarts = new Map<number, { start: string; seenAt: number }>();
+const recentMs = 2000;
 
 function windowsStart(pid: number): string | undefined {
-  for (const [each, { seenAt }] of lately)
-    if (performance.now() - seenAt > latelyMs) lately.delete(each);
-  const question = `(Get-Process -Id ${pid}).StartTime.ToFileTimeUtc()`;
+  for (const [each, { seenAt }] of recentStarts)
+    if (performance.now() - seenAt > recentMs) recentStarts.delete(each);
+  const script = `(Get-Process -Id ${pid}).StartTime.ToFileTimeUtc()`;
   const ask = (): string =>
-    spawnSync("powershell.exe", ["-NoProfile", "-NonInteractive", "-Command", question], {
+    spawnSync("powershell.exe", ["-NoProfile", "-NonInteractive", "-Command", script], {
       encoding: "utf8",
       windowsHide: true,
     }).stdout.trim();
-  const start = lately.get(pid)?.start ?? ask();
-  if (start) lately.set(pid, { start, seenAt: performance.now() });
+  const start = recentStarts.get(pid)?.start ?? ask();
+  if (start) recentStarts.set(pid, { start, seenAt: performance.now() });
   return start || undefined;
 }
 

@@ -1,3 +1,6 @@
+// Owns every child process of one supervisor. `incarnationActor` asks the `ProcessPool` for a
+// process, and gets a shared one, a spare or a new one. The pool also accepts the children's
+// control channels, and runs the tick that checks on each process.
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { ChildMessage, StopRequest, SupervisorCommand } from "./control-protocol.ts";
 import { IpcChannel } from "./ipc-channel.ts";
@@ -6,53 +9,56 @@ import { everyProcess, type ProcessStats } from "./process-stats.ts";
 import { tickMs, type WatchdogLimits } from "./watchdog.ts";
 
 export interface PoolSpec {
-  /** Starts a Node process that waits to be given a task. */
+  /** The command for a spare: a Node process that waits to be given a task. */
   spare: Command;
   spares: number;
   watchdogLimits: WatchdogLimits;
 }
 
-interface Host {
-  plan(): PoolSpec;
+interface ProcessPoolDeps {
+  spec(): PoolSpec;
   longestCallMs(): number;
-  spoolFile(name: string): string;
-  askedToStop(): void;
+  outputFile(name: string): string;
+  onStopRequest(): void;
 }
 
-/** A spare is started only after this, so that it takes no CPU from a process that is recovering. */
+/**
+ * The delay before a spare is replaced, so that it takes no CPU from a process that is recovering.
+ */
 const refillMs = 400;
 
-/** Node reads these as it starts, so a spare cannot be given other values later. */
+/**
+ * Variables that Node reads only as it starts. A task that needs other values cannot use a spare.
+ */
 const readAtStart = /^((NODE|UV|LD|DYLD|OPENSSL|SSL|MALLOC|LC)_\w+|TZ|LANG)$/;
 
-/** Every process of a system. It finds one for each task, and keeps spares ready. */
 export class ProcessPool {
   readonly changes = new ChangeSignal();
-  /** Where children reach the supervisor. */
+  /** The address that children open their control channels to. */
   url: string | undefined;
-  readonly #host: Host;
+  readonly #deps: ProcessPoolDeps;
   readonly #processes = new Set<OsProcess>();
   readonly #spares = new Set<OsProcess>();
   readonly #packed = new WeakSet<OsProcess>();
   #keepsSpares = false;
   #refill: NodeJS.Timeout | undefined;
 
-  constructor(host: Host) {
-    this.#host = host;
+  constructor(deps: ProcessPoolDeps) {
+    this.#deps = deps;
   }
 
   async open(token: string): Promise<void> {
     const listener = await IpcChannel.listen<ChildMessage | StopRequest, SupervisorCommand>(
       token,
-      (line) => {
-        line.hear = (word) => {
-          if (word.type === "stop") this.#host.askedToStop();
-          if (word.type !== "here") return;
-          const known = this.all().find(({ id }) => id?.pid === word.pid);
-          if (known) known.attach(line as IpcChannel<ChildMessage, SupervisorCommand>, word);
-          else line.send({ type: "leave" });
+      (channel) => {
+        channel.messages.listen((message) => {
+          if (message.type === "stop") this.#deps.onStopRequest();
+          if (message.type !== "here") return;
+          const known = this.all().find(({ id }) => id?.pid === message.pid);
+          if (known) known.attach(channel as IpcChannel<ChildMessage, SupervisorCommand>, message);
+          else channel.send({ type: "leave" });
           this.changes.fire();
-        };
+        });
       },
     );
     this.url = listener.url;
@@ -73,11 +79,11 @@ export class ProcessPool {
     return adopted;
   }
 
-  /** A process for a task of Logos's own. Up to `pack` tasks that may be packed share one. */
+  /** Returns a process for a Node task. Up to `pack` tasks may share one. */
   forTask(command: Command, pack?: number): OsProcess {
-    const roomy = (each: OsProcess): boolean =>
+    const hasRoom = (each: OsProcess): boolean =>
       this.#packed.has(each) && each.tasks.size < (pack ?? 0) && !each.leaving && !each.frozen;
-    const chosen = this.all().find(roomy) ?? this.#takeSpare(command) ?? this.#add(command);
+    const chosen = this.all().find(hasRoom) ?? this.#takeSpare(command) ?? this.#add(command);
     if (pack) this.#packed.add(chosen);
     return chosen;
   }
@@ -99,7 +105,7 @@ export class ProcessPool {
   }
 
   #takeSpare({ env }: Command): OsProcess | undefined {
-    const given = this.#host.plan().spare.env;
+    const given = this.#deps.spec().spare.env;
     const fits = Object.keys(env).every(
       (name) => !readAtStart.test(name) || env[name] === given[name],
     );
@@ -112,7 +118,7 @@ export class ProcessPool {
   #refillSoon(): void {
     this.#refill ??= setTimeout(() => {
       this.#refill = undefined;
-      const { spare, spares } = this.#host.plan();
+      const { spare, spares } = this.#deps.spec();
       for (const extra of this.spares().slice(spares)) extra.signal("SIGKILL");
       while (this.#keepsSpares && this.#spares.size < spares) {
         const started = this.#add(spare);
@@ -124,7 +130,7 @@ export class ProcessPool {
   }
 
   #add(origin: Command | AdoptableProcess): OsProcess {
-    const added = new OsProcess(origin, this.#host.spoolFile);
+    const added = new OsProcess(origin, this.#deps.outputFile);
     this.#processes.add(added);
     void added.gone.then(() => {
       this.#processes.delete(added);
@@ -140,7 +146,7 @@ export class ProcessPool {
       listed ??= everyProcess();
       return listed;
     };
-    const callMs = this.#host.longestCallMs();
-    for (const each of this.all()) each.tick(callMs, this.#host.plan().watchdogLimits, list);
+    const callMs = this.#deps.longestCallMs();
+    for (const each of this.all()) each.tick(callMs, this.#deps.spec().watchdogLimits, list);
   }
 }

@@ -1,14 +1,16 @@
+// Reads the state, CPU time and memory of processes, from /proc on Linux and from `ps` elsewhere.
+// The watchdog and the process group functions use it.
 import { readdirSync, readFileSync } from "node:fs";
 import { runPs, statFields } from "./process-id.ts";
 
-/** What the system says of a living process. `frozen` means stopped by a signal. */
+/** The state of a living process. `frozen` means stopped by a signal. */
 export type ProcessStats = { pid: number; group: number; frozen: boolean; cpuMs: number };
 
 const msPerLinuxTick = 10;
 
-/** Undefined if it is gone, and on Windows, which is not asked. */
+/** Returns undefined if the process is gone, and always on Windows. */
 export function statsOf(pid: number): ProcessStats | undefined {
-  if (process.platform !== "linux") return listed("-p", String(pid))[0];
+  if (process.platform !== "linux") return statsFromPs("-p", String(pid))[0];
   try {
     const fields = statFields(pid);
     if (fields[0] === "Z" || fields[0] === "X") return undefined;
@@ -20,7 +22,7 @@ export function statsOf(pid: number): ProcessStats | undefined {
 }
 
 export function everyProcess(): ProcessStats[] {
-  if (process.platform !== "linux") return listed("-A");
+  if (process.platform !== "linux") return statsFromPs("-A");
   return readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) && statsOf(+name)) || []);
 }
 
@@ -29,7 +31,10 @@ export function residentMb(pid: number): number {
   return Number(/^VmRSS:\s*(\d+)/m.exec(procFile(pid, "status"))?.[1] ?? 0) / 1024;
 }
 
-/** Whether a process was started with this variable. Only Linux tells. */
+/**
+ * Returns whether a process was started with this environment variable. Always false except on
+ * Linux.
+ */
 export function startedWith(pid: number, name: string, value: string): boolean {
   return procFile(pid, "environ").split("\0").includes(`${name}=${value}`);
 }
@@ -42,7 +47,7 @@ function procFile(pid: number, name: string): string {
   }
 }
 
-function listed(...which: string[]): ProcessStats[] {
+function statsFromPs(...which: string[]): ProcessStats[] {
   return runPs(["pid", "pgid", "stat", "time"], ...which)
     .split("\n")
     .flatMap((line) => {

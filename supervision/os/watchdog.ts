@@ -1,21 +1,20 @@
+// Tells a hung process from a slow one. Each `OsProcess` has a `Watchdog`, and reports to it each
+// tick on which a ping is unanswered. Time is counted in ticks, so a machine's sleep counts as one.
+// Computing is counted in CPU time, so a process that a busy machine starves is not blamed.
 import { type ProcessStats, residentMb, statsOf } from "./process-stats.ts";
 
 export interface WatchdogLimits {
-  /** How long it may be frozen, or compute, without answering. */
+  /** How long the process may be frozen, or may compute, without answering a ping. */
   hungMs: number;
-  /** For its whole group. */
+  /** The limit on the resident memory of the whole process group. */
   memoryMb?: number;
 }
 
-/** `outside` means that the process is not to blame. */
+/** Why a process is to be killed. `outside` means that the cause is not the process's own fault. */
 export type LimitBreach = { why: string; outside?: true };
 
 export const tickMs = 200;
 
-/**
- * Tells a hung process from a slow one. Time is counted in the supervisor's own ticks, so a machine
- * that slept has used one. Computing is counted in CPU time, so a busy machine uses none.
- */
 export class Watchdog {
   #silentMs = 0;
   #frozenMs = 0;
@@ -33,7 +32,10 @@ export class Watchdog {
     this.#cpuMs = undefined;
   }
 
-  /** One tick without an answer. One that is not `ready` may be loading, and has its start timer. */
+  /**
+   * Counts one tick with no answer. A process that is not `ready` is killed only if frozen, because
+   * it may still be loading, and its start timeout covers that.
+   */
   recordMiss(
     pid: number,
     { hungMs }: WatchdogLimits,
@@ -50,10 +52,11 @@ export class Watchdog {
     if (this.#computedMs >= hungMs) {
       return { why: `computed for ${seconds(hungMs)} without answering ("hungMs")` };
     }
-    // It waits for something, as `execSync` does. That is slow until no call could still be running.
-    const patienceMs = hungMs + callMs;
-    if (!ready || this.#silentMs < patienceMs) return undefined;
-    return { why: `did not answer for ${seconds(patienceMs)}` };
+    // The process is blocked, as in `execSync`. That is a hang only once no call could still be
+    // running.
+    const limitMs = hungMs + callMs;
+    if (!ready || this.#silentMs < limitMs) return undefined;
+    return { why: `did not answer for ${seconds(limitMs)}` };
   }
 }
 

@@ -1,3 +1,6 @@
+// Writes the assembly's stream, which records the plugins that are mounted. `Assembly` commits each
+// change through the `AssemblyWriter` before acting on it. Each plugin's environment and last offer
+// are kept as attachments, so they stay out of the entries.
 import { isDeepStrictEqual } from "node:util";
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -14,22 +17,25 @@ import {
 } from "../../store/system/assembly-state.ts";
 import type { MountConfig, SystemSpec } from "../specs.ts";
 
-/** One that is not its `own` is the config's, for as long as the config has the plugin. */
-export type KeptEnv = { own: boolean; env: MountConfig["env"]; beforeSwap?: KeptEnv };
+/**
+ * A plugin's saved environment. Unless it is `own`, the config's is used for as long as the config
+ * has the plugin.
+ */
+export type SavedEnv = { own: boolean; env: MountConfig["env"]; beforeSwap?: SavedEnv };
 
-export type PluginVersion = { source: PluginSource; kept: KeptEnv };
+export type PluginVersion = { source: PluginSource; savedEnv: SavedEnv };
 
 export type Offer = Pick<ExpectedNode, "provides" | "needs" | "stream">;
 
 const offerKey = (name: string): string => `${name}:offer`;
-const noEnv: KeptEnv = { own: false, env: {} };
+const emptyEnv: SavedEnv = { own: false, env: {} };
 
-/** The writer of the assembly stream. The fold shows only what has been committed. */
 export class AssemblyWriter {
+  /** Shows only what has been committed. */
   readonly state: AssemblyState;
   readonly changes: ChangeSignal;
   readonly #writer: StreamWriter<AssemblyState, AssemblyBody>;
-  readonly #envs = new Map<string, KeptEnv>();
+  readonly #envs = new Map<string, SavedEnv>();
   readonly #offers = new Map<string, Offer>();
 
   private constructor(state: AssemblyState, writer: Writer) {
@@ -41,21 +47,21 @@ export class AssemblyWriter {
   static async open(transcript: Transcript): Promise<AssemblyWriter> {
     const writer = await transcript.claim(assemblyStream);
     const state = await new AssemblyState().replay(transcript);
-    const record = new AssemblyWriter(state, writer);
+    const assembly = new AssemblyWriter(state, writer);
     for (const [name, { source }] of state.mounts) {
-      const kept = await writer.attachment(name);
-      if (kept) record.#envs.set(name, kept as KeptEnv);
+      const savedEnv = await writer.attachment(name);
+      if (savedEnv) assembly.#envs.set(name, savedEnv as SavedEnv);
       const offer = source.machine && (await writer.attachment(offerKey(name)));
-      if (offer) record.#offers.set(name, offer as Offer);
+      if (offer) assembly.#offers.set(name, offer as Offer);
     }
-    return record;
+    return assembly;
   }
 
   get epoch(): number {
     return this.#writer.epoch;
   }
 
-  /** Unless it is leaving. */
+  /** Returns the plugin's mount, unless the plugin is leaving. */
   mounted(name: string): Mount | undefined {
     const mount = this.state.mounts.get(name);
     return mount?.leaving ? undefined : mount;
@@ -64,11 +70,14 @@ export class AssemblyWriter {
   version(name: string): PluginVersion {
     const mount = this.state.mounts.get(name);
     if (!mount) throw unknownPlugin(name);
-    const { own, env } = this.#envs.get(name) ?? noEnv;
-    return { source: mount.source, kept: { own, env } };
+    const { own, env } = this.#envs.get(name) ?? emptyEnv;
+    return { source: mount.source, savedEnv: { own, env } };
   }
 
-  /** What a pinned plugin last offered, so that its calls can wait for a machine that is not up. */
+  /**
+   * Returns what a pinned plugin last offered, so that its calls can wait for a machine that is not
+   * up.
+   */
   offerOf(name: string): Offer | undefined {
     return this.#offers.get(name);
   }
@@ -82,69 +91,72 @@ export class AssemblyWriter {
     });
   }
 
-  /** The names whose entry in the config is not the one that was last followed. */
+  /** Returns the plugins whose config entry differs from the one that was last applied. */
   configEdits({ configured }: SystemSpec): { removed: string[]; changed: string[] } {
-    const followed = this.state.configured;
+    const applied = this.state.configured;
     return {
-      removed: [...followed.keys()].filter((name) => !configured.has(name)),
+      removed: [...applied.keys()].filter((name) => !configured.has(name)),
       changed: [...configured.keys()].filter(
-        (name) => configured.get(name)?.digest !== followed.get(name),
+        (name) => configured.get(name)?.digest !== applied.get(name),
       ),
     };
   }
 
-  /** Applies the config's edits, before anything runs. */
-  applyConfigEdits(plan: SystemSpec): Promise<void> {
-    const { removed, changed } = this.configEdits(plan);
-    const going = removed.flatMap((name) => this.#family(name));
-    const entries = [...plan.configured].filter(([name]) => changed.includes(name));
+  /** Commits all the config's edits at once. This is for startup, when no plugin is running yet. */
+  applyConfigEdits(systemSpec: SystemSpec): Promise<void> {
+    const { removed, changed } = this.configEdits(systemSpec);
+    const leaving = removed.flatMap((name) => this.#subtree(name));
+    const entries = [...systemSpec.configured].filter(([name]) => changed.includes(name));
     const bodies: AssemblyBody[] = [
-      ...going.map((name) => ({ type: "leaving", name }) as const),
+      ...leaving.map((name) => ({ type: "leaving", name }) as const),
       ...removed.map((name) => ({ type: "config", name }) as const),
     ];
     for (const [name, { source, digest }] of entries) {
-      const type = this.mounted(name) && !going.includes(name) ? "swap" : "mount";
+      const type = this.mounted(name) && !leaving.includes(name) ? "swap" : "mount";
       bodies.push({ type, name, source }, { type: "config", name, digest });
     }
     return this.commit(
       () => bodies,
-      entries.map(([name, spec]) => [name, versionFromConfig(spec).kept]),
+      entries.map(([name, config]) => [name, versionFromConfig(config).savedEnv]),
     );
   }
 
-  trySwap(name: string, { source, kept }: PluginVersion): Promise<void> {
-    const env = { ...kept, beforeSwap: this.version(name).kept };
+  trySwap(name: string, { source, savedEnv }: PluginVersion): Promise<void> {
+    const env = { ...savedEnv, beforeSwap: this.version(name).savedEnv };
     return this.commit(() => [{ type: "swap", name, source, tentative: true }], [[name, env]]);
   }
 
   revertSwap(name: string): Promise<void> {
     const source = this.state.mounts.get(name)?.previous;
-    const env = this.#envs.get(name)?.beforeSwap ?? noEnv;
+    const env = this.#envs.get(name)?.beforeSwap ?? emptyEnv;
     return this.commit(() => (source ? [{ type: "swap", name, source }] : []), [[name, env]]);
   }
 
-  /** Begins to unmount a plugin and everything beneath it. */
+  /** Begins to unmount a plugin and all its descendants. */
   markLeaving(name: string, request?: string): Promise<void> {
     return this.commit(() =>
-      this.#family(name).map((each) => ({ type: "leaving", name: each, request })),
+      this.#subtree(name).map((each) => ({ type: "leaving", name: each, request })),
     );
   }
 
-  /** Runs `build` alone, so that what it checks of the fold still holds when it is committed. */
-  commit(build: () => AssemblyBody[], envs: [string, KeptEnv][] = []): Promise<void> {
+  /**
+   * Commits what `build` returns. No other commit runs in between, so what `build` checks of the
+   * state still holds.
+   */
+  commit(build: () => AssemblyBody[], envs: [string, SavedEnv][] = []): Promise<void> {
     return this.#writer.commit((batch) => {
       const bodies = build();
       if (bodies.length === 0) return;
       const gone = bodies.flatMap((body) => (body.type === "unmounted" ? body.name : []));
       for (const body of bodies) batch.add(body);
       for (const key of [...gone, ...gone.map(offerKey)]) batch.release(key);
-      for (const [name, kept] of envs) batch.attach(name, kept);
+      for (const [name, savedEnv] of envs) batch.attach(name, savedEnv);
       batch.afterCommit(() => {
         for (const name of gone) {
           this.#envs.delete(name);
           this.#offers.delete(name);
         }
-        for (const [name, kept] of envs) this.#envs.set(name, kept);
+        for (const [name, savedEnv] of envs) this.#envs.set(name, savedEnv);
       });
     });
   }
@@ -153,21 +165,22 @@ export class AssemblyWriter {
     return this.#writer.close();
   }
 
-  #family(name: string): string[] {
+  #subtree(name: string): string[] {
     if (!this.state.mounts.has(name)) return [];
-    return [name, ...this.state.childrenOf(name).flatMap((child) => this.#family(child))];
+    return [name, ...this.state.childrenOf(name).flatMap((child) => this.#subtree(child))];
   }
 }
 
 /**
- * Its `env` is for reversing the mount after the entry has gone from the config. A value that names
- * a variable is kept. Any other may be a secret itself.
+ * Returns the version for a config entry. Its saved environment is used to reverse the mount after
+ * the entry has left the config. Only values that refer to a variable are saved, because any other
+ * may be a secret.
  */
 export function versionFromConfig({ source, env }: MountConfig): PluginVersion {
   const references = Object.entries(env).filter(
     ([name, value]) => /\$\{.+\}/.test(value) && !name.includes(":"),
   );
-  return { source, kept: { own: false, env: Object.fromEntries(references) } };
+  return { source, savedEnv: { own: false, env: Object.fromEntries(references) } };
 }
 
 export function unknownPlugin(name: string): LogosError {

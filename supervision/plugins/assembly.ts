@@ -1,3 +1,9 @@
+// Mounts, swaps and unmounts plugins, for `ControlService` and for config edits. `Assembly` commits
+// each change before `PluginProcesses` acts on it, so the next supervisor can finish what this one
+// began. Changes to one plugin run one at a time, and changes to different plugins run
+// concurrently.
+
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { maxPlugins } from "../../protocol/names.ts";
 import { policyOf } from "../../store/system/assembly-state.ts";
@@ -10,150 +16,163 @@ import {
   unknownPlugin,
   versionFromConfig,
 } from "./assembly-writer.ts";
-import { PluginProcesses, type StartupPlugin } from "./plugin-processes.ts";
+import {
+  PluginProcesses,
+  type PluginProcessesDeps,
+  type StartupPlugin,
+} from "./plugin-processes.ts";
 
-/** What following an edited config did about one name. */
+/** What applying an edited config did to one plugin. */
 export type ConfigChange = {
   name: string;
   did: "mounted" | "swapped" | "unmounted";
   error?: string;
 };
 
-type Asked = { request?: string; parent?: string; tentative?: true };
+type MountRequest = { request?: string; parent?: string; tentative?: true };
 
-/**
- * Mounts, swaps and unmounts. Each change is recorded before it is acted on, so the next supervisor
- * finishes what this one began. Changes to one name take turns, and others go side by side.
- */
+type AssemblyDeps = PluginProcessesDeps & Pick<SupervisorContext, "restartChild">;
+
 export class Assembly {
-  readonly #stage: SupervisorContext;
-  readonly #record: AssemblyWriter;
+  readonly #deps: AssemblyDeps;
+  readonly #writer: AssemblyWriter;
   readonly #processes: PluginProcesses;
-  readonly #turns = new Map<string, Promise<unknown>>();
+  /** A queue for each plugin that has changes running or waiting, and how many there are. */
+  readonly #queues = new Map<string, { queue: SerialQueue; jobs: number }>();
   readonly #rolledBack = new WeakSet<ChildHandle>();
 
-  constructor(stage: SupervisorContext, record: AssemblyWriter) {
-    this.#stage = stage;
-    this.#record = record;
-    this.#processes = new PluginProcesses(stage);
-    stage.children.changes.listen(() => this.#rollBackFailures());
-    record.changes.listen(() => stage.changes.fire());
+  constructor(deps: AssemblyDeps, writer: AssemblyWriter) {
+    this.#deps = deps;
+    this.#writer = writer;
+    this.#processes = new PluginProcesses(deps);
+    deps.children.changes.listen(() => this.#rollBackFailures());
+    writer.changes.listen(() => deps.changes.fire());
   }
 
-  /** Takes the config's edits, and says what is to run. */
+  /** Commits the config's edits, and returns the plugins to start. */
   async prepareStartup(): Promise<StartupPlugin[]> {
-    const record = this.#record;
-    await record.applyConfigEdits(this.#stage.plan);
-    const mounts = [...record.state.mounts];
-    // One that is leaving runs only if another might need to call it while being reversed.
-    const several = mounts.filter(([, { leaving }]) => leaving).length > 1;
+    const writer = this.#writer;
+    await writer.applyConfigEdits(this.#deps.systemSpec);
+    const mounts = [...writer.state.mounts];
+    // A plugin that is leaving runs only if another that is leaving might call it while being
+    // reversed.
+    const manyLeaving = mounts.filter(([, { leaving }]) => leaving).length > 1;
     return mounts.flatMap(([name, { leaving, tentative }]) => {
-      if (leaving && !several) return [];
-      const plan = this.#planOf(name);
-      const first = leaving ? plan.leaver : plan.serve;
-      return { name, plan, child: { ...first, held: !first.foreign }, tentative };
+      if (leaving && !manyLeaving) return [];
+      const specs = this.#specsOf(name);
+      const first = leaving ? specs.leaver : specs.serve;
+      return { name, specs, child: { ...first, held: !first.foreign }, tentative };
     });
   }
 
-  /** Resolves once each plugin is running or has failed: a broken one stops nothing else. */
-  async start(due: StartupPlugin[]): Promise<void> {
-    const record = this.#record;
-    const names = [...record.state.mounts.keys()];
-    const leaving = names.filter((name) => !record.mounted(name));
-    await this.#processes.startAll(due);
+  /**
+   * Resolves once each plugin is running or has failed. A broken plugin does not stop the others.
+   */
+  async start(plugins: StartupPlugin[]): Promise<void> {
+    const writer = this.#writer;
+    const names = [...writer.state.mounts.keys()];
+    const leaving = names.filter((name) => !writer.mounted(name));
+    await this.#processes.startAll(plugins);
     await this.#processes.waitForAgreement();
     for (const name of names) {
-      const { parent = "" } = record.state.mounts.get(name) ?? {};
+      const { parent = "" } = writer.state.mounts.get(name) ?? {};
       if (leaving.includes(parent)) continue;
-      // What goes wrong here is shown in `ps`, and is tried again at the next start.
-      this.#inTurn<unknown>(name, () =>
-        record.mounted(name) ? this.#confirm(name) : this.#finishLeaving(name, false),
+      // A failure here is shown in `ps`, and the next start tries again.
+      this.#serially<unknown>(name, () =>
+        writer.mounted(name) ? this.#confirm(name) : this.#finishLeaving(name, false),
       ).catch(() => {});
     }
-    await Promise.all(this.#turns.values());
+    await Promise.all([...this.#queues.values()].map(({ queue }) => queue.drained()));
   }
 
-  /** The one that a plugin is pinned to. */
+  /** Returns the machine that a plugin is pinned to. */
   machineOf(name: string): string | undefined {
-    return this.#record.mounted(name)?.source.machine;
+    return this.#writer.mounted(name)?.source.machine;
   }
 
-  /** With no `spec`, the config's entry is mounted. */
+  /** Mounts `config`, or the config file's entry for `name` if that is undefined. */
   mount(
     name: string,
-    spec: MountConfig | undefined,
+    config: MountConfig | undefined,
     request: string,
     parent?: string,
   ): Promise<void> {
-    return this.#inTurn(name, async () => {
-      const record = this.#record;
-      const again = record.mounted(name) && record.state.lastRequest.get(name) === request;
-      if (!again)
-        await this.#add(name, this.#versionOf(name, spec), { request, parent, tentative: true });
+    return this.#serially(name, async () => {
+      const writer = this.#writer;
+      const isRetry = writer.mounted(name) && writer.state.lastRequest.get(name) === request;
+      if (!isRetry)
+        await this.#add(name, this.#versionOf(name, config), { request, parent, tentative: true });
       await this.#confirm(name);
       await this.#processes.waitForAgreement();
     });
   }
 
-  /** With no `spec`, the same source is loaded again. */
-  swap(name: string, spec: MountConfig | undefined): Promise<void> {
-    return this.#inTurn(name, () => {
-      const { source, kept } = this.#record.version(name);
-      const ownEnv = spec && Object.keys(spec.env).length > 0 && { own: true, env: spec.env };
-      const next = spec ? { ...policyOf(source), ...spec.source } : source;
-      return this.#replace(name, { source: next, kept: ownEnv || kept });
+  /** Swaps in `config`, or loads the same source again if that is undefined. */
+  swap(name: string, config: MountConfig | undefined): Promise<void> {
+    return this.#serially(name, () => {
+      const { source, savedEnv } = this.#writer.version(name);
+      const ownEnv = config && Object.keys(config.env).length > 0 && { own: true, env: config.env };
+      const next = config ? { ...policyOf(source), ...config.source } : source;
+      return this.#replace(name, { source: next, savedEnv: ownEnv || savedEnv });
     });
   }
 
-  /** One that has failed is loaded afresh, since its file may have been put right. */
+  /**
+   * Restarts a plugin. A plugin that has failed is loaded again, because its file may have been
+   * fixed.
+   */
   restart(name: string): Promise<void> {
-    return this.#inTurn(name, async () => {
-      const stage = this.#stage;
-      if (!this.#record.mounted(name)) throw unknownPlugin(name);
-      const child = stage.children.get(name);
-      if (child && !child.ended) await stage.restartChild(child);
-      else await this.#processes.start(name, this.#planOf(name));
+    return this.#serially(name, async () => {
+      const deps = this.#deps;
+      if (!this.#writer.mounted(name)) throw unknownPlugin(name);
+      const child = deps.children.get(name);
+      if (child && !child.ended) await deps.restartChild(child);
+      else await this.#processes.start(name, this.#specsOf(name));
       await this.#processes.waitForAgreement();
     });
   }
 
-  /** Resolves to what `force` gave up on. */
+  /**
+   * Unmounts a plugin and its descendants. Returns a message for each one that `force` left
+   * unreversed.
+   */
   unmount(name: string, force: boolean, request?: string): Promise<string[]> {
-    return this.#inTurn(name, async () => {
-      const { state } = this.#record;
+    return this.#serially(name, async () => {
+      const { state } = this.#writer;
       if (!state.mounts.has(name) && request && state.lastRequest.get(name) !== request) {
         throw unknownPlugin(name);
       }
-      await this.#record.markLeaving(name, request);
+      await this.#writer.markLeaving(name, request);
       const left = await this.#finishLeaving(name, force);
       await this.#processes.waitForAgreement();
       return left;
     });
   }
 
-  /** Applies the config's edits while running. One that fails is tried again the next time. */
+  /**
+   * Applies the config's edits to a running system. An edit that fails is tried again at the next
+   * call.
+   */
   async applyConfig(): Promise<ConfigChange[]> {
-    const { plan } = this.#stage;
-    const { removed, changed } = this.#record.configEdits(plan);
-    // Together, so that each waits for those that depend on it.
-    const followed = await Promise.all(removed.map((name) => this.#followEdit(name, "unmounted")));
+    const { systemSpec } = this.#deps;
+    const { removed, changed } = this.#writer.configEdits(systemSpec);
+    // Unmount these together, so that each can wait for the ones that depend on it.
+    const changes = await Promise.all(removed.map((name) => this.#applyEdit(name, "unmounted")));
     for (const name of changed) {
-      followed.push(
-        await this.#followEdit(name, this.#record.mounted(name) ? "swapped" : "mounted"),
-      );
+      changes.push(await this.#applyEdit(name, this.#writer.mounted(name) ? "swapped" : "mounted"));
     }
-    return followed;
+    return changes;
   }
 
-  async #followEdit(name: string, did: ConfigChange["did"]): Promise<ConfigChange> {
-    const { plan, children, closing } = this.#stage;
+  async #applyEdit(name: string, did: ConfigChange["did"]): Promise<ConfigChange> {
+    const { systemSpec, children, closing } = this.#deps;
     const version = (): PluginVersion => this.#versionOf(name, undefined);
     try {
       if (did === "unmounted") await this.unmount(name, false);
-      if (did === "swapped") await this.#inTurn(name, () => this.#replace(name, version()));
-      if (did === "mounted") await this.#inTurn(name, () => this.#add(name, version(), {}));
-      await this.#record.commit(() => [
-        { type: "config", name, digest: plan.configured.get(name)?.digest },
+      if (did === "swapped") await this.#serially(name, () => this.#replace(name, version()));
+      if (did === "mounted") await this.#serially(name, () => this.#add(name, version(), {}));
+      await this.#writer.commit(() => [
+        { type: "config", name, digest: systemSpec.configured.get(name)?.digest },
       ]);
       await this.#processes.waitForAgreement();
       const failure = children.get(name)?.failure;
@@ -164,37 +183,41 @@ export class Assembly {
     }
   }
 
-  async #add(name: string, { source, kept }: PluginVersion, asked: Asked): Promise<void> {
-    const record = this.#record;
-    const { parent } = asked;
+  async #add(
+    name: string,
+    { source, savedEnv }: PluginVersion,
+    mountRequest: MountRequest,
+  ): Promise<void> {
+    const writer = this.#writer;
+    const { parent } = mountRequest;
     const refuse = (message: string): never => {
       throw new LogosError("bad_usage", message);
     };
-    if (record.mounted(name)) refuse(`"${name}" is already mounted. Use \`logos swap ${name}\`.`);
-    if (record.state.childrenOf(name).length > 0) refuse(`Finish unmounting "${name}" first.`);
+    if (writer.mounted(name)) refuse(`"${name}" is already mounted. Use \`logos swap ${name}\`.`);
+    if (writer.state.childrenOf(name).length > 0) refuse(`Finish unmounting "${name}" first.`);
     await this.#processes.retire(name);
-    await record.commit(() => {
-      if (parent !== undefined && !record.mounted(parent)) throw unknownPlugin(parent);
-      if (record.state.mounts.size >= maxPlugins)
+    await writer.commit(() => {
+      if (parent !== undefined && !writer.mounted(parent)) throw unknownPlugin(parent);
+      if (writer.state.mounts.size >= maxPlugins)
         refuse(`${maxPlugins} plugins are already mounted.`);
-      return [{ type: "mount", name, source, ...asked }];
-    }, [[name, kept]]);
-    await this.#processes.start(name, this.#planOf(name));
+      return [{ type: "mount", name, source, ...mountRequest }];
+    }, [[name, savedEnv]]);
+    await this.#processes.start(name, this.#specsOf(name));
   }
 
-  /** Keeps a tentative mount or swap if its plugin has started, and otherwise takes it back. */
+  /** Keeps a tentative mount or swap if its plugin has started, and otherwise reverts it. */
   async #confirm(name: string): Promise<void> {
-    const record = this.#record;
-    const { tentative, previous } = record.state.mounts.get(name) ?? {};
-    const failure = this.#stage.children.get(name)?.failure;
+    const writer = this.#writer;
+    const { tentative, previous } = writer.state.mounts.get(name) ?? {};
+    const failure = this.#deps.children.get(name)?.failure;
     if (!tentative) return;
-    if (!failure) return record.commit(() => [{ type: "kept", name }]);
+    if (!failure) return writer.commit(() => [{ type: "kept", name }]);
     if (previous) {
-      await this.#processes.reverseMount(name, this.#planOf(name), "rollback").catch(() => {});
-      await record.revertSwap(name);
-      return this.#processes.start(name, this.#planOf(name));
+      await this.#processes.reverseMount(name, this.#specsOf(name), "rollback").catch(() => {});
+      await writer.revertSwap(name);
+      return this.#processes.start(name, this.#specsOf(name));
     }
-    await record.markLeaving(name);
+    await writer.markLeaving(name);
     const stuck = await this.#finishLeaving(name, false).then(
       () => "",
       (error) => `\n${messageOf(error)}`,
@@ -203,19 +226,19 @@ export class Assembly {
   }
 
   async #replace(name: string, next: PluginVersion): Promise<void> {
-    const record = this.#record;
-    if (!record.mounted(name)) throw unknownPlugin(name);
+    const writer = this.#writer;
+    if (!writer.mounted(name)) throw unknownPlugin(name);
     try {
-      await this.#processes.replace(name, this.#planOf(name, next), {
-        commit: () => record.trySwap(name, next),
-        revert: () => record.revertSwap(name),
+      await this.#processes.replace(name, this.#specsOf(name, next), {
+        commit: () => writer.trySwap(name, next),
+        revert: () => writer.revertSwap(name),
       });
     } catch (error) {
-      this.#stage.closing.throwIfAborted();
-      const goesOn = this.#stage.children.get(name)?.failure ? "" : ", and the old version goes on";
+      this.#deps.closing.throwIfAborted();
+      const outcome = this.#deps.children.get(name)?.failure ? "" : ", and the old version goes on";
       throw new LogosError(
         "mount_failed",
-        `"${name}" was not swapped${goesOn}. ${messageOf(error)}`,
+        `"${name}" was not swapped${outcome}. ${messageOf(error)}`,
       );
     }
     await this.#confirm(name);
@@ -223,65 +246,73 @@ export class Assembly {
   }
 
   async #finishLeaving(name: string, force: boolean): Promise<string[]> {
-    const { state } = this.#record;
+    const { state } = this.#writer;
     const left: string[] = [];
     for (const child of state.childrenOf(name).reverse()) {
-      left.push(...(await this.#inTurn(child, () => this.#finishLeaving(child, force))));
+      left.push(...(await this.#serially(child, () => this.#finishLeaving(child, force))));
     }
     if (!state.mounts.get(name)?.leaving) return left;
     try {
-      await this.#processes.unmount(name, () => this.#planOf(name), force ? "force" : "unmount");
+      await this.#processes.unmount(name, () => this.#specsOf(name), force ? "force" : "unmount");
     } catch (error) {
-      this.#stage.closing.throwIfAborted();
+      this.#deps.closing.throwIfAborted();
       const why = `"${name}" has stopped, but is not reversed. ${messageOf(error)}`;
       if (!force) throw new LogosError("undo_failed", `${why}\n${unmountAdvice(name)}`);
       left.push(`"${name}": ${messageOf(error)}`);
     }
-    await this.#record.commit(() => [{ type: "unmounted", name }]);
+    await this.#writer.commit(() => [{ type: "unmounted", name }]);
     return left;
   }
 
-  /** However a mount came to fail, even by its process's death, what it had done is reversed. */
+  /**
+   * Reverses the effects of each mount that has failed, even if it failed because its process died.
+   */
   #rollBackFailures(): void {
-    for (const [name, { leaving, tentative }] of this.#record.state.mounts) {
-      const child = this.#stage.children.get(name);
+    for (const [name, { leaving, tentative }] of this.#writer.state.mounts) {
+      const child = this.#deps.children.get(name);
       if (!child?.failure || leaving || tentative || this.#rolledBack.has(child)) continue;
       this.#rolledBack.add(child);
-      // What could not be loaded has done nothing, and could not undo it.
+      // A plugin that could not be loaded has done nothing, and could not run its undo anyway.
       if (child.failure.code === "bad_config") continue;
-      this.#inTurn(name, async () => {
-        if (this.#stage.children.get(name) !== child) return;
-        await this.#processes.reverseMount(name, this.#planOf(name), "rollback");
+      this.#serially(name, async () => {
+        if (this.#deps.children.get(name) !== child) return;
+        await this.#processes.reverseMount(name, this.#specsOf(name), "rollback");
       }).catch(() => {});
     }
   }
 
-  #versionOf(name: string, spec: MountConfig | undefined): PluginVersion {
-    if (spec) return { source: spec.source, kept: { own: true, env: spec.env } };
-    const entry = this.#stage.plan.configured.get(name);
+  #versionOf(name: string, config: MountConfig | undefined): PluginVersion {
+    if (config) return { source: config.source, savedEnv: { own: true, env: config.env } };
+    const entry = this.#deps.systemSpec.configured.get(name);
     if (entry) return versionFromConfig(entry);
     const advice = "Name it and its file: logos mount NAME FILE";
-    const leader = this.#stage.plan.cluster?.settings.machine;
-    const config = leader ? `The config of "${leader}", which leads,` : "The config";
-    throw new LogosError("bad_usage", `${config} has no plugin "${name}". ${advice}`);
+    const leader = this.#deps.systemSpec.cluster?.settings.machine;
+    const where = leader ? `The config of "${leader}", which leads,` : "The config";
+    throw new LogosError("bad_usage", `${where} has no plugin "${name}". ${advice}`);
   }
 
-  #planOf(name: string, { source, kept } = this.#record.version(name)): PluginSpecs {
-    const { plan } = this.#stage;
-    const env = kept.own ? kept.env : (plan.configured.get(name)?.env ?? kept.env);
-    return plan.plugin(name, { source, env });
+  #specsOf(name: string, { source, savedEnv } = this.#writer.version(name)): PluginSpecs {
+    const { systemSpec } = this.#deps;
+    const env = savedEnv.own
+      ? savedEnv.env
+      : (systemSpec.configured.get(name)?.env ?? savedEnv.env);
+    return systemSpec.plugin(name, { source, env });
   }
 
-  #inTurn<T>(name: string, work: () => Promise<T>): Promise<T> {
-    const turn = (this.#turns.get(name) ?? Promise.resolve()).then(() => {
-      this.#stage.closing.throwIfAborted();
-      return work();
+  /** Runs `work` after the changes to this plugin that are already queued. */
+  #serially<T>(name: string, work: () => Promise<T>): Promise<T> {
+    const entry = this.#queues.get(name) ?? { queue: new SerialQueue(), jobs: 0 };
+    this.#queues.set(name, entry);
+    entry.jobs += 1;
+    return entry.queue.run(async () => {
+      try {
+        this.#deps.closing.throwIfAborted();
+        return await work();
+      } finally {
+        entry.jobs -= 1;
+        if (entry.jobs === 0) this.#queues.delete(name);
+      }
     });
-    const tail: Promise<unknown> = turn
-      .catch(() => {})
-      .then(() => this.#turns.get(name) === tail && this.#turns.delete(name));
-    this.#turns.set(name, tail);
-    return turn;
   }
 }
 

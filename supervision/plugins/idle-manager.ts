@@ -1,3 +1,6 @@
+// Keeps plugins with `lazy` or `idleMs` dormant, with no process, while nobody calls them.
+// `PluginProcesses` owns the `IdleManager`. A lazy plugin's offer is cached only while the plugin
+// is cleanly stopped, so one that was killed is started again and finishes its recovery.
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -9,41 +12,42 @@ import { attempt } from "../os/attempt.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import type { PluginSpecs } from "../specs.ts";
 
-export type Memory = { digest: string; offer: StatusReport };
+export type IdleManagerDeps = Pick<
+  SupervisorContext,
+  "caller" | "changes" | "children" | "home" | "longestCallMs"
+>;
+
+export type CachedOffer = { digest: string; offer: StatusReport };
 
 const minRecheckMs = 50;
 
-/**
- * Keeps plugins without a process while nobody calls them. What a lazy one offers is cached only
- * while it is cleanly stopped, so one that was killed is started, and finishes its recovery.
- */
 export class IdleManager {
-  readonly #stage: SupervisorContext;
-  readonly #plans: ReadonlyMap<string, PluginSpecs>;
+  readonly #deps: IdleManagerDeps;
+  readonly #specs: ReadonlyMap<string, PluginSpecs>;
   readonly #watched = new WeakSet<ChildHandle>();
-  /** Lazy ones that were started only to learn what they offer. */
-  readonly #unasked = new Set<string>();
+  /** Lazy plugins that were started only to learn what they offer. */
+  readonly #startedForOffer = new Set<string>();
 
-  constructor(stage: SupervisorContext, plans: ReadonlyMap<string, PluginSpecs>) {
-    this.#stage = stage;
-    this.#plans = plans;
-    stage.children.changes.listen(() => {
-      for (const [name, plan] of plans) {
-        const child = stage.children.get(name);
-        const sleeps = plan.lazyDigest !== undefined || plan.idleMs !== undefined;
-        if (!sleeps || !child?.context.location || this.#watched.has(child)) continue;
+  constructor(deps: IdleManagerDeps, specsByName: ReadonlyMap<string, PluginSpecs>) {
+    this.#deps = deps;
+    this.#specs = specsByName;
+    deps.children.changes.listen(() => {
+      for (const [name, specs] of specsByName) {
+        const child = deps.children.get(name);
+        const mayBeDormant = specs.lazyDigest !== undefined || specs.idleMs !== undefined;
+        if (!mayBeDormant || !child?.context.location || this.#watched.has(child)) continue;
         this.#watched.add(child);
-        void this.#watchLife(name, plan, child).finally(() => this.#watched.delete(child));
+        void this.#watchIncarnation(name, specs, child).finally(() => this.#watched.delete(child));
       }
     });
   }
 
-  /** What a lazy plugin offered when it last stopped, unless its code has changed since. */
+  /** Returns what a lazy plugin offered when it last stopped, unless its code has changed since. */
   cachedOffer(name: string, { lazyDigest }: PluginSpecs): StatusReport | undefined {
     if (lazyDigest === undefined) return undefined;
-    const memory = attempt((): Memory => JSON.parse(readFileSync(this.#file(name), "utf8")));
-    if (memory?.digest === lazyDigest) return memory.offer;
-    this.#unasked.add(name);
+    const cached = attempt((): CachedOffer => JSON.parse(readFileSync(this.#file(name), "utf8")));
+    if (cached?.digest === lazyDigest) return cached.offer;
+    this.#startedForOffer.add(name);
     return undefined;
   }
 
@@ -51,19 +55,19 @@ export class IdleManager {
     attempt(() => rmSync(this.#file(name)));
   }
 
-  async #watchLife(name: string, plan: PluginSpecs, child: ChildHandle): Promise<void> {
-    const { changes } = this.#stage.children;
+  async #watchIncarnation(name: string, specs: PluginSpecs, child: ChildHandle): Promise<void> {
+    const { changes } = this.#deps.children;
     const { incarnation } = child.context;
-    const over = new AbortController();
-    const idleMs = this.#unasked.delete(name) ? 0 : plan.idleMs;
+    const ended = new AbortController();
+    const idleMs = this.#startedForOffer.delete(name) ? 0 : specs.idleMs;
     this.dropCachedOffer(name);
-    if (idleMs !== undefined) this.#stopWhenIdle(name, child, idleMs, over.signal).catch(() => {});
+    if (idleMs !== undefined) this.#stopWhenIdle(name, child, idleMs, ended.signal).catch(() => {});
     await changes.until(() => child.context.incarnation !== incarnation);
-    over.abort();
+    ended.abort();
 
     const { offer, exit, next } = child.context;
     const clean = next && next !== "alive" && (exit.code === 0 || exit.signal === "SIGTERM");
-    const digest = this.#plans.get(name) === plan && plan.lazyDigest;
+    const digest = this.#specs.get(name) === specs && specs.lazyDigest;
     if (digest && clean && offer?.state === "active") {
       attempt(() => mkdirSync(dirname(this.#file(name))));
       attempt(() => writeFileSync(this.#file(name), JSON.stringify({ digest, offer })));
@@ -76,11 +80,11 @@ export class IdleManager {
     limitMs: number,
     signal: AbortSignal,
   ): Promise<void> {
-    const stage = this.#stage;
+    const deps = this.#deps;
     const active = (): boolean => child.running && child.context.report?.state === "active";
     for (;;) {
-      await stage.changes.until(active, signal);
-      const idleMs = await stage.caller
+      await deps.changes.until(active, signal);
+      const idleMs = await deps.caller
         .ask(name, systemCalls.idle, {}, { signal })
         .catch((error) => {
           if (hasCode(error, "unknown_tool") && limitMs > 0) throw error;
@@ -88,13 +92,13 @@ export class IdleManager {
         });
       signal.throwIfAborted();
       const idle = typeof idleMs === "number";
-      // A call that has only just begun is let finish, as in a swap.
-      if (idle && idleMs >= limitMs) return child.suspend(stage.longestCallMs());
+      // A call may have begun just now. Give it time to finish, as a swap does.
+      if (idle && idleMs >= limitMs) return child.suspend(deps.longestCallMs());
       await sleep(Math.max(minRecheckMs, limitMs - (idle ? idleMs : 0)), undefined, { signal });
     }
   }
 
   #file(name: string): string {
-    return join(this.#stage.home.path, "offers", `${name}.json`);
+    return join(this.#deps.home.path, "offers", `${name}.json`);
   }
 }

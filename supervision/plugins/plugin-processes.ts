@@ -1,160 +1,204 @@
+// Starts, replaces and stops the processes of plugins, for `Assembly`. This is where a swap hands
+// over from one version to the next, and where an unmount waits for dependents. `PluginProcesses`
+// commits nothing itself.
 import { isDeepStrictEqual } from "node:util";
 import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { ExpectedNode } from "../../protocol/messages.ts";
 import { systemNodes } from "../../protocol/names.ts";
 import { dependentsOf } from "../../protocol/routing/needs.ts";
+import type { ChildSpec } from "../children/child-spec.ts";
 import type { ChildHandle } from "../children/handle.ts";
-import type { ChildSpec } from "../children/machine.ts";
-import { minGraceMs, startServing, startServingInOrder } from "../children/startup-order.ts";
+import {
+  minGraceMs,
+  type StartupOrderDeps,
+  startServing,
+  startServingInOrder,
+} from "../children/startup-order.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { PluginSpecs } from "../specs.ts";
-import { IdleManager } from "./idle-manager.ts";
-
-/** What a swap writes down before it touches the old version, and if it has to go back to it. */
-type SwapRecord = { commit(): Promise<void>; revert(): Promise<void> };
+import { IdleManager, type IdleManagerDeps } from "./idle-manager.ts";
 
 /**
- * A plugin that is to run from the start. If it is `tentative`, a survivor may be its old version,
- * or one that is in the table and has yet to fail.
+ * A swap calls `commit` before it stops the old version, and `revert` if it has to go back to it.
  */
-export type StartupPlugin = { name: string; plan: PluginSpecs; child: ChildSpec; tentative?: true };
+type SwapCommits = { commit(): Promise<void>; revert(): Promise<void> };
 
-/** Starts, replaces and ends the processes of plugins. It records nothing itself. */
+/**
+ * A plugin to run at startup. The orphan of a `tentative` plugin is not adopted: it may be the old
+ * version, or a new one that has registered and is about to fail.
+ */
+export type StartupPlugin = {
+  name: string;
+  specs: PluginSpecs;
+  child: ChildSpec;
+  tentative?: true;
+};
+
+export type PluginProcessesDeps = IdleManagerDeps &
+  StartupOrderDeps &
+  Pick<
+    SupervisorContext,
+    | "bus"
+    | "closing"
+    | "startChild"
+    | "stopAndFreeId"
+    | "systemSpec"
+    | "transcript"
+    | "untilOrTimeout"
+  >;
+
 export class PluginProcesses {
-  readonly #stage: SupervisorContext;
-  readonly #dormancy: IdleManager;
-  /** Of the version that each name is running. */
-  readonly #plans = new Map<string, PluginSpecs>();
-  /** What each plugin that is being withdrawn offered and needed. Its `undo`s may still call. */
-  readonly #withdrawing = new Map<string, ExpectedNode>();
+  readonly #deps: PluginProcessesDeps;
+  readonly #idleManager: IdleManager;
+  /** The specs of the version that each plugin is running. */
+  readonly #specs = new Map<string, PluginSpecs>();
+  /**
+   * The offers and needs of the plugins being unmounted. Their `undo` functions may still call
+   * other plugins.
+   */
+  readonly #unmounting = new Map<string, ExpectedNode>();
 
-  constructor(stage: SupervisorContext) {
-    this.#stage = stage;
-    this.#dormancy = new IdleManager(stage, this.#plans);
+  constructor(deps: PluginProcessesDeps) {
+    this.#deps = deps;
+    this.#idleManager = new IdleManager(deps, this.#specs);
   }
 
-  /** At the start of the system. Resolves once each is running, is dormant or has failed. */
-  async startAll(due: StartupPlugin[]): Promise<void> {
-    const stage = this.#stage;
-    const children = due.map(({ name, plan, child }) => {
-      this.#plans.set(name, plan);
-      return stage.startChild(child, { dormantOffer: this.#dormancy.cachedOffer(name, plan) });
+  /** Starts the plugins at startup. Resolves once each is running, is dormant or has failed. */
+  async startAll(plugins: StartupPlugin[]): Promise<void> {
+    const deps = this.#deps;
+    const children = plugins.map(({ name, specs, child }) => {
+      this.#specs.set(name, specs);
+      return deps.startChild(child, { dormantOffer: this.#idleManager.cachedOffer(name, specs) });
     });
-    await startServingInOrder(stage, children);
+    await startServingInOrder(deps, children);
   }
 
-  /** Resolves once it is running or has failed. */
-  async start(name: string, plan: PluginSpecs): Promise<void> {
-    const stage = this.#stage;
-    const inherited = stage.children.get(name)?.offer;
-    this.#plans.set(name, plan);
-    await stage.children.remove(unmountWorkerId(name));
-    const held = !plan.serve.foreign;
+  /** Resolves once the plugin is running or has failed. */
+  async start(name: string, specs: PluginSpecs): Promise<void> {
+    const deps = this.#deps;
+    const inherited = deps.children.get(name)?.offer;
+    this.#specs.set(name, specs);
+    await deps.children.remove(unmountWorkerId(name));
+    const standby = !specs.serve.foreign;
     await startServing(
-      stage,
-      await stage.waitForStart(stage.startChild({ ...plan.serve, held }, { inherited })),
+      deps,
+      await deps.waitForStart(deps.startChild({ ...specs.serve, held: standby }, { inherited })),
     );
   }
 
-  async replace(name: string, plan: PluginSpecs, record: SwapRecord): Promise<void> {
-    const stage = this.#stage;
+  /** Swaps in a new version, and goes back to the old one if the new one fails to start. */
+  async replace(name: string, specs: PluginSpecs, commits: SwapCommits): Promise<void> {
+    const deps = this.#deps;
     const key = `${name}:next`;
-    const [old, oldPlan] = [stage.children.get(name), this.#plans.get(name)];
+    const [old, oldSpecs] = [deps.children.get(name), this.#specs.get(name)];
     let committed = false;
     try {
-      const first = expectSound(
-        await stage.waitForStart(stage.startChild(plan.trial ?? plan.successor, { key })),
+      const first = assertStarted(
+        await deps.waitForStart(deps.startChild(specs.trial ?? specs.successor, { key })),
       );
-      if (plan.trial) await stage.children.remove(key);
-      // New calls are still served meanwhile, so one long call does not hold them all up.
-      await stage.waitForCalls([name], stage.longestCallMs());
-      await record.commit();
+      if (specs.trial) await deps.children.remove(key);
+      // The old version still takes new calls during this wait, so one long call does not block the
+      // rest.
+      await deps.waitForCalls([name], deps.longestCallMs());
+      await commits.commit();
       committed = true;
-      await stage.stopAndFreeId(name, stage.longestCallMs());
-      const next = plan.trial ? stage.startChild(plan.successor, { key }) : first.takeOver();
-      expectSound(await stage.waitForStart(next));
-      this.#plans.set(name, plan);
-      stage.children.rename(key, name);
+      await deps.stopAndFreeId(name, deps.longestCallMs());
+      const next = specs.trial ? deps.startChild(specs.successor, { key }) : first.takeOver();
+      assertStarted(await deps.waitForStart(next));
+      this.#specs.set(name, specs);
+      deps.children.rename(key, name);
     } catch (error) {
-      stage.closing.throwIfAborted();
-      await stage.children.remove(key);
-      if (!committed || !oldPlan) throw error;
-      await this.reverseMount(name, plan, "rollback").catch(() => {});
-      await record.revert();
-      await stage.stopAndFreeId(name, minGraceMs);
-      await stage.waitForStart(stage.startChild(oldPlan.serve, { inherited: old?.offer }));
+      deps.closing.throwIfAborted();
+      await deps.children.remove(key);
+      if (!committed || !oldSpecs) throw error;
+      await this.reverseMount(name, specs, "rollback").catch(() => {});
+      await commits.revert();
+      await deps.stopAndFreeId(name, minGraceMs);
+      await deps.waitForStart(deps.startChild(oldSpecs.serve, { inherited: old?.offer }));
       throw error;
     }
   }
 
-  /** Retires a plugin and reverses its mount. `fresh` is for one that has no sound version running. */
-  async unmount(name: string, fresh: () => PluginSpecs, extent: UnmountMode): Promise<void> {
-    const child = this.#stage.children.get(name);
+  /**
+   * Stops a plugin and reverses its mount. `fresh` supplies the specs if no working version is
+   * running.
+   */
+  async unmount(name: string, fresh: () => PluginSpecs, mode: UnmountMode): Promise<void> {
+    const child = this.#deps.children.get(name);
     const { provides = [], needs } = child?.offer ?? {};
-    const plan = (!child?.failure && this.#plans.get(name)) || fresh();
-    this.#withdrawing.set(name, { id: name, provides, needs });
+    const specs = (!child?.failure && this.#specs.get(name)) || fresh();
+    this.#unmounting.set(name, { id: name, provides, needs });
     try {
       await this.retire(name);
-      await this.reverseMount(name, plan, extent);
+      await this.reverseMount(name, specs, mode);
     } finally {
-      this.#withdrawing.delete(name);
-      this.#stage.changes.fire();
+      this.#unmounting.delete(name);
+      this.#deps.changes.fire();
     }
   }
 
-  /** Ends a plugin that is leaving, once its dependents and its calls have let it go. */
+  /** Stops a leaving plugin once its dependents no longer use it, and its own calls have ended. */
   async retire(name: string): Promise<void> {
-    const stage = this.#stage;
-    const deadline = performance.now() + stage.plan.drainMs;
+    const deps = this.#deps;
+    const deadline = performance.now() + deps.systemSpec.drainMs;
     const leftMs = (): number => Math.max(minGraceMs, Math.ceil(deadline - performance.now()));
-    if (stage.children.get(name)?.ended === false) {
-      await stage.until(() => this.#knownToLeave(name));
-      await stage.waitForCalls(dependentsOf(name, stage.caller.catalog.offers()), leftMs());
-      await stage.untilOrTimeout(leftMs(), () => !this.#neededForUndo(name));
-      await stage.stopAndFreeId(name, leftMs());
+    if (deps.children.get(name)?.ended === false) {
+      await deps.until(() => this.#isPublishedAsLeaving(name));
+      await deps.waitForCalls(dependentsOf(name, deps.caller.catalog.offers()), leftMs());
+      await deps.untilOrTimeout(leftMs(), () => !this.#isNeededForUndo(name));
+      await deps.stopAndFreeId(name, leftMs());
     }
-    this.#plans.delete(name);
-    await stage.children.remove(name);
+    this.#specs.delete(name);
+    await deps.children.remove(name);
   }
 
-  /** Throws if something could not be reversed. Its process then stays in `ps`, as failed. */
-  async reverseMount(name: string, plan: PluginSpecs, extent: UnmountMode): Promise<void> {
-    const stage = this.#stage;
-    this.#dormancy.dropCachedOffer(name);
-    await stage.children.remove(unmountWorkerId(name));
-    if (!(await stage.transcript.has({ kind: "plugin", name }))) return;
-    const { failure } = await stage.waitForStart(stage.startChild(plan.unmountWorker(extent)));
-    if (!failure || extent === "force") await stage.children.remove(unmountWorkerId(name));
+  /**
+   * Runs the unmount worker. Throws if an effect could not be reversed, and the worker then stays
+   * in `ps` as failed.
+   */
+  async reverseMount(name: string, specs: PluginSpecs, mode: UnmountMode): Promise<void> {
+    const deps = this.#deps;
+    this.#idleManager.dropCachedOffer(name);
+    await deps.children.remove(unmountWorkerId(name));
+    if (!(await deps.transcript.has({ kind: "plugin", name }))) return;
+    const { failure } = await deps.waitForStart(deps.startChild(specs.unmountWorker(mode)));
+    if (!failure || mode === "force") await deps.children.remove(unmountWorkerId(name));
     if (failure) throw new LogosError("undo_failed", failure.message);
   }
 
-  /** Resolves once the table has all that the supervisor knows, and each plugin has acted on it. */
+  /**
+   * Resolves once the routing table has the supervisor's latest row, and each plugin has acted on
+   * it.
+   */
   async waitForAgreement(): Promise<void> {
-    const stage = this.#stage;
+    const deps = this.#deps;
     const agrees = ({ running, context: { spec, report, orphan } }: ChildHandle): boolean => {
-      // A survivor goes by the last supervisor's word until this one has given its own.
+      // An orphan follows the previous supervisor's row until this one has published its own.
       if (!running || spec.foreign || (orphan && !this.#expects)) return true;
-      const { waitingFor } = stage.caller.catalog.needs.statusOf(spec.id);
+      const { waitingFor } = deps.caller.catalog.needs.statusOf(spec.id);
       return report?.ready === true && isDeepStrictEqual(report.waitingFor, waitingFor);
     };
-    const all = (): boolean => stage.announced() && stage.children.of("plugin").every(agrees);
-    // A frozen plugin will catch up when it can. The change has been made in any case.
-    await stage.untilOrTimeout(stage.plan.drainMs, all);
+    const all = (): boolean => deps.isRegistered() && deps.children.of("plugin").every(agrees);
+    // A frozen plugin will catch up when it can. The change has been made either way.
+    await deps.untilOrTimeout(deps.systemSpec.drainMs, all);
   }
 
-  /** While the system is starting, nothing has been announced. */
+  /** The plugins that the supervisor's row lists. Undefined during startup. */
   get #expects(): ExpectedNode[] | undefined {
-    return this.#stage.bus.table.node(systemNodes.supervisor)?.expects;
+    return this.#deps.bus.table.node(systemNodes.supervisor)?.expects;
   }
 
-  #knownToLeave(name: string): boolean {
+  #isPublishedAsLeaving(name: string): boolean {
     return this.#expects?.some(({ id, leaving }) => id === name && leaving) ?? true;
   }
 
-  /** Those that need each other do not wait for each other. */
-  #neededForUndo(name: string): boolean {
-    const nodes = [...this.#withdrawing.values()];
+  /**
+   * Returns whether another plugin being unmounted needs this one. Plugins in a cycle do not wait
+   * for each other.
+   */
+  #isNeededForUndo(name: string): boolean {
+    const nodes = [...this.#unmounting.values()];
     return dependentsOf(name, nodes).some((id) => !dependentsOf(id, nodes).includes(name));
   }
 }
@@ -163,7 +207,7 @@ export function unmountWorkerId(name: string): string {
   return `${name}:unmount`;
 }
 
-function expectSound(child: ChildHandle): ChildHandle {
+function assertStarted(child: ChildHandle): ChildHandle {
   if (!child.ended) return child;
   throw new LogosError("mount_failed", child.failure?.message ?? "It was stopped.");
 }

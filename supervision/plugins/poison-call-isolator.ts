@@ -1,4 +1,9 @@
+// Finds the call that keeps crashing a plugin. A caller whose call has seen the plugin crash twice
+// sends `logos:trial` before it retries (see `PoisonCallTracker`). `PoisonCallIsolator` admits one
+// such call to each plugin at a time, counts further crashes against that call, and fails it at
+// `limits.callDeaths`.
 import { setTimeout as sleep } from "node:timers/promises";
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import {
   crashesBeforeIsolation,
   type IsolationRequest,
@@ -7,75 +12,83 @@ import { LogosError } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import type { SupervisorContext } from "../context.ts";
 
-type Turn = { call: string; over: AbortController };
+type PoisonCallIsolatorDeps = Pick<
+  SupervisorContext,
+  "caller" | "changes" | "children" | "systemSpec" | "until"
+>;
+
+/** The suspect call that a plugin is running. `over` aborts when the slot is released. */
+type IsolationSlot = { call: string; over: AbortController };
 
 const maxRemembered = 4096;
 
-/** Lets calls that may have killed a plugin into it one at a time, to find the one that does. */
 export class PoisonCallIsolator {
-  readonly #stage: SupervisorContext;
-  readonly #turns = new Map<string, Turn>();
-  /** For each suspect, the deaths during its own turns. Nothing that is lost here does harm. */
-  readonly #deaths = new Map<string, number>();
+  readonly #deps: PoisonCallIsolatorDeps;
+  readonly #slots = new Map<string, IsolationSlot>();
+  /** The crashes during each suspect call's own slot. Losing an entry does no harm. */
+  readonly #deaths = new BoundedMap<string, number>(maxRemembered);
 
-  constructor(stage: SupervisorContext) {
-    this.#stage = stage;
-    stage.children.onNews((news) => {
-      const turn = "death" in news && this.#turns.get(news.id);
-      if (!turn) return;
-      this.#deaths.set(turn.call, (this.#deaths.get(turn.call) ?? 0) + 1);
-      this.#endTurn(news.id);
+  constructor(deps: PoisonCallIsolatorDeps) {
+    this.#deps = deps;
+    deps.children.notifications.listen((notification) => {
+      const slot = "death" in notification && this.#slots.get(notification.id);
+      if (!slot) return;
+      this.#deaths.set(slot.call, (this.#deaths.get(slot.call) ?? 0) + 1);
+      this.#releaseSlot(notification.id);
     });
   }
 
+  /** Resolves when the call may run. A request with `over` means that the call has ended. */
   async answer({ node, call, tool, over }: IsolationRequest): Promise<void> {
-    const stage = this.#stage;
+    const deps = this.#deps;
     if (over) {
       this.#deaths.delete(call);
-      if (this.#turns.get(node)?.call === call) this.#endTurn(node);
-      return stage.changes.fire();
+      if (this.#slots.get(node)?.call === call) this.#releaseSlot(node);
+      return deps.changes.fire();
     }
     const own = this.#deaths.get(call) ?? 0;
     const deaths = crashesBeforeIsolation + own;
-    if (deaths >= stage.plan.callDeaths) {
-      // The deaths that made it a suspect were its doing too, and not the plugin's.
-      stage.children.get(node)?.send({ type: "pardon" });
+    if (deaths >= deps.systemSpec.callDeaths) {
+      // The call caused the earlier crashes too, so they must not count against the plugin.
+      deps.children.get(node)?.send({ type: "resetIntensity" });
       const why = `This call to ${tool} ended the process of "${node}" ${deaths} times`;
       throw new LogosError("provider_failed", `${why}, so it is not tried again.`);
     }
     this.#deaths.set(call, own);
-    const [oldest = ""] = this.#deaths.keys();
-    if (this.#deaths.size > maxRemembered) this.#deaths.delete(oldest);
-    await stage.until(() => !this.#deaths.has(call) || this.#beginTurn(node, call));
+    await deps.until(() => !this.#deaths.has(call) || this.#tryAcquireSlot(node, call));
   }
 
-  #beginTurn(node: string, call: string): boolean {
-    const child = this.#stage.children.get(node);
-    const turn = this.#turns.get(node);
-    if (!child || child.ended || child.dormant || turn) return !turn || turn.call === call;
+  #tryAcquireSlot(node: string, call: string): boolean {
+    const child = this.#deps.children.get(node);
+    const slot = this.#slots.get(node);
+    if (!child || child.ended || child.dormant || slot) return !slot || slot.call === call;
     if (!child.running) return false;
     const over = new AbortController();
-    // Its caller may die, and a call that has lasted longer than a hang would is probably innocent.
-    void this.#acquitAfter(child.context.spec.hungMs * 2, node, over.signal);
-    this.#turns.set(node, { call, over });
-    child.send({ type: "excuse", excused: true });
+    // Limit the slot's time. The caller may die, and a call that outlasts a hang is probably not
+    // the cause.
+    void this.#releaseAfter(child.context.spec.hungMs * 2, node, over.signal);
+    this.#slots.set(node, { call, over });
+    child.send({ type: "isolate", isolating: true });
     return true;
   }
 
-  /** Only once the plugin answers. A hang is counted in CPU time, which a busy machine stretches. */
-  async #acquitAfter(delayMs: number, node: string, signal: AbortSignal): Promise<void> {
-    const { caller, changes } = this.#stage;
+  /**
+   * Releases the slot after `delayMs`, once the plugin answers. The answer is needed because a hang
+   * is counted in CPU time, which takes longer on a busy machine.
+   */
+  async #releaseAfter(delayMs: number, node: string, signal: AbortSignal): Promise<void> {
+    const { caller, changes } = this.#deps;
     await sleep(delayMs, undefined, { signal })
       .then(() => caller.ask(node, systemCalls.idle, {}, { signal }))
       .catch(() => {});
     if (signal.aborted) return;
-    this.#endTurn(node);
+    this.#releaseSlot(node);
     changes.fire();
   }
 
-  #endTurn(node: string): void {
-    this.#turns.get(node)?.over.abort();
-    this.#turns.delete(node);
-    this.#stage.children.get(node)?.send({ type: "excuse", excused: false });
+  #releaseSlot(node: string): void {
+    this.#slots.get(node)?.over.abort();
+    this.#slots.delete(node);
+    this.#deps.children.get(node)?.send({ type: "isolate", isolating: false });
   }
 }

@@ -1,5 +1,6 @@
-// Gives each session a harness when someone asks, up to a cap. The rest wait in the order in which
-// they asked, and a session leaves the queue as soon as nobody is waiting for it any more.
+// Gives a session a harness when `logos:wake` or the `WakeScheduler` asks, up to
+// `limits.runningSessions`. The other sessions queue in the order in which they asked. A session
+// leaves the queue as soon as nobody is waiting for it.
 
 import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
@@ -8,46 +9,52 @@ import { sessionAddress } from "../../protocol/names.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { ChildHandle } from "../children/handle.ts";
 import type { SupervisorContext } from "../context.ts";
-import { SessionRemover } from "./remover.ts";
+import { SessionRemover, type SessionRemoverDeps } from "./remover.ts";
 
 const maxQueued = 10_000;
-/** More would only slow each other, until the first went idle before their callers had been told. */
+/**
+ * The most harnesses starting at once on a machine. More would slow each other so much that the
+ * first went idle before their callers were answered.
+ */
 const maxStarting = 16;
 
 export type WakeOptions = {
-  /** The harness goes on with an unfinished turn without being asked. */
+  /** The harness resumes an unfinished turn without being asked. */
   resumes?: boolean;
-  /** It skips the queue. */
+  /** The session skips the queue. */
   urgent?: boolean;
   /** The request that needs the harness may already be in the transcript. */
   resent?: boolean;
-  /** The request cannot begin a session, so it must not make one that was removed anew. */
+  /** The request cannot begin a session, so it must not recreate one that was removed. */
   mustExist?: boolean;
 };
 
-/** A request that is `isNew` has not been recorded, so a cancel can withdraw it from here. */
-type Waiter = { stop: CancelToken; isNew: boolean; resumes: boolean };
+/** A request that `isNew` has not been recorded yet, so a cancel can withdraw it from the queue. */
+type Waiter = { cancel: CancelToken; isNew: boolean; resumes: boolean };
 
-/** `admitted` gives no child if the session left the queue before its turn. */
+/** `admitted` resolves to undefined if the session left the queue before it was admitted. */
 type Queued = { admitted: Promise<ChildHandle | undefined>; leave(): void };
+
+type SessionAdmissionDeps = SessionRemoverDeps &
+  Pick<SupervisorContext, "backend" | "startChild" | "systemSpec" | "until">;
 
 export class SessionAdmission {
   readonly remover: SessionRemover;
-  readonly #stage: SupervisorContext;
+  readonly #deps: SessionAdmissionDeps;
   readonly #queue = new Map<string, Queued>();
   readonly #admissions = new SerialQueue();
   readonly #waiters = new Map<string, Set<Waiter>>();
-  /** The harnesses that were told to go on with unfinished work by themselves. */
+  /** The harnesses that were started with `resumes`. */
   readonly #resuming = new WeakSet<ChildHandle>();
   #starting: ChildHandle[] = [];
 
-  constructor(stage: SupervisorContext) {
-    this.#stage = stage;
-    this.remover = new SessionRemover(stage);
-    this.remover.onEnd((session, { removed }) => {
+  constructor(deps: SessionAdmissionDeps) {
+    this.#deps = deps;
+    this.remover = new SessionRemover(deps);
+    this.remover.outcomes.listen((session, { removed }) => {
       if (!removed) return;
       this.withdraw(session, false);
-      // Whoever else is waiting looks again, and finds that the session has gone.
+      // Any other waiter checks again, and finds that the session has gone.
       this.#queue.get(session)?.leave();
     });
   }
@@ -56,14 +63,18 @@ export class SessionAdmission {
     return [...this.#queue.keys()].map(sessionAddress);
   }
 
-  /** Resolves once the session has a harness on the bus. `stop` gives up the wait. */
-  async wake(session: string, options: WakeOptions = {}, stop = new CancelToken()): Promise<void> {
+  /** Resolves once the session has a harness on the bus. `cancel` ends the wait. */
+  async wake(
+    session: string,
+    options: WakeOptions = {},
+    cancel = new CancelToken(),
+  ): Promise<void> {
     const { resumes = false, resent, urgent } = options;
-    const waiter = { stop, resumes, isNew: !resent && !resumes && !urgent };
+    const waiter = { cancel, resumes, isNew: !resent && !resumes && !urgent };
     const waiters = this.#waiters.get(session) ?? new Set<Waiter>();
     this.#waiters.set(session, waiters.add(waiter));
     try {
-      await stop.race(this.#wake(session, options, stop));
+      await cancel.race(this.#wake(session, options, cancel));
     } finally {
       waiters.delete(waiter);
       if (waiters.size === 0) {
@@ -74,60 +85,64 @@ export class SessionAdmission {
   }
 
   /**
-   * Tells the new requests that wait in the queue for this session that they were cancelled, and with
-   * `starting`, also those that wait for its harness to start. Returns whether there were any.
+   * Cancels the new requests that are queued for this session. With `starting`, it also cancels
+   * those that are waiting for its harness to start. Returns whether there were any.
    */
   withdraw(session: string, starting: boolean): boolean {
     if (!starting && !this.#queue.has(session)) return false;
     const cancelled = new LogosError("cancelled", "The turn was cancelled while it was queued.");
     const withdrawn = [...(this.#waiters.get(session) ?? [])].filter(({ isNew }) => isNew);
-    for (const { stop } of withdrawn) stop.abort(cancelled);
+    for (const { cancel } of withdrawn) cancel.abort(cancelled);
     return withdrawn.length > 0;
   }
 
-  /** Whether it has a harness that was started for a request, and so resumes nothing by itself. */
+  /**
+   * Returns whether the session's harness was started for a request, and so resumes nothing by
+   * itself.
+   */
   hasPassiveHarness(session: string): boolean {
-    const child = this.#stage.children.get(sessionAddress(session));
+    const child = this.#deps.children.get(sessionAddress(session));
     return child !== undefined && !this.#resuming.has(child);
   }
 
-  /** Whether it has a harness or is being removed. Either ends with news to the agenda. */
+  /**
+   * Returns whether the session has a harness or is being removed. `WakeScheduler` is notified when
+   * either ends.
+   */
   hasHarnessOrRemoval(session: string): boolean {
-    return !!this.#stage.children.get(sessionAddress(session)) || this.remover.isRemoving(session);
+    return !!this.#deps.children.get(sessionAddress(session)) || this.remover.isRemoving(session);
   }
 
-  async #wake(session: string, options: WakeOptions, stop: CancelToken): Promise<void> {
-    const stage = this.#stage;
+  async #wake(session: string, options: WakeOptions, cancel: CancelToken): Promise<void> {
+    const deps = this.#deps;
     const id = sessionAddress(session);
     for (;;) {
       const removals = await this.remover.waitForRemoval(session);
       const mustExist = options.mustExist || options.resent || options.resumes;
       const isGone =
-        mustExist &&
-        !stage.children.get(id) &&
-        !(await stage.transcript.has(sessionStream(session)));
-      stop.throwIfAborted();
+        mustExist && !deps.children.get(id) && !(await deps.transcript.has(sessionStream(session)));
+      cancel.throwIfAborted();
       if (this.remover.version !== removals) continue;
       if (isGone) throw new LogosError("unknown_session", `Session "${session}" was removed.`);
 
-      if (options.urgent && !stage.children.get(id)) {
-        stage.startChild(stage.plan.harness(session, false));
+      if (options.urgent && !deps.children.get(id)) {
+        deps.startChild(deps.systemSpec.harness(session, false));
         this.#queue.get(session)?.leave();
       }
-      const child = stage.children.get(id) ?? (await this.#admit(session));
+      const child = deps.children.get(id) ?? (await this.#admit(session));
       if (!child) continue;
-      await stage.until(() => child.ended || (child.running && !!stage.bus.table.node(id)));
+      await deps.until(() => child.ended || (child.running && !!deps.bus.table.node(id)));
       if (child.failure) throw toError(child.failure);
       if (!child.ended && !this.remover.isRemoving(session)) return;
     }
   }
 
   #hasRoom(): boolean {
-    const { children, plan, backend } = this.#stage;
+    const { children, systemSpec, backend } = this.#deps;
     this.#starting = this.#starting.filter(({ offer, ended }) => !offer && !ended);
     const [running, starting] = [children.harnessCount, this.#starting.length];
     return (
-      running < plan.runningSessions * backend.machineCount &&
+      running < systemSpec.runningSessions * backend.machineCount &&
       starting < maxStarting * backend.machineCount
     );
   }
@@ -138,17 +153,17 @@ export class SessionAdmission {
     if (this.#queue.size >= maxQueued) {
       throw new LogosError("too_large", `${maxQueued} sessions are already waiting to run.`);
     }
-    const stage = this.#stage;
+    const deps = this.#deps;
     const queued = {} as Queued;
     const hasLeft = (): boolean => this.#queue.get(session) !== queued;
     const start = async (): Promise<ChildHandle | undefined> => {
-      await stage.until(() => hasLeft() || this.#hasRoom());
+      await deps.until(() => hasLeft() || this.#hasRoom());
       if (hasLeft()) return undefined;
       this.#queue.delete(session);
       if (this.remover.isRemoving(session)) return undefined;
       const resumes = [...(this.#waiters.get(session) ?? [])].some((waiter) => waiter.resumes);
-      const running = stage.children.get(sessionAddress(session));
-      const child = running ?? stage.startChild(stage.plan.harness(session, resumes));
+      const running = deps.children.get(sessionAddress(session));
+      const child = running ?? deps.startChild(deps.systemSpec.harness(session, resumes));
       if (resumes && !running) this.#resuming.add(child);
       this.#starting.push(child);
       return child;

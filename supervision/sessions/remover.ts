@@ -1,8 +1,10 @@
-// Carries out `logos rm` while Logos is running. A session may take a prompt at any moment until its
-// harness has stopped, so whether it may be removed is decided only then. Requests for it wait
-// meanwhile, and if the removal is refused they go on as if the harness had merely been restarted.
+// Carries out `logos rm` while Logos is running, for `ControlService`. A session may take a prompt
+// at any moment until its harness has stopped, so only then is it decided whether it may be
+// removed. Requests for the session wait meanwhile. If the removal is refused, they continue as if
+// the harness had been restarted.
 
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { removalTopic, sessionAddress } from "../../protocol/names.ts";
@@ -10,38 +12,42 @@ import { carryOutRemoval, finishRemoval, listRemovable } from "../../store/sessi
 import type { Removal, RemovedSession } from "../../store/system/removals.ts";
 import type { SupervisorContext } from "../context.ts";
 
-/** How a removal ended for one session. One that is `interrupted` had its harness stopped. */
+/** How a removal ended for one session. `interrupted` means that its harness was stopped. */
 export type RemovalOutcome = { removed: boolean; interrupted: boolean };
 
+export type SessionRemoverDeps = Pick<
+  SupervisorContext,
+  "bus" | "children" | "closing" | "log" | "transcript"
+>;
+
 export class SessionRemover {
-  /** Goes up whenever a removal takes up or lets go of a session. */
+  readonly outcomes = new Listeners<[session: string, outcome: RemovalOutcome]>();
+  /** Increases whenever a session enters or leaves a removal. */
   version = 0;
-  readonly #stage: SupervisorContext;
-  /** One removal at a time, so that only the last in the record can be unfinished. */
+  readonly #deps: SessionRemoverDeps;
+  /** Removals run one at a time, so that only the last in the stream can be unfinished. */
   readonly #queue = new SerialQueue();
   /** The sessions that are being removed, and whether each had a harness. */
   readonly #removing = new Map<string, boolean>();
-  readonly #ends = new ChangeSignal();
-  readonly #listeners: ((session: string, end: RemovalOutcome) => void)[] = [];
-  /** Unset until it is known that no removal was left unfinished, by this process or an earlier one. */
+  readonly #removalEnded = new ChangeSignal();
+  /**
+   * The check that no removal was left unfinished, by this process or an earlier one. Unset if it
+   * must run again.
+   */
   #finished: Promise<void> | undefined;
 
-  constructor(stage: SupervisorContext) {
-    this.#stage = stage;
-  }
-
-  onEnd(listener: (session: string, end: RemovalOutcome) => void): void {
-    this.#listeners.push(listener);
+  constructor(deps: SessionRemoverDeps) {
+    this.#deps = deps;
   }
 
   isRemoving(session: string): boolean {
     return this.#removing.has(session);
   }
 
-  /** Waits until no removal of this session is under way or unfinished, and gives `count`. */
+  /** Waits until no removal of this session is running or unfinished, and returns `version`. */
   async waitForRemoval(session: string): Promise<number> {
     do {
-      await this.#ends.until(() => !this.isRemoving(session), this.#stage.closing);
+      await this.#removalEnded.until(() => !this.isRemoving(session), this.#deps.closing);
       await this.finishLast();
     } while (this.isRemoving(session));
     return this.version;
@@ -50,12 +56,13 @@ export class SessionRemover {
   /** Finishes a removal that was recorded and then interrupted, if there is one. */
   finishLast(): Promise<void> {
     this.#finished ??= this.#queue
-      .run(() => finishRemoval(this.#stage.transcript))
+      .run(() => finishRemoval(this.#deps.transcript))
       .then(
-        (removal) => removal && this.#announce(),
+        (removal) => removal && this.#publishRemoval(),
         (error) => {
-          // A damaged record cannot be followed, and must not keep every other session from running.
-          if (hasCode(error, "bad_transcript")) return this.#stage.log(messageOf(error));
+          // A damaged removals stream cannot be replayed, and must not keep every other session
+          // from running.
+          if (hasCode(error, "bad_transcript")) return this.#deps.log(messageOf(error));
           this.#finished = undefined;
           throw error;
         },
@@ -63,10 +70,10 @@ export class SessionRemover {
     return this.#finished;
   }
 
-  /** Stops a session and its sub-agents, deletes their transcripts, and gives their ids. */
+  /** Stops a session and its sub-agents, deletes their transcripts, and returns their ids. */
   remove(session: string, force: boolean, request: string): Promise<string[]> {
     return this.#queue.run(async () => {
-      const last = await finishRemoval(this.#stage.transcript);
+      const last = await finishRemoval(this.#deps.transcript);
       if (last?.request === request) return last.names;
       const { sessions } = await this.#remove(session, force, request);
       return sessions.map(({ name }) => name);
@@ -81,21 +88,25 @@ export class SessionRemover {
         request,
         sessions: await this.#stop(session, force),
       };
-      await carryOutRemoval(this.#stage.transcript, removal).catch((error) => {
+      await carryOutRemoval(this.#deps.transcript, removal).catch((error) => {
         this.#finished = undefined;
         throw error;
       });
       removed = removal.sessions;
       return removal;
     } finally {
-      this.#letGo(new Set(removed.map(({ name }) => name)));
+      this.#endRemoval(new Set(removed.map(({ name }) => name)));
     }
   }
 
-  /** Gives the session and its sub-agents once none has a harness, or throws if they must stay. */
+  /**
+   * Returns the session and its sub-agents once none has a harness. Throws if they may not be
+   * removed.
+   */
   async #stop(session: string, force: boolean): Promise<RemovedSession[]> {
-    const { transcript, children } = this.#stage;
-    // Again until none is new, since one that was still running may have started another.
+    const { transcript, children } = this.#deps;
+    // Repeat until no session is new, because one that was still running may have started a
+    // sub-agent.
     for (;;) {
       const sessions = await listRemovable(transcript, session, force);
       const added = sessions.map(({ name }) => name).filter((name) => !this.isRemoving(name));
@@ -106,20 +117,19 @@ export class SessionRemover {
     }
   }
 
-  #letGo(removed: Set<string>): void {
+  #endRemoval(removed: Set<string>): void {
     const ended = [...this.#removing];
     this.#removing.clear();
     this.version += 1;
     for (const [name, interrupted] of ended) {
-      if (removed.has(name)) this.#stage.bus.publish(sessionAddress(name), null);
-      for (const listener of this.#listeners)
-        listener(name, { removed: removed.has(name), interrupted });
+      if (removed.has(name)) this.#deps.bus.publish(sessionAddress(name), null);
+      this.outcomes.fire(name, { removed: removed.has(name), interrupted });
     }
-    if (removed.size > 0) this.#announce();
-    this.#ends.fire();
+    if (removed.size > 0) this.#publishRemoval();
+    this.#removalEnded.fire();
   }
 
-  #announce(): void {
-    this.#stage.bus.publish(removalTopic, null);
+  #publishRemoval(): void {
+    this.#deps.bus.publish(removalTopic, null);
   }
 }

@@ -1,15 +1,18 @@
-/** Spares work that would come out as it did before. The supervisor looks at every change. */
+/**
+ * Lets a caller skip work whose inputs have not changed. The supervisor's listeners run on every
+ * change of any kind.
+ */
 export class ChangeDetector {
-  #parts: unknown[] | undefined;
+  #inputs: unknown[] | undefined;
 
-  /** Whether any part is another value, or another object, than it was at the last look. */
-  changed(parts: unknown[]): boolean {
-    const before = this.#parts;
-    this.#parts = parts;
-    return before?.length !== parts.length || parts.some((part, i) => part !== before[i]);
+  /** Returns whether any input differs, by `!==`, from the one in the last call. */
+  changed(inputs: unknown[]): boolean {
+    const before = this.#inputs;
+    this.#inputs = inputs;
+    return before?.length !== inputs.length || inputs.some((input, i) => input !== before[i]);
   }
 
   reset(): void {
-    this.#parts = undefined;
+    this.#inputs = undefined;
   }
 }

@@ -1,3 +1,6 @@
+// Writes each child's log, which holds its output and its deaths through all of its restarts. The
+// supervisor appends to it, and `logos logs` and the inspector read it. A log is two files, and the
+// older is dropped when the newer is full.
 import {
   appendFileSync,
   closeSync,
@@ -13,17 +16,16 @@ import { otherOwnerOf } from "../../store/home/owner.ts";
 import { describeExit } from "../children/restart-policy.ts";
 import { attempt } from "../os/attempt.ts";
 
-/** Of each of a child's two files. */
+/** The size limit of each of a child's two files. */
 const maxLogBytes = 1024 * 1024;
 
 type Item = { id: string } & ({ output: string } | { death: string });
 
-/** What Logos itself says in a child's log. */
+/** Formats the line that Logos writes to a child's log when the child dies. */
 export function logLine(death: string): string {
   return `[logos ${new Date().toISOString()}] It ${death}.\n`;
 }
 
-/** What each child has written, through all of its lives. */
 export class Logs {
   readonly #folder: string;
 
@@ -31,13 +33,13 @@ export class Logs {
     this.#folder = join(home, "logs");
   }
 
-  /** The earlier file, and the one that is being written. */
+  /** Returns the older file, and the one that is being written. */
   filesOf(id: string): [string, string] {
     const file = join(this.#folder, `${encodeURIComponent(id)}.log`);
     return [`${file}.1`, file];
   }
 
-  /** The end of the file that is being written. */
+  /** Returns the end of the file that is being written. */
   tail(id: string, bytes: number): string {
     const fd = attempt(() => openSync(this.filesOf(id)[1], "r"));
     if (fd === undefined) return "";
@@ -48,7 +50,7 @@ export class Logs {
     return buffer.toString("utf8", 0, length);
   }
 
-  /** For a kill that no supervisor will tell of. `why` follows "It". */
+  /** Logs a kill that no supervisor will see. `why` completes a sentence that starts with "It". */
   logKill(id: string, why: string): void {
     if (otherOwnerOf(dirname(this.#folder)) !== undefined) return;
     this.add({ id, death: describeExit({ code: null, signal: "SIGKILL", why }) });

@@ -1,3 +1,8 @@
+// Records each change in each process in the supervisor's event stream, which the inspector reads.
+// `System` creates the `ProcessLog`, and it listens for changes by itself. Nothing acts on this
+// stream, so a failed write stops nothing.
+
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
 import type { Transcript, Writer } from "../../store/stream/transcript.ts";
 import {
@@ -8,33 +13,38 @@ import {
 } from "../../store/system/process-entries.ts";
 import type { SupervisorContext } from "../context.ts";
 import { ChangeDetector } from "./change-detector.ts";
-import type { ProcessRow, StatusReporter } from "./reporter.ts";
+import type { ProcessRow } from "./process-row.ts";
+import type { StatusReporter } from "./reporter.ts";
 
 const batchMs = 20;
 
-/** Records each change in each process. Nothing acts on it, so no failure to write stops anything. */
+type ProcessLogDeps = Pick<SupervisorContext, "backend" | "changes" | "children">;
+
 export class ProcessLog {
-  readonly #stage: SupervisorContext;
-  readonly #roster: StatusReporter;
+  readonly #deps: ProcessLogDeps;
+  readonly #reporter: StatusReporter;
   readonly #transcript: Transcript;
-  /** For each process: what was last recorded, and what that was made from. */
-  readonly #known = new Map<string, { text?: string; look: ChangeDetector }>();
-  #reviewed = new Set<string>();
+  /** What was last recorded of each process, and a detector of changes to its inputs. */
+  readonly #lastRecorded = new Map<string, { text?: string; detector: ChangeDetector }>();
+  #present = new Set<string>();
   #batch: ProcessBody[] = [];
   #timer: NodeJS.Timeout | undefined;
   #writer: Writer | undefined;
-  #written = Promise.resolve();
+  readonly #writes = new SerialQueue();
   #ownValue: StateValue | undefined;
   #closed = false;
 
-  constructor(stage: SupervisorContext, roster: StatusReporter, transcript: Transcript) {
-    this.#stage = stage;
-    this.#roster = roster;
+  constructor(deps: ProcessLogDeps, reporter: StatusReporter, transcript: Transcript) {
+    this.#deps = deps;
+    this.#reporter = reporter;
     this.#transcript = transcript;
-    stage.changes.listen(() => this.#review());
-    stage.children.onHarnessChange = (id) => this.#known.size > 0 && this.#noteChild(id);
-    stage.children.onNews((news) => {
-      if ("death" in news) this.#record({ type: "death", id: news.id, how: news.death });
+    deps.changes.listen(() => this.#review());
+    deps.children.harnessChanges.listen(
+      (id) => this.#lastRecorded.size > 0 && this.#recordChild(id),
+    );
+    deps.children.notifications.listen((notification) => {
+      if ("death" in notification)
+        this.#record({ type: "death", id: notification.id, how: notification.death });
     });
   }
 
@@ -50,44 +60,48 @@ export class ProcessLog {
     await this.#writer?.close();
   }
 
-  /** Each harness is noted as it changes, and is left out here unless everything must be recorded anew. */
+  /**
+   * Records what has changed. Harnesses are recorded as each one changes, so this skips them unless
+   * it starts from scratch.
+   */
   #review(): void {
-    const [roster, { children, backend }] = [this.#roster, this.#stage];
-    const anew = this.#known.size === 0;
-    if (anew) this.#record({ type: "start", pid: process.pid });
-    const own = roster.ownRow();
+    const [reporter, { children, backend }] = [this.#reporter, this.#deps];
+    const fromScratch = this.#lastRecorded.size === 0;
+    if (fromScratch) this.#record({ type: "start", pid: process.pid });
+    const own = reporter.ownRow();
     const others = backend.rows();
-    this.#note(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
-    for (const [id] of anew ? children.entries() : children.longLived()) this.#noteChild(id);
+    this.#recordIfChanged(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
+    for (const [id] of fromScratch ? children.entries() : children.longLived())
+      this.#recordChild(id);
     for (const row of others)
-      this.#note(row.id, [row.state, row.pid], () => stateOf(row, undefined));
+      this.#recordIfChanged(row.id, [row.state, row.pid], () => stateOf(row, undefined));
     const present = new Set([...children.longLived().keys(), ...others.map(({ id }) => id)]);
-    for (const id of this.#reviewed) if (!present.has(id)) this.#noteGone(id);
-    this.#reviewed = present;
+    for (const id of this.#present) if (!present.has(id)) this.#recordGone(id);
+    this.#present = present;
   }
 
-  #noteChild(id: string): void {
-    const child = this.#stage.children.get(id);
+  #recordChild(id: string): void {
+    const child = this.#deps.children.get(id);
     if (!child) {
-      this.#noteGone(id);
+      this.#recordGone(id);
       return;
     }
     const { value, context } = child.snapshot;
-    const from = [value, context, ...this.#roster.rowSources(id)];
-    this.#note(id, from, () => stateOf(this.#roster.rowOf(id, child), value));
+    const inputs = [value, context, ...this.#reporter.rowSources(id)];
+    this.#recordIfChanged(id, inputs, () => stateOf(this.#reporter.rowOf(id, child), value));
   }
 
-  #note(id: string, from: unknown[], make: () => ProcessState): void {
-    const last = this.#known.get(id) ?? { look: new ChangeDetector() };
-    if (!last.look.changed(from)) return;
+  #recordIfChanged(id: string, inputs: unknown[], make: () => ProcessState): void {
+    const last = this.#lastRecorded.get(id) ?? { detector: new ChangeDetector() };
+    if (!last.detector.changed(inputs)) return;
     const process = make();
     const text = JSON.stringify(process);
     if (text !== last.text) this.#record({ type: "process", process });
-    this.#known.set(id, { text, look: last.look });
+    this.#lastRecorded.set(id, { text, detector: last.detector });
   }
 
-  #noteGone(id: string): void {
-    if (this.#known.delete(id)) this.#record({ type: "gone", id });
+  #recordGone(id: string): void {
+    if (this.#lastRecorded.delete(id)) this.#record({ type: "gone", id });
   }
 
   #record(change: ProcessChange): void {
@@ -100,14 +114,15 @@ export class ProcessLog {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     const batch = this.#batch.splice(0);
-    this.#written = this.#written
-      .then(async () => {
+    return this.#writes.run(async () => {
+      try {
         this.#writer ??= await this.#transcript.claim(processStream);
         await this.#writer.append(batch);
-      })
-      // The next change records everything again, which heals the gap.
-      .catch(() => this.#known.clear());
-    return this.#written;
+      } catch {
+        // The next change records everything again, which fills the gap.
+        this.#lastRecorded.clear();
+      }
+    });
   }
 }
 

@@ -40,10 +40,10 @@ function stubbornChild(startTimeoutMs) {
   const app = project();
   const bounds = { hungMs: 60_000 };
   const pool = new ProcessPool({
-    plan: () => ({ watchdogLimits: bounds, spares: 0 }),
+    spec: () => ({ watchdogLimits: bounds, spares: 0 }),
     longestCallMs: () => 60_000,
-    spoolFile: (name) => app.path(name),
-    askedToStop() {},
+    outputFile: (name) => app.path(name),
+    onStopRequest() {},
   });
   const args = [
     "-e",
@@ -56,7 +56,7 @@ function stubbornChild(startTimeoutMs) {
     input: { spec: plan, pool, withoutSecrets: (text) => text },
   });
   const news = [];
-  child.on("news", ({ death, output }) => news.push(death ?? output));
+  child.on("notification", ({ death, output }) => news.push(death ?? output));
   return { child: child.start(), news };
 }
 

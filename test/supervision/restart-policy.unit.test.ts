@@ -18,7 +18,7 @@ const deathBy = (exit, more = {}) => ({ exit, failure: undefined, everReady: tru
 function decisions(exit, times, { wasHealthy }) {
   let intensity = zeroIntensity;
   return times.map((now) => {
-    intensity = addDeath(intensity, { exit, proven: wasHealthy, now }, policy);
+    intensity = addDeath(intensity, { exit, healthy: wasHealthy, now }, policy);
     return decideRestart(deathBy(exit), intensity, policy);
   });
 }

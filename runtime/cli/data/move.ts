@@ -11,9 +11,9 @@ export async function move(options: CommonOptions): Promise<void> {
   const { cluster } = readConfig(resolve(options.config));
   if (!cluster) throw new LogosError("bad_config", 'The config has no "cluster" to move into.');
   const home = homeOf(options);
-  // Held to the end, so that nothing starts here meanwhile.
-  const claim = home.liveRecord() ? undefined : await stopOrphans(home);
-  if (!claim) {
+  // Keep the home's lock to the end, so that nothing starts here meanwhile.
+  const lock = home.liveRecord() ? undefined : await stopOrphans(home);
+  if (!lock) {
     const message = `Logos is running on ${home.path}. Stop it first, with \`logos down\`.`;
     throw new LogosError("already_running", message);
   }
@@ -21,7 +21,7 @@ export async function move(options: CommonOptions): Promise<void> {
   const moved = await migrateToCluster(
     home.path,
     await transcriptOf(options, { moving: true }),
-  ).finally(claim.release);
+  ).finally(lock.release);
   if (options.json) return printJson(moved);
   for (const stream of moved.streams)
     print(`${describeStream(stream)}: ${counted(stream.entries, "entry", "entries")}`);

@@ -1,3 +1,5 @@
+// Asks at the terminal about the calls that await approval during a turn, for `showTurn`. With no
+// terminal, it prints them, and the command exits with code 3.
 import { createInterface, type Interface } from "node:readline";
 import type { TurnResult } from "../../../actors/harness/requests.ts";
 import { hasCode } from "../../../protocol/errors.ts";
@@ -5,10 +7,10 @@ import type { PendingCall } from "../../api/types.ts";
 import type { ClientSession, WatchedTurn } from "../../client/session.ts";
 import { printErr, printJson } from "../output.ts";
 
-/** Resolves to the line that was typed, or to undefined if the person would not say. */
+/** Resolves to the line that was typed, or to undefined after Ctrl-C or Ctrl-D. */
 export type Ask = (question: string) => Promise<string | undefined>;
 
-/** Undefined if nobody is there to ask. A chat passes the reader that it already has. */
+/** Returns undefined if there is no terminal. A chat passes the reader that it already has. */
 export function askAtTerminal(shared?: Interface): Ask | undefined {
   if (!process.stdin.isTTY || !process.stderr.isTTY) return undefined;
   return async (question) => {
@@ -26,23 +28,26 @@ export function askAtTerminal(shared?: Interface): Ask | undefined {
   };
 }
 
-/** Follows a turn to its end, and asks about each call that it withholds, if there is anyone to ask. */
+/**
+ * Follows a turn to its end, and asks about each call that awaits approval, if there is anyone to
+ * ask.
+ */
 export async function withApprovals<Result>(
   session: ClientSession,
   turn: Promise<Result>,
   { watch, json, ask }: { watch: WatchedTurn; json?: boolean; ask?: Ask },
 ): Promise<Result | TurnResult> {
-  for (let going: Promise<Result | TurnResult> = turn; ; ) {
+  for (let current: Promise<Result | TurnResult> = turn; ; ) {
     try {
-      return await going;
+      return await current;
     } catch (error) {
       if (!hasCode(error, "approval_required")) throw error;
       const pending = await session.pending();
       const [first] = pending;
-      if (first && ask) tellPending(first);
-      const approved = first && ask && (await decision(ask));
+      if (first && ask) printPending(first);
+      const approved = first && ask && (await askDecision(ask));
       if (first && approved !== undefined) {
-        going = session.decide({
+        current = session.decide({
           ...watch,
           seq: first.seq,
           session: first.session ?? session.id,
@@ -50,21 +55,21 @@ export async function withApprovals<Result>(
         });
         continue;
       }
-      for (const call of pending.slice(ask ? 1 : 0)) tellPending(call);
+      for (const call of pending.slice(ask ? 1 : 0)) printPending(call);
       if (json) printJson({ session: session.id, pending });
       throw error;
     }
   }
 }
 
-/** Whole, since what is left out is what a person would not have approved. */
-function tellPending({ seq, tool, args, session }: PendingCall): void {
+/** Prints the arguments in full, because the part that was cut might be the reason to refuse. */
+function printPending({ seq, tool, args, session }: PendingCall): void {
   printErr(
     `· call ${seq}${session ? ` of "${session}"` : ""} needs approval: ${tool} ${JSON.stringify(args)}`,
   );
 }
 
-async function decision(ask: Ask): Promise<boolean | undefined> {
+async function askDecision(ask: Ask): Promise<boolean | undefined> {
   for (;;) {
     const answer = (await ask("Allow it? [y/n] "))?.trim();
     if (answer === undefined) return undefined;

@@ -9,7 +9,7 @@ import { showTurn } from "./show-turn.ts";
 
 const help = "Type a prompt, or /send EVENT. Ctrl-C ends a turn, and Ctrl-D leaves.";
 
-/** After any other error, the session can take another prompt. */
+/** The errors that end a chat. After any other, the session can take another prompt. */
 const fatal: ErrorCode[] = [
   "not_running",
   "bad_config",
@@ -21,7 +21,7 @@ const fatal: ErrorCode[] = [
   "unknown_session",
 ];
 
-/** One turn for each line of input. */
+/** Runs `logos run` with no prompt: one turn for each line of input. */
 export async function chat(session: ClientSession, options: CommonOptions): Promise<void> {
   const atTerminal = process.stdin.isTTY === true;
   const output = atTerminal ? process.stderr : undefined;
@@ -32,19 +32,20 @@ export async function chat(session: ClientSession, options: CommonOptions): Prom
     if (lines.line) lines.write(null, { ctrl: true, name: "u" });
     else lines.close();
   };
-  // Readline takes Ctrl-C for itself. It is meant for the turn, if one is running.
+  // Readline intercepts Ctrl-C. Pass it on to the turn, if one is running.
   lines.on("SIGINT", () => process.emit("SIGINT") || clearOrLeave());
   let open = true;
   lines.once("close", () => {
     open = false;
   });
   if (atTerminal) printErr(help);
-  const take = async (turn: Parameters<typeof showTurn>[2]): Promise<void> => {
+  const runTurn = async (turn: Parameters<typeof showTurn>[2]): Promise<void> => {
     busy = true;
     try {
       await showTurn(session, options, turn, askAtTerminal(lines));
     } catch (error) {
-      // A person can try something else. The rest of a script was written for a turn that worked.
+      // A person can try something else after an error. Piped input stops, because its later lines
+      // assume success.
       const interrupted = atTerminal && open && hasCode(error, "approval_required");
       if (interrupted) await session.cancel();
       else if (!atTerminal || hasCode(error, ...fatal)) throw error;
@@ -61,16 +62,16 @@ export async function chat(session: ClientSession, options: CommonOptions): Prom
   try {
     const typed = lines[Symbol.asyncIterator]();
     const pending = atTerminal ? await session.pending().catch(() => []) : [];
-    if (pending.length > 0) await take((watch) => session.resume(watch));
+    if (pending.length > 0) await runTurn((watch) => session.resume(watch));
     if (open) lines.prompt();
     for await (const line of typed) {
       // Piped text is always a prompt, whatever it begins with.
       const [, command, event] = (atTerminal && /^\/(send|help)(?:\s+(.+))?\s*$/.exec(line)) || [];
       used ||= line.trim() !== "";
       if (command === "send" && event)
-        await take((watch) => session.send(parseEvent(event), watch));
+        await runTurn((watch) => session.send(parseEvent(event), watch));
       else if (command) printErr(help);
-      else if (line.trim()) await take((watch) => session.prompt(line, watch));
+      else if (line.trim()) await runTurn((watch) => session.prompt(line, watch));
       if (open) lines.prompt();
     }
   } finally {

@@ -20,7 +20,7 @@ import { withClient } from "../with-client.ts";
 
 interface SessionRow extends SessionStatus {
   id: string;
-  /** The state of its chart. */
+  /** The state of the session's chart. */
   value?: StateValue;
   turns: number;
   usage: Usage;

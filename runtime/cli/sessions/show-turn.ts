@@ -1,3 +1,5 @@
+// Shows a turn as it runs, for `logos run`, `send`, `resume`, `approve` and `deny`. The reply
+// streams to stdout, and progress goes to stderr. Ctrl-C cancels the turn.
 import type { TurnResult } from "../../../actors/harness/requests.ts";
 import { hasCode, LogosError } from "../../../protocol/errors.ts";
 import { describeState } from "../../../store/chart/persisted-chart.ts";
@@ -10,9 +12,12 @@ import { type Ask, askAtTerminal, withApprovals } from "./approvals.ts";
 
 const progressLabels = /^(call|result|retry|resumed|queued|state|actor|agent|compact)$/;
 const progressChars = 160;
-/** A retry's line ends with what is tried next, after the provider's own words. */
+/**
+ * A retry's line gets more room, because it ends with what is tried next, after the provider's own
+ * message.
+ */
 const retryChars = 800;
-const cutShort: Partial<Record<string, string>> = {
+const finishWarnings: Partial<Record<string, string>> = {
   length: 'The reply was cut off at the model\'s output limit. Raise "maxOutputTokens".',
   filtered: "The model refused, or the provider's content filter stopped its reply.",
   other: "The reply ended for a reason that Logos does not know, so it may not be whole.",
@@ -29,12 +34,16 @@ export async function showTurn(
   const abort = (): void => interrupt.abort();
   const read = entryReader();
   let begun = false;
-  let spoken = false;
+  let textPrinted = false;
   let ownChart = false;
-  /** What the model node noticed about the last reply. It says more than the reply's `finish`. */
+  /**
+   * The model node's warning about the last reply. It is more specific than the reply's `finish`.
+   */
   let warning: string | undefined;
   let midLine = false;
-  /** The line was ended for the sake of progress, so the next piece need not end it again. */
+  /**
+   * The line was ended to print progress, so a newline at the start of the next piece is dropped.
+   */
   let lineEnded = false;
   const endLine = (): void => {
     if (midLine) write("\n");
@@ -43,7 +52,7 @@ export async function showTurn(
   };
   const onText = (piece: string): void => {
     write(lineEnded ? piece.replace(/^\n/, "") : piece);
-    spoken = true;
+    textPrinted = true;
     lineEnded = false;
     midLine = !piece.endsWith("\n");
   };
@@ -54,26 +63,27 @@ export async function showTurn(
     if (/^(model\.re(ply|try)|reply)$/.test(entry.type)) endLine();
     for (const { label, text } of read(entry)) {
       if (!progressLabels.test(label)) continue;
-      // Or it would run on from a reply that is streaming beside it.
+      // End the line, or the progress would run on from a reply that is streaming to the same
+      // terminal.
       if (process.stdout.isTTY) endLine();
       printErr(`· ${label} ${oneLine(text, label === "retry" ? retryChars : progressChars)}`);
     }
   };
 
-  // Once only, so that a second Ctrl-C ends this process in the usual way.
+  // Listen only once, so that a second Ctrl-C ends this process in the usual way.
   process.once("SIGINT", abort);
   try {
-    const onWait = (snapshot: SessionSnapshot): void => tellWait(id, snapshot);
+    const onWait = (snapshot: SessionSnapshot): void => printWait(id, snapshot);
     const watch = { signal: interrupt.signal, onText: json ? undefined : onText, onEntry, onWait };
     const result = await withApprovals(session, turn(watch), { watch, json, ask });
     endLine();
     if (json) printJson({ session: id, ...result });
-    else if (!spoken && result.output !== undefined) print(JSON.stringify(result.output));
-    else if (!spoken && "text" in result && result.text) print(result.text);
-    if (!("text" in result)) return tellRest(session, result);
-    if (ownChart) tellRest(session, await session.snapshot());
+    else if (!textPrinted && result.output !== undefined) print(JSON.stringify(result.output));
+    else if (!textPrinted && "text" in result && result.text) print(result.text);
+    if (!("text" in result)) return printIdleState(session, result);
+    if (ownChart) printIdleState(session, await session.snapshot());
     if (result.finish && !result.text) printErr("warning: The model's last reply has no text.");
-    warning ??= cutShort[result.finish ?? ""];
+    warning ??= finishWarnings[result.finish ?? ""];
     if (warning) printErr(`warning: ${warning}`);
   } catch (error) {
     if (!begun || !hasCode(error, "storage_failed", "not_running", "provider_failed")) throw error;
@@ -87,8 +97,8 @@ export async function showTurn(
   }
 }
 
-/** What a chart waits for, if that is more than the next prompt. */
-function tellWait(id: string, { value, accepts, wakesAt }: SessionSnapshot): void {
+/** Prints what a chart is waiting for, if that is more than the next prompt. */
+function printWait(id: string, { value, accepts, wakesAt }: SessionSnapshot): void {
   const events = accepts.filter((type) => type !== "prompt" && type !== "cancel");
   const waits = [
     ...(wakesAt === undefined ? [] : [`its timer, at ${new Date(wakesAt).toISOString()}`]),
@@ -97,8 +107,8 @@ function tellWait(id: string, { value, accepts, wakesAt }: SessionSnapshot): voi
   if (waits.length > 0) printErr(`· "${describeState(value)}" waits for ${waits.join(", or ")}`);
 }
 
-function tellRest({ id, keptRunning }: ClientSession, snapshot: SessionSnapshot): void {
-  tellWait(id, snapshot);
+function printIdleState({ id, keptRunning }: ClientSession, snapshot: SessionSnapshot): void {
+  printWait(id, snapshot);
   if (snapshot.wakesAt !== undefined && !keptRunning)
     printErr("· timers ring while Logos is kept running: `logos up --detach`");
 }

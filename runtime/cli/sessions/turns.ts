@@ -25,7 +25,7 @@ export async function run(
 
 export async function send(id: string, text: string, options: CommonOptions): Promise<void> {
   const event = parseEvent(text);
-  // A mistyped id must not begin a session, with an event that was meant for another.
+  // A mistyped id must not begin a new session with an event that was meant for another.
   if (event.type !== "prompt") await assertSessionExists(await transcriptOf(options), id);
   await withClient(options, "run", async (client) => {
     const session = new ClientSession(client, id);
@@ -59,7 +59,7 @@ export async function decide(
 }
 
 export async function cancel(id: string, options: CommonOptions): Promise<void> {
-  // A running system may have it in its queue, with no transcript yet.
+  // A running system may have the session in its queue, with no transcript yet.
   if (!homeOf(options).record()) await assertSessionExists(await transcriptOf(options), id);
   const cancelled = await withClient(options, "run", (client) =>
     new ClientSession(client, id).cancel(),

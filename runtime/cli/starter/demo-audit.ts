@@ -4,7 +4,7 @@ import { counted } from "../output.ts";
 
 export type AuditItem = { holds: boolean; text: string };
 
-/** Compares what the demo's agent left on disk with its inbox. It asks Logos nothing. */
+/** Compares what the demo's agent left on disk with its inbox, using none of Logos's records. */
 export function audit(folder: string): AuditItem[] {
   const lines = (...path: string[]): string[] => {
     const file = join(folder, ...path);

@@ -1,3 +1,6 @@
+// Runs `logos demo`. An agent pays three invoices in a temporary copy of `examples/invoices`, while
+// this command kills its tool, its harness and the router. The result is then checked from the
+// files alone.
 import { once } from "node:events";
 import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -6,7 +9,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { LogosError } from "../../../protocol/errors.ts";
 import { sessionAddress, systemNodes } from "../../../protocol/names.ts";
 import { defaultHome, Home } from "../../../supervision/local/home.ts";
-import type { ProcessRow } from "../../../supervision/status/reporter.ts";
+import type { ProcessRow } from "../../../supervision/status/process-row.ts";
 import { Client } from "../../client/client.ts";
 import { ClientSession } from "../../client/session.ts";
 import { openTranscript } from "../../client/storage.ts";
@@ -23,27 +26,29 @@ import { liveModels } from "./init.ts";
 const session = "demo";
 const prompt = "Book and pay every invoice in the inbox, then write a summary.";
 const pollMs = 5;
-/** Before and after each kill, when someone is watching. */
+/** The pause before and after each kill, when someone is watching in the visualizer. */
 const lingerMs = 1500;
 
-/** `pause` names a point in the example's tools, where they wait while a file of that name exists. */
+/**
+ * `pause` names a place in the example's tools, where they wait while a file of that name exists.
+ */
 const faults = [
-  { pause: "book-101", victim: "books", who: "the tool", when: "with invoice 101 half booked" },
+  { pause: "book-101", target: "books", who: "the tool", when: "with invoice 101 half booked" },
   {
     pause: "pay-102",
-    victim: sessionAddress(session),
+    target: sessionAddress(session),
     who: "the harness",
     when: "with invoice 102 paid but not yet reported",
   },
   {
     pause: "pay-103",
-    victim: systemNodes.router,
+    target: systemNodes.router,
     who: "the router",
     when: "with invoice 103 paid but not yet reported",
   },
 ];
 
-type Say = (label: string, text: string) => void;
+type LogLine = (label: string, text: string) => void;
 
 export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
   const folder = mkdtempSync(join(tmpdir(), "logos-demo-"));
@@ -57,15 +62,15 @@ export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
   const home = new Home(join(folder, defaultHome));
   const settings = (): Settings => readConfig(config);
   const client = await Client.open({ home, hold: "run", settings });
-  const inspector = inspect ? await watched(home, settings) : undefined;
+  const inspector = inspect ? await openInspector(home, settings) : undefined;
   try {
     if (inspector) writeFileSync(join(folder, "pauses", "slow"), "");
-    await workUnderFire(client, folder, inspector ? lingerMs : 0).finally(() =>
+    await runWithKills(client, folder, inspector ? lingerMs : 0).finally(() =>
       rmSync(join(folder, "pauses"), { recursive: true }),
     );
-    // What is watched stays up, so that there is something to kill by hand.
+    // With the visualizer open, the system stays up, so that there is something to kill by hand.
     if (!inspector) await client.close();
-    conclude(folder);
+    printResult(folder);
     if (!inspector) return;
     const interrupted = once(interruption().signal, "abort");
     print("\nThe visualizer stays open: scrub back to a kill, or make your own. Ctrl-C ends it.");
@@ -77,7 +82,7 @@ export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
 }
 
 /** Resolves once someone has opened the visualizer. */
-async function watched(home: Home, settings: () => Settings): Promise<Inspector> {
+async function openInspector(home: Home, settings: () => Settings): Promise<Inspector> {
   const { Inspector } = await import("../../inspector/inspector.ts");
   const transcript = openTranscript({ home: home.path, cluster: undefined });
   const inspector = await Inspector.open({ home, transcript, settings: async () => settings });
@@ -86,7 +91,7 @@ async function watched(home: Home, settings: () => Settings): Promise<Inspector>
   return inspector;
 }
 
-function conclude(folder: string): void {
+function printResult(folder: string): void {
   print("\nChecked from the files alone:");
   const checks = audit(folder);
   for (const { holds, text } of checks) print(`  ${holds ? "ok    " : "FAILED"}  ${text}`);
@@ -99,20 +104,20 @@ function conclude(folder: string): void {
   print("To begin your own project, run `logos init` in an empty folder.");
 }
 
-async function workUnderFire(client: Client, folder: string, pauseMs: number): Promise<void> {
+async function runWithKills(client: Client, folder: string, pauseMs: number): Promise<void> {
   const begun = performance.now();
-  const say: Say = (label, text) => {
+  const log: LogLine = (label, text) => {
     const seconds = ((performance.now() - begun) / 1000).toFixed(2).padStart(6);
     print(`${seconds} s  ${label.padEnd(7)}  ${oneLine(text, 100)}`);
   };
   const running = (await client.processes()).map(({ id, pid }) => `${id} (pid ${pid})`);
-  say("up", running.join(", "));
+  log("up", running.join(", "));
 
   const read = entryReader();
   const ended = new AbortController();
   const turn = new ClientSession(client, session).prompt(prompt, {
     onEntry(entry) {
-      for (const { label, text } of read(entry)) say(label, text);
+      for (const { label, text } of read(entry)) log(label, text);
     },
   });
   const kills = async (): Promise<void> => {
@@ -120,7 +125,7 @@ async function workUnderFire(client: Client, folder: string, pauseMs: number): P
       const pause = join(folder, "pauses", fault.pause);
       await poll(async () => existsSync(`${pause}.reached`), ended.signal);
       await sleep(pauseMs);
-      await killAndAwait(client, fault, say, ended.signal);
+      await killAndAwait(client, fault, log, ended.signal);
       await sleep(pauseMs);
       rmSync(pause);
     }
@@ -131,29 +136,29 @@ async function workUnderFire(client: Client, folder: string, pauseMs: number): P
 
 async function killAndAwait(
   client: Client,
-  { victim, who, when }: (typeof faults)[number],
-  say: Say,
+  { target, who, when }: (typeof faults)[number],
+  log: LogLine,
   signal: AbortSignal,
 ): Promise<void> {
   const rowOf = async (): Promise<ProcessRow | undefined> =>
-    (await client.processes()).find(({ id }) => id === victim);
+    (await client.processes()).find(({ id }) => id === target);
   const pid = await poll(async () => (await rowOf())?.pid, signal);
   process.kill(pid, "SIGKILL");
   const killed = performance.now();
-  say("KILLED", `${who} (pid ${pid}), ${when}`);
+  log("KILLED", `${who} (pid ${pid}), ${when}`);
   const successor = await poll(async () => {
     const row = await rowOf();
     return row?.state === "active" && row.pid !== pid && row.pid;
   }, signal);
-  say("BACK", `${who} (pid ${successor}), after ${Math.round(performance.now() - killed)} ms`);
+  log("BACK", `${who} (pid ${successor}), after ${Math.round(performance.now() - killed)} ms`);
 }
 
 async function poll<T>(
-  look: () => Promise<T | false | null | undefined>,
+  check: () => Promise<T | false | null | undefined>,
   signal: AbortSignal,
 ): Promise<T> {
   for (;;) {
-    const found = await look();
+    const found = await check();
     if (found) return found;
     signal.throwIfAborted();
     await sleep(pollMs);

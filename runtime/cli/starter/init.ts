@@ -4,7 +4,7 @@ import { copyExample } from "../../examples.ts";
 import { print } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
 
-/** What to try first in each. */
+/** The commands to try first in each example. */
 const firstCommands: Record<string, string[]> = {
   starter: [
     'logos run "Remember to buy milk" --session first    # writes workspace/notes/1.txt',
@@ -27,7 +27,7 @@ export function init(
   const folder = resolve(given ?? dirname(options.config));
   const files = copyExample(example, folder);
   print(`Wrote ${files.join(", ")} in ${folder}. Try it there with:\n`);
-  // Run by npx, it is installed in the project, and is not on the PATH.
+  // When npx runs Logos, it is installed in the project, and is not on the PATH.
   const local = process.env.npm_command === "exec";
   for (const line of firstCommands[example] ?? []) {
     if (!local) print(`  ${line}`);

@@ -20,14 +20,15 @@ type McpOptions = CommonOptions & {
 export async function mcp(options: McpOptions): Promise<void> {
   const { http, session, version } = options;
   const port = portOf(options) ?? 0;
-  await expectUsable(options);
+  await assertUsable(options);
   await withClient(options, "run", async (client) => {
     const gateway = new Gateway(client, { version, session, tell: printErr });
     const leaving = interruption();
     let served: { close(): Promise<void> };
     if (http) {
       const busToken = client.home.knownToken();
-      // A token made from an empty one would be the same for everybody.
+      // The HTTP token is derived from the bus's, so an empty one would give everybody the same
+      // token.
       if (!busToken) throw new LogosError("not_running", "The home has lost its token.");
       const { serveHttp } = await import("../../mcp/http.ts");
       const { url, token, close } = await serveHttp(gateway, busToken, port);
@@ -55,13 +56,13 @@ export async function mcp(options: McpOptions): Promise<void> {
   });
 }
 
-async function expectUsable(options: McpOptions): Promise<void> {
+async function assertUsable(options: McpOptions): Promise<void> {
   const { http, port, session } = options;
   const refuse = (message: string): never => {
     throw new LogosError("bad_usage", message);
   };
   if (port !== undefined && !http) refuse("--port goes with --http.");
-  // It would offer its own tools to itself, under ever longer names.
+  // This server would offer its own tools to itself, under ever longer names.
   if (process.env.LOGOS_HOME === homeOf(options).path)
     refuse("`logos mcp` is among the servers of its own config. Take it out of there.");
   if (session === undefined) return;

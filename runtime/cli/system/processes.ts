@@ -6,7 +6,7 @@ import { parseExactJson } from "../../../protocol/text/json-text.ts";
 import type { Home } from "../../../supervision/local/home.ts";
 import { isAlive } from "../../../supervision/os/process-id.ts";
 import { shutDown } from "../../../supervision/shut-down.ts";
-import type { ProcessRow } from "../../../supervision/status/reporter.ts";
+import type { ProcessRow } from "../../../supervision/status/process-row.ts";
 import { pluginStatusOf } from "../../api/facade.ts";
 import type { PluginStatus } from "../../api/types.ts";
 import { Client } from "../../client/client.ts";
@@ -28,17 +28,17 @@ export async function up(
     if (joined.alreadyUp && !options.detach && !options.watch)
       throw new LogosError("already_running", already);
     const obstacles = await checkReadiness(client, settings?.());
-    const unwell =
+    const problem =
       obstacles.length > 0 && `Logos is running, but turns will fail: ${obstacles.join(", and ")}.`;
     if (options.detach) {
-      if (joined.alreadyUp) return printErr(unwell || already);
-      return printErr(`${unwell || "Logos is up."} Stop it with \`logos down\`.`);
+      if (joined.alreadyUp) return printErr(problem || already);
+      return printErr(`${problem || "Logos is up."} Stop it with \`logos down\`.`);
     }
     const interrupt = interruption();
     const watcher =
       options.watch && (await (await import("./watch.ts")).watch(client, options.config));
-    const state = unwell
-      ? `${unwell}${watcher ? " It is watching for edits." : ""}`
+    const state = problem
+      ? `${problem}${watcher ? " It is watching for edits." : ""}`
       : `Logos is up${watcher ? ", and is watching for edits" : ""}.`;
     printErr(`${state} Stop it with Ctrl-C.`);
     await bus.changes.until(() => bus.closed !== undefined, interrupt.signal).catch(() => {});
@@ -89,13 +89,15 @@ export async function ps(options: CommonOptions): Promise<void> {
   for (const members of new Map(cycles.reverse()).values()) print(`\n${describeCycle(members)}`);
   for (const { id, state, failure, output = "" } of rows) {
     if (!failure || state === "finished") continue;
-    const said = failure.includes(output.trim().slice(-100)) ? "" : `\nIts last output:\n${output}`;
-    print(hangingIndent(`\n${id} has failed: ${failure}${said}`.trimEnd(), 2));
+    const lastOutput = failure.includes(output.trim().slice(-100))
+      ? ""
+      : `\nIts last output:\n${output}`;
+    print(hangingIndent(`\n${id} has failed: ${failure}${lastOutput}`.trimEnd(), 2));
     print(`  Revive it with \`logos restart ${id}\`.`);
   }
 }
 
-/** What a killed supervisor left running, as far as its record tells. */
+/** Returns a row for each task that a killed supervisor left running, from `system.json`. */
 function orphans(home: Home): ProcessRow[] {
   const plain = { state: "orphaned", provides: [], waitingFor: [] };
   return (home.record()?.children ?? [])
@@ -113,7 +115,7 @@ export async function restart(name: string, options: CommonOptions): Promise<voi
   printErr(`Restarted "${name}".`);
 }
 
-/** It starts no system, and does not keep one running. */
+/** Runs `ask` on a system that is already running, without keeping it alive. */
 async function askRunning<T>(
   options: CommonOptions,
   ask: (client: Client) => Promise<T>,

@@ -1,4 +1,5 @@
-// Finds what would make every turn fail, so that `logos up` does not call such a system well.
+// Finds what would make every turn fail, so that `logos up` does not report such a system as
+// healthy.
 import { fork } from "node:child_process";
 import { systemNodes } from "../../../protocol/names.ts";
 import { otherOwnerOf } from "../../../store/home/owner.ts";
@@ -6,17 +7,18 @@ import type { Client } from "../../client/client.ts";
 import type { Settings } from "../../config/schema.ts";
 import { withoutSecrets } from "../../config/variables.ts";
 import { programFile } from "../../programs.ts";
-import { certificatesIn, environmentOf, startTimeoutMs } from "../../specs/child.ts";
+import { startTimeoutMs } from "../../specs/child.ts";
+import { certificatesIn, environmentOf } from "../../specs/environment.ts";
 import { printErr } from "../output.ts";
 
-/** Warns of a broken agent, and names each thing that keeps turns from running. */
+/** Warns about a broken agent, and returns each thing that keeps turns from running. */
 export async function checkReadiness(client: Client, settings?: Settings): Promise<string[]> {
   const { path } = client.home;
   // Loading fills the home's cache, which root must not do in another user's home.
   const mayLoad = settings && otherOwnerOf(path) === undefined;
   const [rows, problem] = await Promise.all([
     client.processes(),
-    mayLoad ? problemWithAgent(settings, path) : undefined,
+    mayLoad ? checkAgent(settings, path) : undefined,
   ]);
   if (problem) printErr(`warning: ${withoutSecrets(problem)}`);
   const modelFailed = rows.some(({ id, failure }) => id === systemNodes.model && failure);
@@ -26,10 +28,7 @@ export async function checkReadiness(client: Client, settings?: Settings): Promi
   ];
 }
 
-function problemWithAgent(
-  settings: Settings,
-  home: string,
-): Promise<string | undefined> | undefined {
+function checkAgent(settings: Settings, home: string): Promise<string | undefined> | undefined {
   const { agent, folder } = settings;
   if (agent === undefined) return undefined;
   const child = fork(programFile("agent-check"), [agent, home], {
@@ -49,7 +48,7 @@ function problemWithAgent(
     child.on("error", ({ message }) => resolve(`Cannot check ${agent}: ${message}`));
     child.on("close", (code) => {
       const slow = `${agent} did not load within ${startTimeoutMs / 1000} s.`;
-      // A kill from outside says nothing about the agent.
+      // A kill from outside does not mean that the agent is broken.
       if (code === null) resolve(child.killed ? slow : undefined);
       else resolve(`${agent} ended its process with code ${code} as it was loaded.`);
     });

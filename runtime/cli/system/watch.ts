@@ -1,5 +1,9 @@
+// Runs `logos up --watch`: applies edits to the config, and swaps a plugin when its sources change.
+// A change to a file only triggers a review. The review compares digests of the files' contents to
+// decide what to do.
 import { unwatchFile, watchFile } from "node:fs";
 import { resolve } from "node:path";
+import { SerialQueue } from "../../../protocol/async/serial-queue.ts";
 import { messageOf } from "../../../protocol/errors.ts";
 import { toJson } from "../../../protocol/json.ts";
 import { systemCalls, systemNodes } from "../../../protocol/names.ts";
@@ -11,37 +15,42 @@ import { mountConfigOf } from "../../specs/plugin.ts";
 import { sourcesOf } from "../../specs/sources.ts";
 import { printErr } from "../output.ts";
 
-/** An editor saves in several steps, and a checkout writes many files. */
+/**
+ * The wait after a change, because an editor saves in several steps, and a checkout writes many
+ * files.
+ */
 const quietMs = 100;
-/** By polling, which sees a file that is replaced, or is not there yet, on any file system. */
+/**
+ * Files are polled, because that sees one that is replaced, or does not exist yet, on any file
+ * system.
+ */
 const pollMs = 150;
 const retryMs = 500;
 
-/** Resolves once the system has the config as it is now, and edits are being watched for. */
+/** Resolves once the system has the current config, and edits are being watched for. */
 export async function watch(client: Client, config: string): Promise<{ close(): void }> {
   const watcher = new Watcher(client, resolve(config));
   await watcher.review();
   return watcher;
 }
 
-/** A change to a file only says when to look. What is done follows from the files' contents. */
 class Watcher {
   readonly #client: Client;
   readonly #config: string;
   readonly #watched = new Set<string>();
-  /** For each plugin: what it runs, and the digest of its sources when it was last loaded. */
+  /** Each plugin's source, and the digest of its files when it was last loaded. */
   #loaded = new Map<string, { source: string; digest: string }>();
-  #followed = "";
-  #complaint = "";
+  #appliedDigest = "";
+  #lastError = "";
   #timer: NodeJS.Timeout | undefined;
-  #reviewing = Promise.resolve();
+  readonly #reviews = new SerialQueue();
   #closed = false;
 
   constructor(client: Client, config: string) {
     const { bus } = client;
     this.#client = client;
     this.#config = config;
-    // Another command may mount or swap a plugin, whose sources are then watched as well.
+    // Another command may mount or swap a plugin, whose sources must then be watched as well.
     const rows = (): string =>
       bus.table
         .nodes()
@@ -55,16 +64,15 @@ class Watcher {
   }
 
   review(): Promise<void> {
-    this.#reviewing = this.#reviewing.then(async () => {
+    return this.#reviews.run(async () => {
       if (this.#closed) return;
       const folder = resolve(this.#config, "..");
-      await this.#followConfig().then(
-        () => this.#complain(""),
-        (error) => this.#complain(messageOf(error)),
+      await this.#applyConfig().then(
+        () => this.#reportError(""),
+        (error) => this.#reportError(messageOf(error)),
       );
-      await this.#swapEdited(folder).catch((error) => this.#complain(messageOf(error)));
+      await this.#swapEdited(folder).catch((error) => this.#reportError(messageOf(error)));
     });
-    return this.#reviewing;
   }
 
   close(): void {
@@ -78,19 +86,20 @@ class Watcher {
     if (!this.#closed) this.#timer = setTimeout(() => void this.review(), delayMs);
   }
 
-  async #followConfig(): Promise<void> {
+  async #applyConfig(): Promise<void> {
     this.#add([this.#config]);
     const settings = readConfig(this.#config);
-    // With the sources, so that an entry which could not be followed is tried again once it is fixed.
+    // The digest includes the sources, so that an entry that failed is tried again once its file is
+    // fixed.
     const sources = Object.values(settings.plugins).map((each) =>
       sourcesOf(mountConfigOf(each, settings.folder).source, settings.folder),
     );
     for (const { files } of sources) this.#add(files);
     const digest = settingsDigest([settings, sources]);
-    if (digest === this.#followed) return;
-    const followed = await this.#client.ask(systemCalls.configure, toJson(settings, "The config"));
-    this.#followed = digest;
-    for (const { name, did, error } of followed as ConfigChange[]) {
+    if (digest === this.#appliedDigest) return;
+    const changes = await this.#client.ask(systemCalls.configure, toJson(settings, "The config"));
+    this.#appliedDigest = digest;
+    for (const { name, did, error } of changes as ConfigChange[]) {
       printErr(error ? `error: ${error}` : `· ${did} ${name}, to follow the config`);
       if (name !== systemNodes.model && !error) this.#loaded.delete(name);
     }
@@ -120,15 +129,15 @@ class Watcher {
       if (this.#closed || this.#watched.has(file)) continue;
       this.#watched.add(file);
       watchFile(file, { interval: pollMs }, () => this.#reviewSoon());
-      // It may have been edited between being read and being watched.
+      // The file may have been edited between being read and being watched.
       this.#reviewSoon();
     }
   }
 
-  #complain(message: string): void {
-    if (message && message !== this.#complaint && !this.#closed) printErr(`error: ${message}`);
-    this.#complaint = message;
-    // The config may name a file that is still to be written.
+  #reportError(message: string): void {
+    if (message && message !== this.#lastError && !this.#closed) printErr(`error: ${message}`);
+    this.#lastError = message;
+    // Retry, because the config may name a file that is still to be written.
     if (message) this.#reviewSoon(retryMs);
   }
 }

@@ -45,7 +45,7 @@ async function dispatch(prompts: string[], flags: Flags): Promise<void> {
       `The drill "${name}" is complete as it is: it takes only --json.`,
     );
   }
-  const onlooker = watch();
+  const hooks = createHooks();
   const numbers = {
     random: numberOf(own.random),
     seed: numberOf(own.seed),
@@ -53,22 +53,23 @@ async function dispatch(prompts: string[], flags: Flags): Promise<void> {
   };
 
   const cluster = named ? await clusterOf(flags) : undefined;
-  if (named && !isDrillName(name)) return runPaper(onlooker, json, cluster);
+  if (named && !isDrillName(name)) return runPaper(hooks, json, cluster);
   const report = named
-    ? await runNamed(name, onlooker, cluster)
-    : await runDrill(await planDrill({ ...own, ...numbers, config, prompt: prompts }), onlooker);
+    ? await runNamed(name, hooks, cluster)
+    : await runDrill(await planDrill({ ...own, ...numbers, config, prompt: prompts }), hooks);
   if (!report.ok) process.exitCode = 1;
   if (json) return printJson(report);
   printFaults(report);
   printVerdict(report, named || !!own.check);
 }
 
-function watch(): DrillHooks {
+function createHooks(): DrillHooks {
   const interrupt = new AbortController();
   const stopped = new LogosError("cancelled", "The drill was stopped.");
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"])
     process.on(signal, () => interrupt.abort(stopped));
-  // The user's check runs in this process, and what has been frozen or mounted must not be left so.
+  // The user's check runs in this process. If it throws, the drill must still thaw and unmount
+  // everything.
   process.on("uncaughtException", (error) =>
     interrupt.abort(
       new LogosError(
@@ -91,14 +92,14 @@ function listDrills(json: boolean | undefined): void {
 }
 
 async function runPaper(
-  onlooker: DrillHooks,
+  hooks: DrillHooks,
   json: boolean | undefined,
   cluster: ClusterSettings | undefined,
 ): Promise<void> {
   const reports: (DrillReport & { name: DrillName })[] = [];
   for (const name of names) {
     printErr(`· ${name}: ${scenarios[name].summary}`);
-    reports.push({ name, ...(await runNamed(name, { ...onlooker, onFault: undefined }, cluster)) });
+    reports.push({ name, ...(await runNamed(name, { ...hooks, onFault: undefined }, cluster)) });
   }
   const drills = reports.map((it) => ({ ...it, figures: scenarios[it.name].figures(it) }));
   const failed = drills.filter(({ ok }) => !ok);

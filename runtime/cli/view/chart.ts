@@ -34,7 +34,7 @@ export async function chart(name: string, options: CommonOptions): Promise<void>
   process.stdout.write("", () => process.exit());
 }
 
-/** What is the user's own comes before a built-in chart of the same name. */
+/** A user's plugin takes precedence over a built-in chart of the same name. */
 async function find(name: string, options: CommonOptions): Promise<Outline> {
   const transcript = await transcriptOf(options);
   const ofSession = async (id: string): Promise<Outline> => {
@@ -66,7 +66,7 @@ async function find(name: string, options: CommonOptions): Promise<Outline> {
 async function ofModule(file: string): Promise<Outline> {
   const cache = mkdtempSync(join(tmpdir(), "logos-chart-"));
   const { write } = process.stdout;
-  // What it prints as it loads must not end up in the diagram.
+  // Whatever the module prints as it loads must not end up in the diagram.
   process.stdout.write = process.stderr.write.bind(process.stderr);
   const exported = await loadModule(file, cache).finally(() => {
     process.stdout.write = write;

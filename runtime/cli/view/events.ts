@@ -24,7 +24,7 @@ export async function events(
     else if (follow) printJson(entry);
     else kept.push(entry);
   };
-  // The stream is read and not the bus, so following goes on across a stop and a start.
+  // Read the stream and not the bus, so that `--follow` continues across a stop and a start.
   const showNew = (): Promise<unknown> => state.replay(transcript, { onEntry: show });
   await (follow ? untilInterrupted(showNew) : showNew());
   if (json && !follow) printJson(kept);
@@ -46,8 +46,8 @@ function namesOf({ provides }: NodeRow): string {
 }
 
 function printEvent(entry: Entry<EventBody>): void {
-  const line = (place: string, label: string, text: string): void => {
-    print(`${utc(entry.at)}  ${place.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
+  const line = (version: string, label: string, text: string): void => {
+    print(`${utc(entry.at)}  ${version.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
   };
   if (entry.type === "away") {
     line("", "away", "the observer lost its link, and may have missed broadcasts");
@@ -58,12 +58,13 @@ function printEvent(entry: Entry<EventBody>): void {
     line("", "broadcast", `${entry.topic} from ${entry.from}: ${data}`);
   } else if (entry.type === "supply") {
     const { event } = entry;
-    const say = (text: string): void => line(`${event.generation}.${event.seq}`, event.type, text);
-    if (event.type === "offline") say(event.id);
+    const printText = (text: string): void =>
+      line(`${event.generation}.${event.seq}`, event.type, text);
+    if (event.type === "offline") printText(event.id);
     else if (event.type === "snapshot")
-      say(event.nodes.map(({ id }) => id).join(", ") || "no nodes");
+      printText(event.nodes.map(({ id }) => id).join(", ") || "no nodes");
     else {
-      say(`${event.node.id} (${event.node.role}) ${namesOf(event.node)}`);
+      printText(`${event.node.id} (${event.node.role}) ${namesOf(event.node)}`);
       for (const { id, leaving } of event.node.expects ?? []) if (leaving) line("", "leaving", id);
     }
   }

@@ -15,20 +15,20 @@ export async function logs(
 ): Promise<void> {
   const files = new Logs(homeOf(options).path).filesOf(name);
   if (!files.some(existsSync)) {
-    await expectKnown(name, options);
+    await assertKnown(name, options);
     const here = (await clusterOf(options)) ? " on this machine" : "";
     printErr(`"${name}" has written nothing${here}${options.follow ? " yet" : ""}.`);
   }
   const [earlier, current] = files;
   const decoder = new StringDecoder();
-  // A descriptor reads on from where it was, also once its file has become the earlier one.
+  // A descriptor keeps its position, even after its file has been renamed to the older one.
   let fd = attempt(() => openSync(earlier, "r"));
   const showNew = (): void => {
     const next = attempt(() => openSync(current, "r"));
     if (fd !== undefined) write(decoder.write(readFileSync(fd)));
     if (next === undefined) return;
     const same = fd !== undefined && fstatSync(fd).ino === fstatSync(next).ino;
-    // Ours is not even the earlier file any more, so the log has turned over at least twice.
+    // The open file has been deleted, so the log has rotated at least twice.
     if (fd !== undefined && !same && fstatSync(fd).nlink === 0) {
       write("\n[some output may be missing here: it came faster than it was read]\n");
       write(decoder.write(attempt(() => readFileSync(earlier)) ?? Buffer.alloc(0)));
@@ -43,7 +43,7 @@ export async function logs(
   else showNew();
 }
 
-async function expectKnown(name: string, options: CommonOptions): Promise<void> {
+async function assertKnown(name: string, options: CommonOptions): Promise<void> {
   const transcript = await transcriptOf(options);
   const names = [
     ...(await new AssemblyState().replay(transcript)).mounts.keys(),

@@ -1,0 +1,35 @@
+import type { HarnessOptions } from "../../actors/harness/service.ts";
+import type { Reachable } from "../../actors/mcp/link.ts";
+import type { ObserverOptions } from "../../actors/observer/service.ts";
+import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import type { PluginSource } from "../../store/system/assembly-state.ts";
+import type { RouterStart } from "../../supervision/specs.ts";
+import type { Storage } from "../client/storage.ts";
+import type { ModelSettings } from "../config/models.ts";
+import type { Settings } from "../config/schema.ts";
+
+/**
+ * The code that a plugin's process loads. `text` is its file's contents when this version was
+ * mounted.
+ */
+export type PluginCode = { name: string; source: PluginSource; text?: string };
+
+export type PluginTask = PluginCode &
+  (
+    | { kind: "plugin"; role?: "leaver" | "successor"; server?: Reachable }
+    | { kind: "retraction"; id: string; extent: UnmountMode }
+  );
+
+export type WorkerTask =
+  | ({ kind: "router" } & RouterStart)
+  | { kind: "leader"; settings: Settings }
+  | ({ kind: "observer" } & ObserverOptions)
+  | PluginTask
+  | { kind: "model"; models: Record<string, ModelSettings>; epoch: number }
+  | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "reach">);
+
+/**
+ * Everything that a Node child needs to run one task. The supervisor sends it as the `brief` of a
+ * `run` command, so its keys must not change. `held` means that the task starts on standby.
+ */
+export type WorkerSpec = WorkerTask & Pick<Settings, "drill"> & Storage & { held: boolean };

@@ -1,0 +1,30 @@
+import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import type { StatusReport } from "../os/control-protocol.ts";
+import type { ProcessRow } from "../status/process-row.ts";
+import type { ChildSpec } from "./child-spec.ts";
+import type { ChildInput, ChildNotification } from "./machine.ts";
+
+/**
+ * Where a child's incarnations run, and what is known about the child from an earlier supervisor.
+ */
+export type Placement = Pick<ChildInput, "pool" | "ping" | "spawnRemote" | "orphan" | "history"> & {
+  inherited?: StatusReport;
+};
+
+/**
+ * Where children run: on this machine (`LocalBackend`), or on a cluster's machines
+ * (`ClusterBackend`).
+ */
+export interface ProcessBackend {
+  readonly changes: ChangeSignal;
+  readonly machineCount: number;
+  /** Returns the sessions whose harnesses an earlier supervisor left running. */
+  orphanedSessions(): Promise<string[]>;
+  /** Stops every orphan that matches none of `wanted`. The caller must then start those at once. */
+  open(wanted: ChildSpec[]): Promise<void>;
+  placementFor(spec: ChildSpec): Placement;
+  handleNotification(notification: ChildNotification): void;
+  keepSpares(): void;
+  /** The `ps` rows of processes that are not children, such as spares. */
+  rows(): ProcessRow[];
+}
