@@ -20,7 +20,7 @@ export type { Json } from "../protocol/json.ts";
 export type { UndoReport } from "../store/session/entries.ts";
 export type { Logos, Session } from "./api/types.ts";
 export type { Config } from "./config/schema.ts";
-export type { SessionEvent } from "./render/session-events.ts";
+export type { SessionEvent } from "./render/entries.ts";
 
 /**
  * Runs a system, from a config or the path of one. Paths in an object are relative to the working

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type { AnyActorLogic, AnyStateMachine, AnyStateNode } from "xstate";
 import { isObject } from "../../protocol/json.ts";
 import type { ActorPath, PersistedChart, StateValue } from "../../store/chart/persisted-chart.ts";
+import { isPromiseLogic, limitMicrosteps, parseInlineSrc } from "./xstate-adapter.ts";
 
 // biome-ignore lint/suspicious/noExplicitAny: it was stored by code that this one cannot see.
 export type StoredChart = { value: any; context: any };
@@ -37,13 +38,12 @@ export function compileChart(given: {
   const hash = createHash("sha256");
   for (const each of machines) {
     // An eventless loop would otherwise spin until the supervisor took the process for hung.
-    const { options = {} } = each as { options?: { maxIterations?: number } };
-    options.maxIterations = Math.min(options.maxIterations ?? Infinity, maxMicrosteps);
+    limitMicrosteps(each, maxMicrosteps);
     const invokes = statesIn(each.root).flatMap((state) => checkedInvokes(each, state));
     for (const src of [...invokes, ...Object.keys(each.implementations.actors)]) {
       const logic = logicOf(each, src);
       if (isMachine(logic)) machines.add(logic);
-      else if (logic && isPromise(logic)) promises.add(logic);
+      else if (logic && isPromiseLogic(logic)) promises.add(logic);
       else throw new Error(`the actor "${src}" ${logic ? notRecordable : "is not in setup()"}`);
     }
     hash.update(JSON.stringify(shapeOf(each)));
@@ -55,19 +55,17 @@ const notRecordable =
   "lives in its process's memory, so it cannot be recorded. Use fromPromise() or a machine, " +
   "and send events in from outside";
 
-const inline = /^xstate\.invoke\.(\d+)\.(.*)/s;
-
+/** Whether an actor is written inside its `invoke`, and not named in `setup`. */
 export function isInline(src: string): boolean {
-  return inline.test(src);
+  return parseInlineSrc(src) !== undefined;
 }
 
 export function logicOf(machine: AnyStateMachine, src: string): AnyActorLogic | undefined {
-  const [, nth, id] = inline.exec(src) ?? [];
+  const inline = parseInlineSrc(src);
   const { actors } = machine.implementations;
-  if (id === undefined)
-    return Object.hasOwn(actors, src) ? (actors[src] as AnyActorLogic) : undefined;
-  const state = statesIn(machine.root).find((each) => each.id === id);
-  const logic = [state?.config.invoke ?? []].flat()[Number(nth)]?.src;
+  if (!inline) return Object.hasOwn(actors, src) ? (actors[src] as AnyActorLogic) : undefined;
+  const state = statesIn(machine.root).find(({ id }) => id === inline.stateId);
+  const logic = [state?.config.invoke ?? []].flat()[inline.index]?.src;
   return typeof logic === "object" ? (logic as AnyActorLogic) : undefined;
 }
 
@@ -121,16 +119,6 @@ function checkedInvokes(machine: AnyStateMachine, state: AnyStateNode): string[]
     if (onSnapshot) throw new Error(`${where} has "onSnapshot". Use sendParent() instead`);
     return src as string;
   });
-}
-
-/** XState's actors carry no mark of their kind, and only a promise's is finished by this event. */
-function isPromise(logic: AnyActorLogic): boolean {
-  try {
-    const resolved = { type: "xstate.promise.resolve" };
-    return logic.transition({ status: "active" }, resolved, {} as never).status === "done";
-  } catch {
-    return false;
-  }
 }
 
 function shapeOf({ root, config, implementations }: AnyStateMachine): unknown[] {

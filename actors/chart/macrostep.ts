@@ -1,10 +1,7 @@
-import type {
-  AnyActorLogic,
-  AnyActorRef,
-  AnyMachineSnapshot,
-  AnyStateMachine,
-  ExecutableActionObject,
-} from "xstate";
+// Computes what an event does to a persisted chart, and runs nothing. The result is the next chart, the
+// actors to start, and the actions to run once it is committed. Every macrostep begins from the stored
+// chart and never from a live actor, so a chart behaves the same after its process is replaced.
+import type { AnyActorLogic, AnyStateMachine } from "xstate";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { type Failure, LogosError, messageOf, toError, toFailure } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
@@ -27,9 +24,16 @@ import {
   maxMicrosteps,
   statesAt,
 } from "./compile.ts";
-import { PureScope, referencesIn } from "./xstate-adapter.ts";
+import {
+  type ChartAction,
+  type FailedTransition,
+  initEvent,
+  PureScope,
+  referencesIn,
+  type Transition,
+} from "./xstate-adapter.ts";
 
-/** One machine in the tree, with its record. */
+/** One machine in a chart's tree of machines, with its persisted state. */
 export type MachineNode = {
   machine: AnyStateMachine;
   chart: PersistedChart;
@@ -37,7 +41,7 @@ export type MachineNode = {
   id?: string;
 };
 
-/** A promise actor that the move has started. Whoever runs it gives `actor` its `call`. */
+/** A promise actor that the macrostep has started. Whoever will run it must set `actor.call`. */
 export type StartedActor = {
   id: string;
   actor: PersistedActor;
@@ -45,39 +49,26 @@ export type StartedActor = {
   input: unknown;
 };
 
-type Sending = { event: unknown; id?: string; delay?: unknown; to?: AnyActorRef };
-type Spawned = AnyActorRef & { src: unknown; systemId?: string; options: { input?: unknown } };
-
-/** It takes only the transitions that need no event. */
-export const noEvent: ChartEvent = { type: "xstate.init" };
-
 const maxNesting = 16;
-/** Of actors, and of timers, in one machine. */
+/** The limit on one machine's actors, and also on its timers. */
 const maxItems = 1024;
 
-/**
- * What events do to a recorded chart, as data: nothing has been run. It starts from the record,
- * never from a live actor, so a chart behaves the same whether or not its process was replaced.
- * A method that throws leaves the move unfit to be committed.
- */
+/** If any method throws, the macrostep is half made and must not be committed. */
 export class Macrostep {
-  readonly compiled: CompiledChart;
-  /** Plain actions, to be run once the move is committed. */
+  /** The author's plain actions, to be run once the macrostep is committed. */
   readonly actions: (() => void)[] = [];
   readonly emitted: ChartEvent[] = [];
   readonly root: MachineNode & { chart: PersistedRootChart };
   readonly #started: StartedActor[] = [];
-  readonly #mail: [to: MachineNode, ChartEvent][] = [];
+  readonly #queue: [to: MachineNode, ChartEvent][] = [];
   readonly #now = Date.now();
 
-  /** With no record, the chart begins, from `input`. */
-  constructor(compiled: CompiledChart, from: PersistedRootChart | null, input?: unknown) {
-    const { machine, digest, version } = compiled;
-    this.compiled = compiled;
-    const chart = from ? copyOf(from) : { ...blank(), digest, version, accepts: [] };
+  /** Works on a copy of `from`. If that is null, the chart enters its initial state. */
+  constructor({ machine, digest, version }: CompiledChart, from: PersistedRootChart | null) {
+    const chart = from ? copyOf(from) : { ...emptyChart(), digest, version, accepts: [] };
     this.root = { machine, chart };
     if (from) return;
-    this.#begin(this.root, input);
+    this.#startMachine(this.root, undefined);
     this.deliverQueued();
   }
 
@@ -85,13 +76,13 @@ export class Macrostep {
     return this.root.chart;
   }
 
-  /** Those that a later transition of the same move has not stopped again. */
+  /** The promise actors that were started, leaving out any that a later transition stopped again. */
   get started(): StartedActor[] {
     const running = new Set(actorsIn(this.chart).map(({ actor }) => actor));
     return this.#started.filter(({ actor }) => running.has(actor));
   }
 
-  /** The record to commit. */
+  /** Brings `accepts` up to date, and returns the chart to commit. */
   toPersisted(): PersistedRootChart {
     const { machine, chart } = this.root;
     const active =
@@ -105,34 +96,40 @@ export class Macrostep {
     const { machine, chart } = this.root;
     if (chart.snapshot.status !== "active") return false;
     try {
-      const scope = new PureScope(machine);
-      return machine.getTransitionData(scope.restore(chart), scope.revive(event)).length > 0;
+      return new PureScope(machine).accepts(chart, event);
     } catch (error) {
-      throw blame(error, this.root, event);
+      throw chartError(error, this.root, event);
     }
   }
 
   send(event: ChartEvent, to: MachineNode = this.root): void {
-    this.#mail.push([to, event]);
+    this.#queue.push([to, event]);
     this.deliverQueued();
   }
 
-  /** Marks an actor as finished, and gives the function that sends its outcome. */
-  completeActor({ path, id }: ActorPath, outcome: Outcome): () => void {
+  /** Marks an actor as finished, and queues its outcome for `deliverQueued`. */
+  completeActor({ path, id }: ActorPath, outcome: Outcome): void {
     this.#finishActor(this.nodeAt(path), id, outcome);
-    return () => this.deliverQueued();
   }
 
-  /** Marks a timer as having rung, and gives the function that sends its event. */
-  takeTimer({ path, id }: ActorPath): () => void {
+  /** Marks a timer as fired, queues its event for `deliverQueued`, and returns that event. */
+  fireTimer({ path, id }: ActorPath): ChartEvent {
     const node = this.nodeAt(path);
-    const timer = node.chart.timers[id];
-    if (!timer) return () => {};
+    const { to, event } = node.chart.timers[id] as PersistedChart["timers"][string];
     markTimerFired(node.chart, id);
-    return () => {
-      this.#post(node, timer.to, timer.event);
-      this.deliverQueued();
-    };
+    this.#enqueue(node, to, event);
+    return event;
+  }
+
+  /** Delivers the queued events, and those that the machines then send, until none is left. */
+  deliverQueued(): void {
+    for (let sent = 0; ; sent += 1) {
+      const [to, event] = this.#queue.shift() ?? [];
+      if (!to || !event) return;
+      if (sent >= maxMicrosteps) throw chartError("Its machines send events for ever.", to, event);
+      if (to.chart.snapshot.status === "active" && isAttached(to))
+        this.#transition(to, event, (scope) => scope.transition(to.chart, event));
+    }
   }
 
   nodeAt(path: string[]): MachineNode {
@@ -145,6 +142,7 @@ export class Macrostep {
     return chart && isMachine(machine) ? { machine, chart, parent, id } : undefined;
   }
 
+  /** A machine enters its initial state at once. A promise actor is only added to `started`. */
   startActor(node: MachineNode, id: string, src: unknown, input: unknown): void {
     const { machine, chart } = node;
     const logic = typeof src === "string" ? logicOf(machine, src) : undefined;
@@ -166,59 +164,42 @@ export class Macrostep {
       return;
     }
     if (depthOf(node) >= maxNesting) throw new Error(`Machines nest only ${maxNesting} deep.`);
-    actor.chart = blank();
-    this.#begin({ machine: logic, chart: actor.chart, parent: node, id }, input);
+    actor.chart = emptyChart();
+    this.#startMachine({ machine: logic, chart: actor.chart, parent: node, id }, input);
   }
 
-  startTimer(
-    { chart }: MachineNode,
-    id: string,
-    event: ChartEvent,
-    delay: unknown,
-    to?: string,
-  ): void {
+  startTimer(node: MachineNode, id: string, event: ChartEvent, delay: unknown, to?: string): void {
+    const { timers } = node.chart;
     if (typeof delay !== "number" || !Number.isFinite(delay))
       throw new Error(`The delay of ${event.type} is ${delay}, and not a number of milliseconds.`);
-    chart.timers[id] = {
-      since: this.#now,
-      at: this.#now + Math.max(0, Math.ceil(delay)),
-      event,
-      to,
-    };
-    if (Object.keys(chart.timers).length > maxItems)
+    timers[id] = { since: this.#now, at: this.#now + Math.max(0, Math.ceil(delay)), event, to };
+    if (Object.keys(timers).length > maxItems)
       throw new Error(`It has over ${maxItems} timers running.`);
   }
 
-  /** Sends each event that the machines have for each other, until they have none. */
-  deliverQueued(): void {
-    for (let sent = 0; ; sent += 1) {
-      const [to, event] = this.#mail.shift() ?? [];
-      if (!to || !event) return;
-      if (sent >= maxMicrosteps) throw blame("Its machines send events for ever.", to, event);
-      if (to.chart.snapshot.status !== "active" || !isAttached(to)) continue;
-      this.transition(to, event, (scope) => {
-        const before = scope.restore(to.chart);
-        return [before.children, to.machine.transition(before, scope.revive(event), scope.scope)];
-      });
-    }
+  #startMachine(node: MachineNode, input: unknown): void {
+    this.#transition(node, initEvent, (scope) => {
+      const first = scope.start(input);
+      if ("contextKeys" in first) node.chart.fields = first.contextKeys;
+      return first;
+    });
   }
 
-  /** A machine's failure is its parent's to handle, as a failed promise's is. */
-  transition(
+  /** A nested machine that fails or finishes is reported to its parent, as a promise actor is. */
+  #transition(
     node: MachineNode,
     event: ChartEvent,
-    compute: (scope: PureScope) => [children: object, after: AnyMachineSnapshot],
+    compute: (scope: PureScope) => Transition | FailedTransition,
   ): void {
     const { machine, chart, parent, id = "" } = node;
     try {
-      const scope = new PureScope(machine, node.id, parent && addressOf(parent));
-      const [children, after] = compute(scope);
-      if (after.status === "error")
-        throw isFailure(after.error) ? toError(after.error) : after.error;
-      this.#absorb(node, scope, children, after);
+      const transition = compute(new PureScope(machine, node.id, parent && addressOf(parent)));
+      if ("error" in transition)
+        throw isFailure(transition.error) ? toError(transition.error) : transition.error;
+      this.#apply(node, transition);
     } catch (error) {
-      if (!parent) throw blame(error, node, event);
-      this.#finishActor(parent, id, { error: toFailure(blame(error, node, event)) });
+      if (!parent) throw chartError(error, node, event);
+      this.#finishActor(parent, id, { error: toFailure(chartError(error, node, event)) });
       return;
     }
     if (chart.snapshot.status === "active") return;
@@ -226,84 +207,50 @@ export class Macrostep {
     if (parent) this.#finishActor(parent, id, { result: chart.snapshot.output ?? null });
   }
 
-  #begin(node: MachineNode, input: unknown): void {
-    this.transition(node, noEvent, ({ scope }) => {
-      const first: AnyMachineSnapshot = node.machine.getInitialSnapshot(scope, input);
-      node.chart.fields = Object.keys(first.context ?? {});
-      return [{}, first];
-    });
-  }
-
-  #absorb(node: MachineNode, scope: PureScope, had: object, after: AnyMachineSnapshot): void {
+  #apply(node: MachineNode, { snapshot, stopped, spawned, actions }: Transition): void {
     const { chart } = node;
-    const paramsOf = <T>(type: string): T[] =>
-      scope.actions.flatMap((action) => (action.type === type ? [action.params as T] : []));
-    const stopped = new Set(paramsOf<unknown>("xstate.stopChild"));
-    const known = new Set(Object.values(had));
-    // `spawn` in an `assign` makes no action, and children with no id hide each other.
-    const refs = new Set([
-      ...paramsOf<{ actorRef?: Spawned; src: string }>("xstate.spawnChild").map(
-        ({ actorRef, src }) => {
-          if (!actorRef) throw new Error(`A spawned actor "${src}" is not in setup({ actors }).`);
-          return actorRef;
-        },
-      ),
-      ...Object.values<Spawned>(after.children),
-    ]);
-    for (const [id, ref] of Object.entries(had)) if (stopped.has(ref)) delete chart.actors[id];
-    const spawned = [...refs].filter((ref) => !known.has(ref) && !stopped.has(ref));
-    for (const ref of spawned) {
-      if (ref.systemId)
-        throw new Error('An actor cannot have a "systemId". Address it by its "id".');
-      // XState numbers them from zero in each process.
-      if (ref.id === ref.sessionId && ref.id in chart.actors) ref.id = `x:${uniqueId()}`;
-    }
-    chart.snapshot = scope.record(after);
-    this.#forgetFinished(chart);
-    if (after.status === "active")
-      for (const ref of spawned) this.startActor(node, ref.id, ref.src, ref.options.input);
-    for (const action of scope.actions) this.#take(node, scope, action);
+    for (const id of stopped) delete chart.actors[id];
+    chart.snapshot = snapshot;
+    dropFinishedActors(chart);
+    if (snapshot.status === "active")
+      for (const { id, src, input } of spawned) this.startActor(node, id, src, input);
+    for (const action of actions) this.#collect(node, action);
   }
 
-  #take(node: MachineNode, { scope }: PureScope, action: ExecutableActionObject): void {
-    const { type, params, info, exec } = action;
-    if (type === "xstate.raise" || type === "xstate.sendTo") {
-      const { event: given, id = uniqueId(), delay, to = scope.self } = params as Sending;
-      // Raised with no delay, it was handled within the transition.
-      if (type === "xstate.raise" && delay === undefined) return;
-      const event = toJson(given, "The event") as ChartEvent;
-      const target = to === scope.self ? undefined : to.id;
-      if (delay === undefined) this.#post(node, target, event);
-      else this.startTimer(node, id, event, delay, target);
-    } else if (type === "xstate.cancel") {
-      delete node.chart.timers[(params as { sendId: string }).sendId];
-    } else if (type === "xstate.emit") {
-      const event = toJson((params as Sending).event, "The emitted event") as ChartEvent;
-      if (event.type === "reply" && typeof event.text !== "string")
-        throw new Error('A reply is { type: "reply", text }.');
-      this.emitted.push(event);
-    } else if (type !== "xstate.spawnChild" && type !== "xstate.stopChild") {
-      if (!exec) throw new Error(`The action "${type}" is not in setup({ actions }).`);
-      this.actions.push(() => exec(info, params));
+  #collect(node: MachineNode, action: ChartAction): void {
+    switch (action.type) {
+      case "send": {
+        const { id = uniqueId(), delay, to } = action;
+        const event = toJson(action.event, "The event") as ChartEvent;
+        if (delay === undefined) this.#enqueue(node, to, event);
+        else this.startTimer(node, id, event, delay, to);
+        break;
+      }
+      case "cancelTimer":
+        delete node.chart.timers[action.id];
+        break;
+      case "emit": {
+        const event = toJson(action.event, "The emitted event") as ChartEvent;
+        if (event.type === "reply" && typeof event.text !== "string")
+          throw new Error('A reply is { type: "reply", text }.');
+        this.emitted.push(event);
+        break;
+      }
+      case "custom":
+        if (!action.run)
+          throw new Error(`The action "${action.name}" is not in setup({ actions }).`);
+        this.actions.push(action.run);
     }
   }
 
-  /** An id is looked for among the sender's children, then further and further up. */
-  #post(from: MachineNode, to: string | undefined, event: ChartEvent): void {
-    for (let near: MachineNode | undefined = from; near; near = near.parent) {
+  /** Looks for the id `to` among the sender's children, and then in each ancestor in turn. */
+  #enqueue(from: MachineNode, to: string | undefined, event: ChartEvent): void {
+    for (let node: MachineNode | undefined = from; node; node = node.parent) {
       const target =
-        to === undefined ? near : (this.childOf(near, to) ?? (addressOf(near) === to && near));
-      if (target) this.#mail.push([target, event]);
-      if (target) return;
-    }
-  }
-
-  #forgetFinished({ actors, snapshot }: PersistedChart): void {
-    const finished = Object.entries(actors).filter(([, { outcome }]) => outcome);
-    const referred = finished.length > 0 ? referencesIn(snapshot.context) : undefined;
-    for (const [id, actor] of finished.filter(([each]) => !referred?.has(each))) {
-      if (actor.invoked) delete actor.outcome;
-      else delete actors[id];
+        to === undefined ? node : (this.childOf(node, to) ?? (addressOf(node) === to && node));
+      if (!target) continue;
+      this.#queue.push([target, event]);
+      return;
     }
   }
 
@@ -315,16 +262,26 @@ export class Macrostep {
       invoked,
       outcome: "error" in outcome ? { error: outcome.error } : { result: outcome.result },
     };
-    this.#forgetFinished(node.chart);
+    dropFinishedActors(node.chart);
     const event: ChartEvent =
       "error" in outcome
         ? { type: `xstate.error.actor.${id}`, actorId: id, error: outcome.error }
         : { type: `xstate.done.actor.${id}`, actorId: id, output: outcome.result };
-    this.#mail.push([node, event]);
+    this.#queue.push([node, event]);
   }
 }
 
-/** Several times as fast as `structuredClone`, on JSON. */
+/** Drops each outcome that the context does not refer to. An invoked actor itself stays with its state. */
+function dropFinishedActors({ actors, snapshot }: PersistedChart): void {
+  const finished = Object.entries(actors).filter(([, { outcome }]) => outcome);
+  const referred = finished.length > 0 ? referencesIn(snapshot.context) : undefined;
+  for (const [id, actor] of finished.filter(([each]) => !referred?.has(each))) {
+    if (actor.invoked) delete actor.outcome;
+    else delete actors[id];
+  }
+}
+
+/** Copies a JSON value, several times as fast as `structuredClone` does. */
 function copyOf<Value>(value: Value): Value {
   if (typeof value !== "object" || !value) return value;
   if (Array.isArray(value)) return value.map(copyOf) as Value;
@@ -333,7 +290,7 @@ function copyOf<Value>(value: Value): Value {
   return copy;
 }
 
-function blank(): PersistedChart {
+function emptyChart(): PersistedChart {
   const snapshot = { status: "active", value: {}, context: {}, historyValue: {} };
   return { snapshot, actors: {}, timers: {}, fields: [] };
 }
@@ -346,6 +303,7 @@ function depthOf({ parent }: MachineNode): number {
   return parent ? depthOf(parent) + 1 : 0;
 }
 
+/** Whether the machine is still in the tree. An earlier transition may have stopped it. */
 function isAttached({ parent, chart, id = "" }: MachineNode): boolean {
   return !parent || (parent.chart.actors[id]?.chart === chart && isAttached(parent));
 }
@@ -354,8 +312,8 @@ function isFailure(error: unknown): error is Failure {
   return isObject(error) && !(error instanceof Error) && typeof error.code === "string";
 }
 
-/** A step's own failure is passed on as it is. Anything else is the chart's. */
-function blame(error: unknown, { chart }: MachineNode, { type }: ChartEvent): LogosError {
+/** An unhandled failure of a step keeps its own code. Any other error becomes `agent_failed`. */
+function chartError(error: unknown, { chart }: MachineNode, { type }: ChartEvent): LogosError {
   if (error instanceof LogosError && type.startsWith("xstate.error.")) return error;
   const state = describeState(chart.snapshot.value);
   const when = state ? `in state "${state}", on ${type}` : "as it began";

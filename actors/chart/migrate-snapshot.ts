@@ -17,8 +17,8 @@ import {
   statesAt,
   statesIn,
 } from "./compile.ts";
-import { type MachineNode, Macrostep, noEvent } from "./macrostep.ts";
-import { PureScope } from "./xstate-adapter.ts";
+import { type MachineNode, Macrostep } from "./macrostep.ts";
+import { initEvent, PureScope } from "./xstate-adapter.ts";
 
 type Invoked = { id: string; src: string; input?: unknown };
 
@@ -86,14 +86,14 @@ function refitNode(macrostep: Macrostep, node: MachineNode, migrating: boolean):
   const active = statesAt(machine.root, snapshot.value);
   refitTimers(macrostep, node, active);
   refitActors(macrostep, node, active, migrating);
-  macrostep.send(noEvent, node);
+  macrostep.send(initEvent, node);
 }
 
 function addFields({ machine, chart, id }: MachineNode): void {
   const { context = {} } = machine.config;
   let first: JsonObject;
   try {
-    const { self } = new PureScope(machine, id).scope;
+    const { self } = new PureScope(machine, id);
     const made = typeof context === "function" ? context({ self, input: {} }) : context;
     first = toJson(made, "The context") as JsonObject;
   } catch {
@@ -116,7 +116,7 @@ function refitTimers(macrostep: Macrostep, node: MachineNode, active: AnyStateNo
   for (const [type, { delay, source }] of wanted) {
     if (type in chart.timers) continue;
     const named = typeof delay === "string" ? machine.implementations.delays[delay] : delay;
-    const args = { context: chart.snapshot.context, event: noEvent };
+    const args = { context: chart.snapshot.context, event: initEvent };
     macrostep.startTimer(
       node,
       type,
@@ -185,7 +185,7 @@ function refitActors(
       throw new Error(
         `State "${path.join(".")}" now invokes "${src}", which it was entered without.`,
       );
-    const args = { context: chart.snapshot.context, event: noEvent };
+    const args = { context: chart.snapshot.context, event: initEvent };
     macrostep.startActor(node, id, src, typeof input === "function" ? input(args) : input);
   }
 }

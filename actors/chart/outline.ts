@@ -2,6 +2,7 @@ import type { AnyStateMachine, AnyStateNode, AnyTransitionDefinition } from "xst
 import { isObject } from "../../protocol/json.ts";
 import type { MachineOutline, Outline, OutlinedState } from "../../store/chart/outline.ts";
 import { isInline, isMachine, logicOf, statesIn } from "./compile.ts";
+import { parseCompoundGuard } from "./xstate-adapter.ts";
 
 const timeUnits = { d: 86_400_000, h: 3_600_000, min: 60_000, s: 1000, ms: 1 };
 
@@ -100,13 +101,12 @@ function timeText(ms: number): string {
 
 function guardName(guard: unknown): string {
   if (typeof guard === "string") return guard;
-  const { type, params, name, guards } = guard as Record<string, unknown>;
-  if (Array.isArray(guards)) {
-    const names = guards.map(guardName);
-    // A bundler may have numbered XState's function.
-    const word = String(name).replace(/\d+$/, "");
-    return word === "not" ? `not ${names[0]}` : names.join(` ${word} `);
+  const compound = parseCompoundGuard(guard as object);
+  if (compound) {
+    const names = compound.guards.map(guardName);
+    return compound.operator === "not" ? `not ${names[0]}` : names.join(` ${compound.operator} `);
   }
+  const { type, params, name } = guard as Record<string, unknown>;
   if (typeof type === "string") return typeof params === "string" ? `${type} ${params}` : type;
   return typeof name === "string" && name ? name : "guard";
 }

@@ -1,3 +1,6 @@
+// Everything that Logos needs of XState beyond its documented API. `Macrostep` and `compileChart` call
+// this file, and see only plain data. package.json pins XState's minor version, and
+// test/charts/xstate-adapter.unit.test.ts fails if any of these internals change.
 import {
   type AnyActorLogic,
   type AnyActorRef,
@@ -7,29 +10,61 @@ import {
   createActor,
   type ExecutableActionObject,
 } from "xstate";
+import { uniqueId } from "../../protocol/call-id.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
-import type { PersistedActor, PersistedChart } from "../../store/chart/persisted-chart.ts";
+import type {
+  ChartEvent,
+  PersistedActor,
+  PersistedChart,
+} from "../../store/chart/persisted-chart.ts";
 
-/** How XState writes a reference to an actor as JSON. */
-const referenceMark = "xstate$$type";
+/** What a transition asks for, other than starting and stopping actors. */
+export type ChartAction =
+  /** `to` is an actor's id. With none, the machine sends the event to itself. */
+  | { type: "send"; event: unknown; id?: string; delay?: unknown; to?: string }
+  | { type: "cancelTimer"; id: string }
+  | { type: "emit"; event: unknown }
+  /** An action of the author's. It has no `run` if the machine's `setup` lacks that name. */
+  | { type: "custom"; name: string; run?: () => void };
+
+export interface Transition {
+  snapshot: PersistedChart["snapshot"];
+  /** The ids of the actors that were stopped. */
+  stopped: string[];
+  spawned: { id: string; src: unknown; input: unknown }[];
+  actions: ChartAction[];
+}
+
+/** A transition that put the machine in XState's `error` status. */
+export type FailedTransition = { error: unknown };
+
+type SendParams = { event: unknown; id?: string; delay?: unknown; to?: AnyActorRef };
+type SpawnedRef = AnyActorRef & { src: unknown; systemId?: string; options: { input?: unknown } };
+
+/** The event with which XState starts a machine. Sent later, it takes only eventless transitions. */
+export const initEvent: ChartEvent = { type: "xstate.init" };
+
+/** The key by which XState marks a reference to an actor in JSON. */
+const referenceKey = "xstate$$type";
+const inlineSrc = /^xstate\.invoke\.(\d+)\.(.*)/s;
 
 /**
- * What one transition of one machine sees of XState. Its actors are stand-ins that are never
- * started, so the transition is pure, and its actions are only collected.
+ * Computes one transition of one machine. Every actor that XState sees is a stub that is never
+ * started, and actions are only collected, so the transition has no effect.
  */
 export class PureScope {
-  readonly actions: ExecutableActionObject[] = [];
-  readonly scope: AnyActorScope;
   readonly #machine: AnyStateMachine;
-  readonly #known = new Map<string, AnyActorRef>();
+  readonly #scope: AnyActorScope;
+  readonly #actions: ExecutableActionObject[] = [];
+  readonly #stubs = new Map<string, AnyActorRef>();
 
-  /** A machine that another one runs has an `id`, and so has that one. */
+  /** A nested machine has the `id` that its parent gave it, and that parent's id. */
   constructor(machine: AnyStateMachine, id = machine.id, parentId?: string) {
-    const parent = parentId === undefined ? undefined : this.#actor(parentId);
-    const self = muted(createActor(standIn(), { id, parent }));
-    this.#known.set(id, self);
+    const parent = parentId === undefined ? undefined : this.#stub(parentId);
+    const self = withoutSend(createActor(stubLogic(), { id, parent }));
+    this.#stubs.set(id, self);
     this.#machine = machine;
-    this.scope = {
+    this.#scope = {
       self,
       id,
       sessionId: self.sessionId,
@@ -38,41 +73,128 @@ export class PureScope {
       defer() {},
       emit() {},
       stopChild() {},
-      actionExecutor: (action) => void this.actions.push(action),
+      actionExecutor: (action) => void this.#actions.push(action),
     };
   }
 
-  /** No guard, `assign` or context factory is evaluated. */
-  restore({ snapshot, actors }: Pick<PersistedChart, "snapshot" | "actors">): AnyMachineSnapshot {
+  /** The stub that the machine's own code knows as `self`. */
+  get self(): AnyActorRef {
+    return this.#scope.self;
+  }
+
+  /** Whether any transition takes the event. Unlike `snapshot.can`, an empty transition counts. */
+  accepts(chart: PersistedChart, event: ChartEvent): boolean {
+    return this.#machine.getTransitionData(this.#restore(chart), this.#revive(event)).length > 0;
+  }
+
+  /** Enters the machine's initial state. `contextKeys` are the keys of its first context. */
+  start(input: unknown): (Transition & { contextKeys: string[] }) | FailedTransition {
+    const first: AnyMachineSnapshot = this.#machine.getInitialSnapshot(this.#scope, input);
+    return { ...this.#describe({}, first), contextKeys: Object.keys(first.context ?? {}) };
+  }
+
+  transition(chart: PersistedChart, event: ChartEvent): Transition | FailedTransition {
+    const before = this.#restore(chart);
+    const after = this.#machine.transition(before, this.#revive(event), this.#scope);
+    return this.#describe(before.children, after);
+  }
+
+  /** Makes XState's snapshot of a chart. No guard, `assign` or context factory is evaluated. */
+  #restore({ snapshot, actors }: PersistedChart): AnyMachineSnapshot {
     const bare = { ...snapshot, context: {}, children: {} };
     const children = Object.fromEntries(
-      Object.entries(actors).map(([id, actor]) => [id, this.#actor(id, snapshotOf(actor))]),
+      Object.entries(actors).map(([id, actor]) => [id, this.#stub(id, snapshotOf(actor))]),
     );
     const restored = {
-      ...this.#machine.restoreSnapshot(bare as never, this.scope),
+      ...this.#machine.restoreSnapshot(bare as never, this.#scope),
       children,
-      context: this.revive(snapshot.context),
+      context: this.#revive(snapshot.context),
     };
-    this.scope.self.getSnapshot = () => restored;
+    this.self.getSnapshot = () => restored;
     return restored;
   }
 
-  /** A copy, in which each reference to an actor is one again. */
-  revive<Value extends Json>(value: Value): Value {
+  /** Copies a value, and turns each stored reference to an actor into a stub. */
+  #revive<Value extends Json>(value: Value): Value {
     const copy = (part: unknown): unknown => {
       if (Array.isArray(part)) return part.map(copy);
       if (!isObject(part)) return part;
-      if (referenceMark in part) return this.#known.get(`${part.id}`) ?? this.#actor(`${part.id}`);
+      if (referenceKey in part) return this.#stubs.get(`${part.id}`) ?? this.#stub(`${part.id}`);
       return Object.fromEntries(Object.entries(part).map(([key, inner]) => [key, copy(inner)]));
     };
     return copy(value) as Value;
   }
 
-  record(snapshot: AnyMachineSnapshot): PersistedChart["snapshot"] {
+  /** `children` are the actors that the machine had before the transition. */
+  #describe(children: object, after: AnyMachineSnapshot): Transition | FailedTransition {
+    if (after.status === "error") return { error: after.error };
+    const stoppedRefs = new Set(this.#paramsOf<unknown>("xstate.stopChild"));
+    const knownRefs = new Set(Object.values(children));
+    const stopped = Object.entries(children).flatMap(([id, ref]) =>
+      stoppedRefs.has(ref) ? id : [],
+    );
+    const spawned = this.#childrenOf(after).filter(
+      (ref) => !knownRefs.has(ref) && !stoppedRefs.has(ref),
+    );
+    for (const ref of spawned) {
+      if (ref.systemId)
+        throw new Error('An actor cannot have a "systemId". Address it by its "id".');
+      // XState numbers unnamed actors from zero in each process, so a stored actor may have the id.
+      const isTaken = ref.id in children && !stopped.includes(ref.id);
+      if (ref.id === ref.sessionId && isTaken) ref.id = `x:${uniqueId()}`;
+    }
+    return {
+      snapshot: this.#persist(after),
+      stopped,
+      spawned: spawned.map(({ id, src, options }) => ({ id, src, input: options.input })),
+      actions: this.#actions.flatMap((action) => this.#describeAction(action) ?? []),
+    };
+  }
+
+  /**
+   * Neither source lists every child. A `spawn` inside an `assign` makes no action, and children with
+   * no id replace each other in the snapshot.
+   */
+  #childrenOf(snapshot: AnyMachineSnapshot): SpawnedRef[] {
+    const spawns = this.#paramsOf<{ actorRef?: SpawnedRef; src: string }>("xstate.spawnChild");
+    const fromActions = spawns.map(({ actorRef, src }) => {
+      if (!actorRef) throw new Error(`A spawned actor "${src}" is not in setup({ actors }).`);
+      return actorRef;
+    });
+    return [...new Set([...fromActions, ...Object.values<SpawnedRef>(snapshot.children)])];
+  }
+
+  #paramsOf<Params>(type: string): Params[] {
+    return this.#actions.flatMap((action) =>
+      action.type === type ? [action.params as Params] : [],
+    );
+  }
+
+  #describeAction({ type, params, info, exec }: ExecutableActionObject): ChartAction | undefined {
+    switch (type) {
+      case "xstate.raise":
+      case "xstate.sendTo": {
+        const { event, id, delay, to = this.self } = params as SendParams;
+        // XState has already handled an event that was raised with no delay.
+        if (type === "xstate.raise" && delay === undefined) return undefined;
+        return { type: "send", event, id, delay, to: to === this.self ? undefined : to.id };
+      }
+      case "xstate.cancel":
+        return { type: "cancelTimer", id: (params as { sendId: string }).sendId };
+      case "xstate.emit":
+        return { type: "emit", event: (params as SendParams).event };
+      case "xstate.spawnChild":
+      case "xstate.stopChild":
+        return undefined;
+      default:
+        return { type: "custom", name: type, run: exec && (() => exec(info, params)) };
+    }
+  }
+
+  #persist(snapshot: AnyMachineSnapshot): PersistedChart["snapshot"] {
     const childless = { ...snapshot, children: {} } as AnyMachineSnapshot;
     const persisted: unknown = this.#machine.getPersistedSnapshot(childless);
-    const { status, value, context, historyValue, output } =
-      persisted as PersistedChart["snapshot"];
+    const { status, value, context, historyValue, output } = persisted as Transition["snapshot"];
     return {
       status,
       value,
@@ -82,19 +204,50 @@ export class PureScope {
     };
   }
 
-  #actor(id: string, snapshot?: object): AnyActorRef {
-    const actor = muted(createActor(standIn(snapshot), { id }));
-    this.#known.set(id, actor);
+  #stub(id: string, snapshot?: object): AnyActorRef {
+    const actor = withoutSend(createActor(stubLogic(snapshot), { id }));
+    this.#stubs.set(id, actor);
     return actor;
   }
 }
 
-/** The ids of the actors that a value refers to. */
+/** Returns the ids of the actors that a stored value refers to. */
 export function referencesIn(value: Json, ids = new Set<string>()): Set<string> {
-  if (isObject(value) && referenceMark in value) ids.add(`${value.id}`);
+  if (isObject(value) && referenceKey in value) ids.add(`${value.id}`);
   else if (typeof value === "object" && value)
     for (const inner of Object.values(value)) referencesIn(inner, ids);
   return ids;
+}
+
+/** Reads the `src` that XState makes up for an actor that is written inside an `invoke`. */
+export function parseInlineSrc(src: string): { stateId: string; index: number } | undefined {
+  const [, index, stateId] = inlineSrc.exec(src) ?? [];
+  return stateId === undefined ? undefined : { stateId, index: Number(index) };
+}
+
+/** XState does not mark an actor's kind, but only a promise actor is finished by this event. */
+export function isPromiseLogic(logic: AnyActorLogic): boolean {
+  try {
+    const resolved = { type: "xstate.promise.resolve" };
+    return logic.transition({ status: "active" }, resolved, {} as never).status === "done";
+  } catch {
+    return false;
+  }
+}
+
+/** Makes a transition throw after `limit` microsteps, unless the machine has a lower limit. */
+export function limitMicrosteps(machine: AnyStateMachine, limit: number): void {
+  const { options = {} } = machine as { options?: { maxIterations?: number } };
+  options.maxIterations = Math.min(options.maxIterations ?? Infinity, limit);
+}
+
+/** Returns the operator and the operands of a guard that was made by `and`, `or` or `not`. */
+export function parseCompoundGuard(
+  guard: object,
+): { operator: string; guards: unknown[] } | undefined {
+  const { name, guards } = guard as Record<string, unknown>;
+  // A bundler may have added a number to the name of XState's function.
+  return Array.isArray(guards) ? { operator: String(name).replace(/\d+$/, ""), guards } : undefined;
 }
 
 function snapshotOf({ chart, call, outcome }: PersistedActor): object {
@@ -103,13 +256,13 @@ function snapshotOf({ chart, call, outcome }: PersistedActor): object {
   return call === undefined ? { status: "done", output: outcome?.result } : { status: "active" };
 }
 
-function standIn(snapshot: object = { status: "active" }): AnyActorLogic {
+function stubLogic(snapshot: object = { status: "active" }): AnyActorLogic {
   const same = <T>(value: T): T => value;
   return { getInitialSnapshot: () => snapshot, transition: same, getPersistedSnapshot: same };
 }
 
-/** An event that an action sent directly would be recorded nowhere, and would reach nobody. */
-function muted<Ref extends AnyActorRef>(ref: Ref): Ref {
+/** Makes `send` throw. An event that an action sent to a stub would be neither recorded nor delivered. */
+function withoutSend<Ref extends AnyActorRef>(ref: Ref): Ref {
   ref.send = () => {
     throw new Error("An action cannot call send(). Use raise(), sendTo() or sendParent().");
   };

@@ -87,13 +87,13 @@ export function resetToInitialState(
     const macrostep = new Macrostep(compiled, null);
     if (!isIdle(macrostep) || !takesPrompts(compiled.machine, macrostep.chart)) return undefined;
     macrostep.chart.snapshot.context = from.snapshot.context;
-    return dropTimers(macrostep.toPersisted());
+    return withoutTimers(macrostep.toPersisted());
   } catch {
     return undefined;
   }
 }
 
-export function dropTimers(from: PersistedRootChart): PersistedRootChart {
+export function withoutTimers(from: PersistedRootChart): PersistedRootChart {
   const root = structuredClone(from);
   for (const [chart] of chartsIn(root)) {
     for (const id of Object.keys(chart.timers)) markTimerFired(chart, id);

@@ -1,10 +1,12 @@
+// Runs a session's statechart durably. `Turns` sends it events. For each one it computes a `Macrostep`,
+// and adds to one batch the event, the patch to the chart and every call that the chart starts. The
+// calls are made only after that batch is committed, each by the `StepRunner` for its type.
 import { isDeepStrictEqual } from "node:util";
-import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
 import { type Failure, LogosError, toFailure } from "../../protocol/errors.ts";
 import type { Outline } from "../../store/chart/outline.ts";
 import { diff } from "../../store/chart/patch.ts";
 import {
-  type ActorPath,
+  actorOfCall,
   actorsIn,
   type ChartEvent,
   describeState,
@@ -12,16 +14,16 @@ import {
   type PersistedRootChart,
 } from "../../store/chart/persisted-chart.ts";
 import type { OpenCall } from "../../store/session/calls.ts";
+import { isInPhase, wakeTimeOf } from "../../store/session/phase.ts";
 import { turnCancelled } from "../../store/session/state.ts";
-import { logicAt } from "../chart/compile.ts";
+import { ChartDriver, overdueTimer } from "../chart/driver.ts";
 import { eventRefused, runActions } from "../chart/effects.ts";
 import { Macrostep } from "../chart/macrostep.ts";
 import { outlineOf } from "../chart/outline.ts";
 import { builtInVersion, type CompiledAgent } from "./agent/compile.ts";
-import { stepOf } from "./agent/steps.ts";
+import { type Step, stepOf } from "./agent/steps.ts";
 import {
   deliverDeferred,
-  dropTimers,
   isIdle,
   isStuck,
   isTaggedIdle,
@@ -29,83 +31,92 @@ import {
   resetToInitialState,
   restoreIdleState,
   saveIdleState,
+  withoutTimers,
 } from "./idle-state.ts";
 import type { Batch, SessionWriter } from "./session-writer.ts";
 import type { StepResult, StepRunner } from "./steps/step-runner.ts";
 
-type Runners = Record<OpenCall["type"], StepRunner>;
+/** One runner for each type of entry that opens a call. */
+export type StepRunners = Record<OpenCall["type"], StepRunner>;
 
-const callTypes = { model: "model.request", tool: "tool.call", agent: "agent.call" } as const;
+/** The entry that opens each kind of step. Any other promise actor is opened by `actor.call`. */
+const callTypes: Record<Step["kind"], OpenCall["type"]> = {
+  model: "model.request",
+  tool: "tool.call",
+  agent: "agent.call",
+};
 
-/**
- * Drives a statechart durably. Each step commits its event, the patch to the snapshot and the calls
- * that it starts together, and only then runs them. Recovery reads the snapshot and sends the open
- * calls again: it never evaluates a guard or an `assign`.
- */
 export class Interpreter {
   readonly agent: CompiledAgent;
-  readonly #log: SessionWriter;
-  readonly #runners: Runners;
+  readonly #writer: SessionWriter;
+  readonly #runners: StepRunners;
   readonly #beforeTurnEnd: (batch: Batch) => void;
-  readonly #running = new Map<string, AbortController>();
-  readonly #alarm = new WallClockTimer(() => this.#log.post((batch) => this.fireDueTimers(batch)));
-  #unrecorded: Outline | undefined;
+  readonly #driver: ChartDriver;
+  /** The machine's outline, if the transcript lacks it. The next `step` entry records it. */
+  #unrecordedOutline: Outline | undefined;
 
   constructor(
     agent: CompiledAgent,
-    log: SessionWriter,
-    runners: Runners,
+    writer: SessionWriter,
+    runners: StepRunners,
     beforeTurnEnd: (batch: Batch) => void,
   ) {
     this.agent = agent;
-    this.#log = log;
+    this.#writer = writer;
     this.#runners = runners;
     this.#beforeTurnEnd = beforeTurnEnd;
+    this.#driver = new ChartDriver({
+      machine: agent.machine,
+      chart: () => writer.state.chart,
+      onTimer: () => writer.post((batch) => this.fireDueTimers(batch)),
+    });
     const outline = agent.version === builtInVersion ? undefined : outlineOf(agent.machine);
-    if (!isDeepStrictEqual(outline, log.state.outline)) this.#unrecorded = outline;
+    if (!isDeepStrictEqual(outline, writer.state.outline)) this.#unrecordedOutline = outline;
   }
 
-  /** Takes up the calls that an earlier process left open. */
+  /** Runs again each call that an earlier process left open. No guard or `assign` is evaluated. */
   recover(batch: Batch): void {
-    for (const call of this.#log.state.calls.open.values()) this.#run(call, batch);
+    for (const call of this.#writer.state.calls.open.values()) this.#runAfterCommit(call, batch);
   }
 
-  /** From now on this process rings the timers, for as long as it happens to live. */
+  /** Has this process fire the next timer. If the process exits first, the supervisor wakes another. */
   scheduleTimer(): void {
-    this.#alarm.set(this.#log.state.wakesAt);
+    this.#driver.setTimer(wakeTimeOf(this.#writer.state));
   }
 
-  /** Those that are due now, and not any that those set in turn. */
+  /** Fires every overdue timer. Timers that these transitions start wait for the next call. */
   fireDueTimers(batch: Batch): void {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     const now = Date.now();
-    while (state.wakesAt !== undefined && state.wakesAt < now && !state.undoing) {
-      const timer = nextTimer(state.chart) as ActorPath;
+    while (!isInPhase(state, "held", "dormant", "undoing")) {
+      const timer = overdueTimer(state.chart, now);
+      if (!timer) return;
       const macrostep = new Macrostep(this.agent, state.chart);
-      const { event } = macrostep.nodeAt(timer.path).chart.timers[timer.id] as {
-        event: ChartEvent;
-      };
       saveIdleState(macrostep);
       markFiredInIdleState(macrostep.chart, timer);
-      const ring = macrostep.takeTimer(timer);
-      const spent = macrostep.toPersisted();
+      const event = macrostep.fireTimer(timer);
+      const fired = macrostep.toPersisted();
       batch.add({ type: "timer", request: batch.nextCallId(), event });
-      this.#attempt(batch, event.type, spent, () => {
-        ring();
+      this.#applyOrAbort(batch, event.type, fired, () => {
+        macrostep.deliverQueued();
         return macrostep;
       });
     }
   }
 
-  /** Gives why not, with nothing recorded, unless the chart takes it. Then `record` comes first. */
+  /**
+   * Sends an event to the chart. If the chart accepts it, calls `record` to add the event's own entry,
+   * and then adds the transition to the batch. Otherwise adds nothing, and returns the reason.
+   */
   send(event: ChartEvent, batch: Batch, record: () => void): Failure | undefined {
-    const { chart, openTurn } = this.#log.state;
+    const { chart, openTurn } = this.#writer.state;
     let macrostep: Macrostep;
     try {
       macrostep = new Macrostep(this.agent, chart);
       if (!openTurn) saveIdleState(macrostep);
       if (macrostep.can(event)) macrostep.send(event);
       else if (chart || isIdle(macrostep)) throw eventRefused(event, macrostep.toPersisted());
+      // A new chart may have work to do before it is idle, so its first event waits until then.
       else macrostep.chart.deferred = event;
       if (event.type === "cancel") delete macrostep.chart.deferred;
       deliverDeferred(macrostep);
@@ -114,177 +125,182 @@ export class Interpreter {
       return toFailure(error);
     }
     record();
-    this.commit(macrostep, event.type, batch);
+    this.apply(macrostep, event.type, batch);
     return undefined;
   }
 
-  /** Ends the turn whatever the chart would do, and brings the chart back to where it last rested. */
-  abort(batch: Batch, error: Failure, from = this.#log.state.chart): void {
-    this.#record(from && restoreIdleState(this.agent, from), "logos.abort", batch);
-    if (this.#log.state.openTurn) this.#endTurn(batch, error);
+  /** Ends the turn with `error` without asking the chart, and puts `from` back in its last idle state. */
+  abort(batch: Batch, error: Failure, from = this.#writer.state.chart): void {
+    this.#recordChart(from && restoreIdleState(this.agent, from), "logos.abort", batch);
+    if (this.#writer.state.openTurn) this.#endTurn(batch, error);
   }
 
-  isIdle(): boolean {
-    const { chart } = this.#log.state;
+  isInTaggedIdleState(): boolean {
+    const { chart } = this.#writer.state;
     return !!chart && isTaggedIdle(this.agent.machine, chart);
   }
 
-  /** Leaves no timer to ring, and tells whether there was one. */
+  /** Cancels every timer. Returns whether there was one. */
   dropTimers(batch: Batch): boolean {
-    const { chart } = this.#log.state;
+    const { chart } = this.#writer.state;
     if (!chart || !nextTimer(chart)) return false;
-    this.#record(dropTimers(chart), "logos.cancel", batch);
+    this.#recordChart(withoutTimers(chart), "logos.cancel", batch);
     return true;
   }
 
-  /** Tells whether the chart was waiting for something other than a prompt. */
+  /** Resets a chart that waits for something other than a prompt. Returns whether it was reset. */
   resetToInitialState(batch: Batch): boolean {
-    const { chart } = this.#log.state;
-    const start = chart && resetToInitialState(this.agent, chart);
-    if (start) this.#record(start, "logos.cancel", batch);
-    return !!start;
+    const { chart } = this.#writer.state;
+    const initial = chart && resetToInitialState(this.agent, chart);
+    if (initial) this.#recordChart(initial, "logos.cancel", batch);
+    return !!initial;
   }
 
-  commit(macrostep: Macrostep, event: string, batch: Batch): void {
-    const { state } = this.#log;
+  /** Adds a macrostep to the batch, with the calls that it starts. Ends the turn if the chart is idle. */
+  apply(macrostep: Macrostep, event: string, batch: Batch): void {
+    const { state } = this.#writer;
     const { chart } = macrostep;
-    const [resting, { home }] = [isIdle(macrostep), chart];
-    if (resting) delete chart.home;
-    const says = macrostep.emitted.some(isReply);
-    // Only a changed chart moves with no event to begin its turn.
-    if (!state.openTurn && (!resting || says))
+    const { home } = chart;
+    const idle = isIdle(macrostep);
+    if (idle) delete chart.home;
+    // A migration is the only macrostep with no entry of its own to begin a turn, so one is added.
+    if (!state.openTurn && (!idle || macrostep.emitted.some(isReply)))
       batch.add({ type: "event", request: batch.nextCallId(), event: { type: event } });
-    // Before any call is opened, since a model call needs those before it to be answered.
-    this.#abandonAllBut(chart, batch);
-    this.#publish(macrostep, batch);
+    // Old calls are closed first, because a model call needs every earlier call to have a result.
+    this.#abandonCallsNotIn(chart, batch);
+    this.#recordEmitted(macrostep, batch);
     let failure: Failure | undefined;
     try {
-      // Tools first, so that a model step beside them does not find their calls neglected.
-      const started = macrostep.started.map((each) => ({
-        ...each,
-        kind: stepOf(each.logic)?.kind,
-      }));
-      started.sort((a, b) => Number(a.kind === "model") - Number(b.kind === "model"));
-      for (const { actor, kind, ...step } of started) {
-        const runner = this.#runners[kind ? callTypes[kind] : "actor.call"];
-        const call = runner.open({ ...step, src: actor.src }, batch);
-        actor.call = call.call;
-        this.#run(call, batch);
-      }
-      this.#record(macrostep.toPersisted(), event, batch);
-      if (!resting && isStuck(macrostep)) throw stuck(chart);
+      this.#openCalls(macrostep, batch);
+      this.#recordChart(macrostep.toPersisted(), event, batch);
+      if (!idle && isStuck(macrostep)) throw stuckError(chart);
     } catch (error) {
       failure = toFailure(error);
     }
-    // What cannot be recorded is left behind, with the rest of the move.
+    // A chart that is too large to record is dropped, and the abort begins from the recorded one.
     const from = failure?.code === "too_large" ? state.chart && { ...state.chart, home } : chart;
     if (failure) this.abort(batch, failure, from);
-    else if (resting && state.openTurn) this.#endTurn(batch, undefined);
+    else if (idle && state.openTurn) this.#endTurn(batch, undefined);
   }
 
-  #attempt(
+  /** Applies the macrostep that `compute` returns. If `compute` throws, aborts the turn from `from`. */
+  #applyOrAbort(
     batch: Batch,
     event: string,
     from: PersistedRootChart | null,
-    make: () => Macrostep,
+    compute: () => Macrostep,
   ): void {
     let macrostep: Macrostep;
     try {
-      macrostep = make();
+      macrostep = compute();
       deliverDeferred(macrostep);
     } catch (error) {
       this.abort(batch, toFailure(error), from);
       return;
     }
-    this.commit(macrostep, event, batch);
+    this.apply(macrostep, event, batch);
   }
 
-  #record(chart: PersistedRootChart | null, event: string, batch: Batch): void {
-    const before = this.#log.state.chart;
-    this.#abandonAllBut(chart, batch);
-    const [was, state] = [before?.snapshot.value, chart?.snapshot.value];
-    // The built-in loop's states say nothing that its calls do not.
-    const moved =
-      this.agent.version !== builtInVersion && JSON.stringify(was) !== JSON.stringify(state);
+  #openCalls({ started }: Macrostep, batch: Batch): void {
+    const steps = started.map((each) => ({ ...each, kind: stepOf(each.logic)?.kind }));
+    // Model steps open last. Each closes the tool calls that were asked for and are not yet open.
+    steps.sort((a, b) => Number(a.kind === "model") - Number(b.kind === "model"));
+    for (const { actor, kind, ...step } of steps) {
+      const runner = this.#runners[kind ? callTypes[kind] : "actor.call"];
+      const call = runner.open({ ...step, src: actor.src }, batch);
+      actor.call = call.call;
+      this.#runAfterCommit(call, batch);
+    }
+  }
+
+  /** Adds the `step` entry, whose patch turns the recorded chart into `chart`. */
+  #recordChart(chart: PersistedRootChart | null, event: string, batch: Batch): void {
+    const before = this.#writer.state.chart;
+    this.#abandonCallsNotIn(chart, batch);
+    const value = chart?.snapshot.value;
+    // Changes of state are shown to readers, except the built-in loop's, which its calls already show.
+    const isShown =
+      this.agent.version !== builtInVersion &&
+      JSON.stringify(before?.snapshot.value) !== JSON.stringify(value);
     batch.add({
       type: "step",
       event,
-      state: moved ? state : undefined,
+      state: isShown ? value : undefined,
       patch: diff(before, chart),
-      outline: this.#unrecorded,
+      outline: this.#unrecordedOutline,
     });
-    this.#unrecorded = undefined;
+    this.#unrecordedOutline = undefined;
   }
 
-  #publish({ emitted, actions }: Macrostep, batch: Batch): void {
+  #recordEmitted({ emitted, actions }: Macrostep, batch: Batch): void {
     for (const event of emitted)
       batch.add(isReply(event) ? { type: "reply", text: event.text } : { type: "emitted", event });
     batch.afterCommit(() => runActions(actions));
   }
 
-  #abandonAllBut(chart: PersistedRootChart | null, batch: Batch): void {
+  /** Gives a result to each open call that `chart` does not wait for, and then aborts its work. */
+  #abandonCallsNotIn(chart: PersistedRootChart | null, batch: Batch): void {
     const awaited = new Set(actorsIn(chart).map(({ actor }) => actor.call));
-    for (const call of [...this.#log.state.calls.open.values()]) {
+    for (const call of [...this.#writer.state.calls.open.values()]) {
       if (awaited.has(call.call)) continue;
       this.#runners[call.type].abandon(call, batch);
-      batch.afterCommit(() => this.#running.get(call.call)?.abort());
+      batch.afterCommit(() => this.#driver.stop(call.call));
     }
   }
 
   #endTurn(batch: Batch, error: Failure | undefined): void {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     this.#beforeTurnEnd(batch);
     const parent = state.delegatedTurn === state.openTurn ? state.parent?.session : undefined;
-    // Nobody would hear of what a sub-agent did after it had answered.
+    // A sub-agent's timers end with its answer, since its parent would never see what they did.
     if (parent) this.dropTimers(batch);
     batch.add({
       type: "turn.end",
       digest: state.calls.projection.digest(),
       error: error ?? (state.openTurn?.cancelled && turnCancelled),
-      wakesAt: state.wakesAt,
+      wakesAt: wakeTimeOf(state),
       parent,
       busy: state.queue.size + state.calls.abandonedSubAgents.size > 0 || undefined,
     });
   }
 
-  #run(call: OpenCall, batch: Batch): void {
-    batch.afterCommit(() => {
-      const place = this.#placeOf(call);
-      const logic = place && logicAt(this.agent.machine, this.#log.state.chart, place);
-      if (!logic || this.#running.has(call.call)) return;
-      const controller = new AbortController();
-      this.#running.set(call.call, controller);
-      this.#runners[call.type]
-        .run(call, { logic, signal: controller.signal })
-        .then((result) => this.#log.commit((next) => this.#settle(call, result, next)))
-        .catch((error) => this.#log.break(error))
-        .finally(() => this.#running.delete(call.call));
-    });
+  /** Runs a call once the batch is committed. If its runner rejects, the process exits with the call open. */
+  #runAfterCommit(call: OpenCall, batch: Batch): void {
+    const writer = this.#writer;
+    batch.afterCommit(() =>
+      this.#driver
+        .start(
+          call.call,
+          (actor) => this.#runners[call.type].run(call, actor),
+          (result) => writer.commit((next) => this.#recordResult(call, result, next)),
+        )
+        .catch((error) => writer.break(error)),
+    );
   }
 
-  #settle(call: OpenCall, result: StepResult, batch: Batch): void {
-    const { chart } = this.#log.state;
-    const place = this.#placeOf(call);
-    // It was abandoned meanwhile, and has had its one result.
-    if (!place) return;
+  /** Records how a call ended. Then sends the chart its outcome, or opens the step's next call. */
+  #recordResult(call: OpenCall, result: StepResult, batch: Batch): void {
+    const { chart } = this.#writer.state;
+    const actor = actorOfCall(chart, call.call);
+    // The call was abandoned while this commit was queued, and so has its result already.
+    if (!actor) return;
     for (const entry of result.entries) batch.add(entry);
     const ending = "next" in result ? "retry" : "error" in result ? "error" : "done";
-    this.#attempt(batch, `xstate.${ending}.actor.${place.id}`, chart, () => {
+    this.#applyOrAbort(batch, `xstate.${ending}.actor.${actor.id}`, chart, () => {
       const macrostep = new Macrostep(this.agent, chart);
-      if (!("next" in result)) macrostep.completeActor(place, result)();
-      else {
+      if ("next" in result) {
         const next = result.next(batch);
-        Object.assign(macrostep.nodeAt(place.path).chart.actors[place.id] ?? {}, {
+        Object.assign(macrostep.nodeAt(actor.path).chart.actors[actor.id] ?? {}, {
           call: next.call,
         });
-        this.#run(next, batch);
+        this.#runAfterCommit(next, batch);
+      } else {
+        macrostep.completeActor(actor, result);
+        macrostep.deliverQueued();
       }
       return macrostep;
     });
-  }
-
-  #placeOf({ call }: OpenCall): ActorPath | undefined {
-    return actorsIn(this.#log.state.chart).find(({ actor }) => actor.call === call);
+    batch.afterCommit(() => this.#driver.stop(call.call));
   }
 }
 
@@ -292,7 +308,7 @@ function isReply(event: ChartEvent): event is ChartEvent & { text: string } {
   return event.type === "reply";
 }
 
-function stuck({ snapshot }: PersistedRootChart): LogosError {
+function stuckError({ snapshot }: PersistedRootChart): LogosError {
   const state = describeState(snapshot.value);
   const why =
     'It has no step running, no timer and no event to wait for. Give it tags: "idle", or a way out.';

@@ -4,6 +4,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
+import { isInPhase } from "../../store/session/phase.ts";
 import { readPages } from "../../store/stream/read.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import { steps } from "./agent/steps.ts";
@@ -42,13 +43,13 @@ export const mcpClientChart = setup({
 
 /** Makes an MCP client's calls as steps of a session, which gives them all that an agent's have. */
 export class McpClientCalls {
-  readonly #log: SessionWriter;
+  readonly #writer: SessionWriter;
   readonly #turns: Turns;
   readonly #transcript: Transcript;
   readonly #reports = new Map<string, OnProgress>();
 
-  constructor(log: SessionWriter, turns: Turns, transcript: Transcript) {
-    this.#log = log;
+  constructor(writer: SessionWriter, turns: Turns, transcript: Transcript) {
+    this.#writer = writer;
     this.#turns = turns;
     this.#transcript = transcript;
   }
@@ -63,8 +64,8 @@ export class McpClientCalls {
     signal: AbortSignal,
     report: OnProgress,
   ): Promise<Outcome> {
-    const log = this.#log;
-    const { state } = log;
+    const writer = this.#writer;
+    const { state } = writer;
     if (state.client === undefined || !isObject(args) || typeof name !== "string")
       throw new LogosError(
         "bad_usage",
@@ -72,7 +73,7 @@ export class McpClientCalls {
       );
     const after = state.turns.has(id) ? 0 : state.position;
     let call: string | undefined;
-    const refusal = await log.commit((batch) => {
+    const refusal = await writer.commit((batch) => {
       if (signal.aborted) return { code: "cancelled", message: "The call was cancelled." } as const;
       const refused = this.#turns.send(id, { type: "logos.call", id, name, args }, batch, {
         type: "logos.call",
@@ -82,27 +83,27 @@ export class McpClientCalls {
     });
     if (refusal) return { error: refusal };
     if (call) await this.#attend(id, call, signal, report);
-    if (call && state.held && state.calls.open.has(call)) throw blockedReason(state);
+    if (call && isInPhase(state, "held") && state.calls.open.has(call)) throw blockedReason(state);
     return this.#outcomeOf(id, after);
   }
 
   async #attend(id: string, call: string, signal: AbortSignal, report: OnProgress): Promise<void> {
-    const log = this.#log;
-    const { calls } = log.state;
+    const writer = this.#writer;
+    const { calls } = writer.state;
     let withheld = false;
     const ended = (): boolean => {
       if (withheld !== (calls.approvals.get(call) === null)) {
         withheld = !withheld;
         report({ withheld } satisfies CallProgress);
       }
-      return !calls.open.has(call) || log.state.held !== undefined;
+      return !calls.open.has(call) || isInPhase(writer.state, "held");
     };
     this.#reports.set(call, report);
     try {
-      await log.until(ended, signal);
+      await writer.until(ended, signal);
     } catch (error) {
       if (!signal.aborted) throw error;
-      await log.commit((batch) => {
+      await writer.commit((batch) => {
         if (calls.open.has(call)) this.#turns.send(`${id}.stop`, { type: "logos.stop", id }, batch);
       });
     } finally {
@@ -114,7 +115,7 @@ export class McpClientCalls {
   async #outcomeOf(request: string, after: number): Promise<Outcome> {
     let call: string | undefined;
     let asked = false;
-    for await (const page of readPages(this.#transcript, this.#log.state.stream, after)) {
+    for await (const page of readPages(this.#transcript, this.#writer.state.stream, after)) {
       for (const entry of page as SessionEntry[]) {
         asked ||= entry.type === "event" && entry.request === request;
         if (asked && entry.type === "tool.call") call ??= entry.call;

@@ -6,6 +6,7 @@ import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, ModelReply, Usage } from "../../store/session/entries.ts";
+import { phaseOf } from "../../store/session/phase.ts";
 import type { SessionState } from "../../store/session/state.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
@@ -73,32 +74,29 @@ export function callSession(
   return caller.call({ id, name, args: sent as Json }, { ...options, route, wake, argsFor });
 }
 
-/** Why a session cannot go on until a person acts, if that is so. */
+/** Returns the error that says what a person must do, if the session can go no further without one. */
 export function blockedReason(state: SessionState): LogosError | undefined {
-  const { held, calls } = state;
+  const phase = phaseOf(state);
   const session = state.stream.name;
   const run = (command: string): string => `\`logos ${command} ${session}\``;
-  if (held?.misfit) {
+  if (phase.type === "held" && phase.chartChanged) {
     const afresh = `Or start its chart afresh, keeping the conversation, with ${run("cancel")}.`;
     return new LogosError(
       "chart_changed",
-      `Session "${session}" cannot go on. ${held.reason} ${afresh}`,
+      `Session "${session}" cannot go on. ${phase.reason} ${afresh}`,
     );
   }
-  if (held) {
+  if (phase.type === "held") {
     return new LogosError(
       "session_held",
-      `The unfinished turn of session "${session}" is on hold: ${held.reason}. Read it with ` +
+      `The unfinished turn of session "${session}" is on hold: ${phase.reason}. Read it with ` +
         `${run("log")}, then ${run("resume")} or ${run("cancel")}.`,
     );
   }
-  if (!state.awaitsApproval) return undefined;
-  const { pendingApproval } = calls;
-  const tools = [...new Set(pendingApproval.map(({ name }) => name))].join(", ");
-  const which =
-    pendingApproval.length > 1
-      ? `, adding ${pendingApproval.map(({ seq }) => seq).join(", ")} or all`
-      : "";
+  if (phase.type !== "awaitingApproval") return undefined;
+  const calls = state.calls.pendingApproval;
+  const tools = [...new Set(calls.map(({ name }) => name))].join(", ");
+  const which = calls.length > 1 ? `, adding ${calls.map(({ seq }) => seq).join(", ")} or all` : "";
   const advice = `Decide with ${run("approve")} or ${run("deny")}${which}.`;
   return new LogosError(
     "approval_required",

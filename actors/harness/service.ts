@@ -5,6 +5,7 @@ import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import { loadSession } from "../../store/session/load.ts";
+import { isInPhase, needsProcess, phaseOf } from "../../store/session/phase.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { checkEvent } from "../chart/effects.ts";
 import type { FailpointHook } from "../node/failpoints.ts";
@@ -43,7 +44,7 @@ export interface HarnessOptions {
   reach: FailpointHook;
 }
 
-type Parts = { log: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
+type Parts = { writer: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
 type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
 
 /** `loadAgent` gives the default export of the config's `agent`, if it has one. */
@@ -60,19 +61,19 @@ export async function loadHarness(
   const agent = path
     ? await compileAgent(await loadAgent?.(), path)
     : builtInAgent(state.client === undefined ? agentLoop : mcpClientChart);
-  const writer = await transcript.claim(sessionStream(session));
+  const claimed = await transcript.claim(sessionStream(session));
   await state.replay(transcript);
   const caller = new Caller(bus);
   await caller.catalog.ready();
-  const log = new SessionWriter(state, writer, bus, reach);
-  return new Harness(options, agent, { log, bus, caller, transcript });
+  const writer = new SessionWriter(state, claimed, bus, reach);
+  return new Harness(options, agent, { writer, bus, caller, transcript });
 }
 
 /** The one writer of a session. It takes requests, and runs the agent's statechart on them. */
 class Harness implements Service {
   readonly registration: Registration;
   readonly #options: HarnessOptions;
-  readonly #log: SessionWriter;
+  readonly #writer: SessionWriter;
   readonly #bus: Bus;
   readonly #caller: Caller;
   readonly #turns: Turns;
@@ -85,14 +86,20 @@ class Harness implements Service {
   #draining = false;
 
   constructor(options: HarnessOptions, agent: CompiledAgent, parts: Parts) {
-    const { log, caller } = parts;
+    const { writer, caller } = parts;
     const { session, limits, reach } = options;
     const { callTimeoutMs } = limits;
     const id = sessionAddress(session);
     const provides = [{ name: id, effect: "idempotent" as const }];
-    this.registration = { id, role: "harness", epoch: log.epoch, stream: log.state.id, provides };
+    this.registration = {
+      id,
+      role: "harness",
+      epoch: writer.epoch,
+      stream: writer.state.id,
+      provides,
+    };
     this.#options = options;
-    this.#log = log;
+    this.#writer = writer;
     this.#bus = parts.bus;
     this.#caller = caller;
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
@@ -112,27 +119,27 @@ class Harness implements Service {
       "agent.call": this.#subAgents,
     };
     this.#turns = new Turns(
-      log,
-      new Interpreter(agent, log, runners, closeDanglingToolCalls),
+      writer,
+      new Interpreter(agent, writer, runners, closeDanglingToolCalls),
       limits.resumes,
     );
-    this.#clientCalls = new McpClientCalls(log, this.#turns, parts.transcript);
+    this.#clientCalls = new McpClientCalls(writer, this.#turns, parts.transcript);
     const undoerOf = (to: number): UndoExecutor =>
       new UndoExecutor({ ...parts, callTimeoutMs }, to);
-    this.#undos = new UndoRequests(log, undoerOf, (batch) => this.#turns.cancelAll(batch));
+    this.#undos = new UndoRequests(writer, undoerOf, (batch) => this.#turns.cancelAll(batch));
   }
 
   serve(leave: (error?: unknown) => void): void {
-    const log = this.#log;
-    log.changes.listen(() => (log.broken ? leave(log.broken) : this.#review()));
+    const writer = this.#writer;
+    writer.changes.listen(() => (writer.broken ? leave(writer.broken) : this.#review()));
     this.#idle.start(leave, !this.#options.replacement);
-    log.post((batch) => {
+    writer.post((batch) => {
       // The process before this one may have died between its append and its announcement.
-      batch.afterCommit(() => log.announce());
+      batch.afterCommit(() => writer.announce());
       if (this.#options.replacement) this.#turns.resume(batch);
     });
-    if (!this.#options.replacement || !log.state.undoing) return;
-    const goOn = (): Promise<void> => log.commit((batch) => this.#turns.resume(batch));
+    if (!this.#options.replacement || !isInPhase(writer.state, "undoing")) return;
+    const goOn = (): Promise<void> => writer.commit((batch) => this.#turns.resume(batch));
     this.#idle.busyDuring(this.#undos.finish().then(goOn)).catch(leave);
   }
 
@@ -149,17 +156,17 @@ class Harness implements Service {
   /** An unfinished turn is simply left: stopping is one more way to die. */
   async drain(): Promise<void> {
     this.#draining = true;
-    if (!this.#log.state.calls.needProcess) await this.#idle.lingered(lateAnswerMs);
+    if (!this.#writer.state.calls.needProcess) await this.#idle.lingered(lateAnswerMs);
     // An empty commit waits for the notes that are queued ahead of it.
-    await this.#log.commit(() => {}).catch(() => {});
+    await this.#writer.commit(() => {}).catch(() => {});
     this.#caller.flushReleases();
-    await this.#log.close();
+    await this.#writer.close();
     await this.#requests.finished();
   }
 
   /** After each commit. */
   #review(): void {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     this.#caller.release(state.id, state.settledUpTo);
     this.#subAgents.stopAbandoned();
     // Its parent is woken when this process has gone.
@@ -171,7 +178,7 @@ class Harness implements Service {
       this.#idle.skipDelay();
     if (this.#holding || !this.#isBusy()) return;
     this.#holding = true;
-    const rested = this.#log.until(() => {
+    const rested = this.#writer.until(() => {
       this.#holding = this.#isBusy();
       return !this.#holding;
     });
@@ -179,14 +186,14 @@ class Harness implements Service {
   }
 
   #isBusy(): boolean {
-    const { state } = this.#log;
-    return state.calls.abandonedSubAgents.size > 0 || (this.#turns.isActive && state.working);
+    const { state } = this.#writer;
+    return state.calls.abandonedSubAgents.size > 0 || (this.#turns.isActive && needsProcess(state));
   }
 
   async #handle({ id, args }: Request, signal: AbortSignal, report: OnProgress): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
     const asked = args as (SessionArgs & { heard?: RegistryVersion; stream?: string }) | null;
-    const { state } = this.#log;
+    const { state } = this.#writer;
     if (asked?.stream !== undefined && !state.ids.includes(asked.stream))
       throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
     if (asked?.op === "cancel") return this.#cancel(id, asked);
@@ -211,8 +218,8 @@ class Harness implements Service {
   async #hear(place: Partial<RegistryVersion>, signal: AbortSignal): Promise<void> {
     const { table, changes } = this.#bus;
     if (table.hasReached(place)) return;
-    const stop = changes.listen(() => this.#log.changes.fire());
-    await this.#log.until(() => table.hasReached(place), signal).finally(stop);
+    const stop = changes.listen(() => this.#writer.changes.fire());
+    await this.#writer.until(() => table.hasReached(place), signal).finally(stop);
   }
 
   /** Tells whether the session was at work already, for someone else. */
@@ -222,19 +229,19 @@ class Harness implements Service {
     take: (batch: Batch) => Failure | undefined,
   ): Promise<boolean> {
     let attended = false;
-    const refusal = await this.#log.commit((batch) => {
-      attended = this.#isBusy() && !this.#log.state.turns.has(id);
+    const refusal = await this.#writer.commit((batch) => {
+      attended = this.#isBusy() && !this.#writer.state.turns.has(id);
       return signal.aborted ? undefined : take(batch);
     });
     signal.throwIfAborted();
     if (!refusal) return attended;
     // It may have woken an overdue timer, whose work must not be cut off by the caller's leaving.
-    if (!attended) await this.#log.until(() => !this.#isBusy(), signal);
+    if (!attended) await this.#writer.until(() => !this.#isBusy(), signal);
     throw toError(refusal);
   }
 
   async #send(id: string, { follow, ...asked }: Op<"send">, signal: AbortSignal): Promise<Outcome> {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     const event = checkEvent(asked.event);
     const { type, text, ...rest } = event;
     const fields = Object.keys(rest).length > 0 ? (rest as JsonObject) : undefined;
@@ -253,15 +260,16 @@ class Harness implements Service {
 
   /** Goes on with the last turn and waits for it. `lifter` is the request that may lift a hold. */
   async #followLast(lifter: string | undefined, signal: AbortSignal): Promise<Outcome> {
-    const { state } = this.#log;
-    await this.#log.commit((batch) => {
+    const { state } = this.#writer;
+    await this.#writer.commit((batch) => {
       // A request lifts a hold once. Its retries must not, or a crashing turn would never rest.
       const askedBy = lifter !== undefined && state.resumeRequests.has(lifter) ? undefined : lifter;
       if (!signal.aborted) this.#turns.resume(batch, askedBy);
     });
     signal.throwIfAborted();
     const last = [...state.queue.keys()].at(-1) ?? state.lastTurn?.request;
-    if (state.held?.misfit) throw blockedReason(state);
+    const phase = phaseOf(state);
+    if (phase.type === "held" && phase.chartChanged) throw blockedReason(state);
     if (last === undefined) throw new LogosError("bad_usage", "The session has had no prompt yet.");
     return this.#outcomeOf(last, signal);
   }
@@ -272,7 +280,7 @@ class Harness implements Service {
     signal: AbortSignal,
   ): Promise<Outcome> {
     const decision = { approved: approved === true, reason: reason && messageOf(reason) };
-    const refusal = await this.#log.commit((batch) =>
+    const refusal = await this.#writer.commit((batch) =>
       signal.aborted ? undefined : this.#turns.decide(request, calls, decision, batch),
     );
     signal.throwIfAborted();
@@ -283,26 +291,26 @@ class Harness implements Service {
   }
 
   async #cancel(id: string, asked: CancelRequest): Promise<Outcome> {
-    const log = this.#log;
-    const { state } = log;
-    const cancelled = await log.commit((batch) => {
+    const writer = this.#writer;
+    const { state } = writer;
+    const cancelled = await writer.commit((batch) => {
       const had = this.#turns.cancel(id, asked, batch);
       // The process that was ending the turn for this same request has died.
       if (state.turns.get(id)?.ended === false) this.#turns.resume(batch);
       return had;
     });
     const over = (): boolean => state.turns.get(id)?.ended !== false;
-    await log.until(() => over() || !this.#isBusy());
-    await log.commit((batch) => this.#turns.forceCancel(id, batch));
-    await log.until(() => state.calls.abandonedSubAgents.size === 0);
+    await writer.until(() => over() || !this.#isBusy());
+    await writer.commit((batch) => this.#turns.forceCancel(id, batch));
+    await writer.until(() => state.calls.abandonedSubAgents.size === 0);
     return { result: cancelled };
   }
 
   async #outcomeOf(request: string, signal: AbortSignal): Promise<Outcome> {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     const ended = (): boolean =>
       !!state.turns.get(request)?.ended && state.calls.abandonedSubAgents.size === 0;
-    await this.#log.until(() => ended() || !this.#isBusy(), signal);
+    await this.#writer.until(() => ended() || !this.#isBusy(), signal);
     const turn = state.turns.get(request);
     if (turn?.ended) {
       const { text, finish, usage, output, error } = turn;
@@ -310,7 +318,8 @@ class Harness implements Service {
       return error ? { error } : { result: result as Json };
     }
     // While sub-agents are at work, it is for the caller to see when they too can go no further.
-    const blockage = (state.held || state.calls.subAgents.length === 0) && blockedReason(state);
+    const blockage =
+      (isInPhase(state, "held") || state.calls.subAgents.length === 0) && blockedReason(state);
     if (!blockage)
       return { result: { waiting: state.position, stream: state.id } satisfies Waiting };
     throw turn

@@ -1,4 +1,5 @@
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { mintCallId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -23,8 +24,8 @@ const maxRecentChars = 64 * 1024;
 export class SessionWriter {
   readonly state: SessionState;
   readonly changes: ChangeSignal;
-  /** Adds to every batch whatever has become due through it. */
-  complete: (batch: Batch) => void = () => {};
+  /** Fires when a batch has been built, so that a listener can add what that batch has made due. */
+  readonly beforeCommit = new Listeners<[Batch]>();
   readonly #writer: StreamWriter<SessionState, SessionBody>;
   readonly #bus: Bus;
   readonly #reach: FailpointHook;
@@ -71,7 +72,7 @@ export class SessionWriter {
         afterCommit: (action) => entries.afterCommit(action),
       };
       const built = build(batch);
-      this.complete(batch);
+      this.beforeCommit.fire(batch);
       return built;
     });
   }

@@ -1,6 +1,10 @@
+// Decides when a session's turns begin, continue and end. The harness calls one method for each request,
+// inside a commit, and the method adds its entries to that commit's batch. What the chart itself does
+// is left to the `Interpreter`.
 import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, Prompt } from "../../store/session/entries.ts";
+import { isInPhase } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/state.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
 import { isCompatible } from "../chart/migrate-snapshot.ts";
@@ -13,59 +17,47 @@ import type { Batch, SessionWriter } from "./session-writer.ts";
 
 const maxQueuedPrompts = 1000;
 
-/** Decides when a session's turns begin, go on and end. Each method adds to the batch it is given. */
 export class Turns {
-  readonly #log: SessionWriter;
+  readonly #writer: SessionWriter;
   readonly #interpreter: Interpreter;
-  readonly #maxResumes: number;
-  /** This process is running the session, as opposed to having only read about it. */
-  #driving = false;
+  readonly #maxColdSwitches: number;
+  #isActive = false;
 
-  constructor(log: SessionWriter, interpreter: Interpreter, maxResumes: number) {
-    this.#log = log;
+  constructor(writer: SessionWriter, interpreter: Interpreter, maxColdSwitches: number) {
+    this.#writer = writer;
     this.#interpreter = interpreter;
-    this.#maxResumes = maxResumes;
-    log.complete = (batch) => this.#beginQueued(batch);
-    log.changes.listen(() => this.#driving && interpreter.scheduleTimer());
+    this.#maxColdSwitches = maxColdSwitches;
+    writer.beforeCommit.listen((batch) => this.#beginQueued(batch));
+    writer.changes.listen(() => this.#isActive && interpreter.scheduleTimer());
   }
 
+  /**
+   * Whether this process runs the session's calls and timers. It does not until `resume` succeeds, so a
+   * harness that was started only for a dry run, say, sets no work going.
+   */
   get isActive(): boolean {
-    return this.#driving;
+    return this.#isActive;
   }
 
-  /** Goes on from wherever the last process stopped. If that was at work, this is a cold switch. */
-  resume(batch: Batch, askedBy?: string): void {
-    const { state } = this.#log;
-    if (state.undoing) return;
-    if (!this.#driving) {
-      const interrupted = state.calls.needProcess;
-      if (!this.#fit(batch) || (state.held && !askedBy)) return;
-      if ([...state.calls.open.keys()].some((call) => state.isCallOfForkedSession(call))) {
-        const message = "The turn was left to the session that this one is a fork of.";
-        this.#interpreter.abort(batch, { code: "cancelled", message });
-      }
-      const resumes = interrupted && state.calls.needProcess;
-      if (resumes && state.coldSwitches >= this.#maxResumes && !askedBy) {
-        const reason = `its process died ${state.coldSwitches + 1} times in a row at the same step`;
-        batch.add({ type: "held", reason });
-        return;
-      }
-      if (resumes || state.held || state.dormant) batch.add({ type: "resumed", request: askedBy });
-      this.#driving = true;
-      this.#interpreter.recover(batch);
-    }
-    // Before whatever has come since, which a deadline that has passed must not let in.
-    this.#interpreter.fireDueTimers(batch);
+  /**
+   * Continues from wherever the last process stopped, unless this one is active already. `request` is
+   * given when a person has asked for the resume, and only that lifts a hold.
+   */
+  resume(batch: Batch, request?: string): void {
+    if (isInPhase(this.#writer.state, "undoing")) return;
+    if (!this.#isActive) this.#activate(batch, request);
+    // Overdue timers fire before the new request is handled. Otherwise an event that arrives after a
+    // deadline could be accepted as if it were on time.
+    if (this.#isActive) this.#interpreter.fireDueTimers(batch);
   }
 
-  /** Gives why not, if it was neither taken nor queued. */
+  /** Begins a turn, or queues the prompt. Returns the reason if it does neither. */
   prompt(request: string, prompt: Prompt, batch: Batch): Failure | undefined {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     this.resume(batch);
     if (state.turns.has(request) || state.queue.has(request)) return undefined;
-    if (state.held) return this.#refusal("prompt");
-    if (!state.openTurn && !state.undoing && state.queue.size === 0)
-      return this.#begin(request, prompt, batch);
+    if (isInPhase(state, "held")) return this.#refusal("prompt");
+    if (isInPhase(state, "idle")) return this.#begin(request, prompt, batch);
     if (state.queue.size >= maxQueuedPrompts) {
       return { code: "too_large", message: `${maxQueuedPrompts} prompts are already queued.` };
     }
@@ -73,24 +65,28 @@ export class Turns {
     return undefined;
   }
 
-  /** `recorded` is for an event whose data another entry will hold. */
+  /**
+   * Sends the chart an event, and returns the reason if it is refused. `recorded` is stored in the
+   * event's place, for an event whose data another entry holds.
+   */
   send(request: string, event: ChartEvent, batch: Batch, recorded = event): Failure | undefined {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     this.resume(batch);
     if (state.turns.has(request)) return undefined;
-    if (state.held) return this.#refusal("event");
-    if (state.undoing) return { code: "event_refused", message: "The session is being undone." };
+    if (isInPhase(state, "held")) return this.#refusal("event");
+    if (isInPhase(state, "undoing"))
+      return { code: "event_refused", message: "The session is being undone." };
     return this.#interpreter.send(event, batch, () =>
       batch.add({ type: "event", request, event: recorded }),
     );
   }
 
-  /** Records a decision on withheld calls, or gives why not. A refusal records no part of it. */
+  /** Records a decision on calls that await approval. Otherwise records none of it, and returns why. */
   decide(request: string, calls: string[], decision: Decision, batch: Batch): Failure | undefined {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     this.resume(batch);
     if (state.turns.has(request)) return undefined;
-    if (state.held) return this.#refusal("decision");
+    if (isInPhase(state, "held")) return this.#refusal("decision");
     if (calls.some((call) => state.calls.approvals.get(call) !== null))
       return { code: "conflict", message: "That call was decided or cancelled in the meantime." };
     for (const call of new Set(calls))
@@ -99,11 +95,11 @@ export class Turns {
   }
 
   /**
-   * Tells whether there was anything to cancel. With no turn, it is the queue and the timers that are
-   * cancelled. Every cancel is recorded, so that one which is sent again cannot end a later turn.
+   * Cancels the open turn, or with none the queue and the timers. Returns whether there was anything to
+   * cancel. Every cancel is recorded, so that one which is sent again cannot end a later turn.
    */
   cancel(id: string, { request, onTheirWay = [] }: CancelRequest, batch: Batch): boolean {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     if (state.turns.has(id) || state.cancels.has(id)) return state.cancels.get(id) ?? true;
     const turn = state.openTurn;
     const isUnseen = (each: string): boolean => !state.turns.has(each) && !state.queue.has(each);
@@ -113,11 +109,11 @@ export class Turns {
       this.#cancelTurn(id, turn, batch);
     } else if (request !== undefined) {
       withdrew = [request].filter(isUnseen);
-      found = state.queue.has(request) && this.#drop([request], batch);
+      found = state.queue.has(request) && this.#dropQueued([request], batch);
     } else {
       withdrew = [...new Set(onTheirWay)].filter(isUnseen);
-      const halted = this.cancelAll(batch);
-      found = this.#interpreter.resetToInitialState(batch) || halted || withdrew.length > 0;
+      const hadWork = this.cancelAll(batch);
+      found = this.#interpreter.resetToInitialState(batch) || hadWork || withdrew.length > 0;
     }
     if (!state.turns.has(id))
       batch.add({
@@ -129,56 +125,80 @@ export class Turns {
     return found;
   }
 
-  /** A chart that takes `cancel` is given one chance to end the turn in its own way. */
+  /** Aborts the turn, and drops the queue and the timers. Returns whether there was any of these. */
+  cancelAll(batch: Batch): boolean {
+    const { state } = this.#writer;
+    const hadQueue = this.#dropQueued([...state.queue.keys()], batch);
+    const mustAbort = !this.#migrateOrHold(batch) || state.openTurn !== undefined;
+    if (mustAbort) this.#abort(batch);
+    const hadTimers = this.#interpreter.dropTimers(batch);
+    // A timer may have been the only way out of the chart's state, so the chart is reset.
+    if (hadTimers) this.#interpreter.resetToInitialState(batch);
+    return hadQueue || mustAbort || hadTimers;
+  }
+
+  /** Aborts a turn whose chart accepted the cancel `id`, and then came to wait instead of ending. */
+  forceCancel(id: string, batch: Batch): void {
+    const turn = this.#writer.state.turns.get(id);
+    if (turn && !turn.ended) this.#abort(batch);
+  }
+
+  /** Makes this process the active one. If the last died with calls running, this is a cold switch. */
+  #activate(batch: Batch, request: string | undefined): void {
+    const { state } = this.#writer;
+    const wasRunning = state.calls.needProcess;
+    if (!this.#migrateOrHold(batch) || (isInPhase(state, "held") && !request)) return;
+    if ([...state.calls.open.keys()].some((call) => state.isCallOfForkedSession(call))) {
+      const message = "The turn was left to the session that this one is a fork of.";
+      this.#interpreter.abort(batch, { code: "cancelled", message });
+    }
+    const isColdSwitch = wasRunning && state.calls.needProcess;
+    if (isColdSwitch && state.coldSwitches >= this.#maxColdSwitches && !request) {
+      const reason = `its process died ${state.coldSwitches + 1} times in a row at the same step`;
+      batch.add({ type: "held", reason });
+      return;
+    }
+    if (isColdSwitch || isInPhase(state, "held", "dormant"))
+      batch.add({ type: "resumed", request });
+    this.#isActive = true;
+    this.#interpreter.recover(batch);
+  }
+
+  /** A chart that accepts `cancel` has one chance to end the turn in its own way. Any other is aborted. */
   #cancelTurn(id: string, turn: Turn, batch: Batch): void {
-    const { state } = this.#log;
-    const event = { type: "cancel" };
+    const { state } = this.#writer;
     const record = (): unknown => batch.add({ type: "cancel", request: id });
-    const listens =
-      !turn.cancelled && !state.held && !state.dormant && state.chart?.accepts.includes("cancel");
-    if (listens && this.#fit(batch) && !turn.ended) {
-      if (!this.#interpreter.send(event, batch, record)) {
+    const chartDecides =
+      !turn.cancelled &&
+      !isInPhase(state, "held", "dormant") &&
+      state.chart?.accepts.includes("cancel");
+    if (chartDecides && this.#migrateOrHold(batch) && !turn.ended) {
+      const refusal = this.#interpreter.send({ type: "cancel" }, batch, record);
+      if (!refusal) {
         this.resume(batch);
-        if (turn.ended || !this.#interpreter.isIdle()) return;
+        if (turn.ended || !this.#interpreter.isInTaggedIdleState()) return;
       }
     }
     if (!turn.ended) {
       record();
       this.#abort(batch);
     }
-    if (state.queue.size > 0 && !state.dormant) this.resume(batch);
+    if (state.queue.size > 0 && !isInPhase(state, "dormant")) this.resume(batch);
   }
 
-  /** Ends the turn whatever the chart would do, and drops the queue and the timers, if any. */
-  cancelAll(batch: Batch): boolean {
-    const { state } = this.#log;
-    const queued = this.#drop([...state.queue.keys()], batch);
-    const misfit = !this.#fit(batch);
-    const had = misfit || state.openTurn !== undefined;
-    if (had) this.#abort(batch);
-    const timed = this.#interpreter.dropTimers(batch);
-    // Or it could wait for ever, where its timer was the way out.
-    if (timed) this.#interpreter.resetToInitialState(batch);
-    return queued || had || timed;
-  }
-
-  /** For a chart that took `cancel`, and then came to wait for something instead of ending. */
-  forceCancel(id: string, batch: Batch): void {
-    const turn = this.#log.state.turns.get(id);
-    if (turn && !turn.ended) this.#abort(batch);
-  }
-
+  /** Ends the turn as cancelled. A chart that cannot be migrated is discarded, and begins afresh. */
   #abort(batch: Batch): void {
-    const { state } = this.#log;
-    const fit = this.#fit(batch);
-    if (!fit || state.openTurn)
-      this.#interpreter.abort(batch, turnCancelled, fit ? state.chart : null);
+    const { state } = this.#writer;
+    const isUsable = this.#migrateOrHold(batch);
+    if (!isUsable || state.openTurn)
+      this.#interpreter.abort(batch, turnCancelled, isUsable ? state.chart : null);
   }
 
+  /** Begins the next queued prompt in the same commit that ends the turn before it. */
   #beginQueued(batch: Batch): void {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     for (const [request, { text, fields, seq }] of state.queue) {
-      if (!this.#driving || state.openTurn || state.undoing) return;
+      if (!this.#isActive || state.openTurn || isInPhase(state, "undoing")) return;
       const error = this.#begin(request, { text, fields }, batch);
       if (error) batch.add({ type: "prompt.dropped", request, error, queued: seq });
     }
@@ -189,25 +209,28 @@ export class Turns {
     return this.#interpreter.send({ ...fields, type: "prompt", text }, batch, record);
   }
 
-  #drop(requests: string[], batch: Batch): boolean {
+  #dropQueued(requests: string[], batch: Batch): boolean {
     for (const request of requests) {
-      const queued = this.#log.state.queue.get(request)?.seq;
+      const queued = this.#writer.state.queue.get(request)?.seq;
       batch.add({ type: "prompt.dropped", request, error: turnCancelled, queued });
     }
     return requests.length > 0;
   }
 
   #refusal(what: string): Failure {
-    const { code, message } = toFailure(blockedReason(this.#log.state));
+    const { code, message } = toFailure(blockedReason(this.#writer.state));
     return { code, message: `The ${what} was not taken. ${message}` };
   }
 
-  /** Carries the record over to the chart as it now is, or puts the session on hold. */
-  #fit(batch: Batch): boolean {
-    const { chart, held, openTurn } = this.#log.state;
+  /**
+   * Migrates the recorded chart if the agent's machine has changed since. If that fails, puts the
+   * session on hold and returns false.
+   */
+  #migrateOrHold(batch: Batch): boolean {
+    const { chart, held, openTurn } = this.#writer.state;
     const { agent } = this.#interpreter;
     if (!chart || (isCompatible(agent, chart) && !held?.misfit)) return true;
-    // The built-in loop keeps nothing between turns.
+    // The built-in loop keeps nothing between turns, so its chart can simply be discarded.
     if (chart.version === builtInVersion && !openTurn) {
       this.#interpreter.abort(batch, turnCancelled, null);
       return true;
@@ -215,7 +238,7 @@ export class Turns {
     let macrostep: Macrostep;
     try {
       macrostep = migrateAgent(agent, chart);
-      // The change may itself begin a turn, which must have somewhere to go back to.
+      // The migration may itself begin a turn, which needs an idle state to return to if it fails.
       if (!openTurn)
         macrostep.chart.home = { value: macrostep.chart.snapshot.value, actors: {}, timers: {} };
       deliverDeferred(macrostep);
@@ -224,7 +247,7 @@ export class Turns {
       if (held?.reason !== reason) batch.add({ type: "held", reason, misfit: true });
       return false;
     }
-    this.#interpreter.commit(macrostep, "logos.refit", batch);
+    this.#interpreter.apply(macrostep, "logos.refit", batch);
     return true;
   }
 }

@@ -2,6 +2,7 @@
 // call's outcome until the caller releases it, and a snapshot of the fold, so that a start is quick.
 
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { PluginBody } from "../../store/plugin/entries.ts";
@@ -19,8 +20,8 @@ export class Journal {
   readonly state: PluginState;
   /** Fires after each commit. */
   readonly changes: ChangeSignal;
-  /** Told of each scope whose state a commit has changed. */
-  onChange: (scope: string) => void = () => {};
+  /** Fires with each scope whose state a commit has changed. */
+  readonly scopeChanges = new Listeners<[scope: string]>();
   /** How far the removals have been followed. The next commit records it, if it has moved. */
   removalsRead: number;
   readonly #transcript: Transcript;
@@ -78,7 +79,7 @@ export class Journal {
       const callers = removed.callers.filter((id) => state.knows(id));
       batch.afterCommit(() => {
         this.removalsRead = Math.max(upTo, this.removalsRead);
-        for (const session of sessions) this.onChange(session);
+        for (const session of sessions) this.scopeChanges.fire(session);
       });
       if (sessions.length + callers.length === 0) return;
       batch.add({ type: "forgotten", upTo: Math.max(upTo, this.removalsRead), sessions, callers });
@@ -132,7 +133,7 @@ export class Journal {
       for (const body of bodies) batch.add(body);
       this.#attachDueSnapshot(bodies, batch);
       batch.afterCommit(() => {
-        for (const body of own) if ("patch" in body) this.onChange(body.scope ?? "");
+        for (const body of own) if ("patch" in body) this.scopeChanges.fire(body.scope ?? "");
       });
     });
   }

@@ -6,8 +6,8 @@ export const mutants: Mutant[] = [
     name: "announce before append",
     property: "durable-before-visible",
     file: "actors/harness/session-writer.ts",
-    from: "this.complete(batch);",
-    to: "this.complete(batch); this.#committed = state.position; this.announce();",
+    from: "this.beforeCommit.fire(batch);",
+    to: "this.beforeCommit.fire(batch); this.#committed = state.position; this.announce();",
   },
   {
     name: "a call that is stated again runs again",
@@ -154,7 +154,7 @@ export const mutants: Mutant[] = [
     name: "a turn inside a turn",
     property: "i1",
     file: "store/session/state.ts",
-    from: '!this.openTurn && !this.undoing, "a turn began',
+    from: '!this.openTurn && !this.#isUndoing, "a turn began',
     to: 'true, "a turn began',
   },
   {
@@ -315,7 +315,7 @@ export const mutants: Mutant[] = [
     name: "a queued prompt that never has its turn",
     property: "sessions",
     file: "actors/harness/turns.ts",
-    from: "log.complete = (batch) => this.#beginQueued(batch);",
+    from: "writer.beforeCommit.listen((batch) => this.#beginQueued(batch));",
     to: "",
   },
   {
@@ -351,7 +351,7 @@ export const mutants: Mutant[] = [
     property: "sessions",
     file: "actors/harness/steps/tool-step.ts",
     from: "if (!entry.route.approval) return this.#send(entry, signal);",
-    to: "if (!entry.route.approval || this.#host.log.epoch > 1) return this.#send(entry, signal);",
+    to: "if (!entry.route.approval || this.#deps.writer.epoch > 1) return this.#send(entry, signal);",
   },
   {
     name: "a timer that the supervisor does not wake for",
@@ -364,14 +364,14 @@ export const mutants: Mutant[] = [
     name: "a timer that is spent without firing",
     property: "sessions",
     file: "actors/harness/interpreter.ts",
-    from: "        ring();\n",
-    to: "        if (this.#log.epoch === 1) ring();\n",
+    from: "        macrostep.deliverQueued();\n        return macrostep;",
+    to: "        if (this.#writer.epoch === 1) macrostep.deliverQueued();\n        return macrostep;",
   },
   {
     name: "a sub-agent that goes on when its parent is cancelled",
     property: "sessions",
     file: "actors/harness/steps/sub-agent-step.ts",
-    from: "const abandoned = !this.#deps.log.state.isCallOfForkedSession(call) || undefined;",
+    from: "const abandoned = !this.#deps.writer.state.isCallOfForkedSession(call) || undefined;",
     to: "const abandoned = undefined;",
   },
   {
@@ -427,14 +427,14 @@ export const mutants: Mutant[] = [
     name: "a stopped undo that keeps its process",
     property: "races",
     file: "actors/harness/undo/requests.ts",
-    from: "this.#log.break(error);",
+    from: "this.#writer.break(error);",
     to: "",
   },
   {
     name: "a copy that starts its original's sub-agent",
     property: "races",
     file: "actors/harness/steps/sub-agent-step.ts",
-    from: "if (log.state.isCallOfOriginal(call))",
+    from: "if (writer.state.isCallOfOriginal(call))",
     to: "if (false as boolean)",
   },
   {

@@ -1,10 +1,12 @@
 // Plays one schedule of the `sessions` property on a simulated machine. After the last step it lets
 // the system come to rest, reads what is there, and hands the evidence to the invariants.
+
 import { messageOf } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import type { Config } from "../../runtime/index.ts";
 import { verify } from "../../store/admin/verify.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
+import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import { SessionState } from "../../store/session/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
@@ -152,10 +154,10 @@ class Player {
         continue;
       }
       const blocked = states.find(
-        (state) => !state.dormant && (state.held || state.awaitsApproval),
+        (state) => !state.dormant && isInPhase(state, "held", "awaitingApproval"),
       );
       if (!blocked) return;
-      const request = blocked.held
+      const request = isInPhase(blocked, "held")
         ? ({ type: "resume" } as const)
         : ({ type: round % 2 ? "deny" : "approve", all: true } as const);
       await this.#clients.act({ client: 0, session: rootOf(blocked.stream.name), request });
@@ -180,12 +182,12 @@ class Player {
       const states = await this.#read();
       const busy = states.find(
         (state) =>
-          state.wakesAt !== undefined ||
-          ((state.working || state.openTurn) && !this.#waitsForPerson(state)),
+          wakeTimeOf(state) !== undefined ||
+          ((needsProcess(state) || state.openTurn) && !this.#waitsForPerson(state)),
       );
       if (!busy) return states;
       if (machine.now - since < longestRestMs) continue;
-      const invariant = busy.wakesAt === undefined ? "all work ends" : "every timer rings once";
+      const invariant = wakeTimeOf(busy) === undefined ? "all work ends" : "every timer rings once";
       throw new Violation(invariant, `nothing wakes the session "${busy.stream.name}"`);
     }
   }
@@ -197,10 +199,10 @@ class Player {
     // Work whose own process, model or plugin meets an error of the disk stops until it is resumed.
     const mayStop = [...disk.failedFor].some((id) => !/^(supervisor|observer|client)/.test(id));
     const hasProcess = this.#env.pidOf(sessionAddress(state.stream.name)) !== undefined;
-    if (state.working) return mayStop && !hasProcess;
+    if (needsProcess(state)) return mayStop && !hasProcess;
     const subAgents = state.calls.subAgents.map(({ session }) => this.#states.get(session));
     if (subAgents.some((each) => this.#waitsForPerson(each))) return true;
-    return !!state.held || state.awaitsApproval;
+    return isInPhase(state, "held", "awaitingApproval");
   }
 
   async #read(): Promise<SessionState[]> {

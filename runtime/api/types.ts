@@ -5,7 +5,7 @@ import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
 import type { UndoReport } from "../../store/session/entries.ts";
 import type { PluginConfig } from "../config/schema.ts";
-import type { SessionEvent } from "../render/session-events.ts";
+import type { SessionEvent } from "../render/entries.ts";
 
 export interface CallOptions {
   /** Whose state the call sees, in a plugin with `scope: "session"`. */

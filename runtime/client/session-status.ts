@@ -1,4 +1,5 @@
 import { hasCode, messageOf } from "../../protocol/errors.ts";
+import { needsProcess, phaseOf } from "../../store/session/phase.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import { UnknownFormat } from "../../store/stream/format.ts";
 import type { PendingCall } from "../api/types.ts";
@@ -21,22 +22,27 @@ export type SessionStatus = {
   pending?: PendingCall[];
 };
 
+/** Describes a session's phase in the words of `logos sessions` and the visualizer. */
 export function statusOf(state: SessionState): SessionStatus {
-  const { held, openTurn, lastTurn, calls } = state;
-  const pending = pendingIn([state]);
-  if (state.undoing) return { state: "undoing" };
-  if (held) return { state: "held", reason: held.reason };
-  if ([...calls.open.keys()].some((call) => state.isCallOfForkedSession(call)))
+  const phase = phaseOf(state);
+  if (phase.type === "undoing") return { state: "undoing" };
+  if (phase.type === "held") return { state: "held", reason: phase.reason };
+  // A fork that was made in the middle of a call will cancel that turn as soon as it runs.
+  if ([...state.calls.open.keys()].some((call) => state.isCallOfForkedSession(call)))
     return { state: "cancelled" };
+  const pending = pendingIn([state]);
   if (pending.length > 0) return { state: "waiting", pending };
-  if (state.working) return { state: "unfinished" };
-  if (openTurn) return { state: "waiting" };
-  if ((lastTurn ?? state.delegatedTurn)?.error?.code === "cancelled") return { state: "cancelled" };
-  if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
-  return { state: state.chart?.snapshot.status === "done" ? "done" : "idle" };
+  if (needsProcess(state)) return { state: "unfinished" };
+  return state.openTurn ? { state: "waiting" } : statusOfLastTurn(state);
 }
 
-/** Of one that could not be read. Only damage is a reason to remove or restore it. */
+function statusOfLastTurn({ lastTurn, delegatedTurn, chart }: SessionState): SessionStatus {
+  if ((lastTurn ?? delegatedTurn)?.error?.code === "cancelled") return { state: "cancelled" };
+  if (lastTurn?.error) return { state: "failed", reason: lastTurn.error.message };
+  return { state: chart?.snapshot.status === "done" ? "done" : "idle" };
+}
+
+/** The status of a session that could not be read. Only a damaged one should be removed or restored. */
 export function statusAfter(error: unknown): SessionStatus {
   const damaged = hasCode(error, "bad_transcript") && !(error instanceof UnknownFormat);
   return { state: damaged ? "damaged" : "unreadable", reason: messageOf(error) };

@@ -1,64 +1,54 @@
+// A harness exits while its turn waits for a timer, an event or a sub-agent. `TurnRequest` then waits
+// here, by following the transcripts, and asks the session again once something has changed.
 import { blockedReason } from "../../actors/harness/requests.ts";
-import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
-import { watchSession } from "../../protocol/bus/session-watch.ts";
 import { systemNodes } from "../../protocol/names.ts";
+import { SessionFollower } from "../../store/session/follow.ts";
+import { needsProcess } from "../../store/session/phase.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { SessionTree } from "../../store/session/tree.ts";
 
-export interface Wait {
+export interface WaitOptions {
   bus: Bus;
-  family: SessionTree;
-  /** Where the session's log ended when it said that it was waiting. */
+  tree: SessionTree;
+  /** Where the session's transcript ended when its harness answered that the turn was waiting. */
   position: number;
   /** The unique id that the session had then. */
   stream: string;
   signal: AbortSignal | undefined;
+  /** Called once, if the session waits for something other than a sub-agent. */
   onWait(state: SessionState): Promise<void>;
 }
 
-/**
- * Waits for a turn that has no process, until it is worth asking again. It rejects if the session
- * and its sub-agents can go no further without a person.
- */
-export async function awaitProgress({
-  bus,
-  family,
-  position,
-  stream,
-  signal,
-  onWait,
-}: Wait): Promise<void> {
-  const hints = new ChangeSignal();
+/** Resolves when the session has moved. Rejects if it and its sub-agents need a person to go on. */
+export async function waitForProgress(options: WaitOptions): Promise<void> {
+  const { bus, tree, position, stream, signal, onWait } = options;
   const supervisor = (): string | undefined => bus.table.node(systemNodes.supervisor)?.incarnation;
-  const first = supervisor();
-  // A new one may not know of this session's timers until the session has had a process.
-  const replaced = (): boolean => (supervisor() ?? first) !== first;
-  const watches = new Map([["", bus.changes.listen(() => replaced() && hints.fire())]]);
+  const firstSupervisor = supervisor();
+  // A new supervisor may not know of this session's timers until the session has had a process.
+  const hasNewSupervisor = (): boolean => (supervisor() ?? firstSupervisor) !== firstSupervisor;
+  const follower = new SessionFollower(bus);
+  const stopListening = bus.changes.listen(() => hasNewSupervisor() && follower.hint());
   try {
-    for (let told = false; ; ) {
-      const seen = hints.count;
-      const states = await family.read();
+    for (let hasWaited = false; ; ) {
+      const states = await tree.read();
       const [root, ...subAgents] = states;
       if (bus.closed) throw bus.closed;
-      if (root.position !== position || root.id !== stream || replaced()) return;
-      const unwatched = states.map((state) => state.stream.name).filter((id) => !watches.has(id));
-      for (const id of unwatched)
-        watches.set(
-          id,
-          watchSession(bus, id, () => hints.fire()),
-        );
-      if (unwatched.length > 0) continue;
-      const moving = subAgents.some(
-        (state) => state.working || state.delegatedTurn?.ended || state.position === 0,
+      if (root.position !== position || root.id !== stream || hasNewSupervisor()) return;
+      // A session may have grown before it was followed, so the tree is read again after any is added.
+      if (states.filter((state) => follower.add(state.stream.name)).length > 0) continue;
+      const willMove = subAgents.some(
+        (state) => needsProcess(state) || state.delegatedTurn?.ended || state.position === 0,
       );
-      const blockage = !moving && states.map(blockedReason).find((each) => each !== undefined);
-      if (blockage) throw blockage;
-      if (!told && subAgents.length === 0) await onWait(root);
-      told = true;
-      await hints.until(() => hints.count > seen, signal);
+      const blocked = !willMove && states.map(blockedReason).find((each) => each !== undefined);
+      if (blocked) throw blocked;
+      if (!hasWaited && subAgents.length === 0) await onWait(root);
+      hasWaited = true;
+      await follower.next(signal);
+      signal?.throwIfAborted();
     }
   } finally {
-    for (const stop of watches.values()) stop();
+    stopListening();
+    follower.close();
   }
 }

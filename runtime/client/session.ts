@@ -11,9 +11,10 @@ import { type SessionState, turnCancelled } from "../../store/session/state.ts";
 import { assertSessionExists, forkSession, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
-import { eventsOf, type SessionEvent } from "../render/session-events.ts";
+import type { SessionEvent } from "../render/entries.ts";
 import { pendingIn, selectPending, type Withheld } from "./approvals.ts";
 import type { Client } from "./client.ts";
+import { eventsOf } from "./session-events.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
 import { TurnRequest } from "./turn-request.ts";
 

@@ -1,10 +1,11 @@
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
-import { watchSession } from "../../protocol/bus/session-watch.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import { type SessionEntry, textOf } from "../../store/session/entries.ts";
+import type { SessionEntry } from "../../store/session/entries.ts";
+import { SessionFollower } from "../../store/session/follow.ts";
 import { readPages } from "../../store/stream/read.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
+import { replyTextReader } from "../render/reply-text.ts";
 
 /** Which entries are wanted: one request's turn, or everything from that turn on. */
 export interface EntryRange {
@@ -29,7 +30,7 @@ interface Following extends EntryRange {
  */
 export class TurnFollower {
   readonly #following: Following;
-  readonly #stop: () => void;
+  readonly #follower: SessionFollower;
   #position: number;
   #inTurn: boolean;
   #listenerFailure: { thrown: unknown } | undefined;
@@ -47,12 +48,13 @@ export class TurnFollower {
     this.#inTurn = following.request === undefined;
     this.#showText =
       onText &&
-      textFrom((piece, reply) => {
+      replyTextReader((piece, reply) => {
         this.#reply = reply;
         onText(piece, reply);
       });
-    // What a listener throws is kept, and `finish` throws it.
-    this.#stop = watchSession(bus, session, () => void this.read().catch(() => {}));
+    this.#follower = new SessionFollower(bus, session);
+    // An error ends only the following. `finish` reads again, and throws what a listener threw.
+    this.#follow().catch(() => {});
   }
 
   /**
@@ -60,7 +62,7 @@ export class TurnFollower {
    * the rest of the last reply is taken from `text`, which is the turn's result.
    */
   async finish(text?: string): Promise<number> {
-    this.#stop();
+    this.#follower.close();
     await this.read();
     if (this.#isBehind && text && text !== this.#reply) {
       const rest = text.startsWith(this.#reply) ? text.slice(this.#reply.length) : `\n${text}`;
@@ -85,6 +87,10 @@ export class TurnFollower {
     });
   }
 
+  async #follow(): Promise<void> {
+    while (await this.#follower.next()) await this.read();
+  }
+
   #show(entry: SessionEntry): void {
     const { request, onwards, onEntry } = this.#following;
     this.#position = entry.seq;
@@ -101,48 +107,4 @@ export class TurnFollower {
     }
     if (entry.type === "turn.end" && !onwards) this.#inTurn = false;
   }
-}
-
-/** Turns a turn's entries into text, without repeating what a restarted reply says again. */
-export function textFrom(
-  onText: (piece: string, reply: string) => void,
-): (entry: SessionEntry) => void {
-  let shown = "";
-  /** Of replies that stream side by side, one is shown as it comes, and the others once whole. */
-  let heard: { call: string; attempt: string; text: string } | undefined;
-  const skipped = new Set<string>();
-  const waiting: string[] = [];
-  let midLine = false;
-  const show = (reply: string, whole: boolean): void => {
-    if (reply === shown || !reply || (!whole && shown.startsWith(reply))) return;
-    const continues = shown !== "" && reply.startsWith(shown);
-    onText(continues ? reply.slice(shown.length) : (midLine ? "\n" : "") + reply, reply);
-    shown = reply;
-    midLine = !reply.endsWith("\n");
-  };
-  return (entry) => {
-    if (
-      entry.type === "model.text" &&
-      (skipped.has(entry.call) || entry.call !== (heard ?? entry).call)
-    ) {
-      skipped.add(entry.call);
-    } else if (entry.type === "model.text") {
-      const before = entry.attempt === heard?.attempt ? heard.text : "";
-      heard = { ...entry, text: before + entry.text };
-      show(heard.text, false);
-    }
-    const whole = entry.type === "model.reply" && !entry.quiet ? textOf(entry.parts) : undefined;
-    if (
-      (entry.type === "model.reply" || entry.type === "model.error") &&
-      entry.call === heard?.call
-    ) {
-      show(whole ?? "", true);
-      [heard, shown] = [undefined, ""];
-    } else if (whole !== undefined) waiting.push(whole);
-    if (entry.type === "reply") waiting.push(entry.text);
-    for (const text of heard ? [] : waiting.splice(0)) {
-      show(text, true);
-      shown = "";
-    }
-  };
 }

@@ -10,7 +10,7 @@ import { turnCancelled } from "../../store/session/state.ts";
 import { SessionTree } from "../../store/session/tree.ts";
 import type { Client } from "./client.ts";
 import { withWhatWasRecorded } from "./interrupted-request.ts";
-import { awaitProgress, type Wait } from "./session-wait.ts";
+import { type WaitOptions, waitForProgress } from "./session-wait.ts";
 
 export class TurnRequest {
   readonly id: string;
@@ -30,7 +30,7 @@ export class TurnRequest {
   }
 
   /** Resolves to the turn's result. `signal` cancels the turn, or takes a prompt out of its queue. */
-  run({ signal, onWait }: Pick<Wait, "signal" | "onWait">): Promise<Json> {
+  run({ signal, onWait }: Pick<WaitOptions, "signal" | "onWait">): Promise<Json> {
     const abort = (): void => this.#abort.abort(toError(turnCancelled));
     if (signal?.aborted) abort();
     signal?.addEventListener("abort", abort);
@@ -47,10 +47,10 @@ export class TurnRequest {
   }
 
   /** Asks again under the same id each time that the turn has come out of a wait. */
-  async #follow(onWait: Wait["onWait"]): Promise<Json> {
+  async #follow(onWait: WaitOptions["onWait"]): Promise<Json> {
     const { bus, caller, transcript } = this.#client;
     const { signal } = this.#abort;
-    const family = new SessionTree(transcript, this.#session);
+    const tree = new SessionTree(transcript, this.#session);
     const onReach = (): void => {
       this.#sent = true;
     };
@@ -59,7 +59,7 @@ export class TurnRequest {
       const result = unwrap(await callSession(caller, this.#session, this.id, args, options));
       if (!isObject(result) || !("waiting" in result)) return result;
       const { waiting: position, stream } = result as Waiting;
-      await awaitProgress({ bus, family, position, stream, signal, onWait });
+      await waitForProgress({ bus, tree, position, stream, signal, onWait });
       args = args.op === "send" ? { ...args, stream, follow: true } : { ...args, stream };
     }
   }

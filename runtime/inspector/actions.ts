@@ -13,7 +13,7 @@ import { Logs } from "../../supervision/status/logs.ts";
 import { Client } from "../client/client.ts";
 import { ClientSession, newSessionId, type WatchedTurn } from "../client/session.ts";
 import type { Settings } from "../config/schema.ts";
-import { wholeTextOf } from "./history/conversation.ts";
+import { fullTextOf } from "../render/entries.ts";
 import type { History } from "./history/history.ts";
 import type { Action } from "./messages.ts";
 
@@ -50,7 +50,7 @@ export class Actions {
       }
       case "read":
         for await (const [entry] of transcript.read(sessionStream(action.session), action.seq - 1))
-          return prune(wholeTextOf(entry as SessionEntry), maxReadChars);
+          return prune(fullTextOf(entry as SessionEntry), maxReadChars);
         throw new LogosError("bad_usage", "That entry is no longer there.");
       case "kill":
         return this.#kill(action);

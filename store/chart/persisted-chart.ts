@@ -71,6 +71,14 @@ export function actorsIn(root: PersistedChart | null): (ActorPath & { actor: Per
   return found;
 }
 
+/** Finds the promise actor that is running under this call id. */
+export function actorOfCall(
+  root: PersistedChart | null,
+  call: string,
+): (ActorPath & { actor: PersistedActor }) | undefined {
+  return actorsIn(root).find(({ actor }) => actor.call === call);
+}
+
 export function nextTimer(root: PersistedChart | null): (ActorPath & { at: number }) | undefined {
   let next: (ActorPath & { at: number }) | undefined;
   for (const [{ timers }, path] of chartsIn(root)) {

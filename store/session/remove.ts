@@ -1,5 +1,6 @@
 // Removes a session and its sub-agents. The removal is recorded first and the transcripts are deleted
 // after, so one that a kill interrupts is finished by the next `rm` or the next start.
+
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { UnknownFormat } from "../stream/format.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
@@ -12,6 +13,7 @@ import {
 } from "../system/removals.ts";
 import { emptySession } from "./load.ts";
 import { findLostSubAgents } from "./lost-work.ts";
+import { hasWorkAhead } from "./phase.ts";
 import type { SessionState } from "./state.ts";
 
 /** A session and its sub-agents, the deepest first. Throws unless they may be removed. */
@@ -32,8 +34,7 @@ export async function listRemovable(
     // Its parent would start it again, or could no longer undo what it did.
     if (!parent && owner && (await transcript.has(sessionStream(owner))))
       refuse(`it is a sub-agent of "${owner}", and is removed with that.`);
-    const busy = state.working || state.wakesAt !== undefined || (state.openTurn && !state.dormant);
-    if (busy && !force) {
+    if (hasWorkAhead(state) && !force) {
       refuse(`it has work or a timer ahead. Run \`logos cancel ${name}\` first, or add --force.`);
     }
     const sessions: RemovedSession[] = [];

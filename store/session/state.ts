@@ -3,7 +3,7 @@ import type { Failure } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outline } from "../chart/outline.ts";
 import { Patcher } from "../chart/patch.ts";
-import { nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
+import type { PersistedRootChart } from "../chart/persisted-chart.ts";
 import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
 import { SessionCalls } from "./calls.ts";
@@ -95,25 +95,8 @@ export class SessionState extends StreamState {
     return this.lastTurn?.ended ? undefined : this.lastTurn;
   }
 
-  get undoing(): boolean {
+  get #isUndoing(): boolean {
     return this.undo !== undefined && !this.undo.end;
-  }
-
-  /** It has something to do now, and so needs a process. */
-  get working(): boolean {
-    if (this.undoing || this.calls.abandonedSubAgents.size > 0) return true;
-    if (this.held || this.dormant) return false;
-    return this.openTurn ? this.calls.needProcess : this.queue.size > 0;
-  }
-
-  /** It has nothing to do itself until someone decides. */
-  get awaitsApproval(): boolean {
-    return this.calls.pendingApproval.length > 0 && !this.calls.needProcess;
-  }
-
-  /** When its next timer is due, if that is to wake it. */
-  get wakesAt(): number | undefined {
-    return this.held || this.dormant ? undefined : nextTimer(this.chart)?.at;
   }
 
   /** For a sub-agent: the turn that its parent asked for, once it has begun. */
@@ -205,12 +188,12 @@ export class SessionState extends StreamState {
         break;
       }
       case "undo.begin":
-        this.assert("I1", !this.openTurn && !this.undoing, "it is inside a turn or an undo");
+        this.assert("I1", !this.openTurn && !this.#isUndoing, "it is inside a turn or an undo");
         this.undo = { ...entry };
         this.undos.set(entry.request, this.undo);
         break;
       case "undo.end":
-        this.assert("I1", this.undo && this.undoing, "no undo has begun");
+        this.assert("I1", this.undo && this.#isUndoing, "no undo has begun");
         this.undo.end = entry;
         if (entry.notice) this.calls.projection.add({ role: "notice", text: entry.notice });
         break;
@@ -284,7 +267,7 @@ export class SessionState extends StreamState {
   }
 
   #begin(request: string): Turn {
-    this.assert("I1", !this.openTurn && !this.undoing, "a turn began inside a turn or an undo");
+    this.assert("I1", !this.openTurn && !this.#isUndoing, "a turn began inside a turn or an undo");
     this.lastTurn = newTurn(request);
     this.turns.set(request, this.lastTurn);
     this.turnCount += 1;

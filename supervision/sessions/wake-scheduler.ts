@@ -9,6 +9,7 @@ import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { sessionAt } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { loadSession } from "../../store/session/load.ts";
+import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { SessionAdmission } from "./admission.ts";
@@ -179,8 +180,8 @@ export class WakeScheduler {
     if (parent?.session && answered && !isStartupScan)
       await this.#review(parent.session, { resumes: false });
     const failed = notBefore !== undefined;
-    if (state.working && (resumes || failed || (parent?.session && !answered))) return 0;
-    if (state.held || state.dormant) return undefined;
+    if (needsProcess(state) && (resumes || failed || (parent?.session && !answered))) return 0;
+    if (isInPhase(state, "held", "dormant")) return undefined;
     for (const { call, session: name } of state.calls.subAgents) {
       // A fork does not wait for its original's sub-agent.
       if (state.isCallOfOriginal(call)) return 0;
@@ -190,6 +191,6 @@ export class WakeScheduler {
       if (child.parent?.call !== call || child.turns.get(call)?.ended) return 0;
       if (!this.#wakes.has(name)) await this.#review(name, { resumes: true });
     }
-    return state.wakesAt;
+    return wakeTimeOf(state);
   }
 }

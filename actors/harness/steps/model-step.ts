@@ -45,7 +45,7 @@ import {
 import { StreamRecorder } from "./stream-recorder.ts";
 
 interface ModelStepDeps {
-  log: SessionWriter;
+  writer: SessionWriter;
   caller: Caller;
   system: string;
   limits: Limits;
@@ -72,8 +72,8 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   open({ logic, input }: StepRequest, batch: Batch): Request {
-    const { log, limits, windows, schemas } = this.#deps;
-    const { parent, calls } = log.state;
+    const { writer, limits, windows, schemas } = this.#deps;
+    const { parent, calls } = writer.state;
     const form = schemas.get(logic);
     const schema = form && forModels(form.schema);
     const {
@@ -115,11 +115,11 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   async run(request: Request, { logic, signal }: StepAttempt): Promise<StepResult> {
-    const { log, schemas } = this.#deps;
+    const { writer, schemas } = this.#deps;
     const { call, summarise, aside } = request;
-    const asking = log.state.calls.modelCalls.get(call) as OpenModelCall;
+    const asking = writer.state.calls.modelCalls.get(call) as OpenModelCall;
     const quiet = !!(summarise ?? aside ?? asking.context.schema) || undefined;
-    const recorder = new StreamRecorder(log, call);
+    const recorder = new StreamRecorder(writer, call);
     const outcome = await this.#ask(request, signal, (progress) => {
       if (!quiet || "retry" in progress) recorder.record(progress);
     });
@@ -143,7 +143,7 @@ export class ModelStep implements StepRunner<Request> {
     // If nothing can be done about an overflow, the reply is still better than none.
     if (
       setback &&
-      (summarise || remedyFor(setback, request, asking, log.state.calls).type !== "none")
+      (summarise || remedyFor(setback, request, asking, writer.state.calls).type !== "none")
     )
       return this.#afterSetback(ended, setback, reply.usage);
 
@@ -178,17 +178,17 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   #prepare(context: ModelContext, batch: Batch): void {
-    const { log, limits, closeDanglingToolCalls } = this.#deps;
-    assertWithinBudget(log.state, limits);
+    const { writer, limits, closeDanglingToolCalls } = this.#deps;
+    assertWithinBudget(writer.state, limits);
     closeDanglingToolCalls(batch);
-    const { projection } = log.state.calls;
+    const { projection } = writer.state.calls;
     const same = JSON.stringify(context) === JSON.stringify(projection.context);
     if (!same) batch.add({ type: "context", ...context });
   }
 
   /** Asks for a summary if the question does not yet fit, and otherwise asks the question. */
   #requestWithin(room: number, question: ModelCallOptions, batch: Batch): Request {
-    const { projection } = this.#deps.log.state.calls;
+    const { projection } = this.#deps.writer.state.calls;
     const full = !question.aside && sizeOf(projection, question.prompt) > room * fullShare;
     const summarise = full ? planSummary(projection, room) : undefined;
     const chars = full && !summarise && planShortening(projection, room);
@@ -204,7 +204,7 @@ export class ModelStep implements StepRunner<Request> {
     batch: Batch,
   ): Request {
     const question = { model, prompt, aside, confined, summarise, reduced, shorten };
-    const { projection } = this.#deps.log.state.calls;
+    const { projection } = this.#deps.writer.state.calls;
     return batch.add({
       type: "model.request",
       call: batch.nextCallId(),
@@ -219,7 +219,7 @@ export class ModelStep implements StepRunner<Request> {
     summarise: SummaryRange,
     text: string,
   ): StepResult {
-    const { calls } = this.#deps.log.state;
+    const { calls } = this.#deps.writer.state;
     const next = (batch: Batch): Request => {
       // A parallel step may have made room meanwhile.
       if (calls.projection.compactions === asking.compactions)
@@ -242,7 +242,7 @@ export class ModelStep implements StepRunner<Request> {
   ): StepResult {
     const { call, summarise, reduced } = request;
     const { error, kind } = setback;
-    const remedy = remedyFor(setback, request, asking, this.#deps.log.state.calls);
+    const remedy = remedyFor(setback, request, asking, this.#deps.writer.state.calls);
     const isRefusal = kind === "refused" || kind === "badSummary";
     const failed = {
       type: "model.error",
@@ -276,14 +276,14 @@ export class ModelStep implements StepRunner<Request> {
     signal: AbortSignal,
     onProgress: (progress: ModelProgress) => void,
   ): Promise<Outcome> {
-    const { log, caller } = this.#deps;
+    const { writer, caller } = this.#deps;
     const name = systemCalls.model;
     const route = caller.catalog.route(name);
     if (!route) return { error: toFailure(caller.catalog.missingModelError()) };
     const args: ModelArgs = {
-      session: log.state.stream.name,
+      session: writer.state.stream.name,
       position: seq,
-      recent: log.takeRecent(seq),
+      recent: writer.takeRecent(seq),
     };
     return caller.call(
       { id, name, args, timeoutMs: modelTimeoutMs },

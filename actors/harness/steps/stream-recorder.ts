@@ -6,17 +6,17 @@ const textBatchMs = 50;
 
 /** Records a reply's text as it streams, in batches, with no gap and no repeat. */
 export class StreamRecorder {
-  readonly #log: SessionWriter;
+  readonly #writer: SessionWriter;
   readonly #call: string;
   #heard: { attempt: string; chars: number };
   #waiting: SessionBody[] = [];
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(log: SessionWriter, call: string) {
-    this.#log = log;
+  constructor(writer: SessionWriter, call: string) {
+    this.#writer = writer;
     this.#call = call;
     this.#heard = {
-      ...(log.state.calls.modelCalls.get(call)?.streamed ?? { attempt: "", chars: 0 }),
+      ...(writer.state.calls.modelCalls.get(call)?.streamed ?? { attempt: "", chars: 0 }),
     };
   }
 
@@ -48,8 +48,9 @@ export class StreamRecorder {
 
   #flush(): void {
     const entries = this.take();
-    this.#log.post((batch) => {
-      if (this.#log.state.calls.open.has(this.#call)) for (const entry of entries) batch.add(entry);
+    this.#writer.post((batch) => {
+      if (this.#writer.state.calls.open.has(this.#call))
+        for (const entry of entries) batch.add(entry);
     });
   }
 }

@@ -1,7 +1,5 @@
 import { createHash } from "node:crypto";
-import { ChangeSignal } from "../../../protocol/async/change-signal.ts";
 import type { Bus } from "../../../protocol/bus/bus.ts";
-import { watchSession } from "../../../protocol/bus/session-watch.ts";
 import { mintCallId, uniqueId } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
@@ -15,7 +13,9 @@ import {
   systemNodes,
 } from "../../../protocol/names.ts";
 import { type AgentCall, noUsage } from "../../../store/session/entries.ts";
+import { SessionFollower } from "../../../store/session/follow.ts";
 import { emptySession, loadSession } from "../../../store/session/load.ts";
+import { needsProcess } from "../../../store/session/phase.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { createSubAgent } from "../../../store/session/tree.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
@@ -32,7 +32,7 @@ import {
 } from "./step-runner.ts";
 
 interface SubAgentStepDeps {
-  log: SessionWriter;
+  writer: SessionWriter;
   bus: Bus;
   caller: Caller;
   transcript: Transcript;
@@ -58,8 +58,8 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   }
 
   open({ input }: StepRequest, batch: Batch): Entry<AgentCall> {
-    const { log, limits, agents } = this.#deps;
-    const { parent, stream, calls } = log.state;
+    const { writer, limits, agents } = this.#deps;
+    const { parent, stream, calls } = writer.state;
     const { agent, ...asked } = checkInput<AgentInput>("agent", input, {
       prompt: "text",
       "agent?": "string",
@@ -78,7 +78,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
       const limit = `${maxDepth} deep, and ${maxRunning} at once for one session`;
       throw new LogosError("agent_failed", `Sub-agents are limited to ${limit}.`);
     }
-    assertTokensLeft(log.state, limits);
+    assertTokensLeft(writer.state, limits);
     const call = batch.nextCallId();
     const mark = createHash("sha256").update(call).digest("hex").slice(0, subAgentDigits);
     return batch.add({
@@ -91,36 +91,33 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   }
 
   async run(entry: Entry<AgentCall>, { signal }: StepAttempt): Promise<StepResult> {
-    const { log, bus, caller, transcript, limits } = this.#deps;
+    const { writer, bus, caller, transcript, limits } = this.#deps;
     const { call, session } = entry;
-    if (log.state.isCallOfOriginal(call))
+    if (writer.state.isCallOfOriginal(call))
       return settlementOf(entry, await loadSession(transcript, session));
     const created = createSubAgent(transcript, entry, {
-      session: log.state.stream.name,
-      depth: (log.state.parent?.depth ?? 0) + 1,
-      tokens: budgetOf(log.state, limits)?.left,
+      session: writer.state.stream.name,
+      depth: (writer.state.parent?.depth ?? 0) + 1,
+      tokens: budgetOf(writer.state, limits)?.left,
     });
     this.#creating.add(created);
     await created.finally(() => this.#creating.delete(created));
 
     const child = emptySession(session);
-    const hints = new ChangeSignal();
-    const stopWatching = watchSession(bus, session, () => hints.fire());
+    const follower = new SessionFollower(bus, session);
     try {
-      for (let first = true; !signal.aborted; first = false) {
-        const seen = hints.count;
+      for (let isFirst = true; isFirst || (await follower.next(signal)); isFirst = false) {
         await child.replay(transcript);
         if (child.parent?.call !== call) return idTaken(entry);
         if (child.turns.get(call)?.ended) break;
-        // If this is lost, the supervisor finds the sub-agent when this process leaves.
-        if (first && child.working) {
+        // If this request is lost, the supervisor finds the sub-agent when this process exits.
+        if (isFirst && needsProcess(child) && !signal.aborted) {
           const wake = { session, resumes: true };
           caller.ask(systemNodes.supervisor, systemCalls.wake, wake, { signal }).catch(() => {});
         }
-        await hints.until(() => hints.count > seen, signal).catch(() => {});
       }
     } finally {
-      stopWatching();
+      follower.close();
     }
     return settlementOf(entry, child);
   }
@@ -128,27 +125,27 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   abandon({ call, session }: Entry<AgentCall>, batch: Batch): void {
     const message = `Sub-agent "${session}" was cancelled. Its log shows what it had done by then.`;
     const error = { code: "cancelled", message } as const;
-    const abandoned = !this.#deps.log.state.isCallOfForkedSession(call) || undefined;
+    const abandoned = !this.#deps.writer.state.isCallOfForkedSession(call) || undefined;
     batch.add({ type: "agent.result", call, error, abandoned });
   }
 
   /** Cancels each sub-agent that was given up on, whichever process gave it up. */
   stopAbandoned(): void {
-    const { log } = this.#deps;
-    for (const [call, session] of log.state.calls.abandonedSubAgents) {
+    const { writer } = this.#deps;
+    for (const [call, session] of writer.state.calls.abandonedSubAgents) {
       if (this.#stopping.has(call)) continue;
       this.#stopping.add(call);
-      this.#stop(call, session).catch((error) => log.break(error));
+      this.#stop(call, session).catch((error) => writer.break(error));
     }
   }
 
   async #stop(call: string, session: string): Promise<void> {
-    const { log, caller, transcript } = this.#deps;
+    const { writer, caller, transcript } = this.#deps;
     await Promise.allSettled(this.#creating);
     const child = await loadSession(transcript, session);
     // An imported copy names its original's sub-agents, which are not its to stop.
-    const isOwn = child.parent?.call === call && child.parent.session === log.state.stream.name;
-    if (isOwn && !(child.turns.get(call)?.ended && !child.working)) {
+    const isOwn = child.parent?.call === call && child.parent.session === writer.state.stream.name;
+    if (isOwn && !(child.turns.get(call)?.ended && !needsProcess(child))) {
       const args = { op: "cancel", request: call } as const;
       const outcome = await callSession(caller, session, mintCallId(uniqueId(), 1), args);
       if ("error" in outcome) {
@@ -160,7 +157,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
       await child.replay(transcript);
     }
     const usage = isOwn ? child.usage : noUsage();
-    await log.commit((batch) => batch.add({ type: "agent.stopped", call, usage }));
+    await writer.commit((batch) => batch.add({ type: "agent.stopped", call, usage }));
     this.#stopping.delete(call);
   }
 }

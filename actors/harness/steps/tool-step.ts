@@ -20,7 +20,7 @@ import {
 } from "./step-runner.ts";
 
 interface ToolStepDeps {
-  log: SessionWriter;
+  writer: SessionWriter;
   caller: Caller;
   transcript: Transcript;
   callTimeoutMs: number;
@@ -40,10 +40,10 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
 
   constructor(deps: ToolStepDeps) {
     this.#deps = deps;
-    const { log } = deps;
-    log.changes.listen(() => {
+    const { writer } = deps;
+    writer.changes.listen(() => {
       for (const call of this.#reached)
-        if (!log.state.calls.open.has(call)) this.#reached.delete(call);
+        if (!writer.state.calls.open.has(call)) this.#reached.delete(call);
     });
   }
 
@@ -59,7 +59,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       "asked?": "string",
     });
     const wanted =
-      asked === undefined ? undefined : this.#deps.log.state.calls.projection.asked(asked);
+      asked === undefined ? undefined : this.#deps.writer.state.calls.projection.asked(asked);
     const call = batch.nextCallId();
     const entry = batch.add({
       type: "tool.call",
@@ -84,24 +84,24 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   abandon(entry: Entry<ToolCall>, batch: Batch): void {
-    const { log, caller } = this.#deps;
+    const { writer, caller } = this.#deps;
     const { call, name } = entry;
     const isOut =
       "route" in entry && (this.#reached.has(call) || this.#mayHaveBeenSentBefore(entry));
-    const route = isOut && (log.state.calls.destinations.get(call) ?? entry).route;
+    const route = isOut && (writer.state.calls.destinations.get(call) ?? entry).route;
     const message = `The call to ${name} was cancelled.`;
     const harmless = !route || route.effect === "read";
     const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
     batch.add({ type: "tool.result", call, error });
     // It may be running for a harness that has died.
-    if (route && !log.state.isCallOfOriginal(call))
+    if (route && !writer.state.isCallOfOriginal(call))
       batch.afterCommit(() => caller.cancel(route, call));
   }
 
   /** Providers refuse a conversation in which a call has no result. */
   closeDanglingToolCalls(batch: Batch): void {
     const refusal: Failure = { code: "cancelled", message: "The agent did not make this call." };
-    for (const [asked, { part }] of this.#deps.log.state.calls.projection.danglingCalls()) {
+    for (const [asked, { part }] of this.#deps.writer.state.calls.projection.danglingCalls()) {
       const call = batch.nextCallId();
       batch.add({ type: "tool.call", call, name: part.name, args: part.args, asked, refusal });
       batch.add({ type: "tool.result", call, error: refusal });
@@ -119,18 +119,18 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
 
   /** A call can first be sent by the process that recorded it, or else that recorded its approval. */
   #mayHaveBeenSentBefore({ call, route, epoch }: Entry<Routed>): boolean {
-    const { log } = this.#deps;
-    if (!route.approval) return epoch !== log.epoch;
-    const decision = log.state.calls.approvals.get(call);
-    return !!decision?.approved && decision.epoch !== log.epoch;
+    const { writer } = this.#deps;
+    if (!route.approval) return epoch !== writer.epoch;
+    const decision = writer.state.calls.approvals.get(call);
+    return !!decision?.approved && decision.epoch !== writer.epoch;
   }
 
   async #sendIfAllowed(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
-    const { log } = this.#deps;
-    const { approvals } = log.state.calls;
+    const { writer } = this.#deps;
+    const { approvals } = writer.state.calls;
     if (!entry.route.approval) return this.#send(entry, signal);
     // A cancel takes the call out of the map, and so ends the wait as well.
-    await log.until(() => approvals.get(entry.call) !== null);
+    await writer.until(() => approvals.get(entry.call) !== null);
     const { approved, reason } = approvals.get(entry.call) ?? {};
     if (approved) return this.#send(entry, signal);
     const why = reason ? ` Their reason: ${reason}` : "";
@@ -139,15 +139,15 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   async #send(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
-    const { log, caller, transcript, callTimeoutMs, reach, linger } = this.#deps;
+    const { writer, caller, transcript, callTimeoutMs, reach, linger } = this.#deps;
     const { call, name, args, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
-    const isImported = originOf(call).caller !== log.state.id;
+    const isImported = originOf(call).caller !== writer.state.id;
     if (isImported && route.stream && (await wasReleased(transcript, route.node, call))) {
       const why = `This call to ${name} was already made, and its result is no longer kept.`;
       return { error: outcomeUnknown(why) };
     }
-    const session = log.state.stream.name;
+    const session = writer.state.stream.name;
     const { timeoutMs = callTimeoutMs, approval: approved } = route;
     const outcome = await caller.call(
       { id: call, name, args, session, timeoutMs, approved },
@@ -158,10 +158,10 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         onReach: (reached) => this.#noteReach(entry, reached),
         onProgress: (data) => this.#deps.onProgress(call, data),
         pin: {
-          sent: log.state.calls.destinations.get(call),
+          sent: writer.state.calls.destinations.get(call),
           record: (destination) =>
-            log.commit((batch) => {
-              if (log.state.calls.open.has(call))
+            writer.commit((batch) => {
+              if (writer.state.calls.open.has(call))
                 batch.add({ type: "tool.sent", call, ...destination });
             }),
         },
@@ -174,20 +174,20 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
 
   #noteReach({ call, name }: Routed, reached: boolean): void {
     // `abandon` has said that it never went out, though that commit has yet to abort its signal.
-    if (reached && !this.#deps.log.state.calls.open.has(call))
+    if (reached && !this.#deps.writer.state.calls.open.has(call))
       throw new LogosError("cancelled", `The call to ${name} was cancelled.`);
     if (reached) this.#reached.add(call);
     else this.#reached.delete(call);
   }
 
   #note(call: string, late: Outcome): void {
-    const { log } = this.#deps;
+    const { writer } = this.#deps;
     const saysNothingNew =
       isTransient(late) ||
       ("error" in late && /^(timeout|cancelled|outcome_unknown)$/.test(late.error.code));
     if (saysNothingNew) return;
-    log.post((batch) => {
-      if (!log.state.calls.open.has(call)) batch.add({ type: "note", call, ...late });
+    writer.post((batch) => {
+      if (!writer.state.calls.open.has(call)) batch.add({ type: "note", call, ...late });
     });
   }
 }

@@ -17,7 +17,7 @@ import { type UndoPlan, UndoPlanner, type UndoStep } from "./plan.ts";
 import { describeItem, noticeOf, planChanged, planDigestOf } from "./report.ts";
 
 interface UndoExecutorDeps {
-  log: SessionWriter;
+  writer: SessionWriter;
   caller: Caller;
   transcript: Transcript;
   callTimeoutMs: number;
@@ -35,7 +35,7 @@ export class UndoExecutor {
 
   constructor(deps: UndoExecutorDeps, to: number) {
     this.#deps = deps;
-    this.#planner = new UndoPlanner(deps.transcript, deps.log.state.stream.name, to);
+    this.#planner = new UndoPlanner(deps.transcript, deps.writer.state.stream.name, to);
   }
 
   /** What the undo would do. Every plugin is asked before anything is touched. */
@@ -132,7 +132,7 @@ export class UndoExecutor {
       return undefined;
     } catch (thrown) {
       // These say nothing about the step, so the undo is left to be resumed.
-      if (this.#deps.log.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
+      if (this.#deps.writer.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
       const { code, message } = toFailure(thrown);
       report.left.push({ ...step.item, reason: message });
       const sofar = `${report.undone.length} of its calls undone. Once that is put right, run it again.`;
@@ -154,8 +154,8 @@ export class UndoExecutor {
 
   /** The plugin may wait for as long as `waitMs`, and then has the time of one call for its work. */
   async #ask(node: string, name: string, args: AbortArgs | UndoArgs): Promise<Json> {
-    const { log, caller, callTimeoutMs } = this.#deps;
-    if (log.broken) throw log.broken;
+    const { writer, caller, callTimeoutMs } = this.#deps;
+    if (writer.broken) throw writer.broken;
     const timeoutMs = Math.min(args.waitMs + callTimeoutMs, maxTimeoutMs);
     return caller.ask(node, name, args, { timeoutMs }).catch((error) => {
       if (!hasCode(error, "timeout")) throw error;

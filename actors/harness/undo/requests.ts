@@ -3,6 +3,7 @@ import { LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { nextTimer } from "../../../store/chart/persisted-chart.ts";
 import type { UndoEnd } from "../../../store/session/entries.ts";
+import { isInPhase } from "../../../store/session/phase.ts";
 import type { UndoRequest } from "../requests.ts";
 import type { Batch, SessionWriter } from "../session-writer.ts";
 import type { UndoExecutor } from "./executor.ts";
@@ -10,7 +11,7 @@ import { planChanged, planDigestOf, refusalOf } from "./report.ts";
 
 /** Begins and ends a session's undos, one at a time, and each request once. */
 export class UndoRequests {
-  readonly #log: SessionWriter;
+  readonly #writer: SessionWriter;
   readonly #undoerOf: (to: number) => UndoExecutor;
   readonly #halt: (batch: Batch) => void;
   /** The undoer that checked the undo which has just begun. It has read the streams already. */
@@ -18,17 +19,17 @@ export class UndoRequests {
   #finishing: Promise<void> | undefined;
 
   constructor(
-    log: SessionWriter,
+    writer: SessionWriter,
     undoerOf: (to: number) => UndoExecutor,
     halt: (batch: Batch) => void,
   ) {
-    this.#log = log;
+    this.#writer = writer;
     this.#undoerOf = undoerOf;
     this.#halt = halt;
   }
 
   async answer(request: string, { to, dryRun, plan }: UndoRequest): Promise<Outcome> {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     if (!Number.isSafeInteger(to) || to < 0 || to > state.position) {
       throw new LogosError(
         "bad_usage",
@@ -38,7 +39,8 @@ export class UndoRequests {
     if (dryRun) return { result: await this.#undoerOf(to).foresee() };
     for (;;) {
       // Asking again for an undo that was interrupted is asking for it to be finished.
-      const interrupted = state.undoing && state.undo?.to === to ? state.undo : undefined;
+      const interrupted =
+        isInPhase(state, "undoing") && state.undo?.to === to ? state.undo : undefined;
       const same = state.undos.get(request) ?? interrupted;
       await this.finish();
       if (same?.end) return outcomeOf(same.end);
@@ -52,8 +54,8 @@ export class UndoRequests {
       const isQuiet =
         wasQuiet && state.turnCount === turnCount && state.calls.abandonedSubAgents.size === 0;
       if (foreseen.undone.length === 0 && isQuiet) return { result: foreseen };
-      await this.#log.commit((batch) => {
-        if (state.undoing) return;
+      await this.#writer.commit((batch) => {
+        if (isInPhase(state, "undoing")) return;
         this.#halt(batch);
         batch.add({ type: "undo.begin", request, to, plan });
         this.#checkedBy = undoer;
@@ -70,24 +72,24 @@ export class UndoRequests {
   }
 
   async #carryOut(): Promise<void> {
-    const { state } = this.#log;
+    const { state } = this.#writer;
     // The fold may be ahead of a commit that is under way.
-    await this.#log.until(() => true);
-    if (!state.undo || !state.undoing) return;
+    await this.#writer.until(() => true);
+    if (!state.undo || !isInPhase(state, "undoing")) return;
     const { to, seq, plan } = state.undo;
     try {
-      await this.#log.until(() => state.calls.abandonedSubAgents.size === 0);
+      await this.#writer.until(() => state.calls.abandonedSubAgents.size === 0);
       const undoer = this.#checkedBy ?? this.#undoerOf(to);
       this.#checkedBy = undefined;
       const end = await undoer.carryOut(mintCallId(state.id, seq), plan);
-      await this.#log.commit((batch) => void batch.add(end));
+      await this.#writer.commit((batch) => void batch.add(end));
     } catch (cause) {
       const { code, message } = toFailure(cause);
       const sofar =
         "An undo of this session has begun, and the next undo, resume or prompt ends it.";
       const error = new LogosError(code, `${message} ${sofar}`, { cause });
       // The process leaves, as it does when a turn stops. It would otherwise count as busy for ever.
-      this.#log.break(error);
+      this.#writer.break(error);
       throw error;
     }
   }

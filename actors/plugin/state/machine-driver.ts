@@ -1,28 +1,32 @@
-import { WallClockTimer } from "../../../protocol/async/wall-clock-timer.ts";
+// Moves a plugin's machine between tool calls, when a timer fires or a promise actor ends. The plugin
+// has one chart for each scope, and each chart that is waiting for something has a `ChartDriver`.
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { hasCode, messageOf } from "../../../protocol/errors.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
 import { diff } from "../../../store/chart/patch.ts";
-import { actorsIn, nextTimer } from "../../../store/chart/persisted-chart.ts";
+import {
+  actorOfCall,
+  actorsIn,
+  nextTimer,
+  type PersistedRootChart,
+} from "../../../store/chart/persisted-chart.ts";
 import { stateKey } from "../../../store/plugin/keys.ts";
-import { type CompiledChart, logicAt } from "../../chart/compile.ts";
+import type { CompiledChart } from "../../chart/compile.ts";
+import { ChartDriver, overdueTimer } from "../../chart/driver.ts";
 import { runActions, runPromise } from "../../chart/effects.ts";
 import { Macrostep } from "../../chart/macrostep.ts";
 import { changeOf, type PluginRuntime, stateOf } from "../context.ts";
 import { chartIn, storedAfter } from "./state.ts";
 
-/** What this process is doing for the chart of one scope. */
-type Attendance = { alarm: WallClockTimer; running: Map<string, AbortController> };
+/** Marks a timer or an actor as finished and queues its event. Returns false if it no longer applies. */
+type Trigger = (macrostep: Macrostep) => boolean;
 
-/** Marks a timer or an actor as over, and gives the function that tells the chart. */
-type Cause = (macrostep: Macrostep) => (() => void) | undefined;
+const storageRetryMs = 1000;
 
-const fullDiskMs = 1000;
-
-/** Rings the timers and runs the promise actors that a plugin's machine has recorded. */
 export class MachineDriver {
   readonly #runtime: PluginRuntime;
   readonly #compiled: CompiledChart;
-  readonly #attending = new Map<string, Attendance>();
+  readonly #drivers = new Map<string, ChartDriver>();
   #stopped = false;
 
   constructor(runtime: PluginRuntime, compiled: CompiledChart) {
@@ -30,69 +34,67 @@ export class MachineDriver {
     this.#compiled = compiled;
   }
 
+  /** Whether any chart has a timer or a running actor. */
   get busy(): boolean {
-    return this.#attending.size > 0;
+    return this.#drivers.size > 0;
   }
 
   start(): void {
     const { journal, plugin } = this.#runtime;
-    journal.onChange = (scope) => this.#attend(scope);
-    for (const scope of journal.state.states.keys()) this.#attend(scope);
-    // A chart for each session begins with that session's first change.
-    if (!plugin.perSession) void this.#step("", () => () => {});
+    journal.scopeChanges.listen((scope) => this.#drive(scope));
+    for (const scope of journal.state.states.keys()) this.#drive(scope);
+    // A shared chart enters its initial state now. A session's chart does so at its first change.
+    if (!plugin.perSession) void this.#step("", () => true);
   }
 
-  /** What is running is left, for the next process to run again. */
+  /** Aborts the running actors and records nothing, so the next process runs them again. */
   stop(): void {
     this.#stopped = true;
-    for (const scope of this.#attending.keys()) this.#attend(scope);
+    for (const scope of this.#drivers.keys()) this.#drive(scope);
   }
 
-  #attend(scope: string): void {
-    const chart = this.#stopped ? null : chartIn(stateOf(this.#runtime, scope));
-    const { alarm, running } = this.#attending.get(scope) ?? {
-      alarm: new WallClockTimer(() => void this.#step(scope, ringDue)),
-      running: new Map<string, AbortController>(),
-    };
-    const due = nextTimer(chart)?.at;
-    alarm.set(due);
-    const actors = actorsIn(chart).filter(({ actor }) => actor.call);
-    for (const [call, controller] of running) {
-      if (actors.some(({ actor }) => actor.call === call)) continue;
-      running.delete(call);
-      controller.abort();
-    }
-    for (const { actor, ...place } of actors) {
-      const { call = "", input } = actor;
-      const logic = logicAt(this.#compiled.machine, chart, place);
-      if (running.has(call) || !logic) continue;
-      const controller = new AbortController();
-      running.set(call, controller);
-      void runPromise(logic, { call, name: place.id, input }, controller.signal).then((outcome) =>
-        this.#step(scope, (macrostep) => {
-          const now = actorsIn(macrostep.chart).find((each) => each.actor.call === call);
-          return now && !controller.signal.aborted
-            ? macrostep.completeActor(now, outcome)
-            : undefined;
-        }),
+  #chartOf(scope: string): PersistedRootChart | null {
+    return this.#stopped ? null : chartIn(stateOf(this.#runtime, scope));
+  }
+
+  /** Makes the timer and the running actors of one scope match its committed chart. */
+  #drive(scope: string): void {
+    const chart = this.#chartOf(scope);
+    const driver =
+      this.#drivers.get(scope) ??
+      new ChartDriver({
+        machine: this.#compiled.machine,
+        chart: () => this.#chartOf(scope),
+        onTimer: () => void this.#step(scope, fireTimer),
+      });
+    const dueAt = nextTimer(chart)?.at;
+    driver.setTimer(dueAt);
+    driver.stopAbandoned();
+    for (const { id: name, actor } of actorsIn(chart)) {
+      const { call, input } = actor;
+      if (!call) continue;
+      void driver.start(
+        call,
+        ({ logic, signal }) => runPromise(logic, { call, name, input }, signal),
+        (outcome) => this.#step(scope, (macrostep) => completeCall(macrostep, call, outcome)),
       );
     }
-    if (due === undefined && running.size === 0) this.#attending.delete(scope);
-    else this.#attending.set(scope, { alarm, running });
+    if (dueAt === undefined && !driver.hasCalls) this.#drivers.delete(scope);
+    else this.#drivers.set(scope, driver);
   }
 
-  /** There is no caller to tell of a failure, so the chart stays where it was, and the log says why. */
-  async #step(scope: string, cause: Cause): Promise<void> {
+  /** Commits one macrostep. No caller waits for it, so a failure is only logged. */
+  async #step(scope: string, trigger: Trigger): Promise<void> {
     const { locks, journal } = this.#runtime;
     const step = async (): Promise<void> => {
       if (this.#stopped) return;
       const before = stateOf(this.#runtime, scope);
       const macrostep = new Macrostep(this.#compiled, chartIn(before));
-      const tell = cause(macrostep);
-      if (!tell) return this.#attend(scope);
+      if (!trigger(macrostep)) return this.#drive(scope);
+      // If the transition throws, the chart stays in its state, with the trigger marked as finished.
       let after = storedAfter(macrostep);
       try {
-        tell();
+        macrostep.deliverQueued();
         after = storedAfter(macrostep);
       } catch (error) {
         console.error(messageOf(error));
@@ -105,14 +107,21 @@ export class MachineDriver {
     };
     await locks.run([stateKey(scope)], uniqueId(), step).catch((error) => {
       console.error(`Its machine could not take a step: ${messageOf(error)}`);
-      // Nothing else would ring that timer, or hand over that result.
+      // The step is retried, because nothing else would fire that timer or deliver that result.
       if (hasCode(error, "storage_failed"))
-        setTimeout(() => void this.#step(scope, cause), fullDiskMs).unref();
+        setTimeout(() => void this.#step(scope, trigger), storageRetryMs).unref();
     });
   }
 }
 
-function ringDue(macrostep: Macrostep): (() => void) | undefined {
-  const timer = nextTimer(macrostep.chart);
-  return timer && timer.at <= Date.now() ? macrostep.takeTimer(timer) : undefined;
+function fireTimer(macrostep: Macrostep): boolean {
+  const timer = overdueTimer(macrostep.chart, Date.now());
+  if (timer) macrostep.fireTimer(timer);
+  return timer !== undefined;
+}
+
+function completeCall(macrostep: Macrostep, call: string, outcome: Outcome): boolean {
+  const actor = actorOfCall(macrostep.chart, call);
+  if (actor) macrostep.completeActor(actor, outcome);
+  return actor !== undefined;
 }

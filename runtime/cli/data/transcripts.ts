@@ -8,7 +8,7 @@ import type { LostWork } from "../../../store/session/lost-work.ts";
 import { assertSessionExists } from "../../../store/session/tree.ts";
 import { describeStream, sessionStream } from "../../../store/stream/transcript.ts";
 import { readText } from "../../config/text-file.ts";
-import { entryReader } from "../../render/entry-text.ts";
+import { lineReader } from "../../render/entries.ts";
 import { counted, hangingIndent, oneLine, print, printErr, printJson, utc } from "../output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
 
@@ -21,7 +21,7 @@ export async function log(id: string, options: CommonOptions): Promise<void> {
     if (!hasCode(error, "unknown_session")) throw error;
     throw new LogosError(error.code, `${error.message} A process's output is in \`logos logs\`.`);
   });
-  const read = entryReader();
+  const read = lineReader();
   const entries: SessionEntry[] = [];
   const show = (entry: SessionEntry): void => {
     if (options.json) entries.push(entry);

@@ -1,6 +1,7 @@
 import { describeState, type StateValue } from "../../../store/chart/persisted-chart.ts";
 import type { Usage } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
+import { wakeTimeOf } from "../../../store/session/phase.ts";
 import { removeSession } from "../../../store/session/remove.ts";
 import { forkSession } from "../../../store/session/tree.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
@@ -71,7 +72,7 @@ async function sessionRow(transcript: Transcript, id: string): Promise<SessionRo
       state.firstPrompt ?? (state.client === undefined ? "" : `(MCP client ${state.client})`),
       200,
     ),
-    wakesAt: state.wakesAt,
+    wakesAt: wakeTimeOf(state),
     parent: state.parent?.session || undefined,
     forkedFrom: state.forkedFrom,
   };

@@ -5,7 +5,7 @@ import { hasCode, LogosError } from "../../../protocol/errors.ts";
 import { describeState } from "../../../store/chart/persisted-chart.ts";
 import type { SessionSnapshot } from "../../api/types.ts";
 import type { ClientSession, WatchedTurn } from "../../client/session.ts";
-import { entryReader } from "../../render/entry-text.ts";
+import { lineReader } from "../../render/entries.ts";
 import { oneLine, print, printErr, printJson, write } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
 import { type Ask, askAtTerminal, withApprovals } from "./approvals.ts";
@@ -32,7 +32,7 @@ export async function showTurn(
   const { id } = session;
   const interrupt = new AbortController();
   const abort = (): void => interrupt.abort();
-  const read = entryReader();
+  const read = lineReader();
   let begun = false;
   let textPrinted = false;
   let ownChart = false;

@@ -17,7 +17,7 @@ import { readConfig } from "../../config/file.ts";
 import type { Settings } from "../../config/schema.ts";
 import { copyExample } from "../../examples.ts";
 import type { Inspector } from "../../inspector/inspector.ts";
-import { entryReader } from "../../render/entry-text.ts";
+import { lineReader } from "../../render/entries.ts";
 import { interruption } from "../interruption.ts";
 import { oneLine, print } from "../output.ts";
 import { audit } from "./demo-audit.ts";
@@ -113,7 +113,7 @@ async function runWithKills(client: Client, folder: string, pauseMs: number): Pr
   const running = (await client.processes()).map(({ id, pid }) => `${id} (pid ${pid})`);
   log("up", running.join(", "));
 
-  const read = entryReader();
+  const read = lineReader();
   const ended = new AbortController();
   const turn = new ClientSession(client, session).prompt(prompt, {
     onEntry(entry) {

@@ -1,13 +1,7 @@
 import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
-import {
-  type SessionEntry,
-  textOf,
-  type UndoReport,
-  type Usage,
-} from "../../../store/session/entries.ts";
-import { outcomeText } from "../../../store/session/tool-result-view.ts";
-import { entryReader } from "../../render/entry-text.ts";
+import type { SessionEntry, UndoReport, Usage } from "../../../store/session/entries.ts";
+import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
 import type { CallSpan } from "./plugin-trail.ts";
 import { countUpTo, type Timed } from "./trail.ts";
 
@@ -53,7 +47,7 @@ export class Conversation {
   /** Each item once for each time that it changed. */
   readonly #versions: (Timed & { index: number; item: Item })[] = [];
   readonly #open = new Map<string, Open>();
-  readonly #read = entryReader();
+  readonly #read = lineReader();
   #length = 0;
 
   at(time: number): Item[] {
@@ -110,16 +104,6 @@ export class Conversation {
   }
 }
 
-/** All of the text that an excerpt from this entry was cut from. */
-export function wholeTextOf(entry: SessionEntry): string {
-  if (entry.type === "tool.call") return JSON.stringify(entry.args);
-  if (entry.type === "actor.call") return JSON.stringify(entry.input) ?? "";
-  if (entry.type === "agent.call") return entry.prompt;
-  if (entry.type === "model.reply") return textOf(entry.parts);
-  if (isResult(entry)) return outcomeText(entry);
-  return entryReader()(entry)[0]?.text ?? "";
-}
-
 function isResult(
   entry: SessionEntry,
 ): entry is Extract<SessionEntry, { type: `${string}.result` }> {
@@ -128,7 +112,7 @@ function isResult(
 
 /** Of arguments or a result. */
 function dataExcerpt(entry: SessionEntry): Excerpt {
-  const text = wholeTextOf(entry);
+  const text = fullTextOf(entry);
   return excerpt(text, entry, text.slice(0, dataChars).split("\n", dataLines).join().length);
 }
 
@@ -188,6 +172,6 @@ function revise(open: Open, entry: SessionEntry, time: number): Item | undefined
   }
   if (entry.type === "model.error") return { ...item, error: entry.error.message, ms };
   if (entry.type !== "model.reply") return undefined;
-  const thinking = excerpt(textOf(entry.parts, "reasoning"), entry).text || undefined;
-  return { ...item, body: excerpt(wholeTextOf(entry), entry), thinking, usage: entry.usage, ms };
+  const thinking = excerpt(thinkingOf(entry), entry).text || undefined;
+  return { ...item, body: excerpt(fullTextOf(entry), entry), thinking, usage: entry.usage, ms };
 }

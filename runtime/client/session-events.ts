@@ -1,0 +1,39 @@
+import type { Bus } from "../../protocol/bus/bus.ts";
+import { LogosError } from "../../protocol/errors.ts";
+import type { SessionEntry } from "../../store/session/entries.ts";
+import { SessionFollower } from "../../store/session/follow.ts";
+import { readPages } from "../../store/stream/read.ts";
+import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
+import { eventOf, type SessionEvent } from "../render/entries.ts";
+
+/** Implements `session.events()`. It reads only when asked to, so a slow reader delays nobody. */
+export async function* eventsOf(
+  { bus, transcript, session }: { bus: Bus; transcript: Transcript; session: string },
+  { after = 0, signal }: { after?: number; signal?: AbortSignal },
+): AsyncGenerator<SessionEvent, void> {
+  const stream = sessionStream(session);
+  const end = (await transcript.last(stream))?.seq ?? 0;
+  if (!Number.isSafeInteger(after) || after < 0 || after > end) {
+    throw new LogosError("bad_usage", `"after" must be a position in the log, from 0 to ${end}.`);
+  }
+  if (signal?.aborted) return;
+  const follower = new SessionFollower(bus, session);
+  let position = after;
+  try {
+    do {
+      const from = position;
+      for await (const page of readPages<SessionEntry>(transcript, stream, position)) {
+        for (const entry of page) {
+          if (signal?.aborted) return;
+          position = entry.seq;
+          const event = eventOf(entry);
+          if (event) yield event;
+        }
+      }
+      if (position > 0 && position === from && !(await transcript.has(stream)))
+        throw new LogosError("unknown_session", `Session "${session}" was removed.`);
+    } while (await follower.next(signal));
+  } finally {
+    follower.close();
+  }
+}

@@ -1,0 +1,214 @@
+// Turns a session's entries into what is displayed: the events of `events()`, the lines of `logos log`,
+// and the text that a turn prints and the visualizer shows. A new kind of content is added here alone.
+import type { Failure } from "../../protocol/errors.ts";
+import type { Json, JsonObject } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import {
+  type ChartEvent,
+  describeState,
+  type StateValue,
+} from "../../store/chart/persisted-chart.ts";
+import {
+  type Prompt,
+  type SessionEntry,
+  textOf,
+  type UndoReport,
+} from "../../store/session/entries.ts";
+import { outcomeText } from "../../store/session/tool-result-view.ts";
+
+type ModelReplyEntry = Extract<SessionEntry, { type: "model.reply" }>;
+
+type SessionEventBody =
+  /** `fields` are whatever else a prompt that was sent as an event carried. */
+  | { type: "prompt" | "queued"; text: string; fields?: JsonObject }
+  /** A prompt has left the queue without a turn. `queued` is the `seq` of its `queued` event. */
+  | { type: "dropped"; error: Failure; queued?: number }
+  /** An `event` came from outside or from a timer. An `emitted` one came from the chart. */
+  | { type: "event" | "emitted"; event: ChartEvent }
+  | { type: "state"; value: StateValue }
+  /** A piece of a reply. If `attempt` changes, that reply has begun again. */
+  | { type: "text"; call: string; attempt: string; text: string }
+  /** A whole reply. It has no `call` if the chart said it, and not the model. */
+  | { type: "reply"; call?: string; text: string }
+  | { type: "call"; call: string; tool: string; args: Json }
+  | { type: "agent"; call: string; session: string; prompt: string }
+  | { type: "approval"; call: string }
+  | ({ type: "result"; call: string } & Outcome)
+  | { type: "compaction" }
+  | { type: "undo"; report: UndoReport }
+  | { type: "end"; error?: Failure };
+
+/** `seq` is the event's position in the session's log, and `at` is in milliseconds since 1970. */
+export type SessionEvent = { seq: number; at: number } & SessionEventBody;
+
+/** An event depends on its own entry alone, so a reader can resume from any position. */
+export function eventOf(entry: SessionEntry): SessionEvent | undefined {
+  const body = eventBodyOf(entry);
+  return body && { seq: entry.seq, at: entry.at, ...body };
+}
+
+function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
+  switch (entry.type) {
+    case "prompt":
+    case "prompt.queued": {
+      const { type, text, fields } = entry;
+      return { type: type === "prompt" ? "prompt" : "queued", text, ...(fields && { fields }) };
+    }
+    case "prompt.dropped":
+      return { type: "dropped", error: entry.error, ...(entry.queued && { queued: entry.queued }) };
+    case "event":
+    case "timer":
+    case "emitted":
+      return { type: entry.type === "emitted" ? "emitted" : "event", event: entry.event };
+    case "step":
+      return entry.state === undefined ? undefined : { type: "state", value: entry.state };
+    case "model.text":
+      return { type: "text", call: entry.call, attempt: entry.attempt, text: entry.text };
+    case "model.reply": {
+      const text = spokenTextOf(entry);
+      return text ? { type: "reply", call: entry.call, text } : undefined;
+    }
+    case "reply":
+      return { type: "reply", text: entry.text };
+    case "tool.call":
+      return { type: "call", call: entry.call, tool: entry.name, args: entry.args };
+    case "agent.call":
+      return { type: "agent", call: entry.call, session: entry.session, prompt: entry.prompt };
+    case "approval.request":
+      return { type: "approval", call: entry.call };
+    case "tool.result":
+    case "agent.result": {
+      const outcome = "error" in entry ? { error: entry.error } : { result: entry.result };
+      return { type: "result", call: entry.call, ...outcome };
+    }
+    case "compaction":
+      return { type: "compaction" };
+    case "undo.end":
+      return { type: "undo", report: entry.report };
+    case "turn.end":
+      return { type: "end", ...(entry.error && { error: entry.error }) };
+    default:
+      return undefined;
+  }
+}
+
+/** An entry as a person would read it: who acted, and what they said. */
+export type EntryLine = { label: string; text: string };
+
+/** Returns a reader for one session's entries, in order. Bookkeeping entries give no line. */
+export function lineReader(): (entry: SessionEntry) => EntryLine[] {
+  const toolOf = new Map<string, string>();
+  const answer = (entry: { call: string } & Outcome): string =>
+    `${toolOf.has(entry.call) ? `${toolOf.get(entry.call)}: ` : ""}${outcomeText(entry)}`;
+  const line = (label: string, text: string): EntryLine[] => (text ? [{ label, text }] : []);
+
+  return (entry) => {
+    switch (entry.type) {
+      case "prompt":
+        return line("user", promptText(entry));
+      case "prompt.queued":
+        return line("queued", promptText(entry));
+      case "prompt.dropped":
+        return line("dropped", entry.error.message);
+      case "event":
+      case "timer":
+      case "emitted":
+        return line(
+          entry.type,
+          entry.event.type.startsWith("logos.") ? "" : JSON.stringify(entry.event),
+        );
+      case "step":
+        return line("state", entry.state ? describeState(entry.state) : "");
+      case "reply":
+        return line("reply", entry.text);
+      case "model.request":
+        return line("ask", entry.summarise ? "" : (entry.prompt ?? ""));
+      case "compaction":
+        return line("compact", `${entry.upTo} messages were summed up`);
+      case "shortening":
+        return line("compact", `the newest results were cut to ${entry.chars} characters each`);
+      case "actor.call":
+        toolOf.set(entry.call, entry.name);
+        return line("actor", `${entry.name} ${fullTextOf(entry)}`);
+      case "agent.call":
+        toolOf.set(entry.call, entry.session);
+        return line("agent", `${entry.session}: ${fullTextOf(entry)}`);
+      case "client":
+        return line("client", entry.name);
+      case "parent":
+        return line("parent", entry.session);
+      case "forked":
+        return line("forked", `from ${entry.from}`);
+      case "model.reply":
+        return [
+          ...line("thinking", thinkingOf(entry)),
+          ...line("model", fullTextOf(entry)),
+          ...line("warning", entry.warning ?? ""),
+        ];
+      case "model.retry":
+        return line("retry", `in ${entry.delayMs} ms: ${entry.reason}`);
+      case "tool.call":
+        toolOf.set(entry.call, entry.name);
+        return line("call", `${entry.name} ${fullTextOf(entry)}`);
+      case "approval.request":
+        return line("withheld", `${toolOf.get(entry.call)} needs approval`);
+      case "approval.decision":
+        return line(entry.approved ? "approved" : "denied", toolOf.get(entry.call) ?? "");
+      case "undo.begin":
+        return line("undo", `of the calls after ${entry.to}`);
+      case "undo.end":
+        return [...line("notice", entry.notice), ...line("failed", entry.error?.message ?? "")];
+      case "tool.result":
+      case "actor.result":
+      case "agent.result":
+        return line("result", answer(entry));
+      case "note":
+        return line("late", answer(entry));
+      case "resumed":
+        return line("resumed", "by a new process, from the transcript");
+      case "held":
+        return line("on hold", entry.reason);
+      case "imported":
+        return line("imported", "from a mirror");
+      case "recovered":
+        return line("restored", `the last ${entry.entries} entries, from the mirror`);
+      case "turn.end":
+        return line("failed", entry.error?.message ?? "");
+      default:
+        return [];
+    }
+  };
+}
+
+function promptText({ text, fields }: Prompt): string {
+  return fields ? `${text} ${JSON.stringify(fields)}` : text;
+}
+
+/** The text of a reply that is meant for the user. A `quiet` reply is for the chart, and has none. */
+export function spokenTextOf(entry: ModelReplyEntry): string {
+  return entry.quiet ? "" : fullTextOf(entry);
+}
+
+export function thinkingOf(entry: ModelReplyEntry): string {
+  return textOf(entry.parts, "reasoning");
+}
+
+/** An entry's main content, with no label: a call's input, a result, or what was said. */
+export function fullTextOf(entry: SessionEntry): string {
+  switch (entry.type) {
+    case "tool.call":
+      return JSON.stringify(entry.args);
+    case "actor.call":
+      return JSON.stringify(entry.input) ?? "";
+    case "agent.call":
+      return entry.prompt;
+    case "model.reply":
+      return textOf(entry.parts);
+    case "tool.result":
+    case "actor.result":
+    case "agent.result":
+      return outcomeText(entry);
+    default:
+      return lineReader()(entry)[0]?.text ?? "";
+  }
+}

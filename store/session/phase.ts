@@ -1,0 +1,50 @@
+// A session's lifecycle. `phaseOf` decides which phase a session is in, from its state alone, and the
+// harness, the supervisor and clients all act on that one answer.
+import { nextTimer } from "../chart/persisted-chart.ts";
+import type { SessionState } from "./state.ts";
+
+export type SessionPhase =
+  /** No turn is open, and no prompt is queued. The chart may still have a timer. */
+  | { type: "idle" }
+  /** A call of the open turn needs a harness, or a queued prompt is about to begin its turn. */
+  | { type: "running" }
+  /** The open turn can do nothing until a person approves or denies a call. */
+  | { type: "awaitingApproval" }
+  /** The open turn waits for a timer, an event or a sub-agent, and needs no process meanwhile. */
+  | { type: "waiting" }
+  /** Nothing runs until a person resumes or cancels. `chartChanged` also ends if the chart is mended. */
+  | { type: "held"; reason: string; chartChanged: boolean }
+  /** The session is a fork or an import. Its original may have acted since, so only a request wakes it. */
+  | { type: "dormant" }
+  /** An undo has begun, and must finish before any turn. */
+  | { type: "undoing" };
+
+export function phaseOf(state: SessionState): SessionPhase {
+  const { undo, held, dormant, openTurn, queue, calls } = state;
+  if (undo && !undo.end) return { type: "undoing" };
+  if (held) return { type: "held", reason: held.reason, chartChanged: held.misfit === true };
+  if (dormant) return { type: "dormant" };
+  if (!openTurn) return { type: queue.size > 0 ? "running" : "idle" };
+  if (calls.needProcess) return { type: "running" };
+  return { type: calls.pendingApproval.length > 0 ? "awaitingApproval" : "waiting" };
+}
+
+export function isInPhase(state: SessionState, ...types: SessionPhase["type"][]): boolean {
+  return types.includes(phaseOf(state).type);
+}
+
+/** Whether the session has work to do now. Abandoned sub-agents must be stopped in every phase. */
+export function needsProcess(state: SessionState): boolean {
+  return isInPhase(state, "running", "undoing") || state.calls.abandonedSubAgents.size > 0;
+}
+
+/** When a timer is next to wake the session, in milliseconds since 1970. */
+export function wakeTimeOf(state: SessionState): number | undefined {
+  return isInPhase(state, "held", "dormant") ? undefined : nextTimer(state.chart)?.at;
+}
+
+/** Whether a removal would cut work short. The open turn of a copy is its original's to finish. */
+export function hasWorkAhead(state: SessionState): boolean {
+  const hasOwnTurn = state.openTurn !== undefined && !state.dormant;
+  return hasOwnTurn || needsProcess(state) || wakeTimeOf(state) !== undefined;
+}
