@@ -1,3 +1,5 @@
+// A turn ends when the agent's chart is idle. These functions decide when that is, and save the last idle
+// state under the chart's `home` key, so that the `Interpreter` can restore it when a turn is aborted.
 import type { AnyStateMachine } from "xstate";
 import {
   type ActorPath,
@@ -11,9 +13,7 @@ import {
 import { type CompiledChart, statesAt } from "../chart/compile.ts";
 import { Macrostep } from "../chart/macrostep.ts";
 
-// Where an agent's turn ends, and how its chart gets back there when a turn is cut short.
-
-/** A state that takes a prompt and waits for nothing else to happen counts as tagged `idle`. */
+/** A chart with no calls is idle in a state tagged `idle`, or one that takes prompts and has no timer. */
 export function isIdle({ root: { machine, chart } }: Macrostep): boolean {
   if (chart.snapshot.status !== "active") return true;
   if (hasCalls(chart)) return false;
@@ -24,12 +24,12 @@ export function isTaggedIdle(machine: AnyStateMachine, { snapshot }: PersistedCh
   return statesAt(machine.root, snapshot.value).some(({ tags }) => tags.includes("idle"));
 }
 
-/** For a chart that does not rest, and whose `accepts` is up to date. */
+/** Whether a chart that is not idle can never move again. Its `accepts` must be up to date. */
 export function isStuck({ chart }: Macrostep): boolean {
   return !hasCalls(chart) && !nextTimer(chart) && chart.accepts.every((type) => type === "cancel");
 }
 
-/** Before a move that may begin a turn. */
+/** Saves the present state if it is idle. Call this before a transition that may begin a turn. */
 export function saveIdleState(macrostep: Macrostep): void {
   const { chart } = macrostep;
   if (chart.home || !isIdle(macrostep)) return;
@@ -37,7 +37,7 @@ export function saveIdleState(macrostep: Macrostep): void {
   chart.home = structuredClone({ value: snapshot.value, actors, timers });
 }
 
-/** A first prompt is kept until the chart first rests, however it comes to. */
+/** Sends a new chart the first event that was kept for it, once the chart has become idle. */
 export function deliverDeferred(macrostep: Macrostep): void {
   const { deferred } = macrostep.chart;
   if (!deferred || !isIdle(macrostep)) return;
@@ -46,7 +46,7 @@ export function deliverDeferred(macrostep: Macrostep): void {
   if (macrostep.can(deferred)) macrostep.send(deferred);
 }
 
-/** So that a timer which has rung is not put back with the rest. */
+/** Marks a timer as fired in the saved idle state too, so that an abort does not fire it again. */
 export function markFiredInIdleState({ home }: PersistedRootChart, { path, id }: ActorPath): void {
   const holder = path.reduce<Pick<PersistedChart, "actors" | "timers"> | undefined>(
     (outer, key) => outer?.actors[key]?.chart,
@@ -56,8 +56,8 @@ export function markFiredInIdleState({ home }: PersistedRootChart, { path, id }:
 }
 
 /**
- * Puts a chart back as it was when it last rested, but for its context and the timers that have
- * rung. No action runs, so nothing is done again. Null if it has never rested.
+ * Returns the chart in its last idle state, with its present context. No action runs, so nothing is
+ * done again. Returns null if the chart has never been idle.
  */
 export function restoreIdleState(
   compiled: CompiledChart,
@@ -71,13 +71,13 @@ export function restoreIdleState(
   delete chart.deferred;
   Object.assign(chart.snapshot, { value: home.value, status: "active", output: undefined });
   Object.assign(chart, { actors: home.actors, timers: home.timers });
-  // A machine that has run all along keeps what it has learnt.
+  // A nested machine that was running before the turn keeps its present state, unless it has calls.
   for (const [id, { chart: inner }] of Object.entries(now))
     if (inner && !hasCalls(inner) && home.actors[id]?.chart) home.actors[id].chart = inner;
   return macrostep.toPersisted();
 }
 
-/** For one that waits for something other than a prompt: its first state, if that takes one. */
+/** Returns the chart in its initial state, if that state takes prompts and the present one does not. */
 export function resetToInitialState(
   compiled: CompiledChart,
   from: PersistedRootChart,

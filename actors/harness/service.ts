@@ -1,3 +1,6 @@
+// The harness: the process that runs one session, and the only writer of its transcript. It answers the
+// requests in `SessionArgs` by handing each to `Turns` inside a commit, and then waiting for the turn.
+// It exits when the session has nothing to do, and the supervisor starts another when that changes.
 import type { Bus, OnProgress, Registration, Request } from "../../protocol/bus/bus.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
 import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
@@ -14,7 +17,7 @@ import { RunningCalls } from "../node/running-calls.ts";
 import { builtInAgent, type CompiledAgent, compileAgent } from "./agent/compile.ts";
 import { agentLoop } from "./agent/default-agent.ts";
 import { IdleTimer } from "./idle-timer.ts";
-import { Interpreter } from "./interpreter.ts";
+import { Interpreter, type StepRunners } from "./interpreter.ts";
 import { McpClientCalls, mcpClientChart } from "./mcp-client-calls.ts";
 import {
   blockedReason,
@@ -39,15 +42,15 @@ export interface HarnessOptions {
   system: string;
   limits: Limits;
   windows: Record<string, ContextWindow[]>;
-  /** An unfinished turn goes on without being asked, as it does after a death. */
+  /** Whether to resume an open turn without being asked, as after a crash or for a timer. */
   replacement: boolean;
   reach: FailpointHook;
 }
 
-type Parts = { writer: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
+type HarnessDeps = { writer: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
 type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
 
-/** `loadAgent` gives the default export of the config's `agent`, if it has one. */
+/** Replays the session and becomes its writer. `loadAgent` loads the config's `agent`, if it has one. */
 export async function loadHarness(
   options: HarnessOptions,
   loadAgent: (() => Promise<unknown>) | undefined,
@@ -56,12 +59,13 @@ export async function loadHarness(
 ): Promise<Service> {
   const { session, reach } = options;
   const state = await loadSession(transcript, session);
-  // Before the claim, so that an agent which cannot be loaded leaves no empty session behind.
+  // The agent is loaded before the claim, so that one which fails to load leaves no empty session.
   const path = state.parent ? state.parent.agent : state.client === undefined && loadAgent && [];
   const agent = path
     ? await compileAgent(await loadAgent?.(), path)
     : builtInAgent(state.client === undefined ? agentLoop : mcpClientChart);
   const claimed = await transcript.claim(sessionStream(session));
+  // The previous writer could append until the claim, so the state is brought up to date.
   await state.replay(transcript);
   const caller = new Caller(bus);
   await caller.catalog.ready();
@@ -69,7 +73,6 @@ export async function loadHarness(
   return new Harness(options, agent, { writer, bus, caller, transcript });
 }
 
-/** The one writer of a session. It takes requests, and runs the agent's statechart on them. */
 class Harness implements Service {
   readonly registration: Registration;
   readonly #options: HarnessOptions;
@@ -82,11 +85,12 @@ class Harness implements Service {
   readonly #undos: UndoRequests;
   readonly #requests = new RunningCalls();
   readonly #idle = new IdleTimer();
-  #holding = false;
+  /** Whether `#idle` has been told of the work that the session is doing now. */
+  #isCountedAsBusy = false;
   #draining = false;
 
-  constructor(options: HarnessOptions, agent: CompiledAgent, parts: Parts) {
-    const { writer, caller } = parts;
+  constructor(options: HarnessOptions, agent: CompiledAgent, deps: HarnessDeps) {
+    const { writer, caller } = deps;
     const { session, limits, reach } = options;
     const { callTimeoutMs } = limits;
     const id = sessionAddress(session);
@@ -100,16 +104,16 @@ class Harness implements Service {
     };
     this.#options = options;
     this.#writer = writer;
-    this.#bus = parts.bus;
+    this.#bus = deps.bus;
     this.#caller = caller;
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
     const onProgress = (call: string, data: Json): void => this.#clientCalls.report(call, data);
-    const tools = new ToolStep({ ...parts, callTimeoutMs, reach, linger, onProgress });
+    const tools = new ToolStep({ ...deps, callTimeoutMs, reach, linger, onProgress });
     const closeDanglingToolCalls = (batch: Batch): void => tools.closeDanglingToolCalls(batch);
-    this.#subAgents = new SubAgentStep({ ...parts, limits, agents: agent.agents });
-    const runners = {
+    this.#subAgents = new SubAgentStep({ ...deps, limits, agents: agent.agents });
+    const runners: StepRunners = {
       "model.request": new ModelStep({
-        ...parts,
+        ...deps,
         ...options,
         schemas: agent.schemas,
         closeDanglingToolCalls,
@@ -123,15 +127,15 @@ class Harness implements Service {
       new Interpreter(agent, writer, runners, closeDanglingToolCalls),
       limits.resumes,
     );
-    this.#clientCalls = new McpClientCalls(writer, this.#turns, parts.transcript);
-    const undoerOf = (to: number): UndoExecutor =>
-      new UndoExecutor({ ...parts, callTimeoutMs }, to);
-    this.#undos = new UndoRequests(writer, undoerOf, (batch) => this.#turns.cancelAll(batch));
+    this.#clientCalls = new McpClientCalls(writer, this.#turns, deps.transcript);
+    const createExecutor = (to: number): UndoExecutor =>
+      new UndoExecutor({ ...deps, callTimeoutMs }, to);
+    this.#undos = new UndoRequests(writer, createExecutor, (batch) => this.#turns.cancelAll(batch));
   }
 
   serve(leave: (error?: unknown) => void): void {
     const writer = this.#writer;
-    writer.changes.listen(() => (writer.broken ? leave(writer.broken) : this.#review()));
+    writer.changes.listen(() => (writer.broken ? leave(writer.broken) : this.#afterCommit()));
     this.#idle.start(leave, !this.#options.replacement);
     writer.post((batch) => {
       // The process before this one may have died between its append and its announcement.
@@ -139,13 +143,13 @@ class Harness implements Service {
       if (this.#options.replacement) this.#turns.resume(batch);
     });
     if (!this.#options.replacement || !isInPhase(writer.state, "undoing")) return;
-    const goOn = (): Promise<void> => writer.commit((batch) => this.#turns.resume(batch));
-    this.#idle.busyDuring(this.#undos.finish().then(goOn)).catch(leave);
+    const resume = (): Promise<void> => writer.commit((batch) => this.#turns.resume(batch));
+    this.#idle.busyDuring(this.#undos.finish().then(resume)).catch(leave);
   }
 
   answer(request: Request, report: OnProgress): Promise<Outcome> {
-    return this.#requests.join(request, report, ({ signal }, toLatest) =>
-      this.#idle.busyDuring(this.#handle(request, signal, toLatest)),
+    return this.#requests.join(request, report, ({ signal }, onProgress) =>
+      this.#idle.busyDuring(this.#handle(request, signal, onProgress)),
     );
   }
 
@@ -153,36 +157,36 @@ class Harness implements Service {
     this.#requests.cancel(id);
   }
 
-  /** An unfinished turn is simply left: stopping is one more way to die. */
+  /** Leaves an open turn as it is. The next process recovers it, just as it would after a kill. */
   async drain(): Promise<void> {
     this.#draining = true;
     if (!this.#writer.state.calls.needProcess) await this.#idle.lingered(lateAnswerMs);
-    // An empty commit waits for the notes that are queued ahead of it.
+    // This empty commit waits for any `note` entries that are queued ahead of it.
     await this.#writer.commit(() => {}).catch(() => {});
     this.#caller.flushReleases();
     await this.#writer.close();
     await this.#requests.finished();
   }
 
-  /** After each commit. */
-  #review(): void {
+  /** Releases the results that are now recorded, and keeps the process alive while it has work. */
+  #afterCommit(): void {
     const { state } = this.#writer;
     this.#caller.release(state.id, state.settledUpTo);
     this.#subAgents.stopAbandoned();
-    // Its parent is woken when this process has gone.
+    // A sub-agent that has answered exits at once, because its exit is what wakes its parent.
     if (
       state.delegatedTurn === state.lastTurn &&
       state.delegatedTurn?.ended &&
       this.#turns.isActive
     )
       this.#idle.skipDelay();
-    if (this.#holding || !this.#isBusy()) return;
-    this.#holding = true;
-    const rested = this.#writer.until(() => {
-      this.#holding = this.#isBusy();
-      return !this.#holding;
+    if (this.#isCountedAsBusy || !this.#isBusy()) return;
+    this.#isCountedAsBusy = true;
+    const untilIdle = this.#writer.until(() => {
+      this.#isCountedAsBusy = this.#isBusy();
+      return !this.#isCountedAsBusy;
     });
-    this.#idle.busyDuring(rested).catch(() => {});
+    this.#idle.busyDuring(untilIdle).catch(() => {});
   }
 
   #isBusy(): boolean {
@@ -190,81 +194,85 @@ class Harness implements Service {
     return state.calls.abandonedSubAgents.size > 0 || (this.#turns.isActive && needsProcess(state));
   }
 
-  async #handle({ id, args }: Request, signal: AbortSignal, report: OnProgress): Promise<Outcome> {
+  async #handle({ id, args: given }: Request, signal: AbortSignal, report: OnProgress): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
-    const asked = args as (SessionArgs & { heard?: RegistryVersion; stream?: string }) | null;
+    const args = given as (SessionArgs & { heard?: RegistryVersion; stream?: string }) | null;
     const { state } = this.#writer;
-    if (asked?.stream !== undefined && !state.ids.includes(asked.stream))
+    if (args?.stream !== undefined && !state.ids.includes(args.stream))
       throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
-    if (asked?.op === "cancel") return this.#cancel(id, asked);
-    await this.#hear(asked?.heard ?? {}, signal);
-    if (asked?.op === "undo") return this.#undos.answer(id, asked);
+    if (args?.op === "cancel") return this.#cancel(id, args);
+    await this.#waitForRegistry(args?.heard ?? {}, signal);
+    if (args?.op === "undo") return this.#undos.answer(id, args);
     await this.#undos.finish();
-    if (asked?.op === "prompt" && typeof asked.text === "string") {
-      await this.#take(id, signal, (batch) => this.#turns.prompt(id, { text: asked.text }, batch));
+    if (args?.op === "prompt" && typeof args.text === "string") {
+      await this.#commitRequest(id, signal, (batch) => this.#turns.prompt(id, { text: args.text }, batch));
       return this.#outcomeOf(id, signal);
     }
-    if (asked?.op === "call") return this.#clientCalls.call(id, asked, signal, report);
-    if (asked?.op === "send") return this.#send(id, asked, signal);
-    if (asked?.op === "resume") return this.#followLast(id, signal);
-    if (asked?.op === "follow") return this.#followLast(undefined, signal);
-    if (asked?.op === "decide" && Array.isArray(asked.calls))
-      return this.#decide(id, asked, signal);
+    if (args?.op === "call") return this.#clientCalls.call(id, args, signal, report);
+    if (args?.op === "send") return this.#send(id, args, signal);
+    if (args?.op === "resume") return this.#resumeLast(id, signal);
+    if (args?.op === "follow") return this.#resumeLast(undefined, signal);
+    if (args?.op === "decide" && Array.isArray(args.calls))
+      return this.#decide(id, args, signal);
     const ops = "prompt, send, call, resume, follow, cancel, decide or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }
 
-  /** A request can overtake the router's news of a mount that its sender has already seen. */
-  async #hear(place: Partial<RegistryVersion>, signal: AbortSignal): Promise<void> {
+  /** Waits for the table that the request's sender had, so that the turn sees a tool just mounted. */
+  async #waitForRegistry(version: Partial<RegistryVersion>, signal: AbortSignal): Promise<void> {
     const { table, changes } = this.#bus;
-    if (table.hasReached(place)) return;
+    if (table.hasReached(version)) return;
     const stop = changes.listen(() => this.#writer.changes.fire());
-    await this.#writer.until(() => table.hasReached(place), signal).finally(stop);
+    await this.#writer.until(() => table.hasReached(version), signal).finally(stop);
   }
 
-  /** Tells whether the session was at work already, for someone else. */
-  async #take(
+  /**
+   * Commits a prompt or an event, and throws if the session refuses it. Returns true if the session
+   * was already working on another request.
+   */
+  async #commitRequest(
     id: string,
     signal: AbortSignal,
-    take: (batch: Batch) => Failure | undefined,
+    add: (batch: Batch) => Failure | undefined,
   ): Promise<boolean> {
-    let attended = false;
+    let wasBusy = false;
     const refusal = await this.#writer.commit((batch) => {
-      attended = this.#isBusy() && !this.#writer.state.turns.has(id);
-      return signal.aborted ? undefined : take(batch);
+      wasBusy = this.#isBusy() && !this.#writer.state.turns.has(id);
+      return signal.aborted ? undefined : add(batch);
     });
     signal.throwIfAborted();
-    if (!refusal) return attended;
-    // It may have woken an overdue timer, whose work must not be cut off by the caller's leaving.
-    if (!attended) await this.#writer.until(() => !this.#isBusy(), signal);
+    if (!refusal) return wasBusy;
+    // The request may have fired an overdue timer. That work finishes first, since the system may
+    // stop when the caller leaves.
+    if (!wasBusy) await this.#writer.until(() => !this.#isBusy(), signal);
     throw toError(refusal);
   }
 
-  async #send(id: string, { follow, ...asked }: Op<"send">, signal: AbortSignal): Promise<Outcome> {
+  async #send(id: string, { follow, ...args }: Op<"send">, signal: AbortSignal): Promise<Outcome> {
     const { state } = this.#writer;
-    const event = checkEvent(asked.event);
+    const event = checkEvent(args.event);
     const { type, text, ...rest } = event;
     const fields = Object.keys(rest).length > 0 ? (rest as JsonObject) : undefined;
     if (type === "prompt" && (typeof text !== "string" || !text.trim()))
       throw new LogosError("bad_usage", 'A prompt is { "type": "prompt", "text": "…" }.');
-    const attended = await this.#take(id, signal, (batch) =>
+    const wasBusy = await this.#commitRequest(id, signal, (batch) =>
       type === "prompt"
         ? this.#turns.prompt(id, { text: text as string, fields }, batch)
         : this.#turns.send(id, event, batch),
     );
-    if (attended && !follow) return { result: null };
+    if (wasBusy && !follow) return { result: null };
     const outcome = await this.#outcomeOf(id, signal);
-    // A wait for a timer or for the next event is the end of what this event set going.
+    // An event is done once the chart waits for a timer or another event, but not for a sub-agent.
     return "error" in outcome || state.calls.subAgents.length > 0 ? outcome : { result: null };
   }
 
-  /** Goes on with the last turn and waits for it. `lifter` is the request that may lift a hold. */
-  async #followLast(lifter: string | undefined, signal: AbortSignal): Promise<Outcome> {
+  /** Resumes the last turn and waits for it. Only a `resume` passes its `request`, to lift a hold. */
+  async #resumeLast(request: string | undefined, signal: AbortSignal): Promise<Outcome> {
     const { state } = this.#writer;
     await this.#writer.commit((batch) => {
-      // A request lifts a hold once. Its retries must not, or a crashing turn would never rest.
-      const askedBy = lifter !== undefined && state.resumeRequests.has(lifter) ? undefined : lifter;
-      if (!signal.aborted) this.#turns.resume(batch, askedBy);
+      // A request lifts a hold only once. If its retries did too, a crashing turn would never stop.
+      const isRetry = request !== undefined && state.resumeRequests.has(request);
+      if (!signal.aborted) this.#turns.resume(batch, isRetry ? undefined : request);
     });
     signal.throwIfAborted();
     const last = [...state.queue.keys()].at(-1) ?? state.lastTurn?.request;
@@ -290,22 +298,23 @@ class Harness implements Service {
       : this.#outcomeOf(request, signal);
   }
 
-  async #cancel(id: string, asked: CancelRequest): Promise<Outcome> {
+  async #cancel(id: string, args: CancelRequest): Promise<Outcome> {
     const writer = this.#writer;
     const { state } = writer;
     const cancelled = await writer.commit((batch) => {
-      const had = this.#turns.cancel(id, asked, batch);
-      // The process that was ending the turn for this same request has died.
+      const found = this.#turns.cancel(id, args, batch);
+      // An earlier process recorded this same cancel, and died while the chart was ending the turn.
       if (state.turns.get(id)?.ended === false) this.#turns.resume(batch);
-      return had;
+      return found;
     });
-    const over = (): boolean => state.turns.get(id)?.ended !== false;
-    await writer.until(() => over() || !this.#isBusy());
+    const hasEnded = (): boolean => state.turns.get(id)?.ended !== false;
+    await writer.until(() => hasEnded() || !this.#isBusy());
     await writer.commit((batch) => this.#turns.forceCancel(id, batch));
     await writer.until(() => state.calls.abandonedSubAgents.size === 0);
     return { result: cancelled };
   }
 
+  /** Waits until the request's turn has ended, or can go no further in this process. */
   async #outcomeOf(request: string, signal: AbortSignal): Promise<Outcome> {
     const { state } = this.#writer;
     const ended = (): boolean =>
@@ -317,13 +326,13 @@ class Harness implements Service {
       const result: TurnResult = { text, finish, usage, ...(output !== undefined && { output }) };
       return error ? { error } : { result: result as Json };
     }
-    // While sub-agents are at work, it is for the caller to see when they too can go no further.
-    const blockage =
+    // While sub-agents run, the caller follows them, and decides when the whole tree is blocked.
+    const blocked =
       (isInPhase(state, "held") || state.calls.subAgents.length === 0) && blockedReason(state);
-    if (!blockage)
+    if (!blocked)
       return { result: { waiting: state.position, stream: state.id } satisfies Waiting };
     throw turn
-      ? blockage
-      : new LogosError(blockage.code, `The prompt is queued. ${blockage.message}`);
+      ? blocked
+      : new LogosError(blocked.code, `The prompt is queued. ${blocked.message}`);
   }
 }

@@ -1,3 +1,5 @@
+// Commits to a session's transcript, for the harness. Each commit is appended, then announced on the
+// bus, and only then acted on, so nobody sees or does anything that a crash could take back.
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
@@ -10,17 +12,16 @@ import type { Entry, Writer } from "../../store/stream/transcript.ts";
 import { type Batch as StreamBatch, StreamWriter } from "../../store/stream/writer.ts";
 import type { Failpoint, FailpointHook } from "../node/failpoints.ts";
 
-/** Entries that will be committed together. The fold sees each as soon as it is added. */
+/** Entries that will be committed together. The state applies each as soon as it is added. */
 export interface Batch extends Pick<StreamBatch<SessionBody>, "add" | "afterCommit"> {
-  /** The id for a call that is the next entry added. */
+  /** Returns the id for a call whose entry is the next one added. The id follows from its position. */
   nextCallId(): string;
 }
 
-/** Within a turn. Each announcement wakes the router and every listener, and a later one covers it. */
+/** The least time between announcements within a turn. Each one wakes the router and every follower. */
 const announceEveryMs = 10;
 const maxRecentChars = 64 * 1024;
 
-/** A session's writer. Durable before visible: it appends, then announces, then acts. */
 export class SessionWriter {
   readonly state: SessionState;
   readonly changes: ChangeSignal;
@@ -30,10 +31,10 @@ export class SessionWriter {
   readonly #bus: Bus;
   readonly #reach: FailpointHook;
   /** In a drill, the tool call whose result is in the batch being committed. */
-  #settling: Omit<Failpoint, "point"> | undefined;
+  #toolResult: Omit<Failpoint, "point"> | undefined;
   #committed: number;
   #announced = 0;
-  #pause: NodeJS.Timeout | undefined;
+  #throttle: NodeJS.Timeout | undefined;
   /** The last entries committed, each as JSON. The newest is the one at `#committed`. */
   #recent: string[] = [];
   #recentChars = 0;
@@ -51,21 +52,21 @@ export class SessionWriter {
     return this.#writer.epoch;
   }
 
-  /** Why nothing more will be committed. The fold may then be ahead of the transcript. */
+  /** Why nothing more will be committed. The state may then be ahead of the transcript. */
   get broken(): unknown {
     return this.#writer.broken;
   }
 
-  /** Runs `build` alone, then commits what it added. Any failure breaks the log. */
+  /** Runs `build` alone, then commits what it added. Any failure breaks the writer. */
   commit<T>(build: (batch: Batch) => T): Promise<T> {
     const { state } = this;
     return this.#writer.commit((entries) => {
-      // Calls fail when the bus closes, and those failures say nothing about the calls.
+      // Calls fail when the bus closes. Those failures are not the tools' results, so none is recorded.
       if (this.#bus.closed) throw this.#bus.closed;
-      this.#settling = undefined;
+      this.#toolResult = undefined;
       const batch: Batch = {
         add: (body) => {
-          if (this.#reach && body.type === "tool.result") this.#noteSettling(body.call);
+          if (this.#reach && body.type === "tool.result") this.#noteToolResult(body.call);
           return entries.add(body);
         },
         nextCallId: () => mintCallId(state.id, state.position + 1),
@@ -77,7 +78,7 @@ export class SessionWriter {
     });
   }
 
-  /** For callers with nothing to do about a failure, which `broken` reports in any case. */
+  /** Commits without waiting. A failure is reported only through `broken`. */
   post(build: (batch: Batch) => void): void {
     this.commit(build).catch(() => {});
   }
@@ -93,7 +94,10 @@ export class SessionWriter {
     this.#bus.publish(sessionAddress(stream.name), { stream: id, position: this.#announced });
   }
 
-  /** The entries up to `position` that were not taken before, as a JSON array, unless too long. */
+  /**
+   * Returns the newest entries up to `position` that were not taken before, as a JSON array. They are
+   * sent to the model node, to save it a read of the transcript.
+   */
   takeRecent(position: number): string {
     const taken = this.#recent.splice(0, this.#recent.length - (this.#committed - position));
     for (const text of taken) this.#recentChars -= text.length;
@@ -107,25 +111,25 @@ export class SessionWriter {
   async close(): Promise<void> {
     this.break(new LogosError("stopping", "The session's process is stopping."));
     await this.#writer.close();
-    this.#endPause();
+    this.#endThrottle();
   }
 
-  #noteSettling(id: string): void {
+  #noteToolResult(id: string): void {
     const call = this.state.calls.open.get(id);
     if (call?.type === "tool.call")
-      this.#settling = { call: id, tool: call.name, session: this.state.stream.name };
+      this.#toolResult = { call: id, tool: call.name, session: this.state.stream.name };
   }
 
   async #afterAppend(entries: Entry[]): Promise<void> {
-    const settling = this.#settling;
-    this.#remember(entries);
-    if (settling) await this.#reach?.({ point: "after-append", ...settling });
-    if (this.state.openTurn && !settling) this.#announceSoon();
+    const toolResult = this.#toolResult;
+    this.#keepRecent(entries);
+    if (toolResult) await this.#reach?.({ point: "after-append", ...toolResult });
+    if (this.state.openTurn && !toolResult) this.#announceSoon();
     else this.announce();
-    if (settling) await this.#reach?.({ point: "after-announce", ...settling });
+    if (toolResult) await this.#reach?.({ point: "after-announce", ...toolResult });
   }
 
-  #remember(entries: Entry[]): void {
+  #keepRecent(entries: Entry[]): void {
     for (const entry of entries) {
       const text = JSON.stringify(entry);
       this.#recent.push(text);
@@ -136,15 +140,15 @@ export class SessionWriter {
   }
 
   #announceSoon(): void {
-    if (this.#pause) return;
+    if (this.#throttle) return;
     this.announce();
-    this.#pause = setTimeout(() => this.#endPause(), announceEveryMs).unref();
+    this.#throttle = setTimeout(() => this.#endThrottle(), announceEveryMs).unref();
   }
 
-  #endPause(): void {
-    if (!this.#pause) return;
-    clearTimeout(this.#pause);
-    this.#pause = undefined;
+  #endThrottle(): void {
+    if (!this.#throttle) return;
+    clearTimeout(this.#throttle);
+    this.#throttle = undefined;
     if (this.#announced < this.#committed && !this.#bus.closed) this.#announceSoon();
   }
 }

@@ -1,3 +1,5 @@
+// What a session's entries add up to: its turns, its queue, its calls and its chart. `loadSession` builds
+// this state by replay, and the harness keeps it current as it commits. `phaseOf` says what it means.
 import { originOf } from "../../protocol/call-id.ts";
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
@@ -21,20 +23,21 @@ import {
 } from "./entries.ts";
 
 export interface Turn {
-  /** The id of the call that brought its prompt or its event. */
+  /** The id of the call that brought the turn's prompt or event. */
   request: string;
   ended: boolean;
-  /** Its chart has been sent `cancel`. */
+  /** The chart has been sent `cancel`. */
   cancelled?: true;
   error?: Failure;
-  /** Of the last reply. One that was quiet counts only if all of them were. */
+  /** The text of the last reply. A `quiet` reply counts only if the turn has had no other kind. */
   text: string;
+  /** The turn has had a reply that was not `quiet`. */
   spoken?: true;
   finish?: ModelReply["finish"];
-  /** Of the chart, if it reached a final state. */
+  /** The chart's output, if it reached a final state. */
   output?: Json;
   usage: Usage;
-  /** Replies from the model, not counting summaries. */
+  /** The number of replies from the model, not counting summaries. */
   rounds: number;
 }
 
@@ -42,39 +45,38 @@ type Undo = Entry<UndoBegin> & { end?: UndoEnd };
 
 export const turnCancelled: Failure = { code: "cancelled", message: "The turn was cancelled." };
 
-/** A session as its transcript describes it. */
 export class SessionState extends StreamState {
   readonly calls = new SessionCalls((...check) => this.assert(...check));
   outline: Outline | undefined;
-  /** For each request that has been taken, the turn that it began or was about. */
+  /** The turn that each recorded request began or acted on. A retried request is found here. */
   readonly turns = new Map<string, Turn>();
   lastTurn: Turn | undefined;
   turnCount = 0;
-  /** The prompts that wait for their turn, by request, oldest first. */
+  /** The prompts that wait for the open turn to end, by request, oldest first. */
   readonly queue = new Map<string, Prompt & { seq: number }>();
   /** For each cancel that ended no turn, by request, whether it found anything else to cancel. */
   readonly cancels = new Map<string, boolean>();
   firstPrompt: string | undefined;
   prompts = 0;
-  /** Its sub-agents' included. */
+  /** The tokens that the session and its sub-agents have used. */
   usage = noUsage();
   parent: ParentEntry | undefined;
-  /** The sessions of all the sub-agents that it has started. */
+  /** The sessions of all the sub-agents that this one has started. */
   readonly subAgentSessions: string[] = [];
-  /** The MCP client whose calls it records, if it is such a session. */
+  /** The name of the MCP client, if the session records a client's calls and has no agent. */
   client: string | undefined;
   forkedFrom: string | undefined;
   /** The last undo. It is unfinished until it has its `end`. */
   undo: Undo | undefined;
   /** Every undo, by request. */
   readonly undos = new Map<string, Undo>();
-  /** Cold switches since the statechart last moved. */
+  /** How many times a new process has resumed the turn since the chart last moved. */
   coldSwitches = 0;
-  /** Why the session must not go on until someone asks. */
+  /** Why the session is on hold. `misfit` means that its chart could not be migrated. */
   held: { reason: string; misfit?: true } | undefined;
   /** The requests that have lifted a hold. */
   readonly resumeRequests = new Set<string>();
-  /** It is a copy, whose original may have acted since, so nothing wakes it by itself. */
+  /** The session is a fork or an import that nobody has yet prompted or resumed. */
   dormant = false;
   updatedAt = 0;
   #forkedAt = 0;
@@ -85,7 +87,7 @@ export class SessionState extends StreamState {
     super(sessionStream(name));
   }
 
-  /** The record of its statechart, frozen. */
+  /** The persisted statechart. It is frozen, so a change must be made on a copy. */
   get chart(): PersistedRootChart | null {
     this.#patcher.freeze();
     return this.#chart;
@@ -99,7 +101,7 @@ export class SessionState extends StreamState {
     return this.undo !== undefined && !this.undo.end;
   }
 
-  /** For a sub-agent: the turn that its parent asked for, once it has begun. */
+  /** The turn that a sub-agent's parent asked for, once that turn has begun. */
   get delegatedTurn(): Turn | undefined {
     return this.parent && this.turns.get(this.parent.call);
   }
@@ -110,12 +112,12 @@ export class SessionState extends StreamState {
     return oldest ? oldest.seq - 1 : this.position;
   }
 
-  /** Whether the call was made under another name, by the session that this one is a copy of. */
+  /** Whether the call was made by the original of this session, which is a fork or a renamed import. */
   isCallOfOriginal(call: string): boolean {
     return !this.ids.includes(originOf(call).caller);
   }
 
-  /** Whether the call is not this session's to finish or stop, but that of the one it forked. */
+  /** Whether the call was made before this session was forked. Only the original may finish or stop it. */
   isCallOfForkedSession(call: string): boolean {
     return originOf(call).seq < this.#forkedAt;
   }
@@ -123,12 +125,12 @@ export class SessionState extends StreamState {
   protected reduce(raw: Entry): void {
     const entry = raw as SessionEntry;
     this.updatedAt = entry.at;
-    this.#followTurns(entry);
-    this.#followCalls(entry);
-    this.#followHolds(entry);
+    this.#reduceTurns(entry);
+    this.#reduceCalls(entry);
+    this.#reduceHolds(entry);
   }
 
-  #followTurns(entry: SessionEntry): void {
+  #reduceTurns(entry: SessionEntry): void {
     switch (entry.type) {
       case "parent":
         this.parent = entry;
@@ -144,7 +146,7 @@ export class SessionState extends StreamState {
         this.queue.set(entry.request, entry);
         if (entry.type === "prompt.queued") break;
         this.queue.delete(entry.request);
-        this.#begin(entry.request);
+        this.#beginTurn(entry.request);
         this.prompts += 1;
         this.calls.projection.add({ role: "user", text: entry.text });
         break;
@@ -160,12 +162,12 @@ export class SessionState extends StreamState {
       case "event":
       case "timer":
         this.assert("I2", !this.turns.has(entry.request), "the event was already taken");
-        this.turns.set(entry.request, this.openTurn ?? this.#begin(entry.request));
+        this.turns.set(entry.request, this.openTurn ?? this.#beginTurn(entry.request));
         break;
       case "cancel":
       case "approval.decision":
-        this.turns.set(entry.request, this.#turn());
-        if (entry.type === "cancel") this.#turn().cancelled = true;
+        this.turns.set(entry.request, this.#requireTurn());
+        if (entry.type === "cancel") this.#requireTurn().cancelled = true;
         break;
       case "step":
         this.#chart = this.#patcher.apply(this.#chart, entry.patch) as PersistedRootChart | null;
@@ -174,7 +176,7 @@ export class SessionState extends StreamState {
         break;
       case "reply": {
         const parts = [{ type: "text" as const, text: entry.text }];
-        Object.assign(this.#turn(), { text: entry.text, spoken: true, finish: undefined });
+        Object.assign(this.#requireTurn(), { text: entry.text, spoken: true, finish: undefined });
         this.calls.projection.add({ role: "assistant", parts, origin: "chart" });
         break;
       }
@@ -184,7 +186,7 @@ export class SessionState extends StreamState {
         // Reading `chart` at every turn's end would make a replay copy its context each time.
         const hasOutput = this.#chart?.snapshot.output !== undefined;
         const output = hasOutput ? this.chart?.snapshot.output : undefined;
-        Object.assign(this.#turn(), { ended: true, error: entry.error, output });
+        Object.assign(this.#requireTurn(), { ended: true, error: entry.error, output });
         break;
       }
       case "undo.begin":
@@ -200,29 +202,29 @@ export class SessionState extends StreamState {
     }
   }
 
-  #followCalls(entry: SessionEntry): void {
+  #reduceCalls(entry: SessionEntry): void {
     switch (entry.type) {
       case "model.request":
       case "tool.call":
       case "actor.call":
       case "agent.call":
-        this.#turn();
+        this.#requireTurn();
         this.calls.begin(entry, this.id);
         if (entry.type === "agent.call") this.subAgentSessions.push(entry.session);
         return;
       case "model.reply":
-        this.#takeReply(entry);
+        this.#addReply(entry);
         break;
       case "model.error":
       case "agent.result":
       case "agent.stopped":
-        if (entry.usage) this.#spend(entry.usage);
+        if (entry.usage) this.#addUsage(entry.usage);
         break;
     }
     this.calls.apply(entry);
   }
 
-  #followHolds(entry: SessionEntry): void {
+  #reduceHolds(entry: SessionEntry): void {
     switch (entry.type) {
       case "resumed":
         this.coldSwitches = entry.request ? 0 : this.coldSwitches + 1;
@@ -254,19 +256,19 @@ export class SessionState extends StreamState {
     }
   }
 
-  /** What the original has yet to do stays the original's. */
+  /** A fork keeps the history, but leaves all unfinished work to its original. */
   #fork({ seq, from }: { seq: number; from: string }): void {
     this.#forkedAt = seq;
     Object.assign(this, { forkedFrom: from, dormant: true, usage: noUsage(), coldSwitches: 0 });
     Object.assign(this, { undo: undefined, held: undefined });
-    // A sub-agent's fork runs the same chart, but for nobody.
+    // A sub-agent's fork runs the same chart, but has no parent to answer.
     this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
     this.subAgentSessions.length = 0;
     this.queue.clear();
     this.calls.abandonedSubAgents.clear();
   }
 
-  #begin(request: string): Turn {
+  #beginTurn(request: string): Turn {
     this.assert("I1", !this.openTurn && !this.#isUndoing, "a turn began inside a turn or an undo");
     this.lastTurn = newTurn(request);
     this.turns.set(request, this.lastTurn);
@@ -274,29 +276,29 @@ export class SessionState extends StreamState {
     return this.lastTurn;
   }
 
-  #turn(): Turn {
+  #requireTurn(): Turn {
     const turn = this.openTurn;
     this.assert("I1", turn, "it is outside any turn");
     return turn;
   }
 
-  #takeReply({
+  #addReply({
     call,
     parts,
     finish,
     usage,
     quiet,
   }: ModelReply & { call: string; quiet?: true }): void {
-    const turn = this.#turn();
+    const turn = this.#requireTurn();
     const request = this.calls.open.get(call);
-    this.#spend(usage);
+    this.#addUsage(usage);
     if (request && "summarise" in request && request.summarise) return;
     turn.rounds += 1;
     if (quiet && turn.spoken) return;
     Object.assign(turn, { text: textOf(parts), finish, spoken: quiet ? undefined : true });
   }
 
-  #spend(usage: Usage): void {
+  #addUsage(usage: Usage): void {
     this.usage = addUsage(this.usage, usage);
     if (this.lastTurn) this.lastTurn.usage = addUsage(this.lastTurn.usage, usage);
   }
