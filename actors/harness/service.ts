@@ -194,7 +194,11 @@ class Harness implements Service {
     return state.calls.abandonedSubAgents.size > 0 || (this.#turns.isActive && needsProcess(state));
   }
 
-  async #handle({ id, args: given }: Request, signal: AbortSignal, report: OnProgress): Promise<Outcome> {
+  async #handle(
+    { id, args: given }: Request,
+    signal: AbortSignal,
+    report: OnProgress,
+  ): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
     const args = given as (SessionArgs & { heard?: RegistryVersion; stream?: string }) | null;
     const { state } = this.#writer;
@@ -205,15 +209,16 @@ class Harness implements Service {
     if (args?.op === "undo") return this.#undos.answer(id, args);
     await this.#undos.finish();
     if (args?.op === "prompt" && typeof args.text === "string") {
-      await this.#commitRequest(id, signal, (batch) => this.#turns.prompt(id, { text: args.text }, batch));
+      await this.#commitRequest(id, signal, (batch) =>
+        this.#turns.prompt(id, { text: args.text }, batch),
+      );
       return this.#outcomeOf(id, signal);
     }
     if (args?.op === "call") return this.#clientCalls.call(id, args, signal, report);
     if (args?.op === "send") return this.#send(id, args, signal);
     if (args?.op === "resume") return this.#resumeLast(id, signal);
     if (args?.op === "follow") return this.#resumeLast(undefined, signal);
-    if (args?.op === "decide" && Array.isArray(args.calls))
-      return this.#decide(id, args, signal);
+    if (args?.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
     const ops = "prompt, send, call, resume, follow, cancel, decide or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }
@@ -331,8 +336,6 @@ class Harness implements Service {
       (isInPhase(state, "held") || state.calls.subAgents.length === 0) && blockedReason(state);
     if (!blocked)
       return { result: { waiting: state.position, stream: state.id } satisfies Waiting };
-    throw turn
-      ? blocked
-      : new LogosError(blocked.code, `The prompt is queued. ${blocked.message}`);
+    throw turn ? blocked : new LogosError(blocked.code, `The prompt is queued. ${blocked.message}`);
   }
 }

@@ -224,8 +224,8 @@ export const mutants: Mutant[] = [
     name: "a prompt that does not wait for the table",
     property: "races",
     file: "actors/harness/service.ts",
-    from: "if (table.hasReached(place)) return;",
-    to: "if (place) return;",
+    from: "if (table.hasReached(version)) return;",
+    to: "if (version) return;",
   },
   {
     name: "a launcher that heeds a dead supervisor",

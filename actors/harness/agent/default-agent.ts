@@ -46,6 +46,7 @@ const loop = setup({
   },
 }).createMachine({
   id: "agent",
+  // Do not edit this function. Its source text is part of the digest that sessions have stored.
   context: ({ input, self }) => ({
     invoked: self._parent !== undefined,
     ask: (self._parent && input) || {},
