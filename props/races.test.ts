@@ -388,3 +388,44 @@ test("an unmount closes its tools even if the supervisor's link was lost in the 
   for (const table of [first, next]) table.apply(online([]));
   expect([first.dependency("add"), next.dependency("add")]).toEqual(["closed", "closed"]);
 });
+
+test("a plugin subscribes to removals before it registers, so none falls before its subscription", () =>
+  onSystem(["a"], async (logos, { machine }) => {
+    const sent = [];
+    machine.tap = (direction, { owner }, { type, topics }) => {
+      if (direction !== "sent" || owner.id !== "a") return;
+      if (type === "register" || topics?.includes("logos:removal")) sent.push(type);
+    };
+    await logos.restart("a");
+    expect(sent).toEqual(["subscribe", "register"]);
+  }));
+
+test.each(["closes", "is killed", "is cut off"])("a queued prompt whose client %s", (fate) => {
+  const env = new sim.SimEnvironment();
+  const { machine } = env;
+  const config = { limits: { runningSessions: 1 } };
+  return env.run(async () => {
+    const first = await env.open(config);
+    const queued = async () => (await first.processes()).filter(({ state }) => state === "queued");
+    const other = machine.spawn("client");
+    const second = await machine.within(other, () => env.start(config));
+    // The one harness stays for a second after its turn, and the next session waits for it.
+    await machine.within(other, () => second.session("t").prompt("[]"));
+    const reply = machine.within(other, () =>
+      second
+        .session("s")
+        .prompt("[]")
+        .catch(() => {}),
+    );
+    await env.wait(350);
+    expect(await queued()).toHaveLength(1);
+    if (fate === "is cut off") {
+      machine.cutOff(other);
+      return expect((await reply).text).toBe("[]");
+    }
+    if (fate === "closes") await machine.within(other, () => second.close());
+    else machine.signal(other.pid, "SIGKILL");
+    await env.wait(5000);
+    expect(env.machine.disk.entries({ kind: "session", name: "s" })).toEqual([]);
+  });
+});

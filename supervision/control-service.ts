@@ -46,6 +46,8 @@ const provides = [
   configure,
 ].map((name): Capability => ({ name, effect: "idempotent" }));
 
+const callerAbsent = new LogosError("cancelled", "The caller has left the bus.");
+
 type ControlServiceDeps = Pick<
   SupervisorContext,
   "backend" | "bus" | "systemSpec" | "trackRegistration" | "until"
@@ -58,6 +60,8 @@ export class ControlService implements Provider {
   readonly #local: LocalBackend | undefined;
   readonly #runningChanges = new Map<string, Promise<Json>>();
   readonly #wakes = new RunningCalls();
+  /** The wakes that each node is waiting for on behalf of a request of its own. */
+  readonly #wakesByCaller = new Map<string, Set<CancelToken>>();
   readonly #detector = new ChangeDetector();
   #row: Registration | undefined;
 
@@ -70,6 +74,7 @@ export class ControlService implements Provider {
     this.#system = system;
     this.#epoch = epoch;
     this.#local = local;
+    deps.bus.changes.listen(() => this.#endWakesOfAbsentCallers());
     // Register at once, so that the router does not find itself unused while the plugins load.
     this.#register(undefined);
   }
@@ -88,7 +93,7 @@ export class ControlService implements Provider {
     if (request.name === ps) return { result: this.#rows() };
     if (request.name === leave) return { result: this.#local?.leave(args) ?? false };
     if (request.name === wake && node === undefined)
-      return this.#wakes.join(request, onProgress, (cancel) => this.#wakeSession(args, cancel));
+      return this.#wakes.join(request, onProgress, (cancel) => this.#wakeSession(request, cancel));
     await this.#untilStarted();
     if (request.name === join) {
       const warnings = this.#system.warnings();
@@ -122,10 +127,31 @@ export class ControlService implements Provider {
     return this.#deps.until(() => this.#row?.expects !== undefined);
   }
 
-  async #wakeSession(args: Args, cancel: CancelToken): Promise<Outcome> {
-    await this.#untilStarted();
-    await this.#system.sessions.wake(checkSessionId(args.session), args, cancel);
+  async #wakeSession(request: Request, cancel: CancelToken): Promise<Outcome> {
+    const { from = "" } = request;
+    const args = argsOf(request);
+    const wakes = this.#wakesByCaller.get(from) ?? new Set();
+    // A sub-agent is woken to resume its own work, which must go on after its parent has exited.
+    if (!args.resumes) this.#wakesByCaller.set(from, wakes.add(cancel));
+    try {
+      await this.#untilStarted();
+      await this.#system.sessions.wake(checkSessionId(args.session), args, cancel);
+    } catch (error) {
+      if (error !== callerAbsent) throw error;
+    } finally {
+      if (wakes.delete(cancel) && wakes.size === 0) this.#wakesByCaller.delete(from);
+    }
     return { result: null };
+  }
+
+  /**
+   * Keeps a session from staying in the queue for a client that has closed or died. Each such wake is
+   * answered as done, so a caller that had only lost its link finds no harness and asks again.
+   */
+  #endWakesOfAbsentCallers(): void {
+    for (const [caller, wakes] of this.#wakesByCaller) {
+      if (!this.#deps.bus.table.node(caller)) for (const wake of wakes) wake.abort(callerAbsent);
+    }
   }
 
   async #applyChange(request: Request): Promise<Json> {

@@ -138,7 +138,10 @@ class PluginService implements Service {
     this.#undoDesk = new UndoHandler(runtime, this.#anchors);
     this.#charts = plugin.chart && new MachineDriver(runtime, plugin.chart);
     this.#removals = removals;
-    removals.stopCalls = (callers) => this.#refuse(callers);
+    removals.subscribe(bus, {
+      stopCalls: (callers) => this.#refuse(callers),
+      isStopping: () => this.#draining,
+    });
     this.#sweeper = new OutcomeSweeper({
       journal,
       bus,
@@ -175,7 +178,7 @@ class PluginService implements Service {
       if (!isDeepStrictEqual(offerOf(plugin).provides, this.registration.provides))
         plugin.backEnd.onRevision();
     }
-    this.#removals.listen(this.#bus, () => this.#draining);
+    this.#removals.watchSupervisor(this.#bus);
     this.#sweeper.start();
     this.#recovery = this.#anchors.recoverAll().then((failures) => {
       for (const failure of failures) console.error(failure);

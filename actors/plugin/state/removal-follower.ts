@@ -14,11 +14,17 @@ import type { Journal } from "../journal.ts";
 
 const maxCheckedCallers = 1000;
 
-export class RemovalFollower {
+/** What the follower needs of the running plugin. */
+export interface RemovalListener {
   /** Stops the calls of removed sessions, given their unique ids, and resolves once those have ended. */
-  stopCalls: (callers: string[]) => Promise<void> = async () => {};
+  stopCalls(callers: string[]): Promise<void>;
+  isStopping(): boolean;
+}
+
+export class RemovalFollower {
   readonly #journal: Journal;
   readonly #transcript: Transcript;
+  #listener: RemovalListener | undefined;
   readonly #queue = new SerialQueue();
   /** The read that is queued and has not begun. Whoever asks meanwhile can share it. */
   #next: Promise<void> | undefined;
@@ -40,18 +46,26 @@ export class RemovalFollower {
   }
 
   /**
-   * Reads the record at each announcement. One is lost if this plugin or the supervisor is off the
-   * bus, so it also reads whenever both are there again, as they are when it begins to serve.
+   * Reads the record at each announcement. Call this before the plugin registers. The router then has
+   * the subscription before `watchSupervisor` first reads, and no removal can fall between the two.
    */
-  listen(bus: Bus, isStopping: () => boolean): void {
-    const read = (): unknown => isStopping() || this.#catchUpOrLog();
+  subscribe(bus: Bus, listener: RemovalListener): void {
+    this.#listener = listener;
+    bus.subscribe(removalTopic, () => this.#readUnlessStopping());
+  }
+
+  /**
+   * An announcement is lost while this plugin or the supervisor is off the bus. So this reads the record
+   * whenever both are there again, as they are when the plugin begins to serve.
+   */
+  watchSupervisor(bus: Bus): void {
     let supervisor: unknown;
     const look = (): void => {
       const before = supervisor;
       supervisor = bus.connected && bus.table.node(systemNodes.supervisor);
-      if (supervisor && supervisor !== before && !this.#journal.state.isEmpty) read();
+      if (supervisor && supervisor !== before && !this.#journal.state.isEmpty)
+        this.#readUnlessStopping();
     };
-    bus.subscribe(removalTopic, read);
     bus.changes.listen(look);
     look();
   }
@@ -78,13 +92,17 @@ export class RemovalFollower {
       const pages = removalsAfter(this.#transcript, this.#journal.removalsRead);
       for await (const { sessions, upTo } of pages) {
         const callers = sessions.flatMap(({ ids }) => ids);
-        const stopped = this.stopCalls(callers);
+        const stopped = this.#listener?.stopCalls(callers) ?? Promise.resolve();
         await this.#journal.forget({ sessions: sessions.map(({ name }) => name), callers }, upTo);
         // A call that was running records its end later, and nobody will ask for that outcome.
         stopped.then(() => this.#journal.forget({ sessions: [], callers }, upTo)).catch(logFailure);
       }
     });
     return this.#next;
+  }
+
+  #readUnlessStopping(): void {
+    if (!this.#listener?.isStopping()) void this.#catchUpOrLog();
   }
 
   /** For when no call is waiting. A removal that is missed here is followed by the next read. */
