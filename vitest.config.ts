@@ -1,29 +1,42 @@
 import { spawnSync } from "node:child_process";
 import { defineConfig } from "vitest/config";
+import { BaseSequencer, type TestSpecification } from "vitest/node";
 import { builtCode } from "./test/support/built-code.ts";
 
 const unit = "test/**/*.unit.test.ts";
 const onProcesses = "props/theorems/theorem-1-processes.test.ts";
 const seed = Number(process.env.PROPS_SEED ?? 1);
-// Each commit also searches where no other has. With no git, or no repository, there is no hash.
+// Each commit also searches from a seed of its own. Without git or a repository, there is no hash.
 const commit = spawnSync("git", ["rev-parse", "HEAD"], { encoding: "utf8" }).stdout ?? "";
 const commitSeed = /^[0-9a-f]{7}/.test(commit) ? Number.parseInt(commit.slice(0, 7), 16) : seed + 2;
-// Tests wait for events. This only ends one that would never finish.
+// Tests wait for events, so this timeout only ends a test that would never finish.
 const testTimeout = process.env.PROPS_RUNS ? 0 : 180_000;
-// The simulation leaves nothing behind, and is three times as fast once V8 has compiled it.
-const simulated = { isolate: false, execArgv: ["--max-semi-space-size=64"] };
+// The simulation makes much short-lived garbage, which a larger young generation collects less often.
+const simulated = { execArgv: ["--max-semi-space-size=64"] };
+
+/** Runs the properties first. They are the longest files, and would leave a core idle at the end. */
+class PropertiesFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]) {
+    const rank = ({ project }: TestSpecification) => (project.name.startsWith("props") ? 0 : 1);
+    return (await super.sort(files)).sort((a, b) => rank(a) - rank(b));
+  }
+}
 
 export default defineConfig({
   test: {
     testTimeout,
     hookTimeout: 90_000,
-    expect: { poll: { timeout: 60_000, interval: 10 } },
-    // One more than CI has cores, since a test of processes waits for a third of its time.
-    maxWorkers: 3,
+    expect: { poll: { timeout: 60_000, interval: 25 } },
+    // This is twice the cores that CI has, because a test of processes waits for much of its time.
+    maxWorkers: 4,
+    // A worker runs one file after another, so that Logos is loaded and compiled by V8 only once.
+    isolate: false,
+    setupFiles: ["test/support/setup.ts"],
+    sequence: { sequencer: PropertiesFirst },
     env: {
       // Reading extra certificates can triple the time that Node takes to start.
       NODE_EXTRA_CA_CERTS: "",
-      // A developer's own collector is not to be sent the tests' spans.
+      // A developer's own collector must not be sent the tests' spans.
       OTEL_EXPORTER_OTLP_ENDPOINT: "",
       OTEL_EXPORTER_OTLP_TRACES_ENDPOINT: "",
     },
@@ -56,7 +69,7 @@ export default defineConfig({
           env: { PROPS_SEED: String(commitSeed), PROPS_SHARE: "0.2" },
         },
       },
-      { extends: true, test: { name: "unit", include: [unit], isolate: false } },
+      { extends: true, test: { name: "unit", include: [unit] } },
       {
         extends: true,
         plugins: [builtCode],

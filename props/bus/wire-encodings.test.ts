@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
 import { createActor, waitFor } from "xstate";
 import { routerMachine } from "../../actors/router/machine.ts";
-import { spellings, stranger } from "../../test/support/raw-node.ts";
+import { connectRaw, encodings } from "../../test/support/raw-node.ts";
 import { checkProperty } from "../support/search.ts";
 import { jsonValue } from "../support/values.ts";
 
@@ -13,8 +13,8 @@ async function nodeOfEachEncoding() {
   onTestFinished(() => router.send({ type: "stop" }));
   const { url } = (await waitFor(router, (snapshot) => snapshot.hasTag("ready"))).context.listener;
   return Promise.all(
-    spellings.map(async (encoding) => {
-      const node = await stranger(url, encoding);
+    encodings.map(async (encoding) => {
+      const node = await connectRaw(url, encoding);
       node.send({ type: "hello", version: 1, token: input.token });
       node.send({ type: "subscribe", topics: ["news"] });
       await node.register(encoding);
@@ -29,12 +29,12 @@ test("a message means the same, whichever encoding sends it and whichever receiv
   await checkProperty(
     fc.asyncProperty(jsonValue, async (value) => {
       for (const sender of nodes) {
-        const from = nodes.map(({ heard }) => heard.length);
+        const from = nodes.map(({ received }) => received.length);
         sender.broadcast("news", value);
         const replies = await Promise.all(nodes.map(({ id }) => sender.call(id, "echo", value)));
         expect(replies.map(({ result }) => result)).toEqual(nodes.map(() => value));
-        for (const [i, { heard }] of nodes.entries()) {
-          const [broadcast, call] = heard
+        for (const [i, { received }] of nodes.entries()) {
+          const [broadcast, call] = received
             .slice(from[i])
             .filter(({ type }) => /^(broadcast|call)$/.test(type));
           expect(broadcast).toEqual({

@@ -1,7 +1,14 @@
 import { pack } from "msgpackr";
 import { afterAll, beforeAll, beforeEach, expect, test } from "vitest";
 import { Project } from "../support/project.ts";
-import { echoer, guest, member, routerUrl, spellings, stranger } from "../support/raw-node.ts";
+import {
+  connectRaw,
+  connectWithHello,
+  encodings,
+  registerEcho,
+  registerRaw,
+  routerUrl,
+} from "../support/raw-node.ts";
 
 let app;
 beforeAll(async () => {
@@ -13,11 +20,11 @@ afterAll(() => app.remove());
 let ids = 0;
 const fresh = () => `n${++ids}`;
 
-// Through every test, two bystanders stay on the same router and hear of no fault.
+// Two bystanders stay on the same router through each test, and must be sent no error.
 let caller;
 let provider;
 beforeEach(async () => {
-  [caller, provider] = [await member(app, fresh()), await echoer(app, fresh())];
+  [caller, provider] = [await registerRaw(app, fresh()), await registerEcho(app, fresh())];
   return async () => {
     expect((await caller.call(provider.id, "x", "still here")).result).toBe("still here");
     expect([caller, provider].flatMap((node) => node.all("skipped", "refused", "dropped"))).toEqual(
@@ -28,44 +35,44 @@ beforeEach(async () => {
 
 async function expectRefused(node, code) {
   await node.closed;
-  expect(node.heard.at(-1)).toMatchObject({ type: "refused", error: { code } });
+  expect(node.received.at(-1)).toMatchObject({ type: "refused", error: { code } });
 }
 
 test.for(
-  spellings.flatMap((spelling) => [
-    [spelling, { token: "wrong" }, "unauthorized"],
-    [spelling, { token: null }, "unauthorized"],
-    [spelling, { type: "subscribe", topics: ["*"] }, "unauthorized"],
-    [spelling, { version: 2 }, "bad_version"],
+  encodings.flatMap((encoding) => [
+    [encoding, { token: "wrong" }, "unauthorized"],
+    [encoding, { token: null }, "unauthorized"],
+    [encoding, { type: "subscribe", topics: ["*"] }, "unauthorized"],
+    [encoding, { version: 2 }, "bad_version"],
   ]),
-)("in %s, a hello with %j is refused, and is shown nothing", async ([spelling, hello, code]) => {
-  const node = await guest(app, spelling, hello);
+)("in %s, a hello with %j is refused, and is shown nothing", async ([encoding, hello, code]) => {
+  const node = await connectWithHello(app, encoding, hello);
   await expectRefused(node, code);
-  expect(node.heard).toHaveLength(1);
+  expect(node.received).toHaveLength(1);
 });
 
 test("peers that connect and stay silent are turned away", async () => {
   const silent = await Promise.all(
-    ["ndjson", "json"].map((each) => stranger(routerUrl(app), each)),
+    ["ndjson", "json"].map((each) => connectRaw(routerUrl(app), each)),
   );
-  const dribbling = await stranger(routerUrl(app));
+  const dribbling = await connectRaw(routerUrl(app));
   dribbling.socket.write('{"type": "hel');
   for (const node of [...silent, dribbling]) await expectRefused(node, "timeout");
 });
 
 test.for(["ndjson", "json"])(
   "in %s, a stranger cannot send more than a hello's worth",
-  async (spelling) => {
-    const node = await stranger(routerUrl(app), spelling);
+  async (encoding) => {
+    const node = await connectRaw(routerUrl(app), encoding);
     node.write("x".repeat(8 * 2 ** 20));
     await expectRefused(node, "too_large");
   },
 );
 
-test.for(spellings)("in %s, a frame over 64 MiB ends its connection", async (spelling) => {
-  const node = await member(app, fresh(), {}, spelling);
+test.for(encodings)("in %s, a frame over 64 MiB ends its connection", async (encoding) => {
+  const node = await registerRaw(app, fresh(), {}, encoding);
   node.write(Buffer.alloc(64 * 2 ** 20 + 1, "x"));
-  if (spelling === "ndjson") await expectRefused(node, "too_large");
+  if (encoding === "ndjson") await expectRefused(node, "too_large");
   else expect(await node.closed).toBe(1009);
   await caller.find(({ type, id }) => type === "offline" && id === node.id);
 });
@@ -100,15 +107,15 @@ test.for([
   ["ndjson", "with an infinite number", () => broadcastOf("1e999"), /too big/],
   ["ndjson", "with the key __proto__", () => broadcastOf('{"__proto__": 1}'), /__proto__/],
   ["json", "that is not UTF-8", () => Buffer.from([0x22, 0xff, 0x22]), /not UTF-8/],
-])("in %s, a frame %s is skipped", async ([spelling, , frame, cause]) => {
-  const node = await member(app, fresh(), {}, spelling);
+])("in %s, a frame %s is skipped", async ([encoding, , frame, cause]) => {
+  const node = await registerRaw(app, fresh(), {}, encoding);
   node.write(frame());
   expect((await node.next("skipped")).error.message).toMatch(cause);
   expect((await node.call(provider.id, "x", "after")).result).toBe("after");
 });
 
 test("malformed lines are skipped and counted, and blank ones are not", async () => {
-  const node = await member(app, fresh());
+  const node = await registerRaw(app, fresh());
   for (const line of ["{", "", "\r", "[1]", '{"type": "later"}', '{"type": "call"}'])
     node.write(line);
   await node.roundTrip();
@@ -117,7 +124,7 @@ test("malformed lines are skipped and counted, and blank ones are not", async ()
 });
 
 test("a line break inside a text frame does not become a second line", async () => {
-  const node = await member(app, fresh(), {}, "json");
+  const node = await registerRaw(app, fresh(), {}, "json");
   const call = {
     type: "call",
     from: node.id,
@@ -130,14 +137,14 @@ test("a line break inside a text frame does not become a second line", async () 
   expect((await node.next("reply")).result).toEqual(call.args);
 });
 
-test("a call that would be too large in its recipient's spelling is refused to its sender", async () => {
-  const node = await member(app, fresh(), {}, "msgpack");
+test("a call that would be too large in its recipient's encoding is refused to its sender", async () => {
+  const node = await registerRaw(app, fresh(), {}, "msgpack");
   const reply = await node.call(provider.id, "x", "\0".repeat(12 * 2 ** 20));
   expect(reply.error.code).toBe("too_large");
 });
 
 test.for([true, false])("a forged sender is refused (registered: %s)", async (registered) => {
-  const forger = registered ? await member(app, fresh()) : await guest(app);
+  const forger = registered ? await registerRaw(app, fresh()) : await connectWithHello(app);
   forger.send({
     type: "call",
     from: caller.id,
@@ -151,7 +158,7 @@ test.for([true, false])("a forged sender is refused (registered: %s)", async (re
 });
 
 test("a reply from a node that was not called, or a second reply, is not delivered", async () => {
-  const [slow, forger] = [await member(app, fresh()), await member(app, fresh())];
+  const [slow, forger] = [await registerRaw(app, fresh()), await registerRaw(app, fresh())];
   const answered = caller.call(slow.id, "x");
   const call = await slow.next("call");
   forger.reply(call, "forged");

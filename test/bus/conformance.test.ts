@@ -1,26 +1,28 @@
 import { describe, expect, test } from "vitest";
 import { has, languages, peerIn } from "../support/languages.ts";
-import { failure, gone, kill, project } from "../support/project.ts";
-import { member, rowOf } from "../support/raw-node.ts";
+import { failure, kill, project, waitForExit } from "../support/project.ts";
+import { registerRaw, rowOf } from "../support/raw-node.ts";
+import { sharedSystem } from "../support/shared-system.ts";
 import { startWorld } from "../support/world.ts";
 
 describe.for(languages)("the %s client", (language) => {
   const it = test.skipIf(!has[language]);
 
-  /** `other` is a provider with no stream wherever Python is installed. */
+  /** The client under test is `peer`. The plugin `other` has no stream, if Python is installed. */
+  const pluginsIn = (world) => ({
+    peer: peerIn(language, world),
+    other: peerIn(has.python ? "python" : "node", world, "other_"),
+  });
+  const shared = sharedSystem((world) => ({ plugins: pluginsIn(world) }));
+
   async function system(more = () => ({}), config = {}) {
     const world = await startWorld();
-    const plugins = {
-      peer: peerIn(language, world),
-      other: peerIn(has.python ? "python" : "node", world, "other_"),
-      ...more(world),
-    };
-    const app = project({ plugins, ...config });
+    const app = project({ plugins: { ...pluginsIn(world), ...more(world) }, ...config });
     return { world, app, logos: await app.start() };
   }
 
   it("provides tools, and reports each way that one can fail", async () => {
-    const { app, logos } = await system();
+    const { app, logos } = await shared();
     expect(await app.row("peer")).toMatchObject({
       kind: "plugin",
       state: "active",
@@ -59,8 +61,8 @@ describe.for(languages)("the %s client", (language) => {
   });
 
   it("runs an id once: a repeat joins it, then gets its result, then is refused", async () => {
-    const { world, app } = await system();
-    const caller = await member(app, "caller");
+    const { world, app } = await shared();
+    const caller = await registerRaw(app, "caller");
     const send = () => caller.call("peer", "send", { hold: true }, { id: "c:1" });
     send();
     const sending = await world.run(1);
@@ -77,22 +79,22 @@ describe.for(languages)("the %s client", (language) => {
   });
 
   it("passes on progress, and gives a tool its cancel and its deadline", async () => {
-    const { world, app, logos } = await system();
+    const { world, app, logos } = await shared();
     const abort = new AbortController();
     const onProgress = (data) => data === "waiting" && abort.abort();
     const cancelled = await failure(logos.call("wait", {}, { signal: abort.signal, onProgress }));
     expect(cancelled.code).toBe("outcome_unknown");
     expect(await world.run(1)).toMatchObject({ tool: "stopped" });
 
-    // This caller never cancels, so only the deadline that travelled can end the call.
-    const caller = await member(app, "caller");
+    // This caller never cancels, so only the deadline that was sent with the call can end it.
+    const caller = await registerRaw(app, "no-cancel");
     expect(await caller.call("peer", "wait", {}, { timeoutMs: 300 })).toMatchObject({
       result: "stopped done",
     });
   });
 
   it("calls tools, with progress, a deadline and named errors", async () => {
-    const { world, logos } = await system();
+    const { world, logos } = await shared();
     const ask = (name, args, timeoutMs) => logos.call("ask", { name, args, timeoutMs });
     expect(await ask("other_double", { n: 4 })).toEqual({ result: 8, progress: [] });
     expect(await ask("other_fail", {})).toMatchObject({ code: "tool_failed" });
@@ -104,7 +106,7 @@ describe.for(languages)("the %s client", (language) => {
   });
 
   it("as a caller, follows the effect of a provider that dies", async () => {
-    const { world, logos } = await system();
+    const { world, logos } = await shared();
     const put = logos.call("ask", { name: "other_put", args: { hold: true } });
     await kill((await world.run(1)).pid);
     (await world.run(2)).release();
@@ -150,7 +152,7 @@ describe.for(languages)("the %s client", (language) => {
   });
 
   it("lets nested calls past a full window of their parents", async () => {
-    const { app, logos } = await system();
+    const { app, logos } = await shared();
     const nested = { name: "relay", args: { name: "double", args: { n: 2 } } };
     const results = await Promise.all(
       [logos, await app.start()].flatMap((handle) =>
@@ -160,11 +162,12 @@ describe.for(languages)("the %s client", (language) => {
     expect(new Set(results)).toEqual(new Set([4]));
   });
 
-  // A Node plugin has a stream in which to remember, and no integer that JSON would round.
+  // Node is left out: its plugins record their calls in a stream, and have no integer that JSON
+  // would round.
   test.skipIf(!has[language] || !has.python || language === "node")(
     "refuses what it could not keep safe",
     async () => {
-      const { world, logos } = await system();
+      const { world, logos } = await shared();
       await expect(logos.call("relay", { name: "other_send" })).rejects.toThrow(
         /may not call other_send.*Make this tool outward/,
       );
@@ -176,7 +179,7 @@ describe.for(languages)("the %s client", (language) => {
   );
 
   it("subscribes, publishes and keeps its calls, across the death of the router", async () => {
-    const { world, app, logos } = await system();
+    const { world, app, logos } = await shared();
     const published = [];
     logos.subscribe("out", (data) => published.push(data));
     await logos.call("listen");
@@ -205,7 +208,7 @@ describe.for(languages)("the %s client", (language) => {
 
   it("tells the supervisor when its calls have settled, and finishes them before it stops", async () => {
     const { world, app } = await system();
-    const caller = await member(app, "caller");
+    const caller = await registerRaw(app, "caller");
     const sent = caller.call("peer", "send", { hold: true });
     const sending = await world.run(1);
     const settled = caller.call("peer", "logos:settle");
@@ -216,7 +219,7 @@ describe.for(languages)("the %s client", (language) => {
     expect(caller.all("reply").filter(({ result }) => result === null)).toEqual([]);
     sending.release();
     expect([await sent, await settled]).toMatchObject([{ result: "send done" }, { result: null }]);
-    await gone(sending.pid);
+    await waitForExit(sending.pid);
   });
 
   it("drops no call when it is swapped, or when its provider gives way to a standby", async () => {
@@ -242,6 +245,6 @@ describe.for(languages)("the %s client", (language) => {
     await app.logos("up", "--detach");
     const { pid } = await app.row("peer");
     await app.kill("supervisor");
-    await gone(pid);
+    await waitForExit(pid);
   });
 });

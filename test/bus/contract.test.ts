@@ -1,17 +1,24 @@
-// What a `Bus` must do, whether its nodes share a router or are on two machines with NATS between.
+// The contract of a `Bus`. Each test runs with the nodes on one router, and on two machines joined
+// by NATS.
 import { once } from "node:events";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { Leases } from "../../protocol/nats/leases.ts";
 import { openDeployment } from "../../supervision/cluster/deployment.ts";
 import { deployment } from "../support/cluster.ts";
-import { cable, hasNats } from "../support/nats.ts";
-import { failure, loneNode, project } from "../support/project.ts";
+import { faultyProxy, hasNats } from "../support/nats.ts";
+import { failure, project, startLoneNode } from "../support/project.ts";
 
 const token = "secret";
 
-async function router(brief) {
-  const child = loneNode({ kind: "router", home: project().home, token, generation: 1, ...brief });
+async function router(spec) {
+  const child = startLoneNode({
+    kind: "router",
+    home: project().home,
+    token,
+    generation: 1,
+    ...spec,
+  });
   for (;;) {
     const [{ url, failure }] = await once(child, "message");
     expect(failure).toBeUndefined();
@@ -32,7 +39,7 @@ async function machines(reach = async (cluster) => cluster.nats) {
   return Object.assign(sides, { start, leases, nats });
 }
 
-/** Each gives two places at which a node can join. */
+/** Each back end returns two routers that a node can join. */
 const backEnds = {
   "one router": async () => Array(2).fill(await router({})),
   NATS: machines,
@@ -55,14 +62,14 @@ const echo = { answer: async ({ args }) => ({ result: args }) };
 const request = (n, args = n) => ({ id: `c:${n}`, name: "work", args });
 const sees = (bus, id) => bus.changes.until(() => !!bus.table.node(id));
 
-/** A provider that answers only when it is told to. */
+/** Returns a provider that answers only when the test makes it. */
 function slow() {
-  const heard = [];
+  const received = [];
   return {
-    heard,
-    answer: (call, report) => new Promise((reply) => heard.push({ call, report, reply })),
-    cancel: (id) => heard.push({ cancel: id }),
-    release: (caller, upTo) => heard.push({ release: [caller, upTo] }),
+    received,
+    answer: (call, report) => new Promise((reply) => received.push({ call, report, reply })),
+    cancel: (id) => received.push({ cancel: id }),
+    release: (caller, upTo) => received.push({ release: [caller, upTo] }),
   };
 }
 
@@ -70,10 +77,10 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
   const it = test.skipIf(name === "NATS" && !hasNats);
 
   it("E1: each call gets its own reply, of any size, and all that is sent keeps its order", async () => {
-    const [near, far] = await backEnds[name]();
+    const [local, remote] = await backEnds[name]();
     const provider = slow();
-    await Promise.all([node(far, "echo", echo), node(far, "slow", provider)]);
-    const caller = await node(near, "caller");
+    await Promise.all([node(remote, "echo", echo), node(remote, "slow", provider)]);
+    const caller = await node(local, "caller");
     const numbers = Array.from({ length: 300 }, (_, n) => n);
     const replies = await Promise.all(numbers.map((n) => caller.call("echo", request(n))));
     expect(replies).toEqual(numbers.map((result) => ({ result })));
@@ -87,12 +94,14 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     caller.cancel("slow", "c:0");
     caller.release("slow", "c", 7);
     await expect
-      .poll(() => provider.heard.map(({ call, cancel, release }) => call?.id ?? cancel ?? release))
+      .poll(() =>
+        provider.received.map(({ call, cancel, release }) => call?.id ?? cancel ?? release),
+      )
       .toEqual(["c:0", "c:1", "c:0", ["c", 7]]);
     const error = { code: "tool_failed", message: "no" };
-    provider.heard[1].report("half");
-    provider.heard[1].reply({ result: "second" });
-    provider.heard[0].reply({ error });
+    provider.received[1].report("half");
+    provider.received[1].reply({ result: "second" });
+    provider.received[0].reply({ error });
     expect([await Promise.all(calls), progress]).toEqual([
       [{ error }, { result: "second" }],
       ["half"],
@@ -100,10 +109,10 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
   });
 
   it("a call never waits for a provider: it is refused, or is told that the reply cannot come", async () => {
-    const [near, far] = await backEnds[name]();
+    const [local, remote] = await backEnds[name]();
     const provider = slow();
-    const leaver = await node(far, "slow", provider);
-    const caller = await node(near, "caller");
+    const leaver = await node(remote, "slow", provider);
+    const caller = await node(local, "caller");
     const codeOf = (call) =>
       call.then(
         ({ error }) => error.code,
@@ -114,7 +123,7 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
       "no_recipient",
     );
     const call = codeOf(caller.call("slow", request(3)));
-    await expect.poll(() => provider.heard.length).toBe(1);
+    await expect.poll(() => provider.received.length).toBe(1);
     await leaver.close();
     expect(await call).toBe("link_lost");
     await caller.changes.until(() => caller.table.dependency("work") === "waiting");
@@ -144,28 +153,28 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     const sides = await backEnds[name]();
     const watchers = await Promise.all(sides.map((side, n) => node(side, `watcher${n}`)));
     await Promise.all(watchers.flatMap((bus) => [sees(bus, "watcher0"), sees(bus, "watcher1")]));
-    const { place } = watchers[0].table;
+    const { version } = watchers[0].table;
     const logs = sides.map((side) => {
       const log = [];
-      dial(side).follow(place, (event) => event.type !== "snapshot" && log.push(event));
+      dial(side).follow(version, (event) => event.type !== "snapshot" && log.push(event));
       return log;
     });
     const visit = async (_, n) => (await node(sides[n % 2], `n${n}`, echo)).close();
     await Promise.all(Array.from({ length: 30 }, visit));
     await expect.poll(() => logs.map(({ length }) => length)).toEqual([60, 60]);
     expect(logs[0]).toEqual(logs[1]);
-    expect(logs[0].map(({ seq }) => seq - place.seq)).toEqual(logs[0].map((_, n) => n + 1));
+    expect(logs[0].map(({ seq }) => seq - version.seq)).toEqual(logs[0].map((_, n) => n + 1));
   });
 
   it("a broadcast reaches the subscribers to its topic, in order", async () => {
-    const [near, far] = await backEnds[name]();
-    const heard = [];
-    const listener = dial(far);
-    listener.subscribe("news", ({ from, data }) => heard.push(`${from} ${data}`));
+    const [local, remote] = await backEnds[name]();
+    const received = [];
+    const listener = dial(remote);
+    listener.subscribe("news", ({ from, data }) => received.push(`${from} ${data}`));
     await listener.register({ id: "listener", role: "harness", epoch: 0, provides: [] });
-    const speaker = await node(near, "speaker");
+    const speaker = await node(local, "speaker");
     for (const [n, topic] of ["news", "other", "news"].entries()) speaker.publish(topic, n);
-    await expect.poll(() => heard).toEqual(["speaker 0", "speaker 2"]);
+    await expect.poll(() => received).toEqual(["speaker 0", "speaker 2"]);
   });
 });
 
@@ -173,17 +182,17 @@ describe.skipIf(!hasNats)("between machines", () => {
   test.for(["call", "reply"])(
     "a %s that NATS loses is reported, with a change to wait on",
     async (lost) => {
-      let wire;
-      const [near, far] = await machines(async ({ nats }) => {
-        wire = await cable([{ port: Number(new URL(nats[0]).port) }]);
-        return wire.urls;
+      let proxy;
+      const [local, remote] = await machines(async ({ nats }) => {
+        proxy = await faultyProxy([{ port: Number(new URL(nats[0]).port) }]);
+        return proxy.urls;
       });
-      await node(far, "echo", echo);
-      const caller = await node(near, "caller");
+      await node(remote, "echo", echo);
+      const caller = await node(local, "caller");
       const { generation } = caller.table;
-      wire.loses = (bytes, toServer) => {
+      proxy.drops = (bytes, toServer) => {
         const hit = toServer === (lost === "reply") && bytes.includes("doomed");
-        if (hit) setImmediate(wire.mend);
+        if (hit) setImmediate(proxy.restore);
         return hit;
       };
       expect((await caller.call("echo", request(1, "doomed"))).error.code).toBe("link_lost");
@@ -227,7 +236,8 @@ describe.skipIf(!hasNats)("between machines", () => {
     expect(await caller.call("echo", request(1))).toEqual({ result: 1 });
     expect(caller.table.generation).toBe(version.generation);
 
-    // This one is counted, so it stands where a frame may have been lost.
+    // This message has a valid sequence number, so the router must assume that a real frame was
+    // lost.
     nats.connection.publish(nats.subject("to.a"), `${heading({})}junk`);
     await caller.changes.until(() => caller.table.generation > version.generation);
     const late = await node(await sides.start("c"), "late");

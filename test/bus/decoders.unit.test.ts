@@ -19,14 +19,14 @@ const message = jsonValue.chain((data) =>
     { type: "broadcast", from: "a", topic: "t", data },
   ),
 );
-const spelling = fc.constantFrom("json", "msgpack");
+const encoding = fc.constantFrom("json", "msgpack");
 const plain = (each) => JSON.parse(JSON.stringify(each));
 
-/** Bytes are either refused with a named error, or mean the same in both spellings. */
-function expectSound(bytes, spelled) {
+/** Checks that `bytes` are refused with a named error, or mean the same in both encodings. */
+function expectSound(bytes, encoded) {
   let frame;
   try {
-    frame = Frame.decode(bytes, spelled);
+    frame = Frame.decode(bytes, encoded);
   } catch (error) {
     expect(error).toBeInstanceOf(LogosError);
     expect(error.code).toMatch(/^(bad_message|too_large)$/);
@@ -38,15 +38,15 @@ function expectSound(bytes, spelled) {
   }
 }
 
-test("any message comes back the same from either spelling", () => {
-  return check(message, spelling, (sent, spelled) => {
-    expect(Frame.decode(new Frame(sent).bytes(spelled), spelled).message).toEqual(sent);
+test("any message comes back the same from either encoding", () => {
+  return check(message, encoding, (sent, encoded) => {
+    expect(Frame.decode(new Frame(sent).bytes(encoded), encoded).message).toEqual(sent);
   });
 });
 
 test("random bytes are refused with a named error", () => {
-  return check(fc.uint8Array({ maxLength: 64 }), spelling, (bytes, spelled) => {
-    expect(() => Frame.decode(Buffer.from(bytes), spelled)).toThrow(LogosError);
+  return check(fc.uint8Array({ maxLength: 64 }), encoding, (bytes, encoded) => {
+    expect(() => Frame.decode(Buffer.from(bytes), encoded)).toThrow(LogosError);
   });
 });
 
@@ -54,17 +54,17 @@ test("a damaged frame is refused, or means one thing", () => {
   const edit = fc.tuple(fc.nat(), fc.nat(2), fc.array(fc.nat(255), { maxLength: 2 }));
   return check(
     message,
-    spelling,
+    encoding,
     fc.array(edit, { minLength: 1, maxLength: 3 }),
-    (sent, spelled, edits) => {
-      const bytes = [...new Frame(sent).bytes(spelled)];
+    (sent, encoded, edits) => {
+      const bytes = [...new Frame(sent).bytes(encoded)];
       for (const [at, removed, added] of edits) bytes.splice(at % bytes.length, removed, ...added);
-      expectSound(Buffer.from(bytes), spelled);
+      expectSound(Buffer.from(bytes), encoded);
     },
   );
 });
 
-test("both spellings are measured as holding the values that they do", () => {
+test("both encodings are measured as holding the values that they do", () => {
   const count = (each) =>
     typeof each === "object" && each
       ? Object.values(each).reduce((sum, item) => sum + count(item), 1)

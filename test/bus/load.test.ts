@@ -5,12 +5,19 @@ import { connect } from "../../runtime/index.ts";
 import { has, peerIn } from "../support/languages.ts";
 import { long } from "../support/long.ts";
 import { fixture, project } from "../support/project.ts";
-import { echoer, guest, member, routerUrl, rowOf, spellings } from "../support/raw-node.ts";
+import {
+  connectWithHello,
+  encodings,
+  registerEcho,
+  registerRaw,
+  routerUrl,
+  rowOf,
+} from "../support/raw-node.ts";
 
 const range = (length) => Array.from({ length }, (_, i) => i);
 const leavers = (node) => node.all("offline").map(({ id }) => id);
 
-/** Its tool notes each run in memory, where a second run of one call would show. */
+/** A plugin that counts the runs of each call in memory, so that a second run would show. */
 const tally = `
   const runs = new Map();
   export default { tools: {
@@ -47,7 +54,7 @@ const totals = long ? [3500, 35_000] : [3500];
 test.for(totals)("%i calls from 200 callers are paired through the router", async (total) => {
   const { app, logos } = await system();
   const nodes = await Promise.all(
-    range(200).map((i) => member(app, `c${i}`, {}, spellings[i % 3])),
+    range(200).map((i) => registerRaw(app, `c${i}`, {}, encodings[i % 3])),
   );
   const through = (node) => async (args) => (await node.call("tally", "note", args)).result;
   await expectPaired(logos, total, nodes.map(through));
@@ -75,7 +82,7 @@ test.for(["node", "python", "go"])(
   async (language, { skip }) => {
     skip(!has[language]);
     const { app, logos } = await system({ peer: peerIn(language, {}) });
-    const witness = await guest(app);
+    const witness = await connectWithHello(app);
     const values = range(10_000).map((i) => `${i} ${"x".repeat(2000)}`);
     expect(await Promise.all(values.map((value) => logos.call("echo", { value })))).toEqual(values);
     expect(leavers(witness)).toEqual([]);
@@ -85,15 +92,15 @@ test.for(["node", "python", "go"])(
 test("a caller with no window of its own is made to wait, and its provider stays", async () => {
   const { app } = await system({});
   const [provider, caller, other] = [
-    await member(app, "slow"),
-    await member(app, "eager"),
-    await member(app, "other"),
+    await registerRaw(app, "slow"),
+    await registerRaw(app, "eager"),
+    await registerRaw(app, "other"),
   ];
   provider.onCall = (call) => provider.reply(call, call.args.n);
   provider.socket.pause();
   const padding = "x".repeat(4000);
   const replies = Promise.all(range(10_000).map((n) => caller.call("slow", "x", { n, padding })));
-  // Each round trip gives the router a turn in which to read megabytes more, if it were going to.
+  // Each round trip gives the router a chance to read megabytes more, if it were going to.
   for (let n = 0; n < 50; n += 1) await other.roundTrip();
   expect(caller.socket.writableLength).toBeGreaterThan(0);
   provider.socket.resume();
@@ -104,10 +111,10 @@ test("a caller with no window of its own is made to wait, and its provider stays
 test("calls that wait for a frozen provider do not hold up their caller's others", async () => {
   const { app } = await system({});
   const [frozen, caller] = [
-    await member(app, "frozen"),
-    await member(app, "caller", {}, "msgpack"),
+    await registerRaw(app, "frozen"),
+    await registerRaw(app, "caller", {}, "msgpack"),
   ];
-  await echoer(app, "healthy");
+  await registerEcho(app, "healthy");
   frozen.socket.pause();
   for (const _ of range(900)) caller.call("frozen", "x", "x".repeat(20_000));
   expect((await caller.call("healthy", "x", "past")).result).toBe("past");
@@ -116,7 +123,7 @@ test("calls that wait for a frozen provider do not hold up their caller's others
 
 test("a slow subscriber loses the oldest broadcasts, and is told how many", async () => {
   const { app } = await system({});
-  const [slow, speaker] = [await member(app, "slow"), await member(app, "speaker")];
+  const [slow, speaker] = [await registerRaw(app, "slow"), await registerRaw(app, "speaker")];
   slow.send({ type: "subscribe", topics: ["ticks"] });
   await slow.roundTrip();
   slow.socket.pause();
@@ -132,15 +139,15 @@ test("a slow subscriber loses the oldest broadcasts, and is told how many", asyn
     due += count ?? 1;
   }
   expect(slow.all("dropped").at(-1)).toMatchObject({ topic: "ticks" });
-  expect(slow.heard.length - slow.heard.findLastIndex(({ type }) => type === "dropped") - 1).toBe(
-    1024,
-  );
+  expect(
+    slow.received.length - slow.received.findLastIndex(({ type }) => type === "dropped") - 1,
+  ).toBe(1024);
 });
 
 test("a peer that cannot take control messages is disconnected, and told of no gap", async () => {
   const { app } = await system({});
-  const [deaf, churn] = [await member(app, "deaf"), await member(app, "churn")];
-  deaf.socket.pause();
+  const [stalled, churn] = [await registerRaw(app, "deaf"), await registerRaw(app, "churn")];
+  stalled.socket.pause();
   const provides = [{ name: "x", effect: "read", description: "x".repeat(10_000) }];
   const first = churn.all("online").length;
   while (!leavers(churn).includes("deaf") && churn.all("online").length < 5000) {
@@ -149,9 +156,9 @@ test("a peer that cannot take control messages is disconnected, and told of no g
   }
   expect(leavers(churn)).toEqual(["deaf"]);
   expect(churn.all("online").length - first).toBeLessThan(3000);
-  deaf.socket.resume();
-  await deaf.closed;
-  const seqs = deaf.all("online").map(({ seq }) => seq);
+  stalled.socket.resume();
+  await stalled.closed;
+  const seqs = stalled.all("online").map(({ seq }) => seq);
   expect(seqs).toEqual(range(seqs.length).map((i) => seqs[0] + i));
 });
 
@@ -161,8 +168,8 @@ test.runIf(long)(
     const { app } = await system({});
     const router = await app.row("router");
     const [speaker, provider] = [
-      await member(app, "speaker", {}, "msgpack"),
-      await echoer(app, "provider"),
+      await registerRaw(app, "speaker", {}, "msgpack"),
+      await registerEcho(app, "provider"),
     ];
     const env = { PORT: new URL(routerUrl(app)).port, TOKEN: app.read(".logos/token") };
     const consumer = spawn(process.execPath, [fixture("consumer.mjs")], { env });
@@ -177,7 +184,8 @@ test.runIf(long)(
         expect((await speaker.call(provider.id, "x", n)).result).toBe(n);
       }
     };
-    // More than the kernel holds. Had anything waited for the consumer, it would be gone by now.
+    // This is more than the kernel buffers. If the router had waited for the consumer, it would
+    // have disconnected it by now.
     await flood(20);
     expect(await rowOf(app, "consumer")).toBeDefined();
     await flood(600);

@@ -2,8 +2,8 @@ import { join } from "node:path";
 import Database from "better-sqlite3";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { expectFailure, kill, loneNode, project, scripted } from "../support/project.ts";
-import { guest, member, rowOf, tableOf } from "../support/raw-node.ts";
+import { expectFailure, kill, project, scripted, startLoneNode } from "../support/project.ts";
+import { connectWithHello, registerRaw, rowOf, tableOf } from "../support/raw-node.ts";
 
 const recorded = (app, name = "observer") =>
   app.entries(name, "supply", "event").map(({ event }) => event);
@@ -17,18 +17,18 @@ async function system(config = {}) {
 
 test("two observers record one sequence over 30 rounds of churn among 50 providers", async () => {
   const { app } = await system();
-  loneNode({ kind: "observer", name: "second", replacement: false, home: app.home });
+  startLoneNode({ kind: "observer", name: "second", replacement: false, home: app.home });
   await expect.poll(() => rowOf(app, "second")).toBeDefined();
 
-  const witness = await guest(app);
+  const witness = await connectWithHello(app);
   const living = new Map();
   const toggle = async (n) => {
     const id = `p${n}`;
-    const from = witness.heard.length;
+    const from = witness.received.length;
     if (!living.has(id)) {
-      // Shared names, so that bindings move as well.
+      // Some tool names are shared, so that bindings move as well.
       const provides = [id, `shared${n % 5}`].map((name) => ({ name, effect: "read" }));
-      return living.set(id, await member(app, id, { provides }));
+      return living.set(id, await registerRaw(app, id, { provides }));
     }
     living.get(id).end();
     living.delete(id);
@@ -60,29 +60,29 @@ test("two observers record one sequence over 30 rounds of churn among 50 provide
 
 test("a killed observer's successor records what happened meanwhile", async () => {
   const { app } = await system();
-  const witness = await guest(app);
+  const witness = await connectWithHello(app);
   const { pid } = await rowOf(app, "observer");
   process.kill(pid, "SIGSTOP");
-  (await member(app, "unseen")).end();
+  (await registerRaw(app, "unseen")).end();
   await witness.find(({ id }) => id === "unseen");
   await kill(pid);
   const { seq } = await witness.find(({ node }) => node?.id === "observer");
   await caughtUp(app, seq);
-  const heard = witness.all("online", "offline");
-  expect(recorded(app).slice(-heard.length)).toEqual(heard);
+  const received = witness.all("online", "offline");
+  expect(recorded(app).slice(-received.length)).toEqual(received);
   await app.expectVerified();
 });
 
 test("`events --follow` shows comings, deaths and broadcasts as they happen", async () => {
   const { app, logos } = await system({ model: scripted("A private answer.") });
   const follower = app.spawn(["events", "--follow"]);
-  await follower.says("stdout", "model (tool) logos:model");
+  await follower.waitForOutput("stdout", "model (tool) logos:model");
   await logos.session("s").prompt("A private question");
   await app.kill("model");
-  await follower.says("stdout", '{"id":"model","death":"was killed by SIGKILL"}');
+  await follower.waitForOutput("stdout", '{"id":"model","death":"was killed by SIGKILL"}');
   logos.publish("weather", "x".repeat(5000));
   logos.publish("weather", "rain\u001b[2J");
-  await follower.says("stdout", "rain\\u001b[2J");
+  await follower.waitForOutput("stdout", "rain\\u001b[2J");
   follower.child.kill("SIGINT");
 
   const { code, stdout } = await follower.done;

@@ -12,7 +12,7 @@ import {
   root,
   scripted,
 } from "../support/project.ts";
-import { member } from "../support/raw-node.ts";
+import { registerRaw } from "../support/raw-node.ts";
 import { startWorld } from "../support/world.ts";
 
 const withAll = test.skipIf(!has.python || !has.go);
@@ -59,7 +59,8 @@ withPython.for([
     const app = project({ model, plugins: { peer: peerIn("python", world) } });
     const turn = app.spawn(["run", "Go", "--session", "s"]);
     const sending = await world.run(1);
-    // Frozen first, so that only the transcript can tell its successor who was called.
+    // The harness is frozen first, so that its successor can learn who was called only from the
+    // transcript.
     const { pid } = await app.row("session:s");
     process.kill(pid, "SIGSTOP");
     if (fate === "lives") sending.release();
@@ -131,7 +132,7 @@ withPython("a program behind a wrapper finishes its call when the system stops",
   const peer = { command: "sh", args: ["-c", 'python3 "$0"; exit', ...args], env };
   const app = project({ plugins: { peer } });
   await app.logos("up", "--detach");
-  const caller = await member(app, "caller");
+  const caller = await registerRaw(app, "caller");
   const sent = caller.call("peer", "send", { hold: true });
   const sending = await world.run(1);
   const down = app.spawn(["down"]);
@@ -163,12 +164,12 @@ test.skipIf(!has.go)(
     const world = await startWorld();
     const app = project({ plugins: { peer: peerIn("go", world) } });
     const logos = await app.start();
-    const speaker = await member(app, "speaker");
+    const speaker = await registerRaw(app, "speaker");
     await logos.call("lag");
     speaker.broadcast("lag", 0);
     const first = await world.run(1);
     for (let n = 1; n <= 3000; n += 1) speaker.broadcast("lag", n);
-    // It is answered while the first callback is still in its own call.
+    // This call is answered while the first callback is still waiting in its own call.
     expect((await speaker.call("peer", "double", { n: 1 })).result).toBe(2);
     first.release();
     await expect.poll(async () => (await logos.call("heard")).at(-1)).toBe(3000);

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { allPeers } from "../support/languages.ts";
 import { long } from "../support/long.ts";
-import { calling, kill, project, scripted } from "../support/project.ts";
+import { calling, kill, project, scripted, withSpare } from "../support/project.ts";
 import { rowOf, tableOf } from "../support/raw-node.ts";
 import { startWorld } from "../support/world.ts";
 
@@ -20,7 +20,7 @@ test("over many kills of the router under load, no call fails and nobody goes of
   const world = await startWorld();
   const peers = allPeers(world);
   const names = Object.keys(peers);
-  const app = project({ plugins: { ...peers, effects: world.plugin() } });
+  const app = project({ ...withSpare, plugins: { ...peers, effects: world.plugin() } });
   const logos = await app.start();
 
   let killing = true;
@@ -72,9 +72,9 @@ test("with no router at all, a running turn finishes and calls go on", async () 
   const logos = await app.start();
   const turn = logos.session("s").prompt("Go");
   const sending = await world.run(1);
-  const [supervisor, router] = await app.json("ps");
+  const [supervisor, router] = await app.processes();
 
-  // Frozen, so that it starts no other router.
+  // Freeze the supervisor, so that it starts no other router.
   process.kill(supervisor.pid, "SIGSTOP");
   try {
     await kill(router.pid);

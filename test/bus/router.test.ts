@@ -3,15 +3,15 @@ import { once } from "node:events";
 import { statSync } from "node:fs";
 import { createServer } from "node:net";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { fixture, loneNode, Project } from "../support/project.ts";
+import { fixture, Project, startLoneNode } from "../support/project.ts";
 import {
-  echoer,
-  guest,
-  member,
+  connectRaw,
+  connectWithHello,
+  encodings,
+  registerEcho,
+  registerRaw,
   routerUrl,
   rowOf,
-  spellings,
-  stranger,
 } from "../support/raw-node.ts";
 
 let app;
@@ -30,18 +30,18 @@ test("the router is on loopback, and its token is for the owner alone", () => {
 });
 
 test("the table, and each change to it, can be read without registering", async () => {
-  const reader = await guest(app);
+  const reader = await connectWithHello(app);
   const { nodes, bindings, seq } = await reader.next("snapshot");
   expect(nodes.map(({ id, role }) => `${id} ${role}`)).toEqual(
     expect.arrayContaining(["supervisor tool", "awkward tool", "observer observer"]),
   );
   expect(bindings).toContainEqual(["echo", "awkward"]);
-  (await member(app, "visitor")).end();
+  (await registerRaw(app, "visitor")).end();
   await reader.find(({ type, id }) => type === "offline" && id === "visitor");
   expect(reader.all("online", "offline")).toMatchObject([{ seq: seq + 1 }, { seq: seq + 2 }]);
 });
 
-test.for(spellings.flatMap((from) => spellings.map((to) => [from, to])))(
+test.for(encodings.flatMap((from) => encodings.map((to) => [from, to])))(
   "a call from %s to %s means the same at both ends",
   async ([from, to]) => {
     const args = {
@@ -50,8 +50,8 @@ test.for(spellings.flatMap((from) => spellings.map((to) => [from, to])))(
       none: null,
       empty: [{}],
     };
-    const provider = await echoer(app, fresh(), to);
-    const caller = await member(app, fresh(), {}, from);
+    const provider = await registerEcho(app, fresh(), to);
+    const caller = await registerRaw(app, fresh(), {}, from);
     const reply = await caller.call(provider.id, "x", args, { session: "s", timeoutMs: 9000 });
     expect(reply.result).toEqual(args);
     expect(provider.all("call")).toMatchObject([
@@ -61,19 +61,19 @@ test.for(spellings.flatMap((from) => spellings.map((to) => [from, to])))(
 );
 
 test("a frame of almost 64 MiB gets through", async () => {
-  const provider = await member(app, fresh());
+  const provider = await registerRaw(app, fresh());
   provider.onCall = (call) => provider.reply(call, call.args.length);
   const size = 64 * 2 ** 20 - 1000;
-  const caller = await member(app, fresh(), {}, "msgpack");
+  const caller = await registerRaw(app, fresh(), {}, "msgpack");
   expect((await caller.call(provider.id, "x", "x".repeat(size))).result).toBe(size);
 });
 
 test("a broadcast reaches its topic's subscribers and every observer, and nobody else", async () => {
   const [listener, speaker] = [
-    await member(app, fresh(), {}, "msgpack"),
-    await member(app, fresh()),
+    await registerRaw(app, fresh(), {}, "msgpack"),
+    await registerRaw(app, fresh()),
   ];
-  const observer = await member(app, fresh(), { role: "observer" });
+  const observer = await registerRaw(app, fresh(), { role: "observer" });
   listener.send({ type: "subscribe", topics: ["wanted"] });
   await listener.roundTrip();
   for (const topic of ["other", "wanted"]) speaker.broadcast(topic, 1);
@@ -87,7 +87,7 @@ test("a broadcast reaches its topic's subscribers and every observer, and nobody
 });
 
 test("a call to nobody, or to a life that has ended, is refused at once", async () => {
-  const [caller, provider] = [await member(app, fresh()), await echoer(app, fresh())];
+  const [caller, provider] = [await registerRaw(app, fresh()), await registerEcho(app, fresh())];
   expect(await caller.call("nobody", "x")).toMatchObject({ error: { code: "no_recipient" } });
   const late = await caller.call(provider.id, "x", {}, { incarnation: "earlier" });
   expect(late).toMatchObject({ error: { code: "no_recipient" } });
@@ -95,14 +95,14 @@ test("a call to nobody, or to a life that has ended, is refused at once", async 
 });
 
 test("a call whose provider leaves gets an error in place of its reply", async () => {
-  const [caller, provider] = [await member(app, fresh()), await member(app, fresh())];
+  const [caller, provider] = [await registerRaw(app, fresh()), await registerRaw(app, fresh())];
   provider.onCall = () => provider.end();
   expect(await caller.call(provider.id, "x")).toMatchObject({ error: { code: "link_lost" } });
 });
 
 test("of 100 simultaneous claims on one id, one wins and 99 are each denied", async () => {
   const claimants = await Promise.all(
-    Array.from({ length: 100 }, (_, i) => guest(app, spellings[i % 3])),
+    Array.from({ length: 100 }, (_, i) => connectWithHello(app, encodings[i % 3])),
   );
   const receipts = await Promise.all(claimants.map((node) => node.register("prize")));
   const winners = claimants.filter((_, i) => receipts[i].type === "registered");
@@ -112,8 +112,8 @@ test("of 100 simultaneous claims on one id, one wins and 99 are each denied", as
 });
 
 test("a claim with a higher epoch evicts, and the holder is told", async () => {
-  const holder = await member(app, "one", { epoch: 1 });
-  const rival = await member(app, "one", { epoch: 2 });
+  const holder = await registerRaw(app, "one", { epoch: 1 });
+  const rival = await registerRaw(app, "one", { epoch: 2 });
   expect(await holder.next("refused")).toMatchObject({ error: { code: "id_taken" } });
   expect(await rowOf(app, "one")).toEqual(rival.row);
 });
@@ -131,7 +131,7 @@ test.for([
     /table over 16 MiB/,
   ],
 ])("row %# is denied with its reason", async ([row, reason]) => {
-  const receipt = await (await guest(app)).register(fresh(), row);
+  const receipt = await (await connectWithHello(app)).register(fresh(), row);
   expect(receipt).toMatchObject({
     type: "denied",
     error: { message: expect.stringMatching(reason) },
@@ -139,11 +139,11 @@ test.for([
 });
 
 test("a node that was away has its gap replayed, or a snapshot if the gap is too long", async () => {
-  const witness = await guest(app);
+  const witness = await connectWithHello(app);
   const { generation, seq } = await witness.next("snapshot");
-  const churn = await member(app, fresh());
+  const churn = await registerRaw(app, fresh());
   const replayed = async () => {
-    const returned = await guest(app, "json", { since: { generation, seq } });
+    const returned = await connectWithHello(app, "json", { since: { generation, seq } });
     await returned.next("snapshot");
     return returned.all("online", "offline").filter((event) => event.seq <= seq + 4);
   };
@@ -156,7 +156,7 @@ test("a node that was away has its gap replayed, or a snapshot if the gap is too
 
 test("a provider's endpoint takes calls directly, from those who have the token", async () => {
   const { endpoint: url, incarnation } = await rowOf(app, "awkward");
-  const direct = await guest(app, "ndjson", { url, incarnation });
+  const direct = await connectWithHello(app, "ndjson", { url, incarnation });
   Object.assign(direct, { id: "direct", row: { incarnation: "direct" } });
   expect((await direct.call("awkward", "double", { n: 4 })).result).toBe(8);
 
@@ -164,9 +164,9 @@ test("a provider's endpoint takes calls directly, from those who have the token"
     [{ token: "wrong" }, "unauthorized"],
     [{ incarnation: "other" }, "no_recipient"],
   ]) {
-    expect((await (await guest(app, "json", { url, ...hello })).next("refused")).error.code).toBe(
-      code,
-    );
+    expect(
+      (await (await connectWithHello(app, "json", { url, ...hello })).next("refused")).error.code,
+    ).toBe(code);
   }
 });
 
@@ -176,7 +176,7 @@ test("calls go through the router when an advertised endpoint does not answer", 
   closed.on("connection", (socket) => socket.destroy());
   onTestFinished(() => closed.close());
   const endpoint = `ws://127.0.0.1:${closed.address().port}`;
-  const provider = await member(app, fresh(), {
+  const provider = await registerRaw(app, fresh(), {
     endpoint,
     provides: [{ name: "fallback", effect: "read" }],
   });
@@ -187,13 +187,13 @@ test("calls go through the router when an advertised endpoint does not answer", 
 });
 
 test("a router exits when no resident is left, and an observer is not one", async () => {
-  const router = loneNode({ kind: "router", token: "secret", generation: 1 });
+  const router = startLoneNode({ kind: "router", token: "secret", generation: 1 });
   const states = [];
   router.on("message", (report) => states.push(report));
   await expect.poll(() => states.at(-1)?.url).toBeDefined();
   const [resident, observer] = await Promise.all(
     ["harness", "observer"].map(async (role) => {
-      const node = await stranger(states.at(-1).url);
+      const node = await connectRaw(states.at(-1).url);
       node.send({ type: "hello", version: 1, token: "secret" });
       await node.register(role, { role });
       return node;

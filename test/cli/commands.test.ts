@@ -1,7 +1,15 @@
 import { existsSync, readdirSync, renameSync } from "node:fs";
 import { expect, test } from "vitest";
 import { connect, start } from "../../runtime/index.ts";
-import { alive, expectFailure, fixture, gone, project, scripted } from "../support/project.ts";
+import {
+  expectFailure,
+  fixture,
+  isRunning,
+  project,
+  scripted,
+  waitForExit,
+  withSpare,
+} from "../support/project.ts";
 
 const plugins = { awkward: fixture("awkward.mjs") };
 
@@ -45,7 +53,7 @@ test("the demo kills three processes, and leaves each payment made once", async 
 });
 
 test("`up --detach` keeps one process for each node, and `down` leaves none", async () => {
-  const app = project({ model: scripted("Hello."), plugins });
+  const app = project({ ...withSpare, model: scripted("Hello."), plugins });
   expect(await app.json("ps")).toEqual([]);
   await app.logos("up", "--detach");
   const rows = (await app.json("ps")).filter(({ kind }) => kind !== "spare");
@@ -58,7 +66,7 @@ test("`up --detach` keeps one process for each node, and `down` leaves none", as
   ]);
   expect(rows[4]).toMatchObject({ provides: expect.arrayContaining(["echo"]), waitingFor: [] });
   const pids = rows.map(({ pid }) => pid);
-  expect(new Set(pids.filter(alive)).size).toBe(5);
+  expect(new Set(pids.filter(isRunning)).size).toBe(5);
 
   await app.json("run", "Hello");
   expect((await app.row("supervisor")).pid).toBe(pids[0]);
@@ -67,8 +75,8 @@ test("`up --detach` keeps one process for each node, and `down` leaves none", as
   const helper = await app.json("call", "helper");
   app.write("logos.json", "{ broken");
   expect((await app.logos("down")).code).toBe(0);
-  expect(pids.filter(alive)).toEqual([]);
-  await gone(helper);
+  expect(pids.filter(isRunning)).toEqual([]);
+  await waitForExit(helper);
 });
 
 test("a killed plugin is counted as restarted, and what it had started is ended", async () => {
@@ -77,9 +85,10 @@ test("a killed plugin is counted as restarted, and what it had started is ended"
   const helper = await logos.call("helper");
   await app.kill("awkward");
   await logos.call("count");
-  await gone(helper);
+  await waitForExit(helper);
   await expect.poll(() => app.row("awkward")).toMatchObject({ state: "active", restarts: 1 });
-  // Once at its start, and once with what it expects. The restart changed neither.
+  // The supervisor registers at its start, and again with the nodes that it expects. The restart
+  // adds no third time.
   const rows = (await app.json("events")).filter(({ event }) => event?.node?.id === "supervisor");
   expect(rows.length).toBeLessThanOrEqual(2);
 });
@@ -87,14 +96,14 @@ test("a killed plugin is counted as restarted, and what it had started is ended"
 test("`up` in the foreground replaces a killed supervisor, and stops at Ctrl-C", async () => {
   const app = project({ plugins });
   const up = app.spawn(["up"]);
-  await up.says("stderr", "Logos is up");
+  await up.waitForOutput("stderr", "Logos is up");
   const { pid: plugin } = await app.row("awkward");
   await app.kill("supervisor");
   await expect.poll(() => app.row("awkward")).toMatchObject({ state: "active", pid: plugin });
   const after = (await app.json("ps")).map(({ pid }) => pid);
   up.child.kill("SIGINT");
   expect((await up.done).code).toBe(0);
-  await gone(...after);
+  await waitForExit(...after);
 });
 
 test("a system whose home is removed stops, and leaves the next one alone", async () => {
@@ -105,7 +114,7 @@ test("a system whose home is removed stops, and leaves the next one alone", asyn
   const old = (await app.json("ps")).map(({ pid }) => pid);
   renameSync(app.home, app.path("removed"));
   await app.logos("up", "--detach");
-  await gone(...old);
+  await waitForExit(...old);
   expect((await app.json("run", "New")).text).toBe("Kept as note 1: New");
   expect(await app.row("notes")).toMatchObject({ state: "active", restarts: 0 });
   await app.expectVerified();
@@ -146,7 +155,7 @@ test("a program starts a system from an object, and another joins it", async () 
 test("a plugin sees the variables that its config names, and no others", async () => {
   const dollar = "$";
   const awkward = { path: fixture("awkward.mjs"), env: { URL: `db://${dollar}{WANTED}` } };
-  const app = project({ plugins: { awkward } });
+  const app = project({ ...withSpare, plugins: { awkward } });
   expectFailure(await app.logos("call", "env"), 1, /the variable WANTED is not set/);
   const { stdout } = await app.spawn(["call", "env"], { env: { WANTED: "yes", SECRET: "no" } })
     .done;
@@ -159,7 +168,7 @@ test("a plugin may print while it loads, and what it prints in a call is shown",
     export default { tools: { say: { run: () => (console.log("working"), new Promise(() => {})) } } };`;
   const app = project({ plugins: { noisy: "noisy.js" } }, { "noisy.js": noisy });
   const call = app.spawn(["call", "say"]);
-  await call.says("stderr", "[noisy] working");
+  await call.waitForOutput("stderr", "[noisy] working");
   await app.kill("noisy");
   expectFailure(await call.done, 1, /died during the call/);
 });

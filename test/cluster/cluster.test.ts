@@ -2,33 +2,31 @@ import { cpSync, existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { inBrowser, inspect, open } from "../support/browser.ts";
-import { deployment, expectMachines, machine, placeOf } from "../support/cluster.ts";
+import { deployment, machine, machineOf, waitForMachines } from "../support/cluster.ts";
 import { has, peerIn } from "../support/languages.ts";
 import { long } from "../support/long.ts";
-import { cable, hasNats } from "../support/nats.ts";
+import { faultyProxy, hasNats } from "../support/nats.ts";
 import {
-  alive,
+  callsPrompt,
   expectFailure,
   failure,
-  gone,
+  isRunning,
   kill,
-  obey,
-  orders,
+  makeCalls,
   pluginText,
   project,
   root,
+  waitForExit,
 } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
-const lean = { supervision: { spares: 0 } };
-
-/** "a" leads. */
+/** Starts two machines, of which "a" leads. */
 async function pair(config, cluster?, files?) {
   const settings = cluster ?? (await deployment());
-  const [a, b] = ["a", "b"].map((name) => machine(name, settings, { ...lean, ...config }, files));
+  const [a, b] = ["a", "b"].map((name) => machine(name, settings, { ...config }, files));
   const onA = await a.connect();
   const onB = await b.connect();
-  await expectMachines(a, ["a", "b"]);
+  await waitForMachines(a, ["a", "b"]);
   return { a, b, onA, onB };
 }
 
@@ -44,15 +42,16 @@ describe.skipIf(!hasNats)("a cluster", () => {
       ...(python ? [["py_double", { n: 2 }]] : []),
     ];
     await expect
-      .poll(async () => (await a.json("ps")).filter(({ state }) => state !== "active"))
+      .poll(async () => (await a.processes()).filter(({ state }) => state !== "active"))
       .toEqual([]);
-    const { results } = await obey(onA.session("s"), ...calls);
+    const { results } = await makeCalls(onA.session("s"), ...calls);
     expect(results.slice(1)).toEqual(["booked", ...(python ? ["4"] : [])]);
     expect([b.read("note"), existsSync(a.path("note"))]).toEqual(["kept", false]);
 
-    // Its calls wait for its machine, and go to no other.
+    // Calls to the pinned plugin wait for its machine, and go to no other.
     await b.logos("down");
-    // The leader hears of it by the next roll call, and not when the lease runs out.
+    // The leader learns of the stop when it next polls the machines, well before the lease runs
+    // out.
     await expect
       .poll(() => a.row("till"), { timeout: 15_000 })
       .toMatchObject({ state: "waiting", waitingFor: ["machine b"] });
@@ -74,10 +73,10 @@ describe.skipIf(!hasNats)("a cluster", () => {
       );
     const cluster = await deployment();
     const plugins = { p: { path: "p.js", machine: "b" } };
-    const config = { ...lean, plugins, approval: { count: false } };
+    const config = { plugins, approval: { count: false } };
     const a = machine("a", cluster, config);
     const b = machine("b", cluster, config, { "p.js": count(1), "q.js": count(10) });
-    const up = async (host) => (await host.logos("up", "--detach")).stderr;
+    const up = async (app) => (await app.logos("up", "--detach")).stderr;
     const started = "Logos is up. Stop it with `logos down`.\n";
     expect(await up(a)).toBe(`warning: "p" waits for its machine, "b".\n${started}`);
     expect(await up(b)).toContain(started);
@@ -87,7 +86,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
     expectFailure(await b.logos("mount", "q"), 2, /config of "a", which leads, has no plugin/);
     const lost = await b.logos("mount", "q", '{"path": "q.js", "machine": "c"}');
     expect(lost.stderr).toBe('Mounted "q". It waits for machine c, which is not up.\n');
-    for (const host of [b, a]) await host.logos("down");
+    for (const app of [b, a]) await app.logos("down");
 
     const counted = (await a.connect()).call("count");
     expect(await a.row("p")).toMatchObject({ state: "waiting", provides: ["count"] });
@@ -102,9 +101,9 @@ describe.skipIf(!hasNats)("a cluster", () => {
       const { a, b, onA } = await pair({
         plugins: { till: { ...world.plugin("till.ts"), machine: "b" } },
       });
-      await expect.poll(() => placeOf(a, "till")).toBe("b");
+      await expect.poll(() => machineOf(a, "till")).toBe("b");
       await expect.poll(async () => (await a.row("till")).state).toBe("active");
-      const turn = obey(onA.session("s"), ["pay", { hold: true }], ["book", { order: "o" }]);
+      const turn = makeCalls(onA.session("s"), ["pay", { hold: true }], ["book", { order: "o" }]);
       const { pid, release } = await world.run(1);
       await a.kill("supervisor");
       await a.kill("router:b");
@@ -115,7 +114,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
       release();
       expect((await turn).results).toEqual(["pay done", "booked"]);
 
-      // What was adopted twice over is still looked after.
+      // The plugin has been adopted twice, and is still restarted when it dies.
       await kill(pid);
       expect(await onA.call("booked")).toEqual({ o: 1 });
       expect(world.runs.map(({ tool }) => tool)).toEqual(["pay", "book"]);
@@ -125,30 +124,30 @@ describe.skipIf(!hasNats)("a cluster", () => {
   test("stops a machine that is cut off before its work moves, and takes it back", async () => {
     const world = await startWorld();
     const cluster = { ...(await deployment()), leaseMs: 6000 };
-    const wire = await cable([{ port: Number(new URL(cluster.nats[0]).port) }]);
-    const config = { ...lean, plugins: { till: world.plugin("till.ts") } };
+    const proxy = await faultyProxy([{ port: Number(new URL(cluster.nats[0]).port) }]);
+    const config = { plugins: { till: world.plugin("till.ts") } };
     const [a, b] = [
-      machine("a", { ...cluster, nats: wire.urls }, config),
+      machine("a", { ...cluster, nats: proxy.urls }, config),
       machine("b", cluster, config),
     ];
     await a.connect();
     const onB = await b.connect();
     await onB.call("book", { order: "before" });
-    const turn = obey(onB.session("s"), [
+    const turn = makeCalls(onB.session("s"), [
       ["pay", { hold: true }],
       ["ship", { hold: true }],
     ]);
     const { pid } = await world.run(3);
-    wire.cut();
+    proxy.cut();
     const again = await world.run(4);
-    expect([again.tool, again.machine, alive(pid)]).toEqual(["ship", "b", false]);
+    expect([again.tool, again.machine, isRunning(pid)]).toEqual(["ship", "b", false]);
     again.release();
     expect((await turn).results).toEqual([expect.stringContaining("outcome_unknown"), "ship done"]);
     expect([await onB.call("booked"), world.runs.length]).toEqual([{ before: 1 }, 4]);
     expectFailure(await a.logos("ps"), 0, /cut off from NATS at nats:\/\/127/);
 
-    wire.mend();
-    await expectMachines(b, ["a", "b"]);
+    proxy.restore();
+    await waitForMachines(b, ["a", "b"]);
     await b.logos("down");
     expect(await a.json("call", "booked")).toEqual({ before: 1 });
   });
@@ -170,7 +169,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
       const pid = a.pidOf("till");
       await onB.session("s").send({ type: "go" });
       process.kill(a.pidOf("supervisor"), "SIGSTOP");
-      await gone(pid);
+      await waitForExit(pid);
       expect((await world.run(1)).machine).toBe("b");
       await expect.poll(async () => (await onB.session("s").snapshot()).value).toBe("ready");
     },
@@ -194,7 +193,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
       await a.kill("p");
       expect(await onA.call("count")).toEqual([2, 3]);
       await onB.swap("p", { path: b.path("p.js"), machine: "a" });
-      expect([await onB.call("count"), await placeOf(b, "p")]).toEqual([[1, 4], "a"]);
+      expect([await onB.call("count"), await machineOf(b, "p")]).toEqual([[1, 4], "a"]);
       await onB.unmount("p");
       expect((await failure(onA.call("count"))).message).toMatch(/unmounted/);
     },
@@ -209,7 +208,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
     await page.locator('[data-node="till"]').click();
     await page.button("Kill").click();
     await page.expectText("body").toMatch(/is on "a"/);
-    await onA.session("far").prompt(orders(["book", { order: "seen-from-b" }]));
+    await onA.session("far").prompt(callsPrompt(["book", { order: "seen-from-b" }]));
     await page.link("Sessions").click();
     await page.getByText("far", { exact: true }).click();
     await page.expectText("main").toMatch(/book.*seen-from-b/s);
@@ -217,15 +216,12 @@ describe.skipIf(!hasNats)("a cluster", () => {
 
   test.runIf(long)("gives no session to a machine that has joined for one command", async () => {
     const world = await startWorld();
-    const [cluster, config] = [
-      await deployment(),
-      { ...lean, plugins: { till: world.plugin("till.ts") } },
-    ];
+    const [cluster, config] = [await deployment(), { plugins: { till: world.plugin("till.ts") } }];
     const [a, visitor] = ["a", "visitor"].map((name) => machine(name, cluster, config));
     await a.connect();
-    const turn = visitor.spawn(["run", orders(["pay", { hold: true }]), "--session", "s"]);
+    const turn = visitor.spawn(["run", callsPrompt(["pay", { hold: true }]), "--session", "s"]);
     const { release } = await world.run(1);
-    expect(await placeOf(visitor, "session:s")).toBe("a");
+    expect(await machineOf(visitor, "session:s")).toBe("a");
     release();
     expect((await turn.done).stdout).toContain("pay done");
   });

@@ -1,11 +1,12 @@
-// Three NATS servers and three machines. The model is scripted, and the rest is real.
+// These soaks use three NATS servers and three machines. The model is scripted, and the rest is
+// real.
 import { rmSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { natsTrio } from "../../bench/nats.ts";
-import { expectMachines, machine, placeOf } from "../support/cluster.ts";
+import { machine, machineOf, waitForMachines } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
-import { cable, hasNats } from "../support/nats.ts";
-import { alive, gone, orders } from "../support/project.ts";
+import { faultyProxy, hasNats } from "../support/nats.ts";
+import { callsPrompt, isRunning, waitForExit } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 const soak = test.runIf(long && hasNats);
@@ -14,36 +15,47 @@ const sessions = Array.from({ length: 50 }, (_, n) => `s${n}`);
 const rounds = ["book", "pay", "book", "ship", "pay", "book", "pay", "book"];
 const ordersOf = (session) => rounds.map((tool, n) => [tool, { order: `${session}.${n}` }]);
 
-/** "a" starts first, so it leads and runs the plugin, which makes it the worst to lose. */
+/**
+ * Starts the cluster. "a" starts first, so it leads and runs the plugin, which makes it the worst
+ * to lose.
+ */
 async function cluster() {
   const [world, nats] = await Promise.all([startWorld(), natsTrio()]);
   onTestFinished(nats.kill);
-  const wire = await cable(nats.servers);
-  const config = { plugins: { till: world.plugin("till.ts") }, sessionsPerProcess: 10 };
+  const proxy = await faultyProxy(nats.servers);
+  const config = {
+    plugins: { till: world.plugin("till.ts") },
+    sessionsPerProcess: 10,
+    supervision: { spares: 1 },
+  };
   const urls = nats.servers.map(({ url }) => url);
-  const hosts = ["a", "b", "c"].map((name) =>
-    machine(name, { nats: name === "a" ? wire.urls : urls }, config),
+  const apps = ["a", "b", "c"].map((name) =>
+    machine(name, { nats: name === "a" ? proxy.urls : urls }, config),
   );
   const handles = [];
-  for (const host of hosts) handles.push(await host.connect());
-  await expectMachines(hosts[1], ["a", "b", "c"]);
+  for (const app of apps) handles.push(await app.connect());
+  await waitForMachines(apps[1], ["a", "b", "c"]);
   expect(Object.values(await nats.streams()).map(({ cluster }) => cluster.replicas.length)).toEqual(
     [2, 2, 2],
   );
-  return { world, nats, wire, hosts, handles };
+  return { world, nats, wire: proxy, hosts: apps, handles };
 }
 
-/** Strikes while all 50 are at work, and then judges by the world's own count. */
-async function through({ world, hosts, handles }, strike, { paymentsInDoubt }) {
-  const [, b, c] = hosts;
-  const turns = sessions.map((id, n) => handles[n % 3].session(id).prompt(orders(...ordersOf(id))));
-  // Those who asked on "a" may be lost with it. Their sessions must finish all the same.
+/**
+ * Injects a fault while all 50 sessions are at work, and then checks the world's count of effects.
+ */
+async function through({ world, hosts: apps, handles }, injectFault, { paymentsInDoubt }) {
+  const [, b, c] = apps;
+  const turns = sessions.map((id, n) =>
+    handles[n % 3].session(id).prompt(callsPrompt(...ordersOf(id))),
+  );
+  // The clients on "a" may be lost with it. Their sessions must finish all the same.
   for (const turn of turns) turn.catch(() => {});
   await expect
     .poll(() => new Set(world.runs.map(({ order }) => order.split(".")[0])).size)
     .toBe(50);
   expect(world.runs.length).toBeLessThan(300);
-  await strike();
+  await injectFault();
 
   await Promise.all(turns.filter((_, n) => n % 3 !== 0));
   const states = async () =>
@@ -67,8 +79,8 @@ async function through({ world, hosts, handles }, strike, { paymentsInDoubt }) {
   await b.expectVerified();
 }
 
-async function expectSharedOut(host) {
-  const harnesses = (await host.json("ps")).filter(
+async function expectSharedOut(app) {
+  const harnesses = (await app.processes()).filter(
     ({ kind, machine }) => kind === "harness" && machine,
   );
   expect([...new Set(harnesses.map(({ machine }) => machine))].sort()).toEqual(["a", "b", "c"]);
@@ -80,15 +92,15 @@ soak(
   async () => {
     const system = await cluster();
     const [a, b] = system.hosts;
-    expect([await placeOf(b, "till"), await placeOf(b, "supervisor")]).toEqual(["a", "a"]);
-    const strike = async () => {
+    expect([await machineOf(b, "till"), await machineOf(b, "supervisor")]).toEqual(["a", "a"]);
+    const injectFault = async () => {
       await a.killAll();
       rmSync(a.home, { recursive: true });
     };
-    await through(system, strike, { paymentsInDoubt: true });
+    await through(system, injectFault, { paymentsInDoubt: true });
     expect(system.world.runs.at(-1).machine).not.toBe("a");
     await a.connect();
-    await expectMachines(a, ["a", "b", "c"]);
+    await waitForMachines(a, ["a", "b", "c"]);
   },
 );
 
@@ -97,14 +109,14 @@ soak.for(["transcript", "supply", "machines"])(
   { timeout },
   async (stream) => {
     const system = await cluster();
-    const { nats, hosts } = system;
-    const pid = hosts[0].pidOf("till");
-    const strike = async () => {
+    const { nats, hosts: apps } = system;
+    const pid = apps[0].pidOf("till");
+    const injectFault = async () => {
       const { leader } = (await nats.streams())[stream].cluster;
       await nats.servers.find(({ name }) => name === leader).kill();
     };
-    await through(system, strike, { paymentsInDoubt: false });
-    expect(alive(pid)).toBe(true);
+    await through(system, injectFault, { paymentsInDoubt: false });
+    expect(isRunning(pid)).toBe(true);
   },
 );
 
@@ -113,21 +125,21 @@ soak(
   { timeout },
   async () => {
     const system = await cluster();
-    const { world, wire, hosts, handles } = system;
-    const [a, b] = hosts;
+    const { world, wire: proxy, hosts: apps, handles } = system;
+    const [a, b] = apps;
     const pid = a.pidOf("till");
-    const strike = async () => {
-      wire.cut();
+    const injectFault = async () => {
+      proxy.cut();
       await expect.poll(() => world.runs.at(-1).machine).not.toBe("a");
-      expect(alive(pid)).toBe(false);
-      wire.mend();
+      expect(isRunning(pid)).toBe(false);
+      proxy.restore();
     };
-    await through(system, strike, { paymentsInDoubt: true });
-    await expectMachines(b, ["a", "b", "c"]);
+    await through(system, injectFault, { paymentsInDoubt: true });
+    await waitForMachines(b, ["a", "b", "c"]);
     const before = world.runs.length;
     const turns = sessions
       .slice(0, 12)
-      .map((id) => handles[0].session(id).prompt(orders(["ship", { hold: true }])));
+      .map((id) => handles[0].session(id).prompt(callsPrompt(["ship", { hold: true }])));
     await world.run(before + 12);
     await expectSharedOut(a);
     for (const run of world.runs) run.release();
@@ -140,14 +152,14 @@ soak.for([2, 3])(
   { timeout },
   async (count) => {
     const system = await cluster();
-    const { nats, hosts } = system;
-    const routers = hosts.map((host) => host.pidOf("router"));
-    const strike = async () => {
+    const { nats, hosts: apps } = system;
+    const routers = apps.map((app) => app.pidOf("router"));
+    const injectFault = async () => {
       const restarts = await Promise.all(nats.servers.slice(0, count).map((each) => each.crash()));
-      await Promise.all(routers.map((pid) => gone(pid)));
+      await Promise.all(routers.map((pid) => waitForExit(pid)));
       await Promise.all(restarts.map((restart) => restart()));
     };
-    await through(system, strike, { paymentsInDoubt: true });
-    await expectMachines(hosts[0], ["a", "b", "c"]);
+    await through(system, injectFault, { paymentsInDoubt: true });
+    await waitForMachines(apps[0], ["a", "b", "c"]);
   },
 );

@@ -1,31 +1,31 @@
-// What running machines do when NATS refuses them, fills up, or comes back without its last writes.
+// Tests what running machines do when NATS refuses them, fills up, or comes back without its last
+// writes.
 import { execFileSync } from "node:child_process";
 import { rmSync } from "node:fs";
 import { nkeys } from "@nats-io/transport-node";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Nats } from "../../protocol/nats/nats.ts";
-import { expectMachines, machine, settingsOn } from "../support/cluster.ts";
+import { machine, settingsOn, waitForMachines } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
-import { cable, hasNats, ownNats } from "../support/nats.ts";
-import { gone, obey, pluginText, project } from "../support/project.ts";
+import { faultyProxy, hasNats, startNats } from "../support/nats.ts";
+import { makeCalls, pluginText, project, waitForExit } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
-const lean = { supervision: { spares: 0 } };
 const plugins = { p: "p.js" };
 const files = {
   "p.js": pluginText(`tools: { text: { effect: "read", run: ({ size }) => "x".repeat(size) } }`),
 };
 const slowly = { interval: 200 };
 
-/** What `ps` says of a machine that has stopped its work. */
+/** Returns a function that reads what `ps` prints about a machine that has stopped its work. */
 const complaintOf = (app) => async () => (await app.logos("ps")).stderr;
 const works = (app) => async () => (await app.logos("call", "text", '{"size": 1}')).code;
 
 describe.skipIf(!hasNats)("credentials", () => {
   test("a machine that is refused says so, and rejoins once it is given a new token", async () => {
-    const server = await ownNats({ config: "authorization { token: old }" });
+    const server = await startNats({ config: "authorization { token: old }" });
     const cluster = { nats: server.url, token: "${TOKEN}", leaseMs: 4000 };
-    const app = machine("a", cluster, { ...lean, plugins }, { ...files, ".env": "TOKEN=old" });
+    const app = machine("a", cluster, { plugins }, { ...files, ".env": "TOKEN=old" });
     await app.connect();
     const supervisor = app.pidOf("supervisor");
     await (await server.crash())("authorization { token: new }");
@@ -42,7 +42,9 @@ describe.skipIf(!hasNats)("credentials", () => {
   test("a credentials file and TLS files are read again at each login", async () => {
     const keys = project();
     const [cert, key, creds] = ["cert.pem", "key.pem", "user.creds"].map((name) => keys.path(name));
-    /** Writes a new certificate, and gives the server's config and the text of a new user's file. */
+    /**
+     * Writes a new certificate, and returns the server's config and the text of a new user's file.
+     */
     const issue = () => {
       const subject = ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1,DNS:localhost"];
       const ec = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"];
@@ -61,7 +63,7 @@ describe.skipIf(!hasNats)("credentials", () => {
     };
     const first = issue();
     keys.write("user.creds", first.text);
-    const server = await ownNats({ config: first.config });
+    const server = await startNats({ config: first.config });
     const nats = await Nats.connect({
       ...settingsOn([server]),
       creds,
@@ -86,8 +88,8 @@ describe.skipIf(!hasNats)("a machine", () => {
   test.runIf(long)(
     "stops when the store is full, says so, and works again after `logos rm`",
     async () => {
-      const { url } = await ownNats({ limits: "max_file_store: 2MB" });
-      const app = machine("a", { nats: url, leaseMs: 4000 }, { ...lean, plugins }, files);
+      const { url } = await startNats({ limits: "max_file_store: 2MB" });
+      const app = machine("a", { nats: url, leaseMs: 4000 }, { plugins }, files);
       await app.connect();
       const calls = JSON.stringify(Array(10).fill([["text", { size: 400_000 }]]));
       expect((await app.logos("run", calls, "--session", "s")).stderr).toMatch(/is full.*logos rm/);
@@ -102,9 +104,9 @@ describe.skipIf(!hasNats)("a machine", () => {
     "says that its account is full, though there is room to renew its lease",
     async () => {
       const account = "A { jetstream { max_file: 1MB }, users [{ user: u }] }";
-      const server = await ownNats({ config: `accounts { ${account} }\nno_auth_user: u` });
+      const server = await startNats({ config: `accounts { ${account} }\nno_auth_user: u` });
       const cluster = { ...settingsOn([server]), leaseMs: 4000 };
-      const app = machine("a", cluster, { ...lean, plugins }, files);
+      const app = machine("a", cluster, { plugins }, files);
       await app.connect();
       await app.json("run", JSON.stringify([[["text", { size: 300_000 }]]]), "--session", "s");
       const nats = await Nats.connect(cluster);
@@ -122,16 +124,17 @@ describe.skipIf(!hasNats)("a machine", () => {
   test.for(["at once", ...(long ? ["after the lease", "with an empty store"] : [])])(
     "repeats no payment when NATS comes back %s without its last writes",
     async (when) => {
-      const [world, server] = [await startWorld(), await ownNats()];
+      const [world, server] = [await startWorld(), await startNats()];
       let putBack = when === "with an empty store" && server.backUp();
       const cluster = { nats: server.url, leaseMs: when === "after the lease" ? 6000 : 20_000 };
-      const config = { ...lean, plugins: { till: world.plugin("till.ts") } };
+      const config = { plugins: { till: world.plugin("till.ts") } };
       const [a, b] = ["a", "b"].map((name) => machine(name, cluster, config));
       const [onA, onB] = [await a.connect(), await b.connect()];
-      // Each router's start is a generation, so the turn's request names one that NATS then loses.
-      if (putBack) for (const host of [a, b]) await host.logos("restart", "router");
-      await expectMachines(a, ["a", "b"]);
-      const turn = obey(
+      // Each start of a router begins a generation, so the turn's request names a generation that
+      // NATS then loses.
+      if (putBack) for (const app of [a, b]) await app.logos("restart", "router");
+      await waitForMachines(a, ["a", "b"]);
+      const turn = makeCalls(
         onB.session("s"),
         ["ship", { hold: true }],
         ["pay", { order: "o" }],
@@ -142,11 +145,11 @@ describe.skipIf(!hasNats)("a machine", () => {
       putBack ||= server.backUp();
       release();
       await world.run(4);
-      await obey(onA.session("new"), ["book", { order: "p" }]);
-      const routers = [a, b].map((host) => host.pidOf("router"));
+      await makeCalls(onA.session("new"), ["book", { order: "p" }]);
+      const routers = [a, b].map((app) => app.pidOf("router"));
       const restart = await server.crash();
       putBack();
-      if (when === "after the lease") await gone(...routers);
+      if (when === "after the lease") await waitForExit(...routers);
       await restart();
 
       (await world.run(6)).release();
@@ -162,18 +165,18 @@ describe.skipIf(!hasNats)("a machine", () => {
       expect(await onB.call("booked")).toEqual({ o: 1, p: 1 });
       expect((await b.json("sessions")).map(({ id }) => id).sort()).toEqual(["new", "s"]);
       await b.expectVerified();
-      await Promise.all([a, b].map((host) => host.logos("down")));
+      await Promise.all([a, b].map((app) => app.logos("down")));
     },
   );
 
   test.runIf(long)(
     "on a link of 1.5 Mbit/s records a result of 600 KB, and returns one of 2 MB",
     async () => {
-      const server = await ownNats();
-      const wire = await cable([server], { bitsPerSecond: 1_500_000 });
-      const config = { ...lean, plugins: { p: { path: "p.js", machine: "slow" } } };
+      const server = await startNats();
+      const proxy = await faultyProxy([server], { bitsPerSecond: 1_500_000 });
+      const config = { plugins: { p: { path: "p.js", machine: "slow" } } };
       const fast = machine("fast", { nats: server.url }, config, files);
-      const slow = machine("slow", { nats: wire.urls }, config, files);
+      const slow = machine("slow", { nats: proxy.urls }, config, files);
       const [onFast] = [await fast.connect(), await slow.connect()];
       await expect.poll(async () => (await fast.row("p")).state).toBe("active");
       expect((await onFast.call("text", { size: 2_000_000 })).length).toBe(2_000_000);

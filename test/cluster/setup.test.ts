@@ -4,11 +4,15 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { deployment, machine } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
-import { cable, hasNats, ownNats, ownTrio } from "../support/nats.ts";
-import { expectFailure, obedient, obey, orders, project } from "../support/project.ts";
+import { faultyProxy, hasNats, startNats, startNatsTrio } from "../support/nats.ts";
+import {
+  callingModel,
+  callsPrompt,
+  expectFailure,
+  makeCalls,
+  project,
+} from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
-
-const lean = { supervision: { spares: 0 } };
 
 test("a bad cluster config names its fault", async () => {
   const app = project({ cluster: { nats: "http://x", name: "a.b", tls: { cert: "logos.json" } } });
@@ -21,7 +25,7 @@ test("a bad cluster config names its fault", async () => {
 
 describe.skipIf(!hasNats)("joining a cluster", () => {
   test("a NATS that is down, or has no JetStream, gets an error that says so", async () => {
-    const server = await ownNats({ jetstream: false });
+    const server = await startNats({ jetstream: false });
     const app = machine("a", { nats: server.url.replace("//", "//me:hunter2@") });
     for (const command of ["up", "sessions"])
       expectFailure(await app.logos(command), 2, /has no JetStream.*--jetstream/);
@@ -33,18 +37,18 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     }
   });
 
-  /** A real server, whose greeting is changed on its way to state another version. */
+  /** Puts a proxy before a real server, and changes its greeting to state another version. */
   async function posingAs(version, server) {
-    const wire = await cable([server]);
-    wire.changes = (bytes) =>
+    const proxy = await faultyProxy([server]);
+    proxy.changes = (bytes) =>
       bytes.includes("INFO {")
         ? bytes.toString().replace(/"version":"[^"]*"/, `"version":"${version}"`)
         : bytes;
-    return { nats: wire.urls };
+    return { nats: proxy.urls };
   }
 
   test("a version of NATS that is not safe is refused by name", async () => {
-    const [one, [clustered]] = [await ownNats(), (await ownTrio()).servers];
+    const [one, [clustered]] = [await startNats(), (await startNatsTrio()).servers];
     const on = async (version, server) =>
       machine("a", await posingAs(version, server)).logos("sessions");
     expectFailure(await on("2.9.9", one), 2, /nats-server 2.9.9, and Logos needs 2.9.10 or later/);
@@ -61,8 +65,8 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     ["2.11.0", false, /^warning: "durability" is "synced".*sync_interval: always.*"syncAlways"/],
     ["2.11.0", true, /^Logos is up/],
   ])("on NATS %s with syncAlways %s, `up` says %s", async ([version, syncAlways, said]) => {
-    const cluster = { ...(await posingAs(version, await ownNats())), syncAlways };
-    const app = machine("a", cluster, { ...lean, durability: "synced" });
+    const cluster = { ...(await posingAs(version, await startNats())), syncAlways };
+    const app = machine("a", cluster, { durability: "synced" });
     expect((await app.logos("up", "--detach")).stderr).toMatch(said);
     await app.logos("down");
   });
@@ -81,12 +85,12 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
       stdio: "ignore",
     });
     const [certFile, keyFile] = [cert, key].map((file) => JSON.stringify(file));
-    const { url } = await ownNats({
+    const { url } = await startNats({
       config: `tls { cert_file: ${certFile}, key_file: ${keyFile}, ca_file: ${certFile}, verify: true }
         authorization { user: me, password: "correct horse" }`,
     });
     const secure = { nats: url, user: "me", password: "${SECRET}", tls: { ca: cert, cert, key } };
-    const on = (cluster, secret) => machine("a", cluster, lean, { ".env": `SECRET=${secret}` });
+    const on = (cluster, secret) => machine("a", cluster, {}, { ".env": `SECRET=${secret}` });
     expectFailure(await on(secure, "wrong").logos("up"), 2, /refused the credentials/);
     expectFailure(
       await on({ ...secure, tls: {} }, "correct horse").logos("up"),
@@ -110,7 +114,7 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     ['token: "t@ken"', "t%40ken"],
     ["user: me, password: pw", "me:pw"],
   ])("it takes %s from the URL", async ([rule, given]) => {
-    const { url } = await ownNats({ config: `authorization { ${rule} }` });
+    const { url } = await startNats({ config: `authorization { ${rule} }` });
     expect(await machine("a", { nats: url.replace("//", `//${given}@`) }).json("sessions")).toEqual(
       [],
     );
@@ -125,7 +129,7 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     "a machine's name is its own within a deployment, and deployments share nothing",
     async () => {
       const cluster = await deployment();
-      await (await machine("a", cluster, lean).connect()).session("s").prompt("[]");
+      await (await machine("a", cluster).connect()).session("s").prompt("[]");
       expectFailure(
         await machine("a", cluster).logos("up"),
         2,
@@ -136,7 +140,7 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
         2,
         /"leaseMs" is 20000/,
       );
-      const other = machine("a", await deployment(), lean);
+      const other = machine("a", await deployment());
       await other.json("run", "[]", "--session", "t");
       expect((await other.json("sessions")).map(({ id }) => id)).toEqual(["t"]);
     },
@@ -147,16 +151,20 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
     async () => {
       const world = await startWorld();
       const config = {
-        model: obedient,
+        model: callingModel,
         plugins: { till: world.plugin("till.ts") },
-        supervision: { spares: 0, hungMs: 600_000 },
+        supervision: { hungMs: 600_000 },
       };
       const app = project(config);
       const alone = await app.connect();
-      await obey(alone.session("done"), ["note", { text: "before" }], ["book", { order: "o" }]);
+      await makeCalls(
+        alone.session("done"),
+        ["note", { text: "before" }],
+        ["book", { order: "o" }],
+      );
       alone
         .session("cut")
-        .prompt(orders(["pay", { hold: true }], ["book", { order: "p" }]))
+        .prompt(callsPrompt(["pay", { hold: true }], ["book", { order: "p" }]))
         .catch(() => {});
       const payment = await world.run(2);
       process.kill(app.pidOf("session:cut"), "SIGSTOP");

@@ -1,4 +1,4 @@
-// What the transcript does when NATS crashes, fills up, loses writes or is slow to reach.
+// Tests what the transcript does when NATS crashes, fills up, loses writes or is slow to reach.
 import { appendFileSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
@@ -6,13 +6,13 @@ import { Nats } from "../../protocol/nats/nats.ts";
 import { openTranscript } from "../../runtime/client/storage.ts";
 import { settingsOn } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
-import { cable, hasNats, ownNats, ownTrio } from "../support/nats.ts";
+import { faultyProxy, hasNats, startNats, startNatsTrio } from "../support/nats.ts";
 import { failure, project } from "../support/project.ts";
 
 const session = (name) => ({ kind: "session", name });
 const large = { type: "large", text: "x".repeat(600_000) };
 
-/** As one machine has it. Without a `home`, it is a machine that has written nothing. */
+/** Opens the transcript as one machine. Without a `home`, that machine has written nothing yet. */
 function open(cluster, home = project().home) {
   mkdirSync(home, { recursive: true });
   const transcript = openTranscript({ home, cluster });
@@ -33,7 +33,7 @@ async function typesIn(transcript, stream, after = 0) {
   return types;
 }
 
-/** What NATS itself says that the transcript's stream holds. */
+/** Returns NATS's own report on the transcript's stream. */
 async function stateOf(nats) {
   const info = () => nats.manager.streams.info(nats.nameOf("transcript"), { subjects_filter: ">" });
   return (await nats.retry(info)).state;
@@ -53,7 +53,7 @@ async function forbidDeletion(nats) {
 
 describe.skipIf(!hasNats)("removing a stream", () => {
   test("leaves the others whole when every server then crashes", async () => {
-    const { servers } = await ownTrio();
+    const { servers } = await startNatsTrio();
     const [current, earlier] = [settingsOn(servers), settingsOn(servers)];
     await forbidDeletion(await outsider(earlier));
     for (const cluster of [current, earlier]) {
@@ -79,7 +79,7 @@ describe.skipIf(!hasNats)("removing a stream", () => {
   });
 
   test("stays removed when one server crashes at once, and its name can be used again", async () => {
-    const server = await ownNats();
+    const server = await startNats();
     const cluster = settingsOn([server]);
     const before = open(cluster);
     await before.claim(session("kept"));
@@ -94,7 +94,7 @@ describe.skipIf(!hasNats)("removing a stream", () => {
   });
 
   test("works on one server's stream that forbids deletion", async () => {
-    const cluster = settingsOn([await ownNats()]);
+    const cluster = settingsOn([await startNats()]);
     const nats = await outsider(cluster);
     await forbidDeletion(nats);
     const transcript = open(cluster);
@@ -107,7 +107,7 @@ describe.skipIf(!hasNats)("removing a stream", () => {
   });
 
   test("is complete once its tombstone is stored, though the remover is killed", async () => {
-    const cluster = settingsOn([await ownNats()]);
+    const cluster = settingsOn([await startNats()]);
     const [transcript, nats] = [open(cluster), await outsider(cluster)];
     for (const name of ["s", "other"]) {
       const writer = await transcript.claim(session(name));
@@ -131,7 +131,7 @@ describe.skipIf(!hasNats)("when NATS comes back without its last writes", () => 
 
   /** `mark` notes what has reached NATS's disk, and `lose` takes NATS back to that. */
   async function setUp() {
-    const server = await ownNats();
+    const server = await startNats();
     const cluster = settingsOn([server]);
     let putBack;
     const mark = () => {
@@ -249,7 +249,7 @@ describe.skipIf(!hasNats)("when NATS comes back without its last writes", () => 
 });
 
 test.skipIf(!hasNats)("commits that NATS has stored twice are read once", async () => {
-  const cluster = settingsOn([await ownNats()]);
+  const cluster = settingsOn([await startNats()]);
   const [transcript, nats] = [open(cluster), await outsider(cluster)];
   const writer = await transcript.claim(session("s"));
   for (const type of ["a", "b", "c"]) await writer.append([{ type }]);
@@ -269,11 +269,11 @@ describe.skipIf(!hasNats)("a full store", () => {
   const account = (size) =>
     `accounts { A { jetstream { max_file: ${size} }, users [{ user: u }] } }\nno_auth_user: u`;
   const stores = {
-    "one server": async () => [await ownNats({ limits: "max_file_store: 2MB" })],
-    "an account": async () => [await ownNats({ config: account("2MB") })],
+    "one server": async () => [await startNats({ limits: "max_file_store: 2MB" })],
+    "an account": async () => [await startNats({ config: account("2MB") })],
     ...(long && {
       "an account on three servers": async () =>
-        (await ownTrio({ config: account("6MB") })).servers,
+        (await startNatsTrio({ config: account("6MB") })).servers,
     }),
   };
 
@@ -296,15 +296,15 @@ describe.skipIf(!hasNats)("a full store", () => {
 
 describe.skipIf(!hasNats)("a slow link", () => {
   test("of 1.5 Mbit/s carries a commit of 600 KB beside others, and each is sent only once", async () => {
-    const server = await ownNats();
+    const server = await startNats();
     const cluster = settingsOn([server]);
-    const wire = await cable([server], { bitsPerSecond: 1_500_000 });
+    const proxy = await faultyProxy([server], { bitsPerSecond: 1_500_000 });
     let sentBytes = 0;
-    wire.loses = (bytes, toServer) => {
+    proxy.drops = (bytes, toServer) => {
       if (toServer) sentBytes += bytes.length;
       return false;
     };
-    const slow = open({ ...cluster, nats: wire.urls });
+    const slow = open({ ...cluster, nats: proxy.urls });
     const streams = ["a", "b", "c", "d"].map(session);
     const writers = await Promise.all(streams.map((stream) => slow.claim(stream)));
     const sizes = [600_000, 120_000, 120_000, 120_000];
@@ -316,14 +316,14 @@ describe.skipIf(!hasNats)("a slow link", () => {
   });
 
   test("that loses the acknowledgement of a piece stores no second copy of it", async () => {
-    const server = await ownNats();
+    const server = await startNats();
     const cluster = settingsOn([server]);
-    const [wire, nats] = [await cable([server]), await outsider(cluster)];
-    const writer = await open({ ...cluster, nats: wire.urls }).claim(session("s"));
-    wire.loses = (_, toServer) => !toServer;
+    const [proxy, nats] = [await faultyProxy([server]), await outsider(cluster)];
+    const writer = await open({ ...cluster, nats: proxy.urls }).claim(session("s"));
+    proxy.drops = (_, toServer) => !toServer;
     const appended = writer.append([large]);
     await expect.poll(async () => (await stateOf(nats)).messages).toBe(2);
-    wire.mend();
+    proxy.restore();
     await appended;
     expect((await stateOf(nats)).bytes).toBeLessThan(610_000);
   });

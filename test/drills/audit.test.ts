@@ -3,15 +3,15 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { auditStreams } from "../../supervision/faults/audit.ts";
-import { obedient, obey, project } from "../support/project.ts";
+import { callingModel, makeCalls, project } from "../support/project.ts";
 import { tableOf } from "../support/raw-node.ts";
 import { startWorld } from "../support/world.ts";
 
 test("the audit finds a writer, a result and a table that the other streams do not bear out", async () => {
   const world = await startWorld();
-  const app = project({ model: obedient, plugins: { effects: world.plugin() } });
+  const app = project({ model: callingModel, plugins: { effects: world.plugin() } });
   const logos = await app.start();
-  await obey(logos.session("s"), ["send"]);
+  await makeCalls(logos.session("s"), ["send"]);
   const table = await tableOf(app);
   await logos.close();
   const transcript = new SqliteTranscript(app.home);

@@ -2,12 +2,12 @@ import { expect, test } from "vitest";
 import { ExecutionCounter } from "../../supervision/faults/execution-counter.ts";
 
 test("a cost goes to the fault that caused it, and to none if none was unmended", () => {
-  const tally = new ExecutionCounter(() => "idempotent");
+  const counter = new ExecutionCounter(() => "idempotent");
   const strike = (call, at) => ({ call, at, restoreMs: 5, pids: [], lost: 0 });
-  tally.injections.push(strike("a", 0), strike("b/mail.1", 20), strike("b", 30));
-  tally.recordLoss("a", 10, 15);
-  tally.recordLoss("b", 18, 40);
-  expect(tally.injections.map(({ lost }) => lost)).toEqual([0, 1, 0]);
+  counter.injections.push(strike("a", 0), strike("b/mail.1", 20), strike("b", 30));
+  counter.recordLoss("a", 10, 15);
+  counter.recordLoss("b", 18, 40);
+  expect(counter.injections.map(({ lost }) => lost)).toEqual([0, 1, 0]);
 });
 
 test.for([
@@ -16,10 +16,10 @@ test.for([
   ["idempotent", true, 1],
   ["read", true, 0],
 ])("a second run of a call (%s, answered: %s) makes %i violations", ([effect, answered, count]) => {
-  const tally = new ExecutionCounter(() => effect);
+  const counter = new ExecutionCounter(() => effect);
   const run = { point: "before-tool", call: "c", tool: "t", session: "s", pid: 1 };
-  tally.recordRelease(run);
-  if (answered) tally.recordHit({ ...run, point: "before-reply" });
-  tally.recordRelease(run);
-  expect(tally.violations).toHaveLength(count);
+  counter.recordRelease(run);
+  if (answered) counter.recordHit({ ...run, point: "before-reply" });
+  counter.recordRelease(run);
+  expect(counter.violations).toHaveLength(count);
 });

@@ -76,7 +76,7 @@ test.for([
   ["t: changes nothing", `{ effect: "read", run: () => void setTimeout(put, 20, "late", "seen") }`],
   ["t: changes only the state", `{ input, effect: "state", run: ({ name }) => put(name, "seen") }`],
   ["state survives a restart", `{ effect: "state", run: () => ++memory }`],
-  // It drops repeats by their key, but only for as long as it lives.
+  // This tool drops repeats by their key, but forgets the keys when it restarts.
   [
     "t: a repeat finishes a partial run",
     `{ effect: "idempotent", run: (_, { key }) => memory === key || ((memory = key), fs.appendFileSync("log", "x")) }`,

@@ -9,7 +9,7 @@ import { expect, test } from "vitest";
 import { has, peerIn } from "../support/languages.ts";
 import { long } from "../support/long.ts";
 import { calling, cli, expectFailure, project, root, scripted } from "../support/project.ts";
-import { noted, processesOf, unruly } from "../support/unruly.ts";
+import { pluginsThatLogged, processesOf, unruly } from "../support/unruly.ts";
 import { startWorld } from "../support/world.ts";
 
 const run = promisify(execFile);
@@ -158,7 +158,7 @@ test("a plugin that does not come back is a violation, as is a fault that is nev
   expect(stdout).toMatch(/After the kill of a@before-tool: "a" has failed/);
   expect(stdout).toMatch(/router@before-tool#2 was never made/);
   expect(code).toBe(1);
-  expect(noted(app, "mount")).toEqual(["a"]);
+  expect(pluginsThatLogged(app, "mount")).toEqual(["a"]);
 });
 
 test("a plugin that loads for longer than a hello may take still stops at its points", async () => {
@@ -191,7 +191,7 @@ test("Ctrl-C during a freeze leaves no process and no scratch home", async () =>
   const { app, env } = shop();
   const args = ["drill", "book book", "--kill", "router", "--freeze", "all@during-tool#2"];
   const drilling = app.spawn(args, { env });
-  await drilling.says("stderr", "kill router");
+  await drilling.waitForOutput("stderr", "kill router");
   drilling.child.kill("SIGINT");
   expectFailure(await drilling.done, 1, /The drill was stopped/);
   if (process.platform === "linux") expect(processesOf(app)).toEqual([]);

@@ -10,7 +10,7 @@ const folder = sharedData("bfcl");
 
 test.skipIf(!folder)("a sample of the benchmark survives its kills", async () => {
   const tasks = readFileSync(join(folder, "trace.jsonl"), "utf8").split("\n");
-  // One has a single turn, and so no fault. The last needs the widened schema.
+  // One task has a single turn, and so gets no fault. The last task needs the widened schema.
   const sample = [0, 46, 60, 110, 173].map((n) => tasks[n]).join("\n");
   const app = project(undefined, { "trace.jsonl": sample });
   symlinkSync(join(folder, "tools"), app.path("tools"));

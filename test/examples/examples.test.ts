@@ -4,7 +4,7 @@ import { mkdirSync, symlinkSync } from "node:fs";
 import { createInterface } from "node:readline";
 import { expect, onTestFinished, test } from "vitest";
 import { long } from "../support/long.ts";
-import { gone, kill, project, root } from "../support/project.ts";
+import { kill, project, root, waitForExit } from "../support/project.ts";
 
 async function example(name) {
   const app = project();
@@ -70,7 +70,7 @@ test("the web server's client catches up with no gap or repeat after the server 
   const before = await read(first.url, 0, "call");
   const supervisor = app.pidOf("supervisor");
   await kill(first.server.pid);
-  await gone(supervisor);
+  await waitForExit(supervisor);
   expect(app.entries("tea", "turn.end")).toEqual([]);
 
   const { url, server } = await serve();

@@ -8,10 +8,10 @@ import refund from "../../examples/refund/agent.ts";
 import { long } from "../support/long.ts";
 import { fixture, project, root } from "../support/project.ts";
 
-// Each path is run twice: in peace, and with its process killed before and after every commit of a
-// step. The world is arranged so that the steps come out as the path has them.
+// Each path is run twice: undisturbed, and with its process killed before and after every commit of
+// a step. The world is arranged so that the steps come out as the path has them.
 
-/** One path for each state, less those that a longer one passes along. */
+/** Returns the shortest path to each state, except for paths that are the start of a longer one. */
 function pathsOf(machine, payloads, serializeState) {
   const events = (snapshot) => payloads(snapshot, ownEvents(snapshot));
   const paths = getShortestPaths(machine, { events, serializeState }).map(({ steps }) => ({
@@ -152,7 +152,7 @@ test.for(toRun(plannerPaths))("planner, killed at every step: $name", async (pat
   const fails = (i) => ends.some(({ type }) => type === `xstate.error.actor.task.${i}`);
   const cities = [fails(0) ? "Oslo" : "Paris", fails(1) ? "Bern" : "Rome"];
   const second = cities[ends[0].actorId === "task.0" ? 1 : 0];
-  // One task is held until the planner has recorded the end of the other.
+  // One task waits until the planner has recorded the end of the other.
   const script = `async (view) => {
     const { readFileSync } = await import("node:fs");
     const log = ".logos/sessions/" + view.session.split(".")[0] + ".jsonl";
@@ -160,7 +160,7 @@ test.for(toRun(plannerPaths))("planner, killed at every step: $name", async (pat
       await new Promise((resolve) => setTimeout(resolve, 20));
     return script(view);
   }`;
-  // The sub-agents' own chart has two paths, which this one takes both of.
+  // Sub-agents are killed too on this one path, because it takes both paths of their own chart.
   const id = ends.length === 2 && fails(1) && !fails(0) ? "killed-all" : "killed";
   await expectSameUnderKills({ example: "planner", agent: "agent", script, id }, path, (session) =>
     session.prompt(`Rivers of ${cities.join(" and ")}`),

@@ -2,8 +2,16 @@ import { renameSync, rmSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
 import { inBrowser, inspect, open } from "../support/browser.ts";
 import { long } from "../support/long.ts";
-import { begun, delta, finish, sse, startModelServer } from "../support/model-server.ts";
-import { alive, fixture, kill, obedient, orders, pluginText, project } from "../support/project.ts";
+import { delta, finish, openStream, sse, startModelServer } from "../support/model-server.ts";
+import {
+  callingModel,
+  callsPrompt,
+  fixture,
+  isRunning,
+  kill,
+  pluginText,
+  project,
+} from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 const card = (id) => `[data-node="${id}"]`;
@@ -46,7 +54,7 @@ inBrowser(
     const pid = app.pidOf("books");
     await page.expectText(`${card("books")} .facts`).toMatch(new RegExp(`^pid ${pid}\\d+ MB↻ 0$`));
 
-    // From here to the fault, with the keyboard alone.
+    // From here until the fault is shown, the test uses only the keyboard.
     const tabTo = async (locator) => {
       for (
         let tabs = 0;
@@ -62,7 +70,7 @@ inBrowser(
       await page.keyboard.press("Enter");
     }
     await page.expectText(card("books")).toMatch(/active.*↻ 1/);
-    expect(alive(pid)).toBe(false);
+    expect(isRunning(pid)).toBe(false);
     await page.expectText(card("books")).toContain(`pid ${app.pidOf("books")}`);
 
     await tabTo(page.getByRole("slider"));
@@ -91,7 +99,7 @@ inBrowser(
     await page.expectText('[data-lane="books"] .mark').toMatch(/^✕\n▲/);
     await page.getByRole("button", { name: /^books: back in \d+ ms$/ }).waitFor();
 
-    // Its death harms nothing, and the page finds the next one by itself.
+    // The inspector's death harms nothing, and the page finds the next inspector by itself.
     await page.keyboard.press("l");
     await page.keyboard.press("1");
     await kill(inspector.child.pid);
@@ -111,7 +119,7 @@ inBrowser(
     const swapped = app.pidOf("books");
     await page.button("Restart").click();
     await page.expectText(".notice p").toContain("Restarted books.");
-    expect(alive(swapped)).toBe(false);
+    expect(isRunning(swapped)).toBe(false);
 
     await logos.unmount("rates");
     await page.expectText(".card.unmet").toMatch(/rate.*closed/);
@@ -144,7 +152,7 @@ inBrowser.skipIf(!long)(
   async () => {
     const world = await startWorld();
     const app = project({
-      model: obedient,
+      model: callingModel,
       plugins: { effects: world.plugin(), long: "long.js" },
       approval: { send: true },
       limits: { resultChars: 200 },
@@ -157,7 +165,7 @@ inBrowser.skipIf(!long)(
     const page = await open((await inspect(app)).url, "#/sessions");
     await page.expectText("main").toMatch(/There are no sessions yet/);
 
-    await page.prompt(orders(["bump", { hold: true }], ["long"], ["send", { markup }]));
+    await page.prompt(callsPrompt(["bump", { hold: true }], ["long"], ["send", { markup }]));
     const first = await world.run(1);
     await page.expectText(".call").toMatch(/^bumpstateeffectsrunning…\{"hold":true\}$/);
     const id = /sessions\/([\w-]+)/.exec(page.url())[1];
@@ -187,12 +195,12 @@ inBrowser.skipIf(!long)(
       .toMatch(/long: x{150}\n\[9806 characters left out\]\ny{50}\n/);
     await page.link("Full transcript").click();
 
-    await page.prompt(orders(["send"]));
+    await page.prompt(callsPrompt(["send"]));
     await page.button("Deny…").click();
     await page.getByLabel("What to tell the model").fill("Not today");
     await page.button("Deny").click();
     await page.expectText(".call.failed").toMatch(/denied.*Not today/);
-    await page.prompt(orders(["look", { hold: true }]));
+    await page.prompt(callsPrompt(["look", { hold: true }]));
     await world.run(4);
     await page.button("Cancel").click();
     await page.expectText("header .word").toContain("cancelled");
@@ -232,7 +240,7 @@ inBrowser("a reply is shown as it streams, in a system that the page has started
 
   await page.expectText(".top .word").toBe("stopped");
   app.write("logos.json", JSON.stringify({ model: server.model() }));
-  server.plays(begun(sse(delta({ content: "<i>Half" }))));
+  server.replyWith(openStream(sse(delta({ content: "<i>Half" }))));
   await page.button("Send").click();
   await page.expectText('[data-label="model"] .what').toMatch(/^<i>Halfreplying…/);
   const usage = { choices: [], usage: { prompt_tokens: 1234, completion_tokens: 7 } };
@@ -353,10 +361,10 @@ inBrowser.skipIf(!long)(
   async () => {
     const app = project();
     const demo = app.spawn(["demo", "--inspect"], { env: { TMPDIR: app.folder } });
-    const [url] = /http:\S+/.exec(await demo.says("stdout", "token="));
+    const [url] = /http:\S+/.exec(await demo.waitForOutput("stdout", "token="));
     const page = await open(url, "#/sessions/demo");
     await page.expectText(".call").toMatch(/running…/);
-    await demo.says("stdout", "stays open");
+    await demo.waitForOutput("stdout", "stays open");
     await page.link("Timeline").click();
     await page.getByLabel("Events shown").selectOption("500");
     await page.expectText(".lane:has(.mark.death) a").toBe("router\nsession:demo\nbooks");
@@ -373,14 +381,14 @@ inBrowser(
   async () => {
     const world = await startWorld();
     const app = project({
-      model: obedient,
+      model: callingModel,
       plugins: { effects: world.plugin() },
       approval: { send: true },
     });
     const logos = await app.start();
     const session = logos.session("s");
     const sends = ["upper", "lower"].map((to) => ["send", { to }]);
-    await session.prompt(orders(["bump"], sends)).catch(() => {});
+    await session.prompt(callsPrompt(["bump"], sends)).catch(() => {});
     const page = await open((await inspect(app)).url, "#/sessions/s");
 
     const approvals = page.locator(".approvals .primary");
@@ -404,7 +412,7 @@ inBrowser(
 
     await page.button("Undo…").click();
     await page.expectText("dialog").toMatch(/Would be undone.*bump/);
-    await session.prompt(orders(["bump"]));
+    await session.prompt(callsPrompt(["bump"]));
     await page.button("Undo").click();
     await page.expectText("dialog .error").toMatch(/Nothing was undone.*now take back 2 calls/);
     expect(await logos.call("total")).toBe(2);

@@ -1,5 +1,6 @@
-// Plays conversations of the Berkeley Function Calling Leaderboard twice, once in peace and once under
-// kills. The model's score is only reported. What must hold is that each call which the server made
+// Plays conversations of the Berkeley Function Calling Leaderboard twice, once undisturbed and once
+// under kills. The model's score is only reported. What must hold is that each call which the
+// server made
 // was applied exactly once.
 import { existsSync } from "node:fs";
 import { join } from "node:path";
@@ -12,7 +13,7 @@ import { live, liveModel } from "./live-model.ts";
 
 const data = sharedData("bfcl");
 const model = data && (await liveModel({ size: "small" }));
-// Left free, the small model writes one call after another until its reply is cut off.
+// Without a limit, the small model writes one call after another until its reply is cut off.
 const options = live.llama && { parallel_tool_calls: false };
 const budgetMs = live.minutes * 60_000;
 

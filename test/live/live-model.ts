@@ -18,7 +18,9 @@ async function listen(server) {
   return server.address().port;
 }
 
-/** llama.cpp with a window of that many tokens, on a port that it keeps when it is restarted. */
+/**
+ * Starts llama.cpp with a window of that many tokens, on a port that it keeps when it is restarted.
+ */
 async function startLlama([program, ...args], window) {
   const probe = createServer();
   const port = await listen(probe);
@@ -47,7 +49,9 @@ async function startLlama([program, ...args], window) {
   return { url: `http://127.0.0.1:${port}/v1`, start, kill };
 }
 
-/** The calls in a whole stream, by plain concatenation and with none of the code under test. */
+/**
+ * Returns the calls in a whole stream, by plain concatenation and with none of the code under test.
+ */
 function callsIn(stream) {
   const calls = [];
   for (const [, chunk] of stream.matchAll(/^data: (\{.*)$/gm)) {
@@ -82,7 +86,8 @@ export async function liveModel({ size = "usual", window = 8192 } = {}) {
       for await (const piece of answer.body.pipeThrough(new TextDecoderStream())) {
         exchange.stream += piece;
         response.write(piece);
-        // The stream is held while a test strikes, so that the strike always comes in mid-reply.
+        // The stream is paused while a test injects a fault, so that the fault always comes in
+        // mid-reply.
         if (answer.ok) for (const strike of events.rawListeners("reply")) await strike();
       }
       Object.assign(exchange, { whole: answer.ok, calls: callsIn(exchange.stream) });

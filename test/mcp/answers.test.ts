@@ -3,7 +3,7 @@ import { createServer, request as forward } from "node:http";
 import { expect, onTestFinished, test } from "vitest";
 import { textOf } from "../support/mcp.ts";
 import { mockServer } from "../support/mcp-mock.ts";
-import { failure, fixture, obedient, obey, project } from "../support/project.ts";
+import { callingModel, failure, fixture, makeCalls, project } from "../support/project.ts";
 
 const verbatim = (...args) => ({
   command: process.execPath,
@@ -44,15 +44,17 @@ const refused = [
 ];
 
 test("on every transport an odd answer is taken, or fails its own call at once", async () => {
-  const held = [];
-  const far = await mockServer(({ args, answer }) => (args.held ? held.push(answer) : answer()));
+  const waiting = [];
+  const remote = await mockServer(({ args, answer }) =>
+    args.held ? waiting.push(answer) : answer(),
+  );
   const mcpServers = {
     stdio: verbatim(),
-    json: { url: `${far.origin}/json?key=a@b` },
-    stream: { url: `${far.origin}/stream` },
-    sse: { url: `${far.origin}/sse` },
+    json: { url: `${remote.origin}/json?key=a@b` },
+    stream: { url: `${remote.origin}/stream` },
+    sse: { url: `${remote.origin}/sse` },
   };
-  const app = project({ model: obedient, mcpServers });
+  const app = project({ model: callingModel, mcpServers });
   const logos = await app.start();
   for (const name of Object.keys(mcpServers)) {
     for (const [say, result] of taken)
@@ -69,28 +71,31 @@ test("on every transport an odd answer is taken, or fails its own call at once",
 
   // The older transport has one stream for all answers.
   const beside = logos.call("sse__pay", { held: true });
-  await expect.poll(() => held).toHaveLength(1);
+  await expect.poll(() => waiting).toHaveLength(1);
   await failure(logos.call("sse__look", refused.at(-1)[0]));
-  held[0]();
+  waiting[0]();
   expect(textOf(await beside)).toBe("done");
 
-  const { results } = await obey(logos.session("s"), ["stdio__look", { say: taken.at(-1)[0] }]);
+  const { results } = await makeCalls(logos.session("s"), [
+    "stdio__look",
+    { say: taken.at(-1)[0] },
+  ]);
   expect(results[0]).toContain("8123456789012345679");
   const [{ tools }] = app.entries("s", "context");
   expect(tools[0].input.properties.n.maximum).toBe(2 ** 63);
-  expect((await app.json("ps")).filter(({ restarts }) => restarts > 0)).toEqual([]);
+  expect((await app.processes()).filter(({ restarts }) => restarts > 0)).toEqual([]);
 });
 
 test("a refusal over HTTP says only what is certain, and no outward call is sent twice", async () => {
   let sends = 0;
-  const far = await mockServer(({ id, args, answer, request, response }) => {
+  const remote = await mockServer(({ id, args, answer, request, response }) => {
     sends += 1;
     if (!args.status) return answer();
     const body = (args.body ?? "").replace("ID", id).replace("KEY", request.headers["x-key"]);
     response.writeHead(args.status, { location: "/json" }).end(body);
   });
   const mcpServers = {
-    far: { url: `${far.origin}/moved`, headers: { "X-Key": "sk-made-up-012345" } },
+    far: { url: `${remote.origin}/moved`, headers: { "X-Key": "sk-made-up-012345" } },
     modern: verbatim("modern"),
   };
   const logos = await project({ mcpServers }).start();
@@ -116,12 +121,12 @@ test("a refusal over HTTP says only what is certain, and no outward call is sent
 });
 
 test("a server is reached through the proxy that the variables name", async () => {
-  const far = await mockServer(({ answer }) => answer());
+  const remote = await mockServer(({ answer }) => answer());
   const hosts = new Set();
   const proxy = createServer((request, response) => {
     const { url, method, headers } = request;
     hosts.add(new URL(url).host);
-    const onward = forward(far.origin + new URL(url).pathname, { method, headers }, (reply) =>
+    const onward = forward(remote.origin + new URL(url).pathname, { method, headers }, (reply) =>
       reply.pipe(response.writeHead(reply.statusCode, reply.headers)),
     );
     request.pipe(onward.on("error", () => response.destroy()));

@@ -9,8 +9,11 @@ import { listTools } from "../../actors/mcp/listing.ts";
 import { textOf } from "../support/mcp.ts";
 import { failure, project } from "../support/project.ts";
 
-/** A server on the official SDK. It has sessions, unless it speaks only the protocol of 2026. */
-async function remote({ modern = false } = {}) {
+/**
+ * Starts a server on the official SDK. The server has sessions, unless it speaks only the protocol
+ * of 2026.
+ */
+async function startRemote({ modern = false } = {}) {
   const sessions = new Map();
   const state = {
     runs: [],
@@ -82,70 +85,70 @@ async function remote({ modern = false } = {}) {
 }
 
 test("an HTTP server that restarts is joined again, and no outward call is sent twice", async () => {
-  const far = await remote();
-  const wrong = { ...far.entry, headers: { Authorization: "Bearer guess" } };
-  const app = project({ mcpServers: { far: far.entry, wrong } }, { ".env": "SECRET=hunter2" });
+  const remote = await startRemote();
+  const wrong = { ...remote.entry, headers: { Authorization: "Bearer guess" } };
+  const app = project({ mcpServers: { far: remote.entry, wrong } }, { ".env": "SECRET=hunter2" });
   const logos = await app.start();
   const { failure: refusal } = await app.row("wrong");
   expect([refusal.includes("answered 401"), refusal.includes("guess")]).toEqual([true, false]);
   expect(textOf(await logos.call("far__mail"))).toBe("mail done");
 
-  far.sessions.clear();
-  far.tools.push("added");
+  remote.sessions.clear();
+  remote.tools.push("added");
   expect(textOf(await logos.call("far__mail"))).toBe("mail done");
   await expect.poll(() => logos.call("far__added").then(textOf, () => "")).toBe("added done");
 
-  far.hold = true;
-  far.runs.length = 0;
+  remote.hold = true;
+  remote.runs.length = 0;
   const [mailing, looking] = [failure(logos.call("far__mail")), logos.call("far__look")];
-  await expect.poll(() => far.runs).toHaveLength(2);
-  far.hold = false;
-  far.stop();
+  await expect.poll(() => remote.runs).toHaveLength(2);
+  remote.hold = false;
+  remote.stop();
   expect((await mailing).code).toBe("outcome_unknown");
   const waiting = logos.call("far__added");
-  await far.start();
+  await remote.start();
   expect((await Promise.all([looking, waiting])).map(textOf)).toEqual(["look done", "added done"]);
-  expect(far.runs.toSorted()).toEqual(["added", "look", "look", "mail"]);
+  expect(remote.runs.toSorted()).toEqual(["added", "look", "look", "mail"]);
   expect((await app.row("far")).restarts).toBe(0);
 
   // A 404 usually means that the session had gone, but does not prove that the call did not run.
-  Object.assign(far, { misanswers: true, runs: [] });
+  Object.assign(remote, { misanswers: true, runs: [] });
   expect((await failure(logos.call("far__mail"))).code).toBe("outcome_unknown");
-  expect(far.runs).toHaveLength(1);
+  expect(remote.runs).toHaveLength(1);
 
   // Nothing calls the server here: the loss of its stream of changes is enough.
-  far.misanswers = false;
+  remote.misanswers = false;
   await logos.call("far__look");
-  await expect.poll(() => far.streams).toContain([...far.sessions.keys()].at(-1));
-  far.stop();
-  far.tools.push("unasked");
-  await far.start();
+  await expect.poll(() => remote.streams).toContain([...remote.sessions.keys()].at(-1));
+  remote.stop();
+  remote.tools.push("unasked");
+  await remote.start();
   await expect.poll(async () => (await app.row("far")).provides).toContain("far__unasked");
 });
 
 test("a server that speaks only the newer protocol works, and its changes are heard", async () => {
-  const far = await remote({ modern: true });
-  const app = project({ mcpServers: { far: far.entry } }, { ".env": "SECRET=hunter2" });
+  const remote = await startRemote({ modern: true });
+  const app = project({ mcpServers: { far: remote.entry } }, { ".env": "SECRET=hunter2" });
   const logos = await app.start();
   expect(textOf(await logos.call("far__mail"))).toBe("mail done");
-  far.tools.push("added");
-  far.notify.toolsChanged();
+  remote.tools.push("added");
+  remote.notify.toolsChanged();
   await expect.poll(() => logos.call("far__added").then(textOf, () => "")).toBe("added done");
-  // It refuses a call whose marked arguments are not in the headers too.
+  // The server refuses a call unless its marked arguments are also in the headers.
   expect(textOf(await logos.call("far__route", { region: "Zürich" }))).toBe("Zürich");
 
-  far.stop();
-  far.methods.length = 0;
-  far.tools.push("later");
-  await far.start();
-  await expect.poll(() => far.methods).toContain("subscriptions/listen");
+  remote.stop();
+  remote.methods.length = 0;
+  remote.tools.push("later");
+  await remote.start();
+  await expect.poll(() => remote.methods).toContain("subscriptions/listen");
   await expect.poll(() => logos.call("far__later").then(textOf, () => "")).toBe("later done");
 
   // An answer that cannot be used is still an answer, so the call is not sent again.
-  Object.assign(far, { garbles: true, runs: [] });
+  Object.assign(remote, { garbles: true, runs: [] });
   for (const name of ["far__look", "far__mail"])
     expect((await failure(logos.call(name))).code).toBe("tool_failed");
-  expect(far.runs).toEqual(["look", "mail"]);
+  expect(remote.runs).toEqual(["look", "mail"]);
 });
 
 test.for([

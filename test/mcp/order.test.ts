@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { official, textOf } from "../support/mcp.ts";
 import { mockServer } from "../support/mcp-mock.ts";
-import { failure, fixture, kill, obedient, obey, project } from "../support/project.ts";
+import { callingModel, failure, fixture, kill, makeCalls, project } from "../support/project.ts";
 
 const writer = { command: process.execPath, args: [fixture("mcp-writer.mjs")] };
 
@@ -15,7 +15,9 @@ async function startWriter(settings = {}, config = {}) {
     logos,
     notes,
     write: (name, args = {}, options?) => logos.call("w__write", { name, ...args }, options),
-    /** A read is answered only after the calls that were made before it have arrived. */
+    /**
+     * Returns the server's pid. This read is answered only after all earlier calls have arrived.
+     */
     pid: async () => Number(textOf(await logos.call("w__pid"))),
     /** Waits until the server has noted exactly this, and empties its notes. */
     async expectNotes(expected) {
@@ -28,7 +30,7 @@ async function startWriter(settings = {}, config = {}) {
 test("the official servers keep every change of two sessions' replies", async () => {
   const memory = { ...official("memory"), env: { MEMORY_FILE_PATH: "${workspaceFolder}/m.jsonl" } };
   const mcpServers = { disk: official("filesystem", "."), memory };
-  const app = project({ model: obedient, mcpServers }, { "a.txt": "a0 b0" });
+  const app = project({ model: callingModel, mcpServers }, { "a.txt": "a0 b0" });
   const logos = await app.start();
   // Each edit finds its text only if the one before it has been made.
   const replyOf = (name) =>
@@ -42,7 +44,7 @@ test("the official servers keep every change of two sessions' replies", async ()
         { entities: [{ name: name + i, entityType: "x", observations: [] }] },
       ],
     ]);
-  await Promise.all(["a", "b"].map((name) => obey(logos.session(name), replyOf(name))));
+  await Promise.all(["a", "b"].map((name) => makeCalls(logos.session(name), replyOf(name))));
   expect(app.read("a.txt")).toBe("a3 b3");
   expect(app.read("m.jsonl").match(/\b[ab]\d/g)).toHaveLength(6);
 });
@@ -69,7 +71,7 @@ test("a queued call outlasts a kill and a swap, and one that is given up on neve
   const before = [write("old", { held: true }), write("three")];
   await expectNotes("+old");
   const swapping = logos.swap("w");
-  const states = async () => (await app.json("ps")).map(({ state }) => state);
+  const states = async () => (await app.processes()).map(({ state }) => state);
   await expect.poll(states).toContain("loaded");
   app.write("old", "");
   await Promise.all([swapping, ...before]);
@@ -129,19 +131,19 @@ test("maxConcurrentWrites lets that many calls overlap", async () => {
 });
 
 test("over HTTP the calls of one reply run in order, and another session does not wait", async () => {
-  const [begun, held] = [[], []];
-  const far = await mockServer(({ args, answer }) => {
+  const [begun, waiting] = [[], []];
+  const remote = await mockServer(({ args, answer }) => {
     begun.push(args.name);
-    if (args.name === "first") held.push(answer);
+    if (args.name === "first") waiting.push(answer);
     else answer();
   });
-  const app = project({ model: obedient, mcpServers: { far: { url: far.url } } });
+  const app = project({ model: callingModel, mcpServers: { far: { url: remote.url } } });
   const logos = await app.start();
   const replyOf = (...names) => names.map((name) => ["far__pay", { name }]);
-  const turn = obey(logos.session("a"), replyOf("first", "second", "third"));
+  const turn = makeCalls(logos.session("a"), replyOf("first", "second", "third"));
   await expect.poll(() => begun).toEqual(["first"]);
-  await obey(logos.session("b"), replyOf("other"));
-  held[0]();
+  await makeCalls(logos.session("b"), replyOf("other"));
+  waiting[0]();
   await turn;
   expect(begun).toEqual(["first", "other", "second", "third"]);
 });

@@ -3,13 +3,13 @@ import { deployment, machine } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
 import { runsOf, server, textOf } from "../support/mcp.ts";
 import { hasNats } from "../support/nats.ts";
-import { failure, kill, obedient, obey, project } from "../support/project.ts";
+import { callingModel, failure, kill, makeCalls, project, withSpare } from "../support/project.ts";
 
 const counter = (more = {}) =>
   server({ restore: "replay", tools: { mail: { effect: "outward" } }, ...more });
 
 test("a counter that lives in a server's memory is exact over many kills", async () => {
-  const app = project({ mcpServers: { c: counter() }, limits: { callDeaths: 100 } });
+  const app = project({ ...withSpare, mcpServers: { c: counter() }, limits: { callDeaths: 100 } });
   const logos = await app.start();
   await logos.call("c__mail");
   const answers = [];
@@ -21,7 +21,7 @@ test("a counter that lives in a server's memory is exact over many kills", async
   for (let kills = 0; kills < (long ? 20 : 5); kills += 1) {
     const before = answers.length;
     await expect.poll(() => answers.length, { interval: 1 }).toBeGreaterThan(before + 3);
-    // The server, and every fourth time the process that bridges it.
+    // Kill the server, or every fourth time the process that bridges it.
     await kill(kills % 4 === 3 ? app.pidOf("c") : runsOf(app, "start").at(-1));
     await expect.poll(() => runsOf(app, "start")).toHaveLength(kills + 2);
   }
@@ -34,14 +34,14 @@ test("a counter that lives in a server's memory is exact over many kills", async
 });
 
 test("a call that failed is replayed, and one that was given up on or undone is not", async () => {
-  const app = project({ model: obedient, mcpServers: { c: counter() } });
+  const app = project({ model: callingModel, mcpServers: { c: counter() } });
   const logos = await app.start();
   const count = async () => textOf(await logos.call("c__count"));
   await failure(logos.call("c__add", { fail: true }));
   await failure(logos.call("c__add", { hang: true }, { timeoutMs: 300 }));
   expect(textOf(await logos.call("c__add"))).toBe("2");
   const session = logos.session("s");
-  expect((await obey(session, ["c__add"], ["c__add"])).results).toEqual(["3", "4"]);
+  expect((await makeCalls(session, ["c__add"], ["c__add"])).results).toEqual(["3", "4"]);
   await logos.swap("c");
   expect(await count()).toBe("4");
   expect((await session.undo()).undone).toHaveLength(2);
@@ -81,7 +81,7 @@ test.skipIf(!hasNats)(
   "a read beside a write restarts nothing, though a commit is slow",
   async () => {
     // On a cluster a commit is a round trip to NATS, which takes many ticks.
-    const config = { mcpServers: { c: counter() }, supervision: { spares: 0 } };
+    const config = { mcpServers: { c: counter() } };
     const app = machine("a", await deployment(), config);
     const logos = await app.connect();
     for (let round = 1; round <= 5; round += 1) {

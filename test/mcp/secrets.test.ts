@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { deployment, machine } from "../support/cluster.ts";
 import { server } from "../support/mcp.ts";
 import { hasNats } from "../support/nats.ts";
-import { failure, kill, pluginText, project } from "../support/project.ts";
+import { failure, kill, pluginText, project, withSpare } from "../support/project.ts";
 
 const blurt =
   "console.error(process.env.FILED, process.env.GIVEN, process.env.MODE, process.env.https_proxy)";
@@ -21,7 +21,7 @@ test("a child's secrets are masked in what is shown and recorded, also by a late
   const plugins = {
     later: { path: "later.mjs", env: { GIVEN: "later-made-up-3" }, restart: "temporary" },
   };
-  const app = project({ mcpServers, plugins }, files);
+  const app = project({ ...withSpare, mcpServers, plugins }, files);
   const logos = await app.start();
   const { failure: reason } = await app.row("desk");
   expect(reason).toContain("${FILED} ${GIVEN} production ${https_proxy}");
@@ -33,17 +33,17 @@ test("a child's secrets are masked in what is shown and recorded, also by a late
   await failure(logos.call("die"));
   await expect.poll(async () => (await app.row("later")).output).toContain("${GIVEN}");
   const records = ["system.json", "events/supervisor.jsonl", "events/observer.jsonl"];
-  const shown = [(await app.logos("ps")).stdout, JSON.stringify(await app.json("ps"))];
+  const shown = [(await app.logos("ps")).stdout, JSON.stringify(await app.processes())];
   expect([...shown, ...records.map((name) => app.read(`.logos/${name}`))].join()).not.toContain(
     "made-up",
   );
 });
 
 test.skipIf(!hasNats)("they are masked on a cluster too", async () => {
-  const app = machine("a", await deployment(), { mcpServers, supervision: { spares: 0 } }, files);
+  const app = machine("a", await deployment(), { mcpServers }, files);
   await app.connect();
   await expect.poll(async () => (await app.row("desk")).failure).toContain("${FILED} ${GIVEN}");
-  expect(JSON.stringify(await app.json("ps"))).not.toContain("made-up");
+  expect(JSON.stringify(await app.processes())).not.toContain("made-up");
 });
 
 test("a key of another program's that is meant to protect gets a warning", async () => {

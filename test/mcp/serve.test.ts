@@ -13,11 +13,11 @@ import {
   cli,
   failure,
   fixture,
-  gone,
   kill,
   pluginText,
   project,
   root,
+  waitForExit,
 } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
@@ -43,8 +43,8 @@ const transports = {
 };
 
 async function connect(app, over, mode = "legacy") {
-  const heard = { changes: 0 };
-  const tools = { autoRefresh: false, debounceMs: 0, onChanged: () => heard.changes++ };
+  const notified = { changes: 0 };
+  const tools = { autoRefresh: false, debounceMs: 0, onChanged: () => notified.changes++ };
   const client = new Client(
     { name: "tester", version: "1" },
     { versionNegotiation: { mode }, listChanged: { tools } },
@@ -52,7 +52,7 @@ async function connect(app, over, mode = "legacy") {
   await client.connect(await transports[over](app));
   onTestFinished(() => client.close());
   const call = (name, args = {}, options?) => client.callTool({ name, arguments: args }, options);
-  return { client, call, heard };
+  return { client, call, notified };
 }
 
 const modern = { pin: "2026-07-28" };
@@ -69,7 +69,7 @@ test.for([
   const plugins = { effects: world.plugin(), extra: "extra.js" };
   const app = project({ plugins }, { "extra.js": extra("old") });
   const logos = await app.start();
-  const { client, call, heard } = await connect(app, over, mode);
+  const { client, call, notified } = await connect(app, over, mode);
   const { tools } = await client.listTools();
   expect(tools.find(({ name }) => name === "look").annotations).toMatchObject({
     readOnlyHint: true,
@@ -83,11 +83,11 @@ test.for([
   again.release();
   expect(textOf(await bumping)).toBe("1");
   expect(await call("bump", { fail: true })).toMatchObject({ isError: true });
-  expect(heard.changes).toBe(0);
+  expect(notified.changes).toBe(0);
 
   app.write("extra.js", extra("fresh"));
   await logos.swap("extra");
-  await expect.poll(() => heard.changes).toBeGreaterThan(0);
+  await expect.poll(() => notified.changes).toBeGreaterThan(0);
   await expect
     .poll(async () => (await client.listTools()).tools.map(({ name }) => name))
     .not.toContain("old");
@@ -124,10 +124,10 @@ test("clients share one set of processes, wait for approval, and cut off no call
   expect(textOf(await one.call("s__add"))).toBe("1");
   expect(await two.call("s__add")).toEqual({ content: [{ type: "text", text: "2" }] });
 
-  const told = [];
-  const putting = one.call("put", {}, { onprogress: ({ message }) => told.push(message) });
-  await expect.poll(() => told).toHaveLength(1);
-  const [, id] = /^put waits for approval: logos approve (.*)/.exec(told[0]);
+  const progress = [];
+  const putting = one.call("put", {}, { onprogress: ({ message }) => progress.push(message) });
+  await expect.poll(() => progress).toHaveLength(1);
+  const [, id] = /^put waits for approval: logos approve (.*)/.exec(progress[0]);
   expect(world.runs).toEqual([]);
   expect((await app.logos("approve", id)).code).toBe(0);
   expect(textOf(await putting)).toBe("put done");
@@ -138,9 +138,9 @@ test("clients share one set of processes, wait for approval, and cut off no call
   const sending = await world.run(2);
   const { transport } = one.client;
   process.kill(transport.pid, "SIGTERM");
-  await app.json("ps");
+  await app.processes();
   sending.release();
-  await Promise.all([sent, gone(supervisor)]);
+  await Promise.all([sent, waitForExit(supervisor)]);
   expect(app.entries(id, "tool.result").at(-1)).toMatchObject({ result: "send done" });
   await app.expectVerified();
 });
@@ -175,7 +175,8 @@ test("over HTTP it wants its token and its own origin, and passes the conformanc
     await status({ authorization, "content-type": "application/json", "mcp-session-id": "lost" }),
   ).toBe(404);
 
-  // The printed token is its own, and the bus's, which an earlier release printed, still works.
+  // The printed token is not the bus's. An earlier release printed the bus's token, so that still
+  // works.
   const busToken = app.read(".logos/token").trim();
   expect(token).not.toContain(busToken);
   expect(await status({ authorization: `Bearer ${busToken}` })).not.toBe(401);
@@ -256,13 +257,13 @@ test("a client is told when its session is put on hold, and outlasts that sessio
   const world = await startWorld();
   const app = project({ plugins: { effects: world.plugin() }, limits: { resumes: 1 } });
   const { call } = await connect(app, "stdio");
-  const held = call("look", { hold: true });
+  const waiting = call("look", { hold: true });
   await world.run(1);
   const [{ id }] = await app.json("sessions");
   await kill(app.pidOf(`session:${id}`));
   await expect.poll(() => app.entries(id, "resumed")).toHaveLength(1);
   await kill(app.pidOf(`session:${id}`));
-  expect(textOf(await held)).toMatch(/is on hold/);
+  expect(textOf(await waiting)).toMatch(/is on hold/);
   await app.json("rm", id, "--force");
   expect(textOf(await call("total"))).toBe("0");
 });

@@ -3,14 +3,14 @@ import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { official, runsOf, server, textOf } from "../support/mcp.ts";
 import {
-  alive,
+  callingModel,
   failure,
   fixture,
-  gone,
+  isRunning,
   kill,
-  obedient,
-  obey,
+  makeCalls,
   project,
+  waitForExit,
 } from "../support/project.ts";
 
 const childOf = (pid) => Number(readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8"));
@@ -26,12 +26,12 @@ test.skipIf(process.platform !== "linux")(
       },
       all: { ...official("everything", "stdio"), tools: { "gzip-file-as-resource": false } },
     };
-    const app = project({ model: obedient, mcpServers }, { "my notes/a.txt": "first" });
+    const app = project({ model: callingModel, mcpServers }, { "my notes/a.txt": "first" });
     const logos = await app.start();
     const session = logos.session("s");
     const path = app.path("my notes/b.txt");
     const entity = { name: "Ada", entityType: "cat", observations: [] };
-    const turn = obey(
+    const turn = makeCalls(
       session,
       [
         ["files__write_file", { path, content: "second" }],
@@ -56,7 +56,7 @@ test.skipIf(process.platform !== "linux")(
       expect.stringMatching(/^Error \(tool_failed\).*Access denied/),
     ]);
     expect(tools).not.toContain("all__gzip-file-as-resource");
-    const rows = (await app.json("ps")).filter(({ kind }) => kind === "plugin");
+    const rows = (await app.processes()).filter(({ kind }) => kind === "plugin");
     expect(rows.map(({ restarts, warnings }) => [restarts, warnings])).toEqual(
       Array(3).fill([1, undefined]),
     );
@@ -90,11 +90,11 @@ test("lists, their changes, progress, cancellation and errors carry through, noi
     typo: true,
   };
   const app = project({
-    model: obedient,
+    model: callingModel,
     mcpServers: { s: server({ tools }, "noisy", "bad-tools") },
   });
   const logos = await app.start();
-  const seen = await obey(logos.session("s"), ["s__grow"], ["s__grown"]);
+  const seen = await makeCalls(logos.session("s"), ["s__grow"], ["s__grown"]);
   expect(seen.results).toEqual(["grew", "new"]);
   expect(seen.tools.filter((name) => !/^[\w-]{1,64}$/.test(name))).toEqual([]);
   expect([seen.tools.length, seen.tools.includes("s__roll")]).toEqual([14, false]);
@@ -142,17 +142,17 @@ test("a server's death is its plugin's, and a call follows the effect that its h
   await expect.poll(() => runsOf(app, "mail")).toHaveLength(1);
   await kill(runsOf(app, "mail")[0]);
   expect((await mailing).code).toBe("outcome_unknown");
-  expect([runsOf(app, "mail").length, alive(helper)]).toEqual([1, false]);
+  expect([runsOf(app, "mail").length, isRunning(helper)]).toEqual([1, false]);
 
   expect((await failure(logos.call("s__crash"))).code).toBe("provider_failed");
   const { pid } = JSON.parse(textOf(await logos.call("s__about")));
   expect((await failure(logos.call("s__spin", {}, { timeoutMs: 200 }))).code).toBe("timeout");
-  // Calls that keep coming are no excuse for its silence.
+  // The server is found to be hung even though new calls keep arriving.
   const counting = logos.call("s__count");
-  await gone(pid);
+  await waitForExit(pid);
   expect(textOf(await counting)).toBe("0");
   await logos.close();
-  expect(runsOf(app, "start").filter(alive)).toEqual([]);
+  expect(runsOf(app, "start").filter(isRunning)).toEqual([]);
 });
 
 test("servers that are missing, broken or silent are named, and the rest work", async () => {
@@ -171,7 +171,7 @@ test("servers that are missing, broken or silent are named, and the rest work", 
   };
   const app = project({ mcpServers }, { ".env": "A=1\n  \n[prod]\nKEY=hunter2hunter2" });
   const call = app.spawn(["call", "late__count"]);
-  await call.says("stderr", '"late" is still starting');
+  await call.waitForOutput("stderr", '"late" is still starting');
   expect(textOf(await app.json("call", "good__count"))).toBe("0");
   app.write("gate", "");
   const { code, stdout, stderr } = await call.done;
@@ -191,7 +191,7 @@ test("servers that are missing, broken or silent are named, and the rest work", 
   expect(stderr + records.map((name) => app.read(`.logos/${name}.jsonl`))).not.toMatch(
     /"off"|hunter2/,
   );
-  expect(runsOf(app, "start").filter(alive)).toEqual([]);
+  expect(runsOf(app, "start").filter(isRunning)).toEqual([]);
 });
 
 test("a call made in the tick that another is given up on is no excuse for a hung server", () => {

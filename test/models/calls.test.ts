@@ -1,6 +1,13 @@
 import { expect, test } from "vitest";
 import { modelOnLoopback } from "../support/model-client.ts";
-import { callDelta, calling, finish, saying, sse, whole } from "../support/model-server.ts";
+import {
+  callDelta,
+  callReply,
+  finish,
+  sse,
+  textReply,
+  wholeStream,
+} from "../support/model-server.ts";
 import { project } from "../support/project.ts";
 
 const { server } = await modelOnLoopback();
@@ -16,15 +23,15 @@ test("a payment is made once, through a restated call, an aborted reply and a ki
   const logos = await app.start();
   const json = JSON.stringify({ cents: 5, f_r: '["ann"]' });
   const offered = () => server.requests[0].body.tools[0].function.name;
-  server.plays(
-    (response) => whole(streamOf([[0, "a", offered(), ""]], "abort"))(response),
+  server.replyWith(
+    (response) => wholeStream(streamOf([[0, "a", offered(), ""]], "abort"))(response),
     () => {},
-    saying("Paid."),
+    textReply("Paid."),
   );
   const turn = logos.session("s").prompt("Pay");
   await expect.poll(() => server.requests).toHaveLength(2);
   await app.kill("session:s");
-  whole(streamOf([0, 1].map((index) => [index, "a", offered(), json])))(
+  wholeStream(streamOf([0, 1].map((index) => [index, "a", offered(), json])))(
     server.requests[1].response,
   );
 
@@ -35,7 +42,7 @@ test("a payment is made once, through a restated call, an aborted reply and a ki
     { function: { name: offered(), arguments: '{"cents":5,"f_r":["ann"]}' } },
   ]);
 
-  server.plays(calling(offered(), '{"f_r": "[9007199254740993]"}'), saying("Oh."));
+  server.replyWith(callReply(offered(), '{"f_r": "[9007199254740993]"}'), textReply("Oh."));
   await logos.session("s").prompt("Again");
   expect(server.requests[1].body.messages.at(-1).content).toMatch(/not run.*would be rounded/);
   await app.expectVerified();

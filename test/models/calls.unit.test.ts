@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { Retryable } from "../../actors/model/model.ts";
 import { ask, modelOnLoopback, toolNamed, user } from "../support/model-client.ts";
-import { callDelta, delta, finish, saying, sse, whole } from "../support/model-server.ts";
+import { callDelta, delta, finish, sse, textReply, wholeStream } from "../support/model-server.ts";
 import { failure } from "../support/project.ts";
 
 const { server, connect } = await modelOnLoopback();
@@ -9,9 +9,9 @@ const model = await connect();
 const tools = [toolNamed("pay"), toolNamed("count")];
 const none = undefined;
 
-/** The calls that would run, if the server gives this same body however often it is asked. */
+/** Returns the calls that would run if the server answered every request with `body`. */
 async function runnable(body, asked = model) {
-  server.follows(() => whole(body));
+  server.replyBy(() => wholeStream(body));
   const { parts } = await ask(asked, [user("Go")], { tools });
   const calls = parts.filter(({ type }) => type === "call");
   return {
@@ -163,15 +163,15 @@ describe("a reply that did not end normally", () => {
   test("is told from one whose normal end has another name", async () => {
     const one = [[0, "a", "pay", five]];
     expect((await runnable(streamOf(one, "eos"))).runs).toHaveLength(1);
-    const told = await connect(undefined, { normalFinishReasons: ["fertig"] });
-    expect((await runnable(streamOf(one, "fertig"), told)).runs).toHaveLength(1);
+    const configured = await connect(undefined, { normalFinishReasons: ["fertig"] });
+    expect((await runnable(streamOf(one, "fertig"), configured)).runs).toHaveLength(1);
   });
 
   test("is kept as text only once an unknown reason has come twice", async () => {
-    const odd = whole(sse(delta({ content: "The total is 1" })) + finish("preempted"));
-    server.plays(odd, saying("The total is 1,250."));
+    const odd = wholeStream(sse(delta({ content: "The total is 1" })) + finish("preempted"));
+    server.replyWith(odd, textReply("The total is 1,250."));
     expect((await ask(model)).parts).toMatchObject([{ text: "The total is 1,250." }]);
-    server.plays(odd, odd);
+    server.replyWith(odd, odd);
     expect((await ask(model)).finish).toBe("other");
   });
 });

@@ -1,14 +1,14 @@
 import { expect, onTestFinished, test } from "vitest";
 import { start } from "../../runtime/index.ts";
-import { charted, go, kept } from "../support/chart.ts";
+import { chartProject, go, keptBy } from "../support/chart.ts";
 import {
   delta,
   finish,
   refusal,
-  saying,
   sse,
   startModelServer,
-  whole,
+  textReply,
+  wholeStream,
 } from "../support/model-server.ts";
 import { expectFailure, failure, project, scripted } from "../support/project.ts";
 import { expectAcceptable } from "../support/provider-rules.ts";
@@ -30,11 +30,14 @@ test("a step chooses its model and system text, and a model that fails falls bac
     small: server.model("openai-compatible", { maxRetries: 0, fallback: "own" }),
     own: { provider: "module", path: "own.js", options: { own: { say: "From code." } } },
   };
-  const { app } = await charted({ model: "big", models, system: "Usual." }, { "own.js": version2 });
+  const { app } = await chartProject(
+    { model: "big", models, system: "Usual." },
+    { "own.js": version2 },
+  );
   const session = (await app.start()).session("s");
   const asked = () => server.requests.map(({ body }) => body.model);
 
-  server.plays(saying("Small."));
+  server.replyWith(textReply("Small."));
   await session.prompt(go("asking", { model: "small", system: "Be brief.", tools: ["look"] }));
   expect(server.requests[0].body).toMatchObject({
     model: "test-model",
@@ -42,7 +45,7 @@ test("a step chooses its model and system text, and a model that fails falls bac
     tools: [{ function: { name: "look" } }],
   });
 
-  server.plays(refusal(529, "Overloaded"), refusal(401, "No such key"));
+  server.replyWith(refusal(529, "Overloaded"), refusal(401, "No such key"));
   expect(await session.prompt(go("asking"))).toEqual({
     text: "From code.",
     finish: "stop",
@@ -51,9 +54,9 @@ test("a step chooses its model and system text, and a model that fails falls bac
   expect(asked()).toEqual(["claude-haiku-4-5", "test-model"]);
   expect(app.entries("s", "model.retry")).toHaveLength(2);
 
-  server.plays(refusal(400, "This model's maximum context length is 8192 tokens."));
+  server.replyWith(refusal(400, "This model's maximum context length is 8192 tokens."));
   await session.prompt(go("asking", { model: "small", prompt: "Hello", history: false }));
-  expect([await kept(session), asked()]).toMatchObject([
+  expect([await keptBy(session), asked()]).toMatchObject([
     [{ code: "context_full" }],
     ["test-model"],
   ]);
@@ -87,16 +90,16 @@ test("structured output is asked for, checked against its schema, and kept out o
     export default defineAgent({ machine: setup({ actors: { rate: steps.model.returning(Rating) } })
       .createMachine({ context: {}, initial: "ready", states: { ready: { on: { prompt: "rating" } },
         rating: { invoke: { src: "rate", onDone: keep, onError: keep } } } }) });`;
-  const { app } = await charted(
+  const { app } = await chartProject(
     { model: server.model(), agent: "agent.ts" },
     { "agent.ts": agent },
   );
   const session = (await app.start()).session("s");
   const rated = async (reply) => {
-    server.plays(saying(reply));
+    server.replyWith(textReply(reply));
     await session.prompt("Rate it", { onText: expect.unreachable });
     expectAcceptable(server.requests[0]);
-    return kept(session);
+    return keptBy(session);
   };
   expect(await rated('```json\n{"stars": 4}\n```')).toEqual({ stars: 4, note: "none" });
   const { response_format, tools } = server.requests[0].body;
@@ -120,7 +123,7 @@ test("an image in a result reaches the models that accept images, and only those
     blind: server.model(),
     claude: server.model("anthropic"),
   };
-  const { app } = await charted(
+  const { app } = await chartProject(
     { models, plugins: { camera: "camera.js" } },
     { "camera.js": camera },
   );
@@ -131,7 +134,10 @@ test("an image in a result reaches the models that accept images, and only those
     type: "function",
     function: { name: "snap", arguments: "{}" },
   };
-  server.plays(whole(sse(delta({ tool_calls: [call] })) + finish("tool_calls")), saying("A dot."));
+  server.replyWith(
+    wholeStream(sse(delta({ tool_calls: [call] })) + finish("tool_calls")),
+    textReply("A dot."),
+  );
   await session.prompt(go("looping", { model: "sighted" }));
   expectAcceptable(server.requests[1]);
   expect(server.requests[1].body.messages.slice(-2)).toMatchObject([
@@ -146,7 +152,7 @@ test("an image in a result reaches the models that accept images, and only those
   ]);
 
   const sentTo = async (model, kind) => {
-    server.plays(saying("Yes.", kind));
+    server.replyWith(textReply("Yes.", kind));
     await session.prompt(go("asking", { model }));
     expectAcceptable(server.requests[0], kind);
     return JSON.stringify(server.requests[0].body);

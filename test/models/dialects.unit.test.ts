@@ -1,16 +1,23 @@
 import { describe, expect, test } from "vitest";
 import { dialects, presetsFor } from "../../actors/model/dialects.ts";
 import { Retryable } from "../../actors/model/model.ts";
-import { ask, called, modelOnLoopback, said, toolNamed, user } from "../support/model-client.ts";
+import {
+  ask,
+  assistant,
+  callAndResult,
+  modelOnLoopback,
+  toolNamed,
+  user,
+} from "../support/model-client.ts";
 import {
   callDelta,
   delta,
-  failing,
+  errorReply,
   finish,
   refusal,
-  saying,
   sse,
-  whole,
+  textReply,
+  wholeStream,
 } from "../support/model-server.ts";
 import { failure } from "../support/project.ts";
 
@@ -54,14 +61,14 @@ describe("reasoning goes back in the form in which it came", () => {
       },
     ],
   ])("as %s, and to no other model", async ([, deltas, form]) => {
-    server.plays(
-      whole(sse(...deltas.map(delta), look) + finish("tool_calls")),
-      saying("A"),
-      saying("B"),
+    server.replyWith(
+      wholeStream(sse(...deltas.map(delta), look) + finish("tool_calls")),
+      textReply("A"),
+      textReply("B"),
     );
-    // Through JSON, as it is after the model node has been killed.
+    // The reply goes through JSON, as it does when the model node has been killed.
     const reply = JSON.parse(JSON.stringify(await ask(await connect())));
-    const history = [user("Go"), said(reply), seen];
+    const history = [user("Go"), assistant(reply), seen];
     await ask(await connect(), history);
     expect(lastBody().messages[1]).toEqual({
       role: "assistant",
@@ -74,7 +81,7 @@ describe("reasoning goes back in the form in which it came", () => {
 });
 
 describe("a model that takes over another's turn", () => {
-  const history = [user("Go"), ...called("elsewhere", "x")];
+  const history = [user("Go"), ...callAndResult("elsewhere", "x")];
   const unsigned = "skip_thought_signature_validator";
   const missing = "Function call is missing a thought_signature in functionCall parts.";
 
@@ -88,10 +95,10 @@ describe("a model that takes over another's turn", () => {
     ["reasoning_content is missing in assistant tool call message", (r) => r.reasoning_content],
   ])("is given what %j asks for, from then on", async ([words, accepts]) => {
     const model = await connect();
-    const rule = ({ messages }) => (accepts(messages[1]) ? saying("A") : refusal(400, words));
-    server.follows(rule);
+    const rule = ({ messages }) => (accepts(messages[1]) ? textReply("A") : refusal(400, words));
+    server.replyBy(rule);
     await ask(model, history);
-    server.follows(rule);
+    server.replyBy(rule);
     await ask(model, history);
     expect(server.requests).toHaveLength(1);
   });
@@ -103,8 +110,11 @@ describe("a model that takes over another's turn", () => {
       function: { name: "look" },
       extra_content: { google: { thought_signature: "own" } },
     };
-    server.plays(whole(sse(delta({ tool_calls: [signed] })) + finish("stop")), saying("A"));
-    await ask(model, [...history, said(await ask(model, history)), seen]);
+    server.replyWith(
+      wholeStream(sse(delta({ tool_calls: [signed] })) + finish("stop")),
+      textReply("A"),
+    );
+    await ask(model, [...history, assistant(await ask(model, history)), seen]);
     const calls = lastBody().messages.flatMap((each) => each.tool_calls ?? []);
     expect(calls.map((each) => each.extra_content.google.thought_signature)).toEqual([
       unsigned,
@@ -130,18 +140,21 @@ test.for([
   ],
   ["response_format", "This response_format type is unavailable now", {}],
 ])("a refused %s is left out", async ([field, words, instead]) => {
-  server.follows((body) => (field in body ? refusal(400, words) : saying("{}")));
+  server.replyBy((body) => (field in body ? refusal(400, words) : textReply("{}")));
   const model = await connect(undefined, { temperature: 0.2, maxOutputTokens: 9 });
-  const told = [];
-  await ask(model, undefined, { schema: { type: "object" }, onRestart: (why) => told.push(why) });
-  expect([lastBody(), told]).toMatchObject([instead, [expect.stringContaining(words)]]);
+  const reasons = [];
+  await ask(model, undefined, {
+    schema: { type: "object" },
+    onRestart: (why) => reasons.push(why),
+  });
+  expect([lastBody(), reasons]).toMatchObject([instead, [expect.stringContaining(words)]]);
 });
 
 describe("Anthropic's options", () => {
   const record = { type: "object", additionalProperties: { type: "number" } };
 
   test("add to the SDK's output_config", async () => {
-    server.plays(saying("{}", "anthropic"));
+    server.replyWith(textReply("{}", "anthropic"));
     const options = { output_config: { effort: "low" } };
     const schema = { type: "object", properties: { a: { type: "number" } } };
     await ask(await connect("anthropic", { model: "claude-opus-4-6", options }), undefined, {
@@ -154,7 +167,7 @@ describe("Anthropic's options", () => {
   });
 
   test("never leave a forced tool beside budgeted thinking", async () => {
-    server.plays(saying('{"a":1}', "anthropic"));
+    server.replyWith(textReply('{"a":1}', "anthropic"));
     const options = { thinking: { type: "enabled", budget_tokens: 2000 } };
     const schema = { type: "object", properties: { scores: record } };
     const { parts } = await ask(await connect("anthropic", { options }), undefined, { schema });
@@ -166,12 +179,13 @@ describe("Anthropic's options", () => {
   });
 });
 
-const limited = (message, more, headers) => failing(429, { error: { message, ...more } }, headers);
+const limited = (message, more, headers) =>
+  errorReply(429, { error: { message, ...more } }, headers);
 
 test.for([
   [
     "RetryInfo in a list",
-    failing(429, [{ error: { message: "No", details: [{ retryDelay: "45.5s" }] } }]),
+    errorReply(429, [{ error: { message: "No", details: [{ retryDelay: "45.5s" }] } }]),
     45_500,
   ],
   ["a sentence", limited("Please try again in 1m2.5s. Visit our site."), 62_500],
@@ -185,7 +199,7 @@ test.for([
   ["Retry-After, before all else", limited("Try again in 9s", {}, { "retry-after": "2" }), 2000],
   [
     "an error in the stream",
-    whole(sse({ error: { code: 429, message: "Try again in 3s" } })),
+    wholeStream(sse({ error: { code: 429, message: "Try again in 3s" } })),
     3000,
   ],
   [
@@ -195,7 +209,7 @@ test.for([
   ],
   ["nothing", limited("Try again in a while."), undefined],
 ])("a wait is read from %s", async ([, reply, afterMs]) => {
-  server.plays(reply);
+  server.replyWith(reply);
   const error = await failure(ask(await connect()));
   expect([error instanceof Retryable, error.afterMs]).toEqual([true, afterMs]);
 });
@@ -207,7 +221,9 @@ test.for([
   ["the choice", { choices: [{ usage: counts }] }, 10],
   ["Groq's own field", { choices: null, x_groq: { usage: counts }, error: null }, 10],
 ])("usage is read from %s", async ([, chunk, outputTokens]) => {
-  server.plays(whole(`data: ping\n\n${sse(delta({ content: "A" }), chunk)}${finish("stop")}`));
+  server.replyWith(
+    wholeStream(`data: ping\n\n${sse(delta({ content: "A" }), chunk)}${finish("stop")}`),
+  );
   expect((await ask(await connect())).usage).toEqual({ inputTokens: 100, outputTokens });
 });
 
@@ -220,25 +236,29 @@ const upstream = {
 test.for([
   [
     "a gateway's metadata",
-    failing(400, { error: upstream }),
+    errorReply(400, { error: upstream }),
     /Provider returned error: No tools here\./,
   ],
-  ["the same in a stream", whole(sse({ error: upstream })), /\(400\).*No tools here\./],
+  ["the same in a stream", wholeStream(sse({ error: upstream })), /\(400\).*No tools here\./],
   [
     "a JSON body with the status 200",
-    failing(200, { error: upstream }),
+    errorReply(200, { error: upstream }),
     /\(400\).*No tools here\./,
   ],
-  ["nowhere, if such a body is no error", failing(200, { choices: [] }), /not a stream/],
-  ["a list", failing(400, [{ error: { message: "Bad turn" } }]), /\(400\): Bad turn\.$/],
-  ["a bare string in a stream", whole(sse({ error: "Out of memory" })), /failed: Out of memory/],
+  ["nowhere, if such a body is no error", errorReply(200, { choices: [] }), /not a stream/],
+  ["a list", errorReply(400, [{ error: { message: "Bad turn" } }]), /\(400\): Bad turn\.$/],
+  [
+    "a bare string in a stream",
+    wholeStream(sse({ error: "Out of memory" })),
+    /failed: Out of memory/,
+  ],
   [
     "Groq's own field",
-    whole(sse({ choices: [], x_groq: { error: "over_capacity" } }) + finish("stop")),
+    wholeStream(sse({ choices: [], x_groq: { error: "over_capacity" } }) + finish("stop")),
     /over_capacity/,
   ],
 ])("a reason is read from %s", async ([, reply, reason]) => {
-  server.plays(reply);
+  server.replyWith(reply);
   await expect(ask(await connect())).rejects.toThrow(reason);
 });
 
@@ -253,7 +273,7 @@ describe("a tool whose schema the provider refuses", () => {
     "tools.1.custom.input_schema: JSON schema is invalid.",
     'Unknown name "pattern" at tools[0].function_declarations[1].parameters',
   ])("is offered with the schema in its description, after %j", async (words) => {
-    server.follows((body) => (hasPattern(body) ? refusal(400, words) : saying("A")));
+    server.replyBy((body) => (hasPattern(body) ? refusal(400, words) : textReply("A")));
     await ask(await connect(), undefined, { tools });
     const descriptions = offered(lastBody()).map(({ description }) => description);
     expect(descriptions).toEqual(["", expect.stringContaining("(?<=x)"), ""]);
@@ -261,14 +281,14 @@ describe("a tool whose schema the provider refuses", () => {
 
   test("is not confused with a model that wrote bad arguments", async () => {
     const message = "Invalid arguments for tool 'odd': they do not match the schema";
-    server.plays(failing(400, { error: { code: "tool_use_failed", message } }));
+    server.replyWith(errorReply(400, { error: { code: "tool_use_failed", message } }));
     expect(await failure(ask(await connect(), undefined, { tools }))).toBeInstanceOf(Retryable);
     expect(server.requests).toHaveLength(1);
   });
 
   test("spoils no request when the provider does not say which it is", async () => {
-    server.follows((body) =>
-      hasPattern(body) ? refusal(500, "JSON schema conversion failed") : saying("A"),
+    server.replyBy((body) =>
+      hasPattern(body) ? refusal(500, "JSON schema conversion failed") : textReply("A"),
     );
     await ask(await connect(), undefined, { tools });
     expect(offered(lastBody())).toHaveLength(3);
@@ -277,13 +297,13 @@ describe("a tool whose schema the provider refuses", () => {
   test("is left out if it is refused in any form, until its schema changes", async () => {
     const model = await connect();
     const hasOdd = (body) => offered(body).some(({ name }) => name === "odd");
-    server.follows((body) =>
-      hasOdd(body) ? refusal(400, "Bad schema for function 'odd'") : saying("A"),
+    server.replyBy((body) =>
+      hasOdd(body) ? refusal(400, "Bad schema for function 'odd'") : textReply("A"),
     );
     await ask(model, undefined, { tools });
     await ask(model, undefined, { tools });
     expect(server.requests.map(({ body }) => body.tools.length)).toEqual([3, 3, 2, 2]);
-    server.plays(saying("A"));
+    server.replyWith(textReply("A"));
     await ask(model, undefined, { tools: [toolNamed("odd")] });
     expect(hasOdd(lastBody())).toBe(true);
   });

@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { Retryable } from "../../actors/model/model.ts";
 import { ask, modelOnLoopback, toolNamed } from "../support/model-client.ts";
-import { whole } from "../support/model-server.ts";
+import { wholeStream } from "../support/model-server.ts";
 import { failure, fixture } from "../support/project.ts";
 
 // The fixtures are response bodies from llama.cpp b9222 serving SmolLM2, byte for byte. The name of
@@ -13,12 +13,12 @@ const { server, connect } = await modelOnLoopback();
 function recorded(name) {
   const body = readFileSync(fixture(`llama-cpp/${name}`));
   const status = Number(name.split(".").at(-1));
-  if (!status) return whole(body);
+  if (!status) return wholeStream(body);
   return (response) => response.writeHead(status, { "content-type": "application/json" }).end(body);
 }
 
 async function replyTo(name, settings) {
-  server.plays(recorded(name));
+  server.replyWith(recorded(name));
   return ask(await connect(undefined, settings));
 }
 
@@ -59,7 +59,7 @@ test("a pattern with no ^ and $ fails the whole request, and no tool is named", 
     toolNamed("plain", taking({ type: "string" })),
     toolNamed("picky", taking({ type: "string", pattern: "\\d+" })),
   ];
-  server.plays(recorded("pattern.400"), recorded("call.sse"));
+  server.replyWith(recorded("pattern.400"), recorded("call.sse"));
   await ask(await connect(), undefined, { tools });
   expect(server.requests[1].body.tools.map((each) => each.function)).toMatchObject([
     { description: "", parameters: tools[0].input },

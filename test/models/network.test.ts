@@ -3,19 +3,22 @@ import { createServer } from "node:http";
 import { connect as dial } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
 import { modelOnLoopback } from "../support/model-client.ts";
-import { saying } from "../support/model-server.ts";
+import { textReply } from "../support/model-server.ts";
 import { project } from "../support/project.ts";
 
 const { server } = await modelOnLoopback();
 const { baseUrl } = server.model();
 const { host, port } = new URL(baseUrl);
 
-/** A proxy on loopback. It sends everything to the test's provider, whatever host was asked for. */
+/**
+ * Starts a proxy on loopback that sends everything to the test's provider, whatever host was asked
+ * for.
+ */
 async function startProxy({ refuses = false } = {}) {
   const asked = [];
   const proxy = createServer((request, response) => {
     asked.push(`${request.method} ${request.url} ${request.headers["proxy-authorization"]}`);
-    saying("Forwarded.")(response);
+    textReply("Forwarded.")(response);
   });
   proxy.on("connect", (request, client) => {
     asked.push(`CONNECT ${request.url}`);
@@ -35,7 +38,7 @@ test("a proxy in .env is used by the model node, for a module's model too", asyn
   const own = `import { createOpenAICompatible } from ${JSON.stringify(import.meta.resolve("@ai-sdk/openai-compatible"))};
     export default createOpenAICompatible({ name: "own", baseURL: "${baseUrl}" })("m");`;
   const files = { ".env": `http_proxy=${address}\nno_proxy=none\n`, "own.js": own };
-  server.plays(saying("Tunnelled."));
+  server.replyWith(textReply("Tunnelled."));
   const app = project({ model: { provider: "module", path: "own.js" } }, files);
   expect((await app.json("run", "Go")).text).toBe("Tunnelled.");
   expect(asked).toEqual([`CONNECT ${host}`]);

@@ -3,18 +3,21 @@ import { createServer } from "node:http";
 import { connect as dial } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
 import { ask, modelOnLoopback } from "../support/model-client.ts";
-import { begun, delta, finish, saying, sse, whole } from "../support/model-server.ts";
+import { delta, finish, openStream, sse, textReply, wholeStream } from "../support/model-server.ts";
 
 const { server, connect } = await modelOnLoopback();
 const { baseUrl } = server.model();
 const { host, port } = new URL(baseUrl);
 
-/** A proxy on loopback. It sends everything to the test's provider, whatever host was asked for. */
+/**
+ * Starts a proxy on loopback that sends everything to the test's provider, whatever host was asked
+ * for.
+ */
 async function startProxy({ refuses = false } = {}) {
   const asked = [];
   const proxy = createServer((request, response) => {
     asked.push(`${request.method} ${request.url} ${request.headers["proxy-authorization"]}`);
-    saying("Forwarded.")(response);
+    textReply("Forwarded.")(response);
   });
   proxy.on("connect", (request, client) => {
     asked.push(`CONNECT ${request.url}`);
@@ -49,7 +52,7 @@ test("a proxy is given plain HTTP to forward, with its password, and HTTPS to tu
 
 test("a local server is reached directly if NO_PROXY says so, or if the proxy cannot reach it", async () => {
   const { asked, address } = await startProxy({ refuses: true });
-  server.follows(() => saying("Direct."));
+  server.replyBy(() => textReply("Direct."));
   await ask(await through({ HTTP_PROXY: address, NO_PROXY: "example.com, 127.0.0.1" }));
   expect(asked).toEqual([]);
   const model = await through({ HTTP_PROXY: address });
@@ -67,7 +70,7 @@ test("a proxy variable that is no address is refused, and not quoted", async () 
 test.for(["openai-compatible", "anthropic"])(
   "a query in the baseUrl of %s is kept",
   async (kind) => {
-    server.plays(saying("A", kind));
+    server.replyWith(textReply("A", kind));
     await ask(await connect(kind, { baseUrl: `${baseUrl}/?api-version=2024-10-21` }));
     expect(server.requests[0].url).toMatch(
       /^\/v1\/(chat\/completions|messages)\?api-version=2024-10-21$/,
@@ -76,8 +79,8 @@ test.for(["openai-compatible", "anthropic"])(
 );
 
 test("comments keep a stream alive for longer than idleTimeoutMs", async () => {
-  server.plays((response) => {
-    begun("")(response);
+  server.replyWith((response) => {
+    openStream("")(response);
     let comments = 0;
     const beat = setInterval(() => {
       response.write(": keep-alive\n\n");
@@ -96,7 +99,7 @@ test.for([
   ["the body of an error", 400, "application/json"],
 ])("%s that never ends is dropped at the limit", async ([, status, type]) => {
   let sentMiB = 0;
-  server.plays(async (response) => {
+  server.replyWith(async (response) => {
     response.writeHead(status, { "content-type": type }).write('data: {"choices":"');
     const closed = once(response, "close");
     for (const mib = "x".repeat(2 ** 20); sentMiB < 200 && !response.destroyed; sentMiB += 1)
@@ -108,6 +111,8 @@ test.for([
 });
 
 test("an event that nests too deeply is refused before it is parsed", async () => {
-  server.plays(whole(`data: {"choices":${"[".repeat(100_000)}${"]".repeat(100_000)}}\n\n`));
+  server.replyWith(
+    wholeStream(`data: {"choices":${"[".repeat(100_000)}${"]".repeat(100_000)}}\n\n`),
+  );
   await expect(ask(await connect())).rejects.toThrow(/levels of nesting/);
 });

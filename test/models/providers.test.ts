@@ -3,15 +3,15 @@ import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import {
   apiKey,
-  begun,
   callDelta,
   delta,
   finish,
+  openStream,
   refusal,
-  saying,
   sse,
   startModelServer,
-  whole,
+  textReply,
+  wholeStream,
 } from "../support/model-server.ts";
 import { expectFailure, fixture, Project, project } from "../support/project.ts";
 import { expectAcceptable } from "../support/provider-rules.ts";
@@ -33,7 +33,7 @@ describe("an OpenAI-compatible server", () => {
   });
 
   async function turn(...replies) {
-    server.plays(...replies);
+    server.replyWith(...replies);
     const session = logos.session();
     const outcome = await session.prompt("Go").catch((error) => error);
     for (const request of server.requests) expectAcceptable(request);
@@ -44,11 +44,11 @@ describe("an OpenAI-compatible server", () => {
     const { outcome, entries } = await turn(
       refusal(429, "Slow down", { "retry-after": "2" }),
       refusal(503, "Busy"),
-      saying("Here."),
+      textReply("Here."),
     );
     expect(outcome.text).toBe("Here.");
-    const [told, backedOff] = entries("model.retry");
-    expect(told).toMatchObject({
+    const [requested, backedOff] = entries("model.retry");
+    expect(requested).toMatchObject({
       delayMs: 2000,
       reason: expect.stringContaining("429: Slow down"),
     });
@@ -58,7 +58,7 @@ describe("an OpenAI-compatible server", () => {
 
   test("that keeps failing ends the turn, and the next prompt works", async () => {
     const broken = refusal(500, "Broken", { "retry-after": "0" });
-    const { outcome, session } = await turn(broken, broken, broken, saying("Mended."));
+    const { outcome, session } = await turn(broken, broken, broken, textReply("Mended."));
     expect(outcome).toMatchObject({
       code: "model_failed",
       message: expect.stringMatching(/Broken.*3 tries/),
@@ -70,7 +70,7 @@ describe("an OpenAI-compatible server", () => {
     [401, `Incorrect API key provided: ${apiKey}`, /Check the API key in TEST_MODEL_KEY/],
     [404, "The model does not exist", /Check the model name "test-model"/],
   ])("that answers %i fails the turn at once, and says why", async ([status, text, advice]) => {
-    const { outcome } = await turn(refusal(status, text), saying("Too late."));
+    const { outcome } = await turn(refusal(status, text), textReply("Too late."));
     expect(outcome).toMatchObject({ code: "model_failed", message: expect.stringMatching(advice) });
     expect(server.requests).toHaveLength(1);
     expect(outcome.message).not.toContain(apiKey);
@@ -94,10 +94,10 @@ describe("an OpenAI-compatible server", () => {
     ["is reset", '{"n": 1}', (response) => response.write("\n", () => response.destroy())],
   ])("has no call run from a stream that %s", async ([, json, cut]) => {
     const half = (response) => {
-      begun(sse(callDelta(0, "a", "echo", json)))(response);
+      openStream(sse(callDelta(0, "a", "echo", json)))(response);
       cut(response);
     };
-    const { outcome, entries } = await turn(half, saying("Never mind."));
+    const { outcome, entries } = await turn(half, textReply("Never mind."));
     expect(outcome.text).toBe("Never mind.");
     expect(entries("model.retry")).toHaveLength(1);
     expect(entries("tool.call")).toEqual([]);
@@ -108,8 +108,8 @@ describe("an OpenAI-compatible server", () => {
     ["cut off before its arguments", "", "length", /cut off/],
     ["that is not JSON", "{n: 1}", "tool_calls", /not valid/],
   ])("is told of a call %s, which does not run", async ([, json, reason, message]) => {
-    const reply = whole(sse(callDelta(0, "a", "echo", json)) + finish(reason));
-    const { entries } = await turn(reply, saying("Sorry."));
+    const reply = wholeStream(sse(callDelta(0, "a", "echo", json)) + finish(reason));
+    const { entries } = await turn(reply, textReply("Sorry."));
     expect(entries("tool.call")[0].route).toBeUndefined();
     expect(server.requests[1].body.messages.at(-1).content).toMatch(message);
   });
@@ -123,20 +123,25 @@ describe("an OpenAI-compatible server", () => {
     const calls = ['{"n":1}', '{"n":2}', ""].map((json, i) =>
       callDelta(indexes[i], ids[i], json ? "echo" : "count", json),
     );
-    const { entries } = await turn(whole(sse(...calls) + finish("tool_calls")), saying("Done."));
+    const { entries } = await turn(
+      wholeStream(sse(...calls) + finish("tool_calls")),
+      textReply("Done."),
+    );
     expect(entries("tool.call").map(({ args }) => args)).toEqual([{ n: 1 }, { n: 2 }, {}]);
     const shown = server.requests[1].body.messages.filter(({ role }) => role === "tool");
     expect(shown.map(({ content }) => content)).toEqual(['{"n":1}', '{"n":2}', "0"]);
   });
 
   test("may make up a tool's name without spoiling later requests", async () => {
-    const reply = whole(sse(callDelta(0, "a", "multi tool.use", "{}")) + finish("tool_calls"));
-    expect((await turn(reply, saying("Oh."))).outcome.text).toBe("Oh.");
+    const reply = wholeStream(
+      sse(callDelta(0, "a", "multi tool.use", "{}")) + finish("tool_calls"),
+    );
+    expect((await turn(reply, textReply("Oh."))).outcome.text).toBe("Oh.");
     expect(server.requests[1].body.messages.at(-1).content).toMatch(/no tool named.*double/);
   });
 
   async function halfSaid() {
-    server.plays(begun(sse(delta({ content: "One, " }))), saying("One, two."));
+    server.replyWith(openStream(sse(delta({ content: "One, " }))), textReply("One, two."));
     const { id, prompt } = logos.session();
     const pieces = [];
     const ended = prompt("Count", { onText: (piece) => pieces.push(piece) });
@@ -172,7 +177,7 @@ async function served() {
 
 test("a stream that stalls after its headers is given up and asked for again", async () => {
   const server = await served();
-  server.plays(begun(sse(delta({ content: "Hm" }))), saying("Awake."));
+  server.replyWith(openStream(sse(delta({ content: "Hm" }))), textReply("Awake."));
   const app = project({ model: server.model("openai-compatible", { idleTimeoutMs: 1500 }) });
   const { stdout, stderr } = await app.logos("run", "Go");
   expect(stderr).toContain("The model sent nothing for 1500 ms");
@@ -185,7 +190,11 @@ test("Anthropic's overload error inside a stream is retried", async () => {
     type: "error",
     error: { type: "overloaded_error", message: "Overloaded" },
   });
-  server.plays(whole(overloaded), refusal(529, "Overloaded"), saying("Here.", "anthropic"));
+  server.replyWith(
+    wholeStream(overloaded),
+    refusal(529, "Overloaded"),
+    textReply("Here.", "anthropic"),
+  );
   const app = project({ model: server.model("anthropic") });
   expect(await app.json("run", "Go")).toMatchObject({ text: "Here.", usage: { outputTokens: 1 } });
 });
@@ -193,7 +202,11 @@ test("Anthropic's overload error inside a stream is retried", async () => {
 test("reasoning goes back to the provider that gave it, and to no other", async () => {
   const server = await served();
   const thought = sse(delta({ reasoning_content: "Private." }), callDelta(0, "x:1", "count", "{}"));
-  server.plays(whole(thought + finish("tool_calls")), saying("Zero."), saying("Yes.", "anthropic"));
+  server.replyWith(
+    wholeStream(thought + finish("tool_calls")),
+    textReply("Zero."),
+    textReply("Yes.", "anthropic"),
+  );
   const app = project({ model: server.model(), plugins });
   await app.json("run", "Go", "--session", "s");
   app.write("logos.json", JSON.stringify({ model: server.model("anthropic"), plugins }));
@@ -209,7 +222,7 @@ test.for(["openai-compatible", "anthropic"])(
   async (provider) => {
     const server = await served();
     const options = { thinking: { type: "enabled", budget_tokens: 2048 }, top_k: 3 };
-    server.plays(saying("Here.", provider));
+    server.replyWith(textReply("Here.", provider));
     await project({ model: server.model(provider, { options, maxOutputTokens: 4000 }) }).json(
       "run",
       "Go",
@@ -220,7 +233,9 @@ test.for(["openai-compatible", "anthropic"])(
 
 test("a web page in place of a stream fails at once, and points at the address", async () => {
   const server = await served();
-  server.plays((response) => response.writeHead(200, { "content-type": "text/html" }).end("<p>Hi"));
+  server.replyWith((response) =>
+    response.writeHead(200, { "content-type": "text/html" }).end("<p>Hi"),
+  );
   expectFailure(
     await project({ model: server.model() }).logos("run", "Go"),
     1,

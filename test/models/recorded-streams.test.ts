@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { saying, sse, startModelServer, whole } from "../support/model-server.ts";
+import { sse, startModelServer, textReply, wholeStream } from "../support/model-server.ts";
 import { Project } from "../support/project.ts";
 import { expectAcceptable } from "../support/provider-rules.ts";
 import { sharedData } from "../support/shared-data.ts";
@@ -9,7 +9,7 @@ import { sharedData } from "../support/shared-data.ts";
 const folder = sharedData("streams");
 const files = folder ? readdirSync(folder).filter((file) => /\.(sse|chunks\.txt)$/.test(file)) : [];
 
-/** What a recording says, by plain concatenation and with none of the code under test. */
+/** Reads a recording by plain concatenation, with none of the code under test. */
 function read(file) {
   const raw = readFileSync(join(folder, file), "utf8");
   const events = [...raw.matchAll(/^(?:data: )?(\{.*)$/gm)].map(([, line]) => JSON.parse(line));
@@ -44,7 +44,7 @@ function read(file) {
   };
 }
 
-/** The assistant's message in a request, in the same terms. */
+/** Returns the assistant's message in a request, in the shape that `read` returns. */
 function sentBack({ body }) {
   const { content, tool_calls, reasoning_content } = body.messages.find(
     (m) => m.role === "assistant",
@@ -101,7 +101,7 @@ describe.for([...new Set(recordings.map(({ provider }) => provider))])("%s", (pr
   test.for(recordings.filter((each) => each.provider === provider))(
     "$file is recorded as it was said, and the follow-up is acceptable",
     async ({ file, body, text, reasoning, signature, calls, usage }) => {
-      server.plays(whole(body), saying("Fine.", provider));
+      server.replyWith(wholeStream(body), textReply("Fine.", provider));
       const session = logos.session(file);
       let streamed = "";
       const first = await session.prompt("Hello", { onText: (piece) => (streamed += piece) });

@@ -2,8 +2,15 @@ import { InvalidPromptError } from "@ai-sdk/provider";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { moduleModel } from "../../actors/model/http-model.ts";
 import { Retryable } from "../../actors/model/model.ts";
-import { ask, called, modelOnLoopback, said, settings, user } from "../support/model-client.ts";
-import { delta, finish, refusal, saying, sse, whole } from "../support/model-server.ts";
+import {
+  ask,
+  assistant,
+  callAndResult,
+  modelOnLoopback,
+  settings,
+  user,
+} from "../support/model-client.ts";
+import { delta, finish, refusal, sse, textReply, wholeStream } from "../support/model-server.ts";
 import { expectAcceptable } from "../support/provider-rules.ts";
 
 const { server, connect } = await modelOnLoopback();
@@ -11,7 +18,7 @@ const sent = (nth) => JSON.stringify(server.requests[nth].body);
 
 const status = (code, error) => (response) =>
   response.writeHead(code).end(JSON.stringify({ type: "error", error }));
-const inStream = (error) => whole(sse({ type: "error", error }));
+const inStream = (error) => wholeStream(sse({ type: "error", error }));
 const perMinute = (requested) =>
   refusal(429, `Request too large on tokens per min (TPM): Limit 900, Requested ${requested}.`);
 const openAi = "openai-compatible";
@@ -58,15 +65,15 @@ test.for([
     openAi,
     inStream({ code: "context_length_exceeded", message: "No" }),
   ],
-  ["an error as its reason to finish", "retry", openAi, whole(finish("error"))],
+  ["an error as its reason to finish", "retry", openAi, wholeStream(finish("error"))],
 ])("a provider that reports %s leads to %s", async ([, expected, provider, reply]) => {
-  server.plays(reply);
+  server.replyWith(reply);
   const error = await ask(await connect(provider)).catch((thrown) => thrown);
   expect(error instanceof Retryable ? "retry" : error.code).toBe(expected);
 });
 
 test("a request over a whole minute's tokens goes to the fallback, if there is one", async () => {
-  server.plays(perMinute(901));
+  server.replyWith(perMinute(901));
   const model = await connect(openAi, { fallback: "other" });
   await expect(ask(model)).rejects.toMatchObject({ code: "model_failed" });
 });
@@ -75,7 +82,7 @@ test.for([
   ["Invalid 'tools': array too long.", /Offer it fewer/],
   ["'max_tokens' is not supported with this model. Use 'max_completion_tokens'.", /in "options"/],
 ])("the refusal %j says what to change", async ([text, advice]) => {
-  server.plays(refusal(400, text));
+  server.replyWith(refusal(400, text));
   await expect(ask(await connect())).rejects.toThrow(advice);
 });
 
@@ -93,7 +100,7 @@ test("a secret in a module's env, or in the query of a baseUrl, is masked in an 
     TOKEN: "tok-0123456789",
   });
   await expect(ask(own)).rejects.toThrow("Bad token ${TOKEN}");
-  server.plays(refusal(401, "Bad key key-0123456789"));
+  server.replyWith(refusal(401, "Bad key key-0123456789"));
   const baseUrl = `${server.model().baseUrl}?key=key-0123456789`;
   await expect(ask(await connect(openAi, { baseUrl }))).rejects.toThrow("Bad key ${baseUrl}");
 });
@@ -108,7 +115,7 @@ test("a call that the provider ran itself is not run again", async () => {
 
 test("no call is run from a reply that the provider stopped", async () => {
   const call = { index: 0, id: "a", function: { name: "mail", arguments: '{"to":"b"}' } };
-  server.plays(whole(sse(delta({ tool_calls: [call] })) + finish("content_filter")));
+  server.replyWith(wholeStream(sse(delta({ tool_calls: [call] })) + finish("content_filter")));
   expect((await ask(await connect())).parts[0].flaw).toMatch(/not run/);
 });
 
@@ -116,7 +123,7 @@ test("a setting that the SDK changes is logged, once", async () => {
   const log = vi.spyOn(console, "error").mockImplementation(() => {});
   onTestFinished(() => log.mockRestore());
   const model = await connect("anthropic", { temperature: 1.5 });
-  server.plays(saying("A", "anthropic"), saying("B", "anthropic"));
+  server.replyWith(textReply("A", "anthropic"), textReply("B", "anthropic"));
   await ask(model);
   await ask(model);
   expect(log.mock.calls).toEqual([[expect.stringContaining("1.5")]]);
@@ -124,12 +131,12 @@ test("a setting that the SDK changes is logged, once", async () => {
 
 test("a provider gets its own ids as they came, and another's in the form that all take", async () => {
   const model = await connect();
-  server.plays(saying("A"), saying("B"));
+  server.replyWith(textReply("A"), textReply("B"));
   const { origin } = await ask(model);
   await ask(model, [
     user("Go"),
-    ...called(origin, "functions.look:0"),
-    ...called("elsewhere", `chatcmpl-tool-${"f".repeat(32)}`),
+    ...callAndResult(origin, "functions.look:0"),
+    ...callAndResult("elsewhere", `chatcmpl-tool-${"f".repeat(32)}`),
   ]);
   expectAcceptable(server.requests[1]);
   expect(server.requests[1].body.messages.flatMap((each) => each.tool_call_id ?? [])).toEqual([
@@ -139,14 +146,14 @@ test("a provider gets its own ids as they came, and another's in the form that a
 });
 
 test("a history that begins with a reply, or has a blank message, is acceptable", async () => {
-  server.plays(saying("A", "anthropic"));
-  const reply = said({ origin: "", parts: [{ type: "text", text: "Hello." }] });
+  server.replyWith(textReply("A", "anthropic"));
+  const reply = assistant({ origin: "", parts: [{ type: "text", text: "Hello." }] });
   await ask(await connect("anthropic"), [reply, user(" ")]);
   expectAcceptable(server.requests[0], "anthropic");
 });
 
 function thinking(signature) {
-  return whole(
+  return wholeStream(
     sse(
       { type: "message_start", message: { id: "m", usage: { input_tokens: 1, output_tokens: 0 } } },
       { type: "content_block_start", index: 0, content_block: { type: "thinking", thinking: "" } },
@@ -163,12 +170,14 @@ function thinking(signature) {
 
 test("reasoning that is refused stays out, in a new process too, and later reasoning goes back", async () => {
   const bound = "messages.1.content.0: Invalid `signature` in `thinking` block.";
-  server.plays(thinking("stale"), refusal(400, bound), thinking("fresh"), thinking("last"));
-  const [history, told] = [[], []];
+  server.replyWith(thinking("stale"), refusal(400, bound), thinking("fresh"), thinking("last"));
+  const [history, reasons] = [[], []];
   for (const text of ["One", "Two", "Three"]) {
     history.push(user(text));
     history.push(
-      said(await ask(await connect("anthropic"), history, { onRestart: (why) => told.push(why) })),
+      assistant(
+        await ask(await connect("anthropic"), history, { onRestart: (why) => reasons.push(why) }),
+      ),
     );
   }
   expect([1, 2, 3].map((nth) => sent(nth).match(/stale|fresh|logos/g))).toEqual([
@@ -176,15 +185,19 @@ test("reasoning that is refused stays out, in a new process too, and later reaso
     null,
     ["fresh"],
   ]);
-  expect(told).toEqual([expect.stringMatching(/Invalid `signature`.*without its earlier reas/)]);
+  expect(reasons).toEqual([expect.stringMatching(/Invalid `signature`.*without its earlier reas/)]);
 });
 
 test("an image that is refused stays out, and later ones are shown", async () => {
   const model = await connect();
-  const showing = (data) => called("", "", [{ mediaType: "image/png", data }]);
+  const showing = (data) => callAndResult("", "", [{ mediaType: "image/png", data }]);
   const history = [user("Go"), ...showing("TALL")];
-  server.plays(refusal(400, "The image dimensions exceed 8000 pixels"), saying("A"), saying("B"));
-  history.push(said(await ask(model, history)), user("More"), ...showing("FINE"));
+  server.replyWith(
+    refusal(400, "The image dimensions exceed 8000 pixels"),
+    textReply("A"),
+    textReply("B"),
+  );
+  history.push(assistant(await ask(model, history)), user("More"), ...showing("FINE"));
   await ask(model, history);
   expect([0, 1, 2].map((nth) => sent(nth).match(/TALL|FINE|Not every image/g))).toEqual([
     ["TALL"],
@@ -195,17 +208,21 @@ test("an image that is refused stays out, and later ones are shown", async () =>
 
 test("a server that wants turns to alternate is given that from then on", async () => {
   const model = await connect();
-  const history = [user("Go"), user("Now"), ...called("", ""), user("Stop")];
-  server.plays(refusal(400, "Unexpected role 'user' after role 'tool'"), saying("A"), saying("B"));
-  history.push(said(await ask(model, history)), user("More"));
+  const history = [user("Go"), user("Now"), ...callAndResult("", ""), user("Stop")];
+  server.replyWith(
+    refusal(400, "Unexpected role 'user' after role 'tool'"),
+    textReply("A"),
+    textReply("B"),
+  );
+  history.push(assistant(await ask(model, history)), user("More"));
   await ask(model, history);
   expect(server.requests[2].body.messages.map(({ role }) => role[0]).join("")).toBe("uauatauau");
 });
 
 test("a refusal that no adjustment ends is the call's failure", async () => {
   const images = [{ mediaType: "image/png", data: "TALL" }];
-  server.plays(refusal(400, "Bad image"), refusal(400, "Bad image"), saying("Too late."));
-  const asking = ask(await connect(), [user("Go"), ...called("", "", images)]);
+  server.replyWith(refusal(400, "Bad image"), refusal(400, "Bad image"), textReply("Too late."));
+  const asking = ask(await connect(), [user("Go"), ...callAndResult("", "", images)]);
   await expect(asking).rejects.toMatchObject({ code: "model_failed" });
   expect(server.requests).toHaveLength(2);
 });

@@ -7,7 +7,9 @@ import { normalise } from "../../actors/input-schema/for-models/normalise.ts";
 const [text, number] = [{ type: "string" }, { type: "number" }];
 const object = (properties, more) => ({ type: "object", properties, ...more });
 const list = (items) => ({ type: "array", items });
-/** Another library judges what a schema allows. It throws at a `$ref` that dangles. */
+/**
+ * Asks another library whether `schema` allows `value`. That library throws if a `$ref` dangles.
+ */
 const allows = (schema, value, draft = "2020-12") =>
   new Validator(structuredClone(schema), draft).validate(value).valid;
 

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { long } from "../support/long.ts";
-import { kill, obedient, obey, pluginText, project } from "../support/project.ts";
+import { callingModel, kill, makeCalls, pluginText, project } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 const provider = (label, effect = "outward") =>
@@ -43,7 +43,7 @@ test("a dependency goes from waiting to active to closed and back, with no resta
   };
   const { app, logos, mount } = await system(files, { start: ["mid", "top", "optional"] });
   const expectState = async (need, state) => {
-    const rows = Object.fromEntries((await app.json("ps")).map((row) => [row.id, row]));
+    const rows = Object.fromEntries((await app.processes()).map((row) => [row.id, row]));
     const waits = (name) => (state === "waiting" ? [name] : []);
     expect(rows.mid).toMatchObject({
       state,
@@ -102,12 +102,12 @@ test("replacing a provider of many dependents restarts none, and holds up no oth
   const other = pluginText('tools: { ping: { effect: "read", run: () => "pong" } }');
   const { world, app, logos, mount } = await system(
     { ...files, other, old: provider("old"), next: provider("next") },
-    { start: [...names, "other", "old"], model: obedient },
+    { start: [...names, "other", "old"], model: callingModel },
   );
   const pids = async () =>
-    (await app.json("ps")).filter(({ id }) => names.includes(id)).map(({ pid }) => pid);
+    (await app.processes()).filter(({ id }) => names.includes(id)).map(({ pid }) => pid);
   const before = await pids();
-  const held = logos.call("use0", { hold: true });
+  const waiting = logos.call("use0", { hold: true });
   const run = await world.run(1);
   let answers = 0;
   let going = true;
@@ -121,7 +121,7 @@ test("replacing a provider of many dependents restarts none, and holds up no oth
     left = true;
   });
   await expect.poll(() => world.runs.at(-1).tool).toBe("next");
-  expect((await obey(logos.session(), ["ping"], ["ping"])).results).toEqual(["pong", "pong"]);
+  expect((await makeCalls(logos.session(), ["ping"], ["ping"])).results).toEqual(["pong", "pong"]);
   expect(left).toBe(false);
   run.release();
   await leaving;
@@ -129,7 +129,7 @@ test("replacing a provider of many dependents restarts none, and holds up no oth
   going = false;
   await Promise.all(calls);
 
-  expect([await held, world.runs.length]).toEqual(["old done", answers + 1]);
+  expect([await waiting, world.runs.length]).toEqual(["old done", answers + 1]);
   expect(await Promise.all(names.map((name) => logos.call(name)))).toEqual(
     Array(names.length).fill("next done"),
   );
@@ -198,10 +198,10 @@ test("the model's list gains a tool at its next step, and does not flicker in a 
   };
   const { world, app, logos, mount } = await system(files, {
     start: ["first", "second", "solo"],
-    model: obedient,
+    model: callingModel,
   });
   const session = logos.session("s");
-  const turn = obey(session, ["rates", { hold: true }], ["late"]);
+  const turn = makeCalls(session, ["rates", { hold: true }], ["late"]);
   const run = await world.run(1);
   await mount("late");
   run.release();
@@ -214,9 +214,9 @@ test("the model's list gains a tool at its next step, and does not flicker in a 
   await app.kill("first");
   await app.kill("solo");
   await world.run(3);
-  expect((await obey(session, ["rates"])).results).toEqual(["second done"]);
+  expect((await makeCalls(session, ["rates"])).results).toEqual(["second done"]);
   for (const each of world.runs) each.release();
   await expect.poll(() => logos.call("rates")).toBe("first done");
-  await obey(session, ["rates"]);
+  await makeCalls(session, ["rates"]);
   expect(app.entries("s", "context")).toHaveLength(2);
 });

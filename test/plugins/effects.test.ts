@@ -1,11 +1,17 @@
 import { describe, expect, test } from "vitest";
-import { kill, project } from "../support/project.ts";
+import { kill, project, withSpare } from "../support/project.ts";
+import { sharedSystem } from "../support/shared-system.ts";
 import { startWorld } from "../support/world.ts";
 
-async function system(files = {}) {
+const shared = sharedSystem((world) => ({
+  ...withSpare,
+  plugins: { effects: world.plugin(), relay: world.plugin("relay.ts") },
+}));
+
+/** Starts a system for one test, so that the count of `bump` begins at 0. */
+async function freshCounter() {
   const world = await startWorld();
-  const plugins = { effects: world.plugin(), relay: world.plugin("relay.ts") };
-  const app = project({ plugins }, files);
+  const app = project({ plugins: { effects: world.plugin() } });
   return { world, app, logos: await app.start() };
 }
 
@@ -14,7 +20,7 @@ describe("when its process is killed during the call", () => {
     ["read", "look"],
     ["idempotent", "put"],
   ])("a tool with the effect %s runs again with the same key", async ([, name]) => {
-    const { world, logos } = await system();
+    const { world, logos } = await shared();
     const call = logos.call(name, { hold: true });
     const first = await world.run(1);
     await kill(first.pid);
@@ -28,7 +34,7 @@ describe("when its process is killed during the call", () => {
   });
 
   test("a state tool runs again from the committed state, and counts once", async () => {
-    const { world, app, logos } = await system();
+    const { world, app, logos } = await freshCounter();
     await logos.call("bump");
     const call = logos.call("bump", { hold: true });
     await kill((await world.run(2)).pid);
@@ -40,7 +46,7 @@ describe("when its process is killed during the call", () => {
   });
 
   test("an outward tool never runs again, and the caller is told to check", async () => {
-    const { world, logos } = await system();
+    const { world, logos } = await shared();
     const call = logos.call("send", { hold: true }).catch((error) => error);
     await kill((await world.run(1)).pid);
     expect(await call).toMatchObject({
@@ -51,14 +57,14 @@ describe("when its process is killed during the call", () => {
   });
 
   test("a tool that lets an unknown outcome escape passes it on as unknown", async () => {
-    const { world, logos } = await system();
+    const { world, logos } = await shared();
     const call = logos.call("relay", { send: { hold: true } }).catch((error) => error);
     await kill((await world.run(1)).pid);
     expect(await call).toMatchObject({ code: "outcome_unknown" });
   });
 
   test("a tool that runs again does not repeat the outward call that it made", async () => {
-    const { world, logos } = await system();
+    const { world, logos } = await shared();
     const call = logos.call("relay", { hold: true });
     await kill((await world.run(2)).pid);
     (await world.run(3)).release();
@@ -68,14 +74,14 @@ describe("when its process is killed during the call", () => {
 });
 
 test("an outward call made while its provider is away is parked, then runs once", async () => {
-  const { world, app, logos } = await system();
+  const { world, app, logos } = await shared();
   await app.kill("effects");
   expect(await logos.call("send")).toBe("send done");
   expect(world.runs).toHaveLength(1);
 });
 
 test("state calls run one at a time, and one that fails changes nothing", async () => {
-  const { logos } = await system();
+  const { logos } = await freshCounter();
   const counts = await Promise.all(Array.from({ length: 20 }, () => logos.call("bump")));
   expect(counts).toEqual(Array.from({ length: 20 }, (_, i) => i + 1));
   await expect(logos.call("bump", { fail: true })).rejects.toMatchObject({ code: "tool_failed" });
@@ -83,7 +89,7 @@ test("state calls run one at a time, and one that fails changes nothing", async 
 });
 
 test("a call that is cancelled after it has started is not reported as harmless", async () => {
-  const { world, logos } = await system();
+  const { world, logos } = await shared();
   const codes = [];
   for (const name of ["look", "send"]) {
     const abort = new AbortController();
@@ -109,7 +115,7 @@ test("state is shared by sessions, or kept for each on request, and outlasts a s
     { "shared.js": counter("all", "plugin"), "own.js": counter("mine", "session") },
   );
   const seen = [];
-  for (let life = 0; life < 2; life += 1) {
+  for (let incarnation = 0; incarnation < 2; incarnation += 1) {
     const logos = await app.start();
     for (const session of ["a", "b"]) {
       seen.push([

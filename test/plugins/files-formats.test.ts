@@ -1,4 +1,4 @@
-// The `files` plugin, on files as people save them and on those that the model must not see.
+// Tests the `files` plugin on files as people save them, and on files that the model must not see.
 import fs from "node:fs";
 import { nkeys } from "@nats-io/transport-node";
 import { expect, test } from "vitest";
@@ -12,7 +12,7 @@ const utf16be = (text) => utf16le(text).swap16();
 const windows = (text) => Buffer.from(text.replaceAll("€", "\x80"), "latin1");
 const crlf = (text) => text.replaceAll("\n", "\r\n");
 
-/** Each gives the bytes that its kind of editor would save for a text. */
+/** Each function returns the bytes that its kind of editor would save for a text. */
 const editors = {
   "UTF-8": (text) => Buffer.from(text),
   "UTF-8 with a mark and CRLF": (text) => Buffer.from(`\ufeff${crlf(text)}`),

@@ -4,10 +4,13 @@ import fs from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { long } from "../support/long.ts";
-import { expectFailure, fixture, obedient, obey, project } from "../support/project.ts";
+import { callingModel, expectFailure, fixture, makeCalls, project } from "../support/project.ts";
 
 function folder(more = {}, root = "tree") {
-  const app = project({ model: obedient, plugins: { files: { builtin: "files", root, ...more } } });
+  const app = project({
+    model: callingModel,
+    plugins: { files: { builtin: "files", root, ...more } },
+  });
   app.write("tree/text.txt", "\ufeffone\r\ntwo\r\n");
   app.write("tree/image.bin", randomBytes(70_000));
   app.write("tree/bin/run.sh", "#!/bin/sh\n");
@@ -21,7 +24,7 @@ function folder(more = {}, root = "tree") {
   return app;
 }
 
-/** Every entry's name, kind, mode and bytes, read without any of Logos's code. */
+/** Returns every entry's name, kind, mode and bytes, read without any of Logos's code. */
 function picture(path) {
   const { mode } = fs.lstatSync(path);
   if (fs.lstatSync(path).isSymbolicLink()) return [mode, fs.readlinkSync(path)];
@@ -46,7 +49,7 @@ const edits = [
 
 async function editEverything(app) {
   const logos = await app.connect();
-  const { results } = await obey(logos.session("s"), ...edits);
+  const { results } = await makeCalls(logos.session("s"), ...edits);
   expect(results.filter((text) => text.startsWith("Error"))).toEqual([]);
   return logos;
 }
@@ -67,7 +70,7 @@ test("after an agent edits a tree and every process is killed, undo restores eve
 
 test.runIf(long)("it does so too when it is killed after each change that it makes", async () => {
   const env = { NODE_OPTIONS: `--require "${fixture("die-in-fs.cjs")}"` };
-  // One step takes many lives, which would otherwise be a crash loop.
+  // One call takes many restarts, which would otherwise count as a crash loop.
   const app = folder({ env, maxRestarts: 100 });
   const before = picture(app.path("tree"));
   const logos = await editEverything(app);
@@ -80,7 +83,7 @@ test.runIf(long)("it does so too when it is killed after each change that it mak
       process.kill(pid, "SIGKILL");
       harnessDeaths += 1;
     } catch {
-      // It has already gone.
+      // The harness has already exited.
     }
   });
   const report = await logos
@@ -113,13 +116,13 @@ test("undo refuses, and changes nothing, where a file was edited outside Logos",
   expectFailure(await app.logos("undo", "s", "--dry-run"), 1, /refused, for 3 conflicts/);
 
   const between = logos.session("between");
-  await obey(between, ["write_file", { path: "x", content: "1" }]);
+  await makeCalls(between, ["write_file", { path: "x", content: "1" }]);
   app.write("tree/x", "mine");
-  await obey(between, ["write_file", { path: "x", content: "2" }]);
+  await makeCalls(between, ["write_file", { path: "x", content: "2" }]);
   await expect(between.undo()).rejects.toThrow(/Nothing was undone.*"x" has since been changed/s);
 
   const beside = logos.session("beside");
-  await obey(beside, ["write_file", { path: "made/theirs", content: "" }]);
+  await makeCalls(beside, ["write_file", { path: "made/theirs", content: "" }]);
   app.write("tree/made/mine", "mine");
   await beside.undo();
   expect(fs.readdirSync(app.path("tree/made"))).toEqual(["mine"]);
@@ -131,7 +134,7 @@ test("calls in one reply that change a link and write through it are undone exac
   fs.chmodSync(app.path("tree/old/empty"), 0o500);
   const before = picture(app.path("tree"));
   const session = (await app.start()).session();
-  await obey(session, [
+  await makeCalls(session, [
     ["delete_file", { path: "old/link" }],
     ["write_file", { path: "old/link", content: "a file now" }],
     ["move_file", { from: "next", to: "current" }],
@@ -190,7 +193,7 @@ test("no path leads out of the folder, through links or otherwise", async () => 
   expect(await logos.call("search_files", { text: "secret" })).toEqual({ matches: [] });
   await logos.call("delete_file", { path: "dir", recursive: true });
 
-  await obey(logos.session("s"), ["delete_file", { path: "bin/run.sh" }]);
+  await makeCalls(logos.session("s"), ["delete_file", { path: "bin/run.sh" }]);
   fs.rmdirSync(app.path("tree/bin"));
   link("../outside", "bin");
   await expect(logos.session("s").undo()).rejects.toMatchObject({ code: "conflict" });
@@ -242,7 +245,7 @@ test("the tools read and search, and refuse what they could not put back", async
     ]);
   }
   expect(picture(app.path("tree"))).toEqual(before);
-  await obey(logos.session("s"), ["move_file", { from: "big", to: "large" }]);
+  await makeCalls(logos.session("s"), ["move_file", { from: "big", to: "large" }]);
   await logos.session("s").undo();
   expect(fs.statSync(app.path("big/file")).size).toBe(11 * 2 ** 20);
 });

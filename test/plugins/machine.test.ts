@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { failure, fixture, kill, obedient, obey, project } from "../support/project.ts";
+import { callingModel, failure, fixture, kill, makeCalls, project } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 const door = ({ open = "open", more = "", context = "" } = {}) => `
@@ -33,7 +33,7 @@ const door = ({ open = "open", more = "", context = "" } = {}) => `
 async function system(text = door()) {
   const world = await startWorld();
   const plugins = { door: { path: "door.ts", env: world.env } };
-  const app = project({ model: obedient, plugins }, { "door.ts": text });
+  const app = project({ model: callingModel, plugins }, { "door.ts": text });
   return { world, app, logos: await app.start() };
 }
 
@@ -66,11 +66,11 @@ test("a plugin's machine keeps its state, context, timers and actors through kil
 test("a swap keeps the machine where it is, or fails and names the state that is gone", async () => {
   const { app, logos } = await system();
   const session = logos.session("s");
-  await obey(session, ["push", { type: "open" }]);
+  await makeCalls(session, ["push", { type: "open" }]);
   const { serial } = await logos.call("peek");
   expect((await session.undo()).undone).toHaveLength(1);
   expect(await logos.call("peek")).toEqual({ value: "shut", opened: 0, serial });
-  await obey(session, ["push", { type: "open" }]);
+  await makeCalls(session, ["push", { type: "open" }]);
 
   app.write("door.ts", door({ context: "colour: 'red'" }));
   await logos.swap("door");

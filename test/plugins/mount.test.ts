@@ -25,7 +25,7 @@ test("the assembly survives a restart, and for each name the later change wins",
   );
   const sources = async () =>
     Object.fromEntries(
-      (await app.json("ps")).flatMap(({ id, source }) => (source ? [[id, source.path]] : [])),
+      (await app.processes()).flatMap(({ id, source }) => (source ? [[id, source.path]] : [])),
     );
   await app.logos("up", "--detach");
   await app.json("mount", "c", "c.js");
@@ -81,7 +81,7 @@ test("mount effects are applied once, and reversed newest first by a later proce
   app.write("logos.json", "{}");
   await app.logos("up", "--detach");
   expect(app.read("log")).toBe("+a +b +c +kid -kid -c -b -a ");
-  expect((await app.json("ps")).filter(({ kind }) => kind === "plugin")).toEqual([]);
+  expect((await app.processes()).filter(({ kind }) => kind === "plugin")).toEqual([]);
   await app.expectVerified();
 });
 

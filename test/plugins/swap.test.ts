@@ -1,7 +1,15 @@
 import { expect, test } from "vitest";
 import { has } from "../support/languages.ts";
 import { long } from "../support/long.ts";
-import { expectFailure, kill, obedient, obey, pluginText, project } from "../support/project.ts";
+import {
+  callingModel,
+  expectFailure,
+  kill,
+  makeCalls,
+  pluginText,
+  project,
+  withSpare,
+} from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 const counter = (label, more = "state: { n: 0 }", field = "n") =>
@@ -22,10 +30,13 @@ test("swaps under constant calls fail none, and leave an exact count", async () 
   const relay = pluginText(
     'needs: ["bump"], tools: { relay: { run: (_, ctx) => ctx.call("bump") } }',
   );
-  const { world, app, logos } = await system({
-    "relay.js": relay,
-    "standby.js": counter("standby"),
-  });
+  const { world, app, logos } = await system(
+    {
+      "relay.js": relay,
+      "standby.js": counter("standby"),
+    },
+    withSpare,
+  );
   await logos.mount("relay", app.path("relay.js"));
   await logos.mount("standby", app.path("standby.js"));
   const bumps = [];
@@ -63,7 +74,7 @@ test("a swap waits for a running call, serves others meanwhile, and outlasts a k
   await expect.poll(() => app.row("counter:next")).toMatchObject({ state: "loaded" });
   await app.kill("router");
   expect(await logos.call("bump")).toEqual([1, "v0"]);
-  // Its replacement is told to take over before it has read its first message.
+  // The replacement of this process is sent `takeOver` before it has read its first message.
   await app.kill("counter:next");
   run.release();
   expect(await slow).toBe("v0 done");
@@ -142,8 +153,8 @@ test("state is migrated once in each scope, and never handed to an older version
     `scope: "session", state: { total: 0 }, version: 2, ${migrate}`,
     "total",
   );
-  const { app, logos } = await system({ "counter.js": v1, "v2.js": v2 }, { model: obedient });
-  await obey(logos.session("a"), ["bump"], ["bump"]);
+  const { app, logos } = await system({ "counter.js": v1, "v2.js": v2 }, { model: callingModel });
+  await makeCalls(logos.session("a"), ["bump"], ["bump"]);
   await logos.call("bump", {}, { session: "b" });
   await logos.swap("counter", app.path("v2.js"));
   await kill((await app.row("counter")).pid);
@@ -185,10 +196,10 @@ test("`up --watch` swaps on an edit to a file or its imports, and follows the co
     "lib/word.ts": 'export const word = "one";',
   });
   const up = app.spawn(["up", "--watch"]);
-  await up.says("stderr", "watching for edits");
+  await up.waitForOutput("stderr", "watching for edits");
   const edit = (file, text, shown) => {
     app.write(file, text);
-    return up.says("stderr", shown);
+    return up.waitForOutput("stderr", shown);
   };
   await edit("lib/word.ts", 'export const word = "two";', "swapped main");
   await edit("main.ts", "export default {", "old version goes on");

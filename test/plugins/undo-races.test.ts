@@ -1,12 +1,12 @@
 import { copyFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { charted, go } from "../support/chart.ts";
+import { chartProject, go } from "../support/chart.ts";
 import {
+  callingModel,
+  callsPrompt,
   expectFailure,
   failure,
-  obedient,
-  obey,
-  orders,
+  makeCalls,
   pluginText,
   project,
 } from "../support/project.ts";
@@ -15,7 +15,7 @@ import { startWorld } from "../support/world.ts";
 async function system(config = {}) {
   const world = await startWorld();
   const app = project({
-    model: obedient,
+    model: callingModel,
     plugins: { ledger: world.plugin("ledger.ts") },
     ...config,
   });
@@ -29,7 +29,7 @@ test("an undo waits for the calls that it cancelled, and none of them lands afte
   const { world, app, logos } = await system();
   const session = logos.session("s");
   const turn = failure(
-    session.prompt(orders([append("late", { stops: ["anchor"] }), ["pay", { hold: true }]])),
+    session.prompt(callsPrompt([append("late", { stops: ["anchor"] }), ["pay", { hold: true }]])),
   );
   await world.run(2);
   const undoing = session.undo();
@@ -50,7 +50,7 @@ test("an undo waits for the calls that it cancelled, and none of them lands afte
 test("a call that never returns is named by the calls and the undo that wait for it", async () => {
   const { world, app, logos } = await system({ limits: { callTimeoutMs: 1000 } });
   const session = logos.session("s");
-  await obey(session, [append("stuck", { stops: ["during"] }), ["mail", { hold: true }]]);
+  await makeCalls(session, [append("stuck", { stops: ["during"] }), ["mail", { hold: true }]]);
   await world.run(2);
   const blocker = /An earlier call to append .*still running, and holds "a.txt".*logos restart/;
 
@@ -85,9 +85,9 @@ test("calls are taken back newest first, though each plugin's clock is further b
     "third.mjs": compensated("third", 120_000),
   };
   const plugins = { first: "first.mjs", second: "second.mjs", third: "third.mjs" };
-  const { app } = await charted({ plugins }, files);
+  const { app } = await chartProject({ plugins }, files);
   const session = (await app.start()).session("s");
-  await session.prompt(go("delegating", { prompt: orders(["first"], ["second"]) }));
+  await session.prompt(go("delegating", { prompt: callsPrompt(["first"], ["second"]) }));
   await session.prompt(go("unguarded", { name: "third" })).catch(() => {});
 
   await session.undo();
@@ -97,11 +97,11 @@ test("calls are taken back newest first, though each plugin's clock is further b
 test("a copy that was imported under another name takes back only its own calls", async () => {
   const { app, logos } = await system();
   const push = (item) => ["push", { item }];
-  await obey(logos.session("s"), ["set", { key: "a", value: 1 }]);
+  await makeCalls(logos.session("s"), ["set", { key: "a", value: 1 }]);
   copyFileSync(app.mirrorFile("s"), app.path("s.jsonl"));
   await app.json("import", "s.jsonl", "--as", "copy");
-  await obey(logos.session("s"), ["set", { key: "b", value: 2 }]);
-  await obey(logos.session("copy"), push("own"));
+  await makeCalls(logos.session("s"), ["set", { key: "b", value: 2 }]);
+  await makeCalls(logos.session("copy"), push("own"));
 
   expect(tools((await logos.session("copy").undo()).undone)).toEqual(["push"]);
   expect(await logos.call("state")).toEqual({ values: { a: 1, b: 2 }, list: [] });
@@ -111,16 +111,16 @@ test("a copy that was imported under another name takes back only its own calls"
 test("an undo that confirms a dry run takes back those calls or none", async () => {
   const { world, app, logos } = await system();
   const session = logos.session("s");
-  await obey(session, append("one"));
+  await makeCalls(session, append("one"));
   const stale = await session.undo({ dryRun: true });
-  await obey(session, append("two"));
+  await makeCalls(session, append("two"));
   const refused = await failure(session.undo({ plan: stale }));
   expect(refused.code).toBe("conflict");
   expect(refused.message).toMatch(/Nothing was undone.*now take back 2 calls/);
   await expect(session.undo({ plan: "abc" })).rejects.toMatchObject({ code: "bad_usage" });
 
   // This payment is in no plan, and ends only once the undo has begun.
-  session.prompt(orders(["pay", { hold: true }])).catch(() => {});
+  session.prompt(callsPrompt(["pay", { hold: true }])).catch(() => {});
   const paying = await world.run(1);
   const overtaken = failure(session.undo({ plan: await session.undo({ dryRun: true }) }));
   await expect.poll(() => app.entries("s", "undo.begin")).toHaveLength(1);
@@ -136,8 +136,8 @@ test("an undo that confirms a dry run takes back those calls or none", async () 
 
 test("a call that an imported copy approved is that copy's to take back", async () => {
   const { app, logos } = await system({ approval: { append: true } });
-  await obey(logos.session("s"), ["set", { key: "a", value: 1 }]);
-  await failure(logos.session("s").prompt(orders(append("withheld"))));
+  await makeCalls(logos.session("s"), ["set", { key: "a", value: 1 }]);
+  await failure(logos.session("s").prompt(callsPrompt(append("withheld"))));
   copyFileSync(app.mirrorFile("s"), app.path("s.jsonl"));
   await app.json("import", "s.jsonl", "--as", "copy");
   const copy = logos.session("copy");
@@ -157,10 +157,10 @@ test("another session's sorting of an object is no conflict for an undo of one k
     } },
     show: { effect: "read", run: (_, ctx) => ctx.state.scores },
   }`);
-  const app = project({ model: obedient, plugins: { p: "p.mjs" } }, { "p.mjs": scores });
+  const app = project({ model: callingModel, plugins: { p: "p.mjs" } }, { "p.mjs": scores });
   const logos = await app.start();
-  await obey(logos.session("s"), ["set", { who: "cy", n: 9 }]);
-  await obey(logos.session("other"), ["rank", {}]);
+  await makeCalls(logos.session("s"), ["set", { who: "cy", n: 9 }]);
+  await makeCalls(logos.session("other"), ["rank", {}]);
   await logos.session("s").undo();
   expect(await logos.call("show")).toEqual({ ann: 3, bob: 2, cy: 1 });
 });

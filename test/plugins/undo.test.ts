@@ -1,18 +1,18 @@
 import { describe, expect, test } from "vitest";
 import {
+  callingModel,
+  callsPrompt,
   expectFailure,
   failure,
   kill,
-  obedient,
-  obey,
-  orders,
+  makeCalls,
   project,
 } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 async function system(how = "start") {
   const world = await startWorld();
-  const app = project({ model: obedient, plugins: { ledger: world.plugin("ledger.ts") } });
+  const app = project({ model: callingModel, plugins: { ledger: world.plugin("ledger.ts") } });
   return { world, app, logos: await app[how]() };
 }
 
@@ -56,9 +56,9 @@ describe("a reversible tool", () => {
     expect(app.read("a.txt")).toBe("");
 
     const calls = [logos.call(...append("1", { stops: ["during"] })), logos.call(...append("2"))];
-    const held = await world.run(1);
+    const waiting = await world.run(1);
     await logos.call(...append("other", { file: "b.txt" }));
-    held.release();
+    waiting.release();
     await Promise.all(calls);
     expect(app.read("a.txt")).toBe("1\n2\n");
 
@@ -77,9 +77,9 @@ describe("a reversible tool", () => {
 test("undo reverses state and nested calls, in part or whole, and the model is told", async () => {
   const { app, logos } = await system();
   const session = logos.session("s");
-  await obey(session, ["set", { key: "a", value: 1 }], ["push", { item: 1 }], append("one"));
+  await makeCalls(session, ["set", { key: "a", value: 1 }], ["push", { item: 1 }], append("one"));
   const to = app.entries("s").length;
-  await obey(
+  await makeCalls(
     session,
     ["set", { key: "a", value: { deep: [2] } }],
     ["via", { name: "push", args: { item: 2 } }],
@@ -97,7 +97,7 @@ test("undo reverses state and nested calls, in part or whole, and the model is t
   expect(app.entries("s").slice(0, before.length)).toEqual(before);
   expect(await logos.call("state")).toEqual({ values: { a: 1 }, list: [1] });
   expect(app.read("a.txt")).toBe("one\n");
-  const { notices } = await obey(session);
+  const { notices } = await makeCalls(session);
   expect(notices).toEqual([expect.stringMatching(/were undone.*\n- append .*two/)]);
 
   expect((await session.undo()).undone).toHaveLength(3);
@@ -113,12 +113,12 @@ test("undo reverses state and nested calls, in part or whole, and the model is t
 test("undo refuses what another session has since written, until that is undone", async () => {
   const { app, logos } = await system();
   const [a, b, c] = ["a", "b", "c"].map((id) => logos.session(id));
-  await obey(a, ["set", { key: "x", value: "a" }], ["push", { item: "a" }], append("a"), [
+  await makeCalls(a, ["set", { key: "x", value: "a" }], ["push", { item: "a" }], append("a"), [
     "set",
     { key: "z", value: "a" },
   ]);
-  await obey(b, ["set", { key: "x", value: "b" }], ["push", { item: "b" }], append("b"));
-  await obey(c, ["set", { key: "y", value: "c" }], append("c", { file: "c.txt" }));
+  await makeCalls(b, ["set", { key: "x", value: "b" }], ["push", { item: "b" }], append("b"));
+  await makeCalls(c, ["set", { key: "y", value: "c" }], append("c", { file: "c.txt" }));
 
   const state = await logos.call("state");
   const refused = await app.logos("undo", "a");
@@ -140,7 +140,7 @@ test("undo compensates at most once, and lists what it could not take back", asy
   const { world, app, logos } = await system();
   const session = logos.session("s");
   const refunds = [{ n: 1 }, { n: 2, hold: true }, { n: 3, hold: true }, { n: 4, fail: true }];
-  await obey(session, ["mail"], ...refunds.map((refund) => ["pay", { refund }]));
+  await makeCalls(session, ["mail"], ...refunds.map((refund) => ["pay", { refund }]));
 
   const undo = app.spawn(["undo", "s"]);
   const third = await world.run(7);
@@ -155,12 +155,12 @@ test("undo compensates at most once, and lists what it could not take back", asy
   const [undone, left] = stdout.split("Not taken back:");
   expect(undone.match(/"n":\d/g)).toEqual(['"n":3', '"n":1']);
   expect(left).toMatch(/the bank said no.*may or may not have happened.*mail {}\s+it is outward/s);
-  expect((await obey(session)).notices[0]).toMatch(/could not be taken back:.*mail/s);
+  expect((await makeCalls(session)).notices[0]).toMatch(/could not be taken back:.*mail/s);
 });
 
 test("an undo that is cut off with every process is finished before the next prompt", async () => {
   const { world, app, logos } = await system("connect");
-  await obey(logos.session("s"), append("1"), append("2", { stops: ["undone"] }), append("3"));
+  await makeCalls(logos.session("s"), append("1"), append("2", { stops: ["undone"] }), append("3"));
   logos
     .session("s")
     .undo()
@@ -170,7 +170,7 @@ test("an undo that is cut off with every process is finished before the next pro
   await logos.close();
   expect(await app.json("sessions")).toMatchObject([{ state: "undoing" }]);
 
-  const turn = app.json("run", orders(append("4")), "--session", "s");
+  const turn = app.json("run", callsPrompt(append("4")), "--session", "s");
   (await world.run(2)).release();
   const { notices } = JSON.parse((await turn).text);
   expect(notices[0].match(/"text":"\d/g).map((text) => text.at(-1))).toEqual(["3", "2", "1"]);
@@ -187,7 +187,7 @@ test("an undo ends a running turn, stops at an inverse that fails, and can go on
     ["mail", { hold: true }],
     append("never"),
   ];
-  const turn = obey(session, ...calls).catch(({ code }) => code);
+  const turn = makeCalls(session, ...calls).catch(({ code }) => code);
   await world.run(1);
   await expect(session.undo()).rejects.toThrow(/undo of append failed: ENOENT.*stopped there/s);
   expect(await turn).toBe("cancelled");
@@ -204,7 +204,7 @@ test("an undo ends a running turn, stops at an inverse that fails, and can go on
 
 test("a direct call that is in the way of an undo is named, with no advice that cannot work", async () => {
   const { logos } = await system();
-  await obey(logos.session("a"), ["set", { key: "x", value: "a" }]);
+  await makeCalls(logos.session("a"), ["set", { key: "x", value: "a" }]);
   await logos.call("set", { key: "x", value: "b" });
   const { message } = await failure(logos.session("a").undo());
   expect(message).toMatch(/at \d+: a direct call has since written state\.values/);

@@ -7,9 +7,17 @@ import { checkConfig } from "../../runtime/config/schema.ts";
 import { copyExample } from "../../runtime/examples.ts";
 import { has } from "../support/languages.ts";
 import { long } from "../support/long.ts";
-import { blocksOf, pages, Reader } from "../support/manual.ts";
-import { hasNats, ownNats } from "../support/nats.ts";
-import { cli, failure, obedient, obey, Project, project, root } from "../support/project.ts";
+import { blocksOf, GuideReader, pages } from "../support/manual.ts";
+import { hasNats, startNats } from "../support/nats.ts";
+import {
+  callingModel,
+  cli,
+  failure,
+  makeCalls,
+  Project,
+  project,
+  root,
+} from "../support/project.ts";
 
 const tools = new Project();
 const bin = tools.path("bin");
@@ -21,7 +29,7 @@ for (const name of ["memory", "filesystem"]) {
 }
 afterAll(() => tools.remove());
 
-/** What the guides take as given. */
+/** The files that the guides assume their reader has. */
 const given = {
   "bank.ts": `import { appendFileSync } from "node:fs";
     const note = (line: string) => appendFileSync("bank.txt", line + "\\n");
@@ -45,7 +53,7 @@ const offering = (...names) =>
 function open(page, { example, config, files, env } = {}) {
   const app = project(config, { ...given, ...files });
   if (example) copyExample(example, app.folder);
-  return { app, guide: new Reader(`docs/${page}.md`, app, { bin, env }) };
+  return { app, guide: new GuideReader(`docs/${page}.md`, app, { bin, env }) };
 }
 
 function link(app, ...packages) {
@@ -132,7 +140,7 @@ test("sessions", async () => {
 
 test("undo", async () => {
   const files = { "workspace/a": "", "workspace/b": "" };
-  const { app, guide } = open("undo", { config: { model: obedient }, files });
+  const { app, guide } = open("undo", { config: { model: callingModel }, files });
   guide.save("drafts.ts", "till.ts");
   const { plugins } = guide.json('"builtin"');
   guide.configure({ plugins: { ...plugins, drafts: "drafts.ts", till: "till.ts" } });
@@ -143,8 +151,8 @@ test("undo", async () => {
     ["charge", { cents: 5 }],
   ];
   const withheld = await Promise.all([
-    failure(obey(logos.session("monday"), ...work, ["delete_file", { path: "a" }])),
-    failure(obey(logos.session("tuesday"), ["delete_file", { path: "b" }])),
+    failure(makeCalls(logos.session("monday"), ...work, ["delete_file", { path: "a" }])),
+    failure(makeCalls(logos.session("tuesday"), ["delete_file", { path: "b" }])),
   ]);
   expect(withheld.map(({ code }) => code)).toEqual(["approval_required", "approval_required"]);
   const present = () => ["draft", ...Object.keys(files)].filter((f) => existsSync(app.path(f)));
@@ -202,7 +210,8 @@ test("mcp", async () => {
   const { app, guide } = open("mcp", { files: { "notes/milk.txt": "" } });
   const config = guide.json('"desk"');
   expect(Object.keys(checkConfig(config, app).plugins)).toEqual(["disk", "desk"]);
-  // The server that npx would fetch. Nothing is sent to the other's address.
+  // Use the local copy of the server that npx would fetch. Nothing is sent to the other server's
+  // address.
   const args = config.mcpServers.disk.args.slice(2).map((path) => path.replace("~", app.folder));
   guide.configure({ mcpServers: { disk: { command: "mcp-server-filesystem", args } } });
   await guide.shell("logos up --detach");
@@ -219,7 +228,7 @@ test.runIf(has.python && has.go)("python-and-go", async () => {
   const { app, guide } = open("python-and-go", { env });
   guide.save("words.py", "caller.py");
   const { plugins } = guide.json('"plugins"');
-  // `polyglot` runs the example, which is that config with its Go plugin.
+  // bus/polyglot.test.ts runs the example, which is this config with its Go plugin.
   expect(plugins).toEqual(
     JSON.parse(readFileSync(join(root, "examples/polyglot/logos.json"), "utf8")).plugins,
   );
@@ -231,7 +240,7 @@ test.runIf(has.python && has.go)("python-and-go", async () => {
 
 test("visualizer", async () => {
   const { guide } = open("visualizer", { example: "starter" });
-  // `inspector-page` drives the page, and that of the demo.
+  // inspector/page.test.ts tests the page itself, and the demo's.
   const [address] = await guide.run("logos inspect", { only: (line) => !line.includes("demo") });
   expect(address).toMatch(/^http:\/\/127\.0\.0\.1:\d+\//);
 });
@@ -252,7 +261,7 @@ test.runIf(long)(
     const { app, guide } = open("drills", { example: "starter" });
     link(app, "vitest");
     guide.save("check.ts", "agent.test.ts");
-    // `drill-long` runs the named drills.
+    // drills/long.test.ts runs the named drills.
     await guide.run("--random 20", { only: (line) => !line.includes("drill paper") });
     expect(await guide.shell(vitest(app))).toContain("1 passed");
   },
@@ -260,9 +269,9 @@ test.runIf(long)(
 );
 
 test.runIf(long && hasNats)("cluster, on one server", async () => {
-  const { url } = await ownNats();
+  const { url } = await startNats();
   const { app, guide } = open("cluster", { example: "starter" });
-  // These start servers on fixed ports, or measure.
+  // These blocks are not run, because they start servers on fixed ports or run benchmarks.
   for (const text of ["--addr", "--routes", "npm run"]) guide.block(text);
   await guide.shell("logos run Tea --session early");
   const { cluster } = guide.json('"cluster": {');

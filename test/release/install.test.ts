@@ -8,14 +8,14 @@ import { parse } from "jsonc-parser";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { checkConfig } from "../../runtime/config/schema.ts";
 import { long } from "../support/long.ts";
-import { Reader } from "../support/manual.ts";
+import { GuideReader } from "../support/manual.ts";
 import { fixture, kill, Project, project, root } from "../support/project.ts";
 
 const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
 const scratch = new Project();
 const tarball = scratch.path(`${manifest.name}-${manifest.version}.tgz`);
 
-// What `npm test` puts there would point npm back at this checkout.
+// The variables that `npm test` sets would point npm back at this checkout.
 const inherited = Object.entries(process.env).filter(
   ([name]) => !/^npm_(package|lifecycle|command$|config_(local_|global_)?prefix)/.test(name),
 );
@@ -34,7 +34,9 @@ async function run(cwd, command, ...args) {
   return stdout;
 }
 
-/** The checkout's own SQLite, where its installer looks before it would download or compile one. */
+/**
+ * Puts the checkout's SQLite module where the installer looks before it downloads or compiles one.
+ */
 async function offerSqlite() {
   const file = createRequire(import.meta.url).resolve("better-sqlite3/package.json");
   const { version } = JSON.parse(readFileSync(file, "utf8"));
@@ -63,7 +65,10 @@ async function expectPage(address) {
   expect([status, headers.get("content-type")]).toEqual([200, expect.stringMatching(/script/)]);
 }
 
-/** With no types but the package's own, and with declarations, as a library would. */
+/**
+ * Compiles the project with only the package's own types, and emits declarations as a library
+ * would.
+ */
 async function expectTypes(app) {
   app.write("uses.ts", readFileSync(fixture("installed.ts")));
   const flags = "--ignoreConfig --strict --module nodenext --declaration --outDir built";
@@ -92,7 +97,7 @@ function expectOnlyNeededDependencies(app) {
 test("from the tarball, in a CommonJS project, the README works as written", async () => {
   const app = await installed(tarball, "commonjs");
   expectOnlyNeededDependencies(app);
-  const readme = new Reader("README.md", app, { bin: app.path("node_modules/.bin"), env });
+  const readme = new GuideReader("README.md", app, { bin: app.path("node_modules/.bin"), env });
   expect(readme.block("npm start")).toMatch(/^npm start .*\nnpm test .*\n$/);
 
   const note = app.path("workspace/notes/1.txt");
@@ -110,7 +115,7 @@ test("from the tarball, in a CommonJS project, the README works as written", asy
   for (const line of readme.block('"anthropic"').trim().split("\n"))
     expect(checkConfig({ model: parse(line) }, app).model.baseUrl).toMatch(/\/v1$/);
 
-  // So that npx finds the server here, and fetches nothing.
+  // Link the server into the project, so that npx fetches nothing.
   const server = "node_modules/@modelcontextprotocol/server-filesystem";
   symlinkSync(join(root, server), app.path(server));
   symlinkSync(
@@ -120,7 +125,7 @@ test("from the tarball, in a CommonJS project, the README works as written", asy
   const [, listing] = await readme.run("logos mount disk");
   expect(listing).toContain("books.ts");
 
-  // In the short run, `check` and `drill` test these two commands.
+  // These two commands run only in the long suite. The short one tests them in test/drills/.
   const printed = await readme.run("logos check", { only: () => long });
   if (long) expect(printed.join("")).toMatch(/passed +add.*Passed: \d+ faults/s);
 
@@ -144,7 +149,7 @@ test("from the tarball, in a CommonJS project, the README works as written", asy
 });
 
 test("from a git URL it builds itself, and the demo, a project and the types work", async () => {
-  // The files as they are now, whether or not they are committed.
+  // Put the files as they are now in a new repository, whether or not they are committed.
   const repository = scratch.path("logos.git");
   const git = (...args) => run(root, "git", "--git-dir", repository, "--work-tree", root, ...args);
   await run(root, "git", "init", "--quiet", "--bare", repository);
@@ -158,7 +163,8 @@ test("from a git URL it builds itself, and the demo, a project and the types wor
   expect(await logos("run", "Tea")).toBe("Kept as note 1: Tea\n");
   await expectTypes(app);
 
-  // As after an install that skipped its scripts, and then as after a change of Node.
+  // Remove the module, as an install that skips scripts would. Then spoil it, as a change of Node
+  // would.
   const native = "node_modules/better-sqlite3/build/Release/better_sqlite3.node";
   const advice = /native module is not built for Node [\d.]+\. Run `npm rebuild better-sqlite3`/;
   rmSync(app.path(native));

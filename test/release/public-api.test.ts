@@ -1,4 +1,5 @@
-// What a release promises to keep. After a change that only adds to it: npm run api
+// Compares the code with the reports in api/, which a release promises to keep. After a change that
+// only adds to them, run `npm run api`.
 import { execFileSync } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -60,7 +61,9 @@ function reportOn(name) {
   return readFileSync(join(scratch, `${name}.api.md`), "utf8");
 }
 
-/** Exports first. The config's types are left out, since logos.schema.json reports those. */
+/**
+ * Returns a report's declarations, exports first. The config's types are left to logos.schema.json.
+ */
 function declarationsIn(report) {
   const all = /```ts\n(.*)```/s
     .exec(report)[1]

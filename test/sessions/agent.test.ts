@@ -1,12 +1,12 @@
 import { expect, test } from "vitest";
-import { charted, go, heard, hourMs, kept } from "../support/chart.ts";
+import { chartProject, go, hourMs, keptBy, nextEvent, sharedChart } from "../support/chart.ts";
 import { has } from "../support/languages.ts";
-import { expectFailure, failure, kill, orders, project } from "../support/project.ts";
-import { converse } from "../support/terminal.ts";
+import { callsPrompt, expectFailure, failure, kill, project } from "../support/project.ts";
+import { runInTerminal } from "../support/terminal.ts";
 
 test("a cold switch keeps what chance decided, and runs again only the actor it cut off", async () => {
-  const { world, app } = await charted();
-  const session = (await app.start()).session("s");
+  const { world, app, logos } = await sharedChart();
+  const session = logos.session("s");
   const turn = session.prompt(go("chance", { step: 2, hold: true, port: world.env.WORLD_PORT }));
   await world.run(1);
   const before = await session.snapshot();
@@ -17,13 +17,13 @@ test("a cold switch keeps what chance decided, and runs again only the actor it 
   again.release();
   await turn;
   expect(app.read("trace.txt")).toBe("assign\naction\nactor 1\nactor 2\nactor 2\n");
-  expect(await kept(session)).toEqual([before.context.kept[0], expect.any(Number)]);
+  expect(await keptBy(session)).toEqual([before.context.kept[0], expect.any(Number)]);
   await app.expectVerified();
 });
 
 test("parallel states, machines inside machines and the nested loop outlast kills", async () => {
-  const { world, app } = await charted();
-  const session = (await app.start()).session("s");
+  const { world, app, logos } = await sharedChart();
+  const session = logos.session("s");
   const through = async (prompt) => {
     const nth = world.runs.length + 1;
     const turn = session.prompt(prompt);
@@ -32,19 +32,19 @@ test("parallel states, machines inside machines and the nested loop outlast kill
     run.release();
     await turn;
     expect(world.runs).toHaveLength(nth);
-    return kept(session);
+    return keptBy(session);
   };
   const turn = session.prompt(go("both", { hold: true }));
   await world.run(2);
   world.runs.find(({ tool }) => tool === "look").release();
-  await expect.poll(() => kept(session)).toEqual(["look done"]);
+  await expect.poll(() => keptBy(session)).toEqual(["look done"]);
   await kill(app.pidOf("session:s"));
   for (const run of world.runs) run.release();
   await turn;
-  expect([await kept(session), world.runs.length]).toEqual([["look done", "send done"], 2]);
+  expect([await keptBy(session), world.runs.length]).toEqual([["look done", "send done"], 2]);
 
   expect(await through(go("nested", { hold: true }))).toEqual([{ worked: true }]);
-  const prompt = orders([["send", { hold: true }], ["bump"]]);
+  const prompt = callsPrompt([["send", { hold: true }], ["bump"]]);
   const [{ text }] = await through(go("looping", { prompt, tools: ["send"] }));
   expect(JSON.parse(text)).toMatchObject({
     tools: ["send"],
@@ -54,21 +54,21 @@ test("parallel states, machines inside machines and the nested loop outlast kill
 });
 
 test("two loops side by side each get their own results, in one conversation", async () => {
-  const { world, app } = await charted();
-  const session = (await app.start()).session("s");
-  const [one, two] = [orders(["send", { hold: true }]), orders(["put"])];
+  const { world, app, logos } = await sharedChart();
+  const session = logos.session("s");
+  const [one, two] = [callsPrompt(["send", { hold: true }]), callsPrompt(["put"])];
   const turn = session.prompt(go("chorus", { one: { prompt: one }, two: { prompt: two } }));
-  await expect.poll(() => kept(session)).toHaveLength(1);
+  await expect.poll(() => keptBy(session)).toHaveLength(1);
   await world.run(2);
   for (const run of world.runs) run.release();
   await turn;
-  const results = (await kept(session)).map(({ text }) => JSON.parse(text).results);
+  const results = (await keptBy(session)).map(({ text }) => JSON.parse(text).results);
   expect(results).toEqual([["put done"], ["send done"]]);
   await app.expectVerified();
 });
 
 test("history, guards and raised events work across processes, and a wrong event is refused", async () => {
-  const { app } = await charted();
+  const { app } = await chartProject();
   await app.logos("up", "--detach");
   expect((await app.logos("run", go("form"), "--session", "s")).stderr).toContain(
     '"form.one" waits for `logos send s pause|next|raised`',
@@ -95,40 +95,39 @@ test("history, guards and raised events work across processes, and a wrong event
 });
 
 test("a timer holds no process, outlasts a kill of everything, and rings once", async () => {
-  const { world, app, asleep, later, clocked } = await charted();
+  const { world, app, advanceClock, spawnWithClock } = await chartProject();
   const logos = await app.connect();
   const waits = { mid: go("cooling", { ms: hourMs }), idle: go("snoozing", { ms: hourMs }) };
   const ids = Object.keys(waits);
   for (const id of ids) await logos.session(id).send({ type: "prompt", text: waits[id] });
   await logos.session("tomorrow").prompt(go("snoozing", { ms: 24 * hourMs }));
-  await Promise.all([...ids, "tomorrow"].map(asleep));
+  await Promise.all([...ids, "tomorrow"].map((id) => app.waitForHarnessExit(id)));
   await app.killAll();
   expect(world.runs).toEqual([]);
 
-  later(hourMs);
-  await clocked("up", "--detach").done;
+  advanceClock(hourMs);
+  await spawnWithClock("up", "--detach").done;
   await expect.poll(() => ids.map((id) => app.entries(id, "turn.end").length)).toEqual([1, 2]);
   await app.killAll();
-  await clocked("resume", "idle").done;
+  await spawnWithClock("resume", "idle").done;
   const rung = [...ids, "tomorrow"].map((id) => app.entries(id, "timer").length);
   expect([rung, world.runs.length]).toEqual([[1, 1, 0], 2]);
   await app.expectVerified();
 });
 
 test("a prompt waits out a timer with no process, through the supervisor's death", async () => {
-  const { world, app, asleep, later, clocked } = await charted();
-  const turn = clocked("run", go("cooling", { ms: hourMs }), "--session", "s");
-  await turn.says("stderr", "waits for its timer");
-  await asleep("s");
-  later(hourMs);
+  const { world, app, advanceClock, spawnWithClock } = await chartProject();
+  const turn = spawnWithClock("run", go("cooling", { ms: hourMs }), "--session", "s");
+  await turn.waitForOutput("stderr", "waits for its timer");
+  await app.waitForHarnessExit("s");
+  advanceClock(hourMs);
   await kill(app.pidOf("supervisor"));
   expect((await turn.done).code).toBe(0);
   expect(world.runs).toHaveLength(1);
 });
 
 test("a timer wakes a session whose process has gone, and not before its time", async () => {
-  const { world, app } = await charted();
-  const logos = await app.start();
+  const { world, app, logos } = await sharedChart();
   const began = Date.now();
   await logos.session("s").prompt(go("cooling", { ms: 2000 }));
   expect(app.entries("s", "timer")[0].at).toBeGreaterThanOrEqual(began + 2000);
@@ -136,17 +135,17 @@ test("a timer wakes a session whose process has gone, and not before its time", 
 });
 
 test("a deadline that passed while Logos was down comes before a late event", async () => {
-  const { world, app, later } = await charted();
+  const { world, app, advanceClock } = await chartProject();
   await app.json("run", go("snoozing", { ms: hourMs }), "--session", "s");
-  later(hourMs);
+  advanceClock(hourMs);
   expectFailure(await app.logos("send", "s", "snooze"), 1, /did not take "snooze"/);
   expect(await app.json("sessions")).toMatchObject([{ state: "idle", value: "ready" }]);
   expect(world.runs).toHaveLength(1);
 });
 
 test.skipIf(!has.python)("in a chat, Ctrl-C ends the turn, and the session goes on", async () => {
-  const { app } = await charted();
-  const code = await converse(
+  const { app } = await chartProject();
+  const code = await runInTerminal(
     app,
     ["--session", "s"],
     [
@@ -172,8 +171,8 @@ test.skipIf(!has.python)("in a chat, Ctrl-C ends the turn, and the session goes 
 });
 
 test("a turn that fails or is cancelled leaves the chart where it last rested", async () => {
-  const { world, app } = await charted();
-  const session = (await app.start()).session("s");
+  const { world, app, logos } = await sharedChart();
+  const session = logos.session("s");
   const faults = [
     [go("unguarded", { name: "bump", args: { fail: true } }), "tool_failed", /asked to fail/],
     [go("unguarded", { tool: "bump" }), "agent_failed", /input of a tool step.*Check "tool"/],
@@ -200,7 +199,7 @@ test("a turn that fails or is cancelled leaves the chart where it last rested", 
     return session.snapshot();
   };
   const waiting = await cancelled(go("cooling", { ms: 1e9 }), (seq) =>
-    heard(session, "state", seq),
+    nextEvent(session, "state", seq),
   );
   expect([waiting.value, waiting.wakesAt]).toEqual(["ready", undefined]);
   await cancelled(go("careful", { hold: true }), () => world.run(2));
@@ -214,9 +213,9 @@ test("a turn that fails or is cancelled leaves the chart where it last rested", 
 });
 
 test("calls that a chart ignores are answered, and what it says itself is the turn's text", async () => {
-  const { world, app } = await charted();
-  const session = (await app.start()).session("s");
-  await session.prompt(go("asking", { prompt: orders(["send"]) }));
+  const { world, app, logos } = await sharedChart();
+  const session = logos.session("s");
+  await session.prompt(go("asking", { prompt: callsPrompt(["send"]) }));
   expect(app.entries("s", "tool.result")).toMatchObject([{ error: { code: "cancelled" } }]);
   expect(world.runs).toEqual([]);
   let streamed = "";
@@ -226,7 +225,7 @@ test("calls that a chart ignores are answered, and what it says itself is the tu
   await session.prompt(go("asking", { prompt: "[]", history: false }), { onText });
   expect((await session.prompt(go("saying"), { onText })).text).toBe("Said.");
   expect(streamed).toBe("Said.");
-  expect((await heard(session, "emitted")).event).toEqual({ type: "progress", percent: 50 });
+  expect((await nextEvent(session, "emitted")).event).toEqual({ type: "progress", percent: 50 });
   await app.expectVerified();
 });
 
@@ -258,8 +257,7 @@ test("an agent needs no model, may begin with work, and is told what cannot be r
 });
 
 test("a turn that is cut short sets no timer again, and keeps those that have not rung", async () => {
-  const { world, app, asleep } = await charted();
-  const logos = await app.start();
+  const { world, app, logos } = await sharedChart();
   await logos.session("rung").prompt(go("retrying"));
   const waiting = logos.session("waiting");
   await waiting.prompt(go("expiring", { ms: hourMs }));
@@ -271,17 +269,17 @@ test("a turn that is cut short sets no timer again, and keeps those that have no
     value: "ready",
     context: { input: { ms: hourMs } },
   });
-  await asleep("rung");
+  await app.waitForHarnessExit("rung");
   expect([app.entries("rung", "timer").length, world.runs.length]).toEqual([1, 1]);
 });
 
 test("references to actors can be kept and sent to, and a thrown error keeps its fields", async () => {
-  const { app } = await charted();
-  const session = (await app.start()).session("s");
+  const { logos } = await sharedChart();
+  const session = logos.session("s");
   await session.prompt(go("gathering"));
-  expect(await kept(session)).toEqual(["echoed", "look done"]);
+  expect(await keptBy(session)).toEqual(["echoed", "look done"]);
   await session.prompt(go("throwing"));
-  expect(await kept(session)).toMatchObject([{ cause: { message: "Slow down", status: 429 } }]);
+  expect(await keptBy(session)).toMatchObject([{ cause: { message: "Slow down", status: 429 } }]);
 });
 
 test("a first prompt waits for an event that brings the chart to rest, and a vast input loses no context", async () => {
@@ -294,10 +292,10 @@ test("a first prompt waits for an event that brings the chart to rest, and a vas
         locked: { on: { login: "ready" } },
         ready: { tags: "idle", on: { prompt: { actions: note }, grow: "vast" } },
         vast: { invoke: vast } } }) });`;
-  const { app } = await charted({ agent: "agent.js" }, { "agent.js": agent });
+  const { app } = await chartProject({ agent: "agent.js" }, { "agent.js": agent });
   const session = (await app.start()).session("s");
   const first = session.prompt("First");
-  await heard(session, "prompt");
+  await nextEvent(session, "prompt");
   await session.send({ type: "login" });
   await first;
   await session.prompt("Second");

@@ -1,7 +1,14 @@
 import { expect, test } from "vitest";
 import { has } from "../support/languages.ts";
-import { expectFailure, obedient, obey, orders, pluginText, project } from "../support/project.ts";
-import { converse } from "../support/terminal.ts";
+import {
+  callingModel,
+  callsPrompt,
+  expectFailure,
+  makeCalls,
+  pluginText,
+  project,
+} from "../support/project.ts";
+import { runInTerminal } from "../support/terminal.ts";
 import { startWorld } from "../support/world.ts";
 
 const guarded = pluginText(`tools: {
@@ -12,13 +19,22 @@ const guarded = pluginText(`tools: {
 async function system(approval = {}) {
   const world = await startWorld();
   const plugins = { effects: world.plugin(), bank: { path: "bank.js", env: world.env } };
-  return { world, app: project({ model: obedient, plugins, approval }, { "bank.js": guarded }) };
+  return {
+    world,
+    app: project({ model: callingModel, plugins, approval }, { "bank.js": guarded }),
+  };
 }
 
 test("a call approved after a full restart runs once, and the wait holds no process", async () => {
   const { world, app } = await system();
   await app.logos("up", "--detach");
-  const turn = await app.logos("run", orders(["wire", { to: "x" }]), "--session", "s", "--json");
+  const turn = await app.logos(
+    "run",
+    callsPrompt(["wire", { to: "x" }]),
+    "--session",
+    "s",
+    "--json",
+  );
   expectFailure(turn, 3, /needs approval: wire {"to":"x"}.*logos approve s/s);
   expect(JSON.parse(turn.stdout).pending).toMatchObject([{ tool: "wire", args: { to: "x" } }]);
   await expect.poll(() => app.row("session:s")).toBeUndefined();
@@ -43,7 +59,7 @@ test("a denied call never runs, and one that is approved outlasts its harness", 
   const logos = await app.start();
   const session = logos.session("s");
   const round = [["send", { hold: true }], ["wire"], ["look"]];
-  await expect(obey(session, round)).rejects.toMatchObject({ code: "approval_required" });
+  await expect(makeCalls(session, round)).rejects.toMatchObject({ code: "approval_required" });
   expect(world.runs.map(({ tool }) => tool)).toEqual(["look"]);
 
   const [send, wire] = await session.pending();
@@ -58,7 +74,7 @@ test("a denied call never runs, and one that is approved outlasts its harness", 
   const { results } = JSON.parse((await turn).text);
   expect(results).toEqual(["send done", expect.stringMatching(/denied.*Too much/), "look done"]);
 
-  await obey(session, ["wire"]).catch(() => {});
+  await makeCalls(session, ["wire"]).catch(() => {});
   expect(await session.cancel()).toBe(true);
   await expect(session.approve()).rejects.toThrow("no call that waits for approval");
   expect(app.entries("s", "tool.result").at(-1).error.code).toBe("cancelled");
@@ -72,7 +88,7 @@ test("there is no way round approval by a direct call or through another tool", 
   const direct = await app.logos("call", "wire");
   expectFailure(direct, 3, /wire needs approval, and did not run.*--approved/);
   expect(direct.stderr).toMatch(/"approval" names wiree, which no plugin offers.*mean wire\?/);
-  const { results } = await obey(logos.session(), [
+  const { results } = await makeCalls(logos.session(), [
     ["sneak", { name: "wire" }],
     ["sneak", { name: "send" }],
   ]);
@@ -88,31 +104,35 @@ test("there is no way round approval by a direct call or through another tool", 
 test.skipIf(!has.python)("on a terminal, `run` and its chat ask inline", async () => {
   const { world, app } = await system();
   await app.logos("up", "--detach");
-  const prompt = orders(["wire", { n: 1 }], ["wire", { n: 2 }]);
+  const prompt = callsPrompt(["wire", { n: 1 }], ["wire", { n: 2 }]);
   const answers = [
     ["[y/n]", "n\r"],
     ["[y/n]", "y\r"],
   ];
-  expect(await converse(app, [prompt], answers)).toBe(0);
+  expect(await runInTerminal(app, [prompt], answers)).toBe(0);
   expect(
-    await converse(app, [], [["> ", `${prompt}\r`], ...answers, ["notices", ""], ["> ", "\x04"]]),
+    await runInTerminal(
+      app,
+      [],
+      [["> ", `${prompt}\r`], ...answers, ["notices", ""], ["> ", "\x04"]],
+    ),
   ).toBe(0);
-  expect(await converse(app, [prompt, "--session", "left"], [["[y/n]", "\x03"]])).toBe(3);
+  expect(await runInTerminal(app, [prompt, "--session", "left"], [["[y/n]", "\x03"]])).toBe(3);
   const reopened = [
     ["[y/n]", "\x03"],
     ["was cancelled.", ""],
     ["> ", "\x04"],
   ];
-  expect(await converse(app, ["--session", "left"], reopened)).toBe(0);
+  expect(await runInTerminal(app, ["--session", "left"], reopened)).toBe(0);
   expect(world.runs.map(({ n }) => n)).toEqual([2, 2]);
 });
 
 test("the model can mount only if the config lets it, and then behind approval", async () => {
   const extra = pluginText('tools: { extra: { effect: "read", run: () => "extra" } }');
-  const app = project({ model: obedient }, { "extra.js": extra });
+  const app = project({ model: callingModel }, { "extra.js": extra });
   const logos = await app.start();
   const mount = ["mount_plugin", { name: "more", path: "extra.js" }];
-  const { results } = await obey(logos.session(), mount, [
+  const { results } = await makeCalls(logos.session(), mount, [
     "logos:mount",
     { name: "more", plugin: "extra.js" },
   ]);
@@ -120,7 +140,7 @@ test("the model can mount only if the config lets it, and then behind approval",
 
   await logos.mount("mounts", { builtin: "mounts" });
   const session = logos.session("s");
-  await expect(obey(session, mount, ["extra"])).rejects.toMatchObject({
+  await expect(makeCalls(session, mount, ["extra"])).rejects.toMatchObject({
     code: "approval_required",
   });
   expect(await app.row("more")).toBeUndefined();
@@ -132,7 +152,7 @@ test("the model can mount only if the config lets it, and then behind approval",
     "not started by",
   );
   const to = app.entries("s").length;
-  await obey(session, ["unmount_plugin", { name: "more" }]).catch(() => session.approve());
+  await makeCalls(session, ["unmount_plugin", { name: "more" }]).catch(() => session.approve());
   await expect(logos.call("extra")).rejects.toThrow("closed");
   await session.undo({ to });
   expect(await logos.call("extra")).toBe("extra");

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { charted } from "../support/chart.ts";
+import { chartProject } from "../support/chart.ts";
 import { long } from "../support/long.ts";
 import { failure, kill } from "../support/project.ts";
 
@@ -16,14 +16,17 @@ const agent = (
 const ready = (target) => `ready: { tags: "idle", on: { prompt: "${target}" } }`;
 
 async function changing(first) {
-  const { world, app, asleep } = await charted({ agent: "agent.js" }, { "agent.js": first });
+  const { world, app } = await chartProject({ agent: "agent.js" }, { "agent.js": first });
   const session = (await app.start()).session("s");
-  /** A session reads its agent's file when its process starts. */
+  /**
+   * Edits the agent and ends the harness, because a session reads that file only when its process
+   * starts.
+   */
   const edit = async (text) => {
     app.write("agent.js", text);
-    // One that is at work would not leave by itself.
+    // A harness that is at work would not exit by itself.
     if ((await app.json("sessions"))[0].state === "unfinished") await kill(app.pidOf("session:s"));
-    else await asleep("s");
+    else await app.waitForHarnessExit("s");
   };
   return { world, app, session, edit };
 }

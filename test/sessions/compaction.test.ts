@@ -6,9 +6,14 @@ const counter = (pad) => `export default { state: { runs: 0 }, tools: {
   tally: { effect: "state", run: ({ n }, ctx) => (ctx.state.runs++, "count=" + n + ".".repeat(${pad})) },
   runs: { effect: "read", run: (_, ctx) => ctx.state.runs } } };`;
 
-async function counting(window, told, pad = 0) {
+async function counting(window, configured, pad = 0) {
   const path = fixture("narrow-model.mjs");
-  const model = { provider: "module", path, env: { WINDOW: `${window}` }, contextTokens: told };
+  const model = {
+    provider: "module",
+    path,
+    env: { WINDOW: `${window}` },
+    contextTokens: configured,
+  };
   const plugins = { counter: "counter.js" };
   const config = { model, plugins, durability: "process", limits: { rounds: 6000 } };
   const app = project(config, { "counter.js": counter(pad) });

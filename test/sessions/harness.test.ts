@@ -1,27 +1,39 @@
 import { expect, test } from "vitest";
-import { calling, expectFailure, fixture, gone, project, scripted } from "../support/project.ts";
+import {
+  calling,
+  expectFailure,
+  fixture,
+  project,
+  scripted,
+  waitForExit,
+} from "../support/project.ts";
+import { sharedSystem } from "../support/shared-system.ts";
 import { startWorld } from "../support/world.ts";
 
-/** Makes the calls in its prompt, then answers with the results that it was shown. */
-const parrot = `export default ({ round, prompt, results }) =>
-  round === 0 ? { calls: JSON.parse(prompt) } : JSON.stringify(results);`;
+const model = { provider: "scripted", script: fixture("parrot.js") };
+const pluginsIn = (world) => ({ effects: world.plugin(), awkward: fixture("awkward.mjs") });
 
-async function agent(limits = {}) {
-  const world = await startWorld();
-  const plugins = { effects: world.plugin(), awkward: fixture("awkward.mjs") };
-  const model = { provider: "scripted", script: "parrot.js" };
-  const app = project({ model, plugins, limits }, { "parrot.js": parrot });
-  const logos = await app.start();
-  const session = logos.session("s");
+/** Adds `shown`, which has the model make some calls and returns the results that it was shown. */
+function withShown(system) {
+  const session = system.logos.session("s");
   const shown = async (...calls) => {
     const prompt = JSON.stringify(calls.map(([name, args]) => ({ name, args })));
     return JSON.parse((await session.prompt(prompt)).text);
   };
-  return { world, app, logos, session, shown };
+  return { ...system, shown };
+}
+
+const sharedAgent = sharedSystem((world) => ({ model, plugins: pluginsIn(world) }));
+const shared = async () => withShown(await sharedAgent());
+
+async function agent(limits = {}) {
+  const world = await startWorld();
+  const app = project({ model, plugins: pluginsIn(world), limits });
+  return withShown({ world, app, logos: await app.start() });
 }
 
 test("calls run side by side, and their results are shown in the order asked", async () => {
-  const { world, app, shown } = await agent();
+  const { world, app, shown } = await shared();
   const turn = shown(["send", { hold: true }], ["look", { hold: true }]);
   await world.run(2);
   world.runs.find(({ tool }) => tool === "look").release();
@@ -34,7 +46,7 @@ test("calls run side by side, and their results are shown in the order asked", a
 });
 
 test("every way that a tool can fail goes to the model as that call's result", async () => {
-  const { app, shown } = await agent();
+  const { app, shown } = await shared();
   const results = await shown(
     ["throws"],
     ["double", { n: "two" }],
@@ -90,7 +102,7 @@ test("no model call is spent while a provider is away, and its tools stay listed
 });
 
 test("prompts sent at once by two processes become whole turns of one history", async () => {
-  const { world, app, shown } = await agent();
+  const { world, app, shown } = await shared();
   const first = shown(["send", { hold: true }]);
   const sending = await world.run(1);
   const second = app.spawn(["run", '[{"name": "look"}]', "--session", "s"]);
@@ -110,13 +122,13 @@ test("an idle session has no process, and goes on where it was", async () => {
   const { pid } = await app.row("session:s");
   bumping.release();
   await turn;
-  await gone(pid);
+  await waitForExit(pid);
   expect(await shown(["bump"])).toMatchObject([{ text: "2" }]);
   expect(app.entries("s", "resumed")).toEqual([]);
 });
 
 test.for(["Ctrl-C", "logos cancel"])("%s ends a turn with every call answered", async (how) => {
-  const { world, app, shown } = await agent();
+  const { world, app, shown } = await shared();
   const turn = app.spawn(["run", '[{"name": "send", "args": {"hold": true}}]', "--session", "s"]);
   const sending = await world.run(1);
   if (how === "Ctrl-C") turn.child.kill("SIGINT");
@@ -135,7 +147,7 @@ test("an answer that comes after Ctrl-C is noted before the system stops", async
   const turn = app.spawn(["run", "Send", "--session", "s"]);
   const sending = await world.run(1);
   turn.child.kill("SIGINT");
-  await turn.says("stderr", "waiting for running calls");
+  await turn.waitForOutput("stderr", "waiting for running calls");
   sending.release();
   await turn.done;
   expect(app.entries("s", "note")).toMatchObject([{ result: "send done" }]);

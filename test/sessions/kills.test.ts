@@ -1,12 +1,23 @@
 import { renameSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { alive, calling, gone, kill, project, scripted } from "../support/project.ts";
+import {
+  calling,
+  isRunning,
+  kill,
+  project,
+  scripted,
+  waitForExit,
+  withSpare,
+} from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 async function sender(args = { hold: true }, limits = {}) {
   const world = await startWorld();
   const model = scripted(calling("send", args), "Sent.", "Next.");
-  return { world, app: project({ model, plugins: { effects: world.plugin() }, limits }) };
+  return {
+    world,
+    app: project({ ...withSpare, model, plugins: { effects: world.plugin() }, limits }),
+  };
 }
 
 async function expectSentOnce(app, world, { code, stdout, stderr }) {
@@ -25,7 +36,7 @@ describe("an outward tool runs exactly once when the harness is killed", () => {
     const turn = app.spawn(run);
     const sending = await world.run(1);
     await app.kill("session:s");
-    await turn.says("stderr", "resumed");
+    await turn.waitForOutput("stderr", "resumed");
     sending.release();
     await expectSentOnce(app, world, await turn.done);
   });
@@ -56,11 +67,11 @@ test.for(["router", "model", "supervisor"])(
     const { world, app } = await sender();
     const turn = app.spawn(run);
     const sending = await world.run(1);
-    const pids = (await app.json("ps")).map(({ pid }) => pid);
+    const pids = (await app.processes()).map(({ pid }) => pid);
     await app.kill(victim);
     sending.release();
     await expectSentOnce(app, world, await turn.done);
-    await gone(...pids);
+    await waitForExit(...pids);
   },
 );
 
@@ -70,7 +81,7 @@ test("a turn is finished by `resume` after every process was killed at once", as
   const app = project({ model, plugins: { effects: world.plugin() } });
   const turn = app.spawn(run);
   await world.run(2);
-  const pids = [turn.child.pid, ...(await app.json("ps")).map(({ pid }) => pid)];
+  const pids = [turn.child.pid, ...(await app.processes()).map(({ pid }) => pid)];
   for (const pid of pids) process.kill(pid, "SIGSTOP");
   await Promise.all(pids.map(kill));
   expect(await app.json("sessions")).toMatchObject([{ id: "s", state: "unfinished" }]);
@@ -87,13 +98,13 @@ test("when `run` itself is killed, its system waits for the running call and the
   const { world, app } = await sender();
   const turn = app.spawn(run);
   const sending = await world.run(1);
-  const rows = await app.json("ps");
+  const rows = await app.processes();
   await kill(turn.child.pid);
-  await gone(rows.find(({ kind }) => kind === "harness").pid);
-  // It has not been told to stop, so no grace is running out.
+  await waitForExit(rows.find(({ kind }) => kind === "harness").pid);
+  // The plugin has not been asked to stop, so its grace period has not begun.
   expect(await app.row("effects")).toMatchObject({ state: "active", pid: sending.pid });
   sending.release();
-  await gone(...rows.map(({ pid }) => pid));
+  await waitForExit(...rows.map(({ pid }) => pid));
   await expectSentOnce(app, world, await app.logos("resume", "s"));
 });
 
@@ -103,9 +114,9 @@ test("`resume` joins a call that a killed `run` left running", async () => {
   const sending = await world.run(1);
   const { pid } = await app.row("session:s");
   await kill(turn.child.pid);
-  await gone(pid);
+  await waitForExit(pid);
   const resumed = app.spawn(["resume", "s"]);
-  await resumed.says("stderr", "resumed");
+  await resumed.waitForOutput("stderr", "resumed");
   sending.release();
   await expectSentOnce(app, world, await resumed.done);
 });
@@ -137,7 +148,10 @@ test("sessions lose nothing and repeat nothing under kills at arbitrary moments"
   };`;
   const model = { provider: "scripted", script: "script.mjs" };
   const plugins = { effects: world.plugin() };
-  const app = project({ model, plugins, limits: { resumes: kills } }, { "script.mjs": script });
+  const app = project(
+    { ...withSpare, model, plugins, limits: { resumes: kills } },
+    { "script.mjs": script },
+  );
   const logos = await app.start();
   const ids = Array.from({ length: sessions }, (_, i) => `s${i}`);
   const turns = Promise.all(ids.map((id) => logos.session(id).prompt("Go")));
@@ -147,7 +161,7 @@ test("sessions lose nothing and repeat nothing under kills at arbitrary moments"
   for (let n = 0; n < kills; n += 1) {
     const pids = JSON.parse(app.read(".logos/system.json")).children.map(({ pid }) => pid);
     await world.run(8 * (n + 1));
-    const living = pids.filter(alive);
+    const living = pids.filter(isRunning);
     const victim = living[n % living.length];
     struck.add(victim);
     await kill(victim);

@@ -5,7 +5,14 @@ import { PluginState } from "../../store/plugin/state.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { recordRemoval } from "../../store/system/removals.ts";
 import { long } from "../support/long.ts";
-import { failure, obedient, obey, orders, pluginText, project } from "../support/project.ts";
+import {
+  callingModel,
+  callsPrompt,
+  failure,
+  makeCalls,
+  pluginText,
+  project,
+} from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 const wallet = pluginText(`scope: "session", state: { card: "" }, tools: {
@@ -17,10 +24,13 @@ const wallet = pluginText(`scope: "session", state: { card: "" }, tools: {
 async function system(config = {}) {
   const world = await startWorld();
   const plugins = { wallet: { path: "wallet.mjs", env: world.env } };
-  return { world, app: project({ model: obedient, plugins, ...config }, { "wallet.mjs": wallet }) };
+  return {
+    world,
+    app: project({ model: callingModel, plugins, ...config }, { "wallet.mjs": wallet }),
+  };
 }
 
-/** The calls whose outcomes the plugin has stored, read without any of Logos's code. */
+/** Returns the calls whose outcomes the plugin has stored, read without any of Logos's code. */
 function storedOutcomes(app) {
   const db = new Database(app.path(".logos/plugins/wallet.sqlite"), { readonly: true });
   const keys = db.prepare("SELECT key FROM attachments WHERE key LIKE '%:%'").pluck().all();
@@ -33,10 +43,11 @@ const cardOf = (logos, session) => logos.call("show", {}, { session });
 test("a removed session's state goes with it, whether or not Logos is running", async () => {
   const { app } = await system();
   let logos = await app.start();
-  for (const id of ["up", "down", "stays"]) await obey(logos.session(id), ["keep", { card: id }]);
+  for (const id of ["up", "down", "stays"])
+    await makeCalls(logos.session(id), ["keep", { card: id }]);
   await logos.session("up").remove();
   expect(await cardOf(logos, "up")).toBe("");
-  await obey(logos.session("up"), ["keep", { card: "new" }]);
+  await makeCalls(logos.session("up"), ["keep", { card: "new" }]);
   await logos.close();
 
   await app.json("rm", "down");
@@ -52,7 +63,7 @@ test("a removed session's state goes with it, whether or not Logos is running", 
 test("a call that ends after its session was removed leaves no result behind", async () => {
   const { world, app } = await system();
   const session = (await app.start()).session("s");
-  const turn = failure(session.prompt(orders(["pay", { hold: true }])));
+  const turn = failure(session.prompt(callsPrompt(["pay", { hold: true }])));
   const paying = await world.run(1);
   await session.remove({ force: true });
   expect((await turn).code).toBe("unknown_session");
@@ -64,13 +75,13 @@ test("a call that ends after its session was removed leaves no result behind", a
 
 test("a removal that was recorded and then interrupted is finished at the next start", async () => {
   const { app } = await system();
-  await app.json("run", orders(["keep", { card: "old" }]), "--session", "s");
+  await app.json("run", callsPrompt(["keep", { card: "old" }]), "--session", "s");
   const [{ id }] = app.entries("s", "stream");
   const sessions = [{ name: "s", ids: [id] }];
   await recordRemoval(new SqliteTranscript(app.home), { type: "removed", sessions });
 
   const logos = await app.start();
-  await obey(logos.session("s"));
+  await makeCalls(logos.session("s"));
   expect(app.entries("s", "prompt")).toHaveLength(1);
   expect(await cardOf(logos, "s")).toBe("");
 });
@@ -88,7 +99,7 @@ test("the files of a removed session that are put back by hand are not deleted a
 test("a removed session's open call does not run again when its old mirror is imported", async () => {
   const { world, app } = await system();
   const logos = await app.start();
-  const turn = obey(logos.session("s"), ["pay", { hold: true }]);
+  const turn = makeCalls(logos.session("s"), ["pay", { hold: true }]);
   const paying = await world.run(1);
   copyFileSync(app.mirrorFile("s"), app.path("old.jsonl"));
   paying.release();
@@ -107,7 +118,7 @@ test("a call that was still withheld when its session was removed can be approve
   const { world, app } = await system({ approval: { pay: true } });
   const logos = await app.start();
   const session = logos.session("s");
-  await failure(session.prompt(orders(["keep", { card: "1" }], ["pay", {}])));
+  await failure(session.prompt(callsPrompt(["keep", { card: "1" }], ["pay", {}])));
   copyFileSync(app.mirrorFile("s"), app.path("s.jsonl"));
   await session.remove({ force: true });
   await expect.poll(() => app.entries("wallet", "forgotten", "plugin")).toHaveLength(1);
@@ -123,10 +134,10 @@ test("a plugin that is imported from another home follows the removals of this o
   const [{ app: from }, { app }] = [await system(), await system()];
   const old = await from.start();
   for (const id of ["a", "b"]) {
-    await obey(old.session(id), ["keep", { card: id }]);
+    await makeCalls(old.session(id), ["keep", { card: id }]);
     await old.session(id).remove();
   }
-  await obey(old.session("s"), ["keep", { card: "old" }]);
+  await makeCalls(old.session("s"), ["keep", { card: "old" }]);
   await old.close();
   await app.json("import", from.mirrorFile("s"));
   await app.json("import", from.mirrorFile("wallet", "plugin"));
@@ -141,11 +152,12 @@ test("an rm that is refused because a prompt came first lets that prompt finish"
   const { world, app } = await system();
   const logos = await app.start();
   const session = logos.session("s");
-  await obey(session);
-  // The frozen harness takes the prompt only after `rm` has found the session idle, and told it to stop.
+  await makeCalls(session);
+  // The frozen harness takes the prompt only after `rm` has found the session idle and asked it to
+  // stop.
   const harness = app.pidOf("session:s");
   process.kill(harness, "SIGSTOP");
-  const turn = session.prompt(orders(["pay", { hold: true }]));
+  const turn = session.prompt(callsPrompt(["pay", { hold: true }]));
   const removing = failure(session.remove());
   await expect.poll(async () => (await app.row("session:s"))?.state).not.toBe("active");
   process.kill(harness, "SIGCONT");
@@ -164,10 +176,10 @@ test.runIf(long)(
     // This session dies before it has recorded its result, so it will ask for that again.
     logos
       .session("unfinished")
-      .prompt(orders(["pay", { hold: true }]))
+      .prompt(callsPrompt(["pay", { hold: true }]))
       .catch(() => {});
     const paying = await world.run(1);
-    await obey(logos.session("finished"), ["keep", { card: "1" }]);
+    await makeCalls(logos.session("finished"), ["keep", { card: "1" }]);
     process.kill(app.pidOf("session:unfinished"), "SIGSTOP");
     paying.release();
     await expect.poll(() => app.entries("wallet", "finished", "plugin")).toHaveLength(2);
@@ -188,7 +200,7 @@ test.runIf(long)(
     );
     await writer.close();
 
-    // A command holds the system up without resuming any session.
+    // This command keeps the system up without resuming any session.
     app.spawn(["call", "pay", '{"hold":true}']);
     await expect
       .poll(() => storedOutcomes(app).toSorted())

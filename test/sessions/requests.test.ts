@@ -7,8 +7,8 @@ import { LogosError } from "../../protocol/errors.ts";
 import { Client } from "../../runtime/client/client.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { Home } from "../../supervision/local/home.ts";
-import { charted, go, heard, hourMs } from "../support/chart.ts";
-import { failure, obey, orders, pluginText, project } from "../support/project.ts";
+import { chartProject, go, hourMs, nextEvent, sharedChart } from "../support/chart.ts";
+import { callsPrompt, failure, makeCalls, pluginText, project } from "../support/project.ts";
 
 const builtIn = { agent: undefined };
 
@@ -20,14 +20,14 @@ async function senderTo(app, session) {
 }
 
 test("a cancel stops a prompt that has yet to reach its session, whoever sent it", async () => {
-  const { world, app } = await charted({ ...builtIn, supervision: { spares: 0 } });
+  const { world, app } = await chartProject(builtIn);
   const [logos, other] = [await app.start(), await app.start()];
-  const send = orders(["send"]);
+  const send = callsPrompt(["send"]);
   for (const when of ["with no transcript", "with a harness"]) {
     const turn = failure(logos.session("own").prompt(send));
     expect(await logos.session("own").cancel(), when).toBe(true);
     expect((await turn).code, when).toBe("cancelled");
-    await obey(logos.session("own"));
+    await makeCalls(logos.session("own"));
   }
 
   // The new harness cannot join the bus while the router is frozen, but the supervisor can be called.
@@ -39,16 +39,16 @@ test("a cancel stops a prompt that has yet to reach its session, whoever sent it
   expect(await other.session("theirs").cancel()).toBe(true);
   process.kill(router, "SIGCONT");
   expect((await turn).code).toBe("cancelled");
-  await obey(logos.session("theirs"));
+  await makeCalls(logos.session("theirs"));
   expect(world.runs).toEqual([]);
 });
 
 test("a prompt that is aborted leaves the queue of sessions, and is given no process", async () => {
-  const { world, app } = await charted({ ...builtIn, limits: { runningSessions: 1 } });
+  const { world, app } = await chartProject({ ...builtIn, limits: { runningSessions: 1 } });
   const logos = await app.start();
-  const first = logos.session("first").prompt(orders(["look", { hold: true }]));
-  const held = await world.run(1);
-  const queued = async () => (await app.json("ps")).filter(({ state }) => state === "queued");
+  const first = logos.session("first").prompt(callsPrompt(["look", { hold: true }]));
+  const waiting = await world.run(1);
+  const queued = async () => (await app.processes()).filter(({ state }) => state === "queued");
   const stop = new AbortController();
   const aborted = ["a", "b"].map((id) =>
     failure(logos.session(id).prompt("[]", { signal: stop.signal })),
@@ -59,7 +59,7 @@ test("a prompt that is aborted leaves the queue of sessions, and is given no pro
   stop.abort();
   expect(await Promise.all(aborted)).toMatchObject([{ code: "cancelled" }, { code: "cancelled" }]);
   await expect.poll(queued).toMatchObject([{ id: "session:b" }]);
-  held.release();
+  waiting.release();
   await Promise.all([first, patient]);
   expect((await app.json("sessions")).map(({ id, turns }) => [id, turns])).toEqual([
     ["first", 1],
@@ -68,8 +68,7 @@ test("a prompt that is aborted leaves the queue of sessions, and is given no pro
 });
 
 test("a cancel or an undo that is sent again does not reach what came after it", async () => {
-  const { app } = await charted();
-  const logos = await app.start();
+  const { app, logos } = await sharedChart();
   const session = logos.session("s");
   const ask = await senderTo(app, "s");
   const snooze = () => session.send({ type: "prompt", text: go("snoozing", { ms: hourMs }) });
@@ -80,7 +79,7 @@ test("a cancel or an undo that is sent again does not reach what came after it",
   expect((await session.snapshot()).wakesAt).toBe(wakesAt);
   await session.cancel();
 
-  const bump = () => session.prompt(go("looping", { prompt: orders(["bump"]) }));
+  const bump = () => session.prompt(go("looping", { prompt: callsPrompt(["bump"]) }));
   const undo = { op: "undo", to: 0, dryRun: false };
   await bump();
   const first = await ask(2, undo);
@@ -92,7 +91,10 @@ test("a cancel or an undo that is sent again does not reach what came after it",
 
   // A cancel may overtake the prompt that it is for.
   await ask(5, { op: "cancel", request: "sender:4" });
-  const late = await ask(4, { op: "prompt", text: go("looping", { prompt: orders(["bump"]) }) });
+  const late = await ask(4, {
+    op: "prompt",
+    text: go("looping", { prompt: callsPrompt(["bump"]) }),
+  });
   expect([late.error.code, await logos.call("total")]).toEqual(["cancelled", 1]);
   await app.expectVerified();
 });
@@ -102,13 +104,13 @@ test("a call that is cancelled while its plugin is away is not of unknown outcom
   const files = {
     "p.mjs": `${pluginText(`tools: { pay: { run: () => fs.writeFileSync("paid", "") } }`)} ${slow}`,
   };
-  const { app } = await charted({ ...builtIn, plugins: { p: "p.mjs" } }, files);
+  const { app } = await chartProject({ ...builtIn, plugins: { p: "p.mjs" } }, files);
   const session = (await app.start()).session("s");
   app.write("away", "");
   await app.kill("p");
   await expect.poll(async () => (await app.row("p")).state).not.toBe("active");
-  const turn = failure(session.prompt(orders(["pay"])));
-  await heard(session, "call");
+  const turn = failure(session.prompt(callsPrompt(["pay"])));
+  await nextEvent(session, "call");
   await session.cancel();
   await turn;
   expect(app.entries("s", "tool.result")).toMatchObject([{ error: { code: "cancelled" } }]);
@@ -127,20 +129,20 @@ const invoking = (state, invoke) =>
 
 test.each([
   ["its own call", { src: "tool", input: { name: "send", args: {} } }],
-  ["a sub-agent's call", { src: "agent", input: { prompt: orders(["send"]) } }],
+  ["a sub-agent's call", { src: "agent", input: { prompt: callsPrompt(["send"]) } }],
 ])("an approval of %s that fails has approved nothing", async (_, invoke) => {
   const config = { agent: "agent.mjs", approval: { send: true } };
-  const { world, app, asleep } = await charted(config, { "agent.mjs": invoking("paying", invoke) });
+  const { world, app } = await chartProject(config, { "agent.mjs": invoking("paying", invoke) });
   const session = (await app.start()).session("s");
   expect((await failure(session.prompt("go"))).code).toBe("approval_required");
   expect((await failure(session.approve({ signal: AbortSignal.abort() }))).code).toBe("cancelled");
 
-  await asleep("s");
+  await app.waitForHarnessExit("s");
   app.write("agent.mjs", invoking("settling", invoke));
   const refused = await failure(session.approve());
   expect(refused.code).toBe("chart_changed");
   expect(refused.message).toMatch(/The decision was not taken/);
-  await asleep("s");
+  await app.waitForHarnessExit("s");
   app.write("agent.mjs", invoking("paying", invoke));
   expect((await failure(session.resume())).code).toBe("approval_required");
   expect(world.runs).toEqual([]);
@@ -156,22 +158,21 @@ test("a prompt's other fields reach the chart through the queue, and a dropped o
   const app = project({ agent: "agent.mjs" }, { "agent.mjs": agent });
   const session = (await app.start()).session("s");
   for (const user of ["ann", "bob"]) await session.send({ type: "prompt", text: "hi", user });
-  const { seq, fields } = await heard(session, "queued");
+  const { seq, fields } = await nextEvent(session, "queued");
   expect(fields).toEqual({ user: "bob" });
   expect((await session.send({ type: "done" })).context.users).toEqual(["ann", "bob"]);
 
   const stop = new AbortController();
   const turn = failure(session.prompt("never", { signal: stop.signal }));
-  const queued = await heard(session, "queued", seq);
+  const queued = await nextEvent(session, "queued", seq);
   stop.abort();
   await turn;
-  const dropped = await heard(session, "dropped");
+  const dropped = await nextEvent(session, "dropped");
   expect(dropped).toMatchObject({ queued: queued.seq, error: { code: "cancelled" } });
 });
 
 test("a sub-agent whose id another session has fails its step, and leaves that session alone", async () => {
-  const { app } = await charted();
-  const logos = await app.start();
+  const { app, logos } = await sharedChart();
   const session = logos.session("s");
   const delegate = go("delegating", { prompt: "[]" });
   await session.prompt(delegate);
@@ -191,10 +192,10 @@ test("a sub-agent whose id another session has fails its step, and leaves that s
 });
 
 test("a timer rings though its session could not be read when it was due", async () => {
-  const { world, app, asleep } = await charted();
-  const session = (await app.start()).session("s");
+  const { world, app, logos } = await sharedChart();
+  const session = logos.session("s");
   await session.send({ type: "prompt", text: go("snoozing", { ms: 4000 }) });
-  await asleep("s");
+  await app.waitForHarnessExit("s");
   const table = app.path(".logos/sessions/s.sqlite");
   renameSync(table, `${table}.away`);
   await expect
@@ -202,7 +203,7 @@ test("a timer rings though its session could not be read when it was due", async
     .toMatch(/"s" cannot be woken yet/);
   renameSync(`${table}.away`, table);
   await world.run(1);
-  await heard(session, "result");
+  await nextEvent(session, "result");
   expect(app.entries("s", "timer")).toHaveLength(1);
 });
 
@@ -228,14 +229,14 @@ test("a fault in a tool's result or schema is put down to that tool", async () =
 });
 
 test("a reply is shown whole though its session cannot be read when the turn ends", async () => {
-  const { app } = await charted(builtIn);
+  const { app } = await chartProject(builtIn);
   const session = (await app.start()).session("s");
   const unreadable = vi.spyOn(SqliteTranscript.prototype, "read").mockImplementation(() => {
     throw new LogosError("storage_failed", "Too many open files.");
   });
   onTestFinished(() => unreadable.mockRestore());
   const pieces = [];
-  const { text } = await session.prompt(orders(["look"]), {
+  const { text } = await session.prompt(callsPrompt(["look"]), {
     onText: (piece) => pieces.push(piece),
   });
   expect(unreadable).toHaveBeenCalled();

@@ -1,23 +1,23 @@
 import { existsSync } from "node:fs";
 import { expect, test } from "vitest";
 import { outcomeText } from "../../store/session/tool-result-view.ts";
-import { charted, go, heard, hourMs } from "../support/chart.ts";
-import { expectFailure, failure, kill, obey, orders } from "../support/project.ts";
+import { chartProject, go, hourMs, nextEvent } from "../support/chart.ts";
+import { callsPrompt, expectFailure, failure, kill, makeCalls } from "../support/project.ts";
 
 const builtIn = { agent: undefined };
 
 test("queued prompts outlast their senders and a kill of everything, in order", async () => {
-  const { world, app } = await charted(builtIn);
+  const { world, app } = await chartProject(builtIn);
   await app.logos("up", "--detach");
-  const first = app.spawn(["run", orders(["bump", { hold: true }]), "--session", "s"]);
+  const first = app.spawn(["run", callsPrompt(["bump", { hold: true }]), "--session", "s"]);
   await world.run(1);
   const queue = async (name) => {
-    const sender = app.spawn(["run", orders([name]), "--session", "s"]);
-    await sender.says("stderr", "queued");
+    const sender = app.spawn(["run", callsPrompt([name]), "--session", "s"]);
+    await sender.waitForOutput("stderr", "queued");
     return sender;
   };
   const [second, withdrawn] = [await queue("send"), await queue("look")];
-  await app.json("send", "s", JSON.stringify({ type: "prompt", text: orders(["put"]) }));
+  await app.json("send", "s", JSON.stringify({ type: "prompt", text: callsPrompt(["put"]) }));
   withdrawn.child.kill("SIGINT");
   expectFailure(await withdrawn.done, 1, /cancelled/);
   for (const { child } of [first, second]) child.kill("SIGKILL");
@@ -31,12 +31,12 @@ test("queued prompts outlast their senders and a kill of everything, in order", 
 });
 
 test("events resume from any position with no gap or repeat, through kills", async () => {
-  const { world, app } = await charted(builtIn);
+  const { world, app } = await chartProject(builtIn);
   const logos = await app.start();
   const session = logos.session("s");
   const live = [];
   const following = (async () => {
-    // A new iterator for every event.
+    // Open a new iterator for every event.
     while (live.at(-1)?.type !== "end") {
       for await (const event of session.events({ after: live.at(-1)?.seq })) {
         live.push(event);
@@ -44,7 +44,7 @@ test("events resume from any position with no gap or repeat, through kills", asy
       }
     }
   })();
-  const turn = obey(session, ["send", { hold: true }], ["look"]);
+  const turn = makeCalls(session, ["send", { hold: true }], ["look"]);
   const sending = await world.run(1);
   for (const id of ["router", "session:s"]) await kill(app.pidOf(id));
   sending.release();
@@ -58,24 +58,24 @@ test("events resume from any position with no gap or repeat, through kills", asy
     if (replayed.push(event) === live.length) stop.abort();
   }
   expect(replayed).toEqual(live);
-  expect((await failure(heard(session, "end", 9999))).code).toBe("bad_usage");
-  const watching = failure(heard(session, "never"));
+  expect((await failure(nextEvent(session, "end", 9999))).code).toBe("bad_usage");
+  const watching = failure(nextEvent(session, "never"));
   await session.remove();
   expect((await watching).code).toBe("unknown_session");
-  const waiting = failure(heard(session, "never"));
+  const waiting = failure(nextEvent(session, "never"));
   await logos.close();
   expect((await waiting).code).toBe("not_running");
 });
 
 test("a fork shares the past, and neither repeats, stops nor undoes the original's calls", async () => {
-  const { world, app } = await charted(builtIn);
+  const { world, app } = await chartProject(builtIn);
   const logos = await app.start();
   const session = logos.session("s");
-  await obey(session, ["bump"]);
-  const turn = obey(session, ["send", { hold: true }]);
+  await makeCalls(session, ["bump"]);
+  const turn = makeCalls(session, ["send", { hold: true }]);
   const sending = await world.run(2);
   const fork = await session.fork({ as: "f" });
-  expect((await obey(fork, ["bump"])).results).toEqual(["2"]);
+  expect((await makeCalls(fork, ["bump"])).results).toEqual(["2"]);
   sending.release();
   expect((await turn).results).toEqual(["send done"]);
   expect(await fork.undo()).toMatchObject({ undone: [{ tool: "bump" }], left: [] });
@@ -91,11 +91,11 @@ test("a fork shares the past, and neither repeats, stops nor undoes the original
 });
 
 test("a fork's timer does not ring by itself", async () => {
-  const { world, app, later, clocked } = await charted();
+  const { world, app, advanceClock, spawnWithClock } = await chartProject();
   await app.json("run", go("snoozing", { ms: hourMs }), "--session", "s");
   await app.json("fork", "s", "--as", "f");
-  later(hourMs);
-  await clocked("up", "--detach").done;
+  advanceClock(hourMs);
+  await spawnWithClock("up", "--detach").done;
   await expect.poll(() => app.entries("s", "turn.end")).toHaveLength(2);
   await app.logos("down");
   expect(app.entries("f").at(-1).type).toBe("forked");
@@ -103,7 +103,7 @@ test("a fork's timer does not ring by itself", async () => {
 });
 
 test("`rm` spares a session that has work ahead, and a forced one does not come back", async () => {
-  const { world, app } = await charted();
+  const { world, app } = await chartProject();
   const logos = await app.start();
   const turn = failure(logos.session("busy").prompt(go("sending", { hold: true })));
   await logos.session("timed").prompt(go("snoozing", { ms: 1e9 }));
@@ -124,14 +124,14 @@ test("`rm` spares a session that has work ahead, and a forced one does not come 
 });
 
 test("a queued prompt whose sender has gone begins when the sleeping turn ahead is cancelled", async () => {
-  const { world, app, asleep } = await charted();
+  const { world, app } = await chartProject();
   const session = (await app.connect()).session("s");
   const first = failure(session.prompt(go("cooling", { ms: hourMs })));
-  await heard(session, "prompt");
+  await nextEvent(session, "prompt");
   const sender = app.spawn(["run", go("sending"), "--session", "s"]);
-  await sender.says("stderr", "queued");
+  await sender.waitForOutput("stderr", "queued");
   sender.child.kill("SIGKILL");
-  await asleep("s");
+  await app.waitForHarnessExit("s");
   await session.cancel();
   expect([(await first).code, (await world.run(1)).tool]).toEqual(["cancelled", "send"]);
 });

@@ -1,18 +1,26 @@
 import { readdirSync, readFileSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
-import { charted, go, heard, kept } from "../support/chart.ts";
-import { expectFailure, failure, kill, orders } from "../support/project.ts";
+import { chartProject, go, keptBy, nextEvent } from "../support/chart.ts";
+import { callsPrompt, expectFailure, failure, kill } from "../support/project.ts";
 
 const delegate = (prompt, more = {}) => go("delegating", { prompt, ...more });
-/** Through a sub-agent that runs the same chart, to one that runs the built-in loop. */
+/**
+ * Returns a prompt that goes through a sub-agent with the same chart, to one with the built-in
+ * loop.
+ */
 const twoDeep = (prompt) => delegate(delegate(prompt), { agent: "same" });
 
 test("a parent holds no process while its sub-agents work, so one slot is enough", async () => {
-  const { world, app, asleep } = await charted({ limits: { runningSessions: 1 } });
+  const { world, app } = await chartProject({ limits: { runningSessions: 1 } });
   await app.logos("up", "--detach");
-  const asking = app.spawn(["run", twoDeep(orders(["bump", { hold: true }])), "--session", "s"]);
+  const asking = app.spawn([
+    "run",
+    twoDeep(callsPrompt(["bump", { hold: true }])),
+    "--session",
+    "s",
+  ]);
   await world.run(1);
-  await asleep("s");
+  await app.waitForHarnessExit("s");
   asking.child.kill("SIGKILL");
   await app.killAll();
   await app.logos("up", "--detach");
@@ -36,17 +44,17 @@ test("a parent holds no process while its sub-agents work, so one slot is enough
 });
 
 test("a cancel reaches sub-agents, even if the parent is killed as it cancels", async () => {
-  const { world, app } = await charted({ limits: { runningSessions: 2 } });
+  const { world, app } = await chartProject({ limits: { runningSessions: 2 } });
   const session = (await app.start()).session("s");
-  const turn = failure(session.prompt(twoDeep(orders(["send", { hold: true }], ["put"]))));
+  const turn = failure(session.prompt(twoDeep(callsPrompt(["send", { hold: true }], ["put"]))));
   const sending = await world.run(1);
   const [{ session: child }] = app.entries("s", "agent.call");
   const [{ session: grandchild }] = app.entries(child, "agent.call");
-  // Frozen, so that the cancel cannot have got through when the parent dies.
+  // Freeze the grandchild, so that the cancel cannot have reached it when the parent dies.
   const frozen = app.pidOf(`session:${grandchild}`);
   process.kill(frozen, "SIGSTOP");
   const cancelling = session.cancel();
-  await heard(session, "end");
+  await nextEvent(session, "end");
   await kill(app.pidOf("session:s"));
   process.kill(frozen, "SIGCONT");
   expect([await cancelling, (await turn).code]).toEqual([true, "cancelled"]);
@@ -58,39 +66,44 @@ test("a cancel reaches sub-agents, even if the parent is killed as it cancels", 
 });
 
 test("a sub-agent's call is approved through its parent, and its failure is the step's", async () => {
-  const { world, app } = await charted({ approval: { send: true } });
-  const turn = await app.logos("run", delegate(orders(["send"])), "--session", "s", "--json");
+  const { world, app } = await chartProject({ approval: { send: true } });
+  const turn = await app.logos("run", delegate(callsPrompt(["send"])), "--session", "s", "--json");
   const { pending } = JSON.parse(turn.stdout);
   expect([turn.code, pending]).toMatchObject([3, [{ tool: "send", session: expect.any(String) }]]);
   expect(await app.json("approve", pending[0].session)).toMatchObject({ session: "s" });
   expect(world.runs).toHaveLength(1);
 
   const session = (await app.start()).session("s");
-  expect(JSON.parse((await kept(session))[0].text).results).toEqual(["send done"]);
+  expect(JSON.parse((await keptBy(session))[0].text).results).toEqual(["send done"]);
   await session.prompt(delegate("not the JSON that its model wants"));
-  expect(await kept(session)).toMatchObject([{ code: "model_failed" }]);
+  expect(await keptBy(session)).toMatchObject([{ code: "model_failed" }]);
   await app.expectVerified();
 });
 
 test("sub-agents spend their parent's tokens, and stop when those are gone", async () => {
   const script = `export default () => ({ calls: [{ name: "look" }], usage: { inputTokens: 30, outputTokens: 10 } });`;
   const model = { provider: "scripted", script: "script.js" };
-  const { app } = await charted({ model, limits: { sessionTokens: 100 } }, { "script.js": script });
+  const { app } = await chartProject(
+    { model, limits: { sessionTokens: 100 } },
+    { "script.js": script },
+  );
   const session = (await app.start()).session("s");
   const usage = { inputTokens: 90, outputTokens: 30 };
   expect(await session.prompt(delegate("Look for ever"))).toMatchObject({ usage });
-  expect(await kept(session)).toMatchObject([{ code: "token_limit" }]);
+  expect(await keptBy(session)).toMatchObject([{ code: "token_limit" }]);
   const { message } = await failure(session.prompt(go("asking")));
   expect(message).toMatch(/120 tokens were spent against "limits.sessionTokens", 100/);
   expect((await app.logos("sessions")).stdout).toMatch(/^s +failed +ready +2 +90 +30 /m);
 });
 
 test("a cancel does not queue behind the sub-agents that it is to stop", async () => {
-  const { world, app, asleep } = await charted({ limits: { runningSessions: 1 } });
+  const { world, app } = await chartProject({ limits: { runningSessions: 1 } });
   const session = (await app.start()).session("s");
-  const turn = failure(session.prompt(go("fanning", { prompt: orders(["send", { hold: true }]) })));
+  const turn = failure(
+    session.prompt(go("fanning", { prompt: callsPrompt(["send", { hold: true }]) })),
+  );
   const sending = await world.run(1);
-  await asleep("s");
+  await app.waitForHarnessExit("s");
   expect([await session.cancel(), (await turn).code]).toEqual([true, "cancelled"]);
   sending.release();
   expect((await app.json("sessions")).map(({ state }) => state)).toEqual(
@@ -100,10 +113,10 @@ test("a cancel does not queue behind the sub-agents that it is to stop", async (
 });
 
 test("an import names the work that its mirror lacks, and an undo and rm still reach it", async () => {
-  const { app } = await charted();
+  const { app } = await chartProject();
   const logos = await app.start();
   const session = logos.session("s");
-  const bump = { prompt: orders(["bump"]) };
+  const bump = { prompt: callsPrompt(["bump"]) };
   await session.prompt(go("saying"));
   const early = readFileSync(app.mirrorFile("s"));
   await session.prompt(go("delegating", bump));
@@ -121,11 +134,11 @@ test("an import names the work that its mirror lacks, and an undo and rm still r
 });
 
 test("an undo says that it cannot take back the calls of a sub-agent whose files are gone", async () => {
-  const { app, asleep } = await charted();
+  const { app } = await chartProject();
   const session = (await app.start()).session("s");
-  await session.prompt(go("delegating", { prompt: orders(["bump"]) }));
+  await session.prompt(go("delegating", { prompt: callsPrompt(["bump"]) }));
   const [{ session: child }] = app.entries("s", "agent.call");
-  await asleep(child);
+  await app.waitForHarnessExit(child);
   for (const file of readdirSync(app.path(".logos/sessions")))
     if (file.startsWith(child)) rmSync(app.path(`.logos/sessions/${file}`));
   expect((await session.undo()).left).toMatchObject([{ reason: "its transcript is missing" }]);

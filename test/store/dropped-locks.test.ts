@@ -7,7 +7,15 @@ import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
 import { Home } from "../../supervision/local/home.ts";
 import { lockHome } from "../../supervision/local/home-lock.ts";
-import { fixture, kill, obedient, obey, pluginText, project, root } from "../support/project.ts";
+import {
+  callingModel,
+  fixture,
+  kill,
+  makeCalls,
+  pluginText,
+  project,
+  root,
+} from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 async function processIn(home) {
@@ -101,11 +109,11 @@ test("an outward call runs once, though its plugin had read the whole home", asy
       .filter((file) => /sqlite|lock$/.test(file)).map((file) => fs.readFileSync(file)).length },
     pay: { effect: "outward", run: (args, ctx) => visit("pay", args, ctx) } }`);
   const plugins = { p: { path: "p.mjs", env: world.env } };
-  const app = project({ model: obedient, plugins }, { "p.mjs": plugin });
+  const app = project({ model: callingModel, plugins }, { "p.mjs": plugin });
   const logos = await app.start();
   expect(await logos.call("search", {})).toBeGreaterThan(0);
   new Database(join(app.home, "plugins/p.sqlite")).exec("SELECT 1 FROM entries").close();
-  const turn = obey(logos.session("s"), ["pay", { hold: true }]);
+  const turn = makeCalls(logos.session("s"), ["pay", { hold: true }]);
   await world.run(1);
   await kill(app.pidOf("p"));
   expect(JSON.stringify(await Promise.race([turn, world.run(2)]))).toContain("outcome_unknown");

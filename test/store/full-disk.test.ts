@@ -2,11 +2,18 @@ import { spawnSync } from "node:child_process";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { hasProgram } from "../support/programs.ts";
 import { calling, expectFailure, project, scripted } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
-/** A project whose home is on a small file system of its own, which the test can really fill. */
+const hasMount = hasProgram("mount");
+
+/**
+ * Returns a project whose home is on a small file system of its own, which the test can really
+ * fill.
+ */
 async function onSmallDisk(skip) {
+  skip(!hasMount);
   const world = await startWorld();
   const model = scripted(calling("send", { hold: true }), "Sent.");
   const app = project({ model, plugins: { effects: world.plugin() } });

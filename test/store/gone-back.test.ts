@@ -13,7 +13,7 @@ import { listAllStreams } from "../../store/stream/transcript.ts";
 import { recordRemoval } from "../../store/system/removals.ts";
 import { deployment } from "../support/cluster.ts";
 import { hasNats } from "../support/nats.ts";
-import { expectFailure, obedient, orders, project, root } from "../support/project.ts";
+import { callingModel, callsPrompt, expectFailure, project, root } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
 
 async function all(transcript, stream) {
@@ -28,7 +28,7 @@ function keep(file) {
   return () => writeFileSync(file, bytes);
 }
 
-/** A stream with the entry "old", and then "a", "b" and "c" from a later writer. */
+/** Writes a stream with the entry "old", and then "a", "b" and "c" from a later writer. */
 async function written(kind, name = "x") {
   const app = project({});
   const stream = { kind, name };
@@ -161,7 +161,7 @@ test.for(["recovered", "refused"])(
   "a plugin that loses its WAL during an outward call is %s, and does not make it again",
   async (outcome) => {
     const world = await startWorld();
-    const app = project({ model: obedient, plugins: { effects: world.plugin() } });
+    const app = project({ model: callingModel, plugins: { effects: world.plugin() } });
     await app.json("call", "bump");
     const mirror = app.mirrorFile("effects", "plugin");
     const oldMirror = keep(mirror);
@@ -169,7 +169,7 @@ test.for(["recovered", "refused"])(
     await logos.call("bump", {});
     logos
       .session("s")
-      .prompt(orders(["send", { hold: true }]))
+      .prompt(callsPrompt(["send", { hold: true }]))
       .catch(() => {});
     await world.run(3);
     await app.killAll();
@@ -198,7 +198,10 @@ test.for(["recovered", "refused"])(
 describe.for(["SQLite", "JetStream"])("on %s, verify", (backEnd) => {
   const it = test.skipIf(backEnd === "JetStream" && !hasNats);
 
-  /** A home that a release wrote, with the stream `short` cut before its first entry of `type`. */
+  /**
+   * Copies a home that a release wrote, and cuts the stream `short` before its first entry of
+   * `type`.
+   */
   async function copyOfStoredHome(short?, type?) {
     const { home } = project();
     const stored = join(dirname(home), "stored");

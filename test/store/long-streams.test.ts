@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { loadSession } from "../../store/session/load.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
-import { obedient, obey, pluginText, project } from "../support/project.ts";
+import { callingModel, makeCalls, pluginText, project } from "../support/project.ts";
 
 const counter = pluginText(`state: { rows: { first: 0 } }, tools: {
   bump: { effect: "state", run: (_, ctx) => ++ctx.state.rows.first },
@@ -17,16 +17,19 @@ async function recordCalls(app, plugin, patches) {
   await writer.close();
 }
 
-// With a copy of the rows for each change, this plugin would never start within its limit.
+// If replay copied the rows for each change, this plugin would not start within its time limit.
 test("a plugin with 100,000 rows and 5,000 small changes starts, and a call to it is undone", async () => {
-  const app = project({ model: obedient, plugins: { wide: "wide.mjs" } }, { "wide.mjs": counter });
+  const app = project(
+    { model: callingModel, plugins: { wide: "wide.mjs" } },
+    { "wide.mjs": counter },
+  );
   const rows = Object.fromEntries(Array.from({ length: 100_000 }, (_, i) => [`row${i}`, i]));
   const changes = Array.from({ length: 5000 }, (_, i) => [["=", ["rows", "first"], i + 1]]);
   await recordCalls(app, "wide", [[["=", [], { rows: { first: 0, ...rows } }]], ...changes]);
 
   const logos = await app.start();
   const session = logos.session("s");
-  await obey(session, ["bump", {}]);
+  await makeCalls(session, ["bump", {}]);
   expect(await logos.call("peek")).toBe(5001);
   await session.undo();
   expect(await logos.call("peek")).toBe(5000);

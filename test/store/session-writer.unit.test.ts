@@ -5,7 +5,7 @@ import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import { project } from "../support/project.ts";
 
-// One missing entry would send the model node to the disk in every round.
+// A single missing entry would make the model node read the disk in every round.
 test("the entries that the model node is sent leave no gap, though a request is not last", async () => {
   const transcript = new SqliteTranscript(project({}).home);
   const writer = await transcript.claim(sessionStream("s"));

@@ -2,16 +2,19 @@
 import { spawnSync } from "node:child_process";
 import { realpathSync } from "node:fs";
 import { expect, test } from "vitest";
+import { hasProgram } from "../support/programs.ts";
 import { calling, cli, project, scripted } from "../support/project.ts";
 
-const hasStrace = spawnSync("strace", ["-o", "/dev/null", "true"]).status === 0;
+// A container may have strace, and forbid its use.
+const canTrace = () => spawnSync("strace", ["-o", "/dev/null", "true"]).status === 0;
+const hasStrace = hasProgram("strace") && canTrace();
 
 const plugin = `import fs from "node:fs";
   export default { tools: { pay: { effect: "outward", run: () => fs.writeFileSync("paid", "x") } } };`;
 
 /**
- * What a power cut could take back at the moment when the tool's effect begins: the WALs with writes
- * that are not synced, and the new names that are not synced in their folders.
+ * Returns what a power cut could lose at the moment when the tool's effect begins: WALs with writes
+ * that are not synced, and new names that are not synced in their folders.
  */
 function atRiskBeforeEffect(durability) {
   const config = { model: scripted(calling("pay"), "Paid."), plugins: { p: "p.mjs" }, durability };

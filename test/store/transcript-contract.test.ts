@@ -1,11 +1,11 @@
-// What every back end of `Transcript` must do.
+// The contract of a `Transcript`. Each test runs on every back end.
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Nats } from "../../protocol/nats/nats.ts";
 import { openTranscript } from "../../runtime/client/storage.ts";
 import { openDeployment } from "../../supervision/cluster/deployment.ts";
 import { deployment, replicatedDeployment } from "../support/cluster.ts";
-import { cable, hasNats, ownNats } from "../support/nats.ts";
+import { faultyProxy, hasNats, startNats } from "../support/nats.ts";
 import { failure, project } from "../support/project.ts";
 
 const stream = { kind: "session", name: "s" };
@@ -18,7 +18,7 @@ function opener(storage) {
   };
 }
 
-/** Each gives a way to open one store, as often as there are processes. */
+/** Each back end returns a function that opens the same store again, as another process would. */
 const backEnds = {
   SQLite: async () => opener({ home: project().home }),
   JetStream: async () => opener({ cluster: await deployment() }),
@@ -121,16 +121,16 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
       fc.asyncProperty(fc.array(step, { minLength: 140, maxLength: 160 }), async (steps) => {
         const of = { kind: "plugin", name: `p${count++}` };
         let writer = await own.claim(of);
-        const [entries, held] = [await all(own, of), new Map()];
+        const [entries, attached] = [await all(own, of), new Map()];
         for (const { texts, attach, release, claims } of steps) {
           if (claims) writer = await own.claim(of);
           if (texts.length === 1) await noise.append([{ type: "noise" }]);
           const bodies = texts.map((text) => ({ type: "text", text }));
           entries.push(...(await writer.append(bodies, { attach, release })));
-          for (const each of release) held.delete(each);
-          for (const [each, value] of attach) held.set(each, value);
+          for (const each of release) attached.delete(each);
+          for (const [each, value] of attach) attached.set(each, value);
           if (claims)
-            for (const [each, value] of held) expect(await writer.attachment(each)).toBe(value);
+            for (const [each, value] of attached) expect(await writer.attachment(each)).toBe(value);
         }
         for (let after = 0; after <= entries.length; after += 1) {
           const { value: page } = await other.read(of, after)[Symbol.asyncIterator]().next();
@@ -139,7 +139,7 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
         expect(await all(other, of)).toEqual(entries);
         const next = await other.claim(of);
         for (const each of ["a", "b", "c/d.1", "e:2"])
-          expect(await next.attachment(each)).toBe(held.get(each));
+          expect(await next.attachment(each)).toBe(attached.get(each));
       }),
       { numRuns: 2, endOnFailure: true },
     );
@@ -254,7 +254,7 @@ test.skipIf(!hasNats)("a deployment in a newer format is refused, and left as it
 test.skipIf(!hasNats)(
   "a server's own message limit is kept to through a reconnection",
   async () => {
-    const server = await ownNats({ config: "max_payload: 16384" });
+    const server = await startNats({ config: "max_payload: 16384" });
     const nats = await outsider({ ...(await deployment()), nats: [server.url] });
     await server.crash();
     await expect.poll(() => nats.connection.info).toBeUndefined();
@@ -264,13 +264,13 @@ test.skipIf(!hasNats)(
 
 test.skipIf(!hasNats)("a commit whose acknowledgement is lost is made once", async () => {
   const cluster = await deployment();
-  const wire = await cable([{ port: Number(new URL(cluster.nats[0]).port) }]);
-  const writer = await opener({ cluster: { ...cluster, nats: wire.urls } })().claim(stream);
+  const proxy = await faultyProxy([{ port: Number(new URL(cluster.nats[0]).port) }]);
+  const writer = await opener({ cluster: { ...cluster, nats: proxy.urls } })().claim(stream);
   const witness = opener({ cluster })();
-  wire.loses = (_, toServer) => !toServer;
+  proxy.drops = (_, toServer) => !toServer;
   const appended = writer.append([{ type: "once" }]);
   await expect.poll(() => typesIn(witness)).toEqual(["stream", "once"]);
-  wire.mend();
+  proxy.restore();
   expect(await appended).toMatchObject([{ seq: 2 }]);
   await writer.append([{ type: "next" }]);
   expect(await typesIn(witness)).toEqual(["stream", "once", "next"]);

@@ -63,7 +63,7 @@ test("a writer cannot append after it is replaced", async () => {
 
 test("a writer killed at any moment leaves whole batches, and all that it acknowledged", async () => {
   const { app, transcript, lines, expectMirrored } = await opened();
-  for (let life = 0; life < 5; life += 1) {
+  for (let incarnation = 0; incarnation < 5; incarnation += 1) {
     const child = spawn(process.execPath, [fixture("appender.mjs"), app.home]);
     let acknowledged = "";
     child.stdout.on("data", (text) => {
@@ -130,7 +130,7 @@ test("a reader that stops half way does not make the WAL grow", async () => {
   await reader.return();
 });
 
-/** SQLite's `-shm` is left out: it is an index that each first reader makes again. */
+/** Hashes each file but SQLite's `-shm`, which is an index that each first reader rebuilds. */
 function hashesIn(folder) {
   const hashOf = (file) =>
     createHash("sha256")
@@ -142,7 +142,7 @@ function hashesIn(folder) {
 
 const inFormat2 = (mirror) => readFileSync(mirror, "utf8").replace('"format":1', '"format":2');
 
-/** Each leaves in `folder` what a later version might, with a mirror that lags. */
+/** Each function fills `folder` as a later version of Logos might, with a mirror that lags. */
 const newer = {
   "a closed table": (db, folder) => {
     db.pragma("user_version = 2");
@@ -202,7 +202,7 @@ test("a mirror in a newer format is not imported, nor rebuilt from an older tabl
 
 test("a name that the disk takes for another's neither fences that stream nor removes it", async () => {
   const { transcript, writer, table, mirror } = await opened();
-  // On a disk that tells cases apart, a link leads where the other spelling would.
+  // On a case-sensitive disk, a link stands in for the other spelling of the name.
   for (const file of [table, mirror]) {
     const alias = file.replace(/s(\.\w+)$/, "S$1");
     if (!existsSync(alias)) symlinkSync(file, alias);

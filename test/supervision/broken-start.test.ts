@@ -1,4 +1,4 @@
-// What Logos says when something cannot start, or has to be killed.
+// Tests the messages that Logos prints when something cannot start, or has to be killed.
 import { expect, test } from "vitest";
 import { createActor, toPromise, waitFor } from "xstate";
 import { childMachine } from "../../supervision/children/machine.ts";
@@ -35,12 +35,14 @@ test("`up` says that turns will fail if the model has failed, until it is put ri
   expect((await app.logos("up", "--detach")).stderr).toMatch(/^Logos is already up/);
 });
 
-/** A real program that ignores every request to stop, under the supervisor's own statechart. */
+/**
+ * Runs a real program that ignores every request to stop, under the supervisor's child statechart.
+ */
 function stubbornChild(startTimeoutMs) {
   const app = project();
-  const bounds = { hungMs: 60_000 };
+  const limits = { hungMs: 60_000 };
   const pool = new ProcessPool({
-    spec: () => ({ watchdogLimits: bounds, spares: 0 }),
+    spec: () => ({ watchdogLimits: limits, spares: 0 }),
     longestCallMs: () => 60_000,
     outputFile: (name) => app.path(name),
     onStopRequest() {},
@@ -50,28 +52,30 @@ function stubbornChild(startTimeoutMs) {
     "process.on('SIGTERM', () => {}); console.log('deaf'); setInterval(() => {}, 1e3)",
   ];
   const launch = () => ({ command: process.execPath, args, cwd: app.folder, env: {} });
-  const policy = { restart: "permanent", maxRestarts: 0, withinMs: 1000, ...bounds };
-  const plan = { id: "p", kind: "plugin", startTimeoutMs, launch, ...policy };
+  const policy = { restart: "permanent", maxRestarts: 0, withinMs: 1000, ...limits };
+  const spec = { id: "p", kind: "plugin", startTimeoutMs, launch, ...policy };
   const child = createActor(childMachine, {
-    input: { spec: plan, pool, withoutSecrets: (text) => text },
+    input: { spec, pool, withoutSecrets: (text) => text },
   });
-  const news = [];
-  child.on("notification", ({ death, output }) => news.push(death ?? output));
-  return { child: child.start(), news };
+  const notifications = [];
+  child.on("notification", ({ death, output }) => notifications.push(death ?? output));
+  return { child: child.start(), notifications };
 }
 
 test("a kill at the start limit says why", async () => {
-  const { child, news } = stubbornChild(50);
+  const { child, notifications } = stubbornChild(50);
   await toPromise(child);
-  expect(news.at(-1)).toBe("was not ready within 0.05 s, so it was killed");
+  expect(notifications.at(-1)).toBe("was not ready within 0.05 s, so it was killed");
 });
 
 test("a kill of one that will not stop says why", async () => {
-  const { child, news } = stubbornChild(60_000);
+  const { child, notifications } = stubbornChild(60_000);
   await waitFor(child, ({ context }) => context.output.includes("deaf"));
   child.send({ type: "stop", graceMs: 0 });
   await toPromise(child);
-  expect(news.at(-1)).toMatch(/It did not stop within 1 s of being asked to, so it was killed/);
+  expect(notifications.at(-1)).toMatch(
+    /It did not stop within 1 s of being asked to, so it was killed/,
+  );
 });
 
 test("a kill of one that outlived its supervisor says why", async () => {

@@ -3,8 +3,17 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "../support/languages.ts";
-import { alive, failure, gone, kill, obedient, obey, project } from "../support/project.ts";
-import { noted, unruly } from "../support/unruly.ts";
+import {
+  callingModel,
+  failure,
+  isRunning,
+  kill,
+  makeCalls,
+  project,
+  waitForExit,
+  withSpare,
+} from "../support/project.ts";
+import { pluginsThatLogged, unruly } from "../support/unruly.ts";
 import { startWorld } from "../support/world.ts";
 
 async function spareOf(app) {
@@ -14,9 +23,9 @@ async function spareOf(app) {
 
 test("a respawn and a cold switch each take a process that was already running", async () => {
   const world = await startWorld();
-  const app = project({ model: obedient, plugins: { effects: world.plugin() } });
+  const app = project({ ...withSpare, model: callingModel, plugins: { effects: world.plugin() } });
   const logos = await app.start();
-  const turn = obey(logos.session("s"), ["put", { hold: true }]);
+  const turn = makeCalls(logos.session("s"), ["put", { hold: true }]);
   const { pid } = await world.run(1);
   const first = await spareOf(app);
   await kill(pid);
@@ -31,21 +40,21 @@ test("a respawn and a cold switch each take a process that was already running",
 });
 
 test("a lazy plugin has no process until it is called, and its tools are listed meanwhile", async () => {
-  const app = project({ model: obedient, plugins: { a: unruly("a", { lazy: true }) } });
-  // It runs once, to say what it offers.
+  const app = project({ model: callingModel, plugins: { a: unruly("a", { lazy: true }) } });
+  // A lazy plugin runs once at first, to report its tools.
   await app.logos("up", "--detach");
   await expect.poll(() => app.row("a")).toMatchObject({ state: "dormant", pid: null });
   await app.logos("down");
   app.write("lives.txt", "");
 
   const logos = await app.start();
-  expect((await obey(logos.session())).tools).toContain("a_pid");
+  expect((await makeCalls(logos.session())).tools).toContain("a_pid");
   const provides = expect.arrayContaining(["a_pid"]);
   expect(await app.row("a")).toMatchObject({ state: "dormant", provides });
-  expect(noted(app, "load")).toEqual([]);
-  const { results } = await obey(logos.session(), ["a_pid"]);
+  expect(pluginsThatLogged(app, "load")).toEqual([]);
+  const { results } = await makeCalls(logos.session(), ["a_pid"]);
   expect(results).toEqual([String((await app.row("a")).pid)]);
-  expect(noted(app, "load")).toEqual(["a"]);
+  expect(pluginsThatLogged(app, "load")).toEqual(["a"]);
 });
 
 test.for(languages)(
@@ -63,10 +72,10 @@ test.for(languages)(
     const call = logos.call("send", { hold: true });
     const first = await world.run(1);
     await logos.call("clock_sleep", { ms: 500 });
-    expect(alive(first.pid)).toBe(true);
+    expect(isRunning(first.pid)).toBe(true);
     first.release();
     expect(await call).toBe("send done");
-    await gone(first.pid);
+    await waitForExit(first.pid);
     expect(await logos.call("send")).toBe("send done");
     expect(world.runs).toHaveLength(2);
     expect((await app.row("peer")).restarts).toBe(0);
@@ -76,10 +85,10 @@ test.for(languages)(
 test("sessions share processes, and all of those in one that is killed go on", async () => {
   const world = await startWorld();
   const plugins = { effects: world.plugin() };
-  const app = project({ model: obedient, plugins, sessionsPerProcess: 3 });
+  const app = project({ model: callingModel, plugins, sessionsPerProcess: 3 });
   const logos = await app.start();
   const ids = ["s1", "s2", "s3", "s4", "s5"];
-  const turns = ids.map((id) => obey(logos.session(id), ["send", { hold: true }]));
+  const turns = ids.map((id) => makeCalls(logos.session(id), ["send", { hold: true }]));
   await world.run(ids.length);
   const pids = ids.map((id) => app.pidOf(`session:${id}`));
   const shares = [...new Set(pids)].map((pid) => pids.filter((each) => each === pid).length);
@@ -94,10 +103,15 @@ test("sessions share processes, and all of those in one that is killed go on", a
 test("a crowd of sessions starts a few at a time, each once, and then all run together", async () => {
   const world = await startWorld();
   const plugins = { effects: world.plugin() };
-  const app = project({ model: obedient, plugins, sessionsPerProcess: 80, durability: "process" });
+  const app = project({
+    model: callingModel,
+    plugins,
+    sessionsPerProcess: 80,
+    durability: "process",
+  });
   const logos = await app.start();
   const ids = Array.from({ length: 80 }, (_, i) => `s${i}`);
-  const turns = ids.map((id) => obey(logos.session(id), ["send", { hold: true }]));
+  const turns = ids.map((id) => makeCalls(logos.session(id), ["send", { hold: true }]));
   await world.run(ids.length);
   for (const run of world.runs) run.release();
   for (const turn of turns) expect((await turn).results).toEqual(["send done"]);
@@ -120,9 +134,9 @@ test("a crowd of sessions starts a few at a time, each once, and then all run to
 test("sessions over the cap wait in order, and one can be cancelled while it waits", async () => {
   const world = await startWorld();
   const plugins = { effects: world.plugin() };
-  const app = project({ model: obedient, plugins, limits: { runningSessions: 1 } });
+  const app = project({ model: callingModel, plugins, limits: { runningSessions: 1 } });
   const logos = await app.start();
-  const send = (id) => obey(logos.session(id), ["send", { hold: true, id }]);
+  const send = (id) => makeCalls(logos.session(id), ["send", { hold: true, id }]);
   const queued = (id) =>
     expect.poll(() => app.row(`session:${id}`)).toMatchObject({ state: "queued" });
   const turns = [send("first")];
@@ -151,7 +165,8 @@ test("sessions sent to a shared process that left while the supervisor stalled a
     { model, sessionsPerProcess: 50 },
     { "script.js": 'export default ["Hi."];' },
   );
-  // With a link each, their requests make the supervisor write before it has read the last words.
+  // Each client has its own link, so the supervisor writes to the shared process before it reads
+  // that process's last messages.
   const clients = await Promise.all([app.start(), app.start(), app.start(), app.start()]);
   const promptAll = (name) =>
     Promise.all(clients.map((each, i) => each.session(name + i).prompt("Go")));
@@ -159,7 +174,8 @@ test("sessions sent to a shared process that left while the supervisor stalled a
   const supervisor = app.pidOf("supervisor");
   process.kill(supervisor, "SIGSTOP");
   const turns = promptAll("late");
-  // The fault's length: a session's idle time, and more than a link usually lingers.
+  // This sleep is the fault. The stall must outlast a session's idle time, and the time that a
+  // closing link lingers.
   await sleep(3000);
   process.kill(supervisor, "SIGCONT");
   expect((await turns).map(({ text }) => text)).toEqual(Array(4).fill("Hi."));

@@ -1,11 +1,18 @@
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "../support/languages.ts";
-import { alive, failure, gone, obedient, obey, project } from "../support/project.ts";
+import {
+  callingModel,
+  failure,
+  isRunning,
+  makeCalls,
+  project,
+  waitForExit,
+} from "../support/project.ts";
 import { unruly } from "../support/unruly.ts";
 import { startWorld } from "../support/world.ts";
 
 const hungMs = 1000;
-const supervision = { hungMs };
+const supervision = { hungMs, spares: 1 };
 
 test.for(languages)(
   "a frozen %s plugin is replaced, and its call is answered",
@@ -18,7 +25,7 @@ test.for(languages)(
     const { pid, key } = await world.run(1);
     process.kill(pid, "SIGSTOP");
     const again = await world.run(2);
-    expect(alive(pid)).toBe(false);
+    expect(isRunning(pid)).toBe(false);
     expect(again.key).toBe(key);
     again.release();
     expect(await call).toBe("put done");
@@ -28,15 +35,15 @@ test.for(languages)(
 
 test("a frozen harness, router, model and supervisor are each replaced during a turn", async () => {
   const world = await startWorld();
-  const app = project({ model: obedient, plugins: { effects: world.plugin() }, supervision });
+  const app = project({ model: callingModel, plugins: { effects: world.plugin() }, supervision });
   const logos = await app.start();
   const victims = ["session:s", "router", "model", "supervisor"];
-  const turn = obey(logos.session("s"), ...victims.map(() => ["send", { hold: true }]));
+  const turn = makeCalls(logos.session("s"), ...victims.map(() => ["send", { hold: true }]));
   for (const [n, victim] of victims.entries()) {
     const sending = await world.run(n + 1);
     const { pid } = await app.row(victim);
     process.kill(pid, "SIGSTOP");
-    await gone(pid);
+    await waitForExit(pid);
     sending.release();
   }
   expect((await turn).results).toEqual(victims.map(() => "send done"));
@@ -47,11 +54,11 @@ test("a tool that spins is killed, until its call is failed", async () => {
   const app = project({ plugins: { a: unruly("a", { hungMs }) }, limits: { callDeaths: 3 } });
   const logos = await app.start();
   const pid = await logos.call("a_pid");
-  // As on a busy machine, it takes far longer than `hungMs` to compute for that long.
+  // The tool waits before it spins, as if a busy machine gave it little CPU time.
   const { code, message } = await failure(logos.call("a_spin", { afterMs: 1.5 * hungMs }));
   expect([code, message]).toEqual(["provider_failed", expect.stringContaining('"a" 3 times')]);
   expect(await logos.call("a_pid")).not.toBe(pid);
-  expect(alive(pid)).toBe(false);
+  expect(isRunning(pid)).toBe(false);
   expect((await app.logos("logs", "a")).stdout).toContain("computed for 1 s without answering");
 });
 
@@ -70,7 +77,7 @@ node.run()`,
   const logos = await app.start();
   const { pid } = await app.row("py");
   expect((await failure(logos.call("spin"))).code).toBe("timeout");
-  await gone(pid);
+  await waitForExit(pid);
   await expect.poll(() => app.row("py")).toMatchObject({ state: "active", restarts: 1 });
 });
 
@@ -80,7 +87,7 @@ test.runIf(has.go)("a goroutine that runs on after its call is killed in the end
   const app = project({ plugins: { peer: peerIn("go", world) }, supervision, limits });
   const logos = await app.start();
   expect((await failure(logos.call("look", { hold: true }))).code).toBe("timeout");
-  await gone((await world.run(1)).pid);
+  await waitForExit((await world.run(1)).pid);
 });
 
 test("`restart` does not wait for a stuck call, nor `ps` for a frozen supervisor", async () => {
@@ -110,14 +117,14 @@ test("a system that slept for longer than a hang wakes with nothing replaced", a
   const app = project({ plugins: { a: unruly("a", { env: world.env }) }, supervision });
   const logos = await app.connect();
   const call = logos.call("a_hold");
-  const held = await world.run(1);
-  const working = async () => (await app.json("ps")).filter(({ kind }) => kind !== "spare");
+  const waiting = await world.run(1);
+  const working = async () => (await app.processes()).filter(({ kind }) => kind !== "spare");
   const before = await working();
   for (const { pid } of before) process.kill(pid, "SIGSTOP");
   // The sleep is the fault itself.
   await new Promise((resolve) => setTimeout(resolve, 3 * hungMs));
   for (const { pid } of before) process.kill(pid, "SIGCONT");
-  held.release();
+  waiting.release();
   expect(await call).toBe("hold done");
   await logos.call("a_sleep", { ms: hungMs });
   expect(await working()).toEqual(before);
@@ -131,7 +138,7 @@ test("a plugin over its memory limit is replaced, and one under it is not", asyn
   const [a, b] = [await logos.call("a_pid"), await logos.call("b_pid")];
   await logos.call("b_hog", { mb: 300 });
   await logos.call("a_hog", { mb: 300 }).catch(() => {});
-  await gone(a);
+  await waitForExit(a);
   expect(await logos.call("a_pid")).not.toBe(a);
   expect(await logos.call("b_pid")).toBe(b);
   expect((await app.logos("logs", "a")).stdout).toMatch(/used \d+ MB, over its limit of 300/);

@@ -10,15 +10,16 @@ import { Home } from "../../supervision/local/home.ts";
 import { deployment, machine } from "../support/cluster.ts";
 import { has, peerIn } from "../support/languages.ts";
 import { hasNats } from "../support/nats.ts";
+import { hasProgram } from "../support/programs.ts";
 import {
-  alive,
   cli,
   expectFailure,
-  gone,
+  isRunning,
   kill,
   project,
   root,
   scripted,
+  waitForExit,
 } from "../support/project.ts";
 
 const counter = (tool) => `export default { state: { n: 0 },
@@ -75,13 +76,13 @@ test.for(["running", "orphaned"])(
     await app.logos("up", "--detach");
     await app.logos("mount", "q", "q.mjs");
     expect(await app.json("call", "more")).toBe(1);
-    const old = (await app.json("ps")).map(({ pid }) => pid);
+    const old = (await app.processes()).map(({ pid }) => pid);
     if (how === "orphaned") await kill(app.pidOf("supervisor"));
     renameSync(app.folder, moved.folder);
     expect((await moved.logos("up", "--detach")).stderr).toMatch(/^Logos is up/);
-    await gone(...old);
+    await waitForExit(...old);
     expect(await moved.json("call", "more")).toBe(2);
-    expect(alive(moved.pidOf("supervisor"))).toBe(true);
+    expect(isRunning(moved.pidOf("supervisor"))).toBe(true);
   },
 );
 
@@ -131,7 +132,7 @@ test.skipIf(!isRoot)("root may use a disk that gives all of root's files to anot
   expect(readdirSync(app.home)).toEqual([".gitignore"]);
 });
 
-const canMount = spawnSync("unshare", ["--mount", "true"]).status === 0;
+const canMount = hasProgram("unshare") && spawnSync("unshare", ["--mount", "true"]).status === 0;
 
 test.skipIf(!canMount)("a backup on a read-only disk can be read and verified", async () => {
   const app = counting();

@@ -1,7 +1,14 @@
 import { rmSync } from "node:fs";
 import { expect, test } from "vitest";
-import { expectFailure, failure, gone, kill, project } from "../support/project.ts";
-import { noted, unruly } from "../support/unruly.ts";
+import {
+  expectFailure,
+  failure,
+  kill,
+  project,
+  waitForExit,
+  withSpare,
+} from "../support/project.ts";
+import { pluginsThatLogged, unruly } from "../support/unruly.ts";
 import { startWorld } from "../support/world.ts";
 
 test("each restart type answers a clean exit, an error and a kill as its table says", async () => {
@@ -20,7 +27,7 @@ test("each restart type answers a clean exit, an error and a kill as its table s
       const pid = await logos.call(`${type}_pid`);
       if (how === "kill") await kill(pid);
       else await logos.call(`${type}_exit`, { code: how === "clean" ? 0 : 7 });
-      await gone(pid);
+      await waitForExit(pid);
       const expected = table[type][how];
       if (expected === "active") expect(await logos.call(`${type}_pid`)).not.toBe(pid);
       else {
@@ -43,7 +50,7 @@ test("a crash loop ends in `failed` with its output, fails its parked calls, and
     code: "provider_failed",
     message: expect.stringMatching(/the disk is rotten/),
   });
-  expect(noted(app, "load").filter((name) => name === "a")).toHaveLength(5);
+  expect(pluginsThatLogged(app, "load").filter((name) => name === "a")).toHaveLength(5);
   expect(await app.row("a")).toMatchObject({ state: "failed", restarts: 4 });
   expect((await app.logos("ps")).stdout).toMatch(/the disk is rotten[\s\S]*logos restart a/);
   expect(await app.row("b")).toMatchObject({ state: "active", restarts: 0 });
@@ -61,16 +68,16 @@ test("crashes that are further apart than `withinMs` never add up", async () => 
   for (let n = 0; n < 3; n += 1) {
     const pid = await logos.call("a_pid");
     await logos.call("a_exit", { code: 1 });
-    await gone(pid);
+    await waitForExit(pid);
   }
   await logos.call("a_pid");
   expect(await app.row("a")).toMatchObject({ state: "active", restarts: 3 });
 });
 
 test("a call that always kills its tool is failed, and the calls beside it are not", async () => {
-  const app = project({ plugins: { a: unruly("a") } });
+  const app = project({ ...withSpare, plugins: { a: unruly("a") } });
   const logos = await app.start();
-  // More deaths in all than the plugin may have.
+  // The rounds add up to more deaths than `maxRestarts` allows.
   for (let round = 1; round <= 4; round += 1) {
     const bystanders = [1, 2, 3].map(() => logos.call("a_sleep", { ms: 100 }));
     const poison = await failure(logos.call("a_poison"));
@@ -79,7 +86,7 @@ test("a call that always kills its tool is failed, and the calls beside it are n
       message: expect.stringMatching(/4 times/),
     });
     expect(await Promise.all(bystanders)).toHaveLength(3);
-    expect(noted(app, "poison")).toHaveLength(4 * round);
+    expect(pluginsThatLogged(app, "poison")).toHaveLength(4 * round);
   }
   expect(await logos.call("a_pid")).toBe((await app.row("a")).pid);
 });
@@ -106,8 +113,8 @@ test.for([
   expect(await call).toBe("hold done");
   const after = await pids();
   expect(names.filter((_, i) => after[i] !== before[i])).toEqual(started);
-  expect(noted(app, "exit")).toEqual(stopped);
-  expect(noted(app, "load")).toEqual(started);
+  expect(pluginsThatLogged(app, "exit")).toEqual(stopped);
+  expect(pluginsThatLogged(app, "load")).toEqual(started);
 });
 
 test("plugins start after those that they need, and stop before them", async () => {
@@ -120,6 +127,6 @@ test("plugins start after those that they need, and stop before them", async () 
   });
   await app.logos("up", "--detach");
   await app.logos("down");
-  expect(noted(app, "mount")).toEqual(["base", "middle", "top"]);
-  expect(noted(app, "exit")).toEqual(["top", "middle", "base"]);
+  expect(pluginsThatLogged(app, "mount")).toEqual(["base", "middle", "top"]);
+  expect(pluginsThatLogged(app, "exit")).toEqual(["top", "middle", "base"]);
 });

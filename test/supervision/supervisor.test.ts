@@ -4,12 +4,20 @@ import { Home } from "../../supervision/local/home.ts";
 import { KeepAlive } from "../../supervision/local/keep-alive.ts";
 import { askToStop } from "../../supervision/shut-down.ts";
 import { allPeers } from "../support/languages.ts";
-import { expectFailure, kill, obedient, obey, orders, project } from "../support/project.ts";
+import {
+  callingModel,
+  callsPrompt,
+  expectFailure,
+  kill,
+  makeCalls,
+  project,
+  withSpare,
+} from "../support/project.ts";
 import { processesOf, unruly } from "../support/unruly.ts";
 import { startWorld } from "../support/world.ts";
 
 const working = async (app) =>
-  (await app.json("ps"))
+  (await app.processes())
     .filter(({ kind }) => kind !== "spare" && kind !== "supervisor")
     .map(({ id, pid }) => [id, pid])
     .sort();
@@ -17,10 +25,10 @@ const working = async (app) =>
 test("a turn goes on with no supervisor, and the next one adopts what is running", async () => {
   const world = await startWorld();
   const plugins = { effects: world.plugin(), ...allPeers(world) };
-  const app = project({ model: obedient, plugins });
+  const app = project({ ...withSpare, model: callingModel, plugins });
   const logos = await app.connect();
-  const held = ["send", { hold: true }];
-  const turn = obey(logos.session("s"), held, ["node_put"], held);
+  const waiting = ["send", { hold: true }];
+  const turn = makeCalls(logos.session("s"), waiting, ["node_put"], waiting);
   const first = await world.run(1);
   const before = await working(app);
   await app.kill("supervisor");
@@ -53,7 +61,7 @@ test("a change of supervisor revives nothing that has ended, and a new start doe
   await app.kill("supervisor");
   for (const name of ["once", "always"]) await kill(app.pidOf(name));
   const states = async () =>
-    (await app.json("ps")).flatMap((row) =>
+    (await app.processes()).flatMap((row) =>
       row.kind === "plugin" ? [[row.state, row.restarts]] : [],
     );
   for (const _ of ["the next", "and the one after"]) {
@@ -73,12 +81,12 @@ test("a change of supervisor revives nothing that has ended, and a new start doe
 });
 
 test("supervisors that start at once on one home yield one, with or without survivors", async () => {
-  const app = project({ plugins: { a: unruly("a") } });
+  const app = project({ ...withSpare, plugins: { a: unruly("a") } });
   for (const _ of ["fresh", "after a kill"]) {
     const ups = await Promise.all([1, 2, 3].map(() => app.logos("up", "--detach")));
     expect(ups.map(({ code }) => code)).toEqual([0, 0, 0]);
     expect(app.read("lives.txt")).toBe("load a\nmount a\n");
-    const listed = async () => (await app.json("ps")).map(({ pid }) => pid);
+    const listed = async () => (await app.processes()).map(({ pid }) => pid);
     const unlisted = async () => {
       const pids = await listed();
       return processesOf(app).filter((pid) => !pids.includes(pid));
@@ -90,9 +98,9 @@ test("supervisors that start at once on one home yield one, with or without surv
 
 test("`up` resumes the turns that were unfinished when everything was killed", async () => {
   const world = await startWorld();
-  const app = project({ model: obedient, plugins: { effects: world.plugin() } });
+  const app = project({ model: callingModel, plugins: { effects: world.plugin() } });
   await app.logos("up", "--detach");
-  const prompt = orders(["send"], ["bump", { hold: true }]);
+  const prompt = callsPrompt(["send"], ["bump", { hold: true }]);
   const turns = ["s1", "s2"].map((id) => app.spawn(["run", prompt, "--session", id]));
   await world.run(3);
   await expect.poll(() => app.entries("s1", "tool.call").length).toBe(2);
@@ -109,14 +117,21 @@ test("`up` resumes the turns that were unfinished when everything was killed", a
 });
 
 describe.runIf(process.platform === "linux")("no descendant remains", () => {
-  /** With a plugin in each language, a frozen one, a helper that ignores TERM, and a session. */
+  /**
+   * Starts a plugin in each language, a frozen plugin, a helper that ignores SIGTERM, and a
+   * session.
+   */
   async function busy(args, supervision = {}) {
     const world = await startWorld();
     const plugins = { a: unruly("a"), frozen: unruly("frozen"), ...allPeers(world) };
-    const app = project({ model: obedient, plugins, supervision });
+    const app = project({
+      model: callingModel,
+      plugins,
+      supervision: { ...withSpare.supervision, ...supervision },
+    });
     const up = app.spawn(args);
-    await up.says("stderr", "Logos is up");
-    await app.json("run", orders(["a_helper"], ["frozen_helper"]));
+    await up.waitForOutput("stderr", "Logos is up");
+    await app.json("run", callsPrompt(["a_helper"], ["frozen_helper"]));
     process.kill(app.pidOf("frozen"), "SIGSTOP");
     expect(processesOf(app).length).toBeGreaterThanOrEqual(9);
     return { app, up };
@@ -139,14 +154,14 @@ describe.runIf(process.platform === "linux")("no descendant remains", () => {
     const { app } = await busy(["up", "--detach"], { orphanMs: 500 });
     await app.kill("supervisor");
     await expect.poll(() => processesOf(app)).toEqual([]);
-    expect(await app.json("ps")).toEqual([]);
+    expect(await app.processes()).toEqual([]);
   });
 });
 
 test("a supervisor can be stopped with no signal, and its `up` then starts no other", async () => {
   const app = project({});
   const up = app.spawn(["up"]);
-  await up.says("stderr", "Logos is up");
+  await up.waitForOutput("stderr", "Logos is up");
   expect(await askToStop(new Home(app.home))).toBe(true);
   expect((await up.done).code).toBe(0);
   await expect.poll(() => new Home(app.home).record()).toBeUndefined();
@@ -158,10 +173,10 @@ test("a log keeps a plugin's output through restarts, within its bound, and can 
   const logos = await app.start();
   const follower = app.spawn(["logs", "a", "--follow"]);
   await logos.call("a_say", { text: "first life \u001b[2J" });
-  await follower.says("stdout", "first life");
+  await follower.waitForOutput("stdout", "first life");
   await app.kill("a");
   await logos.call("a_say", { text: "second life" });
-  await follower.says("stdout", "second life");
+  await follower.waitForOutput("stdout", "second life");
   const { stdout } = await app.logos("logs", "a");
   expect(stdout).toMatch(/^first life \\u001b\[2J\n.*killed by SIGKILL.*\nsecond life\n$/);
 
@@ -170,8 +185,8 @@ test("a log keeps a plugin's output through restarts, within its bound, and can 
   await logos.call("a_say", { text: "the end" });
   await expect.poll(() => app.read(".logos/logs/a.log")).toMatch(/the end/);
   follower.child.kill("SIGCONT");
-  await follower.says("stdout", "the end");
-  await follower.says("stdout", "some output may be missing");
+  await follower.waitForOutput("stdout", "the end");
+  await follower.waitForOutput("stdout", "some output may be missing");
   follower.child.kill("SIGINT");
   expect((await follower.done).code).toBe(0);
   const sizes = readdirSync(app.path(".logos/logs")).map(
@@ -184,6 +199,6 @@ test("a log keeps a plugin's output through restarts, within its bound, and can 
 
 test("an `up --detach` whose call comes twice is not told that Logos was already up", () => {
   const holds = new KeepAlive({ connected: false }, false, () => {});
-  const told = ["first", "first", "second", "second"].map((id) => holds.add(id, "detached"));
-  expect(told).toEqual([false, false, true, true]);
+  const alreadyUp = ["first", "first", "second", "second"].map((id) => holds.add(id, "detached"));
+  expect(alreadyUp).toEqual([false, false, true, true]);
 });

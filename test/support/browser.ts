@@ -1,29 +1,25 @@
-import { afterAll, expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { chromiumPath, launchChromium } from "../../bench/chromium.ts";
+import { sharedByFile } from "./per-file.ts";
+import { hasProgram } from "./programs.ts";
 
-if (!chromiumPath && !process.env.CI) {
-  process.stderr.write(
-    "Skipping the visualizer's tests. On Debian: sudo apt-get install chromium\n",
-  );
-}
-export const inBrowser = test.skipIf(!chromiumPath && !process.env.CI);
+export const inBrowser = test.skipIf(!hasProgram("chromium", chromiumPath));
 
-let browser;
-afterAll(async () => (await browser)?.close());
+const sharedBrowser = sharedByFile(launchChromium, (browser) => browser.close());
 
+/** Starts `logos inspect`, and returns the command with the address of its page. */
 export async function inspect(app, ...args) {
   const command = app.spawn(["inspect", "--json", ...args]);
-  return { ...command, url: JSON.parse(await command.says("stdout", "\n")).url };
+  return { ...command, url: JSON.parse(await command.waitForOutput("stdout", "\n")).url };
 }
 
-/** The test fails if the page throws, breaks its own policy, or asks anyone else for anything. */
+/** Opens a page. The test fails if the page throws, breaks its security policy, or calls another host. */
 export async function open(url, hash = "") {
-  browser ??= launchChromium();
-  const page = await (await browser).newPage();
+  const page = await (await sharedBrowser()).newPage();
   const faults = [];
   page.setDefaultTimeout(60_000);
   page.on("pageerror", (error) => faults.push(error.message));
-  page.on("console", (said) => /Security Policy/.test(said.text()) && faults.push(said.text()));
+  page.on("console", (line) => /Security Policy/.test(line.text()) && faults.push(line.text()));
   page.on("request", (request) => {
     if (new URL(request.url()).host !== new URL(url).host) faults.push(request.url());
   });
@@ -33,7 +29,7 @@ export async function open(url, hash = "") {
   });
   await page.goto(url + hash);
   return Object.assign(page, {
-    /** The text of all that match, as it comes to be. */
+    /** Polls the text of all the elements that match `selector`. */
     expectText: (selector) =>
       expect.poll(async () => (await page.locator(selector).allTextContents()).join("\n")),
     button: (name) => page.getByRole("button", { name, exact: true }),

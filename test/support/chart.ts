@@ -1,29 +1,38 @@
-import { expect } from "vitest";
-import { fixture, obedient, project } from "./project.ts";
+import { callingModel, fixture, project } from "./project.ts";
+import { sharedSystem } from "./shared-system.ts";
 import { startWorld } from "./world.ts";
 
-/** A prompt for the chart in the fixtures. */
+/** Returns a prompt that sends fixtures/chart.ts to `state`, with this input. */
 export const go = (state, input = {}) => JSON.stringify({ go: state, ...input });
 
 export const hourMs = 3_600_000;
 
-export async function charted(config = {}, files = {}) {
+const configIn = (world) => ({
+  model: callingModel,
+  agent: fixture("chart.ts"),
+  plugins: { effects: world.plugin() },
+});
+
+/** Returns the system that the tests of a file share, whose agent is fixtures/chart.ts. */
+export const sharedChart = sharedSystem(configIn);
+
+/** Returns a project whose agent is fixtures/chart.ts, with functions that control its clock. */
+export async function chartProject(config = {}, files = {}) {
   const world = await startWorld();
-  const plugins = { effects: world.plugin() };
-  const app = project({ model: obedient, agent: fixture("chart.ts"), plugins, ...config }, files);
-  const asleep = (id) => expect.poll(() => app.pidOf(`session:${id}`)).toBeUndefined();
-  /** The processes that these commands start find that `ms` have passed. */
-  const later = (ms) => app.write("clock.txt", String(ms));
+  const app = project({ ...configIn(world), ...config }, files);
+  /** Puts the clock `ms` ahead, for harnesses and for the processes of `spawnWithClock`. */
+  const advanceClock = (ms) => app.write("clock.txt", String(ms));
   const env = { NODE_OPTIONS: `--require ${JSON.stringify(fixture("clock.cjs"))}` };
-  const clocked = (...args) => app.spawn(args, { env });
-  return { world, app, asleep, later, clocked };
+  const spawnWithClock = (...args) => app.spawn(args, { env });
+  return { world, app, advanceClock, spawnWithClock };
 }
 
-export async function kept(session) {
+/** Returns the outputs and errors that fixtures/chart.ts has kept in its context. */
+export async function keptBy(session) {
   return (await session.snapshot()).context.kept;
 }
 
-/** The session's next event of this type. */
-export async function heard(session, type, after = 0) {
+/** Waits for the session's first event of this type after the position `after`. */
+export async function nextEvent(session, type, after = 0) {
   for await (const event of session.events({ after })) if (event.type === type) return event;
 }

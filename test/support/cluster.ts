@@ -1,11 +1,11 @@
-import { afterAll, expect } from "vitest";
+import { expect } from "vitest";
 import { natsServer, natsTrio } from "../../bench/nats.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
-import { obedient, project } from "./project.ts";
+import { sharedByFile } from "./per-file.ts";
+import { callingModel, project } from "./project.ts";
 
-let shared;
-let sharedTrio;
-afterAll(() => Promise.all([shared, sharedTrio].map(async (each) => (await each)?.kill())));
+const sharedServer = sharedByFile(natsServer, (server) => server.kill());
+const sharedTrio = sharedByFile(natsTrio, (trio) => trio.kill());
 
 export const settingsOn = (servers) => ({
   nats: servers.map(({ url }) => url),
@@ -14,22 +14,20 @@ export const settingsOn = (servers) => ({
   leaseMs: 20_000,
 });
 
-/** Settings for a new deployment, on one server that this file's tests share. */
+/** Returns the settings of a new deployment, on one server that the tests of a file share. */
 export async function deployment() {
-  shared ??= natsServer();
-  return settingsOn([await shared]);
+  return settingsOn([await sharedServer()]);
 }
 
-/** The same, on three servers. */
+/** Returns the settings of a new deployment, on three servers that the tests of a file share. */
 export async function replicatedDeployment() {
-  sharedTrio ??= natsTrio();
-  return settingsOn((await sharedTrio).servers);
+  return settingsOn((await sharedTrio()).servers);
 }
 
-/** A folder and a home of its own, for one machine. */
+/** Returns the project of one machine of a cluster, with a folder and a home of its own. */
 export function machine(name, cluster, config = {}, files = {}) {
   const settings = {
-    model: obedient,
+    model: callingModel,
     durability: "process",
     ...config,
     cluster: { ...cluster, machine: name },
@@ -37,13 +35,13 @@ export function machine(name, cluster, config = {}, files = {}) {
   return Object.assign(project(settings, files), { name });
 }
 
-export async function placeOf(app, id) {
+export async function machineOf(app, id) {
   return (await app.row(id))?.machine;
 }
 
-/** Once the leader has heard from each, so that each is given work. */
-export async function expectMachines(app, names) {
-  const heard = async () =>
-    (await app.json("ps")).filter(({ kind }) => kind === "router").map((row) => row.machine);
-  await expect.poll(async () => (await heard()).sort()).toEqual(names);
+/** Waits until the leader knows of exactly these machines, and so can give work to each. */
+export async function waitForMachines(app, names) {
+  const withRouters = async () =>
+    (await app.processes()).filter(({ kind }) => kind === "router").map((row) => row.machine);
+  await expect.poll(async () => (await withRouters()).sort()).toEqual(names);
 }

@@ -18,7 +18,7 @@ export function spansIn({ body }) {
   );
 }
 
-/** It answers with its `status`, and never if that is 0. */
+/** Starts an OTLP collector on loopback that answers with `status`, or never if that is 0. */
 export async function startCollector() {
   const server = createServer(async (request, response) => {
     const body = await buffer(request).catch(() => {});
@@ -47,8 +47,8 @@ export async function startCollector() {
   return collector;
 }
 
-/** A line for each span, under its parent. One that came twice counts once, and an orphan fails. */
-export function tree(all) {
+/** Returns a line for each distinct span, indented under its parent. A missing parent fails the test. */
+export function spanTree(all) {
   const spans = [...new Map(all.map((span) => [span.spanId, span])).values()];
   const under = (parent, indent) =>
     spans

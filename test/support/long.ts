@@ -1,2 +1,2 @@
-/** `npm run test:long` sets this. It adds the runs that would not fit in CI's 20 minutes. */
+/** Whether to run the soaks and the slowest cases too, as `npm run test:long` does. */
 export const long = process.env.LOGOS_LONG === "1";

@@ -9,7 +9,7 @@ import { root } from "./project.ts";
 const guides = readdirSync(join(root, "docs")).filter((name) => name.endsWith(".md"));
 export const pages = ["README.md", "CONTRIBUTING.md", ...guides.map((name) => `docs/${name}`)];
 
-/** A page's fenced blocks. One whose first line is a comment with only a file's name has `file`. */
+/** Returns a page's fenced blocks. `file` is set if a block's first line is a comment that names a file. */
 export function blocksOf(page) {
   const fenced = readFileSync(join(root, page), "utf8").matchAll(/^```(\w*)\n(.*?)^```/gms);
   return [...fenced].map(([, language, text]) => ({
@@ -19,11 +19,11 @@ export function blocksOf(page) {
   }));
 }
 
-/** These stay until Ctrl-C. */
-const staying = /^logos (inspect|up --watch|logs .*--follow)/;
+/** Commands that run until Ctrl-C. */
+const runsUntilInterrupted = /^logos (inspect|up --watch|logs .*--follow)/;
 
 /** Follows a page in a project, as its reader would. The test fails if a block goes unused. */
-export class Reader {
+export class GuideReader {
   #app;
   #env;
   #blocks;
@@ -40,7 +40,7 @@ export class Reader {
     });
   }
 
-  /** The one block that has this text. */
+  /** Returns the only block that contains `text`, and marks it as used. */
   block(text) {
     const found = this.#blocks.filter((block) => block.text.includes(text));
     expect(found.length, `blocks with ${text}`).toBe(1);
@@ -68,7 +68,7 @@ export class Reader {
     this.#app.write("logos.json", JSON.stringify({ ...before, ...keys }));
   }
 
-  /** Runs a block's commands, and gives what each printed. `after` is called between them. */
+  /** Runs a block's commands, and returns what each printed. `after` is called between them. */
   async run(text, { after = () => {}, only = () => true } = {}) {
     const printed = [];
     for (const line of this.block(text).trim().split("\n").filter(only)) {
@@ -91,7 +91,7 @@ export class Reader {
       }
     });
     const closed = once(child, "close");
-    if (staying.test(line)) {
+    if (runsUntilInterrupted.test(line)) {
       await Promise.race([working, closed]);
       await after(line, output.stdout);
       child.kill("SIGINT");
@@ -100,7 +100,7 @@ export class Reader {
     expect(code, `${line}\n${output.stderr}`).toBe(0);
     const [, promised] = /# → (.*)/.exec(line) ?? [];
     if (promised) expect(output.stdout.trim(), line).toBe(promised);
-    if (!staying.test(line)) await after(line, output.stdout);
+    if (!runsUntilInterrupted.test(line)) await after(line, output.stdout);
     return output.stdout;
   }
 }

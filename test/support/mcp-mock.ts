@@ -5,7 +5,7 @@ import { onTestFinished } from "vitest";
 import { answerTo, echoing } from "../fixtures/mcp-verbatim.mjs";
 
 /**
- * An MCP server on loopback that leaves each `tools/call` to `onCall`. Its path chooses how it
+ * Starts an MCP server on loopback that passes each `tools/call` to `onCall`. The path chooses how it
  * answers: /json in a body, /stream in an event stream, and /sse on the older transport. /moved
  * redirects to /json.
  */

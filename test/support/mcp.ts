@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { fixture, root } from "./project.ts";
 
-/** The entry in `mcpServers` for the server in the fixtures. */
+/** Returns the entry in `mcpServers` for fixtures/mcp-server.mjs. */
 export function server(more = {}, ...flaws) {
   return { command: process.execPath, args: [fixture("mcp-server.mjs"), ...flaws], ...more };
 }
@@ -14,7 +14,7 @@ export function official(name, ...args) {
 
 export const textOf = ({ content }) => content[0].text;
 
-/** The pid of each run of one of that server's tools, as it wrote them down itself. */
+/** Returns the pid of each run of a tool, as fixtures/mcp-server.mjs recorded them in runs.txt. */
 export function runsOf(app, what) {
   const lines = existsSync(app.path("runs.txt")) ? app.read("runs.txt").split("\n") : [];
   return lines

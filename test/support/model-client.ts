@@ -4,9 +4,9 @@ import { startModelServer } from "./model-server.ts";
 
 export const settings = { maxRetries: 0, idleTimeoutMs: 60_000, images: true, schemas: true };
 export const user = (text) => ({ role: "user", text });
-export const said = (reply) => ({ role: "assistant", ...reply });
+export const assistant = (reply) => ({ role: "assistant", ...reply });
 
-/** A provider on loopback for a whole test file, and the model node's client for it. */
+/** Starts a provider on loopback for a whole test file. `connect` makes the model node's client. */
 export async function modelOnLoopback() {
   const server = await startModelServer();
   afterAll(server.close);
@@ -22,10 +22,10 @@ export function ask(model, messages = [user("Go")], { tools = [], schema, ...mor
   return model.reply({ context, messages, signal, onText() {}, onRestart() {}, ...more });
 }
 
-/** A reply that made one call, and its result. */
-export function called(origin, id, images) {
+/** Returns two messages: a reply that made one call, and its result. */
+export function callAndResult(origin, id, images) {
   return [
-    said({ origin, parts: [{ type: "call", id, name: "look", args: {} }] }),
+    assistant({ origin, parts: [{ type: "call", id, name: "look", args: {} }] }),
     { role: "tool", results: [{ name: "look", text: "Seen.", failed: false, images }] },
   ];
 }

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
 
-/** A provider on loopback. Each request is answered by the next reply that it was given to play. */
+/** Starts a model provider on loopback. Set its answers with `replyWith` or `replyBy`. */
 export async function startModelServer() {
   const requests = [];
   const replies = [];
@@ -29,14 +29,14 @@ export async function startModelServer() {
       ...more,
     }),
     /** Forgets the requests so far, and sets what the next ones get. */
-    plays(...next) {
+    replyWith(...next) {
       requests.length = 0;
       replies.splice(0, replies.length, ...next);
       rule = undefined;
     },
-    /** Like `plays`, but `choose` is given each request's body, and gives its reply. */
-    follows(choose) {
-      this.plays();
+    /** Like `replyWith`, but `choose` is passed each request's body and returns the reply. */
+    replyBy(choose) {
+      this.replyWith();
       rule = choose;
     },
     close() {
@@ -55,16 +55,17 @@ export function sse(...events) {
   return events.map(framed).join("");
 }
 
-export function begun(body) {
+/** Returns a reply that sends `body` and leaves the stream open. */
+export function openStream(body) {
   return (response) => {
     response.writeHead(200, { "content-type": "text/event-stream" });
     response.write(body);
   };
 }
 
-export function whole(body) {
+export function wholeStream(body) {
   return (response) => {
-    begun(body)(response);
+    openStream(body)(response);
     response.end();
   };
 }
@@ -81,20 +82,20 @@ export const finish = (reason, usage) =>
   `${sse({ choices: [{ index: 0, delta: {}, finish_reason: reason }], usage })}data: [DONE]\n\n`;
 export const callDelta = (index, id, name, json) =>
   delta({ tool_calls: [{ index, id, type: "function", function: { name, arguments: json } }] });
-export const calling = (name, json = "{}") =>
-  whole(sse(callDelta(0, "c1", name, json)) + finish("tool_calls"));
+export const callReply = (name, json = "{}") =>
+  wholeStream(sse(callDelta(0, "c1", name, json)) + finish("tool_calls"));
 
-/** An error with a body of the provider's own shape. */
-export function failing(status, body, headers = {}) {
+/** Returns an error reply whose body has a provider's own shape. */
+export function errorReply(status, body, headers = {}) {
   return (response) =>
     response
       .writeHead(status, { "content-type": "application/json", ...headers })
       .end(JSON.stringify(body));
 }
 
-export function saying(text, provider = "openai-compatible", stop_reason = "end_turn") {
-  if (provider !== "anthropic") return whole(sse(delta({ content: text })) + finish("stop"));
-  return whole(
+export function textReply(text, provider = "openai-compatible", stop_reason = "end_turn") {
+  if (provider !== "anthropic") return wholeStream(sse(delta({ content: text })) + finish("stop"));
+  return wholeStream(
     sse(
       { type: "message_start", message: { id: "m", usage: { input_tokens: 1, output_tokens: 0 } } },
       { type: "content_block_start", index: 0, content_block: { type: "text", text: "" } },

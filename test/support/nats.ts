@@ -1,36 +1,32 @@
-import { spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { onTestFinished } from "vitest";
 import { natsProgram, natsServer, natsTrio } from "../../bench/nats.ts";
+import { hasProgram } from "./programs.ts";
 
-/** In CI its absence is a failure. */
-export const hasNats = !!process.env.CI || spawnSync(natsProgram, ["--version"]).status === 0;
-if (!hasNats)
-  process.stderr.write(
-    "Skipping the cluster's tests. On Debian: sudo apt-get install nats-server\n",
-  );
+export const hasNats = hasProgram("nats-server", natsProgram);
 
-/** For one test. */
-export async function ownNats(options?) {
+/** Starts a NATS server for one test. */
+export async function startNats(options?) {
   const server = await natsServer(options);
   onTestFinished(server.kill);
   return server;
 }
 
-/** Three servers, for one test. */
-export async function ownTrio(options?) {
+/** Starts a cluster of three NATS servers for one test. */
+export async function startNatsTrio(options?) {
   const trio = await natsTrio(options);
   onTestFinished(trio.kill);
   return trio;
 }
 
 /**
- * One machine's network. When it is cut, bytes vanish and no socket closes, as with a pulled cable.
+ * Starts a proxy between one machine and the NATS servers. After `cut`, it drops all bytes and closes
+ * no socket, as a broken network does. A test can also replace `drops` and `changes`.
  * With `bitsPerSecond`, all its connections share that rate in each direction.
  */
-export async function cable(servers, { bitsPerSecond = Infinity } = {}) {
+export async function faultyProxy(servers, { bitsPerSecond = Infinity } = {}) {
   const sockets = new Set();
   const queues = new Map();
   function carry(bytes, to, toServer) {
@@ -40,48 +36,48 @@ export async function cable(servers, { bitsPerSecond = Infinity } = {}) {
       .then(() => to.write(bytes));
     queues.set(toServer, arrival);
   }
-  const wire = {
+  const proxy = {
     urls: [],
-    loses: (_bytes, _toServer) => false,
+    drops: (_bytes, _toServer) => false,
     changes: (bytes) => bytes,
     cut,
-    mend,
+    restore,
   };
   function cut() {
-    wire.loses = () => true;
+    proxy.drops = () => true;
   }
-  /** TCP would send again what was lost. A connection that cannot is given up, and dialled anew. */
-  function mend() {
-    wire.loses = () => false;
+  /** Ends the fault. The proxy cannot resend what it dropped as TCP would, so it closes each connection. */
+  function restore() {
+    proxy.drops = () => false;
     for (const socket of sockets) socket.destroy();
   }
   for (const { port } of servers) {
-    const proxy = createServer({ noDelay: true }, (near) => {
-      const far = connect({ port, host: "127.0.0.1", noDelay: true });
+    const listener = createServer({ noDelay: true }, (client) => {
+      const upstream = connect({ port, host: "127.0.0.1", noDelay: true });
       for (const [from, to] of [
-        [near, far],
-        [far, near],
+        [client, upstream],
+        [upstream, client],
       ]) {
         sockets.add(from);
         from.on(
           "data",
           (bytes) =>
-            wire.loses(bytes, from === near) || carry(wire.changes(bytes), to, from === near),
+            proxy.drops(bytes, from === client) || carry(proxy.changes(bytes), to, from === client),
         );
         from
           .on("error", () => {})
           .on("close", () => {
             sockets.delete(from);
-            if (!wire.loses(Buffer.alloc(0), from === near)) to.destroy();
+            if (!proxy.drops(Buffer.alloc(0), from === client)) to.destroy();
           });
       }
     });
-    await once(proxy.listen(0, "127.0.0.1"), "listening");
-    wire.urls.push(`nats://127.0.0.1:${proxy.address().port}`);
+    await once(listener.listen(0, "127.0.0.1"), "listening");
+    proxy.urls.push(`nats://127.0.0.1:${listener.address().port}`);
     onTestFinished(() => {
-      mend();
-      proxy.close();
+      restore();
+      listener.close();
     });
   }
-  return wire;
+  return proxy;
 }

@@ -1,3 +1,5 @@
+// The harness of most tests. A `Project` is a user's folder, in which a test runs the built command or
+// starts a system through the API, kills processes, and reads what they recorded.
 import { fork, spawn } from "node:child_process";
 import { once } from "node:events";
 import {
@@ -5,6 +7,7 @@ import {
   mkdirSync,
   mkdtempSync,
   readFileSync,
+  realpathSync,
   rmSync,
   symlinkSync,
   writeFileSync,
@@ -13,16 +16,22 @@ import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished } from "vitest";
+import { Client } from "../../runtime/client/client.ts";
+import { openTranscript } from "../../runtime/client/storage.ts";
 import { connect, start } from "../../runtime/index.ts";
+import { verifyAll } from "../../store/admin/verify.ts";
 import { Home } from "../../supervision/local/home.ts";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cli = join(root, "dist/programs/logos.cjs");
 export const fixture = (name) => join(root, "test/fixtures", name);
 
-/** A user's folder, outside the checkout, driven through the built command and API. */
+/** The config of a system that keeps a spare process, as a user's does by default. */
+export const withSpare = { supervision: { spares: 1 } };
+
+/** A user's folder, outside the checkout. Call `project` for one that is removed when its test ends. */
 export class Project {
-  folder = mkdtempSync(join(tmpdir(), "logos test-"));
+  folder = realpathSync(mkdtempSync(join(tmpdir(), "logos test-")));
   home = join(this.folder, ".logos");
   #handles = [];
   #commands = [];
@@ -30,7 +39,9 @@ export class Project {
 
   constructor(config?, files = {}) {
     this.#usesFixtures = JSON.stringify(config ?? {}).includes(fixture(""));
-    if (config) this.write("logos.json", JSON.stringify(config));
+    // A spare costs a tenth of a short test's CPU time, so only tests that ask for one have one.
+    const supervision = { spares: 0, ...config?.supervision };
+    if (config) this.write("logos.json", JSON.stringify({ ...config, supervision }));
     for (const [name, text] of Object.entries(files)) this.write(name, text);
   }
 
@@ -47,6 +58,7 @@ export class Project {
     writeFileSync(this.path(name), text);
   }
 
+  /** Starts the `logos` command. `done` resolves to its exit code and its output. */
   spawn(args, { env = {}, input = "" } = {}) {
     if (this.#usesFixtures && /^(run|call|up|mcp|mount|send)$/.test(args[0])) this.#shareCache();
     const child = spawn(process.execPath, [cli, ...args], {
@@ -62,24 +74,26 @@ export class Project {
       });
     }
     const done = once(child, "close").then(([code]) => ({ code, ...output }));
-    const says = async (pipe, text) => {
+    const waitForOutput = async (pipe, text) => {
       while (!output[pipe].includes(text)) await once(child[pipe], "data");
       return output[pipe];
     };
-    return { child, done, says };
+    return { child, done, waitForOutput };
   }
 
+  /** Runs the `logos` command to its end. */
   logos(...args) {
     return this.spawn(args).done;
   }
 
+  /** Runs a command that must succeed, and returns what it prints with `--json`. */
   async json(...args) {
     const { code, stdout, stderr } = await this.logos(...args, "--json");
     expect(code, stderr).toBe(0);
     return JSON.parse(stdout);
   }
 
-  /** Spares each test the compiling of the same fixtures. */
+  /** Links the home to a cache that all tests share, so that each fixture is transpiled once. */
   #shareCache() {
     if (existsSync(this.home)) return;
     const cache = join(root, "node_modules/.cache/fixtures");
@@ -88,6 +102,7 @@ export class Project {
     symlinkSync(cache, join(this.home, "cache"));
   }
 
+  /** Starts a system through the API. The handle starts another supervisor if this one is killed. */
   async start() {
     this.#shareCache();
     const handle = await start(this.path("logos.json"));
@@ -95,15 +110,34 @@ export class Project {
     return handle;
   }
 
-  async row(id) {
-    return (await this.json("ps")).find((row) => row.id === id);
+  /** Returns the rows of `logos ps`. Asking the supervisor directly saves starting the command. */
+  async processes() {
+    let client;
+    try {
+      client = await Client.open({ home: new Home(this.home), hold: "none" });
+      return await client.processes();
+    } catch {
+      // With no supervisor to ask, the command lists the orphans.
+      return await this.json("ps");
+    } finally {
+      await client?.close();
+    }
   }
 
-  /** As the home's record has it, which asks nothing of the supervisor. */
+  async row(id) {
+    return (await this.processes()).find((row) => row.id === id);
+  }
+
+  /** Reads a process's pid from `system.json`, which works with no supervisor or router. */
   pidOf(id) {
     const { supervisor, children } = JSON.parse(this.read(".logos/system.json"));
     if (id === "supervisor") return supervisor.pid;
     return children.find(({ tasks }) => tasks.some((task) => task.id === id))?.pid;
+  }
+
+  /** Waits until a session has no process. */
+  async waitForHarnessExit(session) {
+    await expect.poll(() => this.pidOf(`session:${session}`)).toBeUndefined();
   }
 
   async kill(id) {
@@ -112,15 +146,15 @@ export class Project {
     return pid;
   }
 
-  /** Every process of the system at once, as a power cut would. */
+  /** Kills every process of the system at once, as a power cut would. */
   async killAll() {
     const { supervisor, children } = JSON.parse(this.read(".logos/system.json"));
-    const pids = [supervisor, ...children].map(({ pid }) => pid).filter(alive);
+    const pids = [supervisor, ...children].map(({ pid }) => pid).filter(isRunning);
     for (const signal of ["SIGSTOP", "SIGKILL"]) for (const pid of pids) process.kill(pid, signal);
-    await gone(...pids);
+    await waitForExit(...pids);
   }
 
-  /** Joins a system that nothing will bring back if it is killed. */
+  /** Runs `logos up --detach` and joins that system. Nothing restarts its supervisor if it is killed. */
   async connect() {
     this.#shareCache();
     expect((await this.logos("up", "--detach")).code).toBe(0);
@@ -133,7 +167,7 @@ export class Project {
     return join(this.home, kind === "assembly" ? kind : `${kind}s`, `${name}.jsonl`);
   }
 
-  /** Read from the mirror, without any of Logos's code. */
+  /** Reads a stream's entries from its mirror, without any of Logos's code. */
   entries(name, type?, kind = "session") {
     const lines = readFileSync(this.mirrorFile(name, kind), "utf8").split("\n").slice(0, -1);
     return lines
@@ -141,8 +175,10 @@ export class Project {
       .filter((entry) => entry.type === (type ?? entry.type));
   }
 
+  /** Replays every stream and checks its invariants, as `logos verify` does. */
   async expectVerified() {
-    const verdicts = await this.json("verify");
+    const transcript = openTranscript({ home: this.home, cluster: new Home(this.home).cluster() });
+    const verdicts = await verifyAll(transcript).finally(() => transcript.close());
     expect(verdicts.length).toBeGreaterThan(0);
     expect(verdicts.filter(({ ok }) => !ok)).toEqual([]);
   }
@@ -166,18 +202,19 @@ export function scripted(...script) {
 }
 
 /** A model that makes the calls which its prompt lists, and ends by reporting what it was shown. */
-export const obedient = { provider: "scripted", script: fixture("obedient.ts") };
+export const callingModel = { provider: "scripted", script: fixture("obedient.ts") };
 
-/** A prompt for that model. Each round is a call, `[name, args]`, or a list of them. */
-export function orders(...rounds) {
+/** Returns a prompt for `callingModel`. Each round is a call, `[name, args]`, or a list of them. */
+export function callsPrompt(...rounds) {
   return JSON.stringify(rounds.map((round) => (Array.isArray(round[0]) ? round : [round])));
 }
 
-export async function obey(session, ...rounds) {
-  return JSON.parse((await session.prompt(orders(...rounds))).text);
+/** Runs a turn in which `callingModel` makes these calls, and returns what the model was shown. */
+export async function makeCalls(session, ...rounds) {
+  return JSON.parse((await session.prompt(callsPrompt(...rounds))).text);
 }
 
-/** The text of a plugin's file. Its tools can `visit` the test's world. */
+/** Returns the text of a plugin's file. Its tools can `visit` the test's world. */
 export function pluginText(body) {
   return `import fs from "node:fs";
     import { visit } from ${JSON.stringify(fixture("visit.ts"))};
@@ -188,14 +225,14 @@ export function calling(name, args = {}) {
   return { calls: [{ name, args }] };
 }
 
-/** One of Logos's own nodes, with no supervisor. Its reports are the process's messages. */
-export function loneNode(brief) {
-  const child = fork(fixture("task.mjs"), [JSON.stringify(brief)], { execArgv: [] });
+/** Starts one of Logos's own nodes with no supervisor. The process sends its reports as messages. */
+export function startLoneNode(spec) {
+  const child = fork(fixture("task.mjs"), [JSON.stringify(spec)], { execArgv: [] });
   onTestFinished(() => child.kill("SIGKILL"));
   return child;
 }
 
-export function alive(pid) {
+export function isRunning(pid) {
   try {
     process.kill(pid, 0);
     // An orphan stays a zombie in a container whose first process reaps nothing.
@@ -205,19 +242,19 @@ export function alive(pid) {
   }
 }
 
-export async function gone(...pids) {
-  await expect.poll(() => pids.filter(alive)).toEqual([]);
+export async function waitForExit(...pids) {
+  await expect.poll(() => pids.filter(isRunning)).toEqual([]);
 }
 
 export async function kill(pid) {
   process.kill(pid, "SIGKILL");
-  await gone(pid);
+  await waitForExit(pid);
 }
 
-/** The error of a call that must fail. */
+/** Resolves to the error of a call that must fail. */
 export const failure = (call) => call.then(expect.unreachable, (error) => error);
 
-/** A failed command: its exit code, its message, and no stack trace. */
+/** Checks that a command failed with this exit code and message, and printed no stack trace. */
 export function expectFailure({ code, stderr }, exitCode, message) {
   expect(stderr).toMatch(message);
   expect(stderr).not.toMatch(/^\s+at /m);

@@ -5,14 +5,14 @@ import { pack, unpack } from "msgpackr";
 import { onTestFinished } from "vitest";
 import { WebSocket } from "ws";
 
-export const spellings = ["msgpack", "json", "ndjson"];
+export const encodings = ["msgpack", "json", "ndjson"];
 
 export const routerUrl = (app) => JSON.parse(app.read(".logos/system.json")).url;
 
 /** A node that has only a socket and docs/protocol.md, and none of Logos's code. */
 class RawNode {
-  /** Everything that it has been sent, in order. */
-  heard = [];
+  /** Every message that this node has received, in order. */
+  received = [];
   id;
   onCall;
   #arrivals = new EventEmitter().setMaxListeners(0);
@@ -20,9 +20,9 @@ class RawNode {
   #replies = new Map();
   #calls = 0;
 
-  constructor(spelling, url) {
-    this.spelling = spelling;
-    if (spelling === "ndjson") {
+  constructor(encoding, url) {
+    this.encoding = encoding;
+    if (encoding === "ndjson") {
       this.socket = connect({ host: "127.0.0.1", port: Number(new URL(url).port), noDelay: true });
       let pieces = [];
       this.socket.setEncoding("utf8").on("error", () => {});
@@ -32,44 +32,44 @@ class RawNode {
         if (!text.includes("\n")) return;
         const lines = pieces.join("").split("\n");
         pieces = [lines.pop()];
-        for (const line of lines) this.#hear(JSON.parse(line));
+        for (const line of lines) this.#receive(JSON.parse(line));
       });
     } else {
       this.socket = new WebSocket(url).on("error", () => {});
-      // Each decoder throws on the other spelling.
+      // Each decoder throws on the other encoding.
       this.socket.on("message", (bytes) =>
-        this.#hear(spelling === "json" ? JSON.parse(bytes) : unpack(bytes)),
+        this.#receive(encoding === "json" ? JSON.parse(bytes) : unpack(bytes)),
       );
     }
-    this.opened = once(this.socket, spelling === "ndjson" ? "connect" : "open");
+    this.opened = once(this.socket, encoding === "ndjson" ? "connect" : "open");
     this.closed = new Promise((resolve) => this.socket.once("close", resolve));
     onTestFinished(() => this.end());
   }
 
   write(frame) {
-    if (this.spelling !== "ndjson")
-      return this.socket.send(frame, { binary: this.spelling === "msgpack" });
+    if (this.encoding !== "ndjson")
+      return this.socket.send(frame, { binary: this.encoding === "msgpack" });
     this.socket.write(frame);
     this.socket.write("\n");
   }
 
   send(message) {
-    this.write(this.spelling === "msgpack" ? pack(message) : JSON.stringify(message));
+    this.write(this.encoding === "msgpack" ? pack(message) : JSON.stringify(message));
   }
 
   all(...types) {
-    return this.heard.filter(({ type }) => types.includes(type));
+    return this.received.filter(({ type }) => types.includes(type));
   }
 
-  /** The first message that passes the test, now or later. */
+  /** Resolves to the first message that passes `test`, whether it has arrived yet or not. */
   async find(test, from = 0) {
     for (let i = from; ; i += 1) {
-      while (i >= this.heard.length) await once(this.#arrivals, "message");
-      if (test(this.heard[i], i)) return this.heard[i];
+      while (i >= this.received.length) await once(this.#arrivals, "message");
+      if (test(this.received[i], i)) return this.received[i];
     }
   }
 
-  /** The next message of these types that an earlier call did not give. */
+  /** Resolves to the next message of these types that an earlier call has not returned. */
   next(...types) {
     const key = types.join();
     return this.find(
@@ -105,47 +105,51 @@ class RawNode {
   }
 
   end() {
-    if (this.spelling === "ndjson") this.socket.destroy();
+    if (this.encoding === "ndjson") this.socket.destroy();
     else this.socket.terminate();
   }
 
-  #hear(message) {
-    this.heard.push(message);
+  #receive(message) {
+    this.received.push(message);
     if (message.type === "reply") this.#replies.get(message.id)?.(message);
     if (message.type === "call") this.onCall?.(message);
     this.#arrivals.emit("message");
   }
 }
 
-/** Connected, and silent so far. */
-export async function stranger(url, spelling = "ndjson") {
-  const node = new RawNode(spelling, url);
+/** Opens a connection, and sends nothing on it. */
+export async function connectRaw(url, encoding = "ndjson") {
+  const node = new RawNode(encoding, url);
   await node.opened;
   return node;
 }
 
-export async function guest(app, spelling = "ndjson", { url = routerUrl(app), ...hello } = {}) {
-  const node = await stranger(url, spelling);
+export async function connectWithHello(
+  app,
+  encoding = "ndjson",
+  { url = routerUrl(app), ...hello } = {},
+) {
+  const node = await connectRaw(url, encoding);
   node.send({ type: "hello", version: 1, token: app.read(".logos/token"), ...hello });
   return node;
 }
 
-export async function member(app, id, more = {}, spelling = "ndjson") {
-  const node = await guest(app, spelling);
+export async function registerRaw(app, id, more = {}, encoding = "ndjson") {
+  const node = await connectWithHello(app, encoding);
   const receipt = await node.register(id, more);
   if (receipt.error) throw new Error(receipt.error.message);
   return node;
 }
 
-/** A provider with no endpoint, so its calls go through the router. It gives back its arguments. */
-export async function echoer(app, id, spelling = "ndjson") {
-  const node = await member(app, id, { provides: [{ name: id, effect: "read" }] }, spelling);
+/** Registers a provider that returns its arguments. Having no endpoint, it is called through the router. */
+export async function registerEcho(app, id, encoding = "ndjson") {
+  const node = await registerRaw(app, id, { provides: [{ name: id, effect: "read" }] }, encoding);
   node.onCall = (call) => node.reply(call, call.args);
   return node;
 }
 
 export async function tableOf(app) {
-  const node = await guest(app);
+  const node = await connectWithHello(app);
   const snapshot = await node.next("snapshot");
   node.end();
   return snapshot;

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { root } from "./project.ts";
 
-/** A folder of third-party data, which is not in the repository. Undefined if it is absent. */
+/** Returns a folder of third-party data from outside the repository, or undefined if it is absent. */
 export function sharedData(name) {
   const folder = resolve(process.env.LOGOS_SHARED ?? join(root, "../shared"), name);
   if (existsSync(folder)) return folder;

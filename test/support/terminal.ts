@@ -4,8 +4,8 @@ import { cli } from "./project.ts";
 
 const pty = "import pty, sys; sys.exit(pty.spawn(sys.argv[1:]) >> 8)";
 
-/** Runs `logos run` on a terminal, types each answer once its cue is shown, and gives the exit code. */
-export async function converse(app, args, exchanges) {
+/** Runs `logos run` on a terminal, types each answer once its cue is shown, and returns the exit code. */
+export async function runInTerminal(app, args, exchanges) {
   const child = spawn("python3", ["-c", pty, process.execPath, cli, "run", ...args], {
     cwd: app.folder,
   });

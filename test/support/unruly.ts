@@ -1,18 +1,18 @@
 import { readdirSync, readlinkSync, realpathSync } from "node:fs";
-import { alive, fixture } from "./project.ts";
+import { fixture, isRunning } from "./project.ts";
 
-/** A config entry. Its tools are `${name}_pid` and so on. */
+/** Returns the config of fixtures/unruly.mjs, with tools named `${name}_pid` and so on. */
 export function unruly(name, { env = {}, ...policy } = {}) {
   return { path: fixture("unruly.mjs"), env: { NAME: name, ...env }, ...policy };
 }
 
-/** The plugins that have noted `what` in the project's lives.txt, in order. */
-export function noted(app, what) {
+/** Returns the names of the plugins that have logged `what` in the project's lives.txt, in order. */
+export function pluginsThatLogged(app, what) {
   const lines = app.read("lives.txt").split("\n");
   return lines.filter((line) => line.startsWith(`${what} `)).map((line) => line.split(" ")[1]);
 }
 
-/** Asked of the kernel: every living process that works in the project's folder. Linux only. */
+/** Returns every running process whose working folder is the project's, from Linux's /proc. */
 export function processesOf(app) {
   const folder = realpathSync(app.folder);
   const worksThere = (pid) => {
@@ -22,5 +22,5 @@ export function processesOf(app) {
       return false;
     }
   };
-  return readdirSync("/proc").map(Number).filter(Boolean).filter(worksThere).filter(alive);
+  return readdirSync("/proc").map(Number).filter(Boolean).filter(worksThere).filter(isRunning);
 }

@@ -5,10 +5,10 @@ import { onTestFinished } from "vitest";
 import { fixture } from "./project.ts";
 
 /**
- * What the fixtures' tools act on. It lives in the test's process, so it counts their runs from
- * outside Logos, and can keep a tool in the middle of its call for as long as a test needs.
+ * Starts the server that the fixtures' tools act on. The server runs in the test's process, so it
+ * counts their runs from outside Logos. A call with `hold` waits until the test releases its run.
  */
-export async function startWorld() {
+export async function openWorld() {
   const runs = [];
   const arrivals = new EventEmitter();
   const server = createServer((socket) => {
@@ -21,19 +21,26 @@ export async function startWorld() {
     });
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => {
-    for (const run of runs) run.release();
-    server.close();
-  });
   const env = { WORLD_PORT: String(server.address().port) };
   return {
     runs,
     env,
     plugin: (file = "effects.ts") => ({ path: fixture(file), env }),
-    /** The nth run of any tool, from 1, once it has begun. */
+    /** Resolves to the nth run of any tool, counted from 1, once that run has begun. */
     async run(n) {
       while (runs.length < n) await once(arrivals, "run");
       return runs[n - 1];
     },
+    close() {
+      for (const run of runs) run.release();
+      server.close();
+    },
   };
+}
+
+/** Opens a world that is closed when the test ends. */
+export async function startWorld() {
+  const world = await openWorld();
+  onTestFinished(world.close);
+  return world;
 }

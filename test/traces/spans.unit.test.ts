@@ -7,7 +7,7 @@ import { SpanReader } from "../../actors/traces/span-reader.ts";
 import { openTracing } from "../../actors/traces/tracing.ts";
 import { Registry } from "../../protocol/routing/registry.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { spansIn, startCollector, tree } from "../support/collector.ts";
+import { spansIn, spanTree, startCollector } from "../support/collector.ts";
 import { project } from "../support/project.ts";
 
 const secret = "collector-key-7d1e";
@@ -83,7 +83,7 @@ test("a sampler keeps a share of the traces, and each of them whole", async () =
   const roots = Array.from({ length: 200 }, (_, i) => openSpan(`root:${i}`, 0, what));
   const children = roots.map((parent, i) => openSpan(`child:${i}`, 0, what, parent));
   await deliver([...roots, ...children].map((span) => endSpan(span, 1)));
-  const lines = tree(collector.spans());
+  const lines = spanTree(collector.spans());
   expect(lines.filter((line) => line === "span")).toHaveLength(lines.length / 2);
   expect(lines.length / 400).toBeCloseTo(0.25, 1);
 });

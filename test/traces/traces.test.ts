@@ -12,22 +12,24 @@ import {
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
-import { charted, go } from "../support/chart.ts";
+import { chartProject, go } from "../support/chart.ts";
 import { deployment, machine } from "../support/cluster.ts";
-import { spansIn, startCollector, tree } from "../support/collector.ts";
+import { spansIn, spanTree, startCollector } from "../support/collector.ts";
 import { long } from "../support/long.ts";
-import { apiKey, refusal, saying, startModelServer } from "../support/model-server.ts";
+import { apiKey, refusal, startModelServer, textReply } from "../support/model-server.ts";
 import { hasNats } from "../support/nats.ts";
-import { failure, kill, orders, project, root, scripted } from "../support/project.ts";
+import { callsPrompt, failure, kill, project, root, scripted } from "../support/project.ts";
 
-const lean = { supervision: { spares: 0 } };
 const secret = "collector-key-7d1e";
 
 test("a turn is one whole trace, though a harness and the exporter are killed", async () => {
   const collector = await startCollector();
-  const { world, app } = await charted(lean, collector.files());
+  const { world, app } = await chartProject({}, collector.files());
   const logos = await app.start();
-  const work = orders(["send", { hold: true }], ["bump", { fail: true, word: "confidential" }]);
+  const work = callsPrompt(
+    ["send", { hold: true }],
+    ["bump", { fail: true, word: "confidential" }],
+  );
   const turn = logos.session("s").prompt(go("delegating", { prompt: work }));
   const sending = await world.run(1);
   await expect.poll(() => collector.spans()).toHaveLength(1);
@@ -37,14 +39,14 @@ test("a turn is one whole trace, though a harness and the exporter are killed", 
   await expect.poll(() => app.entries(child, "resumed")).toHaveLength(1);
   sending.release();
   await turn;
-  // It has sent spans that were never acknowledged, and has yet to send others.
+  // The observer has now sent spans that were never acknowledged, and has yet to send others.
   await expect.poll(() => collector.requests.length).toBeGreaterThan(1);
   collector.status = 200;
   await kill(app.pidOf("observer"));
   await expect.poll(() => collector.spans()).toHaveLength(8);
 
   const spans = collector.spans();
-  expect(tree(collector.requests.flatMap(spansIn))).toEqual([
+  expect(spanTree(collector.requests.flatMap(spansIn))).toEqual([
     "invoke_agent",
     "  delegate",
     "    invoke_agent",
@@ -75,14 +77,14 @@ test("a turn is one whole trace, though a harness and the exporter are killed", 
   // A fork repeats none of its original's spans, and a removal leaves no trace without its root.
   collector.requests.length = 0;
   const fork = await logos.session("s").fork();
-  const held = failure(fork.prompt(go("both", { hold: true })));
+  const waiting = failure(fork.prompt(go("both", { hold: true })));
   await world.run(4);
   world.runs.findLast(({ tool }) => tool === "look").release();
   await expect.poll(() => collector.spans()).toHaveLength(1);
   await fork.remove({ force: true });
-  await held;
+  await waiting;
   await expect.poll(() => collector.spans()).toHaveLength(3);
-  expect(tree(collector.spans()).sort()).toEqual([
+  expect(spanTree(collector.spans()).sort()).toEqual([
     "  execute_tool look",
     "  execute_tool send: unknown_session",
     "invoke_agent: unknown_session",
@@ -94,11 +96,11 @@ test("a turn is one whole trace, though a harness and the exporter are killed", 
 test("`logos run` delivers before it ends, and only the collector sees the headers", async () => {
   const [collector, server] = [await startCollector(), await startModelServer()];
   onTestFinished(server.close);
-  server.plays(refusal(429, "Slow down", { "retry-after": "0" }), saying("Hello."));
+  server.replyWith(refusal(429, "Slow down", { "retry-after": "0" }), textReply("Hello."));
   const plugin = `import fs from "node:fs";
     fs.writeFileSync("seen", Object.keys(process.env).join());
     export default { tools: {} };`;
-  const config = { ...lean, model: server.model(), plugins: { spy: "spy.mjs" } };
+  const config = { model: server.model(), plugins: { spy: "spy.mjs" } };
   const app = project(config, { "spy.mjs": plugin });
   const env = {
     OTEL_EXPORTER_OTLP_TRACES_ENDPOINT: `${collector.url}/own`,
@@ -110,7 +112,7 @@ test("`logos run` delivers before it ends, and only the collector sees the heade
   };
   expect(await app.spawn(["run", "Hi"], { env }).done).toMatchObject({ stdout: "Hello.\n" });
 
-  expect(tree(collector.spans())).toEqual(["invoke_agent", "  chat test-model"]);
+  expect(spanTree(collector.spans())).toEqual(["invoke_agent", "  chat test-model"]);
   expect(collector.spans()[0]).toMatchObject({
     kind: 3,
     events: [{ name: "logos.model.retry" }],
@@ -136,7 +138,7 @@ test("`logos run` delivers before it ends, and only the collector sees the heade
 
 test("the spans of a session that could not be read are delivered once it can be", async () => {
   const collector = await startCollector();
-  const app = project({ ...lean, model: scripted("Hello.") }, collector.files());
+  const app = project({ model: scripted("Hello.") }, collector.files());
   const logos = await app.start();
   const observer = app.pidOf("observer");
   process.kill(observer, "SIGSTOP");
@@ -150,12 +152,12 @@ test("the spans of a session that could not be read are delivered once it can be
     .toMatch(/cannot be read/);
 
   renameSync(`${table}.away`, table);
-  await expect.poll(() => tree(collector.spans())).toEqual(["invoke_agent", "  chat"]);
+  await expect.poll(() => spanTree(collector.spans())).toEqual(["invoke_agent", "  chat"]);
 });
 
 test("a collector that hangs holds up no turn, and a later start sends it what it missed", async () => {
   const collector = await startCollector();
-  const app = project({ ...lean, model: scripted("Hello.") });
+  const app = project({ model: scripted("Hello.") });
   const env = { OTEL_EXPORTER_OTLP_ENDPOINT: collector.url };
   const run = (session) => app.spawn(["run", "Hi", "--session", session], { env }).done;
   collector.status = 0;
@@ -179,8 +181,9 @@ test("a collector that hangs holds up no turn, and a later start sends it what i
 
 test("no process loads OpenTelemetry while it is off, and those turns are never sent", async () => {
   const collector = await startCollector();
-  const app = project({ ...lean, model: scripted("One.", "Two.", "Three.") }, collector.files());
-  // A copy of Logos, in which the packages that it finds first tell of whoever loads them.
+  const app = project({ model: scripted("One.", "Two.", "Three.") }, collector.files());
+  // Make a copy of Logos that finds wrappers of the OpenTelemetry packages. Each wrapper records
+  // the process that loads it.
   for (const part of ["package.json", "dist/programs", "dist/runtime/entry/program.cjs"])
     cpSync(join(root, part), app.path(`copy/logos/${part}`), { recursive: true });
   symlinkSync(join(root, "node_modules"), app.path("copy/node_modules"));
@@ -214,14 +217,14 @@ test.runIf(long && hasNats)(
   async () => {
     const collector = await startCollector();
     const cluster = await deployment();
-    const [a, b] = ["a", "b"].map((name) => machine(name, cluster, lean, collector.files()));
+    const [a, b] = ["a", "b"].map((name) => machine(name, cluster, {}, collector.files()));
     const [onA, onB] = [await a.connect(), await b.connect()];
     await Promise.all([onA, onB, onA, onB].map((logos, i) => logos.session(`s${i}`).prompt("[]")));
     await expect.poll(() => collector.spans()).toHaveLength(8);
     await a.kill("observer");
     await onB.session("s0").prompt("[]");
     await expect.poll(() => new Set(collector.spans().map(({ spanId }) => spanId)).size).toBe(10);
-    expect(tree(collector.spans())).toEqual(Array(5).fill(["invoke_agent", "  chat"]).flat());
+    expect(spanTree(collector.spans())).toEqual(Array(5).fill(["invoke_agent", "  chat"]).flat());
     await a.expectVerified();
   },
 );

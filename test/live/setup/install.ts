@@ -17,7 +17,7 @@ function run(program, ...args) {
     throw new Error(`Set-up failed at: ${[program, ...args].join(" ")} ${error?.message ?? ""}`);
 }
 
-/** The one on the PATH, or else conda-forge's build. */
+/** Returns the llama.cpp server on the PATH, or else installs conda-forge's build. */
 export function findLlamaServer() {
   const prefix = join(cache, "llama.cpp");
   const installed = join(prefix, "bin/llama-server");
@@ -41,7 +41,7 @@ export function findLlamaServer() {
   return installed;
 }
 
-/** Gives the path of the GGUF file of the model with that many parameters, such as "1.7B". */
+/** Returns the path of the GGUF file of the model with that many parameters, such as "1.7B". */
 export function prepareSmolLm2(size) {
   const repository = `HuggingFaceTB/SmolLM2-${size}-Instruct`;
   const file = join(cache, `SmolLM2-${size}-Instruct-Q8_0.gguf`);

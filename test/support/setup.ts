@@ -1,0 +1,4 @@
+import { afterAll } from "vitest";
+import { closeSharedResources } from "./per-file.ts";
+
+afterAll(closeSharedResources);
