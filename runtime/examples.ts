@@ -4,10 +4,7 @@ import { fileURLToPath } from "node:url";
 import { LogosError } from "../protocol/errors.ts";
 import { storing } from "../store/stream/storage-error.ts";
 
-/**
- * Copies an example into `folder`, and returns its files' names. Writes nothing if any of them is
- * already there.
- */
+/** Copies an example's files, and returns their names. Writes nothing if any already exists. */
 export function copyExample(name: string, folder: string): string[] {
   const source = fileURLToPath(new URL(`../../examples/${name}`, import.meta.url));
   const files = readdirSync(source).filter((file) => !file.startsWith("."));

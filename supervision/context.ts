@@ -162,10 +162,7 @@ export class SupervisorContext<Backend extends ProcessBackend = ProcessBackend> 
     return this.#pendingRegistrations === 0;
   }
 
-  /**
-   * Waits until these nodes have the supervisor's version of the table, and have ended their
-   * running calls.
-   */
+  /** Waits until these nodes have this version of the table, and their running calls have ended. */
   async waitForCalls(nodes: string[], timeoutMs: number, signal = this.closing): Promise<void> {
     const { version } = this.bus.table;
     const awake = nodes.filter((node) => !this.children.get(node)?.parked);

@@ -25,6 +25,7 @@ export type LeaderJoinReply = { warnings: string[]; digest?: string; machine?: s
 /** `plugin` is an entry of the config's `plugins`, with paths relative to the config's folder. */
 export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force?: boolean };
 
+/** The arguments of all the calls, as one type. Each call reads only its own. */
 export type Args = AssemblyArgs &
   JoinArgs &
   WakeOptions & { session: string; node?: string; starting?: boolean };
@@ -65,10 +66,7 @@ export class ControlService implements Provider {
   readonly #detector = new ChangeDetector();
   #row: Registration | undefined;
 
-  /**
-   * A cluster's leader has no `local` backend, because each client joins its own machine's
-   * supervisor.
-   */
+  /** A leader has no `local` backend, because each client joins its own machine's supervisor. */
   constructor(deps: ControlServiceDeps, system: System, epoch: number, local?: LocalBackend) {
     this.#deps = deps;
     this.#system = system;

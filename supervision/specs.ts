@@ -21,10 +21,7 @@ export interface PluginSpecs {
   leaver: ChildSpec;
   /** Replaces another version. Unless there is a `trial`, it loads and then waits on standby. */
   successor: ChildSpec;
-  /**
-   * A Python or Go program cannot wait on standby, so a swap first checks that it starts under
-   * another id.
-   */
+  /** A non-Node program cannot wait on standby, so a swap first tries it under another id. */
   trial?: ChildSpec;
   unmountWorker(mode: UnmountMode): ChildSpec;
   /** How long the plugin may have no call before its process is stopped. */

@@ -18,19 +18,13 @@ export interface RoleDeps extends Omit<ContextDeps, "bus"> {
   notify(demand: Demand | "stop"): void;
 }
 
-/**
- * What a supervisor is in charge of: a standalone system, one machine of a cluster, or leading a
- * cluster.
- */
+/** A supervisor's job: a standalone system, one machine of a cluster, or a cluster's leader. */
 export interface SupervisorRole {
   readonly context: Pick<SupervisorContext, "changes" | "close">;
   readonly keepAlive?: KeepAlive;
   readonly processLog?: ProcessLog;
   start(): Promise<void>;
-  /**
-   * Runs at every change, from the start until the providers have stopped. An error stops the
-   * system.
-   */
+  /** Runs at every change until the providers have stopped. An error stops the system. */
   writeRecord(): void;
   /** Runs at every change while the system is active. An error stops the system. */
   reconcile(): void;
@@ -61,10 +55,7 @@ function claimed({ context }: { context: SupervisorMachineContext }): Supervisor
   return context.claimed;
 }
 
-/**
- * Runs `check` now, at each change in the system, and every `everyMs`. If it throws, the system
- * stops.
- */
+/** Runs `check` now, at each change, and every `everyMs`. If it throws, the system stops. */
 function watch(check: (claimed: SupervisorRole) => void, everyMs?: number) {
   return fromCallback<SupervisorEvent, SupervisorRole>(({ input, sendBack }) => {
     const runCheck = (): void => {

@@ -20,10 +20,7 @@ export interface CheckOptions {
   seed?: number;
   /** How many cases to try for each claim. The default is 20. */
   cases?: number;
-  /**
-   * A folder whose files are copied into the scratch folder before each case. By default, it starts
-   * empty.
-   */
+  /** A folder to copy into the scratch folder before each case. The default is none. */
   from?: string;
   /** Extra variables for the plugin's process. The default is none. */
   env?: Record<string, string>;

@@ -40,10 +40,7 @@ export type PluginDescription = {
   mounts: boolean;
 };
 
-/**
- * `outside` is what the plugin's `observe()` returns. If it has none, it is the files in the
- * scratch folder.
- */
+/** `outside` is the result of the plugin's `observe()`, or else the scratch folder's files. */
 export type Observation = { state: Json; outside: Json };
 
 const stream = { kind: "plugin", name: "checked" } as const;
@@ -202,10 +199,7 @@ export class PluginDriver {
     return { request, stop: new CancelToken(), report() {} };
   }
 
-  /**
-   * Masks the stream's id, so that two cases can be compared even if a tool stores or returns its
-   * key.
-   */
+  /** Masks the stream's id, so that cases compare equal even if a tool stores its key. */
   #withoutStreamId<Value>(value: Value): Value {
     return JSON.parse(JSON.stringify(value).replaceAll(this.#opened.journal.state.id, "check"));
   }

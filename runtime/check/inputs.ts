@@ -20,10 +20,7 @@ const formats: Record<string, string[]> = {
   "date-time": ["2030-01-01T00:00:00Z", "2030-06-30T12:30:00Z"],
 };
 
-/**
- * Past this depth, optional parts are left out. Past twice this depth, the schema is assumed to be
- * endless.
- */
+/** Optional parts are left out past this depth. Past twice this, a schema counts as endless. */
 const maxDepth = 4;
 const maxLength = 1000;
 

@@ -2,10 +2,7 @@ import { createHook } from "node:async_hooks";
 
 const waitMs = 1000;
 
-/**
- * Runs `work`, then waits up to `waitMs` for the timers and disk operations that it started and did
- * not await.
- */
+/** Runs `work`, then waits up to `waitMs` for the timers and disk I/O that it did not await. */
 export async function withPendingWork<T>(work: () => Promise<T>): Promise<T> {
   const pending = new Map<number, { hasRef?(): boolean }>();
   let check = (): void => {};

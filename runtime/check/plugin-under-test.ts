@@ -27,10 +27,7 @@ export class PluginUnderTest {
   readonly #driverArgs: DriverArgs;
   readonly #options: ProcessOptions;
   #current: Incarnation | undefined;
-  /**
-   * The next process, started early because a check spends most of its time waiting for Node to
-   * start.
-   */
+  /** The next process, started early because most of a check's time is Node starting. */
   #spare: Incarnation | undefined;
 
   constructor(driverArgs: DriverArgs, options: ProcessOptions) {

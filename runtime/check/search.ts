@@ -17,10 +17,7 @@ interface SearchOptions {
   seed: number;
 }
 
-/**
- * How many cases may be generated for each one wanted, since skipped and repeated cases do not
- * count.
- */
+/** How many cases may be generated for each one wanted. Skips and repeats do not count. */
 const triesPerCase = 10;
 /** The time limit of one search. Shrinking gets as long again. */
 const searchMs = 20_000;
@@ -30,10 +27,7 @@ export async function search(
   property: (given: TestCase) => Promise<string | undefined>,
 ): Promise<SearchResult> {
   const skips = new Map<string, number>();
-  /**
-   * Each distinct case runs once. Otherwise a tool with no arguments would seem to have passed
-   * many.
-   */
+  /** Each distinct case runs once, or a tool with no arguments would seem to pass many. */
   const verdicts = new Map<string, string | undefined>();
   let [cases, failed, deadline] = [0, false, performance.now() + searchMs];
   let fatal: { error: unknown } | undefined;

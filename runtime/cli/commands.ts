@@ -160,7 +160,7 @@ printing("events", "print what has happened on the bus")
   .option("--table", "print the routing table that the events add up to")
   .action(async (own) => (await import("./view/events.ts")).events(all(own)));
 printing("verify [id]", "check one session's transcript, or all, and mend their mirrors").action(
-  async (id, own) => (await transcripts()).verify(id, all(own)),
+  async (id, own) => (await transcripts()).verifyTranscripts(id, all(own)),
 );
 printing("import <file>", "restore a transcript from its .jsonl mirror")
   .option("--as <name>", "give it another name")

@@ -2,10 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 const pollMs = 50;
 
-/**
- * Returns a controller that aborts at the first Ctrl-C, SIGTERM or SIGHUP, for a command that runs
- * until then.
- */
+/** Returns a controller that aborts at the first Ctrl-C, SIGTERM or SIGHUP. */
 export function interruption(): AbortController {
   const interrupt = new AbortController();
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"])
@@ -13,10 +10,7 @@ export function interruption(): AbortController {
   return interrupt;
 }
 
-/**
- * Calls `showNew` repeatedly, for `--follow`, until an interruption or until stdout's reader has
- * left.
- */
+/** Calls `showNew` repeatedly, for `--follow`, until interrupted or until stdout is closed. */
 export async function untilInterrupted(showNew: () => unknown): Promise<void> {
   const interrupt = interruption();
   process.stdout.once("error", () => interrupt.abort());

@@ -92,10 +92,7 @@ export async function closeTranscript(): Promise<void> {
   await (await opened?.catch(() => {}))?.close();
 }
 
-/**
- * Returns undefined if the config is unusable but a system is running, which can be joined without
- * one.
- */
+/** Returns undefined if the config is unusable but there is a running system to join. */
 export async function settingsOf(options: CommonOptions): Promise<(() => Settings) | undefined> {
   const { latestConfig, readConfig } = await import("../config/file.ts");
   const file = resolve(options.config);

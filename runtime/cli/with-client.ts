@@ -1,4 +1,4 @@
-// Gives a command a `Client` for the project's system, and starts that system if it is not running.
+// Opens a command's `Client` on the project's system, and starts that system if it is not running.
 // While the command works, `withClient` prints the system's warnings, output and deaths to stderr.
 import { messageOf } from "../../protocol/errors.ts";
 import type { Broadcast, Dropped } from "../../protocol/messages.ts";

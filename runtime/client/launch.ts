@@ -24,10 +24,7 @@ const keptOutputChars = 2000;
 export class Launcher {
   readonly #home: Home;
   readonly #settings: (() => Settings) | undefined;
-  /**
-   * Detaches the supervisor that this process launched. Set until that supervisor is joined or
-   * ends.
-   */
+  /** Detaches the supervisor that this process launched. Set until it is joined or ends. */
   #detach: (() => void) | undefined;
   #launches = 0;
   #failure: Failure | undefined;

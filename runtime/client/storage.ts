@@ -11,10 +11,7 @@ export interface Storage {
   durability?: Durability;
 }
 
-/**
- * Opens a transcript for a command or a program, which must close it. It fails if NATS does not
- * answer.
- */
+/** Opens a transcript for a client, which must close it. Calls fail if NATS does not answer. */
 export function openTranscript({ home, cluster, durability }: Storage): Transcript {
   return cluster ? clusterTranscript(home, cluster, false) : new SqliteTranscript(home, durability);
 }
@@ -31,10 +28,14 @@ export function childTranscript(storage: Storage): Transcript {
   return shared;
 }
 
-function clusterTranscript(home: string, cluster: ClusterSettings, patient: boolean): Transcript {
+function clusterTranscript(
+  home: string,
+  cluster: ClusterSettings,
+  waitForever: boolean,
+): Transcript {
   return new JetStreamTranscript(cluster, {
     home,
-    waitForever: patient,
+    waitForever,
     currentSettings: () => new Home(home).cluster(),
   });
 }

@@ -21,7 +21,7 @@ export function clusterIn(context: ConfigContext) {
   const url = word.pipe(natsUrl);
   return z
     .strictObject({
-      /** One NATS server's URL, or several. */
+      /** A NATS server's URL, or a list of them. */
       nats: z.union([url, z.array(url).min(1).max(32)]).describe("One server's URL, or several."),
       /** The deployment's name. Several deployments can share one NATS. The default is "logos". */
       name: word.pipe(clusterIdentifier).prefault("logos").describe("Of the deployment."),

@@ -10,10 +10,7 @@ export function callable<F>(): z.ZodCustom<F, F> {
   return z.custom<F>((value) => typeof value === "function", "expected a function");
 }
 
-/**
- * Validates the options of a drill or a check, which `owner` names. Throws `bad_usage` for the
- * first problem.
- */
+/** Validates the options of `owner`, a drill or a check. Throws `bad_usage` at the first error. */
 export function checkOptions<Output>(
   schema: z.ZodType<Output>,
   given: unknown,

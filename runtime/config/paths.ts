@@ -12,10 +12,7 @@ export function canonicalPath(path: string): string {
   }
 }
 
-/**
- * Makes a path inside the config's folder relative, so that the folder can be anywhere on any
- * machine.
- */
+/** Makes a path inside the config's folder relative, so that the folder can be anywhere. */
 export function portablePath(path: string, folder: string): string {
   return relativeInside(path, folder) ?? throughSymlink(path, folder) ?? path;
 }

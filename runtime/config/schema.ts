@@ -147,10 +147,7 @@ function schemaFor(context: ConfigContext) {
            * default is 30,000.
            */
           drainMs: milliseconds.default(30_000),
-          /**
-           * How often a turn is resumed with no progress before it is put on hold. The default is
-           * 10.
-           */
+          /** The most resumes with no progress before a turn is put on hold. The default is 10. */
           resumes: z.int().min(0).default(10),
           /**
            * How many sessions run at once on each machine, up to 4,096. The rest are queued. The
@@ -168,13 +165,10 @@ function schemaFor(context: ConfigContext) {
     .check(checkModelNames);
 }
 
-/**
- * The contents of `logos.json`. Times are in milliseconds, and paths are relative to the config's
- * folder.
- */
+/** The contents of `logos.json`. Times are in milliseconds, and paths are relative to the file. */
 export type Config = z.input<ReturnType<typeof schemaFor>>;
 
-/** One entry of the config's `plugins`, or of its `mcpServers` inside `{ mcp }`. */
+/** An entry of the config's `plugins`, or of its `mcpServers` inside `{ mcp }`. */
 export type PluginConfig =
   z.input<ReturnType<typeof pluginIn>> | { mcp: z.input<typeof mcpServer> };
 
@@ -182,10 +176,7 @@ export type PluginConfig =
 export type Settings = Omit<z.output<ReturnType<typeof schemaFor>>, "plugins" | "mcpServers"> &
   ConfigOrigin & {
     plugins: Record<string, z.output<ReturnType<typeof pluginIn>> | McpServerSettings>;
-    /**
-     * The `envFile` of each disabled server. The file still contains secrets, so it is still
-     * hidden.
-     */
+    /** The `envFile` of each disabled server, which still has secrets to hide. */
     disabledEnvFiles?: string[];
     /** Set by a drill: where it listens, and whether `outward` tools may run. */
     drill?: RouterAddress & { outward: boolean };

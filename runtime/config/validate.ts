@@ -57,10 +57,7 @@ function keysAt(schema: unknown, [step, ...rest]: KeyPath): string[] {
   return keysAt(properties[String(step)] ?? schema.items ?? schema.additionalProperties, rest);
 }
 
-/**
- * Digs out the causes of an issue. Zod's own summary of a union or a record's key is only "Invalid
- * input".
- */
+/** Returns an issue's causes. Zod reports a union or a record's key only as "Invalid input". */
 function problemsOf(issue: z.core.$ZodIssue, base: KeyPath, shape: unknown): Problem[] {
   const path = [...base, ...issue.path];
   const within = (issues: z.core.$ZodIssue[]): Problem[] =>

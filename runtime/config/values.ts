@@ -24,10 +24,7 @@ export const variable = z
   .string()
   .regex(/^[A-Za-z_]\w*$/, "expected the name of an environment variable");
 
-/**
- * A string, or a number or boolean taken as one. A port or a flag is often typed without its
- * quotes.
- */
+/** A string, number or boolean, as a string. A port or a flag is often typed without quotes. */
 export const stringLike = z.union([nulFreeString, z.number(), z.boolean()]).transform(String);
 
 export const env = z

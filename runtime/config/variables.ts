@@ -28,24 +28,15 @@ export type Variables = Record<string, string | undefined>;
 const maxEnvFileBytes = 1024 * 1024;
 const reference = /\$(\$?)\{(?:(env|input):)?([A-Za-z_][\w.-]*|\/)(?::-([^}]*))?\}/g;
 
-/**
- * Each value that this process has filled in, and each secret that it has given to a child, with
- * its name.
- */
+/** The name of each value that this process has filled in, or given to a child as a secret. */
 const masked = new Map<string, string>();
 
-/**
- * Masks secrets in text that is recorded or passed on, such as the last output of a program that
- * failed.
- */
+/** Masks secrets in text that is recorded or shown, such as a failed program's last output. */
 export function withoutSecrets(text: string): string {
   return maskSecrets(text, masked);
 }
 
-/**
- * Finds the secrets among a child's variables or headers, has `withoutSecrets` mask them, and
- * returns them.
- */
+/** Returns the secrets among a child's variables or headers, and has `withoutSecrets` mask them. */
 export function registerSecrets(values: Record<string, string>): Secret[] {
   const secrets = secretsIn(values);
   // A value that was filled in keeps the name of the variable that it came from.
@@ -53,10 +44,7 @@ export function registerSecrets(values: Record<string, string>): Secret[] {
   return secrets.map(([value, name]) => [value, masked.get(value) ?? name]);
 }
 
-/**
- * Returns the secrets that were filled in somewhere in `texts`, such as a key among a server's
- * arguments.
- */
+/** Returns the secrets that were filled in within `texts`, such as a key in a server's arguments. */
 export function secretsWithin(texts: string[]): Secret[] {
   return [...masked]
     .filter(([value]) => texts.some((text) => text.includes(value)))
@@ -73,10 +61,7 @@ export function readEnvFile(file: string): Record<string, string> {
   }
 }
 
-/**
- * Reads the `.env` files each time, so that `logos restart` sees an edit. `env` overrides the
- * files.
- */
+/** Reads the `.env` files each time, so that `logos restart` sees an edit. `env` overrides them. */
 export function variablesIn({ envFiles = [] }: ConfigOrigin, env: Variables): Variables {
   return Object.assign({}, ...envFiles.filter((file) => existsSync(file)).map(readEnvFile), env);
 }

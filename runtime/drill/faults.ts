@@ -4,10 +4,7 @@ import type { Catalog } from "../../protocol/routing/catalog.ts";
 import type { Fault } from "../../supervision/faults/fault.ts";
 import type { Settings } from "../config/schema.ts";
 
-/**
- * Together with a kill of each tool, these cover every failpoint and every kind of process that
- * does work.
- */
+/** With a kill of each tool, these cover every failpoint and every kind of working process. */
 const defaultKills: [target: string, point: FailpointName][] = [
   ["supervisor", "before-model"],
   ["model", "during-model"],

@@ -97,10 +97,7 @@ async function loadCheck(file: string): Promise<DrillCheck> {
   throw new LogosError("bad_usage", `The default export of ${file} must be a function.`);
 }
 
-/**
- * Returns the command that repeats a drill. An option given in code, and not as a file, is left
- * out.
- */
+/** Returns the command that repeats a drill. It omits options that were code and not files. */
 function commandFor(options: Checked, faults: Fault[], only: Fault | undefined): string {
   const { config, prompt, script, random, seed, sessions, check, allowOutward } = options;
   const flag = (name: string, value: unknown): string[] =>

@@ -1,7 +1,7 @@
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 
-/** One of a drill's sessions, as its transcript has it. */
+/** A drill's session, as its transcript has it. */
 export interface DrilledSession {
   id: string;
   /** The answer to the session's last prompt. */
@@ -10,10 +10,7 @@ export interface DrilledSession {
   calls: { tool: string; args: Json; result?: Json; error?: Failure }[];
 }
 
-/**
- * Your own check of what the tools did, run once the work is done. It fails by throwing, or by
- * returning `false`.
- */
+/** Your own check, run once the work is done. It fails by throwing, or by returning `false`. */
 export type DrillCheck = (drilled: {
   sessions: DrilledSession[];
   /** The config's folder, in which the plugins ran. */
@@ -30,10 +27,7 @@ export interface FaultReport {
   struck: string[];
   /** Milliseconds until a program on the bus could see the fault, or null if none did. */
   detectMs: number | null;
-  /**
-   * Milliseconds until every target had been replaced and was on the bus, or null if that did not
-   * happen.
-   */
+  /** Milliseconds until every target was replaced and on the bus, or null if one never was. */
   restoreMs: number | null;
   /** How many model calls had to be made again. */
   wasted: number;

@@ -106,7 +106,7 @@ export async function runDrill(given: DrillPlan, hooks: DrillHooks): Promise<Dri
   }
 }
 
-/** Gives a drill on a cluster's NATS its own deployment, whose one machine runs every plugin. */
+/** Puts a drill on a cluster's NATS in its own deployment, whose one machine runs every plugin. */
 function asOwnDeployment(settings: Settings): Settings {
   const { cluster, plugins } = settings;
   if (!cluster) return settings;
@@ -127,7 +127,7 @@ function reportOf(injection: Injection, { replay }: DrillPlan): FaultReport {
   return { action, fault: formatFault(fault), struck, ...times, ...costs, replay: replay(fault) };
 }
 
-/** One drilled system, from its start to the check that none of its processes is left. */
+/** A drilled system, from its start to the check that none of its processes is left. */
 class Drill {
   readonly transcript: Transcript;
   readonly #plan: DrillPlan;
@@ -261,10 +261,7 @@ class Drill {
     }
   }
 
-  /**
-   * Unmounts the plugins that have mount effects, because no later start on this home will reverse
-   * them.
-   */
+  /** Reverses the plugins' mount effects, because no later start on this home will. */
   async #reverseMounts(client: Client): Promise<void> {
     for (const name of await pluginsWithMountEffects(this.transcript).catch(() => [])) {
       await client.assemble(systemCalls.unmount, { name }).catch((error) => {

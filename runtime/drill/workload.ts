@@ -34,10 +34,7 @@ export class Workload {
     return sessionAt(node) !== undefined && !this.#running.has(node);
   }
 
-  /**
-   * Runs the sessions, then further ones for as long as `wantsMore` returns true and none has
-   * failed.
-   */
+  /** Runs the sessions, then more for as long as `wantsMore()` is true and none has failed. */
   async run(wantsMore: () => boolean, signal: AbortSignal): Promise<void> {
     const { sessions, atOnce } = this.#options;
     const more = (): boolean =>

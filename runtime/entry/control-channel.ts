@@ -51,10 +51,7 @@ export class ControlChannel {
     await Promise.all([this.#channel?.close(), this.#stoppingOrphans]);
   }
 
-  /**
-   * Ignores an address with another token. A home that was removed and created again is another
-   * system's.
-   */
+  /** Ignores an address with another token, because a recreated home is another system's. */
   #ifSameSystem(address: RouterAddress | undefined): RouterAddress | undefined {
     return address?.token === this.#token ? address : undefined;
   }
@@ -100,8 +97,8 @@ export class ControlChannel {
    */
   #stopOrphans(): Promise<boolean> {
     this.#stoppingOrphans = import("../../supervision/shut-down.ts")
-      .then(async ({ stopOrphans: sweep }) => {
-        const lock = await sweep(this.#home);
+      .then(async ({ stopOrphans }) => {
+        const lock = await stopOrphans(this.#home);
         // Keep the lock until this process ends, so that no supervisor starts beside it.
         if (lock)
           process.prependListener("exit", () => lock.isValid() && this.#home.removeRecord());

@@ -10,10 +10,7 @@ interface LoadOptions {
   afresh?: boolean;
 }
 
-/**
- * Returns the default export of a user's TypeScript or JavaScript file, with no build or install
- * step.
- */
+/** Returns the default export of a user's TypeScript or JavaScript file, which needs no build. */
 export async function loadModule(
   file: string,
   home: string,

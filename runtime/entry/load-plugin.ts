@@ -21,15 +21,11 @@ export async function loadPlugin(
     const { openUnmountWorker } = await import("../../actors/plugin/mount/unmount-worker.ts");
     return () => openUnmountWorker(task, load, bus, transcript);
   }
-  const {
-    assertCanReplace: expectFitToSucceed,
-    offerOf,
-    openPlugin,
-  } = await import("../../actors/plugin/service.ts");
+  const { assertCanReplace, offerOf, openPlugin } = await import("../../actors/plugin/service.ts");
   const plugin = task.server
     ? await bridgeTo(task, task.server)
     : await compilePlugin(await load());
-  if (task.role === "successor") await expectFitToSucceed(task.name, plugin, bus);
+  if (task.role === "successor") await assertCanReplace(task.name, plugin, bus);
   // An unhandled rejection has broken no call, whereas a crash would cut off every running one.
   process.on("unhandledRejection", (reason) => console.error("Unhandled rejection:", reason));
   const options = { ...task, leaving: task.role === "leaver" };

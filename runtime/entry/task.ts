@@ -12,7 +12,7 @@ import { identify } from "../../supervision/os/process-id.ts";
 import { programFile } from "../programs.ts";
 import type { WorkerSpec } from "../specs/worker-spec.ts";
 
-/** One statechart that is running in this process. */
+/** A statechart that is running in this process. */
 export interface RunningTask {
   drain(): void;
   takeOver(): void;
@@ -34,7 +34,7 @@ export function startTask(
 
 /** Loads the code that a task may need, most likely first, until this spare is given a task. */
 export async function warmUp(hasTask: () => boolean): Promise<void> {
-  const parts = [
+  const loaders = [
     () => import("../../actors/node/lifecycle.ts"),
     () => import("../../protocol/bus/router-bus.ts"),
     () => import("./load-service.ts"),
@@ -46,7 +46,7 @@ export async function warmUp(hasTask: () => boolean): Promise<void> {
     () => import("./load-module.ts"),
     async () => (await import("./warm-up.ts")).warmUpRecovery().catch(() => {}),
   ];
-  for (const load of parts) if (!hasTask()) await load();
+  for (const load of loaders) if (!hasTask()) await load();
 }
 
 async function runRouter(
@@ -54,18 +54,18 @@ async function runRouter(
   onReport: OnReport,
 ): Promise<RunningTask> {
   const { routerMachine } = await import("../../actors/router/machine.ts");
-  const lives = (pid: number): boolean => identify(pid) !== undefined;
-  const gateway = await clusterCoreFor(input, lives);
+  const isAlive = (pid: number): boolean => identify(pid) !== undefined;
+  const createCore = await clusterCoreFor(input, isAlive);
   const actor = createActor(routerMachine, {
-    input: { ...input, isAlive: lives, createCore: gateway },
+    input: { ...input, isAlive, createCore },
   });
   const chart = startActor(actor, onReport, ({ context }) => ({ url: context.listener?.url }));
   return { ...chart, takeOver() {} };
 }
 
 async function clusterCoreFor(
-  { cluster, home, generation, life = "" }: Extract<WorkerSpec, { kind: "router" }>,
-  lives: RouterInput["isAlive"],
+  { cluster, home, generation, life: leaseId = "" }: Extract<WorkerSpec, { kind: "router" }>,
+  isAlive: RouterInput["isAlive"],
 ): Promise<RouterInput["createCore"]> {
   if (!cluster) return undefined;
   const { ClusterRouter } = await import("../../actors/router/cluster-router.ts");
@@ -81,8 +81,7 @@ async function clusterCoreFor(
     process.exit(1);
   };
   void nats.connection.closed().then(fail);
-  return (onChange) =>
-    new ClusterRouter({ nats, leaseId: life, generation, isAlive: lives, fail }, onChange);
+  return (onChange) => new ClusterRouter({ nats, leaseId, generation, isAlive, fail }, onChange);
 }
 
 async function runLeader(

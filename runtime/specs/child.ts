@@ -14,10 +14,7 @@ export const startTimeoutMs = 30_000;
 /** A harness gets longer, because it replays its whole session before it is ready. */
 const harnessStartTimeoutMs = 120_000;
 
-/**
- * Returns a digest that shows whether these are the settings that a running or earlier system was
- * given.
- */
+/** Returns a digest for comparing settings with those of a running or earlier system. */
 export function settingsDigest(settings: object): string {
   return createHash("sha256").update(JSON.stringify(settings)).digest("hex");
 }

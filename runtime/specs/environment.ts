@@ -13,10 +13,7 @@ export type SystemSettings = Settings & { home: string; env: NodeJS.ProcessEnv }
 const inherited =
   /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LC_\w+|TZ|TMPDIR|TE?MP|SYSTEMROOT|COMSPEC|PATHEXT|USERPROFILE|(LOCAL)?APPDATA)$/i;
 
-/**
- * Reading certificates makes Node start 50% slower, so only children that may use the network get
- * these.
- */
+/** Reading certificates slows Node's start by half, so only children that use the network do. */
 const certificates = /^(NODE_EXTRA_CA_CERTS|SSL_CERT_(FILE|DIR))$/;
 
 /** A proxy's address may contain a password, so only the model node and MCP servers get these. */
@@ -52,10 +49,7 @@ export function pick(env: NodeJS.ProcessEnv, wanted: (name: string) => boolean):
   return Object.fromEntries(Object.entries(env).filter(([name]) => wanted(name))) as Environment;
 }
 
-/**
- * Returns the function that fills in each `${…}` of a child's settings, just before the child
- * starts.
- */
+/** Returns the function that fills in each `${…}` of a child's settings as the child starts. */
 export function expanderFor(system: SystemSettings): (text: string) => string {
   const variables = variablesIn(system, system.env);
   return (text) => expand(text, variables, system);

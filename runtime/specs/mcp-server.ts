@@ -41,10 +41,7 @@ export function ownEnvOf({ env }: MountConfig): Environment {
   return pick(env, (name) => name !== launchKey);
 }
 
-/**
- * Returns a server's `envFile`, with no variable filled in. Undefined if it has none, or is not a
- * server.
- */
+/** Returns a server's `envFile` as written, or undefined if it has none or is not a server. */
 export function envFileOf({ env }: MountConfig): string | undefined {
   const launch: McpServerSettings["launch"] | null = JSON.parse(env[launchKey] ?? "null");
   return launch?.envFile;

@@ -124,10 +124,7 @@ export function pluginSpecsOf(
   return { ...common, serve, leaver: serve, successor: serve, trial: program(`${name}:next`) };
 }
 
-/**
- * Records the files that contain the config's and this plugin's secrets, for the `files` plugin to
- * hide.
- */
+/** Records the config's and this plugin's files of secrets, for the `files` plugin to hide. */
 function listSecretFiles(system: SystemSettings, config: MountConfig): void {
   const { folder, envFiles = [], disabledEnvFiles = [], plugins, cluster } = system;
   const specs = [config, ...Object.values(plugins).map((plugin) => mountConfigOf(plugin, folder))];
@@ -150,10 +147,7 @@ function textOf(file: string): string | undefined {
   }
 }
 
-/**
- * Returns the environment of a program in another language. Python finds its client with nothing
- * installed.
- */
+/** Returns a non-Node program's environment. Python finds its client with nothing installed. */
 function foreignEnv(given: Environment, name: string, incarnation: number): Environment {
   return {
     PYTHONUNBUFFERED: "1",

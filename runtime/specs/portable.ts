@@ -13,10 +13,7 @@ import type { MountConfig, PluginSpecs, SystemSpec } from "../../supervision/spe
 /** `version` is unique to one mount or swap. */
 type PortablePlugin = { name: string; spec: MountConfig; version: string };
 
-/**
- * The `recipe` in `logos:assign`. On the wire, `retraction` means the unmount worker, and `extent`
- * its mode.
- */
+/** The `recipe` in `logos:assign`. `retraction` is the unmount worker, and `extent` its mode. */
 export type PortableSpec =
   | { as: "observer" | "model" }
   | { as: "harness"; session: string; resumes: boolean }

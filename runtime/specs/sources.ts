@@ -42,10 +42,7 @@ export function sourcesOf(source: PluginSource, folder: string): Sources {
   return { files: [...files, ...resolver.tsconfigFiles()], digest: hash.digest("hex") };
 }
 
-/**
- * Yields a file's local imports. A missing one is listed where it is expected, so that its creation
- * is noticed.
- */
+/** Yields a file's local imports. Missing ones are included, so that their creation is noticed. */
 function* importedBy(file: string, text: string, resolver: Resolver): Generator<string> {
   const importer = realPathOf(file);
   for (const { specifier, kind } of importsIn(text)) {

@@ -114,10 +114,7 @@ function modelsOf({ model, models }: Settings): Record<string, ModelSettings> {
   return { ...(defaultModel && { "": defaultModel }), ...models };
 }
 
-/**
- * Only the observer exports traces, so only it gets the `OTEL_` variables, whose headers contain
- * secrets.
- */
+/** Only the observer exports traces, so only it gets the `OTEL_` variables, which hold secrets. */
 function observerSpec(
   system: SystemSettings,
   models: Record<string, ModelSettings>,

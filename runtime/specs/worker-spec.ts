@@ -8,12 +8,10 @@ import type { Storage } from "../client/storage.ts";
 import type { ModelSettings } from "../config/models.ts";
 import type { Settings } from "../config/schema.ts";
 
-/**
- * The code that a plugin's process loads. `text` is its file's contents when this version was
- * mounted.
- */
+/** The code that a plugin's process loads. `text` is its file as of this version's mount. */
 export type PluginCode = { name: string; source: PluginSource; text?: string };
 
+/** `retraction` is the wire's name for the unmount worker, and `extent` for its mode. */
 export type PluginTask = PluginCode &
   (
     | { kind: "plugin"; role?: "leaver" | "successor"; server?: Reachable }

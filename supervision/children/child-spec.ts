@@ -46,14 +46,11 @@ export type ChildHistory = {
   end?: { state: "finished" | "failed"; failure: Failure; output: string; offer?: StatusReport };
 };
 
-/**
- * The command that starts one incarnation. `brief` is the `WorkerSpec`, which only Node children
- * get.
- */
+/** The command that starts an incarnation. `brief` is the `WorkerSpec` of a Node child. */
 export type LaunchCommand = Command & { brief?: object };
 
 /**
- * One incarnation of one of the leader's children, with what the next leader needs to adopt it.
+ * An incarnation of one of the leader's children, with what the next leader needs to adopt it.
  * `ticket` is its unique id, and `life` is its incarnation number.
  */
 export type Assignment = {

@@ -21,10 +21,7 @@ export class ChildHandle {
     this.#inherited = inherited;
   }
 
-  /**
-   * The tools that callers may wait for. A child that has never been ready inherits its
-   * predecessor's.
-   */
+  /** The tools that callers may wait for. Until the child is ready, they are its predecessor's. */
   get offer(): StatusReport | undefined {
     return this.context.offer ?? this.#inherited;
   }
@@ -75,10 +72,7 @@ export class ChildHandle {
     return this.context.location?.process?.watchdog.silent === true;
   }
 
-  /**
-   * Why the supervisor has given up on the child, if it has. A harness that finishes has not
-   * failed.
-   */
+  /** Why the supervisor gave up on the child, if it did. A finished harness has not failed. */
   get failure(): Failure | undefined {
     const { value, context } = this.snapshot;
     const endedForGood =

@@ -44,25 +44,16 @@ export interface ChildContext extends ChildInput {
   incarnation: number;
   restarts: number;
   standby: boolean;
-  /**
-   * The state to enter when the current incarnation ends, if a stop, suspend or wake has chosen
-   * one.
-   */
+  /** The state to enter when this incarnation ends, if a stop, suspend or wake has chosen one. */
   next?: "dormant" | "alive" | "stopped";
   graceMs: number;
   /** `location`, `report`, `healthy` and `isolating` are reset for each incarnation. */
   location?: ProcessLocation | RemoteLocation;
   report?: StatusReport;
   healthy: boolean;
-  /**
-   * A call that is suspected of crashing the plugin is running. A crash does not count against the
-   * plugin.
-   */
+  /** A suspected poison call is running, so a crash does not count against the plugin. */
   isolating: boolean;
-  /**
-   * The last report sent while the child was ready. During a restart, callers wait for the tools in
-   * it.
-   */
+  /** The child's last ready report. During a restart, callers wait for the tools in it. */
   offer?: StatusReport;
   output: string;
   exit: Exit;

@@ -11,10 +11,7 @@ export type Placement = Pick<ChildInput, "pool" | "ping" | "spawnRemote" | "orph
   inherited?: StatusReport;
 };
 
-/**
- * Where children run: on this machine (`LocalBackend`), or on a cluster's machines
- * (`ClusterBackend`).
- */
+/** Where children run: on this machine (`LocalBackend`), or in a cluster (`ClusterBackend`). */
 export interface ProcessBackend {
   readonly changes: ChangeSignal;
   readonly machineCount: number;

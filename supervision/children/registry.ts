@@ -19,10 +19,7 @@ export class ChildRegistry {
   /** Increases when a child is added, removed, given another process, or fails. */
   placementVersion = 0;
   readonly #children = new Map<string, ChildHandle>();
-  /**
-   * Every child except the harnesses. There may be thousands of those, too many to visit at each
-   * change.
-   */
+  /** Every child except the harnesses, which may be too many to visit at each change. */
   readonly #longLived = new Map<string, ChildHandle>();
 
   get(id: string): ChildHandle | undefined {

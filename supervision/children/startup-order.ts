@@ -19,10 +19,7 @@ export const minGraceMs = 500;
 /** How long the system's startup waits for a child whose spec has `mayBeLate`. */
 const slowStartWaitMs = 10_000;
 
-/**
- * Returns a test of whether `first` must be active before `second`. Children in a cycle have no
- * order.
- */
+/** Returns a test of whether `first` must be active before `second`. A cycle has no order. */
 function precedence(children: ChildHandle[]): (first: ChildHandle, second: ChildHandle) => boolean {
   const nodes = children.map(({ context: { spec, report }, offer }): ExpectedNode => {
     const { provides = [], needs } = offer ?? report ?? {};
@@ -71,10 +68,7 @@ export async function startServingInOrder(
   await Promise.all([order, ...children.map((child) => withLimit(child, serveWhenReady(child)))]);
 }
 
-/**
- * Waits for running calls while every plugin still serves, then stops each plugin after its
- * dependents.
- */
+/** Waits for running calls while all plugins still serve, then stops each after its dependents. */
 export async function stopProviders(deps: StartupOrderDeps): Promise<void> {
   const { children } = deps;
   const deadline = performance.now() + stopGraceMs;

@@ -27,15 +27,9 @@ export class ClusterBackend implements ProcessBackend {
   readonly #specs = new WeakMap<RemoteProcess, ChildSpec>();
   readonly #queue = new Set<RemoteProcess>();
   readonly #awaitingMachine = new WeakSet<RemoteProcess>();
-  /**
-   * The machine where each plugin last ran. A plugin stays there if it can, near its code and
-   * files.
-   */
+  /** Where each plugin last ran. A plugin stays there if it can, near its code and files. */
   readonly #lastMachines = new Map<string, string>();
-  /**
-   * What the previous leader left running. Undefined once `open` has adopted or stopped each of
-   * them.
-   */
+  /** What the previous leader left running. Undefined once `open` has dealt with it. */
   #orphans: RemoteProcess[] | undefined = [];
   readonly #adopted = new Map<string, RemoteProcess>();
 
@@ -180,10 +174,7 @@ export class ClusterBackend implements ProcessBackend {
   }
 }
 
-/**
- * Returns the plugin that a child belongs to. Ids such as `NAME:next` and `NAME:unmount` belong to
- * NAME.
- */
+/** Returns the plugin that a child belongs to, as `NAME:next` and `NAME:unmount` do to NAME. */
 function pluginOf(id: string): string {
   return sessionAt(id) ? "" : id.replace(/:.*/s, "");
 }

@@ -33,19 +33,13 @@ export class CommitRestorer {
     void this.#run();
   }
 
-  /**
-   * Whether the check of this connection and its grace period are over, so that the machine may
-   * take work.
-   */
+  /** Whether this connection's check and grace period are over, so that work may start. */
   get upToDate(): boolean {
     const { connectionId } = this.#nats;
     return !!connectionId && this.#checkedOn === connectionId && machineTime() >= this.#graceEndsAt;
   }
 
-  /**
-   * Returns the warnings to show. A restored loss is reported once, and an unrestored one every
-   * time.
-   */
+  /** Returns the warnings to show. A restored loss is shown once, and any other every time. */
   takeWarnings(): string[] {
     const restored = `NATS had lost ${this.#restoredCount} of this machine's commits, which were stored again.`;
     const warnings = [...(this.#restoredCount > 0 ? [restored] : []), ...this.#problems];

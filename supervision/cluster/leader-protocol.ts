@@ -13,10 +13,7 @@ import type { ProcessRow } from "../status/process-row.ts";
 /** The machine builds the child's spec from `recipe`, using its own files and secrets. */
 export type StartCommand = Assignment & { recipe: Json; held: boolean };
 
-/**
- * The arguments of `logos:assign`. The machine ignores them unless `shift` is its current
- * incarnation.
- */
+/** The arguments of `logos:assign`. The machine ignores them unless `shift` is its current one. */
 export type AssignArgs = {
   shift: string;
   orders: { ticket: string; start?: StartCommand; signals: ChildSignal[] }[];
@@ -37,10 +34,7 @@ export type WatchArgs = { shift?: string; after: number };
 /** The part of `MachineStatus` that is about the machine itself. */
 export type MachineSummary = Pick<MachineStatus, "rows" | "leaving" | "serving">;
 
-/**
- * The answer to `logos:watch`. It lists the changed assignments, or all if the watch named another
- * `shift`.
- */
+/** The answer to `logos:watch`. It lists the changed assignments, or all if `shift` has changed. */
 export type MachineStatus = {
   shift: string;
   version: number;

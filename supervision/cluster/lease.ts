@@ -59,10 +59,7 @@ export class Lease {
     this.#renewing = this.#renewForever();
   }
 
-  /**
-   * An error that the user must fix before the lease can be renewed. Errors that may pass are left
-   * out.
-   */
+  /** An error that will not pass, and that the user must fix before the lease can be renewed. */
   get blockingError(): LogosError | undefined {
     const { refusal } = this.#nats;
     const error = this.#lastError;
@@ -77,10 +74,7 @@ export class Lease {
     return new LogosError("storage_failed", message);
   }
 
-  /**
-   * Resolves once the lease is owned. An earlier machine with this name may first have to lose its
-   * lease.
-   */
+  /** Resolves once the lease is owned. An earlier lease of this name may have to run out first. */
   async acquired(): Promise<void> {
     const limit = AbortSignal.timeout(this.#settings.leaseMs + acquireMarginMs);
     const decided = (): boolean => this.owned || !!(this.failure ?? this.blockingError);
@@ -91,10 +85,7 @@ export class Lease {
     throw this.failure ?? this.blockingError ?? new LogosError("storage_failed", why);
   }
 
-  /**
-   * Releases the lease, so that other machines need not wait for it to run out. Nothing may still
-   * run here.
-   */
+  /** Releases the lease once nothing runs here, so that others need not wait for it to end. */
   async release(): Promise<void> {
     const { machine } = this.#settings;
     this.#ended.abort();
@@ -158,10 +149,7 @@ export class Lease {
     return true;
   }
 
-  /**
-   * Waits for another owner's lease to run out. Fails if that owner renews it, which shows that it
-   * is alive.
-   */
+  /** Waits for another owner's lease to run out, and fails if that owner renews it. */
   #watchRival(holder: LeaseHolder): false {
     this.#rival ??= holder;
     if (holder.revision === this.#rival.revision) return false;

@@ -11,10 +11,7 @@ interface AssignedMachine {
   forget(remote: RemoteProcess): void;
 }
 
-/**
- * The leader's proxy for one incarnation on some machine. It is an orphan until a child attaches to
- * it.
- */
+/** The leader's proxy for an incarnation on some machine. With no child attached, it is an orphan. */
 export class RemoteProcess {
   readonly assignment: Assignment;
   /** Undefined if an earlier leader started the process. */

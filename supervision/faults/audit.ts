@@ -71,10 +71,7 @@ function compareTables(events: MembershipEvent[], seen: Snapshot): string[] {
   return [`The event stream does not rebuild the table at event ${seen.generation}.${seen.seq}.`];
 }
 
-/**
- * Checks that each result that a session got from a plugin with a stream is in that stream exactly
- * once.
- */
+/** Checks that a plugin with a stream recorded each of a session's results exactly once. */
 function matchResults(
   stream: Stream,
   entries: Entry<PluginBody | SessionBody>[],

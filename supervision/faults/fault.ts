@@ -10,10 +10,7 @@ import {
 import { LogosError } from "../../protocol/errors.ts";
 import { onWindows } from "../os/process-id.ts";
 
-/**
- * `tool` and `harness` mean those of the call at the failpoint. Any name not listed here is a
- * plugin's.
- */
+/** `tool` and `harness` are those of the call at the failpoint. An unlisted name is a plugin's. */
 export const targetNames = [
   "tool",
   "harness",
@@ -34,10 +31,7 @@ export interface Fault {
   tool?: string;
   /** Which of a session's calls to reach the failpoint triggers the fault, counting from 1. */
   nth: number;
-  /**
-   * If this is set, the process at the failpoint is released, and the fault is injected this much
-   * later.
-   */
+  /** If set, the process is released at once, and the fault is injected this much later. */
   lagMs?: number;
   /**
    * Limits the fault to one session. Otherwise the first session to reach the failpoint gets it.
@@ -86,10 +80,7 @@ export function formatFault({ targets, point, tool, nth, lagMs }: Fault): string
   return `${targets.join("+")}@${point}${tool ? `:${tool}` : ""}${nth > 1 ? `#${nth}` : ""}${lag}`;
 }
 
-/**
- * A pause freezes every process and later continues them, as a laptop's sleep does. Nothing should
- * be replaced.
- */
+/** A pause freezes and then continues every process, as a laptop's sleep does. */
 export function isPause({ action, targets }: Fault): boolean {
   return action === "freeze" && targets.includes("all");
 }

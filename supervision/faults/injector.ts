@@ -19,10 +19,7 @@ interface Timing {
   apartMs: number;
 }
 
-/**
- * The time allowed for recovery, on top of `hungMs`. It covers a cold start of every process on a
- * busy machine.
- */
+/** The time allowed for recovery beyond `hungMs`, enough for a cold start on a busy machine. */
 const restoreLimitMs = 60_000;
 const targetWaitMs = 5000;
 
@@ -62,10 +59,7 @@ export class FaultInjector {
     else void this.#spaceOut(hit).then(release);
   }
 
-  /**
-   * Resolves once each fault that has come due is injected, and its recovery has ended or timed
-   * out.
-   */
+  /** Resolves once each due fault is injected, and its recovery has ended or timed out. */
   async finished(): Promise<void> {
     await this.#queue.drained();
     await this.#allRecovered();

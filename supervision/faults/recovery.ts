@@ -11,10 +11,7 @@ export interface RecoveryDeps {
   home: Home;
   bus: Bus;
   catalog: Catalog;
-  /**
-   * Returns whether a harness's session has nothing left to do, so that the harness need not come
-   * back.
-   */
+  /** Returns whether a session has nothing left to do, so that its harness need not come back. */
   isDone(node: string): boolean;
 }
 
@@ -22,10 +19,7 @@ export type Recovery = { detectMs?: number; restoreMs?: number; violation?: stri
 
 const pollMs = 5;
 
-/**
- * Times the first sign of the loss, and the return of the last target. Call this just before the
- * injection.
- */
+/** Times the first sign of the loss and the last target's return. Call it before injecting. */
 export function watchRecovery(
   { home, bus, catalog, isDone }: RecoveryDeps,
   targets: TargetProcess[],

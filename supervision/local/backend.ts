@@ -20,10 +20,7 @@ import type { HomeLock } from "./home-lock.ts";
 import { type Demand, KeepAlive, type KeepAliveMode } from "./keep-alive.ts";
 import { OrphanAdopter } from "./orphans.ts";
 
-/**
- * The arguments of `logos:join` and `logos:leave`. `hold` is the wire's name for the keep-alive
- * mode.
- */
+/** The arguments of `logos:join` and `logos:leave`. `hold` is the keep-alive mode. */
 export type JoinArgs = { client: string; hold: KeepAliveMode; process: ProcessId | null };
 
 export type JoinReply = ClientSettings & {
@@ -127,10 +124,7 @@ export class LocalBackend implements ProcessBackend {
     return this.#deps.closing.aborted;
   }
 
-  /**
-   * Rewrites `system.json` if anything in it has changed. Throws once the system can no longer be
-   * reached.
-   */
+  /** Rewrites `system.json` if it has changed. Throws once the system cannot be reached. */
   writeRecord(cutOff?: string, cutOffBy?: string): void {
     const { pool, orphans, keepAlive } = this;
     const { bus, children, home, systemSpec } = this.#deps;

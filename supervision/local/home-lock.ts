@@ -12,19 +12,13 @@ import { identify, isAlive, type ProcessId } from "../os/process-id.ts";
 import type { Home, RecordedEnd, RecordedProcess, SystemRecord } from "./home.ts";
 import type { KeepAliveClient } from "./keep-alive.ts";
 
-/**
- * The right to supervise a home. The operating system releases it when the process ends, however it
- * ends.
- */
+/** The right to supervise a home. The operating system releases it when the process ends. */
 export interface HomeLock {
   self: ProcessId;
   token: string;
   /** The processes that a killed supervisor left on record. Some may have died since. */
   orphans: RecordedProcess[];
-  /**
-   * The children that had ended for good. Undefined if no orphan is alive, which makes this a fresh
-   * start.
-   */
+  /** The children that had ended for good. Undefined at a fresh start, with no orphan alive. */
   ended: RecordedEnd[] | undefined;
   /** Whether the orphans were to keep running until `logos down`. */
   detached: boolean;
@@ -32,10 +26,7 @@ export interface HomeLock {
   holders: KeepAliveClient[];
   /** Returns a number higher than any that it has returned before on this home. */
   nextGeneration(): number;
-  /**
-   * Returns false once the home has been removed. Whatever is at its path now belongs to another
-   * system.
-   */
+  /** Returns false once the home has been removed. Its path may now be another system's. */
   isValid(): boolean;
   release(): void;
 }

@@ -17,10 +17,7 @@ import type { AdoptableProcess } from "../os/os-process.ts";
 import { isAlive, type ProcessId } from "../os/process-id.ts";
 import type { KeepAliveClient } from "./keep-alive.ts";
 
-/**
- * One incarnation of a child, with what the next supervisor needs to adopt it. `life` is its
- * number.
- */
+/** What the next supervisor needs to adopt a child. `life` is the incarnation number. */
 export type RecordedTask = {
   task: string;
   id: string;
@@ -39,16 +36,10 @@ export type RecordedProcess = AdoptableProcess & { tasks: RecordedTask[] };
 
 export type RecordedEnd = ChildHistory & { id: string; digest?: string };
 
-/**
- * The contents of `system.json`. A clean stop removes the file, so one that is left behind means a
- * kill.
- */
+/** The contents of `system.json`. A clean stop removes it, so one left behind means a kill. */
 export interface SystemRecord {
   supervisor: ProcessId;
-  /**
-   * The home's path when this was written, which reveals a home that has since been moved or
-   * copied.
-   */
+  /** The home's path when this was written, which reveals a later move or copy. */
   home?: string;
   /** The router's address, once it has one. */
   url?: string;
@@ -72,10 +63,7 @@ export interface SystemRecord {
 /** The inspector has its own token, so that the bus's token is never in a browser's history. */
 export type InspectorRecord = { port: number; token: string };
 
-/**
- * `life` is the lease id. This machine's processes must be dead by `until`, unless the lease is
- * renewed.
- */
+/** `life` is the lease id. Unless it is renewed, this machine's processes must die by `until`. */
 export type LeaseRecord = { life: string; until: number };
 
 export const defaultHome = ".logos";
@@ -120,10 +108,7 @@ export class Home {
     return this.#relationTo(record) === "copied" ? undefined : record;
   }
 
-  /**
-   * The processes of a moved home still look for it at the old path. They can be stopped, but not
-   * joined.
-   */
+  /** A moved home's processes still use the old path, so they can be stopped but not joined. */
   wasMovedSince(record: SystemRecord): boolean {
     return this.#relationTo(record) === "moved";
   }
@@ -171,10 +156,7 @@ export class Home {
     replace(this.#inspectorFile, `${port} ${token}`);
   }
 
-  /**
-   * Returns the cluster settings of the system that last ran here, so that a client can find the
-   * transcripts.
-   */
+  /** Returns the cluster of the system that last ran here, which has its transcripts. */
   cluster(): ClusterSettings | undefined {
     return readJson(join(this.path, "cluster.json"));
   }

@@ -17,10 +17,7 @@ export type Demand = "wanted" | "unwanted" | "abandoned";
 export type KeepAliveClient = { client: string; process: ProcessId };
 
 const recheckMs = 100;
-/**
- * How long to wait for an earlier supervisor's clients. One that closed in the meantime never
- * rejoins.
- */
+/** How long to wait for an earlier supervisor's clients. Any that closed since never rejoins. */
 const rejoinMs = 10_000;
 
 export class KeepAlive {
@@ -33,10 +30,7 @@ export class KeepAlive {
   #launcherAttached = true;
   #detached: boolean;
   #inherited: boolean;
-  /**
-   * The client whose `up --detach` started the system. Its call may be repeated, and must get the
-   * same answer.
-   */
+  /** The client whose `up --detach` started the system. Its call may be repeated. */
   #starter: string | undefined;
   #abandoned = false;
   #recheck: NodeJS.Timeout | undefined;

@@ -15,10 +15,7 @@ export type StatusReport = {
   needs?: Need[];
   stream?: string;
   url?: string;
-  /**
-   * Each warning continues a sentence that starts with the task's name, as in `"x" has a tool
-   * that…`.
-   */
+  /** Each warning completes a sentence after the task's name, as in `"x" has a tool that…`. */
   warnings?: string[];
   /** Whether the task has answered a call. */
   worked?: boolean;
@@ -26,18 +23,12 @@ export type StatusReport = {
    * The pid that registered on the bus. A wrapper such as `go run` may have started that process.
    */
   pid?: number;
-  /**
-   * The machine that a pinned plugin is waiting for. The leader sets this, since the plugin has no
-   * process.
-   */
+  /** The machine that a pinned plugin waits for. The leader sets this on the plugin's behalf. */
   awaits?: string;
 };
 
 export type TaskCommand =
-  /**
-   * `brief` is the `WorkerSpec`. It is sent here because any user of the machine can read a command
-   * line.
-   */
+  /** `brief` is the `WorkerSpec`. It is kept off the command line, which any user can read. */
   | { type: "run"; task: string; title: string; brief: object; env: Record<string, string> }
   | { type: "takeOver" | "drain"; task: string };
 
@@ -48,18 +39,12 @@ export type TaskMessage =
   /** If `last` is true, the process takes no other task and exits. */
   | { type: "ended"; task: string; code: number; last: boolean };
 
-/**
- * `here` opens each connection. `nth` counts the process's connections, and `tasks` lists those it
- * knows.
- */
+/** `here` opens each connection. `nth` counts connections, and `tasks` lists the known tasks. */
 export type ChildMessage =
   TaskMessage | { type: "here"; pid: number; nth: number; tasks: string[] } | { type: "pong" };
 
 /** Sent by `logos down` on Windows, where SIGTERM would kill the supervisor outright. */
 export type StopRequest = { type: "stop" };
 
-/**
- * The shell's exit code for a process ended by SIGTERM. Only code 0 means that a task finished its
- * work.
- */
+/** The shell's exit code for SIGTERM. Only code 0 means that a task finished its work. */
 export const stoppedExitCode = 143;

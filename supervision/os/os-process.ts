@@ -36,21 +36,15 @@ export interface Command {
 
 export type Exit = { code: number | null; signal: string | null } & Partial<LimitBreach>;
 
-/**
- * The exit of an adopted or remote process. Only the process's parent could have known how it
- * ended.
- */
+/** The exit of an adopted or remote process, whose cause only its parent could know. */
 export const unknownExit: Exit = { code: null, signal: null, outside: true };
 
-/** One incarnation of a child, as the process that runs it sees it. */
+/** An incarnation of a child, as the process that runs it sees it. */
 export interface Task {
   commands: TaskCommand[];
   report?: StatusReport;
   limits: WatchdogLimits;
-  /**
-   * Pings a Python or Go program, which has no control channel. Resolves once it has answered on
-   * the bus.
-   */
+  /** Pings a Python or Go program over the bus, because it has no control channel. */
   ping?: () => Promise<void> | undefined;
   reported(report: StatusReport): void;
   wrote(text: string): void;
@@ -65,10 +59,7 @@ type KillReason = { why: string; taskId: string };
 /** A process as `system.json` records it. `spool` is the name of its output file. */
 export type AdoptableProcess = ProcessId & { spool: string };
 
-/**
- * How long to wait for a dead process's last messages. A helper that left its group may keep the
- * channel open.
- */
+/** The wait for a dead process's last messages. An escaped helper may keep the channel open. */
 const lastMessagesMs = 200;
 
 export class OsProcess {
@@ -122,10 +113,7 @@ export class OsProcess {
     this.#channel?.send(command);
   }
 
-  /**
-   * Signals the process group, or only `member` if that is given. The tasks' exits will carry
-   * `reason`.
-   */
+  /** Signals the group, or only `member` if given. The tasks' exits will carry `reason`. */
   signal(
     name: "SIGTERM" | "SIGKILL",
     { member, reason }: { member?: number; reason?: KillReason } = {},

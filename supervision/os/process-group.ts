@@ -9,16 +9,10 @@ import { everyProcess, startedWith, statsOf } from "./process-stats.ts";
 export const stopGraceMs = 5000;
 /** The time between SIGTERM and SIGKILL. */
 export const termGraceMs = 1000;
-/**
- * The longest stop of a system. Sessions, providers, the observer and the router stop one after
- * another.
- */
+/** The longest stop of a system: sessions, providers, the observer and the router, in order. */
 export const systemStopMs = 4 * (stopGraceMs + termGraceMs);
 
-/**
- * Kills the rest of a group, and returns whether it is now empty. If `graceMs` is 0, no SIGTERM
- * comes first.
- */
+/** Kills the rest of a group, and returns whether it is empty. A `graceMs` of 0 skips SIGTERM. */
 export async function clearGroup(group: number, graceMs: number): Promise<boolean> {
   // A signal succeeds on zombies too, so only the process list can show that the rest are gone.
   const empty = (): boolean =>

@@ -55,10 +55,7 @@ export function signal(pid: number, name: NodeJS.Signals | 0): boolean {
   }
 }
 
-/**
- * Returns the fields of Linux's `stat` that follow the command's name, which may hold spaces and
- * brackets.
- */
+/** Returns the fields of Linux's `stat` after the command's name, which may contain spaces. */
 export function statFields(pid: number): string[] {
   const stat = readFileSync(`/proc/${pid}/stat`, "latin1");
   return stat.slice(stat.lastIndexOf(")") + 2).split(" ");
@@ -86,10 +83,7 @@ function startOf(pid: number): string | undefined {
   }
 }
 
-/**
- * Start times on Windows. PowerShell is slow, so a pid seen within `recentMs` is assumed to be the
- * same process.
- */
+/** PowerShell is slow, so a pid seen within `recentMs` is assumed to be the same process. */
 const recentStarts = new Map<number, { start: string; seenAt: number }>();
 const recentMs = 2000;
 

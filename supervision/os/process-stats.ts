@@ -31,10 +31,7 @@ export function residentMb(pid: number): number {
   return Number(/^VmRSS:\s*(\d+)/m.exec(procFile(pid, "status"))?.[1] ?? 0) / 1024;
 }
 
-/**
- * Returns whether a process was started with this environment variable. Always false except on
- * Linux.
- */
+/** Returns whether a process was started with this variable. Always false except on Linux. */
 export function startedWith(pid: number, name: string, value: string): boolean {
   return procFile(pid, "environ").split("\0").includes(`${name}=${value}`);
 }

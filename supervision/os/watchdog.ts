@@ -1,4 +1,4 @@
-// Tells a hung process from a slow one. Each `OsProcess` has a `Watchdog`, and reports to it each
+// Detects a hung process, not a slow one. Each `OsProcess` has a `Watchdog`, and reports to it each
 // tick on which a ping is unanswered. Time is counted in ticks, so a machine's sleep counts as one.
 // Computing is counted in CPU time, so a process that a busy machine starves is not blamed.
 import { type ProcessStats, residentMb, statsOf } from "./process-stats.ts";

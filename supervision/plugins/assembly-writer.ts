@@ -74,10 +74,7 @@ export class AssemblyWriter {
     return { source: mount.source, savedEnv: { own, env } };
   }
 
-  /**
-   * Returns what a pinned plugin last offered, so that its calls can wait for a machine that is not
-   * up.
-   */
+  /** Returns a pinned plugin's last offer, so that its calls can wait for its machine. */
   offerOf(name: string): Offer | undefined {
     return this.#offers.get(name);
   }

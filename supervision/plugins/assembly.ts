@@ -117,10 +117,7 @@ export class Assembly {
     });
   }
 
-  /**
-   * Restarts a plugin. A plugin that has failed is loaded again, because its file may have been
-   * fixed.
-   */
+  /** Restarts a plugin. A failed one is loaded again, because its file may have been fixed. */
   restart(name: string): Promise<void> {
     return this.#serially(name, async () => {
       const deps = this.#deps;
@@ -132,10 +129,7 @@ export class Assembly {
     });
   }
 
-  /**
-   * Unmounts a plugin and its descendants. Returns a message for each one that `force` left
-   * unreversed.
-   */
+  /** Unmounts a plugin and its descendants. Returns a message for each that `force` skipped. */
   unmount(name: string, force: boolean, request?: string): Promise<string[]> {
     return this.#serially(name, async () => {
       const { state } = this.#writer;
@@ -149,10 +143,7 @@ export class Assembly {
     });
   }
 
-  /**
-   * Applies the config's edits to a running system. An edit that fails is tried again at the next
-   * call.
-   */
+  /** Applies the config's edits to a running system. The next call retries any that fail. */
   async applyConfig(): Promise<ConfigChange[]> {
     const { systemSpec } = this.#deps;
     const { removed, changed } = this.#writer.configEdits(systemSpec);

@@ -53,10 +53,7 @@ export class PluginProcesses {
   readonly #idleManager: IdleManager;
   /** The specs of the version that each plugin is running. */
   readonly #specs = new Map<string, PluginSpecs>();
-  /**
-   * The offers and needs of the plugins being unmounted. Their `undo` functions may still call
-   * other plugins.
-   */
+  /** The offers and needs of the plugins being unmounted, whose `undo` may still call others. */
   readonly #unmounting = new Map<string, ExpectedNode>();
 
   constructor(deps: PluginProcessesDeps) {
@@ -120,10 +117,7 @@ export class PluginProcesses {
     }
   }
 
-  /**
-   * Stops a plugin and reverses its mount. `fresh` supplies the specs if no working version is
-   * running.
-   */
+  /** Stops a plugin and reverses its mount. `fresh` is used if no working version is running. */
   async unmount(name: string, fresh: () => PluginSpecs, mode: UnmountMode): Promise<void> {
     const child = this.#deps.children.get(name);
     const { provides = [], needs } = child?.offer ?? {};
@@ -167,10 +161,7 @@ export class PluginProcesses {
     if (failure) throw new LogosError("undo_failed", failure.message);
   }
 
-  /**
-   * Resolves once the routing table has the supervisor's latest row, and each plugin has acted on
-   * it.
-   */
+  /** Resolves once the table has the supervisor's latest row, and each plugin has acted on it. */
   async waitForAgreement(): Promise<void> {
     const deps = this.#deps;
     const agrees = ({ running, context: { spec, report, orphan } }: ChildHandle): boolean => {

@@ -1,4 +1,4 @@
-// Gives a session a harness when `logos:wake` or the `WakeScheduler` asks, up to
+// Starts a session's harness when `logos:wake` or the `WakeScheduler` asks, up to
 // `limits.runningSessions`. The other sessions queue in the order in which they asked. A session
 // leaves the queue as soon as nobody is waiting for it.
 
@@ -96,10 +96,7 @@ export class SessionAdmission {
     return withdrawn.length > 0;
   }
 
-  /**
-   * Returns whether the session's harness was started for a request, and so resumes nothing by
-   * itself.
-   */
+  /** Returns whether the session's harness was started for a request, and so resumes nothing. */
   hasPassiveHarness(session: string): boolean {
     const child = this.#deps.children.get(sessionAddress(session));
     return child !== undefined && !this.#resuming.has(child);

@@ -99,10 +99,7 @@ export class SessionRemover {
     }
   }
 
-  /**
-   * Returns the session and its sub-agents once none has a harness. Throws if they may not be
-   * removed.
-   */
+  /** Returns the session and its sub-agents once none has a harness. Throws if they must stay. */
   async #stop(session: string, force: boolean): Promise<RemovedSession[]> {
     const { transcript, children } = this.#deps;
     // Repeat until no session is new, because one that was still running may have started a

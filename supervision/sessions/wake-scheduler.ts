@@ -14,17 +14,11 @@ import { sessionStream } from "../../store/stream/transcript.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { SessionAdmission } from "./admission.ts";
 
-/**
- * The delay before waking a session whose harness could not start, as when its agent's file is
- * being edited.
- */
+/** The delay before waking a session whose harness could not start, as with a broken agent. */
 const startFailureDelayMs = 10_000;
 const firstRetryMs = 500;
 const longestRetryMs = 10_000;
-/**
- * The longest retry delay for a damaged transcript, which usually stays damaged until a person
- * restores it.
- */
+/** The longest retry delay for a damaged transcript, which usually needs a person to restore it. */
 const longestRetryOfDamageMs = 300_000;
 
 /** Why a session is being reviewed. */
@@ -73,10 +67,7 @@ export class WakeScheduler {
     });
   }
 
-  /**
-   * Reviews every session, unless that has been done. `logos sessions` shows any that cannot be
-   * resumed.
-   */
+  /** Reviews every session, unless already done. `logos sessions` shows any that cannot resume. */
   rebuild(): void {
     if (this.#rebuilt) return;
     this.#rebuilt = true;

@@ -18,7 +18,7 @@ export type ChildRow = {
   warnings?: string[];
 };
 
-/** One line of `logos ps`. Only a mounted plugin has the fields that are added here. */
+/** A line of `logos ps`. Only a mounted plugin has the fields that are added here. */
 export type ProcessRow = ChildRow & {
   source?: PluginSource;
   parent?: string;
@@ -42,10 +42,7 @@ export function plainRow(
  */
 export const machineMark = "machine ";
 
-/**
- * Returns the machine that a pinned plugin is waiting for, or undefined if it is not waiting for
- * one.
- */
+/** Returns the machine that a pinned plugin is waiting for, if any. */
 export function machineAwaitedBy({ waitingFor }: Pick<ChildRow, "waitingFor">): string | undefined {
   return waitingFor.find((each) => each.startsWith(machineMark))?.slice(machineMark.length);
 }

@@ -50,10 +50,7 @@ function rowWarnings(
   });
 }
 
-/**
- * Returns a warning for each way in which the running system differs from what the config
- * suggests.
- */
+/** Returns a warning for each way in which the running system differs from its config. */
 function configWarnings(
   { children, bus, systemSpec }: WarningDeps,
   assembly: AssemblyWriter,

@@ -37,7 +37,10 @@ function printEntry({ seq, at }: SessionEntry, label: string, text: string): voi
   print(margin + hangingIndent(text, margin.length));
 }
 
-export async function verify(id: string | undefined, options: CommonOptions): Promise<void> {
+export async function verifyTranscripts(
+  id: string | undefined,
+  options: CommonOptions,
+): Promise<void> {
   const transcript = await transcriptOf(options);
   if (id !== undefined) await assertSessionExists(transcript, id);
   else if (!existsSync(homeOf(options).path) && !(await clusterOf(options)))

@@ -28,10 +28,7 @@ export function askAtTerminal(shared?: Interface): Ask | undefined {
   };
 }
 
-/**
- * Follows a turn to its end, and asks about each call that awaits approval, if there is anyone to
- * ask.
- */
+/** Follows a turn to its end, and asks about each call that awaits approval, if it can ask. */
 export async function withApprovals<Result>(
   session: ClientSession,
   turn: Promise<Result>,

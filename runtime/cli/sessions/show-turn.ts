@@ -12,10 +12,7 @@ import { type Ask, askAtTerminal, withApprovals } from "./approvals.ts";
 
 const progressLabels = /^(call|result|retry|resumed|queued|state|actor|agent|compact)$/;
 const progressChars = 160;
-/**
- * A retry's line gets more room, because it ends with what is tried next, after the provider's own
- * message.
- */
+/** A retry's line gets more room, because what is tried next comes after the provider's message. */
 const retryChars = 800;
 const finishWarnings: Partial<Record<string, string>> = {
   length: 'The reply was cut off at the model\'s output limit. Raise "maxOutputTokens".',

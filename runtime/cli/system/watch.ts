@@ -15,15 +15,9 @@ import { mountConfigOf } from "../../specs/plugin.ts";
 import { sourcesOf } from "../../specs/sources.ts";
 import { printErr } from "../output.ts";
 
-/**
- * The wait after a change, because an editor saves in several steps, and a checkout writes many
- * files.
- */
+/** The wait after a change, because an editor or a checkout writes in several steps. */
 const quietMs = 100;
-/**
- * Files are polled, because that sees one that is replaced, or does not exist yet, on any file
- * system.
- */
+/** Polling sees a file that is replaced, or does not exist yet, on any file system. */
 const pollMs = 150;
 const retryMs = 500;
 

@@ -35,13 +35,13 @@ function printNodes(nodes: NodeRow[], { json }: CommonOptions): void {
     oneLine(node.id, 80),
     node.role,
     node.pid ?? "-",
-    namesOf(node),
+    toolListOf(node),
   ]);
   if (json) printJson(nodes);
   else printTable([["ID", "ROLE", "PID", "PROVIDES"], ...rows]);
 }
 
-function namesOf({ provides }: NodeRow): string {
+function toolListOf({ provides }: NodeRow): string {
   return oneLine(provides.map(({ name }) => name).join(", "), 80);
 }
 
@@ -64,7 +64,7 @@ function printEvent(entry: Entry<EventBody>): void {
     else if (event.type === "snapshot")
       printText(event.nodes.map(({ id }) => id).join(", ") || "no nodes");
     else {
-      printText(`${event.node.id} (${event.node.role}) ${namesOf(event.node)}`);
+      printText(`${event.node.id} (${event.node.role}) ${toolListOf(event.node)}`);
       for (const { id, leaving } of event.node.expects ?? []) if (leaving) line("", "leaving", id);
     }
   }
