@@ -1,6 +1,6 @@
 import { LogosError } from "./errors.ts";
 
-/** What every model provider accepts as a tool's name. */
+/** The tool names that every model provider accepts. */
 export const toolNamePattern = /^[A-Za-z0-9_-]{1,64}$/;
 
 /** Session ids and plugin names become file names, so they cannot hold a path. */

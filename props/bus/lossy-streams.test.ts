@@ -7,7 +7,7 @@ import { checkProperty } from "../support/search.ts";
 const burst = fc.record({
   topic: fc.constantFrom("t", "u"),
   count: fc.noBias(fc.nat(1500)),
-  /** For how long the subscriber, or the router, reads nothing. */
+  /** How long the subscriber, or the router, reads nothing. */
   stallMs: fc.nat(600),
   stalled: fc.constantFrom("subscriber", "router"),
 });

@@ -13,7 +13,7 @@ export type DiskError = {
 /** All that outlasts the processes of a machine. */
 export class Disk {
   files = new Map<string, string>();
-  /** By `kind/name`. */
+  /** The streams, keyed by `kind/name`. */
   streams = new Map<string, StoredStream>();
   /** What the supervisor keeps in its lock file. */
   generation = 0;

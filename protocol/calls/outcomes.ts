@@ -1,4 +1,4 @@
-// What the ways in which a call can end mean, and the errors that callers and providers share.
+// Tests on the outcome of a call, and the errors that callers and providers share.
 import type { Request } from "../bus/bus.ts";
 import { originOf } from "../call-id.ts";
 import { type ErrorCode, type Failure, LogosError, toError } from "../errors.ts";

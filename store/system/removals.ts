@@ -22,7 +22,10 @@ export type Removal = { type: "removed"; request?: string; sessions: RemovedSess
  */
 export type RemovalEnd = { type: "deleted"; request?: string; names: string[] };
 
-/** With Logos down, two commands may claim the stream at once, and each fences the other. */
+/**
+ * How many times to claim the stream. With Logos down, two commands may claim it at once, and each
+ * fences the other.
+ */
 const maxClaims = 10;
 const tailEntries = 4;
 
