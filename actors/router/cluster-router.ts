@@ -169,8 +169,8 @@ export class ClusterRouter extends RouterCore {
     for (;;) {
       await sleep(leasePollMs);
       const machines = this.membership.table.machines();
-      const isOwn = machines.findIndex(({ machine }) => machine === this.#machine);
-      const others = [...machines.slice(isOwn + 1), ...machines.slice(0, isOwn)];
+      const ownIndex = machines.findIndex(({ machine }) => machine === this.#machine);
+      const others = [...machines.slice(ownIndex + 1), ...machines.slice(0, ownIndex)];
       for (const { machine, incarnation: leaseId } of others) {
         // Assume that an unreadable lease is still owned. If NATS stays unreadable, this machine
         // loses its own lease.
