@@ -73,7 +73,7 @@ export class ControlService implements Provider {
     this.#epoch = epoch;
     this.#local = local;
     deps.bus.changes.listen(() => this.#endWakesOfAbsentCallers());
-    // Register at once, so that the router does not find itself unused while the plugins load.
+    // Register at once, or the router would be `deserted` while the plugins load.
     this.#register(undefined);
   }
 
