@@ -31,7 +31,9 @@ export async function open(url, hash = "") {
   return Object.assign(page, {
     /** Polls the text of all the elements that match `selector`. */
     expectText: (selector) =>
-      expect.poll(async () => (await page.locator(selector).allTextContents()).join("\n")),
+      expect.poll(async () => (await page.locator(selector).allTextContents()).join("\n"), {
+        interval: 50,
+      }),
     button: (name) => page.getByRole("button", { name, exact: true }),
     link: (name) => page.getByRole("link", { name, exact: true }),
     async prompt(text) {

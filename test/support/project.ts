@@ -6,6 +6,7 @@ import {
   existsSync,
   mkdirSync,
   mkdtempSync,
+  readdirSync,
   readFileSync,
   realpathSync,
   rmSync,
@@ -21,6 +22,7 @@ import { openTranscript } from "../../runtime/client/storage.ts";
 import { connect, start } from "../../runtime/index.ts";
 import { verifyAll } from "../../store/admin/verify.ts";
 import { Home } from "../../supervision/local/home.ts";
+import { pretranspile, transpileCache } from "./transpile-cache.ts";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cli = join(root, "dist/programs/logos.cjs");
@@ -36,9 +38,12 @@ export class Project {
   #handles = [];
   #commands = [];
   #usesFixtures;
+  #sharesCache = false;
 
   constructor(config?, files = {}) {
-    this.#usesFixtures = JSON.stringify(config ?? {}).includes(fixture(""));
+    this.#usesFixtures = [JSON.stringify(config), ...Object.values(files)].some(
+      (text) => typeof text === "string" && text.includes(fixture("")),
+    );
     // A spare costs a tenth of a short test's CPU time, so only tests that ask for one have one.
     const supervision = { spares: 0, ...config?.supervision };
     if (config) this.write("logos.json", JSON.stringify({ ...config, supervision }));
@@ -56,6 +61,7 @@ export class Project {
   write(name, text) {
     mkdirSync(dirname(this.path(name)), { recursive: true });
     writeFileSync(this.path(name), text);
+    if (this.#sharesCache && !name.includes("/")) pretranspile(this.path(name));
   }
 
   /** Starts the `logos` command. `done` resolves to its exit code and its output. */
@@ -93,13 +99,13 @@ export class Project {
     return JSON.parse(stdout);
   }
 
-  /** Links the home to a cache that all tests share, so that each fixture is transpiled once. */
+  /** Links a new home to the shared cache, and adds the scripts at the top of the folder to it. */
   #shareCache() {
     if (existsSync(this.home)) return;
-    const cache = join(root, "node_modules/.cache/fixtures");
-    mkdirSync(cache, { recursive: true });
+    this.#sharesCache = true;
     new Home(this.home).create();
-    symlinkSync(cache, join(this.home, "cache"));
+    symlinkSync(transpileCache, join(this.home, "cache"));
+    for (const name of readdirSync(this.folder)) pretranspile(this.path(name));
   }
 
   /** Starts a system through the API. The handle starts another supervisor if this one is killed. */
