@@ -1,4 +1,5 @@
-// Makes each of Logos's programs one file. Node spends most of a start finding and compiling modules.
+// Bundles each of Logos's programs into one file, because Node spends most of a start finding and
+// compiling modules. `npm run build` runs this after the TypeScript compiler.
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join, relative, resolve, sep } from "node:path";
@@ -15,7 +16,7 @@ const programs = {
   "agent-check": "runtime/entry/agent-check.ts",
 };
 
-/** Native, or loaded by few processes, or in need of their own files. */
+/** Packages that are not bundled: each is native, needs its own files, or is rarely loaded. */
 const external = [
   "better-sqlite3",
   "msgpackr-extract",
@@ -32,13 +33,13 @@ const external = [
 ];
 
 /** @type {import("esbuild").Plugin} */
-const keepPlaces = {
-  name: "keep-places",
+const keepModuleUrls = {
+  name: "keep-module-urls",
   setup({ onLoad }) {
-    // A module finds other files from where its own compiled file is.
+    // Modules find other files relative to `import.meta.url`, so each keeps the URL that it has in dist/.
     onLoad({ filter: /\.ts$/ }, ({ path }) => {
-      const place = JSON.stringify(relative(".", path).replaceAll(sep, "/"));
-      const url = `require("node:url").pathToFileURL(__dirname + "/../" + ${place}).href`;
+      const file = JSON.stringify(relative(".", path).replaceAll(sep, "/"));
+      const url = `require("node:url").pathToFileURL(__dirname + "/../" + ${file}).href`;
       return {
         contents: readFileSync(path, "utf8").replaceAll("import.meta.url", url),
         loader: "ts",
@@ -52,7 +53,7 @@ rmSync(outdir, { recursive: true, force: true });
 const options = {
   outdir,
   outExtension: { ".js": ".bundle" },
-  plugins: [keepPlaces],
+  plugins: [keepModuleUrls],
   bundle: true,
   platform: "node",
   format: "cjs",
@@ -63,7 +64,7 @@ const options = {
   lineLimit: 200,
   metafile: true,
 };
-// zod is as large as all the rest, and most processes have no use for it.
+// zod has a bundle of its own, because it is as large as all the rest and most processes never use it.
 const builds = await Promise.all([
   build({ ...options, entryPoints: programs, external: [...external, "zod"] }),
   build({ ...options, entryPoints: { zod: "scripts/zod-bundle.mjs" } }),
@@ -78,4 +79,5 @@ for (const name of Object.keys(programs)) {
   const start = `module.exports = require("../runtime/entry/program.cjs").load(__dirname + "/${name}.bundle")();`;
   writeFileSync(join(outdir, `${name}.cjs`), `#!/usr/bin/env node\n${start}\n`, { mode: 0o755 });
 }
+// Loading a bundle writes its V8 code cache, so that the first real start is fast too.
 for (const name of [...Object.keys(programs), "zod"]) load(resolve(outdir, `${name}.bundle`));

@@ -1,5 +1,7 @@
 // Installs and builds whatever is out of date, so that `npm start` and `npm test` work on a fresh
-// clone. It writes only to stderr: the command that follows may be printing JSON.
+// clone. The script writes only to stderr, because the command that follows may be printing JSON.
+// --build-only skips the install, --no-build skips the build, and --peers also installs the packages
+// that the benchmarks compare with.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -17,7 +19,9 @@ function run(command) {
 }
 
 /**
- * @param {string} stamp Holds the digest of the inputs that `work` last succeeded on.
+ * Runs `work` unless the files in `inputs` are unchanged since it last succeeded.
+ *
+ * @param {string} stamp The file that holds the digest of the inputs that `work` last succeeded on.
  * @param {string[]} inputs
  * @param {() => void} work
  */

@@ -1,11 +1,12 @@
-// Installs the Debian packages behind the commands named as arguments, where that is possible.
+// Installs the Debian package of each command that is named as an argument and is missing. That needs
+// root and apt-get. A command that is still missing is reported, and fails the script in CI.
 import { spawnSync } from "node:child_process";
 
 /** @type {Record<string, string>} */
 const packageOf = { go: "golang-go", psql: "postgresql" };
 
 /** @param {string} command */
-function present(command) {
+function isInstalled(command) {
   const args = [command === "go" ? "version" : "--version"];
   return spawnSync(command, args, { stdio: "ignore" }).status === 0;
 }
@@ -19,10 +20,10 @@ function apt(...args) {
 const missing = () =>
   process.argv
     .slice(2)
-    .flatMap((command) => (present(command) ? [] : (packageOf[command] ?? command)));
+    .flatMap((command) => (isInstalled(command) ? [] : (packageOf[command] ?? command)));
 
 const wanted = missing();
-if (wanted.length > 0 && process.getuid?.() === 0 && present("apt-get")) {
+if (wanted.length > 0 && process.getuid?.() === 0 && isInstalled("apt-get")) {
   console.error(`Installing ${wanted.join(", ")}.`);
   apt("update");
   apt("install", "-y", "--no-install-recommends", ...wanted);
