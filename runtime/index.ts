@@ -1,4 +1,5 @@
-// Every plugin imports this file, so whatever only `start` and `connect` need is loaded by them.
+// The package's public exports. Every plugin imports this file, so `start` and `connect` load their
+// own code only when they are called.
 
 import type { Logos } from "./api/types.ts";
 import type { Config } from "./config/schema.ts";

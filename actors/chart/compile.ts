@@ -1,3 +1,5 @@
+// Checks that a statechart uses only what can be persisted, and computes its digest. Agents and
+// plugins compile their machines here as they load.
 import { createHash } from "node:crypto";
 import type { AnyActorLogic, AnyStateMachine, AnyStateNode } from "xstate";
 import { isObject } from "../../protocol/json.ts";
@@ -10,7 +12,9 @@ export type StoredChart = { value: any; context: any };
 /** A statechart that has been checked, and can be run durably. */
 export interface CompiledChart {
   machine: AnyStateMachine;
-  /** Changes with anything that could make a recorded state mean something else. */
+  /**
+   * A hash of the machine's shape. It changes if a recorded state could come to mean something else.
+   */
   digest: string;
   version: number;
   migrate?(stored: StoredChart, from: number): unknown;
@@ -18,14 +22,14 @@ export interface CompiledChart {
   promises: Set<AnyActorLogic>;
 }
 
-/** Transitions in one step, past which a chart is taken to be in a loop. */
+/** A macrostep with more transitions than this is taken to be an endless loop. */
 export const maxMicrosteps = 10_000;
 
 export function isMachine(logic: unknown): logic is AnyStateMachine {
   return isObject(logic) && isObject(logic.root) && typeof logic.transition === "function";
 }
 
-/** Throws a plain error, for the loader to place, if the machine uses what cannot be recorded. */
+/** Throws if the machine uses what cannot be recorded. The caller adds which file is at fault. */
 export function compileChart(given: {
   machine?: unknown;
   version?: number;
@@ -37,7 +41,7 @@ export function compileChart(given: {
   const promises = new Set<AnyActorLogic>();
   const hash = createHash("sha256");
   for (const each of machines) {
-    // An eventless loop would otherwise spin until the supervisor took the process for hung.
+    // Without a limit, an eventless loop would spin until the supervisor killed the process as hung.
     limitMicrosteps(each, maxMicrosteps);
     const invokes = statesIn(each.root).flatMap((state) => checkedInvokes(each, state));
     for (const src of [...invokes, ...Object.keys(each.implementations.actors)]) {
@@ -84,7 +88,7 @@ export function statesIn(state: AnyStateNode): AnyStateNode[] {
   return [state, ...Object.values(state.states).flatMap(statesIn)];
 }
 
-/** The states that a value names, from the root down. A key that names none is `missing`. */
+/** Returns the states that `value` names, from the root down. Adds unknown states to `missing`. */
 export function statesAt(
   state: AnyStateNode,
   value: StateValue,
@@ -101,6 +105,7 @@ export function statesAt(
   ];
 }
 
+/** Hashes the `input` of an `invoke`. A function is hashed by its source text. */
 export function inputDigestOf({ input }: { input?: unknown }): string {
   const spelt = JSON.stringify([input], (_, each) =>
     typeof each === "function" ? `${each}` : each,
@@ -111,7 +116,7 @@ export function inputDigestOf({ input }: { input?: unknown }): string {
 function checkedInvokes(machine: AnyStateMachine, state: AnyStateNode): string[] {
   const where = `state "${state.path.join(".") || machine.id}"`;
   for (const { delay } of state.after) {
-    // XState would take the transition at once.
+    // XState would treat an unknown delay as zero, and take the transition at once.
     if (typeof delay === "string" && !(delay in machine.implementations.delays))
       throw new Error(`the delay "${delay}" of ${where} is not in setup()`);
   }

@@ -1,3 +1,5 @@
+// Runs a chart's side effects, which are its promise actors and its actions, and checks the events
+// that come to it from outside. Sessions and plugins both use these.
 import { type AnyActorLogic, createActor, toPromise } from "xstate";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
@@ -29,7 +31,7 @@ export async function runPromise(
   }
 }
 
-/** An error's own plain fields, such as an HTTP status, for the chart to branch on. */
+/** Copies an error's plain fields, such as an HTTP status, so that the chart can branch on them. */
 function causeOf(error: unknown): { cause: Json } {
   const fields = Object.entries(isObject(error) ? error : {}).filter(
     ([key, value]) =>
@@ -42,7 +44,7 @@ function causeOf(error: unknown): { cause: Json } {
   return { cause: toJson({ name, ...Object.fromEntries(short), message: messageOf(error) }, "It") };
 }
 
-/** The step that they belong to is committed, so one that fails can only be reported. */
+/** Runs the actions of a macrostep that is already committed, so a failure can only be logged. */
 export function runActions(actions: (() => unknown)[]): void {
   const report = (error: unknown): void => console.error("An action failed:", error);
   for (const action of actions) (async () => action())().catch(report);
@@ -58,7 +60,7 @@ export function checkEvent(given: unknown): ChartEvent {
   return event as ChartEvent;
 }
 
-/** XState would drop the event in silence. */
+/** Returns the error for an event that the chart does not accept. XState would drop it silently. */
 export function eventRefused(
   { type }: ChartEvent,
   { snapshot, accepts }: PersistedRootChart,
@@ -74,7 +76,7 @@ export function eventRefused(
   return new LogosError("event_refused", `The statechart did not take ${shown}: it ${why}.`);
 }
 
-/** An event as it is typed: its type alone, or all of it as JSON. */
+/** Parses an event that a person typed: either its type alone, or the whole event as JSON. */
 export function parseEvent(text: string): ChartEvent {
   if (!/^\s*[{["]/.test(text)) return checkEvent(text.trim());
   try {

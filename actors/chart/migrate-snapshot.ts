@@ -1,3 +1,5 @@
+// Fits a persisted chart to a machine that has been edited since. States, timers and running actors
+// are matched to the new machine's. Sessions and plugins call this when `isCompatible` is false.
 import type { AnyStateNode } from "xstate";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
@@ -29,7 +31,10 @@ export function isCompatible(
   return chart.digest === digest && chart.version === version;
 }
 
-/** Carries a chart's record over to a changed machine. Throws `chart_changed` if it cannot. */
+/**
+ * `migrated.to` is what the author's `migrate` returned, if it ran. Throws `chart_changed` on
+ * failure.
+ */
 export function migrateSnapshot(
   compiled: CompiledChart,
   from: PersistedRootChart,
@@ -64,7 +69,10 @@ function adopt(chart: PersistedChart, migrated: unknown): void {
   Object.assign(chart.snapshot, toJson({ value, context }, "The migrated chart"));
 }
 
-/** Only a migration may start or give up an actor, since that can repeat or lose an effect. */
+/**
+ * Starting or dropping an actor can repeat or lose an effect, so only an author's `migrate` allows
+ * it.
+ */
 function refitNode(macrostep: Macrostep, node: MachineNode, migrating: boolean): void {
   const { machine, chart } = node;
   const { snapshot } = chart;
@@ -80,7 +88,7 @@ function refitNode(macrostep: Macrostep, node: MachineNode, migrating: boolean):
   const which = node.parent ? `The machine "${node.id}", inside the chart,` : "The chart";
   if (missing.length > 0) throw new Error(`${which} no longer has the state "${missing[0]}".`);
 
-  // A state that has gained regions or children is in their initial ones.
+  // A state that has gained regions or children enters their initial states.
   snapshot.value = machine.resolveState({ value: snapshot.value, context: {} }).value as StateValue;
   addFields(node);
   const active = statesAt(machine.root, snapshot.value);
@@ -89,6 +97,7 @@ function refitNode(macrostep: Macrostep, node: MachineNode, migrating: boolean):
   macrostep.send(initEvent, node);
 }
 
+/** Adds the context fields that the new machine has gained, with their initial values. */
 function addFields({ machine, chart, id }: MachineNode): void {
   const { context = {} } = machine.config;
   let first: JsonObject;
@@ -97,7 +106,7 @@ function addFields({ machine, chart, id }: MachineNode): void {
     const made = typeof context === "function" ? context({ self, input: {} }) : context;
     first = toJson(made, "The context") as JsonObject;
   } catch {
-    // It needs the input that it was begun with, so new fields are left to the migration.
+    // The context function needs its original input, so any new fields are left to `migrate`.
     return;
   }
   const added = Object.entries(first).filter(([key]) => !chart.fields.includes(key));
@@ -105,7 +114,7 @@ function addFields({ machine, chart, id }: MachineNode): void {
   chart.fields.push(...added.map(([key]) => key));
 }
 
-/** An `after` that was edited or renamed counts from when the one that it replaces was set. */
+/** An `after` that was edited or renamed keeps the start time of the timer that it replaces. */
 function refitTimers(macrostep: Macrostep, node: MachineNode, active: AnyStateNode[]): void {
   const { machine, chart } = node;
   const wanted = new Map(
@@ -146,7 +155,8 @@ function refitActors(
   );
   const strays = Object.entries(chart.actors).filter(([, { invoked }]) => invoked);
   for (const [id] of strays) delete chart.actors[id];
-  // Ids that were not given are positions, which an edit moves. So the likest are paired first.
+  // XState derives a default id from the invoke's position, which an edit can change. Actors are
+  // therefore paired with invokes by the strictest of these tests first.
   const likenesses: ((invoke: Invoked, id: string, actor: PersistedActor) => boolean)[] = [
     (invoke, id, actor) => invoke.id === id && inputDigestOf(invoke) === actor.invoked,
     (invoke, _, actor) => inputDigestOf(invoke) === actor.invoked,

@@ -1,3 +1,4 @@
+// Turns a machine into an `Outline`: plain data from which `logos chart` and the visualizer draw it.
 import type { AnyStateMachine, AnyStateNode, AnyTransitionDefinition } from "xstate";
 import { isObject } from "../../protocol/json.ts";
 import type { MachineOutline, Outline, OutlinedState } from "../../store/chart/outline.ts";
@@ -64,7 +65,7 @@ function notesOn(node: AnyStateNode): string[] {
   ];
 }
 
-/** A tool step is of interest for its tool. */
+/** Names an invoked actor. A tool step also shows its tool's name. */
 function describeInvoke({ id, src, input }: AnyStateNode["invoke"][number]): string {
   const name = isInline(src as string) ? id.replace(/^\d+\..*/s, "an actor") : (src as string);
   return isObject(input) && typeof input.name === "string" ? `${name} ${input.name}` : name;
@@ -111,7 +112,7 @@ function guardName(guard: unknown): string {
   return typeof name === "string" && name ? name : "guard";
 }
 
-/** Only those that their author has named. */
+/** Returns the names of the actions, leaving out inline ones and XState's own. */
 function actionNames(actions: readonly unknown[]): string[] {
   return actions.flatMap((action) => {
     const name = isObject(action) ? action.type : action;

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** Long enough for a program's next prompt to find the process still there. */
+/** The wait before an idle harness exits. A program's next prompt usually comes within it. */
 const idleMs = 1000;
-/** On a crowded machine, the request that it was woken for may be slow to follow. */
+/** The wait for the first request, which on a busy machine can come well after the process starts. */
 const firstRequestMs = 5000;
 const longestLingerMs = 60_000;
 
-/** Says when a session has had nothing to do for a while, and so needs no process. */
+/** Calls `onIdle` once a session has had nothing to do for a while, so that its harness can exit. */
 export class IdleTimer {
   readonly #lingering = new Set<Promise<unknown>>();
   #holds = 0;
@@ -30,19 +30,20 @@ export class IdleTimer {
     }
   }
 
-  /** From now on, it is idle as soon as nothing holds it. */
+  /** From now on, calls `onIdle` as soon as no work is running. */
   skipDelay(): void {
     this.#waitMs = 0;
     this.#restart();
   }
 
-  /** Holds for work that may never end. */
+  /** Counts as busy during work that may never end, for at most `longestLingerMs`. */
   linger(work: Promise<unknown>): void {
     const limited = Promise.race([work, sleep(longestLingerMs, undefined, { ref: false })]);
     this.#lingering.add(limited);
     void this.busyDuring(limited).finally(() => this.#lingering.delete(limited));
   }
 
+  /** Waits for the work that was passed to `linger`, for at most `limitMs`. */
   async lingered(limitMs: number): Promise<void> {
     await Promise.race([Promise.all(this.#lingering), sleep(limitMs, undefined, { ref: false })]);
   }

@@ -1,3 +1,5 @@
+// Runs the tool calls of an MCP client, which `logos mcp` forwards, as tool steps of a session. They
+// are then recorded, approved, recovered and undone just as an agent's calls are.
 import { setup, spawnChild, stopChild } from "xstate";
 import type { OnProgress } from "../../protocol/bus/bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -17,10 +19,10 @@ type ClientEvent =
   | { type: "logos.stop"; id: string }
   | { type: `xstate.error.actor.${string}` };
 
-/** What a client is told while its call is out: the tool's progress, or that it awaits a decision. */
+/** What a client is sent during its call: the tool's progress, or whether the call awaits approval. */
 export type CallProgress = { progress: Json } | { withheld: boolean };
 
-/** The chart of a session whose loop is an MCP client's. It only makes the calls that it is sent. */
+/** The chart of an MCP client's session. It starts a tool step for each `logos.call` event. */
 export const mcpClientChart = setup({
   types: { events: {} as ClientEvent },
   actors: steps,
@@ -41,7 +43,6 @@ export const mcpClientChart = setup({
   },
 });
 
-/** Makes an MCP client's calls as steps of a session, which gives them all that an agent's have. */
 export class McpClientCalls {
   readonly #writer: SessionWriter;
   readonly #turns: Turns;
@@ -54,7 +55,7 @@ export class McpClientCalls {
     this.#transcript = transcript;
   }
 
-  report(call: string, progress: Json): void {
+  sendProgress(call: string, progress: Json): void {
     this.#reports.get(call)?.({ progress } satisfies CallProgress);
   }
 
@@ -87,6 +88,7 @@ export class McpClientCalls {
     return this.#outcomeOf(id, after);
   }
 
+  /** Reports progress until the call ends or the session is held. Stops the call if `signal` aborts. */
   async #attend(id: string, call: string, signal: AbortSignal, report: OnProgress): Promise<void> {
     const writer = this.#writer;
     const { calls } = writer.state;
@@ -111,7 +113,7 @@ export class McpClientCalls {
     }
   }
 
-  /** From the transcript, since the process that recorded it may have died before it replied. */
+  /** Reads the outcome from the transcript, since an earlier process may have recorded it. */
   async #outcomeOf(request: string, after: number): Promise<Outcome> {
     let call: string | undefined;
     let asked = false;

@@ -1,3 +1,5 @@
+// The requests that a harness answers, and `callSession`, by which clients and parent sessions send
+// one.
 import type { Caller } from "../../protocol/calls/caller.ts";
 import type { CallerOptions } from "../../protocol/calls/outgoing-call.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -12,14 +14,14 @@ import type { SessionState } from "../../store/session/state.ts";
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
   | { op: "prompt"; text: string }
-  /** Unless `follow` is set, an event for a session that is at work resolves once it is recorded. */
+  /** If the session is busy and `follow` is not set, this resolves once the event is recorded. */
   | { op: "send"; event: ChartEvent; follow?: boolean }
-  /** For the session of an MCP client. It resolves to the tool's own outcome. */
+  /** A tool call by an MCP client, which resolves to the tool's own outcome. */
   | { op: "call"; name: string; args: Json }
   | { op: "resume" }
-  /** Waits for the last turn as `resume` does, but lifts no hold. */
+  /** Waits for the last turn as `resume` does, but does not lift a hold. */
   | { op: "follow" }
-  /** With `follow: false`, it resolves once the decision is recorded. With no calls, it only checks for a hold. */
+  /** With `follow: false`, resolves once recorded. With no `calls`, only checks for a hold. */
   | ({ op: "decide"; calls: string[]; follow?: false } & Decision)
   | ({ op: "undo" } & UndoRequest)
   | ({ op: "cancel" } & CancelRequest);
@@ -28,9 +30,9 @@ export type SessionArgs =
 export type UndoRequest = { to: number; dryRun: boolean; plan?: string };
 
 export type CancelRequest = {
-  /** Only this prompt, or its turn, is to be cancelled. */
+  /** If set, only this request is cancelled: its turn if it has begun, or else its queued prompt. */
   request?: string;
-  /** Prompts and events that the sender made before this cancel, and that it may overtake. */
+  /** The sender's unanswered prompts and events. Any that arrives after this cancel is refused. */
   onTheirWay?: string[];
 };
 
@@ -43,8 +45,9 @@ export type TurnResult = {
 };
 
 /**
- * The turn goes on, but not in this process. Ask again once the log is past this position, and name
- * the `stream`, so that a new session with the same id does not take the request for a new one.
+ * The answer when a turn waits and needs no process. The caller asks again once the transcript is
+ * past position `waiting`. It then passes `stream`, the session's unique id, so that a new session
+ * with the same name does not run the request.
  */
 export type Waiting = { waiting: number; stream: string };
 
@@ -56,17 +59,20 @@ export function callSession(
   options: Pick<CallerOptions, "signal" | "onProgress" | "onReach" | "resent"> = {},
 ): Promise<Outcome> {
   const name = sessionAddress(session);
-  // As a `read`, because a session takes each request once however often it is sent.
+  // The route's effect is `read`, which allows resending, since a session ignores a repeated id.
   const route = { node: name, effect: "read" } as const;
-  // Cancel and undo skip the admission queue, whose places the sub-agents that they stop may hold.
+  // Cancel and undo skip the admission queue. The running slots may all be taken by the sub-agents
+  // that they need to stop.
   const urgent = args.op === "cancel" || args.op === "undo";
   const mustExist = args.op !== "prompt" && args.op !== "send";
   const wake: CallerOptions["wake"] = ({ signal, resent }) => {
     const asked = { session, urgent, resent, mustExist };
     return caller.ask(systemNodes.supervisor, systemCalls.wake, asked, { signal });
   };
+  // `heard` is the version of the routing table that the harness must reach before it starts.
   const sent = { ...args, heard: caller.registryVersion };
-  // A request that one session may have taken names it, so that a later one with its id refuses it.
+  // A resent request names the stream that it first went to. If that session has been removed, a new
+  // one with the same name then refuses the request.
   const argsFor: CallerOptions["argsFor"] = (harness, resent) => {
     if (!resent) sent.stream = harness?.stream;
     return { ...sent } as Json;

@@ -44,7 +44,7 @@ export interface HarnessOptions {
   windows: Record<string, ContextWindow[]>;
   /** Whether to resume an open turn without being asked, as after a crash or for a timer. */
   replacement: boolean;
-  reach: FailpointHook;
+  onFailpoint: FailpointHook;
 }
 
 type HarnessDeps = { writer: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
@@ -57,7 +57,7 @@ export async function loadHarness(
   bus: Bus,
   transcript: Transcript,
 ): Promise<Service> {
-  const { session, reach } = options;
+  const { session, onFailpoint } = options;
   const state = await loadSession(transcript, session);
   // The agent is loaded before the claim, so that one which fails to load leaves no empty session.
   const path = state.parent ? state.parent.agent : state.client === undefined && loadAgent && [];
@@ -69,7 +69,7 @@ export async function loadHarness(
   await state.replay(transcript);
   const caller = new Caller(bus);
   await caller.catalog.ready();
-  const writer = new SessionWriter(state, claimed, bus, reach);
+  const writer = new SessionWriter(state, claimed, bus, onFailpoint);
   return new Harness(options, agent, { writer, bus, caller, transcript });
 }
 
@@ -91,7 +91,7 @@ class Harness implements Service {
 
   constructor(options: HarnessOptions, agent: CompiledAgent, deps: HarnessDeps) {
     const { writer, caller } = deps;
-    const { session, limits, reach } = options;
+    const { session, limits, onFailpoint } = options;
     const { callTimeoutMs } = limits;
     const id = sessionAddress(session);
     const provides = [{ name: id, effect: "idempotent" as const }];
@@ -107,8 +107,8 @@ class Harness implements Service {
     this.#bus = deps.bus;
     this.#caller = caller;
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
-    const onProgress = (call: string, data: Json): void => this.#clientCalls.report(call, data);
-    const tools = new ToolStep({ ...deps, callTimeoutMs, reach, linger, onProgress });
+    const onProgress = (call: string, data: Json): void => this.#clientCalls.sendProgress(call, data);
+    const tools = new ToolStep({ ...deps, callTimeoutMs, onFailpoint, linger, onProgress });
     const closeDanglingToolCalls = (batch: Batch): void => tools.closeDanglingToolCalls(batch);
     this.#subAgents = new SubAgentStep({ ...deps, limits, agents: agent.agents });
     const runners: StepRunners = {

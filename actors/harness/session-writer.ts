@@ -29,7 +29,7 @@ export class SessionWriter {
   readonly beforeCommit = new Listeners<[Batch]>();
   readonly #writer: StreamWriter<SessionState, SessionBody>;
   readonly #bus: Bus;
-  readonly #reach: FailpointHook;
+  readonly #onFailpoint: FailpointHook;
   /** In a drill, the tool call whose result is in the batch being committed. */
   #toolResult: Omit<Failpoint, "point"> | undefined;
   #committed: number;
@@ -39,20 +39,20 @@ export class SessionWriter {
   #recent: string[] = [];
   #recentChars = 0;
 
-  constructor(state: SessionState, writer: Writer, bus: Bus, reach: FailpointHook) {
+  constructor(state: SessionState, writer: Writer, bus: Bus, onFailpoint: FailpointHook) {
     this.state = state;
     this.#committed = state.position;
     this.#writer = new StreamWriter(state, writer, (entries) => this.#afterAppend(entries));
     this.changes = this.#writer.changes;
     this.#bus = bus;
-    this.#reach = reach;
+    this.#onFailpoint = onFailpoint;
   }
 
   get epoch(): number {
     return this.#writer.epoch;
   }
 
-  /** Why nothing more will be committed. The state may then be ahead of the transcript. */
+  /** The error that broke the writer, if any. The state may then be ahead of the transcript. */
   get broken(): unknown {
     return this.#writer.broken;
   }
@@ -66,7 +66,7 @@ export class SessionWriter {
       this.#toolResult = undefined;
       const batch: Batch = {
         add: (body) => {
-          if (this.#reach && body.type === "tool.result") this.#noteToolResult(body.call);
+          if (this.#onFailpoint && body.type === "tool.result") this.#noteToolResult(body.call);
           return entries.add(body);
         },
         nextCallId: () => mintCallId(state.id, state.position + 1),
@@ -83,7 +83,7 @@ export class SessionWriter {
     this.commit(build).catch(() => {});
   }
 
-  /** Waits until `test` holds of what has been committed. */
+  /** Waits until `test` is true of the committed state. */
   until(test: () => boolean, signal?: AbortSignal): Promise<void> {
     return this.#writer.until(test, signal);
   }
@@ -123,10 +123,10 @@ export class SessionWriter {
   async #afterAppend(entries: Entry[]): Promise<void> {
     const toolResult = this.#toolResult;
     this.#keepRecent(entries);
-    if (toolResult) await this.#reach?.({ point: "after-append", ...toolResult });
+    if (toolResult) await this.#onFailpoint?.({ point: "after-append", ...toolResult });
     if (this.state.openTurn && !toolResult) this.#announceSoon();
     else this.announce();
-    if (toolResult) await this.#reach?.({ point: "after-announce", ...toolResult });
+    if (toolResult) await this.#onFailpoint?.({ point: "after-announce", ...toolResult });
   }
 
   #keepRecent(entries: Entry[]): void {

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import { outcomeUnknown } from "../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
@@ -50,7 +51,7 @@ export async function openBridge(
 class Bridge implements BackEnd {
   readonly tools = new Map<string, CompiledTool>();
   warnings: string[] = [];
-  onRevision = (): void => {};
+  readonly revisions = new Listeners();
   readonly #name: string;
   readonly #options: McpOptions;
   readonly #link: StdioLink | HttpLink;
@@ -138,7 +139,7 @@ class Bridge implements BackEnd {
     this.#schemas = new Map(listed.map(({ ownName, ownSchema }) => [ownName, ownSchema]));
     this.tools.clear();
     for (const tool of listed) this.tools.set(tool.capability.name, this.#compile(tool));
-    if (!isDeepStrictEqual(before, offer())) this.onRevision();
+    if (!isDeepStrictEqual(before, offer())) this.revisions.fire();
   }
 
   #compile(tool: Listed): CompiledTool {

@@ -22,7 +22,7 @@ export class ModelService implements Service {
   /** By name. The config's `model` is under "". */
   readonly #models: Map<string, Model>;
   readonly #transcript: Transcript;
-  readonly #reach: FailpointHook;
+  readonly #onFailpoint: FailpointHook;
   readonly #running = new RunningCalls();
   readonly #live = new Map<string, Live>();
   /** Kept until released, so that a harness's death does not mean paying for an answer twice. */
@@ -33,9 +33,9 @@ export class ModelService implements Service {
     models: Map<string, Model>,
     transcript: Transcript,
     epoch: number,
-    reach: FailpointHook,
+    onFailpoint: FailpointHook,
   ) {
-    this.#reach = reach;
+    this.#onFailpoint = onFailpoint;
     this.#models = models;
     this.#transcript = transcript;
     const provides = [{ name: systemCalls.model, effect: "read" as const }];
@@ -82,7 +82,7 @@ export class ModelService implements Service {
     if (request?.type !== "model.request") {
       throw new LogosError("invalid_arguments", `Session "${session}" has no such model call.`);
     }
-    if (this.#reach) await this.#reach({ point: "before-model", call: id, session });
+    if (this.#onFailpoint) await this.#onFailpoint({ point: "before-model", call: id, session });
     signal.throwIfAborted();
 
     const outcome = await new ModelCall({
@@ -92,7 +92,7 @@ export class ModelService implements Service {
       live,
       signal,
     }).answer();
-    await this.#reach?.({ point: "during-model", call: id, session });
+    await this.#onFailpoint?.({ point: "during-model", call: id, session });
     this.#states.set(key, state);
     if ("result" in outcome) this.#answers.set(id, outcome);
     return outcome;

@@ -1,4 +1,4 @@
-/** The moments of the call cycle at which a drill can strike, in order. */
+/** The places in the cycle of a call where a drill can inject a fault, in order. */
 export const failpointNames = [
   "before-model",
   "during-model",
@@ -14,12 +14,15 @@ export type FailpointName = (typeof failpointNames)[number];
 
 export type Failpoint = { point: FailpointName; call: string; session?: string; tool?: string };
 
-/** An `outward` call that a tool has been refused. Only the tool would otherwise know. */
+/** Tells a drill that a tool's own call to the `outward` tool named `withheld` lacked approval. */
 export type ApprovalRefusal = { withheld: string };
 
 export function isModelFailpoint(point: FailpointName): boolean {
   return point === "before-model" || point === "during-model";
 }
 
-/** Set only in a drill. It resolves when the drill lets the process go on. */
+/**
+ * Called at each failpoint, and resolves when the drill lets the process go on. Unset outside a
+ * drill.
+ */
 export type FailpointHook = ((moment: Failpoint | ApprovalRefusal) => Promise<void>) | undefined;

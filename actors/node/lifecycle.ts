@@ -1,39 +1,45 @@
+// The statechart that every plugin, model node, harness and observer runs: load the code, open the
+// stream, register on the bus, serve, and drain. Each kind of node supplies a `Service`. The state
+// names are stored, and shown by `logos ps`.
 import { and, assign, fromCallback, fromPromise, setup } from "xstate";
 import type { Bus, Provider, Registration } from "../../protocol/bus/bus.ts";
 import { type Failure, toFailure } from "../../protocol/errors.ts";
 
-/** What a plugin, a model, a harness or the observer is, once it has loaded. */
+/** A node that has loaded its code and opened its stream. */
 export interface Service extends Provider {
   registration: Registration;
-  /** What someone who runs it should be told. */
+  /** Warnings to show to whoever runs the system. */
   warnings?: string[];
   /**
-   * Called once the node is in the table. `leave` ends it, with the error if there was one, and
-   * `revise` says that its registration has changed.
+   * Called once the node is in the routing table. The service calls `leave` to stop, with an error
+   * if it has failed, and `revise` after it has changed its `registration`.
    */
   serve?(leave: (error?: unknown) => void, revise: () => void): void;
-  /** Resolves when it has first answered a call, which shows the supervisor that it works. */
+  /** Resolves when the node first answers a call, which shows the supervisor that it is healthy. */
   worked?: Promise<void>;
-  /** The capabilities that it needs and that nobody offers. */
+  /** Returns the tools that the node needs and that nobody offers. */
   missing?(): string[];
-  /** Called once, when it first misses nothing. The node is not active until this resolves. */
+  /** Called once, when the node's needs are first met. The node is not active until this resolves. */
   activate?(): Promise<void>;
-  /** Takes no new work, finishes what must be finished, and closes its stream. */
+  /** Refuses new work, finishes what must be finished, and closes the node's stream. */
   drain(): Promise<void>;
 }
 
-/** At a stop, for the answer to a call that was given up on. It is within the supervisor's grace. */
+/** How long a stopping node waits for an abandoned call's answer. The supervisor's grace is longer. */
 export const lateAnswerMs = 4000;
 const activateMs = 30_000;
 
-/** Takes over a node's stream. Until then, loading has disturbed nobody. */
+/** Claims the node's stream. Until this is called, the node's previous process is undisturbed. */
 export type Open = (() => Promise<Service>) & { offer?: Pick<Registration, "provides" | "needs"> };
 
 interface NodeInput {
   bus: Bus;
   load(): Promise<Open>;
-  /** It waits for `takeOver`: until the version that it replaces has gone, or its needs are up. */
-  held: boolean;
+  /**
+   * If true, the node waits for `takeOver`: until the version it replaces has gone, or its needs are
+   * up.
+   */
+  standby: boolean;
 }
 
 interface NodeContext extends NodeInput {
@@ -56,7 +62,6 @@ function loaded({ service }: NodeContext): Service {
   return service;
 }
 
-/** The lifecycle of every node that is a `Service`. */
 export const nodeMachine = setup({
   types: { input: {} as NodeInput, context: {} as NodeContext, events: {} as NodeEvent },
   actors: {
@@ -86,7 +91,7 @@ export const nodeMachine = setup({
     drain: fromPromise<void, NodeContext>(({ input }) => loaded(input).drain()),
   },
   guards: {
-    isCleared: ({ context }) => !context.held,
+    isCleared: ({ context }) => !context.standby,
     isActivated: ({ context }) => context.activated,
     needsMet: ({ context }) => context.waitingFor.length === 0,
     needsMissing: ({ context }) => context.waitingFor.length > 0,
@@ -113,7 +118,7 @@ export const nodeMachine = setup({
         onDone: { target: "loaded", actions: assign({ open: ({ event }) => event.output }) },
         onError: { target: "failed", actions: "noteFailure" },
       },
-      on: { stop: "stopped", takeOver: { actions: assign({ held: false }) } },
+      on: { stop: "stopped", takeOver: { actions: assign({ standby: false }) } },
     },
     loaded: {
       always: { guard: "isCleared", target: "opening" },

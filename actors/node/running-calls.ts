@@ -12,12 +12,12 @@ interface Running {
   report: OnProgress;
 }
 
-/** `report` goes to whoever asked last. */
+/** Starts a call's work. Progress goes to the caller that sent the id last. */
 type Start = (stop: CancelToken, report: OnProgress) => Promise<Outcome>;
 
 const maxRunningCalls = 65_536;
 
-/** The calls that a provider is working on. A repeated id joins its call: slow is not dead. */
+/** The calls that a provider is running. A repeated id joins the running call, and starts no other. */
 export class RunningCalls {
   readonly #calls = new Map<string, Running>();
   readonly #deadlines = new Deadlines<Running>(({ name, stop }) =>
@@ -25,7 +25,7 @@ export class RunningCalls {
   );
   #lastEnd = performance.now();
 
-  /** Null while a call is running. */
+  /** The time since the last call ended, or null while a call is running. */
   get idleMs(): number | null {
     return this.#calls.size > 0 ? null : Math.round(performance.now() - this.#lastEnd);
   }
@@ -39,7 +39,7 @@ export class RunningCalls {
   join(request: Request, report: OnProgress, start: Start): Promise<Outcome> {
     const call = this.#calls.get(request.id) ?? this.#start(request, report, start);
     call.report = report;
-    // The newest deadline holds, because the caller that set the older one may be dead.
+    // The newest deadline replaces the older one, whose caller may be dead.
     this.#deadlines.set(call, request.timeoutMs);
     return call.outcome as Promise<Outcome>;
   }

@@ -1,6 +1,7 @@
 import { messageOf } from "../../protocol/errors.ts";
 
-// A definition in JavaScript has had no type check. These throw plain errors, for a loader to place.
+// Checks for plugin and agent definitions, which in JavaScript have had no type check. They throw
+// plain errors, and the caller adds which definition is at fault.
 
 export function assertValid(holds: unknown, otherwise: string): asserts holds {
   if (!holds) throw new Error(otherwise);

@@ -1,3 +1,6 @@
+// Checks a plugin's definition, and turns it into the `CompiledPlugin` that the rest of this folder
+// uses.
+import type { Listeners } from "../../protocol/async/listeners.ts";
 import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
 import type { Request } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
@@ -21,7 +24,7 @@ export interface CompiledTool {
   capability: Capability;
   parse: Schema["parse"];
   definition: ToolDefinition;
-  /** Only a back end's tools have this. Their calls wait for a turn before anything is recorded. */
+  /** The queue that calls wait in before anything is recorded. Only a back end's tools have one. */
   queue?: QueueRules;
 }
 
@@ -30,7 +33,7 @@ export interface QueueRules {
   queueOf(request: Request): string;
   /** How many calls of one queue may run at once. */
   limit: number;
-  /** Called when a call's turn has come. The call begins if this resolves, and otherwise fails. */
+  /** Called when a call reaches the head of its queue. The call fails if this rejects. */
   ready(signal: AbortSignal): Promise<void>;
   /** Called for a call that began, once its end has been committed or never will be. */
   onEnd(call: string): void;
@@ -50,16 +53,17 @@ export interface CompiledPlugin {
   backEnd?: BackEnd;
 }
 
-/** For a plugin whose tools are run by something else, and can change while it serves. */
+/** Whatever runs a plugin's tools outside its own code, such as an MCP server. Its tools can change. */
 export interface BackEnd {
   warnings: string[];
-  /** Before the plugin goes online. `state` gives what has been committed, at any later time too. */
+  /** Called before the plugin goes online. `state` returns the committed state, then or later. */
   open(state: () => Json): Promise<void>;
-  onRevision: () => void;
+  /** Fires when the tools have changed. */
+  revisions: Listeners;
   close(): Promise<void>;
 }
 
-/** Of tools, of needs and of mount effects. */
+/** The most tools, needs or mount effects that one plugin may have. */
 export const maxItems = 1024;
 
 const everyToolHas = ["description", "input", "effect", "timeoutMs", "approval", "examples", "run"];
@@ -150,7 +154,8 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
     const misplaced = suits.length > 0 && !suits.includes(effect);
     assertValid(!misplaced, `"${key}" is for a tool whose "effect" is ${suits.join(" or ")}`);
   }
-  // An option that is ignored in silence could be one that was meant to keep a call from running.
+  // Unknown options are refused, since a misspelt one may have been meant to keep a call from
+  // running.
   assertOnlyKeys(definition, [...everyToolHas, ...functionsFor[effect]]);
   assertFunctions(definition, functionsFor[effect]);
   const { anchor, undo, keys, fingerprint } = definition;
@@ -199,7 +204,7 @@ function compileNeed(given: unknown): Need {
 }
 
 function checkMountEffect(name: string, effect: unknown): void {
-  // An object keeps its keys in the order written, except those that are numbers.
+  // Effects run in the order written, and an object would move numeric keys to the front.
   assertValid(
     /^[A-Za-z][\w-]{0,63}$/.test(name),
     "a name is a letter, then up to 63 of [A-Za-z0-9_-]",

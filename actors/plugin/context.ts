@@ -1,3 +1,4 @@
+// Builds the `ctx` that a tool is given, including `ctx.call`, by which one tool calls another.
 import type { CancelToken } from "../../protocol/async/cancel-token.ts";
 import type { OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { nestedCallId, originOf } from "../../protocol/call-id.ts";
@@ -15,13 +16,13 @@ import type { MountContext, ToolContext } from "./definition.ts";
 import type { Journal } from "./journal.ts";
 import { ChartDraft, type StateView, stateRule } from "./state/state.ts";
 
-/** What the parts of one plugin's process share. */
+/** The dependencies that all the parts of one running plugin share. */
 export interface PluginRuntime {
   plugin: CompiledPlugin;
   journal: Journal;
   caller: Caller;
   locks: KeyLocks;
-  reach?: FailpointHook;
+  onFailpoint?: FailpointHook;
 }
 
 /** A call as it reached the plugin. */
@@ -37,6 +38,7 @@ export function failpointOf(point: FailpointName, { id, name, session }: Request
   return { point, call: id, tool: name, session };
 }
 
+/** Returns whose state a call sees: its session's name, or "" for the plugin's shared state. */
 export function scopeOf({ plugin }: PluginRuntime, { session }: Request): string {
   return (plugin.perSession && session) || "";
 }
@@ -52,7 +54,7 @@ export function changeOf(
   patch: Patch[],
 ): StateChange {
   if (journal.state.states.has(scope)) return { scope, patch };
-  // The first value goes in too, so that the patches still apply after the author edits it.
+  // A scope's first change records the initial state too, in case the author later edits it.
   return { scope, patch: [["=", [], plugin.initialState], ...patch] };
 }
 
@@ -64,7 +66,7 @@ export function toolContext(
   return new Context(runtime, incoming, draft);
 }
 
-/** A class, since V8 takes longer over an object with getters of its own than over the rest of a call. */
+/** This is a class because V8 takes longer to create an object with getters than to run a call. */
 class Context implements ToolContext {
   readonly key: string;
   readonly session: string | undefined;
@@ -113,9 +115,12 @@ class Context implements ToolContext {
   }
 }
 
-/** Calls under `parent`, with ids that a rerun of it derives again. */
+/**
+ * Returns `ctx.call` and `ctx.has`. A nested call's id derives from its parent's, its tool's name
+ * and a count, so a parent that runs again sends the same ids, and repeats no effect.
+ */
 export function callingContext(
-  { caller, journal, reach }: Pick<PluginRuntime, "caller" | "journal" | "reach">,
+  { caller, journal, onFailpoint }: Pick<PluginRuntime, "caller" | "journal" | "onFailpoint">,
   { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
   stop?: CancelToken,
 ): Pick<MountContext, "call" | "has"> {
@@ -133,11 +138,12 @@ export function callingContext(
       const args = toJson(given, `The input of ${name}`);
       const { sent } = journal.state.retained(id);
       const route = sent?.route ?? caller.catalog.tool(name);
-      if (reach && route.effect === "outward" && route.approval && !approved)
-        await reach({ withheld: name });
+      if (onFailpoint && route.effect === "outward" && route.approval && !approved)
+        await onFailpoint({ withheld: name });
       const record = (destination: Destination): Promise<void> =>
         journal.record({ type: "sent", call: id, tool: name, session, ...destination });
-      // Or a rerun could find a standby bound to the name, and repeat the effect there.
+      // Record the provider before sending. After a crash the tool's name may resolve to a standby,
+      // which has no record of this call and would run it again.
       if (!sent && route.effect !== "read") await record({ route });
       const request = { id, name, args, session, approved, timeoutMs: route.timeoutMs };
       const options = {

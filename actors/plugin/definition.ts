@@ -8,33 +8,39 @@ type AnyEvent = { type: string; [field: string]: unknown };
 export interface PluginMachine<Event> {
   readonly value: StateValue;
   can(event: Event): boolean;
-  /** Only in a `state` tool, with whose result it is committed. It throws if it is not taken. */
+  /**
+   * Sends an event, and throws if the machine does not accept it. Only a `state` tool may call this,
+   * and the transition is committed with its result.
+   */
   send(event: Event): void;
 }
 
 /** What a tool is given beside its arguments. */
 export interface ToolContext<State = unknown, Event = AnyEvent> {
-  /** A draft in a `state` tool, committed with its result. Frozen in any other. */
+  /**
+   * The plugin's state. A `state` tool gets a draft, committed with its result. Others get it
+   * frozen.
+   */
   state: State;
-  /** For a plugin that has a `machine`. */
+  /** The plugin's statechart. Reading this throws if the plugin has no `machine`. */
   readonly machine: PluginMachine<Event>;
-  /** The same on every run of one call. Hand it to systems that drop repeats. */
+  /** An idempotency key, the same on every run of one call. Pass it to systems that drop repeats. */
   readonly key: string;
   /** The session that made the call, if one did. */
   readonly session: string | undefined;
   /** Aborts when the call is cancelled or out of time. */
   readonly signal: AbortSignal;
-  /** Tells the caller how the call is going. Reports are not recorded, and may be lost. */
+  /** Sends progress to the caller. Progress is not recorded, and may be lost. */
   progress(data: unknown): void;
   /** Calls another tool. If this tool runs again after a death, that call is not repeated. */
   call<Result = Json>(name: string, args?: object): Promise<Result>;
-  /** Whether an active plugin offers this tool now. It is meant for optional needs. */
+  /** Whether an active plugin offers this tool now. Use this to test for an optional need. */
   has(name: string): boolean;
 }
 
 /** What `undo` and `compensate` are given. They may run in any later process. */
 export interface UndoContext {
-  /** The same on every attempt to take one call back. */
+  /** An idempotency key, the same on every attempt to undo one call. */
   readonly key: string;
   readonly session: string | undefined;
   /** The `version` that the plugin had when it made the call. */
@@ -55,7 +61,7 @@ export interface MountEffect {
   /** Returns the JSON that `undo` will need. It is recorded before `run`. */
   anchor?(ctx: MountContext): unknown;
   run(ctx: MountContext): unknown;
-  /** Must tolerate an effect that was only partly applied, or is already partly undone. */
+  /** Reverses the effect. It must tolerate one that was only partly applied, or is partly undone. */
   undo(anchor: Stored, ctx: MountContext): unknown;
 }
 
@@ -68,8 +74,8 @@ interface TypedSchema<Output, Given = unknown> {
 export type ArgsOf<Input> = Input extends TypedSchema<infer Output> ? Output : any;
 
 /**
- * Marks a reversible tool whose keys depend on what other calls do, as a path depends on links. It
- * runs alone, and its keys are found only then. It is for the built-in plugins.
+ * Marks a built-in reversible tool whose keys depend on what other calls do, as a path depends on
+ * symbolic links. Such a call first locks every key, and only then computes its own.
  */
 export const runsAlone = Symbol("runsAlone");
 
@@ -80,30 +86,39 @@ export interface ToolDefinition<
   Event = AnyEvent,
   Result = unknown,
 > {
-  /** Tells the model what the tool is for. */
+  /** Tells the model what the tool is for. The default is empty. */
   description?: string;
-  /** A zod object, or the JSON Schema of one. Without it the tool takes any object. */
+  /** The arguments, as a zod object or its JSON Schema. By default the tool takes any object. */
   input?: Input;
-  /** Decides what happens if the process dies during a call. The default is `outward`. */
+  /**
+   * What happens if the process dies during a call. A `read`, `state` or `idempotent` call runs
+   * again. A `reversible` call is undone, and then runs again. An `outward` call never runs again,
+   * and fails with `outcome_unknown`. The default is `outward`.
+   */
   effect?: Effect;
-  /** Replaces the config's `limits.callTimeoutMs` for this tool. */
+  /**
+   * The time limit of one call, in milliseconds. The default is the config's `limits.callTimeoutMs`.
+   */
   timeoutMs?: number;
   /** Returns JSON, or a promise of it. What it throws becomes the call's error. */
   run(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Result;
-  /** Withholds each call until a person approves it. The config can overrule this. */
+  /**
+   * If true, each call waits for a person's approval. The default is false. The config can overrule
+   * it.
+   */
   approval?: boolean;
   /** Arguments for `logos check` to try, beside those that it makes up. */
   examples?: NoInfer<Input extends TypedSchema<unknown, infer Given> ? Given : Stored>[];
 
   /** For `reversible`: returns the JSON that `undo` will need. It is recorded before `run`. */
   anchor?(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Soon<Anchor>;
-  /** Must tolerate an effect that was only partly applied, or is already partly undone. */
+  /** For `reversible`: reverses a call, even one that was only partly applied or is partly undone. */
   undo?(anchor: Anchor, ctx: UndoContext): unknown;
-  /** What a `reversible` call writes. `a` covers `a/b`. Without this, it writes everything. */
+  /** For `reversible`: the keys that a call writes. `a` covers `a/b`. The default is every key. */
   keys?(args: ArgsOf<Input>): Soon<string[]>;
   /**
-   * Sums up what is at a key, so that an undo can tell that it was changed outside Logos: a string,
-   * null for nothing, or a string for each key beneath it.
+   * For `reversible`: summarises what is at a key, so that an undo can detect a change made outside
+   * Logos. Returns a string, null if nothing is there, or a string for each key beneath it.
    */
   fingerprint?(key: string): Soon<string | null | Record<string, string>>;
 
@@ -111,8 +126,9 @@ export interface ToolDefinition<
   compensate?(args: ArgsOf<Input>, result: Stored, ctx: UndoContext): unknown;
 }
 
-// A function, because TypeScript checks a call that returns one only after it has inferred the
-// surrounding call. That is how `ctx.state` gets its type from the plugin's `state`.
+// `Tool` is a function type because TypeScript checks a call that returns a function only after it
+// has inferred the surrounding call. That is how `ctx.state` gets its type from the plugin's
+// `state`.
 /** What `tool` returns. It is only for a plugin's `tools`. */
 export type Tool<
   State = unknown,
@@ -121,7 +137,7 @@ export type Tool<
   Result = Stored,
 > = () => ToolDefinition<Input, State, Stored, Event, Result>;
 
-/** What a caller gives a tool, and what it gets back. */
+/** The type of a tool's arguments. `ResultOf` is the type of its result. */
 export type InputOf<T> =
   T extends Tool<Stored, Stored, infer Input>
     ? Input extends TypedSchema<unknown, infer Given>
@@ -135,17 +151,19 @@ type Tools<State, Event> = Record<string, Tool<NoInfer<State>, NoInfer<Event>>>;
 
 /** What `definePlugin` takes and returns. */
 export interface Plugin<State = unknown, Event = AnyEvent> {
-  /** Tools of other plugins that this one calls. It waits for those that are not optional. */
+  /**
+   * The tools of other plugins that this one calls. The plugin waits for any that is not `optional`.
+   */
   needs?: (string | { name: string; optional?: boolean })[];
-  /** The first value of `ctx.state`. It must be JSON. */
+  /** The first value of `ctx.state`, which must be JSON. The default is `{}`. */
   state?: State;
   /** An XState machine, in place of `state`. Tools send it events, and its context is the state. */
   machine?: {
     getInitialSnapshot(...args: Stored[]): { context: State; can(event: Event): boolean };
   };
-  /** Whether all sessions share one state, which is the default, or each has its own. */
+  /** With `plugin`, the default, all sessions share one state. With `session`, each has its own. */
   scope?: "plugin" | "session";
-  /** Raise it when the shape of the state, or of an anchor, changes. The default is 1. */
+  /** Raise this when the shape of the state, or of an anchor, changes. The default is 1. */
   version?: number;
   /**
    * Returns the state of this version, given a copy of one stored by the version `from`. With a
@@ -155,11 +173,11 @@ export interface Plugin<State = unknown, Event = AnyEvent> {
     state: Stored,
     from: number,
   ): Soon<NoInfer<State> | { value: StateValue; context: NoInfer<State> }>;
-  /** Applied in order when it is mounted, and reversed newest first when it is unmounted. */
+  /** Effects that are applied in order at a mount, and reversed newest first at an unmount. */
   mount?: Record<string, MountEffect>;
   /** For `logos check`: returns, as JSON, all that its tools change outside Logos. */
   observe?(): unknown;
-  /** For `logos check`: puts all of that back to one starting point, before each case. */
+  /** For `logos check`: resets all that `observe` sees to one starting point, before each case. */
   reset?(): unknown;
   tools: Tools<State, Event>;
 }

@@ -1,5 +1,6 @@
-// A plugin's stream, as the rest of the plugin writes and reads it. Beside the entries it keeps each
-// call's outcome until the caller releases it, and a snapshot of the fold, so that a start is quick.
+// Writes and reads a plugin's stream, for the rest of the plugin. Two things are attached to the
+// stream: each call's outcome, until its caller releases it, and a snapshot of the state, so that a
+// start is quick.
 
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
@@ -15,14 +16,14 @@ const snapshotKey = "snapshot";
 const minBytesBetweenSnapshots = 256 * 1024;
 const releaseDelayMs = 1000;
 
-/** The fold shows only what has been committed. */
 export class Journal {
+  /** The committed state. Unlike a session's, it is never ahead of the stream. */
   readonly state: PluginState;
   /** Fires after each commit. */
   readonly changes: ChangeSignal;
   /** Fires with each scope whose state a commit has changed. */
   readonly scopeChanges = new Listeners<[scope: string]>();
-  /** How far the removals have been followed. The next commit records it, if it has moved. */
+  /** How far the stream of removed sessions has been read. The next commit records any advance. */
   removalsRead: number;
   readonly #transcript: Transcript;
   readonly #writer: StreamWriter<PluginState, PluginBody>;
@@ -48,7 +49,8 @@ export class Journal {
     const writer = await transcript.claim({ kind: "plugin", name });
     const snapshot = (await writer.attachment(snapshotKey)) as PluginSnapshot | undefined;
     const state = await new PluginState(name, snapshot).replay(transcript);
-    // Otherwise a plugin that is often killed would never live long enough to take a snapshot.
+    // A long replay makes a snapshot due at once, or a plugin that is often killed would never take
+    // one.
     const longTail = state.position - (snapshot?.position ?? 0) > 1000;
     const bytesUntilSnapshot = longTail ? 0 : minBytesBetweenSnapshots;
     return new Journal(transcript, new StreamWriter(state, writer), bytesUntilSnapshot);
@@ -90,7 +92,7 @@ export class Journal {
     });
   }
 
-  /** Anchors can be large, so folds keep only where they are. */
+  /** Reads one entry. Anchors can be large, so the state keeps only their positions. */
   async entry<Body>(seq: number): Promise<Body> {
     for await (const [entry] of this.#transcript.read(this.state.stream, seq - 1))
       return entry as Body;
@@ -146,7 +148,7 @@ export class Journal {
     });
   }
 
-  /** A later process must not take a removal that is already past for one of a new session's. */
+  /** Records `removalsRead`, so that a later process does not apply an old removal to a new session. */
   #dueRemovals(): PluginBody[] {
     const upTo = this.removalsRead;
     if (upTo <= this.state.removalsRead) return [];

@@ -1,3 +1,6 @@
+// A plugin as a node on the bus. `openPlugin` claims its stream and migrates its state.
+// `PluginService` then rolls back interrupted calls, and decides for each incoming call whether it
+// is a duplicate, must wait, is refused, or goes to the `ToolExecutor`.
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
@@ -30,12 +33,15 @@ import { RemovalFollower } from "./state/removal-follower.ts";
 import { Anchors } from "./undo/anchors.ts";
 import { type UndoArgs, UndoHandler } from "./undo/handler.ts";
 
-/** Stops these calls of a session, and the calls made beneath them, and waits that long for their end. */
+/**
+ * The arguments of `logos:abort`, which cancels `calls` and their nested calls, and waits up to
+ * `waitMs`.
+ */
 export type AbortArgs = { calls: string[]; waitMs: number };
 
 const maxRefusals = 10_000;
 
-/** A version that would have to wait must not take the place of one that is working. */
+/** Throws if a new version has unmet needs, so that it does not replace one that is working. */
 export async function assertCanReplace(
   id: string,
   plugin: CompiledPlugin,
@@ -51,9 +57,9 @@ export async function assertCanReplace(
   if (lack) throw new LogosError("mount_failed", `The new ${lack}`);
 }
 
-/** Takes over the plugin's stream. One that is `leaving` leaves its mount effects as they are. */
+/** Claims the plugin's stream. A plugin that is `leaving` applies no mount effects. */
 export async function openPlugin(
-  { name, leaving, reach }: { name: string; leaving?: boolean; reach: FailpointHook },
+  { name, leaving, onFailpoint }: { name: string; leaving?: boolean; onFailpoint: FailpointHook },
   plugin: CompiledPlugin,
   bus: Bus,
   transcript: Transcript,
@@ -64,13 +70,13 @@ export async function openPlugin(
     journal,
     caller: new Caller(bus),
     locks: new KeyLocks(),
-    reach,
+    onFailpoint,
   };
   const removals = new RemovalFollower(journal, transcript);
   await removals.open();
   assertEffectsDeclared(runtime);
   const mounted = leaving === true || !mountIsDue(runtime);
-  // Tried even if it is committed later, so that a plugin which has to wait still fails at once.
+  // The migration is tried now even if `#mount` commits it later, so that a bad one fails at once.
   const entries = await migration(runtime);
   if (entries.length > 0 && mounted) await journal.recordAll(entries);
   const outline = plugin.chart ? outlineOf(plugin.chart.machine) : [];
@@ -88,7 +94,7 @@ export function offerOf({
   return { provides, needs: needs.length > 0 ? needs : undefined };
 }
 
-/** Whether `ids` has the caller of this call, or the caller's own call that it is part of. */
+/** Whether `ids` contains this call's caller, or the top-level call that it is nested in. */
 function isAmong(call: string, ids: Pick<Set<string>, "has" | "size">): boolean {
   return ids.size > 0 && (ids.has(rootCallOf(call)) || ids.has(originOf(call).caller));
 }
@@ -103,7 +109,6 @@ function describeLack(node: ExpectedNode, needs: Needs): string | undefined {
 
 type ServiceParts = { bus: Bus; transcript: Transcript; removals: RemovalFollower };
 
-/** Decides which calls a plugin takes, and when. */
 class PluginService implements Service {
   readonly registration: Registration;
   readonly worked: Promise<void>;
@@ -116,7 +121,7 @@ class PluginService implements Service {
   readonly #removals: RemovalFollower;
   readonly #sweeper: OutcomeSweeper;
   readonly #running = new RunningCalls();
-  /** The calls that an undo has stopped, and the callers that were removed. None may begin here. */
+  /** The ids of calls that an undo has stopped, and of removed callers. Their calls must not begin. */
   readonly #refused = new BoundedMap<string, true>(maxRefusals);
   readonly #changes = new ChangeSignal();
   #recovery: Promise<void> | undefined;
@@ -170,13 +175,14 @@ class PluginService implements Service {
   serve(_: unknown, revise: () => void): void {
     const { plugin } = this.#runtime;
     if (plugin.backEnd) {
-      plugin.backEnd.onRevision = () => {
+      const updateOffer = (): void => {
         Object.assign(this.registration, offerOf(plugin));
         revise();
       };
-      // Its tools may have changed while it was joining.
+      plugin.backEnd.revisions.listen(updateOffer);
+      // The back end's tools may have changed while the node was registering.
       if (!isDeepStrictEqual(offerOf(plugin).provides, this.registration.provides))
-        plugin.backEnd.onRevision();
+        updateOffer();
     }
     this.#removals.watchSupervisor(this.#bus);
     this.#sweeper.start();
@@ -200,7 +206,7 @@ class PluginService implements Service {
   async #mount(): Promise<void> {
     await this.#recovery;
     await applyMountEffects(this.#runtime);
-    // Last, so that the old version can still take the state back if an effect fails.
+    // The migration is committed last, so that the old version can go on if a mount effect fails.
     await this.#runtime.journal.recordAll([
       ...(await migration(this.#runtime)),
       { type: "mounted" },
@@ -215,7 +221,7 @@ class PluginService implements Service {
     if (request.name === systemCalls.abort) return this.#abort(request.args as AbortArgs);
     if (request.name === systemCalls.idle)
       return Promise.resolve({ result: this.#charts?.busy ? null : this.#running.idleMs });
-    // What a running call has made is let in, because that call is being waited for.
+    // A drain waits for the running calls, so it must still accept the nested calls that they make.
     if (this.#draining && !this.#running.hasOrMade(request.id))
       return Promise.reject(this.#stopping());
     return this.#running.join(request, report, (stop, toLatest) =>
@@ -229,7 +235,7 @@ class PluginService implements Service {
 
   release(caller: string, upTo: number): void {
     this.#runtime.journal.release(caller, upTo);
-    // The calls that those calls made in turn can no longer be asked for either.
+    // The nested calls of those calls will not be sent again either, so they are released too.
     this.#runtime.caller.release(caller, upTo);
   }
 
@@ -248,7 +254,7 @@ class PluginService implements Service {
     await this.#runtime.plugin.backEnd?.close();
   }
 
-  /** Confirms that it has heard the events up to a place, and ended the calls begun before that. */
+  /** Answers once the routing table has reached `version`, and the calls running then have ended. */
   async #settle(place: Partial<RegistryVersion> | null): Promise<Outcome> {
     const { table, changes } = this.#bus;
     await changes.until(() => table.hasReached(place ?? {}));
@@ -263,7 +269,7 @@ class PluginService implements Service {
     return { result: this.#running.ids().filter((id) => incoming.has(rootCallOf(id))) };
   }
 
-  /** Takes the ids of calls or of callers. Resolves once the calls that they had running have ended. */
+  /** Refuses these calls or callers from now on. Resolves once their running calls have ended. */
   #refuse(ids: string[]): Promise<void> {
     const refused = new Set(ids);
     for (const id of refused) this.#refused.set(id, true);
@@ -286,15 +292,16 @@ class PluginService implements Service {
         "cancelled",
         `The call to ${request.name} was cancelled before it began.`,
       );
-    // Until a supervisor has said whom to expect, a provider that is restarting would seem gone.
-    // Mount effects make only nested calls, and the supervisor says nothing until those are done.
+    // Until the supervisor has listed the nodes to expect, a restarting provider would seem gone.
+    // Nested calls cannot wait for that list, because it comes only after the mount effects that
+    // make them.
     if (this.registration.needs && originOf(request.id).depth === 0)
       await this.#until(() => this.#runtime.caller.catalog.isReady, stop);
     const tool = this.#admit(request);
     if (!this.#mounted) await this.#until(() => this.#mounted, stop);
     const outcome = await this.#runner.run(tool, incoming);
     this.#noteWork();
-    if (this.#runtime.reach) await this.#runtime.reach(failpointOf("before-reply", request));
+    if (this.#runtime.onFailpoint) await this.#runtime.onFailpoint(failpointOf("before-reply", request));
     return outcome;
   }
 

@@ -4,11 +4,11 @@ import { drive, expectSound } from "./expect-sound.ts";
 
 const machine = sim.nodeMachine;
 
-const walkOf = (held, lacks) => ({
+const walkOf = (standby, lacks) => ({
   machine,
-  input: { held },
-  memory: ({ context: { held, activated, failure, waitingFor } }) => [
-    held,
+  input: { standby },
+  memory: ({ context: { standby, activated, failure, waitingFor } }) => [
+    standby,
     activated,
     !!failure,
     waitingFor,
@@ -27,7 +27,7 @@ const walkOf = (held, lacks) => ({
 });
 
 /** The machine's own actors run, on a service and a bus whose every promise the path settles. */
-const runOf = (held, lacks) => (path, net) =>
+const runOf = (standby, lacks) => (path, net) =>
   net.run(async () => {
     const [pending, asked] = [{}, []];
     const promise = (name, value) => () => {
@@ -45,7 +45,7 @@ const runOf = (held, lacks) => (path, net) =>
       drain: promise("drain"),
     };
     const actor = sim.xstate.createActor(machine, {
-      input: { bus, held, load: promise("load", promise("open", service)) },
+      input: { bus, standby, load: promise("load", promise("open", service)) },
     });
     const states = await drive(actor, path, net, (cause) => {
       if (cause === "stop" || cause === "takeOver") actor.send({ type: cause });

@@ -1,3 +1,5 @@
+// Implements the public `Logos` and `Session` interfaces over `Client` and `ClientSession`. It
+// checks the options that a program passes, and exposes only the documented methods.
 import { planDigestOf } from "../../actors/harness/undo/report.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
@@ -10,7 +12,7 @@ const callKeys = ["session", "signal", "timeoutMs", "onProgress", "approved"];
 const turnKeys = ["signal", "onText"];
 const flags = ["approved", "force", "dryRun"];
 
-/** JavaScript has had no type check, and an option that is ignored may be the one that mattered. */
+/** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
 export function checked<Options>(options: Options, method: string, known: string[]): Options {
   const fits = ([key, value]: [string, unknown]): boolean =>
     known.includes(key) &&
@@ -23,7 +25,7 @@ export function checked<Options>(options: Options, method: string, known: string
   throw new LogosError("bad_usage", `The options of ${method}() are { ${shape} }.`);
 }
 
-/** What a user's callback throws is the program's to handle, and must not unwind the bus. */
+/** Runs a user's callback in a microtask, so that what it throws cannot unwind the bus's own code. */
 export function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
   return (value) => queueMicrotask(() => callback?.(value));
 }
@@ -32,7 +34,6 @@ export function pluginStatusOf({ state, provides, waitingFor, cycle }: PluginSta
   return { state, provides, waitingFor, ...(cycle && { cycle }) };
 }
 
-/** Wrapped, so that nothing but the documented methods can come to be relied on. */
 export function createHandle(client: Client): Logos {
   return {
     call: <Result>(name: string, args?: object, options?: CallOptions) =>

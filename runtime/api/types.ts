@@ -8,40 +8,46 @@ import type { PluginConfig } from "../config/schema.ts";
 import type { SessionEvent } from "../render/entries.ts";
 
 export interface CallOptions {
-  /** Whose state the call sees, in a plugin with `scope: "session"`. */
+  /**
+   * Whose state the call sees, in a plugin with `scope: "session"`. The default is the shared state.
+   */
   session?: string;
+  /** Aborting this cancels the call. */
   signal?: AbortSignal;
-  /** Replaces the tool's own limit and the config's. */
+  /** The time limit in milliseconds. The default is the tool's, or else `limits.callTimeoutMs`. */
   timeoutMs?: number;
-  /** Lets a tool run that needs approval, and any such tool that it calls. */
+  /** If true, approves this call, and any call that the tool makes. The default is false. */
   approved?: boolean;
-  /** Given what the tool reports as it runs. Reports may be lost. */
+  /** Receives the progress that the tool reports as it runs. Reports may be lost. */
   onProgress?(data: Json): void;
 }
 
 export interface TurnOptions {
-  /** Aborting it cancels the turn. */
+  /** Aborting this cancels the turn. */
   signal?: AbortSignal;
   /**
-   * Given each piece of the model's text once it is recorded, and the whole of its present reply.
-   * A later reply, or one that starts again with other words, begins on a new line.
+   * Receives each piece of the model's text once it is recorded, and the present reply so far. A
+   * later reply, or one that starts again with other words, begins on a new line.
    */
   onText?(piece: string, reply: string): void;
 }
 
-/** A call that is withheld until someone decides. `seq` is its place in its session's log. */
+/** A call that awaits approval. `seq` is its position in its session's log. */
 export type PendingCall = {
   seq: number;
   tool: string;
   args: Json;
-  /** The sub-agent that made it, if one did. */
+  /** The sub-agent that made the call, if one did. */
   session?: string;
 };
 
 export interface DecisionOptions extends TurnOptions {
-  /** Which call. It may be left out if only one is pending. */
+  /** The `seq` of the call to decide. The default is the pending call, if there is only one. */
   seq?: number | "all";
-  /** Whose, if sub-agents have calls at the same position. */
+  /**
+   * The session that made the call. This is needed only if sub-agents have calls with the same
+   * `seq`.
+   */
   session?: string;
 }
 
@@ -52,10 +58,10 @@ export type SessionSnapshot<Context = JsonObject> = {
   status: "idle" | "busy" | "done";
   value: StateValue;
   context: Context;
-  /** The types of the events that its state has a transition for. */
+  /** The types of event that the present state has a transition for. */
   accepts: string[];
   output?: Json;
-  /** When its next timer is due, in milliseconds since 1970. */
+  /** When the chart's next timer is due, in milliseconds since 1970. */
   wakesAt?: number;
 };
 
@@ -70,22 +76,24 @@ export type PluginStatus = {
 /** One conversation. It has a process only while it is working. */
 export interface Session<A extends Agent = Agent> {
   readonly id: string;
-  /** Runs one turn, through any deaths and waits. It is queued behind any turn that is ahead. */
+  /** Runs one turn, through any crashes and waits. If a turn is running, the prompt is queued. */
   prompt(text: string, options?: TurnOptions): Promise<TurnResult>;
   /**
-   * Gives the chart an event, and resolves once the work that this sets going has ended or come to
-   * wait. If the session was at work already, it resolves once the event is recorded.
+   * Sends the chart an event, and resolves once the work that it starts has ended or is waiting. If
+   * the session was busy already, resolves once the event is recorded.
    */
   send(
     event: EventFromLogic<A["machine"]>,
     options?: TurnOptions,
   ): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
   snapshot(): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
-  /** What has happened since position `after`, and then what happens, until `signal` aborts. */
+  /**
+   * Yields the events after position `after`, by default 0, and then new ones until `signal` aborts.
+   */
   events(options?: { after?: number; signal?: AbortSignal }): AsyncIterableIterator<SessionEvent>;
-  /** Finishes an interrupted turn. If there is none, it gives the last turn's outcome again. */
+  /** Finishes an interrupted turn. If there is none, returns the last turn's outcome again. */
   resume(options?: TurnOptions): Promise<TurnResult>;
-  /** Ends the turn, or if there is none drops the timers. It tells whether there was either. */
+  /** Ends the turn, or if there is none drops the timers. Resolves to whether there was either. */
   cancel(): Promise<boolean>;
   /** The calls that made a turn reject with `approval_required`. */
   pending(): Promise<PendingCall[]>;
@@ -94,23 +102,32 @@ export interface Session<A extends Agent = Agent> {
   /** Tells the model that a pending call was refused, and goes on with the turn. */
   deny(options?: DecisionOptions & { reason?: string }): Promise<TurnResult>;
   /**
-   * Takes back the calls after position `to` of the log, which by default is all of them. Given the
-   * report of a dry run as `plan`, it rejects with `conflict` if it would take back any other calls.
+   * Undoes the calls after position `to` of the log. The default is 0, which undoes all of them.
+   * With `dryRun`, by default false, it only reports what it would do. Given the report of a dry run
+   * as `plan`, it rejects with `conflict` if it would undo any other calls.
    */
   undo(options?: { to?: number; dryRun?: boolean; plan?: UndoReport }): Promise<UndoReport>;
-  /** Copies the session up to position `at`, which by default is its end, with the id `as`. */
+  /**
+   * Copies the session up to position `at`, by default its end, under the id `as`, by default a new
+   * one.
+   */
   fork(options?: { at?: number; as?: string }): Promise<Session<A>>;
-  /** Deletes its transcript and its sub-agents'. Without `force`, it must have nothing left to do. */
+  /** Deletes the session and its sub-agents. Rejects if it has work left, unless `force` is true. */
   remove(options?: { force?: boolean }): Promise<void>;
 }
 
 /** A running system, as a program sees it. Its methods reject with a `LogosError`. */
 export interface Logos {
-  /** Resolves to the tool's result. It waits for a plugin that is being restarted. */
+  /** Calls a tool, and resolves to its result. The call waits for a plugin that is being restarted. */
   call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
-  /** The session with this id, or a new one. `A`, the type of its agent, checks its events. */
+  /**
+   * Returns the session with this id, by default a new one. `A`, its agent's type, checks its
+   * events.
+   */
   session<A extends Agent = Agent>(id?: string): Session<A>;
-  /** Adds a plugin, which stays through restarts. With no `plugin`, it is the config's. */
+  /**
+   * Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`.
+   */
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */
   swap(name: string, plugin?: PluginConfig): Promise<PluginStatus>;
@@ -120,12 +137,12 @@ export interface Logos {
   unmount(name: string, options?: { force?: boolean }): Promise<{ left: string[] }>;
   /** Broadcasts to a topic's subscribers. It may be lost, and never waits for them. */
   publish(topic: string, data: unknown): void;
-  /** Returns the function that unsubscribes. `onDropped` is told when a full queue lost some. */
+  /** Returns the function that unsubscribes. `onDropped` gets the number that a full queue has lost. */
   subscribe(
     topic: string,
     onData: (data: Json) => void,
     onDropped?: (count: number) => void,
   ): () => void;
-  /** Leaves. A system that `start` began stops once nobody else is using it. */
+  /** Disconnects. A system that `start` began stops once nobody else is using it. */
   close(): Promise<void>;
 }

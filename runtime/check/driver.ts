@@ -110,12 +110,12 @@ export class PluginDriver {
 
   async call(call: TestCall, crashAt: number | null): Promise<TestOutcome> {
     let points = 0;
-    const reach: FailpointHook = async (failpoint) => {
+    const onFailpoint: FailpointHook = async (failpoint) => {
       if ("point" in failpoint && failpoint.point === "before-tool")
         this.#crashPoints.begin(crashAt ?? undefined);
       else points = this.#crashPoints.end();
     };
-    const runtime = { ...this.#opened, reach };
+    const runtime = { ...this.#opened, onFailpoint };
     const outcome = await withPendingWork(() =>
       new ToolExecutor(runtime, new Anchors(runtime))
         .run(this.#toolOf(call), this.#incomingCall(call))

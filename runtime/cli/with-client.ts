@@ -56,7 +56,7 @@ export async function withClient<T>(
         printErr("· the router has been restarted");
       [{ generation }, linked] = [bus.table, bus.connected];
     });
-    client.onNewSupervisor = () => printErr("· the supervisor has been restarted");
+    client.supervisorRestarts.listen(() => printErr("· the supervisor has been restarted"));
     return await work(client, settings);
   } finally {
     const slow = setTimeout(

@@ -7,7 +7,7 @@ import type { DecisionOptions, PendingCall } from "../api/types.ts";
 
 export type Withheld = Entry<ToolCall>;
 
-/** A session, then the sub-agents that it waits for. */
+/** A session, followed by the sub-agents that it waits for. */
 type Family = [SessionState, ...SessionState[]];
 
 function withheldIn(state: SessionState): Withheld[] {
@@ -25,7 +25,7 @@ export function pendingIn(family: Family): PendingCall[] {
   );
 }
 
-/** The calls that a decision is about, by their session. */
+/** Returns the calls that a decision applies to, by session. Throws if the choice is not clear. */
 export function selectPending(
   family: Family,
   seq: DecisionOptions["seq"],

@@ -1,7 +1,7 @@
 import { mintCallId, uniqueId } from "../../protocol/call-id.ts";
 import type { Caller } from "../../protocol/calls/caller.ts";
 
-/** Call ids for a caller that has no transcript. A result is released as soon as it is in hand. */
+/** Mints call ids for a caller that has no transcript, and releases each result once it has arrived. */
 export class CallSequence {
   readonly id = uniqueId();
   readonly #caller: Caller;

@@ -1,5 +1,9 @@
+// The connection of a program or a command to a running system. A `Client` starts the system if need
+// be, joins the bus, and calls tools, sessions and the supervisor. The API and the commands are
+// built on it.
 import { resolve } from "node:path";
 import { callSession, type SessionArgs } from "../../actors/harness/requests.ts";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
@@ -33,29 +37,32 @@ import { withWhatWasRecorded } from "./interrupted-request.ts";
 import { Launcher } from "./launch.ts";
 import { openTranscript } from "./storage.ts";
 
-export interface ClientOptions {
+interface ClientOptions {
   home: Home;
+  /** Whether and how this client keeps the system running. */
   hold: KeepAliveMode;
   /** What to start if nothing is running, or if the supervisor is killed. */
   settings?: () => Settings;
 }
 
-export type OpenRequest = { id: string; withdraw(): Promise<void> };
+type OpenRequest = { id: string; withdraw(): Promise<void> };
 
 const joinTimeoutMs = 60_000;
 const leaveTimeoutMs = 5000;
 const aboutThisMachine: string[] = [systemCalls.join, systemCalls.leave, systemCalls.configure];
 
-/** A program's or a command's place on the bus. */
 export class Client {
   readonly home: Home;
   readonly bus: Bus;
   readonly caller: Caller;
-  /** Kept apart from tool calls, whose results a long turn would otherwise keep from release. */
+  /**
+   * A separate sequence from `#toolCalls`, so that a long turn does not delay the release of
+   * results.
+   */
   readonly systemCalls: CallSequence;
   /** For each session, this client's prompts and events that have yet to be answered. */
   readonly openRequests = new Map<string, Set<OpenRequest>>();
-  onNewSupervisor: (() => void) | undefined;
+  readonly supervisorRestarts = new Listeners();
   readonly #toolCalls: CallSequence;
   readonly #id: string;
   readonly #hold: KeepAliveMode;
@@ -107,7 +114,7 @@ export class Client {
     }
   }
 
-  /** What the supervisor said when this client joined. */
+  /** The supervisor's reply when this client joined. */
   get joined(): JoinReply {
     if (!this.#joined) throw new Error("The client has not joined.");
     return this.#joined;
@@ -152,7 +159,7 @@ export class Client {
     return (await this.ask(systemCalls.ps, {})) as ProcessRow[];
   }
 
-  /** Calls the supervisor. In a cluster that is the leader, unless it is about this machine. */
+  /** Calls the supervisor. In a cluster that is the leader, unless the call is about this machine. */
   ask(name: string, args: Json, timeoutMs?: number): Promise<Json> {
     const router =
       name === systemCalls.restart && isObject(args) && args.name === systemNodes.router;
@@ -174,7 +181,7 @@ export class Client {
     });
   }
 
-  /** Mounts, swaps or unmounts. Paths are taken from the working folder. */
+  /** Mounts, swaps or unmounts a plugin. Paths are relative to the working folder. */
   async assemble<Result>(
     call: string,
     { plugin, ...args }: Omit<AssemblyArgs, "plugin"> & { plugin?: unknown },
@@ -188,7 +195,7 @@ export class Client {
     const { generation } = this.caller.registryVersion;
     const asked = toJson({ ...args, plugin: located }, "The plugin");
     const result = await this.ask(call, asked).catch(async (error) => {
-      // A change that was begun and taken back has its news too.
+      // A change that was begun and then rolled back has altered the routing table too.
       if (hasCode(error, "mount_failed", "undo_failed")) await this.#hearNews(generation);
       throw error;
     });
@@ -196,13 +203,16 @@ export class Client {
     return result as Result;
   }
 
-  /** If nothing else holds the system, this resolves once its processes are gone. */
+  /** Disconnects. If nothing else keeps the system alive, resolves once its processes are gone. */
   close(): Promise<void> {
     this.#closing ??= this.#leave();
     return this.#closing;
   }
 
-  /** An MCP server that is slow to start has not said what its tools are, but they bear its name. */
+  /**
+   * Whether `name` has the prefix of an MCP server that is still starting, and has yet to list its
+   * tools.
+   */
   #mayYetOffer(name: string): boolean {
     const { bus, caller } = this;
     if (bus.closed || caller.catalog.route(name)) return false;
@@ -215,10 +225,14 @@ export class Client {
     return this.bus.register({ id: this.#id, role: "harness", epoch: 0, provides: [] });
   }
 
-  /** Of a change that the supervisor has made, so that the next call is routed by it. */
+  /**
+   * Waits until this client's table shows the supervisor's last change, so the next call is routed
+   * by it.
+   */
   async #hearNews(generation: number): Promise<void> {
     const { bus, caller } = this;
-    // The receipt comes after the news, unless that was lost with its router.
+    // The router confirms a registration after the earlier events, unless it has restarted and lost
+    // them.
     await this.#register();
     if (caller.registryVersion.generation === generation) return;
     await bus.changes.until(
@@ -233,9 +247,9 @@ export class Client {
     let known = this.#supervisorLife;
     this.bus.changes.listen(() => {
       if (this.#closing || (this.#supervisorLife ?? known) === known) return;
-      if (known) this.onNewSupervisor?.();
+      if (known) this.supervisorRestarts.fire();
       known = this.#supervisorLife;
-      // It fails only once the bus has closed, which every call then reports.
+      // A join fails only once the bus has closed, which every call then reports.
       this.#join().catch(() => {});
     });
     await this.#join();

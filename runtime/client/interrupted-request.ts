@@ -6,7 +6,7 @@ import { type ErrorCode, hasCode, LogosError } from "../../protocol/errors.ts";
 import { loadSession } from "../../store/session/load.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 
-/** These come from what a turn runs on, so they do not say whether its request was taken. */
+/** The errors of the system under a turn. They do not say whether the turn's request was recorded. */
 const interruptions: ErrorCode[] = [
   "storage_failed",
   "bad_transcript",
@@ -26,7 +26,7 @@ const requestNames: Partial<Record<SessionArgs["op"], string>> = {
   undo: "undo",
 };
 
-/** Gives the error to throw for a request that was sent, and then failed with `error`. */
+/** Returns the error to throw for a request that was sent, and then failed with `error`. */
 export async function withWhatWasRecorded(
   { bus, transcript }: { bus: Bus; transcript: Transcript },
   { session, id, op }: { session: string; id: string; op: SessionArgs["op"] },

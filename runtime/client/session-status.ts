@@ -17,7 +17,7 @@ export type SessionStatus = {
     | "cancelled"
     | "damaged"
     | "unreadable";
-  /** Why it is held, failed, damaged or unreadable. */
+  /** Why the session is held, failed, damaged or unreadable. */
   reason?: string;
   pending?: PendingCall[];
 };

@@ -1,3 +1,5 @@
+// A client's operations on one session. Those that change it are requests to its harness or to the
+// supervisor. Those that only read, and `fork`, use the transcript directly.
 import { checkEvent } from "../../actors/chart/effects.ts";
 import type { SessionArgs, TurnResult, UndoRequest } from "../../actors/harness/requests.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
@@ -8,7 +10,8 @@ import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { type SessionState, turnCancelled } from "../../store/session/state.ts";
-import { assertSessionExists, forkSession, SessionTree } from "../../store/session/tree.ts";
+import { forkSession } from "../../store/session/fork.ts";
+import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
 import type { SessionEvent } from "../render/entries.ts";
@@ -18,14 +21,14 @@ import { eventsOf } from "./session-events.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
 import { TurnRequest } from "./turn-request.ts";
 
-/** The commands show more of a turn than its text. */
+/** The options of a turn, with the callbacks by which commands show more than its text. */
 export type WatchedTurn = TurnOptions & {
   onEntry?(entry: SessionEntry): void;
-  /** The turn has come to wait for a timer or an event. */
+  /** Called when the turn starts to wait for a timer or an event. */
   onWait?(snapshot: SessionSnapshot): void;
 };
 
-/** Sorts by the time that it was made. */
+/** Returns a new id. Ids sort by the time of their creation. */
 export function newSessionId(): string {
   const time = new Date().toISOString().slice(0, 19).replace(/[-:]/g, "").replace("T", "-");
   return `${time}-${uniqueId().slice(0, 8)}`;
@@ -106,7 +109,7 @@ export class ClientSession {
     return removed as string[];
   }
 
-  /** A prompt of a session that has no turn counts as its turn, however far it has got. */
+  /** Cancels the open turn. If there is none, cancels any prompt that is on its way to the session. */
   async cancel(): Promise<boolean> {
     const client = this.#client;
     const own = [...(client.openRequests.get(this.id) ?? [])];
@@ -117,7 +120,7 @@ export class ClientSession {
       const args: SessionArgs = { op: "cancel", onTheirWay: own.map(({ id }) => id) };
       return (await client.askSession(this.id, args)) === true || withdrawn;
     } catch (error) {
-      // The session has yet to be made, or has just been removed, and these prompts would make it.
+      // The session does not exist, but these prompts would create it, so they are withdrawn.
       if (!hasCode(error, "unknown_session") || (own.length === 0 && !withdrawn)) throw error;
       await Promise.all(own.map((request) => request.withdraw()));
       return true;
@@ -147,11 +150,11 @@ export class ClientSession {
     };
     const record = (session: string, calls: Withheld[]): Promise<unknown> =>
       this.#client.askSession(session, decisionOn(calls, false), options.signal).catch((error) => {
-        // The whole turn is then cancelled below.
+        // If the signal has aborted, `#run` below cancels the whole turn.
         if (!options.signal?.aborted) throw error;
       });
     const inSubAgents = [...chosen].filter(([id]) => id !== this.id);
-    // A sub-agent's call must not run for a parent that cannot go on.
+    // An empty decision throws if this session is held, in which case no sub-agent's call may run.
     if (inSubAgents.length > 0) await record(this.id, []);
     const decided: string[] = [];
     try {
@@ -207,7 +210,10 @@ export class ClientSession {
     return this.#run(args, range, watch);
   }
 
-  /** Unless `stretch` goes `onwards`, it is of the turn that this request begins. */
+  /**
+   * Sends a request and follows its turn. `range.onwards` is set if the request begins no turn
+   * itself.
+   */
   #run(args: SessionArgs, range: EntryRange, watch: WatchedTurn): Promise<TurnResult> {
     const client = this.#client;
     const { catalog } = client.caller;
@@ -254,7 +260,7 @@ function prefixed(sentence: string, cause: unknown): LogosError {
   return new LogosError(code, `${sentence} ${message}`, { cause });
 }
 
-/** Unlike `expectSession`, it lets one that is damaged through. */
+/** Like `assertSessionExists`, but accepts a session whose transcript is damaged. */
 export async function assertSessionListed(transcript: Transcript, id: string): Promise<void> {
   await assertSessionExists(transcript, id).catch((error) => {
     if (!hasCode(error, "bad_transcript")) throw error;

@@ -9,9 +9,9 @@ import { replyTextReader } from "../render/reply-text.ts";
 
 /** Which entries are wanted: one request's turn, or everything from that turn on. */
 export interface EntryRange {
-  /** The id of the call that began the turn. With none, the stretch begins at `after`. */
+  /** The id of the request that began the turn. Without one, the range begins at `after`. */
   request?: string;
-  /** A position that is known to be before the stretch. */
+  /** A position that is known to be before the range. */
   after: number;
   onwards?: boolean;
 }
@@ -25,8 +25,8 @@ interface Following extends EntryRange {
 }
 
 /**
- * Shows one turn as it is recorded. An announcement only says when to read, so one that is lost or
- * repeated changes nothing.
+ * Passes one turn's entries and text to its callbacks as they are recorded. It reads them from the
+ * transcript, so a lost or repeated announcement changes nothing.
  */
 export class TurnFollower {
   readonly #following: Following;

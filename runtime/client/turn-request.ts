@@ -18,7 +18,7 @@ export class TurnRequest {
   readonly #session: string;
   readonly #args: SessionArgs;
   readonly #abort = new AbortController();
-  /** Some attempt has gone out, so the session may have recorded it. */
+  /** Whether any attempt has been sent, so that the session may have recorded the request. */
   #sent = false;
   #running: Promise<Json> | undefined;
 
@@ -40,13 +40,16 @@ export class TurnRequest {
     return this.#running;
   }
 
-  /** Aborts it as its signal would, and resolves once it has been taken back. */
+  /** Aborts the request as its signal would, and resolves once the session has cancelled it. */
   async withdraw(): Promise<void> {
     this.#abort.abort(toError(turnCancelled));
     await Promise.allSettled([this.#running]);
   }
 
-  /** Asks again under the same id each time that the turn has come out of a wait. */
+  /**
+   * Sends the request, and sends it again under the same id each time that the turn comes out of a
+   * wait.
+   */
   async #follow(onWait: WaitOptions["onWait"]): Promise<Json> {
     const { bus, caller, transcript } = this.#client;
     const { signal } = this.#abort;

@@ -12,7 +12,7 @@ import { stopHelpers } from "../../supervision/os/process-group.ts";
 import type { PluginCode, PluginTask } from "../specs/worker-spec.ts";
 
 export async function loadPlugin(
-  task: PluginTask & { home: string; reach: FailpointHook },
+  task: PluginTask & { home: string; onFailpoint: FailpointHook },
   bus: Bus,
   transcript: Transcript,
 ): Promise<Open> {

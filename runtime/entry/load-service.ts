@@ -14,12 +14,12 @@ export async function loadService(
   bus: Bus,
 ): Promise<Open> {
   const transcript = childTranscript(spec);
-  const reach =
+  const onFailpoint =
     spec.drill && (await (await import("./failpoint-client.ts")).connectFailpoints(spec.drill));
   switch (spec.kind) {
     case "plugin":
     case "retraction":
-      return (await import("./load-plugin.ts")).loadPlugin({ ...spec, reach }, bus, transcript);
+      return (await import("./load-plugin.ts")).loadPlugin({ ...spec, onFailpoint }, bus, transcript);
     case "observer": {
       const { loadObserver } = await import("../../actors/observer/service.ts");
       // Nothing acts on what the observer records, so its commits need not wait for the disk.
@@ -28,13 +28,13 @@ export async function loadService(
     case "model": {
       const { ModelService } = await import("../../actors/model/service.ts");
       const models = await loadModels(spec);
-      return async () => new ModelService(models, transcript, spec.epoch, reach);
+      return async () => new ModelService(models, transcript, spec.epoch, onFailpoint);
     }
     case "harness": {
       const { loadHarness } = await import("../../actors/harness/service.ts");
       const { agent, home } = spec;
       const loadAgent = agent === undefined ? undefined : () => load(agent, home);
-      return () => loadHarness({ ...spec, reach }, loadAgent, bus, transcript);
+      return () => loadHarness({ ...spec, onFailpoint }, loadAgent, bus, transcript);
     }
   }
 }

@@ -105,7 +105,7 @@ async function runNode(
   const { loadService } = await import("./load-service.ts");
   const bus = new RouterBus(locate);
   const actor = createActor(nodeMachine, {
-    input: { bus, held: spec.held, load: () => loadService(spec, bus) },
+    input: { bus, standby: spec.held, load: () => loadService(spec, bus) },
   });
   const { drain, ended } = startActor(actor, onReport, ({ context: { service, open } }) => {
     const { provides, needs } = service?.registration ?? open?.offer ?? {};

@@ -21,7 +21,7 @@ export const builtInCharts = {
 
 const clientOutline = outlineOf(mcpClientChart);
 
-/** Only a user's machine is recorded in its session. */
+/** Returns the outline of a session's chart. Only a user's machine has one in the transcript. */
 export function outlineOfSession(session: {
   chart: PersistedRootChart | null;
   outline: Outline | undefined;

@@ -28,7 +28,7 @@ type SessionEventBody =
   | { type: "state"; value: StateValue }
   /** A piece of a reply. If `attempt` changes, that reply has begun again. */
   | { type: "text"; call: string; attempt: string; text: string }
-  /** A whole reply. It has no `call` if the chart said it, and not the model. */
+  /** A whole reply. `call` is absent if the reply came from the chart, and not from the model. */
   | { type: "reply"; call?: string; text: string }
   | { type: "call"; call: string; tool: string; args: Json }
   | { type: "agent"; call: string; session: string; prompt: string }
@@ -93,9 +93,9 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
 }
 
 /** An entry as a person would read it: who acted, and what they said. */
-export type EntryLine = { label: string; text: string };
+type EntryLine = { label: string; text: string };
 
-/** Returns a reader for one session's entries, in order. Bookkeeping entries give no line. */
+/** Returns a reader for one session's entries, in order. Bookkeeping entries produce no line. */
 export function lineReader(): (entry: SessionEntry) => EntryLine[] {
   const toolOf = new Map<string, string>();
   const answer = (entry: { call: string } & Outcome): string =>

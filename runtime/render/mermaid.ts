@@ -43,14 +43,14 @@ export function mermaidOf(machine: MachineOutline): string {
   return ["stateDiagram-v2", ...indent([...whole, ...arrows.map(arrowLine)])].join("\n");
 }
 
-/** Readable where they can be. The number keeps them apart, and from Mermaid's own words. */
+/** Returns a readable id for each state. The index keeps ids distinct, and off Mermaid's keywords. */
 function idsOf({ states }: MachineOutline): string[] {
   return states.map(
     ({ key }, index) => `${key.replace(/[^A-Za-z]/g, "").slice(0, 20) || "s"}${index}`,
   );
 }
 
-/** Anything that Mermaid might take for syntax, or for markup, becomes one of its entity codes. */
+/** Replaces whatever Mermaid might take for syntax or markup with its entity code. */
 function plain(text: string): string {
   return text
     .replace(/[^\p{L}\p{N} .,()[\]-]|\[(?=\[)|(?<=-)-/gu, (char) => `#${char.codePointAt(0)};`)

@@ -24,7 +24,7 @@ export type WorkerTask =
   | ({ kind: "observer" } & ObserverOptions)
   | PluginTask
   | { kind: "model"; models: Record<string, ModelSettings>; epoch: number }
-  | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "reach">);
+  | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "onFailpoint">);
 
 /**
  * Everything that a Node child needs to run one task. The supervisor sends it as the `brief` of a

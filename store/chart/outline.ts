@@ -3,10 +3,10 @@ import type { StateValue } from "./persisted-chart.ts";
 export type OutlinedState = {
   key: string;
   kind: "atomic" | "compound" | "parallel" | "final" | "history";
-  /** Like every reference to a state here, its index. The root is 0, and has none. */
+  /** The parent's index in `states`. The root has index 0, and no parent. */
   parent?: number;
   initial?: true;
-  /** Its tags, actors, entry and exit actions, and the transitions that go nowhere. */
+  /** The state's tags, actors, entry and exit actions, and its transitions that have no target. */
   notes: string[];
 };
 
@@ -14,14 +14,14 @@ type OutlinedTransition = { from: number; to: number; label: string };
 
 export type MachineOutline = {
   id: string;
-  /** A parent comes before its children. */
+  /** The states, each after its parent. Other fields refer to a state by its index here. */
   states: OutlinedState[];
   transitions: OutlinedTransition[];
-  /** For each of its actors that is a machine: where that is in the whole outline. */
+  /** For each actor that is itself a machine, that machine's index in the `Outline`. */
   machines: Record<string, number>;
 };
 
-/** What it takes to draw a machine without its code. The machines that it can run follow it. */
+/** What is needed to draw a machine without its code: the machine, then those that it can run. */
 export type Outline = MachineOutline[];
 
 export function childrenOf({ states }: MachineOutline, parent: number): number[] {
@@ -33,7 +33,7 @@ function isWithin(machine: MachineOutline, state: number, ancestor: number): boo
   return parent !== undefined && (parent === ancestor || isWithin(machine, parent, ancestor));
 }
 
-/** The states that a value names. */
+/** Returns the indexes of the states that `value` names. */
 export function activeIn(machine: MachineOutline, value: StateValue, parent = 0): number[] {
   const inner = typeof value === "string" ? { [value]: {} } : value;
   return Object.entries(inner).flatMap(([key, rest]) => {
@@ -42,7 +42,7 @@ export function activeIn(machine: MachineOutline, value: StateValue, parent = 0)
   });
 }
 
-/** For a machine with no parallel states, whose innermost one is known by its key alone. */
+/** Returns the state value whose innermost state is `leaf`, in a machine with no parallel states. */
 export function valueAt({ states }: MachineOutline, leaf: string): StateValue | undefined {
   let state = states.findLast(({ key }) => key === leaf);
   let value: StateValue | undefined = state?.key;
@@ -53,7 +53,10 @@ export function valueAt({ states }: MachineOutline, leaf: string): StateValue | 
   return value;
 }
 
-/** One that is `fromWithin` can be taken in any state inside `from`, and leads to one of those. */
+/**
+ * `fromWithin` means that the arrow can be taken in any state inside `from`, and leads to one of
+ * them.
+ */
 export type Arrow = { from: number; to: number; labels: string[]; fromWithin: boolean };
 
 /** The transitions as they are drawn: one arrow for each pair of states. */

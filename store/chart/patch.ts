@@ -1,3 +1,6 @@
+// Patches to JSON values, which is how charts and plugin states are stored. `Draft` and `diff` make
+// patches, `Patcher` applies them, and `inverseOf` reverses them. All of them preserve the order of
+// keys.
 import { enablePatches, freeze, Immer, type Patch as ImmerPatch } from "immer";
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 
@@ -12,15 +15,15 @@ export type Path = (string | number)[];
  */
 export type Patch = [op: "+" | "=" | "-", path: Path, value?: Json, index?: number];
 
-/** Patches start below this, so that the whole value can be replaced like any part of it. */
+/** A wrapper around the value, so that the whole value can be replaced like any part of it. */
 type Box = { value: Json };
 type Container = Record<string | number, Json>;
 /** The container and the key that a patch's path leads to. */
 export type Target = { parent: Container; key: string | number };
 
-/** A long replay freezes its copies at this many, so that those it has replaced can be collected. */
+/** A long replay freezes its copies when it has this many, so that replaced ones can be collected. */
 const maxUnfrozenCopies = 10_000;
-/** Applying a move takes a pass over its object, so one with more moves is replaced whole. */
+/** Moving a key takes a pass over its object, so an object with more moved keys is replaced whole. */
 const maxMoves = 32;
 
 /**
@@ -32,8 +35,9 @@ export class Patcher {
   readonly #copies = new Set<Json>();
 
   /**
-   * Returns the new value, which shares whatever did not change with `base`. It must not be handed
-   * out before `freeze`. `beforeEach` is shown where each patch is about to be applied.
+   * Returns the new value, which shares whatever did not change with `base`. Call `freeze` before
+   * handing it out. `beforeEach` is called with each patch and its target, before the patch is
+   * applied.
    */
   apply(base: Json, patches: Patch[], beforeEach?: (target: Target, patch: Patch) => void): Json {
     if (this.#copies.size > maxUnfrozenCopies) this.freeze();
@@ -69,8 +73,8 @@ export class Patcher {
 }
 
 /**
- * Returns a frozen value that shares whatever did not change with `base`. Immer's own refuses a
- * path through the key "constructor", which is a fair key for a state to have.
+ * Returns a frozen value that shares whatever did not change with `base`. Immer's `applyPatches` is
+ * not used, because it refuses a path through the key "constructor", which a state may well have.
  */
 export function applyPatches(base: Json, patches: Patch[]): Json {
   const patcher = new Patcher();
@@ -80,8 +84,8 @@ export function applyPatches(base: Json, patches: Patch[]): Json {
 }
 
 /**
- * The patches that take back one which is about to be applied at `target`. With `keepOrder`, keys
- * go back to where they were, which costs a pass over their object.
+ * Returns the inverse of a patch that is about to be applied at `target`. With `keepOrder`, keys go
+ * back to where they were, which costs a pass over their object.
  */
 export function inverseOf(target: Target, [op, path, value]: Patch, keepOrder: boolean): Patch[] {
   const { parent, key } = target;
@@ -115,7 +119,7 @@ function applyAt({ parent, key }: Target, [op, , given, index]: Patch): void {
   }
 }
 
-/** A copy of a value that can be changed freely, at a cost that follows the change alone. */
+/** A mutable copy of a value. Its cost depends on the size of the changes, and not of the value. */
 export class Draft {
   readonly #base: Json;
   readonly #box: Box;
@@ -153,8 +157,8 @@ export class Draft {
 }
 
 /**
- * Immer takes a key that was deleted and set again for one that stayed in its place. This adds the
- * changes that move each such key to the end of its object, as JavaScript did. They hold the key's
+ * Adds the changes that move a key to the end of its object if it was deleted and set again, as
+ * JavaScript does. Immer treats such a key as staying in place. The added changes hold the key's
  * whole value, so Immer's own changes to that value are left out.
  */
 function withMoves(changes: ImmerPatch[], before: Json, after: unknown): ImmerPatch[] {
@@ -256,7 +260,7 @@ export function diff(before: Json, after: Json, root: Path = [], keepOrder = tru
   return patches;
 }
 
-/** The fewest of the old keys that must move. The others are a longest increasing subsequence. */
+/** Returns the fewest old keys that must move. The others are a longest increasing subsequence. */
 function movedKeys(oldKeys: string[], keys: string[]): Set<string> {
   type Run = { key: string; place: number; previous: Run | undefined };
   const places = new Map(oldKeys.map((key, place) => [key, place]));

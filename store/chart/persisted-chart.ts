@@ -1,19 +1,25 @@
+// The stored form of a running statechart, and queries on it. `Macrostep` computes each next value.
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 
 export type StateValue = string | { [state: string]: StateValue };
 export type ChartEvent = { type: string } & JsonObject;
 
-/** One with no `at` is spent. `to` is an actor's id, if it is not for its own chart. */
+/**
+ * `since` is when the timer was set, and `at` when it is due. `at` is absent once it has fired. `to`
+ * is the id of the actor to send `event` to, if that is not the timer's own chart.
+ */
 export type PersistedTimer = { since: number; at?: number; event: ChartEvent; to?: string };
 
 /**
- * A running actor has a `call` or a `chart`. One that has finished is kept until the state that
- * invoked it is left, or with its `outcome` for as long as the context refers to it.
+ * A running actor has a `call`, or a `chart` if it is a machine. A finished actor is kept until the
+ * state that invoked it is left, or with its `outcome` for as long as the context refers to it.
  */
 export type PersistedActor = {
   src: string;
-  /** A digest of the input that its `invoke` declares, to tell it from others with the same `src`. */
+  /**
+   * A digest of the input that the actor's `invoke` declares, to tell it from others with its `src`.
+   */
   invoked?: string;
   outcome?: Outcome;
   call?: string;
@@ -32,19 +38,19 @@ export type PersistedChart = {
   };
   actors: Record<string, PersistedActor>;
   timers: Record<string, PersistedTimer>;
-  /** The keys of its first context, by which a later version's new ones are known. */
+  /** The keys of the initial context. A migration compares them to find the fields that are new. */
   fields: string[];
 };
 
 export type PersistedRootChart = PersistedChart & {
-  /** Of the machine that last moved it. */
+  /** The digest of the machine that last changed the chart. `version` is that machine's too. */
   digest: string;
   version: number;
-  /** The types of the events from outside that its state has a transition for. */
+  /** The types of outside event that the present state has a transition for. */
   accepts: string[];
-  /** During an agent's turn: how it was when it last rested. */
+  /** During an agent's turn, the last idle state. The chart returns to it if the turn is aborted. */
   home?: { value: StateValue } & Pick<PersistedChart, "actors" | "timers">;
-  /** A first prompt, kept while the agent works its way to a state that takes it. */
+  /** A new session's first event, kept until the chart reaches a state that accepts it. */
   deferred?: ChartEvent;
 };
 
@@ -89,7 +95,7 @@ export function nextTimer(root: PersistedChart | null): (ActorPath & { at: numbe
   return next;
 }
 
-/** Those of its `accepts` that are for `logos send`, and have no command of their own. */
+/** Returns the chart's `accepts`, less the events that are internal or have commands of their own. */
 export function sendableTo(chart: PersistedRootChart | null): string[] {
   return chart?.accepts.filter((type) => !/^(prompt|cancel|logos\..*)$/.test(type)) ?? [];
 }
@@ -98,7 +104,7 @@ export function isAfter(timer: string): boolean {
   return timer.startsWith("xstate.after.");
 }
 
-/** An `after` is remembered until its state is left, or a changed chart would set it again. */
+/** An `after` timer is kept until its state is left, since a migration would otherwise set it again. */
 export function markTimerFired({ timers }: Pick<PersistedChart, "timers">, id: string): void {
   if (isAfter(id)) delete timers[id]?.at;
   else delete timers[id];

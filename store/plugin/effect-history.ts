@@ -1,3 +1,6 @@
+// Replays a plugin's stream to find the effects of the calls that an undo covers, and the later
+// writes that conflict with them. The harness plans an undo from this, and the plugin checks each
+// step against it.
 import { originOf } from "../../protocol/call-id.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import type { Route } from "../../protocol/routing/catalog.ts";
@@ -7,58 +10,58 @@ import type { CallInfo, Fingerprints, Finished, PluginBody, StateChange } from "
 import { isChartKey, keysOfPatches, overlap } from "./keys.ts";
 import { PluginState } from "./state.ts";
 
-/** The calls that an undo takes back: a session's, after a position, and all that those made. */
+/**
+ * The calls that an undo covers: a session's calls after position `after`, and all their nested
+ * calls.
+ */
 export type UndoScope = {
   session: string;
   /** Every unique id that the session's stream has had. */
   callers: string[];
   after: number;
-  /** The unique ids of the sub-agents that it started after that, all of whose calls count. */
+  /** The unique ids of the sub-agents started after that position. All of their calls are covered. */
   agents: string[];
 };
 
-/** One call in a span, as its provider recorded it. */
+/** One call that an undo covers, as its provider recorded it. */
 export interface EffectRecord {
   call: string;
   tool: string;
   effect: Effect;
-  /** Of its first entry, which holds its anchor if it has one. */
+  /** The position of the call's first entry, which holds its anchor if it has one. */
   seq: number;
-  /** By its plugin's clock. */
+  /** The time of that entry, by the plugin's clock. */
   at: number;
   keys: string[];
   stage: "started" | "done" | "failed" | "undoing" | "undone";
-  /** The last undo that took it up, and why that one failed. */
+  /** The id of the last undo that tried to reverse the call. `undoFailure` is why that failed. */
   by?: string;
   undoFailure?: string;
   inverse?: StateChange;
   before?: Fingerprints;
   after?: Fingerprints;
-  /** The position of the entry that holds its receipt. */
+  /** The position of the entry that holds the call's `receipt`, if it can be compensated. */
   receipted?: number;
 }
 
-/** A call that one of this plugin's tools made, as part of a call in the span. */
-export type NestedCall = Pick<EffectRecord, "call" | "tool" | "seq" | "at"> & { route: Route };
+/** A call that one of this plugin's tools made, as part of a covered call. */
+type NestedCall = Pick<EffectRecord, "call" | "tool" | "seq" | "at"> & { route: Route };
 
-/** A write from outside the span. With no `writer`, the plugin's machine moved on by itself. */
+/** A write that the undo does not cover. With no `writer`, the plugin's machine made it by itself. */
 export type Write = { seq: number; keys: string[]; writer?: string };
 
-/**
- * What a span did in one plugin, and what was written after it. Replay gives the state before each
- * change, so the inverse of a state change needs no entry of its own.
- */
+/** A replay sees the state before each change, so the inverse of a state change needs no entry. */
 export class EffectHistory extends PluginState {
-  /** Oldest first. */
+  /** The covered calls' effects, oldest first. */
   readonly effects = new Map<string, EffectRecord>();
   readonly sent = new Map<string, NestedCall>();
-  /** The calls in the span whose end it has recorded, whether or not they changed anything. */
+  /** The covered calls that have a `finished` entry, whether or not they changed anything. */
   readonly ended = new Set<string>();
   readonly #span: UndoScope;
   readonly #writes = new Map<string, Write>();
   /** The time of the entry being applied. */
   #at = 0;
-  /** Whether the entry being applied is of a call in the span. */
+  /** Whether the entry being applied belongs to a covered call. */
   #isOwn = false;
   /** For each scope that the entry being applied changes, the inverse of each patch so far. */
   readonly #inverses = new Map<string, Patch[][]>();
@@ -68,14 +71,14 @@ export class EffectHistory extends PluginState {
     this.#span = span;
   }
 
-  /** A later write that still stands, and that undoing this deed would destroy. */
+  /** Finds a later write that is still in place, and that undoing this effect would destroy. */
   overwriter({ seq, keys }: EffectRecord): { key: string; writer?: string } | undefined {
     let found: { key: string; writer?: string } | undefined;
     for (const { writer, ...write } of this.#writes.values()) {
       if (write.seq < seq || (found && writer)) continue;
       const key = write.keys.find((theirs) => keys.some((ours) => overlap(ours, theirs)));
       if (key) found = { key, writer };
-      // The machine's own write is the one to name, since it can never be taken back to make way.
+      // A write by the machine is reported in preference, since it can never be undone to make way.
       if (key && !writer) break;
     }
     return found;
@@ -84,7 +87,7 @@ export class EffectHistory extends PluginState {
   protected override watchPatches(
     scope: string,
   ): ((target: Target, patch: Patch) => void) | undefined {
-    // A write from outside the span matters only if it comes after one of the span's.
+    // A write that is not covered matters only if it comes after one that is.
     if (!this.#isOwn && this.effects.size === 0) return undefined;
     const inverses: Patch[][] = [];
     this.#inverses.set(scope, inverses);
@@ -134,7 +137,7 @@ export class EffectHistory extends PluginState {
     return session === undefined || session === this.#span.session;
   }
 
-  /** The state that these deeds changed has gone with its session. */
+  /** Drops the effects on the state of removed sessions, since that state is gone. */
   #forgetDeeds(sessions: string[]): void {
     if (sessions.length === 0) return;
     for (const [call, { inverse }] of this.effects)
@@ -155,7 +158,7 @@ export class EffectHistory extends PluginState {
     } else if (entry.type === "sent") {
       const { call, tool, route } = entry;
       this.sent.set(call, { call, tool, route, seq: this.position, at: this.#at });
-      // Its provider keeps no record, so this is the only trace of it.
+      // The call's provider has no stream, so this entry is the only record of its effect.
       if (!entry.route.stream)
         this.#add({ ...entry, effect: entry.route.effect }, { stage: "done" });
     } else if (entry.type === "undone" && !entry.by) {
@@ -195,7 +198,7 @@ export class EffectHistory extends PluginState {
   }
 }
 
-/** Whether Logos holds an inverse for it that has not been applied. */
+/** Whether the effect has an inverse or a compensation that has not been applied. */
 export function canUndo({ stage, effect, receipted }: EffectRecord): boolean {
   return stage !== "undone" && (effect === "state" || effect === "reversible" || !!receipted);
 }

@@ -2,10 +2,10 @@ import type { Patch, Path } from "../chart/patch.ts";
 
 // A key names what a call writes in its plugin. It is a path, and covers everything beneath it.
 
-/** What a reversible tool that names no keys writes. */
+/** The key of a reversible tool that declares no `keys`. It covers every other tool key. */
 export const everyToolKey = "tool";
 
-/** A plugin with a machine keeps its record in its state, under this. */
+/** The field of a plugin's state that holds its persisted chart, if it has a machine. */
 export const chartKey = "$chart";
 
 export function toolKey(name: string): string {
@@ -16,10 +16,13 @@ export function stateKey(scope: string, path: Path = []): string {
   return ["state", scope, ...path.map(encodeURIComponent)].join("/");
 }
 
-/** Adding to a list or removing from it moves the other items, and so writes all of it. */
+/**
+ * Returns the keys that patches write. Adding or removing an item moves the rest, so writes the
+ * list.
+ */
 export function keysOfPatches(scope: string, patches: Patch[]): string[] {
   const keys = patches.map(([op, path]) => {
-    // No part of a statechart's record means anything without the rest.
+    // A persisted chart counts as one key, since no part of it means anything without the rest.
     if (path[0] === chartKey) return stateKey(scope, [chartKey]);
     const resizes = op !== "=" && typeof path.at(-1) === "number";
     return stateKey(scope, resizes ? path.slice(0, -1) : path);

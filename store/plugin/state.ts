@@ -1,3 +1,6 @@
+// What a plugin's entries add up to: its state, the calls that it must not repeat, and the effects
+// that it must roll back. `Journal` builds this from a snapshot and a replay, and keeps it current
+// as it commits.
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
@@ -8,13 +11,13 @@ import { StreamState } from "../stream/stream-state.ts";
 import type { Entry } from "../stream/transcript.ts";
 import type { Finished, PluginBody, Started, StateChange } from "./entries.ts";
 
-/** A call that came to this plugin has a `stage`, and one that it made was `sent`. */
+/** A call that is not yet released. An incoming call has a `stage`, and a nested one was `sent`. */
 type HeldCall = {
   stage?: "started" | "finished";
   argsDigest?: string;
   sent?: Destination;
   session?: string;
-  /** When its last entry was written. A snapshot from the first release does not have it. */
+  /** When the call's last entry was written. A snapshot from the first release lacks this. */
   at?: number;
 };
 
@@ -26,13 +29,19 @@ export type RetainedCaller = {
   at: number;
 };
 
-/** A watermark refuses a duplicate that is still on its way, so only the newest callers need one. */
+/**
+ * A watermark is the position up to which a caller has released its calls. It serves to refuse a
+ * duplicate that is still on its way, so only the newest callers need one.
+ */
 const maxWatermarks = 10_000;
 
-/** An effect that may be only partly there. `anchored` is the position of its anchor. */
+/**
+ * A reversible call that may be partly applied. `anchored` is its anchor's position, `by` an undo's
+ * id.
+ */
 export type Unsettled = { anchored: number; keys: string[]; by?: string };
 
-/** One that is `kept` belongs to a mount that was completed. */
+/** A mount effect that is in place. The stage `kept` means that its mount was completed. */
 export type MountEffect = { anchored: number; stage: "anchored" | "applied" | "kept" };
 
 export type PluginSnapshot = {
@@ -41,6 +50,7 @@ export type PluginSnapshot = {
   version: number;
   outline?: Outline;
   states: [string, Json][];
+  /** The retained calls, by id. */
   held: [string, HeldCall][];
   watermarks: [string, number][];
   unsettled: [string, Unsettled][];
@@ -48,24 +58,28 @@ export type PluginSnapshot = {
   removalsRead?: number;
 };
 
-/** A plugin as its stream describes it: its state, what it must not repeat, and what it must undo. */
 export class PluginState extends StreamState {
-  /** Of the plugin that the state is shaped for. */
+  /** The version of the plugin that wrote the state, or last migrated it. */
   version: number;
   outline: Outline | undefined;
-  /** By call: those being run or undone now, and those that a death interrupted. */
+  /** The reversible calls that are being run or undone now, or that a crash interrupted, by id. */
   readonly unsettled: Map<string, Unsettled>;
-  /** Oldest first. */
+  /** The mount effects that are in place, oldest first. */
   readonly mountEffects: Map<string, MountEffect>;
-  /** The position up to which it has followed the record of removed sessions. */
+  /** The position up to which the plugin has read the stream of removed sessions. */
   removalsRead: number;
   readonly #states = new Map<string, Json>();
   readonly #patcher = new Patcher();
   readonly #held = new Map<string, Map<string, HeldCall>>();
   readonly #watermarks: Map<string, number>;
-  /** It checks entries that are about to be written, and so excuses none of them. */
+  /**
+   * True in a copy that checks entries before they are written, where `isRepeatedStart` excuses
+   * none.
+   */
   #isStrict = false;
-  /** The state that each checked patch gave, so that committing it does not copy a wide state again. */
+  /**
+   * The state that each checked patch produced, so that its commit need not copy a wide state again.
+   */
   #checkedStates = new WeakMap<Patch[], Json>();
 
   constructor(name: string, snapshot?: PluginSnapshot) {
@@ -88,7 +102,7 @@ export class PluginState extends StreamState {
     return this.#states;
   }
 
-  /** Whether it keeps nothing for any session or caller. */
+  /** Whether the plugin keeps nothing for any session or caller. */
   get isEmpty(): boolean {
     return this.#states.size + this.#held.size + this.#watermarks.size === 0;
   }
@@ -97,12 +111,12 @@ export class PluginState extends StreamState {
     return this.#held.size > 0;
   }
 
-  /** Whether it keeps a call or a watermark for this caller. */
+  /** Whether the plugin has a retained call or a watermark for this caller. */
   knows(caller: string): boolean {
     return this.#held.has(caller) || this.#watermarks.has(caller);
   }
 
-  /** Leaves out a caller none of whose calls has a time, since its session is not known either. */
+  /** Leaves out a caller whose calls all lack `at`, since such old records name no session either. */
   heldCallers(): RetainedCaller[] {
     return [...this.#held].flatMap(([caller, calls]) => {
       const held: RetainedCaller = { caller, session: undefined, upTo: 0, at: 0 };
@@ -119,12 +133,15 @@ export class PluginState extends StreamState {
     return this.#held.get(originOf(call).caller)?.get(call) ?? {};
   }
 
-  /** The calls of `caller` that a release up to `upTo` would let go. */
+  /** Returns the calls of `caller` that a release up to `upTo` would drop. */
   retainedUpTo(caller: string, upTo: number): string[] {
     return [...(this.#held.get(caller)?.keys() ?? [])].filter((call) => originOf(call).seq <= upTo);
   }
 
-  /** Its caller has recorded a result for it, so this can only be a late duplicate. */
+  /**
+   * Whether the call's caller has recorded its result, so that the call can only be a late
+   * duplicate.
+   */
   released(call: string): boolean {
     const { caller, seq } = originOf(call);
     return seq <= (this.#watermarks.get(caller) ?? -1);
@@ -237,7 +254,7 @@ export class PluginState extends StreamState {
     }
   }
 
-  /** A subclass may give the function that is shown each patch of the entry being applied. */
+  /** A subclass may return a function to be called with each patch of the entry being applied. */
   protected watchPatches?(scope: string): ((target: Target, patch: Patch) => void) | undefined;
 
   #change({ scope = "", patch }: Partial<StateChange>): void {

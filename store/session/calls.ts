@@ -1,3 +1,5 @@
+// The part of `SessionState` that tracks calls: which are open, which await approval, and the
+// conversation that their results add up to. It checks that every call has exactly one result.
 import { mintCallId } from "../../protocol/call-id.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Invariant } from "../stream/stream-state.ts";
@@ -16,7 +18,7 @@ import { showResult } from "./tool-result-view.ts";
 
 export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall>;
 
-/** How things stood when a model call was made, and how much of its text is recorded. */
+/** The conversation's measures when a model call was made, and how much of its text is recorded. */
 export interface OpenModelCall {
   context: ModelContext;
   bytes: number;
@@ -40,21 +42,24 @@ export class SessionCalls {
   /** The calls that have no result yet, oldest first. */
   readonly open = new Map<string, OpenCall>();
   readonly modelCalls = new Map<string, OpenModelCall>();
-  /** For open calls that have a destination beyond their own entry's. */
+  /** For each open call that has a `tool.sent` entry, where it was last sent. */
   readonly destinations = new Map<string, Destination>();
-  /** For open calls that need approval. One that is not yet decided has null. */
+  /** The decision on each open call that needs approval, or null while it is undecided. */
   readonly approvals = new Map<string, Entry<Decision & Body> | null>();
-  /** The sessions of sub-agents that were given up on, and may still be running. */
+  /** The sessions of sub-agents that were abandoned and may still be running, by call. */
   readonly abandonedSubAgents = new Map<string, string>();
-  /** Model calls that were answered or still may be, not counting summaries. */
+  /** The number of model calls that were answered or still may be, not counting summaries. */
   questions = 0;
-  /** As the provider last counted. Until it has, this errs towards too many tokens. */
+  /** The ratio in the provider's last count. The initial value errs towards too many tokens. */
   bytesPerToken = 3;
-  /** The last count that had clearly grown, unless its context or messages have changed since. */
+  /**
+   * The last token count that had clearly grown. Cleared if the context changes or history is
+   * rewritten.
+   */
   baseline: TokenCount | undefined;
-  /** The size of the last question that was answered. */
+  /** The size of the last request that the model answered, not counting summaries. */
   answeredBytes = 0;
-  /** How many turns have ended in a provider's refusal since a question was last answered. */
+  /** How many turns have ended in a provider's refusal since the model last answered. */
   refusedTurns = 0;
   /** Whether the model node has left a note on any reply. If not, it need not look for one. */
   hasNotes = false;
@@ -66,7 +71,7 @@ export class SessionCalls {
     this.#expect = expect;
   }
 
-  /** The calls that are withheld until someone decides, oldest first. */
+  /** The calls that await approval, oldest first. */
   get pendingApproval(): Entry<ToolCall>[] {
     const undecided = [...this.approvals].filter(([, decision]) => !decision);
     return undecided.map(([call]) => this.open.get(call) as Entry<ToolCall>);
@@ -208,7 +213,7 @@ export class SessionCalls {
     if (unchanged && inputTokens > last * (1 + countTolerance))
       this.baseline = { origin, inputTokens, messages };
     if (!this.#lastWasRefused) [this.answeredBytes, this.refusedTurns] = [bytes, 0];
-    // Bounded, because some servers count only what was not cached, or what they did not cut off.
+    // The ratio is bounded, because some servers do not count what they cached or cut off.
     if (inputTokens > 0) this.bytesPerToken = Math.min(Math.max(bytes / inputTokens, 1), 4);
   }
 

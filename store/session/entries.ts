@@ -1,3 +1,4 @@
+// The entries of a session's stream. These types are the stored format, so no key may be renamed.
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -17,11 +18,14 @@ export type Part = { extra?: JsonObject } & (
 
 export type CallPart = {
   type: "call";
-  /** The provider's id: data to hand back to it, never a key. */
+  /** The provider's id for the call. It is only sent back to the provider, and never used as a key. */
   id: string;
   name: string;
   args: Json;
-  /** Why the call must not run, such as that its arguments were cut off. */
+  /**
+   * Set if the call is invalid and must not run. It says why, such as that the arguments were cut
+   * off.
+   */
   flaw?: string;
 };
 
@@ -40,46 +44,56 @@ export type ModelContext = {
   system: string;
   tools: ToolSpec[];
   resultChars: number;
-  /** What the reply must be JSON of. */
+  /** The JSON Schema that the reply must match. */
   schema?: JsonObject;
 };
 
-/** What sets one model call apart from the plain "go on with the conversation". */
+/** The options of one model call. With none, the model simply continues the conversation. */
 export type ModelCallOptions = {
-  /** Its name in the config. */
+  /** The model's name in the config's `models`. */
   model?: string;
   /** A last message from the user, which joins the conversation with the reply. */
   prompt?: string;
-  /** It neither sees the conversation nor joins it. */
+  /**
+   * The call has no history: the model is not shown the conversation, and the reply does not join
+   * it.
+   */
   aside?: true;
-  /** Only the tools in its context may be called. */
+  /** The step listed its tools, so a call to any tool outside the `ModelContext` is invalid. */
   confined?: true;
-  /** The call is for a summary, to make room before the question is asked. */
+  /** The call asks for a summary of this range, to make room for the step's own request. */
   summarise?: SummaryRange;
   /** The step has already made the conversation shorter once, on a guess that this would help. */
   reduced?: true;
-  /** The newest results are shown cut to this length. Unlike a `shortening`, a refusal undoes it. */
+  /**
+   * The newest results are cut to this many characters. Unlike a `shortening`, a refusal undoes the
+   * cut.
+   */
   shorten?: number;
 };
 
 /** The first `upTo` messages are summed up, from at most `chars` of their text. */
 export type SummaryRange = { upTo: number; chars: number };
 
-/** The share of `Summarise.chars` that the summary may keep. */
+/** The share of `SummaryRange.chars` that the summary may keep. */
 export const summaryShare = 0.2;
 
-/** The share of `Summarise.chars` that one message may take. */
+/** The share of `SummaryRange.chars` that one message may take. */
 export const messageShare = 0.25;
 
 export type ModelRequest = {
   type: "model.request";
   call: string;
+  /** The digest of all that the model is shown. A replay must compute the same (I4). */
   digest: string;
-  /** An earlier reply's calls are still running, so it is shown neither that reply nor those. */
+  /**
+   * The call is concurrent with an earlier reply's tool calls, and is shown neither that reply nor
+   * them.
+   */
   beside?: true;
 } & ModelCallOptions;
 
-/** The first `upTo` messages give way to their summary. */
+/** The first `upTo` messages are replaced by their summary. */
 export type Compaction = { type: "compaction"; upTo: number; summary: string };
 
 export type ToolCall = {
@@ -87,16 +101,25 @@ export type ToolCall = {
   call: string;
   name: string;
   args: Json;
-  /** Which of the model's calls this is. */
+  /**
+   * Which call of which model reply this is, as made by `askedKey`. The result goes back to the
+   * model.
+   */
   asked?: string;
-  /** The model asked for it, and has since been told that it was not made. */
+  /**
+   * The model asked for this call, but was already told that it was not made. A notice corrects
+   * that.
+   */
   belated?: true;
 } & ({ route: Route } | { refusal: Failure });
 
 /** One of the chart's own promise actors. */
 export type ActorCall = { type: "actor.call"; call: string; name: string; input?: Json };
 
-/** What a sub-agent runs: a chart by its names from the root agent down, or the built-in loop. */
+/**
+ * What a sub-agent runs. `agent` is a path of names from the root agent, or absent for the built-in
+ * loop.
+ */
 export type SubAgentSpec = { agent?: string[]; system?: string; model?: string; tools?: string[] };
 
 export type AgentCall = {
@@ -115,12 +138,12 @@ export type ParentEntry = {
   tokens?: number;
 } & SubAgentSpec;
 
-/** A call as an undo speaks of it. */
+/** A call as an undo's report lists it. */
 export type UndoItem = {
-  /** Where the session's own call is in its log. */
+  /** The position in the session's log of the call, or of the call that it is nested in. */
   seq: number;
   tool: string;
-  /** The start of its arguments, or which tool made it. */
+  /** The start of the call's arguments, or which tool made the call. */
   detail: string;
 };
 
@@ -129,7 +152,7 @@ export type UndoReport = {
   undone: (UndoItem & { how: "reversed" | "compensated" })[];
   /** What could not be taken back. */
   left: (UndoItem & { reason: string })[];
-  /** What keeps the undo from starting. Only a dry run gives any. */
+  /** What keeps the undo from starting. Only a dry run lists any. */
   conflicts: (UndoItem & { reason: string })[];
 };
 
@@ -143,7 +166,11 @@ export type Prompt = { text: string; fields?: JsonObject };
 
 export type Decision = { approved: boolean; reason?: string };
 
-/** What is left to do when a turn ends, so that the supervisor need not replay the session. */
+/**
+ * What is left to do when a turn ends, so that the supervisor need not replay the session: the time
+ * of its next timer, the parent to wake, and whether it is still `busy` with queued prompts or
+ * sub-agents.
+ */
 type RemainingWork = { wakesAt?: number; parent?: string; busy?: true };
 
 export type SessionBody =
@@ -155,7 +182,7 @@ export type SessionBody =
   | ({ type: "prompt" | "prompt.queued"; request: string } & Prompt)
   /** `queued` is the position at which the prompt was queued. */
   | { type: "prompt.dropped"; request: string; error: Failure; queued?: number }
-  /** From outside, or from a timer. Like a prompt, it begins a turn if none is running. */
+  /** An event from outside or from a timer. Like a prompt, it begins a turn if none is running. */
   | { type: "event" | "timer"; request: string; event: ChartEvent }
   /** The chart was sent `cancel`, and is ending the turn in its own way. */
   | { type: "cancel"; request: string }
@@ -168,7 +195,7 @@ export type SessionBody =
   | ModelRequest
   | { type: "model.text"; call: string; attempt: string; text: string }
   | { type: "model.retry"; call: string; reason: string; delayMs: number }
-  /** A `quiet` reply is for the chart, and not for whoever is reading along. */
+  /** A `quiet` reply is meant for the chart, and is not shown to the user. */
   | ({ type: "model.reply"; call: string; quiet?: true; warning?: string } & ModelReply)
   /** `refused` means that the cause may lie in the conversation. `usage` is of a discarded reply. */
   | { type: "model.error"; call: string; error: Failure; refused?: true; usage?: Usage }
@@ -178,28 +205,34 @@ export type SessionBody =
   | ActorCall
   | ({ type: "actor.result"; call: string } & Outcome)
   | AgentCall
-  /** One that was `abandoned` has yet to be stopped. */
+  /** `abandoned` means that the chart stopped waiting, and the sub-agent has yet to be stopped. */
   | ({ type: "agent.result"; call: string; usage?: Usage; abandoned?: true } & Outcome)
   | { type: "agent.stopped"; call: string; usage: Usage }
   | ToolCall
   | { type: "approval.request"; call: string }
   | ({ type: "approval.decision"; call: string; request: string } & Decision)
-  /** Where the call is about to go, if its own entry does not tell. */
+  /**
+   * Where the call is about to be sent, if `tool.call` does not say: another provider, or an
+   * incarnation.
+   */
   | ({ type: "tool.sent"; call: string } & Destination)
   | ({ type: "tool.result"; call: string } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
   /**
-   * One transition of the statechart. The event's data is in the entry that caused it. The first
-   * that each version of a user's machine makes has its `outline`.
+   * One macrostep of the statechart. The event's data is in the entry that caused it. The first
+   * `step` of each version of a user's machine has that machine's `outline`.
    */
   | { type: "step"; event: string; state?: StateValue; patch: Patch[]; outline?: Outline }
-  /** What the chart said for itself, and anything else that it emitted. */
+  /** A reply that the chart itself emitted. Any other event that it emits is `emitted`. */
   | { type: "reply"; text: string }
   | { type: "emitted"; event: ChartEvent }
   /** A cold switch. `request` is set when someone asked for a held turn to go on. */
   | { type: "resumed"; request?: string }
-  /** A `misfit` is held only for as long as its chart does not fit it. */
+  /**
+   * The session is on hold. `misfit` means that its chart could not be migrated, and ends when it
+   * can be.
+   */
   | { type: "held"; reason: string; misfit?: true }
   | UndoBegin
   | UndoEnd

@@ -4,7 +4,7 @@ import type { ReplayOptions } from "../stream/stream-state.ts";
 import type { Transcript } from "../stream/transcript.ts";
 import { SessionState } from "./state.ts";
 
-/** Replays a session. One that does not exist gives a state whose `position` is 0. */
+/** Replays a session. If the session does not exist, the state's `position` is 0. */
 export function loadSession(
   transcript: Transcript,
   id: string,

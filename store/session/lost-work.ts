@@ -9,12 +9,12 @@ import { sessionStream, type Transcript } from "../stream/transcript.ts";
 import type { SessionEntry } from "./entries.ts";
 import type { SessionState } from "./state.ts";
 
-export type LostSubAgent = { session: string; call: string };
+type LostSubAgent = { session: string; call: string };
 
 /** `tools` has the name of each call that took effect and that the session does not know of. */
 export type LostWork = { tools: string[]; subAgents: string[] };
 
-/** `fold` is the mirror's, under the name that it had. */
+/** `state` is the replay of the mirror, under the session's original name. */
 export async function findLostWork(transcript: Transcript, state: SessionState): Promise<LostWork> {
   const { name: session } = state.stream;
   const span = { session, callers: state.ids, after: state.settledUpTo, agents: [] };
@@ -32,7 +32,7 @@ export async function findLostWork(transcript: Transcript, state: SessionState):
   return { tools, subAgents: subAgents.map((each) => each.session) };
 }
 
-/** The sub-agents that name one of `ids` as their parent's, other than those that it `knows`. */
+/** Finds the sub-agents whose parent call was made under one of `ids`, other than those in `knows`. */
 export async function findLostSubAgents(
   transcript: Transcript,
   parent: string,

@@ -1,3 +1,5 @@
+// The conversation as the model sees it, built from a session's entries. Its digest is recorded with
+// each model request, so any change to what is shown here makes old sessions fail to replay (I4).
 import { createHash } from "node:crypto";
 import type { Outcome } from "../../protocol/messages.ts";
 import {
@@ -13,7 +15,7 @@ import { prune, type ShownResult, showResult } from "./tool-result-view.ts";
 
 export type ShownMessage =
   | { role: "user"; text: string }
-  /** From Logos: word of an undo, or the summary of what was compacted. */
+  /** A message from Logos, such as the notice of an undo or the summary of compacted messages. */
   | { role: "notice"; text: string }
   | { role: "assistant"; parts: Part[]; origin: string }
   /** One result for each call of the reply before it, in the order of the calls. */
@@ -29,13 +31,12 @@ interface Exchange {
 /** A call that the model asked for. It has `result` once it is answered. */
 type AskedCall = { part: CallPart; made?: true; result?: ShownResult };
 
-/** About what a provider counts for a large image, whatever its size on disk. */
+/** Roughly what a large image costs in a provider's count, whatever its size on disk. */
 const imageBytes = 5000;
 
-/** What the model sees of a session, with a running digest of it. */
 export class Projection {
   messages: ShownMessage[] = [];
-  /** Of each message, and of all of them. */
+  /** The size of each message in bytes. `bytes` is their sum. */
   sizes: number[] = [];
   bytes = 0;
   context: ModelContext = { system: "", tools: [], resultChars: Number.MAX_SAFE_INTEGER };
@@ -49,7 +50,7 @@ export class Projection {
   #messagesDigest = "";
   readonly #exchanges = new Map<string, Exchange>();
 
-  /** Covers everything that this model call would be shown. */
+  /** Returns a digest of everything that a model call with these options would be shown. */
   digest({ prompt, aside, summarise }: ModelCallOptions = {}): string {
     const own = prompt !== undefined || summarise ? JSON.stringify([prompt, summarise]) : "";
     return digestOf(this.#contextDigest + (aside ? "" : this.#messagesDigest) + own);
@@ -60,7 +61,7 @@ export class Projection {
     return prompt === undefined ? history : [...history, { role: "user", text: prompt }];
   }
 
-  /** Every call that the model has asked for has its result. */
+  /** Whether every call that the model has asked for has its result. */
   get whole(): boolean {
     return this.#exchanges.size === 0;
   }
@@ -69,7 +70,7 @@ export class Projection {
     return this.#exchanges.get(replyOf(key))?.calls.get(key);
   }
 
-  /** The calls that nobody has made, of the replies that have no call running. */
+  /** Returns the calls that the model asked for and nobody made, from replies with no call running. */
   danglingCalls(): [key: string, AskedCall][] {
     return [...this.#exchanges.values()].flatMap(({ calls }) => {
       const unanswered = [...calls].filter(([, { result }]) => !result);
@@ -113,7 +114,10 @@ export class Projection {
     this.add({ role: "tool", results });
   }
 
-  /** The user's last message stays as it was, since it says what the work is. */
+  /**
+   * Replaces old messages with their summary. The user's last message is kept, since it states the
+   * task.
+   */
   compact({ upTo, summary }: Compaction): void {
     const last = this.messages.findLastIndex(({ role }) => role === "user");
     const kept = this.messages.slice(upTo);

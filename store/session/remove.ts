@@ -16,7 +16,7 @@ import { findLostSubAgents } from "./lost-work.ts";
 import { hasWorkAhead } from "./phase.ts";
 import type { SessionState } from "./state.ts";
 
-/** A session and its sub-agents, the deepest first. Throws unless they may be removed. */
+/** Returns a session and its sub-agents, the deepest first. Throws unless they may be removed. */
 export async function listRemovable(
   transcript: Transcript,
   session: string,
@@ -26,12 +26,12 @@ export async function listRemovable(
     throw new LogosError("bad_usage", `Session "${session}" was not removed: ${why}`);
   };
   const gather = async (name: string, parent?: string): Promise<RemovedSession[]> => {
-    const { fold: state, damage } = await loadUpToDamage(transcript, name);
+    const { state, damage } = await loadUpToDamage(transcript, name);
     if (damage && !force) refuse(`${damage.message} To remove it all the same, add --force.`);
     const owner = state.parent?.session;
-    // An imported copy names its original's sub-agents, and any session may have taken such a name.
+    // An imported copy lists its original's sub-agents, and any session may have taken such a name.
     if (parent && state.position > 1 && owner !== parent && !(damage && !owner)) return [];
-    // Its parent would start it again, or could no longer undo what it did.
+    // A sub-agent cannot go alone. Its parent would start it again, or could not undo what it did.
     if (!parent && owner && (await transcript.has(sessionStream(owner))))
       refuse(`it is a sub-agent of "${owner}", and is removed with that.`);
     if (hasWorkAhead(state) && !force) {
@@ -49,7 +49,7 @@ export async function listRemovable(
   return gather(session);
 }
 
-/** Removes a session while Logos is down, and gives the ids of all that went. */
+/** Removes a session while Logos is down, and returns the ids of all the sessions removed. */
 export async function removeSession(
   transcript: Transcript,
   session: string,
@@ -61,7 +61,10 @@ export async function removeSession(
   return sessions.map(({ name }) => name);
 }
 
-/** None of the sessions may have a process, and the removal before this one must be finished. */
+/**
+ * Records a removal and deletes its sessions. None may have a process, and no removal may be
+ * unfinished.
+ */
 export async function carryOutRemoval(transcript: Transcript, removal: Removal): Promise<void> {
   // On a full disk the record has to wait until the transcripts have made room for it.
   const recorded = await recordRemoval(transcript, removal).then(
@@ -83,12 +86,12 @@ export async function carryOutRemoval(transcript: Transcript, removal: Removal):
   await noteEnd(transcript, removal);
 }
 
-/** Deletes whatever the last removal left, and gives how that removal ended. */
+/** Deletes whatever the last removal left, and returns the entry that ended that removal. */
 export async function finishRemoval(transcript: Transcript): Promise<RemovalEnd | undefined> {
   const last = await lastRemoval(transcript);
   if (last?.type !== "removed") return last;
   for (const { name, ids } of last.sessions) {
-    const { fold: state } = await loadUpToDamage(transcript, name);
+    const { state } = await loadUpToDamage(transcript, name);
     // A session that has since been made or imported under this name has another unique id.
     if (state.id === ids.at(-1)) await transcript.remove(sessionStream(name));
   }
@@ -110,12 +113,12 @@ async function noteEnd(
 async function loadUpToDamage(
   transcript: Transcript,
   name: string,
-): Promise<{ fold: SessionState; damage?: LogosError }> {
+): Promise<{ state: SessionState; damage?: LogosError }> {
   const state = emptySession(name);
   try {
-    return { fold: await state.replay(transcript) };
+    return { state: await state.replay(transcript) };
   } catch (error) {
     if (!hasCode(error, "bad_transcript") || error instanceof UnknownFormat) throw error;
-    return { fold: state, damage: error };
+    return { state, damage: error };
   }
 }

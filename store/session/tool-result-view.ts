@@ -1,3 +1,5 @@
+// Turns a call's outcome into the text and images that the model is shown. This output is hashed
+// into the projection's digest, so rewording any string here makes old sessions fail to replay.
 import { isObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 
@@ -51,7 +53,7 @@ export function isMcpResult(result: unknown): result is McpResult {
   return blocks && Object.keys(rest).every((key) => key === "structuredContent");
 }
 
-/** Servers are told to repeat structured content as text, and the model need not read it twice. */
+/** Leaves out structured content that the text repeats, as MCP advises servers to make it do. */
 function mcpText({ content, structuredContent }: McpResult, images: ShownImage[]): string {
   const texts = content.map((block) => {
     if (block.type === "text" && typeof block.text === "string") return block.text;
@@ -81,7 +83,7 @@ function imageTypeOf(base64: string): string | undefined {
   return signatures.find(([, signature]) => signature.test(start))?.[0];
 }
 
-/** An image that a provider refuses would fail every later request of the session. */
+/** Adds a valid image to `images`. One that a provider refuses would fail every later request. */
 function takeImage(data: string, images: ShownImage[]): string {
   const mediaType = imageTypeOf(data);
   if (data.length > maxImageChars) return "[image left out: it is over 5 MiB]";
@@ -97,6 +99,7 @@ export function prune(text: string, limit: number): string {
   const tail = Math.floor(limit / 4);
   const gap = `\n[${text.length - limit} characters left out]\n`;
   const pruned = text.slice(0, limit - tail) + gap + text.slice(text.length - tail);
-  // Through a buffer, which mends a split surrogate pair and lets go of the long original.
+  // Copying through a buffer repairs a split surrogate pair, and lets the long original be
+  // collected.
   return Buffer.from(pruned).toString();
 }

@@ -1,16 +1,10 @@
-import { setImmediate as yieldToEventLoop } from "node:timers/promises";
-import { uniqueId } from "../../protocol/call-id.ts";
+// Creates sessions, and reads a session together with its sub-agents.
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { checkSessionId } from "../../protocol/names.ts";
-import { readPages } from "../stream/read.ts";
-import { type Entry, headerOf, sessionStream, type Transcript } from "../stream/transcript.ts";
+import { headerOf, sessionStream, type Transcript } from "../stream/transcript.ts";
 import type { AgentCall, ParentEntry, SessionBody } from "./entries.ts";
-import { emptySession, loadSession } from "./load.ts";
+import { loadSession } from "./load.ts";
 import type { SessionState } from "./state.ts";
-
-// Sessions come from each other in two ways: as sub-agents, and as forks.
-
-const entriesPerYield = 1000;
 
 export async function assertSessionExists(transcript: Transcript, id: string): Promise<void> {
   if (await transcript.has(sessionStream(checkSessionId(id)))) return;
@@ -54,7 +48,7 @@ export class SessionTree {
   }
 }
 
-/** The session whose turn a sub-agent's is part of, and so the one to follow. */
+/** Returns the topmost session that is waiting for this one's turn, or `id` itself if none is. */
 export async function rootOf(transcript: Transcript, id: string): Promise<string> {
   const { parent, delegatedTurn } = await loadSession(transcript, id);
   if (!parent?.session || delegatedTurn?.ended !== false) return id;
@@ -63,7 +57,7 @@ export async function rootOf(transcript: Transcript, id: string): Promise<string
   return calls.open.has(parent.call) ? rootOf(transcript, parent.session) : id;
 }
 
-/** With its prompt already queued, so that it needs only to be woken. Doing it twice is harmless. */
+/** Creates a sub-agent with its prompt queued, so that it needs only to be woken. Safe to repeat. */
 export async function createSubAgent(
   transcript: Transcript,
   { session, call, prompt, agent, system, model, tools }: AgentCall,
@@ -75,7 +69,7 @@ export async function createSubAgent(
   ]);
 }
 
-/** With these first entries, unless it exists. */
+/** Creates a session with these first entries, unless it exists. */
 export async function createSession(
   transcript: Transcript,
   session: string,
@@ -88,34 +82,4 @@ export async function createSession(
     stream,
     [headerOf(stream), ...first].map((body, i) => ({ seq: i + 1, at, epoch: 1, ...body })),
   );
-}
-
-/** Copies a session to the end of the commit that holds position `at`, and gives where that is. */
-export async function forkSession(
-  transcript: Transcript,
-  { from, to, at }: { from: string; to: string; at?: number },
-): Promise<number> {
-  const stream = sessionStream(checkSessionId(to));
-  await assertSessionExists(transcript, from);
-  if (await transcript.has(stream)) {
-    throw new LogosError("bad_usage", `There is already a session "${to}". Choose another id.`);
-  }
-  const entries: Entry[] = [];
-  for await (const page of readPages(transcript, sessionStream(from))) entries.push(...page);
-  if (at !== undefined && !(Number.isSafeInteger(at) && at >= 1 && at <= entries.length)) {
-    throw new LogosError("bad_usage", `The log of "${from}" runs from 1 to ${entries.length}.`);
-  }
-  let end = at ?? entries.length;
-  while (entries[end - 1]?.more) end += 1;
-  const [header, ...rest] = entries.slice(0, end) as [Entry, ...Entry[]];
-  const { epoch } = rest.at(-1) ?? header;
-  const mark = { seq: end + 1, at: Date.now(), epoch, type: "forked", id: uniqueId(), from };
-  const copy = [{ ...header, ...stream }, ...rest, mark];
-  const state = emptySession(to);
-  for (const entry of copy) {
-    state.apply(entry);
-    if (entry.seq % entriesPerYield === 0) await yieldToEventLoop();
-  }
-  await transcript.restore(stream, copy);
-  return end;
 }

@@ -7,7 +7,7 @@ import { importMirror } from "../../store/admin/import.ts";
 import { verifyAll } from "../../store/admin/verify.ts";
 import { takeNotices } from "../../store/home/notices.ts";
 import { listRemovable, removeSession } from "../../store/session/remove.ts";
-import { forkSession } from "../../store/session/tree.ts";
+import { forkSession } from "../../store/session/fork.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
 import { recordRemoval } from "../../store/system/removals.ts";

@@ -13,13 +13,13 @@ import type { Agent } from "./definition.ts";
 import { stepOf } from "./steps.ts";
 
 export interface CompiledAgent extends CompiledChart {
-  /** For the model steps that have one. */
+  /** The schema of each step that was made by `steps.model.returning()`. */
   schemas: Map<AnyActorLogic, Schema>;
-  /** The names of its own sub-agents. */
+  /** The names of the agent's own sub-agents. */
   agents: string[];
 }
 
-/** No agent of a user's has it, so a session can tell that it has only ever run the built-in loop. */
+/** The version of the built-in charts. A user's agent starts at 1, so the two are never confused. */
 export const builtInVersion = 0;
 
 export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
@@ -30,7 +30,7 @@ export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
   };
 }
 
-/** Checks a module's default export, and gives the sub-agent that `path` leads to in it. */
+/** Checks a module's default export, and returns the sub-agent that `path` leads to in it. */
 export async function compileAgent(exported: unknown, path: string[]): Promise<CompiledAgent> {
   try {
     const compiled = await compile(exported, path, new Set());
@@ -41,7 +41,7 @@ export async function compileAgent(exported: unknown, path: string[]): Promise<C
   }
 }
 
-/** Every sub-agent is checked, so that a fault in one shows before the work has begun. */
+/** Compiles every sub-agent, even those off `path`, so that a mistake shows before work begins. */
 async function compile(
   given: unknown,
   path: string[] | undefined,

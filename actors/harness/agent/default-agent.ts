@@ -1,3 +1,5 @@
+// The built-in agent, which a session runs if the config names no other. It is an ordinary chart.
+// Its state names and context keys are stored in sessions, so they must not change.
 import { assign, enqueueActions, type StateMachine, setup } from "xstate";
 import { type ModelInput, type ModelOutput, steps } from "./steps.ts";
 
@@ -10,12 +12,13 @@ type LoopEvent =
   | { type: `xstate.done.actor.${string}` | `xstate.error.actor.${string}` };
 
 interface LoopContext {
+  /** Whether another chart has invoked the loop as one of its actors. */
   invoked: boolean;
-  /** The input of its model steps. */
+  /** The input of the loop's model steps. */
   ask: Ask;
-  /** How many more answers are due after the next. A single call then changes nothing here. */
+  /** The number of tool results still due, less one, so that a single call needs no change here. */
   others: number;
-  /** Of the last reply, if another chart is waiting for it. */
+  /** The text of the last reply, kept only when the loop is `invoked`. */
   text: string;
 }
 

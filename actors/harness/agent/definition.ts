@@ -3,13 +3,16 @@ import type { StoredChart } from "../../chart/compile.ts";
 
 /** What `defineAgent` takes and returns. */
 export interface Agent<Machine extends AnyStateMachine = AnyStateMachine> {
-  /** It is sent `{ type: "prompt", text }`. A turn ends in a state tagged `idle`, or a final one. */
+  /**
+   * The statechart. A prompt reaches it as `{ type: "prompt", text }`. A turn ends in a state that
+   * is tagged `idle`, or in a final state.
+   */
   machine: Machine;
-  /** What its `agent` steps can run, by name. */
+  /** The sub-agents that the machine's `agent` steps can run, by name. The default is none. */
   agents?: Record<string, Agent>;
-  /** Raise it when a session that is under way could not go on as it is. The default is 1. */
+  /** Raise this when existing sessions need `migrate` to go on. The default is 1. */
   version?: number;
-  /** Returns where a session is in this version, given where it was in the version `from`. */
+  /** Returns a session's state and context in this version, given those stored by version `from`. */
   migrate?(stored: StoredChart, from: number): StoredChart;
 }
 

@@ -5,7 +5,7 @@ import type { Macrostep } from "../../chart/macrostep.ts";
 import { migrateSnapshot } from "../../chart/migrate-snapshot.ts";
 import { builtInVersion } from "./compile.ts";
 
-/** Fits a session's record to its agent as that now is. Throws if it cannot be done. */
+/** Migrates a session's chart, and its saved idle state, to the agent's present machine, or throws. */
 export function migrateAgent(agent: CompiledChart, chart: PersistedRootChart): Macrostep {
   if (agent.version !== builtInVersion && agent.version < chart.version) {
     const advice = 'To go back, give it a higher "version" and a "migrate".';
@@ -23,7 +23,7 @@ export function migrateAgent(agent: CompiledChart, chart: PersistedRootChart): M
       macrostep.chart.home = { value: rested.chart.snapshot.value, actors, timers };
     }
   } catch {
-    // The turn can go on. Only if it is cut short will the chart have to begin again.
+    // The turn can go on without a saved idle state. If it is aborted, the chart starts afresh.
   }
   return macrostep;
 }

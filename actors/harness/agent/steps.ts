@@ -1,33 +1,42 @@
+// The steps as a chart's author sees them. Each is a placeholder actor that carries a
+// `StepDefinition`. The interpreter never runs the placeholder, but hands it to a `StepRunner`. To
+// add a type of step, see ../steps/step-runner.ts.
 import { type AnyActorLogic, fromPromise, type PromiseActorLogic } from "xstate";
 import type { Json } from "../../../protocol/json.ts";
 import type { ModelReply } from "../../../store/session/entries.ts";
 import type { ArgsOf, InputOf, Plugin, ResultOf } from "../../plugin/definition.ts";
 
 export interface ModelInput<Tool = string> {
-  /** One of the config's `models`. */
+  /** The name of one of the config's `models`. The default is the config's `model`. */
   model?: string;
-  /** Replaces the config's system text. */
+  /** The system text. The default is the config's. */
   system?: string;
-  /** The tools that it may call. The default is all, or none with a schema or no history. */
+  /** The tools that the model may call. The default is all, or none with a schema or no history. */
   tools?: Tool[];
-  /** One more message from the user. */
+  /** One more message from the user, added after the conversation. The default is none. */
   prompt?: string;
-  /** With `false`, it sees only `prompt`, and leaves no trace in the conversation. */
+  /**
+   * If false, the model sees only `prompt`, and the conversation is left as it is. The default is
+   * true.
+   */
   history?: boolean;
 }
 
-/** Given to the `tool` step as it is, its result goes back to the model. */
+/**
+ * A tool call that the model asked for. Pass it unchanged to the `tool` step, and its result goes
+ * back to the model. `asked` identifies the call within the model's reply.
+ */
 export type ModelCall = { name: string; args: Json; asked: string | undefined };
 
 export type ModelOutput = { text: string; calls: ModelCall[]; finish: ModelReply["finish"] };
 
 export interface AgentInput extends Pick<ModelInput, "model" | "system" | "tools"> {
   prompt: string;
-  /** One of this agent's `agents`. The default is the built-in loop. */
+  /** The name of one of this agent's `agents`. The default is the built-in loop. */
   agent?: string;
 }
 
-/** `output` is that of its chart, if it reached a final state. */
+/** `output` is the output of the sub-agent's chart, if that reached a final state. */
 export type AgentOutput = { session: string; text: string; output?: Json };
 
 // biome-ignore lint/suspicious/noExplicitAny: with no plugin's type there is nothing to go by.
@@ -68,11 +77,11 @@ type ToolActor<P extends AnyPlugin> = PromiseActorLogic<Untyped, CallTo<P> | Mod
   ): PromiseActorLogic<ResultOf<ToolOf<P, Name>>, InputOf<ToolOf<P, Name>>>;
 };
 
-/** What a durable actor stands for. */
+/** Which step a placeholder actor stands for. */
 export type Step =
   { kind: "model"; schema?: object } | { kind: "tool"; name?: string } | { kind: "agent" };
 
-// By a shared symbol, so that an agent from a package with its own copy of Logos is understood.
+// A registered symbol, so that steps from another installed copy of Logos are recognised too.
 const stepKey = Symbol.for("logos.step");
 
 export function stepOf(logic: AnyActorLogic): Step | undefined {
@@ -87,8 +96,9 @@ function durable(step: Step, more: object = {}): Untyped {
 }
 
 /**
- * The durable actors, for `setup({ actors: steps })`. They lend a chart their types, and the
- * session does their work. `steps as Steps<typeof plugin>` checks the inputs of its tools.
+ * The durable actors, for `setup({ actors: steps })`. The session records each one's call and
+ * result, so a step survives a crash. `steps as Steps<typeof plugin>` type-checks the inputs of that
+ * plugin's tools.
  */
 export const steps: Steps<Untyped> = {
   model: durable(

@@ -5,7 +5,7 @@ import { isInline } from "../../chart/compile.ts";
 import { runPromise } from "../../chart/effects.ts";
 import type { StepRunner } from "./step-runner.ts";
 
-/** A chart's own promise actors. One that has no recorded result runs again, with the same input. */
+/** Runs a chart's own promise actors. An actor with no recorded result runs again after a crash. */
 export const actorStep: StepRunner<Entry<ActorCall>> = {
   open({ id, src, input: given }, batch) {
     const name = isInline(src) ? id : src;

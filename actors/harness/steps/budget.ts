@@ -3,13 +3,13 @@ import { noUsage, type Usage } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 
 export interface Limits {
-  /** Model calls in one turn. */
+  /** The most model replies in one turn. */
   rounds: number;
-  /** For one tool call, including any time spent waiting for its provider. */
+  /** The time limit of one tool call, including any wait for its provider. */
   callTimeoutMs: number;
-  /** How much of a result the model is shown. */
+  /** The most characters of one result that the model is shown. */
   resultChars: number;
-  /** Cold switches in a row with no progress, before the session is set aside. */
+  /** The most cold switches in a row with no progress, before the session is put on hold. */
   resumes: number;
   turnTokens?: number;
   sessionTokens?: number;
@@ -17,7 +17,7 @@ export interface Limits {
 
 type Budget = { left: number; spent: number; of: string };
 
-/** The one that is nearest to being used up. */
+/** Returns the token budget that has the least left, if any applies. */
 export function budgetOf(state: SessionState, limits: Limits): Budget | undefined {
   const budgets: [number | undefined, Usage, string][] = [
     [limits.turnTokens, state.openTurn?.usage ?? noUsage(), '"limits.turnTokens"'],
@@ -39,7 +39,7 @@ export function assertTokensLeft(state: SessionState, limits: Limits): void {
   throw new LogosError("token_limit", message);
 }
 
-/** Before each model call. To throw there ends the turn, so no chart can retry its way past. */
+/** Called before each model call. The error ends the turn, so a chart cannot retry past a limit. */
 export function assertWithinBudget(state: SessionState, limits: Limits): void {
   assertTokensLeft(state, limits);
   if ((state.openTurn?.rounds ?? 0) < limits.rounds) return;

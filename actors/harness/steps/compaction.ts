@@ -1,22 +1,23 @@
+// Decides how to shrink a conversation that outgrows the model's window: by a summary of old
+// messages, or by cutting the newest results. `ModelStep` records the decision. Sizes are in bytes
+// of what the model is shown, and `room` is how many bytes the window holds.
 import type { SessionCalls } from "../../../store/session/calls.ts";
 import { messageShare, type SummaryRange, summaryShare } from "../../../store/session/entries.ts";
 import type { Projection } from "../../../store/session/projection.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
 
-// Sizes here are bytes of what the model is shown. `room` is how many of them its window holds.
-
 /** A conversation may fill `fullShare` of the room, and a compaction keeps `keptShare` whole. */
 export const fullShare = 0.75;
 const keptShare = 0.25;
-/** What results that the model has yet to see may take, when nothing else is left to sum up. */
+/** The share of the room that unseen results may take, when nothing else is left to summarise. */
 const unseenShare = 0.4;
-/** Below this, a provider's refusal is not about the conversation. */
+/** With less room than this, the conversation's size cannot be why a provider refused. */
 const leastRoom = 500;
 const leastResultChars = 100;
 
 export type ContextWindow = { contextTokens?: number; maxOutputTokens?: number };
 
-/** For the smallest of the windows, since any of those models may be the one to answer. */
+/** Returns the room in the smallest window, since any of those models may be the one to answer. */
 export function roomIn({ bytesPerToken }: SessionCalls, windows: ContextWindow[] = []): number {
   const tokens = windows.map(({ contextTokens = Infinity, maxOutputTokens = 0 }) =>
     Math.max(contextTokens - maxOutputTokens, contextTokens / 2),
@@ -29,8 +30,8 @@ export function sizeOf({ contextBytes, bytes }: Projection, prompt = ""): number
 }
 
 /**
- * The oldest messages, as many as one request can hold, so that no call goes unread by the summary.
- * Undefined if nothing could be summed up that has not been already.
+ * Chooses the oldest messages to summarise, as many as fit in one request, so that the summary
+ * misses none. Returns undefined if a summary would gain nothing.
  */
 export function planSummary(
   { messages, sizes }: Projection,
@@ -38,7 +39,7 @@ export function planSummary(
 ): SummaryRange | undefined {
   if (room < leastRoom) return undefined;
   const chars = Math.floor(room * fullShare);
-  // Results stay with the reply that asked for them, and the newest have yet to be seen.
+  // Results stay with the reply that asked for them. The newest are kept, as they are still unseen.
   let recent = messages.length - (messages.at(-1)?.role === "tool" ? 2 : 0);
   for (let i = messages.length - 1, kept = 0; i >= 0; i -= 1) {
     kept += sizes[i] ?? 0;
@@ -56,7 +57,7 @@ export function planSummary(
   return upTo > 0 ? { upTo, chars } : undefined;
 }
 
-/** How many characters each of the newest results may keep, if that is fewer than one has. */
+/** Returns how many characters each of the newest results may keep, or undefined if no cut helps. */
 export function planShortening({ messages }: Projection, room: number): number | undefined {
   const last = messages.at(-1);
   if (last?.role !== "tool") return undefined;

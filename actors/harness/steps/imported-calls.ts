@@ -6,7 +6,7 @@ import type { PluginBody } from "../../../store/plugin/entries.ts";
 import { readPages } from "../../../store/stream/read.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 
-/** Whether the plugin has let go of its record of this call, and so might run it a second time. */
+/** Whether the plugin has dropped its record of this call, and so might run it a second time. */
 export async function wasReleased(
   transcript: Transcript,
   plugin: string,
@@ -19,7 +19,7 @@ export async function wasReleased(
     for (const entry of page) {
       if ("call" in entry) wasSeen ||= rootCallOf(entry.call) === call;
       if (entry.type === "released" && entry.caller === caller && entry.upTo >= seq) return true;
-      // A call that had not come when its session was removed has no record to lose.
+      // If the plugin had not seen the call when it forgot the session, it has lost no record of it.
       if (entry.type === "forgotten" && wasSeen && entry.callers.includes(caller)) return true;
     }
   }

@@ -10,20 +10,20 @@ export type ModelFailure = { error: Failure } & (
   | { kind: "failed" }
   /** The provider said that the request is too long. */
   | { kind: "tooLong" }
-  /** The reply's counts of tokens suggest a window of about `tokens`, or of unknown size if 0. */
+  /** The reply's token counts suggest a window of about `tokens`, or of unknown size if that is 0. */
   | { kind: "overflow"; tokens: number }
   | { kind: "refused"; cause: RefusalCause }
   | { kind: "badSummary"; cutOff: boolean }
 );
 
-export type Remedy =
+type Remedy =
   /** `guess` is true if nothing shows for certain that the request was too long. */
   { type: "shrink"; room: number; guess: boolean } | { type: "skipSummary" } | { type: "none" };
 
 /** A refusal of unknown cause never shrinks a request below what the smallest real window holds. */
 const smallestWindowBytes = 8000;
 
-/** What is wrong with a reply to `request`, if anything. Only a whole summary may replace history. */
+/** Returns what is wrong with a reply, if anything. Only a complete summary may replace history. */
 export function failureIn(
   reply: CheckedReply,
   { summarise }: ModelRequest,
@@ -64,7 +64,7 @@ export function remedyFor(
   return room && gains ? { type: "shrink", room, guess } : { type: "none" };
 }
 
-/** How many bytes the window is now taken to hold, or undefined if a smaller request would not help. */
+/** Returns a new estimate of the window in bytes, or undefined if a smaller request would not help. */
 function roomAfter(
   setback: ModelFailure,
   { summarise }: ModelRequest,
@@ -75,17 +75,18 @@ function roomAfter(
   switch (setback.kind) {
     case "tooLong":
       return lessThanSent;
-    // A shorter summary may fit. The floor keeps a model that never ends one from being paid often.
+    // A shorter summary may fit. The lower bound limits what a model that never finishes can cost.
     case "badSummary":
       return setback.cutOff && lessThanSent > bytes / 4 ? lessThanSent : undefined;
     case "overflow":
       return Math.min(lessThanSent, setback.tokens * bytesPerToken || Infinity);
     case "refused": {
-      // A server that fails is more likely down, so its size is doubted only in a second turn.
+      // A server error more likely means an outage, so size is suspected only if an earlier turn
+      // failed too.
       const mayBeSize =
         setback.cause === "serverError" ? refusedTurns > 0 : setback.cause === "unknown";
       if (!mayBeSize || (!summarise && bytes <= answeredBytes)) return undefined;
-      // The summary's own request must be accepted, so it is no larger than the last one that was.
+      // The request for a summary must be accepted, so it is kept within the last accepted size.
       const accepted = Math.max(answeredBytes / fullShare, smallestWindowBytes);
       return Math.min(lessThanSent, accepted) / 2 ** Math.min(refusedTurns, 3);
     }

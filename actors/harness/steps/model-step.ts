@@ -1,3 +1,6 @@
+// The `model` step. It records what the model is to be shown, calls the model node, and records the
+// reply. One step may take several calls: summaries to make room in the window, and then the chart's
+// own request.
 import type { AnyActorLogic } from "xstate";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { LogosError, messageOf, toError, toFailure } from "../../../protocol/errors.ts";
@@ -49,7 +52,7 @@ interface ModelStepDeps {
   caller: Caller;
   system: string;
   limits: Limits;
-  /** Of each model and its fallbacks, by name. The config's `model` is under "". */
+  /** The windows of each model and its fallbacks, by name. The config's `model` is under "". */
   windows: Record<string, ContextWindow[]>;
   schemas: Map<AnyActorLogic, Schema>;
   closeDanglingToolCalls(batch: Batch): void;
@@ -63,7 +66,6 @@ type Ended = { request: Request; asking: OpenModelCall; entries: SessionBody[] }
 /** Covers every retry of one call. A stalled stream is caught much sooner, by the model node. */
 const modelTimeoutMs = 60 * 60_000;
 
-/** One step may take several calls: a summary to make room, and then its own question. */
 export class ModelStep implements StepRunner<Request> {
   readonly #deps: ModelStepDeps;
 
@@ -140,7 +142,7 @@ export class ModelStep implements StepRunner<Request> {
       });
     const { overflow, ...reply } = answer;
     const setback = failureIn(answer, request);
-    // If nothing can be done about an overflow, the reply is still better than none.
+    // If a reply overflowed and no smaller request is possible, the reply is used as it is.
     if (
       setback &&
       (summarise || remedyFor(setback, request, asking, writer.state.calls).type !== "none")
@@ -186,14 +188,14 @@ export class ModelStep implements StepRunner<Request> {
     if (!same) batch.add({ type: "context", ...context });
   }
 
-  /** Asks for a summary if the question does not yet fit, and otherwise asks the question. */
+  /** Records a request for a summary if the step's own request does not fit, or else that request. */
   #requestWithin(room: number, question: ModelCallOptions, batch: Batch): Request {
     const { projection } = this.#deps.writer.state.calls;
     const full = !question.aside && sizeOf(projection, question.prompt) > room * fullShare;
     const summarise = full ? planSummary(projection, room) : undefined;
     const chars = full && !summarise && planShortening(projection, room);
-    // A cut that rests on a guess is only tried, so that a wrong guess loses nothing. If the trial
-    // is followed by another request, the provider has said that it was still too long.
+    // A cut that rests on a guess applies to one request only, so a wrong guess loses nothing. If
+    // the provider then says that the request is still too long, the cut is made permanent.
     const shorten = (question.reduced && !question.shorten && chars) || undefined;
     if (chars && !shorten) batch.add({ type: "shortening", chars });
     return this.#request({ ...question, summarise, shorten }, batch);
@@ -234,7 +236,7 @@ export class ModelStep implements StepRunner<Request> {
     return { entries, next };
   }
 
-  /** `usage` is that of a reply which is discarded, and was paid for all the same. */
+  /** Records a failed call, and retries if there is a remedy. `usage` is that of a discarded reply. */
   #afterSetback(
     { request, asking, entries }: Ended,
     setback: ModelFailure,
@@ -292,14 +294,14 @@ export class ModelStep implements StepRunner<Request> {
   }
 }
 
-/** Some providers refuse a schema that names its dialect. */
+/** Drops `$schema`, because some providers refuse a schema that names its dialect. */
 function forModels(
   { $schema: _, ...schema }: JsonObject = { type: "object", properties: {} },
 ): JsonObject {
   return schema;
 }
 
-/** A model can name a tool that it was not offered. */
+/** Marks a call as invalid if the step restricts its tools, and the model named another. */
 function confine(part: Part, { confined }: ModelCallOptions, { tools }: ModelContext): Part {
   if (!confined || part.type !== "call" || tools.some(({ name }) => name === part.name))
     return part;

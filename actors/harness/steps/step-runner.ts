@@ -1,3 +1,7 @@
+// The interface between the interpreter and each type of step. A new type of step needs: its actor
+// in ../agent/steps.ts; its call and result entries in store/session/ (entries.ts, calls.ts and
+// state.ts); a `StepRunner` in this folder; a row in the interpreter's `callTypes`; and its runner
+// in ../service.ts. To be displayed, its entries also need cases in runtime/render/entries.ts.
 import type { AnyActorLogic } from "xstate";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
@@ -6,7 +10,7 @@ import type { OpenCall } from "../../../store/session/calls.ts";
 import type { SessionBody } from "../../../store/session/entries.ts";
 import type { Batch } from "../session-writer.ts";
 
-/** How a call ended: the entries that record it, then what the chart is told or the step's next call. */
+/** How a call ended: the entries that record it, and the step's outcome or else its next call. */
 export type StepResult = { entries: SessionBody[] } & (Outcome | { next(batch: Batch): OpenCall });
 
 /** An actor that a chart has started. */
@@ -14,13 +18,16 @@ export type StepRequest = { id: string; logic: AnyActorLogic; src: string; input
 
 export type StepAttempt = { logic: AnyActorLogic; signal: AbortSignal };
 
-/** The work behind a durable actor. */
+/** Does the work of one type of step. */
 export interface StepRunner<Call extends OpenCall = OpenCall> {
-  /** Records the call, in the commit of the transition that starts it. To throw fails the turn. */
+  /** Adds the call's entry to the batch of the transition that starts it. A throw fails the turn. */
   open(step: StepRequest, batch: Batch): Call;
-  /** May run again for the same call in a later process. A rejection leaves the call open. */
+  /**
+   * Makes the call once its entry is committed. After a crash, the next harness calls `run` again
+   * with the same entry, so `run` must be safe to repeat. A rejection leaves the call open.
+   */
   run(call: Call, attempt: StepAttempt): Promise<StepResult>;
-  /** Closes a call which the chart has stopped waiting for. */
+  /** Adds a result for a call that the chart has stopped waiting for. */
   abandon(call: Call, batch: Batch): void;
 }
 
@@ -33,7 +40,7 @@ const kinds = {
     Array.isArray(value) && value.every((item) => typeof item === "string"),
 };
 
-/** A chart in JavaScript has had no type check. A key that ends in `?` may be left out. */
+/** Checks a step's input, which JavaScript charts get no types for. A key ending in `?` is optional. */
 export function checkInput<Input>(
   step: string,
   input: unknown = {},

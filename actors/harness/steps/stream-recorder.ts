@@ -27,7 +27,7 @@ export class StreamRecorder {
     } else {
       const { attempt, offset } = progress;
       if (attempt !== this.#heard.attempt) this.#heard = { attempt, chars: 0 };
-      // After a gap the rest is left to the reply, which holds all of the text.
+      // If a piece was lost, later pieces are skipped. The `model.reply` entry has the whole text.
       const text =
         offset > this.#heard.chars ? "" : progress.text.slice(this.#heard.chars - offset);
       if (!text) return;
@@ -39,7 +39,7 @@ export class StreamRecorder {
     this.#timer ??= setTimeout(() => this.#flush(), textBatchMs);
   }
 
-  /** The entries that have not yet been handed to the log. */
+  /** Removes and returns the entries that have not yet been passed to the writer. */
   take(): SessionBody[] {
     clearTimeout(this.#timer);
     this.#timer = undefined;

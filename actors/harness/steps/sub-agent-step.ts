@@ -1,3 +1,6 @@
+// The `agent` step, which runs a sub-agent as a session of its own. The answer is read from the
+// sub-agent's transcript, so the parent needs no process meanwhile. The supervisor wakes the parent
+// when the sub-agent's harness exits.
 import { createHash } from "node:crypto";
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { mintCallId, uniqueId } from "../../../protocol/call-id.ts";
@@ -37,17 +40,13 @@ interface SubAgentStepDeps {
   caller: Caller;
   transcript: Transcript;
   limits: Limits;
-  /** The names that this session's chart may ask for. */
+  /** The names of the sub-agents that this session's chart may start. */
   agents: string[];
 }
 
 const maxDepth = 8;
 const maxRunning = 256;
 
-/**
- * Runs a sub-agent as a session of its own. Its answer is read from its transcript, so the parent
- * needs no process meanwhile: the supervisor wakes it when the sub-agent's process has gone.
- */
 export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   readonly #deps: SubAgentStepDeps;
   readonly #creating = new Set<Promise<unknown>>();
@@ -129,7 +128,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     batch.add({ type: "agent.result", call, error, abandoned });
   }
 
-  /** Cancels each sub-agent that was given up on, whichever process gave it up. */
+  /** Cancels each abandoned sub-agent, including those that an earlier process abandoned. */
   stopAbandoned(): void {
     const { writer } = this.#deps;
     for (const [call, session] of writer.state.calls.abandonedSubAgents) {
@@ -143,7 +142,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     const { writer, caller, transcript } = this.#deps;
     await Promise.allSettled(this.#creating);
     const child = await loadSession(transcript, session);
-    // An imported copy names its original's sub-agents, which are not its to stop.
+    // An imported copy of a session lists its original's sub-agents, and must not stop them.
     const isOwn = child.parent?.call === call && child.parent.session === writer.state.stream.name;
     if (isOwn && !(child.turns.get(call)?.ended && !needsProcess(child))) {
       const args = { op: "cancel", request: call } as const;
@@ -163,8 +162,8 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
 }
 
 /**
- * Gives the sub-agent's answer. A copy of a session may find none, because the sub-agent is its
- * original's. The copy neither waits for that one, nor starts it again and repeats its calls.
+ * Returns the sub-agent's answer. A copy of a session may find none, because the sub-agent belongs
+ * to the original. The copy neither waits for it nor starts it again, which would repeat its calls.
  */
 function settlementOf({ call, session }: AgentCall, child: SessionState): StepResult {
   const turn = child.turns.get(call);
@@ -181,7 +180,7 @@ function settlementOf({ call, session }: AgentCall, child: SessionState): StepRe
   return { entries: [{ type: "agent.result", call, usage: child.usage, ...outcome }], ...outcome };
 }
 
-/** The session under the sub-agent's id would never answer this call, so the step fails at once. */
+/** Fails the step, because an unrelated session has the sub-agent's id and would never answer. */
 function idTaken({ call, session }: AgentCall): StepResult {
   const message = `The sub-agent was not started, because another session has its id, "${session}".`;
   const error = { code: "agent_failed", message } as const;

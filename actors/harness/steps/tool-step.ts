@@ -1,3 +1,6 @@
+// The `tool` step. `open` records the call with its id and its route, and `run` sends it. If the
+// harness is killed, the next one sends the same id again, and the plugin answers from its own
+// record instead of repeating the effect: see actors/plugin/calls/tool-executor.ts.
 import { originOf } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { isTransient, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
@@ -24,8 +27,8 @@ interface ToolStepDeps {
   caller: Caller;
   transcript: Transcript;
   callTimeoutMs: number;
-  reach: FailpointHook;
-  /** Keeps the process for a while, so that the work can end. */
+  onFailpoint: FailpointHook;
+  /** Keeps the process alive for a while, so that `work` can finish. */
   linger(work: Promise<unknown>): void;
   onProgress(call: string, data: Json): void;
 }
@@ -78,7 +81,8 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       "route" in entry ? await this.#sendIfAllowed(entry, signal) : { error: entry.refusal };
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
     if (!("error" in outcome)) return { entries, result: outcome.result };
-    // Not the tool's answer. The turn stops here, and the call is asked for again on resume.
+    // These errors are not the tool's answer. The call stays open, and the next harness sends it
+    // again.
     if (/^(storage_failed|fenced)$/.test(outcome.error.code)) throw toError(outcome.error);
     return { entries, error: outcome.error };
   }
@@ -93,12 +97,16 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const harmless = !route || route.effect === "read";
     const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
     batch.add({ type: "tool.result", call, error });
-    // It may be running for a harness that has died.
+    // The cancel is sent even if this process never sent the call, since an earlier harness may
+    // have.
     if (route && !writer.state.isCallOfOriginal(call))
       batch.afterCommit(() => caller.cancel(route, call));
   }
 
-  /** Providers refuse a conversation in which a call has no result. */
+  /**
+   * Records an error for each call that the model asked for and the chart never made. Providers
+   * refuse a conversation in which a call has no result.
+   */
   closeDanglingToolCalls(batch: Batch): void {
     const refusal: Failure = { code: "cancelled", message: "The agent did not make this call." };
     for (const [asked, { part }] of this.#deps.writer.state.calls.projection.danglingCalls()) {
@@ -117,7 +125,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     }
   }
 
-  /** A call can first be sent by the process that recorded it, or else that recorded its approval. */
+  /** Whether an earlier harness recorded the call, or its approval, and so may have sent it. */
   #mayHaveBeenSentBefore({ call, route, epoch }: Entry<Routed>): boolean {
     const { writer } = this.#deps;
     if (!route.approval) return epoch !== writer.epoch;
@@ -129,7 +137,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const { writer } = this.#deps;
     const { approvals } = writer.state.calls;
     if (!entry.route.approval) return this.#send(entry, signal);
-    // A cancel takes the call out of the map, and so ends the wait as well.
+    // A cancel removes the call from `approvals`, which also ends this wait.
     await writer.until(() => approvals.get(entry.call) !== null);
     const { approved, reason } = approvals.get(entry.call) ?? {};
     if (approved) return this.#send(entry, signal);
@@ -139,7 +147,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   async #send(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
-    const { writer, caller, transcript, callTimeoutMs, reach, linger } = this.#deps;
+    const { writer, caller, transcript, callTimeoutMs, onFailpoint, linger } = this.#deps;
     const { call, name, args, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
     const isImported = originOf(call).caller !== writer.state.id;
@@ -168,18 +176,19 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         onAbandon: (late) => linger(late.then((answer) => this.#note(call, answer))),
       },
     );
-    if (reach) await reach({ point: "after-return", call, tool: name, session });
+    if (onFailpoint) await onFailpoint({ point: "after-return", call, tool: name, session });
     return outcome;
   }
 
   #noteReach({ call, name }: Routed, reached: boolean): void {
-    // `abandon` has said that it never went out, though that commit has yet to abort its signal.
+    // `abandon` has just recorded that the call never went out, so it must not go out now.
     if (reached && !this.#deps.writer.state.calls.open.has(call))
       throw new LogosError("cancelled", `The call to ${name} was cancelled.`);
     if (reached) this.#reached.add(call);
     else this.#reached.delete(call);
   }
 
+  /** Records an answer that arrived after the call was cancelled or had timed out. */
   #note(call: string, late: Outcome): void {
     const { writer } = this.#deps;
     const saysNothingNew =

@@ -9,18 +9,18 @@ export interface Occurrence<Item> {
   at: number;
   /** The ids of occurrences in other streams that certainly came first. Unknown ids are ignored. */
   after: string[];
-  /** The ids of those that came first unless a tool made its calls side by side. */
+  /** The ids of occurrences that came first, unless a tool made its calls concurrently. */
   likelyAfter?: string[];
   item?: Item;
 }
 
 const occurrencesPerYield = 500;
 
-/** Merges streams that are each in order, and gives the items of their occurrences, oldest first. */
+/** Merges streams that are each in order, and returns their occurrences' items, oldest first. */
 export async function mergeByCause<Item>(streams: Occurrence<Item>[][]): Promise<Item[]> {
   const pending = new Set(streams.flat().map(({ id }) => id));
   const happened = (ids: string[] = []): boolean => !ids.some((id) => pending.has(id));
-  /** A head with a lower rank goes first. A higher one is taken only if the links form a circle. */
+  /** The head with the lowest rank goes first. A rank above 0 wins only if the links form a cycle. */
   const rankOf = ({ after, likelyAfter }: Occurrence<Item>): number =>
     !happened(after) ? 2 : !happened(likelyAfter) ? 1 : 0;
 

@@ -23,14 +23,14 @@ interface UndoExecutorDeps {
   callTimeoutMs: number;
 }
 
-/** How long an undo waits for a call that was told to stop, before it reports that call as running. */
+/** How long an undo waits for a cancelled call to end, before it reports that call as running. */
 const longestStopMs = 10_000;
 
-/** An `Undoer` makes one undo of the calls after position `to`, or one dry run of that undo. */
+/** Runs one undo of the calls after position `to`, or one dry run of that undo. */
 export class UndoExecutor {
   readonly #deps: UndoExecutorDeps;
   readonly #planner: UndoPlanner;
-  /** Each node and call that has been told to stop. */
+  /** The calls that plugins have been asked to stop, each as "NODE CALL". */
   readonly #stopped = new Set<string>();
 
   constructor(deps: UndoExecutorDeps, to: number) {
@@ -38,20 +38,20 @@ export class UndoExecutor {
     this.#planner = new UndoPlanner(deps.transcript, deps.writer.state.stream.name, to);
   }
 
-  /** What the undo would do. Every plugin is asked before anything is touched. */
+  /** Returns what the undo would do, after asking every plugin. No effect is undone. */
   async foresee({ stopCalls = false } = {}): Promise<UndoReport> {
     return this.#check(await (stopCalls ? this.#planOnceStopped() : this.#planner.plan()));
   }
 
   /**
-   * Carries out the undo `by`, which has begun, and gives the entry that ends it. With `confirmed`,
-   * it takes back nothing unless its plan has that digest.
+   * Runs the undo whose id is `by`, and returns its `undo.end` entry. If `confirmed` is given,
+   * nothing is undone unless the plan has that digest.
    */
   async carryOut(by: string, confirmed: string | undefined): Promise<UndoEnd> {
     const plan = await this.#planOnceStopped();
     const { span, steps, unreadable } = plan;
     const report: UndoReport = { undone: [], left: [], conflicts: [] };
-    // Calls may have ended between the check and the moment when the undo ended their turn.
+    // More calls may have ended between the preview and `undo.begin`, so the plan is checked again.
     if (confirmed !== undefined && !steps.some(({ effect }) => effect.by === by)) {
       const foreseen = await this.#check(plan);
       const error = toFailure(planChanged(foreseen, true));
@@ -70,8 +70,8 @@ export class UndoExecutor {
   }
 
   /**
-   * A cancel is only a message, and may be lost or come late. So the plugins are asked to stop every
-   * call that the session has given up on, and the plan is made once those can no longer begin.
+   * Asks the plugins to stop every call that the session has abandoned, and plans once none of those
+   * can begin. The cancel that was sent at the time is not enough, since it may be lost or late.
    */
   async #planOnceStopped(): Promise<UndoPlan> {
     for (;;) {
@@ -113,7 +113,7 @@ export class UndoExecutor {
     return report;
   }
 
-  /** Gives the failure that stops the undo, if there is one. */
+  /** Undoes one call, and adds it to `report`. Returns the failure that stops the undo, if any. */
   async #take(
     step: UndoStep,
     span: UndoScope,
@@ -131,7 +131,7 @@ export class UndoExecutor {
       this.#enter(report, step, objection);
       return undefined;
     } catch (thrown) {
-      // These say nothing about the step, so the undo is left to be resumed.
+      // These errors are not the step's fault, so the undo stays open for the next harness.
       if (this.#deps.writer.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
       const { code, message } = toFailure(thrown);
       report.left.push({ ...step.item, reason: message });
@@ -152,7 +152,7 @@ export class UndoExecutor {
     return (await this.#ask(node, systemCalls.undo, args)) as UndoBlocker[];
   }
 
-  /** The plugin may wait for as long as `waitMs`, and then has the time of one call for its work. */
+  /** Calls a plugin, allowing it `waitMs` to wait for running calls, plus one call's time limit. */
   async #ask(node: string, name: string, args: AbortArgs | UndoArgs): Promise<Json> {
     const { writer, caller, callTimeoutMs } = this.#deps;
     if (writer.broken) throw writer.broken;

@@ -1,6 +1,7 @@
 // Finds what a session and its sub-agents did after a position, from the transcripts alone. The
 // plugins' streams are read as well as the session's, because they also hold the calls that tools
-// made. The undoer asks for a plan more than once, and each stream is replayed only the first time.
+// made. `UndoExecutor` asks for a plan several times, and each plugin's stream is replayed only
+// once.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { originOf, rootCallOf } from "../../../protocol/call-id.ts";
 import { hasCode } from "../../../protocol/errors.ts";
@@ -15,16 +16,16 @@ import type { Transcript } from "../../../store/stream/transcript.ts";
 import { mergeByCause, type Occurrence } from "./causal-order.ts";
 import { type MadeCall, type Milestone, readSessionCalls } from "./session-calls.ts";
 
-/** A call in the span, and the plugin that took it. */
+/** A call to undo, and the plugin that ran it. */
 export type UndoStep = { node: string; effect: EffectRecord; item: UndoItem };
 
 export interface UndoPlan {
   span: UndoScope;
-  /** Newest first. */
+  /** The calls to undo, newest first. */
   steps: UndoStep[];
   /** The plugins and sub-agents whose streams are damaged or missing, and so may hide more calls. */
   unreadable: UndoReport["left"];
-  /** Calls that were given up on and have no recorded end, so that they may yet take effect. */
+  /** The abandoned calls that have no recorded end, and so may yet take effect. */
   unfinished: { node: string; call: string }[];
 }
 
@@ -37,7 +38,7 @@ export class UndoPlanner {
   readonly #session: string;
   readonly #after: number;
   #histories = new Map<string, EffectHistory>();
-  /** The span that `#histories` are of, as JSON. */
+  /** The `UndoScope` that `#histories` were built for, as JSON. */
   #spanKey = "";
 
   constructor(transcript: Transcript, session: string, after: number) {
@@ -79,7 +80,7 @@ export class UndoPlanner {
       try {
         this.#histories.set(node, await history.replay(this.#transcript));
       } catch (error) {
-        // Any other failure may pass, and an undo that went on would skip calls that it can take back.
+        // Any other failure may be temporary. Going on would skip calls that can in fact be undone.
         if (!hasCode(error, "bad_transcript")) throw error;
         const detail = `any calls to "${node}"`;
         unreadable.push({ seq: 0, tool: "", detail, reason: error.message });
@@ -89,7 +90,7 @@ export class UndoPlanner {
     return unreadable;
   }
 
-  /** The plugin's deeds, and the calls that its tools made, in the order of its stream. */
+  /** Lists a plugin's effects, and the calls that its tools made, in the order of its stream. */
   #occurrencesInPlugin(
     node: string,
     { effects, sent }: EffectHistory,
@@ -101,7 +102,7 @@ export class UndoPlanner {
       effect,
       item: itemOf(effect, made),
     });
-    /** For each call, the deeds beneath the last call that it has made so far. */
+    /** For each call, the effects under the latest nested call that it has made. */
     const lastNested = new Map<string, string[] | undefined>();
     const records = [...sent.values(), ...effects.values()].sort((a, b) => a.seq - b.seq);
     return records.map((record): Occurrence<UndoStep> => {
@@ -109,12 +110,12 @@ export class UndoPlanner {
       const begun = [`sent ${rootCallOf(call)}`];
       if ("stage" in record) {
         const [after, likelyAfter] = [[...begun, `sent ${call}`], lastNested.get(call)];
-        return { id: `deed ${call}`, at, after, likelyAfter, item: stepOf(record) };
+        return { id: `effect ${call}`, at, after, likelyAfter, item: stepOf(record) };
       }
       const parent = call.slice(0, call.lastIndexOf("/"));
       const likelyAfter = lastNested.get(parent);
       lastNested.set(parent, deedsBeneath.get(call));
-      // An `idempotent` call has no deed until it ends, but one that is running must be reported.
+      // An `idempotent` call has no record until it ends, but must be reported if it is running.
       const isTraceless = this.stillRunning.has(call) && record.route.effect === "idempotent";
       const item = isTraceless ? stepOf(unrecordedDeed(record, "started")) : undefined;
       return { id: `sent ${call}`, at, after: [...begun, `sent ${parent}`], likelyAfter, item };
@@ -136,7 +137,7 @@ export class UndoPlanner {
   }
 }
 
-/** For each call, the ids of the occurrences of its own deed and of the deeds of the calls beneath it. */
+/** Maps each call to the occurrence ids of its own effect and of its nested calls' effects. */
 function indexDeeds(histories: Map<string, EffectHistory>): Map<string, string[]> {
   const beneath = new Map<string, string[]>();
   for (const { effects } of histories.values()) {
@@ -144,7 +145,7 @@ function indexDeeds(histories: Map<string, EffectHistory>): Map<string, string[]
       for (let end = call.length; end > 0; end = call.lastIndexOf("/", end - 1)) {
         const ids = beneath.get(call.slice(0, end)) ?? [];
         beneath.set(call.slice(0, end), ids);
-        ids.push(`deed ${call}`);
+        ids.push(`effect ${call}`);
       }
     }
   }
@@ -160,7 +161,7 @@ function occurrenceOf(
   const effects = deedsBeneath.get(call) ?? [];
   switch (type) {
     case "sent": {
-      const isRecorded = effects.includes(`deed ${call}`);
+      const isRecorded = effects.includes(`effect ${call}`);
       return {
         id,
         at,
@@ -169,18 +170,18 @@ function occurrenceOf(
       };
     }
     case "answered":
-      // A nested call that its tool gave up on may land after the answer.
-      return { id, at, after: [`deed ${call}`], likelyAfter: effects };
+      // A nested call that its tool abandoned may take effect after the answer.
+      return { id, at, after: [`effect ${call}`], likelyAfter: effects };
     case "began":
       return { id, at, after: [`delegated ${call}`] };
-    case "heard":
+    case "received":
       return { id, at, after: [`replied ${call}`] };
     default:
       return { id, at, after: [] };
   }
 }
 
-/** The step for a session's call that may have had an effect of which its provider has no record. */
+/** Returns a step for a call that may have had an effect of which its provider has no record. */
 function tracelessStep(made: MadeCall | undefined, at: number): UndoStep | undefined {
   if (!made || made.end === "refused" || !unrecoverable.includes(made.route.effect))
     return undefined;

@@ -1,13 +1,13 @@
-// What an undo says: to the caller when it is refused, and to the model once it has ended.
+// The texts of an undo: the errors for a caller whose undo is refused, and the notice for the model.
 import { createHash } from "node:crypto";
 import { LogosError } from "../../../protocol/errors.ts";
 import type { UndoItem, UndoReport } from "../../../store/session/entries.ts";
 
 const maxItemsTold = 40;
 
-/** Names the calls that a dry run listed, so that an undo can be told to take back just those. */
+/** Hashes the calls that a dry run listed, so that an undo can be limited to exactly those. */
 export function planDigestOf({ undone }: Pick<UndoReport, "undone">): string {
-  // Sorted, since calls that ran side by side may be listed in either order.
+  // The calls are sorted, since concurrent ones may be listed in either order.
   const calls = undone.map(({ seq, tool, detail }) => JSON.stringify([seq, tool, detail])).sort();
   return createHash("sha256").update(calls.join()).digest("hex").slice(0, 16);
 }
@@ -35,7 +35,9 @@ export function refusalOf({ conflicts, undone }: UndoReport): LogosError {
   );
 }
 
-/** The conversation keeps those calls and their results, so the model must know not to trust them. */
+/**
+ * Returns the notice for the model, whose conversation still has the undone calls and their results.
+ */
 export function noticeOf({ undone, left }: UndoReport): string {
   if (undone.length === 0) return "";
   const kept = listed(left, ({ reason }) => `: ${reason}`);

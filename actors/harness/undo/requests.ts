@@ -1,3 +1,6 @@
+// Answers a session's undo requests, one at a time. An undo is previewed, recorded as `undo.begin`,
+// run by an `UndoExecutor`, and recorded as `undo.end`. A harness that finds one unfinished finishes
+// it.
 import { mintCallId } from "../../../protocol/call-id.ts";
 import { LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
@@ -9,12 +12,11 @@ import type { Batch, SessionWriter } from "../session-writer.ts";
 import type { UndoExecutor } from "./executor.ts";
 import { planChanged, planDigestOf, refusalOf } from "./report.ts";
 
-/** Begins and ends a session's undos, one at a time, and each request once. */
 export class UndoRequests {
   readonly #writer: SessionWriter;
   readonly #undoerOf: (to: number) => UndoExecutor;
   readonly #halt: (batch: Batch) => void;
-  /** The undoer that checked the undo which has just begun. It has read the streams already. */
+  /** The executor that previewed the undo which has just begun. It has read the streams already. */
   #checkedBy: UndoExecutor | undefined;
   #finishing: Promise<void> | undefined;
 
@@ -38,7 +40,7 @@ export class UndoRequests {
     }
     if (dryRun) return { result: await this.#undoerOf(to).foresee() };
     for (;;) {
-      // Asking again for an undo that was interrupted is asking for it to be finished.
+      // A request with the same `to` as an interrupted undo finishes that undo, and starts no other.
       const interrupted =
         isInPhase(state, "undoing") && state.undo?.to === to ? state.undo : undefined;
       const same = state.undos.get(request) ?? interrupted;
@@ -73,7 +75,7 @@ export class UndoRequests {
 
   async #carryOut(): Promise<void> {
     const { state } = this.#writer;
-    // The fold may be ahead of a commit that is under way.
+    // The state may be ahead of a commit that is under way, so this waits for that commit.
     await this.#writer.until(() => true);
     if (!state.undo || !isInPhase(state, "undoing")) return;
     const { to, seq, plan } = state.undo;
@@ -88,7 +90,7 @@ export class UndoRequests {
       const sofar =
         "An undo of this session has begun, and the next undo, resume or prompt ends it.";
       const error = new LogosError(code, `${message} ${sofar}`, { cause });
-      // The process leaves, as it does when a turn stops. It would otherwise count as busy for ever.
+      // Breaking the writer makes the process exit. It would otherwise count as busy for ever.
       this.#writer.break(error);
       throw error;
     }

@@ -1,5 +1,5 @@
-// Reads what a session and its sub-agents called after a position, as their own transcripts have it.
-// The planner of an undo sets this beside what the plugins recorded.
+// Reads the calls that a session and its sub-agents made after a position, from their own
+// transcripts. `UndoPlanner` combines these with what the plugins recorded.
 import { originOf } from "../../../protocol/call-id.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
 import { truncate } from "../../../protocol/text/truncate.ts";
@@ -18,27 +18,33 @@ export interface MadeCall {
   call: string;
   route: Route;
   item: UndoItem;
-  /** `unknown` means that its session gave up on it, so its provider may still be working on it. */
+  /** `unknown` means that the session abandoned the call, so its provider may still be running it. */
   end: "open" | "unknown" | "refused" | "failed" | "done";
-  /** The call waits for approval, or was denied. */
+  /** The call awaits approval, or was denied. */
   withheld: boolean;
   /** The call was open when this session was imported as a copy, so either session may have sent it. */
   isShared?: true;
 }
 
-/** A point in a session's transcript that orders its calls against other streams. */
+/**
+ * A point in a session's transcript that orders its calls against other streams. A tool call is
+ * `sent` and `answered`. A parent has `delegated` and `received` for a sub-agent, which has `began`
+ * and `replied`.
+ */
 export type Milestone = { call: string; at: number } & {
-  type: "sent" | "answered" | "delegated" | "began" | "replied" | "heard";
+  type: "sent" | "answered" | "delegated" | "began" | "replied" | "received";
 };
 
-export interface SessionCallsRead {
-  /** The unique ids of the session's stream, and those of all its sub-agents' streams. */
+interface SessionCallsRead {
+  /**
+   * The unique ids that the session's stream has had. `agents` has those of its sub-agents' streams.
+   */
   callers: string[];
   agents: string[];
   made: Map<string, MadeCall>;
-  /** The session's milestones are one list, and each sub-agent's are another. */
+  /** One list for the session, and one for each sub-agent. */
   milestones: Milestone[][];
-  /** Sub-agents that answered and whose transcripts are gone, with where their calls would be listed. */
+  /** The sub-agents that answered but whose transcripts are gone, with the position to list each at. */
   missing: { name: string; seq: number }[];
 }
 
@@ -46,7 +52,7 @@ export interface SessionCallsRead {
 type Origin = { parent: string; call: string; listedAt: number; answered: boolean };
 
 const detailChars = 100;
-/** A call that ends with one of these was never started. */
+/** A call that ended with one of these error codes was never started. */
 const refusals =
   /^(denied|approval_required|invalid_arguments|unknown_tool|missing_need|provider_failed|cancelled|timeout)$/;
 
@@ -68,7 +74,7 @@ export async function readSessionCalls(
       for (const entry of page) reader.take(entry);
     if (origin?.answered && reader.ids.length === 0)
       read.missing.push({ name, seq: origin.listedAt });
-    // The sub-agents that an imported copy names are its original's.
+    // An imported copy lists its original's sub-agents, whose calls are not the copy's to undo.
     if (origin && reader.parent !== `${origin.parent} ${origin.call}`) return;
     (origin ? read.agents : read.callers).push(...reader.ids);
     for (const [id, call] of reader.made) read.made.set(id, call);
@@ -91,9 +97,9 @@ class SessionReader {
   made = new Map<string, MadeCall>();
   subAgents: Entry<AgentCall>[] = [];
   milestones: Milestone[] = [];
-  /** The calls of sub-agents whose end it has recorded, and which therefore had transcripts. */
+  /** The `agent` calls whose sub-agents answered, and so must have had transcripts. */
   readonly answered = new Set<string>();
-  /** The session and the call that it is the sub-agent for. */
+  /** For a sub-agent, the parent's session and call, as "SESSION CALL". */
   parent: string | undefined;
   readonly #name: string;
   readonly #after: number;
@@ -123,7 +129,7 @@ class SessionReader {
       this.subAgents.push(entry);
       mark("delegated", entry.call);
     } else if (entry.type === "agent.stopped" || entry.type === "agent.result") {
-      if (!("abandoned" in entry)) mark("heard", entry.call);
+      if (!("abandoned" in entry)) mark("received", entry.call);
       // A sub-agent that is cancelled ends its turn first, and stops its own sub-agents after that.
       if (entry.type === "agent.stopped") this.#moveReplyLast();
       if (entry.type === "agent.result" && entry.usage) this.answered.add(entry.call);
@@ -138,8 +144,9 @@ class SessionReader {
   }
 
   /**
-   * What came before a fork, or an import under another name, is the original's to undo. But an
-   * imported copy goes on with the open calls, and their plugins record which session sent them.
+   * Drops the calls made before a fork or a renamed import, which are the original's to undo. An
+   * import keeps its open calls, because it goes on with them, and their plugins record which
+   * session sent each.
    */
   #leaveToOriginal(keepsOpenCalls: boolean): void {
     const kept = [...this.made.values()].filter(({ end }) => keepsOpenCalls && end === "open");
@@ -162,7 +169,7 @@ class SessionReader {
   }
 }
 
-/** Applies a later entry about a call, and gives the milestone that it is, if any. */
+/** Applies a later entry about a call. Returns the type of milestone that the entry is, if any. */
 function follow(call: MadeCall, entry: SessionEntry): Milestone["type"] | undefined {
   if (entry.type === "tool.sent") call.route = entry.route;
   if (entry.type === "approval.decision" && entry.approved) {
@@ -171,7 +178,7 @@ function follow(call: MadeCall, entry: SessionEntry): Milestone["type"] | undefi
   }
   if (entry.type !== "tool.result" && entry.type !== "note") return undefined;
   const code = "error" in entry ? entry.error.code : undefined;
-  // A `read` that is given up on is not called unknown, but it may be running, and may make calls.
+  // An abandoned `read` never gets `outcome_unknown`, but it may still be running and making calls.
   const gaveUp = call.route.effect === "read" && (code === "cancelled" || code === "timeout");
   if (code === "outcome_unknown" || gaveUp) call.end = "unknown";
   else call.end = !code ? "done" : refusals.test(code) ? "refused" : "failed";

@@ -1,6 +1,6 @@
-// Makes calls wait for their turn: for the keys that they write, or in the queue of a back end such
-// as an MCP server. The runner passes a call through here before it records anything, so a call that
-// is still waiting when it is cancelled, or when the process dies, has left no trace.
+// Makes calls wait, either for the keys that they write or in the queue of a back end such as an MCP
+// server. `ToolExecutor` passes a call through here before it records anything, so a call that is
+// still waiting when it is cancelled, or when the process dies, has left no trace.
 
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import type { Request } from "../../../protocol/bus/bus.ts";
@@ -17,7 +17,9 @@ const maxQueuedCalls = 4096;
 
 type WaitRules = { maxHolders?: number; ready?: QueueRules["ready"] };
 
-/** Runs `work` once the call holds its keys. A call that is stopped before that says it did not run. */
+/**
+ * Runs `work` once the call has locked `keys`. If cancelled first, throws that the call did not run.
+ */
 export async function withKeys<T>(
   locks: KeyLocks,
   keys: string[],
@@ -25,7 +27,7 @@ export async function withKeys<T>(
   work: () => Promise<T>,
   { maxHolders, ready }: WaitRules = {},
 ): Promise<T> {
-  // Most waits end at once, and their callers are sent no report.
+  // Most waits end at once, so a wait is reported only if it outlasts this tick.
   let [reported, begun] = [false, false];
   const reportWait = (): void => {
     const blocker = locks.describeBlocker(keys);
@@ -51,7 +53,7 @@ export async function withKeys<T>(
   }
 }
 
-/** The queues of a back end, each of which lets a number of calls run at once. */
+/** The queues of a back end. Each queue limits how many of its calls run at once. */
 export class CallQueue {
   readonly #locks: KeyLocks;
   readonly #waiting = new Set<CancelToken>();
@@ -86,7 +88,7 @@ export class CallQueue {
     );
   }
 
-  /** Rejects every call that has not begun. Its caller sends it again, to the next process. */
+  /** Rejects every call that has not begun. Each caller then sends its call to the next process. */
   turnAway(stopping: LogosError): void {
     for (const stop of this.#waiting) stop.abort(stopping);
   }

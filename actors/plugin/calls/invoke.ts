@@ -24,7 +24,7 @@ export class FailedAfterChange {
   }
 }
 
-/** Runs the author's code. A failure is an outcome, and comes with no change to the state. */
+/** Runs a tool's `run`. A throw becomes an error outcome, and discards any change to the state. */
 export async function invoke(
   tool: CompiledTool,
   args: unknown,
@@ -35,11 +35,11 @@ export async function invoke(
   const { name, effect } = tool.capability;
   let returned: unknown;
   try {
-    // The call may have been stopped while its start was being committed.
+    // The call may have been cancelled while its `started` entry was being committed.
     stop.throwIfAborted();
     returned = tool.definition.run(args, ctx);
     if (isThenable(returned)) {
-      // These two leave nothing behind, so they can be dropped. The others' answers still matter.
+      // A `state` or `read` call has no outside effect, so a cancel need not wait for its answer.
       returned = await (draft || effect === "read"
         ? stop.race(Promise.resolve(returned))
         : returned);
@@ -53,7 +53,7 @@ export async function invoke(
       patch: draft?.finish("ctx.state") ?? [],
     };
   try {
-    // Copied first: the result may be a part of the draft, which ends when it is finished.
+    // The result is copied first, since it may be part of the draft, which `finish` revokes.
     const result = toJson(returned, `The result of ${name}`);
     return { outcome: { result }, patch: draft?.finish("ctx.state") ?? [] };
   } catch (thrown) {
@@ -70,7 +70,7 @@ export function explainThrow(tool: CompiledTool, thrown: unknown, stop: CancelTo
     const failure = toFailure(stop.reason);
     return tool.capability.effect === "read" ? failure : outcomeUnknown(failure.message);
   }
-  // Passed on as a plain failure, it would invite the caller to try again.
+  // A nested call's `outcome_unknown` is passed on, since `tool_failed` would invite a retry.
   if (hasCode(thrown, "outcome_unknown")) return toFailure(thrown);
   // A call that this tool made may have had its effect before the disk refused its record.
   if (hasCode(thrown, "storage_failed") && tool.capability.effect !== "read")

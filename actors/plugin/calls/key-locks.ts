@@ -4,11 +4,11 @@ import { LogosError } from "../../../protocol/errors.ts";
 import { describeKey, overlap } from "../../../store/plugin/keys.ts";
 
 interface LockOptions {
-  /** How many calls may hold the keys at once. Every call on those keys must give the same. */
+  /** How many calls may lock the keys at once, by default 1. All calls on those keys must agree. */
   maxHolders?: number;
-  /** If it aborts while the call waits, `run` rejects at once, and `work` is never called. */
+  /** If this aborts while the call waits, `run` rejects at once, and `work` is never called. */
   stop?: CancelToken;
-  /** The tool that is called, by which others who wait for the keys name this call. */
+  /** The tool's name, for the messages of other calls that wait for these keys. */
   tool?: string;
 }
 
@@ -27,7 +27,7 @@ export class KeyLocks {
     return false;
   }
 
-  /** Names a call that holds one of these keys though it has been told to stop, if there is one. */
+  /** Describes a call that was cancelled or timed out, but still has one of these keys locked. */
   describeBlocker(keys: string[]): string | undefined {
     for (const { tool, stop, keys: held } of this.#holders) {
       const key = held.find((each) => keys.some((own) => overlap(own, each)));
@@ -67,7 +67,7 @@ export class KeyLocks {
     const hasRoom = (): boolean =>
       [...this.#holders].filter((each) => each.keys.some(touches)).length < maxHolders;
     const passedOn = maxHolders === 1 ? turn : granted.then(() => this.#releases.until(hasRoom));
-    // The tail also waits for `ahead`, so that a call which leaves the queue lets nobody skip it.
+    // The tail also waits for `ahead`, so that a cancelled waiter lets no later call jump the queue.
     const tail = Promise.allSettled([ahead, passedOn]).then(() => {
       for (const key of keys) if (this.#tails.get(key) === tail) this.#tails.delete(key);
     });

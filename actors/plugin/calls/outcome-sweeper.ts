@@ -1,6 +1,7 @@
-// Releases the outcomes that their callers never did. A caller releases an outcome once it has no
-// more need of it, but it may die first, or the message may be lost. A release by the sweeper leaves
-// the same watermark as the caller's would, so a call that is sent again later still does not run.
+// Releases the retained outcomes that their callers never released. A caller releases an outcome
+// once it has recorded it, but it may die first, or the message may be lost. A release by the
+// sweeper leaves the same watermark as the caller's would, so a call that is sent again later still
+// does not run.
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { messageOf } from "../../../protocol/errors.ts";
@@ -10,7 +11,7 @@ import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { Journal } from "../journal.ts";
 
-export interface SweeperParts {
+interface SweeperParts {
   journal: Journal;
   bus: Bus;
   transcript: Transcript;
@@ -27,7 +28,7 @@ const recheckSessionMs = 3_600_000;
 
 export class OutcomeSweeper {
   readonly #parts: SweeperParts;
-  /** For each caller whose session has been read: its newest call then, and when that was. */
+  /** For each caller whose session has been read: its newest call at that read, and the time. */
   #checked = new Map<string, { upTo: number; at: number }>();
   #timer: NodeJS.Timeout | undefined;
   #stopped = false;
@@ -74,7 +75,7 @@ export class OutcomeSweeper {
     }
   }
 
-  /** The position up to which the caller will not ask for an outcome again, if that is known. */
+  /** Returns the position up to which the caller will never ask for an outcome again, if known. */
   async #unneededUpTo({ caller, session, upTo, at }: RetainedCaller): Promise<number | undefined> {
     const { bus, transcript } = this.#parts;
     const silentMs = Date.now() - at;
@@ -88,7 +89,7 @@ export class OutcomeSweeper {
     const state = await loadSession(transcript, session).finally(() =>
       this.#checked.set(caller, { upTo, at: Date.now() }),
     );
-    // A direct call may name a session, though it is not that session's call.
+    // A direct call may name a session without being one of that session's own calls.
     if (!state.ids.includes(caller)) return isAbandoned ? upTo : undefined;
     const open = [...state.calls.open.values()].find(
       ({ call }) => originOf(call).caller === caller,

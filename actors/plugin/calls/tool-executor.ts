@@ -1,3 +1,12 @@
+// Runs a plugin's tools so that no call id takes effect twice. A caller resends a call under the
+// same id whenever either side dies, and `PluginService` asks `isDuplicate` before it calls `run`. A
+// call with a `finished` entry gets its stored outcome. What happens to a call that was killed part
+// way depends on its tool's `effect`:
+//
+//   read, state   Nothing was recorded or changed, so the call runs again.
+//   idempotent    Nothing was recorded, so the call runs again, with the same `ctx.key`.
+//   reversible    `started` holds an anchor. The call is rolled back from that, and runs again.
+//   outward       `started` has no `finished`. The call never runs again, and gets `outcome_unknown`.
 import { createHash } from "node:crypto";
 import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
@@ -24,12 +33,11 @@ import { type Anchors, fingerprintsOf, keysOf, takeAnchor } from "../undo/anchor
 import { CallQueue, withKeys } from "./call-queue.ts";
 import { explainThrow, invoke } from "./invoke.ts";
 
-/** Runs tools so that no id takes effect twice. */
 export class ToolExecutor {
   readonly #runtime: PluginRuntime;
   readonly #anchors: Anchors;
   readonly #queue: CallQueue;
-  /** The ends of effects that happened, which the disk would not take. */
+  /** The `finished` entries of external calls that have run, but whose commit has not yet succeeded. */
   readonly #unrecorded = new Map<string, { entry: Finished; outcome: Outcome }>();
 
   constructor(runtime: PluginRuntime, anchors: Anchors) {
@@ -38,7 +46,10 @@ export class ToolExecutor {
     this.#queue = new CallQueue(runtime.locks);
   }
 
-  /** Whether the id has been seen before, and so is to be answered without running anything. */
+  /**
+   * Whether this call must be answered by `storedOutcome`, and not run. An interrupted reversible
+   * call is no duplicate, because it can be rolled back and run again.
+   */
   isDuplicate(id: string): boolean {
     const { state } = this.#runtime.journal;
     if (state.released(id) || this.#unrecorded.has(id)) return true;
@@ -57,6 +68,7 @@ export class ToolExecutor {
       const why = `Before its caller was restarted, this call to ${name} had other arguments.`;
       return { error: outcomeUnknown(why) };
     }
+    // An earlier process died during this `outward` call, so nobody knows whether it took effect.
     if (stage === "started") return { error: outcomeUnknown(diedDuring(name)) };
     const gone = `This call to ${name} was already made, and its result is no longer kept.`;
     return (await journal.outcome(id)) ?? { error: outcomeUnknown(gone) };
@@ -73,7 +85,7 @@ export class ToolExecutor {
     this.#queue.turnAway(stopping);
   }
 
-  /** An interrupted run is undone first, under the keys that it had, which may not be this run's. */
+  /** Rolls back an interrupted run under the keys that it locked, and then runs the call again. */
   async #runAgain(tool: CompiledTool, incoming: IncomingCall, keys: string[]): Promise<Outcome> {
     try {
       await withKeys(this.#runtime.locks, keys, incoming, () => this.#anchors.recover(keys));
@@ -113,7 +125,7 @@ export class ToolExecutor {
         ...changeOf(this.#runtime, scope, patch),
         scope: scope || undefined,
       };
-      // A session that is removed during the call loses its state, and must not be given it back.
+      // If the session was removed during the call, this commit must not bring its state back.
       const expectSession = (): void => {
         if (!change || !scope) return;
         incoming.stop.throwIfAborted();
@@ -130,7 +142,10 @@ export class ToolExecutor {
     });
   }
 
-  /** An `outward` call that has `started` and no `finished` never runs again. */
+  /**
+   * Runs an `outward` or `idempotent` call. Committing `started` first makes an `outward` one
+   * at-most-once.
+   */
   async #runExternal(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const args = await parse(tool, incoming);
     if (tool.capability.effect === "outward") {
@@ -161,7 +176,7 @@ export class ToolExecutor {
       if (hasCode(error, "storage_failed", "fenced")) throw error;
       if (this.#runtime.journal.state.unsettled.has(request.id))
         return { error: outcomeUnknown(messageOf(error)) };
-      // Only what comes before the tool's `run` throws, so a call that was stopped did nothing.
+      // Only the code before the tool's `run` can throw here, so a cancelled call has done nothing.
       const stopped =
         stop.reason && toFailure(hasCode(error, stop.reason.code) ? error : stop.reason);
       return { error: stopped ?? explainThrow(tool, error, stop) };
@@ -180,7 +195,7 @@ export class ToolExecutor {
       definition.anchor?.(args, ctx),
     );
     const before = await fingerprintsOf(tool, keys);
-    // Taking the anchor may have been slow, and whoever stopped the call meanwhile expects no effect.
+    // The call may have been cancelled while the anchor was taken, and must then have no effect.
     incoming.stop.throwIfAborted();
     const started = { type: "started", ...about(tool, incoming), ...anchor, keys, before } as const;
     await this.#runtime.journal.record(started);
@@ -192,7 +207,7 @@ export class ToolExecutor {
     } catch (error) {
       outcome = { error: explainThrow(tool, error, incoming.stop) };
     }
-    // A call that fails is put back, as one that was killed would be.
+    // A call that fails is rolled back, just as one that was killed would be.
     if ("error" in outcome) await this.#anchors.recover(keys);
     return this.#finish({ ...finished(tool, incoming, outcome), after }, outcome);
   }
@@ -204,16 +219,16 @@ export class ToolExecutor {
     ctx = toolContext(this.#runtime, incoming),
     draft?: StateDraft,
   ): ReturnType<typeof invoke> {
-    const { reach } = this.#runtime;
+    const { onFailpoint } = this.#runtime;
     const run = (): ReturnType<typeof invoke> => invoke(tool, args, ctx, incoming.stop, draft);
-    if (!reach) return run();
-    return reach(failpointOf("before-tool", incoming.request))
+    if (!onFailpoint) return run();
+    return onFailpoint(failpointOf("before-tool", incoming.request))
       .then(run)
-      .finally(() => reach(failpointOf("during-tool", incoming.request)));
+      .finally(() => onFailpoint(failpointOf("during-tool", incoming.request)));
   }
 
   async #finish(entry: Finished, outcome: Outcome, precondition?: () => void): Promise<Outcome> {
-    // Before the reply: a caller that dies now will ask again, and must get this same answer.
+    // The outcome is committed before the reply, so that a resent call gets this same answer.
     await this.#runtime.journal.record(entry, outcome, precondition);
     this.#unrecorded.delete(entry.call);
     return outcome;
@@ -249,6 +264,7 @@ function finished(tool: CompiledTool, incoming: IncomingCall, outcome: Outcome):
   return { type: "finished", ...about(tool, incoming), failed: "error" in outcome || undefined };
 }
 
+/** Hashes a nested call's arguments, which could differ when the tool that made it runs again. */
 function digestOfArgs({ id, args }: Request): string | undefined {
   if (originOf(id).depth === 0) return undefined;
   return createHash("sha256").update(JSON.stringify(args)).digest("hex").slice(0, 16);

@@ -1,3 +1,5 @@
+// Applies and reverses a plugin's mount effects. Each effect's anchor is recorded before it runs, so
+// any later process can undo it. `PluginService` applies them, and the unmount worker reverses them.
 import { mintCallId } from "../../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import type { Anchor } from "../../../store/plugin/entries.ts";
@@ -12,7 +14,9 @@ export function mountIsDue({ plugin, journal }: PluginRuntime): boolean {
   return unfinished || [...plugin.mount.keys()].some((name) => !mountEffects.has(name));
 }
 
-/** An effect that has been renamed would be applied twice, and one that was removed never undone. */
+/**
+ * Throws if an effect in place is no longer declared. It would never be undone, or be applied twice.
+ */
 export function assertEffectsDeclared({ plugin, journal }: PluginRuntime): void {
   for (const [effect, { stage }] of journal.state.mountEffects) {
     if (stage !== "kept" || plugin.mount.has(effect)) continue;
@@ -24,7 +28,10 @@ export function assertEffectsDeclared({ plugin, journal }: PluginRuntime): void 
   }
 }
 
-/** Applies those that are not in place, in order. What a failure leaves is reversed elsewhere. */
+/**
+ * Applies the effects that are not in place, in order. After a failure, the unmount worker rolls
+ * back.
+ */
 export async function applyMountEffects(runtime: PluginRuntime): Promise<void> {
   const { plugin, journal } = runtime;
   for (const [effect, { stage }] of [...journal.state.mountEffects]) {
@@ -53,7 +60,10 @@ export async function reverseMountEffect(runtime: PluginRuntime, effect: string)
   await journal.record({ type: "mount.reversed", effect });
 }
 
-/** Each attempt calls under an id of its own, since the one before it may have been undone. */
+/**
+ * Runs `work` under a new call id, since the nested calls of an earlier attempt may have been
+ * undone.
+ */
 async function attempt(
   runtime: PluginRuntime,
   failure: string,

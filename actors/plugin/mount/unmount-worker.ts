@@ -1,3 +1,6 @@
+// A node whose only job is to reverse a plugin's mount effects. The supervisor starts it once the
+// plugin has stopped. It works from the stream alone, so it makes no difference how or when the
+// plugin ended.
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { Caller } from "../../../protocol/calls/caller.ts";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
@@ -11,15 +14,11 @@ import { Anchors } from "../undo/anchors.ts";
 import { reverseMountEffect } from "./mount-effects.ts";
 
 /**
- * `rollback` reverses a mount that was not completed, and `unmount` all of it. `force` also goes on
- * past what cannot be reversed, and gives that up.
+ * `rollback` reverses only the effects of an incomplete mount, and `unmount` reverses all of them.
+ * `force` is like `unmount`, but skips any effect that cannot be reversed.
  */
 export type UnmountMode = "rollback" | "unmount" | "force";
 
-/**
- * A node whose whole work is to reverse what a plugin's mount did, from the stream alone. So it is
- * the same whether the plugin was running a moment ago, or failed, or has been dead for a month.
- */
 export async function openUnmountWorker(
   { id, name, extent }: { id: string; name: string; extent: UnmountMode },
   load: () => Promise<unknown>,
@@ -49,7 +48,7 @@ async function retract(
   const due = [...mountEffects].filter(
     ([, { stage }]) => extent !== "rollback" || stage !== "kept",
   );
-  // Its file may be gone by now, which matters only if there is something to reverse.
+  // The plugin's file may be gone by now, so it is loaded only if there is something to reverse.
   if (due.length === 0 && unsettled.size === 0) return;
   const loading = load()
     .then(compilePlugin)

@@ -1,6 +1,6 @@
-// Makes a plugin forget the sessions that were removed. The plugin reads the record of removals when
+// Makes a plugin forget the sessions that were removed. The plugin reads the stream of removals when
 // it starts, when one is announced or an announcement may have been lost, and before a new caller
-// sees a session's state. The last is what keeps a new session from inheriting the state of one with
+// sees a session's state. That last read keeps a new session from inheriting the state of one with
 // the same id.
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import { SerialQueue } from "../../../protocol/async/serial-queue.ts";
@@ -15,7 +15,7 @@ import type { Journal } from "../journal.ts";
 const maxCheckedCallers = 1000;
 
 /** What the follower needs of the running plugin. */
-export interface RemovalListener {
+interface RemovalListener {
   /** Stops the calls of removed sessions, given their unique ids, and resolves once those have ended. */
   stopCalls(callers: string[]): Promise<void>;
   isStopping(): boolean;
@@ -26,9 +26,9 @@ export class RemovalFollower {
   readonly #transcript: Transcript;
   #listener: RemovalListener | undefined;
   readonly #queue = new SerialQueue();
-  /** The read that is queued and has not begun. Whoever asks meanwhile can share it. */
+  /** The read that is queued and has not begun. Every request that comes meanwhile shares it. */
   #next: Promise<void> | undefined;
-  /** By the unique id of a session, the read that its first call made. */
+  /** The read that each session's first call made, by the session's unique id. */
   readonly #checked = new BoundedMap<string, Promise<void>>(maxCheckedCallers);
 
   constructor(journal: Journal, transcript: Transcript) {
@@ -36,7 +36,7 @@ export class RemovalFollower {
     this.#transcript = transcript;
   }
 
-  /** Follows the removals that were made while the plugin had no process. */
+  /** Applies the removals that were made while the plugin had no process. */
   async open(): Promise<void> {
     const journal = this.#journal;
     if (!journal.state.isEmpty) return this.#catchUpOrLog();
@@ -46,8 +46,9 @@ export class RemovalFollower {
   }
 
   /**
-   * Reads the record at each announcement. Call this before the plugin registers. The router then has
-   * the subscription before `watchSupervisor` first reads, and no removal can fall between the two.
+   * Reads the removals at each announcement. Call this before the plugin registers. The router then
+   * has the subscription before `watchSupervisor` first reads, and no removal can fall between the
+   * two.
    */
   subscribe(bus: Bus, listener: RemovalListener): void {
     this.#listener = listener;
@@ -55,8 +56,8 @@ export class RemovalFollower {
   }
 
   /**
-   * An announcement is lost while this plugin or the supervisor is off the bus. So this reads the record
-   * whenever both are there again, as they are when the plugin begins to serve.
+   * Reads the removals whenever this plugin and the supervisor are both back on the bus, because an
+   * announcement is lost while either is away.
    */
   watchSupervisor(bus: Bus): void {
     let supervisor: unknown;
@@ -71,8 +72,8 @@ export class RemovalFollower {
   }
 
   /**
-   * Resolves once a call that names a session cannot see the state of an earlier one with that id. A
-   * session's own calls need one read between them, since a later session has another unique id.
+   * Resolves once this call cannot see the state of a removed session with the same id. One read is
+   * enough for all of a session's own calls, since a later session has another unique id.
    */
   beforeCall({ id, from }: Request): Promise<void> {
     const { caller } = originOf(id);
@@ -85,7 +86,7 @@ export class RemovalFollower {
     return reading;
   }
 
-  /** Resolves once every removal that was recorded before this call has been followed. */
+  /** Resolves once every removal that was recorded before this call has been applied. */
   #catchUp(): Promise<void> {
     this.#next ??= this.#queue.run(async () => {
       this.#next = undefined;
@@ -94,7 +95,7 @@ export class RemovalFollower {
         const callers = sessions.flatMap(({ ids }) => ids);
         const stopped = this.#listener?.stopCalls(callers) ?? Promise.resolve();
         await this.#journal.forget({ sessions: sessions.map(({ name }) => name), callers }, upTo);
-        // A call that was running records its end later, and nobody will ask for that outcome.
+        // A running call records its outcome later. Nobody will ask for it, so it is forgotten too.
         stopped.then(() => this.#journal.forget({ sessions: [], callers }, upTo)).catch(logFailure);
       }
     });
@@ -105,7 +106,10 @@ export class RemovalFollower {
     if (!this.#listener?.isStopping()) void this.#catchUpOrLog();
   }
 
-  /** For when no call is waiting. A removal that is missed here is followed by the next read. */
+  /**
+   * Reads without failing, for when no call is waiting. The next read applies whatever this one
+   * misses.
+   */
   #catchUpOrLog(): Promise<void> {
     return this.#catchUp().catch(logFailure);
   }

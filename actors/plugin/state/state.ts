@@ -1,3 +1,5 @@
+// The state of a plugin that has a machine. The persisted chart is stored as the plugin's state, so
+// it is committed with a call's result, undone and restored exactly as any other state is.
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../../protocol/json.ts";
 import { applyPatches, diff, type Patch } from "../../../store/chart/patch.ts";
@@ -23,14 +25,13 @@ export interface StateDraft extends StateView {
   committed?(): void;
 }
 
-// A plugin with a machine keeps the chart's record as its state, so that it is committed with a
-// call's result, undone and restored exactly as any other state is.
-
 export function chartIn(stored: Json): PersistedRootChart | null {
   return isObject(stored) && stored[chartKey] ? (stored[chartKey] as PersistedRootChart) : null;
 }
 
-/** The state to store after a move. Each promise actor keeps its input, to be run from there. */
+/**
+ * Returns the state to store after a macrostep. Each new promise actor gets a call id and its input.
+ */
 export function storedAfter(macrostep: Macrostep): Json {
   for (const { id, actor, input } of macrostep.started) {
     actor.call = uniqueId();
@@ -43,7 +44,10 @@ export class ChartDraft implements StateDraft {
   readonly machine: ToolContext["machine"];
   readonly #stored: Json;
   readonly #macrostep: Macrostep;
-  /** A transition that throws leaves the move half made, even if the tool catches that. */
+  /**
+   * The error of a transition that threw. The macrostep is then half made, even if the tool catches
+   * it.
+   */
   #broken: unknown;
 
   constructor(compiled: CompiledChart, stored: Json, writable: boolean) {
@@ -69,7 +73,7 @@ export class ChartDraft implements StateDraft {
     };
   }
 
-  /** Frozen, as a patched value is. */
+  /** A frozen copy of the machine's context. */
   get value(): Json {
     const value = structuredClone(this.#macrostep.chart.snapshot.context);
     return applyPatches(null, [["=", [], value]]);
@@ -98,7 +102,11 @@ export function isStateCompatible(compiled: CompiledChart | undefined, stored: J
     : isObject(stored) && Object.keys(stored).length === 0;
 }
 
-/** `migrate` gives undefined if the version is the same. A plain state is a machine's context. */
+/**
+ * Migrates one scope's state. `migrate` returns undefined if the version has not changed. If the
+ * plugin has gained or lost its machine, the plain state and the machine's context stand for each
+ * other.
+ */
 export async function migrateState(
   compiled: CompiledChart | undefined,
   stored: Json,

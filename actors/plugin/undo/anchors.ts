@@ -1,3 +1,6 @@
+// Rolls back reversible calls, by passing the anchor in a call's `started` entry to its tool's
+// `undo`. The same code serves a call that failed, one that a crash interrupted, and one that a
+// session's undo reverses.
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject, toJson } from "../../../protocol/json.ts";
 import type { Anchor, Anchored, CallInfo, Fingerprints } from "../../../store/plugin/entries.ts";
@@ -9,7 +12,6 @@ import type { UndoContext } from "../definition.ts";
 
 const maxKeys = 1024;
 
-/** Applies the inverses of reversible calls, whichever process recorded them. */
 export class Anchors {
   readonly #runtime: PluginRuntime;
   readonly #settling = new Map<string, Promise<void>>();
@@ -18,7 +20,10 @@ export class Anchors {
     this.#runtime = runtime;
   }
 
-  /** Undoes whatever was left half done at these keys, newest first. The caller holds them. */
+  /**
+   * Rolls back the unsettled calls that overlap `keys`, newest first. The caller has locked the
+   * keys.
+   */
   async recover(keys: string[]): Promise<void> {
     for (const [call, unsettled] of [...this.#runtime.journal.state.unsettled].reverse()) {
       const inTheWay = unsettled.keys.some((key) => keys.some((own) => overlap(own, key)));
@@ -26,7 +31,10 @@ export class Anchors {
     }
   }
 
-  /** Before any call runs. What cannot be undone now is tried again by each call that meets it. */
+  /**
+   * Rolls back every unsettled call, before any new call runs, and returns the failures. A rollback
+   * that fails is tried again by each later call that overlaps it.
+   */
   async recoverAll(): Promise<string[]> {
     const failures: string[] = [];
     for (const call of [...this.#runtime.journal.state.unsettled.keys()].reverse()) {
@@ -35,7 +43,10 @@ export class Anchors {
     return failures;
   }
 
-  /** Two calls that hold different keys may both meet one that had held them all. */
+  /**
+   * Two new calls with different keys can both overlap one unsettled call, so they share its
+   * rollback.
+   */
   #settleOnce(call: string): Promise<void> {
     const unsettled = this.#runtime.journal.state.unsettled.get(call);
     if (!unsettled) return Promise.resolve();
@@ -93,7 +104,7 @@ export async function keysOf({ definition }: CompiledTool, args: unknown): Promi
   throw new Error(`"keys" must return a list of 1 to ${maxKeys} strings, none of them empty`);
 }
 
-/** What is at these keys now. Undefined for a tool that cannot tell. */
+/** Returns the fingerprints of what is at these keys now, or undefined if the tool has none. */
 export async function fingerprintsOf(
   { definition }: CompiledTool,
   keys: string[],

@@ -1,3 +1,5 @@
+// A plugin's side of a session's undo. The harness's `UndoExecutor` first asks it to check all the
+// calls for conflicts, and then to undo them one at a time. A repeated request changes nothing.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
@@ -13,23 +15,26 @@ import type { IncomingCall, PluginRuntime } from "../context.ts";
 import { type Anchors, fingerprintsOf, noInverse, undoContext } from "./anchors.ts";
 
 /**
- * With a `call`, the undo `by` takes that one back. Without, the whole span is only checked. `waitMs`
- * is how long to wait for running calls that hold the same keys.
+ * The arguments of `logos:undo`. `span` is the wire's name for the undo's scope, and `by` is the
+ * undo's id. With a `call`, that call is undone. Without, all the calls are only checked. `waitMs`
+ * is how long to wait for running calls that have locked the same keys.
  */
 export type UndoArgs = { span: UndoScope; by: string; call?: string; waitMs: number };
 
-/** Why a call was not taken back. The rest of an undo goes on after `left`, and not `conflict`. */
+/** Why a call was not undone. The rest of an undo goes on after `left`, but stops at a `conflict`. */
 export type UndoBlocker = { call: string; kind: "conflict" | "left"; reason: string };
 
-/** What the keys will hold once the newer deeds have been undone. Undefined is nothing. */
+/**
+ * Each key's fingerprint once the newer effects have been undone. Undefined means that nothing is
+ * there.
+ */
 type Foreseen = Map<string, string | undefined>;
 
-/** An undo asks once for each step, and each should not replay the stream. */
+/** How long a history is cached. An undo sends a request for each call, and all share one replay. */
 const historyKeptMs = 10_000;
 /** Checking one call looks at every later write, so a long check must let the event loop run. */
 const checksPerYield = 16;
 
-/** A plugin's part in undoing a session. Asking it twice for the same thing changes nothing. */
 export class UndoHandler {
   readonly #runtime: PluginRuntime;
   readonly #anchors: Anchors;
@@ -62,7 +67,7 @@ export class UndoHandler {
         const foreseen: Foreseen = new Map();
         for (const [index, effect] of incoming().entries()) {
           if (index > 0 && index % checksPerYield === 0) await yieldToEventLoop();
-          // A step that its caller has given up on, and reported as failed, must not begin.
+          // If the harness has timed out and reported this step as failed, the step must not begin.
           stop.throwIfAborted();
           const objection =
             (await this.#check(effect, history, foreseen, by)) ??
@@ -74,7 +79,10 @@ export class UndoHandler {
     });
   }
 
-  /** Gives up before the caller does, so that the error can name the call that is in the way. */
+  /**
+   * Runs `work` with `keys` locked. Times out before the caller, so that the error can name the
+   * blocker.
+   */
   #withKeys<T>(
     keys: string[],
     { id, stop, waitMs }: { id: string; stop: CancelToken; waitMs: number },
@@ -141,7 +149,7 @@ export class UndoHandler {
     for (const [key, print] of before) foreseen.set(key, print);
 
     const [changed, stillChanged] = [differences(now, after), differences(now, before)];
-    // What has been put back already is no obstacle, whether by hand or by an undo that failed.
+    // A key that is already restored is no conflict, whether a person or a failed undo restored it.
     const edited = effect.undoFailure
       ? changed.find((key) => stillChanged.includes(key))
       : stillChanged.length > 0 && changed[0];
@@ -159,7 +167,7 @@ export class UndoHandler {
     else if (receipted) await this.#compensate(effect, receipted, by);
     else {
       await journal.record({ type: "undoing", call, by, anchored: effect.seq, keys });
-      // From here it is an effect that is half there, exactly as if this process had been killed.
+      // The call is now unsettled, so it is rolled back just as if this process had been killed.
       await this.#anchors.recover(keys);
     }
     await journal.catchUp(history);
@@ -187,12 +195,12 @@ export class UndoHandler {
   }
 }
 
-/** State calls take turns on their whole scope, whatever part of it they write. */
+/** A `state` call locks its whole scope, whatever part of the state it writes. */
 function locksOf({ inverse, keys }: EffectRecord): string[] {
   return inverse ? [stateKey(inverse.scope)] : keys;
 }
 
-/** A compensation is an effect like its tool's, and is repeated only if that may be. */
+/** A compensation has its tool's `effect`, so an interrupted `outward` one is never repeated. */
 function whyNotCompensate(effect: EffectRecord, by: string): string | undefined {
   if (effect.stage === "undoing" && effect.effect === "outward") {
     return "its process died while compensating, which may or may not have happened";

@@ -3,7 +3,7 @@ import type { Usage } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import { wakeTimeOf } from "../../../store/session/phase.ts";
 import { removeSession } from "../../../store/session/remove.ts";
-import { forkSession } from "../../../store/session/tree.ts";
+import { forkSession } from "../../../store/session/fork.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import { assertSessionListed, ClientSession, newSessionId } from "../../client/session.ts";
 import { type SessionStatus, statusAfter, statusOf } from "../../client/session-status.ts";
