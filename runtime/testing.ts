@@ -1,4 +1,4 @@
-import { apart } from "./api/facade.ts";
+import { deferCallback } from "./api/facade.ts";
 import { type CheckOptions, type CheckReport, runCheck } from "./check/check.ts";
 import { runNamed } from "./drill/named.ts";
 import type { DrillName, DrillOptions } from "./drill/options.ts";
@@ -23,7 +23,7 @@ export async function drill(options: DrillOptions | DrillName): Promise<DrillRep
   if (typeof options === "string") return runNamed(options, { onWarning });
   const plan = await planDrill(options);
   const { signal, onFault } = options;
-  return runDrill(plan, { signal, onWarning, onFault: apart(onFault) });
+  return runDrill(plan, { signal, onWarning, onFault: deferCallback(onFault) });
 }
 
 /**

@@ -12,9 +12,7 @@ export type StoredChart = { value: any; context: any };
 /** A statechart that has been checked, and can be run durably. */
 export interface CompiledChart {
   machine: AnyStateMachine;
-  /**
-   * A hash of the machine's shape. It changes if a recorded state could come to mean something else.
-   */
+  /** A hash of the machine's shape. It changes if a recorded state could come to mean something else. */
   digest: string;
   version: number;
   migrate?(stored: StoredChart, from: number): unknown;
@@ -107,10 +105,10 @@ export function statesAt(
 
 /** Hashes the `input` of an `invoke`. A function is hashed by its source text. */
 export function inputDigestOf({ input }: { input?: unknown }): string {
-  const spelt = JSON.stringify([input], (_, each) =>
+  const json = JSON.stringify([input], (_, each) =>
     typeof each === "function" ? `${each}` : each,
   );
-  return createHash("sha256").update(spelt).digest("hex").slice(0, 8);
+  return createHash("sha256").update(json).digest("hex").slice(0, 8);
 }
 
 function checkedInvokes(machine: AnyStateMachine, state: AnyStateNode): string[] {

@@ -46,8 +46,8 @@ function causeOf(error: unknown): { cause: Json } {
 
 /** Runs the actions of a macrostep that is already committed, so a failure can only be logged. */
 export function runActions(actions: (() => unknown)[]): void {
-  const report = (error: unknown): void => console.error("An action failed:", error);
-  for (const action of actions) (async () => action())().catch(report);
+  const logFailure = (error: unknown): void => console.error("An action failed:", error);
+  for (const action of actions) (async () => action())().catch(logFailure);
 }
 
 export function checkEvent(given: unknown): ChartEvent {

@@ -31,10 +31,7 @@ export function isCompatible(
   return chart.digest === digest && chart.version === version;
 }
 
-/**
- * `migrated.to` is what the author's `migrate` returned, if it ran. Throws `chart_changed` on
- * failure.
- */
+/** `migrated.to` is what the author's `migrate` returned, if it ran. Throws `chart_changed` on failure. */
 export function migrateSnapshot(
   compiled: CompiledChart,
   from: PersistedRootChart,
@@ -44,9 +41,9 @@ export function migrateSnapshot(
   const macrostep = new Macrostep(compiled, from);
   const { chart } = macrostep;
   try {
-    if (migrated) adopt(chart, migrated.to);
+    if (migrated) applyMigration(chart, migrated.to);
     Object.assign(chart, { version, digest });
-    refitNode(macrostep, macrostep.root, migrated !== undefined);
+    migrateNode(macrostep, macrostep.root, migrated !== undefined);
     macrostep.deliverQueued();
     return macrostep;
   } catch (error) {
@@ -62,18 +59,15 @@ function advice({ version }: CompiledChart, from: PersistedRootChart): string {
     : `Put the chart back, or give it \`version: ${next}\` and \`${rename}\`.`;
 }
 
-function adopt(chart: PersistedChart, migrated: unknown): void {
+function applyMigration(chart: PersistedChart, migrated: unknown): void {
   const { value, context } = isObject(migrated) ? migrated : { value: 0, context: 0 };
   if (!isObject(context) || !(typeof value === "string" || isObject(value)))
     throw new Error('Its "migrate" must return { value, context }.');
   Object.assign(chart.snapshot, toJson({ value, context }, "The migrated chart"));
 }
 
-/**
- * Starting or dropping an actor can repeat or lose an effect, so only an author's `migrate` allows
- * it.
- */
-function refitNode(macrostep: Macrostep, node: MachineNode, migrating: boolean): void {
+/** Starting or dropping an actor can repeat or lose an effect, so only an author's `migrate` allows it. */
+function migrateNode(macrostep: Macrostep, node: MachineNode, migrating: boolean): void {
   const { machine, chart } = node;
   const { snapshot } = chart;
   if (snapshot.status !== "active") return;
@@ -92,8 +86,8 @@ function refitNode(macrostep: Macrostep, node: MachineNode, migrating: boolean):
   snapshot.value = machine.resolveState({ value: snapshot.value, context: {} }).value as StateValue;
   addFields(node);
   const active = statesAt(machine.root, snapshot.value);
-  refitTimers(macrostep, node, active);
-  refitActors(macrostep, node, active, migrating);
+  migrateTimers(macrostep, node, active);
+  migrateActors(macrostep, node, active, migrating);
   macrostep.send(initEvent, node);
 }
 
@@ -115,7 +109,7 @@ function addFields({ machine, chart, id }: MachineNode): void {
 }
 
 /** An `after` that was edited or renamed keeps the start time of the timer that it replaces. */
-function refitTimers(macrostep: Macrostep, node: MachineNode, active: AnyStateNode[]): void {
+function migrateTimers(macrostep: Macrostep, node: MachineNode, active: AnyStateNode[]): void {
   const { machine, chart } = node;
   const wanted = new Map(
     active.flatMap(({ after }) => after.map((each) => [each.eventType, each])),
@@ -143,7 +137,7 @@ function refitTimers(macrostep: Macrostep, node: MachineNode, active: AnyStateNo
   }
 }
 
-function refitActors(
+function migrateActors(
   macrostep: Macrostep,
   node: MachineNode,
   active: AnyStateNode[],
@@ -153,24 +147,24 @@ function refitActors(
   const invokes = active.flatMap(({ invoke, path }) =>
     invoke.map((each) => ({ ...(each as Invoked), path })),
   );
-  const strays = Object.entries(chart.actors).filter(([, { invoked }]) => invoked);
-  for (const [id] of strays) delete chart.actors[id];
+  const unpaired = Object.entries(chart.actors).filter(([, { invoked }]) => invoked);
+  for (const [id] of unpaired) delete chart.actors[id];
   // XState derives a default id from the invoke's position, which an edit can change. Actors are
   // therefore paired with invokes by the strictest of these tests first.
-  const likenesses: ((invoke: Invoked, id: string, actor: PersistedActor) => boolean)[] = [
+  const matchers: ((invoke: Invoked, id: string, actor: PersistedActor) => boolean)[] = [
     (invoke, id, actor) => invoke.id === id && inputDigestOf(invoke) === actor.invoked,
     (invoke, _, actor) => inputDigestOf(invoke) === actor.invoked,
     (invoke, id) => invoke.id === id,
     () => true,
   ];
-  for (const isLike of likenesses) {
+  for (const matches of matchers) {
     for (const invoke of invokes.filter(({ id }) => !(id in chart.actors))) {
       const { id, src } = invoke;
-      const nth = strays.findIndex(
+      const nth = unpaired.findIndex(
         ([was, old]) =>
-          (old.src === src || (isInline(old.src) && isInline(src))) && isLike(invoke, was, old),
+          (old.src === src || (isInline(old.src) && isInline(src))) && matches(invoke, was, old),
       );
-      const [[, actor] = []] = nth < 0 ? [] : strays.splice(nth, 1);
+      const [[, actor] = []] = nth < 0 ? [] : unpaired.splice(nth, 1);
       if (actor) chart.actors[id] = Object.assign(actor, { src, invoked: inputDigestOf(invoke) });
     }
   }
@@ -179,17 +173,18 @@ function refitActors(
     const logic = logicOf(machine, actor.src);
     if (!actor.chart && actor.call === undefined) continue;
     try {
-      if (!logic || isMachine(logic) !== !!actor.chart) throw new Error(gone(actor.src));
+      if (!logic || isMachine(logic) !== !!actor.chart)
+        throw new Error(actorGoneMessage(actor.src));
       const child = macrostep.childOf(node, id);
-      if (child) refitNode(macrostep, child, false);
+      if (child) migrateNode(macrostep, child, false);
     } catch (error) {
       if (!migrating) throw error;
       delete chart.actors[id];
       unstarted.push(...invokes.filter((each) => each.id === id));
     }
   }
-  const [, running] = strays.find(([, { call, chart }]) => chart || call !== undefined) ?? [];
-  if (running && !migrating) throw new Error(gone(running.src));
+  const [, running] = unpaired.find(([, { call, chart }]) => chart || call !== undefined) ?? [];
+  if (running && !migrating) throw new Error(actorGoneMessage(running.src));
   for (const { id, src, input, path } of unstarted) {
     if (!migrating)
       throw new Error(
@@ -200,6 +195,6 @@ function refitActors(
   }
 }
 
-function gone(src: string): string {
+function actorGoneMessage(src: string): string {
   return `The chart no longer has the actor "${src}" where it is running.`;
 }

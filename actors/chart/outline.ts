@@ -21,8 +21,8 @@ function outlineOne(
   indexOf: (inner: AnyStateMachine) => number,
 ): MachineOutline {
   const nodes = statesIn(machine.root);
-  const places = new Map(nodes.map((node, index) => [node, index]));
-  const at = (node: AnyStateNode): number => places.get(node) ?? 0;
+  const indexes = new Map(nodes.map((node, index) => [node, index]));
+  const at = (node: AnyStateNode): number => indexes.get(node) ?? 0;
   const invoked = nodes.flatMap(({ invoke }) => invoke.map(({ src }) => src as string));
   const inner = [...invoked, ...Object.keys(machine.implementations.actors)].flatMap((src) => {
     const logic = logicOf(machine, src);
@@ -51,9 +51,11 @@ function outlineOne(
 function notesOn(node: AnyStateNode): string[] {
   const listed = (word: string, names: string[]): string[] =>
     names.length > 0 ? [`${word} ${[...new Set(names)].join(", ")}`] : [];
-  const staying = transitionsOf(node).flatMap(({ target, label }) => (target?.length ? [] : label));
+  const targetless = transitionsOf(node).flatMap(({ target, label }) =>
+    target?.length ? [] : label,
+  );
   const [timed, sent] = [true, false].map((wanted) =>
-    staying.filter((label) => /^(after|always)\b/.test(label) === wanted),
+    targetless.filter((label) => /^(after|always)\b/.test(label) === wanted),
   ) as [string[], string[]];
   return [
     ...listed("tagged", node.tags),

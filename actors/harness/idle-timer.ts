@@ -9,7 +9,7 @@ const longestLingerMs = 60_000;
 /** Calls `onIdle` once a session has had nothing to do for a while, so that its harness can exit. */
 export class IdleTimer {
   readonly #lingering = new Set<Promise<unknown>>();
-  #holds = 0;
+  #busyCount = 0;
   #waitMs = idleMs;
   #timer: NodeJS.Timeout | undefined;
   #onIdle: (() => void) | undefined;
@@ -20,12 +20,12 @@ export class IdleTimer {
   }
 
   async busyDuring<T>(work: Promise<T>): Promise<T> {
-    this.#holds += 1;
+    this.#busyCount += 1;
     this.#restart();
     try {
       return await work;
     } finally {
-      this.#holds -= 1;
+      this.#busyCount -= 1;
       this.#restart();
     }
   }
@@ -44,12 +44,12 @@ export class IdleTimer {
   }
 
   /** Waits for the work that was passed to `linger`, for at most `limitMs`. */
-  async lingered(limitMs: number): Promise<void> {
+  async waitForLingering(limitMs: number): Promise<void> {
     await Promise.race([Promise.all(this.#lingering), sleep(limitMs, undefined, { ref: false })]);
   }
 
   #restart(waitMs = this.#waitMs): void {
     clearTimeout(this.#timer);
-    if (this.#holds === 0) this.#timer = setTimeout(() => this.#onIdle?.(), waitMs);
+    if (this.#busyCount === 0) this.#timer = setTimeout(() => this.#onIdle?.(), waitMs);
   }
 }

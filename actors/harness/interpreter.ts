@@ -21,7 +21,7 @@ import { eventRefused, runActions } from "../chart/effects.ts";
 import { Macrostep } from "../chart/macrostep.ts";
 import { outlineOf } from "../chart/outline.ts";
 import { builtInVersion, type CompiledAgent } from "./agent/compile.ts";
-import { type Step, stepOf } from "./agent/steps.ts";
+import { type StepDefinition, stepOf } from "./agent/steps.ts";
 import {
   deliverDeferred,
   isIdle,
@@ -33,14 +33,14 @@ import {
   saveIdleState,
   withoutTimers,
 } from "./idle-state.ts";
-import type { Batch, SessionWriter } from "./session-writer.ts";
+import type { SessionBatch, SessionWriter } from "./session-writer.ts";
 import type { StepResult, StepRunner } from "./steps/step-runner.ts";
 
 /** One runner for each type of entry that opens a call. */
 export type StepRunners = Record<OpenCall["type"], StepRunner>;
 
 /** The entry that opens each kind of step. Any other promise actor is opened by `actor.call`. */
-const callTypes: Record<Step["kind"], OpenCall["type"]> = {
+const callTypes: Record<StepDefinition["kind"], OpenCall["type"]> = {
   model: "model.request",
   tool: "tool.call",
   agent: "agent.call",
@@ -50,7 +50,7 @@ export class Interpreter {
   readonly agent: CompiledAgent;
   readonly #writer: SessionWriter;
   readonly #runners: StepRunners;
-  readonly #beforeTurnEnd: (batch: Batch) => void;
+  readonly #beforeTurnEnd: (batch: SessionBatch) => void;
   readonly #driver: ChartDriver;
   /** The machine's outline, if the transcript lacks it. The next `step` entry records it. */
   #unrecordedOutline: Outline | undefined;
@@ -59,7 +59,7 @@ export class Interpreter {
     agent: CompiledAgent,
     writer: SessionWriter,
     runners: StepRunners,
-    beforeTurnEnd: (batch: Batch) => void,
+    beforeTurnEnd: (batch: SessionBatch) => void,
   ) {
     this.agent = agent;
     this.#writer = writer;
@@ -75,7 +75,7 @@ export class Interpreter {
   }
 
   /** Runs again each call that an earlier process left open. No guard or `assign` is evaluated. */
-  recover(batch: Batch): void {
+  recover(batch: SessionBatch): void {
     for (const call of this.#writer.state.calls.open.values()) this.#runAfterCommit(call, batch);
   }
 
@@ -85,7 +85,7 @@ export class Interpreter {
   }
 
   /** Fires every overdue timer. Timers that these transitions start wait for the next call. */
-  fireDueTimers(batch: Batch): void {
+  fireDueTimers(batch: SessionBatch): void {
     const { state } = this.#writer;
     const now = Date.now();
     while (!isInPhase(state, "held", "dormant", "undoing")) {
@@ -108,7 +108,7 @@ export class Interpreter {
    * Sends an event to the chart. If the chart accepts it, calls `record` to add the event's own entry,
    * and then adds the transition to the batch. Otherwise adds nothing, and returns the reason.
    */
-  send(event: ChartEvent, batch: Batch, record: () => void): Failure | undefined {
+  send(event: ChartEvent, batch: SessionBatch, record: () => void): Failure | undefined {
     const { chart, openTurn } = this.#writer.state;
     let macrostep: Macrostep;
     try {
@@ -130,7 +130,7 @@ export class Interpreter {
   }
 
   /** Ends the turn with `error` without asking the chart, and puts `from` back in its last idle state. */
-  abort(batch: Batch, error: Failure, from = this.#writer.state.chart): void {
+  abort(batch: SessionBatch, error: Failure, from = this.#writer.state.chart): void {
     this.#recordChart(from && restoreIdleState(this.agent, from), "logos.abort", batch);
     if (this.#writer.state.openTurn) this.#endTurn(batch, error);
   }
@@ -141,7 +141,7 @@ export class Interpreter {
   }
 
   /** Cancels every timer. Returns whether there was one. */
-  dropTimers(batch: Batch): boolean {
+  dropTimers(batch: SessionBatch): boolean {
     const { chart } = this.#writer.state;
     if (!chart || !nextTimer(chart)) return false;
     this.#recordChart(withoutTimers(chart), "logos.cancel", batch);
@@ -149,7 +149,7 @@ export class Interpreter {
   }
 
   /** Resets a chart that waits for something other than a prompt. Returns whether it was reset. */
-  resetToInitialState(batch: Batch): boolean {
+  resetToInitialState(batch: SessionBatch): boolean {
     const { chart } = this.#writer.state;
     const initial = chart && resetToInitialState(this.agent, chart);
     if (initial) this.#recordChart(initial, "logos.cancel", batch);
@@ -157,7 +157,7 @@ export class Interpreter {
   }
 
   /** Adds a macrostep to the batch, with the calls that it starts. Ends the turn if the chart is idle. */
-  apply(macrostep: Macrostep, event: string, batch: Batch): void {
+  apply(macrostep: Macrostep, event: string, batch: SessionBatch): void {
     const { state } = this.#writer;
     const { chart } = macrostep;
     const { home } = chart;
@@ -185,7 +185,7 @@ export class Interpreter {
 
   /** Applies the macrostep that `compute` returns. If `compute` throws, aborts the turn from `from`. */
   #applyOrAbort(
-    batch: Batch,
+    batch: SessionBatch,
     event: string,
     from: PersistedRootChart | null,
     compute: () => Macrostep,
@@ -201,7 +201,7 @@ export class Interpreter {
     this.apply(macrostep, event, batch);
   }
 
-  #openCalls({ started }: Macrostep, batch: Batch): void {
+  #openCalls({ started }: Macrostep, batch: SessionBatch): void {
     const steps = started.map((each) => ({ ...each, kind: stepOf(each.logic)?.kind }));
     // Model steps open last. Each closes the tool calls that were asked for and are not yet open.
     steps.sort((a, b) => Number(a.kind === "model") - Number(b.kind === "model"));
@@ -214,7 +214,7 @@ export class Interpreter {
   }
 
   /** Adds the `step` entry, whose patch turns the recorded chart into `chart`. */
-  #recordChart(chart: PersistedRootChart | null, event: string, batch: Batch): void {
+  #recordChart(chart: PersistedRootChart | null, event: string, batch: SessionBatch): void {
     const before = this.#writer.state.chart;
     this.#abandonCallsNotIn(chart, batch);
     const value = chart?.snapshot.value;
@@ -232,14 +232,14 @@ export class Interpreter {
     this.#unrecordedOutline = undefined;
   }
 
-  #recordEmitted({ emitted, actions }: Macrostep, batch: Batch): void {
+  #recordEmitted({ emitted, actions }: Macrostep, batch: SessionBatch): void {
     for (const event of emitted)
       batch.add(isReply(event) ? { type: "reply", text: event.text } : { type: "emitted", event });
     batch.afterCommit(() => runActions(actions));
   }
 
   /** Gives a result to each open call that `chart` does not wait for, and then aborts its work. */
-  #abandonCallsNotIn(chart: PersistedRootChart | null, batch: Batch): void {
+  #abandonCallsNotIn(chart: PersistedRootChart | null, batch: SessionBatch): void {
     const awaited = new Set(actorsIn(chart).map(({ actor }) => actor.call));
     for (const call of [...this.#writer.state.calls.open.values()]) {
       if (awaited.has(call.call)) continue;
@@ -248,7 +248,7 @@ export class Interpreter {
     }
   }
 
-  #endTurn(batch: Batch, error: Failure | undefined): void {
+  #endTurn(batch: SessionBatch, error: Failure | undefined): void {
     const { state } = this.#writer;
     this.#beforeTurnEnd(batch);
     const parent = state.delegatedTurn === state.openTurn ? state.parent?.session : undefined;
@@ -265,7 +265,7 @@ export class Interpreter {
   }
 
   /** Runs a call once the batch is committed. If its runner rejects, the process exits with the call open. */
-  #runAfterCommit(call: OpenCall, batch: Batch): void {
+  #runAfterCommit(call: OpenCall, batch: SessionBatch): void {
     const writer = this.#writer;
     batch.afterCommit(() =>
       this.#driver
@@ -279,7 +279,7 @@ export class Interpreter {
   }
 
   /** Records how a call ended. Then sends the chart its outcome, or opens the step's next call. */
-  #recordResult(call: OpenCall, result: StepResult, batch: Batch): void {
+  #recordResult(call: OpenCall, result: StepResult, batch: SessionBatch): void {
     const { chart } = this.#writer.state;
     const actor = actorOfCall(chart, call.call);
     // The call was abandoned while this commit was queued, and so has its result already.

@@ -47,7 +47,7 @@ export class McpClientCalls {
   readonly #writer: SessionWriter;
   readonly #turns: Turns;
   readonly #transcript: Transcript;
-  readonly #reports = new Map<string, OnProgress>();
+  readonly #progressListeners = new Map<string, OnProgress>();
 
   constructor(writer: SessionWriter, turns: Turns, transcript: Transcript) {
     this.#writer = writer;
@@ -56,14 +56,14 @@ export class McpClientCalls {
   }
 
   sendProgress(call: string, progress: Json): void {
-    this.#reports.get(call)?.({ progress } satisfies CallProgress);
+    this.#progressListeners.get(call)?.({ progress } satisfies CallProgress);
   }
 
   async call(
     id: string,
     { name, args }: { name: string; args: Json },
     signal: AbortSignal,
-    report: OnProgress,
+    onProgress: OnProgress,
   ): Promise<Outcome> {
     const writer = this.#writer;
     const { state } = writer;
@@ -83,24 +83,29 @@ export class McpClientCalls {
       return refused;
     });
     if (refusal) return { error: refusal };
-    if (call) await this.#attend(id, call, signal, report);
+    if (call) await this.#waitForResult(id, call, signal, onProgress);
     if (call && isInPhase(state, "held") && state.calls.open.has(call)) throw blockedReason(state);
     return this.#outcomeOf(id, after);
   }
 
   /** Reports progress until the call ends or the session is held. Stops the call if `signal` aborts. */
-  async #attend(id: string, call: string, signal: AbortSignal, report: OnProgress): Promise<void> {
+  async #waitForResult(
+    id: string,
+    call: string,
+    signal: AbortSignal,
+    onProgress: OnProgress,
+  ): Promise<void> {
     const writer = this.#writer;
     const { calls } = writer.state;
-    let withheld = false;
+    let awaitsApproval = false;
     const ended = (): boolean => {
-      if (withheld !== (calls.approvals.get(call) === null)) {
-        withheld = !withheld;
-        report({ withheld } satisfies CallProgress);
+      if (awaitsApproval !== (calls.approvals.get(call) === null)) {
+        awaitsApproval = !awaitsApproval;
+        onProgress({ withheld: awaitsApproval } satisfies CallProgress);
       }
       return !calls.open.has(call) || isInPhase(writer.state, "held");
     };
-    this.#reports.set(call, report);
+    this.#progressListeners.set(call, onProgress);
     try {
       await writer.until(ended, signal);
     } catch (error) {
@@ -109,21 +114,21 @@ export class McpClientCalls {
         if (calls.open.has(call)) this.#turns.send(`${id}.stop`, { type: "logos.stop", id }, batch);
       });
     } finally {
-      this.#reports.delete(call);
+      this.#progressListeners.delete(call);
     }
   }
 
   /** Reads the outcome from the transcript, since an earlier process may have recorded it. */
   async #outcomeOf(request: string, after: number): Promise<Outcome> {
     let call: string | undefined;
-    let asked = false;
+    let isAfterRequest = false;
     for await (const page of readPages(this.#transcript, this.#writer.state.stream, after)) {
       for (const entry of page as SessionEntry[]) {
-        asked ||= entry.type === "event" && entry.request === request;
-        if (asked && entry.type === "tool.call") call ??= entry.call;
+        isAfterRequest ||= entry.type === "event" && entry.request === request;
+        if (isAfterRequest && entry.type === "tool.call") call ??= entry.call;
         if (entry.type === "tool.result" && entry.call === call)
           return "error" in entry ? { error: entry.error } : { result: entry.result };
-        if (asked && !call && entry.type === "turn.end" && entry.error)
+        if (isAfterRequest && !call && entry.type === "turn.end" && entry.error)
           return { error: entry.error };
       }
     }

@@ -1,5 +1,4 @@
-// The requests that a harness answers, and `callSession`, by which clients and parent sessions send
-// one.
+// The requests that a harness answers, and `callSession`, by which clients and parent sessions send one.
 import type { Caller } from "../../protocol/calls/caller.ts";
 import type { CallerOptions } from "../../protocol/calls/outgoing-call.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -32,7 +31,7 @@ export type UndoRequest = { to: number; dryRun: boolean; plan?: string };
 export type CancelRequest = {
   /** If set, only this request is cancelled: its turn if it has begun, or else its queued prompt. */
   request?: string;
-  /** The sender's unanswered prompts and events. Any that arrives after this cancel is refused. */
+  /** The sender's unanswered requests. If no turn is open, any that arrives later is refused. */
   onTheirWay?: string[];
 };
 
@@ -66,8 +65,8 @@ export function callSession(
   const urgent = args.op === "cancel" || args.op === "undo";
   const mustExist = args.op !== "prompt" && args.op !== "send";
   const wake: CallerOptions["wake"] = ({ signal, resent }) => {
-    const asked = { session, urgent, resent, mustExist };
-    return caller.ask(systemNodes.supervisor, systemCalls.wake, asked, { signal });
+    const wakeArgs = { session, urgent, resent, mustExist };
+    return caller.ask(systemNodes.supervisor, systemCalls.wake, wakeArgs, { signal });
   };
   // `heard` is the version of the routing table that the harness must reach before it starts.
   const sent = { ...args, heard: caller.registryVersion };

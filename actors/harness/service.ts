@@ -26,9 +26,9 @@ import {
   type TurnResult,
   type Waiting,
 } from "./requests.ts";
-import { type Batch, SessionWriter } from "./session-writer.ts";
+import { type SessionBatch, SessionWriter } from "./session-writer.ts";
 import { actorStep } from "./steps/actor-step.ts";
-import type { Limits } from "./steps/budget.ts";
+import type { SessionLimits } from "./steps/budget.ts";
 import type { ContextWindow } from "./steps/compaction.ts";
 import { ModelStep } from "./steps/model-step.ts";
 import { SubAgentStep } from "./steps/sub-agent-step.ts";
@@ -40,7 +40,7 @@ import { UndoRequests } from "./undo/requests.ts";
 export interface HarnessOptions {
   session: string;
   system: string;
-  limits: Limits;
+  limits: SessionLimits;
   windows: Record<string, ContextWindow[]>;
   /** Whether to resume an open turn without being asked, as after a crash or for a timer. */
   replacement: boolean;
@@ -107,9 +107,11 @@ class Harness implements Service {
     this.#bus = deps.bus;
     this.#caller = caller;
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
-    const onProgress = (call: string, data: Json): void => this.#clientCalls.sendProgress(call, data);
+    const onProgress = (call: string, data: Json): void =>
+      this.#clientCalls.sendProgress(call, data);
     const tools = new ToolStep({ ...deps, callTimeoutMs, onFailpoint, linger, onProgress });
-    const closeDanglingToolCalls = (batch: Batch): void => tools.closeDanglingToolCalls(batch);
+    const closeDanglingToolCalls = (batch: SessionBatch): void =>
+      tools.closeDanglingToolCalls(batch);
     this.#subAgents = new SubAgentStep({ ...deps, limits, agents: agent.agents });
     const runners: StepRunners = {
       "model.request": new ModelStep({
@@ -147,8 +149,8 @@ class Harness implements Service {
     this.#idle.busyDuring(this.#undos.finish().then(resume)).catch(leave);
   }
 
-  answer(request: Request, report: OnProgress): Promise<Outcome> {
-    return this.#requests.join(request, report, ({ signal }, onProgress) =>
+  answer(request: Request, reportProgress: OnProgress): Promise<Outcome> {
+    return this.#requests.join(request, reportProgress, ({ signal }, onProgress) =>
       this.#idle.busyDuring(this.#handle(request, signal, onProgress)),
     );
   }
@@ -160,7 +162,7 @@ class Harness implements Service {
   /** Leaves an open turn as it is. The next process recovers it, just as it would after a kill. */
   async drain(): Promise<void> {
     this.#draining = true;
-    if (!this.#writer.state.calls.needProcess) await this.#idle.lingered(lateAnswerMs);
+    if (!this.#writer.state.calls.needProcess) await this.#idle.waitForLingering(lateAnswerMs);
     // This empty commit waits for any `note` entries that are queued ahead of it.
     await this.#writer.commit(() => {}).catch(() => {});
     this.#caller.flushReleases();
@@ -197,7 +199,7 @@ class Harness implements Service {
   async #handle(
     { id, args: given }: Request,
     signal: AbortSignal,
-    report: OnProgress,
+    reportProgress: OnProgress,
   ): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
     const args = given as (SessionArgs & { heard?: RegistryVersion; stream?: string }) | null;
@@ -214,7 +216,7 @@ class Harness implements Service {
       );
       return this.#outcomeOf(id, signal);
     }
-    if (args?.op === "call") return this.#clientCalls.call(id, args, signal, report);
+    if (args?.op === "call") return this.#clientCalls.call(id, args, signal, reportProgress);
     if (args?.op === "send") return this.#send(id, args, signal);
     if (args?.op === "resume") return this.#resumeLast(id, signal);
     if (args?.op === "follow") return this.#resumeLast(undefined, signal);
@@ -238,7 +240,7 @@ class Harness implements Service {
   async #commitRequest(
     id: string,
     signal: AbortSignal,
-    add: (batch: Batch) => Failure | undefined,
+    add: (batch: SessionBatch) => Failure | undefined,
   ): Promise<boolean> {
     let wasBusy = false;
     const refusal = await this.#writer.commit((batch) => {

@@ -9,11 +9,11 @@ import { sessionAddress } from "../../protocol/names.ts";
 import type { SessionBody } from "../../store/session/entries.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { Entry, Writer } from "../../store/stream/transcript.ts";
-import { type Batch as StreamBatch, StreamWriter } from "../../store/stream/writer.ts";
+import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { Failpoint, FailpointHook } from "../node/failpoints.ts";
 
 /** Entries that will be committed together. The state applies each as soon as it is added. */
-export interface Batch extends Pick<StreamBatch<SessionBody>, "add" | "afterCommit"> {
+export interface SessionBatch extends Pick<Batch<SessionBody>, "add" | "afterCommit"> {
   /** Returns the id for a call whose entry is the next one added. The id follows from its position. */
   nextCallId(): string;
 }
@@ -26,7 +26,7 @@ export class SessionWriter {
   readonly state: SessionState;
   readonly changes: ChangeSignal;
   /** Fires when a batch has been built, so that a listener can add what that batch has made due. */
-  readonly beforeCommit = new Listeners<[Batch]>();
+  readonly beforeCommit = new Listeners<[SessionBatch]>();
   readonly #writer: StreamWriter<SessionState, SessionBody>;
   readonly #bus: Bus;
   readonly #onFailpoint: FailpointHook;
@@ -58,13 +58,13 @@ export class SessionWriter {
   }
 
   /** Runs `build` alone, then commits what it added. Any failure breaks the writer. */
-  commit<T>(build: (batch: Batch) => T): Promise<T> {
+  commit<T>(build: (batch: SessionBatch) => T): Promise<T> {
     const { state } = this;
     return this.#writer.commit((entries) => {
       // Calls fail when the bus closes. Those failures are not the tools' results, so none is recorded.
       if (this.#bus.closed) throw this.#bus.closed;
       this.#toolResult = undefined;
-      const batch: Batch = {
+      const batch: SessionBatch = {
         add: (body) => {
           if (this.#onFailpoint && body.type === "tool.result") this.#noteToolResult(body.call);
           return entries.add(body);
@@ -79,7 +79,7 @@ export class SessionWriter {
   }
 
   /** Commits without waiting. A failure is reported only through `broken`. */
-  post(build: (batch: Batch) => void): void {
+  post(build: (batch: SessionBatch) => void): void {
     this.commit(build).catch(() => {});
   }
 

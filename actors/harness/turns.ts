@@ -13,7 +13,7 @@ import { migrateAgent } from "./agent/migrate.ts";
 import { deliverDeferred } from "./idle-state.ts";
 import type { Interpreter } from "./interpreter.ts";
 import { blockedReason, type CancelRequest } from "./requests.ts";
-import type { Batch, SessionWriter } from "./session-writer.ts";
+import type { SessionBatch, SessionWriter } from "./session-writer.ts";
 
 const maxQueuedPrompts = 1000;
 
@@ -43,7 +43,7 @@ export class Turns {
    * Continues from wherever the last process stopped, unless this one is active already. `request` is
    * given when a person has asked for the resume, and only that lifts a hold.
    */
-  resume(batch: Batch, request?: string): void {
+  resume(batch: SessionBatch, request?: string): void {
     if (isInPhase(this.#writer.state, "undoing")) return;
     if (!this.#isActive) this.#activate(batch, request);
     // Overdue timers fire before the new request is handled. Otherwise an event that arrives after a
@@ -52,7 +52,7 @@ export class Turns {
   }
 
   /** Begins a turn, or queues the prompt. Returns the reason if it does neither. */
-  prompt(request: string, prompt: Prompt, batch: Batch): Failure | undefined {
+  prompt(request: string, prompt: Prompt, batch: SessionBatch): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
     if (state.turns.has(request) || state.queue.has(request)) return undefined;
@@ -69,7 +69,12 @@ export class Turns {
    * Sends the chart an event, and returns the reason if it is refused. `recorded` is stored in the
    * event's place, for an event whose data another entry holds.
    */
-  send(request: string, event: ChartEvent, batch: Batch, recorded = event): Failure | undefined {
+  send(
+    request: string,
+    event: ChartEvent,
+    batch: SessionBatch,
+    recorded = event,
+  ): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
     if (state.turns.has(request)) return undefined;
@@ -82,7 +87,12 @@ export class Turns {
   }
 
   /** Records a decision on calls that await approval. Otherwise records none of it, and returns why. */
-  decide(request: string, calls: string[], decision: Decision, batch: Batch): Failure | undefined {
+  decide(
+    request: string,
+    calls: string[],
+    decision: Decision,
+    batch: SessionBatch,
+  ): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
     if (state.turns.has(request)) return undefined;
@@ -98,7 +108,7 @@ export class Turns {
    * Cancels the open turn, or with none the queue and the timers. Returns whether there was anything to
    * cancel. Every cancel is recorded, so that one which is sent again cannot end a later turn.
    */
-  cancel(id: string, { request, onTheirWay = [] }: CancelRequest, batch: Batch): boolean {
+  cancel(id: string, { request, onTheirWay = [] }: CancelRequest, batch: SessionBatch): boolean {
     const { state } = this.#writer;
     if (state.turns.has(id) || state.cancels.has(id)) return state.cancels.get(id) ?? true;
     const turn = state.openTurn;
@@ -126,7 +136,7 @@ export class Turns {
   }
 
   /** Aborts the turn, and drops the queue and the timers. Returns whether there was any of these. */
-  cancelAll(batch: Batch): boolean {
+  cancelAll(batch: SessionBatch): boolean {
     const { state } = this.#writer;
     const hadQueue = this.#dropQueued([...state.queue.keys()], batch);
     const mustAbort = !this.#migrateOrHold(batch) || state.openTurn !== undefined;
@@ -138,13 +148,13 @@ export class Turns {
   }
 
   /** Aborts a turn whose chart accepted the cancel `id`, and then came to wait instead of ending. */
-  forceCancel(id: string, batch: Batch): void {
+  forceCancel(id: string, batch: SessionBatch): void {
     const turn = this.#writer.state.turns.get(id);
     if (turn && !turn.ended) this.#abort(batch);
   }
 
   /** Makes this process the active one. If the last died with calls running, this is a cold switch. */
-  #activate(batch: Batch, request: string | undefined): void {
+  #activate(batch: SessionBatch, request: string | undefined): void {
     const { state } = this.#writer;
     const wasRunning = state.calls.needProcess;
     if (!this.#migrateOrHold(batch) || (isInPhase(state, "held") && !request)) return;
@@ -165,7 +175,7 @@ export class Turns {
   }
 
   /** A chart that accepts `cancel` has one chance to end the turn in its own way. Any other is aborted. */
-  #cancelTurn(id: string, turn: Turn, batch: Batch): void {
+  #cancelTurn(id: string, turn: Turn, batch: SessionBatch): void {
     const { state } = this.#writer;
     const record = (): unknown => batch.add({ type: "cancel", request: id });
     const chartDecides =
@@ -187,7 +197,7 @@ export class Turns {
   }
 
   /** Ends the turn as cancelled. A chart that cannot be migrated is discarded, and begins afresh. */
-  #abort(batch: Batch): void {
+  #abort(batch: SessionBatch): void {
     const { state } = this.#writer;
     const isUsable = this.#migrateOrHold(batch);
     if (!isUsable || state.openTurn)
@@ -195,7 +205,7 @@ export class Turns {
   }
 
   /** Begins the next queued prompt in the same commit that ends the turn before it. */
-  #beginQueued(batch: Batch): void {
+  #beginQueued(batch: SessionBatch): void {
     const { state } = this.#writer;
     for (const [request, { text, fields, seq }] of state.queue) {
       if (!this.#isActive || state.openTurn || isInPhase(state, "undoing")) return;
@@ -204,12 +214,12 @@ export class Turns {
     }
   }
 
-  #begin(request: string, { text, fields }: Prompt, batch: Batch): Failure | undefined {
+  #begin(request: string, { text, fields }: Prompt, batch: SessionBatch): Failure | undefined {
     const record = (): unknown => batch.add({ type: "prompt", request, text, fields });
     return this.#interpreter.send({ ...fields, type: "prompt", text }, batch, record);
   }
 
-  #dropQueued(requests: string[], batch: Batch): boolean {
+  #dropQueued(requests: string[], batch: SessionBatch): boolean {
     for (const request of requests) {
       const queued = this.#writer.state.queue.get(request)?.seq;
       batch.add({ type: "prompt.dropped", request, error: turnCancelled, queued });
@@ -226,7 +236,7 @@ export class Turns {
    * Migrates the recorded chart if the agent's machine has changed since. If that fails, puts the
    * session on hold and returns false.
    */
-  #migrateOrHold(batch: Batch): boolean {
+  #migrateOrHold(batch: SessionBatch): boolean {
     const { chart, held, openTurn } = this.#writer.state;
     const { agent } = this.#interpreter;
     if (!chart || (isCompatible(agent, chart) && !held?.misfit)) return true;

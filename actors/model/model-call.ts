@@ -42,7 +42,7 @@ interface Call {
   /** By name. The config's `model` is under "". */
   models: Map<string, Model>;
   /** The session, up to the request. */
-  fold: SessionState;
+  state: SessionState;
   request: ModelRequest;
   live: Live;
   signal: AbortSignal;
@@ -71,7 +71,7 @@ export class ModelCall {
 
   /** A session for which the model cannot write a summary goes on, in the end, with an excerpt. */
   #summaryOrExcerpt(answered: Answered, { upTo, chars }: SummaryRange): Answered {
-    const { projection, refusedTurns } = this.#call.fold.calls;
+    const { projection, refusedTurns } = this.#call.state.calls;
     const reply = replyIn(answered);
     // A provider that refuses the request itself may be refusing everything, as for want of credit.
     if (!reply || refusedTurns < excerptAfterTurns) return answered;
@@ -84,7 +84,7 @@ export class ModelCall {
   }
 
   async #askWithholding(): Promise<Answered> {
-    const { fold: state, request } = this.#call;
+    const { state, request } = this.#call;
     const name = request.model ?? "";
     const first = await this.#askWithFallbacks(name, undefined);
     let refusal = refusalIn(first);
@@ -108,7 +108,7 @@ export class ModelCall {
   }
 
   async #askWithFallbacks(name: string, withheld: Extent | undefined): Promise<Answered> {
-    const { models, fold: state, request } = this.#call;
+    const { models, state, request } = this.#call;
     const model = models.get(name);
     if (!model) {
       const missing = name ? `"models" has no "${name}"` : '"model" is not set';

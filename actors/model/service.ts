@@ -87,7 +87,7 @@ export class ModelService implements Service {
 
     const outcome = await new ModelCall({
       models: this.#models,
-      fold: state,
+      state,
       request,
       live,
       signal,

@@ -19,7 +19,7 @@ export interface Viewer {
   withheld: Extent | undefined;
 }
 
-/** `fold` is at the request. */
+/** `state` is at the request. */
 export function viewOf(
   { stream, calls, prompts }: SessionState,
   request: ModelRequest,
@@ -37,7 +37,7 @@ export function viewOf(
     turn: Math.max(prompts - 1, 0),
     round: prompt === undefined ? projection.round : 0,
     prompt: prompt ?? projection.prompt,
-    nth: calls.questions - 1,
+    nth: calls.requestCount - 1,
   };
   if (!summarise) {
     const count = request.aside || withheld ? undefined : calls.baseline;

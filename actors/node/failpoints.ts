@@ -21,8 +21,5 @@ export function isModelFailpoint(point: FailpointName): boolean {
   return point === "before-model" || point === "during-model";
 }
 
-/**
- * Called at each failpoint, and resolves when the drill lets the process go on. Unset outside a
- * drill.
- */
-export type FailpointHook = ((moment: Failpoint | ApprovalRefusal) => Promise<void>) | undefined;
+/** Called at each failpoint, and resolves when the drill lets the process go on. Unset outside a drill. */
+export type FailpointHook = ((failpoint: Failpoint | ApprovalRefusal) => Promise<void>) | undefined;

@@ -35,10 +35,7 @@ export type Open = (() => Promise<Service>) & { offer?: Pick<Registration, "prov
 interface NodeInput {
   bus: Bus;
   load(): Promise<Open>;
-  /**
-   * If true, the node waits for `takeOver`: until the version it replaces has gone, or its needs are
-   * up.
-   */
+  /** If true, the node waits for `takeOver`: until the version it replaces has gone, or its needs are up. */
   standby: boolean;
 }
 
@@ -73,7 +70,7 @@ export const nodeMachine = setup({
     serve: fromCallback<NodeEvent, NodeContext>(({ input, sendBack }) => {
       const { bus } = input;
       const service = loaded(input);
-      const look = (): void => {
+      const checkBus = (): void => {
         if (bus.closed) sendBack({ type: "fail", error: bus.closed });
         else if (service.missing) sendBack({ type: "needs", missing: service.missing() });
       };
@@ -84,8 +81,8 @@ export const nodeMachine = setup({
         sendBack({ type: "revised" });
       });
       void service.worked?.then(() => sendBack({ type: "worked" }));
-      look();
-      return bus.changes.listen(look);
+      checkBus();
+      return bus.changes.listen(checkBus);
     }),
     activate: fromPromise<void, NodeContext>(async ({ input }) => loaded(input).activate?.()),
     drain: fromPromise<void, NodeContext>(({ input }) => loaded(input).drain()),

@@ -5,23 +5,23 @@ import { originOf } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 
-interface Running {
+interface RunningCall {
   name: string;
   outcome?: Promise<Outcome>;
-  stop: CancelToken;
-  report: OnProgress;
+  cancelToken: CancelToken;
+  onProgress: OnProgress;
 }
 
 /** Starts a call's work. Progress goes to the caller that sent the id last. */
-type Start = (stop: CancelToken, report: OnProgress) => Promise<Outcome>;
+type Start = (cancelToken: CancelToken, onProgress: OnProgress) => Promise<Outcome>;
 
 const maxRunningCalls = 65_536;
 
 /** The calls that a provider is running. A repeated id joins the running call, and starts no other. */
 export class RunningCalls {
-  readonly #calls = new Map<string, Running>();
-  readonly #deadlines = new Deadlines<Running>(({ name, stop }) =>
-    stop.abort(new LogosError("timeout", `The call to ${name} ran out of time.`)),
+  readonly #calls = new Map<string, RunningCall>();
+  readonly #deadlines = new Deadlines<RunningCall>(({ name, cancelToken }) =>
+    cancelToken.abort(new LogosError("timeout", `The call to ${name} ran out of time.`)),
   );
   #lastEnd = performance.now();
 
@@ -36,16 +36,16 @@ export class RunningCalls {
     return this.#calls.has(id) || (parent > 0 && this.hasOrMade(id.slice(0, parent)));
   }
 
-  join(request: Request, report: OnProgress, start: Start): Promise<Outcome> {
-    const call = this.#calls.get(request.id) ?? this.#start(request, report, start);
-    call.report = report;
+  join(request: Request, onProgress: OnProgress, start: Start): Promise<Outcome> {
+    const call = this.#calls.get(request.id) ?? this.#start(request, onProgress, start);
+    call.onProgress = onProgress;
     // The newest deadline replaces the older one, whose caller may be dead.
     this.#deadlines.set(call, request.timeoutMs);
     return call.outcome as Promise<Outcome>;
   }
 
   cancel(id: string): void {
-    this.#calls.get(id)?.stop.abort(new LogosError("cancelled", "The call was cancelled."));
+    this.#calls.get(id)?.cancelToken.abort(new LogosError("cancelled", "The call was cancelled."));
   }
 
   /** Cancels each call whose id passes `test`, and resolves once they have all ended. */
@@ -66,7 +66,9 @@ export class RunningCalls {
   /** Resolves once each call that is running now has ended, been cancelled or run out of time. */
   async settled(): Promise<void> {
     await Promise.allSettled(
-      [...this.#calls.values()].map(({ outcome, stop }) => outcome && stop.race(outcome)),
+      [...this.#calls.values()].map(
+        ({ outcome, cancelToken }) => outcome && cancelToken.race(outcome),
+      ),
     );
   }
 
@@ -76,20 +78,25 @@ export class RunningCalls {
     }
   }
 
-  #start({ id, name }: Request, report: OnProgress, start: Start): Running {
+  #start({ id, name }: Request, onProgress: OnProgress, start: Start): RunningCall {
     if (this.#calls.size >= maxRunningCalls) {
       throw new LogosError(
         "too_large",
         `The provider already has ${maxRunningCalls} calls running.`,
       );
     }
-    const call: Running = { name, outcome: undefined, stop: new CancelToken(), report };
+    const call: RunningCall = {
+      name,
+      outcome: undefined,
+      cancelToken: new CancelToken(),
+      onProgress,
+    };
     const end = (): void => {
       this.#deadlines.clear(call);
       this.#calls.delete(id);
       if (this.#calls.size === 0) this.#lastEnd = performance.now();
     };
-    call.outcome = start(call.stop, (data) => call.report(data));
+    call.outcome = start(call.cancelToken, (data) => call.onProgress(data));
     call.outcome.then(end, end);
     this.#calls.set(id, call);
     return call;

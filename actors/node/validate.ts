@@ -3,8 +3,8 @@ import { messageOf } from "../../protocol/errors.ts";
 // Checks for plugin and agent definitions, which in JavaScript have had no type check. They throw
 // plain errors, and the caller adds which definition is at fault.
 
-export function assertValid(holds: unknown, otherwise: string): asserts holds {
-  if (!holds) throw new Error(otherwise);
+export function assertValid(condition: unknown, message: string): asserts condition {
+  if (!condition) throw new Error(message);
 }
 
 export async function withErrorPrefix<T>(part: string, check: () => T): Promise<Awaited<T>> {
@@ -16,8 +16,8 @@ export async function withErrorPrefix<T>(part: string, check: () => T): Promise<
 }
 
 export function assertOnlyKeys(object: object, known: string[]): void {
-  const stray = Object.keys(object).find((key) => !known.includes(key));
-  assertValid(stray === undefined, `"${stray}" is not one of ${known.join(", ")}`);
+  const unknown = Object.keys(object).find((key) => !known.includes(key));
+  assertValid(unknown === undefined, `"${unknown}" is not one of ${known.join(", ")}`);
 }
 
 export function assertFunctions<Owner>(owner: Owner, keys: (keyof Owner & string)[]): void {

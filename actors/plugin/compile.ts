@@ -1,7 +1,7 @@
-// Checks a plugin's definition, and turns it into the `CompiledPlugin` that the rest of this folder
-// uses.
-import type { Listeners } from "../../protocol/async/listeners.ts";
+// Checks a plugin's definition, and turns it into the `CompiledPlugin` that the rest of this folder uses.
+
 import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
+import type { Listeners } from "../../protocol/async/listeners.ts";
 import type { Request } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
@@ -66,7 +66,15 @@ export interface BackEnd {
 /** The most tools, needs or mount effects that one plugin may have. */
 export const maxItems = 1024;
 
-const everyToolHas = ["description", "input", "effect", "timeoutMs", "approval", "examples", "run"];
+const commonToolKeys = [
+  "description",
+  "input",
+  "effect",
+  "timeoutMs",
+  "approval",
+  "examples",
+  "run",
+];
 const functionsFor: Record<Effect, (keyof ToolDefinition)[]> = {
   read: [],
   state: [],
@@ -150,13 +158,12 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   const { description = "", input, effect = "outward", timeoutMs, approval } = definition;
   assertValid(effects.includes(effect), `"effect" must be one of ${effects.join(", ")}`);
   for (const key of Object.keys(definition) as (keyof ToolDefinition)[]) {
-    const suits = effects.filter((each) => functionsFor[each].includes(key));
-    const misplaced = suits.length > 0 && !suits.includes(effect);
-    assertValid(!misplaced, `"${key}" is for a tool whose "effect" is ${suits.join(" or ")}`);
+    const allowedFor = effects.filter((each) => functionsFor[each].includes(key));
+    const misplaced = allowedFor.length > 0 && !allowedFor.includes(effect);
+    assertValid(!misplaced, `"${key}" is for a tool whose "effect" is ${allowedFor.join(" or ")}`);
   }
-  // Unknown options are refused, since a misspelt one may have been meant to keep a call from
-  // running.
-  assertOnlyKeys(definition, [...everyToolHas, ...functionsFor[effect]]);
+  // Unknown options are refused, since a misspelt one may have been meant to keep a call from running.
+  assertOnlyKeys(definition, [...commonToolKeys, ...functionsFor[effect]]);
   assertFunctions(definition, functionsFor[effect]);
   const { anchor, undo, keys, fingerprint } = definition;
   assertValid(

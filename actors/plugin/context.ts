@@ -28,8 +28,8 @@ export interface PluginRuntime {
 /** A call as it reached the plugin. */
 export interface IncomingCall {
   request: Request;
-  stop: CancelToken;
-  report: OnProgress;
+  cancelToken: CancelToken;
+  onProgress: OnProgress;
 }
 
 const maxNesting = 8;
@@ -78,19 +78,19 @@ class Context implements ToolContext {
   readonly #draft: StateView | undefined;
 
   constructor(runtime: PluginRuntime, incoming: IncomingCall, draft: StateView | undefined) {
-    const { call, has } = callingContext(runtime, incoming.request, incoming.stop);
+    const { call, has } = callingContext(runtime, incoming.request, incoming.cancelToken);
     this.key = incoming.request.id;
     this.session = incoming.request.session;
     this.call = call;
     this.has = has;
-    this.progress = (data) => incoming.report(toJson(data, "Progress"));
+    this.progress = (data) => incoming.onProgress(toJson(data, "Progress"));
     this.#runtime = runtime;
     this.#incoming = incoming;
     this.#draft = draft;
   }
 
   get signal(): AbortSignal {
-    return this.#incoming.stop.signal;
+    return this.#incoming.cancelToken.signal;
   }
 
   get state(): unknown {
@@ -122,7 +122,7 @@ class Context implements ToolContext {
 export function callingContext(
   { caller, journal, onFailpoint }: Pick<PluginRuntime, "caller" | "journal" | "onFailpoint">,
   { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
-  stop?: CancelToken,
+  cancelToken?: CancelToken,
 ): Pick<MountContext, "call" | "has"> {
   let callsMade: Map<string, number> | undefined;
   return {
@@ -148,7 +148,7 @@ export function callingContext(
       const request = { id, name, args, session, approved, timeoutMs: route.timeoutMs };
       const options = {
         route,
-        signal: stop?.signal,
+        signal: cancelToken?.signal,
         resent: sent !== undefined,
         pin: { sent, record },
       };

@@ -17,10 +17,7 @@ export interface PluginMachine<Event> {
 
 /** What a tool is given beside its arguments. */
 export interface ToolContext<State = unknown, Event = AnyEvent> {
-  /**
-   * The plugin's state. A `state` tool gets a draft, committed with its result. Others get it
-   * frozen.
-   */
+  /** The plugin's state. A `state` tool gets a draft, committed with its result. Others get it frozen. */
   state: State;
   /** The plugin's statechart. Reading this throws if the plugin has no `machine`. */
   readonly machine: PluginMachine<Event>;
@@ -54,7 +51,7 @@ export interface MountContext extends Pick<ToolContext, "call" | "has"> {
 
 // biome-ignore lint/suspicious/noExplicitAny: it was stored by code that this one cannot see.
 type Stored = any;
-type Soon<T> = T | Promise<T>;
+type MaybePromise<T> = T | Promise<T>;
 
 /** Something that mounting a plugin does once, and that unmounting it reverses. */
 export interface MountEffect {
@@ -96,39 +93,33 @@ export interface ToolDefinition<
    * and fails with `outcome_unknown`. The default is `outward`.
    */
   effect?: Effect;
-  /**
-   * The time limit of one call, in milliseconds. The default is the config's `limits.callTimeoutMs`.
-   */
+  /** The time limit of one call, in milliseconds. The default is the config's `limits.callTimeoutMs`. */
   timeoutMs?: number;
   /** Returns JSON, or a promise of it. What it throws becomes the call's error. */
   run(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Result;
-  /**
-   * If true, each call waits for a person's approval. The default is false. The config can overrule
-   * it.
-   */
+  /** If true, each call waits for a person's approval. The default is false. The config can overrule it. */
   approval?: boolean;
   /** Arguments for `logos check` to try, beside those that it makes up. */
   examples?: NoInfer<Input extends TypedSchema<unknown, infer Given> ? Given : Stored>[];
 
   /** For `reversible`: returns the JSON that `undo` will need. It is recorded before `run`. */
-  anchor?(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Soon<Anchor>;
+  anchor?(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): MaybePromise<Anchor>;
   /** For `reversible`: reverses a call, even one that was only partly applied or is partly undone. */
   undo?(anchor: Anchor, ctx: UndoContext): unknown;
   /** For `reversible`: the keys that a call writes. `a` covers `a/b`. The default is every key. */
-  keys?(args: ArgsOf<Input>): Soon<string[]>;
+  keys?(args: ArgsOf<Input>): MaybePromise<string[]>;
   /**
    * For `reversible`: summarises what is at a key, so that an undo can detect a change made outside
    * Logos. Returns a string, null if nothing is there, or a string for each key beneath it.
    */
-  fingerprint?(key: string): Soon<string | null | Record<string, string>>;
+  fingerprint?(key: string): MaybePromise<string | null | Record<string, string>>;
 
   /** For `outward` and `idempotent`: makes up for a call when its session is undone. */
   compensate?(args: ArgsOf<Input>, result: Stored, ctx: UndoContext): unknown;
 }
 
 // `Tool` is a function type because TypeScript checks a call that returns a function only after it
-// has inferred the surrounding call. That is how `ctx.state` gets its type from the plugin's
-// `state`.
+// has inferred the surrounding call. That is how `ctx.state` gets its type from the plugin's `state`.
 /** What `tool` returns. It is only for a plugin's `tools`. */
 export type Tool<
   State = unknown,
@@ -151,9 +142,7 @@ type Tools<State, Event> = Record<string, Tool<NoInfer<State>, NoInfer<Event>>>;
 
 /** What `definePlugin` takes and returns. */
 export interface Plugin<State = unknown, Event = AnyEvent> {
-  /**
-   * The tools of other plugins that this one calls. The plugin waits for any that is not `optional`.
-   */
+  /** The tools of other plugins that this one calls. The plugin waits for any that is not `optional`. */
   needs?: (string | { name: string; optional?: boolean })[];
   /** The first value of `ctx.state`, which must be JSON. The default is `{}`. */
   state?: State;
@@ -172,7 +161,7 @@ export interface Plugin<State = unknown, Event = AnyEvent> {
   migrate?(
     state: Stored,
     from: number,
-  ): Soon<NoInfer<State> | { value: StateValue; context: NoInfer<State> }>;
+  ): MaybePromise<NoInfer<State> | { value: StateValue; context: NoInfer<State> }>;
   /** Effects that are applied in order at a mount, and reversed newest first at an unmount. */
   mount?: Record<string, MountEffect>;
   /** For `logos check`: returns, as JSON, all that its tools change outside Logos. */

@@ -49,8 +49,7 @@ export class Journal {
     const writer = await transcript.claim({ kind: "plugin", name });
     const snapshot = (await writer.attachment(snapshotKey)) as PluginSnapshot | undefined;
     const state = await new PluginState(name, snapshot).replay(transcript);
-    // A long replay makes a snapshot due at once, or a plugin that is often killed would never take
-    // one.
+    // A long replay makes a snapshot due at once, or a plugin that is often killed would never take one.
     const longTail = state.position - (snapshot?.position ?? 0) > 1000;
     const bytesUntilSnapshot = longTail ? 0 : minBytesBetweenSnapshots;
     return new Journal(transcript, new StreamWriter(state, writer), bytesUntilSnapshot);
@@ -102,7 +101,7 @@ export class Journal {
     );
   }
 
-  catchUp<Other extends StreamState>(other: Other): Promise<Other> {
+  replayInto<Other extends StreamState>(other: Other): Promise<Other> {
     return other.replay(this.#transcript);
   }
 

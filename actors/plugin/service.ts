@@ -26,17 +26,14 @@ import { ToolExecutor } from "./calls/tool-executor.ts";
 import type { CompiledPlugin, CompiledTool } from "./compile.ts";
 import { failpointOf, type IncomingCall, type PluginRuntime, stateOf } from "./context.ts";
 import { Journal } from "./journal.ts";
-import { applyMountEffects, assertEffectsDeclared, mountIsDue } from "./mount/mount-effects.ts";
+import { applyMountEffects, assertEffectsDeclared, isMountDue } from "./mount/mount-effects.ts";
 import { MachineDriver } from "./state/machine-driver.ts";
-import { migration } from "./state/migration.ts";
+import { migrationEntries } from "./state/migration.ts";
 import { RemovalFollower } from "./state/removal-follower.ts";
-import { Anchors } from "./undo/anchors.ts";
+import { AnchorRollback } from "./undo/anchors.ts";
 import { type UndoArgs, UndoHandler } from "./undo/handler.ts";
 
-/**
- * The arguments of `logos:abort`, which cancels `calls` and their nested calls, and waits up to
- * `waitMs`.
- */
+/** The arguments of `logos:abort`, which cancels `calls` and their nested calls, and waits up to `waitMs`. */
 export type AbortArgs = { calls: string[]; waitMs: number };
 
 const maxRefusals = 10_000;
@@ -53,8 +50,8 @@ export async function assertCanReplace(
   if (!catalog.isPresentOrExpected(id) || catalog.needs.isWaiting(id)) return;
   const self = { id, ...offerOf(plugin) };
   const others = catalog.offers().filter((node) => node.id !== id);
-  const lack = describeLack(self, new Needs([...others, self]));
-  if (lack) throw new LogosError("mount_failed", `The new ${lack}`);
+  const unmet = describeUnmetNeeds(self, new Needs([...others, self]));
+  if (unmet) throw new LogosError("mount_failed", `The new ${unmet}`);
 }
 
 /** Claims the plugin's stream. A plugin that is `leaving` applies no mount effects. */
@@ -75,9 +72,9 @@ export async function openPlugin(
   const removals = new RemovalFollower(journal, transcript);
   await removals.open();
   assertEffectsDeclared(runtime);
-  const mounted = leaving === true || !mountIsDue(runtime);
+  const mounted = leaving === true || !isMountDue(runtime);
   // The migration is tried now even if `#mount` commits it later, so that a bad one fails at once.
-  const entries = await migration(runtime);
+  const entries = await migrationEntries(runtime);
   if (entries.length > 0 && mounted) await journal.recordAll(entries);
   const outline = plugin.chart ? outlineOf(plugin.chart.machine) : [];
   if (!isDeepStrictEqual(outline, journal.state.outline ?? []))
@@ -99,7 +96,7 @@ function isAmong(call: string, ids: Pick<Set<string>, "has" | "size">): boolean 
   return ids.size > 0 && (ids.has(rootCallOf(call)) || ids.has(originOf(call).caller));
 }
 
-function describeLack(node: ExpectedNode, needs: Needs): string | undefined {
+function describeUnmetNeeds(node: ExpectedNode, needs: Needs): string | undefined {
   const waitingFor = needs.unmetNeeds(node);
   if (waitingFor.length === 0) return undefined;
   const { cycle } = needs.statusOf(node.id);
@@ -107,17 +104,17 @@ function describeLack(node: ExpectedNode, needs: Needs): string | undefined {
   return cycle ? `${why} ${describeCycle(cycle)}` : why;
 }
 
-type ServiceParts = { bus: Bus; transcript: Transcript; removals: RemovalFollower };
+type PluginServiceDeps = { bus: Bus; transcript: Transcript; removals: RemovalFollower };
 
 class PluginService implements Service {
   readonly registration: Registration;
   readonly worked: Promise<void>;
   readonly #runtime: PluginRuntime;
   readonly #bus: Bus;
-  readonly #anchors: Anchors;
-  readonly #runner: ToolExecutor;
-  readonly #undoDesk: UndoHandler;
-  readonly #charts: MachineDriver | undefined;
+  readonly #anchors: AnchorRollback;
+  readonly #executor: ToolExecutor;
+  readonly #undoHandler: UndoHandler;
+  readonly #machineDriver: MachineDriver | undefined;
   readonly #removals: RemovalFollower;
   readonly #sweeper: OutcomeSweeper;
   readonly #running = new RunningCalls();
@@ -125,23 +122,23 @@ class PluginService implements Service {
   readonly #refused = new BoundedMap<string, true>(maxRefusals);
   readonly #changes = new ChangeSignal();
   #recovery: Promise<void> | undefined;
-  #noteWork = (): void => {};
+  #resolveWorked = (): void => {};
   #recovered = false;
   #mounted: boolean;
   #draining = false;
 
   constructor(
     runtime: PluginRuntime,
-    { bus, transcript, removals }: ServiceParts,
+    { bus, transcript, removals }: PluginServiceDeps,
     mounted: boolean,
   ) {
     const { plugin, journal } = runtime;
     this.#runtime = runtime;
     this.#bus = bus;
-    this.#anchors = new Anchors(runtime);
-    this.#runner = new ToolExecutor(runtime, this.#anchors);
-    this.#undoDesk = new UndoHandler(runtime, this.#anchors);
-    this.#charts = plugin.chart && new MachineDriver(runtime, plugin.chart);
+    this.#anchors = new AnchorRollback(runtime);
+    this.#executor = new ToolExecutor(runtime, this.#anchors);
+    this.#undoHandler = new UndoHandler(runtime, this.#anchors);
+    this.#machineDriver = plugin.chart && new MachineDriver(runtime, plugin.chart);
     this.#removals = removals;
     removals.subscribe(bus, {
       stopCalls: (callers) => this.#refuse(callers),
@@ -164,7 +161,7 @@ class PluginService implements Service {
     };
     if (plugin.needs.length > 0) bus.changes.listen(() => this.#changes.fire());
     this.worked = new Promise((resolve) => {
-      this.#noteWork = resolve;
+      this.#resolveWorked = resolve;
     });
   }
 
@@ -181,12 +178,11 @@ class PluginService implements Service {
       };
       plugin.backEnd.revisions.listen(updateOffer);
       // The back end's tools may have changed while the node was registering.
-      if (!isDeepStrictEqual(offerOf(plugin).provides, this.registration.provides))
-        updateOffer();
+      if (!isDeepStrictEqual(offerOf(plugin).provides, this.registration.provides)) updateOffer();
     }
     this.#removals.watchSupervisor(this.#bus);
     this.#sweeper.start();
-    this.#recovery = this.#anchors.recoverAll().then((failures) => {
+    this.#recovery = this.#anchors.rollBackAll().then((failures) => {
       for (const failure of failures) console.error(failure);
       this.#recovered = true;
       this.#changes.fire();
@@ -200,7 +196,7 @@ class PluginService implements Service {
 
   async activate(): Promise<void> {
     if (!this.#mounted) await this.#mount();
-    this.#charts?.start();
+    this.#machineDriver?.start();
   }
 
   async #mount(): Promise<void> {
@@ -208,24 +204,24 @@ class PluginService implements Service {
     await applyMountEffects(this.#runtime);
     // The migration is committed last, so that the old version can go on if a mount effect fails.
     await this.#runtime.journal.recordAll([
-      ...(await migration(this.#runtime)),
+      ...(await migrationEntries(this.#runtime)),
       { type: "mounted" },
     ]);
     this.#mounted = true;
     this.#changes.fire();
   }
 
-  answer(request: Request, report: OnProgress): Promise<Outcome> {
+  answer(request: Request, onProgress: OnProgress): Promise<Outcome> {
     if (request.name === systemCalls.settle)
-      return this.#settle(request.args as Partial<RegistryVersion>);
+      return this.#waitForCalls(request.args as Partial<RegistryVersion>);
     if (request.name === systemCalls.abort) return this.#abort(request.args as AbortArgs);
     if (request.name === systemCalls.idle)
-      return Promise.resolve({ result: this.#charts?.busy ? null : this.#running.idleMs });
+      return Promise.resolve({ result: this.#machineDriver?.busy ? null : this.#running.idleMs });
     // A drain waits for the running calls, so it must still accept the nested calls that they make.
     if (this.#draining && !this.#running.hasOrMade(request.id))
       return Promise.reject(this.#stopping());
-    return this.#running.join(request, report, (stop, toLatest) =>
-      this.#take({ request, stop, report: toLatest }),
+    return this.#running.join(request, onProgress, (cancelToken, toLatestCaller) =>
+      this.#handle({ request, cancelToken, onProgress: toLatestCaller }),
     );
   }
 
@@ -242,8 +238,8 @@ class PluginService implements Service {
   async drain(): Promise<void> {
     this.#draining = true;
     // A queued call that began now could be cut off when the time allowed for the drain runs out.
-    this.#runner.rejectQueued(this.#stopping());
-    this.#charts?.stop();
+    this.#executor.rejectQueued(this.#stopping());
+    this.#machineDriver?.stop();
     this.#sweeper.stop();
     this.#changes.fire();
     await this.#running.settled();
@@ -255,9 +251,9 @@ class PluginService implements Service {
   }
 
   /** Answers once the routing table has reached `version`, and the calls running then have ended. */
-  async #settle(place: Partial<RegistryVersion> | null): Promise<Outcome> {
+  async #waitForCalls(version: Partial<RegistryVersion> | null): Promise<Outcome> {
     const { table, changes } = this.#bus;
-    await changes.until(() => table.hasReached(place ?? {}));
+    await changes.until(() => table.hasReached(version ?? {}));
     await this.#running.settled();
     return { result: null };
   }
@@ -265,8 +261,8 @@ class PluginService implements Service {
   /** Answers with the calls that are still running when the wait ends. */
   async #abort({ calls, waitMs }: AbortArgs): Promise<Outcome> {
     await Promise.race([this.#refuse(calls), sleep(waitMs, undefined, { ref: false })]);
-    const incoming = new Set(calls);
-    return { result: this.#running.ids().filter((id) => incoming.has(rootCallOf(id))) };
+    const aborted = new Set(calls);
+    return { result: this.#running.ids().filter((id) => aborted.has(rootCallOf(id))) };
   }
 
   /** Refuses these calls or callers from now on. Resolves once their running calls have ended. */
@@ -276,17 +272,17 @@ class PluginService implements Service {
     return this.#running.cancelAll((id) => isAmong(id, refused));
   }
 
-  async #take(incoming: IncomingCall): Promise<Outcome> {
-    const { request, stop } = incoming;
-    if (!this.#recovered) await this.#until(() => this.#recovered, stop);
+  async #handle(incoming: IncomingCall): Promise<Outcome> {
+    const { request, cancelToken } = incoming;
+    if (!this.#recovered) await this.#until(() => this.#recovered, cancelToken);
     if (request.name === systemCalls.undo) {
-      const result = await this.#undoDesk.answer(incoming, request.args as UndoArgs);
-      this.#noteWork();
+      const result = await this.#undoHandler.answer(incoming, request.args as UndoArgs);
+      this.#resolveWorked();
       return { result };
     }
     if (this.#runtime.plugin.perSession && request.session)
       await this.#removals.beforeCall(request);
-    if (this.#runner.isDuplicate(request.id)) return this.#runner.storedOutcome(request);
+    if (this.#executor.isDuplicate(request.id)) return this.#executor.storedOutcome(request);
     if (isAmong(request.id, this.#refused))
       throw new LogosError(
         "cancelled",
@@ -296,12 +292,13 @@ class PluginService implements Service {
     // Nested calls cannot wait for that list, because it comes only after the mount effects that
     // make them.
     if (this.registration.needs && originOf(request.id).depth === 0)
-      await this.#until(() => this.#runtime.caller.catalog.isReady, stop);
+      await this.#until(() => this.#runtime.caller.catalog.isReady, cancelToken);
     const tool = this.#admit(request);
-    if (!this.#mounted) await this.#until(() => this.#mounted, stop);
-    const outcome = await this.#runner.run(tool, incoming);
-    this.#noteWork();
-    if (this.#runtime.onFailpoint) await this.#runtime.onFailpoint(failpointOf("before-reply", request));
+    if (!this.#mounted) await this.#until(() => this.#mounted, cancelToken);
+    const outcome = await this.#executor.run(tool, incoming);
+    this.#resolveWorked();
+    if (this.#runtime.onFailpoint)
+      await this.#runtime.onFailpoint(failpointOf("before-reply", request));
     return outcome;
   }
 
@@ -313,11 +310,11 @@ class PluginService implements Service {
       throw new LogosError("unknown_tool", `"${this.registration.id}" has no tool ${name}.`);
     if (this.registration.needs) {
       const begun = this.#mounted && originOf(id).depth > 0;
-      const lack = describeLack(
+      const unmet = describeUnmetNeeds(
         this.registration,
         begun ? catalog.needsIncludingLeaving : catalog.needs,
       );
-      if (lack) throw new LogosError("missing_need", `${name} cannot run: ${lack}`);
+      if (unmet) throw new LogosError("missing_need", `${name} cannot run: ${unmet}`);
     }
     if (!approved && catalog.needsApproval(tool.capability)) throw approvalRequired(request);
     return tool;

@@ -77,7 +77,7 @@ export const mutants: Mutant[] = [
     name: "a dropped duplicate check",
     property: "theorem-1",
     file: "actors/plugin/service.ts",
-    from: "if (this.#runner.isDuplicate(request.id))",
+    from: "if (this.#executor.isDuplicate(request.id))",
     to: "if (false as boolean)",
   },
   {
@@ -329,7 +329,7 @@ export const mutants: Mutant[] = [
     name: "an abort that only stops the client's wait",
     property: "sessions",
     file: "runtime/client/turn-request.ts",
-    from: "await this.#takeBack();",
+    from: "await this.#cancelInSession();",
     to: "",
   },
   {
@@ -399,7 +399,7 @@ export const mutants: Mutant[] = [
     name: "a copy's undo that takes back its original's calls",
     property: "races",
     file: "store/plugin/effect-history.ts",
-    from: "return session === undefined || session === this.#span.session;",
+    from: "return session === undefined || session === this.#undoScope.session;",
     to: "return true;",
   },
   {
@@ -420,7 +420,7 @@ export const mutants: Mutant[] = [
     name: "a plugin that learns of removals only by broadcast",
     property: "races",
     file: "actors/plugin/state/removal-follower.ts",
-    from: "bus.changes.listen(look);",
+    from: "bus.changes.listen(checkSupervisor);",
     to: "",
   },
   {

@@ -13,12 +13,12 @@ const turnKeys = ["signal", "onText"];
 const flags = ["approved", "force", "dryRun"];
 
 /** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
-export function checked<Options>(options: Options, method: string, known: string[]): Options {
-  const fits = ([key, value]: [string, unknown]): boolean =>
+export function checkOptions<Options>(options: Options, method: string, known: string[]): Options {
+  const isValid = ([key, value]: [string, unknown]): boolean =>
     known.includes(key) &&
     (!flags.includes(key) || typeof (value ?? false) === "boolean") &&
     (key !== "signal" || value === undefined || value instanceof AbortSignal);
-  if (isObject(options) && Object.entries(options).every(fits)) return options;
+  if (isObject(options) && Object.entries(options).every(isValid)) return options;
   const typed = (key: string): string =>
     key === "signal" ? "signal: AbortSignal" : flags.includes(key) ? `${key}: boolean` : key;
   const shape = known.map(typed).join(", ");
@@ -26,7 +26,7 @@ export function checked<Options>(options: Options, method: string, known: string
 }
 
 /** Runs a user's callback in a microtask, so that what it throws cannot unwind the bus's own code. */
-export function apart<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
+export function deferCallback<T>(callback: ((value: T) => void) | undefined): (value: T) => void {
   return (value) => queueMicrotask(() => callback?.(value));
 }
 
@@ -45,14 +45,17 @@ export function createHandle(client: Client): Logos {
         await client.assemble(systemCalls.mount, {
           name,
           plugin,
-          ...checked(options, "mount", ["parent"]),
+          ...checkOptions(options, "mount", ["parent"]),
         }),
       ),
     swap: async (name, plugin) =>
       pluginStatusOf(await client.assemble(systemCalls.swap, { name, plugin })),
     restart: async (name) => pluginStatusOf(await client.assemble(systemCalls.restart, { name })),
     unmount: async (name, options = {}) =>
-      client.assemble(systemCalls.unmount, { name, ...checked(options, "unmount", ["force"]) }),
+      client.assemble(systemCalls.unmount, {
+        name,
+        ...checkOptions(options, "unmount", ["force"]),
+      }),
     publish(topic, data) {
       if (client.bus.closed) throw client.bus.closed;
       client.bus.publish(checkTopic(topic), toJson(data, "The broadcast"));
@@ -61,8 +64,10 @@ export function createHandle(client: Client): Logos {
       if (typeof onData !== "function") {
         throw new LogosError("bad_usage", "subscribe() takes a topic and a function.");
       }
-      return client.bus.subscribe(checkTopic(topic), (heard) =>
-        heard.type === "dropped" ? apart(onDropped)(heard.count) : apart(onData)(heard.data),
+      return client.bus.subscribe(checkTopic(topic), (message) =>
+        message.type === "dropped"
+          ? deferCallback(onDropped)(message.count)
+          : deferCallback(onData)(message.data),
       );
     },
     session: (id) => sessionHandle(new ClientSession(client, id)),
@@ -77,8 +82,8 @@ async function callWith(
   options: CallOptions,
 ): Promise<unknown> {
   return client.call(name, args, {
-    ...checked(options, "call", callKeys),
-    onProgress: apart(options.onProgress),
+    ...checkOptions(options, "call", callKeys),
+    onProgress: deferCallback(options.onProgress),
   });
 }
 
@@ -87,28 +92,32 @@ function sessionHandle(session: ClientSession): Session {
   return {
     id: session.id,
     prompt: async (text, options = {}) =>
-      session.prompt(text, checked(options, "prompt", turnKeys)),
-    send: async (event, options = {}) => session.send(event, checked(options, "send", turnKeys)),
+      session.prompt(text, checkOptions(options, "prompt", turnKeys)),
+    send: async (event, options = {}) =>
+      session.send(event, checkOptions(options, "send", turnKeys)),
     snapshot: () => session.snapshot(),
-    events: (options = {}) => session.events(checked(options, "events", ["after", "signal"])),
-    resume: async (options = {}) => session.resume(checked(options, "resume", turnKeys)),
+    events: (options = {}) => session.events(checkOptions(options, "events", ["after", "signal"])),
+    resume: async (options = {}) => session.resume(checkOptions(options, "resume", turnKeys)),
     cancel: () => session.cancel(),
     pending: () => session.pending(),
     approve: async (options = {}) =>
-      session.decide({ ...checked(options, "approve", decisionKeys), approved: true }),
+      session.decide({ ...checkOptions(options, "approve", decisionKeys), approved: true }),
     deny: async (options = {}) =>
-      session.decide({ ...checked(options, "deny", [...decisionKeys, "reason"]), approved: false }),
+      session.decide({
+        ...checkOptions(options, "deny", [...decisionKeys, "reason"]),
+        approved: false,
+      }),
     async undo(options = {}) {
-      const { plan, ...rest } = checked(options, "undo", ["to", "dryRun", "plan"]);
+      const { plan, ...rest } = checkOptions(options, "undo", ["to", "dryRun", "plan"]);
       if (plan === undefined) return session.undo(rest);
       if (!Array.isArray(plan?.undone) || !plan.undone.every(isObject))
         throw new LogosError("bad_usage", '"plan" must be the report that a dry run gave.');
       return session.undo({ ...rest, plan: planDigestOf(plan) });
     },
     fork: async (options = {}) =>
-      sessionHandle(await session.fork(checked(options, "fork", ["at", "as"]))),
+      sessionHandle(await session.fork(checkOptions(options, "fork", ["at", "as"]))),
     async remove(options = {}) {
-      await session.remove(checked(options, "remove", ["force"]).force === true);
+      await session.remove(checkOptions(options, "remove", ["force"]).force === true);
     },
   };
 }

@@ -7,13 +7,13 @@ import { Client } from "../client/client.ts";
 import { canonicalPath } from "../config/paths.ts";
 import type { Config, Settings } from "../config/schema.ts";
 import { settingsDigest } from "../specs/child.ts";
-import { checked, createHandle } from "./facade.ts";
+import { checkOptions, createHandle } from "./facade.ts";
 import type { Logos } from "./types.ts";
 
 type StartConfig = string | (Config & { home?: string });
 
 export async function startSystem(config: StartConfig): Promise<Logos> {
-  const { home, settings } = await settle(config);
+  const { home, settings } = await resolveConfig(config);
   const client = await Client.open({ home, settings, hold: "program" });
   if (client.joined.digest !== settingsDigest(settings())) {
     await client.close();
@@ -27,11 +27,13 @@ export async function startSystem(config: StartConfig): Promise<Logos> {
 }
 
 export async function connectToSystem(options: unknown): Promise<Logos> {
-  const { home = defaultHome } = checked(options as { home?: string }, "connect", ["home"]);
+  const { home = defaultHome } = checkOptions(options as { home?: string }, "connect", ["home"]);
   return createHandle(await Client.open({ home: homeAt(home), hold: "none" }));
 }
 
-async function settle(config: StartConfig): Promise<{ home: Home; settings: () => Settings }> {
+async function resolveConfig(
+  config: StartConfig,
+): Promise<{ home: Home; settings: () => Settings }> {
   if (typeof config === "string") {
     const { latestConfig, readConfig } = await import("../config/file.ts");
     const file = resolve(config);

@@ -8,9 +8,7 @@ import type { PluginConfig } from "../config/schema.ts";
 import type { SessionEvent } from "../render/entries.ts";
 
 export interface CallOptions {
-  /**
-   * Whose state the call sees, in a plugin with `scope: "session"`. The default is the shared state.
-   */
+  /** Whose state the call sees, in a plugin with `scope: "session"`. The default is the shared state. */
   session?: string;
   /** Aborting this cancels the call. */
   signal?: AbortSignal;
@@ -44,10 +42,7 @@ export type PendingCall = {
 export interface DecisionOptions extends TurnOptions {
   /** The `seq` of the call to decide. The default is the pending call, if there is only one. */
   seq?: number | "all";
-  /**
-   * The session that made the call. This is needed only if sub-agents have calls with the same
-   * `seq`.
-   */
+  /** The session that made the call. This is needed only if sub-agents have calls with the same `seq`. */
   session?: string;
 }
 
@@ -87,9 +82,7 @@ export interface Session<A extends Agent = Agent> {
     options?: TurnOptions,
   ): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
   snapshot(): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
-  /**
-   * Yields the events after position `after`, by default 0, and then new ones until `signal` aborts.
-   */
+  /** Yields the events after position `after`, by default 0, and then new ones until `signal` aborts. */
   events(options?: { after?: number; signal?: AbortSignal }): AsyncIterableIterator<SessionEvent>;
   /** Finishes an interrupted turn. If there is none, returns the last turn's outcome again. */
   resume(options?: TurnOptions): Promise<TurnResult>;
@@ -107,10 +100,7 @@ export interface Session<A extends Agent = Agent> {
    * as `plan`, it rejects with `conflict` if it would undo any other calls.
    */
   undo(options?: { to?: number; dryRun?: boolean; plan?: UndoReport }): Promise<UndoReport>;
-  /**
-   * Copies the session up to position `at`, by default its end, under the id `as`, by default a new
-   * one.
-   */
+  /** Copies the session up to position `at`, by default its end, under the id `as`, by default a new one. */
   fork(options?: { at?: number; as?: string }): Promise<Session<A>>;
   /** Deletes the session and its sub-agents. Rejects if it has work left, unless `force` is true. */
   remove(options?: { force?: boolean }): Promise<void>;
@@ -120,14 +110,9 @@ export interface Session<A extends Agent = Agent> {
 export interface Logos {
   /** Calls a tool, and resolves to its result. The call waits for a plugin that is being restarted. */
   call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
-  /**
-   * Returns the session with this id, by default a new one. `A`, its agent's type, checks its
-   * events.
-   */
+  /** Returns the session with this id, by default a new one. `A`, its agent's type, checks its events. */
   session<A extends Agent = Agent>(id?: string): Session<A>;
-  /**
-   * Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`.
-   */
+  /** Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`. */
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */
   swap(name: string, plugin?: PluginConfig): Promise<PluginStatus>;

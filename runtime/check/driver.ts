@@ -14,7 +14,7 @@ import {
 import { type IncomingCall, type PluginRuntime, toolContext } from "../../actors/plugin/context.ts";
 import { Journal } from "../../actors/plugin/journal.ts";
 import { applyMountEffects, reverseMountEffect } from "../../actors/plugin/mount/mount-effects.ts";
-import { Anchors, undoContext } from "../../actors/plugin/undo/anchors.ts";
+import { AnchorRollback, undoContext } from "../../actors/plugin/undo/anchors.ts";
 import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
@@ -95,7 +95,7 @@ export class PluginDriver {
    */
   async recover(): Promise<string[]> {
     await this.#open();
-    return new Anchors(this.#opened).recoverAll();
+    return new AnchorRollback(this.#opened).rollBackAll();
   }
 
   mount(): Promise<void> {
@@ -117,7 +117,7 @@ export class PluginDriver {
     };
     const runtime = { ...this.#opened, onFailpoint };
     const outcome = await withPendingWork(() =>
-      new ToolExecutor(runtime, new Anchors(runtime))
+      new ToolExecutor(runtime, new AnchorRollback(runtime))
         .run(this.#toolOf(call), this.#incomingCall(call))
         .catch((error) => ({ error: toFailure(error) })),
     );
@@ -196,7 +196,7 @@ export class PluginDriver {
       args,
       session: "check",
     };
-    return { request, stop: new CancelToken(), report() {} };
+    return { request, cancelToken: new CancelToken(), onProgress() {} };
   }
 
   /** Masks the stream's id, so that cases compare equal even if a tool stores its key. */

@@ -5,18 +5,18 @@ import type { SessionState } from "../../store/session/state.ts";
 import type { Entry } from "../../store/stream/transcript.ts";
 import type { DecisionOptions, PendingCall } from "../api/types.ts";
 
-export type Withheld = Entry<ToolCall>;
+export type PendingEntry = Entry<ToolCall>;
 
 /** A session, followed by the sub-agents that it waits for. */
-type Family = [SessionState, ...SessionState[]];
+type SessionWithSubAgents = [SessionState, ...SessionState[]];
 
-function withheldIn(state: SessionState): Withheld[] {
+function pendingEntriesIn(state: SessionState): PendingEntry[] {
   return state.calls.pendingApproval.filter(({ call }) => !state.isCallOfForkedSession(call));
 }
 
-export function pendingIn(family: Family): PendingCall[] {
-  return family.flatMap((state, i) =>
-    withheldIn(state).map(({ seq, name, args }) => ({
+export function pendingIn(sessions: SessionWithSubAgents): PendingCall[] {
+  return sessions.flatMap((state, i) =>
+    pendingEntriesIn(state).map(({ seq, name, args }) => ({
       seq,
       tool: name,
       args,
@@ -27,23 +27,25 @@ export function pendingIn(family: Family): PendingCall[] {
 
 /** Returns the calls that a decision applies to, by session. Throws if the choice is not clear. */
 export function selectPending(
-  family: Family,
+  sessions: SessionWithSubAgents,
   seq: DecisionOptions["seq"],
   session: string | undefined,
-): Map<string, Withheld[]> {
-  const chosen = new Map<string, Withheld[]>();
-  for (const state of family) {
+): Map<string, PendingEntry[]> {
+  const chosen = new Map<string, PendingEntry[]>();
+  for (const state of sessions) {
     const { name } = state.stream;
-    const calls = withheldIn(state).filter((call) => [undefined, "all", call.seq].includes(seq));
+    const calls = pendingEntriesIn(state).filter((call) =>
+      [undefined, "all", call.seq].includes(seq),
+    );
     if (calls.length > 0 && name === (session ?? name)) chosen.set(name, calls);
   }
   const { length } = [...chosen.values()].flat();
   if (length === 1 || (length > 1 && seq === "all")) return chosen;
-  const choices = pendingIn(family)
+  const choices = pendingIn(sessions)
     .map((call) => `${call.seq} (${call.tool}${call.session ? ` in "${call.session}"` : ""})`)
     .join(", ");
-  const { stream, chart } = family[0];
-  const whose = family.length > 1 ? " A sub-agent's id can take the place of its parent's." : "";
+  const { stream, chart } = sessions[0];
+  const whose = sessions.length > 1 ? " A sub-agent's id can take the place of its parent's." : "";
   const events = sendableTo(chart);
   const instead =
     events.length > 0 ? ` Its chart takes \`logos send ${stream.name} ${events.join("|")}\`.` : "";

@@ -3,9 +3,9 @@
 // built on it.
 import { resolve } from "node:path";
 import { callSession, type SessionArgs } from "../../actors/harness/requests.ts";
-import { Listeners } from "../../protocol/async/listeners.ts";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
@@ -49,23 +49,20 @@ type OpenRequest = { id: string; withdraw(): Promise<void> };
 
 const joinTimeoutMs = 60_000;
 const leaveTimeoutMs = 5000;
-const aboutThisMachine: string[] = [systemCalls.join, systemCalls.leave, systemCalls.configure];
+const machineCalls: string[] = [systemCalls.join, systemCalls.leave, systemCalls.configure];
 
 export class Client {
   readonly home: Home;
   readonly bus: Bus;
   readonly caller: Caller;
-  /**
-   * A separate sequence from `#toolCalls`, so that a long turn does not delay the release of
-   * results.
-   */
+  /** A separate sequence from `#toolCalls`, so that a long turn does not delay the release of results. */
   readonly systemCalls: CallSequence;
   /** For each session, this client's prompts and events that have yet to be answered. */
   readonly openRequests = new Map<string, Set<OpenRequest>>();
   readonly supervisorRestarts = new Listeners();
   readonly #toolCalls: CallSequence;
   readonly #id: string;
-  readonly #hold: KeepAliveMode;
+  readonly #keepAlive: KeepAliveMode;
   readonly #launcher: Launcher;
   readonly #ticker: NodeJS.Timeout;
   #joined: JoinReply | undefined;
@@ -75,19 +72,21 @@ export class Client {
 
   private constructor({ home, hold, settings }: ClientOptions) {
     this.home = home;
-    this.#hold = hold;
+    this.#keepAlive = hold;
     this.#launcher = new Launcher(home, settings);
     const bus = new RouterBus(() => this.#launcher.locate());
     this.bus = bus;
-    const look = (check: () => unknown): void => {
+    const runOrFail = (check: () => unknown): void => {
       try {
         if (!bus.closed) check();
       } catch (error) {
         bus.fail(error);
       }
     };
-    this.#ticker = setInterval(look, tickMs, () => this.#launcher.tick()).unref();
-    bus.changes.listen(() => this.#supervisorLife ?? look(() => this.#launcher.locate()));
+    this.#ticker = setInterval(runOrFail, tickMs, () => this.#launcher.tick()).unref();
+    bus.changes.listen(
+      () => this.#supervisorIncarnation ?? runOrFail(() => this.#launcher.locate()),
+    );
     this.caller = new Caller(this.bus);
     this.systemCalls = new CallSequence(this.caller);
     this.#toolCalls = new CallSequence(this.caller);
@@ -97,14 +96,14 @@ export class Client {
 
   static async open(options: ClientOptions): Promise<Client> {
     const client = new Client(options);
-    const patience = new AbortController();
+    const timeout = new AbortController();
     const message = `Logos on ${options.home.path} does not answer. Try \`logos down\`.`;
     const timer = setTimeout(
-      () => patience.abort(new LogosError("timeout", message)),
+      () => timeout.abort(new LogosError("timeout", message)),
       joinTimeoutMs,
     );
     try {
-      await untilAborted(client.#enter(), patience.signal);
+      await untilAborted(client.#connect(), timeout.signal);
       return client;
     } catch (error) {
       await client.#disconnect();
@@ -163,7 +162,7 @@ export class Client {
   ask(name: string, args: Json, timeoutMs?: number): Promise<Json> {
     const router =
       name === systemCalls.restart && isObject(args) && args.name === systemNodes.router;
-    const machine = router || aboutThisMachine.includes(name) ? this.#machine : undefined;
+    const machine = router || machineCalls.includes(name) ? this.#machine : undefined;
     return this.caller.ask(supervisorOf(machine), name, args, { timeoutMs, awaited: !!machine });
   }
 
@@ -187,19 +186,19 @@ export class Client {
     { plugin, ...args }: Omit<AssemblyArgs, "plugin"> & { plugin?: unknown },
   ): Promise<Result> {
     // A cluster's leader may have the config's folder somewhere else.
-    const placed = (path: unknown): unknown =>
+    const toPortable = (path: unknown): unknown =>
       typeof path === "string" && path ? portablePath(resolve(path), this.joined.folder) : path;
     const located = isObject(plugin)
-      ? { ...plugin, path: placed(plugin.path), root: placed(plugin.root) }
-      : placed(plugin);
+      ? { ...plugin, path: toPortable(plugin.path), root: toPortable(plugin.root) }
+      : toPortable(plugin);
     const { generation } = this.caller.registryVersion;
-    const asked = toJson({ ...args, plugin: located }, "The plugin");
-    const result = await this.ask(call, asked).catch(async (error) => {
+    const request = toJson({ ...args, plugin: located }, "The plugin");
+    const result = await this.ask(call, request).catch(async (error) => {
       // A change that was begun and then rolled back has altered the routing table too.
-      if (hasCode(error, "mount_failed", "undo_failed")) await this.#hearNews(generation);
+      if (hasCode(error, "mount_failed", "undo_failed")) await this.#waitForTable(generation);
       throw error;
     });
-    await this.#hearNews(generation);
+    await this.#waitForTable(generation);
     return result as Result;
   }
 
@@ -209,16 +208,13 @@ export class Client {
     return this.#closing;
   }
 
-  /**
-   * Whether `name` has the prefix of an MCP server that is still starting, and has yet to list its
-   * tools.
-   */
+  /** Whether `name` has the prefix of an MCP server that is still starting, and has yet to list its tools. */
   #mayYetOffer(name: string): boolean {
     const { bus, caller } = this;
     if (bus.closed || caller.catalog.route(name)) return false;
     const server = caller.catalog.expected(String(name).replace(/__.*/s, ""));
-    const unheard = server?.provides.length === 0 && !server.stream && !server.failure;
-    return unheard && server.id !== name && !bus.table.node(server.id);
+    const isUnlisted = server?.provides.length === 0 && !server.stream && !server.failure;
+    return isUnlisted && server.id !== name && !bus.table.node(server.id);
   }
 
   #register(): Promise<void> {
@@ -229,10 +225,9 @@ export class Client {
    * Waits until this client's table shows the supervisor's last change, so the next call is routed
    * by it.
    */
-  async #hearNews(generation: number): Promise<void> {
+  async #waitForTable(generation: number): Promise<void> {
     const { bus, caller } = this;
-    // The router confirms a registration after the earlier events, unless it has restarted and lost
-    // them.
+    // The router confirms a registration after the earlier events, unless it has restarted and lost them.
     await this.#register();
     if (caller.registryVersion.generation === generation) return;
     await bus.changes.until(
@@ -240,27 +235,31 @@ export class Client {
     );
   }
 
-  async #enter(): Promise<void> {
+  async #connect(): Promise<void> {
     await this.#register();
     this.#machine = this.bus.table.node(this.#id)?.machine;
     await this.caller.catalog.ready();
-    let known = this.#supervisorLife;
+    let known = this.#supervisorIncarnation;
     this.bus.changes.listen(() => {
-      if (this.#closing || (this.#supervisorLife ?? known) === known) return;
+      if (this.#closing || (this.#supervisorIncarnation ?? known) === known) return;
       if (known) this.supervisorRestarts.fire();
-      known = this.#supervisorLife;
+      known = this.#supervisorIncarnation;
       // A join fails only once the bus has closed, which every call then reports.
       this.#join().catch(() => {});
     });
     await this.#join();
   }
 
-  get #supervisorLife(): string | undefined {
+  get #supervisorIncarnation(): string | undefined {
     return this.bus.table.node(supervisorOf(this.#machine))?.incarnation;
   }
 
   async #join(): Promise<void> {
-    const args = { client: this.#id, hold: this.#hold, process: identify(process.pid) ?? null };
+    const args = {
+      client: this.#id,
+      hold: this.#keepAlive,
+      process: identify(process.pid) ?? null,
+    };
     this.#joined = (await this.ask(systemCalls.join, args)) as JoinReply;
     this.#launcher.joined(this.#joined.supervisor);
   }
@@ -268,7 +267,7 @@ export class Client {
   async #leave(): Promise<void> {
     this.caller.flushReleases();
     const stopping =
-      this.#hold !== "none" &&
+      this.#keepAlive !== "none" &&
       (await this.ask(systemCalls.leave, { client: this.#id }, leaveTimeoutMs).catch(() => false));
     await this.#disconnect();
     if (stopping) await exited(this.joined.supervisor, systemStopMs);

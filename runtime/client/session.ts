@@ -8,14 +8,14 @@ import { toJson } from "../../protocol/json.ts";
 import { checkSessionId, sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
 import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
+import { forkSession } from "../../store/session/fork.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { type SessionState, turnCancelled } from "../../store/session/state.ts";
-import { forkSession } from "../../store/session/fork.ts";
 import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
 import type { SessionEvent } from "../render/entries.ts";
-import { pendingIn, selectPending, type Withheld } from "./approvals.ts";
+import { type PendingEntry, pendingIn, selectPending } from "./approvals.ts";
 import type { Client } from "./client.ts";
 import { eventsOf } from "./session-events.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
@@ -98,14 +98,16 @@ export class ClientSession {
     const client = this.#client;
     await assertSessionListed(this.#transcript, this.id);
     this.#position = 0;
-    const life = (): string | undefined =>
+    const incarnation = (): string | undefined =>
       client.bus.table.node(sessionAddress(this.id))?.incarnation;
-    const before = life();
+    const before = incarnation();
     const removed = await client
       .ask(systemCalls.remove, { session: this.id, force })
       .catch((error) => this.#explainFailedRemoval(error));
     // A prompt that follows must not be sent to the harness of the session that has just gone.
-    await client.bus.changes.until(() => !before || life() !== before || !client.bus.connected);
+    await client.bus.changes.until(
+      () => !before || incarnation() !== before || !client.bus.connected,
+    );
     return removed as string[];
   }
 
@@ -138,17 +140,17 @@ export class ClientSession {
     reason,
     ...options
   }: DecisionOptions & Decision & WatchedTurn): Promise<TurnResult> {
-    const family = await new SessionTree(this.#transcript, this.id).read();
-    const [root] = family;
+    const sessions = await new SessionTree(this.#transcript, this.id).read();
+    const [root] = sessions;
     // The calls are named here, so that a request which is sent again cannot decide a later one.
-    const chosen = selectPending(family, seq, session);
+    const chosen = selectPending(sessions, seq, session);
     if (options.signal?.aborted) throw toError(turnCancelled);
-    const decisionOn = (calls: Withheld[], follow?: false): SessionArgs => {
+    const decisionOn = (calls: PendingEntry[], follow?: false): SessionArgs => {
       for (const call of calls) options.onEntry?.(call);
       const args = { op: "decide", calls: calls.map(({ call }) => call), approved, reason, follow };
       return toJson(args, "The decision") as SessionArgs;
     };
-    const record = (session: string, calls: Withheld[]): Promise<unknown> =>
+    const record = (session: string, calls: PendingEntry[]): Promise<unknown> =>
       this.#client.askSession(session, decisionOn(calls, false), options.signal).catch((error) => {
         // If the signal has aborted, `#run` below cancels the whole turn.
         if (!options.signal?.aborted) throw error;
@@ -189,8 +191,8 @@ export class ClientSession {
     if (!hasCode(error, "storage_failed") || /removed|removal of/.test(error.message)) throw error;
     const remains = await this.#transcript.has(sessionStream(this.id)).catch(() => undefined);
     if (remains) throw error;
-    const sofar = remains === false ? "was removed" : "may be partly removed";
-    throw prefixed(`Session "${this.id}" ${sofar}.`, error);
+    const progress = remains === false ? "was removed" : "may be partly removed";
+    throw prefixed(`Session "${this.id}" ${progress}.`, error);
   }
 
   /** Cancels the prompts that wait for this session to be given a harness, whoever sent them. */
@@ -210,10 +212,7 @@ export class ClientSession {
     return this.#run(args, range, watch);
   }
 
-  /**
-   * Sends a request and follows its turn. `range.onwards` is set if the request begins no turn
-   * itself.
-   */
+  /** Sends a request and follows its turn. `range.onwards` is set if the request begins no turn itself. */
   #run(args: SessionArgs, range: EntryRange, watch: WatchedTurn): Promise<TurnResult> {
     const client = this.#client;
     const { catalog } = client.caller;

@@ -16,7 +16,7 @@ export interface EntryRange {
   onwards?: boolean;
 }
 
-interface Following extends EntryRange {
+interface TurnFollowerOptions extends EntryRange {
   bus: Bus;
   transcript: Transcript;
   session: string;
@@ -29,7 +29,7 @@ interface Following extends EntryRange {
  * transcript, so a lost or repeated announcement changes nothing.
  */
 export class TurnFollower {
-  readonly #following: Following;
+  readonly #options: TurnFollowerOptions;
   readonly #follower: SessionFollower;
   #position: number;
   #inTurn: boolean;
@@ -41,11 +41,11 @@ export class TurnFollower {
   readonly #showText: ((entry: SessionEntry) => void) | undefined;
   readonly #reads = new SerialQueue();
 
-  constructor(following: Following) {
-    const { bus, session, after, onText } = following;
-    this.#following = following;
+  constructor(options: TurnFollowerOptions) {
+    const { bus, session, after, onText } = options;
+    this.#options = options;
     this.#position = after;
-    this.#inTurn = following.request === undefined;
+    this.#inTurn = options.request === undefined;
     this.#showText =
       onText &&
       replyTextReader((piece, reply) => {
@@ -66,14 +66,14 @@ export class TurnFollower {
     await this.read();
     if (this.#isBehind && text && text !== this.#reply) {
       const rest = text.startsWith(this.#reply) ? text.slice(this.#reply.length) : `\n${text}`;
-      this.#following.onText?.(rest, text);
+      this.#options.onText?.(rest, text);
     }
     return this.#position;
   }
 
   /** Shows what has been recorded so far. A read that fails is made up for by the next. */
   read(): Promise<void> {
-    const { transcript, session } = this.#following;
+    const { transcript, session } = this.#options;
     return this.#reads.run(async () => {
       const pages = readPages<SessionEntry>(transcript, sessionStream(session), this.#position);
       try {
@@ -92,7 +92,7 @@ export class TurnFollower {
   }
 
   #show(entry: SessionEntry): void {
-    const { request, onwards, onEntry } = this.#following;
+    const { request, onwards, onEntry } = this.#options;
     this.#position = entry.seq;
     const own = "request" in entry && entry.request === request;
     if (own && entry.type !== "prompt.queued" && entry.type !== "prompt.dropped")

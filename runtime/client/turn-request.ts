@@ -1,5 +1,5 @@
-// One request that runs a turn: a prompt, an event, a decision or a resume. It sends the request
-// until the turn has ended, takes it back if it is aborted, and makes sure that an error never hides
+// Sends a request that runs a turn: a prompt, an event, a decision or a resume. `TurnRequest` resends
+// it until the turn has ended, cancels it if it is aborted, and makes sure that an error never hides
 // that the request was recorded.
 import { callSession, type SessionArgs, type Waiting } from "../../actors/harness/requests.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
@@ -46,10 +46,7 @@ export class TurnRequest {
     await Promise.allSettled([this.#running]);
   }
 
-  /**
-   * Sends the request, and sends it again under the same id each time that the turn comes out of a
-   * wait.
-   */
+  /** Sends the request, and sends it again under the same id each time that the turn comes out of a wait. */
   async #follow(onWait: WaitOptions["onWait"]): Promise<Json> {
     const { bus, caller, transcript } = this.#client;
     const { signal } = this.#abort;
@@ -70,14 +67,14 @@ export class TurnRequest {
   async #fail(error: unknown): Promise<never> {
     if (!this.#abort.signal.aborted) throw await this.#withWhatWasRecorded(error);
     try {
-      await this.#takeBack();
+      await this.#cancelInSession();
     } catch (failure) {
       if (!hasCode(failure, "unknown_session")) throw await this.#withWhatWasRecorded(failure);
     }
     throw this.#abort.signal.reason;
   }
 
-  async #takeBack(): Promise<void> {
+  async #cancelInSession(): Promise<void> {
     const { op } = this.#args;
     const beginsTurn = op === "prompt" || op === "send";
     if (beginsTurn && !this.#sent) return;

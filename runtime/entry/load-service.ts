@@ -19,7 +19,11 @@ export async function loadService(
   switch (spec.kind) {
     case "plugin":
     case "retraction":
-      return (await import("./load-plugin.ts")).loadPlugin({ ...spec, onFailpoint }, bus, transcript);
+      return (await import("./load-plugin.ts")).loadPlugin(
+        { ...spec, onFailpoint },
+        bus,
+        transcript,
+      );
     case "observer": {
       const { loadObserver } = await import("../../actors/observer/service.ts");
       // Nothing acts on what the observer records, so its commits need not wait for the disk.

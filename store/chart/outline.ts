@@ -53,10 +53,7 @@ export function valueAt({ states }: MachineOutline, leaf: string): StateValue | 
   return value;
 }
 
-/**
- * `fromWithin` means that the arrow can be taken in any state inside `from`, and leads to one of
- * them.
- */
+/** `fromWithin` means that the arrow can be taken in any state inside `from`, and leads to one of them. */
 export type Arrow = { from: number; to: number; labels: string[]; fromWithin: boolean };
 
 /** The transitions as they are drawn: one arrow for each pair of states. */

@@ -1,6 +1,5 @@
 // Patches to JSON values, which is how charts and plugin states are stored. `Draft` and `diff` make
-// patches, `Patcher` applies them, and `inverseOf` reverses them. All of them preserve the order of
-// keys.
+// patches, `Patcher` applies them, and `inverseOf` reverses them. All of them preserve the order of keys.
 import { enablePatches, freeze, Immer, type Patch as ImmerPatch } from "immer";
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 
@@ -43,7 +42,7 @@ export class Patcher {
     if (this.#copies.size > maxUnfrozenCopies) this.freeze();
     const box: Box = { value: base };
     for (const patch of patches) {
-      const target = this.#reach(box, patch[1]);
+      const target = this.#targetOf(box, patch[1]);
       beforeEach?.(target, patch);
       applyAt(target, patch);
     }
@@ -55,7 +54,7 @@ export class Patcher {
     this.#copies.clear();
   }
 
-  #reach(box: Box, path: Path): Target {
+  #targetOf(box: Box, path: Path): Target {
     let parent: Container = box;
     let key: string | number = "value";
     for (const step of path) {

@@ -17,9 +17,7 @@ export type PersistedTimer = { since: number; at?: number; event: ChartEvent; to
  */
 export type PersistedActor = {
   src: string;
-  /**
-   * A digest of the input that the actor's `invoke` declares, to tell it from others with its `src`.
-   */
+  /** A digest of the input that the actor's `invoke` declares, to tell it from others with its `src`. */
   invoked?: string;
   outcome?: Outcome;
   call?: string;

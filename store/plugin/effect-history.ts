@@ -10,10 +10,7 @@ import type { CallInfo, Fingerprints, Finished, PluginBody, StateChange } from "
 import { isChartKey, keysOfPatches, overlap } from "./keys.ts";
 import { PluginState } from "./state.ts";
 
-/**
- * The calls that an undo covers: a session's calls after position `after`, and all their nested
- * calls.
- */
+/** The calls that an undo covers: a session's calls after position `after`, and all their nested calls. */
 export type UndoScope = {
   session: string;
   /** Every unique id that the session's stream has had. */
@@ -57,18 +54,18 @@ export class EffectHistory extends PluginState {
   readonly sent = new Map<string, NestedCall>();
   /** The covered calls that have a `finished` entry, whether or not they changed anything. */
   readonly ended = new Set<string>();
-  readonly #span: UndoScope;
+  readonly #undoScope: UndoScope;
   readonly #writes = new Map<string, Write>();
   /** The time of the entry being applied. */
   #at = 0;
   /** Whether the entry being applied belongs to a covered call. */
-  #isOwn = false;
+  #isCovered = false;
   /** For each scope that the entry being applied changes, the inverse of each patch so far. */
   readonly #inverses = new Map<string, Patch[][]>();
 
-  constructor(name: string, span: UndoScope) {
+  constructor(name: string, undoScope: UndoScope) {
     super(name);
-    this.#span = span;
+    this.#undoScope = undoScope;
   }
 
   /** Finds a later write that is still in place, and that undoing this effect would destroy. */
@@ -88,17 +85,17 @@ export class EffectHistory extends PluginState {
     scope: string,
   ): ((target: Target, patch: Patch) => void) | undefined {
     // A write that is not covered matters only if it comes after one that is.
-    if (!this.#isOwn && this.effects.size === 0) return undefined;
+    if (!this.#isCovered && this.effects.size === 0) return undefined;
     const inverses: Patch[][] = [];
     this.#inverses.set(scope, inverses);
-    return (target, patch) => inverses.push(inverseOf(target, patch, this.#isOwn));
+    return (target, patch) => inverses.push(inverseOf(target, patch, this.#isCovered));
   }
 
   protected override reduce(raw: Entry): void {
     const entry = raw as Entry<PluginBody>;
     if (this.isRepeatedStart(entry)) return;
     this.#at = entry.at;
-    this.#isOwn = "call" in entry && this.#owns(entry);
+    this.#isCovered = "call" in entry && this.#covers(entry);
     this.#inverses.clear();
     super.reduce(entry);
     const inverses = (): StateChange[] =>
@@ -109,52 +106,52 @@ export class EffectHistory extends PluginState {
       const keys = keysOf(inverses());
       const ofChart = entry.type === "step" || keys.some(isChartKey);
       const writer = ofChart ? undefined : `the migration to version ${entry.version}`;
-      if (this.effects.size > 0) this.#noteWrite(`${entry.seq}`, writer, keys);
-    } else if ("call" in entry && this.#isOwn) {
-      this.#noteOwn(entry, inverses()[0]);
+      if (this.effects.size > 0) this.#addWrite(`${entry.seq}`, writer, keys);
+    } else if ("call" in entry && this.#isCovered) {
+      this.#applyCovered(entry, inverses()[0]);
     } else if (entry.type === "forgotten") {
-      this.#forgetDeeds(entry.sessions);
+      this.#forgetEffects(entry.sessions);
     } else if ((entry.type === "started" || entry.type === "finished") && this.effects.size > 0) {
       const keys = "keys" in entry ? entry.keys : keysOf(inverses());
-      this.#noteWrite(entry.call, this.#describeWriter(entry), keys);
+      this.#addWrite(entry.call, this.#describeWriter(entry), keys);
     }
   }
 
   #describeWriter({ session }: CallInfo): string {
     if (session === undefined) return "a direct call";
-    return session === this.#span.session
+    return session === this.#undoScope.session
       ? "a call that is not part of this undo"
       : `session "${session}"`;
   }
 
-  #owns({ call, session }: { call: string; session?: string }): boolean {
+  #covers({ call, session }: { call: string; session?: string }): boolean {
     const { caller, seq } = originOf(call);
-    const { after, callers, agents } = this.#span;
+    const { after, callers, agents } = this.#undoScope;
     if (agents.includes(caller)) return true;
     if (seq <= after || !callers.includes(caller)) return false;
     // A copy that was imported under another name may have sent calls under its original's unique id.
     // Each call's own entries name the session that sent it.
-    return session === undefined || session === this.#span.session;
+    return session === undefined || session === this.#undoScope.session;
   }
 
   /** Drops the effects on the state of removed sessions, since that state is gone. */
-  #forgetDeeds(sessions: string[]): void {
+  #forgetEffects(sessions: string[]): void {
     if (sessions.length === 0) return;
     for (const [call, { inverse }] of this.effects)
       if (inverse && sessions.includes(inverse.scope)) this.effects.delete(call);
   }
 
-  #noteWrite(id: string, writer: string | undefined, keys: string[]): void {
+  #addWrite(id: string, writer: string | undefined, keys: string[]): void {
     if (keys.length > 0) this.#writes.set(id, { seq: this.position, keys, writer });
   }
 
-  #noteOwn(entry: PluginBody & { call: string }, inverse: StateChange | undefined): void {
-    const deed = this.effects.get(entry.call);
+  #applyCovered(entry: PluginBody & { call: string }, inverse: StateChange | undefined): void {
+    const record = this.effects.get(entry.call);
     if (entry.type === "started") {
       this.#add(entry, "keys" in entry ? { keys: entry.keys, before: entry.before } : {});
     } else if (entry.type === "finished") {
       this.ended.add(entry.call);
-      this.#noteEnd(entry, inverse);
+      this.#applyFinished(entry, inverse);
     } else if (entry.type === "sent") {
       const { call, tool, route } = entry;
       this.sent.set(call, { call, tool, route, seq: this.position, at: this.#at });
@@ -163,14 +160,14 @@ export class EffectHistory extends PluginState {
         this.#add({ ...entry, effect: entry.route.effect }, { stage: "done" });
     } else if (entry.type === "undone" && !entry.by) {
       this.effects.delete(entry.call);
-    } else if (deed && entry.type === "undo.failed") {
-      Object.assign(deed, { stage: "done", by: entry.by, undoFailure: entry.reason });
-    } else if (deed && (entry.type === "undoing" || entry.type === "undone")) {
-      Object.assign(deed, { stage: entry.type, by: entry.by, undoFailure: undefined });
+    } else if (record && entry.type === "undo.failed") {
+      Object.assign(record, { stage: "done", by: entry.by, undoFailure: entry.reason });
+    } else if (record && (entry.type === "undoing" || entry.type === "undone")) {
+      Object.assign(record, { stage: entry.type, by: entry.by, undoFailure: undefined });
     }
   }
 
-  #noteEnd(entry: Finished, inverse: StateChange | undefined): void {
+  #applyFinished(entry: Finished, inverse: StateChange | undefined): void {
     const { call, effect, failed, after, receipt } = entry;
     const changedNothing = effect === "state" ? !inverse?.patch.length : failed;
     if ((effect === "state" || effect === "reversible") && changedNothing) return;
@@ -183,18 +180,18 @@ export class EffectHistory extends PluginState {
   }
 
   #add({ call, tool, effect }: CallInfo, more: Partial<EffectRecord>): EffectRecord {
-    const place = { seq: this.position, at: this.#at };
-    const deed: EffectRecord = {
+    const firstEntry = { seq: this.position, at: this.#at };
+    const record: EffectRecord = {
       call,
       tool,
       effect,
-      ...place,
+      ...firstEntry,
       keys: [],
       stage: "started",
       ...more,
     };
-    this.effects.set(call, deed);
-    return deed;
+    this.effects.set(call, record);
+    return record;
   }
 }
 

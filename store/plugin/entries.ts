@@ -28,10 +28,7 @@ export type Anchored = Started & Anchor & { keys: string[]; before?: Fingerprint
 /** `scope` is a session, or "" for the plugin. */
 export type StateChange = { scope: string; patch: Patch[] };
 
-/**
- * A call's end. Its outcome is attached under its id. With no `scope`, `patch` is to the shared
- * state.
- */
+/** A call's end. Its outcome is attached under its id. With no `scope`, `patch` is to the shared state. */
 export type Finished = CallInfo &
   Partial<StateChange> & {
     type: "finished";
@@ -52,10 +49,7 @@ export type PluginBody =
   | { type: "released"; caller: string; upTo: number }
   /** The removals have been read up to position `upTo`, and these sessions and callers are dropped. */
   | { type: "forgotten"; upTo: number; sessions: string[]; callers: string[] }
-  /**
-   * `by` is the id of the session's undo. `anchored` is the anchor's position, unless this
-   * compensates.
-   */
+  /** `by` is the id of the session's undo. `anchored` is the anchor's position, unless this compensates. */
   | { type: "undoing"; call: string; by: string; anchored?: number; keys?: string[] }
   /** With no `by`, an unfinished call was rolled back, and counts as never started. */
   | ({ type: "undone"; call: string; by?: string } & Partial<StateChange>)

@@ -16,10 +16,7 @@ export function stateKey(scope: string, path: Path = []): string {
   return ["state", scope, ...path.map(encodeURIComponent)].join("/");
 }
 
-/**
- * Returns the keys that patches write. Adding or removing an item moves the rest, so writes the
- * list.
- */
+/** Returns the keys that patches write. Adding or removing an item moves the rest, so writes the list. */
 export function keysOfPatches(scope: string, patches: Patch[]): string[] {
   const keys = patches.map(([op, path]) => {
     // A persisted chart counts as one key, since no part of it means anything without the rest.

@@ -12,7 +12,7 @@ import type { Entry } from "../stream/transcript.ts";
 import type { Finished, PluginBody, Started, StateChange } from "./entries.ts";
 
 /** A call that is not yet released. An incoming call has a `stage`, and a nested one was `sent`. */
-type HeldCall = {
+type RetainedCall = {
   stage?: "started" | "finished";
   argsDigest?: string;
   sent?: Destination;
@@ -35,14 +35,11 @@ export type RetainedCaller = {
  */
 const maxWatermarks = 10_000;
 
-/**
- * A reversible call that may be partly applied. `anchored` is its anchor's position, `by` an undo's
- * id.
- */
+/** A reversible call that may be partly applied. `anchored` is its anchor's position, `by` an undo's id. */
 export type Unsettled = { anchored: number; keys: string[]; by?: string };
 
 /** A mount effect that is in place. The stage `kept` means that its mount was completed. */
-export type MountEffect = { anchored: number; stage: "anchored" | "applied" | "kept" };
+export type MountEffectState = { anchored: number; stage: "anchored" | "applied" | "kept" };
 
 export type PluginSnapshot = {
   id: string;
@@ -51,10 +48,10 @@ export type PluginSnapshot = {
   outline?: Outline;
   states: [string, Json][];
   /** The retained calls, by id. */
-  held: [string, HeldCall][];
+  held: [string, RetainedCall][];
   watermarks: [string, number][];
   unsettled: [string, Unsettled][];
-  mountEffects: [string, MountEffect][];
+  mountEffects: [string, MountEffectState][];
   removalsRead?: number;
 };
 
@@ -65,21 +62,16 @@ export class PluginState extends StreamState {
   /** The reversible calls that are being run or undone now, or that a crash interrupted, by id. */
   readonly unsettled: Map<string, Unsettled>;
   /** The mount effects that are in place, oldest first. */
-  readonly mountEffects: Map<string, MountEffect>;
+  readonly mountEffects: Map<string, MountEffectState>;
   /** The position up to which the plugin has read the stream of removed sessions. */
   removalsRead: number;
   readonly #states = new Map<string, Json>();
   readonly #patcher = new Patcher();
-  readonly #held = new Map<string, Map<string, HeldCall>>();
+  readonly #retained = new Map<string, Map<string, RetainedCall>>();
   readonly #watermarks: Map<string, number>;
-  /**
-   * True in a copy that checks entries before they are written, where `isRepeatedStart` excuses
-   * none.
-   */
+  /** True in a copy that checks entries before they are written, where `isRepeatedStart` excuses none. */
   #isStrict = false;
-  /**
-   * The state that each checked patch produced, so that its commit need not copy a wide state again.
-   */
+  /** The state that each checked patch produced, so that its commit need not copy a wide state again. */
   #checkedStates = new WeakMap<Patch[], Json>();
 
   constructor(name: string, snapshot?: PluginSnapshot) {
@@ -93,7 +85,7 @@ export class PluginState extends StreamState {
     this.#watermarks = new BoundedMap(maxWatermarks, snapshot?.watermarks);
     this.removalsRead = snapshot?.removalsRead ?? 0;
     for (const [scope, value] of snapshot?.states ?? []) this.#patch(scope, [["=", [], value]]);
-    for (const [call, held] of snapshot?.held ?? []) this.#hold(call, held);
+    for (const [call, retained] of snapshot?.held ?? []) this.#retain(call, retained);
   }
 
   /** The state of each scope that has been changed. The values are frozen. */
@@ -104,45 +96,44 @@ export class PluginState extends StreamState {
 
   /** Whether the plugin keeps nothing for any session or caller. */
   get isEmpty(): boolean {
-    return this.#states.size + this.#held.size + this.#watermarks.size === 0;
+    return this.#states.size + this.#retained.size + this.#watermarks.size === 0;
   }
 
-  get holdsCalls(): boolean {
-    return this.#held.size > 0;
+  get hasRetainedCalls(): boolean {
+    return this.#retained.size > 0;
   }
 
   /** Whether the plugin has a retained call or a watermark for this caller. */
   knows(caller: string): boolean {
-    return this.#held.has(caller) || this.#watermarks.has(caller);
+    return this.#retained.has(caller) || this.#watermarks.has(caller);
   }
 
   /** Leaves out a caller whose calls all lack `at`, since such old records name no session either. */
-  heldCallers(): RetainedCaller[] {
-    return [...this.#held].flatMap(([caller, calls]) => {
-      const held: RetainedCaller = { caller, session: undefined, upTo: 0, at: 0 };
+  retainedCallers(): RetainedCaller[] {
+    return [...this.#retained].flatMap(([caller, calls]) => {
+      const retained: RetainedCaller = { caller, session: undefined, upTo: 0, at: 0 };
       for (const [call, { session, at = 0 }] of calls) {
-        held.session ??= session;
-        held.upTo = Math.max(held.upTo, originOf(call).seq);
-        held.at = Math.max(held.at, at);
+        retained.session ??= session;
+        retained.upTo = Math.max(retained.upTo, originOf(call).seq);
+        retained.at = Math.max(retained.at, at);
       }
-      return held.at > 0 ? [held] : [];
+      return retained.at > 0 ? [retained] : [];
     });
   }
 
-  retained(call: string): HeldCall {
-    return this.#held.get(originOf(call).caller)?.get(call) ?? {};
+  retained(call: string): RetainedCall {
+    return this.#retained.get(originOf(call).caller)?.get(call) ?? {};
   }
 
   /** Returns the calls of `caller` that a release up to `upTo` would drop. */
   retainedUpTo(caller: string, upTo: number): string[] {
-    return [...(this.#held.get(caller)?.keys() ?? [])].filter((call) => originOf(call).seq <= upTo);
+    return [...(this.#retained.get(caller)?.keys() ?? [])].filter(
+      (call) => originOf(call).seq <= upTo,
+    );
   }
 
-  /**
-   * Whether the call's caller has recorded its result, so that the call can only be a late
-   * duplicate.
-   */
-  released(call: string): boolean {
+  /** Whether the call's caller has recorded its result, so that the call can only be a late duplicate. */
+  isReleased(call: string): boolean {
     const { caller, seq } = originOf(call);
     return seq <= (this.#watermarks.get(caller) ?? -1);
   }
@@ -154,7 +145,7 @@ export class PluginState extends StreamState {
       version: this.version,
       outline: this.outline,
       states: [...this.states],
-      held: [...this.#held.values()].flatMap((calls) => [...calls]),
+      held: [...this.#retained.values()].flatMap((calls) => [...calls]),
       watermarks: [...this.#watermarks],
       unsettled: [...this.unsettled],
       mountEffects: [...this.mountEffects],
@@ -167,7 +158,7 @@ export class PluginState extends StreamState {
     [copy.id, copy.position, copy.#isStrict] = [this.id, this.position, true];
     copy.#checkedStates = this.#checkedStates;
     for (const entry of entries as Entry<PluginBody>[]) {
-      if ("call" in entry) copy.#hold(entry.call, this.retained(entry.call));
+      if ("call" in entry) copy.#retain(entry.call, this.retained(entry.call));
       const changes = entry.type === "migrated" ? entry.changes : "patch" in entry ? [entry] : [];
       for (const { scope = "" } of changes) {
         const state = this.states.get(scope);
@@ -193,19 +184,19 @@ export class PluginState extends StreamState {
     switch (entry.type) {
       case "started":
         this.assert("I3", !this.retained(entry.call).stage, "the call was started twice");
-        this.#hold(entry.call, { stage: "started", ...aboutHeld(entry) });
+        this.#retain(entry.call, { stage: "started", ...retainedFieldsOf(entry) });
         if ("keys" in entry)
           this.unsettled.set(entry.call, { anchored: entry.seq, keys: entry.keys });
         break;
       case "finished":
         this.assert("I3", this.retained(entry.call).stage !== "finished", "it was finished twice");
-        this.#hold(entry.call, { stage: "finished", ...aboutHeld(entry) });
+        this.#retain(entry.call, { stage: "finished", ...retainedFieldsOf(entry) });
         this.unsettled.delete(entry.call);
         this.#change(entry);
         break;
       case "sent": {
         const { call, route, incarnation, session, at } = entry;
-        this.#hold(call, { sent: { route, incarnation }, session, at });
+        this.#retain(call, { sent: { route, incarnation }, session, at });
         break;
       }
       case "forgotten":
@@ -221,7 +212,7 @@ export class PluginState extends StreamState {
       }
       case "undone":
         if (!entry.by && this.retained(entry.call).stage)
-          this.#hold(entry.call, { stage: undefined });
+          this.#retain(entry.call, { stage: undefined });
         this.unsettled.delete(entry.call);
         this.#change(entry);
         break;
@@ -275,34 +266,34 @@ export class PluginState extends StreamState {
     this.#states.set(scope, this.#patcher.apply(this.#states.get(scope) ?? null, patch, watch));
   }
 
-  #advance(name: string, stage: MountEffect["stage"]): void {
+  #advance(name: string, stage: MountEffectState["stage"]): void {
     const effect = this.mountEffects.get(name);
     this.assert("I1", effect, "the effect has no anchor");
     this.mountEffects.set(name, { ...effect, stage });
   }
 
-  #hold(call: string, news: HeldCall): void {
+  #retain(call: string, changes: RetainedCall): void {
     const { caller } = originOf(call);
-    const calls = this.#held.get(caller) ?? new Map<string, HeldCall>();
-    this.#held.set(caller, calls.set(call, { ...calls.get(call), ...news }));
+    const calls = this.#retained.get(caller) ?? new Map<string, RetainedCall>();
+    this.#retained.set(caller, calls.set(call, { ...calls.get(call), ...changes }));
   }
 
   #forget({ upTo, sessions, callers }: Extract<PluginBody, { type: "forgotten" }>): void {
     this.removalsRead = upTo;
     for (const session of sessions) this.#states.delete(session);
     for (const caller of callers) {
-      this.#held.delete(caller);
+      this.#retained.delete(caller);
       this.#watermarks.delete(caller);
     }
   }
 
   #release(caller: string, upTo: number): void {
-    for (const call of this.retainedUpTo(caller, upTo)) this.#held.get(caller)?.delete(call);
-    if (this.#held.get(caller)?.size === 0) this.#held.delete(caller);
+    for (const call of this.retainedUpTo(caller, upTo)) this.#retained.get(caller)?.delete(call);
+    if (this.#retained.get(caller)?.size === 0) this.#retained.delete(caller);
     this.#watermarks.set(caller, Math.max(upTo, this.#watermarks.get(caller) ?? 0));
   }
 }
 
-function aboutHeld({ argsDigest, session, at }: Entry<Started | Finished>): HeldCall {
+function retainedFieldsOf({ argsDigest, session, at }: Entry<Started | Finished>): RetainedCall {
   return { argsDigest, session, at };
 }

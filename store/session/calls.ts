@@ -33,7 +33,7 @@ export type TokenCount = { origin: string; inputTokens: number; messages: number
 /** Counts for the same text may differ by this share, as when a gateway changes its provider. */
 export const countTolerance = 0.05;
 
-type Expect = (invariant: Invariant, holds: unknown, otherwise: string) => asserts holds;
+type Assert = (invariant: Invariant, condition: unknown, message: string) => asserts condition;
 type Of<Type extends SessionEntry["type"]> = Extract<SessionEntry, { type: Type }>;
 
 /** A session's calls, and the conversation that they add up to. */
@@ -49,13 +49,10 @@ export class SessionCalls {
   /** The sessions of sub-agents that were abandoned and may still be running, by call. */
   readonly abandonedSubAgents = new Map<string, string>();
   /** The number of model calls that were answered or still may be, not counting summaries. */
-  questions = 0;
+  requestCount = 0;
   /** The ratio in the provider's last count. The initial value errs towards too many tokens. */
   bytesPerToken = 3;
-  /**
-   * The last token count that had clearly grown. Cleared if the context changes or history is
-   * rewritten.
-   */
+  /** The last token count that had clearly grown. Cleared if the context changes or history is rewritten. */
   baseline: TokenCount | undefined;
   /** The size of the last request that the model answered, not counting summaries. */
   answeredBytes = 0;
@@ -65,10 +62,10 @@ export class SessionCalls {
   hasNotes = false;
   #lastWasRefused = false;
   readonly #answered = new Set<string>();
-  readonly #expect: Expect;
+  readonly #assert: Assert;
 
-  constructor(expect: Expect) {
-    this.#expect = expect;
+  constructor(assert: Assert) {
+    this.#assert = assert;
   }
 
   /** The calls that await approval, oldest first. */
@@ -91,11 +88,11 @@ export class SessionCalls {
 
   begin(entry: OpenCall, streamId: string): void {
     const minted = entry.call === mintCallId(streamId, entry.seq);
-    this.#expect("I2", minted, "the call's id does not follow from its position");
-    if (entry.type === "model.request") this.#ask(entry);
+    this.#assert("I2", minted, "the call's id does not follow from its position");
+    if (entry.type === "model.request") this.#beginModelCall(entry);
     if (entry.type === "tool.call" && entry.asked !== undefined) {
       const asked = this.projection.asked(entry.asked);
-      this.#expect("I3", asked && !asked.made, "the model did not ask for it, or it was made");
+      this.#assert("I3", asked && !asked.made, "the model did not ask for it, or it was made");
       asked.made = true;
     }
     this.open.set(entry.call, entry);
@@ -108,22 +105,22 @@ export class SessionCalls {
         this.baseline = undefined;
         break;
       case "model.text": {
-        const asking = this.#asking(entry.call);
-        const before = entry.attempt === asking.streamed.attempt ? asking.streamed.chars : 0;
-        asking.streamed = { attempt: entry.attempt, chars: before + entry.text.length };
+        const modelCall = this.#requireModelCall(entry.call);
+        const before = entry.attempt === modelCall.streamed.attempt ? modelCall.streamed.chars : 0;
+        modelCall.streamed = { attempt: entry.attempt, chars: before + entry.text.length };
         break;
       }
       case "model.retry":
-        this.#asking(entry.call);
+        this.#requireModelCall(entry.call);
         break;
       case "model.reply":
       case "model.error":
-        this.#hear(entry);
+        this.#endModelCall(entry);
         break;
       case "compaction": {
         const { messages } = this.projection;
-        this.#expect("I1", entry.upTo > 0 && entry.upTo <= messages.length, "it covers nothing");
-        this.#expect("I3", messages[entry.upTo]?.role !== "tool", "it parts a call and its result");
+        this.#assert("I1", entry.upTo > 0 && entry.upTo <= messages.length, "it covers nothing");
+        this.#assert("I3", messages[entry.upTo]?.role !== "tool", "it parts a call and its result");
         this.projection.compact(entry);
         this.baseline = undefined;
         break;
@@ -137,22 +134,22 @@ export class SessionCalls {
         this.#lastWasRefused = false;
         break;
       case "approval.request":
-        this.#expectOpen(entry.call, "tool.call");
+        this.#requireOpen(entry.call, "tool.call");
         this.approvals.set(entry.call, null);
         break;
       case "approval.decision":
-        this.#expect("I1", this.approvals.get(entry.call) === null, "no call awaits a decision");
+        this.#assert("I1", this.approvals.get(entry.call) === null, "no call awaits a decision");
         this.approvals.set(entry.call, entry);
         break;
       case "tool.sent":
-        this.#expectOpen(entry.call, "tool.call");
+        this.#requireOpen(entry.call, "tool.call");
         this.destinations.set(entry.call, { route: entry.route, incarnation: entry.incarnation });
         break;
       case "tool.result":
         this.#showResult(this.#close(entry, "tool.call"), entry);
         break;
       case "note":
-        this.#expect("I1", this.#answered.has(entry.call), "the note is on no finished call");
+        this.#assert("I1", this.#answered.has(entry.call), "the note is on no finished call");
         break;
       case "actor.result":
         this.#close(entry, "actor.call");
@@ -163,7 +160,7 @@ export class SessionCalls {
         break;
       }
       case "agent.stopped":
-        this.#expect(
+        this.#assert(
           "I1",
           this.abandonedSubAgents.delete(entry.call),
           "no sub-agent was being stopped",
@@ -174,16 +171,18 @@ export class SessionCalls {
 
   assertProjection(digest: string, request?: ModelRequest): void {
     const { projection } = this;
-    const answered = request?.beside ? projection.danglingCalls().length === 0 : projection.whole;
-    this.#expect("I3", answered, "a call by the model has no result");
+    const answered = request?.beside
+      ? projection.danglingCalls().length === 0
+      : projection.isComplete;
+    this.#assert("I3", answered, "a call by the model has no result");
     const same = digest === projection.digest(request);
-    this.#expect("I4", same, "the rebuilt projection is not the one that the model was shown");
+    this.#assert("I4", same, "the rebuilt projection is not the one that the model was shown");
   }
 
-  #ask(request: ModelRequest): void {
+  #beginModelCall(request: ModelRequest): void {
     const { context, contextBytes, bytes, messages, compactions } = this.projection;
     this.assertProjection(request.digest, request);
-    if (!request.summarise) this.questions += 1;
+    if (!request.summarise) this.requestCount += 1;
     this.modelCalls.set(request.call, {
       context,
       bytes: contextBytes + (request.aside ? 0 : bytes) + Buffer.byteLength(request.prompt ?? ""),
@@ -193,15 +192,15 @@ export class SessionCalls {
     });
   }
 
-  #hear(entry: Of<"model.reply" | "model.error">): void {
-    const { context, bytes, messages, compactions } = this.#asking(entry.call);
-    const { seq, prompt, aside, summarise } = this.#expectOpen(entry.call, "model.request");
+  #endModelCall(entry: Of<"model.reply" | "model.error">): void {
+    const { context, bytes, messages, compactions } = this.#requireModelCall(entry.call);
+    const { seq, prompt, aside, summarise } = this.#requireOpen(entry.call, "model.request");
     this.open.delete(entry.call);
     this.modelCalls.delete(entry.call);
     if (!aside)
       this.#lastWasRefused = "error" in entry ? !!entry.refused : entry.finish === "filtered";
     if (summarise) return;
-    if (entry.type === "model.error") this.questions -= 1;
+    if (entry.type === "model.error") this.requestCount -= 1;
     if (entry.type === "model.error" || aside) return;
     this.projection.addReply(entry, { seq, prompt, resultChars: context.resultChars });
     this.hasNotes ||= entry.parts[0]?.extra?.logos !== undefined;
@@ -230,21 +229,21 @@ export class SessionCalls {
 
   #close<Type extends OpenCall["type"]>(entry: { call: string }, type: Type): Of<Type> {
     const call = this.open.get(entry.call);
-    this.#expect("I3", call?.type === type, "no call is waiting for this result");
-    this.#expect("I1", "result" in entry !== "error" in entry, "it has no single outcome");
+    this.#assert("I3", call?.type === type, "no call is waiting for this result");
+    this.#assert("I1", "result" in entry !== "error" in entry, "it has no single outcome");
     this.open.delete(entry.call);
     return call as Of<Type>;
   }
 
-  #asking(call: string): OpenModelCall {
-    const asking = this.modelCalls.get(call);
-    this.#expect("I1", asking, "no model call is waiting for it");
-    return asking;
+  #requireModelCall(call: string): OpenModelCall {
+    const modelCall = this.modelCalls.get(call);
+    this.#assert("I1", modelCall, "no model call is waiting for it");
+    return modelCall;
   }
 
-  #expectOpen<Type extends OpenCall["type"]>(id: string, type: Type): Of<Type> {
+  #requireOpen<Type extends OpenCall["type"]>(id: string, type: Type): Of<Type> {
     const call = this.open.get(id);
-    this.#expect("I1", call?.type === type, "no such call is open");
+    this.#assert("I1", call?.type === type, "no such call is open");
     return call as Of<Type>;
   }
 }

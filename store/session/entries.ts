@@ -22,10 +22,7 @@ export type CallPart = {
   id: string;
   name: string;
   args: Json;
-  /**
-   * Set if the call is invalid and must not run. It says why, such as that the arguments were cut
-   * off.
-   */
+  /** Set if the call is invalid and must not run. It says why, such as that the arguments were cut off. */
   flaw?: string;
 };
 
@@ -54,10 +51,7 @@ export type ModelCallOptions = {
   model?: string;
   /** A last message from the user, which joins the conversation with the reply. */
   prompt?: string;
-  /**
-   * The call has no history: the model is not shown the conversation, and the reply does not join
-   * it.
-   */
+  /** The call has no history: the model is not shown the conversation, and the reply does not join it. */
   aside?: true;
   /** The step listed its tools, so a call to any tool outside the `ModelContext` is invalid. */
   confined?: true;
@@ -65,10 +59,7 @@ export type ModelCallOptions = {
   summarise?: SummaryRange;
   /** The step has already made the conversation shorter once, on a guess that this would help. */
   reduced?: true;
-  /**
-   * The newest results are cut to this many characters. Unlike a `shortening`, a refusal undoes the
-   * cut.
-   */
+  /** The newest results are cut to this many characters. Unlike a `shortening`, a refusal undoes the cut. */
   shorten?: number;
 };
 
@@ -86,10 +77,7 @@ export type ModelRequest = {
   call: string;
   /** The digest of all that the model is shown. A replay must compute the same (I4). */
   digest: string;
-  /**
-   * The call is concurrent with an earlier reply's tool calls, and is shown neither that reply nor
-   * them.
-   */
+  /** The call is concurrent with an earlier reply's tool calls, and is shown neither that reply nor them. */
   beside?: true;
 } & ModelCallOptions;
 
@@ -101,25 +89,16 @@ export type ToolCall = {
   call: string;
   name: string;
   args: Json;
-  /**
-   * Which call of which model reply this is, as made by `askedKey`. The result goes back to the
-   * model.
-   */
+  /** Which call of which model reply this is, as made by `askedKey`. The result goes back to the model. */
   asked?: string;
-  /**
-   * The model asked for this call, but was already told that it was not made. A notice corrects
-   * that.
-   */
+  /** The model asked for this call, but was already told that it was not made. A notice corrects that. */
   belated?: true;
 } & ({ route: Route } | { refusal: Failure });
 
 /** One of the chart's own promise actors. */
 export type ActorCall = { type: "actor.call"; call: string; name: string; input?: Json };
 
-/**
- * What a sub-agent runs. `agent` is a path of names from the root agent, or absent for the built-in
- * loop.
- */
+/** What a sub-agent runs. `agent` is a path of names from the root agent, or absent for the built-in loop. */
 export type SubAgentSpec = { agent?: string[]; system?: string; model?: string; tools?: string[] };
 
 export type AgentCall = {
@@ -211,10 +190,7 @@ export type SessionBody =
   | ToolCall
   | { type: "approval.request"; call: string }
   | ({ type: "approval.decision"; call: string; request: string } & Decision)
-  /**
-   * Where the call is about to be sent, if `tool.call` does not say: another provider, or an
-   * incarnation.
-   */
+  /** Where the call is about to be sent, if `tool.call` does not say: another provider, or an incarnation. */
   | ({ type: "tool.sent"; call: string } & Destination)
   | ({ type: "tool.result"; call: string } & Outcome)
   /** An answer that came after its call already had a result. */

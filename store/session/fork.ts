@@ -28,8 +28,8 @@ export async function forkSession(
   while (entries[end - 1]?.more) end += 1;
   const [header, ...rest] = entries.slice(0, end) as [Entry, ...Entry[]];
   const { epoch } = rest.at(-1) ?? header;
-  const mark = { seq: end + 1, at: Date.now(), epoch, type: "forked", id: uniqueId(), from };
-  const copy = [{ ...header, ...stream }, ...rest, mark];
+  const forked = { seq: end + 1, at: Date.now(), epoch, type: "forked", id: uniqueId(), from };
+  const copy = [{ ...header, ...stream }, ...rest, forked];
   const state = emptySession(to);
   for (const entry of copy) {
     state.apply(entry);

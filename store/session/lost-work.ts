@@ -17,13 +17,13 @@ export type LostWork = { tools: string[]; subAgents: string[] };
 /** `state` is the replay of the mirror, under the session's original name. */
 export async function findLostWork(transcript: Transcript, state: SessionState): Promise<LostWork> {
   const { name: session } = state.stream;
-  const span = { session, callers: state.ids, after: state.settledUpTo, agents: [] };
+  const undoScope = { session, callers: state.ids, after: state.settledUpTo, agents: [] };
   // Any other call that the mirror has open is sent again under its id, and so is not repeated.
   const isLost = (call: string): boolean =>
     originOf(call).seq > state.position || state.calls.approvals.get(rootCallOf(call)) === null;
   const tools: string[] = [];
   for (const plugin of await transcript.list("plugin")) {
-    const history = new EffectHistory(plugin, span);
+    const history = new EffectHistory(plugin, undoScope);
     await history.replay(transcript).catch(unlessDamaged);
     for (const { call, tool, stage } of history.effects.values())
       if (stage !== "undone" && isLost(call)) tools.push(tool);

@@ -62,7 +62,7 @@ export class Projection {
   }
 
   /** Whether every call that the model has asked for has its result. */
-  get whole(): boolean {
+  get isComplete(): boolean {
     return this.#exchanges.size === 0;
   }
 
@@ -114,10 +114,7 @@ export class Projection {
     this.add({ role: "tool", results });
   }
 
-  /**
-   * Replaces old messages with their summary. The user's last message is kept, since it states the
-   * task.
-   */
+  /** Replaces old messages with their summary. The user's last message is kept, since it states the task. */
   compact({ upTo, summary }: Compaction): void {
     const last = this.messages.findLastIndex(({ role }) => role === "user");
     const kept = this.messages.slice(upTo);

@@ -57,33 +57,30 @@ export async function removeSession(
 ): Promise<string[]> {
   await finishRemoval(transcript);
   const sessions = await listRemovable(transcript, session, force);
-  await carryOutRemoval(transcript, { type: "removed", sessions });
+  await executeRemoval(transcript, { type: "removed", sessions });
   return sessions.map(({ name }) => name);
 }
 
-/**
- * Records a removal and deletes its sessions. None may have a process, and no removal may be
- * unfinished.
- */
-export async function carryOutRemoval(transcript: Transcript, removal: Removal): Promise<void> {
+/** Records a removal and deletes its sessions. None may have a process, and no removal may be unfinished. */
+export async function executeRemoval(transcript: Transcript, removal: Removal): Promise<void> {
   // On a full disk the record has to wait until the transcripts have made room for it.
   const recorded = await recordRemoval(transcript, removal).then(
     () => true,
     (error) => (hasCode(error, "storage_failed") ? false : Promise.reject(error)),
   );
   const name = removal.sessions.at(-1)?.name;
-  let sofar = recorded
+  let progress = recorded
     ? `The removal of "${name}" is recorded, and the next \`rm\` or start will finish it.`
     : `Session "${name}" may be partly removed. Remove it again.`;
   try {
     for (const each of removal.sessions) await transcript.remove(sessionStream(each.name));
-    sofar = `Session "${name}" was removed, but plugins may keep their state for it.`;
+    progress = `Session "${name}" was removed, but plugins may keep their state for it.`;
     if (!recorded) await recordRemoval(transcript, removal);
   } catch (cause) {
     const code = cause instanceof LogosError ? cause.code : "storage_failed";
-    throw new LogosError(code, `${sofar} ${messageOf(cause)}`, { cause });
+    throw new LogosError(code, `${progress} ${messageOf(cause)}`, { cause });
   }
-  await noteEnd(transcript, removal);
+  await recordRemovalEnd(transcript, removal);
 }
 
 /** Deletes whatever the last removal left, and returns the entry that ended that removal. */
@@ -95,10 +92,10 @@ export async function finishRemoval(transcript: Transcript): Promise<RemovalEnd 
     // A session that has since been made or imported under this name has another unique id.
     if (state.id === ids.at(-1)) await transcript.remove(sessionStream(name));
   }
-  return noteEnd(transcript, last);
+  return recordRemovalEnd(transcript, last);
 }
 
-async function noteEnd(
+async function recordRemovalEnd(
   transcript: Transcript,
   { request, sessions }: Removal,
 ): Promise<RemovalEnd> {

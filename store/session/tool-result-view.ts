@@ -99,7 +99,6 @@ export function prune(text: string, limit: number): string {
   const tail = Math.floor(limit / 4);
   const gap = `\n[${text.length - limit} characters left out]\n`;
   const pruned = text.slice(0, limit - tail) + gap + text.slice(text.length - tail);
-  // Copying through a buffer repairs a split surrogate pair, and lets the long original be
-  // collected.
+  // Copying through a buffer repairs a split surrogate pair, and lets the long original be collected.
   return Buffer.from(pruned).toString();
 }

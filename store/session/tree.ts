@@ -25,17 +25,17 @@ export class SessionTree {
 
   async read(session = this.#root): Promise<[SessionState, ...SessionState[]]> {
     if (session === this.#root) await assertSessionExists(this.#transcript, session);
-    const state = await this.#catchUp(session);
+    const state = await this.#refresh(session);
     this.#states.set(session, state);
-    const family: [SessionState, ...SessionState[]] = [state];
+    const sessions: [SessionState, ...SessionState[]] = [state];
     for (const call of state.calls.subAgents) {
-      if (!state.isCallOfOriginal(call.call)) family.push(...(await this.read(call.session)));
+      if (!state.isCallOfOriginal(call.call)) sessions.push(...(await this.read(call.session)));
     }
-    return family;
+    return sessions;
   }
 
   /** A session may have been removed and made anew since the last read, and is then read afresh. */
-  async #catchUp(session: string): Promise<SessionState> {
+  async #refresh(session: string): Promise<SessionState> {
     const known = this.#states.get(session);
     if (!known?.position) return loadSession(this.#transcript, session);
     const { seq = 0, at } = (await this.#transcript.last(known.stream)) ?? {};

@@ -8,7 +8,7 @@ import { Listeners } from "../../protocol/async/listeners.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { removalTopic, sessionAddress } from "../../protocol/names.ts";
-import { carryOutRemoval, finishRemoval, listRemovable } from "../../store/session/remove.ts";
+import { executeRemoval, finishRemoval, listRemovable } from "../../store/session/remove.ts";
 import type { Removal, RemovedSession } from "../../store/system/removals.ts";
 import type { SupervisorContext } from "../context.ts";
 
@@ -88,7 +88,7 @@ export class SessionRemover {
         request,
         sessions: await this.#stop(session, force),
       };
-      await carryOutRemoval(this.#deps.transcript, removal).catch((error) => {
+      await executeRemoval(this.#deps.transcript, removal).catch((error) => {
         this.#finished = undefined;
         throw error;
       });
@@ -102,8 +102,7 @@ export class SessionRemover {
   /** Returns the session and its sub-agents once none has a harness. Throws if they must stay. */
   async #stop(session: string, force: boolean): Promise<RemovedSession[]> {
     const { transcript, children } = this.#deps;
-    // Repeat until no session is new, because one that was still running may have started a
-    // sub-agent.
+    // Repeat until no session is new, because one that was still running may have started a sub-agent.
     for (;;) {
       const sessions = await listRemovable(transcript, session, force);
       const added = sessions.map(({ name }) => name).filter((name) => !this.isRemoving(name));

@@ -41,8 +41,8 @@ test("a call that finds the queue full is refused", async () => {
   const join = (n) =>
     queue.run(rules, {
       request: { id: `c:${n}`, name: "w" },
-      stop: new CancelToken(),
-      report() {},
+      cancelToken: new CancelToken(),
+      onProgress() {},
     });
   for (let n = 0; n < 4096; n += 1) void join(n);
   expect((await failure(join(4096))).message).toMatch(/refused: 4096 calls are already waiting/);

@@ -153,8 +153,7 @@ test("an rm that is refused because a prompt came first lets that prompt finish"
   const logos = await app.start();
   const session = logos.session("s");
   await makeCalls(session);
-  // The frozen harness takes the prompt only after `rm` has found the session idle and asked it to
-  // stop.
+  // The frozen harness takes the prompt only after `rm` has found the session idle and asked it to stop.
   const harness = app.pidOf("session:s");
   process.kill(harness, "SIGSTOP");
   const turn = session.prompt(callsPrompt(["pay", { hold: true }]));
@@ -219,7 +218,7 @@ test("a plugin keeps watermarks for its newest 10,000 callers", () => {
   for (const [i, body] of [header, ...releases].entries())
     state.apply({ seq: i + 1, at: 0, epoch: 1, ...body });
   expect(state.snapshot().watermarks).toHaveLength(10_000);
-  expect(["c0:1", "c1:1", "c10000:1"].map((call) => state.released(call))).toEqual([
+  expect(["c0:1", "c1:1", "c10000:1"].map((call) => state.isReleased(call))).toEqual([
     false,
     true,
     true,

@@ -6,8 +6,8 @@ import { openTranscript } from "../../runtime/client/storage.ts";
 import { importMirror } from "../../store/admin/import.ts";
 import { verifyAll } from "../../store/admin/verify.ts";
 import { takeNotices } from "../../store/home/notices.ts";
-import { listRemovable, removeSession } from "../../store/session/remove.ts";
 import { forkSession } from "../../store/session/fork.ts";
+import { listRemovable, removeSession } from "../../store/session/remove.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
 import { recordRemoval } from "../../store/system/removals.ts";
@@ -198,10 +198,7 @@ test.for(["recovered", "refused"])(
 describe.for(["SQLite", "JetStream"])("on %s, verify", (backEnd) => {
   const it = test.skipIf(backEnd === "JetStream" && !hasNats);
 
-  /**
-   * Copies a home that a release wrote, and cuts the stream `short` before its first entry of
-   * `type`.
-   */
+  /** Copies a home that a release wrote, and cuts the stream `short` before its first entry of `type`. */
   async function copyOfStoredHome(short?, type?) {
     const { home } = project();
     const stored = join(dirname(home), "stored");

@@ -13,14 +13,14 @@ export function migrateAgent(agent: CompiledChart, chart: PersistedRootChart): M
     throw new LogosError("chart_changed", `${why} ${advice}`);
   }
   const { home, ...rest } = chart;
-  const macrostep = migrated(agent, rest);
+  const macrostep = migrateChart(agent, rest);
   try {
     const snapshot = { ...chart.snapshot, value: home?.value ?? {} };
-    const rested =
-      home && migrated(agent, { ...rest, snapshot, actors: home.actors, timers: home.timers });
-    if (rested?.started.length === 0) {
-      const { actors, timers } = rested.chart;
-      macrostep.chart.home = { value: rested.chart.snapshot.value, actors, timers };
+    const idle =
+      home && migrateChart(agent, { ...rest, snapshot, actors: home.actors, timers: home.timers });
+    if (idle?.started.length === 0) {
+      const { actors, timers } = idle.chart;
+      macrostep.chart.home = { value: idle.chart.snapshot.value, actors, timers };
     }
   } catch {
     // The turn can go on without a saved idle state. If it is aborted, the chart starts afresh.
@@ -28,7 +28,7 @@ export function migrateAgent(agent: CompiledChart, chart: PersistedRootChart): M
   return macrostep;
 }
 
-function migrated(agent: CompiledChart, chart: PersistedRootChart): Macrostep {
+function migrateChart(agent: CompiledChart, chart: PersistedRootChart): Macrostep {
   if (!agent.migrate || agent.version === chart.version) return migrateSnapshot(agent, chart);
   const { value, context } = structuredClone(chart.snapshot);
   let to: unknown;

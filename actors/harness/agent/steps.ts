@@ -15,10 +15,7 @@ export interface ModelInput<Tool = string> {
   tools?: Tool[];
   /** One more message from the user, added after the conversation. The default is none. */
   prompt?: string;
-  /**
-   * If false, the model sees only `prompt`, and the conversation is left as it is. The default is
-   * true.
-   */
+  /** If false, the model sees only `prompt`, and the conversation is left as it is. The default is true. */
   history?: boolean;
 }
 
@@ -78,17 +75,17 @@ type ToolActor<P extends AnyPlugin> = PromiseActorLogic<Untyped, CallTo<P> | Mod
 };
 
 /** Which step a placeholder actor stands for. */
-export type Step =
+export type StepDefinition =
   { kind: "model"; schema?: object } | { kind: "tool"; name?: string } | { kind: "agent" };
 
 // A registered symbol, so that steps from another installed copy of Logos are recognised too.
 const stepKey = Symbol.for("logos.step");
 
-export function stepOf(logic: AnyActorLogic): Step | undefined {
-  return (logic as { [stepKey]?: Step })[stepKey];
+export function stepOf(logic: AnyActorLogic): StepDefinition | undefined {
+  return (logic as { [stepKey]?: StepDefinition })[stepKey];
 }
 
-function durable(step: Step, more: object = {}): Untyped {
+function placeholderFor(step: StepDefinition, more: object = {}): Untyped {
   const outsideLogos = fromPromise(() =>
     Promise.reject(new Error("A durable step runs only inside a Logos session.")),
   );
@@ -101,10 +98,13 @@ function durable(step: Step, more: object = {}): Untyped {
  * plugin's tools.
  */
 export const steps: Steps<Untyped> = {
-  model: durable(
+  model: placeholderFor(
     { kind: "model" },
-    { returning: (schema: object) => durable({ kind: "model", schema }) },
+    { returning: (schema: object) => placeholderFor({ kind: "model", schema }) },
   ),
-  tool: durable({ kind: "tool" }, { named: (name: string) => durable({ kind: "tool", name }) }),
-  agent: durable({ kind: "agent" }),
+  tool: placeholderFor(
+    { kind: "tool" },
+    { named: (name: string) => placeholderFor({ kind: "tool", name }) },
+  ),
+  agent: placeholderFor({ kind: "agent" }),
 };

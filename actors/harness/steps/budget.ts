@@ -2,7 +2,7 @@ import { LogosError } from "../../../protocol/errors.ts";
 import { noUsage, type Usage } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 
-export interface Limits {
+export interface SessionLimits {
   /** The most model replies in one turn. */
   rounds: number;
   /** The time limit of one tool call, including any wait for its provider. */
@@ -18,7 +18,7 @@ export interface Limits {
 type Budget = { left: number; spent: number; of: string };
 
 /** Returns the token budget that has the least left, if any applies. */
-export function budgetOf(state: SessionState, limits: Limits): Budget | undefined {
+export function budgetOf(state: SessionState, limits: SessionLimits): Budget | undefined {
   const budgets: [number | undefined, Usage, string][] = [
     [limits.turnTokens, state.openTurn?.usage ?? noUsage(), '"limits.turnTokens"'],
     [limits.sessionTokens, state.usage, '"limits.sessionTokens"'],
@@ -32,7 +32,7 @@ export function budgetOf(state: SessionState, limits: Limits): Budget | undefine
     .sort((a, b) => a.left - b.left)[0];
 }
 
-export function assertTokensLeft(state: SessionState, limits: Limits): void {
+export function assertTokensLeft(state: SessionState, limits: SessionLimits): void {
   const budget = budgetOf(state, limits);
   if (!budget || budget.left > 0) return;
   const message = `The budget is used up: ${budget.spent} tokens were spent against ${budget.of}.`;
@@ -40,7 +40,7 @@ export function assertTokensLeft(state: SessionState, limits: Limits): void {
 }
 
 /** Called before each model call. The error ends the turn, so a chart cannot retry past a limit. */
-export function assertWithinBudget(state: SessionState, limits: Limits): void {
+export function assertWithinBudget(state: SessionState, limits: SessionLimits): void {
   assertTokensLeft(state, limits);
   if ((state.openTurn?.rounds ?? 0) < limits.rounds) return;
   const advice = 'Prompt it to go on, or raise "limits.rounds".';

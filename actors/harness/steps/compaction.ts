@@ -12,8 +12,8 @@ const keptShare = 0.25;
 /** The share of the room that unseen results may take, when nothing else is left to summarise. */
 const unseenShare = 0.4;
 /** With less room than this, the conversation's size cannot be why a provider refused. */
-const leastRoom = 500;
-const leastResultChars = 100;
+const minRoom = 500;
+const minResultChars = 100;
 
 export type ContextWindow = { contextTokens?: number; maxOutputTokens?: number };
 
@@ -37,7 +37,7 @@ export function planSummary(
   { messages, sizes }: Projection,
   room: number,
 ): SummaryRange | undefined {
-  if (room < leastRoom) return undefined;
+  if (room < minRoom) return undefined;
   const chars = Math.floor(room * fullShare);
   // Results stay with the reply that asked for them. The newest are kept, as they are still unseen.
   let recent = messages.length - (messages.at(-1)?.role === "tool" ? 2 : 0);
@@ -64,8 +64,8 @@ export function planShortening({ messages }: Projection, room: number): number |
   const texts = last.results.map(({ text }) => text);
   const bytes = Buffer.byteLength(texts.join(""));
   const share = (room * unseenShare * texts.join("").length) / bytes / texts.length;
-  const chars = Math.max(leastResultChars, Math.floor(share));
-  return bytes > room * unseenShare && texts.some(({ length }) => length > chars + leastResultChars)
+  const chars = Math.max(minResultChars, Math.floor(share));
+  return bytes > room * unseenShare && texts.some(({ length }) => length > chars + minResultChars)
     ? chars
     : undefined;
 }

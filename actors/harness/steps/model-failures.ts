@@ -47,44 +47,44 @@ export function failureIn(
 }
 
 export function remedyFor(
-  setback: ModelFailure,
+  failure: ModelFailure,
   request: ModelRequest,
-  asking: OpenModelCall,
+  openCall: OpenModelCall,
   calls: SessionCalls,
 ): Remedy {
   const { projection } = calls;
   const { summarise, aside, prompt } = request;
   if (aside) return { type: "none" };
-  const questionFits = summarise && sizeOf(projection, prompt) <= summarise.chars / fullShare;
-  if (questionFits && setback.error.code === "model_failed") return { type: "skipSummary" };
+  const requestFits = summarise && sizeOf(projection, prompt) <= summarise.chars / fullShare;
+  if (requestFits && failure.error.code === "model_failed") return { type: "skipSummary" };
 
-  const guess = setback.kind === "refused" || (setback.kind === "overflow" && !summarise);
-  const room = guess && request.reduced ? undefined : roomAfter(setback, request, asking, calls);
+  const guess = failure.kind === "refused" || (failure.kind === "overflow" && !summarise);
+  const room = guess && request.reduced ? undefined : roomAfter(failure, request, openCall, calls);
   const gains = room && (planSummary(projection, room) ?? planShortening(projection, room));
   return room && gains ? { type: "shrink", room, guess } : { type: "none" };
 }
 
 /** Returns a new estimate of the window in bytes, or undefined if a smaller request would not help. */
 function roomAfter(
-  setback: ModelFailure,
+  failure: ModelFailure,
   { summarise }: ModelRequest,
   { bytes }: OpenModelCall,
   { bytesPerToken, answeredBytes, refusedTurns }: SessionCalls,
 ): number | undefined {
   const lessThanSent = (summarise?.chars ?? bytes) * fullShare;
-  switch (setback.kind) {
+  switch (failure.kind) {
     case "tooLong":
       return lessThanSent;
     // A shorter summary may fit. The lower bound limits what a model that never finishes can cost.
     case "badSummary":
-      return setback.cutOff && lessThanSent > bytes / 4 ? lessThanSent : undefined;
+      return failure.cutOff && lessThanSent > bytes / 4 ? lessThanSent : undefined;
     case "overflow":
-      return Math.min(lessThanSent, setback.tokens * bytesPerToken || Infinity);
+      return Math.min(lessThanSent, failure.tokens * bytesPerToken || Infinity);
     case "refused": {
       // A server error more likely means an outage, so size is suspected only if an earlier turn
       // failed too.
       const mayBeSize =
-        setback.cause === "serverError" ? refusedTurns > 0 : setback.cause === "unknown";
+        failure.cause === "serverError" ? refusedTurns > 0 : failure.cause === "unknown";
       if (!mayBeSize || (!summarise && bytes <= answeredBytes)) return undefined;
       // The request for a summary must be accepted, so it is kept within the last accepted size.
       const accepted = Math.max(answeredBytes / fullShare, smallestWindowBytes);

@@ -26,8 +26,8 @@ import type { Entry } from "../../../store/stream/transcript.ts";
 import type { Schema } from "../../input-schema/compile.ts";
 import type { ModelAnswer, ModelArgs, ModelProgress } from "../../model/model.ts";
 import type { ModelInput, ModelOutput } from "../agent/steps.ts";
-import type { Batch, SessionWriter } from "../session-writer.ts";
-import { assertWithinBudget, type Limits } from "./budget.ts";
+import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import { assertWithinBudget, type SessionLimits } from "./budget.ts";
 import {
   type ContextWindow,
   fullShare,
@@ -51,17 +51,17 @@ interface ModelStepDeps {
   writer: SessionWriter;
   caller: Caller;
   system: string;
-  limits: Limits;
+  limits: SessionLimits;
   /** The windows of each model and its fallbacks, by name. The config's `model` is under "". */
   windows: Record<string, ContextWindow[]>;
   schemas: Map<AnyActorLogic, Schema>;
-  closeDanglingToolCalls(batch: Batch): void;
+  closeDanglingToolCalls(batch: SessionBatch): void;
 }
 
 type Request = Entry<ModelRequest>;
 
 /** A call that the model node has answered, and the entries that are waiting to be recorded for it. */
-type Ended = { request: Request; asking: OpenModelCall; entries: SessionBody[] };
+type EndedCall = { request: Request; openCall: OpenModelCall; entries: SessionBody[] };
 
 /** Covers every retry of one call. A stalled stream is caught much sooner, by the model node. */
 const modelTimeoutMs = 60 * 60_000;
@@ -73,11 +73,11 @@ export class ModelStep implements StepRunner<Request> {
     this.#deps = deps;
   }
 
-  open({ logic, input }: StepRequest, batch: Batch): Request {
+  open({ logic, input }: StepRequest, batch: SessionBatch): Request {
     const { writer, limits, windows, schemas } = this.#deps;
     const { parent, calls } = writer.state;
-    const form = schemas.get(logic);
-    const schema = form && forModels(form.schema);
+    const compiledSchema = schemas.get(logic);
+    const schema = compiledSchema && forModels(compiledSchema.schema);
     const {
       model = parent?.model,
       system = parent?.system ?? this.#deps.system,
@@ -100,7 +100,7 @@ export class ModelStep implements StepRunner<Request> {
     }
     if (!history && prompt === undefined)
       throw new LogosError("agent_failed", "A model step with no history needs a prompt.");
-    const question: ModelCallOptions = {
+    const options: ModelCallOptions = {
       model,
       prompt: prompt && (toJson(prompt, "The prompt") as string),
       aside: !history || undefined,
@@ -113,47 +113,47 @@ export class ModelStep implements StepRunner<Request> {
       schema,
     };
     this.#prepare(toJson(context, "The model's context") as ModelContext, batch);
-    return this.#requestWithin(roomIn(calls, windows[model ?? ""]), question, batch);
+    return this.#requestWithin(roomIn(calls, windows[model ?? ""]), options, batch);
   }
 
   async run(request: Request, { logic, signal }: StepAttempt): Promise<StepResult> {
     const { writer, schemas } = this.#deps;
     const { call, summarise, aside } = request;
-    const asking = writer.state.calls.modelCalls.get(call) as OpenModelCall;
-    const quiet = !!(summarise ?? aside ?? asking.context.schema) || undefined;
+    const openCall = writer.state.calls.modelCalls.get(call) as OpenModelCall;
+    const quiet = !!(summarise ?? aside ?? openCall.context.schema) || undefined;
     const recorder = new StreamRecorder(writer, call);
-    const outcome = await this.#ask(request, signal, (progress) => {
+    const outcome = await this.#callModel(request, signal, (progress) => {
       if (!quiet || "retry" in progress) recorder.record(progress);
     });
     const entries = recorder.take();
-    const ended = { request, asking, entries };
+    const ended = { request, openCall, entries };
     if ("error" in outcome) {
       const { error } = outcome;
       if (error.code === "storage_failed") throw toError(error);
       const kind = error.code === "context_full" ? "tooLong" : "failed";
-      return this.#afterSetback(ended, { kind, error });
+      return this.#afterFailure(ended, { kind, error });
     }
     const answer = outcome.result as ModelAnswer;
     if ("refused" in answer)
-      return this.#afterSetback(ended, {
+      return this.#afterFailure(ended, {
         kind: "refused",
         cause: answer.cause,
         error: answer.refused,
       });
     const { overflow, ...reply } = answer;
-    const setback = failureIn(answer, request);
+    const failure = failureIn(answer, request);
     // If a reply overflowed and no smaller request is possible, the reply is used as it is.
     if (
-      setback &&
-      (summarise || remedyFor(setback, request, asking, writer.state.calls).type !== "none")
+      failure &&
+      (summarise || remedyFor(failure, request, openCall, writer.state.calls).type !== "none")
     )
-      return this.#afterSetback(ended, setback, reply.usage);
+      return this.#afterFailure(ended, failure, reply.usage);
 
-    const parts = reply.parts.map((part) => confine(part, request, asking.context));
+    const parts = reply.parts.map((part) => flagIfNotOffered(part, request, openCall.context));
     entries.push({ type: "model.reply", call, ...reply, parts, quiet, warning: overflow?.reason });
     if (summarise) return this.#afterSummary(ended, summarise, textOf(parts));
     const schema = schemas.get(logic);
-    if (schema) return { entries, ...(await structured(textOf(parts), schema)) };
+    if (schema) return { entries, ...(await parseStructured(textOf(parts), schema)) };
     const calls = callsOf(parts).flatMap(({ name, args, flaw }, i) =>
       aside && flaw ? [] : [{ name, args, asked: aside ? undefined : askedKey(request.seq, i) }],
     );
@@ -161,7 +161,7 @@ export class ModelStep implements StepRunner<Request> {
     return { entries, result: toJson(result, "The model's reply") };
   }
 
-  abandon({ call }: Request, batch: Batch): void {
+  abandon({ call }: Request, batch: SessionBatch): void {
     const error = { code: "cancelled", message: "The reply was no longer wanted." } as const;
     batch.add({ type: "model.error", call, error });
   }
@@ -179,7 +179,7 @@ export class ModelStep implements StepRunner<Request> {
       }));
   }
 
-  #prepare(context: ModelContext, batch: Batch): void {
+  #prepare(context: ModelContext, batch: SessionBatch): void {
     const { writer, limits, closeDanglingToolCalls } = this.#deps;
     assertWithinBudget(writer.state, limits);
     closeDanglingToolCalls(batch);
@@ -189,62 +189,62 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   /** Records a request for a summary if the step's own request does not fit, or else that request. */
-  #requestWithin(room: number, question: ModelCallOptions, batch: Batch): Request {
+  #requestWithin(room: number, options: ModelCallOptions, batch: SessionBatch): Request {
     const { projection } = this.#deps.writer.state.calls;
-    const full = !question.aside && sizeOf(projection, question.prompt) > room * fullShare;
+    const full = !options.aside && sizeOf(projection, options.prompt) > room * fullShare;
     const summarise = full ? planSummary(projection, room) : undefined;
     const chars = full && !summarise && planShortening(projection, room);
     // A cut that rests on a guess applies to one request only, so a wrong guess loses nothing. If
     // the provider then says that the request is still too long, the cut is made permanent.
-    const shorten = (question.reduced && !question.shorten && chars) || undefined;
+    const shorten = (options.reduced && !options.shorten && chars) || undefined;
     if (chars && !shorten) batch.add({ type: "shortening", chars });
-    return this.#request({ ...question, summarise, shorten }, batch);
+    return this.#request({ ...options, summarise, shorten }, batch);
   }
 
   #request(
     { model, prompt, aside, confined, summarise, reduced, shorten }: ModelCallOptions,
-    batch: Batch,
+    batch: SessionBatch,
   ): Request {
-    const question = { model, prompt, aside, confined, summarise, reduced, shorten };
+    const options = { model, prompt, aside, confined, summarise, reduced, shorten };
     const { projection } = this.#deps.writer.state.calls;
     return batch.add({
       type: "model.request",
       call: batch.nextCallId(),
-      digest: projection.digest(question),
-      beside: !projection.whole || undefined,
-      ...question,
+      digest: projection.digest(options),
+      beside: !projection.isComplete || undefined,
+      ...options,
     });
   }
 
   #afterSummary(
-    { request, asking, entries }: Ended,
+    { request, openCall, entries }: EndedCall,
     summarise: SummaryRange,
     text: string,
   ): StepResult {
     const { calls } = this.#deps.writer.state;
-    const next = (batch: Batch): Request => {
+    const next = (batch: SessionBatch): Request => {
       // A parallel step may have made room meanwhile.
-      if (calls.projection.compactions === asking.compactions)
+      if (calls.projection.compactions === openCall.compactions)
         batch.add({
           type: "compaction",
           upTo: summarise.upTo,
           summary: summaryNotice(text, summarise),
         });
-      this.#prepare(asking.context, batch);
+      this.#prepare(openCall.context, batch);
       return this.#requestWithin(summarise.chars / fullShare, request, batch);
     };
     return { entries, next };
   }
 
   /** Records a failed call, and retries if there is a remedy. `usage` is that of a discarded reply. */
-  #afterSetback(
-    { request, asking, entries }: Ended,
-    setback: ModelFailure,
+  #afterFailure(
+    { request, openCall, entries }: EndedCall,
+    failure: ModelFailure,
     usage?: Usage,
   ): StepResult {
     const { call, summarise, reduced } = request;
-    const { error, kind } = setback;
-    const remedy = remedyFor(setback, request, asking, this.#deps.writer.state.calls);
+    const { error, kind } = failure;
+    const remedy = remedyFor(failure, request, openCall, this.#deps.writer.state.calls);
     const isRefusal = kind === "refused" || kind === "badSummary";
     const failed = {
       type: "model.error",
@@ -261,19 +261,25 @@ export class ModelStep implements StepRunner<Request> {
     if (remedy.type === "none")
       return { entries: [...entries, failed], error: { ...error, message } };
 
-    const plan = remedy.type === "shrink" ? "Asking again with less." : "Going on without it.";
-    const retry = { type: "model.retry", call, reason: `${message} ${plan}`, delayMs: 0 } as const;
-    const next = (batch: Batch): Request => {
-      this.#prepare(asking.context, batch);
+    const nextAction =
+      remedy.type === "shrink" ? "Asking again with less." : "Going on without it.";
+    const retry = {
+      type: "model.retry",
+      call,
+      reason: `${message} ${nextAction}`,
+      delayMs: 0,
+    } as const;
+    const next = (batch: SessionBatch): Request => {
+      this.#prepare(openCall.context, batch);
       if (remedy.type !== "shrink")
         return this.#request({ ...request, summarise: undefined }, batch);
-      const question = { ...request, reduced: remedy.guess || reduced };
-      return this.#requestWithin(remedy.room, question, batch);
+      const options = { ...request, reduced: remedy.guess || reduced };
+      return this.#requestWithin(remedy.room, options, batch);
     };
     return { entries: [...entries, retry, failed], next };
   }
 
-  async #ask(
+  async #callModel(
     { call: id, seq }: Request,
     signal: AbortSignal,
     onProgress: (progress: ModelProgress) => void,
@@ -302,14 +308,18 @@ function forModels(
 }
 
 /** Marks a call as invalid if the step restricts its tools, and the model named another. */
-function confine(part: Part, { confined }: ModelCallOptions, { tools }: ModelContext): Part {
+function flagIfNotOffered(
+  part: Part,
+  { confined }: ModelCallOptions,
+  { tools }: ModelContext,
+): Part {
   if (!confined || part.type !== "call" || tools.some(({ name }) => name === part.name))
     return part;
   const offered = tools.map(({ name }) => name).join(", ") || "none";
   return { ...part, flaw: `That tool cannot be used here. The tools are: ${offered}.` };
 }
 
-async function structured(text: string, schema: Schema): Promise<Outcome> {
+async function parseStructured(text: string, schema: Schema): Promise<Outcome> {
   try {
     const [, json = text] = /^\s*```\w*\s*\n(.*)```\s*$/s.exec(text) ?? [];
     const what = "The model's reply";

@@ -1,17 +1,24 @@
-// The interface between the interpreter and each type of step. A new type of step needs: its actor
-// in ../agent/steps.ts; its call and result entries in store/session/ (entries.ts, calls.ts and
-// state.ts); a `StepRunner` in this folder; a row in the interpreter's `callTypes`; and its runner
-// in ../service.ts. To be displayed, its entries also need cases in runtime/render/entries.ts.
+// The interface between the interpreter and each type of step. To add a type of step:
+//
+//   1. Give charts an actor for it, and a `StepDefinition`, in ../agent/steps.ts.
+//   2. Declare its call and result entries in store/session/entries.ts, and apply them in calls.ts
+//      and state.ts there.
+//   3. Write its `StepRunner` in this folder. actor-step.ts is the smallest example.
+//   4. Add it to `callTypes` in ../interpreter.ts, and to `runners` in ../service.ts.
+//   5. Display its entries in runtime/render/entries.ts.
 import type { AnyActorLogic } from "xstate";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { OpenCall } from "../../../store/session/calls.ts";
 import type { SessionBody } from "../../../store/session/entries.ts";
-import type { Batch } from "../session-writer.ts";
+import type { SessionBatch } from "../session-writer.ts";
 
 /** How a call ended: the entries that record it, and the step's outcome or else its next call. */
-export type StepResult = { entries: SessionBody[] } & (Outcome | { next(batch: Batch): OpenCall });
+export type StepResult = { entries: SessionBody[] } & (
+  | Outcome
+  | { next(batch: SessionBatch): OpenCall }
+);
 
 /** An actor that a chart has started. */
 export type StepRequest = { id: string; logic: AnyActorLogic; src: string; input: unknown };
@@ -21,14 +28,14 @@ export type StepAttempt = { logic: AnyActorLogic; signal: AbortSignal };
 /** Does the work of one type of step. */
 export interface StepRunner<Call extends OpenCall = OpenCall> {
   /** Adds the call's entry to the batch of the transition that starts it. A throw fails the turn. */
-  open(step: StepRequest, batch: Batch): Call;
+  open(step: StepRequest, batch: SessionBatch): Call;
   /**
    * Makes the call once its entry is committed. After a crash, the next harness calls `run` again
    * with the same entry, so `run` must be safe to repeat. A rejection leaves the call open.
    */
   run(call: Call, attempt: StepAttempt): Promise<StepResult>;
   /** Adds a result for a call that the chart has stopped waiting for. */
-  abandon(call: Call, batch: Batch): void;
+  abandon(call: Call, batch: SessionBatch): void;
 }
 
 const kinds = {

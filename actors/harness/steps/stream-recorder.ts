@@ -8,14 +8,14 @@ const textBatchMs = 50;
 export class StreamRecorder {
   readonly #writer: SessionWriter;
   readonly #call: string;
-  #heard: { attempt: string; chars: number };
-  #waiting: SessionBody[] = [];
+  #received: { attempt: string; chars: number };
+  #unwritten: SessionBody[] = [];
   #timer: NodeJS.Timeout | undefined;
 
   constructor(writer: SessionWriter, call: string) {
     this.#writer = writer;
     this.#call = call;
-    this.#heard = {
+    this.#received = {
       ...(writer.state.calls.modelCalls.get(call)?.streamed ?? { attempt: "", chars: 0 }),
     };
   }
@@ -23,18 +23,18 @@ export class StreamRecorder {
   record(progress: ModelProgress): void {
     const call = this.#call;
     if ("retry" in progress) {
-      this.#waiting.push({ type: "model.retry", call, ...progress.retry });
+      this.#unwritten.push({ type: "model.retry", call, ...progress.retry });
     } else {
       const { attempt, offset } = progress;
-      if (attempt !== this.#heard.attempt) this.#heard = { attempt, chars: 0 };
+      if (attempt !== this.#received.attempt) this.#received = { attempt, chars: 0 };
       // If a piece was lost, later pieces are skipped. The `model.reply` entry has the whole text.
       const text =
-        offset > this.#heard.chars ? "" : progress.text.slice(this.#heard.chars - offset);
+        offset > this.#received.chars ? "" : progress.text.slice(this.#received.chars - offset);
       if (!text) return;
-      this.#heard.chars += text.length;
-      const last = this.#waiting.at(-1);
+      this.#received.chars += text.length;
+      const last = this.#unwritten.at(-1);
       if (last?.type === "model.text" && last.attempt === attempt) last.text += text;
-      else this.#waiting.push({ type: "model.text", call, attempt, text });
+      else this.#unwritten.push({ type: "model.text", call, attempt, text });
     }
     this.#timer ??= setTimeout(() => this.#flush(), textBatchMs);
   }
@@ -43,7 +43,7 @@ export class StreamRecorder {
   take(): SessionBody[] {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    return this.#waiting.splice(0);
+    return this.#unwritten.splice(0);
   }
 
   #flush(): void {

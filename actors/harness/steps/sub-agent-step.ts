@@ -24,8 +24,8 @@ import { createSubAgent } from "../../../store/session/tree.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import type { AgentInput, AgentOutput } from "../agent/steps.ts";
 import { callSession } from "../requests.ts";
-import type { Batch, SessionWriter } from "../session-writer.ts";
-import { assertTokensLeft, budgetOf, type Limits } from "./budget.ts";
+import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import { assertTokensLeft, budgetOf, type SessionLimits } from "./budget.ts";
 import {
   checkInput,
   type StepAttempt,
@@ -39,7 +39,7 @@ interface SubAgentStepDeps {
   bus: Bus;
   caller: Caller;
   transcript: Transcript;
-  limits: Limits;
+  limits: SessionLimits;
   /** The names of the sub-agents that this session's chart may start. */
   agents: string[];
 }
@@ -56,10 +56,10 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     this.#deps = deps;
   }
 
-  open({ input }: StepRequest, batch: Batch): Entry<AgentCall> {
+  open({ input }: StepRequest, batch: SessionBatch): Entry<AgentCall> {
     const { writer, limits, agents } = this.#deps;
     const { parent, stream, calls } = writer.state;
-    const { agent, ...asked } = checkInput<AgentInput>("agent", input, {
+    const { agent, ...spec } = checkInput<AgentInput>("agent", input, {
       prompt: "text",
       "agent?": "string",
       "model?": "string",
@@ -79,12 +79,12 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     }
     assertTokensLeft(writer.state, limits);
     const call = batch.nextCallId();
-    const mark = createHash("sha256").update(call).digest("hex").slice(0, subAgentDigits);
+    const suffix = createHash("sha256").update(call).digest("hex").slice(0, subAgentDigits);
     return batch.add({
       type: "agent.call",
       call,
-      session: `${subAgentPrefix(stream.name)}.${mark}`,
-      ...(toJson(asked, "The input of an agent step") as Omit<AgentInput, "agent">),
+      session: `${subAgentPrefix(stream.name)}.${suffix}`,
+      ...(toJson(spec, "The input of an agent step") as Omit<AgentInput, "agent">),
       agent: agent === undefined ? undefined : [...(parent?.agent ?? []), agent],
     });
   }
@@ -93,7 +93,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     const { writer, bus, caller, transcript, limits } = this.#deps;
     const { call, session } = entry;
     if (writer.state.isCallOfOriginal(call))
-      return settlementOf(entry, await loadSession(transcript, session));
+      return resultOf(entry, await loadSession(transcript, session));
     const created = createSubAgent(transcript, entry, {
       session: writer.state.stream.name,
       depth: (writer.state.parent?.depth ?? 0) + 1,
@@ -118,10 +118,10 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     } finally {
       follower.close();
     }
-    return settlementOf(entry, child);
+    return resultOf(entry, child);
   }
 
-  abandon({ call, session }: Entry<AgentCall>, batch: Batch): void {
+  abandon({ call, session }: Entry<AgentCall>, batch: SessionBatch): void {
     const message = `Sub-agent "${session}" was cancelled. Its log shows what it had done by then.`;
     const error = { code: "cancelled", message } as const;
     const abandoned = !this.#deps.writer.state.isCallOfForkedSession(call) || undefined;
@@ -165,7 +165,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
  * Returns the sub-agent's answer. A copy of a session may find none, because the sub-agent belongs
  * to the original. The copy neither waits for it nor starts it again, which would repeat its calls.
  */
-function settlementOf({ call, session }: AgentCall, child: SessionState): StepResult {
+function resultOf({ call, session }: AgentCall, child: SessionState): StepResult {
   const turn = child.turns.get(call);
   if (!turn?.ended) {
     const why = `Sub-agent "${session}" belongs to the session that this one is a copy of.`;

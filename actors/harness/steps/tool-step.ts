@@ -12,7 +12,7 @@ import type { SessionBody, ToolCall } from "../../../store/session/entries.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import type { FailpointHook } from "../../node/failpoints.ts";
 import { stepOf } from "../agent/steps.ts";
-import type { Batch, SessionWriter } from "../session-writer.ts";
+import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import { wasReleased } from "./imported-calls.ts";
 import {
   checkInput,
@@ -50,7 +50,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     });
   }
 
-  open({ logic, input }: StepRequest, batch: Batch): Entry<ToolCall> {
+  open({ logic, input }: StepRequest, batch: SessionBatch): Entry<ToolCall> {
     const { name: fixed } = stepOf(logic) as { name?: string };
     const {
       name,
@@ -61,7 +61,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       "args?": "object",
       "asked?": "string",
     });
-    const wanted =
+    const modelCall =
       asked === undefined ? undefined : this.#deps.writer.state.calls.projection.asked(asked);
     const call = batch.nextCallId();
     const entry = batch.add({
@@ -69,8 +69,8 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       call,
       name,
       args: toJson(args, `The input of ${name}`),
-      ...(wanted && !wanted.made ? { asked } : { belated: asked !== undefined || undefined }),
-      ...this.#plan(name, wanted?.part.flaw),
+      ...(modelCall && !modelCall.made ? { asked } : { belated: asked !== undefined || undefined }),
+      ...this.#routeOrRefusal(name, modelCall?.part.flaw),
     });
     if ("route" in entry && entry.route.approval) batch.add({ type: "approval.request", call });
     return entry;
@@ -81,24 +81,22 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       "route" in entry ? await this.#sendIfAllowed(entry, signal) : { error: entry.refusal };
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
     if (!("error" in outcome)) return { entries, result: outcome.result };
-    // These errors are not the tool's answer. The call stays open, and the next harness sends it
-    // again.
+    // These errors are not the tool's answer, so the call stays open for the next harness to resend.
     if (/^(storage_failed|fenced)$/.test(outcome.error.code)) throw toError(outcome.error);
     return { entries, error: outcome.error };
   }
 
-  abandon(entry: Entry<ToolCall>, batch: Batch): void {
+  abandon(entry: Entry<ToolCall>, batch: SessionBatch): void {
     const { writer, caller } = this.#deps;
     const { call, name } = entry;
-    const isOut =
+    const mayBeSent =
       "route" in entry && (this.#reached.has(call) || this.#mayHaveBeenSentBefore(entry));
-    const route = isOut && (writer.state.calls.destinations.get(call) ?? entry).route;
+    const route = mayBeSent && (writer.state.calls.destinations.get(call) ?? entry).route;
     const message = `The call to ${name} was cancelled.`;
     const harmless = !route || route.effect === "read";
     const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
     batch.add({ type: "tool.result", call, error });
-    // The cancel is sent even if this process never sent the call, since an earlier harness may
-    // have.
+    // The cancel is sent even if this process never sent the call, since an earlier harness may have.
     if (route && !writer.state.isCallOfOriginal(call))
       batch.afterCommit(() => caller.cancel(route, call));
   }
@@ -107,7 +105,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
    * Records an error for each call that the model asked for and the chart never made. Providers
    * refuse a conversation in which a call has no result.
    */
-  closeDanglingToolCalls(batch: Batch): void {
+  closeDanglingToolCalls(batch: SessionBatch): void {
     const refusal: Failure = { code: "cancelled", message: "The agent did not make this call." };
     for (const [asked, { part }] of this.#deps.writer.state.calls.projection.danglingCalls()) {
       const call = batch.nextCallId();
@@ -116,7 +114,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     }
   }
 
-  #plan(name: string, flaw: string | undefined): { route: Route } | { refusal: Failure } {
+  #routeOrRefusal(name: string, flaw: string | undefined): { route: Route } | { refusal: Failure } {
     if (flaw) return { refusal: { code: "invalid_arguments", message: flaw } };
     try {
       return { route: this.#deps.caller.catalog.tool(name) };
@@ -163,7 +161,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         route,
         signal,
         resent,
-        onReach: (reached) => this.#noteReach(entry, reached),
+        onReach: (reached) => this.#setReached(entry, reached),
         onProgress: (data) => this.#deps.onProgress(call, data),
         pin: {
           sent: writer.state.calls.destinations.get(call),
@@ -173,14 +171,14 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
                 batch.add({ type: "tool.sent", call, ...destination });
             }),
         },
-        onAbandon: (late) => linger(late.then((answer) => this.#note(call, answer))),
+        onAbandon: (late) => linger(late.then((answer) => this.#recordLateAnswer(call, answer))),
       },
     );
     if (onFailpoint) await onFailpoint({ point: "after-return", call, tool: name, session });
     return outcome;
   }
 
-  #noteReach({ call, name }: Routed, reached: boolean): void {
+  #setReached({ call, name }: Routed, reached: boolean): void {
     // `abandon` has just recorded that the call never went out, so it must not go out now.
     if (reached && !this.#deps.writer.state.calls.open.has(call))
       throw new LogosError("cancelled", `The call to ${name} was cancelled.`);
@@ -189,7 +187,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   /** Records an answer that arrived after the call was cancelled or had timed out. */
-  #note(call: string, late: Outcome): void {
+  #recordLateAnswer(call: string, late: Outcome): void {
     const { writer } = this.#deps;
     const saysNothingNew =
       isTransient(late) ||

@@ -14,7 +14,7 @@ import type { AbortArgs } from "../../plugin/service.ts";
 import type { UndoArgs, UndoBlocker } from "../../plugin/undo/handler.ts";
 import type { SessionWriter } from "../session-writer.ts";
 import { type UndoPlan, UndoPlanner, type UndoStep } from "./plan.ts";
-import { describeItem, noticeOf, planChanged, planDigestOf } from "./report.ts";
+import { describeItem, noticeOf, planChangedError, planDigestOf } from "./report.ts";
 
 interface UndoExecutorDeps {
   writer: SessionWriter;
@@ -39,23 +39,23 @@ export class UndoExecutor {
   }
 
   /** Returns what the undo would do, after asking every plugin. No effect is undone. */
-  async foresee({ stopCalls = false } = {}): Promise<UndoReport> {
-    return this.#check(await (stopCalls ? this.#planOnceStopped() : this.#planner.plan()));
+  async preview({ stopCalls = false } = {}): Promise<UndoReport> {
+    return this.#checkPlan(await (stopCalls ? this.#planOnceStopped() : this.#planner.plan()));
   }
 
   /**
    * Runs the undo whose id is `by`, and returns its `undo.end` entry. If `confirmed` is given,
    * nothing is undone unless the plan has that digest.
    */
-  async carryOut(by: string, confirmed: string | undefined): Promise<UndoEnd> {
+  async execute(by: string, confirmed: string | undefined): Promise<UndoEnd> {
     const plan = await this.#planOnceStopped();
-    const { span, steps, unreadable } = plan;
+    const { undoScope, steps, unreadable } = plan;
     const report: UndoReport = { undone: [], left: [], conflicts: [] };
     // More calls may have ended between the preview and `undo.begin`, so the plan is checked again.
     if (confirmed !== undefined && !steps.some(({ effect }) => effect.by === by)) {
-      const foreseen = await this.#check(plan);
-      const error = toFailure(planChanged(foreseen, true));
-      if (planDigestOf(foreseen) !== confirmed)
+      const preview = await this.#checkPlan(plan);
+      const error = toFailure(planChangedError(preview, true));
+      if (planDigestOf(preview) !== confirmed)
         return { type: "undo.end", report, notice: "", error };
     }
     report.left.push(...unreadable);
@@ -64,7 +64,7 @@ export class UndoExecutor {
       if (step.effect.stage === "undone") {
         if (step.effect.by === by) report.undone.push(undone(step));
       } else if (error) report.left.push({ ...step.item, reason: "the undo stopped before it" });
-      else error = await this.#take(step, span, by, report);
+      else error = await this.#undoStep(step, undoScope, by, report);
     }
     return { type: "undo.end", report, notice: noticeOf(report), error };
   }
@@ -99,56 +99,56 @@ export class UndoExecutor {
     }
   }
 
-  async #check({ span, steps, unreadable }: UndoPlan): Promise<UndoReport> {
+  async #checkPlan({ undoScope, steps, unreadable }: UndoPlan): Promise<UndoReport> {
     const open = steps.filter(({ effect }) => effect.stage !== "undone");
-    const nodes = new Set(open.filter((step) => this.#possible(step)).map(({ node }) => node));
-    const objections = new Map<string, UndoBlocker>();
+    const nodes = new Set(open.filter((step) => this.#canUndo(step)).map(({ node }) => node));
+    const blockers = new Map<string, UndoBlocker>();
     for (const node of nodes) {
-      for (const each of await this.#askToUndo(node, { span, by: "" }))
-        objections.set(each.call, each);
+      for (const each of await this.#askToUndo(node, { span: undoScope, by: "" }))
+        blockers.set(each.call, each);
     }
     const report: UndoReport = { undone: [], left: [], conflicts: [] };
-    for (const step of open) this.#enter(report, step, objections.get(step.effect.call));
+    for (const step of open) this.#addToReport(report, step, blockers.get(step.effect.call));
     report.left.push(...unreadable);
     return report;
   }
 
   /** Undoes one call, and adds it to `report`. Returns the failure that stops the undo, if any. */
-  async #take(
+  async #undoStep(
     step: UndoStep,
-    span: UndoScope,
+    undoScope: UndoScope,
     by: string,
     report: UndoReport,
   ): Promise<Failure | undefined> {
     try {
       const { node, effect, item } = step;
-      const [objection] = this.#possible(step)
-        ? await this.#askToUndo(node, { span, by, call: effect.call })
+      const [blocker] = this.#canUndo(step)
+        ? await this.#askToUndo(node, { span: undoScope, by, call: effect.call })
         : [];
-      if (objection?.kind === "conflict") {
-        throw new LogosError("conflict", `${describeItem(item)}: ${objection.reason}.`);
+      if (blocker?.kind === "conflict") {
+        throw new LogosError("conflict", `${describeItem(item)}: ${blocker.reason}.`);
       }
-      this.#enter(report, step, objection);
+      this.#addToReport(report, step, blocker);
       return undefined;
     } catch (thrown) {
       // These errors are not the step's fault, so the undo stays open for the next harness.
       if (this.#deps.writer.broken || hasCode(thrown, "storage_failed", "fenced")) throw thrown;
       const { code, message } = toFailure(thrown);
       report.left.push({ ...step.item, reason: message });
-      const sofar = `${report.undone.length} of its calls undone. Once that is put right, run it again.`;
+      const progress = `${report.undone.length} of its calls undone. Once that is put right, run it again.`;
       return {
         code: code === "conflict" ? code : "undo_failed",
-        message: `${message}\nThe undo stopped there, with ${sofar}`,
+        message: `${message}\nThe undo stopped there, with ${progress}`,
       };
     }
   }
 
-  #possible({ node, effect }: UndoStep): boolean {
+  #canUndo({ node, effect }: UndoStep): boolean {
     return canUndo(effect) && this.#deps.caller.catalog.hasStream(node);
   }
 
-  async #askToUndo(node: string, asked: Omit<UndoArgs, "waitMs">): Promise<UndoBlocker[]> {
-    const args: UndoArgs = { ...asked, waitMs: this.#deps.callTimeoutMs };
+  async #askToUndo(node: string, request: Omit<UndoArgs, "waitMs">): Promise<UndoBlocker[]> {
+    const args: UndoArgs = { ...request, waitMs: this.#deps.callTimeoutMs };
     return (await this.#ask(node, systemCalls.undo, args)) as UndoBlocker[];
   }
 
@@ -165,14 +165,14 @@ export class UndoExecutor {
     });
   }
 
-  #enter(report: UndoReport, step: UndoStep, objection: UndoBlocker | undefined): void {
+  #addToReport(report: UndoReport, step: UndoStep, blocker: UndoBlocker | undefined): void {
     const { item } = step;
-    if (objection) {
-      report[objection.kind === "left" ? "left" : "conflicts"].push({
+    if (blocker) {
+      report[blocker.kind === "left" ? "left" : "conflicts"].push({
         ...item,
-        reason: objection.reason,
+        reason: blocker.reason,
       });
-    } else if (this.#possible(step)) report.undone.push(undone(step));
+    } else if (this.#canUndo(step)) report.undone.push(undone(step));
     else report.left.push({ ...item, reason: this.#whyLeft(step) });
   }
 

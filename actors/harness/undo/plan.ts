@@ -1,7 +1,6 @@
 // Finds what a session and its sub-agents did after a position, from the transcripts alone. The
 // plugins' streams are read as well as the session's, because they also hold the calls that tools
-// made. `UndoExecutor` asks for a plan several times, and each plugin's stream is replayed only
-// once.
+// made. `UndoExecutor` asks for a plan several times, and each plugin's stream is replayed only once.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { originOf, rootCallOf } from "../../../protocol/call-id.ts";
 import { hasCode } from "../../../protocol/errors.ts";
@@ -20,7 +19,7 @@ import { type MadeCall, type Milestone, readSessionCalls } from "./session-calls
 export type UndoStep = { node: string; effect: EffectRecord; item: UndoItem };
 
 export interface UndoPlan {
-  span: UndoScope;
+  undoScope: UndoScope;
   /** The calls to undo, newest first. */
   steps: UndoStep[];
   /** The plugins and sub-agents whose streams are damaged or missing, and so may hide more calls. */
@@ -39,7 +38,7 @@ export class UndoPlanner {
   readonly #after: number;
   #histories = new Map<string, EffectHistory>();
   /** The `UndoScope` that `#histories` were built for, as JSON. */
-  #spanKey = "";
+  #scopeKey = "";
 
   constructor(transcript: Transcript, session: string, after: number) {
     this.#transcript = transcript;
@@ -54,28 +53,28 @@ export class UndoPlanner {
       session,
       after,
     );
-    const span: UndoScope = { session, callers, after, agents };
-    const unreadable = await this.#readPlugins(span);
+    const undoScope: UndoScope = { session, callers, after, agents };
+    const unreadable = await this.#readPlugins(undoScope);
     for (const { name, seq } of missing) {
       const detail = `any calls of the sub-agent "${name}"`;
       unreadable.push({ seq, tool: "", detail, reason: "its transcript is missing" });
     }
-    const deedsBeneath = indexDeeds(this.#histories);
+    const effectsUnder = indexEffects(this.#histories);
     const steps = await mergeByCause([
       ...[...this.#histories].map(([node, history]) =>
-        this.#occurrencesInPlugin(node, history, made, deedsBeneath),
+        this.#occurrencesInPlugin(node, history, made, effectsUnder),
       ),
-      ...milestones.map((list) => list.map((each) => occurrenceOf(each, made, deedsBeneath))),
+      ...milestones.map((list) => list.map((each) => occurrenceOf(each, made, effectsUnder))),
     ]);
-    return { span, steps: steps.reverse(), unreadable, unfinished: this.#unfinished(made) };
+    return { undoScope, steps: steps.reverse(), unreadable, unfinished: this.#unfinished(made) };
   }
 
-  async #readPlugins(span: UndoScope): Promise<UndoPlan["unreadable"]> {
-    const spanKey = JSON.stringify(span);
-    if (spanKey !== this.#spanKey) [this.#spanKey, this.#histories] = [spanKey, new Map()];
+  async #readPlugins(undoScope: UndoScope): Promise<UndoPlan["unreadable"]> {
+    const scopeKey = JSON.stringify(undoScope);
+    if (scopeKey !== this.#scopeKey) [this.#scopeKey, this.#histories] = [scopeKey, new Map()];
     const unreadable: UndoPlan["unreadable"] = [];
     for (const node of await this.#transcript.list("plugin")) {
-      const history = this.#histories.get(node) ?? new EffectHistory(node, span);
+      const history = this.#histories.get(node) ?? new EffectHistory(node, undoScope);
       this.#histories.delete(node);
       try {
         this.#histories.set(node, await history.replay(this.#transcript));
@@ -95,7 +94,7 @@ export class UndoPlanner {
     node: string,
     { effects, sent }: EffectHistory,
     made: Map<string, MadeCall>,
-    deedsBeneath: Map<string, string[]>,
+    effectsUnder: Map<string, string[]>,
   ): Occurrence<UndoStep>[] {
     const stepOf = (effect: EffectRecord): UndoStep => ({
       node,
@@ -114,17 +113,17 @@ export class UndoPlanner {
       }
       const parent = call.slice(0, call.lastIndexOf("/"));
       const likelyAfter = lastNested.get(parent);
-      lastNested.set(parent, deedsBeneath.get(call));
+      lastNested.set(parent, effectsUnder.get(call));
       // An `idempotent` call has no record until it ends, but must be reported if it is running.
-      const isTraceless = this.stillRunning.has(call) && record.route.effect === "idempotent";
-      const item = isTraceless ? stepOf(unrecordedDeed(record, "started")) : undefined;
+      const isUnrecorded = this.stillRunning.has(call) && record.route.effect === "idempotent";
+      const item = isUnrecorded ? stepOf(unrecordedEffect(record, "started")) : undefined;
       return { id: `sent ${call}`, at, after: [...begun, `sent ${parent}`], likelyAfter, item };
     });
   }
 
   #unfinished(made: Map<string, MadeCall>): UndoPlan["unfinished"] {
     const own = [...made.values()].filter(
-      ({ end, withheld, isShared }) => end === "unknown" && !withheld && !isShared,
+      ({ end, unapproved, isShared }) => end === "unknown" && !unapproved && !isShared,
     );
     const nested = [...this.#histories.values()]
       .flatMap(({ sent }) => [...sent.values()])
@@ -138,7 +137,7 @@ export class UndoPlanner {
 }
 
 /** Maps each call to the occurrence ids of its own effect and of its nested calls' effects. */
-function indexDeeds(histories: Map<string, EffectHistory>): Map<string, string[]> {
+function indexEffects(histories: Map<string, EffectHistory>): Map<string, string[]> {
   const beneath = new Map<string, string[]>();
   for (const { effects } of histories.values()) {
     for (const call of effects.keys()) {
@@ -155,10 +154,10 @@ function indexDeeds(histories: Map<string, EffectHistory>): Map<string, string[]
 function occurrenceOf(
   { type, call, at }: Milestone,
   made: Map<string, MadeCall>,
-  deedsBeneath: Map<string, string[]>,
+  effectsUnder: Map<string, string[]>,
 ): Occurrence<UndoStep> {
   const id = `${type} ${call}`;
-  const effects = deedsBeneath.get(call) ?? [];
+  const effects = effectsUnder.get(call) ?? [];
   switch (type) {
     case "sent": {
       const isRecorded = effects.includes(`effect ${call}`);
@@ -166,7 +165,7 @@ function occurrenceOf(
         id,
         at,
         after: [],
-        item: isRecorded ? undefined : tracelessStep(made.get(call), at),
+        item: isRecorded ? undefined : unrecordedStep(made.get(call), at),
       };
     }
     case "answered":
@@ -182,7 +181,7 @@ function occurrenceOf(
 }
 
 /** Returns a step for a call that may have had an effect of which its provider has no record. */
-function tracelessStep(made: MadeCall | undefined, at: number): UndoStep | undefined {
+function unrecordedStep(made: MadeCall | undefined, at: number): UndoStep | undefined {
   if (!made || made.end === "refused" || !unrecoverable.includes(made.route.effect))
     return undefined;
   const { call, route, item, end } = made;
@@ -190,10 +189,10 @@ function tracelessStep(made: MadeCall | undefined, at: number): UndoStep | undef
   // A provider with a stream records an outward call before it runs, and any other once it ends.
   if (route.stream && (route.effect === "outward" || answered)) return undefined;
   const record = { call, route, tool: item.tool, seq: item.seq, at };
-  return { node: route.node, effect: unrecordedDeed(record, answered ? end : "started"), item };
+  return { node: route.node, effect: unrecordedEffect(record, answered ? end : "started"), item };
 }
 
-function unrecordedDeed(
+function unrecordedEffect(
   {
     call,
     tool,

@@ -3,7 +3,7 @@ import { createHash } from "node:crypto";
 import { LogosError } from "../../../protocol/errors.ts";
 import type { UndoItem, UndoReport } from "../../../store/session/entries.ts";
 
-const maxItemsTold = 40;
+const maxItemsListed = 40;
 
 /** Hashes the calls that a dry run listed, so that an undo can be limited to exactly those. */
 export function planDigestOf({ undone }: Pick<UndoReport, "undone">): string {
@@ -13,14 +13,14 @@ export function planDigestOf({ undone }: Pick<UndoReport, "undone">): string {
 }
 
 /** `begun` means that the undo had already ended the session's turn when it found the difference. */
-export function planChanged({ undone }: UndoReport, begun = false): LogosError {
+export function planChangedError({ undone }: UndoReport, begun = false): LogosError {
   const now = undone.length === 1 ? "1 call" : `${undone.length} calls`;
-  const sofar = begun ? "The turn was cancelled, but nothing was undone" : "Nothing was undone";
+  const progress = begun ? "The turn was cancelled, but nothing was undone" : "Nothing was undone";
   const why = `the session has changed since the dry run. An undo would now take back ${now}`;
-  return new LogosError("conflict", `${sofar}, because ${why}. Make a new dry run.`);
+  return new LogosError("conflict", `${progress}, because ${why}. Make a new dry run.`);
 }
 
-export function refusalOf({ conflicts, undone }: UndoReport): LogosError {
+export function conflictError({ conflicts, undone }: UndoReport): LogosError {
   const lines = listed(conflicts, ({ seq, reason }) => `, at ${seq}: ${reason}`);
   const last = conflicts.reduce((most, { seq }) => Math.max(most, seq), 0);
   const advice =
@@ -35,9 +35,7 @@ export function refusalOf({ conflicts, undone }: UndoReport): LogosError {
   );
 }
 
-/**
- * Returns the notice for the model, whose conversation still has the undone calls and their results.
- */
+/** Returns the notice for the model, whose conversation still has the undone calls and their results. */
 export function noticeOf({ undone, left }: UndoReport): string {
   if (undone.length === 0) return "";
   const kept = listed(left, ({ reason }) => `: ${reason}`);
@@ -50,8 +48,11 @@ export function noticeOf({ undone, left }: UndoReport): string {
 }
 
 function listed<Item extends UndoItem>(items: Item[], note: (item: Item) => string): string {
-  const lines = items.slice(0, maxItemsTold).map((item) => `- ${describeItem(item)}${note(item)}`);
-  if (items.length > maxItemsTold) lines.push(`- and ${items.length - maxItemsTold} earlier calls`);
+  const lines = items
+    .slice(0, maxItemsListed)
+    .map((item) => `- ${describeItem(item)}${note(item)}`);
+  if (items.length > maxItemsListed)
+    lines.push(`- and ${items.length - maxItemsListed} earlier calls`);
   return lines.join("\n");
 }
 

@@ -1,6 +1,5 @@
 // Answers a session's undo requests, one at a time. An undo is previewed, recorded as `undo.begin`,
-// run by an `UndoExecutor`, and recorded as `undo.end`. A harness that finds one unfinished finishes
-// it.
+// run by an `UndoExecutor`, and recorded as `undo.end`. A harness that finds one unfinished finishes it.
 import { mintCallId } from "../../../protocol/call-id.ts";
 import { LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
@@ -8,26 +7,26 @@ import { nextTimer } from "../../../store/chart/persisted-chart.ts";
 import type { UndoEnd } from "../../../store/session/entries.ts";
 import { isInPhase } from "../../../store/session/phase.ts";
 import type { UndoRequest } from "../requests.ts";
-import type { Batch, SessionWriter } from "../session-writer.ts";
+import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import type { UndoExecutor } from "./executor.ts";
-import { planChanged, planDigestOf, refusalOf } from "./report.ts";
+import { conflictError, planChangedError, planDigestOf } from "./report.ts";
 
 export class UndoRequests {
   readonly #writer: SessionWriter;
-  readonly #undoerOf: (to: number) => UndoExecutor;
-  readonly #halt: (batch: Batch) => void;
+  readonly #createExecutor: (to: number) => UndoExecutor;
+  readonly #cancelAll: (batch: SessionBatch) => void;
   /** The executor that previewed the undo which has just begun. It has read the streams already. */
-  #checkedBy: UndoExecutor | undefined;
+  #previewedBy: UndoExecutor | undefined;
   #finishing: Promise<void> | undefined;
 
   constructor(
     writer: SessionWriter,
-    undoerOf: (to: number) => UndoExecutor,
-    halt: (batch: Batch) => void,
+    createExecutor: (to: number) => UndoExecutor,
+    cancelAll: (batch: SessionBatch) => void,
   ) {
     this.#writer = writer;
-    this.#undoerOf = undoerOf;
-    this.#halt = halt;
+    this.#createExecutor = createExecutor;
+    this.#cancelAll = cancelAll;
   }
 
   async answer(request: string, { to, dryRun, plan }: UndoRequest): Promise<Outcome> {
@@ -38,7 +37,7 @@ export class UndoRequests {
         `The log of this session runs from 0 to ${state.position}.`,
       );
     }
-    if (dryRun) return { result: await this.#undoerOf(to).foresee() };
+    if (dryRun) return { result: await this.#createExecutor(to).preview() };
     for (;;) {
       // A request with the same `to` as an interrupted undo finishes that undo, and starts no other.
       const interrupted =
@@ -47,33 +46,33 @@ export class UndoRequests {
       await this.finish();
       if (same?.end) return outcomeOf(same.end);
 
-      const undoer = this.#undoerOf(to);
-      const wasQuiet = !state.openTurn && !nextTimer(state.chart) && state.queue.size === 0;
+      const executor = this.#createExecutor(to);
+      const wasIdle = !state.openTurn && !nextTimer(state.chart) && state.queue.size === 0;
       const { turnCount } = state;
-      const foreseen = await undoer.foresee({ stopCalls: true });
-      if (foreseen.conflicts.length > 0) throw refusalOf(foreseen);
-      if (plan !== undefined && plan !== planDigestOf(foreseen)) throw planChanged(foreseen);
-      const isQuiet =
-        wasQuiet && state.turnCount === turnCount && state.calls.abandonedSubAgents.size === 0;
-      if (foreseen.undone.length === 0 && isQuiet) return { result: foreseen };
+      const preview = await executor.preview({ stopCalls: true });
+      if (preview.conflicts.length > 0) throw conflictError(preview);
+      if (plan !== undefined && plan !== planDigestOf(preview)) throw planChangedError(preview);
+      const isIdle =
+        wasIdle && state.turnCount === turnCount && state.calls.abandonedSubAgents.size === 0;
+      if (preview.undone.length === 0 && isIdle) return { result: preview };
       await this.#writer.commit((batch) => {
         if (isInPhase(state, "undoing")) return;
-        this.#halt(batch);
+        this.#cancelAll(batch);
         batch.add({ type: "undo.begin", request, to, plan });
-        this.#checkedBy = undoer;
+        this.#previewedBy = executor;
       });
     }
   }
 
   /** Resolves once no undo is unfinished, whichever process began it. */
   finish(): Promise<void> {
-    this.#finishing ??= this.#carryOut().finally(() => {
+    this.#finishing ??= this.#runOpenUndo().finally(() => {
       this.#finishing = undefined;
     });
     return this.#finishing;
   }
 
-  async #carryOut(): Promise<void> {
+  async #runOpenUndo(): Promise<void> {
     const { state } = this.#writer;
     // The state may be ahead of a commit that is under way, so this waits for that commit.
     await this.#writer.until(() => true);
@@ -81,15 +80,15 @@ export class UndoRequests {
     const { to, seq, plan } = state.undo;
     try {
       await this.#writer.until(() => state.calls.abandonedSubAgents.size === 0);
-      const undoer = this.#checkedBy ?? this.#undoerOf(to);
-      this.#checkedBy = undefined;
-      const end = await undoer.carryOut(mintCallId(state.id, seq), plan);
+      const executor = this.#previewedBy ?? this.#createExecutor(to);
+      this.#previewedBy = undefined;
+      const end = await executor.execute(mintCallId(state.id, seq), plan);
       await this.#writer.commit((batch) => void batch.add(end));
     } catch (cause) {
       const { code, message } = toFailure(cause);
-      const sofar =
+      const progress =
         "An undo of this session has begun, and the next undo, resume or prompt ends it.";
-      const error = new LogosError(code, `${message} ${sofar}`, { cause });
+      const error = new LogosError(code, `${message} ${progress}`, { cause });
       // Breaking the writer makes the process exit. It would otherwise count as busy for ever.
       this.#writer.break(error);
       throw error;

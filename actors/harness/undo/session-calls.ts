@@ -21,7 +21,7 @@ export interface MadeCall {
   /** `unknown` means that the session abandoned the call, so its provider may still be running it. */
   end: "open" | "unknown" | "refused" | "failed" | "done";
   /** The call awaits approval, or was denied. */
-  withheld: boolean;
+  unapproved: boolean;
   /** The call was open when this session was imported as a copy, so either session may have sent it. */
   isShared?: true;
 }
@@ -36,9 +36,7 @@ export type Milestone = { call: string; at: number } & {
 };
 
 interface SessionCallsRead {
-  /**
-   * The unique ids that the session's stream has had. `agents` has those of its sub-agents' streams.
-   */
+  /** The unique ids that the session's stream has had. `agents` has those of its sub-agents' streams. */
   callers: string[];
   agents: string[];
   made: Map<string, MadeCall>;
@@ -53,7 +51,7 @@ type Origin = { parent: string; call: string; listedAt: number; answered: boolea
 
 const detailChars = 100;
 /** A call that ended with one of these error codes was never started. */
-const refusals =
+const neverStartedCodes =
   /^(denied|approval_required|invalid_arguments|unknown_tool|missing_need|provider_failed|cancelled|timeout)$/;
 
 export async function readSessionCalls(
@@ -71,7 +69,7 @@ export async function readSessionCalls(
   const visit = async (name: string, origin?: Origin): Promise<void> => {
     const reader = new SessionReader(name, origin ? 0 : after, origin);
     for await (const page of readPages<SessionEntry>(transcript, sessionStream(name)))
-      for (const entry of page) reader.take(entry);
+      for (const entry of page) reader.apply(entry);
     if (origin?.answered && reader.ids.length === 0)
       read.missing.push({ name, seq: origin.listedAt });
     // An imported copy lists its original's sub-agents, whose calls are not the copy's to undo.
@@ -112,34 +110,34 @@ class SessionReader {
     this.#origin = origin;
   }
 
-  take(entry: SessionEntry): void {
+  apply(entry: SessionEntry): void {
     if (isCopyMark(entry)) this.#leaveToOriginal(entry.type === "imported");
     if ("id" in entry) this.ids.push(entry.id);
     if (entry.seq <= this.#after) return;
-    const mark = (type: Milestone["type"], call: string): void =>
+    const addMilestone = (type: Milestone["type"], call: string): void =>
       void this.milestones.push({ type, call, at: entry.at });
 
     if (entry.type === "parent") {
       this.parent = `${entry.session} ${entry.call}`;
-      mark("began", entry.call);
+      addMilestone("began", entry.call);
     } else if (entry.type === "turn.end" && this.#origin && !this.#hasReplied) {
       this.#hasReplied = true;
-      mark("replied", this.#origin.call);
+      addMilestone("replied", this.#origin.call);
     } else if (entry.type === "agent.call") {
       this.subAgents.push(entry);
-      mark("delegated", entry.call);
+      addMilestone("delegated", entry.call);
     } else if (entry.type === "agent.stopped" || entry.type === "agent.result") {
-      if (!("abandoned" in entry)) mark("received", entry.call);
+      if (!("abandoned" in entry)) addMilestone("received", entry.call);
       // A sub-agent that is cancelled ends its turn first, and stops its own sub-agents after that.
       if (entry.type === "agent.stopped") this.#moveReplyLast();
       if (entry.type === "agent.result" && entry.usage) this.answered.add(entry.call);
     } else if (entry.type === "tool.call" && "route" in entry) {
       this.#add(entry);
-      if (!entry.route.approval) mark("sent", entry.call);
+      if (!entry.route.approval) addMilestone("sent", entry.call);
     } else if ("call" in entry) {
       const call = this.made.get(entry.call);
-      const milestone = call && follow(call, entry);
-      if (milestone) mark(milestone, entry.call);
+      const milestone = call && applyToCall(call, entry);
+      if (milestone) addMilestone(milestone, entry.call);
     }
   }
 
@@ -165,15 +163,15 @@ class SessionReader {
     const where = this.#origin ? ` in "${this.#name}"` : "";
     const detail = truncate(JSON.stringify(args), detailChars) + where;
     const item = { seq: this.#origin?.listedAt ?? seq, tool: name, detail };
-    this.made.set(call, { call, route, item, end: "open", withheld: !!route.approval });
+    this.made.set(call, { call, route, item, end: "open", unapproved: !!route.approval });
   }
 }
 
 /** Applies a later entry about a call. Returns the type of milestone that the entry is, if any. */
-function follow(call: MadeCall, entry: SessionEntry): Milestone["type"] | undefined {
+function applyToCall(call: MadeCall, entry: SessionEntry): Milestone["type"] | undefined {
   if (entry.type === "tool.sent") call.route = entry.route;
   if (entry.type === "approval.decision" && entry.approved) {
-    call.withheld = false;
+    call.unapproved = false;
     return "sent";
   }
   if (entry.type !== "tool.result" && entry.type !== "note") return undefined;
@@ -181,6 +179,6 @@ function follow(call: MadeCall, entry: SessionEntry): Milestone["type"] | undefi
   // An abandoned `read` never gets `outcome_unknown`, but it may still be running and making calls.
   const gaveUp = call.route.effect === "read" && (code === "cancelled" || code === "timeout");
   if (code === "outcome_unknown" || gaveUp) call.end = "unknown";
-  else call.end = !code ? "done" : refusals.test(code) ? "refused" : "failed";
+  else call.end = !code ? "done" : neverStartedCodes.test(code) ? "refused" : "failed";
   return call.end === "unknown" ? undefined : "answered";
 }

@@ -17,13 +17,11 @@ const maxQueuedCalls = 4096;
 
 type WaitRules = { maxHolders?: number; ready?: QueueRules["ready"] };
 
-/**
- * Runs `work` once the call has locked `keys`. If cancelled first, throws that the call did not run.
- */
+/** Runs `work` once the call has locked `keys`. If cancelled first, throws that the call did not run. */
 export async function withKeys<T>(
   locks: KeyLocks,
   keys: string[],
-  { request, stop, report }: IncomingCall,
+  { request, cancelToken, onProgress }: IncomingCall,
   work: () => Promise<T>,
   { maxHolders, ready }: WaitRules = {},
 ): Promise<T> {
@@ -33,23 +31,27 @@ export async function withKeys<T>(
     const blocker = locks.describeBlocker(keys);
     // A client in another language would take the report for the tool's own progress.
     reported = !!(ready ?? blocker) || isFromNodeCaller(request);
-    if (reported) report(queueReport(true, blocker));
+    if (reported) onProgress(queueReport(true, blocker));
   };
-  const reporting = ready || locks.isTaken(keys) ? setImmediate(reportWait) : undefined;
+  const reporting = ready || locks.isLocked(keys) ? setImmediate(reportWait) : undefined;
   const begin = async (): Promise<T> => {
-    if (ready) await stop.race(ready(stop.signal));
-    stop.throwIfAborted();
+    if (ready) await cancelToken.race(ready(cancelToken.signal));
+    cancelToken.throwIfAborted();
     begun = true;
     clearImmediate(reporting);
-    if (reported) report(queueReport(false));
+    if (reported) onProgress(queueReport(false));
     return work();
   };
   try {
-    return await locks.run(keys, request.id, begin, { maxHolders, stop, tool: request.name });
+    return await locks.run(keys, request.id, begin, {
+      maxHolders,
+      cancelToken,
+      tool: request.name,
+    });
   } catch (error) {
     clearImmediate(reporting);
-    if (begun || !(stop.reason || ready)) throw error;
-    throw explainNotRun(request.name, stop.reason ?? error, locks.describeBlocker(keys));
+    if (begun || !(cancelToken.reason || ready)) throw error;
+    throw explainNotRun(request.name, cancelToken.reason ?? error, locks.describeBlocker(keys));
   }
 }
 
@@ -67,14 +69,14 @@ export class CallQueue {
     incoming: IncomingCall,
     work: () => Promise<Outcome>,
   ): Promise<Outcome> {
-    const { request, stop } = incoming;
+    const { request, cancelToken } = incoming;
     if (this.#waiting.size >= maxQueuedCalls) {
       const why = `${maxQueuedCalls} calls are already waiting for their turn`;
       throw new LogosError("too_large", `The call to ${request.name} was refused: ${why}.`);
     }
-    this.#waiting.add(stop);
+    this.#waiting.add(cancelToken);
     const begin = async (): Promise<Outcome> => {
-      this.#waiting.delete(stop);
+      this.#waiting.delete(cancelToken);
       try {
         return await work();
       } finally {
@@ -84,13 +86,13 @@ export class CallQueue {
     const key = `queue/${encodeURIComponent(rules.queueOf(request))}`;
     const waitRules = { maxHolders: rules.limit, ready: rules.ready };
     return withKeys(this.#locks, [key], incoming, begin, waitRules).finally(() =>
-      this.#waiting.delete(stop),
+      this.#waiting.delete(cancelToken),
     );
   }
 
   /** Rejects every call that has not begun. Each caller then sends its call to the next process. */
-  turnAway(stopping: LogosError): void {
-    for (const stop of this.#waiting) stop.abort(stopping);
+  rejectWaiting(stopping: LogosError): void {
+    for (const cancelToken of this.#waiting) cancelToken.abort(stopping);
   }
 }
 

@@ -29,27 +29,27 @@ export async function invoke(
   tool: CompiledTool,
   args: unknown,
   ctx: ToolContext,
-  stop: CancelToken,
+  cancelToken: CancelToken,
   draft?: StateDraft,
 ): Promise<{ outcome: Outcome; patch: Patch[] }> {
   const { name, effect } = tool.capability;
   let returned: unknown;
   try {
     // The call may have been cancelled while its `started` entry was being committed.
-    stop.throwIfAborted();
+    cancelToken.throwIfAborted();
     returned = tool.definition.run(args, ctx);
     if (isThenable(returned)) {
       // A `state` or `read` call has no outside effect, so a cancel need not wait for its answer.
       returned = await (draft || effect === "read"
-        ? stop.race(Promise.resolve(returned))
+        ? cancelToken.race(Promise.resolve(returned))
         : returned);
     }
   } catch (thrown) {
-    return { outcome: { error: explainThrow(tool, thrown, stop) }, patch: [] };
+    return { outcome: { error: explainThrow(tool, thrown, cancelToken) }, patch: [] };
   }
   if (returned instanceof FailedAfterChange)
     return {
-      outcome: { error: explainThrow(tool, returned.cause, stop) },
+      outcome: { error: explainThrow(tool, returned.cause, cancelToken) },
       patch: draft?.finish("ctx.state") ?? [],
     };
   try {
@@ -58,16 +58,20 @@ export async function invoke(
     return { outcome: { result }, patch: draft?.finish("ctx.state") ?? [] };
   } catch (thrown) {
     const { code, message } =
-      thrown instanceof LogosError ? toFailure(thrown) : explainFault(tool, thrown);
+      thrown instanceof LogosError ? toFailure(thrown) : toolFailure(tool, thrown);
     const ran = effect === "outward" || effect === "idempotent";
     const note = ran ? " The tool did run, so do not repeat the call." : " Nothing was changed.";
     return { outcome: { error: { code, message: message + note } }, patch: [] };
   }
 }
 
-export function explainThrow(tool: CompiledTool, thrown: unknown, stop: CancelToken): Failure {
-  if (stop.reason) {
-    const failure = toFailure(stop.reason);
+export function explainThrow(
+  tool: CompiledTool,
+  thrown: unknown,
+  cancelToken: CancelToken,
+): Failure {
+  if (cancelToken.reason) {
+    const failure = toFailure(cancelToken.reason);
     return tool.capability.effect === "read" ? failure : outcomeUnknown(failure.message);
   }
   // A nested call's `outcome_unknown` is passed on, since `tool_failed` would invite a retry.
@@ -75,10 +79,10 @@ export function explainThrow(tool: CompiledTool, thrown: unknown, stop: CancelTo
   // A call that this tool made may have had its effect before the disk refused its record.
   if (hasCode(thrown, "storage_failed") && tool.capability.effect !== "read")
     return outcomeUnknown(messageOf(thrown));
-  return explainFault(tool, thrown);
+  return toolFailure(tool, thrown);
 }
 
-function explainFault({ capability }: CompiledTool, thrown: unknown): Failure {
+function toolFailure({ capability }: CompiledTool, thrown: unknown): Failure {
   const cause = thrown instanceof Error && thrown.cause ? ` (${messageOf(thrown.cause)})` : "";
   const message = messageOf(thrown) + cause;
   const frozen =

@@ -7,12 +7,12 @@ interface LockOptions {
   /** How many calls may lock the keys at once, by default 1. All calls on those keys must agree. */
   maxHolders?: number;
   /** If this aborts while the call waits, `run` rejects at once, and `work` is never called. */
-  stop?: CancelToken;
+  cancelToken?: CancelToken;
   /** The tool's name, for the messages of other calls that wait for these keys. */
   tool?: string;
 }
 
-type Holder = { call: string; keys: string[] } & Pick<LockOptions, "stop" | "tool">;
+type Holder = { call: string; keys: string[] } & Pick<LockOptions, "cancelToken" | "tool">;
 
 /** Lets calls whose keys overlap run one at a time, in the order that they arrived. */
 export class KeyLocks {
@@ -22,17 +22,17 @@ export class KeyLocks {
   readonly #releases = new ChangeSignal();
 
   /** Whether a call that asked for these keys now might have to wait. */
-  isTaken(keys: string[]): boolean {
+  isLocked(keys: string[]): boolean {
     for (const key of this.#tails.keys()) if (keys.some((own) => overlap(own, key))) return true;
     return false;
   }
 
   /** Describes a call that was cancelled or timed out, but still has one of these keys locked. */
   describeBlocker(keys: string[]): string | undefined {
-    for (const { tool, stop, keys: held } of this.#holders) {
-      const key = held.find((each) => keys.some((own) => overlap(own, each)));
-      if (!tool || !stop?.reason || !key) continue;
-      const why = stop.reason.code === "timeout" ? "has run out of time" : "was cancelled";
+    for (const { tool, cancelToken, keys: locked } of this.#holders) {
+      const key = locked.find((each) => keys.some((own) => overlap(own, each)));
+      if (!tool || !cancelToken?.reason || !key) continue;
+      const why = cancelToken.reason.code === "timeout" ? "has run out of time" : "was cancelled";
       const what = key.startsWith("queue/") ? "its place in the queue" : describeKey(key);
       return (
         `An earlier call to ${tool} ${why}, but is still running, and holds ${what}. ` +
@@ -46,32 +46,33 @@ export class KeyLocks {
     keys: string[],
     call: string,
     work: () => Promise<T>,
-    { maxHolders = 1, stop, tool }: LockOptions = {},
+    { maxHolders = 1, cancelToken, tool }: LockOptions = {},
   ): Promise<T> {
     const touches = (key: string): boolean => keys.some((own) => overlap(own, key));
     for (const holder of this.#holders) {
-      const held = call.startsWith(`${holder.call}/`) && holder.keys.find(touches);
-      if (!held) continue;
-      const why = `it would wait for ever for ${describeKey(held)}, which its own caller is changing`;
+      const locked = call.startsWith(`${holder.call}/`) && holder.keys.find(touches);
+      if (!locked) continue;
+      const why = `it would wait for ever for ${describeKey(locked)}, which its own caller is changing`;
       throw new LogosError("tool_failed", `A tool cannot call this one of its plugin: ${why}.`);
     }
     const ahead = Promise.all(
       [...this.#tails].filter(([key]) => touches(key)).map(([, tail]) => tail),
     );
-    const holder = { call, keys, stop, tool };
-    const granted = (stop?.race(ahead) ?? ahead).then(() => void this.#holders.add(holder));
-    const turn = granted.then(work).finally(() => {
+    const holder = { call, keys, cancelToken, tool };
+    const granted = (cancelToken?.race(ahead) ?? ahead).then(() => void this.#holders.add(holder));
+    const done = granted.then(work).finally(() => {
       this.#holders.delete(holder);
       this.#releases.fire();
     });
     const hasRoom = (): boolean =>
       [...this.#holders].filter((each) => each.keys.some(touches)).length < maxHolders;
-    const passedOn = maxHolders === 1 ? turn : granted.then(() => this.#releases.until(hasRoom));
+    const nextMayBegin =
+      maxHolders === 1 ? done : granted.then(() => this.#releases.until(hasRoom));
     // The tail also waits for `ahead`, so that a cancelled waiter lets no later call jump the queue.
-    const tail = Promise.allSettled([ahead, passedOn]).then(() => {
+    const tail = Promise.allSettled([ahead, nextMayBegin]).then(() => {
       for (const key of keys) if (this.#tails.get(key) === tail) this.#tails.delete(key);
     });
     for (const key of keys) this.#tails.set(key, tail);
-    return turn;
+    return done;
   }
 }

@@ -11,7 +11,7 @@ import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { Journal } from "../journal.ts";
 
-interface SweeperParts {
+interface SweeperDeps {
   journal: Journal;
   bus: Bus;
   transcript: Transcript;
@@ -27,18 +27,18 @@ const keptWithoutSessionMs = 3_600_000;
 const recheckSessionMs = 3_600_000;
 
 export class OutcomeSweeper {
-  readonly #parts: SweeperParts;
+  readonly #deps: SweeperDeps;
   /** For each caller whose session has been read: its newest call at that read, and the time. */
   #checked = new Map<string, { upTo: number; at: number }>();
   #timer: NodeJS.Timeout | undefined;
   #stopped = false;
 
-  constructor(parts: SweeperParts) {
-    this.#parts = parts;
+  constructor(deps: SweeperDeps) {
+    this.#deps = deps;
   }
 
   start(): void {
-    this.#parts.journal.changes.listen(() => this.#schedule());
+    this.#deps.journal.changes.listen(() => this.#schedule());
     this.#schedule();
   }
 
@@ -48,7 +48,7 @@ export class OutcomeSweeper {
   }
 
   #schedule(): void {
-    if (this.#timer || this.#stopped || !this.#parts.journal.state.holdsCalls) return;
+    if (this.#timer || this.#stopped || !this.#deps.journal.state.hasRetainedCalls) return;
     const sweep = async (): Promise<void> => {
       await this.#sweep();
       this.#timer = undefined;
@@ -58,17 +58,17 @@ export class OutcomeSweeper {
   }
 
   async #sweep(): Promise<void> {
-    const { journal, bus, activeCallers, release } = this.#parts;
-    const holders = journal.state.heldCallers();
-    const callers = new Set(holders.map(({ caller }) => caller));
+    const { journal, bus, activeCallers, release } = this.#deps;
+    const retainedCallers = journal.state.retainedCallers();
+    const callers = new Set(retainedCallers.map(({ caller }) => caller));
     this.#checked = new Map([...this.#checked].filter(([caller]) => callers.has(caller)));
     const active = activeCallers();
-    for (const held of holders) {
+    for (const retained of retainedCallers) {
       if (this.#stopped || !bus.connected) return;
-      if (active.has(held.caller)) continue;
+      if (active.has(retained.caller)) continue;
       try {
-        const upTo = await this.#unneededUpTo(held);
-        if (upTo !== undefined && !this.#stopped) release(held.caller, upTo);
+        const upTo = await this.#unneededUpTo(retained);
+        if (upTo !== undefined && !this.#stopped) release(retained.caller, upTo);
       } catch (error) {
         console.error(`It could not tell which results to keep: ${messageOf(error)}`);
       }
@@ -77,7 +77,7 @@ export class OutcomeSweeper {
 
   /** Returns the position up to which the caller will never ask for an outcome again, if known. */
   async #unneededUpTo({ caller, session, upTo, at }: RetainedCaller): Promise<number | undefined> {
-    const { bus, transcript } = this.#parts;
+    const { bus, transcript } = this.#deps;
     const silentMs = Date.now() - at;
     if (silentMs < sweepEveryMs || bus.table.node(clientAddress(caller))) return undefined;
     const isAbandoned = silentMs >= keptWithoutSessionMs;

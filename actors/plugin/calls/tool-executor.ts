@@ -29,18 +29,18 @@ import {
 } from "../context.ts";
 import { runsAlone } from "../definition.ts";
 import { ChartDraft, type StateDraft } from "../state/state.ts";
-import { type Anchors, fingerprintsOf, keysOf, takeAnchor } from "../undo/anchors.ts";
+import { type AnchorRollback, fingerprintsOf, keysOf, takeAnchor } from "../undo/anchors.ts";
 import { CallQueue, withKeys } from "./call-queue.ts";
 import { explainThrow, invoke } from "./invoke.ts";
 
 export class ToolExecutor {
   readonly #runtime: PluginRuntime;
-  readonly #anchors: Anchors;
+  readonly #anchors: AnchorRollback;
   readonly #queue: CallQueue;
   /** The `finished` entries of external calls that have run, but whose commit has not yet succeeded. */
   readonly #unrecorded = new Map<string, { entry: Finished; outcome: Outcome }>();
 
-  constructor(runtime: PluginRuntime, anchors: Anchors) {
+  constructor(runtime: PluginRuntime, anchors: AnchorRollback) {
     this.#runtime = runtime;
     this.#anchors = anchors;
     this.#queue = new CallQueue(runtime.locks);
@@ -52,7 +52,7 @@ export class ToolExecutor {
    */
   isDuplicate(id: string): boolean {
     const { state } = this.#runtime.journal;
-    if (state.released(id) || this.#unrecorded.has(id)) return true;
+    if (state.isReleased(id) || this.#unrecorded.has(id)) return true;
     const { stage } = state.retained(id);
     return stage === "finished" || (stage === "started" && !state.unsettled.has(id));
   }
@@ -82,13 +82,15 @@ export class ToolExecutor {
   }
 
   rejectQueued(stopping: LogosError): void {
-    this.#queue.turnAway(stopping);
+    this.#queue.rejectWaiting(stopping);
   }
 
   /** Rolls back an interrupted run under the keys that it locked, and then runs the call again. */
   async #runAgain(tool: CompiledTool, incoming: IncomingCall, keys: string[]): Promise<Outcome> {
     try {
-      await withKeys(this.#runtime.locks, keys, incoming, () => this.#anchors.recover(keys));
+      await withKeys(this.#runtime.locks, keys, incoming, () =>
+        this.#anchors.rollBackOverlapping(keys),
+      );
     } catch (error) {
       if (hasCode(error, "storage_failed", "fenced")) throw error;
       return { error: outcomeUnknown(messageOf(error)) };
@@ -126,16 +128,16 @@ export class ToolExecutor {
         scope: scope || undefined,
       };
       // If the session was removed during the call, this commit must not bring its state back.
-      const expectSession = (): void => {
+      const assertSessionKept = (): void => {
         if (!change || !scope) return;
-        incoming.stop.throwIfAborted();
+        incoming.cancelToken.throwIfAborted();
         if (stateOf(this.#runtime, scope) === stored) return;
         throw new LogosError("unknown_session", `Session "${scope}" was removed during the call.`);
       };
       await this.#finish(
-        { ...finished(tool, incoming, outcome), ...change },
+        { ...finishedEntry(tool, incoming, outcome), ...change },
         outcome,
-        expectSession,
+        assertSessionKept,
       );
       if ("result" in outcome) draft.committed?.();
       return outcome;
@@ -149,10 +151,10 @@ export class ToolExecutor {
   async #runExternal(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const args = await parse(tool, incoming);
     if (tool.capability.effect === "outward") {
-      await this.#runtime.journal.record({ type: "started", ...about(tool, incoming) });
+      await this.#runtime.journal.record({ type: "started", ...callInfoOf(tool, incoming) });
     }
     const { outcome } = await this.#invoke(tool, incoming, args);
-    const entry = finished(tool, incoming, outcome);
+    const entry = finishedEntry(tool, incoming, outcome);
     if (tool.definition.compensate && "result" in outcome) {
       const { version } = this.#runtime.plugin;
       entry.receipt = { args: incoming.request.args, result: outcome.result, version };
@@ -162,14 +164,14 @@ export class ToolExecutor {
   }
 
   async #changeReversibly(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
-    const { request, stop } = incoming;
+    const { request, cancelToken } = incoming;
     const args = await parse(tool, incoming);
     try {
       const known = runsAlone in tool.definition ? undefined : await keysOf(tool, args);
       return await withKeys(this.#runtime.locks, known ?? [everyToolKey], incoming, async () => {
         const keys = known ?? (await keysOf(tool, args));
-        await this.#anchors.recover(keys);
-        stop.throwIfAborted();
+        await this.#anchors.rollBackOverlapping(keys);
+        cancelToken.throwIfAborted();
         return this.#anchorAndRun(tool, incoming, args, keys);
       });
     } catch (error) {
@@ -177,9 +179,10 @@ export class ToolExecutor {
       if (this.#runtime.journal.state.unsettled.has(request.id))
         return { error: outcomeUnknown(messageOf(error)) };
       // Only the code before the tool's `run` can throw here, so a cancelled call has done nothing.
-      const stopped =
-        stop.reason && toFailure(hasCode(error, stop.reason.code) ? error : stop.reason);
-      return { error: stopped ?? explainThrow(tool, error, stop) };
+      const cancelled =
+        cancelToken.reason &&
+        toFailure(hasCode(error, cancelToken.reason.code) ? error : cancelToken.reason);
+      return { error: cancelled ?? explainThrow(tool, error, cancelToken) };
     }
   }
 
@@ -196,8 +199,14 @@ export class ToolExecutor {
     );
     const before = await fingerprintsOf(tool, keys);
     // The call may have been cancelled while the anchor was taken, and must then have no effect.
-    incoming.stop.throwIfAborted();
-    const started = { type: "started", ...about(tool, incoming), ...anchor, keys, before } as const;
+    incoming.cancelToken.throwIfAborted();
+    const started = {
+      type: "started",
+      ...callInfoOf(tool, incoming),
+      ...anchor,
+      keys,
+      before,
+    } as const;
     await this.#runtime.journal.record(started);
 
     let { outcome } = await this.#invoke(tool, incoming, args, ctx);
@@ -205,11 +214,11 @@ export class ToolExecutor {
     try {
       if ("result" in outcome) after = await fingerprintsOf(tool, keys);
     } catch (error) {
-      outcome = { error: explainThrow(tool, error, incoming.stop) };
+      outcome = { error: explainThrow(tool, error, incoming.cancelToken) };
     }
     // A call that fails is rolled back, just as one that was killed would be.
-    if ("error" in outcome) await this.#anchors.recover(keys);
-    return this.#finish({ ...finished(tool, incoming, outcome), after }, outcome);
+    if ("error" in outcome) await this.#anchors.rollBackOverlapping(keys);
+    return this.#finish({ ...finishedEntry(tool, incoming, outcome), after }, outcome);
   }
 
   #invoke(
@@ -220,7 +229,8 @@ export class ToolExecutor {
     draft?: StateDraft,
   ): ReturnType<typeof invoke> {
     const { onFailpoint } = this.#runtime;
-    const run = (): ReturnType<typeof invoke> => invoke(tool, args, ctx, incoming.stop, draft);
+    const run = (): ReturnType<typeof invoke> =>
+      invoke(tool, args, ctx, incoming.cancelToken, draft);
     if (!onFailpoint) return run();
     return onFailpoint(failpointOf("before-tool", incoming.request))
       .then(run)
@@ -235,9 +245,9 @@ export class ToolExecutor {
   }
 }
 
-function parse(tool: CompiledTool, { request, stop }: IncomingCall): unknown {
-  const unlessStopped = (args: unknown): unknown => {
-    stop.throwIfAborted();
+function parse(tool: CompiledTool, { request, cancelToken }: IncomingCall): unknown {
+  const unlessCancelled = (args: unknown): unknown => {
+    cancelToken.throwIfAborted();
     return args;
   };
   // A schema's refinements and transforms are the author's code, and may throw.
@@ -252,16 +262,20 @@ function parse(tool: CompiledTool, { request, stop }: IncomingCall): unknown {
   } catch (thrown) {
     blameTool(thrown);
   }
-  return isThenable(args) ? args.then(unlessStopped, blameTool) : unlessStopped(args);
+  return isThenable(args) ? args.then(unlessCancelled, blameTool) : unlessCancelled(args);
 }
 
-function about({ capability: { effect } }: CompiledTool, { request }: IncomingCall): CallInfo {
+function callInfoOf({ capability: { effect } }: CompiledTool, { request }: IncomingCall): CallInfo {
   const { id, name, session } = request;
   return { call: id, tool: name, effect, session, argsDigest: digestOfArgs(request) };
 }
 
-function finished(tool: CompiledTool, incoming: IncomingCall, outcome: Outcome): Finished {
-  return { type: "finished", ...about(tool, incoming), failed: "error" in outcome || undefined };
+function finishedEntry(tool: CompiledTool, incoming: IncomingCall, outcome: Outcome): Finished {
+  return {
+    type: "finished",
+    ...callInfoOf(tool, incoming),
+    failed: "error" in outcome || undefined,
+  };
 }
 
 /** Hashes a nested call's arguments, which could differ when the tool that made it runs again. */

@@ -8,15 +8,13 @@ import type { MountContext } from "../definition.ts";
 import { takeAnchor } from "../undo/anchors.ts";
 
 /** Whether any of the plugin's mount effects has yet to become part of a completed mount. */
-export function mountIsDue({ plugin, journal }: PluginRuntime): boolean {
+export function isMountDue({ plugin, journal }: PluginRuntime): boolean {
   const { mountEffects } = journal.state;
   const unfinished = [...mountEffects.values()].some(({ stage }) => stage !== "kept");
   return unfinished || [...plugin.mount.keys()].some((name) => !mountEffects.has(name));
 }
 
-/**
- * Throws if an effect in place is no longer declared. It would never be undone, or be applied twice.
- */
+/** Throws if an effect in place is no longer declared. It would never be undone, or be applied twice. */
 export function assertEffectsDeclared({ plugin, journal }: PluginRuntime): void {
   for (const [effect, { stage }] of journal.state.mountEffects) {
     if (stage !== "kept" || plugin.mount.has(effect)) continue;
@@ -28,10 +26,7 @@ export function assertEffectsDeclared({ plugin, journal }: PluginRuntime): void 
   }
 }
 
-/**
- * Applies the effects that are not in place, in order. After a failure, the unmount worker rolls
- * back.
- */
+/** Applies the effects that are not in place, in order. After a failure, the unmount worker rolls back. */
 export async function applyMountEffects(runtime: PluginRuntime): Promise<void> {
   const { plugin, journal } = runtime;
   for (const [effect, { stage }] of [...journal.state.mountEffects]) {
@@ -60,10 +55,7 @@ export async function reverseMountEffect(runtime: PluginRuntime, effect: string)
   await journal.record({ type: "mount.reversed", effect });
 }
 
-/**
- * Runs `work` under a new call id, since the nested calls of an earlier attempt may have been
- * undone.
- */
+/** Runs `work` under a new call id, since the nested calls of an earlier attempt may have been undone. */
 async function attempt(
   runtime: PluginRuntime,
   failure: string,

@@ -10,7 +10,7 @@ import { KeyLocks } from "../calls/key-locks.ts";
 import { compilePlugin } from "../compile.ts";
 import type { PluginRuntime } from "../context.ts";
 import { Journal } from "../journal.ts";
-import { Anchors } from "../undo/anchors.ts";
+import { AnchorRollback } from "../undo/anchors.ts";
 import { reverseMountEffect } from "./mount-effects.ts";
 
 /**
@@ -20,7 +20,7 @@ import { reverseMountEffect } from "./mount-effects.ts";
 export type UnmountMode = "rollback" | "unmount" | "force";
 
 export async function openUnmountWorker(
-  { id, name, extent }: { id: string; name: string; extent: UnmountMode },
+  { id, name, extent: mode }: { id: string; name: string; extent: UnmountMode },
   load: () => Promise<unknown>,
   bus: Bus,
   transcript: Transcript,
@@ -30,7 +30,7 @@ export async function openUnmountWorker(
   return {
     registration: { id, role: "harness", epoch: journal.epoch, provides: [] },
     answer: () => Promise.reject(new LogosError("unknown_tool", `"${id}" provides nothing.`)),
-    activate: () => retract({ journal, caller }, load, extent),
+    activate: () => reverseMount({ journal, caller }, load, mode),
     async drain() {
       caller.flushReleases();
       await journal.close();
@@ -38,33 +38,31 @@ export async function openUnmountWorker(
   };
 }
 
-async function retract(
-  parts: Pick<PluginRuntime, "journal" | "caller">,
+async function reverseMount(
+  deps: Pick<PluginRuntime, "journal" | "caller">,
   load: () => Promise<unknown>,
-  extent: UnmountMode,
+  mode: UnmountMode,
 ): Promise<void> {
-  const { journal } = parts;
+  const { journal } = deps;
   const { mountEffects, unsettled } = journal.state;
-  const due = [...mountEffects].filter(
-    ([, { stage }]) => extent !== "rollback" || stage !== "kept",
-  );
+  const due = [...mountEffects].filter(([, { stage }]) => mode !== "rollback" || stage !== "kept");
   // The plugin's file may be gone by now, so it is loaded only if there is something to reverse.
   if (due.length === 0 && unsettled.size === 0) return;
   const loading = load()
     .then(compilePlugin)
-    .then((plugin): PluginRuntime => ({ ...parts, plugin, locks: new KeyLocks() }));
+    .then((plugin): PluginRuntime => ({ ...deps, plugin, locks: new KeyLocks() }));
   const failures = await loading.then(
-    (runtime) => new Anchors(runtime).recoverAll(),
+    (runtime) => new AnchorRollback(runtime).rollBackAll(),
     (error) => [messageOf(error)],
   );
   for (const [effect] of due.reverse()) {
-    if (failures.length > 0 && extent !== "force") break;
+    if (failures.length > 0 && mode !== "force") break;
     try {
       await reverseMountEffect(await loading, effect);
     } catch (error) {
       const abandoned = messageOf(error);
       failures.push(abandoned);
-      if (extent === "force") await journal.record({ type: "mount.reversed", effect, abandoned });
+      if (mode === "force") await journal.record({ type: "mount.reversed", effect, abandoned });
     }
   }
   if (failures.length > 0) throw new LogosError("undo_failed", [...new Set(failures)].join("\n"));

@@ -6,13 +6,16 @@ import type { PluginRuntime } from "../context.ts";
 import { isStateCompatible, migrateState } from "./state.ts";
 
 /** Returns the entries that migrate the stored state to the plugin's version. Commits nothing. */
-export async function migration({
+export async function migrationEntries({
   plugin,
   journal: { state: committed },
 }: PluginRuntime): Promise<PluginBody[]> {
   const { version, migrate, chart } = plugin;
   const upgrades = version !== committed.version;
-  if (!upgrades && [...committed.states.values()].every((stored) => isStateCompatible(chart, stored)))
+  if (
+    !upgrades &&
+    [...committed.states.values()].every((stored) => isStateCompatible(chart, stored))
+  )
     return [];
   if (version < committed.version && committed.states.size > 0) {
     throw new LogosError(

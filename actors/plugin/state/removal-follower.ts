@@ -39,7 +39,7 @@ export class RemovalFollower {
   /** Applies the removals that were made while the plugin had no process. */
   async open(): Promise<void> {
     const journal = this.#journal;
-    if (!journal.state.isEmpty) return this.#catchUpOrLog();
+    if (!journal.state.isEmpty) return this.#applyRemovalsOrLog();
     // A plugin that keeps nothing has nothing to forget, however many removals there have been.
     const last = await this.#transcript.last(removalStream).catch(logFailure);
     journal.removalsRead = last?.seq ?? journal.removalsRead;
@@ -61,14 +61,14 @@ export class RemovalFollower {
    */
   watchSupervisor(bus: Bus): void {
     let supervisor: unknown;
-    const look = (): void => {
+    const checkSupervisor = (): void => {
       const before = supervisor;
       supervisor = bus.connected && bus.table.node(systemNodes.supervisor);
       if (supervisor && supervisor !== before && !this.#journal.state.isEmpty)
         this.#readUnlessStopping();
     };
-    bus.changes.listen(look);
-    look();
+    bus.changes.listen(checkSupervisor);
+    checkSupervisor();
   }
 
   /**
@@ -79,7 +79,7 @@ export class RemovalFollower {
     const { caller } = originOf(id);
     const checked = this.#checked.get(caller);
     if (checked) return checked;
-    const reading = this.#catchUp();
+    const reading = this.#applyRemovals();
     if (sessionAt(from) === undefined) return reading;
     this.#checked.set(caller, reading);
     reading.catch(() => this.#checked.delete(caller));
@@ -87,7 +87,7 @@ export class RemovalFollower {
   }
 
   /** Resolves once every removal that was recorded before this call has been applied. */
-  #catchUp(): Promise<void> {
+  #applyRemovals(): Promise<void> {
     this.#next ??= this.#queue.run(async () => {
       this.#next = undefined;
       const pages = removalsAfter(this.#transcript, this.#journal.removalsRead);
@@ -103,15 +103,12 @@ export class RemovalFollower {
   }
 
   #readUnlessStopping(): void {
-    if (!this.#listener?.isStopping()) void this.#catchUpOrLog();
+    if (!this.#listener?.isStopping()) void this.#applyRemovalsOrLog();
   }
 
-  /**
-   * Reads without failing, for when no call is waiting. The next read applies whatever this one
-   * misses.
-   */
-  #catchUpOrLog(): Promise<void> {
-    return this.#catchUp().catch(logFailure);
+  /** Reads without failing, for when no call is waiting. The next read applies whatever this one misses. */
+  #applyRemovalsOrLog(): Promise<void> {
+    return this.#applyRemovals().catch(logFailure);
   }
 }
 

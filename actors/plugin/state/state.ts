@@ -29,9 +29,7 @@ export function chartIn(stored: Json): PersistedRootChart | null {
   return isObject(stored) && stored[chartKey] ? (stored[chartKey] as PersistedRootChart) : null;
 }
 
-/**
- * Returns the state to store after a macrostep. Each new promise actor gets a call id and its input.
- */
+/** Returns the state to store after a macrostep. Each new promise actor gets a call id and its input. */
 export function storedAfter(macrostep: Macrostep): Json {
   for (const { id, actor, input } of macrostep.started) {
     actor.call = uniqueId();
@@ -44,10 +42,7 @@ export class ChartDraft implements StateDraft {
   readonly machine: ToolContext["machine"];
   readonly #stored: Json;
   readonly #macrostep: Macrostep;
-  /**
-   * The error of a transition that threw. The macrostep is then half made, even if the tool catches
-   * it.
-   */
+  /** The error of a transition that threw. The macrostep is then half made, even if the tool catches it. */
   #broken: unknown;
 
   constructor(compiled: CompiledChart, stored: Json, writable: boolean) {

@@ -12,22 +12,19 @@ import type { UndoContext } from "../definition.ts";
 
 const maxKeys = 1024;
 
-export class Anchors {
+export class AnchorRollback {
   readonly #runtime: PluginRuntime;
-  readonly #settling = new Map<string, Promise<void>>();
+  readonly #rollbacks = new Map<string, Promise<void>>();
 
   constructor(runtime: PluginRuntime) {
     this.#runtime = runtime;
   }
 
-  /**
-   * Rolls back the unsettled calls that overlap `keys`, newest first. The caller has locked the
-   * keys.
-   */
-  async recover(keys: string[]): Promise<void> {
+  /** Rolls back the unsettled calls that overlap `keys`, newest first. The caller has locked the keys. */
+  async rollBackOverlapping(keys: string[]): Promise<void> {
     for (const [call, unsettled] of [...this.#runtime.journal.state.unsettled].reverse()) {
       const inTheWay = unsettled.keys.some((key) => keys.some((own) => overlap(own, key)));
-      if (inTheWay) await this.#settleOnce(call);
+      if (inTheWay) await this.#rollBackOnce(call);
     }
   }
 
@@ -35,29 +32,26 @@ export class Anchors {
    * Rolls back every unsettled call, before any new call runs, and returns the failures. A rollback
    * that fails is tried again by each later call that overlaps it.
    */
-  async recoverAll(): Promise<string[]> {
+  async rollBackAll(): Promise<string[]> {
     const failures: string[] = [];
     for (const call of [...this.#runtime.journal.state.unsettled.keys()].reverse()) {
-      await this.#settleOnce(call).catch((error) => failures.push(messageOf(error)));
+      await this.#rollBackOnce(call).catch((error) => failures.push(messageOf(error)));
     }
     return failures;
   }
 
-  /**
-   * Two new calls with different keys can both overlap one unsettled call, so they share its
-   * rollback.
-   */
-  #settleOnce(call: string): Promise<void> {
+  /** Two new calls with different keys can both overlap one unsettled call, so they share its rollback. */
+  #rollBackOnce(call: string): Promise<void> {
     const unsettled = this.#runtime.journal.state.unsettled.get(call);
     if (!unsettled) return Promise.resolve();
-    const settling =
-      this.#settling.get(call) ??
-      this.#settle(call, unsettled).finally(() => this.#settling.delete(call));
-    this.#settling.set(call, settling);
-    return settling;
+    const rollback =
+      this.#rollbacks.get(call) ??
+      this.#rollBack(call, unsettled).finally(() => this.#rollbacks.delete(call));
+    this.#rollbacks.set(call, rollback);
+    return rollback;
   }
 
-  async #settle(call: string, { anchored, by }: Unsettled): Promise<void> {
+  async #rollBack(call: string, { anchored, by }: Unsettled): Promise<void> {
     const { plugin, journal } = this.#runtime;
     const started = await journal.entry<Anchored>(anchored);
     try {
@@ -90,8 +84,8 @@ export function noInverse(tool: string): string {
   return `this version of the plugin has no undo for ${tool}. Swap in one that has`;
 }
 
-export function undoContext(about: CallInfo & { version: number }): UndoContext {
-  return { key: `${about.call}/undo`, session: about.session, version: about.version };
+export function undoContext(info: CallInfo & { version: number }): UndoContext {
+  return { key: `${info.call}/undo`, session: info.session, version: info.version };
 }
 
 export async function keysOf({ definition }: CompiledTool, args: unknown): Promise<string[]> {
@@ -110,16 +104,16 @@ export async function fingerprintsOf(
   keys: string[],
 ): Promise<Fingerprints | undefined> {
   if (!definition.fingerprint || keys.includes(everyToolKey)) return undefined;
-  const prints: Fingerprints = [];
+  const fingerprints: Fingerprints = [];
   for (const key of keys) {
     const name = key.slice(toolKey("").length);
     const found = (await definition.fingerprint(name)) ?? {};
-    for (const [inner, print] of isObject(found) ? Object.entries(found) : [[name, found]]) {
-      if (typeof print !== "string" || !covers(name, inner as string)) {
+    for (const [inner, fingerprint] of isObject(found) ? Object.entries(found) : [[name, found]]) {
+      if (typeof fingerprint !== "string" || !covers(name, inner as string)) {
         throw new Error('"fingerprint" must return a string, null, or strings by key');
       }
-      prints.push([toolKey(inner as string), print]);
+      fingerprints.push([toolKey(inner as string), fingerprint]);
     }
   }
-  return toJson(prints, "The fingerprint") as Fingerprints;
+  return toJson(fingerprints, "The fingerprint") as Fingerprints;
 }

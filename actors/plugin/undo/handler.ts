@@ -12,7 +12,7 @@ import {
 import type { Fingerprints, Finished } from "../../../store/plugin/entries.ts";
 import { covers, describeKey, stateKey } from "../../../store/plugin/keys.ts";
 import type { IncomingCall, PluginRuntime } from "../context.ts";
-import { type Anchors, fingerprintsOf, noInverse, undoContext } from "./anchors.ts";
+import { type AnchorRollback, fingerprintsOf, noInverse, undoContext } from "./anchors.ts";
 
 /**
  * The arguments of `logos:undo`. `span` is the wire's name for the undo's scope, and `by` is the
@@ -24,11 +24,8 @@ export type UndoArgs = { span: UndoScope; by: string; call?: string; waitMs: num
 /** Why a call was not undone. The rest of an undo goes on after `left`, but stops at a `conflict`. */
 export type UndoBlocker = { call: string; kind: "conflict" | "left"; reason: string };
 
-/**
- * Each key's fingerprint once the newer effects have been undone. Undefined means that nothing is
- * there.
- */
-type Foreseen = Map<string, string | undefined>;
+/** Each key's fingerprint once the newer effects have been undone. Undefined means that nothing is there. */
+type PredictedFingerprints = Map<string, string | undefined>;
 
 /** How long a history is cached. An undo sends a request for each call, and all share one replay. */
 const historyKeptMs = 10_000;
@@ -37,75 +34,72 @@ const checksPerYield = 16;
 
 export class UndoHandler {
   readonly #runtime: PluginRuntime;
-  readonly #anchors: Anchors;
+  readonly #anchors: AnchorRollback;
   readonly #histories = new Map<string, { history: EffectHistory; expiry: NodeJS.Timeout }>();
 
-  constructor(runtime: PluginRuntime, anchors: Anchors) {
+  constructor(runtime: PluginRuntime, anchors: AnchorRollback) {
     this.#runtime = runtime;
     this.#anchors = anchors;
   }
 
   answer(
-    { request: { id }, stop }: IncomingCall,
-    { span, by, call, waitMs }: UndoArgs,
+    { request: { id }, cancelToken }: IncomingCall,
+    { span: undoScope, by, call, waitMs }: UndoArgs,
   ): Promise<UndoBlocker[]> {
     const { locks, journal } = this.#runtime;
     // A harness that replaces a dead one waits here for the step that the dead one had asked for.
-    return locks.run([`undo/${span.session}`], id, async () => {
-      const history = await journal.catchUp(this.#historyOf(span));
-      const incoming = (): EffectRecord[] => {
+    return locks.run([`undo/${undoScope.session}`], id, async () => {
+      const history = await journal.replayInto(this.#historyOf(undoScope));
+      const toUndo = (): EffectRecord[] => {
         const effects = call
           ? [history.effects.get(call)]
           : [...history.effects.values()].reverse();
         return effects.filter((effect) => effect !== undefined).filter(canUndo);
       };
-      const keys = [...new Set(incoming().flatMap(locksOf))];
-      return this.#withKeys(keys, { id, stop, waitMs }, async () => {
-        await this.#anchors.recover(keys);
-        await journal.catchUp(history);
-        const objections: UndoBlocker[] = [];
-        const foreseen: Foreseen = new Map();
-        for (const [index, effect] of incoming().entries()) {
+      const keys = [...new Set(toUndo().flatMap(locksOf))];
+      return this.#withKeys(keys, { id, cancelToken, waitMs }, async () => {
+        await this.#anchors.rollBackOverlapping(keys);
+        await journal.replayInto(history);
+        const blockers: UndoBlocker[] = [];
+        const predicted: PredictedFingerprints = new Map();
+        for (const [index, effect] of toUndo().entries()) {
           if (index > 0 && index % checksPerYield === 0) await yieldToEventLoop();
           // If the harness has timed out and reported this step as failed, the step must not begin.
-          stop.throwIfAborted();
-          const objection =
-            (await this.#check(effect, history, foreseen, by)) ??
-            (call ? await this.#takeBack(effect, history, by) : undefined);
-          if (objection) objections.push({ call: effect.call, ...objection });
+          cancelToken.throwIfAborted();
+          const blocker =
+            (await this.#check(effect, history, predicted, by)) ??
+            (call ? await this.#undoEffect(effect, history, by) : undefined);
+          if (blocker) blockers.push({ call: effect.call, ...blocker });
         }
-        return objections;
+        return blockers;
       });
     });
   }
 
-  /**
-   * Runs `work` with `keys` locked. Times out before the caller, so that the error can name the
-   * blocker.
-   */
+  /** Runs `work` with `keys` locked. Times out before the caller, so that the error can name the blocker. */
   #withKeys<T>(
     keys: string[],
-    { id, stop, waitMs }: { id: string; stop: CancelToken; waitMs: number },
+    { id, cancelToken, waitMs }: { id: string; cancelToken: CancelToken; waitMs: number },
     work: () => Promise<T>,
   ): Promise<T> {
     const { locks, journal } = this.#runtime;
     const giveUp = (): void => {
       const waited = `The undo waited ${waitMs} ms for a running call in "${journal.state.stream.name}".`;
       const advice = locks.describeBlocker(keys) ?? "Undo again once that has ended.";
-      stop.abort(new LogosError("undo_failed", `${waited} ${advice}`));
+      cancelToken.abort(new LogosError("undo_failed", `${waited} ${advice}`));
     };
     const timer = setTimeout(giveUp, waitMs);
     const begin = (): Promise<T> => {
       clearTimeout(timer);
       return work();
     };
-    return locks.run(keys, id, begin, { stop }).finally(() => clearTimeout(timer));
+    return locks.run(keys, id, begin, { cancelToken }).finally(() => clearTimeout(timer));
   }
 
-  #historyOf(span: UndoScope): EffectHistory {
-    const key = JSON.stringify(span);
+  #historyOf(undoScope: UndoScope): EffectHistory {
+    const key = JSON.stringify(undoScope);
     const kept = this.#histories.get(key) ?? {
-      history: new EffectHistory(this.#runtime.journal.state.stream.name, span),
+      history: new EffectHistory(this.#runtime.journal.state.stream.name, undoScope),
       expiry: setTimeout(() => this.#histories.delete(key), historyKeptMs).unref(),
     };
     this.#histories.set(key, kept);
@@ -116,7 +110,7 @@ export class UndoHandler {
   async #check(
     effect: EffectRecord,
     history: EffectHistory,
-    foreseen: Foreseen,
+    predicted: PredictedFingerprints,
     by: string,
   ): Promise<Omit<UndoBlocker, "call"> | undefined> {
     const { definition } = this.#runtime.plugin.tools.get(effect.tool) ?? {};
@@ -133,20 +127,23 @@ export class UndoHandler {
     const reason =
       (later && `${later.writer} has since written ${describeKey(later.key)}`) ??
       (effect.effect === "reversible" && !definition?.undo ? noInverse(effect.tool) : undefined) ??
-      (await this.#outsideEdit(effect, foreseen).catch(messageOf));
+      (await this.#outsideEdit(effect, predicted).catch(messageOf));
     return reason ? { kind: "conflict", reason } : undefined;
   }
 
-  async #outsideEdit(effect: EffectRecord, foreseen: Foreseen): Promise<string | undefined> {
+  async #outsideEdit(
+    effect: EffectRecord,
+    predicted: PredictedFingerprints,
+  ): Promise<string | undefined> {
     const { keys, before = [], after } = effect;
     const tool = this.#runtime.plugin.tools.get(effect.tool);
-    const prints = tool && after && (await fingerprintsOf(tool, keys));
-    if (!prints) return undefined;
-    const now: Foreseen = new Map(prints);
-    for (const [key, print] of foreseen)
-      if (keys.some((own) => covers(own, key))) now.set(key, print);
-    for (const [key] of after) foreseen.set(key, undefined);
-    for (const [key, print] of before) foreseen.set(key, print);
+    const fingerprints = tool && after && (await fingerprintsOf(tool, keys));
+    if (!fingerprints) return undefined;
+    const now: PredictedFingerprints = new Map(fingerprints);
+    for (const [key, fingerprint] of predicted)
+      if (keys.some((own) => covers(own, key))) now.set(key, fingerprint);
+    for (const [key] of after) predicted.set(key, undefined);
+    for (const [key, fingerprint] of before) predicted.set(key, fingerprint);
 
     const [changed, stillChanged] = [differences(now, after), differences(now, before)];
     // A key that is already restored is no conflict, whether a person or a failed undo restored it.
@@ -156,7 +153,7 @@ export class UndoHandler {
     return edited ? `${describeKey(edited)} has since been changed outside Logos` : undefined;
   }
 
-  async #takeBack(
+  async #undoEffect(
     effect: EffectRecord,
     history: EffectHistory,
     by: string,
@@ -168,9 +165,9 @@ export class UndoHandler {
     else {
       await journal.record({ type: "undoing", call, by, anchored: effect.seq, keys });
       // The call is now unsettled, so it is rolled back just as if this process had been killed.
-      await this.#anchors.recover(keys);
+      await this.#anchors.rollBackOverlapping(keys);
     }
-    await journal.catchUp(history);
+    await journal.replayInto(history);
     if (effect.undoFailure === undefined) return undefined;
     if (receipted) return { kind: "left", reason: compensationFailed(effect) };
     throw new LogosError("undo_failed", `The undo of ${effect.tool} failed: ${effect.undoFailure}`);
@@ -183,10 +180,10 @@ export class UndoHandler {
   ): Promise<void> {
     const { journal, plugin } = this.#runtime;
     const tool = plugin.tools.get(name);
-    const { receipt, ...about } = await journal.entry<Required<Finished>>(receipted);
+    const { receipt, ...info } = await journal.entry<Required<Finished>>(receipted);
     await journal.record({ type: "undoing", call, by });
     try {
-      const ctx = undoContext({ ...about, version: receipt.version });
+      const ctx = undoContext({ ...info, version: receipt.version });
       await tool?.definition.compensate?.(await tool.parse(receipt.args), receipt.result, ctx);
     } catch (error) {
       return journal.record({ type: "undo.failed", call, by, reason: messageOf(error) });
@@ -214,7 +211,7 @@ function compensationFailed({ undoFailure }: EffectRecord): string {
   return `its compensation failed: ${undoFailure}`;
 }
 
-function differences(now: Foreseen, then: Fingerprints): string[] {
+function differences(now: PredictedFingerprints, then: Fingerprints): string[] {
   const recorded = new Map(then);
   const keys = new Set([...now.keys(), ...recorded.keys()]);
   return [...keys].filter((key) => now.get(key) !== recorded.get(key));

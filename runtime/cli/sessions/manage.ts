@@ -1,9 +1,9 @@
 import { describeState, type StateValue } from "../../../store/chart/persisted-chart.ts";
 import type { Usage } from "../../../store/session/entries.ts";
+import { forkSession } from "../../../store/session/fork.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import { wakeTimeOf } from "../../../store/session/phase.ts";
 import { removeSession } from "../../../store/session/remove.ts";
-import { forkSession } from "../../../store/session/fork.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import { assertSessionListed, ClientSession, newSessionId } from "../../client/session.ts";
 import { type SessionStatus, statusAfter, statusOf } from "../../client/session-status.ts";
