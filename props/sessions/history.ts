@@ -27,6 +27,8 @@ export interface CallRecord extends CallKey {
    */
   delegation?: { from: number; until: number };
   error?: Failure;
+  /** The imported copies that had this call open, and recorded a result for it under the same id. */
+  copies?: string[];
 }
 
 export class History {
@@ -56,6 +58,10 @@ export class History {
       if (entry?.type === "tool.result") {
         const error = "error" in entry ? entry.error : undefined;
         Object.assign(byId.get(`${stream} ${entry.call}`) ?? {}, { settled: at, error });
+        for (const [key, call] of byId) {
+          if (key.endsWith(` ${entry.call}`) && key !== `${stream} ${entry.call}`)
+            call.copies = [...(call.copies ?? []), rootOf(stream)];
+        }
       }
     }
     for (const { numbers, asked, answered, error } of this.requests("direct", "call")) {

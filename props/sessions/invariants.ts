@@ -28,7 +28,10 @@ const invariants: Record<string, Invariant> = {
     for (const call of history.succeeded()) {
       const { plugin, kind } = history.evidence.calls.get(call.n) ?? {};
       if (kind !== "put" && kind !== "add") {
-        if (history.toolEvents(call, "pay").length === 0) yield `${markOf(call)} was never paid`;
+        // If an imported copy sent the call first, the original is given the result of that one run.
+        const payers = [call.session, ...(call.copies ?? [])];
+        if (payers.every((session) => history.toolEvents({ ...call, session }, "pay").length === 0))
+          yield `${markOf(call)} was never paid`;
         continue;
       }
       const removed = history.acting(call.session, ["remove"], call.at, Infinity).length > 0;
