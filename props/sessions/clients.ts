@@ -40,6 +40,7 @@ export class Clients {
   /** Resolves once the request is answered, or its client is dead. */
   async act(act: Omit<ClientAction, "after" | "session"> & { session: string }): Promise<void> {
     const { evidence, tick } = this.#deps;
+    const { machine } = this.#deps.env;
     const program = this.#programOf(act.client);
     if (act.request.type === "leave") this.#programs.delete(act.client);
     await this.#within(program, async () => {
@@ -55,7 +56,7 @@ export class Clients {
         answered: Infinity,
       };
       const begin = (): unknown =>
-        evidence.exchanges.push(Object.assign(exchange, { asked: tick() }));
+        evidence.exchanges.push(Object.assign(exchange, { asked: tick(), askedMs: machine.now }));
       let outcome: Partial<Exchange>;
       try {
         const logos = createHandle(await this.#open(program));
@@ -65,7 +66,8 @@ export class Clients {
         if (!exchange.asked) begin();
         outcome = { error: toFailure(error) };
       }
-      if (program.process.alive) Object.assign(exchange, outcome, { answered: tick() });
+      if (program.process.alive)
+        Object.assign(exchange, outcome, { answered: tick(), answeredMs: machine.now });
     });
   }
 

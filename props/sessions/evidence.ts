@@ -30,6 +30,9 @@ export interface Exchange {
   aborted?: number;
   /** The moment of the answer, or Infinity if there was none. */
   answered: number;
+  /** The true times of `asked` and `answered`, in milliseconds. */
+  askedMs?: number;
+  answeredMs?: number;
   result?: unknown;
   error?: Failure;
   /** The position that an undo goes back to. */

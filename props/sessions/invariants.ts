@@ -3,6 +3,7 @@
 import type { SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { type Evidence, type Exchange, markOf, rootOf, Violation } from "./evidence.ts";
 import { type CallRecord, endOf, History, isInDoubt, precedes, wasRefused } from "./history.ts";
+import { deliveryMs } from "./kept.ts";
 
 type Invariant = (history: History) => Iterable<string>;
 
@@ -288,9 +289,15 @@ function hasCause(history: History, exchange: Exchange): boolean {
       );
     case "unknown_session": {
       const last = log.findLast(({ at, stream }) => at < asked && stream === session);
-      return (
-        removing || (!last?.entry && type !== "prompt" && type !== "event" && type !== "timer")
-      );
+      if (removing) return true;
+      if (last?.entry) return false;
+      if (type !== "prompt" && type !== "event" && type !== "timer") return true;
+      // A client that has yet to hear of another's removal sends its request to the old harness. It
+      // cannot know that the request never arrived there, so it must not begin a new session with it.
+      const { client, askedMs = 0 } = exchange;
+      return history
+        .acting(session, ["remove"], 0, asked)
+        .some((each) => each.client !== client && askedMs - (each.answeredMs ?? 0) < deliveryMs);
     }
     case "approval_required":
       return isCopy || logged((each) => each === "approval.request");

@@ -10,7 +10,7 @@ import { plugins } from "./schedule.ts";
 
 const invariant = "what is kept goes";
 /** Longer than two messages can take. */
-const deliveryMs = 350;
+export const deliveryMs = 350;
 /** Longer than a plugin takes to look for what it can drop. */
 const longestSweepMs = 25_000;
 /** Longer than a plugin keeps a result for a client that has died. */

@@ -1,5 +1,6 @@
 // A client's operations on one session. Those that change it are requests to its harness or to the
 // supervisor. Those that only read, and `fork`, use the transcript directly.
+
 import { checkEvent } from "../../actors/chart/effects.ts";
 import type { SessionArgs, TurnResult, UndoRequest } from "../../actors/harness/requests.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
@@ -13,6 +14,7 @@ import { loadSession } from "../../store/session/load.ts";
 import { type SessionState, turnCancelled } from "../../store/session/state.ts";
 import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
+import { lastRemoval } from "../../store/system/removals.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
 import type { SessionEvent } from "../render/entries.ts";
 import { type PendingEntry, pendingIn, selectPending } from "./approvals.ts";
@@ -186,13 +188,23 @@ export class ClientSession {
     return (await this.#client.askSession(this.id, args)) as UndoReport;
   }
 
-  /** A removal whose reply was lost is asked for again, and that second attempt may fail. */
+  /**
+   * Adds to a storage error how far the removal has got. A removal whose reply was lost is sent again,
+   * and the second attempt's error says nothing of what the first one did.
+   */
   async #explainFailedRemoval(error: unknown): Promise<never> {
     if (!hasCode(error, "storage_failed") || /removed|removal of/.test(error.message)) throw error;
-    const remains = await this.#transcript.has(sessionStream(this.id)).catch(() => undefined);
-    if (remains) throw error;
-    const progress = remains === false ? "was removed" : "may be partly removed";
-    throw prefixed(`Session "${this.id}" ${progress}.`, error);
+    const progress = await this.#removalProgress().catch(() => "may be partly removed");
+    throw progress ? prefixed(`Session "${this.id}" ${progress}.`, error) : error;
+  }
+
+  async #removalProgress(): Promise<string | undefined> {
+    const last = await lastRemoval(this.#transcript);
+    if (!(await this.#transcript.has(sessionStream(this.id)))) return "was removed";
+    const isUnfinished = last?.type === "removed" && last.sessions.at(-1)?.name === this.id;
+    return isUnfinished
+      ? "is partly removed, and the next `rm` or start will finish that"
+      : undefined;
   }
 
   /** Cancels the prompts that wait for this session to be given a harness, whoever sent them. */
