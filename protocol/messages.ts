@@ -1,4 +1,4 @@
-// The types of every message on the bus. docs/protocol.md specifies them, wire/validate.ts checks
+// The types of every message on the bus. docs/reference/protocol.md specifies them, wire/validate.ts checks
 // them, and the Python and Go clients implement them too.
 import type { Failure } from "./errors.ts";
 import type { Json, JsonObject } from "./json.ts";

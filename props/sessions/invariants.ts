@@ -1,5 +1,5 @@
 // The invariants of the `sessions` property. Each is a function that yields a sentence for every
-// violation that it finds in the evidence, and docs/guarantees.md cites them by these names.
+// violation that it finds in the evidence, and docs/reference/guarantees.md cites them by these names.
 import type { SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { type Evidence, type Exchange, markOf, rootOf, Violation } from "./evidence.ts";
 import { type CallRecord, endOf, History, isInDoubt, precedes, wasRefused } from "./history.ts";

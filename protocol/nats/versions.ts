@@ -1,4 +1,4 @@
-// Which versions of nats-server Logos accepts. docs/cluster.md lists what Logos asks of them.
+// Which versions of nats-server Logos accepts. docs/guides/cluster.md lists what Logos asks of them.
 
 /**
  * Returns a positive number if `version` is later than `other`. A suffix such as "-RC.1" is

@@ -159,7 +159,7 @@ export class CrossCheck {
         : "is missing";
       const message =
         `The ${describeStream(missing.stream)} ${problem}: ${evidence} ${missing.what}. ` +
-        'See "A stream that has gone back" in docs/data.md.';
+        'See "A stream that has gone back" in docs/reference/data.md.';
       findings.set(describeStream(missing.stream), { stream: missing.stream, message });
     }
     return [...findings.values()];

@@ -1,10 +1,11 @@
 import { once } from "node:events";
-import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { request } from "node:http";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import WebSocket from "ws";
 import { inspect } from "../support/browser.ts";
+import { pages } from "../support/manual.ts";
 import { expectFailure, fixture, pluginText, project, root } from "../support/project.ts";
 import { tableOf } from "../support/raw-node.ts";
 
@@ -116,11 +117,14 @@ test("`chart` prints an agent, a plugin or a session as Mermaid, with names kept
 });
 
 test("each diagram in the docs is what `chart` prints", async () => {
-  const pages = readdirSync(join(root, "docs")).filter((name) => name.endsWith(".md"));
-  const text = pages.map((name) => readFileSync(join(root, "docs", name), "utf8")).join("\n");
+  // props/sessions/phases.test.ts writes the diagram of a session's lifecycle, and checks it.
+  const text = pages
+    .filter((page) => !page.endsWith("session-lifecycle.md"))
+    .map((page) => readFileSync(join(root, page), "utf8"))
+    .join("\n");
   const diagrams = [...text.matchAll(/<!-- logos chart (\S+) -->\n```mermaid\n(.*?)```/gs)];
   expect(diagrams.length).toBeGreaterThan(0);
-  expect(diagrams).toHaveLength(text.split("```mermaid").length - 1);
+  expect(diagrams).toHaveLength(text.match(/```mermaid\n(?!sequenceDiagram)/g).length);
   const app = project();
   for (const [, name, drawn] of diagrams)
     expect((await app.logos("chart", name.includes("/") ? join(root, name) : name)).stdout).toBe(

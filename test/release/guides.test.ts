@@ -53,7 +53,7 @@ const offering = (...names) =>
 function open(page, { example, config, files, env } = {}) {
   const app = project(config, { ...given, ...files });
   if (example) copyExample(example, app.folder);
-  return { app, guide: new GuideReader(`docs/${page}.md`, app, { bin, env }) };
+  return { app, guide: new GuideReader(`docs/guides/${page}.md`, app, { bin, env }) };
 }
 
 function link(app, ...packages) {

@@ -31,7 +31,7 @@ test("every link between the pages leads to a file, and to a heading in it", () 
 });
 
 test("the reference has every command and flag", () => {
-  const rows = read("docs/commands.md").split("\n");
+  const rows = read("docs/reference/commands.md").split("\n");
   const missing = program.commands.flatMap((command) => {
     const usage = new RegExp(`^\\| [^|]*\`${command.name()}[ \`]`);
     const row = rows.find((each) => usage.test(each));
@@ -46,7 +46,8 @@ test("the reference has every key of the config", () => {
     typeof schema === "object" && schema !== null
       ? [...Object.keys(schema.properties ?? {}), ...Object.values(schema).flatMap(keysIn)]
       : [];
-  const settings = ["config", "models", "mcp", "supervision", "cluster", "plugins"];
+  const guides = ["models", "mcp", "supervision", "cluster", "plugins"];
+  const settings = ["reference/config", ...guides.map((name) => `guides/${name}`)];
   const text = settings.map((name) => read(`docs/${name}.md`)).join("\n");
   const { mcpServers: _, ...ours } = JSON.parse(read("logos.schema.json")).properties;
   const keys = new Set(keysIn({ properties: ours }));

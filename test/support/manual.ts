@@ -6,8 +6,10 @@ import { parse } from "jsonc-parser";
 import { expect, onTestFinished } from "vitest";
 import { root } from "./project.ts";
 
-const guides = readdirSync(join(root, "docs")).filter((name) => name.endsWith(".md"));
-export const pages = ["README.md", "CONTRIBUTING.md", ...guides.map((name) => `docs/${name}`)];
+const docs = readdirSync(join(root, "docs"), { recursive: true, encoding: "utf8" })
+  .filter((name) => name.endsWith(".md"))
+  .map((name) => join("docs", name));
+export const pages = ["README.md", "CONTRIBUTING.md", ...docs];
 
 /** Returns a page's fenced blocks. `file` is set if a block's first line is a comment that names a file. */
 export function blocksOf(page) {

@@ -9,7 +9,7 @@ export const encodings = ["msgpack", "json", "ndjson"];
 
 export const routerUrl = (app) => JSON.parse(app.read(".logos/system.json")).url;
 
-/** A node that has only a socket and docs/protocol.md, and none of Logos's code. */
+/** A node that has only a socket and docs/reference/protocol.md, and none of Logos's code. */
 class RawNode {
   /** Every message that this node has received, in order. */
   received = [];
