@@ -1,3 +1,5 @@
+// The tools of the `files` plugin that list, read and search. Each bounds its result, and leaves
+// out the paths that `Secrets` hides.
 import { closeSync, openSync, readFileSync, readSync } from "node:fs";
 import { type Plugin, tool } from "../plugin/definition.ts";
 import { type Folder, type Spot, show } from "./folder.ts";
@@ -15,7 +17,7 @@ export function readingTools(folder: Folder): Plugin["tools"] {
   const path = text("From the top of the folder");
   const line = (description: string): object => ({ type: "integer", minimum: 1, description });
 
-  /** What is beneath a path, or the file that it is. */
+  /** Yields the entries beneath a path that are not hidden, or the file that the path names. */
   function* beneath(given: string, deep: boolean): Generator<Found> {
     const top = existing(folder.target(given));
     const secrets = folder.secrets();
@@ -90,7 +92,7 @@ export function readingTools(folder: Folder): Plugin["tools"] {
   };
 }
 
-/** `reason` says why a file that may hold the text cannot be searched for it. */
+/** Returns a file's lines. `reason` says why a file that may hold the text cannot be searched. */
 function linesToSearch(
   { path, stats }: Found,
   wanted: string,

@@ -20,7 +20,8 @@ import {
   syncFolder,
 } from "./tree.ts";
 
-// An undo here changes only what its own call left, since after a kill it may run much later.
+// The tools of the `files` plugin that change files, each with its anchor and its undo. An undo
+// changes only what its own call left, because after a kill it may run much later.
 
 /** `made` lists the folders that the call has to create, deepest first. */
 type Written = { name: string; before?: Saved; digest: string; made: string[] };
@@ -39,7 +40,7 @@ export function writingTools(folder: Folder): Plugin["tools"] {
     },
   } as const;
 
-  /** A tool that gives one file new contents. */
+  /** Builds a tool that replaces one file's contents. */
   const rewriting = <Args extends { path: string; mode?: string }>(
     contents: (args: Args) => Contents,
   ): ToolDefinition<object, unknown, Written> => ({
@@ -137,7 +138,9 @@ export function writingTools(folder: Folder): Plugin["tools"] {
   };
 }
 
-/** With an `encoding`, the file gets exactly the bytes that were given. */
+/**
+ * Returns what `write_file` stores. With an `encoding`, that is exactly the bytes that were given.
+ */
 function written(spot: Spot, { content, encoding }: WriteArgs): Contents {
   if (!encoding) return rewritten(statOf(spot.path) && contentsOf(spot), content);
   const bytes = Buffer.from(content, encoding);

@@ -3,7 +3,10 @@ import { basename, dirname, join, relative, resolve, sep } from "node:path";
 import { real, statOf, within } from "./paths.ts";
 import { Secrets } from "./secrets.ts";
 
-/** A place in the folder, with no link left on the way to it. `name` uses `/`, and the top is ".". */
+/**
+ * A path in the folder, with its links resolved. `name` is relative, uses `/`, and is "." for the
+ * top.
+ */
 export type Spot = { name: string; path: string };
 
 /** The one folder that the `files` plugin may touch. Every path goes through here. */
@@ -18,21 +21,23 @@ export class Folder {
     this.#home = realpathSync.native(home);
   }
 
-  /** What a path leads to, through a link at its end too. It need not exist. */
+  /** Resolves a path, following a link at its end too. The target need not exist. */
   target(given: string): Spot {
     const spot = this.#spot(given, real(this.#absolute(given)));
     refuse(given, this.secrets().reasonToHide(spot.path));
     return spot;
   }
 
-  /** The entry that a path names, which may itself be a link. Never the folder, or a secret. */
+  /**
+   * Resolves a path without following a link at its end. Throws for the folder itself or a secret.
+   */
   entry(given: string): Spot {
     const absolute = this.#absolute(given);
     const spot = this.#spot(
       given,
       absolute === this.#root ? absolute : join(real(dirname(absolute)), basename(absolute)),
     );
-    // Resolved where it can be, since on some systems several spellings name one entry.
+    // Use the real path where possible, because on some systems several spellings name one entry.
     const found = statOf(spot.path)?.isSymbolicLink() ? spot : this.#spot(given, real(spot.path));
     if (found.name === ".") throw new Error("the folder itself cannot be changed");
     const secrets = this.secrets();
@@ -40,7 +45,7 @@ export class Folder {
     return found;
   }
 
-  /** Where a recorded name is. Undefined if a link has since been put on the way to it. */
+  /** Returns the path of a name in an anchor, or undefined if a parent has since become a link. */
   recorded(name: string): string | undefined {
     const path = join(this.#root, name);
     return within(this.#root, path) && real(dirname(path)) === dirname(path) ? path : undefined;
@@ -55,7 +60,7 @@ export class Folder {
     const absolute = resolve(this.#root, given);
     const aliased = within(this.#given, absolute) && !within(this.#root, absolute);
     const path = aliased ? join(this.#root, relative(this.#given, absolute)) : absolute;
-    // Before the disk is asked, so that no error can tell what is outside.
+    // Check the path before touching the disk, so that no error reveals what is outside the folder.
     return this.#spot(given, path).path;
   }
 

@@ -1,4 +1,5 @@
-// JSON Schema and not zod, which would add a third to the time that these plugins take to start.
+// Helpers for the built-in plugins' inputs. They build JSON Schema, because loading zod would add a
+// third to the time that these plugins take to start.
 
 export function fields(
   required: Record<string, object>,

@@ -65,7 +65,8 @@ export function mountsPlugin(self: string, bus: Bus): Plugin {
         run: ({ name }) => unmount(name).then(() => ({ unmounted: name })),
         async undo({ name, source }) {
           const row = await find(name);
-          // A mount takes its turn behind an unmount that is still going on.
+          // A mount is queued behind an unmount that is still going on, so "leaving" counts as
+          // gone.
           if (!row || row.state === "leaving") await mount(name, source);
         },
       }),

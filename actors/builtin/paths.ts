@@ -5,7 +5,7 @@ import { systemCode } from "../../protocol/errors.ts";
 const maxLinks = 40;
 const absent = /^(ENOENT|ENOTDIR|ENAMETOOLONG)$/;
 
-/** Gives the stats of the path itself, without following a link, or undefined if nothing is there. */
+/** Returns the stats of the path itself, without following a link, or undefined if nothing is there. */
 export function statOf(path: string): Stats | undefined {
   try {
     return lstatSync(path);
@@ -15,7 +15,9 @@ export function statOf(path: string): Stats | undefined {
   }
 }
 
-/** As `realpath`, but it goes on through what does not exist: a write would create that. */
+/**
+ * Like `realpath`, but also resolves a path that does not exist yet, which a write would create.
+ */
 export function real(path: string, links = 0): string {
   try {
     return realpathSync.native(path);

@@ -8,7 +8,7 @@ import { real, statOf, within } from "./paths.ts";
 /** Logos reads no larger file of variables. */
 const maxSecretBytes = 1024 * 1024;
 
-/** As they are at one moment, so each call of a tool makes its own. All paths are real ones. */
+/** A snapshot of what is secret, so each tool call makes its own. All paths must be real paths. */
 export class Secrets {
   readonly #root: string;
   readonly #home: string;
@@ -29,34 +29,38 @@ export class Secrets {
     });
   }
 
-  /** Why the path is hidden, as the end of a sentence about it. Undefined if it is not. */
+  /**
+   * Returns why the path is hidden, as the end of a sentence about it, or undefined if it is not.
+   */
   reasonToHide(path: string): string | undefined {
     if (within(this.#home, path) || this.#isInAnotherHome(path)) return "is Logos's own data";
     const isSecret = this.#files.includes(path) || this.#isEnvVariant(path) || this.#isCopy(path);
     return isSecret ? "holds secrets, which these tools do not touch" : undefined;
   }
 
-  /** Why a folder may not be moved or deleted, which would take something hidden with it. */
+  /** Returns why a folder may not be moved or deleted: it would take something hidden with it. */
   reasonToKeep(path: string): string | undefined {
     if (within(path, this.#home)) return "holds Logos's own data";
     const holdsSecret = this.#files.some((file) => within(path, file) && existsSync(file));
     return holdsSecret ? "holds a file of secrets" : undefined;
   }
 
-  /** A file such as `.env.local` beside the project's `.env`, unless it is a template. */
+  /**
+   * Whether the path is a file such as `.env.local` beside the project's `.env`, and no template.
+   */
   #isEnvVariant(path: string): boolean {
     const isVariant = /^\.env\.(?!(example|sample|template)$)/.test(basename(path));
     return isVariant && this.#files.includes(join(dirname(path), ".env"));
   }
 
-  /** A backup of the home, or another project's. */
+  /** Whether the path is inside a backup of the home, or another project's home. */
   #isInAnotherHome(path: string): boolean {
     if (path === this.#root || !within(this.#root, path)) return false;
     const isHome = ["supervisor.lock", "token"].every((name) => existsSync(join(path, name)));
     return isHome || this.#isInAnotherHome(dirname(path));
   }
 
-  /** A hard link is found in the same way. */
+  /** Whether the file has the same contents as a secret. This also catches a hard link. */
   #isCopy(path: string): boolean {
     const size = sizeOf(path);
     // A link to a secret shows nothing until it is followed.
@@ -70,7 +74,7 @@ export class Secrets {
   }
 }
 
-/** Zero for whatever cannot be a file of secrets. */
+/** Returns a file's size, or zero for whatever cannot be a file of secrets. */
 function sizeOf(path: string): number {
   try {
     const stats = statSync(path);
@@ -80,7 +84,7 @@ function sizeOf(path: string): number {
   }
 }
 
-/** Undefined if this process may not read it, in which case no tool can. */
+/** Returns undefined if this process may not read the file, in which case no tool can. */
 function contentsOf(path: string): Buffer | undefined {
   try {
     return readFileSync(path);

@@ -17,7 +17,7 @@ export type Contents = { bytes: Buffer; savedAs?: string };
 
 export type EditArgs = { path: string; old: string; new: string; all?: boolean };
 
-/** `content` in the format of the file that it replaces, if that is text. */
+/** Encodes `content` in the format of the file that it replaces, if that file is text. */
 export function rewritten(before: Buffer | undefined, content: string): Contents {
   const file = before && decodeText(before);
   if (!file || file.text.includes("\0")) {

@@ -5,7 +5,7 @@ import { isUtf8 } from "node:buffer";
 /** `windows-1252` is what is meant by Latin-1 in practice: the same, with a few more characters. */
 export type Encoding = "utf-8" | "utf-16le" | "utf-16be" | "windows-1252";
 
-/** `text` begins with the byte order mark, if the file has one. */
+/** A decoded file. `text` begins with the byte order mark, if the file has one. */
 export type TextFile = { text: string; encoding: Encoding };
 
 export const byteOrderMark = "\ufeff";
@@ -16,7 +16,7 @@ const windowsExtras = "€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’�
 const controls = new RegExp(`[^\\P{Cc}\\s${String.fromCharCode(0x1a, 0x1b)}]`, "u");
 const utf8Sequence = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}/;
 
-/** Undefined if the bytes are not text in one of these encodings. */
+/** Returns undefined if the bytes are not text in any `Encoding`. */
 export function decodeText(bytes: Buffer): TextFile | undefined {
   const encoding = utf16In(bytes);
   const utf16 = encoding && decodeUtf16(bytes, encoding);
@@ -67,7 +67,7 @@ export function encodeText(text: string, encoding: Encoding): Buffer {
   return Buffer.from(raw, "latin1");
 }
 
-/** Undefined if the text has no line ends, or several kinds. */
+/** Returns the text's line end, or undefined if it has none or several kinds. */
 export function lineEndOf(text: string): string | undefined {
   const kinds = Object.entries({ "\r\n": /\r\n/, "\n": /(?<!\r)\n/, "\r": /\r(?!\n)/ });
   const [first, second] = kinds.filter(([, pattern]) => pattern.test(text));
@@ -79,8 +79,9 @@ export function withLineEnd(text: string, lineEnd: string | undefined): string {
 }
 
 /**
- * `text` with the line ends of `original`. If those are mixed, as in a spreadsheet with a cell of two
- * lines, a line that was there keeps its end, and a new one ends as the first line does.
+ * Returns `text` with the line ends of `original`. If those are mixed, as in a spreadsheet with a
+ * cell of two lines, a line that was there keeps its end, and a new one ends as the first line
+ * does.
  */
 export function withLineEndsOf(original: string, text: string): string {
   const lineEnd = lineEndOf(original);
@@ -97,7 +98,9 @@ export function withLineEndsOf(original: string, text: string): string {
   return linesOf(text).map(ended).join("");
 }
 
-/** Each with its line end. A lone \r ends a line only in a text that has no \n. */
+/**
+ * Splits text into lines that keep their ends. A lone \r ends a line only if the text has no \n.
+ */
 export function linesOf(text: string): string[] {
   return text.split(text.includes("\n") ? /(?<=\n)/ : /(?<=\r)/);
 }

@@ -1,10 +1,12 @@
+// Walks, saves, restores and fingerprints trees of files, for the `files` plugin's anchors and
+// undos. Every write is atomic and synced, so a kill or a power cut leaves no partial file.
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { type Spot, show } from "./folder.ts";
 import { statOf } from "./paths.ts";
 
-/** Of one file that is read or written, and of all that one call destroys. An anchor holds it. */
+/** The limit on one file, and on all that one call destroys, since the call's anchor stores it. */
 export const maxBytes = 10 * 1024 * 1024;
 export const maxEntries = 10_000;
 
@@ -12,12 +14,12 @@ const fillable = 0o700;
 
 export type Access = { mode: number; uid: number; gid: number };
 
-/** One entry of a tree, as it can be made again. With neither `base64` nor `link`, it is a folder. */
+/** One entry of a tree, saved for `restore`. With neither `base64` nor `link`, it is a folder. */
 export type Saved = Access & { name: string; base64?: string; link?: string };
 
 export type Found = Spot & { stats: fs.Stats };
 
-/** An entry and what is beneath it, parents first and in order of name. No link is followed. */
+/** Yields an entry and all beneath it, parents first and in order of name. No link is followed. */
 export function* walk(
   spot: Spot,
   enters: (found: Found) => boolean = () => true,
@@ -43,7 +45,7 @@ function whole(spot: Spot): Found[] {
   return entries;
 }
 
-/** Refuses whatever `restore` could not bring back exactly. */
+/** Saves a tree for an anchor. Throws if `restore` could not bring it back exactly. */
 export function save(spot: Spot): Saved[] {
   let bytes = 0;
   return whole(spot).map(({ name, path, stats }) => {
@@ -65,7 +67,7 @@ export function save(spot: Spot): Saved[] {
   });
 }
 
-/** Makes the entries that are missing, and touches no other. So it can be run again at any point. */
+/** Creates the entries that are missing and touches no other, so it is safe to run again. */
 export function restore(entries: (Saved & { path: string })[]): void {
   for (const entry of entries) {
     const { name, path, base64, link } = entry;
@@ -85,7 +87,7 @@ export function restore(entries: (Saved & { path: string })[]): void {
       });
     }
   }
-  // Last and deepest first, since a folder's own mode may forbid filling it.
+  // Set the folders' modes last and deepest first, since a folder's own mode may forbid filling it.
   for (const { path, mode } of entries.filter(isFolder).reverse()) {
     const now = accessOf(fs.lstatSync(path)).mode;
     if (now !== mode && now === (mode | fillable)) fs.chmodSync(path, mode);
@@ -96,7 +98,7 @@ function isFolder({ base64, link }: Saved): boolean {
   return base64 === undefined && link === undefined;
 }
 
-/** The file is replaced and not written into, so a hard link to it is left as it was. */
+/** Writes a file by replacing it, so a hard link to the old file keeps the old contents. */
 export function put(path: string, bytes: Buffer, access: Partial<Access>): void {
   inOneStep(path, (draft) => {
     const file = fs.openSync(draft, "wx", access.mode === undefined ? 0o666 : 0o600);
@@ -111,7 +113,7 @@ export function put(path: string, bytes: Buffer, access: Partial<Access>): void 
   });
 }
 
-/** A kill leaves the old entry or the new, never a part of one. */
+/** Builds an entry under a draft name and renames it, so a kill never leaves a partial entry. */
 function inOneStep(path: string, make: (draft: string) => void): void {
   const draft = draftOf(path);
   fs.rmSync(draft, { force: true, recursive: true });
@@ -120,7 +122,7 @@ function inOneStep(path: string, make: (draft: string) => void): void {
   syncFolder(dirname(path));
 }
 
-/** Always the same for one path, so that an undo can find what a killed write left. */
+/** Returns the draft name for a path. It is fixed, so an undo can find what a killed write left. */
 export function draftOf(path: string): string {
   return join(dirname(path), `.logos-${digestOf(basename(path)).slice(0, 16)}`);
 }
@@ -132,7 +134,10 @@ export function makeFolders(path: string): void {
   syncFolder(dirname(path));
 }
 
-/** The transcript is about to say that this change happened, so a power cut must not lose it. */
+/**
+ * Makes a change to a folder survive a power cut, before the transcript records that it happened.
+ * Unlike the home's `syncFolder`, this throws if the folder cannot be synced.
+ */
 export function syncFolder(path: string): void {
   if (process.platform === "win32") return;
   const folder = fs.openSync(path, "r");
@@ -143,7 +148,7 @@ export function syncFolder(path: string): void {
   }
 }
 
-/** Folders are left out: they come and go with what is in them. */
+/** Fingerprints each file and link in a tree. Folders come and go with their contents. */
 export function fingerprints(spot: Spot): Record<string, string> {
   const entries = whole(spot).filter(({ stats }) => !stats.isDirectory());
   return Object.fromEntries(entries.map((found) => [found.name, fingerprintOf(found)]));
@@ -151,7 +156,7 @@ export function fingerprints(spot: Spot): Record<string, string> {
 
 function fingerprintOf({ path, stats }: Found): string {
   if (stats.isSymbolicLink()) return `link ${digestOf(fs.readlinkSync(path))}`;
-  // What is too large to save is never made again, so its time can stand for its contents.
+  // A file that is too large to save is never restored, so its time can stand for its contents.
   const small = stats.isFile() && stats.size <= maxBytes;
   const contents = small ? digestOf(fs.readFileSync(path)) : `${stats.size} ${stats.mtimeMs}`;
   return `${accessOf(stats).mode.toString(8)} ${contents}`;

@@ -55,7 +55,7 @@ export function wasNeverSent(error: unknown): boolean {
   return tunnelRefused || noConnection.test(systemCode(error)) || wasNeverSent(error.cause);
 }
 
-/** The innermost of a failure's causes, up to five deep. `fetch` wraps it in words that say nothing. */
+/** Returns the innermost cause, up to five deep, because `fetch` wraps it in a vague error. */
 export function rootCauseOf(error: Error): Error {
   let cause = error;
   for (let depth = 0; depth < 5 && cause.cause instanceof Error; depth += 1) cause = cause.cause;
@@ -83,7 +83,9 @@ function noProxyIn(env: NodeJS.ProcessEnv): string {
   return (env.no_proxy || env.NO_PROXY || "").trim();
 }
 
-/** The first of the variables that is set, in lower or upper case, or "" if none is. */
+/**
+ * Returns the proxy in the first variable that is set, in lower or upper case, or "" if none is.
+ */
 function proxyIn(env: NodeJS.ProcessEnv, ...names: string[]): string {
   const name = names
     .flatMap((each) => [each, each.toUpperCase()])

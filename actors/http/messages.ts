@@ -6,15 +6,15 @@ import { LogosError } from "../../protocol/errors.ts";
 export interface MessageRules {
   /** Names a message in an error: "The model's reply". */
   what: string;
-  /** The limit on one message. Without `replaceTooLarge`, one that passes it ends the response. */
+  /** The limit on one message. Without `replaceTooLarge`, a larger message ends the response. */
   maxChars: number;
   /**
-   * Gives the text that the SDK is to read in place of a message. In an event stream, each item of
+   * Returns the text that the SDK is to read in place of a message. In an event stream, each item of
    * a list becomes an event. A throw ends the response.
    */
   rewrite(message: string): string | string[];
   /**
-   * Gives a message to read in place of one that is over the limit. It is called with the `head` as
+   * Returns a message to read in place of one that is over the limit. It is called with the `head` as
    * soon as the limit is passed. If it gives nothing for an event, it is called again with the
    * `tail` too when the event ends. The stream goes on, unless the replacement `isLast`.
    */
@@ -34,7 +34,7 @@ export function isEventStream({ headers }: Response): boolean {
   return /^text\/event-stream\b/i.test(headers.get("content-type") ?? "");
 }
 
-/** A message is the data of one server-sent event, or the whole body of any other response. */
+/** Applies `rules` to each message: one server-sent event's data, or any other response's body. */
 export function filterMessages(response: Response, rules: MessageRules): Response {
   const { body, status, statusText, headers } = response;
   if (!body) return response;

@@ -10,16 +10,18 @@ interface StandardSchema {
   jsonSchema?: { input(options: object): unknown };
 }
 
-/** A tool's `input` or a reply's form, as the model is told of it and as values are checked. */
+/** A compiled schema: what the model is shown, and the function that checks a value. */
 export interface Schema {
   schema: JsonObject;
-  /** Gives the value as the schema gives it back, or throws. It is a promise if the schema awaits. */
+  /** Returns the parsed value, or throws. The result is a promise if the schema is asynchronous. */
   parse(args: Json): unknown;
 }
 
 type Adapted = { shown: JsonObject; validate(args: Json): Verdict | Promise<Verdict> };
 
-/** Throws a plain error, for a loader to place, if `input` is not usable. */
+/**
+ * Throws a plain error if `input` is not usable. The caller adds which tool or file it came from.
+ */
 export async function compileSchema(
   input: unknown,
   wrong: (found: string) => Error,

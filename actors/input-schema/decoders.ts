@@ -17,7 +17,7 @@ const digits = /^-?[0-9]+$/;
 /** Turning a string into a bigint takes more than linear time. */
 const maxDigits = 10_000;
 
-/** By the name that zod gives the type. */
+/** The decoders, by the name that zod gives the type. */
 export const decoders = new Map<string, Decoder>([
   ["date", { shown: { type: "string", format: "date-time" }, decode: decodeDate }],
   ["bigint", { shown: { type: "string", pattern: digits.source }, decode: decodeBigint }],

@@ -4,7 +4,7 @@ export interface Issue {
   /** zod's name for the type that was wanted. */
   expected?: unknown;
   code?: unknown;
-  /** For a zod union, why each branch did not fit. */
+  /** Why each branch of a zod union did not fit. */
   errors?: readonly (readonly Issue[])[];
 }
 
@@ -13,7 +13,9 @@ export type Verdict = { value?: unknown; issues?: readonly Issue[] };
 const maxIssuesShown = 8;
 const maxUnionDepth = 2;
 
-/** No value that a model writes can be one of these, so it is the author who has to act. */
+/**
+ * The types that JSON cannot carry. The model cannot fix such an issue, so the author is advised.
+ */
 const beyondJson = /^(map|set|file|symbol|function|nan|[A-Z]\w*)$/;
 const advice =
   "JSON cannot carry that type, so the schema should take a string, an array or an object and .transform() it";

@@ -28,7 +28,7 @@ export function adaptJsonSchema(schema: JsonObject): {
   return { shown, validate: (value) => verdictOf(validator, value) };
 }
 
-/** A copy of `schema` after `edit` has seen each of its parts. `parts` has them all, by URI. */
+/** Returns a copy of `schema` with `edit` applied to each part. `parts` holds them all, by URI. */
 function edited(schema: JsonObject, edit: (part: Schema, parts: object) => void): JsonObject {
   const copy = structuredClone(schema);
   const parts = dereference(copy);

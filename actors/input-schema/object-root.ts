@@ -1,7 +1,7 @@
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 
 /**
- * Gives `source` with `"type": "object"` at its top, or throws if it describes anything else. Model
+ * Returns `source` with `"type": "object"` at its top, or throws if it describes anything else. Model
  * providers reject the whole tool list if one tool's arguments are not an object.
  */
 export function withObjectRoot(source: unknown): JsonObject {
@@ -12,7 +12,7 @@ export function withObjectRoot(source: unknown): JsonObject {
   return { properties: {}, ...inlineRoot(given), type: "object" };
 }
 
-/** `above` holds the schemas on the way here, since references may go round in a circle. */
+/** `above` holds the enclosing schemas, because references may form a cycle. */
 function describesObject(schema: Json | undefined, root: JsonObject, above: Json[]): boolean {
   if (!isObject(schema) || above.includes(schema)) return false;
   if (schema.type !== undefined) return schema.type === "object";

@@ -13,7 +13,7 @@ export function isZod(input: unknown): input is ZodSchema {
 
 type Conversion = { input(options: object): unknown };
 
-/** Gives the JSON Schema of `schema`'s input, and the schema with which to parse that input. */
+/** Returns the JSON Schema of `schema`'s input, and the schema with which to parse that input. */
 export async function adaptZod(schema: ZodSchema): Promise<{ shown: unknown; parser: ZodSchema }> {
   let decodes = false;
   const override = (part: { zodSchema: ZodSchema; jsonSchema: Record<string, unknown> }): void => {
@@ -38,9 +38,9 @@ const innerFields = "innerType element items rest catchall valueType options lef
 );
 
 /**
- * A copy of `schema` in which each date and bigint decodes its own input. Decoding the arguments
- * beforehand could not tell which branch of a union a string belongs to. It is a copy because the
- * author may use the schema elsewhere.
+ * Returns a copy of `schema` in which each date and bigint decodes its own input. Decoding the
+ * arguments beforehand could not tell which branch of a union a string belongs to. The original is
+ * left alone, because the author may use it elsewhere.
  */
 function decodingCopy(schema: ZodSchema, copies: Map<ZodSchema, ZodSchema>): ZodSchema {
   const known = copies.get(schema);

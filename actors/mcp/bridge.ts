@@ -1,3 +1,5 @@
+// Presents an MCP server as a plugin, so that its calls are recorded and recovered like any
+// other's. The bridge keeps the list of tools current, and sends each call over a `ServerLink`.
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { Listeners } from "../../protocol/async/listeners.ts";
@@ -57,7 +59,7 @@ class Bridge implements BackEnd {
   readonly #link: StdioLink | HttpLink;
   readonly #secrets: Reachable["secrets"];
   readonly #replay: Replay | undefined;
-  /** By the server's own names for its tools. */
+  /** The input schemas, by the server's own names for its tools. */
   #schemas = new Map<string, JsonObject>();
   #stale = false;
   #listing: Promise<void> | undefined;
@@ -146,7 +148,7 @@ class Bridge implements BackEnd {
     const { capability, ownArgs } = tool;
     return {
       capability,
-      // The server is the judge of its own schema.
+      // Only check for an object. The server validates the arguments against its own schema.
       async parse(args) {
         if (isObject(args)) return ownArgs(args);
         throw new LogosError(
@@ -186,13 +188,16 @@ class Bridge implements BackEnd {
 
   async #levelReplay(changes: boolean): Promise<void> {
     await this.#replay?.level(changes).catch((error) => {
-      // The next life replays before it goes online, and so is shown as failed if this comes again.
+      // Exit, because the next incarnation replays before it goes online. If the replay fails there
+      // too, the plugin is shown as failed.
       console.error(messageOf(error));
       process.exit(1);
     });
   }
 
-  /** A call's error is recorded for good, and a server often quotes the key that was refused. */
+  /**
+   * Masks secrets, because a call's error is stored for good and servers often quote a refused key.
+   */
   #throwMasked(error: unknown): never {
     const message = maskSecrets(messageOf(error), this.#secrets);
     throw hasCode(error, "outcome_unknown")
@@ -225,7 +230,8 @@ class Bridge implements BackEnd {
         asking,
         effect,
       );
-      // So that the model's next step is offered the tools that this call has added.
+      // Wait for a listing in progress, so the model's next step sees the tools that this call
+      // added.
       if (this.#listing) await Promise.race([this.#listing, sleep(freshListMs)]);
       return outcome;
     };
@@ -236,7 +242,7 @@ class Bridge implements BackEnd {
     if (recorded) (ctx.state as ReplayState).calls.push(recorded);
     if ("result" in outcome) return outcome.result;
     const error = new Error(maskSecrets(outcome.error.message, this.#secrets));
-    // It may have changed the server before it failed, so it is replayed like any other.
+    // The call may have changed the server before it failed, so it is replayed like any other.
     if (recorded) return new FailedAfterChange(error);
     throw error;
   }
@@ -252,7 +258,7 @@ function ignoredKeyWarnings({ sandboxEnabled, ignoredKeys = [] }: McpOptions): s
   });
 }
 
-/** Resolves if the server answered, even with an error. */
+/** Resolves if the server answered, even with an error, and rejects otherwise. */
 async function callTool(
   link: Link,
   name: string,
@@ -270,7 +276,7 @@ async function callTool(
     if (effect === "outward" && isUnreadable(error))
       throw toError(outcomeUnknown(`The server was sent the call, but ${error.message}.`));
     if (isAnswer(error)) return failure(error.message);
-    // The server may ignore the cancellation and go on, so the call keeps its turn for a while. A
+    // The server may ignore the cancellation and go on, so the call blocks the queue for a while. A
     // `state` call need not, because its server is replaced before the next call.
     const mayBeWorking = asking.signal?.aborted && effect !== "read" && effect !== "state";
     const late = mayBeWorking && (await lateAnswerTo(args));

@@ -116,7 +116,7 @@ export class HttpExchange {
   }
 }
 
-/** `fetch` sends a request again after a 421, unless its body is a stream. */
+/** Makes the body a stream, because `fetch` would otherwise send the request again after a 421. */
 function sentOnce(init: RequestInit, body: string): RequestInit {
   const bytes = Buffer.from(body);
   const headers = new Headers(init.headers);

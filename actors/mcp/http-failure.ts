@@ -1,5 +1,5 @@
 // Decides what the failure of a request to an HTTP server shows, and puts it in words. `HttpLink`
-// acts on the verdict.
+// acts on the assessment.
 import { ProtocolError, SdkHttpError, SseError } from "@modelcontextprotocol/client";
 import { messageOf, systemCode } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
@@ -16,9 +16,9 @@ export interface Verdict {
 }
 
 /**
- * These refuse a request for its credentials or its form, before its body is acted on. Any other
- * status can come after the tool has run: a proxy gives 408 or 499 when it stops waiting, a firewall
- * 403 and a gateway 413 for the response, and a server may pass on a 404 or 429 from further back.
+ * The statuses that refuse a request for its credentials or its form, before its body is acted on.
+ * Any other can come after the tool has run: a proxy gives 408 or 499 when it stops waiting, a
+ * firewall 403 and a gateway 413 for the response, and a server may pass on a 404 or 429.
  */
 const refusedUnread = [401, 405, 411, 414, 415, 431];
 const timedOut = [408, 499];
@@ -52,12 +52,14 @@ export function answerIn(error: unknown): ProtocolError | undefined {
   return answer?.hasId ? new ProtocolError(answer.code, answer.message) : undefined;
 }
 
-/** Names the host alone, because the rest of the address may hold a secret. */
+/**
+ * Describes a failure. Only the host is named, because the rest of the address may hold a secret.
+ */
 export function explainFailure(error: unknown, host: string, secrets?: Secret[]): string {
   const status = error instanceof SdkHttpError || error instanceof SseError ? statusOf(error) : 0;
   if (status >= 300) {
     const said = error instanceof SdkHttpError ? (rpcErrorIn(error)?.message ?? bodyOf(error)) : "";
-    // Masked before it is cut, or the start of a secret could be left.
+    // Mask the text before cutting it, or the start of a secret could be left.
     const reason = maskSecrets(said, secrets).replace(/\s+/g, " ").trim().slice(0, maxReasonChars);
     const advice =
       status === 401 || status === 403

@@ -1,3 +1,5 @@
+// The bridge's link to an MCP server on HTTP. It makes a new session whenever one is lost, and
+// sends a request again only if that is repeatable or certainly did not run.
 import { setTimeout as sleep } from "node:timers/promises";
 import {
   type Client,
@@ -25,19 +27,21 @@ import {
   type Link,
 } from "./link.ts";
 
-/** How long a call waits for a server that is restarting, and how often it looks. */
+/** How long a call waits for a server that is restarting, and how often it tries to connect. */
 const patienceMs = 15_000;
 const redialMs = 200;
 const handshakeMs = 30_000;
 const farewellMs = 1000;
-/** How long a server has to answer the ping before a call. One that does not is asked no more. */
+/**
+ * How long a server has to answer the ping before a call. After one miss it is not pinged again.
+ */
 const pingMs = 2000;
 /** The longest wait between attempts to catch up with a server whose stream of changes was lost. */
 const maxCatchUpMs = 30_000;
-/** Of one request, in case it is what brings the server down. */
+/** The most times that one request is sent, in case that request is what crashes the server. */
 const maxSends = 4;
 
-/** A server that someone else runs. Its session is made again whenever it is lost. */
+/** The link to a server that someone else runs. */
 export class HttpLink implements Link {
   capabilities: Record<string, unknown> = {};
   modern = false;
@@ -62,7 +66,8 @@ export class HttpLink implements Link {
     const odd = Object.keys(headers).find((name) =>
       /[^\t\x20-\x7e]/.test(headers[name]?.trim() ?? ""),
     );
-    // Otherwise fetch would refuse it, with an error that quotes it.
+    // `fetch` would refuse such a header with an error that quotes its value, which may be a
+    // secret.
     if (odd)
       throw new LogosError("bad_config", `Its header ${odd} has a character that is not ASCII.`);
     this.#url = new URL(url);
@@ -117,7 +122,7 @@ export class HttpLink implements Link {
     const client = await this.#client?.catch(() => undefined);
     const hasSession = this.#legacy || client?.transport?.sessionId !== undefined;
     if (client && (!hasSession || (await this.#ping(client)))) return;
-    // Some servers give 404 for a ping, so a request that every server knows has the last word.
+    // Some servers answer a ping with 404, so check again with a request that every server knows.
     await this.request("tools/list", {}, { signal, repeatable: true }).catch((error) => {
       if (!isAnswer(error)) throw error;
     });
@@ -149,7 +154,7 @@ export class HttpLink implements Link {
     if (this.#client) return this.#client;
     const connecting = this.#connect().then((client) => {
       client.onerror = (error) => {
-        // The stream on which it announces changes is gone for good.
+        // The stream on which the server announces changes is gone for good.
         if (error instanceof SseError || /^Maximum reconnection/.test(error.message))
           this.#replace(connecting, error instanceof SseError);
       };
@@ -168,7 +173,9 @@ export class HttpLink implements Link {
     return connecting;
   }
 
-  /** Calls that are still out on a session's own streams are left to end by themselves. */
+  /**
+   * Drops a connection. Unless `cutOff` is set, the calls still running on it are left to finish.
+   */
   #replace(connection: Promise<Client>, cutOff = false): void {
     if (cutOff) connection.then((client) => client.close()).catch(() => {});
     if (this.#client !== connection) return;
@@ -208,7 +215,7 @@ export class HttpLink implements Link {
     const open = (): Promise<Client> =>
       untilAborted(handshake(transport, this.#onToolsChanged), AbortSignal.timeout(handshakeMs));
     return open().catch(async (error) => {
-      // As the specification has a client find a server on the transport before Streamable HTTP.
+      // The specification says that these statuses may mean a server on the older SSE transport.
       const older = error instanceof SdkHttpError && [400, 404, 405].includes(error.status);
       if (!older || this.#legacy || this.#everConnected) throw error;
       this.#legacy = true;
@@ -221,13 +228,14 @@ export class HttpLink implements Link {
   }
 }
 
-/** The SDK would wait for ever for a request whose stream has ended without its answer. */
+/** Fails a request whose stream ends without its answer. The SDK would wait for it for ever. */
 function reportingLosses(transport: StreamableHTTPClientTransport): Transport {
   const send = transport.send.bind(transport);
   transport.send = (message, options) => {
     const ours = isJSONRPCRequest(message) && /^(tools|resources|prompts)\//.test(message.method);
     if (!ours) return send(message, options);
-    // It never resolves. A rejection fails the request, unless that has been answered by then.
+    // This promise never resolves. Rejecting it fails the request, unless that was already
+    // answered.
     return new Promise((_, reject) => {
       const onRequestStreamEnd = (): void =>
         void setImmediate(reject, new Error("it ended before its answer"));

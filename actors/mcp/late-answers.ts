@@ -1,5 +1,5 @@
-// Hears a server's answer to a call that was cancelled or ran out of time. The SDK forgets such a
-// call at once, but the server may still be working on it, and the next call must not overlap it.
+// Receives a server's answer to a call that was cancelled or ran out of time. The SDK forgets such
+// a call at once, but the server may still be working on it, and the next call must not overlap it.
 import type { Transport } from "@modelcontextprotocol/client";
 import { isObject, type JsonObject } from "../../protocol/json.ts";
 
@@ -8,7 +8,7 @@ const lateAnswerWaitMs = 5000;
 
 type Result = JsonObject | undefined;
 
-/** The SDK does not tell a request's id, so a call is known by the object that is its arguments. */
+/** The SDK does not expose a request's id, so a call is identified by its arguments object. */
 const waitByArguments = new WeakMap<object, () => Promise<Result>>();
 
 /** Call this once the SDK has connected, since connecting replaces `transport.onmessage`. */

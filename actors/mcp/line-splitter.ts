@@ -7,7 +7,10 @@ interface LineHandlers {
   onTooLong(head: string, tail: string | undefined): boolean;
 }
 
-/** Splits a stdio stream into lines. Of a line that is over the limit, only the ends are kept. */
+/**
+ * Splits a stdio stream into lines. A line that is over the limit is reported by its two ends, and
+ * the stream goes on. The bus's `LineSplitter` stops at such a line.
+ */
 export class LineSplitter {
   readonly #maxBytes: number;
   readonly #endBytes: number;

@@ -1,3 +1,5 @@
+// What the stdio and HTTP links share: the interface that the bridge uses, the handshake, and the
+// sending of one request through the SDK.
 import {
   Client,
   ProtocolError,
@@ -26,16 +28,16 @@ export type Address = { url: string; headers: Record<string, string>; secrets?: 
 export type Reachable = Program | Address;
 
 export interface Asking extends Pick<RequestOptions, "signal" | "onprogress"> {
-  /** It may be sent again if its answer is lost. */
+  /** Whether the request may be sent again if its answer is lost. */
   repeatable: boolean;
   /** The schema of the tool that is called, if it wants some arguments sent as headers too. */
   mirrored?: JsonObject;
 }
 
-/** A bridge's hold on its server. It outlasts any one connection. */
+/** A bridge's way to reach its server, which outlasts any one connection. */
 export interface Link {
   readonly capabilities: Record<string, unknown>;
-  /** It speaks the protocol of 2026 or later. */
+  /** Whether the server speaks the protocol of 2026 or later. */
   readonly modern: boolean;
   request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject>;
   /** Resolves when a call that may change things can be sent. Rejects if the server is away. */
@@ -46,7 +48,7 @@ export interface Link {
 /** How long a server that refused `initialize` without saying why has to answer the probe. */
 const probeMs = 10_000;
 
-/** The SDK's own schemas would refuse a whole list for one odd item. */
+/** Accepts any result. The SDK's own schemas would refuse a whole list for one odd item. */
 const anyResult = {
   "~standard": {
     version: 1 as const,
@@ -55,7 +57,7 @@ const anyResult = {
   },
 };
 
-/** A call's time is limited by its signal, as every tool's is. */
+/** Sends one request. The SDK's timeout is lifted, since the signal limits the call's time. */
 export function ask(
   client: Client,
   method: string,
@@ -70,7 +72,7 @@ export function ask(
   return client.callTool(call, { ...options, toolDefinition }) as Promise<JsonObject>;
 }
 
-/** The server did answer, with an error or with what the SDK will not pass on. */
+/** Whether the server did answer, either with an error or with a result that the SDK refuses. */
 export function isAnswer(error: unknown): error is Error {
   const unusable = [SdkErrorCode.InvalidResult, SdkErrorCode.UnsupportedResultType];
   return (

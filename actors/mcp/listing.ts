@@ -1,3 +1,5 @@
+// Lists an MCP server's tools for the bridge, and turns each into a capability with a name, an
+// effect and a schema. A server's resources and prompts are offered as four more tools.
 import { createHash } from "node:crypto";
 import { messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
@@ -27,7 +29,9 @@ const maxSchemaChars = 64 * 1024;
 /** Every node is sent every tool, and one server must not outgrow what the bus can carry. */
 const maxListChars = 1024 * 1024;
 
-/** The same for a tool whatever else its server offers, so that transcripts and approvals hold. */
+/**
+ * Names a tool independently of the server's other tools, so transcripts and approvals stay valid.
+ */
 function nameFor(server: string, tool: string): string {
   const name = `${server}__${tool}`;
   if (toolNamePattern.test(name)) return name;
@@ -49,9 +53,9 @@ async function everyPage(
       repeatable: true,
     });
     if (Array.isArray(page)) items.push(...page.slice(0, maxListed));
-    // An empty cursor is one like any other since 2026. Older servers end their lists with it.
+    // An empty cursor is valid in the protocol of 2026. Older servers end their lists with it.
     const last = cursor == null || (!cursor && !link.modern);
-    // One that hands out a cursor twice would go round for ever.
+    // A server that repeats a cursor would otherwise be listed for ever.
     if (last || cursors.has(cursor)) return items;
     if (cursors.add(cursor).size >= maxPages || items.length >= maxListed)
       throw new Error(`its ${key} run to over ${maxPages} pages or ${maxListed} items`);
@@ -116,7 +120,7 @@ const readers: [
   ],
 ];
 
-/** What a server offers now, as the config would have it. A bad tool costs only itself. */
+/** Lists a server's tools, with the config applied. A bad tool is left out with a warning. */
 export async function listTools(
   server: string,
   options: McpOptions,
@@ -158,7 +162,7 @@ export async function listTools(
   return { listed: [...listed.values()], warnings: [...warnings.slice(0, 10), ...more] };
 }
 
-/** Undefined if the config leaves it out. */
+/** Describes one tool, or returns undefined if the config leaves it out. */
 function describe(
   server: string,
   ownName: string,

@@ -1,3 +1,5 @@
+// Implements the `restore` option, for a stdio server that keeps its state in memory. The bridge
+// records each call that changes the server, and a new server is sent those calls again.
 import { createHash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
@@ -17,8 +19,8 @@ const keptChars = 1000;
 const shownChars = 120;
 
 /**
- * Keeps a server's memory equal to the calls that are recorded in its plugin's state. Whatever
- * parts the two, be it a death, an undo or a call that was given up on, a replay makes them one.
+ * Keeps a server's memory equal to the calls that are recorded in its plugin's state. A crash, an
+ * undo or an abandoned call makes them differ. The server is then restarted and the calls replayed.
  */
 export class Replay {
   readonly #callServer: CallServer;
@@ -26,10 +28,12 @@ export class Replay {
   #recorded: () => Recorded[] = () => [];
   /** The id of the last call that the server has had. Undefined if that is not known. */
   #last: string | undefined = "";
-  /** From when a call is sent until its commit has ended, the server is ahead of the record. */
+  /**
+   * The call that has been sent but not yet committed, which puts the server ahead of the record.
+   */
   #ahead: { call: string; ended: Promise<void>; end(): void } | undefined;
   #rebuilding: Promise<void> | undefined;
-  /** The calls that are out and are not recorded. A rebuild must not cut them off. */
+  /** The running calls that will not be recorded. A rebuild must not cut them off. */
   readonly #beside = new Set<Promise<unknown>>();
   readonly #limitMs: number;
 
@@ -44,9 +48,12 @@ export class Replay {
     await this.#replay();
   }
 
-  /** Before any call. `changes` is for one that holds the plugin's turn to change the state. */
+  /**
+   * Rebuilds the server if it differs from the record. Call this before every call, with `changes`
+   * set if that call has the exclusive right to change the state.
+   */
   async level(changes: boolean): Promise<void> {
-    // Or it would see a change that may yet be given up on.
+    // A read waits for the uncommitted call, or it could see a change that is later abandoned.
     if (!changes) await this.#ahead?.ended;
     while (this.#rebuilding || !(this.#isLevel() || (this.#ahead && !changes))) {
       this.#rebuilding ??= this.#rebuild().finally(() => {
@@ -56,13 +63,13 @@ export class Replay {
     }
   }
 
-  /** For a call that is not recorded. */
+  /** Tracks a call that is not recorded, so that a rebuild waits for it. */
   beside<T>(sending: Promise<T>): Promise<T> {
     this.#beside.add(sending);
     return sending.finally(() => this.#beside.delete(sending));
   }
 
-  /** Gives the entry to record beside the outcome. `onEnd` must follow, after the commit. */
+  /** Sends a call, and returns its outcome and what to record. Call `onEnd` after the commit. */
   async apply(
     call: Pick<Recorded, "id" | "name" | "args">,
     send: () => Promise<Outcome>,
@@ -84,7 +91,9 @@ export class Replay {
     return [outcome, { ...call, ...summaryOf(outcome) }];
   }
 
-  /** Told that a call's entry has been committed, or never will be. A commit may take any time. */
+  /**
+   * Called once a call's entry has been committed, or never will be. A commit may take any time.
+   */
   onEnd(call: string): void {
     if (this.#ahead?.call !== call) return;
     this.#ahead.end();
@@ -92,7 +101,7 @@ export class Replay {
   }
 
   async #rebuild(): Promise<void> {
-    // A call that has just been let through is about to be sent.
+    // Yield first, because a call that has just passed `synchronise` is about to be sent.
     await nextTurn();
     await Promise.allSettled(this.#beside);
     const rebuilt = this.#restart().then(() => this.#replay());

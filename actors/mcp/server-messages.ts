@@ -49,7 +49,7 @@ export class ServerMessages {
     this.#open.delete(Number(id));
   }
 
-  /** Undefined if `text` is not JSON-RPC. */
+  /** Parses and mends the messages in `text`. Returns undefined if it is not JSON-RPC. */
   read(text: string, replyTo?: number): JSONRPCMessage[] | undefined {
     if (!/^\s*[[{]/.test(text)) return undefined;
     const answered = (): number | undefined =>
@@ -135,7 +135,7 @@ export class ServerMessages {
     return { jsonrpc: "2.0", id, error: { code: known, message: messageOf(error), data } };
   }
 
-  /** For an object with no "jsonrpc". A line of a JSON log may have an "id" and an "error" too. */
+  /** Whether an object with no "jsonrpc" is a message. A JSON log line may have an "id" too. */
   #isMessageAllTheSame(given: Record<string, unknown>): boolean {
     const { id, method, result } = given;
     const isBare = Object.keys(given).every((key) => messageKeys.includes(key));
@@ -145,8 +145,8 @@ export class ServerMessages {
   }
 
   /**
-   * Many servers answer a notification, with no id. So an answer without one fails a call only if
-   * it cannot be of that kind, and only one call is open.
+   * Handles an answer with no id. Many servers answer a notification that way, so it fails a call
+   * only if it cannot be such an answer, and only one call is open.
    */
   #refuseNameless({ result, error }: Record<string, unknown>): JSONRPCMessage | undefined {
     const isParseError = isObject(error) && error.code === parseError;

@@ -1,3 +1,5 @@
+// Runs an MCP server as a child process for `StdioLink`. It reads the server's messages, logs
+// whatever else the server prints, and reports how the server ended.
 import type { ChildProcessWithoutNullStreams } from "node:child_process";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
@@ -23,9 +25,11 @@ const shownOutputChars = 1000;
 const keptOutputChars = 16_000;
 /** A server may print an answer for debugging, in part or over several lines, and then send it. */
 const realAnswerMs = 250;
-/** Between its exit and the end of its output, whichever comes first. */
+/**
+ * How long to wait, after the server exits or closes its output, for the rest of what it printed.
+ */
 const lastWordsMs = 100;
-/** For it to save its state and leave, once its input has been closed. */
+/** How long the server has to save its state and exit, once its input has been closed. */
 const leaveMs = 1000;
 
 /**
@@ -35,16 +39,16 @@ const leaveMs = 1000;
 export class ServerProcess implements Transport {
   onmessage?: (message: JSONRPCMessage) => void;
   onclose?: () => void;
-  /** Not called once it has been asked to close. */
+  /** Called when the server dies, unless it has been asked to close. */
   onDeath: (death: Death) => void = () => {};
   readonly #program: Program;
   #child: ChildProcessWithoutNullStreams | undefined;
   readonly #messages = new ServerMessages();
-  /** The start of the lines since the last message, from where one may have begun among them. */
+  /** The start of what may be a message that is broken over several lines. */
   #brokenHead = "";
   #said = "";
   #over = false;
-  /** Set as soon as it exits or closes its output unasked, which is before `onDeath` is called. */
+  /** Set as soon as the server exits or closes its output unasked, before `onDeath` is called. */
   hasDied = false;
 
   constructor(program: Program) {
@@ -88,7 +92,10 @@ export class ServerProcess implements Transport {
     this.#child?.stdin.write(unquoteLongIntegers(serializeMessage(message)));
   }
 
-  /** Whatever is left of it is ended with the plugin's process group. */
+  /**
+   * Closes the server's input and waits briefly. Anything left ends with the plugin's process
+   * group.
+   */
   async close(): Promise<void> {
     const child = this.#child;
     const running = !this.#over && child?.exitCode === null && child.signalCode === null;
@@ -98,7 +105,7 @@ export class ServerProcess implements Transport {
       await Promise.race([once(child, "exit"), sleep(leaveMs, undefined, { ref: false })]);
   }
 
-  /** For one that is about to be killed. */
+  /** Stops reporting on a server that is about to be killed. */
   abandon(): void {
     this.#over = true;
     this.onclose?.();

@@ -1,3 +1,5 @@
+// The bridge's link to an MCP server on stdio. It starts the server, pings it to detect a hang, and
+// restarts it when a replay needs an empty one.
 import type { Client } from "@modelcontextprotocol/client";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -9,8 +11,8 @@ import { type Death, ServerProcess } from "./server-process.ts";
 const ticksToHang = 10;
 
 /**
- * A server that this process runs. The two share one fate: when the server dies, so does this
- * process, and its calls are recovered exactly as any plugin's are.
+ * The link to a server that this process runs. When the server dies, this process exits too, and
+ * its calls are recovered exactly as any plugin's are.
  */
 export class StdioLink implements Link {
   capabilities: Record<string, unknown> = {};
@@ -21,7 +23,7 @@ export class StdioLink implements Link {
   #server: ServerProcess | undefined;
   #client: Client | undefined;
   #watch: NodeJS.Timeout | undefined;
-  /** The calls that are out, each with whether it may be why the server is silent. */
+  /** The running calls, each with whether it may be why the server is silent. */
   readonly #running = new Set<{ excuses: boolean }>();
   /** Set from when a call is given up on until the server answers the ping that follows it. */
   #doubted = false;
@@ -43,7 +45,8 @@ export class StdioLink implements Link {
         const isProbed = ++spawned > 1;
         server.onDeath = (death) => {
           if (isOutside(death)) follow(death);
-          // A death by the probe fails only the probe, so that the first refusal is reported.
+          // If the probe kills the server, fail only the probe, so that the first refusal is
+          // reported.
           else if (isProbed) server.abandon();
           else reject(stillborn(death));
         };
@@ -69,7 +72,7 @@ export class StdioLink implements Link {
 
   async request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject> {
     const call = { excuses: !this.#doubted };
-    // At the abort itself: the caller's next call can come before this one has been rejected.
+    // This runs at the abort itself, since the next call can come before this one is rejected.
     const doubt = (): void => {
       if (this.#doubted) return;
       this.#doubted = true;
@@ -99,7 +102,9 @@ export class StdioLink implements Link {
     await this.#server?.close();
   }
 
-  /** Only between calls, since a server may do one thing at a time. Slow is not dead. */
+  /**
+   * Pings the server between calls. Silence during a call is no hang, as the server may be busy.
+   */
   #watchForHangs(client: Client): void {
     const { hungMs } = this.#program;
     let [waiting, ticks, pings] = [false, 0, 0];
@@ -115,7 +120,7 @@ export class StdioLink implements Link {
           // The pings of a server that has been replaced are rejected, which is no answer.
           if (client !== this.#client) return;
           this.#answersPings = true;
-          // An earlier one may have been answered before the call that hung it.
+          // Only the latest ping counts. An earlier one may predate the call that hung the server.
           if (nth !== pings) return;
           [waiting, this.#doubted] = [false, false];
           for (const call of this.#running) call.excuses = true;
@@ -138,7 +143,10 @@ function isOutside({ signal, how }: Death): boolean {
   return signal === "SIGKILL" || signal === "SIGTERM" || /code (137|143)$/.test(how);
 }
 
-/** After what it had answered has been recorded. The supervisor tells a kill from a crash by how. */
+/**
+ * Ends this process in the way that the server ended, so the supervisor can tell a kill from a
+ * crash. The exit is deferred so that the answers already received are recorded first.
+ */
 function follow(death: Death): void {
   console.error(`The server ${death.how}.`);
   setImmediate(() => (isOutside(death) ? process.kill(process.pid, "SIGKILL") : process.exit(1)));

@@ -264,7 +264,7 @@ const commonWords: Omit<Dialect, "provider" | "source"> = {
   },
 };
 
-/** What all the rows say about one subject. */
+/** Collects the values that all the rows have for `key`. */
 export function allKnown<Key extends keyof typeof commonWords>(
   key: Key,
 ): NonNullable<Dialect[Key]>[] {

@@ -1,6 +1,6 @@
 // An exchange is one request to a provider and its response. The SDKs make the request themselves,
-// so this watches it from inside `fetch`: it counts keep-alives as life, bounds each event while it
-// is read, and notes arguments that parsing would change.
+// so this file watches it from inside `fetch`: it counts keep-alives as activity, bounds each event
+// while it is read, and notes arguments that parsing would change.
 import { AsyncLocalStorage } from "node:async_hooks";
 import { LogosError } from "../../protocol/errors.ts";
 import { maxValueBytes, maxValueDepth } from "../../protocol/json.ts";

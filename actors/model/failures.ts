@@ -12,7 +12,7 @@ import { Refusal, Retryable, ServerError } from "./model.ts";
 import { waitAskedFor } from "./waits.ts";
 
 export interface Endpoint {
-  /** Host and port only: the rest of a URL may hold a secret. */
+  /** The host and port, without the rest of the URL, which may hold a secret. */
   host: string;
   model: string;
   apiKeyEnv: string | undefined;
@@ -28,7 +28,7 @@ const maxQuotedChars = 500;
 /** An error's body may be large, and several patterns are matched against it. */
 const maxMatchedChars = 8000;
 
-/** What an error inside a stream would have had for its status. */
+/** The HTTP status that corresponds to each type of error inside a stream. */
 const statusOfType: Record<string, number> = {
   invalid_request_error: 400,
   validation: 422,
@@ -102,20 +102,20 @@ export function mayBeAboutForm(error: unknown): boolean {
   return [400, 404, 415, 422, 500].includes(statusOf(error) ?? 0);
 }
 
-/** All that the provider said, with its codes. It may hold the key, so it is only for matching. */
+/** Returns all the text of an error. That may hold the API key, so use it only for matching. */
 export function wordsOf(error: unknown): string {
   const body = APICallError.isInstance(error) ? (error.responseBody ?? "") : "";
   const fields = error instanceof Error ? "" : inspect(error, { depth: 6, breakLength: Infinity });
   return [messageOf(error), body, fields].map((each) => each.slice(0, maxMatchedChars)).join(" ");
 }
 
-/** The SDK wraps what is thrown while it reads a response, such as our own limit on its size. */
+/** Finds an error of ours, such as the limit on a response's size, among the SDK's wrappers. */
 function ownErrorIn(error: unknown, depth = 0): Retryable | LogosError | undefined {
   if (error instanceof Retryable || error instanceof LogosError) return error;
   return error instanceof Error && depth < 5 ? ownErrorIn(error.cause, depth + 1) : undefined;
 }
 
-/** Undefined if the connection or the stream failed, and no error says more. */
+/** Returns an error's HTTP status, or undefined if the connection or the stream simply failed. */
 function statusOf(error: unknown): number | undefined {
   if (APICallError.isInstance(error)) {
     const { statusCode = 0, responseBody = "", responseHeaders } = error;

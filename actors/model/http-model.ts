@@ -46,7 +46,7 @@ export async function httpModel(settings: HttpSettings, env: NodeJS.ProcessEnv):
   return new SdkModel(source, settings);
 }
 
-/** A module's SDK calls the global `fetch`, so this comes before the module is loaded. */
+/** Call this before a user's module is loaded, because the module's SDK uses the global `fetch`. */
 export function replaceGlobalFetch(env: NodeJS.ProcessEnv): void {
   globalThis.fetch = watching(createFetch(env));
 }
@@ -85,7 +85,7 @@ function keyIn(env: NodeJS.ProcessEnv, name: string | undefined): string | undef
   const apiKey = name && env[name]?.trim();
   if (name && !apiKey)
     throw new LogosError("bad_config", `The variable ${name} is not set. Put the API key in it.`);
-  // Otherwise fetch would refuse the header, with an error that quotes it.
+  // `fetch` would refuse such a header with an error that quotes the key.
   if (apiKey && !/^[\x21-\x7e]+$/.test(apiKey))
     throw new LogosError("bad_config", `The API key in ${name} has a space or an odd character.`);
   return apiKey;

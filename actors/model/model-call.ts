@@ -39,7 +39,7 @@ export interface Live {
 }
 
 interface Call {
-  /** By name. The config's `model` is under "". */
+  /** The models by name. The config's `model` is under "". */
   models: Map<string, Model>;
   /** The session, up to the request. */
   state: SessionState;
@@ -69,7 +69,7 @@ export class ModelCall {
     return reply && shorten ? { result: withNote(reply, { shortened: shorten }) } : answered;
   }
 
-  /** A session for which the model cannot write a summary goes on, in the end, with an excerpt. */
+  /** Falls back on an excerpt once the model has failed for several turns to write a summary. */
   #summaryOrExcerpt(answered: Answered, { upTo, chars }: SummaryRange): Answered {
     const { projection, refusedTurns } = this.#call.state.calls;
     const reply = replyIn(answered);

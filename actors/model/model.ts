@@ -4,8 +4,8 @@ import type { ModelContext, ModelReply } from "../../store/session/entries.ts";
 import type { ShownMessage } from "../../store/session/projection.ts";
 
 /**
- * The model node is sent a position, not the history. `recent` is the last entries as JSON, and
- * spares it a read of the transcript if they follow on from what it has.
+ * The arguments of a call to the model node, which name a position and do not carry the history.
+ * `recent` is the last entries as JSON. If they follow on from its cache, the node need not read.
  */
 export type ModelArgs = { session: string; position: number; recent?: string };
 
@@ -31,17 +31,19 @@ export type ModelAnswer = CheckedReply | { refused: Failure; cause: RefusalCause
 /** All that one model call is shown, and where in its session it is made. */
 export interface View {
   session: string;
-  /** The model's name in the config, or "". */
+  /** The model's name in the config's `models`, or "" for the default model. */
   model: string;
   context: ModelContext;
   messages: readonly ShownMessage[];
   /** The last message from the user. */
   prompt: string;
-  /** It is asked to sum up the conversation, which its one message holds. */
+  /**
+   * Whether the model is asked to summarise the conversation, which the only message then holds.
+   */
   summarises: boolean;
   /** What a provider counted for an earlier request, to which this one only adds messages. */
   baseline?: TokenCount;
-  /** From 0: which prompt of the session, which reply to it, and which reply of the session. */
+  /** Counted from 0: the session's prompt, the reply to that prompt, and the session's reply. */
   turn: number;
   round: number;
   nth: number;
@@ -50,17 +52,17 @@ export interface View {
 export interface Asked extends View {
   signal: AbortSignal;
   onText(text: string): void;
-  /** The request is made again at once, and any text that came so far is void. */
+  /** Called when the request is made again at once, which voids any text that came so far. */
   onRestart(reason: string): void;
 }
 
-/** A map from a projection to a reply. It remembers nothing about a session. */
+/** Turns a view of a session into a reply. A model remembers nothing about a session. */
 export interface Model {
   maxRetries: number;
   maxOutputTokens?: number;
   /** The name of the model to ask when this one fails. */
   fallback?: string;
-  /** One attempt. It resolves only with a reply that was received whole. */
+  /** Makes one attempt, which resolves only with a reply that was received whole. */
   reply(asked: Asked): Promise<CheckedReply>;
 }
 

@@ -5,7 +5,10 @@ import type { ModelReply } from "../../store/session/entries.ts";
 import type { ShownMessage } from "../../store/session/projection.ts";
 
 export type Note = {
-  /** The adjustments of the `session` scope that the request needed. */
+  /**
+   * The adjustments of the `session` scope that the request needed. The stored key is an older
+   * name.
+   */
   conceded?: string[];
   /** The provider stopped this reply, so it does not show that the history is acceptable. */
   stopped?: true;

@@ -36,7 +36,7 @@ function explain({ error, retries, delayMs }: AttemptsContext): Failure {
   return { code: "model_failed", message: `${messageOf(error)} ${why}` };
 }
 
-/** One model call, through its retries. */
+/** The statechart of one model call, which retries a `Retryable` failure after a backoff. */
 export const attemptsMachine = setup({
   types: {
     input: {} as AttemptsInput,

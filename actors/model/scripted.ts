@@ -1,3 +1,4 @@
+// A model that replies from a user's script and calls no provider, for tests and demos.
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
 import { type ModelReply, noUsage, type Part, type Usage } from "../../store/session/entries.ts";
@@ -12,17 +13,17 @@ export type ScriptedReply =
 /** What a live model would be shown. */
 export interface ScriptView {
   session: string;
-  /** Its name in the config's `models`, or "" if the step named none. */
+  /** The model's name in the config's `models`, or "" if the step named none. */
   model: string;
   system: string;
-  /** What the reply must be JSON of, if the step says. */
+  /** The JSON Schema that the reply must fit, if the step has one. */
   schema?: JsonObject;
   /** Which prompt of the session this is, from 0. */
   turn: number;
   /** Which reply of this turn is wanted, from 0. */
   round: number;
   prompt: string;
-  /** Of the calls in the previous reply, in order. Empty in round 0. */
+  /** The results of the calls in the previous reply, in order. The list is empty in round 0. */
   results: ShownResult[];
   tools: string[];
   messages: readonly ShownMessage[];

@@ -47,7 +47,7 @@ export class SdkModel implements Model {
   readonly #source: Source;
   readonly #settings: SdkSettings & RequestSettings;
   readonly #warned = new Set<string>();
-  /** What this model has been found to need, in every session. */
+  /** The form that this model has been found to need, from which every session's requests start. */
   #usualForm: RequestForm;
 
   constructor(source: Source, settings: SdkSettings) {

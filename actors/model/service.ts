@@ -1,3 +1,5 @@
+// The node that makes model calls for every harness. It rebuilds the session's state up to the
+// request, runs a `ModelCall`, and retains the answer until the harness has recorded it.
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import type { OnProgress, Registration, Request } from "../../protocol/bus/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
@@ -16,16 +18,18 @@ import { type Live, ModelCall } from "./model-call.ts";
 const maxKeptAnswers = 1024;
 const maxCachedSessions = 256;
 
-/** The model as an ordinary node. All that it holds is a cache. */
+/** The model node's service. All of its state is a cache, so it can be killed at any time. */
 export class ModelService implements Service {
   readonly registration: Registration;
-  /** By name. The config's `model` is under "". */
+  /** The models by name. The config's `model` is under "". */
   readonly #models: Map<string, Model>;
   readonly #transcript: Transcript;
   readonly #onFailpoint: FailpointHook;
   readonly #running = new RunningCalls();
   readonly #live = new Map<string, Live>();
-  /** Kept until released, so that a harness's death does not mean paying for an answer twice. */
+  /**
+   * Answers are retained until released, so a harness's death does not mean paying for one twice.
+   */
   readonly #answers = new BoundedMap<string, Outcome>(maxKeptAnswers);
   readonly #states = new BoundedMap<string, SessionState>(maxCachedSessions);
 
@@ -69,7 +73,7 @@ export class ModelService implements Service {
 
   async #respond({ id, args }: Request, live: Live, signal: AbortSignal): Promise<Outcome> {
     const { session, position, recent = "[]" } = args as ModelArgs;
-    // Taken out while in use, so that no other call moves it on under this one.
+    // Take the state out of the cache while it is in use, so that no other call advances it.
     const key = `${session} ${originOf(id).caller}`;
     const cached = this.#states.get(key);
     this.#states.delete(key);

@@ -28,7 +28,7 @@ export function waitAskedFor(headers: Record<string, string> = {}, words = ""): 
   return ms === undefined ? undefined : Math.max(0, Math.ceil(ms));
 }
 
-/** Reads "1m30.5s", "644ms" or "33 seconds". NaN if `text` is no duration. */
+/** Parses "1m30.5s", "644ms" or "33 seconds". Returns NaN if `text` is not a duration. */
 function durationMs(text: string): number {
   const terms = [...text.toLowerCase().matchAll(/([\d.]+) ?([a-z]+)/g)].map(
     ([, count, unit = ""]) => Number(count) * Number(unitsMs.find(([is]) => is.test(unit))?.[1]),

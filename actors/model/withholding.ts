@@ -17,7 +17,7 @@ interface Rule {
   remedy: string;
 }
 
-/** From the least loss to the most. */
+/** The levels of withholding, from the least loss to the most. */
 export const extents: Record<Extent, Rule> = {
   unanswered: { replies: 0, afterTurns: 1, remedy: "the messages that it refused before" },
   lastReply: { replies: 1, afterTurns: 1, remedy: "its last reply and what followed it" },
@@ -28,8 +28,8 @@ export const extents: Record<Extent, Rule> = {
 const placeholder = "[Logos] This was left out, because the provider refused the conversation.";
 
 /**
- * Gives a list of the same length, in which the messages that earlier replies' notes name are
- * withheld. With `extent`, so are those that it reaches from the end.
+ * Returns a list of the same length, with placeholders for the messages that earlier replies' notes
+ * name. If `level` is given, the latest messages that it covers are replaced too.
  */
 export function withhold(
   messages: readonly ShownMessage[],

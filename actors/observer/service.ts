@@ -1,3 +1,5 @@
+// The observer node, which records membership events and broadcasts in batches. It also runs the
+// tracer, if tracing is on.
 import type { Bus, Registration } from "../../protocol/bus/bus.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import type {
@@ -20,7 +22,9 @@ const maxDataBytes = 4096;
 
 export interface ObserverOptions {
   name: string;
-  /** It asks for what its predecessor missed. Any other starts from this generation. */
+  /**
+   * Whether to ask for the events that the previous observer missed, or start from this generation.
+   */
   replacement: boolean;
   traces?: TraceOptions;
 }
@@ -44,7 +48,9 @@ class Observer implements Service {
   readonly #tracing: Tracing;
   #batch: EventBody[] = [];
   #timer: NodeJS.Timeout | undefined;
-  /** Of the last supply event taken. Without one, only a snapshot can come next. */
+  /**
+   * The version of the last membership event recorded. If unset, a snapshot must be recorded next.
+   */
   #place: RegistryVersion | undefined;
   #leave: ((error: unknown) => void) | undefined;
   #closed = false;

@@ -5,13 +5,17 @@ import type { Transcript } from "../../store/stream/transcript.ts";
 
 const maxNoticed = 10_000;
 
-/** The sessions that may have spans to deliver. Where that is not known, it sweeps them all. */
+/**
+ * The sessions that may have spans to deliver. If that is unknown, a sweep visits every session.
+ */
 export class Backlog {
   readonly changes = new ChangeSignal();
   readonly #transcript: Transcript;
   readonly #noticed = new Set<string>();
   #taken: string[] = [];
-  /** What is left of a sweep. Those that were noticed come first. */
+  /**
+   * The sessions that the current sweep has yet to visit. Noticed sessions are taken before these.
+   */
   #unswept: string[] = [];
   /** The name at which the next sweep begins, if one is due. */
   #sweepFrom: string | undefined;
@@ -27,12 +31,15 @@ export class Backlog {
     return this.#noticed.size + this.#unswept.length === 0 && this.#sweepFrom === undefined;
   }
 
-  /** A sweep from the least of these names would cover all that is left. */
+  /** Returns the pending names. A sweep from the least of them would cover all that is left. */
   names(): string[] {
     return [this.#sweepFrom ?? [], this.#taken, this.#unswept, [...this.#noticed]].flat();
   }
 
-  /** An announcement can be lost, but not the news that its harness has gone. */
+  /**
+   * Notices the session that an event names. An announcement can be lost, but the `offline` event
+   * of its harness cannot.
+   */
   hear(news: MembershipEvent | Broadcast | Dropped): void {
     if (news.type === "broadcast" || news.type === "dropped") {
       if (news.topic) this.notice(news.topic);
@@ -45,13 +52,13 @@ export class Backlog {
     this.#following = true;
   }
 
-  /** Ignores any topic or node id but a session's. */
+  /** Adds the session that a topic or a node id names. Any other address is ignored. */
   notice(address: string): void {
     const session = sessionAt(address);
     if (session !== undefined && streamNamePattern.test(session)) this.#add(session);
   }
 
-  /** One that grows while it is being read is noticed again. */
+  /** Takes a batch of sessions to read. A session that grows meanwhile is noticed again. */
   async take(most: number): Promise<string[]> {
     const from = this.#sweepFrom;
     if (from !== undefined && this.#unswept.length === 0) {
@@ -65,7 +72,7 @@ export class Backlog {
     return this.#taken;
   }
 
-  /** The rest of those that were taken are done with. */
+  /** Ends the batch, and returns its `unfinished` sessions to the backlog. */
   putBack(unfinished: string[]): void {
     this.#taken = [];
     for (const session of unfinished) this.#add(session);

@@ -1,4 +1,5 @@
-// The one file that loads OpenTelemetry.
+// Sends spans to an OTLP collector. This is the only file that loads OpenTelemetry, and `Tracer`
+// imports it late so that it does not slow the observer's start.
 import { DiagLogLevel, diag, ROOT_CONTEXT, SpanKind, SpanStatusCode } from "@opentelemetry/api";
 import { ExportResultCode, millisToHrTime } from "@opentelemetry/core";
 import {
@@ -23,13 +24,13 @@ export type Deliver = (spans: EndedSpan[]) => Promise<void>;
 
 /** A model can make up a tool's name, and a call's id, of any length. */
 const maxTextChars = 256;
-/** These say that the spans are at fault, so sending them again would hold up all the rest. */
+/** These statuses blame the spans, so sending them again would block all the rest. */
 const finalStatuses = ["400", "413"];
 const kinds = { internal: SpanKind.INTERNAL, client: SpanKind.CLIENT };
 const scope = { name: "logos-harness" };
 
 export async function openCollector({ url, protocol, ratio }: TraceSettings): Promise<Deliver> {
-  // This is how the SDK tells of a variable that it ignores, or of spans that were rejected.
+  // The SDK reports an ignored variable or rejected spans only through its logger.
   const warn = (...words: unknown[]): void =>
     console.error(words.filter((word) => typeof word === "string").join(" "));
   diag.setLogger({ error: warn, warn, info() {}, debug() {}, verbose() {} }, DiagLogLevel.WARN);

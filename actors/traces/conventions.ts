@@ -1,4 +1,4 @@
-// How Logos's operations are spelt in OpenTelemetry's conventions for generative AI.
+// Describes Logos's operations in OpenTelemetry's conventions for generative AI.
 import type { OpenCall } from "../../store/session/calls.ts";
 import type { ModelReply } from "../../store/session/entries.ts";
 import { providerName } from "./provider-name.ts";
@@ -6,7 +6,7 @@ import { type Attributes, addTo, type Description, type Span } from "./span.ts";
 
 export type ModelAddress = { provider: string; model?: string; host?: string; port?: number };
 
-/** By their names in the config, with its `model` under "". */
+/** The models' addresses by their names in the config, with its `model` under "". */
 export type ModelAddresses = Record<string, ModelAddress>;
 
 const httpProviders = new Set(["openai-compatible", "anthropic"]);
@@ -60,7 +60,9 @@ export function describeCall(
   }
 }
 
-/** The reply knows better than the config which model was asked: it may have been a fallback. */
+/**
+ * Adds a reply to its spans. The model is taken from the reply, since a fallback may have answered.
+ */
 export function describeReply(
   chat: Span,
   turn: Span,
@@ -87,7 +89,7 @@ function describeChat(address: ModelAddress | undefined, more: Attributes): Desc
   });
 }
 
-/** An origin is a provider, a host if that is an HTTP one, and then a model. */
+/** Parses a reply's origin: a provider, a host if that provider is on HTTP, and then a model. */
 function addressOf(origin: string, models: ModelAddresses): ModelAddress {
   const [provider = "", ...rest] = origin.split(" ");
   const host = httpProviders.has(provider) && rest.length > 1 ? rest.shift() : undefined;

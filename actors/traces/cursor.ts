@@ -1,3 +1,5 @@
+// Derives spans from a session's entries, one entry at a time and with no I/O. `SpanReader`
+// advances a cursor, and the tracer stores it once the spans have been delivered.
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
 import type { OpenCall } from "../../store/session/calls.ts";
 import { callsOf, type SessionEntry } from "../../store/session/entries.ts";
@@ -21,14 +23,16 @@ export type Cursor = {
   /** The stream's unique id. */
   id: string;
   position: number;
-  /** Of the entry at `position`, which tells this session from an earlier one of its name. */
+  /**
+   * The time of the entry at `position`, which tells this session from an earlier one of its name.
+   */
   at: number;
   /** Before this position, a fork's or an import's entries are the original's. */
   ownFrom: number;
-  /** Its calls are an MCP client's, and each is a trace of its own. */
+  /** Set if the session records an MCP client's calls, each of which is a trace of its own. */
   client?: true;
   agent?: string;
-  /** For a sub-agent: the call that started it, and that call's span. */
+  /** The call that started this sub-agent, and that call's span. */
   delegation?: { call: string; span: Parent };
   turn?: Span | "untraced";
   calls: Record<string, Span>;
@@ -46,7 +50,7 @@ export function newCursor(session: string, ownFrom: number): Cursor {
   return { session, id: "", position: 0, at: 0, ownFrom, calls: {}, modelsIds: {} };
 }
 
-/** Moves the cursor over the next entry, and gives the span which that ends, if any. */
+/** Moves the cursor over the next entry, and returns the span that the entry ends, if any. */
 export function advance(cursor: Cursor, entry: SessionEntry, scope: Scope): EndedSpan | undefined {
   cursor.position = entry.seq;
   cursor.at = entry.at;
@@ -59,7 +63,9 @@ export function advance(cursor: Cursor, entry: SessionEntry, scope: Scope): Ende
   return cursor.client ? undefined : endSpan(turn, entry.at, entry.error);
 }
 
-/** For a session that was removed in the middle of a turn, so that its trace still has a root. */
+/**
+ * Ends the open spans of a session that was removed mid-turn, so that its trace still has a root.
+ */
 export function abandon({ calls, turn, client, at }: Cursor): EndedSpan[] {
   const open = [...Object.values(calls), ...(typeof turn === "object" && !client ? [turn] : [])];
   return open.map((span) => endSpan(span, at, { code: "unknown_session" }));

@@ -1,3 +1,4 @@
+// Reads and checks the standard `OTEL_*` variables that turn tracing on and configure it.
 import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { LogosError } from "../../protocol/errors.ts";
 
@@ -57,7 +58,10 @@ function protocolIn(env: Variables): TraceSettings["protocol"] {
   );
 }
 
-/** Every trace begins here, so a sampler that asks the parent decides as its root would. */
+/**
+ * Reads the sampling ratio. Every trace begins in Logos, so a parent-based sampler acts as its
+ * root.
+ */
 function ratioIn(env: Variables): number {
   const name = "OTEL_TRACES_SAMPLER";
   const sampler = wordIn(env, name).replace(/^parentbased_/, "") || "always_on";
@@ -67,7 +71,7 @@ function ratioIn(env: Variables): number {
   return refuse(name, "must be always_on, always_off or traceidratio, or its parentbased_ form");
 }
 
-/** The variable for traces comes before the one for every signal. */
+/** Names the variable for a setting. The one for traces overrides the one for every signal. */
 function nameOf(env: Variables, setting: string): string {
   const own = `OTEL_EXPORTER_OTLP_TRACES_${setting}`;
   return env[own]?.trim() ? own : `OTEL_EXPORTER_OTLP_${setting}`;

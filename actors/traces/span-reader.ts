@@ -58,19 +58,22 @@ export class SpanReader {
     }
   }
 
-  /** A sub-agent whose parent's turn has no spans is left to be a trace of its own. */
+  /** Finds the span of the call that started a sub-agent. Without one, it is a trace of its own. */
   async #delegationOf({ session, call }: ParentEntry): Promise<Cursor["delegation"]> {
     const { seq } = originOf(call);
     const stored = await this.#stored(session);
     const usable = stored && (stored.position < seq || call in stored.calls);
     const parent = usable && (await this.#fits(stored)) ? stored : await this.#start(session);
-    // The parent's spans are for its own reading to deliver.
+    // Discard the parent's spans, which are delivered when the parent itself is read.
     for await (const _ of this.#follow(parent, seq));
     const span = parent.calls[call];
     return span && { call, span: { traceId: span.traceId, spanId: span.spanId } };
   }
 
-  /** Only what follows a copy's entries says that they are copies, so this has to look ahead. */
+  /**
+   * Makes a new cursor. A fork's or an import's marker follows the copied entries, so this reads
+   * ahead.
+   */
   async #start(session: string): Promise<Cursor> {
     let ownFrom = 0;
     for await (const { type, seq } of this.#entries(session, 0)) {

@@ -3,7 +3,7 @@ import type { Failure } from "../../protocol/errors.ts";
 
 export type Attributes = Record<string, string | number | boolean | string[] | undefined>;
 
-/** Plain data, so that one which is still open can be stored. Times are in ms since 1970. */
+/** A span as plain data, so that an open one can be stored. Times are in ms since 1970. */
 export type Span = {
   traceId: string;
   spanId: string;
@@ -25,7 +25,7 @@ export type Parent = Pick<Span, "traceId" | "spanId">;
 
 const maxEvents = 128;
 
-/** `place` is a stream's id and a position in it, so whoever reads that entry finds the same ids. */
+/** Derives the ids from `place`, a stream's id and position, so every reader gets the same ids. */
 export function openSpan(place: string, at: number, what: Description, parent?: Parent): Span {
   const digest = createHash("sha256").update(place).digest("hex");
   return {

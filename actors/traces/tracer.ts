@@ -1,3 +1,5 @@
+// The observer's loop that exports traces. It takes sessions from the `Backlog`, reads their spans
+// with `SpanReader`, and sends them to the collector, with a backoff after a failure.
 import { setImmediate as nextTick, setTimeout as sleep } from "node:timers/promises";
 import { backoffMs } from "../../protocol/async/backoff.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
@@ -11,20 +13,20 @@ import type { TraceSettings } from "./settings.ts";
 import type { EndedSpan } from "./span.ts";
 import { type Reading, SpanReader } from "./span-reader.ts";
 
-/** What one tracer leaves for the next. */
+/** What one tracer stores for the next to start from. */
 export type Handover = {
   /** When tracing was turned on. */
   since: number;
-  /** Sessions from this name on may have spans to deliver. Unset if none has. */
+  /** Sessions from this name on may have spans to deliver. If it is unset, none has. */
   sweepFrom?: string;
-  /** Why it stopped with spans undelivered. */
+  /** Why the tracer stopped with spans undelivered. */
   trouble?: string;
 };
 
 export interface TracerParts {
   bus: Bus;
   transcript: Transcript;
-  /** The observer's. The cursors are attachments in its stream. */
+  /** The observer's writer. The cursors are attachments in its stream. */
   writer: Writer;
   settings: TraceSettings;
   models: ModelAddresses;
@@ -35,7 +37,7 @@ const maxBatchSpans = 512;
 const maxBatchSessions = 256;
 const firstBackoffMs = 1000;
 const longestBackoffMs = 30_000;
-/** What a collector can add to a stop. It is within the supervisor's grace. */
+/** How long a stop waits for the collector. This is within the supervisor's grace period. */
 const lastDeliveryMs = 3000;
 
 /**
@@ -91,7 +93,8 @@ export class Tracer {
     const { settings } = this.#parts;
     const { signal } = this.#stopping;
     const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(() => {});
-    // The system's start waits for this process to say that it is ready, but not for the SDK.
+    // Yield so that this process reports ready before it loads the SDK, since the system waits for
+    // that.
     await nextTick();
     const deliver = await (await import("./collector.ts")).openCollector(settings);
     for (let failures = 0; !this.#closed; ) {
@@ -111,7 +114,7 @@ export class Tracer {
     }
   }
 
-  /** Tells whether there was more than one batch could hold. */
+  /** Returns true if there was more than one batch could hold. */
   async #deliverBatch(deliver: Deliver): Promise<boolean> {
     const sessions = await this.backlog.take(maxBatchSessions);
     const spans: EndedSpan[] = [];
@@ -139,7 +142,9 @@ export class Tracer {
     return spans.length >= maxBatchSpans || sessions.length >= maxBatchSessions;
   }
 
-  /** One session that cannot be read must not hold up the others, so it is read again later. */
+  /**
+   * Reads a session's spans. A failure is retried later, so that it does not block other sessions.
+   */
   async #read(session: string, room: number): Promise<Reading | undefined> {
     await nextTick();
     const { failures = 0, retry } = this.#unreadable.get(session) ?? {};

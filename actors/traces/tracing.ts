@@ -9,14 +9,14 @@ export interface TraceOptions {
   missed: boolean;
 }
 
-/** With no tracer, `refusal` says why not, if one was asked for. */
+/** The tracer, or else the `refusal` that says why one that was asked for could not be made. */
 export type Tracing = { tracer?: Tracer; refusal?: string };
 
 type Parts = Pick<TracerParts, "bus" | "transcript" | "writer">;
 
 const handoverKey = "traces";
 
-/** A start without tracing clears the handover, so what is done meanwhile is never sent. */
+/** Makes the tracer. A start without tracing clears the checkpoint, so its turns are never sent. */
 export async function openTracing(
   options: TraceOptions | undefined,
   env: NodeJS.ProcessEnv,

@@ -21,14 +21,17 @@ import type { Action } from "./messages.ts";
 export interface Project {
   home: Home;
   transcript: Transcript;
-  /** Undefined if there are none to start a system with, but one is running. */
+  /**
+   * Loads the settings for starting a system. Returns undefined if there are none but one is
+   * running.
+   */
   settings(): Promise<(() => Settings) | undefined>;
 }
 
 const maxUnderWay = 100;
 const maxReadChars = 1_000_000;
 
-/** Does what the page asks. Each action joins the system, or starts it, just as its command would. */
+/** Performs the page's actions. Each joins the system, or starts it, just as its command would. */
 export class Actions {
   readonly #project: Project;
   readonly #history: History;
@@ -76,7 +79,7 @@ export class Actions {
     }
   }
 
-  /** A turn that is under way is left, as it would be by a command that was killed. */
+  /** Closes the clients. A running turn is left as it would be by a command that was killed. */
   async close(): Promise<void> {
     await Promise.allSettled([...this.#clients].map(async (client) => (await client).close()));
   }
@@ -136,7 +139,7 @@ export class Actions {
     }
   }
 
-  /** Only a process that the home's record names, and that is still the one which it means. */
+  /** Kills a process, but only if the home's record names it and its pid has not been reused. */
   #kill({ pid, machine }: Extract<Action, { do: "kill" }>): void {
     const record = this.#project.home.record();
     if (machine !== undefined && machine !== record?.machine) {

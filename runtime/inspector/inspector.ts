@@ -1,3 +1,5 @@
+// The process behind `logos inspect`. While a page is open, it polls the transcript into a
+// `History`, and has each `PageConnection` send the views that have changed.
 import { randomBytes } from "node:crypto";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
@@ -12,12 +14,16 @@ import { type PageServer, servePage } from "./server.ts";
 import { viewOf } from "./views/views.ts";
 import { Visitor } from "./visitor.ts";
 
-/** The supervisor announces nothing of its record, so that is looked at this often while it runs. */
+/** How often to poll while a supervisor runs, because it does not announce what it records. */
 const lookMs = 100;
-/** For all else that changes unannounced, such as memory, output and the list of sessions. */
+/**
+ * How often to scan for all else that changes unannounced: memory, output and the list of sessions.
+ */
 const surveyMs = 1000;
 
-/** Serves the visualizer. It writes no transcript and holds no system, so its death harms nothing. */
+/**
+ * Serves the visualizer. It writes no transcript and keeps no system alive, so it is safe to kill.
+ */
 export class Inspector {
   /** Fires when a page has been opened. */
   readonly visits = new ChangeSignal();
@@ -32,7 +38,9 @@ export class Inspector {
   #looking = false;
   #woken = false;
   #surveyed = -Infinity;
-  /** After a look, there is no other for as long as that one took. */
+  /**
+   * The earliest time for the next poll. A poll is followed by a pause as long as the poll took.
+   */
   #restsUntil = 0;
 
   private constructor(project: Project) {
@@ -43,7 +51,7 @@ export class Inspector {
     this.#record = home.inspector() ?? { port: 0, token: randomBytes(24).toString("hex") };
   }
 
-  /** With no `port` it takes the one that it last had, so that a page which is open finds it again. */
+  /** Starts serving. The default port is the last one used, so that an open page can reconnect. */
   static async open(project: Project, port?: number): Promise<Inspector> {
     const inspector = new Inspector(project);
     await inspector.#listen(port ?? inspector.#record.port).catch(async (error) => {
@@ -80,7 +88,7 @@ export class Inspector {
     if (this.#home.inspector()?.port !== this.#record.port) this.#remember(true);
   }
 
-  /** The bus only says when to read, so whatever it loses changes nothing. */
+  /** Listens to the bus only to learn when to poll, so a lost message does no harm. */
   #observe(): void {
     const home = this.#home;
     const bus = new RouterBus(() =>
@@ -98,7 +106,9 @@ export class Inspector {
     });
   }
 
-  /** It makes no home, so where there is none this waits for one. */
+  /**
+   * Saves the port and token. The inspector creates no home, so this is retried until there is one.
+   */
   #remember(anew = false): void {
     attempt(() => (anew || !this.#home.inspector()) && this.#home.writeInspector(this.#record));
   }

@@ -1,4 +1,4 @@
-// What the page and the inspector say to each other. Both are of one version, so none of it is public.
+// The messages between the page and the inspector. Both ship together, so none of this is public.
 import { z } from "zod";
 import { streamNamePattern } from "../../protocol/names.ts";
 import type { Patch } from "../../store/chart/patch.ts";
@@ -68,7 +68,7 @@ export interface Views {
   timeline: TimelineView;
 }
 
-/** Any other action gives nothing. A seek gives no time if there is no such moment. */
+/** The actions' results. Any other action returns nothing, and a seek that finds no event, null. */
 export interface Results {
   seek: number | null;
   seekFault: number | null;
@@ -79,7 +79,9 @@ export interface Results {
   fork: string;
 }
 
-/** A `watch` replaces any with the same id, and with no query it ends that. */
+/**
+ * A message from the page. A `watch` replaces any with the same id, or ends it if it has no query.
+ */
 export type PageMessage = { id: number } & (
   | { type: "watch"; query?: Query }
   | { type: "act"; action: Action }

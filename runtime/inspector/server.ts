@@ -65,7 +65,10 @@ export async function servePage(
   };
 }
 
-/** Any port is let through, since a tunnel may have changed it. Another name may have been rebound. */
+/**
+ * Checks a request's host, origin and token. Any port is allowed, since a tunnel may change it.
+ * Other host names are refused, to prevent DNS rebinding.
+ */
 function refusalOf(request: IncomingMessage, token: string): Refusal | undefined {
   const { host = "", origin } = request.headers;
   if (!/^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/.test(host))
@@ -81,7 +84,7 @@ function partsOf({ url = "" }: IncomingMessage): { path: string; query: URLSearc
   return { path, query: new URLSearchParams(query) };
 }
 
-/** The token is not kept in a cookie, which every other port of this host would be sent. */
+/** Returns the page's HTML. The token goes in the URLs, as a cookie would be sent to every port. */
 function shell(token: string): string {
   return `<!doctype html>
 <html lang="en">

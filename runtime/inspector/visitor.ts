@@ -29,7 +29,7 @@ const maxUnsentBytes = 4 * 1024 * 1024;
 
 const envelope = z.looseObject({ id: z.int(), type: z.enum(["watch", "act"]) });
 
-/** One open page. It is sent what changes in each view that it watches. */
+/** The connection to one open page, which is sent the changes to each view that it watches. */
 export class Visitor {
   readonly #socket: WebSocket;
   readonly #host: Host;

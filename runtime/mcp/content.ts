@@ -3,7 +3,9 @@ import { isObject, type JsonObject } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
 import { isMcpResult, outcomeText, type ShownImage } from "../../store/session/tool-result-view.ts";
 
-/** What a bridged server said of its tool is passed on, unless it would make clients refuse the list. */
+/**
+ * Describes a tool for MCP. A bridged server's metadata is kept, unless clients would refuse it.
+ */
 export function toMcpTool({ name, description, effect, input, mcp = {} }: Capability): Tool {
   const hints = {
     readOnlyHint: effect === "read",
@@ -23,7 +25,7 @@ export function toMcpTool({ name, description, effect, input, mcp = {} }: Capabi
   return ([whole, plain].find((tool) => isSpecType.Tool(tool)) ?? bare) as Tool;
 }
 
-/** A failure is a result too, so that the client's model can read it. */
+/** Converts an outcome. A failure becomes a result too, so that the client's model can read it. */
 export function toMcpResult(outcome: Outcome): CallToolResult {
   const images: ShownImage[] = [];
   if (

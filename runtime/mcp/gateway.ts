@@ -1,3 +1,5 @@
+// The MCP server behind `logos mcp`, on either transport. Each client's calls go through a session,
+// so they are recorded, approved and recovered as an agent's are.
 import {
   type Progress,
   ProtocolError,
@@ -27,12 +29,12 @@ interface GatewayOptions {
   tell(line: string): void;
 }
 
-/** The session that one client's calls are recorded in. It is made at the first of them. */
+/** The session that one client's calls are recorded in. It is created at the first call. */
 type Ledger = { id: string; client?: string };
 
 /** Offers a system's tools to MCP clients. */
 export class Gateway {
-  /** Fires when the tools are no longer what they were. */
+  /** Fires when the list of tools changes. */
   readonly toolChanges = new ChangeSignal();
   readonly #client: Client;
   readonly #options: GatewayOptions;
@@ -57,7 +59,10 @@ export class Gateway {
     return this.#shared ?? { id: `mcp-${newSessionId()}` };
   }
 
-  /** One that `lasts` has a client connected to it. Any other serves one request, whose end cancels. */
+  /**
+   * Makes an MCP server. A `persistent` one has a client connected to it. Any other serves a single
+   * request, and cancels the call if that request ends.
+   */
   server(ledger: Ledger, lasts: boolean): Server {
     const server = new Server(
       { name: "logos", version: this.#options.version },
@@ -115,11 +120,13 @@ export class Gateway {
     const { caller, systemCalls, transcript } = this.#client;
     expectExact(given);
     const args = toJson(given, `The input of ${name}`);
-    // Each time, since it may have been removed, and waking it would then make an agent's session.
+    // Create the session at every call. If it has been removed, waking it would make an agent's
+    // session.
     await createSession(transcript, ledger.id, [{ type: "client", name: ledger.client ?? "" }]);
     const stop = new AbortController();
     let withheld = false;
-    // A client's leaving must not cut off a call that is running. Nobody waits for one that is not.
+    // A client that disconnects does not cancel a running call, but does cancel one that awaits
+    // approval.
     const review = (): void => {
       const { aborted, reason } = mcpReq.signal;
       const left =
@@ -154,7 +161,7 @@ export class Gateway {
   }
 }
 
-/** MCP wants progress to go up, which that of a tool that runs again after a death does not. */
+/** Reports progress only when it goes up, as MCP requires. A tool that is run again starts over. */
 function reporterFor({ _meta, notify }: ServerContext["mcpReq"]): (data: Json) => void {
   const progressToken = _meta?.progressToken;
   let last = -Infinity;

@@ -18,7 +18,7 @@ import { isSameSecret } from "../../protocol/wire/listener.ts";
 import { markInexactArguments } from "./exact-arguments.ts";
 import type { Gateway } from "./gateway.ts";
 
-/** Clients often leave without a word, so past this many the one that was heard least lately goes. */
+/** Clients often leave without closing, so beyond this many the least recently used is dropped. */
 const maxClients = 256;
 const bodyLimit = { maxRequestBodySize: maxValueBytes + 64 * 1024 };
 
@@ -99,14 +99,14 @@ export async function serveHttp(
   };
 }
 
-/** The body has already been held to `bodyLimit`. */
+/** Applies `markInexactArguments` to a body, which `bodyLimit` has already bounded. */
 async function withCheckedArguments(request: Request): Promise<Request> {
   const { url, method, headers, signal } = request;
   const body = markInexactArguments(await request.text());
   return new Request(url, { method, headers, signal, body });
 }
 
-/** In the address too, for a client that cannot be given a header. */
+/** Looks for the token in the header, or in the address for a client that cannot set a header. */
 function hasToken({ headers }: IncomingMessage, query: string | undefined, token: string): boolean {
   const given =
     /^Bearer +(.*)/i.exec(headers.authorization ?? "")?.[1] ??

@@ -51,7 +51,7 @@ function needsEsbuild(node: ClassNode, options: ClassOptions): boolean {
   );
 }
 
-/** JavaScript with no types or decorators, or nothing if `source` has a syntax error. */
+/** Returns JavaScript with no types or decorators, or undefined if `source` has a syntax error. */
 export function lowerClasses(
   source: string,
   loader: "ts" | "tsx" | "jsx",

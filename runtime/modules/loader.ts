@@ -134,7 +134,7 @@ export class Loader {
     const body = runInThisContext(wrapped, { filename: file, displayErrors: false });
     const id = file + query;
     const module = Object.assign(new TranspiledModule(id), { filename: file, path: dirname(file) });
-    // Both are recorded before the body runs, since a cycle comes back for them while it does.
+    // Record the module and the import before the body runs, since a cycle looks them up meanwhile.
     this.#modules[id] = module;
     importer?.imports.add(module);
     const succeed = (): void => {

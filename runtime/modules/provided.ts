@@ -51,7 +51,7 @@ const modules = new Map<string, object>([
   ["zod/v4/mini", mini],
 ]);
 
-/** Gives a loaded module, the path of a file in Logos's own installation, or nothing. */
+/** Returns a loaded module, the path of a file in Logos's own installation, or nothing. */
 export type Provider = (specifier: string) => object | string | undefined;
 
 /** zod is not provided if one of `entries` has another version of it installed. */

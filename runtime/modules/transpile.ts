@@ -34,7 +34,10 @@ export const parameters =
 const revision = 1;
 const errorPrefix = "exports.__JITI_ERROR__ = ";
 
-/** Lines keep their numbers, so stack traces need no source map. `class-syntax.ts` has the exception. */
+/**
+ * Transpiles a file. Lines keep their numbers, so stack traces need no source map, except in the
+ * files that `class-syntax.ts` sends through esbuild.
+ */
 export function transpile(source: Source, cacheFolder: string): string {
   const { file, text, kind, tsconfig } = source;
   const options: Options = {

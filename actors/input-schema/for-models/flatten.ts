@@ -13,7 +13,7 @@ interface Shape {
 const maxDepth = 64;
 const maxBranchNoteChars = 2000;
 
-/** `root` must have been mended. */
+/** Merges the branches at the top of `root`, which must have been through `mendSchema`. */
 export function flatten(root: JsonObject): JsonObject {
   const { $ref, anyOf, oneOf, allOf, not: _, enum: __, const: ___, ...flat } = root;
   if (!($ref ?? anyOf ?? oneOf ?? allOf)) return flat;
@@ -43,7 +43,7 @@ class Shapes {
     const known = this.#known.get(schema);
     if (known) return known;
     const shape = ownShapeOf(schema);
-    // Stored before its parts are added, so that a schema which refers to itself comes to an end.
+    // Store the shape before adding its parts, so that a schema which refers to itself terminates.
     this.#known.set(schema, shape);
     if (depth >= maxDepth) return shape;
     for (const part of objectsIn(this.#targetOf(schema), schema.allOf)) {

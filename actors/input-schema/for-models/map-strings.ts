@@ -4,7 +4,7 @@ import { refResolver } from "./refs.ts";
 
 type Resolve = (ref: string) => Json | undefined;
 
-/** The most unions and references that are followed for one value. Past it, any type is allowed. */
+/** The most unions and references to follow for one value. Beyond that, any type is allowed. */
 const maxAlternatives = 1000;
 
 /**

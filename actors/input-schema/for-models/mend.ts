@@ -75,7 +75,7 @@ class References {
     this.#takenNames = new Set(Object.keys(isObject(root.$defs) ? root.$defs : {}));
   }
 
-  /** Gives the `$ref` to use in place of `ref`, or undefined if the schema lacks its target. */
+  /** Returns the `$ref` to use in place of `ref`, or undefined if the schema lacks its target. */
   replace(ref: string): string | undefined {
     const target = this.#resolve(ref);
     if (target === undefined) this.#onDangling?.(ref);

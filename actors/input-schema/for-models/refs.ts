@@ -1,7 +1,7 @@
 // Follows the references in a JSON Schema. Only those that stay inside the schema are followed.
 import { isObject, type Json, type JsonObject } from "../../../protocol/json.ts";
 
-/** Gives a function that finds what a `$ref` in `root` names, or undefined if it names nothing. */
+/** Returns a function that finds what a `$ref` in `root` names, or undefined if it names nothing. */
 export function refResolver(root: JsonObject): (ref: string) => Json | undefined {
   let named: Map<string, JsonObject> | undefined;
   return (ref) => {

@@ -12,7 +12,7 @@ const surelyCumulativeChars = 1024;
 export class ArgumentText {
   #joined = "";
   #cumulative = "";
-  /** Spares `complete` from parsing a long text again for each of its fragments. */
+  /** Saves `complete` from parsing a long text again for each of its fragments. */
   #endsInBrace = false;
 
   add(fragment: string): void {
@@ -37,7 +37,9 @@ export class ArgumentText {
     return (onlyCumulativeFits ? this.#cumulative : this.#joined).trim();
   }
 
-  /** The text as several objects, if it is `{…}{…}` and nothing else, and otherwise as one item. */
+  /**
+   * Splits a text of the form `{…}{…}` into its objects. Any other text is returned as one item.
+   */
   split(): string[] {
     const { text } = this;
     const objects: string[] = [];

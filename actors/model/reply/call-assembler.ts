@@ -13,7 +13,7 @@ import { isEmpty, mayHaveLostArguments, relate, type Stated } from "./repeats.ts
 export type RawCall = { id: string; name: string; input: string; extra?: JsonObject };
 export type CallPiece = RawCall & { index?: number };
 
-/** With `unclear`, `calls` is only a guess, and none of them may run. */
+/** If `unclear` is set, `calls` is only a guess, and none of them may run. */
 export type Assembled = { calls: RawCall[]; unclear?: string };
 
 type Statement = Omit<CallPiece, "input"> & { text: ArgumentText; pieces: number };
@@ -31,7 +31,7 @@ export class CallAssembler {
     this.#offered = offered;
   }
 
-  /** The characters of arguments that are held. */
+  /** How many characters of arguments are buffered. */
   get length(): number {
     return this.#statements.reduce((sum, { text }) => sum + text.length, 0);
   }

@@ -33,12 +33,12 @@ export class ChatChunks {
   readonly finishReasons = new Set<string>();
   readonly upstreamFinishReasons = new Set<string>();
   readonly reasoningForm: ReasoningForm = {};
-  /** The characters of `reasoning_details` that are held. */
+  /** How many characters of `reasoning_details` are buffered. */
   length = 0;
   /** A piece of a call came after the last reason to finish, so the reply may have gone on. */
   hasLatePieces = false;
 
-  /** Gives the pieces of calls in a chunk that `forSdk` has rewritten. Throws the error in one. */
+  /** Returns the pieces of calls in a chunk that `forSdk` has rewritten. Throws the error in one. */
   read(rewritten: unknown): CallPiece[] {
     const chunk = objectOrEmpty(objectOrEmpty(rewritten).original);
     const choices = objectsIn(chunk.choices);

@@ -1,6 +1,6 @@
 import { allKnown, type Ending } from "../dialects.ts";
 
-/** From the worst to the best. A reply for which several reasons were given takes the worst. */
+/** The endings from worst to best. A reply for which several reasons were given takes the worst. */
 const byGravity = [
   "interrupted",
   "refused",

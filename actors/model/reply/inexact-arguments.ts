@@ -9,7 +9,7 @@ const maxRemembered = 1024;
  * wrote. This remembers the original text of such arguments, so that the call can be refused.
  */
 export class InexactArguments {
-  /** By the text that parsing turns them into. */
+  /** The original texts, by the text that parsing turns them into. */
   readonly #originals = new Map<string, string>();
 
   noteIn(event: string): void {

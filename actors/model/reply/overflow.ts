@@ -39,7 +39,10 @@ export function overflowOf(read: ReadReply, sent: Sent): Overflow | undefined {
   };
 }
 
-/** `length` may also mean the limit on output. Where none was sent, the provider's own is round. */
+/**
+ * Whether the window, and not the limit on output, caused a `length` ending. If the request set no
+ * limit, the provider's own is assumed to be a round number.
+ */
 function cutByWindow({ reply }: ReadReply, { outputLimit }: Sent): boolean {
   const { inputTokens, outputTokens } = reply.usage;
   if (inputTokens === 0) return false;

@@ -9,7 +9,7 @@ export interface Stated {
   id: string;
   name: string;
   input: string;
-  /** How many pieces it was streamed in. */
+  /** How many pieces the statement was streamed in. */
   pieces: number;
   /** The arguments followed those of another statement, with no name between them. */
   unnamed: boolean;
@@ -78,8 +78,8 @@ function haveEqualArguments(a: Stated, b: Stated): boolean {
 }
 
 /**
- * Whether one could be the other after the server has tidied it, by adding defaults, dropping nulls
- * or changing types. Arguments that cannot be read could be anything.
+ * Whether either statement could be the other after the server has added defaults, dropped nulls or
+ * changed types. Arguments that cannot be parsed agree with anything.
  */
 function agree(a: Stated, b: Stated): boolean {
   if (isEmpty(a) || isEmpty(b)) return isEmpty(a) && isEmpty(b);

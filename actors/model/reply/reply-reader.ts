@@ -49,7 +49,7 @@ export class ReplyReader {
   readonly #reading: Reading;
   readonly #chunks: ChatChunks | undefined;
   readonly #assembler: CallAssembler;
-  /** In the order in which they came. A number stands for the SDK's nth call. */
+  /** The reply's parts, in the order in which they came. A number stands for the SDK's nth call. */
   readonly #pieces: (Prose | number)[] = [];
   readonly #open = new Map<string, Prose>();
   #sdkCalls = 0;

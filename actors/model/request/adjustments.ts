@@ -4,8 +4,8 @@
 
 interface Rule {
   /**
-   * How long the adjustment is kept once it has worked. One for a `session` is recorded with the
-   * reply, under its name here. One for a `model` lasts until the model node restarts.
+   * How long the adjustment is kept once it has worked. With `session` it is stored in the reply's
+   * note, under its name here. With `model` it lasts until the model node restarts.
    */
   scope: "request" | "session" | "model";
   /** Completes the sentence "Asking again …". */

@@ -7,7 +7,7 @@ import { isObject, type Json } from "../../../protocol/json.ts";
 import type { CallPart, ToolSpec } from "../../../store/session/entries.ts";
 import { type Normalised, normalise } from "../../input-schema/for-models/normalise.ts";
 
-/** What is done about a tool whose schema the provider has refused: first one, then the other. */
+/** What is done about a tool whose schema is refused: it is first loosened, and then left out. */
 export type Demotion = "loosened" | "leftOut";
 
 /** Demotions by `OfferedTool.key`. */

@@ -1,4 +1,4 @@
-// Spells a session's messages as a prompt of the AI SDK, in the form that one model accepts.
+// Converts a session's messages to a prompt of the AI SDK, in the form that one model accepts.
 import type {
   LanguageModelV3Message,
   LanguageModelV3Prompt,
@@ -20,7 +20,10 @@ export interface Recipient {
   adjustments: ReadonlySet<Adjustment>;
 }
 
-/** Older ones are left out. Past this many, providers refuse the request or shrink them all. */
+/**
+ * The limits on a request's images. Beyond them providers refuse or shrink, so older ones are
+ * dropped.
+ */
 const maxImages = 20;
 const maxImageChars = 20 * 1024 * 1024;
 
@@ -29,7 +32,10 @@ export function toPrompt(
   recipient: Recipient,
 ): LanguageModelV3Prompt {
   const { origin, images, tools, adjustments } = recipient;
-  /** The place of the latest request that needed an adjustment, or -1. It holds for all before. */
+  /**
+   * Returns the index of the latest reply that needed an adjustment, or -1. The adjustment applies
+   * to all the messages before that.
+   */
   const since = (adjustment: Adjustment): number =>
     adjustments.has(adjustment)
       ? messages.length
@@ -116,7 +122,7 @@ function resultMessages(
   return [{ role: "tool", content }, ...after];
 }
 
-/** One provider's reasoning, signatures and ids make another refuse the request. */
+/** Removes one provider's reasoning, signatures and ids, which another would refuse. */
 function portable(parts: Part[]): Part[] {
   return unreasoned(parts).map((part) => (part.type === "call" ? { ...part, id: "" } : part));
 }

@@ -1,5 +1,5 @@
-// OpenAI-compatible servers disagree on how reasoning is spelt, and many refuse any spelling but
-// their own. So the reader records the form in which reasoning came, and it goes back in that form.
+// OpenAI-compatible servers disagree on the field that carries reasoning, and many refuse any but
+// their own. `ChatChunks` records the form in which reasoning came, and this file sends it back so.
 import type { LanguageModelV3Message } from "@ai-sdk/provider";
 import type { JsonObject } from "../../../protocol/json.ts";
 import type { Adjustment } from "./adjustments.ts";

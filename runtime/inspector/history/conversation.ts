@@ -5,7 +5,7 @@ import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
 import type { CallSpan } from "./plugin-trail.ts";
 import { countUpTo, type Timed } from "./trail.ts";
 
-/** One that is `cut` goes on in the entry at that position. */
+/** Text to display. If it was cut short, `cut` is the position of the entry that has all of it. */
 export type Excerpt = { text: string; cut?: number };
 
 export type Item = Timed & { seq: number } & (
@@ -22,7 +22,7 @@ export type Item = Timed & { seq: number } & (
         kind: "call";
         name: string;
         args: Excerpt;
-        /** A tool's, or else what kind of step it is. */
+        /** A tool's effect, or else the kind of step. */
         effect?: Effect | "actor" | "sub-agent";
         node?: string;
         session?: string;
@@ -41,10 +41,10 @@ const speechChars = 20_000;
 const dataChars = 600;
 const dataLines = 6;
 
-/** A session's entries as things to read, in which a call and its result are one. */
+/** A session's entries as items to display. A call and its result are one item. */
 export class Conversation {
   readonly calls: CallSpan[] = [];
-  /** Each item once for each time that it changed. */
+  /** Every version of every item, so that `at` can show any time. */
   readonly #versions: (Timed & { index: number; item: Item })[] = [];
   readonly #open = new Map<string, Open>();
   readonly #read = lineReader();
@@ -57,7 +57,7 @@ export class Conversation {
     return items;
   }
 
-  /** Gives a few words on the entry, if it is worth any. */
+  /** Applies an entry, and returns its label for the timeline, if it has one. */
   take(entry: SessionEntry, time: number): string | undefined {
     const lines = this.#read(entry);
     const open = "call" in entry ? this.#open.get(entry.call) : undefined;
@@ -110,7 +110,7 @@ function isResult(
   return entry.type.endsWith(".result");
 }
 
-/** Of arguments or a result. */
+/** Returns the first few lines of a call's arguments or result. */
 function dataExcerpt(entry: SessionEntry): Excerpt {
   const text = fullTextOf(entry);
   return excerpt(text, entry, text.slice(0, dataChars).split("\n", dataLines).join().length);
@@ -118,7 +118,7 @@ function dataExcerpt(entry: SessionEntry): Excerpt {
 
 function excerpt(text: string, { seq }: SessionEntry, limit = speechChars): Excerpt {
   if (text.length <= limit) return { text };
-  // Through a buffer, which mends a split surrogate pair and lets go of the long original.
+  // Copying through a buffer mends a split surrogate pair, and frees the long original.
   return { text: Buffer.from(text.slice(0, limit)).toString(), cut: seq };
 }
 

@@ -1,3 +1,5 @@
+// Keeps an index of the processes, of each plugin and of the recent sessions, all read from the
+// transcript. `Inspector` refreshes them, and the views are computed from them.
 import { sessionAddress, sessionAt, streamNamePattern } from "../../../protocol/names.ts";
 import { sessionStream, type Transcript } from "../../../store/stream/transcript.ts";
 import { PluginTrail } from "./plugin-trail.ts";
@@ -5,12 +7,12 @@ import { ProcessTrail } from "./process-trail.ts";
 import { SessionTrail } from "./session-trail.ts";
 import type { Moment, Trail } from "./trail.ts";
 
-/** So many of the latest are read, beside those that a page has opened. */
+/** How many sessions are kept in memory: the most recent, and those that a page has opened. */
 const recentSessions = 50;
 const openedSessions = 20;
 const maxMoments = 100_000;
 
-/** All that the inspector knows, which it reads from the transcript and from nowhere else. */
+/** All that the inspector knows. */
 export class History {
   readonly transcript: Transcript;
   processes = new ProcessTrail();
@@ -18,7 +20,7 @@ export class History {
   readonly sessions = new Map<string, SessionTrail>();
   /** When each stored session was last written. */
   readonly updated = new Map<string, number>();
-  /** Goes up with each change. */
+  /** A counter that goes up with each change. */
   version = 0;
   readonly #suspects = new Set<string>();
   readonly #opened = new Set<string>();
@@ -28,7 +30,7 @@ export class History {
     this.transcript = transcript;
   }
 
-  /** Of every stream that has been read, in order. */
+  /** The events of every stream that has been read, in order of time. */
   get moments(): Moment[] {
     if (this.#merged?.version === this.version) return this.#merged.moments;
     const trails = [this.processes, ...this.plugins.values(), ...this.sessions.values()];
@@ -41,14 +43,16 @@ export class History {
     return moments;
   }
 
-  /** Takes a node's id or a topic, and tells whether it is a session's, which may have been written. */
+  /** Marks the session that a node id or a topic names as stale. Returns false if it names none. */
   suspect(address: string): boolean {
     const id = sessionAt(address) ?? "";
     if (streamNamePattern.test(id)) this.#suspects.add(id);
     return id !== "";
   }
 
-  /** Reads the processes, and the sessions under suspicion. A `thorough` one finds all the rest. */
+  /**
+   * Reads the processes and the stale sessions. With `thorough`, also scans for all other changes.
+   */
   async refresh(thorough: boolean): Promise<void> {
     this.processes.onChange = (id) => this.suspect(id);
     this.processes = await this.#follow(this.processes, () => new ProcessTrail());
@@ -67,7 +71,7 @@ export class History {
     return [...this.updated].sort((a, b) => b[1] - a[1]).map(([id]) => id);
   }
 
-  /** Up to date, and kept from now on. */
+  /** Returns a session's index, up to date, and keeps it among those that a page has opened. */
   async session(id: string): Promise<SessionTrail | undefined> {
     this.#opened.delete(id);
     this.#opened.add(id);
@@ -94,7 +98,7 @@ export class History {
       this.version += 1;
     }
     for (const id of stored) {
-      // Announcements can be lost.
+      // Announcements can be lost, so any session that has a process is treated as stale.
       const changeable = !updated.get(id) || this.processes.now.has(sessionAddress(id));
       if (changeable) this.#suspects.add(id);
       if (!updated.has(id)) updated.set(id, 0);
@@ -104,7 +108,7 @@ export class History {
   }
 
   async #date(id: string): Promise<void> {
-    // One that is damaged is listed all the same, and says why when it is opened.
+    // A damaged session is listed all the same, and shows its error when it is opened.
     const last = await this.transcript.last(sessionStream(id)).catch(() => ({ at: 1 }));
     if (!last || last.at === this.updated.get(id)) return;
     this.updated.set(id, last.at);

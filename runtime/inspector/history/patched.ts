@@ -6,7 +6,9 @@ type Change = Timed & { patch: Patch[] };
 
 const maxChanges = 50_000;
 
-/** A value at any time. Its patches are kept and not its versions, which could each be large. */
+/**
+ * A value that can be read as of any time. Only patches are kept, since each version may be large.
+ */
 export class Patched {
   readonly #changes: Change[] = [];
   #base: Json = null;

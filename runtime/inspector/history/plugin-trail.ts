@@ -9,7 +9,7 @@ export type CallSpan = Timed & {
   id: string;
   name: string;
   node?: string;
-  /** When it went to that node, if it was withheld at first. */
+  /** When the call was sent to that node, if it first had to wait for approval. */
   sent?: number;
   end?: number;
   failed?: boolean;
@@ -21,12 +21,12 @@ const maxScopes = 1000;
 /** A plugin's machine and state, and its calls, of which some belong to no session. */
 export class PluginTrail extends Trail {
   readonly outlines: (Timed & { outline: Outline })[] = [];
-  /** By scope, with the one that changed last at the end. */
+  /** The plugin's states by scope, with the one that changed last at the end. */
   readonly states = new Map<string, Patched>();
   readonly calls: CallSpan[] = [];
   readonly #name: string;
   readonly #open = new Map<string, CallSpan>();
-  /** Their patches would now apply to nothing. */
+  /** The scopes that were evicted from `states`. Their later patches have nothing to apply to. */
   readonly #forgotten = new Set<string>();
 
   constructor(name: string) {

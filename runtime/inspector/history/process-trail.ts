@@ -20,7 +20,6 @@ export class ProcessTrail extends Trail {
   readonly now: Processes = new Map();
   /** The pid of a supervisor that has not recorded its stop. */
   supervisor: number | undefined;
-  /** Told of each process that changes. */
   onChange: (id: string) => void = () => {};
   readonly #base: Processes = new Map();
 
@@ -76,7 +75,7 @@ export function apply(processes: Processes, change: ProcessChange): void {
   }
 }
 
-/** Empty for a change that nobody would stop at. */
+/** Returns the timeline's label for a change, or "" if the change is not worth showing. */
 function labelOf(change: ProcessChange, before: Processes): string {
   if (change.type === "stop") return "Logos stopped";
   if (change.type === "death") return `${change.id} ${change.how}`;

@@ -26,9 +26,9 @@ export class SessionTrail extends Trail {
   readonly conversation = new Conversation();
   readonly chart = new Patched();
   readonly commits: Commit[] = [];
-  /** Its cold switches. */
+  /** The times of the session's cold switches. */
   readonly switches: Timed[] = [];
-  /** The first breach of an invariant. What follows it is still shown. */
+  /** The first breach of an invariant. The entries after it are still shown. */
   breach: string | undefined;
   #commit: { time: number; label?: string } | undefined;
 

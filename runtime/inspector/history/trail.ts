@@ -4,13 +4,13 @@ import type { Entry, Stream, Transcript } from "../../../store/stream/transcript
 
 export type Timed = { time: number };
 
-/** A point that the scrubber can stop at. */
+/** An event that the scrubber can stop at. */
 export type Moment = Timed & { label: string; fault?: true };
 
-/** Parts what happened within one millisecond. It is exact in binary. */
+/** The step that separates events within one millisecond. This fraction is exact in binary. */
 const instantMs = 1 / 256;
 
-/** What the inspector keeps of one stream, so that it can show any moment of it. */
+/** What the inspector keeps of one stream, so that it can show the stream as of any time. */
 export abstract class Trail {
   readonly moments: Moment[] = [];
   /** Why the stream cannot be read. */
@@ -27,7 +27,9 @@ export abstract class Trail {
     return this.#last?.seq ?? 0;
   }
 
-  /** Takes what is new. False if the stream has been removed, or another has taken its name. */
+  /**
+   * Reads the new entries. Returns false if the stream was removed, or another has taken its name.
+   */
   async follow(transcript: Transcript): Promise<boolean> {
     let expected = this.#last;
     try {
@@ -53,14 +55,14 @@ export abstract class Trail {
 
   protected abstract take(entry: Entry): void;
 
-  /** Later than any before it, even if the clock has stood still or gone back. */
+  /** Returns a time later than any before it, even if the clock has stood still or gone back. */
   protected nextTime(clock: number): number {
     this.#time = Math.max(clock || 0, this.#time + instantMs);
     return this.#time;
   }
 }
 
-/** How many of these, which are in order, had happened by `time`. */
+/** Counts the items of a sorted list that had happened by `time`. */
 export function countUpTo(sorted: readonly Timed[], time: number): number {
   let [low, high] = [0, sorted.length];
   while (low < high) {
@@ -75,7 +77,7 @@ export function latestAt<T extends Timed>(sorted: readonly T[], time: number): T
   return sorted[countUpTo(sorted, time) - 1];
 }
 
-/** Takes out and returns the oldest, a tenth at a time, once there are too many. */
+/** Once a list has over `most` items, removes and returns about the oldest tenth. */
 export function shed<T>(list: T[], most: number): T[] {
   return list.length > most ? list.splice(0, list.length - most * 0.9) : [];
 }

@@ -74,7 +74,7 @@ export function App(): ReactNode {
   );
 }
 
-/** What is selected stays so, in a view that can show it. */
+/** Returns the route to another page, keeping the selection if that page can show it. */
 function turnTo(to: Route["page"], { page, id, at }: Route): Route {
   const node = page === "sessions" && id ? sessionAddress(id) : id;
   return { page: to, at, id: to === "sessions" ? sessionAt(node) : node };

@@ -1,3 +1,5 @@
+// The page's WebSocket to the inspector. Components subscribe to views with `useView`, which
+// applies the patches that arrive, and send actions with `act`.
 import { useEffect, useRef, useState, useSyncExternalStore } from "react";
 import type { Json } from "../../../protocol/json.ts";
 import { applyPatches } from "../../../store/chart/patch.ts";
@@ -41,7 +43,7 @@ function hear(message: InspectorMessage): void {
   }
 }
 
-/** Keeps a link for as long as the page is open. */
+/** Connects to the inspector, and reconnects for as long as the page is open. */
 export function dial(): void {
   socket = new WebSocket(`ws://${location.host}/${location.search}`);
   socket.onopen = () => {
@@ -56,7 +58,7 @@ export function dial(): void {
     for (const { reject } of asked.values()) reject(unknown);
     asked.clear();
     if (state !== "refused") become("lost");
-    // A socket that is refused does not say why.
+    // A refused WebSocket does not say why, so an HTTP request checks the token.
     const answer = await fetch(`/${location.search}`).catch(() => undefined);
     become(answer?.status === 401 ? "refused" : "lost");
     setTimeout(dial, redialMs);
@@ -72,7 +74,7 @@ function subscribe(listener: () => void): () => void {
   return () => listeners.delete(listener);
 }
 
-/** When the query changes, the last view stays until the next has come. */
+/** Subscribes to a view. When the query changes, the last view stays until the next has come. */
 export function useView<Q extends Query>(query: Q): Seen<Views[Q["view"]]> {
   const [seen, show] = useState<Seen<Json>>({});
   const slot = useRef(0);

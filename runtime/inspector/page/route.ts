@@ -10,15 +10,15 @@ export const pages = {
 /** All that decides what is shown, so that any view can be linked to. */
 export type Route = {
   page: keyof typeof pages;
-  /** Of a node or a session. */
+  /** The id of the selected node or session. */
   id?: string;
-  /** A time in the past. */
+  /** The past time that is shown. If it is unset, the page is live. */
   at?: number;
-  /** Which of a node's charts. */
+  /** The title of the selected chart of the node. */
   tab?: string;
-  /** Shows what the model saw, in the call at this position or in its `last`. */
+  /** The position of the model call whose input is shown, or "last". */
   saw?: string;
-  /** How many the timeline shows. */
+  /** How many events the timeline shows. */
   events?: number;
 };
 
@@ -32,7 +32,7 @@ function parse(hash: string): Route {
   };
   return {
     page: Object.hasOwn(pages, page) ? (page as Route["page"]) : "system",
-    // Unlike decodeURIComponent, it takes whatever was typed.
+    // `URLSearchParams` decodes whatever was typed, where `decodeURIComponent` would throw.
     id: new URLSearchParams(`id=${id ?? ""}`).get("id") || undefined,
     at: number("at"),
     tab: params.get("tab") ?? undefined,
@@ -48,7 +48,7 @@ export function hrefOf({ page, id, ...rest }: Route): string {
   return `#/${page}${named}${query && `?${query}`}`;
 }
 
-/** For what keys do, since the next can come before the page has been drawn again. */
+/** Reads the route from the address. Key handlers need this, as a key can come before a render. */
 export function routeNow(): Route {
   return parse(location.hash);
 }
@@ -57,7 +57,10 @@ export function go(route: Route): void {
   location.hash = hrefOf(route);
 }
 
-/** Leaves the browser's history alone, which one drag of the scrubber would fill. */
+/**
+ * Moves to a time without adding to the browser's history, which one drag of the scrubber would
+ * fill.
+ */
 export function goToTime(at: number | undefined): void {
   location.replace(hrefOf({ ...routeNow(), at }));
 }

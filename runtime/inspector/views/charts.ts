@@ -22,7 +22,7 @@ import { latestAt } from "../history/trail.ts";
 export type ChartView = {
   title: string;
   machine: MachineOutline;
-  /** Both are empty if it is not running. */
+  /** `state` and `active` are empty if the statechart is not running. */
   state: string;
   active: number[];
   context: string;
@@ -32,7 +32,7 @@ const contextChars = 50_000;
 const maxScopes = 8;
 const maxInnerCharts = 16;
 
-/** Every machine that stands behind one node, with the user's own first. */
+/** Returns every statechart of one node, with the user's own first. */
 export async function chartsView(
   history: History,
   node: string,
@@ -77,7 +77,7 @@ async function ofPlugin(
   return { own: own.length > 0 ? own : ofChart("machine", outline, null) };
 }
 
-/** One that can be run inside it is shown also while it is not, so that its tab stays. */
+/** Returns a chart and those that it can invoke. The latter keep their tabs while not running. */
 function ofChart(title: string, outline: Outline, root: PersistedChart | null): ChartView[] {
   const views: ChartView[] = [];
   const visit = (
@@ -105,7 +105,7 @@ function ofProcess(process: ProcessState | undefined, state?: Json): ChartView[]
   const { kind, value, pid, restarts, provides, waitingFor, failure } = process;
   if (kind === "supervisor") return viewOf(kind, builtInCharts.supervisor[0], value, { pid });
   const [own] = kind === "router" ? builtInCharts.router : builtInCharts.node;
-  // Its own word is passed on only while its supervisor takes it to be running.
+  // The state that the process reported is used only while its supervisor believes it is running.
   const phase = typeof value === "object" ? value.alive : value;
   const first = kind === "router" ? "starting" : "loading";
   const ownValue = own && valueAt(own, phase === "starting" ? first : process.state);

@@ -14,29 +14,29 @@ import type { History } from "../history/history.ts";
 import type { SessionTrail } from "../history/session-trail.ts";
 import { latestAt } from "../history/trail.ts";
 
-/** `of` is the session that made the call, which may be a sub-agent. */
+/** A call that awaits approval. `of` is the session that made it, which may be a sub-agent. */
 export type Withheld = { of: string; seq: number; tool: string; args: string };
 
 export type SessionView = {
-  /** It has none before it began. */
+  /** The session's state, which is unset at a time before the session began. */
   state?: string;
   reason?: string;
-  /** Whether it has a process. */
+  /** Whether the session has a process. */
   attended: boolean;
-  /** It is a copy, which goes on only when it is asked to. */
+  /** Whether the session is a copy, which goes on only when it is asked to. */
   dormant?: boolean;
   chartState: string;
   accepts: string[];
   wakesAt?: number;
   seq: number;
   usage: Usage;
-  /** Of the whole transcript, whatever the time. */
+  /** The first breach of an invariant in the whole transcript, whatever time is shown. */
   breach?: string;
   parent?: string;
   forkedFrom?: string;
   client?: string;
   withheld: Withheld[];
-  /** How many items come before these. */
+  /** How many earlier items are left out of `items`. */
   earlier: number;
   items: Item[];
 };
@@ -61,7 +61,7 @@ export async function sessionView(
   } = latestAt(trail.commits, time) ?? {};
   const chart = trail.chart.at(time) as PersistedRootChart | null;
   const items = [...trail.conversation.at(time), ...deathsIn(history, trail, time)];
-  // By the thousand, so that the page is not sent every item again for each new one.
+  // Drop items by the thousand, so that the page is not sent every item again for each new one.
   const earlier = Math.ceil(Math.max(items.length - maxItems, 0) / 1000) * 1000;
   return {
     state,
@@ -85,7 +85,9 @@ export async function sessionView(
   };
 }
 
-/** A commit records its calls ahead of the step that makes them, which would read backwards. */
+/**
+ * Whether an item starts a call. A commit records calls before their step, so they are sorted last.
+ */
 function begins(item: Item): boolean {
   return item.kind !== "line" || item.label === "ask";
 }
@@ -97,7 +99,9 @@ export async function trailOf(history: History, id: string): Promise<SessionTrai
   return trail;
 }
 
-/** Those that it had to live through: its own, the system's, and that of any node it was calling. */
+/**
+ * Returns the deaths that affected a session: its own, the system's, and any node's that it called.
+ */
 function deathsIn({ processes }: History, trail: SessionTrail, until: number): Item[] {
   const own = sessionAddress(trail.id);
   const shared: string[] = [systemNodes.router, systemNodes.supervisor];

@@ -16,7 +16,7 @@ export type ShownView = { seq?: number; rows: ShownRow[] };
 
 const rowChars = 100_000;
 
-/** Kept, because a live view asks for one call after another. */
+/** The last replay of each session, kept because a live view asks for one call after another. */
 const replays = new WeakMap<SessionTrail, SessionState>();
 
 /** What the model was shown in its last call up to position `upTo`, rebuilt as the model node does. */

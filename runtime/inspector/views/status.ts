@@ -9,13 +9,13 @@ type Running = "running" | "stopped" | "orphaned";
 export type StatusView = {
   home: string;
   running: Running;
-  /** Calls that wait for approval now. */
+  /** How many calls await approval now. */
   withheld: number;
   moments: number;
-  /** How many of those had happened, and the last of them. */
+  /** How many events had happened by the time that is shown, and the last of them. */
   passed: number;
   moment?: Moment;
-  /** Where the faults are among them, from 0 to 1. */
+  /** The positions of the faults among the events, from 0 to 1. */
   faults: number[];
   problem?: string;
 };

@@ -13,7 +13,7 @@ export type ProcessView = ProcessState & { memoryMb?: number; lastLine?: string 
 
 const lastLineBytes = 400;
 const outputBytes = 16 * 1024;
-/** Past this many, processes are listed without what has to be asked of the system for each. */
+/** Beyond this many processes, memory and output are left out, since each costs a system call. */
 const maxMeasured = 300;
 
 export function systemView(history: History, home: Home, time: number): ProcessView[] {
@@ -33,11 +33,14 @@ export function outputView(home: Home, node: string): string {
   return new Logs(home.path).tail(node, outputBytes);
 }
 
-/** A killed supervisor records nothing more, so the present is then asked of the system. */
+/**
+ * Returns the processes as of `time`. A killed supervisor records nothing more, so the operating
+ * system is then asked which of them are alive now.
+ */
 export function processesAt({ processes }: History, home: Home, time: number): Processes {
   const recorded = processes.at(time);
   if (time !== Infinity || !processes.supervisor || runningOn(home) === "running") return recorded;
-  // From outside a cluster that is running, its leader's word is all that there is.
+  // A cluster's processes cannot be checked from here, so the leader's record is taken as it is.
   if (recorded.get(systemNodes.supervisor)?.machine) return recorded;
   const living = new Set((home.record()?.children ?? []).filter(isAlive).map(({ pid }) => pid));
   return new Map(
@@ -49,7 +52,7 @@ export function processesAt({ processes }: History, home: Home, time: number): P
   );
 }
 
-/** A session waits for its open calls. */
+/** Returns the names of a session's calls that are open at `time`. */
 function awaitedBy({ sessions }: History, node: string, time: number): string[] {
   const trail = sessions.get(sessionAt(node) ?? "");
   const open = trail?.conversation.calls.filter(

@@ -1,3 +1,5 @@
+// Lays out the timeline: one lane for each process, with its states, calls, deaths and recoveries.
+// Positions are shares of the width, so the page only has to draw them.
 import { sessionAddress } from "../../../protocol/names.ts";
 import type { ProcessState } from "../../../store/system/process-entries.ts";
 import type { History } from "../history/history.ts";
@@ -5,16 +7,16 @@ import type { CallSpan } from "../history/plugin-trail.ts";
 import { apply } from "../history/process-trail.ts";
 import { countUpTo, type Moment, type Timed } from "../history/trail.ts";
 
-/** From and to, as shares of the width. */
+/** A horizontal range, whose ends are shares of the width. */
 type Stretch = { x: number; to: number };
 
 export type Lane = {
   id: string;
   kind: string;
-  /** At the time that is being looked at. */
+  /** The process's state at the time that is shown. */
   state?: string;
   states: (Stretch & { state: string })[];
-  /** `row` keeps apart those that overlap. */
+  /** The lane's calls. Those that overlap get different values of `row`. */
   calls: (Stretch & Timed & { name: string; row: number; ms?: number; failed?: boolean })[];
   marks: (Timed & { x: number; kind: "death" | "recovery" | "switch"; text: string })[];
 };
@@ -33,7 +35,8 @@ const maxRows = 4;
 
 export function timelineView(history: History, events: number, time: number): TimelineView {
   const all = history.moments;
-  // In whole pages from the end, so that the picture stands still while the cursor crosses it.
+  // Count in whole pages from the end, so that the picture stands still while the cursor crosses
+  // it.
   const after = Math.floor((all.length - Math.max(countUpTo(all, time), 1)) / events) * events;
   const before = Math.max(all.length - after - events, 0);
   const moments = all.slice(before, all.length - after);
@@ -53,7 +56,9 @@ export function timelineView(history: History, events: number, time: number): Ti
   };
 }
 
-/** A pause takes room by its logarithm, so that an hour's quiet does not hide a 5 ms recovery. */
+/**
+ * Maps times to positions. Pauses are logarithmic, so an idle hour does not hide a 5 ms recovery.
+ */
 class Scale {
   readonly from: number;
   readonly until: number;
@@ -147,7 +152,7 @@ function drawProcesses({ processes }: History, scale: Scale, lanes: Lanes): void
     } else if (since !== undefined && !isRecovering(process)) {
       down.delete(id);
       if (!process?.pid) continue;
-      // Nobody saw when a supervisor died.
+      // The time of a supervisor's death is not recorded, so its recovery has no duration.
       const text =
         process.kind === "supervisor" ? "back" : `back in ${Math.round(time - since)} ms`;
       lanes.of(id, process.kind).marks.push({ x, time, kind: "recovery", text });
@@ -173,7 +178,7 @@ function drawCalls({ sessions, plugins }: History, scale: Scale, lanes: Lanes): 
     for (const { time } of switches.filter((each) => scale.holds(each.time)))
       lane().marks.push({ x: scale.x(time), time, kind: "switch", text: "cold switch" });
   }
-  // A plugin's own record is the closer, where it has both ends. It has none of a `read` call.
+  // Prefer the plugin's own times if it recorded both ends of a call. It records no `read` call.
   for (const [node, { calls }] of plugins) {
     for (const call of calls.filter(within)) {
       const whole = call.end !== undefined && call.end > call.time;

@@ -10,7 +10,10 @@ import { statusView } from "./status.ts";
 import { outputView, processesAt, systemView } from "./system.ts";
 import { timelineView } from "./timeline.ts";
 
-/** The present is only the latest time, so that live and past views are made in the same way. */
+/**
+ * Builds the view for a query. The present is the time `Infinity`, so live and past views share
+ * code.
+ */
 export async function viewOf(
   query: Query,
   history: History,

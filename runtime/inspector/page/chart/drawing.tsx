@@ -34,7 +34,7 @@ function Drawn({ machine, active, whole }: DrawingProps): ReactNode {
   if (!layout || !current) return null;
   const { width, height } = layout;
   const all = `min(100cqw, ${(100 * width) / height}cqh, ${width * 1.15}px)`;
-  // Where all of it would be too small to read, it is as wide as there is room for, and scrolls.
+  // If the whole chart would be too small to read, it fills the width and scrolls.
   const legible = `max(${all}, min(100cqw, ${width * 0.9}px), ${width * 0.75}px)`;
   return (
     <Scrollable ref={canvas} className="drawing" label="Statechart">

@@ -7,7 +7,7 @@ export const lineHeight = 15;
 export const headHeight = 28;
 const lineChars = 36;
 
-/** What is written in a state's box. */
+/** Returns the text in a state's box. */
 export function textsOf(machine: MachineOutline, state: number): { name: string; notes: string[] } {
   const { key = "", kind, notes = [] } = machine.states[state] ?? {};
   const name = state === 0 ? machine.id : key;
@@ -25,7 +25,10 @@ function wrapped(text: string): string[] {
   return lines.length > 4 ? [...lines.slice(0, 3), "…"] : lines;
 }
 
-/** A state is `s` and its index. Its starting dot and its "any state" are `start` and `any`. */
+/**
+ * Builds ELK's input. State n has the id `s<n>`, its initial dot `start<n>`, and its "any"
+ * `any<n>`.
+ */
 export function graphOf(machine: MachineOutline, arrows: Arrow[]): ElkNode {
   const edges: ElkExtendedEdge[] = arrows.map((arrow, nth) => {
     const lines = linesOf(arrow);
@@ -67,7 +70,8 @@ export function graphOf(machine: MachineOutline, arrows: Arrow[]): ElkNode {
         ...spacing,
         "elk.padding": `[top=${height + 4},left=14,bottom=14,right=14]`,
         "elk.nodeSize.constraints": "MINIMUM_SIZE",
-        // ELK turns this with the direction, when it lays out the whole hierarchy at once.
+        // Height comes first, because ELK rotates this pair when it lays out the whole hierarchy
+        // downwards.
         "elk.nodeSize.minimum": `(${height},${width})`,
       },
     };

@@ -1,6 +1,6 @@
 import type { ReactNode } from "react";
 
-/** For the `marker-end` of the paths beside it. */
+/** The SVG marker that the paths beside it use as their `marker-end`. */
 export function Arrowhead(): ReactNode {
   return (
     <marker

@@ -4,12 +4,14 @@ import { complain } from "./notices.tsx";
 interface ActionProps {
   run(): Promise<unknown>;
   className?: string;
-  /** It ignores presses for now. */
+  /** Whether the button ignores presses. */
   inert?: boolean;
   children: ReactNode;
 }
 
-/** It ignores presses while it works, but is not disabled, which would lose the keyboard's place. */
+/**
+ * A button that ignores presses while its action runs. Disabling it would lose the keyboard focus.
+ */
 export function ActionButton({ run, className, inert, children }: ActionProps): ReactNode {
   const [busy, setBusy] = useState(false);
   const press = (): void => {
@@ -34,9 +36,9 @@ export function ActionButton({ run, className, inert, children }: ActionProps): 
 
 interface DialogProps {
   title: string;
-  /** With none, it can only be closed. */
+  /** The label of the confirming button. Without one, the dialog can only be closed. */
   confirm?: string;
-  /** Given what was typed in `field`. The dialog stays open if this fails. */
+  /** Called with what was typed in `field`. The dialog stays open if this fails. */
   run(typed: string): Promise<unknown>;
   field?: { label: string };
   close(): void;
@@ -88,7 +90,7 @@ export function Dialog({ title, confirm, run, field, close, children }: DialogPr
   );
 }
 
-/** A button that asks first. */
+/** A button that opens a dialog to confirm its action. */
 export function DialogButton({
   label,
   ...dialog

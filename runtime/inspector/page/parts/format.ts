@@ -11,7 +11,7 @@ export function clockText(time: number): string {
   return Number.isNaN(new Date(time).getTime()) ? "" : clock.format(time);
 }
 
-/** With its day, unless that is today. */
+/** Formats a time, with its day unless that is today. */
 export function whenText(time: number, { precise = false } = {}): string {
   const text = precise ? clockText(time) : clockText(time).slice(0, -4);
   const today = !text || new Date(time).toDateString() === new Date().toDateString();
@@ -23,12 +23,14 @@ export function durationText(ms: number): string {
   return ms < 120_000 ? `${(ms / 1000).toFixed(1)} s` : `${Math.round(ms / 60_000)} min`;
 }
 
-/** The ids of a session and its sub-agents differ only at their ends. */
+/**
+ * Cuts the middle out of an id, since those of a session and its sub-agents differ at their ends.
+ */
 export function shortId(id: string, most: number): string {
   return id.length > most ? `${id.slice(0, 7)}…${id.slice(8 - most)}` : id;
 }
 
-/** Colours and cursor moves, which only a terminal understands. */
+/** Removes the escape codes for colours and cursor moves, which only a terminal understands. */
 export function withoutEscapes(text: string): string {
   return text.replace(/[^\P{Cc}\s]\[[\d;?]*[A-Za-z]/gu, "");
 }

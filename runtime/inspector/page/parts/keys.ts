@@ -1,6 +1,6 @@
 import { useEffect } from "react";
 
-/** Single keys, which do nothing while text is being typed or a dialog is open. */
+/** Binds single keys. They are ignored while text is being typed or a dialog is open. */
 export function useKeys(bindings: Record<string, () => void>): void {
   useEffect(() => {
     const press = ({ key, target, ctrlKey, metaKey, altKey }: KeyboardEvent): void => {

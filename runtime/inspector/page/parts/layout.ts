@@ -24,7 +24,9 @@ export function widthOf(text: string, font: string): number {
   return Math.ceil(ruler?.measureText(text).width ?? text.length * 8);
 }
 
-/** Laid out in a worker, so a large graph stalls nothing. The last layout stays until then. */
+/**
+ * Lays a graph out in a worker, so the page does not stall. The last layout stays until it is done.
+ */
 export function useLayout(graph: ElkNode): { layout?: Layout; current: boolean; error?: string } {
   const text = JSON.stringify(graph);
   const [done, setDone] = useState<{ text?: string; layout?: Layout; error?: string }>({});

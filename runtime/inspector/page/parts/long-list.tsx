@@ -11,7 +11,7 @@ interface LongListProps<Row> {
 
 const nearEndPx = 40;
 
-/** Only the rows in sight are in the page. It follows its end until the reader scrolls up. */
+/** A list that renders only the visible rows, and follows its end until the reader scrolls up. */
 export function LongList<Row>({ label, rows, keyOf, render }: LongListProps<Row>): ReactNode {
   const scroller = useRef<HTMLElement>(null);
   const place = useRef({ following: true, top: 0 });
@@ -35,7 +35,7 @@ export function LongList<Row>({ label, rows, keyOf, render }: LongListProps<Row>
     const { following, top } = place.current;
     place.current = { following: atEnd || (following && scrollTop >= top), top: scrollTop };
   };
-  // The browser's own glide would be cut short as the rows on its way were measured.
+  // Home and End jump at once. A smooth scroll would be cut short as rows on the way are measured.
   const jump = (event: KeyboardEvent<HTMLElement>): void => {
     const { key, currentTarget: box } = event;
     if (key !== "Home" && key !== "End") return;

@@ -12,7 +12,7 @@ export function tell(text: string): void {
   post({ id: ++lastId, text, failed: false });
 }
 
-/** A failure stays until it is dismissed, or the view is left. */
+/** Shows an error until it is dismissed, or the view is left. */
 export function complain(error: Error): void {
   post({ id: ++lastId, text: error.message, failed: true });
 }

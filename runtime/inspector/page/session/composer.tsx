@@ -3,10 +3,10 @@ import { act } from "../link.ts";
 import { complain } from "../parts/notices.tsx";
 import { go } from "../route.ts";
 
-/** What has been typed and not sent, which outlasts a look at another view. */
+/** The unsent text of each session, which is kept while another view is shown. */
 const drafts = new Map<string | undefined, string>();
 
-/** With no `session`, it begins one. */
+/** The box in which a prompt is typed. With no `session`, the prompt starts a new one. */
 export function Composer({ session }: { session?: string }): ReactNode {
   const [text, setText] = useState(drafts.get(session) ?? "");
   const [busy, setBusy] = useState(false);
@@ -21,7 +21,8 @@ export function Composer({ session }: { session?: string }): ReactNode {
     const id = await act({ do: "prompt", session, text }).catch(complain);
     setBusy(false);
     if (!id) return;
-    // Only now that it is in the transcript, so that a failure loses nothing.
+    // Clear the draft only now that the prompt is in the transcript, so that a failure loses
+    // nothing.
     type((drafts.get(session) ?? "").replace(text, ""));
     if (!session) go({ page: "sessions", id });
   };

@@ -10,7 +10,9 @@ import { go, goToTime } from "../route.ts";
 interface ActionsProps {
   id: string;
   view: SessionView;
-  /** An undo and a fork then go back to what is being looked at, and nothing else is offered. */
+  /**
+   * Whether a past time is shown. Only an undo and a fork are then offered, both back to that time.
+   */
   past: boolean;
 }
 

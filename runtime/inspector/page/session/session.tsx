@@ -65,7 +65,9 @@ export function Session({ id, route }: { id: string; route: Route }): ReactNode 
   );
 }
 
-/** A replay stops at the first breach, so the others are then not known to hold. */
+/**
+ * Shows a badge for each invariant. A replay stops at the first breach, so the others are unknown.
+ */
 function Verdict({ breach }: { breach?: string }): ReactNode {
   return (
     <span className="verdict" data-verdict={breach ? "broken" : "holds"}>

@@ -8,7 +8,7 @@ import { StateBadge, signs, toneOf } from "../parts/state-badge.tsx";
 import type { Route } from "../route.ts";
 import { ProcessCard } from "./process-card.tsx";
 
-/** One that is `unmet` points at a name, and not at a process. */
+/** An edge of the graph. If it is `unmet`, it points at a tool's name and not at a process. */
 type Link = { from: string; to: string; name: string; state: string; unmet: boolean };
 
 const card = { width: 216, height: 76 };
@@ -100,7 +100,7 @@ function idOf({ from, to, name }: Link): string {
   return `${from} ${to} ${name}`;
 }
 
-/** No state is in it, so that nothing moves when only a state changes. */
+/** Builds ELK's input. The states are left out, so that nothing moves when only a state changes. */
 function graphOf(processes: ProcessView[], unmet: string[], links: Link[]): ElkNode {
   return {
     id: " graph",

@@ -10,7 +10,7 @@ import "./scrubber.css";
 /** Moves every view through time. Its far end, one past the last event, is the present. */
 export function Scrubber({ status, at }: { status: StatusView; at?: number }): ReactNode {
   const { moments, passed, moment, faults } = status;
-  /** Where it has been moved to, until the status has caught up. */
+  /** The position that the slider was moved to, which is shown until the status has caught up. */
   const [wanted, setWanted] = useState<{ place: number; time?: number }>();
   const latest = useRef(0);
   const pending =

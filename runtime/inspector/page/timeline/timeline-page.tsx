@@ -11,7 +11,7 @@ import "./timeline.css";
 const spans = [30, 60, 120, 500, 2000];
 const ticks = [0, 0.17, 0.34, 0.51, 0.68, 0.85];
 const rowPx = 20;
-/** Of the width, for the words beside a mark. */
+/** The share of the width that the label beside a mark needs. */
 const labelShare = 0.13;
 
 export function TimelinePage({ route }: { route: Route }): ReactNode {
