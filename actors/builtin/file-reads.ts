@@ -2,10 +2,10 @@
 // out the paths that `Secrets` hides.
 import { closeSync, openSync, readFileSync, readSync } from "node:fs";
 import { type Plugin, tool } from "../plugin/definition.ts";
-import { type Folder, type Spot, show } from "./folder.ts";
+import { type Folder, type ResolvedPath, show } from "./folder.ts";
 import { encoding, fields, flag, text } from "./inputs.ts";
 import { statOf } from "./paths.ts";
-import { decodeText, isBinary, linesOf, withoutMark } from "./text-format.ts";
+import { decodeText, isBinary, splitLines, withoutMark } from "./text-format.ts";
 import { type Found, maxBytes, maxEntries, walk } from "./tree.ts";
 
 const maxListed = 1000;
@@ -57,7 +57,7 @@ export function readingTools(folder: Folder): Plugin["tools"] {
         if (!file) {
           throw new Error(`${show(path)} is not UTF-8, UTF-16 or Latin-1 text. Read it as base64`);
         }
-        return linesOf(file.encoding === "utf-8" ? file.text : withoutMark(file.text))
+        return splitLines(file.encoding === "utf-8" ? file.text : withoutMark(file.text))
           .slice(from - 1, from - 1 + lines)
           .join("");
       },
@@ -67,7 +67,7 @@ export function readingTools(folder: Folder): Plugin["tools"] {
       input: fields({ text: text("Taken literally") }, { path, ignoreCase: flag("Ignore case") }),
       effect: "read",
       run({ text, path = ".", ignoreCase = false }) {
-        const state = (line: string): string => (ignoreCase ? line.toLowerCase() : line);
+        const foldCase = (line: string): string => (ignoreCase ? line.toLowerCase() : line);
         const matches: { path: string; line: number; text: string }[] = [];
         const skipped: { path: string; reason: string }[] = [];
         const result = (truncated?: true): object => ({
@@ -75,13 +75,13 @@ export function readingTools(folder: Folder): Plugin["tools"] {
           truncated,
           skipped: skipped.length > 0 ? skipped : undefined,
         });
-        let looked = 0;
+        let visited = 0;
         for (const found of beneath(path, true)) {
-          if (++looked > maxEntries) return result(true);
+          if (++visited > maxEntries) return result(true);
           const { lines = [], reason } = linesToSearch(found, text);
           if (reason && skipped.length < maxSkipped) skipped.push({ path: found.name, reason });
           for (const [index, line] of lines.entries()) {
-            if (!state(line).includes(state(text))) continue;
+            if (!foldCase(line).includes(foldCase(text))) continue;
             if (matches.length === maxMatches) return result(true);
             matches.push({ path: found.name, line: index + 1, text: line.slice(0, maxLineChars) });
           }
@@ -108,7 +108,7 @@ function linesToSearch(
     !file && (bytes.includes(0) || /\P{ASCII}/u.test(wanted))
       ? "it is not UTF-8, UTF-16 or Latin-1 text"
       : undefined;
-  const lines = linesOf(withoutMark(file?.text ?? bytes.toString()));
+  const lines = splitLines(withoutMark(file?.text ?? bytes.toString()));
   return { lines: lines.map((line) => line.replace(/\r?\n$|\r$/, "")), reason };
 }
 
@@ -122,16 +122,16 @@ function startOf(path: string): Buffer {
   }
 }
 
-export function existing(spot: Spot): Spot {
-  if (statOf(spot.path)) return spot;
-  throw new Error(`there is no ${show(spot.name)}`);
+export function existing(resolved: ResolvedPath): ResolvedPath {
+  if (statOf(resolved.path)) return resolved;
+  throw new Error(`there is no ${show(resolved.name)}`);
 }
 
-export function contentsOf(spot: Spot): Buffer {
-  const stats = statOf(existing(spot).path);
+export function contentsOf(resolved: ResolvedPath): Buffer {
+  const stats = statOf(existing(resolved).path);
   // Opening a pipe would wait for ever.
-  if (!stats?.isFile()) throw new Error(`${show(spot.name)} is not a file`);
+  if (!stats?.isFile()) throw new Error(`${show(resolved.name)} is not a file`);
   if (stats.size > maxBytes)
-    throw new Error(`${show(spot.name)} is over ${maxBytes / 2 ** 20} MiB`);
-  return readFileSync(spot.path);
+    throw new Error(`${show(resolved.name)} is over ${maxBytes / 2 ** 20} MiB`);
+  return readFileSync(resolved.path);
 }

@@ -2,7 +2,7 @@ import fs from "node:fs";
 import { dirname, posix } from "node:path";
 import { type Plugin, runsAlone, type ToolDefinition, tool } from "../plugin/definition.ts";
 import { contentsOf, existing } from "./file-reads.ts";
-import { type Folder, type Spot, show } from "./folder.ts";
+import { type Folder, type ResolvedPath, show } from "./folder.ts";
 import { encoding, fields, flag, text } from "./inputs.ts";
 import { statOf } from "./paths.ts";
 import { type Contents, type EditArgs, edited, rewritten } from "./text-edits.ts";
@@ -13,11 +13,11 @@ import {
   fingerprints,
   makeFolders,
   maxBytes,
-  put,
   restore,
   type Saved,
   save,
-  syncFolder,
+  syncFolderOrThrow,
+  writeAtomically,
 } from "./tree.ts";
 
 // The tools of the `files` plugin that change files, each with its anchor and its undo. An undo
@@ -47,18 +47,23 @@ export function writingTools(folder: Folder): Plugin["tools"] {
     ...reversible,
     keys: (args: Args) => [folder.target(args.path).name],
     anchor(args: Args) {
-      const spot = folder.target(args.path);
-      if (statOf(spot.path)?.isFile() === false)
+      const resolved = folder.target(args.path);
+      if (statOf(resolved.path)?.isFile() === false)
         throw new Error(`${show(args.path)} is not a file`);
       const digest = digestOf(limited(contents(args).bytes));
-      return { name: spot.name, before: save(spot)[0], digest, made: missingParents(spot) };
+      return {
+        name: resolved.name,
+        before: save(resolved)[0],
+        digest,
+        made: missingParents(resolved),
+      };
     },
     run(args: Args) {
       const { name, path } = folder.target(args.path);
       const [{ bytes, savedAs }, stats] = [contents(args), statOf(path)];
       const mode = args.mode && { mode: Number.parseInt(args.mode, 8) };
       makeFolders(dirname(path));
-      put(path, bytes, { ...(stats && accessOf(stats)), ...mode });
+      writeAtomically(path, bytes, { ...(stats && accessOf(stats)), ...mode });
       return { path: name, bytes: bytes.length, savedAs };
     },
     undo: (anchor) => unwrite(folder, anchor),
@@ -129,7 +134,7 @@ export function writingTools(folder: Folder): Plugin["tools"] {
         const { name, path } = folder.entry(args.path);
         if (statOf(path)?.isDirectory()) fs.rmSync(path, { recursive: true });
         else fs.unlinkSync(path);
-        syncFolder(dirname(path));
+        syncFolderOrThrow(dirname(path));
         return { deleted: name };
       },
       undo: (saved) =>
@@ -141,8 +146,8 @@ export function writingTools(folder: Folder): Plugin["tools"] {
 /**
  * Returns what `write_file` stores. With an `encoding`, that is exactly the bytes that were given.
  */
-function written(spot: Spot, { content, encoding }: WriteArgs): Contents {
-  if (!encoding) return rewritten(statOf(spot.path) && contentsOf(spot), content);
+function written(resolved: ResolvedPath, { content, encoding }: WriteArgs): Contents {
+  if (!encoding) return rewritten(statOf(resolved.path) && contentsOf(resolved), content);
   const bytes = Buffer.from(content, encoding);
   const bare = (base64: string): string => base64.replace(/[\s=]/g, "");
   // Node skips whatever is not base64, and would write something else in silence.
@@ -162,20 +167,20 @@ function unwrite(folder: Folder, { name, before, digest, made }: Written): void 
   if (statOf(draftOf(path))) fs.unlinkSync(draftOf(path));
   const stats = statOf(path);
   if (stats?.isFile() && stats.size <= maxBytes && digestOf(fs.readFileSync(path)) === digest) {
-    if (before) put(path, Buffer.from(before.base64 ?? "", "base64"), before);
+    if (before) writeAtomically(path, Buffer.from(before.base64 ?? "", "base64"), before);
     else {
       fs.unlinkSync(path);
-      syncFolder(dirname(path));
+      syncFolderOrThrow(dirname(path));
     }
   }
   removeIfEmpty(folder, made);
 }
 
 function unmove(folder: Folder, { from, to, made }: Moved): void {
-  const [home, away] = [locate(folder, from), locate(folder, to)];
-  if (statOf(away)) {
-    if (statOf(home)) throw new Error(`${show(from)} is in the way of moving ${show(to)} back`);
-    move(away, home);
+  const [original, moved] = [locate(folder, from), locate(folder, to)];
+  if (statOf(moved)) {
+    if (statOf(original)) throw new Error(`${show(from)} is in the way of moving ${show(to)} back`);
+    move(moved, original);
   }
   removeIfEmpty(folder, made);
 }
@@ -183,10 +188,10 @@ function unmove(folder: Folder, { from, to, made }: Moved): void {
 function move(from: string, to: string): void {
   makeFolders(dirname(to));
   fs.renameSync(from, to);
-  for (const parent of new Set([dirname(from), dirname(to)])) syncFolder(parent);
+  for (const parent of new Set([dirname(from), dirname(to)])) syncFolderOrThrow(parent);
 }
 
-function missingParents({ name, path }: Spot): string[] {
+function missingParents({ name, path }: ResolvedPath): string[] {
   const parent = { name: posix.dirname(name), path: dirname(path) };
   const stats = statOf(parent.path);
   if (stats?.isDirectory() === false) throw new Error(`${show(parent.name)} is not a folder`);
@@ -197,7 +202,7 @@ function removeIfEmpty(folder: Folder, names: string[]): void {
   for (const path of names.map((name) => locate(folder, name))) {
     if (!statOf(path)?.isDirectory() || fs.readdirSync(path).length > 0) continue;
     fs.rmdirSync(path);
-    syncFolder(dirname(path));
+    syncFolderOrThrow(dirname(path));
   }
 }
 

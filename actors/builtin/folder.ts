@@ -1,13 +1,13 @@
 import { realpathSync } from "node:fs";
 import { basename, dirname, join, relative, resolve, sep } from "node:path";
-import { real, statOf, within } from "./paths.ts";
+import { isWithin, resolveLinks, statOf } from "./paths.ts";
 import { Secrets } from "./secrets.ts";
 
 /**
  * A path in the folder, with its links resolved. `name` is relative, uses `/`, and is "." for the
  * top.
  */
-export type Spot = { name: string; path: string };
+export type ResolvedPath = { name: string; path: string };
 
 /** The one folder that the `files` plugin may touch. Every path goes through here. */
 export class Folder {
@@ -22,33 +22,39 @@ export class Folder {
   }
 
   /** Resolves a path, following a link at its end too. The target need not exist. */
-  target(given: string): Spot {
-    const spot = this.#spot(given, real(this.#absolute(given)));
-    refuse(given, this.secrets().reasonToHide(spot.path));
-    return spot;
+  target(given: string): ResolvedPath {
+    const resolved = this.#resolve(given, resolveLinks(this.#absolute(given)));
+    assertAllowed(given, this.secrets().reasonToHide(resolved.path));
+    return resolved;
   }
 
   /**
    * Resolves a path without following a link at its end. Throws for the folder itself or a secret.
    */
-  entry(given: string): Spot {
+  entry(given: string): ResolvedPath {
     const absolute = this.#absolute(given);
-    const spot = this.#spot(
+    const resolved = this.#resolve(
       given,
-      absolute === this.#root ? absolute : join(real(dirname(absolute)), basename(absolute)),
+      absolute === this.#root
+        ? absolute
+        : join(resolveLinks(dirname(absolute)), basename(absolute)),
     );
     // Use the real path where possible, because on some systems several spellings name one entry.
-    const found = statOf(spot.path)?.isSymbolicLink() ? spot : this.#spot(given, real(spot.path));
+    const found = statOf(resolved.path)?.isSymbolicLink()
+      ? resolved
+      : this.#resolve(given, resolveLinks(resolved.path));
     if (found.name === ".") throw new Error("the folder itself cannot be changed");
     const secrets = this.secrets();
-    refuse(given, secrets.reasonToHide(found.path) ?? secrets.reasonToKeep(found.path));
+    assertAllowed(given, secrets.reasonToHide(found.path) ?? secrets.reasonToKeep(found.path));
     return found;
   }
 
   /** Returns the path of a name in an anchor, or undefined if a parent has since become a link. */
   recorded(name: string): string | undefined {
     const path = join(this.#root, name);
-    return within(this.#root, path) && real(dirname(path)) === dirname(path) ? path : undefined;
+    return isWithin(this.#root, path) && resolveLinks(dirname(path)) === dirname(path)
+      ? path
+      : undefined;
   }
 
   secrets(): Secrets {
@@ -58,20 +64,20 @@ export class Folder {
   #absolute(given: string): string {
     if (given.includes("\0")) throw new Error("a path cannot hold a NUL character");
     const absolute = resolve(this.#root, given);
-    const aliased = within(this.#given, absolute) && !within(this.#root, absolute);
+    const aliased = isWithin(this.#given, absolute) && !isWithin(this.#root, absolute);
     const path = aliased ? join(this.#root, relative(this.#given, absolute)) : absolute;
     // Check the path before touching the disk, so that no error reveals what is outside the folder.
-    return this.#spot(given, path).path;
+    return this.#resolve(given, path).path;
   }
 
-  #spot(given: string, path: string): Spot {
-    if (!within(this.#root, path)) throw new Error(`${show(given)} leads outside the folder`);
-    if (within(this.#home, path)) throw new Error(`${show(given)} is Logos's own data`);
+  #resolve(given: string, path: string): ResolvedPath {
+    if (!isWithin(this.#root, path)) throw new Error(`${show(given)} leads outside the folder`);
+    if (isWithin(this.#home, path)) throw new Error(`${show(given)} is Logos's own data`);
     return { name: relative(this.#root, path).split(sep).join("/") || ".", path };
   }
 }
 
-function refuse(given: string, reason: string | undefined): void {
+function assertAllowed(given: string, reason: string | undefined): void {
   if (reason) throw new Error(`${show(given)} ${reason}`);
 }
 

@@ -18,18 +18,18 @@ export function statOf(path: string): Stats | undefined {
 /**
  * Like `realpath`, but also resolves a path that does not exist yet, which a write would create.
  */
-export function real(path: string, links = 0): string {
+export function resolveLinks(path: string, links = 0): string {
   try {
     return realpathSync.native(path);
   } catch (error) {
     if (!absent.test(systemCode(error)) || links > maxLinks) throw error;
   }
-  const here = join(real(dirname(path), links), basename(path));
+  const here = join(resolveLinks(dirname(path), links), basename(path));
   if (!statOf(here)?.isSymbolicLink()) return here;
-  return real(resolve(dirname(here), readlinkSync(here)), links + 1);
+  return resolveLinks(resolve(dirname(here), readlinkSync(here)), links + 1);
 }
 
-export function within(outer: string, inner: string): boolean {
-  const way = relative(outer, inner);
-  return way !== ".." && !way.startsWith(`..${sep}`) && !isAbsolute(way);
+export function isWithin(outer: string, inner: string): boolean {
+  const route = relative(outer, inner);
+  return route !== ".." && !route.startsWith(`..${sep}`) && !isAbsolute(route);
 }

@@ -3,7 +3,7 @@
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { secretFilesOf } from "../../store/home/secret-files.ts";
-import { real, statOf, within } from "./paths.ts";
+import { isWithin, resolveLinks, statOf } from "./paths.ts";
 
 /** Logos reads no larger file of variables. */
 const maxSecretBytes = 1024 * 1024;
@@ -21,7 +21,7 @@ export class Secrets {
     // A file of secrets may be a link, and then both the link and its target are hidden.
     this.#files = secretFilesOf(home).flatMap((file) => {
       try {
-        return [join(real(dirname(file)), basename(file)), real(file)];
+        return [join(resolveLinks(dirname(file)), basename(file)), resolveLinks(file)];
       } catch {
         // A path that cannot be followed leads to nothing that a tool could read.
         return [];
@@ -33,15 +33,15 @@ export class Secrets {
    * Returns why the path is hidden, as the end of a sentence about it, or undefined if it is not.
    */
   reasonToHide(path: string): string | undefined {
-    if (within(this.#home, path) || this.#isInAnotherHome(path)) return "is Logos's own data";
+    if (isWithin(this.#home, path) || this.#isInAnotherHome(path)) return "is Logos's own data";
     const isSecret = this.#files.includes(path) || this.#isEnvVariant(path) || this.#isCopy(path);
     return isSecret ? "holds secrets, which these tools do not touch" : undefined;
   }
 
   /** Returns why a folder may not be moved or deleted: it would take something hidden with it. */
   reasonToKeep(path: string): string | undefined {
-    if (within(path, this.#home)) return "holds Logos's own data";
-    const holdsSecret = this.#files.some((file) => within(path, file) && existsSync(file));
+    if (isWithin(path, this.#home)) return "holds Logos's own data";
+    const holdsSecret = this.#files.some((file) => isWithin(path, file) && existsSync(file));
     return holdsSecret ? "holds a file of secrets" : undefined;
   }
 
@@ -55,7 +55,7 @@ export class Secrets {
 
   /** Whether the path is inside a backup of the home, or another project's home. */
   #isInAnotherHome(path: string): boolean {
-    if (path === this.#root || !within(this.#root, path)) return false;
+    if (path === this.#root || !isWithin(this.#root, path)) return false;
     const isHome = ["supervisor.lock", "token"].every((name) => existsSync(join(path, name)));
     return isHome || this.#isInAnotherHome(dirname(path));
   }

@@ -6,7 +6,7 @@ import { isUtf8 } from "node:buffer";
 export type Encoding = "utf-8" | "utf-16le" | "utf-16be" | "windows-1252";
 
 /** A decoded file. `text` begins with the byte order mark, if the file has one. */
-export type TextFile = { text: string; encoding: Encoding };
+type TextFile = { text: string; encoding: Encoding };
 
 export const byteOrderMark = "\ufeff";
 
@@ -87,7 +87,7 @@ export function withLineEndsOf(original: string, text: string): string {
   const lineEnd = lineEndOf(original);
   if (lineEnd || !original.includes("\r\n") || text.includes("\r\n"))
     return withLineEnd(text, lineEnd);
-  const lines = linesOf(original);
+  const lines = splitLines(original);
   const known = new Set(lines);
   const firstIsCrlf = lines[0]?.endsWith("\r\n");
   const ended = (line: string): string => {
@@ -95,13 +95,13 @@ export function withLineEndsOf(original: string, text: string): string {
     if (known.has(crlf) === known.has(line)) return firstIsCrlf ? crlf : line;
     return known.has(crlf) ? crlf : line;
   };
-  return linesOf(text).map(ended).join("");
+  return splitLines(text).map(ended).join("");
 }
 
 /**
  * Splits text into lines that keep their ends. A lone \r ends a line only if the text has no \n.
  */
-export function linesOf(text: string): string[] {
+export function splitLines(text: string): string[] {
   return text.split(text.includes("\n") ? /(?<=\n)/ : /(?<=\r)/);
 }
 

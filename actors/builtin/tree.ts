@@ -3,7 +3,7 @@
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { type Spot, show } from "./folder.ts";
+import { type ResolvedPath, show } from "./folder.ts";
 import { statOf } from "./paths.ts";
 
 /** The limit on one file, and on all that one call destroys, since the call's anchor stores it. */
@@ -17,50 +17,50 @@ export type Access = { mode: number; uid: number; gid: number };
 /** One entry of a tree, saved for `restore`. With neither `base64` nor `link`, it is a folder. */
 export type Saved = Access & { name: string; base64?: string; link?: string };
 
-export type Found = Spot & { stats: fs.Stats };
+export type Found = ResolvedPath & { stats: fs.Stats };
 
 /** Yields an entry and all beneath it, parents first and in order of name. No link is followed. */
 export function* walk(
-  spot: Spot,
+  resolved: ResolvedPath,
   enters: (found: Found) => boolean = () => true,
 ): Generator<Found> {
-  const stats = statOf(spot.path);
+  const stats = statOf(resolved.path);
   if (!stats) return;
-  const found = { ...spot, stats };
+  const found = { ...resolved, stats };
   yield found;
   if (!stats.isDirectory() || !enters(found)) return;
-  for (const child of fs.readdirSync(spot.path).sort()) {
-    const name = spot.name === "." ? child : `${spot.name}/${child}`;
-    yield* walk({ name, path: join(spot.path, child) }, enters);
+  for (const child of fs.readdirSync(resolved.path).sort()) {
+    const name = resolved.name === "." ? child : `${resolved.name}/${child}`;
+    yield* walk({ name, path: join(resolved.path, child) }, enters);
   }
 }
 
-function whole(spot: Spot): Found[] {
+function entriesOf(resolved: ResolvedPath): Found[] {
   const entries: Found[] = [];
-  for (const found of walk(spot)) {
+  for (const found of walk(resolved)) {
     if (entries.push(found) > maxEntries) {
-      throw new Error(`${show(spot.name)} has over ${maxEntries} entries. Take it in parts`);
+      throw new Error(`${show(resolved.name)} has over ${maxEntries} entries. Take it in parts`);
     }
   }
   return entries;
 }
 
 /** Saves a tree for an anchor. Throws if `restore` could not bring it back exactly. */
-export function save(spot: Spot): Saved[] {
+export function save(resolved: ResolvedPath): Saved[] {
   let bytes = 0;
-  return whole(spot).map(({ name, path, stats }) => {
+  return entriesOf(resolved).map(({ name, path, stats }) => {
     const saved = { name, ...accessOf(stats) };
     if (stats.isSymbolicLink())
-      return { ...saved, link: exact(fs.readlinkSync(path, "buffer"), name) };
+      return { ...saved, link: decodeName(fs.readlinkSync(path, "buffer"), name) };
     if (stats.isDirectory()) {
-      for (const child of fs.readdirSync(path, "buffer")) exact(child, name);
+      for (const child of fs.readdirSync(path, "buffer")) decodeName(child, name);
       return saved;
     }
     if (!stats.isFile()) throw new Error(`${show(name)} is not a file, a folder or a link`);
     bytes += stats.size;
     if (bytes > maxBytes) {
       throw new Error(
-        `${show(spot.name)} holds over ${maxBytes / 2 ** 20} MiB, which could not be put back`,
+        `${show(resolved.name)} holds over ${maxBytes / 2 ** 20} MiB, which could not be put back`,
       );
     }
     return { ...saved, base64: fs.readFileSync(path, "base64") };
@@ -77,12 +77,12 @@ export function restore(entries: (Saved & { path: string })[]): void {
     }
     if (stats) continue;
     makeFolders(dirname(path));
-    if (base64 !== undefined) put(path, Buffer.from(base64, "base64"), entry);
+    if (base64 !== undefined) writeAtomically(path, Buffer.from(base64, "base64"), entry);
     else {
-      inOneStep(path, (draft) => {
+      replaceAtomically(path, (draft) => {
         if (link !== undefined) fs.symlinkSync(link, draft);
         else fs.mkdirSync(draft);
-        own(draft, entry);
+        setOwner(draft, entry);
         if (link === undefined) fs.chmodSync(draft, entry.mode | fillable);
       });
     }
@@ -99,12 +99,12 @@ function isFolder({ base64, link }: Saved): boolean {
 }
 
 /** Writes a file by replacing it, so a hard link to the old file keeps the old contents. */
-export function put(path: string, bytes: Buffer, access: Partial<Access>): void {
-  inOneStep(path, (draft) => {
+export function writeAtomically(path: string, bytes: Buffer, access: Partial<Access>): void {
+  replaceAtomically(path, (draft) => {
     const file = fs.openSync(draft, "wx", access.mode === undefined ? 0o666 : 0o600);
     try {
       fs.writeFileSync(file, bytes);
-      own(draft, access);
+      setOwner(draft, access);
       if (access.mode !== undefined) fs.fchmodSync(file, access.mode);
       fs.fsyncSync(file);
     } finally {
@@ -114,12 +114,12 @@ export function put(path: string, bytes: Buffer, access: Partial<Access>): void 
 }
 
 /** Builds an entry under a draft name and renames it, so a kill never leaves a partial entry. */
-function inOneStep(path: string, make: (draft: string) => void): void {
+function replaceAtomically(path: string, make: (draft: string) => void): void {
   const draft = draftOf(path);
   fs.rmSync(draft, { force: true, recursive: true });
   make(draft);
   fs.renameSync(draft, path);
-  syncFolder(dirname(path));
+  syncFolderOrThrow(dirname(path));
 }
 
 /** Returns the draft name for a path. It is fixed, so an undo can find what a killed write left. */
@@ -131,14 +131,14 @@ export function makeFolders(path: string): void {
   if (statOf(path)) return;
   makeFolders(dirname(path));
   fs.mkdirSync(path);
-  syncFolder(dirname(path));
+  syncFolderOrThrow(dirname(path));
 }
 
 /**
  * Makes a change to a folder survive a power cut, before the transcript records that it happened.
  * Unlike the home's `syncFolder`, this throws if the folder cannot be synced.
  */
-export function syncFolder(path: string): void {
+export function syncFolderOrThrow(path: string): void {
   if (process.platform === "win32") return;
   const folder = fs.openSync(path, "r");
   try {
@@ -149,8 +149,8 @@ export function syncFolder(path: string): void {
 }
 
 /** Fingerprints each file and link in a tree. Folders come and go with their contents. */
-export function fingerprints(spot: Spot): Record<string, string> {
-  const entries = whole(spot).filter(({ stats }) => !stats.isDirectory());
+export function fingerprints(resolved: ResolvedPath): Record<string, string> {
+  const entries = entriesOf(resolved).filter(({ stats }) => !stats.isDirectory());
   return Object.fromEntries(entries.map((found) => [found.name, fingerprintOf(found)]));
 }
 
@@ -170,7 +170,7 @@ export function accessOf({ mode, uid, gid }: fs.Stats): Access {
   return { mode: mode & 0o7777, uid, gid };
 }
 
-function own(path: string, { uid, gid }: Partial<Access>): void {
+function setOwner(path: string, { uid, gid }: Partial<Access>): void {
   try {
     if (uid !== undefined && gid !== undefined) fs.lchownSync(path, uid, gid);
   } catch {
@@ -178,7 +178,7 @@ function own(path: string, { uid, gid }: Partial<Access>): void {
   }
 }
 
-function exact(bytes: Buffer, where: string): string {
+function decodeName(bytes: Buffer, where: string): string {
   const text = bytes.toString();
   if (Buffer.from(text).equals(bytes)) return text;
   throw new Error(`${show(where)} holds a name that is not UTF-8, which could not be put back`);

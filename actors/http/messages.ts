@@ -3,7 +3,7 @@
 import { createParser, type EventSourceMessage } from "eventsource-parser";
 import { LogosError } from "../../protocol/errors.ts";
 
-export interface MessageRules {
+interface MessageRules {
   /** Names a message in an error: "The model's reply". */
   what: string;
   /** The limit on one message. Without `replaceTooLarge`, a larger message ends the response. */
@@ -75,7 +75,7 @@ function eachEvent(rules: MessageRules): Transformer {
   const parser = createParser({
     onEvent(event) {
       for (const data of [rules.rewrite(event.data)].flat())
-        output += spellEvent({ ...event, data });
+        output += formatEvent({ ...event, data });
     },
     onRetry(ms) {
       output += `retry: ${ms}\n\n`;
@@ -90,7 +90,7 @@ function eachEvent(rules: MessageRules): Transformer {
     if (!rules.replaceTooLarge) throw tooLarge(rules);
     const replacement = rules.replaceTooLarge(dataIn(event.head), tail && dataIn(tail));
     if (!replacement) return;
-    output += spellEvent({ data: replacement.message });
+    output += formatEvent({ data: replacement.message });
     event.isReplaced = true;
     transformer.isDone = replacement.isLast;
   };
@@ -132,7 +132,7 @@ function dataIn(part: string): string {
   return part.replace(/^(id|event|retry|):.*$|^data: ?/gm, "").trim();
 }
 
-function spellEvent({ id, event, data }: EventSourceMessage): string {
+function formatEvent({ id, event, data }: EventSourceMessage): string {
   const idLine = id === undefined ? "" : `id: ${id}\n`;
   const eventLine = event === undefined ? "" : `event: ${event}\n`;
   return `${idLine}${eventLine}data: ${data.replaceAll("\n", "\ndata: ")}\n\n`;

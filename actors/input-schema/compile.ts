@@ -1,12 +1,12 @@
 // Compiles a tool's `input`, or the form of a structured reply, into the JSON Schema that a model is
 // shown and the function that checks what the model then writes.
 import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
-import { describeIssues, type Verdict } from "./issues.ts";
+import { describeIssues, type ValidationResult } from "./issues.ts";
 import { withObjectRoot } from "./object-root.ts";
 import { adaptZod, isZod } from "./zod.ts";
 
 interface StandardSchema {
-  validate(value: unknown): Verdict | Promise<Verdict>;
+  validate(value: unknown): ValidationResult | Promise<ValidationResult>;
   jsonSchema?: { input(options: object): unknown };
 }
 
@@ -17,25 +17,28 @@ export interface Schema {
   parse(args: Json): unknown;
 }
 
-type Adapted = { shown: JsonObject; validate(args: Json): Verdict | Promise<Verdict> };
+type Adapted = {
+  shown: JsonObject;
+  validate(args: Json): ValidationResult | Promise<ValidationResult>;
+};
 
 /**
  * Throws a plain error if `input` is not usable. The caller adds which tool or file it came from.
  */
 export async function compileSchema(
   input: unknown,
-  wrong: (found: string) => Error,
+  toError: (found: string) => Error,
 ): Promise<Schema> {
   const { shown, validate } = await adapt(input);
-  const accept = ({ value, issues }: Verdict): unknown => {
+  const accept = ({ value, issues }: ValidationResult): unknown => {
     if (!issues) return value;
-    throw wrong(describeIssues(issues));
+    throw toError(describeIssues(issues));
   };
   return {
     schema: shown,
     parse(args) {
-      const verdict = validate(args);
-      return verdict instanceof Promise ? verdict.then(accept) : accept(verdict);
+      const result = validate(args);
+      return result instanceof Promise ? result.then(accept) : accept(result);
     },
   };
 }
@@ -43,9 +46,9 @@ export async function compileSchema(
 /** Like `compileSchema`, for a value that is to be stored as JSON. A bigint is given as its digits. */
 export async function compileStoredSchema(
   input: unknown,
-  wrong: (found: string) => Error,
+  toError: (found: string) => Error,
 ): Promise<Schema> {
-  const { schema, parse } = await compileSchema(input, wrong);
+  const { schema, parse } = await compileSchema(input, toError);
   return { schema, parse: async (args) => withoutBigints(await parse(args)) };
 }
 
@@ -55,7 +58,7 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
 
 async function adapt(input: unknown): Promise<Adapted> {
   if (input === undefined) {
-    const validate = (value: Json): Verdict =>
+    const validate = (value: Json): ValidationResult =>
       isObject(value) ? { value } : { issues: [{ message: "expected an object" }] };
     return { shown: withObjectRoot({ type: "object" }), validate };
   }

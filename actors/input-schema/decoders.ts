@@ -2,7 +2,7 @@
 // taken as it was written or refused, where `new Date()` would guess a zone or move a day.
 import type { JsonObject } from "../../protocol/json.ts";
 
-export type Decoded = { value: unknown } | { problem: string };
+type Decoded = { value: unknown } | { problem: string };
 
 export interface Decoder {
   /** What the model is shown. */

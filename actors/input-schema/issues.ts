@@ -1,4 +1,4 @@
-export interface Issue {
+interface Issue {
   message: string;
   path?: readonly (PropertyKey | { key: PropertyKey })[];
   /** zod's name for the type that was wanted. */
@@ -8,7 +8,7 @@ export interface Issue {
   errors?: readonly (readonly Issue[])[];
 }
 
-export type Verdict = { value?: unknown; issues?: readonly Issue[] };
+export type ValidationResult = { value?: unknown; issues?: readonly Issue[] };
 
 const maxIssuesShown = 8;
 const maxUnionDepth = 2;

@@ -1,7 +1,7 @@
 // Validates against JSON Schema that an author wrote by hand, in any draft from 4 to 2020-12.
 import { dereference, type Schema, Validator } from "@cfworker/json-schema";
 import type { Json, JsonObject } from "../../protocol/json.ts";
-import type { Verdict } from "./issues.ts";
+import type { ValidationResult } from "./issues.ts";
 
 /** An error for these keywords only says that a part is wrong, and that part has its own error. */
 const summaries = /^(properties|items|prefixItems|additionalItems|false|\$ref)$/;
@@ -12,7 +12,7 @@ const summaries = /^(properties|items|prefixItems|additionalItems|false|\$ref)$/
  */
 export function adaptJsonSchema(schema: JsonObject): {
   shown: JsonObject;
-  validate(value: Json): Verdict;
+  validate(value: Json): ValidationResult;
 } {
   const shown = edited(schema, (part, parts) => {
     if (part.__absolute_ref__ && !(part.__absolute_ref__ in parts)) delete part.$ref;
@@ -25,7 +25,7 @@ export function adaptJsonSchema(schema: JsonObject): {
   // The validator takes the tuples of every draft. Only draft 4's bounds need to be told apart.
   const draft = String(schema.$schema).includes("draft-04") ? "4" : "2020-12";
   const validator = new Validator(checked, draft, false);
-  return { shown, validate: (value) => verdictOf(validator, value) };
+  return { shown, validate: (value) => runValidator(validator, value) };
 }
 
 /** Returns a copy of `schema` with `edit` applied to each part. `parts` holds them all, by URI. */
@@ -37,7 +37,7 @@ function edited(schema: JsonObject, edit: (part: Schema, parts: object) => void)
   return structuredClone(copy);
 }
 
-function verdictOf(validator: Validator, value: Json): Verdict {
+function runValidator(validator: Validator, value: Json): ValidationResult {
   try {
     const { valid, errors } = validator.validate(value);
     if (valid) return { value };

@@ -5,7 +5,7 @@ import type { core } from "zod";
 import { isObject } from "../../protocol/json.ts";
 import { type Decoder, decoders } from "./decoders.ts";
 
-export type ZodSchema = core.$ZodType;
+type ZodSchema = core.$ZodType;
 
 export function isZod(input: unknown): input is ZodSchema {
   return isObject(input) && "_zod" in input;

@@ -13,14 +13,14 @@ import { type McpOptions, serverStartMs } from "../../store/system/assembly-stat
 import { FailedAfterChange } from "../plugin/calls/invoke.ts";
 import type { BackEnd, CompiledPlugin, CompiledTool, QueueRules } from "../plugin/compile.ts";
 import type { ToolContext } from "../plugin/definition.ts";
-import { HttpLink } from "./http-link.ts";
+import { HttpLink } from "./http/http-link.ts";
 import { lateAnswerTo } from "./late-answers.ts";
-import { type Asking, isAnswer, type Link, type Reachable } from "./link.ts";
-import { type Listed, listTools } from "./listing.ts";
+import { isAnswer, type SendOptions, type ServerLink, type ServerSpec } from "./link.ts";
+import { type ListedTool, listTools } from "./listing.ts";
 import { markLongIntegers } from "./long-integers.ts";
 import { Replay, type ReplayState } from "./replay.ts";
 import { isUnreadable } from "./server-messages.ts";
-import { StdioLink } from "./stdio-link.ts";
+import { StdioLink } from "./stdio/stdio-link.ts";
 
 /** A server that announces changes without end is listed no more often than this. */
 const relistMs = 250;
@@ -31,7 +31,7 @@ const freshListMs = 1000;
 export async function openBridge(
   name: string,
   options: McpOptions,
-  server: Reachable,
+  server: ServerSpec,
   stopHelpers: () => Promise<void>,
 ): Promise<CompiledPlugin> {
   const bridge = new Bridge(name, options, server, stopHelpers);
@@ -57,7 +57,7 @@ class Bridge implements BackEnd {
   readonly #name: string;
   readonly #options: McpOptions;
   readonly #link: StdioLink | HttpLink;
-  readonly #secrets: Reachable["secrets"];
+  readonly #secrets: ServerSpec["secrets"];
   readonly #replay: Replay | undefined;
   /** The input schemas, by the server's own names for its tools. */
   #schemas = new Map<string, JsonObject>();
@@ -68,7 +68,7 @@ class Bridge implements BackEnd {
   constructor(
     name: string,
     options: McpOptions,
-    server: Reachable,
+    server: ServerSpec,
     stopHelpers: () => Promise<void>,
   ) {
     const changed = (): void => this.#relist();
@@ -144,7 +144,7 @@ class Bridge implements BackEnd {
     if (!isDeepStrictEqual(before, offer())) this.revisions.fire();
   }
 
-  #compile(tool: Listed): CompiledTool {
+  #compile(tool: ListedTool): CompiledTool {
     const { capability, ownArgs } = tool;
     return {
       capability,
@@ -167,13 +167,13 @@ class Bridge implements BackEnd {
    * Few stdio servers lock what they change, since they expect one client, so all calls share one
    * queue. An HTTP server expects many, so each session has its own.
    */
-  #queueRules({ capability: { effect } }: Listed): QueueRules {
+  #queueRules({ capability: { effect } }: ListedTool): QueueRules {
     const link = this.#link;
     return {
       queueOf: ({ id, session }) => (link instanceof HttpLink ? (session ?? id) : "server"),
       limit: this.#options.maxConcurrentWrites ?? 1,
       ready: async (signal) => {
-        await this.#levelReplay(false);
+        await this.#synchroniseReplay(false);
         await link
           .ready({ signal, repeatable: effect === "idempotent" })
           .catch((error) => this.#throwMasked(error));
@@ -186,8 +186,8 @@ class Bridge implements BackEnd {
     return markLongIntegers(args, this.#schemas.get(tool) ?? {});
   }
 
-  async #levelReplay(changes: boolean): Promise<void> {
-    await this.#replay?.level(changes).catch((error) => {
+  async #synchroniseReplay(changes: boolean): Promise<void> {
+    await this.#replay?.synchronise(changes).catch((error) => {
       // Exit, because the next incarnation replays before it goes online. If the replay fails there
       // too, the plugin is shown as failed.
       console.error(messageOf(error));
@@ -206,17 +206,18 @@ class Bridge implements BackEnd {
   }
 
   async #run(
-    { capability: { effect }, ownName, mirrored, reader }: Listed,
+    { capability: { effect }, ownName, mirrored, reader }: ListedTool,
     args: JsonObject,
     ctx: ToolContext,
   ): Promise<unknown> {
     const { signal, key: id } = ctx;
     const replay = this.#replay;
-    await this.#levelReplay(effect === "state");
+    await this.#synchroniseReplay(effect === "state");
     signal.throwIfAborted();
-    const unrecorded = <T>(sending: Promise<T>): Promise<T> => replay?.beside(sending) ?? sending;
+    const unrecorded = <T>(sending: Promise<T>): Promise<T> =>
+      replay?.trackUnrecorded(sending) ?? sending;
     if (reader) return unrecorded(reader(this.#link, args, signal));
-    const asking: Asking = {
+    const sendOptions: SendOptions = {
       signal,
       repeatable: effect === "read" || effect === "idempotent",
       mirrored,
@@ -227,7 +228,7 @@ class Bridge implements BackEnd {
         this.#link,
         ownName,
         this.#forServer(ownName, args),
-        asking,
+        sendOptions,
         effect,
       );
       // Wait for a listing in progress, so the model's next step sees the tools that this call
@@ -260,10 +261,10 @@ function ignoredKeyWarnings({ sandboxEnabled, ignoredKeys = [] }: McpOptions): s
 
 /** Resolves if the server answered, even with an error, and rejects otherwise. */
 async function callTool(
-  link: Link,
+  link: ServerLink,
   name: string,
   args: JsonObject,
-  asking: Asking,
+  sendOptions: SendOptions,
   effect: Effect,
 ): Promise<Outcome> {
   const failure = (message: string): Outcome => ({
@@ -271,14 +272,14 @@ async function callTool(
   });
   let answer: JsonObject;
   try {
-    answer = await link.request("tools/call", { name, arguments: args }, asking);
+    answer = await link.request("tools/call", { name, arguments: args }, sendOptions);
   } catch (error) {
     if (effect === "outward" && isUnreadable(error))
       throw toError(outcomeUnknown(`The server was sent the call, but ${error.message}.`));
     if (isAnswer(error)) return failure(error.message);
     // The server may ignore the cancellation and go on, so the call blocks the queue for a while. A
     // `state` call need not, because its server is replaced before the next call.
-    const mayBeWorking = asking.signal?.aborted && effect !== "read" && effect !== "state";
+    const mayBeWorking = sendOptions.signal?.aborted && effect !== "read" && effect !== "state";
     const late = mayBeWorking && (await lateAnswerTo(args));
     if (!late) throw error;
     answer = late;

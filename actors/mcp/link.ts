@@ -16,7 +16,7 @@ import { isObject, type JsonObject } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
 import { watchForLateAnswers } from "./late-answers.ts";
 
-export type Program = {
+export type ServerCommand = {
   command: string;
   args: string[];
   cwd: string;
@@ -24,10 +24,10 @@ export type Program = {
   hungMs: number;
   secrets?: Secret[];
 };
-export type Address = { url: string; headers: Record<string, string>; secrets?: Secret[] };
-export type Reachable = Program | Address;
+export type ServerAddress = { url: string; headers: Record<string, string>; secrets?: Secret[] };
+export type ServerSpec = ServerCommand | ServerAddress;
 
-export interface Asking extends Pick<RequestOptions, "signal" | "onprogress"> {
+export interface SendOptions extends Pick<RequestOptions, "signal" | "onprogress"> {
   /** Whether the request may be sent again if its answer is lost. */
   repeatable: boolean;
   /** The schema of the tool that is called, if it wants some arguments sent as headers too. */
@@ -35,13 +35,13 @@ export interface Asking extends Pick<RequestOptions, "signal" | "onprogress"> {
 }
 
 /** A bridge's way to reach its server, which outlasts any one connection. */
-export interface Link {
+export interface ServerLink {
   readonly capabilities: Record<string, unknown>;
   /** Whether the server speaks the protocol of 2026 or later. */
   readonly modern: boolean;
-  request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject>;
+  request(method: string, params: JsonObject, sendOptions: SendOptions): Promise<JsonObject>;
   /** Resolves when a call that may change things can be sent. Rejects if the server is away. */
-  ready(asking: Asking): Promise<void>;
+  ready(sendOptions: SendOptions): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -58,11 +58,11 @@ const anyResult = {
 };
 
 /** Sends one request. The SDK's timeout is lifted, since the signal limits the call's time. */
-export function ask(
+export function sendRequest(
   client: Client,
   method: string,
   params: JsonObject,
-  { signal, onprogress, mirrored }: Partial<Asking> = {},
+  { signal, onprogress, mirrored }: Partial<SendOptions> = {},
 ): Promise<JsonObject> {
   const options = { signal, onprogress, timeout: maxTimeoutMs };
   if (!mirrored || !isModern(client))

@@ -8,19 +8,19 @@ import { toolNamePattern } from "../../protocol/names.ts";
 import type { McpOptions } from "../../store/system/assembly-state.ts";
 import { type Normalised, normalise } from "../input-schema/for-models/normalise.ts";
 import { maxItems } from "../plugin/compile.ts";
-import type { Asking, Link } from "./link.ts";
+import type { SendOptions, ServerLink } from "./link.ts";
 
 /** A tool of the server's, or one that reaches its resources or prompts and so has a `reader`. */
-export interface Listed extends Pick<Normalised, "ownArgs"> {
+export interface ListedTool extends Pick<Normalised, "ownArgs"> {
   capability: Capability;
   ownName: string;
   /** The tool's schema as the server gave it. */
   ownSchema: JsonObject;
-  mirrored: Asking["mirrored"];
+  mirrored: SendOptions["mirrored"];
   reader?: Reader;
 }
 
-type Reader = (link: Link, args: JsonObject, signal: AbortSignal) => Promise<Json>;
+type Reader = (link: ServerLink, args: JsonObject, signal: AbortSignal) => Promise<Json>;
 
 const maxPages = 1000;
 const maxListed = 10_000;
@@ -40,7 +40,7 @@ function nameFor(server: string, tool: string): string {
 }
 
 async function everyPage(
-  link: Link,
+  link: ServerLink,
   method: string,
   key: string,
   signal?: AbortSignal,
@@ -124,8 +124,8 @@ const readers: [
 export async function listTools(
   server: string,
   options: McpOptions,
-  link: Link,
-): Promise<{ listed: Listed[]; warnings: string[] }> {
+  link: ServerLink,
+): Promise<{ listed: ListedTool[]; warnings: string[] }> {
   const own = await everyPage(link, "tools/list", "tools").catch((error) => {
     if (link.capabilities.tools) throw error;
     return [];
@@ -138,7 +138,7 @@ export async function listTools(
       offered.push([{ ...tool, annotations: { readOnlyHint: true } }, reader]);
   }
 
-  const listed = new Map<string, Listed>();
+  const listed = new Map<string, ListedTool>();
   const warnings: string[] = [];
   const unmet = new Set(Object.keys(options.tools).filter((name) => name !== "*"));
   let chars = 0;
@@ -168,7 +168,7 @@ function describe(
   ownName: string,
   tool: JsonObject,
   { tools, restore }: McpOptions,
-): Listed | undefined {
+): ListedTool | undefined {
   const [usual, own] = ["*", ownName].map((name) =>
     Object.hasOwn(tools, name) ? tools[name] : undefined,
   );

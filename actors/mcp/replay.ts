@@ -9,8 +9,8 @@ import type { Outcome } from "../../protocol/messages.ts";
 import { outcomeText } from "../../store/session/tool-result-view.ts";
 
 /** One call that changed the server, and enough of its answer to compare and to show. */
-export type Recorded = { id: string; name: string; args: JsonObject; digest: string; text: string };
-export type ReplayState = { calls: Recorded[] };
+type RecordedCall = { id: string; name: string; args: JsonObject; digest: string; text: string };
+export type ReplayState = { calls: RecordedCall[] };
 
 type CallServer = (name: string, args: JsonObject) => Promise<Outcome>;
 
@@ -25,16 +25,16 @@ const shownChars = 120;
 export class Replay {
   readonly #callServer: CallServer;
   readonly #restart: () => Promise<void>;
-  #recorded: () => Recorded[] = () => [];
+  #recorded: () => RecordedCall[] = () => [];
   /** The id of the last call that the server has had. Undefined if that is not known. */
   #last: string | undefined = "";
   /**
    * The call that has been sent but not yet committed, which puts the server ahead of the record.
    */
-  #ahead: { call: string; ended: Promise<void>; end(): void } | undefined;
+  #uncommitted: { call: string; ended: Promise<void>; end(): void } | undefined;
   #rebuilding: Promise<void> | undefined;
   /** The running calls that will not be recorded. A rebuild must not cut them off. */
-  readonly #beside = new Set<Promise<unknown>>();
+  readonly #unrecorded = new Set<Promise<unknown>>();
   readonly #limitMs: number;
 
   constructor(callServer: CallServer, restart: () => Promise<void>, limitMs: number) {
@@ -52,10 +52,10 @@ export class Replay {
    * Rebuilds the server if it differs from the record. Call this before every call, with `changes`
    * set if that call has the exclusive right to change the state.
    */
-  async level(changes: boolean): Promise<void> {
+  async synchronise(changes: boolean): Promise<void> {
     // A read waits for the uncommitted call, or it could see a change that is later abandoned.
-    if (!changes) await this.#ahead?.ended;
-    while (this.#rebuilding || !(this.#isLevel() || (this.#ahead && !changes))) {
+    if (!changes) await this.#uncommitted?.ended;
+    while (this.#rebuilding || !(this.#isInSync() || (this.#uncommitted && !changes))) {
       this.#rebuilding ??= this.#rebuild().finally(() => {
         this.#rebuilding = undefined;
       });
@@ -64,16 +64,16 @@ export class Replay {
   }
 
   /** Tracks a call that is not recorded, so that a rebuild waits for it. */
-  beside<T>(sending: Promise<T>): Promise<T> {
-    this.#beside.add(sending);
-    return sending.finally(() => this.#beside.delete(sending));
+  trackUnrecorded<T>(sending: Promise<T>): Promise<T> {
+    this.#unrecorded.add(sending);
+    return sending.finally(() => this.#unrecorded.delete(sending));
   }
 
   /** Sends a call, and returns its outcome and what to record. Call `onEnd` after the commit. */
   async apply(
-    call: Pick<Recorded, "id" | "name" | "args">,
+    call: Pick<RecordedCall, "id" | "name" | "args">,
     send: () => Promise<Outcome>,
-  ): Promise<[Outcome, Recorded]> {
+  ): Promise<[Outcome, RecordedCall]> {
     if (this.#recorded().length >= maxReplayed) {
       const advice = 'Raise its "generation" to begin again with an empty server.';
       throw new Error(`${maxReplayed} calls are recorded, which is the limit. ${advice}`);
@@ -83,11 +83,11 @@ export class Replay {
     const ended = new Promise<void>((resolve) => {
       end = resolve;
     });
-    const ahead = { call: call.id, ended, end };
-    this.#ahead = ahead;
+    const uncommitted = { call: call.id, ended, end };
+    this.#uncommitted = uncommitted;
     const outcome = await send();
     // A call that was given up on may be answered after the server has been rebuilt without it.
-    if (this.#ahead === ahead) this.#last = call.id;
+    if (this.#uncommitted === uncommitted) this.#last = call.id;
     return [outcome, { ...call, ...summaryOf(outcome) }];
   }
 
@@ -95,20 +95,20 @@ export class Replay {
    * Called once a call's entry has been committed, or never will be. A commit may take any time.
    */
   onEnd(call: string): void {
-    if (this.#ahead?.call !== call) return;
-    this.#ahead.end();
-    this.#ahead = undefined;
+    if (this.#uncommitted?.call !== call) return;
+    this.#uncommitted.end();
+    this.#uncommitted = undefined;
   }
 
   async #rebuild(): Promise<void> {
     // Yield first, because a call that has just passed `synchronise` is about to be sent.
     await nextTurn();
-    await Promise.allSettled(this.#beside);
+    await Promise.allSettled(this.#unrecorded);
     const rebuilt = this.#restart().then(() => this.#replay());
     await untilAborted(rebuilt, AbortSignal.timeout(this.#limitMs));
   }
 
-  #isLevel(): boolean {
+  #isInSync(): boolean {
     return this.#last === (this.#recorded().at(-1)?.id ?? "");
   }
 
@@ -131,7 +131,7 @@ export class Replay {
   }
 }
 
-function summaryOf(outcome: Outcome): Pick<Recorded, "digest" | "text"> {
+function summaryOf(outcome: Outcome): Pick<RecordedCall, "digest" | "text"> {
   const text = outcomeText(outcome).slice(0, keptChars).toWellFormed();
   return { digest: digestOf(outcome), text };
 }

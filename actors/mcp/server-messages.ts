@@ -1,7 +1,9 @@
 // Turns the text that a server sends into messages that the SDK accepts, on every transport. The
 // SDK drops an answer that is slightly out of form, and its call then waits out its time limit. Here
 // such an answer is mended, or is replaced by an error that fails its call at once.
+
 import { type JSONRPCMessage, ProtocolError } from "@modelcontextprotocol/client";
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { messageOf } from "../../protocol/errors.ts";
 import { isObject, maxValueBytes, maxValueDepth, maxValueItems } from "../../protocol/json.ts";
 import {
@@ -35,14 +37,13 @@ export function isUnreadable(error: unknown): error is Error {
  */
 export class ServerMessages {
   /** The method of each request that has been sent and not yet answered or cancelled. */
-  readonly #open = new Map<number, string>();
+  readonly #open = new BoundedMap<number, string>(maxOpenRequests);
 
   noteSent(message: JSONRPCMessage): void {
     if (!("method" in message)) return;
     if ("id" in message && typeof message.id === "number")
       this.#open.set(message.id, message.method);
     if (message.method === "notifications/cancelled") this.forget(message.params?.requestId);
-    if (this.#open.size > maxOpenRequests) this.forget(this.#open.keys().next().value);
   }
 
   forget(id: unknown): void {
@@ -109,7 +110,7 @@ export class ServerMessages {
   #mend(given: unknown, replyTo: number | undefined): JSONRPCMessage | undefined {
     if (!isObject(given)) return undefined;
     const { method, params, result, error } = given;
-    if (!("jsonrpc" in given) && !this.#isMessageAllTheSame(given)) return undefined;
+    if (!("jsonrpc" in given) && !this.#looksLikeMessage(given)) return undefined;
     if (typeof method === "string" && !("result" in given || "error" in given)) {
       return {
         jsonrpc: "2.0",
@@ -122,7 +123,7 @@ export class ServerMessages {
     const ownString = typeof given.id === "string" ? given.id : undefined;
     const hasBody = "result" in given || "error" in given;
     const id = idOf(given.id) ?? (hasBody ? replyTo : undefined) ?? ownString;
-    if (id === undefined) return this.#refuseNameless(given);
+    if (id === undefined) return this.#refuseWithoutId(given);
     this.forget(id);
     // Go writes an error that was never set as one with a code of 0 and no message.
     const isBlank = result != null && isObject(error) && !error.code && !error.message;
@@ -136,7 +137,7 @@ export class ServerMessages {
   }
 
   /** Whether an object with no "jsonrpc" is a message. A JSON log line may have an "id" too. */
-  #isMessageAllTheSame(given: Record<string, unknown>): boolean {
+  #looksLikeMessage(given: Record<string, unknown>): boolean {
     const { id, method, result } = given;
     const isBare = Object.keys(given).every((key) => messageKeys.includes(key));
     if (typeof method === "string") return isBare && /^(ping$|notifications\/)/.test(method);
@@ -148,7 +149,7 @@ export class ServerMessages {
    * Handles an answer with no id. Many servers answer a notification that way, so it fails a call
    * only if it cannot be such an answer, and only one call is open.
    */
-  #refuseNameless({ result, error }: Record<string, unknown>): JSONRPCMessage | undefined {
+  #refuseWithoutId({ result, error }: Record<string, unknown>): JSONRPCMessage | undefined {
     const isParseError = isObject(error) && error.code === parseError;
     const id = isParseError || (isObject(result) && result.content) ? this.#onlyCall() : undefined;
     if (id === undefined) return undefined;

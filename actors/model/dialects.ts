@@ -6,7 +6,7 @@ import { type Adjustment, allAdjustments } from "./request/adjustments.ts";
 /** How a reply ended. `window` is a cut at the end of the context window, and `length` any other. */
 export type Ending = "normal" | "length" | "window" | "filtered" | "refused" | "interrupted";
 
-export interface Dialect {
+interface Dialect {
   provider: string;
   source: string;
   /** Matches the words for how a reply ended, in lower case. */

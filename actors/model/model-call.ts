@@ -27,42 +27,42 @@ import {
   type View,
 } from "./model.ts";
 import { noteIn, withNote } from "./notes.ts";
-import { attemptsMachine } from "./retry-machine.ts";
-import { excerptOf, viewOf } from "./view.ts";
-import { type Extent, extents, withhold } from "./withholding.ts";
+import { retryMachine } from "./retry-machine.ts";
+import { buildModelView, excerptOf } from "./view.ts";
+import { type WithholdingLevel, withhold, withholdingLevels } from "./withholding.ts";
 
 /** A reply that is being received. A harness that joins late is sent its text so far. */
-export interface Live {
+export interface ReplyInProgress {
   report(progress: ModelProgress): void;
   attempt: string;
   text: string;
 }
 
-interface Call {
+interface ModelCallDeps {
   /** The models by name. The config's `model` is under "". */
   models: Map<string, Model>;
   /** The session, up to the request. */
   state: SessionState;
   request: ModelRequest;
-  live: Live;
+  live: ReplyInProgress;
   signal: AbortSignal;
 }
 
-type Answered = { result: ModelAnswer } | { error: Failure };
+type ModelOutcome = { result: ModelAnswer } | { error: Failure };
 
 const maxCallsInReply = 256;
 const excerptAfterTurns = 2;
 const stoppedReply = "The provider stopped the model's reply.";
 
-export class ModelCall {
-  readonly #call: Call;
+export class ModelCallRunner {
+  readonly #deps: ModelCallDeps;
 
-  constructor(call: Call) {
-    this.#call = call;
+  constructor(call: ModelCallDeps) {
+    this.#deps = call;
   }
 
-  async answer(): Promise<Answered> {
-    const { summarise, shorten } = this.#call.request;
+  async answer(): Promise<ModelOutcome> {
+    const { summarise, shorten } = this.#deps.request;
     const answered = await this.#askWithholding();
     if (summarise) return this.#summaryOrExcerpt(answered, summarise);
     const reply = replyIn(answered);
@@ -70,8 +70,8 @@ export class ModelCall {
   }
 
   /** Falls back on an excerpt once the model has failed for several turns to write a summary. */
-  #summaryOrExcerpt(answered: Answered, { upTo, chars }: SummaryRange): Answered {
-    const { projection, refusedTurns } = this.#call.state.calls;
+  #summaryOrExcerpt(answered: ModelOutcome, { upTo, chars }: SummaryRange): ModelOutcome {
+    const { projection, refusedTurns } = this.#deps.state.calls;
     const reply = replyIn(answered);
     // A provider that refuses the request itself may be refusing everything, as for want of credit.
     if (!reply || refusedTurns < excerptAfterTurns) return answered;
@@ -83,8 +83,8 @@ export class ModelCall {
     return { result: { parts: [{ type: "text", text }], finish: "stop", usage, origin: "logos" } };
   }
 
-  async #askWithholding(): Promise<Answered> {
-    const { state, request } = this.#call;
+  async #askWithholding(): Promise<ModelOutcome> {
+    const { state, request } = this.#deps;
     const name = request.model ?? "";
     const first = await this.#askWithFallbacks(name, undefined);
     let refusal = refusalIn(first);
@@ -92,8 +92,8 @@ export class ModelCall {
 
     const messages = state.calls.projection.shown(request);
     let refusedMessages = withhold(messages);
-    for (const withheld of Object.keys(extents) as Extent[]) {
-      const { afterTurns, remedy } = extents[withheld];
+    for (const withheld of Object.keys(withholdingLevels) as WithholdingLevel[]) {
+      const { afterTurns, remedy } = withholdingLevels[withheld];
       const fewer = withhold(messages, withheld);
       if (state.calls.refusedTurns < afterTurns || isDeepStrictEqual(fewer, refusedMessages))
         continue;
@@ -107,15 +107,18 @@ export class ModelCall {
     return first;
   }
 
-  async #askWithFallbacks(name: string, withheld: Extent | undefined): Promise<Answered> {
-    const { models, state, request } = this.#call;
+  async #askWithFallbacks(
+    name: string,
+    withheld: WithholdingLevel | undefined,
+  ): Promise<ModelOutcome> {
+    const { models, state, request } = this.#deps;
     const model = models.get(name);
     if (!model) {
       const missing = name ? `"models" has no "${name}"` : '"model" is not set';
       return { error: { code: "model_failed", message: `The config's ${missing}.` } };
     }
     const { maxOutputTokens, fallback } = model;
-    const view = viewOf(state, request, { model: name, maxOutputTokens, withheld });
+    const view = buildModelView(state, request, { model: name, maxOutputTokens, withheld });
     const own = await this.#askWithRetries(model, view);
     const reason = refusalIn(own) ?? failureIn(own);
     if (!fallback || reason === undefined) return own;
@@ -129,10 +132,10 @@ export class ModelCall {
     return refusalIn(own) && failureIn(other) ? own : other;
   }
 
-  async #askWithRetries(model: Model, view: View): Promise<Answered> {
-    const { live, signal } = this.#call;
+  async #askWithRetries(model: Model, view: View): Promise<ModelOutcome> {
+    const { live, signal } = this.#deps;
     let lastError: unknown;
-    const attempts = createActor(attemptsMachine, {
+    const attempts = createActor(retryMachine, {
       input: {
         maxRetries: model.maxRetries,
         attempt: (aborted) =>
@@ -147,7 +150,7 @@ export class ModelCall {
     if (signal.aborted) return { error: toFailure(signal.reason) };
     signal.addEventListener("abort", abort);
     try {
-      const answered = (await toPromise(attempts.start())) as Answered;
+      const answered = (await toPromise(attempts.start())) as ModelOutcome;
       if ("result" in answered || signal.aborted) return answered;
       const cause = refusalCauseOf(lastError);
       return cause ? { result: { refused: answered.error, cause } } : answered;
@@ -168,21 +171,21 @@ export class ModelCall {
 
   /** Begins the reply's text again, and gives the function that passes each piece of it on. */
   #newTextStream(): (text: string) => void {
-    const { live } = this.#call;
+    const { live } = this.#deps;
     const attempt = uniqueId().slice(0, 8);
     Object.assign(live, { attempt, text: "" });
-    let heldBack = "";
+    let pendingHalf = "";
     return (text) => {
       // Half of a surrogate pair would not survive the wire, so it waits for the other half.
-      const [, whole = "", half = ""] = /^(.*?)([\ud800-\udbff]?)$/s.exec(heldBack + text) ?? [];
-      heldBack = half;
+      const [, whole = "", half = ""] = /^(.*?)([\ud800-\udbff]?)$/s.exec(pendingHalf + text) ?? [];
+      pendingHalf = half;
       live.report({ attempt, offset: live.text.length, text: whole.toWellFormed() });
       live.text += whole.toWellFormed();
     };
   }
 
   #reportRetry(reason: string): void {
-    this.#call.live.report({ retry: { reason, delayMs: 0 } });
+    this.#deps.live.report({ retry: { reason, delayMs: 0 } });
   }
 }
 
@@ -204,12 +207,12 @@ function withDecodedArguments(part: Part, tools: ToolSpec[]): Part {
   }
 }
 
-function replyIn(answered: Answered): CheckedReply | undefined {
+function replyIn(answered: ModelOutcome): CheckedReply | undefined {
   return "result" in answered && !("refused" in answered.result) ? answered.result : undefined;
 }
 
 /** Why the provider would not answer, if it refused the request or stopped the reply. */
-function refusalIn(answered: Answered): string | undefined {
+function refusalIn(answered: ModelOutcome): string | undefined {
   if ("error" in answered) return undefined;
   const { result } = answered;
   if ("refused" in result)
@@ -218,7 +221,7 @@ function refusalIn(answered: Answered): string | undefined {
 }
 
 /** Why the model gave no answer, if it is down or wrongly set up. */
-function failureIn(answered: Answered): string | undefined {
+function failureIn(answered: ModelOutcome): string | undefined {
   if ("error" in answered)
     return answered.error.code === "model_failed" ? answered.error.message : undefined;
   const { result } = answered;

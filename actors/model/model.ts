@@ -49,7 +49,7 @@ export interface View {
   nth: number;
 }
 
-export interface Asked extends View {
+export interface ReplyRequest extends View {
   signal: AbortSignal;
   onText(text: string): void;
   /** Called when the request is made again at once, which voids any text that came so far. */
@@ -63,7 +63,7 @@ export interface Model {
   /** The name of the model to ask when this one fails. */
   fallback?: string;
   /** Makes one attempt, which resolves only with a reply that was received whole. */
-  reply(asked: Asked): Promise<CheckedReply>;
+  reply(asked: ReplyRequest): Promise<CheckedReply>;
 }
 
 /** An attempt failed in a way that the next one might not. */

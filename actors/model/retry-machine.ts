@@ -1,15 +1,16 @@
 import { assign, fromPromise, setup } from "xstate";
+import { backoffMs } from "../../protocol/async/backoff.ts";
 import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { type ModelAnswer, Retryable } from "./model.ts";
 
-interface AttemptsInput {
+interface RetryInput {
   maxRetries: number;
   attempt(signal: AbortSignal): Promise<ModelAnswer>;
   onRetry(retry: { reason: string; delayMs: number }): void;
 }
 
-interface AttemptsContext extends AttemptsInput {
+interface RetryContext extends RetryInput {
   retries: number;
   delayMs: number;
   error?: unknown;
@@ -21,13 +22,13 @@ const longestBackoffMs = 30_000;
 const longestRetryAfterMs = 5 * 60_000;
 
 function delayAfter(error: unknown, retries: number): number {
-  const backoffMs = Math.min(firstBackoffMs * 2 ** retries, longestBackoffMs);
+  const fullMs = backoffMs(retries + 1, firstBackoffMs, longestBackoffMs);
   // The jitter keeps sessions that failed together from coming back together.
-  const jitteredMs = Math.round(backoffMs * (0.75 + Math.random() / 4));
+  const jitteredMs = Math.round(fullMs * (0.75 + Math.random() / 4));
   return (error instanceof Retryable ? error.afterMs : undefined) ?? jitteredMs;
 }
 
-function explain({ error, retries, delayMs }: AttemptsContext): Failure {
+function explain({ error, retries, delayMs }: RetryContext): Failure {
   if (!(error instanceof Retryable)) return toFailure(error);
   const why =
     delayMs > longestRetryAfterMs
@@ -37,15 +38,15 @@ function explain({ error, retries, delayMs }: AttemptsContext): Failure {
 }
 
 /** The statechart of one model call, which retries a `Retryable` failure after a backoff. */
-export const attemptsMachine = setup({
+export const retryMachine = setup({
   types: {
-    input: {} as AttemptsInput,
-    context: {} as AttemptsContext,
+    input: {} as RetryInput,
+    context: {} as RetryContext,
     events: {} as { type: "abort"; reason: unknown },
     output: {} as Outcome,
   },
   actors: {
-    attempt: fromPromise<ModelAnswer, AttemptsInput>(({ input, signal }) => input.attempt(signal)),
+    attempt: fromPromise<ModelAnswer, RetryInput>(({ input, signal }) => input.attempt(signal)),
   },
   guards: {
     worthRetrying: ({ context: { error, retries, maxRetries, delayMs } }) =>

@@ -42,10 +42,10 @@ export function scriptedModel(script: unknown): Model {
   }
   return {
     maxRetries: 0,
-    async reply(asked) {
+    async reply(request) {
       try {
-        const reply = toReply(await nextReply(script as Script, asked));
-        for (const part of reply.parts) if (part.type === "text") asked.onText(part.text);
+        const reply = toReply(await nextReply(script as Script, request));
+        for (const part of reply.parts) if (part.type === "text") request.onText(part.text);
         return reply;
       } catch (error) {
         throw new LogosError("model_failed", `The scripted model failed: ${messageOf(error)}`);

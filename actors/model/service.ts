@@ -1,5 +1,5 @@
 // The node that makes model calls for every harness. It rebuilds the session's state up to the
-// request, runs a `ModelCall`, and retains the answer until the harness has recorded it.
+// request, runs a `ModelCallRunner`, and retains the answer until the harness has recorded it.
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import type { OnProgress, Registration, Request } from "../../protocol/bus/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
@@ -13,9 +13,9 @@ import type { FailpointHook } from "../node/failpoints.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { RunningCalls } from "../node/running-calls.ts";
 import type { Model, ModelArgs } from "./model.ts";
-import { type Live, ModelCall } from "./model-call.ts";
+import { ModelCallRunner, type ReplyInProgress } from "./model-call.ts";
 
-const maxKeptAnswers = 1024;
+const maxRetainedAnswers = 1024;
 const maxCachedSessions = 256;
 
 /** The model node's service. All of its state is a cache, so it can be killed at any time. */
@@ -26,11 +26,11 @@ export class ModelService implements Service {
   readonly #transcript: Transcript;
   readonly #onFailpoint: FailpointHook;
   readonly #running = new RunningCalls();
-  readonly #live = new Map<string, Live>();
+  readonly #inProgress = new Map<string, ReplyInProgress>();
   /**
    * Answers are retained until released, so a harness's death does not mean paying for one twice.
    */
-  readonly #answers = new BoundedMap<string, Outcome>(maxKeptAnswers);
+  readonly #answers = new BoundedMap<string, Outcome>(maxRetainedAnswers);
   readonly #states = new BoundedMap<string, SessionState>(maxCachedSessions);
 
   constructor(
@@ -47,14 +47,16 @@ export class ModelService implements Service {
   }
 
   async answer(request: Request, report: OnProgress): Promise<Outcome> {
-    const kept = this.#answers.get(request.id);
-    if (kept) return kept;
-    const joined = this.#live.get(request.id);
+    const retained = this.#answers.get(request.id);
+    if (retained) return retained;
+    const joined = this.#inProgress.get(request.id);
     if (joined?.text) report({ attempt: joined.attempt, offset: 0, text: joined.text });
     return this.#running.join(request, report, ({ signal }, toLatest) => {
-      const live: Live = { report: toLatest, attempt: "", text: "" };
-      this.#live.set(request.id, live);
-      return this.#respond(request, live, signal).finally(() => this.#live.delete(request.id));
+      const live: ReplyInProgress = { report: toLatest, attempt: "", text: "" };
+      this.#inProgress.set(request.id, live);
+      return this.#respond(request, live, signal).finally(() =>
+        this.#inProgress.delete(request.id),
+      );
     });
   }
 
@@ -71,7 +73,11 @@ export class ModelService implements Service {
 
   async drain(): Promise<void> {}
 
-  async #respond({ id, args }: Request, live: Live, signal: AbortSignal): Promise<Outcome> {
+  async #respond(
+    { id, args }: Request,
+    live: ReplyInProgress,
+    signal: AbortSignal,
+  ): Promise<Outcome> {
     const { session, position, recent = "[]" } = args as ModelArgs;
     // Take the state out of the cache while it is in use, so that no other call advances it.
     const key = `${session} ${originOf(id).caller}`;
@@ -89,7 +95,7 @@ export class ModelService implements Service {
     if (this.#onFailpoint) await this.#onFailpoint({ point: "before-model", call: id, session });
     signal.throwIfAborted();
 
-    const outcome = await new ModelCall({
+    const outcome = await new ModelCallRunner({
       models: this.#models,
       state,
       request,

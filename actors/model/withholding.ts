@@ -7,7 +7,7 @@ import type { Part } from "../../store/session/entries.ts";
 import type { ShownMessage } from "../../store/session/projection.ts";
 import { type Note, noteIn } from "./notes.ts";
 
-export type Extent = NonNullable<Note["withheld"]>;
+export type WithholdingLevel = NonNullable<Note["withheld"]>;
 
 interface Rule {
   /** How many of the latest accepted replies are withheld, with all that follows them. */
@@ -18,7 +18,7 @@ interface Rule {
 }
 
 /** The levels of withholding, from the least loss to the most. */
-export const extents: Record<Extent, Rule> = {
+export const withholdingLevels: Record<WithholdingLevel, Rule> = {
   unanswered: { replies: 0, afterTurns: 1, remedy: "the messages that it refused before" },
   lastReply: { replies: 1, afterTurns: 1, remedy: "its last reply and what followed it" },
   all: { replies: Infinity, afterTurns: 2, remedy: "the text of all earlier messages" },
@@ -33,21 +33,21 @@ const placeholder = "[Logos] This was left out, because the provider refused the
  */
 export function withhold(
   messages: readonly ShownMessage[],
-  extent?: Extent,
+  level?: WithholdingLevel,
 ): readonly ShownMessage[] {
   const withheld = new Set<number>();
-  const addBefore = (end: number, extent: Extent): void => {
-    const { replies } = extents[extent];
+  const addBefore = (end: number, level: WithholdingLevel): void => {
+    const { replies } = withholdingLevels[level];
     for (let i = end - 1, passed = 0; i >= 0; i -= 1) {
       const message = messages[i] as ShownMessage;
       if (message.role === "assistant" && !noteIn(message).stopped && ++passed > replies) return;
       // A notice is Logos's own, and may hold the only account of what was done or undone.
-      if (message.role !== "notice" || extent === "notices") withheld.add(i);
+      if (message.role !== "notice" || level === "notices") withheld.add(i);
     }
   };
   // The prompt that a reply answers is never withheld from the request for that reply.
-  const addBeforePrompt = (reply: number, extent: Extent): void =>
-    addBefore(messages[reply - 1]?.role === "user" ? reply - 1 : reply, extent);
+  const addBeforePrompt = (reply: number, level: WithholdingLevel): void =>
+    addBefore(messages[reply - 1]?.role === "user" ? reply - 1 : reply, level);
 
   const lastPrompt = messages.findLastIndex(({ role }) => role === "user");
   for (const [i, message] of messages.entries()) {
@@ -56,7 +56,7 @@ export function withhold(
     // Within its own turn the input stays, since a fallback that took the task still needs it.
     if (note.inputRefused && i < lastPrompt) addBefore(note.stopped ? i + 1 : i, "unanswered");
   }
-  if (extent) addBeforePrompt(messages.length, extent);
+  if (level) addBeforePrompt(messages.length, level);
   if (withheld.size === 0) return messages;
   return messages.map((message, i) => (withheld.has(i) ? blank(message) : message));
 }

@@ -15,7 +15,8 @@ import { type EventBody, eventStream } from "../../store/system/event-state.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { openTracing, type TraceOptions, type Tracing } from "../traces/tracing.ts";
 
-const placeKey = "place";
+/** The stored key keeps its older name. */
+const versionKey = "place";
 const batchMs = 20;
 const maxBatchEntries = 512;
 const maxDataBytes = 4096;
@@ -35,7 +36,7 @@ export async function loadObserver(
   transcript: Transcript,
 ): Promise<Service> {
   const writer = await transcript.claim(eventStream(name));
-  const last = replacement ? await writer.attachment(placeKey) : undefined;
+  const last = replacement ? await writer.attachment(versionKey) : undefined;
   const tracing = await openTracing(traces, process.env, { bus, transcript, writer });
   return new Observer(name, bus, writer, last as RegistryVersion | undefined, tracing);
 }
@@ -51,7 +52,7 @@ class Observer implements Service {
   /**
    * The version of the last membership event recorded. If unset, a snapshot must be recorded next.
    */
-  #place: RegistryVersion | undefined;
+  #version: RegistryVersion | undefined;
   #leave: ((error: unknown) => void) | undefined;
   #closed = false;
 
@@ -59,16 +60,16 @@ class Observer implements Service {
     id: string,
     bus: Bus,
     writer: Writer,
-    place: RegistryVersion | undefined,
+    version: RegistryVersion | undefined,
     tracing: Tracing,
   ) {
     this.registration = { id, role: "observer", epoch: writer.epoch, provides: [] };
     this.#bus = bus;
     this.#writer = writer;
-    this.#place = place;
+    this.#version = version;
     this.#tracing = tracing;
-    bus.follow(place ?? { generation: 0, seq: 0 }, (event) => this.#hearSupply(event));
-    bus.subscribe(everyTopic, (heard) => this.#hearBroadcast(heard));
+    bus.follow(version ?? { generation: 0, seq: 0 }, (event) => this.#handleMembership(event));
+    bus.subscribe(everyTopic, (message) => this.#handleBroadcast(message));
   }
 
   get warnings(): string[] | undefined {
@@ -98,25 +99,25 @@ class Observer implements Service {
     await this.#writer.close();
   }
 
-  #hearSupply(heard: MembershipEvent): void {
-    this.#tracing.tracer?.backlog.hear(heard);
-    const { generation, seq } = heard;
-    if (this.#place?.generation === generation && this.#place.seq === seq) return;
-    const follows = this.#place !== undefined || heard.type === "snapshot";
+  #handleMembership(message: MembershipEvent): void {
+    this.#tracing.tracer?.backlog.handle(message);
+    const { generation, seq } = message;
+    if (this.#version?.generation === generation && this.#version.seq === seq) return;
+    const follows = this.#version !== undefined || message.type === "snapshot";
     if (!follows && !this.#bus.connected) return;
-    this.#place = { generation, seq };
-    this.#record({ type: "supply", event: follows ? heard : this.#bus.table.snapshot() });
+    this.#version = { generation, seq };
+    this.#record({ type: "supply", event: follows ? message : this.#bus.table.snapshot() });
   }
 
-  #hearBroadcast(heard: Broadcast | Dropped): void {
-    this.#tracing.tracer?.backlog.hear(heard);
+  #handleBroadcast(message: Broadcast | Dropped): void {
+    this.#tracing.tracer?.backlog.handle(message);
     // A session's announcements only point into its transcript, and output may hold secrets.
-    if (sessionAt(heard.topic) !== undefined || heard.topic === systemTopics.output) return;
-    if (heard.type === "dropped") {
-      this.#record({ type: "dropped", topic: heard.topic, count: heard.count });
+    if (sessionAt(message.topic) !== undefined || message.topic === systemTopics.output) return;
+    if (message.type === "dropped") {
+      this.#record({ type: "dropped", topic: message.topic, count: message.count });
       return;
     }
-    const { from, topic, data } = heard;
+    const { from, topic, data } = message;
     const bytes = Buffer.byteLength(JSON.stringify(data));
     this.#record({
       type: "broadcast",
@@ -138,10 +139,12 @@ class Observer implements Service {
     const batch = this.#batch.splice(0);
     if (batch.length === 0) return;
     try {
-      await this.#writer.append(batch, { attach: this.#place ? [[placeKey, this.#place]] : [] });
+      await this.#writer.append(batch, {
+        attach: this.#version ? [[versionKey, this.#version]] : [],
+      });
     } catch (error) {
       // The system goes on through a full disk. A snapshot will heal the gap when there is room.
-      this.#place = undefined;
+      this.#version = undefined;
       this.#batch = this.#batch.filter(({ type }) => type !== "supply");
       if (!hasCode(error, "storage_failed")) this.#leave?.(error);
     }

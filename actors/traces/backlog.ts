@@ -40,15 +40,15 @@ export class Backlog {
    * Notices the session that an event names. An announcement can be lost, but the `offline` event
    * of its harness cannot.
    */
-  hear(news: MembershipEvent | Broadcast | Dropped): void {
-    if (news.type === "broadcast" || news.type === "dropped") {
-      if (news.topic) this.notice(news.topic);
+  handle(event: MembershipEvent | Broadcast | Dropped): void {
+    if (event.type === "broadcast" || event.type === "dropped") {
+      if (event.topic) this.notice(event.topic);
       else this.#sweep();
       return;
     }
-    if (news.type === "offline") this.notice(news.id);
+    if (event.type === "offline") this.notice(event.id);
     // A later snapshot stands in for events that were missed.
-    if (news.type === "snapshot" && this.#following) this.#sweep();
+    if (event.type === "snapshot" && this.#following) this.#sweep();
     this.#following = true;
   }
 

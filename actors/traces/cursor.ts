@@ -40,7 +40,7 @@ export type Cursor = {
   modelsIds: Record<string, string>;
 };
 
-export interface Scope {
+export interface TraceContext {
   /** When tracing was turned on. A turn that began earlier has no spans at all. */
   since: number;
   models: ModelAddresses;
@@ -51,15 +51,19 @@ export function newCursor(session: string, ownFrom: number): Cursor {
 }
 
 /** Moves the cursor over the next entry, and returns the span that the entry ends, if any. */
-export function advance(cursor: Cursor, entry: SessionEntry, scope: Scope): EndedSpan | undefined {
+export function advance(
+  cursor: Cursor,
+  entry: SessionEntry,
+  context: TraceContext,
+): EndedSpan | undefined {
   cursor.position = entry.seq;
   cursor.at = entry.at;
-  followSession(cursor, entry, scope);
+  followSession(cursor, entry, context);
   const { turn } = cursor;
   if (entry.type === "turn.end") Object.assign(cursor, { turn: undefined, modelsIds: {} });
   if (typeof turn !== "object") return undefined;
   followEvents(cursor, turn, entry);
-  if (entry.type !== "turn.end") return followCalls(cursor, turn, entry, scope);
+  if (entry.type !== "turn.end") return followCalls(cursor, turn, entry, context);
   return cursor.client ? undefined : endSpan(turn, entry.at, entry.error);
 }
 
@@ -71,13 +75,13 @@ export function abandon({ calls, turn, client, at }: Cursor): EndedSpan[] {
   return open.map((span) => endSpan(span, at, { code: "unknown_session" }));
 }
 
-function followSession(cursor: Cursor, entry: SessionEntry, scope: Scope): void {
+function followSession(cursor: Cursor, entry: SessionEntry, context: TraceContext): void {
   switch (entry.type) {
     case "stream":
     case "forked":
     case "imported":
       cursor.id = entry.id;
-      if (cursor.turn === "untraced") cursor.turn = beginTurn(cursor, entry.type, scope);
+      if (cursor.turn === "untraced") cursor.turn = beginTurn(cursor, entry.type, context);
       break;
     case "client":
       cursor.client = true;
@@ -90,15 +94,20 @@ function followSession(cursor: Cursor, entry: SessionEntry, scope: Scope): void 
     case "timer": {
       const { call, span } = cursor.delegation ?? {};
       const parent = call === entry.request ? span : undefined;
-      cursor.turn ??= beginTurn(cursor, entry.type, scope, parent);
+      cursor.turn ??= beginTurn(cursor, entry.type, context, parent);
       break;
     }
   }
 }
 
-function beginTurn(cursor: Cursor, cause: string, scope: Scope, parent?: Parent): Cursor["turn"] {
-  if (cursor.position < cursor.ownFrom || (cursor.at < scope.since && !parent)) return "untraced";
-  const turn = open(cursor, describeTurn(cursor.agent, scope.models), parent);
+function beginTurn(
+  cursor: Cursor,
+  cause: string,
+  context: TraceContext,
+  parent?: Parent,
+): Cursor["turn"] {
+  if (cursor.position < cursor.ownFrom || (cursor.at < context.since && !parent)) return "untraced";
+  const turn = open(cursor, describeTurn(cursor.agent, context.models), parent);
   turn.attributes["logos.turn.cause"] = cause;
   return turn;
 }
@@ -107,7 +116,7 @@ function followCalls(
   cursor: Cursor,
   turn: Span,
   entry: SessionEntry,
-  { models }: Scope,
+  { models }: TraceContext,
 ): EndedSpan | undefined {
   switch (entry.type) {
     case "model.request":

@@ -9,25 +9,25 @@ import {
   type Transcript,
   type Writer,
 } from "../../store/stream/transcript.ts";
-import { abandon, advance, type Cursor, newCursor, type Scope } from "./cursor.ts";
+import { abandon, advance, type Cursor, newCursor, type TraceContext } from "./cursor.ts";
 import type { EndedSpan } from "./span.ts";
 
 /** `progress` is to be committed once the spans are delivered. Until then they can be read again. */
-export type Reading = { spans: EndedSpan[]; progress: Attachments; more: boolean };
+export type SpanBatch = { spans: EndedSpan[]; progress: Attachments; more: boolean };
 
 /** Reads from a session's transcript the spans that have not been delivered. */
 export class SpanReader {
   readonly #transcript: Transcript;
   readonly #cursors: Pick<Writer, "attachment">;
-  readonly #scope: Scope;
+  readonly #context: TraceContext;
 
-  constructor(transcript: Transcript, cursors: Pick<Writer, "attachment">, scope: Scope) {
+  constructor(transcript: Transcript, cursors: Pick<Writer, "attachment">, context: TraceContext) {
     this.#transcript = transcript;
     this.#cursors = cursors;
-    this.#scope = scope;
+    this.#context = context;
   }
 
-  async read(session: string, maxSpans: number): Promise<Reading> {
+  async read(session: string, maxSpans: number): Promise<SpanBatch> {
     const key = keyOf(session);
     const stored = await this.#stored(session);
     const last = await this.#transcript.last(sessionStream(session));
@@ -35,8 +35,9 @@ export class SpanReader {
       const spans = stored ? abandon(stored) : [];
       return { spans, progress: { release: stored ? [key] : [] }, more: false };
     }
-    const level = stored?.position === last.seq && stored.at === last.at;
-    if (level || last.at < this.#scope.since) return { spans: [], progress: {}, more: false };
+    const isUpToDate = stored?.position === last.seq && stored.at === last.at;
+    if (isUpToDate || last.at < this.#context.since)
+      return { spans: [], progress: {}, more: false };
 
     const fits = stored && (await this.#fits(stored));
     const spans = stored && !fits ? abandon(stored) : [];
@@ -53,7 +54,7 @@ export class SpanReader {
       if (entry.seq > until) return;
       if (entry.type === "parent" && entry.seq > cursor.ownFrom)
         cursor.delegation = await this.#delegationOf(entry);
-      const span = advance(cursor, entry, this.#scope);
+      const span = advance(cursor, entry, this.#context);
       if (span) yield span;
     }
   }

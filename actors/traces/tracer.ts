@@ -11,10 +11,10 @@ import type { Deliver } from "./collector.ts";
 import type { ModelAddresses } from "./conventions.ts";
 import type { TraceSettings } from "./settings.ts";
 import type { EndedSpan } from "./span.ts";
-import { type Reading, SpanReader } from "./span-reader.ts";
+import { type SpanBatch, SpanReader } from "./span-reader.ts";
 
 /** What one tracer stores for the next to start from. */
-export type Handover = {
+export type TracerCheckpoint = {
   /** When tracing was turned on. */
   since: number;
   /** Sessions from this name on may have spans to deliver. If it is unset, none has. */
@@ -23,14 +23,14 @@ export type Handover = {
   trouble?: string;
 };
 
-export interface TracerParts {
+export interface TracerDeps {
   bus: Bus;
   transcript: Transcript;
   /** The observer's writer. The cursors are attachments in its stream. */
   writer: Writer;
   settings: TraceSettings;
   models: ModelAddresses;
-  handOver(handover: Handover): Promise<void>;
+  saveCheckpoint(checkpoint: TracerCheckpoint): Promise<void>;
 }
 
 const maxBatchSpans = 512;
@@ -48,7 +48,7 @@ export class Tracer {
   readonly backlog: Backlog;
   /** Why spans are not being delivered. */
   trouble: string | undefined;
-  readonly #parts: TracerParts;
+  readonly #deps: TracerDeps;
   readonly #since: number;
   readonly #reader: SpanReader;
   readonly #stopping = new AbortController();
@@ -58,9 +58,9 @@ export class Tracer {
   #onTrouble = (): void => {};
   #closed = false;
 
-  constructor(parts: TracerParts, { since, sweepFrom, trouble }: Handover) {
-    const { transcript, writer, models } = parts;
-    this.#parts = parts;
+  constructor(deps: TracerDeps, { since, sweepFrom, trouble }: TracerCheckpoint) {
+    const { transcript, writer, models } = deps;
+    this.#deps = deps;
     this.#since = since;
     this.#reader = new SpanReader(transcript, writer, { since, models });
     this.trouble = trouble;
@@ -73,7 +73,7 @@ export class Tracer {
   }
 
   async stop(): Promise<void> {
-    const { bus, handOver } = this.#parts;
+    const { bus, saveCheckpoint } = this.#deps;
     const harnesses = bus.table.nodes().filter(({ id }) => sessionAt(id));
     for (const { id } of harnesses) this.backlog.notice(id);
     this.#onTrouble = () => {};
@@ -85,12 +85,12 @@ export class Tracer {
     const alone = bus.connected && harnesses.length === 0;
     const [sweepFrom] = alone ? [...this.backlog.names(), ...this.#unreadable.keys()].sort() : [""];
     const trouble = sweepFrom === undefined ? undefined : this.trouble;
-    await handOver({ since: this.#since, sweepFrom, trouble });
+    await saveCheckpoint({ since: this.#since, sweepFrom, trouble });
   }
 
   async #run(): Promise<void> {
     const { backlog } = this;
-    const { settings } = this.#parts;
+    const { settings } = this.#deps;
     const { signal } = this.#stopping;
     const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(() => {});
     // Yield so that this process reports ready before it loads the SDK, since the system waits for
@@ -122,17 +122,17 @@ export class Tracer {
     const unfinished: string[] = [];
     for (const session of sessions) {
       const room = maxBatchSpans - spans.length;
-      const reading = room > 0 ? await this.#read(session, room) : undefined;
+      const batch = room > 0 ? await this.#read(session, room) : undefined;
       // The one that filled the batch goes behind those that it kept out.
-      if (room <= 0 || reading?.more) unfinished.splice(-1, 0, session);
-      spans.push(...(reading?.spans ?? []));
-      progress.attach.push(...(reading?.progress.attach ?? []));
-      progress.release.push(...(reading?.progress.release ?? []));
+      if (room <= 0 || batch?.more) unfinished.splice(-1, 0, session);
+      spans.push(...(batch?.spans ?? []));
+      progress.attach.push(...(batch?.progress.attach ?? []));
+      progress.release.push(...(batch?.progress.release ?? []));
     }
     try {
       await deliver(spans);
       const moved = progress.attach.length + progress.release.length > 0;
-      if (moved && !this.#closed) await this.#parts.writer.append([], progress);
+      if (moved && !this.#closed) await this.#deps.writer.append([], progress);
     } catch (error) {
       this.backlog.putBack(sessions);
       throw error;
@@ -145,14 +145,14 @@ export class Tracer {
   /**
    * Reads a session's spans. A failure is retried later, so that it does not block other sessions.
    */
-  async #read(session: string, room: number): Promise<Reading | undefined> {
+  async #read(session: string, room: number): Promise<SpanBatch | undefined> {
     await nextTick();
     const { failures = 0, retry } = this.#unreadable.get(session) ?? {};
     clearTimeout(retry);
     try {
-      const reading = await this.#reader.read(session, room);
+      const batch = await this.#reader.read(session, room);
       this.#unreadable.delete(session);
-      return reading;
+      return batch;
     } catch (error) {
       if (failures === 0)
         console.error(`The spans of session "${session}" cannot be read: ${messageOf(error)}`);
@@ -165,7 +165,7 @@ export class Tracer {
 
   #report(cause: string | undefined): void {
     // The rest of the URL may hold a secret.
-    const { origin } = new URL(this.#parts.settings.url);
+    const { origin } = new URL(this.#deps.settings.url);
     const trouble =
       cause && `could not deliver its spans to ${origin} (${cause}), and will try again.`;
     if (trouble === this.trouble || this.#closed) return;

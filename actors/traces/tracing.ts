@@ -1,7 +1,7 @@
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { ModelAddresses } from "./conventions.ts";
 import { readTraceSettings, type TraceSettings } from "./settings.ts";
-import type { Handover, Tracer, TracerParts } from "./tracer.ts";
+import type { Tracer, TracerCheckpoint, TracerDeps } from "./tracer.ts";
 
 export interface TraceOptions {
   models: ModelAddresses;
@@ -12,23 +12,23 @@ export interface TraceOptions {
 /** The tracer, or else the `refusal` that says why one that was asked for could not be made. */
 export type Tracing = { tracer?: Tracer; refusal?: string };
 
-type Parts = Pick<TracerParts, "bus" | "transcript" | "writer">;
+type TracingDeps = Pick<TracerDeps, "bus" | "transcript" | "writer">;
 
-const handoverKey = "traces";
+const checkpointKey = "traces";
 
 /** Makes the tracer. A start without tracing clears the checkpoint, so its turns are never sent. */
 export async function openTracing(
   options: TraceOptions | undefined,
   env: NodeJS.ProcessEnv,
-  parts: Parts,
+  deps: TracingDeps,
 ): Promise<Tracing> {
-  const { writer } = parts;
-  const last = (await writer.attachment(handoverKey)) as Handover | undefined;
-  const handOver = async (next: Handover | undefined): Promise<void> => {
+  const { writer } = deps;
+  const last = (await writer.attachment(checkpointKey)) as TracerCheckpoint | undefined;
+  const saveCheckpoint = async (next: TracerCheckpoint | undefined): Promise<void> => {
     try {
       await writer.append(
         [],
-        next ? { attach: [[handoverKey, next]] } : { release: [handoverKey] },
+        next ? { attach: [[checkpointKey, next]] } : { release: [checkpointKey] },
       );
     } catch (error) {
       if (!hasCode(error, "storage_failed")) throw error;
@@ -43,13 +43,15 @@ export async function openTracing(
     console.error(`The observer ${refusal}`);
   }
   if (!options || !settings) {
-    if (last) await handOver(undefined);
+    if (last) await saveCheckpoint(undefined);
     return { refusal };
   }
-  const { since, sweepFrom, trouble }: Handover = last ?? { since: Date.now() };
+  const { since, sweepFrom, trouble }: TracerCheckpoint = last ?? { since: Date.now() };
   // If this process is killed, the next cannot know which sessions it had yet to read.
-  await handOver({ since, sweepFrom: "" });
+  await saveCheckpoint({ since, sweepFrom: "" });
   const { Tracer } = await import("./tracer.ts");
   const start = { since, trouble, sweepFrom: last && options.missed ? "" : sweepFrom };
-  return { tracer: new Tracer({ ...parts, settings, models: options.models, handOver }, start) };
+  return {
+    tracer: new Tracer({ ...deps, settings, models: options.models, saveCheckpoint }, start),
+  };
 }

@@ -2,7 +2,7 @@ import { test } from "vitest";
 import { sim } from "../sim/bundle.ts";
 import { drive, expectSound } from "./expect-sound.ts";
 
-const machine = sim.attemptsMachine;
+const machine = sim.retryMachine;
 const errors = {
   overloaded: new sim.Retryable("overloaded"),
   "told to wait an hour": new sim.Retryable("rate limit", 3_600_000),

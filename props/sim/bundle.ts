@@ -25,7 +25,7 @@ const standIns: Record<string, string> = {
 };
 
 const neverLoaded =
-  /^(actors\/(builtin|mcp|model\/http-model)|runtime\/config\/file|protocol\/nats\/(nats|jetstream-log)|actors\/router\/cluster-router|supervision\/cluster\/member)/;
+  /^(actors\/(builtin|mcp|model\/provider\/http-model)|runtime\/config\/file|protocol\/nats\/(nats|jetstream-log)|actors\/router\/cluster-router|supervision\/cluster\/member)/;
 
 const simulate: Plugin = {
   name: "simulate",

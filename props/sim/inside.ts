@@ -2,7 +2,7 @@
 export * as xstate from "xstate";
 export { agentLoop } from "../../actors/harness/agent/default-agent.ts";
 export { Retryable } from "../../actors/model/model.ts";
-export { attemptsMachine } from "../../actors/model/retry-machine.ts";
+export { retryMachine } from "../../actors/model/retry-machine.ts";
 export { nodeMachine } from "../../actors/node/lifecycle.ts";
 export { routerMachine } from "../../actors/router/machine.ts";
 export { ChangeSignal as Pulse } from "../../protocol/async/change-signal.ts";

@@ -1,6 +1,6 @@
 // Loads the code of a plugin task for `load-service.ts`: a user's module, a built-in plugin or an
 // MCP bridge. An unmount worker loads the same code, in order to reverse the plugin's mount.
-import type { Reachable } from "../../actors/mcp/link.ts";
+import type { ServerSpec } from "../../actors/mcp/link.ts";
 import type { FailpointHook } from "../../actors/node/failpoints.ts";
 import type { Open } from "../../actors/node/lifecycle.ts";
 import { type CompiledPlugin, compilePlugin } from "../../actors/plugin/compile.ts";
@@ -33,7 +33,7 @@ export async function loadPlugin(
   return Object.assign(open, { offer: offerOf(plugin) });
 }
 
-async function bridgeTo({ name, source }: PluginCode, server: Reachable): Promise<CompiledPlugin> {
+async function bridgeTo({ name, source }: PluginCode, server: ServerSpec): Promise<CompiledPlugin> {
   const { openBridge } = await import("../../actors/mcp/bridge.ts");
   return openBridge(name, (source as { mcp: McpOptions }).mcp, server, stopHelpers);
 }

@@ -64,7 +64,7 @@ async function loadModel(settings: ModelSettings, home: string): Promise<Model> 
     return scriptedModel(typeof script === "string" ? await load(script, home) : script);
   }
   const { httpModel, moduleModel, replaceGlobalFetch } = await import(
-    "../../actors/model/http-model.ts"
+    "../../actors/model/provider/http-model.ts"
   );
   if (settings.provider !== "module") return httpModel(settings, process.env);
   replaceGlobalFetch(process.env);

@@ -28,7 +28,7 @@ export interface Project {
   settings(): Promise<(() => Settings) | undefined>;
 }
 
-const maxUnderWay = 100;
+const maxRunningActions = 100;
 const maxReadChars = 1_000_000;
 
 /** Performs the page's actions. Each joins the system, or starts it, just as its command would. */
@@ -46,7 +46,7 @@ export class Actions {
     const { transcript } = this.#history;
     switch (action.do) {
       case "seek":
-        return this.#history.moments[action.index]?.time;
+        return this.#history.events[action.index]?.time;
       case "seekFault": {
         const { at = Infinity, by } = action;
         const faults = this.#history.processes.deaths.map(({ time }) => time);
@@ -61,7 +61,7 @@ export class Actions {
       case "restart":
       case "swap": {
         const args = { name: action.node, plugin: ("file" in action && action.file) || undefined };
-        return this.#joined("none", (client) => client.assemble(systemCalls[action.do], args));
+        return this.#withClient("none", (client) => client.assemble(systemCalls[action.do], args));
       }
       case "fork": {
         const to = newSessionId();
@@ -70,7 +70,7 @@ export class Actions {
       }
       case "prompt": {
         const id = action.session ?? newSessionId();
-        await this.#begin(id, (session, watch) => session.prompt(action.text, watch));
+        await this.#startTurn(id, (session, watch) => session.prompt(action.text, watch));
         return id;
       }
       default:
@@ -88,10 +88,11 @@ export class Actions {
     const { session: id } = action;
     if (action.do === "send") {
       const event = parseEvent(action.event);
-      return this.#begin(id, (session, watch) => session.send(event, watch));
+      return this.#startTurn(id, (session, watch) => session.send(event, watch));
     }
-    if (action.do === "resume") return this.#begin(id, (session, watch) => session.resume(watch));
-    return this.#joined("run", async (client) => {
+    if (action.do === "resume")
+      return this.#startTurn(id, (session, watch) => session.resume(watch));
+    return this.#withClient("run", async (client) => {
       const session = new ClientSession(client, id);
       if (action.do === "cancel") return session.cancel();
       if (action.do === "undo") {
@@ -107,24 +108,24 @@ export class Actions {
   }
 
   /** Resolves once the turn is in the transcript, which is where the page learns how it ends. */
-  #begin(
+  #startTurn(
     id: string,
     turn: (session: ClientSession, watch: WatchedTurn) => Promise<unknown>,
   ): Promise<unknown> {
     return new Promise((resolve, reject) => {
       const watch = { onEntry: () => resolve(null) };
-      this.#joined("run", (client) => turn(new ClientSession(client, id), watch)).then(
+      this.#withClient("run", (client) => turn(new ClientSession(client, id), watch)).then(
         () => resolve(null),
         reject,
       );
     });
   }
 
-  async #joined<T>(hold: KeepAliveMode, work: (client: Client) => Promise<T>): Promise<T> {
-    if (this.#clients.size >= maxUnderWay)
+  async #withClient<T>(hold: KeepAliveMode, work: (client: Client) => Promise<T>): Promise<T> {
+    if (this.#clients.size >= maxRunningActions)
       throw new LogosError(
         "too_large",
-        `${maxUnderWay} actions are still under way. Cancel some turns.`,
+        `${maxRunningActions} actions are still under way. Cancel some turns.`,
       );
     const { home, settings } = this.#project;
     const open = async (): Promise<Client> =>
@@ -146,15 +147,15 @@ export class Actions {
       const advice = "Restart it, or kill it from that machine's visualizer.";
       throw new LogosError("bad_usage", `Process ${pid} is on "${machine}". ${advice}`);
     }
-    const victim =
+    const target =
       record && [record.supervisor, ...record.children].find((each) => each.pid === pid);
-    if (!victim || !isAlive(victim) || !signal(pid, "SIGKILL"))
+    if (!target || !isAlive(target) || !signal(pid, "SIGKILL"))
       throw new LogosError(
         "bad_usage",
         `Process ${pid} is not one of this system's, or has ended.`,
       );
     const logs = new Logs(this.#project.home.path);
-    for (const { id } of record.children.find((each) => each === victim)?.tasks ?? [])
+    for (const { id } of record.children.find((each) => each === target)?.tasks ?? [])
       logs.logKill(id, "was chosen in the visualizer");
   }
 }

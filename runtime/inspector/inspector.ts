@@ -10,16 +10,16 @@ import type { Home, InspectorRecord } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
 import { Actions, type Project } from "./actions.ts";
 import { History } from "./history/history.ts";
+import { PageConnection } from "./page-connection.ts";
 import { type PageServer, servePage } from "./server.ts";
-import { viewOf } from "./views/views.ts";
-import { Visitor } from "./visitor.ts";
+import { buildView } from "./views/views.ts";
 
 /** How often to poll while a supervisor runs, because it does not announce what it records. */
-const lookMs = 100;
+const pollMs = 100;
 /**
  * How often to scan for all else that changes unannounced: memory, output and the list of sessions.
  */
-const surveyMs = 1000;
+const scanMs = 1000;
 
 /**
  * Serves the visualizer. It writes no transcript and keeps no system alive, so it is safe to kill.
@@ -30,18 +30,18 @@ export class Inspector {
   readonly #home: Home;
   readonly #history: History;
   readonly #actions: Actions;
-  readonly #visitors = new Set<Visitor>();
+  readonly #connections = new Set<PageConnection>();
   #record: InspectorRecord;
   #server: PageServer | undefined;
   #bus: RouterBus | undefined;
   #timer: NodeJS.Timeout | undefined;
-  #looking = false;
+  #polling = false;
   #woken = false;
-  #surveyed = -Infinity;
+  #scannedAt = -Infinity;
   /**
    * The earliest time for the next poll. A poll is followed by a pause as long as the poll took.
    */
-  #restsUntil = 0;
+  #nextPollAt = 0;
 
   private constructor(project: Project) {
     const { home } = project;
@@ -67,7 +67,7 @@ export class Inspector {
   }
 
   async close(): Promise<void> {
-    this.#visitors.clear();
+    this.#connections.clear();
     clearTimeout(this.#timer);
     this.#server?.close();
     await Promise.all([this.#actions.close(), this.#bus?.close()]);
@@ -75,17 +75,17 @@ export class Inspector {
 
   async #listen(port: number): Promise<void> {
     this.#server = await servePage({ ...this.#record, port }, (socket) => {
-      const visitor = new Visitor(socket, {
-        view: (query) => viewOf(query, this.#history, this.#home),
+      const connection = new PageConnection(socket, {
+        view: (query) => buildView(query, this.#history, this.#home),
         perform: (action) => this.#actions.perform(action),
         wake: () => this.#wake(),
       });
-      this.#visitors.add(visitor);
-      socket.once("close", () => this.#visitors.delete(visitor));
+      this.#connections.add(connection);
+      socket.once("close", () => this.#connections.delete(connection));
       this.visits.fire();
     });
     this.#record = { ...this.#record, port: this.#server.port };
-    if (this.#home.inspector()?.port !== this.#record.port) this.#remember(true);
+    if (this.#home.inspector()?.port !== this.#record.port) this.#saveRecord(true);
   }
 
   /** Listens to the bus only to learn when to poll, so a lost message does no harm. */
@@ -102,46 +102,46 @@ export class Inspector {
     bus.register({ id, role: "observer", epoch: 0, provides: [] }).catch(() => {});
     bus.changes.listen(() => this.#wake());
     bus.subscribe(everyTopic, ({ topic = "" }) => {
-      if (this.#history.suspect(topic)) this.#wake();
+      if (this.#history.markStale(topic)) this.#wake();
     });
   }
 
   /**
    * Saves the port and token. The inspector creates no home, so this is retried until there is one.
    */
-  #remember(anew = false): void {
+  #saveRecord(anew = false): void {
     attempt(() => (anew || !this.#home.inspector()) && this.#home.writeInspector(this.#record));
   }
 
   #wake(): void {
     if (this.#woken) return;
     this.#woken = true;
-    if (!this.#looking) this.#lookIn(0);
+    if (!this.#polling) this.#pollIn(0);
   }
 
-  #lookIn(delayMs: number): void {
+  #pollIn(delayMs: number): void {
     clearTimeout(this.#timer);
-    const ms = Math.max(delayMs, this.#restsUntil - performance.now());
-    this.#timer = setTimeout(() => void this.#look(), ms).unref();
+    const ms = Math.max(delayMs, this.#nextPollAt - performance.now());
+    this.#timer = setTimeout(() => void this.#poll(), ms).unref();
   }
 
-  async #look(): Promise<void> {
+  async #poll(): Promise<void> {
     const begun = performance.now();
     const { version } = this.#history;
-    const [woken, thorough] = [this.#woken, begun - this.#surveyed >= surveyMs];
+    const [woken, thorough] = [this.#woken, begun - this.#scannedAt >= scanMs];
     this.#woken = false;
-    if (this.#visitors.size === 0) return;
-    this.#looking = true;
+    if (this.#connections.size === 0) return;
+    this.#polling = true;
     if (thorough) {
-      this.#surveyed = begun;
-      this.#remember();
+      this.#scannedAt = begun;
+      this.#saveRecord();
     }
     await this.#history.refresh(thorough);
     if (woken || thorough || version !== this.#history.version)
-      for (const visitor of this.#visitors) await visitor.update();
-    this.#looking = false;
+      for (const connection of this.#connections) await connection.update();
+    this.#polling = false;
     const now = performance.now();
-    this.#restsUntil = now + Math.min(Math.max(now - begun, 15), surveyMs / 2);
-    this.#lookIn(this.#woken ? 0 : this.#history.processes.supervisor ? lookMs : surveyMs / 2);
+    this.#nextPollAt = now + Math.min(Math.max(now - begun, 15), scanMs / 2);
+    this.#pollIn(this.#woken ? 0 : this.#history.processes.supervisor ? pollMs : scanMs / 2);
   }
 }

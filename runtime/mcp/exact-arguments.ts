@@ -22,7 +22,7 @@ export function markInexactArguments(text: string): string {
 }
 
 /** Throws the reason, if these are arguments that `markInexactArguments` has replaced. */
-export function expectExact(args: object): void {
+export function assertExact(args: object): void {
   if (reasonKey in args)
     throw new LogosError("invalid_arguments", `${args[reasonKey]} The call did not run.`);
 }

@@ -20,25 +20,25 @@ import { createSession } from "../../store/session/tree.ts";
 import type { Client } from "../client/client.ts";
 import { newSessionId } from "../client/session.ts";
 import { toMcpResult, toMcpTool } from "./content.ts";
-import { expectExact } from "./exact-arguments.ts";
+import { assertExact } from "./exact-arguments.ts";
 
 interface GatewayOptions {
   version: string;
   /** Every client's calls go to this session, if it is given. */
   session: string | undefined;
-  tell(line: string): void;
+  log(line: string): void;
 }
 
 /** The session that one client's calls are recorded in. It is created at the first call. */
-type Ledger = { id: string; client?: string };
+type CallSession = { id: string; client?: string };
 
 /** Offers a system's tools to MCP clients. */
-export class Gateway {
+export class McpGateway {
   /** Fires when the list of tools changes. */
   readonly toolChanges = new ChangeSignal();
   readonly #client: Client;
   readonly #options: GatewayOptions;
-  readonly #shared: Ledger | undefined;
+  readonly #shared: CallSession | undefined;
   readonly #running = new Set<Promise<Outcome>>();
 
   constructor(client: Client, options: GatewayOptions) {
@@ -55,7 +55,7 @@ export class Gateway {
     });
   }
 
-  newLedger(): Ledger {
+  newSession(): CallSession {
     return this.#shared ?? { id: `mcp-${newSessionId()}` };
   }
 
@@ -63,7 +63,7 @@ export class Gateway {
    * Makes an MCP server. A `persistent` one has a client connected to it. Any other serves a single
    * request, and cancels the call if that request ends.
    */
-  server(ledger: Ledger, lasts: boolean): Server {
+  server(session: CallSession, persistent: boolean): Server {
     const server = new Server(
       { name: "logos", version: this.#options.version },
       { capabilities: { tools: { listChanged: true } } },
@@ -78,8 +78,8 @@ export class Gateway {
           if (hasCode(error, "unknown_tool"))
             throw new ProtocolError(ProtocolErrorCode.InvalidParams, error.message);
         }
-        ledger.client ??= this.#greet(ledger.id, server.getClientVersion()?.name ?? "unnamed");
-        const calling = this.#call(ledger, name, args, ctx, lasts).catch((error) => ({
+        session.client ??= this.#announce(session.id, server.getClientVersion()?.name ?? "unnamed");
+        const calling = this.#call(session, name, args, ctx, persistent).catch((error) => ({
           error: toFailure(error),
         }));
         this.#running.add(calling);
@@ -88,7 +88,7 @@ export class Gateway {
         return server.projectCallToolResult(toMcpResult(outcome), undefined);
       },
     );
-    if (lasts) {
+    if (persistent) {
       const announce = (): void => void server.sendToolListChanged().catch(() => {});
       server.onclose = this.toolChanges.listen(announce);
     }
@@ -104,25 +104,25 @@ export class Gateway {
     return this.#client.caller.catalog.tools().map(toMcpTool);
   }
 
-  #greet(id: string, client: string): string {
+  #announce(id: string, client: string): string {
     const name = messageOf(client).slice(0, 100).toWellFormed();
-    this.#options.tell(`· the calls of ${name} are recorded in session ${id}`);
+    this.#options.log(`· the calls of ${name} are recorded in session ${id}`);
     return name;
   }
 
   async #call(
-    ledger: Ledger,
+    session: CallSession,
     name: string,
     given: object,
     { mcpReq }: ServerContext,
-    lasts: boolean,
+    persistent: boolean,
   ): Promise<Outcome> {
     const { caller, systemCalls, transcript } = this.#client;
-    expectExact(given);
+    assertExact(given);
     const args = toJson(given, `The input of ${name}`);
     // Create the session at every call. If it has been removed, waking it would make an agent's
     // session.
-    await createSession(transcript, ledger.id, [{ type: "client", name: ledger.client ?? "" }]);
+    await createSession(transcript, session.id, [{ type: "client", name: session.client ?? "" }]);
     const stop = new AbortController();
     let withheld = false;
     // A client that disconnects does not cancel a running call, but does cancel one that awaits
@@ -130,29 +130,29 @@ export class Gateway {
     const review = (): void => {
       const { aborted, reason } = mcpReq.signal;
       const left =
-        lasts && reason instanceof SdkError && reason.code === SdkErrorCode.ConnectionClosed;
+        persistent && reason instanceof SdkError && reason.code === SdkErrorCode.ConnectionClosed;
       if (aborted && (!left || withheld)) stop.abort();
     };
     mcpReq.signal.addEventListener("abort", review);
     review();
     const report = reporterFor(mcpReq);
     const onProgress = (data: Json): void => {
-      const news = data as CallProgress;
-      if ("progress" in news) {
-        report(news.progress);
+      const update = data as CallProgress;
+      if ("progress" in update) {
+        report(update.progress);
         return;
       }
-      ({ withheld } = news);
+      ({ withheld } = update);
       review();
       if (!withheld) return;
-      const message = `${name} waits for approval: logos approve ${ledger.id}`;
-      this.#options.tell(`· ${message}`);
+      const message = `${name} waits for approval: logos approve ${session.id}`;
+      this.#options.log(`· ${message}`);
       report({ progress: 0, message });
     };
     return systemCalls.next((id) =>
       callSession(
         caller,
-        ledger.id,
+        session.id,
         id,
         { op: "call", name, args },
         { signal: stop.signal, onProgress },

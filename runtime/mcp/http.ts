@@ -12,11 +12,12 @@ import {
   isLegacyRequest,
   WebStandardStreamableHTTPServerTransport as SessionTransport,
 } from "@modelcontextprotocol/server";
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { maxValueBytes } from "../../protocol/json.ts";
 import { isSameSecret } from "../../protocol/wire/listener.ts";
 import { markInexactArguments } from "./exact-arguments.ts";
-import type { Gateway } from "./gateway.ts";
+import type { McpGateway } from "./gateway.ts";
 
 /** Clients often leave without closing, so beyond this many the least recently used is dropped. */
 const maxClients = 256;
@@ -24,7 +25,7 @@ const bodyLimit = { maxRequestBodySize: maxValueBytes + 64 * 1024 };
 
 /** Serves Streamable HTTP on loopback: with sessions to 2025 clients, and without to later ones. */
 export async function serveHttp(
-  gateway: Gateway,
+  gateway: McpGateway,
   busToken: string,
   port: number,
 ): Promise<{ url: string; token: string; close(): Promise<void> }> {
@@ -32,9 +33,13 @@ export async function serveHttp(
   const token = createHmac("sha256", busToken).update("logos mcp").digest("hex");
   // Release 0.1.0 printed the bus's token, and clients were set up with that.
   const accepted = [token, busToken];
-  const clients = new Map<string, SessionTransport>();
-  const ledger = gateway.newLedger();
-  const modern = createMcpHandler(() => gateway.server(ledger, false), {
+  const clients = new BoundedMap<string, SessionTransport>(
+    maxClients,
+    [],
+    (_, idle) => void idle.close(),
+  );
+  const session = gateway.newSession();
+  const modern = createMcpHandler(() => gateway.server(session, false), {
     legacy: "reject",
     ...bodyLimit,
   });
@@ -44,16 +49,10 @@ export async function serveHttp(
     const transport: SessionTransport = new SessionTransport({
       ...bodyLimit,
       sessionIdGenerator: randomUUID,
-      onsessioninitialized(id) {
-        clients.set(id, transport);
-        for (const [stale, each] of [...clients].slice(0, -maxClients)) {
-          clients.delete(stale);
-          void each.close();
-        }
-      },
+      onsessioninitialized: (id) => void clients.set(id, transport),
       onsessionclosed: (id) => void clients.delete(id),
     });
-    await gateway.server(gateway.newLedger(), true).connect(transport);
+    await gateway.server(gateway.newSession(), true).connect(transport);
     return transport;
   };
   const fetch = async (given: Request): Promise<Response> => {
@@ -62,8 +61,11 @@ export async function serveHttp(
     const id = request.headers.get("mcp-session-id");
     const transport = id === null ? await admit() : clients.get(id);
     if (!transport)
-      return Response.json(fault("There is no such session. Initialize again."), { status: 404 });
-    if (id !== null && clients.delete(id)) clients.set(id, transport);
+      return Response.json(rpcError("There is no such session. Initialize again."), {
+        status: 404,
+      });
+    // Setting the entry again marks the client as recently used.
+    if (id !== null) clients.set(id, transport);
     const response = await transport.handleRequest(request);
     if (!transport.sessionId) await transport.close();
     return response;
@@ -76,7 +78,7 @@ export async function serveHttp(
     const refuse = (status: number, message: string): void =>
       void response
         .writeHead(status, { "content-type": "application/json" })
-        .end(JSON.stringify(fault(message)));
+        .end(JSON.stringify(rpcError(message)));
     const [path, query] = (request.url ?? "").split("?");
     if (path !== "/mcp") refuse(404, "The server is at /mcp.");
     else if (!accepted.some((each) => hasToken(request, query, each)))
@@ -114,6 +116,6 @@ function hasToken({ headers }: IncomingMessage, query: string | undefined, token
   return isSameSecret(given, token);
 }
 
-function fault(message: string): object {
+function rpcError(message: string): object {
   return { jsonrpc: "2.0", id: null, error: { code: -32000, message } };
 }

@@ -1,6 +1,6 @@
 import { PassThrough } from "node:stream";
 import { StdioServerTransport } from "@modelcontextprotocol/server/stdio";
-import { LineSplitter } from "../../actors/mcp/line-splitter.ts";
+import { TruncatingLineSplitter } from "../../actors/mcp/stdio/line-splitter.ts";
 import { maxValueBytes } from "../../protocol/json.ts";
 import { markInexactArguments } from "./exact-arguments.ts";
 
@@ -9,7 +9,7 @@ const maxLineBytes = 2 * maxValueBytes;
 /** The SDK's transport on this process's stdio, with each line checked before the SDK parses it. */
 export function stdioTransport(): StdioServerTransport {
   const checked = new PassThrough();
-  const lines = new LineSplitter(maxLineBytes, 1, {
+  const lines = new TruncatingLineSplitter(maxLineBytes, 1, {
     onLine: (line) => checked.write(`${markInexactArguments(line)}\n`),
     // The connection ends, as it does in the SDK, so that the client does not wait for an answer.
     onTooLong() {

@@ -9,7 +9,7 @@ import { runInThisContext } from "node:vm";
 import { importNatively, realPathOf } from "./files.ts";
 import { namespaceOf } from "./namespace.ts";
 import { isLoaderNeeded, nativeFilesOf } from "./native.ts";
-import { type Provider, providerFor } from "./provided.ts";
+import { type ModuleProvider, providerFor } from "./provided.ts";
 import { isPath, Resolver } from "./resolver.ts";
 import type { ImportKind } from "./scan.ts";
 import { parameters, transpile } from "./transpile.ts";
@@ -39,7 +39,7 @@ export class Loader {
   /** A file whose import failed gives the same error to later imports, and is not run again. */
   readonly #failures = new Map<string, unknown>();
   readonly #resolver: Resolver;
-  readonly #provider: Provider;
+  readonly #provider: ModuleProvider;
 
   /** With `afresh`, files that an earlier loader has transpiled are run again. */
   constructor(entry: string, cacheFolder: string, afresh: boolean) {
@@ -117,8 +117,8 @@ export class Loader {
     if (this.#transpiled(file + query)) return undefined;
     if (nativeFiles.has(file)) return [];
     const isTranspiled = (each: string): boolean => this.#transpiled(each) !== undefined;
-    const surroundings = { resolver: this.#resolver, provider: this.#provider, isTranspiled };
-    return nativeFilesOf(file, kind, surroundings);
+    const deps = { resolver: this.#resolver, provider: this.#provider, isTranspiled };
+    return nativeFilesOf(file, kind, deps);
   }
 
   #run(

@@ -6,13 +6,13 @@ import { isBuiltin } from "node:module";
 import { extname } from "node:path";
 import { messageOf, systemCode } from "../../protocol/errors.ts";
 import { isInstalled, packageOf, realPathOf } from "./files.ts";
-import { type Provider, resolveFrom } from "./provided.ts";
+import { type ModuleProvider, resolveFrom } from "./provided.ts";
 import { isPath, literalPath, type Resolver } from "./resolver.ts";
 import { type ImportKind, importsIn } from "./scan.ts";
 
-export interface Surroundings {
+interface NativeCheckDeps {
   resolver: Resolver;
-  provider: Provider;
+  provider: ModuleProvider;
   isTranspiled(file: string): boolean;
 }
 
@@ -25,14 +25,14 @@ const moduleSyntax =
 export function nativeFilesOf(
   file: string,
   kind: ImportKind,
-  surroundings: Surroundings,
+  deps: NativeCheckDeps,
 ): Set<string> | undefined {
   if (!suitsNode(file, kind)) return undefined;
   const files = new Set([file]);
   for (const importer of files) {
-    if (needsTranspiling.test(importer) || surroundings.isTranspiled(importer)) return undefined;
+    if (needsTranspiling.test(importer) || deps.isTranspiled(importer)) return undefined;
     if (isInstalled(importer) || !javaScript.test(importer)) continue;
-    const imported = localImportsOf(importer, surroundings);
+    const imported = localImportsOf(importer, deps);
     if (!imported) return undefined;
     for (const each of imported) files.add(each);
   }
@@ -47,7 +47,10 @@ function suitsNode(file: string, kind: ImportKind): boolean {
 }
 
 /** The user's files that `file` imports, or nothing if Node would not find one of its imports. */
-function localImportsOf(file: string, { resolver, provider }: Surroundings): string[] | undefined {
+function localImportsOf(
+  file: string,
+  { resolver, provider }: NativeCheckDeps,
+): string[] | undefined {
   const text = readFileSync(file, "utf8");
   if (text.includes("import.meta.env.")) return undefined;
   const files: string[] = [];

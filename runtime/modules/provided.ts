@@ -52,10 +52,10 @@ const modules = new Map<string, object>([
 ]);
 
 /** Returns a loaded module, the path of a file in Logos's own installation, or nothing. */
-export type Provider = (specifier: string) => object | string | undefined;
+export type ModuleProvider = (specifier: string) => object | string | undefined;
 
 /** zod is not provided if one of `entries` has another version of it installed. */
-export function providerFor(entries: string[]): Provider {
+export function providerFor(entries: string[]): ModuleProvider {
   const { major, minor, patch } = zod.core.version;
   const own = entries.map(installedZodVersion).find(Boolean);
   const providesZod = !own || own === `${major}.${minor}.${patch}`;

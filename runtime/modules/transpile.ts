@@ -14,7 +14,7 @@ import { jitiAt, jitiVersion } from "./jiti.ts";
 import type { ImportKind } from "./scan.ts";
 import type { Tsconfig } from "./tsconfig.ts";
 
-export interface Source {
+interface SourceFile {
   file: string;
   text: string;
   /** With "import", the body awaits its imports and may use `await` itself. */
@@ -38,7 +38,7 @@ const errorPrefix = "exports.__JITI_ERROR__ = ";
  * Transpiles a file. Lines keep their numbers, so stack traces need no source map, except in the
  * files that `class-syntax.ts` sends through esbuild.
  */
-export function transpile(source: Source, cacheFolder: string): string {
+export function transpile(source: SourceFile, cacheFolder: string): string {
   const { file, text, kind, tsconfig } = source;
   const options: Options = {
     pragmas: /\.[jt]sx$/.test(file) ? jsxPragmas(tsconfig()) : undefined,
@@ -53,14 +53,14 @@ export function transpile(source: Source, cacheFolder: string): string {
   return code;
 }
 
-function generate({ file, text, kind }: Source, { pragmas, classes }: Options): string {
+function generate({ file, text, kind }: SourceFile, { pragmas, classes }: Options): string {
   const ts = /\.[cm]?tsx?$/.test(file);
   const jsx = pragmas !== undefined;
   const prepared = (pragmas ?? "") + text.replace(/^#!/, "//");
   const babel = (source: string, plugins: object[]): string =>
     jitiAt(file).transform({
       filename: file,
-      source: source,
+      source,
       ts,
       jsx,
       async: kind === "import",

@@ -1,7 +1,7 @@
 // Converts an entry of the config's `mcpServers` into a `MountConfig`, and that into the details
 // with which a bridge connects to the server. `plugin.ts` calls both.
 import { resolve } from "node:path";
-import type { Reachable } from "../../actors/mcp/link.ts";
+import type { ServerSpec } from "../../actors/mcp/link.ts";
 import { toJson } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
@@ -52,7 +52,7 @@ export function serverConnectionOf(
   config: MountConfig,
   system: SystemSettings,
   hungMs: number,
-): Reachable {
+): ServerSpec {
   const launch: McpServerSettings["launch"] = JSON.parse(config.env[launchKey] ?? "null");
   if (!launch) throw new Error("the config no longer says how to reach it");
   const fill = expanderFor(system);

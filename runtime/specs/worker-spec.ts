@@ -1,5 +1,5 @@
 import type { HarnessOptions } from "../../actors/harness/service.ts";
-import type { Reachable } from "../../actors/mcp/link.ts";
+import type { ServerSpec } from "../../actors/mcp/link.ts";
 import type { ObserverOptions } from "../../actors/observer/service.ts";
 import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
@@ -14,7 +14,7 @@ export type PluginCode = { name: string; source: PluginSource; text?: string };
 /** `retraction` is the wire's name for the unmount worker, and `extent` for its mode. */
 export type PluginTask = PluginCode &
   (
-    | { kind: "plugin"; role?: "leaver" | "successor"; server?: Reachable }
+    | { kind: "plugin"; role?: "leaver" | "successor"; server?: ServerSpec }
     | { kind: "retraction"; id: string; extent: UnmountMode }
   );
 

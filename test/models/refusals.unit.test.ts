@@ -1,7 +1,7 @@
 import { InvalidPromptError } from "@ai-sdk/provider";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { moduleModel } from "../../actors/model/http-model.ts";
 import { Retryable } from "../../actors/model/model.ts";
+import { moduleModel } from "../../actors/model/provider/http-model.ts";
 import {
   ask,
   assistant,

@@ -1,5 +1,5 @@
 import { afterAll } from "vitest";
-import { httpModel } from "../../actors/model/http-model.ts";
+import { httpModel } from "../../actors/model/provider/http-model.ts";
 import { startModelServer } from "./model-server.ts";
 
 export const settings = { maxRetries: 0, idleTimeoutMs: 60_000, images: true, schemas: true };

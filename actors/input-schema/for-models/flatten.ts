@@ -104,13 +104,13 @@ function unionOf(schemas: Json[]): Json {
 
 /** Says in words which arguments go together, since the merged object no longer does. */
 function branchNote(branches: Shape[]): string {
-  const forms = new Set(branches.map(spellBranch));
+  const forms = new Set(branches.map(describeBranch));
   if (forms.size < 2) return "";
   const note = `The arguments take one of these forms: ${[...forms].join(" or ")}.`;
   return note.length > maxBranchNoteChars ? `${note.slice(0, maxBranchNoteChars)}…` : note;
 }
 
-function spellBranch({ properties, required }: Shape): string {
+function describeBranch({ properties, required }: Shape): string {
   const names = new Set([...properties.keys(), ...required]);
   const fields = [...names].map((name) => {
     const [only, other] = properties.get(name)?.values() ?? [];

@@ -70,7 +70,7 @@ function mayBe(type: string, root: Json, resolve: Resolve): boolean {
     const { $ref, anyOf = schema.oneOf, allOf, not } = schema;
     const listed = "const" in schema ? [schema.const] : schema.enum;
     const typeOf = (value: unknown): string => (Array.isArray(value) ? "array" : typeof value);
-    const verdict =
+    const isAllowed =
       [schema.type ?? type].flat().includes(type) &&
       (!Array.isArray(listed) || listed.map(typeOf).includes(type)) &&
       // zod 3 spells `undefined` as a schema that allows nothing.
@@ -78,8 +78,8 @@ function mayBe(type: string, root: Json, resolve: Resolve): boolean {
       (typeof $ref !== "string" || allows(resolve($ref))) &&
       (!Array.isArray(allOf) || allOf.every(allows)) &&
       (!Array.isArray(anyOf) || anyOf.some(allows));
-    known.set(schema, verdict);
-    return verdict;
+    known.set(schema, isAllowed);
+    return isAllowed;
   };
   return allows(root);
 }

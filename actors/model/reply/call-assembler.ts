@@ -14,7 +14,7 @@ export type RawCall = { id: string; name: string; input: string; extra?: JsonObj
 export type CallPiece = RawCall & { index?: number };
 
 /** If `unclear` is set, `calls` is only a guess, and none of them may run. */
-export type Assembled = { calls: RawCall[]; unclear?: string };
+type Assembled = { calls: RawCall[]; unclear?: string };
 
 type Statement = Omit<CallPiece, "input"> & { text: ArgumentText; pieces: number };
 
@@ -48,7 +48,7 @@ export class CallAssembler {
         text: new ArgumentText(),
         pieces: 0,
       };
-      expectFewStatements(this.#statements.push(statement));
+      assertFewStatements(this.#statements.push(statement));
     } else {
       statement.name = name;
     }
@@ -63,7 +63,7 @@ export class CallAssembler {
     const stated = this.#statements.flatMap(({ text, ...statement }) =>
       text.split().map((input, i) => ({ ...statement, input, unnamed: i > 0 })),
     );
-    expectFewStatements(stated.length);
+    assertFewStatements(stated.length);
     const kept: (Stated & RawCall)[] = [];
     let unclear = stated.some(({ name }) => !name) ? "a call has no name" : undefined;
     for (const next of stated) {
@@ -118,7 +118,7 @@ function beginsAgain({ id, name, text }: Statement, piece: CallPiece): boolean {
   return newId || text.complete;
 }
 
-function expectFewStatements(count: number): void {
+function assertFewStatements(count: number): void {
   if (count <= maxStatements) return;
   throw new LogosError("too_large", `The model stated over ${maxStatements} calls in one reply.`);
 }

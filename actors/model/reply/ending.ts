@@ -1,7 +1,7 @@
 import { allKnown, type Ending } from "../dialects.ts";
 
 /** The endings from worst to best. A reply for which several reasons were given takes the worst. */
-const byGravity = [
+const bySeverity = [
   "interrupted",
   "refused",
   "filtered",
@@ -11,7 +11,7 @@ const byGravity = [
   "normal",
 ] as const;
 
-export type KnownOrNot = Ending | "unknown";
+export type EndingOrUnknown = Ending | "unknown";
 
 /** The SDK's own classes of reasons. It calls one that it does not know "other". */
 const unifiedEndings: Record<string, Ending> = {
@@ -22,7 +22,7 @@ const unifiedEndings: Record<string, Ending> = {
   error: "interrupted",
 };
 
-export interface FinishReasons {
+interface FinishReasons {
   unified: string;
   /** The provider's own words. */
   raw: string[];
@@ -31,22 +31,25 @@ export interface FinishReasons {
 }
 
 /** `normal` are the config's `normalFinishReasons`. */
-export function endingOf({ unified, raw, upstream }: FinishReasons, normal: string[]): KnownOrNot {
+export function endingOf(
+  { unified, raw, upstream }: FinishReasons,
+  normal: string[],
+): EndingOrUnknown {
   const bySdk = Object.hasOwn(unifiedEndings, unified) ? unifiedEndings[unified] : undefined;
   const byWord = (word: string): Ending | undefined =>
     normal.includes(word)
       ? "normal"
-      : byGravity.find(
+      : bySeverity.find(
           (ending): ending is Ending =>
             ending !== "unknown" &&
             allKnown("endings").some((words) => words[ending]?.test(word.toLowerCase())),
         );
   // The SDK has judged only the last of the provider's words.
   const words = raw.length > 0 ? raw : [unified];
-  const endings: (KnownOrNot | undefined)[] = [
+  const endings: (EndingOrUnknown | undefined)[] = [
     bySdk,
     ...words.map((word, i) => byWord(word) ?? ((i === words.length - 1 && bySdk) || "unknown")),
     ...upstream.map(byWord),
   ];
-  return byGravity.find((ending) => endings.includes(ending)) ?? "unknown";
+  return bySeverity.find((ending) => endings.includes(ending)) ?? "unknown";
 }

@@ -9,14 +9,14 @@ import { Retryable } from "../model.ts";
 import type { OfferedTools } from "../request/offered-tools.ts";
 import { CallAssembler, type RawCall } from "./call-assembler.ts";
 import { ChatChunks, withCachedTokens } from "./chat-chunks.ts";
-import { endingOf, type KnownOrNot } from "./ending.ts";
+import { type EndingOrUnknown, endingOf } from "./ending.ts";
 import type { InexactArguments } from "./inexact-arguments.ts";
 
 type Prose = Extract<Part, { text: string }>;
 type Finish = Extract<LanguageModelV3StreamPart, { type: "finish" }>;
 type ProsePart = Extract<LanguageModelV3StreamPart, { type: `${"text" | "reasoning"}-${string}` }>;
 
-export interface Reading {
+interface ReplyReaderOptions {
   origin: string;
   tools: OfferedTools;
   /** The stream is OpenAI's, and its chunks have been through `forSdk`. */
@@ -27,7 +27,7 @@ export interface Reading {
 
 export interface ReadReply {
   reply: ModelReply;
-  ending: Exclude<KnownOrNot, "interrupted">;
+  ending: Exclude<EndingOrUnknown, "interrupted">;
   /** Why the reply is worth asking for again, though it can be recorded as it is. */
   doubt?: string;
 }
@@ -46,7 +46,7 @@ const flaws: Partial<Record<ModelReply["finish"], string>> = {
 };
 
 export class ReplyReader {
-  readonly #reading: Reading;
+  readonly #options: ReplyReaderOptions;
   readonly #chunks: ChatChunks | undefined;
   readonly #assembler: CallAssembler;
   /** The reply's parts, in the order in which they came. A number stands for the SDK's nth call. */
@@ -56,10 +56,10 @@ export class ReplyReader {
   #finish: Finish | undefined;
   #chars = 0;
 
-  constructor(reading: Reading) {
-    this.#reading = reading;
-    this.#chunks = reading.chatChunks ? new ChatChunks() : undefined;
-    this.#assembler = new CallAssembler(reading.tools.names);
+  constructor(options: ReplyReaderOptions) {
+    this.#options = options;
+    this.#chunks = options.chatChunks ? new ChatChunks() : undefined;
+    this.#assembler = new CallAssembler(options.tools.names);
   }
 
   add(part: LanguageModelV3StreamPart): void {
@@ -91,8 +91,8 @@ export class ReplyReader {
         throw part.error;
     }
     if ("delta" in part) this.#chars += part.delta.length;
-    const held = Math.max(this.#chars, this.#assembler.length, this.#chunks?.length ?? 0);
-    if (held <= maxValueBytes) return;
+    const buffered = Math.max(this.#chars, this.#assembler.length, this.#chunks?.length ?? 0);
+    if (buffered <= maxValueBytes) return;
     throw new LogosError("too_large", `The model's reply is over ${maxValueBytes / 2 ** 20} MiB.`);
   }
 
@@ -105,34 +105,35 @@ export class ReplyReader {
       throw new Retryable(`The model's reply was interrupted (${word}).`);
     if (this.#chunks?.hasLatePieces && calls.some(({ input }) => !input))
       throw new Retryable("The model's stream ended in the middle of a call.");
-    const strange = `The model's reply ended for a reason that Logos does not know (${word}).`;
+    const unknownReason = `The model's reply ended for a reason that Logos does not know (${word}).`;
     if (ending === "unknown" && calls.length > 0) {
       const advice = 'If that is a normal end, add it to "normalFinishReasons".';
-      throw new Retryable(`${strange} Its calls were not run. ${advice}`);
+      throw new Retryable(`${unknownReason} Its calls were not run. ${advice}`);
     }
 
     const finish = ending === "normal" ? (calls.length > 0 ? "calls" : "stop") : finishes[ending];
-    const muddled = unclear && `The calls in the model's reply are unclear: ${unclear}.`;
+    const unclearReason = unclear && `The calls in the model's reply are unclear: ${unclear}.`;
     const flaw =
-      flaws[finish] ?? (muddled && `${muddled} None of them was run. Make one call at a time.`);
+      flaws[finish] ??
+      (unclearReason && `${unclearReason} None of them was run. Make one call at a time.`);
     const parts = this.#partsWith(calls.map((call) => this.#toCall(call, flaw)));
     const usage = this.#chunks?.usage ?? usageOf(this.#finish);
     const lacksCalls = calls.length === 0 && /tool.(calls|use)/.test(word);
-    const doubts: Partial<Record<KnownOrNot, string>> = {
-      unknown: strange,
-      normal: lacksCalls ? "The model's reply ended in calls, but holds none." : muddled,
+    const doubts: Partial<Record<EndingOrUnknown, string>> = {
+      unknown: unknownReason,
+      normal: lacksCalls ? "The model's reply ended in calls, but holds none." : unclearReason,
     };
     const doubt = doubts[ending];
-    return { reply: { parts, finish, usage, origin: this.#reading.origin }, ending, doubt };
+    return { reply: { parts, finish, usage, origin: this.#options.origin }, ending, doubt };
   }
 
-  #endingOf({ finishReason }: Finish): { ending: KnownOrNot; word: string } {
+  #endingOf({ finishReason }: Finish): { ending: EndingOrUnknown; word: string } {
     // Version 2 of the SDK's interface gives the reason as a bare string.
     const unified = String(finishReason.unified ?? finishReason);
     const raw = [...(this.#chunks?.finishReasons ?? (finishReason.raw ? [finishReason.raw] : []))];
     const upstream = [...(this.#chunks?.upstreamFinishReasons ?? [])];
     const words = [...new Set([...raw, ...upstream])].join(", ") || unified;
-    const ending = endingOf({ unified, raw, upstream }, this.#reading.normalFinishReasons);
+    const ending = endingOf({ unified, raw, upstream }, this.#options.normalFinishReasons);
     return { ending, word: words.slice(0, 100) };
   }
 
@@ -166,7 +167,7 @@ export class ReplyReader {
   }
 
   #toCall({ id, name, input, extra }: RawCall, flaw: string | undefined): CallPart {
-    const { tools, inexactArguments } = this.#reading;
+    const { tools, inexactArguments } = this.#options;
     const call = { type: "call" as const, id, name, args: {}, extra };
     try {
       if (flaw) return tools.ownCall({ ...call, flaw });

@@ -8,12 +8,12 @@ import type { CallPart, ToolSpec } from "../../../store/session/entries.ts";
 import { type Normalised, normalise } from "../../input-schema/for-models/normalise.ts";
 
 /** What is done about a tool whose schema is refused: it is first loosened, and then left out. */
-export type Demotion = "loosened" | "leftOut";
+type Demotion = "loosened" | "leftOut";
 
 /** Demotions by `OfferedTool.key`. */
 export type Demotions = ReadonlyMap<string, Demotion>;
 
-export interface OfferedTool extends Normalised {
+interface OfferedTool extends Normalised {
   ownName: string;
   name: string;
   description: string;
@@ -24,7 +24,7 @@ export interface OfferedTool extends Normalised {
 /** Gemini wants a letter or an underscore first. The rest is the rule of OpenAI and Anthropic. */
 const acceptableName = /^[A-Za-z_][\w-]{0,63}$/;
 /** Keywords that some providers refuse. llama.cpp refuses a `pattern` that lacks `^` and `$`. */
-const fussyKeywords = [
+const oftenRefusedKeywords = [
   "pattern",
   "format",
   "$ref",
@@ -77,7 +77,7 @@ export class OfferedTools {
     return { ...call, name: tool.ownName, args: tool.ownArgs(call.args) };
   }
 
-  spell(demotions: Demotions, shortDescriptions: boolean): LanguageModelV3FunctionTool[] {
+  toSdkTools(demotions: Demotions, shortDescriptions: boolean): LanguageModelV3FunctionTool[] {
     return this.#remaining(demotions).map(({ name, description, schema, key }) => {
       const loosened = demotions.has(key);
       const text = loosened
@@ -101,14 +101,16 @@ export class OfferedTools {
     if (!/schema|parameters|grammar|function_declarations/i.test(words)) return [];
     const tools = this.#remaining(demotions);
     // Gemini's paths begin with tools[0], whichever of its function_declarations is at fault.
-    const [, place] =
+    const [, index] =
       /function_declarations\[(\d+)/.exec(words) ?? /\btools[.[](\d+)/.exec(words) ?? [];
     const quoted = /\b(?:function|tool) \\*['"`]([\w-]+)/i.exec(words)?.[1];
-    const blamed = tools.find(({ name }) => name === quoted) ?? tools[Number(place)];
+    const blamed = tools.find(({ name }) => name === quoted) ?? tools[Number(index)];
     if (blamed) return [blamed];
     const aboutTools = /\b(tools?|functions?|grammar)\b|json.schema/i.test(words);
     const suspects = aboutTools ? tools.filter(({ key }) => !demotions.has(key)) : [];
-    const named = fussyKeywords.filter((each) => words.toLowerCase().includes(each.toLowerCase()));
+    const named = oftenRefusedKeywords.filter((each) =>
+      words.toLowerCase().includes(each.toLowerCase()),
+    );
     const using = suspects.filter(({ schema }) =>
       named.some((keyword) => JSON.stringify(schema).includes(`"${keyword}":`)),
     );

@@ -12,7 +12,7 @@ import type { Adjustment } from "./adjustments.ts";
 import type { OfferedTools } from "./offered-tools.ts";
 import { type AssistantMessage, withReasoning } from "./reasoning.ts";
 
-export interface Recipient {
+interface Recipient {
   /** The provider and model that the prompt is for. */
   origin: string;
   images: boolean;
@@ -45,10 +45,10 @@ export function toPrompt(
             message.origin === origin &&
             noteIn(message).conceded?.includes(adjustment),
         );
-  const [reasonsFrom, inTurn] = [since("reasoning"), since("turns") >= 0];
+  const [reasonsFrom, mustAlternate] = [since("reasoning"), since("turns") >= 0];
   const shown = newestImages(images ? messages.slice(Math.max(since("images"), 0)) : []);
   const ids = new CallIds();
-  const spelt = messages.flatMap((message, i) => {
+  const converted = messages.flatMap((message, i) => {
     if (message.role === "tool") return resultMessages(message.results, ids, tools, shown);
     // Anthropic refuses a text that is blank.
     if (message.role !== "assistant")
@@ -66,9 +66,9 @@ export function toPrompt(
   const cue = (): void => {
     if (!awaitsReply()) prompt.push(fromUser("Go on."));
   };
-  for (const message of spelt) {
+  for (const message of converted) {
     if (message.role === "assistant") cue();
-    if (message.role === "user" && inTurn && awaitsReply())
+    if (message.role === "user" && mustAlternate && awaitsReply())
       prompt.push(...assistantMessage([{ type: "text", text: "Noted." }], ids, recipient));
     prompt.push(message);
   }

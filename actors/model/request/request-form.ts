@@ -25,11 +25,11 @@ export interface RequestSettings extends Pick<BodyChanges, "options"> {
 }
 
 /** What the SDK is given, and what is then changed in the body that it builds. */
-export type Request = { call: LanguageModelV3CallOptions; body: BodyChanges };
+type SdkRequest = { call: LanguageModelV3CallOptions; body: BodyChanges };
 
-export type FormChange = { form: RequestForm; remedy: string };
+type FormChange = { form: RequestForm; remedy: string };
 
-export function buildRequest(view: View, settings: RequestSettings, form: RequestForm): Request {
+export function buildRequest(view: View, settings: RequestSettings, form: RequestForm): SdkRequest {
   const { provider, origin, images, maxOutputTokens, temperature, schemas, options } = settings;
   const { adjustments, demotions } = form;
   const { schema } = view.context;
@@ -37,7 +37,7 @@ export function buildRequest(view: View, settings: RequestSettings, form: Reques
   const sendsSchema = schemas && schema && !adjustments.has("replySchema");
   const call: LanguageModelV3CallOptions = {
     prompt: toPrompt(view, { origin, images, tools, adjustments }),
-    tools: tools.spell(demotions, adjustments.has("shortDescriptions")),
+    tools: tools.toSdkTools(demotions, adjustments.has("shortDescriptions")),
     responseFormat: sendsSchema ? { type: "json", schema: mendSchema(schema) } : undefined,
     maxOutputTokens,
     temperature: adjustments.has("temperature") ? undefined : temperature,

@@ -2,7 +2,7 @@ import { serveStdio } from "@modelcontextprotocol/server/stdio";
 import { LogosError } from "../../../protocol/errors.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
 import { loadSession } from "../../../store/session/load.ts";
-import { Gateway } from "../../mcp/gateway.ts";
+import { McpGateway } from "../../mcp/gateway.ts";
 import { stdioTransport } from "../../mcp/stdio.ts";
 import { portOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
@@ -22,7 +22,7 @@ export async function mcp(options: McpOptions): Promise<void> {
   const port = portOf(options) ?? 0;
   await assertUsable(options);
   await withClient(options, "run", async (client) => {
-    const gateway = new Gateway(client, { version, session, tell: printErr });
+    const gateway = new McpGateway(client, { version, session, log: printErr });
     const leaving = interruption();
     let served: { close(): Promise<void> };
     if (http) {
@@ -36,7 +36,7 @@ export async function mcp(options: McpOptions): Promise<void> {
       if (options.json) printJson({ url, token });
       else print(`${url}\nAuthorization: Bearer ${token}`);
     } else {
-      const ledger = gateway.newLedger();
+      const ledger = gateway.newSession();
       const transport = stdioTransport();
       served = serveStdio(() => gateway.server(ledger, true), { transport });
       const { onclose } = transport;

@@ -2,8 +2,8 @@ import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { SessionEntry, UndoReport, Usage } from "../../../store/session/entries.ts";
 import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
-import type { CallSpan } from "./plugin-trail.ts";
-import { countUpTo, type Timed } from "./trail.ts";
+import type { TimedCall } from "./plugin-index.ts";
+import { countUpTo, type Timed } from "./stream-index.ts";
 
 /** Text to display. If it was cut short, `cut` is the position of the entry that has all of it. */
 export type Excerpt = { text: string; cut?: number };
@@ -35,7 +35,7 @@ export type Item = Timed & { seq: number } & (
   );
 
 type Of<Kind extends Item["kind"]> = Extract<Item, { kind: Kind }>;
-type Open = { index: number; item: Item; span: CallSpan; attempt?: string };
+type Open = { index: number; item: Item; call: TimedCall; attempt?: string };
 
 const speechChars = 20_000;
 const dataChars = 600;
@@ -43,7 +43,7 @@ const dataLines = 6;
 
 /** A session's entries as items to display. A call and its result are one item. */
 export class Conversation {
-  readonly calls: CallSpan[] = [];
+  readonly calls: TimedCall[] = [];
   /** Every version of every item, so that `at` can show any time. */
   readonly #versions: (Timed & { index: number; item: Item })[] = [];
   readonly #open = new Map<string, Open>();
@@ -58,7 +58,7 @@ export class Conversation {
   }
 
   /** Applies an entry, and returns its label for the timeline, if it has one. */
-  take(entry: SessionEntry, time: number): string | undefined {
+  apply(entry: SessionEntry, time: number): string | undefined {
     const lines = this.#read(entry);
     const open = "call" in entry ? this.#open.get(entry.call) : undefined;
     const item = itemOpenedBy(entry, time);
@@ -66,14 +66,14 @@ export class Conversation {
     if (revised) this.#versions.push({ time, index: open.index, item: revised });
     if (revised) open.item = revised;
     if (revised && "ms" in revised && "call" in entry) {
-      Object.assign(open.span, { end: time, failed: "error" in entry });
+      Object.assign(open.call, { end: time, failed: "error" in entry });
       this.#open.delete(entry.call);
     }
     if (!revised && item?.kind !== "call") {
       for (const { label, text } of lines)
         this.#add({ kind: "line", seq: entry.seq, time, label, body: excerpt(text, entry) });
     }
-    if (item && "call" in entry) this.#begin(entry.call, item);
+    if (item && "call" in entry) this.#openCall(entry.call, item);
     if (entry.type === "undo.end") this.#markUndone(entry.report, time);
     const [line] = lines;
     if (line) return `${line.label} ${line.text.slice(0, 80)}`;
@@ -95,12 +95,12 @@ export class Conversation {
     return this.#length++;
   }
 
-  #begin(id: string, item: Of<"call" | "model">): void {
+  #openCall(id: string, item: Of<"call" | "model">): void {
     const { name, node } =
       item.kind === "call" ? item : { name: systemNodes.model, node: systemNodes.model };
-    const span = { time: item.time, id, name, node };
-    this.calls.push(span);
-    this.#open.set(id, { index: this.#add(item), item, span });
+    const timedCall = { time: item.time, id, name, node };
+    this.calls.push(timedCall);
+    this.#open.set(id, { index: this.#add(item), item, call: timedCall });
   }
 }
 
@@ -149,15 +149,15 @@ function revise(open: Open, entry: SessionEntry, time: number): Item | undefined
   const ms = Math.round(time - item.time);
   if (item.kind === "call") {
     if (entry.type === "approval.request") {
-      open.span.sent = Infinity;
+      open.call.sent = Infinity;
       return { ...item, approval: "withheld" };
     }
     if (entry.type === "approval.decision") {
-      if (entry.approved) open.span.sent = time;
+      if (entry.approved) open.call.sent = time;
       return { ...item, approval: entry.approved ? "approved" : "denied" };
     }
     if (entry.type === "tool.sent") {
-      open.span.node = entry.route.node;
+      open.call.node = entry.route.node;
       return { ...item, node: entry.route.node, effect: entry.route.effect };
     }
     if (!isResult(entry)) return undefined;

@@ -7,7 +7,7 @@ import { type LinkState, useLinkState, useView } from "./link.ts";
 import { useKeys } from "./parts/keys.ts";
 import { Notices } from "./parts/notices.tsx";
 import { StateBadge } from "./parts/state-badge.tsx";
-import { go, hrefOf, pages, type Route, routeNow, useRoute } from "./route.ts";
+import { go, hrefOf, type PageRoute, pages, routeNow, useRoute } from "./route.ts";
 import { SessionsPage } from "./session/sessions-page.tsx";
 import { SystemPage } from "./system/system-page.tsx";
 import { Scrubber } from "./timeline/scrubber.tsx";
@@ -19,7 +19,7 @@ const pageOf = {
   sessions: SessionsPage,
   timeline: TimelinePage,
 };
-const names = Object.keys(pages) as Route["page"][];
+const names = Object.keys(pages) as PageRoute["page"][];
 
 export function App(): ReactNode {
   const route = useRoute();
@@ -27,7 +27,7 @@ export function App(): ReactNode {
   const { view: status } = useView({ view: "status", at });
   const link = useLinkState();
   const Page = pageOf[page];
-  useKeys(Object.fromEntries(names.map((to, nth) => [nth + 1, () => go(turnTo(to, routeNow()))])));
+  useKeys(Object.fromEntries(names.map((to, nth) => [nth + 1, () => go(routeTo(to, routeNow()))])));
   useEffect(() => {
     const waiting = status?.withheld ? `(${status.withheld}) ` : "";
     document.title = `${waiting}${id ?? pages[page]} · Logos`;
@@ -41,7 +41,7 @@ export function App(): ReactNode {
           {names.map((name, nth) => (
             <a
               key={name}
-              href={hrefOf(turnTo(name, route))}
+              href={hrefOf(routeTo(name, route))}
               aria-current={name === page ? "page" : undefined}
               title={`Key: ${nth + 1}`}
             >
@@ -75,7 +75,7 @@ export function App(): ReactNode {
 }
 
 /** Returns the route to another page, keeping the selection if that page can show it. */
-function turnTo(to: Route["page"], { page, id, at }: Route): Route {
+function routeTo(to: PageRoute["page"], { page, id, at }: PageRoute): PageRoute {
   const node = page === "sessions" && id ? sessionAddress(id) : id;
   return { page: to, at, id: to === "sessions" ? sessionAt(node) : node };
 }

@@ -8,7 +8,7 @@ export const pages = {
 };
 
 /** All that decides what is shown, so that any view can be linked to. */
-export type Route = {
+export type PageRoute = {
   page: keyof typeof pages;
   /** The id of the selected node or session. */
   id?: string;
@@ -22,7 +22,7 @@ export type Route = {
   events?: number;
 };
 
-function parse(hash: string): Route {
+function parse(hash: string): PageRoute {
   const [path = "", query] = hash.replace(/^#\/?/, "").split("?");
   const [page = "", id] = path.split("/");
   const params = new URLSearchParams(query);
@@ -31,7 +31,7 @@ function parse(hash: string): Route {
     return Number.isFinite(value) ? value : undefined;
   };
   return {
-    page: Object.hasOwn(pages, page) ? (page as Route["page"]) : "system",
+    page: Object.hasOwn(pages, page) ? (page as PageRoute["page"]) : "system",
     // `URLSearchParams` decodes whatever was typed, where `decodeURIComponent` would throw.
     id: new URLSearchParams(`id=${id ?? ""}`).get("id") || undefined,
     at: number("at"),
@@ -41,7 +41,7 @@ function parse(hash: string): Route {
   };
 }
 
-export function hrefOf({ page, id, ...rest }: Route): string {
+export function hrefOf({ page, id, ...rest }: PageRoute): string {
   const set = Object.entries(rest).filter(([, value]) => value !== undefined);
   const query = new URLSearchParams(set.map(([name, value]) => [name, String(value)])).toString();
   const named = id === undefined ? "" : `/${encodeURIComponent(id).replaceAll("%3A", ":")}`;
@@ -49,11 +49,11 @@ export function hrefOf({ page, id, ...rest }: Route): string {
 }
 
 /** Reads the route from the address. Key handlers need this, as a key can come before a render. */
-export function routeNow(): Route {
+export function routeNow(): PageRoute {
   return parse(location.hash);
 }
 
-export function go(route: Route): void {
+export function go(route: PageRoute): void {
   location.hash = hrefOf(route);
 }
 
@@ -65,7 +65,7 @@ export function goToTime(at: number | undefined): void {
   location.replace(hrefOf({ ...routeNow(), at }));
 }
 
-export function useRoute(): Route {
+export function useRoute(): PageRoute {
   const hash = useSyncExternalStore(subscribe, () => location.hash);
   return useMemo(() => parse(hash), [hash]);
 }

@@ -17,7 +17,7 @@ import { prune } from "../../../store/session/tool-result-view.ts";
 import type { ProcessState } from "../../../store/system/process-entries.ts";
 import { builtInCharts, outlineOfSession } from "../../render/built-in-charts.ts";
 import type { History } from "../history/history.ts";
-import { latestAt } from "../history/trail.ts";
+import { latestAt } from "../history/stream-index.ts";
 
 export type ChartView = {
   title: string;
@@ -45,19 +45,19 @@ export async function chartsView(
   if (process?.kind !== "plugin") return ofProcess(process);
   const { own, state } = await ofPlugin(history, name, time);
   const needs = (process.needs ?? []).map((need) =>
-    viewOf(`needs ${need.name}`, builtInCharts.dependency[0], need.state, need),
+    machineView(`needs ${need.name}`, builtInCharts.dependency[0], need.state, need),
   );
   return [...own, ...ofProcess(process, state), ...needs.flat()];
 }
 
 async function ofSession(history: History, id: string, time: number): Promise<ChartView[]> {
-  const trail = await history.session(id);
-  const commit = trail && latestAt(trail.commits, time);
+  const index = await history.session(id);
+  const commit = index && latestAt(index.commits, time);
   if (!commit) return [];
-  const chart = trail.chart.at(time) as PersistedRootChart | null;
+  const chart = index.chart.at(time) as PersistedRootChart | null;
   return ofChart(
     "agent",
-    outlineOfSession({ ...commit, chart, client: trail.state.client }),
+    outlineOfSession({ ...commit, chart, client: index.state.client }),
     chart,
   );
 }
@@ -88,7 +88,7 @@ function ofChart(title: string, outline: Outline, root: PersistedChart | null): 
   ): void => {
     if (views.length >= maxInnerCharts || (!chart && above.includes(index))) return;
     const machine = outline[index];
-    views.push(...viewOf(name, machine, chart?.snapshot.value, chart?.snapshot.context));
+    views.push(...machineView(name, machine, chart?.snapshot.value, chart?.snapshot.context));
     for (const [src, inner] of Object.entries(machine?.machines ?? {})) {
       const running = Object.values(chart?.actors ?? {}).filter((actor) => actor.src === src);
       const label = `${name} › ${src.startsWith("xstate.") ? outline[inner]?.id : src}`;
@@ -103,19 +103,19 @@ function ofChart(title: string, outline: Outline, root: PersistedChart | null): 
 function ofProcess(process: ProcessState | undefined, state?: Json): ChartView[] {
   if (!process) return [];
   const { kind, value, pid, restarts, provides, waitingFor, failure } = process;
-  if (kind === "supervisor") return viewOf(kind, builtInCharts.supervisor[0], value, { pid });
+  if (kind === "supervisor") return machineView(kind, builtInCharts.supervisor[0], value, { pid });
   const [own] = kind === "router" ? builtInCharts.router : builtInCharts.node;
   // The state that the process reported is used only while its supervisor believes it is running.
   const phase = typeof value === "object" ? value.alive : value;
   const first = kind === "router" ? "starting" : "loading";
   const ownValue = own && valueAt(own, phase === "starting" ? first : process.state);
   return [
-    ...viewOf("lifecycle", own, ownValue, { provides, waitingFor, failure, state }),
-    ...viewOf("supervision", builtInCharts.child[0], value, { pid, restarts, failure }),
+    ...machineView("lifecycle", own, ownValue, { provides, waitingFor, failure, state }),
+    ...machineView("supervision", builtInCharts.child[0], value, { pid, restarts, failure }),
   ];
 }
 
-function viewOf(
+function machineView(
   title: string,
   machine: MachineOutline | undefined,
   value: StateValue | undefined,

@@ -11,11 +11,11 @@ import { prune } from "../../../store/session/tool-result-view.ts";
 import { pendingIn } from "../../client/approvals.ts";
 import type { Item } from "../history/conversation.ts";
 import type { History } from "../history/history.ts";
-import type { SessionTrail } from "../history/session-trail.ts";
-import { latestAt } from "../history/trail.ts";
+import type { SessionIndex } from "../history/session-index.ts";
+import { latestAt } from "../history/stream-index.ts";
 
 /** A call that awaits approval. `of` is the session that made it, which may be a sub-agent. */
-export type Withheld = { of: string; seq: number; tool: string; args: string };
+export type ApprovalView = { of: string; seq: number; tool: string; args: string };
 
 export type SessionView = {
   /** The session's state, which is unset at a time before the session began. */
@@ -35,7 +35,7 @@ export type SessionView = {
   parent?: string;
   forkedFrom?: string;
   client?: string;
-  withheld: Withheld[];
+  withheld: ApprovalView[];
   /** How many earlier items are left out of `items`. */
   earlier: number;
   items: Item[];
@@ -50,17 +50,17 @@ export async function sessionView(
   attended: boolean,
   time: number,
 ): Promise<SessionView> {
-  const trail = await trailOf(history, id);
-  const { state: fold, breach } = trail;
+  const index = await sessionIndexOf(history, id);
+  const { state: sessionState, breach } = index;
   const {
     state,
     reason,
     dormant,
     seq = 0,
     usage = noUsage(),
-  } = latestAt(trail.commits, time) ?? {};
-  const chart = trail.chart.at(time) as PersistedRootChart | null;
-  const items = [...trail.conversation.at(time), ...deathsIn(history, trail, time)];
+  } = latestAt(index.commits, time) ?? {};
+  const chart = index.chart.at(time) as PersistedRootChart | null;
+  const items = [...index.conversation.at(time), ...deathsIn(history, index, time)];
   // Drop items by the thousand, so that the page is not sent every item again for each new one.
   const earlier = Math.ceil(Math.max(items.length - maxItems, 0) / 1000) * 1000;
   return {
@@ -74,10 +74,10 @@ export async function sessionView(
     seq,
     usage,
     breach,
-    parent: fold.parent?.session || undefined,
-    forkedFrom: fold.forkedFrom,
-    client: fold.client,
-    withheld: time === Infinity ? await withheldIn(history, trail) : [],
+    parent: sessionState.parent?.session || undefined,
+    forkedFrom: sessionState.forkedFrom,
+    client: sessionState.client,
+    withheld: time === Infinity ? await approvalsIn(history, index) : [],
     earlier,
     items: items
       .sort((a, b) => a.time - b.time || Number(begins(a)) - Number(begins(b)))
@@ -92,26 +92,26 @@ function begins(item: Item): boolean {
   return item.kind !== "line" || item.label === "ask";
 }
 
-export async function trailOf(history: History, id: string): Promise<SessionTrail> {
-  const trail = await history.session(id);
-  if (!trail) throw new LogosError("unknown_session", `There is no session "${id}".`);
-  if (trail.problem) throw new LogosError("bad_transcript", trail.problem);
-  return trail;
+export async function sessionIndexOf(history: History, id: string): Promise<SessionIndex> {
+  const index = await history.session(id);
+  if (!index) throw new LogosError("unknown_session", `There is no session "${id}".`);
+  if (index.problem) throw new LogosError("bad_transcript", index.problem);
+  return index;
 }
 
 /**
  * Returns the deaths that affected a session: its own, the system's, and any node's that it called.
  */
-function deathsIn({ processes }: History, trail: SessionTrail, until: number): Item[] {
-  const own = sessionAddress(trail.id);
+function deathsIn({ processes }: History, index: SessionIndex, until: number): Item[] {
+  const own = sessionAddress(index.id);
   const shared: string[] = [systemNodes.router, systemNodes.supervisor];
   return processes.deaths.flatMap(({ id, how, time }): Item[] => {
-    const commit = time <= until ? latestAt(trail.commits, time) : undefined;
+    const commit = time <= until ? latestAt(index.commits, time) : undefined;
     const met =
       id === own ||
       (commit?.state === "unfinished" &&
         (shared.includes(id) ||
-          trail.conversation.calls.some(
+          index.conversation.calls.some(
             (call) =>
               call.node === id && (call.sent ?? call.time) <= time && time <= (call.end ?? time),
           )));
@@ -121,15 +121,15 @@ function deathsIn({ processes }: History, trail: SessionTrail, until: number): I
   });
 }
 
-async function withheldIn(history: History, trail: SessionTrail): Promise<Withheld[]> {
-  const { state, id: of, breach } = trail;
+async function approvalsIn(history: History, index: SessionIndex): Promise<ApprovalView[]> {
+  const { state, id: of, breach } = index;
   if (breach) return [];
   const withheld = pendingIn([state]).map(({ seq, tool, args }) => {
     return { of, seq, tool, args: prune(JSON.stringify(args), argsChars) };
   });
   for (const { call, session } of state.calls.subAgents) {
     const inner = !state.isCallOfForkedSession(call) && (await history.session(session));
-    if (inner) withheld.push(...(await withheldIn(history, inner)));
+    if (inner) withheld.push(...(await approvalsIn(history, inner)));
   }
   return withheld;
 }

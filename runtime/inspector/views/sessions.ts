@@ -1,5 +1,5 @@
 import type { History } from "../history/history.ts";
-import { latestAt } from "../history/trail.ts";
+import { latestAt } from "../history/stream-index.ts";
 
 /** Only a session that has been read has more than its id and its time. */
 type SessionRow = {
@@ -24,11 +24,11 @@ export function sessionsView(history: History, filter: string, time: number): Se
 }
 
 function rowOf({ sessions, updated }: History, id: string, time: number): SessionRow | undefined {
-  const trail = sessions.get(id);
-  if (!trail || trail.problem)
-    return { id, updated: updated.get(id) ?? 0, state: trail && "damaged" };
-  const commit = latestAt(trail.commits, time);
-  const { firstPrompt, client } = trail.state;
+  const index = sessions.get(id);
+  if (!index || index.problem)
+    return { id, updated: updated.get(id) ?? 0, state: index && "damaged" };
+  const commit = latestAt(index.commits, time);
+  const { firstPrompt, client } = index.state;
   const about = firstPrompt ?? (client === undefined ? "" : `MCP client ${client}`);
   const { state, withheld } = commit ?? {};
   return commit && { id, updated: commit.time, state, withheld, about: about.slice(0, 200) };

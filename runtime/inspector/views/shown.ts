@@ -6,8 +6,8 @@ import type { ShownMessage } from "../../../store/session/projection.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
 import type { History } from "../history/history.ts";
-import type { SessionTrail } from "../history/session-trail.ts";
-import { trailOf } from "./session.ts";
+import type { SessionIndex } from "../history/session-index.ts";
+import { sessionIndexOf } from "./session.ts";
 
 type ShownRow = { role: string; text: string };
 
@@ -17,7 +17,7 @@ export type ShownView = { seq?: number; rows: ShownRow[] };
 const rowChars = 100_000;
 
 /** The last replay of each session, kept because a live view asks for one call after another. */
-const replays = new WeakMap<SessionTrail, SessionState>();
+const replays = new WeakMap<SessionIndex, SessionState>();
 
 /** What the model was shown in its last call up to position `upTo`, rebuilt as the model node does. */
 export async function shownView(
@@ -25,16 +25,16 @@ export async function shownView(
   id: string,
   { upTo = Infinity, time }: { upTo?: number; time: number },
 ): Promise<ShownView> {
-  const trail = await trailOf(history, id);
-  const asked = trail.conversation.calls.findLast(
+  const index = await sessionIndexOf(history, id);
+  const asked = index.conversation.calls.findLast(
     (call) => call.node === systemNodes.model && call.time <= time && originOf(call.id).seq <= upTo,
   );
   if (!asked) return { rows: [] };
   const { seq } = originOf(asked.id);
-  const kept = replays.get(trail);
+  const kept = replays.get(index);
   const state = kept && kept.position <= seq ? kept : emptySession(id);
-  replays.delete(trail);
-  replays.set(trail, await state.replay(history.transcript, { until: seq }));
+  replays.delete(index);
+  replays.set(index, await state.replay(history.transcript, { until: seq }));
 
   const request = state.calls.open.get(asked.id);
   const { projection } = state.calls;

@@ -1,7 +1,7 @@
 import type { Home } from "../../../supervision/local/home.ts";
 import { isAlive } from "../../../supervision/os/process-id.ts";
 import type { History } from "../history/history.ts";
-import { countUpTo, type Moment } from "../history/trail.ts";
+import { countUpTo, type TimelineEvent } from "../history/stream-index.ts";
 
 /** `orphaned` means that the supervisor was killed, and that none has taken over. */
 type Running = "running" | "stopped" | "orphaned";
@@ -14,7 +14,7 @@ export type StatusView = {
   moments: number;
   /** How many events had happened by the time that is shown, and the last of them. */
   passed: number;
-  moment?: Moment;
+  moment?: TimelineEvent;
   /** The positions of the faults among the events, from 0 to 1. */
   faults: number[];
   problem?: string;
@@ -26,9 +26,9 @@ export function runningOn(home: Home): Running {
 }
 
 export function statusView(history: History, home: Home, time: number): StatusView {
-  const { moments, sessions, processes } = history;
-  const passed = countUpTo(moments, time);
-  const places = processes.deaths.map((death) => countUpTo(moments, death.time) / moments.length);
+  const { events, sessions, processes } = history;
+  const passed = countUpTo(events, time);
+  const places = processes.deaths.map((death) => countUpTo(events, death.time) / events.length);
   return {
     home: home.path,
     running: runningOn(home),
@@ -36,9 +36,9 @@ export function statusView(history: History, home: Home, time: number): StatusVi
       (n, each) => n + (each.commits.at(-1)?.withheld ?? 0),
       0,
     ),
-    moments: moments.length,
+    moments: events.length,
     passed,
-    moment: moments[passed - 1],
+    moment: events[passed - 1],
     faults: [...new Set(places.map((place) => Math.round(place * 500) / 500))],
     problem: processes.problem,
   };

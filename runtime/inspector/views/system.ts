@@ -5,7 +5,7 @@ import { isAlive } from "../../../supervision/os/process-id.ts";
 import { residentMb } from "../../../supervision/os/process-stats.ts";
 import { Logs } from "../../../supervision/status/logs.ts";
 import type { History } from "../history/history.ts";
-import type { Processes } from "../history/process-trail.ts";
+import type { Processes } from "../history/process-index.ts";
 import { runningOn } from "./status.ts";
 
 /** Memory and output are not recorded, so only a live view has them. */
@@ -21,8 +21,8 @@ export function systemView(history: History, home: Home, time: number): ProcessV
   const { machine } = home.record() ?? {};
   return [...processesAt(history, home, time).values()].map((process, nth) => {
     const waitingFor = [...process.waitingFor, ...awaitedBy(history, process.id, time)];
-    const near = (process.machine ?? machine) === machine;
-    if (time !== Infinity || nth >= maxMeasured || !near) return { ...process, waitingFor };
+    const isLocal = (process.machine ?? machine) === machine;
+    if (time !== Infinity || nth >= maxMeasured || !isLocal) return { ...process, waitingFor };
     const memoryMb = (process.pid && Math.round(residentMb(process.pid))) || undefined;
     const lastLine = logs.tail(process.id, lastLineBytes).trimEnd().split("\n").at(-1);
     return { ...process, waitingFor, memoryMb, lastLine: lastLine || undefined };
@@ -46,16 +46,16 @@ export function processesAt({ processes }: History, home: Home, time: number): P
   return new Map(
     [...recorded].map(([id, process]) => {
       if (!process.pid) return [id, process];
-      const fate = living.has(process.pid) ? { state: "orphaned" } : { state: "dead", pid: null };
-      return [id, { ...process, ...fate, value: undefined }];
+      const status = living.has(process.pid) ? { state: "orphaned" } : { state: "dead", pid: null };
+      return [id, { ...process, ...status, value: undefined }];
     }),
   );
 }
 
 /** Returns the names of a session's calls that are open at `time`. */
 function awaitedBy({ sessions }: History, node: string, time: number): string[] {
-  const trail = sessions.get(sessionAt(node) ?? "");
-  const open = trail?.conversation.calls.filter(
+  const index = sessions.get(sessionAt(node) ?? "");
+  const open = index?.conversation.calls.filter(
     (call) => call.time <= time && (call.end === undefined || call.end > time),
   );
   return [...new Set(open?.map(({ name }) => name))];

@@ -3,21 +3,21 @@
 import { sessionAddress } from "../../../protocol/names.ts";
 import type { ProcessState } from "../../../store/system/process-entries.ts";
 import type { History } from "../history/history.ts";
-import type { CallSpan } from "../history/plugin-trail.ts";
-import { apply } from "../history/process-trail.ts";
-import { countUpTo, type Moment, type Timed } from "../history/trail.ts";
+import type { TimedCall } from "../history/plugin-index.ts";
+import { applyProcessChange } from "../history/process-index.ts";
+import { countUpTo, type Timed, type TimelineEvent } from "../history/stream-index.ts";
 
 /** A horizontal range, whose ends are shares of the width. */
-type Stretch = { x: number; to: number };
+type Range = { x: number; to: number };
 
 export type Lane = {
   id: string;
   kind: string;
   /** The process's state at the time that is shown. */
   state?: string;
-  states: (Stretch & { state: string })[];
+  states: (Range & { state: string })[];
   /** The lane's calls. Those that overlap get different values of `row`. */
-  calls: (Stretch & Timed & { name: string; row: number; ms?: number; failed?: boolean })[];
+  calls: (Range & Timed & { name: string; row: number; ms?: number; failed?: boolean })[];
   marks: (Timed & { x: number; kind: "death" | "recovery" | "switch"; text: string })[];
 };
 
@@ -34,7 +34,7 @@ const kinds = ["supervisor", "router", "observer", "model", "harness", "plugin"]
 const maxRows = 4;
 
 export function timelineView(history: History, events: number, time: number): TimelineView {
-  const all = history.moments;
+  const all = history.events;
   // Count in whole pages from the end, so that the picture stands still while the cursor crosses
   // it.
   const after = Math.floor((all.length - Math.max(countUpTo(all, time), 1)) / events) * events;
@@ -62,27 +62,27 @@ export function timelineView(history: History, events: number, time: number): Ti
 class Scale {
   readonly from: number;
   readonly until: number;
-  readonly #moments: Moment[];
-  readonly #places: number[] = [];
+  readonly #moments: TimelineEvent[];
+  readonly #positions: number[] = [];
 
-  constructor(moments: Moment[], until = Infinity) {
+  constructor(moments: TimelineEvent[], until = Infinity) {
     this.from = moments[0]?.time ?? 0;
     this.until = until;
     this.#moments = moments;
-    let place = 0;
+    let position = 0;
     for (const [nth, { time }] of moments.entries()) {
-      place += Math.log2(2 + Math.min(time - (moments[nth - 1]?.time ?? time), 10_000));
-      this.#places.push(place);
+      position += Math.log2(2 + Math.min(time - (moments[nth - 1]?.time ?? time), 10_000));
+      this.#positions.push(position);
     }
   }
 
   x(time: number): number {
     if (time >= this.until || time === Infinity) return 1;
-    const place = this.#places[countUpTo(this.#moments, time) - 1] ?? 0;
-    return Math.round((place / (this.#places.at(-1) ?? 1)) * 9700) / 10_000;
+    const position = this.#positions[countUpTo(this.#moments, time) - 1] ?? 0;
+    return Math.round((position / (this.#positions.at(-1) ?? 1)) * 9700) / 10_000;
   }
 
-  holds(time: number): boolean {
+  contains(time: number): boolean {
     return time >= this.from && time < this.until;
   }
 }
@@ -101,7 +101,7 @@ class Lanes {
     return lane;
   }
 
-  addCall(lane: Lane, { time, end, name, failed }: CallSpan): void {
+  addCall(lane: Lane, { time, end, name, failed }: TimedCall): void {
     const [x, to] = [this.#scale.x(time), this.#scale.x(end ?? Infinity)];
     const taken = lane.calls.slice(-4 * maxRows).filter((other) => other.to > x && other.x < to);
     let row = 0;
@@ -139,9 +139,9 @@ function drawProcesses({ processes }: History, scale: Scale, lanes: Lanes): void
   for (const { id, time } of earlier) if (isRecovering(now.get(id))) down.set(id, time);
   for (const change of changes.slice(countUpTo(changes, scale.from - 0.001))) {
     const { time } = change;
-    if (!scale.holds(time)) break;
+    if (!scale.contains(time)) break;
     const x = scale.x(time);
-    apply(now, change);
+    applyProcessChange(now, change);
     const id = change.type === "process" ? change.process.id : "id" in change ? change.id : "";
     for (const each of id ? [id] : [...open.keys()]) draw(each, x);
     const process = now.get(id);
@@ -165,9 +165,9 @@ function isRecovering(process: ProcessState | undefined): boolean {
 }
 
 function drawCalls({ sessions, plugins }: History, scale: Scale, lanes: Lanes): void {
-  const within = ({ time, end = Infinity }: CallSpan): boolean =>
+  const within = ({ time, end = Infinity }: TimedCall): boolean =>
     time < scale.until && end >= scale.from;
-  const answered = new Map<string, CallSpan & { node: string }>();
+  const answered = new Map<string, TimedCall & { node: string }>();
   for (const { id, conversation, switches } of sessions.values()) {
     const lane = (): Lane => lanes.of(sessionAddress(id), "harness");
     for (const call of conversation.calls.filter(within)) {
@@ -175,7 +175,7 @@ function drawCalls({ sessions, plugins }: History, scale: Scale, lanes: Lanes): 
       const { node, sent: time = call.time } = call;
       if (node && time < scale.until) answered.set(call.id, { ...call, node, time });
     }
-    for (const { time } of switches.filter((each) => scale.holds(each.time)))
+    for (const { time } of switches.filter((each) => scale.contains(each.time)))
       lane().marks.push({ x: scale.x(time), time, kind: "switch", text: "cold switch" });
   }
   // Prefer the plugin's own times if it recorded both ends of a call. It records no `read` call.

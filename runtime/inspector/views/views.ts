@@ -14,7 +14,7 @@ import { timelineView } from "./timeline.ts";
  * Builds the view for a query. The present is the time `Infinity`, so live and past views share
  * code.
  */
-export async function viewOf(
+export async function buildView(
   query: Query,
   history: History,
   home: Home,

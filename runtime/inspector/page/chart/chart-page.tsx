@@ -2,11 +2,11 @@ import { type ReactNode, useState } from "react";
 import { sessionAddress } from "../../../../protocol/names.ts";
 import { useView } from "../link.ts";
 import { Empty, NothingYet } from "../parts/empty.tsx";
-import { go, hrefOf, type Route } from "../route.ts";
+import { go, hrefOf, type PageRoute } from "../route.ts";
 import "./chart.css";
 import { Drawing } from "./drawing.tsx";
 
-export function ChartPage({ route }: { route: Route }): ReactNode {
+export function ChartPage({ route }: { route: PageRoute }): ReactNode {
   const { at } = route;
   const { view: processes } = useView({ view: "system", at });
   const { view: sessions } = useView({ view: "sessions", at, filter: "" });
@@ -44,7 +44,7 @@ function Charts({
   picker,
 }: {
   node: string;
-  route: Route;
+  route: PageRoute;
   picker: ReactNode;
 }): ReactNode {
   const { at, tab } = route;

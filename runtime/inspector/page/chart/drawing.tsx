@@ -4,7 +4,7 @@ import { Arrowhead } from "../parts/arrowhead.tsx";
 import { Empty } from "../parts/empty.tsx";
 import { type Box, type Layout, useLayout } from "../parts/layout.ts";
 import { Scrollable } from "../parts/scrollable.tsx";
-import { graphOf, headHeight, lineHeight, linesOf, textsOf } from "./graph.ts";
+import { graphOf, headHeight, labelLinesOf, lineHeight, textsOf } from "./graph.ts";
 
 interface DrawingProps {
   machine: MachineOutline;
@@ -58,7 +58,7 @@ function Drawn({ machine, active, whole }: DrawingProps): ReactNode {
               <g key={nth} className={active.includes(arrow.from) ? "label open" : "label"}>
                 <title>{arrow.labels.join("\n")}</title>
                 <rect {...box} rx={4} />
-                <Lines lines={linesOf(arrow)} x={box.x + 4} y={box.y + 12.5} />
+                <Lines lines={labelLinesOf(arrow)} x={box.x + 4} y={box.y + 12.5} />
               </g>
             )
           );

@@ -15,7 +15,7 @@ export function textsOf(machine: MachineOutline, state: number): { name: string;
   return { name: truncate(name, lineChars) + suffix, notes: notes.flatMap(wrapped) };
 }
 
-export function linesOf({ labels }: Arrow): string[] {
+export function labelLinesOf({ labels }: Arrow): string[] {
   return labels.flatMap(wrapped);
 }
 
@@ -31,7 +31,7 @@ function wrapped(text: string): string[] {
  */
 export function graphOf(machine: MachineOutline, arrows: Arrow[]): ElkNode {
   const edges: ElkExtendedEdge[] = arrows.map((arrow, nth) => {
-    const lines = linesOf(arrow);
+    const lines = labelLinesOf(arrow);
     const width = Math.max(0, ...lines.map((line) => widthOf(line, "12px"))) + 8;
     const { from, to, fromWithin } = arrow;
     return {

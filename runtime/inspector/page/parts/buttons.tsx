@@ -1,5 +1,5 @@
 import { type ReactNode, useEffect, useRef, useState } from "react";
-import { complain } from "./notices.tsx";
+import { showError } from "./notices.tsx";
 
 interface ActionProps {
   run(): Promise<unknown>;
@@ -18,7 +18,7 @@ export function ActionButton({ run, className, inert, children }: ActionProps): 
     if (busy || inert) return;
     setBusy(true);
     void run()
-      .catch(complain)
+      .catch(showError)
       .finally(() => setBusy(false));
   };
   return (
@@ -56,7 +56,7 @@ export function Dialog({ title, confirm, run, field, close, children }: DialogPr
     if (busy) return;
     setWork({ busy: true });
     run(typed).then(dismiss, (failure: Error) =>
-      dialog.current?.open ? setWork({ error: failure.message }) : complain(failure),
+      dialog.current?.open ? setWork({ error: failure.message }) : showError(failure),
     );
   };
   return (

@@ -1,29 +1,30 @@
 import { type ReactNode, useEffect, useState } from "react";
+import { Listeners } from "../../../../protocol/async/listeners.ts";
 
 type Notice = { id: number; text: string; failed: boolean };
 
 const shownMs = 4000;
 const maxNotices = 4;
 
-let post: (notice: Notice) => void = () => {};
+const posted = new Listeners<[Notice]>();
 let lastId = 0;
 
-export function tell(text: string): void {
-  post({ id: ++lastId, text, failed: false });
+export function showNotice(text: string): void {
+  posted.fire({ id: ++lastId, text, failed: false });
 }
 
 /** Shows an error until it is dismissed, or the view is left. */
-export function complain(error: Error): void {
-  post({ id: ++lastId, text: error.message, failed: true });
+export function showError(error: Error): void {
+  posted.fire({ id: ++lastId, text: error.message, failed: true });
 }
 
 export function Notices(): ReactNode {
   const [notices, set] = useState<Notice[]>([]);
   useEffect(() => {
-    post = (notice) => {
+    return posted.listen((notice) => {
       set((all) => [...all, notice].slice(-maxNotices));
       if (!notice.failed) setTimeout(() => set((all) => all.filter((n) => n !== notice)), shownMs);
-    };
+    });
   }, []);
   return (
     <div className="notices" aria-live="polite">

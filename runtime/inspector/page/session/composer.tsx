@@ -1,6 +1,6 @@
 import { type KeyboardEvent, type ReactNode, useState } from "react";
 import { act } from "../link.ts";
-import { complain } from "../parts/notices.tsx";
+import { showError } from "../parts/notices.tsx";
 import { go } from "../route.ts";
 
 /** The unsent text of each session, which is kept while another view is shown. */
@@ -18,7 +18,7 @@ export function Composer({ session }: { session?: string }): ReactNode {
     event.preventDefault();
     if (busy || !text.trim()) return;
     setBusy(true);
-    const id = await act({ do: "prompt", session, text }).catch(complain);
+    const id = await act({ do: "prompt", session, text }).catch(showError);
     setBusy(false);
     if (!id) return;
     // Clear the draft only now that the prompt is in the transcript, so that a failure loses

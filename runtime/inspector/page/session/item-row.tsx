@@ -5,14 +5,14 @@ import { ActionButton } from "../parts/buttons.tsx";
 import { clockText, durationText } from "../parts/format.ts";
 import { hrefOf } from "../route.ts";
 
-type Of<Kind extends Item["kind"]> = { item: Extract<Item, { kind: Kind }> } & Place;
-type Place = { session: string; at?: number };
+type Of<Kind extends Item["kind"]> = { item: Extract<Item, { kind: Kind }> } & RowContext;
+type RowContext = { session: string; at?: number };
 
 const labels: Partial<Record<string, string>> = { death: "✕ death", resumed: "◆ cold switch" };
 
-export function ItemRow({ item, ...place }: { item: Item } & Place): ReactNode {
+export function ItemRow({ item, ...context }: { item: Item } & RowContext): ReactNode {
   const label = item.kind === "line" ? item.label : item.kind;
-  const { session, at } = place;
+  const { session, at } = context;
   return (
     <div className="item" data-label={label}>
       <span className="who">{labels[label] ?? label}</span>

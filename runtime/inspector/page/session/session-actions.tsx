@@ -1,10 +1,10 @@
 import { type ReactNode, useState } from "react";
 import type { UndoItem, UndoReport } from "../../../../store/session/entries.ts";
-import type { SessionView, Withheld } from "../../views/session.ts";
+import type { ApprovalView, SessionView } from "../../views/session.ts";
 import { act } from "../link.ts";
 import { ActionButton, Dialog, DialogButton } from "../parts/buttons.tsx";
 import { useSettled } from "../parts/click-guard.ts";
-import { complain, tell } from "../parts/notices.tsx";
+import { showError, showNotice } from "../parts/notices.tsx";
 import { go, goToTime } from "../route.ts";
 
 interface ActionsProps {
@@ -71,7 +71,7 @@ function Undo({ session, to, report: planned, close }: UndoProps): ReactNode {
   const possible = undone.length > 0 && conflicts.length === 0;
   const undo = async (): Promise<void> => {
     const report = await act({ do: "undo", session, to, dryRun: false, plan });
-    tell(`Calls taken back: ${report.undone.length}. Left: ${report.left.length}.`);
+    showNotice(`Calls taken back: ${report.undone.length}. Left: ${report.left.length}.`);
     goToTime(undefined);
   };
   const list = (
@@ -111,7 +111,7 @@ export function Approvals({
   withheld,
 }: {
   id: string;
-  withheld: Withheld[];
+  withheld: ApprovalView[];
 }): ReactNode {
   // A row that has just come or moved may be under a pointer that was aimed at another.
   const settled = useSettled(withheld.map(({ of, seq }) => `${of} ${seq}`).join());
@@ -132,7 +132,7 @@ export function Approvals({
               title={`Deny ${tool}`}
               confirm="Deny"
               field={{ label: "What to tell the model, if anything" }}
-              run={async (reason) => void decide(false, reason || undefined).catch(complain)}
+              run={async (reason) => void decide(false, reason || undefined).catch(showError)}
             />
             <ActionButton className="primary" inert={!settled} run={() => decide(true)}>
               Approve

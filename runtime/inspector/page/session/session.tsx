@@ -6,7 +6,7 @@ import { Empty } from "../parts/empty.tsx";
 import { whenText } from "../parts/format.ts";
 import { LongList } from "../parts/long-list.tsx";
 import { StateBadge } from "../parts/state-badge.tsx";
-import { hrefOf, type Route } from "../route.ts";
+import { hrefOf, type PageRoute } from "../route.ts";
 import { Composer } from "./composer.tsx";
 import { ItemRow } from "./item-row.tsx";
 import { Approvals, SessionActions } from "./session-actions.tsx";
@@ -18,7 +18,7 @@ const invariants = {
   I4: "The rebuilt projection is what the model was shown",
 };
 
-export function Session({ id, route }: { id: string; route: Route }): ReactNode {
+export function SessionPane({ id, route }: { id: string; route: PageRoute }): ReactNode {
   const { at, saw } = route;
   const { view, error } = useView({ view: "session", at, session: id });
   if (!view) return <div className="stage">{error && <Empty title={error} />}</div>;
@@ -29,7 +29,7 @@ export function Session({ id, route }: { id: string; route: Route }): ReactNode 
       <header className="bar">
         <h2>{id}</h2>
         <StateBadge state={state === "unfinished" ? working : (state ?? "not begun")} />
-        <Verdict breach={breach} />
+        <InvariantBadges breach={breach} />
         <SessionActions id={id} view={view} past={at !== undefined} />
       </header>
       <div className="bar">
@@ -68,7 +68,7 @@ export function Session({ id, route }: { id: string; route: Route }): ReactNode 
 /**
  * Shows a badge for each invariant. A replay stops at the first breach, so the others are unknown.
  */
-function Verdict({ breach }: { breach?: string }): ReactNode {
+function InvariantBadges({ breach }: { breach?: string }): ReactNode {
   return (
     <span className="verdict" data-verdict={breach ? "broken" : "holds"}>
       {Object.entries(invariants).map(([name, meaning]) => {
@@ -109,7 +109,7 @@ function Facts({ id, view, at }: { id: string; view: SessionView; at?: number })
   );
 }
 
-function Shown({ id, route: { at, saw } }: { id: string; route: Route }): ReactNode {
+function Shown({ id, route: { at, saw } }: { id: string; route: PageRoute }): ReactNode {
   const seq = /^\d{1,15}$/.test(saw ?? "") ? Number(saw) : undefined;
   const { view, error } = useView({ view: "shown", at, session: id, seq });
   if (error || (view && !view.seq))

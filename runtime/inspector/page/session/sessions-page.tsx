@@ -3,12 +3,12 @@ import { useView } from "../link.ts";
 import { Empty } from "../parts/empty.tsx";
 import { shortId, whenText } from "../parts/format.ts";
 import { StateBadge } from "../parts/state-badge.tsx";
-import { hrefOf, type Route } from "../route.ts";
+import { hrefOf, type PageRoute } from "../route.ts";
 import { Composer } from "./composer.tsx";
 import "./session.css";
-import { Session } from "./session.tsx";
+import { SessionPane } from "./session.tsx";
 
-export function SessionsPage({ route }: { route: Route }): ReactNode {
+export function SessionsPage({ route }: { route: PageRoute }): ReactNode {
   const { id, at } = route;
   const [filter, setFilter] = useState("");
   const { view } = useView({ view: "sessions", at, filter });
@@ -49,7 +49,7 @@ export function SessionsPage({ route }: { route: Route }): ReactNode {
         </div>
       </nav>
       {id ? (
-        <Session key={id} id={id} route={route} />
+        <SessionPane key={id} id={id} route={route} />
       ) : (
         <div className="stage">
           <Empty

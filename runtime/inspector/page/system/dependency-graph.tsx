@@ -5,26 +5,26 @@ import type { ProcessView } from "../../views/system.ts";
 import { Arrowhead } from "../parts/arrowhead.tsx";
 import { useLayout, widthOf } from "../parts/layout.ts";
 import { StateBadge, signs, toneOf } from "../parts/state-badge.tsx";
-import type { Route } from "../route.ts";
+import type { PageRoute } from "../route.ts";
 import { ProcessCard } from "./process-card.tsx";
 
 /** An edge of the graph. If it is `unmet`, it points at a tool's name and not at a process. */
-type Link = { from: string; to: string; name: string; state: string; unmet: boolean };
+type Edge = { from: string; to: string; name: string; state: string; unmet: boolean };
 
 const card = { width: 216, height: 76 };
 const missing = { width: 216, height: 52 };
 
 /** A need points at its provider, or while that is away at whichever plugin offers it. */
-export function linksAmong(plugins: ProcessView[], processes: ProcessView[]): Link[] {
+export function linksAmong(plugins: ProcessView[], processes: ProcessView[]): Edge[] {
   return plugins.flatMap(({ id: from, needs = [], parent, waitingFor }) => [
-    ...needs.map(({ name, state: bound, provider, optional }): Link => {
+    ...needs.map(({ name, state: bound, provider, optional }): Edge => {
       // A provider that is itself waiting is bound, but of no use yet.
       const state = bound === "active" && waitingFor.includes(name) ? "waiting" : bound;
-      const giver =
+      const source =
         processes.find(({ id }) => id === provider) ??
         plugins.find(({ provides }) => provides.includes(name));
-      const to = giver?.id ?? `need:${name}`;
-      return { from, to, name: optional ? `${name} (optional)` : name, state, unmet: !giver };
+      const to = source?.id ?? `need:${name}`;
+      return { from, to, name: optional ? `${name} (optional)` : name, state, unmet: !source };
     }),
     ...plugins
       .filter(({ id }) => id === parent)
@@ -34,8 +34,8 @@ export function linksAmong(plugins: ProcessView[], processes: ProcessView[]): Li
 
 interface GraphProps {
   processes: ProcessView[];
-  links: Link[];
-  route: Route;
+  links: Edge[];
+  route: PageRoute;
 }
 
 export function DependencyGraph({ processes, links, route }: GraphProps): ReactNode {
@@ -96,12 +96,12 @@ export function DependencyGraph({ processes, links, route }: GraphProps): ReactN
   );
 }
 
-function idOf({ from, to, name }: Link): string {
+function idOf({ from, to, name }: Edge): string {
   return `${from} ${to} ${name}`;
 }
 
 /** Builds ELK's input. The states are left out, so that nothing moves when only a state changes. */
-function graphOf(processes: ProcessView[], unmet: string[], links: Link[]): ElkNode {
+function graphOf(processes: ProcessView[], unmet: string[], links: Edge[]): ElkNode {
   return {
     id: " graph",
     layoutOptions: {

@@ -3,11 +3,11 @@ import { sessionAt } from "../../../../protocol/names.ts";
 import type { ProcessView } from "../../views/system.ts";
 import { shortId, withoutEscapes } from "../parts/format.ts";
 import { StateBadge, toneOf } from "../parts/state-badge.tsx";
-import { hrefOf, type Route } from "../route.ts";
+import { hrefOf, type PageRoute } from "../route.ts";
 
 interface CardProps {
   process: ProcessView;
-  route: Route;
+  route: PageRoute;
   style?: CSSProperties;
 }
 

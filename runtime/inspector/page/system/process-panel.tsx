@@ -5,17 +5,17 @@ import { act, useView } from "../link.ts";
 import { ActionButton, DialogButton } from "../parts/buttons.tsx";
 import { withoutEscapes } from "../parts/format.ts";
 import { useKeys } from "../parts/keys.ts";
-import { tell } from "../parts/notices.tsx";
+import { showNotice } from "../parts/notices.tsx";
 import { Scrollable } from "../parts/scrollable.tsx";
 import { StateBadge } from "../parts/state-badge.tsx";
-import { go, hrefOf, type Route } from "../route.ts";
+import { go, hrefOf, type PageRoute } from "../route.ts";
 
 export function ProcessPanel({
   process,
   route,
 }: {
   process?: ProcessView;
-  route: Route;
+  route: PageRoute;
 }): ReactNode {
   const { id = "", at } = route;
   const session = sessionAt(id);
@@ -57,11 +57,13 @@ function ProcessActions({
   process: ProcessView;
 }): ReactNode {
   const kill = (): Promise<void> =>
-    act({ do: "kill", pid: pid ?? 0, machine }).then(() => tell(`Killed ${node} (pid ${pid}).`));
+    act({ do: "kill", pid: pid ?? 0, machine }).then(() =>
+      showNotice(`Killed ${node} (pid ${pid}).`),
+    );
   const restart = (): Promise<void> =>
-    act({ do: "restart", node }).then(() => tell(`Restarted ${node}.`));
+    act({ do: "restart", node }).then(() => showNotice(`Restarted ${node}.`));
   const swap = (file: string): Promise<void> =>
-    act({ do: "swap", node, file: file.trim() }).then(() => tell(`Swapped ${node}.`));
+    act({ do: "swap", node, file: file.trim() }).then(() => showNotice(`Swapped ${node}.`));
   return (
     <div className="buttons">
       {pid && kind !== "supervisor" && (

@@ -2,7 +2,7 @@ import type { ReactNode } from "react";
 import type { ProcessView } from "../../views/system.ts";
 import { useView } from "../link.ts";
 import { NothingYet } from "../parts/empty.tsx";
-import type { Route } from "../route.ts";
+import type { PageRoute } from "../route.ts";
 import { DependencyGraph, linksAmong } from "./dependency-graph.tsx";
 import { ProcessCard } from "./process-card.tsx";
 import { ProcessPanel } from "./process-panel.tsx";
@@ -10,7 +10,7 @@ import "./system.css";
 
 const ownKinds = ["supervisor", "router", "observer", "model", "spare"];
 
-export function SystemPage({ route }: { route: Route }): ReactNode {
+export function SystemPage({ route }: { route: PageRoute }): ReactNode {
   const { view: processes } = useView({ view: "system", at: route.at });
   if (!processes) return null;
   if (processes.length === 0) return <NothingYet past={route.at !== undefined} />;

@@ -3,7 +3,7 @@ import type { StatusView } from "../../views/status.ts";
 import { act } from "../link.ts";
 import { whenText } from "../parts/format.ts";
 import { useKeys } from "../parts/keys.ts";
-import { complain } from "../parts/notices.tsx";
+import { showError } from "../parts/notices.tsx";
 import { goToTime } from "../route.ts";
 import "./scrubber.css";
 
@@ -19,15 +19,15 @@ export function Scrubber({ status, at }: { status: StatusView; at?: number }): R
 
   const seek = async (given: number): Promise<void> => {
     const to = Math.max(given, 1);
-    const turn = ++latest.current;
+    const request = ++latest.current;
     setWanted({ place: to });
-    const time = await act({ do: "seek", index: to - 1 }).catch(complain);
-    if (turn !== latest.current) return;
+    const time = await act({ do: "seek", index: to - 1 }).catch(showError);
+    if (request !== latest.current) return;
     setWanted(time ? { place: to, time } : undefined);
     goToTime(time ?? undefined);
   };
   const toFault = async (by: -1 | 1): Promise<void> => {
-    const time = await act({ do: "seekFault", at, by }).catch(complain);
+    const time = await act({ do: "seekFault", at, by }).catch(showError);
     if (time) goToTime(time);
   };
   const moves = [

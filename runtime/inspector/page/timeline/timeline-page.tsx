@@ -5,18 +5,18 @@ import { NothingYet } from "../parts/empty.tsx";
 import { clockText, durationText, shortId } from "../parts/format.ts";
 import { Scrollable } from "../parts/scrollable.tsx";
 import { StateBadge, toneOf } from "../parts/state-badge.tsx";
-import { go, goToTime, hrefOf, type Route } from "../route.ts";
+import { go, goToTime, hrefOf, type PageRoute } from "../route.ts";
 import "./timeline.css";
 
-const spans = [30, 60, 120, 500, 2000];
+const eventCounts = [30, 60, 120, 500, 2000];
 const ticks = [0, 0.17, 0.34, 0.51, 0.68, 0.85];
 const rowPx = 20;
 /** The share of the width that the label beside a mark needs. */
 const labelShare = 0.13;
 
-export function TimelinePage({ route }: { route: Route }): ReactNode {
+export function TimelinePage({ route }: { route: PageRoute }): ReactNode {
   const { at } = route;
-  const events = spans.find((span) => span === route.events) ?? 60;
+  const events = eventCounts.find((count) => count === route.events) ?? 60;
   const { view } = useView({ view: "timeline", at, events });
   if (!view) return null;
   const { moments, lanes, cursor, before, after } = view;
@@ -32,9 +32,9 @@ export function TimelinePage({ route }: { route: Route }): ReactNode {
           value={events}
           onChange={({ target }) => go({ ...route, events: Number(target.value) })}
         >
-          {spans.map((span) => (
-            <option key={span} value={span}>
-              {span} events
+          {eventCounts.map((count) => (
+            <option key={count} value={count}>
+              {count} events
             </option>
           ))}
         </select>

@@ -1,11 +1,18 @@
 // The bridge's link to an MCP server on stdio. It starts the server, pings it to detect a hang, and
 // restarts it when a replay needs an empty one.
 import type { Client } from "@modelcontextprotocol/client";
-import { ChangeSignal } from "../../protocol/async/change-signal.ts";
-import { LogosError } from "../../protocol/errors.ts";
-import type { JsonObject } from "../../protocol/json.ts";
-import { type Asking, ask, handshake, isModern, type Link, type Program } from "./link.ts";
-import { type Death, ServerProcess } from "./server-process.ts";
+import { ChangeSignal } from "../../../protocol/async/change-signal.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import type { JsonObject } from "../../../protocol/json.ts";
+import {
+  handshake,
+  isModern,
+  type SendOptions,
+  type ServerCommand,
+  type ServerLink,
+  sendRequest,
+} from "../link.ts";
+import { type ServerExit, ServerProcess } from "./server-process.ts";
 
 /** Silence is counted in ticks and not by the clock, so that a machine's sleep is not part of it. */
 const ticksToHang = 10;
@@ -14,48 +21,52 @@ const ticksToHang = 10;
  * The link to a server that this process runs. When the server dies, this process exits too, and
  * its calls are recovered exactly as any plugin's are.
  */
-export class StdioLink implements Link {
+export class StdioLink implements ServerLink {
   capabilities: Record<string, unknown> = {};
   modern = false;
-  readonly #program: Program;
+  readonly #command: ServerCommand;
   readonly #onToolsChanged: () => void;
   readonly #stopHelpers: () => Promise<void>;
   #server: ServerProcess | undefined;
   #client: Client | undefined;
-  #watch: NodeJS.Timeout | undefined;
+  #hangTimer: NodeJS.Timeout | undefined;
   /** The running calls, each with whether it may be why the server is silent. */
   readonly #running = new Set<{ excuses: boolean }>();
   /** Set from when a call is given up on until the server answers the ping that follows it. */
-  #doubted = false;
+  #needsPing = false;
   #answersPings = false;
   readonly #pongs = new ChangeSignal();
   #ping = (): void => {};
 
-  constructor(program: Program, onToolsChanged: () => void, stopHelpers: () => Promise<void>) {
-    this.#program = program;
+  constructor(
+    command: ServerCommand,
+    onToolsChanged: () => void,
+    stopHelpers: () => Promise<void>,
+  ) {
+    this.#command = command;
     this.#onToolsChanged = onToolsChanged;
     this.#stopHelpers = stopHelpers;
   }
 
   async start(): Promise<void> {
+    let connected: ServerProcess | undefined;
     const client = await new Promise<Client>((resolve, reject) => {
       let spawned = 0;
       const spawn = (): ServerProcess => {
-        const server = new ServerProcess(this.#program);
         const isProbed = ++spawned > 1;
-        server.onDeath = (death) => {
-          if (isOutside(death)) follow(death);
+        const server: ServerProcess = new ServerProcess(this.#command, (exit) => {
+          if (server === connected || wasKilled(exit)) exitWithServer(exit);
           // If the probe kills the server, fail only the probe, so that the first refusal is
           // reported.
           else if (isProbed) server.abandon();
-          else reject(stillborn(death));
-        };
+          else reject(startupError(exit));
+        });
         this.#server = server;
         return server;
       };
       handshake(spawn, this.#onToolsChanged).then(resolve, reject);
     });
-    if (this.#server) this.#server.onDeath = follow;
+    connected = this.#server;
     this.#client = client;
     this.capabilities = client.getServerCapabilities() ?? {};
     this.modern = isModern(client);
@@ -64,27 +75,27 @@ export class StdioLink implements Link {
 
   /** Replaces the server with a new one, whose memory is empty. */
   async restart(): Promise<void> {
-    clearInterval(this.#watch);
+    clearInterval(this.#hangTimer);
     this.#server?.abandon();
     await this.#stopHelpers();
     await this.start();
   }
 
-  async request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject> {
-    const call = { excuses: !this.#doubted };
+  async request(method: string, params: JsonObject, sendOptions: SendOptions): Promise<JsonObject> {
+    const call = { excuses: !this.#needsPing };
     // This runs at the abort itself, since the next call can come before this one is rejected.
-    const doubt = (): void => {
-      if (this.#doubted) return;
-      this.#doubted = true;
+    const onAbort = (): void => {
+      if (this.#needsPing) return;
+      this.#needsPing = true;
       this.#ping();
     };
     this.#running.add(call);
-    asking.signal?.addEventListener("abort", doubt);
+    sendOptions.signal?.addEventListener("abort", onAbort);
     try {
-      return await ask(this.#client as Client, method, params, asking);
+      return await sendRequest(this.#client as Client, method, params, sendOptions);
     } finally {
       this.#running.delete(call);
-      asking.signal?.removeEventListener("abort", doubt);
+      sendOptions.signal?.removeEventListener("abort", onAbort);
     }
   }
 
@@ -92,13 +103,13 @@ export class StdioLink implements Link {
    * Waits while the server is dead or may be hung. This process is then about to exit, and a call
    * that had been recorded as started would end as `outcome_unknown` without having run.
    */
-  ready({ signal }: Asking): Promise<void> {
-    const mayBeHung = (): boolean => this.#doubted && this.#answersPings;
+  ready({ signal }: SendOptions): Promise<void> {
+    const mayBeHung = (): boolean => this.#needsPing && this.#answersPings;
     return this.#pongs.until(() => !this.#server?.hasDied && !mayBeHung(), signal);
   }
 
   async close(): Promise<void> {
-    clearInterval(this.#watch);
+    clearInterval(this.#hangTimer);
     await this.#server?.close();
   }
 
@@ -106,7 +117,7 @@ export class StdioLink implements Link {
    * Pings the server between calls. Silence during a call is no hang, as the server may be busy.
    */
   #watchForHangs(client: Client): void {
-    const { hungMs } = this.#program;
+    const { hungMs } = this.#command;
     let [waiting, ticks, pings] = [false, 0, 0];
     this.#answersPings = false;
     const ping = (): void => {
@@ -114,7 +125,7 @@ export class StdioLink implements Link {
       const nth = ++pings;
       // An error is an answer too.
       const method = this.modern ? "server/discover" : "ping";
-      void ask(client, method, {})
+      void sendRequest(client, method, {})
         .catch(() => {})
         .then(() => {
           // The pings of a server that has been replaced are rejected, which is no answer.
@@ -122,23 +133,27 @@ export class StdioLink implements Link {
           this.#answersPings = true;
           // Only the latest ping counts. An earlier one may predate the call that hung the server.
           if (nth !== pings) return;
-          [waiting, this.#doubted] = [false, false];
+          [waiting, this.#needsPing] = [false, false];
           for (const call of this.#running) call.excuses = true;
           this.#pongs.fire();
         });
     };
     this.#ping = ping;
     ping();
-    this.#watch = setInterval(() => {
+    this.#hangTimer = setInterval(() => {
       ticks = [...this.#running].some(({ excuses }) => excuses) ? 0 : ticks + 1;
       if (!waiting && ticks >= ticksToHang / 2) ping();
       else if (waiting && this.#answersPings && ticks >= ticksToHang)
-        follow({ how: `answered nothing for ${hungMs / 1000} s`, signal: null, said: "" });
+        exitWithServer({
+          how: `answered nothing for ${hungMs / 1000} s`,
+          signal: null,
+          output: "",
+        });
     }, hungMs / ticksToHang).unref();
   }
 }
 
-function isOutside({ signal, how }: Death): boolean {
+function wasKilled({ signal, how }: ServerExit): boolean {
   // A wrapper such as `npx` reports the kill of the real server as a shell would.
   return signal === "SIGKILL" || signal === "SIGTERM" || /code (137|143)$/.test(how);
 }
@@ -147,12 +162,12 @@ function isOutside({ signal, how }: Death): boolean {
  * Ends this process in the way that the server ended, so the supervisor can tell a kill from a
  * crash. The exit is deferred so that the answers already received are recorded first.
  */
-function follow(death: Death): void {
-  console.error(`The server ${death.how}.`);
-  setImmediate(() => (isOutside(death) ? process.kill(process.pid, "SIGKILL") : process.exit(1)));
+function exitWithServer(exit: ServerExit): void {
+  console.error(`The server ${exit.how}.`);
+  setImmediate(() => (wasKilled(exit) ? process.kill(process.pid, "SIGKILL") : process.exit(1)));
 }
 
-function stillborn({ how, said }: Death): LogosError {
-  const output = said && ` Its last output:\n${said}`;
-  return new LogosError("provider_failed", `The server ${how} before it was ready.${output}`);
+function startupError({ how, output }: ServerExit): LogosError {
+  const quoted = output && ` Its last output:\n${output}`;
+  return new LogosError("provider_failed", `The server ${how} before it was ready.${quoted}`);
 }

@@ -2,13 +2,13 @@
 // or give up and tell the user what to change. The words that it looks for are in dialects.ts.
 import { inspect } from "node:util";
 import { APICallError } from "@ai-sdk/provider";
-import { LogosError, messageOf, systemCode } from "../../protocol/errors.ts";
-import { isObject } from "../../protocol/json.ts";
-import { tryParseJson } from "../../protocol/text/json-text.ts";
-import { maskSecrets, type Secret } from "../../protocol/text/secrets.ts";
-import { rootCauseOf } from "../http/fetch.ts";
-import { allKnown, firstAt } from "./dialects.ts";
-import { Refusal, Retryable, ServerError } from "./model.ts";
+import { LogosError, messageOf, systemCode } from "../../../protocol/errors.ts";
+import { isObject } from "../../../protocol/json.ts";
+import { tryParseJson } from "../../../protocol/text/json-text.ts";
+import { maskSecrets, type Secret } from "../../../protocol/text/secrets.ts";
+import { rootCauseOf } from "../../http/fetch.ts";
+import { allKnown, firstAt } from "../dialects.ts";
+import { Refusal, Retryable, ServerError } from "../model.ts";
 import { waitAskedFor } from "./waits.ts";
 
 export interface Endpoint {
@@ -49,42 +49,45 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
   const own = ownErrorIn(error);
   if (own) return own;
   const { host } = endpoint;
-  const [said, words, status] = [quote(error, endpoint), wordsOf(error), statusOf(error)];
+  const [quoted, words, status] = [quote(error, endpoint), errorTextOf(error), statusOf(error)];
   const call = APICallError.isInstance(error) ? error : undefined;
-  const says = (key: "overflow" | "unpaid" | "badOutput" | "flagged"): boolean =>
+  const matches = (key: "overflow" | "unpaid" | "badOutput" | "flagged"): boolean =>
     allKnown(key).some((pattern) => pattern.test(words));
   const tooLong = (): LogosError =>
     new LogosError(
       "context_full",
-      `${host} finds the conversation too long: ${said} ${tooLongAdvice}`,
+      `${host} finds the conversation too long: ${quoted} ${tooLongAdvice}`,
     );
-  const passing = (afterMs = waitAskedFor(call?.responseHeaders, words)): Retryable =>
-    new (status === 500 ? ServerError : Retryable)(`${host} answered ${status}: ${said}`, afterMs);
+  const retryable = (afterMs = waitAskedFor(call?.responseHeaders, words)): Retryable =>
+    new (status === 500 ? ServerError : Retryable)(
+      `${host} answered ${status}: ${quoted}`,
+      afterMs,
+    );
 
   if (status === 429) {
     const overLimit = overWholeMinute(words);
     // A shorter conversation may get under the account's limit, but a fallback has none to get under.
     if (overLimit && !endpoint.hasFallback) return tooLong();
     const afterMs = waitAskedFor(call?.responseHeaders, words);
-    if (!overLimit && (afterMs !== undefined || !says("unpaid"))) return passing(afterMs);
-  } else if (status === 413 || says("overflow")) {
+    if (!overLimit && (afterMs !== undefined || !matches("unpaid"))) return retryable(afterMs);
+  } else if (status === 413 || matches("overflow")) {
     return tooLong();
   }
   if (error instanceof Error && unsendable.test(error.name))
-    return new LogosError("model_failed", `The request to ${host} cannot be made: ${said}`);
+    return new LogosError("model_failed", `The request to ${host} cannot be made: ${quoted}`);
   if (status === undefined) {
     const proxyNote = endpoint.hasProxy ? " A proxy is set, so check that too, or NO_PROXY." : "";
     if (call && call.statusCode === undefined)
-      return new Retryable(`Cannot reach the model at ${host}: ${said}${proxyNote}`);
+      return new Retryable(`Cannot reach the model at ${host}: ${quoted}${proxyNote}`);
     // What is not an `Error` is the server's own, from inside its stream.
     const Kind = error instanceof Error ? Retryable : ServerError;
-    return new Kind(`The model's stream from ${host} failed: ${said}`);
+    return new Kind(`The model's stream from ${host} failed: ${quoted}`);
   }
-  if (status >= 500 || status === 408 || status === 409 || says("badOutput")) return passing();
+  if (status >= 500 || status === 408 || status === 409 || matches("badOutput")) return retryable();
 
-  const flagged = says("flagged");
-  const advice = flagged ? "" : adviceFor(status, said, endpoint);
-  const message = `${host} refused the request (${status}): ${said} ${advice}`.trim();
+  const flagged = matches("flagged");
+  const advice = flagged ? "" : adviceFor(status, quoted, endpoint);
+  const message = `${host} refused the request (${status}): ${quoted} ${advice}`.trim();
   // A firewall answers 403 for text that looks like an attack, just as a provider does for a bad key.
   if (flagged || status === 403) return new Refusal(message, true);
   const isAboutSetUp = advice !== "" || [405, 407, 429].includes(status);
@@ -97,13 +100,13 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
  * quotes that output, and may seem to name any cause.
  */
 export function mayBeAboutForm(error: unknown): boolean {
-  if (ownErrorIn(error) || allKnown("badOutput").some((words) => words.test(wordsOf(error))))
+  if (ownErrorIn(error) || allKnown("badOutput").some((words) => words.test(errorTextOf(error))))
     return false;
   return [400, 404, 415, 422, 500].includes(statusOf(error) ?? 0);
 }
 
 /** Returns all the text of an error. That may hold the API key, so use it only for matching. */
-export function wordsOf(error: unknown): string {
+export function errorTextOf(error: unknown): string {
   const body = APICallError.isInstance(error) ? (error.responseBody ?? "") : "";
   const fields = error instanceof Error ? "" : inspect(error, { depth: 6, breakLength: Infinity });
   return [messageOf(error), body, fields].map((each) => each.slice(0, maxMatchedChars)).join(" ");
@@ -140,18 +143,18 @@ function overWholeMinute(words: string): boolean {
   return /request too large/i.test(words) && Number(requested) > Number(limit);
 }
 
-function adviceFor(status: number, said: string, { model, apiKeyEnv }: Endpoint): string {
+function adviceFor(status: number, quoted: string, { model, apiKeyEnv }: Endpoint): string {
   if (status === 401 || status === 403)
     return apiKeyEnv
       ? `Check the API key in ${apiKeyEnv}.`
       : 'It wants an API key: set "apiKeyEnv".';
-  if (/'max_tokens'.*'max_completion_tokens'/.test(said))
+  if (/'max_tokens'.*'max_completion_tokens'/.test(quoted))
     return 'Put "max_completion_tokens" in "options", in place of "max_tokens".';
-  if (/'tools'.*too long/.test(said))
+  if (/'tools'.*too long/.test(quoted))
     return 'Offer it fewer, with the "tools" of an MCP server or of a model step.';
   const noSuchModel =
     /\bmodel\b.{0,100}\b(not (found|exist)|unknown)\b|\b(unknown|invalid|no such|not a valid) model/i;
-  if (status === 404 || noSuchModel.test(said))
+  if (status === 404 || noSuchModel.test(quoted))
     return `Check the model name "${model}" and the "baseUrl", which usually ends in /v1.`;
   return "";
 }

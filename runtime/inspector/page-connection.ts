@@ -12,7 +12,7 @@ import {
   querySchema,
 } from "./messages.ts";
 
-interface Host {
+interface PageConnectionDeps {
   view(query: Query): Promise<unknown>;
   perform(action: Action): Promise<unknown>;
   /** Asks for `update` to be called soon. */
@@ -30,18 +30,18 @@ const maxUnsentBytes = 4 * 1024 * 1024;
 const envelope = z.looseObject({ id: z.int(), type: z.enum(["watch", "act"]) });
 
 /** The connection to one open page, which is sent the changes to each view that it watches. */
-export class Visitor {
+export class PageConnection {
   readonly #socket: WebSocket;
-  readonly #host: Host;
+  readonly #deps: PageConnectionDeps;
   readonly #watches = new Map<number, Watch>();
 
-  constructor(socket: WebSocket, host: Host) {
+  constructor(socket: WebSocket, deps: PageConnectionDeps) {
     this.#socket = socket;
-    this.#host = host;
+    this.#deps = deps;
     socket.on("error", () => {});
     socket.on("message", (data) => {
       try {
-        void this.#hear(envelope.parse(JSON.parse(String(data))) as PageMessage);
+        void this.#receive(envelope.parse(JSON.parse(String(data))) as PageMessage);
       } catch {
         socket.close(1007, "That is not a message of the inspector's page.");
       }
@@ -53,32 +53,32 @@ export class Visitor {
       if (this.#socket.bufferedAmount > maxUnsentBytes) return;
       const { query, sent } = watch;
       try {
-        const text = JSON.stringify(await this.#host.view(query));
+        const text = JSON.stringify(await this.#deps.view(query));
         if (text === sent?.text) continue;
         const value: Json = JSON.parse(text);
         watch.sent = { text, value };
-        this.#say({ type: "view", id, patch: patchBetween(sent?.value, value) });
+        this.#send({ type: "view", id, patch: patchBetween(sent?.value, value) });
       } catch (error) {
         watch.sent = { text: messageOf(error) };
         if (watch.sent.text !== sent?.text)
-          this.#say({ type: "failed", id, error: watch.sent.text });
+          this.#send({ type: "failed", id, error: watch.sent.text });
       }
     }
   }
 
-  async #hear(message: PageMessage): Promise<void> {
+  async #receive(message: PageMessage): Promise<void> {
     const { id } = message;
     try {
       if (message.type === "watch") this.#watch(id, message.query);
       else {
-        const result = await this.#host.perform(actionSchema.parse(message.action));
-        this.#say({ type: "done", id, result: result ?? null });
+        const result = await this.#deps.perform(actionSchema.parse(message.action));
+        this.#send({ type: "done", id, result: result ?? null });
       }
     } catch (error) {
       const why = error instanceof z.ZodError ? error.issues[0]?.message : undefined;
-      this.#say({ type: "failed", id, error: why ?? messageOf(error) });
+      this.#send({ type: "failed", id, error: why ?? messageOf(error) });
     }
-    this.#host.wake();
+    this.#deps.wake();
   }
 
   #watch(id: number, given: Query | undefined): void {
@@ -91,7 +91,7 @@ export class Visitor {
     this.#watches.set(id, Object.assign(watch ?? {}, { query }));
   }
 
-  #say(message: InspectorMessage): void {
+  #send(message: InspectorMessage): void {
     this.#socket.send(JSON.stringify(message));
   }
 }

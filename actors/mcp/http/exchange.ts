@@ -1,9 +1,9 @@
 // The `fetch` that the SDK's HTTP transports are given. It sends a call exactly once, reports every
 // refusal in one form, and passes what the server answers through `ServerMessages`.
 import { type JSONRPCMessage, SdkErrorCode, SdkHttpError } from "@modelcontextprotocol/client";
-import { endChars, filterMessages, isEventStream } from "../http/messages.ts";
-import { unquoteLongIntegers } from "./long-integers.ts";
-import { maxMessageBytes, ServerMessages } from "./server-messages.ts";
+import { endChars, filterMessages, isEventStream } from "../../http/messages.ts";
+import { unquoteLongIntegers } from "../long-integers.ts";
+import { maxMessageBytes, ServerMessages } from "../server-messages.ts";
 
 /** How much of the body of a refusal is read, and for how long. */
 const maxRefusalBytes = 16 * 1024;

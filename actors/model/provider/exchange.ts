@@ -2,13 +2,13 @@
 // so this file watches it from inside `fetch`: it counts keep-alives as activity, bounds each event
 // while it is read, and notes arguments that parsing would change.
 import { AsyncLocalStorage } from "node:async_hooks";
-import { LogosError } from "../../protocol/errors.ts";
-import { maxValueBytes, maxValueDepth } from "../../protocol/json.ts";
-import { assertShallow } from "../../protocol/text/json-text.ts";
-import { filterMessages, isEventStream } from "../http/messages.ts";
-import { objectIn } from "./reply/argument-text.ts";
-import { InexactArguments } from "./reply/inexact-arguments.ts";
-import type { BodyChanges } from "./request/body.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import { maxValueBytes, maxValueDepth } from "../../../protocol/json.ts";
+import { assertShallow } from "../../../protocol/text/json-text.ts";
+import { filterMessages, isEventStream } from "../../http/messages.ts";
+import { objectIn } from "../reply/argument-text.ts";
+import { InexactArguments } from "../reply/inexact-arguments.ts";
+import type { BodyChanges } from "../request/body.ts";
 
 type Fetch = typeof globalThis.fetch;
 

@@ -6,8 +6,8 @@ import type { SessionState } from "../../../store/session/state.ts";
 import { type Entry, sessionStream } from "../../../store/stream/transcript.ts";
 import { type SessionStatus, statusOf } from "../../client/session-status.ts";
 import { Conversation } from "./conversation.ts";
-import { Patched } from "./patched.ts";
-import { type Timed, Trail } from "./trail.ts";
+import { PatchedValue } from "./patched-value.ts";
+import { StreamIndex, type Timed } from "./stream-index.ts";
 
 /** How a session stood after one commit. */
 type Commit = Timed &
@@ -20,11 +20,11 @@ type Commit = Timed &
   };
 
 /** A session, checked against the invariants as it is read. */
-export class SessionTrail extends Trail {
+export class SessionIndex extends StreamIndex {
   readonly id: string;
   readonly state: SessionState;
   readonly conversation = new Conversation();
-  readonly chart = new Patched();
+  readonly chart = new PatchedValue();
   readonly commits: Commit[] = [];
   /** The times of the session's cold switches. */
   readonly switches: Timed[] = [];
@@ -38,7 +38,7 @@ export class SessionTrail extends Trail {
     this.state = emptySession(id);
   }
 
-  protected take(raw: Entry): void {
+  protected apply(raw: Entry): void {
     const entry = raw as SessionEntry;
     this.#commit ??= { time: this.nextTime(entry.at) };
     const { time } = this.#commit;
@@ -48,7 +48,7 @@ export class SessionTrail extends Trail {
       this.breach = messageOf(error);
     }
     try {
-      const label = this.conversation.take(entry, time);
+      const label = this.conversation.apply(entry, time);
       this.#commit.label ??= label;
     } catch (error) {
       this.breach ??= `Entry ${entry.seq} breaks I1: it is malformed (${messageOf(error)}).`;
@@ -71,7 +71,7 @@ export class SessionTrail extends Trail {
       withheld: pending.length,
     });
     if (label || entry.type === "step")
-      this.moments.push({ time, label: `${this.id}: ${label ?? "took a step"}` });
+      this.events.push({ time, label: `${this.id}: ${label ?? "took a step"}` });
     this.#commit = undefined;
   }
 }

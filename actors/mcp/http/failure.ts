@@ -1,12 +1,12 @@
 // Decides what the failure of a request to an HTTP server shows, and puts it in words. `HttpLink`
 // acts on the assessment.
 import { ProtocolError, SdkHttpError, SseError } from "@modelcontextprotocol/client";
-import { messageOf, systemCode } from "../../protocol/errors.ts";
-import { isObject } from "../../protocol/json.ts";
-import { maskSecrets, type Secret } from "../../protocol/text/secrets.ts";
-import { rootCauseOf, wasNeverSent } from "../http/fetch.ts";
+import { messageOf, systemCode } from "../../../protocol/errors.ts";
+import { isObject } from "../../../protocol/json.ts";
+import { maskSecrets, type Secret } from "../../../protocol/text/secrets.ts";
+import { rootCauseOf, wasNeverSent } from "../../http/fetch.ts";
 
-export interface Verdict {
+interface FailureAssessment {
   /** False only if it is certain that no tool was given the request. */
   mayHaveRun: boolean;
   /** The session seems to be gone, so the next request needs a new one. */
@@ -27,7 +27,7 @@ const methodNotFound = -32601;
 const invalidParams = -32602;
 const maxReasonChars = 500;
 
-export function verdictOn(error: unknown): Verdict {
+export function assessFailure(error: unknown): FailureAssessment {
   if (!(error instanceof SdkHttpError))
     return { mayHaveRun: !wasNeverSent(error), isSessionLost: false, isFinal: false };
   const { status } = error;
@@ -58,9 +58,13 @@ export function answerIn(error: unknown): ProtocolError | undefined {
 export function explainFailure(error: unknown, host: string, secrets?: Secret[]): string {
   const status = error instanceof SdkHttpError || error instanceof SseError ? statusOf(error) : 0;
   if (status >= 300) {
-    const said = error instanceof SdkHttpError ? (rpcErrorIn(error)?.message ?? bodyOf(error)) : "";
+    const serverText =
+      error instanceof SdkHttpError ? (rpcErrorIn(error)?.message ?? bodyOf(error)) : "";
     // Mask the text before cutting it, or the start of a secret could be left.
-    const reason = maskSecrets(said, secrets).replace(/\s+/g, " ").trim().slice(0, maxReasonChars);
+    const reason = maskSecrets(serverText, secrets)
+      .replace(/\s+/g, " ")
+      .trim()
+      .slice(0, maxReasonChars);
     const advice =
       status === 401 || status === 403
         ? '. Check its "headers": Logos does not sign in by OAuth'

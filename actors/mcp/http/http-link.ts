@@ -1,5 +1,6 @@
 // The bridge's link to an MCP server on HTTP. It makes a new session whenever one is lost, and
 // sends a request again only if that is repeatable or certainly did not run.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import {
   type Client,
@@ -10,44 +11,45 @@ import {
   StreamableHTTPClientTransport,
   type Transport,
 } from "@modelcontextprotocol/client";
-import { untilAborted } from "../../protocol/async/cancel-token.ts";
-import { outcomeUnknown } from "../../protocol/calls/outcomes.ts";
-import { LogosError, toError } from "../../protocol/errors.ts";
-import type { JsonObject } from "../../protocol/json.ts";
-import { createFetch } from "../http/fetch.ts";
-import { HttpExchange } from "./http-exchange.ts";
-import { answerIn, explainFailure, verdictOn } from "./http-failure.ts";
+import { backoffMs } from "../../../protocol/async/backoff.ts";
+import { untilAborted } from "../../../protocol/async/cancel-token.ts";
+import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
+import { LogosError, toError } from "../../../protocol/errors.ts";
+import type { JsonObject } from "../../../protocol/json.ts";
+import { createFetch } from "../../http/fetch.ts";
 import {
-  type Address,
-  type Asking,
-  ask,
   handshake,
   isAnswer,
   isModern,
-  type Link,
-} from "./link.ts";
+  type SendOptions,
+  type ServerAddress,
+  type ServerLink,
+  sendRequest,
+} from "../link.ts";
+import { HttpExchange } from "./exchange.ts";
+import { answerIn, assessFailure, explainFailure } from "./failure.ts";
 
 /** How long a call waits for a server that is restarting, and how often it tries to connect. */
-const patienceMs = 15_000;
+const restartWaitMs = 15_000;
 const redialMs = 200;
 const handshakeMs = 30_000;
-const farewellMs = 1000;
+const closeWaitMs = 1000;
 /**
  * How long a server has to answer the ping before a call. After one miss it is not pinged again.
  */
 const pingMs = 2000;
 /** The longest wait between attempts to catch up with a server whose stream of changes was lost. */
-const maxCatchUpMs = 30_000;
+const maxResyncMs = 30_000;
 /** The most times that one request is sent, in case that request is what crashes the server. */
 const maxSends = 4;
 
 /** The link to a server that someone else runs. */
-export class HttpLink implements Link {
+export class HttpLink implements ServerLink {
   capabilities: Record<string, unknown> = {};
   modern = false;
   readonly #url: URL;
   readonly #headers: Record<string, string>;
-  readonly #secrets: Address["secrets"];
+  readonly #secrets: ServerAddress["secrets"];
   readonly #fetch = createFetch(process.env);
   readonly #onToolsChanged: () => void;
   #legacy: boolean;
@@ -55,21 +57,24 @@ export class HttpLink implements Link {
   #everConnected = false;
   #answersPings = true;
   #isClosed = false;
-  readonly #catchUp = { isRunning: false, delayMs: 0, lastAt: -Infinity };
+  readonly #resync = { isRunning: false, attempts: 0, lastAt: -Infinity };
 
-  constructor({ url, headers, secrets }: Address, sse: boolean, onToolsChanged: () => void) {
+  constructor({ url, headers, secrets }: ServerAddress, sse: boolean, onToolsChanged: () => void) {
     if (!URL.canParse(url) || !/^https?:\/\/[^/?#@]+([/?#]|$)/i.test(url))
       throw new LogosError(
         "bad_config",
         'Its "url" must be like http://127.0.0.1:3000/mcp. Put any password in "headers".',
       );
-    const odd = Object.keys(headers).find((name) =>
+    const invalid = Object.keys(headers).find((name) =>
       /[^\t\x20-\x7e]/.test(headers[name]?.trim() ?? ""),
     );
     // `fetch` would refuse such a header with an error that quotes its value, which may be a
     // secret.
-    if (odd)
-      throw new LogosError("bad_config", `Its header ${odd} has a character that is not ASCII.`);
+    if (invalid)
+      throw new LogosError(
+        "bad_config",
+        `Its header ${invalid} has a character that is not ASCII.`,
+      );
     this.#url = new URL(url);
     this.#headers = headers;
     this.#secrets = secrets;
@@ -83,25 +88,25 @@ export class HttpLink implements Link {
     });
   }
 
-  async request(method: string, params: JsonObject, asking: Asking): Promise<JsonObject> {
-    const { signal, repeatable } = asking;
-    let deadline = performance.now() + patienceMs;
+  async request(method: string, params: JsonObject, sendOptions: SendOptions): Promise<JsonObject> {
+    const { signal, repeatable } = sendOptions;
+    let deadline = performance.now() + restartWaitMs;
     for (let sends = 0; ; await sleep(redialMs, undefined, { signal })) {
       const connecting = this.#connected();
       let client: Client | undefined;
       try {
         client = await (signal ? untilAborted(connecting, signal) : connecting);
-        return await ask(client, method, params, asking);
+        return await sendRequest(client, method, params, sendOptions);
       } catch (thrown) {
         const error = (client && answerIn(thrown)) ?? thrown;
         if (signal?.aborted || (client && isAnswer(error))) throw error;
-        const { isSessionLost, isFinal, ...verdict } = verdictOn(error);
+        const { isSessionLost, isFinal, ...assessment } = assessFailure(error);
         // With no client it was the handshake that failed, and the request itself was not sent.
-        const mayHaveRun = client !== undefined && verdict.mayHaveRun;
+        const mayHaveRun = client !== undefined && assessment.mayHaveRun;
         if (client && isSessionLost) this.#replace(connecting);
         if (mayHaveRun && !repeatable) throw toError(outcomeUnknown(`${this.#explain(error)}.`));
         if (mayHaveRun) {
-          deadline = performance.now() + patienceMs;
+          deadline = performance.now() + restartWaitMs;
           sends += 1;
         }
         // A repeatable call may have run in an earlier attempt, or for an earlier process.
@@ -117,7 +122,7 @@ export class HttpLink implements Link {
    * A call that meets a lost session cannot be sent again, since nothing proves that it did not
    * run. So a request that can be repeated goes first, and makes a new session if one is needed.
    */
-  async ready({ signal, repeatable }: Asking): Promise<void> {
+  async ready({ signal, repeatable }: SendOptions): Promise<void> {
     if (repeatable) return;
     const client = await this.#client?.catch(() => undefined);
     const hasSession = this.#legacy || client?.transport?.sessionId !== undefined;
@@ -133,7 +138,7 @@ export class HttpLink implements Link {
     if (!this.#answersPings) return false;
     const deadline = AbortSignal.timeout(pingMs);
     try {
-      await untilAborted(ask(client, "ping", {}), deadline);
+      await untilAborted(sendRequest(client, "ping", {}), deadline);
       return true;
     } catch (error) {
       if (deadline.aborted) this.#answersPings = false;
@@ -143,11 +148,14 @@ export class HttpLink implements Link {
 
   async close(): Promise<void> {
     this.#isClosed = true;
-    const farewell = this.#client?.then(async (client) => {
+    const terminating = this.#client?.then(async (client) => {
       const { transport } = client;
       if (transport instanceof StreamableHTTPClientTransport) await transport.terminateSession();
     });
-    await Promise.race([farewell?.catch(() => {}), sleep(farewellMs, undefined, { ref: false })]);
+    await Promise.race([
+      terminating?.catch(() => {}),
+      sleep(closeWaitMs, undefined, { ref: false }),
+    ]);
   }
 
   #connected(): Promise<Client> {
@@ -180,34 +188,33 @@ export class HttpLink implements Link {
     if (cutOff) connection.then((client) => client.close()).catch(() => {});
     if (this.#client !== connection) return;
     this.#client = undefined;
-    void this.#catchUpSoon();
+    void this.#resyncSoon();
   }
 
   /**
    * Connects if need be and has the tools listed again, without waiting for a call, because changes
    * may have been missed. The delay doubles while the server is away or keeps ending its stream.
    */
-  async #catchUpSoon(): Promise<void> {
-    const catchUp = this.#catchUp;
-    if (catchUp.isRunning) return;
-    catchUp.isRunning = true;
-    if (performance.now() - catchUp.lastAt > maxCatchUpMs) catchUp.delayMs = redialMs;
+  async #resyncSoon(): Promise<void> {
+    const resync = this.#resync;
+    if (resync.isRunning) return;
+    resync.isRunning = true;
+    if (performance.now() - resync.lastAt > maxResyncMs) resync.attempts = 0;
     for (let isDone = false; !isDone; ) {
-      await sleep(catchUp.delayMs, undefined, { ref: false });
+      await sleep(backoffMs(++resync.attempts, redialMs, maxResyncMs), undefined, { ref: false });
       if (this.#isClosed) return;
-      catchUp.delayMs = Math.min(2 * catchUp.delayMs, maxCatchUpMs);
       // A new connection has the tools listed by itself.
       if (this.#client) this.#onToolsChanged();
       isDone = (await this.#connected().catch(() => undefined)) !== undefined;
     }
-    catchUp.isRunning = false;
-    catchUp.lastAt = performance.now();
+    resync.isRunning = false;
+    resync.lastAt = performance.now();
   }
 
   async #connect(): Promise<Client> {
     const requestInit = { headers: this.#headers };
     const transport = (): Transport => {
-      const { fetch } = new HttpExchange(this.#fetch, this.#legacy, () => this.#catchUpSoon());
+      const { fetch } = new HttpExchange(this.#fetch, this.#legacy, () => this.#resyncSoon());
       return this.#legacy
         ? new SSEClientTransport(this.#url, { requestInit, fetch })
         : reportingLosses(new StreamableHTTPClientTransport(this.#url, { requestInit, fetch }));

@@ -1,6 +1,6 @@
 import type { Json } from "../../../protocol/json.ts";
 import { applyPatches, type Patch } from "../../../store/chart/patch.ts";
-import { countUpTo, shed, type Timed } from "./trail.ts";
+import { countUpTo, dropOldest, type Timed } from "./stream-index.ts";
 
 type Change = Timed & { patch: Patch[] };
 
@@ -9,14 +9,14 @@ const maxChanges = 50_000;
 /**
  * A value that can be read as of any time. Only patches are kept, since each version may be large.
  */
-export class Patched {
+export class PatchedValue {
   readonly #changes: Change[] = [];
   #base: Json = null;
   #latest: { count: number; value: Json } | undefined;
 
   add(time: number, patch: Patch[]): void {
     this.#changes.push({ time, patch });
-    const old = shed(this.#changes, maxChanges);
+    const old = dropOldest(this.#changes, maxChanges);
     if (old.length === 0) return;
     this.#base = applied(this.#base, old);
     this.#latest = undefined;

@@ -5,14 +5,14 @@ import type { Entry, Stream, Transcript } from "../../../store/stream/transcript
 export type Timed = { time: number };
 
 /** An event that the scrubber can stop at. */
-export type Moment = Timed & { label: string; fault?: true };
+export type TimelineEvent = Timed & { label: string; fault?: true };
 
 /** The step that separates events within one millisecond. This fraction is exact in binary. */
 const instantMs = 1 / 256;
 
 /** What the inspector keeps of one stream, so that it can show the stream as of any time. */
-export abstract class Trail {
-  readonly moments: Moment[] = [];
+export abstract class StreamIndex {
+  readonly events: TimelineEvent[] = [];
   /** Why the stream cannot be read. */
   problem: string | undefined;
   readonly #stream: Stream;
@@ -41,7 +41,7 @@ export abstract class Trail {
         if (expected && (page[0]?.seq !== expected.seq || page[0].at !== expected.at)) return false;
         for (const entry of page.slice(expected ? 1 : 0)) {
           this.#last = entry;
-          this.take(entry);
+          this.apply(entry);
         }
         expected = undefined;
       }
@@ -53,7 +53,7 @@ export abstract class Trail {
     }
   }
 
-  protected abstract take(entry: Entry): void;
+  protected abstract apply(entry: Entry): void;
 
   /** Returns a time later than any before it, even if the clock has stood still or gone back. */
   protected nextTime(clock: number): number {
@@ -78,6 +78,6 @@ export function latestAt<T extends Timed>(sorted: readonly T[], time: number): T
 }
 
 /** Once a list has over `most` items, removes and returns about the oldest tenth. */
-export function shed<T>(list: T[], most: number): T[] {
+export function dropOldest<T>(list: T[], most: number): T[] {
   return list.length > most ? list.splice(0, list.length - most * 0.9) : [];
 }

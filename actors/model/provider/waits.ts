@@ -1,4 +1,4 @@
-import { allKnown } from "./dialects.ts";
+import { allKnown } from "../dialects.ts";
 
 const unitsMs: [RegExp, number][] = [
   [/^(ms|milli)/, 1],

@@ -10,15 +10,15 @@ import {
   type Transport,
 } from "@modelcontextprotocol/client";
 import spawn from "cross-spawn";
-import { LogosError, messageOf, systemCode } from "../../protocol/errors.ts";
-import { maskSecrets } from "../../protocol/text/secrets.ts";
-import { endChars } from "../http/messages.ts";
-import { LineSplitter } from "./line-splitter.ts";
-import type { Program } from "./link.ts";
-import { unquoteLongIntegers } from "./long-integers.ts";
-import { maxMessageBytes, ServerMessages } from "./server-messages.ts";
+import { LogosError, messageOf, systemCode } from "../../../protocol/errors.ts";
+import { maskSecrets } from "../../../protocol/text/secrets.ts";
+import { endChars } from "../../http/messages.ts";
+import type { ServerCommand } from "../link.ts";
+import { unquoteLongIntegers } from "../long-integers.ts";
+import { maxMessageBytes, ServerMessages } from "../server-messages.ts";
+import { TruncatingLineSplitter } from "./line-splitter.ts";
 
-export type Death = { how: string; signal: NodeJS.Signals | null; said: string };
+export type ServerExit = { how: string; signal: NodeJS.Signals | null; output: string };
 
 const shownOutputChars = 1000;
 /** More is kept than is shown, so that a secret is whole when it is masked. */
@@ -28,9 +28,9 @@ const realAnswerMs = 250;
 /**
  * How long to wait, after the server exits or closes its output, for the rest of what it printed.
  */
-const lastWordsMs = 100;
+const finalOutputMs = 100;
 /** How long the server has to save its state and exit, once its input has been closed. */
-const leaveMs = 1000;
+const exitGraceMs = 1000;
 
 /**
  * MCP's stdio transport, for a server that may misbehave. The SDK's drops a stray line in silence,
@@ -40,23 +40,24 @@ export class ServerProcess implements Transport {
   onmessage?: (message: JSONRPCMessage) => void;
   onclose?: () => void;
   /** Called when the server dies, unless it has been asked to close. */
-  onDeath: (death: Death) => void = () => {};
-  readonly #program: Program;
+  readonly #onExit: (exit: ServerExit) => void;
+  readonly #command: ServerCommand;
   #child: ChildProcessWithoutNullStreams | undefined;
   readonly #messages = new ServerMessages();
   /** The start of what may be a message that is broken over several lines. */
   #brokenHead = "";
-  #said = "";
-  #over = false;
-  /** Set as soon as the server exits or closes its output unasked, before `onDeath` is called. */
+  #output = "";
+  #isEnded = false;
+  /** Set as soon as the server exits or closes its output unasked, before `#onExit` is called. */
   hasDied = false;
 
-  constructor(program: Program) {
-    this.#program = program;
+  constructor(command: ServerCommand, onExit: (exit: ServerExit) => void) {
+    this.#command = command;
+    this.#onExit = onExit;
   }
 
   async start(): Promise<void> {
-    const { command, args, cwd, env } = this.#program;
+    const { command, args, cwd, env } = this.#command;
     if (!existsSync(cwd)) throw new LogosError("bad_config", `There is no folder ${cwd}.`);
     const options = { cwd, env: { ...process.env, ...env }, windowsHide: true };
     const child = spawn(command, args, options) as ChildProcessWithoutNullStreams;
@@ -66,23 +67,23 @@ export class ServerProcess implements Transport {
     this.#child = child;
     child.on("error", () => {}).stdin.on("error", () => {});
     child.stderr.setEncoding("utf8").on("data", (text: string) => this.#log(text));
-    const lines = new LineSplitter(maxMessageBytes, endChars, {
-      onLine: (line) => this.#hear(line.trim()),
+    const lines = new TruncatingLineSplitter(maxMessageBytes, endChars, {
+      onLine: (line) => this.#receiveLine(line.trim()),
       onTooLong: (head, tail) => this.#refuseLong(head, tail),
     });
     child.stdout.on("data", (chunk: Buffer) => lines.feed(chunk));
     const died = async (): Promise<void> => {
-      this.hasDied ||= !this.#over;
-      await Promise.race([once(child, "close"), sleep(lastWordsMs)]);
+      this.hasDied ||= !this.#isEnded;
+      await Promise.race([once(child, "close"), sleep(finalOutputMs)]);
       const { exitCode, signalCode: signal } = child;
       const exit = exitCode === null ? "closed its output" : `exited with code ${exitCode}`;
-      if (!this.#over)
-        this.onDeath({
+      if (!this.#isEnded)
+        this.#onExit({
           how: signal ? `was killed by ${signal}` : exit,
           signal,
-          said: this.#said.slice(-shownOutputChars).trim(),
+          output: this.#output.slice(-shownOutputChars).trim(),
         });
-      this.#over = true;
+      this.#isEnded = true;
     };
     child.once("exit", died).stdout.once("end", died);
   }
@@ -98,20 +99,20 @@ export class ServerProcess implements Transport {
    */
   async close(): Promise<void> {
     const child = this.#child;
-    const running = !this.#over && child?.exitCode === null && child.signalCode === null;
+    const running = !this.#isEnded && child?.exitCode === null && child.signalCode === null;
     this.abandon();
     child?.stdin.end();
     if (running)
-      await Promise.race([once(child, "exit"), sleep(leaveMs, undefined, { ref: false })]);
+      await Promise.race([once(child, "exit"), sleep(exitGraceMs, undefined, { ref: false })]);
   }
 
   /** Stops reporting on a server that is about to be killed. */
   abandon(): void {
-    this.#over = true;
+    this.#isEnded = true;
     this.onclose?.();
   }
 
-  #hear(line: string): void {
+  #receiveLine(line: string): void {
     // A print with no line end runs on into the next message.
     const messageStart = line.search(/\{\s*"(jsonrpc|result|error|method|id)"\s*:/);
     for (const start of messageStart > 0 ? [0, messageStart] : [0]) {
@@ -147,12 +148,12 @@ export class ServerProcess implements Transport {
   }
 
   #log(text: string): void {
-    this.#said = this.#mask((this.#said + text).slice(-keptOutputChars));
+    this.#output = this.#mask((this.#output + text).slice(-keptOutputChars));
     process.stderr.write(text);
   }
 
   #mask(text: string): string {
-    return maskSecrets(text, this.#program.secrets);
+    return maskSecrets(text, this.#command.secrets);
   }
 }
 

@@ -11,7 +11,7 @@ interface LineHandlers {
  * Splits a stdio stream into lines. A line that is over the limit is reported by its two ends, and
  * the stream goes on. The bus's `LineSplitter` stops at such a line.
  */
-export class LineSplitter {
+export class TruncatingLineSplitter {
   readonly #maxBytes: number;
   readonly #endBytes: number;
   readonly #handlers: LineHandlers;

@@ -1,11 +1,12 @@
+import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import type { PluginBody, StateChange } from "../../../store/plugin/entries.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
-import { Patched } from "./patched.ts";
-import { shed, type Timed, Trail } from "./trail.ts";
+import { PatchedValue } from "./patched-value.ts";
+import { dropOldest, StreamIndex, type Timed } from "./stream-index.ts";
 
 /** A call as the timeline shows it. */
-export type CallSpan = Timed & {
+export type TimedCall = Timed & {
   id: string;
   name: string;
   node?: string;
@@ -19,26 +20,28 @@ const maxCalls = 10_000;
 const maxScopes = 1000;
 
 /** A plugin's machine and state, and its calls, of which some belong to no session. */
-export class PluginTrail extends Trail {
+export class PluginIndex extends StreamIndex {
   readonly outlines: (Timed & { outline: Outline })[] = [];
   /** The plugin's states by scope, with the one that changed last at the end. */
-  readonly states = new Map<string, Patched>();
-  readonly calls: CallSpan[] = [];
+  readonly states = new BoundedMap<string, PatchedValue>(maxScopes, [], (scope) =>
+    this.#evicted.add(scope),
+  );
+  readonly calls: TimedCall[] = [];
   readonly #name: string;
-  readonly #open = new Map<string, CallSpan>();
+  readonly #open = new Map<string, TimedCall>();
   /** The scopes that were evicted from `states`. Their later patches have nothing to apply to. */
-  readonly #forgotten = new Set<string>();
+  readonly #evicted = new Set<string>();
 
   constructor(name: string) {
     super({ kind: "plugin", name });
     this.#name = name;
   }
 
-  protected take(raw: Entry): void {
+  protected apply(raw: Entry): void {
     const entry = raw as Entry<PluginBody>;
     const time = this.nextTime(entry.at);
     const note = (text: string): void =>
-      void this.moments.push({ time, label: `${this.#name} ${text}` });
+      void this.events.push({ time, label: `${this.#name} ${text}` });
     if (entry.type === "outline") this.outlines.push({ time, outline: entry.outline });
     if (entry.type === "migrated") for (const change of entry.changes) this.#change(time, change);
     if ("patch" in entry) this.#change(time, entry);
@@ -52,17 +55,14 @@ export class PluginTrail extends Trail {
       if (entry.type === "finished") Object.assign(call, { end: time, failed: entry.failed });
       if (entry.type === "finished") this.#open.delete(entry.call);
     }
-    for (const old of shed(this.calls, maxCalls)) this.#open.delete(old.id);
-    shed(this.moments, maxCalls);
+    for (const old of dropOldest(this.calls, maxCalls)) this.#open.delete(old.id);
+    dropOldest(this.events, maxCalls);
   }
 
   #change(time: number, { scope = "", patch }: Partial<StateChange>): void {
-    if (!patch || this.#forgotten.has(scope)) return;
-    const state = this.states.get(scope) ?? new Patched();
+    if (!patch || this.#evicted.has(scope)) return;
+    const state = this.states.get(scope) ?? new PatchedValue();
     state.add(time, patch);
-    this.states.delete(scope);
     this.states.set(scope, state);
-    const [oldest = ""] = this.states.keys();
-    if (this.states.size > maxScopes && this.states.delete(oldest)) this.#forgotten.add(oldest);
   }
 }

@@ -1,15 +1,15 @@
 // Makes a `Model` of a config's entry for a provider on HTTP, or for a model in a user's module.
 import type { LanguageModelV3, SharedV3ProviderOptions } from "@ai-sdk/provider";
-import { LogosError } from "../../protocol/errors.ts";
-import { secretsIn } from "../../protocol/text/secrets.ts";
-import { createFetch, hasProxy } from "../http/fetch.ts";
-import { allKnown, presetsFor } from "./dialects.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import { secretsIn } from "../../../protocol/text/secrets.ts";
+import { createFetch, hasProxy } from "../../http/fetch.ts";
+import { allKnown, presetsFor } from "../dialects.ts";
+import type { Model } from "../model.ts";
+import { forSdk } from "../reply/chat-chunks.ts";
+import { finishBody, outputLimitOf } from "../request/body.ts";
 import { asEventStream, currentExchange, watching } from "./exchange.ts";
 import type { Endpoint } from "./failures.ts";
-import type { Model } from "./model.ts";
-import { forSdk } from "./reply/chat-chunks.ts";
-import { finishBody, outputLimitOf } from "./request/body.ts";
-import { SdkModel, type SdkSettings, type Source } from "./sdk-model.ts";
+import { SdkModel, type SdkProvider, type SdkSettings } from "./sdk-model.ts";
 
 type Fetch = typeof globalThis.fetch;
 
@@ -35,7 +35,7 @@ export async function httpModel(settings: HttpSettings, env: NodeJS.ProcessEnv):
   const { provider, model, baseUrl } = settings;
   const { host, hostname } = new URL(baseUrl);
   const endpoint = endpointOf({ host, model, secrets: secretsIn({ baseUrl }) }, settings, env);
-  const source: Source = {
+  const sdkProvider: SdkProvider = {
     sdk: await connect(settings, endpoint.apiKey, createFetch(env)),
     origin: `${provider} ${hostname} ${model}`,
     presets: provider === "openai-compatible" ? presetsFor(hostname, model) : [],
@@ -43,7 +43,7 @@ export async function httpModel(settings: HttpSettings, env: NodeJS.ProcessEnv):
     providerOptions: { server: { strictJsonSchema: false } },
     endpoint,
   };
-  return new SdkModel(source, settings);
+  return new SdkModel(sdkProvider, settings);
 }
 
 /** Call this before a user's module is loaded, because the module's SDK uses the global `fetch`. */

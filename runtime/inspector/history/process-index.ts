@@ -6,7 +6,7 @@ import {
   type ProcessState,
   processStream,
 } from "../../../store/system/process-entries.ts";
-import { countUpTo, shed, Trail } from "./trail.ts";
+import { countUpTo, dropOldest, StreamIndex } from "./stream-index.ts";
 
 export type Processes = Map<string, ProcessState>;
 type Death = Extract<ProcessBody, { type: "death" }>;
@@ -14,28 +14,30 @@ type Death = Extract<ProcessBody, { type: "death" }>;
 const maxChanges = 50_000;
 
 /** Every process's states, as the supervisor recorded them. */
-export class ProcessTrail extends Trail {
+export class ProcessIndex extends StreamIndex {
   readonly changes: ProcessBody[] = [];
   readonly deaths: Death[] = [];
   readonly now: Processes = new Map();
   /** The pid of a supervisor that has not recorded its stop. */
   supervisor: number | undefined;
-  onChange: (id: string) => void = () => {};
+  readonly #onChange: (id: string) => void;
   readonly #base: Processes = new Map();
 
-  constructor() {
+  /** `onChange` is called with the id of each process that changes. */
+  constructor(onChange: (id: string) => void) {
     super(processStream);
+    this.#onChange = onChange;
   }
 
   at(time: number): Processes {
     const count = countUpTo(this.changes, time);
     if (count === this.changes.length) return this.now;
     const processes = new Map(this.#base);
-    for (const change of this.changes.slice(0, count)) apply(processes, change);
+    for (const change of this.changes.slice(0, count)) applyProcessChange(processes, change);
     return processes;
   }
 
-  protected take(raw: Entry): void {
+  protected apply(raw: Entry): void {
     const { seq, at, epoch, more, ...change } = raw as Entry<ProcessBody>;
     if (change.type === "start" && (this.supervisor ?? change.pid) !== change.pid) {
       const how = "had died, and this is when another took over";
@@ -50,17 +52,17 @@ export class ProcessTrail extends Trail {
     const change = { ...given, time: this.nextTime(clock) };
     const { time } = change;
     const label = labelOf(change, this.now);
-    if (label) this.moments.push({ time, label, ...(change.type === "death" && { fault: true }) });
+    if (label) this.events.push({ time, label, ...(change.type === "death" && { fault: true }) });
     if (change.type === "death") this.deaths.push(change);
-    if (change.type === "process") this.onChange(change.process.id);
+    if (change.type === "process") this.#onChange(change.process.id);
     this.changes.push(change);
-    apply(this.now, change);
-    for (const old of shed(this.changes, maxChanges)) apply(this.#base, old);
-    for (const list of [this.moments, this.deaths] as unknown[][]) shed(list, maxChanges);
+    applyProcessChange(this.now, change);
+    for (const old of dropOldest(this.changes, maxChanges)) applyProcessChange(this.#base, old);
+    for (const list of [this.events, this.deaths] as unknown[][]) dropOldest(list, maxChanges);
   }
 }
 
-export function apply(processes: Processes, change: ProcessChange): void {
+export function applyProcessChange(processes: Processes, change: ProcessChange): void {
   if (change.type === "start") processes.clear();
   else if (change.type === "gone") processes.delete(change.id);
   else if (change.type === "process") processes.set(change.process.id, change.process);

@@ -2,23 +2,23 @@
 // once in another, and a reply that is unclear is asked for once more. Waiting and retrying after
 // other failures is left to the caller.
 import type { LanguageModelV3, SharedV3ProviderOptions, SharedV3Warning } from "@ai-sdk/provider";
-import { untilAborted } from "../../protocol/async/cancel-token.ts";
-import { hasCode } from "../../protocol/errors.ts";
-import { currentExchange, Exchange } from "./exchange.ts";
-import { classify, type Endpoint, mayBeAboutForm, wordsOf } from "./failures.ts";
-import { type Asked, type CheckedReply, type Model, Refusal, Retryable } from "./model.ts";
-import { withNote } from "./notes.ts";
-import { overflowOf } from "./reply/overflow.ts";
-import { ReplyReader } from "./reply/reply-reader.ts";
-import { type Adjustment, AdjustmentNeeded, adjustmentsOfScope } from "./request/adjustments.ts";
-import { OfferedTools } from "./request/offered-tools.ts";
+import { untilAborted } from "../../../protocol/async/cancel-token.ts";
+import { hasCode } from "../../../protocol/errors.ts";
+import { type CheckedReply, type Model, Refusal, type ReplyRequest, Retryable } from "../model.ts";
+import { withNote } from "../notes.ts";
+import { overflowOf } from "../reply/overflow.ts";
+import { ReplyReader } from "../reply/reply-reader.ts";
+import { type Adjustment, AdjustmentNeeded, adjustmentsOfScope } from "../request/adjustments.ts";
+import { OfferedTools } from "../request/offered-tools.ts";
 import {
   adjusted,
   buildRequest,
   nextForm,
   type RequestForm,
   type RequestSettings,
-} from "./request/request-form.ts";
+} from "../request/request-form.ts";
+import { currentExchange, Exchange } from "./exchange.ts";
+import { classify, type Endpoint, errorTextOf, mayBeAboutForm } from "./failures.ts";
 
 export interface SdkSettings extends Omit<RequestSettings, "origin"> {
   maxRetries: number;
@@ -26,7 +26,7 @@ export interface SdkSettings extends Omit<RequestSettings, "origin"> {
   normalFinishReasons?: string[];
 }
 
-export interface Source {
+export interface SdkProvider {
   sdk: LanguageModelV3;
   origin: string;
   endpoint: Endpoint;
@@ -34,7 +34,7 @@ export interface Source {
   presets?: Adjustment[];
 }
 
-type Heard = { reply: CheckedReply; doubt?: string };
+type ExchangeResult = { reply: CheckedReply; doubt?: string };
 
 /** A provider names one bad tool at a time, so a request may need several changes. */
 const maxFormChanges = 32;
@@ -44,43 +44,43 @@ const maxWarnings = 100;
 export class SdkModel implements Model {
   readonly maxRetries: number;
   readonly maxOutputTokens: number | undefined;
-  readonly #source: Source;
+  readonly #provider: SdkProvider;
   readonly #settings: SdkSettings & RequestSettings;
   readonly #warned = new Set<string>();
   /** The form that this model has been found to need, from which every session's requests start. */
   #usualForm: RequestForm;
 
-  constructor(source: Source, settings: SdkSettings) {
+  constructor(sdkProvider: SdkProvider, settings: SdkSettings) {
     this.maxRetries = settings.maxRetries;
     this.maxOutputTokens = settings.maxOutputTokens;
-    this.#source = source;
-    this.#settings = { ...settings, origin: source.origin };
-    this.#usualForm = { adjustments: new Set(source.presets), demotions: new Map() };
+    this.#provider = sdkProvider;
+    this.#settings = { ...settings, origin: sdkProvider.origin };
+    this.#usualForm = { adjustments: new Set(sdkProvider.presets), demotions: new Map() };
   }
 
-  async reply(asked: Asked): Promise<CheckedReply> {
+  async reply(request: ReplyRequest): Promise<CheckedReply> {
     let form = this.#usualForm;
     const remedies: string[] = [];
     for (let doubted = false; ; ) {
       try {
-        const { reply, doubt } = await this.#exchange(asked, form);
+        const { reply, doubt } = await this.#exchange(request, form);
         if (!doubt || doubted) return this.#keepForm(reply, form, remedies);
         doubted = true;
-        asked.onRestart(`${doubt} Asking again.`);
+        request.onRestart(`${doubt} Asking again.`);
       } catch (error) {
         if (error instanceof AdjustmentNeeded && !form.adjustments.has(error.adjustment)) {
           form = adjusted(form, error.adjustment);
           continue;
         }
-        const failure = classify(error, this.#source.endpoint);
+        const failure = classify(error, this.#provider.endpoint);
         const guess = failure instanceof Refusal && !failure.objectsToContent;
         const mendable = mayBeAboutForm(error) && !hasCode(failure, "context_full");
         const change =
-          mendable && nextForm(asked, this.#settings, form, { words: wordsOf(error), guess });
+          mendable && nextForm(request, this.#settings, form, { words: errorTextOf(error), guess });
         if (!change || remedies.length >= maxFormChanges) throw failure;
         form = change.form;
         remedies.push(`${failure.message} ${change.remedy}`);
-        asked.onRestart(remedies.at(-1) ?? "");
+        request.onRestart(remedies.at(-1) ?? "");
       }
     }
   }
@@ -100,33 +100,42 @@ export class SdkModel implements Model {
     return conceded.length > 0 ? withNote(reply, { conceded }) : reply;
   }
 
-  async #exchange(asked: Asked, form: RequestForm): Promise<Heard> {
+  async #exchange(request: ReplyRequest, form: RequestForm): Promise<ExchangeResult> {
     const { idleTimeoutMs } = this.#settings;
-    const request = new AbortController();
+    const controller = new AbortController();
     const stall = (): void =>
-      request.abort(new Retryable(`The model sent nothing for ${idleTimeoutMs} ms.`));
+      controller.abort(new Retryable(`The model sent nothing for ${idleTimeoutMs} ms.`));
     const idle = setTimeout(stall, idleTimeoutMs);
-    const signal = AbortSignal.any([asked.signal, request.signal]);
+    const signal = AbortSignal.any([request.signal, controller.signal]);
     try {
-      const streaming = this.#stream({ ...asked, signal }, form, () => idle.refresh());
+      const streaming = this.#stream({ ...request, signal }, form, () => idle.refresh());
       return await untilAborted(streaming, signal);
     } finally {
       clearTimeout(idle);
-      request.abort();
+      controller.abort();
     }
   }
 
-  async #stream(asked: Asked, form: RequestForm, onLife: () => void): Promise<Heard> {
-    const { sdk, origin, providerOptions } = this.#source;
+  async #stream(
+    request: ReplyRequest,
+    form: RequestForm,
+    onActivity: () => void,
+  ): Promise<ExchangeResult> {
+    const { sdk, origin, providerOptions } = this.#provider;
     const { provider, normalFinishReasons = [] } = this.#settings;
-    const { call, body } = buildRequest(asked, this.#settings, form);
-    const exchange = new Exchange(body, call.maxOutputTokens, onLife);
+    const { call, body } = buildRequest(request, this.#settings, form);
+    const exchange = new Exchange(body, call.maxOutputTokens, onActivity);
     const chatChunks = provider === "openai-compatible";
-    const options = { ...call, providerOptions, includeRawChunks: true, abortSignal: asked.signal };
+    const options = {
+      ...call,
+      providerOptions,
+      includeRawChunks: true,
+      abortSignal: request.signal,
+    };
     const { stream } = await currentExchange.run(exchange, () => sdk.doStream(options));
 
     const { inexactArguments } = exchange;
-    const tools = OfferedTools.of(asked.context.tools);
+    const tools = OfferedTools.of(request.context.tools);
     const reader = new ReplyReader({
       origin,
       tools,
@@ -136,16 +145,16 @@ export class SdkModel implements Model {
     });
     for await (const part of stream) {
       // A module's stream may not heed the signal, and its text must not reach a later attempt.
-      asked.signal.throwIfAborted();
-      onLife();
+      request.signal.throwIfAborted();
+      onActivity();
       reader.add(part);
-      if (part.type === "text-delta") asked.onText(part.delta);
+      if (part.type === "text-delta") request.onText(part.delta);
       if (part.type === "stream-start")
         for (const warning of part.warnings ?? []) this.#warn(textOf(warning));
     }
     const read = reader.result();
     const { outputLimit } = exchange;
-    const overflow = overflowOf(read, { view: asked, prompt: call.prompt, outputLimit });
+    const overflow = overflowOf(read, { view: request, prompt: call.prompt, outputLimit });
     if (overflow) this.#warn(overflow.reason);
     const reply =
       read.ending === "refused" ? withNote(read.reply, { inputRefused: true }) : read.reply;
@@ -156,7 +165,7 @@ export class SdkModel implements Model {
   #warn(text: string): void {
     if (this.#warned.has(text) || this.#warned.size >= maxWarnings) return;
     this.#warned.add(text);
-    console.error(`${this.#source.endpoint.model}: ${text}`);
+    console.error(`${this.#provider.endpoint.model}: ${text}`);
   }
 }
 
