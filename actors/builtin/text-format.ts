@@ -48,7 +48,7 @@ function decodeUtf16(bytes: Buffer, encoding: Encoding): TextFile | undefined {
   return controls.test(text) || /\p{Surrogate}/u.test(text) ? undefined : { text, encoding };
 }
 
-/** Tells bytes that are not text at all, such as an image, from text in an unknown encoding. */
+/** Whether the bytes are no text at all, such as an image, and not merely an unknown encoding. */
 export function isBinary(bytes: Buffer): boolean {
   return bytes.includes(0) && !/^(fffe|feff|0000feff)/.test(bytes.toString("hex", 0, 4));
 }

@@ -68,8 +68,8 @@ function counted(response: Response, onBytes: () => void): Response {
 }
 
 /**
- * Gives an HTTP provider's response the type of a stream, which some servers leave out. A page is no
- * stream. Nor is JSON, but OpenRouter may send an error that way with the status 200.
+ * Marks an HTTP provider's response as a stream, which some servers fail to do. HTML and JSON are
+ * refused, except for the JSON error that OpenRouter may send with the status 200.
  */
 export function asEventStream(response: Response): Response {
   if (!response.ok || isEventStream(response)) return response;

@@ -70,7 +70,7 @@ export class OfferedTools {
     return tool && isObject(args) ? tool.shownArgs(args) : args;
   }
 
-  /** Gives a call that the model made the tool's own name, and its own names of arguments. */
+  /** Translates a model's call back to the tool's own name and names of arguments. */
   ownCall(call: CallPart): CallPart {
     const tool = this.#byName.get(call.name) ?? this.#byOwnName.get(call.name);
     if (!tool || !isObject(call.args)) return call;
