@@ -26,7 +26,7 @@ export type LeaderJoinReply = { warnings: string[]; digest?: string; machine?: s
 export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force?: boolean };
 
 /** The arguments of all the calls, as one type. Each call reads only its own. */
-export type Args = AssemblyArgs &
+export type ControlArgs = AssemblyArgs &
   JoinArgs &
   WakeOptions & { session: string; node?: string; starting?: boolean };
 
@@ -213,6 +213,6 @@ export class ControlService implements Provider {
   }
 }
 
-function argsOf({ args }: Request): Args {
-  return (isObject(args) ? args : {}) as Args;
+function argsOf({ args }: Request): ControlArgs {
+  return (isObject(args) ? args : {}) as ControlArgs;
 }

@@ -53,7 +53,7 @@ const runOf =
     return env.run(async () => {
       const logos = await env.start({ agent, plugins: { a: env.plugin(["a"], 1) } });
       await logos.session("s").prompt(JSON.stringify(rounds));
-      const state = new sim.SessionFold("s");
+      const state = new sim.SessionState("s");
       const states = env.machine.disk.entries(state.stream).map((entry) => {
         state.apply(entry);
         if (!invoked) return state.chart?.snapshot.value ?? "ready";

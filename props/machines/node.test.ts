@@ -36,7 +36,7 @@ const runOf = (standby, lacks) => (path, net) =>
         Object.assign(pending, { done: () => resolve(value), error: () => reject("broken") }),
       );
     };
-    const bus = { changes: new sim.Pulse(), register: promise("register") };
+    const bus = { changes: new sim.ChangeSignal(), register: promise("register") };
     const world = { missing: lacks };
     const service = {
       missing: () => world.missing,

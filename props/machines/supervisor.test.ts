@@ -37,14 +37,14 @@ const run = (path, net) =>
       { folder: "/project" },
     );
     const [plan, transcript] = [
-      sim.planSystem(settings, home.path, {}),
+      sim.systemSpecOf(settings, home.path, {}),
       new sim.MemoryTranscript(),
     ];
     const connect = () => new sim.RouterBus(() => home.address());
     const actor = sim.xstate.createActor(machine, {
       input: {
         claim: (tell) =>
-          sim.superviseAlone({
+          sim.startStandalone({
             home,
             systemSpec: plan,
             transcript,

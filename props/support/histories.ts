@@ -39,7 +39,7 @@ export function historiesOf(
 }
 
 export function replay({ stream, entries }: History): void {
-  const state = sim.foldFor(stream);
+  const state = sim.emptyStateFor(stream);
   for (const entry of entries) state.apply(entry);
 }
 

@@ -141,7 +141,7 @@ test("the append-only form: a snapshot at any cut, and the entries after it, add
     fc.asyncProperty(scheduleOf({ maxSteps: 3 }), async (schedule) => {
       for (const { stream, entries } of historiesOf(await simulate(schedule), "plugin")) {
         const folded = (from, to, snapshot) => {
-          const state = new sim.PluginFold(stream.name, snapshot);
+          const state = new sim.PluginState(stream.name, snapshot);
           for (const entry of entries.slice(from, to)) state.apply(entry);
           return JSON.parse(JSON.stringify(state.snapshot()));
         };

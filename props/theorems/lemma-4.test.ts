@@ -47,7 +47,7 @@ test("externality: with every process dead, the event log alone gives each depen
         await env.wait(quietMs);
         const living = resolutionIn(buses()[0].table);
         env.injectFault({ action: "kill", target: "all" });
-        const state = new sim.EventFold("observer");
+        const state = new sim.EventState("observer");
         for (const entry of env.machine.disk.entries(state.stream)) state.apply(entry);
         expect(resolutionIn(state.table)).toEqual(living);
       }),

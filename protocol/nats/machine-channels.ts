@@ -13,8 +13,13 @@ import type { Nats } from "./nats.ts";
  * `nth` numbers one machine's messages to another, from 1 in each generation. `more` marks a piece
  * that is not its frame's last, and `probe` asks for an empty message in reply.
  */
-export type Header = RegistryVersion & { from: string; nth: number; more?: true; probe?: true };
-type Arrival = { header: Header; body: Buffer };
+export type ChannelHeader = RegistryVersion & {
+  from: string;
+  nth: number;
+  more?: true;
+  probe?: true;
+};
+type Arrival = { header: ChannelHeader; body: Buffer };
 type Channel = { sent: number; received: number; pieces: Buffer[] };
 
 interface MachineChannelsDeps {
@@ -47,7 +52,7 @@ export class MachineChannels {
       callback: (error, message) => {
         // NATS's "no responders" reply has no header, and is ignored. The table will show that the
         // machine has gone.
-        const arrival = !error && decodeEnvelope<Header>(message.data, isHeader);
+        const arrival = !error && decodeEnvelope<ChannelHeader>(message.data, isHeader);
         if (arrival) this.#arrive(arrival);
       },
     });
@@ -131,7 +136,7 @@ export class MachineChannels {
     this.#lossReported = true;
   }
 
-  #publish(to: string, flags: Pick<Header, "more" | "probe">, body?: Buffer): void {
+  #publish(to: string, flags: Pick<ChannelHeader, "more" | "probe">, body?: Buffer): void {
     const { connection, settings } = this.#nats;
     const channel = this.#channelTo(to);
     channel.sent += 1;

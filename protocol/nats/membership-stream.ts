@@ -12,7 +12,7 @@ import { isFull, type Nats } from "./nats.ts";
 export type BatchSender = { machine: string; router: string; nth: number };
 
 /** The header of a batch, of a checkpoint, or of a barrier, which only marks the stream's end. */
-export type Header = BatchSender | { upTo: number } | { barrier: true };
+export type MembershipHeader = BatchSender | { upTo: number } | { barrier: true };
 
 /** The state that every machine keeps equal by applying the same changes in the same order. */
 interface Replica<Change, State> {
@@ -33,11 +33,11 @@ const pollMs = 1000;
 
 export class MembershipStream<Change, State> {
   readonly #nats: Nats;
-  readonly #log: JetStreamLog<Header>;
+  readonly #log: JetStreamLog<MembershipHeader>;
   readonly #sender: BatchSender;
   readonly #replica: Replica<Change, State>;
   readonly #proposed: Change[] = [];
-  readonly #republished = new Map<number, LogSlot<Header>>();
+  readonly #republished = new Map<number, LogSlot<MembershipHeader>>();
   readonly #changes = new ChangeSignal();
   #position = 0;
   /** The last value that was applied. */
@@ -113,7 +113,7 @@ export class MembershipStream<Change, State> {
    * waits here with its first batch. A supervisor that has no router finds that the store is full,
    * and reports it.
    */
-  async #put(header: Header, changes: Change[]): Promise<void> {
+  async #put(header: MembershipHeader, changes: Change[]): Promise<void> {
     for (;;) {
       const position = this.#position;
       const ref = await this.#log.put("changes", header, changes).catch((error) => {
@@ -155,7 +155,7 @@ export class MembershipStream<Change, State> {
     }
   }
 
-  async #apply({ seq, record }: LogSlot<Header>): Promise<void> {
+  async #apply({ seq, record }: LogSlot<MembershipHeader>): Promise<void> {
     if (!record) {
       this.#position = seq;
       return;

@@ -13,7 +13,11 @@ const turnKeys = ["signal", "onText"];
 const flags = ["approved", "force", "dryRun"];
 
 /** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
-export function checkOptions<Options>(options: Options, method: string, known: string[]): Options {
+export function checkMethodOptions<Options>(
+  options: Options,
+  method: string,
+  known: string[],
+): Options {
   const isValid = ([key, value]: [string, unknown]): boolean =>
     known.includes(key) &&
     (!flags.includes(key) || typeof (value ?? false) === "boolean") &&
@@ -45,7 +49,7 @@ export function createHandle(client: Client): Logos {
         await client.assemble(systemCalls.mount, {
           name,
           plugin,
-          ...checkOptions(options, "mount", ["parent"]),
+          ...checkMethodOptions(options, "mount", ["parent"]),
         }),
       ),
     swap: async (name, plugin) =>
@@ -54,7 +58,7 @@ export function createHandle(client: Client): Logos {
     unmount: async (name, options = {}) =>
       client.assemble(systemCalls.unmount, {
         name,
-        ...checkOptions(options, "unmount", ["force"]),
+        ...checkMethodOptions(options, "unmount", ["force"]),
       }),
     publish(topic, data) {
       if (client.bus.closed) throw client.bus.closed;
@@ -82,7 +86,7 @@ async function callWith(
   options: CallOptions,
 ): Promise<unknown> {
   return client.call(name, args, {
-    ...checkOptions(options, "call", callKeys),
+    ...checkMethodOptions(options, "call", callKeys),
     onProgress: deferCallback(options.onProgress),
   });
 }
@@ -92,32 +96,33 @@ function sessionHandle(session: ClientSession): Session {
   return {
     id: session.id,
     prompt: async (text, options = {}) =>
-      session.prompt(text, checkOptions(options, "prompt", turnKeys)),
+      session.prompt(text, checkMethodOptions(options, "prompt", turnKeys)),
     send: async (event, options = {}) =>
-      session.send(event, checkOptions(options, "send", turnKeys)),
+      session.send(event, checkMethodOptions(options, "send", turnKeys)),
     snapshot: () => session.snapshot(),
-    events: (options = {}) => session.events(checkOptions(options, "events", ["after", "signal"])),
-    resume: async (options = {}) => session.resume(checkOptions(options, "resume", turnKeys)),
+    events: (options = {}) =>
+      session.events(checkMethodOptions(options, "events", ["after", "signal"])),
+    resume: async (options = {}) => session.resume(checkMethodOptions(options, "resume", turnKeys)),
     cancel: () => session.cancel(),
     pending: () => session.pending(),
     approve: async (options = {}) =>
-      session.decide({ ...checkOptions(options, "approve", decisionKeys), approved: true }),
+      session.decide({ ...checkMethodOptions(options, "approve", decisionKeys), approved: true }),
     deny: async (options = {}) =>
       session.decide({
-        ...checkOptions(options, "deny", [...decisionKeys, "reason"]),
+        ...checkMethodOptions(options, "deny", [...decisionKeys, "reason"]),
         approved: false,
       }),
     async undo(options = {}) {
-      const { plan, ...rest } = checkOptions(options, "undo", ["to", "dryRun", "plan"]);
+      const { plan, ...rest } = checkMethodOptions(options, "undo", ["to", "dryRun", "plan"]);
       if (plan === undefined) return session.undo(rest);
       if (!Array.isArray(plan?.undone) || !plan.undone.every(isObject))
         throw new LogosError("bad_usage", '"plan" must be the report that a dry run gave.');
       return session.undo({ ...rest, plan: planDigestOf(plan) });
     },
     fork: async (options = {}) =>
-      sessionHandle(await session.fork(checkOptions(options, "fork", ["at", "as"]))),
+      sessionHandle(await session.fork(checkMethodOptions(options, "fork", ["at", "as"]))),
     async remove(options = {}) {
-      await session.remove(checkOptions(options, "remove", ["force"]).force === true);
+      await session.remove(checkMethodOptions(options, "remove", ["force"]).force === true);
     },
   };
 }

@@ -7,7 +7,7 @@ import { Client } from "../client/client.ts";
 import { canonicalPath } from "../config/paths.ts";
 import type { Config, Settings } from "../config/schema.ts";
 import { settingsDigest } from "../specs/child.ts";
-import { checkOptions, createHandle } from "./facade.ts";
+import { checkMethodOptions, createHandle } from "./facade.ts";
 import type { Logos } from "./types.ts";
 
 type StartConfig = string | (Config & { home?: string });
@@ -27,7 +27,9 @@ export async function startSystem(config: StartConfig): Promise<Logos> {
 }
 
 export async function connectToSystem(options: unknown): Promise<Logos> {
-  const { home = defaultHome } = checkOptions(options as { home?: string }, "connect", ["home"]);
+  const { home = defaultHome } = checkMethodOptions(options as { home?: string }, "connect", [
+    "home",
+  ]);
   return createHandle(await Client.open({ home: homeAt(home), hold: "none" }));
 }
 
