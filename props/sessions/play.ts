@@ -19,8 +19,11 @@ import { checkNothingKept, checkQueue } from "./kept.ts";
 import { type ClientAction, plugins, type Schedule, type Step } from "./schedule.ts";
 import { pluginOf } from "./tools.ts";
 
-/** Longer than a timer, a step of the clock, and three of the supervisor's pauses after an error. */
-const longestRestMs = 60_000;
+/**
+ * The longest that sound work may take. A step's two faults bring up to six disk errors, and the
+ * supervisor waits 10 s after each. A timer and a step of the clock may come on top of that.
+ */
+const longestRestMs = 80_000;
 /** About how many effects a request has, so that faults spread over a step. */
 const effectsPerAction = 55;
 
