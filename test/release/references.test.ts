@@ -26,8 +26,10 @@ test("every link between the pages leads to a file, and to a heading in it", () 
   const leads = ({ to, anchor }) =>
     existsSync(join(root, to)) && (!anchor || anchorsOf(to).includes(anchor));
   expect(links.filter((link) => !leads(link))).toEqual([]);
-  const listed = links.filter(({ page }) => page === "README.md").map(({ to }) => to);
-  expect(pages.filter((page) => page !== "README.md" && !listed.includes(page))).toEqual([]);
+  const index = "docs/README.md";
+  const listed = links.filter(({ page }) => page === index).map(({ to }) => to);
+  const docs = pages.filter((page) => page.startsWith("docs/") && page !== index);
+  expect(docs.filter((page) => !listed.includes(page))).toEqual([]);
 });
 
 test("the reference has every command and flag", () => {
