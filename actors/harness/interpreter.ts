@@ -39,8 +39,8 @@ import type { StepResult, StepRunner } from "./steps/step-runner.ts";
 /** One runner for each type of entry that opens a call. */
 export type StepRunners = Record<OpenCall["type"], StepRunner>;
 
-/** The entry that opens each kind of step. Any other promise actor is opened by `actor.call`. */
-const callTypes: Record<StepDefinition["kind"], OpenCall["type"]> = {
+/** The entry that opens each step in `steps`. A chart's own promise actors use `actor.call`. */
+const openingEntryTypes: Record<StepDefinition["kind"], OpenCall["type"]> = {
   model: "model.request",
   tool: "tool.call",
   agent: "agent.call",
@@ -206,7 +206,7 @@ export class Interpreter {
     // Model steps open last. Each closes the tool calls that were asked for and are not yet open.
     steps.sort((a, b) => Number(a.kind === "model") - Number(b.kind === "model"));
     for (const { actor, kind, ...step } of steps) {
-      const runner = this.#runners[kind ? callTypes[kind] : "actor.call"];
+      const runner = this.#runners[kind ? openingEntryTypes[kind] : "actor.call"];
       const call = runner.open({ ...step, src: actor.src }, batch);
       actor.call = call.call;
       this.#runAfterCommit(call, batch);

@@ -162,7 +162,7 @@ class Harness implements Service {
   /** Leaves an open turn as it is. The next process recovers it, just as it would after a kill. */
   async drain(): Promise<void> {
     this.#draining = true;
-    if (!this.#writer.state.calls.needProcess) await this.#idle.waitForLingering(lateAnswerMs);
+    if (!this.#writer.state.calls.hasRunningCall) await this.#idle.waitForLingering(lateAnswerMs);
     // This empty commit waits for any `note` entries that are queued ahead of it.
     await this.#writer.commit(() => {}).catch(() => {});
     this.#caller.flushReleases();
@@ -173,7 +173,7 @@ class Harness implements Service {
   /** Releases the results that are now recorded, and keeps the process alive while it has work. */
   #afterCommit(): void {
     const { state } = this.#writer;
-    this.#caller.release(state.id, state.settledUpTo);
+    this.#caller.release(state.id, state.resultsRecordedUpTo);
     this.#subAgents.stopAbandoned();
     // A sub-agent that has answered exits at once, because its exit is what wakes its parent.
     if (

@@ -1,5 +1,5 @@
-// Commits to a session's transcript, for the harness. Each commit is appended, then announced on the
-// bus, and only then acted on, so nobody sees or does anything that a crash could take back.
+// Commits to a session's transcript, for the harness. A commit is announced on the bus, and acted on,
+// only after it is appended, so nobody sees or does anything that a crash could take back.
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";

@@ -156,13 +156,13 @@ export class Turns {
   /** Makes this process the active one. If the last died with calls running, this is a cold switch. */
   #activate(batch: SessionBatch, request: string | undefined): void {
     const { state } = this.#writer;
-    const wasRunning = state.calls.needProcess;
+    const wasRunning = state.calls.hasRunningCall;
     if (!this.#migrateOrHold(batch) || (isInPhase(state, "held") && !request)) return;
-    if ([...state.calls.open.keys()].some((call) => state.isCallOfForkedSession(call))) {
+    if ([...state.calls.open.keys()].some((call) => state.isCallBeforeFork(call))) {
       const message = "The turn was left to the session that this one is a fork of.";
       this.#interpreter.abort(batch, { code: "cancelled", message });
     }
-    const isColdSwitch = wasRunning && state.calls.needProcess;
+    const isColdSwitch = wasRunning && state.calls.hasRunningCall;
     if (isColdSwitch && state.coldSwitches >= this.#maxColdSwitches && !request) {
       const reason = `its process died ${state.coldSwitches + 1} times in a row at the same step`;
       batch.add({ type: "held", reason });

@@ -30,10 +30,10 @@ export class RunningCalls {
     return this.#calls.size > 0 ? null : Math.round(performance.now() - this.#lastEnd);
   }
 
-  /** Whether this call is running here, or was made by one that is. */
-  hasOrMade(id: string): boolean {
+  /** Whether this call is running here, or is nested in one that is. */
+  hasCallOrAncestor(id: string): boolean {
     const parent = id.lastIndexOf("/");
-    return this.#calls.has(id) || (parent > 0 && this.hasOrMade(id.slice(0, parent)));
+    return this.#calls.has(id) || (parent > 0 && this.hasCallOrAncestor(id.slice(0, parent)));
   }
 
   join(request: Request, onProgress: OnProgress, start: Start): Promise<Outcome> {
@@ -64,7 +64,7 @@ export class RunningCalls {
   }
 
   /** Resolves once each call that is running now has ended, been cancelled or run out of time. */
-  async settled(): Promise<void> {
+  async endedOrCancelled(): Promise<void> {
     await Promise.allSettled(
       [...this.#calls.values()].map(
         ({ outcome, cancelToken }) => outcome && cancelToken.race(outcome),
@@ -72,6 +72,7 @@ export class RunningCalls {
     );
   }
 
+  /** Resolves once no call is running, not even one that was cancelled. */
   async finished(): Promise<void> {
     while (this.#calls.size > 0) {
       await Promise.allSettled([...this.#calls.values()].map(({ outcome }) => outcome));

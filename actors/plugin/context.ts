@@ -146,13 +146,13 @@ export function callingContext(
       // which has no record of this call and would run it again.
       if (!sent && route.effect !== "read") await record({ route });
       const request = { id, name, args, session, approved, timeoutMs: route.timeoutMs };
-      const options = {
+      const outcome = await caller.call(request, {
         route,
         signal: cancelToken?.signal,
         resent: sent !== undefined,
-        pin: { sent, record },
-      };
-      return unwrap(await caller.call(request, options)) as Result;
+        destinationLog: { sent, record },
+      });
+      return unwrap(outcome) as Result;
     },
   };
 }

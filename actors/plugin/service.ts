@@ -218,7 +218,7 @@ class PluginService implements Service {
     if (request.name === systemCalls.idle)
       return Promise.resolve({ result: this.#machineDriver?.busy ? null : this.#running.idleMs });
     // A drain waits for the running calls, so it must still accept the nested calls that they make.
-    if (this.#draining && !this.#running.hasOrMade(request.id))
+    if (this.#draining && !this.#running.hasCallOrAncestor(request.id))
       return Promise.reject(this.#stopping());
     return this.#running.join(request, onProgress, (cancelToken, toLatestCaller) =>
       this.#handle({ request, cancelToken, onProgress: toLatestCaller }),
@@ -242,7 +242,7 @@ class PluginService implements Service {
     this.#machineDriver?.stop();
     this.#sweeper.stop();
     this.#changes.fire();
-    await this.#running.settled();
+    await this.#running.endedOrCancelled();
     const ended = Promise.all([this.#running.finished(), this.#recovery]);
     await Promise.race([ended, sleep(lateAnswerMs, undefined, { ref: false })]);
     this.#runtime.caller.flushReleases();
@@ -254,7 +254,7 @@ class PluginService implements Service {
   async #waitForCalls(version: Partial<RegistryVersion> | null): Promise<Outcome> {
     const { table, changes } = this.#bus;
     await changes.until(() => table.hasReached(version ?? {}));
-    await this.#running.settled();
+    await this.#running.endedOrCancelled();
     return { result: null };
   }
 
@@ -282,7 +282,7 @@ class PluginService implements Service {
     }
     if (this.#runtime.plugin.perSession && request.session)
       await this.#removals.beforeCall(request);
-    if (this.#executor.isDuplicate(request.id)) return this.#executor.storedOutcome(request);
+    if (this.#executor.isDuplicate(request.id)) return this.#executor.answerDuplicate(request);
     if (isAmong(request.id, this.#refused))
       throw new LogosError(
         "cancelled",
@@ -309,10 +309,10 @@ class PluginService implements Service {
     if (!tool)
       throw new LogosError("unknown_tool", `"${this.registration.id}" has no tool ${name}.`);
     if (this.registration.needs) {
-      const begun = this.#mounted && originOf(id).depth > 0;
+      const isNestedAfterMount = this.#mounted && originOf(id).depth > 0;
       const unmet = describeUnmetNeeds(
         this.registration,
-        begun ? catalog.needsIncludingLeaving : catalog.needs,
+        isNestedAfterMount ? catalog.needsIncludingLeaving : catalog.needs,
       );
       if (unmet) throw new LogosError("missing_need", `${name} cannot run: ${unmet}`);
     }

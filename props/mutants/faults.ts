@@ -371,7 +371,7 @@ export const mutants: Mutant[] = [
     name: "a sub-agent that goes on when its parent is cancelled",
     property: "sessions",
     file: "actors/harness/steps/sub-agent-step.ts",
-    from: "const abandoned = !this.#deps.writer.state.isCallOfForkedSession(call) || undefined;",
+    from: "const abandoned = !this.#deps.writer.state.isCallBeforeFork(call) || undefined;",
     to: "const abandoned = undefined;",
   },
   {

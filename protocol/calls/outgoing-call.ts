@@ -48,10 +48,10 @@ export interface CallerOptions {
   /** Starts a provider that runs on demand. `signal` aborts when the call is given up. */
   wake?(waking: { signal: AbortSignal; resent: boolean }): Promise<unknown>;
   /**
-   * Lets a caller with a transcript keep any destination that `route` does not imply. `record` must
-   * commit the destination, and `sent` is the one that an earlier process committed.
+   * Stores where the call goes, if `route` does not say: another provider, or one incarnation of it.
+   * `record` must commit the destination, and `sent` is the one that an earlier process committed.
    */
-  pin?: { sent: Destination | undefined; record(destination: Destination): Promise<void> };
+  destinationLog?: { sent?: Destination; record(destination: Destination): Promise<void> };
 }
 
 export interface OutgoingCallDeps {
@@ -79,8 +79,8 @@ export class OutgoingCall {
   readonly #token = new CancelToken();
   /** Where the next attempt goes. */
   #route: Route;
-  /** Where a later process would believe that the call went. */
-  #pinned: Destination;
+  /** The destination in the caller's transcript, which is where its replacement would resend the call. */
+  #recorded: Destination;
   #mayHaveReached: boolean;
   /** Whether some attempt found its provider, even if the provider did not accept it. */
   #wasDelivered: boolean;
@@ -96,15 +96,17 @@ export class OutgoingCall {
   #poisonTracker: PoisonCallTracker | undefined;
 
   constructor(deps: OutgoingCallDeps, request: Request, options: CallerOptions) {
-    const { route, incarnation } = options.pin?.sent ?? { route: options.route };
+    const { route, incarnation } = options.destinationLog?.sent ?? { route: options.route };
     this.#deps = deps;
     this.#request = request;
     this.#options = options;
     this.#origin = originOf(request.id);
     this.#isTool = toolNamePattern.test(request.name);
     this.#route = route;
-    this.#pinned = { route, incarnation };
-    this.#mayHaveReached = needsPin(route) ? incarnation !== undefined : options.resent === true;
+    this.#recorded = { route, incarnation };
+    this.#mayHaveReached = needsOneProcess(route)
+      ? incarnation !== undefined
+      : options.resent === true;
     this.#wasDelivered = options.resent === true;
   }
 
@@ -214,18 +216,19 @@ export class OutgoingCall {
 
   /** Sends the call once, to this incarnation of its provider, and waits for the answer. */
   async #attempt(incarnation: string | undefined): Promise<Outcome> {
-    const { pin, onReach } = this.#options;
+    const { destinationLog, onReach } = this.#options;
     const route = this.#route;
     if (route.approval && !this.#request.approved) throw approvalRequired(this.#request);
     if (!incarnation) return { error: toFailure(linkLost(route.node)) };
 
-    // Record a new destination before sending, so that a later process asks the same provider.
-    const destination = { route, incarnation: needsPin(route) ? incarnation : undefined };
-    if (destination.incarnation !== this.#pinned.incarnation || route !== this.#pinned.route) {
+    // Record a new destination before sending, so that a later process asks the same provider. If the
+    // call may have reached the old one, `#explain` turns the error below into `outcome_unknown`.
+    const destination = { route, incarnation: needsOneProcess(route) ? incarnation : undefined };
+    if (destination.incarnation !== this.#recorded.incarnation || route !== this.#recorded.route) {
       if (this.#mayHaveReached)
         throw new LogosError("provider_failed", diedDuring(this.#request.name));
-      await pin?.record(destination);
-      this.#pinned = destination;
+      await destinationLog?.record(destination);
+      this.#recorded = destination;
     }
 
     this.#token.throwIfAborted();
@@ -254,7 +257,7 @@ export class OutgoingCall {
     const { argsFor, onProgress } = this.#options;
     const { id, name, session, approved } = this.#request;
     const { node } = this.#route;
-    const { incarnation } = this.#pinned;
+    const { incarnation } = this.#recorded;
     releases.track(node, this.#origin);
     const args = argsFor?.(bus.table.node(node), this.#wasDelivered) ?? this.#request.args;
     const timeoutMs = deadlines.remainingMs(this);
@@ -316,7 +319,7 @@ function isUnsafeToRepeat({ effect }: Route): boolean {
 }
 
 /** A provider with no stream forgets its calls when it dies, so only one incarnation may be asked. */
-function needsPin(route: Route): boolean {
+function needsOneProcess(route: Route): boolean {
   return route.stream === undefined && isUnsafeToRepeat(route);
 }
 

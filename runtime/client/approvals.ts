@@ -11,7 +11,7 @@ export type PendingEntry = Entry<ToolCall>;
 type SessionWithSubAgents = [SessionState, ...SessionState[]];
 
 function pendingEntriesIn(state: SessionState): PendingEntry[] {
-  return state.calls.pendingApproval.filter(({ call }) => !state.isCallOfForkedSession(call));
+  return state.calls.pendingApproval.filter(({ call }) => !state.isCallBeforeFork(call));
 }
 
 export function pendingIn(sessions: SessionWithSubAgents): PendingCall[] {

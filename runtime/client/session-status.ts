@@ -28,7 +28,7 @@ export function statusOf(state: SessionState): SessionStatus {
   if (phase.type === "undoing") return { state: "undoing" };
   if (phase.type === "held") return { state: "held", reason: phase.reason };
   // A fork that was made in the middle of a call will cancel that turn as soon as it runs.
-  if ([...state.calls.open.keys()].some((call) => state.isCallOfForkedSession(call)))
+  if ([...state.calls.open.keys()].some((call) => state.isCallBeforeFork(call)))
     return { state: "cancelled" };
   const pending = pendingIn([state]);
   if (pending.length > 0) return { state: "waiting", pending };

@@ -1,5 +1,5 @@
 // Turns a session's entries into what is displayed: the events of `events()`, the lines of `logos log`,
-// and the text that a turn prints and the visualizer shows. A new kind of content is added here alone.
+// and the text that a turn prints and the visualizer shows. `showTurn` prints only some labels.
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -97,9 +97,9 @@ type EntryLine = { label: string; text: string };
 
 /** Returns a reader for one session's entries, in order. Bookkeeping entries produce no line. */
 export function lineReader(): (entry: SessionEntry) => EntryLine[] {
-  const toolOf = new Map<string, string>();
+  const nameOfCall = new Map<string, string>();
   const answer = (entry: { call: string } & Outcome): string =>
-    `${toolOf.has(entry.call) ? `${toolOf.get(entry.call)}: ` : ""}${outcomeText(entry)}`;
+    `${nameOfCall.has(entry.call) ? `${nameOfCall.get(entry.call)}: ` : ""}${outcomeText(entry)}`;
   const line = (label: string, text: string): EntryLine[] => (text ? [{ label, text }] : []);
 
   return (entry) => {
@@ -128,10 +128,10 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
       case "shortening":
         return line("compact", `the newest results were cut to ${entry.chars} characters each`);
       case "actor.call":
-        toolOf.set(entry.call, entry.name);
+        nameOfCall.set(entry.call, entry.name);
         return line("actor", `${entry.name} ${fullTextOf(entry)}`);
       case "agent.call":
-        toolOf.set(entry.call, entry.session);
+        nameOfCall.set(entry.call, entry.session);
         return line("agent", `${entry.session}: ${fullTextOf(entry)}`);
       case "client":
         return line("client", entry.name);
@@ -148,12 +148,12 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
       case "model.retry":
         return line("retry", `in ${entry.delayMs} ms: ${entry.reason}`);
       case "tool.call":
-        toolOf.set(entry.call, entry.name);
+        nameOfCall.set(entry.call, entry.name);
         return line("call", `${entry.name} ${fullTextOf(entry)}`);
       case "approval.request":
-        return line("withheld", `${toolOf.get(entry.call)} needs approval`);
+        return line("withheld", `${nameOfCall.get(entry.call)} needs approval`);
       case "approval.decision":
-        return line(entry.approved ? "approved" : "denied", toolOf.get(entry.call) ?? "");
+        return line(entry.approved ? "approved" : "denied", nameOfCall.get(entry.call) ?? "");
       case "undo.begin":
         return line("undo", `of the calls after ${entry.to}`);
       case "undo.end":

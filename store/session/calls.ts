@@ -1,5 +1,6 @@
 // The part of `SessionState` that tracks calls: which are open, which await approval, and the
 // conversation that their results add up to. It checks that every call has exactly one result.
+// The invariants I1 to I4 are listed in docs/internals/transcript.md.
 import { mintCallId } from "../../protocol/call-id.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Invariant } from "../stream/stream-state.ts";
@@ -36,7 +37,6 @@ export const countTolerance = 0.05;
 type Assert = (invariant: Invariant, condition: unknown, message: string) => asserts condition;
 type Of<Type extends SessionEntry["type"]> = Extract<SessionEntry, { type: Type }>;
 
-/** A session's calls, and the conversation that they add up to. */
 export class SessionCalls {
   readonly projection = new Projection();
   /** The calls that have no result yet, oldest first. */
@@ -58,10 +58,10 @@ export class SessionCalls {
   answeredBytes = 0;
   /** How many turns have ended in a provider's refusal since the model last answered. */
   refusedTurns = 0;
-  /** Whether the model node has left a note on any reply. If not, it need not look for one. */
+  /** Whether the model node has left a `Note` in any reply's `extra`. If not, it need not look for one. */
   hasNotes = false;
   #lastWasRefused = false;
-  readonly #answered = new Set<string>();
+  readonly #endedToolCalls = new Set<string>();
   readonly #assert: Assert;
 
   constructor(assert: Assert) {
@@ -78,8 +78,8 @@ export class SessionCalls {
     return [...this.open.values()].filter((call) => call.type === "agent.call");
   }
 
-  /** Whether some call needs this session to have a process. */
-  get needProcess(): boolean {
+  /** Whether some call needs a harness. A call that awaits approval or a sub-agent needs none. */
+  get hasRunningCall(): boolean {
     for (const { type, call } of this.open.values()) {
       if (type !== "agent.call" && this.approvals.get(call) !== null) return true;
     }
@@ -146,10 +146,10 @@ export class SessionCalls {
         this.destinations.set(entry.call, { route: entry.route, incarnation: entry.incarnation });
         break;
       case "tool.result":
-        this.#showResult(this.#close(entry, "tool.call"), entry);
+        this.#endToolCall(this.#close(entry, "tool.call"), entry);
         break;
       case "note":
-        this.#assert("I1", this.#answered.has(entry.call), "the note is on no finished call");
+        this.#assert("I1", this.#endedToolCalls.has(entry.call), "the note is on no finished call");
         break;
       case "actor.result":
         this.#close(entry, "actor.call");
@@ -216,10 +216,10 @@ export class SessionCalls {
     if (inputTokens > 0) this.bytesPerToken = Math.min(Math.max(bytes / inputTokens, 1), 4);
   }
 
-  #showResult({ call, name, asked, belated }: ToolCall, entry: Of<"tool.result">): void {
+  #endToolCall({ call, name, asked, belated }: ToolCall, entry: Of<"tool.result">): void {
     this.destinations.delete(call);
     this.approvals.delete(call);
-    this.#answered.add(call);
+    this.#endedToolCalls.add(call);
     if (asked !== undefined) this.projection.addResult(asked, entry);
     if (!belated) return;
     const { text } = showResult(name, entry, this.projection.context.resultChars);

@@ -203,7 +203,7 @@ export type SessionBody =
   /** A reply that the chart itself emitted. Any other event that it emits is `emitted`. */
   | { type: "reply"; text: string }
   | { type: "emitted"; event: ChartEvent }
-  /** A cold switch. `request` is set when someone asked for a held turn to go on. */
+  /** A cold switch, or the resume of a held or dormant session. `request` is set if a person asked. */
   | { type: "resumed"; request?: string }
   /**
    * The session is on hold. `misfit` means that its chart could not be migrated, and ends when it

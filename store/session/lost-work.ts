@@ -17,7 +17,7 @@ export type LostWork = { tools: string[]; subAgents: string[] };
 /** `state` is the replay of the mirror, under the session's original name. */
 export async function findLostWork(transcript: Transcript, state: SessionState): Promise<LostWork> {
   const { name: session } = state.stream;
-  const undoScope = { session, callers: state.ids, after: state.settledUpTo, agents: [] };
+  const undoScope = { session, callers: state.ids, after: state.resultsRecordedUpTo, agents: [] };
   // Any other call that the mirror has open is sent again under its id, and so is not repeated.
   const isLost = (call: string): boolean =>
     originOf(call).seq > state.position || state.calls.approvals.get(rootCallOf(call)) === null;

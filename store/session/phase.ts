@@ -25,7 +25,7 @@ export function phaseOf(state: SessionState): SessionPhase {
   if (held) return { type: "held", reason: held.reason, chartChanged: held.misfit === true };
   if (dormant) return { type: "dormant" };
   if (!openTurn) return { type: queue.size > 0 ? "running" : "idle" };
-  if (calls.needProcess) return { type: "running" };
+  if (calls.hasRunningCall) return { type: "running" };
   return { type: calls.pendingApproval.length > 0 ? "awaitingApproval" : "waiting" };
 }
 

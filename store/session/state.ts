@@ -106,8 +106,8 @@ export class SessionState extends StreamState {
     return this.parent && this.turns.get(this.parent.call);
   }
 
-  /** Every call up to this position has its result recorded. */
-  get settledUpTo(): number {
+  /** The position before the oldest open call. Providers may release the results up to it. */
+  get resultsRecordedUpTo(): number {
     const [oldest] = this.calls.open.values();
     return oldest ? oldest.seq - 1 : this.position;
   }
@@ -118,7 +118,7 @@ export class SessionState extends StreamState {
   }
 
   /** Whether the call was made before this session was forked. Only the original may finish or stop it. */
-  isCallOfForkedSession(call: string): boolean {
+  isCallBeforeFork(call: string): boolean {
     return originOf(call).seq < this.#forkedAt;
   }
 

@@ -13,6 +13,7 @@ import type { Attachments, Body, Entry, Writer } from "./transcript.ts";
 export interface Batch<B extends Body> {
   add<Added extends B>(body: Added): Entry<Added>;
   attach(key: string, value: Json): void;
+  /** Deletes the attachment. */
   release(key: string): void;
   afterCommit(action: () => void): void;
 }
@@ -104,8 +105,7 @@ export class StreamWriter<State extends StreamState, B extends Body> {
     }
     this.#isCommitting = false;
     for (const action of batch.actions) action();
-    // `until` skips its test while the state is ahead, so notify even after a batch that stayed
-    // empty.
+    // `until` skips its test while the state is ahead, so notify even after an empty batch.
     if (!batch.isEmpty || !this.state.copyToCheck) this.changes.fire();
     return built;
   }

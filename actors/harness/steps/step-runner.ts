@@ -4,8 +4,11 @@
 //   2. Declare its call and result entries in store/session/entries.ts, and apply them in calls.ts
 //      and state.ts there.
 //   3. Write its `StepRunner` in this folder. actor-step.ts is the smallest example.
-//   4. Add it to `callTypes` in ../interpreter.ts, and to `runners` in ../service.ts.
-//   5. Display its entries in runtime/render/entries.ts.
+//   4. Add it to `openingEntryTypes` in ../interpreter.ts, and to `runners` in ../service.ts.
+//   5. Display it: runtime/render/entries.ts, `progressLabels` in runtime/cli/sessions/show-turn.ts,
+//      runtime/inspector/history/conversation.ts, and cursor.ts and conventions.ts in actors/traces/.
+//   6. If it waits with no process, as for a person, exclude it from `SessionCalls.hasRunningCall`,
+//      and follow approval through `phaseOf`, `blockedReason`, `statusOf` and `Turns.decide`.
 import type { AnyActorLogic } from "xstate";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
@@ -30,8 +33,8 @@ export interface StepRunner<Call extends OpenCall = OpenCall> {
   /** Adds the call's entry to the batch of the transition that starts it. A throw fails the turn. */
   open(step: StepRequest, batch: SessionBatch): Call;
   /**
-   * Makes the call once its entry is committed. After a crash, the next harness calls `run` again
-   * with the same entry, so `run` must be safe to repeat. A rejection leaves the call open.
+   * Makes the call once its entry is committed. Each later harness that finds the call open runs it
+   * again, so `run` must be safe to repeat. A rejection ends the process, and leaves the call open.
    */
   run(call: Call, attempt: StepAttempt): Promise<StepResult>;
   /** Adds a result for a call that the chart has stopped waiting for. */

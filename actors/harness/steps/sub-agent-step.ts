@@ -124,7 +124,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   abandon({ call, session }: Entry<AgentCall>, batch: SessionBatch): void {
     const message = `Sub-agent "${session}" was cancelled. Its log shows what it had done by then.`;
     const error = { code: "cancelled", message } as const;
-    const abandoned = !this.#deps.writer.state.isCallOfForkedSession(call) || undefined;
+    const abandoned = !this.#deps.writer.state.isCallBeforeFork(call) || undefined;
     batch.add({ type: "agent.result", call, error, abandoned });
   }
 

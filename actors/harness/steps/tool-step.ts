@@ -39,29 +39,23 @@ type ToolInput = { name: string; args?: object; asked?: string };
 export class ToolStep implements StepRunner<Entry<ToolCall>> {
   readonly #deps: ToolStepDeps;
   /** The open calls that this process has sent, and that may have reached their providers. */
-  readonly #reached = new Set<string>();
+  readonly #mayHaveReached = new Set<string>();
 
   constructor(deps: ToolStepDeps) {
     this.#deps = deps;
     const { writer } = deps;
     writer.changes.listen(() => {
-      for (const call of this.#reached)
-        if (!writer.state.calls.open.has(call)) this.#reached.delete(call);
+      for (const call of this.#mayHaveReached)
+        if (!writer.state.calls.open.has(call)) this.#mayHaveReached.delete(call);
     });
   }
 
   open({ logic, input }: StepRequest, batch: SessionBatch): Entry<ToolCall> {
-    const { name: fixed } = stepOf(logic) as { name?: string };
-    const {
-      name,
-      args = {},
-      asked,
-    } = checkInput<ToolInput>("tool", fixed === undefined ? input : { name: fixed, args: input }, {
-      name: "string",
-      "args?": "object",
-      "asked?": "string",
-    });
-    const modelCall =
+    const { name: fixedName } = stepOf(logic) as { name?: string };
+    const given = fixedName === undefined ? input : { name: fixedName, args: input };
+    const shape = { name: "string", "args?": "object", "asked?": "string" } as const;
+    const { name, args = {}, asked } = checkInput<ToolInput>("tool", given, shape);
+    const askedCall =
       asked === undefined ? undefined : this.#deps.writer.state.calls.projection.asked(asked);
     const call = batch.nextCallId();
     const entry = batch.add({
@@ -69,8 +63,8 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       call,
       name,
       args: toJson(args, `The input of ${name}`),
-      ...(modelCall && !modelCall.made ? { asked } : { belated: asked !== undefined || undefined }),
-      ...this.#routeOrRefusal(name, modelCall?.part.flaw),
+      ...(askedCall && !askedCall.made ? { asked } : { belated: asked !== undefined || undefined }),
+      ...this.#routeOrRefusal(name, askedCall?.part.flaw),
     });
     if ("route" in entry && entry.route.approval) batch.add({ type: "approval.request", call });
     return entry;
@@ -90,7 +84,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const { writer, caller } = this.#deps;
     const { call, name } = entry;
     const mayBeSent =
-      "route" in entry && (this.#reached.has(call) || this.#mayHaveBeenSentBefore(entry));
+      "route" in entry && (this.#mayHaveReached.has(call) || this.#mayHaveBeenSentBefore(entry));
     const route = mayBeSent && (writer.state.calls.destinations.get(call) ?? entry).route;
     const message = `The call to ${name} was cancelled.`;
     const harmless = !route || route.effect === "read";
@@ -163,7 +157,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         resent,
         onReach: (reached) => this.#setReached(entry, reached),
         onProgress: (data) => this.#deps.onProgress(call, data),
-        pin: {
+        destinationLog: {
           sent: writer.state.calls.destinations.get(call),
           record: (destination) =>
             writer.commit((batch) => {
@@ -182,8 +176,8 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     // `abandon` has just recorded that the call never went out, so it must not go out now.
     if (reached && !this.#deps.writer.state.calls.open.has(call))
       throw new LogosError("cancelled", `The call to ${name} was cancelled.`);
-    if (reached) this.#reached.add(call);
-    else this.#reached.delete(call);
+    if (reached) this.#mayHaveReached.add(call);
+    else this.#mayHaveReached.delete(call);
   }
 
   /** Records an answer that arrived after the call was cancelled or had timed out. */

@@ -1,7 +1,6 @@
-// Releases the retained outcomes that their callers never released. A caller releases an outcome
-// once it has recorded it, but it may die first, or the message may be lost. A release by the
-// sweeper leaves the same watermark as the caller's would, so a call that is sent again later still
-// does not run.
+// Releases the retained outcomes that their callers never released, because the caller died or the
+// message was lost. The outcome of a call that a session still has open is kept. A release by the
+// sweeper leaves the same watermark as the caller's would, so a late duplicate still does not run.
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { messageOf } from "../../../protocol/errors.ts";

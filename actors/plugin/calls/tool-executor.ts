@@ -6,7 +6,7 @@
 //   read, state   Nothing was recorded or changed, so the call runs again.
 //   idempotent    Nothing was recorded, so the call runs again, with the same `ctx.key`.
 //   reversible    `started` holds an anchor. The call is rolled back from that, and runs again.
-//   outward       `started` has no `finished`. The call never runs again, and gets `outcome_unknown`.
+//   outward       Once `started` is committed, the call never runs again, and gets `outcome_unknown`.
 import { createHash } from "node:crypto";
 import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
@@ -37,7 +37,7 @@ export class ToolExecutor {
   readonly #runtime: PluginRuntime;
   readonly #anchors: AnchorRollback;
   readonly #queue: CallQueue;
-  /** The `finished` entries of external calls that have run, but whose commit has not yet succeeded. */
+  /** The `outward` and `idempotent` calls that have run, but whose `finished` is not yet committed. */
   readonly #unrecorded = new Map<string, { entry: Finished; outcome: Outcome }>();
 
   constructor(runtime: PluginRuntime, anchors: AnchorRollback) {
@@ -47,8 +47,8 @@ export class ToolExecutor {
   }
 
   /**
-   * Whether this call must be answered by `storedOutcome`, and not run. An interrupted reversible
-   * call is no duplicate, because it can be rolled back and run again.
+   * Whether this call must be answered by `answerDuplicate`, and not run. An interrupted reversible
+   * call, which is `unsettled`, is no duplicate, because it can be rolled back and run again.
    */
   isDuplicate(id: string): boolean {
     const { state } = this.#runtime.journal;
@@ -57,7 +57,7 @@ export class ToolExecutor {
     return stage === "finished" || (stage === "started" && !state.unsettled.has(id));
   }
 
-  async storedOutcome(request: Request): Promise<Outcome> {
+  async answerDuplicate(request: Request): Promise<Outcome> {
     const { id, name } = request;
     const { journal } = this.#runtime;
     const unrecorded = this.#unrecorded.get(id);
@@ -144,10 +144,7 @@ export class ToolExecutor {
     });
   }
 
-  /**
-   * Runs an `outward` or `idempotent` call. Committing `started` first makes an `outward` one
-   * at-most-once.
-   */
+  /** Runs an `idempotent` or `outward` call. Committing `started` first makes the latter at-most-once. */
   async #runExternal(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const args = await parse(tool, incoming);
     if (tool.capability.effect === "outward") {

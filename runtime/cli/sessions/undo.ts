@@ -19,7 +19,7 @@ export async function undo(
     throw new LogosError("bad_usage", "--plan takes the 16 characters that --dry-run printed.");
   await assertSessionExists(await transcriptOf(options), id);
   const { openTurn, calls } = await loadSession(await transcriptOf(options), id);
-  const isAtWork = calls.needProcess || calls.subAgents.length > 0;
+  const isAtWork = calls.hasRunningCall || calls.subAgents.length > 0;
   const report = await withClient(options, "run", (client) =>
     new ClientSession(client, id).undo({ to, dryRun, plan }),
   );

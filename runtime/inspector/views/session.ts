@@ -128,7 +128,7 @@ async function approvalsIn(history: History, index: SessionIndex): Promise<Appro
     return { of, seq, tool, args: prune(JSON.stringify(args), argsChars) };
   });
   for (const { call, session } of state.calls.subAgents) {
-    const inner = !state.isCallOfForkedSession(call) && (await history.session(session));
+    const inner = !state.isCallBeforeFork(call) && (await history.session(session));
     if (inner) withheld.push(...(await approvalsIn(history, inner)));
   }
   return withheld;
