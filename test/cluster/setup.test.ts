@@ -67,7 +67,9 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
   ])("on NATS %s with syncAlways %s, `up` says %s", async ([version, syncAlways, said]) => {
     const cluster = { ...(await posingAs(version, await startNats())), syncAlways };
     const app = machine("a", cluster, { durability: "synced" });
-    expect((await app.logos("up", "--detach")).stderr).toMatch(said);
+    const { stderr } = await app.logos("up", "--detach");
+    // A start that is slow prints a line of progress first.
+    expect(stderr.replace(/^· joining .*\n/, "")).toMatch(said);
     await app.logos("down");
   });
 

@@ -22,7 +22,7 @@ import { openTranscript } from "../../runtime/client/storage.ts";
 import { connect, start } from "../../runtime/index.ts";
 import { verifyAll } from "../../store/admin/verify.ts";
 import { Home } from "../../supervision/local/home.ts";
-import { pretranspile, transpileCache } from "./transpile-cache.ts";
+import { isScript, pretranspile, transpileCache } from "./transpile-cache.ts";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cli = join(root, "dist/programs/logos.cjs");
@@ -41,9 +41,8 @@ export class Project {
   #sharesCache = false;
 
   constructor(config?, files = {}) {
-    this.#usesFixtures = [JSON.stringify(config), ...Object.values(files)].some(
-      (text) => typeof text === "string" && text.includes(fixture("")),
-    );
+    const scripts = Object.keys(files).flatMap((name) => (isScript(name) ? [files[name]] : []));
+    this.#usesFixtures = [JSON.stringify(config), ...scripts].join().includes(fixture(""));
     // A spare costs a tenth of a short test's CPU time, so only tests that ask for one have one.
     const supervision = { spares: 0, ...config?.supervision };
     if (config) this.write("logos.json", JSON.stringify({ ...config, supervision }));

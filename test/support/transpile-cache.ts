@@ -10,9 +10,11 @@ export const transpileCache = fileURLToPath(
 );
 mkdirSync(transpileCache, { recursive: true });
 
+export const isScript = (file: string) => /\.(ts|m?js)$/.test(file);
+
 /** Puts `file` in the cache if it is a script. */
 export function pretranspile(file: string): void {
-  if (!/\.(ts|m?js)$/.test(file)) return;
+  if (!isScript(file)) return;
   try {
     const text = readFileSync(file, "utf8");
     transpile({ file, text, kind: "import", tsconfig: () => undefined }, transpileCache);
