@@ -11,8 +11,12 @@ const commit = spawnSync("git", ["rev-parse", "HEAD"], { encoding: "utf8" }).std
 const commitSeed = /^[0-9a-f]{7}/.test(commit) ? Number.parseInt(commit.slice(0, 7), 16) : seed + 2;
 // Tests wait for events, so this timeout only ends a test that would never finish.
 const testTimeout = process.env.PROPS_RUNS ? 0 : 180_000;
-// The simulation makes much short-lived garbage, which a larger young generation collects less often.
-const simulated = { execArgv: ["--max-semi-space-size=64"] };
+const simulated = {
+  // The simulation makes much short-lived garbage, which a larger young generation collects less often.
+  execArgv: ["--max-semi-space-size=64"],
+  // The longest search takes a minute of CPU time, and may share the cores with tests of processes.
+  testTimeout: 3 * testTimeout,
+};
 
 /** Runs the properties first. They are the longest files, and would leave a core idle at the end. */
 class PropertiesFirst extends BaseSequencer {
@@ -27,8 +31,8 @@ export default defineConfig({
     testTimeout,
     hookTimeout: 90_000,
     expect: { poll: { timeout: 60_000, interval: 25 } },
-    // This is twice the cores that CI has, because a test of processes waits for much of its time.
-    maxWorkers: 4,
+    // This is one more than CI has cores, because a test of processes waits for a third of its time.
+    maxWorkers: 3,
     // A worker runs one file after another, so that Logos is loaded and compiled by V8 only once.
     isolate: false,
     setupFiles: ["test/support/setup.ts"],
