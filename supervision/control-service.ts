@@ -73,7 +73,7 @@ export class ControlService implements Provider {
     this.#epoch = epoch;
     this.#local = local;
     deps.bus.changes.listen(() => this.#endWakesOfAbsentCallers());
-    // Register at once, or the router would be `deserted` while the plugins load.
+    // Register at once, because a router with no nodes soon exits, and plugins can be slow to load.
     this.#register(undefined);
   }
 

@@ -28,8 +28,7 @@ export async function startStandalone({
   );
   const { backend } = context;
   const system = new System(context, assembly, deps.unsynced);
-  // The epoch must be above the previous supervisor's, because an orphaned router may still have
-  // that row.
+  // The epoch must exceed the previous supervisor's, whose row an orphaned router may still have.
   const epoch = lock.orphans.length > 0 ? lock.nextGeneration() : 0;
   const control = new ControlService(context, system, epoch, backend);
   return {

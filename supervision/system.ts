@@ -42,22 +42,22 @@ export class System {
     this.#groups = new RestartGroups(context);
   }
 
-  /** Resolves once each child is running or has failed. The children in `extra` are started too. */
-  async start(extra: ChildSpec[]): Promise<void> {
+  /** Resolves once each child is running or has failed. A dead harness waits for a wake. */
+  async start(extraCore: ChildSpec[]): Promise<void> {
     const context = this.#context;
     const { observer, model } = context.systemSpec;
-    const core = [...extra, observer, ...(model ? [model] : [])];
+    const core = [...extraCore, observer, ...(model ? [model] : [])];
     const startup = await this.assembly.prepareStartup();
     const plugins = startup.filter(({ tentative }) => !tentative).map(({ child }) => child);
-    const sessions = (await context.backend.orphanedSessions()).map((id) =>
+    const orphanedHarnesses = (await context.backend.orphanedSessions()).map((id) =>
       context.systemSpec.harness(id, false),
     );
-    await context.backend.open([...core, ...plugins, ...sessions]);
+    await context.backend.open([...core, ...plugins, ...orphanedHarnesses]);
 
-    // Start them all with no await in between. An orphan that connects before it is adopted is told
-    // to leave.
+    // `startChild` adopts an orphan if there is one. Nothing is awaited between these starts, because
+    // an orphan that connects before it is adopted is told to leave.
     const started = core.map((spec) => context.startChild(spec));
-    for (const spec of sessions) context.startChild(spec);
+    for (const spec of orphanedHarnesses) context.startChild(spec);
     await Promise.all([
       this.assembly.start(startup),
       ...started.map((child) => context.waitForStart(child)),

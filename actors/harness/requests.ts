@@ -58,7 +58,7 @@ export function callSession(
   options: Pick<CallerOptions, "signal" | "onProgress" | "onReach" | "resent"> = {},
 ): Promise<Outcome> {
   const name = sessionAddress(session);
-  // The route's effect is `read`, which allows resending, since a session ignores a repeated id.
+  // A request is no read, but `read` lets it be resent to any harness. A repeated id joins its turn.
   const route = { node: name, effect: "read" } as const;
   // Cancel and undo skip the admission queue. The running slots may all be taken by the sub-agents
   // that they need to stop.

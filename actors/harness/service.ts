@@ -42,7 +42,7 @@ export interface HarnessOptions {
   system: string;
   limits: SessionLimits;
   windows: Record<string, ContextWindow[]>;
-  /** Whether to resume an open turn without being asked, as after a crash or for a timer. */
+  /** Whether to resume at once, after a restart or a scheduled wake. If not, a request resumes. */
   replacement: boolean;
   onFailpoint: FailpointHook;
 }
@@ -207,14 +207,14 @@ class Harness implements Service {
     if (args?.stream !== undefined && !state.ids.includes(args.stream))
       throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
     if (args?.op === "cancel") return this.#cancel(id, args);
-    await this.#waitForRegistry(args?.heard ?? {}, signal);
+    await this.#waitForRoutingTable(args?.heard ?? {}, signal);
     if (args?.op === "undo") return this.#undos.answer(id, args);
     await this.#undos.finish();
     if (args?.op === "prompt" && typeof args.text === "string") {
       await this.#commitRequest(id, signal, (batch) =>
         this.#turns.prompt(id, { text: args.text }, batch),
       );
-      return this.#outcomeOf(id, signal);
+      return this.#waitForOutcome(id, signal);
     }
     if (args?.op === "call") return this.#clientCalls.call(id, args, signal, reportProgress);
     if (args?.op === "send") return this.#send(id, args, signal);
@@ -226,7 +226,10 @@ class Harness implements Service {
   }
 
   /** Waits for the table that the request's sender had, so that the turn sees a tool just mounted. */
-  async #waitForRegistry(version: Partial<RegistryVersion>, signal: AbortSignal): Promise<void> {
+  async #waitForRoutingTable(
+    version: Partial<RegistryVersion>,
+    signal: AbortSignal,
+  ): Promise<void> {
     const { table, changes } = this.#bus;
     if (table.hasReached(version)) return;
     const stop = changes.listen(() => this.#writer.changes.fire());
@@ -268,7 +271,7 @@ class Harness implements Service {
         : this.#turns.send(id, event, batch),
     );
     if (wasBusy && !follow) return { result: null };
-    const outcome = await this.#outcomeOf(id, signal);
+    const outcome = await this.#waitForOutcome(id, signal);
     // An event is done once the chart waits for a timer or another event, but not for a sub-agent.
     return "error" in outcome || state.calls.subAgents.length > 0 ? outcome : { result: null };
   }
@@ -286,7 +289,7 @@ class Harness implements Service {
     const phase = phaseOf(state);
     if (phase.type === "held" && phase.chartChanged) throw blockedReason(state);
     if (last === undefined) throw new LogosError("bad_usage", "The session has had no prompt yet.");
-    return this.#outcomeOf(last, signal);
+    return this.#waitForOutcome(last, signal);
   }
 
   async #decide(
@@ -302,7 +305,7 @@ class Harness implements Service {
     if (refusal) throw toError(refusal);
     return follow === false || calls.length === 0
       ? { result: null }
-      : this.#outcomeOf(request, signal);
+      : this.#waitForOutcome(request, signal);
   }
 
   async #cancel(id: string, args: CancelRequest): Promise<Outcome> {
@@ -322,7 +325,7 @@ class Harness implements Service {
   }
 
   /** Waits until the request's turn has ended, or can go no further in this process. */
-  async #outcomeOf(request: string, signal: AbortSignal): Promise<Outcome> {
+  async #waitForOutcome(request: string, signal: AbortSignal): Promise<Outcome> {
     const { state } = this.#writer;
     const ended = (): boolean =>
       !!state.turns.get(request)?.ended && state.calls.abandonedSubAgents.size === 0;

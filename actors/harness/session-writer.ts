@@ -66,7 +66,7 @@ export class SessionWriter {
       this.#toolResult = undefined;
       const batch: SessionBatch = {
         add: (body) => {
-          if (this.#onFailpoint && body.type === "tool.result") this.#noteToolResult(body.call);
+          if (this.#onFailpoint && body.type === "tool.result") this.#rememberToolResult(body.call);
           return entries.add(body);
         },
         nextCallId: () => mintCallId(state.id, state.position + 1),
@@ -114,7 +114,7 @@ export class SessionWriter {
     this.#endThrottle();
   }
 
-  #noteToolResult(id: string): void {
+  #rememberToolResult(id: string): void {
     const call = this.state.calls.open.get(id);
     if (call?.type === "tool.call")
       this.#toolResult = { call: id, tool: call.name, session: this.state.stream.name };

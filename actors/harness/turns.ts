@@ -51,7 +51,7 @@ export class Turns {
     if (this.#isActive) this.#interpreter.fireDueTimers(batch);
   }
 
-  /** Begins a turn, or queues the prompt. Returns the reason if it does neither. */
+  /** Begins a turn or queues the prompt, or returns why not. A resent prompt only resumes. */
   prompt(request: string, prompt: Prompt, batch: SessionBatch): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);

@@ -1,7 +1,5 @@
 // Writes and reads a plugin's stream, for the rest of the plugin. Two things are attached to the
-// stream: each call's outcome, until its caller releases it, and a snapshot of the state, so that a
-// start is quick.
-
+// stream: each call's outcome, until it is released, and a snapshot of the state for a quick start.
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
 import { LogosError } from "../../protocol/errors.ts";

@@ -289,11 +289,10 @@ class PluginService implements Service {
         `The call to ${request.name} was cancelled before it began.`,
       );
     // Until the supervisor has listed the nodes to expect, a restarting provider would seem gone.
-    // Nested calls cannot wait for that list, because it comes only after the mount effects that
-    // make them.
+    // Nested calls cannot wait for that list, which comes after the mount effects that make them.
     if (this.registration.needs && originOf(request.id).depth === 0)
       await this.#until(() => this.#runtime.caller.catalog.isReady, cancelToken);
-    const tool = this.#admit(request);
+    const tool = this.#requireCallableTool(request);
     if (!this.#mounted) await this.#until(() => this.#mounted, cancelToken);
     const outcome = await this.#executor.run(tool, incoming);
     this.#resolveWorked();
@@ -302,7 +301,7 @@ class PluginService implements Service {
     return outcome;
   }
 
-  #admit(request: Request): CompiledTool {
+  #requireCallableTool(request: Request): CompiledTool {
     const { id, name, approved } = request;
     const { catalog } = this.#runtime.caller;
     const tool = this.#runtime.plugin.tools.get(name);

@@ -273,8 +273,8 @@ export const mutants: Mutant[] = [
     name: "a new supervisor that forgets the old one's clients",
     property: "races",
     file: "supervision/local/keep-alive.ts",
-    from: "this.#expected = holders;",
-    to: "this.#expected = [];",
+    from: "this.#rejoining = holders;",
+    to: "this.#rejoining = [];",
   },
   {
     name: "a node evicted by its own late claim",

@@ -65,7 +65,7 @@ export interface OutgoingCallDeps {
 }
 
 /** Unless a call is a `read`, its provider answers with these only if the tool had not begun. */
-const stoppedEarly: ErrorCode[] = ["cancelled", "timeout"];
+const notBegunCodes: ErrorCode[] = ["cancelled", "timeout"];
 /** How long a provider has to confirm that an abandoned call never left its queue. */
 const confirmationMs = 1000;
 
@@ -104,7 +104,7 @@ export class OutgoingCall {
     this.#isTool = toolNamePattern.test(request.name);
     this.#route = route;
     this.#recorded = { route, incarnation };
-    this.#mayHaveReached = needsOneProcess(route)
+    this.#mayHaveReached = needsOneIncarnation(route)
       ? incarnation !== undefined
       : options.resent === true;
     this.#wasDelivered = options.resent === true;
@@ -132,7 +132,7 @@ export class OutgoingCall {
         const changesBefore = bus.changes.count;
         const incarnation = bus.table.node(this.#route.node)?.incarnation;
         const outcome = await this.#attempt(incarnation);
-        if (!isTransient(outcome)) return this.#withinLimits(outcome);
+        if (!isTransient(outcome)) return this.#applyLimits(outcome);
 
         if (incarnation && this.#isTool && !wasNotAccepted(outcome)) this.#countLoss(incarnation);
         // Another attempt would fail in the same way until something changes on the bus.
@@ -173,7 +173,7 @@ export class OutgoingCall {
     const { bus, catalog, wakeDormant } = this.#deps;
     const { name } = this.#request;
     if (bus.closed) throw bus.closed;
-    if (this.#isTool) this.#rebind();
+    if (this.#isTool) this.#reroute();
     const route = this.#route;
     if (!bus.connected && !bus.canReach(route.node)) return false;
     const node = bus.table.node(route.node);
@@ -193,7 +193,7 @@ export class OutgoingCall {
    * Routes the call to whichever node now provides its name. A call that may have reached a provider
    * stays with that provider, unless it is a `read` and the provider will not be back.
    */
-  #rebind(): void {
+  #reroute(): void {
     const { catalog } = this.#deps;
     const { node, stream, effect } = this.#route;
     if (this.#mayHaveReached && (effect !== "read" || catalog.isPresentOrExpected(node))) return;
@@ -223,7 +223,10 @@ export class OutgoingCall {
 
     // Record a new destination before sending, so that a later process asks the same provider. If the
     // call may have reached the old one, `#explain` turns the error below into `outcome_unknown`.
-    const destination = { route, incarnation: needsOneProcess(route) ? incarnation : undefined };
+    const destination = {
+      route,
+      incarnation: needsOneIncarnation(route) ? incarnation : undefined,
+    };
     if (destination.incarnation !== this.#recorded.incarnation || route !== this.#recorded.route) {
       if (this.#mayHaveReached)
         throw new LogosError("provider_failed", diedDuring(this.#request.name));
@@ -276,7 +279,7 @@ export class OutgoingCall {
   }
 
   /** Applies a transcript's limits to the answer of a provider with no stream, which nothing else does. */
-  #withinLimits(outcome: Outcome): Outcome {
+  #applyLimits(outcome: Outcome): Outcome {
     if (this.#route.stream || !this.#isTool) return outcome;
     if ("error" in outcome) {
       return { error: { code: outcome.error.code, message: messageOf(outcome.error) } };
@@ -299,7 +302,7 @@ export class OutgoingCall {
     if (!this.#pendingAnswer) return false;
     const deadline = AbortSignal.timeout(confirmationMs);
     const answer = await untilAborted(this.#pendingAnswer, deadline).catch(() => undefined);
-    return !!answer && hasErrorCode(answer, ...stoppedEarly);
+    return !!answer && hasErrorCode(answer, ...notBegunCodes);
   }
 
   /** Adds to the failure of an abandoned call whether the call may have had its effect. */
@@ -319,7 +322,7 @@ function isUnsafeToRepeat({ effect }: Route): boolean {
 }
 
 /** A provider with no stream forgets its calls when it dies, so only one incarnation may be asked. */
-function needsOneProcess(route: Route): boolean {
+function needsOneIncarnation(route: Route): boolean {
   return route.stream === undefined && isUnsafeToRepeat(route);
 }
 
@@ -327,11 +330,12 @@ function needsOneProcess(route: Route): boolean {
  * Corrects an answer from a later incarnation than the first that the call may have reached. That
  * provider has no record of an interrupted call which may run again. An `idempotent` call may have
  * had its effect, and any may have made nested calls, so a refusal does not show that it never ran.
+ * An `outward` call needs no correction, because its provider recorded `started`.
  */
 function fromLaterIncarnation(outcome: Outcome, { effect }: Route): Outcome {
   if (effect === "read" || effect === "outward" || !("error" in outcome)) return outcome;
   const { code, message } = outcome.error;
-  if (stoppedEarly.includes(code))
+  if (notBegunCodes.includes(code))
     return { error: outcomeUnknown("The call was interrupted, and was not run again.") };
   const refused = code === "missing_need" || code === "unknown_tool";
   if (effect !== "idempotent" || !refused) return outcome;

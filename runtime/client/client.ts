@@ -84,6 +84,7 @@ export class Client {
       }
     };
     this.#ticker = setInterval(runOrFail, tickMs, () => this.#launcher.tick()).unref();
+    // When the supervisor leaves the routing table, `locate` launches another if it has died.
     bus.changes.listen(
       () => this.#supervisorIncarnation ?? runOrFail(() => this.#launcher.locate()),
     );
@@ -218,13 +219,11 @@ export class Client {
   }
 
   #register(): Promise<void> {
+    // The wire has no role for a client, so it registers as a `harness` that provides nothing.
     return this.bus.register({ id: this.#id, role: "harness", epoch: 0, provides: [] });
   }
 
-  /**
-   * Waits until this client's table shows the supervisor's last change, so the next call is routed
-   * by it.
-   */
+  /** Waits until this client's table has the supervisor's last change, to route the next call by. */
   async #waitForTable(generation: number): Promise<void> {
     const { bus, caller } = this;
     // The router confirms a registration after the earlier events, unless it has restarted and lost them.

@@ -71,9 +71,10 @@ export class Launcher {
         : `This machine is cut off from ${record.cutOff}. It will rejoin by itself.`;
       throw new LogosError("not_running", message);
     }
-    const alone = isFrozen && record.children.some((child) => frozen(child) === false);
-    this.#frozenMs = alone ? this.#frozenMs + tickMs : 0;
-    const hung = alone && this.#settings && this.#frozenMs >= this.#settings().supervision.hungMs;
+    const isFrozenAlone = isFrozen && record.children.some((child) => frozen(child) === false);
+    this.#frozenMs = isFrozenAlone ? this.#frozenMs + tickMs : 0;
+    const hung =
+      isFrozenAlone && this.#settings && this.#frozenMs >= this.#settings().supervision.hungMs;
     if (!hung || !isAlive(record.supervisor)) return;
     signal(record.supervisor.pid, "SIGKILL");
     const why = `was frozen for ${this.#frozenMs / 1000} s`;
@@ -112,9 +113,7 @@ export class Launcher {
     );
   }
 
-  /**
-   * Detaches from the launched supervisor, which then runs only while some client keeps it alive.
-   */
+  /** Detaches from the launched supervisor, which then runs only while a client keeps it alive. */
   release(): void {
     this.#detach?.();
     this.#detach = undefined;
@@ -145,8 +144,8 @@ export class Launcher {
       failure = { code: "internal", message: `Cannot start the supervisor: ${message}` };
     });
     child.once("close", ended);
-    child.on("message", (last: Failure) => {
-      failure = last;
+    child.on("message", (reported: Failure) => {
+      failure = reported;
     });
     child.stderr?.setEncoding("utf8").on("data", (text: string) => {
       output = (output + text).slice(-keptOutputChars);

@@ -1,6 +1,6 @@
-// Sends a request that runs a turn: a prompt, an event, a decision or a resume. `TurnRequest` resends
-// it until the turn has ended, cancels it if it is aborted, and makes sure that an error never hides
-// that the request was recorded.
+// Sends a request that runs a turn: a prompt, an event, a decision or a resume. `TurnRequest` asks
+// again after each wait, cancels on abort, and says in any error whether the request was recorded.
+// If the harness dies, `OutgoingCall` resends the request, and this class sees nothing of it.
 import { callSession, type SessionArgs, type Waiting } from "../../actors/harness/requests.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, toError } from "../../protocol/errors.ts";
@@ -34,7 +34,7 @@ export class TurnRequest {
     const abort = (): void => this.#abort.abort(toError(turnCancelled));
     if (signal?.aborted) abort();
     signal?.addEventListener("abort", abort);
-    this.#running = this.#follow(onWait)
+    this.#running = this.#sendUntilEnded(onWait)
       .catch((error) => this.#fail(error))
       .finally(() => signal?.removeEventListener("abort", abort));
     return this.#running;
@@ -47,7 +47,7 @@ export class TurnRequest {
   }
 
   /** Sends the request, and sends it again under the same id each time that the turn comes out of a wait. */
-  async #follow(onWait: WaitOptions["onWait"]): Promise<Json> {
+  async #sendUntilEnded(onWait: WaitOptions["onWait"]): Promise<Json> {
     const { bus, caller, transcript } = this.#client;
     const { signal } = this.#abort;
     const tree = new SessionTree(transcript, this.#session);

@@ -171,9 +171,7 @@ export class LocalBackend implements ProcessBackend {
     }
   }
 
-  /**
-   * Stops the spares, the observer and the router, which outlast the sessions and the providers.
-   */
+  /** Stops the spares, the observer and the router, which outlast sessions and providers. */
   async stop(): Promise<void> {
     const { bus, children } = this.#deps;
     await bus.close();

@@ -24,7 +24,7 @@ export interface HomeLock {
   detached: boolean;
   /** The clients that kept the previous supervisor's system running, and are still alive. */
   holders: KeepAliveClient[];
-  /** Returns a number higher than any that it has returned before on this home. */
+  /** Returns this home's next number, for a router's generation or a supervisor's epoch. */
   nextGeneration(): number;
   /** Returns false once the home has been removed. Its path may now be another system's. */
   isValid(): boolean;
@@ -81,9 +81,7 @@ function notToBeAdopted(orphan: RecordedProcess): RecordedProcess {
   return { ...orphan, tasks: orphan.tasks.map((task) => ({ ...task, digest: undefined })) };
 }
 
-/**
- * Locks a file through SQLite, because Node has no file lock and SQLite's works on every system.
- */
+/** Locks a file through SQLite, because Node has no file lock and SQLite's works everywhere. */
 function takeLock(file: string): Database.Database {
   const db = storing(file, () => new Database(file, { timeout: lockWaitMs }));
   try {

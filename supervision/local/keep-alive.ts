@@ -25,11 +25,11 @@ export class KeepAlive {
   readonly #onDemand: (demand: Demand) => void;
   readonly #clients = new Map<string, { mode: KeepAliveMode; process: ProcessId | undefined }>();
   /** The clients of a killed supervisor. They keep the system running until they join this one. */
-  #expected: KeepAliveClient[];
-  readonly #expectedUntil = performance.now() + rejoinMs;
+  #rejoining: KeepAliveClient[];
+  readonly #rejoinDeadline = performance.now() + rejoinMs;
   #launcherAttached = true;
   #detached: boolean;
-  #inherited: boolean;
+  #inheritedDetached: boolean;
   /** The client whose `up --detach` started the system. Its call may be repeated. */
   #starter: string | undefined;
   #abandoned = false;
@@ -41,9 +41,9 @@ export class KeepAlive {
     onDemand: (demand: Demand) => void,
     holders: KeepAliveClient[] = [],
   ) {
-    this.#expected = holders;
+    this.#rejoining = holders;
     this.#detached = detached;
-    this.#inherited = detached;
+    this.#inheritedDetached = detached;
     this.#bus = bus;
     this.#onDemand = onDemand;
   }
@@ -56,7 +56,7 @@ export class KeepAlive {
     const joined = [...this.#clients].flatMap(([client, { process }]) =>
       process ? [{ client, process }] : [],
     );
-    return [...this.#expected, ...joined];
+    return [...this.#rejoining, ...joined];
   }
 
   /** Whether a client asked for the system itself, and not just for one piece of work. */
@@ -68,8 +68,8 @@ export class KeepAlive {
   add(client: string, mode: KeepAliveMode, process: ProcessId | undefined): boolean {
     this.#forget(client);
     // An `up` that adopts a killed supervisor's system replaces that system's `detached` mode.
-    if (this.#inherited && (mode === "up" || mode === "detached")) this.#detached = false;
-    this.#inherited &&= this.#detached;
+    if (this.#inheritedDetached && (mode === "up" || mode === "detached")) this.#detached = false;
+    this.#inheritedDetached &&= this.#detached;
     const alreadyUp = client !== this.#starter && this.#isKeptBy("up");
     if (mode === "detached" && !alreadyUp) this.#starter = client;
     if (mode === "detached") this.#detached = true;
@@ -91,25 +91,25 @@ export class KeepAlive {
   /** Drops the clients that have died, and reports the demand. */
   review(): void {
     clearTimeout(this.#recheck);
-    const isExpected = ({ process }: KeepAliveClient): boolean =>
-      performance.now() < this.#expectedUntil && isAlive(process);
-    this.#expected = this.#expected.filter(isExpected);
-    let away = this.#expected.length > 0;
+    const mayRejoin = ({ process }: KeepAliveClient): boolean =>
+      performance.now() < this.#rejoinDeadline && isAlive(process);
+    this.#rejoining = this.#rejoining.filter(mayRejoin);
+    let awaitsClient = this.#rejoining.length > 0;
     for (const [client, { process }] of this.#clients) {
       if (!this.#bus.connected || this.#bus.table.node(client)) continue;
       // A busy client may be slow to find a new router, so drop it only if its process is dead.
-      if (process && isAlive(process)) away = true;
+      if (process && isAlive(process)) awaitsClient = true;
       else this.#abandoned = this.#clients.delete(client);
     }
-    if (away) this.#recheck = setTimeout(() => this.review(), recheckMs);
-    if (this.#launcherAttached || this.#detached || away || this.#clients.size > 0)
+    if (awaitsClient) this.#recheck = setTimeout(() => this.review(), recheckMs);
+    if (this.#launcherAttached || this.#detached || awaitsClient || this.#clients.size > 0)
       this.#onDemand("wanted");
     else this.#onDemand(this.#abandoned ? "abandoned" : "unwanted");
   }
 
   #forget(client: string): void {
     this.#clients.delete(client);
-    this.#expected = this.#expected.filter((each) => each.client !== client);
+    this.#rejoining = this.#rejoining.filter((each) => each.client !== client);
   }
 
   #isKeptBy(...modes: KeepAliveMode[]): boolean {

@@ -1,6 +1,6 @@
 // Deals with orphans, the processes that a killed supervisor left running. `OrphanAdopter` adopts
-// those that still match the config and stops the rest. It also builds the records from which the
-// next supervisor would do the same, which `LocalBackend` writes to `system.json`.
+// those that still match the config and stops the rest. A harness that died is left to its next
+// wake. `LocalBackend` writes this class's records to `system.json` for the next supervisor.
 import { sessionAt } from "../../protocol/names.ts";
 import type { ChildHistory, ChildKind, ChildSpec } from "../children/child-spec.ts";
 import { drainerOf } from "../children/incarnation.ts";
@@ -68,9 +68,9 @@ export class OrphanAdopter {
         task,
         specs.find(({ id }) => id === task.id),
       );
-    const same = (history: RecordedEnd) => (spec: ChildSpec) =>
+    const matches = (history: RecordedEnd) => (spec: ChildSpec) =>
       spec.id === history.id && spec.digest === history.digest;
-    this.#histories = this.#histories?.filter((history) => specs.some(same(history)));
+    this.#histories = this.#histories?.filter((history) => specs.some(matches(history)));
     this.#unadopted = this.#unadopted.filter((each) => !unwanted.includes(each));
   }
 
@@ -112,8 +112,7 @@ export class OrphanAdopter {
       const { spec, restarts, output } = child.context;
       if (!failure || spec.assignment) return [];
       const state = child.row(spec.id).state === "finished" ? "finished" : "failed";
-      // Leave out the schemas. The tools' names are enough to tell a caller which plugin has
-      // failed.
+      // Leave out the schemas. A tool's name is enough to tell its caller which plugin has failed.
       const provides = offer?.provides?.map(({ name, effect }) => ({ name, effect }));
       const end = { state, failure, output, offer: offer && { ...offer, provides } } as const;
       return [{ id: spec.id, digest: spec.digest, restarts, end }];
@@ -166,9 +165,9 @@ export class OrphanAdopter {
 /** Stops processes that have no supervisor, and copies their remaining output to their logs. */
 export async function terminateOrphans(home: Home, processes: RecordedProcess[]): Promise<void> {
   const logs = new Logs(home.path);
-  const end = async ({ spool, tasks, ...leader }: RecordedProcess): Promise<void> => {
+  const end = async ({ spool, tasks, ...groupLeader }: RecordedProcess): Promise<void> => {
     const [first] = tasks;
-    const why = await endGroup(leader, home.path, first?.drainer);
+    const why = await endGroup(groupLeader, home.path, first?.drainer);
     const keep = (output: string): void => first && logs.add({ id: first.id, output });
     new OutputFile(home.outputFile(spool), keep).remove();
     for (const { id } of why ? tasks : []) logs.logKill(id, `outlived its supervisor and ${why}`);

@@ -1,7 +1,7 @@
 // Decides when a session that has no harness needs one: for a timer, for a sub-agent's answer, or
 // for interrupted work. `WakeScheduler` reviews a session when its harness ends, and all sessions
-// at startup. It reads everything from the transcripts, and stores nothing. A read or a wake that
-// fails is retried, because nothing else would fire that timer.
+// once `logos up` or a program keeps the system running. Under `logos run` alone, the client wakes
+// its own session. A failed read or wake is retried, because nothing else would fire that timer.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { backoffMs } from "../../protocol/async/backoff.ts";
 import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
@@ -19,7 +19,7 @@ const startFailureDelayMs = 10_000;
 const firstRetryMs = 500;
 const longestRetryMs = 10_000;
 /** The longest retry delay for a damaged transcript, which usually needs a person to restore it. */
-const longestRetryOfDamageMs = 300_000;
+const longestDamagedRetryMs = 300_000;
 
 /** Why a session is being reviewed. */
 interface Review {
@@ -46,13 +46,13 @@ type WakeSchedulerDeps = Pick<
 
 export class WakeScheduler {
   readonly #deps: WakeSchedulerDeps;
-  readonly #sessions: SessionAdmission;
+  readonly #admission: SessionAdmission;
   readonly #wakes = new Map<string, ScheduledWake>();
-  #rebuilt = false;
+  #hasReviewedAll = false;
 
-  constructor(deps: WakeSchedulerDeps, sessions: SessionAdmission) {
+  constructor(deps: WakeSchedulerDeps, admission: SessionAdmission) {
     this.#deps = deps;
-    this.#sessions = sessions;
+    this.#admission = admission;
     deps.children.harnessEnds.listen(({ context, stopped, failure }) => {
       const session = sessionAt(context.spec.id);
       const notBefore = failure && Date.now() + startFailureDelayMs;
@@ -61,16 +61,16 @@ export class WakeScheduler {
       if (!failure) delete this.#wakes.get(session)?.review.notBefore;
       void this.#review(session, { resumes: false, notBefore });
     });
-    sessions.remover.outcomes.listen((session, { removed, interrupted }) => {
+    admission.remover.outcomes.listen((session, { removed, interrupted }) => {
       if (removed) this.#unschedule(session);
       else void this.#review(session, { resumes: interrupted });
     });
   }
 
-  /** Reviews every session, unless already done. `logos sessions` shows any that cannot resume. */
+  /** Reviews every session, once, to resume interrupted work and to set timers from transcripts. */
   rebuild(): void {
-    if (this.#rebuilt) return;
-    this.#rebuilt = true;
+    if (this.#hasReviewedAll) return;
+    this.#hasReviewedAll = true;
     void this.#reviewAll(0);
   }
 
@@ -81,14 +81,14 @@ export class WakeScheduler {
   reviewStopped(addresses: string[]): void {
     for (const session of addresses.flatMap((address) => sessionAt(address) ?? []))
       void this.#review(session, { resumes: false });
-    this.#rebuilt &&= addresses.length === 0;
+    this.#hasReviewedAll &&= addresses.length === 0;
     this.#deps.changes.fire();
   }
 
   async #reviewAll(failures: number): Promise<void> {
     const { transcript, closing } = this.#deps;
     try {
-      await this.#sessions.remover.finishLast();
+      await this.#admission.remover.finishLast();
       for (const session of await transcript.list("session")) {
         await this.#review(session, { resumes: true, isStartupScan: true });
         // There may be thousands of sessions, and the supervisor must keep serving its children
@@ -105,7 +105,7 @@ export class WakeScheduler {
 
   async #review(session: string, review: Review): Promise<void> {
     if (this.#deps.closing.aborted) return;
-    if (this.#sessions.hasHarnessOrRemoval(session)) {
+    if (this.#admission.hasHarnessOrRemoval(session)) {
       // The harness may exist only to answer a request, so make the review at its end resume the
       // session.
       if (review.isStartupScan && !this.#wakes.has(session))
@@ -132,12 +132,12 @@ export class WakeScheduler {
 
   async #wake(session: string, wake: ScheduledWake): Promise<void> {
     try {
-      await this.#sessions.wake(session, { resumes: true });
+      await this.#admission.wake(session, { resumes: true });
     } catch (error) {
       if (!hasCode(error, "unknown_session")) return this.#retry(session, wake, error);
     }
     // If another request started the harness, keep the wake for the review at that harness's end.
-    if (this.#wakes.get(session) === wake && !this.#sessions.hasPassiveHarness(session))
+    if (this.#wakes.get(session) === wake && !this.#admission.hasPassiveHarness(session))
       this.#unschedule(session);
   }
 
@@ -146,7 +146,7 @@ export class WakeScheduler {
     const failures = (wake.review.failures ?? 0) + 1;
     if (failures === 1)
       this.#deps.log(`Session "${session}" cannot be woken yet: ${messageOf(error)}`);
-    const longestMs = hasCode(error, "bad_transcript") ? longestRetryOfDamageMs : longestRetryMs;
+    const longestMs = hasCode(error, "bad_transcript") ? longestDamagedRetryMs : longestRetryMs;
     wake.review = { ...wake.review, failures };
     wake.timer = new WallClockTimer(() => void this.#review(session, wake.review));
     wake.timer.set(Date.now() + backoffMs(failures, firstRetryMs, longestMs));
@@ -170,16 +170,17 @@ export class WakeScheduler {
     // anyway.
     if (parent?.session && answered && !isStartupScan)
       await this.#review(parent.session, { resumes: false });
-    const failed = notBefore !== undefined;
-    if (needsProcess(state) && (resumes || failed || (parent?.session && !answered))) return 0;
+    const failedToStart = notBefore !== undefined;
+    if (needsProcess(state) && (resumes || failedToStart || (parent?.session && !answered)))
+      return 0;
     if (isInPhase(state, "held", "dormant")) return undefined;
     for (const { call, session: name } of state.calls.subAgents) {
       // A fork does not wait for its original's sub-agent.
       if (state.isCallOfOriginal(call)) return 0;
       // The sub-agent will be reviewed when its harness or its removal ends.
-      if (this.#sessions.hasHarnessOrRemoval(name)) continue;
-      const child = await loadSession(transcript, name);
-      if (child.parent?.call !== call || child.turns.get(call)?.ended) return 0;
+      if (this.#admission.hasHarnessOrRemoval(name)) continue;
+      const subAgent = await loadSession(transcript, name);
+      if (subAgent.parent?.call !== call || subAgent.turns.get(call)?.ended) return 0;
       if (!this.#wakes.has(name)) await this.#review(name, { resumes: true });
     }
     return wakeTimeOf(state);

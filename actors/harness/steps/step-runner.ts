@@ -1,14 +1,15 @@
 // The interface between the interpreter and each type of step. To add a type of step:
 //
 //   1. Give charts an actor for it, and a `StepDefinition`, in ../agent/steps.ts.
-//   2. Declare its call and result entries in store/session/entries.ts, and apply them in calls.ts
-//      and state.ts there.
+//   2. Declare its call and result entries in store/session/entries.ts. Add them to `OpenCall` and
+//      `apply` in calls.ts there, and to `#reduceCalls` in state.ts. Then run `npm run api`.
 //   3. Write its `StepRunner` in this folder. actor-step.ts is the smallest example.
 //   4. Add it to `openingEntryTypes` in ../interpreter.ts, and to `runners` in ../service.ts.
 //   5. Display it: runtime/render/entries.ts, `progressLabels` in runtime/cli/sessions/show-turn.ts,
 //      runtime/inspector/history/conversation.ts, and cursor.ts and conventions.ts in actors/traces/.
 //   6. If it waits with no process, as for a person, exclude it from `SessionCalls.hasRunningCall`,
 //      and follow approval through `phaseOf`, `blockedReason`, `statusOf` and `Turns.decide`.
+//   7. If it has an outside effect, add it to ../undo/session-calls.ts, or undo will not report it.
 import type { AnyActorLogic } from "xstate";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
@@ -34,14 +35,15 @@ export interface StepRunner<Call extends OpenCall = OpenCall> {
   open(step: StepRequest, batch: SessionBatch): Call;
   /**
    * Makes the call once its entry is committed. Each later harness that finds the call open runs it
-   * again, so `run` must be safe to repeat. A rejection ends the process, and leaves the call open.
+   * again, so `run` must be safe to repeat: if `call.epoch` is not the writer's, an earlier harness
+   * may have made the call. A rejection ends the process, and leaves the call open.
    */
   run(call: Call, attempt: StepAttempt): Promise<StepResult>;
   /** Adds a result for a call that the chart has stopped waiting for. */
   abandon(call: Call, batch: SessionBatch): void;
 }
 
-const kinds = {
+const typeChecks = {
   string: (value: unknown) => typeof value === "string",
   text: (value: unknown) => typeof value === "string" && value.trim() !== "",
   boolean: (value: unknown) => typeof value === "boolean",
@@ -54,21 +56,21 @@ const kinds = {
 export function checkInput<Input>(
   step: string,
   input: unknown = {},
-  shape: Record<string, keyof typeof kinds>,
+  shape: Record<string, keyof typeof typeChecks>,
 ): Input {
   const rules = Object.entries(shape);
   const given = isObject(input) ? input : { [String(input)]: input };
-  const wrong =
+  const wrongKey =
     Object.keys(given).find(
       (key) => !Object.hasOwn(shape, key) && !Object.hasOwn(shape, `${key}?`),
     ) ??
-    rules.find(([key, kind]) => {
+    rules.find(([key, type]) => {
       const value = given[key.replace("?", "")];
-      return !kinds[kind](value) && !(value === undefined && key.endsWith("?"));
+      return !typeChecks[type](value) && !(value === undefined && key.endsWith("?"));
     })?.[0];
-  if (wrong === undefined) return given as Input;
-  const wanted = rules.map(([key, kind]) => `${key}: ${kind}`).join(", ");
-  const shown = JSON.stringify(wrong.replace(/\?$/, "").slice(0, 80));
+  if (wrongKey === undefined) return given as Input;
+  const wanted = rules.map(([key, type]) => `${key}: ${type}`).join(", ");
+  const shown = JSON.stringify(wrongKey.replace(/\?$/, "").slice(0, 80));
   throw new LogosError(
     "agent_failed",
     `The input of a ${step} step is { ${wanted} }. Check ${shown}.`,

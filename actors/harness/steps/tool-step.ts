@@ -129,7 +129,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const { writer } = this.#deps;
     const { approvals } = writer.state.calls;
     if (!entry.route.approval) return this.#send(entry, signal);
-    // A cancel removes the call from `approvals`, which also ends this wait.
+    // A recorded approval outlives a crash. A cancel removes the call, which also ends this wait.
     await writer.until(() => approvals.get(entry.call) !== null);
     const { approved, reason } = approvals.get(entry.call) ?? {};
     if (approved) return this.#send(entry, signal);

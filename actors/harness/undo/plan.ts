@@ -28,7 +28,7 @@ export interface UndoPlan {
   unfinished: { node: string; call: string }[];
 }
 
-const unrecoverable: Effect[] = ["idempotent", "outward"];
+const irreversibleEffects: Effect[] = ["idempotent", "outward"];
 
 export class UndoPlanner {
   /** The calls that were still running when the undo stopped waiting for them. */
@@ -182,7 +182,7 @@ function occurrenceOf(
 
 /** Returns a step for a call that may have had an effect of which its provider has no record. */
 function unrecordedStep(made: MadeCall | undefined, at: number): UndoStep | undefined {
-  if (!made || made.end === "refused" || !unrecoverable.includes(made.route.effect))
+  if (!made || made.end === "refused" || !irreversibleEffects.includes(made.route.effect))
     return undefined;
   const { call, route, item, end } = made;
   const answered = end === "done" || end === "failed";

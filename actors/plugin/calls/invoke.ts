@@ -60,8 +60,8 @@ export async function invoke(
     const { code, message } =
       thrown instanceof LogosError ? toFailure(thrown) : toolFailure(tool, thrown);
     const ran = effect === "outward" || effect === "idempotent";
-    const note = ran ? " The tool did run, so do not repeat the call." : " Nothing was changed.";
-    return { outcome: { error: { code, message: message + note } }, patch: [] };
+    const advice = ran ? " The tool did run, so do not repeat the call." : " Nothing was changed.";
+    return { outcome: { error: { code, message: message + advice } }, patch: [] };
   }
 }
 

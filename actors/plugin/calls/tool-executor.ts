@@ -68,7 +68,8 @@ export class ToolExecutor {
       const why = `Before its caller was restarted, this call to ${name} had other arguments.`;
       return { error: outcomeUnknown(why) };
     }
-    // An earlier process died during this `outward` call, so nobody knows whether it took effect.
+    // An earlier process died during this `outward` call, which may or may not have taken effect.
+    // A call that this process is still running never gets here: `RunningCalls` joins its resends.
     if (stage === "started") return { error: outcomeUnknown(diedDuring(name)) };
     const gone = `This call to ${name} was already made, and its result is no longer kept.`;
     return (await journal.outcome(id)) ?? { error: outcomeUnknown(gone) };
@@ -104,7 +105,7 @@ export class ToolExecutor {
     if (effect === "state") return this.#changeState(tool, incoming);
     return effect === "reversible"
       ? this.#changeReversibly(tool, incoming)
-      : this.#runExternal(tool, incoming);
+      : this.#runOutwardOrIdempotent(tool, incoming);
   }
 
   async #read(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
@@ -144,8 +145,8 @@ export class ToolExecutor {
     });
   }
 
-  /** Runs an `idempotent` or `outward` call. Committing `started` first makes the latter at-most-once. */
-  async #runExternal(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
+  /** An `outward` call commits `started` before it runs, which is what makes it at-most-once. */
+  async #runOutwardOrIdempotent(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const args = await parse(tool, incoming);
     if (tool.capability.effect === "outward") {
       await this.#runtime.journal.record({ type: "started", ...callInfoOf(tool, incoming) });
