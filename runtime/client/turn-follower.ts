@@ -53,7 +53,7 @@ export class TurnFollower {
         onText(piece, reply);
       });
     this.#follower = new SessionFollower(bus, session);
-    // An error ends only the following. `finish` reads again, and throws what a listener threw.
+    // Errors are left to `finish`, which reads again and throws what a listener threw.
     this.#follow().catch(() => {});
   }
 
@@ -88,7 +88,7 @@ export class TurnFollower {
   }
 
   async #follow(): Promise<void> {
-    while (await this.#follower.next()) await this.read();
+    while (await this.#follower.next()) await this.read().catch(() => {});
   }
 
   #show(entry: SessionEntry): void {
