@@ -39,7 +39,7 @@ export async function startStandalone({
     writeRecord: () => backend.writeRecord(),
     reconcile() {
       control.updateRegistration();
-      if (backend.keepAlive.serving) system.wakeScheduler.rebuild();
+      if (backend.keepAlive.serving) system.wakeScheduler.scanOnce();
       backend.keepAlive.review();
     },
     async windDown(signal) {

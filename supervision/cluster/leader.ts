@@ -42,7 +42,7 @@ export async function startLeader({
     reconcile() {
       control.updateRegistration();
       saveOffers();
-      if (context.backend.serving) system.wakeScheduler.rebuild();
+      if (context.backend.serving) system.wakeScheduler.scanOnce();
     },
     windDown: noop,
     stopSessions: noop,

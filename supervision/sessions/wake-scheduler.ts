@@ -68,7 +68,7 @@ export class WakeScheduler {
   }
 
   /** Reviews every session, once, to resume interrupted work and to set timers from transcripts. */
-  rebuild(): void {
+  scanOnce(): void {
     if (this.#hasReviewedAll) return;
     this.#hasReviewedAll = true;
     void this.#reviewAll(0);
@@ -76,7 +76,7 @@ export class WakeScheduler {
 
   /**
    * Reviews the sessions whose harnesses were stopped for a shutdown that was called off. The next
-   * `rebuild` resumes their turns.
+   * `scanOnce` resumes their turns.
    */
   reviewStopped(addresses: string[]): void {
     for (const session of addresses.flatMap((address) => sessionAt(address) ?? []))

@@ -86,8 +86,12 @@ test.for(["logos-harness", "testing"])(
   },
 );
 
+const withoutComments = (report) => report.replace(/^ *\/\*\*.*?\*\/\n/gms, "");
+
 test("all that is stored or sent is as reported", () =>
-  expect(declarationsIn(reportOn("formats"))).toMatchFileSnapshot("../../api/formats.txt"));
+  expect(declarationsIn(withoutComments(reportOn("formats")))).toMatchFileSnapshot(
+    "../../api/formats.txt",
+  ));
 
 test("the commands and their flags are as reported", () => {
   const lines = [program, ...program.commands].map((command) =>
