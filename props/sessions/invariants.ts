@@ -290,10 +290,9 @@ function hasCause(history: History, exchange: Exchange): boolean {
     case "unknown_session": {
       const last = log.findLast(({ at, stream }) => at < asked && stream === session);
       if (removing) return true;
-      if (last?.entry) return false;
-      if (type !== "prompt" && type !== "event" && type !== "timer") return true;
-      // A client that has yet to hear of another's removal sends its request to the old harness. It
-      // cannot know that the request never arrived there, so it must not begin a new session with it.
+      if (!last?.entry && type !== "prompt" && type !== "event" && type !== "timer") return true;
+      // A client that has yet to hear of another's removal addresses its request to the old session.
+      // The request is then refused, even if a new session has taken the id.
       const { client, askedMs = 0 } = exchange;
       return history
         .acting(session, ["remove"], 0, asked)
