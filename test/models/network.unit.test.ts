@@ -1,36 +1,12 @@
 import { once } from "node:events";
-import { createServer } from "node:http";
-import { connect as dial } from "node:net";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { ask, modelOnLoopback } from "../support/model-client.ts";
 import { delta, finish, openStream, sse, textReply, wholeStream } from "../support/model-server.ts";
+import { startProxy } from "../support/proxy.ts";
 
 const { server, connect } = await modelOnLoopback();
 const { baseUrl } = server.model();
 const { host, port } = new URL(baseUrl);
-
-/**
- * Starts a proxy on loopback that sends everything to the test's provider, whatever host was asked
- * for.
- */
-async function startProxy({ refuses = false } = {}) {
-  const asked = [];
-  const proxy = createServer((request, response) => {
-    asked.push(`${request.method} ${request.url} ${request.headers["proxy-authorization"]}`);
-    textReply("Forwarded.")(response);
-  });
-  proxy.on("connect", (request, client) => {
-    asked.push(`CONNECT ${request.url}`);
-    client.on("error", () => {});
-    if (refuses) return client.end("HTTP/1.1 403 Forbidden\r\n\r\n");
-    const upstream = dial(port, "127.0.0.1").on("error", () => {});
-    client.write("HTTP/1.1 200 OK\r\n\r\n");
-    client.pipe(upstream).pipe(client);
-  });
-  await once(proxy.listen(0, "127.0.0.1"), "listening");
-  onTestFinished(() => proxy.close().closeAllConnections());
-  return { asked, address: `127.0.0.1:${proxy.address().port}` };
-}
 
 const noProxies = Object.fromEntries(
   Object.keys(process.env).flatMap((name) => (/_proxy$/i.test(name) ? [[name, ""]] : [])),
@@ -38,7 +14,7 @@ const noProxies = Object.fromEntries(
 const through = (env, more) => connect(undefined, more, { ...noProxies, ...env });
 
 test("a proxy is given plain HTTP to forward, with its password, and HTTPS to tunnel", async () => {
-  const { asked, address } = await startProxy({ refuses: true });
+  const { asked, address } = await startProxy(port, { refuses: true });
   const env = { http_proxy: `http://ann:secret@${address}`, HTTPS_PROXY: address };
   const plain = await through(env, { baseUrl: "http://model.invalid/v1" });
   expect((await ask(plain)).parts[0].text).toBe("Forwarded.");
@@ -51,7 +27,7 @@ test("a proxy is given plain HTTP to forward, with its password, and HTTPS to tu
 });
 
 test("a local server is reached directly if NO_PROXY says so, or if the proxy cannot reach it", async () => {
-  const { asked, address } = await startProxy({ refuses: true });
+  const { asked, address } = await startProxy(port, { refuses: true });
   server.replyBy(() => textReply("Direct."));
   await ask(await through({ HTTP_PROXY: address, NO_PROXY: "example.com, 127.0.0.1" }));
   expect(asked).toEqual([]);
