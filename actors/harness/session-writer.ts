@@ -8,6 +8,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
 import type { SessionBody } from "../../store/session/entries.ts";
 import type { SessionState } from "../../store/session/state.ts";
+import { summaryOf } from "../../store/session/summary.ts";
 import type { Entry, Writer } from "../../store/stream/transcript.ts";
 import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { Failpoint, FailpointHook } from "../node/failpoints.ts";
@@ -42,7 +43,10 @@ export class SessionWriter {
   constructor(state: SessionState, writer: Writer, bus: Bus, onFailpoint: FailpointHook) {
     this.state = state;
     this.#committed = state.position;
-    this.#writer = new StreamWriter(state, writer, (entries) => this.#afterAppend(entries));
+    this.#writer = new StreamWriter(state, writer, {
+      summarise: () => summaryOf(state),
+      afterAppend: (entries) => this.#afterAppend(entries),
+    });
     this.changes = this.#writer.changes;
     this.#bus = bus;
     this.#onFailpoint = onFailpoint;

@@ -26,15 +26,15 @@ export const mutants: Mutant[] = [
   {
     name: "no fencing",
     property: "one-writer",
-    file: "store/sqlite/transcript.ts",
-    from: "table.epoch() !== this.epoch",
+    file: "store/sqlite/writer.ts",
+    from: "table.epoch !== this.epoch || seq > this.#last.seq",
     to: "false",
   },
   {
     name: "a second writer",
     property: "one-writer",
     file: "store/sqlite/transcript.ts",
-    from: "table.grant(table.epoch() + 1);",
+    from: "known?.grant(known.epoch + 1);",
     to: "void 0;",
   },
   {
@@ -146,7 +146,7 @@ export const mutants: Mutant[] = [
   {
     name: "a mirror measured in characters",
     property: "mirror-equals-table",
-    file: "store/sqlite/table.ts",
+    file: "store/sqlite/tables/table.ts",
     from: "Buffer.byteLength(line) + 1",
     to: "line.length + 1",
   },

@@ -1,7 +1,15 @@
 import type { Entry, Stream } from "../../store/stream/transcript.ts";
 import type { SimProcess } from "./process.ts";
 
-export type StoredStream = { lines: string[]; epoch: number; attachments: Map<string, string> };
+export type StoredStream = {
+  lines: string[];
+  /** How many entries before `lines` have been deleted. */
+  skipped: number;
+  epoch: number;
+  attachments: Map<string, string>;
+  checkpoint?: string;
+  summary?: string;
+};
 
 /** The next `count` reads or writes of a stream fail, for the processes that `hits` picks. */
 export type DiskError = {

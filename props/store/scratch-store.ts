@@ -13,7 +13,7 @@ export async function inScratchHome(
   const home = mkdtempSync(join(tmpdir(), "logos-props-"));
   const rows = (): string[] => {
     const db = new Database(join(home, "plugins/p.sqlite"), { readonly: true });
-    const lines = db.prepare("SELECT line FROM entries ORDER BY seq").pluck().all() as string[];
+    const lines = db.prepare("SELECT line FROM entries ORDER BY id").pluck().all() as string[];
     db.close();
     return lines;
   };

@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { readText } from "../../runtime/config/text-file.ts";
 import { importMirror } from "../../store/admin/import.ts";
-import { parseMirror } from "../../store/sqlite/parse-mirror.ts";
+import { parseMirror } from "../../store/sqlite/mirror/parse-mirror.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { checkProperty } from "../support/search.ts";
 import { jsonValue } from "../support/values.ts";

@@ -1,6 +1,6 @@
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { JetStreamTranscript } from "../../store/jetstream/transcript.ts";
-import type { Durability } from "../../store/sqlite/connection.ts";
+import type { Durability } from "../../store/sqlite/connection/handle.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import { Home } from "../../supervision/local/home.ts";

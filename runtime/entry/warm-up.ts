@@ -4,8 +4,9 @@ import { uniqueId } from "../../protocol/call-id.ts";
 import { protocolVersion } from "../../protocol/messages.ts";
 import { dial } from "../../protocol/wire/dial.ts";
 import { listen } from "../../protocol/wire/listener.ts";
-import { DatabaseHandle } from "../../store/sqlite/connection.ts";
-import { Table } from "../../store/sqlite/table.ts";
+import { DatabaseHandle } from "../../store/sqlite/connection/handle.ts";
+import { createSchema } from "../../store/sqlite/tables/schema.ts";
+import { Table } from "../../store/sqlite/tables/table.ts";
 import { jitiAt } from "../modules/jiti.ts";
 
 /**
@@ -14,9 +15,10 @@ import { jitiAt } from "../modules/jiti.ts";
  */
 export async function warmUpRecovery(): Promise<void> {
   const scratch = new DatabaseHandle(":memory:", {});
-  scratch.transaction(() =>
-    new Table(scratch).create([{ seq: 1, at: 0, epoch: 1, type: "stream" }]),
-  );
+  scratch.transaction(() => {
+    createSchema(scratch);
+    Table.create(scratch, "", 1).insert(["{}"]);
+  });
   scratch.db.close();
   const input = zod.object({ text: zod.string() });
   await compilePlugin({ tools: { say: { input, effect: "read", run: () => null } } });

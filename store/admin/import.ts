@@ -5,7 +5,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { PluginState } from "../plugin/state.ts";
 import { emptySession } from "../session/load.ts";
 import { findLostWork, type LostWork } from "../session/lost-work.ts";
-import { parseMirror } from "../sqlite/parse-mirror.ts";
+import { parseMirror } from "../sqlite/mirror/parse-mirror.ts";
 import {
   type Entry,
   type Identity,

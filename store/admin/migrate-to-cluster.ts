@@ -55,10 +55,11 @@ export async function migrateToCluster(home: string, to: Transcript): Promise<Mi
   for (const stream of toCopy) {
     const entries: Entry[] = [];
     for await (const page of from.read(stream)) entries.push(...page);
-    await to.restore(stream, entries, from.attachments(stream));
+    await to.restore(stream, entries, { attach: await from.attachments(stream) });
   }
   const keptIn = join(home, "moved", new Date().toISOString().replace(/\D/g, ""));
-  for (const folder of from.folders().filter(existsSync)) {
+  await from.close();
+  for (const folder of from.layout.folders().filter(existsSync)) {
     storing(folder, () => {
       mkdirSync(keptIn, { recursive: true });
       renameSync(folder, join(keptIn, basename(folder)));

@@ -7,8 +7,11 @@ import { streamNamePattern } from "../../protocol/names.ts";
 import type { DialOptions } from "../../protocol/nats/dial.ts";
 import type { Nats } from "../../protocol/nats/nats.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
+import type { SummaryIndex } from "../index/summary.ts";
+import { type TagQuery, withTag } from "../index/tags.ts";
 import {
   alreadyExists,
+  type CommitExtras,
   checkStream,
   describeStream,
   type Entry,
@@ -32,6 +35,11 @@ const logName = "transcript";
 const maxBookmarks = 1024;
 
 export class JetStreamTranscript implements Transcript {
+  readonly index: SummaryIndex = {
+    outdated: () => this.list("session"),
+    update: async () => false,
+    query: async () => [],
+  };
   readonly #settings: ClusterSettings;
   readonly #options: DialOptions;
   readonly #recent: RecentCommits | undefined;
@@ -88,6 +96,26 @@ export class JetStreamTranscript implements Transcript {
     }
   }
 
+  find(stream: Stream, query: TagQuery, after = 0): AsyncIterable<Entry[]> {
+    return withTag(stream.kind, this.read(stream, after), query);
+  }
+
+  async entry(stream: Stream, seq: number): Promise<Entry | undefined> {
+    for await (const [entry] of this.read(stream, seq - 1))
+      return entry?.seq === seq ? entry : undefined;
+    return undefined;
+  }
+
+  async checkpoint(): Promise<string | undefined> {
+    return undefined;
+  }
+
+  async attachments(): Promise<[string, Json][]> {
+    throw new LogosError("bad_usage", "A cluster cannot list attachments.");
+  }
+
+  async scrub(): Promise<void> {}
+
   async last(stream: Stream): Promise<Entry | undefined> {
     const last = await this.#lastCommit(stream);
     const commit = last && (await this.#seek(last, last.header.end - 1));
@@ -98,7 +126,11 @@ export class JetStreamTranscript implements Transcript {
     return JetStreamWriter.claim(await this.#store(), checkStream(stream));
   }
 
-  async restore(stream: Stream, entries: Entry[], attach: [string, Json][] = []): Promise<void> {
+  async restore(
+    stream: Stream,
+    entries: Entry[],
+    { attach = [] }: CommitExtras = {},
+  ): Promise<void> {
     const store = await this.#store();
     do {
       await restoreLostCommits(store, checkStream(stream));
@@ -108,12 +140,14 @@ export class JetStreamTranscript implements Transcript {
     throw alreadyExists(stream);
   }
 
-  async remove(stream: Stream): Promise<void> {
+  async remove(...streams: Stream[]): Promise<void> {
     const { log, recent } = await this.#store();
-    // Forget the recent commits first. Otherwise a removal that was cut short could be taken for a
-    // loss, and be reversed.
-    await recent?.forget(checkStream(stream));
-    await log.remove(subjectOf(checkStream(stream)));
+    for (const stream of streams.map(checkStream)) {
+      // Forget the recent commits first. Otherwise a removal that was cut short could be taken for a
+      // loss, and be reversed.
+      await recent?.forget(stream);
+      await log.remove(subjectOf(stream));
+    }
   }
 
   /**

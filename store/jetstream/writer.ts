@@ -183,10 +183,10 @@ export class JetStreamWriter implements Writer {
     }
   }
 
-  append<B extends Body>(bodies: B[], attachments: Attachments = {}): Promise<Entry<B>[]> {
+  append<B extends Body>(bodies: B[], { attach, release }: Attachments = {}): Promise<Entry<B>[]> {
     // Copy the arguments now, because the caller may change them while this append is queued.
     const { bodies: given, ...rest }: { bodies: B[] } & Attachments = JSON.parse(
-      JSON.stringify({ bodies, ...attachments }),
+      JSON.stringify({ bodies, attach, release }),
     );
     return this.#queue.run(async () => {
       const entries = stamp(given, this.#tail.end, this.epoch);
@@ -210,6 +210,12 @@ export class JetStreamWriter implements Writer {
         else throw new LogosError("fenced", "The stream was removed.");
       }
     });
+  }
+
+  async saveCheckpoint(): Promise<void> {}
+
+  async rewrite(): Promise<void> {
+    throw new LogosError("bad_usage", "A cluster cannot rewrite a stream.");
   }
 
   close(): Promise<void> {

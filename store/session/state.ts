@@ -78,6 +78,7 @@ export class SessionState extends StreamState {
   readonly resumeRequests = new Set<string>();
   /** The session is a fork or an import that nobody has yet prompted or resumed. */
   dormant = false;
+  createdAt = 0;
   updatedAt = 0;
   #forkedAt = 0;
   #chart: PersistedRootChart | null = null;
@@ -125,6 +126,7 @@ export class SessionState extends StreamState {
   protected reduce(raw: Entry): void {
     const entry = raw as SessionEntry;
     this.updatedAt = entry.at;
+    if (entry.type === "stream" || entry.type === "forked") this.createdAt = entry.at;
     this.#reduceTurns(entry);
     this.#reduceCalls(entry);
     this.#reduceHolds(entry);

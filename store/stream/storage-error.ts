@@ -14,7 +14,8 @@ export function storageError(
   const code = systemCode(error);
   const options = { cause: error };
   if (error instanceof SyntaxError || /^SQLITE_(CORRUPT|NOTADB)/.test(code)) {
-    const advice = "Move it away, then restore it from its .jsonl mirror with `logos import`.";
+    const advice =
+      "Run `logos down`, and then `logos verify --repair` to restore it from the mirrors.";
     const message = `${file} is damaged (${messageOf(error)}). ${advice}`;
     return new LogosError("bad_transcript", message, options);
   }
@@ -32,12 +33,18 @@ export function storageError(
     const message = `Another process has ${file} locked. Close or end it, and try again.`;
     return new LogosError("storage_failed", message, options);
   }
-  // SQLite reports a full disk as an I/O error when it is the WAL's index that cannot grow.
-  const cause = /^(SQLITE_FULL|SQLITE_IOERR_SHMSIZE|ENOSPC|EDQUOT)$/.test(code)
+  const cause = isDiskFull(error)
     ? "the disk is full. Free some space and try again."
     : `${messageOf(error)}${code && ` (${code})`}.${adviceFor(code, file)}`;
   const safe = doing === "write" ? " What was already recorded is safe." : "";
   return new LogosError("storage_failed", `Cannot ${doing} ${file}: ${cause}${safe}`, options);
+}
+
+/** Whether this error, or the one that caused it, means that there is no room on the disk. */
+export function isDiskFull(error: unknown): boolean {
+  const code = systemCode(error instanceof LogosError ? error.cause : error);
+  // SQLite reports a full disk as an I/O error when it is the WAL's index that cannot grow.
+  return /^(SQLITE_FULL|SQLITE_IOERR_SHMSIZE|ENOSPC|EDQUOT)$/.test(code);
 }
 
 const adviceByCode: [codes: RegExp, text: string][] = [

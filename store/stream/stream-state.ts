@@ -2,7 +2,7 @@
 // observer's. A subclass implements `reduce`, and `replay` feeds it the stream's entries. Each
 // entry is checked against the invariants as it is applied, so every replay is also a verification.
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { assertNotNewer, formatVersion } from "./format.ts";
+import { assertNotNewer, formatVersion, isHeader } from "./format.ts";
 import { readPages } from "./read.ts";
 import {
   describeStream,
@@ -25,6 +25,13 @@ export interface ReplayOptions {
   until?: number;
   /** Receives each entry once it has been checked and applied. */
   onEntry?(entry: Entry): void;
+}
+
+/** The error for a reader whose next entry has been deleted by retention. It must start afresh. */
+export class StreamShortened extends LogosError {
+  constructor(stream: Stream) {
+    super("conflict", `The ${describeStream(stream)} was shortened while it was read. Try again.`);
+  }
 }
 
 export abstract class StreamState {
@@ -50,7 +57,7 @@ export abstract class StreamState {
     for await (const page of readPages(transcript, this.stream, read)) {
       for (const entry of page) {
         if (this.position >= until) return this;
-        read += 1;
+        read = entry.type === "segment" ? entry.seq : read + 1;
         // A concurrent `replay` may have applied this entry while this one waited for its page.
         if (read <= this.position) continue;
         this.apply(entry);
@@ -62,16 +69,17 @@ export abstract class StreamState {
 
   apply(entry: Entry): void {
     try {
-      if (this.position === 0) assertNotNewer(entry, `The ${describeStream(this.stream)}`);
-      this.position += 1;
+      const isFirst = this.position === 0;
+      if (isFirst) assertNotNewer(entry, `The ${describeStream(this.stream)}`);
+      if (entry.type === "segment" && !isFirst) throw new StreamShortened(this.stream);
+      this.position = entry.type === "segment" && entry.seq > 0 ? entry.seq : this.position + 1;
       this.assert("I2", entry.seq === this.position, `its number is ${entry.seq}`);
       this.assert("I2", entry.epoch >= this.epoch, "it is from a writer that had been replaced");
       this.assert("I1", Number.isSafeInteger(entry.at), "it has no time");
       this.assert("I1", typeof entry.type === "string", "it has no type");
-      const first = this.position === 1;
-      this.assert("I1", (entry.type === "stream") === first, "a header must come first, and once");
+      this.assert("I1", isHeader(entry) === isFirst, "a header must come first, and once");
       this.epoch = entry.epoch;
-      if (entry.type === "stream" || entry.type === "imported" || entry.type === "forked")
+      if (isFirst || entry.type === "imported" || entry.type === "forked")
         this.#identify(entry as Entry<Identity>);
       this.reduce(entry);
     } catch (error) {
@@ -102,10 +110,14 @@ export abstract class StreamState {
   }
 
   #identify(entry: Identity): void {
-    if (entry.type === "stream") {
+    if (entry.type === "stream" || entry.type === "segment") {
       const { format, kind, name } = entry;
-      const known = format === formatVersion;
-      this.assert("I1", known, `its format is ${format}, and this Logos reads ${formatVersion}`);
+      const known = Number.isInteger(format) && format >= 1 && format <= formatVersion;
+      this.assert(
+        "I1",
+        known,
+        `its format is ${format}, and this Logos reads up to ${formatVersion}`,
+      );
       // Two names that differ only in case are one file on macOS and Windows.
       const same = kind === this.stream.kind && name === this.stream.name;
       this.assert("I1", same, `it belongs to the ${describeStream(entry)}`);

@@ -5,30 +5,18 @@ import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { streamNamePattern, streamNameRule } from "../../protocol/names.ts";
+import type { SessionSummary, SummaryIndex } from "../index/summary.ts";
+import type { TagQuery } from "../index/tags.ts";
+import { type Body, type Entry, type Stream, type StreamKind, streamKinds } from "./entry.ts";
 import { formatVersion } from "./format.ts";
 
-export const streamKinds = ["session", "plugin", "assembly", "event"] as const;
-export type StreamKind = (typeof streamKinds)[number];
-export type Stream = { kind: StreamKind; name: string };
-
-/** What the store adds to each entry. */
-type Stamp = {
-  /** The entry's position: 1 for the first, and then consecutive. */
-  seq: number;
-  /** When the entry was appended, in milliseconds since 1970. */
-  at: number;
-  /** The epoch of the writer that appended the entry. */
-  epoch: number;
-  /** The next entry was committed with this one. */
-  more?: true;
-};
-
-export type Body = { type: string };
-export type Entry<B extends Body = Body> = Stamp & B;
+export { type Body, type Entry, type Stream, type StreamKind, streamKinds };
 
 /** The entries that give a stream the unique id from which its calls' ids are minted. */
 export type Identity =
   | ({ type: "stream"; format: number; id: string } & Stream)
+  /** A stream that was shortened begins with this entry, in place of its header and its oldest entries. */
+  | ({ type: "segment"; format: number; id: string } & Stream)
   /** `from` is the stream's former name, if it was imported under another. */
   | { type: "imported"; id: string; from?: string }
   | { type: "forked"; id: string; from: string };
@@ -52,31 +40,65 @@ export interface Attachments {
   release?: string[];
 }
 
+/** What is committed beside a batch's entries. */
+export interface CommitExtras extends Attachments {
+  /** A session's summary, as of the batch's last entry. Entries with none leave the summary outdated. */
+  summary?: SessionSummary;
+}
+
+/** A change to a stream's past. Only retention and erasure make one. No entry changes its position. */
+export interface Rewrite extends Attachments {
+  /** Each of these takes the place of the entry that has its `seq`. */
+  replace: Entry[];
+  /** The entries before this position are deleted. `replace` must put a `segment` entry here. */
+  startAt?: number;
+}
+
 /**
- * The one writer of a stream. Once another has claimed the stream, this one's appends fail as
+ * The one writer of a stream. Once another has claimed the stream, this one's changes fail as
  * `fenced`.
  */
 export interface Writer {
   readonly epoch: number;
   /** Commits all of the batch or none of it. Batches are committed in the order of the calls. */
-  append<B extends Body>(bodies: B[], attachments?: Attachments): Promise<Entry<B>[]>;
+  append<B extends Body>(bodies: B[], extras?: CommitExtras): Promise<Entry<B>[]>;
   attachment(key: string): Promise<Json | undefined>;
+  /** Replaces the stream's checkpoint. The store does not look into it, and may lose it. */
+  saveCheckpoint(checkpoint: string): Promise<void>;
+  /** Makes all of the change or none of it, in its turn among the appends, and drops the checkpoint. */
+  rewrite(change: Rewrite): Promise<void>;
   close(): Promise<void>;
 }
 
 /** The append-only record that no process owns: a stream for each thing that has a history. */
 export interface Transcript {
+  readonly index: SummaryIndex;
   list(kind: StreamKind): Promise<string[]>;
   has(stream: Stream): Promise<boolean>;
-  /** Yields the entries after position `after`, in pages. Nothing is locked between pages. */
+  /**
+   * Yields the entries after position `after`, in pages. Nothing is locked between pages. If the
+   * next entry has been deleted, the page begins with the stream's `segment` entry.
+   */
   read(stream: Stream, after?: number): AsyncIterable<Entry[]>;
+  /** Works as `read` does, but yields only the entries that `query` selects. */
+  find(stream: Stream, query: TagQuery, after?: number): AsyncIterable<Entry[]>;
+  /** Returns the entry at a position, or undefined if there is none. */
+  entry(stream: Stream, seq: number): Promise<Entry | undefined>;
   last(stream: Stream): Promise<Entry | undefined>;
+  checkpoint(stream: Stream): Promise<string | undefined>;
+  /** Returns all of a stream's attachments, for a copy of the stream. */
+  attachments(stream: Stream): Promise<[key: string, value: Json][]>;
   /** Becomes the stream's writer, and creates the stream if it is new. */
   claim(stream: Stream): Promise<Writer>;
   /** Creates a stream that holds exactly these entries and attachments. */
-  restore(stream: Stream, entries: Entry[], attach?: Attachments["attach"]): Promise<void>;
-  /** Deletes a stream for good, and fences any writer that it still has. */
-  remove(stream: Stream): Promise<void>;
+  restore(stream: Stream, entries: Entry[], extras?: Omit<CommitExtras, "release">): Promise<void>;
+  /** Deletes streams for good, and fences any writer that they still have. A kill may leave some. */
+  remove(...streams: Stream[]): Promise<void>;
+  /**
+   * Destroys the bytes that removals and rewrites of these streams have left behind, as in free
+   * pages. It can take as long as copying the files that they were in.
+   */
+  scrub(...streams: Stream[]): Promise<void>;
   /** Makes the stream's mirror equal to the stream, and returns whether it differed. */
   repair(stream: Stream): Promise<boolean>;
   /** Closes any connection, so that the process can exit. */

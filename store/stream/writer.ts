@@ -6,8 +6,9 @@ import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
+import type { SessionSummary } from "../index/summary.ts";
 import type { StreamState } from "./stream-state.ts";
-import type { Attachments, Body, Entry, Writer } from "./transcript.ts";
+import type { Attachments, Body, Entry, Rewrite, Writer } from "./transcript.ts";
 
 /** Entries and attachments that will be committed together. */
 export interface Batch<B extends Body> {
@@ -16,6 +17,13 @@ export interface Batch<B extends Body> {
   /** Deletes the attachment. */
   release(key: string): void;
   afterCommit(action: () => void): void;
+}
+
+interface CommitHooks<B extends Body> {
+  /** Returns the summary to commit with the batch that has just been built. */
+  summarise?(): SessionSummary;
+  /** Runs before any listener is notified of a commit. */
+  afterAppend?(entries: Entry<B>[]): Promise<void> | void;
 }
 
 /**
@@ -31,22 +39,15 @@ export class StreamWriter<State extends StreamState, B extends Body> {
   /** Why nothing more will be committed. */
   broken: unknown;
   readonly #writer: Writer;
-  readonly #afterAppend: ((entries: Entry<B>[]) => Promise<void> | void) | undefined;
+  readonly #hooks: CommitHooks<B>;
   readonly #queue = new SerialQueue();
   #isCommitting = false;
 
-  /**
-   * `state` must be at the stream's end. `afterAppend` runs before any listener is notified of a
-   * commit.
-   */
-  constructor(
-    state: State,
-    writer: Writer,
-    afterAppend?: (entries: Entry<B>[]) => Promise<void> | void,
-  ) {
+  /** `state` must be at the stream's end. */
+  constructor(state: State, writer: Writer, hooks: CommitHooks<B> = {}) {
     this.state = state;
     this.#writer = writer;
-    this.#afterAppend = afterAppend;
+    this.#hooks = hooks;
   }
 
   get epoch(): number {
@@ -81,6 +82,14 @@ export class StreamWriter<State extends StreamState, B extends Body> {
     return this.#writer.attachment(key);
   }
 
+  /** Rewrites the stream's past while no commit is under way. The state must not depend on the change. */
+  rewrite(build: () => Rewrite | Promise<Rewrite>): Promise<void> {
+    return this.#queue.run(async () => {
+      if (this.broken) throw this.broken;
+      await this.#writer.rewrite(await build());
+    });
+  }
+
   break(reason: unknown): void {
     this.broken ??= reason;
     this.changes.fire();
@@ -97,11 +106,14 @@ export class StreamWriter<State extends StreamState, B extends Body> {
     const built = build(batch);
     batch.check();
     if (!batch.isEmpty) {
-      const entries = await this.#writer.append(batch.bodies, batch.attachments);
+      const entries = await this.#writer.append(batch.bodies, {
+        ...batch.attachments,
+        summary: this.#hooks.summarise?.(),
+      });
       if (this.state.copyToCheck) for (const entry of entries) this.state.apply(entry);
       // Await only if there is a hook. Otherwise the state and the batch's actions take effect in
       // the same tick.
-      if (this.#afterAppend) await this.#afterAppend(entries);
+      if (this.#hooks.afterAppend) await this.#hooks.afterAppend(entries);
     }
     this.#isCommitting = false;
     for (const action of batch.actions) action();

@@ -2,7 +2,7 @@ import { homedir } from "node:os";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { readConfig } from "../../runtime/config/file.ts";
-import { parseMirror } from "../../store/sqlite/parse-mirror.ts";
+import { parseMirror } from "../../store/sqlite/mirror/parse-mirror.ts";
 import { project } from "../support/project.ts";
 
 const utf16 = (text) => Buffer.from(text, "utf16le");

@@ -8,8 +8,10 @@ import { expectFailure, project, root } from "../support/project.ts";
 const homes = join(root, "test/homes");
 const released = readdirSync(homes).filter((name) => name.startsWith("format-"));
 
-test("there is a stored home in the present format", () => {
-  expect(released).toContain(`format-${formatVersion}`);
+// A format's home is stored when the format is released, so the present one may have none yet.
+test("there is a stored home in every earlier format", () => {
+  for (let format = 1; format < formatVersion; format += 1)
+    expect(released).toContain(`format-${format}`);
 });
 
 describe.for(released)("the home of %s", (name) => {

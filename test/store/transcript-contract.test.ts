@@ -57,7 +57,7 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     ]);
     const entries = await all(other);
     expect(entries).toMatchObject([
-      { seq: 1, epoch: 1, type: "stream", format: 1, ...stream },
+      { seq: 1, epoch: 1, type: "stream", format: 2, ...stream },
       { seq: 2, type: "a", more: true },
       { seq: 3, type: "b" },
       { seq: 4, type: "c" },
@@ -172,7 +172,7 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
   it("a restored stream is exactly what was given, and never replaces one", async () => {
     const transcript = (await backEnds[name]())();
     const entries = [1, 2].map((seq) => ({ seq, at: 5, epoch: seq + 2, type: "old" }));
-    await transcript.restore(stream, entries, [["k", { kept: true }]]);
+    await transcript.restore(stream, entries, { attach: [["k", { kept: true }]] });
     expect((await failure(transcript.restore(stream, entries.slice(0, 1)))).message).toMatch(
       /already exists/,
     );

@@ -3,8 +3,8 @@
 // after each commit and never synced, so it may lag behind the table, and then proves less.
 import { closeSync, constants, mkdirSync, openSync, readFileSync, writeSync } from "node:fs";
 import { dirname } from "node:path";
-import { systemCode } from "../../protocol/errors.ts";
-import type { MirrorPosition } from "./table.ts";
+import { systemCode } from "../../../protocol/errors.ts";
+import type { MirrorPosition } from "../tables/table.ts";
 
 const digits = 16;
 
@@ -17,6 +17,12 @@ export function readHighWater(file: string): MirrorPosition | undefined {
     if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
     throw error;
   }
+}
+
+export function writeHighWater(file: string, position: MirrorPosition): void {
+  const writer = new HighWaterWriter(file);
+  writer.write(position);
+  writer.close();
 }
 
 export class HighWaterWriter {

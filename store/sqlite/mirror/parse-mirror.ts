@@ -1,6 +1,6 @@
-import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { assertNotNewer } from "../stream/format.ts";
-import type { Entry } from "../stream/transcript.ts";
+import { LogosError, messageOf } from "../../../protocol/errors.ts";
+import { assertNotNewer } from "../../stream/format.ts";
+import type { Entry } from "../../stream/transcript.ts";
 
 /** What may stand between entries, as in a file that was saved as an array or joined from two. */
 const filler = /[\s,[\]\ufeff\p{Cc}]{1,4096}|(?<![^\r\n \t])(?:\/\/|#).*/uy;

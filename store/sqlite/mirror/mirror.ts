@@ -8,15 +8,16 @@ import {
   copyFileSync,
   fstatSync,
   openSync,
-  readdirSync,
   readSync,
   statSync,
   truncateSync,
   writeSync,
 } from "node:fs";
-import { basename, dirname, join } from "node:path";
-import { isObject } from "../../protocol/json.ts";
-import type { EntryRow } from "./table.ts";
+import { dirname, join } from "node:path";
+import { setImmediate as yieldToEventLoop } from "node:timers/promises";
+import { isObject } from "../../../protocol/json.ts";
+import { filesIn } from "../layout.ts";
+import type { EntryRow } from "../tables/table.ts";
 
 const maxHeaderBytes = 4096;
 const maxReadBytes = 2 ** 30;
@@ -68,32 +69,38 @@ export function setExcessAside(file: string, end: number): void {
   truncateSync(file, end);
 }
 
-/** Lists the copies that were kept of a mirror when it was truncated, or replaced by an import. */
-export function copiesSetAside(file: string): string[] {
-  const [folder, name] = [dirname(file), basename(file)];
-  const names = statSync(folder, { throwIfNoEntry: false }) ? readdirSync(folder) : [];
-  return names
-    .filter((each) => /^(.+)\.\d+\.(?:old|damaged)$/.exec(each)?.[1] === name)
-    .map((each) => join(folder, each));
+/** Lists the copies that were kept of these mirrors when they were truncated, or replaced by an import. */
+export function copiesSetAside(mirrors: string[]): string[] {
+  const wanted = new Set(mirrors);
+  return [...new Set(mirrors.map((mirror) => dirname(mirror)))].flatMap((folder) =>
+    filesIn(folder).flatMap((file) => {
+      const [, original] = /^(.+)\.\d+\.(?:old|damaged)$/.exec(file) ?? [];
+      return original && wanted.has(join(folder, original)) ? [join(folder, file)] : [];
+    }),
+  );
 }
 
 /**
  * Rewrites whatever differs from the table's rows, and returns whether anything did. A correct
- * mirror is only read, so it may be on a read-only disk.
+ * mirror is only read, so it may be on a read-only disk. The event loop runs between pages.
  */
-export function repairMirror(file: string, pageAfter: (seq: number) => EntryRow[]): boolean {
+export async function repairMirror(
+  file: string,
+  pageAfter: (seq: number) => Promise<EntryRow[]>,
+): Promise<boolean> {
   let repaired = false;
-  for (let [start, after] = [0, 0]; ; ) {
-    const page = pageAfter(after);
-    if (page.length === 0) return repaired;
+  for (let [after, pages] = [0, 0]; ; pages += 1) {
+    const page = await pageAfter(after);
+    const last = page.at(-1);
+    if (!last) return repaired;
     const wanted = asBytes(page.map(({ line }) => line));
-    const end = start + wanted.length;
-    if (mirrorSize(file) < end || !readMirror(file, start, end).equals(wanted)) {
+    const start = last.end - wanted.length;
+    if (mirrorSize(file) < last.end || !readMirror(file, start, last.end).equals(wanted)) {
       withFile(file, (fd) => writeAt(fd, start, wanted));
       repaired = true;
     }
-    start = end;
-    after += page.length;
+    after = last.seq;
+    if (pages > 0) await yieldToEventLoop();
   }
 }
 

@@ -3,24 +3,19 @@
 // calls `mayBeBehind` at every read and claim, and then has `recoverFromMirror` repair or refuse
 // the table.
 import { existsSync } from "node:fs";
-import { LogosError } from "../../protocol/errors.ts";
-import { isObject, jsonLine } from "../../protocol/json.ts";
+import { LogosError } from "../../../protocol/errors.ts";
+import { isObject, jsonLine } from "../../../protocol/json.ts";
 import {
   describeStream,
   type Entry,
   type Recovered,
   type Stream,
   stamp,
-} from "../stream/transcript.ts";
+} from "../../stream/transcript.ts";
+import type { StreamFiles } from "../layout.ts";
+import type { MirrorPosition, Rows, Table } from "../tables/table.ts";
 import { readHighWater } from "./high-water.ts";
 import { mirrorSize, readMirror, setExcessAside } from "./mirror.ts";
-import type { MirrorPosition, Table } from "./table.ts";
-
-/**
- * A stream's files. An event stream has no `highWater`, since nothing acts on it and it may be
- * deleted.
- */
-export type StreamFiles = { table: string; mirror: string; highWater: string | undefined };
 
 /**
  * How far the mirror and the high-water mark have got. Both are written after a commit, so if they
@@ -33,11 +28,11 @@ export function readCommitEvidence(files: StreamFiles): CommitEvidence {
   return { mirrorBytes: mirrorSize(files.mirror), highWater };
 }
 
-export function mayBeBehind(table: Table, { mirrorBytes, highWater }: CommitEvidence): boolean {
+export function mayBeBehind(table: Rows, { mirrorBytes, highWater }: CommitEvidence): boolean {
   return mirrorBytes > table.last().end || !reaches(table, highWater);
 }
 
-function reaches(table: Table, highWater: MirrorPosition | undefined): boolean {
+function reaches(table: Rows, highWater: MirrorPosition | undefined): boolean {
   return !highWater || table.endOf(highWater.seq) === highWater.end;
 }
 
@@ -71,7 +66,7 @@ export function recoverFromMirror(
   if (entries.length === 0) return undefined;
 
   // A new epoch fences any writer of the lost commits that is still alive.
-  const epoch = Math.max(table.epoch(), entries.at(-1)?.epoch ?? 0) + 1;
+  const epoch = Math.max(table.epoch, entries.at(-1)?.epoch ?? 0) + 1;
   table.grant(epoch);
   const note: Recovered = { type: "recovered", entries: entries.length };
   table.insert(stamp([note], reached.seq, epoch).map(jsonLine));
@@ -157,7 +152,7 @@ function goneBack(
     "bad_transcript",
     `The ${describeStream(stream)} has gone back in time: ${found}, and its mirror cannot make ` +
       "up for that. Going on could repeat an effect. Put back its newest files, or accept the " +
-      `loss: move ${files.table} away, and run: logos import ${JSON.stringify(files.mirror)}`,
+      `loss with: logos import --replace ${JSON.stringify(files.mirror)}`,
   );
 }
 

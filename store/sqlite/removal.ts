@@ -1,0 +1,123 @@
+// Deletes streams from a single machine's home, and destroys the bytes that deletions leave behind.
+// It implements `remove` and `scrub` for `SqliteTranscript`.
+import { existsSync, rmSync } from "node:fs";
+import { dirname } from "node:path";
+import { assertOwner } from "../home/owner.ts";
+import { keepReserve, usingReserve } from "../home/reserve.ts";
+import { storageError, storing } from "../stream/storage-error.ts";
+import { streamKinds } from "../stream/transcript.ts";
+import type { Blobs } from "./blobs.ts";
+import type { DatabaseHandle } from "./connection/handle.ts";
+import { vacuum } from "./connection/vacuum.ts";
+import { deleteUnusedBlobs, shrinkFile } from "./free-space.ts";
+import { IndexKeeper } from "./index-keeper.ts";
+import type { Layout, SharedFile, StreamFiles } from "./layout.ts";
+import { copiesSetAside } from "./mirror/mirror.ts";
+import {
+  commitTo,
+  deleteDatabase,
+  isDamage,
+  readFile,
+  readRows,
+  type TableFiles,
+  tableOf,
+} from "./table-files.ts";
+import { hasIndex } from "./tables/index-tables.ts";
+import { Table } from "./tables/table.ts";
+
+export async function removeStreams(
+  streams: StreamFiles[],
+  tables: TableFiles,
+  blobs: Blobs,
+): Promise<void> {
+  const { layout } = tables;
+  const used: string[][] = [];
+  // These reads refuse a later format before anything is deleted. What is only damaged may go.
+  for (const files of streams) {
+    const found = await readRows(files, (rows) =>
+      rows instanceof Table ? rows.blobs() : [],
+    ).catch((error) =>
+      isDamage(error) && !isStillShared(files) ? undefined : Promise.reject(error),
+    );
+    used.push(found?.result ?? []);
+  }
+  assertOwner(layout.home);
+  // Delete the rows last. A mark or a mirror that outlived them would be reported as a loss.
+  const originals = streams.flatMap(({ mirror, formerTable }) => [mirror, formerTable ?? mirror]);
+  const copies = streams.flatMap(({ highWater, mirror }) => [highWater ?? mirror, mirror]);
+  for (const file of [...copiesSetAside(originals), ...copies])
+    storing(file, () => rmSync(file, { force: true }));
+  for (const { formerTable, table } of streams) deleteDatabase(formerTable ?? table);
+  tables.syncFolders(streams.map(({ mirror }) => dirname(mirror)));
+  for (const shared of layout.sharedFiles) {
+    const sessions = streams.filter((files) => files.shared === shared);
+    if (sessions.length > 0 && existsSync(shared.table))
+      await usingReserve(layout.home, () => removeRows(shared, sessions, tables, blobs));
+  }
+  if (used.flat().length > 0) await deleteUnusedBlobs(layout, blobs, used.flat());
+  keepReserve(layout.home);
+}
+
+/** Whether the stream's rows are in a file that other sessions need. */
+function isStillShared({ formerTable }: StreamFiles): boolean {
+  return formerTable !== undefined && !existsSync(formerTable);
+}
+
+async function removeRows(
+  shared: SharedFile,
+  sessions: StreamFiles[],
+  tables: TableFiles,
+  blobs: Blobs,
+): Promise<void> {
+  const work = (handle: DatabaseHandle): void => {
+    for (const files of sessions) {
+      const table = tableOf(handle, files);
+      if (table) new IndexKeeper(files, blobs).forget(table);
+      table?.remove();
+    }
+  };
+  const connection = await tables.openShared(shared);
+  try {
+    await commitTo(connection, { durability: tables.durability, work });
+    await shrinkFile(connection);
+  } finally {
+    connection.release();
+  }
+}
+
+/** `storedSessions` are the sessions that the shared files hold. */
+export async function scrubFiles(
+  streams: StreamFiles[],
+  tables: TableFiles,
+  blobs: Blobs,
+  storedSessions: string[],
+): Promise<void> {
+  const { layout } = tables;
+  for (const files of new Map(streams.map((each) => [each.table, each])).values()) {
+    if (!existsSync(files.table)) continue;
+    const hasSaid =
+      files.shared && (await readFile(files.table, (handle) => hasIndex(handle, "session")));
+    // The full-text index keeps a deleted row's words until its segments are merged.
+    const prepare = hasSaid ? "INSERT INTO said (said) VALUES ('optimize');" : "";
+    const connection = await (files.shared
+      ? tables.openShared(files.shared)
+      : tables.openToWrite(files));
+    await vacuum(connection, prepare)
+      .catch((error) => Promise.reject(storageError(error, files.table)))
+      .finally(() => connection.release());
+  }
+  // A killed removal may have left blobs. The mirror of a lost table may be all that names a blob.
+  const stored = blobs.list();
+  const candidates =
+    stored.length > 0 && hasLostTable(layout, new Set(storedSessions)) ? [] : stored;
+  await deleteUnusedBlobs(layout, blobs, candidates);
+}
+
+function hasLostTable(layout: Layout, storedSessions: Set<string>): boolean {
+  return streamKinds.some((kind) =>
+    layout.namesOnDisk(kind).some((name) => {
+      const { formerTable, table } = layout.filesOf({ kind, name });
+      return !(formerTable && storedSessions.has(name)) && !existsSync(formerTable ?? table);
+    }),
+  );
+}

@@ -1,0 +1,196 @@
+// Opens a home's SQLite files, for `SqliteTranscript`, its writers and its index. A read finds a
+// stream's rows in whichever format they are. A write first brings them to the present format.
+import { existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
+import { dirname } from "node:path";
+import { hasCode } from "../../protocol/errors.ts";
+import { syncFolder } from "../home/folder-sync.ts";
+import { assertOwner } from "../home/owner.ts";
+import { formatVersion, UnknownFormat } from "../stream/format.ts";
+import { reading, storageError, storing } from "../stream/storage-error.ts";
+import type { StreamKind } from "../stream/transcript.ts";
+import type { DatabaseHandle, Durability } from "./connection/handle.ts";
+import { untilUnlocked } from "./connection/lock-wait.ts";
+import { readDatabase } from "./connection/read.ts";
+import { type Commit, WriteConnection } from "./connection/write-connection.ts";
+import { type Layout, type SharedFile, type StreamFiles, sharedFileNumber } from "./layout.ts";
+import { copySession, Format1Rows, upgradeInPlace, withClosedSession } from "./tables/format-1.ts";
+import { resetIndex, setIndexState } from "./tables/index-tables.ts";
+import { createSchema, formatOf } from "./tables/schema.ts";
+import { type Rows, Table } from "./tables/table.ts";
+
+/** Runs `work` on a file and its format. Resolves to undefined if the file has never been written. */
+export function readFile<T>(
+  file: string,
+  work: (handle: DatabaseHandle, format: number) => T,
+): Promise<T | undefined> {
+  const ifWritten = (handle: DatabaseHandle): T | undefined => {
+    const format = formatOf(handle, file);
+    return format === 0 ? undefined : work(handle, format);
+  };
+  return untilUnlocked(file, () => reading(file, () => readDatabase(file, ifWritten)));
+}
+
+/** Runs `work` on a stream's rows, or resolves to undefined if it has none. `work` may run twice. */
+export async function readRows<T>(
+  files: StreamFiles,
+  work: (rows: Rows) => T,
+): Promise<{ result: T } | undefined> {
+  const read = (): Promise<{ result: T } | undefined> =>
+    readFile(files.table, (handle, format) => {
+      const rows = format === 1 ? new Format1Rows(handle) : tableOf(handle, files);
+      return rows && { result: work(rows) };
+    });
+  const { formerTable } = files;
+  if (formerTable === undefined || !existsSync(formerTable)) return read();
+  const readFormer = (handle: DatabaseHandle) => ({ result: work(new Format1Rows(handle)) });
+  // Another process may move the session to its shared file between the first two reads.
+  return (await read()) ?? (await readFile(formerTable, readFormer)) ?? read();
+}
+
+export function tableOf(handle: DatabaseHandle, files: StreamFiles): Table | undefined {
+  return Table.open(handle, nameInFile(files));
+}
+
+export function nameInFile({ shared, stream }: StreamFiles): string {
+  return shared ? stream.name : "";
+}
+
+/** Commits through a connection, and explains any error. */
+export function commitTo<T>(connection: WriteConnection, commit: Commit<T>): Promise<T> {
+  return connection.commit(commit).catch((error) => {
+    throw storageError(error, connection.file);
+  });
+}
+
+export function deleteDatabase(file: string): void {
+  for (const each of [file, `${file}-wal`, `${file}-shm`])
+    storing(each, () => rmSync(each, { force: true }));
+}
+
+/** Whether the error says that a file is damaged, and not that it is in a later format. */
+export function isDamage(error: unknown): boolean {
+  return hasCode(error, "bad_transcript") && !(error instanceof UnknownFormat);
+}
+
+export class TableFiles {
+  readonly layout: Layout;
+  readonly durability: Durability;
+  /** Shared files stay open, because the last process to close one has to copy its WAL into it. */
+  readonly #keptOpen = new Map<string, WriteConnection>();
+
+  constructor(layout: Layout, durability: Durability) {
+    this.layout = layout;
+    this.durability = durability;
+  }
+
+  /** Opens a stream's file for writing, and creates it if need be. The caller must release it. */
+  async openToWrite(files: StreamFiles): Promise<WriteConnection> {
+    const connection = await this.#open(files.table, files.stream.kind, files.shared);
+    try {
+      const { formerTable } = files;
+      if (formerTable !== undefined && existsSync(formerTable))
+        await this.#moveSession(connection, files.stream.name, formerTable);
+      return connection;
+    } catch (error) {
+      connection.release();
+      throw error;
+    }
+  }
+
+  openShared(shared: SharedFile): Promise<WriteConnection> {
+    return this.#open(shared.table, "session", shared);
+  }
+
+  /** Makes one commit to a stream's file. */
+  async commit<T>(
+    files: StreamFiles,
+    commit: Omit<Commit<T>, "durability">,
+    durability = this.durability,
+  ): Promise<T> {
+    const connection = await this.openToWrite(files);
+    return commitTo(connection, { ...commit, durability }).finally(() => connection.release());
+  }
+
+  /** Whether the first release can still run on this home. Only a write may put an end to that. */
+  async isInFormat1(): Promise<boolean> {
+    const format = await readFile(this.#assemblyTable, (_, found) => found).catch((error) => {
+      if (!isDamage(error)) throw error;
+    });
+    return format === 1;
+  }
+
+  syncFolders(folders: string[]): void {
+    if (this.durability !== "synced") return;
+    for (const folder of new Set(folders)) storing(folder, () => syncFolder(folder));
+  }
+
+  close(): void {
+    for (const connection of this.#keptOpen.values()) connection.release();
+    this.#keptOpen.clear();
+  }
+
+  get #assemblyTable(): string {
+    return this.layout.filesOf({ kind: "assembly", name: "main" }).table;
+  }
+
+  async #open(file: string, kind: StreamKind, shared?: SharedFile): Promise<WriteConnection> {
+    if (this.#keptOpen.get(file)?.isInPlace()) return WriteConnection.acquire(file, true);
+    assertOwner(this.layout.home);
+    const format = await readFile(file, (_, found) => found);
+    // The assembly is upgraded before anything else, so that the first release refuses the whole home.
+    if (format !== formatVersion && file !== this.#assemblyTable && (await this.isInFormat1()))
+      (await this.#open(this.#assemblyTable, "assembly")).release();
+    const connection = storing(file, () => {
+      mkdirSync(dirname(file), { recursive: true, mode: 0o700 });
+      return WriteConnection.acquire(file, shared !== undefined);
+    });
+    try {
+      if (format !== formatVersion) {
+        const work = (handle: DatabaseHandle): void => this.#prepare(handle, file, kind, shared);
+        await commitTo(connection, { durability: format ? "synced" : this.durability, work });
+      }
+    } catch (error) {
+      connection.release();
+      throw error;
+    }
+    if (!shared) return connection;
+    this.#keptOpen.get(file)?.release();
+    this.#keptOpen.set(file, connection);
+    return WriteConnection.acquire(file, true);
+  }
+
+  /** Creates or upgrades a file's tables. This runs in a transaction, so only one process does it. */
+  #prepare(handle: DatabaseHandle, file: string, kind: StreamKind, shared?: SharedFile): void {
+    const format = formatOf(handle, file);
+    if (format === formatVersion) return;
+    const { home } = this.layout;
+    // SQLite syncs the folder that the file is in, but not the folders above, which may be new.
+    this.syncFolders([home, dirname(home)]);
+    if (format === 1) upgradeInPlace(handle);
+    else createSchema(handle);
+    resetIndex(handle, kind);
+    const belongs = (name: string): boolean => sharedFileNumber(name) === shared?.number;
+    if (shared && !this.layout.namesOnDisk(kind).some(belongs))
+      setIndexState(handle, { changes: 0, isComplete: 1 });
+  }
+
+  /** Moves a session from its own file to its shared one. The copy is synced before the file goes. */
+  async #moveSession(connection: WriteConnection, name: string, file: string): Promise<void> {
+    const copy = (rows: Format1Rows, handle: DatabaseHandle): boolean => {
+      const table = Table.open(handle, name);
+      if (!table) copySession(rows, handle, name);
+      const { seq } = rows.last();
+      return !table || table.line(seq) === rows.line(seq);
+    };
+    const isCopied = await commitTo(connection, {
+      durability: "synced",
+      // The file is read inside the transaction, so that a removal cannot come between.
+      work: (handle) =>
+        !existsSync(file) ||
+        storing(file, () => withClosedSession(file, (rows) => copy(rows, handle)) ?? true),
+    });
+    // A file that was put back beside another session of the same name is kept, and is not used.
+    if (!isCopied) storing(file, () => renameSync(file, `${file}.${Date.now()}.old`));
+    deleteDatabase(file);
+  }
+}
