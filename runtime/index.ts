@@ -19,7 +19,7 @@ export {
 export { type ErrorCode, LogosError } from "../protocol/errors.ts";
 export type { Json } from "../protocol/json.ts";
 export type { UndoReport } from "../store/session/entries.ts";
-export type { Logos, Session } from "./api/types.ts";
+export type { Logos, Session, SessionInfo } from "./api/types.ts";
 export type { Config } from "./config/schema.ts";
 export type { SessionEvent } from "./render/entries.ts";
 

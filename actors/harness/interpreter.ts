@@ -15,7 +15,7 @@ import {
 } from "../../store/chart/persisted-chart.ts";
 import type { OpenCall } from "../../store/session/calls.ts";
 import { isInPhase, wakeTimeOf } from "../../store/session/phase.ts";
-import { turnCancelled } from "../../store/session/state.ts";
+import { turnCancelled } from "../../store/session/requests/turn.ts";
 import { ChartDriver, overdueTimer } from "../chart/driver.ts";
 import { eventRefused, runActions } from "../chart/effects.ts";
 import { Macrostep } from "../chart/macrostep.ts";
@@ -258,6 +258,7 @@ export class Interpreter {
       type: "turn.end",
       digest: state.calls.projection.digest(),
       error: error ?? (state.openTurn?.cancelled && turnCancelled),
+      output: state.chart?.snapshot.output,
       wakesAt: wakeTimeOf(state),
       parent,
       busy: state.queue.size + state.calls.abandonedSubAgents.size > 0 || undefined,

@@ -72,7 +72,8 @@ export class McpClientCalls {
         "bad_usage",
         `Session "${state.stream.name}" is an agent's, and takes no such call.`,
       );
-    const after = state.turns.has(id) ? 0 : state.position;
+    const recorded = state.requests.get(id);
+    const after = recorded ? recorded.seq - 1 : state.position;
     let call: string | undefined;
     const refusal = await writer.commit((batch) => {
       if (signal.aborted) return { code: "cancelled", message: "The call was cancelled." } as const;

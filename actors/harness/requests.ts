@@ -8,6 +8,7 @@ import { sessionAddress, systemCalls, systemNodes } from "../../protocol/names.t
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, ModelReply, Usage } from "../../store/session/entries.ts";
 import { phaseOf } from "../../store/session/phase.ts";
+import type { RequestOrigin } from "../../store/session/requests/recall.ts";
 import type { SessionState } from "../../store/session/state.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
@@ -24,6 +25,17 @@ export type SessionArgs =
   | ({ op: "decide"; calls: string[]; follow?: false } & Decision)
   | ({ op: "undo" } & UndoRequest)
   | ({ op: "cancel" } & CancelRequest);
+
+/** What any request may say of the session that it is for. */
+export type RequestTarget = {
+  /** The session's unique id, if the request has been sent before. */
+  stream?: string;
+  /**
+   * The session's last entry before this request was first sent, and before any that a cancel names.
+   * The harness looks for them only after it. Without it, the whole session may be searched.
+   */
+  origin?: RequestOrigin;
+};
 
 /** `plan` is the digest of a dry run. The undo is refused if it would take back other calls. */
 export type UndoRequest = { to: number; dryRun: boolean; plan?: string };
@@ -54,7 +66,7 @@ export function callSession(
   caller: Caller,
   session: string,
   id: string,
-  args: SessionArgs & { stream?: string },
+  args: SessionArgs & RequestTarget,
   options: Pick<CallerOptions, "signal" | "onProgress" | "onReach" | "resent"> = {},
 ): Promise<Outcome> {
   const name = sessionAddress(session);

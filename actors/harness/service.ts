@@ -1,14 +1,16 @@
 // The harness: the process that runs one session, and the only writer of its transcript. It answers the
 // requests in `SessionArgs` by handing each to `Turns` inside a commit, and then waiting for the turn.
 // It exits when the session has nothing to do, and the supervisor starts another when that changes.
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus, OnProgress, Registration, Request } from "../../protocol/bus/bus.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
 import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
 import { sessionAddress } from "../../protocol/names.ts";
-import { loadSession } from "../../store/session/load.ts";
+import { loadWholeSession } from "../../store/session/load.ts";
 import { isInPhase, needsProcess, phaseOf } from "../../store/session/phase.ts";
+import { recallRequest } from "../../store/session/requests/recall.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { checkEvent } from "../chart/effects.ts";
 import type { FailpointHook } from "../node/failpoints.ts";
@@ -22,6 +24,7 @@ import { McpClientCalls, mcpClientChart } from "./mcp-client-calls.ts";
 import {
   blockedReason,
   type CancelRequest,
+  type RequestTarget,
   type SessionArgs,
   type TurnResult,
   type Waiting,
@@ -49,8 +52,9 @@ export interface HarnessOptions {
 
 type HarnessDeps = { writer: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
 type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
+type GivenArgs = (SessionArgs & RequestTarget & { heard?: RegistryVersion }) | null;
 
-/** Replays the session and becomes its writer. `loadAgent` loads the config's `agent`, if it has one. */
+/** Loads the session and becomes its writer. `loadAgent` loads the config's `agent`, if it has one. */
 export async function loadHarness(
   options: HarnessOptions,
   loadAgent: (() => Promise<unknown>) | undefined,
@@ -58,7 +62,7 @@ export async function loadHarness(
   transcript: Transcript,
 ): Promise<Service> {
   const { session, onFailpoint } = options;
-  const state = await loadSession(transcript, session);
+  const { state, checkpoint } = await loadWholeSession(transcript, session);
   // The agent is loaded before the claim, so that one which fails to load leaves no empty session.
   const path = state.parent ? state.parent.agent : state.client === undefined && loadAgent && [];
   const agent = path
@@ -69,7 +73,7 @@ export async function loadHarness(
   await state.replay(transcript);
   const caller = new Caller(bus);
   await caller.catalog.ready();
-  const writer = new SessionWriter(state, claimed, bus, onFailpoint);
+  const writer = new SessionWriter(state, claimed, bus, onFailpoint, checkpoint);
   return new Harness(options, agent, { writer, bus, caller, transcript });
 }
 
@@ -79,11 +83,14 @@ class Harness implements Service {
   readonly #writer: SessionWriter;
   readonly #bus: Bus;
   readonly #caller: Caller;
+  readonly #transcript: Transcript;
   readonly #turns: Turns;
   readonly #subAgents: SubAgentStep;
   readonly #clientCalls: McpClientCalls;
   readonly #undos: UndoRequests;
   readonly #requests = new RunningCalls();
+  /** Requests are recalled one at a time, so that they are handled in the order of their arrival. */
+  readonly #recalls = new SerialQueue();
   readonly #idle = new IdleTimer();
   /** Whether `#idle` has been told of the work that the session is doing now. */
   #isCountedAsBusy = false;
@@ -106,6 +113,7 @@ class Harness implements Service {
     this.#writer = writer;
     this.#bus = deps.bus;
     this.#caller = caller;
+    this.#transcript = deps.transcript;
     const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
     const onProgress = (call: string, data: Json): void =>
       this.#clientCalls.sendProgress(call, data);
@@ -202,10 +210,38 @@ class Harness implements Service {
     reportProgress: OnProgress,
   ): Promise<Outcome> {
     if (this.#draining) throw new LogosError("stopping", "The session's process is stopping.");
-    const args = given as (SessionArgs & { heard?: RegistryVersion; stream?: string }) | null;
+    const args = given as GivenArgs;
     const { state } = this.#writer;
     if (args?.stream !== undefined && !state.ids.includes(args.stream))
       throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
+    const named = args?.op === "cancel" ? [args.request ?? [], args.onTheirWay ?? []].flat() : [];
+    const requests = [id, ...named];
+    return this.#keeping(requests, async () => {
+      const untilCommitted = (): Promise<void> => this.#writer.until(() => true);
+      const options = { origin: args?.origin, untilCommitted };
+      await this.#recalls.run(async () => {
+        for (const each of requests) await recallRequest(this.#transcript, state, each, options);
+      });
+      return this.#dispatch(id, args, signal, reportProgress);
+    });
+  }
+
+  /** Keeps these requests in the state's memory during `work`, however many others come meanwhile. */
+  async #keeping(requests: string[], work: () => Promise<Outcome>): Promise<Outcome> {
+    const releases = requests.map((request) => this.#writer.state.requests.keep(request));
+    try {
+      return await work();
+    } finally {
+      for (const release of releases) release();
+    }
+  }
+
+  async #dispatch(
+    id: string,
+    args: GivenArgs,
+    signal: AbortSignal,
+    reportProgress: OnProgress,
+  ): Promise<Outcome> {
     if (args?.op === "cancel") return this.#cancel(id, args);
     await this.#waitForRoutingTable(args?.heard ?? {}, signal);
     if (args?.op === "undo") return this.#undos.answer(id, args);
@@ -247,7 +283,7 @@ class Harness implements Service {
   ): Promise<boolean> {
     let wasBusy = false;
     const refusal = await this.#writer.commit((batch) => {
-      wasBusy = this.#isBusy() && !this.#writer.state.turns.has(id);
+      wasBusy = this.#isBusy() && !this.#writer.state.turnOf(id);
       return signal.aborted ? undefined : add(batch);
     });
     signal.throwIfAborted();
@@ -281,7 +317,7 @@ class Harness implements Service {
     const { state } = this.#writer;
     await this.#writer.commit((batch) => {
       // A request lifts a hold only once. If its retries did too, a crashing turn would never stop.
-      const isRetry = request !== undefined && state.resumeRequests.has(request);
+      const isRetry = request !== undefined && state.requests.get(request);
       if (!signal.aborted) this.#turns.resume(batch, isRetry ? undefined : request);
     });
     signal.throwIfAborted();
@@ -289,7 +325,13 @@ class Harness implements Service {
     const phase = phaseOf(state);
     if (phase.type === "held" && phase.chartChanged) throw blockedReason(state);
     if (last === undefined) throw new LogosError("bad_usage", "The session has had no prompt yet.");
-    return this.#waitForOutcome(last, signal);
+    // The last turn may have left the recent requests, and another may follow it before this wakes.
+    const { lastTurn } = state;
+    return this.#keeping([last], () => {
+      if (lastTurn?.request === last)
+        state.requests.recall(last, { seq: lastTurn.seq, turn: lastTurn });
+      return this.#waitForOutcome(last, signal);
+    });
   }
 
   async #decide(
@@ -314,10 +356,10 @@ class Harness implements Service {
     const cancelled = await writer.commit((batch) => {
       const found = this.#turns.cancel(id, args, batch);
       // An earlier process recorded this same cancel, and died while the chart was ending the turn.
-      if (state.turns.get(id)?.ended === false) this.#turns.resume(batch);
+      if (state.turnOf(id)?.ended === false) this.#turns.resume(batch);
       return found;
     });
-    const hasEnded = (): boolean => state.turns.get(id)?.ended !== false;
+    const hasEnded = (): boolean => state.turnOf(id)?.ended !== false;
     await writer.until(() => hasEnded() || !this.#isBusy());
     await writer.commit((batch) => this.#turns.forceCancel(id, batch));
     await writer.until(() => state.calls.abandonedSubAgents.size === 0);
@@ -328,9 +370,9 @@ class Harness implements Service {
   async #waitForOutcome(request: string, signal: AbortSignal): Promise<Outcome> {
     const { state } = this.#writer;
     const ended = (): boolean =>
-      !!state.turns.get(request)?.ended && state.calls.abandonedSubAgents.size === 0;
+      !!state.turnOf(request)?.ended && state.calls.abandonedSubAgents.size === 0;
     await this.#writer.until(() => ended() || !this.#isBusy(), signal);
-    const turn = state.turns.get(request);
+    const turn = state.turnOf(request);
     if (turn?.ended) {
       const { text, finish, usage, output, error } = turn;
       const result: TurnResult = { text, finish, usage, ...(output !== undefined && { output }) };

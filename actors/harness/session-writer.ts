@@ -6,6 +6,8 @@ import type { Bus } from "../../protocol/bus/bus.ts";
 import { mintCallId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
+import type { Checkpoint } from "../../store/session/checkpoint/format.ts";
+import { CheckpointSaver } from "../../store/session/checkpoint/saver.ts";
 import type { SessionBody } from "../../store/session/entries.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import { summaryOf } from "../../store/session/summary.ts";
@@ -29,10 +31,13 @@ export class SessionWriter {
   /** Fires when a batch has been built, so that a listener can add what that batch has made due. */
   readonly beforeCommit = new Listeners<[SessionBatch]>();
   readonly #writer: StreamWriter<SessionState, SessionBody>;
+  readonly #checkpoints: CheckpointSaver;
   readonly #bus: Bus;
   readonly #onFailpoint: FailpointHook;
   /** In a drill, the tool call whose result is in the batch being committed. */
   #toolResult: Omit<Failpoint, "point"> | undefined;
+  /** The entries of the batch being committed, as the state holds them. */
+  #added: Entry[] = [];
   #committed: number;
   #announced = 0;
   #throttle: NodeJS.Timeout | undefined;
@@ -40,7 +45,14 @@ export class SessionWriter {
   #recent: string[] = [];
   #recentChars = 0;
 
-  constructor(state: SessionState, writer: Writer, bus: Bus, onFailpoint: FailpointHook) {
+  /** `checkpoint` is the one that `state` was loaded from, if there was one. */
+  constructor(
+    state: SessionState,
+    writer: Writer,
+    bus: Bus,
+    onFailpoint: FailpointHook,
+    checkpoint?: Checkpoint,
+  ) {
     this.state = state;
     this.#committed = state.position;
     this.#writer = new StreamWriter(state, writer, {
@@ -50,6 +62,9 @@ export class SessionWriter {
     this.changes = this.#writer.changes;
     this.#bus = bus;
     this.#onFailpoint = onFailpoint;
+    this.#checkpoints = new CheckpointSaver(state, writer, checkpoint);
+    // A long replay has made one due already.
+    this.#checkpoints.saveIfDue();
   }
 
   get epoch(): number {
@@ -68,10 +83,13 @@ export class SessionWriter {
       // Calls fail when the bus closes. Those failures are not the tools' results, so none is recorded.
       if (this.#bus.closed) throw this.#bus.closed;
       this.#toolResult = undefined;
+      this.#added = [];
       const batch: SessionBatch = {
         add: (body) => {
           if (this.#onFailpoint && body.type === "tool.result") this.#rememberToolResult(body.call);
-          return entries.add(body);
+          const entry = entries.add(body);
+          this.#added.push(entry);
+          return entry;
         },
         nextCallId: () => mintCallId(state.id, state.position + 1),
         afterCommit: (action) => entries.afterCommit(action),
@@ -114,6 +132,7 @@ export class SessionWriter {
 
   async close(): Promise<void> {
     this.break(new LogosError("stopping", "The session's process is stopping."));
+    await this.#checkpoints.close();
     await this.#writer.close();
     this.#endThrottle();
   }
@@ -127,10 +146,23 @@ export class SessionWriter {
   async #afterAppend(entries: Entry[]): Promise<void> {
     const toolResult = this.#toolResult;
     this.#keepRecent(entries);
+    this.#restamp(entries);
+    this.#checkpoints.saveIfDue();
     if (toolResult) await this.#onFailpoint?.({ point: "after-append", ...toolResult });
     if (this.state.openTurn && !toolResult) this.#announceSoon();
     else this.announce();
     if (toolResult) await this.#onFailpoint?.({ point: "after-announce", ...toolResult });
+  }
+
+  /**
+   * Gives the state's entries the stamps that the store gave them. The state applied them before the
+   * append, and a checkpoint of it would otherwise differ from a replay.
+   */
+  #restamp(committed: Entry[]): void {
+    for (const [nth, { at, more }] of committed.entries()) {
+      Object.assign(this.#added[nth] ?? {}, { at }, more && { more });
+      this.state.updatedAt = at;
+    }
   }
 
   #keepRecent(entries: Entry[]): void {
@@ -138,6 +170,7 @@ export class SessionWriter {
       const text = JSON.stringify(entry);
       this.#recent.push(text);
       this.#recentChars += text.length;
+      this.#checkpoints.count(text.length);
     }
     this.#committed += entries.length;
     if (this.#recentChars > maxRecentChars) this.takeRecent(this.#committed);

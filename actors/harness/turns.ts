@@ -1,11 +1,11 @@
 // Decides when a session's turns begin, continue and end. The harness calls one method for each request,
 // inside a commit, and the method adds its entries to that commit's batch. What the chart itself does
-// is left to the `Interpreter`.
+// is left to the `Interpreter`. The harness has already recalled each request that it names here.
 import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, Prompt } from "../../store/session/entries.ts";
 import { isInPhase } from "../../store/session/phase.ts";
-import { type Turn, turnCancelled } from "../../store/session/state.ts";
+import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
 import { isCompatible } from "../chart/migrate-snapshot.ts";
 import { builtInVersion } from "./agent/compile.ts";
@@ -55,7 +55,7 @@ export class Turns {
   prompt(request: string, prompt: Prompt, batch: SessionBatch): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
-    if (state.turns.has(request) || state.queue.has(request)) return undefined;
+    if (state.turnOf(request) || state.queue.has(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("prompt");
     if (isInPhase(state, "idle")) return this.#begin(request, prompt, batch);
     if (state.queue.size >= maxQueuedPrompts) {
@@ -77,7 +77,7 @@ export class Turns {
   ): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
-    if (state.turns.has(request)) return undefined;
+    if (state.turnOf(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("event");
     if (isInPhase(state, "undoing"))
       return { code: "event_refused", message: "The session is being undone." };
@@ -95,7 +95,7 @@ export class Turns {
   ): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
-    if (state.turns.has(request)) return undefined;
+    if (state.turnOf(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("decision");
     if (calls.some((call) => state.calls.approvals.get(call) !== null))
       return { code: "conflict", message: "That call was decided or cancelled in the meantime." };
@@ -110,12 +110,13 @@ export class Turns {
    */
   cancel(id: string, { request, onTheirWay = [] }: CancelRequest, batch: SessionBatch): boolean {
     const { state } = this.#writer;
-    if (state.turns.has(id) || state.cancels.has(id)) return state.cancels.get(id) ?? true;
+    const recorded = state.requests.get(id);
+    if (recorded) return recorded.found ?? true;
     const turn = state.openTurn;
-    const isUnseen = (each: string): boolean => !state.turns.has(each) && !state.queue.has(each);
+    const isUnseen = (each: string): boolean => !state.turnOf(each) && !state.queue.has(each);
     let withdrew: string[] = [];
     let found = true;
-    if (turn && (request === undefined || state.turns.get(request) === turn)) {
+    if (turn && (request === undefined || state.turnOf(request) === turn)) {
       this.#cancelTurn(id, turn, batch);
     } else if (request !== undefined) {
       withdrew = [request].filter(isUnseen);
@@ -125,7 +126,7 @@ export class Turns {
       const hadWork = this.cancelAll(batch);
       found = this.#interpreter.resetToInitialState(batch) || hadWork || withdrew.length > 0;
     }
-    if (!state.turns.has(id))
+    if (!state.turnOf(id))
       batch.add({
         type: "cancel.seen",
         request: id,
@@ -149,7 +150,7 @@ export class Turns {
 
   /** Aborts a turn whose chart accepted the cancel `id`, and then came to wait instead of ending. */
   forceCancel(id: string, batch: SessionBatch): void {
-    const turn = this.#writer.state.turns.get(id);
+    const turn = this.#writer.state.turnOf(id);
     if (turn && !turn.ended) this.#abort(batch);
   }
 

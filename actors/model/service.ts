@@ -6,7 +6,7 @@ import { originOf } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { systemCalls, systemNodes } from "../../protocol/names.ts";
-import { emptySession } from "../../store/session/load.ts";
+import { loadForModelCall } from "../../store/session/load.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { Entry, Transcript } from "../../store/stream/transcript.ts";
 import type { FailpointHook } from "../node/failpoints.ts";
@@ -83,7 +83,10 @@ export class ModelService implements Service {
     const key = `${session} ${originOf(id).caller}`;
     const cached = this.#states.get(key);
     this.#states.delete(key);
-    const state = cached && cached.position <= position ? cached : emptySession(session);
+    const state =
+      cached && cached.position <= position
+        ? cached
+        : await loadForModelCall(this.#transcript, session, id);
     // This replay checks I4 in a second process, on the very projection that is about to be sent.
     for (const entry of JSON.parse(recent) as Entry[])
       if (entry.seq === state.position + 1 && entry.seq <= position) state.apply(entry);

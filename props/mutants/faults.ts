@@ -308,8 +308,8 @@ export const mutants: Mutant[] = [
     name: "a prompt that is sent again is taken again",
     property: "sessions",
     file: "actors/harness/turns.ts",
-    from: "if (state.turns.has(request) || state.queue.has(request)) return undefined;",
-    to: 'if (state.turns.has(request)) request += "+";',
+    from: "if (state.turnOf(request) || state.queue.has(request)) return undefined;",
+    to: 'if (state.turnOf(request)) request += "+";',
   },
   {
     name: "a queued prompt that never has its turn",
@@ -357,8 +357,8 @@ export const mutants: Mutant[] = [
     name: "a timer that the supervisor does not wake for",
     property: "sessions",
     file: "supervision/sessions/wake-scheduler.ts",
-    from: "!last.busy) return last.wakesAt;",
-    to: "!last.busy) return undefined;",
+    from: "{ at: last.wakesAt, isIndexed: true }",
+    to: "{ at: undefined }",
   },
   {
     name: "a timer that is spent without firing",
@@ -443,5 +443,26 @@ export const mutants: Mutant[] = [
     file: "actors/plugin/calls/invoke.ts",
     from: 'hasCode(thrown, "storage_failed") &&',
     to: "(false as boolean) &&",
+  },
+  {
+    name: "a checkpoint that drops the queued prompts",
+    property: "checkpoints",
+    file: "store/session/state.ts",
+    from: "{ queue: new Map(queue) }",
+    to: "{ queue: new Map(queue.slice(1)) }",
+  },
+  {
+    name: "a checkpoint that differs from the replay",
+    property: "sessions",
+    file: "actors/harness/session-writer.ts",
+    from: "this.#restamp(entries);",
+    to: "this.#restamp(entries); this.state.turnCount += 1;",
+  },
+  {
+    name: "a request from before a checkpoint is taken for a new one",
+    property: "sessions",
+    file: "store/session/state.ts",
+    from: "evictedUpTo: lastRequestAt",
+    to: "evictedUpTo: 0",
   },
 ];

@@ -21,6 +21,7 @@ const standIns: Record<string, string> = {
   "protocol/wire/listener.ts": "network.ts",
   "runtime/entry/load-module.ts": "load-module.ts",
   "runtime/modules/jiti.ts": "jiti.ts",
+  "store/session/limits.ts": "session-limits.ts",
   "store/sqlite/transcript.ts": "transcript.ts",
 };
 

@@ -6,10 +6,12 @@ import { isObject, toJson } from "../../protocol/json.ts";
 import { checkTopic, systemCalls } from "../../protocol/names.ts";
 import type { Client } from "../client/client.ts";
 import { ClientSession } from "../client/session.ts";
+import { listSessions } from "../client/session-list.ts";
 import type { CallOptions, Logos, PluginStatus, Session } from "./types.ts";
 
 const callKeys = ["session", "signal", "timeoutMs", "onProgress", "approved"];
 const turnKeys = ["signal", "onText"];
+const listKeys = ["search", "state", "parent", "since", "before", "limit", "cursor"];
 const flags = ["approved", "force", "dryRun"];
 
 /** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
@@ -75,6 +77,8 @@ export function createHandle(client: Client): Logos {
       );
     },
     session: (id) => sessionHandle(new ClientSession(client, id)),
+    sessions: async (options = {}) =>
+      listSessions(client.transcript, checkMethodOptions(options, "sessions", listKeys)),
     close: () => client.close(),
   };
 }

@@ -3,7 +3,8 @@ import type { Agent } from "../../actors/harness/agent/definition.ts";
 import type { TurnResult } from "../../actors/harness/requests.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
-import type { UndoReport } from "../../store/session/entries.ts";
+import type { SessionStatus } from "../../store/index/summary.ts";
+import type { UndoReport, Usage } from "../../store/session/entries.ts";
 import type { PluginConfig } from "../config/schema.ts";
 import type { SessionEvent } from "../render/entries.ts";
 
@@ -60,6 +61,47 @@ export type SessionSnapshot<Context = JsonObject> = {
   wakesAt?: number;
 };
 
+/** One session in a listing. Times are in milliseconds since 1970. */
+export type SessionInfo = SessionStatus & {
+  id: string;
+  /** The state of the session's chart. */
+  value?: StateValue;
+  turns: number;
+  usage: Usage;
+  /** The two times are missing only if none of the session can be read. */
+  createdAt?: number;
+  updatedAt?: number;
+  /** The start of the first prompt, on one line. */
+  firstPrompt: string;
+  /** The session's own calls that await approval. */
+  pending?: PendingCall[];
+  /** When the chart's next timer is due. */
+  wakesAt?: number;
+  /** The session whose sub-agent this is. */
+  parent?: string;
+  forkedFrom?: string;
+};
+
+/** A session must match every filter that is given. By default all sessions do. */
+export interface SessionListOptions {
+  /** Words that must all occur in its prompts or replies. Each may be the start of a longer word. */
+  search?: string;
+  state?: SessionInfo["state"] | SessionInfo["state"][];
+  /** Only this session's sub-agents, or with null, only sessions that are not sub-agents. */
+  parent?: string | null;
+  /** Only sessions last changed at this time or later. A number is in milliseconds since 1970. */
+  since?: number | Date;
+  /** Only sessions last changed before this time. */
+  before?: number | Date;
+  /** The most sessions on the page, up to 1,000. The default is 50. */
+  limit?: number;
+  /** The `next` of the page before. The default is to begin with the newest session. */
+  cursor?: string;
+}
+
+/** `next` is the cursor of the following page. The last page has none. */
+export type SessionPage = { sessions: SessionInfo[]; next?: string };
+
 export type PluginStatus = {
   state: "active" | "waiting";
   provides: string[];
@@ -112,6 +154,8 @@ export interface Logos {
   call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
   /** Returns the session with this id, by default a new one. `A`, its agent's type, checks its events. */
   session<A extends Agent = Agent>(id?: string): Session<A>;
+  /** Lists a page of the sessions, the most recently changed first. */
+  sessions(options?: SessionListOptions): Promise<SessionPage>;
   /** Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`. */
   mount(name: string, plugin?: PluginConfig, options?: { parent?: string }): Promise<PluginStatus>;
   /** Replaces a plugin's code, and keeps its state. With no `plugin`, its file is loaded again. */

@@ -142,9 +142,16 @@ printing("mcp", "offer the mounted tools to an MCP client, on stdio")
 command("schema", "print the JSON Schema of the config, for editors").action(async () =>
   print(JSON.stringify((await import("../config/schema.ts")).configJsonSchema(), null, 2)),
 );
-printing("sessions", "list the sessions").action(async (own) =>
-  (await sessions()).sessions(all(own)),
-);
+printing("sessions", "list the sessions, oldest first")
+  .option("--search <words>", "only those in which all of these words were said")
+  .option("--state <states>", "only those in one of these states, such as waiting,held")
+  .option("--parent <id>", "only this session's sub-agents")
+  .option("--no-parent", "leave out sub-agents")
+  .option("--since <time>", "only those last changed at this time or later, in UTC")
+  .option("--before <time>", "only those last changed before this time, in UTC")
+  .option("--limit <n>", "list one page of this many, newest first")
+  .option("--cursor <next>", "list the page after the one that gave this cursor")
+  .action(async (own) => (await import("./sessions/list.ts")).sessions(all(own)));
 printing("fork <id>", "copy a session as a new one, and print its id")
   .option("--at <n>", "copy only up to this position in `logos log`")
   .option("--as <id>", "the new session's id (default: a new one)")

@@ -2,10 +2,15 @@
 // be, joins the bus, and calls tools, sessions and the supervisor. The API and the commands are
 // built on it.
 import { resolve } from "node:path";
-import { callSession, type SessionArgs } from "../../actors/harness/requests.ts";
+import {
+  callSession,
+  type RequestTarget,
+  type SessionArgs,
+} from "../../actors/harness/requests.ts";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
@@ -20,7 +25,8 @@ import {
   systemNodes,
 } from "../../protocol/names.ts";
 import type { Route } from "../../protocol/routing/catalog.ts";
-import type { Transcript } from "../../store/stream/transcript.ts";
+import { type RequestOrigin, unknownOrigin } from "../../store/session/requests/recall.ts";
+import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { AssemblyArgs } from "../../supervision/control-service.ts";
 import type { JoinReply } from "../../supervision/local/backend.ts";
 import type { Home } from "../../supervision/local/home.ts";
@@ -45,7 +51,7 @@ interface ClientOptions {
   settings?: () => Settings;
 }
 
-type OpenRequest = { id: string; withdraw(): Promise<void> };
+type OpenRequest = { id: string; origin: Promise<RequestOrigin>; withdraw(): Promise<void> };
 
 const joinTimeoutMs = 60_000;
 const leaveTimeoutMs = 5000;
@@ -61,6 +67,7 @@ export class Client {
   readonly openRequests = new Map<string, Set<OpenRequest>>();
   readonly supervisorRestarts = new Listeners();
   readonly #toolCalls: CallSequence;
+  readonly #origins = new SerialQueue();
   readonly #id: string;
   readonly #keepAlive: KeepAliveMode;
   readonly #launcher: Launcher;
@@ -167,9 +174,27 @@ export class Client {
     return this.caller.ask(supervisorOf(machine), name, args, { timeoutMs, awaited: !!machine });
   }
 
+  /**
+   * Reads where a session ends, for a request that is about to be sent to it. The reads resolve in the
+   * order of the calls, so that requests go out in the order of asking.
+   */
+  readOrigin(session: string): Promise<RequestOrigin> {
+    const origin = this.transcript.last(sessionStream(session)).then(
+      (last) => (last ? { seq: last.seq, at: last.at } : unknownOrigin),
+      () => unknownOrigin,
+    );
+    return this.#origins.run(() => origin);
+  }
+
   /** Calls a session, with a request that runs no turn. */
-  askSession(session: string, args: SessionArgs, signal?: AbortSignal): Promise<Json> {
+  askSession(
+    session: string,
+    given: SessionArgs & RequestTarget,
+    signal?: AbortSignal,
+  ): Promise<Json> {
     return this.systemCalls.next(async (id) => {
+      const origin = await this.readOrigin(session);
+      const args = { ...given, origin: given.origin ?? origin };
       let sent = false;
       const onReach = (): void => {
         sent = true;
@@ -177,7 +202,9 @@ export class Client {
       const outcome = await callSession(this.caller, session, id, args, { signal, onReach });
       if (!("error" in outcome)) return outcome.result;
       const error = toError(outcome.error);
-      throw sent ? await withWhatWasRecorded(this, { session, id, op: args.op }, error) : error;
+      throw sent
+        ? await withWhatWasRecorded(this, { session, id, op: args.op, origin }, error)
+        : error;
     });
   }
 

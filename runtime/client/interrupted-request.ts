@@ -4,6 +4,8 @@ import type { SessionArgs } from "../../actors/harness/requests.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { type ErrorCode, hasCode, LogosError } from "../../protocol/errors.ts";
 import { loadSession } from "../../store/session/load.ts";
+import { type RequestOrigin, recallRequest } from "../../store/session/requests/recall.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 
 /** The errors of the system under a turn. They do not say whether the turn's request was recorded. */
@@ -26,23 +28,36 @@ const requestNames: Partial<Record<SessionArgs["op"], string>> = {
   undo: "undo",
 };
 
+type SentRequest = { session: string; id: string; op: SessionArgs["op"]; origin: RequestOrigin };
+
 /** Returns the error to throw for a request that was sent, and then failed with `error`. */
 export async function withWhatWasRecorded(
   { bus, transcript }: { bus: Bus; transcript: Transcript },
-  { session, id, op }: { session: string; id: string; op: SessionArgs["op"] },
+  request: SentRequest,
   error: unknown,
 ): Promise<unknown> {
+  const { session, id, op } = request;
   const what = requestNames[op];
   if (!what || !hasCode(error, ...interruptions)) return error;
   // If the session cannot be read either, the request is in doubt.
   const state = bus.closed
     ? undefined
-    : await loadSession(transcript, session).catch(() => undefined);
-  const turn = state?.turns.get(id);
+    : await loadRecalling(transcript, request).catch(() => undefined);
+  const turn = state?.turnOf(id);
   const isTurnsOwn = turn?.ended && turn.error?.message === error.message;
-  const isRecorded = turn ?? (state?.queue.has(id) || state?.undos.has(id));
+  const isRecorded = turn ?? (state?.queue.has(id) || state?.requests.get(id)?.undo);
   if (isTurnsOwn || (state && !isRecorded)) return error;
   const recorded = `The ${what} ${state ? "was" : "may have been"} recorded`;
   const advice = `so read \`logos log ${session}\` before you ask again.`;
   return new LogosError(error.code, `${error.message} ${recorded}, ${advice}`, { cause: error });
+}
+
+async function loadRecalling(
+  transcript: Transcript,
+  { session, id, origin }: SentRequest,
+): Promise<SessionState> {
+  const state = await loadSession(transcript, session);
+  state.requests.keep(id);
+  await recallRequest(transcript, state, id, { origin });
+  return state;
 }

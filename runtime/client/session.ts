@@ -11,7 +11,8 @@ import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
 import { loadSession } from "../../store/session/load.ts";
-import { type SessionState, turnCancelled } from "../../store/session/state.ts";
+import { turnCancelled } from "../../store/session/requests/turn.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { lastRemoval } from "../../store/system/removals.ts";
@@ -40,8 +41,6 @@ export class ClientSession {
   readonly id: string;
   readonly #client: Client;
   readonly #transcript: Transcript;
-  /** How far earlier turns were followed, so that the next need not read them again. */
-  #position = 0;
 
   constructor(client: Client, id = newSessionId()) {
     this.id = checkSessionId(id);
@@ -59,15 +58,12 @@ export class ClientSession {
       throw new LogosError("bad_usage", "The prompt is empty. It must be some text.");
     }
     const args: SessionArgs = { op: "prompt", text: toJson(text, "The prompt") as string };
-    return this.#turn(args, { after: this.#position }, options);
+    return this.#turn(args, {}, options);
   }
 
   async send(given: unknown, options: WatchedTurn = {}): Promise<SessionSnapshot> {
     const args: SessionArgs = { op: "send", event: checkEvent(given) };
-    // Nothing is awaited unless the turn is watched, so that requests go out in the order of asking.
-    const isWatched = options.onText ?? options.onEntry;
-    const last = isWatched && (await this.#transcript.last(sessionStream(this.id)));
-    await this.#turn(args, { after: last?.seq ?? 0 }, options);
+    await this.#turn(args, {}, options);
     return this.snapshot().catch((error) => {
       throw prefixed(
         "The event was delivered, but the session could not be read afterwards.",
@@ -78,7 +74,7 @@ export class ClientSession {
 
   async resume(options: WatchedTurn = {}): Promise<TurnResult> {
     const { lastTurn } = await this.#read();
-    const range = { request: lastTurn?.request, after: 0, onwards: true };
+    const range = { request: lastTurn?.request, after: (lastTurn?.seq ?? 1) - 1, onwards: true };
     return this.#turn({ op: "resume" }, range, options);
   }
 
@@ -99,7 +95,6 @@ export class ClientSession {
   async remove(force: boolean): Promise<string[]> {
     const client = this.#client;
     await assertSessionListed(this.#transcript, this.id);
-    this.#position = 0;
     const incarnation = (): string | undefined =>
       client.bus.table.node(sessionAddress(this.id))?.incarnation;
     const before = incarnation();
@@ -121,7 +116,8 @@ export class ClientSession {
     const withdrawn = !hasHarness && (await this.#withdrawWaiting());
     try {
       await assertSessionExists(this.#transcript, this.id);
-      const args: SessionArgs = { op: "cancel", onTheirWay: own.map(({ id }) => id) };
+      const onTheirWay = own.map(({ id }) => id);
+      const args = { op: "cancel", onTheirWay, origin: await own[0]?.origin } as const;
       return (await client.askSession(this.id, args)) === true || withdrawn;
     } catch (error) {
       // The session does not exist, but these prompts would create it, so they are withdrawn.
@@ -219,13 +215,13 @@ export class ClientSession {
     return loadSession(this.#transcript, this.id);
   }
 
-  #turn(args: SessionArgs, range: EntryRange, watch: WatchedTurn): Promise<TurnResult> {
+  #turn(args: SessionArgs, range: Partial<EntryRange>, watch: WatchedTurn): Promise<TurnResult> {
     if (watch.signal?.aborted) throw toError(turnCancelled);
     return this.#run(args, range, watch);
   }
 
   /** Sends a request and follows its turn. `range.onwards` is set if the request begins no turn itself. */
-  #run(args: SessionArgs, range: EntryRange, watch: WatchedTurn): Promise<TurnResult> {
+  #run(args: SessionArgs, range: Partial<EntryRange>, watch: WatchedTurn): Promise<TurnResult> {
     const client = this.#client;
     const { catalog } = client.caller;
     // This comes before the prompt is recorded, so that a missing key leaves no failed turn behind.
@@ -235,7 +231,9 @@ export class ClientSession {
 
     return client.systemCalls.next(async (id) => {
       const request = new TurnRequest(client, this.id, id, args);
-      const follower = this.#followerOf(range.onwards ? range : { ...range, request: id }, watch);
+      const after = range.after ?? request.origin.then(({ seq }) => seq);
+      const followed = range.onwards ? { ...range, after } : { request: id, after };
+      const follower = this.#followerOf(followed, watch);
       const onWait = async (state: SessionState): Promise<void> => {
         await follower?.read();
         watch.onWait?.(snapshotOf(state));
@@ -248,7 +246,7 @@ export class ClientSession {
         return result;
       } finally {
         if (open.delete(request) && open.size === 0) client.openRequests.delete(this.id);
-        if (follower) this.#position = await follower.finish(result?.text);
+        await follower?.finish(result?.text);
       }
     });
   }

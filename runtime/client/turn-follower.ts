@@ -12,7 +12,7 @@ export interface EntryRange {
   /** The id of the request that began the turn. Without one, the range begins at `after`. */
   request?: string;
   /** A position that is known to be before the range. */
-  after: number;
+  after: number | Promise<number>;
   onwards?: boolean;
 }
 
@@ -31,7 +31,8 @@ interface TurnFollowerOptions extends EntryRange {
 export class TurnFollower {
   readonly #options: TurnFollowerOptions;
   readonly #follower: SessionFollower;
-  #position: number;
+  /** How far the entries have been shown, once any has. */
+  #position: number | undefined;
   #inTurn: boolean;
   #listenerFailure: { thrown: unknown } | undefined;
   /** The last read failed, so some entries may not have been shown. */
@@ -42,9 +43,8 @@ export class TurnFollower {
   readonly #reads = new SerialQueue();
 
   constructor(options: TurnFollowerOptions) {
-    const { bus, session, after, onText } = options;
+    const { bus, session, onText } = options;
     this.#options = options;
-    this.#position = after;
     this.#inTurn = options.request === undefined;
     this.#showText =
       onText &&
@@ -58,24 +58,24 @@ export class TurnFollower {
   }
 
   /**
-   * Shows whatever is left, and resolves to how far it has read. If the transcript cannot be read,
-   * the rest of the last reply is taken from `text`, which is the turn's result.
+   * Shows whatever is left. If the transcript cannot be read, the rest of the last reply is
+   * taken from `text`, which is the turn's result.
    */
-  async finish(text?: string): Promise<number> {
+  async finish(text?: string): Promise<void> {
     this.#follower.close();
     await this.read();
     if (this.#isBehind && text && text !== this.#reply) {
       const rest = text.startsWith(this.#reply) ? text.slice(this.#reply.length) : `\n${text}`;
       this.#options.onText?.(rest, text);
     }
-    return this.#position;
   }
 
   /** Shows what has been recorded so far. A read that fails is made up for by the next. */
   read(): Promise<void> {
-    const { transcript, session } = this.#options;
+    const { transcript, session, after } = this.#options;
     return this.#reads.run(async () => {
-      const pages = readPages<SessionEntry>(transcript, sessionStream(session), this.#position);
+      const position = this.#position ?? (await after);
+      const pages = readPages<SessionEntry>(transcript, sessionStream(session), position);
       try {
         for await (const page of pages) for (const entry of page) this.#show(entry);
         this.#isBehind = false;

@@ -1,12 +1,18 @@
 // Sends a request that runs a turn: a prompt, an event, a decision or a resume. `TurnRequest` asks
 // again after each wait, cancels on abort, and says in any error whether the request was recorded.
 // If the harness dies, `OutgoingCall` resends the request, and this class sees nothing of it.
-import { callSession, type SessionArgs, type Waiting } from "../../actors/harness/requests.ts";
+import {
+  callSession,
+  type RequestTarget,
+  type SessionArgs,
+  type Waiting,
+} from "../../actors/harness/requests.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, toError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
 import { loadSession } from "../../store/session/load.ts";
-import { turnCancelled } from "../../store/session/state.ts";
+import { type RequestOrigin, unknownOrigin } from "../../store/session/requests/recall.ts";
+import { turnCancelled } from "../../store/session/requests/turn.ts";
 import { SessionTree } from "../../store/session/tree.ts";
 import type { Client } from "./client.ts";
 import { withWhatWasRecorded } from "./interrupted-request.ts";
@@ -14,6 +20,7 @@ import { type WaitOptions, waitForProgress } from "./session-wait.ts";
 
 export class TurnRequest {
   readonly id: string;
+  readonly origin: Promise<RequestOrigin>;
   readonly #client: Client;
   readonly #session: string;
   readonly #args: SessionArgs;
@@ -24,6 +31,7 @@ export class TurnRequest {
 
   constructor(client: Client, session: string, id: string, args: SessionArgs) {
     this.id = id;
+    this.origin = client.readOrigin(session);
     this.#client = client;
     this.#session = session;
     this.#args = args;
@@ -54,7 +62,8 @@ export class TurnRequest {
     const onReach = (): void => {
       this.#sent = true;
     };
-    for (let args: SessionArgs & { stream?: string } = this.#args; ; ) {
+    const origin = await this.origin;
+    for (let args: SessionArgs & RequestTarget = { ...this.#args, origin }; ; ) {
       const options = { signal, onReach, resent: this.#sent };
       const result = unwrap(await callSession(caller, this.#session, this.id, args, options));
       if (!isObject(result) || !("waiting" in result)) return result;
@@ -81,12 +90,18 @@ export class TurnRequest {
     const request = beginsTurn
       ? this.id
       : (await loadSession(this.#client.transcript, this.#session)).openTurn?.request;
+    const origin = beginsTurn ? await this.origin : unknownOrigin;
     if (request !== undefined)
-      await this.#client.askSession(this.#session, { op: "cancel", request });
+      await this.#client.askSession(this.#session, { op: "cancel", request, origin });
   }
 
   async #withWhatWasRecorded(error: unknown): Promise<unknown> {
-    const request = { session: this.#session, id: this.id, op: this.#args.op };
+    const request = {
+      session: this.#session,
+      id: this.id,
+      op: this.#args.op,
+      origin: await this.origin,
+    };
     return this.#sent ? withWhatWasRecorded(this.#client, request, error) : error;
   }
 }

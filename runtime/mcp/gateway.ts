@@ -149,12 +149,13 @@ export class McpGateway {
       this.#options.log(`· ${message}`);
       report({ progress: 0, message });
     };
+    const origin = await this.#client.readOrigin(session.id);
     return systemCalls.next((id) =>
       callSession(
         caller,
         session.id,
         id,
-        { op: "call", name, args },
+        { op: "call", name, args, origin },
         { signal: stop.signal, onProgress },
       ),
     );

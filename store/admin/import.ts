@@ -3,6 +3,7 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { PluginState } from "../plugin/state.ts";
+import type { SessionEntry } from "../session/entries.ts";
 import { emptySession } from "../session/load.ts";
 import { findLostWork, type LostWork } from "../session/lost-work.ts";
 import { parseMirror } from "../sqlite/mirror/parse-mirror.ts";
@@ -76,6 +77,6 @@ async function lostAfter(
   for (const entry of entries) state.apply(entry);
   // A copy with no unfinished turn cannot repeat anything that its original has done since.
   if (name !== state.stream.name && !state.openTurn) return undefined;
-  const lost = await findLostWork(transcript, state);
+  const lost = await findLostWork(transcript, state, entries as SessionEntry[]);
   return lost.tools.length + lost.subAgents.length > 0 ? lost : undefined;
 }

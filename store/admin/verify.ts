@@ -2,7 +2,9 @@
 // `CrossCheck` then checks the streams against each other.
 import { messageOf } from "../../protocol/errors.ts";
 import { PluginState } from "../plugin/state.ts";
+import { checkpointComparer } from "../session/checkpoint/compare.ts";
 import { emptySession } from "../session/load.ts";
+import { SessionState } from "../session/state.ts";
 import type { StreamState } from "../stream/stream-state.ts";
 import {
   describeStream,
@@ -36,7 +38,15 @@ export async function verify(
   onEntry?: (entry: Entry) => void,
 ): Promise<{ entries: number; mirrorRebuilt: boolean }> {
   // Replay before repairing. If the table is what was damaged, the mirror is the copy to keep.
-  const { position } = await emptyStateFor(stream).replay(transcript, { onEntry });
+  const state = emptyStateFor(stream);
+  const compareCheckpoint =
+    state instanceof SessionState ? await checkpointComparer(transcript, state) : undefined;
+  const { position } = await state.replay(transcript, {
+    onEntry(entry) {
+      compareCheckpoint?.();
+      onEntry?.(entry);
+    },
+  });
   return { entries: position, mirrorRebuilt: await transcript.repair(stream) };
 }
 

@@ -11,11 +11,15 @@ export function requestTag(request: string): string {
   return `request/${request}`;
 }
 
+/** The tag of a session's entries that start a sub-agent. */
+export const subAgentTag = "sub-agent";
+
 export function tagsOf(kind: StreamKind, entry: Entry): string[] {
   return kind === "session" ? sessionTagsOf(entry) : [];
 }
 
 function sessionTagsOf(entry: Entry): string[] {
+  if (entry.type === "agent.call") return [subAgentTag];
   const { request, withdrew = [] } = entry as { request?: string; withdrew?: string[] };
   return [...(request === undefined ? [] : [request]), ...withdrew].map(requestTag);
 }

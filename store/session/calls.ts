@@ -1,7 +1,7 @@
 // The part of `SessionState` that tracks calls: which are open, which await approval, and the
 // conversation that their results add up to. It checks that every call has exactly one result.
 // The invariants I1 to I4 are listed in docs/internals/transcript.md.
-import { mintCallId } from "../../protocol/call-id.ts";
+import { mintCallId, originOf } from "../../protocol/call-id.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Invariant } from "../stream/stream-state.ts";
 import type { Body, Entry } from "../stream/transcript.ts";
@@ -14,7 +14,7 @@ import type {
   SessionEntry,
   ToolCall,
 } from "./entries.ts";
-import { Projection } from "./projection.ts";
+import { Projection, type SavedProjection, type SizedMessage } from "./projection.ts";
 import { showResult } from "./tool-result-view.ts";
 
 export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall>;
@@ -33,6 +33,18 @@ export type TokenCount = { origin: string; inputTokens: number; messages: number
 
 /** Counts for the same text may differ by this share, as when a gateway changes its provider. */
 export const countTolerance = 0.05;
+
+/** The calls as a checkpoint holds them. `fields` has every public field that is not listed here. */
+export interface SavedCalls {
+  fields: object;
+  projection: SavedProjection;
+  open: [string, OpenCall][];
+  /** A call has no `context` here if it is the projection's own. */
+  modelCalls: [string, Omit<OpenModelCall, "context"> & { context?: ModelContext }][];
+  destinations: [string, Destination][];
+  approvals: [string, Entry<Decision & Body> | null][];
+  abandonedSubAgents: [string, string][];
+}
 
 type Assert = (invariant: Invariant, condition: unknown, message: string) => asserts condition;
 type Of<Type extends SessionEntry["type"]> = Extract<SessionEntry, { type: Type }>;
@@ -60,8 +72,14 @@ export class SessionCalls {
   refusedTurns = 0;
   /** Whether the model node has left a `Note` in any reply's `extra`. If not, it need not look for one. */
   hasNotes = false;
-  #lastWasRefused = false;
-  readonly #endedToolCalls = new Set<string>();
+  /** Whether the last answer to a model call that had the history was a refusal. */
+  lastWasRefused = false;
+  /** The position of the last entry that began or ended a model call. */
+  lastModelEntryAt = 0;
+  /** The position of the last tool call. */
+  lastToolCallAt = 0;
+  /** False once a state without its messages has met an entry that rewrites them. */
+  #knowsDigest = true;
   readonly #assert: Assert;
 
   constructor(assert: Assert) {
@@ -86,10 +104,47 @@ export class SessionCalls {
     return false;
   }
 
+  /** Whether this model call is open, and the model would be shown now what it was at the request. */
+  isAsRequested(call: string): boolean {
+    const request = this.open.get(call);
+    if (request?.type !== "model.request" || request.seq !== this.lastModelEntryAt) return false;
+    return request.digest === this.projection.digest(request);
+  }
+
+  save(): SavedCalls {
+    const { projection, open, modelCalls, destinations, approvals, abandonedSubAgents, ...fields } =
+      this;
+    return {
+      fields,
+      projection: projection.save(),
+      open: [...open],
+      modelCalls: [...modelCalls].map(([call, { context, ...rest }]) => [
+        call,
+        context === projection.context ? rest : { context, ...rest },
+      ]),
+      destinations: [...destinations],
+      approvals: [...approvals],
+      abandonedSubAgents: [...abandonedSubAgents],
+    };
+  }
+
+  restore(saved: SavedCalls, parseMessages: (() => SizedMessage[]) | undefined): void {
+    this.projection.restore(saved.projection, parseMessages);
+    const { context } = this.projection;
+    Object.assign(this, saved.fields, {
+      open: new Map(saved.open),
+      modelCalls: new Map(saved.modelCalls.map(([call, each]) => [call, { context, ...each }])),
+      destinations: new Map(saved.destinations),
+      approvals: new Map(saved.approvals),
+      abandonedSubAgents: new Map(saved.abandonedSubAgents),
+    });
+  }
+
   begin(entry: OpenCall, streamId: string): void {
     const minted = entry.call === mintCallId(streamId, entry.seq);
     this.#assert("I2", minted, "the call's id does not follow from its position");
     if (entry.type === "model.request") this.#beginModelCall(entry);
+    if (entry.type === "tool.call") this.lastToolCallAt = entry.seq;
     if (entry.type === "tool.call" && entry.asked !== undefined) {
       const asked = this.projection.asked(entry.asked);
       this.#assert("I3", asked && !asked.made, "the model did not ask for it, or it was made");
@@ -117,21 +172,15 @@ export class SessionCalls {
       case "model.error":
         this.#endModelCall(entry);
         break;
-      case "compaction": {
-        const { messages } = this.projection;
-        this.#assert("I1", entry.upTo > 0 && entry.upTo <= messages.length, "it covers nothing");
-        this.#assert("I3", messages[entry.upTo]?.role !== "tool", "it parts a call and its result");
-        this.projection.compact(entry);
-        this.baseline = undefined;
-        break;
-      }
+      case "compaction":
       case "shortening":
-        this.projection.shorten(entry.chars);
+        if (this.projection.hasMessages) this.#rewrite(entry);
+        else this.#knowsDigest = false;
         this.baseline = undefined;
         break;
       case "turn.end":
-        if (this.#lastWasRefused) this.refusedTurns += 1;
-        this.#lastWasRefused = false;
+        if (this.lastWasRefused) this.refusedTurns += 1;
+        this.lastWasRefused = false;
         break;
       case "approval.request":
         this.#requireOpen(entry.call, "tool.call");
@@ -148,9 +197,12 @@ export class SessionCalls {
       case "tool.result":
         this.#endToolCall(this.#close(entry, "tool.call"), entry);
         break;
-      case "note":
-        this.#assert("I1", this.#endedToolCalls.has(entry.call), "the note is on no finished call");
+      case "note": {
+        const { seq } = originOf(entry.call);
+        const mayHaveEnded = seq > 0 && seq <= this.lastToolCallAt && !this.open.has(entry.call);
+        this.#assert("I1", mayHaveEnded, "the note is on no finished call");
         break;
+      }
       case "actor.result":
         this.#close(entry, "actor.call");
         break;
@@ -175,18 +227,31 @@ export class SessionCalls {
       ? projection.danglingCalls().length === 0
       : projection.isComplete;
     this.#assert("I3", answered, "a call by the model has no result");
-    const same = digest === projection.digest(request);
+    const same = !this.#knowsDigest || digest === projection.digest(request);
     this.#assert("I4", same, "the rebuilt projection is not the one that the model was shown");
   }
 
-  #beginModelCall(request: ModelRequest): void {
-    const { context, contextBytes, bytes, messages, compactions } = this.projection;
+  #rewrite(entry: Of<"compaction" | "shortening">): void {
+    const { projection } = this;
+    if (entry.type === "shortening") {
+      projection.shorten(entry.chars);
+      return;
+    }
+    const { messages } = projection;
+    this.#assert("I1", entry.upTo > 0 && entry.upTo <= messages.length, "it covers nothing");
+    this.#assert("I3", messages[entry.upTo]?.role !== "tool", "it parts a call and its result");
+    projection.compact(entry);
+  }
+
+  #beginModelCall(request: Entry<ModelRequest>): void {
+    const { context, contextBytes, bytes, length, compactions } = this.projection;
+    this.lastModelEntryAt = request.seq;
     this.assertProjection(request.digest, request);
     if (!request.summarise) this.requestCount += 1;
     this.modelCalls.set(request.call, {
       context,
       bytes: contextBytes + (request.aside ? 0 : bytes) + Buffer.byteLength(request.prompt ?? ""),
-      messages: messages.length + Number(request.prompt !== undefined),
+      messages: length + Number(request.prompt !== undefined),
       compactions,
       streamed: { attempt: "", chars: 0 },
     });
@@ -197,8 +262,9 @@ export class SessionCalls {
     const { seq, prompt, aside, summarise } = this.#requireOpen(entry.call, "model.request");
     this.open.delete(entry.call);
     this.modelCalls.delete(entry.call);
+    this.lastModelEntryAt = entry.seq;
     if (!aside)
-      this.#lastWasRefused = "error" in entry ? !!entry.refused : entry.finish === "filtered";
+      this.lastWasRefused = "error" in entry ? !!entry.refused : entry.finish === "filtered";
     if (summarise) return;
     if (entry.type === "model.error") this.requestCount -= 1;
     if (entry.type === "model.error" || aside) return;
@@ -211,7 +277,7 @@ export class SessionCalls {
     const last = this.baseline?.origin === origin ? this.baseline.inputTokens : 0;
     if (unchanged && inputTokens > last * (1 + countTolerance))
       this.baseline = { origin, inputTokens, messages };
-    if (!this.#lastWasRefused) [this.answeredBytes, this.refusedTurns] = [bytes, 0];
+    if (!this.lastWasRefused) [this.answeredBytes, this.refusedTurns] = [bytes, 0];
     // The ratio is bounded, because some servers do not count what they cached or cut off.
     if (inputTokens > 0) this.bytesPerToken = Math.min(Math.max(bytes / inputTokens, 1), 4);
   }
@@ -219,7 +285,6 @@ export class SessionCalls {
   #endToolCall({ call, name, asked, belated }: ToolCall, entry: Of<"tool.result">): void {
     this.destinations.delete(call);
     this.approvals.delete(call);
-    this.#endedToolCalls.add(call);
     if (asked !== undefined) this.projection.addResult(asked, entry);
     if (!belated) return;
     const { text } = showResult(name, entry, this.projection.context.resultChars);

@@ -212,7 +212,8 @@ export type SessionBody =
   | { type: "held"; reason: string; misfit?: true }
   | UndoBegin
   | UndoEnd
-  | ({ type: "turn.end"; digest: string; error?: Failure } & RemainingWork);
+  /** `output` is the chart's, so that a turn's result can be read from its own entries. */
+  | ({ type: "turn.end"; digest: string; error?: Failure; output?: Json } & RemainingWork);
 
 export type SessionEntry = Entry<SessionBody>;
 

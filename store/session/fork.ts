@@ -5,6 +5,7 @@ import { checkSessionId } from "../../protocol/names.ts";
 import { readPages } from "../stream/read.ts";
 import { type Entry, sessionStream, type Transcript } from "../stream/transcript.ts";
 import { emptySession } from "./load.ts";
+import { summaryOf } from "./summary.ts";
 import { assertSessionExists } from "./tree.ts";
 
 const entriesPerYield = 1000;
@@ -35,6 +36,6 @@ export async function forkSession(
     state.apply(entry);
     if (entry.seq % entriesPerYield === 0) await yieldToEventLoop();
   }
-  await transcript.restore(stream, copy);
+  await transcript.restore(stream, copy, { summary: summaryOf(state) });
   return end;
 }

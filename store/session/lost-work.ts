@@ -14,8 +14,12 @@ type LostSubAgent = { session: string; call: string };
 /** `tools` has the name of each call that took effect and that the session does not know of. */
 export type LostWork = { tools: string[]; subAgents: string[] };
 
-/** `state` is the replay of the mirror, under the session's original name. */
-export async function findLostWork(transcript: Transcript, state: SessionState): Promise<LostWork> {
+/** `state` is the replay of the mirror's `entries`, under the session's original name. */
+export async function findLostWork(
+  transcript: Transcript,
+  state: SessionState,
+  entries: SessionEntry[],
+): Promise<LostWork> {
   const { name: session } = state.stream;
   const undoScope = { session, callers: state.ids, after: state.resultsRecordedUpTo, agents: [] };
   // Any other call that the mirror has open is sent again under its id, and so is not repeated.
@@ -28,7 +32,8 @@ export async function findLostWork(transcript: Transcript, state: SessionState):
     for (const { call, tool, stage } of history.effects.values())
       if (stage !== "undone" && isLost(call)) tools.push(tool);
   }
-  const subAgents = await findLostSubAgents(transcript, session, state.ids, state.subAgentSessions);
+  const known = entries.flatMap((entry) => (entry.type === "agent.call" ? entry.session : []));
+  const subAgents = await findLostSubAgents(transcript, session, state.ids, known);
   return { tools, subAgents: subAgents.map((each) => each.session) };
 }
 

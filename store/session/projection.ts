@@ -31,17 +31,29 @@ interface Exchange {
 /** A call that the model asked for. It has `result` once it is answered. */
 type AskedCall = { part: CallPart; made?: true; result?: ShownResult };
 
+/** A message, and its size in bytes. */
+export type SizedMessage = [message: ShownMessage, size: number];
+
+/** A projection as a checkpoint holds it, which is without its messages. */
+export interface SavedProjection {
+  fields: { rewrites: number };
+  contextDigest: string;
+  messagesDigest: string;
+  exchanges: [string, Omit<Exchange, "calls"> & { calls: [string, AskedCall][] }][];
+}
+
 /** Roughly what a large image costs in a provider's count, whatever its size on disk. */
 const imageBytes = 5000;
 
 export class Projection {
-  messages: ShownMessage[] = [];
-  /** The size of each message in bytes. `bytes` is their sum. */
-  sizes: number[] = [];
+  /** The number of messages, and the sum of their sizes. */
+  length = 0;
   bytes = 0;
   context: ModelContext = { system: "", tools: [], resultChars: Number.MAX_SAFE_INTEGER };
   contextBytes = 0;
   compactions = 0;
+  /** How many times messages have been replaced, by a compaction or a shortening. */
+  rewrites = 0;
   /** Replies since the last message from the user, whether or not they have been compacted. */
   round = 0;
   /** The text of that message. */
@@ -49,6 +61,56 @@ export class Projection {
   #contextDigest = "";
   #messagesDigest = "";
   readonly #exchanges = new Map<string, Exchange>();
+  #messages: ShownMessage[] = [];
+  #sizes: number[] = [];
+  /** Parses the messages that came with a checkpoint, which are before those in `#messages`. */
+  #parseEarlier: (() => SizedMessage[]) | undefined;
+  #hasMessages = true;
+
+  get messages(): readonly ShownMessage[] {
+    this.#requireMessages();
+    return this.#messages;
+  }
+
+  /** The size of each message in bytes. */
+  get sizes(): readonly number[] {
+    this.#requireMessages();
+    return this.#sizes;
+  }
+
+  /** False if the projection was restored without its messages. It then only measures new ones. */
+  get hasMessages(): boolean {
+    return this.#hasMessages;
+  }
+
+  /** Returns the messages from the nth on. The earlier ones are not parsed for this. */
+  messagesFrom(nth: number): SizedMessage[] {
+    if (nth < this.length - this.#messages.length) this.#requireMessages();
+    const from = nth - (this.length - this.#messages.length);
+    return this.#messages.slice(from).map((message, i) => [message, this.#sizes[from + i] ?? 0]);
+  }
+
+  save(): SavedProjection {
+    return {
+      fields: { ...this },
+      contextDigest: this.#contextDigest,
+      messagesDigest: this.#messagesDigest,
+      exchanges: [...this.#exchanges].map(([key, each]) => [
+        key,
+        { ...each, calls: [...each.calls] },
+      ]),
+    };
+  }
+
+  restore(saved: SavedProjection, parseMessages: (() => SizedMessage[]) | undefined): void {
+    Object.assign(this, saved.fields);
+    this.#contextDigest = saved.contextDigest;
+    this.#messagesDigest = saved.messagesDigest;
+    for (const [key, each] of saved.exchanges)
+      this.#exchanges.set(key, { ...each, calls: new Map(each.calls) });
+    this.#parseEarlier = parseMessages;
+    this.#hasMessages = parseMessages !== undefined;
+  }
 
   /** Returns a digest of everything that a model call with these options would be shown. */
   digest({ prompt, aside, summarise }: ModelCallOptions = {}): string {
@@ -130,8 +192,19 @@ export class Projection {
     this.#rewrite(this.messages.with(-1, { role: "tool", results }));
   }
 
+  #requireMessages(): void {
+    if (!this.#hasMessages) throw new Error("The session was loaded without its messages.");
+    const earlier = this.#parseEarlier?.();
+    if (!earlier) return;
+    this.#parseEarlier = undefined;
+    this.#messages = [...earlier.map(([message]) => message), ...this.#messages];
+    this.#sizes = [...earlier.map(([, size]) => size), ...this.#sizes];
+  }
+
   #rewrite(messages: ShownMessage[]): void {
-    Object.assign(this, { messages: [], sizes: [], bytes: 0 });
+    Object.assign(this, { length: 0, bytes: 0, rewrites: this.rewrites + 1 });
+    this.#messages = [];
+    this.#sizes = [];
     this.#messagesDigest = "";
     for (const message of messages) this.#append(message);
   }
@@ -143,8 +216,11 @@ export class Projection {
       (sum, { data }) => sum - data.length + imageBytes,
       Buffer.byteLength(text),
     );
-    this.messages.push(message);
-    this.sizes.push(size);
+    if (this.#hasMessages) {
+      this.#messages.push(message);
+      this.#sizes.push(size);
+    }
+    this.length += 1;
     this.bytes += size;
     this.#messagesDigest = digestOf(this.#messagesDigest + text);
   }

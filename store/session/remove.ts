@@ -15,6 +15,7 @@ import { emptySession } from "./load.ts";
 import { findLostSubAgents } from "./lost-work.ts";
 import { hasWorkAhead } from "./phase.ts";
 import type { SessionState } from "./state.ts";
+import { listSubAgents } from "./tree.ts";
 
 /** Returns a session and its sub-agents, the deepest first. Throws unless they may be removed. */
 export async function listRemovable(
@@ -38,11 +39,10 @@ export async function listRemovable(
       refuse(`it has work or a timer ahead. Run \`logos cancel ${name}\` first, or add --force.`);
     }
     const sessions: RemovedSession[] = [];
+    const known = await listSubAgents(transcript, state);
     const wasImported = state.ids.length > 1;
-    const lost = wasImported
-      ? await findLostSubAgents(transcript, name, state.ids, state.subAgentSessions)
-      : [];
-    for (const child of [...state.subAgentSessions, ...lost.map((each) => each.session)])
+    const lost = wasImported ? await findLostSubAgents(transcript, name, state.ids, known) : [];
+    for (const child of [...known, ...lost.map((each) => each.session)])
       sessions.push(...(await gather(child, name)));
     return [...sessions, { name, ids: state.ids }];
   };

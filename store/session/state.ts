@@ -1,91 +1,71 @@
 // What a session's entries add up to: its turns, its queue, its calls and its chart. `loadSession` builds
-// this state by replay, and the harness keeps it current as it commits. `phaseOf` says what it means.
+// this state from a checkpoint and a replay, and the harness keeps it current as it commits. `phaseOf`
+// says what it means. A change to its fields, or to its parts', must raise `checkpointVersion`.
 import { originOf } from "../../protocol/call-id.ts";
-import type { Failure } from "../../protocol/errors.ts";
-import type { Json } from "../../protocol/json.ts";
 import type { Outline } from "../chart/outline.ts";
 import { Patcher } from "../chart/patch.ts";
 import type { PersistedRootChart } from "../chart/persisted-chart.ts";
 import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
-import { SessionCalls } from "./calls.ts";
+import { type SavedCalls, SessionCalls } from "./calls.ts";
+import { addUsage, noUsage, type ParentEntry, type Prompt, type SessionEntry } from "./entries.ts";
+import type { SizedMessage } from "./projection.ts";
 import {
-  addUsage,
-  type ModelReply,
-  noUsage,
-  type ParentEntry,
-  type Prompt,
-  type SessionEntry,
-  textOf,
-  type UndoBegin,
-  type UndoEnd,
-  type Usage,
-} from "./entries.ts";
+  newUndo,
+  RecentRequests,
+  type RecordedRequest,
+  requestsSettledBy,
+  type Undo,
+} from "./requests/recent.ts";
+import { applyToTurn, newTurn, type Turn, usageIn } from "./requests/turn.ts";
 
-export interface Turn {
-  /** The id of the call that brought the turn's prompt or event. */
-  request: string;
-  ended: boolean;
-  /** The chart has been sent `cancel`. */
-  cancelled?: true;
-  error?: Failure;
-  /** The text of the last reply. A `quiet` reply counts only if the turn has had no other kind. */
-  text: string;
-  /** The turn has had a reply that was not `quiet`. */
-  spoken?: true;
-  finish?: ModelReply["finish"];
-  /** The chart's output, if it reached a final state. */
-  output?: Json;
-  usage: Usage;
-  /** The number of replies from the model, not counting summaries. */
-  rounds: number;
+type QueuedPrompt = Prompt & { seq: number };
+
+/** A state as a checkpoint holds it. `fields` has every public field that is not listed here. */
+export interface SavedState {
+  fields: object;
+  calls: SavedCalls;
+  chart: PersistedRootChart | null;
+  queue: [string, QueuedPrompt][];
+  lastRequestAt: number;
 }
-
-type Undo = Entry<UndoBegin> & { end?: UndoEnd };
-
-export const turnCancelled: Failure = { code: "cancelled", message: "The turn was cancelled." };
 
 export class SessionState extends StreamState {
   readonly calls = new SessionCalls((...check) => this.assert(...check));
   outline: Outline | undefined;
-  /** The turn that each recorded request began or acted on. A retried request is found here. */
-  readonly turns = new Map<string, Turn>();
+  readonly requests: RecentRequests;
   lastTurn: Turn | undefined;
+  /** The turn that a sub-agent's parent asked for, once that turn has begun. */
+  delegatedTurn: Turn | undefined;
   turnCount = 0;
   /** The prompts that wait for the open turn to end, by request, oldest first. */
-  readonly queue = new Map<string, Prompt & { seq: number }>();
-  /** For each cancel that ended no turn, by request, whether it found anything else to cancel. */
-  readonly cancels = new Map<string, boolean>();
+  readonly queue = new Map<string, QueuedPrompt>();
   firstPrompt: string | undefined;
   prompts = 0;
   /** The tokens that the session and its sub-agents have used. */
   usage = noUsage();
   parent: ParentEntry | undefined;
-  /** The sessions of all the sub-agents that this one has started. */
-  readonly subAgentSessions: string[] = [];
   /** The name of the MCP client, if the session records a client's calls and has no agent. */
   client: string | undefined;
   forkedFrom: string | undefined;
+  /** The position of the last `forked` entry, or 0. */
+  forkedAt = 0;
   /** The last undo. It is unfinished until it has its `end`. */
   undo: Undo | undefined;
-  /** Every undo, by request. */
-  readonly undos = new Map<string, Undo>();
   /** How many times a new process has resumed the turn since the chart last moved. */
   coldSwitches = 0;
   /** Why the session is on hold. `misfit` means that its chart could not be migrated. */
   held: { reason: string; misfit?: true } | undefined;
-  /** The requests that have lifted a hold. */
-  readonly resumeRequests = new Set<string>();
   /** The session is a fork or an import that nobody has yet prompted or resumed. */
   dormant = false;
   createdAt = 0;
   updatedAt = 0;
-  #forkedAt = 0;
   #chart: PersistedRootChart | null = null;
   readonly #patcher = new Patcher();
 
-  constructor(name: string) {
+  constructor(name: string, requestsInMemory = Infinity) {
     super(sessionStream(name));
+    this.requests = new RecentRequests(requestsInMemory);
   }
 
   /** The persisted statechart. It is frozen, so a change must be made on a copy. */
@@ -102,9 +82,8 @@ export class SessionState extends StreamState {
     return this.undo !== undefined && !this.undo.end;
   }
 
-  /** The turn that a sub-agent's parent asked for, once that turn has begun. */
-  get delegatedTurn(): Turn | undefined {
-    return this.parent && this.turns.get(this.parent.call);
+  get lastEntry(): Pick<Entry, "seq" | "at" | "epoch"> {
+    return { seq: this.position, at: this.updatedAt, epoch: this.epoch };
   }
 
   /** The position before the oldest open call. Providers may release the results up to it. */
@@ -120,7 +99,36 @@ export class SessionState extends StreamState {
 
   /** Whether the call was made before this session was forked. Only the original may finish or stop it. */
   isCallBeforeFork(call: string): boolean {
-    return originOf(call).seq < this.#forkedAt;
+    return originOf(call).seq < this.forkedAt;
+  }
+
+  /** Returns the turn that a request began or acted on. An old request needs `recallRequest` first. */
+  turnOf(request: string): Turn | undefined {
+    const began = [this.lastTurn, this.delegatedTurn].find((turn) => turn?.request === request);
+    return began ?? this.requests.get(request)?.turn;
+  }
+
+  /** Returns the state for a checkpoint. The result shares objects with it, so encode it at once. */
+  save(): SavedState {
+    const { stream: _, calls, queue, requests, ...fields } = this;
+    const { chart } = this;
+    return {
+      fields,
+      calls: calls.save(),
+      chart,
+      queue: [...queue],
+      lastRequestAt: requests.lastAt,
+    };
+  }
+
+  /** Makes an empty state the one that was saved. Without `parseMessages`, it has no messages. */
+  restore(saved: SavedState, parseMessages?: () => SizedMessage[]): void {
+    const { fields, calls, chart, queue, lastRequestAt } = saved;
+    Object.assign(this, fields, { queue: new Map(queue) });
+    if (this.delegatedTurn?.seq === this.lastTurn?.seq) this.delegatedTurn = this.lastTurn;
+    Object.assign(this.requests, { lastAt: lastRequestAt, evictedUpTo: lastRequestAt });
+    this.calls.restore(calls, parseMessages);
+    this.#chart = this.#patcher.apply(null, [["=", [], chart]]) as PersistedRootChart | null;
   }
 
   protected reduce(raw: Entry): void {
@@ -128,6 +136,7 @@ export class SessionState extends StreamState {
     this.updatedAt = entry.at;
     if (entry.type === "stream" || entry.type === "forked") this.createdAt = entry.at;
     this.#reduceTurns(entry);
+    this.#reduceResults(entry);
     this.#reduceCalls(entry);
     this.#reduceHolds(entry);
   }
@@ -143,33 +152,29 @@ export class SessionState extends StreamState {
       case "prompt.queued":
       case "prompt":
         this.assert("I1", typeof entry.text === "string", "the prompt has no text");
-        this.assert("I2", !this.turns.has(entry.request), "the prompt was already taken");
+        this.assert("I2", !this.turnOf(entry.request), "the prompt was already taken");
         this.firstPrompt ??= entry.text.slice(0, 1000);
         this.queue.set(entry.request, entry);
         if (entry.type === "prompt.queued") break;
         this.queue.delete(entry.request);
-        this.#beginTurn(entry.request);
+        this.#addRequest(entry.request, { seq: entry.seq, turn: this.#beginTurn(entry) });
         this.prompts += 1;
         this.calls.projection.add({ role: "user", text: entry.text });
         break;
       case "prompt.dropped":
         this.assert("I1", this.queue.delete(entry.request), "no such prompt is queued");
-        this.turns.set(entry.request, { ...newTurn(entry.request), ...entry, ended: true });
-        break;
-      case "cancel.seen":
-        this.cancels.set(entry.request, entry.found);
-        for (const request of entry.withdrew ?? [])
-          this.turns.set(request, { ...newTurn(request), ended: true, error: turnCancelled });
         break;
       case "event":
       case "timer":
-        this.assert("I2", !this.turns.has(entry.request), "the event was already taken");
-        this.turns.set(entry.request, this.openTurn ?? this.#beginTurn(entry.request));
+        this.assert("I2", !this.turnOf(entry.request), "the event was already taken");
+        this.#addRequest(entry.request, {
+          seq: entry.seq,
+          turn: this.openTurn ?? this.#beginTurn(entry),
+        });
         break;
       case "cancel":
       case "approval.decision":
-        this.turns.set(entry.request, this.#requireTurn());
-        if (entry.type === "cancel") this.#requireTurn().cancelled = true;
+        this.#addRequest(entry.request, { seq: entry.seq, turn: this.#requireTurn() });
         break;
       case "step":
         this.#chart = this.#patcher.apply(this.#chart, entry.patch) as PersistedRootChart | null;
@@ -178,23 +183,22 @@ export class SessionState extends StreamState {
         break;
       case "reply": {
         const parts = [{ type: "text" as const, text: entry.text }];
-        Object.assign(this.#requireTurn(), { text: entry.text, spoken: true, finish: undefined });
+        this.#requireTurn();
         this.calls.projection.add({ role: "assistant", parts, origin: "chart" });
         break;
       }
-      case "turn.end": {
+      case "model.reply":
+        this.#requireTurn();
+        break;
+      case "turn.end":
         this.assert("I3", this.calls.open.size === 0, "the turn ended with a call unanswered");
         this.calls.assertProjection(entry.digest);
-        // Reading `chart` at every turn's end would make a replay copy its context each time.
-        const hasOutput = this.#chart?.snapshot.output !== undefined;
-        const output = hasOutput ? this.chart?.snapshot.output : undefined;
-        Object.assign(this.#requireTurn(), { ended: true, error: entry.error, output });
+        this.#requireTurn();
         break;
-      }
       case "undo.begin":
         this.assert("I1", !this.openTurn && !this.#isUndoing, "it is inside a turn or an undo");
-        this.undo = { ...entry };
-        this.undos.set(entry.request, this.undo);
+        this.undo = newUndo(entry);
+        this.#addRequest(entry.request, { seq: entry.seq, undo: this.undo });
         break;
       case "undo.end":
         this.assert("I1", this.undo && this.#isUndoing, "no undo has begun");
@@ -202,6 +206,22 @@ export class SessionState extends StreamState {
         if (entry.notice) this.calls.projection.add({ role: "notice", text: entry.notice });
         break;
     }
+  }
+
+  /** Adds an entry to what its request, its turn and the session have come to. */
+  #reduceResults(entry: SessionEntry): void {
+    for (const [request, recorded] of requestsSettledBy(entry)) this.#addRequest(request, recorded);
+    const usage = usageIn(entry);
+    if (usage) this.usage = addUsage(this.usage, usage);
+    if (!this.lastTurn) return;
+    applyToTurn(this.lastTurn, entry, (call) => {
+      const request = this.calls.open.get(call);
+      return request?.type === "model.request" && request.summarise !== undefined;
+    });
+    // In format 1 the output is only in the chart. Reading `chart` at every turn's end would make a
+    // replay copy its context each time.
+    if (entry.type === "turn.end" && this.#chart?.snapshot.output !== undefined)
+      this.lastTurn.output = this.chart?.snapshot.output;
   }
 
   #reduceCalls(entry: SessionEntry): void {
@@ -212,25 +232,16 @@ export class SessionState extends StreamState {
       case "agent.call":
         this.#requireTurn();
         this.calls.begin(entry, this.id);
-        if (entry.type === "agent.call") this.subAgentSessions.push(entry.session);
-        return;
-      case "model.reply":
-        this.#addReply(entry);
         break;
-      case "model.error":
-      case "agent.result":
-      case "agent.stopped":
-        if (entry.usage) this.#addUsage(entry.usage);
-        break;
+      default:
+        this.calls.apply(entry);
     }
-    this.calls.apply(entry);
   }
 
   #reduceHolds(entry: SessionEntry): void {
     switch (entry.type) {
       case "resumed":
         this.coldSwitches = entry.request ? 0 : this.coldSwitches + 1;
-        if (entry.request) this.resumeRequests.add(entry.request);
         this.held = undefined;
         this.dormant = false;
         break;
@@ -260,20 +271,23 @@ export class SessionState extends StreamState {
 
   /** A fork keeps the history, but leaves all unfinished work to its original. */
   #fork({ seq, from }: { seq: number; from: string }): void {
-    this.#forkedAt = seq;
+    this.forkedAt = seq;
     Object.assign(this, { forkedFrom: from, dormant: true, usage: noUsage(), coldSwitches: 0 });
-    Object.assign(this, { undo: undefined, held: undefined });
+    Object.assign(this, { undo: undefined, held: undefined, delegatedTurn: undefined });
     // A sub-agent's fork runs the same chart, but has no parent to answer.
     this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
-    this.subAgentSessions.length = 0;
     this.queue.clear();
     this.calls.abandonedSubAgents.clear();
   }
 
-  #beginTurn(request: string): Turn {
+  #addRequest(request: string, recorded: RecordedRequest): void {
+    this.requests.add(request, recorded);
+    if (request === this.parent?.call) this.delegatedTurn = recorded.turn;
+  }
+
+  #beginTurn({ request, seq }: { request: string; seq: number }): Turn {
     this.assert("I1", !this.openTurn && !this.#isUndoing, "a turn began inside a turn or an undo");
-    this.lastTurn = newTurn(request);
-    this.turns.set(request, this.lastTurn);
+    this.lastTurn = newTurn(request, seq);
     this.turnCount += 1;
     return this.lastTurn;
   }
@@ -283,29 +297,4 @@ export class SessionState extends StreamState {
     this.assert("I1", turn, "it is outside any turn");
     return turn;
   }
-
-  #addReply({
-    call,
-    parts,
-    finish,
-    usage,
-    quiet,
-  }: ModelReply & { call: string; quiet?: true }): void {
-    const turn = this.#requireTurn();
-    const request = this.calls.open.get(call);
-    this.#addUsage(usage);
-    if (request && "summarise" in request && request.summarise) return;
-    turn.rounds += 1;
-    if (quiet && turn.spoken) return;
-    Object.assign(turn, { text: textOf(parts), finish, spoken: quiet ? undefined : true });
-  }
-
-  #addUsage(usage: Usage): void {
-    this.usage = addUsage(this.usage, usage);
-    if (this.lastTurn) this.lastTurn.usage = addUsage(this.lastTurn.usage, usage);
-  }
-}
-
-function newTurn(request: string): Turn {
-  return { request, ended: false, text: "", usage: noUsage(), rounds: 0 };
 }

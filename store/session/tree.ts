@@ -1,10 +1,12 @@
 // Creates sessions, and reads a session together with its sub-agents.
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { checkSessionId } from "../../protocol/names.ts";
-import { headerOf, sessionStream, type Transcript } from "../stream/transcript.ts";
+import { subAgentTag } from "../index/tags.ts";
+import { type Entry, headerOf, sessionStream, type Transcript } from "../stream/transcript.ts";
 import type { AgentCall, ParentEntry, SessionBody } from "./entries.ts";
-import { loadSession } from "./load.ts";
+import { emptySession, loadSession } from "./load.ts";
 import type { SessionState } from "./state.ts";
+import { summaryOf } from "./summary.ts";
 
 export async function assertSessionExists(transcript: Transcript, id: string): Promise<void> {
   if (await transcript.has(sessionStream(checkSessionId(id)))) return;
@@ -48,6 +50,24 @@ export class SessionTree {
   }
 }
 
+/**
+ * Returns the sub-agents that a session has started, or in a damaged one, those before the damage.
+ * A fork has none of its original's.
+ */
+export async function listSubAgents(
+  transcript: Transcript,
+  { stream, forkedAt }: SessionState,
+): Promise<string[]> {
+  const sessions: string[] = [];
+  try {
+    for await (const page of transcript.find(stream, { tags: [subAgentTag] }, forkedAt))
+      for (const { session } of page as Entry<AgentCall>[]) sessions.push(session);
+  } catch (error) {
+    if (!hasCode(error, "bad_transcript")) throw error;
+  }
+  return sessions;
+}
+
 /** Returns the topmost session that is waiting for this one's turn, or `id` itself if none is. */
 export async function rootOf(transcript: Transcript, id: string): Promise<string> {
   const { parent, delegatedTurn } = await loadSession(transcript, id);
@@ -78,8 +98,13 @@ export async function createSession(
   const stream = sessionStream(session);
   if (await transcript.has(stream)) return;
   const at = Date.now();
-  await transcript.restore(
-    stream,
-    [headerOf(stream), ...first].map((body, i) => ({ seq: i + 1, at, epoch: 1, ...body })),
-  );
+  const entries = [headerOf(stream), ...first].map((body, i) => ({
+    seq: i + 1,
+    at,
+    epoch: 1,
+    ...body,
+  }));
+  const state = emptySession(session);
+  for (const entry of entries) state.apply(entry);
+  await transcript.restore(stream, entries, { summary: summaryOf(state) });
 }

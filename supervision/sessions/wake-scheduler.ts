@@ -1,7 +1,7 @@
 // Decides when a session that has no harness needs one: for a timer, for a sub-agent's answer, or
-// for interrupted work. `WakeScheduler` reviews a session when its harness ends, and all sessions
-// once `logos up` or a program keeps the system running. Under `logos run` alone, the client wakes
-// its own session. A failed read or wake is retried, because nothing else would fire that timer.
+// for interrupted work. `WakeScheduler` reviews a session when its harness ends, and those that the
+// index has as due once `logos up` or a program keeps the system running. Under `logos run` alone, the
+// client wakes its own session. A failed read or wake is retried, because nothing else would fire that timer.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { backoffMs } from "../../protocol/async/backoff.ts";
 import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
@@ -10,9 +10,11 @@ import { sessionAt } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
+import { summaryOf } from "../../store/session/summary.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { SessionAdmission } from "./admission.ts";
+import { DueSessions } from "./due-sessions.ts";
 
 /** The delay before waking a session whose harness could not start, as with a broken agent. */
 const startFailureDelayMs = 10_000;
@@ -25,8 +27,8 @@ const longestDamagedRetryMs = 300_000;
 interface Review {
   /** Interrupted work is to be resumed, though nobody has asked for it. */
   resumes: boolean;
-  /** Every session is being reviewed, so a sub-agent need not trigger its parent's review. */
-  isStartupScan?: true;
+  /** Every session with work is being reviewed, so a sub-agent need not trigger its parent's review. */
+  isStartupScan?: boolean;
   /** The last harness could not start. Its work is still to be done, but not before this time. */
   notBefore?: number;
   /** How many times in a row the session could not be read or woken. */
@@ -39,6 +41,11 @@ interface Review {
  */
 type ScheduledWake = { review: Review; timer?: WallClockTimer };
 
+/** When a session next needs a harness, which is 0 for now. `isIndexed` means that the index says the same. */
+type Due = { at: number | undefined; isIndexed?: boolean };
+
+const dueNow: Due = { at: 0 };
+
 type WakeSchedulerDeps = Pick<
   SupervisorContext,
   "changes" | "children" | "closing" | "log" | "transcript"
@@ -48,11 +55,23 @@ export class WakeScheduler {
   readonly #deps: WakeSchedulerDeps;
   readonly #admission: SessionAdmission;
   readonly #wakes = new Map<string, ScheduledWake>();
+  readonly #dueSessions: DueSessions;
   #hasReviewedAll = false;
 
   constructor(deps: WakeSchedulerDeps, admission: SessionAdmission) {
     this.#deps = deps;
     this.#admission = admission;
+    this.#dueSessions = new DueSessions({
+      transcript: deps.transcript,
+      closing: deps.closing,
+      log: (line) => deps.log(line),
+      prepare: () => admission.remover.finishLast(),
+      review: async (session, isFirstRead) => {
+        await this.#review(session, { resumes: isFirstRead, isStartupScan: isFirstRead });
+        // Thousands of sessions may be due, and the supervisor must keep serving its children meanwhile.
+        await yieldToEventLoop();
+      },
+    });
     deps.children.harnessEnds.listen(({ context, stopped, failure }) => {
       const session = sessionAt(context.spec.id);
       const notBefore = failure && Date.now() + startFailureDelayMs;
@@ -67,11 +86,11 @@ export class WakeScheduler {
     });
   }
 
-  /** Reviews every session, once, to resume interrupted work and to set timers from transcripts. */
+  /** Resumes interrupted work and sets timers, from the index. Only the first call does anything. */
   scanOnce(): void {
     if (this.#hasReviewedAll) return;
     this.#hasReviewedAll = true;
-    void this.#reviewAll(0);
+    this.#dueSessions.readAll();
   }
 
   /**
@@ -83,24 +102,6 @@ export class WakeScheduler {
       void this.#review(session, { resumes: false });
     this.#hasReviewedAll &&= addresses.length === 0;
     this.#deps.changes.fire();
-  }
-
-  async #reviewAll(failures: number): Promise<void> {
-    const { transcript, closing } = this.#deps;
-    try {
-      await this.#admission.remover.finishLast();
-      for (const session of await transcript.list("session")) {
-        await this.#review(session, { resumes: true, isStartupScan: true });
-        // There may be thousands of sessions, and the supervisor must keep serving its children
-        // meanwhile.
-        await yieldToEventLoop();
-      }
-    } catch (error) {
-      if (closing.aborted) return;
-      if (failures === 0) this.#deps.log(`The sessions cannot be listed yet: ${messageOf(error)}`);
-      const delayMs = backoffMs(failures + 1, firstRetryMs, longestRetryMs);
-      setTimeout(() => void this.#reviewAll(failures + 1), delayMs).unref();
-    }
   }
 
   async #review(session: string, review: Review): Promise<void> {
@@ -120,9 +121,10 @@ export class WakeScheduler {
     this.#unschedule(session);
     this.#wakes.set(session, wake);
     try {
-      const at = await this.#dueAt(session, wake.review);
+      const { at, isIndexed } = await this.#dueAt(session, wake.review);
       if (this.#wakes.get(session) !== wake) return;
-      if (at === undefined) return this.#unschedule(session);
+      if (at === undefined || (isIndexed && this.#dueSessions.takeOver(at)))
+        return this.#unschedule(session);
       wake.timer = new WallClockTimer(() => void this.#wake(session, wake));
       wake.timer.set(Math.max(at, notBefore ?? 0));
     } catch (error) {
@@ -157,12 +159,12 @@ export class WakeScheduler {
     this.#wakes.delete(session);
   }
 
-  /** Returns when the session next needs a harness: 0 for now, or undefined for never. */
-  async #dueAt(session: string, review: Review): Promise<number | undefined> {
+  async #dueAt(session: string, review: Review): Promise<Due> {
     const { resumes, notBefore, isStartupScan } = review;
     const { transcript } = this.#deps;
     const last = (await transcript.last(sessionStream(session))) as SessionEntry | undefined;
-    if (last?.type === "turn.end" && !last.parent && !last.busy) return last.wakesAt;
+    if (last?.type === "turn.end" && !last.parent && !last.busy)
+      return { at: last.wakesAt, isIndexed: true };
     const state = await loadSession(transcript, session);
     const { parent, delegatedTurn } = state;
     const answered = delegatedTurn?.ended === true;
@@ -172,17 +174,18 @@ export class WakeScheduler {
       await this.#review(parent.session, { resumes: false });
     const failedToStart = notBefore !== undefined;
     if (needsProcess(state) && (resumes || failedToStart || (parent?.session && !answered)))
-      return 0;
-    if (isInPhase(state, "held", "dormant")) return undefined;
+      return dueNow;
+    if (isInPhase(state, "held", "dormant")) return { at: undefined };
     for (const { call, session: name } of state.calls.subAgents) {
       // A fork does not wait for its original's sub-agent.
-      if (state.isCallOfOriginal(call)) return 0;
+      if (state.isCallOfOriginal(call)) return dueNow;
       // The sub-agent will be reviewed when its harness or its removal ends.
       if (this.#admission.hasHarnessOrRemoval(name)) continue;
       const subAgent = await loadSession(transcript, name);
-      if (subAgent.parent?.call !== call || subAgent.turns.get(call)?.ended) return 0;
+      if (subAgent.parent?.call !== call || subAgent.turnOf(call)?.ended) return dueNow;
       if (!this.#wakes.has(name)) await this.#review(name, { resumes: true });
     }
-    return wakeTimeOf(state);
+    const at = wakeTimeOf(state);
+    return { at, isIndexed: summaryOf(state).dueAt === at };
   }
 }

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { loadSession } from "../../store/session/load.ts";
+import { emptySession } from "../../store/session/load.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import { callingModel, makeCalls, pluginText, project } from "../support/project.ts";
@@ -48,7 +48,7 @@ test("a long replay lets the event loop run between its pages", async () => {
   };
   let counting = setImmediate(count);
   const seen = new Set();
-  await loadSession(transcript, "s", { onEntry: () => seen.add(turnsOfTheLoop) });
+  await emptySession("s").replay(transcript, { onEntry: () => seen.add(turnsOfTheLoop) });
   clearImmediate(counting);
   expect(seen.size).toBeGreaterThanOrEqual(5);
 });

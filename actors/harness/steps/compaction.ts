@@ -14,6 +14,11 @@ const unseenShare = 0.4;
 /** With less room than this, the conversation's size cannot be why a provider refused. */
 const minRoom = 500;
 const minResultChars = 100;
+/**
+ * The room of a model whose window is not known. No provider takes a request of this size, so it only
+ * bounds the memory of a session whose model never refuses one.
+ */
+const maxRoom = 64 * 1024 * 1024;
 
 export type ContextWindow = { contextTokens?: number; maxOutputTokens?: number };
 
@@ -22,7 +27,7 @@ export function roomIn({ bytesPerToken }: SessionCalls, windows: ContextWindow[]
   const tokens = windows.map(({ contextTokens = Infinity, maxOutputTokens = 0 }) =>
     Math.max(contextTokens - maxOutputTokens, contextTokens / 2),
   );
-  return Math.min(...tokens) * bytesPerToken;
+  return Math.min(Math.min(...tokens) * bytesPerToken, maxRoom);
 }
 
 export function sizeOf({ contextBytes, bytes }: Projection, prompt = ""): number {

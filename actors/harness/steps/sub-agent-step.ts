@@ -17,7 +17,7 @@ import {
 } from "../../../protocol/names.ts";
 import { type AgentCall, noUsage } from "../../../store/session/entries.ts";
 import { SessionFollower } from "../../../store/session/follow.ts";
-import { emptySession, loadSession } from "../../../store/session/load.ts";
+import { loadSession } from "../../../store/session/load.ts";
 import { needsProcess } from "../../../store/session/phase.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { createSubAgent } from "../../../store/session/tree.ts";
@@ -102,13 +102,13 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     this.#creating.add(created);
     await created.finally(() => this.#creating.delete(created));
 
-    const child = emptySession(session);
+    const child = await loadSession(transcript, session);
     const follower = new SessionFollower(bus, session);
     try {
       for (let isFirst = true; isFirst || (await follower.next(signal)); isFirst = false) {
         await child.replay(transcript);
         if (child.parent?.call !== call) return idTaken(entry);
-        if (child.turns.get(call)?.ended) break;
+        if (child.turnOf(call)?.ended) break;
         // If this request is lost, the supervisor finds the sub-agent when this process exits.
         if (isFirst && needsProcess(child) && !signal.aborted) {
           const wake = { session, resumes: true };
@@ -144,7 +144,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     const child = await loadSession(transcript, session);
     // An imported copy of a session lists its original's sub-agents, and must not stop them.
     const isOwn = child.parent?.call === call && child.parent.session === writer.state.stream.name;
-    if (isOwn && !(child.turns.get(call)?.ended && !needsProcess(child))) {
+    if (isOwn && !(child.turnOf(call)?.ended && !needsProcess(child))) {
       const args = { op: "cancel", request: call } as const;
       const outcome = await callSession(caller, session, mintCallId(uniqueId(), 1), args);
       if ("error" in outcome) {
@@ -166,7 +166,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
  * to the original. The copy neither waits for it nor starts it again, which would repeat its calls.
  */
 function resultOf({ call, session }: AgentCall, child: SessionState): StepResult {
-  const turn = child.turns.get(call);
+  const turn = child.turnOf(call);
   if (!turn?.ended) {
     const why = `Sub-agent "${session}" belongs to the session that this one is a copy of.`;
     const error = outcomeUnknown(why);

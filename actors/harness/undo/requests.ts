@@ -42,7 +42,7 @@ export class UndoRequests {
       // A request with the same `to` as an interrupted undo finishes that undo, and starts no other.
       const interrupted =
         isInPhase(state, "undoing") && state.undo?.to === to ? state.undo : undefined;
-      const same = state.undos.get(request) ?? interrupted;
+      const same = state.requests.get(request)?.undo ?? interrupted;
       await this.finish();
       if (same?.end) return outcomeOf(same.end);
 

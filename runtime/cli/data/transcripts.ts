@@ -3,7 +3,7 @@ import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
 import { importMirror } from "../../../store/admin/import.ts";
 import { verifyAll } from "../../../store/admin/verify.ts";
 import type { SessionEntry } from "../../../store/session/entries.ts";
-import { loadSession } from "../../../store/session/load.ts";
+import { emptySession } from "../../../store/session/load.ts";
 import type { LostWork } from "../../../store/session/lost-work.ts";
 import { assertSessionExists } from "../../../store/session/tree.ts";
 import { describeStream, sessionStream } from "../../../store/stream/transcript.ts";
@@ -27,7 +27,7 @@ export async function log(id: string, options: CommonOptions): Promise<void> {
     if (options.json) entries.push(entry);
     else for (const { label, text } of read(entry)) printEntry(entry, label, text);
   };
-  await loadSession(transcript, id, { onEntry: show });
+  await emptySession(id).replay(transcript, { onEntry: show });
   if (options.json) printJson(entries);
 }
 

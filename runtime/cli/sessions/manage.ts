@@ -1,82 +1,10 @@
-import { describeState, type StateValue } from "../../../store/chart/persisted-chart.ts";
-import type { Usage } from "../../../store/session/entries.ts";
 import { forkSession } from "../../../store/session/fork.ts";
-import { emptySession } from "../../../store/session/load.ts";
-import { wakeTimeOf } from "../../../store/session/phase.ts";
 import { removeSession } from "../../../store/session/remove.ts";
-import type { Transcript } from "../../../store/stream/transcript.ts";
 import { assertSessionListed, ClientSession, newSessionId } from "../../client/session.ts";
-import { type SessionStatus, statusAfter, statusOf } from "../../client/session-status.ts";
 import { positionOf } from "../flags.ts";
-import { counted, oneLine, print, printErr, printJson, printTable, utc } from "../output.ts";
-import {
-  type CommonOptions,
-  clusterOf,
-  describeStorage,
-  homeOf,
-  transcriptOf,
-  warnIfElsewhere,
-} from "../project.ts";
+import { counted, print, printErr, printJson } from "../output.ts";
+import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
 import { withClient } from "../with-client.ts";
-
-interface SessionRow extends SessionStatus {
-  id: string;
-  /** The state of the session's chart. */
-  value?: StateValue;
-  turns: number;
-  usage: Usage;
-  updatedAt?: number;
-  firstPrompt: string;
-  wakesAt?: number;
-  parent?: string;
-  forkedFrom?: string;
-}
-
-export async function sessions(options: CommonOptions): Promise<void> {
-  warnIfElsewhere(options);
-  const transcript = await transcriptOf(options);
-  const rows: SessionRow[] = [];
-  for (const id of await transcript.list("session")) rows.push(await sessionRow(transcript, id));
-  rows.sort((a, b) => (a.updatedAt ?? 0) - (b.updatedAt ?? 0));
-  if (options.json) return printJson(rows);
-  if (rows.length === 0)
-    return printErr(`There are no sessions in ${await describeStorage(options)}.`);
-  printTable([
-    ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
-    ...rows.map(({ id, state, value = {}, turns, usage, updatedAt, firstPrompt }) => [
-      id,
-      state,
-      oneLine(describeState(value), 30),
-      turns,
-      usage.inputTokens,
-      usage.outputTokens,
-      updatedAt ? utc(updatedAt).slice(0, 19) : "",
-      oneLine(firstPrompt, 40),
-    ]),
-  ]);
-  const unread = rows.filter(({ state }) => state === "damaged" || state === "unreadable");
-  for (const reason of new Set(unread.map(({ reason }) => reason))) printErr(`warning: ${reason}`);
-}
-
-async function sessionRow(transcript: Transcript, id: string): Promise<SessionRow> {
-  const state = emptySession(id);
-  const status = await state.replay(transcript).then(statusOf, statusAfter);
-  return {
-    id,
-    ...status,
-    value: state.chart?.snapshot.value,
-    turns: state.turnCount,
-    usage: state.usage,
-    updatedAt: state.updatedAt || undefined,
-    firstPrompt: oneLine(
-      state.firstPrompt ?? (state.client === undefined ? "" : `(MCP client ${state.client})`),
-      200,
-    ),
-    wakesAt: wakeTimeOf(state),
-    parent: state.parent?.session || undefined,
-    forkedFrom: state.forkedFrom,
-  };
-}
 
 export async function fork(
   id: string,

@@ -1,16 +1,20 @@
-// Keeps an index of the processes, of each plugin and of the recent sessions, all read from the
-// transcript. `Inspector` refreshes them, and the views are computed from them.
+// Keeps an index of the processes, of each plugin and of the sessions that are shown, all read from
+// the transcript. `Inspector` refreshes them, and the views are computed from them.
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import { sessionAddress, sessionAt, streamNamePattern } from "../../../protocol/names.ts";
-import { sessionStream, type Transcript } from "../../../store/stream/transcript.ts";
+import { loadSession } from "../../../store/session/load.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
 import { PluginIndex } from "./plugin-index.ts";
 import { ProcessIndex } from "./process-index.ts";
 import { SessionIndex } from "./session-index.ts";
+import { SessionList } from "./session-list.ts";
 import type { StreamIndex, TimelineEvent } from "./stream-index.ts";
 
 /** How many sessions are kept in memory: the most recent, and those that a page has opened. */
 const recentSessions = 50;
 const openedSessions = 20;
+/** A longer session is read from its checkpoint until a page opens it. */
+const maxUnopenedEntries = 5000;
 const maxEvents = 100_000;
 
 /** All that the inspector knows. */
@@ -19,8 +23,7 @@ export class History {
   processes = this.#newProcessIndex();
   readonly plugins = new Map<string, PluginIndex>();
   readonly sessions = new Map<string, SessionIndex>();
-  /** When each stored session was last written. */
-  readonly updated = new Map<string, number>();
+  readonly list: SessionList;
   /** A counter that goes up with each change. */
   version = 0;
   readonly #stale = new Set<string>();
@@ -29,6 +32,7 @@ export class History {
 
   constructor(transcript: Transcript) {
     this.transcript = transcript;
+    this.list = new SessionList(transcript);
   }
 
   /** The events of every stream that has been read, in order of time. */
@@ -58,26 +62,28 @@ export class History {
     this.processes = await this.#follow(this.processes, () => this.#newProcessIndex());
     // A folder that cannot be listed now will be tried again.
     if (thorough) await this.#scan().catch(() => {});
-    if (this.#stale.size === 0) return;
     const stale = new Set(this.#stale);
     this.#stale.clear();
-    for (const id of stale) await this.#readUpdateTime(id);
-    const wanted = new Set([
-      ...this.newestFirst().slice(0, recentSessions),
-      ...this.#opened.keys(),
-    ]);
+    const isListBehind = thorough || [...stale].some((id) => !this.sessions.has(id));
+    if (isListBehind && (await this.list.refresh())) this.version += 1;
+    const recent = new Map(this.list.newest.slice(0, recentSessions).map((row) => [row.id, row]));
+    const wanted = new Set([...recent.keys(), ...this.#opened.keys()]);
     for (const id of this.sessions.keys()) if (!wanted.has(id)) this.sessions.delete(id);
-    for (const id of wanted) if (stale.has(id) || !this.sessions.has(id)) await this.#read(id);
-  }
-
-  newestFirst(): string[] {
-    return [...this.updated].sort((a, b) => b[1] - a[1]).map(([id]) => id);
+    for (const id of wanted) {
+      const [known, summary] = [this.sessions.get(id), recent.get(id)];
+      // Announcements can be lost, so a scan also reads any session that has a process or has moved.
+      const mayHaveMoved =
+        summary?.seq !== known?.position || this.processes.now.has(sessionAddress(id));
+      const isLong = (summary?.seq ?? 0) > maxUnopenedEntries && !this.#opened.has(id);
+      if (stale.has(id) || (isListBehind && !known) || (thorough && mayHaveMoved))
+        await this.#read(id, !isLong);
+    }
   }
 
   /** Returns a session's index, up to date, and keeps it among those that a page has opened. */
   async session(id: string): Promise<SessionIndex | undefined> {
     this.#opened.set(id, true);
-    return this.#read(id);
+    return this.#read(id, true);
   }
 
   async plugin(name: string): Promise<PluginIndex> {
@@ -92,37 +98,22 @@ export class History {
   }
 
   async #scan(): Promise<void> {
-    const { transcript, updated, plugins, sessions } = this;
-    const [stored, named] = [
-      new Set(await transcript.list("session")),
-      await transcript.list("plugin"),
-    ];
-    for (const id of updated.keys()) {
-      if (stored.has(id)) continue;
-      for (const known of [updated, sessions]) known.delete(id);
-      this.version += 1;
-    }
-    for (const id of stored) {
-      // Announcements can be lost, so any session that has a process is treated as stale.
-      const changeable = !updated.get(id) || this.processes.now.has(sessionAddress(id));
-      if (changeable) this.#stale.add(id);
-      if (!updated.has(id)) updated.set(id, 0);
-    }
+    const { transcript, plugins } = this;
+    const named = await transcript.list("plugin");
     for (const name of plugins.keys()) if (!named.includes(name)) plugins.delete(name);
     for (const name of named) await this.plugin(name);
   }
 
-  async #readUpdateTime(id: string): Promise<void> {
-    // A damaged session is listed all the same, and shows its error when it is opened.
-    const last = await this.transcript.last(sessionStream(id)).catch(() => ({ at: 1 }));
-    if (!last || last.at === this.updated.get(id)) return;
-    this.updated.set(id, last.at);
-    this.version += 1;
-  }
-
-  async #read(id: string): Promise<SessionIndex | undefined> {
+  async #read(id: string, whole: boolean): Promise<SessionIndex | undefined> {
     const create = (): SessionIndex => new SessionIndex(id);
-    const index = await this.#follow(this.sessions.get(id) ?? create(), create);
+    let known = this.sessions.get(id);
+    if (whole && !known?.isWhole) known = create();
+    // A session that cannot be loaded is read from its start, which shows what is wrong with it.
+    known ??= await loadSession(this.transcript, id).then(
+      (state) => new SessionIndex(id, state.position > 0 ? state : undefined),
+      create,
+    );
+    const index = await this.#follow(known, create);
     const exists = index.position > 0 || index.problem !== undefined;
     if (exists) this.sessions.set(id, index);
     else this.sessions.delete(id);

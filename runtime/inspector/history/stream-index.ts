@@ -53,6 +53,11 @@ export abstract class StreamIndex {
     }
   }
 
+  /** Makes the index begin after this entry, in place of the stream's start. */
+  protected skipTo(entry: Entry): void {
+    this.#last = entry;
+  }
+
   protected abstract apply(entry: Entry): void;
 
   /** Returns a time later than any before it, even if the clock has stood still or gone back. */

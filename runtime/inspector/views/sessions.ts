@@ -1,35 +1,48 @@
+import type { SessionSummary } from "../../../store/index/summary.ts";
 import type { History } from "../history/history.ts";
+import { maxListed } from "../history/session-list.ts";
 import { latestAt } from "../history/stream-index.ts";
 
-/** Only a session that has been read has more than its id and its time. */
+/** A row has no `state` at a time for which the session's history has not been read. */
 type SessionRow = {
   id: string;
   updated: number;
+  about: string;
   state?: string;
   withheld?: number;
-  about?: string;
 };
 
-export type SessionsView = { rows: SessionRow[]; more: number };
+export type SessionsView = { rows: SessionRow[]; more: boolean };
 
-const maxRows = 200;
-
-export function sessionsView(history: History, filter: string, time: number): SessionsView {
-  const wanted = filter.toLowerCase();
-  const rows = history
-    .newestFirst()
-    .flatMap((id) => rowOf(history, id, time) ?? [])
-    .filter(({ id, about = "" }) => `${id} ${about}`.toLowerCase().includes(wanted));
-  return { rows: rows.slice(0, maxRows), more: Math.max(rows.length - maxRows, 0) };
+export async function sessionsView(
+  history: History,
+  filter: string,
+  time: number,
+): Promise<SessionsView> {
+  const summaries = await history.list.matching(filter);
+  const rows: SessionRow[] = [];
+  for (const summary of summaries) {
+    const row = await rowOf(history, summary, time);
+    if (row) rows.push(row);
+  }
+  rows.sort((a, b) => b.updated - a.updated);
+  return { rows: rows.slice(0, maxListed), more: summaries.length > maxListed };
 }
 
-function rowOf({ sessions, updated }: History, id: string, time: number): SessionRow | undefined {
+async function rowOf(
+  { sessions, list }: History,
+  summary: SessionSummary,
+  time: number,
+): Promise<SessionRow | undefined> {
+  const { id, createdAt, updatedAt: updated, firstPrompt } = summary;
   const index = sessions.get(id);
-  if (!index || index.problem)
-    return { id, updated: updated.get(id) ?? 0, state: index && "damaged" };
-  const commit = latestAt(index.commits, time);
-  const { firstPrompt, client } = index.state;
-  const about = firstPrompt ?? (client === undefined ? "" : `MCP client ${client}`);
-  const { state, withheld } = commit ?? {};
-  return commit && { id, updated: commit.time, state, withheld, about: about.slice(0, 200) };
+  // The summary of a session that has just begun may be from before its first prompt.
+  const about = firstPrompt || (index?.state.firstPrompt ?? "").slice(0, 200);
+  if (index?.problem) return { id, updated, about, state: "damaged" };
+  const commit = index && latestAt(index.commits, time);
+  if (commit)
+    return { id, updated: commit.time, about, state: commit.state, withheld: commit.withheld };
+  if (index?.isWhole || time < createdAt) return undefined;
+  if (time < updated) return { id, updated: createdAt, about };
+  return { id, updated, about, state: summary.state, withheld: await list.countApprovals(summary) };
 }

@@ -1,7 +1,7 @@
 import { originOf } from "../../../protocol/call-id.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { Part } from "../../../store/session/entries.ts";
-import { emptySession } from "../../../store/session/load.ts";
+import { loadForModelCall } from "../../../store/session/load.ts";
 import type { ShownMessage } from "../../../store/session/projection.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
@@ -32,8 +32,11 @@ export async function shownView(
   if (!asked) return { rows: [] };
   const { seq } = originOf(asked.id);
   const kept = replays.get(index);
-  const state = kept && kept.position <= seq ? kept : emptySession(id);
   replays.delete(index);
+  const state =
+    kept && (kept.position <= seq || kept.calls.isAsRequested(asked.id))
+      ? kept
+      : await loadForModelCall(history.transcript, id, asked.id);
   replays.set(index, await state.replay(history.transcript, { until: seq }));
 
   const request = state.calls.open.get(asked.id);

@@ -44,7 +44,9 @@ export function SessionsPage({ route }: { route: PageRoute }): ReactNode {
               </span>
             </a>
           ))}
-          {!!view?.more && <p className="quiet">And {view.more} more. Find one by its id.</p>}
+          {view?.more && (
+            <p className="quiet">There are more. Find one by its id, or by what was said.</p>
+          )}
           {view?.rows.length === 0 && filter && <p className="quiet">None matches.</p>}
         </div>
       </nav>

@@ -1,0 +1,73 @@
+import { LogosError } from "../../../protocol/errors.ts";
+import { describeState } from "../../../store/chart/persisted-chart.ts";
+import type { SessionInfo, SessionListOptions } from "../../api/types.ts";
+import { listAllSessions, listSessions } from "../../client/session-list.ts";
+import { numberOf } from "../flags.ts";
+import { oneLine, printErr, printJson, printTable, utc } from "../output.ts";
+import { type CommonOptions, describeStorage, transcriptOf, warnIfElsewhere } from "../project.ts";
+
+type ListFlags = Partial<
+  Record<"search" | "state" | "since" | "before" | "limit" | "cursor", string>
+> & {
+  /** `--no-parent` gives false. */
+  parent?: string | false;
+};
+
+/** Lists all the sessions that match, oldest first. With `--limit` or `--cursor`, it lists one page. */
+export async function sessions(options: CommonOptions & ListFlags): Promise<void> {
+  const { search, state, parent, limit, cursor } = options;
+  const filters: SessionListOptions = {
+    search,
+    state: state?.split(",") as SessionInfo["state"][] | undefined,
+    parent: parent === false ? null : parent,
+    since: timeOf("--since", options.since),
+    before: timeOf("--before", options.before),
+  };
+  warnIfElsewhere(options);
+  const transcript = await transcriptOf(options);
+  const isPaged = limit !== undefined || cursor !== undefined;
+  const page = isPaged
+    ? await listSessions(transcript, { ...filters, limit: numberOf(limit), cursor })
+    : { sessions: await listAllSessions(transcript, filters) };
+  if (options.json) return printJson(isPaged ? page : page.sessions);
+  if (page.sessions.length > 0) printSessions(page.sessions);
+  else {
+    const isFiltered = [cursor, ...Object.values(filters)].some((each) => each !== undefined);
+    printErr(
+      `There are no ${isFiltered ? "such " : ""}sessions in ${await describeStorage(options)}.`,
+    );
+  }
+  if (page.next) printErr(`There are older ones. List them with --cursor ${page.next}`);
+}
+
+function printSessions(rows: SessionInfo[]): void {
+  printTable([
+    ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
+    ...rows.map(({ id, state, value = {}, turns, usage, updatedAt, firstPrompt }) => [
+      id,
+      state,
+      oneLine(describeState(value), 30),
+      turns,
+      usage.inputTokens,
+      usage.outputTokens,
+      updatedAt ? utc(updatedAt).slice(0, 19) : "",
+      oneLine(firstPrompt, 40),
+    ]),
+  ]);
+  const unread = rows.filter(({ state }) => state === "damaged" || state === "unreadable");
+  for (const reason of new Set(unread.map(({ reason }) => reason))) printErr(`warning: ${reason}`);
+}
+
+/** A time with no zone is in UTC, as the table's are. */
+function timeOf(flag: string, given: string | undefined): number | undefined {
+  if (given === undefined) return undefined;
+  const [, day, clock = "00:00", zone = "Z"] =
+    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+-]\d\d:\d\d)?)?$/.exec(given) ??
+    [];
+  const time = Date.parse(`${day}T${clock}${zone}`);
+  if (day && !Number.isNaN(time)) return time;
+  throw new LogosError(
+    "bad_usage",
+    `${flag} takes a time in UTC, such as 2030-01-31 or 2030-01-31T09:00.`,
+  );
+}
