@@ -43,9 +43,10 @@ export function scopeOf({ plugin }: PluginRuntime, { session }: Request): string
   return (plugin.perSession && session) || "";
 }
 
+/** A session's state can be read only inside `Journal.withState`. */
 export function stateOf({ plugin, journal }: PluginRuntime, scope: string): Json {
-  const { states } = journal.state;
-  return states.has(scope) ? (states.get(scope) ?? null) : plugin.initialState;
+  const state = journal.state.states.get(scope);
+  return state === undefined ? plugin.initialState : state;
 }
 
 export function changeOf(

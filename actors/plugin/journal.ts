@@ -1,18 +1,43 @@
-// Writes and reads a plugin's stream, for the rest of the plugin. Two things are attached to the
-// stream: each call's outcome, until it is released, and a snapshot of the state for a quick start.
+// Writes and reads a plugin's stream, for the rest of the plugin. Each call's outcome is attached to
+// the stream until it is released. Shortening and erasure go through here too, since only the
+// stream's writer may change it, and they work whether or not the plugin is running.
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
-import type { PluginBody } from "../../store/plugin/entries.ts";
-import { type PluginSnapshot, PluginState } from "../../store/plugin/state.ts";
-import type { StreamState } from "../../store/stream/stream-state.ts";
-import { describeStream, type Transcript } from "../../store/stream/transcript.ts";
-import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
+import { keptTag } from "../../store/index/plugin-tags.ts";
+import type { EffectHistory } from "../../store/plugin/effect-history.ts";
+import { type PluginBody, type PluginEntry, withKept } from "../../store/plugin/entries.ts";
+import { ErasedSessions, type Erasure, planErasure } from "../../store/plugin/erase.ts";
+import {
+  outdatesShortening,
+  planShortening,
+  type Shortening,
+  type ShortenOptions,
+} from "../../store/plugin/shorten.ts";
+import { type SnapshotLimits, Snapshots, savedStateKey } from "../../store/plugin/snapshots.ts";
+import type { PluginState } from "../../store/plugin/state.ts";
+import { readPages } from "../../store/stream/read.ts";
+import {
+  describeStream,
+  type Rewrite,
+  sessionStream,
+  type Transcript,
+} from "../../store/stream/transcript.ts";
+import type { Batch, StreamWriter } from "../../store/stream/writer.ts";
+import type { RemovedSession } from "../../store/system/removals.ts";
 
-const snapshotKey = "snapshot";
-const minBytesBetweenSnapshots = 256 * 1024;
 const releaseDelayMs = 1000;
+const maxRewriteAttempts = 5;
+
+/** Thrown when an entry that was appended during the planning of a rewrite has outdated the plan. */
+class PlanOutdated extends LogosError {
+  constructor({ stream }: PluginState) {
+    const why = "kept changing while it was being rewritten. Try again.";
+    super("conflict", `The ${describeStream(stream)} ${why}`);
+  }
+}
 
 export class Journal {
   /** The committed state. Unlike a session's, it is never ahead of the stream. */
@@ -28,79 +53,128 @@ export class Journal {
   /** Releases are not worth a disk sync of their own, so they wait for the next commit. */
   readonly #releases = new Map<string, number>();
   #releaseTimer: NodeJS.Timeout | undefined;
-  #bytesUntilSnapshot: number;
+  readonly #snapshots: Snapshots;
+  readonly #rewriteQueue = new SerialQueue();
+  #rewrites = 0;
 
-  private constructor(
-    transcript: Transcript,
-    writer: StreamWriter<PluginState, PluginBody>,
-    bytesUntilSnapshot: number,
-  ) {
+  private constructor(transcript: Transcript, snapshots: Snapshots) {
     this.#transcript = transcript;
-    this.#writer = writer;
-    this.state = writer.state;
-    this.changes = writer.changes;
+    this.#snapshots = snapshots;
+    this.#writer = snapshots.writer;
+    this.state = this.#writer.state;
+    this.changes = this.#writer.changes;
     this.removalsRead = this.state.removalsRead;
-    this.#bytesUntilSnapshot = bytesUntilSnapshot;
   }
 
-  static async open(transcript: Transcript, name: string): Promise<Journal> {
+  static async open(
+    transcript: Transcript,
+    name: string,
+    limits?: SnapshotLimits,
+  ): Promise<Journal> {
     const writer = await transcript.claim({ kind: "plugin", name });
-    const snapshot = (await writer.attachment(snapshotKey)) as PluginSnapshot | undefined;
-    const state = await new PluginState(name, snapshot).replay(transcript);
-    // A long replay makes a snapshot due at once, or a plugin that is often killed would never take one.
-    const longTail = state.position - (snapshot?.position ?? 0) > 1000;
-    const bytesUntilSnapshot = longTail ? 0 : minBytesBetweenSnapshots;
-    return new Journal(transcript, new StreamWriter(state, writer), bytesUntilSnapshot);
+    try {
+      return new Journal(transcript, await Snapshots.open(transcript, writer, name, limits));
+    } catch (error) {
+      await writer.close();
+      throw error;
+    }
+  }
+
+  /** Goes up whenever the stream is shortened or erased, which outdates what was read from it. */
+  get rewrites(): number {
+    return this.#rewrites;
   }
 
   get epoch(): number {
     return this.#writer.epoch;
   }
 
-  /** `precondition` runs once the commits ahead have been made. If it throws, nothing is recorded. */
-  record(body: PluginBody, outcome?: Outcome, precondition?: () => void): Promise<void> {
-    return this.#commit((batch) => {
-      precondition?.();
-      if (outcome && "call" in body) batch.attach(body.call, outcome);
-      return [body];
-    });
+  /** Runs `work` while the state of `scope` is in memory, as it must be for `state.states.get`. */
+  withState<T>(scope: string, work: () => Promise<T>): Promise<T> {
+    return this.#snapshots.withState(scope, work);
   }
 
-  recordAll(bodies: PluginBody[]): Promise<void> {
-    return this.#commit(() => bodies);
+  /** `precondition` runs once the commits ahead have been made. If it throws, nothing is recorded. */
+  record(body: PluginBody, outcome?: Outcome, precondition?: () => void): Promise<void> {
+    return this.withState(("scope" in body && body.scope) || "", () =>
+      this.#commit((batch) => {
+        precondition?.();
+        if (outcome && "call" in body) batch.attach(body.call, outcome);
+        return [this.#withFootprint(body)];
+      }),
+    );
+  }
+
+  /** Commits the entries together. They may migrate states that are not in memory. */
+  async recordAll(bodies: PluginBody[]): Promise<void> {
+    const { states } = this.state;
+    // A session may have been removed since its state's migration was worked out.
+    const current = (body: PluginBody): PluginBody =>
+      body.type === "migrated"
+        ? { ...body, changes: body.changes.filter(({ scope }) => states.has(scope)) }
+        : body;
+    await this.#commit(() => bodies.map(current));
+    if ([...states.unsaved].every((scope) => states.summary(scope))) return;
+    // A snapshot goes through the migrated states a few at a time, and so needs little memory.
+    await this.#snapshots.saveOrLog();
+    await this.#snapshots.summariseAll();
   }
 
   /** Drops the state, the outcomes and the watermarks of sessions that were removed. */
-  async forget(removed: { sessions: string[]; callers: string[] }, upTo: number): Promise<void> {
-    const { state } = this;
-    await this.#writer.commit((batch) => {
-      const sessions = removed.sessions.filter((name) => state.states.has(name));
-      const callers = removed.callers.filter((id) => state.knows(id));
-      batch.afterCommit(() => {
-        this.removalsRead = Math.max(upTo, this.removalsRead);
-        for (const session of sessions) this.scopeChanges.fire(session);
-      });
-      if (sessions.length + callers.length === 0) return;
-      batch.add({ type: "forgotten", upTo: Math.max(upTo, this.removalsRead), sessions, callers });
-      for (const caller of callers) {
-        this.#releases.delete(caller);
-        for (const call of state.retainedUpTo(caller, Infinity)) batch.release(call);
+  forget(removed: { sessions: string[]; callers: string[] }, upTo: number): Promise<void> {
+    return this.#forget(() => removed, upTo);
+  }
+
+  /**
+   * Replaces the entries that were written before a time by a snapshot of what they add up to. The
+   * calls in them can then no longer be undone. Calls go on meanwhile.
+   */
+  shorten(options: ShortenOptions & { dryRun?: boolean }): Promise<Shortening> {
+    return this.#planAndRewrite(async () => {
+      const plan = await planShortening(this.#transcript, this.state.stream.name, options);
+      const { entries, bytes, rewrite, readUpTo } = plan;
+      if (rewrite && !options.dryRun) {
+        await this.#rewrite(rewrite, readUpTo, outdatesShortening);
+        await this.#snapshots.saveOrLog();
       }
+      return { entries, bytes };
+    });
+  }
+
+  /**
+   * Erases sessions that were removed, and whose calls have been stopped. It can be run again after
+   * a kill. The bytes that it replaces stay in the store until `Transcript.scrub`.
+   */
+  erase(removed: RemovedSession[]): Promise<Erasure> {
+    return this.#planAndRewrite(async () => {
+      const since = this.state.position;
+      const sessions = await this.#forgetErased(removed);
+      const { rewrite, ...erasure } = await planErasure(this.#transcript, this.state, sessions);
+      if (!rewrite) return erasure;
+      // The snapshot is replaced first, because a run after a kill looks only at the entries.
+      this.state.disown((session) => sessions.isUnused(session));
+      await this.#snapshots.save();
+      await this.#rewrite(rewrite, since, (entry) => sessions.wrote(entry));
+      return erasure;
     });
   }
 
   /** Reads one entry. Anchors can be large, so the state keeps only their positions. */
   async entry<Body>(seq: number): Promise<Body> {
-    for await (const [entry] of this.#transcript.read(this.state.stream, seq - 1))
-      return entry as Body;
-    throw new LogosError(
-      "bad_transcript",
-      `The ${describeStream(this.state.stream)} has no entry ${seq}.`,
-    );
+    const { stream } = this.state;
+    const entry = await this.#transcript.entry(stream, seq);
+    if (entry && entry.type !== "segment" && entry.type !== "snapshot") return entry as Body;
+    for await (const page of this.#transcript.find(stream, { tags: [keptTag(seq)] })) {
+      const copies = (page as PluginEntry[]).flatMap((each) => withKept(each).slice(1));
+      const copy = copies.find((each) => each.seq === seq);
+      if (copy) return copy as Body;
+    }
+    throw new LogosError("bad_transcript", `The ${describeStream(stream)} has no entry ${seq}.`);
   }
 
-  replayInto<Other extends StreamState>(other: Other): Promise<Other> {
-    return other.replay(this.#transcript);
+  /** Brings `history` up to the last commit. */
+  readInto(history: EffectHistory): Promise<EffectHistory> {
+    return history.read(this.#transcript, this.state.position);
   }
 
   async outcome(call: string): Promise<Outcome | undefined> {
@@ -114,8 +188,93 @@ export class Journal {
   }
 
   async close(): Promise<void> {
+    await this.#rewriteQueue.drained();
     await this.#commitReleases();
+    await this.#snapshots.saved();
     await this.#writer.close();
+  }
+
+  async #forget(
+    list: () => { sessions: string[]; callers: string[] },
+    upTo: number,
+  ): Promise<void> {
+    const { state } = this;
+    await this.#writer.commit((batch) => {
+      const removed = list();
+      const sessions = removed.sessions.filter((name) => state.states.has(name));
+      const callers = removed.callers.filter((id) => state.knows(id));
+      batch.afterCommit(() => {
+        this.removalsRead = Math.max(upTo, this.removalsRead);
+        for (const session of sessions) this.scopeChanges.fire(session);
+      });
+      if (sessions.length + callers.length === 0) return;
+      batch.add({ type: "forgotten", upTo: Math.max(upTo, this.removalsRead), sessions, callers });
+      for (const session of sessions) batch.release(savedStateKey(session));
+      for (const caller of callers) {
+        this.#releases.delete(caller);
+        for (const call of state.retainedUpTo(caller, Infinity)) batch.release(call);
+      }
+    });
+  }
+
+  /** Drops what the plugin still keeps for sessions that are to be erased, as after a direct call. */
+  async #forgetErased(removed: RemovedSession[]): Promise<ErasedSessions> {
+    const changed = new Set<string>();
+    const stopListening = this.scopeChanges.listen((scope) => changed.add(scope));
+    try {
+      const reused: string[] = [];
+      for (const { name } of removed)
+        if (await this.#transcript.has(sessionStream(name))) reused.push(name);
+      const erased = new ErasedSessions(removed, reused);
+      // A state that has changed since the names were looked up may be that of a new session.
+      const isLeftOver = (name: string): boolean => erased.isUnused(name) && !changed.has(name);
+      const list = () => ({
+        sessions: [...erased.names].filter(isLeftOver),
+        callers: [...erased.ids],
+      });
+      await this.#forget(list, this.removalsRead);
+      return erased;
+    } finally {
+      stopListening();
+    }
+  }
+
+  /** Runs one shortening or erasure at a time, and starts it again if its plan is outdated. */
+  #planAndRewrite<T>(attempt: () => Promise<T>): Promise<T> {
+    return this.#rewriteQueue.run(async () => {
+      for (let attempts = 1; ; attempts += 1) {
+        try {
+          return await attempt();
+        } catch (error) {
+          if (!(error instanceof PlanOutdated) || attempts === maxRewriteAttempts) throw error;
+        }
+      }
+    });
+  }
+
+  /** Makes the change, unless an entry after position `since` outdates it. */
+  #rewrite(
+    change: Rewrite,
+    since: number,
+    outdates: (entry: PluginEntry) => boolean,
+  ): Promise<void> {
+    return this.#writer
+      .rewrite(async () => {
+        for await (const page of readPages<PluginEntry>(this.#transcript, this.state.stream, since))
+          if (page.some(outdates)) throw new PlanOutdated(this.state);
+        this.#rewrites += 1;
+        return change;
+      })
+      .finally(() => {
+        // A history that was begun during the change is outdated as well.
+        this.#rewrites += 1;
+      });
+  }
+
+  #withFootprint(body: PluginBody): PluginBody {
+    if ((body.type !== "finished" && body.type !== "step") || !body.patch) return body;
+    const mayBeUndone = body.type === "finished" && body.session !== undefined;
+    return { ...body, ...this.state.states.footprintOf(body.scope ?? "", body.patch, mayBeUndone) };
   }
 
   async #commitReleases(): Promise<void> {
@@ -130,8 +289,8 @@ export class Journal {
       const own = build(batch);
       const bodies = [...this.#dueReleases(batch), ...this.#dueRemovals(), ...own];
       for (const body of bodies) batch.add(body);
-      this.#attachDueSnapshot(bodies, batch);
       batch.afterCommit(() => {
+        this.#snapshots.afterCommit(JSON.stringify(bodies).length);
         for (const body of own) if ("patch" in body) this.scopeChanges.fire(body.scope ?? "");
       });
     });
@@ -150,14 +309,5 @@ export class Journal {
     const upTo = this.removalsRead;
     if (upTo <= this.state.removalsRead) return [];
     return [{ type: "forgotten", upTo, sessions: [], callers: [] }];
-  }
-
-  /** Snapshots are spaced by their own size, so they at most double what is written. */
-  #attachDueSnapshot(bodies: PluginBody[], batch: Batch<PluginBody>): void {
-    this.#bytesUntilSnapshot -= JSON.stringify(bodies).length;
-    if (this.#bytesUntilSnapshot > 0) return;
-    const snapshot = this.state.snapshot();
-    this.#bytesUntilSnapshot = Math.max(minBytesBetweenSnapshots, JSON.stringify(snapshot).length);
-    batch.attach(snapshotKey, snapshot);
   }
 }

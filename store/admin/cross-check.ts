@@ -2,7 +2,7 @@
 // an entry: a plugin has a session's call id, and a session has a plugin's answer. A stream that lacks
 // such an entry has gone back in time, though it may keep every invariant of its own.
 import { mintCallId, originOf } from "../../protocol/call-id.ts";
-import type { PluginBody } from "../plugin/entries.ts";
+import { mayBePastHorizon, type PluginBody } from "../plugin/entries.ts";
 import type { SessionBody } from "../session/entries.ts";
 import { describeStream, type Entry, type Stream, type Transcript } from "../stream/transcript.ts";
 import { type AssemblyBody, assemblyStream } from "../system/assembly-state.ts";
@@ -14,7 +14,7 @@ type AnyEntry = Entry<SessionBody | PluginBody | AssemblyBody | Removal>;
 type Expectation = { seq: number } & (
   | { of: "position"; caller: string; position: number }
   | { of: "call"; call: string }
-  | { of: "answer"; call: string; plugin: string; streamId: string }
+  | { of: "answer"; call: string; plugin: string; streamId: string; at: number }
   | { of: "turn"; call: string; session: string }
   | { of: "mount" }
 );
@@ -27,6 +27,8 @@ class Summary {
   createdAt = 0;
   /** Whether the stream was imported or forked, and so need not have all that its source had. */
   isCopy = false;
+  /** The time of the last entry that was deleted, if the stream was shortened. */
+  horizonAt = Number.NEGATIVE_INFINITY;
   expectations: Expectation[] = [];
   /**
    * A session's calls, a plugin's finished calls, or the names that were mounted or removed, by the
@@ -50,6 +52,9 @@ class Summary {
       case "stream":
         [this.id, this.createdAt] = [entry.id, entry.at];
         if (entry.kind === "plugin") this.expectations.push({ seq, of: "mount" });
+        break;
+      case "segment":
+        [this.id, this.horizonAt] = [entry.id, entry.at];
         break;
       case "imported":
       case "forked":
@@ -98,7 +103,8 @@ class Summary {
       const { node: plugin, stream: streamId, effect } = entry.route;
       // A read leaves no record, and an idempotent call may be answered by another stream.
       const isRecorded = streamId !== undefined && effect !== "read" && effect !== "idempotent";
-      if (isRecorded) this.#open.set(call, { seq, of: "answer", call, plugin, streamId });
+      if (isRecorded)
+        this.#open.set(call, { seq, of: "answer", call, plugin, streamId, at: entry.at });
       else this.#open.delete(call);
     } else if (entry.type === "tool.result" || entry.type === "agent.result") {
       const expectation = this.#open.get(call);
@@ -192,8 +198,10 @@ export class CrossCheck {
         const stream: Stream = { kind: "plugin", name: expectation.plugin };
         const what = `its answer to ${expectation.call}, which it has no record of`;
         if (!exists.has(describeStream(stream))) return { stream, what };
-        const lacks = ({ id, has }: Summary): boolean =>
-          id === expectation.streamId && !has.has(expectation.call);
+        const lacks = ({ id, has, horizonAt }: Summary): boolean =>
+          id === expectation.streamId &&
+          !has.has(expectation.call) &&
+          !mayBePastHorizon(expectation.at, horizonAt);
         return lacking(this.#byName.get(describeStream(stream)), lacks, what);
       }
       case "turn": {

@@ -33,7 +33,8 @@ export async function importMirror(
 ): Promise<ImportResult> {
   const { entries, droppedLines } = parseMirror(text);
   const [header, ...rest] = entries as Entry<Identity>[];
-  if (header?.type !== "stream" || !streamKinds.includes(header.kind)) {
+  const isHeader = header?.type === "stream" || header?.type === "segment";
+  if (!isHeader || !streamKinds.includes(header.kind)) {
     throw new LogosError("bad_transcript", "It is not a Logos transcript: it has no header line.");
   }
   const stream: Stream = { kind: header.kind, name: name ?? String(header.name) };

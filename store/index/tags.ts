@@ -2,9 +2,17 @@
 // tags follow from the entry alone, so they are never stored in it, and an index of them can always
 // be rebuilt.
 import type { Entry, StreamKind } from "../stream/entry.ts";
+import { pluginTagsOf } from "./plugin-tags.ts";
 
-/** Selects the entries that have one of `tags`, or a tag that begins with one of `prefixes`. */
-export type TagQuery = { tags?: string[]; prefixes?: string[] };
+/**
+ * Selects the entries that have one of `tags`, a tag that begins with one of `prefixes`, or a tag in
+ * one of `ranges`. A range has its `from`, and not its `to`.
+ */
+export type TagQuery = {
+  tags?: string[];
+  prefixes?: string[];
+  ranges?: [from: string, to: string][];
+};
 
 /** The tag of a session's entries that record a request, or that withdraw it. */
 export function requestTag(request: string): string {
@@ -15,6 +23,7 @@ export function requestTag(request: string): string {
 export const subAgentTag = "sub-agent";
 
 export function tagsOf(kind: StreamKind, entry: Entry): string[] {
+  if (kind === "plugin") return pluginTagsOf(entry);
   return kind === "session" ? sessionTagsOf(entry) : [];
 }
 
@@ -25,9 +34,12 @@ function sessionTagsOf(entry: Entry): string[] {
 }
 
 export function hasTag(kind: StreamKind, entry: Entry, query: TagQuery): boolean {
-  const { tags = [], prefixes = [] } = query;
+  const { tags = [], prefixes = [], ranges = [] } = query;
   return tagsOf(kind, entry).some(
-    (tag) => tags.includes(tag) || prefixes.some((prefix) => tag.startsWith(prefix)),
+    (tag) =>
+      tags.includes(tag) ||
+      prefixes.some((prefix) => tag.startsWith(prefix)) ||
+      ranges.some(([from, to]) => tag >= from && tag < to),
   );
 }
 

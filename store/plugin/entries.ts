@@ -4,7 +4,8 @@ import type { Effect } from "../../protocol/messages.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
-import type { Identity } from "../stream/transcript.ts";
+import type { Entry, Identity } from "../stream/transcript.ts";
+import type { Footprint } from "./footprint.ts";
 
 /** `argsDigest` is kept for nested calls, whose arguments a rerun might change. */
 export type CallInfo = {
@@ -30,7 +31,8 @@ export type StateChange = { scope: string; patch: Patch[] };
 
 /** A call's end. Its outcome is attached under its id. With no `scope`, `patch` is to the shared state. */
 export type Finished = CallInfo &
-  Partial<StateChange> & {
+  Partial<StateChange> &
+  Footprint & {
     type: "finished";
     failed?: true;
     after?: Fingerprints;
@@ -38,8 +40,63 @@ export type Finished = CallInfo &
     receipt?: { args: Json; result: Json; version: number };
   };
 
+/** A call that is not yet released. An incoming call has a `stage`, and a nested one was `sent`. */
+export type RetainedCall = {
+  stage?: "started" | "finished";
+  argsDigest?: string;
+  sent?: Destination;
+  session?: string;
+  /** When the call's last entry was written. A snapshot from the first release lacks this. */
+  at?: number;
+};
+
+/** A reversible call that may be partly applied. `anchored` is its anchor's position, `by` an undo's id. */
+export type Unsettled = { anchored: number; keys: string[]; by?: string };
+
+/** A mount effect that is in place. The stage `kept` means that its mount was completed. */
+export type MountEffectState = { anchored: number; stage: "anchored" | "applied" | "kept" };
+
+/** What a plugin's entries add up to, apart from its states. */
+export type Bookkeeping = {
+  version: number;
+  outline?: Outline;
+  /** The retained calls, by id. */
+  held: [string, RetainedCall][];
+  watermarks: [string, number][];
+  unsettled: [string, Unsettled][];
+  mountEffects: [string, MountEffectState][];
+  removalsRead?: number;
+};
+
+/** Calls of one caller that were still in effect when their entries were deleted by shortening. */
+export type ExpiredCalls = { session: string; calls: [call: string, tool: string][] };
+
+/**
+ * One of the entries that follow a `segment` header. Together they stand for all the entries that
+ * were up to position `upTo`, which is the last one's own position and is also in the header.
+ */
+export type SnapshotPart = Partial<Bookkeeping> & {
+  type: "snapshot";
+  upTo: number;
+  changes?: StateChange[];
+  /** Copies of the deleted entries that are still needed, such as the anchors of mount effects. */
+  kept?: PluginEntry[];
+  expired?: ExpiredCalls[];
+};
+
+/**
+ * What is left of an erased session's entry. `patch` is its change to the shared state. `wrote` has
+ * only so much of its keys as earlier calls of other sessions had. `digest` is a hash of its
+ * top-level call's id, so that an imported copy of the session does not make that call again.
+ */
+export type Erased = Partial<StateChange> & { type: "erased"; wrote?: string[]; digest?: string };
+
+export type PluginEntry = Entry<PluginBody>;
+
 export type PluginBody =
   | Identity
+  | SnapshotPart
+  | Erased
   | Started
   | Anchored
   | Finished
@@ -55,13 +112,47 @@ export type PluginBody =
   | ({ type: "undone"; call: string; by?: string } & Partial<StateChange>)
   | { type: "undo.failed"; call: string; by: string; reason: string }
   /** A transition of the plugin's machine that no call caused. */
-  | ({ type: "step" } & StateChange)
+  | ({ type: "step" } & StateChange & Footprint)
   /** The outline of the plugin's machine from here on. It is empty if the plugin has none. */
   | { type: "outline"; outline: Outline }
-  | { type: "migrated"; version: number; changes: StateChange[] }
+  /** A migration of many states is several of these entries, which are committed together. */
+  | { type: "migrated"; version: number; changes: (StateChange & Footprint)[] }
   | ({ type: "mount.anchor"; effect: string } & Anchor)
   | { type: "mount.applied"; effect: string }
   /** `abandoned` is set if the effect could not be reversed and was left in place, and says why. */
   | { type: "mount.reversed"; effect: string; abandoned?: string }
   /** Every mount effect so far belongs to a mount that was completed. */
   | { type: "mounted" };
+
+/** Returns an entry, followed by the copies of older entries that it holds. */
+export function withKept(entry: PluginEntry): PluginEntry[] {
+  return entry.type === "snapshot" && entry.kept ? [entry, ...entry.kept] : [entry];
+}
+
+/** Returns the changes that an entry makes to the plugin's states. */
+export function changesOf(entry: PluginBody): StateChange[] {
+  if (entry.type === "migrated" || entry.type === "snapshot") return entry.changes ?? [];
+  return "patch" in entry && entry.patch ? [{ scope: entry.scope ?? "", patch: entry.patch }] : [];
+}
+
+/** Whether this entry shows that its call has had an effect, or may have had one. */
+export function showsEffect(entry: PluginBody): boolean {
+  // A nested call's provider may have no stream, and `sent` is then the only record of its effect.
+  if (entry.type === "sent") return !entry.route.stream;
+  if (entry.type !== "finished") return entry.type === "started";
+  if (entry.effect === "state") return !!entry.inverse?.length;
+  return entry.effect !== "reversible" || !entry.failed;
+}
+
+/** Returns the position up to which a stream with this header was shortened, or 0. */
+export function horizonOf(header: Identity): number {
+  return "upTo" in header ? Number(header.upTo) : 0;
+}
+
+/** How far the clocks of two machines are taken to differ at most. */
+const maxClockSkewMs = 60_000;
+
+/** Whether a call that its session recorded at `at` may have ended before a `segment` entry's time. */
+export function mayBePastHorizon(at: number, horizonAt: number): boolean {
+  return at <= horizonAt + maxClockSkewMs;
+}

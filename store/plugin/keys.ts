@@ -27,6 +27,40 @@ export function keysOfPatches(scope: string, patches: Patch[]): string[] {
   return [...new Set(keys)];
 }
 
+/** The fields in which an entry, or one change in it, says what it wrote. */
+type Written = { scope?: string; patch?: Patch[]; inverse?: Patch[]; wrote?: string[] };
+export type Writing = Written & { type: string; keys?: string[]; changes?: Written[] };
+
+/** Returns the keys that an entry wrote, or undefined if it changed the state and does not say. */
+export function keysWrittenBy(entry: Writing): string[] | undefined {
+  switch (entry.type) {
+    case "started":
+    case "erased":
+      return entry.keys ?? entry.wrote ?? [];
+    case "finished":
+    case "step":
+      return keysOfChange(entry);
+    case "migrated": {
+      const lists = (entry.changes ?? []).map(keysOfChange);
+      return lists.every((keys) => keys !== undefined) ? lists.flat() : undefined;
+    }
+    default:
+      return [];
+  }
+}
+
+function keysOfChange({ scope = "", patch, inverse, wrote }: Written): string[] | undefined {
+  return wrote ?? (inverse ? keysOfPatches(scope, inverse) : patch ? undefined : []);
+}
+
+/** Returns the other keys that cover `key`, the shortest first. */
+export function ancestorsOf(key: string): string[] {
+  const ancestors: string[] = [];
+  for (let end = key.indexOf("/"); end >= 0; end = key.indexOf("/", end + 1))
+    ancestors.push(key.slice(0, end));
+  return ancestors;
+}
+
 export function covers(outer: string, inner: string): boolean {
   return inner.startsWith(outer) && (inner.length === outer.length || inner[outer.length] === "/");
 }

@@ -4,22 +4,22 @@
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
-import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Outline } from "../chart/outline.ts";
-import { type Patch, Patcher, type Target } from "../chart/patch.ts";
-import { StreamState } from "../stream/stream-state.ts";
+import { StreamShortened, StreamState } from "../stream/stream-state.ts";
 import type { Entry } from "../stream/transcript.ts";
-import type { Finished, PluginBody, Started, StateChange } from "./entries.ts";
-
-/** A call that is not yet released. An incoming call has a `stage`, and a nested one was `sent`. */
-type RetainedCall = {
-  stage?: "started" | "finished";
-  argsDigest?: string;
-  sent?: Destination;
-  session?: string;
-  /** When the call's last entry was written. A snapshot from the first release lacks this. */
-  at?: number;
-};
+import {
+  type Bookkeeping,
+  changesOf,
+  type Finished,
+  horizonOf,
+  type MountEffectState,
+  type PluginBody,
+  type RetainedCall,
+  type Started,
+  type Unsettled,
+} from "./entries.ts";
+import type { PatchWatcher } from "./footprint.ts";
+import { ScopeStates, type ScopeSummary } from "./scope-states.ts";
 
 /** A caller with calls that it has not released. `upTo` and `at` are those of the newest. */
 export type RetainedCaller = {
@@ -35,62 +35,46 @@ export type RetainedCaller = {
  */
 const maxWatermarks = 10_000;
 
-/** A reversible call that may be partly applied. `anchored` is its anchor's position, `by` an undo's id. */
-export type Unsettled = { anchored: number; keys: string[]; by?: string };
+const changingTypes = new Set(["finished", "undone", "step", "migrated", "snapshot", "erased"]);
 
-/** A mount effect that is in place. The stage `kept` means that its mount was completed. */
-export type MountEffectState = { anchored: number; stage: "anchored" | "applied" | "kept" };
-
-export type PluginSnapshot = {
+export type PluginSnapshot = Bookkeeping & {
   id: string;
   position: number;
-  version: number;
-  outline?: Outline;
-  states: [string, Json][];
-  /** The retained calls, by id. */
-  held: [string, RetainedCall][];
-  watermarks: [string, number][];
-  unsettled: [string, Unsettled][];
-  mountEffects: [string, MountEffectState][];
-  removalsRead?: number;
+  /** The scopes whose states are saved apart. A snapshot of format 1 has `states` instead. */
+  scopes?: [string, ScopeSummary | null][];
+  states?: [string, Json][];
 };
 
 export class PluginState extends StreamState {
   /** The version of the plugin that wrote the state, or last migrated it. */
-  version: number;
+  version = 1;
   outline: Outline | undefined;
   /** The reversible calls that are being run or undone now, or that a crash interrupted, by id. */
-  readonly unsettled: Map<string, Unsettled>;
+  readonly unsettled = new Map<string, Unsettled>();
   /** The mount effects that are in place, oldest first. */
-  readonly mountEffects: Map<string, MountEffectState>;
+  readonly mountEffects = new Map<string, MountEffectState>();
   /** The position up to which the plugin has read the stream of removed sessions. */
-  removalsRead: number;
-  readonly #states = new Map<string, Json>();
-  readonly #patcher = new Patcher();
+  removalsRead = 0;
+  #states: ScopeStates;
   readonly #retained = new Map<string, Map<string, RetainedCall>>();
-  readonly #watermarks: Map<string, number>;
+  readonly #watermarks = new BoundedMap<string, number>(maxWatermarks);
   /** True in a copy that checks entries before they are written, where `isRepeatedStart` excuses none. */
   #isStrict = false;
-  /** The state that each checked patch produced, so that its commit need not copy a wide state again. */
-  #checkedStates = new WeakMap<Patch[], Json>();
+  /** The position of the last `snapshot` entry, if this replay began at a `segment` header. */
+  #horizon = 0;
 
   constructor(name: string, snapshot?: PluginSnapshot) {
     super({ kind: "plugin", name });
-    this.id = snapshot?.id ?? "";
-    this.position = snapshot?.position ?? 0;
-    this.version = snapshot?.version ?? 1;
-    this.outline = snapshot?.outline;
-    this.unsettled = new Map(snapshot?.unsettled);
-    this.mountEffects = new Map(snapshot?.mountEffects);
-    this.#watermarks = new BoundedMap(maxWatermarks, snapshot?.watermarks);
-    this.removalsRead = snapshot?.removalsRead ?? 0;
-    for (const [scope, value] of snapshot?.states ?? []) this.#patch(scope, [["=", [], value]]);
-    for (const [call, retained] of snapshot?.held ?? []) this.#retain(call, retained);
+    this.#states = new ScopeStates(snapshot?.scopes);
+    if (!snapshot) return;
+    [this.id, this.position] = [snapshot.id, snapshot.position];
+    this.#restore(snapshot);
+    for (const [scope, value] of snapshot.states ?? [])
+      this.#states.change(scope, [["=", [], value]], this.position);
   }
 
-  /** The state of each scope that has been changed. The values are frozen. */
-  get states(): ReadonlyMap<string, Json> {
-    this.#patcher.freeze();
+  /** The state of each scope that has been changed. */
+  get states(): ScopeStates {
     return this.#states;
   }
 
@@ -138,13 +122,28 @@ export class PluginState extends StreamState {
     return seq <= (this.#watermarks.get(caller) ?? -1);
   }
 
-  snapshot(): PluginSnapshot {
+  /** Drops what the retained calls of other callers say of erased sessions, which they had named. */
+  disown(isErased: (session: string) => boolean): void {
+    for (const calls of this.#retained.values()) {
+      for (const [call, { stage, sent, at, session }] of calls)
+        if (session !== undefined && isErased(session)) calls.set(call, { stage, sent, at });
+    }
+  }
+
+  /** Returns the whole state, which must all be in memory. */
+  snapshot(): PluginSnapshot & { states: [string, Json][] } {
+    const states = this.#states
+      .keys()
+      .map((scope): [string, Json] => [scope, this.#states.get(scope) ?? null]);
+    return { ...this.snapshotWithoutStates(), states };
+  }
+
+  snapshotWithoutStates(): PluginSnapshot {
     return {
       id: this.id,
       position: this.position,
       version: this.version,
       outline: this.outline,
-      states: [...this.states],
       held: [...this.#retained.values()].flatMap((calls) => [...calls]),
       watermarks: [...this.#watermarks],
       unsettled: [...this.unsettled],
@@ -156,15 +155,10 @@ export class PluginState extends StreamState {
   override copyToCheck(entries: Entry[]): PluginState {
     const copy = new PluginState(this.stream.name);
     [copy.id, copy.position, copy.#isStrict] = [this.id, this.position, true];
-    copy.#checkedStates = this.#checkedStates;
-    for (const entry of entries as Entry<PluginBody>[]) {
+    const bodies = entries as Entry<PluginBody>[];
+    copy.#states = this.#states.copy(bodies.flatMap(changesOf).map(({ scope }) => scope));
+    for (const entry of bodies)
       if ("call" in entry) copy.#retain(entry.call, this.retained(entry.call));
-      const changes = entry.type === "migrated" ? entry.changes : "patch" in entry ? [entry] : [];
-      for (const { scope = "" } of changes) {
-        const state = this.states.get(scope);
-        if (state !== undefined) copy.#states.set(scope, state);
-      }
-    }
     if (entries.some(({ type }) => type.startsWith("mount")))
       for (const [name, effect] of this.mountEffects) copy.mountEffects.set(name, effect);
     return copy;
@@ -174,14 +168,24 @@ export class PluginState extends StreamState {
    * The first release could start a reversible call again while its first anchor still stood. It
    * then refused its own entry and did not run the tool, so a replay skips that entry too.
    */
-  protected isRepeatedStart(entry: PluginBody): boolean {
+  isRepeatedStart(entry: PluginBody): boolean {
     return entry.type === "started" && !this.#isStrict && this.unsettled.has(entry.call);
   }
 
   protected reduce(raw: Entry): void {
     const entry = raw as Entry<PluginBody>;
     if (this.isRepeatedStart(entry)) return;
+    if (entry.type === "snapshot" && entry.upTo !== this.#horizon)
+      throw new StreamShortened(this.stream);
+    const isWhole = entry.seq > this.#horizon || entry.type === "snapshot";
+    this.assert("I1", isWhole, "the snapshot that begins the stream is cut short");
     switch (entry.type) {
+      case "segment":
+        this.#horizon = horizonOf(entry);
+        break;
+      case "snapshot":
+        this.#restore(entry);
+        break;
       case "started":
         this.assert("I3", !this.retained(entry.call).stage, "the call was started twice");
         this.#retain(entry.call, { stage: "started", ...retainedFieldsOf(entry) });
@@ -192,7 +196,6 @@ export class PluginState extends StreamState {
         this.assert("I3", this.retained(entry.call).stage !== "finished", "it was finished twice");
         this.#retain(entry.call, { stage: "finished", ...retainedFieldsOf(entry) });
         this.unsettled.delete(entry.call);
-        this.#change(entry);
         break;
       case "sent": {
         const { call, route, incarnation, session, at } = entry;
@@ -214,20 +217,15 @@ export class PluginState extends StreamState {
         if (!entry.by && this.retained(entry.call).stage)
           this.#retain(entry.call, { stage: undefined });
         this.unsettled.delete(entry.call);
-        this.#change(entry);
         break;
       case "undo.failed":
         this.unsettled.delete(entry.call);
-        break;
-      case "step":
-        this.#change(entry);
         break;
       case "outline":
         this.outline = entry.outline;
         break;
       case "migrated":
         this.version = entry.version;
-        for (const change of entry.changes) this.#change(change);
         break;
       case "mount.anchor":
         this.assert("I3", !this.mountEffects.has(entry.effect), "the effect is already in place");
@@ -243,27 +241,22 @@ export class PluginState extends StreamState {
         for (const name of this.mountEffects.keys()) this.#advance(name, "kept");
         break;
     }
+    if (!changingTypes.has(entry.type)) return;
+    for (const { scope, patch } of changesOf(entry))
+      this.#states.change(scope, patch, entry.seq, this.watchPatches?.(scope));
   }
 
   /** A subclass may return a function to be called with each patch of the entry being applied. */
-  protected watchPatches?(scope: string): ((target: Target, patch: Patch) => void) | undefined;
+  protected watchPatches?(scope: string): PatchWatcher | undefined;
 
-  #change({ scope = "", patch }: Partial<StateChange>): void {
-    if (!patch) return;
-    const checked = this.#isStrict ? undefined : this.#checkedStates.get(patch);
-    if (checked !== undefined) {
-      this.#states.set(scope, checked);
-      return;
-    }
-    // A scope's first change begins with its initial value, which is not the call's doing.
-    const initial = this.#states.has(scope) ? 0 : 1;
-    if (initial) this.#patch(scope, patch.slice(0, initial));
-    this.#patch(scope, patch.slice(initial), this.watchPatches?.(scope));
-    if (this.#isStrict) this.#checkedStates.set(patch, this.states.get(scope) ?? null);
-  }
-
-  #patch(scope: string, patch: Patch[], watch?: (target: Target, patch: Patch) => void): void {
-    this.#states.set(scope, this.#patcher.apply(this.#states.get(scope) ?? null, patch, watch));
+  #restore(saved: Partial<Bookkeeping>): void {
+    this.version = saved.version ?? this.version;
+    this.outline = saved.outline ?? this.outline;
+    this.removalsRead = saved.removalsRead ?? this.removalsRead;
+    for (const [call, unsettled] of saved.unsettled ?? []) this.unsettled.set(call, unsettled);
+    for (const [name, effect] of saved.mountEffects ?? []) this.mountEffects.set(name, effect);
+    for (const [caller, upTo] of saved.watermarks ?? []) this.#watermarks.set(caller, upTo);
+    for (const [call, retained] of saved.held ?? []) this.#retain(call, retained);
   }
 
   #advance(name: string, stage: MountEffectState["stage"]): void {

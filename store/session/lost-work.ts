@@ -28,7 +28,8 @@ export async function findLostWork(
   const tools: string[] = [];
   for (const plugin of await transcript.list("plugin")) {
     const history = new EffectHistory(plugin, undoScope);
-    await history.replay(transcript).catch(unlessDamaged);
+    await history.read(transcript).catch(unlessDamaged);
+    for (const [call, tool] of history.expired) if (isLost(call)) tools.push(tool);
     for (const { call, tool, stage } of history.effects.values())
       if (stage !== "undone" && isLost(call)) tools.push(tool);
   }

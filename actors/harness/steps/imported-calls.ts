@@ -2,26 +2,38 @@
 // plugin keeps a watermark only for recent callers, so the plugin's stream is read before such a call
 // is sent again.
 import { originOf, rootCallOf } from "../../../protocol/call-id.ts";
-import type { PluginBody } from "../../../store/plugin/entries.ts";
+import { mayBePastHorizon, type PluginEntry } from "../../../store/plugin/entries.ts";
+import { digestOfCall } from "../../../store/plugin/erase.ts";
 import { readPages } from "../../../store/stream/read.ts";
-import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
+import type { Transcript } from "../../../store/stream/transcript.ts";
 
-/** Whether the plugin has dropped its record of this call, and so might run it a second time. */
+/**
+ * Whether the plugin has dropped its record of this call, or may have, and so might run it a second
+ * time. `at` is when the session recorded the call.
+ */
 export async function wasReleased(
   transcript: Transcript,
   plugin: string,
-  call: string,
+  { call, at }: { call: string; at: number },
 ): Promise<boolean> {
   const { caller, seq } = originOf(call);
-  let wasSeen = false;
-  const pages = readPages<Entry<PluginBody>>(transcript, { kind: "plugin", name: plugin });
-  for await (const page of pages) {
+  const digest = digestOfCall(call);
+  let [wasSeen, mayBeDeleted] = [false, false];
+  for await (const page of readPages<PluginEntry>(transcript, { kind: "plugin", name: plugin })) {
     for (const entry of page) {
       if ("call" in entry) wasSeen ||= rootCallOf(entry.call) === call;
+      if (entry.type === "segment") mayBeDeleted = mayBePastHorizon(at, entry.at);
+      if (entry.type === "snapshot") {
+        const watermark = entry.watermarks?.find(([id]) => id === caller)?.[1] ?? -1;
+        if (watermark >= seq) return true;
+        wasSeen ||= entry.held?.some(([id]) => rootCallOf(id) === call) ?? false;
+        if (wasSeen || watermark >= 0) mayBeDeleted = false;
+      }
+      if (entry.type === "erased" && entry.digest === digest) return true;
       if (entry.type === "released" && entry.caller === caller && entry.upTo >= seq) return true;
       // If the plugin had not seen the call when it forgot the session, it has lost no record of it.
       if (entry.type === "forgotten" && wasSeen && entry.callers.includes(caller)) return true;
     }
   }
-  return false;
+  return mayBeDeleted;
 }

@@ -143,7 +143,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const { call, name, args, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
     const isImported = originOf(call).caller !== writer.state.id;
-    if (isImported && route.stream && (await wasReleased(transcript, route.node, call))) {
+    if (isImported && route.stream && (await wasReleased(transcript, route.node, entry))) {
       const why = `This call to ${name} was already made, and its result is no longer kept.`;
       return { error: outcomeUnknown(why) };
     }

@@ -35,7 +35,7 @@ export class UndoExecutor {
 
   constructor(deps: UndoExecutorDeps, to: number) {
     this.#deps = deps;
-    this.#planner = new UndoPlanner(deps.transcript, deps.writer.state.stream.name, to);
+    this.#planner = new UndoPlanner(deps.transcript, deps.writer.state, to);
   }
 
   /** Returns what the undo would do, after asking every plugin. No effect is undone. */

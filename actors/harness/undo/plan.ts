@@ -1,6 +1,6 @@
 // Finds what a session and its sub-agents did after a position, from the transcripts alone. The
 // plugins' streams are read as well as the session's, because they also hold the calls that tools
-// made. `UndoExecutor` asks for a plan several times, and each plugin's stream is replayed only once.
+// made. `UndoExecutor` asks for a plan several times, and later plans read only the new entries.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { originOf, rootCallOf } from "../../../protocol/call-id.ts";
 import { hasCode } from "../../../protocol/errors.ts";
@@ -8,12 +8,18 @@ import type { Effect } from "../../../protocol/messages.ts";
 import {
   EffectHistory,
   type EffectRecord,
+  pastHorizon,
   type UndoScope,
 } from "../../../store/plugin/effect-history.ts";
 import type { UndoItem, UndoReport } from "../../../store/session/entries.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import { mergeByCause, type Occurrence } from "./causal-order.ts";
-import { type MadeCall, type Milestone, readSessionCalls } from "./session-calls.ts";
+import {
+  type MadeCall,
+  type Milestone,
+  readSessionCalls,
+  type UndoneSession,
+} from "./session-calls.ts";
 
 /** A call to undo, and the plugin that ran it. */
 export type UndoStep = { node: string; effect: EffectRecord; item: UndoItem };
@@ -22,7 +28,10 @@ export interface UndoPlan {
   undoScope: UndoScope;
   /** The calls to undo, newest first. */
   steps: UndoStep[];
-  /** The plugins and sub-agents whose streams are damaged or missing, and so may hide more calls. */
+  /**
+   * The calls that are past the undo horizon, and the plugins and sub-agents whose streams are
+   * damaged or missing, and so may hide more calls.
+   */
   unreadable: UndoReport["left"];
   /** The abandoned calls that have no recorded end, and so may yet take effect. */
   unfinished: { node: string; call: string }[];
@@ -34,27 +43,28 @@ export class UndoPlanner {
   /** The calls that were still running when the undo stopped waiting for them. */
   readonly stillRunning = new Set<string>();
   readonly #transcript: Transcript;
-  readonly #session: string;
+  readonly #session: UndoneSession;
   readonly #after: number;
   #histories = new Map<string, EffectHistory>();
   /** The `UndoScope` that `#histories` were built for, as JSON. */
   #scopeKey = "";
 
-  constructor(transcript: Transcript, session: string, after: number) {
+  constructor(transcript: Transcript, session: UndoneSession, after: number) {
     this.#transcript = transcript;
     this.#session = session;
     this.#after = after;
   }
 
   async plan(): Promise<UndoPlan> {
-    const [session, after] = [this.#session, this.#after];
+    const [session, after] = [this.#session.stream.name, this.#after];
     const { callers, agents, made, milestones, missing } = await readSessionCalls(
       this.#transcript,
-      session,
+      this.#session,
       after,
     );
     const undoScope: UndoScope = { session, callers, after, agents };
-    const unreadable = await this.#readPlugins(undoScope);
+    const damaged = await this.#readPlugins(undoScope);
+    const unreadable = [...this.#expired(made), ...damaged];
     for (const { name, seq } of missing) {
       const detail = `any calls of the sub-agent "${name}"`;
       unreadable.push({ seq, tool: "", detail, reason: "its transcript is missing" });
@@ -77,7 +87,7 @@ export class UndoPlanner {
       const history = this.#histories.get(node) ?? new EffectHistory(node, undoScope);
       this.#histories.delete(node);
       try {
-        this.#histories.set(node, await history.replay(this.#transcript));
+        this.#histories.set(node, await history.read(this.#transcript));
       } catch (error) {
         // Any other failure may be temporary. Going on would skip calls that can in fact be undone.
         if (!hasCode(error, "bad_transcript")) throw error;
@@ -87,6 +97,25 @@ export class UndoPlanner {
       await yieldToEventLoop();
     }
     return unreadable;
+  }
+
+  /** Lists the calls whose entries were deleted when their plugins' streams were shortened. */
+  #expired(made: Map<string, MadeCall>): UndoReport["left"] {
+    const left: UndoReport["left"] = [];
+    const formerIds = this.#session.ids.slice(0, -1);
+    for (const [node, { expired, ended, horizon }] of this.#histories) {
+      if (horizon === 0) continue;
+      const calls = new Map(expired);
+      // A shortened stream keeps no list for a session that was removed, and is now imported again.
+      for (const { call, route, end, item } of made.values()) {
+        const isRecorded = route.node === node && route.effect !== "read" && end === "done";
+        const isImported = formerIds.includes(originOf(call).caller);
+        if (isRecorded && isImported && !ended.has(call)) calls.set(call, item.tool);
+      }
+      for (const [call, tool] of [...calls].reverse())
+        left.push({ ...itemOf({ call, tool }, made), reason: pastHorizon(node) });
+    }
+    return left.sort((a, b) => b.seq - a.seq);
   }
 
   /** Lists a plugin's effects, and the calls that its tools made, in the order of its stream. */
@@ -205,7 +234,10 @@ function unrecordedEffect(
   return { call, tool, effect: route.effect, seq, at, keys: [], stage };
 }
 
-function itemOf({ call, tool }: EffectRecord, made: Map<string, MadeCall>): UndoItem {
+function itemOf(
+  { call, tool }: Pick<EffectRecord, "call" | "tool">,
+  made: Map<string, MadeCall>,
+): UndoItem {
   const { seq, depth } = originOf(call);
   const own = made.get(rootCallOf(call))?.item;
   const detail = own && depth === 0 ? own.detail : `called by ${own?.tool ?? "a lost call"}`;

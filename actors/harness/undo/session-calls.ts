@@ -6,6 +6,7 @@ import { truncate } from "../../../protocol/text/truncate.ts";
 import type { AgentCall, SessionEntry, UndoItem } from "../../../store/session/entries.ts";
 import { findLostSubAgents } from "../../../store/session/lost-work.ts";
 import { readPages } from "../../../store/stream/read.ts";
+import type { StreamState } from "../../../store/stream/stream-state.ts";
 import {
   type Entry,
   isCopyMark,
@@ -35,6 +36,9 @@ export type Milestone = { call: string; at: number } & {
   type: "sent" | "answered" | "delegated" | "began" | "replied" | "received";
 };
 
+/** What an undo needs to know of its session's entries up to the position that it goes back to. */
+export type UndoneSession = Pick<StreamState, "stream" | "ids">;
+
 interface SessionCallsRead {
   /** The unique ids that the session's stream has had. `agents` has those of its sub-agents' streams. */
   callers: string[];
@@ -56,7 +60,7 @@ const neverStartedCodes =
 
 export async function readSessionCalls(
   transcript: Transcript,
-  session: string,
+  session: UndoneSession,
   after: number,
 ): Promise<SessionCallsRead> {
   const read: SessionCallsRead = {
@@ -67,8 +71,9 @@ export async function readSessionCalls(
     missing: [],
   };
   const visit = async (name: string, origin?: Origin): Promise<void> => {
-    const reader = new SessionReader(name, origin ? 0 : after, origin);
-    for await (const page of readPages<SessionEntry>(transcript, sessionStream(name)))
+    const reader = new SessionReader(name, origin ? [] : session.ids, origin);
+    const from = origin ? 0 : after;
+    for await (const page of readPages<SessionEntry>(transcript, sessionStream(name), from))
       for (const entry of page) reader.apply(entry);
     if (origin?.answered && reader.ids.length === 0)
       read.missing.push({ name, seq: origin.listedAt });
@@ -86,12 +91,12 @@ export async function readSessionCalls(
       if (origin || seq > after) await visit(child, { parent: name, call, listedAt, answered });
     }
   };
-  await visit(session);
+  await visit(session.stream.name);
   return read;
 }
 
 class SessionReader {
-  ids: string[] = [];
+  ids: string[];
   made = new Map<string, MadeCall>();
   subAgents: Entry<AgentCall>[] = [];
   milestones: Milestone[] = [];
@@ -100,20 +105,19 @@ class SessionReader {
   /** For a sub-agent, the parent's session and call, as "SESSION CALL". */
   parent: string | undefined;
   readonly #name: string;
-  readonly #after: number;
   readonly #origin: Origin | undefined;
   #hasReplied = false;
 
-  constructor(name: string, after: number, origin: Origin | undefined) {
+  /** `ids` are those that the entries before the first to be read may have given the stream. */
+  constructor(name: string, ids: string[], origin: Origin | undefined) {
     this.#name = name;
-    this.#after = after;
+    this.ids = [...ids];
     this.#origin = origin;
   }
 
   apply(entry: SessionEntry): void {
     if (isCopyMark(entry)) this.#leaveToOriginal(entry.type === "imported");
-    if ("id" in entry) this.ids.push(entry.id);
-    if (entry.seq <= this.#after) return;
+    if ("id" in entry && !this.ids.includes(entry.id)) this.ids.push(entry.id);
     const addMilestone = (type: Milestone["type"], call: string): void =>
       void this.milestones.push({ type, call, at: entry.at });
 

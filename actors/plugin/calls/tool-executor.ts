@@ -100,6 +100,11 @@ export class ToolExecutor {
   }
 
   #runNow(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
+    const scope = scopeOf(this.#runtime, incoming.request);
+    return this.#runtime.journal.withState(scope, () => this.#runByEffect(tool, incoming));
+  }
+
+  #runByEffect(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const { effect } = tool.capability;
     if (effect === "read") return this.#read(tool, incoming);
     if (effect === "state") return this.#changeState(tool, incoming);

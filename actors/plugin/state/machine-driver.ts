@@ -11,12 +11,13 @@ import {
   type PersistedRootChart,
 } from "../../../store/chart/persisted-chart.ts";
 import { stateKey } from "../../../store/plugin/keys.ts";
+import { chartIn } from "../../../store/plugin/scope-states.ts";
 import type { CompiledChart } from "../../chart/compile.ts";
 import { ChartDriver, overdueTimer } from "../../chart/driver.ts";
 import { runActions, runPromise } from "../../chart/effects.ts";
 import { Macrostep } from "../../chart/macrostep.ts";
 import { changeOf, type PluginRuntime, stateOf } from "../context.ts";
-import { chartIn, storedAfter } from "./state.ts";
+import { storedAfter } from "./state.ts";
 
 /** Marks a timer or an actor as finished and queues its event. Returns false if it no longer applies. */
 type Trigger = (macrostep: Macrostep) => boolean;
@@ -42,7 +43,14 @@ export class MachineDriver {
   start(): void {
     const { journal, plugin } = this.#runtime;
     journal.scopeChanges.listen((scope) => this.#drive(scope));
-    for (const scope of journal.state.states.keys()) this.#drive(scope);
+    const { states } = journal.state;
+    for (const scope of states.keys()) {
+      const [, dueAt] = states.summary(scope) ?? [];
+      if (dueAt === undefined) continue;
+      // A state that is not in memory is loaded only when it is due, by the step that the timer begins.
+      if (states.needsLoad(scope)) this.#driverOf(scope).setTimer(dueAt);
+      else this.#drive(scope);
+    }
     // A shared chart enters its initial state now. A session's chart does so at its first change.
     if (!plugin.perSession) void this.#step("", () => true);
   }
@@ -57,9 +65,7 @@ export class MachineDriver {
     return this.#stopped ? null : chartIn(stateOf(this.#runtime, scope));
   }
 
-  /** Makes the timer and the running actors of one scope match its committed chart. */
-  #drive(scope: string): void {
-    const chart = this.#chartOf(scope);
+  #driverOf(scope: string): ChartDriver {
     const driver =
       this.#drivers.get(scope) ??
       new ChartDriver({
@@ -67,6 +73,14 @@ export class MachineDriver {
         chart: () => this.#chartOf(scope),
         onTimer: () => void this.#step(scope, fireTimer),
       });
+    this.#drivers.set(scope, driver);
+    return driver;
+  }
+
+  /** Makes the timer and the running actors of one scope match its committed chart. */
+  #drive(scope: string): void {
+    const chart = this.#chartOf(scope);
+    const driver = this.#driverOf(scope);
     const dueAt = nextTimer(chart)?.at;
     driver.setTimer(dueAt);
     driver.stopAbandoned();
@@ -80,7 +94,6 @@ export class MachineDriver {
       );
     }
     if (dueAt === undefined && !driver.hasCalls) this.#drivers.delete(scope);
-    else this.#drivers.set(scope, driver);
   }
 
   /** Commits one macrostep. No caller waits for it, so a failure is only logged. */
@@ -105,7 +118,8 @@ export class MachineDriver {
         await journal.record({ type: "step", ...changeOf(this.#runtime, scope, patch) });
       runActions(macrostep.actions);
     };
-    await locks.run([stateKey(scope)], uniqueId(), step).catch((error) => {
+    const loadAndStep = (): Promise<void> => journal.withState(scope, step);
+    await locks.run([stateKey(scope)], uniqueId(), loadAndStep).catch((error) => {
       console.error(`Its machine could not take a step: ${messageOf(error)}`);
       // The step is retried, because nothing else would fire that timer or deliver that result.
       if (hasCode(error, "storage_failed"))

@@ -1,22 +1,22 @@
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
-import { toJson } from "../../../protocol/json.ts";
-import { diff } from "../../../store/chart/patch.ts";
+import { type Json, toJson } from "../../../protocol/json.ts";
+import { diff, Patcher } from "../../../store/chart/patch.ts";
 import type { PluginBody, StateChange } from "../../../store/plugin/entries.ts";
+import { type Footprint, FootprintRecorder } from "../../../store/plugin/footprint.ts";
 import type { PluginRuntime } from "../context.ts";
-import { isStateCompatible, migrateState } from "./state.ts";
+import { isShapeCompatible, migrateState } from "./state.ts";
+
+const maxChangesPerEntry = 32;
 
 /** Returns the entries that migrate the stored state to the plugin's version. Commits nothing. */
-export async function migrationEntries({
-  plugin,
-  journal: { state: committed },
-}: PluginRuntime): Promise<PluginBody[]> {
+export async function migrationEntries({ plugin, journal }: PluginRuntime): Promise<PluginBody[]> {
   const { version, migrate, chart } = plugin;
+  const committed = journal.state;
+  const { states } = committed;
   const upgrades = version !== committed.version;
-  if (
-    !upgrades &&
-    [...committed.states.values()].every((stored) => isStateCompatible(chart, stored))
-  )
-    return [];
+  const fits = (scope: string): boolean =>
+    isShapeCompatible(chart, states.summary(scope)?.[0] ?? "");
+  if (!upgrades && states.keys().every(fits)) return [];
   if (version < committed.version && committed.states.size > 0) {
     throw new LogosError(
       "mount_failed",
@@ -29,23 +29,32 @@ export async function migrationEntries({
     const why = `Its state is from version ${committed.version}, and it has no "migrate".`;
     throw new LogosError("mount_failed", `${why} ${advice}`);
   }
+  const migrateOne = (before: Json): Promise<Json> =>
+    migrateState(chart, before, async (state) => {
+      if (!upgrades) return undefined;
+      const migrated = await migrate?.(structuredClone(state), committed.version);
+      if (migrated === undefined) throw new Error("it must return the new state");
+      return toJson(migrated, "The new state");
+    }).catch((error) => {
+      const what = upgrades
+        ? `Its migration from version ${committed.version} failed`
+        : "Its machine cannot go on";
+      throw new LogosError("mount_failed", `${what}: ${messageOf(error)}`);
+    });
   const changes: StateChange[] = [];
-  try {
-    for (const [scope, before] of committed.states) {
-      const after = await migrateState(chart, before, async (state) => {
-        if (!upgrades) return undefined;
-        const migrated = await migrate?.(structuredClone(state), committed.version);
-        if (migrated === undefined) throw new Error("it must return the new state");
-        return toJson(migrated, "The new state");
-      });
-      changes.push({ scope, patch: diff(before, after) });
-    }
-  } catch (error) {
-    const what = upgrades
-      ? `Its migration from version ${committed.version} failed`
-      : "Its machine cannot go on";
-    const message = `${what}: ${messageOf(error)}`;
-    throw new LogosError("mount_failed", message);
+  for (const scope of states.keys()) {
+    const before = await journal.withState(scope, async () => states.get(scope));
+    if (before !== undefined) changes.push(changeBetween(scope, before, await migrateOne(before)));
   }
-  return [{ type: "migrated", version, changes }];
+  const entries: PluginBody[] = [];
+  do entries.push({ type: "migrated", version, changes: changes.splice(0, maxChangesPerEntry) });
+  while (changes.length > 0);
+  return entries;
+}
+
+function changeBetween(scope: string, before: Json, after: Json): StateChange & Footprint {
+  const patch = diff(before, after);
+  const recorder = new FootprintRecorder(scope, false);
+  new Patcher().apply(before, patch, recorder.watch);
+  return { scope, patch, ...recorder.footprint() };
 }

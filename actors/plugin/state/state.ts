@@ -3,12 +3,18 @@
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../../protocol/json.ts";
 import { applyPatches, diff, type Patch } from "../../../store/chart/patch.ts";
-import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
 import { chartKey } from "../../../store/plugin/keys.ts";
+import {
+  chartIn,
+  emptyShape,
+  plainShape,
+  shapeOfChart,
+  summaryOf,
+} from "../../../store/plugin/scope-states.ts";
 import type { CompiledChart } from "../../chart/compile.ts";
 import { checkEvent, eventRefused, runActions } from "../../chart/effects.ts";
 import { Macrostep } from "../../chart/macrostep.ts";
-import { isCompatible, migrateSnapshot } from "../../chart/migrate-snapshot.ts";
+import { migrateSnapshot } from "../../chart/migrate-snapshot.ts";
 import type { ToolContext } from "../definition.ts";
 
 export const stateRule = 'only a tool with effect: "state" may change ctx.state';
@@ -23,10 +29,6 @@ export interface StateDraft extends StateView {
   /** Ends the draft. `what` names the state in errors. */
   finish(what: string): Patch[];
   committed?(): void;
-}
-
-export function chartIn(stored: Json): PersistedRootChart | null {
-  return isObject(stored) && stored[chartKey] ? (stored[chartKey] as PersistedRootChart) : null;
 }
 
 /** Returns the state to store after a macrostep. Each new promise actor gets a call id and its input. */
@@ -88,13 +90,9 @@ export class ChartDraft implements StateDraft {
   }
 }
 
-/** Whether a stored state is one that this machine, or a plugin with none, could have written. */
-export function isStateCompatible(compiled: CompiledChart | undefined, stored: Json): boolean {
-  const chart = chartIn(stored);
-  if (!compiled) return !chart;
-  return chart
-    ? isCompatible(compiled, chart)
-    : isObject(stored) && Object.keys(stored).length === 0;
+/** Whether a state of this shape is one that this machine, or a plugin with none, could have written. */
+export function isShapeCompatible(compiled: CompiledChart | undefined, shape: string): boolean {
+  return shape === emptyShape || shape === (compiled ? shapeOfChart(compiled) : plainShape);
 }
 
 /**
@@ -113,7 +111,7 @@ export async function migrateState(
     const migrated = await migrate(state);
     return migrated === undefined ? state : migrated;
   }
-  if (!chart && isStateCompatible(compiled, stored)) return stored;
+  if (!chart && summaryOf(stored)[0] === emptyShape) return stored;
   const from = chart ?? chartIn(storedAfter(new Macrostep(compiled, null)));
   if (!from || !(chart || isObject(stored))) throw new Error("its state is not an object");
   if (!chart) Object.assign(from.snapshot.context, stored as JsonObject);

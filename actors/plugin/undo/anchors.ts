@@ -3,9 +3,14 @@
 // session's undo reverses.
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject, toJson } from "../../../protocol/json.ts";
-import type { Anchor, Anchored, CallInfo, Fingerprints } from "../../../store/plugin/entries.ts";
+import type {
+  Anchor,
+  Anchored,
+  CallInfo,
+  Fingerprints,
+  Unsettled,
+} from "../../../store/plugin/entries.ts";
 import { covers, everyToolKey, overlap, toolKey } from "../../../store/plugin/keys.ts";
-import type { Unsettled } from "../../../store/plugin/state.ts";
 import type { CompiledTool } from "../compile.ts";
 import type { PluginRuntime } from "../context.ts";
 import type { UndoContext } from "../definition.ts";

@@ -2,15 +2,17 @@
 // calls for conflicts, and then to undo them one at a time. A repeated request changes nothing.
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
-import { LogosError, messageOf } from "../../../protocol/errors.ts";
+import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
 import {
   canUndo,
   EffectHistory,
   type EffectRecord,
+  pastHorizon,
   type UndoScope,
 } from "../../../store/plugin/effect-history.ts";
-import type { Fingerprints, Finished } from "../../../store/plugin/entries.ts";
+import type { Fingerprints, Finished, PluginBody } from "../../../store/plugin/entries.ts";
 import { covers, describeKey, stateKey } from "../../../store/plugin/keys.ts";
+import { StreamShortened } from "../../../store/stream/stream-state.ts";
 import type { IncomingCall, PluginRuntime } from "../context.ts";
 import { type AnchorRollback, fingerprintsOf, noInverse, undoContext } from "./anchors.ts";
 
@@ -27,7 +29,10 @@ export type UndoBlocker = { call: string; kind: "conflict" | "left"; reason: str
 /** Each key's fingerprint once the newer effects have been undone. Undefined means that nothing is there. */
 type PredictedFingerprints = Map<string, string | undefined>;
 
-/** How long a history is cached. An undo sends a request for each call, and all share one replay. */
+/** Commits a step's first entry, unless the stream has been rewritten since the step was checked. */
+type BeginStep = (body: PluginBody) => Promise<void>;
+
+/** How long a history is cached. An undo sends a request for each call, and all share one history. */
 const historyKeptMs = 10_000;
 /** Checking one call looks at every later write, so a long check must let the event loop run. */
 const checksPerYield = 16;
@@ -42,37 +47,63 @@ export class UndoHandler {
     this.#anchors = anchors;
   }
 
-  answer(
-    { request: { id }, cancelToken }: IncomingCall,
-    { span: undoScope, by, call, waitMs }: UndoArgs,
-  ): Promise<UndoBlocker[]> {
+  answer(incoming: IncomingCall, args: UndoArgs): Promise<UndoBlocker[]> {
     const { locks, journal } = this.#runtime;
     // A harness that replaces a dead one waits here for the step that the dead one had asked for.
-    return locks.run([`undo/${undoScope.session}`], id, async () => {
-      const history = await journal.replayInto(this.#historyOf(undoScope));
-      const toUndo = (): EffectRecord[] => {
-        const effects = call
-          ? [history.effects.get(call)]
-          : [...history.effects.values()].reverse();
-        return effects.filter((effect) => effect !== undefined).filter(canUndo);
-      };
-      const keys = [...new Set(toUndo().flatMap(locksOf))];
-      return this.#withKeys(keys, { id, cancelToken, waitMs }, async () => {
-        await this.#anchors.rollBackOverlapping(keys);
-        await journal.replayInto(history);
-        const blockers: UndoBlocker[] = [];
-        const predicted: PredictedFingerprints = new Map();
-        for (const [index, effect] of toUndo().entries()) {
-          if (index > 0 && index % checksPerYield === 0) await yieldToEventLoop();
-          // If the harness has timed out and reported this step as failed, the step must not begin.
-          cancelToken.throwIfAborted();
-          const blocker =
-            (await this.#check(effect, history, predicted, by)) ??
-            (call ? await this.#undoEffect(effect, history, by) : undefined);
-          if (blocker) blockers.push({ call: effect.call, ...blocker });
+    return locks.run([`undo/${args.span.session}`], incoming.request.id, async () => {
+      for (;;) {
+        const { rewrites } = journal;
+        try {
+          return await this.#answer(incoming, args, rewrites);
+        } catch (error) {
+          // The entries that the step needs may have been deleted since they were read.
+          if (journal.rewrites === rewrites || !hasCode(error, "conflict", "bad_transcript"))
+            throw error;
         }
-        return blockers;
+      }
+    });
+  }
+
+  async #answer(
+    { request: { id }, cancelToken }: IncomingCall,
+    { span: undoScope, by, call, waitMs }: UndoArgs,
+    rewrites: number,
+  ): Promise<UndoBlocker[]> {
+    const { journal } = this.#runtime;
+    const history = await journal.readInto(this.#historyOf(undoScope, rewrites));
+    const toUndo = (): EffectRecord[] => {
+      const effects = call ? [history.effects.get(call)] : [...history.effects.values()].reverse();
+      return effects.filter((effect) => effect !== undefined).filter(canUndo);
+    };
+    const begin = (body: PluginBody): Promise<void> =>
+      journal.record(body, undefined, () => {
+        if (journal.rewrites !== rewrites) throw new StreamShortened(journal.state.stream);
       });
+    const keys = [...new Set(toUndo().flatMap(locksOf))];
+    return this.#withKeys(keys, { id, cancelToken, waitMs }, async () => {
+      await this.#anchors.rollBackOverlapping(keys);
+      await journal.readInto(history);
+      // The stream may have been shortened since the harness made its plan.
+      const blockers = (call ? [call] : [...history.expired.keys()])
+        .filter((each) => history.expired.has(each))
+        .map(
+          (each): UndoBlocker => ({
+            call: each,
+            kind: "left",
+            reason: pastHorizon(journal.state.stream.name),
+          }),
+        );
+      const predicted: PredictedFingerprints = new Map();
+      for (const [index, effect] of toUndo().entries()) {
+        if (index > 0 && index % checksPerYield === 0) await yieldToEventLoop();
+        // If the harness has timed out and reported this step as failed, the step must not begin.
+        cancelToken.throwIfAborted();
+        const blocker =
+          (await this.#check(effect, history, predicted, by)) ??
+          (call ? await this.#undoEffect(effect, history, by, begin) : undefined);
+        if (blocker) blockers.push({ call: effect.call, ...blocker });
+      }
+      return blockers;
     });
   }
 
@@ -96,10 +127,12 @@ export class UndoHandler {
     return locks.run(keys, id, begin, { cancelToken }).finally(() => clearTimeout(timer));
   }
 
-  #historyOf(undoScope: UndoScope): EffectHistory {
-    const key = JSON.stringify(undoScope);
+  #historyOf(undoScope: UndoScope, rewrites: number): EffectHistory {
+    const key = JSON.stringify([undoScope, rewrites]);
     const kept = this.#histories.get(key) ?? {
-      history: new EffectHistory(this.#runtime.journal.state.stream.name, undoScope),
+      history: new EffectHistory(this.#runtime.journal.state.stream.name, undoScope, {
+        conflicts: true,
+      }),
       expiry: setTimeout(() => this.#histories.delete(key), historyKeptMs).unref(),
     };
     this.#histories.set(key, kept);
@@ -157,31 +190,33 @@ export class UndoHandler {
     effect: EffectRecord,
     history: EffectHistory,
     by: string,
+    begin: BeginStep,
   ): Promise<Omit<UndoBlocker, "call"> | undefined> {
     const { journal } = this.#runtime;
     const { call, inverse, receipted, keys } = effect;
-    if (inverse) await journal.record({ type: "undone", call, by, ...inverse });
-    else if (receipted) await this.#compensate(effect, receipted, by);
+    if (inverse) await begin({ type: "undone", call, by, ...inverse });
+    else if (receipted) await this.#compensate(effect, receipted, by, begin);
     else {
-      await journal.record({ type: "undoing", call, by, anchored: effect.seq, keys });
+      await begin({ type: "undoing", call, by, anchored: effect.seq, keys });
       // The call is now unsettled, so it is rolled back just as if this process had been killed.
       await this.#anchors.rollBackOverlapping(keys);
     }
-    await journal.replayInto(history);
-    if (effect.undoFailure === undefined) return undefined;
-    if (receipted) return { kind: "left", reason: compensationFailed(effect) };
-    throw new LogosError("undo_failed", `The undo of ${effect.tool} failed: ${effect.undoFailure}`);
+    const now = (await journal.readInto(history)).effects.get(call);
+    if (now?.undoFailure === undefined) return undefined;
+    if (receipted) return { kind: "left", reason: compensationFailed(now) };
+    throw new LogosError("undo_failed", `The undo of ${effect.tool} failed: ${now.undoFailure}`);
   }
 
   async #compensate(
     { call, tool: name }: EffectRecord,
     receipted: number,
     by: string,
+    begin: BeginStep,
   ): Promise<void> {
     const { journal, plugin } = this.#runtime;
     const tool = plugin.tools.get(name);
     const { receipt, ...info } = await journal.entry<Required<Finished>>(receipted);
-    await journal.record({ type: "undoing", call, by });
+    await begin({ type: "undoing", call, by });
     try {
       const ctx = undoContext({ ...info, version: receipt.version });
       await tool?.definition.compensate?.(await tool.parse(receipt.args), receipt.result, ctx);

@@ -1,6 +1,6 @@
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
-import type { PluginBody, StateChange } from "../../../store/plugin/entries.ts";
+import { changesOf, type PluginBody, type StateChange } from "../../../store/plugin/entries.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
 import { PatchedValue } from "./patched-value.ts";
 import { dropOldest, StreamIndex, type Timed } from "./stream-index.ts";
@@ -42,9 +42,8 @@ export class PluginIndex extends StreamIndex {
     const time = this.nextTime(entry.at);
     const note = (text: string): void =>
       void this.events.push({ time, label: `${this.#name} ${text}` });
-    if (entry.type === "outline") this.outlines.push({ time, outline: entry.outline });
-    if (entry.type === "migrated") for (const change of entry.changes) this.#change(time, change);
-    if ("patch" in entry) this.#change(time, entry);
+    if ("outline" in entry && entry.outline) this.outlines.push({ time, outline: entry.outline });
+    for (const change of changesOf(entry)) this.#change(time, change);
     if (entry.type === "step") note("took a step");
     if (entry.type === "undone") note("took a call back");
     if (entry.type === "started" || entry.type === "finished") {
@@ -59,8 +58,8 @@ export class PluginIndex extends StreamIndex {
     dropOldest(this.events, maxCalls);
   }
 
-  #change(time: number, { scope = "", patch }: Partial<StateChange>): void {
-    if (!patch || this.#evicted.has(scope)) return;
+  #change(time: number, { scope, patch }: StateChange): void {
+    if (this.#evicted.has(scope)) return;
     const state = this.states.get(scope) ?? new PatchedValue();
     state.add(time, patch);
     this.states.set(scope, state);

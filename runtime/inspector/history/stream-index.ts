@@ -28,7 +28,8 @@ export abstract class StreamIndex {
   }
 
   /**
-   * Reads the new entries. Returns false if the stream was removed, or another has taken its name.
+   * Reads the new entries. Returns false if the stream was removed, another has taken its name, or
+   * the last entry that was read has been deleted or replaced.
    */
   async follow(transcript: Transcript): Promise<boolean> {
     let expected = this.#last;
@@ -38,7 +39,9 @@ export abstract class StreamIndex {
         this.#stream,
         Math.max(this.position - 1, 0),
       )) {
-        if (expected && (page[0]?.seq !== expected.seq || page[0].at !== expected.at)) return false;
+        const { seq, at, type } = page[0] ?? {};
+        if (expected && (seq !== expected.seq || at !== expected.at || type !== expected.type))
+          return false;
         for (const entry of page.slice(expected ? 1 : 0)) {
           this.#last = entry;
           this.apply(entry);

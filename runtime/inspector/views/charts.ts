@@ -1,4 +1,3 @@
-import { chartIn } from "../../../actors/plugin/state/state.ts";
 import type { Json } from "../../../protocol/json.ts";
 import { sessionAt, streamNamePattern } from "../../../protocol/names.ts";
 import {
@@ -13,6 +12,7 @@ import {
   type PersistedRootChart,
   type StateValue,
 } from "../../../store/chart/persisted-chart.ts";
+import { chartIn } from "../../../store/plugin/scope-states.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
 import type { ProcessState } from "../../../store/system/process-entries.ts";
 import { builtInCharts, outlineOfSession } from "../../render/built-in-charts.ts";

@@ -107,6 +107,9 @@ export function taggedPositions({ handle, key }: Table, query: TagQuery, after: 
     ...(query.prefixes ?? []).flatMap((prefix) =>
       handle.values<number>(`${select} tag >= ? AND tag < ? || x'ff'`, key, after, prefix, prefix),
     ),
+    ...(query.ranges ?? []).flatMap((range) =>
+      handle.values<number>(`${select} tag >= ? AND tag < ?`, key, after, ...range),
+    ),
   ];
   return [...new Set(found)].sort((a, b) => a - b);
 }

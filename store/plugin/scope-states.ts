@@ -1,0 +1,175 @@
+// The state of each scope of a plugin, as part of `PluginState`. A replay from the start holds them
+// all in memory. One that starts from a snapshot knows only a summary of each, and puts a scope's
+// patches aside until `Snapshots` loads that scope.
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject, type Json } from "../../protocol/json.ts";
+import { type Patch, Patcher } from "../chart/patch.ts";
+import { actorsIn, nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
+import { type Footprint, FootprintRecorder, type PatchWatcher } from "./footprint.ts";
+import { chartKey } from "./keys.ts";
+
+/**
+ * What a plugin must know of each state when it starts. `shape` says which machine wrote the state,
+ * if any. `dueAt` is when that machine must next be run, and is 0 if it has a running actor.
+ */
+export type ScopeSummary = [shape: string] | [shape: string, dueAt: number];
+
+export const emptyShape = "empty";
+export const plainShape = "plain";
+
+export function shapeOfChart({ version, digest }: { version: number; digest: string }): string {
+  return `${version}:${digest}`;
+}
+
+export function chartIn(stored: Json): PersistedRootChart | null {
+  return isObject(stored) && stored[chartKey] ? (stored[chartKey] as PersistedRootChart) : null;
+}
+
+export function summaryOf(stored: Json): ScopeSummary {
+  const chart = chartIn(stored);
+  if (!chart) return [isObject(stored) && !Object.keys(stored).length ? emptyShape : plainShape];
+  const dueAt = actorsIn(chart).some(({ actor }) => actor.call) ? 0 : nextTimer(chart)?.at;
+  return dueAt === undefined ? [shapeOfChart(chart)] : [shapeOfChart(chart), dueAt];
+}
+
+export class ScopeStates {
+  /** The scopes that have changed since they were last saved. */
+  readonly unsaved = new Set<string>();
+  /** The scopes that have been deleted since the last snapshot, and so may still have saved states. */
+  readonly deleted = new Set<string>();
+  /** Every scope that has a state. Its summary is null if the state has changed since that was made. */
+  readonly #summaries: Map<string, ScopeSummary | null>;
+  /** The states that are in memory, with the one that was used last at the end. */
+  readonly #values = new Map<string, Json>();
+  /** The patches to the states that are not in memory, each with its entry's position. */
+  readonly #deferred = new Map<string, [seq: number, patch: Patch[]][]>();
+  readonly #patcher = new Patcher();
+  /** What each patch gave when it was tried on a copy, so that a wide state is copied only once. */
+  #tried = new WeakMap<Patch[], { base: Json | undefined; value: Json }>();
+  #isCopy = false;
+
+  constructor(saved: [scope: string, summary: ScopeSummary | null][] = []) {
+    this.#summaries = new Map(saved);
+  }
+
+  get size(): number {
+    return this.#summaries.size;
+  }
+
+  get loadedCount(): number {
+    return this.#values.size;
+  }
+
+  has(scope: string): boolean {
+    return this.#summaries.has(scope);
+  }
+
+  keys(): string[] {
+    return [...this.#summaries.keys()];
+  }
+
+  /** Lists the scopes that are in memory, from the one that was used longest ago. */
+  loaded(): Iterable<string> {
+    return this.#values.keys();
+  }
+
+  needsLoad(scope: string): boolean {
+    return !this.#values.has(scope) && this.has(scope);
+  }
+
+  /** Returns a scope's state, which is frozen, or undefined if it has never been changed. */
+  get(scope: string): Json | undefined {
+    if (this.needsLoad(scope)) {
+      const why = "A tool can use ctx.state only until its call has ended.";
+      throw new LogosError("bad_usage", `The state of session "${scope}" is not in memory. ${why}`);
+    }
+    this.#patcher.freeze();
+    return this.#values.get(scope);
+  }
+
+  /** Returns null if the scope must be loaded first, or has no state. */
+  summary(scope: string): ScopeSummary | null {
+    const known = this.#summaries.get(scope);
+    if (known || !this.#values.has(scope)) return known ?? null;
+    const summary = summaryOf(this.get(scope) ?? null);
+    this.#summaries.set(scope, summary);
+    return summary;
+  }
+
+  /** Applies the patch of the entry at position `seq`. */
+  change(scope: string, patch: Patch[], seq: number, watch?: PatchWatcher): void {
+    this.unsaved.add(scope);
+    if (this.needsLoad(scope)) {
+      this.#defer(scope, patch, seq);
+      return;
+    }
+    const base = this.#values.get(scope);
+    const tried = this.#tried.get(patch);
+    this.#summaries.set(scope, null);
+    if (tried && tried.base === base && !watch) {
+      this.#values.set(scope, tried.value);
+      return;
+    }
+    // A scope's first change begins with its initial value, which is not the call's doing.
+    const initial = base === undefined ? 1 : 0;
+    if (initial) this.#patch(scope, patch.slice(0, initial));
+    this.#patch(scope, patch.slice(initial), watch);
+    if (this.#isCopy) this.#tried.set(patch, { base, value: this.get(scope) ?? null });
+  }
+
+  /** Returns the footprint that a patch would have. Its scope must be in memory. */
+  footprintOf(scope: string, patch: Patch[], needsInverse: boolean): Footprint {
+    const recorder = new FootprintRecorder(scope, needsInverse);
+    this.copy([scope]).change(scope, patch, 0, recorder.watch);
+    return recorder.footprint();
+  }
+
+  delete(scope: string): void {
+    if (this.#summaries.delete(scope)) this.deleted.add(scope);
+    for (const each of [this.#values, this.#deferred, this.unsaved]) each.delete(scope);
+  }
+
+  /** Puts a state in memory, given its value as of `position`. */
+  load(scope: string, value: Json, position: number): void {
+    const later = (this.#deferred.get(scope) ?? []).filter(([seq]) => seq > position);
+    this.#patch(scope, [["=", [], value], ...later.flatMap(([, patch]) => patch)]);
+    this.#deferred.delete(scope);
+  }
+
+  markUsed(scope: string): void {
+    const value = this.#values.get(scope);
+    if (this.#values.delete(scope)) this.#values.set(scope, value ?? null);
+  }
+
+  /** Drops a saved state from memory. */
+  unload(scope: string): void {
+    this.summary(scope);
+    this.#values.delete(scope);
+  }
+
+  /** Returns a copy of these scopes, on which patches can be tried. */
+  copy(scopes: string[]): ScopeStates {
+    const copy = new ScopeStates();
+    [copy.#tried, copy.#isCopy] = [this.#tried, true];
+    for (const scope of scopes) {
+      if (this.has(scope)) copy.#summaries.set(scope, null);
+      if (this.#values.has(scope)) copy.#values.set(scope, this.get(scope) ?? null);
+    }
+    return copy;
+  }
+
+  #defer(scope: string, patch: Patch[], seq: number): void {
+    const deferred = this.#deferred.get(scope) ?? [];
+    deferred.push([seq, patch]);
+    this.#deferred.set(scope, deferred);
+    // A plain state stays plain unless it is replaced whole, loses a field or gains a chart.
+    const staysPlain =
+      this.#summaries.get(scope)?.[0] === plainShape &&
+      patch.every(([op, path]) => path[0] !== chartKey && path.length > (op === "-" ? 1 : 0));
+    if (!staysPlain) this.#summaries.set(scope, null);
+  }
+
+  #patch(scope: string, patch: Patch[], watch?: PatchWatcher): void {
+    this.#values.set(scope, this.#patcher.apply(this.#values.get(scope) ?? null, patch, watch));
+  }
+}
