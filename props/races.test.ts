@@ -263,6 +263,52 @@ test("a plugin forgets a removed session, though the announcement was lost", () 
     expect(machine.disk.entries({ kind: "plugin", name: "a" }).at(-1).type).toBe("forgotten");
   }));
 
+test("retention spares a session that takes a prompt after the index has listed it", () => {
+  const env = new sim.SimEnvironment();
+  const config = { plugins: { a: env.plugin(["a"], 1) }, approval: { a_add: true } };
+  return env.run(async () => {
+    const [client, logos] = [await env.open(config), await env.start(config)];
+    const session = logos.session("s");
+    await session.prompt("[]");
+    await env.wait(10);
+    // The pass waits for the idle harness to exit, which takes a second.
+    const pass = client.ask("logos:gc", { retention: { sessionsMs: 1 } });
+    await env.wait(500);
+    await expect(session.prompt(JSON.stringify([[{ name: "a_add", args }]]))).rejects.toThrow();
+    expect((await pass).removed).toEqual([]);
+    expect(await session.pending()).toHaveLength(1);
+  });
+});
+
+test("an erasure is finished though its client and all else are killed, at any of its steps", async () => {
+  let [isAnswered, finished] = [false, 0];
+  for (let step = 0; !isAnswered; step += 4) {
+    await onSystem(["a"], async (logos, { env, machine, kill }) => {
+      await logos.session("doomed").prompt(JSON.stringify([[{ name: "a_put", args }]]));
+      const eraser = machine.spawn("client");
+      const own = await machine.within(eraser, () => env.start({ plugins: {} }));
+      let left = step;
+      machine.beforeEffect = () => {
+        if (left-- !== 0) return;
+        machine.signal(eraser.pid, "SIGKILL");
+        kill("all");
+      };
+      void machine
+        .within(eraser, () => own.session("doomed").erase())
+        .then(() => {
+          isAnswered = left >= 0;
+        });
+      await env.wait(5000);
+      const { streams, files } = machine.disk;
+      if (streams.has("session/doomed")) return expect(finished).toBe(0);
+      const texts = [...streams.values()].map((each) => [each.lines, ...each.attachments].join());
+      expect([...texts, ...files.values()].filter((text) => text.includes("doomed"))).toEqual([]);
+      finished += 1;
+    });
+  }
+  expect(finished).toBeGreaterThan(5);
+});
+
 test("a session whose undo is stopped by an error of the disk gives up its process", () =>
   onSystem(["a"], async (logos, { env, machine }) => {
     const session = logos.session("s");

@@ -57,6 +57,8 @@ export const systemCalls = {
   wake: "logos:wake",
   dequeue: "logos:dequeue",
   remove: "logos:remove",
+  erase: "logos:erase",
+  gc: "logos:gc",
   trial: "logos:trial",
   ps: "logos:ps",
   mount: "logos:mount",
@@ -74,6 +76,8 @@ export const systemCalls = {
   idle: "logos:idle",
   settle: "logos:settle",
   undo: "logos:undo",
+  /** A Node plugin, the observer and each machine's supervisor answer this, for retention and erasure. */
+  forget: "logos:forget",
 } as const;
 
 /** The topics on which the supervisor publishes its children's output and deaths. */

@@ -11,6 +11,8 @@ import { isObject, type Json } from "../protocol/json.ts";
 import type { Capability, Outcome } from "../protocol/messages.ts";
 import { checkPluginName, checkSessionId, systemCalls, systemNodes } from "../protocol/names.ts";
 import type { SupervisorContext } from "./context.ts";
+import type { ErasureRequest } from "./forgetting/erasure.ts";
+import type { GcArgs } from "./forgetting/forgetter.ts";
 import type { JoinArgs, LocalBackend } from "./local/backend.ts";
 import type { WakeOptions } from "./sessions/admission.ts";
 import { ChangeDetector } from "./status/change-detector.ts";
@@ -28,9 +30,11 @@ export type AssemblyArgs = { name: string; plugin?: Json; parent?: string; force
 /** The arguments of all the calls, as one type. Each call reads only its own. */
 export type ControlArgs = AssemblyArgs &
   JoinArgs &
+  GcArgs &
+  Pick<ErasureRequest, "sessions" | "request"> &
   WakeOptions & { session: string; node?: string; starting?: boolean };
 
-const { join, leave, wake, dequeue, remove, trial, ps } = systemCalls;
+const { join, leave, wake, dequeue, remove, erase, gc, trial, ps } = systemCalls;
 const { mount, swap, unmount, restart, configure } = systemCalls;
 const provides = [
   join,
@@ -38,6 +42,8 @@ const provides = [
   wake,
   dequeue,
   remove,
+  erase,
+  gc,
   trial,
   ps,
   mount,
@@ -94,6 +100,8 @@ export class ControlService implements Provider {
       return this.#wakes.join(request, onProgress, (cancel) => this.#wakeSession(request, cancel));
     await this.#untilStarted();
     if (request.name === join) {
+      // A command that stops the system again must not cut short an erasure that a kill interrupted.
+      await this.#system.forgetter.resume();
       const warnings = this.#system.warnings();
       const { digest, settings } = this.#deps.systemSpec.cluster ?? {};
       const reply: LeaderJoinReply = { warnings, digest, machine: settings?.machine };
@@ -160,12 +168,17 @@ export class ControlService implements Provider {
     }
     if (request.name === remove) {
       const { session, force } = argsOf(request);
-      return this.#system.sessions.remover.remove(
-        checkSessionId(session),
-        force === true,
-        request.id,
-      );
+      return this.#system.sessions.remover.remove({
+        sessions: [checkSessionId(session)],
+        force: force === true,
+        request: request.id,
+      });
     }
+    if (request.name === erase) {
+      const { sessions, force, request: id = request.id } = argsOf(request);
+      return this.#system.forgetter.erase({ sessions, force: force === true, request: id });
+    }
+    if (request.name === gc) return this.#system.forgetter.gc(argsOf(request));
     if (request.name === restart) {
       const id = String(argsOf(request).name);
       await this.#system.restart(id);

@@ -66,6 +66,9 @@ export type ClientSettings = {
   ownAgent: boolean;
 };
 
+/** How long things are kept, in milliseconds. `undoMs` defaults to `sessionsMs`. */
+export type Retention = { sessionsMs?: number; undoMs?: number; eventsMs?: number };
+
 /** The processes that make up a system. */
 export interface SystemSpec extends PoolSpec {
   cluster: ClusterSpec | undefined;
@@ -83,6 +86,7 @@ export interface SystemSpec extends PoolSpec {
   drainMs: number;
   runningSessions: number;
   callDeaths: number;
+  retention: Retention | undefined;
   settings: ClientSettings;
   /**
    * Validates a plugin from a `mount` or `swap` call, as the config's are. `pin` is the machine

@@ -40,6 +40,7 @@ export async function startStandalone({
     reconcile() {
       control.updateRegistration();
       if (backend.keepAlive.serving) system.wakeScheduler.scanOnce();
+      system.forgetter.reconcile(backend.keepAlive.serving);
       backend.keepAlive.review();
     },
     async windDown(signal) {

@@ -9,6 +9,7 @@ import type { Transcript } from "../store/stream/transcript.ts";
 import type { ChildSpec } from "./children/child-spec.ts";
 import { RestartGroups } from "./children/groups.ts";
 import type { SupervisorContext } from "./context.ts";
+import { Forgetter } from "./forgetting/forgetter.ts";
 import { Assembly, type ConfigChange } from "./plugins/assembly.ts";
 import type { AssemblyWriter } from "./plugins/assembly-writer.ts";
 import { PoisonCallIsolator } from "./plugins/poison-call-isolator.ts";
@@ -25,6 +26,7 @@ export class System {
   readonly sessions: SessionAdmission;
   readonly wakeScheduler: WakeScheduler;
   readonly isolator: PoisonCallIsolator;
+  readonly forgetter: Forgetter;
   readonly #context: SupervisorContext;
   readonly #assemblyWriter: AssemblyWriter;
   readonly #groups: RestartGroups;
@@ -39,6 +41,8 @@ export class System {
     this.sessions = new SessionAdmission(context);
     this.wakeScheduler = new WakeScheduler(context, this.sessions);
     this.isolator = new PoisonCallIsolator(context);
+    const { assembly, processLog, sessions } = this;
+    this.forgetter = new Forgetter(context, { assembly, processLog, remover: sessions.remover });
     this.#groups = new RestartGroups(context);
   }
 
@@ -105,6 +109,7 @@ export class System {
   }
 
   async close(): Promise<void> {
+    await this.forgetter.close();
     await this.#assemblyWriter.close();
     await this.processLog.close();
   }

@@ -1,6 +1,7 @@
 // The observer node, which records membership events and broadcasts in batches. It also runs the
 // tracer, if tracing is on.
-import type { Bus, Registration } from "../../protocol/bus/bus.ts";
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
+import type { Bus, Registration, Request } from "../../protocol/bus/bus.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import type {
   Broadcast,
@@ -9,14 +10,14 @@ import type {
   Outcome,
   RegistryVersion,
 } from "../../protocol/messages.ts";
-import { everyTopic, sessionAt, systemTopics } from "../../protocol/names.ts";
+import { everyTopic, sessionAt, systemCalls, systemTopics } from "../../protocol/names.ts";
 import type { Transcript, Writer } from "../../store/stream/transcript.ts";
 import { type EventBody, eventStream } from "../../store/system/event-state.ts";
+import { type ForgetOrder, type ForgetResult, nameTestOf } from "../../store/system/forgetting.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { openTracing, type TraceOptions, type Tracing } from "../traces/tracing.ts";
+import { forgetEvents, versionKey } from "./forget.ts";
 
-/** The stored key keeps its older name. */
-const versionKey = "place";
 const batchMs = 20;
 const maxBatchEntries = 512;
 const maxDataBytes = 4096;
@@ -38,14 +39,21 @@ export async function loadObserver(
   const writer = await transcript.claim(eventStream(name));
   const last = replacement ? await writer.attachment(versionKey) : undefined;
   const tracing = await openTracing(traces, process.env, { bus, transcript, writer });
-  return new Observer(name, bus, writer, last as RegistryVersion | undefined, tracing);
+  return new Observer(
+    name,
+    { bus, transcript, writer },
+    last as RegistryVersion | undefined,
+    tracing,
+  );
 }
 
 /** Records what happens on the bus, in a stream of its own, and passes it on to the tracer. */
 class Observer implements Service {
   readonly registration: Registration;
   readonly #bus: Bus;
+  readonly #transcript: Transcript;
   readonly #writer: Writer;
+  readonly #orders = new SerialQueue();
   readonly #tracing: Tracing;
   #batch: EventBody[] = [];
   #timer: NodeJS.Timeout | undefined;
@@ -58,13 +66,13 @@ class Observer implements Service {
 
   constructor(
     id: string,
-    bus: Bus,
-    writer: Writer,
+    { bus, transcript, writer }: { bus: Bus; transcript: Transcript; writer: Writer },
     version: RegistryVersion | undefined,
     tracing: Tracing,
   ) {
     this.registration = { id, role: "observer", epoch: writer.epoch, provides: [] };
     this.#bus = bus;
+    this.#transcript = transcript;
     this.#writer = writer;
     this.#version = version;
     this.#tracing = tracing;
@@ -88,15 +96,35 @@ class Observer implements Service {
     });
   }
 
-  async answer(): Promise<Outcome> {
-    throw new LogosError("unknown_tool", "An observer provides nothing.");
+  async answer({ name, args }: Request): Promise<Outcome> {
+    if (name !== systemCalls.forget)
+      throw new LogosError("unknown_tool", "An observer provides nothing.");
+    const order = args as ForgetOrder;
+    const { table, changes } = this.#bus;
+    await changes.until(() => table.hasReached(order.heard ?? {}));
+    return { result: await this.#orders.run(() => this.#forget(order)) };
   }
 
   async drain(): Promise<void> {
     this.#closed = true;
     await this.#flush();
+    await this.#orders.drained();
     await this.#tracing.tracer?.stop();
     await this.#writer.close();
+  }
+
+  async #forget(order: ForgetOrder): Promise<ForgetResult> {
+    if (this.#closed) throw new LogosError("stopping", "The observer is stopping.");
+    const stream = eventStream(this.registration.id);
+    const deps = { transcript: this.#transcript, stream, writer: this.#writer };
+    if (!order.erase) return forgetEvents(deps, order);
+    this.#tracing.tracer?.forget(nameTestOf(order.erase));
+    // A later session may have an erased one's name. Its row is renamed too, up to the entry that is
+    // added here, so the next membership event must be recorded as a snapshot.
+    this.#version = undefined;
+    void this.#flush();
+    const [end] = await this.#writer.append<EventBody>([{ type: "erased" }]);
+    return forgetEvents(deps, order, end?.seq);
   }
 
   #handleMembership(message: MembershipEvent): void {

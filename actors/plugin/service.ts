@@ -16,6 +16,7 @@ import { systemCalls } from "../../protocol/names.ts";
 import { Catalog } from "../../protocol/routing/catalog.ts";
 import { describeCycle, Needs } from "../../protocol/routing/needs.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
+import type { ForgetOrder } from "../../store/system/forgetting.ts";
 import { outlineOf } from "../chart/outline.ts";
 import type { FailpointHook } from "../node/failpoints.ts";
 import { lateAnswerMs, type Service } from "../node/lifecycle.ts";
@@ -215,8 +216,11 @@ class PluginService implements Service {
     if (request.name === systemCalls.settle)
       return this.#waitForCalls(request.args as Partial<RegistryVersion>);
     if (request.name === systemCalls.abort) return this.#abort(request.args as AbortArgs);
-    if (request.name === systemCalls.idle)
-      return Promise.resolve({ result: this.#machineDriver?.busy ? null : this.#running.idleMs });
+    if (request.name === systemCalls.forget) return this.#forget(request.args as ForgetOrder);
+    if (request.name === systemCalls.idle) {
+      const isBusy = this.#machineDriver?.busy || this.#removals.isForgetting;
+      return Promise.resolve({ result: isBusy ? null : this.#running.idleMs });
+    }
     // A drain waits for the running calls, so it must still accept the nested calls that they make.
     if (this.#draining && !this.#running.hasCallOrAncestor(request.id))
       return Promise.reject(this.#stopping());
@@ -263,6 +267,13 @@ class PluginService implements Service {
     await Promise.race([this.#refuse(calls), sleep(waitMs, undefined, { ref: false })]);
     const aborted = new Set(calls);
     return { result: this.#running.ids().filter((id) => aborted.has(rootCallOf(id))) };
+  }
+
+  /** Waits for the interrupted calls to be rolled back, since their anchors cannot go until then. */
+  async #forget(order: ForgetOrder): Promise<Outcome> {
+    await this.#changes.until(() => this.#recovered || this.#draining);
+    if (this.#draining) throw this.#stopping();
+    return { result: await this.#removals.forget(order) };
   }
 
   /** Refuses these calls or callers from now on. Resolves once their running calls have ended. */

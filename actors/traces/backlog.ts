@@ -31,6 +31,18 @@ export class Backlog {
     return this.#noticed.size + this.#unswept.length === 0 && this.#sweepFrom === undefined;
   }
 
+  /** The sessions of the current batch, other than any that has been erased since. */
+  get taken(): readonly string[] {
+    return this.#taken;
+  }
+
+  forget(isErased: (session: string) => boolean): void {
+    for (const session of this.#noticed) if (isErased(session)) this.#noticed.delete(session);
+    this.#taken = this.#taken.filter((session) => !isErased(session));
+    this.#unswept = this.#unswept.filter((session) => !isErased(session));
+    if (this.#sweepFrom && isErased(this.#sweepFrom)) this.#sweep();
+  }
+
   /** Returns the pending names. A sweep from the least of them would cover all that is left. */
   names(): string[] {
     return [this.#sweepFrom ?? [], this.#taken, this.#unswept, [...this.#noticed]].flat();
@@ -74,8 +86,9 @@ export class Backlog {
 
   /** Ends the batch, and returns its `unfinished` sessions to the backlog. */
   putBack(unfinished: string[]): void {
+    const taken = new Set(this.#taken);
     this.#taken = [];
-    for (const session of unfinished) this.#add(session);
+    for (const session of unfinished) if (taken.has(session)) this.#add(session);
   }
 
   #add(session: string): void {

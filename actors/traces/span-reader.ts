@@ -10,6 +10,7 @@ import {
   type Writer,
 } from "../../store/stream/transcript.ts";
 import { abandon, advance, type Cursor, newCursor, type TraceContext } from "./cursor.ts";
+import { cursorKeyOf } from "./positions.ts";
 import type { EndedSpan } from "./span.ts";
 
 /** `progress` is to be committed once the spans are delivered. Until then they can be read again. */
@@ -28,7 +29,7 @@ export class SpanReader {
   }
 
   async read(session: string, maxSpans: number): Promise<SpanBatch> {
-    const key = keyOf(session);
+    const key = cursorKeyOf(session);
     const stored = await this.#stored(session);
     const last = await this.#transcript.last(sessionStream(session));
     if (!last) {
@@ -89,7 +90,7 @@ export class SpanReader {
   }
 
   async #stored(session: string): Promise<Cursor | undefined> {
-    return (await this.#cursors.attachment(keyOf(session))) as Cursor | undefined;
+    return (await this.#cursors.attachment(cursorKeyOf(session))) as Cursor | undefined;
   }
 
   async *#entries(session: string, after: number): AsyncIterable<SessionEntry> {
@@ -99,8 +100,4 @@ export class SpanReader {
       await nextTick();
     }
   }
-}
-
-function keyOf(session: string): string {
-  return `traces:${session}`;
 }

@@ -9,19 +9,10 @@ import type { Attachments, Transcript, Writer } from "../../store/stream/transcr
 import { Backlog } from "./backlog.ts";
 import type { Deliver } from "./collector.ts";
 import type { ModelAddresses } from "./conventions.ts";
+import { cursorKeyOf, type TracerCheckpoint } from "./positions.ts";
 import type { TraceSettings } from "./settings.ts";
 import type { EndedSpan } from "./span.ts";
 import { type SpanBatch, SpanReader } from "./span-reader.ts";
-
-/** What one tracer stores for the next to start from. */
-export type TracerCheckpoint = {
-  /** When tracing was turned on. */
-  since: number;
-  /** Sessions from this name on may have spans to deliver. If it is unset, none has. */
-  sweepFrom?: string;
-  /** Why the tracer stopped with spans undelivered. */
-  trouble?: string;
-};
 
 export interface TracerDeps {
   bus: Bus;
@@ -88,6 +79,16 @@ export class Tracer {
     await saveCheckpoint({ since: this.#since, sweepFrom, trouble });
   }
 
+  /** Drops all that it holds of erased sessions, so that nothing of them is stored or printed later. */
+  forget(isErased: (session: string) => boolean): void {
+    this.backlog.forget(isErased);
+    for (const [session, { retry }] of this.#unreadable) {
+      if (!isErased(session)) continue;
+      clearTimeout(retry);
+      this.#unreadable.delete(session);
+    }
+  }
+
   async #run(): Promise<void> {
     const { backlog } = this;
     const { settings } = this.#deps;
@@ -131,6 +132,9 @@ export class Tracer {
     }
     try {
       await deliver(spans);
+      // A session may have been erased while the collector was answering.
+      const kept = new Set(this.backlog.taken.map(cursorKeyOf));
+      progress.attach = progress.attach.filter(([key]) => kept.has(key));
       const moved = progress.attach.length + progress.release.length > 0;
       if (moved && !this.#closed) await this.#deps.writer.append([], progress);
     } catch (error) {

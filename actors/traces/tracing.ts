@@ -1,7 +1,8 @@
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { ModelAddresses } from "./conventions.ts";
+import { checkpointKey, type TracerCheckpoint } from "./positions.ts";
 import { readTraceSettings, type TraceSettings } from "./settings.ts";
-import type { Tracer, TracerCheckpoint, TracerDeps } from "./tracer.ts";
+import type { Tracer, TracerDeps } from "./tracer.ts";
 
 export interface TraceOptions {
   models: ModelAddresses;
@@ -13,8 +14,6 @@ export interface TraceOptions {
 export type Tracing = { tracer?: Tracer; refusal?: string };
 
 type TracingDeps = Pick<TracerDeps, "bus" | "transcript" | "writer">;
-
-const checkpointKey = "traces";
 
 /** Makes the tracer. A start without tracing clears the checkpoint, so its turns are never sent. */
 export async function openTracing(

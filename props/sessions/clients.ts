@@ -1,6 +1,7 @@
 // The clients of the `sessions` property. Each is a simulated process with a handle of its own,
 // which faults may kill. play.ts passes them actions, and they record each request and its answer.
-import { toFailure } from "../../protocol/errors.ts";
+import { LogosError, toFailure } from "../../protocol/errors.ts";
+import { systemCalls } from "../../protocol/names.ts";
 import { createHandle } from "../../runtime/api/facade.ts";
 import type { Client } from "../../runtime/client/client.ts";
 import type { Config, Logos, Session } from "../../runtime/index.ts";
@@ -8,6 +9,7 @@ import { importMirror } from "../../store/admin/import.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
+import type { GcReport } from "../../supervision/forgetting/retention.ts";
 import type { SimEnvironment } from "../sim/environment.ts";
 import type { SimProcess } from "../sim/process.ts";
 import type { Evidence, Exchange } from "./evidence.ts";
@@ -176,7 +178,15 @@ export class Clients {
         return as;
       }
       case "remove":
-        return session.remove({ force: request.force });
+        return session[request.erase ? "erase" : "remove"]({ force: request.force });
+      case "gc": {
+        // The undo horizon is left far back, so that every undo can still reach its calls.
+        const retention = { sessionsMs: request.idleMs, undoMs: 86_400_000, eventsMs: 1 };
+        const client = await this.#open(program);
+        const { removed, problems } = (await client.ask(systemCalls.gc, { retention })) as GcReport;
+        if (problems.length > 0) throw new LogosError("storage_failed", problems.join(" "));
+        return removed;
+      }
       case "swap":
         return (await logos.swap(request.plugin, config.plugins?.[request.plugin])).state;
       case "call": {

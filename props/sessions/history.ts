@@ -112,9 +112,16 @@ export class History {
     );
   }
 
-  /** Returns the requests of these types that may have acted on the session between two moments. */
+  /**
+   * Returns the requests of these types that may have acted on the session between two moments. A
+   * `gc` counts as a `remove` if the session was removed while it ran.
+   */
   acting(session: string, types: Request["type"][], from: number, until: number): Exchange[] {
-    return this.requests(session, ...types).filter(
+    const removals = types.includes("remove") ? this.removals(session) : [];
+    const passes = this.requests(undefined, "gc").filter((each) =>
+      removals.some((at) => at > each.asked && at < endOf(each)),
+    );
+    return [...this.requests(session, ...types), ...passes].filter(
       (each) => !wasRefused(each) && each.asked < until && endOf(each) > from,
     );
   }
@@ -132,12 +139,13 @@ export class History {
 export function isInDoubt({ request, answered, error }: Exchange): boolean {
   // A client that closes its handle gives up on its answers, as one that is killed does.
   if (answered === Infinity || error?.code === "not_running") return true;
+  if (/The erasure has begun/.test(error?.message ?? "")) return true;
   if (error?.code !== "storage_failed") return false;
   const saysSo = /(was|is|may have been) (recorded|delivered)|has begun|(partly|was) removed/.test(
     error.message,
   );
-  // A cancel and a resume are harmless to ask for again, and a direct call is judged as a call.
-  return saysSo || /^(cancel|resume|call)$/.test(request.type);
+  // A cancel, a resume and a gc are harmless to ask for again, and a direct call is judged as a call.
+  return saysSo || /^(cancel|resume|gc|call)$/.test(request.type);
 }
 
 /** Whether the logs put one call before the other. They do not while a sub-agent runs beside its parent. */

@@ -201,13 +201,37 @@ const invariants: Record<string, Invariant> = {
     }
   },
 
+  *"retention spares work"(history) {
+    const { log, end } = history.evidence;
+    for (const { at, stream, entry } of log) {
+      if (entry || at > end) continue;
+      const removers = history.acting(rootOf(stream), ["remove"], at, at);
+      if (removers.some(({ request }) => request.type !== "gc")) continue;
+      const last = log.findLast(
+        (each) =>
+          each.at < at &&
+          each.stream === stream &&
+          /^(stream|prompt|tool\.call|turn\.end)$/.test(each.entry?.type ?? "stream"),
+      )?.entry;
+      if (
+        last?.type === "turn.end"
+          ? last.wakesAt !== undefined
+          : /^(prompt|tool\.call)$/.test(`${last?.type}`)
+      )
+        yield `"${stream}" was removed by retention at ${at}, with work or a timer ahead`;
+    }
+  },
+
   *"a removed session is gone"(history) {
     const { log, toolEvents } = history.evidence;
     for (const removal of history.requests(undefined, "remove")) {
       const { session, answered } = removal;
       if (removal.error || isInDoubt(removal)) continue;
       const last = history.removals(session).findLast((at) => at < answered) ?? 0;
+      // An erasure also takes a session that was removed earlier.
+      const erases = "erase" in removal.request && removal.request.erase;
       if (
+        !erases &&
         last < removal.asked &&
         history.acting(session, ["remove"], removal.asked, answered).length < 2
       )

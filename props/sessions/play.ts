@@ -13,6 +13,7 @@ import { listAllStreams } from "../../store/stream/transcript.ts";
 import type { SimEnvironment } from "../sim/environment.ts";
 import { agent, type Context } from "./agent.ts";
 import { Clients, type PlayDeps } from "./clients.ts";
+import { checkErasures } from "./erased.ts";
 import { type Evidence, formatTimeline, rootOf, Violation } from "./evidence.ts";
 import { checkInvariants } from "./invariants.ts";
 import { checkNothingKept, checkQueue } from "./kept.ts";
@@ -99,6 +100,7 @@ class Player {
     await this.#clients.use(async () => {});
     for (const step of this.#schedule.steps) await this.#playStep(step);
     await this.#settle();
+    await checkErasures(this.#deps);
     await this.#observe();
     await this.#verify();
     checkInvariants(this.evidence);

@@ -28,7 +28,9 @@ export type Request =
   | { type: "undo"; keep: number }
   /** The copy has that many hundredths of the log. */
   | { type: "fork" | "import"; keep: number }
-  | { type: "remove"; force: boolean }
+  | { type: "remove"; force: boolean; erase?: boolean }
+  /** Retention removes every session that has been idle for that long, and drops the events. */
+  | { type: "gc"; idleMs: number }
   | { type: "swap"; plugin: PluginName }
   /** A call from outside any session. */
   | { type: "call"; call: Call }
@@ -92,7 +94,8 @@ function requestOf(chart: boolean): fc.Arbitrary<Request> {
     [10, record({ type: type("approve", "approve", "deny"), all: oneIn(3), abortAfter })],
     [7, record({ type: type("cancel") })],
     [8, record({ type: type("undo"), keep: fc.constantFrom(0, 0, 0, 50) })],
-    [4, record({ type: type("remove"), force: fc.boolean() })],
+    [6, record({ type: type("remove"), force: fc.boolean(), erase: fc.boolean() })],
+    [3, record({ type: type("gc"), idleMs: fc.constantFrom(1, 1, 500) })],
     [5, record({ type: type("fork", "import"), keep: fc.constantFrom(100, 100, 60) })],
     [chart ? 3 : 1, record({ type: type("event") })],
     [chart ? 7 : 0, record({ type: type("timer"), ms: fc.constantFrom(5, 60, 60, 1300) })],

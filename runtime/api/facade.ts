@@ -128,5 +128,7 @@ function sessionHandle(session: ClientSession): Session {
     async remove(options = {}) {
       await session.remove(checkMethodOptions(options, "remove", ["force"]).force === true);
     },
+    erase: async (options = {}) =>
+      session.erase(checkMethodOptions(options, "erase", ["force"]).force === true),
   };
 }

@@ -5,6 +5,7 @@ import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
 import type { SessionStatus } from "../../store/index/summary.ts";
 import type { UndoReport, Usage } from "../../store/session/entries.ts";
+import type { ErasureReport } from "../../supervision/forgetting/erasure.ts";
 import type { PluginConfig } from "../config/schema.ts";
 import type { SessionEvent } from "../render/entries.ts";
 
@@ -146,6 +147,11 @@ export interface Session<A extends Agent = Agent> {
   fork(options?: { at?: number; as?: string }): Promise<Session<A>>;
   /** Deletes the session and its sub-agents. Rejects if it has work left, unless `force` is true. */
   remove(options?: { force?: boolean }): Promise<void>;
+  /**
+   * Works as `remove` does, and also deletes every trace of them in the home, even if they were removed
+   * earlier. The report names the places that it cannot reach.
+   */
+  erase(options?: { force?: boolean }): Promise<ErasureReport>;
 }
 
 /** A running system, as a program sees it. Its methods reject with a `LogosError`. */

@@ -3,10 +3,11 @@
 // when it is needed.
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { hasCode } from "../../protocol/errors.ts";
+import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { takeNotices } from "../../store/home/notices.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
+import { lastErasure } from "../../store/system/removals.ts";
 import { defaultHome, Home } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
 import { openTranscript } from "../client/storage.ts";
@@ -67,15 +68,32 @@ export async function describeStorage(options: CommonOptions): Promise<string> {
 let opened: Promise<Transcript> | undefined;
 
 /** Returns the command's one transcript, which `closeTranscript` closes when the command ends. */
-export function transcriptOf(options: CommonOptions, { moving = false } = {}): Promise<Transcript> {
+export function transcriptOf(
+  options: CommonOptions,
+  { moving = false, erasing = false } = {},
+): Promise<Transcript> {
   opened ??= clusterOf(options).then(async (cluster) => {
     const home = homeOf(options).path;
     printNotices(options);
     if (cluster && !moving)
       await (await import("../../store/admin/migrate-to-cluster.ts")).assertMigrated(home);
-    return openTranscript({ home, cluster });
+    const transcript = openTranscript({ home, cluster });
+    if (!cluster && !erasing) await finishKilledErasure(homeOf(options), transcript);
+    return transcript;
   });
   return opened;
+}
+
+/** Finishes an erasure that a kill interrupted, unless Logos is running and so will finish it. */
+async function finishKilledErasure(home: Home, transcript: Transcript): Promise<void> {
+  // A damaged stream of removals must not stop the commands that report and repair it.
+  const erasure = await lastErasure(transcript).catch(() => undefined);
+  if (!erasure?.unfinished) return;
+  const { withStoppedHome } = await import("../../supervision/forgetting/stopped-home.ts");
+  const { finishErasure } = await import("../../supervision/forgetting/erasure.ts");
+  await withStoppedHome(home, transcript, finishErasure).catch((error) =>
+    printErr(`warning: An erasure is unfinished. ${messageOf(error)}`),
+  );
 }
 
 /** The home that this command has used, if it has used one. */

@@ -5,7 +5,7 @@ import { checkEvent } from "../../actors/chart/effects.ts";
 import type { SessionArgs, TurnResult, UndoRequest } from "../../actors/harness/requests.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode, LogosError, toError, toFailure } from "../../protocol/errors.ts";
-import { toJson } from "../../protocol/json.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
 import { checkSessionId, sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
 import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
@@ -16,6 +16,7 @@ import type { SessionState } from "../../store/session/state.ts";
 import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { lastRemoval } from "../../store/system/removals.ts";
+import type { ErasureReport } from "../../supervision/forgetting/erasure.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
 import type { SessionEvent } from "../render/entries.ts";
 import { type PendingEntry, pendingIn, selectPending } from "./approvals.ts";
@@ -93,19 +94,26 @@ export class ClientSession {
   }
 
   async remove(force: boolean): Promise<string[]> {
-    const client = this.#client;
     await assertSessionListed(this.#transcript, this.id);
+    return (await this.#askToRemove(systemCalls.remove, { session: this.id, force })) as string[];
+  }
+
+  async erase(force: boolean): Promise<ErasureReport> {
+    const args = { sessions: [this.id], force };
+    return (await this.#askToRemove(systemCalls.erase, args)) as ErasureReport;
+  }
+
+  async #askToRemove(call: string, args: Json): Promise<Json> {
+    const client = this.#client;
     const incarnation = (): string | undefined =>
       client.bus.table.node(sessionAddress(this.id))?.incarnation;
     const before = incarnation();
-    const removed = await client
-      .ask(systemCalls.remove, { session: this.id, force })
-      .catch((error) => this.#explainFailedRemoval(error));
+    const result = await client.ask(call, args).catch((error) => this.#explainFailedRemoval(error));
     // A prompt that follows must not be sent to the harness of the session that has just gone.
     await client.bus.changes.until(
       () => !before || incarnation() !== before || !client.bus.connected,
     );
-    return removed as string[];
+    return result;
   }
 
   /** Cancels the open turn. If there is none, cancels any prompt that is on its way to the session. */

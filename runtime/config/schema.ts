@@ -60,6 +60,18 @@ const supervision = z.strictObject({
   groups: groups.default([]),
 });
 
+const retention = z.strictObject({
+  /** Removes a session that has been idle for this long, in milliseconds. The default is never. */
+  sessionsMs: count.optional(),
+  /**
+   * Drops plugins' entries once they are this old, in milliseconds, so that those calls can no longer
+   * be undone. The default is `sessionsMs`.
+   */
+  undoMs: count.optional(),
+  /** Drops the entries of `events/` once they are this old, in milliseconds. The default is never. */
+  eventsMs: count.optional(),
+});
+
 function pluginIn(context: ConfigContext) {
   const [file, root] = [pathIn(context, "file"), pathIn(context, "folder")];
   // A pinned plugin's path need exist only on its own machine.
@@ -123,6 +135,10 @@ function schemaFor(context: ConfigContext) {
         .describe('"process" is faster, and survives kills but not a power cut.'),
       /** Runs the system across machines, on NATS. By default, it runs on one machine. */
       cluster: clusterIn(context).optional().describe("To run across machines, on NATS."),
+      /** How long sessions, undo history and events are kept. By default, they are kept for ever. */
+      retention: retention
+        .optional()
+        .describe("How long sessions, undo history and events are kept, in milliseconds."),
       /** Restarts, hangs, memory, groups and spares. */
       supervision: supervision.prefault({}),
       /** How many running sessions may share a process, up to 1,024. The default is 1. */

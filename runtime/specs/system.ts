@@ -42,6 +42,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     configured.map(([name, { digest }]) => [name, digest]),
     settings.approval,
     limits,
+    ...(settings.retention ? [settings.retention] : []),
   ];
   const spec: SystemSpec = {
     cluster: cluster && {
@@ -88,6 +89,8 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     drainMs,
     runningSessions,
     callDeaths,
+    // A drill judges a system by its whole record.
+    retention: drill ? undefined : settings.retention,
     settings: {
       digest: settingsDigest(settings),
       folder,

@@ -1,7 +1,11 @@
-// Removes a session and its sub-agents. The removal is recorded first and the transcripts are deleted
-// after, so one that a kill interrupts is finished by the next `rm` or the next start.
+// Removes sessions and their sub-agents, for `rm`, retention and `erase`. The removal is recorded
+// first and the transcripts are deleted after, so one that a kill interrupts is finished by the next
+// removal or the next start.
 
+import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { nextTimer } from "../chart/persisted-chart.ts";
+import type { SessionStatus } from "../index/summary.ts";
 import { UnknownFormat } from "../stream/format.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
 import {
@@ -15,7 +19,30 @@ import { emptySession } from "./load.ts";
 import { findLostSubAgents } from "./lost-work.ts";
 import { hasWorkAhead } from "./phase.ts";
 import type { SessionState } from "./state.ts";
+import { statusOf } from "./summary.ts";
 import { listSubAgents } from "./tree.ts";
+
+export type RemovalRequest = {
+  sessions: string[];
+  /** The id of the call that asked, which may be sent again. */
+  request?: string;
+  /** Removes a session even if it is damaged, or has work or a timer ahead. */
+  force?: boolean;
+  /**
+   * Removes only sessions that have been at rest since before this time, as have their sub-agents.
+   * Any other is left out, and is no error.
+   */
+  idleBefore?: number;
+  /** Begins the erasure of the sessions, and of these that were removed earlier. */
+  eraseWith?: RemovedSession[];
+};
+
+/** The statuses of a session that waits for nothing. It may still have a timer. */
+export const restingStatuses: SessionStatus["state"][] = ["idle", "done", "failed", "cancelled"];
+
+const sessionsPerYield = 32;
+
+type ListedSession = RemovedSession & { state: SessionState };
 
 /** Returns a session and its sub-agents, the deepest first. Throws unless they may be removed. */
 export async function listRemovable(
@@ -23,10 +50,18 @@ export async function listRemovable(
   session: string,
   force: boolean,
 ): Promise<RemovedSession[]> {
+  return withoutStates(await listTree(transcript, session, force));
+}
+
+async function listTree(
+  transcript: Transcript,
+  session: string,
+  force: boolean,
+): Promise<ListedSession[]> {
   const refuse = (why: string): never => {
     throw new LogosError("bad_usage", `Session "${session}" was not removed: ${why}`);
   };
-  const gather = async (name: string, parent?: string): Promise<RemovedSession[]> => {
+  const gather = async (name: string, parent?: string): Promise<ListedSession[]> => {
     const { state, damage } = await loadUpToDamage(transcript, name);
     if (damage && !force) refuse(`${damage.message} To remove it all the same, add --force.`);
     const owner = state.parent?.session;
@@ -38,43 +73,109 @@ export async function listRemovable(
     if (hasWorkAhead(state) && !force) {
       refuse(`it has work or a timer ahead. Run \`logos cancel ${name}\` first, or add --force.`);
     }
-    const sessions: RemovedSession[] = [];
+    const sessions: ListedSession[] = [];
     const known = await listSubAgents(transcript, state);
     const wasImported = state.ids.length > 1;
     const lost = wasImported ? await findLostSubAgents(transcript, name, state.ids, known) : [];
     for (const child of [...known, ...lost.map((each) => each.session)])
       sessions.push(...(await gather(child, name)));
-    return [...sessions, { name, ids: state.ids }];
+    return [...sessions, { name, ids: state.ids, state }];
   };
   return gather(session);
 }
 
-/** Removes a session while Logos is down, and returns the ids of all the sessions removed. */
-export async function removeSession(
+function withoutStates(sessions: ListedSession[]): RemovedSession[] {
+  return sessions.map(({ name, ids }) => ({ name, ids }));
+}
+
+/** Returns a session and its sub-agents if all have been at rest since before a time, or else none. */
+async function listExpired(
+  transcript: Transcript,
+  session: string,
+  before: number,
+): Promise<RemovedSession[]> {
+  const tree = await listTree(transcript, session, false).catch((error) => {
+    // The session is refused, or is in a later format.
+    if (hasCode(error, "bad_usage", "bad_transcript")) return [];
+    throw error;
+  });
+  const hasExpired = ({ state }: ListedSession): boolean =>
+    state.updatedAt < before &&
+    restingStatuses.includes(statusOf(state).state) &&
+    // The timer of a copy does not fire by itself, but someone may yet resume the copy.
+    !nextTimer(state.chart);
+  const exists = tree.at(-1)?.ids.length !== 0;
+  return exists && tree.every(hasExpired) ? withoutStates(tree) : [];
+}
+
+/**
+ * Decides what a request removes, from how the sessions stand now. With `idleBefore`, a session
+ * that `isInUse` is left out too.
+ */
+export async function planRemoval(
+  transcript: Transcript,
+  { sessions: names, request, force = false, idleBefore }: RemovalRequest,
+  isInUse: (session: string) => boolean = () => false,
+): Promise<Removal> {
+  let trees: RemovedSession[][] = [];
+  for (const name of new Set(names)) {
+    const listing =
+      idleBefore === undefined
+        ? listRemovable(transcript, name, force)
+        : listExpired(transcript, name, idleBefore);
+    trees.push(await listing);
+    if (trees.length % sessionsPerYield === 0) await yieldToEventLoop();
+  }
+  if (idleBefore !== undefined)
+    trees = trees.filter((tree) => !tree.some(({ name }) => isInUse(name)));
+  const roots = trees.flatMap((tree) => tree.at(-1)?.name ?? []);
+  return { type: "removed", request, sessions: trees.flat(), ...(roots.length > 1 && { roots }) };
+}
+
+/** Removes sessions while Logos is down, and returns the ids of all the sessions removed. */
+export async function removeSessions(
+  transcript: Transcript,
+  request: RemovalRequest,
+): Promise<string[]> {
+  await finishRemoval(transcript);
+  const removal = await planRemoval(transcript, request);
+  await executeRemoval(transcript, removal, request.eraseWith);
+  return removal.sessions.map(({ name }) => name);
+}
+
+export function removeSession(
   transcript: Transcript,
   session: string,
   force: boolean,
 ): Promise<string[]> {
-  await finishRemoval(transcript);
-  const sessions = await listRemovable(transcript, session, force);
-  await executeRemoval(transcript, { type: "removed", sessions });
-  return sessions.map(({ name }) => name);
+  return removeSessions(transcript, { sessions: [session], force });
 }
 
 /** Records a removal and deletes its sessions. None may have a process, and no removal may be unfinished. */
-export async function executeRemoval(transcript: Transcript, removal: Removal): Promise<void> {
-  // On a full disk the record has to wait until the transcripts have made room for it.
-  const recorded = await recordRemoval(transcript, removal).then(
+export async function executeRemoval(
+  transcript: Transcript,
+  removal: Removal,
+  eraseWith?: RemovedSession[],
+): Promise<void> {
+  const { sessions, roots = [] } = removal;
+  if (sessions.length === 0) return;
+  // On a full disk the record has to wait until the transcripts have made room for it. An erasure
+  // cannot wait, because a kill in between would lose the ids by which it finds the sessions' calls.
+  const recorded = await recordRemoval(
+    transcript,
+    removal,
+    eraseWith && [...eraseWith, ...sessions],
+  ).then(
     () => true,
-    (error) => (hasCode(error, "storage_failed") ? false : Promise.reject(error)),
+    (error) => (hasCode(error, "storage_failed") && !eraseWith ? false : Promise.reject(error)),
   );
-  const name = removal.sessions.at(-1)?.name;
+  const name = `"${sessions.at(-1)?.name}"${roots.length > 1 ? ` (one of ${roots.length})` : ""}`;
   let progress = recorded
-    ? `The removal of "${name}" is recorded, and the next \`rm\` or start will finish it.`
-    : `Session "${name}" may be partly removed. Remove it again.`;
+    ? `The removal of ${name} is recorded, and the next \`rm\` or start will finish it.`
+    : `Session ${name} may be partly removed. Remove it again.`;
   try {
-    for (const each of removal.sessions) await transcript.remove(sessionStream(each.name));
-    progress = `Session "${name}" was removed, but plugins may keep their state for it.`;
+    await transcript.remove(...sessions.map((each) => sessionStream(each.name)));
+    progress = `Session ${name} was removed, but plugins may keep their state for it.`;
     if (!recorded) await recordRemoval(transcript, removal);
   } catch (cause) {
     const code = cause instanceof LogosError ? cause.code : "storage_failed";
@@ -87,11 +188,13 @@ export async function executeRemoval(transcript: Transcript, removal: Removal): 
 export async function finishRemoval(transcript: Transcript): Promise<RemovalEnd | undefined> {
   const last = await lastRemoval(transcript);
   if (last?.type !== "removed") return last;
+  const left: string[] = [];
   for (const { name, ids } of last.sessions) {
     const { state } = await loadUpToDamage(transcript, name);
     // A session that has since been made or imported under this name has another unique id.
-    if (state.id === ids.at(-1)) await transcript.remove(sessionStream(name));
+    if (state.id === ids.at(-1)) left.push(name);
   }
+  if (left.length > 0) await transcript.remove(...left.map(sessionStream));
   return recordRemovalEnd(transcript, last);
 }
 

@@ -93,15 +93,19 @@ export async function scrubFiles(
   storedSessions: string[],
 ): Promise<void> {
   const { layout } = tables;
-  for (const files of new Map(streams.map((each) => [each.table, each])).values()) {
+  // A copy that was set aside may have entries that its stream has lost, and that no rewrite has seen.
+  for (const file of copiesSetAside(streams.map(({ mirror }) => mirror)))
+    storing(file, () => rmSync(file, { force: true }));
+  // A session's sub-agents may have been in any shared file, and their names may no longer be known.
+  const shared = streams.some((files) => files.shared) ? layout.sharedFiles : [];
+  for (const files of [...shared, ...streams.filter((each) => !each.shared)]) {
     if (!existsSync(files.table)) continue;
+    const isShared = "number" in files;
     const hasSaid =
-      files.shared && (await readFile(files.table, (handle) => hasIndex(handle, "session")));
+      isShared && (await readFile(files.table, (handle) => hasIndex(handle, "session")));
     // The full-text index keeps a deleted row's words until its segments are merged.
     const prepare = hasSaid ? "INSERT INTO said (said) VALUES ('optimize');" : "";
-    const connection = await (files.shared
-      ? tables.openShared(files.shared)
-      : tables.openToWrite(files));
+    const connection = await (isShared ? tables.openShared(files) : tables.openToWrite(files));
     await vacuum(connection, prepare)
       .catch((error) => Promise.reject(storageError(error, files.table)))
       .finally(() => connection.release());

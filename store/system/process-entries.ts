@@ -1,7 +1,7 @@
 import { systemNodes } from "../../protocol/names.ts";
 import type { DependencyState } from "../../protocol/routing/dependency.ts";
 import type { StateValue } from "../chart/persisted-chart.ts";
-import { eventStream } from "./event-state.ts";
+import type { Stream } from "../stream/transcript.ts";
 
 export type NeedRow = {
   name: string;
@@ -46,4 +46,24 @@ export type ProcessChange =
  * The stream of these entries. The supervisor writes it, because the observer cannot see the start
  * or the router's deaths.
  */
-export const processStream = eventStream(systemNodes.supervisor);
+export const processStream: Stream = { kind: "event", name: systemNodes.supervisor };
+
+/** Takes the place of a failure's message, which may quote what an erased session sent. */
+export const erasedFailure = "The reason was deleted when a session was erased.";
+
+export type Processes = Map<string, ProcessState>;
+
+export function applyProcessChange(processes: Processes, change: ProcessChange): void {
+  if (change.type === "start") processes.clear();
+  else if (change.type === "gone") processes.delete(change.id);
+  else if (change.type === "process") processes.set(change.process.id, change.process);
+  else if (change.type === "death") {
+    const process = processes.get(change.id);
+    const value = change.id === systemNodes.supervisor ? process?.value : "dead";
+    if (process)
+      processes.set(change.id, { ...process, state: "dead", value, failure: `It ${change.how}.` });
+  } else if (change.type === "stop") {
+    const own = processes.get(systemNodes.supervisor);
+    if (own) processes.set(own.id, { ...own, state: "stopped", value: "stopped", pid: null });
+  }
+}

@@ -1,9 +1,11 @@
-// The record of which sessions were removed. `logos rm` appends to it before it deletes anything.
-// Each plugin follows it, and forgets what it keeps for those sessions, so a plugin that has no
-// process at the time learns of the removal at its next start.
+// The record of which sessions were removed. `logos rm`, retention and `logos erase` append to it
+// before they delete anything. Each plugin follows it, and forgets what it keeps for those sessions,
+// so a plugin that has no process at the time learns of the removal at its next start.
+import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
 import { readPages } from "../stream/read.ts";
-import type { Entry, Stream, Transcript } from "../stream/transcript.ts";
+import type { Entry, Stream, Transcript, Writer } from "../stream/transcript.ts";
 
 export const removalStream: Stream = { kind: "assembly", name: "removals" };
 
@@ -11,10 +13,16 @@ export const removalStream: Stream = { kind: "assembly", name: "removals" };
 export type RemovedSession = { name: string; ids: string[] };
 
 /**
- * The record of one `rm`: a session and its sub-agents. `request` is the id of the call that asked,
- * which may be sent again.
+ * The record of one removal. Each session comes after its sub-agents. `roots` names those that are
+ * not sub-agents, unless there is only one. `request` is the id of the call that asked, which may be
+ * sent again.
  */
-export type Removal = { type: "removed"; request?: string; sessions: RemovedSession[] };
+export type Removal = {
+  type: "removed";
+  request?: string;
+  sessions: RemovedSession[];
+  roots?: string[];
+};
 
 /**
  * Records that the previous removal's transcripts are gone, so that files which are put back later
@@ -23,20 +31,29 @@ export type Removal = { type: "removed"; request?: string; sessions: RemovedSess
 export type RemovalEnd = { type: "deleted"; request?: string; names: string[] };
 
 /**
+ * The stream's attachment about erasures. `id` changes with each erasure, and `unfinished` is there
+ * until the erasure has ended. It is empty during the last step, when no name may be left.
+ */
+export type ErasureRecord = { id: string; unfinished?: RemovedSession[] };
+
+export const erasureKey = "erasure";
+
+/**
  * How many times to claim the stream. With Logos down, two commands may claim it at once, and each
  * fences the other.
  */
 const maxClaims = 10;
 const tailEntries = 4;
 
-export async function recordRemoval(
+/** Runs `work` as the stream's writer, and runs it again if another writer takes over meanwhile. */
+export async function writeRemovals(
   transcript: Transcript,
-  body: Removal | RemovalEnd,
+  work: (writer: Writer) => Promise<unknown>,
 ): Promise<void> {
   for (let claims = 1; ; claims += 1) {
     const writer = await transcript.claim(removalStream);
     try {
-      await writer.append([body]);
+      await work(writer);
       return;
     } catch (error) {
       if (!hasCode(error, "fenced") || claims === maxClaims) throw error;
@@ -44,6 +61,31 @@ export async function recordRemoval(
       await writer.close();
     }
   }
+}
+
+/** The sessions in `toErase` join the unfinished erasure, in the same commit. */
+export function recordRemoval(
+  transcript: Transcript,
+  body: Removal | RemovalEnd,
+  toErase?: RemovedSession[],
+): Promise<void> {
+  return writeRemovals(transcript, async (writer) => {
+    if (!toErase) return writer.append([body]);
+    const { unfinished = [] } = ((await writer.attachment(erasureKey)) ?? {}) as ErasureRecord;
+    const all = new Map([...unfinished, ...toErase].map((each) => [keyOf(each), each]));
+    const erasure: ErasureRecord = { id: uniqueId(), unfinished: [...all.values()] };
+    return writer.append([body], { attach: [[erasureKey, erasure as Json]] });
+  });
+}
+
+/** Returns a text that tells a session from any other that has had its name. */
+export function keyOf({ name, ids }: RemovedSession): string {
+  return [name, ...ids].join(" ");
+}
+
+export async function lastErasure(transcript: Transcript): Promise<ErasureRecord | undefined> {
+  const attachments = new Map(await transcript.attachments(removalStream));
+  return attachments.get(erasureKey) as ErasureRecord | undefined;
 }
 
 export async function lastRemoval(

@@ -1,6 +1,7 @@
 import type { Actor, SnapshotFrom } from "xstate";
 import type { Failure } from "../../protocol/errors.ts";
 import type { Registry } from "../../protocol/routing/registry.ts";
+import { erasedFailure } from "../../store/system/process-entries.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import { stopGraceMs } from "../os/process-group.ts";
 import { type ChildRow, machineMark } from "../status/process-row.ts";
@@ -15,6 +16,10 @@ export class ChildHandle {
   /** The incarnation in the routing table row from which `syncWithTable` last made a report. */
   #reportedIncarnation: string | undefined;
   #wasOnBus = false;
+  /** Set during `whileDormant`. `woken` means that a `wake` is waiting for it to end. */
+  #keptDormant: { woken: boolean } | undefined;
+  /** Takes the place of an ended child's context, which its statechart can no longer change. */
+  #erasedContext: ChildContext | undefined;
 
   constructor(actor: Actor<typeof childMachine>, inherited: StatusReport | undefined) {
     this.#actor = actor;
@@ -31,7 +36,7 @@ export class ChildHandle {
   }
 
   get context(): ChildContext {
-    return this.snapshot.context;
+    return this.#erasedContext ?? this.snapshot.context;
   }
 
   get running(): boolean {
@@ -74,7 +79,7 @@ export class ChildHandle {
 
   /** Why the supervisor gave up on the child, if it did. A finished harness has not failed. */
   get failure(): Failure | undefined {
-    const { value, context } = this.snapshot;
+    const [{ value }, { context }] = [this.snapshot, this];
     const endedForGood =
       value === "failed" || (value === "finished" && context.spec.kind !== "harness");
     // A harness whose control channel is cut can do its work and exit without ever reporting.
@@ -107,7 +112,30 @@ export class ChildHandle {
   }
 
   send(event: ChildEvent): void {
-    if (!this.ended) this.#actor.send(event);
+    if (event.type === "wake" && this.#keptDormant) this.#keptDormant.woken = true;
+    else if (!this.ended) this.#actor.send(event);
+  }
+
+  /** Runs `work` on a dormant child, and delays any `wake` until it has ended. */
+  async whileDormant<T>(work: () => Promise<T>): Promise<T> {
+    const kept = { woken: false };
+    this.#keptDormant = kept;
+    try {
+      return await work();
+    } finally {
+      this.#keptDormant = undefined;
+      if (kept.woken) this.send({ type: "wake" });
+    }
+  }
+
+  /** Drops the child's last output, and the message of its failure, which may quote that output. */
+  eraseOutput(): void {
+    const { context } = this;
+    // A plugin that could not be loaded has had no call, and its message says what to put right.
+    const { code = "bad_config" } = context.failure ?? {};
+    const failure = code === "bad_config" ? context.failure : { code, message: erasedFailure };
+    if (this.ended) this.#erasedContext = { ...context, output: "", failure };
+    else this.send({ type: "eraseOutput", failure });
   }
 
   takeOver(): this {

@@ -68,6 +68,7 @@ export type ChildEvent =
   | { type: "wake" | "takeOver" | "resetIntensity" | "countRestart" }
   | { type: "isolate"; isolating: boolean }
   | { type: "seen"; report: StatusReport }
+  | { type: "eraseOutput"; failure: Failure | undefined }
   | { type: "giveUp"; why: string };
 
 /** A child's output or death. The supervisor logs it, and publishes it without its `type`. */
@@ -200,6 +201,7 @@ export const childMachine = setup({
     stop: ".stopped",
     takeOver: { actions: assign({ standby: false }) },
     countRestart: { actions: "countRestart" },
+    eraseOutput: { actions: assign({ output: "", failure: ({ event }) => event.failure }) },
     resetIntensity: { actions: assign({ intensity: zeroIntensity }) },
   },
   states: {

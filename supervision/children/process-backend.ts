@@ -5,6 +5,12 @@ import type { ChildSpec } from "./child-spec.ts";
 import type { ChildInput, ChildNotification } from "./machine.ts";
 
 /**
+ * With `erasure`, which is the id of one, all that processes have printed is deleted. Without it,
+ * only the files of sessions and processes that no longer exist are.
+ */
+export type Cleaning = { erasure?: string };
+
+/**
  * Where a child's incarnations run, and what is known about the child from an earlier supervisor.
  */
 export type Placement = Pick<ChildInput, "pool" | "ping" | "spawnRemote" | "orphan" | "history"> & {
@@ -22,6 +28,8 @@ export interface ProcessBackend {
   placementFor(spec: ChildSpec): Placement;
   handleNotification(notification: ChildNotification): void;
   keepSpares(): void;
+  /** Cleans the home of each machine that is up, and returns how many files were deleted. */
+  cleanHomes(cleaning: Cleaning): Promise<number>;
   /** The `ps` rows of processes that are not children, such as spares. */
   rows(): ProcessRow[];
 }

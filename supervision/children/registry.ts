@@ -96,6 +96,13 @@ export class ChildRegistry {
     return this.changes.until(() => stopping.every(({ ended }) => ended));
   }
 
+  /** Drops what each child has printed, so that no failure's message and no record repeats it. */
+  eraseOutput(): void {
+    for (const child of this.all()) child.eraseOutput();
+    this.placementVersion += 1;
+    this.changes.fire();
+  }
+
   #set(key: string, child: ChildHandle): void {
     this.#children.set(key, child);
     if (child.context.spec.kind !== "harness") this.#longLived.set(key, child);

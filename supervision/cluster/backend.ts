@@ -3,11 +3,11 @@
 // yet. It also adopts what the previous leader left running.
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
-import { sessionAt, systemTopics } from "../../protocol/names.ts";
+import { sessionAt, supervisorOf, systemCalls, systemTopics } from "../../protocol/names.ts";
 import type { ChildSpec } from "../children/child-spec.ts";
 import type { RemoteSpawner } from "../children/incarnation.ts";
 import type { ChildNotification } from "../children/machine.ts";
-import type { Placement, ProcessBackend } from "../children/process-backend.ts";
+import type { Cleaning, Placement, ProcessBackend } from "../children/process-backend.ts";
 import type { SupervisorContext } from "../context.ts";
 import { startFailureReport, unknownExit } from "../os/os-process.ts";
 import { stopGraceMs } from "../os/process-group.ts";
@@ -16,7 +16,8 @@ import type { ProcessRow } from "../status/process-row.ts";
 import { RemoteMachine, type RemoteMachineDeps } from "./remote-machine.ts";
 import { RemoteProcess } from "./remote-process.ts";
 
-type ClusterBackendDeps = RemoteMachineDeps & Pick<SupervisorContext, "until" | "untilOrTimeout">;
+type ClusterBackendDeps = RemoteMachineDeps &
+  Pick<SupervisorContext, "caller" | "children" | "closing" | "until" | "untilOrTimeout">;
 
 export class ClusterBackend implements ProcessBackend {
   readonly changes = new ChangeSignal();
@@ -105,6 +106,32 @@ export class ClusterBackend implements ProcessBackend {
   }
 
   keepSpares(): void {}
+
+  /** A machine that leaves before it has answered cleans its home when it rejoins. */
+  async cleanHomes(cleaning: Cleaning): Promise<number> {
+    const { bus, caller, children, closing } = this.#deps;
+    if (cleaning.erasure) children.eraseOutput();
+    const cleanOn = async ({ id, machine }: { id: string; machine: string }): Promise<number> => {
+      const over = new AbortController();
+      const hasLeft = (): boolean => !bus.table.node(id);
+      const abort = (): void => over.abort();
+      this.#deps.until(() => over.signal.aborted || hasLeft()).then(abort, abort);
+      try {
+        const options = { signal: over.signal, awaited: true };
+        return Number(
+          await caller.ask(supervisorOf(machine), systemCalls.forget, cleaning, options),
+        );
+      } catch (error) {
+        closing.throwIfAborted();
+        if (over.signal.aborted) return 0;
+        throw error;
+      } finally {
+        abort();
+      }
+    };
+    const counts = await Promise.all(bus.table.machines().map(cleanOn));
+    return counts.reduce((sum, count) => sum + count, 0);
+  }
 
   rows(): ProcessRow[] {
     return [...this.#machines.values()].flatMap(({ status }) => status?.rows ?? []);

@@ -43,6 +43,7 @@ export async function startLeader({
       control.updateRegistration();
       saveOffers();
       if (context.backend.serving) system.wakeScheduler.scanOnce();
+      system.forgetter.reconcile(context.backend.serving);
     },
     windDown: noop,
     stopSessions: noop,

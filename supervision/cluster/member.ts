@@ -2,7 +2,7 @@
 // with `joinCluster`. A member owns the machine's lease and router, and runs what the leader
 // assigns. On the oldest machine, it also runs the leader as one of its children.
 import type { Provider, Request } from "../../protocol/bus/bus.ts";
-import { LogosError } from "../../protocol/errors.ts";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
 import { supervisorOf, systemCalls, systemNodes } from "../../protocol/names.ts";
@@ -11,8 +11,11 @@ import type { Nats } from "../../protocol/nats/nats.ts";
 import { describeNats } from "../../protocol/nats/settings.ts";
 import { canSyncAlways } from "../../protocol/nats/versions.ts";
 import { assertMigrated } from "../../store/admin/migrate-to-cluster.ts";
+import { RecentCommits } from "../../store/jetstream/recent-commits.ts";
+import { lastErasure } from "../../store/system/removals.ts";
 import type { ChildSpec } from "../children/child-spec.ts";
 import type { ChildHandle } from "../children/handle.ts";
+import type { Cleaning } from "../children/process-backend.ts";
 import { stopProviders } from "../children/startup-order.ts";
 import { SupervisorContext } from "../context.ts";
 import type { LeaderJoinReply } from "../control-service.ts";
@@ -30,7 +33,7 @@ import { openDeployment } from "./deployment.ts";
 import type { AssignArgs, WatchArgs } from "./leader-protocol.ts";
 import { Lease } from "./lease.ts";
 
-const { join, leave, configure, restart, assign, watch } = systemCalls;
+const { join, leave, configure, restart, assign, watch, forget } = systemCalls;
 const provides: Capability[] = [assign, watch].map((name) => ({ name, effect: "idempotent" }));
 const { supervisor: leader, router } = systemNodes;
 
@@ -82,6 +85,7 @@ class ClusterMember implements SupervisorRole, Provider {
   readonly #warningsFor: (args: JoinArgs) => string[];
   readonly #assignments: Assignments;
   readonly #stoppedLeaders = new WeakSet<ChildHandle>();
+  #caughtUp: Promise<void> | undefined;
 
   constructor(
     { connect, notify, ...deps }: RoleDeps,
@@ -188,6 +192,7 @@ class ClusterMember implements SupervisorRole, Provider {
       this.#assignments.assign(args as AssignArgs);
       return { result: null };
     }
+    if (name === forget) return { result: await this.#cleanHome(args as Cleaning) };
     if (name === leave) return { result: this.#backend.leave(args as JoinArgs) };
     if (name === join) return { result: await this.#join(args as JoinArgs) };
     if (name === configure) return { result: await this.#configure(args) };
@@ -223,6 +228,7 @@ class ClusterMember implements SupervisorRole, Provider {
       own?.send({ type: "resetIntensity" });
       own?.send({ type: "wake" });
       this.#backend.keepSpares();
+      this.#caughtUp = this.#catchUpWithErasures();
     } else if (!this.#lease.owned) {
       own?.suspend(0);
       void this.#backend.pool.endSpares();
@@ -230,7 +236,30 @@ class ClusterMember implements SupervisorRole, Provider {
     changes.fire();
   }
 
+  /** Cleans this home if a session was erased while the machine was away. */
+  async #catchUpWithErasures(): Promise<void> {
+    const { context } = this;
+    try {
+      const { id: erasure } = (await lastErasure(context.transcript)) ?? {};
+      if (erasure && erasure !== context.home.erasure()) await this.#cleanHome({ erasure });
+    } catch (error) {
+      context.log(`This home may still hold something of an erased session: ${messageOf(error)}`);
+    }
+  }
+
+  /** An erasure deletes every copy of a recent commit, since one that was away cannot be told which. */
+  async #cleanHome(cleaning: Cleaning): Promise<number> {
+    const { home } = this.context;
+    const files = await this.#backend.cleanHomes(cleaning);
+    if (!cleaning.erasure) return files;
+    const recent = new RecentCommits(home.path, this.#initialCluster.settings.name);
+    for (const stream of await recent.streams()) await recent.forget(stream);
+    home.writeErasure(cleaning.erasure);
+    return files;
+  }
+
   async #join(args: JoinArgs): Promise<Json> {
+    await this.#caughtUp;
     const { warnings, mismatch } = await this.#compareWithLeader();
     // A command that only reads, such as `ps`, shows no warnings, so it must not consume them.
     const own = args.hold === "none" ? [] : this.#warningsFor(args);

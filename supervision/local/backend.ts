@@ -7,7 +7,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { systemCalls, systemNodes, systemTopics } from "../../protocol/names.ts";
 import type { ChildSpec } from "../children/child-spec.ts";
 import type { ChildNotification } from "../children/machine.ts";
-import type { Placement, ProcessBackend } from "../children/process-backend.ts";
+import type { Cleaning, Placement, ProcessBackend } from "../children/process-backend.ts";
 import type { SupervisorContext } from "../context.ts";
 import type { ProcessId } from "../os/process-id.ts";
 import { ProcessPool } from "../os/process-pool.ts";
@@ -32,7 +32,14 @@ export type JoinReply = ClientSettings & {
 
 type LocalBackendDeps = Pick<
   SupervisorContext,
-  "bus" | "changes" | "children" | "closing" | "home" | "longestCallMs" | "systemSpec"
+  | "bus"
+  | "changes"
+  | "children"
+  | "closing"
+  | "home"
+  | "longestCallMs"
+  | "systemSpec"
+  | "transcript"
 >;
 
 export class LocalBackend implements ProcessBackend {
@@ -99,6 +106,17 @@ export class LocalBackend implements ProcessBackend {
 
   keepSpares(): void {
     this.pool.keepSpares();
+  }
+
+  async cleanHomes(cleaning: Cleaning): Promise<number> {
+    const { cleanHome } = await import("../forgetting/home-files.ts");
+    if (cleaning.erasure) {
+      for (const each of this.pool.all()) each.eraseOutput();
+      this.#deps.children.eraseOutput();
+    }
+    return cleanHome(this.#deps, cleaning, () =>
+      this.pool.all().map(({ outputName }) => outputName),
+    );
   }
 
   rows(): ProcessRow[] {

@@ -5,9 +5,11 @@ import { join } from "node:path";
 
 import Database = require("better-sqlite3");
 
-import { LogosError, systemCode } from "../../protocol/errors.ts";
+import { hasCode, LogosError, systemCode } from "../../protocol/errors.ts";
+import { assertOwner } from "../../store/home/owner.ts";
 import { sameFileAs } from "../../store/home/same-file.ts";
 import { storageError, storing } from "../../store/stream/storage-error.ts";
+import { attempt } from "../os/attempt.ts";
 import { identify, isAlive, type ProcessId } from "../os/process-id.ts";
 import type { Home, RecordedEnd, RecordedProcess, SystemRecord } from "./home.ts";
 import type { KeepAliveClient } from "./keep-alive.ts";
@@ -75,6 +77,32 @@ export function lockHome(home: Home): HomeLock {
     isValid: sameFileAs(file),
     release: () => db.close(),
   };
+}
+
+/**
+ * Locks a home on which nothing runs, for a command that writes its streams. Returns undefined if
+ * any process of the system is alive. Unlike `lockHome`, this works on a full disk.
+ */
+export function lockStoppedHome(home: Home): Pick<HomeLock, "orphans" | "release"> | undefined {
+  assertOwner(home.path);
+  if (home.isInUse()) return undefined;
+  let db: Database.Database;
+  try {
+    db = takeLock(join(home.path, "supervisor.lock"));
+  } catch (error) {
+    if (hasCode(error, "already_running")) return undefined;
+    throw error;
+  }
+  if (home.isInUse()) return void db.close();
+  const orphans = home.record()?.children ?? [];
+  const supervisor = identify(process.pid);
+  // A client that finds this record waits for it to go, and only then starts a supervisor.
+  if (supervisor) attempt(() => home.writeRecord({ supervisor, children: orphans }));
+  const release = (): void => {
+    home.removeRecord();
+    db.close();
+  };
+  return { orphans, release };
 }
 
 function notToBeAdopted(orphan: RecordedProcess): RecordedProcess {

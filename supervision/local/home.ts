@@ -126,12 +126,19 @@ export class Home {
     return record && isAlive(record.supervisor) ? record : undefined;
   }
 
+  /** Whether the supervisor, one of its children, or a client that would start another is alive. */
+  isInUse(): boolean {
+    const record = this.record();
+    const clients = record?.holders?.map(({ process }) => process) ?? [];
+    return !!record && [record.supervisor, ...record.children, ...clients].some(isAlive);
+  }
+
   writeRecord(record: SystemRecord): void {
     replace(this.#recordFile, JSON.stringify({ ...record, home: this.path }));
   }
 
   removeRecord(): void {
-    rmSync(this.#recordFile, { force: true });
+    for (const file of [this.#recordFile, `${this.#recordFile}.new`]) rmSync(file, { force: true });
   }
 
   /**
@@ -174,6 +181,15 @@ export class Home {
 
   writeLease(lease: LeaseRecord): void {
     replace(join(this.path, "lease"), JSON.stringify(lease));
+  }
+
+  /** Returns the id of the last erasure in a cluster that this machine has cleaned its home for. */
+  erasure(): string | undefined {
+    return read(join(this.path, "erasure"));
+  }
+
+  writeErasure(id: string): void {
+    replace(join(this.path, "erasure"), id);
   }
 
   outputFile(name: string): string {

@@ -113,6 +113,10 @@ export class OsProcess {
     this.#channel?.send(command);
   }
 
+  eraseOutput(): void {
+    this.#output.erase();
+  }
+
   /** Signals the group, or only `member` if given. The tasks' exits will carry `reason`. */
   signal(
     name: "SIGTERM" | "SIGKILL",

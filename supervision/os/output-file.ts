@@ -3,6 +3,7 @@
 // so that the next supervisor can continue from it.
 import {
   closeSync,
+  existsSync,
   type FSWatcher,
   fstatSync,
   mkdirSync,
@@ -16,6 +17,7 @@ import {
 } from "node:fs";
 import { dirname } from "node:path";
 import { StringDecoder } from "node:string_decoder";
+import { storing } from "../../store/stream/storage-error.ts";
 import { attempt } from "./attempt.ts";
 
 const maxFileBytes = 1024 * 1024;
@@ -65,6 +67,13 @@ export class OutputFile {
     attempt(() => writeFileSync(`${this.#file}.read`, String(this.#offset)));
     const gap = start > unread ? `\n[${start - unread} bytes came too fast to keep]\n` : "";
     this.#onText(gap + this.#decoder.write(bytes.subarray(0, count)));
+  }
+
+  /** Empties the file, with whatever has not been read yet. */
+  erase(): void {
+    if (this.fd === undefined || !existsSync(this.#file)) return;
+    storing(this.#file, () => this.#truncate());
+    attempt(() => writeFileSync(`${this.#file}.read`, "0"));
   }
 
   /** Reads the rest, then deletes the file. Call this only once nothing writes to it. */

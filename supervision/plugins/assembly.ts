@@ -143,6 +143,11 @@ export class Assembly {
     });
   }
 
+  /** Runs `work` while the plugin cannot be mounted, swapped, restarted or unmounted. */
+  whileUnchanged<T>(name: string, work: () => Promise<T>): Promise<T> {
+    return this.#serially(name, work);
+  }
+
   /** Applies the config's edits to a running system. The next call retries any that fail. */
   async applyConfig(): Promise<ConfigChange[]> {
     const { systemSpec } = this.#deps;

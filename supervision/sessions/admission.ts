@@ -50,7 +50,10 @@ export class SessionAdmission {
 
   constructor(deps: SessionAdmissionDeps) {
     this.#deps = deps;
-    this.remover = new SessionRemover(deps);
+    this.remover = new SessionRemover(
+      deps,
+      (session) => this.#waiters.has(session) || !!deps.children.get(sessionAddress(session)),
+    );
     this.remover.outcomes.listen((session, { removed }) => {
       if (!removed) return;
       this.withdraw(session, false);

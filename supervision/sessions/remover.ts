@@ -1,5 +1,5 @@
-// Carries out `logos rm` while Logos is running, for `ControlService`. A session may take a prompt
-// at any moment until its harness has stopped, so only then is it decided whether it may be
+// Removes sessions while Logos is running, for `rm`, retention and `erase`. A session may take a
+// prompt at any moment until its harness has stopped, so only then is it decided whether it may be
 // removed. Requests for the session wait meanwhile. If the removal is refused, they continue as if
 // the harness had been restarted.
 
@@ -8,7 +8,12 @@ import { Listeners } from "../../protocol/async/listeners.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { removalTopic, sessionAddress } from "../../protocol/names.ts";
-import { executeRemoval, finishRemoval, listRemovable } from "../../store/session/remove.ts";
+import {
+  executeRemoval,
+  finishRemoval,
+  planRemoval,
+  type RemovalRequest,
+} from "../../store/session/remove.ts";
 import type { Removal, RemovedSession } from "../../store/system/removals.ts";
 import type { SupervisorContext } from "../context.ts";
 
@@ -25,6 +30,7 @@ export class SessionRemover {
   /** Increases whenever a session enters or leaves a removal. */
   version = 0;
   readonly #deps: SessionRemoverDeps;
+  readonly #isInUse: (session: string) => boolean;
   /** Removals run one at a time, so that only the last in the stream can be unfinished. */
   readonly #queue = new SerialQueue();
   /** The sessions that are being removed, and whether each had a harness. */
@@ -36,8 +42,10 @@ export class SessionRemover {
    */
   #finished: Promise<void> | undefined;
 
-  constructor(deps: SessionRemoverDeps) {
+  /** Retention spares a session that `isInUse`, since a request may be on its way to it. */
+  constructor(deps: SessionRemoverDeps, isInUse: (session: string) => boolean) {
     this.#deps = deps;
+    this.#isInUse = isInUse;
   }
 
   isRemoving(session: string): boolean {
@@ -70,25 +78,21 @@ export class SessionRemover {
     return this.#finished;
   }
 
-  /** Stops a session and its sub-agents, deletes their transcripts, and returns their ids. */
-  remove(session: string, force: boolean, request: string): Promise<string[]> {
+  /** Stops sessions and their sub-agents, deletes their transcripts, and returns their ids. */
+  remove(request: RemovalRequest): Promise<string[]> {
     return this.#queue.run(async () => {
       const last = await finishRemoval(this.#deps.transcript);
-      if (last?.request === request) return last.names;
-      const { sessions } = await this.#remove(session, force, request);
+      if (last?.request !== undefined && last.request === request.request) return last.names;
+      const { sessions } = await this.#remove(request);
       return sessions.map(({ name }) => name);
     });
   }
 
-  async #remove(session: string, force: boolean, request: string): Promise<Removal> {
+  async #remove(request: RemovalRequest): Promise<Removal> {
     let removed: RemovedSession[] = [];
     try {
-      const removal: Removal = {
-        type: "removed",
-        request,
-        sessions: await this.#stop(session, force),
-      };
-      await executeRemoval(this.#deps.transcript, removal).catch((error) => {
+      const removal = await this.#stop(request);
+      await executeRemoval(this.#deps.transcript, removal, request.eraseWith).catch((error) => {
         this.#finished = undefined;
         throw error;
       });
@@ -99,14 +103,16 @@ export class SessionRemover {
     }
   }
 
-  /** Returns the session and its sub-agents once none has a harness. Throws if they must stay. */
-  async #stop(session: string, force: boolean): Promise<RemovedSession[]> {
+  /** Returns the removal once none of its sessions has a harness. Throws if they must stay. */
+  async #stop(request: RemovalRequest): Promise<Removal> {
     const { transcript, children } = this.#deps;
     // Repeat until no session is new, because one that was still running may have started a sub-agent.
     for (;;) {
-      const sessions = await listRemovable(transcript, session, force);
-      const added = sessions.map(({ name }) => name).filter((name) => !this.isRemoving(name));
-      if (added.length === 0) return sessions;
+      const removal = await planRemoval(transcript, request, this.#isInUse);
+      const added = removal.sessions
+        .map(({ name }) => name)
+        .filter((name) => !this.isRemoving(name));
+      if (added.length === 0) return removal;
       this.version += 1;
       for (const name of added) this.#removing.set(name, !!children.get(sessionAddress(name)));
       await Promise.all(added.map((name) => children.remove(sessionAddress(name))));

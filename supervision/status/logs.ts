@@ -11,7 +11,7 @@ import {
   renameSync,
   statSync,
 } from "node:fs";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { otherOwnerOf } from "../../store/home/owner.ts";
 import { describeExit } from "../children/restart-policy.ts";
 import { attempt } from "../os/attempt.ts";
@@ -27,16 +27,21 @@ export function logLine(death: string): string {
 }
 
 export class Logs {
-  readonly #folder: string;
+  readonly folder: string;
 
   constructor(home: string) {
-    this.#folder = join(home, "logs");
+    this.folder = join(home, "logs");
   }
 
   /** Returns the older file, and the one that is being written. */
   filesOf(id: string): [string, string] {
-    const file = join(this.#folder, `${encodeURIComponent(id)}.log`);
+    const file = join(this.folder, `${encodeURIComponent(id)}.log`);
     return [`${file}.1`, file];
+  }
+
+  /** Returns the id of the child that one of the files in `folder` is about. */
+  idOf(file: string): string | undefined {
+    return attempt(() => decodeURIComponent(basename(file).replace(/\.log(\.1)?$/, "")));
   }
 
   /** Returns the end of the file that is being written. */
@@ -52,7 +57,7 @@ export class Logs {
 
   /** Logs a kill that no supervisor will see. `why` completes a sentence that starts with "It". */
   logKill(id: string, why: string): void {
-    if (otherOwnerOf(dirname(this.#folder)) !== undefined) return;
+    if (otherOwnerOf(dirname(this.folder)) !== undefined) return;
     this.add({ id, death: describeExit({ code: null, signal: "SIGKILL", why }) });
   }
 
@@ -60,7 +65,7 @@ export class Logs {
     const [earlier, file] = this.filesOf(item.id);
     const text = "death" in item ? logLine(item.death) : item.output;
     const bytes = Buffer.from(text).subarray(-maxLogBytes);
-    attempt(() => mkdirSync(this.#folder, { mode: 0o700 }));
+    attempt(() => mkdirSync(this.folder, { mode: 0o700 }));
     attempt(() => {
       if (statSync(file).size + bytes.length > maxLogBytes) renameSync(file, earlier);
     });

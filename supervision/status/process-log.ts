@@ -5,6 +5,7 @@
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
 import type { Transcript, Writer } from "../../store/stream/transcript.ts";
+import type { ForgetOrder, ForgetResult } from "../../store/system/forgetting.ts";
 import {
   type ProcessBody,
   type ProcessChange,
@@ -53,6 +54,17 @@ export class ProcessLog {
     this.#review();
   }
 
+  /** Applies retention or an erasure to the stream, once all that has happened so far is in it. */
+  async forget(order: ForgetOrder): Promise<ForgetResult> {
+    const { forgetEvents } = await import("../../actors/observer/forget.ts");
+    if (this.#batch.length > 0) void this.#flush();
+    return this.#writes.run(async () => {
+      const transcript = this.#transcript;
+      this.#writer ??= await transcript.claim(processStream);
+      return forgetEvents({ transcript, stream: processStream, writer: this.#writer }, order);
+    });
+  }
+
   async close(): Promise<void> {
     this.#record({ type: "stop" });
     this.#closed = true;
@@ -86,8 +98,8 @@ export class ProcessLog {
       this.#recordGone(id);
       return;
     }
-    const { value, context } = child.snapshot;
-    const inputs = [value, context, ...this.#reporter.rowSources(id)];
+    const { value } = child.snapshot;
+    const inputs = [value, child.context, ...this.#reporter.rowSources(id)];
     this.#recordIfChanged(id, inputs, () => stateOf(this.#reporter.rowOf(id, child), value));
   }
 

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { hasProgram } from "../support/programs.ts";
 import { calling, expectFailure, project, scripted } from "../support/project.ts";
+import { tracesOf } from "../support/traces-of.ts";
 import { startWorld } from "../support/world.ts";
 
 const hasMount = hasProgram("mount");
@@ -69,4 +70,31 @@ test("a system does not start on a full disk, and does once there is room", asyn
   expectFailure(await app.logos("call", "bump"), 1, /the disk is full/);
   free();
   expect(await app.json("call", "bump")).toBe(2);
+});
+
+test("on a full disk an erase fails and loses nothing, and rm and gc make room", async ({
+  skip,
+}) => {
+  const { app, fill, free } = await onSmallDisk(skip);
+  const config = JSON.parse(app.read("logos.json"));
+  const model = scripted(calling("bump"), "Done.");
+  app.write("logos.json", JSON.stringify({ ...config, model }));
+  const logos = await app.start();
+  for (const id of ["zqerased", "removed", "expired"]) await logos.session(id).prompt(`I am ${id}`);
+  await logos.close();
+
+  fill();
+  expectFailure(await app.logos("erase", "zqerased"), 1, /the disk is full/);
+  expect(await app.json("rm", "removed")).toEqual({ removed: ["removed"] });
+  free();
+  await app.json("erase", "zqerased");
+  expect(tracesOf(app.home, "zqerased")).toEqual([]);
+  expect(app.entries("expired", "prompt")).toHaveLength(1);
+
+  fill();
+  app.write("logos.json", JSON.stringify({ ...config, retention: { sessionsMs: 1, eventsMs: 1 } }));
+  expect(await app.json("gc")).toMatchObject({ removed: ["expired"], problems: [] });
+  free();
+  expect(await app.json("call", "bump")).toBe(4);
+  await app.expectVerified();
 });

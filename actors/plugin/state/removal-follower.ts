@@ -1,18 +1,26 @@
 // Makes a plugin forget the sessions that were removed. The plugin reads the stream of removals when
 // it starts, when one is announced or an announcement may have been lost, and before a new caller
 // sees a session's state. That last read keeps a new session from inheriting the state of one with
-// the same id.
+// the same id. It also carries out what retention and erasure ask of the plugin's stream.
+import { setTimeout as sleep } from "node:timers/promises";
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import { SerialQueue } from "../../../protocol/async/serial-queue.ts";
 import type { Bus, Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
-import { messageOf } from "../../../protocol/errors.ts";
+import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { removalTopic, sessionAt, systemNodes } from "../../../protocol/names.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
-import { removalStream, removalsAfter } from "../../../store/system/removals.ts";
+import type { ForgetOrder, ForgetResult } from "../../../store/system/forgetting.ts";
+import {
+  type RemovedSession,
+  removalStream,
+  removalsAfter,
+} from "../../../store/system/removals.ts";
 import type { Journal } from "../journal.ts";
 
 const maxCheckedCallers = 1000;
+/** How long an erasure waits for the cancelled calls of its sessions to end. */
+const stopCallsMs = 10_000;
 
 /** What the follower needs of the running plugin. */
 interface RemovalListener {
@@ -30,6 +38,8 @@ export class RemovalFollower {
   #next: Promise<void> | undefined;
   /** The read that each session's first call made, by the session's unique id. */
   readonly #checked = new BoundedMap<string, Promise<void>>(maxCheckedCallers);
+  readonly #orders = new SerialQueue();
+  #openOrders = 0;
 
   constructor(journal: Journal, transcript: Transcript) {
     this.#journal = journal;
@@ -84,6 +94,40 @@ export class RemovalFollower {
     this.#checked.set(caller, reading);
     reading.catch(() => this.#checked.delete(caller));
     return reading;
+  }
+
+  /** Whether `forget` is at work, during which the plugin must not be stopped for being idle. */
+  get isForgetting(): boolean {
+    return this.#openOrders > 0;
+  }
+
+  /** Applies every removal, and then shortens the stream and erases sessions from it, as ordered. */
+  async forget({ before, force, erase }: ForgetOrder): Promise<ForgetResult> {
+    this.#openOrders += 1;
+    try {
+      return await this.#orders.run(async () => {
+        await this.#applyRemovals();
+        const { entries = 0 } =
+          before === undefined ? {} : await this.#journal.shorten({ before, force });
+        return { entries, unreached: erase?.length ? await this.#erase(erase) : [] };
+      });
+    } catch (error) {
+      // The stream may have been closed meanwhile. This code makes the caller ask the next process.
+      if (this.#listener?.isStopping()) throw new LogosError("stopping", "The plugin is stopping.");
+      throw error;
+    } finally {
+      this.#openOrders -= 1;
+    }
+  }
+
+  async #erase(sessions: RemovedSession[]): Promise<ForgetResult["unreached"]> {
+    const journal = this.#journal;
+    const callers = sessions.flatMap(({ ids }) => ids);
+    const stopped = this.#listener?.stopCalls(callers);
+    if (stopped && (await Promise.race([stopped, sleep(stopCallsMs, true, { ref: false })])))
+      throw new LogosError("timeout", "A call of the session was cancelled, and is still running.");
+    await journal.forget({ sessions: [], callers }, journal.removalsRead);
+    return (await journal.erase(sessions)).unreached;
   }
 
   /** Resolves once every removal that was recorded before this call has been applied. */

@@ -38,8 +38,10 @@ export function statSync(path: string): { size: number; isFile(): boolean } {
 }
 
 export function readdirSync(path: string): string[] {
-  if (path !== "/proc") throw missing;
-  return [...machine.processes.keys()].map(String);
+  if (path === "/proc") return [...machine.processes.keys()].map(String);
+  const beneath = [...machine.disk.files.keys()].filter((file) => file.startsWith(`${path}/`));
+  if (beneath.length === 0) throw missing;
+  return [...new Set(beneath.map((file) => file.slice(path.length + 1).replace(/\/.*/, "")))];
 }
 
 export function mkdirSync(): void {}

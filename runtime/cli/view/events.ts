@@ -1,6 +1,7 @@
 import { LogosError } from "../../../protocol/errors.ts";
 import type { NodeRow } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
+import { StreamShortened } from "../../../store/stream/stream-state.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
 import { type EventBody, EventState } from "../../../store/system/event-state.ts";
 import { untilInterrupted } from "../interruption.ts";
@@ -14,7 +15,7 @@ export async function events(
   if (follow && table) throw new LogosError("bad_usage", "Choose --follow or --table.");
   const home = await describeStorage(options);
   const transcript = await transcriptOf(options);
-  const state = new EventState(systemNodes.observer);
+  let state = new EventState(systemNodes.observer);
   if (!(await transcript.has(state.stream))) printErr(`No events have been recorded in ${home}.`);
   if (table) return printNodes((await state.replay(transcript)).table.nodes(), options);
 
@@ -25,7 +26,12 @@ export async function events(
     else kept.push(entry);
   };
   // Read the stream and not the bus, so that `--follow` continues across a stop and a start.
-  const showNew = (): Promise<unknown> => state.replay(transcript, { onEntry: show });
+  const showNew = (): Promise<unknown> =>
+    state.replay(transcript, { onEntry: show }).catch((error) => {
+      if (!(error instanceof StreamShortened)) throw error;
+      state = new EventState(systemNodes.observer);
+      return showNew();
+    });
   await (follow ? untilInterrupted(showNew) : showNew());
   if (json && !follow) printJson(kept);
 }
@@ -49,7 +55,9 @@ function printEvent(entry: Entry<EventBody>): void {
   const line = (version: string, label: string, text: string): void => {
     print(`${utc(entry.at)}  ${version.padEnd(7)}  ${label.padEnd(9)}  ${oneLine(text, 200)}`);
   };
-  if (entry.type === "away") {
+  if (entry.type === "segment") {
+    line("", "segment", "retention has dropped the earlier events");
+  } else if (entry.type === "away") {
     line("", "away", "the observer lost its link, and may have missed broadcasts");
   } else if (entry.type === "dropped") {
     line("", "dropped", `${counted(entry.count, "broadcast")} on ${entry.topic ?? "other topics"}`);

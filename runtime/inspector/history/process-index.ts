@@ -1,14 +1,15 @@
 import { systemNodes } from "../../../protocol/names.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
+import type { EventSegment } from "../../../store/system/event-state.ts";
 import {
+  applyProcessChange,
   type ProcessBody,
   type ProcessChange,
-  type ProcessState,
+  type Processes,
   processStream,
 } from "../../../store/system/process-entries.ts";
 import { countUpTo, dropOldest, StreamIndex } from "./stream-index.ts";
 
-export type Processes = Map<string, ProcessState>;
 type Death = Extract<ProcessBody, { type: "death" }>;
 
 const maxChanges = 50_000;
@@ -38,6 +39,10 @@ export class ProcessIndex extends StreamIndex {
   }
 
   protected apply(raw: Entry): void {
+    if (raw.type === "segment") {
+      this.#beginAt(raw as Entry<EventSegment>);
+      return;
+    }
     const { seq, at, epoch, more, ...change } = raw as Entry<ProcessBody>;
     if (change.type === "start" && (this.supervisor ?? change.pid) !== change.pid) {
       const how = "had died, and this is when another took over";
@@ -46,6 +51,13 @@ export class ProcessIndex extends StreamIndex {
     if (change.type === "start") this.supervisor = change.pid;
     if (change.type === "stop") this.supervisor = undefined;
     if (change.time) this.#add(change, change.time);
+  }
+
+  /** Starts from the processes as they were where retention cut the stream. */
+  #beginAt({ at, supervisor, processes = [] }: Entry<EventSegment>): void {
+    this.supervisor = supervisor;
+    this.#add({ type: "start", pid: supervisor ?? 0 }, at);
+    for (const process of processes) this.#add({ type: "process", process }, at);
   }
 
   #add(given: ProcessChange, clock: number): void {
@@ -59,21 +71,6 @@ export class ProcessIndex extends StreamIndex {
     applyProcessChange(this.now, change);
     for (const old of dropOldest(this.changes, maxChanges)) applyProcessChange(this.#base, old);
     for (const list of [this.events, this.deaths] as unknown[][]) dropOldest(list, maxChanges);
-  }
-}
-
-export function applyProcessChange(processes: Processes, change: ProcessChange): void {
-  if (change.type === "start") processes.clear();
-  else if (change.type === "gone") processes.delete(change.id);
-  else if (change.type === "process") processes.set(change.process.id, change.process);
-  else if (change.type === "death") {
-    const process = processes.get(change.id);
-    const value = change.id === systemNodes.supervisor ? process?.value : "dead";
-    if (process)
-      processes.set(change.id, { ...process, state: "dead", value, failure: `It ${change.how}.` });
-  } else if (change.type === "stop") {
-    const own = processes.get(systemNodes.supervisor);
-    if (own) processes.set(own.id, { ...own, state: "stopped", value: "stopped", pid: null });
   }
 }
 

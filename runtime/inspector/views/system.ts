@@ -1,11 +1,10 @@
 import { sessionAt, systemNodes } from "../../../protocol/names.ts";
-import type { ProcessState } from "../../../store/system/process-entries.ts";
+import type { Processes, ProcessState } from "../../../store/system/process-entries.ts";
 import type { Home } from "../../../supervision/local/home.ts";
 import { isAlive } from "../../../supervision/os/process-id.ts";
 import { residentMb } from "../../../supervision/os/process-stats.ts";
 import { Logs } from "../../../supervision/status/logs.ts";
 import type { History } from "../history/history.ts";
-import type { Processes } from "../history/process-index.ts";
 import { runningOn } from "./status.ts";
 
 /** Memory and output are not recorded, so only a live view has them. */

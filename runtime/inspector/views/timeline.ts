@@ -1,10 +1,9 @@
 // Lays out the timeline: one lane for each process, with its states, calls, deaths and recoveries.
 // Positions are shares of the width, so the page only has to draw them.
 import { sessionAddress } from "../../../protocol/names.ts";
-import type { ProcessState } from "../../../store/system/process-entries.ts";
+import { applyProcessChange, type ProcessState } from "../../../store/system/process-entries.ts";
 import type { History } from "../history/history.ts";
 import type { TimedCall } from "../history/plugin-index.ts";
-import { applyProcessChange } from "../history/process-index.ts";
 import { countUpTo, type Timed, type TimelineEvent } from "../history/stream-index.ts";
 
 /** A horizontal range, whose ends are shares of the width. */

@@ -1,0 +1,161 @@
+// Erases sessions, for `logos erase`. An erasure begins as a removal, whose commit also lists the
+// sessions as unfinished. `finishErasure` then takes them out of every other place, and drops that
+// list last. Each step can be made again, so whoever finds the list after a kill starts over.
+import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { checkSessionId } from "../../protocol/names.ts";
+import { readPages } from "../../store/stream/read.ts";
+import {
+  describeStream,
+  type Stream,
+  sessionStream,
+  type Transcript,
+} from "../../store/stream/transcript.ts";
+import { nameTestOf } from "../../store/system/forgetting.ts";
+import { endErasure, findEarlierRemovals } from "../../store/system/removal-history.ts";
+import { lastErasure, type RemovedSession } from "../../store/system/removals.ts";
+import { dropNotices } from "./home-files.ts";
+import { type ForgettingSystem, streamsOf } from "./system.ts";
+import { findUnreached, type Unreached, unreachedInPlugin } from "./unreached.ts";
+
+/** `request` is an id by which the same request is recognised if it is made again. */
+export type ErasureRequest = { sessions: string[]; force?: boolean; request?: string };
+
+export type ErasureReport = {
+  /** The ids of the sessions that were erased, sub-agents included. */
+  erased: string[];
+  /** The places that may still hold something of those sessions. */
+  unreached: Unreached[];
+};
+
+const maxSessions = 1000;
+
+/** Erases sessions and their sub-agents, and any that had the same ids and were removed earlier. */
+export async function eraseSessions(
+  system: ForgettingSystem,
+  { sessions, force, request }: ErasureRequest,
+): Promise<ErasureReport> {
+  const { transcript } = system;
+  if (!Array.isArray(sessions) || sessions.length === 0 || sessions.length > maxSessions)
+    throw new LogosError("bad_usage", `One erasure takes 1 to ${maxSessions} sessions.`);
+  const earlier = await findEarlierRemovals(transcript, sessions.map(checkSessionId), request);
+  const erased = new Set([...sessions, ...earlier.sessions.map(({ name }) => name)]);
+  // A repeated request must not erase a new session that has taken one of the ids since.
+  if (!earlier.isRepeat) {
+    const known = new Set(earlier.sessions.map(({ name }) => name));
+    // Once retention has dropped the record of a removal, any id may have been a session's.
+    for (const name of earlier.isShortened ? [] : sessions)
+      if (!known.has(name)) await assertKnown(transcript, name);
+    const removal = { sessions, force, request, eraseWith: earlier.sessions };
+    for (const name of await system.remove(removal)) erased.add(name);
+  }
+  const inPlugins = await finishErasure(system, true);
+  const elsewhere = await findUnreached(system, erased).catch(
+    throwAs("The session was removed and erased."),
+  );
+  return { erased: [...erased], unreached: [...inPlugins, ...elsewhere] };
+}
+
+/**
+ * Finishes the unfinished erasure, if there is one, and returns what plugins could not erase. If a
+ * plugin fails, only the first try goes on to erase the rest. Each retry would otherwise delete the
+ * logs again.
+ */
+export async function finishErasure(
+  system: ForgettingSystem,
+  isFirstTry = false,
+): Promise<Unreached[]> {
+  const { transcript } = system;
+  const recorded = "The erasure has begun, and the next start or command will finish it.";
+  try {
+    const erasure = await lastErasure(transcript);
+    if (!erasure?.unfinished) return [];
+    const { id, unfinished } = erasure;
+    const unreached =
+      unfinished.length > 0 ? await eraseTraces(system, id, unfinished, isFirstTry) : [];
+    await endErasure(transcript, erasure);
+    return unreached;
+  } catch (error) {
+    return throwAs(recorded)(error);
+  }
+}
+
+async function eraseTraces(
+  system: ForgettingSystem,
+  erasure: string,
+  erase: RemovedSession[],
+  isFirstTry: boolean,
+): Promise<Unreached[]> {
+  const { transcript, home } = system;
+  await system.finishRemoval();
+  const plugins = await streamsOf(transcript, "plugin");
+  const { erased, unreached, failure } = await eraseFromPlugins(system, plugins, erase);
+  if (failure && !isFirstTry) throw failure;
+  // The supervisor keeps its children's last output, which it would write to the events again.
+  await system.cleanHomes({ erasure });
+  const events = await streamsOf(transcript, "event");
+  for (const stream of events) await system.forgetIn(stream, { erase });
+  await transcript.scrub(...erase.map(({ name }) => sessionStream(name)), ...erased, ...events);
+  // The steps above may have printed an id, or left a copy of a commit.
+  await system.cleanHomes({ erasure });
+  dropNotices(home, nameTestOf(erase));
+  if (failure) throw failure;
+  return unreached;
+}
+
+/** Tries every plugin, so that one damaged stream keeps nothing in the others. */
+async function eraseFromPlugins(
+  system: ForgettingSystem,
+  plugins: Stream[],
+  erase: RemovedSession[],
+): Promise<{ erased: Stream[]; unreached: Unreached[]; failure?: LogosError }> {
+  const erased: Stream[] = [];
+  const unreached: Unreached[] = [];
+  const failures: LogosError[] = [];
+  for (const stream of plugins) {
+    try {
+      const { unreached: found = [] } = await system.forgetIn(stream, { erase });
+      erased.push(stream);
+      if (found.some(({ kind }) => kind === "unsettled")) {
+        const advice = "Run the plugin, which rolls that call back.";
+        throw new LogosError("conflict", `It needs the anchor of an interrupted call. ${advice}`);
+      }
+      unreached.push(...found.map((each) => unreachedInPlugin(stream.name, each)));
+    } catch (error) {
+      if (hasCode(error, "stopping")) throw error;
+      failures.push(prefixed(`The ${describeStream(stream)} is not erased yet.`, error));
+    }
+  }
+  const [first] = failures;
+  const failure =
+    first && new LogosError(first.code, failures.map(messageOf).join(" "), { cause: first });
+  return { erased, unreached, failure };
+}
+
+/** Throws unless there is such a session, or a direct call to a plugin has named one. */
+async function assertKnown(transcript: Transcript, name: string): Promise<void> {
+  const unlessDamaged = (error: unknown): boolean => {
+    if (hasCode(error, "bad_transcript")) return true;
+    throw error;
+  };
+  if (await transcript.has(sessionStream(name)).catch(unlessDamaged)) return;
+  const { unfinished } = (await lastErasure(transcript)) ?? {};
+  // The last step of an erasure no longer knows its sessions.
+  if (unfinished) return;
+  for (const stream of await streamsOf(transcript, "plugin")) {
+    for await (const page of readPages(transcript, stream))
+      if (page.some((entry) => "session" in entry && entry.session === name)) return;
+  }
+  const message = `There is no session "${name}", and no trace of one. List them with \`logos sessions\`.`;
+  throw new LogosError("unknown_session", message);
+}
+
+function prefixed(progress: string, cause: unknown): LogosError {
+  const code = cause instanceof LogosError ? cause.code : "internal";
+  return new LogosError(code, `${progress} ${messageOf(cause)}`, { cause });
+}
+
+function throwAs(progress: string): (cause: unknown) => never {
+  return (cause) => {
+    throw prefixed(progress, cause);
+  };
+}

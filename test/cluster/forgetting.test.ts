@@ -1,0 +1,55 @@
+import { expect, test } from "vitest";
+import { openTranscript } from "../../runtime/client/storage.ts";
+import { listAllStreams } from "../../store/stream/transcript.ts";
+import { deployment, machine, waitForMachines } from "../support/cluster.ts";
+import { hasNats } from "../support/nats.ts";
+import { fixture, makeCalls } from "../support/project.ts";
+import { tracesOf } from "../support/traces-of.ts";
+
+test.runIf(hasNats)("an erase cleans every machine, and gc runs from any of them", async () => {
+  const cluster = await deployment();
+  const plugins = { private: { path: fixture("private.ts"), machine: "b" } };
+  const [a, b] = ["a", "b"].map((name) => machine(name, cluster, { plugins }));
+  const onA = await a.connect();
+  await b.connect();
+  await waitForMachines(a, ["a", "b"]);
+  for (const id of ["zqdoomed", "zqlater", "other"])
+    await makeCalls(onA.session(id), ["keep", { text: `${id} said` }]);
+  await expect
+    .poll(() => tracesOf(b.home, "zqdoomed said").join())
+    .toMatch(/logs.*recent|recent.*logs/);
+
+  const { unreached } = await onA.session("zqdoomed").erase();
+  expect(unreached[0].kind).toBe("cluster");
+  expect([a, b].flatMap(({ home }) => tracesOf(home, "zqdoomed"))).toEqual([]);
+  const transcript = openTranscript({ home: a.home, cluster });
+  const stored = [];
+  for (const stream of await listAllStreams(transcript)) {
+    stored.push(stream, await transcript.attachments(stream));
+    for await (const page of transcript.read(stream)) stored.push(page);
+  }
+  await transcript.close();
+  expect(JSON.stringify(stored)).toContain("other said");
+  expect(JSON.stringify(stored)).not.toContain("zqdoomed");
+
+  // A machine that is away during an erase cleans its home when it rejoins.
+  await makeCalls(onA.session("zqlater"), ["keep", { text: "zqlater again" }]);
+  await onA.unmount("private");
+  await b.logos("down");
+  await onA.session("zqlater").erase();
+  expect(tracesOf(b.home, "zqlater")).not.toEqual([]);
+  await b.connect();
+  expect([a, b].flatMap(({ home }) => tracesOf(home, "zqlater"))).toEqual([]);
+
+  const config = JSON.parse(b.read("logos.json"));
+  b.write("logos.json", JSON.stringify({ ...config, retention: { sessionsMs: 1, eventsMs: 1 } }));
+  const { removed, shortened } = await b.json("gc");
+  expect(removed).toEqual(["other"]);
+  expect(shortened.map(({ name }) => name)).toEqual([
+    "observer",
+    "supervisor",
+    "private",
+    "removals",
+  ]);
+  await a.expectVerified();
+});
