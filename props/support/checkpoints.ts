@@ -57,9 +57,10 @@ export async function expectCheckpointsAgree(name: string, history: Entry[]): Pr
   const attachments = new Map<string, string>();
   let saved: ReturnType<typeof checkpointOf> | undefined;
   let firstRead: number | undefined;
+  let hasTail = true;
   async function* read(_: unknown, after = 0): AsyncIterable<Entry[]> {
     firstRead = Math.min(firstRead ?? after, after);
-    yield entriesAfter(after);
+    if (hasTail) yield entriesAfter(after);
   }
   const store: Pick<Transcript, "read" | "find" | "entry" | "checkpoint" | "attachments"> = {
     read,
@@ -76,6 +77,10 @@ export async function expectCheckpointsAgree(name: string, history: Entry[]): Pr
     saved = checkpointOf(growing, wasRewritten ? undefined : saved?.conversation);
     for (const [key, text] of saved.attach) attachments.set(key, text);
     firstRead = undefined;
+    // Later entries could hide what the checkpoint lost, so it is first loaded with none.
+    hasTail = false;
+    expect(visibleIn((await loadWholeSession(transcript, name)).state)).toEqual(visibleIn(growing));
+    hasTail = true;
     expect(visibleIn((await loadWholeSession(transcript, name)).state)).toEqual(expected);
     expect(plain(summaryOf(await loadSession(transcript, name)))).toEqual(summary);
     // A load that fell back on the full replay would agree with it, and show nothing.
