@@ -133,9 +133,12 @@ test("sessions", async () => {
   await Promise.all(["r1", "r2", "r3"].map((id) => logos.session(id).prompt("Refund")));
   await guide.run("logos send r1");
   expect((await logos.session("r2").snapshot()).value).toBe("approved");
-  guide.save("approve.mjs", "follow.mjs");
+  guide.save("approve.mjs", "follow.mjs", "list.mjs");
   expect(await guide.shell("node approve.mjs")).toBe("approved\n");
   expect(await guide.shell("node follow.mjs")).toMatch(/ prompt\n.* end\n$/s);
+  expect(await guide.shell("node list.mjs")).toMatch(/^r3 idle Refund\nr2 .*\nr1 .*\n$/);
+  const [found, page] = await guide.run("logos sessions --search");
+  expect([found, page]).toEqual(["", expect.stringMatching(/\nr3 .*\nr2 .*\nr1 /)]);
 });
 
 test("undo", async () => {
