@@ -40,7 +40,8 @@ export function stampOf({ seq, at, epoch, more }: Entry): Omit<Entry, "type"> {
   return { seq, at, epoch, ...(more && { more }) };
 }
 
-const subAgentSuffix = new RegExp(`\\.[0-9a-f]{${subAgentDigits}}$`);
+/** The first release gave a sub-agent's name eight digits. */
+const subAgentSuffix = new RegExp(`\\.[0-9a-f]{8,${subAgentDigits}}$`);
 
 /**
  * Returns a test of whether a name is one of these sessions', or a sub-agent's of theirs. Sub-agents

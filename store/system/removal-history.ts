@@ -45,12 +45,13 @@ export async function findEarlierRemovals(
     const roots = new Set(entry.roots);
     let treeStart = 0;
     for (const [index, session] of entry.sessions.entries()) {
+      const isRoot = roots.has(session.name) || index === entry.sessions.length - 1;
       if (wanted.has(session.name)) {
         const isBeneath = ({ name }: RemovedSession): boolean =>
-          name.startsWith(`${subAgentPrefix(session.name)}.`);
+          isRoot || name.startsWith(`${subAgentPrefix(session.name)}.`);
         found.sessions.push(...entry.sessions.slice(treeStart, index).filter(isBeneath), session);
       }
-      if (roots.has(session.name)) treeStart = index + 1;
+      if (isRoot) treeStart = index + 1;
     }
   }
   return found;
