@@ -434,8 +434,8 @@ export const mutants: Mutant[] = [
     name: "an erasure that passes over the plugins",
     property: "sessions",
     file: "supervision/forgetting/erasure.ts",
-    from: "eraseFromPlugins(system, plugins, erase);",
-    to: "eraseFromPlugins(system, [], erase);",
+    from: "eraseFromPlugins(system, plugins, record);",
+    to: "eraseFromPlugins(system, [], record);",
   },
   {
     name: "an erasure that the next supervisor does not finish",

@@ -14,6 +14,7 @@ import {
   type RemovalEnd,
   type RemovedSession,
   removalStream,
+  saveErasure,
   writeRemovals,
 } from "./removals.ts";
 
@@ -62,14 +63,13 @@ export async function findEarlierRemovals(
  * Every plugin must have applied those removals.
  */
 export async function endErasure(transcript: Transcript, erasure: ErasureRecord): Promise<void> {
-  const { id, unfinished = [] } = erasure;
-  const attach = (record: ErasureRecord) => ({ attach: [[erasureKey, record] as [string, Json]] });
+  const { unfinished = [], ...ended } = erasure;
   await writeRemovals(transcript, async (writer) => {
     const replace = await withoutSessions(transcript, unfinished);
-    await writer.rewrite({ replace, ...attach({ id, unfinished: [] }) });
+    await writer.rewrite({ replace, attach: [[erasureKey, { ...ended, unfinished: [] } as Json]] });
   });
   await transcript.scrub(removalStream);
-  await writeRemovals(transcript, (writer) => writer.append([], attach({ id })));
+  await saveErasure(transcript, ended);
 }
 
 async function withoutSessions(transcript: Transcript, erased: RemovedSession[]): Promise<Entry[]> {

@@ -34,7 +34,12 @@ export type RemovalEnd = { type: "deleted"; request?: string; names: string[] };
  * The stream's attachment about erasures. `id` changes with each erasure, and `unfinished` is there
  * until the erasure has ended. It is empty during the last step, when no name may be left.
  */
-export type ErasureRecord = { id: string; unfinished?: RemovedSession[] };
+export type ErasureRecord = {
+  id: string;
+  unfinished?: RemovedSession[];
+  /** What plugins could not erase. Each says so only once, and the report may be made after a kill. */
+  unreached?: { plugin: string; kind: string; count: number }[];
+};
 
 export const erasureKey = "erasure";
 
@@ -71,9 +76,10 @@ export function recordRemoval(
 ): Promise<void> {
   return writeRemovals(transcript, async (writer) => {
     if (!toErase) return writer.append([body]);
-    const { unfinished = [] } = ((await writer.attachment(erasureKey)) ?? {}) as ErasureRecord;
+    const last = (await writer.attachment(erasureKey)) as ErasureRecord | undefined;
+    const { unfinished = [], unreached = [] } = last?.unfinished ? last : {};
     const all = new Map([...unfinished, ...toErase].map((each) => [keyOf(each), each]));
-    const erasure: ErasureRecord = { id: uniqueId(), unfinished: [...all.values()] };
+    const erasure: ErasureRecord = { id: uniqueId(), unfinished: [...all.values()], unreached };
     return writer.append([body], { attach: [[erasureKey, erasure as Json]] });
   });
 }
@@ -81,6 +87,12 @@ export function recordRemoval(
 /** Returns a text that tells a session from any other that has had its name. */
 export function keyOf({ name, ids }: RemovedSession): string {
   return [name, ...ids].join(" ");
+}
+
+export function saveErasure(transcript: Transcript, erasure: ErasureRecord): Promise<void> {
+  return writeRemovals(transcript, (writer) =>
+    writer.append([], { attach: [[erasureKey, erasure as Json]] }),
+  );
 }
 
 export async function lastErasure(transcript: Transcript): Promise<ErasureRecord | undefined> {

@@ -12,7 +12,7 @@ import {
 } from "../../store/stream/transcript.ts";
 import { nameTestOf } from "../../store/system/forgetting.ts";
 import { endErasure, findEarlierRemovals } from "../../store/system/removal-history.ts";
-import { lastErasure, type RemovedSession } from "../../store/system/removals.ts";
+import { type ErasureRecord, lastErasure, saveErasure } from "../../store/system/removals.ts";
 import { dropNotices } from "./home-files.ts";
 import { type ForgettingSystem, streamsOf } from "./system.ts";
 import { findUnreached, type Unreached, unreachedInPlugin } from "./unreached.ts";
@@ -29,10 +29,15 @@ export type ErasureReport = {
 
 const maxSessions = 1000;
 
-/** Erases sessions and their sub-agents, and any that had the same ids and were removed earlier. */
+/**
+ * Erases sessions and their sub-agents, and any that had the same ids and were removed earlier.
+ * `finished` are the ids that `finishErasure` last returned. If it has finished this same request, the
+ * home no longer has them.
+ */
 export async function eraseSessions(
   system: ForgettingSystem,
   { sessions, force, request }: ErasureRequest,
+  finished: string[] = [],
 ): Promise<ErasureReport> {
   const { transcript } = system;
   if (!Array.isArray(sessions) || sessions.length === 0 || sessions.length > maxSessions)
@@ -40,7 +45,10 @@ export async function eraseSessions(
   const earlier = await findEarlierRemovals(transcript, sessions.map(checkSessionId), request);
   const erased = new Set([...sessions, ...earlier.sessions.map(({ name }) => name)]);
   // A repeated request must not erase a new session that has taken one of the ids since.
-  if (!earlier.isRepeat) {
+  if (earlier.isRepeat)
+    for (const name of finished.filter(nameTestOf(sessions.map((name) => ({ name, ids: [] })))))
+      erased.add(name);
+  else {
     const known = new Set(earlier.sessions.map(({ name }) => name));
     // Once retention has dropped the record of a removal, any id may have been a session's.
     for (const name of earlier.isShortened ? [] : sessions)
@@ -48,47 +56,47 @@ export async function eraseSessions(
     const removal = { sessions, force, request, eraseWith: earlier.sessions };
     for (const name of await system.remove(removal)) erased.add(name);
   }
-  const inPlugins = await finishErasure(system, true);
-  const elsewhere = await findUnreached(system, erased).catch(
-    throwAs("The session was removed and erased."),
-  );
-  return { erased: [...erased], unreached: [...inPlugins, ...elsewhere] };
+  await finishErasure(system, true);
+  try {
+    const { unreached = [] } = (await lastErasure(transcript)) ?? {};
+    const elsewhere = await findUnreached(system, erased);
+    return { erased: [...erased], unreached: [...unreached.map(unreachedInPlugin), ...elsewhere] };
+  } catch (error) {
+    throw prefixed("The session was removed and erased, but there is no report.", error);
+  }
 }
 
 /**
- * Finishes the unfinished erasure, if there is one, and returns what plugins could not erase. If a
+ * Finishes the unfinished erasure, if there is one, and returns the ids of its sessions. If a
  * plugin fails, only the first try goes on to erase the rest. Each retry would otherwise delete the
  * logs again.
  */
 export async function finishErasure(
   system: ForgettingSystem,
   isFirstTry = false,
-): Promise<Unreached[]> {
+): Promise<string[]> {
   const { transcript } = system;
-  const recorded = "The erasure has begun, and the next start or command will finish it.";
   try {
     const erasure = await lastErasure(transcript);
     if (!erasure?.unfinished) return [];
-    const { id, unfinished } = erasure;
-    const unreached =
-      unfinished.length > 0 ? await eraseTraces(system, id, unfinished, isFirstTry) : [];
+    if (erasure.unfinished.length > 0) await eraseTraces(system, erasure, isFirstTry);
     await endErasure(transcript, erasure);
-    return unreached;
+    return erasure.unfinished.map(({ name }) => name);
   } catch (error) {
-    return throwAs(recorded)(error);
+    throw prefixed("The erasure has begun, and the next start or command will finish it.", error);
   }
 }
 
 async function eraseTraces(
   system: ForgettingSystem,
-  erasure: string,
-  erase: RemovedSession[],
+  record: ErasureRecord,
   isFirstTry: boolean,
-): Promise<Unreached[]> {
+): Promise<void> {
   const { transcript, home } = system;
+  const { id: erasure, unfinished: erase = [] } = record;
   await system.finishRemoval();
   const plugins = await streamsOf(transcript, "plugin");
-  const { erased, unreached, failure } = await eraseFromPlugins(system, plugins, erase);
+  const { erased, failure } = await eraseFromPlugins(system, plugins, record);
   if (failure && !isFirstTry) throw failure;
   // The supervisor keeps its children's last output, which it would write to the events again.
   await system.cleanHomes({ erasure });
@@ -99,27 +107,36 @@ async function eraseTraces(
   await system.cleanHomes({ erasure });
   dropNotices(home, nameTestOf(erase));
   if (failure) throw failure;
-  return unreached;
 }
 
-/** Tries every plugin, so that one damaged stream keeps nothing in the others. */
+/**
+ * Tries every plugin, so that one damaged stream keeps nothing in the others. What they cannot erase
+ * is added to `erasure`.
+ */
 async function eraseFromPlugins(
   system: ForgettingSystem,
   plugins: Stream[],
-  erase: RemovedSession[],
-): Promise<{ erased: Stream[]; unreached: Unreached[]; failure?: LogosError }> {
+  erasure: ErasureRecord,
+): Promise<{ erased: Stream[]; failure?: LogosError }> {
   const erased: Stream[] = [];
-  const unreached: Unreached[] = [];
   const failures: LogosError[] = [];
   for (const stream of plugins) {
+    const { name: plugin } = stream;
     try {
-      const { unreached: found = [] } = await system.forgetIn(stream, { erase });
+      const { unreached = [] } = await system.forgetIn(stream, { erase: erasure.unfinished });
       erased.push(stream);
-      if (found.some(({ kind }) => kind === "unsettled")) {
+      const known = erasure.unreached ?? [];
+      const isNew = (kind: string): boolean =>
+        kind !== "unsettled" && !known.some((each) => each.plugin === plugin && each.kind === kind);
+      const added = unreached
+        .filter(({ kind }) => isNew(kind))
+        .map((each) => ({ plugin, ...each }));
+      erasure.unreached = [...known, ...added];
+      if (added.length > 0) await saveErasure(system.transcript, erasure);
+      if (unreached.some(({ kind }) => kind === "unsettled")) {
         const advice = "Run the plugin, which rolls that call back.";
         throw new LogosError("conflict", `It needs the anchor of an interrupted call. ${advice}`);
       }
-      unreached.push(...found.map((each) => unreachedInPlugin(stream.name, each)));
     } catch (error) {
       if (hasCode(error, "stopping")) throw error;
       failures.push(prefixed(`The ${describeStream(stream)} is not erased yet.`, error));
@@ -128,7 +145,7 @@ async function eraseFromPlugins(
   const [first] = failures;
   const failure =
     first && new LogosError(first.code, failures.map(messageOf).join(" "), { cause: first });
-  return { erased, unreached, failure };
+  return { erased, failure };
 }
 
 /** Throws unless there is such a session, or a direct call to a plugin has named one. */
@@ -152,10 +169,4 @@ async function assertKnown(transcript: Transcript, name: string): Promise<void> 
 function prefixed(progress: string, cause: unknown): LogosError {
   const code = cause instanceof LogosError ? cause.code : "internal";
   return new LogosError(code, `${progress} ${messageOf(cause)}`, { cause });
-}
-
-function throwAs(progress: string): (cause: unknown) => never {
-  return (cause) => {
-    throw prefixed(progress, cause);
-  };
 }

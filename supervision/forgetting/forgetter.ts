@@ -39,6 +39,8 @@ export class Forgetter {
   #passTimer: NodeJS.Timeout | undefined;
   #retryTimer: NodeJS.Timeout | undefined;
   #lastProblems = "";
+  /** The sessions of the last erasure that was finished with no request, for the report if it is repeated. */
+  #lastFinished: string[] = [];
 
   constructor(deps: ForgetterDeps, parts: RunningParts) {
     this.#deps = deps;
@@ -69,7 +71,9 @@ export class Forgetter {
 
   async erase(request: ErasureRequest): Promise<ErasureReport> {
     try {
-      return await this.#run(async (system) => (await erasure()).eraseSessions(system, request));
+      return await this.#run(async (system) =>
+        (await erasure()).eraseSessions(system, request, this.#lastFinished),
+      );
     } catch (error) {
       this.#retryErasure(1);
       throw error;
@@ -103,7 +107,9 @@ export class Forgetter {
     const deps = this.#deps;
     try {
       if (!(await lastErasure(deps.transcript))?.unfinished) return;
-      await this.#run(async (system) => (await erasure()).finishErasure(system));
+      await this.#run(async (system) => {
+        this.#lastFinished = await (await erasure()).finishErasure(system);
+      });
     } catch (error) {
       if (deps.closing.aborted) return;
       if (failures === 0) deps.log(messageOf(error));

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { listingKeyOf, type SummaryQuery } from "../../store/index/summary.ts";
 import { listSummaries } from "../../store/session/listing.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
-import type { ForgetResult } from "../../store/system/forgetting.ts";
+import type { ErasureRecord } from "../../store/system/removals.ts";
 import type { ForgettingSystem } from "./system.ts";
 
 export type Unreached = {
@@ -31,10 +31,11 @@ const always: Unreached[] = [
   },
 ];
 
-export function unreachedInPlugin(
-  name: string,
-  { kind, count }: NonNullable<ForgetResult["unreached"]>[number],
-): Unreached {
+export function unreachedInPlugin({
+  plugin: name,
+  kind,
+  count,
+}: NonNullable<ErasureRecord["unreached"]>[number]): Unreached {
   const times = count === 1 ? "once" : `${count} times`;
   if (kind === "shared-state") {
     const message = `It changed the shared state of the plugin "${name}" ${times}, and that stays.`;

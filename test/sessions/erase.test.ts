@@ -31,6 +31,10 @@ const delegating = `import { agentLoop, defineAgent, steps } from "logos-harness
   });
   export default defineAgent({ machine, agents: { helper: defineAgent({ machine: agentLoop }) } });`;
 
+/** Returns the text of a plugin whose one tool changes the shared state. */
+const sharing = (tool) => `export default { state: { n: 0 }, tools: { ${tool}: { effect: "state",
+  run({ text }, ctx) { ctx.state.n += 1; return text; } } } };`;
+
 const privateCalls = [
   ["keep", { text: `${secret}state` }],
   ["swell", { text: `${secret}large` }],
@@ -51,15 +55,13 @@ test("an erase on a running system leaves no byte of a session or its sub-agent"
   const collector = await startCollector();
   const fragile = `export default { tools: { crash: { run({ text }) {
     console.log(text); process.exit(1); } } } };`;
-  const shared = (tool) => `export default { state: { n: 0 }, tools: { ${tool}: { effect: "state",
-    run({ text }, ctx) { ctx.state.n += 1; return text; } } } };`;
   const plugins = {
     private: fixture("private.ts"),
     fragile: { path: "fragile.mjs", maxRestarts: 0 },
     sleepy: { path: "sleepy.mjs", idleMs: 200 },
     gone: "gone.mjs",
   };
-  const files = { "fragile.mjs": fragile, "sleepy.mjs": shared("nap"), "gone.mjs": shared("go") };
+  const files = { "fragile.mjs": fragile, "sleepy.mjs": sharing("nap"), "gone.mjs": sharing("go") };
   const app = project(
     { model: callingModel, agent: "agent.ts", plugins },
     { ...files, "agent.ts": delegating, ...collector.files() },
@@ -135,9 +137,11 @@ test("with Logos down, an erase reaches a removed session, and names its forks",
 });
 
 test("an erase of a session with a running call needs --force, and has that call rolled back", async () => {
-  const app = project({ model: callingModel, plugins: { private: fixture("private.ts") } });
+  const plugins = { private: fixture("private.ts"), shared: "shared.mjs" };
+  const app = project({ model: callingModel, plugins }, { "shared.mjs": sharing("count") });
   const logos = await app.connect();
   const session = logos.session(doomed);
+  await makeCalls(session, ["count", { text: secret }]);
   const turn = failure(makeCalls(session, ["write", { file: "stuck", text: secret, hang: true }]));
   await expect.poll(() => existsSync(app.path("stuck"))).toBe(true);
   expect((await failure(session.erase())).message).toMatch(/was not removed: it has work/);
@@ -145,7 +149,8 @@ test("an erase of a session with a running call needs --force, and has that call
   await app.killAll();
   await turn;
 
-  await app.json("erase", doomed, "--force");
+  const { unreached } = await app.json("erase", doomed, "--force");
+  expect(unreached[0]).toMatchObject({ kind: "shared-state", name: "shared" });
   expect(existsSync(app.path("stuck"))).toBe(false);
   expect(tracesOf(app.home, ...texts)).toEqual([]);
   await app.expectVerified();
