@@ -19,12 +19,7 @@ import {
 import { type SnapshotLimits, Snapshots, savedStateKey } from "../../store/plugin/snapshots.ts";
 import type { PluginState } from "../../store/plugin/state.ts";
 import { readPages } from "../../store/stream/read.ts";
-import {
-  describeStream,
-  type Rewrite,
-  sessionStream,
-  type Transcript,
-} from "../../store/stream/transcript.ts";
+import { describeStream, type Rewrite, type Transcript } from "../../store/stream/transcript.ts";
 import type { Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { RemovedSession } from "../../store/system/removals.ts";
 
@@ -222,10 +217,7 @@ export class Journal {
     const changed = new Set<string>();
     const stopListening = this.scopeChanges.listen((scope) => changed.add(scope));
     try {
-      const reused: string[] = [];
-      for (const { name } of removed)
-        if (await this.#transcript.has(sessionStream(name))) reused.push(name);
-      const erased = new ErasedSessions(removed, reused);
+      const erased = new ErasedSessions(removed, await this.#transcript.list("session"));
       // A state that has changed since the names were looked up may be that of a new session.
       const isLeftOver = (name: string): boolean => erased.isUnused(name) && !changed.has(name);
       const list = () => ({

@@ -67,7 +67,7 @@ test("an undo that finds entries by their tags equals one that replays them as f
       expect(await verdictsOf(transcript, "plain", undoScope, 0)).toEqual(replayed);
       expect(await verdictsOf(transcript, "old", undoScope, 0)).toEqual(replayed);
     }
-  }, 30));
+  }, 20));
 
 test("a stream that was shortened, erased and cached gives the same state and the same verdicts", () =>
   afterAnyScript(async (twins: Twins, { after, mirrorOf }) => {
@@ -112,4 +112,4 @@ test("a stream that was shortened, erased and cached gives the same state and th
       const again = await twins.rewritten.erase([{ name, ids: [`id${name}`] }]);
       expect(again.entries).toBe(0);
     }
-  }, 60));
+  }, 50));

@@ -44,6 +44,7 @@ export type PluginDescription = {
 export type Observation = { state: Json; outside: Json };
 
 const stream = { kind: "plugin", name: "checked" } as const;
+const session = "check";
 
 export class PluginDriver {
   readonly #args: DriverArgs;
@@ -129,7 +130,8 @@ export class PluginDriver {
     const tool = this.#toolOf(call);
     const ctx = toolContext(this.#opened, this.#incomingCall(call));
     const args = await tool.parse(call.args);
-    return (await withPendingWork(() => invoke(tool, args, ctx, new CancelToken()))).outcome;
+    const run = () => withPendingWork(() => invoke(tool, args, ctx, new CancelToken()));
+    return (await this.#opened.journal.withState(session, run)).outcome;
   }
 
   /** Returns the message that the tool's `undo` threw, or null. */
@@ -147,7 +149,9 @@ export class PluginDriver {
     const runtime = this.#opened;
     const { observe = () => filesIn(this.#args.folder), chart } = runtime.plugin;
     const ctx = toolContext(runtime, this.#incomingCall({ n: 0, tool: "", args: {} }));
-    const state = chart ? { value: ctx.machine.value, context: ctx.state } : ctx.state;
+    const state = await runtime.journal.withState(session, async () =>
+      chart ? { value: ctx.machine.value, context: ctx.state } : ctx.state,
+    );
     const what = runtime.plugin.observe
       ? "Its observe() failed"
       : "The scratch folder cannot be read";
@@ -194,7 +198,7 @@ export class PluginDriver {
       id: mintCallId(this.#opened.journal.state.id, n),
       name,
       args,
-      session: "check",
+      session,
     };
     return { request, cancelToken: new CancelToken(), onProgress() {} };
   }

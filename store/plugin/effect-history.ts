@@ -101,7 +101,7 @@ export class EffectHistory {
   constructor(name: string, undoScope: UndoScope, options: HistoryOptions = {}) {
     this.#stream = { kind: "plugin", name };
     this.#undoScope = undoScope;
-    this.#options = { conflicts: false, maxScanned: 32, ...options };
+    this.#options = { conflicts: false, maxScanned: 128, ...options };
   }
 
   /** Reads what has been appended since the last read. `end` is the stream's position, if known. */

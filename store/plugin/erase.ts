@@ -45,10 +45,11 @@ export class ErasedSessions {
   /** The names that a later session has taken. What the plugin has for that session stays. */
   readonly reused: Set<string>;
 
-  constructor(sessions: RemovedSession[], reused: string[]) {
+  /** `stored` names every session that exists now. */
+  constructor(sessions: RemovedSession[], stored: string[]) {
     this.names = new Set(sessions.map(({ name }) => name));
     this.ids = new Set(sessions.flatMap(({ ids }) => ids));
-    this.reused = new Set(reused);
+    this.reused = new Set(stored.filter((name) => this.names.has(name)));
   }
 
   /** Whether the name is one of theirs, and no session has it now. */

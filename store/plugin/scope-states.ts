@@ -7,12 +7,20 @@ import { type Patch, Patcher } from "../chart/patch.ts";
 import { actorsIn, nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
 import { type Footprint, FootprintRecorder, type PatchWatcher } from "./footprint.ts";
 import { chartKey } from "./keys.ts";
+import { type Packed, PackedMap, pack } from "./packed-map.ts";
 
 /**
  * What a plugin must know of each state when it starts. `shape` says which machine wrote the state,
  * if any. `dueAt` is when that machine must next be run, and is 0 if it has a running actor.
  */
 export type ScopeSummary = [shape: string] | [shape: string, dueAt: number];
+
+/** The summaries as a snapshot has them. `packed` gives each scope's place in `shapes`, or -1. */
+export type SavedSummaries = {
+  packed: Packed;
+  shapes: string[];
+  due: [scope: string, at: number][];
+};
 
 export const emptyShape = "empty";
 export const plainShape = "plain";
@@ -38,7 +46,8 @@ export class ScopeStates {
   /** The scopes that have been deleted since the last snapshot, and so may still have saved states. */
   readonly deleted = new Set<string>();
   /** Every scope that has a state. Its summary is null if the state has changed since that was made. */
-  readonly #summaries: Map<string, ScopeSummary | null>;
+  readonly #summaries: PackedMap<ScopeSummary | null>;
+  readonly #saved: SavedSummaries | undefined;
   /** The states that are in memory, with the one that was used last at the end. */
   readonly #values = new Map<string, Json>();
   /** The patches to the states that are not in memory, each with its entry's position. */
@@ -48,8 +57,13 @@ export class ScopeStates {
   #tried = new WeakMap<Patch[], { base: Json | undefined; value: Json }>();
   #isCopy = false;
 
-  constructor(saved: [scope: string, summary: ScopeSummary | null][] = []) {
-    this.#summaries = new Map(saved);
+  constructor(saved?: SavedSummaries) {
+    const due = saved && new Map(saved.due);
+    this.#saved = saved;
+    this.#summaries = new PackedMap(saved?.packed, (place, scope): ScopeSummary | null => {
+      const [shape, dueAt] = [saved?.shapes[Number(place)], due?.get(scope)];
+      return shape === undefined ? null : dueAt === undefined ? [shape] : [shape, dueAt];
+    });
   }
 
   get size(): number {
@@ -65,7 +79,36 @@ export class ScopeStates {
   }
 
   keys(): string[] {
-    return [...this.#summaries.keys()];
+    return this.#summaries.entries().map(([scope]) => scope);
+  }
+
+  /** Lists every shape that a state has, and perhaps some that none has any more. */
+  shapes(): string[] {
+    const changed = [...this.#summaries.changed.keys()].map(
+      (scope) => this.summary(scope)?.[0] ?? "",
+    );
+    return [...new Set([...(this.#saved?.shapes ?? []), ...changed])];
+  }
+
+  /** Lists the scopes whose machines are waiting for a timer or an actor. */
+  due(): [scope: string, at: number][] {
+    const saved = this.#saved?.due.map(([scope]) => scope) ?? [];
+    return [...new Set([...saved, ...this.#summaries.changed.keys()])].flatMap((scope) => {
+      const [, dueAt] = this.summary(scope) ?? [];
+      return dueAt === undefined ? [] : [[scope, dueAt]];
+    });
+  }
+
+  saveSummaries(scopes: string[]): SavedSummaries {
+    const known = new Map(this.#summaries.entries());
+    const [shapes, due]: [string[], SavedSummaries["due"]] = [[], []];
+    const places = scopes.map((scope): [string, number] => {
+      const [shape, dueAt] = known.get(scope) ?? this.summary(scope) ?? [];
+      if (shape !== undefined && !shapes.includes(shape)) shapes.push(shape);
+      if (dueAt !== undefined) due.push([scope, dueAt]);
+      return [scope, shape === undefined ? -1 : shapes.indexOf(shape)];
+    });
+    return { packed: pack(places), shapes, due };
   }
 
   /** Lists the scopes that are in memory, from the one that was used longest ago. */

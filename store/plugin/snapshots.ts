@@ -9,6 +9,7 @@ import { StreamShortened } from "../stream/stream-state.ts";
 import type { Transcript, Writer } from "../stream/transcript.ts";
 import { type Batch, StreamWriter } from "../stream/writer.ts";
 import type { PluginBody } from "./entries.ts";
+import { pack } from "./packed-map.ts";
 import { type PluginSnapshot, PluginState } from "./state.ts";
 
 export interface SnapshotLimits {
@@ -20,7 +21,7 @@ export interface SnapshotLimits {
 /** One scope's state as of `position`. `bytes` is its size as JSON. */
 type SavedState = { position: number; bytes: number; value: Json };
 
-const defaultLimits: SnapshotLimits = { cachedStates: 1000, minBytesBetween: 256 * 1024 };
+const defaultLimits: SnapshotLimits = { cachedStates: 1000, minBytesBetween: 128 * 1024 };
 export const snapshotKey = "snapshot";
 const maxStatesPerCommit = 256;
 const maxBytesPerCommit = 4 * 1024 * 1024;
@@ -90,7 +91,7 @@ export class Snapshots {
 
   /**
    * Starts a snapshot if one is due after a commit of `bytes`. Snapshots are spaced by their own
-   * size, so that they do not multiply what is written.
+   * size, so that what they write stays in proportion to the entries.
    */
   afterCommit(bytes: number): void {
     this.#bytesSince += bytes;
@@ -124,7 +125,7 @@ export class Snapshots {
     const { unsaved } = this.writer.state.states;
     if (unsaved.size > this.#limits.cachedStates && !this.#hasFailed) return true;
     if (this.#bytesSince < this.#limits.minBytesBetween) return false;
-    let cost = this.#snapshotBytes / 2;
+    let cost = this.#snapshotBytes / 4;
     for (const scope of unsaved) cost += this.#sizes.get(scope) ?? 0;
     return this.#bytesSince >= cost;
   }
@@ -141,7 +142,9 @@ export class Snapshots {
     const finish = (batch: Batch<PluginBody>): void => {
       const snapshot: PluginSnapshot = {
         ...rest,
-        scopes: scopes.map((scope) => [scope, states.summary(scope)]),
+        scopes: states.saveSummaries(scopes),
+        watermarks: [],
+        packedWatermarks: pack(rest.watermarks),
       };
       this.#snapshotBytes = JSON.stringify(snapshot).length;
       batch.attach(snapshotKey, snapshot);

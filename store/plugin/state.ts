@@ -19,7 +19,8 @@ import {
   type Unsettled,
 } from "./entries.ts";
 import type { PatchWatcher } from "./footprint.ts";
-import { ScopeStates, type ScopeSummary } from "./scope-states.ts";
+import { type Packed, PackedMap } from "./packed-map.ts";
+import { type SavedSummaries, ScopeStates } from "./scope-states.ts";
 
 /** A caller with calls that it has not released. `upTo` and `at` are those of the newest. */
 export type RetainedCaller = {
@@ -41,8 +42,10 @@ export type PluginSnapshot = Bookkeeping & {
   id: string;
   position: number;
   /** The scopes whose states are saved apart. A snapshot of format 1 has `states` instead. */
-  scopes?: [string, ScopeSummary | null][];
+  scopes?: SavedSummaries;
   states?: [string, Json][];
+  /** Watermarks that are older than those in `watermarks`. */
+  packedWatermarks?: Packed;
 };
 
 export class PluginState extends StreamState {
@@ -57,7 +60,7 @@ export class PluginState extends StreamState {
   removalsRead = 0;
   #states: ScopeStates;
   readonly #retained = new Map<string, Map<string, RetainedCall>>();
-  readonly #watermarks = new BoundedMap<string, number>(maxWatermarks);
+  readonly #watermarks: PackedMap<number>;
   /** True in a copy that checks entries before they are written, where `isRepeatedStart` excuses none. */
   #isStrict = false;
   /** The position of the last `snapshot` entry, if this replay began at a `segment` header. */
@@ -66,6 +69,11 @@ export class PluginState extends StreamState {
   constructor(name: string, snapshot?: PluginSnapshot) {
     super({ kind: "plugin", name });
     this.#states = new ScopeStates(snapshot?.scopes);
+    this.#watermarks = new PackedMap(
+      snapshot?.packedWatermarks,
+      Number,
+      new BoundedMap(maxWatermarks),
+    );
     if (!snapshot) return;
     [this.id, this.position] = [snapshot.id, snapshot.position];
     this.#restore(snapshot);
@@ -145,7 +153,7 @@ export class PluginState extends StreamState {
       version: this.version,
       outline: this.outline,
       held: [...this.#retained.values()].flatMap((calls) => [...calls]),
-      watermarks: [...this.#watermarks],
+      watermarks: this.#watermarks.entries().slice(-maxWatermarks),
       unsettled: [...this.unsettled],
       mountEffects: [...this.mountEffects],
       removalsRead: this.removalsRead,

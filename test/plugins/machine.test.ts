@@ -25,6 +25,7 @@ const door = ({ open = "open", more = "", context = "" } = {}) => `
         if (args.fail) throw new Error("it stuck");
         return ctx.state.opened;
       } }),
+      send: tool({ effect: "state", run: (event, ctx) => ctx.machine.send(event) }),
       peek: tool({ effect: "read", run: (_, ctx) => ({ value: ctx.machine.value, ...ctx.state }) }),
       cheat: tool({ effect: "read", run: (_, ctx) => ctx.machine.send({ type: "open" }) }),
     },
@@ -99,4 +100,29 @@ test("a plain state becomes a machine's context, and each session can have its o
   await logos.swap("door");
   const push = (session) => logos.call("push", { type: "open" }, { session });
   expect([await push("a"), await push("b")]).toEqual([6, 1]);
+});
+
+test("among more sessions' states than fit in memory, a restart runs what is due, and a swap migrates all", async () => {
+  const more = 'scope: "session",';
+  const { world, app, logos } = await system(door({ more }));
+  const call = (session, ...args) => logos.call(args[0], args[1] ?? {}, { session });
+  await call("first", "push", { type: "open" });
+  await call("first", "push", { type: "shut" });
+  const locks = () => world.runs.filter(({ tool }) => tool === "lock");
+  await expect.poll(locks).toHaveLength(1);
+  const others = Array.from({ length: 1100 }, (_, n) => `s${n}`);
+  await Promise.all(others.map((session) => call(session, "send", { type: "open" })));
+
+  // Nothing calls for the first session's state, which only a snapshot now has.
+  await kill(app.pidOf("door"));
+  await expect.poll(locks).toHaveLength(2);
+  locks()[1].release();
+  await expect.poll(() => call("first", "peek")).toMatchObject({ value: "shut", opened: 1 });
+
+  const migrate = `version: 2, migrate: (was) => ({ ...was, value: was.value.replace("open", "ajar") }),`;
+  app.write("door.ts", door({ open: "ajar", more: more + migrate }));
+  await logos.swap("door");
+  await kill(app.pidOf("door"));
+  const values = await Promise.all(others.map(async (each) => (await call(each, "peek")).value));
+  expect(new Set(values)).toEqual(new Set(["ajar"]));
 });

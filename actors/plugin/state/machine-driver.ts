@@ -44,9 +44,7 @@ export class MachineDriver {
     const { journal, plugin } = this.#runtime;
     journal.scopeChanges.listen((scope) => this.#drive(scope));
     const { states } = journal.state;
-    for (const scope of states.keys()) {
-      const [, dueAt] = states.summary(scope) ?? [];
-      if (dueAt === undefined) continue;
+    for (const [scope, dueAt] of states.due()) {
       // A state that is not in memory is loaded only when it is due, by the step that the timer begins.
       if (states.needsLoad(scope)) this.#driverOf(scope).setTimer(dueAt);
       else this.#drive(scope);

@@ -14,9 +14,10 @@ export async function migrationEntries({ plugin, journal }: PluginRuntime): Prom
   const committed = journal.state;
   const { states } = committed;
   const upgrades = version !== committed.version;
-  const fits = (scope: string): boolean =>
-    isShapeCompatible(chart, states.summary(scope)?.[0] ?? "");
-  if (!upgrades && states.keys().every(fits)) return [];
+  const fits = (shape = ""): boolean => isShapeCompatible(chart, shape);
+  const allFit = (): boolean =>
+    states.shapes().every(fits) || states.keys().every((scope) => fits(states.summary(scope)?.[0]));
+  if (!upgrades && allFit()) return [];
   if (version < committed.version && committed.states.size > 0) {
     throw new LogosError(
       "mount_failed",
