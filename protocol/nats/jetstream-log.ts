@@ -21,7 +21,7 @@ import {
   wrongLastSequence,
 } from "./nats.ts";
 import { describeNats } from "./settings.ts";
-import { isTombstone, SubjectRemoval } from "./subject-removal.ts";
+import { isTombstone, rollUpHeaders, SubjectRemoval } from "./subject-removal.ts";
 
 /**
  * Identifies one message. `seq` alone does not, since NATS reuses the numbers of writes that it
@@ -48,6 +48,8 @@ export type LogSlot<Header> = {
   seq: number;
   record: LogRecord<Header> | undefined;
   removed?: boolean;
+  subject?: string;
+  storedAt?: number;
 };
 
 /**
@@ -58,47 +60,74 @@ export type Framing = { nonce: string; pieces?: number[] };
 
 type PublishOptions = Partial<JetStreamPublishOptions>;
 
-const format = "Logos, format 1";
+export interface PutOptions {
+  /** The subject's last value must be this one, or with 0, there must be none. */
+  after?: MessageRef | 0;
+  /** The value replaces all of the subject's earlier ones. */
+  replaces?: boolean;
+}
+
 const pieceSuffix = ".piece";
 const readsAtOnce = 32;
+/** A tombstone is needed only while a message that raced with its removal may be on its way. */
+const tombstoneKeptMs = 3_600_000;
 
 export class JetStreamLog<Header extends object> {
   readonly #nats: Nats;
   readonly #name: string;
   readonly #root: string;
+  readonly #format: number;
 
-  constructor(nats: Nats, name: string) {
+  /** `format` is the latest that this version reads, and the one that it writes. */
+  constructor(nats: Nats, name: string, format = 1) {
+    this.#format = format;
     this.#nats = nats;
     this.#name = nats.nameOf(name);
     this.#root = nats.subject(`${name}.`);
   }
 
-  /** Throws if the stream exists in another format. */
+  /** Identifies the present connection to NATS. Writes can be lost only between two connections. */
+  get connectionId(): string | undefined {
+    return this.#nats.connectionId;
+  }
+
+  /** Throws if the stream exists in a format that this version does not know. */
   async check(): Promise<void> {
     const info = await this.#nats.retry(() => this.#info());
-    if (info) this.#assertFormat(info);
+    if (info) this.#formatOf(info);
   }
 
   /** Creates the stream if it does not exist. */
   async prepare(own: Partial<StreamConfig> = {}): Promise<void> {
     const { manager, replicas } = this.#nats;
-    const fixed = { description: format, num_replicas: replicas };
+    const fixed = { description: describeFormat(this.#format), num_replicas: replicas };
     const config = { name: this.#name, subjects: [`${this.#root}>`], ...fixed, ...own };
-    this.#assertFormat(
+    this.#formatOf(
       await this.#nats.retry(async () => (await this.#info()) ?? manager.streams.add(config)),
     );
   }
 
+  async isUpgraded(): Promise<boolean> {
+    const { config } = await this.#nats.retry(() => this.#nats.manager.streams.info(this.#name));
+    return this.#formatOf({ config }) === this.#format && config.allow_rollup_hdrs;
+  }
+
+  /** Raises the stream's format, so that earlier versions refuse it, and lets values replace others. */
+  async upgrade(): Promise<void> {
+    if (await this.isUpgraded()) return;
+    const changes = { description: describeFormat(this.#format), allow_rollup_hdrs: true };
+    await this.#nats.retry(() => this.#nats.manager.streams.update(this.#name, changes));
+  }
+
   /**
-   * Appends a value. If `after` is given, it must be the subject's last value, or 0 for none. If it
-   * is not given, the value may be stored twice. Resolves to undefined if `after` is not the last,
-   * or if NATS has meanwhile lost some of the value's pieces.
+   * Appends a value. With no `after`, the value may be stored twice. Resolves to undefined if
+   * `after` is not the last, or if NATS has meanwhile lost some of the value's pieces.
    */
   async put(
     subject: string,
     header: Header,
     value: unknown,
-    after?: MessageRef | 0,
+    { after, replaces = false }: PutOptions = {},
   ): Promise<MessageRef | undefined> {
     const nats = this.#nats;
     const nonce = uniqueId();
@@ -106,13 +135,16 @@ export class JetStreamLog<Header extends object> {
     let expected = afterSeq === 0 ? await this.#finishRemoval(subject) : afterSeq;
     // NATS loses only its last writes, so if it has this message, it has all earlier ones.
     let mustExist = after || undefined;
+    const framing: Framing = { nonce };
     const publish = async (to: string, data: Buffer, options: PublishOptions) => {
       if (mustExist && !(await this.confirm(mustExist))) return undefined;
       const seenOn = nats.connectionId;
-      const { seq, duplicate } = await nats.jetstream.publish(this.#root + to, data, options);
+      // A value's first piece replaces the earlier values' pieces, so those values are lost at once.
+      const isFirst = to === subject || framing.pieces?.length === 0;
+      const sent = { ...options, ...(replaces && isFirst && { headers: rollUpHeaders() }) };
+      const { seq, duplicate } = await nats.jetstream.publish(this.#root + to, data, sent);
       return { ref: { seq, nonce, seenOn }, duplicate };
     };
-    const framing: Framing = { nonce };
     const pieces = splitIntoPieces(Buffer.from(JSON.stringify(value)), nats.pieceBytes);
     if (pieces.length > 1) {
       framing.pieces = [];
@@ -199,6 +231,11 @@ export class JetStreamLog<Header extends object> {
     return last;
   }
 
+  /** Returns the value in the message at `seq`, if there is one. */
+  async at(seq: number): Promise<LogRecord<Header> | undefined> {
+    return (await this.#slot({ seq }))?.record;
+  }
+
   /** Returns the first value at or after `seq`. */
   async next(subject: string, seq: number): Promise<LogRecord<Header> | undefined> {
     let slot = await this.nextSlot(subject, seq);
@@ -233,31 +270,62 @@ export class JetStreamLog<Header extends object> {
     return { seq, ref, subject: subject.slice(this.#root.length), header, value };
   }
 
-  /**
-   * Lists the last word of each subject directly under `prefix`. It also finishes any removal there
-   * that a kill or a crash of NATS cut short, which nobody could otherwise see or repeat.
-   */
-  async list(prefix: string): Promise<string[]> {
+  /** Lists the last word of each subject directly under `prefix`, with its number of messages. */
+  async words(prefix: string): Promise<Map<string, number>> {
     const start = `${this.#root}${prefix}.`;
     const subjects = Object.entries((await this.state(`${start}*`)).subjects ?? {});
-    const words: string[] = [];
-    while (subjects.length > 0) {
-      const reads = subjects.splice(0, readsAtOnce).map(async ([subject, count]) => {
-        const top = await this.#slot({ last_by_subj: subject });
-        if (top && !top.removed) words.push(subject.slice(start.length));
-        if (!top?.removed || count === 1) return;
-        const removal = this.#removalOf(subject.slice(this.#root.length));
-        // A rollup needs free space. If there is none, a later `list` finishes the removal.
-        await removal.finish(top.seq).catch((error) => isFull(error) || Promise.reject(error));
+    return new Map(subjects.map(([subject, count]) => [subject.slice(start.length), count]));
+  }
+
+  /**
+   * Returns the last value of each of `words` that has not been removed. It also finishes any removal
+   * that a kill or a crash of NATS cut short, which nobody could otherwise see or repeat.
+   */
+  async lastOfEach(
+    prefix: string,
+    words: Map<string, number>,
+  ): Promise<Map<string, LogRecord<Header>>> {
+    const found = new Map<string, LogRecord<Header>>();
+    for (const pending = [...words]; pending.length > 0; ) {
+      const reads = pending.splice(-readsAtOnce).map(async ([word, count]) => {
+        const subject = `${prefix}.${word}`;
+        const top = await this.#slot({ last_by_subj: this.#root + subject });
+        const last = !top || top.removed ? undefined : (top.record ?? (await this.last(subject)));
+        if (last) found.set(word, last);
+        if (!top?.removed) return;
+        const removal = this.#removalOf(subject);
+        // A rollup needs free space. If there is none, a later call finishes the removal.
+        if (count > 1)
+          await removal.finish(top.seq).catch((error) => isFull(error) || Promise.reject(error));
+        else if (Date.now() - (top.storedAt ?? 0) > tombstoneKeptMs)
+          await removal.deleteTombstone();
       });
       await Promise.all(reads);
     }
-    return words;
+    return found;
   }
 
   /** Removes all of a subject's values. A `put` that names one of them as `after` then fails. */
   remove(subject: string): Promise<void> {
     return this.#removalOf(subject).run();
+  }
+
+  /** Deletes the last trace of a removed subject, which is its name. */
+  deleteTombstone(subject: string): Promise<void> {
+    return this.#removalOf(subject).deleteTombstone();
+  }
+
+  /**
+   * Deletes a subject's values and pieces before `seq`. In a stream that forbids deletion, either
+   * kind is left alone if it has a later message.
+   */
+  deleteBefore(subject: string, seq: number): Promise<void> {
+    return this.#removalOf(subject).finish(seq);
+  }
+
+  /** Works as `deleteBefore` does, for the pieces alone. */
+  deletePiecesBefore(subject: string, seq: number): Promise<void> {
+    return this.deleteBefore(subject + pieceSuffix, seq);
   }
 
   #removalOf(subject: string): SubjectRemoval {
@@ -280,10 +348,11 @@ export class JetStreamLog<Header extends object> {
     });
   }
 
-  #assertFormat({ config: { description = "" } }: StreamInfo): void {
-    if (description === format) return;
+  #formatOf({ config: { description = "" } }: Pick<StreamInfo, "config">): number {
+    for (let format = 1; format <= this.#format; format += 1)
+      if (description === describeFormat(format)) return format;
     const stream = `The stream ${this.#name} on ${describeNats(this.#nats.settings)}`;
-    const found = `${stream} is ${JSON.stringify(description)}, and not "${format}".`;
+    const found = `${stream} is ${JSON.stringify(description)}, and not "${describeFormat(this.#format)}".`;
     throw new LogosError("bad_transcript", `${found} Upgrade Logos.`);
   }
 
@@ -292,7 +361,15 @@ export class JetStreamLog<Header extends object> {
     const message = await this.#nats.getMessage(this.#name, query);
     if (!message) return undefined;
     const { seq, subject, data } = message;
-    return { seq, record: this.decode(seq, subject, data, seenOn), removed: isTombstone(data) };
+    const record = this.decode(seq, subject, data, seenOn);
+    const storedAt = message.time.getTime();
+    return {
+      seq,
+      record,
+      removed: isTombstone(data),
+      subject: subject.slice(this.#root.length),
+      storedAt,
+    };
   }
 
   async #piece(seq: number): Promise<Buffer> {
@@ -301,4 +378,8 @@ export class JetStreamLog<Header extends object> {
     if (piece) return piece.body;
     throw new LogosError("bad_transcript", `Message ${seq} of the stream ${this.#name} is gone.`);
   }
+}
+
+function describeFormat(format: number): string {
+  return `Logos, format ${format}`;
 }

@@ -6,7 +6,7 @@
 // as a purge of the whole stream (nats-server issue 4196). A client cannot see the version of every
 // replica, so the rule applies to newer servers too.
 import type { MsgRequest, StreamConfig } from "@nats-io/jetstream";
-import { headers } from "@nats-io/transport-node";
+import { headers, type MsgHdrs } from "@nats-io/transport-node";
 import { encodeEnvelope } from "./envelope.ts";
 import { apiCode, compareAndSet, isFull, type Nats, wrongLastSequence } from "./nats.ts";
 
@@ -17,6 +17,13 @@ const [sequenceNotFound, deleteFailed] = [10043, 10057];
 
 export function isTombstone(data: Uint8Array): boolean {
   return tombstone.equals(data);
+}
+
+/** Returns the headers of a message that replaces all of its subject's earlier ones. */
+export function rollUpHeaders(): MsgHdrs {
+  const rollUp = headers();
+  rollUp.set("Nats-Rollup", "sub");
+  return rollUp;
 }
 
 /** The subject of a log's values, and the subject of their pieces. */
@@ -57,6 +64,14 @@ export class SubjectRemoval {
     await this.#rollUp(this.#subjects.values, tombstoneSeq);
   }
 
+  /** Deletes the tombstone of a finished removal, unless the stream forbids deletion. */
+  async deleteTombstone(): Promise<void> {
+    const last = await this.#nats.getMessage(this.#stream, { last_by_subj: this.#subjects.values });
+    if (!last || !isTombstone(last.data) || (await this.#config()).deny_delete) return;
+    await this.#deleteBefore(last.seq);
+    await this.#delete(last.seq);
+  }
+
   async #config(): Promise<StreamConfig> {
     return (await this.#nats.retry(() => this.#nats.manager.streams.info(this.#stream))).config;
   }
@@ -74,14 +89,12 @@ export class SubjectRemoval {
   /** Resolves to undefined if another message has followed `after`, which may be an earlier try. */
   async #publishAfter(subject: string, after: number, rollUp = false): Promise<number | undefined> {
     try {
-      const { seq, duplicate } = await this.#nats.retry(() => {
-        const messageHeaders = headers();
-        if (rollUp) messageHeaders.set("Nats-Rollup", "sub");
-        return this.#nats.jetstream.publish(subject, tombstone, {
+      const { seq, duplicate } = await this.#nats.retry(() =>
+        this.#nats.jetstream.publish(subject, tombstone, {
           ...compareAndSet(after),
-          headers: messageHeaders,
-        });
-      });
+          headers: rollUp ? rollUpHeaders() : headers(),
+        }),
+      );
       return duplicate ? undefined : seq;
     } catch (error) {
       if (apiCode(error) !== wrongLastSequence) throw error;

@@ -1,8 +1,12 @@
 // The format of a cluster's transcript on JetStream. Each stream is a subject, and each commit is
 // one value of the `JetStreamLog`. Attachments travel in their commit, and from time to time a
-// commit also carries an index of where they all are.
+// commit also carries an index of where they all are. Whatever else belongs to a stream is on a
+// subject beneath its own.
+import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { JetStreamLog, LogRecord } from "../../protocol/nats/jetstream-log.ts";
+import type { SessionSummary } from "../index/summary.ts";
+import type { Stored } from "../stream/large-values.ts";
 import type { Attachments, Entry, Stream } from "../stream/transcript.ts";
 
 /** The header of one commit to a stream. A writer claims a stream by a commit with no entries. */
@@ -17,15 +21,25 @@ export type CommitHeader = {
   indexed?: number;
   /** The id of the commit that NATS lost, and that this one stores again. */
   copyOf?: string;
+  /** A session's summary, as of `end`. */
+  summary?: SessionSummary;
+  /** The stream's last rewrite: how many there have been, and the JetStream `seq` of its commit. */
+  rewrite?: { count: number; seq: number };
+  /** In the commit of a rewrite, whose own `rewrite.seq` is 0: the message that holds its body. */
+  body?: number;
 };
 
 export type CommitBody = Attachments & {
   entries: Entry[];
   /** The JetStream `seq` of the commit that held each attachment before this commit. */
   index?: [key: string, seq: number][];
+  /** In the commit of a rewrite: the messages that hold the entries, each with its last position. */
+  pages?: [seq: number, end: number][];
 };
 
 export type CommitLog = JetStreamLog<CommitHeader>;
+/** The same log, for the values that are not commits. Those have nothing in their headers. */
+export type ValueLog = JetStreamLog<object>;
 export type Commit = LogRecord<CommitHeader>;
 
 /**
@@ -34,6 +48,13 @@ export type Commit = LogRecord<CommitHeader>;
  */
 export function subjectOf({ kind, name }: Stream): string {
   return `${kind}.${name.replaceAll(".", "~")}`;
+}
+
+/** The subjects beneath a stream's. The pages of successive rewrites alternate between two. */
+export type SideSubject = "checkpoint" | "summary" | "blobs" | "pages0" | "pages1";
+
+export function sideSubjectOf(stream: Stream, side: SideSubject): string {
+  return `${subjectOf(stream)}.${side}`;
 }
 
 export function streamNameOf(word: string): string {
@@ -46,6 +67,22 @@ export function commitIdOf({ header, ref }: Commit): string {
 
 export function indexedAt({ seq, header: { indexed } }: Commit): number | undefined {
   return indexed === 0 ? seq : indexed;
+}
+
+export function lastRewriteOf({ seq, header: { rewrite } }: Commit): CommitHeader["rewrite"] {
+  return rewrite && { count: rewrite.count, seq: rewrite.seq || seq };
+}
+
+/** Returns a commit's body as it is stored, without its large values. */
+export async function storedBodyOf(log: CommitLog, commit: Commit): Promise<Stored<CommitBody>> {
+  const { body } = commit.header;
+  return body === undefined ? commit.value() : valueAt(log, body);
+}
+
+export async function valueAt<T>(log: ValueLog, seq: number): Promise<T> {
+  const record = await log.at(seq);
+  if (record) return record.value();
+  throw new LogosError("bad_transcript", `NATS no longer has message ${seq} of the transcript.`);
 }
 
 export function updateIndex(index: Map<string, number>, body: CommitBody, seq: number): void {

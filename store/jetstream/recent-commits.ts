@@ -1,6 +1,6 @@
 // The last few minutes of the commits that one machine has made to a cluster, kept in its home.
-// NATS acknowledges a write before it is on disk, so it can restart without some. writer.ts records
-// each commit here, and stores again those that NATS has lost.
+// NATS acknowledges a write before it is on disk, so it can restart without some. tail.ts records
+// each commit here, and lost-commits.ts stores again those that NATS has lost.
 //
 // Each stream has a folder, with a file for each minute and a line for each commit. The files are
 // not synced, so they cover a power cut of NATS's computers, and not one that this machine shares.

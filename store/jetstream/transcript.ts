@@ -1,7 +1,6 @@
-// The `Transcript` of a cluster, stored on JetStream in the format of commit.ts. It reads message
-// by message, without consumers, so every read goes to the stream's leader and sees every commit.
-import { BoundedMap } from "../../protocol/async/bounded-map.ts";
-import { connectionClosed, LogosError } from "../../protocol/errors.ts";
+// The `Transcript` of a cluster, stored on JetStream in the format of commit.ts. It raises the format
+// of an older cluster before its first write.
+import { connectionClosed, hasCode } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { streamNamePattern } from "../../protocol/names.ts";
 import type { DialOptions } from "../../protocol/nats/dial.ts";
@@ -9,43 +8,46 @@ import type { Nats } from "../../protocol/nats/nats.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import type { SummaryIndex } from "../index/summary.ts";
 import { type TagQuery, withTag } from "../index/tags.ts";
+import { formatVersion } from "../stream/format.ts";
 import {
   alreadyExists,
   type CommitExtras,
   checkStream,
-  describeStream,
   type Entry,
   type Stream,
   type StreamKind,
   type Transcript,
   type Writer,
 } from "../stream/transcript.ts";
+import { releaseBlobs } from "./blobs.ts";
 import {
   type Commit,
-  type CommitBody,
   type CommitLog,
-  commitsBetween,
+  type SideSubject,
+  sideSubjectOf,
   streamNameOf,
   subjectOf,
 } from "./commit.ts";
+import { restoreLostCommits } from "./lost-commits.ts";
+import { StreamReader } from "./reader.ts";
 import { RecentCommits } from "./recent-commits.ts";
-import { type CommitStore, JetStreamWriter, restoreLostCommits, StreamTail } from "./writer.ts";
+import { JetStreamSummaryIndex } from "./summary-index.ts";
+import { type CommitStore, StreamTail } from "./tail.ts";
+import { JetStreamWriter } from "./writer.ts";
 
 const logName = "transcript";
-const maxBookmarks = 1024;
+const caches: SideSubject[] = ["checkpoint", "summary"];
+const contents: SideSubject[] = ["pages0", "pages1", "blobs"];
+
+type Connection = { nats: Nats; log: CommitLog; reader: StreamReader };
 
 export class JetStreamTranscript implements Transcript {
-  readonly index: SummaryIndex = {
-    outdated: () => this.list("session"),
-    update: async () => false,
-    query: async () => [],
-  };
+  readonly index: SummaryIndex = new JetStreamSummaryIndex(() => this.#log(), this);
   readonly #settings: ClusterSettings;
   readonly #options: DialOptions;
   readonly #recent: RecentCommits | undefined;
-  /** The last commit that was read from each stream, since most reads go on from there. */
-  readonly #bookmarks = new BoundedMap<string, { seq: number; end: number }>(maxBookmarks);
-  #opening: Promise<{ nats: Nats; log: CommitLog }> | undefined;
+  #opening: Promise<Connection> | undefined;
+  #isUpgraded = false;
   #closed = false;
 
   /**
@@ -65,11 +67,12 @@ export class JetStreamTranscript implements Transcript {
   }
 
   static async prepare(nats: Nats): Promise<void> {
-    await (await logOn(nats)).prepare();
+    await (await logOn(nats)).prepare({ allow_rollup_hdrs: true });
   }
 
   async list(kind: StreamKind): Promise<string[]> {
-    const names = (await (await this.#log()).list(kind)).map(streamNameOf);
+    const log = await this.#log();
+    const names = [...(await log.lastOfEach(kind, await log.words(kind))).keys()].map(streamNameOf);
     return names.filter((name) => streamNamePattern.test(name)).sort();
   }
 
@@ -78,22 +81,7 @@ export class JetStreamTranscript implements Transcript {
   }
 
   async *read(stream: Stream, after = 0): AsyncIterable<Entry[]> {
-    const last = await this.#lastCommit(stream);
-    if (!last || last.header.end <= after) return;
-    const first = await this.#seek(last, after);
-    // A stream that is being removed has no last commit by now.
-    if (!first && (await this.#lastCommit(stream))?.seq === last.seq) {
-      const message = `NATS no longer has entry ${after + 1} of the ${describeStream(stream)}.`;
-      throw new LogosError("bad_transcript", message);
-    }
-    let position = after;
-    for await (const commit of commitsBetween(await this.#log(), first, last)) {
-      this.#bookmarks.set(commit.subject, { seq: commit.seq, end: commit.header.end });
-      // After a crash, a replicated NATS 2.9 can store its last few messages a second time.
-      const page = (await commit.value<CommitBody>()).entries.filter(({ seq }) => seq > position);
-      position = page.at(-1)?.seq ?? position;
-      if (page.length > 0) yield page;
-    }
+    yield* (await this.#connection()).reader.read(checkStream(stream), after);
   }
 
   find(stream: Stream, query: TagQuery, after = 0): AsyncIterable<Entry[]> {
@@ -106,20 +94,27 @@ export class JetStreamTranscript implements Transcript {
     return undefined;
   }
 
-  async checkpoint(): Promise<string | undefined> {
-    return undefined;
-  }
-
-  async attachments(): Promise<[string, Json][]> {
-    throw new LogosError("bad_usage", "A cluster cannot list attachments.");
-  }
-
-  async scrub(): Promise<void> {}
-
   async last(stream: Stream): Promise<Entry | undefined> {
     const last = await this.#lastCommit(stream);
-    const commit = last && (await this.#seek(last, last.header.end - 1));
-    return (await commit?.value<CommitBody>())?.entries.at(-1);
+    return last && this.entry(stream, last.header.end);
+  }
+
+  async checkpoint(stream: Stream): Promise<string | undefined> {
+    const last = await (await this.#log()).last(sideSubjectOf(checkStream(stream), "checkpoint"));
+    // The next checkpoint deletes this one's pieces before it is stored itself.
+    return last?.value<string>().catch((error) => {
+      if (!hasCode(error, "bad_transcript")) throw error;
+      return undefined;
+    });
+  }
+
+  async attachments(stream: Stream): Promise<[string, Json][]> {
+    const last = await this.#lastCommit(stream);
+    const store = { log: await this.#log(), recent: undefined };
+    const found: [string, Json][] = [];
+    for await (const each of (await new StreamTail(store, stream, last).load(last)).attachments())
+      found.push(each);
+    return found;
   }
 
   async claim(stream: Stream): Promise<Writer> {
@@ -129,24 +124,39 @@ export class JetStreamTranscript implements Transcript {
   async restore(
     stream: Stream,
     entries: Entry[],
-    { attach = [] }: CommitExtras = {},
+    { attach = [], summary }: CommitExtras = {},
   ): Promise<void> {
     const store = await this.#store();
     do {
       await restoreLostCommits(store, checkStream(stream));
       const epoch = entries.at(-1)?.epoch ?? 1;
-      if (await new StreamTail(store, stream).commit(epoch, { entries, attach })) return;
+      if (await new StreamTail(store, stream).commit(epoch, { entries, attach }, { summary }))
+        return;
     } while (!(await this.has(stream)));
     throw alreadyExists(stream);
   }
 
   async remove(...streams: Stream[]): Promise<void> {
-    const { log, recent } = await this.#store();
+    // A removal needs no upgrade, for which a full store may have no room.
+    const [log, recent] = [await this.#log(), this.#recent];
     for (const stream of streams.map(checkStream)) {
       // Forget the recent commits first. Otherwise a removal that was cut short could be taken for a
       // loss, and be reversed.
       await recent?.forget(stream);
+      await removeSides(log, stream, caches);
+      const blobs = await log.last(sideSubjectOf(stream, "blobs"));
       await log.remove(subjectOf(stream));
+      if (blobs) await releaseBlobs(log, stream, blobs.seq + 1);
+      await removeSides(log, stream, contents);
+    }
+  }
+
+  /** NATS decides when the bytes of a deleted message leave its files. Only the names are left to delete. */
+  async scrub(...streams: Stream[]): Promise<void> {
+    const log = await this.#log();
+    for (const stream of streams.map(checkStream)) {
+      const sides = [...caches, ...contents].map((side) => sideSubjectOf(stream, side));
+      for (const subject of [subjectOf(stream), ...sides]) await log.deleteTombstone(subject);
     }
   }
 
@@ -154,7 +164,7 @@ export class JetStreamTranscript implements Transcript {
    * Restores any of this machine's commits that NATS has lost. A cluster has no mirror to rebuild.
    */
   async repair(stream: Stream): Promise<boolean> {
-    await restoreLostCommits(await this.#store(), checkStream(stream));
+    await restoreLostCommits({ log: await this.#log(), recent: this.#recent }, checkStream(stream));
     return false;
   }
 
@@ -164,50 +174,44 @@ export class JetStreamTranscript implements Transcript {
     await (await this.#opening?.catch(() => {}))?.nats.close();
   }
 
+  /** Returns where to write. */
   async #store(): Promise<CommitStore> {
-    return { log: await this.#log(), recent: this.#recent };
+    const log = await this.#log();
+    if (!this.#isUpgraded) await log.upgrade();
+    this.#isUpgraded = true;
+    return { log, recent: this.#recent };
   }
 
   async #log(): Promise<CommitLog> {
+    return (await this.#connection()).log;
+  }
+
+  async #connection(): Promise<Connection> {
     if (this.#closed) throw connectionClosed();
     this.#opening ??= this.#open().catch((error) => {
       this.#opening = undefined;
       throw error;
     });
-    return (await this.#opening).log;
+    return this.#opening;
   }
 
-  async #open(): Promise<{ nats: Nats; log: CommitLog }> {
+  async #open(): Promise<Connection> {
     const { Nats } = await import("../../protocol/nats/nats.ts");
     const nats = await Nats.connect(this.#settings, this.#options);
     if (!this.#options.waitForever) await nats.prepare(JetStreamTranscript);
-    return { nats, log: await logOn(nats) };
+    const log = await logOn(nats);
+    return { nats, log, reader: new StreamReader(log) };
   }
 
   async #lastCommit(stream: Stream): Promise<Commit | undefined> {
     const subject = subjectOf(checkStream(stream));
     return (await this.#log()).last(subject);
   }
+}
 
-  /**
-   * Finds the first commit that goes past position `after`, by binary search. `last` must go past
-   * it.
-   */
-  async #seek(last: Commit, after: number): Promise<Commit | undefined> {
-    const log = await this.#log();
-    if (last.header.start <= after && last.header.end > after) return last;
-    const bookmark = this.#bookmarks.get(last.subject);
-    let [low, high] = [1, last.header.previous];
-    const likely = after === 0 ? low : bookmark?.end === after ? bookmark.seq + 1 : high;
-    for (let from = Math.min(likely, high); low <= high; from = Math.floor((low + high) / 2)) {
-      const commit = await log.next(last.subject, from);
-      if (!commit) break;
-      if (commit.header.end <= after) low = commit.seq + 1;
-      else if (commit.header.start > after) high = commit.header.previous;
-      else return commit;
-    }
-    return undefined;
-  }
+async function removeSides(log: CommitLog, stream: Stream, sides: SideSubject[]): Promise<void> {
+  const present = await log.words(subjectOf(stream));
+  for (const side of sides) if (present.has(side)) await log.remove(sideSubjectOf(stream, side));
 }
 
 /**
@@ -215,5 +219,5 @@ export class JetStreamTranscript implements Transcript {
  */
 export async function logOn(nats: Nats): Promise<CommitLog> {
   const { JetStreamLog } = await import("../../protocol/nats/jetstream-log.ts");
-  return new JetStreamLog(nats, logName);
+  return new JetStreamLog(nats, logName, formatVersion);
 }

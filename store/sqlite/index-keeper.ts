@@ -2,7 +2,7 @@
 // Entries are indexed many at a time, and a reader scans those that are not indexed yet. A session's
 // summary is never left behind in that way: it is replaced, or marked as outdated.
 import type { SessionSummary } from "../index/summary.ts";
-import { type StoredEntry, wholeEntry } from "../stream/large-values.ts";
+import { type StoredEntry, withLargeValues } from "../stream/large-values.ts";
 import type { Entry } from "../stream/transcript.ts";
 import type { Blobs } from "./blobs.ts";
 import type { DatabaseHandle } from "./connection/handle.ts";
@@ -125,7 +125,7 @@ export class IndexKeeper {
       const stored: StoredEntry = JSON.parse(line);
       // Nothing in a result is indexed, and most blobs are results.
       if (stored.type === "tool.result") return stored;
-      return wholeEntry(stored, (hash) => this.#blobs.text(hash));
+      return withLargeValues(stored, (hash) => this.#blobs.text(hash));
     } catch {
       // A damaged entry is reported to whoever reads it, and must not stop later commits.
       return undefined;

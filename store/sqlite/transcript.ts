@@ -9,7 +9,7 @@ import { assertOwner } from "../home/owner.ts";
 import { keepReserve } from "../home/reserve.ts";
 import { type TagQuery, withTag } from "../index/tags.ts";
 import { assertNotNewer } from "../stream/format.ts";
-import { type StoredEntry, storedLine, wholeEntry } from "../stream/large-values.ts";
+import { type StoredEntry, storedLine, withLargeValues } from "../stream/large-values.ts";
 import { reading, storageError, storing } from "../stream/storage-error.ts";
 import {
   alreadyExists,
@@ -265,7 +265,7 @@ export class SqliteTranscript implements Transcript {
       rows.map(({ line }): StoredEntry => JSON.parse(line)),
     )) {
       try {
-        page.push(wholeEntry(stored, (hash) => this.#blobs.text(hash)));
+        page.push(withLargeValues(stored, (hash) => this.#blobs.text(hash)));
       } catch (error) {
         if (page.length > 0) yield page;
         // The blob may have gone with its stream, since the rows were read.

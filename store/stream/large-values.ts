@@ -6,14 +6,15 @@ import { jsonLine } from "../../protocol/json.ts";
 import type { Entry } from "./entry.ts";
 
 /** A value becomes a blob if its JSON has at least this many characters. */
-export const minBlobChars = 256 * 1024;
+const minBlobChars = 256 * 1024;
 const maxPathLength = 16;
 
 type Path = (string | number)[];
 
 /** The blob holds the JSON of the value at `path`. */
 export type BlobRef = { path: Path; sha256: string; bytes: number };
-export type StoredEntry = Entry & { blobs?: BlobRef[] };
+export type Stored<T> = T & { blobs?: BlobRef[] };
+export type StoredEntry = Stored<Entry>;
 
 export function hashOf(bytes: Buffer): string {
   return createHash("sha256").update(bytes).digest("hex");
@@ -23,10 +24,29 @@ export function hashOf(bytes: Buffer): string {
 export function storedLine(entry: Entry, blobs: Map<string, Buffer>): string {
   const whole = jsonLine(entry);
   if (whole.length < minBlobChars) return whole;
-  let stored: unknown = entry;
+  return jsonLine(
+    withoutLargeValues(
+      entry,
+      Object.keys(entry).map((field) => [field]),
+      blobs,
+    ),
+  );
+}
+
+/** Takes the large part out of the value at each of `paths`, if it has one, and adds it to `blobs`. */
+export function withoutLargeValues<T extends object>(
+  whole: T,
+  paths: Path[],
+  blobs: Map<string, Buffer>,
+): Stored<T> {
+  let stored: unknown = whole;
   const refs: BlobRef[] = [];
-  for (const [field, value] of Object.entries(entry)) {
-    const large = largePartOf(value, JSON.stringify(value) ?? "", [field]);
+  for (const path of paths) {
+    const value = path.reduce<unknown>(
+      (outer, key) => (outer as Record<string, unknown>)[key],
+      whole,
+    );
+    const large = largePartOf(value, JSON.stringify(value) ?? "", path);
     if (!large) continue;
     const bytes = Buffer.from(large.text);
     const sha256 = hashOf(bytes);
@@ -34,7 +54,7 @@ export function storedLine(entry: Entry, blobs: Map<string, Buffer>): string {
     refs.push({ path: large.path, sha256, bytes: bytes.length });
     stored = withValueAt(stored, large.path, null);
   }
-  return refs.length > 0 ? jsonLine({ ...(stored as Entry), blobs: refs }) : whole;
+  return refs.length > 0 ? { ...(stored as T), blobs: refs } : whole;
 }
 
 /**
@@ -66,13 +86,16 @@ export function blobsIn(line: string): BlobRef[] {
   return line.includes('"blobs":[') ? ((JSON.parse(line) as StoredEntry).blobs ?? []) : [];
 }
 
-/** Returns the whole entry. `read` returns the text of a blob. */
-export function wholeEntry(stored: StoredEntry, read: (hash: string) => string): Entry {
+/** Puts the large values back. `read` returns the text of a blob. */
+export function withLargeValues<T extends object>(
+  stored: Stored<T>,
+  read: (hash: string) => string,
+): T {
   if (!stored.blobs) return stored;
   const { blobs, ...rest } = stored;
-  let entry: unknown = rest;
-  for (const { path, sha256 } of blobs) entry = withValueAt(entry, path, JSON.parse(read(sha256)));
-  return entry as Entry;
+  let whole: unknown = rest;
+  for (const { path, sha256 } of blobs) whole = withValueAt(whole, path, JSON.parse(read(sha256)));
+  return whole as T;
 }
 
 function withValueAt(whole: unknown, [key, ...rest]: Path, value: unknown): unknown {

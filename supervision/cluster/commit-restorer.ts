@@ -5,9 +5,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { Nats } from "../../protocol/nats/nats.ts";
+import { restoreLostCommits } from "../../store/jetstream/lost-commits.ts";
 import { RecentCommits } from "../../store/jetstream/recent-commits.ts";
 import { logOn } from "../../store/jetstream/transcript.ts";
-import { restoreLostCommits } from "../../store/jetstream/writer.ts";
 import { deploymentParts } from "./deployment.ts";
 import { machineTime } from "./fence.ts";
 

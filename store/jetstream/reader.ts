@@ -1,0 +1,96 @@
+// Reads the entries of a cluster's streams. It reads message by message, without consumers, so every
+// read goes to the stream's leader and sees every commit.
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
+import { hasCode, LogosError } from "../../protocol/errors.ts";
+import { describeStream, type Entry, type Stream } from "../stream/transcript.ts";
+import { wholeBody } from "./blobs.ts";
+import {
+  type Commit,
+  type CommitBody,
+  type CommitLog,
+  commitsBetween,
+  lastRewriteOf,
+  storedBodyOf,
+  subjectOf,
+  valueAt,
+} from "./commit.ts";
+
+const maxBookmarks = 1024;
+
+export class StreamReader {
+  readonly #log: CommitLog;
+  /** The last commit that was read from each stream, since most reads go on from there. */
+  readonly #bookmarks = new BoundedMap<string, { seq: number; end: number }>(maxBookmarks);
+
+  constructor(log: CommitLog) {
+    this.#log = log;
+  }
+
+  /** Yields the entries after position `after`. A read that a rewrite interrupts goes on in the new copy. */
+  async *read(stream: Stream, after: number): AsyncIterable<Entry[]> {
+    let position = after;
+    let last = await this.#log.last(subjectOf(stream));
+    while (last && last.header.end > position) {
+      let failure: unknown;
+      try {
+        for await (const entries of this.#pages(last, position)) {
+          // After a crash, a replicated NATS 2.9 can store its last few messages a second time.
+          const page = entries.filter(({ seq }) => seq > position);
+          position = page.at(-1)?.seq ?? position;
+          if (page.length > 0) yield page;
+        }
+      } catch (error) {
+        if (!hasCode(error, "bad_transcript")) throw error;
+        failure = error;
+      }
+      if (position >= last.header.end) return;
+      const before: Commit = last;
+      last = await this.#log.last(subjectOf(stream));
+      if (last && lastRewriteOf(last)?.seq !== lastRewriteOf(before)?.seq) continue;
+      // A stream that is being removed has lost its last commit by now.
+      if (!last || !(await this.#log.has(before.ref))) return;
+      const message = `NATS no longer has entry ${position + 1} of the ${describeStream(stream)}.`;
+      throw failure ?? new LogosError("bad_transcript", message);
+    }
+  }
+
+  async *#pages(last: Commit, after: number): AsyncIterable<Entry[]> {
+    const log = this.#log;
+    let end = after;
+    for await (const commit of commitsBetween(log, await this.#seek(last, after), last)) {
+      // The commits in between have been deleted.
+      if (commit.header.start > end) return;
+      end = Math.max(end, commit.header.end);
+      this.#bookmarks.set(commit.subject, { seq: commit.seq, end: commit.header.end });
+      const body = await storedBodyOf(log, commit);
+      for (const [seq, pageEnd] of body.pages ?? [])
+        if (pageEnd > after)
+          yield (await wholeBody(log, await valueAt<CommitBody>(log, seq))).entries;
+      if (body.entries.length > 0) yield (await wholeBody(log, body)).entries;
+    }
+  }
+
+  /**
+   * Finds the first commit that goes past position `after`, by binary search. `last` must go past
+   * it.
+   */
+  async #seek(last: Commit, after: number): Promise<Commit | undefined> {
+    const log = this.#log;
+    if (last.header.start <= after && last.header.end > after) return last;
+    const bookmark = this.#bookmarks.get(last.subject);
+    let [low, high] = [lastRewriteOf(last)?.seq ?? 1, last.header.previous];
+    const likely = after === 0 ? low : bookmark?.end === after ? bookmark.seq + 1 : high;
+    for (
+      let from = Math.max(low, Math.min(likely, high));
+      low <= high;
+      from = Math.floor((low + high) / 2)
+    ) {
+      const commit = await log.next(last.subject, from);
+      if (!commit) break;
+      if (commit.header.end <= after) low = commit.seq + 1;
+      else if (commit.header.start > after) high = commit.header.previous;
+      else return commit;
+    }
+    return undefined;
+  }
+}
