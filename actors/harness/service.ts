@@ -320,6 +320,8 @@ class Harness implements Service {
       const isRetry = request !== undefined && state.requests.get(request);
       if (!signal.aborted) this.#turns.resume(batch, isRetry ? undefined : request);
     });
+    // The hold that has just been lifted may have kept an undo waiting.
+    await this.#undos.finish();
     signal.throwIfAborted();
     const last = [...state.queue.keys()].at(-1) ?? state.lastTurn?.request;
     const phase = phaseOf(state);

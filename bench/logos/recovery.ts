@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import type { Logos } from "logos-harness";
+import { Layout } from "../../store/sqlite/layout.ts";
 import { Database } from "../suite/sqlite.ts";
 import { assertValid, type Figures, medianOf, payload } from "../suite/timing.ts";
 import { echo, throughRouter } from "./calls.ts";
@@ -41,8 +42,9 @@ export async function coldSwitchMs(folder: string, logos: Logos): Promise<number
 export function coldSwitch(folder: string): Promise<Figures> {
   return withSystem(folder, { durability: "process" }, async (logos) => {
     const switchMs = await coldSwitchMs(folder, logos);
+    const { table } = new Layout(join(folder, "home")).filesOf({ kind: "session", name: "long" });
     const read = async (): Promise<void> => {
-      const db = new Database(join(folder, "home/sessions/long.sqlite"), { readonly: true });
+      const db = new Database(table, { readonly: true });
       for (const line of db.prepare("SELECT line FROM entries").pluck().all())
         JSON.parse(line as string);
       db.close();

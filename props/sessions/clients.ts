@@ -172,7 +172,7 @@ export class Clients {
             .slice(0, position || 1)
             .map((entry) => `${JSON.stringify(entry)}\n`);
           if (lines.length === 0) return void delete exchange.copy;
-          await importMirror(new SqliteTranscript(""), lines.join(""), as);
+          await importMirror(new SqliteTranscript(""), lines.join(""), { name: as });
         }
         this.#lastCopy = as;
         return as;

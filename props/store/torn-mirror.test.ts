@@ -47,7 +47,7 @@ test("a mirror that is cut at any byte after its header gives exactly its whole 
         const cut = first + (chosen % (bytes.length - first + 1));
         const torn = join(home, "torn.jsonl");
         writeFileSync(torn, bytes.subarray(0, cut));
-        await importMirror(transcript, readText(torn, bytes.length), "copy");
+        await importMirror(transcript, readText(torn, bytes.length), { name: "copy" });
         const { value: page } = await transcript.read({ ...stream, name: "copy" }, 1).next();
         expect(page.slice(0, -1)).toEqual(
           lines.slice(1, wholeAt(cut)).map((line) => JSON.parse(line)),

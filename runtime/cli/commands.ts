@@ -172,12 +172,22 @@ printing("events", "print what has happened on the bus")
   .option("--follow", "keep printing, until Ctrl-C")
   .option("--table", "print the routing table that the events add up to")
   .action(async (own) => (await import("./view/events.ts")).events(all(own)));
-printing("verify [id]", "check one session's transcript, or all, and mend their mirrors").action(
-  async (id, own) => (await transcripts()).verifyTranscripts(id, all(own)),
-);
-printing("import <file>", "restore a transcript from its .jsonl mirror")
+printing("verify [id]", "check one session's transcript, or all, and say how to mend any damage")
+  .option("--repair", "make the repairs that are safe, and rebuild the index")
+  .action(async (id, own) => (await transcripts()).verifyTranscripts(id, all(own)));
+command("export <id>", "print a session with its large values, as a file that import takes")
+  .option("--out <file>", "write it to this file instead")
+  .action(async (id, own) => (await import("./data/export.ts")).exportSession(id, all(own)));
+printing("import <file>", "restore a transcript from its .jsonl mirror, or from an export")
+  .option("--replace", "take the place of a damaged one, and accept the loss of its later entries")
   .option("--as <name>", "give it another name")
   .action(async (file, own) => (await transcripts()).importFile(file, all(own)));
+printing("backup <folder>", "copy all sessions and plugins as of one instant, even while they run").action(
+  async (folder, own) => (await import("./data/backup.ts")).backup(folder, all(own)),
+);
+printing("restore <folder>", "make this home from a backup, with its unfinished work on hold").action(
+  async (folder, own) => (await import("./data/backup.ts")).restore(folder, all(own)),
+);
 printing("move", "move this home's transcripts into the config's cluster").action(async (own) =>
   (await import("./data/move.ts")).move(all(own)),
 );

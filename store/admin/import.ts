@@ -6,7 +6,10 @@ import { PluginState } from "../plugin/state.ts";
 import type { SessionEntry } from "../session/entries.ts";
 import { emptySession } from "../session/load.ts";
 import { findLostWork, type LostWork } from "../session/lost-work.ts";
+import { Blobs } from "../sqlite/blobs.ts";
 import { parseMirror } from "../sqlite/mirror/parse-mirror.ts";
+import { isDamage } from "../stream/format.ts";
+import { type StoredEntry, withLargeValues } from "../stream/large-values.ts";
 import {
   type Entry,
   type Identity,
@@ -25,13 +28,23 @@ export interface ImportResult extends Stream {
   lost?: LostWork;
 }
 
-/** Restores a stream from the text of its mirror, under its own name or as `name`. */
+export interface ImportOptions {
+  /** The stream's new name. The default is the one in its header. */
+  name?: string;
+  /** Take the place of a stream with that name, if that stream is damaged. */
+  replace?: boolean;
+  /** Where to look for the blobs that the mirror names. */
+  blobFolders?: string[];
+}
+
+/** Restores a stream from the text of its mirror, or of an export. */
 export async function importMirror(
   transcript: Transcript,
   text: string,
-  name?: string,
+  { name, replace = false, blobFolders = [] }: ImportOptions = {},
 ): Promise<ImportResult> {
-  const { entries, droppedLines } = parseMirror(text);
+  const { entries: stored, droppedLines } = parseMirror(text);
+  const entries = withBlobsFrom(blobFolders, stored);
   const [header, ...rest] = entries as Entry<Identity>[];
   const isHeader = header?.type === "stream" || header?.type === "segment";
   if (!isHeader || !streamKinds.includes(header.kind)) {
@@ -65,8 +78,42 @@ export async function importMirror(
       });
   }
   const lost = header.kind === "session" && (await lostAfter(transcript, entries, stream.name));
-  await transcript.restore(stream, restored);
+  await transcript.restore(stream, restored, {
+    replacesDamaged: replace && (await isDamaged(transcript, stream)),
+  });
   return { ...stream, entries: entries.length, droppedLines, ...(lost && { lost }) };
+}
+
+/** Returns whole entries, with each large value taken from the first folder that has its blob. */
+export function withBlobsFrom(folders: string[], entries: StoredEntry[]): Entry[] {
+  return entries.map((entry) => {
+    const read = (hash: string): string => {
+      for (const folder of folders) {
+        const bytes = new Blobs(folder).find(hash);
+        if (bytes) return bytes.toString();
+      }
+      const found = `Entry ${entry.seq} keeps a large value in the blob ${String(hash).slice(0, 64)}, which is missing`;
+      const advice =
+        "Import the mirror from its place in the home, or import what `logos export` writes.";
+      throw new LogosError("bad_transcript", `${found}. ${advice}`);
+    };
+    try {
+      return withLargeValues(entry, read);
+    } catch (error) {
+      if (error instanceof LogosError) throw error;
+      throw new LogosError("bad_transcript", `The "blobs" of entry ${entry.seq} are malformed.`);
+    }
+  });
+}
+
+async function isDamaged(transcript: Transcript, stream: Stream): Promise<boolean> {
+  try {
+    await emptyStateFor(stream).replay(transcript);
+    return false;
+  } catch (error) {
+    if (isDamage(error)) return true;
+    throw error;
+  }
 }
 
 async function lostAfter(

@@ -1,6 +1,6 @@
 // Checks streams, for `logos verify`. A replay checks each stream's own invariants, and
 // `CrossCheck` then checks the streams against each other.
-import { messageOf } from "../../protocol/errors.ts";
+import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { PluginState } from "../plugin/state.ts";
 import { checkpointComparer } from "../session/checkpoint/compare.ts";
 import { emptySession } from "../session/load.ts";
@@ -29,6 +29,8 @@ export function emptyStateFor({ kind, name }: Stream): StreamState {
   return states[kind](name);
 }
 
+type Verified = { entries: number; mirrorRebuilt: boolean; warning?: string };
+
 /**
  * Replays a stream from its start, and then repairs its mirror. Throws if an invariant is broken.
  */
@@ -36,7 +38,7 @@ export async function verify(
   transcript: Transcript,
   stream: Stream,
   onEntry?: (entry: Entry) => void,
-): Promise<{ entries: number; mirrorRebuilt: boolean }> {
+): Promise<Verified> {
   // Replay before repairing. If the table is what was damaged, the mirror is the copy to keep.
   const state = emptyStateFor(stream);
   const compareCheckpoint =
@@ -47,11 +49,19 @@ export async function verify(
       onEntry?.(entry);
     },
   });
-  return { entries: position, mirrorRebuilt: await transcript.repair(stream) };
+  try {
+    return { entries: position, mirrorRebuilt: await transcript.repair(stream) };
+  } catch (error) {
+    // The stream is sound, even if its mirror is on a disk that is full or read-only.
+    if (!hasCode(error, "storage_failed", "bad_usage")) throw error;
+    const warning = `Its mirror could not be brought up to date. ${error.message}`;
+    return { entries: position, mirrorRebuilt: false, warning };
+  }
 }
 
+/** `cause` is what the replay threw. A stream that only the cross-check found fault with has none. */
 export type VerifyResult = Stream &
-  ({ ok: true; entries: number; mirrorRebuilt: boolean } | { ok: false; error: string });
+  (({ ok: true } & Verified) | { ok: false; error: string; cause?: unknown });
 
 /**
  * Verifies the streams in `only`. Without it, verifies every stream, and checks them against each
@@ -66,7 +76,7 @@ export async function verifyAll(transcript: Transcript, only?: Stream[]): Promis
       .include(stream, (onEntry) => verify(transcript, stream, onEntry))
       .then(
         (found): VerifyResult => ({ ...stream, ok: true, ...found }),
-        (error): VerifyResult => ({ ...stream, ok: false, error: messageOf(error) }),
+        (error): VerifyResult => ({ ...stream, ok: false, error: messageOf(error), cause: error }),
       );
     results.set(describeStream(stream), result);
   }

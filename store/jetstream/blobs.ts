@@ -47,8 +47,10 @@ async function useBlob(log: ValueLog, stream: Stream, hash: string, bytes: Buffe
   await log.put(useSubjectOf(use), {}, null);
   for (;;) {
     const { after, content: known } = await readHead(log, hash);
-    const content = known || (await log.put(contentSubjectOf(hash), {}, JSON.parse(bytes.toString())))?.seq;
-    if (content && (await log.put(headSubjectOf(hash), {}, { content }, { after, replaces: true }))) return;
+    const content =
+      known || (await log.put(contentSubjectOf(hash), {}, JSON.parse(bytes.toString())))?.seq;
+    if (content && (await log.put(headSubjectOf(hash), {}, { content }, { after, replaces: true })))
+      return;
   }
 }
 
@@ -84,7 +86,10 @@ async function release(log: ValueLog, use: BlobUse): Promise<void> {
   }
 }
 
-async function readHead(log: ValueLog, hash: string): Promise<BlobHead & { after: MessageRef | 0 }> {
+async function readHead(
+  log: ValueLog,
+  hash: string,
+): Promise<BlobHead & { after: MessageRef | 0 }> {
   const last = await log.last(headSubjectOf(hash));
   return { after: last?.ref ?? 0, content: (await last?.value<BlobHead>())?.content ?? 0 };
 }

@@ -1,6 +1,6 @@
 // The `Transcript` of a cluster, stored on JetStream in the format of commit.ts. It raises the format
 // of an older cluster before its first write.
-import { connectionClosed, hasCode } from "../../protocol/errors.ts";
+import { connectionClosed, hasCode, LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { streamNamePattern } from "../../protocol/names.ts";
 import type { DialOptions } from "../../protocol/nats/dial.ts";
@@ -11,9 +11,10 @@ import { type TagQuery, withTag } from "../index/tags.ts";
 import { formatVersion } from "../stream/format.ts";
 import {
   alreadyExists,
-  type CommitExtras,
   checkStream,
+  describeStream,
   type Entry,
+  type RestoreOptions,
   type Stream,
   type StreamKind,
   type Transcript,
@@ -23,6 +24,7 @@ import { releaseBlobs } from "./blobs.ts";
 import {
   type Commit,
   type CommitLog,
+  lastRewriteOf,
   type SideSubject,
   sideSubjectOf,
   streamNameOf,
@@ -109,12 +111,34 @@ export class JetStreamTranscript implements Transcript {
   }
 
   async attachments(stream: Stream): Promise<[string, Json][]> {
-    const last = await this.#lastCommit(stream);
-    const store = { log: await this.#log(), recent: undefined };
-    const found: [string, Json][] = [];
-    for await (const each of (await new StreamTail(store, stream, last).load(last)).attachments())
-      found.push(each);
-    return found;
+    return this.#attachmentsAt(stream, await this.#lastCommit(stream));
+  }
+
+  /** Returns a point in the order of all the cluster's commits, for `readAsOf`. */
+  async cut(): Promise<number> {
+    return (await (await this.#log()).state()).last_seq;
+  }
+
+  /** Returns a stream as it was at a cut, or undefined if it had not been made. */
+  async readAsOf(stream: Stream, cut: number): Promise<{ entries: Entry[]; attach: [string, Json][] } | undefined> {
+    const log = await this.#log();
+    const changed = (): LogosError =>
+      new LogosError("conflict", `The ${describeStream(stream)} was rewritten while it was read. Try again.`);
+    let commit = await this.#lastCommit(stream);
+    while (commit && commit.seq > cut) {
+      if ((lastRewriteOf(commit)?.seq ?? 0) > cut) throw changed();
+      commit = commit.header.previous > 0 ? await log.at(commit.header.previous) : undefined;
+    }
+    if (!commit) return undefined;
+    const { end } = commit.header;
+    const entries: Entry[] = [];
+    for await (const page of this.read(stream)) {
+      entries.push(...page.filter(({ seq }) => seq <= end));
+      if (entries.at(-1)?.seq === end) break;
+    }
+    const attach = await this.#attachmentsAt(stream, commit);
+    if (!(await log.has(commit.ref))) throw changed();
+    return { entries, attach };
   }
 
   async claim(stream: Stream): Promise<Writer> {
@@ -124,8 +148,12 @@ export class JetStreamTranscript implements Transcript {
   async restore(
     stream: Stream,
     entries: Entry[],
-    { attach = [], summary }: CommitExtras = {},
+    { attach = [], summary, replacesDamaged }: RestoreOptions = {},
   ): Promise<void> {
+    if (replacesDamaged) {
+      const advice = "Remove the session with `logos rm --force`, and then import it.";
+      throw new LogosError("bad_usage", `--replace does not work in a cluster. ${advice}`);
+    }
     const store = await this.#store();
     do {
       await restoreLostCommits(store, checkStream(stream));
@@ -172,6 +200,14 @@ export class JetStreamTranscript implements Transcript {
     this.#closed = true;
     // A failure to connect was already thrown to whoever asked for the connection.
     await (await this.#opening?.catch(() => {}))?.nats.close();
+  }
+
+  async #attachmentsAt(stream: Stream, last: Commit | undefined): Promise<[string, Json][]> {
+    const store = { log: await this.#log(), recent: undefined };
+    const found: [string, Json][] = [];
+    for await (const each of (await new StreamTail(store, stream, last).load(last)).attachments())
+      found.push(each);
+    return found;
   }
 
   /** Returns where to write. */

@@ -4,6 +4,7 @@
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { saysAll } from "../index/search.ts";
 import { type SessionSummary, type SummaryQuery, selectSummaries } from "../index/summary.ts";
+import { isDamage } from "../stream/format.ts";
 import { readPages } from "../stream/read.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
 import { emptySession, loadSession } from "./load.ts";
@@ -17,14 +18,21 @@ export async function listSummaries(
   transcript: Transcript,
   query: SummaryQuery,
 ): Promise<SessionSummary[]> {
+  let unstored = await updateIndex(transcript);
+  const stored = await transcript.index.query(query).catch(async (error) => {
+    if (!isDamage(error)) throw error;
+    // A damaged index must hide no session, so every session is read.
+    unstored = await readSummaries(transcript, await transcript.list("session"));
+    return [];
+  });
   const found = new Map<string, SessionSummary>();
-  for (const summary of await updateIndex(transcript)) {
+  for (const summary of unstored) {
     if (selectSummaries([summary], query).length === 0) continue;
     const pages = readPages(transcript, sessionStream(summary.id));
     if (!query.terms || (await saysAll(pages, query.terms).catch(() => false)))
       found.set(summary.id, summary);
   }
-  for (const summary of await transcript.index.query(query)) found.set(summary.id, summary);
+  for (const summary of stored) found.set(summary.id, summary);
   return selectSummaries([...found.values()], query);
 }
 
@@ -53,12 +61,18 @@ async function updateIndex(transcript: Transcript): Promise<SessionSummary[]> {
     if (!isStored) unstored.push(summary);
   };
   for (let from = 0; from < outdated.length; from += summariesAtOnce) {
-    const summaries: (SessionSummary | undefined)[] = [];
-    for (const id of outdated.slice(from, from + summariesAtOnce)) {
-      summaries.push(await readSummary(transcript, id));
-      await yieldToEventLoop();
-    }
-    await Promise.all(summaries.filter((summary) => summary !== undefined).map(store));
+    const summaries = await readSummaries(transcript, outdated.slice(from, from + summariesAtOnce));
+    await Promise.all(summaries.map(store));
   }
   return unstored;
+}
+
+async function readSummaries(transcript: Transcript, ids: string[]): Promise<SessionSummary[]> {
+  const summaries: SessionSummary[] = [];
+  for (const id of ids) {
+    const summary = await readSummary(transcript, id);
+    if (summary) summaries.push(summary);
+    await yieldToEventLoop();
+  }
+  return summaries;
 }

@@ -21,7 +21,7 @@ export type SessionPhase =
 
 export function phaseOf(state: SessionState): SessionPhase {
   const { undo, held, dormant, openTurn, queue, calls } = state;
-  if (undo && !undo.end) return { type: "undoing" };
+  if (undo && !undo.end && !held?.restored) return { type: "undoing" };
   if (held) return { type: "held", reason: held.reason, chartChanged: held.misfit === true };
   if (dormant) return { type: "dormant" };
   if (!openTurn) return { type: queue.size > 0 ? "running" : "idle" };

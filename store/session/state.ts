@@ -4,7 +4,7 @@
 import { originOf } from "../../protocol/call-id.ts";
 import type { Outline } from "../chart/outline.ts";
 import { Patcher } from "../chart/patch.ts";
-import type { PersistedRootChart } from "../chart/persisted-chart.ts";
+import { nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
 import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
 import { type SavedCalls, SessionCalls } from "./calls.ts";
@@ -54,8 +54,11 @@ export class SessionState extends StreamState {
   undo: Undo | undefined;
   /** How many times a new process has resumed the turn since the chart last moved. */
   coldSwitches = 0;
-  /** Why the session is on hold. `misfit` means that its chart could not be migrated. */
-  held: { reason: string; misfit?: true } | undefined;
+  /**
+   * Why the session is on hold. `misfit` means that its chart could not be migrated, and `restored`
+   * that it came from a backup, in which case even an unfinished undo waits.
+   */
+  held: { reason: string; misfit?: true; restored?: true } | undefined;
   /** The session is a fork or an import that nobody has yet prompted or resumed. */
   dormant = false;
   createdAt = 0;
@@ -258,7 +261,18 @@ export class SessionState extends StreamState {
       case "turn.end":
         if (!this.held?.misfit) this.held = undefined;
         break;
+      case "undo.begin":
+        if (this.held?.restored) this.held = undefined;
+        break;
+      case "cancel.seen":
+        if (this.held?.restored && !this.#hasWorkDueBy(entry.at)) this.held = undefined;
+        break;
       case "imported":
+        if (entry.restored) {
+          const reason = "it was restored from a backup, and may have gone on after that was taken";
+          if (!this.dormant && this.#hasWorkDueBy(entry.at)) this.held = { reason, restored: true };
+          break;
+        }
         this.dormant = true;
         if (this.openTurn)
           this.held = { reason: "it was imported, and its mirror may have lagged" };
@@ -267,6 +281,11 @@ export class SessionState extends StreamState {
         this.#fork(entry);
         break;
     }
+  }
+
+  #hasWorkDueBy(time: number): boolean {
+    const hasDueTimer = (nextTimer(this.chart)?.at ?? Infinity) <= time;
+    return !!this.openTurn || this.#isUndoing || this.queue.size > 0 || hasDueTimer;
   }
 
   /** A fork keeps the history, but leaves all unfinished work to its original. */

@@ -1,8 +1,8 @@
 // Describes a session for the index, `logos sessions` and the visualizer.
-import { hasCode, messageOf } from "../../protocol/errors.ts";
+import { messageOf } from "../../protocol/errors.ts";
 import { truncate } from "../../protocol/text/truncate.ts";
 import type { SessionStatus, SessionSummary } from "../index/summary.ts";
-import { UnknownFormat } from "../stream/format.ts";
+import { isDamage } from "../stream/format.ts";
 import { isInPhase, needsProcess, phaseOf, wakeTimeOf } from "./phase.ts";
 import type { SessionState } from "./state.ts";
 
@@ -54,6 +54,5 @@ function statusOfLastTurn({ lastTurn, delegatedTurn, chart }: SessionState): Ses
 
 /** The status of a session that could not be read. Only a damaged one should be removed or restored. */
 export function statusAfter(error: unknown): SessionStatus {
-  const damaged = hasCode(error, "bad_transcript") && !(error instanceof UnknownFormat);
-  return { state: damaged ? "damaged" : "unreadable", reason: messageOf(error) };
+  return { state: isDamage(error) ? "damaged" : "unreadable", reason: messageOf(error) };
 }

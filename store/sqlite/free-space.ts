@@ -1,7 +1,5 @@
 // Gives back the room that deleted entries took: their pages in a SQLite file, and the blobs that no
 // other entry names. `SqliteTranscript` and its writers call this after a deletion.
-import { existsSync } from "node:fs";
-import { streamKinds } from "../stream/transcript.ts";
 import type { Blobs } from "./blobs.ts";
 import type { DatabaseHandle } from "./connection/handle.ts";
 import type { WriteConnection } from "./connection/write-connection.ts";
@@ -40,22 +38,14 @@ export async function shrinkFile(connection: WriteConnection): Promise<void> {
 export function deleteUnusedBlobs(layout: Layout, blobs: Blobs, hashes: string[]): Promise<void> {
   return blobs.deleteUnused(hashes, async (candidates) => {
     let unused = candidates;
-    for (const file of unused.length > 0 ? tableFilesOf(layout) : []) {
+    for (const { table } of unused.length > 0 ? layout.tableFiles() : []) {
       const isUnused = (handle: DatabaseHandle, hash: string): boolean =>
         !handle.value("SELECT 1 FROM blob_uses WHERE hash = ?", hash);
-      const rest = await readFile(file, (handle, format) =>
+      const rest = await readFile(table, (handle, format) =>
         format === 1 ? unused : unused.filter((hash) => isUnused(handle, hash)),
       );
       unused = rest ?? unused;
     }
     return unused;
   });
-}
-
-/** Returns every SQLite file in which streams are written. */
-export function tableFilesOf(layout: Layout): string[] {
-  const own = streamKinds
-    .filter((kind) => kind !== "session")
-    .flatMap((kind) => layout.namesOnDisk(kind).map((name) => layout.filesOf({ kind, name })));
-  return [...layout.sharedFiles, ...own].map(({ table }) => table).filter(existsSync);
 }

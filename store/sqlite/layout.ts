@@ -1,6 +1,6 @@
 // Says where in a home each stream's files are. Sessions share a few SQLite files, and a session's
 // file follows from its id. Every other stream has a SQLite file of its own.
-import { readdirSync, statSync } from "node:fs";
+import { existsSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { streamNamePattern } from "../../protocol/names.ts";
 import { reading } from "../stream/storage-error.ts";
@@ -24,6 +24,8 @@ export type StreamFiles = {
 
 /** A file of sessions. Its `highWater` says how many changes its index has had. */
 export type SharedFile = { number: number; table: string; highWater: string };
+
+export type TableFile = { kind: StreamKind; table: string };
 
 export class Layout {
   readonly home: string;
@@ -59,6 +61,17 @@ export class Layout {
     const own = { stream, table: `${base}.sqlite`, mirror: `${base}.jsonl`, highWater };
     const shared = kind === "session" ? this.sharedFiles[sharedFileNumber(name)] : undefined;
     return shared ? { ...own, shared, table: shared.table, formerTable: own.table } : own;
+  }
+
+  /** Lists the SQLite files in which streams are written. */
+  tableFiles(): TableFile[] {
+    const tablesOf = (kind: StreamKind): { table: string }[] =>
+      kind === "session"
+        ? this.sharedFiles
+        : this.namesOnDisk(kind).map((name) => this.filesOf({ kind, name }));
+    return streamKinds
+      .flatMap((kind) => tablesOf(kind).map(({ table }) => ({ kind, table })))
+      .filter(({ table }) => existsSync(table));
   }
 
   /** Lists the streams that have a mirror, or a SQLite file of their own. */

@@ -2,8 +2,8 @@
 // It implements `remove` and `scrub` for `SqliteTranscript`.
 import { existsSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
-import { assertOwner } from "../home/owner.ts";
 import { keepReserve, usingReserve } from "../home/reserve.ts";
+import { isDamage } from "../stream/format.ts";
 import { storageError, storing } from "../stream/storage-error.ts";
 import { streamKinds } from "../stream/transcript.ts";
 import type { Blobs } from "./blobs.ts";
@@ -16,7 +16,6 @@ import { copiesSetAside } from "./mirror/mirror.ts";
 import {
   commitTo,
   deleteDatabase,
-  isDamage,
   readFile,
   readRows,
   type TableFiles,
@@ -41,11 +40,10 @@ export async function removeStreams(
     );
     used.push(found?.result ?? []);
   }
-  assertOwner(layout.home);
+  tables.assertWritable();
   // Delete the rows last. A mark or a mirror that outlived them would be reported as a loss.
-  const originals = streams.flatMap(({ mirror, formerTable }) => [mirror, formerTable ?? mirror]);
   const copies = streams.flatMap(({ highWater, mirror }) => [highWater ?? mirror, mirror]);
-  for (const file of [...copiesSetAside(originals), ...copies])
+  for (const file of [...copiesSetAside(originalsOf(streams)), ...copies])
     storing(file, () => rmSync(file, { force: true }));
   for (const { formerTable, table } of streams) deleteDatabase(formerTable ?? table);
   tables.syncFolders(streams.map(({ mirror }) => dirname(mirror)));
@@ -56,6 +54,11 @@ export async function removeStreams(
   }
   if (used.flat().length > 0) await deleteUnusedBlobs(layout, blobs, used.flat());
   keepReserve(layout.home);
+}
+
+/** Returns the files of which a copy may have been set aside. */
+function originalsOf(streams: StreamFiles[]): string[] {
+  return streams.flatMap(({ mirror, formerTable }) => [mirror, formerTable ?? mirror]);
 }
 
 /** Whether the stream's rows are in a file that other sessions need. */
@@ -94,7 +97,7 @@ export async function scrubFiles(
 ): Promise<void> {
   const { layout } = tables;
   // A copy that was set aside may have entries that its stream has lost, and that no rewrite has seen.
-  for (const file of copiesSetAside(streams.map(({ mirror }) => mirror)))
+  for (const file of copiesSetAside(originalsOf(streams)))
     storing(file, () => rmSync(file, { force: true }));
   // A session's sub-agents may have been in any shared file, and their names may no longer be known.
   const shared = streams.some((files) => files.shared) ? layout.sharedFiles : [];

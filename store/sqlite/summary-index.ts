@@ -1,7 +1,8 @@
 // The session index of a single machine, which is spread over the files that sessions share. Each
 // file's part is trusted only if it is whole and has not gone back in time. Otherwise all of that
 // file's sessions count as outdated.
-import { hasCode } from "../../protocol/errors.ts";
+import { existsSync } from "node:fs";
+import { hasCode, LogosError } from "../../protocol/errors.ts";
 import {
   type SessionSummary,
   type SummaryIndex,
@@ -18,6 +19,7 @@ import {
   type IndexState,
   indexStateOf,
   querySummaries,
+  resetIndex,
   setIndexState,
   setSummary,
 } from "./tables/index-tables.ts";
@@ -84,17 +86,34 @@ export class SqliteSummaryIndex implements SummaryIndex {
 
   async query(query: SummaryQuery): Promise<SessionSummary[]> {
     const found: SessionSummary[][] = [];
-    for (const shared of this.#tables.layout.sharedFiles)
-      found.push(
-        (await readShared(shared, (handle, state) => state && querySummaries(handle, query))) ?? [],
-      );
+    for (const shared of this.#tables.layout.sharedFiles) {
+      // `outdated` lists the sessions of a file that cannot be read at all, but knows of no other damage.
+      let wasOpened = false;
+      const read = (handle: DatabaseHandle, state?: IndexState): SessionSummary[] => {
+        wasOpened = true;
+        return state ? querySummaries(handle, query) : [];
+      };
+      const summaries = await readShared(shared, read);
+      if (wasOpened && !summaries) throw new LogosError("bad_transcript", `The index in ${shared.table} is damaged.`);
+      found.push(summaries ?? []);
+    }
     return selectSummaries(found.flat(), query);
   }
 
-  async #markComplete(shared: SharedFile): Promise<void> {
+  /** Empties the index, so that the next listing builds it again. */
+  async reset(): Promise<void> {
+    for (const shared of this.#tables.layout.sharedFiles.filter(({ table }) => existsSync(table)))
+      await this.#change(shared, (handle) => resetIndex(handle, "session"));
+  }
+
+  #markComplete(shared: SharedFile): Promise<void> {
+    return this.#change(shared, (handle) =>
+      setIndexState(handle, { ...soundIndexState(handle, shared), isComplete: 1 }),
+    );
+  }
+
+  async #change(shared: SharedFile, work: (handle: DatabaseHandle) => void): Promise<void> {
     const connection = await this.#tables.openShared(shared);
-    const work = (handle: DatabaseHandle): void =>
-      setIndexState(handle, { ...soundIndexState(handle, shared), isComplete: 1 });
     await commitTo(connection, { durability: "process", work }).finally(() => connection.release());
   }
 }

@@ -1,18 +1,25 @@
 // Opens a home's SQLite files, for `SqliteTranscript`, its writers and its index. A read finds a
 // stream's rows in whichever format they are. A write first brings them to the present format.
 import { existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
-import { dirname } from "node:path";
-import { hasCode } from "../../protocol/errors.ts";
+import { basename, dirname, join } from "node:path";
+import { messageOf } from "../../protocol/errors.ts";
+import { assertNotBackup } from "../home/backup-manifest.ts";
 import { syncFolder } from "../home/folder-sync.ts";
 import { assertOwner } from "../home/owner.ts";
-import { formatVersion, UnknownFormat } from "../stream/format.ts";
+import { formatVersion, isDamage } from "../stream/format.ts";
 import { reading, storageError, storing } from "../stream/storage-error.ts";
 import type { StreamKind } from "../stream/transcript.ts";
 import type { DatabaseHandle, Durability } from "./connection/handle.ts";
 import { untilUnlocked } from "./connection/lock-wait.ts";
 import { readDatabase } from "./connection/read.ts";
 import { type Commit, WriteConnection } from "./connection/write-connection.ts";
-import { type Layout, type SharedFile, type StreamFiles, sharedFileNumber } from "./layout.ts";
+import {
+  type Layout,
+  type SharedFile,
+  type StreamFiles,
+  sharedFileNumber,
+  type TableFile,
+} from "./layout.ts";
 import { copySession, Format1Rows, upgradeInPlace, withClosedSession } from "./tables/format-1.ts";
 import { resetIndex, setIndexState } from "./tables/index-tables.ts";
 import { createSchema, formatOf } from "./tables/schema.ts";
@@ -67,9 +74,43 @@ export function deleteDatabase(file: string): void {
     storing(each, () => rmSync(each, { force: true }));
 }
 
-/** Whether the error says that a file is damaged, and not that it is in a later format. */
-export function isDamage(error: unknown): boolean {
-  return hasCode(error, "bad_transcript") && !(error instanceof UnknownFormat);
+/** Moves a damaged SQLite file, with its WAL, into a new folder under the home's `damaged/`. */
+export function setDatabaseAside({ home }: Layout, file: string): void {
+  const folder = join(home, "damaged", `${Date.now()}`);
+  storing(folder, () => {
+    mkdirSync(folder, { recursive: true, mode: 0o700 });
+    // A WAL that was left behind would be taken for the next file's.
+    for (const each of [`${file}-shm`, `${file}-wal`, file].filter(existsSync))
+      renameSync(each, join(folder, basename(each)));
+  });
+}
+
+/** Makes way for a stream whose own file is too damaged to read. A shared file is never set aside here. */
+export async function setAsideIfUnreadable(layout: Layout, files: StreamFiles): Promise<void> {
+  const own = files.formerTable ?? files.table;
+  const check = (handle: DatabaseHandle): unknown => handle.value("PRAGMA integrity_check(1)");
+  const found = await readFile(own, check).catch((error) =>
+    isDamage(error) ? error : Promise.reject(error),
+  );
+  if ((found ?? "ok") !== "ok") setDatabaseAside(layout, own);
+}
+
+/** Has SQLite check each of a home's files, and returns those that are damaged. */
+export async function damagedFiles(layout: Layout): Promise<(TableFile & { error: string })[]> {
+  const damaged: (TableFile & { error: string })[] = [];
+  for (const file of layout.tableFiles()) {
+    const check = (handle: DatabaseHandle): string | undefined => {
+      const found = handle.value<string>("PRAGMA integrity_check(1)");
+      return found === "ok"
+        ? undefined
+        : `${file.table} is damaged (${found?.split("\n").at(-1)}).`;
+    };
+    const error = await readFile(file.table, check).catch((cause) =>
+      isDamage(cause) ? messageOf(cause) : undefined,
+    );
+    if (error) damaged.push({ ...file, error });
+  }
+  return damaged;
 }
 
 export class TableFiles {
@@ -77,8 +118,11 @@ export class TableFiles {
   readonly durability: Durability;
   /** Shared files stay open, because the last process to close one has to copy its WAL into it. */
   readonly #keptOpen = new Map<string, WriteConnection>();
+  readonly #isBackup: boolean;
 
-  constructor(layout: Layout, durability: Durability) {
+  /** `isBackup` allows writing to a backup, or to a home that is being restored. */
+  constructor(layout: Layout, durability: Durability, isBackup: boolean) {
+    this.#isBackup = isBackup;
     this.layout = layout;
     this.durability = durability;
   }
@@ -119,6 +163,11 @@ export class TableFiles {
     return format === 1;
   }
 
+  assertWritable(): void {
+    assertOwner(this.layout.home);
+    if (!this.#isBackup) assertNotBackup(this.layout.home);
+  }
+
   syncFolders(folders: string[]): void {
     if (this.durability !== "synced") return;
     for (const folder of new Set(folders)) storing(folder, () => syncFolder(folder));
@@ -135,7 +184,7 @@ export class TableFiles {
 
   async #open(file: string, kind: StreamKind, shared?: SharedFile): Promise<WriteConnection> {
     if (this.#keptOpen.get(file)?.isInPlace()) return WriteConnection.acquire(file, true);
-    assertOwner(this.layout.home);
+    this.assertWritable();
     const format = await readFile(file, (_, found) => found);
     // The assembly is upgraded before anything else, so that the first release refuses the whole home.
     if (format !== formatVersion && file !== this.#assemblyTable && (await this.isInFormat1()))

@@ -4,6 +4,7 @@ import { existsSync, renameSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
+import { isBackup } from "../home/backup-manifest.ts";
 import { leaveNotice } from "../home/notices.ts";
 import { assertOwner } from "../home/owner.ts";
 import { keepReserve } from "../home/reserve.ts";
@@ -13,10 +14,10 @@ import { type StoredEntry, storedLine, withLargeValues } from "../stream/large-v
 import { reading, storageError, storing } from "../stream/storage-error.ts";
 import {
   alreadyExists,
-  type CommitExtras,
   describeStream,
   type Entry,
   headerOf,
+  type RestoreOptions,
   type Stream,
   type StreamKind,
   stamp,
@@ -28,7 +29,7 @@ import type { DatabaseHandle, Durability } from "./connection/handle.ts";
 import { IndexKeeper } from "./index-keeper.ts";
 import { Layout, type StreamFiles } from "./layout.ts";
 import { writeHighWater } from "./mirror/high-water.ts";
-import { mirrorHeader, mirrorSize, repairMirror } from "./mirror/mirror.ts";
+import { holdsOtherThan, mirrorHeader, mirrorSize, repairMirror } from "./mirror/mirror.ts";
 import {
   assertNeverExisted,
   mayBeBehind,
@@ -37,7 +38,14 @@ import {
 } from "./mirror/recovery.ts";
 import { removeStreams, scrubFiles } from "./removal.ts";
 import { SqliteSummaryIndex } from "./summary-index.ts";
-import { commitTo, nameInFile, readRows, TableFiles, tableOf } from "./table-files.ts";
+import {
+  commitTo,
+  nameInFile,
+  readRows,
+  setAsideIfUnreadable,
+  TableFiles,
+  tableOf,
+} from "./table-files.ts";
 import { hasIndex, taggedPositions } from "./tables/index-tables.ts";
 import { type MirrorPosition, pageBytes, type Rows, Table, takePage } from "./tables/table.ts";
 import { type Claim, SqliteWriter } from "./writer.ts";
@@ -48,9 +56,9 @@ export class SqliteTranscript implements Transcript {
   readonly #tables: TableFiles;
   readonly #blobs: Blobs;
 
-  constructor(home: string, durability: Durability = "synced") {
+  constructor(home: string, durability: Durability = "synced", { isBackup = false } = {}) {
     this.layout = new Layout(home);
-    this.#tables = new TableFiles(this.layout, durability);
+    this.#tables = new TableFiles(this.layout, durability, isBackup);
     this.#blobs = new Blobs(this.layout.blobs);
     this.index = new SqliteSummaryIndex(this.#tables, this.#blobs);
   }
@@ -149,15 +157,20 @@ export class SqliteTranscript implements Transcript {
   async restore(
     stream: Stream,
     entries: Entry[],
-    { attach = [], summary }: CommitExtras = {},
+    { attach = [], summary, replacesDamaged }: RestoreOptions = {},
   ): Promise<void> {
     const files = this.#filesToChange(stream);
-    if (await readRows(files, () => true)) throw alreadyExists(stream);
+    this.#tables.assertWritable();
+    if (replacesDamaged) await setAsideIfUnreadable(this.layout, files);
+    else if (await readRows(files, () => true)) throw alreadyExists(stream);
     const blobs = new Map<string, Buffer>();
     const lines = entries.map((entry) => storedLine(entry, blobs));
     const index = new IndexKeeper(files, this.#blobs);
     const work = (handle: DatabaseHandle): MirrorPosition => {
-      if (tableOf(handle, files)) throw alreadyExists(stream);
+      const existing = tableOf(handle, files);
+      if (existing && !replacesDamaged) throw alreadyExists(stream);
+      if (existing) index.forget(existing);
+      existing?.remove();
       const table = this.#create(handle, files, entries.at(-1)?.epoch ?? 1);
       const last = table.insert(lines, { seq: (entries[0]?.seq ?? 1) - 1, end: 0 });
       for (const [key, value] of attach) table.attach(key, JSON.stringify(value));
@@ -165,14 +178,14 @@ export class SqliteTranscript implements Transcript {
       else index.catchUp(table);
       return last;
     };
-    const isStored = (handle: DatabaseHandle): boolean => tableOf(handle, files) !== undefined;
+    const isStored = (handle: DatabaseHandle, { seq }: MirrorPosition): boolean =>
+      tableOf(handle, files)?.line(seq) === lines.at(-1);
     const commit = (): Promise<MirrorPosition> => this.#tables.commit(files, { work, isStored });
-    assertOwner(this.layout.home);
-    const oldMirror = reading(files.mirror, () => mirrorSize(files.mirror));
+    const hasOtherMirror = reading(files.mirror, () => holdsOtherThan(files.mirror, lines));
     const last = await this.#blobs.storeFor(blobs, this.#tables.durability, commit);
     index.markChange();
     // Keep the old mirror. It may be the file being imported, or the only copy of its entries.
-    if (oldMirror > 0)
+    if (hasOtherMirror)
       storing(files.mirror, () => renameSync(files.mirror, `${files.mirror}.${Date.now()}.old`));
     await this.#repairMirror(files);
     if (files.highWater !== undefined) writeHighWater(files.highWater, last);
@@ -193,7 +206,8 @@ export class SqliteTranscript implements Transcript {
     const bytes = reading(files.mirror, () => mirrorSize(files.mirror));
     // This read also truncates a mirror that is longer than the table.
     const end = await this.#read(stream, (rows) => rows.last().end);
-    if (end === undefined) return false;
+    // A backup needs no mirrors.
+    if (end === undefined || isBackup(this.layout.home)) return false;
     return (await this.#repairMirror(files)) || bytes > end;
   }
 

@@ -1,4 +1,4 @@
-import { LogosError } from "../../protocol/errors.ts";
+import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 
 export const formatVersion = 2;
@@ -12,6 +12,11 @@ export class UnknownFormat extends LogosError {
     const found = `${what} is in format ${format}, and this version of Logos reads up to ${formatVersion}.`;
     super("bad_transcript", `${found} Upgrade Logos.`);
   }
+}
+
+/** Whether the error says that stored data are damaged, and not only in a later format. */
+export function isDamage(error: unknown): boolean {
+  return hasCode(error, "bad_transcript") && !(error instanceof UnknownFormat);
 }
 
 /** Whether the value is the kind of entry that a stream begins with. */

@@ -14,8 +14,7 @@ export function storageError(
   const code = systemCode(error);
   const options = { cause: error };
   if (error instanceof SyntaxError || /^SQLITE_(CORRUPT|NOTADB)/.test(code)) {
-    const advice =
-      "Run `logos down`, and then `logos verify --repair` to restore it from the mirrors.";
+    const advice = "`logos verify` says how to repair it.";
     const message = `${file} is damaged (${messageOf(error)}). ${advice}`;
     return new LogosError("bad_transcript", message, options);
   }

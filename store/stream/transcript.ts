@@ -17,8 +17,11 @@ export type Identity =
   | ({ type: "stream"; format: number; id: string } & Stream)
   /** A stream that was shortened begins with this entry, in place of its header and its oldest entries. */
   | ({ type: "segment"; format: number; id: string } & Stream)
-  /** `from` is the stream's former name, if it was imported under another. */
-  | { type: "imported"; id: string; from?: string }
+  /**
+   * `from` is the stream's former name, if it was imported under another. `restored` means that it
+   * came from a backup, together with every other stream.
+   */
+  | { type: "imported"; id: string; from?: string; restored?: true }
   | { type: "forked"; id: string; from: string };
 
 /**
@@ -44,6 +47,11 @@ export interface Attachments {
 export interface CommitExtras extends Attachments {
   /** A session's summary, as of the batch's last entry. Entries with none leave the summary outdated. */
   summary?: SessionSummary;
+}
+
+export interface RestoreOptions extends Omit<CommitExtras, "release"> {
+  /** A damaged stream has this name, and is to be replaced. A cluster refuses that. */
+  replacesDamaged?: boolean;
 }
 
 /** A change to a stream's past. Only retention and erasure make one. No entry changes its position. */
@@ -91,7 +99,7 @@ export interface Transcript {
   /** Becomes the stream's writer, and creates the stream if it is new. */
   claim(stream: Stream): Promise<Writer>;
   /** Creates a stream that holds exactly these entries and attachments. */
-  restore(stream: Stream, entries: Entry[], extras?: Omit<CommitExtras, "release">): Promise<void>;
+  restore(stream: Stream, entries: Entry[], options?: RestoreOptions): Promise<void>;
   /** Deletes streams for good, and fences any writer that they still have. A kill may leave some. */
   remove(...streams: Stream[]): Promise<void>;
   /**

@@ -230,7 +230,7 @@ export const childMachine = setup({
           pool,
           spawnRemote: spawnRemote?.bind(null, { incarnation, restarts, standby }),
           ping,
-          limits: spec,
+          limits: { ...spec, sharesFiles: spec.kind === "harness" },
           pack: spec.pack,
           orphan: orphan?.life === incarnation ? (orphan as ProcessLocation) : undefined,
           launch: () => spec.launch(incarnation, standby),

@@ -1,14 +1,17 @@
 // The `ProcessBackend` that runs children on this machine. `LocalBackend` owns the process pool,
 // the orphans and the clients' keep-alive, and records them all in `system.json`. A standalone
 // supervisor and each member of a cluster have one.
+
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { mintCallId, uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { systemCalls, systemNodes, systemTopics } from "../../protocol/names.ts";
+import { isSharedFileLocked } from "../../store/sqlite/lock-probe.ts";
 import type { ChildSpec } from "../children/child-spec.ts";
 import type { ChildNotification } from "../children/machine.ts";
 import type { Cleaning, Placement, ProcessBackend } from "../children/process-backend.ts";
 import type { SupervisorContext } from "../context.ts";
+import { attempt } from "../os/attempt.ts";
 import type { ProcessId } from "../os/process-id.ts";
 import { ProcessPool } from "../os/process-pool.ts";
 import { tickMs } from "../os/watchdog.ts";
@@ -63,6 +66,7 @@ export class LocalBackend implements ProcessBackend {
     this.pool = new ProcessPool({
       spec: () => deps.systemSpec,
       longestCallMs: () => deps.longestCallMs(),
+      isSharedFileLocked: () => attempt(() => isSharedFileLocked(home.path)) === true,
       outputFile: (name) => home.outputFile(name),
       onStopRequest: () => notify("stop"),
     });

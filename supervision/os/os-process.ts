@@ -24,6 +24,7 @@ import {
   memoryBreach,
   tickMs,
   Watchdog,
+  type WatchdogDeps,
   type WatchdogLimits,
 } from "./watchdog.ts";
 
@@ -164,10 +165,14 @@ export class OsProcess {
   }
 
   /**
-   * Checks on the process, and kills it if it is hung or over its memory limit. `callMs` is the
-   * longest call timeout. `defaultLimits` applies to a process with no task.
+   * Checks on the process, and kills it if it is hung or over its memory limit.
+   * `defaultLimits` applies to a process with no task.
    */
-  tick(callMs: number, defaultLimits: WatchdogLimits, everyProcess: () => ProcessStats[]): void {
+  tick(
+    deps: WatchdogDeps,
+    defaultLimits: WatchdogLimits,
+    everyProcess: () => ProcessStats[],
+  ): void {
     this.#checkAdoptedAlive();
     if (this.#dead || this.#pid === undefined) return;
     this.#output.read();
@@ -176,7 +181,7 @@ export class OsProcess {
     const ready = tasks.length > 0 && tasks.every((each) => each.report?.ready ?? this.#adopted);
     let breach = limits.memoryMb && memoryBreach(this.#pid, limits.memoryMb, everyProcess());
     if (this.#awaitsPong || !this.#ping(ping))
-      breach ||= this.watchdog.recordMiss(report?.pid ?? this.#pid, limits, ready, callMs);
+      breach ||= this.watchdog.recordMiss(report?.pid ?? this.#pid, limits, ready, deps);
     if (!breach) return;
     this.#breach ??= breach;
     this.signal("SIGKILL");

@@ -6,7 +6,7 @@ import type { ChildMessage, StopRequest, SupervisorCommand } from "./control-pro
 import { IpcChannel } from "./ipc-channel.ts";
 import { type AdoptableProcess, type Command, OsProcess } from "./os-process.ts";
 import { everyProcess, type ProcessStats } from "./process-stats.ts";
-import { tickMs, type WatchdogLimits } from "./watchdog.ts";
+import { tickMs, type WatchdogDeps, type WatchdogLimits } from "./watchdog.ts";
 
 export interface PoolSpec {
   /** The command for a spare: a Node process that waits to be given a task. */
@@ -15,9 +15,8 @@ export interface PoolSpec {
   watchdogLimits: WatchdogLimits;
 }
 
-interface ProcessPoolDeps {
+interface ProcessPoolDeps extends WatchdogDeps {
   spec(): PoolSpec;
-  longestCallMs(): number;
   outputFile(name: string): string;
   onStopRequest(): void;
 }
@@ -146,7 +145,6 @@ export class ProcessPool {
       listed ??= everyProcess();
       return listed;
     };
-    const callMs = this.#deps.longestCallMs();
-    for (const each of this.all()) each.tick(callMs, this.#deps.spec().watchdogLimits, list);
+    for (const each of this.all()) each.tick(this.#deps, this.#deps.spec().watchdogLimits, list);
   }
 }

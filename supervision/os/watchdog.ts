@@ -8,16 +8,27 @@ export interface WatchdogLimits {
   hungMs: number;
   /** The limit on the resident memory of the whole process group. */
   memoryMb?: number;
+  /** The process commits to files that other sessions need too. */
+  sharesFiles?: boolean;
 }
 
 /** Why a process is to be killed. `outside` means that the cause is not the process's own fault. */
 export type LimitBreach = { why: string; outside?: true };
 
 export const tickMs = 200;
+/** How long a frozen process may keep other sessions from committing. */
+const blockingMs = 600;
+
+/** What the watchdog needs to know of the rest of the system. */
+export interface WatchdogDeps {
+  longestCallMs(): number;
+  isSharedFileLocked(): boolean;
+}
 
 export class Watchdog {
   #silentMs = 0;
   #frozenMs = 0;
+  #blockedMs = 0;
   #computedMs = 0;
   #cpuMs: number | undefined;
 
@@ -28,6 +39,7 @@ export class Watchdog {
   reset(): void {
     this.#silentMs = 0;
     this.#frozenMs = 0;
+    this.#blockedMs = 0;
     this.#computedMs = 0;
     this.#cpuMs = undefined;
   }
@@ -38,9 +50,9 @@ export class Watchdog {
    */
   recordMiss(
     pid: number,
-    { hungMs }: WatchdogLimits,
+    { hungMs, sharesFiles }: WatchdogLimits,
     ready: boolean,
-    callMs: number,
+    deps: WatchdogDeps,
   ): LimitBreach | undefined {
     const { frozen, cpuMs } = statsOf(pid) ?? { frozen: false, cpuMs: 0 };
     this.#silentMs += tickMs;
@@ -49,12 +61,17 @@ export class Watchdog {
     this.#cpuMs = cpuMs;
     if (this.#frozenMs >= hungMs)
       return { why: `was frozen for ${seconds(hungMs)}`, outside: true };
+    // Another process may own the lock, but killing a frozen harness sooner loses nothing.
+    const mayBlock = frozen && sharesFiles && deps.isSharedFileLocked();
+    this.#blockedMs = mayBlock ? this.#blockedMs + tickMs : 0;
+    if (this.#blockedMs >= blockingMs)
+      return { why: "was frozen while other sessions could not commit", outside: true };
     if (this.#computedMs >= hungMs) {
       return { why: `computed for ${seconds(hungMs)} without answering ("hungMs")` };
     }
     // The process is blocked, as in `execSync`. That is a hang only once no call could still be
     // running.
-    const limitMs = hungMs + callMs;
+    const limitMs = hungMs + deps.longestCallMs();
     if (!ready || this.#silentMs < limitMs) return undefined;
     return { why: `did not answer for ${seconds(limitMs)}` };
   }

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Nats } from "../../protocol/nats/nats.ts";
 import { openTranscript } from "../../runtime/client/storage.ts";
-import { settingsOn } from "../support/cluster.ts";
+import { forbidDeletion, settingsOn } from "../support/cluster.ts";
 import { long } from "../support/long.ts";
 import { faultyProxy, hasNats, startNats, startNatsTrio } from "../support/nats.ts";
 import { failure, project } from "../support/project.ts";
@@ -37,18 +37,6 @@ async function typesIn(transcript, stream, after = 0) {
 async function stateOf(nats) {
   const info = () => nats.manager.streams.info(nats.nameOf("transcript"), { subjects_filter: ">" });
   return (await nats.retry(info)).state;
-}
-
-/** Makes the transcript's stream as the first release did. */
-async function forbidDeletion(nats) {
-  const config = {
-    name: nats.nameOf("transcript"),
-    subjects: [nats.subject("transcript.>")],
-    description: "Logos, format 1",
-    num_replicas: nats.replicas,
-    deny_delete: true,
-  };
-  await nats.retry(() => nats.manager.streams.add(config));
 }
 
 describe.skipIf(!hasNats)("removing a stream", () => {

@@ -1,4 +1,5 @@
 // A request that reports failure did nothing, or says what it did, and none takes effect twice.
+import { tableFile } from "../support/tables.ts";
 import { createHash } from "node:crypto";
 import { renameSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
@@ -196,7 +197,7 @@ test("a timer rings though its session could not be read when it was due", async
   const session = logos.session("s");
   await session.send({ type: "prompt", text: go("snoozing", { ms: 4000 }) });
   await app.waitForHarnessExit("s");
-  const table = app.path(".logos/sessions/s.sqlite");
+  const table = tableFile(app.home, "s");
   renameSync(table, `${table}.away`);
   await expect
     .poll(() => app.read(".logos/logs/supervisor.log"))

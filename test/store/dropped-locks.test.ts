@@ -1,4 +1,5 @@
 // Closing any descriptor of a file drops the process's POSIX locks on it, and user code may do that.
+import { linesIn, tableFile } from "../support/tables.ts";
 import { fork, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, statSync } from "node:fs";
@@ -36,9 +37,9 @@ async function writerIn(home) {
 
 /** Opens the table as any other SQLite program does, which deletes the WAL if it seems unused. */
 function typesInTable(home) {
-  const db = new Database(join(home, "sessions/s.sqlite"));
+  const db = new Database(tableFile(home, "s"));
   expect(db.pragma("integrity_check", { simple: true })).toBe("ok");
-  const lines = db.prepare("SELECT line FROM entries ORDER BY seq").pluck().all();
+  const lines = linesIn(db, "s");
   db.close();
   return lines.map((line) => JSON.parse(line).type);
 }
@@ -62,7 +63,7 @@ test("Logos's readers change neither the WAL nor the index of a writer with no l
   const writer = await writerIn(app.home);
   await writer.ask("append", "first");
   await writer.ask("read");
-  const file = (end) => join(app.home, `sessions/s.sqlite${end}`);
+  const file = (end) => tableFile(app.home, "s") + end;
   const changed = () => ["", "-wal", "-shm"].map((end) => statSync(file(end)).mtimeMs);
   const before = changed();
   expect(await app.json("verify")).toMatchObject([{ ok: true, entries: 2 }]);

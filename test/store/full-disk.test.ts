@@ -1,5 +1,5 @@
 import { spawnSync } from "node:child_process";
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { hasProgram } from "../support/programs.ts";
@@ -13,10 +13,9 @@ const hasMount = hasProgram("mount");
  * Returns a project whose home is on a small file system of its own, which the test can really
  * fill.
  */
-async function onSmallDisk(skip) {
+async function onSmallDisk(skip, model = scripted(calling("send", { hold: true }), "Sent.")) {
   skip(!hasMount);
   const world = await startWorld();
-  const model = scripted(calling("send", { hold: true }), "Sent.");
   const app = project({ model, plugins: { effects: world.plugin() } });
   mkdirSync(app.home);
   const { status } = spawnSync("mount", ["-t", "tmpfs", "-o", "size=4m", "tmpfs", app.home]);
@@ -96,5 +95,26 @@ test("on a full disk an erase fails and loses nothing, and rm and gc make room",
   expect(await app.json("gc")).toMatchObject({ removed: ["expired"], problems: [] });
   free();
   expect(await app.json("call", "bump")).toBe(4);
+  await app.expectVerified();
+});
+
+test("on a full disk, and on a read-only one, a stopped home can be read", async ({ skip }) => {
+  const { app, fill, free } = await onSmallDisk(skip, scripted("Hello."));
+  await app.json("run", "Hi", "--session", "s");
+  const entries = app.entries("s");
+  async function expectReadable() {
+    expect(await app.json("log", "s")).toEqual(entries);
+    expect(await app.json("sessions", "--search", "hello")).toMatchObject([{ id: "s" }]);
+    expect((await app.logos("verify")).code).toBe(0);
+  }
+  truncateSync(app.mirrorFile("s"), 0);
+  expect(spawnSync("mount", ["-o", "remount,ro", app.home]).status).toBe(0);
+  await expectReadable();
+  spawnSync("mount", ["-o", "remount,rw", app.home]);
+  fill();
+  await expectReadable();
+  await app.json("rm", "s");
+  expect(await app.json("sessions")).toEqual([]);
+  free();
   await app.expectVerified();
 });

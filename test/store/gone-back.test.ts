@@ -1,4 +1,5 @@
 // A stream's files may lose commits, as when a WAL is deleted or an old copy is put back.
+import { tableFile } from "../support/tables.ts";
 import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
@@ -34,15 +35,18 @@ async function written(kind, name = "x") {
   const stream = { kind, name };
   const transcript = new SqliteTranscript(app.home, "process");
   const mirror = app.mirrorFile(name, kind);
-  const table = mirror.replace(/jsonl$/, "sqlite");
+  const table = tableFile(app.home, name, kind);
   const first = await transcript.claim(stream);
   await first.append([{ type: "old" }]);
   await first.close();
+  await transcript.close();
   const [oldTable, oldMirror] = [keep(table), keep(mirror)];
   const second = await transcript.claim(stream);
   await second.append([{ type: "a" }]);
   await second.append([{ type: "b" }, { type: "c" }]);
   await second.close();
+  await transcript.close();
+  onTestFinished(() => transcript.close());
   const types = async () => (await all(transcript, stream)).map(({ type }) => type);
   return { app, stream, transcript, mirror, table, oldTable, oldMirror, types };
 }
@@ -81,12 +85,13 @@ test("the mirrors that were set aside go with their stream, and no other's do", 
   const { stream, transcript, mirror, table } = await written("session");
   writeFileSync(mirror, "junk", { flag: "a" });
   await transcript.repair(stream);
+  await transcript.close();
   rmSync(table);
   await importMirror(transcript, readFileSync(mirror, "utf8"));
   writeFileSync(`${mirror}.y.jsonl.1.old`, "");
   expect(readdirSync(dirname(mirror)).join()).toMatch(/\d\.damaged.*\d\d\.old/);
   await transcript.remove(stream);
-  expect(readdirSync(dirname(mirror))).toEqual(["x.jsonl.y.jsonl.1.old"]);
+  expect(readdirSync(dirname(mirror)).filter((file) => file[0] === "x")).toEqual(["x.jsonl.y.jsonl.1.old"]);
 });
 
 test("after an assembly is refused, no supervisor is said to have been killed", async () => {
@@ -115,15 +120,14 @@ const losses = {
 describe.for(["session", "plugin", "assembly"])("an old table of a %s", (kind) => {
   test.for(Object.keys(losses))("is refused if %s, until it is imported", async (loss) => {
     const place = await written(kind);
-    const { stream, transcript, mirror, table } = place;
+    const { stream, transcript, mirror } = place;
     const [{ id }] = await all(transcript, stream);
     place.oldTable();
     losses[loss](place);
     for (const use of Object.values(uses))
       await expect(use(transcript, stream)).rejects.toThrow(/gone back in time.*logos import/);
 
-    rmSync(table);
-    await importMirror(transcript, readFileSync(mirror, "utf8"));
+    await importMirror(transcript, readFileSync(mirror, "utf8"), { replace: true });
     await uses.claim(transcript, stream);
     expect(await place.types()).toContain("old");
     expect(await transcript.last(stream)).toMatchObject({
@@ -184,8 +188,7 @@ test.for(["recovered", "refused"])(
       expect(stderr).toMatch(/"effects" has gone back in time/);
       expectFailure(await app.logos("verify"), 1, /1 of \d transcripts did not verify/);
       await app.logos("down");
-      rmSync(join(app.home, "plugins/effects.sqlite"));
-      await app.json("import", mirror);
+      await app.json("import", "--replace", mirror);
     }
     await app.logos("resume", "s");
     expect(app.entries("s", "tool.result")).toMatchObject([{ error: { code: "outcome_unknown" } }]);
@@ -247,7 +250,7 @@ describe.for(["SQLite", "JetStream"])("on %s, verify", (backEnd) => {
     expect(await failures()).toEqual([]);
     const start = (file) => readFileSync(join(stored, file), "utf8").split("\n", 2).join("\n");
     await forkSession(transcript, { from: "done", to: "early", at: 2 });
-    await importMirror(transcript, start("sessions/undone.jsonl"), "copy");
+    await importMirror(transcript, start("sessions/undone.jsonl"), { name: "copy" });
     await removeSession(transcript, "chart", true);
     expect(await failures()).toEqual([]);
     for (const [kind, name, folder] of [

@@ -1,3 +1,4 @@
+import { tableFile } from "../support/tables.ts";
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "better-sqlite3";
@@ -43,7 +44,7 @@ test.for([
 test("a table that was tampered with is refused by every replay, and its mirror is kept", async () => {
   const app = project(config, { "s.jsonl": jsonl(recorded) });
   await app.json("import", "s.jsonl");
-  const db = new Database(join(app.home, "sessions/s.sqlite"));
+  const db = new Database(tableFile(app.home, "s"));
   db.exec("DROP TRIGGER entries_no_update");
   db.exec("UPDATE entries SET line = replace(line, 'Double two', 'Double ten')");
   db.close();
@@ -88,7 +89,7 @@ test("a lost table is restored from a mirror that lagged, and no effect is repea
     entries.findIndex(({ type }) => type === "tool.result"),
   );
   writeFileSync(app.mirrorFile("s"), jsonl(lagging));
-  rmSync(join(app.home, "sessions/s.sqlite"));
+  rmSync(tableFile(app.home, "s"));
 
   expectFailure(await app.logos("run", "More", "--session", "s"), 1, /is lost.*logos import/);
   expect(readFileSync(app.mirrorFile("s"), "utf8")).toBe(jsonl(lagging));

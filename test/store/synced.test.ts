@@ -1,4 +1,5 @@
 // Watches the system calls of a real run, since only a power cut would show that a sync is missing.
+import { tableFile } from "../support/tables.ts";
 import { spawnSync } from "node:child_process";
 import { realpathSync } from "node:fs";
 import { expect, test } from "vitest";
@@ -9,6 +10,7 @@ import { calling, cli, project, scripted } from "../support/project.ts";
 const canTrace = () => spawnSync("strace", ["-o", "/dev/null", "true"]).status === 0;
 const hasStrace = hasProgram("strace") && canTrace();
 
+const sessionWal = `./${tableFile(".logos", "s")}-wal`;
 const plugin = `import fs from "node:fs";
   export default { tools: { pay: { effect: "outward", run: () => fs.writeFileSync("paid", "x") } } };`;
 
@@ -31,7 +33,7 @@ function atRiskBeforeEffect(durability) {
   const effect = lines.findIndex((line) => line.includes("<./paid>"));
   expect(effect).toBeGreaterThan(0);
   // Nothing acts on the event streams, so they are never synced.
-  const durable = /^\.\/\.logos(\/(sessions|plugins|assembly)(\/\w+\.sqlite(-wal)?)?)?$/;
+  const durable = /^\.\/\.logos(\/(sessions|plugins|assembly)(\/[\w-]+\.sqlite(-wal)?)?)?$/;
   const [made, written, unsynced] = [new Set(), new Set(), new Set<string>()];
   for (const line of lines.slice(0, effect)) {
     const [, created = ""] =
@@ -47,7 +49,7 @@ function atRiskBeforeEffect(durability) {
     }
   }
   expect([...written].sort()).toEqual(
-    ["assembly/main", "plugins/p", "sessions/s"].map((name) => `./.logos/${name}.sqlite-wal`),
+    ["./.logos/assembly/main.sqlite-wal", "./.logos/plugins/p.sqlite-wal", sessionWal],
   );
   expect(made).toContain("./.logos/sessions");
   return [...unsynced];
@@ -59,6 +61,6 @@ test.skipIf(!hasStrace)("commits and new files' names are synced before an effec
 
 test.skipIf(!hasStrace)("with syncing turned off, the same check finds them at risk", () => {
   expect(atRiskBeforeEffect("process")).toEqual(
-    expect.arrayContaining(["./.logos/plugins/p.sqlite-wal", "./.logos/sessions/s.sqlite-wal"]),
+    expect.arrayContaining(["./.logos/plugins/p.sqlite-wal", sessionWal]),
   );
 });

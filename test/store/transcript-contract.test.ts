@@ -3,8 +3,12 @@ import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Nats } from "../../protocol/nats/nats.ts";
 import { openTranscript } from "../../runtime/client/storage.ts";
+import { searchTermsOf } from "../../store/index/search.ts";
+import { requestTag } from "../../store/index/tags.ts";
+import { listSummaries } from "../../store/session/listing.ts";
+import { createSession } from "../../store/session/tree.ts";
 import { openDeployment } from "../../supervision/cluster/deployment.ts";
-import { deployment, replicatedDeployment } from "../support/cluster.ts";
+import { deployment, forbidDeletion, replicatedDeployment } from "../support/cluster.ts";
 import { faultyProxy, hasNats, startNats } from "../support/nats.ts";
 import { failure, project } from "../support/project.ts";
 
@@ -22,6 +26,11 @@ function opener(storage) {
 const backEnds = {
   SQLite: async () => opener({ home: project().home }),
   JetStream: async () => opener({ cluster: await deployment() }),
+  "JetStream as the first release made it": async () => {
+    const cluster = await deployment();
+    await forbidDeletion(await outsider(cluster));
+    return opener({ cluster });
+  },
   "JetStream with three replicas": async () => opener({ cluster: await replicatedDeployment() }),
 };
 
@@ -196,6 +205,99 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     expect((await all(own, stream, 2)).map(({ type }) => type)).toEqual(["y", "z"]);
     expect(await next.attachment("k")).toBeUndefined();
   });
+
+  it("a rewrite keeps positions and attachments, and a reader in its way goes on", async () => {
+    const open = await backEnds[name]();
+    const [own, other] = [open(), open()];
+    const plugin = { kind: "plugin", name: "p" };
+    const writer = await own.claim(plugin);
+    const large = "secret".repeat(50_000);
+    const expected = await all(own, plugin);
+    for (const text of ["a", large, "é".repeat(100_000), "b", "c", "d"])
+      expected.push(...(await writer.append([{ type: "text", text }], { attach: [[text[0], text]] })));
+    await writer.saveCheckpoint("old");
+    for (const startAt of [2, 4, 5]) {
+      const reader = other.read(plugin, 4)[Symbol.asyncIterator]();
+      const seen = (await reader.next()).value;
+      const segment = { ...expected[0], type: "segment", seq: startAt };
+      const blank = { ...expected.find(({ seq }) => seq === 6), text: "x".repeat(startAt) };
+      await writer.rewrite({ startAt, replace: [segment, blank], release: ["s"], attach: [["a", startAt]] });
+      expected.splice(0, startAt - expected[0].seq + 1, segment);
+      expected[6 - startAt] = blank;
+      for (let page = await reader.next(); !page.done; page = await reader.next()) seen.push(...page.value);
+      expect(seen.map(({ seq }) => seq)).toEqual(expected.map(({ seq }) => seq).filter((seq) => seq > 4));
+      expected.push(...(await writer.append([{ type: "later" }])));
+      expect(await all(other, plugin)).toEqual(expected);
+      expect([await other.entry(plugin, startAt - 1), await other.entry(plugin, 6)]).toEqual([undefined, blank]);
+    }
+    expect(await other.checkpoint(plugin)).toBeUndefined();
+    const next = await other.claim(plugin);
+    expect([await next.attachment("a"), await next.attachment("s"), await next.attachment("d")]).toEqual([5, undefined, "d"]);
+    expect((await failure(writer.rewrite({ replace: [] }))).code).toBe("fenced");
+    expect(await all(own, plugin)).toEqual(expected);
+  });
+
+  it("a checkpoint replaces the last, and goes with its stream", async () => {
+    const open = await backEnds[name]();
+    const stale = await open().claim(stream);
+    for (const text of ["x".repeat(300_000), "y".repeat(300_000), "small"]) {
+      await stale.saveCheckpoint(text);
+      expect((await open().checkpoint(stream)) === text).toBe(true);
+    }
+    await open().claim(stream);
+    expect((await failure(stale.saveCheckpoint("stale"))).code).toBe("fenced");
+    await open().remove(stream);
+    await open().claim(stream);
+    expect(await open().checkpoint(stream)).toBeUndefined();
+  });
+
+  it("entries are found by their tags, whether or not they are indexed yet", async () => {
+    const transcript = (await backEnds[name]())();
+    const writer = await transcript.claim(stream);
+    const bodies = Array.from({ length: 1300 }, (_, n) => ({ type: "x", request: `r${n % 100}` }));
+    const entries = [...(await writer.append(bodies)), ...(await writer.append(bodies.slice(0, 50)))];
+    const found = [];
+    const query = { tags: [requestTag("r7")], prefixes: [requestTag("r9")] };
+    for await (const page of transcript.find(stream, query, 200)) found.push(...page);
+    expect(found).toEqual(entries.filter(({ seq, request }) => seq > 200 && /^r(7$|9)/.test(request)));
+  });
+
+  it("the index pages, searches, and follows commits that carry no summary", async () => {
+    const open = await backEnds[name]();
+    const [own, other] = [open(), open()];
+    const said = { a: "Où est ma commande?", b: "Mail ann@shop.no the ORDERS", c: "我的订单在哪里", d: 'an "order" OR two*' };
+    const queued = (text) => [{ type: "prompt.queued", request: text, text }];
+    for (const [id, text] of Object.entries(said)) await createSession(own, id, queued(text));
+    const list = async (query) => (await listSummaries(other, { order: "oldest", limit: 10, ...query })).map(({ id }) => id);
+    const search = async (words) => (await list({ terms: searchTermsOf(words) })).sort().join("");
+    const answers = { order: "bd", "ou COMMANDE": "a", 订单: "c", "ann@shop.no": "b", "shop.ann": "", '"OR two*': "d", rder: "" };
+    for (const [words, ids] of Object.entries(answers)) expect(await search(words), words).toBe(ids);
+
+    const [first] = await listSummaries(other, { order: "oldest", limit: 1 });
+    expect([first.id, ...(await list({ after: [first.updatedAt, first.id] }))]).toEqual(await list({}));
+    await (await own.claim({ kind: "session", name: "a" })).append(queued("One more order"));
+    await own.remove({ kind: "session", name: "b" });
+    expect(await other.index.outdated()).toEqual(["a"]);
+    expect([await search("order"), await search("order commande")]).toEqual(["ad", "a"]);
+    expect(await own.index.outdated()).toEqual([]);
+  });
+});
+
+test.skipIf(!hasNats)("a cluster stores a large value once, and deletes it with its last user", async () => {
+  const cluster = await deployment();
+  const [transcript, nats] = [opener({ cluster })(), await outsider(cluster)];
+  const stored = async () => (await nats.manager.streams.info(nats.nameOf("transcript"), { subjects_filter: ">" })).state;
+  const result = { page: "x".repeat(1e6) };
+  const plugin = await transcript.claim({ kind: "plugin", name: "p" });
+  const [finished] = await plugin.append([{ type: "finished", receipt: { result } }], { attach: [["call", { result }]] });
+  await (await transcript.claim(stream)).append([{ type: "tool.result", result }]);
+  expect(Math.round((await stored()).bytes / 1e6)).toBe(1);
+  await transcript.remove(stream);
+  await transcript.scrub(stream);
+  expect(await plugin.attachment("call")).toEqual({ result });
+  await plugin.rewrite({ replace: [{ ...finished, receipt: null }], release: ["call"] });
+  expect((await stored()).bytes).toBeLessThan(10_000);
+  expect(Object.keys((await stored()).subjects).join()).not.toContain("session");
 });
 
 test.skipIf(!hasNats)("what others publish on a stream's subject is passed over", async () => {
@@ -232,7 +334,7 @@ test.skipIf(!hasNats)("a deployment in a newer format is refused, and left as it
   const nats = await outsider(cluster);
   const name = nats.nameOf("transcript");
   const subjects = [nats.subject("transcript.>")];
-  await nats.manager.streams.add({ name, subjects, description: "Logos, format 2" });
+  await nats.manager.streams.add({ name, subjects, description: "Logos, format 3" });
   await nats.jetstream.publish(nats.subject("transcript.session.s"), "later");
   const stored = async () =>
     (await nats.manager.streams.list().next())
@@ -247,7 +349,7 @@ test.skipIf(!hasNats)("a deployment in a newer format is refused, and left as it
     () => transcript.restore(stream, []),
     () => openDeployment(cluster),
   ])
-    await expect(use()).rejects.toThrow(/format 2.*Upgrade Logos/);
+    await expect(use()).rejects.toThrow(/format 3.*Upgrade Logos/);
   expect(await stored()).toEqual(before);
 });
 

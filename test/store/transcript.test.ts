@@ -1,3 +1,4 @@
+import { linesIn, tableFile } from "../support/tables.ts";
 import { fork, spawn } from "node:child_process";
 import { createHash } from "node:crypto";
 import { once } from "node:events";
@@ -14,7 +15,7 @@ import {
   truncateSync,
   writeFileSync,
 } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import Database from "better-sqlite3";
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
@@ -30,13 +31,14 @@ async function opened() {
   const app = project();
   const transcript = new SqliteTranscript(app.home, "process");
   const writer = await transcript.claim(stream);
-  const table = join(app.home, "sessions/s.sqlite");
+  const table = tableFile(app.home, "s");
   const db = new Database(table);
   onTestFinished(async () => {
     db.close();
     await writer.close();
+    await transcript.close();
   });
-  const lines = () => db.prepare("SELECT line FROM entries ORDER BY seq").pluck().all();
+  const lines = () => linesIn(db, "s");
   const mirror = app.mirrorFile("s");
   const expectMirrored = () => expect(readFileSync(mirror, "utf8")).toBe(`${lines().join("\n")}\n`);
   return { app, transcript, writer, table, db, lines, mirror, expectMirrored };
@@ -45,8 +47,8 @@ async function opened() {
 test.for([
   "UPDATE entries SET line = '{}'",
   "DELETE FROM entries",
-  "REPLACE INTO entries VALUES (1, 0, '{}')",
-  "DELETE FROM writers",
+  "REPLACE INTO entries VALUES ((1 << 32) + 1, 0, '{}')",
+  "UPDATE streams SET epoch = 0",
 ])("the table refuses %s", async (sql) => {
   const { db } = await opened();
   expect(() => db.exec(sql)).toThrow(/append-only/);
@@ -140,23 +142,25 @@ function hashesIn(folder) {
   return Object.fromEntries(files.map((file) => [file, hashOf(file)]));
 }
 
-const inFormat2 = (mirror) => readFileSync(mirror, "utf8").replace('"format":1', '"format":2');
+const inFormat3 = (mirror) => readFileSync(mirror, "utf8").replace('"format":2', '"format":3');
+
+const shared = basename(tableFile("", "s"));
 
 /** Each function fills `folder` as a later version of Logos might, with a mirror that lags. */
 const newer = {
   "a closed table": (db, folder) => {
-    db.pragma("user_version = 2");
+    db.pragma("user_version = 3");
     db.pragma("wal_checkpoint(TRUNCATE)");
-    copyFileSync(db.name, join(folder, "s.sqlite"));
+    copyFileSync(db.name, join(folder, shared));
   },
   "a table with no WAL mode": (_, folder) =>
-    new Database(join(folder, "s.sqlite")).exec("PRAGMA user_version = 2").close(),
+    new Database(join(folder, shared)).exec("PRAGMA user_version = 3").close(),
   "a table whose writer was killed": (db, folder) => {
-    db.pragma("user_version = 2");
-    for (const end of ["", "-wal"]) copyFileSync(db.name + end, join(folder, `s.sqlite${end}`));
+    db.pragma("user_version = 3");
+    for (const end of ["", "-wal"]) copyFileSync(db.name + end, join(folder, shared + end));
   },
   "a mirror with no table": (_, folder) =>
-    writeFileSync(join(folder, "s.jsonl"), inFormat2(join(folder, "s.jsonl"))),
+    writeFileSync(join(folder, "s.jsonl"), inFormat3(join(folder, "s.jsonl"))),
 };
 
 test.for(Object.keys(newer))(
@@ -180,7 +184,7 @@ test.for(Object.keys(newer))(
       () => removeSession(transcript, "s", true),
       () => migrateToCluster(home, new SqliteTranscript(project().home)),
     ]) {
-      await expect(use()).rejects.toThrow(/s\.\w+ is in format 2.*Upgrade Logos\.$/);
+      await expect(use()).rejects.toThrow(/\.\w+ is in format 3.*Upgrade Logos\.$/);
       expect(hashesIn(folder)).toEqual(before);
     }
     expect(await transcript.list("session")).toEqual(["s"]);
@@ -190,23 +194,21 @@ test.for(Object.keys(newer))(
 
 test("a mirror in a newer format is not imported, nor rebuilt from an older table", async () => {
   const { transcript, mirror } = await opened();
-  const text = `${inFormat2(mirror).replace('"session"', '"novel"')}not a line of format 1\n`;
+  const text = `${inFormat3(mirror).replace('"session"', '"novel"')}not a line of format 1\n`;
   writeFileSync(mirror, text);
   for (const use of [
-    () => importMirror(transcript, text, "t"),
+    () => importMirror(transcript, text, { name: "t" }),
     ...["claim", "repair", "remove"].map((each) => () => transcript[each](stream)),
   ])
-    await expect(use()).rejects.toThrow(/format 2.*Upgrade Logos/);
+    await expect(use()).rejects.toThrow(/format 3.*Upgrade Logos/);
   expect([readFileSync(mirror, "utf8"), await transcript.list("session")]).toEqual([text, ["s"]]);
 });
 
 test("a name that the disk takes for another's neither fences that stream nor removes it", async () => {
-  const { transcript, writer, table, mirror } = await opened();
+  const { transcript, writer, mirror } = await opened();
   // On a case-sensitive disk, a link stands in for the other spelling of the name.
-  for (const file of [table, mirror]) {
-    const alias = file.replace(/s(\.\w+)$/, "S$1");
-    if (!existsSync(alias)) symlinkSync(file, alias);
-  }
+  const alias = mirror.replace(/s\.jsonl$/, "S.jsonl");
+  if (!existsSync(alias)) symlinkSync(mirror, alias);
   for (const use of ["claim", "remove"])
     await expect(transcript[use]({ ...stream, name: "S" })).rejects.toThrow(/from the session "s"/);
   expect(await writer.append([{ type: "still" }])).toMatchObject([{ seq: 2 }]);
@@ -214,10 +216,11 @@ test("a name that the disk takes for another's neither fences that stream nor re
 
 test("a damaged row is reported as damage by every kind of read", async () => {
   const { transcript, db } = await opened();
-  db.exec("INSERT INTO entries VALUES (2, 0, '{'); INSERT INTO attachments VALUES ('k', '{')");
+  db.exec("INSERT INTO entries VALUES ((1 << 32) + 2, 0, '{')");
+  db.exec("INSERT INTO attachments VALUES (1, 'k', '{')");
   await expect(transcript.read(stream).next()).rejects.toThrow(/is damaged/);
   await expect(transcript.last(stream)).rejects.toThrow(/is damaged/);
-  expect(() => transcript.attachments(stream)).toThrow(/is damaged/);
+  await expect(transcript.attachments(stream)).rejects.toThrow(/is damaged/);
 });
 
 test("processes that claim a new stream at once each get an epoch", async () => {

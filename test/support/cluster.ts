@@ -45,3 +45,15 @@ export async function waitForMachines(app, names) {
     (await app.processes()).filter(({ kind }) => kind === "router").map((row) => row.machine);
   await expect.poll(async () => (await withRouters()).sort()).toEqual(names);
 }
+
+/** Makes the transcript's stream as the first release did. */
+export async function forbidDeletion(nats) {
+  const config = {
+    name: nats.nameOf("transcript"),
+    subjects: [nats.subject("transcript.>")],
+    description: "Logos, format 1",
+    num_replicas: nats.replicas,
+    deny_delete: true,
+  };
+  await nats.retry(() => nats.manager.streams.add(config));
+}

@@ -1,3 +1,4 @@
+import { tableFile } from "../support/tables.ts";
 import { execFile } from "node:child_process";
 import {
   cpSync,
@@ -144,7 +145,7 @@ test("the spans of a session that could not be read are delivered once it can be
   process.kill(observer, "SIGSTOP");
   await logos.session("s").prompt("Hi");
   await expect.poll(() => app.pidOf("session:s")).toBeUndefined();
-  const table = app.path(".logos/sessions/s.sqlite");
+  const table = tableFile(app.home, "s");
   renameSync(table, `${table}.away`);
   process.kill(observer, "SIGCONT");
   await expect

@@ -6,7 +6,7 @@ import type { Outcome } from "../../../protocol/messages.ts";
 import { nextTimer } from "../../../store/chart/persisted-chart.ts";
 import type { UndoEnd } from "../../../store/session/entries.ts";
 import { isInPhase } from "../../../store/session/phase.ts";
-import type { UndoRequest } from "../requests.ts";
+import { blockedReason, type UndoRequest } from "../requests.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import type { UndoExecutor } from "./executor.ts";
 import { conflictError, planChangedError, planDigestOf } from "./report.ts";
@@ -38,6 +38,7 @@ export class UndoRequests {
       );
     }
     if (dryRun) return { result: await this.#createExecutor(to).preview() };
+    if (state.undo && !state.undo.end && isInPhase(state, "held")) throw blockedReason(state);
     for (;;) {
       // A request with the same `to` as an interrupted undo finishes that undo, and starts no other.
       const interrupted =

@@ -1,12 +1,15 @@
 import { existsSync } from "node:fs";
+import { dirname, resolve } from "node:path";
 import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
 import { importMirror } from "../../../store/admin/import.ts";
-import { verifyAll } from "../../../store/admin/verify.ts";
+import { examine, repairAll, type Verdict } from "../../../store/admin/repair.ts";
 import type { SessionEntry } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import type { LostWork } from "../../../store/session/lost-work.ts";
 import { assertSessionExists } from "../../../store/session/tree.ts";
+import { Layout } from "../../../store/sqlite/layout.ts";
 import { describeStream, sessionStream } from "../../../store/stream/transcript.ts";
+import { whileDown } from "./while-down.ts";
 import { readText } from "../../config/text-file.ts";
 import { lineReader } from "../../render/entries.ts";
 import { counted, hangingIndent, oneLine, print, printErr, printJson, utc } from "../output.ts";
@@ -39,21 +42,19 @@ function printEntry({ seq, at }: SessionEntry, label: string, text: string): voi
 
 export async function verifyTranscripts(
   id: string | undefined,
-  options: CommonOptions,
+  options: CommonOptions & { repair?: boolean },
 ): Promise<void> {
+  if (options.repair && id !== undefined)
+    throw new LogosError("bad_usage", "--repair takes no id, because sessions share their files.");
   const transcript = await transcriptOf(options);
   if (id !== undefined) await assertSessionExists(transcript, id);
   else if (!existsSync(homeOf(options).path) && !(await clusterOf(options)))
     throw new LogosError("bad_usage", `There is nothing to verify: no ${homeOf(options).path}.`);
 
-  const verdicts = await verifyAll(transcript, id === undefined ? undefined : [sessionStream(id)]);
-  for (const verdict of options.json ? [] : verdicts) {
-    const detail = verdict.ok
-      ? counted(verdict.entries, "entry", "entries") +
-        (verdict.mirrorRebuilt ? ", mirror rebuilt" : "")
-      : verdict.error;
-    print(`${verdict.ok ? "ok    " : "FAILED"}  ${verdict.kind} ${verdict.name}: ${detail}`);
-  }
+  const verdicts = options.repair
+    ? await whileDown(homeOf(options), () => repairAll(transcript))
+    : await examine(transcript, id === undefined ? undefined : [sessionStream(id)]);
+  for (const verdict of options.json ? [] : verdicts) printVerdict(verdict);
   if (options.json) printJson(verdicts);
   const broken = verdicts.filter(({ ok }) => !ok).length;
   const all = counted(verdicts.length, "transcript");
@@ -61,9 +62,21 @@ export async function verifyTranscripts(
   printErr(`${all} verified.`);
 }
 
+function printVerdict(verdict: Verdict): void {
+  const name = `${verdict.kind} ${verdict.name}`;
+  if (!verdict.ok) {
+    print(`FAILED  ${name}: ${verdict.error}\n        ${verdict.advice}`);
+    return;
+  }
+  const { entries, mirrorRebuilt, repaired, warning } = verdict;
+  const notes = [counted(entries, "entry", "entries"), mirrorRebuilt && "mirror rebuilt", repaired];
+  print(`ok      ${name}: ${notes.filter(Boolean).join(", ")}`);
+  if (warning) print(`        ${warning}`);
+}
+
 export async function importFile(
   file: string,
-  options: CommonOptions & { as?: string },
+  options: CommonOptions & { as?: string; replace?: boolean },
 ): Promise<void> {
   const refuse = (code: "bad_usage" | "bad_transcript", cause: string): never => {
     throw new LogosError(code, `Cannot import ${file}: ${cause}`);
@@ -76,11 +89,18 @@ export async function importFile(
     refuse("bad_usage", `${messageOf(error)}.`);
   }
   homeOf(options).create();
-  const imported = await importMirror(await transcriptOf(options), text, options.as).catch(
-    (error) => {
-      throw hasCode(error, "bad_transcript") ? refuse("bad_transcript", error.message) : error;
-    },
+  // A mirror in a home, or in a copy of one, is one folder below that home.
+  const blobFolders = [dirname(dirname(resolve(file))), homeOf(options).path].map(
+    (home) => new Layout(home).blobs,
   );
+  const { as: name, replace } = options;
+  const imported = await importMirror(await transcriptOf(options), text, {
+    name,
+    replace,
+    blobFolders,
+  }).catch((error) => {
+    throw hasCode(error, "bad_transcript") ? refuse("bad_transcript", error.message) : error;
+  });
   if (imported.droppedLines > 0) {
     const dropped = counted(imported.droppedLines, "line");
     printErr(`warning: The file ends in the middle of a commit. Left out: its last ${dropped}.`);

@@ -48,6 +48,15 @@ export function readDatabase<T>(file: string, work: (handle: DatabaseHandle) => 
   }
 }
 
+/** Opens a file for a read that lasts while others write. The caller's process must run no user code. */
+export function openForLongRead(file: string): DatabaseHandle {
+  return isUnwritable(file) ? openImmutable(file) : openToRead(file, true);
+}
+
+function openImmutable(file: string): DatabaseHandle {
+  return new DatabaseHandle(`${pathToFileURL(file)}?immutable=1`, { readonly: true });
+}
+
 function openToRead(file: string, mayRebuildIndex: boolean): DatabaseHandle {
   // While there is an index, a writer that has lost its locks may be using it.
   if (existsSync(`${file}-shm`)) {
@@ -84,7 +93,7 @@ function isUnwritable(file: string): boolean {
 /** Reads with no locks, which is safe only if nobody else changes the file meanwhile. */
 function readUnwritable<T>(file: string, work: (handle: DatabaseHandle) => T): T {
   const changedAt = statSync(file).mtimeMs;
-  const handle = new DatabaseHandle(`${pathToFileURL(file)}?immutable=1`, { readonly: true });
+  const handle = openImmutable(file);
   try {
     const result = work(handle);
     if (statSync(file).mtimeMs !== changedAt) throw busyError();

@@ -63,6 +63,12 @@ export function readMirror(file: string, start: number, end: number): Buffer {
   return withFile(file, read, constants.O_RDONLY);
 }
 
+/** Whether there is a mirror, and it is anything but exactly these lines. */
+export function holdsOtherThan(file: string, lines: string[]): boolean {
+  const size = mirrorSize(file);
+  return size > 0 && !readMirror(file, 0, size).equals(asBytes(lines));
+}
+
 /** Truncates the mirror at `end`, and keeps a copy. The caller must own the table's write lock. */
 export function setExcessAside(file: string, end: number): void {
   copyFileSync(file, `${file}.${Date.now()}.damaged`);

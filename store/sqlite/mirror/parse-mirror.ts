@@ -1,5 +1,5 @@
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
-import { assertNotNewer } from "../../stream/format.ts";
+import { assertNotNewer, isHeader } from "../../stream/format.ts";
 import type { Entry } from "../../stream/transcript.ts";
 
 /** What may stand between entries, as in a file that was saved as an array or joined from two. */
@@ -25,7 +25,7 @@ export function parseMirror(text: string): { entries: Entry[]; droppedLines: num
     } catch (error) {
       refuse(start, messageOf(error));
     }
-    if (entries.length === 1) assertNotNewer(entries[0], "It");
+    if (entries.length === 1) assertReadable(entries[0]);
     start = skipFiller(text, end);
   }
   const tail = text.slice(start).trimEnd();
@@ -34,6 +34,17 @@ export function parseMirror(text: string): { entries: Entry[]; droppedLines: num
   let droppedLines = tail ? 1 : 0;
   for (; entries.at(-1)?.more; droppedLines += 1) entries.pop();
   return { entries, droppedLines };
+}
+
+/** Throws if the first entry shows that the file is in a later format, or that its keys were sorted. */
+function assertReadable(header: object | undefined): void {
+  assertNotNewer(header, "It");
+  const keys = Object.keys(header ?? {});
+  if (!isHeader(header) || keys.length < 2 || keys.join() !== keys.toSorted().join()) return;
+  const why =
+    "The order of keys is part of what the model was shown, and cannot be worked out again.";
+  const message = `Its keys have been sorted, as by \`jq -S\`. ${why} Import a copy that was not sorted.`;
+  throw new LogosError("bad_transcript", message);
 }
 
 function skipFiller(text: string, from: number): number {

@@ -17,6 +17,9 @@ import type { MirrorPosition, Rows, Table } from "../tables/table.ts";
 import { readHighWater } from "./high-water.ts";
 import { mirrorSize, readMirror, setExcessAside } from "./mirror.ts";
 
+/** The error for a stream that has lost commits which its mirror cannot give back. */
+export class GoneBack extends LogosError {}
+
 /**
  * How far the mirror and the high-water mark have got. Both are written after a commit, so if they
  * are read before the table, neither can be ahead of a sound one.
@@ -148,7 +151,7 @@ function goneBack(
     seen > last.seq
       ? `it ends at entry ${last.seq}, but entry ${seen} was committed`
       : `its entry ${seen} is not the one that was committed`;
-  return new LogosError(
+  return new GoneBack(
     "bad_transcript",
     `The ${describeStream(stream)} has gone back in time: ${found}, and its mirror cannot make ` +
       "up for that. Going on could repeat an effect. Put back its newest files, or accept the " +
