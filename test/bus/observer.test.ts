@@ -100,7 +100,9 @@ test("`verify` finds a hole in the event stream", async () => {
   const hole = entries.findIndex(({ event }) => event?.type === "online");
   const db = new Database(join(app.home, "events/observer.sqlite"));
   db.exec("DROP TRIGGER entries_no_update");
-  db.exec(`UPDATE entries SET line = replace(line, '"supply"', '"other"') WHERE id & 0xffffffff = ${hole + 1}`);
+  db.exec(
+    `UPDATE entries SET line = replace(line, '"supply"', '"other"') WHERE id & 0xffffffff = ${hole + 1}`,
+  );
   db.close();
   const verdict = await app.logos("verify");
   expect(verdict.stdout).toMatch(/FAILED +event observer: .*breaks E3/);

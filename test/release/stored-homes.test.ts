@@ -1,18 +1,18 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { cpSync, existsSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import Database from "better-sqlite3";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { Nats } from "../../protocol/nats/nats.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { formatVersion } from "../../store/stream/format.ts";
 import { listAllStreams } from "../../store/stream/transcript.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { deployment, forbidDeletion } from "../support/cluster.ts";
 import { hasNats } from "../support/nats.ts";
-import { readAll, withDatabase } from "../support/tables.ts";
-import { rmSync, cpSync, existsSync, readdirSync, readFileSync, renameSync } from "node:fs";
-import { join } from "node:path";
-import Database from "better-sqlite3";
-import { describe, expect, onTestFinished, test } from "vitest";
-import { formatVersion } from "../../store/stream/format.ts";
 import { expectFailure, fixture, project, root } from "../support/project.ts";
+import { readAll, withDatabase } from "../support/tables.ts";
 
 const homes = join(root, "test/homes");
 const released = readdirSync(homes).filter((name) => name.startsWith("format-"));
@@ -24,14 +24,19 @@ test("there is a stored home in every earlier format", () => {
 });
 
 const tablesIn = (folder) =>
-  readdirSync(folder, { recursive: true }).filter((file) => file.endsWith(".sqlite")).map((file) => join(folder, file));
+  readdirSync(folder, { recursive: true })
+    .filter((file) => file.endsWith(".sqlite"))
+    .map((file) => join(folder, file));
 const formatOf = (file) => withDatabase(file, (db) => db.pragma("user_version", { simple: true }));
 
 async function entriesIn(home) {
   const transcript = new SqliteTranscript(home);
   const streams = [];
   for (const stream of await listAllStreams(transcript))
-    streams.push([await readAll(transcript, stream), (await transcript.attachments(stream)).sort()]);
+    streams.push([
+      await readAll(transcript, stream),
+      (await transcript.attachments(stream)).sort(),
+    ]);
   return streams;
 }
 
@@ -98,37 +103,44 @@ describe.for(released)("the home of %s", (name) => {
     const assembly = join(app.home, "assembly/main.sqlite");
     app.write("steps", "");
     for (;;) {
-      const child = spawn(process.execPath, [fixture("upgrade.mjs"), app.home, app.path("steps")], { stdio: "inherit" });
+      const child = spawn(process.execPath, [fixture("upgrade.mjs"), app.home, app.path("steps")], {
+        stdio: "inherit",
+      });
       const [code, signal] = await once(child, "exit");
       if (code === 0) break;
       expect(signal).toBe("SIGKILL");
       expect(await entriesIn(app.home)).toEqual(whole);
       // The first release refuses a home whose assembly is in a later format.
-      if (!app.read("steps").endsWith("main.sqlite\n")) expect(formatOf(assembly)).toBe(formatVersion);
+      if (!app.read("steps").endsWith("main.sqlite\n"))
+        expect(formatOf(assembly)).toBe(formatVersion);
     }
     expect(app.read("steps").split("\n").length).toBeGreaterThan(40);
     expect(tablesIn(join(app.home, "sessions")).join()).not.toMatch(/\/[a-z][\w.]*\.sqlite/);
     await expectWorking(app);
   });
 
-  test.skipIf(!hasNats)("verifies, resumes and is undone in a cluster that the release wrote", async () => {
-    const [app, cluster] = [open(), await deployment()];
-    rmSync(app.home, { recursive: true });
-    for (const file of ["logos.json", "chart.json"])
-      app.write(file, JSON.stringify({ ...JSON.parse(app.read(file)), cluster }));
-    const nats = await Nats.connect(cluster);
-    onTestFinished(() => nats.close());
-    await forbidDeletion(nats);
-    for (const { subject, data } of JSON.parse(app.read("cluster.json")))
-      await nats.jetstream.publish(nats.subject(subject), data);
-    const description = async () => (await nats.manager.streams.info(nats.nameOf("transcript"))).config.description;
-    new Home(app.home).create();
-    new Home(app.home).writeCluster(cluster);
-    expect(await states(app)).toMatchObject({ done: "idle" });
-    expect(await description()).toBe("Logos, format 1");
-    await expectWorking(app);
-    expect(await description()).toBe(`Logos, format ${formatVersion}`);
-  });
+  test.skipIf(!hasNats)(
+    "verifies, resumes and is undone in a cluster that the release wrote",
+    async () => {
+      const [app, cluster] = [open(), await deployment()];
+      rmSync(app.home, { recursive: true });
+      for (const file of ["logos.json", "chart.json"])
+        app.write(file, JSON.stringify({ ...JSON.parse(app.read(file)), cluster }));
+      const nats = await Nats.connect(cluster);
+      onTestFinished(() => nats.close());
+      await forbidDeletion(nats);
+      for (const { subject, data } of JSON.parse(app.read("cluster.json")))
+        await nats.jetstream.publish(nats.subject(subject), data);
+      const description = async () =>
+        (await nats.manager.streams.info(nats.nameOf("transcript"))).config.description;
+      new Home(app.home).create();
+      new Home(app.home).writeCluster(cluster);
+      expect(await states(app)).toMatchObject({ done: "idle" });
+      expect(await description()).toBe("Logos, format 1");
+      await expectWorking(app);
+      expect(await description()).toBe(`Logos, format ${formatVersion}`);
+    },
+  );
 
   test("is refused, and left as it is, if it says that it is from a later version", async () => {
     const app = open();

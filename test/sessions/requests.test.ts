@@ -1,5 +1,5 @@
 // A request that reports failure did nothing, or says what it did, and none takes effect twice.
-import { tableFile } from "../support/tables.ts";
+
 import { createHash } from "node:crypto";
 import { renameSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
@@ -10,6 +10,7 @@ import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { chartProject, go, hourMs, nextEvent, sharedChart } from "../support/chart.ts";
 import { callsPrompt, failure, makeCalls, pluginText, project } from "../support/project.ts";
+import { tableFile } from "../support/tables.ts";
 
 const builtIn = { agent: undefined };
 

@@ -1,5 +1,5 @@
 // Closing any descriptor of a file drops the process's POSIX locks on it, and user code may do that.
-import { linesIn, tableFile } from "../support/tables.ts";
+
 import { fork, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, statSync } from "node:fs";
@@ -17,6 +17,7 @@ import {
   project,
   root,
 } from "../support/project.ts";
+import { linesIn, tableFile } from "../support/tables.ts";
 import { startWorld } from "../support/world.ts";
 
 async function processIn(home) {

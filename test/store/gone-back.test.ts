@@ -1,5 +1,5 @@
 // A stream's files may lose commits, as when a WAL is deleted or an old copy is put back.
-import { tableFile } from "../support/tables.ts";
+
 import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
@@ -15,6 +15,7 @@ import { recordRemoval } from "../../store/system/removals.ts";
 import { deployment } from "../support/cluster.ts";
 import { hasNats } from "../support/nats.ts";
 import { callingModel, callsPrompt, expectFailure, project, root } from "../support/project.ts";
+import { tableFile } from "../support/tables.ts";
 import { startWorld } from "../support/world.ts";
 
 async function all(transcript, stream) {
@@ -91,7 +92,9 @@ test("the mirrors that were set aside go with their stream, and no other's do", 
   writeFileSync(`${mirror}.y.jsonl.1.old`, "");
   expect(readdirSync(dirname(mirror)).join()).toMatch(/\d\.damaged.*\d\d\.old/);
   await transcript.remove(stream);
-  expect(readdirSync(dirname(mirror)).filter((file) => file[0] === "x")).toEqual(["x.jsonl.y.jsonl.1.old"]);
+  expect(readdirSync(dirname(mirror)).filter((file) => file[0] === "x")).toEqual([
+    "x.jsonl.y.jsonl.1.old",
+  ]);
 });
 
 test("after an assembly is refused, no supervisor is said to have been killed", async () => {

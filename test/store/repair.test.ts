@@ -1,4 +1,12 @@
-import { closeSync, openSync, readdirSync, readFileSync, rmSync, writeFileSync, writeSync } from "node:fs";
+import {
+  closeSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+  writeSync,
+} from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { extendDigest } from "../../store/session/checkpoint/format.ts";
@@ -22,7 +30,9 @@ async function homeWith(sessions, call = "bump") {
 
 async function failures(app, ...flags) {
   const verdicts = JSON.parse((await app.logos("verify", "--json", ...flags)).stdout);
-  return Object.fromEntries(verdicts.flatMap(({ ok, name, advice }) => (ok ? [] : [[name, advice]])));
+  return Object.fromEntries(
+    verdicts.flatMap(({ ok, name, advice }) => (ok ? [] : [[name, advice]])),
+  );
 }
 
 test("verify advises on each kind of damage, and --repair makes only the safe repairs", async () => {
@@ -49,7 +59,9 @@ test("verify advises on each kind of damage, and --repair makes only the safe re
     s: expect.stringMatching(/--repair` to restore it from its mirror/),
     p: expect.stringMatching(/--repair` to restore it from its mirror/),
     [third]: expect.stringMatching(/--repair` to discard the checkpoint/),
-    [neighbour]: expect.stringMatching(/mirror cannot restore it: it ends at entry 1.*import --replace/),
+    [neighbour]: expect.stringMatching(
+      /mirror cannot restore it: it ends at entry 1.*import --replace/,
+    ),
   });
   expect(Object.keys(await failures(app, "--repair"))).toEqual([neighbour]);
   expectFailure(await app.logos("import", "--replace", app.mirrorFile("s")), 2, /already exists/);
@@ -70,7 +82,9 @@ test("a shared file with a damaged index is written again, and its sessions stay
   closeSync(fd);
   const before = app.entries("s");
 
-  expect(Object.values(await failures(app))).toEqual([expect.stringMatching(/write the file again/)]);
+  expect(Object.values(await failures(app))).toEqual([
+    expect.stringMatching(/write the file again/),
+  ]);
   expect(await app.json("sessions")).toHaveLength(2);
   expect(await failures(app, "--repair")).toEqual({});
   expect(await app.json("log", "s")).toEqual(before);
@@ -82,8 +96,11 @@ test("a result of 10 MB is stored once, is given whole, and goes with its last u
   const { app, logos } = await homeWith(["s"], "fetch");
   await logos.session("s").fork({ as: "copy" });
   await logos.close();
-  const isWhole = (entries) => entries.find(({ type }) => type === "tool.result").result.page.length === 5e6 + 6;
-  const files = readdirSync(app.home, { recursive: true, withFileTypes: true }).filter((each) => each.isFile());
+  const isWhole = (entries) =>
+    entries.find(({ type }) => type === "tool.result").result.page.length === 5e6 + 6;
+  const files = readdirSync(app.home, { recursive: true, withFileTypes: true }).filter((each) =>
+    each.isFile(),
+  );
   const sizes = files.map((each) => readFileSync(join(each.parentPath, each.name)).length);
   expect(sizes.filter((size) => size > 2e6)).toEqual([1e7 + 8]);
   expect(isWhole(await app.json("log", "copy"))).toBe(true);
@@ -106,10 +123,20 @@ test("a result of 10 MB is stored once, is given whole, and goes with its last u
 });
 
 test("a mirror whose keys were sorted is refused, and the cause is named", async () => {
-  const mirror = readFileSync(join(import.meta.dirname, "../homes/format-1/home/sessions/done.jsonl"), "utf8");
+  const mirror = readFileSync(
+    join(import.meta.dirname, "../homes/format-1/home/sessions/done.jsonl"),
+    "utf8",
+  );
   const sorted = (_, value) =>
     value?.constructor === Object ? Object.fromEntries(Object.entries(value).sort()) : value;
-  const lines = mirror.trim().split("\n").map((line) => JSON.stringify(JSON.parse(line), sorted, 2));
+  const lines = mirror
+    .trim()
+    .split("\n")
+    .map((line) => JSON.stringify(JSON.parse(line), sorted, 2));
   const app = project({}, { "sorted.jsonl": lines.join("\n") });
-  expectFailure(await app.logos("import", "sorted.jsonl"), 1, /keys have been sorted, as by `jq -S`/);
+  expectFailure(
+    await app.logos("import", "sorted.jsonl"),
+    1,
+    /keys have been sorted, as by `jq -S`/,
+  );
 });

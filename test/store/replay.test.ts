@@ -1,9 +1,9 @@
-import { tableFile } from "../support/tables.ts";
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { beforeAll, expect, test } from "vitest";
 import { calling, expectFailure, fixture, Project, project, scripted } from "../support/project.ts";
+import { tableFile } from "../support/tables.ts";
 import { startWorld } from "../support/world.ts";
 
 const config = {

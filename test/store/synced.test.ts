@@ -1,10 +1,11 @@
 // Watches the system calls of a real run, since only a power cut would show that a sync is missing.
-import { tableFile } from "../support/tables.ts";
+
 import { spawnSync } from "node:child_process";
 import { realpathSync } from "node:fs";
 import { expect, test } from "vitest";
 import { hasProgram } from "../support/programs.ts";
 import { calling, cli, project, scripted } from "../support/project.ts";
+import { tableFile } from "../support/tables.ts";
 
 // A container may have strace, and forbid its use.
 const canTrace = () => spawnSync("strace", ["-o", "/dev/null", "true"]).status === 0;
@@ -48,9 +49,11 @@ function atRiskBeforeEffect(durability) {
       if ((parent ?? each) === synced) unsynced.delete(each);
     }
   }
-  expect([...written].sort()).toEqual(
-    ["./.logos/assembly/main.sqlite-wal", "./.logos/plugins/p.sqlite-wal", sessionWal],
-  );
+  expect([...written].sort()).toEqual([
+    "./.logos/assembly/main.sqlite-wal",
+    "./.logos/plugins/p.sqlite-wal",
+    sessionWal,
+  ]);
   expect(made).toContain("./.logos/sessions");
   return [...unsynced];
 }

@@ -214,25 +214,42 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     const large = "secret".repeat(50_000);
     const expected = await all(own, plugin);
     for (const text of ["a", large, "é".repeat(100_000), "b", "c", "d"])
-      expected.push(...(await writer.append([{ type: "text", text }], { attach: [[text[0], text]] })));
+      expected.push(
+        ...(await writer.append([{ type: "text", text }], { attach: [[text[0], text]] })),
+      );
     await writer.saveCheckpoint("old");
     for (const startAt of [2, 4, 5]) {
       const reader = other.read(plugin, 4)[Symbol.asyncIterator]();
       const seen = (await reader.next()).value;
       const segment = { ...expected[0], type: "segment", seq: startAt };
       const blank = { ...expected.find(({ seq }) => seq === 6), text: "x".repeat(startAt) };
-      await writer.rewrite({ startAt, replace: [segment, blank], release: ["s"], attach: [["a", startAt]] });
+      await writer.rewrite({
+        startAt,
+        replace: [segment, blank],
+        release: ["s"],
+        attach: [["a", startAt]],
+      });
       expected.splice(0, startAt - expected[0].seq + 1, segment);
       expected[6 - startAt] = blank;
-      for (let page = await reader.next(); !page.done; page = await reader.next()) seen.push(...page.value);
-      expect(seen.map(({ seq }) => seq)).toEqual(expected.map(({ seq }) => seq).filter((seq) => seq > 4));
+      for (let page = await reader.next(); !page.done; page = await reader.next())
+        seen.push(...page.value);
+      expect(seen.map(({ seq }) => seq)).toEqual(
+        expected.map(({ seq }) => seq).filter((seq) => seq > 4),
+      );
       expected.push(...(await writer.append([{ type: "later" }])));
       expect(await all(other, plugin)).toEqual(expected);
-      expect([await other.entry(plugin, startAt - 1), await other.entry(plugin, 6)]).toEqual([undefined, blank]);
+      expect([await other.entry(plugin, startAt - 1), await other.entry(plugin, 6)]).toEqual([
+        undefined,
+        blank,
+      ]);
     }
     expect(await other.checkpoint(plugin)).toBeUndefined();
     const next = await other.claim(plugin);
-    expect([await next.attachment("a"), await next.attachment("s"), await next.attachment("d")]).toEqual([5, undefined, "d"]);
+    expect([
+      await next.attachment("a"),
+      await next.attachment("s"),
+      await next.attachment("d"),
+    ]).toEqual([5, undefined, "d"]);
     expect((await failure(writer.rewrite({ replace: [] }))).code).toBe("fenced");
     expect(await all(own, plugin)).toEqual(expected);
   });
@@ -255,26 +272,48 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
     const transcript = (await backEnds[name]())();
     const writer = await transcript.claim(stream);
     const bodies = Array.from({ length: 1300 }, (_, n) => ({ type: "x", request: `r${n % 100}` }));
-    const entries = [...(await writer.append(bodies)), ...(await writer.append(bodies.slice(0, 50)))];
+    const entries = [
+      ...(await writer.append(bodies)),
+      ...(await writer.append(bodies.slice(0, 50))),
+    ];
     const found = [];
     const query = { tags: [requestTag("r7")], prefixes: [requestTag("r9")] };
     for await (const page of transcript.find(stream, query, 200)) found.push(...page);
-    expect(found).toEqual(entries.filter(({ seq, request }) => seq > 200 && /^r(7$|9)/.test(request)));
+    expect(found).toEqual(
+      entries.filter(({ seq, request }) => seq > 200 && /^r(7$|9)/.test(request)),
+    );
   });
 
   it("the index pages, searches, and follows commits that carry no summary", async () => {
     const open = await backEnds[name]();
     const [own, other] = [open(), open()];
-    const said = { a: "Où est ma commande?", b: "Mail ann@shop.no the ORDERS", c: "我的订单在哪里", d: 'an "order" OR two*' };
+    const said = {
+      a: "Où est ma commande?",
+      b: "Mail ann@shop.no the ORDERS",
+      c: "我的订单在哪里",
+      d: 'an "order" OR two*',
+    };
     const queued = (text) => [{ type: "prompt.queued", request: text, text }];
     for (const [id, text] of Object.entries(said)) await createSession(own, id, queued(text));
-    const list = async (query) => (await listSummaries(other, { order: "oldest", limit: 10, ...query })).map(({ id }) => id);
+    const list = async (query) =>
+      (await listSummaries(other, { order: "oldest", limit: 10, ...query })).map(({ id }) => id);
     const search = async (words) => (await list({ terms: searchTermsOf(words) })).sort().join("");
-    const answers = { order: "bd", "ou COMMANDE": "a", 订单: "c", "ann@shop.no": "b", "shop.ann": "", '"OR two*': "d", rder: "" };
-    for (const [words, ids] of Object.entries(answers)) expect(await search(words), words).toBe(ids);
+    const answers = {
+      order: "bd",
+      "ou COMMANDE": "a",
+      订单: "c",
+      "ann@shop.no": "b",
+      "shop.ann": "",
+      '"OR two*': "d",
+      rder: "",
+    };
+    for (const [words, ids] of Object.entries(answers))
+      expect(await search(words), words).toBe(ids);
 
     const [first] = await listSummaries(other, { order: "oldest", limit: 1 });
-    expect([first.id, ...(await list({ after: [first.updatedAt, first.id] }))]).toEqual(await list({}));
+    expect([first.id, ...(await list({ after: [first.updatedAt, first.id] }))]).toEqual(
+      await list({}),
+    );
     await (await own.claim({ kind: "session", name: "a" })).append(queued("One more order"));
     await own.remove({ kind: "session", name: "b" });
     expect(await other.index.outdated()).toEqual(["a"]);
@@ -283,22 +322,28 @@ describe.for(Object.keys(backEnds))("on %s", (name) => {
   });
 });
 
-test.skipIf(!hasNats)("a cluster stores a large value once, and deletes it with its last user", async () => {
-  const cluster = await deployment();
-  const [transcript, nats] = [opener({ cluster })(), await outsider(cluster)];
-  const stored = async () => (await nats.manager.streams.info(nats.nameOf("transcript"), { subjects_filter: ">" })).state;
-  const result = { page: "x".repeat(1e6) };
-  const plugin = await transcript.claim({ kind: "plugin", name: "p" });
-  const [finished] = await plugin.append([{ type: "finished", receipt: { result } }], { attach: [["call", { result }]] });
-  await (await transcript.claim(stream)).append([{ type: "tool.result", result }]);
-  expect(Math.round((await stored()).bytes / 1e6)).toBe(1);
-  await transcript.remove(stream);
-  await transcript.scrub(stream);
-  expect(await plugin.attachment("call")).toEqual({ result });
-  await plugin.rewrite({ replace: [{ ...finished, receipt: null }], release: ["call"] });
-  expect((await stored()).bytes).toBeLessThan(10_000);
-  expect(Object.keys((await stored()).subjects).join()).not.toContain("session");
-});
+test.skipIf(!hasNats)(
+  "a cluster stores a large value once, and deletes it with its last user",
+  async () => {
+    const cluster = await deployment();
+    const [transcript, nats] = [opener({ cluster })(), await outsider(cluster)];
+    const stored = async () =>
+      (await nats.manager.streams.info(nats.nameOf("transcript"), { subjects_filter: ">" })).state;
+    const result = { page: "x".repeat(1e6) };
+    const plugin = await transcript.claim({ kind: "plugin", name: "p" });
+    const [finished] = await plugin.append([{ type: "finished", receipt: { result } }], {
+      attach: [["call", { result }]],
+    });
+    await (await transcript.claim(stream)).append([{ type: "tool.result", result }]);
+    expect(Math.round((await stored()).bytes / 1e6)).toBe(1);
+    await transcript.remove(stream);
+    await transcript.scrub(stream);
+    expect(await plugin.attachment("call")).toEqual({ result });
+    await plugin.rewrite({ replace: [{ ...finished, receipt: null }], release: ["call"] });
+    expect((await stored()).bytes).toBeLessThan(10_000);
+    expect(Object.keys((await stored()).subjects).join()).not.toContain("session");
+  },
+);
 
 test.skipIf(!hasNats)("what others publish on a stream's subject is passed over", async () => {
   const cluster = await deployment();

@@ -1,4 +1,3 @@
-import { linesIn, tableFile } from "../support/tables.ts";
 import { fork, spawn } from "node:child_process";
 import { createHash } from "node:crypto";
 import { once } from "node:events";
@@ -24,6 +23,7 @@ import { migrateToCluster } from "../../store/admin/migrate-to-cluster.ts";
 import { removeSession } from "../../store/session/remove.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
 import { failure, fixture, kill, project } from "../support/project.ts";
+import { linesIn, tableFile } from "../support/tables.ts";
 
 const stream = { kind: "session", name: "s" };
 

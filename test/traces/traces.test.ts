@@ -1,4 +1,3 @@
-import { tableFile } from "../support/tables.ts";
 import { execFile } from "node:child_process";
 import {
   cpSync,
@@ -20,6 +19,7 @@ import { long } from "../support/long.ts";
 import { apiKey, refusal, startModelServer, textReply } from "../support/model-server.ts";
 import { hasNats } from "../support/nats.ts";
 import { callsPrompt, failure, kill, project, root, scripted } from "../support/project.ts";
+import { tableFile } from "../support/tables.ts";
 
 const secret = "collector-key-7d1e";
 
