@@ -535,4 +535,18 @@ export const mutants: Mutant[] = [
     from: "evictedUpTo: lastRequestAt",
     to: "evictedUpTo: 0",
   },
+  {
+    name: "a backup that takes each file at its own moment",
+    property: "one-cut",
+    file: "store/backup/cut.ts",
+    from: "if (!changed) return;",
+    to: "return;",
+  },
+  {
+    name: "a blob deleted while another stream has it",
+    property: "blobs",
+    file: "store/sqlite/free-space.ts",
+    from: "unused = rest ?? unused;",
+    to: "",
+  },
 ];

@@ -182,12 +182,14 @@ printing("import <file>", "restore a transcript from its .jsonl mirror, or from 
   .option("--replace", "take the place of a damaged one, and accept the loss of its later entries")
   .option("--as <name>", "give it another name")
   .action(async (file, own) => (await transcripts()).importFile(file, all(own)));
-printing("backup <folder>", "copy all sessions and plugins as of one instant, even while they run").action(
-  async (folder, own) => (await import("./data/backup.ts")).backup(folder, all(own)),
-);
-printing("restore <folder>", "make this home from a backup, with its unfinished work on hold").action(
-  async (folder, own) => (await import("./data/backup.ts")).restore(folder, all(own)),
-);
+printing(
+  "backup <folder>",
+  "copy all sessions and plugins as of one instant, even while they run",
+).action(async (folder, own) => (await import("./data/backup.ts")).backup(folder, all(own)));
+printing(
+  "restore <folder>",
+  "make this home from a backup, with its unfinished work on hold",
+).action(async (folder, own) => (await import("./data/backup.ts")).restore(folder, all(own)));
 printing("move", "move this home's transcripts into the config's cluster").action(async (own) =>
   (await import("./data/move.ts")).move(all(own)),
 );

@@ -169,7 +169,9 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
       case "held":
         return line("on hold", entry.reason);
       case "imported":
-        return entry.restored ? line("restored", "from a backup") : line("imported", "from a mirror");
+        return entry.restored
+          ? line("restored", "from a backup")
+          : line("imported", "from a mirror");
       case "recovered":
         return line("restored", `the last ${entry.entries} entries, from the mirror`);
       case "turn.end":

@@ -18,10 +18,17 @@ import { copyHome } from "./copy-home.ts";
 const maxAttempts = 3;
 
 /** Writes a backup into a new or empty folder, and returns the time of its cut. A failure leaves it empty. */
-export async function takeBackup(transcript: Transcript, home: string, folder: string): Promise<number> {
+export async function takeBackup(
+  transcript: Transcript,
+  home: string,
+  folder: string,
+): Promise<number> {
   assertApart(home, folder);
   if (filesIn(folder).length > 0)
-    throw new LogosError("bad_usage", `${folder} is not empty. Give each backup a folder of its own.`);
+    throw new LogosError(
+      "bad_usage",
+      `${folder} is not empty. Give each backup a folder of its own.`,
+    );
   const to = new Layout(folder);
   for (let attempt = 1; ; attempt += 1) {
     try {
@@ -37,7 +44,8 @@ export async function takeBackup(transcript: Transcript, home: string, folder: s
       return takenAt;
     } catch (error) {
       if (existsSync(folder))
-        for (const name of filesIn(folder)) rmSync(join(folder, name), { recursive: true, force: true });
+        for (const name of filesIn(folder))
+          rmSync(join(folder, name), { recursive: true, force: true });
       if (!hasCode(error, "conflict") || attempt === maxAttempts) throw error;
     }
   }
@@ -47,5 +55,8 @@ export function assertApart(home: string, folder: string): void {
   const isIn = (outer: string, inner: string): boolean =>
     !/^\.\.($|[\\/])/.test(relative(outer, inner)) && !isAbsolute(relative(outer, inner));
   if (!isIn(home, folder) && !isIn(folder, home)) return;
-  throw new LogosError("bad_usage", `A backup must be kept apart from the home, ${home}, and ${folder} is not.`);
+  throw new LogosError(
+    "bad_usage",
+    `A backup must be kept apart from the home, ${home}, and ${folder} is not.`,
+  );
 }

@@ -21,5 +21,8 @@ export async function copyCluster(from: JetStreamTranscript, folder: string): Pr
     await to.close();
   }
   if ((await from.last(removalStream))?.seq === removals) return takenAt;
-  throw new LogosError("conflict", "Sessions were removed while the backup was being taken. Try again.");
+  throw new LogosError(
+    "conflict",
+    "Sessions were removed while the backup was being taken. Try again.",
+  );
 }

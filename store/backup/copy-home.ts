@@ -1,6 +1,14 @@
 // Copies one cut of a single machine's streams into a backup's folder, while they are being written.
 // Mirrors, marks and event streams are left out, since a restore can do without them.
-import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, rmSync, writeFileSync } from "node:fs";
+import {
+  closeSync,
+  existsSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname, join, relative } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
 import { Blobs } from "../sqlite/blobs.ts";
@@ -23,10 +31,14 @@ export async function copyHome(from: Layout, to: Layout): Promise<number> {
   const blobs = new Blobs(from.blobs);
   // Neither blobs nor the files of sessions in format 1 ever change, so most are copied before the cut.
   for (const hash of blobs.list()) copyBlob(blobs, hash, to);
-  const former = from.namesOnDisk("session").flatMap((name) => from.filesOf(sessionStream(name)).formerTable ?? []).filter(existsSync);
+  const former = from
+    .namesOnDisk("session")
+    .flatMap((name) => from.filesOf(sessionStream(name)).formerTable ?? [])
+    .filter(existsSync);
   for (const file of former) await copyIfThere(file, copyOf(file));
 
-  const listFiles = (): string[] => from.tableFiles().flatMap(({ kind, table }) => (kind === "event" ? [] : [table]));
+  const listFiles = (): string[] =>
+    from.tableFiles().flatMap(({ kind, table }) => (kind === "event" ? [] : [table]));
   for (let cuts = 0; cuts < maxCuts; cuts += 1) {
     const [files, remaining] = [listFiles(), former.filter(existsSync)];
     const snapshots: Snapshot[] = [];
@@ -40,7 +52,8 @@ export async function copyHome(from: Layout, to: Layout): Promise<number> {
       const isLacking = [...used].some((hash) => !copyBlob(blobs, hash, to));
       if (isLacking && cuts < maxCuts - 1) continue;
       for (const hash of used) if (!existsSync(join(to.blobs, hash))) blobs.text(hash);
-      for (const hash of new Blobs(to.blobs).list()) if (!used.has(hash)) rmSync(join(to.blobs, hash));
+      for (const hash of new Blobs(to.blobs).list())
+        if (!used.has(hash)) rmSync(join(to.blobs, hash));
       for (const file of former) if (!remaining.includes(file)) deleteDatabase(copyOf(file));
       for (const snapshot of snapshots) {
         await copyDatabase(snapshot.handle, copyOf(snapshot.file));
@@ -52,11 +65,16 @@ export async function copyHome(from: Layout, to: Layout): Promise<number> {
       for (const snapshot of snapshots) snapshot.close();
     }
   }
-  throw new LogosError("timeout", "Plugins kept being added or removed during the backup. Try again.");
+  throw new LogosError(
+    "timeout",
+    "Plugins kept being added or removed during the backup. Try again.",
+  );
 }
 
 function blobsUsedIn({ file, handle }: Snapshot): string[] {
-  return reading(file, () => (formatOf(handle, file) < 2 ? [] : handle.values("SELECT DISTINCT hash FROM blob_uses")));
+  return reading(file, () =>
+    formatOf(handle, file) < 2 ? [] : handle.values("SELECT DISTINCT hash FROM blob_uses"),
+  );
 }
 
 /** Returns whether the backup has the blob now. */

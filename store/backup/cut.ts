@@ -58,6 +58,7 @@ export async function takeCut(snapshots: Snapshot[]): Promise<void> {
     snapshots.sort((a, b) => b.changes - a.changes);
     await sleep(1);
   }
-  const message = "The home's files never stopped changing for long enough to take one cut of them all.";
+  const message =
+    "The home's files never stopped changing for long enough to take one cut of them all.";
   throw new LogosError("timeout", `${message} Try again when there is less work.`);
 }

@@ -1,7 +1,16 @@
 // Makes a home from a backup, for `logos restore`. The backup knows nothing of what was done after
 // it. Each session therefore gets a new unique id, so that no call id is used twice, and any work
 // that it had ahead is put on hold.
-import { chmodSync, closeSync, copyFileSync, existsSync, fsyncSync, mkdirSync, openSync, renameSync } from "node:fs";
+import {
+  chmodSync,
+  closeSync,
+  copyFileSync,
+  existsSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  renameSync,
+} from "node:fs";
 import { basename, join } from "node:path";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
@@ -39,10 +48,14 @@ export interface Restored {
 export function assertRestorable(folder: string, home: string): number {
   assertApart(home, folder);
   const manifest = readManifest(folder);
-  if (!manifest) throw new LogosError("bad_usage", `${folder} is not a backup that \`logos backup\` made.`);
+  if (!manifest)
+    throw new LogosError("bad_usage", `${folder} is not a backup that \`logos backup\` made.`);
   if (manifest.format > formatVersion) throw new UnknownFormat(folder, manifest.format);
   if (manifest.takenAt !== undefined) return manifest.takenAt;
-  throw new LogosError("bad_transcript", `The backup in ${folder} was never finished, and cannot be restored.`);
+  throw new LogosError(
+    "bad_transcript",
+    `The backup in ${folder} was never finished, and cannot be restored.`,
+  );
 }
 
 /** The caller must own the home's lock. A restore that is killed leaves the home closed until the next. */
@@ -51,7 +64,8 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
   writeManifest(home, { format: formatVersion });
   const [from, to] = [new Layout(folder), new Layout(home)];
   const keptIn = setDataAside(to);
-  for (const source of from.folders().filter(existsSync)) copyFolder(source, join(home, basename(source)));
+  for (const source of from.folders().filter(existsSync))
+    copyFolder(source, join(home, basename(source)));
   addSecretFiles(home, secretFilesOf(folder));
 
   const restored: Restored = { takenAt, sessions: 0, held: [], warnings: [], keptIn };
@@ -65,7 +79,8 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
     }
     // A claim writes the stream's mirror and its mark.
     await (await transcript.claim(stream)).close();
-    if (stream.kind === "plugin") restored.warnings.push(...(await ownWorkOf(transcript, stream.name)));
+    if (stream.kind === "plugin")
+      restored.warnings.push(...(await ownWorkOf(transcript, stream.name)));
   };
   try {
     for (const streams = await listAllStreams(transcript); streams.length > 0; ) {
@@ -85,9 +100,13 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
 
 async function renewSession(transcript: Transcript, stream: Stream): Promise<SessionState> {
   const state = await loadSession(transcript, stream.name);
-  const writer = new StreamWriter<SessionState, SessionBody>(state, await transcript.claim(stream), {
-    summarise: () => summaryOf(state),
-  });
+  const writer = new StreamWriter<SessionState, SessionBody>(
+    state,
+    await transcript.claim(stream),
+    {
+      summarise: () => summaryOf(state),
+    },
+  );
   await writer
     .commit((batch) => batch.add({ type: "imported", id: uniqueId(), restored: true }))
     .finally(() => writer.close());
@@ -102,7 +121,9 @@ async function ownWorkOf(transcript: Transcript, name: string): Promise<string[]
     ...(unsettled.size > 0 ? ["roll back the reversible calls that it was running"] : []),
     ...([...states.keys()].some(isDue) ? ["run its machine's overdue timers and actors"] : []),
   ];
-  return work.length > 0 ? [`When the plugin "${name}" starts, it will ${work.join(", and ")}.`] : [];
+  return work.length > 0
+    ? [`When the plugin "${name}" starts, it will ${work.join(", and ")}.`]
+    : [];
 }
 
 function setDataAside(layout: Layout): string | undefined {
@@ -119,7 +140,9 @@ function setDataAside(layout: Layout): string | undefined {
 function copyFolder(source: string, target: string): void {
   storing(target, () => {
     mkdirSync(target, { mode: 0o700 });
-    for (const name of filesIn(source).filter((each) => each !== "pending" && !each.endsWith("-shm"))) {
+    for (const name of filesIn(source).filter(
+      (each) => each !== "pending" && !each.endsWith("-shm"),
+    )) {
       writeCopy(join(source, name), join(target, name));
     }
     syncFolder(target);

@@ -19,7 +19,10 @@ export function isBackup(folder: string): boolean {
 export function assertNotBackup(home: string): void {
   if (!isBackup(home)) return;
   const found = `${home} is a backup, or a home whose restore did not finish.`;
-  throw new LogosError("bad_usage", `${found} Use \`logos restore FOLDER\` to make a home from a backup.`);
+  throw new LogosError(
+    "bad_usage",
+    `${found} Use \`logos restore FOLDER\` to make a home from a backup.`,
+  );
 }
 
 /** Returns undefined if the folder has no manifest that can be read. */

@@ -120,10 +120,16 @@ export class JetStreamTranscript implements Transcript {
   }
 
   /** Returns a stream as it was at a cut, or undefined if it had not been made. */
-  async readAsOf(stream: Stream, cut: number): Promise<{ entries: Entry[]; attach: [string, Json][] } | undefined> {
+  async readAsOf(
+    stream: Stream,
+    cut: number,
+  ): Promise<{ entries: Entry[]; attach: [string, Json][] } | undefined> {
     const log = await this.#log();
     const changed = (): LogosError =>
-      new LogosError("conflict", `The ${describeStream(stream)} was rewritten while it was read. Try again.`);
+      new LogosError(
+        "conflict",
+        `The ${describeStream(stream)} was rewritten while it was read. Try again.`,
+      );
     let commit = await this.#lastCommit(stream);
     while (commit && commit.seq > cut) {
       if ((lastRewriteOf(commit)?.seq ?? 0) > cut) throw changed();

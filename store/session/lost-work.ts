@@ -3,10 +3,10 @@
 // that is resumed would do it again, and `undo` and `rm` reach the sub-agents through it.
 import { originOf, rootCallOf } from "../../protocol/call-id.ts";
 import { hasCode } from "../../protocol/errors.ts";
-import { subAgentPrefix } from "../../protocol/names.ts";
 import { EffectHistory } from "../plugin/effect-history.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
 import type { SessionEntry } from "./entries.ts";
+import { listSummaries } from "./listing.ts";
 import type { SessionState } from "./state.ts";
 
 type LostSubAgent = { session: string; call: string };
@@ -46,10 +46,10 @@ export async function findLostSubAgents(
   knows: string[],
 ): Promise<LostSubAgent[]> {
   const known = new Set([parent, ...knows]);
-  const prefix = subAgentPrefix(parent);
   const lost: LostSubAgent[] = [];
-  for (const session of await transcript.list("session")) {
-    if (!session.startsWith(prefix) || known.has(session)) continue;
+  const children = await listSummaries(transcript, { order: "oldest", parent, limit: Infinity });
+  for (const { id: session } of children) {
+    if (known.has(session)) continue;
     const entry = await secondEntryOf(transcript, session).catch(unlessDamaged);
     const isChild = entry?.type === "parent" && entry.session === parent;
     if (isChild && ids.includes(originOf(entry.call).caller))

@@ -94,7 +94,8 @@ export class SqliteSummaryIndex implements SummaryIndex {
         return state ? querySummaries(handle, query) : [];
       };
       const summaries = await readShared(shared, read);
-      if (wasOpened && !summaries) throw new LogosError("bad_transcript", `The index in ${shared.table} is damaged.`);
+      if (wasOpened && !summaries)
+        throw new LogosError("bad_transcript", `The index in ${shared.table} is damaged.`);
       found.push(summaries ?? []);
     }
     return selectSummaries(found.flat(), query);

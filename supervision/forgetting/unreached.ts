@@ -9,13 +9,28 @@ import type { ErasureRecord } from "../../store/system/removals.ts";
 import type { ForgettingSystem } from "./system.ts";
 
 export type Unreached = {
-  kind: "fork" | "shared-state" | "anchor" | "moved" | "cluster" | "backups" | "traces" | "outside";
+  kind:
+    | "fork"
+    | "shared-state"
+    | "anchor"
+    | "set-aside"
+    | "cluster"
+    | "backups"
+    | "traces"
+    | "outside";
   /** The fork's id, the plugin's name, or the folder's path. */
   name?: string;
   message: string;
 };
 
 const summariesPerPage = 5000;
+
+/** The folders of the home in which a command has set files aside for its user. */
+const setAside = {
+  moved: "the files from before `logos move`",
+  replaced: "the files from before `logos restore`",
+  damaged: "the files that a repair replaced",
+};
 
 const always: Unreached[] = [
   {
@@ -60,10 +75,10 @@ export async function findUnreached(
       message: `The fork "${name}" has a copy. Erase it with \`logos erase ${name}\`.`,
     }),
   );
-  const moved = join(home.path, "moved");
-  if (existsSync(moved)) {
-    const message = `${moved} has the files from before \`logos move\`. Delete that folder.`;
-    found.push({ kind: "moved", name: moved, message });
+  for (const [name, what] of Object.entries(setAside)) {
+    const folder = join(home.path, name);
+    const message = `${folder} has ${what}. Delete that folder.`;
+    if (existsSync(folder)) found.push({ kind: "set-aside", name: folder, message });
   }
   if (isCluster) {
     const message =

@@ -1,7 +1,8 @@
-import { readdirSync, readFileSync, rmSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { chartProject, go, keptBy, nextEvent } from "../support/chart.ts";
 import { callsPrompt, expectFailure, failure, kill } from "../support/project.ts";
+import { loseSession } from "../support/tables.ts";
 
 const delegate = (prompt, more = {}) => go("delegating", { prompt, ...more });
 /**
@@ -124,8 +125,7 @@ test("an import names the work that its mirror lacks, and an undo and rm still r
   const [{ session: child }] = app.entries("s", "agent.call");
   await logos.close();
 
-  for (const file of readdirSync(app.path(".logos/sessions")))
-    if (/^s\.(sqlite|jsonl)/.test(file)) rmSync(app.path(`.logos/sessions/${file}`));
+  loseSession(app, "s");
   app.write("early.jsonl", early);
   const { stderr } = await app.logos("import", "early.jsonl");
   expect(stderr).toContain(`the session made 1 call (bump) and started ${child}.`);
@@ -139,7 +139,6 @@ test("an undo says that it cannot take back the calls of a sub-agent whose files
   await session.prompt(go("delegating", { prompt: callsPrompt(["bump"]) }));
   const [{ session: child }] = app.entries("s", "agent.call");
   await app.waitForHarnessExit(child);
-  for (const file of readdirSync(app.path(".logos/sessions")))
-    if (file.startsWith(child)) rmSync(app.path(`.logos/sessions/${file}`));
+  loseSession(app, child);
   expect((await session.undo()).left).toMatchObject([{ reason: "its transcript is missing" }]);
 });

@@ -23,10 +23,15 @@ function open(home) {
 test("a commit waits for the lock while the event loop runs, and a neighbour's failure is not its own", async () => {
   const { home } = project();
   const transcript = open(home);
-  const [own, stale] = await Promise.all(["s", neighbour].map((name) => transcript.claim(session(name))));
+  const [own, stale] = await Promise.all(
+    ["s", neighbour].map((name) => transcript.claim(session(name))),
+  );
   await transcript.claim(session(neighbour));
   const rival = new Database(tableFile(home, "s")).exec("BEGIN IMMEDIATE");
-  const commits = Promise.allSettled([stale.append([{ type: "stale" }]), own.append([{ type: "own" }])]);
+  const commits = Promise.allSettled([
+    stale.append([{ type: "stale" }]),
+    own.append([{ type: "own" }]),
+  ]);
   for (let turn = 0; turn < 100; turn += 1) await new Promise(setImmediate);
   expect(linesIn(rival, "s")).toHaveLength(1);
   rival.exec("COMMIT");
@@ -70,8 +75,15 @@ test("a harness that is frozen in the middle of a commit is replaced, and its ne
       };
       return statement;
     };`;
-  const config = { model: scripted("Hello."), agent: "agent.mjs", supervision: { hungMs: 600_000 } };
-  const app = project(config, { "freezer.cjs": freezer, "agent.mjs": 'import "./freezer.cjs"; export { agentLoop as default } from "logos-harness";' });
+  const config = {
+    model: scripted("Hello."),
+    agent: "agent.mjs",
+    supervision: { hungMs: 600_000 },
+  };
+  const app = project(config, {
+    "freezer.cjs": freezer,
+    "agent.mjs": 'import "./freezer.cjs"; export { agentLoop as default } from "logos-harness";',
+  });
   const logos = await app.start();
   const frozen = logos.session("s").prompt("Freeze");
   await expect.poll(() => existsSync(app.path("frozen"))).toBe(true);

@@ -1,4 +1,5 @@
 // Reaches into a home's SQLite files as another program would.
+import { rmSync } from "node:fs";
 import Database from "better-sqlite3";
 import { Layout } from "../../store/sqlite/layout.ts";
 
@@ -31,4 +32,15 @@ export async function readAll(transcript, stream, after = 0) {
   const entries = [];
   for await (const page of transcript.read(stream, after)) entries.push(...page);
   return entries;
+}
+
+/** Deletes a session's rows and its mirror, with no record of a removal. */
+export function loseSession(app, session) {
+  rmSync(app.mirrorFile(session));
+  withDatabase(tableFile(app.home, session), (db) => {
+    const key = db.prepare("DELETE FROM streams WHERE name = ? RETURNING key").pluck().get(session);
+    db.exec(
+      `DELETE FROM entries WHERE id >> 32 = ${key}; DELETE FROM summaries WHERE stream = ${key}`,
+    );
+  });
 }

@@ -26,7 +26,9 @@ export async function restore(given: string, options: CommonOptions): Promise<vo
   printErr(`Restored ${counted(sessions, "session")}, as of ${utc(takenAt)} UTC.`);
   if (keptIn) printErr(`The home's earlier data are in ${keptIn}. Delete them once you are sure.`);
   if (held.length > 0) {
-    printErr(`On hold, because they may have gone on after the backup: ${oneLine(held.join(", "), 400)}`);
+    printErr(
+      `On hold, because they may have gone on after the backup: ${oneLine(held.join(", "), 400)}`,
+    );
     printErr("Check what each did, and then run `logos resume ID` or `logos cancel ID`.");
   }
   if (await clusterOf(options))

@@ -2,10 +2,10 @@ import { resolve } from "node:path";
 import { LogosError } from "../../../protocol/errors.ts";
 import { migrateToCluster } from "../../../store/admin/migrate-to-cluster.ts";
 import { describeStream } from "../../../store/stream/transcript.ts";
-import { whileDown } from "./while-down.ts";
 import { readConfig } from "../../config/file.ts";
 import { counted, print, printErr, printJson } from "../output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "../project.ts";
+import { whileDown } from "./while-down.ts";
 
 export async function move(options: CommonOptions): Promise<void> {
   const { cluster } = readConfig(resolve(options.config));

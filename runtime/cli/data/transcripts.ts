@@ -9,11 +9,11 @@ import type { LostWork } from "../../../store/session/lost-work.ts";
 import { assertSessionExists } from "../../../store/session/tree.ts";
 import { Layout } from "../../../store/sqlite/layout.ts";
 import { describeStream, sessionStream } from "../../../store/stream/transcript.ts";
-import { whileDown } from "./while-down.ts";
 import { readText } from "../../config/text-file.ts";
 import { lineReader } from "../../render/entries.ts";
 import { counted, hangingIndent, oneLine, print, printErr, printJson, utc } from "../output.ts";
 import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
+import { whileDown } from "./while-down.ts";
 
 /** A little under the longest string that Node can hold. */
 const maxImportBytes = 500 * 1024 * 1024;
