@@ -270,11 +270,16 @@ export class JetStreamLog<Header extends object> {
     return { seq, ref, subject: subject.slice(this.#root.length), header, value };
   }
 
-  /** Lists the last word of each subject directly under `prefix`, with its number of messages. */
-  async words(prefix: string): Promise<Map<string, number>> {
+  /** Lists each word that stands between `prefix` and `suffix` in a subject, with its number of messages. */
+  async words(prefix: string, suffix = ""): Promise<Map<string, number>> {
     const start = `${this.#root}${prefix}.`;
-    const subjects = Object.entries((await this.state(`${start}*`)).subjects ?? {});
-    return new Map(subjects.map(([subject, count]) => [subject.slice(start.length), count]));
+    const subjects = Object.entries((await this.state(`${start}*${suffix}`)).subjects ?? {});
+    return new Map(
+      subjects.map(([subject, count]) => [
+        subject.slice(start.length, subject.length - suffix.length),
+        count,
+      ]),
+    );
   }
 
   /**
@@ -308,6 +313,17 @@ export class JetStreamLog<Header extends object> {
   /** Removes all of a subject's values. A `put` that names one of them as `after` then fails. */
   remove(subject: string): Promise<void> {
     return this.#removalOf(subject).run();
+  }
+
+  /** Returns the `seq` of a removed subject's tombstone, or undefined if it has none. */
+  async tombstoneOf(subject: string): Promise<number | undefined> {
+    const top = await this.#slot({ last_by_subj: this.#root + subject });
+    return top?.removed ? top.seq : undefined;
+  }
+
+  /** Runs `work`, or `otherwise` if that finds the store full. */
+  unlessFull<T, U>(work: () => Promise<T>, otherwise: () => Promise<U>): Promise<T | U> {
+    return work().catch((error) => (isFull(error) ? otherwise() : Promise.reject(error)));
   }
 
   /** Deletes the last trace of a removed subject, which is its name. */

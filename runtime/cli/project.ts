@@ -5,6 +5,7 @@ import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
+import { isBackup } from "../../store/home/backup-manifest.ts";
 import { takeNotices } from "../../store/home/notices.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import { lastErasure } from "../../store/system/removals.ts";
@@ -43,6 +44,8 @@ export function warnIfElsewhere(options: CommonOptions): void {
  */
 export async function clusterOf(options: CommonOptions): Promise<ClusterSettings | undefined> {
   const home = homeOf(options);
+  // A cluster's backup has the form of a single machine's home.
+  if (isBackup(home.path)) return undefined;
   const file = resolve(options.config);
   const text = home.liveRecord()
     ? undefined

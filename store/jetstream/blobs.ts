@@ -81,7 +81,15 @@ async function release(log: ValueLog, use: BlobUse): Promise<void> {
   for (;;) {
     const { after } = await readHead(log, hash);
     if (await log.next(useSubjectOf({ hash, id: "*" }), 1)) return;
-    const head = await log.put(headSubjectOf(hash), {}, { content: 0 }, { after, replaces: true });
+    const { last_seq: newest } = await log.state();
+    // A full store takes no new head. It takes no new use either, so the head can simply be removed.
+    const head = await log.unlessFull(
+      () => log.put(headSubjectOf(hash), {}, { content: 0 }, { after, replaces: true }),
+      async () => {
+        await log.remove(headSubjectOf(hash));
+        return { seq: newest + 1 };
+      },
+    );
     if (head) return log.deleteBefore(contentSubjectOf(hash), head.seq);
   }
 }

@@ -74,7 +74,13 @@ export class JetStreamTranscript implements Transcript {
 
   async list(kind: StreamKind): Promise<string[]> {
     const log = await this.#log();
-    const names = [...(await log.lastOfEach(kind, await log.words(kind))).keys()].map(streamNameOf);
+    const present = await log.lastOfEach(kind, await log.words(kind));
+    // A removal that was killed after its tombstone has yet to release its blobs.
+    for (const word of (await log.words(kind, ".blobs")).keys()) {
+      const removedAt = present.has(word) ? undefined : await log.tombstoneOf(`${kind}.${word}`);
+      if (removedAt) await releaseBlobs(log, { kind, name: streamNameOf(word) }, removedAt);
+    }
+    const names = [...present.keys()].map(streamNameOf);
     return names.filter((name) => streamNamePattern.test(name)).sort();
   }
 
@@ -189,8 +195,9 @@ export class JetStreamTranscript implements Transcript {
   async scrub(...streams: Stream[]): Promise<void> {
     const log = await this.#log();
     for (const stream of streams.map(checkStream)) {
-      const sides = [...caches, ...contents].map((side) => sideSubjectOf(stream, side));
-      for (const subject of [subjectOf(stream), ...sides]) await log.deleteTombstone(subject);
+      const removedAt = await log.tombstoneOf(subjectOf(stream));
+      if (removedAt) await releaseBlobs(log, stream, removedAt);
+      await log.deleteTombstone(subjectOf(stream));
     }
   }
 
@@ -253,7 +260,10 @@ export class JetStreamTranscript implements Transcript {
 
 async function removeSides(log: CommitLog, stream: Stream, sides: SideSubject[]): Promise<void> {
   const present = await log.words(subjectOf(stream));
-  for (const side of sides) if (present.has(side)) await log.remove(sideSubjectOf(stream, side));
+  for (const side of sides.filter((each) => present.has(each))) {
+    await log.remove(sideSubjectOf(stream, side));
+    await log.deleteTombstone(sideSubjectOf(stream, side));
+  }
 }
 
 /**

@@ -15,6 +15,7 @@ import {
   takenOver,
   type Writer,
 } from "../stream/transcript.ts";
+import { releaseBlobs } from "./blobs.ts";
 import { commitIdOf, sideSubjectOf, subjectOf, type ValueLog } from "./commit.ts";
 import { describeLoss, restoreLostCommits, wasRemoved } from "./lost-commits.ts";
 import { deleteReplaced, rewriteStream } from "./rewrite.ts";
@@ -40,6 +41,9 @@ export class JetStreamWriter implements Writer {
       const last = await store.log.last(subjectOf(stream));
       // The writer that rewrote the stream may have been killed before it deleted what it replaced.
       if (last?.header.body !== undefined) await deleteReplaced(store.log, stream, last);
+      // The same goes for the removal of an earlier stream with this name.
+      const removedAt = !last && (await store.log.tombstoneOf(subjectOf(stream)));
+      if (removedAt) await releaseBlobs(store.log, stream, removedAt);
       const epoch = (last?.header.epoch ?? 0) + 1;
       const entries = last ? [] : stamp([headerOf(stream)], 0, 1);
       // The index is read after the claim, so that a busy writer cannot keep outrunning it.

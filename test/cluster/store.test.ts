@@ -270,7 +270,7 @@ describe.skipIf(!hasNats)("a full store", () => {
     const small = await transcript.claim(session("small"));
     const writer = await transcript.claim(session("large"));
     const fill = async () => {
-      for (let n = 0; n < 100; n += 1) await writer.append([large]);
+      for (let n = 0; n < 100; n += 1) await writer.append([{ ...large, text: large.text + n }]);
     };
     const { code, message } = await failure(fill());
     expect([code, message]).toEqual(["storage_failed", expect.stringMatching(/is full.*logos rm/)]);

@@ -44,11 +44,7 @@ describe.for(["one machine", "a cluster"])("on %s", (where) => {
 
       // In the backup itself, `verify` checks each stream against the others.
       expect((await app.logos("verify", "--home", "backup")).code).toBe(0);
-      expectFailure(
-        await app.logos("fork", "a", "--home", "backup", "--config", "none"),
-        2,
-        /is a backup/,
-      );
+      expectFailure(await app.logos("fork", "a", "--home", "backup"), 2, /is a backup/);
       const other = project(config);
       const { sessions, held } = await other.json("restore", app.path("backup"));
       expect([sessions, held.length > 0]).toEqual([3, true]);

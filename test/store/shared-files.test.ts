@@ -82,7 +82,8 @@ test("a harness that is frozen in the middle of a commit is replaced, and its ne
   };
   const app = project(config, {
     "freezer.cjs": freezer,
-    "agent.mjs": 'import "./freezer.cjs"; export { agentLoop as default } from "logos-harness";',
+    "agent.mjs":
+      'import "./freezer.cjs"; import { agentLoop, defineAgent } from "logos-harness"; export default defineAgent({ machine: agentLoop });',
   });
   const logos = await app.start();
   const frozen = logos.session("s").prompt("Freeze");
