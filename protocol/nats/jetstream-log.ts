@@ -69,8 +69,8 @@ export interface PutOptions {
 
 const pieceSuffix = ".piece";
 const readsAtOnce = 32;
-/** A tombstone is needed only while a message that raced with its removal may be on its way. */
-const tombstoneKeptMs = 3_600_000;
+/** A crash can bring back messages that NATS deleted just before it, and a tombstone hides them. */
+const tombstoneKeptMs = 24 * 3_600_000;
 
 export class JetStreamLog<Header extends object> {
   readonly #nats: Nats;

@@ -191,13 +191,14 @@ export class JetStreamTranscript implements Transcript {
     }
   }
 
-  /** NATS decides when the bytes of a deleted message leave its files. Only the names are left to delete. */
+  /** Finishes any removal that was killed. NATS decides when a deleted message's bytes leave its files. */
   async scrub(...streams: Stream[]): Promise<void> {
     const log = await this.#log();
     for (const stream of streams.map(checkStream)) {
       const removedAt = await log.tombstoneOf(subjectOf(stream));
-      if (removedAt) await releaseBlobs(log, stream, removedAt);
-      await log.deleteTombstone(subjectOf(stream));
+      if (!removedAt) continue;
+      await releaseBlobs(log, stream, removedAt);
+      await log.deleteBefore(subjectOf(stream), removedAt);
     }
   }
 

@@ -337,11 +337,9 @@ test.skipIf(!hasNats)(
     await (await transcript.claim(stream)).append([{ type: "tool.result", result }]);
     expect(Math.round((await stored()).bytes / 1e6)).toBe(1);
     await transcript.remove(stream);
-    await transcript.scrub(stream);
     expect(await plugin.attachment("call")).toEqual({ result });
     await plugin.rewrite({ replace: [{ ...finished, receipt: null }], release: ["call"] });
     expect((await stored()).bytes).toBeLessThan(10_000);
-    expect(Object.keys((await stored()).subjects).join()).not.toContain("session");
   },
 );
 
