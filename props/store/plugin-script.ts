@@ -18,7 +18,7 @@ export const sessions = ["alice", "bobby", "carol"];
 /** A step has only the fields that the method which it `does` takes. */
 type Step = {
   does:
-    | ("change" | "step" | "start" | "end" | "pay" | "undo" | "release")
+    | ("change" | "step" | "write" | "start" | "end" | "pay" | "undo" | "release")
     | ("migrate" | "mount" | "restart" | "shorten" | "erase");
   caller: { session?: string; isDirect: boolean };
   edit: { how: string; field: string; isShared: boolean };
@@ -36,6 +36,8 @@ const caller = fc.record({
   isDirect: fc.constantFrom(false, false, false, true),
 });
 const field = fc.constantFrom("a", "b", "c");
+/** `OWN` stands for a name that only the calling session uses. */
+const key = fc.constantFrom("tool", "tool/x", "tool/x", "tool/x/y", "tool/x/OWN", "tool/OWN");
 const edit = fc.record({
   how: fc.constantFrom("set", "set", "delete", "push", "reorder"),
   field,
@@ -47,11 +49,9 @@ const of = <Fields extends object>(does: string, weight: number, fields?: Fields
 });
 const step = fc.oneof(
   of("change", 8, { caller, edit }),
-  of("start", 6, {
-    caller,
-    key: fc.constantFrom("tool", "tool/x", "tool/x/y", "tool/z", "tool/x/OWN", "tool/OWN"),
-  }),
-  of("end", 6, { fails: fc.constantFrom(false, false, true) }),
+  of("write", 10, { caller, key }),
+  of("start", 3, { caller, key }),
+  of("end", 5, { fails: fc.constantFrom(false, false, true) }),
   of("pay", 1, { caller }),
   of("undo", 4, { session }),
   of("release", 2, { caller }),
@@ -120,6 +120,16 @@ export class Twins {
 
   step({ session, edit }: Step): Promise<void> {
     return this.#record({ type: "step", ...this.#edit(edit, session) });
+  }
+
+  /** Makes a whole reversible call, once any that have locked its key have ended. */
+  async write(each: Step): Promise<void> {
+    const key = each.key.replace("OWN", `file-of-${each.caller.session}`);
+    while (this.#isLocked([key])) await this.end({ fails: false });
+    const others = this.#running.splice(0);
+    await this.start(each);
+    await this.end({ fails: false });
+    this.#running = others;
   }
 
   async start({ caller, key }: Step): Promise<void> {

@@ -18,7 +18,8 @@ function afterAnyScript(check, runs: number) {
       const twins = new Twins(home);
       const mirrorOf = (name) => readFileSync(join(home, `plugins/${name}.jsonl`), "utf8");
       try {
-        await twins.play(steps);
+        // An erasure at the very end leaves the most conflicts that no later write hides.
+        await twins.play(after % 2 ? steps : [...steps, { does: "erase", session: "carol" }]);
         await check(twins, { after, mirrorOf });
       } finally {
         await twins.close();
@@ -81,7 +82,7 @@ test("a stream that was shortened, erased and cached gives the same state and th
 
     // The mirror alone is whole.
     expect(await verify(transcript, plugin("rewritten"))).toMatchObject({ mirrorRebuilt: false });
-    await importMirror(transcript, mirrorOf("rewritten"), "imported");
+    await importMirror(transcript, mirrorOf("rewritten"), { name: "imported" });
     const imported = await Journal.open(transcript, "imported");
     expect(await keptBy(imported).finally(() => imported.close())).toEqual(expected);
 
