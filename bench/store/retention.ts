@@ -1,7 +1,7 @@
 // Disk and memory under `retention`, in the second half of many short sessions beside the first.
 // Every session is really run: one turn, with one call to a plugin that keeps state for it. They
-// begin at a steady rate, since the number that are kept follows from the rate. The model is
-// scripted. RETENTION_SESSIONS sets how many there are.
+// run one after another, and at most 40 a second, since the number that are kept follows from the
+// rate. The model is scripted. RETENTION_SESSIONS sets how many there are.
 import { readdirSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";

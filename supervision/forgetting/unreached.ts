@@ -83,7 +83,7 @@ export async function findUnreached(
   if (isCluster) {
     const message =
       "A machine that is away cleans its home when it rejoins, and any may have a moved/ folder. " +
-      "NATS has the id in a marker and in recent membership events, and its files may hold deleted bytes.";
+      "NATS has the id in its recent membership events, and its files may hold deleted bytes.";
     found.push({ kind: "cluster", message });
   }
   return [...found, ...always];

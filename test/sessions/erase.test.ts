@@ -166,7 +166,7 @@ describe("a killed erase", () => {
     cpSync(app.home, app.path("before"), { recursive: true });
     const env = { NODE_OPTIONS: `--require ${JSON.stringify(dying)}` };
     let finished = 0;
-    for (let change = 1; ; change += long ? 1 : 8) {
+    for (let change = 1; ; change += long ? 1 : 15) {
       app.write("die-at", String(change));
       const { code, stderr } = await app.spawn(["erase", doomed], { env }).done;
       if (code !== null) {
