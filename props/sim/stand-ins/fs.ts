@@ -56,6 +56,7 @@ export {
   openSync as watch,
   openSync as closeSync,
   openSync as fstatSync,
+  openSync as fsyncSync,
   openSync as truncateSync,
   openSync as readSync,
 };
