@@ -22,6 +22,7 @@ const standIns: Record<string, string> = {
   "runtime/entry/load-module.ts": "load-module.ts",
   "runtime/modules/jiti.ts": "jiti.ts",
   "store/session/limits.ts": "session-limits.ts",
+  "store/sqlite/lock-probe.ts": "lock-probe.ts",
   "store/sqlite/transcript.ts": "transcript.ts",
 };
 
