@@ -129,7 +129,11 @@ export class Client {
 
   get transcript(): Transcript {
     const { home } = this;
-    this.#transcript ??= openTranscript({ home: home.path, cluster: home.cluster() });
+    this.#transcript ??= openTranscript({
+      home: home.path,
+      cluster: home.cluster(),
+      readsOften: true,
+    });
     return this.#transcript;
   }
 

@@ -9,11 +9,15 @@ export interface Storage {
   home: string;
   cluster: ClusterSettings | undefined;
   durability?: Durability;
+  /** Whether the transcript is opened by a part of a running system, and not for one command. */
+  readsOften?: boolean;
 }
 
 /** Opens a transcript for a client, which must close it. Calls fail if NATS does not answer. */
-export function openTranscript({ home, cluster, durability }: Storage): Transcript {
-  return cluster ? clusterTranscript(home, cluster, false) : new SqliteTranscript(home, durability);
+export function openTranscript({ home, cluster, durability, readsOften }: Storage): Transcript {
+  return cluster
+    ? clusterTranscript(home, cluster, false)
+    : new SqliteTranscript(home, durability, { readsOften });
 }
 
 let shared: Transcript | undefined;
@@ -23,7 +27,7 @@ let shared: Transcript | undefined;
  * NATS for as long as the lease lasts.
  */
 export function childTranscript(storage: Storage): Transcript {
-  if (!storage.cluster) return openTranscript(storage);
+  if (!storage.cluster) return openTranscript({ ...storage, readsOften: true });
   shared ??= clusterTranscript(storage.home, storage.cluster, true);
   return shared;
 }

@@ -17,7 +17,7 @@ process.once("message", (args: SupervisorArgs) => {
   const deps = {
     home,
     systemSpec,
-    transcript: openTranscript({ home: home.path, cluster, durability }),
+    transcript: openTranscript({ home: home.path, cluster, durability, readsOften: true }),
     unsynced: openTranscript({ home: home.path, cluster, durability: "process" }),
     connect: () => new RouterBus(() => home.address()),
   };

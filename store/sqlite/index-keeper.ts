@@ -1,6 +1,7 @@
 // Keeps one stream's part of the index up to date, inside the transactions that change the stream.
 // Entries are indexed many at a time, and a reader scans those that are not indexed yet. A session's
 // summary is never left behind in that way: it is replaced, or marked as outdated.
+import { hasCode } from "../../protocol/errors.ts";
 import type { SessionSummary } from "../index/summary.ts";
 import { type StoredEntry, withLargeValues } from "../stream/large-values.ts";
 import type { Entry } from "../stream/transcript.ts";
@@ -11,12 +12,14 @@ import { readHighWater, writeHighWater } from "./mirror/high-water.ts";
 import {
   hasIndex,
   type IndexState,
-  indexEntries,
+  type IndexTerms,
   indexStateOf,
+  indexTerms,
   resetIndex,
   setIndexedTo,
   setIndexState,
   setSummary,
+  termsOf,
   unindexEntries,
 } from "./tables/index-tables.ts";
 import type { Table } from "./tables/table.ts";
@@ -45,10 +48,24 @@ export class IndexKeeper {
   readonly #blobs: Blobs;
   /** The count of changes to write to the index's high-water mark, once they are committed. */
   #changes: number | undefined;
+  /** The terms of the entries that this process has appended after position `after`, up to `upTo`. */
+  #appended: { after: number; upTo: number; terms: IndexTerms[] } | undefined;
 
   constructor(files: StreamFiles, blobs: Blobs) {
     this.#files = files;
     this.#blobs = blobs;
+  }
+
+  /** Notes the terms of entries that are about to be appended, to save reading those entries back. */
+  expect(entries: Entry[]): void {
+    const [first, last] = [entries[0], entries.at(-1)];
+    const { kind } = this.#files.stream;
+    if (!first || !last || kind === "event") return;
+    const after = first.seq - 1;
+    // The positions do not follow on after a commit that failed.
+    if (this.#appended?.upTo !== after) this.#appended = { after, upTo: after, terms: [] };
+    this.#appended.upTo = last.seq;
+    for (const terms of termsOf(kind, entries)) this.#appended.terms.push(terms);
   }
 
   /** Indexes a page of entries, if many are waiting. `last` is the stream's position. */
@@ -83,6 +100,7 @@ export class IndexKeeper {
   /** Follows a rewrite, or with no arguments but `table`, a removal. */
   forget(table: Table, startAt = Number.MAX_SAFE_INTEGER, replacements: Entry[] = []): void {
     const { kind } = this.#files.stream;
+    this.#appended = undefined;
     this.#prepare(table);
     unindexEntries(
       table,
@@ -90,10 +108,12 @@ export class IndexKeeper {
       startAt,
       replacements.map(({ seq }) => seq),
     );
-    indexEntries(
+    indexTerms(
       table,
-      kind,
-      replacements.filter(({ seq }) => seq <= table.indexedTo),
+      termsOf(
+        kind,
+        replacements.filter(({ seq }) => seq <= table.indexedTo),
+      ),
     );
     if (kind === "session") setSummary(table, undefined);
   }
@@ -110,25 +130,33 @@ export class IndexKeeper {
 
   /** Returns whether there was anything to index. */
   #indexPage(table: Table): boolean {
-    const page = table.page(table.indexedTo);
-    for (const { line } of page) {
-      const entry = this.#parse(line);
-      if (entry) indexEntries(table, this.#files.stream.kind, [entry]);
+    const appended = this.#appended;
+    if (appended?.after === table.indexedTo && appended.upTo === table.last().seq) {
+      this.#appended = undefined;
+      indexTerms(table, appended.terms);
+      setIndexedTo(table, appended.upTo);
+      return true;
     }
+    this.#appended = undefined;
+    const page = table.page(table.indexedTo);
+    for (const { line } of page) indexTerms(table, this.#termsIn(line));
     const last = page.at(-1);
     if (last) setIndexedTo(table, last.seq);
     return last !== undefined;
   }
 
-  #parse(line: string): Entry | undefined {
+  #termsIn(line: string): IndexTerms[] {
     try {
       const stored: StoredEntry = JSON.parse(line);
       // Nothing in a result is indexed, and most blobs are results.
-      if (stored.type === "tool.result") return stored;
-      return withLargeValues(stored, (hash) => this.#blobs.text(hash));
-    } catch {
+      if (stored.type === "tool.result") return [];
+      return termsOf(this.#files.stream.kind, [
+        withLargeValues(stored, (hash) => this.#blobs.text(hash)),
+      ]);
+    } catch (error) {
       // A damaged entry is reported to whoever reads it, and must not stop later commits.
-      return undefined;
+      if (hasCode(error, "storage_failed")) throw error;
+      return [];
     }
   }
 }

@@ -47,6 +47,7 @@ export class SqliteSummaryIndex implements SummaryIndex {
     const outdated: string[][] = [];
     let onDisk: string[] | undefined;
     for (const shared of layout.sharedFiles) {
+      this.#tables.keepOpenToRead(shared);
       const found = await readShared(shared, (handle, state) => ({
         names: state
           ? handle.values<string>("SELECT name FROM streams WHERE has_summary = 0")

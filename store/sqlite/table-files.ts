@@ -5,7 +5,7 @@ import { basename, dirname, join } from "node:path";
 import { messageOf } from "../../protocol/errors.ts";
 import { assertNotBackup } from "../home/backup-manifest.ts";
 import { syncFolder } from "../home/folder-sync.ts";
-import { assertOwner } from "../home/owner.ts";
+import { assertOwner, otherOwnerOf } from "../home/owner.ts";
 import { formatVersion, isDamage } from "../stream/format.ts";
 import { reading, storageError, storing } from "../stream/storage-error.ts";
 import type { StreamKind } from "../stream/transcript.ts";
@@ -113,16 +113,22 @@ export async function damagedFiles(layout: Layout): Promise<(TableFile & { error
   return damaged;
 }
 
+export interface TableFilesOptions {
+  /** Allows writing to a backup, or to a home that is being restored. */
+  isBackup?: boolean;
+  /** The process is part of a running system, and reads often enough to keep the shared files open. */
+  readsOften?: boolean;
+}
+
 export class TableFiles {
   readonly layout: Layout;
   readonly durability: Durability;
   /** Shared files stay open, because the last process to close one has to copy its WAL into it. */
   readonly #keptOpen = new Map<string, WriteConnection>();
-  readonly #isBackup: boolean;
+  readonly #options: TableFilesOptions;
 
-  /** `isBackup` allows writing to a backup, or to a home that is being restored. */
-  constructor(layout: Layout, durability: Durability, isBackup: boolean) {
-    this.#isBackup = isBackup;
+  constructor(layout: Layout, durability: Durability, options: TableFilesOptions) {
+    this.#options = options;
     this.layout = layout;
     this.durability = durability;
   }
@@ -145,6 +151,22 @@ export class TableFiles {
     return this.#open(shared.table, "session", shared);
   }
 
+  /** Keeps a shared file open if that is wanted and possible. Otherwise each read opens it. */
+  keepOpenToRead({ table: file }: SharedFile): void {
+    if (!this.#options.readsOften || this.#keptOpen.has(file) || !existsSync(file)) return;
+    if (otherOwnerOf(this.layout.home) !== undefined) return;
+    let connection: WriteConnection | undefined;
+    try {
+      if (readDatabase(file, (handle) => formatOf(handle, file)) !== formatVersion) return;
+      connection = WriteConnection.acquire(file, true);
+      connection.connect();
+      this.#keptOpen.set(file, connection);
+    } catch {
+      // The read that follows meets any lasting error again, and reports it.
+      connection?.release();
+    }
+  }
+
   /** Makes one commit to a stream's file. */
   async commit<T>(
     files: StreamFiles,
@@ -165,7 +187,7 @@ export class TableFiles {
 
   assertWritable(): void {
     assertOwner(this.layout.home);
-    if (!this.#isBackup) assertNotBackup(this.layout.home);
+    if (!this.#options.isBackup) assertNotBackup(this.layout.home);
   }
 
   syncFolders(folders: string[]): void {

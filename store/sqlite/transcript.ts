@@ -44,6 +44,7 @@ import {
   readRows,
   setAsideIfUnreadable,
   TableFiles,
+  type TableFilesOptions,
   tableOf,
 } from "./table-files.ts";
 import { hasIndex, taggedPositions } from "./tables/index-tables.ts";
@@ -56,9 +57,9 @@ export class SqliteTranscript implements Transcript {
   readonly #tables: TableFiles;
   readonly #blobs: Blobs;
 
-  constructor(home: string, durability: Durability = "synced", { isBackup = false } = {}) {
+  constructor(home: string, durability: Durability = "synced", options: TableFilesOptions = {}) {
     this.layout = new Layout(home);
-    this.#tables = new TableFiles(this.layout, durability, isBackup);
+    this.#tables = new TableFiles(this.layout, durability, options);
     this.#blobs = new Blobs(this.layout.blobs);
     this.index = new SqliteSummaryIndex(this.#tables, this.#blobs);
   }
@@ -172,7 +173,7 @@ export class SqliteTranscript implements Transcript {
       if (existing) index.forget(existing);
       existing?.remove();
       const table = this.#create(handle, files, entries.at(-1)?.epoch ?? 1);
-      const last = table.insert(lines, { seq: (entries[0]?.seq ?? 1) - 1, end: 0 });
+      const last = table.insert(lines, (entries[0]?.seq ?? 1) - 1);
       for (const [key, value] of attach) table.attach(key, JSON.stringify(value));
       if (files.shared) index.recordChange(table, summary);
       else index.catchUp(table);
@@ -242,6 +243,7 @@ export class SqliteTranscript implements Transcript {
     mayRecover = true,
   ): Promise<T | undefined> {
     const files = this.layout.filesOf(stream);
+    if (files.shared) this.#tables.keepOpenToRead(files.shared);
     const evidence = reading(files.mirror, () => readCommitEvidence(files));
     const found = await readRows(files, (rows) =>
       mayRecover && mayBeBehind(rows, evidence) ? undefined : { value: work(rows) },

@@ -27,7 +27,7 @@ import { deleteUnusedBlobs, shrinkFile } from "./free-space.ts";
 import { IndexKeeper } from "./index-keeper.ts";
 import type { StreamFiles } from "./layout.ts";
 import { HighWaterWriter } from "./mirror/high-water.ts";
-import { copiesSetAside, extendMirror, mirrorSize, repairMirror } from "./mirror/mirror.ts";
+import { copiesSetAside, MirrorWriter, mirrorSize, repairMirror } from "./mirror/mirror.ts";
 import { commitTo, type TableFiles, tableOf } from "./table-files.ts";
 import type { MirrorPosition, Table } from "./tables/table.ts";
 
@@ -46,6 +46,7 @@ export class SqliteWriter implements Writer {
   readonly #key: number;
   readonly #index: IndexKeeper;
   readonly #highWater: HighWaterWriter | undefined;
+  readonly #mirror: MirrorWriter;
   readonly #queue = new SerialQueue();
   /** The last entry that this writer knows to be committed. */
   #last: MirrorPosition;
@@ -58,6 +59,7 @@ export class SqliteWriter implements Writer {
     this.#files = files;
     this.#deps = deps;
     this.#key = key;
+    this.#mirror = new MirrorWriter(files.mirror);
     this.#last = last;
     this.#index = new IndexKeeper(files, deps.blobs);
     this.#highWater =
@@ -80,11 +82,12 @@ export class SqliteWriter implements Writer {
       const lines = entries.map((entry) => storedLine(entry, blobs));
       const summary = extras.summary && { ...extras.summary, updatedAt: entries[0]?.at ?? 0 };
       const changesSummary = lines.length > 0 && !!this.#files.shared && !this.#onlyGoesOn(summary);
+      this.#index.expect(entries);
       this.#last = await this.#commit(
         blobs,
         (table) => {
           changes.apply(table);
-          const last = table.insert(lines, start);
+          const last = table.insert(lines);
           if (changesSummary) this.#index.recordChange(table, summary);
           else this.#index.keepUp(table, last.seq);
           return last;
@@ -94,7 +97,7 @@ export class SqliteWriter implements Writer {
       );
       if (changesSummary) this.#summary = summary;
       this.#index.markChange();
-      await this.#updateCopies(() => extendMirror(this.#files.mirror, start.end, lines));
+      await this.#updateCopies(() => this.#mirror.extend(start.end, lines));
       if (this.#releasesLargeAttachment(changes)) await shrinkFile(this.#deps.connection);
       return entries;
     });
@@ -150,6 +153,7 @@ export class SqliteWriter implements Writer {
       if (this.#isClosed) return;
       this.#isClosed = true;
       this.#highWater?.close();
+      this.#mirror.close();
       this.#deps.connection.release();
     });
   }
@@ -225,6 +229,7 @@ export class SqliteWriter implements Writer {
     const copies = [...copiesSetAside([mirror]), ...(highWater ? [highWater] : []), mirror];
     const present = copies.filter(existsSync);
     this.#highWater?.close();
+    this.#mirror.close();
     for (const file of present) storing(file, () => rmSync(file, { force: true }));
     this.#deps.tables.syncFolders(present.map((file) => dirname(file)));
   }

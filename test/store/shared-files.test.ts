@@ -67,7 +67,7 @@ test("a harness that is frozen in the middle of a commit is replaced, and its ne
     Database.prototype.prepare = function (sql) {
       const statement = prepare.call(this, sql), run = statement.run.bind(statement);
       statement.run = (...values) => {
-        if (values[0]?.line?.includes('"text":"Freeze"') && !fs.existsSync("frozen")) {
+        if (values[3]?.includes?.('"text":"Freeze"') && !fs.existsSync("frozen")) {
           fs.writeFileSync("frozen", "");
           process.kill(process.pid, "SIGSTOP");
         }

@@ -14,6 +14,7 @@ export type Durability = "synced" | "process";
 export class DatabaseHandle {
   readonly db: Database.Database;
   readonly #statements = new Map<string, Database.Statement>();
+  readonly #plucked = new Map<string, Database.Statement>();
 
   constructor(file: string, options: Database.Options) {
     loadSqlite();
@@ -21,23 +22,17 @@ export class DatabaseHandle {
   }
 
   sql(text: string): Database.Statement {
-    const statement = this.#statements.get(text) ?? this.db.prepare(text);
-    this.#statements.set(text, statement);
-    return statement;
+    return this.#statements.get(text) ?? remember(this.#statements, text, this.db.prepare(text));
   }
 
   /** Returns the first column of a query's first row. */
   value<T>(text: string, ...parameters: unknown[]): T | undefined {
-    return this.sql(text)
-      .pluck()
-      .get(...parameters) as T | undefined;
+    return this.#firstColumn(text).get(...parameters) as T | undefined;
   }
 
   /** Returns the first column of each of a query's rows. */
   values<T>(text: string, ...parameters: unknown[]): T[] {
-    return this.sql(text)
-      .pluck()
-      .all(...parameters) as T[];
+    return this.#firstColumn(text).all(...parameters) as T[];
   }
 
   run(text: string, ...parameters: unknown[]): void {
@@ -54,6 +49,10 @@ export class DatabaseHandle {
     return this.db.inTransaction ? work(this) : this.#within("BEGIN", work);
   }
 
+  #firstColumn(text: string): Database.Statement {
+    return this.#plucked.get(text) ?? remember(this.#plucked, text, this.db.prepare(text).pluck());
+  }
+
   #within<T>(begin: string, work: (handle: DatabaseHandle) => T): T {
     this.sql(begin).run();
     try {
@@ -64,6 +63,11 @@ export class DatabaseHandle {
       if (this.db.inTransaction) this.sql("ROLLBACK").run();
     }
   }
+}
+
+function remember<T>(cache: Map<string, T>, key: string, value: T): T {
+  cache.set(key, value);
+  return value;
 }
 
 let sqlite: { acceptsUris: boolean } | undefined;

@@ -81,7 +81,7 @@ export class WriteConnection {
   /** Returns the connection that this process has to the file, if it has one. */
   static find(file: string): WriteConnection | undefined {
     const known = connections.size > 0 ? connections.get(fileIdentity(file) ?? "") : undefined;
-    return known?.isInPlace() ? known : undefined;
+    return known?.file === file || known?.isInPlace() ? known : undefined;
   }
 
   static {
@@ -95,6 +95,11 @@ export class WriteConnection {
 
   read<T>(work: (handle: DatabaseHandle) => T): T {
     return work(this.#connect().handle);
+  }
+
+  /** Opens the file now, at a moment when no other writer of a shared file is in a commit. */
+  connect(): void {
+    this.#whileLocked(() => this.#connect());
   }
 
   commit<T>(commit: Commit<T>): Promise<T> {

@@ -1,21 +1,32 @@
 // A stream's high-water mark, which is where its last commit ended. The mark is kept apart from the
 // table and the mirror, so that recovery.ts can detect that both have lost commits. It is written
 // after each commit and never synced, so it may lag behind the table, and then proves less.
-import { closeSync, constants, mkdirSync, openSync, readFileSync, writeSync } from "node:fs";
+import { closeSync, constants, mkdirSync, openSync, readSync, writeSync } from "node:fs";
 import { dirname } from "node:path";
 import { systemCode } from "../../../protocol/errors.ts";
 import type { MirrorPosition } from "../tables/table.ts";
 
 const digits = 16;
+const buffer = Buffer.alloc(4 * digits);
 
 /** Returns undefined if there is no mark, or if a power cut left it unwritten. */
 export function readHighWater(file: string): MirrorPosition | undefined {
   try {
-    const [, seq, end] = /^(\d+) (\d+)\n$/.exec(readFileSync(file, "latin1")) ?? [];
+    const [, seq, end] = /^(\d+) (\d+)\n$/.exec(readMark(file)) ?? [];
     return seq ? { seq: Number(seq), end: Number(end) } : undefined;
   } catch (error) {
     if (/^(ENOENT|ENOTDIR)$/.test(systemCode(error))) return undefined;
     throw error;
+  }
+}
+
+/** Every read of a stream reads its mark, so this makes as few system calls as it can. */
+function readMark(file: string): string {
+  const fd = openSync(file, "r");
+  try {
+    return buffer.toString("latin1", 0, readSync(fd, buffer, 0, buffer.length, 0));
+  } finally {
+    closeSync(fd);
   }
 }
 

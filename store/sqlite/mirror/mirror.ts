@@ -38,16 +38,34 @@ export function mirrorHeader(file: string): Record<string, unknown> | undefined 
   }
 }
 
-/**
- * Copies a committed batch to the mirror. Returns false, and writes nothing, if the mirror lacks
- * earlier entries.
- */
-export function extendMirror(file: string, start: number, lines: string[]): boolean {
-  return withFile(file, (fd) => {
-    if (fstatSync(fd).size < start) return false;
-    writeAt(fd, start, asBytes(lines));
-    return true;
-  });
+/** Appends to one mirror, which it keeps open. */
+export class MirrorWriter {
+  readonly #file: string;
+  #fd: number | undefined;
+
+  constructor(file: string) {
+    this.#file = file;
+  }
+
+  /**
+   * Copies a committed batch to the mirror. Returns false, and writes nothing, if the mirror lacks
+   * earlier entries or has been deleted.
+   */
+  extend(start: number, lines: string[]): boolean {
+    this.#fd ??= openSync(this.#file, constants.O_RDWR | constants.O_CREAT, 0o600);
+    const { size, nlink } = fstatSync(this.#fd);
+    if (size >= start && nlink > 0) {
+      writeAt(this.#fd, start, asBytes(lines));
+      return true;
+    }
+    this.close();
+    return false;
+  }
+
+  close(): void {
+    if (this.#fd !== undefined) closeSync(this.#fd);
+    this.#fd = undefined;
+  }
 }
 
 /** Returns the bytes from `start` to `end`, or as many of them as there are. */

@@ -84,12 +84,7 @@ export function withClosedSession<T>(file: string, work: (rows: Format1Rows) => 
 /** Copies a session into a shared file, with the same positions and the same offsets in its mirror. */
 export function copySession(rows: Format1Rows, to: DatabaseHandle, name: string): void {
   const table = Table.create(to, name, rows.epoch);
-  for (let last = { seq: 0, end: 0 }, page = rows.page(0); page.length > 0; ) {
-    last = table.insert(
-      page.map(({ line }) => line),
-      last,
-    );
-    page = rows.page(page.at(-1)?.seq ?? 0);
-  }
+  for (let page = rows.page(0); page.length > 0; page = rows.page(page.at(-1)?.seq ?? 0))
+    table.insert(page.map(({ line }) => line));
   for (const [key, value] of rows.attachments()) table.attach(key, value);
 }

@@ -6,7 +6,7 @@ import type { SessionSummary, SummaryQuery } from "../../index/summary.ts";
 import { type TagQuery, tagsOf } from "../../index/tags.ts";
 import type { Entry, StreamKind } from "../../stream/transcript.ts";
 import type { DatabaseHandle } from "../connection/handle.ts";
-import { entryId, isAfter } from "./schema.ts";
+import { isAfter } from "./schema.ts";
 import type { Table } from "./table.ts";
 
 const tagsSchema = `
@@ -35,9 +35,9 @@ function tablesFor(kind: StreamKind): string[] {
 }
 
 export function hasIndex(handle: DatabaseHandle, kind: StreamKind): boolean {
-  const tables = tablesFor(kind);
-  const sql = `SELECT count(*) FROM sqlite_schema WHERE name IN ('${tables.join("', '")}')`;
-  return handle.value(sql) === tables.length;
+  const sql =
+    "SELECT count(*) FROM sqlite_schema WHERE name IN ('tags', 'summaries', 'said', 'index_state')";
+  return handle.value(sql) === tablesFor(kind).length;
 }
 
 /** Replaces the derived tables with empty ones, which leaves every session outdated. */
@@ -57,20 +57,24 @@ export function setIndexState(handle: DatabaseHandle, { changes, isComplete }: I
   handle.run("UPDATE index_state SET changes = ?, is_complete = ?", changes, isComplete);
 }
 
+/** What the index holds of one entry. */
+export type IndexTerms = { seq: number; tags: string[]; words: string };
+
+/** Leaves out the entries of which the index holds nothing. */
+export function termsOf(kind: StreamKind, entries: Entry[]): IndexTerms[] {
+  return entries.flatMap((entry) => {
+    const [tags, words] = [tagsOf(kind, entry), kind === "session" ? wordsSaidIn(entry) : ""];
+    return tags.length > 0 || words ? [{ seq: entry.seq, tags, words }] : [];
+  });
+}
+
 /** Adds entries to the index. They must not be in it already. */
-export function indexEntries(table: Table, kind: StreamKind, entries: Entry[]): void {
-  const { handle, key } = table;
-  for (const entry of entries) {
-    const { seq } = entry;
-    for (const tag of tagsOf(kind, entry))
+export function indexTerms({ handle, key }: Table, terms: IndexTerms[]): void {
+  for (const { seq, tags, words } of terms) {
+    for (const tag of tags)
       handle.run("INSERT OR IGNORE INTO tags VALUES (?, ?, ?)", key, tag, seq);
-    const words = kind === "session" && wordsSaidIn(entry);
     if (words)
-      handle.run(`INSERT INTO said (rowid, words) VALUES (${entryId}, @words)`, {
-        key,
-        seq,
-        words,
-      });
+      handle.run("INSERT INTO said (rowid, words) VALUES (? << 32 | ?, ?)", key, seq, words);
   }
 }
 

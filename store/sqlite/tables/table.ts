@@ -36,9 +36,19 @@ export function takePage(rows: Iterable<unknown>): EntryRow[] {
   return page;
 }
 
-type StreamRow = { key: number; epoch: number; start: number; indexedTo: number };
+type StreamRow = { key: number; epoch: number; start: number; indexedTo: number } & MirrorPosition;
 
 const position = "id & 0xffffffff AS seq, mirror_end - @start AS end";
+
+// These run at every commit. Their text is built once, and their parameters go by position.
+const openSql = `SELECT key, epoch, mirror_start, indexed_to, id & 0xffffffff, mirror_end - mirror_start
+  FROM streams LEFT JOIN entries ON id = (
+    SELECT max(id) FROM entries WHERE id BETWEEN key << 32 AND key << 32 | 0xffffffff)
+  WHERE name = ?`;
+const insertSql = "INSERT INTO entries VALUES (? << 32 | ?, ?, ?)";
+const pageSql = `SELECT ${position}, line FROM entries WHERE ${isAfter("id")} ORDER BY id`;
+const endSql = "SELECT mirror_end - ? FROM entries WHERE id = ? << 32 | ?";
+const lineSql = "SELECT line FROM entries WHERE id = ? << 32 | ?";
 
 export class Table implements Rows {
   readonly handle: DatabaseHandle;
@@ -49,28 +59,33 @@ export class Table implements Rows {
   indexedTo: number;
   /** What `mirror_end` would be for the mirror's first byte. A rewrite changes it. */
   #start: number;
+  #last: MirrorPosition;
 
-  private constructor(handle: DatabaseHandle, { key, epoch, start, indexedTo }: StreamRow) {
+  private constructor(
+    handle: DatabaseHandle,
+    { key, epoch, start, indexedTo, seq, end }: StreamRow,
+  ) {
     this.handle = handle;
     this.key = key;
     this.epoch = epoch;
     this.indexedTo = indexedTo;
     this.#start = start;
+    this.#last = { seq, end };
   }
 
   /** `name` is a session's id. The only stream in a file has the name "". */
   static open(handle: DatabaseHandle, name: string): Table | undefined {
-    const sql =
-      "SELECT key, epoch, mirror_start AS start, indexed_to AS indexedTo FROM streams WHERE name = ?";
-    const row = handle.sql(sql).get(name) as StreamRow | undefined;
-    return row && new Table(handle, row);
+    const row = handle.sql(openSql).raw().get(name) as number[] | undefined;
+    if (!row) return undefined;
+    const [key = 0, epoch = 0, start = 0, indexedTo = 0, seq, end] = row;
+    return new Table(handle, { key, epoch, start, indexedTo, seq: seq ?? 0, end: end ?? 0 });
   }
 
   /** Creates a stream with no entries. Insert its first ones in the same transaction. */
   static create(handle: DatabaseHandle, name: string, epoch: number): Table {
     const sql = "INSERT INTO streams (name, epoch) VALUES (?, ?)";
     const key = Number(handle.sql(sql).run(name, epoch).lastInsertRowid);
-    return new Table(handle, { key, epoch, start: 0, indexedTo: 0 });
+    return new Table(handle, { key, epoch, start: 0, indexedTo: 0, seq: 0, end: 0 });
   }
 
   /** Makes `epoch` the current writer's, which fences all earlier writers. */
@@ -80,35 +95,34 @@ export class Table implements Rows {
   }
 
   last(): MirrorPosition {
-    const sql = `SELECT ${position} FROM entries WHERE ${isAfter("id")} ORDER BY id DESC LIMIT 1`;
-    return (this.handle.sql(sql).get(this.#at(0)) as EntryRow | undefined) ?? { seq: 0, end: 0 };
+    return this.#last;
   }
 
   page(after: number): EntryRow[] {
-    const sql = `SELECT ${position}, line FROM entries WHERE ${isAfter("id")} ORDER BY id`;
-    return takePage(this.handle.sql(sql).iterate(this.#at(after)));
+    if (after >= this.#last.seq) return [];
+    return takePage(this.handle.sql(pageSql).iterate(this.#at(after)));
   }
 
   endOf(seq: number): number | undefined {
-    const sql = `SELECT mirror_end - @start FROM entries WHERE id = ${entryId}`;
-    return this.handle.value(sql, this.#at(seq));
+    if (seq === this.#last.seq) return this.#last.end;
+    return this.handle.value(endSql, this.#start, this.key, seq);
   }
 
   line(seq: number): string | undefined {
-    return this.handle.value(`SELECT line FROM entries WHERE id = ${entryId}`, this.#at(seq));
+    return this.handle.value(lineSql, this.key, seq);
   }
 
-  /** Appends lines after `last`, and returns the new last row. */
-  insert(lines: string[], last = this.last()): MirrorPosition {
-    const sql = `INSERT INTO entries VALUES (${entryId}, @end + @start, @line)`;
-    let { seq, end } = last;
+  /** Appends lines, and returns the new last row. A new stream may begin `after` a later position than 0. */
+  insert(lines: string[], after = this.#last.seq): MirrorPosition {
+    let [seq, end] = [after, this.#last.end];
     for (const line of lines) {
       seq += 1;
       end += Buffer.byteLength(line) + 1;
-      this.handle.run(sql, { key: this.key, start: this.#start, seq, end, line });
+      this.handle.run(insertSql, this.key, seq, end + this.#start, line);
       this.#recordBlobs(seq, line);
     }
-    return { seq, end };
+    this.#last = { seq, end };
+    return this.#last;
   }
 
   /**
@@ -137,7 +151,9 @@ export class Table implements Rows {
     }
     const first = `SELECT mirror_end - octet_length(line) - 1 FROM entries
       WHERE ${isAfter("id")} ORDER BY id LIMIT 1`;
-    this.#start = handle.value<number>(first, this.#at(0)) ?? 0;
+    const start = handle.value<number>(first, this.#at(0)) ?? 0;
+    this.#last = { seq: this.#last.seq, end: this.#last.end + this.#start - start };
+    this.#start = start;
     const finish = "UPDATE streams SET is_rewriting = 0, mirror_start = ? WHERE key = ?";
     handle.run(finish, this.#start, key);
     handle.run("DELETE FROM checkpoints WHERE stream = ?", key);
@@ -185,9 +201,8 @@ export class Table implements Rows {
   }
 
   #recordBlobs(seq: number, line: string): void {
-    const sql = `INSERT OR IGNORE INTO blob_uses VALUES (${entryId}, @hash)`;
-    for (const { sha256: hash } of blobsIn(line))
-      this.handle.run(sql, { key: this.key, seq, hash });
+    const sql = "INSERT OR IGNORE INTO blob_uses VALUES (? << 32 | ?, ?)";
+    for (const { sha256 } of blobsIn(line)) this.handle.run(sql, this.key, seq, sha256);
   }
 
   #at(seq: number): { key: number; start: number; seq: number } {
