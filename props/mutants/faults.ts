@@ -301,8 +301,8 @@ export const mutants: Mutant[] = [
     name: "commits that are not synced",
     property: "sessions",
     file: "runtime/client/storage.ts",
-    from: "new SqliteTranscript(home, durability)",
-    to: 'new SqliteTranscript(home, "process")',
+    from: "new SqliteTranscript(home, durability,",
+    to: 'new SqliteTranscript(home, "process",',
   },
   {
     name: "a prompt that is sent again is taken again",
