@@ -8,6 +8,7 @@ import { nextTimer } from "../chart/persisted-chart.ts";
 import type { SessionStatus } from "../index/summary.ts";
 import { UnknownFormat } from "../stream/format.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
+import { findEarlierRemovals } from "../system/removal-history.ts";
 import {
   lastRemoval,
   type Removal,
@@ -33,8 +34,8 @@ export type RemovalRequest = {
    * Any other is left out, and is no error.
    */
   idleBefore?: number;
-  /** Begins the erasure of the sessions, and of these that were removed earlier. */
-  eraseWith?: RemovedSession[];
+  /** Begins the erasure of the sessions, and of any that had their ids and were removed earlier. */
+  erase?: boolean;
 };
 
 /** The statuses of a session that waits for nothing. It may still have a timer. */
@@ -139,7 +140,7 @@ export async function removeSessions(
 ): Promise<string[]> {
   await finishRemoval(transcript);
   const removal = await planRemoval(transcript, request);
-  await executeRemoval(transcript, removal, request.eraseWith);
+  await executeRemoval(transcript, removal, request.erase);
   return removal.sessions.map(({ name }) => name);
 }
 
@@ -155,26 +156,26 @@ export function removeSession(
 export async function executeRemoval(
   transcript: Transcript,
   removal: Removal,
-  eraseWith?: RemovedSession[],
+  erase = false,
 ): Promise<void> {
   const { sessions, roots = [] } = removal;
   if (sessions.length === 0) return;
+  // The earlier removals are read only now, since one may have been made while this one waited.
+  const names = sessions.map(({ name }) => name);
+  const earlier = erase && (await findEarlierRemovals(transcript, names, undefined));
+  const toErase = earlier ? [...earlier.sessions, ...sessions] : undefined;
   // On a full disk the record has to wait until the transcripts have made room for it. An erasure
   // cannot wait, because a kill in between would lose the ids by which it finds the sessions' calls.
-  const recorded = await recordRemoval(
-    transcript,
-    removal,
-    eraseWith && [...eraseWith, ...sessions],
-  ).then(
+  const recorded = await recordRemoval(transcript, removal, toErase).then(
     () => true,
-    (error) => (hasCode(error, "storage_failed") && !eraseWith ? false : Promise.reject(error)),
+    (error) => (hasCode(error, "storage_failed") && !erase ? false : Promise.reject(error)),
   );
   const name = `"${sessions.at(-1)?.name}"${roots.length > 1 ? ` (one of ${roots.length})` : ""}`;
   let progress = recorded
     ? `The removal of ${name} is recorded, and the next \`rm\` or start will finish it.`
     : `Session ${name} may be partly removed. Remove it again.`;
   try {
-    await transcript.remove(...sessions.map((each) => sessionStream(each.name)));
+    await transcript.remove(...names.map(sessionStream));
     progress = `Session ${name} was removed, but plugins may keep their state for it.`;
     if (!recorded) await recordRemoval(transcript, removal);
   } catch (cause) {

@@ -53,7 +53,7 @@ export async function eraseSessions(
     // Once retention has dropped the record of a removal, any id may have been a session's.
     for (const name of earlier.isShortened ? [] : sessions)
       if (!known.has(name)) await assertKnown(transcript, name);
-    const removal = { sessions, force, request, eraseWith: earlier.sessions };
+    const removal = { sessions, force, request, erase: true };
     for (const name of await system.remove(removal)) erased.add(name);
   }
   await finishErasure(system, true);

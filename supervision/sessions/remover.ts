@@ -92,7 +92,7 @@ export class SessionRemover {
     let removed: RemovedSession[] = [];
     try {
       const removal = await this.#stop(request);
-      await executeRemoval(this.#deps.transcript, removal, request.eraseWith).catch((error) => {
+      await executeRemoval(this.#deps.transcript, removal, request.erase).catch((error) => {
         this.#finished = undefined;
         throw error;
       });
