@@ -99,6 +99,8 @@ export async function scrubFiles(
   // A copy that was set aside may have entries that its stream has lost, and that no rewrite has seen.
   for (const file of copiesSetAside(originalsOf(streams)))
     storing(file, () => rmSync(file, { force: true }));
+  // An event stream's writer syncs nothing, so a power cut could bring its old mirror back.
+  tables.syncFolders(streams.map(({ mirror }) => dirname(mirror)));
   // A session's sub-agents may have been in any shared file, and their names may no longer be known.
   const shared = streams.some((files) => files.shared) ? layout.sharedFiles : [];
   for (const files of [...shared, ...streams.filter((each) => !each.shared)]) {

@@ -202,9 +202,12 @@ class MemoryTranscript implements Transcript {
     }
   }
 
-  /** The simulated disk keeps nothing of what was deleted, but a scrub can fail as any write can. */
+  /** The simulated disk keeps nothing of what was deleted, but a scrub syncs, and can fail as any write can. */
   async scrub(...streams: Stream[]): Promise<void> {
-    for (const stream of streams) if (!mayWrite(stream)) return never();
+    for (const stream of streams) {
+      if (!mayWrite(stream)) return never();
+      machine.disk.unsynced.delete(keyOf(stream));
+    }
   }
 
   async repair(): Promise<boolean> {
