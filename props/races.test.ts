@@ -309,6 +309,17 @@ test("an erasure is finished though its client and all else are killed, at any o
   expect(finished).toBeGreaterThan(5);
 });
 
+test("an observer that is restarted after an erasure does not record the old events again", () =>
+  onSystem(["a"], async (logos, { env, machine, kill }) => {
+    await logos.session("doomed").prompt("[]");
+    await logos.session("doomed").erase();
+    kill("observer");
+    await env.wait(1000);
+    const events = machine.disk.entries({ kind: "event", name: "observer" });
+    expect(events.at(-1).epoch).toBe(2);
+    expect(JSON.stringify(events)).not.toContain("doomed");
+  }));
+
 test("a session whose undo is stopped by an error of the disk gives up its process", () =>
   onSystem(["a"], async (logos, { env, machine }) => {
     const session = logos.session("s");

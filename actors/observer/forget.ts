@@ -7,6 +7,8 @@ import { forgetTracePositions } from "../traces/positions.ts";
 
 /** The attachment that has the version of the last membership event. Its key keeps an older name. */
 export const versionKey = "place";
+/** The attachment that has the version of the routing table at the last erasure. */
+export const erasedUpToKey = "erasedUpTo";
 
 /** An erasure changes the entries up to position `upTo`, by default all of them. */
 export async function forgetEvents(
@@ -17,6 +19,7 @@ export async function forgetEvents(
   const { entries, rewrite } = await planEventRewrite(transcript, stream, order, upTo);
   const isErased = order.erase && nameTestOf(order.erase);
   const { attach, release } = await forgetTracePositions(transcript, stream, isErased);
+  if (order.heard) attach.push([erasedUpToKey, order.heard]);
   // An erasure renames rows, so the next observer must begin with a snapshot of the routing table.
   const change = { ...rewrite, attach, release: order.erase ? [...release, versionKey] : release };
   if (change.replace.length > 0) await writer.rewrite(change);

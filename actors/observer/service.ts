@@ -16,7 +16,7 @@ import { type EventBody, eventStream } from "../../store/system/event-state.ts";
 import { type ForgetOrder, type ForgetResult, nameTestOf } from "../../store/system/forgetting.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { openTracing, type TraceOptions, type Tracing } from "../traces/tracing.ts";
-import { forgetEvents, versionKey } from "./forget.ts";
+import { erasedUpToKey, forgetEvents, versionKey } from "./forget.ts";
 
 const batchMs = 20;
 const maxBatchEntries = 512;
@@ -31,6 +31,8 @@ export interface ObserverOptions {
   traces?: TraceOptions;
 }
 
+type StoredVersions = { last?: RegistryVersion; erasedUpTo?: RegistryVersion };
+
 export async function loadObserver(
   { name, replacement, traces }: ObserverOptions,
   bus: Bus,
@@ -38,11 +40,12 @@ export async function loadObserver(
 ): Promise<Service> {
   const writer = await transcript.claim(eventStream(name));
   const last = replacement ? await writer.attachment(versionKey) : undefined;
+  const erasedUpTo = await writer.attachment(erasedUpToKey);
   const tracing = await openTracing(traces, process.env, { bus, transcript, writer });
   return new Observer(
     name,
     { bus, transcript, writer },
-    last as RegistryVersion | undefined,
+    { last, erasedUpTo } as StoredVersions,
     tracing,
   );
 }
@@ -67,7 +70,7 @@ class Observer implements Service {
   constructor(
     id: string,
     { bus, transcript, writer }: { bus: Bus; transcript: Transcript; writer: Writer },
-    version: RegistryVersion | undefined,
+    { last: version, erasedUpTo }: StoredVersions,
     tracing: Tracing,
   ) {
     this.registration = { id, role: "observer", epoch: writer.epoch, provides: [] };
@@ -76,7 +79,11 @@ class Observer implements Service {
     this.#writer = writer;
     this.#version = version;
     this.#tracing = tracing;
-    bus.follow(version ?? { generation: 0, seq: 0 }, (event) => this.#handleMembership(event));
+    bus.follow(version ?? { generation: 0, seq: 0 }, (event) => {
+      // The router still has the events from before an erasure, which name the erased sessions.
+      const isErased = event.generation === erasedUpTo?.generation && event.seq <= erasedUpTo.seq;
+      if (!isErased || version) this.#handleMembership(event);
+    });
     bus.subscribe(everyTopic, (message) => this.#handleBroadcast(message));
   }
 
@@ -121,8 +128,8 @@ class Observer implements Service {
     this.#tracing.tracer?.forget(nameTestOf(order.erase));
     // A later session may have an erased one's name. Its row is renamed too, up to the entry that is
     // added here, so the next membership event must be recorded as a snapshot.
-    this.#version = undefined;
     void this.#flush();
+    this.#version = undefined;
     const [end] = await this.#writer.append<EventBody>([{ type: "erased" }]);
     return forgetEvents(deps, order, end?.seq);
   }

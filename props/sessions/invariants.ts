@@ -211,7 +211,9 @@ const invariants: Record<string, Invariant> = {
         (each) =>
           each.at < at &&
           each.stream === stream &&
-          /^(stream|prompt|tool\.call|turn\.end)$/.test(each.entry?.type ?? "stream"),
+          /^(stream|prompt|tool\.call|turn\.end|cancel|undo\.end)$/.test(
+            each.entry?.type ?? "stream",
+          ),
       )?.entry;
       if (
         last?.type === "turn.end"
