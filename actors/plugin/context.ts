@@ -9,6 +9,7 @@ import { type Json, toJson } from "../../protocol/json.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Patch } from "../../store/chart/patch.ts";
 import type { StateChange } from "../../store/plugin/entries.ts";
+import { type ChunkedJson, plainOf } from "../../store/state/chunked.ts";
 import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints.ts";
 import type { KeyLocks } from "./calls/key-locks.ts";
 import type { CompiledPlugin } from "./compile.ts";
@@ -44,9 +45,14 @@ export function scopeOf({ plugin }: PluginRuntime, { session }: Request): string
 }
 
 /** A session's state can be read only inside `Journal.withState`. */
-export function stateOf({ plugin, journal }: PluginRuntime, scope: string): Json {
-  const state = journal.state.states.get(scope);
+export function currentStateOf({ plugin, journal }: PluginRuntime, scope: string): ChunkedJson {
+  const state = journal.state.states.current(scope);
   return state === undefined ? plugin.initialState : state;
+}
+
+/** Returns the state as frozen JSON, which takes a pass over each wide part that has changed. */
+export function stateOf(runtime: PluginRuntime, scope: string): Json {
+  return plainOf(currentStateOf(runtime, scope));
 }
 
 export function changeOf(
@@ -59,12 +65,14 @@ export function changeOf(
   return { scope, patch: [["=", [], plugin.initialState], ...patch] };
 }
 
+/** Without a draft, `ctx.state` is what `show` makes of the committed state. */
 export function toolContext(
   runtime: PluginRuntime,
   incoming: IncomingCall,
   draft?: StateView,
+  show = plainOf,
 ): ToolContext {
-  return new Context(runtime, incoming, draft);
+  return new Context(runtime, incoming, draft, show);
 }
 
 /** This is a class because V8 takes longer to create an object with getters than to run a call. */
@@ -77,8 +85,14 @@ class Context implements ToolContext {
   readonly #runtime: PluginRuntime;
   readonly #incoming: IncomingCall;
   readonly #draft: StateView | undefined;
+  readonly #show: typeof plainOf;
 
-  constructor(runtime: PluginRuntime, incoming: IncomingCall, draft: StateView | undefined) {
+  constructor(
+    runtime: PluginRuntime,
+    incoming: IncomingCall,
+    draft: StateView | undefined,
+    show: typeof plainOf,
+  ) {
     const { call, has } = callingContext(runtime, incoming.request, incoming.cancelToken);
     this.key = incoming.request.id;
     this.session = incoming.request.session;
@@ -88,6 +102,7 @@ class Context implements ToolContext {
     this.#runtime = runtime;
     this.#incoming = incoming;
     this.#draft = draft;
+    this.#show = show;
   }
 
   get signal(): AbortSignal {
@@ -111,8 +126,9 @@ class Context implements ToolContext {
 
   #view(): StateView {
     const { chart } = this.#runtime.plugin;
-    const stored = stateOf(this.#runtime, scopeOf(this.#runtime, this.#incoming.request));
-    return this.#draft ?? (chart ? new ChartDraft(chart, stored, false) : { value: stored });
+    const stored = currentStateOf(this.#runtime, scopeOf(this.#runtime, this.#incoming.request));
+    if (this.#draft) return this.#draft;
+    return chart ? new ChartDraft(chart, plainOf(stored), false) : { value: this.#show(stored) };
   }
 }
 

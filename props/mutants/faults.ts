@@ -24,6 +24,20 @@ export const mutants: Mutant[] = [
     to: "const twoIds = !sameId && earlier.index !== later.index;",
   },
   {
+    name: "a change to an item is recorded at the index that it had before a shift",
+    property: "drafts",
+    file: "store/state/list-node.ts",
+    from: "[...path, index + offset]",
+    to: "[...path, child.key]",
+  },
+  {
+    name: "an undo puts a key of a wide object back last",
+    property: "drafts",
+    file: "store/chart/patch.ts",
+    from: "parent.with(key, value, index)",
+    to: "parent.with(key, value)",
+  },
+  {
     name: "no fencing",
     property: "one-writer",
     file: "store/sqlite/writer.ts",

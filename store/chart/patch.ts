@@ -1,10 +1,20 @@
 // Patches to JSON values, which is how charts and plugin states are stored. `Draft` and `diff` make
 // patches, `Patcher` applies them, and `inverseOf` reverses them. All of them preserve the order of keys.
-import { enablePatches, freeze, Immer, type Patch as ImmerPatch } from "immer";
-import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
-
-enablePatches();
-const immer = new Immer();
+import { isObject, type Json, type JsonObject } from "../../protocol/json.ts";
+import {
+  type Chunked,
+  type ChunkedJson,
+  ChunkedObject,
+  type Container,
+  childOf,
+  chunk,
+  isChunked,
+  isContainer,
+  isList,
+  type Key,
+  plainOf,
+  widthOf,
+} from "../state/chunked.ts";
 
 export type Path = (string | number)[];
 
@@ -14,11 +24,9 @@ export type Path = (string | number)[];
  */
 export type Patch = [op: "+" | "=" | "-", path: Path, value?: Json, index?: number];
 
-/** A wrapper around the value, so that the whole value can be replaced like any part of it. */
-type Box = { value: Json };
-type Container = Record<string | number, Json>;
 /** The container and the key that a patch's path leads to. */
-export type Target = { parent: Container; key: string | number };
+export type Target = { parent: Container; key: Key };
+export type PatchWatcher = (target: Target, patch: Patch) => void;
 
 /** A long replay freezes its copies when it has this many, so that replaced ones can be collected. */
 const maxUnfrozenCopies = 10_000;
@@ -30,23 +38,31 @@ const maxMoves = 32;
  * that a patch reaches it, and is then changed in place until `freeze`. A thousand small changes to
  * a wide object therefore cost one copy of it, and not a thousand.
  */
-export class Patcher {
-  readonly #copies = new Set<Json>();
+export class Patcher<Value extends ChunkedJson = Json> {
+  readonly #copies = new Set<Container>();
+  readonly #maxPlainWidth: number | undefined;
+
+  /** A container that is wider than `maxPlainWidth` is chunked, and is then never copied again. */
+  constructor(maxPlainWidth?: Chunked extends Value ? number : never) {
+    this.#maxPlainWidth = maxPlainWidth;
+  }
 
   /**
    * Returns the new value, which shares whatever did not change with `base`. Call `freeze` before
    * handing it out. `beforeEach` is called with each patch and its target, before the patch is
    * applied.
    */
-  apply(base: Json, patches: Patch[], beforeEach?: (target: Target, patch: Patch) => void): Json {
+  apply(base: Value, patches: Patch[], beforeEach?: PatchWatcher): Value {
     if (this.#copies.size > maxUnfrozenCopies) this.freeze();
-    const box: Box = { value: base };
+    let value: ChunkedJson = base;
     for (const patch of patches) {
-      const target = this.#targetOf(box, patch[1]);
-      beforeEach?.(target, patch);
-      applyAt(target, patch);
+      if (patch[1].length > 0) value = this.#applyWithin(value, patch, 0, beforeEach);
+      else {
+        beforeEach?.({ parent: { value: plainOf(value) }, key: "value" }, patch);
+        value = patch[0] === "-" ? null : deepFreeze(patch[2] ?? null);
+      }
     }
-    return box.value ?? null;
+    return value as Value;
   }
 
   freeze(): void {
@@ -54,27 +70,41 @@ export class Patcher {
     this.#copies.clear();
   }
 
-  #targetOf(box: Box, path: Path): Target {
-    let parent: Container = box;
-    let key: string | number = "value";
-    for (const step of path) {
-      const child = valueAt({ parent, key });
-      if (typeof child !== "object" || !child || step === "__proto__") {
-        throw new Error(`a patch leads nowhere, at ${path.join(".")}`);
-      }
-      const copy: Json = this.#copies.has(child) ? child : shallowCopy(child);
-      this.#copies.add(copy);
-      parent[key] = copy;
-      [parent, key] = [copy as Container, step];
+  /** Returns what becomes of `value`, which is `depth` steps along the patch's path. */
+  #applyWithin(
+    value: ChunkedJson | undefined,
+    patch: Patch,
+    depth: number,
+    beforeEach?: PatchWatcher,
+  ): Container {
+    const path = patch[1];
+    const key = path[depth] as Key;
+    if (!isContainer(value) || key === "__proto__")
+      throw new Error(`a patch leads nowhere, at ${path.join(".")}`);
+    const parent = this.#toChange(value);
+    if (depth === path.length - 1) {
+      beforeEach?.({ parent, key }, patch);
+      if (isChunked(parent)) return applyToChunked(parent, key, patch);
+      applyInPlace(parent as JsonObject, key, patch);
+      return parent;
     }
-    return { parent, key };
+    const child = this.#applyWithin(childOf(parent, key), patch, depth + 1, beforeEach);
+    if (isChunked(parent) || isChunked(child)) return chunk(parent).with(key, child);
+    (parent as JsonObject)[key] = child;
+    return parent;
+  }
+
+  #toChange(container: Container): Container {
+    if (isChunked(container) || this.#copies.has(container)) return container;
+    if (this.#maxPlainWidth !== undefined && widthOf(container) > this.#maxPlainWidth)
+      return chunk(container);
+    const copy = Array.isArray(container) ? [...container] : { ...container };
+    this.#copies.add(copy);
+    return copy;
   }
 }
 
-/**
- * Returns a frozen value that shares whatever did not change with `base`. Immer's `applyPatches` is
- * not used, because it refuses a path through the key "constructor", which a state may well have.
- */
+/** Returns a frozen value that shares whatever did not change with `base`. */
 export function applyPatches(base: Json, patches: Patch[]): Json {
   const patcher = new Patcher();
   const value = patcher.apply(base, patches);
@@ -84,29 +114,33 @@ export function applyPatches(base: Json, patches: Patch[]): Json {
 
 /**
  * Returns the inverse of a patch that is about to be applied at `target`. With `keepOrder`, keys go
- * back to where they were, which costs a pass over their object.
+ * back to where they were, which costs a pass over their object unless it is chunked.
  */
 export function inverseOf(target: Target, [op, path, value]: Patch, keepOrder: boolean): Patch[] {
   const { parent, key } = target;
-  const isList = Array.isArray(parent);
-  const old = isList && op === "+" ? undefined : valueAt(target);
-  if (old === undefined) return op === "-" ? [] : [["-", path]];
+  const found = isList(parent) && op === "+" ? undefined : childOf(parent, key);
+  if (found === undefined) return op === "-" ? [] : [["-", path]];
+  const old = plainOf(found);
   if (op !== "-") return diff(value ?? null, old, path, keepOrder);
-  const keys = keepOrder && !isList ? Object.keys(parent) : [];
-  const index = keys.indexOf(String(key));
-  return [index < keys.length - 1 ? ["+", path, old, index] : ["+", path, old]];
+  if (!keepOrder || isList(parent)) return [["+", path, old]];
+  const index =
+    parent instanceof ChunkedObject ? parent.indexOf(key) : Object.keys(parent).indexOf(`${key}`);
+  return [index < widthOf(parent) - 1 ? ["+", path, old, index] : ["+", path, old]];
 }
 
-function valueAt({ parent, key }: Target): Json | undefined {
-  return Object.hasOwn(parent, key) ? parent[key] : undefined;
+/** Whatever is already frozen is taken to be frozen throughout. */
+function deepFreeze(value: Json): Json {
+  if (Object.isFrozen(value)) return value;
+  for (const child of Object.values(Object.freeze(value) as JsonObject)) deepFreeze(child);
+  return value;
 }
 
-function shallowCopy(container: Json[] | JsonObject): Json {
-  return Array.isArray(container) ? [...container] : { ...container };
-}
-
-function applyAt({ parent, key }: Target, [op, , given, index]: Patch): void {
-  const value = freeze(given ?? null, true);
+function applyInPlace(
+  parent: Record<Key, ChunkedJson>,
+  key: Key,
+  [op, , given, index]: Patch,
+): void {
+  const value = deepFreeze(given ?? null);
   if (Array.isArray(parent) && op === "+") parent.splice(Number(key), 0, value);
   else if (Array.isArray(parent) && op === "-") parent.splice(Number(key), 1);
   else if (op === "-") delete parent[key];
@@ -118,99 +152,18 @@ function applyAt({ parent, key }: Target, [op, , given, index]: Patch): void {
   }
 }
 
-/** A mutable copy of a value. Its cost depends on the size of the changes, and not of the value. */
-export class Draft {
-  readonly #base: Json;
-  readonly #box: Box;
-
-  constructor(base: Json) {
-    this.#base = base;
-    this.#box = immer.createDraft<object>({ value: base }) as Box;
-  }
-
-  get value(): Json {
-    return this.#box.value;
-  }
-
-  set value(next: Json) {
-    this.#box.value = next;
-  }
-
-  /** Ends the draft. `what` names the value in errors. */
-  finish(what: string): Patch[] {
-    let changes: ImmerPatch[] = [];
-    const finished = immer.finishDraft(this.#box as object, (patches) => {
-      changes = patches;
-    }) as Box;
-    const patches = withMoves(changes, this.#base, finished.value).map(
-      ({ op, path, value }): Patch => {
-        const inner = path.slice(1);
-        // Setting a field to undefined removes it, as it would in JSON.
-        const cleared = value === undefined && typeof inner.at(-1) === "string";
-        if (cleared || op === "remove") return ["-", inner];
-        return [op === "add" ? "+" : "=", inner, toJson(value ?? null, [what, ...inner].join("."))];
-      },
-    );
-    return toJson(patches, `The change to ${what}`) as Patch[];
-  }
-}
-
-/**
- * Adds the changes that move a key to the end of its object if it was deleted and set again, as
- * JavaScript does. Immer treats such a key as staying in place. The added changes hold the key's
- * whole value, so Immer's own changes to that value are left out.
- */
-function withMoves(changes: ImmerPatch[], before: Json, after: unknown): ImmerPatch[] {
-  const replaced = new Map(changes.map(({ path }, nth) => [JSON.stringify(path), nth]));
-  const moves: ImmerPatch[] = [];
-  const walk = (from: unknown, to: unknown, path: Path): void => {
-    if (from === to || replaced.has(JSON.stringify(path))) return;
-    if (Array.isArray(from) && Array.isArray(to)) {
-      for (const [i, item] of to.entries()) if (item !== from[i]) walk(from[i], item, [...path, i]);
-    } else if (isObject(from) && isObject(to)) {
-      const keys = Object.keys(to);
-      const nthChange = (key: string): number => replaced.get(JSON.stringify([...path, key])) ?? 0;
-      const firstMoved = indexOfFirstMoved(from, keys, nthChange);
-      for (const [i, key] of keys.entries()) {
-        const value = to[key];
-        if (i >= firstMoved) {
-          const at = [...path, key];
-          moves.push({ op: "remove", path: at }, { op: "add", path: at, value });
-        } else if (value !== from[key]) walk(from[key], value, [...path, key]);
-      }
-    }
-  };
-  walk(before, after, ["value"]);
-  if (moves.length === 0) return changes;
-  const moved = new Set(moves.map(({ path }) => JSON.stringify(path)));
-  const isMoved = ({ path }: ImmerPatch): boolean =>
-    path.some((_, i) => moved.has(JSON.stringify(path.slice(0, i + 1))));
-  return [...changes.filter((change) => !isMoved(change)), ...moves];
-}
-
-/** Finds the first of `keys` that Immer's changes to `old` would leave out of order. */
-function indexOfFirstMoved(
-  old: object,
-  keys: string[],
-  nthChange: (key: string) => number,
-): number {
-  const oldKeys = Object.keys(old);
-  let [nextOld, lastAdded] = [0, -1];
-  for (const [index, key] of keys.entries()) {
-    if (key === oldKeys[nextOld] || Object.hasOwn(old, key)) {
-      nextOld = oldKeys.indexOf(key, nextOld) + 1;
-      if (nextOld === 0) return index;
-    } else if (!isIndex(key)) {
-      // JavaScript puts a new key last, unless it is an index, which has its place by its number.
-      if (nthChange(key) < lastAdded) return index;
-      [nextOld, lastAdded] = [oldKeys.length, nthChange(key)];
-    }
-  }
-  return keys.length;
-}
-
-function isIndex(key: string): boolean {
-  return /^(0|[1-9]\d{0,9})$/.test(key) && Number(key) < 2 ** 32 - 1;
+function applyToChunked(parent: Chunked, key: Key, patch: Patch): Chunked {
+  const [op, , given, index] = patch;
+  const value = deepFreeze(given ?? null);
+  if (parent instanceof ChunkedObject)
+    return op === "-" ? parent.without(key) : parent.with(key, value, index);
+  if (op === "+" && Number(key) >= 0) return parent.inserting(key, value);
+  if (parent.get(key) !== undefined)
+    return op === "-" ? parent.without(key) : parent.with(key, value);
+  // A patch to an item that the list lacks must do just what it does to a plain list.
+  const items = parent.map((item) => item);
+  applyInPlace(items as unknown as JsonObject, key, patch);
+  return chunk(items as Json[]);
 }
 
 /**
@@ -234,7 +187,7 @@ export function diff(before: Json, after: Json, root: Path = [], keepOrder = tru
       else patches.push(["+", [...path, i], item]);
     }
   };
-  const walkObject = (from: Container, to: Container, path: Path): void => {
+  const walkObject = (from: JsonObject, to: JsonObject, path: Path): void => {
     const [oldKeys, keys] = [Object.keys(from), Object.keys(to)];
     const isInOrder = oldKeys.every((key, i) => key === keys[i]);
     const moved = keepOrder && !isInOrder ? movedKeys(oldKeys, keys) : undefined;

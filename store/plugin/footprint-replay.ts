@@ -1,8 +1,10 @@
 // A replay that adds the footprint to each change that was recorded without one, as all were in
 // format 1. Undo, shortening and erasure read such entries through it, and then treat all alike.
+
+import type { PatchWatcher } from "../chart/patch.ts";
 import type { Entry } from "../stream/transcript.ts";
 import type { PluginEntry } from "./entries.ts";
-import { FootprintRecorder, type PatchWatcher } from "./footprint.ts";
+import { FootprintRecorder } from "./footprint.ts";
 import { keysWrittenBy } from "./keys.ts";
 import { PluginState } from "./state.ts";
 

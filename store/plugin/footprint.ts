@@ -1,7 +1,7 @@
 // Works out what a change to a plugin's state writes, and how to reverse it. The answer is recorded
 // with the change, so that an undo needs no replay. Entries of format 1 lack it, and
 // `FootprintReplay` supplies it for them.
-import { inverseOf, type Patch, type Target } from "../chart/patch.ts";
+import { inverseOf, type Patch, type PatchWatcher } from "../chart/patch.ts";
 import { keysOfPatches } from "./keys.ts";
 
 /**
@@ -9,8 +9,6 @@ import { keysOfPatches } from "./keys.ts";
  * the keys that the change wrote, and is left out if those are the keys of `inverse`.
  */
 export type Footprint = { inverse?: Patch[]; wrote?: string[] };
-
-export type PatchWatcher = (target: Target, patch: Patch) => void;
 
 export class FootprintRecorder {
   readonly #scope: string;

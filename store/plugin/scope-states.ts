@@ -3,9 +3,10 @@
 // patches aside until `Snapshots` loads that scope.
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
-import { type Patch, Patcher } from "../chart/patch.ts";
+import { type Patch, Patcher, type PatchWatcher } from "../chart/patch.ts";
 import { actorsIn, nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
-import { type Footprint, FootprintRecorder, type PatchWatcher } from "./footprint.ts";
+import { type ChunkedJson, isChunked, maxPlainWidth, plainOf } from "../state/chunked.ts";
+import { type Footprint, FootprintRecorder } from "./footprint.ts";
 import { chartKey } from "./keys.ts";
 import { type Packed, PackedMap, pack } from "./packed-map.ts";
 
@@ -33,7 +34,9 @@ export function chartIn(stored: Json): PersistedRootChart | null {
   return isObject(stored) && stored[chartKey] ? (stored[chartKey] as PersistedRootChart) : null;
 }
 
-export function summaryOf(stored: Json): ScopeSummary {
+export function summaryOf(value: ChunkedJson): ScopeSummary {
+  if (isChunked(value) && value.size > 0 && !value.get(chartKey)) return [plainShape];
+  const stored = plainOf(value);
   const chart = chartIn(stored);
   if (!chart) return [isObject(stored) && !Object.keys(stored).length ? emptyShape : plainShape];
   const dueAt = actorsIn(chart).some(({ actor }) => actor.call) ? 0 : nextTimer(chart)?.at;
@@ -49,12 +52,12 @@ export class ScopeStates {
   readonly #summaries: PackedMap<ScopeSummary | null>;
   readonly #saved: SavedSummaries | undefined;
   /** The states that are in memory, with the one that was used last at the end. */
-  readonly #values = new Map<string, Json>();
+  readonly #values = new Map<string, ChunkedJson>();
   /** The patches to the states that are not in memory, each with its entry's position. */
   readonly #deferred = new Map<string, [seq: number, patch: Patch[]][]>();
-  readonly #patcher = new Patcher();
-  /** What each patch gave when it was tried on a copy, so that a wide state is copied only once. */
-  #tried = new WeakMap<Patch[], { base: Json | undefined; value: Json }>();
+  readonly #patcher = new Patcher<ChunkedJson>(maxPlainWidth);
+  /** What each patch gave when it was tried on a copy, so that it is applied only once. */
+  #tried = new WeakMap<Patch[], { base: ChunkedJson | undefined; value: ChunkedJson }>();
   #isCopy = false;
 
   constructor(saved?: SavedSummaries) {
@@ -120,8 +123,14 @@ export class ScopeStates {
     return !this.#values.has(scope) && this.has(scope);
   }
 
-  /** Returns a scope's state, which is frozen, or undefined if it has never been changed. */
+  /** Returns `current` as frozen JSON, which takes a pass over each wide part that has changed. */
   get(scope: string): Json | undefined {
+    const value = this.current(scope);
+    return value === undefined ? undefined : plainOf(value);
+  }
+
+  /** Returns a scope's state, which is immutable, or undefined if it has never been changed. */
+  current(scope: string): ChunkedJson | undefined {
     if (this.needsLoad(scope)) {
       const why = "A tool can use ctx.state only until its call has ended.";
       throw new LogosError("bad_usage", `The state of session "${scope}" is not in memory. ${why}`);
@@ -134,7 +143,7 @@ export class ScopeStates {
   summary(scope: string): ScopeSummary | null {
     const known = this.#summaries.get(scope);
     if (known || !this.#values.has(scope)) return known ?? null;
-    const summary = summaryOf(this.get(scope) ?? null);
+    const summary = summaryOf(this.current(scope) ?? null);
     this.#summaries.set(scope, summary);
     return summary;
   }
@@ -157,7 +166,7 @@ export class ScopeStates {
     const initial = base === undefined ? 1 : 0;
     if (initial) this.#patch(scope, patch.slice(0, initial));
     this.#patch(scope, patch.slice(initial), watch);
-    if (this.#isCopy) this.#tried.set(patch, { base, value: this.get(scope) ?? null });
+    if (this.#isCopy) this.#tried.set(patch, { base, value: this.current(scope) ?? null });
   }
 
   /** Returns the footprint that a patch would have. Its scope must be in memory. */
@@ -196,7 +205,7 @@ export class ScopeStates {
     [copy.#tried, copy.#isCopy] = [this.#tried, true];
     for (const scope of scopes) {
       if (this.has(scope)) copy.#summaries.set(scope, null);
-      if (this.#values.has(scope)) copy.#values.set(scope, this.get(scope) ?? null);
+      if (this.#values.has(scope)) copy.#values.set(scope, this.current(scope) ?? null);
     }
     return copy;
   }

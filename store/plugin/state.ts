@@ -5,6 +5,7 @@ import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outline } from "../chart/outline.ts";
+import type { PatchWatcher } from "../chart/patch.ts";
 import { StreamShortened, StreamState } from "../stream/stream-state.ts";
 import type { Entry } from "../stream/transcript.ts";
 import {
@@ -18,7 +19,6 @@ import {
   type Started,
   type Unsettled,
 } from "./entries.ts";
-import type { PatchWatcher } from "./footprint.ts";
 import { type Packed, PackedMap } from "./packed-map.ts";
 import { type SavedSummaries, ScopeStates } from "./scope-states.ts";
 

@@ -1,6 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { applyPatches, Draft, diff, inverseOf, Patcher } from "../../store/chart/patch.ts";
+import { applyPatches, diff, inverseOf, Patcher } from "../../store/chart/patch.ts";
+import { Draft } from "../../store/state/draft.ts";
 
 const key = fc.constantFrom("a", "b", "c", "constructor", "prototype", "toString", "length", "7");
 const { json } = fc.letrec((tie) => ({

@@ -13,18 +13,20 @@ import { originOf } from "../../../protocol/call-id.ts";
 import { diedDuring, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, messageOf, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
-import { Draft } from "../../../store/chart/patch.ts";
 import type { CallInfo, Fingerprints, Finished } from "../../../store/plugin/entries.ts";
 import { everyToolKey, stateKey } from "../../../store/plugin/keys.ts";
+import { isChunked, plainOf } from "../../../store/state/chunked.ts";
+import { Draft } from "../../../store/state/draft.ts";
+import { viewOf } from "../../../store/state/view.ts";
 import { isThenable } from "../../input-schema/compile.ts";
 import type { CompiledTool } from "../compile.ts";
 import {
   changeOf,
+  currentStateOf,
   failpointOf,
   type IncomingCall,
   type PluginRuntime,
   scopeOf,
-  stateOf,
   toolContext,
 } from "../context.ts";
 import { runsAlone } from "../definition.ts";
@@ -39,6 +41,8 @@ export class ToolExecutor {
   readonly #queue: CallQueue;
   /** The `outward` and `idempotent` calls that have run, but whose `finished` is not yet committed. */
   readonly #unrecorded = new Map<string, { entry: Finished; outcome: Outcome }>();
+  /** The `read` tools that have tried to clone a view of the state, and now get plain JSON. */
+  readonly #cloningTools = new Set<CompiledTool>();
 
   constructor(runtime: PluginRuntime, anchors: AnchorRollback) {
     this.#runtime = runtime;
@@ -115,7 +119,18 @@ export class ToolExecutor {
 
   async #read(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const args = await parse(tool, incoming);
-    return (await this.#invoke(tool, incoming, args)).outcome;
+    let gotView = false;
+    const ctx = toolContext(this.#runtime, incoming, undefined, (state) => {
+      if (this.#cloningTools.has(tool)) return plainOf(state);
+      gotView ||= isChunked(state);
+      return viewOf(state);
+    });
+    const { outcome } = await this.#invoke(tool, incoming, args, ctx);
+    // `structuredClone` refuses the proxies in a view. A `read` tool may always be run again.
+    if (!gotView || !("error" in outcome) || !outcome.error.message.includes("could not be cloned"))
+      return outcome;
+    this.#cloningTools.add(tool);
+    return this.#read(tool, incoming);
   }
 
   #changeState(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
@@ -123,9 +138,9 @@ export class ToolExecutor {
     const scope = scopeOf(this.#runtime, incoming.request);
     return withKeys(locks, [stateKey(scope)], incoming, async () => {
       const args = await parse(tool, incoming);
-      const stored = stateOf(this.#runtime, scope);
+      const stored = currentStateOf(this.#runtime, scope);
       const draft: StateDraft = plugin.chart
-        ? new ChartDraft(plugin.chart, stored, true)
+        ? new ChartDraft(plugin.chart, plainOf(stored), true)
         : new Draft(stored);
       const ctx = toolContext(this.#runtime, incoming, draft);
       const { outcome, patch } = await this.#invoke(tool, incoming, args, ctx, draft);
@@ -137,7 +152,7 @@ export class ToolExecutor {
       const assertSessionKept = (): void => {
         if (!change || !scope) return;
         incoming.cancelToken.throwIfAborted();
-        if (stateOf(this.#runtime, scope) === stored) return;
+        if (currentStateOf(this.#runtime, scope) === stored) return;
         throw new LogosError("unknown_session", `Session "${scope}" was removed during the call.`);
       };
       await this.#finish(

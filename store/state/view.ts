@@ -1,0 +1,85 @@
+// What a `read` tool gets as `ctx.state`. A view is frozen JSON, except that a proxy stands for each
+// wide list or object that is chunked, so that reading one row does not copy the others.
+import type { Json } from "../../protocol/json.ts";
+import {
+  type Chunked,
+  type ChunkedJson,
+  ChunkedList,
+  isChunked,
+  isIndex,
+  maxPlainWidth,
+} from "./chunked.ts";
+
+/** Node prints a proxy's target, and not what its traps give, unless the target has this method. */
+export const inspectHook = Symbol.for("nodejs.util.inspect.custom");
+
+export function shallowCopyOfThis(this: object): object {
+  return Array.isArray(this) ? [...this] : { ...this };
+}
+
+/** These methods of a list may visit every item, which is far quicker without a proxy between. */
+const scanningMethods = new Set<string | symbol>([
+  ...["every", "filter", "find", "findIndex", "findLast", "findLastIndex", "flat", "flatMap"],
+  ...["forEach", "includes", "indexOf", "join", "lastIndexOf", "map", "reduce", "reduceRight"],
+  ...["some", "concat", "toReversed", "toSorted", "toSpliced", "with", Symbol.iterator],
+]);
+
+const views = new WeakMap<Chunked, Json>();
+
+export function viewOf(value: ChunkedJson): Json {
+  if (!isChunked(value)) return value;
+  const view =
+    views.get(value) ??
+    ((value.size > maxPlainWidth ? proxyOf(value) : Object.freeze(value.map(viewOf))) as Json);
+  views.set(value, view);
+  return view;
+}
+
+/**
+ * Reads by key go to the chunks. Anything else first fills the proxy's target and freezes it, and
+ * the target then answers just as a frozen value does.
+ */
+function proxyOf(chunked: Chunked): object {
+  const isList = chunked instanceof ChunkedList;
+  const target = (isList ? [] : {}) as Record<string | symbol, unknown>;
+  target[inspectHook] = shallowCopyOfThis;
+  let isFilled = false;
+  const filled = (): typeof target => {
+    if (isFilled) return target;
+    isFilled = true;
+    delete target[inspectHook];
+    if (isList) for (const item of chunked.map(viewOf)) (target as unknown as Json[]).push(item);
+    else Object.assign(target, chunked.map(viewOf));
+    return Object.freeze(target);
+  };
+  const own = (key: string | symbol): ChunkedJson | undefined => {
+    if (typeof key === "symbol") return undefined;
+    if (isList && key === "length") return chunked.size;
+    return isList && !isIndex(key) ? undefined : chunked.get(key);
+  };
+  return new Proxy(target, {
+    get(_, key) {
+      if (isList && scanningMethods.has(key)) return (target[key] as () => unknown).bind(filled());
+      const value = isFilled ? undefined : own(key);
+      return value === undefined ? target[key] : viewOf(value);
+    },
+    has: (_, key) => key in target || own(key) !== undefined,
+    getOwnPropertyDescriptor(_, key) {
+      if (isFilled || (isList && key === "length"))
+        return Reflect.getOwnPropertyDescriptor(filled(), key);
+      const value = own(key);
+      if (value === undefined) return undefined;
+      return { value: viewOf(value), writable: false, enumerable: true, configurable: true };
+    },
+    ownKeys: () => Reflect.ownKeys(filled()),
+    isExtensible: () => Reflect.isExtensible(filled()),
+    preventExtensions: () => Reflect.preventExtensions(filled()),
+    setPrototypeOf: (_, prototype) => Reflect.setPrototypeOf(filled(), prototype),
+    defineProperty: (_, key, descriptor) => !!Object.defineProperty(filled(), key, descriptor),
+    deleteProperty: (_, key) => delete filled()[key],
+    set(_, key, value) {
+      filled()[key] = value;
+      return true;
+    },
+  });
+}
