@@ -207,11 +207,12 @@ const invariants: Record<string, Invariant> = {
       if (entry || at > end) continue;
       const removers = history.acting(rootOf(stream), ["remove"], at, at);
       if (removers.some(({ request }) => request.type !== "gc")) continue;
+      // A cancel and an undo drop the timers, so nothing is ahead after one of those.
       const last = log.findLast(
         (each) =>
           each.at < at &&
           each.stream === stream &&
-          /^(stream|prompt|tool\.call|turn\.end|cancel|undo\.end)$/.test(
+          /^(stream|prompt|tool\.call|turn\.end|cancel(\.seen)?|undo\.end)$/.test(
             each.entry?.type ?? "stream",
           ),
       )?.entry;
