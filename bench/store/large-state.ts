@@ -65,7 +65,10 @@ const cases: Case[] = [
   },
 ];
 
-/** Returns the mean cost of a call, from the end of one snapshot to the end of a later one. */
+/**
+ * Returns the mean cost of a call. Calls that change the state are measured from the end of one
+ * snapshot to the end of a later one, so that each bears its share of the snapshots.
+ */
 async function costOf(folder: string, { holder, effect, run }: Case, size: number) {
   const transcript = new SqliteTranscript(folder, "process");
   const written = countWrites(transcript);

@@ -119,8 +119,7 @@ export class ChunkedObject {
   }
 
   /** Returns a plain object of what `convert` makes of each value. */
-  map<T>(convert: (value: ChunkedJson) => T): Record<string, T> {
-    const object: Record<string, T> = {};
+  map<T>(convert: (value: ChunkedJson) => T, object: Record<string, T> = {}): Record<string, T> {
     for (const { key, value } of this.#byRank.toArray()) object[key] = convert(value);
     return object;
   }

@@ -24,32 +24,42 @@ const scanningMethods = new Set<string | symbol>([
   ...["some", "concat", "toReversed", "toSorted", "toSpliced", "with", Symbol.iterator],
 ]);
 
+/** The newest view of each container. That of a wide one becomes plain once it has been scanned. */
 const views = new WeakMap<Chunked, Json>();
 
 export function viewOf(value: ChunkedJson): Json {
   if (!isChunked(value)) return value;
-  const view =
-    views.get(value) ??
-    ((value.size > maxPlainWidth ? proxyOf(value) : Object.freeze(value.map(viewOf))) as Json);
-  views.set(value, view);
-  return view;
+  const known = views.get(value);
+  const view = value.size > maxPlainWidth ? (known ?? proxyOf(value)) : narrowView(value, known);
+  views.set(value, view as Json);
+  return view as Json;
+}
+
+/** Keeps the view that is `known`, unless a proxy within it has since given way to plain JSON. */
+function narrowView(chunked: Chunked, known: Json | undefined): unknown {
+  const view = chunked.map(viewOf);
+  const before = known && Object.values(known);
+  const isSame = before && Object.values(view).every((child, i) => child === before[i]);
+  return isSame ? known : Object.freeze(view);
 }
 
 /**
- * Reads by key go to the chunks. Anything else first fills the proxy's target and freezes it, and
- * the target then answers just as a frozen value does.
+ * Reads by key go to the chunks, until there have been as many as there are keys. Anything else
+ * first fills the proxy's target and freezes it, and the target then answers as a frozen value does.
  */
 function proxyOf(chunked: Chunked): object {
   const isList = chunked instanceof ChunkedList;
   const target = (isList ? [] : {}) as Record<string | symbol, unknown>;
   target[inspectHook] = shallowCopyOfThis;
   let isFilled = false;
+  let reads = 0;
   const filled = (): typeof target => {
     if (isFilled) return target;
     isFilled = true;
     delete target[inspectHook];
     if (isList) for (const item of chunked.map(viewOf)) (target as unknown as Json[]).push(item);
-    else Object.assign(target, chunked.map(viewOf));
+    else chunked.map(viewOf, target as Record<string, Json>);
+    views.set(chunked, target as Json);
     return Object.freeze(target);
   };
   const own = (key: string | symbol): ChunkedJson | undefined => {
@@ -60,6 +70,7 @@ function proxyOf(chunked: Chunked): object {
   return new Proxy(target, {
     get(_, key) {
       if (isList && scanningMethods.has(key)) return (target[key] as () => unknown).bind(filled());
+      if (++reads > chunked.size) filled();
       const value = isFilled ? undefined : own(key);
       return value === undefined ? target[key] : viewOf(value);
     },

@@ -1,4 +1,4 @@
-import { inspect } from "node:util";
+import { inspect, types } from "node:util";
 import { expect, test } from "vitest";
 import { Patcher } from "../../store/chart/patch.ts";
 import { FootprintRecorder } from "../../store/plugin/footprint.ts";
@@ -108,6 +108,17 @@ test("a view reads, prints and refuses changes as frozen JSON does", () => {
     (s) => delete s.rows.r1,
   ])
     expect(outcome(use, viewOf(committed()))).toEqual(outcome(use, plainOf(committed())));
+});
+
+test("a wide part is a proxy until it has been scanned, and plain JSON after that", () => {
+  const state = committed();
+  const proxies = () => [viewOf(state).rows, viewOf(state).list].map(types.isProxy);
+  const { rows, list } = viewOf(state);
+  expect([rows.r5.id, list[5].id, proxies()]).toEqual([5, 5, [true, true]]);
+  Object.keys(rows);
+  for (let i = 0; i < list.length; i += 1) expect(list[i].id).toBe(i);
+  expect(proxies()).toEqual([false, false]);
+  expect(viewOf(state)).toBe(viewOf(state));
 });
 
 test("a wide state outlasts a failed call, an undo and a restart, and can be cloned by a read", async () => {

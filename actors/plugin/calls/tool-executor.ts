@@ -12,10 +12,11 @@ import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { diedDuring, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, messageOf, toFailure } from "../../../protocol/errors.ts";
+import type { Json } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { CallInfo, Fingerprints, Finished } from "../../../store/plugin/entries.ts";
 import { everyToolKey, stateKey } from "../../../store/plugin/keys.ts";
-import { isChunked, plainOf } from "../../../store/state/chunked.ts";
+import { type ChunkedJson, isChunked, plainOf } from "../../../store/state/chunked.ts";
 import { Draft } from "../../../store/state/draft.ts";
 import { viewOf } from "../../../store/state/view.ts";
 import { isThenable } from "../../input-schema/compile.ts";
@@ -119,15 +120,16 @@ export class ToolExecutor {
 
   async #read(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const args = await parse(tool, incoming);
-    let gotView = false;
+    let shown: { state: ChunkedJson; view: Json } | undefined;
     const ctx = toolContext(this.#runtime, incoming, undefined, (state) => {
-      if (this.#cloningTools.has(tool)) return plainOf(state);
-      gotView ||= isChunked(state);
-      return viewOf(state);
+      if (!isChunked(state) || this.#cloningTools.has(tool)) return plainOf(state);
+      // The call keeps its view of a state, so that each part of that state has one identity.
+      if (shown?.state !== state) shown = { state, view: viewOf(state) };
+      return shown.view;
     });
     const { outcome } = await this.#invoke(tool, incoming, args, ctx);
     // `structuredClone` refuses the proxies in a view. A `read` tool may always be run again.
-    if (!gotView || !("error" in outcome) || !outcome.error.message.includes("could not be cloned"))
+    if (!shown || !("error" in outcome) || !outcome.error.message.includes("could not be cloned"))
       return outcome;
     this.#cloningTools.add(tool);
     return this.#read(tool, incoming);
