@@ -162,6 +162,7 @@ export class SessionWriter {
     for (const [nth, { at, more }] of committed.entries()) {
       Object.assign(this.#added[nth] ?? {}, { at }, more && { more });
       this.state.updatedAt = at;
+      this.state.activeAt = at;
     }
   }
 

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import Database from "better-sqlite3";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Snapshot, takeCut } from "../../store/backup/cut.ts";
+import { FileAtCut, takeCut } from "../../store/backup/cut.ts";
 import { checkProperty } from "../support/search.ts";
 import { inScratchHome } from "./scratch-store.ts";
 
@@ -26,7 +26,7 @@ test("a cut holds exactly the commits that were made before one instant", () =>
           for (const n of pending.shift() ?? [])
             writers[n]?.exec(`INSERT INTO commits VALUES (${made++})`);
         };
-        class Disturbed extends Snapshot {
+        class Disturbed extends FileAtCut {
           override take(): void {
             commitNext();
             super.take();

@@ -301,7 +301,9 @@ export class JetStreamLog<Header extends object> {
         const removal = this.#removalOf(subject);
         // A rollup needs free space. If there is none, a later call finishes the removal.
         if (count > 1)
-          await removal.finish(top.seq).catch((error) => isFull(error) || Promise.reject(error));
+          await removal
+            .deleteBefore(top.seq)
+            .catch((error) => isFull(error) || Promise.reject(error));
         else if (Date.now() - (top.storedAt ?? 0) > tombstoneKeptMs)
           await removal.deleteTombstone();
       });
@@ -336,7 +338,7 @@ export class JetStreamLog<Header extends object> {
    * kind is left alone if it has a later message.
    */
   deleteBefore(subject: string, seq: number): Promise<void> {
-    return this.#removalOf(subject).finish(seq);
+    return this.#removalOf(subject).deleteBefore(seq);
   }
 
   /** Works as `deleteBefore` does, for the pieces alone. */
@@ -353,7 +355,7 @@ export class JetStreamLog<Header extends object> {
   async #finishRemoval(subject: string): Promise<number> {
     const top = await this.#slot({ last_by_subj: this.#root + subject });
     if (!top?.removed) return 0;
-    if (await this.next(subject, 1)) await this.#removalOf(subject).finish(top.seq);
+    if (await this.next(subject, 1)) await this.#removalOf(subject).deleteBefore(top.seq);
     return top.seq;
   }
 

@@ -46,29 +46,29 @@ export class SubjectRemoval {
     const tombstoneSeq = await this.#publishTombstone().catch(async (error) => {
       if (!isFull(error) || config.deny_delete) throw error;
       // A full store accepts no tombstone, so delete the messages first.
-      await this.#deleteBefore(Infinity);
+      await this.#deleteEachBefore(Infinity);
       return this.#publishTombstone().catch((again) => (isFull(again) ? 0 : Promise.reject(again)));
     });
-    await this.finish(tombstoneSeq);
+    await this.deleteBefore(tombstoneSeq);
   }
 
-  /** Deletes the messages before the tombstone at `tombstoneSeq`. This is harmless to repeat. */
-  async finish(tombstoneSeq: number): Promise<void> {
+  /** Deletes the messages before `end`, which in a removal is the tombstone. This is harmless to repeat. */
+  async deleteBefore(end: number): Promise<void> {
     const config = await this.#config();
-    if (!config.deny_delete) return this.#deleteBefore(tombstoneSeq);
+    if (!config.deny_delete) return this.#deleteEachBefore(end);
     if (!config.allow_rollup_hdrs) {
       const { streams } = this.#nats.manager;
       await this.#nats.retry(() => streams.update(this.#stream, { allow_rollup_hdrs: true }));
     }
-    await this.#rollUp(this.#subjects.pieces, tombstoneSeq);
-    await this.#rollUp(this.#subjects.values, tombstoneSeq);
+    await this.#rollUp(this.#subjects.pieces, end);
+    await this.#rollUp(this.#subjects.values, end);
   }
 
   /** Deletes the tombstone of a finished removal, unless the stream forbids deletion. */
   async deleteTombstone(): Promise<void> {
     const last = await this.#nats.getMessage(this.#stream, { last_by_subj: this.#subjects.values });
     if (!last || !isTombstone(last.data) || (await this.#config()).deny_delete) return;
-    await this.#deleteBefore(last.seq);
+    await this.#deleteEachBefore(last.seq);
     await this.#delete(last.seq);
   }
 
@@ -106,14 +106,14 @@ export class SubjectRemoval {
    * Deletes the pieces first, because the remaining values are what shows that a removal is
    * unfinished.
    */
-  async #deleteBefore(tombstoneSeq: number): Promise<void> {
+  async #deleteEachBefore(end: number): Promise<void> {
     for (const subject of [this.#subjects.pieces, this.#subjects.values]) {
       for (let from = 1, more = true; more; ) {
         const batch: number[] = [];
         while (more && batch.length < deletionsAtOnce) {
           const query = { seq: from, next_by_subj: subject } as MsgRequest;
           const { seq = Infinity } = (await this.#nats.getMessage(this.#stream, query)) ?? {};
-          more = seq < tombstoneSeq;
+          more = seq < end;
           if (more) batch.push(seq);
           from = seq + 1;
         }
@@ -138,9 +138,9 @@ export class SubjectRemoval {
    * made them. A rollup replaces all of a subject's messages with itself, and NATS skips it in a
    * replay.
    */
-  async #rollUp(subject: string, tombstoneSeq: number): Promise<void> {
+  async #rollUp(subject: string, end: number): Promise<void> {
     const last = await this.#nats.getMessage(this.#stream, { last_by_subj: subject });
-    if (last && last.seq <= tombstoneSeq) await this.#publishAfter(subject, last.seq, true);
+    if (last && last.seq <= end) await this.#publishAfter(subject, last.seq, true);
   }
 
   /**

@@ -1,17 +1,19 @@
 // Says what to do about each stream that did not verify, and for `logos verify --repair`, does it
 // where nothing can be lost or repeated. A stream that is restored from its mirror is imported, so
 // it gets a new unique id, and an unfinished turn in it waits for a person.
-import { existsSync, readFileSync } from "node:fs";
-import { basename } from "node:path";
+import { existsSync, mkdirSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { basename, join, relative } from "node:path";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
+import { syncFolder } from "../home/folder-sync.ts";
 import { CheckpointDiffers } from "../session/checkpoint/compare.ts";
 import { listSummaries } from "../session/listing.ts";
+import { Blobs } from "../sqlite/blobs.ts";
 import { readHighWater } from "../sqlite/mirror/high-water.ts";
 import { parseMirror } from "../sqlite/mirror/parse-mirror.ts";
 import { GoneBack } from "../sqlite/mirror/recovery.ts";
 import { damagedFiles, readRows, setDatabaseAside } from "../sqlite/table-files.ts";
 import { SqliteTranscript } from "../sqlite/transcript.ts";
-import { UnknownFormat } from "../stream/format.ts";
+import { isDamage, UnknownFormat } from "../stream/format.ts";
 import { describeStream, type Entry, type Stream, type Transcript } from "../stream/transcript.ts";
 import { importMirror, withBlobsFrom } from "./import.ts";
 import { emptyStateFor, verifyAll } from "./verify.ts";
@@ -60,7 +62,7 @@ export async function repairAll(transcript: Transcript): Promise<Verdict[]> {
   if (transcript instanceof SqliteTranscript) {
     for (const stream of await rebuildDamagedFiles(transcript))
       note(stream, "its file was written again");
-    for (const result of results) {
+    for (const result of await verifyAll(transcript)) {
       const mirror = result.ok ? undefined : await wholeMirror(transcript, result, result.cause);
       if (!mirror || !("text" in mirror)) continue;
       await importMirror(transcript, mirror.text, {
@@ -132,34 +134,53 @@ async function wholeMirror(
 }
 
 /**
- * Sets each damaged SQLite file aside, and writes its streams that still verify into a new one, as
- * they were. Returns those streams. The file's other streams are left with only their mirrors.
+ * Writes the streams of each damaged SQLite file that still verify into a new file, which then takes
+ * its place. Returns those streams. The file's other streams are left with only their mirrors.
  */
 async function rebuildDamagedFiles(transcript: SqliteTranscript): Promise<Stream[]> {
   const { layout } = transcript;
   const rebuilt: Stream[] = [];
+  const scratch = join(layout.home, "damaged", "rebuilding");
   for (const { kind, table } of await damagedFiles(layout)) {
     const streams = (await transcript.list(kind)).map((name) => ({ kind, name }));
     const inFile = streams.filter((stream) => layout.filesOf(stream).table === table);
-    const sound: { stream: Stream; attach: Awaited<ReturnType<Transcript["attachments"]>> }[] = [];
-    for (const { kind, name, ...result } of await verifyAll(transcript, inFile)) {
-      const stream = { kind, name };
-      // A verification leaves the mirror equal to the table, unless it warns.
-      if (result.ok && !result.warning)
-        sound.push({ stream, attach: await transcript.attachments(stream).catch(() => []) });
-    }
-    await transcript.close();
-    setDatabaseAside(layout, table);
-    for (const { stream, attach } of sound) {
-      const { entries } = entriesIn(
-        transcript,
-        readFileSync(layout.filesOf(stream).mirror, "utf8"),
-      );
-      await transcript.restore(stream, entries, { attach });
-      rebuilt.push(stream);
+    rmSync(scratch, { recursive: true, force: true });
+    const copy = new SqliteTranscript(scratch);
+    try {
+      for (const stream of inFile) {
+        if (!(await copyIfSound(stream, transcript, copy))) continue;
+        rebuilt.push(stream);
+        // A large value from format 1 becomes a blob in the new file, which moves the later lines.
+        const { mirror, highWater = mirror } = layout.filesOf(stream);
+        for (const file of [highWater, mirror]) rmSync(file, { force: true });
+      }
+      for (const hash of new Blobs(copy.layout.blobs).list()) {
+        mkdirSync(layout.blobs, { recursive: true, mode: 0o700 });
+        renameSync(join(copy.layout.blobs, hash), join(layout.blobs, hash));
+      }
+      syncFolder(layout.blobs);
+      await Promise.all([copy.close(), transcript.close()]);
+      const replacement = join(scratch, relative(layout.home, table));
+      setDatabaseAside(layout, table, existsSync(replacement) ? replacement : undefined);
+    } finally {
+      await copy.close();
+      rmSync(scratch, { recursive: true, force: true });
     }
   }
   return rebuilt;
+}
+
+async function copyIfSound(stream: Stream, from: Transcript, to: Transcript): Promise<boolean> {
+  const entries: Entry[] = [];
+  try {
+    await emptyStateFor(stream).replay(from);
+    for await (const page of from.read(stream)) entries.push(...page);
+    await to.restore(stream, entries, { attach: await from.attachments(stream) });
+    return true;
+  } catch (error) {
+    if (isDamage(error)) return false;
+    throw error;
+  }
 }
 
 function entriesIn(

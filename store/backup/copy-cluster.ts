@@ -11,7 +11,7 @@ export async function copyCluster(from: JetStreamTranscript, folder: string): Pr
   // The removals are read first, so that any which could take a stream out of the cut is noticed.
   const removals = (await from.last(removalStream))?.seq;
   const [cut, takenAt] = [await from.cut(), Date.now()];
-  const to = new SqliteTranscript(folder, "synced", { isBackup: true });
+  const to = new SqliteTranscript(folder, "synced", { mayWriteBackup: true });
   try {
     for (const stream of await listAllStreams(from)) {
       const copy = stream.kind === "event" ? undefined : await from.readAsOf(stream, cut);

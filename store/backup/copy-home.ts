@@ -17,9 +17,10 @@ import { untilUnlocked } from "../sqlite/connection/lock-wait.ts";
 import type { Layout } from "../sqlite/layout.ts";
 import { deleteDatabase } from "../sqlite/table-files.ts";
 import { formatOf } from "../sqlite/tables/schema.ts";
+import { isDamage } from "../stream/format.ts";
 import { reading, storageError, storing } from "../stream/storage-error.ts";
 import { sessionStream } from "../stream/transcript.ts";
-import { Snapshot, takeCut } from "./cut.ts";
+import { FileAtCut, takeCut } from "./cut.ts";
 
 /** The copy is synced after each step. One large sync would make the running system's syncs wait. */
 const pagesPerStep = 256;
@@ -30,7 +31,14 @@ export async function copyHome(from: Layout, to: Layout): Promise<number> {
   const copyOf = (file: string): string => join(to.home, relative(from.home, file));
   const blobs = new Blobs(from.blobs);
   // Neither blobs nor the files of sessions in format 1 ever change, so most are copied before the cut.
-  for (const hash of blobs.list()) copyBlob(blobs, hash, to);
+  for (const hash of blobs.list()) {
+    try {
+      copyBlob(blobs, hash, to);
+    } catch (error) {
+      // A damaged blob matters only if the cut uses it, and is then met again.
+      if (!isDamage(error)) throw error;
+    }
+  }
   const former = from
     .namesOnDisk("session")
     .flatMap((name) => from.filesOf(sessionStream(name)).formerTable ?? [])
@@ -41,9 +49,9 @@ export async function copyHome(from: Layout, to: Layout): Promise<number> {
     from.tableFiles().flatMap(({ kind, table }) => (kind === "event" ? [] : [table]));
   for (let cuts = 0; cuts < maxCuts; cuts += 1) {
     const [files, remaining] = [listFiles(), former.filter(existsSync)];
-    const snapshots: Snapshot[] = [];
+    const snapshots: FileAtCut[] = [];
     try {
-      for (const file of files) snapshots.push(new Snapshot(file));
+      for (const file of files) snapshots.push(new FileAtCut(file));
       await takeCut(snapshots);
       const takenAt = Date.now();
       if (listFiles().join() !== files.join()) continue;
@@ -71,7 +79,7 @@ export async function copyHome(from: Layout, to: Layout): Promise<number> {
   );
 }
 
-function blobsUsedIn({ file, handle }: Snapshot): string[] {
+function blobsUsedIn({ file, handle }: FileAtCut): string[] {
   return reading(file, () =>
     formatOf(handle, file) < 2 ? [] : handle.values("SELECT DISTINCT hash FROM blob_uses"),
   );
@@ -92,9 +100,9 @@ function copyBlob(blobs: Blobs, hash: string, to: Layout): boolean {
 
 /** Copies a file that a running system may move into a shared one at any moment. */
 async function copyIfThere(file: string, copy: string): Promise<void> {
-  let snapshot: Snapshot | undefined;
+  let snapshot: FileAtCut | undefined;
   try {
-    snapshot = new Snapshot(file);
+    snapshot = new FileAtCut(file);
     await untilUnlocked(file, () => snapshot?.take());
     await copyDatabase(snapshot.handle, copy);
   } catch (error) {

@@ -12,7 +12,7 @@ import { reading } from "../stream/storage-error.ts";
 const maxAttempts = 30_000;
 
 /** One file of a cut. `handle` reads the file as it was then, until `close`. */
-export class Snapshot {
+export class FileAtCut {
   readonly file: string;
   readonly handle: DatabaseHandle;
   /** How often the file was found to have changed. */
@@ -45,9 +45,9 @@ export class Snapshot {
 }
 
 /** Brings the snapshots to one instant, and leaves those of the busiest files first in the list. */
-export async function takeCut(snapshots: Snapshot[]): Promise<void> {
+export async function takeCut(snapshots: FileAtCut[]): Promise<void> {
   // The busiest files are taken last and checked first, so that they have the least time to change.
-  const attempt = (): Snapshot | undefined => {
+  const attempt = (): FileAtCut | undefined => {
     for (const snapshot of snapshots.toReversed()) reading(snapshot.file, () => snapshot.take());
     return snapshots.find((snapshot) => !reading(snapshot.file, () => snapshot.isCurrent()));
   };

@@ -10,6 +10,7 @@ import {
   mkdirSync,
   openSync,
   renameSync,
+  statSync,
 } from "node:fs";
 import { basename, join } from "node:path";
 import { uniqueId } from "../../protocol/call-id.ts";
@@ -20,9 +21,11 @@ import { addSecretFiles, secretFilesOf } from "../home/secret-files.ts";
 import { PluginState } from "../plugin/state.ts";
 import type { SessionBody } from "../session/entries.ts";
 import { loadSession } from "../session/load.ts";
+import { finishRemoval } from "../session/remove.ts";
 import type { SessionState } from "../session/state.ts";
 import { summaryOf } from "../session/summary.ts";
 import { filesIn, Layout } from "../sqlite/layout.ts";
+import { damagedFiles } from "../sqlite/table-files.ts";
 import { SqliteTranscript } from "../sqlite/transcript.ts";
 import { formatVersion, isDamage, UnknownFormat } from "../stream/format.ts";
 import { storing } from "../stream/storage-error.ts";
@@ -45,22 +48,34 @@ export interface Restored {
 }
 
 /** Throws unless the folder holds a whole backup that this version can read. Returns its time. */
-export function assertRestorable(folder: string, home: string): number {
+export async function assertRestorable(folder: string, home: string): Promise<number> {
   assertApart(home, folder);
   const manifest = readManifest(folder);
   if (!manifest)
     throw new LogosError("bad_usage", `${folder} is not a backup that \`logos backup\` made.`);
   if (manifest.format > formatVersion) throw new UnknownFormat(folder, manifest.format);
-  if (manifest.takenAt !== undefined) return manifest.takenAt;
-  throw new LogosError(
-    "bad_transcript",
-    `The backup in ${folder} was never finished, and cannot be restored.`,
-  );
+  const refuse = (why: string): never => {
+    throw new LogosError("bad_transcript", `The backup in ${folder} cannot be restored: ${why}`);
+  };
+  for (const [path, size] of Object.entries(manifest.files ?? {})) {
+    const found = statSync(join(folder, path), { throwIfNoEntry: false })?.size;
+    if (found !== size)
+      refuse(
+        found === undefined
+          ? `${path} is missing.`
+          : `${path} has ${found} bytes, and had ${size}.`,
+      );
+  }
+  for (const { error } of await damagedFiles(new Layout(folder))) refuse(error);
+  return manifest.takenAt ?? refuse("it was never finished.");
 }
 
-/** The caller must own the home's lock. A restore that is killed leaves the home closed until the next. */
+/**
+ * The backup must have passed `assertRestorable`, and the caller must own the home's lock. A restore
+ * that is killed leaves the home closed until the next.
+ */
 export async function restoreBackup(folder: string, home: string): Promise<Restored> {
-  const takenAt = assertRestorable(folder, home);
+  const takenAt = readManifest(folder)?.takenAt ?? 0;
   writeManifest(home, { format: formatVersion });
   const [from, to] = [new Layout(folder), new Layout(home)];
   const keptIn = setDataAside(to);
@@ -69,7 +84,7 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
   addSecretFiles(home, secretFilesOf(folder));
 
   const restored: Restored = { takenAt, sessions: 0, held: [], warnings: [], keptIn };
-  const transcript = new SqliteTranscript(home, "synced", { isBackup: true });
+  const transcript = new SqliteTranscript(home, "synced", { mayWriteBackup: true });
   const restore = async (stream: Stream): Promise<void> => {
     if (stream.kind === "session") {
       const { held } = await renewSession(transcript, stream);
@@ -83,6 +98,8 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
       restored.warnings.push(...(await ownWorkOf(transcript, stream.name)));
   };
   try {
+    // A removal knows its sessions by their unique ids, so it must end before they get new ones.
+    await finishRemoval(transcript);
     for (const streams = await listAllStreams(transcript); streams.length > 0; ) {
       const results = await Promise.allSettled(streams.splice(-streamsAtOnce).map(restore));
       for (const result of results.filter((each) => each.status === "rejected")) {
@@ -99,7 +116,13 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
 }
 
 async function renewSession(transcript: Transcript, stream: Stream): Promise<SessionState> {
-  const state = await loadSession(transcript, stream.name);
+  const mark = { type: "imported", id: uniqueId(), restored: true } as const;
+  const state = await loadSession(transcript, stream.name).catch(async (error) => {
+    // A damaged session is marked too, or it would go on by itself once it had been mended.
+    const unchecked = isDamage(error) ? await transcript.claim(stream) : undefined;
+    await unchecked?.append([mark]).finally(() => unchecked.close());
+    throw error;
+  });
   const writer = new StreamWriter<SessionState, SessionBody>(
     state,
     await transcript.claim(stream),
@@ -107,9 +130,7 @@ async function renewSession(transcript: Transcript, stream: Stream): Promise<Ses
       summarise: () => summaryOf(state),
     },
   );
-  await writer
-    .commit((batch) => batch.add({ type: "imported", id: uniqueId(), restored: true }))
-    .finally(() => writer.close());
+  await writer.commit((batch) => batch.add(mark)).finally(() => writer.close());
   return state;
 }
 

@@ -7,8 +7,8 @@ import { LogosError } from "../../protocol/errors.ts";
 import { storing } from "../stream/storage-error.ts";
 import { syncFolder } from "./folder-sync.ts";
 
-/** `takenAt` is the time of the cut. It is missing until the backup is whole. */
-export type BackupManifest = { format: number; takenAt?: number };
+/** `takenAt` is the time of the cut, and `files` has each file's size. Both are missing until the backup is whole. */
+export type BackupManifest = { format: number; takenAt?: number; files?: Record<string, number> };
 
 const manifestIn = (folder: string): string => join(folder, "logos-backup.json");
 

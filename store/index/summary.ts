@@ -31,6 +31,8 @@ export type SessionSummary = SessionStatus & {
   streamId: string;
   createdAt: number;
   updatedAt: number;
+  /** The time of the entry at `seq`. It is later than `updatedAt` if that entry marks a restore. */
+  entryAt: number;
   /** The state of the session's chart. */
   value?: StateValue;
   turns: number;
@@ -71,6 +73,12 @@ export interface SummaryIndex {
   update(summary: SessionSummary): Promise<boolean>;
   /** While a session is `unfinished`, its summary may be a few seconds behind in all but its `state`. */
   query(query: SummaryQuery): Promise<SessionSummary[]>;
+}
+
+/** Gives a summary the time at which its entries were committed, which is a little after they were made. */
+export function committedAt(summary: SessionSummary, at = 0): SessionSummary {
+  const updatedAt = summary.updatedAt === summary.entryAt ? at : summary.updatedAt;
+  return { ...summary, updatedAt, entryAt: at };
 }
 
 export function listingKeyOf(summary: SessionSummary, order: SummaryQuery["order"]): ListingKey {

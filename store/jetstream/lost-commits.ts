@@ -5,6 +5,8 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { MessageRef } from "../../protocol/nats/jetstream-log.ts";
 import { describeStream, type Stream } from "../stream/transcript.ts";
 import { type Commit, type CommitLog, commitIdOf, lastRewriteOf, subjectOf } from "./commit.ts";
+import type { RecentCommit } from "./recent-commits.ts";
+import { deleteReplaced, replaceStream } from "./rewrite.ts";
 import { type CommitStore, StreamTail } from "./tail.ts";
 
 /**
@@ -24,6 +26,7 @@ export async function restoreLostCommits(store: CommitStore, stream: Stream): Pr
     const after = new Map(recorded.map((commit) => [commit.parent, commit]));
     if (!last || !after.has(commitIdOf(last))) {
       if ((last && commitIdOf(last) === newest.id) || (await log.has(newest))) return stored;
+      if (last && (await restoreRewrite(store, stream, recorded, last))) continue;
       const wasRewritten = last && (lastRewriteOf(last)?.seq ?? 0) > newest.seq;
       if (wasRewritten || (await wasRemoved(log, stream, newest, last))) {
         await recent.forget(stream);
@@ -37,6 +40,32 @@ export async function restoreLostCommits(store: CommitStore, stream: Stream): Pr
       stored += 1;
     }
   }
+}
+
+/**
+ * Stores again a rewrite that NATS has lost, if `last` is a commit that the rewrite replaced. Returns
+ * whether it tried.
+ */
+async function restoreRewrite(
+  { log, recent }: CommitStore,
+  stream: Stream,
+  recorded: RecentCommit[],
+  last: Commit,
+): Promise<boolean> {
+  const { replaced = [], lastPage } = recorded[0]?.rewrite ?? {};
+  const pages = recorded.slice(0, recorded.findIndex(({ id }) => id === lastPage) + 1);
+  const final = pages.at(-1);
+  if (!final || !replaced.includes(commitIdOf(last))) return false;
+  const bodies = pages.map((page) => page.batch());
+  const end = bodies.findLast(({ entries }) => entries.length > 0)?.entries.at(-1)?.seq ?? 0;
+  const tail = await new StreamTail({ log, recent: undefined }, stream, last).load(last);
+  const { commit } =
+    (await replaceStream(tail, bodies, { epoch: final.epoch, end, copyOf: final.id })) ?? {};
+  if (!commit) return true;
+  const { batch, ...header } = final;
+  recent?.record(stream, { ...header, seq: commit.seq, nonce: commit.ref.nonce }, batch());
+  await deleteReplaced(log, stream, commit);
+  return true;
 }
 
 /**

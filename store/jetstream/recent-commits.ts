@@ -23,6 +23,11 @@ export interface RecentCommit {
   /** `seq` and `nonce` identify the message that held the commit when it was recorded. */
   seq: number;
   nonce: string;
+  /**
+   * Set on the first page of a rewritten stream: the ids of the commits that the rewrite replaced, and
+   * the id of its last page.
+   */
+  rewrite?: { replaced: string[]; lastPage: string };
   batch(): CommitBody;
 }
 

@@ -15,10 +15,13 @@ import {
   valueAt,
 } from "./commit.ts";
 import { StreamReader } from "./reader.ts";
+import type { RecentCommits } from "./recent-commits.ts";
 import type { StreamTail } from "./tail.ts";
 
 /** A read of one entry or attachment fetches its whole page. */
 const pageChars = 64 * 1024;
+/** A lost rewrite can be stored again if NATS still has one of this many commits before it. */
+const maxReplacedIds = 100_000;
 
 /** The body of a rewrite's commit. `began` is the JetStream `seq` after which its pages were stored. */
 export type RewriteBody = CommitBody & { began: number };
@@ -35,9 +38,27 @@ export async function rewriteStream(
   change: Rewrite,
 ): Promise<Commit | undefined> {
   const { stream, store } = tail;
+  const stored = await replaceStream(tail, rewrittenPages(tail, change), { epoch, end: tail.end });
+  if (stored && store.recent) await recordAsRecent(store.log, store.recent, stream, stored);
+  return stored?.commit;
+}
+
+type StoredRewrite = { commit: Commit; pageSeqs: number[] };
+
+/**
+ * Replaces a stream by these pages, which must reach position `end`. Returns undefined if the stream
+ * no longer ends at `tail`. `copyOf` is the id of a rewrite that NATS has lost.
+ */
+export async function replaceStream(
+  tail: StreamTail,
+  pages: AsyncIterable<CommitBody> | CommitBody[],
+  { epoch, end, copyOf }: { epoch: number; end: number; copyOf?: string },
+): Promise<StoredRewrite | undefined> {
+  const { stream, store } = tail;
   const log: ValueLog = store.log;
   // This commit shows that no later writer had stored pages before it, so older ones are unused.
-  if (!(await tail.commit(epoch, { entries: [] })) || !tail.ref) return undefined;
+  const isFenced = !(await tail.commit(epoch, { entries: [] }, { copyOf: copyOf && tail.id }));
+  if (isFenced || !tail.ref) return undefined;
   const [began, count] = [tail.ref.seq, (tail.rewrite?.count ?? 0) + 1];
   const subject = pagesSubjectOf(stream, count);
   for (const stale of [subject, sideSubjectOf(stream, "checkpoint")])
@@ -51,7 +72,7 @@ export async function rewriteStream(
     began,
   };
   const pageSeqs: number[] = [];
-  for await (const page of rewrittenPages(tail, change)) {
+  for await (const page of pages) {
     const ref = await putWithBlobs(log, stream, page, (stored) => log.put(subject, {}, stored));
     if (!ref) return undefined;
     const last = page.entries.at(-1);
@@ -61,12 +82,13 @@ export async function rewriteStream(
   }
   const bodyRef = await log.put(subject, {}, body);
   // NATS may have lost some of the pages if it has restarted, and a removal may have ended the read.
-  if (!bodyRef || log.connectionId !== connectionId || body.pages.at(-1)?.[1] !== tail.end)
+  if (!bodyRef || log.connectionId !== connectionId || body.pages.at(-1)?.[1] !== end)
     return undefined;
   const header = {
     epoch,
     start: 0,
-    end: tail.end,
+    end,
+    copyOf,
     previous: 0,
     indexed: 0,
     rewrite: { count, seq: 0 },
@@ -77,8 +99,7 @@ export async function rewriteStream(
     replaces: true,
   });
   const commit = ref && (await store.log.at(ref.seq));
-  if (commit) await recordAsRecent(tail, commit, pageSeqs);
-  return commit;
+  return commit && { commit, pageSeqs };
 }
 
 /** Deletes the pages, pieces and blobs that a rewrite's commit has replaced. It is harmless to repeat. */
@@ -129,20 +150,25 @@ async function* inPages<T>(items: AsyncIterable<T>): AsyncIterable<T[]> {
  * messages sooner than it syncs the new ones, so a power cut could otherwise lose the whole stream.
  */
 async function recordAsRecent(
-  { store: { log, recent }, stream }: StreamTail,
-  { ref: { seq, nonce }, header: { epoch } }: Commit,
-  pageSeqs: number[],
+  log: CommitLog,
+  recent: RecentCommits,
+  stream: Stream,
+  { commit, pageSeqs }: StoredRewrite,
 ): Promise<void> {
-  if (!recent) return;
+  const [{ seq, nonce }, { epoch }] = [commit.ref, commit.header];
+  const earlier = (await recent.read(stream)).flatMap(({ id, parent, rewrite }) => [
+    ...(rewrite?.replaced ?? []),
+    parent,
+    id,
+  ]);
+  const replaced = [...new Set(earlier)].slice(-maxReplacedIds);
   await recent.forget(stream);
   let parent = "";
   for (const pageSeq of pageSeqs) {
     const id = pageSeq === pageSeqs.at(-1) ? nonce : `${nonce}.${pageSeq}`;
-    recent.record(
-      stream,
-      { id, parent, epoch, seq, nonce },
-      await wholeBody(log, await valueAt(log, pageSeq)),
-    );
+    const rewrite = parent === "" ? { replaced, lastPage: nonce } : undefined;
+    const page = await wholeBody(log, await valueAt(log, pageSeq));
+    recent.record(stream, { id, parent, epoch, seq, nonce, rewrite }, page);
     parent = id;
   }
 }

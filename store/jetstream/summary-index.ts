@@ -50,7 +50,7 @@ export class JetStreamSummaryIndex implements SummaryIndex {
     // A listing must not upgrade a cluster, since its user may only be looking.
     const last = (await log.isUpgraded()) && (await log.last(subjectOf(stream)));
     if (!last || last.header.end !== summary.seq) return false;
-    if ((await this.#transcript.last(stream))?.at !== summary.updatedAt) return false;
+    if ((await this.#transcript.last(stream))?.at !== summary.entryAt) return false;
     const late: LateSummary = { commit: commitIdOf(last), summary };
     const subject = sideSubjectOf(stream, "summary");
     await (log as ValueLog).put(subject, {}, late, { replaces: true });

@@ -117,7 +117,14 @@ export class JetStreamTranscript implements Transcript {
   }
 
   async attachments(stream: Stream): Promise<[string, Json][]> {
-    return this.#attachmentsAt(stream, await this.#lastCommit(stream));
+    for (;;) {
+      const last = await this.#lastCommit(stream);
+      const [read] = await Promise.allSettled([this.#attachmentsAt(stream, last)]);
+      // A rewrite or a removal meanwhile has deleted the messages that were being read.
+      if (last && !(await (await this.#log()).has(last.ref))) continue;
+      if (read.status === "rejected") throw read.reason;
+      return read.value;
+    }
   }
 
   /** Returns a point in the order of all the cluster's commits, for `readAsOf`. */

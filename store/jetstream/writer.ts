@@ -4,6 +4,7 @@
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
+import { committedAt } from "../index/summary.ts";
 import {
   type Body,
   type CommitExtras,
@@ -59,7 +60,7 @@ export class JetStreamWriter implements Writer {
     const { bodies: given, summary: undated, ...attachments } = copy;
     return this.#queue.run(async () => {
       const entries = stamp(given, this.#tail.end, this.epoch);
-      const summary = undated && { ...undated, updatedAt: entries[0]?.at ?? 0 };
+      const summary = undated && committedAt(undated, entries[0]?.at);
       while (!(await this.#tail.commit(this.epoch, { entries, ...attachments }, { summary })))
         await this.#findTail();
       return entries;

@@ -7,6 +7,7 @@ import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { nextTimer } from "../chart/persisted-chart.ts";
 import type { SessionStatus } from "../index/summary.ts";
 import { UnknownFormat } from "../stream/format.ts";
+import { SharedFileDamaged } from "../stream/storage-error.ts";
 import { sessionStream, type Transcript } from "../stream/transcript.ts";
 import { findEarlierRemovals } from "../system/removal-history.ts";
 import {
@@ -64,6 +65,7 @@ async function listTree(
   };
   const gather = async (name: string, parent?: string): Promise<ListedSession[]> => {
     const { state, damage } = await loadUpToDamage(transcript, name);
+    if (damage instanceof SharedFileDamaged) refuse(`${damage.message} Repair it first.`);
     if (damage && !force) refuse(`${damage.message} To remove it all the same, add --force.`);
     const owner = state.parent?.session;
     // An imported copy lists its original's sub-agents, and any session may have taken such a name.
@@ -101,7 +103,7 @@ async function listExpired(
     throw error;
   });
   const hasExpired = ({ state }: ListedSession): boolean =>
-    state.updatedAt < before &&
+    state.activeAt < before &&
     restingStatuses.includes(statusOf(state).state) &&
     // The timer of a copy does not fire by itself, but someone may yet resume the copy.
     !nextTimer(state.chart);
@@ -193,7 +195,7 @@ export async function finishRemoval(transcript: Transcript): Promise<RemovalEnd 
   for (const { name, ids } of last.sessions) {
     const { state } = await loadUpToDamage(transcript, name);
     // A session that has since been made or imported under this name has another unique id.
-    if (state.id === ids.at(-1)) left.push(name);
+    if (state.id === (ids.at(-1) ?? "")) left.push(name);
   }
   if (left.length > 0) await transcript.remove(...left.map(sessionStream));
   return recordRemovalEnd(transcript, last);

@@ -62,7 +62,9 @@ export class SessionState extends StreamState {
   /** The session is a fork or an import that nobody has yet prompted or resumed. */
   dormant = false;
   createdAt = 0;
+  /** The time of the last entry. `activeAt` is the same, but a restore from a backup does not count. */
   updatedAt = 0;
+  activeAt = 0;
   #chart: PersistedRootChart | null = null;
   readonly #patcher = new Patcher();
 
@@ -137,6 +139,7 @@ export class SessionState extends StreamState {
   protected reduce(raw: Entry): void {
     const entry = raw as SessionEntry;
     this.updatedAt = entry.at;
+    if (entry.type !== "imported" || !entry.restored) this.activeAt = entry.at;
     if (entry.type === "stream" || entry.type === "forked") this.createdAt = entry.at;
     this.#reduceTurns(entry);
     this.#reduceResults(entry);

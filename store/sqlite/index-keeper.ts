@@ -97,8 +97,11 @@ export class IndexKeeper {
     this.#changes = undefined;
   }
 
-  /** Follows a rewrite, or with no arguments but `table`, a removal. */
-  forget(table: Table, startAt = Number.MAX_SAFE_INTEGER, replacements: Entry[] = []): void {
+  followRemoval(table: Table): void {
+    this.followRewrite(table, table.last().seq + 1, []);
+  }
+
+  followRewrite(table: Table, startAt: number, replacements: Entry[]): void {
     const { kind } = this.#files.stream;
     this.#appended = undefined;
     this.#prepare(table);

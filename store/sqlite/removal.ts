@@ -4,20 +4,19 @@ import { existsSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
 import { keepReserve, usingReserve } from "../home/reserve.ts";
 import { isDamage } from "../stream/format.ts";
-import { storageError, storing } from "../stream/storage-error.ts";
-import { streamKinds } from "../stream/transcript.ts";
+import { SharedFileDamaged, storageError, storing } from "../stream/storage-error.ts";
 import type { Blobs } from "./blobs.ts";
 import type { DatabaseHandle } from "./connection/handle.ts";
 import { vacuum } from "./connection/vacuum.ts";
 import { deleteUnusedBlobs, shrinkFile } from "./free-space.ts";
 import { IndexKeeper } from "./index-keeper.ts";
-import type { Layout, SharedFile, StreamFiles } from "./layout.ts";
+import type { SharedFile, StreamFiles } from "./layout.ts";
 import { copiesSetAside } from "./mirror/mirror.ts";
 import {
   commitTo,
   deleteDatabase,
-  readFile,
   readRows,
+  readTableFile,
   type TableFiles,
   tableOf,
 } from "./table-files.ts";
@@ -36,7 +35,7 @@ export async function removeStreams(
     const found = await readRows(files, (rows) =>
       rows instanceof Table ? rows.blobs() : [],
     ).catch((error) =>
-      isDamage(error) && !isStillShared(files) ? undefined : Promise.reject(error),
+      isDamage(error) && !(error instanceof SharedFileDamaged) ? undefined : Promise.reject(error),
     );
     used.push(found?.result ?? []);
   }
@@ -52,6 +51,8 @@ export async function removeStreams(
     if (sessions.length > 0 && existsSync(shared.table))
       await usingReserve(layout.home, () => removeRows(shared, sessions, tables, blobs));
   }
+  // Another process may have repaired a mirror from the rows meanwhile.
+  for (const file of copies) storing(file, () => rmSync(file, { force: true }));
   if (used.flat().length > 0) await deleteUnusedBlobs(layout, blobs, used.flat());
   keepReserve(layout.home);
 }
@@ -59,11 +60,6 @@ export async function removeStreams(
 /** Returns the files of which a copy may have been set aside. */
 function originalsOf(streams: StreamFiles[]): string[] {
   return streams.flatMap(({ mirror, formerTable }) => [mirror, formerTable ?? mirror]);
-}
-
-/** Whether the stream's rows are in a file that other sessions need. */
-function isStillShared({ formerTable }: StreamFiles): boolean {
-  return formerTable !== undefined && !existsSync(formerTable);
 }
 
 async function removeRows(
@@ -75,7 +71,7 @@ async function removeRows(
   const work = (handle: DatabaseHandle): void => {
     for (const files of sessions) {
       const table = tableOf(handle, files);
-      if (table) new IndexKeeper(files, blobs).forget(table);
+      if (table) new IndexKeeper(files, blobs).followRemoval(table);
       table?.remove();
     }
   };
@@ -88,12 +84,10 @@ async function removeRows(
   }
 }
 
-/** `storedSessions` are the sessions that the shared files hold. */
 export async function scrubFiles(
   streams: StreamFiles[],
   tables: TableFiles,
   blobs: Blobs,
-  storedSessions: string[],
 ): Promise<void> {
   const { layout } = tables;
   // A copy that was set aside may have entries that its stream has lost, and that no rewrite has seen.
@@ -107,7 +101,7 @@ export async function scrubFiles(
     if (!existsSync(files.table)) continue;
     const isShared = "number" in files;
     const hasSaid =
-      isShared && (await readFile(files.table, (handle) => hasIndex(handle, "session")));
+      isShared && (await readTableFile(files.table, (handle) => hasIndex(handle, "session")));
     // The full-text index keeps a deleted row's words until its segments are merged.
     const prepare = hasSaid ? "INSERT INTO said (said) VALUES ('optimize');" : "";
     const connection = await (isShared ? tables.openShared(files) : tables.openToWrite(files));
@@ -115,18 +109,6 @@ export async function scrubFiles(
       .catch((error) => Promise.reject(storageError(error, files.table)))
       .finally(() => connection.release());
   }
-  // A killed removal may have left blobs. The mirror of a lost table may be all that names a blob.
-  const stored = blobs.list();
-  const candidates =
-    stored.length > 0 && hasLostTable(layout, new Set(storedSessions)) ? [] : stored;
-  await deleteUnusedBlobs(layout, blobs, candidates);
-}
-
-function hasLostTable(layout: Layout, storedSessions: Set<string>): boolean {
-  return streamKinds.some((kind) =>
-    layout.namesOnDisk(kind).some((name) => {
-      const { formerTable, table } = layout.filesOf({ kind, name });
-      return !(formerTable && storedSessions.has(name)) && !existsSync(formerTable ?? table);
-    }),
-  );
+  // A commit or a removal that was killed may have left blobs.
+  await deleteUnusedBlobs(layout, blobs, blobs.list());
 }

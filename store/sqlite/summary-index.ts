@@ -14,7 +14,7 @@ import type { Blobs } from "./blobs.ts";
 import type { DatabaseHandle } from "./connection/handle.ts";
 import { IndexKeeper, markedChanges, soundIndexState } from "./index-keeper.ts";
 import { type SharedFile, sharedFileNumber } from "./layout.ts";
-import { commitTo, readFile, type TableFiles, tableOf } from "./table-files.ts";
+import { commitTo, readTableFile, type TableFiles, tableOf } from "./table-files.ts";
 import {
   type IndexState,
   indexStateOf,
@@ -23,6 +23,7 @@ import {
   setIndexState,
   setSummary,
 } from "./tables/index-tables.ts";
+import { namesIn } from "./tables/table.ts";
 
 export class SqliteSummaryIndex implements SummaryIndex {
   readonly #tables: TableFiles;
@@ -38,7 +39,7 @@ export class SqliteSummaryIndex implements SummaryIndex {
   async storedNames(): Promise<string[]> {
     const names: string[][] = [];
     for (const shared of this.#tables.layout.sharedFiles)
-      names.push((await readShared(shared, allNames)) ?? []);
+      names.push((await readShared(shared, namesIn)) ?? []);
     return names.flat();
   }
 
@@ -51,8 +52,8 @@ export class SqliteSummaryIndex implements SummaryIndex {
       const found = await readShared(shared, (handle, state) => ({
         names: state
           ? handle.values<string>("SELECT name FROM streams WHERE has_summary = 0")
-          : allNames(handle),
-        stored: state?.isComplete ? undefined : new Set(allNames(handle)),
+          : namesIn(handle),
+        stored: state?.isComplete ? undefined : new Set(namesIn(handle)),
       }));
       outdated.push(found?.names ?? []);
       if (found && !found.stored) continue;
@@ -77,7 +78,7 @@ export class SqliteSummaryIndex implements SummaryIndex {
       const table = tableOf(handle, files);
       if (table?.last().seq !== summary.seq) return false;
       // The session may have been removed, and another made that is just as long.
-      if (JSON.parse(table.line(summary.seq) ?? "").at !== summary.updatedAt) return false;
+      if (JSON.parse(table.line(summary.seq) ?? "").at !== summary.entryAt) return false;
       new IndexKeeper(files, this.#blobs).catchUp(table);
       setSummary(table, summary);
       return true;
@@ -120,10 +121,6 @@ export class SqliteSummaryIndex implements SummaryIndex {
   }
 }
 
-function allNames(handle: DatabaseHandle): string[] {
-  return handle.values("SELECT name FROM streams");
-}
-
 /**
  * Runs `work` on a shared file, with its index's state if that can be trusted. A file that is damaged
  * or in a later format counts as empty, and reading each of its sessions then gives the reason.
@@ -134,7 +131,7 @@ async function readShared<T>(
 ): Promise<T | undefined> {
   const changes = markedChanges(shared);
   try {
-    return await readFile(shared.table, (handle) => {
+    return await readTableFile(shared.table, (handle) => {
       const state = indexStateOf(handle);
       return work(handle, state && state.changes >= changes ? state : undefined);
     });

@@ -1,13 +1,13 @@
 // Opens a home's SQLite files, for `SqliteTranscript`, its writers and its index. A read finds a
 // stream's rows in whichever format they are. A write first brings them to the present format.
-import { existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
+import { copyFileSync, existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { messageOf } from "../../protocol/errors.ts";
+import { messageOf, systemCode } from "../../protocol/errors.ts";
 import { assertNotBackup } from "../home/backup-manifest.ts";
 import { syncFolder } from "../home/folder-sync.ts";
 import { assertOwner, otherOwnerOf } from "../home/owner.ts";
 import { formatVersion, isDamage } from "../stream/format.ts";
-import { reading, storageError, storing } from "../stream/storage-error.ts";
+import { reading, SharedFileDamaged, storageError, storing } from "../stream/storage-error.ts";
 import type { StreamKind } from "../stream/transcript.ts";
 import type { DatabaseHandle, Durability } from "./connection/handle.ts";
 import { untilUnlocked } from "./connection/lock-wait.ts";
@@ -26,7 +26,7 @@ import { createSchema, formatOf } from "./tables/schema.ts";
 import { type Rows, Table } from "./tables/table.ts";
 
 /** Runs `work` on a file and its format. Resolves to undefined if the file has never been written. */
-export function readFile<T>(
+export function readTableFile<T>(
   file: string,
   work: (handle: DatabaseHandle, format: number) => T,
 ): Promise<T | undefined> {
@@ -43,15 +43,18 @@ export async function readRows<T>(
   work: (rows: Rows) => T,
 ): Promise<{ result: T } | undefined> {
   const read = (): Promise<{ result: T } | undefined> =>
-    readFile(files.table, (handle, format) => {
+    readTableFile(files.table, (handle, format) => {
       const rows = format === 1 ? new Format1Rows(handle) : tableOf(handle, files);
       return rows && { result: work(rows) };
+    }).catch((error) => {
+      if (!files.shared || !/^SQLITE_(CORRUPT|NOTADB)/.test(systemCode(error.cause))) throw error;
+      throw new SharedFileDamaged(error.code, error.message, { cause: error.cause });
     });
   const { formerTable } = files;
   if (formerTable === undefined || !existsSync(formerTable)) return read();
   const readFormer = (handle: DatabaseHandle) => ({ result: work(new Format1Rows(handle)) });
   // Another process may move the session to its shared file between the first two reads.
-  return (await read()) ?? (await readFile(formerTable, readFormer)) ?? read();
+  return (await read()) ?? (await readTableFile(formerTable, readFormer)) ?? read();
 }
 
 export function tableOf(handle: DatabaseHandle, files: StreamFiles): Table | undefined {
@@ -74,14 +77,19 @@ export function deleteDatabase(file: string): void {
     storing(each, () => rmSync(each, { force: true }));
 }
 
-/** Moves a damaged SQLite file, with its WAL, into a new folder under the home's `damaged/`. */
-export function setDatabaseAside({ home }: Layout, file: string): void {
+/** Moves a damaged SQLite file into a new folder under the home's `damaged/`, and puts any `replacement` in its place. */
+export function setDatabaseAside({ home }: Layout, file: string, replacement?: string): void {
   const folder = join(home, "damaged", `${Date.now()}`);
+  const aside = (each: string): string => join(folder, basename(each));
   storing(folder, () => {
     mkdirSync(folder, { recursive: true, mode: 0o700 });
+    // The file is copied and then replaced, so that no kill leaves its streams with neither.
+    if (replacement) copyFileSync(file, aside(file));
     // A WAL that was left behind would be taken for the next file's.
-    for (const each of [`${file}-shm`, `${file}-wal`, file].filter(existsSync))
-      renameSync(each, join(folder, basename(each)));
+    for (const each of [`${file}-shm`, `${file}-wal`].filter(existsSync))
+      renameSync(each, aside(each));
+    renameSync(replacement ?? file, replacement ? file : aside(file));
+    syncFolder(dirname(file));
   });
 }
 
@@ -89,7 +97,7 @@ export function setDatabaseAside({ home }: Layout, file: string): void {
 export async function setAsideIfUnreadable(layout: Layout, files: StreamFiles): Promise<void> {
   const own = files.formerTable ?? files.table;
   const check = (handle: DatabaseHandle): unknown => handle.value("PRAGMA integrity_check(1)");
-  const found = await readFile(own, check).catch((error) =>
+  const found = await readTableFile(own, check).catch((error) =>
     isDamage(error) ? error : Promise.reject(error),
   );
   if ((found ?? "ok") !== "ok") setDatabaseAside(layout, own);
@@ -105,7 +113,7 @@ export async function damagedFiles(layout: Layout): Promise<(TableFile & { error
         ? undefined
         : `${file.table} is damaged (${found?.split("\n").at(-1)}).`;
     };
-    const error = await readFile(file.table, check).catch((cause) =>
+    const error = await readTableFile(file.table, check).catch((cause) =>
       isDamage(cause) ? messageOf(cause) : undefined,
     );
     if (error) damaged.push({ ...file, error });
@@ -115,7 +123,7 @@ export async function damagedFiles(layout: Layout): Promise<(TableFile & { error
 
 export interface TableFilesOptions {
   /** Allows writing to a backup, or to a home that is being restored. */
-  isBackup?: boolean;
+  mayWriteBackup?: boolean;
   /** The process is part of a running system, and reads often enough to keep the shared files open. */
   readsOften?: boolean;
 }
@@ -179,7 +187,7 @@ export class TableFiles {
 
   /** Whether the first release can still run on this home. Only a write may put an end to that. */
   async isInFormat1(): Promise<boolean> {
-    const format = await readFile(this.#assemblyTable, (_, found) => found).catch((error) => {
+    const format = await readTableFile(this.#assemblyTable, (_, found) => found).catch((error) => {
       if (!isDamage(error)) throw error;
     });
     return format === 1;
@@ -187,7 +195,7 @@ export class TableFiles {
 
   assertWritable(): void {
     assertOwner(this.layout.home);
-    if (!this.#options.isBackup) assertNotBackup(this.layout.home);
+    if (!this.#options.mayWriteBackup) assertNotBackup(this.layout.home);
   }
 
   syncFolders(folders: string[]): void {
@@ -207,7 +215,7 @@ export class TableFiles {
   async #open(file: string, kind: StreamKind, shared?: SharedFile): Promise<WriteConnection> {
     if (this.#keptOpen.get(file)?.isInPlace()) return WriteConnection.acquire(file, true);
     this.assertWritable();
-    const format = await readFile(file, (_, found) => found);
+    const format = await readTableFile(file, (_, found) => found);
     // The assembly is upgraded before anything else, so that the first release refuses the whole home.
     if (format !== formatVersion && file !== this.#assemblyTable && (await this.isInFormat1()))
       (await this.#open(this.#assemblyTable, "assembly")).release();

@@ -29,7 +29,13 @@ import type { DatabaseHandle, Durability } from "./connection/handle.ts";
 import { IndexKeeper } from "./index-keeper.ts";
 import { Layout, type StreamFiles } from "./layout.ts";
 import { writeHighWater } from "./mirror/high-water.ts";
-import { holdsOtherThan, mirrorHeader, mirrorSize, repairMirror } from "./mirror/mirror.ts";
+import {
+  holdsOtherThan,
+  mirrorHeader,
+  mirrorSize,
+  repairMirror,
+  writeMirror,
+} from "./mirror/mirror.ts";
 import {
   assertNeverExisted,
   mayBeBehind,
@@ -170,7 +176,7 @@ export class SqliteTranscript implements Transcript {
     const work = (handle: DatabaseHandle): MirrorPosition => {
       const existing = tableOf(handle, files);
       if (existing && !replacesDamaged) throw alreadyExists(stream);
-      if (existing) index.forget(existing);
+      if (existing) index.followRemoval(existing);
       existing?.remove();
       const table = this.#create(handle, files, entries.at(-1)?.epoch ?? 1);
       const last = table.insert(lines, (entries[0]?.seq ?? 1) - 1);
@@ -188,7 +194,7 @@ export class SqliteTranscript implements Transcript {
     // Keep the old mirror. It may be the file being imported, or the only copy of its entries.
     if (hasOtherMirror)
       storing(files.mirror, () => renameSync(files.mirror, `${files.mirror}.${Date.now()}.old`));
-    await this.#repairMirror(files);
+    storing(files.mirror, () => writeMirror(files.mirror, lines));
     if (files.highWater !== undefined) writeHighWater(files.highWater, last);
   }
 
@@ -199,7 +205,7 @@ export class SqliteTranscript implements Transcript {
 
   async scrub(...streams: Stream[]): Promise<void> {
     const files = streams.map((stream) => this.layout.filesOf(stream));
-    await scrubFiles(files, this.#tables, this.#blobs, await this.index.storedNames());
+    await scrubFiles(files, this.#tables, this.#blobs);
   }
 
   async repair(stream: Stream): Promise<boolean> {
@@ -210,6 +216,10 @@ export class SqliteTranscript implements Transcript {
     // A backup needs no mirrors.
     if (end === undefined || isBackup(this.layout.home)) return false;
     return (await this.#repairMirror(files)) || bytes > end;
+  }
+
+  isInFormat1(): Promise<boolean> {
+    return this.#tables.isInFormat1();
   }
 
   async close(): Promise<void> {
@@ -327,9 +337,12 @@ export class SqliteTranscript implements Transcript {
     if (!existsSync(files.mirror)) assertOwner(this.layout.home);
     const pageAfter = async (seq: number) =>
       (await readRows(files, (rows) => rows.page(seq)))?.result ?? [];
-    return repairMirror(files.mirror, pageAfter).catch((error) => {
+    const differed = await repairMirror(files.mirror, pageAfter).catch((error) => {
       throw storageError(error, files.mirror);
     });
+    // The stream may have been removed meanwhile, and its mirror must not outlive it.
+    if (differed && !(await readRows(files, () => true))) rmSync(files.mirror, { force: true });
+    return differed;
   }
 
   /** Creates a stream with no entries, and deletes the mark of any earlier one with its name. */

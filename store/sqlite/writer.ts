@@ -6,7 +6,7 @@ import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { usingReserve } from "../home/reserve.ts";
-import type { SessionSummary } from "../index/summary.ts";
+import { committedAt, type SessionSummary } from "../index/summary.ts";
 import { storedLine } from "../stream/large-values.ts";
 import { reading, storing } from "../stream/storage-error.ts";
 import {
@@ -80,7 +80,7 @@ export class SqliteWriter implements Writer {
       const entries = stamp(bodies, start.seq, this.epoch);
       const blobs = new Map<string, Buffer>();
       const lines = entries.map((entry) => storedLine(entry, blobs));
-      const summary = extras.summary && { ...extras.summary, updatedAt: entries[0]?.at ?? 0 };
+      const summary = extras.summary && committedAt(extras.summary, entries[0]?.at);
       const changesSummary = lines.length > 0 && !!this.#files.shared && !this.#onlyGoesOn(summary);
       this.#index.expect(entries);
       this.#last = await this.#commit(
@@ -131,7 +131,7 @@ export class SqliteWriter implements Writer {
       if (usedBefore.length === 0) usedBefore = table.blobs();
       changes.apply(table);
       table.rewrite(lines, startAt);
-      this.#index.forget(table, startAt, replace);
+      this.#index.followRewrite(table, startAt, replace);
       return table.last();
     };
     return this.#queue.run(async () => {

@@ -2,6 +2,9 @@ import { statSync } from "node:fs";
 import { dirname } from "node:path";
 import { LogosError, messageOf, systemCode } from "../../protocol/errors.ts";
 
+/** The error for damage to a file that several sessions share, from which none can be removed. */
+export class SharedFileDamaged extends LogosError {}
+
 /**
  * Explains what an error from SQLite or the file system means for `file`, and what to do about it.
  */

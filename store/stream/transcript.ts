@@ -104,7 +104,7 @@ export interface Transcript {
   remove(...streams: Stream[]): Promise<void>;
   /**
    * Destroys the bytes that removals and rewrites of these streams have left behind, as in free
-   * pages, and syncs those changes. It can take as long as copying the files that they were in.
+   * pages, and any blob that no stream uses. It can take as long as copying the streams' files.
    */
   scrub(...streams: Stream[]): Promise<void>;
   /** Makes the stream's mirror equal to the stream, and returns whether it differed. */

@@ -119,6 +119,8 @@ class Pass {
   }
 
   async #deleteFiles(): Promise<void> {
+    // With no stream named, this deletes only the blobs that nothing uses.
+    await this.#system?.transcript.scrub();
     this.#report.files = this.#system
       ? await this.#system.cleanHomes({})
       : (await findStaleLogs(this.#reader, new Set(this.#report.removed))).length;

@@ -160,6 +160,23 @@ describe.skipIf(!hasNats)("when NATS comes back without its last writes", () => 
     expect(attached).toEqual([1, undefined, 3]);
   });
 
+  test("a writer stores a lost rewrite again, with the commits before and after it", async () => {
+    const { cluster, home, mark, lose } = await setUp();
+    const writer = await open(cluster, home).claim(s);
+    const [secret] = await writer.append([{ type: "secret" }], { attach: [["kept", 1]] });
+    mark();
+    await writer.append([large]);
+    await writer.rewrite({ replace: [{ ...secret, type: "erased" }] });
+    await writer.append([{ type: "b" }]);
+    await lose();
+    const other = open(cluster);
+    expect(await typesIn(other, s)).toEqual(["stream", "secret"]);
+    await writer.append([{ type: "c" }]);
+    expect(await typesIn(other, s)).toEqual(["stream", "erased", "large", "b", "c"]);
+    expect(await (await other.claim(s)).attachment("kept")).toBe(1);
+    expect(await open(cluster, home).repair(s)).toBe(false);
+  });
+
   test("the next writers on that machine store a whole stream again, once", async () => {
     const { cluster, home, mark, lose } = await setUp();
     const first = open(cluster, home);

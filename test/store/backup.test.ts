@@ -1,6 +1,10 @@
 import { spawnSync } from "node:child_process";
-import { existsSync, mkdirSync, readdirSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { takeBackup } from "../../store/backup/backup.ts";
+import { listRemovable } from "../../store/session/remove.ts";
+import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
+import { recordRemoval } from "../../store/system/removals.ts";
 import { chartProject, go, hourMs } from "../support/chart.ts";
 import { deployment } from "../support/cluster.ts";
 import { hasNats } from "../support/nats.ts";
@@ -91,7 +95,7 @@ test("after a restore a due timer waits for resume, a later one stays set, and t
   const { sessions } = await logos.sessions();
   expect(sessions.toSorted((a, b) => a.id.localeCompare(b.id))).toMatchObject([
     { state: "held", reason: expect.stringMatching(/restored from a backup/) },
-    { state: "idle", wakesAt },
+    { state: "idle", wakesAt, updatedAt: app.entries("later", "turn.end")[0].at },
   ]);
   expect((await failure(logos.session("due").send({ type: "snooze" }))).code).toBe("session_held");
   expect(world.runs).toHaveLength(1);
@@ -149,6 +153,11 @@ test("a backup or a restore that is cut short is never taken for a whole one", a
   await killWhileCopying("backup", "killed");
   expectFailure(await app.logos("restore", "killed"), 1, /never finished/);
   await app.json("backup", "whole");
+  cpSync(app.path("whole"), app.path("partial"), { recursive: true });
+  rmSync(app.path("partial/plugins/p.sqlite"));
+  expectFailure(await app.logos("restore", "partial"), 1, /plugins.p.sqlite is missing/);
+  rmSync(app.path(".logos/plugins/p.sqlite"));
+  expectFailure(await app.logos("backup", "lacking"), 1, /would not be whole.*"p" is lost/);
   await killWhileCopying("restore", "whole");
   expectFailure(await app.logos("call", "add"), 2, /restore did not finish/);
   await app.json("restore", "whole");
@@ -168,4 +177,14 @@ test("a backup or a restore that is cut short is never taken for a whole one", a
   expectFailure(await app.logos("backup", "small"), 1, /small.*the disk is full/);
   expect(readdirSync(app.path("small"))).toEqual([]);
   await app.expectVerified();
+});
+
+test("a removal that the backup caught half way is finished by the restore", async () => {
+  const app = project({ model: callingModel });
+  await app.json("run", callsPrompt(), "--session", "s");
+  const transcript = new SqliteTranscript(app.home);
+  const sessions = await listRemovable(transcript, "s", false);
+  await recordRemoval(transcript, { type: "removed", sessions });
+  await takeBackup(transcript, app.home, app.path("backup"));
+  expect(await app.json("restore", "backup")).toMatchObject({ sessions: 0 });
 });

@@ -1,7 +1,7 @@
 // Sessions share SQLite files, so one session's process can stand in the way of another's.
 import { fork } from "node:child_process";
 import { once } from "node:events";
-import { copyFileSync, existsSync } from "node:fs";
+import { copyFileSync, existsSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
@@ -38,6 +38,31 @@ test("a commit waits for the lock while the event loop runs, and a neighbour's f
   expect(await commits).toMatchObject([{ reason: { code: "fenced" } }, { value: [{ seq: 2 }] }]);
   expect([linesIn(rival, "s").length, linesIn(rival, neighbour).length]).toEqual([2, 1]);
   rival.close();
+});
+
+test("a scrub that waits for a long reader lets others commit, and a mirror does not outlive a removal", async () => {
+  const { home } = project();
+  const transcript = open(home);
+  const writer = await transcript.claim(session(neighbour));
+  await createSession(transcript, "s", []);
+  const rival = new Database(tableFile(home, "s")).exec("BEGIN IMMEDIATE");
+  const removal = transcript.remove(session("s"));
+  await expect.poll(() => existsSync(`${home}/sessions/s.jsonl`)).toBe(false);
+  expect(await transcript.repair(session("s"))).toBe(true);
+  rival.exec("COMMIT");
+  await removal;
+  expect(await transcript.list("session")).toEqual([neighbour]);
+
+  rival.exec("BEGIN; SELECT count(*) FROM entries");
+  const schemaVersion = () =>
+    withDatabase(rival.name, (db) => db.pragma("schema_version", { simple: true }));
+  const before = schemaVersion();
+  const scrub = transcript.scrub(session("s"));
+  await expect.poll(schemaVersion).toBeGreaterThan(before);
+  for (let n = 0; n < 200; n += 1) await writer.append([{ type: "more" }]);
+  rival.close();
+  await scrub;
+  expect(statSync(`${tableFile(home, "s")}-wal`).size).toBe(0);
 });
 
 test("writers that drop their locks in the middle of commits harm no other session", async () => {

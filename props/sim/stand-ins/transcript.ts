@@ -1,6 +1,6 @@
 import type { Json } from "../../../protocol/json.ts";
 import { saysAll } from "../../../store/index/search.ts";
-import { type SummaryIndex, selectSummaries } from "../../../store/index/summary.ts";
+import { committedAt, type SummaryIndex, selectSummaries } from "../../../store/index/summary.ts";
 import { type TagQuery, withTag } from "../../../store/index/tags.ts";
 import type { Durability } from "../../../store/sqlite/connection/handle.ts";
 import { storageError } from "../../../store/stream/storage-error.ts";
@@ -70,7 +70,7 @@ class MemoryTranscript implements Transcript {
       if (!mayWrite(stream)) return never();
       const stored = machine.disk.streams.get(keyOf(stream));
       const { seq, at } = JSON.parse(stored?.lines.at(-1) ?? "{}");
-      if (!stored || seq !== summary.seq || at !== summary.updatedAt) return false;
+      if (!stored || seq !== summary.seq || at !== summary.entryAt) return false;
       stored.summary = JSON.stringify(summary);
       return true;
     },
@@ -152,7 +152,7 @@ class MemoryTranscript implements Transcript {
           attachTo(stored, attachments);
           stored.lines.push(...entries.map((entry) => JSON.stringify(entry)));
           if (entries[0])
-            stored.summary = summary && JSON.stringify({ ...summary, updatedAt: entries[0].at });
+            stored.summary = summary && JSON.stringify(committedAt(summary, entries[0].at));
         });
         if (entries.length > 0) machine.onCommit?.(stream, entries);
         return entries;

@@ -3,6 +3,7 @@
 // them. The work runs in a thread, because it takes as long as a copy of the file.
 import { once } from "node:events";
 import { createRequire } from "node:module";
+import { setTimeout as sleep } from "node:timers/promises";
 import { busyError } from "./lock-wait.ts";
 import type { WriteConnection } from "./write-connection.ts";
 
@@ -14,6 +15,7 @@ const threadCode = `
   try {
     db = new (require(sqlite))(file, { fileMustExist: true, timeout: 2000 });
     db.exec(sql);
+    db.pragma("busy_timeout = 20");
     reply = { busy: db.pragma("wal_checkpoint(TRUNCATE)", { simple: true }) };
   } catch ({ code, message }) {
     reply = { failure: { code, message } };
@@ -23,18 +25,35 @@ const threadCode = `
 
 type Reply = { busy?: number; failure?: { code: string; message: string } };
 
-/** Runs the statements in `prepare`, vacuums the file, and empties its WAL. */
-export async function vacuum(connection: WriteConnection, prepare: string): Promise<void> {
+/** Writers get the file for this long between two tries to empty its WAL. */
+const retryMs = 500;
+const maxTries = 600;
+
+/**
+ * Runs the statements in `prepare`, vacuums the file, and empties its WAL. The WAL cannot be emptied
+ * while a backup reads it, so that step is made up to `tries` times.
+ */
+export async function vacuum(
+  connection: WriteConnection,
+  prepare: string,
+  tries = maxTries,
+): Promise<void> {
+  const sql = `PRAGMA synchronous = FULL; ${prepare} PRAGMA auto_vacuum = INCREMENTAL; VACUUM;`;
+  for (let tried = 1; !(await runInThread(connection, tried === 1 ? sql : "")); tried += 1) {
+    if (tried >= tries) throw busyError();
+    await sleep(retryMs);
+  }
+}
+
+/** Resolves to whether the WAL was emptied. */
+async function runInThread(connection: WriteConnection, sql: string): Promise<boolean> {
   const { Worker } = await import("node:worker_threads");
   const sqlite = createRequire(import.meta.url).resolve("better-sqlite3");
-  let sql = `PRAGMA synchronous = FULL; ${prepare} PRAGMA auto_vacuum = INCREMENTAL; VACUUM;`;
-  await connection.exclusively(async () => {
+  return connection.exclusively(async () => {
     const workerData = { sqlite, file: connection.file, sql };
     const thread = new Worker(threadCode, { eval: true, execArgv: [], workerData });
     const [{ busy, failure }] = (await once(thread, "message")) as [Reply];
     if (failure) throw Object.assign(new Error(failure.message), failure);
-    // A reader still needs the WAL, so only its emptying is tried again.
-    sql = "";
-    if (busy) throw busyError();
+    return !busy;
   });
 }

@@ -20,6 +20,8 @@ import { filesIn } from "../layout.ts";
 import type { EntryRow } from "../tables/table.ts";
 
 const maxHeaderBytes = 4096;
+/** More lines than this may be too long for one string. */
+const maxJoinedLines = 1000;
 const maxReadBytes = 2 ** 30;
 
 export function mirrorSize(file: string): number {
@@ -81,6 +83,11 @@ export function readMirror(file: string, start: number, end: number): Buffer {
   return withFile(file, read, constants.O_RDONLY);
 }
 
+/** Writes the lines that a new stream was created with. */
+export function writeMirror(file: string, lines: string[]): void {
+  withFile(file, (fd) => writeAt(fd, 0, asBytes(lines)));
+}
+
 /** Whether there is a mirror, and it is anything but exactly these lines. */
 export function holdsOtherThan(file: string, lines: string[]): boolean {
   const size = mirrorSize(file);
@@ -129,7 +136,9 @@ export async function repairMirror(
 }
 
 function asBytes(lines: string[]): Buffer {
-  return Buffer.from(lines.map((line) => `${line}\n`).join(""));
+  return lines.length > maxJoinedLines
+    ? Buffer.concat(lines.map((line) => Buffer.from(`${line}\n`)))
+    : Buffer.from(lines.map((line) => `${line}\n`).join(""));
 }
 
 function writeAt(fd: number, start: number, bytes: Buffer): void {

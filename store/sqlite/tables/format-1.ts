@@ -40,20 +40,21 @@ export class Format1Rows implements Rows {
   }
 }
 
-/** Upgrades the file of a plugin, the assembly or an event stream. Call this in a transaction. */
+/**
+ * Upgrades the file of a plugin, the assembly or an event stream. Call this in a transaction. The
+ * stream gets the key 0, so that each entry's id is its position, and no entry has to be copied.
+ */
 export function upgradeInPlace(handle: DatabaseHandle): void {
   const { epoch } = new Format1Rows(handle);
   for (const trigger of ["no_update", "no_delete", "in_order"])
     handle.db.exec(`DROP TRIGGER IF EXISTS entries_${trigger}`);
   handle.db.exec(`
-    ALTER TABLE entries RENAME TO former_entries;
+    ALTER TABLE entries RENAME COLUMN seq TO id;
     ALTER TABLE attachments RENAME TO former_attachments;`);
   createSchema(handle);
-  const { key } = Table.create(handle, "", epoch);
+  handle.run("INSERT INTO streams (key, name, epoch) VALUES (0, '', ?)", epoch);
   handle.db.exec(`
-    INSERT INTO entries SELECT (${key} << 32) | seq, mirror_end, line FROM former_entries ORDER BY seq;
-    INSERT INTO attachments SELECT ${key}, key, value FROM former_attachments;
-    DROP TABLE former_entries;
+    INSERT INTO attachments SELECT 0, key, value FROM former_attachments;
     DROP TABLE former_attachments;
     DROP TABLE writers;`);
 }

@@ -15,7 +15,7 @@ const schema = `
     key INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE, epoch INTEGER NOT NULL,
     mirror_start INTEGER DEFAULT 0, is_rewriting INTEGER DEFAULT 0,
     indexed_to INTEGER DEFAULT 0, has_summary INTEGER DEFAULT 0);
-  CREATE TABLE entries (id INTEGER PRIMARY KEY, mirror_end INTEGER NOT NULL, line TEXT NOT NULL);
+  CREATE TABLE IF NOT EXISTS entries (id INTEGER PRIMARY KEY, mirror_end INTEGER NOT NULL, line TEXT NOT NULL);
   CREATE TABLE attachments (stream INTEGER, key TEXT, value TEXT NOT NULL, PRIMARY KEY (stream, key));
   CREATE TABLE checkpoints (stream INTEGER PRIMARY KEY, value TEXT NOT NULL);
   CREATE TABLE blob_uses (entry INTEGER, hash TEXT, PRIMARY KEY (entry, hash)) WITHOUT ROWID;

@@ -50,6 +50,11 @@ const pageSql = `SELECT ${position}, line FROM entries WHERE ${isAfter("id")} OR
 const endSql = "SELECT mirror_end - ? FROM entries WHERE id = ? << 32 | ?";
 const lineSql = "SELECT line FROM entries WHERE id = ? << 32 | ?";
 
+/** Lists the sessions in a shared file. */
+export function namesIn(handle: DatabaseHandle): string[] {
+  return handle.values("SELECT name FROM streams");
+}
+
 export class Table implements Rows {
   readonly handle: DatabaseHandle;
   /** The stream's number in its file. A stream that is removed and made again gets a new one. */
