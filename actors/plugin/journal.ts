@@ -138,12 +138,13 @@ export class Journal {
 
   /**
    * Erases sessions that were removed, and whose calls have been stopped. It can be run again after
-   * a kill. The bytes that it replaces stay in the store until `Transcript.scrub`.
+   * a kill. The bytes that it replaces stay in the store until `Transcript.scrub`. With
+   * `keepsStates`, a state that direct calls have made under one of the names since its removal stays.
    */
-  erase(removed: RemovedSession[]): Promise<Erasure> {
+  erase(removed: RemovedSession[], { keepsStates = false } = {}): Promise<Erasure> {
     return this.#planAndRewrite(async () => {
       const since = this.state.position;
-      const sessions = await this.#forgetErased(removed);
+      const sessions = await this.#forgetErased(removed, keepsStates);
       const { rewrite, ...erasure } = await planErasure(this.#transcript, this.state, sessions);
       if (!rewrite) return erasure;
       // The snapshot is replaced first, because a run after a kill looks only at the entries.
@@ -213,11 +214,14 @@ export class Journal {
   }
 
   /** Drops what the plugin still keeps for sessions that are to be erased, as after a direct call. */
-  async #forgetErased(removed: RemovedSession[]): Promise<ErasedSessions> {
+  async #forgetErased(removed: RemovedSession[], keepsStates: boolean): Promise<ErasedSessions> {
     const changed = new Set<string>();
     const stopListening = this.scopeChanges.listen((scope) => changed.add(scope));
     try {
-      const erased = new ErasedSessions(removed, await this.#transcript.list("session"));
+      const stored = await this.#transcript.list("session");
+      const names = keepsStates ? removed.map(({ name }) => name) : [];
+      const withState = names.filter((name) => this.state.states.has(name));
+      const erased = new ErasedSessions(removed, [...stored, ...withState]);
       // A state that has changed since the names were looked up may be that of a new session.
       const isLeftOver = (name: string): boolean => erased.isUnused(name) && !changed.has(name);
       const list = () => ({

@@ -3,6 +3,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { wasReleased } from "../../actors/harness/steps/imported-calls.ts";
 import { KeyLocks } from "../../actors/plugin/calls/key-locks.ts";
 import { Journal } from "../../actors/plugin/journal.ts";
+import { RemovalFollower } from "../../actors/plugin/state/removal-follower.ts";
 import { AnchorRollback } from "../../actors/plugin/undo/anchors.ts";
 import { UndoHandler } from "../../actors/plugin/undo/handler.ts";
 import { CancelToken } from "../../protocol/async/cancel-token.ts";
@@ -224,6 +225,22 @@ test("an erasure leaves a later session of the same name, and says what it could
     writer: "a session that was erased",
   });
   await app.expectVerified();
+});
+
+test("retention spares the state that direct calls have made under a removed session's name", async () => {
+  const { transcript, journal, mirror } = await open();
+  await journal.record(changed("ann", 1, whole({ card: "secret" }), "ann"));
+  await journal.forget({ sessions: ["ann"], callers: ["idann"] }, 0);
+  await journal.record({ ...changed("ann", 1, whole({ card: "new" }), "ann"), call: "direct:1" });
+  const follower = new RemovalFollower(journal, transcript);
+  const erase = [{ name: "ann", ids: ["idann"] }];
+
+  await follower.forget({ before: 0, erase });
+  expect(await stateOf(journal, "ann")).toEqual({ card: "new" });
+  expect((await new PluginState("p").replay(transcript)).states.get("ann")).toEqual({ card: "new" });
+  expect(mirror()).not.toMatch(/secret|idann/);
+  await follower.forget({ erase });
+  expect(mirror()).not.toMatch(/card|ann/);
 });
 
 test("an erasure takes in a call that ends while it is planned", async () => {

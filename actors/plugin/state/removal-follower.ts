@@ -109,7 +109,9 @@ export class RemovalFollower {
         await this.#applyRemovals();
         const { entries = 0 } =
           before === undefined ? {} : await this.#journal.shorten({ before, force });
-        return { entries, unreached: erase?.length ? await this.#erase(erase) : [] };
+        // Only retention gives `before`. It erases long after the removal, and must take no newer state.
+        const keepsStates = before !== undefined;
+        return { entries, unreached: erase?.length ? await this.#erase(erase, keepsStates) : [] };
       });
     } catch (error) {
       // The stream may have been closed meanwhile. This code makes the caller ask the next process.
@@ -120,14 +122,14 @@ export class RemovalFollower {
     }
   }
 
-  async #erase(sessions: RemovedSession[]): Promise<ForgetResult["unreached"]> {
+  async #erase(sessions: RemovedSession[], keepsStates: boolean): Promise<ForgetResult["unreached"]> {
     const journal = this.#journal;
     const callers = sessions.flatMap(({ ids }) => ids);
     const stopped = this.#listener?.stopCalls(callers);
     if (stopped && (await Promise.race([stopped, sleep(stopCallsMs, true, { ref: false })])))
       throw new LogosError("timeout", "A call of the session was cancelled, and is still running.");
     await journal.forget({ sessions: [], callers }, journal.removalsRead);
-    return (await journal.erase(sessions)).unreached;
+    return (await journal.erase(sessions, { keepsStates })).unreached;
   }
 
   /** Resolves once every removal that was recorded before this call has been applied. */
