@@ -38,6 +38,7 @@ import { type UndoArgs, UndoHandler } from "./undo/handler.ts";
 export type AbortArgs = { calls: string[]; waitMs: number };
 
 const maxRefusals = 10_000;
+const rollbackWaitMs = 10_000;
 
 /** Throws if a new version has unmet needs, so that it does not replace one that is working. */
 export async function assertCanReplace(
@@ -269,9 +270,15 @@ class PluginService implements Service {
     return { result: this.#running.ids().filter((id) => aborted.has(rootCallOf(id))) };
   }
 
-  /** Waits for the interrupted calls to be rolled back, since their anchors cannot go until then. */
+  /**
+   * An erasure waits for the interrupted calls to be rolled back, since their anchors cannot go until
+   * then. The wait has a limit, because the plugin cannot be swapped or restarted meanwhile.
+   */
   async #forget(order: ForgetOrder): Promise<Outcome> {
-    await this.#changes.until(() => this.#recovered || this.#draining);
+    if (order.erase?.length) {
+      const recovered = this.#changes.until(() => this.#recovered || this.#draining);
+      await Promise.race([recovered, sleep(rollbackWaitMs, undefined, { ref: false })]);
+    }
     if (this.#draining) throw this.#stopping();
     return { result: await this.#removals.forget(order) };
   }

@@ -162,3 +162,20 @@ test("more idle sessions than one batch holds are all removed, around any that i
   expect(existsSync(join(app.home, "system.json"))).toBe(false);
   await transcript.close();
 });
+
+test("a rollback that never ends does not keep a pass waiting", async () => {
+  const stuck = `import { existsSync, writeFileSync } from "node:fs";
+    const hang = (file) => new Promise(() => writeFileSync(file, ""));
+    export default { tools: { t: { effect: "reversible", anchor: () => null, run: () => hang("ran"),
+      undo: () => existsSync("undoing") || hang("undoing") } } };`;
+  const config = { plugins: { stuck: "stuck.mjs" }, retention: { undoMs: 1 } };
+  const app = project(config, { "stuck.mjs": stuck });
+  const logos = await app.start();
+  void logos.call("t").catch(() => {});
+  await expect.poll(() => existsSync(app.path("ran"))).toBe(true);
+  process.kill(app.pidOf("stuck"), "SIGKILL");
+  await expect.poll(() => existsSync(app.path("undoing"))).toBe(true);
+  expect((await app.json("gc")).problems).toEqual([]);
+  await app.killAll();
+  await app.expectVerified();
+});
