@@ -45,7 +45,7 @@ export class ErasedSessions {
   /** The names that a later session has taken. What the plugin has for that session stays. */
   readonly reused: Set<string>;
 
-  /** `stored` names every session that exists now. */
+  /** `stored` has every name that is in use now. */
   constructor(sessions: RemovedSession[], stored: string[]) {
     this.names = new Set(sessions.map(({ name }) => name));
     this.ids = new Set(sessions.flatMap(({ ids }) => ids));
@@ -67,6 +67,19 @@ export class ErasedSessions {
 
 export function digestOfCall(call: string): string {
   return createHash("sha256").update(rootCallOf(call)).digest("hex").slice(0, 16);
+}
+
+/** Returns those of these top-level calls that were erased. Unless there are none, it reads the whole stream. */
+export async function findErasedCalls(
+  transcript: Transcript,
+  plugin: string,
+  calls: string[],
+): Promise<Set<string>> {
+  if (calls.length === 0) return new Set();
+  const digests = new Set<string | undefined>();
+  for await (const page of readPages<PluginEntry>(transcript, { kind: "plugin", name: plugin }))
+    for (const entry of page) if (entry.type === "erased") digests.add(entry.digest);
+  return new Set(calls.filter((call) => digests.has(digestOfCall(call))));
 }
 
 /** `current` is the plugin's state now. It must have forgotten the sessions. */

@@ -156,6 +156,21 @@ test("an erase of a session with a running call needs --force, and has that call
   await app.expectVerified();
 });
 
+test("an undo of an erased session that was imported again lists the calls that it cannot take back", async () => {
+  const app = project({ model: callingModel, plugins: { private: fixture("private.ts") } });
+  const logos = await app.start();
+  await makeCalls(logos.session("s"), ["write", { file: "f", text: "" }], ["show", {}]);
+  await logos.close();
+  cpSync(app.mirrorFile("s"), app.path("s.jsonl"));
+  await app.json("erase", "s");
+  await app.json("import", app.path("s.jsonl"));
+  expect(await app.json("undo", "s")).toMatchObject({
+    undone: [],
+    left: [{ tool: "write", reason: expect.stringContaining("erased") }],
+  });
+  expect(existsSync(app.path("f"))).toBe(true);
+});
+
 describe("a killed erase", () => {
   const dying = fixture("die-at-change.cjs");
 

@@ -11,6 +11,7 @@ import {
   pastHorizon,
   type UndoScope,
 } from "../../../store/plugin/effect-history.ts";
+import { findErasedCalls } from "../../../store/plugin/erase.ts";
 import type { UndoItem, UndoReport } from "../../../store/session/entries.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import { mergeByCause, type Occurrence } from "./causal-order.ts";
@@ -29,8 +30,8 @@ export interface UndoPlan {
   /** The calls to undo, newest first. */
   steps: UndoStep[];
   /**
-   * The calls that are past the undo horizon, and the plugins and sub-agents whose streams are
-   * damaged or missing, and so may hide more calls.
+   * The calls that are erased or past the undo horizon, and the plugins and sub-agents whose streams
+   * are damaged or missing, and so may hide more calls.
    */
   unreadable: UndoReport["left"];
   /** The abandoned calls that have no recorded end, and so may yet take effect. */
@@ -64,7 +65,7 @@ export class UndoPlanner {
     );
     const undoScope: UndoScope = { session, callers, after, agents };
     const damaged = await this.#readPlugins(undoScope);
-    const unreadable = [...this.#expired(made), ...damaged];
+    const unreadable = [...this.#expired(made), ...(await this.#erased(made)), ...damaged];
     for (const { name, seq } of missing) {
       const detail = `any calls of the sub-agent "${name}"`;
       unreadable.push({ seq, tool: "", detail, reason: "its transcript is missing" });
@@ -102,20 +103,38 @@ export class UndoPlanner {
   /** Lists the calls whose entries were deleted when their plugins' streams were shortened. */
   #expired(made: Map<string, MadeCall>): UndoReport["left"] {
     const left: UndoReport["left"] = [];
-    const formerIds = this.#session.ids.slice(0, -1);
-    for (const [node, { expired, ended, horizon }] of this.#histories) {
+    for (const [node, { expired, horizon }] of this.#histories) {
       if (horizon === 0) continue;
       const calls = new Map(expired);
       // A shortened stream keeps no list for a session that was removed, and is now imported again.
-      for (const { call, route, end, item } of made.values()) {
-        const isRecorded = route.node === node && route.effect !== "read" && end === "done";
-        const isImported = formerIds.includes(originOf(call).caller);
-        if (isRecorded && isImported && !ended.has(call)) calls.set(call, item.tool);
-      }
+      for (const { call, item } of this.#missingFrom(node, made)) calls.set(call, item.tool);
       for (const [call, tool] of [...calls].reverse())
         left.push({ ...itemOf({ call, tool }, made), reason: pastHorizon(node) });
     }
     return left.sort((a, b) => b.seq - a.seq);
+  }
+
+  /** Lists the calls that were erased before the session was imported again, unless `#expired` does. */
+  async #erased(made: Map<string, MadeCall>): Promise<UndoReport["left"]> {
+    const left: UndoReport["left"] = [];
+    for (const [node, { horizon }] of this.#histories) {
+      const missing = horizon === 0 ? this.#missingFrom(node, made) : [];
+      const calls = missing.map(({ call }) => call);
+      const erased = await findErasedCalls(this.#transcript, node, calls);
+      const reason = `what "${node}" recorded of it was erased`;
+      for (const { call, item } of missing) if (erased.has(call)) left.push({ ...item, reason });
+    }
+    return left.sort((a, b) => b.seq - a.seq);
+  }
+
+  /** Lists the calls from before an import that a plugin has answered, and of which it has no end. */
+  #missingFrom(node: string, made: Map<string, MadeCall>): MadeCall[] {
+    const formerIds = this.#session.ids.slice(0, -1);
+    return [...made.values()].filter(({ call, route, end }) => {
+      const isRecorded = route.node === node && route.effect !== "read" && end === "done";
+      const isImported = formerIds.includes(originOf(call).caller);
+      return isRecorded && isImported && !this.#histories.get(node)?.ended.has(call);
+    });
   }
 
   /** Lists a plugin's effects, and the calls that its tools made, in the order of its stream. */
