@@ -14,7 +14,7 @@ import {
   type PersistedRootChart,
 } from "../../store/chart/persisted-chart.ts";
 import type { OpenCall } from "../../store/session/calls.ts";
-import { isInPhase, wakeTimeOf } from "../../store/session/phase.ts";
+import { isInPhase, wakeTimeAfterTurn, wakeTimeOf } from "../../store/session/phase.ts";
 import { turnCancelled } from "../../store/session/requests/turn.ts";
 import { ChartDriver, overdueTimer } from "../chart/driver.ts";
 import { eventRefused, runActions } from "../chart/effects.ts";
@@ -259,7 +259,7 @@ export class Interpreter {
       digest: state.calls.projection.digest(),
       error: error ?? (state.openTurn?.cancelled && turnCancelled),
       output: state.chart?.snapshot.output,
-      wakesAt: wakeTimeOf(state),
+      wakesAt: wakeTimeAfterTurn(state, Date.now()),
       parent,
       busy: state.queue.size + state.calls.abandonedSubAgents.size > 0 || undefined,
     });

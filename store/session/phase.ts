@@ -43,6 +43,16 @@ export function wakeTimeOf(state: SessionState): number | undefined {
   return isInPhase(state, "held", "dormant") ? undefined : nextTimer(state.chart)?.at;
 }
 
+/**
+ * What `wakeTimeOf` will be once the open turn has ended, which lifts most holds. A restored session is
+ * not woken for a timer that is already due, since that may have fired after the backup was taken.
+ */
+export function wakeTimeAfterTurn(state: SessionState, now: number): number | undefined {
+  const { held, dormant, chart } = state;
+  const at = dormant || held?.misfit ? undefined : nextTimer(chart)?.at;
+  return held?.restored && at !== undefined && at <= now ? undefined : at;
+}
+
 /** Whether a removal would cut work short. The open turn of a copy is its original's to finish. */
 export function hasWorkAhead(state: SessionState): boolean {
   const hasOwnTurn = state.openTurn !== undefined && !state.dormant;

@@ -237,7 +237,9 @@ test("retention spares the state that direct calls have made under a removed ses
 
   await follower.forget({ before: 0, erase });
   expect(await stateOf(journal, "ann")).toEqual({ card: "new" });
-  expect((await new PluginState("p").replay(transcript)).states.get("ann")).toEqual({ card: "new" });
+  expect((await new PluginState("p").replay(transcript)).states.get("ann")).toEqual({
+    card: "new",
+  });
   expect(mirror()).not.toMatch(/secret|idann/);
   await follower.forget({ erase });
   expect(mirror()).not.toMatch(/card|ann/);

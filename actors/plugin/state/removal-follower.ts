@@ -122,7 +122,10 @@ export class RemovalFollower {
     }
   }
 
-  async #erase(sessions: RemovedSession[], keepsStates: boolean): Promise<ForgetResult["unreached"]> {
+  async #erase(
+    sessions: RemovedSession[],
+    keepsStates: boolean,
+  ): Promise<ForgetResult["unreached"]> {
     const journal = this.#journal;
     const callers = sessions.flatMap(({ ids }) => ids);
     const stopped = this.#listener?.stopCalls(callers);
