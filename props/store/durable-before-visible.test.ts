@@ -14,7 +14,8 @@ const has = (entries, wanted) =>
 /** These messages say who is connected and listening, which no record holds. */
 const aboutLinks = /^(hello|welcome|register|subscribe|goodbye)$/;
 /** These calls only read, or may be made and answered any number of times. */
-const repeatable = /^(who|._(get|look)|logos:(join|leave|wake|dequeue|trial|settle|abort|ps))$/;
+const repeatable =
+  /^(who|._(get|look)|logos:(join|leave|wake|dequeue|trial|settle|abort|ps|forget))$/;
 const changingTools = /^._(add|put|ship|pay|ask|relay)$/;
 const needsNoRecord = ["needs no record", true];
 
@@ -67,6 +68,12 @@ function checkReply(reply, { sender, session, log, stored, calls }) {
   if (name === "logos:swap")
     return ["assembly", has(stored("assembly", "main"), { type: "swap", name: args.name })];
   if (name === "logos:remove") return ["removal", stored("session", args.session).length === 0];
+  if (name === "logos:erase" || name === "logos:gc") {
+    const gone = reply.result.erased ?? reply.result.removed;
+    return gone.length === 0
+      ? needsNoRecord
+      : ["forgetting", stored("assembly", "removals").length > 0];
+  }
   // The model's reply is recorded by the session that asked for it.
   return /^logos:(model|undo)$/.test(name) || repeatable.test(name) ? needsNoRecord : undefined;
 }

@@ -5,7 +5,7 @@ import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
 import type { SessionStatus } from "../../store/index/summary.ts";
 import type { UndoReport, Usage } from "../../store/session/entries.ts";
-import type { ErasureReport } from "../../supervision/forgetting/erasure.ts";
+import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { PluginConfig } from "../config/schema.ts";
 import type { SessionEvent } from "../render/entries.ts";
 

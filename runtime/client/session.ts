@@ -16,7 +16,7 @@ import type { SessionState } from "../../store/session/state.ts";
 import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { lastRemoval } from "../../store/system/removals.ts";
-import type { ErasureReport } from "../../supervision/forgetting/erasure.ts";
+import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
 import type { SessionEvent } from "../render/entries.ts";
 import { type PendingEntry, pendingIn, selectPending } from "./approvals.ts";

@@ -12,20 +12,19 @@ import {
 } from "../../store/stream/transcript.ts";
 import { nameTestOf } from "../../store/system/forgetting.ts";
 import { endErasure, findEarlierRemovals } from "../../store/system/removal-history.ts";
-import { type ErasureRecord, lastErasure, saveErasure } from "../../store/system/removals.ts";
+import {
+  type ErasureRecord,
+  keyOf,
+  lastErasure,
+  saveErasure,
+} from "../../store/system/removals.ts";
+import type { ErasureReport } from "./erasure-report.ts";
 import { dropNotices } from "./home-files.ts";
 import { type ForgettingSystem, streamsOf } from "./system.ts";
-import { findUnreached, type Unreached, unreachedInPlugin } from "./unreached.ts";
+import { findUnreached, unreachedInPlugin } from "./unreached.ts";
 
 /** `request` is an id by which the same request is recognised if it is made again. */
 export type ErasureRequest = { sessions: string[]; force?: boolean; request?: string };
-
-export type ErasureReport = {
-  /** The ids of the sessions that were erased, sub-agents included. */
-  erased: string[];
-  /** The places that may still hold something of those sessions. */
-  unreached: Unreached[];
-};
 
 const maxSessions = 1000;
 
@@ -79,12 +78,26 @@ export async function finishErasure(
   try {
     const erasure = await lastErasure(transcript);
     if (!erasure?.unfinished) return [];
+    await addRacingRemovals(transcript, erasure);
     if (erasure.unfinished.length > 0) await eraseTraces(system, erasure, isFirstTry);
     await endErasure(transcript, erasure);
     return erasure.unfinished.map(({ name }) => name);
   } catch (error) {
     throw prefixed("The erasure has begun, and the next start or command will finish it.", error);
   }
+}
+
+/** An `rm` may have taken a session just before the erasure did, and only its record has the unique ids. */
+async function addRacingRemovals(transcript: Transcript, erasure: ErasureRecord): Promise<void> {
+  const { unfinished = [] } = erasure;
+  const absent = unfinished.flatMap(({ name, ids }) => (ids.length === 0 ? [name] : []));
+  if (absent.length === 0) return;
+  const known = new Set(unfinished.map(keyOf));
+  const { sessions } = await findEarlierRemovals(transcript, absent, undefined);
+  const added = sessions.filter((session) => !known.has(keyOf(session)));
+  if (added.length === 0) return;
+  erasure.unfinished = [...unfinished, ...added];
+  await saveErasure(transcript, erasure);
 }
 
 async function eraseTraces(

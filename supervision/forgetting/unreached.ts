@@ -6,22 +6,8 @@ import { listingKeyOf, type SummaryQuery } from "../../store/index/summary.ts";
 import { listSummaries } from "../../store/session/listing.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { ErasureRecord } from "../../store/system/removals.ts";
+import type { Unreached } from "./erasure-report.ts";
 import type { ForgettingSystem } from "./system.ts";
-
-export type Unreached = {
-  kind:
-    | "fork"
-    | "shared-state"
-    | "anchor"
-    | "set-aside"
-    | "cluster"
-    | "backups"
-    | "traces"
-    | "outside";
-  /** The fork's id, the plugin's name, or the folder's path. */
-  name?: string;
-  message: string;
-};
 
 const summariesPerPage = 5000;
 

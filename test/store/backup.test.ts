@@ -81,6 +81,8 @@ test("after a restore a due timer waits for resume, a later one stays set, and t
   await app.json("backup", "backup");
   expectFailure(await app.logos("backup", "backup"), 2, /is not empty/);
   expectFailure(await app.logos("backup", ".logos/backup"), 2, /apart from the home/);
+  // A process reads the advanced clock only as it starts.
+  await app.waitForHarnessExit("due");
   advanceClock(2 * hourMs);
   await logos.session("due").resume();
   await world.run(1);

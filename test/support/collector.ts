@@ -3,9 +3,6 @@ import { createServer } from "node:http";
 import { buffer } from "node:stream/consumers";
 import { expect, onTestFinished } from "vitest";
 
-// Whoever runs the tests may have a collector of their own.
-for (const name of Object.keys(process.env)) if (name.startsWith("OTEL_")) delete process.env[name];
-
 const plain = ({ arrayValue, intValue, ...other }) =>
   arrayValue?.values.map(plain) ?? (intValue === undefined ? Object.values(other)[0] : +intValue);
 const byKey = (list) => Object.fromEntries(list.map(({ key, value }) => [key, plain(value)]));
@@ -20,6 +17,9 @@ export function spansIn({ body }) {
 
 /** Starts an OTLP collector on loopback that answers with `status`, or never if that is 0. */
 export async function startCollector() {
+  // These would win over a project's `.env`. Vitest sets two of them again for each file.
+  for (const name of Object.keys(process.env))
+    if (name.startsWith("OTEL_")) delete process.env[name];
   const server = createServer(async (request, response) => {
     const body = await buffer(request).catch(() => {});
     const { status } = collector;

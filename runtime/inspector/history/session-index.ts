@@ -43,7 +43,7 @@ export class SessionIndex extends StreamIndex {
     this.state = from ?? emptySession(id);
     this.isWhole = from === undefined;
     if (!from) return;
-    this.skipTo({ ...from.lastEntry, type: "" });
+    this.skipTo(from.lastEntry);
     const time = this.nextTime(from.updatedAt);
     this.chart.add(time, [["=", [], from.chart]]);
     this.#addCommit(time);

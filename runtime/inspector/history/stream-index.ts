@@ -7,6 +7,9 @@ export type Timed = { time: number };
 /** An event that the scrubber can stop at. */
 export type TimelineEvent = Timed & { label: string; fault?: true };
 
+/** The last entry that was read. Its type is not known if the index began from a checkpoint. */
+type KnownEntry = Pick<Entry, "seq" | "at"> & { type?: string };
+
 /** The step that separates events within one millisecond. This fraction is exact in binary. */
 const instantMs = 1 / 256;
 
@@ -16,7 +19,7 @@ export abstract class StreamIndex {
   /** Why the stream cannot be read. */
   problem: string | undefined;
   readonly #stream: Stream;
-  #last: Entry | undefined;
+  #last: KnownEntry | undefined;
   #time = 0;
 
   constructor(stream: Stream) {
@@ -40,8 +43,9 @@ export abstract class StreamIndex {
         Math.max(this.position - 1, 0),
       )) {
         const { seq, at, type } = page[0] ?? {};
-        if (expected && (seq !== expected.seq || at !== expected.at || type !== expected.type))
-          return false;
+        const isOther = (known: KnownEntry): boolean =>
+          seq !== known.seq || at !== known.at || type !== (known.type ?? type);
+        if (expected && isOther(expected)) return false;
         for (const entry of page.slice(expected ? 1 : 0)) {
           this.#last = entry;
           this.apply(entry);
@@ -57,7 +61,7 @@ export abstract class StreamIndex {
   }
 
   /** Makes the index begin after this entry, in place of the stream's start. */
-  protected skipTo(entry: Entry): void {
+  protected skipTo(entry: KnownEntry): void {
     this.#last = entry;
   }
 
