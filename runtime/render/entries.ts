@@ -170,7 +170,7 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         return line("on hold", entry.reason);
       case "imported":
         return entry.restored
-          ? line("restored", "from a backup")
+          ? line("restored", "from a backup, or by a repair")
           : line("imported", "from a mirror");
       case "recovered":
         return line("restored", `the last ${entry.entries} entries, from the mirror`);

@@ -33,6 +33,8 @@ export interface ImportOptions {
   name?: string;
   /** Take the place of a stream with that name, if that stream is damaged. */
   replace?: boolean;
+  /** The mirror is known to be whole, so timers that are not yet due can stay set. */
+  isWhole?: boolean;
   /** Where to look for the blobs that the mirror names. */
   blobFolders?: string[];
 }
@@ -41,7 +43,7 @@ export interface ImportOptions {
 export async function importMirror(
   transcript: Transcript,
   text: string,
-  { name, replace = false, blobFolders = [] }: ImportOptions = {},
+  { name, replace = false, isWhole = false, blobFolders = [] }: ImportOptions = {},
 ): Promise<ImportResult> {
   const { entries: stored, droppedLines } = parseMirror(text);
   const entries = withBlobsFrom(blobFolders, stored);
@@ -61,6 +63,7 @@ export async function importMirror(
     type: "imported",
     id: uniqueId(),
     ...(stream.name !== header.name && { from: header.name }),
+    ...(isWhole && { restored: true }),
   };
   const restored: Entry[] = [{ ...header, ...stream }, ...rest, importEntry];
   const state = emptyStateFor(stream);

@@ -7,6 +7,7 @@ import { hasCode, messageOf } from "../../protocol/errors.ts";
 import { syncFolder } from "../home/folder-sync.ts";
 import { CheckpointDiffers } from "../session/checkpoint/compare.ts";
 import { listSummaries } from "../session/listing.ts";
+import { loadSession } from "../session/load.ts";
 import { Blobs } from "../sqlite/blobs.ts";
 import { readHighWater } from "../sqlite/mirror/high-water.ts";
 import { parseMirror } from "../sqlite/mirror/parse-mirror.ts";
@@ -67,11 +68,13 @@ export async function repairAll(transcript: Transcript): Promise<Verdict[]> {
       if (!mirror || !("text" in mirror)) continue;
       await importMirror(transcript, mirror.text, {
         replace: true,
+        isWhole: true,
         blobFolders: [transcript.layout.blobs],
       });
+      const isHeld = result.kind === "session" && (await loadSession(transcript, result.name)).held;
       note(
         result,
-        `it was restored from its mirror${result.kind === "session" ? ", and a turn or a timer that it had waits for `logos resume`" : ""}`,
+        `it was restored from its mirror${isHeld ? ", and is on hold until `logos resume`" : ""}`,
       );
     }
     await transcript.index.reset();

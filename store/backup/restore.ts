@@ -15,6 +15,7 @@ import {
 import { basename, join } from "node:path";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
 import { readManifest, removeManifest, writeManifest } from "../home/backup-manifest.ts";
 import { syncFolder } from "../home/folder-sync.ts";
 import { addSecretFiles, secretFilesOf } from "../home/secret-files.ts";
@@ -31,7 +32,6 @@ import { formatVersion, isDamage, UnknownFormat } from "../stream/format.ts";
 import { storing } from "../stream/storage-error.ts";
 import { listAllStreams, type Stream, type Transcript } from "../stream/transcript.ts";
 import { StreamWriter } from "../stream/writer.ts";
-import { assertApart } from "./backup.ts";
 
 /** Sessions that are restored at once share their commits. */
 const streamsAtOnce = 64;
@@ -41,6 +41,8 @@ export interface Restored {
   sessions: number;
   /** The sessions that wait for `resume` or `cancel`. */
   held: string[];
+  /** The outward calls that were open or awaited approval. Each may have been made since. */
+  calls: { session: string; tool: string; args: Json; key: string }[];
   /** What is damaged in the backup, and what plugins will do by themselves when they start. */
   warnings: string[];
   /** Where the home's earlier data are now, if it had any. */
@@ -48,8 +50,8 @@ export interface Restored {
 }
 
 /** Throws unless the folder holds a whole backup that this version can read. Returns its time. */
-export async function assertRestorable(folder: string, home: string): Promise<number> {
-  assertApart(home, folder);
+export async function assertRestorable(folder: string): Promise<number> {
+  if (!existsSync(folder)) throw new LogosError("bad_usage", `There is no ${folder}.`);
   const manifest = readManifest(folder);
   if (!manifest)
     throw new LogosError("bad_usage", `${folder} is not a backup that \`logos backup\` made.`);
@@ -83,13 +85,23 @@ export async function restoreBackup(folder: string, home: string): Promise<Resto
     copyFolder(source, join(home, basename(source)));
   addSecretFiles(home, secretFilesOf(folder));
 
-  const restored: Restored = { takenAt, sessions: 0, held: [], warnings: [], keptIn };
+  const restored: Restored = { takenAt, sessions: 0, held: [], calls: [], warnings: [], keptIn };
   const transcript = new SqliteTranscript(home, "synced", { mayWriteBackup: true });
   const restore = async (stream: Stream): Promise<void> => {
     if (stream.kind === "session") {
-      const { held } = await renewSession(transcript, stream);
+      const { held, calls } = await renewSession(transcript, stream);
       restored.sessions += 1;
-      if (held) restored.held.push(stream.name);
+      if (!held) return;
+      restored.held.push(stream.name);
+      for (const call of calls.open.values()) {
+        if (!("route" in call) || call.route.effect !== "outward") continue;
+        restored.calls.push({
+          session: stream.name,
+          tool: call.name,
+          args: call.args,
+          key: call.call,
+        });
+      }
       return;
     }
     // A claim writes the stream's mirror and its mark.

@@ -65,6 +65,8 @@ export class SessionState extends StreamState {
   /** The time of the last entry. `activeAt` is the same, but a restore from a backup does not count. */
   updatedAt = 0;
   activeAt = 0;
+  /** The position of the last restore from a backup or a repair, or 0. */
+  restoredAt = 0;
   #chart: PersistedRootChart | null = null;
   readonly #patcher = new Patcher();
 
@@ -262,7 +264,8 @@ export class SessionState extends StreamState {
         this.dormant = false;
         break;
       case "turn.end":
-        if (!this.held?.misfit) this.held = undefined;
+        if (this.held?.misfit || (this.held?.restored && this.#hasWorkDueBy(entry.at))) break;
+        this.held = undefined;
         break;
       case "undo.begin":
         if (this.held?.restored) this.held = undefined;
@@ -272,7 +275,9 @@ export class SessionState extends StreamState {
         break;
       case "imported":
         if (entry.restored) {
-          const reason = "it was restored from a backup, and may have gone on after that was taken";
+          this.restoredAt = entry.seq;
+          const reason =
+            "it was restored from a copy, and its log lacks whatever it did after that";
           if (!this.dormant && this.#hasWorkDueBy(entry.at)) this.held = { reason, restored: true };
           break;
         }

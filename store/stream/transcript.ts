@@ -19,7 +19,7 @@ export type Identity =
   | ({ type: "segment"; format: number; id: string } & Stream)
   /**
    * `from` is the stream's former name, if it was imported under another. `restored` means that it
-   * came from a backup, together with every other stream.
+   * came from a backup or a repair, and takes the place of its original.
    */
   | { type: "imported"; id: string; from?: string; restored?: true }
   | { type: "forked"; id: string; from: string };

@@ -96,7 +96,7 @@ test("after a restore a due timer waits for resume, a later one stays set, and t
   logos = await app.start();
   const { sessions } = await logos.sessions();
   expect(sessions.toSorted((a, b) => a.id.localeCompare(b.id))).toMatchObject([
-    { state: "held", reason: expect.stringMatching(/restored from a backup/) },
+    { state: "held", reason: expect.stringMatching(/restored from a copy/) },
     { state: "idle", wakesAt, updatedAt: app.entries("later", "turn.end")[0].at },
   ]);
   expect((await failure(logos.session("due").send({ type: "snooze" }))).code).toBe("session_held");
@@ -189,4 +189,24 @@ test("a removal that the backup caught half way is finished by the restore", asy
   await recordRemoval(transcript, { type: "removed", sessions });
   await takeBackup(transcript, app.home, app.path("backup"));
   expect(await app.json("restore", "backup")).toMatchObject({ sessions: 0 });
+});
+
+test("an outward call that the backup has, and its plugin has not, is not made again", async () => {
+  const world = await startWorld();
+  const app = project({ model: callingModel, plugins: { effects: world.plugin() } });
+  const logos = await app.start();
+  process.kill(app.pidOf("effects"), "SIGSTOP");
+  const turn = makeCalls(logos.session("s"), ["send"]);
+  await expect
+    .poll(() => existsSync(app.mirrorFile("s")) && app.entries("s", "tool.call").length)
+    .toBe(1);
+  await takeBackup(new SqliteTranscript(app.home), app.home, app.path("backup"));
+  await kill(app.pidOf("effects"));
+  await turn;
+  await logos.close();
+
+  const { calls } = await app.json("restore", "backup");
+  expect(calls).toEqual([{ session: "s", tool: "send", args: {}, key: world.runs[0].key }]);
+  expect((await app.logos("resume", "s")).stdout).toContain("outcome_unknown");
+  expect(world.runs).toHaveLength(1);
 });

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { wasReleased } from "../../actors/harness/steps/imported-calls.ts";
+import { traceOfCall } from "../../actors/harness/steps/imported-calls.ts";
 import { KeyLocks } from "../../actors/plugin/calls/key-locks.ts";
 import { Journal } from "../../actors/plugin/journal.ts";
 import { RemovalFollower } from "../../actors/plugin/state/removal-follower.ts";
@@ -260,7 +260,8 @@ test("an erasure takes in a call that ends while it is planned", async () => {
 
 test("an imported session does not make a call again whose entries were erased or deleted", async () => {
   const { transcript, journal } = await open();
-  const wasMade = (call, at = Date.now()) => wasReleased(transcript, "p", { call, at });
+  const wasMade = async (call, at = Date.now()) =>
+    (await traceOfCall(transcript, "p", { call, at })) === "released";
   for (const session of ["ann", "bob"]) await write(journal, session, 1, "tool");
   await journal.erase([{ name: "ann", ids: ["idann"] }]);
   expect([await wasMade("idann:1"), await wasMade("idann:2")]).toEqual([true, false]);

@@ -108,6 +108,7 @@ test("a result of 10 MB is stored once, is given whole, and goes with its last u
   const other = project({}, { "lone.jsonl": readFileSync(app.mirrorFile("s")) });
   expectFailure(await other.logos("import", "lone.jsonl"), 1, /blob.*is missing.*logos export/);
   other.write("s.jsonl", (await app.logos("export", "s")).stdout);
+  expectFailure(await app.logos("export", "s", "--out", "logos.json"), 2, /already exists/);
   await other.json("import", "s.jsonl");
   expect(isWhole(await other.json("log", "s"))).toBe(true);
   await other.json("import", app.mirrorFile("s"), "--as", "beside");

@@ -8,14 +8,15 @@ import { readPages } from "../../../store/stream/read.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 
 /**
- * Whether the plugin has dropped its record of this call, or may have, and so might run it a second
- * time. `at` is when the session recorded the call.
+ * Returns what a plugin's stream shows of a call. `released` means that the plugin has dropped its
+ * record of the call, or may have, and so might run it a second time. `at` is when the session
+ * recorded the call.
  */
-export async function wasReleased(
+export async function traceOfCall(
   transcript: Transcript,
   plugin: string,
   { call, at }: { call: string; at: number },
-): Promise<boolean> {
+): Promise<"released" | "recorded" | "none"> {
   const { caller, seq } = originOf(call);
   const digest = digestOfCall(call);
   let [wasSeen, mayBeDeleted] = [false, false];
@@ -25,15 +26,18 @@ export async function wasReleased(
       if (entry.type === "segment") mayBeDeleted = mayBePastHorizon(at, entry.at);
       if (entry.type === "snapshot") {
         const watermark = entry.watermarks?.find(([id]) => id === caller)?.[1] ?? -1;
-        if (watermark >= seq) return true;
+        if (watermark >= seq) return "released";
         wasSeen ||= entry.held?.some(([id]) => rootCallOf(id) === call) ?? false;
         if (wasSeen || watermark >= 0) mayBeDeleted = false;
       }
-      if (entry.type === "erased" && entry.digest === digest) return true;
-      if (entry.type === "released" && entry.caller === caller && entry.upTo >= seq) return true;
+      if (entry.type === "erased" && entry.digest === digest) return "released";
+      if (entry.type === "released" && entry.caller === caller && entry.upTo >= seq)
+        return "released";
       // If the plugin had not seen the call when it forgot the session, it has lost no record of it.
-      if (entry.type === "forgotten" && wasSeen && entry.callers.includes(caller)) return true;
+      if (entry.type === "forgotten" && wasSeen && entry.callers.includes(caller))
+        return "released";
     }
   }
-  return mayBeDeleted;
+  if (mayBeDeleted) return "released";
+  return wasSeen ? "recorded" : "none";
 }

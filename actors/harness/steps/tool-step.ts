@@ -13,7 +13,7 @@ import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import type { FailpointHook } from "../../node/failpoints.ts";
 import { stepOf } from "../agent/steps.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
-import { wasReleased } from "./imported-calls.ts";
+import { traceOfCall } from "./imported-calls.ts";
 import {
   checkInput,
   type StepAttempt,
@@ -143,8 +143,16 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const { call, name, args, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
     const isImported = originOf(call).caller !== writer.state.id;
-    if (isImported && route.stream && (await wasReleased(transcript, route.node, entry))) {
+    const trace =
+      isImported && route.stream ? await traceOfCall(transcript, route.node, entry) : "none";
+    if (trace === "released") {
       const why = `This call to ${name} was already made, and its result is no longer kept.`;
+      return { error: outcomeUnknown(why) };
+    }
+    // A call that was free to go when the backup was taken has most likely gone since.
+    const freeFrom = writer.state.calls.approvals.get(call)?.seq ?? entry.seq;
+    if (trace === "none" && route.effect === "outward" && freeFrom < writer.state.restoredAt) {
+      const why = `This call to ${name} may have been made after the copy from which the session was restored.`;
       return { error: outcomeUnknown(why) };
     }
     const session = writer.state.stream.name;

@@ -1,5 +1,6 @@
-import { createWriteStream } from "node:fs";
+import { createWriteStream, rmSync } from "node:fs";
 import { pipeline } from "node:stream/promises";
+import { LogosError, systemCode } from "../../../protocol/errors.ts";
 import { jsonLine } from "../../../protocol/json.ts";
 import { assertSessionExists } from "../../../store/session/tree.ts";
 import { storageError } from "../../../store/stream/storage-error.ts";
@@ -25,7 +26,11 @@ export async function exportSession(
   const { out } = options;
   if (out === undefined) await pipeline(lines, process.stdout, { end: false });
   else
-    await pipeline(lines, createWriteStream(out, { mode: 0o600 })).catch((error) => {
+    await pipeline(lines, createWriteStream(out, { flags: "wx", mode: 0o600 })).catch((error) => {
+      if (systemCode(error) === "EEXIST")
+        throw new LogosError("bad_usage", `${out} already exists. Choose another name.`);
+      // A file that was cut short could still be imported.
+      rmSync(out, { force: true });
       throw storageError(error, out);
     });
   printErr(`Exported "${id}": ${counted(entries, "entry", "entries")}.`);

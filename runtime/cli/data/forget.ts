@@ -18,7 +18,14 @@ import { stoppedSystem, withStoppedHome } from "../../../supervision/forgetting/
 import type { ForgettingSystem } from "../../../supervision/forgetting/system.ts";
 import type { Retention } from "../../../supervision/specs.ts";
 import { counted, print, printErr, printJson } from "../output.ts";
-import { type CommonOptions, clusterOf, homeOf, settingsOf, transcriptOf } from "../project.ts";
+import {
+  type CommonOptions,
+  clusterOf,
+  homeOf,
+  settingsOf,
+  transcriptOf,
+  warnIfElsewhere,
+} from "../project.ts";
 import { withClient } from "../with-client.ts";
 
 export async function gc(options: CommonOptions & { dryRun?: boolean }): Promise<void> {
@@ -76,6 +83,7 @@ export async function erase(
   ids: string[],
   options: CommonOptions & { force?: boolean },
 ): Promise<void> {
+  warnIfElsewhere(options);
   const request = {
     sessions: ids.map(checkSessionId),
     force: options.force === true,
@@ -105,5 +113,13 @@ export async function erase(
 }
 
 function askSupervisor<Result>(options: CommonOptions, call: string, args: Json): Promise<Result> {
-  return withClient(options, "run", (client) => client.ask(call, args) as Promise<Result>);
+  return withClient(options, "run", (client) => client.ask(call, args) as Promise<Result>).catch(
+    (error) => {
+      if (!hasCode(error, "unknown_tool")) throw error;
+      throw new LogosError(
+        "already_running",
+        "An earlier version of Logos is running. Run `logos down` first.",
+      );
+    },
+  );
 }

@@ -3,6 +3,8 @@ import { dirname, resolve } from "node:path";
 import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
 import { importMirror } from "../../../store/admin/import.ts";
 import { examine, repairAll, type Verdict } from "../../../store/admin/repair.ts";
+import { assertRestorable } from "../../../store/backup/restore.ts";
+import { isBackup } from "../../../store/home/backup-manifest.ts";
 import type { SessionEntry } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import type { LostWork } from "../../../store/session/lost-work.ts";
@@ -12,7 +14,13 @@ import { describeStream, sessionStream } from "../../../store/stream/transcript.
 import { readText } from "../../config/text-file.ts";
 import { lineReader } from "../../render/entries.ts";
 import { counted, hangingIndent, oneLine, print, printErr, printJson, utc } from "../output.ts";
-import { type CommonOptions, clusterOf, homeOf, transcriptOf } from "../project.ts";
+import {
+  type CommonOptions,
+  clusterOf,
+  describeStorage,
+  homeOf,
+  transcriptOf,
+} from "../project.ts";
 import { whileDown } from "./while-down.ts";
 
 /** A little under the longest string that Node can hold. */
@@ -51,6 +59,8 @@ export async function verifyTranscripts(
   else if (!existsSync(homeOf(options).path) && !(await clusterOf(options)))
     throw new LogosError("bad_usage", `There is nothing to verify: no ${homeOf(options).path}.`);
 
+  if (id === undefined && isBackup(homeOf(options).path))
+    await assertRestorable(homeOf(options).path);
   const verdicts = options.repair
     ? await whileDown(homeOf(options), () => repairAll(transcript))
     : await examine(transcript, id === undefined ? undefined : [sessionStream(id)]);
@@ -59,7 +69,9 @@ export async function verifyTranscripts(
   const broken = verdicts.filter(({ ok }) => !ok).length;
   const all = counted(verdicts.length, "transcript");
   if (broken > 0) throw new LogosError("bad_transcript", `${broken} of ${all} did not verify.`);
-  printErr(`${all} verified.`);
+  if (verdicts.length === 0)
+    printErr(`warning: There are no transcripts in ${await describeStorage(options)}.`);
+  else printErr(`${all} verified.`);
 }
 
 function printVerdict(verdict: Verdict): void {
