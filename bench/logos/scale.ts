@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Config, Logos } from "logos-harness";
+import type { Config } from "logos-harness";
 import {
   callMs,
   callsPerSecond,
@@ -50,34 +50,6 @@ async function cpuOf(pids: number[], ms: number): Promise<number> {
   const before = ran();
   const waitedMs = await timeMs(() => sleep(ms));
   return (ran() - before) / waitedMs / 1e4;
-}
-
-export async function stored(folder: string): Promise<Figures> {
-  const config = { durability: "process" } as const;
-  const figures: Figures = {};
-  for (const [name, count] of Object.entries({ few: 10, many: 9990 })) {
-    await withSystem(folder, config, async (logos) => {
-      const first = logos.session();
-      await first.prompt("note 1");
-      for (let n = 1; n < count; n += 1) await first.fork();
-    });
-    let logos: Logos | undefined;
-    figures[`${name}StartMs`] = await timeMs(async () => {
-      logos = await startIn(folder, config);
-      await logos.session().prompt("note 1");
-    });
-    // The supervisor goes on to read the end of each session, to learn of its timers.
-    const supervisor = pidsIn(folder).get("supervisor") ?? 0;
-    figures[`${name}ReadMs`] = await timeMs(async () => {
-      while ((await cpuOf([supervisor], 200)) > 20);
-    });
-    figures[`${name}TurnMs`] = await medianOf(5, async () => {
-      await settle();
-      return async () => logos?.session().prompt("note 1");
-    });
-    await logos?.close();
-  }
-  return figures;
 }
 
 export async function plugins(folder: string): Promise<Figures> {
