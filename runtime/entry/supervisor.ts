@@ -31,6 +31,8 @@ process.once("message", (args: SupervisorArgs) => {
   supervisor.subscribe(({ status, value, context: { failure, claimed } }) => {
     claimed?.processLog?.recordSupervisorState(value);
     if (status !== "done") return;
+    // The children have gone, so this leaves the sessions' files without write-ahead logs.
+    if (!cluster) for (const each of [deps.unsynced, deps.transcript]) void each.close();
     const exit = (): never => process.exit(failure ? 1 : 0);
     if (failure && process.connected) process.send?.(failure, exit);
     else exit();

@@ -203,7 +203,13 @@ export class TableFiles {
     for (const folder of new Set(folders)) storing(folder, () => syncFolder(folder));
   }
 
+  /**
+   * The last process to close a shared file copies its WAL into it, and deletes the WAL. Processes
+   * that end together each leave that to another, so any file that has a WAL is opened once more.
+   */
   close(): void {
+    for (const shared of this.layout.sharedFiles)
+      if (existsSync(`${shared.table}-wal`)) this.keepOpenToRead(shared);
     for (const connection of this.#keptOpen.values()) connection.release();
     this.#keptOpen.clear();
   }

@@ -1,7 +1,7 @@
 // Sessions share SQLite files, so one session's process can stand in the way of another's.
 import { fork } from "node:child_process";
 import { once } from "node:events";
-import { copyFileSync, existsSync, statSync } from "node:fs";
+import { copyFileSync, existsSync, readdirSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
@@ -142,4 +142,14 @@ test("a file that has gone back in time hides no session's work from the index",
   await transcript.close();
   copyFileSync(`${home}/old`, file);
   expect(await due()).toEqual([`${neighbour} damaged`, "s unfinished"]);
+});
+
+test("a system that has stopped leaves no write-ahead log beside the sessions' files", async () => {
+  const app = project({ model: scripted("Hello.") });
+  const logos = await app.start();
+  await Promise.all(["a", "b", "c", "d"].map((id) => logos.session(id).prompt("Hi")));
+  const logs = () => readdirSync(`${app.home}/sessions`).filter((file) => file.endsWith("-wal"));
+  expect(logs()).not.toEqual([]);
+  await logos.close();
+  expect(logs()).toEqual([]);
 });
