@@ -6,22 +6,29 @@ import { assertValid, type Figures, medianOf, payload } from "../suite/timing.ts
 import { echo, throughRouter } from "./calls.ts";
 import { pidsIn, plugin, settle, withSystem } from "./system.ts";
 
-/** Measures the time from a kill to the next answer, with a spare ready, as there is by default. */
+/** Waits for a spare, as there is by default, and returns the step to time: a kill and the next answer. */
+export async function prepareKill(
+  folder: string,
+  id: string,
+  ask: () => Promise<unknown>,
+): Promise<() => Promise<unknown>> {
+  await settle();
+  await ask();
+  const pid = pidsIn(folder).get(id);
+  assertValid(pid, `there is no ${id} to kill`);
+  return () => {
+    process.kill(pid, "SIGKILL");
+    return ask();
+  };
+}
+
+/** Measures the time from a kill to the next answer. */
 export function afterKill(
   folder: string,
   id: string,
   ask: () => Promise<unknown>,
 ): Promise<number> {
-  return medianOf(5, async () => {
-    await settle();
-    await ask();
-    const pid = pidsIn(folder).get(id);
-    assertValid(pid, `there is no ${id} to kill`);
-    return () => {
-      process.kill(pid, "SIGKILL");
-      return ask();
-    };
-  });
+  return medianOf(5, () => prepareKill(folder, id, ask));
 }
 
 export function kills(folder: string): Promise<Figures> {

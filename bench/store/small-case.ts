@@ -7,8 +7,9 @@ import { join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { promisify } from "node:util";
 import type { Config, Logos, Session } from "logos-harness";
-import { here, pidsIn, settle } from "../logos/system.ts";
-import { assertValid, median, timeMs } from "../suite/timing.ts";
+import { prepareKill } from "../logos/recovery.ts";
+import { here, settle } from "../logos/system.ts";
+import { median, timeMs } from "../suite/timing.ts";
 import type { Comparison, StoreMeasure } from "./measure.ts";
 
 const plugin = `export default { state: { rows: Array.from({ length: 1000 }, (_, id) => ({ id, n: 0 })) }, tools: {
@@ -28,21 +29,6 @@ type Case = {
   prepare(system: System): Promise<() => Promise<unknown>>;
 };
 
-async function afterKill(
-  { folder }: System,
-  id: string,
-  ask: () => Promise<unknown>,
-): Promise<() => Promise<unknown>> {
-  await settle();
-  await ask();
-  const pid = pidsIn(folder).get(id);
-  assertValid(pid, `there is no ${id} to kill`);
-  return () => {
-    process.kill(pid, "SIGKILL");
-    return ask();
-  };
-}
-
 const cases: Case[] = [
   {
     what: "`snapshot()`",
@@ -56,7 +42,7 @@ const cases: Case[] = [
     what: "Cold switch",
     runs: 7,
     prepare: (system) =>
-      afterKill(system, `session:${system.session.id}`, () => system.session.prompt("0")),
+      prepareKill(system.folder, `session:${system.session.id}`, () => system.session.prompt("0")),
   },
   {
     what: "An undo of one call",
@@ -70,7 +56,7 @@ const cases: Case[] = [
   {
     what: "A plugin's restart",
     runs: 7,
-    prepare: (system) => afterKill(system, "p", () => system.logos.call("note")),
+    prepare: (system) => prepareKill(system.folder, "p", () => system.logos.call("note")),
   },
   {
     what: "Updating one row of 1,000",

@@ -66,7 +66,7 @@ const onObjects = {
   },
   look: (object, { key }) => [Object.keys(object), key in object, typeof object[key]],
 };
-/** These return what is to be assigned in place of the container. */
+/** Each of these operations returns a new list, which is assigned in place of the old one. */
 const newLists = {
   filter: (list, { i, j }) => list.filter((_, n) => n % (i + 2) !== j),
   slice: (list, { i }) => list.slice(i - 3),

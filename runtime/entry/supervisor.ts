@@ -31,7 +31,8 @@ process.once("message", (args: SupervisorArgs) => {
   supervisor.subscribe(({ status, value, context: { failure, claimed } }) => {
     claimed?.processLog?.recordSupervisorState(value);
     if (status !== "done") return;
-    // The children have gone, so this leaves the sessions' files without write-ahead logs.
+    // The children have gone, so closing leaves the sessions' files without write-ahead logs. A SQLite
+    // transcript is closed before `close` returns, so the exit need not wait for its promise.
     if (!cluster) for (const each of [deps.unsynced, deps.transcript]) void each.close();
     const exit = (): never => process.exit(failure ? 1 : 0);
     if (failure && process.connected) process.send?.(failure, exit);

@@ -5,7 +5,7 @@ import type { Entry } from "../stream/entry.ts";
 /** Only this much of each prompt or reply is searched. */
 const maxSearchedChars = 1024 * 1024;
 
-/** These scripts put no spaces between words, so each of their characters counts as a word. */
+/** `unspaced` matches the writing systems with no spaces between words. Each character counts as a word. */
 const unspaced = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}\p{sc=Lao}\p{sc=Khmer}]/gu;
 
 type Spoken = { text?: unknown; quiet?: true; parts?: { type: string; text?: string }[] };

@@ -30,7 +30,8 @@ export async function removeStreams(
 ): Promise<void> {
   const { layout } = tables;
   const used: string[][] = [];
-  // These reads refuse a later format before anything is deleted. What is only damaged may go.
+  // Each stream is read first, so that a later format is refused before anything is deleted. A
+  // stream that is only damaged is still removed.
   for (const files of streams) {
     const found = await readRows(files, (rows) =>
       rows instanceof Table ? rows.blobs() : [],

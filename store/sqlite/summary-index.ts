@@ -57,7 +57,7 @@ export class SqliteSummaryIndex implements SummaryIndex {
       }));
       outdated.push(found?.names ?? []);
       if (found && !found.stored) continue;
-      // These sessions are still in format 1, or have only their mirrors left.
+      // A session that is on the disk but not in this file is in format 1, or has only its mirror left.
       onDisk ??= layout.namesOnDisk("session");
       const missing = onDisk.filter(
         (name) => sharedFileNumber(name) === shared.number && !found?.stored?.has(name),
