@@ -76,7 +76,7 @@ export async function listen(options: ListenOptions): Promise<Listener> {
     });
   });
   server.maxConnections = maxConnections;
-  await once(server.listen({ options: "127.0.0.1", port: 0, backlog: maxHandshakes }), "listening");
+  await once(server.listen({ host: "127.0.0.1", port: 0, backlog: maxHandshakes }), "listening");
   // An error here, such as running out of file descriptors, costs one peer its connection and no
   // more.
   server.on("error", () => {});

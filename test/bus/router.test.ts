@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { statSync } from "node:fs";
+import { readFileSync, statSync } from "node:fs";
 import { createServer } from "node:net";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { fixture, Project, startLoneNode } from "../support/project.ts";
@@ -26,6 +26,10 @@ const fresh = () => `n${++ids}`;
 
 test("the router is on loopback, and its token is for the owner alone", () => {
   expect(routerUrl(app)).toMatch(/^ws:\/\/127\.0\.0\.1:\d+$/);
+  // The kernel's list of sockets shows the address that is bound, whatever the URL says.
+  const port = Number(new URL(routerUrl(app)).port).toString(16).toUpperCase().padStart(4, "0");
+  const sockets = readFileSync("/proc/net/tcp", "utf8");
+  expect(sockets).toContain(` 0100007F:${port} 00000000:0000 0A `);
   expect(statSync(app.path(".logos/token")).mode & 0o777).toBe(0o600);
 });
 
