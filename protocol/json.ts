@@ -17,6 +17,15 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
+/** Copies a value that is known to be JSON, several times as fast as `structuredClone` does. */
+export function copyJson<Value>(value: Value): Value {
+  if (typeof value !== "object" || !value) return value;
+  if (Array.isArray(value)) return value.map(copyJson) as Value;
+  const copy = { ...value };
+  for (const key in copy) copy[key] = copyJson(copy[key]);
+  return copy;
+}
+
 /**
  * Copies a value as JSON would carry it, but refuses what `JSON.stringify` would silently lose,
  * such as a Map or NaN. `what` names the value in errors: "The result of add".

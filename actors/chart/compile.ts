@@ -92,23 +92,29 @@ export function statesAt(
   value: StateValue,
   missing: string[] = [],
 ): AnyStateNode[] {
-  const inner = Object.entries(typeof value === "string" ? { [value]: {} } : value);
-  return [
-    state,
-    ...inner.flatMap(([key, rest]) => {
-      const child = Object.hasOwn(state.states, key) ? state.states[key] : undefined;
-      if (!child) missing.push([...state.path, key].join("."));
-      return child ? statesAt(child, rest, missing) : [];
-    }),
-  ];
+  const states = [state];
+  const enter = (key: string, inner: StateValue): void => {
+    const child = Object.hasOwn(state.states, key) ? state.states[key] : undefined;
+    if (child) states.push(...statesAt(child, inner, missing));
+    else missing.push([...state.path, key].join("."));
+  };
+  if (typeof value === "string") enter(value, {});
+  else for (const key of Object.keys(value)) enter(key, value[key] as StateValue);
+  return states;
 }
 
+const inputDigests = new WeakMap<object, string>();
+
 /** Hashes the `input` of an `invoke`. A function is hashed by its source text. */
-export function inputDigestOf({ input }: { input?: unknown }): string {
-  const json = JSON.stringify([input], (_, each) =>
+export function inputDigestOf(invoke: { input?: unknown }): string {
+  const known = inputDigests.get(invoke);
+  if (known) return known;
+  const json = JSON.stringify([invoke.input], (_, each) =>
     typeof each === "function" ? `${each}` : each,
   );
-  return createHash("sha256").update(json).digest("hex").slice(0, 8);
+  const digest = createHash("sha256").update(json).digest("hex").slice(0, 8);
+  inputDigests.set(invoke, digest);
+  return digest;
 }
 
 function checkedInvokes(machine: AnyStateMachine, state: AnyStateNode): string[] {

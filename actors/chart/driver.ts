@@ -2,7 +2,9 @@
 // `Interpreter` and a plugin's `MachineDriver` each own one. The driver records nothing. Its owner
 // turns each timer and each result into a `Macrostep`, and commits that to its own stream.
 import type { AnyActorLogic, AnyStateMachine } from "xstate";
+import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
+import { LogosError } from "../../protocol/errors.ts";
 import {
   type ActorPath,
   actorOfCall,
@@ -25,14 +27,14 @@ export type RunningActor = ActorPath & {
   actor: PersistedActor;
   logic: AnyActorLogic;
   /** Aborts if the chart stops waiting for the actor. */
-  signal: AbortSignal;
+  cancelToken: CancelToken;
 };
 
 export class ChartDriver {
   readonly #deps: ChartDriverDeps;
   readonly #timer: WallClockTimer;
   /** The calls that this process has started. One stays until the chart drops it, so it runs once. */
-  readonly #started = new Map<string, AbortController | "ended">();
+  readonly #started = new Map<string, CancelToken | "ended">();
 
   constructor(deps: ChartDriverDeps) {
     this.#deps = deps;
@@ -60,19 +62,21 @@ export class ChartDriver {
     const found = actorOfCall(chart, call);
     const logic = found && logicAt(this.#deps.machine, chart, found);
     if (!logic || this.#started.has(call)) return;
-    const controller = new AbortController();
-    this.#started.set(call, controller);
-    const result = await run({ ...found, logic, signal: controller.signal });
-    if (controller.signal.aborted) return;
+    const cancelToken = new CancelToken();
+    this.#started.set(call, cancelToken);
+    const { path, id, actor } = found;
+    const result = await run({ path, id, actor, logic, cancelToken });
+    if (cancelToken.reason) return;
     this.#started.set(call, "ended");
     await onResult(result);
   }
 
   /** Forgets a call that the chart has dropped, and aborts its actor if that is still running. */
   stop(call: string): void {
-    const controller = this.#started.get(call);
+    const started = this.#started.get(call);
     this.#started.delete(call);
-    if (controller !== "ended") controller?.abort();
+    if (started !== "ended")
+      started?.abort(new LogosError("cancelled", "The statechart no longer waits for it."));
   }
 
   /** Stops every call that the chart no longer waits for. */

@@ -1,7 +1,7 @@
 // Runs a chart's side effects, which are its promise actors and its actions, and checks the events
 // that come to it from outside. Sessions and plugins both use these.
 import { type AnyActorLogic, createActor, toPromise } from "xstate";
-import { untilAborted } from "../../protocol/async/cancel-token.ts";
+import type { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -16,13 +16,13 @@ import {
 export async function runPromise(
   logic: AnyActorLogic,
   { call, name, input }: { call: string; name: string; input?: Json },
-  signal: AbortSignal,
+  cancelToken: CancelToken,
 ): Promise<Outcome> {
   const actor = createActor(logic, { id: call, input: structuredClone(input) });
   try {
     const done = toPromise(actor);
     actor.start();
-    return { result: toJson(await untilAborted(done, signal), "Its result") };
+    return { result: toJson(await cancelToken.race(done), "Its result") };
   } catch (error) {
     const message = `The actor "${name}" failed: ${messageOf(error)}`;
     return { error: { code: "agent_failed", message, ...causeOf(error) } };

@@ -4,7 +4,7 @@
 import type { AnyActorLogic, AnyStateMachine } from "xstate";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { type Failure, LogosError, messageOf, toError, toFailure } from "../../protocol/errors.ts";
-import { isObject, toJson } from "../../protocol/json.ts";
+import { copyJson, isObject, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import {
   type ActorPath,
@@ -65,7 +65,9 @@ export class Macrostep {
 
   /** Works on a copy of `from`. If that is null, the chart enters its initial state. */
   constructor({ machine, digest, version }: CompiledChart, from: PersistedRootChart | null) {
-    const chart = from ? copyOf(from) : { ...emptyChart(), digest, version, accepts: [] };
+    const chart = from
+      ? copyJson(from)
+      : Object.assign(emptyChart(), { digest, version, accepts: [] });
     this.root = { machine, chart };
     if (from) return;
     this.#startMachine(this.root, undefined);
@@ -87,8 +89,10 @@ export class Macrostep {
     const { machine, chart } = this.root;
     const active =
       chart.snapshot.status === "active" ? statesAt(machine.root, chart.snapshot.value) : [];
-    const types = active.flatMap(({ transitions }) => [...transitions.keys()]);
-    chart.accepts = [...new Set(types)].filter((type) => !type.startsWith("xstate."));
+    const types = new Set<string>();
+    for (const { transitions } of active)
+      for (const type of transitions.keys()) if (!type.startsWith("xstate.")) types.add(type);
+    chart.accepts = [...types];
     return toJson(chart, "The statechart's record") as PersistedRootChart;
   }
 
@@ -150,8 +154,9 @@ export class Macrostep {
       const named = typeof src === "string" ? `"${src}" is not in` : "must be named in";
       throw new Error(`A spawned actor ${named} setup({ actors }).`);
     }
-    const invokes = statesAt(machine.root, chart.snapshot.value).flatMap(({ invoke }) => invoke);
-    const invoke = invokes.find((each) => each.id === id);
+    let invoke: { input?: unknown } | undefined;
+    for (const state of statesAt(machine.root, chart.snapshot.value))
+      invoke ??= state.invoke.find((each) => each.id === id);
     const actor: PersistedActor = { src, invoked: invoke && inputDigestOf(invoke) };
     if (chart.actors[id]?.chart || chart.actors[id]?.call !== undefined)
       throw new Error(`An actor with the id "${id}" is running already.`);
@@ -279,15 +284,6 @@ function dropFinishedActors({ actors, snapshot }: PersistedChart): void {
     if (actor.invoked) delete actor.outcome;
     else delete actors[id];
   }
-}
-
-/** Copies a JSON value, several times as fast as `structuredClone` does. */
-function copyOf<Value>(value: Value): Value {
-  if (typeof value !== "object" || !value) return value;
-  if (Array.isArray(value)) return value.map(copyOf) as Value;
-  const copy = { ...value };
-  for (const key in copy) copy[key] = copyOf(copy[key]);
-  return copy;
 }
 
 function emptyChart(): PersistedChart {

@@ -11,7 +11,7 @@ import {
   type ExecutableActionObject,
 } from "xstate";
 import { uniqueId } from "../../protocol/call-id.ts";
-import { isObject, type Json, toJson } from "../../protocol/json.ts";
+import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type {
   ChartEvent,
   PersistedActor,
@@ -46,6 +46,7 @@ export const initEvent: ChartEvent = { type: "xstate.init" };
 
 /** The key by which XState marks a reference to an actor in JSON. */
 const referenceKey = "xstate$$type";
+const active: object = Object.freeze({ status: "active" });
 const inlineSrc = /^xstate\.invoke\.(\d+)\.(.*)/s;
 
 /**
@@ -61,7 +62,7 @@ export class PureScope {
   /** A nested machine has the `id` that its parent gave it, and that parent's id. */
   constructor(machine: AnyStateMachine, id = machine.id, parentId?: string) {
     const parent = parentId === undefined ? undefined : this.#stub(parentId);
-    const self = withoutSend(createActor(stubLogic(), { id, parent }));
+    const self = createStub(id, active, parent);
     this.#stubs.set(id, self);
     this.#machine = machine;
     this.#scope = {
@@ -90,7 +91,7 @@ export class PureScope {
   /** Enters the machine's initial state. `contextKeys` are the keys of its first context. */
   start(input: unknown): (Transition & { contextKeys: string[] }) | FailedTransition {
     const first: AnyMachineSnapshot = this.#machine.getInitialSnapshot(this.#scope, input);
-    return { ...this.#describe({}, first), contextKeys: Object.keys(first.context ?? {}) };
+    return { contextKeys: Object.keys(first.context ?? {}), ...this.#describe({}, first) };
   }
 
   transition(chart: PersistedChart, event: ChartEvent): Transition | FailedTransition {
@@ -101,38 +102,36 @@ export class PureScope {
 
   /** Makes XState's snapshot of a chart. No guard, `assign` or context factory is evaluated. */
   #restore({ snapshot, actors }: PersistedChart): AnyMachineSnapshot {
-    const bare = { ...snapshot, context: {}, children: {} };
-    const children = Object.fromEntries(
-      Object.entries(actors).map(([id, actor]) => [id, this.#stub(id, snapshotOf(actor))]),
-    );
-    const restored = {
-      ...this.#machine.restoreSnapshot(bare as never, this.#scope),
-      children,
-      context: this.#revive(snapshot.context),
-    };
+    const { status, value, historyValue, output } = snapshot;
+    const bare = { status, value, historyValue, output, context: {}, children: {} };
+    const restored: AnyMachineSnapshot = this.#machine.restoreSnapshot(bare as never, this.#scope);
+    for (const [id, actor] of Object.entries(actors))
+      restored.children[id] = this.#stub(id, snapshotOf(actor));
+    restored.context = this.#revive(snapshot.context);
     this.self.getSnapshot = () => restored;
     return restored;
   }
 
   /** Copies a value, and turns each stored reference to an actor into a stub. */
   #revive<Value extends Json>(value: Value): Value {
-    const copy = (part: unknown): unknown => {
-      if (Array.isArray(part)) return part.map(copy);
-      if (!isObject(part)) return part;
-      if (referenceKey in part) return this.#stubs.get(`${part.id}`) ?? this.#stub(`${part.id}`);
-      return Object.fromEntries(Object.entries(part).map(([key, inner]) => [key, copy(inner)]));
-    };
-    return copy(value) as Value;
+    if (typeof value !== "object" || !value) return value;
+    if (Array.isArray(value)) return value.map((item) => this.#revive(item)) as Value;
+    if (referenceKey in value)
+      return (this.#stubs.get(`${value.id}`) ?? this.#stub(`${value.id}`)) as never;
+    const copy: JsonObject = {};
+    for (const key of Object.keys(value)) copy[key] = this.#revive(value[key] as Json);
+    return copy as Value;
   }
 
   /** `children` are the actors that the machine had before the transition. */
-  #describe(children: object, after: AnyMachineSnapshot): Transition | FailedTransition {
+  #describe(
+    children: Record<string, unknown>,
+    after: AnyMachineSnapshot,
+  ): Transition | FailedTransition {
     if (after.status === "error") return { error: after.error };
     const stoppedRefs = new Set(this.#paramsOf<unknown>("xstate.stopChild"));
     const knownRefs = new Set(Object.values(children));
-    const stopped = Object.entries(children).flatMap(([id, ref]) =>
-      stoppedRefs.has(ref) ? id : [],
-    );
+    const stopped = Object.keys(children).filter((id) => stoppedRefs.has(children[id]));
     const spawned = this.#childrenOf(after).filter(
       (ref) => !knownRefs.has(ref) && !stoppedRefs.has(ref),
     );
@@ -144,10 +143,10 @@ export class PureScope {
       if (ref.id === ref.sessionId && isTaken) ref.id = `x:${uniqueId()}`;
     }
     return {
-      snapshot: this.#persist(after),
+      snapshot: persist(after),
       stopped,
       spawned: spawned.map(({ id, src, options }) => ({ id, src, input: options.input })),
-      actions: this.#actions.flatMap((action) => this.#describeAction(action) ?? []),
+      actions: this.#actions.map((action) => this.#describeAction(action)).filter((each) => !!each),
     };
   }
 
@@ -165,9 +164,7 @@ export class PureScope {
   }
 
   #paramsOf<Params>(type: string): Params[] {
-    return this.#actions.flatMap((action) =>
-      action.type === type ? [action.params as Params] : [],
-    );
+    return this.#actions.filter((each) => each.type === type).map(({ params }) => params as Params);
   }
 
   #describeAction({ type, params, info, exec }: ExecutableActionObject): ChartAction | undefined {
@@ -191,24 +188,22 @@ export class PureScope {
     }
   }
 
-  #persist(snapshot: AnyMachineSnapshot): PersistedChart["snapshot"] {
-    const childless = { ...snapshot, children: {} } as AnyMachineSnapshot;
-    const persisted: unknown = this.#machine.getPersistedSnapshot(childless);
-    const { status, value, context, historyValue, output } = persisted as Transition["snapshot"];
-    return {
-      status,
-      value,
-      context: toJson(context, "The context") as PersistedChart["snapshot"]["context"],
-      historyValue,
-      ...(output !== undefined && { output: toJson(output, "The output") }),
-    };
-  }
-
-  #stub(id: string, snapshot?: object): AnyActorRef {
-    const actor = withoutSend(createActor(stubLogic(snapshot), { id }));
+  #stub(id: string, snapshot = active): AnyActorRef {
+    const actor = createStub(id, snapshot);
     this.#stubs.set(id, actor);
     return actor;
   }
+}
+
+/** Returns the stored form of a snapshot. An actor in the context becomes a reference by its `toJSON`. */
+function persist(snapshot: AnyMachineSnapshot): PersistedChart["snapshot"] {
+  const { status, value, output } = snapshot;
+  const context = toJson(snapshot.context, "The context") as JsonObject;
+  const historyValue: PersistedChart["snapshot"]["historyValue"] = {};
+  for (const [key, states] of Object.entries(snapshot.historyValue))
+    historyValue[key] = states.map(({ id }) => ({ id }));
+  if (output === undefined) return { status, value, context, historyValue };
+  return { status, value, context, historyValue, output: toJson(output, "The output") };
 }
 
 /** Returns the ids of the actors that a stored value refers to. */
@@ -253,18 +248,31 @@ export function parseCompoundGuard(
 function snapshotOf({ chart, call, outcome }: PersistedActor): object {
   if (chart) return chart.snapshot;
   if (outcome && "error" in outcome) return { status: "error", error: outcome.error };
-  return call === undefined ? { status: "done", output: outcome?.result } : { status: "active" };
+  return call === undefined ? { status: "done", output: outcome?.result } : active;
 }
 
-function stubLogic(snapshot: object = { status: "active" }): AnyActorLogic {
+/** Every stub inherits from this one actor, because `createActor` costs a tenth of a transition. */
+const stubPrototype = createStubPrototype();
+
+function createStub(id: string, snapshot: object, parent?: AnyActorRef): AnyActorRef {
+  const stub = Object.create(stubPrototype);
+  stub.id = id;
+  stub.ref = stub;
+  stub._snapshot = snapshot;
+  stub._parent = parent;
+  return stub;
+}
+
+/** All sessions share this actor and its system, so neither may keep anything that a chart gives it. */
+function createStubPrototype(): AnyActorRef {
   const same = <T>(value: T): T => value;
-  return { getInitialSnapshot: () => snapshot, transition: same, getPersistedSnapshot: same };
-}
-
-/** Makes `send` throw. An event that an action sent to a stub would be neither recorded nor delivered. */
-function withoutSend<Ref extends AnyActorRef>(ref: Ref): Ref {
-  ref.send = () => {
+  const logic = { getInitialSnapshot: () => active, transition: same, getPersistedSnapshot: same };
+  const actor = createActor(logic as AnyActorLogic);
+  const ignore = () => ({ unsubscribe() {} });
+  // An event that an action sent to a stub would be neither recorded nor delivered.
+  const send = (): never => {
     throw new Error("An action cannot call send(). Use raise(), sendTo() or sendParent().");
   };
-  return ref;
+  Object.assign(actor.system, { _set() {}, inspect: ignore });
+  return Object.assign(actor, { send, subscribe: ignore, on: ignore, start: ignore, stop: ignore });
 }

@@ -1,6 +1,7 @@
 // A turn ends when the agent's chart is idle. These functions decide when that is, and save the last idle
 // state under the chart's `home` key, so that the `Interpreter` can restore it when a turn is aborted.
 import type { AnyStateMachine } from "xstate";
+import { copyJson } from "../../protocol/json.ts";
 import {
   type ActorPath,
   actorsIn,
@@ -34,7 +35,7 @@ export function saveIdleState(macrostep: Macrostep): void {
   const { chart } = macrostep;
   if (chart.home || !isIdle(macrostep)) return;
   const { snapshot, actors, timers } = chart;
-  chart.home = structuredClone({ value: snapshot.value, actors, timers });
+  chart.home = copyJson({ value: snapshot.value, actors, timers });
 }
 
 /** Sends a new chart the first event that was kept for it, once the chart has become idle. */
@@ -94,7 +95,7 @@ export function resetToInitialState(
 }
 
 export function withoutTimers(from: PersistedRootChart): PersistedRootChart {
-  const root = structuredClone(from);
+  const root = copyJson(from);
   for (const [chart] of chartsIn(root)) {
     for (const id of Object.keys(chart.timers)) markTimerFired(chart, id);
   }

@@ -18,8 +18,7 @@ import { isInPhase, wakeTimeAfterTurn, wakeTimeOf } from "../../store/session/ph
 import { turnCancelled } from "../../store/session/requests/turn.ts";
 import { ChartDriver, overdueTimer } from "../chart/driver.ts";
 import { eventRefused, runActions } from "../chart/effects.ts";
-import { Macrostep } from "../chart/macrostep.ts";
-import { outlineOf } from "../chart/outline.ts";
+import { Macrostep, type StartedActor } from "../chart/macrostep.ts";
 import { builtInVersion, type CompiledAgent } from "./agent/compile.ts";
 import { type StepDefinition, stepOf } from "./agent/steps.ts";
 import {
@@ -70,7 +69,7 @@ export class Interpreter {
       chart: () => writer.state.chart,
       onTimer: () => writer.post((batch) => this.fireDueTimers(batch)),
     });
-    const outline = agent.version === builtInVersion ? undefined : outlineOf(agent.machine);
+    const { outline } = agent;
     if (!isDeepStrictEqual(outline, writer.state.outline)) this.#unrecordedOutline = outline;
   }
 
@@ -202,12 +201,12 @@ export class Interpreter {
   }
 
   #openCalls({ started }: Macrostep, batch: SessionBatch): void {
-    const steps = started.map((each) => ({ ...each, kind: stepOf(each.logic)?.kind }));
+    const isModel = ({ logic }: StartedActor): number => Number(stepOf(logic)?.kind === "model");
     // Model steps open last. Each closes the tool calls that were asked for and are not yet open.
-    steps.sort((a, b) => Number(a.kind === "model") - Number(b.kind === "model"));
-    for (const { actor, kind, ...step } of steps) {
+    for (const { id, actor, logic, input } of started.sort((a, b) => isModel(a) - isModel(b))) {
+      const kind = stepOf(logic)?.kind;
       const runner = this.#runners[kind ? openingEntryTypes[kind] : "actor.call"];
-      const call = runner.open({ ...step, src: actor.src }, batch);
+      const call = runner.open({ id, logic, src: actor.src, input }, batch);
       actor.call = call.call;
       this.#runAfterCommit(call, batch);
     }
@@ -235,13 +234,15 @@ export class Interpreter {
   #recordEmitted({ emitted, actions }: Macrostep, batch: SessionBatch): void {
     for (const event of emitted)
       batch.add(isReply(event) ? { type: "reply", text: event.text } : { type: "emitted", event });
-    batch.afterCommit(() => runActions(actions));
+    if (actions.length > 0) batch.afterCommit(() => runActions(actions));
   }
 
   /** Gives a result to each open call that `chart` does not wait for, and then aborts its work. */
   #abandonCallsNotIn(chart: PersistedRootChart | null, batch: SessionBatch): void {
+    const { open } = this.#writer.state.calls;
+    if (open.size === 0) return;
     const awaited = new Set(actorsIn(chart).map(({ actor }) => actor.call));
-    for (const call of [...this.#writer.state.calls.open.values()]) {
+    for (const call of [...open.values()]) {
       if (awaited.has(call.call)) continue;
       this.#runners[call.type].abandon(call, batch);
       batch.afterCommit(() => this.#driver.stop(call.call));

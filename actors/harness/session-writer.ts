@@ -14,6 +14,7 @@ import { summaryOf } from "../../store/session/summary.ts";
 import type { Entry, Writer } from "../../store/stream/transcript.ts";
 import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { Failpoint, FailpointHook } from "../node/failpoints.ts";
+import { RecentEntries } from "./recent-entries.ts";
 
 /** Entries that will be committed together. The state applies each as soon as it is added. */
 export interface SessionBatch extends Pick<Batch<SessionBody>, "add" | "afterCommit"> {
@@ -21,9 +22,8 @@ export interface SessionBatch extends Pick<Batch<SessionBody>, "add" | "afterCom
   nextCallId(): string;
 }
 
-/** The least time between announcements within a turn. Each one wakes the router and every follower. */
-const announceEveryMs = 10;
-const maxRecentChars = 64 * 1024;
+/** How long a running turn's commits wait to be announced. Each announcement wakes the router. */
+const announceWithinMs = 50;
 
 export class SessionWriter {
   readonly state: SessionState;
@@ -32,6 +32,7 @@ export class SessionWriter {
   readonly beforeCommit = new Listeners<[SessionBatch]>();
   readonly #writer: StreamWriter<SessionState, SessionBody>;
   readonly #checkpoints: CheckpointSaver;
+  readonly #recent: RecentEntries;
   readonly #bus: Bus;
   readonly #onFailpoint: FailpointHook;
   /** In a drill, the tool call whose result is in the batch being committed. */
@@ -39,11 +40,8 @@ export class SessionWriter {
   /** The entries of the batch being committed, as the state holds them. */
   #added: Entry[] = [];
   #committed: number;
-  #announced = 0;
-  #throttle: NodeJS.Timeout | undefined;
-  /** The last entries committed, each as JSON. The newest is the one at `#committed`. */
-  #recent: string[] = [];
-  #recentChars = 0;
+  /** Set while a commit waits to be announced. */
+  #announcement: NodeJS.Timeout | undefined;
 
   /** `checkpoint` is the one that `state` was loaded from, if there was one. */
   constructor(
@@ -55,6 +53,7 @@ export class SessionWriter {
   ) {
     this.state = state;
     this.#committed = state.position;
+    this.#recent = new RecentEntries(state);
     this.#writer = new StreamWriter(state, writer, {
       summarise: () => summaryOf(state),
       afterAppend: (entries) => this.#afterAppend(entries),
@@ -112,18 +111,16 @@ export class SessionWriter {
 
   announce(): void {
     const { id, stream } = this.state;
-    this.#announced = this.#committed;
-    this.#bus.publish(sessionAddress(stream.name), { stream: id, position: this.#announced });
+    clearTimeout(this.#announcement);
+    this.#announcement = undefined;
+    // A session's header is nothing that a follower waits for.
+    if (this.#committed === 1 || this.#bus.closed) return;
+    this.#bus.publish(sessionAddress(stream.name), { stream: id, position: this.#committed });
   }
 
-  /**
-   * Returns the newest entries up to `position` that were not taken before, as a JSON array. They are
-   * sent to the model node, to save it a read of the transcript.
-   */
+  /** Returns the newest entries up to `position` that were not taken before, as a JSON array. */
   takeRecent(position: number): string {
-    const taken = this.#recent.splice(0, this.#recent.length - (this.#committed - position));
-    for (const text of taken) this.#recentChars -= text.length;
-    return `[${taken.join()}]`;
+    return this.#recent.take(position);
   }
 
   break(reason: unknown): void {
@@ -134,7 +131,7 @@ export class SessionWriter {
     this.break(new LogosError("stopping", "The session's process is stopping."));
     await this.#checkpoints.close();
     await this.#writer.close();
-    this.#endThrottle();
+    if (this.#announcement) this.announce();
   }
 
   #rememberToolResult(id: string): void {
@@ -145,12 +142,13 @@ export class SessionWriter {
 
   async #afterAppend(entries: Entry[]): Promise<void> {
     const toolResult = this.#toolResult;
-    this.#keepRecent(entries);
+    this.#committed += entries.length;
+    this.#checkpoints.count(entries.length, this.#recent.add(entries));
     this.#restamp(entries);
     this.#checkpoints.saveIfDue();
     if (toolResult) await this.#onFailpoint?.({ point: "after-append", ...toolResult });
-    if (this.state.openTurn && !toolResult) this.#announceSoon();
-    else this.announce();
+    if (toolResult || this.#isAwaited(entries)) this.announce();
+    else this.#announcement ??= setTimeout(() => this.announce(), announceWithinMs).unref();
     if (toolResult) await this.#onFailpoint?.({ point: "after-announce", ...toolResult });
   }
 
@@ -166,27 +164,8 @@ export class SessionWriter {
     }
   }
 
-  #keepRecent(entries: Entry[]): void {
-    for (const entry of entries) {
-      const text = JSON.stringify(entry);
-      this.#recent.push(text);
-      this.#recentChars += text.length;
-      this.#checkpoints.count(text.length);
-    }
-    this.#committed += entries.length;
-    if (this.#recentChars > maxRecentChars) this.takeRecent(this.#committed);
-  }
-
-  #announceSoon(): void {
-    if (this.#throttle) return;
-    this.announce();
-    this.#throttle = setTimeout(() => this.#endThrottle(), announceEveryMs).unref();
-  }
-
-  #endThrottle(): void {
-    if (!this.#throttle) return;
-    clearTimeout(this.#throttle);
-    this.#throttle = undefined;
-    if (this.#announced < this.#committed && !this.#bus.closed) this.#announceSoon();
+  /** Whether a follower should hear of a commit at once: it has streamed text, or no call is running. */
+  #isAwaited(entries: Entry[]): boolean {
+    return !this.state.calls.hasRunningCall || entries.at(-1)?.type === "model.text";
   }
 }

@@ -2,7 +2,7 @@
 // fallbacks, and then withholds earlier messages if the session's last turn was refused too.
 import { isDeepStrictEqual } from "node:util";
 import { createActor, toPromise } from "xstate";
-import { uniqueId } from "../../protocol/call-id.ts";
+import type { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { type Failure, LogosError, messageOf, toFailure } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import {
@@ -45,7 +45,9 @@ interface ModelCallDeps {
   state: SessionState;
   request: ModelRequest;
   live: ReplyInProgress;
-  signal: AbortSignal;
+  cancelToken: CancelToken;
+  /** Returns an id that no attempt has had, in this process or in any other. */
+  nextAttemptId(): string;
 }
 
 type ModelOutcome = { result: ModelAnswer } | { error: Failure };
@@ -133,46 +135,61 @@ export class ModelCallRunner {
   }
 
   async #askWithRetries(model: Model, view: View): Promise<ModelOutcome> {
-    const { live, signal } = this.#deps;
+    const { live, cancelToken } = this.#deps;
     let lastError: unknown;
-    const attempts = createActor(retryMachine, {
+    try {
+      cancelToken.throwIfAborted();
+      return { result: await cancelToken.race(this.#attempt(model, view, cancelToken)) };
+    } catch (error) {
+      if (cancelToken.reason) return { error: toFailure(cancelToken.reason) };
+      lastError = error;
+    }
+    const retries = createActor(retryMachine, {
       input: {
+        error: lastError,
         maxRetries: model.maxRetries,
-        attempt: (aborted) =>
-          this.#attempt(model, view, aborted).catch((error) => {
+        attempt: (signal) =>
+          this.#attempt(model, view, { signal }).catch((error) => {
             lastError = error;
             throw error;
           }),
         onRetry: (retry) => live.report({ retry }),
       },
     });
-    const abort = (): void => attempts.send({ type: "abort", reason: signal.reason });
-    if (signal.aborted) return { error: toFailure(signal.reason) };
-    signal.addEventListener("abort", abort);
-    try {
-      const answered = (await toPromise(attempts.start())) as ModelOutcome;
-      if ("result" in answered || signal.aborted) return answered;
-      const cause = refusalCauseOf(lastError);
-      return cause ? { result: { refused: answered.error, cause } } : answered;
-    } finally {
-      signal.removeEventListener("abort", abort);
-    }
+    const ended = toPromise(retries);
+    retries.start();
+    cancelToken.onAbort((reason) => {
+      if (retries.getSnapshot().status === "active") retries.send({ type: "abort", reason });
+    });
+    const answered = (await ended) as ModelOutcome;
+    if ("result" in answered || cancelToken.reason) return answered;
+    const cause = refusalCauseOf(lastError);
+    return cause ? { result: { refused: answered.error, cause } } : answered;
   }
 
-  async #attempt(model: Model, view: View, signal: AbortSignal): Promise<ModelAnswer> {
+  /** `cancel.signal` is read only if the model asks for it, because a token then has to create it. */
+  async #attempt(model: Model, view: View, cancel: { signal: AbortSignal }): Promise<ModelAnswer> {
     let stream = this.#newTextStream();
     const onText = (text: string): void => stream(text);
     const onRestart = (reason: string): void => {
       this.#reportRetry(reason);
       stream = this.#newTextStream();
     };
-    return checked(await model.reply({ ...view, signal, onText, onRestart }), view.context.tools);
+    const reply = await model.reply({
+      onText,
+      onRestart,
+      get signal() {
+        return cancel.signal;
+      },
+      ...view,
+    });
+    return checked(reply, view.context.tools);
   }
 
   /** Begins the reply's text again, and gives the function that passes each piece of it on. */
   #newTextStream(): (text: string) => void {
-    const { live } = this.#deps;
-    const attempt = uniqueId().slice(0, 8);
+    const { live, nextAttemptId } = this.#deps;
+    const attempt = nextAttemptId();
     Object.assign(live, { attempt, text: "" });
     let pendingHalf = "";
     return (text) => {

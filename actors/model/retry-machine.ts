@@ -5,6 +5,8 @@ import type { Outcome } from "../../protocol/messages.ts";
 import { type ModelAnswer, Retryable } from "./model.ts";
 
 interface RetryInput {
+  /** Why the last attempt failed. */
+  error: unknown;
   maxRetries: number;
   attempt(signal: AbortSignal): Promise<ModelAnswer>;
   onRetry(retry: { reason: string; delayMs: number }): void;
@@ -13,7 +15,6 @@ interface RetryInput {
 interface RetryContext extends RetryInput {
   retries: number;
   delayMs: number;
-  error?: unknown;
   answer?: ModelAnswer;
 }
 
@@ -37,7 +38,7 @@ function explain({ error, retries, delayMs }: RetryContext): Failure {
   return { code: "model_failed", message: `${messageOf(error)} ${why}` };
 }
 
-/** The statechart of one model call, which retries a `Retryable` failure after a backoff. */
+/** The statechart of a model call whose first attempt has failed. It retries a `Retryable` failure. */
 export const retryMachine = setup({
   types: {
     input: {} as RetryInput,
@@ -60,10 +61,10 @@ export const retryMachine = setup({
   delays: { backoff: ({ context }) => context.delayMs },
 }).createMachine({
   id: "modelCall",
-  context: ({ input }) => ({ ...input, retries: 0, delayMs: 0 }),
+  context: ({ input }) => ({ ...input, retries: 0, delayMs: delayAfter(input.error, 0) }),
   output: ({ context }) =>
     context.answer ? { result: context.answer } : { error: explain(context) },
-  initial: "requesting",
+  initial: "deciding",
   on: { abort: { target: ".failed", actions: assign({ error: ({ event }) => event.reason }) } },
   states: {
     requesting: {

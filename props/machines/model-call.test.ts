@@ -11,7 +11,7 @@ const errors = {
 
 const walk = {
   machine,
-  input: { maxRetries: 2 },
+  input: { error: errors.overloaded, maxRetries: 2 },
   memory: ({ context }) => context.retries,
   moves: (_, own) => [
     { cause: "answered", type: own(/done/), output: {} },

@@ -189,7 +189,7 @@ export const mutants: Mutant[] = [
     name: "a digest that leaves out the system text",
     property: "i4",
     file: "store/session/projection.ts",
-    from: "this.#contextDigest = digestOf(text);",
+    from: "this.#contextDigest = digest;",
     to: 'this.#contextDigest = "";',
   },
   {
@@ -357,15 +357,15 @@ export const mutants: Mutant[] = [
     name: "a denied call that runs",
     property: "sessions",
     file: "actors/harness/steps/tool-step.ts",
-    from: "if (approved) return this.#send(entry, signal);",
-    to: "if (approved !== undefined) return this.#send(entry, signal);",
+    from: "if (approved) return this.#send(entry, cancelToken);",
+    to: "if (approved !== undefined) return this.#send(entry, cancelToken);",
   },
   {
     name: "a withheld call that a new process sends",
     property: "sessions",
     file: "actors/harness/steps/tool-step.ts",
-    from: "if (!entry.route.approval) return this.#send(entry, signal);",
-    to: "if (!entry.route.approval || this.#deps.writer.epoch > 1) return this.#send(entry, signal);",
+    from: "if (!entry.route.approval) return this.#send(entry, cancelToken);",
+    to: "if (!entry.route.approval || this.#deps.writer.epoch > 1) return this.#send(entry, cancelToken);",
   },
   {
     name: "a timer that the supervisor does not wake for",

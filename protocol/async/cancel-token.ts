@@ -7,7 +7,7 @@ import type { LogosError } from "../errors.ts";
 export class CancelToken {
   reason: LogosError | undefined;
   #controller: AbortController | undefined;
-  #racing: ((reason: LogosError) => void)[] | undefined;
+  #listeners: ((reason: LogosError) => void)[] | undefined;
 
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
@@ -19,19 +19,24 @@ export class CancelToken {
     if (this.reason) return;
     this.reason = reason;
     this.#controller?.abort(reason);
-    for (const reject of this.#racing ?? []) reject(reason);
+    for (const listener of this.#listeners ?? []) listener(reason);
   }
 
   throwIfAborted(): void {
     if (this.reason) throw this.reason;
   }
 
+  /** Calls `listener` when this token is aborted, or at once if it has been. */
+  onAbort(listener: (reason: LogosError) => void): void {
+    if (this.reason) listener(this.reason);
+    this.#listeners ??= [];
+    this.#listeners.push(listener);
+  }
+
   /** Settles as `work` does, unless this token is aborted first. */
   race<T>(work: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      if (this.reason) reject(this.reason);
-      this.#racing ??= [];
-      this.#racing.push(reject);
+      this.onAbort(reject);
       work.then(resolve, reject);
     });
   }

@@ -35,6 +35,8 @@ export interface CallerOptions {
   /** Whether an earlier process may already have sent this call. The default is false. */
   resent?: boolean;
   signal?: AbortSignal;
+  /** Cancels the call as `signal` does, at less cost. It must not outlive the call by long. */
+  cancelToken?: CancelToken;
   onProgress?: OnProgress;
   /** Receives the provider's answer, still to come, when the caller stops waiting for it. */
   onAbandon?(late: Promise<Outcome>): void;
@@ -115,6 +117,7 @@ export class OutgoingCall {
     const { bus, deadlines, limiterFor } = this.#deps;
     const token = this.#token;
     const stopListening = this.#options.signal && this.#cancelOn(this.#options.signal);
+    this.#options.cancelToken?.onAbort(() => this.#cancel());
     let acquired: InFlightLimiter | undefined;
     deadlines.set(this, this.#request.timeoutMs);
     try {
@@ -156,11 +159,14 @@ export class OutgoingCall {
     this.#token.abort(new LogosError("timeout", message));
   }
 
+  #cancel(): void {
+    const { name } = this.#request;
+    this.#token.abort(new LogosError("cancelled", `The call to ${name} was cancelled.`));
+  }
+
   /** Cancels the call when `signal` aborts. Returns the function that stops listening. */
   #cancelOn(signal: AbortSignal): () => void {
-    const { name } = this.#request;
-    const cancel = (): void =>
-      this.#token.abort(new LogosError("cancelled", `The call to ${name} was cancelled.`));
+    const cancel = (): void => this.#cancel();
     if (signal.aborted) cancel();
     // One signal may cover any number of calls, which Node would report as a leak.
     setMaxListeners(0, signal);

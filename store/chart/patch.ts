@@ -66,6 +66,7 @@ export class Patcher<Value extends ChunkedJson = Json> {
   }
 
   freeze(): void {
+    if (this.#copies.size === 0) return;
     for (const copy of this.#copies) Object.freeze(copy);
     this.#copies.clear();
   }

@@ -25,13 +25,18 @@ export function loadWholeSession(transcript: Transcript, id: string): Promise<Lo
   return load(transcript, id, { withMessages: true });
 }
 
-/** Loads a session with its messages, as the model is to see it in this call. */
+/** Loads a session with its messages and without its chart, as the model is to see it in this call. */
 export async function loadForModelCall(
   transcript: Transcript,
   id: string,
   call: string,
 ): Promise<SessionState> {
   return (await load(transcript, id, { withMessages: true, modelCall: call })).state;
+}
+
+/** The state before any entry, for a model node that has been sent them all. It has no chart. */
+export function emptyForModelCall(id: string): SessionState {
+  return new SessionState(id, requestsInMemory, false);
 }
 
 /**
@@ -48,7 +53,9 @@ async function load(
   { withMessages, modelCall }: { withMessages: boolean; modelCall?: string },
 ): Promise<LoadedSession> {
   const until = modelCall === undefined ? Infinity : originOf(modelCall).seq;
-  const state = new SessionState(id, requestsInMemory);
+  const empty = (): SessionState =>
+    modelCall === undefined ? new SessionState(id, requestsInMemory) : emptyForModelCall(id);
+  const state = empty();
   const checkpoint = await readCheckpoint(transcript, state.stream);
   const messages =
     checkpoint && withMessages
@@ -65,5 +72,5 @@ async function load(
       if (!hasCode(error, "bad_transcript")) throw error;
     }
   }
-  return { state: await new SessionState(id, requestsInMemory).replay(transcript, { until }) };
+  return { state: await empty().replay(transcript, { until }) };
 }

@@ -1,7 +1,7 @@
 // The conversation as the model sees it, built from a session's entries. Its digest is recorded with
 // each model request, so any change to what is shown here makes old sessions fail to replay (I4).
-import { createHash } from "node:crypto";
 import type { Outcome } from "../../protocol/messages.ts";
+import { digestOf, hasSameParts, measureContext, sharedTools } from "./context.ts";
 import {
   type CallPart,
   type Compaction,
@@ -104,6 +104,7 @@ export class Projection {
 
   restore(saved: SavedProjection, parseMessages: (() => SizedMessage[]) | undefined): void {
     Object.assign(this, saved.fields);
+    this.context = { ...this.context, tools: sharedTools(this.context.tools) };
     this.#contextDigest = saved.contextDigest;
     this.#messagesDigest = saved.messagesDigest;
     for (const [key, each] of saved.exchanges)
@@ -134,17 +135,26 @@ export class Projection {
 
   /** Returns the calls that the model asked for and nobody made, from replies with no call running. */
   danglingCalls(): [key: string, AskedCall][] {
+    if (this.isComplete) return [];
     return [...this.#exchanges.values()].flatMap(({ calls }) => {
       const unanswered = [...calls].filter(([, { result }]) => !result);
       return unanswered.some(([, { made }]) => made) ? [] : unanswered;
     });
   }
 
-  setContext({ system, tools, resultChars, schema }: ModelContext): void {
-    this.context = { system, tools, resultChars, schema };
-    const text = JSON.stringify(this.context);
-    this.contextBytes = Buffer.byteLength(text);
-    this.#contextDigest = digestOf(text);
+  /** Whether the model is already shown this context. */
+  hasContext(context: ModelContext): boolean {
+    return (
+      hasSameParts(this.context, context) || measureContext(context).digest === this.#contextDigest
+    );
+  }
+
+  setContext(given: ModelContext): void {
+    const { context, bytes, digest } = measureContext(given);
+    // `SessionCalls` takes a new object to mean a new `context` entry, so only the parts are shared.
+    this.context = { ...context };
+    this.contextBytes = bytes;
+    this.#contextDigest = digest;
   }
 
   add(message: ShownMessage): void {
@@ -169,8 +179,8 @@ export class Projection {
     const call = exchange?.calls.get(key);
     if (!exchange || !call) return;
     call.result = showResult(call.part.name, outcome, exchange.resultChars);
-    const results = [...exchange.calls.values()].flatMap(({ result }) => result ?? []);
-    if (results.length < exchange.calls.size) return;
+    const results = [...exchange.calls.values()].map(({ result }) => result);
+    if (!results.every((result) => !!result)) return;
     this.#exchanges.delete(replyOf(key));
     for (const message of exchange.opening) this.add(message);
     this.add({ role: "tool", results });
@@ -211,11 +221,9 @@ export class Projection {
 
   #append(message: ShownMessage): void {
     const text = JSON.stringify(message);
-    const images = message.role === "tool" ? message.results.flatMap((r) => r.images ?? []) : [];
-    const size = images.reduce(
-      (sum, { data }) => sum - data.length + imageBytes,
-      Buffer.byteLength(text),
-    );
+    let size = Buffer.byteLength(text);
+    for (const { images = [] } of message.role === "tool" ? message.results : [])
+      for (const { data } of images) size += imageBytes - data.length;
     if (this.#hasMessages) {
       this.#messages.push(message);
       this.#sizes.push(size);
@@ -233,8 +241,4 @@ export function askedKey(seq: number, nth: number): string {
 
 function replyOf(key: string): string {
   return key.slice(0, key.indexOf("-"));
-}
-
-function digestOf(text: string): string {
-  return createHash("sha256").update(text).digest("base64url").slice(0, 22);
 }

@@ -3,7 +3,7 @@
 // says what it means. A change to its fields, or to its parts', must raise `checkpointVersion`.
 import { originOf } from "../../protocol/call-id.ts";
 import type { Outline } from "../chart/outline.ts";
-import { Patcher } from "../chart/patch.ts";
+import { type Patch, Patcher } from "../chart/patch.ts";
 import { nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
 import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
@@ -68,16 +68,18 @@ export class SessionState extends StreamState {
   /** The position of the last restore from a backup or a repair, or 0. */
   restoredAt = 0;
   #chart: PersistedRootChart | null = null;
-  readonly #patcher = new Patcher();
+  readonly #patcher: Patcher | undefined;
 
-  constructor(name: string, requestsInMemory = Infinity) {
+  /** A state that does not follow the chart has none, and needs no patch in a `step` entry. */
+  constructor(name: string, requestsInMemory = Infinity, followsChart = true) {
     super(sessionStream(name));
+    this.#patcher = followsChart ? new Patcher() : undefined;
     this.requests = new RecentRequests(requestsInMemory);
   }
 
   /** The persisted statechart. It is frozen, so a change must be made on a copy. */
   get chart(): PersistedRootChart | null {
-    this.#patcher.freeze();
+    this.#patcher?.freeze();
     return this.#chart;
   }
 
@@ -135,7 +137,7 @@ export class SessionState extends StreamState {
     if (this.delegatedTurn?.seq === this.lastTurn?.seq) this.delegatedTurn = this.lastTurn;
     Object.assign(this.requests, { lastAt: lastRequestAt, evictedUpTo: lastRequestAt });
     this.calls.restore(calls, parseMessages);
-    this.#chart = this.#patcher.apply(null, [["=", [], chart]]) as PersistedRootChart | null;
+    this.#patchChart([["=", [], chart]]);
   }
 
   protected reduce(raw: Entry): void {
@@ -185,7 +187,7 @@ export class SessionState extends StreamState {
         this.#addRequest(entry.request, { seq: entry.seq, turn: this.#requireTurn() });
         break;
       case "step":
-        this.#chart = this.#patcher.apply(this.#chart, entry.patch) as PersistedRootChart | null;
+        this.#patchChart(entry.patch);
         this.outline = entry.outline ?? this.outline;
         this.coldSwitches = 0;
         break;
@@ -289,6 +291,10 @@ export class SessionState extends StreamState {
         this.#fork(entry);
         break;
     }
+  }
+
+  #patchChart(patch: Patch[]): void {
+    this.#chart = (this.#patcher?.apply(this.#chart, patch) ?? null) as PersistedRootChart | null;
   }
 
   #hasWorkDueBy(time: number): boolean {

@@ -135,8 +135,8 @@ export function checkStream(stream: Stream): Stream {
   throw new LogosError("bad_usage", `${shown} cannot name a ${stream.kind}: ${streamNameRule}.`);
 }
 
-export function headerOf(stream: Stream): Identity {
-  return { type: "stream", format: formatVersion, id: uniqueId(), ...stream };
+export function headerOf(stream: Stream, id = uniqueId()): Identity {
+  return { type: "stream", format: formatVersion, id, ...stream };
 }
 
 export function takenOver(stream: Stream): LogosError {

@@ -27,7 +27,10 @@ const fresh = () => `n${++ids}`;
 test("the router is on loopback, and its token is for the owner alone", () => {
   expect(routerUrl(app)).toMatch(/^ws:\/\/127\.0\.0\.1:\d+$/);
   // The kernel's list of sockets shows the address that is bound, whatever the URL says.
-  const port = Number(new URL(routerUrl(app)).port).toString(16).toUpperCase().padStart(4, "0");
+  const port = Number(new URL(routerUrl(app)).port)
+    .toString(16)
+    .toUpperCase()
+    .padStart(4, "0");
   const sockets = readFileSync("/proc/net/tcp", "utf8");
   expect(sockets).toContain(` 0100007F:${port} 00000000:0000 0A `);
   expect(statSync(app.path(".logos/token")).mode & 0o777).toBe(0o600);

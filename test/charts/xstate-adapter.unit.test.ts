@@ -74,6 +74,39 @@ test("a reference to an actor is stored under a known key, and revived", () => {
   expect(send(machine, { type: "go" }).actions).toMatchObject([{ type: "send", to: "w" }]);
 });
 
+test("each stub has its own id and snapshot, and leaves nothing in the system that all share", () => {
+  const look = x.assign({
+    seen: ({ context, self, system }) => [self.id, context.ref.getSnapshot(), system.getAll()],
+  });
+  const machine = x.setup({ actors: { work } }).createMachine({
+    context: ({ spawn }) => ({ ref: spawn("work", { id: "w" }) }),
+    on: { look: { actions: look }, name: { actions: x.spawnChild("work", { systemId: "s" }) } },
+  });
+  const chart = chartOf(start(machine));
+  chart.actors.w = { src: "work", outcome: { result: 7 } };
+  const sendAs = (id, type) => new PureScope(machine, id).transition(chart, { type });
+  for (const id of ["a", "b"]) {
+    expect(() => sendAs(id, "name")).toThrow(/cannot have a "systemId"/);
+    const { seen } = sendAs(id, "look").snapshot.context;
+    expect(seen).toEqual([id, { status: "done", output: 7 }, {}]);
+  }
+});
+
+test("a history state is stored as XState would persist it", () => {
+  const machine = x.createMachine({
+    initial: "a",
+    states: {
+      a: { initial: "b", states: { b: {}, h: { type: "history" } }, on: { go: "c" } },
+      c: {},
+    },
+  });
+  const actor = x.createActor(machine).start();
+  actor.send({ type: "go" });
+  const { historyValue } = send(machine, { type: "go" }).snapshot;
+  expect(historyValue).toEqual({ "(machine).a.h": [{ id: "(machine).a.b" }] });
+  expect(historyValue).toEqual(actor.getPersistedSnapshot().historyValue);
+});
+
 test("getTransitionData counts an empty transition, and respects guards", () => {
   const machine = x.createMachine({ on: { empty: {}, barred: { guard: () => false } } });
   const accepts = (type) => new PureScope(machine).accepts(chartOf(start(machine)), { type });

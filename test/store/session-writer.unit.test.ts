@@ -17,5 +17,9 @@ test("the entries that the model node is sent leave no gap, though a request is 
     sent.push(JSON.parse(log.takeRecent(first.seq)).map(({ seq }) => seq));
   }
   await log.close();
-  expect(sent).toEqual([[2], [3, 4], [5, 6]]);
+  expect(sent).toEqual([
+    [1, 2],
+    [3, 4],
+    [5, 6],
+  ]);
 });

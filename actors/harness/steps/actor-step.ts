@@ -13,8 +13,8 @@ export const actorStep: StepRunner<Entry<ActorCall>> = {
     return batch.add({ type: "actor.call", call: batch.nextCallId(), name, input });
   },
 
-  async run(entry, { logic, signal }) {
-    const outcome = await runPromise(logic, entry, signal);
+  async run(entry, { logic, cancelToken }) {
+    const outcome = await runPromise(logic, entry, cancelToken);
     return { entries: [{ type: "actor.result", call: entry.call, ...outcome }], ...outcome };
   },
 

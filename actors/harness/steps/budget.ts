@@ -24,12 +24,13 @@ export function budgetOf(state: SessionState, limits: SessionLimits): Budget | u
     [limits.sessionTokens, state.usage, '"limits.sessionTokens"'],
     [state.parent?.tokens, state.usage, "what its parent had left"],
   ];
-  return budgets
-    .flatMap(([limit, { inputTokens, outputTokens }, name]) => {
-      const spent = inputTokens + outputTokens;
-      return limit === undefined ? [] : [{ left: limit - spent, spent, of: `${name}, ${limit}` }];
-    })
-    .sort((a, b) => a.left - b.left)[0];
+  let least: Budget | undefined;
+  for (const [limit, { inputTokens, outputTokens }, name] of budgets) {
+    const spent = inputTokens + outputTokens;
+    if (limit !== undefined && limit - spent < (least?.left ?? Infinity))
+      least = { left: limit - spent, spent, of: `${name}, ${limit}` };
+  }
+  return least;
 }
 
 export function assertTokensLeft(state: SessionState, limits: SessionLimits): void {

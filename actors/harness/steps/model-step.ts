@@ -2,9 +2,10 @@
 // reply. One step may take several calls: summaries to make room in the window, and then the chart's
 // own request.
 import type { AnyActorLogic } from "xstate";
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { LogosError, messageOf, toError, toFailure } from "../../../protocol/errors.ts";
-import { type JsonObject, toJson } from "../../../protocol/json.ts";
+import { toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { systemCalls } from "../../../protocol/names.ts";
 import { parseExactJson } from "../../../protocol/text/json-text.ts";
@@ -17,7 +18,6 @@ import {
   type Part,
   type SessionBody,
   type SummaryRange,
-  type ToolSpec,
   textOf,
   type Usage,
 } from "../../../store/session/entries.ts";
@@ -37,6 +37,7 @@ import {
   sizeOf,
   summaryNotice,
 } from "./compaction.ts";
+import { modelContextOf } from "./model-context.ts";
 import { failureIn, type ModelFailure, remedyFor } from "./model-failures.ts";
 import {
   checkInput,
@@ -74,10 +75,9 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   open({ logic, input }: StepRequest, batch: SessionBatch): Request {
-    const { writer, limits, windows, schemas } = this.#deps;
+    const { writer, caller, limits, windows, schemas } = this.#deps;
     const { parent, calls } = writer.state;
-    const compiledSchema = schemas.get(logic);
-    const schema = compiledSchema && forModels(compiledSchema.schema);
+    const schema = schemas.get(logic)?.schema;
     const {
       model = parent?.model,
       system = parent?.system ?? this.#deps.system,
@@ -106,23 +106,18 @@ export class ModelStep implements StepRunner<Request> {
       aside: !history || undefined,
       confined: tools ? true : undefined,
     };
-    const context = {
-      system,
-      tools: this.#toolsOf(tools),
-      resultChars: limits.resultChars,
-      schema,
-    };
-    this.#prepare(toJson(context, "The model's context") as ModelContext, batch);
+    const { resultChars } = limits;
+    this.#prepare(modelContextOf(caller.catalog, { system, tools, resultChars, schema }), batch);
     return this.#requestWithin(roomIn(calls, windows[model ?? ""]), options, batch);
   }
 
-  async run(request: Request, { logic, signal }: StepAttempt): Promise<StepResult> {
+  async run(request: Request, { logic, cancelToken }: StepAttempt): Promise<StepResult> {
     const { writer, schemas } = this.#deps;
     const { call, summarise, aside } = request;
     const openCall = writer.state.calls.modelCalls.get(call) as OpenModelCall;
     const quiet = !!(summarise ?? aside ?? openCall.context.schema) || undefined;
     const recorder = new StreamRecorder(writer, call);
-    const outcome = await this.#callModel(request, signal, (progress) => {
+    const outcome = await this.#callModel(request, cancelToken, (progress) => {
       if (!quiet || "retry" in progress) recorder.record(progress);
     });
     const entries = recorder.take();
@@ -166,26 +161,12 @@ export class ModelStep implements StepRunner<Request> {
     batch.add({ type: "model.error", call, error });
   }
 
-  #toolsOf(names: string[] | undefined): ToolSpec[] {
-    const { catalog } = this.#deps.caller;
-    for (const name of names ?? []) catalog.tool(name);
-    return catalog
-      .tools()
-      .filter(({ name }) => names?.includes(name) ?? true)
-      .map(({ name, description = "", input }) => ({
-        name,
-        description,
-        input: forModels(input),
-      }));
-  }
-
   #prepare(context: ModelContext, batch: SessionBatch): void {
     const { writer, limits, closeDanglingToolCalls } = this.#deps;
     assertWithinBudget(writer.state, limits);
     closeDanglingToolCalls(batch);
-    const { projection } = writer.state.calls;
-    const same = JSON.stringify(context) === JSON.stringify(projection.context);
-    if (!same) batch.add({ type: "context", ...context });
+    if (!writer.state.calls.projection.hasContext(context))
+      batch.add({ type: "context", ...context });
   }
 
   /** Records a request for a summary if the step's own request does not fit, or else that request. */
@@ -281,30 +262,21 @@ export class ModelStep implements StepRunner<Request> {
 
   async #callModel(
     { call: id, seq }: Request,
-    signal: AbortSignal,
+    cancelToken: CancelToken,
     onProgress: (progress: ModelProgress) => void,
   ): Promise<Outcome> {
     const { writer, caller } = this.#deps;
     const name = systemCalls.model;
     const route = caller.catalog.route(name);
     if (!route) return { error: toFailure(caller.catalog.missingModelError()) };
-    const args: ModelArgs = {
-      session: writer.state.stream.name,
-      position: seq,
-      recent: writer.takeRecent(seq),
-    };
+    const session = writer.state.stream.name;
+    // The entries are taken as the call is sent, so that nothing holds them while the model works.
+    const argsFor = (): ModelArgs => ({ session, position: seq, recent: writer.takeRecent(seq) });
     return caller.call(
-      { id, name, args, timeoutMs: modelTimeoutMs },
-      { route, signal, onProgress: (data) => onProgress(data as ModelProgress) },
+      { id, name, args: null, timeoutMs: modelTimeoutMs },
+      { route, cancelToken, argsFor, onProgress: (data) => onProgress(data as ModelProgress) },
     );
   }
-}
-
-/** Drops `$schema`, because some providers refuse a schema that names its dialect. */
-function forModels(
-  { $schema: _, ...schema }: JsonObject = { type: "object", properties: {} },
-): JsonObject {
-  return schema;
 }
 
 /** Marks a call as invalid if the step restricts its tools, and the model named another. */

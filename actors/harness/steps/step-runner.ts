@@ -11,6 +11,7 @@
 //      and follow approval through `phaseOf`, `blockedReason`, `statusOf` and `Turns.decide`.
 //   7. If it has an outside effect, add it to ../undo/session-calls.ts, or undo will not report it.
 import type { AnyActorLogic } from "xstate";
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
@@ -27,7 +28,7 @@ export type StepResult = { entries: SessionBody[] } & (
 /** An actor that a chart has started. */
 export type StepRequest = { id: string; logic: AnyActorLogic; src: string; input: unknown };
 
-export type StepAttempt = { logic: AnyActorLogic; signal: AbortSignal };
+export type StepAttempt = { logic: AnyActorLogic; cancelToken: CancelToken };
 
 /** Does the work of one type of step. */
 export interface StepRunner<Call extends OpenCall = OpenCall> {

@@ -89,7 +89,10 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     });
   }
 
-  async run(entry: Entry<AgentCall>, { signal }: StepAttempt): Promise<StepResult> {
+  async run(
+    entry: Entry<AgentCall>,
+    { cancelToken: { signal } }: StepAttempt,
+  ): Promise<StepResult> {
     const { writer, bus, caller, transcript, limits } = this.#deps;
     const { call, session } = entry;
     if (writer.state.isCallOfOriginal(call))

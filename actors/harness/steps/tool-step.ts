@@ -1,6 +1,7 @@
 // The `tool` step. `open` records the call with its id and its route, and `run` sends it. If the
 // harness is killed, the next one sends the same id again, and the plugin answers from its own
 // record instead of repeating the effect: see actors/plugin/calls/tool-executor.ts.
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { isTransient, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
@@ -70,9 +71,9 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     return entry;
   }
 
-  async run(entry: Entry<ToolCall>, { signal }: StepAttempt): Promise<StepResult> {
+  async run(entry: Entry<ToolCall>, { cancelToken }: StepAttempt): Promise<StepResult> {
     const outcome =
-      "route" in entry ? await this.#sendIfAllowed(entry, signal) : { error: entry.refusal };
+      "route" in entry ? await this.#sendIfAllowed(entry, cancelToken) : { error: entry.refusal };
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
     if (!("error" in outcome)) return { entries, result: outcome.result };
     // These errors are not the tool's answer, so the call stays open for the next harness to resend.
@@ -125,20 +126,20 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     return !!decision?.approved && decision.epoch !== writer.epoch;
   }
 
-  async #sendIfAllowed(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
+  async #sendIfAllowed(entry: Entry<Routed>, cancelToken: CancelToken): Promise<Outcome> {
     const { writer } = this.#deps;
     const { approvals } = writer.state.calls;
-    if (!entry.route.approval) return this.#send(entry, signal);
+    if (!entry.route.approval) return this.#send(entry, cancelToken);
     // A recorded approval outlives a crash. A cancel removes the call, which also ends this wait.
     await writer.until(() => approvals.get(entry.call) !== null);
     const { approved, reason } = approvals.get(entry.call) ?? {};
-    if (approved) return this.#send(entry, signal);
+    if (approved) return this.#send(entry, cancelToken);
     const why = reason ? ` Their reason: ${reason}` : "";
     const message = `The user denied this call to ${entry.name}, so it did not run.${why}`;
     return { error: { code: "denied", message } };
   }
 
-  async #send(entry: Entry<Routed>, signal: AbortSignal): Promise<Outcome> {
+  async #send(entry: Entry<Routed>, cancelToken: CancelToken): Promise<Outcome> {
     const { writer, caller, transcript, callTimeoutMs, onFailpoint, linger } = this.#deps;
     const { call, name, args, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
@@ -161,7 +162,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       { id: call, name, args, session, timeoutMs, approved },
       {
         route,
-        signal,
+        cancelToken,
         resent,
         onReach: (reached) => this.#setReached(entry, reached),
         onProgress: (data) => this.#deps.onProgress(call, data),

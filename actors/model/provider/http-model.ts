@@ -1,6 +1,7 @@
 // Makes a `Model` of a config's entry for a provider on HTTP, or for a model in a user's module.
 import type { LanguageModelV3, SharedV3ProviderOptions } from "@ai-sdk/provider";
 import { LogosError } from "../../../protocol/errors.ts";
+import type { JsonObject } from "../../../protocol/json.ts";
 import { secretsIn } from "../../../protocol/text/secrets.ts";
 import { createFetch, hasProxy } from "../../http/fetch.ts";
 import { allKnown, presetsFor } from "../dialects.ts";
@@ -100,11 +101,13 @@ async function connect(
   // The SDK appends a path to the address, which must come before a query such as Azure's version.
   const { origin, hostname, pathname, search } = new URL(settings.baseUrl);
   const baseURL = origin + pathname;
-  const post: Fetch = async (url, init) =>
-    asEventStream(await send(`${url}${search}`, { ...init, body: finished(String(init?.body)) }));
+  const post: Fetch = async (url, init) => asEventStream(await send(`${url}${search}`, init));
   if (provider === "anthropic") {
     const { createAnthropic } = await import("@ai-sdk/anthropic");
-    return createAnthropic({ baseURL, apiKey: apiKey ?? "", fetch: watching(post) })(model);
+    // This SDK has no hook for the body, so the body is parsed and encoded again.
+    const postFinished: Fetch = async (url, init) =>
+      post(url, { ...init, body: JSON.stringify(finished(JSON.parse(String(init?.body)))) });
+    return createAnthropic({ baseURL, apiKey: apiKey ?? "", fetch: watching(postFinished) })(model);
   }
   const { createOpenAICompatible } = await import("@ai-sdk/openai-compatible");
   const keyHeader = allKnown("keyHeader").find((each) => each.for.test(hostname))?.name;
@@ -114,15 +117,16 @@ async function connect(
     apiKey,
     headers: keyHeader && apiKey ? { [keyHeader]: apiKey } : undefined,
     fetch: watching(post, forSdk),
+    transformRequestBody: finished,
     includeUsage: true,
     supportsStructuredOutputs: true,
   })(model);
 }
 
-function finished(built: string): string {
+function finished(built: JsonObject): JsonObject {
   const exchange = currentExchange.getStore();
   if (!exchange) return built;
-  const body = finishBody(JSON.parse(built), exchange.bodyChanges);
+  const body = finishBody(built, exchange.bodyChanges);
   exchange.outputLimit = outputLimitOf(body);
-  return JSON.stringify(body);
+  return body;
 }

@@ -87,7 +87,7 @@ export class MachineDriver {
       if (!call) continue;
       void driver.start(
         call,
-        ({ logic, signal }) => runPromise(logic, { call, name, input }, signal),
+        ({ logic, cancelToken }) => runPromise(logic, { call, name, input }, cancelToken),
         (outcome) => this.#step(scope, (macrostep) => completeCall(macrostep, call, outcome)),
       );
     }

@@ -1,6 +1,6 @@
 import { machine } from "../machine.ts";
 
-export { createHash } from "node:crypto";
+export { createHash, hash } from "node:crypto";
 
 /** Returns a counter and not random bytes, since two steps of a schedule may have the same seed. */
 export function randomBytes(length: number): Buffer {

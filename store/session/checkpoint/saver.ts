@@ -78,9 +78,9 @@ export class CheckpointSaver {
     this.#tail = { entries, chars: entries * replayedEntryChars };
   }
 
-  /** Counts an entry that has been committed, and whose JSON has `chars` characters. */
-  count(chars: number): void {
-    this.#tail.entries += 1;
+  /** Counts entries that have been committed, and whose JSON has `chars` characters. */
+  count(entries: number, chars: number): void {
+    this.#tail.entries += entries;
     this.#tail.chars += chars;
   }
 
