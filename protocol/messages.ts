@@ -67,6 +67,8 @@ export type NodeRow = {
   approval?: [tool: string, needed: boolean][];
   /** The address at which the node accepts direct links. */
   endpoint?: string;
+  /** The name of a local socket that takes the same links as `endpoint`, and is cheaper. */
+  socket?: string;
   /** A new router keeps the row for as long as this process lives. */
   pid?: number;
   /**

@@ -12,7 +12,7 @@ import type {
 } from "../messages.ts";
 import type { Registry } from "../routing/registry.ts";
 
-export type Registration = Omit<NodeRow, "incarnation" | "pid" | "endpoint" | "machine">;
+export type Registration = Omit<NodeRow, "incarnation" | "pid" | "endpoint" | "socket" | "machine">;
 /**
  * A call without its envelope. `from` is set only on a request that has arrived at its provider.
  */

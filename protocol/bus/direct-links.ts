@@ -44,11 +44,12 @@ export class DirectLinks {
     setMaxListeners(0, deps.closing);
   }
 
-  /** Opens this node's endpoint, once, and resolves to its address. */
-  async endpoint(): Promise<string> {
+  /** Opens this node's endpoint, once, and resolves to its addresses. */
+  async endpoint(): Promise<Pick<NodeRow, "endpoint" | "socket">> {
     const { token, provider, incarnation } = this.#deps;
     this.#endpoint ??= listen({
       token,
+      withLocalSocket: true,
       accept(link, hello) {
         // This node may have been given the port of one that died.
         if ((hello.incarnation ?? incarnation) !== incarnation) {
@@ -68,7 +69,8 @@ export class DirectLinks {
         });
       },
     });
-    return (await this.#endpoint).url;
+    const { url, socket } = await this.#endpoint;
+    return { endpoint: url, socket };
   }
 
   isUsable(node: NodeRow): boolean {
@@ -109,14 +111,14 @@ export class DirectLinks {
     return known?.incarnation === incarnation ? known : undefined;
   }
 
-  #dial({ id, incarnation, endpoint = "" }: NodeRow): Outgoing {
+  #dial({ id, incarnation, endpoint = "", socket }: NodeRow): Outgoing {
     const failed = (): undefined => {
       outgoing.failedAt = performance.now();
       outgoing.ready = undefined;
       this.#deps.onLoss();
     };
     const open = async (): Promise<RpcChannel | undefined> => {
-      const link = await dial(endpoint, this.#deps.closing);
+      const link = await dial(endpoint, this.#deps.closing, socket);
       if (!link) return failed();
       const channel = new RpcChannel(link, () => undefined);
       link.listen({

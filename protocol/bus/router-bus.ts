@@ -69,7 +69,7 @@ export class RouterBus implements Bus {
   async register(node: Registration, provider?: Provider): Promise<void> {
     this.#provider = provider ?? this.#provider;
     const endpoint = node.provides.length > 0 ? await this.#direct.endpoint() : undefined;
-    this.#row = { ...node, incarnation: this.#incarnation, pid: process.pid, endpoint };
+    this.#row = { ...node, incarnation: this.#incarnation, pid: process.pid, ...endpoint };
     this.#sendRegistration();
     await this.changes.until(() => {
       if (this.closed) throw this.closed;

@@ -1,19 +1,37 @@
-import type { Socket } from "node:net";
+import { connect, type Socket } from "node:net";
 
 // `require` loads this CommonJS package in half the time of `import`, which shortens every restart.
 import WebSocket = require("ws");
 
 import { maxFrameBytes } from "./frame.ts";
 import { Link } from "./link.ts";
-import { webSocketPipe } from "./pipe.ts";
+import { hasLocalSockets, localSocketPath } from "./local-socket.ts";
+import { lengthPipe, webSocketPipe } from "./pipe.ts";
 
 const handshakeTimeoutMs = 5000;
 
 /**
- * Resolves to undefined if nothing answers at `url`. The link has no write timeout, because the
- * other end may apply back-pressure.
+ * Resolves to undefined if nothing answers. The local socket of that name is tried first, if one is
+ * given. The link has no write timeout, because the other end may apply back-pressure.
  */
-export function dial(url: string, signal: AbortSignal): Promise<Link | undefined> {
+export async function dial(
+  url: string,
+  signal: AbortSignal,
+  socketName?: string,
+): Promise<Link | undefined> {
+  const local = hasLocalSockets && socketName ? await dialLocalSocket(socketName) : undefined;
+  return local ?? (signal.aborted ? undefined : dialWebSocket(url, signal));
+}
+
+/** This never waits for the peer: the kernel accepts or refuses a local connection at once. */
+function dialLocalSocket(name: string): Promise<Link | undefined> {
+  return new Promise((resolve) => {
+    const socket = connect(localSocketPath(name), () => resolve(new Link(lengthPipe(socket), {})));
+    socket.on("error", () => resolve(undefined));
+  });
+}
+
+function dialWebSocket(url: string, signal: AbortSignal): Promise<Link | undefined> {
   return new Promise((resolve) => {
     const webSocket = new WebSocket(url, {
       maxPayload: maxFrameBytes,

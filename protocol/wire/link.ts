@@ -45,7 +45,7 @@ export class Link {
 
   constructor(pipe: Pipe, { encoding, writeTimeoutMs }: LinkOptions) {
     this.#pipe = pipe;
-    this.#encoding = encoding;
+    this.#encoding = pipe.encoding ?? encoding;
     this.#writeTimeoutMs = writeTimeoutMs;
     pipe.socket.on("drain", () => this.#drained());
     pipe.read(

@@ -1,27 +1,33 @@
 // Accepts links on a loopback port, for the router and for each provider's endpoint. One port
-// serves both WebSockets and NDJSON. A peer must open with a `hello` that has the home's token.
+// serves both WebSockets and NDJSON, and an endpoint also has a local socket. A peer must open with a `hello` that has the home's token.
 import { createHash, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
 import { createServer as createHttpServer } from "node:http";
-import { type AddressInfo, createServer, type Socket } from "node:net";
+import { type AddressInfo, createServer, type Server, type Socket } from "node:net";
 
 import WebSocket = require("ws");
 
+import { uniqueId } from "../call-id.ts";
 import type { Failure } from "../errors.ts";
 import { type Hello, type Message, protocolVersion } from "../messages.ts";
 import { maxFrameBytes } from "./frame.ts";
 import { Link } from "./link.ts";
-import { linePipe, type Pipe, webSocketPipe } from "./pipe.ts";
+import { hasLocalSockets, localSocketPath } from "./local-socket.ts";
+import { lengthPipe, linePipe, type Pipe, webSocketPipe } from "./pipe.ts";
 import { stallTolerantTimeout } from "./stall-tolerant-timeout.ts";
 
 export interface Listener {
   url: string;
+  /** The name of the local socket, if there is one. */
+  socket?: string;
   /** Stops accepting, and closes each link after what it has queued. */
   close(): Promise<void>;
 }
 
 export interface ListenOptions {
   token(): string | undefined;
+  /** Also listens on a local socket, where the system has them. The default is false. */
+  withLocalSocket?: boolean;
   /** Receives each link whose peer has shown the token. */
   accept(link: Link, hello: Hello): void;
 }
@@ -53,7 +59,7 @@ export async function listen(options: ListenOptions): Promise<Listener> {
     ),
   );
 
-  const server = createServer({ noDelay: true }, (socket) => {
+  const beginHandshake = (socket: Socket): Handshake => {
     const [oldest] = handshakes.keys();
     if (oldest && handshakes.size >= maxHandshakes) {
       handshakes.delete(oldest);
@@ -67,6 +73,10 @@ export async function listen(options: ListenOptions): Promise<Listener> {
     });
     handshakes.set(socket, handshake);
     socket.on("error", () => {}).once("close", () => handshakes.delete(socket));
+    return handshake;
+  };
+  const server = createServer({ noDelay: true }, (socket) => {
+    const handshake = beginHandshake(socket);
     socket.once("data", (first: Buffer) => {
       socket.pause().unshift(first);
       // A WebSocket opens with "GET", and no JSON does.
@@ -80,14 +90,32 @@ export async function listen(options: ListenOptions): Promise<Listener> {
   // An error here, such as running out of file descriptors, costs one peer its connection and no
   // more.
   server.on("error", () => {});
+  const local = options.withLocalSocket
+    ? listenLocally((socket) => beginHandshake(socket).openLink(lengthPipe(socket)))
+    : undefined;
   return {
+    socket: local?.name,
     url: `ws://127.0.0.1:${(server.address() as AddressInfo).port}`,
     async close() {
       server.close();
+      local?.server.close();
       for (const socket of handshakes.keys()) socket.destroy();
       await Promise.all([...links].map((link) => link.close()));
     },
   };
+}
+
+/** Returns undefined if the system has no local sockets, or forbids them. */
+function listenLocally(
+  accept: (socket: Socket) => void,
+): { name: string; server: Server } | undefined {
+  if (!hasLocalSockets) return undefined;
+  const name = uniqueId();
+  const server = createServer(accept).on("error", () => {});
+  server.maxConnections = maxConnections;
+  // With `exclusive`, the name is bound before `listen` returns.
+  server.listen({ path: localSocketPath(name), backlog: maxHandshakes, exclusive: true });
+  return server.listening ? { name, server } : undefined;
 }
 
 /**

@@ -1,11 +1,17 @@
 import type { Socket } from "node:net";
 import type WebSocket from "ws";
 import { maxFrameBytes, type WireEncoding } from "./frame.ts";
+import { LengthSplitter, lengthBytes } from "./length-splitter.ts";
 import { LineSplitter } from "./lines.ts";
 
-/** How frames are delimited on a socket: as WebSocket messages, or as lines. */
+/** A frame up to this size is copied behind its length, which is cheaper than a second write. */
+const maxCopiedBytes = 4000;
+
+/** How frames are delimited on a socket: as WebSocket messages, as lines, or by their lengths. */
 export interface Pipe {
   readonly socket: Socket;
+  /** Set if the pipe carries only one encoding. */
+  readonly encoding?: WireEncoding;
   /**
    * Starts reading. `onBroken` is called when no more frames can be found, as after one that is too
    * large.
@@ -38,18 +44,41 @@ export function webSocketPipe(webSocket: WebSocket, socket: Socket): Pipe {
 }
 
 export function linePipe(socket: Socket): Pipe {
-  const lines = new LineSplitter(maxFrameBytes);
+  return streamPipe(socket, new LineSplitter(maxFrameBytes), "json", (bytes) => {
+    socket.write(bytes);
+    socket.write("\n");
+  });
+}
+
+/** Carries MessagePack, with each frame's length ahead of it. */
+export function lengthPipe(socket: Socket): Pipe {
+  return streamPipe(socket, new LengthSplitter(maxFrameBytes), "msgpack", (bytes) => {
+    const isCopied = bytes.length <= maxCopiedBytes;
+    const start = Buffer.allocUnsafe(lengthBytes + (isCopied ? bytes.length : 0));
+    start.writeUInt32BE(bytes.length);
+    if (isCopied) start.set(bytes, lengthBytes);
+    socket.write(start);
+    if (!isCopied) socket.write(bytes);
+  });
+}
+
+function streamPipe(
+  socket: Socket,
+  splitter: LineSplitter | LengthSplitter,
+  encoding: WireEncoding,
+  write: Pipe["write"],
+): Pipe {
   return {
     socket,
-    read: (onFrame, onBroken) =>
+    encoding,
+    read(onFrame, onBroken) {
+      const deliver = (frame: Buffer): void => onFrame(frame, encoding);
       socket.on("data", (chunk: Buffer) => {
-        if (!lines.push(chunk, (line) => onFrame(line, "json"))) onBroken();
-      }),
-    onClose: (listener) => socket.once("close", listener),
-    write(bytes) {
-      socket.write(bytes);
-      socket.write("\n");
+        if (!splitter.push(chunk, deliver)) onBroken();
+      });
     },
+    onClose: (listener) => socket.once("close", listener),
+    write,
     pause: () => socket.pause(),
     resume: () => socket.resume(),
     end: () => socket.end(),

@@ -30,6 +30,7 @@ const endpoint: Check = (value) => {
   const port = typeof value === "string" && /^ws:\/\/127\.0\.0\.1:(\d{1,5})$/.exec(value)?.[1];
   return Number(port) > 0 && Number(port) < 65_536;
 };
+const socketName: Check = (value) => typeof value === "string" && /^[a-z0-9]{1,64}$/.test(value);
 const duration: Check = (value) => count(value) && (value as number) <= maxTimeoutMs;
 
 const optional =
@@ -101,6 +102,7 @@ const node = object({
   expects: optional(listOf(expected)),
   approval: optional(listOf(approvalRule)),
   endpoint: optional(endpoint),
+  socket: optional(socketName),
   pid: optional(count),
   machine: optional(name),
 });

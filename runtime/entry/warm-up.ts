@@ -26,8 +26,12 @@ export async function warmUpRecovery(): Promise<void> {
   // The loader needs jiti to find any package that a plugin imports.
   jitiAt(process.execPath);
   const token = uniqueId();
-  const listener = await listen({ token: () => token, accept: (link) => void link.close() });
-  const link = await dial(listener.url, new AbortController().signal);
+  const listener = await listen({
+    token: () => token,
+    withLocalSocket: true,
+    accept: (link) => void link.close(),
+  });
+  const link = await dial(listener.url, new AbortController().signal, listener.socket);
   link?.send({ type: "hello", version: protocolVersion, token });
   await link?.closed;
   await listener.close();

@@ -6,6 +6,7 @@ import { jsonValue } from "../../props/support/values.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { toJson } from "../../protocol/json.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
+import { LengthSplitter } from "../../protocol/wire/length-splitter.ts";
 import { LineSplitter } from "../../protocol/wire/lines.ts";
 import { measureJson, measureMsgpack } from "../../protocol/wire/measure.ts";
 import { Outbox } from "../../protocol/wire/outbox.ts";
@@ -133,3 +134,24 @@ test.for([
     expect(outbox.next()).toBeUndefined();
   },
 );
+
+test("frames that follow their lengths are found however they arrive, up to one that is too large", () => {
+  const frames = fc.array(fc.uint8Array({ maxLength: 12 }).map((bytes) => Buffer.from(bytes)));
+  fc.assert(
+    fc.property(frames, fc.infiniteStream(fc.integer({ min: 1, max: 30 })), (sent, sizes) => {
+      const splitter = new LengthSplitter(10);
+      const found = [];
+      let rest = Buffer.from(sent.flatMap((frame) => [0, 0, 0, frame.length, ...frame]));
+      let isWhole = true;
+      while (rest.length > 0) {
+        const size = sizes.next().value;
+        isWhole = splitter.push(rest.subarray(0, size), (frame) => found.push(frame));
+        rest = rest.subarray(size);
+      }
+      const tooLarge = sent.findIndex(({ length }) => length > 10);
+      expect([found, isWhole]).toEqual(
+        tooLarge < 0 ? [sent, true] : [sent.slice(0, tooLarge), false],
+      );
+    }),
+  );
+});

@@ -1,8 +1,10 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, statSync } from "node:fs";
-import { createServer } from "node:net";
+import { connect, createServer } from "node:net";
+import { pack, unpack } from "msgpackr";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { dial } from "../../protocol/wire/dial.ts";
 import { fixture, Project, startLoneNode } from "../support/project.ts";
 import {
   connectRaw,
@@ -132,6 +134,7 @@ test.for([
   [{ provides: Array(2).fill({ name: "x", effect: "read" }) }, /offered twice/],
   [{ provides: [{ name: "x", effect: "read", input: { type: "string" } }] }, /"type": "object"/],
   [{ endpoint: "wss://127.0.0.1:1/elsewhere" }, /"endpoint" is missing or wrong/],
+  [{ socket: "../elsewhere" }, /"socket" is missing or wrong/],
   [{ provides: [{ name: "x", effect: "state" }] }, /needs a node with a stream/],
   [
     { provides: [{ name: "x", effect: "read", description: "x".repeat(17 * 2 ** 20) }] },
@@ -175,6 +178,51 @@ test("a provider's endpoint takes calls directly, from those who have the token"
       (await (await connectWithHello(app, "json", { url, ...hello })).next("refused")).error.code,
     ).toBe(code);
   }
+});
+
+test.runIf(process.platform === "linux").for([
+  ["the token", {}, { type: "reply", result: 8 }],
+  ["another token", { token: "wrong" }, { type: "refused", error: { code: "unauthorized" } }],
+])(
+  "a provider's local socket answers a call with %s as its endpoint does",
+  async ([, given, last]) => {
+    const { socket: name, incarnation } = await rowOf(app, "awkward");
+    const socket = connect(`\0logos-link-${name}`.padEnd(107, "-"));
+    const hello = {
+      type: "hello",
+      version: 1,
+      token: app.read(".logos/token"),
+      incarnation,
+      ...given,
+    };
+    const call = {
+      type: "call",
+      from: "me",
+      to: "awkward",
+      id: "me:1",
+      name: "double",
+      args: { n: 4 },
+    };
+    for (const bytes of [hello, call].map((message) => pack(message)))
+      socket.write(Buffer.from([0, 0, 0, bytes.length, ...bytes]));
+    let received = Buffer.alloc(0);
+    socket.on("data", (chunk) => {
+      received = Buffer.concat([received, chunk]);
+    });
+    const lastIn = (bytes) => {
+      const end = 4 + bytes.readUInt32BE();
+      return end < bytes.length ? lastIn(bytes.subarray(end)) : unpack(bytes.subarray(4, end));
+    };
+    await expect.poll(() => lastIn(received)).toMatchObject(last);
+    socket.destroy();
+  },
+);
+
+test("a provider whose local socket does not answer is called at its endpoint", async () => {
+  const { endpoint } = await rowOf(app, "awkward");
+  const link = await dial(endpoint, new AbortController().signal, "nobody");
+  expect(link).toBeDefined();
+  link.destroy();
 });
 
 test("calls go through the router when an advertised endpoint does not answer", async () => {
