@@ -1,7 +1,7 @@
 // Says where in a home each stream's files are. Sessions share a few SQLite files, and a session's
 // file follows from its id. Every other stream has a SQLite file of its own.
 import { existsSync, readdirSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { join, sep } from "node:path";
 import { streamNamePattern } from "../../protocol/names.ts";
 import { reading } from "../stream/storage-error.ts";
 import { checkStream, type Stream, type StreamKind, streamKinds } from "../stream/transcript.ts";
@@ -32,11 +32,15 @@ export class Layout {
   readonly blobs: string;
   readonly sharedFiles: SharedFile[];
   readonly #marks: string;
+  readonly #folders: Record<string, string>;
 
   constructor(home: string) {
     this.home = home;
     this.blobs = join(home, "blobs");
     this.#marks = join(home, "high-water");
+    const folderOf = (kind: StreamKind): string =>
+      join(home, kind === "assembly" ? kind : `${kind}s`);
+    this.#folders = Object.fromEntries(streamKinds.map((kind) => [kind, folderOf(kind)]));
     // No session's id begins with an underscore.
     this.sharedFiles = Array.from({ length: sharedFileCount }, (_, number) => ({
       number,
@@ -46,7 +50,7 @@ export class Layout {
   }
 
   folderOf(kind: StreamKind): string {
-    return join(this.home, kind === "assembly" ? kind : `${kind}s`);
+    return this.#folders[kind] as string;
   }
 
   /** Returns every folder that holds streams' files. */
@@ -56,11 +60,14 @@ export class Layout {
 
   filesOf(stream: Stream): StreamFiles {
     const { kind, name } = checkStream(stream);
-    const base = join(this.folderOf(kind), name);
-    const highWater = kind === "event" ? undefined : join(this.#marks, `${kind}-${name}`);
-    const own = { stream, table: `${base}.sqlite`, mirror: `${base}.jsonl`, highWater };
+    // A checked name needs no `join`, which would take as long as a query.
+    const base = `${this.folderOf(kind)}${sep}${name}`;
+    const highWater = kind === "event" ? undefined : `${this.#marks}${sep}${kind}-${name}`;
+    const [table, mirror] = [`${base}.sqlite`, `${base}.jsonl`];
     const shared = kind === "session" ? this.sharedFiles[sharedFileNumber(name)] : undefined;
-    return shared ? { ...own, shared, table: shared.table, formerTable: own.table } : own;
+    return shared
+      ? { stream, table: shared.table, mirror, highWater, shared, formerTable: table }
+      : { stream, table, mirror, highWater };
   }
 
   /** Lists the SQLite files in which streams are written. */

@@ -219,7 +219,8 @@ export class TableFiles {
   }
 
   async #open(file: string, kind: StreamKind, shared?: SharedFile): Promise<WriteConnection> {
-    if (this.#keptOpen.get(file)?.isInPlace()) return WriteConnection.acquire(file, true);
+    const kept = this.#keptOpen.get(file);
+    if (kept?.isInPlace()) return kept.share();
     this.assertWritable();
     const format = await readTableFile(file, (_, found) => found);
     // The assembly is upgraded before anything else, so that the first release refuses the whole home.
@@ -241,7 +242,7 @@ export class TableFiles {
     if (!shared) return connection;
     this.#keptOpen.get(file)?.release();
     this.#keptOpen.set(file, connection);
-    return WriteConnection.acquire(file, true);
+    return connection.share();
   }
 
   /** Creates or upgrades a file's tables. This runs in a transaction, so only one process does it. */

@@ -145,13 +145,15 @@ export class SqliteTranscript implements Transcript {
       const known = tableOf(handle, files);
       known?.grant(known.epoch + 1);
       const table = known ?? this.#create(handle, files, 1);
-      if (!known)
-        table.insert(stamp([headerOf(stream)], 0, 1).map((entry) => JSON.stringify(entry)));
-      return { key: table.key, epoch: table.epoch, last: table.last() };
+      const header = known ? undefined : JSON.stringify(stamp([headerOf(stream)], 0, 1)[0]);
+      if (header) table.insert([header]);
+      return { key: table.key, epoch: table.epoch, last: table.last(), header };
+    };
+    const isStored = (handle: DatabaseHandle, { epoch, header }: Claim): boolean => {
+      const table = tableOf(handle, files);
+      return !!table && table.epoch >= epoch && (!header || table.line(1) === header);
     };
     try {
-      const isStored = (handle: DatabaseHandle, { epoch }: Claim): boolean =>
-        (tableOf(handle, files)?.epoch ?? 0) >= epoch;
       const claim = await commitTo(connection, { durability: tables.durability, work, isStored });
       if (stream.kind === "assembly") keepReserve(this.layout.home);
       return await SqliteWriter.open(files, claim, { tables, blobs, connection });

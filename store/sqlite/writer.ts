@@ -36,7 +36,8 @@ const summaryEveryMs = 5000;
 /** After an attachment of this size, the file is shrunk once something has been released. */
 const largeAttachmentChars = 1024 * 1024;
 
-export type Claim = { key: number; epoch: number; last: MirrorPosition };
+/** `header` is the first line, if the claim has created the stream. */
+export type Claim = { key: number; epoch: number; last: MirrorPosition; header?: string };
 type SqliteWriterDeps = { tables: TableFiles; blobs: Blobs; connection: WriteConnection };
 
 export class SqliteWriter implements Writer {
@@ -69,7 +70,11 @@ export class SqliteWriter implements Writer {
   /** The writer releases `deps.connection` when it is closed. */
   static async open(files: StreamFiles, claim: Claim, deps: SqliteWriterDeps): Promise<Writer> {
     const writer = new SqliteWriter(files, claim, deps);
-    await writer.#updateCopies(() => mirrorSize(files.mirror) === claim.last.end);
+    const { header, last } = claim;
+    if (header) writer.#index.expect([JSON.parse(header)]);
+    await writer.#updateCopies(() =>
+      header ? writer.#mirror.extend(0, [header]) : mirrorSize(files.mirror) === last.end,
+    );
     return writer;
   }
 

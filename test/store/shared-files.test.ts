@@ -1,5 +1,5 @@
 // Sessions share SQLite files, so one session's process can stand in the way of another's.
-import { fork } from "node:child_process";
+import { execFileSync, fork } from "node:child_process";
 import { once } from "node:events";
 import { copyFileSync, existsSync, readdirSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
@@ -152,4 +152,37 @@ test("a system that has stopped leaves no write-ahead log beside the sessions' f
   expect(logs()).not.toEqual([]);
   await logos.close();
   expect(logs()).toEqual([]);
+});
+
+test("commits that are asked for in one turn of the event loop share a transaction", async () => {
+  const { home } = project();
+  const transcript = open(home);
+  const writers = await Promise.all(
+    ["s", neighbour].map((name) => transcript.claim(session(name))),
+  );
+  // The header of the WAL's index counts the transactions.
+  const transactions = () =>
+    Number(execFileSync("od", ["-An", "-j8", "-N4", "-tu4", `${tableFile(home, "s")}-shm`]));
+  const before = transactions();
+  const appendLater = (writer) =>
+    new Promise((resolve) => setImmediate(() => resolve(writer.append([{ type: "any" }]))));
+  await Promise.all(writers.map(appendLater));
+  expect(transactions() - before).toBe(1);
+  await Promise.all(writers.map((writer) => writer.close()));
+});
+
+test("a process with many writers keeps few files open, and every mirror and mark is current", async () => {
+  const app = project();
+  const transcript = open(app.home);
+  const openFiles = () => readdirSync("/dev/fd").length;
+  const before = openFiles();
+  const names = Array.from({ length: 200 }, (_, n) => `s${n}`);
+  const writers = await Promise.all(names.map((name) => transcript.claim(session(name))));
+  await Promise.all(writers.map((writer, n) => writer.append([{ type: names[n] }])));
+  expect(openFiles() - before).toBeLessThan(160);
+  for (const name of names) {
+    expect(app.entries(name)).toMatchObject([{ name }, { type: name }]);
+    expect(app.read(`.logos/high-water/session-${name}`)).toMatch(/^0+2 /);
+  }
+  await Promise.all(writers.map((writer) => writer.close()));
 });

@@ -40,6 +40,7 @@ type OpenDatabase = {
   locks: LockWatch;
   walInPlace(): boolean;
   durability?: Durability;
+  syncsFully?: boolean;
 };
 
 /**
@@ -74,8 +75,7 @@ export class WriteConnection {
     if (fileIdentity(file) === undefined) writeFileSync(file, "", { flag: "a" });
     const connection = WriteConnection.find(file) ?? new WriteConnection(file, isShared);
     connections.set(connection.#identity, connection);
-    connection.#users += 1;
-    return connection;
+    return connection.share();
   }
 
   /** Returns the connection that this process has to the file, if it has one. */
@@ -108,8 +108,9 @@ export class WriteConnection {
       if (this.#isDraining) return;
       this.#isDraining = true;
       this.#users += 1;
-      // The next tick comes after all pending promise callbacks, so their commits join this one.
-      process.nextTick(() => void this.#drain());
+      // A shared file waits for all the input that is ready, since other sessions' commits may follow
+      // from it. Any other file has one writer, whose next commit waits for this one in any case.
+      (this.#isShared ? setImmediate : process.nextTick)(() => void this.#drain());
     });
   }
 
@@ -134,6 +135,12 @@ export class WriteConnection {
     } catch (error) {
       return isBusy(error);
     }
+  }
+
+  /** Works as `acquire` does, for one who has the connection already. */
+  share(): WriteConnection {
+    this.#users += 1;
+    return this;
   }
 
   release(): void {
@@ -171,11 +178,7 @@ export class WriteConnection {
       const open = this.#connect();
       const isSynced = group.some(({ durability }) => durability === "synced");
       setDurability(open, isSynced ? "synced" : "process");
-      const outcomes = open.handle.transaction((handle) =>
-        group.map(({ work }) =>
-          group.length > 1 ? runAlone(handle, work) : { result: work(handle) },
-        ),
-      );
+      const outcomes = transact(open.handle, group);
       const isCertain = this.#isProtected();
       for (const [n, commit] of group.entries()) {
         commit.outcome = outcomes[n];
@@ -251,6 +254,22 @@ function fileRemoved(file: string): LogosError {
   return new LogosError("fenced", `${file} was removed.`);
 }
 
+/** Runs a group in one transaction. Savepoints are slow, so they are used only after a failure. */
+function transact(handle: DatabaseHandle, group: QueuedCommit[]): QueuedCommit["outcome"][] {
+  let isInWork = false;
+  try {
+    return handle.transaction(() => {
+      isInWork = true;
+      const outcomes = group.map(({ work }) => ({ result: work(handle) }));
+      isInWork = false;
+      return outcomes;
+    });
+  } catch (error) {
+    if (!isInWork || group.length === 1 || isBusy(error)) throw error;
+    return handle.transaction(() => group.map(({ work }) => runAlone(handle, work)));
+  }
+}
+
 /** Runs one commit of a group, so that its failure takes back only its own changes. */
 function runAlone(handle: DatabaseHandle, work: Commit<unknown>["work"]): QueuedCommit["outcome"] {
   handle.run("SAVEPOINT one");
@@ -287,10 +306,12 @@ function setDurability(open: OpenDatabase, durability: Durability): void {
   if (open.durability === durability) return;
   const { db } = open.handle;
   const synced = durability === "synced";
-  db.pragma(`synchronous = ${synced ? "FULL" : "NORMAL"}`);
-  // On macOS a plain fsync leaves the data in the drive's cache.
-  for (const pragma of ["fullfsync", "checkpoint_fullfsync"])
-    db.pragma(`${pragma} = ${synced ? "ON" : "OFF"}`);
+  db.exec(`PRAGMA synchronous = ${synced ? "FULL" : "NORMAL"}`);
+  // On macOS a plain fsync leaves the data in the drive's cache. These settings stay on, because a
+  // change to either makes SQLite compile every statement again.
+  if (synced && !open.syncsFully)
+    db.exec("PRAGMA fullfsync = ON; PRAGMA checkpoint_fullfsync = ON");
+  open.syncsFully ||= synced;
   open.durability = durability;
 }
 

@@ -4,14 +4,14 @@
 //
 // This lock is the name of a socket in Linux's abstract namespace. No read of the home can drop it,
 // and the kernel frees it when its process dies. Nothing is ever sent over the socket.
-import { createServer } from "node:net";
+import { createServer, type Server } from "node:net";
 import { systemCode } from "../../../protocol/errors.ts";
+import { abstractPath, hasLocalSockets } from "../../../protocol/wire/local-socket.ts";
 import { busyError } from "./lock-wait.ts";
 
-/** Versions of Node pad a shorter name in different ways, and must all use the same one. */
-const nameLength = 107;
-
-let isAvailable = process.platform === "linux";
+let isAvailable = hasLocalSockets;
+/** A server that is not listening. Making one costs as much as taking the lock does. */
+let spare: Server | undefined;
 
 /**
  * Takes the lock of the file with this `fileIdentity`, and returns the function that releases it.
@@ -19,12 +19,19 @@ let isAvailable = process.platform === "linux";
  */
 export function takeWriteMutex(identity: string): (() => void) | undefined {
   if (!isAvailable) return undefined;
-  const server = createServer((socket) => socket.destroy());
-  server.on("error", (error) => {
+  const server = spare ?? createLockServer();
+  spare = undefined;
+  // With `exclusive`, the name is bound before `listen` returns.
+  server.listen({ path: abstractPath(identity), exclusive: true });
+  if (!server.listening) throw busyError();
+  return () => {
+    server.close();
+    spare = server;
+  };
+}
+
+function createLockServer(): Server {
+  return createServer((socket) => socket.destroy()).on("error", (error) => {
     if (/^(EPERM|EACCES|EINVAL|EAFNOSUPPORT|ENOENT)$/.test(systemCode(error))) isAvailable = false;
   });
-  // With `exclusive`, the name is bound before `listen` returns.
-  server.listen({ path: `\0logos-${identity}`.padEnd(nameLength, "-"), exclusive: true });
-  if (!server.listening) throw busyError();
-  return () => void server.close();
 }

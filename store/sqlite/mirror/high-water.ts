@@ -1,10 +1,11 @@
 // A stream's high-water mark, which is where its last commit ended. The mark is kept apart from the
 // table and the mirror, so that recovery.ts can detect that both have lost commits. It is written
 // after each commit and never synced, so it may lag behind the table, and then proves less.
-import { closeSync, constants, mkdirSync, openSync, readSync, writeSync } from "node:fs";
+import { closeSync, constants, mkdirSync, openSync, readSync, statSync, writeSync } from "node:fs";
 import { dirname } from "node:path";
 import { systemCode } from "../../../protocol/errors.ts";
 import type { MirrorPosition } from "../tables/table.ts";
+import { KeptFile } from "./kept-file.ts";
 
 const digits = 16;
 const buffer = Buffer.alloc(4 * digits);
@@ -12,6 +13,8 @@ const buffer = Buffer.alloc(4 * digits);
 /** Returns undefined if there is no mark, or if a power cut left it unwritten. */
 export function readHighWater(file: string): MirrorPosition | undefined {
   try {
+    // A new stream has no mark, and an error takes several times as long as this test.
+    if (!statSync(file, { throwIfNoEntry: false })) return undefined;
     const [, seq, end] = /^(\d+) (\d+)\n$/.exec(readMark(file)) ?? [];
     return seq ? { seq: Number(seq), end: Number(end) } : undefined;
   } catch (error) {
@@ -20,7 +23,6 @@ export function readHighWater(file: string): MirrorPosition | undefined {
   }
 }
 
-/** Every read of a stream reads its mark, so this makes as few system calls as it can. */
 function readMark(file: string): string {
   const fd = openSync(file, "r");
   try {
@@ -38,7 +40,7 @@ export function writeHighWater(file: string, position: MirrorPosition): void {
 
 export class HighWaterWriter {
   readonly #file: string;
-  #fd: number | undefined;
+  readonly #kept = new KeptFile();
 
   constructor(file: string) {
     this.#file = file;
@@ -46,20 +48,29 @@ export class HighWaterWriter {
 
   /** Overwrites the mark. Every mark has the same length, so one write replaces the last. */
   write({ seq, end }: MirrorPosition): void {
-    const [position, offset] = [seq, end].map((each) => String(each).padStart(digits, "0"));
+    const mark = `${String(seq).padStart(digits, "0")} ${String(end).padStart(digits, "0")}\n`;
     try {
-      if (this.#fd === undefined) {
-        mkdirSync(dirname(this.#file), { recursive: true, mode: 0o700 });
-        this.#fd = openSync(this.#file, constants.O_WRONLY | constants.O_CREAT, 0o600);
-      }
-      writeSync(this.#fd, `${position} ${offset}\n`, 0);
+      writeSync(
+        this.#kept.descriptor(() => openToWrite(this.#file)),
+        mark,
+        0,
+      );
     } catch {
       // The commit stands whatever becomes of the mark, and the next append writes it again.
     }
   }
 
   close(): void {
-    if (this.#fd !== undefined) closeSync(this.#fd);
-    this.#fd = undefined;
+    this.#kept.close();
+  }
+}
+
+function openToWrite(file: string): number {
+  const open = (): number => openSync(file, constants.O_WRONLY | constants.O_CREAT, 0o600);
+  try {
+    return open();
+  } catch {
+    mkdirSync(dirname(file), { recursive: true, mode: 0o700 });
+    return open();
   }
 }

@@ -15,9 +15,11 @@ import {
 } from "node:fs";
 import { dirname, join } from "node:path";
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
+import { systemCode } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import { filesIn } from "../layout.ts";
 import type { EntryRow } from "../tables/table.ts";
+import { KeptFile } from "./kept-file.ts";
 
 const maxHeaderBytes = 4096;
 /** More lines than this may be too long for one string. */
@@ -43,7 +45,7 @@ export function mirrorHeader(file: string): Record<string, unknown> | undefined 
 /** Appends to one mirror, which it keeps open. */
 export class MirrorWriter {
   readonly #file: string;
-  #fd: number | undefined;
+  readonly #kept = new KeptFile();
 
   constructor(file: string) {
     this.#file = file;
@@ -54,19 +56,23 @@ export class MirrorWriter {
    * earlier entries or has been deleted.
    */
   extend(start: number, lines: string[]): boolean {
-    this.#fd ??= openSync(this.#file, constants.O_RDWR | constants.O_CREAT, 0o600);
-    const { size, nlink } = fstatSync(this.#fd);
-    if (size >= start && nlink > 0) {
-      writeAt(this.#fd, start, asBytes(lines));
-      return true;
+    const flags = constants.O_RDWR | (start === 0 ? constants.O_CREAT : 0);
+    try {
+      const fd = this.#kept.descriptor(() => openSync(this.#file, flags, 0o600));
+      const { size, nlink } = fstatSync(fd);
+      if (size >= start && nlink > 0) {
+        writeAt(fd, start, asBytes(lines));
+        return true;
+      }
+    } catch (error) {
+      if (systemCode(error) !== "ENOENT") throw error;
     }
     this.close();
     return false;
   }
 
   close(): void {
-    if (this.#fd !== undefined) closeSync(this.#fd);
-    this.#fd = undefined;
+    this.#kept.close();
   }
 }
 

@@ -48,9 +48,15 @@ export function resetIndex(handle: DatabaseHandle, kind: StreamKind): void {
 }
 
 export function indexStateOf(handle: DatabaseHandle): IndexState | undefined {
-  if (!hasIndex(handle, "session")) return undefined;
-  const sql = "SELECT changes, is_complete AS isComplete FROM index_state";
-  return handle.sql(sql).get() as IndexState | undefined;
+  // The query names every table, so it fails if one is missing. That is faster than `hasIndex`.
+  const sql = `SELECT changes, is_complete AS isComplete FROM index_state
+    WHERE changes NOT NULL OR EXISTS (SELECT 1 FROM tags, summaries, said)`;
+  try {
+    return handle.sql(sql).get() as IndexState | undefined;
+  } catch (error) {
+    if (hasIndex(handle, "session")) throw error;
+    return undefined;
+  }
 }
 
 export function setIndexState(handle: DatabaseHandle, { changes, isComplete }: IndexState): void {
