@@ -15,6 +15,7 @@ import type { KeyLocks } from "./calls/key-locks.ts";
 import type { CompiledPlugin } from "./compile.ts";
 import type { MountContext, ToolContext } from "./definition.ts";
 import type { Journal } from "./journal.ts";
+import type { StateVersion } from "./pending-records.ts";
 import { ChartDraft, type StateView, stateRule } from "./state/state.ts";
 
 /** The dependencies that all the parts of one running plugin share. */
@@ -31,6 +32,8 @@ export interface IncomingCall {
   request: Request;
   cancelToken: CancelToken;
   onProgress: OnProgress;
+  /** Set if the call sees a state that is not yet committed. Nothing may leave the call until this resolves. */
+  stateCommitted?: Promise<void>;
 }
 
 const maxNesting = 8;
@@ -56,11 +59,11 @@ export function stateOf(runtime: PluginRuntime, scope: string): Json {
 }
 
 export function changeOf(
-  { plugin, journal }: PluginRuntime,
-  scope: string,
+  { plugin }: PluginRuntime,
+  { scope, value }: StateVersion,
   patch: Patch[],
 ): StateChange {
-  if (journal.state.states.has(scope)) return { scope, patch };
+  if (value !== undefined) return { scope, patch };
   // A scope's first change records the initial state too, in case the author later edits it.
   return { scope, patch: [["=", [], plugin.initialState], ...patch] };
 }
@@ -93,12 +96,12 @@ class Context implements ToolContext {
     draft: StateView | undefined,
     show: typeof plainOf,
   ) {
-    const { call, has } = callingContext(runtime, incoming.request, incoming.cancelToken);
+    const { call, has } = callingContext(runtime, incoming.request, incoming);
     this.key = incoming.request.id;
     this.session = incoming.request.session;
     this.call = call;
     this.has = has;
-    this.progress = (data) => incoming.onProgress(toJson(data, "Progress"));
+    this.progress = (data) => reportProgress(incoming, toJson(data, "Progress"));
     this.#runtime = runtime;
     this.#incoming = incoming;
     this.#draft = draft;
@@ -132,6 +135,12 @@ class Context implements ToolContext {
   }
 }
 
+function reportProgress({ onProgress, stateCommitted }: IncomingCall, data: Json): void {
+  if (!stateCommitted) onProgress(data);
+  // If that commit fails, the call is run again, and reports again.
+  else stateCommitted.then(() => onProgress(data)).catch(() => {});
+}
+
 /**
  * Returns `ctx.call` and `ctx.has`. A nested call's id derives from its parent's, its tool's name
  * and a count, so a parent that runs again sends the same ids, and repeats no effect.
@@ -139,7 +148,7 @@ class Context implements ToolContext {
 export function callingContext(
   { caller, journal, onFailpoint }: Pick<PluginRuntime, "caller" | "journal" | "onFailpoint">,
   { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
-  cancelToken?: CancelToken,
+  { cancelToken, stateCommitted }: Partial<IncomingCall> = {},
 ): Pick<MountContext, "call" | "has"> {
   let callsMade: Map<string, number> | undefined;
   return {
@@ -153,6 +162,7 @@ export function callingContext(
       callsMade.set(name, nth);
       const id = nestedCallId(parent, name, nth);
       const args = toJson(given, `The input of ${name}`);
+      if (stateCommitted) await stateCommitted;
       const { sent } = journal.state.retained(id);
       const route = sent?.route ?? caller.catalog.tool(name);
       if (onFailpoint && route.effect === "outward" && route.approval && !approved)

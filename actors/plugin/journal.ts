@@ -22,6 +22,7 @@ import { readPages } from "../../store/stream/read.ts";
 import { describeStream, type Rewrite, type Transcript } from "../../store/stream/transcript.ts";
 import type { Batch, StreamWriter } from "../../store/stream/writer.ts";
 import type { RemovedSession } from "../../store/system/removals.ts";
+import { PendingRecords, type RecordConditions, type StateVersion } from "./pending-records.ts";
 
 const releaseDelayMs = 1000;
 const maxRewriteAttempts = 5;
@@ -45,6 +46,7 @@ export class Journal {
   removalsRead: number;
   readonly #transcript: Transcript;
   readonly #writer: StreamWriter<PluginState, PluginBody>;
+  readonly #pending: PendingRecords;
   /** Releases are not worth a disk sync of their own, so they wait for the next commit. */
   readonly #releases = new Map<string, number>();
   #releaseTimer: NodeJS.Timeout | undefined;
@@ -59,6 +61,7 @@ export class Journal {
     this.state = this.#writer.state;
     this.changes = this.#writer.changes;
     this.removalsRead = this.state.removalsRead;
+    this.#pending = new PendingRecords(this.state.states, (build) => this.#commit(build));
   }
 
   static async open(
@@ -89,15 +92,23 @@ export class Journal {
     return this.#snapshots.withState(scope, work);
   }
 
-  /** `precondition` runs once the commits ahead have been made. If it throws, nothing is recorded. */
-  record(body: PluginBody, outcome?: Outcome, precondition?: () => void): Promise<void> {
-    return this.withState(("scope" in body && body.scope) || "", () =>
-      this.#commit((batch) => {
-        precondition?.();
-        if (outcome && "call" in body) batch.attach(body.call, outcome);
-        return [this.#withFootprint(body)];
-      }),
-    );
+  /**
+   * Commits an entry, with any others that are ready. The order of the calls is kept for a scope
+   * whose state is in memory.
+   */
+  record(body: PluginBody, outcome?: Outcome, conditions?: RecordConditions): Promise<void> {
+    const scope = ("scope" in body && body.scope) || "";
+    return this.withState(scope, async () => this.#pending.add({ body, outcome, ...conditions }));
+  }
+
+  /** Returns a scope's state with the changes that are not yet committed. Nothing may act on those. */
+  latestVersion(scope: string): StateVersion {
+    return this.#pending.latestVersion(scope);
+  }
+
+  /** Resolves once each `record` that has been called so far has ended. */
+  settled(): Promise<void> {
+    return this.#pending.settled();
   }
 
   /** Commits the entries together. They may migrate states that are not in memory. */
@@ -185,6 +196,7 @@ export class Journal {
 
   async close(): Promise<void> {
     await this.#rewriteQueue.drained();
+    await this.settled();
     await this.#commitReleases();
     await this.#snapshots.saved();
     await this.#writer.close();
@@ -265,12 +277,6 @@ export class Journal {
         // A history that was begun during the change is outdated as well.
         this.#rewrites += 1;
       });
-  }
-
-  #withFootprint(body: PluginBody): PluginBody {
-    if ((body.type !== "finished" && body.type !== "step") || !body.patch) return body;
-    const mayBeUndone = body.type === "finished" && body.session !== undefined;
-    return { ...body, ...this.state.states.footprintOf(body.scope ?? "", body.patch, mayBeUndone) };
   }
 
   async #commitReleases(): Promise<void> {

@@ -169,11 +169,18 @@ export class ScopeStates {
     if (this.#isCopy) this.#tried.set(patch, { base, value: this.current(scope) ?? null });
   }
 
-  /** Returns the footprint that a patch would have. Its scope must be in memory. */
-  footprintOf(scope: string, patch: Patch[], needsInverse: boolean): Footprint {
+  /** Returns what a patch would make of `base`, which is a version of the scope's state. */
+  tryChange(
+    scope: string,
+    base: ChunkedJson | undefined,
+    patch: Patch[],
+    needsInverse: boolean,
+  ): { value: ChunkedJson | undefined; footprint: Footprint } {
     const recorder = new FootprintRecorder(scope, needsInverse);
-    this.copy([scope]).change(scope, patch, 0, recorder.watch);
-    return recorder.footprint();
+    const copy = this.copy([]);
+    if (base !== undefined) copy.#values.set(scope, base);
+    copy.change(scope, patch, 0, recorder.watch);
+    return { value: copy.current(scope), footprint: recorder.footprint() };
   }
 
   delete(scope: string): void {

@@ -23,7 +23,6 @@ import { isThenable } from "../../input-schema/compile.ts";
 import type { CompiledTool } from "../compile.ts";
 import {
   changeOf,
-  currentStateOf,
   failpointOf,
   type IncomingCall,
   type PluginRuntime,
@@ -31,6 +30,7 @@ import {
   toolContext,
 } from "../context.ts";
 import { runsAlone } from "../definition.ts";
+import { BasisOutdated, type RecordConditions, type StateVersion } from "../pending-records.ts";
 import { ChartDraft, type StateDraft } from "../state/state.ts";
 import { type AnchorRollback, fingerprintsOf, keysOf, takeAnchor } from "../undo/anchors.ts";
 import { CallQueue, withKeys } from "./call-queue.ts";
@@ -135,36 +135,66 @@ export class ToolExecutor {
     return this.#read(tool, incoming);
   }
 
-  #changeState(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
-    const { plugin, locks } = this.#runtime;
+  /**
+   * Gives up the state's key as soon as the change is pending, so that the next call's change can
+   * share its commit. If a call was shown a change that then fails, it runs again.
+   */
+  async #changeState(
+    tool: CompiledTool,
+    incoming: IncomingCall,
+    isRerun = false,
+  ): Promise<Outcome> {
+    const { plugin, journal, locks } = this.#runtime;
     const scope = scopeOf(this.#runtime, incoming.request);
-    return withKeys(locks, [stateKey(scope)], incoming, async () => {
+    const { finished, basis } = await withKeys(locks, [stateKey(scope)], incoming, async () => {
       const args = await parse(tool, incoming);
-      const stored = currentStateOf(this.#runtime, scope);
-      const draft: StateDraft = plugin.chart
-        ? new ChartDraft(plugin.chart, plainOf(stored), true)
-        : new Draft(stored);
-      const ctx = toolContext(this.#runtime, incoming, draft);
-      const { outcome, patch } = await this.#invoke(tool, incoming, args, ctx, draft);
-      const change = patch.length > 0 && {
-        ...changeOf(this.#runtime, scope, patch),
-        scope: scope || undefined,
-      };
-      // If the session was removed during the call, this commit must not bring its state back.
-      const assertSessionKept = (): void => {
-        if (!change || !scope) return;
-        incoming.cancelToken.throwIfAborted();
-        if (currentStateOf(this.#runtime, scope) === stored) return;
-        throw new LogosError("unknown_session", `Session "${scope}" was removed during the call.`);
-      };
-      await this.#finish(
-        { ...finishedEntry(tool, incoming, outcome), ...change },
-        outcome,
-        assertSessionKept,
-      );
+      if (isRerun) await journal.settled();
+      const basis = journal.latestVersion(scope);
+      const { finished } = await this.#runOnDraft(tool, incoming, args, basis);
+      // A machine and a back end act on each change, so the next call must wait for its commit.
+      if (plugin.chart || plugin.backEnd) await finished.catch(() => {});
+      return { finished, basis };
+    });
+    try {
+      return await finished;
+    } catch (error) {
+      if (!(error instanceof BasisOutdated)) throw error;
+      if (basis.committed) return this.#changeState(tool, incoming, true);
+      throw new LogosError("unknown_session", `Session "${scope}" was removed during the call.`);
+    }
+  }
+
+  /** Resolves once the tool has run and its entry is pending. `finished` waits for the commit. */
+  async #runOnDraft(
+    tool: CompiledTool,
+    incoming: IncomingCall,
+    args: unknown,
+    basis: StateVersion,
+  ): Promise<{ finished: Promise<Outcome> }> {
+    const { chart, initialState } = this.#runtime.plugin;
+    const { scope, value: stored = initialState, committed } = basis;
+    const draft: StateDraft = chart
+      ? new ChartDraft(chart, plainOf(stored), true)
+      : new Draft(stored);
+    const ctx = toolContext(this.#runtime, { ...incoming, stateCommitted: committed }, draft);
+    const { outcome, patch } = await this.#invoke(tool, incoming, args, ctx, draft);
+    const change = patch.length > 0 && {
+      ...changeOf(this.#runtime, basis, patch),
+      scope: scope || undefined,
+    };
+    const finished = this.#finish(
+      { ...finishedEntry(tool, incoming, outcome), ...change },
+      outcome,
+      {
+        // If the session was removed during the call, this commit must not bring its state back.
+        precondition: change && scope ? () => incoming.cancelToken.throwIfAborted() : undefined,
+        basis: change || committed ? basis : undefined,
+      },
+    ).then(() => {
       if ("result" in outcome) draft.committed?.();
       return outcome;
     });
+    return { finished };
   }
 
   /** An `outward` call commits `started` before it runs, which is what makes it at-most-once. */
@@ -257,9 +287,13 @@ export class ToolExecutor {
       .finally(() => onFailpoint(failpointOf("during-tool", incoming.request)));
   }
 
-  async #finish(entry: Finished, outcome: Outcome, precondition?: () => void): Promise<Outcome> {
+  async #finish(
+    entry: Finished,
+    outcome: Outcome,
+    conditions?: RecordConditions,
+  ): Promise<Outcome> {
     // The outcome is committed before the reply, so that a resent call gets this same answer.
-    await this.#runtime.journal.record(entry, outcome, precondition);
+    await this.#runtime.journal.record(entry, outcome, conditions);
     this.#unrecorded.delete(entry.call);
     return outcome;
   }

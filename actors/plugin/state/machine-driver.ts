@@ -112,8 +112,8 @@ export class MachineDriver {
         macrostep.actions.length = 0;
       }
       const patch = diff(before, after);
-      if (patch.length > 0)
-        await journal.record({ type: "step", ...changeOf(this.#runtime, scope, patch) });
+      const change = changeOf(this.#runtime, journal.latestVersion(scope), patch);
+      if (patch.length > 0) await journal.record({ type: "step", ...change });
       runActions(macrostep.actions);
     };
     const loadAndStep = (): Promise<void> => journal.withState(scope, step);

@@ -76,11 +76,15 @@ export class UndoHandler {
       return effects.filter((effect) => effect !== undefined).filter(canUndo);
     };
     const begin = (body: PluginBody): Promise<void> =>
-      journal.record(body, undefined, () => {
-        if (journal.rewrites !== rewrites) throw new StreamShortened(journal.state.stream);
+      journal.record(body, undefined, {
+        precondition() {
+          if (journal.rewrites !== rewrites) throw new StreamShortened(journal.state.stream);
+        },
       });
     const keys = [...new Set(toUndo().flatMap(locksOf))];
     return this.#withKeys(keys, { id, cancelToken, waitMs }, async () => {
+      // A `state` call gives up its key before its change is committed.
+      await journal.settled();
       await this.#anchors.rollBackOverlapping(keys);
       await journal.readInto(history);
       // The stream may have been shortened since the harness made its plan.
