@@ -1,20 +1,24 @@
 // Runs Logos and its peers in turn, and prints medians, their spread, and the ratios.
 import { fork } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, writeFileSync } from "node:fs";
-import { cpus } from "node:os";
-import { basename, resolve } from "node:path";
+import { chmodSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { cpus, tmpdir } from "node:os";
+import { basename, join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { Command } from "commander";
 import { chartOf } from "./suite/chart.ts";
 import { jiti } from "./suite/jiti.ts";
-import { cluster, type Measure, peers, scale } from "./suite/measures.ts";
-import { type Figures, median } from "./suite/timing.ts";
+import { type Measure, runOnce, suites } from "./suite/measures.ts";
+import { baseline, type ContenderOptions, options as defaults } from "./suite/options.ts";
+import { processTree } from "./suite/processes.ts";
+import { contenderOf, resultOf, tableOf } from "./suite/results.ts";
+import type { Figures } from "./suite/timing.ts";
 
-interface Options {
+interface Options extends ContenderOptions {
   scale?: true;
   cluster?: true;
-  only: string;
+  only?: string;
+  alone?: true;
   repeats: number;
   chart?: string;
   profile?: string;
@@ -22,99 +26,108 @@ interface Options {
 }
 
 const options = new Command("bench")
-  .option("--scale", "measure how Logos grows with its work, in place of the targets")
-  .option("--cluster", "measure a cluster beside one machine, in place of the targets")
-  .option("--only <pattern>", "the measures whose titles match", "")
+  .option("--scale", "measure how Logos grows with its work, in place of the peers")
+  .option("--cluster", "measure a cluster beside one machine, in place of the peers")
+  .option("--only <pattern>", "the measures whose titles match, from any of the three suites")
+  .option("--alone", "run Logos and no peer")
   .option("--repeats <n>", "how many times each contender runs", Number, 3)
+  .option("--seconds <n>", "how long a load is warmed up, and then timed", Number, defaults.seconds)
+  .option("--config <json>", "keys to add to Logos's config", (text) => JSON.parse(text))
   .option("--chart <file>", "write a chart of the targets, as SVG")
-  .option(
-    "--profile <folder>",
-    "write a CPU profile of each of Logos's processes, which slows them",
-  )
+  .option("--profile <folder>", "write a CPU profile of each of Logos's processes")
   .option("--json", "print JSON")
   .parse()
   .opts<Options>();
 
-const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
-const partsOf = (figure: string): string[] => /^(\S+) (.*)/.exec(figure)?.slice(1) ?? [];
+const contenderLimitMs = 480_000;
 
-async function run(contender: string): Promise<Figures> {
-  const args = [here("suite/contender.ts"), ...contender.split(".")];
-  // Extra certificates slow every start of Node, and nothing here uses TLS.
-  const env: NodeJS.ProcessEnv = { ...process.env, NODE_EXTRA_CA_CERTS: "" };
+const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
+
+// Nothing is deleted until the end, since ext4 is slow to create files just after it has deleted many.
+const root = mkdtempSync(join(tmpdir(), "logos-bench-"));
+// Postgres may run as another user.
+chmodSync(root, 0o755);
+
+/** Runs a contender. `baseline/` names the contenders of `logos/`, run in the earlier release. */
+async function run(contender: string): Promise<Figures | undefined> {
+  const isBaseline = contender.startsWith("baseline/");
+  const { seconds, config } = options;
+  const env: NodeJS.ProcessEnv = {
+    ...process.env,
+    // Extra certificates slow every start of Node, and nothing here uses TLS.
+    NODE_EXTRA_CA_CERTS: "",
+    BENCH_OPTIONS: JSON.stringify({ seconds, config, isBaseline } satisfies ContenderOptions),
+  };
   const execArgv: string[] = [];
   if (options.profile && contender.startsWith("logos/")) {
     env.BENCH_PROFILES = resolve(options.profile, basename(contender));
     mkdirSync(env.BENCH_PROFILES, { recursive: true });
     execArgv.push("--require", here("suite/profile.cjs"));
   }
+  const names = contender.replace("baseline/", "logos/").split(".");
+  const args = [here("suite/contender.ts"), mkdtempSync(join(root, "run-")), ...names];
   const child = fork(jiti, args, { env, execArgv, stdio: ["ignore", 2, 2, "ipc"] });
   let figures: Figures | undefined;
   child.on("message", (message: Figures) => {
     figures = message;
   });
+  const endHung = (): void => {
+    for (const pid of processTree(child.pid ?? Number.NaN)) process.kill(pid, "SIGKILL");
+  };
+  const limit = setTimeout(endHung, contenderLimitMs);
   await once(child, "close");
-  if (!figures) throw new Error(`${contender} failed.`);
+  clearTimeout(limit);
   return figures;
 }
 
-const measures = (options.scale ? scale : options.cluster ? cluster : peers).filter(({ title }) =>
-  new RegExp(options.only, "i").test(title),
-);
+/** Returns a measure of the small case beside the earlier release, for a measure that needs one. */
+function besideBaseline({ title, unit, beside, hasOwnBaseline }: Measure): Measure[] {
+  if (!baseline || !hasOwnBaseline) return [];
+  return Object.entries(beside).map(([label, figure]) => ({
+    title: `${title}: its baseline, "${label}"`,
+    unit,
+    ours: String(figure),
+    beside: { "The earlier release": String(figure).replace("logos/", "baseline/") },
+    target: unit === "/s" ? "≥ 1" : "≤ 1",
+  }));
+}
+
+function chosenMeasures(): Measure[] {
+  const { scale, cluster, only } = options;
+  const chosen = [...(scale ? suites.scale : []), ...(cluster ? suites.cluster : [])];
+  if (chosen.length === 0) chosen.push(...(only ? Object.values(suites).flat() : suites.peers));
+  const matching = chosen.filter(({ title }) => new RegExp(only ?? "", "i").test(title));
+  return [...matching, ...matching.flatMap(besideBaseline)];
+}
+
+const measures = chosenMeasures();
 const contenders = new Set(
-  measures.flatMap(({ ours, other }) => [ours, other].map((each) => partsOf(each)[0] ?? "")),
+  measures
+    .flatMap(({ ours, beside }) => [ours, ...Object.values(beside)])
+    .flatMap((figure) => (typeof figure === "string" ? contenderOf(figure) : []))
+    .filter((contender) => !(options.alone && contender.startsWith("peers/"))),
 );
 const runs = new Map<string, Figures[]>();
 // Interleave the contenders, so that any drift in the machine's speed affects all alike.
 for (let repeat = 1; repeat <= options.repeats; repeat += 1) {
   for (const contender of contenders) {
-    console.error(`${repeat}/${options.repeats} ${contender}`);
-    runs.set(contender, [...(runs.get(contender) ?? []), await run(contender)]);
+    if (repeat > 1 && runOnce.test(contender)) continue;
+    console.error(`${repeat}/${options.repeats} ${contender}, at ${process.uptime().toFixed()} s`);
+    const figures = await run(contender);
+    if (figures) runs.set(contender, [...(runs.get(contender) ?? []), figures]);
+    else {
+      console.error(`${contender} failed.`);
+      process.exitCode = 1;
+    }
   }
 }
 
-type Spread = { median: number; min: number; max: number };
+rmSync(root, { recursive: true, force: true });
 
-function spreadOf(figure: string): Spread {
-  const [contender = "", name = ""] = partsOf(figure);
-  const values = runs.get(contender)?.map((figures) => figures[name] ?? Number.NaN) ?? [];
-  return { median: median(values), min: Math.min(...values), max: Math.max(...values) };
-}
-
-const results = measures.map((measure: Measure) => {
-  const { atMost, atLeast } = measure;
-  const [ours, other] = [spreadOf(measure.ours), spreadOf(measure.other)];
-  const ratio = ours.median / other.median;
-  const met =
-    atMost === undefined ? (atLeast === undefined ? undefined : ratio >= atLeast) : ratio <= atMost;
-  return { ...measure, ours, other, ratio, met };
-});
+const results = measures.map((measure) => resultOf(measure, runs));
 const machine = `${cpus().length} cores of ${cpus()[0]?.model}, Node ${process.version}`;
 
-if (options.chart) {
-  const bars = results.filter(({ met }) => met !== undefined);
-  writeFileSync(
-    options.chart,
-    chartOf(bars.map((bar) => ({ ...bar, title: `${bar.title}, beside ${bar.beside}` }))),
-  );
-}
+if (options.chart) writeFileSync(options.chart, chartOf(results));
 if (options.json)
   console.log(JSON.stringify({ machine, repeats: options.repeats, model: "scripted", results }));
-else {
-  const number = (value: number): string =>
-    value.toLocaleString("en", { maximumSignificantDigits: 3 });
-  const show = ({ median, min, max }: Spread, unit: string): string =>
-    `${number(median)} ${unit}`.trim() + (min === max ? "" : ` (${number(min)}–${number(max)})`);
-  console.log(
-    `${machine}. The model is scripted.\n\n| Measure | Logos | Beside | | Ratio | Target |\n|---|---|---|---|---|---|`,
-  );
-  for (const { title, unit, ours, beside, other, ratio, atMost, atLeast, met } of results) {
-    const target =
-      met === undefined
-        ? ""
-        : `${atMost ? `≤ ${atMost}` : `≥ ${atLeast}`}: ${met ? "met" : "missed"}`;
-    console.log(
-      `| ${[title, show(ours, unit), beside, show(other, unit), number(ratio), target].join(" | ")} |`,
-    );
-  }
-}
+else console.log(`${machine}. The model is scripted.\n\n${tableOf(results)}`);

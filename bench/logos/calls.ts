@@ -1,13 +1,7 @@
 import type { Logos } from "logos-harness";
-import {
-  assertValid,
-  bySize,
-  callMs,
-  callsPerSecond,
-  type Figures,
-  payload,
-} from "../suite/timing.ts";
-import { plugin, withSystem } from "./system.ts";
+import { callsPerSecond, smallAndLarge } from "../suite/load.ts";
+import { assertValid, bySize, callMs, type Figures, payload } from "../suite/timing.ts";
+import { here, plugin, withSystem } from "./system.ts";
 
 export async function echo(logos: Logos, text = payload, name = "echo"): Promise<void> {
   assertValid(
@@ -21,6 +15,27 @@ export function direct(folder: string): Promise<Figures> {
     callMs: await callMs(() => echo(logos)),
     perSecond: await callsPerSecond(() => echo(logos)),
   }));
+}
+
+const withEffects = { plugins: { effects: here("effects.ts") } };
+
+export function effects(folder: string): Promise<Figures> {
+  return withSystem(folder, withEffects, async (logos) => {
+    const figures: Figures = {};
+    for (const effect of ["state", "idempotent", "reversible", "outward"])
+      figures[effect] = await callMs(() => echo(logos, payload, effect), 500);
+    return figures;
+  });
+}
+
+export function outward(folder: string): Promise<Figures> {
+  return withSystem(folder, withEffects, (logos) => {
+    const call = (): Promise<void> => echo(logos, payload, "outward");
+    return smallAndLarge(2, {
+      small: () => callsPerSecond(call, 1),
+      large: () => callsPerSecond(call, 200),
+    });
+  });
 }
 
 export const throughRouter = { path: plugin, env: { ROUTED: "1", PREFIX: "routed_" } };

@@ -10,8 +10,9 @@ if (process.env.ROUTED)
 const input = z.object({ text: z.string() });
 const prefix = process.env.PREFIX ?? "";
 
+// The measure of a round among many tools counts on there being five.
 export default definePlugin({
-  state: { count: 0, buckets: {} as Record<string, Record<string, string>> },
+  state: { count: 0 },
   tools: {
     [`${prefix}echo`]: tool({ input, effect: "read", run: ({ text }) => text }),
     [`${prefix}pid`]: tool({ effect: "read", run: () => process.pid }),
@@ -23,23 +24,7 @@ export default definePlugin({
         return text;
       },
     }),
-    [`${prefix}keep`]: tool({
-      input,
-      effect: "state",
-      run({ text }, { state }) {
-        const bucket = Math.floor(++state.count / 100);
-        state.buckets[bucket] ??= {};
-        Object.assign(state.buckets[bucket], { [state.count]: text });
-        return state.count;
-      },
-    }),
-    [`${prefix}spin`]: tool({
-      effect: "read",
-      run() {
-        let sum = 0;
-        for (let n = 0; n < 2e8; n += 1) sum = (sum + n) | 0;
-        return sum;
-      },
-    }),
+    [`${prefix}shout`]: tool({ input, effect: "read", run: ({ text }) => text.toUpperCase() }),
+    [`${prefix}count`]: tool({ effect: "read", run: (_, { state }) => state.count }),
   },
 });

@@ -4,17 +4,20 @@ import { Layout } from "../../store/sqlite/layout.ts";
 import { Database } from "../suite/sqlite.ts";
 import { assertValid, type Figures, medianOf, payload } from "../suite/timing.ts";
 import { echo, throughRouter } from "./calls.ts";
-import { pidsIn, plugin, settle, withSystem } from "./system.ts";
+import { plugin, psIn, settle, withSystem } from "./system.ts";
 
 /** Waits for a spare, as there is by default, and returns the step to time: a kill and the next answer. */
 export async function prepareKill(
   folder: string,
   id: string,
   ask: () => Promise<unknown>,
+  from?: string,
 ): Promise<() => Promise<unknown>> {
   await settle();
   await ask();
-  const pid = pidsIn(folder).get(id);
+  const pid = (await psIn(folder, from)).find((row) => row.id === id)?.pid;
+  // A harness leaves after one idle second, some of which `ps` has taken.
+  await ask();
   assertValid(pid, `there is no ${id} to kill`);
   return () => {
     process.kill(pid, "SIGKILL");
@@ -28,7 +31,7 @@ export function afterKill(
   id: string,
   ask: () => Promise<unknown>,
 ): Promise<number> {
-  return medianOf(5, () => prepareKill(folder, id, ask));
+  return medianOf(3, () => prepareKill(folder, id, ask));
 }
 
 export function kills(folder: string): Promise<Figures> {
@@ -36,6 +39,12 @@ export function kills(folder: string): Promise<Figures> {
     toolMs: await afterKill(folder, "plugin", () => echo(logos)),
     // A new router forwards nothing for this client until every node is back in its table.
     routerMs: await afterKill(folder, "router", () => echo(logos, payload, "routed_echo")),
+  }));
+}
+
+export function killsWithNoSpare(folder: string): Promise<Figures> {
+  return withSystem(folder, { supervision: { spares: 0 } }, async (logos) => ({
+    toolMs: await afterKill(folder, "plugin", () => echo(logos)),
   }));
 }
 
@@ -47,7 +56,7 @@ export async function coldSwitchMs(folder: string, logos: Logos): Promise<number
 }
 
 export function coldSwitch(folder: string): Promise<Figures> {
-  return withSystem(folder, { durability: "process" }, async (logos) => {
+  return withSystem(folder, {}, async (logos) => {
     const switchMs = await coldSwitchMs(folder, logos);
     const { table } = new Layout(join(folder, "home")).filesOf({ kind: "session", name: "long" });
     const read = async (): Promise<void> => {

@@ -1,26 +1,30 @@
+import { appendFileSync, existsSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Script } from "logos-harness";
 
 const text = "x".repeat(100);
 const times = new Map<string, number[]>();
+let deleted: Promise<void> | undefined;
 
-const gathered: (() => void)[] = [];
-
-/** Makes each session wait until `count` are running at once. */
-function gather(count: number): Promise<void> {
-  return new Promise((resolve) => {
-    if (gathered.push(resolve) === count) for (const go of gathered.splice(0)) go();
-  });
+/** Adds a byte to `file`, so that the benchmark can count who waits, and waits until it is deleted. */
+function waitOn(file: string): Promise<void> {
+  appendFileSync(file, ".");
+  deleted ??= (async () => {
+    while (existsSync(file)) await sleep(100);
+  })();
+  return deleted;
 }
 
-/** The prompt is a tool, a number of rounds, and then "timed" or a number of sessions to gather. */
-const script: Script = async ({ session, prompt, round, results }) => {
-  const [name = "", rounds, concurrency] = prompt.split(" ");
-  if (round === 0 && Number(concurrency) > 0) await gather(Number(concurrency));
+/** The prompt is a tool, a number of rounds, and then perhaps "timed", or "wait" and a file. */
+const script: Script = async ({ session, prompt, round, results, tools }) => {
+  const [name = "", rounds, mode, file = ""] = prompt.split(" ");
   if (results[0]?.failed) throw new Error(results[0].text);
-  if (round === 0) times.set(session, []);
+  if (mode === "wait" && round === 0) await waitOn(file);
+  if (mode === "timed" && round === 0) times.set(session, []);
   times.get(session)?.push(Math.round(performance.now() * 1000) / 1000);
   if (round < Number(rounds)) return { calls: [{ name, args: { text } }] };
-  return prompt.endsWith("timed") ? JSON.stringify(times.get(session)) : "Done.";
+  if (mode !== "timed") return "Done.";
+  return JSON.stringify({ times: times.get(session), offered: tools.length });
 };
 
 export default script;

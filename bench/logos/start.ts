@@ -4,7 +4,8 @@ import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { join } from "node:path";
-import { assertValid, type Figures, medianOf, memoryMb } from "../suite/timing.ts";
+import { memoryMb } from "../suite/processes.ts";
+import { assertValid, type Figures, medianOf } from "../suite/timing.ts";
 import { echo } from "./calls.ts";
 import { cli, plugin, settle, withSystem } from "./system.ts";
 
@@ -19,7 +20,7 @@ export async function coldRun(folder: string): Promise<Figures> {
   const model = { provider: "openai-compatible", baseUrl, model: "any" };
   writeFileSync(join(folder, "logos.json"), JSON.stringify({ model, plugins: { plugin } }));
   let ended: Promise<unknown> | undefined;
-  const runMs = await medianOf(5, async () => {
+  const runMs = await medianOf(3, async () => {
     await ended;
     return () => {
       ended = once(

@@ -1,3 +1,5 @@
+// LangGraph's documented agent loop, with its SQLite saver. Each checkpoint is written before the
+// next step. The saver does not sync, so a power cut can lose the last checkpoints.
 import { join } from "node:path";
 import { AIMessage } from "@langchain/core/messages";
 import { tool } from "@langchain/core/tools";
@@ -5,6 +7,7 @@ import { MessagesAnnotation, START, StateGraph } from "@langchain/langgraph";
 import { ToolNode, toolsCondition } from "@langchain/langgraph/prebuilt";
 import { SqliteSaver } from "@langchain/langgraph-checkpoint-sqlite";
 import { z } from "zod";
+import { oneByOne, shortRounds, underLoad, usualRounds } from "../suite/load.ts";
 import { Database } from "../suite/sqlite.ts";
 import {
   assertValid,
@@ -16,16 +19,19 @@ import {
   rounds,
 } from "../suite/timing.ts";
 
-/**
- * Runs LangGraph's documented agent loop. Each checkpoint is written before the next step, and not
- * synced.
- */
-export async function turn(folder: string): Promise<Figures> {
-  const times: number[] = [];
-  const model = (): { messages: AIMessage[] } => {
-    const round = times.push(performance.now());
+/** Runs a turn in a new thread, and returns the times at which the model was asked. */
+type Turn = () => Promise<number[]>;
+
+async function withAgent(
+  folder: string,
+  count: number,
+  work: (turn: Turn) => Promise<Figures>,
+): Promise<Figures> {
+  const times = new Map<unknown, number[]>();
+  const model = ({ messages }: typeof MessagesAnnotation.State): { messages: AIMessage[] } => {
+    const round = times.get(messages[0]?.content)?.push(performance.now()) ?? 0;
     const calls =
-      round > rounds ? [] : [{ id: `call${round}`, name: "note", args: { text: payload } }];
+      round > count ? [] : [{ id: `call${round}`, name: "note", args: { text: payload } }];
     return { messages: [new AIMessage({ content: "", tool_calls: calls })] };
   };
   const note = tool(({ text }) => text, { name: "note", schema: z.object({ text: z.string() }) });
@@ -37,11 +43,32 @@ export async function turn(folder: string): Promise<Figures> {
     .addConditionalEdges("model", toolsCondition)
     .addEdge("tools", "model")
     .compile({ checkpointer: new SqliteSaver(db) });
-  const { messages } = await graph.invoke(
-    { messages: [{ role: "user", content: "Go" }] },
-    { configurable: { thread_id: "1" }, recursionLimit: 3 * rounds, durability: "sync" },
-  );
-  assertValid(messages.at(-2)?.content === payload, "the tool did not run");
+  const turn: Turn = async () => {
+    const thread = String(times.size);
+    times.set(thread, []);
+    const { messages } = await graph.invoke(
+      { messages: [{ role: "user", content: thread }] },
+      { configurable: { thread_id: thread }, recursionLimit: 3 * count, durability: "sync" },
+    );
+    const results = messages.filter(({ content }) => content === payload);
+    assertValid(results.length === count, "the tool did not run");
+    return times.get(thread) ?? [];
+  };
+  const figures = await work(turn);
+  const threads = db.prepare("SELECT count(DISTINCT thread_id) FROM checkpoints").pluck().get();
+  assertValid(threads === times.size, "a thread was not saved");
   db.close();
-  return { roundMs: median(intervals(times)), diskMb: diskMb(folder) };
+  return { ...figures, diskMb: diskMb(folder) };
+}
+
+export function turns(folder: string): Promise<Figures> {
+  return withAgent(folder, shortRounds, underLoad);
+}
+
+export function usualTurn(folder: string): Promise<Figures> {
+  return withAgent(folder, usualRounds, oneByOne);
+}
+
+export function longTurn(folder: string): Promise<Figures> {
+  return withAgent(folder, rounds, async (turn) => ({ roundMs: median(intervals(await turn())) }));
 }

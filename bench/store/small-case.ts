@@ -1,14 +1,11 @@
 // Measures small homes beside an earlier release, so that no ratio is met by slowing its small case.
-// `BENCH_BASELINE` names a built checkout of that release. The two systems take turns, and the model
-// is scripted.
-import { execFile } from "node:child_process";
+// The two systems take turns, and the model is scripted.
 import { mkdirSync, writeFileSync } from "node:fs";
-import { join, resolve } from "node:path";
-import { pathToFileURL } from "node:url";
-import { promisify } from "node:util";
+import { join } from "node:path";
 import type { Config, Logos, Session } from "logos-harness";
 import { prepareKill } from "../logos/recovery.ts";
-import { here, settle } from "../logos/system.ts";
+import { runIn, settle, startIn } from "../logos/system.ts";
+import { baseline, current } from "../suite/options.ts";
 import { median, timeMs } from "../suite/timing.ts";
 import type { Comparison, StoreMeasure } from "./measure.ts";
 
@@ -16,12 +13,7 @@ const plugin = `export default { state: { rows: Array.from({ length: 1000 }, (_,
   note: { effect: "state", run: (_, { state }) => ++state.rows[500].n } } };`;
 const script = `export default ({ prompt, round }) => round < Number(prompt) ? { calls: [{ name: "note" }] } : "Done.";`;
 
-type System = {
-  logos: Logos;
-  session: Session;
-  folder: string;
-  run(...args: string[]): Promise<unknown>;
-};
+type System = { logos: Logos; session: Session; folder: string; checkout: string };
 /** Prepares one run, and returns the part that is timed. */
 type Case = {
   what: string;
@@ -41,8 +33,8 @@ const cases: Case[] = [
   {
     what: "Cold switch",
     runs: 7,
-    prepare: (system) =>
-      prepareKill(system.folder, `session:${system.session.id}`, () => system.session.prompt("0")),
+    prepare: ({ folder, session, checkout }) =>
+      prepareKill(folder, `session:${session.id}`, () => session.prompt("0"), checkout),
   },
   {
     what: "An undo of one call",
@@ -56,7 +48,8 @@ const cases: Case[] = [
   {
     what: "A plugin's restart",
     runs: 7,
-    prepare: (system) => prepareKill(system.folder, "p", () => system.logos.call("note")),
+    prepare: ({ folder, logos, checkout }) =>
+      prepareKill(folder, "p", () => logos.call("note"), checkout),
   },
   {
     what: "Updating one row of 1,000",
@@ -94,9 +87,9 @@ const cases: Case[] = [
     what: "`logos sessions`",
     runs: 7,
     prepare:
-      async ({ run }) =>
+      async ({ folder, checkout }) =>
       () =>
-        run("sessions"),
+        runIn(folder, ["sessions"], checkout),
   },
 ];
 
@@ -104,28 +97,21 @@ async function startSystem(checkout: string, folder: string): Promise<System> {
   mkdirSync(folder);
   for (const [name, text] of Object.entries({ "p.mjs": plugin, "script.mjs": script }))
     writeFileSync(join(folder, name), text);
-  const home = join(folder, "home");
   const config: Config = {
     model: { provider: "scripted", script: join(folder, "script.mjs") },
     plugins: { p: join(folder, "p.mjs") },
     limits: { rounds: 1000 },
   };
-  const api: typeof import("logos-harness") = await import(
-    pathToFileURL(join(checkout, "dist/runtime/index.js")).href
-  );
-  const logos = await api.start({ ...config, home });
+  const logos = await startIn(folder, config, checkout);
   const session = logos.session();
   while ((await session.prompt("3")) && (await session.snapshot()).seq < 100);
-  const cli = join(checkout, "dist/programs/logos.cjs");
-  const run = (...args: string[]) =>
-    promisify(execFile)(process.execPath, [cli, ...args, "--home", home]);
-  return { logos, session, folder, run };
+  return { logos, session, folder, checkout };
 }
 
-async function compare(baseline: string, folder: string): Promise<Comparison[]> {
+async function compare(earlier: string, folder: string): Promise<Comparison[]> {
   const systems = [
-    await startSystem(baseline, join(folder, "then")),
-    await startSystem(here("../.."), join(folder, "now")),
+    await startSystem(earlier, join(folder, "then")),
+    await startSystem(current, join(folder, "now")),
   ];
   const comparisons: Comparison[] = [];
   try {
@@ -149,8 +135,6 @@ async function compare(baseline: string, folder: string): Promise<Comparison[]> 
   return comparisons;
 }
 
-const baseline = process.env.BENCH_BASELINE;
-
-export const measures: StoreMeasure[] = baseline
-  ? [{ name: "small case", run: (folder) => compare(resolve(baseline), folder) }]
-  : [];
+export const measures: StoreMeasure[] = [
+  { name: "small case", run: async (folder) => (baseline ? compare(baseline, folder) : []) },
+];

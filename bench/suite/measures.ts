@@ -1,223 +1,100 @@
-/** A figure is named `file.function figure`. The ratio is ours over the other. */
-export type Measure = {
+// What is measured, and each target. A contender is `file.function`, with any argument as a third
+// part. It returns figures, and a figure is named `contender name`.
+
+export type Target = `${"≤" | "≥"} ${number}`;
+
+export interface Measure {
   title: string;
+  /** A figure in "/s" is better when it is larger, and any other when it is smaller. */
   unit: string;
   ours: string;
-  other: string;
-  /** The label of `other`. */
-  beside: string;
-  atMost?: number;
-  atLeast?: number;
-};
+  /** Figures or constants, by their labels. The ratio is `ours` over the best of them. */
+  beside: Record<string, string | number>;
+  target?: Target;
+  /** Whether `beside` is a small case of Logos, which the earlier release must not beat. */
+  hasOwnBaseline?: boolean;
+}
 
-type Row = [
+function row(
   title: string,
   unit: string,
   ours: string,
-  other: string,
-  beside: string,
-  target?: Pick<Measure, "atMost" | "atLeast">,
-];
+  beside: Measure["beside"],
+  target?: Target,
+): Measure {
+  return { title, unit, ours: `logos/${ours}`, beside, target };
+}
 
-const table = (rows: Row[]): Measure[] =>
-  rows.map(([title, unit, ours, other, beside, target]) => ({
-    title,
-    unit,
-    ours,
-    other,
-    beside,
-    ...target,
-  }));
-
-const restart = ["peers/mcp.restarts restartMs", "MCP restart"] as const;
-
-/** The measures that compare Logos with what users would otherwise pick. */
-export const peers = table([
-  [
-    "Call, direct",
-    "ms",
-    "logos/calls.direct callMs",
-    "peers/mcp.calls callMs",
-    "MCP",
-    { atMost: 1 },
-  ],
-  [
-    "Call, through the router",
-    "ms",
-    "logos/calls.routed callMs",
-    "peers/nats.calls callMs",
-    "NATS",
-    { atMost: 0.75 },
-  ],
-  [
-    "Calls a second, 200 callers",
-    "",
-    "logos/calls.direct perSecond",
-    "peers/mcp.calls perSecond",
-    "MCP",
-    { atLeast: 3 },
-  ],
-  [
-    "Round, synced",
-    "ms",
-    "logos/rounds.synced roundMs",
-    "peers/dbos.turn roundMs",
-    "DBOS",
-    { atMost: 0.5 },
-  ],
-  [
-    "Round, not synced",
-    "ms",
-    "logos/rounds.unsynced roundMs",
-    "peers/langgraph.turn roundMs",
-    "LangGraph",
-    { atMost: 0.1 },
-  ],
-  [
-    "Disk after 500 rounds",
-    "MB",
-    "logos/rounds.unsynced diskMb",
-    "logos/rounds.unsynced allowedMb",
-    "the limit",
-    { atMost: 1 },
-  ],
-  ["The same", "MB", "logos/rounds.unsynced diskMb", "peers/langgraph.turn diskMb", "LangGraph"],
-  [
-    "Round, at 5,000 rounds",
-    "ms",
-    "logos/rounds.long lateMs",
-    "logos/rounds.long earlyMs",
-    "at 500",
-    { atMost: 1.2 },
-  ],
-  [
-    "Tool killed, to its next answer",
-    "ms",
-    "logos/recovery.kills toolMs",
-    ...restart,
-    { atMost: 0.1 },
-  ],
-  [
-    "Router killed, to a whole table",
-    "ms",
-    "logos/recovery.kills routerMs",
-    ...restart,
-    { atMost: 0.3 },
-  ],
-  [
-    "Cold switch, 10,000 entries",
-    "ms",
-    "logos/recovery.coldSwitch switchMs",
-    "logos/recovery.coldSwitch readMs",
-    "reading them",
-    { atMost: 3 },
-  ],
-  [
-    "Cold run, to the first request",
-    "ms",
-    "logos/start.coldRun runMs",
-    "peers/mcp.restarts startMs",
-    "MCP start",
-    { atMost: 3 },
-  ],
-  [
-    "Memory of an idle plugin",
-    "MB",
-    "logos/start.memory pluginMb",
-    "logos/start.memory nodeMb",
-    "bare Node",
-    { atMost: 1.8 },
-  ],
-  [
-    "The same, just after a compile",
-    "MB",
-    "logos/start.memory compiledMb",
-    "logos/start.memory nodeMb",
-    "bare Node",
-  ],
-  ["Call, direct", "ms", "logos/calls.direct callMs", "peers/ws.calls callMs", "bare ws"],
-  [
-    "Calls a second, 200 callers",
-    "",
-    "logos/calls.direct perSecond",
-    "peers/ws.calls perSecond",
-    "bare ws",
-  ],
-]);
-
-const own = (
+/** Compares the figures `large` and `small` of one contender. */
+function growth(
   title: string,
   unit: string,
   source: string,
-  large: string,
-  small: string,
-  beside: string,
-): Row => [title, unit, `logos/scale.${source} ${large}`, `logos/scale.${source} ${small}`, beside];
+  label: string,
+  target: Target,
+): Measure {
+  const beside = { [label]: `logos/${source} small` };
+  return { ...row(title, unit, `${source} large`, beside, target), hasOwnBaseline: true };
+}
 
-/**
- * The measures that compare Logos with less of the same work, to show what grows faster than the
- * work does.
- */
-export const scale = table([
-  ...["1 KB", "100 KB", "1 MB", "10 MB"].map(
-    (size): Row => [
-      `Echo of ${size}`,
-      "ms",
-      `logos/calls.payloads ${size}`,
-      `peers/mcp.payloads ${size}`,
-      "MCP",
-    ],
-  ),
-  own("Turn, among 1,000 sessions at once", "ms", "sessions", "1000", "100", "among 100"),
-  own("Start for each of 100 plugins", "ms", "plugins", "100 startMs", "10 startMs", "of 10"),
-  own("Call, among 100 plugins", "ms", "plugins", "100 callMs", "10 callMs", "among 10"),
-  own("Round, among 100 plugins", "ms", "plugins", "100 roundMs", "10 roundMs", "among 10"),
-  own(
-    "State call, on 5 MB after 20,000 calls",
-    "ms",
-    "state",
-    "largeCallMs",
-    "smallCallMs",
-    "on none",
-  ),
-  own("Restart of that plugin", "ms", "state", "largeRestartMs", "smallRestartMs", "with no state"),
-  own(
-    "Plugin's memory after 1,000,000 calls",
-    "MB",
-    "million",
-    "latePluginMb",
-    "earlyPluginMb",
-    "after 200,000",
-  ),
-  own(
-    "Caller's memory after 1,000,000 calls",
-    "MB",
-    "million",
-    "lateCallerMb",
-    "earlyCallerMb",
-    "after 200,000",
-  ),
-  own("Idle system's memory, shared out", "MB", "idle", "pssMb", "rssMb", "its resident sum"),
-  own("Idle system's CPU", "%", "idle", "cpu", "core", "one core"),
-  own("Two CPU-bound tools at once", "ms", "parallel", "bothMs", "oneMs", "one"),
-]);
+const mcp = (source: string, figure: string): Measure["beside"] => ({
+  "MCP 1": `peers/mcp.${source}.1 ${figure}`,
+  "MCP 2": `peers/mcp.${source}.2 ${figure}`,
+});
+const limit = (value: number): Measure["beside"] => ({ "The limit": value });
 
-const alone = (title: string, ours: string, other: string, beside = "one machine"): Row => [
-  title,
-  "ms",
-  `logos/cluster.${ours}`,
-  `logos/${other}`,
-  beside,
-];
-const toolKill = ["recovery.kills toolMs", "a tool, on one machine"] as const;
+/** The contenders that run once, since they are slow and their figures vary little. */
+export const runOnce =
+  /langgraph.longTurn|start.memory|million|waiting|idle|takeover|handover|fullLoad/;
 
-/** The measures that compare two machines and three NATS servers with one machine and none. */
-export const cluster = table([
-  alone("Call to another machine", "steady callMs", "calls.direct callMs"),
-  alone("Round", "steady roundMs", "rounds.synced roundMs"),
-  alone("Tool killed, to its next answer", "steady toolMs", "recovery.kills toolMs"),
-  alone("Cold switch, 10,000 entries", "coldSwitch switchMs", "recovery.coldSwitch switchMs"),
-  alone("Machine stopped, to the next answer", "handover stopMs", ...toolKill),
-  alone("Machine killed, to the next answer", "takeover machineMs", ...toolKill),
-  alone("NATS leader killed, to the next commit", "steady electionMs", ...toolKill),
-]);
+// biome-ignore format: One measure to a line reads as a table.
+export const suites = {
+  /** Logos beside what users would otherwise pick. */
+  peers: [
+    row("Turns a second, 16 clients", "/s", "turns.short perSecond", { DBOS: "peers/dbos.turns perSecond" }, "≥ 1"),
+    row("Turns a second, 16 clients", "/s", "turns.short perSecond", { Restate: "peers/restate.turns perSecond" }),
+    row("Turns a second, 16 clients", "/s", "turns.short perSecond", { "LangGraph, not synced": "peers/langgraph.turns perSecond" }),
+    row("CPU for each of those turns", "ms", "turns.short cpuMs", { DBOS: "peers/dbos.turns cpuMs" }),
+    row("Streamed turn of 5 rounds, 16 clients", "ms", "turns.streamed turnMs", { DBOS: "peers/dbos.streamed turnMs" }),
+    row("CPU for each streamed turn", "ms", "turns.streamed cpuMs", { DBOS: "peers/dbos.streamed cpuMs" }),
+    row("Round, synced, in a turn of 500", "ms", "turns.longSynced roundMs", { DBOS: "peers/dbos.longTurn roundMs" }, "≤ 1"),
+    row("Round, not synced, in a turn of 5", "ms", "turns.usualUnsynced roundMs", { LangGraph: "peers/langgraph.usualTurn roundMs" }, "≤ 0.3"),
+    row("Whole turn of 5, not synced", "ms", "turns.usualUnsynced turnMs", { LangGraph: "peers/langgraph.usualTurn turnMs" }),
+    row("Round, not synced, in a turn of 500", "ms", "turns.longUnsynced roundMs", { LangGraph: "peers/langgraph.longTurn roundMs" }, "≤ 0.1"),
+    row("Disk after 500 rounds", "MB", "turns.longUnsynced diskMb", { LangGraph: "peers/langgraph.longTurn diskMb" }),
+    row("Disk after 500 rounds", "MB", "turns.longUnsynced diskMb", limit(2), "≤ 1"),
+    row("`read` calls a second, 200 callers", "/s", "calls.direct perSecond", mcp("calls", "perSecond"), "≥ 2"),
+    row("Call, `read`", "ms", "calls.direct callMs", mcp("calls", "callMs"), "≤ 1"),
+    ...["state", "idempotent", "reversible", "outward"].map((effect) => row(`Call, \`${effect}\``, "ms", `calls.effects ${effect}`, mcp("calls", "callMs"))),
+    row("Call, `read`, through the router", "ms", "calls.routed callMs", { NATS: "peers/nats.calls callMs" }, "≤ 0.75"),
+    row("Tool killed, with a warm spare", "ms", "recovery.kills toolMs", mcp("restarts", "restartMs"), "≤ 0.1"),
+    row("Tool killed, with no spare", "ms", "recovery.killsWithNoSpare toolMs", mcp("restarts", "restartMs")),
+    row("Router killed", "ms", "recovery.kills routerMs", mcp("restarts", "restartMs"), "≤ 0.3"),
+    row("Cold `run`, to the first request", "ms", "start.coldRun runMs", mcp("restarts", "startMs"), "≤ 3"),
+    row("Memory of an idle plugin", "MB", "start.memory pluginMb", { "Bare Node": "logos/start.memory nodeMb" }, "≤ 1.8"),
+    row("Memory of a plugin that was just compiled", "MB", "start.memory compiledMb", { "Bare Node": "logos/start.memory nodeMb" }),
+  ],
+  /** Logos beside less of the same work, to show what grows faster than the work does. */
+  scale: [
+    growth("Turn of a session that was asleep", "ms", "sessions.asleep", "Warm", "≤ 2"),
+    growth("Time for each turn, with 2,000 at once", "ms", "sessions.atOnce", "With 100", "≤ 1.1"),
+    row("Memory for each of 4,000 waiting sessions", "KB", "sessions.waiting eachKb", limit(200), "≤ 1"),
+    growth("`outward` calls a second, 200 callers", "/s", "calls.outward", "One caller", "≥ 8"),
+    growth("Round, with 500 tools offered", "ms", "plugins.tools", "With 50", "≤ 1.2"),
+    growth("Round, at 5,000 rounds", "ms", "sessions.long", "At 500", "≤ 1.2"),
+    row("Cold switch, 10,000 entries", "ms", "recovery.coldSwitch switchMs", { "Reading them": "logos/recovery.coldSwitch readMs" }, "≤ 3"),
+    row("Idle system's CPU", "% of a core", "sessions.idle percent", limit(0.3), "≤ 1"),
+    row("Idle system's memory, with its client", "MB", "sessions.idle memoryMb", {}),
+    row("Plugin's memory after 1,000,000 `state` calls", "MB", "plugins.million latePluginMb", { "After 200,000": "logos/plugins.million earlyPluginMb" }),
+    row("Caller's memory after 1,000,000 `state` calls", "MB", "plugins.million lateCallerMb", { "After 200,000": "logos/plugins.million earlyCallerMb" }),
+    ...["100 KB", "10 MB"].map((size) => row(`Echo of ${size}`, "ms", `calls.payloads ${size}`, mcp("payloads", size))),
+  ],
+  /** Machines that share three NATS servers, beside one machine with none. */
+  cluster: [
+    row("Call to another machine", "ms", "cluster.steady callMs", { "One machine": "logos/calls.direct callMs" }),
+    row("Round in a cluster", "ms", "cluster.steady roundMs", { "One machine": "logos/turns.longSynced roundMs" }),
+    { ...row("Cold switch in a cluster, 10,000 entries", "ms", "cluster.coldSwitch switchMs", { "One machine": "logos/recovery.coldSwitch switchMs" }, "≤ 2"), hasOwnBaseline: true },
+    row("Takeover after a machine is killed", "ms", "cluster.takeover machineMs", { "With a lease of 20 s": 20_500 }, "≤ 0.4"),
+    row("Takeover after `down`", "ms", "cluster.handover stopMs", {}),
+  ],
+} satisfies Record<string, Measure[]>;

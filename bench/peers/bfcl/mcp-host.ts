@@ -18,7 +18,7 @@ class WatchedServer {
 
   constructor(setup: BenchSetup, set: string) {
     const start = async (): Promise<Connection> => {
-      const connection = await connect(jiti, program, JSON.stringify(setup), set);
+      const connection = await connect([jiti, program, JSON.stringify(setup), set]);
       connection.client.onclose = () => {
         if (!this.#closing) this.connection = start();
       };
