@@ -15,6 +15,11 @@ import { type LockWatch, watchLocks } from "./lock-watch.ts";
 import { takeWriteMutex } from "./write-mutex.ts";
 
 const walLimitBytes = 4 * 1024 * 1024;
+/**
+ * The WAL is copied into the table, and used again from its start, once it has this many pages. A
+ * commit that makes the WAL longer takes half as long again, so this is a quarter of SQLite's default.
+ */
+const walPages = 256;
 const indexHeaderBytes = 96;
 const maxCommitAttempts = 20;
 const maxCommitsPerTransaction = 256;
@@ -292,6 +297,7 @@ function openToWrite(file: string): OpenDatabase {
     if (handle.value("PRAGMA page_count") === 0) handle.db.pragma("auto_vacuum = INCREMENTAL");
     handle.db.pragma("journal_mode = WAL");
     handle.db.pragma(`journal_size_limit = ${walLimitBytes}`);
+    handle.db.pragma(`wal_autocheckpoint = ${walPages}`);
     // The first read opens the WAL and its index, and takes the locks.
     handle.db.pragma("user_version");
     const walInPlace = sameFileAs(`${file}-wal`);
