@@ -1,5 +1,6 @@
 import { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { Deadlines } from "../../protocol/async/deadlines.ts";
+import { TransientMap } from "../../protocol/async/transient-map.ts";
 import type { OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { originOf } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -19,7 +20,7 @@ const maxRunningCalls = 65_536;
 
 /** The calls that a provider is running. A repeated id joins the running call, and starts no other. */
 export class RunningCalls {
-  readonly #calls = new Map<string, RunningCall>();
+  readonly #calls = new TransientMap<string, RunningCall>();
   readonly #deadlines = new Deadlines<RunningCall>(({ name, cancelToken }) =>
     cancelToken.abort(new LogosError("timeout", `The call to ${name} ran out of time.`)),
   );
@@ -56,7 +57,7 @@ export class RunningCalls {
   }
 
   ids(): string[] {
-    return [...this.#calls.keys()];
+    return [...this.#calls.view().keys()];
   }
 
   callers(): Set<string> {
@@ -66,7 +67,7 @@ export class RunningCalls {
   /** Resolves once each call that is running now has ended, been cancelled or run out of time. */
   async endedOrCancelled(): Promise<void> {
     await Promise.allSettled(
-      [...this.#calls.values()].map(
+      [...this.#calls.view().values()].map(
         ({ outcome, cancelToken }) => outcome && cancelToken.race(outcome),
       ),
     );
@@ -75,7 +76,7 @@ export class RunningCalls {
   /** Resolves once no call is running, not even one that was cancelled. */
   async finished(): Promise<void> {
     while (this.#calls.size > 0) {
-      await Promise.allSettled([...this.#calls.values()].map(({ outcome }) => outcome));
+      await Promise.allSettled([...this.#calls.view().values()].map(({ outcome }) => outcome));
     }
   }
 

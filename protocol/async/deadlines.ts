@@ -1,3 +1,5 @@
+import { TransientMap } from "./transient-map.ts";
+
 /** The longest delay that a timer can hold: about 24 days. */
 export const maxTimeoutMs = 2 ** 31 - 1;
 
@@ -12,7 +14,7 @@ export function isTimeout(ms: number): boolean {
  * are met. The timer keeps no process alive.
  */
 export class Deadlines<Item> {
-  readonly #due = new Map<Item, number>();
+  readonly #due = new TransientMap<Item, number>();
   readonly #onExpire: (item: Item) => void;
   #timer: NodeJS.Timeout | undefined;
   #firesAt = Number.POSITIVE_INFINITY;
@@ -53,7 +55,7 @@ export class Deadlines<Item> {
     const now = performance.now();
     const expired: Item[] = [];
     let next = Number.POSITIVE_INFINITY;
-    for (const [item, at] of this.#due) {
+    for (const [item, at] of this.#due.view()) {
       if (at <= now) expired.push(item);
       else next = Math.min(next, at);
     }

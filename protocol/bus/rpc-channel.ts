@@ -1,6 +1,7 @@
 // Matches calls with their replies on one link, in both directions. `RouterBus` has a channel to
 // the router, and `DirectLinks` has one for each direct link. A reply always goes back on the link
 // that its call arrived on.
+import { TransientMap } from "../async/transient-map.ts";
 import { LogosError, toFailure } from "../errors.ts";
 import type { Call, Message, Outcome, Progress, Reply } from "../messages.ts";
 import { frameTooLarge } from "../wire/frame.ts";
@@ -17,7 +18,7 @@ interface Attempt {
 export class RpcChannel {
   readonly link: Link;
   readonly #provider: () => Provider | undefined;
-  readonly #attempts = new Map<string, Attempt>();
+  #attempts = new TransientMap<string, Attempt>();
   #isClosed = false;
 
   constructor(link: Link, provider: () => Provider | undefined) {
@@ -60,8 +61,8 @@ export class RpcChannel {
   /** Fails every unanswered call with `link_lost`. Call this when the link has closed. */
   failPending(): void {
     this.#isClosed = true;
-    for (const { to, reject } of this.#attempts.values()) reject(linkLost(to));
-    this.#attempts.clear();
+    for (const { to, reject } of this.#attempts.view().values()) reject(linkLost(to));
+    this.#attempts = new TransientMap();
   }
 
   #settle(reply: Reply): void {

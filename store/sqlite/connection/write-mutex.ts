@@ -20,9 +20,9 @@ let spare: Server | undefined;
 export function takeWriteMutex(identity: string): (() => void) | undefined {
   if (!isAvailable) return undefined;
   const server = spare ?? createLockServer();
-  spare = undefined;
   // With `exclusive`, the name is bound before `listen` returns.
   server.listen({ path: abstractPath(identity), exclusive: true });
+  spare = server.listening ? undefined : server;
   if (!server.listening) throw busyError();
   return () => {
     server.close();
