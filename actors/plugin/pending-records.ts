@@ -44,6 +44,8 @@ type Pending = PluginRecord & {
 type Commit = (build: (batch: Batch<PluginBody>) => PluginBody[]) => Promise<void>;
 
 const maxRecordsPerCommit = 256;
+/** No further entry joins a commit of this size, so that its text always fits in one string. */
+const fullCommitChars = 4 * 1024 * 1024;
 
 export class PendingRecords {
   readonly #states: ScopeStates;
@@ -104,9 +106,20 @@ export class PendingRecords {
     this.#isDraining = true;
     while (this.#waiting.length > 0) {
       await yieldToEventLoop();
-      await this.#commitGroup(this.#waiting.splice(0, maxRecordsPerCommit));
+      await this.#commitGroup(this.#takeGroup());
     }
     this.#isDraining = false;
+  }
+
+  #takeGroup(): Pending[] {
+    let [count, chars] = [0, 0];
+    for (const { body, outcome } of this.#waiting) {
+      count += 1;
+      if (count === Math.min(this.#waiting.length, maxRecordsPerCommit)) break;
+      chars += JSON.stringify([body, outcome]).length;
+      if (chars >= fullCommitChars) break;
+    }
+    return this.#waiting.splice(0, count);
   }
 
   async #commitGroup(group: Pending[]): Promise<void> {

@@ -155,3 +155,11 @@ test("an entry that breaks an invariant fails alone", async () => {
   const ends = await Promise.allSettled(["c:1", "c:1", "c:2"].map(started));
   expect(ends.map(({ status }) => status)).toEqual(["fulfilled", "rejected", "fulfilled"]);
 });
+
+test("large results are spread over several commits", async () => {
+  const { journal, commits } = await open();
+  const outcome = { result: "x".repeat(3 * 2 ** 20) };
+  const finished = (call) => journal.record({ type: "finished", call, effect: "outward" }, outcome);
+  await Promise.all(["c:1", "c:2", "c:3"].map(finished));
+  expect(commits()).toBe(2);
+});
