@@ -119,3 +119,12 @@ export function machineRowId(machine: string): string {
 export function supervisorOf(machine: string | undefined): string {
   return machine === undefined ? systemNodes.supervisor : `${systemNodes.supervisor}:${machine}`;
 }
+
+/** Returns the id of the model node on one of a cluster's machines. The leader's has the id `model`. */
+export function modelNodeOn(machine: string): string {
+  return `${systemNodes.model}:${machine}`;
+}
+
+export function isModelNode(id: string): boolean {
+  return id === systemNodes.model || id.startsWith(modelNodeOn(""));
+}

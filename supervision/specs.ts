@@ -75,6 +75,8 @@ export interface SystemSpec extends PoolSpec {
   router(input: () => RouterStart): ChildSpec;
   observer: ChildSpec;
   model: ChildSpec | undefined;
+  /** The model node of a cluster's machine that does not lead. */
+  modelOn(machine: string): ChildSpec | undefined;
   /** With `resumes`, the harness resumes an unfinished turn without being asked. */
   harness(session: string, resumes: boolean): ChildSpec;
   plugin(name: string, config: MountConfig): PluginSpecs;

@@ -10,6 +10,7 @@ import type { ChildSpec } from "./children/child-spec.ts";
 import { RestartGroups } from "./children/groups.ts";
 import type { SupervisorContext } from "./context.ts";
 import { Forgetter } from "./forgetting/forgetter.ts";
+import { ModelNodes } from "./model-nodes.ts";
 import { Assembly, type ConfigChange } from "./plugins/assembly.ts";
 import type { AssemblyWriter } from "./plugins/assembly-writer.ts";
 import { PoisonCallIsolator } from "./plugins/poison-call-isolator.ts";
@@ -27,6 +28,7 @@ export class System {
   readonly wakeScheduler: WakeScheduler;
   readonly isolator: PoisonCallIsolator;
   readonly forgetter: Forgetter;
+  readonly models: ModelNodes;
   readonly #context: SupervisorContext;
   readonly #assemblyWriter: AssemblyWriter;
   readonly #groups: RestartGroups;
@@ -44,6 +46,7 @@ export class System {
     const { assembly, processLog, sessions } = this;
     this.forgetter = new Forgetter(context, { assembly, processLog, remover: sessions.remover });
     this.#groups = new RestartGroups(context);
+    this.models = new ModelNodes(context);
   }
 
   /** Resolves once each child is running or has failed. A dead harness waits for a wake. */
@@ -56,11 +59,13 @@ export class System {
     const orphanedHarnesses = (await context.backend.orphanedSessions()).map((id) =>
       context.systemSpec.harness(id, false),
     );
-    await context.backend.open([...core, ...plugins, ...orphanedHarnesses]);
+    const otherModels = this.models.specsForMachines();
+    await context.backend.open([...core, ...otherModels, ...plugins, ...orphanedHarnesses]);
 
     // `startChild` adopts an orphan if there is one. Nothing is awaited between these starts, because
     // an orphan that connects before it is adopted is told to leave.
     const started = core.map((spec) => context.startChild(spec));
+    this.models.start(otherModels);
     for (const spec of orphanedHarnesses) context.startChild(spec);
     await Promise.all([
       this.assembly.start(startup),
@@ -78,8 +83,15 @@ export class System {
     this.#context.children.get(name)?.send({ type: "wake" });
   }
 
-  /** Replaces a child's process, or starts a failed child again. */
+  /** Replaces a child's process, or starts a failed child again. `model` means every model node. */
   async restart(id: string): Promise<void> {
+    const others = id === systemNodes.model ? this.models.idsOnMachines() : [];
+    // Calls avoid another machine's node that fails, so only its row and a warning report that.
+    const restartingOthers = Promise.allSettled(others.map((each) => this.#restartOne(each)));
+    await this.#restartOne(id).finally(() => restartingOthers);
+  }
+
+  async #restartOne(id: string): Promise<void> {
     const context = this.#context;
     const child = context.children.get(id);
     if (!child && (id === systemNodes.supervisor || id.includes(":"))) {
@@ -103,7 +115,7 @@ export class System {
       const before = context.systemSpec.model?.digest;
       context.reviseSpec(settings);
       context.changes.fire();
-      const model = before === context.systemSpec.model?.digest ? [] : [await this.#replaceModel()];
+      const model = before === context.systemSpec.model?.digest ? [] : [await this.models.replace()];
       return [...model, ...(await this.assembly.applyConfig())];
     });
   }
@@ -112,22 +124,5 @@ export class System {
     await this.forgetter.close();
     await this.#assemblyWriter.close();
     await this.processLog.close();
-  }
-
-  /** Replaces the model node. A reply that was on its way is requested again, as after a kill. */
-  async #replaceModel(): Promise<ConfigChange> {
-    const context = this.#context;
-    const { model: name } = systemNodes;
-    const old = context.children.get(name);
-    await context.stopAndFreeId(name);
-    if (!context.systemSpec.model) {
-      await context.children.remove(name);
-      return { name, did: "unmounted" };
-    }
-    const { failure } = await context.waitForStart(
-      context.startChild(context.systemSpec.model, { inherited: old?.offer }),
-    );
-    const error = failure && `The model cannot start: ${failure.message}`;
-    return { name, did: old ? "swapped" : "mounted", error };
   }
 }

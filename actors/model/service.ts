@@ -37,14 +37,14 @@ export class ModelService implements Service {
   constructor(
     models: Map<string, Model>,
     transcript: Transcript,
-    epoch: number,
+    { id = systemNodes.model, epoch }: { id?: string; epoch: number },
     onFailpoint: FailpointHook,
   ) {
     this.#onFailpoint = onFailpoint;
     this.#models = models;
     this.#transcript = transcript;
     const provides = [{ name: systemCalls.model, effect: "read" as const }];
-    this.registration = { id: systemNodes.model, role: "tool", epoch, provides };
+    this.registration = { id, role: "tool", epoch, provides };
   }
 
   async answer(request: Request, report: OnProgress): Promise<Outcome> {

@@ -36,6 +36,8 @@ export interface Bus {
   /** The routing table as last received, which may be stale while the bus is not `connected`. */
   readonly table: Registry;
   readonly connected: boolean;
+  /** In a cluster, the machine that this node is on, once it has registered. */
+  readonly machine: string | undefined;
   /** Why the handle closed for good, once it has. */
   readonly closed: LogosError | undefined;
   /** Fires when `table`, `connected`, `closed` or the answer of `canReach` changes. */

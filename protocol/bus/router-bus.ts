@@ -50,7 +50,7 @@ export class RouterBus implements Bus {
     incarnation: this.#incarnation,
     closing: this.#closing.signal,
     token: () => this.#token,
-    machine: () => this.table.node(this.#id)?.machine,
+    machine: () => this.machine,
     provider: () => this.#provider,
     onLoss: () => this.changes.fire(),
   });
@@ -104,6 +104,10 @@ export class RouterBus implements Bus {
 
   release(to: string, caller: string, upTo: number): void {
     this.#sendToNode({ type: "release", from: this.#id, to, caller, upTo });
+  }
+
+  get machine(): string | undefined {
+    return this.table.node(this.#id)?.machine;
   }
 
   publish(topic: string, data: Json): void {

@@ -4,7 +4,7 @@
 import type { Bus } from "../bus/bus.ts";
 import { LogosError } from "../errors.ts";
 import type { Capability, Effect, ExpectedNode } from "../messages.ts";
-import { systemNodes, toolNamePattern } from "../names.ts";
+import { modelNodeOn, systemCalls, systemNodes, toolNamePattern } from "../names.ts";
 import { Needs, offers } from "./needs.ts";
 import { namesOf } from "./registry.ts";
 
@@ -190,6 +190,19 @@ export class Catalog {
       ...failed.filter((node) => node.provides.length === 0).map(describeNodeFailure),
     ];
     return new LogosError("unknown_tool", sentences.join(" "));
+  }
+
+  /**
+   * Returns the route to a model node: the one that was `asked` before, which may have the answer, or
+   * else this machine's, or else any. A node that is restarting counts, and one that has failed does not.
+   */
+  modelRoute(asked?: string): Route | undefined {
+    const { machine } = this.#bus;
+    const node = [asked, machine && modelNodeOn(machine)].find((id) => {
+      const expected = id && this.expected(id);
+      return expected && !expected.failure && expected.provides.length > 0;
+    });
+    return node ? { node, effect: "read" } : this.route(systemCalls.model);
   }
 
   missingModelError(): LogosError {

@@ -32,7 +32,7 @@ export async function loadService(
     case "model": {
       const { ModelService } = await import("../../actors/model/service.ts");
       const models = await loadModels(spec);
-      return async () => new ModelService(models, transcript, spec.epoch, onFailpoint);
+      return async () => new ModelService(models, transcript, spec, onFailpoint);
     }
     case "harness": {
       const { loadHarness } = await import("../../actors/harness/service.ts");

@@ -16,6 +16,8 @@ type PortablePlugin = { name: string; spec: MountConfig; version: string };
 /** The `recipe` in `logos:assign`. `retraction` is the unmount worker, and `extent` its mode. */
 export type PortableSpec =
   | { as: "observer" | "model" }
+  /** `digest` is of the leader's models, which the machine's own must equal. */
+  | { as: "modelOn"; machine: string; digest?: string }
   | { as: "harness"; session: string; resumes: boolean }
   | (PortablePlugin & { as: "serve" | "leaver" | "successor" | "trial" })
   | (PortablePlugin & { as: "retraction"; extent: UnmountMode });
@@ -36,6 +38,11 @@ export function withPortableSpecs(original: SystemSpec): SystemSpec {
     model:
       original.model &&
       withPortable(original.model, { as: "model" }, original.cluster?.settings.machine),
+    modelOn(machine) {
+      const own = original.modelOn(machine);
+      const portable = { as: "modelOn", machine, digest: own?.digest } as const;
+      return own && { ...withPortable(own, portable, machine), awaitsMachine: true };
+    },
     harness: (session, resumes) =>
       withPortable(original.harness(session, resumes), { as: "harness", session, resumes }),
     plugin(name, spec) {
@@ -76,6 +83,11 @@ export function specResolver(original: () => SystemSpec): (portable: Json) => Ch
   };
   const resolve = (portable: PortableSpec): ChildSpec | undefined => {
     if (portable.as === "harness") return original().harness(portable.session, portable.resumes);
+    if (portable.as === "modelOn") {
+      const own = original().modelOn(portable.machine);
+      if (own?.digest === portable.digest) return own;
+      throw new Error("this machine's config has other models than the leader's.");
+    }
     if (portable.as === "retraction") return pluginOf(portable).unmountWorker(portable.extent);
     return "spec" in portable ? pluginOf(portable)[portable.as] : original()[portable.as];
   };

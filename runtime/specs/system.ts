@@ -4,9 +4,10 @@
 import type { ContextWindow } from "../../actors/harness/steps/compaction.ts";
 import type { ModelAddress } from "../../actors/traces/conventions.ts";
 import { wantsTraces } from "../../actors/traces/settings.ts";
-import { sessionAddress, systemNodes } from "../../protocol/names.ts";
+import { modelNodeOn, sessionAddress, systemNodes } from "../../protocol/names.ts";
 import type { SystemSpec } from "../../supervision/specs.ts";
 import type { ModelSettings } from "../config/models.ts";
+import { portablePath } from "../config/paths.ts";
 import type { Settings } from "../config/schema.ts";
 import { variablesIn, withoutSecrets } from "../config/variables.ts";
 import { nodeChildSpec, nodeCommand, settingsDigest } from "./child.ts";
@@ -44,6 +45,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     limits,
     ...(settings.retention ? [settings.retention] : []),
   ];
+  const hasModel = Object.keys(models).length > 0;
   const spec: SystemSpec = {
     cluster: cluster && {
       settings: cluster,
@@ -56,7 +58,8 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     router: (input) =>
       nodeChildSpec(system, router, "router", () => ({ kind: "router", ...input() })),
     observer: observerSpec(system, models),
-    model: Object.keys(models).length > 0 ? modelSpec(system, models) : undefined,
+    model: hasModel ? modelSpec(system, models, systemNodes.model) : undefined,
+    modelOn: (machine) => (hasModel ? modelSpec(system, models, modelNodeOn(machine)) : undefined),
     harness: (session, resumes) => ({
       ...nodeChildSpec(
         system,
@@ -156,14 +159,15 @@ function addressOf(settings: ModelSettings): ModelAddress {
 function modelSpec(
   system: SystemSettings,
   models: Record<string, ModelSettings>,
+  id: string,
 ): SystemSpec["model"] {
   const all = Object.values(models);
   const keyNames = all.map((model) => ("apiKeyEnv" in model ? model.apiKeyEnv : undefined));
   const spec = nodeChildSpec(
     system,
-    systemNodes.model,
+    id,
     "model",
-    (epoch) => ({ kind: "model", models, epoch }),
+    (epoch) => ({ kind: "model", id, models, epoch }),
     () => ({
       ...certificatesIn(system.env),
       ...proxyVariables(system),
@@ -171,5 +175,13 @@ function modelSpec(
       ...expandAll(Object.assign({}, ...all.map((model) => "env" in model && model.env)), system),
     }),
   );
-  return { ...spec, digest: settingsDigest(models) };
+  const portable = Object.entries(models).map(([name, each]) => [name, portableModel(each, system)]);
+  return { ...spec, digest: settingsDigest(portable) };
+}
+
+/** Makes a model's file relative to the project, so that machines with equal configs get one digest. */
+function portableModel(model: ModelSettings, { folder }: SystemSettings): ModelSettings {
+  if (model.provider === "module") return { ...model, path: portablePath(model.path, folder) };
+  if (model.provider !== "scripted" || typeof model.script !== "string") return model;
+  return { ...model, script: portablePath(model.script, folder) };
 }

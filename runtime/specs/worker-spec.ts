@@ -23,7 +23,7 @@ export type WorkerTask =
   | { kind: "leader"; settings: Settings }
   | ({ kind: "observer" } & ObserverOptions)
   | PluginTask
-  | { kind: "model"; models: Record<string, ModelSettings>; epoch: number }
+  | { kind: "model"; id?: string; models: Record<string, ModelSettings>; epoch: number }
   | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "onFailpoint">);
 
 /**

@@ -79,6 +79,8 @@ export type ModelRequest = {
   digest: string;
   /** The call is concurrent with an earlier reply's tool calls, and is shown neither that reply nor them. */
   beside?: true;
+  /** The model node that is asked, if it is not `model`. A later harness asks it for the same answer. */
+  node?: string;
 } & ModelCallOptions;
 
 /** The first `upTo` messages are replaced by their summary. */

@@ -21,6 +21,8 @@ export type Placement = Pick<ChildInput, "pool" | "ping" | "spawnRemote" | "orph
 export interface ProcessBackend {
   readonly changes: ChangeSignal;
   readonly machineCount: number;
+  /** A cluster's machines that are not leaving. A `serving` one was not started for just one command. */
+  machines?(): { name: string; serving: boolean }[];
   /** Returns the sessions whose harnesses an earlier supervisor left running. */
   orphanedSessions(): Promise<string[]>;
   /** Stops every orphan that matches none of `wanted`. The caller must then start those at once. */

@@ -44,6 +44,12 @@ export class ClusterBackend implements ProcessBackend {
     return Math.max(1, this.#machines.size);
   }
 
+  machines(): { name: string; serving: boolean }[] {
+    return [...this.#machines.values()]
+      .filter(({ status }) => !status?.leaving)
+      .map(({ name, status }) => ({ name, serving: !!status?.serving }));
+  }
+
   get serving(): boolean {
     return [...this.#machines.values()].some(({ status }) => status?.serving);
   }

@@ -40,6 +40,7 @@ export async function startLeader({
       if (context.bus.closed) throw context.bus.closed;
     },
     reconcile() {
+      system.models.reconcile();
       control.updateRegistration();
       saveOffers();
       if (context.backend.serving) system.wakeScheduler.scanOnce();

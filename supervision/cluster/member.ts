@@ -5,7 +5,7 @@ import type { Provider, Request } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
-import { supervisorOf, systemCalls, systemNodes } from "../../protocol/names.ts";
+import { modelNodeOn, supervisorOf, systemCalls, systemNodes } from "../../protocol/names.ts";
 import { Leases } from "../../protocol/nats/leases.ts";
 import type { Nats } from "../../protocol/nats/nats.ts";
 import { describeNats } from "../../protocol/nats/settings.ts";
@@ -270,6 +270,10 @@ class ClusterMember implements SupervisorRole, Provider {
   async #configure(settings: Json): Promise<Json> {
     this.context.reviseSpec(settings);
     if (this.#isLeader) return this.#askLeader(configure, settings);
+    // This machine's model node may have failed for want of this very edit.
+    const model = modelNodeOn(this.#machine);
+    if (this.context.caller.catalog.expected(model)?.failure)
+      await this.#askLeader(restart, { name: model }).catch(() => {});
     const { mismatch: error } = await this.#compareWithLeader();
     return error ? ([{ name: leader, did: "swapped", error }] satisfies ConfigChange[]) : [];
   }

@@ -1,7 +1,7 @@
 // Finds the processes that a fault's targets name, and signals them. `FaultInjector` calls it. The
 // processes come from the drilled home's `system.json`, so a drill can signal no others.
 import type { Failpoint } from "../../actors/node/failpoints.ts";
-import { sessionAddress, supervisorOf } from "../../protocol/names.ts";
+import { isModelNode, sessionAddress, supervisorOf } from "../../protocol/names.ts";
 import type { Catalog } from "../../protocol/routing/catalog.ts";
 import type { SystemRecord } from "../local/home.ts";
 import { isAlive, type ProcessId, signal } from "../os/process-id.ts";
@@ -32,6 +32,7 @@ export function resolveTargets(
   if (targets.includes("all")) return living.length > 0 ? living : undefined;
   const roles = new Map([
     ["tool", catalog.route(tool)?.node],
+    ["model", living.flatMap(({ nodes }) => nodes).find(isModelNode)],
     ["harness", sessionAddress(session)],
   ]);
   const found = targets.map((target) =>

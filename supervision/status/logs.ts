@@ -12,6 +12,7 @@ import {
   statSync,
 } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { isModelNode, systemNodes } from "../../protocol/names.ts";
 import { otherOwnerOf } from "../../store/home/owner.ts";
 import { describeExit } from "../children/restart-policy.ts";
 import { attempt } from "../os/attempt.ts";
@@ -33,9 +34,10 @@ export class Logs {
     this.folder = join(home, "logs");
   }
 
-  /** Returns the older file, and the one that is being written. */
+  /** Returns the older file, and the one that is being written. A machine's model nodes share a log. */
   filesOf(id: string): [string, string] {
-    const file = join(this.folder, `${encodeURIComponent(id)}.log`);
+    const name = isModelNode(id) ? systemNodes.model : id;
+    const file = join(this.folder, `${encodeURIComponent(name)}.log`);
     return [`${file}.1`, file];
   }
 

@@ -1,5 +1,5 @@
 import type { ExpectedNode } from "../../protocol/messages.ts";
-import { systemNodes } from "../../protocol/names.ts";
+import { isModelNode, systemNodes } from "../../protocol/names.ts";
 import { Needs, needsItself } from "../../protocol/routing/needs.ts";
 import { namesOf } from "../../protocol/routing/registry.ts";
 import type { ChildHandle } from "../children/handle.ts";
@@ -28,7 +28,8 @@ export class StatusReporter {
   expected(): ExpectedNode[] {
     const { systemSpec, children } = this.#deps;
     const { mounts } = this.#assembly.state;
-    const ids = new Set([systemNodes.model, ...systemSpec.configured.keys(), ...mounts.keys()]);
+    const models = [...children.longLived().keys()].filter(isModelNode).sort();
+    const ids = new Set([...models, ...systemSpec.configured.keys(), ...mounts.keys()]);
     const nodes = [...ids].flatMap((id): ExpectedNode[] => {
       const child = children.get(id);
       if (!child) return [];

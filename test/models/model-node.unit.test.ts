@@ -29,7 +29,7 @@ test("a new session's call brings all that the model node needs, even with many 
 
   const model = scriptedModel(({ prompt, tools }) => `${prompt} ${tools}`);
   const unreadable = {};
-  const service = new ModelService(new Map([["", model]]), unreadable, 0, undefined);
+  const service = new ModelService(new Map([["", model]]), unreadable, { epoch: 0 }, undefined);
   const { result } = await service.answer({ id, args }, () => {});
   expect(result.parts).toEqual([{ type: "text", text: "Hello long" }]);
 });

@@ -4,10 +4,11 @@
 import type { AnyActorLogic } from "xstate";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
+import { hasErrorCode } from "../../../protocol/calls/outcomes.ts";
 import { LogosError, messageOf, toError, toFailure } from "../../../protocol/errors.ts";
-import { toJson } from "../../../protocol/json.ts";
+import { type Json, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
-import { systemCalls } from "../../../protocol/names.ts";
+import { systemCalls, systemNodes } from "../../../protocol/names.ts";
 import { parseExactJson } from "../../../protocol/text/json-text.ts";
 import type { OpenModelCall } from "../../../store/session/calls.ts";
 import {
@@ -188,11 +189,13 @@ export class ModelStep implements StepRunner<Request> {
   ): Request {
     const options = { model, prompt, aside, confined, summarise, reduced, shorten };
     const { projection } = this.#deps.writer.state.calls;
+    const node = this.#deps.caller.catalog.modelRoute()?.node;
     return batch.add({
       type: "model.request",
       call: batch.nextCallId(),
       digest: projection.digest(options),
       beside: !projection.isComplete || undefined,
+      node: node === systemNodes.model ? undefined : node,
       ...options,
     });
   }
@@ -261,21 +264,28 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   async #callModel(
-    { call: id, seq }: Request,
+    { call: id, seq, node = systemNodes.model }: Request,
     cancelToken: CancelToken,
     onProgress: (progress: ModelProgress) => void,
   ): Promise<Outcome> {
     const { writer, caller } = this.#deps;
-    const name = systemCalls.model;
-    const route = caller.catalog.route(name);
-    if (!route) return { error: toFailure(caller.catalog.missingModelError()) };
+    const request = { id, name: systemCalls.model, args: null, timeoutMs: modelTimeoutMs };
     const session = writer.state.stream.name;
-    // The entries are taken as the call is sent, so that nothing holds them while the model works.
-    const argsFor = (): ModelArgs => ({ session, position: seq, recent: writer.takeRecent(seq) });
-    return caller.call(
-      { id, name, args: null, timeoutMs: modelTimeoutMs },
-      { route, cancelToken, argsFor, onProgress: (data) => onProgress(data as ModelProgress) },
-    );
+    const options = {
+      cancelToken,
+      // The entries are taken as the call is sent, so that nothing holds them while the model works.
+      argsFor: (): ModelArgs => ({ session, position: seq, recent: writer.takeRecent(seq) }),
+      onProgress: (data: Json) => onProgress(data as ModelProgress),
+    };
+    let route = caller.catalog.modelRoute(node);
+    if (!route) return { error: toFailure(caller.catalog.missingModelError()) };
+    for (;;) {
+      const outcome = await caller.call(request, { route, ...options });
+      // A cluster has other model nodes, for when this one has failed or its machine has gone.
+      const other = hasErrorCode(outcome, "provider_failed") && caller.catalog.modelRoute();
+      if (!other || other.node === route.node) return outcome;
+      route = other;
+    }
   }
 }
 
