@@ -63,6 +63,8 @@ type PublishOptions = Partial<JetStreamPublishOptions>;
 export interface PutOptions {
   /** The subject's last value must be this one, or with 0, there must be none. */
   after?: MessageRef | 0;
+  /** The subject has just been found to have no message at all, so no removal needs finishing. */
+  isUnused?: boolean;
   /** The value replaces all of the subject's earlier ones. */
   replaces?: boolean;
 }
@@ -127,12 +129,12 @@ export class JetStreamLog<Header extends object> {
     subject: string,
     header: Header,
     value: unknown,
-    { after, replaces = false }: PutOptions = {},
+    { after, isUnused = false, replaces = false }: PutOptions = {},
   ): Promise<MessageRef | undefined> {
     const nats = this.#nats;
     const nonce = uniqueId();
     const afterSeq = after === 0 ? 0 : after?.seq;
-    let expected = afterSeq === 0 ? await this.#finishRemoval(subject) : afterSeq;
+    let expected = afterSeq === 0 && !isUnused ? await this.#finishRemoval(subject) : afterSeq;
     // NATS loses only its last writes, so if it has this message, it has all earlier ones.
     let mustExist = after || undefined;
     const framing: Framing = { nonce };
@@ -169,7 +171,7 @@ export class JetStreamLog<Header extends object> {
       } catch (error) {
         if (apiCode(error) !== wrongLastSequence) throw error;
       }
-      const top = await this.#slot({ last_by_subj: this.#root + subject });
+      const top = await this.top(subject);
       // The message in the way may be an earlier attempt of this `put`, whose answer was lost.
       const next = await this.next(subject, afterSeq + 1);
       if (next) return next.ref.nonce === nonce ? next.ref : undefined;
@@ -218,7 +220,19 @@ export class JetStreamLog<Header extends object> {
   }
 
   async last(subject: string): Promise<LogRecord<Header> | undefined> {
-    const top = await this.#slot({ last_by_subj: this.#root + subject });
+    return this.lastUpTo(subject, await this.top(subject));
+  }
+
+  /** Returns a subject's last message, which may be a tombstone or a stray. */
+  top(subject: string): Promise<LogSlot<Header> | undefined> {
+    return this.#slot({ last_by_subj: this.#root + subject });
+  }
+
+  /** Returns a subject's last value, given its `top`. */
+  async lastUpTo(
+    subject: string,
+    top: LogSlot<Header> | undefined,
+  ): Promise<LogRecord<Header> | undefined> {
     if (!top || top.record || top.removed) return top?.record;
     // JetStream reads only forwards, so find the last value before a stray by binary search.
     let last: LogRecord<Header> | undefined;
@@ -294,8 +308,8 @@ export class JetStreamLog<Header extends object> {
     for (const pending = [...words]; pending.length > 0; ) {
       const reads = pending.splice(-readsAtOnce).map(async ([word, count]) => {
         const subject = `${prefix}.${word}`;
-        const top = await this.#slot({ last_by_subj: this.#root + subject });
-        const last = !top || top.removed ? undefined : (top.record ?? (await this.last(subject)));
+        const top = await this.top(subject);
+        const last = await this.lastUpTo(subject, top);
         if (last) found.set(word, last);
         if (!top?.removed) return;
         const removal = this.#removalOf(subject);
@@ -319,7 +333,7 @@ export class JetStreamLog<Header extends object> {
 
   /** Returns the `seq` of a removed subject's tombstone, or undefined if it has none. */
   async tombstoneOf(subject: string): Promise<number | undefined> {
-    const top = await this.#slot({ last_by_subj: this.#root + subject });
+    const top = await this.top(subject);
     return top?.removed ? top.seq : undefined;
   }
 
@@ -353,7 +367,7 @@ export class JetStreamLog<Header extends object> {
 
   /** Finishes a removal that was cut short. Resolves to the `seq` of its tombstone, or to 0. */
   async #finishRemoval(subject: string): Promise<number> {
-    const top = await this.#slot({ last_by_subj: this.#root + subject });
+    const top = await this.top(subject);
     if (!top?.removed) return 0;
     if (await this.next(subject, 1)) await this.#removalOf(subject).deleteBefore(top.seq);
     return top.seq;

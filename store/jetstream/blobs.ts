@@ -7,7 +7,7 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { MessageRef } from "../../protocol/nats/jetstream-log.ts";
-import { type Stored, withLargeValues, withoutLargeValues } from "../stream/large-values.ts";
+import { minBlobChars, type Stored, withLargeValues, withoutLargeValues } from "../stream/large-values.ts";
 import type { Stream } from "../stream/transcript.ts";
 import { type CommitBody, sideSubjectOf, type ValueLog, valueAt } from "./commit.ts";
 
@@ -26,6 +26,7 @@ export async function putWithBlobs(
   body: CommitBody,
   put: (stored: Stored<CommitBody>) => Promise<MessageRef | undefined>,
 ): Promise<MessageRef | undefined> {
+  if (JSON.stringify(body).length < minBlobChars) return put(body);
   const paths = [
     ...body.entries.flatMap((entry, n) => Object.keys(entry).map((key) => ["entries", n, key])),
     ...(body.attach ?? []).map((_, n) => ["attach", n, 1]),

@@ -19,6 +19,11 @@ export type CommitHeader = {
   previous: number;
   /** The JetStream `seq` of the last commit with an `index`, or 0 if that is this commit. */
   indexed?: number;
+  /**
+   * Set if this commit has no index and changes no attachment: the JetStream `seq` of the last that
+   * may, and the number of commits after that one. A reader of the attachments skips those commits.
+   */
+  unchanged?: { since: number; commits: number };
   /** The id of the commit that NATS lost, and that this one stores again. */
   copyOf?: string;
   /** A session's summary, as of `end`. */
@@ -85,7 +90,7 @@ export async function valueAt<T>(log: ValueLog, seq: number): Promise<T> {
   throw new LogosError("bad_transcript", `NATS no longer has message ${seq} of the transcript.`);
 }
 
-export function updateIndex(index: Map<string, number>, body: CommitBody, seq: number): void {
+export function updateIndex(index: Map<string, number>, body: Omit<CommitBody, "entries">, seq: number): void {
   for (const [key, holder] of body.index ?? []) index.set(key, holder);
   for (const key of body.release ?? []) index.delete(key);
   for (const [key] of body.attach ?? []) index.set(key, seq);

@@ -16,7 +16,7 @@ import { type CommitStore, StreamTail } from "./tail.ts";
  */
 export async function restoreLostCommits(store: CommitStore, stream: Stream): Promise<number> {
   const { log, recent } = store;
-  const latest = (await recent?.read(stream, 1))?.at(-1);
+  const latest = await recent?.latest(stream);
   if (!recent || (latest && latest.id === latest.nonce && (await log.has(latest)))) return 0;
   for (let stored = 0; ; ) {
     const recorded = await recent.read(stream);

@@ -16,6 +16,8 @@ import {
 } from "./commit.ts";
 
 const maxBookmarks = 1024;
+/** A search assumes at first that the stream grew evenly. After this many guesses, it halves the range. */
+const maxInterpolations = 4;
 
 export class StreamReader {
   readonly #log: CommitLog;
@@ -70,26 +72,24 @@ export class StreamReader {
     }
   }
 
-  /**
-   * Finds the first commit that goes past position `after`, by binary search. `last` must go past
-   * it.
-   */
+  /** Finds the first commit that goes past position `after`. `last` must go past it. */
   async #seek(last: Commit, after: number): Promise<Commit | undefined> {
     const log = this.#log;
     if (last.header.start <= after && last.header.end > after) return last;
     const bookmark = this.#bookmarks.get(last.subject);
+    // The commit is between these JetStream `seq` numbers, which hold these positions.
     let [low, high] = [lastRewriteOf(last)?.seq ?? 1, last.header.previous];
-    const likely = after === 0 ? low : bookmark?.end === after ? bookmark.seq + 1 : high;
-    for (
-      let from = Math.max(low, Math.min(likely, high));
-      low <= high;
-      from = Math.floor((low + high) / 2)
-    ) {
-      const commit = await log.next(last.subject, from);
+    let [start, end] = [0, last.header.start];
+    let guess = after === 0 ? low : bookmark?.end === after ? bookmark.seq + 1 : high;
+    for (let tries = 1; low <= high; tries += 1) {
+      const commit = await log.next(last.subject, Math.max(low, Math.min(guess, high)));
       if (!commit) break;
-      if (commit.header.end <= after) low = commit.seq + 1;
-      else if (commit.header.start > after) high = commit.header.previous;
+      const { seq, header } = commit;
+      if (header.end <= after) [low, start] = [seq + 1, header.end];
+      else if (header.start > after) [high, end] = [header.previous, header.start];
       else return commit;
+      const share = tries <= maxInterpolations ? (after - start) / (end - start || 1) : 0.5;
+      guess = Math.floor(low + (high - low) * share);
     }
     return undefined;
   }

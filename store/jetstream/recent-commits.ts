@@ -79,18 +79,23 @@ export class RecentCommits {
     }
   }
 
-  /**
-   * Returns the commits, oldest first. `minutes` limits the read to that many of the newest files.
-   */
-  async read(stream: Stream, minutes = Infinity): Promise<RecentCommit[]> {
+  /** Returns the commit that was recorded last, unless a kill has cut its line short. */
+  async latest(stream: Stream): Promise<RecentCommit | undefined> {
+    const folder = this.folderOf(stream);
+    const minute = (await minutesIn(folder)).at(-1);
+    if (minute === undefined) return undefined;
+    const bytes = await bytesOf(folder, minute);
+    const [commit] = commitsIn(bytes.subarray(bytes.lastIndexOf(newline) + 1));
+    return commit;
+  }
+
+  /** Returns the commits, oldest first. */
+  async read(stream: Stream): Promise<RecentCommit[]> {
     const folder = this.folderOf(stream);
     // A commit that was stored again keeps its order, and takes its new `seq` and `nonce`.
     const commits = new Map<string, RecentCommit>();
-    for (const minute of (await minutesIn(folder)).slice(-minutes)) {
-      const file = join(folder, String(minute));
-      const bytes = await readFile(file).catch(ifMissing(file, Buffer.alloc(0)));
-      for (const commit of commitsIn(bytes)) commits.set(commit.id, commit);
-    }
+    for (const minute of await minutesIn(folder))
+      for (const commit of commitsIn(await bytesOf(folder, minute))) commits.set(commit.id, commit);
     return [...commits.values()];
   }
 
@@ -129,6 +134,11 @@ async function minutesIn(folder: string): Promise<number[]> {
     .map(Number)
     .filter(Number.isSafeInteger)
     .sort((a, b) => a - b);
+}
+
+function bytesOf(folder: string, minute: number): Promise<Buffer> {
+  const file = join(folder, String(minute));
+  return readFile(file).catch(ifMissing(file, Buffer.alloc(0)));
 }
 
 function ifMissing<T>(file: string, value: T): (error: unknown) => T {

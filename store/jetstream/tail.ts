@@ -1,7 +1,7 @@
 // The end of one stream of a cluster's transcript, as one process knows it. Each commit names the
 // message that it must follow, so JetStream itself fences a writer that has been replaced.
 import type { Json } from "../../protocol/json.ts";
-import type { MessageRef } from "../../protocol/nats/jetstream-log.ts";
+import type { MessageRef, PutOptions } from "../../protocol/nats/jetstream-log.ts";
 import type { SessionSummary } from "../index/summary.ts";
 import type { Stream } from "../stream/transcript.ts";
 import { putWithBlobs, wholeBody } from "./blobs.ts";
@@ -12,7 +12,6 @@ import {
   type CommitHeader,
   type CommitLog,
   commitIdOf,
-  commitsBetween,
   indexedAt,
   lastRewriteOf,
   storedBodyOf,
@@ -22,11 +21,14 @@ import {
 import type { RecentCommits } from "./recent-commits.ts";
 
 const minCommitsPerIndex = 64;
+const readsAtOnce = 16;
 /** A header must fit in one message, so a longer summary is left out, and counts as outdated. */
 const maxSummaryBytes = 2048;
 
 /** Where a cluster's commits go. A process with no home has no `recent`. */
 export type CommitStore = { log: CommitLog; recent: RecentCommits | undefined };
+
+type CommitOptions = { copyOf?: string; summary?: SessionSummary } & Pick<PutOptions, "isUnused">;
 
 export class StreamTail {
   readonly store: CommitStore;
@@ -41,6 +43,7 @@ export class StreamTail {
   #summary: SessionSummary | undefined;
   #indexed: number | undefined;
   #sinceIndex = 0;
+  #unchanged: CommitHeader["unchanged"];
 
   constructor(store: CommitStore, stream: Stream, last?: Commit) {
     this.store = store;
@@ -48,7 +51,7 @@ export class StreamTail {
     if (!last) return;
     [this.ref, this.id, this.end] = [last.ref, commitIdOf(last), last.header.end];
     [this.#indexed, this.rewrite] = [indexedAt(last), lastRewriteOf(last)];
-    this.#summary = last.header.summary;
+    [this.#summary, this.#unchanged] = [last.header.summary, last.header.unchanged];
   }
 
   /**
@@ -57,12 +60,20 @@ export class StreamTail {
    */
   async load(last: Commit | undefined): Promise<this> {
     const { log } = this.store;
-    if (!last || !this.#indexed) return this;
-    const first = await log.next(last.subject, this.#indexed);
-    for await (const commit of commitsBetween(log, first, last)) {
-      updateIndex(this.index, await storedBodyOf(log, commit), commit.seq);
-      this.#sinceIndex += 1;
+    const indexed = last && indexedAt(last);
+    if (!indexed) return this;
+    const changes: [Omit<CommitBody, "entries">, seq: number][] = [];
+    for (let commit: Commit | undefined = last; commit?.subject === last.subject; ) {
+      const { seq, header } = commit;
+      this.#sinceIndex += header.unchanged?.commits ?? 1;
+      if (!header.unchanged) {
+        const { index, release, attach = [] } = await storedBodyOf(log, commit);
+        changes.push([{ index, release, attach: attach.map(([key]) => [key, null]) }, seq]);
+      }
+      const before: number = header.unchanged?.since ?? header.previous;
+      commit = before >= indexed ? await log.at(before) : undefined;
     }
+    for (const [change, seq] of changes.reverse()) updateIndex(this.index, change, seq);
     return this;
   }
 
@@ -74,12 +85,18 @@ export class StreamTail {
       const seq = this.index.get(key);
       if (seq !== undefined) keysByHolder.set(seq, [...(keysByHolder.get(seq) ?? []), key]);
     }
-    for (const [seq, keys] of keysByHolder) {
+    const bodyAt = async (seq: number): Promise<CommitBody | undefined> => {
       const stored = await (await log.at(seq))?.value<CommitBody>();
-      const body = stored && (await wholeBody(log, stored));
-      for (const key of keys) {
-        const value = body && attachedIn(body, key);
-        if (value !== undefined) yield [key, value];
+      return stored && wholeBody(log, stored);
+    };
+    for (const pending = [...keysByHolder]; pending.length > 0; ) {
+      const holders = pending.splice(0, readsAtOnce);
+      const bodies = await Promise.all(holders.map(([seq]) => bodyAt(seq)));
+      for (const [nth, [, keys]] of holders.entries()) {
+        for (const key of keys) {
+          const value = bodies[nth] && attachedIn(bodies[nth], key);
+          if (value !== undefined) yield [key, value];
+        }
       }
     }
   }
@@ -91,7 +108,7 @@ export class StreamTail {
   async commit(
     epoch: number,
     given: CommitBody,
-    { copyOf, summary: newSummary }: { copyOf?: string; summary?: SessionSummary } = {},
+    { copyOf, summary: newSummary, isUnused }: CommitOptions = {},
   ): Promise<boolean> {
     const { log, recent } = this.store;
     // The commits between two indexes grow with the index's size, so that indexes neither fill the
@@ -106,9 +123,13 @@ export class StreamTail {
     const fits = Buffer.byteLength(JSON.stringify(newSummary ?? null)) <= maxSummaryBytes;
     const summary = end === start ? this.#summary : fits ? newSummary : undefined;
     const indexed = isIndexDue ? 0 : this.#indexed;
-    const header = { epoch, start, end, previous, indexed, copyOf, summary, rewrite: this.rewrite };
+    const { since = previous, commits = 0 } = this.#unchanged ?? {};
+    const isUnchanged = indexed && !batch.attach?.length && !batch.release?.length;
+    const unchanged = isUnchanged ? { since, commits: commits + 1 } : undefined;
+    const { rewrite } = this;
+    const header = { epoch, start, end, previous, indexed, unchanged, copyOf, summary, rewrite };
     const ref = await putWithBlobs(log, this.stream, batch, (stored) =>
-      log.put(subjectOf(this.stream), header, stored, { after: this.ref ?? 0 }),
+      log.put(subjectOf(this.stream), header, stored, { after: this.ref ?? 0, isUnused }),
     );
     if (!ref) return false;
     const { seq, nonce } = ref;
@@ -116,6 +137,7 @@ export class StreamTail {
     recent?.record(this.stream, { id, parent: this.id, epoch, seq, nonce }, given);
     updateIndex(this.index, batch, seq);
     [this.ref, this.id, this.end, this.#summary] = [ref, id, end, summary];
+    this.#unchanged = unchanged;
     if (isIndexDue) this.#indexed = seq;
     this.#sinceIndex = isIndexDue ? 0 : this.#sinceIndex + 1;
     return true;

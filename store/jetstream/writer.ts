@@ -39,17 +39,17 @@ export class JetStreamWriter implements Writer {
   static async claim(store: CommitStore, stream: Stream): Promise<JetStreamWriter> {
     for (;;) {
       await restoreLostCommits(store, stream);
-      const last = await store.log.last(subjectOf(stream));
+      const top = await store.log.top(subjectOf(stream));
+      const last = await store.log.lastUpTo(subjectOf(stream), top);
       // The writer that rewrote the stream may have been killed before it deleted what it replaced.
       if (last?.header.body !== undefined) await deleteReplaced(store.log, stream, last);
       // The same goes for the removal of an earlier stream with this name.
-      const removedAt = !last && (await store.log.tombstoneOf(subjectOf(stream)));
-      if (removedAt) await releaseBlobs(store.log, stream, removedAt);
+      if (top?.removed) await releaseBlobs(store.log, stream, top.seq);
       const epoch = (last?.header.epoch ?? 0) + 1;
       const entries = last ? [] : stamp([headerOf(stream)], 0, 1);
       // The index is read after the claim, so that a busy writer cannot keep outrunning it.
       const tail = new StreamTail(store, stream, last);
-      if (await tail.commit(epoch, { entries }))
+      if (await tail.commit(epoch, { entries }, { isUnused: !top }))
         return new JetStreamWriter(store, stream, epoch, await tail.load(last));
     }
   }

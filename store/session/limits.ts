@@ -9,3 +9,6 @@ export const checkpointEvery = { entries: 128, chars: 256 * 1024 };
 
 /** The entries between two checkpoints are at least this many times as large as the second. */
 export const checkpointSpacing = 1;
+
+/** Fewer characters of messages stay in the checkpoint, since an attachment costs a commit and a read. */
+export const minAttachmentChars = 16 * 1024;

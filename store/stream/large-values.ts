@@ -6,7 +6,7 @@ import { jsonLine } from "../../protocol/json.ts";
 import type { Entry } from "./entry.ts";
 
 /** A value becomes a blob if its JSON has at least this many characters. */
-const minBlobChars = 256 * 1024;
+export const minBlobChars = 256 * 1024;
 const maxPathLength = 16;
 
 type Path = (string | number)[];

@@ -66,9 +66,11 @@ test("a long session has a short tail and a state of fixed size, for less than t
     };
   });
   await writeTurns(transcript, "s", { entries: 500, roomBytes: 20_000 });
-  const early = (await transcript.checkpoint(stream)).length;
+  const stateChars = async () => JSON.stringify((await readCheckpoint(transcript, stream)).state).length;
+  const early = await stateChars();
   await writeTurns(transcript, "s", { entries: 5000, roomBytes: 20_000 });
-  expect((await transcript.checkpoint(stream)).length).toBeLessThan(early + 100);
+  expect(await stateChars()).toBeLessThan(early + 100);
+  expect((await transcript.checkpoint(stream)).length).toBeLessThan(early + 24_000);
   expect(JSON.stringify(await transcript.attachments(stream)).length).toBeLessThan(30_000);
   expect(await entriesReplayed(transcript)).toBeLessThan(200);
   expect(written).toBeLessThan(JSON.stringify(await entriesIn(transcript)).length);
@@ -91,7 +93,7 @@ test("a long session has a short tail and a state of fixed size, for less than t
 
 test("a missing, stale or damaged checkpoint costs one replay, and a wrong one fails verify", async () => {
   const transcript = newStore();
-  await writeTurns(transcript, "s", { entries: 400 });
+  await writeTurns(transcript, "s", { entries: 700 });
   const { seq: length } = await transcript.last(stream);
   const changed = (change) => async (writer) => {
     const checkpoint = await readCheckpoint(transcript, stream);

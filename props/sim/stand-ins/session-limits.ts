@@ -3,3 +3,4 @@
 export const requestsInMemory = 1;
 export const checkpointEvery = { entries: 5, chars: Infinity };
 export const checkpointSpacing = 0;
+export const minAttachmentChars = 400;

@@ -1,6 +1,7 @@
 // The stored form of a session's checkpoint: a checksum, and then its state as JSON. The messages of
 // the conversation are most of a state, and few readers need them. They are therefore kept apart, as
-// attachments that each hold a run of messages, and a checkpoint adds only the runs that are new.
+// attachments that each hold a run of messages, and a checkpoint adds only the runs that are new. The
+// newest messages stay in the checkpoint until they are enough for a run.
 import { createHash } from "node:crypto";
 import { formatVersion } from "../../stream/format.ts";
 import type { Entry, Stream, Transcript } from "../../stream/transcript.ts";
@@ -11,12 +12,20 @@ import type { SavedState } from "../state.ts";
  * Raise the second number whenever `SessionState` or one of its parts gains a field, or computes one
  * differently. Checkpoints of any other version are ignored.
  */
-export const checkpointVersion = `${formatVersion}.1`;
+export const checkpointVersion = `${formatVersion}.2`;
 
-/** The attachments that hold the first `messages` messages, and the running digest of their text. */
-export type SavedConversation = { attachments: number; messages: number; digest: string };
+/**
+ * Where the first `messages` messages are. `digest` is the running digest of the attachments, and `rest`
+ * is the JSON of the messages after theirs, separated by commas.
+ */
+export type SavedConversation = {
+  attachments: number;
+  messages: number;
+  digest: string;
+  rest: string;
+};
 
-export const noConversation: SavedConversation = { attachments: 0, messages: 0, digest: "" };
+export const noConversation: SavedConversation = { attachments: 0, messages: 0, digest: "", rest: "" };
 
 export interface Checkpoint {
   version: string;
@@ -70,7 +79,7 @@ export async function readCheckpoint(
 export async function readConversation(
   transcript: Transcript,
   stream: Stream,
-  { attachments, digest }: SavedConversation,
+  { attachments, digest, rest }: SavedConversation,
 ): Promise<(() => SizedMessage[]) | undefined> {
   const stored = new Map(
     attachments > 0 ? await transcript.attachments(stream).catch(() => []) : [],
@@ -80,5 +89,5 @@ export async function readConversation(
     (_, nth) => `${stored.get(conversationKey(nth))}`,
   );
   if (texts.reduce(extendDigest, "") !== digest) return undefined;
-  return () => texts.flatMap((text): SizedMessage[] => JSON.parse(text));
+  return () => [...texts, `[${rest}]`].flatMap((text): SizedMessage[] => JSON.parse(text));
 }

@@ -3,7 +3,7 @@
 // a missing checkpoint costs nothing but a replay.
 import { messageOf } from "../../../protocol/errors.ts";
 import type { Writer } from "../../stream/transcript.ts";
-import { checkpointEvery, checkpointSpacing } from "../limits.ts";
+import { checkpointEvery, checkpointSpacing, minAttachmentChars } from "../limits.ts";
 import type { SizedMessage } from "../projection.ts";
 import type { SessionState } from "../state.ts";
 import {
@@ -33,11 +33,14 @@ export interface EncodedCheckpoint {
 /** Encodes a state, with only those of its messages that `saved` does not hold. */
 export function checkpointOf(state: SessionState, saved = noConversation): EncodedCheckpoint {
   const { projection } = state.calls;
-  const texts = runsOf(projection.messagesFrom(saved.messages));
+  const runs = runsOf(saved.rest, projection.messagesFrom(saved.messages));
+  const rest = (runs.at(-1)?.length ?? 0) < minAttachmentChars ? (runs.pop() ?? "") : "";
+  const texts = runs.map((run) => `[${run}]`);
   const conversation = {
     attachments: saved.attachments + texts.length,
     messages: projection.length,
     digest: texts.reduce(extendDigest, saved.digest),
+    rest,
   };
   const text = encodeCheckpoint({
     version: checkpointVersion,
@@ -143,14 +146,12 @@ export class CheckpointSaver {
   }
 }
 
-/** Divides messages into JSON arrays of a size that one commit can take. */
-function runsOf(messages: SizedMessage[]): string[] {
-  const runs: string[][] = [];
-  let chars = Infinity;
+/** Divides the JSON of messages, which follow those in `rest`, into runs that one commit can take. */
+function runsOf(rest: string, messages: SizedMessage[]): string[] {
+  const runs = rest ? [rest] : [];
   for (const text of messages.map((message) => JSON.stringify(message))) {
-    if (chars >= attachmentChars) [chars, runs[runs.length]] = [0, []];
-    runs.at(-1)?.push(text);
-    chars += text.length;
+    const isClosed = (runs.at(-1)?.length ?? Infinity) >= attachmentChars;
+    runs.push(isClosed ? text : `${runs.pop()},${text}`);
   }
-  return runs.map((run) => `[${run.join()}]`);
+  return runs;
 }
