@@ -115,7 +115,8 @@ export class System {
       const before = context.systemSpec.model?.digest;
       context.reviseSpec(settings);
       context.changes.fire();
-      const model = before === context.systemSpec.model?.digest ? [] : [await this.models.replace()];
+      const model =
+        before === context.systemSpec.model?.digest ? [] : [await this.models.replace()];
       return [...model, ...(await this.assembly.applyConfig())];
     });
   }

@@ -175,7 +175,10 @@ function modelSpec(
       ...expandAll(Object.assign({}, ...all.map((model) => "env" in model && model.env)), system),
     }),
   );
-  const portable = Object.entries(models).map(([name, each]) => [name, portableModel(each, system)]);
+  const portable = Object.entries(models).map(([name, each]) => [
+    name,
+    portableModel(each, system),
+  ]);
   return { ...spec, digest: settingsDigest(portable) };
 }
 

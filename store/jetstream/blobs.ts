@@ -7,7 +7,12 @@
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { MessageRef } from "../../protocol/nats/jetstream-log.ts";
-import { minBlobChars, type Stored, withLargeValues, withoutLargeValues } from "../stream/large-values.ts";
+import {
+  minBlobChars,
+  type Stored,
+  withLargeValues,
+  withoutLargeValues,
+} from "../stream/large-values.ts";
 import type { Stream } from "../stream/transcript.ts";
 import { type CommitBody, sideSubjectOf, type ValueLog, valueAt } from "./commit.ts";
 

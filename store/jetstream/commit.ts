@@ -90,7 +90,11 @@ export async function valueAt<T>(log: ValueLog, seq: number): Promise<T> {
   throw new LogosError("bad_transcript", `NATS no longer has message ${seq} of the transcript.`);
 }
 
-export function updateIndex(index: Map<string, number>, body: Omit<CommitBody, "entries">, seq: number): void {
+export function updateIndex(
+  index: Map<string, number>,
+  body: Omit<CommitBody, "entries">,
+  seq: number,
+): void {
   for (const [key, holder] of body.index ?? []) index.set(key, holder);
   for (const key of body.release ?? []) index.delete(key);
   for (const [key] of body.attach ?? []) index.set(key, seq);

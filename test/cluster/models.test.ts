@@ -1,6 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { Catalog } from "../../protocol/routing/catalog.ts";
 import { deployment, machine, machineOf } from "../support/cluster.ts";
+import { long } from "../support/long.ts";
 import { hasNats } from "../support/nats.ts";
 import { startWorld } from "../support/world.ts";
 
@@ -44,6 +45,38 @@ describe.skipIf(!hasNats)("a cluster's model nodes", () => {
 
     await b.logos("down");
     await expect.poll(() => a.row("model:b")).toBeUndefined();
+  });
+
+  test.runIf(long)("follow an edit of the config, and outlast a change of leader", async () => {
+    const cluster = await deployment();
+    const saying = (text) => ({ provider: "scripted", script: [text] });
+    const [a, b, c] = ["a", "b", "c"].map((name) =>
+      machine(name, cluster, { model: saying("old") }),
+    );
+    for (const app of [a, b, c])
+      await app.spawn(["up", "--watch"]).waitForOutput("stderr", "watching for edits");
+    const stateOf = async (id) => (await b.row(id))?.state;
+    const edit = (app) => {
+      const config = JSON.parse(app.read("logos.json"));
+      app.write("logos.json", JSON.stringify({ ...config, model: saying("new") }));
+    };
+    const logos = await b.connect();
+    const answers = async (...ids) =>
+      Promise.all(ids.map(async (id) => (await logos.session(id).prompt("Go")).text));
+    await expect.poll(() => stateOf("model:c")).toBe("active");
+
+    edit(a);
+    for (const id of ["model:b", "model:c"])
+      await expect.poll(async () => (await b.row(id))?.failure).toMatch(/other models/);
+    expect(await answers("s", "t", "u")).toEqual(["new", "new", "new"]);
+    for (const app of [b, c]) edit(app);
+    for (const id of ["model:b", "model:c"]) await expect.poll(() => stateOf(id)).toBe("active");
+
+    const { pid } = await b.row("model:c");
+    await a.logos("down");
+    await expect.poll(() => b.row("model")).toMatchObject({ state: "active", machine: "b" });
+    expect([await b.row("model:b"), (await b.row("model:c")).pid]).toEqual([undefined, pid]);
+    expect(await answers("v", "w", "x")).toEqual(["new", "new", "new"]);
   });
 });
 

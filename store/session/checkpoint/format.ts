@@ -25,7 +25,12 @@ export type SavedConversation = {
   rest: string;
 };
 
-export const noConversation: SavedConversation = { attachments: 0, messages: 0, digest: "", rest: "" };
+export const noConversation: SavedConversation = {
+  attachments: 0,
+  messages: 0,
+  digest: "",
+  rest: "",
+};
 
 export interface Checkpoint {
   version: string;
