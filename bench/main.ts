@@ -86,8 +86,8 @@ function besideBaseline({ title, unit, beside, hasOwnBaseline }: Measure): Measu
   return Object.entries(beside).map(([label, figure]) => ({
     title: `${title}: its baseline, "${label}"`,
     unit,
-    ours: String(figure),
-    beside: { "The earlier release": String(figure).replace("logos/", "baseline/") },
+    ours: figure,
+    beside: { "The earlier release": figure.replace("logos/", "baseline/") },
     target: unit === "/s" ? "≥ 1" : "≤ 1",
   }));
 }
@@ -104,7 +104,7 @@ const measures = chosenMeasures();
 const contenders = new Set(
   measures
     .flatMap(({ ours, beside }) => [ours, ...Object.values(beside)])
-    .flatMap((figure) => (typeof figure === "string" ? contenderOf(figure) : []))
+    .map(contenderOf)
     .filter((contender) => !(options.alone && contender.startsWith("peers/"))),
 );
 const runs = new Map<string, Figures[]>();

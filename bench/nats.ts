@@ -10,6 +10,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 type Group = { leader?: string; replicas?: { current: boolean }[] };
 type StreamReport = { name: string; cluster: Group };
+type Connections = { connections: { in_msgs: number }[] };
 type Report = { meta_cluster?: Group; account_details?: { stream_detail: StreamReport[] }[] };
 
 /** The tests and the benchmarks run on this program. */
@@ -21,6 +22,8 @@ export interface NatsServer {
   url: string;
   /** Reads the server's report from its monitoring port. */
   report(): Promise<Report>;
+  /** Returns how many messages the server's clients have sent it, since it started. */
+  messagesIn(): Promise<number>;
   /**
    * Kills the server and keeps its store. The returned function restarts it on the same port, with
    * any new `config`.
@@ -81,16 +84,23 @@ export async function natsServer({
     writeFileSync(file, `server_name: ${name}\n${listen}\n${store}\n${own}`);
     child = spawn(natsProgram, ["-c", file], { stdio: ["ignore", "ignore", "pipe"] });
     const log = await logUntilReady(child);
-    monitor = `http://${/http monitor on (\S+)/.exec(log)?.[1]}/jsz?streams=true`;
+    monitor = `http://${/http monitor on (\S+)/.exec(log)?.[1]}`;
     return Number(/client connections on 127.0.0.1:(\d+)/.exec(log)?.[1]);
   };
   const end = async (): Promise<unknown> => child.kill("SIGKILL") && once(child, "exit");
+  const read = async <T>(page: string): Promise<T> =>
+    (await (await fetch(`${monitor}/${page}`)).json()) as T;
   const port = await start(-1);
   return {
     name,
     port,
     url: `nats://127.0.0.1:${port}`,
-    report: async () => (await (await fetch(monitor)).json()) as Report,
+    report: () => read<Report>("jsz?streams=true"),
+    async messagesIn() {
+      // The server's own total would include what its peers send to replicate a stream.
+      const { connections } = await read<Connections>("connz?state=any");
+      return connections.reduce((sum, { in_msgs }) => sum + in_msgs, 0);
+    },
     async crash() {
       await end();
       return async (own) => void (await start(port, own));

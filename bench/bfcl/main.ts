@@ -9,10 +9,14 @@ import { readLines, readTasks, widenedNote } from "./data.ts";
 import { startKiller } from "./killer.ts";
 import { type Contender, figures, score } from "./score.ts";
 
+const watched = async (file: string): Promise<{ play: Contender }> => ({
+  play: (await import("../peers/bfcl/watchdog.ts")).watched(file),
+});
 const contenders: Record<string, () => Promise<{ play: Contender }>> = {
   logos: () => import("./logos.ts"),
+  langgraph: () => watched("langgraph-app.ts"),
   mcp: () => import("../peers/bfcl/mcp-host.ts"),
-  cordis: () => import("../peers/bfcl/cordis-watchdog.ts"),
+  cordis: () => watched("cordis-app.ts"),
 };
 
 const shared = fileURLToPath(new URL("../../../shared/bfcl", import.meta.url));

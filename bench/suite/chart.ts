@@ -5,7 +5,7 @@ const xOf = (share: number): number => Math.round(left + perDecade * (Math.log10
 
 /** Draws the cost of each measure that has a target, as a share of its peer's, with a tick at its target. */
 export function chartOf(results: Result[]): string {
-  const bars = results.filter(({ target }) => target);
+  const bars = results.filter(({ target, ratio }) => target && ratio);
   const height = rowHeight * bars.length + 50;
   const grid = [0.1, 1, 10].map((share) => {
     const x = xOf(share);

@@ -3,6 +3,7 @@ import { options } from "./options.ts";
 import { countCpu } from "./processes.ts";
 import { type Figures, intervals, median, timeMs } from "./timing.ts";
 
+type LoadFigure = "perSecond" | "turnMs" | "cpuMs" | "made";
 type Work = () => Promise<unknown>;
 
 /** The tool calls in a short turn, and in a usual one. Each turn asks the model once more. */
@@ -34,7 +35,7 @@ export async function callsPerSecond(call: Work, callers = 200): Promise<number>
 }
 
 /** Measures turns from 16 clients. `made` counts them all, with those that warmed up. */
-export async function underLoad(turn: Work, roots?: number[]) {
+export async function underLoad(turn: Work, roots?: number[]): Promise<Record<LoadFigure, number>> {
   const clients = 16;
   const warmUp = await repeat(turn, clients);
   const cpuMsFor = countCpu(roots);

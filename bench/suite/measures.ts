@@ -8,8 +8,9 @@ export interface Measure {
   /** A figure in "/s" is better when it is larger, and any other when it is smaller. */
   unit: string;
   ours: string;
-  /** Figures or constants, by their labels. The ratio is `ours` over the best of them. */
-  beside: Record<string, string | number>;
+  /** Figures, by their labels. The ratio is `ours` over the best of them. With
+   * none, the target is for `ours` itself. */
+  beside: Record<string, string>;
   target?: Target;
   /** Whether `beside` is a small case of Logos, which the earlier release must not beat. */
   hasOwnBaseline?: boolean;
@@ -41,11 +42,10 @@ const mcp = (source: string, figure: string): Measure["beside"] => ({
   "MCP 1": `peers/mcp.${source}.1 ${figure}`,
   "MCP 2": `peers/mcp.${source}.2 ${figure}`,
 });
-const limit = (value: number): Measure["beside"] => ({ "The limit": value });
 
 /** The contenders that run once, since they are slow and their figures vary little. */
 export const runOnce =
-  /langgraph.longTurn|start.memory|million|waiting|idle|takeover|handover|fullLoad/;
+  /langgraph.longTurn|start.memory|million|waiting|idle|takeover.lease|handover|fullLoad|election/;
 
 // biome-ignore format: One measure to a line reads as a table.
 export const suites = {
@@ -62,7 +62,7 @@ export const suites = {
     row("Whole turn of 5, not synced", "ms", "turns.usualUnsynced turnMs", { LangGraph: "peers/langgraph.usualTurn turnMs" }),
     row("Round, not synced, in a turn of 500", "ms", "turns.longUnsynced roundMs", { LangGraph: "peers/langgraph.longTurn roundMs" }, "≤ 0.1"),
     row("Disk after 500 rounds", "MB", "turns.longUnsynced diskMb", { LangGraph: "peers/langgraph.longTurn diskMb" }),
-    row("Disk after 500 rounds", "MB", "turns.longUnsynced diskMb", limit(2), "≤ 1"),
+    row("Disk after 500 rounds", "MB", "turns.longUnsynced diskMb", {}, "≤ 2"),
     row("`read` calls a second, 200 callers", "/s", "calls.direct perSecond", mcp("calls", "perSecond"), "≥ 2"),
     row("Call, `read`", "ms", "calls.direct callMs", mcp("calls", "callMs"), "≤ 1"),
     ...["state", "idempotent", "reversible", "outward"].map((effect) => row(`Call, \`${effect}\``, "ms", `calls.effects ${effect}`, mcp("calls", "callMs"))),
@@ -78,12 +78,12 @@ export const suites = {
   scale: [
     growth("Turn of a session that was asleep", "ms", "sessions.asleep", "Warm", "≤ 2"),
     growth("Time for each turn, with 2,000 at once", "ms", "sessions.atOnce", "With 100", "≤ 1.1"),
-    row("Memory for each of 4,000 waiting sessions", "KB", "sessions.waiting eachKb", limit(200), "≤ 1"),
+    row("Memory for each of 4,000 waiting sessions", "KB", "sessions.waiting eachKb", {}, "≤ 200"),
     growth("`outward` calls a second, 200 callers", "/s", "calls.outward", "One caller", "≥ 8"),
     growth("Round, with 500 tools offered", "ms", "plugins.tools", "With 50", "≤ 1.2"),
     growth("Round, at 5,000 rounds", "ms", "sessions.long", "At 500", "≤ 1.2"),
     row("Cold switch, 10,000 entries", "ms", "recovery.coldSwitch switchMs", { "Reading them": "logos/recovery.coldSwitch readMs" }, "≤ 3"),
-    row("Idle system's CPU", "% of a core", "sessions.idle percent", limit(0.3), "≤ 1"),
+    row("Idle system's CPU", "% of a core", "sessions.idle percent", {}, "≤ 0.3"),
     row("Idle system's memory, with its client", "MB", "sessions.idle memoryMb", {}),
     row("Plugin's memory after 1,000,000 `state` calls", "MB", "plugins.million latePluginMb", { "After 200,000": "logos/plugins.million earlyPluginMb" }),
     row("Caller's memory after 1,000,000 `state` calls", "MB", "plugins.million lateCallerMb", { "After 200,000": "logos/plugins.million earlyCallerMb" }),
@@ -93,8 +93,15 @@ export const suites = {
   cluster: [
     row("Call to another machine", "ms", "cluster.steady callMs", { "One machine": "logos/calls.direct callMs" }),
     row("Round in a cluster", "ms", "cluster.steady roundMs", { "One machine": "logos/turns.longSynced roundMs" }),
+    row("Tool killed in a cluster", "ms", "cluster.steady toolMs", { "One machine": "logos/recovery.kills toolMs" }),
     { ...row("Cold switch in a cluster, 10,000 entries", "ms", "cluster.coldSwitch switchMs", { "One machine": "logos/recovery.coldSwitch switchMs" }, "≤ 2"), hasOwnBaseline: true },
-    row("Takeover after a machine is killed", "ms", "cluster.takeover machineMs", { "With a lease of 20 s": 20_500 }, "≤ 0.4"),
-    row("Takeover after `down`", "ms", "cluster.handover stopMs", {}),
+    row("Messages for each turn, three machines", "", "cluster.turns.3 messages", { "One in the cluster": "logos/cluster.turns.1 messages" }),
+    row("CPU for each turn, three machines", "ms", "cluster.turns.3 cpuMs", { "One in the cluster": "logos/cluster.turns.1 cpuMs" }),
+    row("Cluster's turns a second, three machines", "/s", "cluster.turns.3 perSecond", { "One in the cluster": "logos/cluster.turns.1 perSecond" }),
+    row("Takeover after a machine is killed", "s", "cluster.takeover.default seconds", { "With no witness": "logos/cluster.takeover.lease seconds" }, "≤ 0.4"),
+    row("False takeovers, three machines under full load", "", "cluster.fullLoad takeovers", {}, "≤ 0"),
+    row("Least time to a machine's deadline, under that load", "s", "cluster.fullLoad leastSeconds", {}),
+    row("Takeover after `down`", "s", "cluster.handover seconds", {}),
+    row("NATS leader killed, to the next commit", "s", "cluster.election seconds", {}),
   ],
 } satisfies Record<string, Measure[]>;

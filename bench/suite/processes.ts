@@ -42,9 +42,9 @@ export const treeMemoryMb = (): number => sum(processTree().map((pid) => memoryM
 
 function nameOf(pid: number): string {
   if (pid === process.pid) return "client";
-  const words = read(pid, "cmdline").split("\0");
-  const program = words.findLast((word) => word.endsWith(".cjs")) ?? words[0] ?? "";
-  return program.replace(/^logos |^\/.*\/|\.cjs$|:.*/g, "");
+  const [program = "", ...args] = read(pid, "cmdline").split("\0");
+  const script = program === process.execPath ? args.findLast(Boolean) : undefined;
+  return (script ?? program).replace(/^logos |^\/.*\/|\.c?js$|:.*/g, "");
 }
 
 function threadsOf(pid: number): string[] {

@@ -16,12 +16,9 @@ export interface Result extends Pick<Measure, "title" | "unit" | "target"> {
 export const contenderOf = (figure: string): string => figure.replace(/ .*/, "");
 
 export function resultOf(measure: Measure, runs: Map<string, Figures[]>): Result {
-  const spreadOf = (figure: string | number): Spread => {
-    const name = String(figure).replace(/^\S+ /, "");
-    const values =
-      typeof figure === "number"
-        ? [figure]
-        : (runs.get(contenderOf(figure)) ?? []).map((run) => run[name] ?? Number.NaN);
+  const spreadOf = (figure: string): Spread => {
+    const name = figure.replace(/^\S+ /, "");
+    const values = (runs.get(contenderOf(figure)) ?? []).map((run) => run[name] ?? Number.NaN);
     return { median: median(values), min: Math.min(...values), max: Math.max(...values) };
   };
   const { title, unit, target } = measure;
@@ -30,10 +27,11 @@ export function resultOf(measure: Measure, runs: Map<string, Figures[]>): Result
     .map(([beside, figure]) => ({ beside, other: spreadOf(figure) }))
     .filter(({ other }) => !Number.isNaN(other.median))
     .sort((a, b) => (a.other.median - b.other.median) * (unit === "/s" ? -1 : 1));
-  if (!best) return { title, unit, ours };
-  const ratio = ours.median / best.other.median;
-  const bound = Number(target?.slice(2));
-  const met = target && (target.startsWith("≤") ? ratio <= bound : ratio >= bound);
+  // The peers may have been left out, or have failed.
+  if (!best && Object.keys(measure.beside).length > 0) return { title, unit, ours };
+  const ratio = best && ours.median / best.other.median;
+  const [found, bound] = [ratio ?? ours.median, Number(target?.slice(2))];
+  const met = target && (target.startsWith("≤") ? found <= bound : found >= bound);
   return { title, unit, target, ours, ...best, ratio, met };
 }
 

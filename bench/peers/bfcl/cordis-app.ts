@@ -2,12 +2,9 @@
 import { Context } from "cordis";
 import { type BenchSetup, backEnd } from "../../bfcl/back-end.ts";
 import { toolSets } from "../../bfcl/data.ts";
-import type { Evidence } from "../../bfcl/score.ts";
 import { groundTruth } from "../../bfcl/script.ts";
 import { Conversation } from "./conversation.ts";
-
-export type Prompt = { session: string; turn: number; journal: string };
-export type Answer = Omit<Evidence, "entries">;
+import type { Answer, Prompt } from "./watchdog.ts";
 
 type Service = {
   tools: Set<string>;
