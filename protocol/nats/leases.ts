@@ -3,7 +3,7 @@ import { LogosError } from "../errors.ts";
 import { apiCode, type Nats, wrongLastSequence } from "./nats.ts";
 
 /** `leaseId` identifies one unbroken stay of a machine in the cluster. */
-export type LeaseHolder = { leaseId: string; revision: number };
+export type LeaseHolder = { leaseId: string; revision: number; storedAt: number };
 
 const bucketName = "machines";
 /**
@@ -56,7 +56,7 @@ export class Leases {
   async holderOf(machine: string): Promise<LeaseHolder | undefined> {
     const entry = await this.#bucket.get(machine);
     return entry?.operation === "PUT"
-      ? { leaseId: entry.string(), revision: entry.revision }
+      ? { leaseId: entry.string(), revision: entry.revision, storedAt: entry.created.getTime() }
       : undefined;
   }
 

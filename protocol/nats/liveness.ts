@@ -4,7 +4,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { errors, type Msg, type NatsConnection } from "@nats-io/transport-node";
 
-const pingMs = 2000;
+const usualPingMs = 2000;
 const silentPingsAllowed = 3;
 /**
  * A request waits this long twice: once before, and once after, NATS is known to have received it.
@@ -16,6 +16,7 @@ const longestRequestMs = 300_000;
 export class Liveness {
   readonly #connection: NatsConnection;
   #pongs = 0;
+  #pings: NodeJS.Timeout | undefined;
 
   /** Replaces the time limit of the connection's requests, which JetStream's client also uses. */
   constructor(connection: NatsConnection) {
@@ -23,7 +24,7 @@ export class Liveness {
     const request = connection.request.bind(connection);
     connection.request = (subject, data, options) =>
       this.#withTimeout(request(subject, data, { ...options, timeout: longestRequestMs }));
-    this.#reconnectWhenSilent();
+    this.reconnectWhenSilent(usualPingMs);
   }
 
   /** Resolves to true once NATS has received all that was sent before, or to false if it may not. */
@@ -38,6 +39,22 @@ export class Liveness {
     return true;
   }
 
+  /** Reconnects when nothing arrives for several pings, because a cut cable closes no socket. */
+  reconnectWhenSilent(pingMs: number): void {
+    const connection = this.#connection;
+    let [received, silentPings] = [0, 0];
+    clearInterval(this.#pings);
+    this.#pings = setInterval(() => {
+      if (connection.isClosed()) return clearInterval(this.#pings);
+      const now = connection.stats().inMsgs + this.#pongs;
+      silentPings = now === received && connection.info ? silentPings + 1 : 0;
+      received = now;
+      if (silentPings < silentPingsAllowed) return void this.ping();
+      silentPings = 0;
+      void connection.reconnect();
+    }, pingMs).unref();
+  }
+
   #withTimeout(answer: Promise<Msg>): Promise<Msg> {
     return new Promise((resolve, reject) => {
       const timer = setTimeout(async () => {
@@ -50,20 +67,5 @@ export class Liveness {
       }, answerMs);
       answer.then(resolve, reject).finally(() => clearTimeout(timer));
     });
-  }
-
-  /** Reconnects when nothing arrives for several pings, because a cut cable closes no socket. */
-  #reconnectWhenSilent(): void {
-    const connection = this.#connection;
-    let [received, silentPings] = [0, 0];
-    const timer = setInterval(() => {
-      if (connection.isClosed()) return clearInterval(timer);
-      const now = connection.stats().inMsgs + this.#pongs;
-      silentPings = now === received && connection.info ? silentPings + 1 : 0;
-      received = now;
-      if (silentPings < silentPingsAllowed) return void this.ping();
-      silentPings = 0;
-      void connection.reconnect();
-    }, pingMs).unref();
   }
 }

@@ -40,9 +40,11 @@ export class MachineChannels {
   readonly #congestionWaiters: (() => void)[] = [];
   readonly #deferred: Arrival[] = [];
   #deferredBytes = 0;
-  #unflushedBytes = 0;
+  readonly #unsent: { to: string; data: Buffer }[] = [];
+  #unsentBytes = 0;
   #unpingedBytes = 0;
-  #flushing = false;
+  #lastPing: Promise<boolean> | undefined;
+  #sending = false;
   #lossReported = false;
 
   constructor(nats: Nats, deps: MachineChannelsDeps) {
@@ -64,7 +66,7 @@ export class MachineChannels {
   }
 
   get congested(): boolean {
-    return this.#unflushedBytes >= maxQueuedBytes;
+    return this.#unsentBytes >= maxQueuedBytes;
   }
 
   whenUncongested(listener: () => void): void {
@@ -73,17 +75,8 @@ export class MachineChannels {
 
   send(machine: string, frame: Buffer): void {
     const pieces = splitIntoPieces(frame, this.#nats.pieceBytes);
-    for (const [n, piece] of pieces.entries()) {
+    for (const [n, piece] of pieces.entries())
       this.#publish(machine, n < pieces.length - 1 ? { more: true } : {}, piece);
-      this.#unpingedBytes += piece.length;
-      if (this.#unpingedBytes < this.#nats.pieceBytes) continue;
-      // Ping between pieces. NATS sends nothing else while it receives them, and `Liveness` would
-      // take the silence for a dead link.
-      void this.#nats.liveness.ping();
-      this.#unpingedBytes = 0;
-    }
-    this.#unflushedBytes += frame.length;
-    if (this.#unflushedBytes >= maxQueuedBytes / 2 && !this.#flushing) void this.#flush();
   }
 
   /**
@@ -137,7 +130,7 @@ export class MachineChannels {
   }
 
   #publish(to: string, flags: Pick<ChannelHeader, "more" | "probe">, body?: Buffer): void {
-    const { connection, settings } = this.#nats;
+    const { settings } = this.#nats;
     const channel = this.#channelTo(to);
     channel.sent += 1;
     const header = {
@@ -146,19 +139,35 @@ export class MachineChannels {
       nth: channel.sent,
       ...flags,
     };
-    const reply = this.#subjectOf(settings.machine);
-    connection.publish(this.#subjectOf(to), encodeEnvelope(header, body), { reply });
+    const data = encodeEnvelope(header, body);
+    this.#unsent.push({ to, data });
+    this.#unsentBytes += data.length;
+    if (!this.#sending) void this.#sendUnsent();
   }
 
-  async #flush(): Promise<void> {
-    this.#flushing = true;
-    while (this.#unflushedBytes >= maxQueuedBytes / 2) {
-      const bytes = this.#unflushedBytes;
-      // The ping also ends if the connection drops, which discards its buffer.
-      await this.#nats.liveness.ping();
-      this.#unflushedBytes -= bytes;
+  /**
+   * Sends at most two pieces ahead of what NATS has received. On a slow link, a whole large frame
+   * would delay the machine's heartbeats past its deadline. The pings also show `Liveness` that the
+   * link is alive, since NATS sends nothing else while it receives the pieces.
+   */
+  async #sendUnsent(): Promise<void> {
+    const { connection, liveness, pieceBytes, settings } = this.#nats;
+    const reply = this.#subjectOf(settings.machine);
+    this.#sending = true;
+    while (this.#unsent.length > 0) {
+      for (const { to, data } of this.#unsent.splice(0)) {
+        connection.publish(this.#subjectOf(to), data, { reply });
+        this.#unsentBytes -= data.length;
+        this.#unpingedBytes += data.length;
+        if (this.#unpingedBytes < pieceBytes) continue;
+        this.#unpingedBytes = 0;
+        const earlierPing = this.#lastPing;
+        this.#lastPing = liveness.ping();
+        // A ping also ends if the connection drops, which discards its buffer.
+        await earlierPing;
+      }
     }
-    this.#flushing = false;
+    this.#sending = false;
     for (const listener of this.#congestionWaiters.splice(0)) listener();
   }
 

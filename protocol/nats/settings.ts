@@ -7,6 +7,8 @@ export interface ClusterSettings {
   name: string;
   machine: string;
   leaseMs: number;
+  /** How long a witness waits for a heartbeat. With none, the machine takes no witness. */
+  silenceMs?: number | undefined;
   replicas?: number | undefined;
   /**
    * The user's promise that every server has `sync_interval: always`, which a client cannot see.

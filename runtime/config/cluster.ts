@@ -10,6 +10,10 @@ const natsUrl = z.url({
   error: "expected a URL such as nats://127.0.0.1:4222",
 });
 
+const leaseTime = z.int().min(2000).max(40_000);
+const defaultLeaseMs = 20_000;
+const defaultSilenceMs = 6000;
+
 /** Returns the host name, up to its first dot. */
 function defaultMachine(): string {
   const name = hostname().replace(/\..*/, "");
@@ -30,10 +34,15 @@ export function clusterIn(context: ConfigContext) {
        */
       machine: word.pipe(clusterIdentifier).optional().describe("The default is the host's name."),
       /**
-       * How long a silent machine keeps its work, in milliseconds, from 2,000 to 40,000. The
-       * default is 20,000.
+       * How long a machine keeps its work if it cannot renew its lease, in milliseconds, from 2,000
+       * to 40,000. The default is 20,000.
        */
-      leaseMs: z.int().min(2000).max(40_000).default(20_000),
+      leaseMs: leaseTime.optional().meta({ default: defaultLeaseMs }),
+      /**
+       * How long it keeps its work if no other machine hears from it either, in milliseconds, from
+       * 2,000 to 40,000. The default is 6,000, or `leaseMs` if that is set.
+       */
+      silenceMs: leaseTime.optional().describe('The default is 6000, or "leaseMs" if that is set.'),
       /**
        * The replicas of each stream, when it is first made. The default is 3 on a NATS cluster, and
        * otherwise 1.
@@ -55,10 +64,12 @@ export function clusterIn(context: ConfigContext) {
         .optional(),
     })
     .transform(
-      ({ nats, machine = defaultMachine(), ...rest }): ClusterSettings => ({
+      ({ nats, machine = defaultMachine(), leaseMs, silenceMs, ...rest }): ClusterSettings => ({
         ...rest,
         nats: [nats].flat(),
         machine,
+        leaseMs: leaseMs ?? defaultLeaseMs,
+        silenceMs: silenceMs ?? (leaseMs ? undefined : defaultSilenceMs),
       }),
     );
 }

@@ -1,6 +1,7 @@
 // Acquires and renews a machine's lease on NATS, without which the machine runs nothing.
-// `joinCluster` creates the `Lease`. If a renewal is late, the lease fences the machine, then keeps
-// trying to acquire a new one.
+// `joinCluster` creates the `Lease`. It keeps the machine's deadline ahead of the first moment at
+// which the lease could end: by expiring, or by a witness that has heard no heartbeat. At the
+// deadline it fences the machine, then keeps trying to acquire a new lease.
 import { setTimeout as sleep } from "node:timers/promises";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
@@ -8,7 +9,9 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import type { LeaseHolder, Leases } from "../../protocol/nats/leases.ts";
 import { isFull, isRetryable, type Nats } from "../../protocol/nats/nats.ts";
 import { type ClusterSettings, describeNats } from "../../protocol/nats/settings.ts";
+import { Witness } from "../../protocol/nats/witness.ts";
 import type { Home } from "../local/home.ts";
+import { attempt } from "../os/attempt.ts";
 import type { CommitRestorer } from "./commit-restorer.ts";
 import { fence, machineTime } from "./fence.ts";
 
@@ -18,9 +21,19 @@ import { fence, machineTime } from "./fence.ts";
  */
 const usableShare = 0.8;
 const renewalsPerLease = 10;
+const renewalsPerSilence = 3;
+const heartbeatsPerSilence = 12;
 const retryMs = 100;
 const fullRetryMs = 1000;
 const acquireMarginMs = 10_000;
+
+interface Renewal {
+  holder: LeaseHolder;
+  /** The latest deadline that heartbeats can give, since the lease expires in any case. */
+  until: number;
+  /** The only witness that has been told of this revision, and so the only one that can end it. */
+  witness?: string | undefined;
+}
 
 export class Lease {
   readonly changes = new ChangeSignal();
@@ -37,6 +50,15 @@ export class Lease {
   readonly #home: Home;
   readonly #ended = new AbortController();
   readonly #renewing: Promise<void>;
+  readonly #witness: Witness;
+  /** How long this machine may be silent, which is `leaseMs` if it takes no witness. */
+  readonly #silenceMs: number;
+  readonly #heartbeats: NodeJS.Timeout | undefined;
+  /** The witness for the next renewal. It is forgotten when it fails to answer. */
+  #nextWitness: string | undefined;
+  #renewal: Renewal | undefined;
+  /** The machine's deadline, in `machineTime`. */
+  #until = 0;
   #deadline: NodeJS.Timeout | undefined;
   #rival: LeaseHolder | undefined;
   /** The error that the last renewal threw, if any. */
@@ -56,6 +78,11 @@ export class Lease {
     this.#restorer = restorer;
     this.#settings = nats.settings;
     this.#home = home;
+    this.#witness = new Witness(nats, leases);
+    const { leaseMs, silenceMs = leaseMs } = nats.settings;
+    this.#silenceMs = Math.min(silenceMs, leaseMs);
+    if (silenceMs < leaseMs)
+      this.#heartbeats = setInterval(() => this.#sendHeartbeat(), this.#heartbeatMs).unref();
     this.#renewing = this.#renewForever();
   }
 
@@ -74,6 +101,18 @@ export class Lease {
     return new LogosError("storage_failed", message);
   }
 
+  get #heartbeatMs(): number {
+    return this.#silenceMs / heartbeatsPerSilence;
+  }
+
+  /** Renewals alone must keep the deadline ahead, since the witness may be lost. */
+  get #renewalMs(): number {
+    return Math.min(
+      this.#settings.leaseMs / renewalsPerLease,
+      this.#silenceMs / renewalsPerSilence,
+    );
+  }
+
   /** Resolves once the lease is owned. An earlier lease of this name may have to run out first. */
   async acquired(): Promise<void> {
     const limit = AbortSignal.timeout(this.#settings.leaseMs + acquireMarginMs);
@@ -90,6 +129,9 @@ export class Lease {
     const { machine } = this.#settings;
     this.#ended.abort();
     await this.#renewing;
+    this.#renewal = undefined;
+    this.#witness.close();
+    clearInterval(this.#heartbeats);
     clearTimeout(this.#deadline);
     if (!this.owned) return;
     // If either call fails, the lease runs out by itself.
@@ -102,7 +144,7 @@ export class Lease {
     while (!signal.aborted && !this.failure) {
       let pauseMs = retryMs;
       try {
-        if (await this.#renew()) pauseMs = this.#settings.leaseMs / renewalsPerLease;
+        if (await this.#renew()) pauseMs = this.#renewalMs;
         this.#lastError = undefined;
       } catch (error) {
         this.#recordError(error);
@@ -129,7 +171,7 @@ export class Lease {
   async #renew(): Promise<boolean> {
     const { machine, leaseMs } = this.#settings;
     // Count from before the request, because NATS starts counting at some later moment.
-    const until = machineTime() + leaseMs * usableShare;
+    const askedAt = machineTime();
     const holder = await this.#leases.holderOf(machine);
     if (holder?.leaseId !== this.id) this.#lose();
     if (holder && holder.leaseId !== this.id) return this.#watchRival(holder);
@@ -141,12 +183,54 @@ export class Lease {
     const won = await (holder
       ? this.#leases.renew(machine, holder)
       : this.#leases.create(machine, this.id));
+    const until = askedAt + this.#silenceMs * usableShare;
     if (!won || until <= machineTime()) return false;
+    this.#postponeDeadline(until);
+    this.#setOwned(true);
+    // Read the lease back, since a witness is told its revision and the time that NATS gave it.
+    const renewed = this.#heartbeats && (await this.#leases.holderOf(machine));
+    if (renewed?.leaseId === this.id && renewed.revision > (holder?.revision ?? 0)) {
+      this.#renewal = { holder: renewed, until: askedAt + leaseMs * usableShare };
+      void this.#sendHeartbeat();
+    }
+    return true;
+  }
+
+  /**
+   * Postpones the deadline if the witness answers, or if there is none. A machine that is alone
+   * still keeps its deadline near, because its processes would not see it brought forward.
+   */
+  async #sendHeartbeat(): Promise<void> {
+    const [renewal, sentAt] = [this.#renewal, machineTime()];
+    if (!renewal) return;
+    renewal.witness ??= this.#nextWitness;
+    const { holder, witness } = renewal;
+    if (!this.#nextWitness) void this.#findWitness();
+    if (witness && !(await this.#witness.sendHeartbeat(witness, holder, this.#silenceMs))) {
+      if (this.#nextWitness === witness) this.#nextWitness = undefined;
+      return;
+    }
+    // Once the deadline has passed, the witness may be ending the lease. Only a renewal can tell.
+    if (renewal !== this.#renewal || this.#until <= machineTime()) return;
+    // If the home cannot be written, the earlier deadline stands, and the next renewal reports why.
+    const until = Math.min(sentAt + this.#silenceMs * usableShare, renewal.until);
+    attempt(() => this.#postponeDeadline(until));
+  }
+
+  async #findWitness(): Promise<void> {
+    const found = await this.#witness.findOther();
+    if (!found || this.#nextWitness) return;
+    this.#nextWitness = found;
+    // If this connection's server goes silent, another must be reached before the deadline.
+    this.#nats.liveness.reconnectWhenSilent(this.#heartbeatMs);
+  }
+
+  #postponeDeadline(until: number): void {
+    if (until <= this.#until) return;
     this.#home.writeLease({ life: this.id, until });
+    this.#until = until;
     clearTimeout(this.#deadline);
     this.#deadline = setTimeout(() => this.#lose(), until - machineTime());
-    this.#setOwned(true);
-    return true;
   }
 
   /** Waits for another owner's lease to run out, and fails if that owner renews it. */
@@ -162,6 +246,8 @@ export class Lease {
   }
 
   #lose(): void {
+    this.#until = 0;
+    this.#renewal = undefined;
     fence(this.#home);
     this.#setOwned(false);
   }
