@@ -52,6 +52,8 @@ export const systemNodes = {
 /** Logos's own capabilities. The colon keeps them apart from tools, and out of the model's list. */
 export const systemCalls = {
   model: "logos:model",
+  /** What a worker lists in its row. A request to a session has the session's address as its name. */
+  session: "logos:session",
   join: "logos:join",
   leave: "logos:leave",
   wake: "logos:wake",
@@ -66,9 +68,7 @@ export const systemCalls = {
   unmount: "logos:unmount",
   restart: "logos:restart",
   configure: "logos:configure",
-  /**
-   * The supervisor of each machine in a cluster answers these two calls, which the leader makes.
-   */
+  /** A worker answers these two calls, and so does the supervisor of each machine in a cluster. */
   assign: "logos:assign",
   watch: "logos:watch",
   /** Every plugin answers these four calls, though none lists them in its row. */
@@ -89,9 +89,18 @@ export const removalTopic = "logos:removal";
 /** A subscriber to this topic receives every broadcast. */
 export const everyTopic = "*";
 
-/** A session's harness uses this as its node id, its capability and its topic. */
+/** A session's address is the name of its requests, its topic, and the id of its row in `ps`. */
 export function sessionAddress(id: string): string {
   return `session:${id}`;
+}
+
+export function workerAddress(number: number): string {
+  return `worker:${number}`;
+}
+
+/** Whether a node runs sessions' harnesses. */
+export function isWorker(id = ""): boolean {
+  return /^worker:\d+$/.test(id);
 }
 
 /** The node id of a program or a command, whose tool calls have `caller` in their ids. */
@@ -99,7 +108,7 @@ export function clientAddress(caller: string): string {
   return `client:${caller}`;
 }
 
-/** Returns the session that a node id or a topic belongs to, if any. */
+/** Returns the session that has this address, if any. */
 export function sessionAt(address = ""): string | undefined {
   return /^session:(.*)/s.exec(address)?.[1];
 }

@@ -2,6 +2,7 @@
 // the supervisor's row in the routing table current. A standalone supervisor and a cluster's leader
 // each run one `ControlService`. Every call is safe to repeat under the same id.
 import { isDeepStrictEqual } from "node:util";
+import type { WakeArgs } from "../actors/harness/requests.ts";
 import { RunningCalls } from "../actors/node/running-calls.ts";
 import type { CancelToken } from "../protocol/async/cancel-token.ts";
 import type { OnProgress, Provider, Registration, Request } from "../protocol/bus/bus.ts";
@@ -14,9 +15,8 @@ import type { SupervisorContext } from "./context.ts";
 import type { ErasureRequest } from "./forgetting/erasure.ts";
 import type { GcArgs } from "./forgetting/forgetter.ts";
 import type { JoinArgs, LocalBackend } from "./local/backend.ts";
-import type { WakeOptions } from "./sessions/admission.ts";
 import { ChangeDetector } from "./status/change-detector.ts";
-import { type ProcessRow, plainRow } from "./status/process-row.ts";
+import type { ProcessRow } from "./status/process-row.ts";
 import type { System } from "./system.ts";
 
 /**
@@ -32,7 +32,7 @@ export type ControlArgs = AssemblyArgs &
   JoinArgs &
   GcArgs &
   Pick<ErasureRequest, "sessions" | "request"> &
-  WakeOptions & { session: string; node?: string; starting?: boolean };
+  WakeArgs & { node?: string };
 
 const { join, leave, wake, dequeue, remove, erase, gc, trial, ps } = systemCalls;
 const { mount, swap, unmount, restart, configure } = systemCalls;
@@ -53,8 +53,6 @@ const provides = [
   configure,
 ].map((name): Capability => ({ name, effect: "idempotent" }));
 
-const callerAbsent = new LogosError("cancelled", "The caller has left the bus.");
-
 type ControlServiceDeps = Pick<
   SupervisorContext,
   "backend" | "bus" | "systemSpec" | "trackRegistration" | "until"
@@ -67,8 +65,6 @@ export class ControlService implements Provider {
   readonly #local: LocalBackend | undefined;
   readonly #runningChanges = new Map<string, Promise<Json>>();
   readonly #wakes = new RunningCalls();
-  /** The wakes that each node is waiting for on behalf of a request of its own. */
-  readonly #wakesByCaller = new Map<string, Set<CancelToken>>();
   readonly #detector = new ChangeDetector();
   #row: Registration | undefined;
 
@@ -78,7 +74,7 @@ export class ControlService implements Provider {
     this.#system = system;
     this.#epoch = epoch;
     this.#local = local;
-    deps.bus.changes.listen(() => this.#endWakesOfAbsentCallers());
+
     // Register at once, because a router with no nodes soon exits, and plugins can be slow to load.
     this.#register(undefined);
   }
@@ -97,7 +93,7 @@ export class ControlService implements Provider {
     if (request.name === ps) return { result: this.#rows() };
     if (request.name === leave) return { result: this.#local?.leave(args) ?? false };
     if (request.name === wake && node === undefined)
-      return this.#wakes.join(request, onProgress, (cancel) => this.#wakeSession(request, cancel));
+      return this.#wakes.join(request, onProgress, (cancel) => this.#wakeSession(args, cancel));
     await this.#untilStarted();
     if (request.name === join) {
       // A command that stops the system again must not cut short an erasure that a kill interrupted.
@@ -111,8 +107,7 @@ export class ControlService implements Provider {
       this.#system.wakePlugin(node);
       return { result: null };
     }
-    if (request.name === dequeue)
-      return { result: sessions.withdraw(session, args.starting === true) };
+    if (request.name === dequeue) return { result: sessions.withdraw(session) };
     if (request.name === trial) {
       await this.#system.isolator.answer(request.args as IsolationRequest);
       return { result: null };
@@ -133,31 +128,10 @@ export class ControlService implements Provider {
     return this.#deps.until(() => this.#row?.expects !== undefined);
   }
 
-  async #wakeSession(request: Request, cancel: CancelToken): Promise<Outcome> {
-    const { from = "" } = request;
-    const args = argsOf(request);
-    const wakes = this.#wakesByCaller.get(from) ?? new Set();
-    // A sub-agent is woken to resume its own work, which must go on after its parent has exited.
-    if (!args.resumes) this.#wakesByCaller.set(from, wakes.add(cancel));
-    try {
-      await this.#untilStarted();
-      await this.#system.sessions.wake(checkSessionId(args.session), args, cancel);
-    } catch (error) {
-      if (error !== callerAbsent) throw error;
-    } finally {
-      if (wakes.delete(cancel) && wakes.size === 0) this.#wakesByCaller.delete(from);
-    }
-    return { result: null };
-  }
-
-  /**
-   * Keeps a session from staying in the queue for a client that has closed or died. Each such wake is
-   * answered as done, so a caller that had only lost its link finds no harness and asks again.
-   */
-  #endWakesOfAbsentCallers(): void {
-    for (const [caller, wakes] of this.#wakesByCaller) {
-      if (!this.#deps.bus.table.node(caller)) for (const wake of wakes) wake.abort(callerAbsent);
-    }
+  async #wakeSession(args: WakeArgs, cancel: CancelToken): Promise<Outcome> {
+    checkSessionId(args.session);
+    await this.#untilStarted();
+    return { result: await this.#system.sessions.wake(args, cancel) };
   }
 
   async #applyChange(request: Request): Promise<Json> {
@@ -179,11 +153,8 @@ export class ControlService implements Provider {
       return this.#system.forgetter.erase({ sessions, force: force === true, request: id });
     }
     if (request.name === gc) return this.#system.forgetter.gc(argsOf(request));
-    if (request.name === restart) {
-      const id = String(argsOf(request).name);
-      await this.#system.restart(id);
-      return reporter.rows().find((row) => row.id === id) ?? null;
-    }
+    if (request.name === restart)
+      return (await this.#system.restart(String(argsOf(request).name))) ?? null;
     const { plugin, parent, force } = argsOf(request);
     const name = checkPluginName(argsOf(request).name);
     if (request.name === unmount)
@@ -220,9 +191,9 @@ export class ControlService implements Provider {
   }
 
   #rows(): ProcessRow[] {
-    const { reporter, sessions } = this.#system;
-    const queued = sessions.queued().map((id) => plainRow(id, "harness", "queued"));
-    return [reporter.ownRow(), ...reporter.rows(), ...queued, ...this.#deps.backend.rows()];
+    const { reporter, harnesses } = this.#system;
+    const sessions = harnesses.all().map((harness) => harness.row());
+    return [reporter.ownRow(), ...reporter.rows(), ...sessions, ...this.#deps.backend.rows()];
   }
 }
 

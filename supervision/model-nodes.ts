@@ -24,7 +24,7 @@ export class ModelNodes {
 
   /** The ids of the other machines' nodes, in whatever state they are. */
   idsOnMachines(): string[] {
-    const ids = [...this.#context.children.longLived().keys()];
+    const ids = this.#context.children.entries().map(([id]) => id);
     return ids.filter((id) => isModelNode(id) && id !== systemNodes.model);
   }
 

@@ -58,6 +58,9 @@ export type RouterStart = {
   life?: string;
 };
 
+/** `isExclusive` means that the worker is for particular sessions, and takes no others. */
+export type WorkerStart = { id: string; epoch: number; isExclusive: boolean };
+
 /** The settings that each client receives when it joins. */
 export type ClientSettings = {
   digest: string;
@@ -77,8 +80,7 @@ export interface SystemSpec extends PoolSpec {
   model: ChildSpec | undefined;
   /** The model node of a cluster's machine that does not lead. */
   modelOn(machine: string): ChildSpec | undefined;
-  /** With `resumes`, the harness resumes an unfinished turn without being asked. */
-  harness(session: string, resumes: boolean): ChildSpec;
+  worker(start: WorkerStart): ChildSpec;
   plugin(name: string, config: MountConfig): PluginSpecs;
   /** The config's plugins, in the config's order. */
   configured: Map<string, MountConfig & { digest: string }>;
@@ -87,6 +89,9 @@ export interface SystemSpec extends PoolSpec {
   withoutSecrets(text: string): string;
   drainMs: number;
   runningSessions: number;
+  sessionsPerProcess: number;
+  /** How many workers each machine starts before sessions share them. */
+  workers: number;
   callDeaths: number;
   retention: Retention | undefined;
   settings: ClientSettings;

@@ -27,9 +27,10 @@ export async function startStandalone({
     (shared) => new LocalBackend(shared, lock, notify),
   );
   const { backend } = context;
-  const system = new System(context, assembly, deps.unsynced);
+
   // The epoch must exceed the previous supervisor's, whose row an orphaned router may still have.
   const epoch = lock.orphans.length > 0 ? lock.nextGeneration() : 0;
+  const system = new System(context, assembly, deps.unsynced, epoch);
   const control = new ControlService(context, system, epoch, backend);
   return {
     context,
@@ -44,10 +45,11 @@ export async function startStandalone({
       backend.keepAlive.review();
     },
     async windDown(signal) {
-      const harnesses = context.children.of("harness").map(({ context }) => context.spec.id);
-      await context.children.stop("harness");
+      await system.harnesses.adopted();
+      const sessions = system.harnesses.all().map(({ session }) => session);
+      await Promise.all(sessions.map((session) => system.harnesses.stop(session)));
       // The signal aborts if a client joins, and the system then keeps running after all.
-      const resume = (): void => system.wakeScheduler.reviewStopped(harnesses);
+      const resume = (): void => system.wakeScheduler.reviewStopped(sessions);
       if (signal.aborted) return resume();
       signal.addEventListener("abort", resume);
       await context.waitForCalls(
@@ -56,7 +58,7 @@ export async function startStandalone({
         signal,
       );
     },
-    stopSessions: () => context.children.stop("harness"),
+    stopSessions: () => context.children.stop("worker"),
     stopProviders: () => stopProviders(context),
     async close() {
       await backend.stop();

@@ -83,6 +83,11 @@ export class Interpreter {
     this.#driver.setTimer(wakeTimeOf(this.#writer.state));
   }
 
+  /** Clears the timer, and aborts every running step. The calls stay open for the next harness. */
+  stop(): void {
+    this.#driver.stopAll();
+  }
+
   /** Fires every overdue timer. Timers that these transitions start wait for the next call. */
   fireDueTimers(batch: SessionBatch): void {
     const { state } = this.#writer;

@@ -1,10 +1,6 @@
-// The requests that a harness answers, and `callSession`, by which clients and parent sessions send one.
-import type { Caller } from "../../protocol/calls/caller.ts";
-import type { CallerOptions } from "../../protocol/calls/outgoing-call.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
-import type { Outcome } from "../../protocol/messages.ts";
-import { sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
+import type { RegistryVersion } from "../../protocol/messages.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, ModelReply, Usage } from "../../store/session/entries.ts";
 import { phaseOf } from "../../store/session/phase.ts";
@@ -62,34 +58,30 @@ export type TurnResult = {
  */
 export type Waiting = { waiting: number; stream: string };
 
-export function callSession(
-  caller: Caller,
-  session: string,
-  id: string,
-  args: SessionArgs & RequestTarget,
-  options: Pick<CallerOptions, "signal" | "onProgress" | "onReach" | "resent"> = {},
-): Promise<Outcome> {
-  const name = sessionAddress(session);
-  // A request is no read, but `read` lets it be resent to any harness. A repeated id joins its turn.
-  const route = { node: name, effect: "read" } as const;
-  // Cancel and undo skip the admission queue. The running slots may all be taken by the sub-agents
-  // that they need to stop.
-  const urgent = args.op === "cancel" || args.op === "undo";
-  const mustExist = args.op !== "prompt" && args.op !== "send";
-  const wake: CallerOptions["wake"] = ({ signal, resent }) => {
-    const wakeArgs = { session, urgent, resent, mustExist };
-    return caller.ask(systemNodes.supervisor, systemCalls.wake, wakeArgs, { signal });
+/** A request as it is sent to a worker. */
+export type SentArgs = SessionArgs &
+  RequestTarget & {
+    /** The `stream` of the harness's location. A harness with another does not take the request. */
+    expects: string;
+    /** The version of the routing table that the harness must reach before it starts. */
+    heard?: RegistryVersion;
   };
-  // `heard` is the version of the routing table that the harness must reach before it starts.
-  const sent = { ...args, heard: caller.registryVersion };
-  // A resent request names the stream that it first went to. If that session has been removed, a new
-  // one with the same name then refuses the request.
-  const argsFor: CallerOptions["argsFor"] = (harness, resent) => {
-    if (!resent) sent.stream = harness?.stream;
-    return { ...sent } as Json;
-  };
-  return caller.call({ id, name, args: sent as Json }, { ...options, route, wake, argsFor });
-}
+
+/** The arguments of `logos:wake`, which asks the supervisor to give a session a harness. */
+export type WakeArgs = {
+  session: string;
+  /** The harness resumes an unfinished turn without being asked. */
+  resumes?: boolean;
+  /** The session skips the queue. */
+  urgent?: boolean;
+  /** The request that needs the harness may already be in the transcript. */
+  resent?: boolean;
+  /** The request cannot begin a session, so it must not recreate one that was removed. */
+  mustExist?: boolean;
+};
+
+/** The answer to `logos:wake`: the id of the harness's worker, and the session's unique id. */
+export type HarnessLocation = { worker: string; stream: string };
 
 /** Returns the error that says what a person must do, if the session can go no further without one. */
 export function blockedReason(state: SessionState): LogosError | undefined {

@@ -17,22 +17,28 @@ import type { SessionBatch, SessionWriter } from "./session-writer.ts";
 
 const maxQueuedPrompts = 1000;
 
+interface TurnsOptions {
+  maxColdSwitches: number;
+  /** The last harness died in a process with others, so its death does not count towards that limit. */
+  sharedDeath: boolean;
+}
+
 export class Turns {
   readonly #writer: SessionWriter;
   readonly #interpreter: Interpreter;
-  readonly #maxColdSwitches: number;
+  readonly #options: TurnsOptions;
   #isActive = false;
 
-  constructor(writer: SessionWriter, interpreter: Interpreter, maxColdSwitches: number) {
+  constructor(writer: SessionWriter, interpreter: Interpreter, options: TurnsOptions) {
     this.#writer = writer;
     this.#interpreter = interpreter;
-    this.#maxColdSwitches = maxColdSwitches;
+    this.#options = options;
     writer.beforeCommit.listen((batch) => this.#beginQueued(batch));
     writer.changes.listen(() => this.#isActive && interpreter.scheduleTimer());
   }
 
   /**
-   * Whether this process runs the session's calls and timers. It does not until `resume` succeeds, so a
+   * Whether this harness runs the session's calls and timers. It does not until `resume` succeeds, so a
    * harness that was started only for a dry run, say, sets no work going.
    */
   get isActive(): boolean {
@@ -40,7 +46,7 @@ export class Turns {
   }
 
   /**
-   * Continues from wherever the last process stopped, unless this one is active already. `request` is
+   * Continues from wherever the last harness stopped, unless this one is active already. `request` is
    * given when a person has asked for the resume, and only that lifts a hold.
    */
   resume(batch: SessionBatch, request?: string): void {
@@ -63,6 +69,19 @@ export class Turns {
     }
     batch.add({ type: "prompt.queued", request, ...prompt });
     return undefined;
+  }
+
+  /**
+   * Records a prompt for a session that may not run yet. Returns whether it is now in the queue. One that
+   * would be refused is left out, and gets its refusal from `prompt`.
+   */
+  queue(request: string, prompt: Prompt, batch: SessionBatch): boolean {
+    const { state } = this.#writer;
+    if (state.queue.has(request)) return true;
+    const mayQueue = state.queue.size < maxQueuedPrompts && !isInPhase(state, "held", "undoing");
+    if (!mayQueue || state.turnOf(request)) return false;
+    batch.add({ type: "prompt.queued", request, ...prompt });
+    return true;
   }
 
   /**
@@ -154,7 +173,7 @@ export class Turns {
     if (turn && !turn.ended) this.#abort(batch);
   }
 
-  /** Makes this process the active one. If the last died with calls running, this is a cold switch. */
+  /** Makes this harness the active one. If the last died with calls running, this is a cold switch. */
   #activate(batch: SessionBatch, request: string | undefined): void {
     const { state } = this.#writer;
     const wasRunning = state.calls.hasRunningCall;
@@ -164,13 +183,14 @@ export class Turns {
       this.#interpreter.abort(batch, { code: "cancelled", message });
     }
     const isColdSwitch = wasRunning && state.calls.hasRunningCall;
-    if (isColdSwitch && state.coldSwitches >= this.#maxColdSwitches && !request) {
+    const { maxColdSwitches, sharedDeath } = this.#options;
+    if (isColdSwitch && state.coldSwitches >= maxColdSwitches && !request && !sharedDeath) {
       const reason = `its process died ${state.coldSwitches + 1} times in a row at the same step`;
       batch.add({ type: "held", reason });
       return;
     }
     if (isColdSwitch || isInPhase(state, "held", "dormant"))
-      batch.add({ type: "resumed", request });
+      batch.add({ type: "resumed", request, shared: sharedDeath || undefined });
     this.#isActive = true;
     this.#interpreter.recover(batch);
   }

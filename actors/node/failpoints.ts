@@ -17,9 +17,13 @@ export type Failpoint = { point: FailpointName; call: string; session?: string; 
 /** Tells a drill that a tool's own call to the `outward` tool named `withheld` lacked approval. */
 export type ApprovalRefusal = { withheld: string };
 
+/** Tells a drill that the harness of the session named `harness` has started in this process, or ended. */
+export type HarnessChange = { harness: string; hasEnded: boolean };
+
 export function isModelFailpoint(point: FailpointName): boolean {
   return point === "before-model" || point === "during-model";
 }
 
 /** Called at each failpoint, and resolves when the drill lets the process go on. Unset outside a drill. */
-export type FailpointHook = ((failpoint: Failpoint | ApprovalRefusal) => Promise<void>) | undefined;
+export type FailpointHook =
+  ((failpoint: Failpoint | ApprovalRefusal | HarnessChange) => Promise<void>) | undefined;

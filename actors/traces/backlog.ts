@@ -1,6 +1,7 @@
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { Broadcast, Dropped, MembershipEvent } from "../../protocol/messages.ts";
-import { sessionAt, streamNamePattern } from "../../protocol/names.ts";
+import { isWorker, sessionAt, streamNamePattern } from "../../protocol/names.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 
 const maxNoticed = 10_000;
@@ -12,6 +13,8 @@ export class Backlog {
   readonly changes = new ChangeSignal();
   readonly #transcript: Transcript;
   readonly #noticed = new Set<string>();
+  /** The worker that last announced each session, by the session's address. */
+  readonly #workers = new BoundedMap<string, string>(maxNoticed);
   #taken: string[] = [];
   /**
    * The sessions that the current sweep has yet to visit. Noticed sessions are taken before these.
@@ -38,6 +41,8 @@ export class Backlog {
 
   forget(isErased: (session: string) => boolean): void {
     for (const session of this.#noticed) if (isErased(session)) this.#noticed.delete(session);
+    for (const address of this.#workers.keys())
+      if (isErased(sessionAt(address) ?? "")) this.#workers.delete(address);
     this.#taken = this.#taken.filter((session) => !isErased(session));
     this.#unswept = this.#unswept.filter((session) => !isErased(session));
     if (this.#sweepFrom && isErased(this.#sweepFrom)) this.#sweep();
@@ -49,22 +54,32 @@ export class Backlog {
   }
 
   /**
-   * Notices the session that an event names. An announcement can be lost, but the `offline` event
-   * of its harness cannot.
+   * Notices the session that an event names. An announcement can be lost, but the `offline` event of a
+   * worker cannot, so that event stands for each session that the worker has announced.
    */
   handle(event: MembershipEvent | Broadcast | Dropped): void {
+    if (event.type === "broadcast" && isWorker(event.from) && sessionAt(event.topic))
+      this.#workers.set(event.topic, event.from);
     if (event.type === "broadcast" || event.type === "dropped") {
       if (event.topic) this.notice(event.topic);
       else this.#sweep();
       return;
     }
-    if (event.type === "offline") this.notice(event.id);
+    if (event.type === "offline" && isWorker(event.id)) this.noticeSessionsOf(event.id);
     // A later snapshot stands in for events that were missed.
     if (event.type === "snapshot" && this.#following) this.#sweep();
     this.#following = true;
   }
 
-  /** Adds the session that a topic or a node id names. Any other address is ignored. */
+  noticeSessionsOf(worker: string): void {
+    for (const [address, each] of this.#workers) {
+      if (each !== worker) continue;
+      this.#workers.delete(address);
+      this.notice(address);
+    }
+  }
+
+  /** Adds the session that an address names. Any other address is ignored. */
   notice(address: string): void {
     const session = sessionAt(address);
     if (session !== undefined && streamNamePattern.test(session)) this.#add(session);

@@ -4,7 +4,7 @@ import { setImmediate as nextTick, setTimeout as sleep } from "node:timers/promi
 import { backoffMs } from "../../protocol/async/backoff.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { messageOf } from "../../protocol/errors.ts";
-import { sessionAddress, sessionAt } from "../../protocol/names.ts";
+import { isWorker, sessionAddress } from "../../protocol/names.ts";
 import type { Attachments, Transcript, Writer } from "../../store/stream/transcript.ts";
 import { Backlog } from "./backlog.ts";
 import type { Deliver } from "./collector.ts";
@@ -65,15 +65,15 @@ export class Tracer {
 
   async stop(): Promise<void> {
     const { bus, saveCheckpoint } = this.#deps;
-    const harnesses = bus.table.nodes().filter(({ id }) => sessionAt(id));
-    for (const { id } of harnesses) this.backlog.notice(id);
+    const workers = bus.table.nodes().filter(({ id }) => isWorker(id));
+    for (const { id } of workers) this.backlog.noticeSessionsOf(id);
     this.#onTrouble = () => {};
     this.#stopping.abort();
     const late = await Promise.race([this.#running, sleep(lastDeliveryMs, true, { ref: false })]);
     if (late) this.#report(`a stop waits for at most ${lastDeliveryMs / 1000} s`);
     this.#closed = true;
-    // A harness that is still running may write to any session: it can start sub-agents.
-    const alone = bus.connected && harnesses.length === 0;
+    // A worker that is still running may write to any session.
+    const alone = bus.connected && workers.length === 0;
     const [sweepFrom] = alone ? [...this.backlog.names(), ...this.#unreadable.keys()].sort() : [""];
     const trouble = sweepFrom === undefined ? undefined : this.trouble;
     await saveCheckpoint({ since: this.#since, sweepFrom, trouble });

@@ -32,5 +32,5 @@ export const recoveryLength = 60;
 
 /** A plugin's name also covers the process that reverses its mount. */
 export function isTarget(id: string, target: string): boolean {
-  return target === "all" || id.split(":")[0] === (target === "harness" ? "session" : target);
+  return target === "all" || id.split(":")[0] === (target === "harness" ? "worker" : target);
 }

@@ -2,7 +2,6 @@
 // the system come to rest, reads what is there, and hands the evidence to the invariants.
 
 import { messageOf } from "../../protocol/errors.ts";
-import { sessionAddress } from "../../protocol/names.ts";
 import type { Config } from "../../runtime/index.ts";
 import { verify } from "../../store/admin/verify.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
@@ -203,8 +202,7 @@ class Player {
     const { disk } = this.#env.machine;
     // Work whose own process, model or plugin meets an error of the disk stops until it is resumed.
     const mayStop = [...disk.failedFor].some((id) => !/^(supervisor|observer|client)/.test(id));
-    const hasProcess = this.#env.pidOf(sessionAddress(state.stream.name)) !== undefined;
-    if (needsProcess(state)) return mayStop && !hasProcess;
+    if (needsProcess(state)) return mayStop;
     const subAgents = state.calls.subAgents.map(({ session }) => this.#states.get(session));
     if (subAgents.some((each) => this.#waitsForPerson(each))) return true;
     return isInPhase(state, "held", "awaitingApproval");

@@ -20,6 +20,7 @@ const standIns: Record<string, string> = {
   "protocol/wire/dial.ts": "network.ts",
   "protocol/wire/listener.ts": "network.ts",
   "runtime/entry/load-module.ts": "load-module.ts",
+  "runtime/entry/session-output.ts": "session-output.ts",
   "runtime/modules/jiti.ts": "jiti.ts",
   "store/session/limits.ts": "session-limits.ts",
   "store/sqlite/lock-probe.ts": "lock-probe.ts",

@@ -50,7 +50,7 @@ export class SimEnvironment implements Environment {
   open(config: Config): Promise<Client> {
     const whole = {
       model: { provider: "scripted", script },
-      supervision: { spares: 0 },
+      supervision: { spares: 0, workers: 2 },
       ...config,
     };
     const key = JSON.stringify(whole);

@@ -31,10 +31,11 @@ export class Caller {
   /** The count of the bus's changes when each dormant node was last woken. */
   readonly #wokenAt = new Map<string, number>();
 
-  constructor(bus: Bus) {
+  /** With `shared`, this caller uses that one's catalog, and its releases go in the same batches. */
+  constructor(bus: Bus, shared?: Caller) {
     this.#bus = bus;
-    this.catalog = new Catalog(bus);
-    this.#releases = new ReleaseTracker(bus);
+    this.catalog = shared?.catalog ?? new Catalog(bus);
+    this.#releases = shared ? shared.#releases : new ReleaseTracker(bus);
     this.#callDeps = {
       bus,
       catalog: this.catalog,
@@ -66,12 +67,9 @@ export class Caller {
   ): Promise<Json> {
     const caller = uniqueId();
     const request = { id: mintCallId(caller, 1), name, args, timeoutMs };
-    const { table, changes } = this.#bus;
-    const untilPresent = (): Promise<void> =>
-      changes.until(() => !!(this.#bus.closed ?? table.node(node)), signal);
     const route = { node, effect: "read" } as const;
-    const wake = awaited ? untilPresent : undefined;
-    const outcome = await this.call(request, { route, signal, wake });
+
+    const outcome = await this.call(request, { route, signal, awaited });
     this.#releases.forget(caller);
     return unwrap(outcome);
   }

@@ -8,8 +8,9 @@ import type { Bus, OnProgress, Request } from "../bus/bus.ts";
 import { linkLost } from "../bus/rpc-channel.ts";
 import { type CallOrigin, originOf } from "../call-id.ts";
 import { type ErrorCode, type Failure, LogosError, messageOf, toFailure } from "../errors.ts";
-import { type Json, toJson } from "../json.ts";
-import type { NodeRow, Outcome } from "../messages.ts";
+import type { Json } from "../json.ts";
+import { toJson } from "../json.ts";
+import type { Outcome } from "../messages.ts";
 import { systemCalls, toolNamePattern } from "../names.ts";
 import {
   type Catalog,
@@ -45,10 +46,10 @@ export interface CallerOptions {
    * with `false` when the attempts so far are known to have reached nobody.
    */
   onReach?(mayHaveReached: boolean): void;
-  /** Returns an attempt's arguments, if they depend on the node that it is about to go to. */
-  argsFor?(node: NodeRow | undefined, resent: boolean): Json;
-  /** Starts a provider that runs on demand. `signal` aborts when the call is given up. */
-  wake?(waking: { signal: AbortSignal; resent: boolean }): Promise<unknown>;
+  /** Returns an attempt's arguments, if they are not to be kept between attempts. */
+  argsFor?(): Json;
+  /** Waits for the provider even if no supervisor expects it. The default is false. */
+  awaited?: boolean;
   /**
    * Stores where the call goes, if `route` does not say: another provider, or one incarnation of it.
    * `record` must commit the destination, and `sent` is the one that an earlier process committed.
@@ -84,8 +85,6 @@ export class OutgoingCall {
   /** The destination in the caller's transcript, which is where its replacement would resend the call. */
   #recorded: Destination;
   #mayHaveReached: boolean;
-  /** Whether some attempt found its provider, even if the provider did not accept it. */
-  #wasDelivered: boolean;
   /** The first incarnation that the call may have reached, if this process sent it there. */
   #firstIncarnation: string | undefined;
   /** The answer to the attempt that is in flight. */
@@ -109,7 +108,6 @@ export class OutgoingCall {
     this.#mayHaveReached = needsOneIncarnation(route)
       ? incarnation !== undefined
       : options.resent === true;
-    this.#wasDelivered = options.resent === true;
   }
 
   /** Nothing is awaited on the usual path to the socket, so calls are sent in the order made. */
@@ -128,7 +126,8 @@ export class OutgoingCall {
       acquired = limiter;
       for (;;) {
         token.throwIfAborted();
-        if (!this.#findProvider()) await this.#waitForProvider();
+        while (!this.#findProvider())
+          await bus.changes.until(() => this.#findProvider(), token.signal);
         const tracker = this.#poisonTracker;
         if (tracker && (await tracker.waitForIsolation(this.#route.node, token.signal))) continue;
 
@@ -186,7 +185,7 @@ export class OutgoingCall {
     if (node && node.stream !== route.stream && isUnsafeToRepeat(route)) {
       throw new LogosError("provider_failed", `"${node.id}" has lost its record of this call.`);
     }
-    if (node || this.#options.wake) return node !== undefined;
+    if (node || this.#options.awaited) return node !== undefined;
     const expected = catalog.expected(route.node);
     if (expected?.failure) throw new LogosError("provider_failed", describeNodeFailure(expected));
     if (expected?.onDemand && name !== systemCalls.settle) wakeDormant(expected.id);
@@ -207,17 +206,6 @@ export class OutgoingCall {
     if (!now || (now.node === node && now.stream === stream && now.effect === effect)) return;
     this.#route = now;
     this.#mayHaveReached = false;
-  }
-
-  async #waitForProvider(): Promise<void> {
-    const { bus } = this.#deps;
-    const { wake } = this.#options;
-    const { signal } = this.#token;
-    while (!this.#findProvider()) {
-      if (wake && bus.connected)
-        await this.#token.race(wake({ signal, resent: this.#wasDelivered }));
-      else await bus.changes.until(() => this.#findProvider() || (!!wake && bus.connected), signal);
-    }
   }
 
   /** Sends the call once, to this incarnation of its provider, and waits for the answer. */
@@ -253,7 +241,7 @@ export class OutgoingCall {
     const outcome = await this.#token.race(this.#pendingAnswer);
 
     this.#pendingAnswer = undefined;
-    this.#wasDelivered ||= !hasErrorCode(outcome, "no_recipient");
+
     if (wasNotAccepted(outcome)) {
       this.#mayHaveReached = hadReached;
       if (!hadReached) onReach?.(false);
@@ -268,7 +256,8 @@ export class OutgoingCall {
     const { node } = this.#route;
     const { incarnation } = this.#recorded;
     releases.track(node, this.#origin);
-    const args = argsFor?.(bus.table.node(node), this.#wasDelivered) ?? this.#request.args;
+
+    const args = argsFor?.() ?? this.#request.args;
     const timeoutMs = deadlines.remainingMs(this);
     this.#isQueued = false;
     return bus.call(node, { id, name, args, session, timeoutMs, approved, incarnation }, (data) => {

@@ -9,7 +9,7 @@ import type {
   RegistryVersion,
   Snapshot,
 } from "../messages.ts";
-import { machineRowId, sessionAt, systemNodes } from "../names.ts";
+import { machineRowId, systemNodes } from "../names.ts";
 import { type DependencyEvent, type DependencyState, dependencyAfter } from "./dependency.ts";
 
 /** Beyond this many closed capabilities, the oldest is forgotten and goes back to `waiting`. */
@@ -108,11 +108,6 @@ export class Registry {
     if (!affectsNoTool(before) || !affectsNoTool(row)) {
       this.revision += 1;
       this.#rebind();
-    } else {
-      // Skip the full rebind. Sessions come and go by the thousand, and each offers only its own
-      // address.
-      if (before?.provides.length && !row?.provides.length) this.#transition(id, "unbound");
-      if (row?.provides.length) this.#transition(id, "bound", id);
     }
     if (id !== systemNodes.supervisor || !row?.expects) return;
 
@@ -159,12 +154,9 @@ export class Registry {
   }
 }
 
-/** Whether a row affects no tool, as with a client's, an observer's or a session's. */
+/** Whether a row affects no tool, as with a client's or an observer's. */
 function affectsNoTool(row: NodeRow | undefined): boolean {
-  if (!row) return true;
-  const isOwnAddress = ({ name }: { name: string }): boolean =>
-    name === row.id && sessionAt(name) !== undefined;
-  return row.id !== systemNodes.supervisor && !row.needs && row.provides.every(isOwnAddress);
+  return !row || (row.id !== systemNodes.supervisor && !row.needs && row.provides.length === 0);
 }
 
 export function namesOf({ provides }: Pick<NodeRow, "provides">): string[] {

@@ -1,12 +1,10 @@
 // The connection of a program or a command to a running system. A `Client` starts the system if need
 // be, joins the bus, and calls tools, sessions and the supervisor. The API and the commands are
 // built on it.
+
 import { resolve } from "node:path";
-import {
-  callSession,
-  type RequestTarget,
-  type SessionArgs,
-} from "../../actors/harness/requests.ts";
+import type { RequestTarget, SessionArgs } from "../../actors/harness/requests.ts";
+import { SessionCaller } from "../../actors/harness/session-caller.ts";
 import { untilAborted } from "../../protocol/async/cancel-token.ts";
 import { isTimeout, timeoutRule } from "../../protocol/async/deadlines.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
@@ -61,6 +59,7 @@ export class Client {
   readonly home: Home;
   readonly bus: Bus;
   readonly caller: Caller;
+  readonly sessionCaller: SessionCaller;
   /** A separate sequence from `#toolCalls`, so that a long turn does not delay the release of results. */
   readonly systemCalls: CallSequence;
   /** For each session, this client's prompts and events that have yet to be answered. */
@@ -96,6 +95,7 @@ export class Client {
       () => this.#supervisorIncarnation ?? runOrFail(() => this.#launcher.locate()),
     );
     this.caller = new Caller(this.bus);
+    this.sessionCaller = new SessionCaller(this.bus, this.caller);
     this.systemCalls = new CallSequence(this.caller);
     this.#toolCalls = new CallSequence(this.caller);
     // A plugin keeps this client's results for as long as it finds this id in the table.
@@ -203,7 +203,7 @@ export class Client {
       const onReach = (): void => {
         sent = true;
       };
-      const outcome = await callSession(this.caller, session, id, args, { signal, onReach });
+      const outcome = await this.sessionCaller.call(session, id, args, { signal, onReach });
       if (!("error" in outcome)) return outcome.result;
       const error = toError(outcome.error);
       throw sent

@@ -6,7 +6,7 @@ import type { SessionArgs, TurnResult, UndoRequest } from "../../actors/harness/
 import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode, LogosError, toError, toFailure } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
-import { checkSessionId, sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
+import { checkSessionId, systemCalls, systemNodes } from "../../protocol/names.ts";
 import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
@@ -105,14 +105,9 @@ export class ClientSession {
 
   async #askToRemove(call: string, args: Json): Promise<Json> {
     const client = this.#client;
-    const incarnation = (): string | undefined =>
-      client.bus.table.node(sessionAddress(this.id))?.incarnation;
-    const before = incarnation();
     const result = await client.ask(call, args).catch((error) => this.#explainFailedRemoval(error));
     // A prompt that follows must not be sent to the harness of the session that has just gone.
-    await client.bus.changes.until(
-      () => !before || incarnation() !== before || !client.bus.connected,
-    );
+    client.sessionCaller.forget(this.id);
     return result;
   }
 
@@ -120,7 +115,7 @@ export class ClientSession {
   async cancel(): Promise<boolean> {
     const client = this.#client;
     const own = [...(client.openRequests.get(this.id) ?? [])];
-    const hasHarness = client.bus.table.node(sessionAddress(this.id)) !== undefined;
+    const hasHarness = client.sessionCaller.isInTouch(this.id);
     const withdrawn = !hasHarness && (await this.#withdrawWaiting());
     try {
       await assertSessionExists(this.#transcript, this.id);
@@ -214,8 +209,9 @@ export class ClientSession {
   /** Cancels the prompts that wait for this session to be given a harness, whoever sent them. */
   async #withdrawWaiting(): Promise<boolean> {
     const { openTurn } = await loadSession(this.#transcript, this.id);
-    const args = { session: this.id, starting: !openTurn };
-    return (await this.#client.ask(systemCalls.dequeue, args)) === true;
+    return (
+      !openTurn && (await this.#client.ask(systemCalls.dequeue, { session: this.id })) === true
+    );
   }
 
   async #read(): Promise<SessionState> {

@@ -1,12 +1,7 @@
 // Sends a request that runs a turn: a prompt, an event, a decision or a resume. `TurnRequest` asks
 // again after each wait, cancels on abort, and says in any error whether the request was recorded.
-// If the harness dies, `OutgoingCall` resends the request, and this class sees nothing of it.
-import {
-  callSession,
-  type RequestTarget,
-  type SessionArgs,
-  type Waiting,
-} from "../../actors/harness/requests.ts";
+// If the harness dies, `SessionCaller` resends the request, and this class sees nothing of it.
+import type { RequestTarget, SessionArgs, Waiting } from "../../actors/harness/requests.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, toError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
@@ -56,7 +51,7 @@ export class TurnRequest {
 
   /** Sends the request, and sends it again under the same id each time that the turn comes out of a wait. */
   async #sendUntilEnded(onWait: WaitOptions["onWait"]): Promise<Json> {
-    const { bus, caller, transcript } = this.#client;
+    const { bus, sessionCaller, transcript } = this.#client;
     const { signal } = this.#abort;
     const tree = new SessionTree(transcript, this.#session);
     const onReach = (): void => {
@@ -65,7 +60,7 @@ export class TurnRequest {
     const origin = await this.origin;
     for (let args: SessionArgs & RequestTarget = { ...this.#args, origin }; ; ) {
       const options = { signal, onReach, resent: this.#sent };
-      const result = unwrap(await callSession(caller, this.#session, this.id, args, options));
+      const result = unwrap(await sessionCaller.call(this.#session, this.id, args, options));
       if (!isObject(result) || !("waiting" in result)) return result;
       const { waiting: position, stream } = result as Waiting;
       await waitForProgress({ bus, tree, position, stream, signal, onWait });

@@ -56,6 +56,11 @@ const supervision = z.strictObject({
   orphanMs: milliseconds.default(30_000),
   /** How many warm processes to keep for restarts, up to 32. The default is 1. */
   spares: z.int().min(0).max(32).default(1),
+  /**
+   * How many processes run sessions before any has to share one, up to 64. The default is one for each
+   * core, up to 4.
+   */
+  workers: count.max(64).optional(),
   /** Plugins that are restarted together. The default is none. */
   groups: groups.default([]),
 });
@@ -141,8 +146,8 @@ function schemaFor(context: ConfigContext) {
         .describe("How long sessions, undo history and events are kept, in milliseconds."),
       /** Restarts, hangs, memory, groups and spares. */
       supervision: supervision.prefault({}),
-      /** How many running sessions may share a process, up to 1,024. The default is 1. */
-      sessionsPerProcess: count.max(1024).default(1),
+      /** How many running sessions may share a process, up to 1,024. The default is 1,024. */
+      sessionsPerProcess: count.max(1024).default(1024),
       limits: z
         .strictObject({
           /** The most model calls in one turn. The default is 100. */

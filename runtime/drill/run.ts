@@ -135,6 +135,7 @@ class Drill {
   readonly #home: Home;
   readonly #ended = new AbortController();
   #injector: FaultInjector | undefined;
+  #workload: Workload | undefined;
 
   constructor(plan: DrillPlan, hooks: DrillHooks, home: Home) {
     this.#plan = plan;
@@ -167,6 +168,7 @@ class Drill {
     if ("withheld" in message && !this.#plan.allowOutward) {
       this.#ended.abort(approvalError(message.withheld, true));
     }
+    if ("harness" in message) this.#workload?.follow(message);
     if (this.#injector && "point" in message) this.#injector.handleHit(message, release);
     else release();
   }
@@ -204,12 +206,19 @@ class Drill {
     const schedule = new FaultSchedule(listed, plan.randomFaults);
     const workload = new Workload(client, plan);
     const injector = new FaultInjector(
-      { home: this.#home, bus, catalog, isDone: (node) => workload.isDone(node) },
+      {
+        home: this.#home,
+        bus,
+        catalog,
+        hosts: workload.hosts,
+        isDone: (node) => workload.isDone(node),
+      },
       schedule,
       { hungMs: longestHungMs(plan.settings), apartMs: plan.apartMs },
       (injection) => this.#hooks.onFault?.(reportOf(injection, plan)),
     );
     this.#injector = injector;
+    this.#workload = workload;
     await workload.run(() => schedule.randomLeft > 0, this.#ended.signal);
     await injector.finished();
     await injector.stop();

@@ -1,7 +1,9 @@
 // Runs the sessions that a drill's faults interrupt, for `runDrill`. `Workload` sends the prompts
 // as any client would, and counts a session that does not finish as a violation.
+import type { HarnessChange } from "../../actors/node/failpoints.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { sessionAddress, sessionAt } from "../../protocol/names.ts";
+import type { FailpointHit } from "../../supervision/faults/fault.ts";
 import type { Client } from "../client/client.ts";
 import { ClientSession } from "../client/session.ts";
 
@@ -17,6 +19,9 @@ export interface WorkloadOptions {
 
 export const drillSession = (index: number): string => `drill-${index + 1}`;
 
+/** Returns the drilled session that this one is, or is a sub-agent of. */
+const rootOf = (session: string): string => session.replace(/\..*/s, "");
+
 export class Workload {
   /** The last answer of each session that has begun. */
   readonly answers = new Map<string, string>();
@@ -24,6 +29,8 @@ export class Workload {
   readonly #client: Client;
   readonly #options: WorkloadOptions;
   readonly #running = new Set<string>();
+  /** The pid of the worker of each session that is running, and of its sub-agents, by address. */
+  readonly hosts = new Map<string, number>();
 
   constructor(client: Client, options: WorkloadOptions) {
     this.#client = client;
@@ -31,7 +38,14 @@ export class Workload {
   }
 
   isDone(node: string): boolean {
-    return sessionAt(node) !== undefined && !this.#running.has(node);
+    const session = sessionAt(node);
+    return session !== undefined && !this.#running.has(session);
+  }
+
+  follow({ harness, hasEnded, pid }: FailpointHit<HarnessChange>): void {
+    const address = sessionAddress(harness);
+    if (!hasEnded && this.#running.has(rootOf(harness))) this.hosts.set(address, pid);
+    else if (this.hosts.get(address) === pid) this.hosts.delete(address);
   }
 
   /** Runs the sessions, then more for as long as `wantsMore()` is true and none has failed. */
@@ -48,7 +62,7 @@ export class Workload {
 
   async #session(id: string, signal: AbortSignal): Promise<void> {
     this.answers.set(id, "");
-    this.#running.add(sessionAddress(id));
+    this.#running.add(id);
     const session = new ClientSession(this.#client, id);
     try {
       for (const [turn, prompt] of this.#options.prompts.entries()) {
@@ -60,7 +74,9 @@ export class Workload {
       if (hasCode(error, "bad_usage", "bad_config")) throw error;
       this.violations.push(`Session ${id} did not finish: ${messageOf(error)}`);
     } finally {
-      this.#running.delete(sessionAddress(id));
+      this.#running.delete(id);
+      for (const address of this.hosts.keys())
+        if (rootOf(sessionAt(address) ?? "") === id) this.hosts.delete(address);
     }
   }
 

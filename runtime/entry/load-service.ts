@@ -1,8 +1,10 @@
-// Loads the service for a node's task: a plugin, the observer, the model or a harness. `task.ts`
+// Loads the service for a node's task: a plugin, the observer, the model or a worker. `task.ts`
 // passes the result to the node's lifecycle. The imports are lazy, so that a killed process
 // restarts with only the code that it needs.
+
 import type { Model } from "../../actors/model/model.ts";
 import type { Open } from "../../actors/node/lifecycle.ts";
+import type { WorkerDeps } from "../../actors/worker/service.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { childTranscript } from "../client/storage.ts";
@@ -34,13 +36,23 @@ export async function loadService(
       const models = await loadModels(spec);
       return async () => new ModelService(models, transcript, spec, onFailpoint);
     }
-    case "harness": {
-      const { loadHarness } = await import("../../actors/harness/service.ts");
-      const { agent, home } = spec;
-      const loadAgent = agent === undefined ? undefined : () => load(agent, home);
-      return () => loadHarness({ ...spec, onFailpoint }, loadAgent, bus, transcript);
+    case "worker": {
+      const { loadWorker } = await import("../../actors/worker/service.ts");
+      const deps = { bus, transcript, ...(await agentDepsOf(spec, bus)) };
+      return () => loadWorker({ ...spec, onFailpoint }, deps);
     }
   }
+}
+
+async function agentDepsOf(
+  { agent: file, home }: Extract<WorkerSpec, { kind: "worker" }>,
+  bus: Bus,
+): Promise<Pick<WorkerDeps, "agent" | "printingAs">> {
+  if (file === undefined) return { agent: undefined, printingAs: (_, work) => work() };
+  const { hasRunChangedFile } = await import("../modules/run-files.ts");
+  const { routeSessionOutput } = await import("./session-output.ts");
+  const agent = { load: () => load(file, home), hasChanged: hasRunChangedFile };
+  return { agent, printingAs: routeSessionOutput(home, bus) };
 }
 
 async function loadModels({

@@ -11,7 +11,6 @@ import {
   type Tool,
 } from "@modelcontextprotocol/server";
 import type { CallProgress } from "../../actors/harness/mcp-client-calls.ts";
-import { callSession } from "../../actors/harness/requests.ts";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { hasCode, messageOf, toFailure } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
@@ -117,7 +116,7 @@ export class McpGateway {
     { mcpReq }: ServerContext,
     persistent: boolean,
   ): Promise<Outcome> {
-    const { caller, systemCalls, transcript } = this.#client;
+    const { sessionCaller, systemCalls, transcript } = this.#client;
     assertExact(given);
     const args = toJson(given, `The input of ${name}`);
     // Create the session at every call. If it has been removed, waking it would make an agent's
@@ -151,8 +150,7 @@ export class McpGateway {
     };
     const origin = await this.#client.readOrigin(session.id);
     return systemCalls.next((id) =>
-      callSession(
-        caller,
+      sessionCaller.call(
         session.id,
         id,
         { op: "call", name, args, origin },

@@ -1,6 +1,7 @@
 // Runs a user's file and the files that it imports, each of them once. Node's own loader cannot be
 // taught TypeScript on Node 20 without a worker thread, which would slow every restart. jiti's keeps
 // the first value that it reads of each export, so only its transpiler is used.
+
 import { readFileSync } from "node:fs";
 import { createRequire, isBuiltin, Module } from "node:module";
 import { dirname } from "node:path";
@@ -11,6 +12,7 @@ import { namespaceOf } from "./namespace.ts";
 import { isLoaderNeeded, nativeFilesOf } from "./native.ts";
 import { type ModuleProvider, providerFor } from "./provided.ts";
 import { isPath, Resolver } from "./resolver.ts";
+import { rememberRun } from "./run-files.ts";
 import type { ImportKind } from "./scan.ts";
 import { parameters, transpile } from "./transpile.ts";
 
@@ -65,7 +67,7 @@ export class Loader {
     const target = this.#find(specifier, importer, "import");
     if ("provided" in target) return namespaceOf(target.provided);
     const { file, query } = target;
-    if (file.endsWith(".json")) return createRequire(file)(file);
+    if (file.endsWith(".json")) return ranNatively([file], createRequire(file)(file));
     if (this.#failures.has(file + query)) throw this.#failures.get(file + query);
     const native = this.#nativeFilesOf(target, "import");
     try {
@@ -128,6 +130,7 @@ export class Loader {
     text = readFileSync(file, "utf8"),
   ): TranspiledModule {
     this.files.add(file);
+    rememberRun(file);
     const tsconfig = () => this.#resolver.tsconfigOf(file);
     const code = transpile({ file, text, kind, tsconfig }, this.#cacheFolder);
     const wrapped = `(${kind === "import" ? "async " : ""}function (${parameters}) { ${code}\n})`;
@@ -193,7 +196,10 @@ function isNodeOnly(specifier: string): boolean {
 }
 
 function ranNatively(files: Iterable<string>, exports: unknown): unknown {
-  for (const file of files) nativeFiles.add(file);
+  for (const file of files) {
+    nativeFiles.add(file);
+    rememberRun(file);
+  }
   return exports;
 }
 

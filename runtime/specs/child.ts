@@ -11,8 +11,6 @@ import type { WorkerSpec, WorkerTask } from "./worker-spec.ts";
 
 const childEntry = programFile("child");
 export const startTimeoutMs = 30_000;
-/** A harness gets longer, because it replays its whole session before it is ready. */
-const harnessStartTimeoutMs = 120_000;
 
 /** Returns a digest for comparing settings with those of a running or earlier system. */
 export function settingsDigest(settings: object): string {
@@ -36,11 +34,12 @@ export function nodeChildSpec(
     id,
     kind,
     digest: kind,
-    restart: kind === "harness" ? "transient" : "permanent",
+    // A dead worker is not restarted. Its sessions go to other workers, which start as they are needed.
+    restart: kind === "worker" ? "temporary" : "permanent",
     maxRestarts,
     withinMs,
     hungMs,
-    startTimeoutMs: kind === "harness" ? harnessStartTimeoutMs : startTimeoutMs,
+    startTimeoutMs,
     launch: (incarnation, standby) => ({
       ...nodeCommand(system, ownEnv()),
       brief: {

@@ -1,6 +1,7 @@
 // Lets a cluster's leader tell a machine what to start. A `ChildSpec` contains one machine's paths
 // and secrets, so the leader sends a `PortableSpec` instead. The leader wraps its spec with
 // `withPortableSpecs`, and each machine resolves what it receives with `specResolver`.
+
 import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
@@ -8,7 +9,7 @@ import { uniqueId } from "../../protocol/call-id.ts";
 import type { Json } from "../../protocol/json.ts";
 import { maxPlugins } from "../../protocol/names.ts";
 import type { ChildSpec } from "../../supervision/children/child-spec.ts";
-import type { MountConfig, PluginSpecs, SystemSpec } from "../../supervision/specs.ts";
+import type { MountConfig, PluginSpecs, SystemSpec, WorkerStart } from "../../supervision/specs.ts";
 
 /** `version` is unique to one mount or swap. */
 type PortablePlugin = { name: string; spec: MountConfig; version: string };
@@ -18,7 +19,7 @@ export type PortableSpec =
   | { as: "observer" | "model" }
   /** `digest` is of the leader's models, which the machine's own must equal. */
   | { as: "modelOn"; machine: string; digest?: string }
-  | { as: "harness"; session: string; resumes: boolean }
+  | { as: "worker"; start: WorkerStart }
   | (PortablePlugin & { as: "serve" | "leaver" | "successor" | "trial" })
   | (PortablePlugin & { as: "retraction"; extent: UnmountMode });
 
@@ -43,8 +44,7 @@ export function withPortableSpecs(original: SystemSpec): SystemSpec {
       const portable = { as: "modelOn", machine, digest: own?.digest } as const;
       return own && { ...withPortable(own, portable, machine), awaitsMachine: true };
     },
-    harness: (session, resumes) =>
-      withPortable(original.harness(session, resumes), { as: "harness", session, resumes }),
+    worker: (start) => withPortable(original.worker(start), { as: "worker", start }),
     plugin(name, spec) {
       const own = original.plugin(name, spec);
       const { machine } = spec.source;
@@ -82,12 +82,12 @@ export function specResolver(original: () => SystemSpec): (portable: Json) => Ch
     return known;
   };
   const resolve = (portable: PortableSpec): ChildSpec | undefined => {
-    if (portable.as === "harness") return original().harness(portable.session, portable.resumes);
     if (portable.as === "modelOn") {
       const own = original().modelOn(portable.machine);
       if (own?.digest === portable.digest) return own;
       throw new Error("this machine's config has other models than the leader's.");
     }
+    if (portable.as === "worker") return original().worker(portable.start);
     if (portable.as === "retraction") return pluginOf(portable).unmountWorker(portable.extent);
     return "spec" in portable ? pluginOf(portable)[portable.as] : original()[portable.as];
   };

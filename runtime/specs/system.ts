@@ -1,10 +1,11 @@
 // Turns a config's settings into the `SystemSpec` that a supervisor runs. The supervisor's and the
 // leader's entry points call `systemSpecOf`. This is where a config key is handed to the process
 // that uses it.
+import { availableParallelism } from "node:os";
 import type { ContextWindow } from "../../actors/harness/steps/compaction.ts";
 import type { ModelAddress } from "../../actors/traces/conventions.ts";
 import { wantsTraces } from "../../actors/traces/settings.ts";
-import { modelNodeOn, sessionAddress, systemNodes } from "../../protocol/names.ts";
+import { modelNodeOn, systemNodes } from "../../protocol/names.ts";
 import type { SystemSpec } from "../../supervision/specs.ts";
 import type { ModelSettings } from "../config/models.ts";
 import { portablePath } from "../config/paths.ts";
@@ -20,6 +21,9 @@ import {
 } from "./environment.ts";
 import { mountConfigOf, pluginSpecsOf } from "./plugin.ts";
 import { specResolver } from "./portable.ts";
+
+/** More workers than this would mostly wait for the one model node and the plugins. */
+const maxDefaultWorkers = 4;
 
 export function systemSpecOf(settings: Settings, home: string, env: NodeJS.ProcessEnv): SystemSpec {
   const { folder, agent, limits, supervision, sessionsPerProcess, drill, cluster } = settings;
@@ -46,6 +50,8 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     ...(settings.retention ? [settings.retention] : []),
   ];
   const hasModel = Object.keys(models).length > 0;
+  const digest = settingsDigest(settings);
+
   const spec: SystemSpec = {
     cluster: cluster && {
       settings: cluster,
@@ -60,24 +66,24 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     observer: observerSpec(system, models),
     model: hasModel ? modelSpec(system, models, systemNodes.model) : undefined,
     modelOn: (machine) => (hasModel ? modelSpec(system, models, modelNodeOn(machine)) : undefined),
-    harness: (session, resumes) => ({
-      ...nodeChildSpec(
+    worker: (start) =>
+      nodeChildSpec(
         system,
-        sessionAddress(session),
-        "harness",
-        (incarnation) => ({
-          kind: "harness",
-          session,
+        start.id,
+        "worker",
+        () => ({
+          kind: "worker",
+          ...start,
+          settings: digest,
           system: settings.system,
           agent,
           limits,
           windows,
-          replacement: resumes || incarnation > 0,
         }),
         () => (agent ? certificatesIn(env) : {}),
       ),
-      pack: sessionsPerProcess,
-    }),
+    sessionsPerProcess,
+    workers: supervision.workers ?? Math.min(availableParallelism(), maxDefaultWorkers),
     spare: nodeCommand(system, certificatesIn(env)),
     spares,
     watchdogLimits: { hungMs },
@@ -95,7 +101,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
     // A drill judges a system by its whole record.
     retention: drill ? undefined : settings.retention,
     settings: {
-      digest: settingsDigest(settings),
+      digest,
       folder,
       callTimeoutMs,
       ownAgent: agent !== undefined,

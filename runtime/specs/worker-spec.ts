@@ -1,7 +1,7 @@
-import type { HarnessOptions } from "../../actors/harness/service.ts";
 import type { ServerSpec } from "../../actors/mcp/link.ts";
 import type { ObserverOptions } from "../../actors/observer/service.ts";
 import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import type { WorkerOptions } from "../../actors/worker/service.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
 import type { RouterStart } from "../../supervision/specs.ts";
 import type { Storage } from "../client/storage.ts";
@@ -24,7 +24,7 @@ export type WorkerTask =
   | ({ kind: "observer" } & ObserverOptions)
   | PluginTask
   | { kind: "model"; id?: string; models: Record<string, ModelSettings>; epoch: number }
-  | ({ kind: "harness"; agent?: string } & Omit<HarnessOptions, "onFailpoint">);
+  | ({ kind: "worker"; agent?: string } & Omit<WorkerOptions, "onFailpoint">);
 
 /**
  * Everything that a Node child needs to run one task. The supervisor sends it as the `brief` of a

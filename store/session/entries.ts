@@ -206,7 +206,7 @@ export type SessionBody =
   | { type: "reply"; text: string }
   | { type: "emitted"; event: ChartEvent }
   /** A cold switch, or the resume of a held or dormant session. `request` is set if a person asked. */
-  | { type: "resumed"; request?: string }
+  | { type: "resumed"; request?: string; shared?: true }
   /**
    * The session is on hold. `misfit` means that its chart could not be migrated, and ends when it
    * can be.

@@ -51,19 +51,14 @@ export class SessionFollower {
   }
 
   /**
-   * Hints at each announcement. A change in the link or in the session's process is a hint too, since
-   * an announcement may have been lost with it. A removal has no such sign, so a reminder adds a hint
-   * from time to time.
+   * Hints at each announcement. A change in the link or among the providers is a hint too, since an
+   * announcement may have been lost with the router or a worker. A removal has no such sign, so a
+   * reminder adds a hint from time to time.
    */
   #watch(address: string): () => void {
     const bus = this.#bus;
     const linkState = (): string =>
-      [
-        bus.connected,
-        !bus.closed,
-        bus.table.generation,
-        bus.table.node(address)?.incarnation,
-      ].join();
+      [bus.connected, !bus.closed, bus.table.generation, bus.table.revision].join();
     let lastLinkState = linkState();
     let reminder: NodeJS.Timeout;
     const remind = (nth: number): void => {

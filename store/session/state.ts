@@ -251,7 +251,7 @@ export class SessionState extends StreamState {
   #reduceHolds(entry: SessionEntry): void {
     switch (entry.type) {
       case "resumed":
-        this.coldSwitches = entry.request ? 0 : this.coldSwitches + 1;
+        this.coldSwitches = entry.request ? 0 : this.coldSwitches + (entry.shared ? 0 : 1);
         this.held = undefined;
         this.dormant = false;
         break;

@@ -5,7 +5,7 @@ import type { Command } from "../os/os-process.ts";
 import type { WatchdogLimits } from "../os/watchdog.ts";
 import type { RestartPolicy } from "./restart-policy.ts";
 
-export type ChildKind = "router" | "plugin" | "model" | "harness" | "observer" | "supervisor";
+export type ChildKind = "router" | "plugin" | "model" | "worker" | "observer" | "supervisor";
 
 /**
  * How to start and restart a child. `system.json` stores the spec of a cluster assignment, so these
@@ -26,8 +26,7 @@ export interface ChildSpec extends RestartPolicy, WatchdogLimits {
   held?: boolean;
   /** The system's startup waits for this child for only a limited time. */
   mayBeLate?: boolean;
-  /** The most children of this kind that may share one process. */
-  pack?: number;
+
   /** The `PortableSpec` that a cluster's leader sends, from which a machine builds its own spec. */
   recipe?: Json;
   /** The cluster machine that the child is pinned to. */

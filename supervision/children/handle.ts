@@ -15,7 +15,7 @@ export class ChildHandle {
   readonly #inherited: StatusReport | undefined;
   /** The incarnation in the routing table row from which `syncWithTable` last made a report. */
   #reportedIncarnation: string | undefined;
-  #wasOnBus = false;
+
   /** Set during `whileDormant`. `woken` means that a `wake` is waiting for it to end. */
   #keptDormant: { woken: boolean } | undefined;
   /** Takes the place of an ended child's context, which its statechart can no longer change. */
@@ -67,6 +67,11 @@ export class ChildHandle {
     return this.snapshot.status === "done";
   }
 
+  /** Whether the child has been asked to stop, or has ended. */
+  get stopping(): boolean {
+    return this.ended || this.context.next !== undefined;
+  }
+
   /** Whether the child ended because the supervisor stopped it. */
   get stopped(): boolean {
     return this.snapshot.matches("stopped");
@@ -77,15 +82,18 @@ export class ChildHandle {
     return this.context.location?.process?.watchdog.silent === true;
   }
 
-  /** Why the supervisor gave up on the child, if it did. A finished harness has not failed. */
+  /** Why the supervisor gave up on the child, if it did. */
   get failure(): Failure | undefined {
-    const [{ value }, { context }] = [this.snapshot, this];
-    const endedForGood =
-      value === "failed" || (value === "finished" && context.spec.kind !== "harness");
-    // A harness whose control channel is cut can do its work and exit without ever reporting.
-    const leftUnreported =
-      context.spec.kind === "harness" && context.exit.code === 0 && this.#wasOnBus;
-    return endedForGood && !leftUnreported ? context.failure : undefined;
+    const { value } = this.snapshot;
+    return value === "failed" || value === "finished" ? this.context.failure : undefined;
+  }
+
+  /** The child's pid, and in a cluster its machine. */
+  get place(): Pick<ChildRow, "pid" | "machine"> {
+    const { location } = this.context;
+    return location && !location.process
+      ? { pid: location.pid, machine: location.machine }
+      : { pid: location?.process.id?.pid ?? null };
   }
 
   /**
@@ -97,7 +105,7 @@ export class ChildHandle {
     const row = table.node(spec.id);
     if (!row || !location?.process || row.incarnation === this.#reportedIncarnation) return;
     const { provides, needs, stream, pid } = row;
-    this.#wasOnBus ||= pid === location.process.id?.pid;
+
     const unreported = !report && orphan?.life === incarnation && pid === location.process.id?.pid;
     if (spec.foreign ? row.epoch !== incarnation : !unreported) return;
     this.#reportedIncarnation = row.incarnation;
@@ -153,7 +161,7 @@ export class ChildHandle {
 
   row(id: string): ChildRow {
     const { value } = this.snapshot;
-    const { spec, location, report, restarts, output } = this.context;
+    const { spec, report, restarts, output } = this.context;
     const own = typeof value === "string" ? value : value.alive;
     const awaited = this.awaitedMachine;
     return {
@@ -162,9 +170,7 @@ export class ChildHandle {
       state:
         ((this.running || awaited) && report?.state) ||
         (typeof own === "string" ? own : "stopping"),
-      ...(location && !location.process
-        ? { pid: location.pid, machine: location.machine }
-        : { pid: location?.process.id?.pid ?? null }),
+      ...this.place,
       provides: this.offer?.provides?.map(({ name }) => name) ?? [],
       waitingFor: awaited ? [machineMark + awaited] : (report?.waitingFor ?? []),
       restarts,

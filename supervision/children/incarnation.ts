@@ -36,8 +36,7 @@ export interface IncarnationInput {
   pool?: ProcessPool;
   spawnRemote?(emit: (event: IncarnationEvent) => void): ReturnType<RemoteSpawner>;
   limits: WatchdogLimits;
-  /** The most tasks of this kind that may share one process. */
-  pack?: number;
+
   /** Where the incarnation is already running, if an earlier supervisor started it. */
   orphan?: ProcessLocation;
   launch(): LaunchCommand;
@@ -56,7 +55,7 @@ type IncarnationCommand = SignalCommand | { type: "seen"; report: StatusReport }
 /** `why` is the reason for a SIGKILL, and is written to the child's log. */
 type SignalCommand = { type: "signal"; signal: ChildSignal; why?: string };
 
-/** Runs an incarnation in a new process, a spare, a shared process or an adopted one. */
+/** Runs an incarnation in a new process, a spare or an adopted one. */
 export const incarnationActor = fromCallback<IncarnationCommand, IncarnationInput>(
   ({ input, receive, sendBack }) => {
     const emit = (event: IncarnationEvent): void => sendBack(event);
@@ -104,12 +103,12 @@ export const incarnationActor = fromCallback<IncarnationCommand, IncarnationInpu
 
 function placeTask(
   pool: ProcessPool,
-  { id, pack, launch }: IncarnationInput,
+  { id, launch }: IncarnationInput,
   task: Task,
 ): ProcessLocation {
   if (task.limits.memoryMb && onWindows()) throw new Error('"memoryMb" does not work on Windows.');
   const { brief, ...command } = launch();
-  const process = brief ? pool.forTask(command, pack) : pool.forProgram(command);
+  const process = brief ? pool.forTask(command) : pool.forProgram(command);
   const name = uniqueId();
   process.tasks.set(name, task);
   if (brief) process.send({ type: "run", task: name, title: id, brief, env: command.env });

@@ -27,6 +27,7 @@ import {
   healthyAfterMs,
   type RestartIntensity,
   restartDelayMs,
+  withLastOutput,
   zeroIntensity,
 } from "./restart-policy.ts";
 
@@ -94,9 +95,8 @@ function describeSlowStart({ spec }: ChildContext): string {
 }
 
 function failureOf(context: ChildContext): Failure {
-  const output = context.output.trim();
-  const lastOutput = output && ` Its last output:\n${output.slice(-1000)}`;
-  const message = describeDeaths(deathOf(context), context.intensity, context.spec) + lastOutput;
+  const deaths = describeDeaths(deathOf(context), context.intensity, context.spec);
+  const message = withLastOutput(deaths, context.output);
   const failure: Failure = context.failure ?? { code: "provider_failed", message };
   return { ...failure, message: context.withoutSecrets(failure.message) };
 }
@@ -230,8 +230,7 @@ export const childMachine = setup({
           pool,
           spawnRemote: spawnRemote?.bind(null, { incarnation, restarts, standby }),
           ping,
-          limits: { ...spec, sharesFiles: spec.kind === "harness" },
-          pack: spec.pack,
+          limits: { ...spec, sharesFiles: spec.kind === "worker" },
           orphan: orphan?.life === incarnation ? (orphan as ProcessLocation) : undefined,
           launch: () => spec.launch(incarnation, standby),
         }),

@@ -2,6 +2,7 @@ import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import type { ProcessRow } from "../status/process-row.ts";
 import type { ChildSpec } from "./child-spec.ts";
+import type { ChildHandle } from "./handle.ts";
 import type { ChildInput, ChildNotification } from "./machine.ts";
 
 /**
@@ -23,8 +24,10 @@ export interface ProcessBackend {
   readonly machineCount: number;
   /** A cluster's machines that are not leaving. A `serving` one was not started for just one command. */
   machines?(): { name: string; serving: boolean }[];
-  /** Returns the sessions whose harnesses an earlier supervisor left running. */
-  orphanedSessions(): Promise<string[]>;
+  /** Returns the ids of the workers that an earlier supervisor left running. */
+  orphanedWorkers(): Promise<string[]>;
+  /** Returns the digest of the present settings of a child's machine, if that is known. */
+  settingsDigestFor(child: ChildHandle): string | undefined;
   /** Stops every orphan that matches none of `wanted`. The caller must then start those at once. */
   open(wanted: ChildSpec[]): Promise<void>;
   placementFor(spec: ChildSpec): Placement;

@@ -13,30 +13,16 @@ import { type ChildInput, type ChildNotification, childMachine } from "./machine
 export class ChildRegistry {
   readonly changes = new ChangeSignal();
   readonly notifications = new Listeners<[ChildNotification]>();
-  readonly harnessChanges = new Listeners<[id: string]>();
-  /** Fires when a harness has ended, after it has been removed from the registry. */
-  readonly harnessEnds = new Listeners<[ChildHandle]>();
   /** Increases when a child is added, removed, given another process, or fails. */
   placementVersion = 0;
   readonly #children = new Map<string, ChildHandle>();
-  /** Every child except the harnesses, which may be too many to visit at each change. */
-  readonly #longLived = new Map<string, ChildHandle>();
 
   get(id: string): ChildHandle | undefined {
     return this.#children.get(id);
   }
 
   of(...kinds: ChildKind[]): ChildHandle[] {
-    const among = kinds.includes("harness") ? this.#children : this.#longLived;
-    return [...among.values()].filter(({ context }) => kinds.includes(context.spec.kind));
-  }
-
-  get harnessCount(): number {
-    return this.#children.size - this.#longLived.size;
-  }
-
-  longLived(): ReadonlyMap<string, ChildHandle> {
-    return this.#longLived;
+    return this.all().filter(({ context }) => kinds.includes(context.spec.kind));
   }
 
   all(): ChildHandle[] {
@@ -60,11 +46,6 @@ export class ChildRegistry {
     actor.subscribe(({ context: { location, restarts, report } }) => {
       if (detector.changed([location, restarts, report?.pid, child.failure]))
         this.placementVersion += 1;
-      if (input.spec.kind === "harness") {
-        if (child.ended) this.#delete(key);
-        this.harnessChanges.fire(key);
-        if (child.ended) this.harnessEnds.fire(child);
-      }
       this.changes.fire();
     });
     actor.start();
@@ -105,13 +86,13 @@ export class ChildRegistry {
 
   #set(key: string, child: ChildHandle): void {
     this.#children.set(key, child);
-    if (child.context.spec.kind !== "harness") this.#longLived.set(key, child);
+
     this.placementVersion += 1;
   }
 
   #delete(key: string): void {
     this.#children.delete(key);
-    this.#longLived.delete(key);
+
     this.placementVersion += 1;
   }
 }

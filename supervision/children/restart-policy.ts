@@ -104,6 +104,11 @@ export function describeDeaths(
   return `It died ${howOften}. The last time, it ${how}.`;
 }
 
+export function withLastOutput(message: string, output: string): string {
+  const last = output.trim().slice(-1000);
+  return last ? `${message} Its last output:\n${last}` : message;
+}
+
 function countOf({ crashes, earlyDeaths }: RestartIntensity): number {
   return Math.max(crashes.length, earlyDeaths);
 }

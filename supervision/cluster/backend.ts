@@ -1,10 +1,12 @@
 // The `ProcessBackend` of a cluster's leader. `ClusterBackend` tracks the machines that own a
 // lease, chooses one for each incarnation, and queues the incarnations that no machine can take
 // yet. It also adopts what the previous leader left running.
+
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
-import { sessionAt, supervisorOf, systemCalls, systemTopics } from "../../protocol/names.ts";
+import { isWorker, supervisorOf, systemCalls, systemTopics } from "../../protocol/names.ts";
 import type { ChildSpec } from "../children/child-spec.ts";
+import type { ChildHandle } from "../children/handle.ts";
 import type { RemoteSpawner } from "../children/incarnation.ts";
 import type { ChildNotification } from "../children/machine.ts";
 import type { Cleaning, Placement, ProcessBackend } from "../children/process-backend.ts";
@@ -54,11 +56,16 @@ export class ClusterBackend implements ProcessBackend {
     return [...this.#machines.values()].some(({ status }) => status?.serving);
   }
 
-  async orphanedSessions(): Promise<string[]> {
+  async orphanedWorkers(): Promise<string[]> {
     const allReported = (): boolean => [...this.#machines.values()].every(({ status }) => status);
     await this.#deps.until(() => this.#machines.size > 0 && allReported());
     const living = this.#orphans?.filter(({ exit }) => !exit) ?? [];
-    return [...new Set(living.flatMap(({ assignment }) => sessionAt(assignment.id) ?? []))];
+    return [...new Set(living.map(({ assignment }) => assignment.id).filter(isWorker))];
+  }
+
+  settingsDigestFor({ place }: ChildHandle): string | undefined {
+    return [...this.#machines.values()].find(({ name }) => name === place.machine)?.status
+      ?.settings;
   }
 
   async open(wanted: ChildSpec[]): Promise<void> {
@@ -177,7 +184,11 @@ export class ClusterBackend implements ProcessBackend {
     // work.
     const staying = available.filter(({ status }) => status?.serving);
     const candidates = staying.length > 0 ? staying : available;
-    const [leastLoaded] = candidates.toSorted((a, b) => a.processes.size - b.processes.size);
+    // Workers are spread by their own number, so that each machine takes its share of the sessions.
+    const loadOf = ({ processes }: RemoteMachine): number =>
+      [...processes.values()].filter((each) => !isWorker(id) || isWorker(each.assignment.id))
+        .length;
+    const [leastLoaded] = candidates.toSorted((a, b) => loadOf(a) - loadOf(b));
     const chosen =
       candidates.find(({ name }) => name === this.#lastMachines.get(pluginOf(id))) ?? leastLoaded;
     const absent = pin && !all.some(({ name, status }) => name === pin && !status?.leaving);
@@ -209,5 +220,5 @@ export class ClusterBackend implements ProcessBackend {
 
 /** Returns the plugin that a child belongs to, as `NAME:next` and `NAME:unmount` do to NAME. */
 function pluginOf(id: string): string {
-  return sessionAt(id) ? "" : id.replace(/:.*/s, "");
+  return isWorker(id) ? "" : id.replace(/:.*/s, "");
 }

@@ -32,7 +32,7 @@ export type AssignmentStatus = Assignment & {
 export type WatchArgs = { shift?: string; after: number };
 
 /** The part of `MachineStatus` that is about the machine itself. */
-export type MachineSummary = Pick<MachineStatus, "rows" | "leaving" | "serving">;
+export type MachineSummary = Pick<MachineStatus, "rows" | "leaving" | "serving" | "settings">;
 
 /** The answer to `logos:watch`. It lists the changed assignments, or all if `shift` has changed. */
 export type MachineStatus = {
@@ -44,4 +44,6 @@ export type MachineStatus = {
   leaving: boolean;
   /** The machine was started to keep running, and not just for one command. */
   serving: boolean;
+  /** The digest of the machine's present settings. */
+  settings: string;
 };

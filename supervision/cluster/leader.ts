@@ -19,7 +19,7 @@ export async function startLeader({
     { ...deps, bus: connect() },
     (shared) => new ClusterBackend(shared, assembly),
   );
-  const system = new System(context, assembly, deps.unsynced);
+  const system = new System(context, assembly, deps.unsynced, assembly.epoch);
   const control = new ControlService(context, system, assembly.epoch);
   const detector = new ChangeDetector();
   const saveOffers = (): void => {

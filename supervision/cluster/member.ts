@@ -109,6 +109,7 @@ class ClusterMember implements SupervisorRole, Provider {
       rows: this.#rows(),
       leaving: this.context.closing.aborted,
       serving: this.keepAlive.serving,
+      settings: this.context.systemSpec.settings.digest,
     }));
     lease.changes.listen(() => this.#handleLeaseChange());
   }
@@ -173,7 +174,7 @@ class ClusterMember implements SupervisorRole, Provider {
 
   async stopSessions(): Promise<void> {
     await this.context.children.stop("supervisor");
-    await this.context.children.stop("harness");
+    await this.context.children.stop("worker");
   }
 
   stopProviders(): Promise<void> {
@@ -269,6 +270,7 @@ class ClusterMember implements SupervisorRole, Provider {
 
   async #configure(settings: Json): Promise<Json> {
     this.context.reviseSpec(settings);
+    this.context.changes.fire();
     if (this.#isLeader) return this.#askLeader(configure, settings);
     // This machine's model node may have failed for want of this very edit.
     const model = modelNodeOn(this.#machine);

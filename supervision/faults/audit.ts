@@ -3,7 +3,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../protocol/errors.ts";
 import type { MembershipEvent, NodeRow, Snapshot } from "../../protocol/messages.ts";
-import { sessionAddress, systemNodes } from "../../protocol/names.ts";
+import { systemNodes } from "../../protocol/names.ts";
 import { Registry } from "../../protocol/routing/registry.ts";
 import { verify } from "../../store/admin/verify.ts";
 import type { PluginBody } from "../../store/plugin/entries.ts";
@@ -17,9 +17,6 @@ import {
   type Transcript,
 } from "../../store/stream/transcript.ts";
 import { type EventBody, eventStream } from "../../store/system/event-state.ts";
-
-/** The entries that a writer can commit only while it is on the bus. */
-const busWork = new Set(["model.reply", "finished"]);
 
 /** Returns a message for each violation. `table` is the routing table as the drill last saw it. */
 export async function auditStreams(transcript: Transcript, table: Snapshot): Promise<string[]> {
@@ -39,10 +36,10 @@ export async function auditStreams(transcript: Transcript, table: Snapshot): Pro
   // checked.
   for (const stream of ["plugin", "session"].flatMap((k) => streams.filter((s) => s.kind === k))) {
     const entries = await entriesOf<PluginBody | SessionBody>(transcript, stream);
-    const id = stream.kind === "session" ? sessionAddress(stream.name) : stream.name;
-    const working = entries.filter(({ type }) => busWork.has(type));
+    // A plugin can finish a call only while it is on the bus.
+    const working = entries.filter(({ type }) => type === "finished");
     for (const epoch of new Set(working.map((entry) => entry.epoch))) {
-      if (incarnations.mayHaveLived(id, epoch)) continue;
+      if (incarnations.mayHaveLived(stream.name, epoch)) continue;
       violations.push(`Writer ${epoch} of ${describeStream(stream)} was never on the bus.`);
     }
     violations.push(...matchResults(stream, entries, finishes));

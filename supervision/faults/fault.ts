@@ -5,6 +5,7 @@ import {
   type Failpoint,
   type FailpointName,
   failpointNames,
+  type HarnessChange,
   isModelFailpoint,
 } from "../../actors/node/failpoints.ts";
 import { LogosError } from "../../protocol/errors.ts";
@@ -47,7 +48,7 @@ export interface Fault {
 export type FailpointHit<What = Failpoint> = What & { n: number; pid: number };
 
 /** Every message that a process sends to a drill. */
-export type DrillMessage = FailpointHit<Failpoint | ApprovalRefusal>;
+export type DrillMessage = FailpointHit<Failpoint | ApprovalRefusal | HarnessChange>;
 
 const maxLagMs = 60_000;
 const grammar = /^([^@#:]+)(?:@([^:#+]+)(?::([\w-]+))?(?:#([1-9]\d{0,8}))?(?:\+(\d+)ms)?)?$/;

@@ -114,11 +114,11 @@ export class FaultInjector {
   }
 
   async #findTargets({ targets }: Fault, hit: FailpointHit): Promise<TargetProcess[] | undefined> {
-    const { home, catalog } = this.#deps;
+    const { home, catalog, hosts } = this.#deps;
     const { signal } = this.#ended;
     let processes: TargetProcess[] | undefined;
     await pollUntil(() => {
-      processes = resolveTargets(targets, hit, processesIn(home.record()), catalog);
+      processes = resolveTargets(targets, hit, processesIn(home.record(), hosts), catalog);
       return processes !== undefined || signal.aborted;
     }, targetWaitMs);
     return signal.aborted ? undefined : processes;

@@ -1,7 +1,7 @@
 // Times a system's recovery from one injected fault, for `FaultInjector`. It watches from the bus
 // and from `system.json`, as any other program could.
 import type { Bus } from "../../protocol/bus/bus.ts";
-import { systemNodes } from "../../protocol/names.ts";
+import { isWorker, sessionAt, systemNodes } from "../../protocol/names.ts";
 import { type Catalog, describeNodeFailure } from "../../protocol/routing/catalog.ts";
 import type { Home } from "../local/home.ts";
 import { isAlive } from "../os/process-id.ts";
@@ -11,6 +11,8 @@ export interface RecoveryDeps {
   home: Home;
   bus: Bus;
   catalog: Catalog;
+  /** The pid of the worker of each session that has work left, by the session's address. */
+  hosts: ReadonlyMap<string, number>;
   /** Returns whether a session has nothing left to do, so that its harness need not come back. */
   isDone(node: string): boolean;
 }
@@ -21,7 +23,7 @@ const pollMs = 5;
 
 /** Times the first sign of the loss and the last target's return. Call it before injecting. */
 export function watchRecovery(
-  { home, bus, catalog, isDone }: RecoveryDeps,
+  { home, bus, catalog, hosts, isDone }: RecoveryDeps,
   targets: TargetProcess[],
   limitMs: number,
   signal: AbortSignal,
@@ -35,18 +37,22 @@ export function watchRecovery(
     processesIn(home.record()).filter((each) => !each.nodes.length);
   const listed = (pid: number): boolean => !!home.record()?.children.some((it) => it.pid === pid);
 
-  const isMissed = (id: string): boolean =>
-    id === systemNodes.router
-      ? !bus.connected || table.generation !== generation
-      : table.node(id)?.incarnation !== incarnations.get(id);
+  const isMissed = (id: string): boolean => {
+    if (id === systemNodes.router) return !bus.connected || table.generation !== generation;
+    const worker = sessionAt(id) && hosts.get(id);
+    if (worker) return !pids.has(worker) || !table.nodes().some(({ pid }) => pid === worker);
+    return table.node(id)?.incarnation !== incarnations.get(id);
+  };
   const isBack = (id: string): boolean => {
     if (!bus.connected) return false;
     if (id === systemNodes.router) return table.generation !== generation;
+    if (sessionAt(id)) return isDone(id) || !pids.has(hosts.get(id) ?? 0);
+    // A worker with no session is replaced only when one needs it.
+    if (isWorker(id)) return true;
     const row = table.node(id);
     if (row) return row.incarnation !== incarnations.get(id) && !pids.has(row.pid ?? 0);
     // A new supervisor leaves a lazy plugin dormant until it is called.
-    const staysDormant = catalog.expected(id)?.onDemand && nodes.includes(systemNodes.supervisor);
-    return staysDormant || isDone(id);
+    return !!catalog.expected(id)?.onDemand && nodes.includes(systemNodes.supervisor);
   };
 
   const away = new Set(nodes);

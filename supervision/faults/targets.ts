@@ -7,16 +7,19 @@ import type { SystemRecord } from "../local/home.ts";
 import { isAlive, type ProcessId, signal } from "../os/process-id.ts";
 import type { FaultAction } from "./fault.ts";
 
-/** A process, and the nodes that run in it. A spare has none. */
+/** A process, and the nodes that run in it. A spare has none. A worker's are its sessions, if it has any. */
 export type TargetProcess = ProcessId & { nodes: string[] };
 
-export function processesIn(record: SystemRecord | undefined): TargetProcess[] {
+/** `hosts` gives the pid of each running session's worker, by the session's address. */
+export function processesIn(
+  record: SystemRecord | undefined,
+  hosts: ReadonlyMap<string, number> = new Map(),
+): TargetProcess[] {
   if (!record) return [];
-  const children = record.children.map(({ pid, start, tasks }) => ({
-    pid,
-    start,
-    nodes: tasks.map(({ id }) => id),
-  }));
+  const children = record.children.map(({ pid, start, tasks }) => {
+    const sessions = [...hosts].flatMap(([address, host]) => (host === pid ? [address] : []));
+    return { pid, start, nodes: sessions.length > 0 ? sessions : tasks.map(({ id }) => id) };
+  });
   return [{ ...record.supervisor, nodes: [supervisorOf(record.machine)] }, ...children].filter(
     isAlive,
   );

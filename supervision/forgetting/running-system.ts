@@ -1,8 +1,9 @@
 // Gives retention and erasure their way into a running system. Only a stream's writer may rewrite
 // it, so a plugin or an observer that has a process is asked to. The supervisor claims a stream only
 // while its process is kept from starting, and so never fences one.
+import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
-import { sessionAddress, systemCalls } from "../../protocol/names.ts";
+import { systemCalls } from "../../protocol/names.ts";
 import type { RemovalRequest } from "../../store/session/remove.ts";
 import type { Stream, Transcript } from "../../store/stream/transcript.ts";
 import type { ForgetOrder, ForgetResult } from "../../store/system/forgetting.ts";
@@ -14,6 +15,7 @@ import type { Home } from "../local/home.ts";
 import type { Assembly } from "../plugins/assembly.ts";
 import type { SessionRemover } from "../sessions/remover.ts";
 import type { ProcessLog } from "../status/process-log.ts";
+import type { Harnesses } from "../workers/harnesses.ts";
 import { type ForgettingSystem, forgetAsWriter } from "./system.ts";
 
 export type RunningSystemDeps = Pick<
@@ -28,12 +30,16 @@ export type RunningSystemDeps = Pick<
   | "systemSpec"
   | "transcript"
   | "until"
-  | "untilOrTimeout"
 >;
 
-export type RunningParts = { assembly: Assembly; remover: SessionRemover; processLog: ProcessLog };
+export type RunningParts = {
+  assembly: Assembly;
+  harnesses: Harnesses;
+  remover: SessionRemover;
+  processLog: ProcessLog;
+};
 
-/** How long a pass waits for a harness whose turn has just ended. One exits after an idle second. */
+/** How long a pass waits for a harness whose turn has just ended. One ends after an idle second. */
 const idleHarnessMs = 2000;
 
 export class RunningSystem implements ForgettingSystem {
@@ -54,9 +60,12 @@ export class RunningSystem implements ForgettingSystem {
   async remove(request: RemovalRequest): Promise<string[]> {
     const deps = this.#deps;
     deps.closing.throwIfAborted();
-    const hasHarness = (name: string): boolean => !!deps.children.get(sessionAddress(name));
-    const running = request.idleBefore === undefined ? [] : request.sessions.filter(hasHarness);
-    await deps.untilOrTimeout(idleHarnessMs, () => !running.some(hasHarness));
+    const running = request.idleBefore === undefined ? [] : request.sessions;
+    const ends = running
+      .flatMap((name) => this.#parts.harnesses.get(name) ?? [])
+      .map((harness) => harness.changes.until(() => !!harness.outcome));
+    await Promise.race([Promise.all(ends), sleep(idleHarnessMs, undefined, { ref: false })]);
+    deps.closing.throwIfAborted();
     return this.#parts.remover.remove(request);
   }
 
@@ -68,7 +77,7 @@ export class RunningSystem implements ForgettingSystem {
     const { assembly, processLog } = this.#parts;
     if (stream.kind === "plugin")
       return assembly.whileUnchanged(stream.name, () => this.#forgetInChild(stream, order));
-    const heard = order.erase && (await this.#untilLeftTable(order.erase.map(({ name }) => name)));
+    const heard = order.erase && (await this.#untilRegistered());
     if (stream.name === processStream.name) return processLog.forget(order);
     return this.#forgetInChild(stream, { ...order, heard });
   }
@@ -78,15 +87,13 @@ export class RunningSystem implements ForgettingSystem {
   }
 
   /**
-   * Waits until the table has no row of an erased harness, and has the supervisor's latest row. The
-   * observer has recorded all that must be erased once it has that version.
+   * Waits until the table has the supervisor's latest row. The observer has recorded all that must be
+   * erased once it has that version.
    */
-  async #untilLeftTable(sessions: string[]): Promise<ForgetOrder["heard"]> {
+  async #untilRegistered(): Promise<ForgetOrder["heard"]> {
     const deps = this.#deps;
-    const { bus, children } = deps;
-    const hasLeft = (id: string): boolean => !bus.table.node(id) || !!children.get(id);
-    const addresses = sessions.map(sessionAddress);
-    await deps.until(() => bus.connected && deps.isRegistered() && addresses.every(hasLeft));
+    const { bus } = deps;
+    await deps.until(() => bus.connected && deps.isRegistered());
     return bus.table.version;
   }
 

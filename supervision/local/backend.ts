@@ -85,8 +85,12 @@ export class LocalBackend implements ProcessBackend {
     );
   }
 
-  async orphanedSessions(): Promise<string[]> {
-    return this.orphans.sessions();
+  async orphanedWorkers(): Promise<string[]> {
+    return this.orphans.workers();
+  }
+
+  settingsDigestFor(): string {
+    return this.#deps.systemSpec.settings.digest;
   }
 
   async open(wanted: ChildSpec[]): Promise<void> {

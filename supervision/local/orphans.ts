@@ -1,8 +1,4 @@
-// Deals with orphans, the processes that a killed supervisor left running. `OrphanAdopter` adopts
-// those that still match the config and stops the rest. A harness that died is left to its next
-// wake. `LocalBackend` writes this class's records to `system.json` for the next supervisor.
-import { sessionAt } from "../../protocol/names.ts";
-import type { ChildHistory, ChildKind, ChildSpec } from "../children/child-spec.ts";
+import type { ChildHistory, ChildSpec } from "../children/child-spec.ts";
 import { drainerOf } from "../children/incarnation.ts";
 import type { ChildInput } from "../children/machine.ts";
 import type { ChildRegistry } from "../children/registry.ts";
@@ -19,9 +15,12 @@ type Inherited = Pick<HomeLock, "orphans" | "ended">;
 
 const unsupervisedDeath = "ended while there was no supervisor";
 
-/** Callers stop before providers, and the router stops last, so that running calls can finish. */
-const stopOrder: (ChildKind | undefined)[][] = [
-  ["supervisor", "harness", undefined],
+/**
+ * Callers stop before providers, and the router stops last, so that running calls can finish. Only the
+ * first release recorded a "harness" as a child.
+ */
+const stopOrder: (string | undefined)[][] = [
+  ["supervisor", "worker", "harness", undefined],
   ["plugin", "model"],
   ["observer"],
   ["router"],
@@ -42,11 +41,9 @@ export class OrphanAdopter {
     this.#histories = ended;
   }
 
-  sessions(): string[] {
-    return this.#unadopted
-      .filter(isAlive)
-      .flatMap(({ tasks }) => tasks.filter(({ kind }) => kind === "harness"))
-      .flatMap(({ id }) => sessionAt(id) ?? []);
+  workers(): string[] {
+    const tasks = this.#unadopted.filter(isAlive).flatMap(({ tasks }) => tasks);
+    return tasks.filter(({ kind }) => kind === "worker").map(({ id }) => id);
   }
 
   /**
@@ -74,13 +71,13 @@ export class OrphanAdopter {
     this.#unadopted = this.#unadopted.filter((each) => !unwanted.includes(each));
   }
 
-  adopt({ id, pack, assignment }: ChildSpec): ChildInput["orphan"] {
+  adopt({ id, assignment }: ChildSpec): ChildInput["orphan"] {
     for (const recorded of this.#unadopted) {
       const task = recorded.tasks.find(
         (each) => each.id === id && (!assignment || each.digest === assignment.ticket),
       );
       if (!task) continue;
-      const process = this.#adopted.get(recorded) ?? this.#pool.adopt(recorded, pack !== undefined);
+      const process = this.#adopted.get(recorded) ?? this.#pool.adopt(recorded);
       this.#adopted.set(recorded, process);
       recorded.tasks = recorded.tasks.filter((each) => each !== task);
       this.#unadopted = this.#unadopted.filter(({ tasks }) => tasks.length > 0);

@@ -1,5 +1,5 @@
 // Owns every child process of one supervisor. `incarnationActor` asks the `ProcessPool` for a
-// process, and gets a shared one, a spare or a new one. The pool also accepts the children's
+// process, and gets a spare or a new one. The pool also accepts the children's
 // control channels, and runs the tick that checks on each process.
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { ChildMessage, StopRequest, SupervisorCommand } from "./control-protocol.ts";
@@ -38,7 +38,7 @@ export class ProcessPool {
   readonly #deps: ProcessPoolDeps;
   readonly #processes = new Set<OsProcess>();
   readonly #spares = new Set<OsProcess>();
-  readonly #packed = new WeakSet<OsProcess>();
+
   #keepsSpares = false;
   #refill: NodeJS.Timeout | undefined;
 
@@ -72,19 +72,12 @@ export class ProcessPool {
     return [...this.#spares];
   }
 
-  adopt(recorded: AdoptableProcess, packed: boolean): OsProcess {
-    const adopted = this.#add(recorded);
-    if (packed) this.#packed.add(adopted);
-    return adopted;
+  adopt(recorded: AdoptableProcess): OsProcess {
+    return this.#add(recorded);
   }
 
-  /** Returns a process for a Node task. Up to `pack` tasks may share one. */
-  forTask(command: Command, pack?: number): OsProcess {
-    const hasRoom = (each: OsProcess): boolean =>
-      this.#packed.has(each) && each.tasks.size < (pack ?? 0) && !each.leaving && !each.frozen;
-    const chosen = this.all().find(hasRoom) ?? this.#takeSpare(command) ?? this.#add(command);
-    if (pack) this.#packed.add(chosen);
-    return chosen;
+  forTask(command: Command): OsProcess {
+    return this.#takeSpare(command) ?? this.#add(command);
   }
 
   forProgram(command: Command): OsProcess {

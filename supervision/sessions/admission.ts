@@ -1,98 +1,72 @@
-// Starts a session's harness when `logos:wake` or the `WakeScheduler` asks, up to
-// `limits.runningSessions`. The other sessions queue in the order in which they asked. A session
-// leaves the queue as soon as nobody is waiting for it.
-
+// Gives a session a harness when `logos:wake` or the `WakeScheduler` asks, and lets up to
+// `limits.runningSessions` of them run. The others queue in the order in which they asked. A queued
+// session gets its harness at once if a request is waiting, so that its prompts are recorded.
+import type { HarnessLocation, WakeArgs } from "../../actors/harness/requests.ts";
 import { CancelToken } from "../../protocol/async/cancel-token.ts";
-import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, toError } from "../../protocol/errors.ts";
-import { sessionAddress } from "../../protocol/names.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
-import type { ChildHandle } from "../children/handle.ts";
 import type { SupervisorContext } from "../context.ts";
+import type { HarnessHandle } from "../workers/harness-handle.ts";
+import type { Harnesses } from "../workers/harnesses.ts";
 import { SessionRemover, type SessionRemoverDeps } from "./remover.ts";
 
 const maxQueued = 10_000;
 /**
- * The most harnesses starting at once on a machine. More would slow each other so much that the
- * first went idle before their callers were answered.
+ * Idle harnesses give up their slots once no more than this share is free. A new session then seldom
+ * has to queue, and so seldom pays for the extra commit.
  */
-const maxStarting = 16;
+const crowdedBelowFree = 0.25;
 
-export type WakeOptions = {
-  /** The harness resumes an unfinished turn without being asked. */
-  resumes?: boolean;
-  /** The session skips the queue. */
-  urgent?: boolean;
-  /** The request that needs the harness may already be in the transcript. */
-  resent?: boolean;
-  /** The request cannot begin a session, so it must not recreate one that was removed. */
-  mustExist?: boolean;
-};
-
-/** A request that `isNew` has not been recorded yet, so a cancel can withdraw it from the queue. */
-type Waiter = { cancel: CancelToken; isNew: boolean; resumes: boolean };
-
-/** `admitted` resolves to undefined if the session left the queue before it was admitted. */
-type Queued = { admitted: Promise<ChildHandle | undefined>; leave(): void };
+/** A request that `isNew` has not been recorded yet, so a cancel can withdraw it. */
+type Waiter = { cancel: CancelToken; isNew: boolean };
 
 type SessionAdmissionDeps = SessionRemoverDeps &
-  Pick<SupervisorContext, "backend" | "startChild" | "systemSpec" | "until">;
+  Pick<SupervisorContext, "backend" | "changes" | "systemSpec">;
 
 export class SessionAdmission {
   readonly remover: SessionRemover;
   readonly #deps: SessionAdmissionDeps;
-  readonly #queue = new Map<string, Queued>();
-  readonly #admissions = new SerialQueue();
+  readonly #harnesses: Harnesses;
+  readonly #queue = new Set<HarnessHandle>();
   readonly #waiters = new Map<string, Set<Waiter>>();
-  /** The harnesses that were started with `resumes`. */
-  readonly #resuming = new WeakSet<ChildHandle>();
-  #starting: ChildHandle[] = [];
 
-  constructor(deps: SessionAdmissionDeps) {
+  constructor(deps: SessionAdmissionDeps, harnesses: Harnesses) {
     this.#deps = deps;
-    this.remover = new SessionRemover(
-      deps,
-      (session) => this.#waiters.has(session) || !!deps.children.get(sessionAddress(session)),
-    );
-    this.remover.outcomes.listen((session, { removed }) => {
-      if (!removed) return;
-      this.withdraw(session, false);
-      // Any other waiter checks again, and finds that the session has gone.
-      this.#queue.get(session)?.leave();
+    this.#harnesses = harnesses;
+    const isInUse = (session: string): boolean =>
+      this.#waiters.has(session) || !!harnesses.get(session);
+    this.remover = new SessionRemover(deps, harnesses, isInUse);
+    harnesses.changes.listen((harness) => {
+      if (harness.isAdmitted || harness.outcome) this.#queue.delete(harness);
+      else this.#queue.add(harness);
+    });
+    harnesses.workerChanges.listen(() => this.#admitQueued());
+    // A stop, an edit of the config or a new machine may free a slot too. These are handled later,
+    // since they also fire while a worker is being started.
+    for (const changes of [harnesses.ends, deps.changes])
+      changes.listen(() => queueMicrotask(() => this.#admitQueued()));
+    deps.closing.addEventListener("abort", () => {
+      for (const waiters of this.#waiters.values())
+        for (const { cancel } of waiters) cancel.abort(deps.closing.reason);
     });
   }
 
-  queued(): string[] {
-    return [...this.#queue.keys()].map(sessionAddress);
-  }
-
-  /** Resolves once the session has a harness on the bus. `cancel` ends the wait. */
-  async wake(
-    session: string,
-    options: WakeOptions = {},
-    cancel = new CancelToken(),
-  ): Promise<void> {
-    const { resumes = false, resent, urgent } = options;
-    const waiter = { cancel, resumes, isNew: !resent && !resumes && !urgent };
+  /** Resolves to where the session takes requests, once it does. `cancel` ends the wait. */
+  async wake(args: WakeArgs, cancel = new CancelToken()): Promise<HarnessLocation> {
+    const { session, resumes, resent, urgent } = args;
+    const waiter = { cancel, isNew: !resent && !resumes && !urgent };
     const waiters = this.#waiters.get(session) ?? new Set<Waiter>();
     this.#waiters.set(session, waiters.add(waiter));
     try {
-      await cancel.race(this.#wake(session, options, cancel));
+      return await cancel.race(this.#wake(args, cancel));
     } finally {
       waiters.delete(waiter);
-      if (waiters.size === 0) {
-        this.#waiters.delete(session);
-        this.#queue.get(session)?.leave();
-      }
+      if (waiters.size === 0) this.#waiters.delete(session);
     }
   }
 
-  /**
-   * Cancels the new requests that are queued for this session. With `starting`, it also cancels
-   * those that are waiting for its harness to start. Returns whether there were any.
-   */
-  withdraw(session: string, starting: boolean): boolean {
-    if (!starting && !this.#queue.has(session)) return false;
+  /** Cancels the new requests that are waiting for this session's harness. Returns whether there were any. */
+  withdraw(session: string): boolean {
     const cancelled = new LogosError("cancelled", "The turn was cancelled while it was queued.");
     const withdrawn = [...(this.#waiters.get(session) ?? [])].filter(({ isNew }) => isNew);
     for (const { cancel } of withdrawn) cancel.abort(cancelled);
@@ -101,8 +75,7 @@ export class SessionAdmission {
 
   /** Returns whether the session's harness was started for a request, and so resumes nothing. */
   hasPassiveHarness(session: string): boolean {
-    const child = this.#deps.children.get(sessionAddress(session));
-    return child !== undefined && !this.#resuming.has(child);
+    return this.#harnesses.get(session)?.resumes === false;
   }
 
   /**
@@ -110,72 +83,56 @@ export class SessionAdmission {
    * either ends.
    */
   hasHarnessOrRemoval(session: string): boolean {
-    return !!this.#deps.children.get(sessionAddress(session)) || this.remover.isRemoving(session);
+    return !!this.#harnesses.get(session) || this.remover.isRemoving(session);
   }
 
-  async #wake(session: string, options: WakeOptions, cancel: CancelToken): Promise<void> {
-    const deps = this.#deps;
-    const id = sessionAddress(session);
+  async #wake(args: WakeArgs, cancel: CancelToken): Promise<HarnessLocation> {
+    const { transcript, closing } = this.#deps;
+    const { session, resumes = false, resent, mustExist } = args;
+    const harnesses = this.#harnesses;
+    await harnesses.adopted();
     for (;;) {
       const removals = await this.remover.waitForRemoval(session);
-      const mustExist = options.mustExist || options.resent || options.resumes;
       const isGone =
-        mustExist && !deps.children.get(id) && !(await deps.transcript.has(sessionStream(session)));
+        (mustExist || resent || resumes) &&
+        !harnesses.get(session)?.worker &&
+        !(await transcript.has(sessionStream(session)));
       cancel.throwIfAborted();
+      closing.throwIfAborted();
       if (this.remover.version !== removals) continue;
       if (isGone) throw new LogosError("unknown_session", `Session "${session}" was removed.`);
-
-      if (options.urgent && !deps.children.get(id)) {
-        deps.startChild(deps.systemSpec.harness(session, false));
-        this.#queue.get(session)?.leave();
-      }
-      const child = deps.children.get(id) ?? (await this.#admit(session));
-      if (!child) continue;
-      await deps.until(() => child.ended || (child.running && !!deps.bus.table.node(id)));
-      if (child.failure) throw toError(child.failure);
-      if (!child.ended && !this.remover.isRemoving(session)) return;
+      const harness = harnesses.get(session) ?? this.#add(args);
+      // A session that only has work of its own has nothing to record, so it waits with no worker.
+      if (!resumes) harnesses.place(harness);
+      await harness.changes.until(() => !!(harness.location ?? harness.outcome));
+      const { location, outcome } = harness;
+      if (outcome?.failure) throw toError(outcome.failure);
+      if (location && !this.remover.isRemoving(session)) return location;
     }
   }
 
-  #hasRoom(): boolean {
-    const { children, systemSpec, backend } = this.#deps;
-    this.#starting = this.#starting.filter(({ offer, ended }) => !offer && !ended);
-    const [running, starting] = [children.harnessCount, this.#starting.length];
-    return (
-      running < systemSpec.runningSessions * backend.machineCount &&
-      starting < maxStarting * backend.machineCount
-    );
-  }
-
-  #admit(session: string): Promise<ChildHandle | undefined> {
-    const waiting = this.#queue.get(session);
-    if (waiting) return waiting.admitted;
-    if (this.#queue.size >= maxQueued) {
+  #add({ session, resumes = false, urgent }: WakeArgs): HarnessHandle {
+    if (this.#queue.size >= maxQueued && !urgent)
       throw new LogosError("too_large", `${maxQueued} sessions are already waiting to run.`);
+    const harness = this.#harnesses.add(session, resumes);
+    if (urgent) this.#harnesses.admit(harness);
+    else this.#queue.add(harness);
+    this.#admitQueued();
+    return harness;
+  }
+
+  #admitQueued(): void {
+    const { systemSpec, backend, closing } = this.#deps;
+    const harnesses = this.#harnesses;
+    const slots = systemSpec.runningSessions * backend.machineCount;
+    const free = (): number => slots - (harnesses.size - this.#queue.size);
+    for (const harness of this.#queue) {
+      if (free() <= 0 || !harnesses.pool.canStart || closing.aborted) break;
+
+      this.#queue.delete(harness);
+      harnesses.admit(harness);
     }
-    const deps = this.#deps;
-    const queued = {} as Queued;
-    const hasLeft = (): boolean => this.#queue.get(session) !== queued;
-    const start = async (): Promise<ChildHandle | undefined> => {
-      await deps.until(() => hasLeft() || this.#hasRoom());
-      if (hasLeft()) return undefined;
-      this.#queue.delete(session);
-      if (this.remover.isRemoving(session)) return undefined;
-      const resumes = [...(this.#waiters.get(session) ?? [])].some((waiter) => waiter.resumes);
-      const running = deps.children.get(sessionAddress(session));
-      const child = running ?? deps.startChild(deps.systemSpec.harness(session, resumes));
-      if (resumes && !running) this.#resuming.add(child);
-      this.#starting.push(child);
-      return child;
-    };
-    queued.admitted = new Promise((resolve, reject) => {
-      queued.leave = () => {
-        this.#queue.delete(session);
-        resolve(undefined);
-      };
-      this.#admissions.run(start).then(resolve, reject);
-    });
-    this.#queue.set(session, queued);
-    return queued.admitted;
+    const isCrowded = this.#queue.size > 0 || free() < Math.floor(slots * crowdedBelowFree);
+    harnesses.pool.setCrowded(isCrowded);
   }
 }

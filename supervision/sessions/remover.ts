@@ -16,20 +16,19 @@ import {
 } from "../../store/session/remove.ts";
 import type { Removal, RemovedSession } from "../../store/system/removals.ts";
 import type { SupervisorContext } from "../context.ts";
+import type { Harnesses } from "../workers/harnesses.ts";
 
 /** How a removal ended for one session. `interrupted` means that its harness was stopped. */
 export type RemovalOutcome = { removed: boolean; interrupted: boolean };
 
-export type SessionRemoverDeps = Pick<
-  SupervisorContext,
-  "bus" | "children" | "closing" | "log" | "transcript"
->;
+export type SessionRemoverDeps = Pick<SupervisorContext, "bus" | "closing" | "log" | "transcript">;
 
 export class SessionRemover {
   readonly outcomes = new Listeners<[session: string, outcome: RemovalOutcome]>();
   /** Increases whenever a session enters or leaves a removal. */
   version = 0;
   readonly #deps: SessionRemoverDeps;
+  readonly #harnesses: Harnesses;
   readonly #isInUse: (session: string) => boolean;
   /** Removals run one at a time, so that only the last in the stream can be unfinished. */
   readonly #queue = new SerialQueue();
@@ -43,7 +42,12 @@ export class SessionRemover {
   #finished: Promise<void> | undefined;
 
   /** Retention spares a session that `isInUse`, since a request may be on its way to it. */
-  constructor(deps: SessionRemoverDeps, isInUse: (session: string) => boolean) {
+  constructor(
+    deps: SessionRemoverDeps,
+    harnesses: Harnesses,
+    isInUse: (session: string) => boolean,
+  ) {
+    this.#harnesses = harnesses;
     this.#deps = deps;
     this.#isInUse = isInUse;
   }
@@ -105,7 +109,9 @@ export class SessionRemover {
 
   /** Returns the removal once none of its sessions has a harness. Throws if they must stay. */
   async #stop(request: RemovalRequest): Promise<Removal> {
-    const { transcript, children } = this.#deps;
+    const { transcript } = this.#deps;
+    const harnesses = this.#harnesses;
+    await harnesses.adopted();
     // Repeat until no session is new, because one that was still running may have started a sub-agent.
     for (;;) {
       const removal = await planRemoval(transcript, request, this.#isInUse);
@@ -114,8 +120,8 @@ export class SessionRemover {
         .filter((name) => !this.isRemoving(name));
       if (added.length === 0) return removal;
       this.version += 1;
-      for (const name of added) this.#removing.set(name, !!children.get(sessionAddress(name)));
-      await Promise.all(added.map((name) => children.remove(sessionAddress(name))));
+      for (const name of added) this.#removing.set(name, !!harnesses.get(name));
+      await Promise.all(added.map((name) => harnesses.stop(name)));
     }
   }
 

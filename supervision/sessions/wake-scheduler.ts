@@ -2,17 +2,18 @@
 // for interrupted work. `WakeScheduler` reviews a session when its harness ends, and those that the
 // index has as due once `logos up` or a program keeps the system running. Under `logos run` alone, the
 // client wakes its own session. A failed read or wake is retried, because nothing else would fire that timer.
+
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { backoffMs } from "../../protocol/async/backoff.ts";
 import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
-import { sessionAt } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { loadSession } from "../../store/session/load.ts";
 import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import { summaryOf } from "../../store/session/summary.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
 import type { SupervisorContext } from "../context.ts";
+import type { Harnesses } from "../workers/harnesses.ts";
 import type { SessionAdmission } from "./admission.ts";
 import { DueSessions } from "./due-sessions.ts";
 
@@ -46,10 +47,7 @@ type Due = { at: number | undefined; isIndexed?: boolean };
 
 const dueNow: Due = { at: 0 };
 
-type WakeSchedulerDeps = Pick<
-  SupervisorContext,
-  "changes" | "children" | "closing" | "log" | "transcript"
->;
+type WakeSchedulerDeps = Pick<SupervisorContext, "changes" | "closing" | "log" | "transcript">;
 
 export class WakeScheduler {
   readonly #deps: WakeSchedulerDeps;
@@ -58,27 +56,26 @@ export class WakeScheduler {
   readonly #dueSessions: DueSessions;
   #hasReviewedAll = false;
 
-  constructor(deps: WakeSchedulerDeps, admission: SessionAdmission) {
+  constructor(deps: WakeSchedulerDeps, admission: SessionAdmission, harnesses: Harnesses) {
     this.#deps = deps;
     this.#admission = admission;
     this.#dueSessions = new DueSessions({
       transcript: deps.transcript,
       closing: deps.closing,
       log: (line) => deps.log(line),
-      prepare: () => admission.remover.finishLast(),
+      prepare: () => harnesses.adopted().then(() => admission.remover.finishLast()),
       review: async (session, isFirstRead) => {
         await this.#review(session, { resumes: isFirstRead, isStartupScan: isFirstRead });
         // Thousands of sessions may be due, and the supervisor must keep serving its children meanwhile.
         await yieldToEventLoop();
       },
     });
-    deps.children.harnessEnds.listen(({ context, stopped, failure }) => {
-      const session = sessionAt(context.spec.id);
+    harnesses.ends.listen((session, { stopped, failure, hasWork = false }) => {
       const notBefore = failure && Date.now() + startFailureDelayMs;
-      if (!session || stopped) return;
+      if (stopped) return;
       // A session that has since ended cleanly need not wait out an earlier failure.
       if (!failure) delete this.#wakes.get(session)?.review.notBefore;
-      void this.#review(session, { resumes: false, notBefore });
+      void this.#review(session, { resumes: hasWork, notBefore });
     });
     admission.remover.outcomes.listen((session, { removed, interrupted }) => {
       if (removed) this.#unschedule(session);
@@ -97,10 +94,9 @@ export class WakeScheduler {
    * Reviews the sessions whose harnesses were stopped for a shutdown that was called off. The next
    * `scanOnce` resumes their turns.
    */
-  reviewStopped(addresses: string[]): void {
-    for (const session of addresses.flatMap((address) => sessionAt(address) ?? []))
-      void this.#review(session, { resumes: false });
-    this.#hasReviewedAll &&= addresses.length === 0;
+  reviewStopped(sessions: string[]): void {
+    for (const session of sessions) void this.#review(session, { resumes: false });
+    this.#hasReviewedAll &&= sessions.length === 0;
     this.#deps.changes.fire();
   }
 
@@ -134,7 +130,7 @@ export class WakeScheduler {
 
   async #wake(session: string, wake: ScheduledWake): Promise<void> {
     try {
-      await this.#admission.wake(session, { resumes: true });
+      await this.#admission.wake({ session, resumes: true });
     } catch (error) {
       if (!hasCode(error, "unknown_session")) return this.#retry(session, wake, error);
     }

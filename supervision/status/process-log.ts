@@ -12,7 +12,10 @@ import {
   type ProcessState,
   processStream,
 } from "../../store/system/process-entries.ts";
+import type { ChildHandle } from "../children/handle.ts";
 import type { SupervisorContext } from "../context.ts";
+import type { HarnessHandle } from "../workers/harness-handle.ts";
+import type { Harnesses } from "../workers/harnesses.ts";
 import { ChangeDetector } from "./change-detector.ts";
 import type { ProcessRow } from "./process-row.ts";
 import type { StatusReporter } from "./reporter.ts";
@@ -24,6 +27,7 @@ type ProcessLogDeps = Pick<SupervisorContext, "backend" | "changes" | "children"
 export class ProcessLog {
   readonly #deps: ProcessLogDeps;
   readonly #reporter: StatusReporter;
+  readonly #harnesses: Harnesses;
   readonly #transcript: Transcript;
   /** What was last recorded of each process, and a detector of changes to its inputs. */
   readonly #lastRecorded = new Map<string, { text?: string; detector: ChangeDetector }>();
@@ -35,13 +39,18 @@ export class ProcessLog {
   #ownValue: StateValue | undefined;
   #closed = false;
 
-  constructor(deps: ProcessLogDeps, reporter: StatusReporter, transcript: Transcript) {
+  constructor(
+    deps: ProcessLogDeps,
+    { reporter, harnesses }: { reporter: StatusReporter; harnesses: Harnesses },
+    transcript: Transcript,
+  ) {
+    this.#harnesses = harnesses;
     this.#deps = deps;
     this.#reporter = reporter;
     this.#transcript = transcript;
     deps.changes.listen(() => this.#review());
-    deps.children.harnessChanges.listen(
-      (id) => this.#lastRecorded.size > 0 && this.#recordChild(id),
+    harnesses.changes.listen((harness) =>
+      this.#lastRecorded.size > 0 ? this.#recordHarness(harness) : this.#review(),
     );
     deps.children.notifications.listen((notification) => {
       if ("death" in notification)
@@ -83,21 +92,25 @@ export class ProcessLog {
     const own = reporter.ownRow();
     const others = backend.rows();
     this.#recordIfChanged(own.id, [own.state, this.#ownValue], () => stateOf(own, this.#ownValue));
-    for (const [id] of fromScratch ? children.entries() : children.longLived())
-      this.#recordChild(id);
+    for (const [id, child] of children.entries()) this.#recordChild(id, child);
+    if (fromScratch) for (const harness of this.#harnesses.all()) this.#recordHarness(harness);
     for (const row of others)
       this.#recordIfChanged(row.id, [row.state, row.pid], () => stateOf(row, undefined));
-    const present = new Set([...children.longLived().keys(), ...others.map(({ id }) => id)]);
+    const present = new Set([
+      ...children.entries().map(([id]) => id),
+      ...others.map(({ id }) => id),
+    ]);
     for (const id of this.#present) if (!present.has(id)) this.#recordGone(id);
     this.#present = present;
   }
 
-  #recordChild(id: string): void {
-    const child = this.#deps.children.get(id);
-    if (!child) {
-      this.#recordGone(id);
-      return;
-    }
+  #recordHarness(harness: HarnessHandle): void {
+    const row = harness.row();
+    if (harness.outcome) this.#recordGone(row.id);
+    else this.#recordIfChanged(row.id, [row.state, row.pid], () => stateOf(row, undefined));
+  }
+
+  #recordChild(id: string, child: ChildHandle): void {
     const { value } = child.snapshot;
     const inputs = [value, child.context, ...this.#reporter.rowSources(id)];
     this.#recordIfChanged(id, inputs, () => stateOf(this.#reporter.rowOf(id, child), value));

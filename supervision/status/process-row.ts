@@ -4,7 +4,7 @@ import type { ChildKind } from "../children/child-spec.ts";
 
 export type ChildRow = {
   id: string;
-  kind: ChildKind | "spare";
+  kind: ChildKind | "harness" | "spare";
   state: string;
   pid: number | null;
   /** The cluster machine that the child runs on. */

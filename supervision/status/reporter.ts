@@ -28,7 +28,11 @@ export class StatusReporter {
   expected(): ExpectedNode[] {
     const { systemSpec, children } = this.#deps;
     const { mounts } = this.#assembly.state;
-    const models = [...children.longLived().keys()].filter(isModelNode).sort();
+    const models = children
+      .entries()
+      .map(([id]) => id)
+      .filter(isModelNode)
+      .sort();
     const ids = new Set([...models, ...systemSpec.configured.keys(), ...mounts.keys()]);
     const nodes = [...ids].flatMap((id): ExpectedNode[] => {
       const child = children.get(id);
@@ -61,7 +65,7 @@ export class StatusReporter {
   sources(): unknown[] {
     const { systemSpec, children } = this.#deps;
     const inputs: unknown[] = [systemSpec, this.#assembly.state.position];
-    for (const [id, child] of children.longLived()) inputs.push(id, child.offer, child.failure);
+    for (const [id, child] of children.entries()) inputs.push(id, child.offer, child.failure);
     return inputs;
   }
 

@@ -169,7 +169,7 @@ describe.skipIf(!hasNats)("joining a cluster", () => {
         .prompt(callsPrompt(["pay", { hold: true }], ["book", { order: "p" }]))
         .catch(() => {});
       const payment = await world.run(2);
-      process.kill(app.pidOf("session:cut"), "SIGSTOP");
+      process.kill(await app.harnessPid("cut"), "SIGSTOP");
       payment.release();
       await expect.poll(() => app.entries("till", "finished", "plugin").at(-1).tool).toBe("pay");
       const cluster = await deployment();

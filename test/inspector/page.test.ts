@@ -171,7 +171,7 @@ inBrowser.skipIf(!long)(
     const id = /sessions\/([\w-]+)/.exec(page.url())[1];
     await kill(first.pid);
     const second = await world.run(2);
-    await kill(app.pidOf(`session:${id}`));
+    await app.killHarness(id);
     await page
       .expectText('.item:is([data-label="death"], [data-label="resumed"]) .what')
       .toMatch(/^effects was killed by SIGKILL\nThe session's process was killed.*\nA new process/);

@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { expect, test } from "vitest";
 import { readTasks, readTools, signature, toolSets } from "../../bench/bfcl/data.ts";
-import { kill, Project, root } from "../support/project.ts";
+import { Project, root } from "../support/project.ts";
 import { sharedData } from "../support/shared-data.ts";
 import { live, liveModel } from "./live-model.ts";
 
@@ -70,7 +70,7 @@ async function play(task, underKills) {
     let applied = [];
     for (const [i, { user, calls }] of task.turns.entries()) {
       const victim = ["session:s", "model", "router"][i % 3];
-      const struck = underKills && model.inNextReply(() => kill(app.pidOf(victim)));
+      const struck = underKills && model.inNextReply(() => app.kill(victim));
       const error = await logos
         .session("s")
         .prompt(user)

@@ -21,7 +21,7 @@ test("one turn outlasts the deaths of the model's server, the harness and the to
   const serverKilled = model.inNextReply(model.killServer);
   const turn = logos.session("s").prompt("Pay 500 cents.");
   await serverKilled;
-  await model.inNextReply(() => kill(app.pidOf("session:s")));
+  await model.inNextReply(() => app.killHarness("s"));
   await kill((await world.run(1)).pid);
   (await world.run(2)).release();
   const { text } = await turn;

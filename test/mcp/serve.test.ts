@@ -79,7 +79,7 @@ test.for([
   await kill((await world.run(1)).pid);
   const again = await world.run(2);
   const [{ id }] = await app.json("sessions");
-  await kill(app.pidOf(`session:${id}`));
+  await app.killHarness(id);
   again.release();
   expect(textOf(await bumping)).toBe("1");
   expect(await call("bump", { fail: true })).toMatchObject({ isError: true });
@@ -260,9 +260,9 @@ test("a client is told when its session is put on hold, and outlasts that sessio
   const waiting = call("look", { hold: true });
   await world.run(1);
   const [{ id }] = await app.json("sessions");
-  await kill(app.pidOf(`session:${id}`));
+  await app.killHarness(id);
   await expect.poll(() => app.entries(id, "resumed")).toHaveLength(1);
-  await kill(app.pidOf(`session:${id}`));
+  await app.killHarness(id);
   expect(textOf(await waiting)).toMatch(/is on hold/);
   await app.json("rm", id, "--force");
   expect(textOf(await call("total"))).toBe("0");

@@ -78,9 +78,8 @@ test.runIf(long)("it does so too when it is killed after each change that it mak
   // The harness dies with the plugin each time, so it too is cut at every step.
   let harnessDeaths = 0;
   const watcher = fs.watch(app.path("armed"), () => {
-    const pid = app.pidOf("session:s");
     try {
-      process.kill(pid, "SIGKILL");
+      process.kill(app.pidOf("worker:1") ?? app.pidOf("worker:2"), "SIGKILL");
       harnessDeaths += 1;
     } catch {
       // The harness has already exited.

@@ -10,7 +10,7 @@ test("a cold switch keeps what chance decided, and runs again only the actor it 
   const turn = session.prompt(go("chance", { step: 2, hold: true, port: world.env.WORLD_PORT }));
   await world.run(1);
   const before = await session.snapshot();
-  await kill(app.pidOf("session:s"));
+  await app.killHarness("s");
   const again = await world.run(2);
   expect(await session.snapshot()).toMatchObject({ value: "chance2", context: before.context });
   expect(again.key).toBe(world.runs[0].key);
@@ -28,7 +28,7 @@ test("parallel states, machines inside machines and the nested loop outlast kill
     const nth = world.runs.length + 1;
     const turn = session.prompt(prompt);
     const run = await world.run(nth);
-    await kill(app.pidOf("session:s"));
+    await app.killHarness("s");
     run.release();
     await turn;
     expect(world.runs).toHaveLength(nth);
@@ -38,7 +38,7 @@ test("parallel states, machines inside machines and the nested loop outlast kill
   await world.run(2);
   world.runs.find(({ tool }) => tool === "look").release();
   await expect.poll(() => keptBy(session)).toEqual(["look done"]);
-  await kill(app.pidOf("session:s"));
+  await app.killHarness("s");
   for (const run of world.runs) run.release();
   await turn;
   expect([await keptBy(session), world.runs.length]).toEqual([["look done", "send done"], 2]);

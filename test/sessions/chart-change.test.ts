@@ -25,7 +25,7 @@ async function changing(first) {
   const edit = async (text) => {
     app.write("agent.js", text);
     // A harness that is at work would not exit by itself.
-    if ((await app.json("sessions"))[0].state === "unfinished") await kill(app.pidOf("session:s"));
+    if ((await app.json("sessions"))[0].state === "unfinished") await app.killHarness("s");
     else await app.waitForHarnessExit("s");
   };
   return { world, app, session, edit };
@@ -110,7 +110,7 @@ test.runIf(long)(
     await world.run(1);
     await kill(resuming.child.pid);
     app.write("agent.js", "export default {");
-    await kill(app.pidOf("session:s"));
+    await app.killHarness("s");
     await expect
       .poll(
         () =>

@@ -34,7 +34,7 @@ test("a long session stays within a window of 2,000 tokens, and verifies", async
   for await (const { type } of session.events()) {
     if (type === "compaction" && ++compactions === 3) break;
   }
-  await kill(app.pidOf("session:s"));
+  await app.killHarness("s");
   await kill(app.pidOf("model"));
   expect((await turn).text).toBe(`Counted ${rounds}.`);
   expect([await logos.call("runs"), seen("refused")]).toEqual([rounds, 0]);

@@ -1,12 +1,5 @@
 import { expect, test } from "vitest";
-import {
-  calling,
-  expectFailure,
-  fixture,
-  project,
-  scripted,
-  waitForExit,
-} from "../support/project.ts";
+import { calling, expectFailure, fixture, project, scripted } from "../support/project.ts";
 import { sharedSystem } from "../support/shared-system.ts";
 import { startWorld } from "../support/world.ts";
 
@@ -115,14 +108,14 @@ test("prompts sent at once by two processes become whole turns of one history", 
   await app.expectVerified();
 });
 
-test("an idle session has no process, and goes on where it was", async () => {
+test("an idle session has no harness, and goes on where it was", async () => {
   const { world, app, shown } = await agent();
   const turn = shown(["bump", { hold: true }]);
   const bumping = await world.run(1);
-  const { pid } = await app.row("session:s");
+  expect(await app.row("session:s")).toMatchObject({ kind: "harness", state: "active" });
   bumping.release();
   await turn;
-  await waitForExit(pid);
+  await app.waitForHarnessExit("s");
   expect(await shown(["bump"])).toMatchObject([{ text: "2" }]);
   expect(app.entries("s", "resumed")).toEqual([]);
 });

@@ -2,7 +2,6 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
-import { callSession } from "../../actors/harness/requests.ts";
 import { Client } from "../../runtime/client/client.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { chartProject, go, hourMs, nextEvent } from "../support/chart.ts";
@@ -23,7 +22,7 @@ test("with the index dropped, timers still ring, search still finds, and no requ
   const first = await sender();
   const bump = { op: "prompt", text: go("looping", { prompt: callsPrompt(["bump"]) }) };
   const args = { ...bump, origin: await first.readOrigin("long") };
-  const resend = ({ caller }) => callSession(caller, "long", "sender:1", args);
+  const resend = ({ sessionCaller }) => sessionCaller.call("long", "sender:1", args);
   const answer = await resend(first);
   // These are more requests than a harness keeps in memory.
   await Promise.all(Array.from({ length: 120 }, () => logos.session("long").prompt(go("saying"))));

@@ -100,7 +100,7 @@ test("when `run` itself is killed, its system waits for the running call and the
   const sending = await world.run(1);
   const rows = await app.processes();
   await kill(turn.child.pid);
-  await waitForExit(rows.find(({ kind }) => kind === "harness").pid);
+  await app.waitForHarnessExit("s");
   // The plugin has not been asked to stop, so its grace period has not begun.
   expect(await app.row("effects")).toMatchObject({ state: "active", pid: sending.pid });
   sending.release();
@@ -112,9 +112,8 @@ test("`resume` joins a call that a killed `run` left running", async () => {
   const { world, app } = await sender();
   const turn = app.spawn(run);
   const sending = await world.run(1);
-  const { pid } = await app.row("session:s");
   await kill(turn.child.pid);
-  await waitForExit(pid);
+  await app.waitForHarnessExit("s");
   const resumed = app.spawn(["resume", "s"]);
   await resumed.waitForOutput("stderr", "resumed");
   sending.release();

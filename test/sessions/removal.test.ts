@@ -154,7 +154,7 @@ test("an rm that is refused because a prompt came first lets that prompt finish"
   const session = logos.session("s");
   await makeCalls(session);
   // The frozen harness takes the prompt only after `rm` has found the session idle and asked it to stop.
-  const harness = app.pidOf("session:s");
+  const harness = await app.harnessPid("s");
   process.kill(harness, "SIGSTOP");
   const turn = session.prompt(callsPrompt(["pay", { hold: true }]));
   const removing = failure(session.remove());
@@ -179,7 +179,7 @@ test.runIf(long)(
       .catch(() => {});
     const paying = await world.run(1);
     await makeCalls(logos.session("finished"), ["keep", { card: "1" }]);
-    process.kill(app.pidOf("session:unfinished"), "SIGSTOP");
+    process.kill(await app.harnessPid("unfinished"), "SIGSTOP");
     paying.release();
     await expect.poll(() => app.entries("wallet", "finished", "plugin")).toHaveLength(2);
     await app.killAll();

@@ -3,7 +3,6 @@
 import { createHash } from "node:crypto";
 import { renameSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { callSession } from "../../actors/harness/requests.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { Client } from "../../runtime/client/client.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
@@ -18,7 +17,7 @@ const builtIn = { agent: undefined };
 async function senderTo(app, session) {
   const client = await Client.open({ home: new Home(app.home), hold: "none" });
   onTestFinished(() => client.close());
-  return (id, args) => callSession(client.caller, session, `sender:${id}`, args);
+  return (id, args) => client.sessionCaller.call(session, `sender:${id}`, args);
 }
 
 test("a cancel stops a prompt that has yet to reach its session, whoever sent it", async () => {
@@ -32,20 +31,20 @@ test("a cancel stops a prompt that has yet to reach its session, whoever sent it
     await makeCalls(logos.session("own"));
   }
 
-  // The new harness cannot join the bus while the router is frozen, but the supervisor can be called.
-  const router = app.pidOf("router");
-  process.kill(router, "SIGSTOP");
-  onTestFinished(() => void process.kill(router, "SIGCONT"));
+  // The new harness cannot start while its worker is frozen.
+  await app.waitForHarnessExit("own");
+  const worker = app.pidOf("worker:1");
+  process.kill(worker, "SIGSTOP");
   const turn = failure(logos.session("theirs").prompt(send));
-  await expect.poll(() => app.pidOf("session:theirs")).toBeDefined();
+  await expect.poll(() => app.row("session:theirs")).toMatchObject({ state: "starting" });
   expect(await other.session("theirs").cancel()).toBe(true);
-  process.kill(router, "SIGCONT");
+  process.kill(worker, "SIGCONT");
   expect((await turn).code).toBe("cancelled");
   await makeCalls(logos.session("theirs"));
   expect(world.runs).toEqual([]);
 });
 
-test("a prompt that is aborted leaves the queue of sessions, and is given no process", async () => {
+test("a prompt that is aborted leaves the queue of sessions, and has no turn", async () => {
   const { world, app } = await chartProject({ ...builtIn, limits: { runningSessions: 1 } });
   const logos = await app.start();
   const first = logos.session("first").prompt(callsPrompt(["look", { hold: true }]));
@@ -63,10 +62,8 @@ test("a prompt that is aborted leaves the queue of sessions, and is given no pro
   await expect.poll(queued).toMatchObject([{ id: "session:b" }]);
   waiting.release();
   await Promise.all([first, patient]);
-  expect((await app.json("sessions")).map(({ id, turns }) => [id, turns])).toEqual([
-    ["first", 1],
-    ["b", 1],
-  ]);
+  const turns = (await app.json("sessions")).map(({ id, turns }) => [id, turns]);
+  expect(Object.fromEntries(turns)).toEqual({ a: 0, first: 1, b: 1 });
 });
 
 test("a cancel or an undo that is sent again does not reach what came after it", async () => {

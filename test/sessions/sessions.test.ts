@@ -46,7 +46,7 @@ test("events resume from any position with no gap or repeat, through kills", asy
   })();
   const turn = makeCalls(session, ["send", { hold: true }], ["look"]);
   const sending = await world.run(1);
-  for (const id of ["router", "session:s"]) await kill(app.pidOf(id));
+  for (const pid of [app.pidOf("router"), await app.harnessPid("s")]) await kill(pid);
   sending.release();
   await Promise.all([turn, following]);
   const types = live.map(({ type }) => type).filter((type) => type !== "text");

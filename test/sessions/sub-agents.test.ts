@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { chartProject, go, keptBy, nextEvent } from "../support/chart.ts";
-import { callsPrompt, expectFailure, failure, kill } from "../support/project.ts";
+import { callsPrompt, expectFailure, failure } from "../support/project.ts";
 import { loseSession } from "../support/tables.ts";
 
 const delegate = (prompt, more = {}) => go("delegating", { prompt, ...more });
@@ -52,11 +52,11 @@ test("a cancel reaches sub-agents, even if the parent is killed as it cancels", 
   const [{ session: child }] = app.entries("s", "agent.call");
   const [{ session: grandchild }] = app.entries(child, "agent.call");
   // Freeze the grandchild, so that the cancel cannot have reached it when the parent dies.
-  const frozen = app.pidOf(`session:${grandchild}`);
+  const frozen = await app.harnessPid(grandchild);
   process.kill(frozen, "SIGSTOP");
   const cancelling = session.cancel();
   await nextEvent(session, "end");
-  await kill(app.pidOf("session:s"));
+  await app.killHarness("s");
   process.kill(frozen, "SIGCONT");
   expect([await cancelling, (await turn).code]).toEqual([true, "cancelled"]);
   for (const id of [child, grandchild])

@@ -34,7 +34,7 @@ test("a respawn and a cold switch each take a process that was already running",
 
   const second = await spareOf(app);
   await app.kill("session:s");
-  await expect.poll(() => app.pidOf("session:s")).toBe(second);
+  await expect.poll(() => app.harnessPid("s")).toBe(second);
   rerun.release();
   expect((await turn).results).toEqual(["put done"]);
 });
@@ -90,7 +90,7 @@ test("sessions share processes, and all of those in one that is killed go on", a
   const ids = ["s1", "s2", "s3", "s4", "s5"];
   const turns = ids.map((id) => makeCalls(logos.session(id), ["send", { hold: true }]));
   await world.run(ids.length);
-  const pids = ids.map((id) => app.pidOf(`session:${id}`));
+  const pids = await Promise.all(ids.map((id) => app.harnessPid(id)));
   const shares = [...new Set(pids)].map((pid) => pids.filter((each) => each === pid).length);
   expect(shares.sort()).toEqual([2, 3]);
   await kill(pids[0]);
@@ -100,7 +100,7 @@ test("sessions share processes, and all of those in one that is killed go on", a
   await app.expectVerified();
 });
 
-test("a crowd of sessions starts a few at a time, each once, and then all run together", async () => {
+test("a crowd of sessions starts each once, and all run together", async () => {
   const world = await startWorld();
   const plugins = { effects: world.plugin() };
   const app = project({
@@ -120,15 +120,6 @@ test("a crowd of sessions starts a few at a time, each once, and then all run to
   const read = (file) =>
     readFileSync(join(app.home, file), "utf8").trim().split("\n").map(JSON.parse);
   for (const id of ids) expect(read(`sessions/${id}.jsonl`).at(-1).epoch).toBe(1);
-  const starting = new Set();
-  let most = 0;
-  for (const { process } of read("events/supervisor.jsonl")) {
-    if (process?.kind !== "harness") continue;
-    if (process.state === "starting") starting.add(process.id);
-    else starting.delete(process.id);
-    most = Math.max(most, starting.size);
-  }
-  expect(most).toBe(16);
 });
 
 test("sessions over the cap wait in order, and one can be cancelled while it waits", async () => {

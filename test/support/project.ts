@@ -1,6 +1,8 @@
 // The harness of most tests. A `Project` is a user's folder, in which a test runs the built command or
 // starts a system through the API, kills processes, and reads what they recorded.
+
 import { fork, spawn } from "node:child_process";
+import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import {
   existsSync,
@@ -17,6 +19,7 @@ import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished } from "vitest";
+import { RouterBus } from "../../protocol/bus/router-bus.ts";
 import { Client } from "../../runtime/client/client.ts";
 import { openTranscript } from "../../runtime/client/storage.ts";
 import { connect, start } from "../../runtime/index.ts";
@@ -140,9 +143,29 @@ export class Project {
     return children.find(({ tasks }) => tasks.some((task) => task.id === id))?.pid;
   }
 
-  /** Waits until a session has no process. */
+  /** Asks the workers which of them has a session's harness, which works with no supervisor. */
+  async harnessPid(session) {
+    const home = new Home(this.home);
+    const bus = new RouterBus(() => home.address());
+    try {
+      await bus.register({ id: `test:${randomUUID()}`, role: "harness", epoch: 0, provides: [] });
+      for (const { id, pid } of bus.table.nodes().filter(({ id }) => id.startsWith("worker:"))) {
+        const answer = await bus
+          .call(id, { id: "test:1", name: "logos:watch", args: {} })
+          .catch(() => ({}));
+        if (answer.result?.harnesses.some((each) => each.session === session)) return pid;
+      }
+    } finally {
+      await bus.close();
+    }
+  }
+
+  async killHarness(session) {
+    await kill(await this.harnessPid(session));
+  }
+
   async waitForHarnessExit(session) {
-    await expect.poll(() => this.pidOf(`session:${session}`)).toBeUndefined();
+    await expect.poll(() => this.harnessPid(session)).toBeUndefined();
   }
 
   async kill(id) {

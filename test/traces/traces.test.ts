@@ -36,7 +36,7 @@ test("a turn is one whole trace, though a harness and the exporter are killed", 
   await expect.poll(() => collector.spans()).toHaveLength(1);
   const [{ session: child }] = app.entries("s", "agent.call");
   collector.status = 0;
-  await kill(app.pidOf(`session:${child}`));
+  await app.killHarness(child);
   await expect.poll(() => app.entries(child, "resumed")).toHaveLength(1);
   sending.release();
   await turn;
@@ -144,7 +144,7 @@ test("the spans of a session that could not be read are delivered once it can be
   const observer = app.pidOf("observer");
   process.kill(observer, "SIGSTOP");
   await logos.session("s").prompt("Hi");
-  await expect.poll(() => app.pidOf("session:s")).toBeUndefined();
+  await expect.poll(() => app.harnessPid("s")).toBeUndefined();
   const table = tableFile(app.home, "s");
   renameSync(table, `${table}.away`);
   process.kill(observer, "SIGCONT");

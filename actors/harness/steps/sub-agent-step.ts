@@ -23,7 +23,7 @@ import type { SessionState } from "../../../store/session/state.ts";
 import { createSubAgent } from "../../../store/session/tree.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import type { AgentInput, AgentOutput } from "../agent/steps.ts";
-import { callSession } from "../requests.ts";
+import { SessionCaller } from "../session-caller.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import { assertTokensLeft, budgetOf, type SessionLimits } from "./budget.ts";
 import {
@@ -142,14 +142,18 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   }
 
   async #stop(call: string, session: string): Promise<void> {
-    const { writer, caller, transcript } = this.#deps;
+    const { writer, bus, caller, transcript } = this.#deps;
     await Promise.allSettled(this.#creating);
     const child = await loadSession(transcript, session);
     // An imported copy of a session lists its original's sub-agents, and must not stop them.
     const isOwn = child.parent?.call === call && child.parent.session === writer.state.stream.name;
     if (isOwn && !(child.turnOf(call)?.ended && !needsProcess(child))) {
       const args = { op: "cancel", request: call } as const;
-      const outcome = await callSession(caller, session, mintCallId(uniqueId(), 1), args);
+      const outcome = await new SessionCaller(bus, caller).call(
+        session,
+        mintCallId(uniqueId(), 1),
+        args,
+      );
       if ("error" in outcome) {
         throw new LogosError(
           outcome.error.code,

@@ -8,7 +8,7 @@ import { originOf } from "../../../protocol/call-id.ts";
 import { queueReport } from "../../../protocol/calls/queue-report.ts";
 import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
-import { clientAddress, sessionAt } from "../../../protocol/names.ts";
+import { clientAddress, isWorker } from "../../../protocol/names.ts";
 import type { QueueRules } from "../compile.ts";
 import type { IncomingCall } from "../context.ts";
 import type { KeyLocks } from "./key-locks.ts";
@@ -98,7 +98,7 @@ export class CallQueue {
 
 /** Whether a call came straight from a session, or from a command or a program that uses the API. */
 function isFromNodeCaller({ id, from }: Request): boolean {
-  return sessionAt(from) !== undefined || from === clientAddress(originOf(id).caller);
+  return isWorker(from) || from === clientAddress(originOf(id).caller);
 }
 
 function explainNotRun(tool: string, cause: unknown, blocker: string | undefined): LogosError {

@@ -4,7 +4,7 @@
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { messageOf } from "../../../protocol/errors.ts";
-import { clientAddress, sessionAddress } from "../../../protocol/names.ts";
+import { clientAddress } from "../../../protocol/names.ts";
 import type { RetainedCaller } from "../../../store/plugin/state.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
@@ -84,7 +84,7 @@ export class OutcomeSweeper {
 
     const last = this.#checked.get(caller);
     const isFresh = last?.upTo === upTo && Date.now() - last.at < recheckSessionMs;
-    if (isFresh || bus.table.node(sessionAddress(session))) return undefined;
+    if (isFresh) return undefined;
     const state = await loadSession(transcript, session).finally(() =>
       this.#checked.set(caller, { upTo, at: Date.now() }),
     );

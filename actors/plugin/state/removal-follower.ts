@@ -8,7 +8,7 @@ import { SerialQueue } from "../../../protocol/async/serial-queue.ts";
 import type { Bus, Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
-import { removalTopic, sessionAt, systemNodes } from "../../../protocol/names.ts";
+import { isWorker, removalTopic, systemNodes } from "../../../protocol/names.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { ForgetOrder, ForgetResult } from "../../../store/system/forgetting.ts";
 import {
@@ -90,7 +90,7 @@ export class RemovalFollower {
     const checked = this.#checked.get(caller);
     if (checked) return checked;
     const reading = this.#applyRemovals();
-    if (sessionAt(from) === undefined) return reading;
+    if (!isWorker(from)) return reading;
     this.#checked.set(caller, reading);
     reading.catch(() => this.#checked.delete(caller));
     return reading;

@@ -1,5 +1,5 @@
 import type { Json } from "../../../protocol/json.ts";
-import { sessionAt, streamNamePattern } from "../../../protocol/names.ts";
+import { isWorker, sessionAt, streamNamePattern } from "../../../protocol/names.ts";
 import {
   activeIn,
   type MachineOutline,
@@ -40,8 +40,8 @@ export async function chartsView(
   time: number,
 ): Promise<ChartView[]> {
   const name = sessionAt(node) ?? node;
-  if (!streamNamePattern.test(name)) return [];
-  if (name !== node) return [...(await ofSession(history, name, time)), ...ofProcess(process)];
+  if (!streamNamePattern.test(name) && !isWorker(name)) return [];
+  if (name !== node) return ofSession(history, name, time);
   if (process?.kind !== "plugin") return ofProcess(process);
   const { own, state } = await ofPlugin(history, name, time);
   const needs = (process.needs ?? []).map((need) =>

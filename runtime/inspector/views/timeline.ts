@@ -29,7 +29,7 @@ export type TimelineView = {
   lanes: Lane[];
 };
 
-const kinds = ["supervisor", "router", "observer", "model", "harness", "plugin"];
+const kinds = ["supervisor", "router", "observer", "model", "worker", "harness", "plugin"];
 const maxRows = 4;
 
 export function timelineView(history: History, events: number, time: number): TimelineView {

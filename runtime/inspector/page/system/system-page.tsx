@@ -8,7 +8,7 @@ import { ProcessCard } from "./process-card.tsx";
 import { ProcessPanel } from "./process-panel.tsx";
 import "./system.css";
 
-const ownKinds = ["supervisor", "router", "observer", "model", "spare"];
+const ownKinds = ["supervisor", "router", "observer", "model", "worker", "spare"];
 
 export function SystemPage({ route }: { route: PageRoute }): ReactNode {
   const { view: processes } = useView({ view: "system", at: route.at });
@@ -36,7 +36,7 @@ export function SystemPage({ route }: { route: PageRoute }): ReactNode {
         <h2>Sessions at work</h2>
         {cards(of("harness"))}
         {of("harness").length === 0 && (
-          <p className="quiet">None. An idle session has no process.</p>
+          <p className="quiet">None. An idle session is in no worker.</p>
         )}
         <h2>Plugins</h2>
         {links.length > 0 && (

@@ -1,0 +1,146 @@
+// Sends requests to sessions, for a client or for a parent session. A session has no row in the routing
+// table, so `SessionCaller` asks the supervisor which worker runs it, and then calls that worker. If the
+// harness ends or dies first, it asks again, and resends the request under the same id.
+import { setTimeout as sleep } from "node:timers/promises";
+import { backoffMs } from "../../protocol/async/backoff.ts";
+import { BoundedMap } from "../../protocol/async/bounded-map.ts";
+import { untilAborted } from "../../protocol/async/cancel-token.ts";
+import type { Bus, OnProgress } from "../../protocol/bus/bus.ts";
+import type { Caller } from "../../protocol/calls/caller.ts";
+import { hasErrorCode, isTransient } from "../../protocol/calls/outcomes.ts";
+import { toFailure } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import { sessionAddress, systemCalls, systemNodes } from "../../protocol/names.ts";
+import { idleMs } from "./idle-timer.ts";
+import type {
+  HarnessLocation,
+  RequestTarget,
+  SentArgs,
+  SessionArgs,
+  WakeArgs,
+} from "./requests.ts";
+
+export interface SessionCallOptions {
+  /** Whether this request has been sent before. The default is false. */
+  resent?: boolean;
+  signal?: AbortSignal;
+  onProgress?: OnProgress;
+  /** Called just before each attempt is sent. */
+  onReach?(): void;
+}
+
+/** What is known of one session, and how many requests are using that knowledge. */
+type Known = { location?: HarnessLocation; requests: number; waking: number; usedAt: number };
+
+const maxKnownSessions = 20_000;
+const longestPauseMs = 100;
+
+export class SessionCaller {
+  readonly #bus: Bus;
+  readonly #caller: Caller;
+  readonly #known = new BoundedMap<string, Known>(maxKnownSessions);
+
+  constructor(bus: Bus, caller: Caller) {
+    this.#bus = bus;
+    this.#caller = caller;
+  }
+
+  /** Whether a request of this caller's is at the session's harness now. */
+  isInTouch(session: string): boolean {
+    const { location, requests = 0 } = this.#known.get(session) ?? {};
+    return location !== undefined && requests > 0;
+  }
+
+  /** Makes the next request ask the supervisor where the session is. */
+  forget(session: string): void {
+    const known = this.#known.get(session);
+    if (known) known.location = undefined;
+  }
+
+  /** Sends a request, and waits for its answer. This never rejects: every error is an outcome. */
+  async call(
+    session: string,
+    id: string,
+    args: SessionArgs & RequestTarget,
+    options: SessionCallOptions = {},
+  ): Promise<Outcome> {
+    const known = this.#known.get(session) ?? { requests: 0, waking: 0, usedAt: 0 };
+    // A harness that has had no request for this long has most likely ended.
+    if (known.requests === 0 && performance.now() - known.usedAt > idleMs)
+      known.location = undefined;
+    this.#known.set(session, known);
+    known.requests += 1;
+    try {
+      return await this.#sendUntilAnswered(session, id, args, options, known);
+    } catch (error) {
+      const message = `The call to ${sessionAddress(session)} was cancelled.`;
+      return { error: options.signal?.aborted ? { code: "cancelled", message } : toFailure(error) };
+    } finally {
+      known.requests -= 1;
+      known.usedAt = performance.now();
+    }
+  }
+
+  async #sendUntilAnswered(
+    session: string,
+    id: string,
+    args: SessionArgs & RequestTarget,
+    { signal, onProgress, onReach, resent = false }: SessionCallOptions,
+    known: Known,
+  ): Promise<Outcome> {
+    const bus = this.#bus;
+    const name = sessionAddress(session);
+    const heard = bus.table.version;
+    let { stream } = args;
+    for (let failures = 0; ; failures += 1) {
+      // A request goes behind any earlier one that is still waking the session, to keep their order.
+      const location =
+        (known.waking === 0 && known.location) ||
+        (await this.#wake(known, wakeArgsFor(session, args, resent), signal));
+      const { worker, stream: expects } = location;
+      if (!bus.canReach(worker))
+        await bus.changes.until(() => !!bus.closed || bus.connected, signal);
+      signal?.throwIfAborted();
+      if (bus.closed) throw bus.closed;
+
+      // A resent request names the stream that it first went to. If that session has been removed, a
+      // new one with the same name then refuses the request.
+      if (!resent) stream = expects;
+      const sent: SentArgs = { ...args, stream, expects, heard };
+      onReach?.();
+      const answer = bus
+        .call(worker, { id, name, args: sent as Json }, onProgress)
+        .catch((error): Outcome => ({ error: toFailure(error) }));
+      const outcome = await (signal ? untilAborted(answer, signal) : answer).catch((error) => {
+        bus.cancel(worker, id);
+        throw error;
+      });
+      if (!isTransient(outcome)) return outcome;
+
+      resent ||= !hasErrorCode(outcome, "no_recipient");
+      if (!hasErrorCode(outcome, "link_lost") && known.location === location)
+        known.location = undefined;
+      // The supervisor may name the same harness again, until it too has heard of its end.
+      if (failures > 0) await sleep(backoffMs(failures, 1, longestPauseMs));
+    }
+  }
+
+  async #wake(known: Known, args: WakeArgs, signal?: AbortSignal): Promise<HarnessLocation> {
+    known.waking += 1;
+    try {
+      const answer = this.#caller.ask(systemNodes.supervisor, systemCalls.wake, args, { signal });
+      known.location = (await answer) as HarnessLocation;
+      return known.location;
+    } finally {
+      known.waking -= 1;
+    }
+  }
+}
+
+function wakeArgsFor(session: string, { op }: SessionArgs, resent: boolean): WakeArgs {
+  // Cancel and undo skip the admission queue. The running slots may all be taken by the sub-agents
+  // that they need to stop.
+  const urgent = op === "cancel" || op === "undo";
+  return { session, urgent, resent, mustExist: op !== "prompt" && op !== "send" };
+}
