@@ -48,7 +48,7 @@ type SupervisorEvent =
   { type: "stop" | Demand } | { type: "launcherLeft" } | { type: "fail"; error: unknown };
 
 /** How often to check that the home still exists, because its removal raises no event. */
-const homeCheckMs = 500;
+const homeCheckMs = 2000;
 
 function claimed({ context }: { context: SupervisorMachineContext }): SupervisorRole {
   if (!context.claimed) throw new Error("The home has not been claimed.");

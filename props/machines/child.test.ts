@@ -67,7 +67,7 @@ const runOf = (start) => (path, net) =>
       const received = [];
       processes.push({
         received,
-        tasks: new Map(),
+
         send: ({ type }) => received.push(type),
         signal: (name) => received.push(name),
       });
@@ -77,7 +77,7 @@ const runOf = (start) => (path, net) =>
       input: { ...inputOf(start), pool: { forTask } },
     });
     const states = await drive(actor, path, net, (cause) => {
-      const [task] = processes.at(-1)?.tasks.values() ?? [];
+      const task = processes.at(-1)?.assigned.task;
       if (cause in reports) task.reported(reports[cause]);
       else if (cause in exits) task.exited(exits[cause]);
       else if (cause !== "time passes") actor.send(orders.find(({ type }) => type === cause));

@@ -119,7 +119,7 @@ export const mutants: Mutant[] = [
     name: "a cold switch that the model can see",
     property: "lemma-1",
     file: "store/session/state.ts",
-    from: "this.coldSwitches = entry.request ? 0 : this.coldSwitches + 1;",
+    from: "this.coldSwitches = entry.request ? 0 : this.coldSwitches + (entry.shared ? 0 : 1);",
     to: 'this.calls.projection.add({ role: "notice", text: "Resumed." });',
   },
   {

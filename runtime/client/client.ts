@@ -70,7 +70,7 @@ export class Client {
   readonly #id: string;
   readonly #keepAlive: KeepAliveMode;
   readonly #launcher: Launcher;
-  readonly #ticker: NodeJS.Timeout;
+  #ticker: NodeJS.Timeout | undefined;
   #joined: JoinReply | undefined;
   #machine: string | undefined;
   #transcript: Transcript | undefined;
@@ -89,7 +89,10 @@ export class Client {
         bus.fail(error);
       }
     };
-    this.#ticker = setInterval(runOrFail, tickMs, () => this.#launcher.tick()).unref();
+    const tickAfter = (delayMs: number): void => {
+      this.#ticker = setTimeout(runOrFail, delayMs, () => tickAfter(this.#launcher.tick())).unref();
+    };
+    tickAfter(tickMs);
     // When the supervisor leaves the routing table, `locate` launches another if it has died.
     bus.changes.listen(
       () => this.#supervisorIncarnation ?? runOrFail(() => this.#launcher.locate()),
@@ -304,7 +307,7 @@ export class Client {
   }
 
   async #disconnect(): Promise<void> {
-    clearInterval(this.#ticker);
+    clearTimeout(this.#ticker);
     await Promise.all([this.bus.close(), this.#transcript?.close()]);
     this.#launcher.release();
   }

@@ -8,7 +8,7 @@ import { systemNodes } from "../../protocol/names.ts";
 import type { Home, SystemRecord } from "../../supervision/local/home.ts";
 import { isAlive, type ProcessId, signal } from "../../supervision/os/process-id.ts";
 import { statsOf } from "../../supervision/os/process-stats.ts";
-import { tickMs } from "../../supervision/os/watchdog.ts";
+import { quietTickMs, tickMs } from "../../supervision/os/watchdog.ts";
 import { Logs } from "../../supervision/status/logs.ts";
 import type { Settings } from "../config/schema.ts";
 import { programFile } from "../programs.ts";
@@ -29,6 +29,7 @@ export class Launcher {
   #launches = 0;
   #failure: Failure | undefined;
   #hasJoined = false;
+  #hungMs: number | undefined;
   #frozenMs = 0;
   #cutOffMs = 0;
 
@@ -49,15 +50,20 @@ export class Launcher {
   }
 
   /**
-   * Checks on the supervisor, whose death a client cannot see while the router lives. Called every
-   * `tickMs`. Throws if the system can no longer be used.
+   * Checks on the supervisor, whose death a client cannot see while the router lives. Returns the time
+   * until the next call. Throws if the system can no longer be used.
    */
-  tick(): void {
+  tick(): number {
     const record = this.#home.record();
     this.#ensureSupervisor(record);
     // If the supervisor's children are frozen too, someone has paused the whole system on purpose.
     const frozen = ({ pid }: { pid: number }): boolean | undefined => statsOf(pid)?.frozen;
     const isFrozen = record && frozen(record.supervisor);
+    if (this.#hasJoined && isFrozen === false && !record?.cutOff) {
+      [this.#frozenMs, this.#cutOffMs] = [0, 0];
+      this.#hungMs ??= this.#settings?.().supervision.hungMs ?? Infinity;
+      return quietTickMs(this.#hungMs);
+    }
     if (isFrozen && !this.#settings && !this.#hasJoined) {
       const advice = "Continue it with SIGCONT, or replace it with `logos up`.";
       const message = `The supervisor on ${this.#home.path} is frozen. ${advice}`;
@@ -75,10 +81,11 @@ export class Launcher {
     this.#frozenMs = isFrozenAlone ? this.#frozenMs + tickMs : 0;
     const hung =
       isFrozenAlone && this.#settings && this.#frozenMs >= this.#settings().supervision.hungMs;
-    if (!hung || !isAlive(record.supervisor)) return;
+    if (!hung || !isAlive(record.supervisor)) return tickMs;
     signal(record.supervisor.pid, "SIGKILL");
     const why = `was frozen for ${this.#frozenMs / 1000} s`;
     new Logs(this.#home.path).logKill(systemNodes.supervisor, why);
+    return tickMs;
   }
 
   joined(supervisor: ProcessId): void {

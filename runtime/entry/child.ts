@@ -1,6 +1,6 @@
 // The entry point of every Node process that the supervisor starts. The process connects its
-// control channel, runs each task that the supervisor sends, and reports the tasks' status. It
-// exits when its last task ends.
+// control channel, runs the task that the supervisor sends, and reports the task's status. It exits
+// when the task ends.
 import { guardLease } from "../../supervision/cluster/fence.ts";
 import { Home } from "../../supervision/local/home.ts";
 import {
@@ -14,20 +14,15 @@ import type { WorkerSpec } from "../specs/worker-spec.ts";
 import { ControlChannel } from "./control-channel.ts";
 import { type RunningTask, startTask, warmUp } from "./task.ts";
 
-/** How long an ended task is remembered, in case its last message was lost with the channel. */
-const rememberMs = 60_000;
-
 const home = new Home(process.env.LOGOS_HOME ?? "");
-const running = new Map<string, Promise<RunningTask>>();
-/**
- * Each task's last message, preceded by its last ready report. A new connection is sent them again.
- */
-const lastMessages = new Map<string, TaskMessage[]>();
+let running: { name: string; task: Promise<RunningTask> } | undefined;
+/** The task's last message, preceded by its last ready report. A new connection is sent them again. */
+let lastMessages: TaskMessage[] = [];
 let exiting = false;
 
 const channel = new ControlChannel(home, Number(process.env.LOGOS_ORPHAN_MS), {
-  messages: () => [...lastMessages.values()].flat(),
-  tasks: () => [...new Set([...running.keys(), ...lastMessages.keys()])],
+  messages: () => lastMessages,
+  tasks: () => (running ? [running.name] : []),
   handleCommand,
   onAbandoned: leave,
 });
@@ -37,49 +32,47 @@ function isReady(message: TaskMessage): boolean {
 }
 
 function send(message: TaskMessage): void {
-  const ready = isReady(message) ? [] : (lastMessages.get(message.task) ?? []).filter(isReady);
-  lastMessages.set(message.task, [...ready, message]);
+  const ready = isReady(message) ? [] : lastMessages.filter(isReady);
+  lastMessages = [...ready, message];
   channel.send(message);
 }
 
 function handleCommand(command: SupervisorCommand): void {
   if (command.type === "ping") channel.send({ type: "pong" });
-  else if (command.type === "warmUp") void warmUp(() => running.size > 0);
+  else if (command.type === "warmUp") void warmUp(() => running !== undefined);
   else if (command.type === "leave") leave();
   else if (command.type === "run") void run(command);
-  else if ("task" in command) void running.get(command.task)?.then((task) => task[command.type]());
+  else if ("task" in command) void running?.task.then((task) => task[command.type]());
 }
 
 async function run({
-  task,
+  task: name,
   title,
   brief,
   env,
 }: Extract<SupervisorCommand, { type: "run" }>): Promise<void> {
-  if (exiting || running.has(task) || lastMessages.has(task)) return;
+  if (exiting || running) return;
   process.title = `logos ${title}`;
   Object.assign(process.env, env);
-  const started = startTask(
+  const task = startTask(
     brief as WorkerSpec,
     () => channel.routerAddress(),
-    (report) => send({ type: "report", task, report }),
+    (report) => send({ type: "report", task: name, report }),
   );
-  running.set(task, started);
-  const code = await (await started).ended;
-  running.delete(task);
-  send({ type: "ended", task, code, last: running.size === 0 });
-  setTimeout(() => lastMessages.delete(task), rememberMs);
-  if (running.size === 0) await exit(code);
+  running = { name, task };
+  const code = await (await task).ended;
+  send({ type: "ended", task: name, code, last: true });
+  await exit(code);
 }
 
-function drainAll(): void {
-  if (running.size === 0) void exit(stoppedExitCode);
-  for (const task of running.values()) void task.then(({ drain }) => drain());
+function drain(): void {
+  if (running) void running.task.then((task) => task.drain());
+  else void exit(stoppedExitCode);
 }
 
 function leave(): void {
   setTimeout(() => process.exit(stoppedExitCode), stopGraceMs);
-  drainAll();
+  drain();
 }
 
 /** Exits once the supervisor has the last message, even if timers or sockets are still open. */
@@ -90,7 +83,7 @@ async function exit(code: number): Promise<void> {
 }
 
 if (process.env.LOGOS_MACHINE) guardLease(home);
-process.on("SIGTERM", drainAll);
+process.on("SIGTERM", drain);
 // With no supervisor, nobody else will kill the rest of the process group.
 process.on("exit", () => channel.supervised || signal(-process.pid, "SIGKILL"));
 // A failed write of output, as on a full disk, must not stop the process.

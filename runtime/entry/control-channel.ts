@@ -11,7 +11,7 @@ import { isAlive } from "../../supervision/os/process-id.ts";
 
 interface ControlChannelDeps {
   tasks(): string[];
-  /** Returns the messages that a newly connected supervisor needs about each task. */
+  /** Returns the messages that a newly connected supervisor needs about the task. */
   messages(): ChildMessage[];
   handleCommand(command: SupervisorCommand): void;
   /** Called when no supervisor has come within `orphanMs`. */

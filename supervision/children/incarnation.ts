@@ -36,7 +36,6 @@ export interface IncarnationInput {
   pool?: ProcessPool;
   spawnRemote?(emit: (event: IncarnationEvent) => void): ReturnType<RemoteSpawner>;
   limits: WatchdogLimits;
-
   /** Where the incarnation is already running, if an earlier supervisor started it. */
   orphan?: ProcessLocation;
   launch(): LaunchCommand;
@@ -83,7 +82,7 @@ export const incarnationActor = fromCallback<IncarnationCommand, IncarnationInpu
       try {
         task.commands = [];
         location = orphan ?? placeTask(pool, input, task);
-        location.process.tasks.set(location.task, task);
+        location.process.assigned = { name: location.task, task };
         emit({ type: "placed", location });
         for (const signal of signals) sendSignal(location, task, signal);
       } catch (error) {
@@ -110,7 +109,7 @@ function placeTask(
   const { brief, ...command } = launch();
   const process = brief ? pool.forTask(command) : pool.forProgram(command);
   const name = uniqueId();
-  process.tasks.set(name, task);
+  process.assigned = { name, task };
   if (brief) process.send({ type: "run", task: name, title: id, brief, env: command.env });
   return { process, task: name };
 }
@@ -121,7 +120,7 @@ function sendSignal(
   command: SignalCommand,
 ): void {
   const { signal, why = "was no longer wanted" } = command;
-  if (signal === "SIGKILL") process.signal(signal, { reason: { why, taskId: name } });
+  if (signal === "SIGKILL") process.signal(signal, { why });
   else if (signal === "SIGTERM") process.signal(signal);
   else if (!ping) process.send({ type: signal, task: name });
   else if (signal === "drain") process.signal("SIGTERM", { member: drainerOf(process, report) });

@@ -33,6 +33,8 @@ export interface ProcessBackend {
   placementFor(spec: ChildSpec): Placement;
   handleNotification(notification: ChildNotification): void;
   keepSpares(): void;
+  /** Says whether any session has a harness now. */
+  setHasSessions?(hasSessions: boolean): void;
   /** Cleans the home of each machine that is up, and returns how many files were deleted. */
   cleanHomes(cleaning: Cleaning): Promise<number>;
   /** The `ps` rows of processes that are not children, such as spares. */

@@ -112,6 +112,10 @@ export class LocalBackend implements ProcessBackend {
     else if (!systemSpec.cluster) bus.publish(systemTopics.death, notification);
   }
 
+  setHasSessions(hasSessions: boolean): void {
+    this.pool.setHasSessions(hasSessions);
+  }
+
   keepSpares(): void {
     this.pool.keepSpares();
   }

@@ -2,7 +2,6 @@ import type { ChildHistory, ChildSpec } from "../children/child-spec.ts";
 import { drainerOf } from "../children/incarnation.ts";
 import type { ChildInput } from "../children/machine.ts";
 import type { ChildRegistry } from "../children/registry.ts";
-import type { OsProcess } from "../os/os-process.ts";
 import { OutputFile } from "../os/output-file.ts";
 import { endGroup } from "../os/process-group.ts";
 import { identify, isAlive } from "../os/process-id.ts";
@@ -29,7 +28,7 @@ const stopOrder: (string | undefined)[][] = [
 export class OrphanAdopter {
   readonly #home: Home;
   readonly #pool: ProcessPool;
-  readonly #adopted = new Map<RecordedProcess, OsProcess>();
+
   #unadopted: RecordedProcess[];
   /** The restart counts and failures of children with no process. Undefined at a fresh start. */
   #histories: RecordedEnd[] | undefined;
@@ -72,18 +71,13 @@ export class OrphanAdopter {
   }
 
   adopt({ id, assignment }: ChildSpec): ChildInput["orphan"] {
-    for (const recorded of this.#unadopted) {
-      const task = recorded.tasks.find(
-        (each) => each.id === id && (!assignment || each.digest === assignment.ticket),
-      );
-      if (!task) continue;
-      const process = this.#adopted.get(recorded) ?? this.#pool.adopt(recorded);
-      this.#adopted.set(recorded, process);
-      recorded.tasks = recorded.tasks.filter((each) => each !== task);
-      this.#unadopted = this.#unadopted.filter(({ tasks }) => tasks.length > 0);
-      return { ...task, process };
-    }
-    return undefined;
+    const isWanted = (task: RecordedTask): boolean =>
+      task.id === id && (!assignment || task.digest === assignment.ticket);
+    const recorded = this.#unadopted.find(({ tasks }) => tasks.some(isWanted));
+    const task = recorded?.tasks.find(isWanted);
+    if (!recorded || !task) return undefined;
+    this.#unadopted = this.#unadopted.filter((each) => each !== recorded);
+    return { ...task, process: this.#pool.adopt(recorded) };
   }
 
   takeHistory({ id }: ChildSpec): ChildHistory | undefined {
@@ -155,7 +149,7 @@ export class OrphanAdopter {
     const own = [...tasks].flatMap(([{ id, outputName: spool }, tasks]) =>
       id ? { pid: id.pid, start: id.start, spool, tasks } : [],
     );
-    return [...this.#unadopted.filter((each) => !this.#adopted.has(each)), ...own];
+    return [...this.#unadopted, ...own];
   }
 }
 

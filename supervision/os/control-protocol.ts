@@ -1,7 +1,7 @@
 // The messages on the control channel between a supervisor and one of its Node processes. A process
-// runs tasks: none if it is a spare, several if sessions share it, and otherwise one. On each new
-// connection both sides send everything again, so a supervisor that adopts a process learns all
-// that its predecessor knew. The process may be from an older release, so the keys must not change.
+// runs one task, or none if it is a spare. On each new connection both sides send everything again,
+// so a supervisor that adopts a process learns all that its predecessor knew.
+// The process may be from an older release, so the keys must not change.
 import type { Failure } from "../../protocol/errors.ts";
 import type { Capability, Need } from "../../protocol/messages.ts";
 
@@ -36,10 +36,10 @@ export type SupervisorCommand = TaskCommand | { type: "ping" | "warmUp" | "leave
 
 export type TaskMessage =
   | { type: "report"; task: string; report: StatusReport }
-  /** If `last` is true, the process takes no other task and exits. */
+  /** The process exits next. `last` is always true. */
   | { type: "ended"; task: string; code: number; last: boolean };
 
-/** `here` opens each connection. `nth` counts connections, and `tasks` lists the known tasks. */
+/** `here` opens each connection. `nth` counts connections, and `tasks` has the task's name. */
 export type ChildMessage =
   TaskMessage | { type: "here"; pid: number; nth: number; tasks: string[] } | { type: "pong" };
 

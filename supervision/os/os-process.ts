@@ -1,9 +1,11 @@
 // Manages one operating-system process, whether this supervisor started it or adopted it.
-// `OsProcess` sends commands to the process's tasks, pings it, reads its output, and tells each
+// `OsProcess` sends commands to the process's task, pings it, reads its output, and tells the
 // task when it has exited. `ProcessPool` creates them, and calls `tick` on each.
+
 import { spawn } from "node:child_process";
 import { existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import { Listeners } from "../../protocol/async/listeners.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { systemCode } from "../../protocol/errors.ts";
 import {
@@ -12,7 +14,6 @@ import {
   type SupervisorCommand,
   stoppedExitCode,
   type TaskCommand,
-  type TaskMessage,
 } from "./control-protocol.ts";
 import type { IpcChannel } from "./ipc-channel.ts";
 import { OutputFile } from "./output-file.ts";
@@ -54,9 +55,6 @@ export interface Task {
   neverStarted(): void;
 }
 
-/** `why` completes a sentence that starts with "It", and is about the task `taskId`. */
-type KillReason = { why: string; taskId: string };
-
 /** A process as `system.json` records it. `spool` is the name of its output file. */
 export type AdoptableProcess = ProcessId & { spool: string };
 
@@ -64,12 +62,14 @@ export type AdoptableProcess = ProcessId & { spool: string };
 const lastMessagesMs = 200;
 
 export class OsProcess {
-  readonly tasks = new Map<string, Task>();
+  /** A spare has no task. `name` identifies the task in messages and in `system.json`. */
+  assigned: { name: string; task: Task } | undefined;
   readonly watchdog = new Watchdog();
+  readonly pongs = new Listeners();
   readonly gone: Promise<void>;
   readonly outputName: string;
   id: ProcessId | undefined;
-  /** Whether the process is about to exit, and so takes no other task. */
+  /** Whether the process is about to exit, and so takes no task. */
   leaving = false;
   readonly #output: OutputFile;
   readonly #adopted: boolean;
@@ -81,8 +81,9 @@ export class OsProcess {
   #stopRequested = false;
   #dead = false;
   #breach: LimitBreach | undefined;
-  #killReason: KillReason | undefined;
-  #lastEnd: { task: string; code: number } | undefined;
+  #killReason: string | undefined;
+  /** The exit code that the task reported as it ended. */
+  #endCode: number | undefined;
   #resolveGone = (): void => {};
 
   constructor(origin: Command | AdoptableProcess, outputFile: (name: string) => string) {
@@ -91,9 +92,9 @@ export class OsProcess {
     });
     this.#adopted = "pid" in origin;
     this.outputName = "pid" in origin ? origin.spool : uniqueId();
-    this.#output = new OutputFile(outputFile(this.outputName), (text) => {
-      for (const task of this.tasks.values()) task.wrote(text);
-    });
+    this.#output = new OutputFile(outputFile(this.outputName), (text) =>
+      this.assigned?.task.wrote(text),
+    );
     if ("pid" in origin) this.id = { pid: origin.pid, start: origin.start };
     else this.#spawn(origin);
     this.#pid ??= this.id?.pid;
@@ -108,7 +109,7 @@ export class OsProcess {
   }
 
   send(command: SupervisorCommand): void {
-    if ("task" in command) this.tasks.get(command.task)?.commands.push(command);
+    if ("task" in command) this.assigned?.task.commands.push(command);
     else this.#processCommands.push(command);
     this.#stopRequested ||= command.type === "drain";
     this.#channel?.send(command);
@@ -118,16 +119,16 @@ export class OsProcess {
     this.#output.erase();
   }
 
-  /** Signals the group, or only `member` if given. The tasks' exits will carry `reason`. */
+  /** Signals the group, or only `member` if given. `why` completes a sentence that starts with "It". */
   signal(
     name: "SIGTERM" | "SIGKILL",
-    { member, reason }: { member?: number; reason?: KillReason } = {},
+    { member, why }: { member?: number; why?: string } = {},
   ): void {
     if (this.#dead || this.#pid === undefined) return;
     // The supervisor is not an adopted process's parent, so its pid may have been reused since the
     // last check.
     if (this.#adopted && !(this.id && isAlive(this.id))) return;
-    this.#killReason ??= reason;
+    this.#killReason ??= why;
     this.#stopRequested = name === "SIGTERM";
     this.leaving = true;
     signal(member ?? -this.#pid, name);
@@ -152,16 +153,21 @@ export class OsProcess {
         void exited(this.id, tickMs).then(() => this.#checkAdoptedAlive());
     });
     for (const command of this.#processCommands) channel.send(command);
-    for (const [name, task] of [...this.tasks]) {
-      if (known.includes(name) || task.commands[0]?.type === "run") {
-        for (const command of task.commands) channel.send(command);
-        continue;
-      }
-      // The previous supervisor died after recording this task, and before sending it.
-      if (this.tasks.size === 1) this.signal("SIGKILL");
-      this.tasks.delete(name);
-      task.neverStarted();
+    if (!this.assigned) return;
+    const { name, task } = this.assigned;
+    if (known.includes(name) || task.commands[0]?.type === "run") {
+      for (const command of task.commands) channel.send(command);
+      return;
     }
+    // The previous supervisor died after recording this task, and before sending it.
+    this.signal("SIGKILL");
+    this.assigned = undefined;
+    task.neverStarted();
+  }
+
+  /** Whether the process has answered its last ping, and has no limit that needs frequent checks. */
+  get isQuiet(): boolean {
+    return !this.#awaitsPong && !this.watchdog.silent && !this.assigned?.task.limits.memoryMb;
   }
 
   /**
@@ -176,9 +182,9 @@ export class OsProcess {
     this.#checkAdoptedAlive();
     if (this.#dead || this.#pid === undefined) return;
     this.#output.read();
-    const tasks = [...this.tasks.values()];
-    const { limits = defaultLimits, report, ping } = tasks[0] ?? {};
-    const ready = tasks.length > 0 && tasks.every((each) => each.report?.ready ?? this.#adopted);
+    const { task } = this.assigned ?? {};
+    const { limits = defaultLimits, report, ping } = task ?? {};
+    const ready = !!task && (report?.ready ?? this.#adopted);
     let breach = limits.memoryMb && memoryBreach(this.#pid, limits.memoryMb, everyProcess());
     if (this.#awaitsPong || !this.#ping(ping))
       breach ||= this.watchdog.recordMiss(report?.pid ?? this.#pid, limits, ready, deps);
@@ -197,22 +203,12 @@ export class OsProcess {
   }
 
   #receive(message: ChildMessage): void {
-    if (message.type === "report" || message.type === "ended") this.#receiveFromTask(message);
+    if (message.type === "report") this.assigned?.task.reported(message.report);
+    if (message.type === "ended") [this.leaving, this.#endCode] = [true, message.code];
     if (message.type !== "pong") return;
     this.#awaitsPong = false;
     this.watchdog.reset();
-  }
-
-  #receiveFromTask(message: TaskMessage): void {
-    const task = this.tasks.get(message.task);
-    if (message.type === "report") task?.reported(message.report);
-    else if (message.last) {
-      this.leaving = true;
-      this.#lastEnd = message;
-    } else {
-      this.tasks.delete(message.task);
-      task?.exited(exitWith(message.code));
-    }
+    this.pongs.fire();
   }
 
   #spawn({ command, args, cwd, env }: Command): void {
@@ -221,7 +217,7 @@ export class OsProcess {
       const missing = systemCode(error) === "ENOENT" && existsSync(cwd);
       const hint = onWindows() ? " On Windows it must be a program, and not a .cmd script." : "";
       const why = missing ? `there is no command "${command}".${hint}` : error.message;
-      for (const task of this.tasks.values()) task.reported(startFailureReport(why));
+      this.assigned?.task.reported(startFailureReport(why));
       void this.#handleExit(exitWith(1));
     };
     try {
@@ -246,7 +242,7 @@ export class OsProcess {
   }
 
   /**
-   * Tells the tasks of the exit only once the process group is empty, so that no helper runs beside
+   * Tells the task of the exit only once the process group is empty, so that no helper runs beside
    * the next incarnation.
    */
   async #handleExit(exit: Exit): Promise<void> {
@@ -259,27 +255,18 @@ export class OsProcess {
       this.#channel && Promise.race([this.#channel.closed, sleep(lastMessagesMs)]),
     ]);
     this.#output.remove();
-    const last = this.#lastEnd;
-    const own = last ? exitWith(last.code) : exit;
-    const tasks = [...this.tasks];
-    this.tasks.clear();
-    for (const [name, task] of tasks) {
-      if (last && last.task !== name) task.neverStarted();
-      else
-        task.exited(
-          this.#breach
-            ? { code: null, signal: "SIGKILL", ...this.#breach }
-            : this.#withReason(outsideIfKilled(own), name),
-        );
-    }
+    const { task } = this.assigned ?? {};
+    this.assigned = undefined;
+    task?.exited(this.#explain(this.#endCode === undefined ? exit : exitWith(this.#endCode)));
     this.#resolveGone();
   }
 
-  #withReason(exit: Exit, task: string): Exit {
+  /** Adds the reason to an exit that this supervisor caused. */
+  #explain(exit: Exit): Exit {
+    if (this.#breach) return { code: null, signal: "SIGKILL", ...this.#breach };
     // A process with an exit code ended by itself before the kill.
-    if (!this.#killReason || exit.code !== null) return exit;
-    const { why, taskId } = this.#killReason;
-    return { ...exit, why: task === taskId ? why : `shared its process with one that ${why}` };
+    const why = exit.code === null ? this.#killReason : undefined;
+    return { ...outsideIfKilled(exit), ...(why && { why }) };
   }
 }
 

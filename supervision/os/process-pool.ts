@@ -6,7 +6,7 @@ import type { ChildMessage, StopRequest, SupervisorCommand } from "./control-pro
 import { IpcChannel } from "./ipc-channel.ts";
 import { type AdoptableProcess, type Command, OsProcess } from "./os-process.ts";
 import { everyProcess, type ProcessStats } from "./process-stats.ts";
-import { tickMs, type WatchdogDeps, type WatchdogLimits } from "./watchdog.ts";
+import { quietTickMs, tickMs, type WatchdogDeps, type WatchdogLimits } from "./watchdog.ts";
 
 export interface PoolSpec {
   /** The command for a spare: a Node process that waits to be given a task. */
@@ -41,6 +41,8 @@ export class ProcessPool {
 
   #keepsSpares = false;
   #refill: NodeJS.Timeout | undefined;
+  #nextTick: { timer: NodeJS.Timeout; delayMs: number } | undefined;
+  #hasSessions = false;
 
   constructor(deps: ProcessPoolDeps) {
     this.#deps = deps;
@@ -61,7 +63,7 @@ export class ProcessPool {
       },
     );
     this.url = listener.url;
-    setInterval(() => this.#tick(), tickMs);
+    this.#scheduleTick(tickMs);
   }
 
   all(): OsProcess[] {
@@ -84,6 +86,12 @@ export class ProcessPool {
     return this.#add(command);
   }
 
+  /** While sessions run, ticks are frequent, because a frozen worker may keep others from committing. */
+  setHasSessions(hasSessions: boolean): void {
+    this.#hasSessions = hasSessions;
+    if (hasSessions) this.#hastenTick();
+  }
+
   keepSpares(): void {
     this.#keepsSpares = true;
     this.#refillSoon();
@@ -103,6 +111,7 @@ export class ProcessPool {
     );
     const spare = this.spares().find((each) => fits && !each.leaving && !each.frozen);
     if (spare) this.#spares.delete(spare);
+    this.#hastenTick();
     this.#refillSoon();
     return spare;
   }
@@ -124,6 +133,8 @@ export class ProcessPool {
   #add(origin: Command | AdoptableProcess): OsProcess {
     const added = new OsProcess(origin, this.#deps.outputFile);
     this.#processes.add(added);
+    added.pongs.listen(() => this.#delayTickIfQuiet());
+    this.#hastenTick();
     void added.gone.then(() => {
       this.#processes.delete(added);
       if (this.#spares.delete(added)) this.#refillSoon();
@@ -132,7 +143,28 @@ export class ProcessPool {
     return added;
   }
 
+  #scheduleTick(delayMs: number): void {
+    clearTimeout(this.#nextTick?.timer);
+    this.#nextTick = { timer: setTimeout(() => this.#tick(), delayMs), delayMs };
+  }
+
+  #hastenTick(): void {
+    if (this.#nextTick && this.#nextTick.delayMs > tickMs) this.#scheduleTick(tickMs);
+  }
+
+  /** Each tick wakes every process, so an idle system whose processes have all answered has fewer. */
+  #delayTickIfQuiet(): void {
+    const all = this.all();
+    if (this.#hasSessions || this.#nextTick?.delayMs !== tickMs) return;
+    if (!all.every(({ isQuiet }) => isQuiet)) return;
+    const { watchdogLimits } = this.#deps.spec();
+    const limits = all.map(({ assigned }) => (assigned?.task.limits ?? watchdogLimits).hungMs);
+    const delayMs = quietTickMs(Math.min(...limits));
+    if (delayMs > tickMs) this.#scheduleTick(delayMs);
+  }
+
   #tick(): void {
+    this.#scheduleTick(tickMs);
     let listed: ProcessStats[] | undefined;
     const list = (): ProcessStats[] => {
       listed ??= everyProcess();

@@ -16,6 +16,13 @@ export interface WatchdogLimits {
 export type LimitBreach = { why: string; outside?: true };
 
 export const tickMs = 200;
+const longestQuietTickMs = 2000;
+
+/** The time between ticks while all is well and idle. It delays the finding of a hang by at most a fifth. */
+export function quietTickMs(hungMs: number): number {
+  return Math.max(tickMs, Math.min(hungMs / 5, longestQuietTickMs));
+}
+
 /** How long a frozen process may keep other sessions from committing. */
 const blockingMs = 600;
 
@@ -61,7 +68,7 @@ export class Watchdog {
     this.#cpuMs = cpuMs;
     if (this.#frozenMs >= hungMs)
       return { why: `was frozen for ${seconds(hungMs)}`, outside: true };
-    // Another process may own the lock, but killing a frozen harness sooner loses nothing.
+    // Another process may own the lock, but killing a frozen worker sooner loses nothing.
     const mayBlock = frozen && sharesFiles && deps.isSharedFileLocked();
     this.#blockedMs = mayBlock ? this.#blockedMs + tickMs : 0;
     if (this.#blockedMs >= blockingMs)

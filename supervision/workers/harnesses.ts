@@ -78,6 +78,7 @@ export class Harnesses {
   add(session: string, resumes: boolean): HarnessHandle {
     const harness = new HarnessHandle(session, resumes);
     this.#bySession.set(session, harness);
+    this.#deps.backend.setHasSessions?.(true);
     return harness;
   }
 
@@ -255,6 +256,7 @@ export class Harnesses {
     detach(harness);
     harness.outcome = outcome;
     this.#bySession.delete(harness.session);
+    this.#deps.backend.setHasSessions?.(this.size > 0);
     this.#notify(harness);
     this.ends.fire(harness.session, outcome);
   }
