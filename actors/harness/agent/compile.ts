@@ -26,30 +26,16 @@ export interface CompiledAgent extends CompiledChart {
 /** The version of the built-in charts. A user's agent starts at 1, so the two are never confused. */
 export const builtInVersion = 0;
 
-/** The agents that this process has compiled, which all of its sessions share. */
-const builtInAgents = new WeakMap<AnyStateMachine, CompiledAgent>();
-const agentsByPath = new WeakMap<object, Map<string, CompiledAgent>>();
-
 export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
-  const agent = builtInAgents.get(machine) ?? {
+  return {
     ...compileChart({ machine, version: builtInVersion }),
     schemas: new Map(),
     agents: [],
   };
-  builtInAgents.set(machine, agent);
-  return agent;
 }
 
 /** Checks a module's default export, and returns the sub-agent that `path` leads to in it. */
 export async function compileAgent(exported: unknown, path: string[]): Promise<CompiledAgent> {
-  const key = JSON.stringify(path);
-  const known = agentsByPath.get(exported as object) ?? new Map<string, CompiledAgent>();
-  const agent = known.get(key) ?? (await compileAt(exported, path));
-  agentsByPath.set(exported as object, known.set(key, agent));
-  return agent;
-}
-
-async function compileAt(exported: unknown, path: string[]): Promise<CompiledAgent> {
   try {
     const compiled = await compile(exported, path, new Set());
     assertValid(compiled, `it no longer has the sub-agent "${path.join(".")}"`);
