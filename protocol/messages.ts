@@ -122,6 +122,10 @@ export type MembershipEvent =
   | (RegistryVersion & { type: "online"; node: NodeRow })
   | (RegistryVersion & { type: "offline"; id: string });
 
+export const maxTopics = 16_384;
+/** With no `change`, `topics` replaces the connection's list. */
+export type Subscribe = { type: "subscribe"; topics: string[]; change?: "add" | "remove" };
+
 export type Broadcast = { type: "broadcast"; from: string; topic: string; data: Json };
 
 /** Counts the broadcasts that a full queue dropped. With no topic, it counts progress reports. */
@@ -143,7 +147,7 @@ export type Message =
   | { type: "register"; node: NodeRow; bound?: string[] }
   | { type: "registered"; id: string }
   | { type: "denied"; id: string; error: Failure }
-  | { type: "subscribe"; topics: string[] }
+  | Subscribe
   /** The node has answered every call that it accepted, and will accept no more. */
   | { type: "goodbye" }
   | { type: "refused"; error: Failure }

@@ -21,10 +21,6 @@ import { Peer } from "./peer.ts";
 import { findRowError } from "./validate-row.ts";
 
 const maxUnansweredCalls = 65_536;
-// Every session receives an event whenever another starts or stops. With more peers than this,
-// those events are batched, so that one write carries many.
-const batchAbovePeers = 64;
-const batchDelayPerPeerMs = 0.25;
 
 const badMessage = (message: string): Failure => ({ code: "bad_message", message });
 
@@ -37,8 +33,6 @@ export class RouterCore {
   protected readonly onChange: () => void;
   protected readonly peers = new Set<Peer>();
   protected readonly nodes = new Map<string, Peer>();
-  #sentRevision = 0;
-  #flushTimer: NodeJS.Timeout | undefined;
 
   constructor(options: MembershipOptions, onChange: () => void) {
     this.onChange = onChange;
@@ -76,18 +70,7 @@ export class RouterCore {
 
   /** Puts an event in every peer's queue before the next event exists, which keeps E3. */
   #sendToAll(event: Frame): void {
-    const { revision } = this.membership.table;
-    const canWait = this.peers.size > batchAbovePeers && revision === this.#sentRevision;
-    this.#sentRevision = revision;
-    for (const peer of this.peers) {
-      if (canWait && peer.row?.role === "harness" && !peer.link.congested) peer.link.enqueue(event);
-      else peer.deliver(event);
-    }
-    if (!canWait) return;
-    this.#flushTimer ??= setTimeout(() => {
-      this.#flushTimer = undefined;
-      for (const { link } of this.peers) link.flush();
-    }, this.peers.size * batchDelayPerPeerMs).unref();
+    for (const peer of this.peers) peer.deliver(event);
   }
 
   protected route(peer: Peer, frame: Frame): void {
@@ -101,7 +84,7 @@ export class RouterCore {
         this.#register(peer, message.node, message.bound ?? []);
         break;
       case "subscribe":
-        peer.topics = new Set(message.topics);
+        peer.subscribe(message);
         break;
       case "goodbye":
         this.drop(peer, { saidGoodbye: true });

@@ -25,10 +25,10 @@ export function remoteLink(channels: MachineChannels, machine: string): PeerLink
     },
     full: false,
     forward,
-    enqueue: forward,
+
     send: (message: Message) => forward(new Frame(message)),
     whenUncongested: (listener) => channels.whenUncongested(listener),
-    flush: noop,
+
     countDropped: noop,
     skip: noop,
     pause: noop,

@@ -1,5 +1,6 @@
 import type { Failure } from "../../protocol/errors.ts";
 import type { Message, NodeRow } from "../../protocol/messages.ts";
+import { maxTopics, type Subscribe } from "../../protocol/messages.ts";
 import { everyTopic } from "../../protocol/names.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
 import { lossyTopicOf } from "../../protocol/wire/link.ts";
@@ -14,7 +15,7 @@ export class Peer {
   readonly link: PeerLink;
   readonly backpressure: BackpressureQueue;
   row: NodeRow | undefined;
-  topics = new Set<string>();
+  readonly #topics = new Set<string>();
   readonly #pending = new Map<string, PendingCall>();
 
   constructor(link: PeerLink) {
@@ -22,8 +23,18 @@ export class Peer {
     this.backpressure = new BackpressureQueue(link);
   }
 
+  subscribe({ topics, change }: Subscribe): void {
+    if (change === "add" && this.#topics.size + topics.length > maxTopics) {
+      const message = `A connection has at most ${maxTopics} topics.`;
+      this.link.skip({ code: "too_large", message });
+      return;
+    }
+    if (!change) this.#topics.clear();
+    for (const topic of topics) this.#topics[change === "remove" ? "delete" : "add"](topic);
+  }
+
   isSubscribed(topic: string): boolean {
-    return this.row?.role === "observer" || this.topics.has(topic) || this.topics.has(everyTopic);
+    return this.row?.role === "observer" || this.#topics.has(topic) || this.#topics.has(everyTopic);
   }
 
   send(message: Message): void {

@@ -83,8 +83,9 @@ export const mutants: Mutant[] = [
     name: "a reordered broadcast",
     property: "e3",
     file: "actors/router/core.ts",
-    from: "else peer.deliver(event);",
-    to: `else if (event.message.type === "offline") setTimeout(() => peer.deliver(event), 2);
+    from: "for (const peer of this.peers) peer.deliver(event);",
+    to: `for (const peer of this.peers)
+      if (event.message.type === "offline") setTimeout(() => peer.deliver(event), 2);
       else peer.deliver(event);`,
   },
   {
@@ -387,6 +388,27 @@ export const mutants: Mutant[] = [
     file: "actors/harness/steps/sub-agent-step.ts",
     from: "const abandoned = !this.#deps.writer.state.isCallBeforeFork(call) || undefined;",
     to: "const abandoned = undefined;",
+  },
+  {
+    name: "a queued prompt that runs only if its sender is still there",
+    property: "sessions",
+    file: "actors/harness/service.ts",
+    from: "this.#resumesOnceAdmitted = true;",
+    to: "if (id) return;",
+  },
+  {
+    name: "a dead worker's sessions that are not resumed",
+    property: "sessions",
+    file: "supervision/workers/harnesses.ts",
+    from: "harness.resumes = true;",
+    to: "",
+  },
+  {
+    name: "a new supervisor that forgets the sessions of the workers that it adopts",
+    property: "sessions",
+    file: "actors/worker/service.ts",
+    from: "after === undefined ? all() :",
+    to: "after === undefined ? all().slice(0, 0) :",
   },
   {
     name: "a parent that is not woken by its sub-agent's answer",

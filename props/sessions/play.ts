@@ -76,6 +76,8 @@ class Player {
       plugins: Object.fromEntries(files),
       ...(schedule.chart && { agent: env.provide("/project/agent.ts", () => agent) }),
       ...(schedule.crowded && { limits: { runningSessions: 1 } }),
+      ...(schedule.workers === "one" && { supervision: { spares: 0, workers: 1 } }),
+      ...(schedule.workers === "each" && { sessionsPerProcess: 1 }),
     };
     machine.clocksDiffer = true;
     machine.onCommit = ({ kind, name: stream }, entries) => {

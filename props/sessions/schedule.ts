@@ -55,8 +55,10 @@ export type Step = { acts: ClientAction[]; faults: Fault[]; seed: number };
 export interface Schedule {
   /** Whether sessions run the chart of `agent.ts`, and not the built-in loop. */
   chart: boolean;
-  /** Whether only one session may have a process at once. */
+  /** Whether only one session may run at once. */
   crowded: boolean;
+  /** Whether all sessions share one worker, or each has its own. By default they share two. */
+  workers?: "one" | "each";
   steps: Step[];
   /** Whether the schedule ends by removing every session, to see what is still kept. */
   tidy: boolean;
@@ -137,6 +139,7 @@ function scheduleWith(chart: boolean, crowded: boolean): fc.Arbitrary<Schedule> 
       .tuple(record({ acts: opening, faults, seed }), later)
       .map(([step, rest]) => [step, ...rest]),
     tidy: oneIn(6),
+    workers: fc.constantFrom(undefined, undefined, "one", "each"),
   });
 }
 
@@ -144,7 +147,7 @@ export const schedules = fc.noBias(
   weighted(
     [6, scheduleWith(false, false)],
     [10, scheduleWith(true, false)],
-    [1, scheduleWith(false, true)],
-    [1, scheduleWith(true, true)],
+    [2, scheduleWith(false, true)],
+    [2, scheduleWith(true, true)],
   ),
 );

@@ -117,11 +117,11 @@ export class RouterBus implements Bus {
   subscribe(topic: string, subscriber: Subscriber): () => void {
     const subscribers = this.#topics.get(topic) ?? new Set();
     this.#topics.set(topic, subscribers.add(subscriber));
-    this.#sendTopics();
+    if (subscribers.size === 1) this.#send({ type: "subscribe", topics: [topic], change: "add" });
     return () => {
       if (!subscribers.delete(subscriber) || subscribers.size > 0) return;
       this.#topics.delete(topic);
-      this.#sendTopics();
+      this.#send({ type: "subscribe", topics: [topic], change: "remove" });
     };
   }
 
@@ -172,7 +172,7 @@ export class RouterBus implements Bus {
     await new Promise<void>((closed) => {
       link.listen({ frame: ({ message }) => this.#receive(message), malformed() {}, closed });
       link.send({ type: "hello", version: protocolVersion, token, since: this.#lastEvent });
-      this.#sendTopics();
+      link.send({ type: "subscribe", topics: [...this.#topics.keys()] });
       this.#sendRegistration();
     });
     this.#router = undefined;
@@ -201,10 +201,6 @@ export class RouterBus implements Bus {
   #send(message: Message): void {
     // The router disconnects a node that sends under an id before it has registered.
     if (this.#row || !("from" in message)) this.#router?.link.send(message);
-  }
-
-  #sendTopics(): void {
-    this.#send({ type: "subscribe", topics: [...this.#topics.keys()] });
   }
 
   #sendRegistration(): void {

@@ -82,21 +82,15 @@ export class Link {
    * encoding.
    */
   forward(frame: Frame): boolean {
-    const fits = this.enqueue(frame);
-    this.flush();
-    return fits;
-  }
-
-  /** Works as `forward` does, but the frame waits for a `flush` or for whatever is sent next. */
-  enqueue(frame: Frame): boolean {
     if (this.#ended) return true;
     const bytes = frame.bytes(this.#encoding ?? "json");
     if (bytes.length > maxFrameBytes) return false;
     this.#outbox.add(bytes, lossyTopicOf(frame.message));
+    this.#flush();
     return true;
   }
 
-  flush(): void {
+  #flush(): void {
     if (this.#cancelWriteTimeout || this.#ended) return;
     const { socket } = this.#pipe;
     const backedUp = (): boolean => socket.writableLength >= socket.writableHighWaterMark;
@@ -125,7 +119,7 @@ export class Link {
   /** Passes on the count of a topic's entries that were dropped before they got here. */
   countDropped(topic: string, count: number): void {
     this.#outbox.countDropped(topic, count);
-    this.flush();
+    this.#flush();
   }
 
   /** Notifies the peer that one of its frames was ignored. */
@@ -206,7 +200,7 @@ export class Link {
   #drained(): void {
     this.#cancelWriteTimeout?.();
     this.#cancelWriteTimeout = undefined;
-    this.flush();
+    this.#flush();
     this.#notifyWaiters();
   }
 

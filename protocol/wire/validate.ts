@@ -1,11 +1,12 @@
 // Validates the envelope of every message that arrives. Every process loads this file, so it is a
 // table of checks and not a schema library, whose loading would double the time that a restart
 // takes.
+
 import { maxTimeoutMs } from "../async/deadlines.ts";
 import { callIdPattern } from "../call-id.ts";
 import { LogosError } from "../errors.ts";
 import { isObject } from "../json.ts";
-import { effects, type Message, roles } from "../messages.ts";
+import { effects, type Message, maxTopics, roles } from "../messages.ts";
 
 type Check = ((value: unknown) => boolean) & {
   /** Returns the path to the wrong part of a value that failed the check. */
@@ -14,7 +15,6 @@ type Check = ((value: unknown) => boolean) & {
 type Shape = Record<string, Check>;
 
 const maxNameChars = 256;
-const maxTopics = 16_384;
 
 const text: Check = (value) => typeof value === "string";
 const name: Check = (value) =>
@@ -118,7 +118,10 @@ const shapes = new Map<unknown, Shape>(
     register: { node: object({ id: name }), bound: optional(listOf(name)) },
     registered: { id: name },
     denied: { id: name, error: failure },
-    subscribe: { topics: (value) => listOf(name)(value) && (value as []).length <= maxTopics },
+    subscribe: {
+      topics: (value) => listOf(name)(value) && (value as []).length <= maxTopics,
+      change: optional(oneOf(["add", "remove"])),
+    },
     goodbye: {},
     refused: { error: failure },
     skipped: { count, error: failure },

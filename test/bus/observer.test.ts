@@ -88,7 +88,7 @@ test("`events --follow` shows comings, deaths and broadcasts as they happen", as
   const { code, stdout } = await follower.done;
   expect(code).toBe(0);
   expect(stdout).toMatch(
-    /online +session:s.*offline +model.*weather from client:\w+: \(5002 bytes\)/s,
+    /online +worker:1.*offline +model.*weather from client:\w+: \(5002 bytes\)/s,
   );
   expect(stdout).not.toMatch(/private|broadcast +session/);
 });

@@ -69,11 +69,12 @@ test("a snapshot rebuilds the table, with bindings that the order of its rows wo
   expect(copy.snapshot()).toEqual(table.snapshot());
 });
 
-test("clients and sessions come and go without changing the revision of the tools", () => {
+test("clients come and go without changing the revision of the tools, and workers change it", () => {
   const { table, online, offline } = emptyTable();
   online(offering("client:1"));
-  online(offering("session:s", "session:s"));
-  expect(table.provider("session:s").id).toBe("session:s");
-  offline("session:s");
-  expect([table.provider("session:s"), table.revision]).toEqual([undefined, 0]);
+  offline("client:1");
+  expect(table.revision).toBe(0);
+  online(offering("worker:1", "logos:session"));
+  offline("worker:1");
+  expect(table.revision).toBe(2);
 });

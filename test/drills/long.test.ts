@@ -41,7 +41,16 @@ test.runIf(long)(
   { timeout },
   async () => {
     const jiti = join(root, "node_modules/.bin/jiti");
-    const args = ["bench/soak.ts", "--faults", "30", "--sessions", "5", "--seed", "27", "--json"];
+    const args = [
+      "bench/soak/drill.ts",
+      "--faults",
+      "30",
+      "--sessions",
+      "5",
+      "--seed",
+      "27",
+      "--json",
+    ];
     const { stdout } = await promisify(execFile)(jiti, args, { cwd: root });
     const { faults, violations, targets } = JSON.parse(stdout);
     expect({ faults, violations }).toEqual({ faults: 30, violations: [] });

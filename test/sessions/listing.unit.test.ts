@@ -82,19 +82,19 @@ test("far-off timers cost the supervisor one timer in all, and each wakes its se
     remover: { outcomes: new Listeners(), finishLast: async () => {} },
     hasHarnessOrRemoval: () => false,
     hasPassiveHarness: () => false,
-    wake: async (session) => void woken.push([session, Date.now()]),
+    wake: async ({ session }) => void woken.push([session, Date.now()]),
   };
   const closing = new AbortController().signal;
-  const deps = { children: { harnessEnds }, closing, transcript, log: expect.unreachable };
+  const deps = { closing, transcript, log: expect.unreachable };
   vi.useFakeTimers({ toFake: ["Date", "setTimeout", "clearTimeout"], now: start });
   const untilTimers = async (count) => {
     while (vi.getTimerCount() < count) await new Promise(setImmediate);
   };
   const reviewed = vi.spyOn(transcript, "last");
-  new WakeScheduler(deps, admission).scanOnce();
+  new WakeScheduler(deps, admission, { ends: harnessEnds, adopted: async () => {} }).scanOnce();
   await untilTimers(1);
   expect(reviewed).not.toHaveBeenCalled();
-  harnessEnds.fire({ context: { spec: { id: "session:s150" } } });
+  harnessEnds.fire("s150", {});
   await new Promise(setImmediate);
 
   for (const first of [0, 100]) {

@@ -1,10 +1,8 @@
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { has, languages, peerIn } from "../support/languages.ts";
 import {
   callingModel,
+  callsPrompt,
   failure,
   isRunning,
   kill,
@@ -82,46 +80,6 @@ test.for(languages)(
   },
 );
 
-test("sessions share processes, and all of those in one that is killed go on", async () => {
-  const world = await startWorld();
-  const plugins = { effects: world.plugin() };
-  const app = project({ model: callingModel, plugins, sessionsPerProcess: 3 });
-  const logos = await app.start();
-  const ids = ["s1", "s2", "s3", "s4", "s5"];
-  const turns = ids.map((id) => makeCalls(logos.session(id), ["send", { hold: true }]));
-  await world.run(ids.length);
-  const pids = await Promise.all(ids.map((id) => app.harnessPid(id)));
-  const shares = [...new Set(pids)].map((pid) => pids.filter((each) => each === pid).length);
-  expect(shares.sort()).toEqual([2, 3]);
-  await kill(pids[0]);
-  for (const run of world.runs) run.release();
-  for (const turn of turns) expect((await turn).results).toEqual(["send done"]);
-  expect(world.runs).toHaveLength(ids.length);
-  await app.expectVerified();
-});
-
-test("a crowd of sessions starts each once, and all run together", async () => {
-  const world = await startWorld();
-  const plugins = { effects: world.plugin() };
-  const app = project({
-    model: callingModel,
-    plugins,
-    sessionsPerProcess: 80,
-    durability: "process",
-  });
-  const logos = await app.start();
-  const ids = Array.from({ length: 80 }, (_, i) => `s${i}`);
-  const turns = ids.map((id) => makeCalls(logos.session(id), ["send", { hold: true }]));
-  await world.run(ids.length);
-  for (const run of world.runs) run.release();
-  for (const turn of turns) expect((await turn).results).toEqual(["send done"]);
-  await logos.close();
-
-  const read = (file) =>
-    readFileSync(join(app.home, file), "utf8").trim().split("\n").map(JSON.parse);
-  for (const id of ids) expect(read(`sessions/${id}.jsonl`).at(-1).epoch).toBe(1);
-});
-
 test("sessions over the cap wait in order, and one can be cancelled while it waits", async () => {
   const world = await startWorld();
   const plugins = { effects: world.plugin() };
@@ -150,24 +108,41 @@ test("sessions over the cap wait in order, and one can be cancelled while it wai
   expect(world.runs.map(({ id }) => id)).toEqual(["first", "second", "third"]);
 });
 
-test("sessions sent to a shared process that left while the supervisor stalled are run in another", async () => {
-  const model = { provider: "scripted", script: "script.js" };
-  const app = project(
-    { model, sessionsPerProcess: 50 },
-    { "script.js": 'export default ["Hi."];' },
-  );
-  // Each client has its own link, so the supervisor writes to the shared process before it reads
-  // that process's last messages.
-  const clients = await Promise.all([app.start(), app.start(), app.start(), app.start()]);
-  const promptAll = (name) =>
-    Promise.all(clients.map((each, i) => each.session(name + i).prompt("Go")));
-  await promptAll("early");
+test("a prompt that waits for a slot is recorded, and has its turn after a kill of everything", async () => {
+  const world = await startWorld();
+  const plugins = { effects: world.plugin() };
+  const limits = { runningSessions: 1 };
+  const app = project({ model: callingModel, plugins, limits, sessionsPerProcess: 1 });
+  await app.logos("up", "--detach");
+  const run = (id) => app.spawn(["run", callsPrompt(["put", { hold: true, id }]), "--session", id]);
+  const senders = [run("first")];
+  await world.run(1);
+  senders.push(run("second"));
+  await expect.poll(() => app.entries("second", "prompt.queued")).toHaveLength(1);
+  expect(app.entries("second", "prompt")).toEqual([]);
+  for (const { child } of senders) await kill(child.pid);
+  await app.killAll();
+
+  await app.start();
+  for (const nth of [2, 3]) {
+    const running = await world.run(nth);
+    const states = (await app.processes()).filter(({ kind }) => kind === "harness");
+    expect(states.filter(({ state }) => state === "active")).toHaveLength(1);
+    running.release();
+  }
+  await expect.poll(() => app.entries("second", "turn.end")).toHaveLength(1);
+  expect(world.runs.filter(({ id }) => id === "second")).toHaveLength(1);
+  await app.expectVerified();
+});
+
+test("prompts sent while the supervisor stalls, to harnesses that end meanwhile, are answered", async () => {
+  const app = project({ model: callingModel });
+  const clients = await Promise.all([app.start(), app.start()]);
+  await makeCalls(clients[0].session("s"));
   const supervisor = app.pidOf("supervisor");
   process.kill(supervisor, "SIGSTOP");
-  const turns = promptAll("late");
-  // This sleep is the fault. The stall must outlast a session's idle time, and the time that a
-  // closing link lingers.
-  await sleep(3000);
+  const turns = Promise.all(clients.map((each, nth) => makeCalls(each.session(nth ? "s" : "t"))));
+  await app.waitForHarnessExit("s");
   process.kill(supervisor, "SIGCONT");
-  expect((await turns).map(({ text }) => text)).toEqual(Array(4).fill("Hi."));
+  expect(await turns).toMatchObject([{ results: [] }, { results: [] }]);
 });

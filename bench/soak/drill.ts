@@ -16,7 +16,9 @@ const { faults, sessions, seed, json } = new Command("soak")
   .opts<{ faults: number; sessions: number; seed: number; json?: boolean }>();
 
 const folder = mkdtempSync(join(tmpdir(), "logos-soak-"));
-cpSync(fileURLToPath(new URL("../examples/drills", import.meta.url)), folder, { recursive: true });
+cpSync(fileURLToPath(new URL("../../examples/drills", import.meta.url)), folder, {
+  recursive: true,
+});
 console.error(`Seed ${seed}. The world's files are in ${folder}.`);
 
 const interrupt = new AbortController();
