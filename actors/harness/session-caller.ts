@@ -46,10 +46,10 @@ export class SessionCaller {
     this.#caller = caller;
   }
 
-  /** Whether a request of this caller's is at the session's harness now. */
-  isInTouch(session: string): boolean {
-    const { location, requests = 0 } = this.#known.get(session) ?? {};
-    return location !== undefined && requests > 0;
+  /** Whether the session is known to have a harness. One with no request for `idleMs` has likely ended. */
+  hasLocation(session: string): boolean {
+    const { location, requests = 0, usedAt = 0 } = this.#known.get(session) ?? {};
+    return location !== undefined && (requests > 0 || performance.now() - usedAt < idleMs);
   }
 
   /** Makes the next request ask the supervisor where the session is. */
@@ -66,9 +66,7 @@ export class SessionCaller {
     options: SessionCallOptions = {},
   ): Promise<Outcome> {
     const known = this.#known.get(session) ?? { requests: 0, waking: 0, usedAt: 0 };
-    // A harness that has had no request for this long has most likely ended.
-    if (known.requests === 0 && performance.now() - known.usedAt > idleMs)
-      known.location = undefined;
+    if (!this.hasLocation(session)) known.location = undefined;
     this.#known.set(session, known);
     known.requests += 1;
     try {

@@ -13,6 +13,8 @@ export type HarnessOrder = {
   goal: HarnessGoal;
   /** The harness resumes an unfinished turn without being asked. */
   resumes: boolean;
+  /** When the session asked for a harness. The next supervisor orders its queue by this. */
+  since: number;
   /** The last harness died in a process with others, so this session may not have been the cause. */
   sharedDeath?: boolean;
 };

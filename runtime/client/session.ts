@@ -115,7 +115,7 @@ export class ClientSession {
   async cancel(): Promise<boolean> {
     const client = this.#client;
     const own = [...(client.openRequests.get(this.id) ?? [])];
-    const hasHarness = client.sessionCaller.isInTouch(this.id);
+    const hasHarness = client.sessionCaller.hasLocation(this.id);
     const withdrawn = !hasHarness && (await this.#withdrawWaiting());
     try {
       await assertSessionExists(this.#transcript, this.id);

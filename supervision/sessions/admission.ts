@@ -27,7 +27,7 @@ export class SessionAdmission {
   readonly remover: SessionRemover;
   readonly #deps: SessionAdmissionDeps;
   readonly #harnesses: Harnesses;
-  readonly #queue = new Set<HarnessHandle>();
+  #queue = new Set<HarnessHandle>();
   readonly #waiters = new Map<string, Set<Waiter>>();
 
   constructor(deps: SessionAdmissionDeps, harnesses: Harnesses) {
@@ -124,6 +124,11 @@ export class SessionAdmission {
   #admitQueued(): void {
     const { systemSpec, backend, closing } = this.#deps;
     const harnesses = this.#harnesses;
+    // Until every adopted worker has reported, the number of running sessions is not known.
+    if (harnesses.isAdopting) {
+      this.#queue = new Set([...this.#queue].sort((a, b) => a.since - b.since));
+      return;
+    }
     const slots = systemSpec.runningSessions * backend.machineCount;
     const free = (): number => slots - (harnesses.size - this.#queue.size);
     for (const harness of this.#queue) {

@@ -21,6 +21,8 @@ export type HarnessOutcome = {
  */
 export class HarnessHandle {
   readonly session: string;
+  /** When the session asked for a harness, in milliseconds since 1970. */
+  readonly since: number;
   readonly changes = new ChangeSignal();
   /** Whether the session has a running slot. Until it does, its harness only records prompts. */
   isAdmitted = false;
@@ -41,8 +43,9 @@ export class HarnessHandle {
   intensity: RestartIntensity = zeroIntensity;
   outcome: HarnessOutcome | undefined;
 
-  constructor(session: string, resumes: boolean) {
+  constructor(session: string, resumes: boolean, since: number) {
     this.session = session;
+    this.since = since;
     this.resumes = resumes;
   }
 

@@ -37,7 +37,8 @@ export class Harnesses {
   readonly #bySession = new Map<string, HarnessHandle>();
   /** The sessions that have crashed a worker of their own. They run alone until they next end well. */
   readonly #crashers = new BoundedMap<string, true>(maxRememberedCrashers);
-  #adoptions: Promise<unknown> = Promise.resolve();
+  #adoptions = Promise.resolve();
+  #isAdopting = false;
 
   constructor(deps: WorkerPoolDeps, epoch: number) {
     this.#deps = deps;
@@ -66,17 +67,25 @@ export class Harnesses {
 
   /** Takes over the workers that an earlier supervisor left, with their harnesses. */
   adopt(workers: ChildSpec[]): void {
-    this.#adoptions = Promise.all(workers.map((spec) => this.pool.adopt(spec)));
+    this.#isAdopting = true;
+    this.#adoptions = Promise.all(workers.map((spec) => this.pool.adopt(spec))).then(() => {
+      this.#isAdopting = false;
+      this.workerChanges.fire();
+    });
   }
 
   /** Resolves once the adopted workers' harnesses are known. Until then `get` may miss one. */
-  adopted(): Promise<unknown> {
+  adopted(): Promise<void> {
     return this.#adoptions;
   }
 
+  get isAdopting(): boolean {
+    return this.#isAdopting;
+  }
+
   /** Adds a queued session, which has no worker until `place` or `admit`. */
-  add(session: string, resumes: boolean): HarnessHandle {
-    const harness = new HarnessHandle(session, resumes);
+  add(session: string, resumes: boolean, since = Date.now()): HarnessHandle {
+    const harness = new HarnessHandle(session, resumes, since);
     this.#bySession.set(session, harness);
     this.#deps.backend.setHasSessions?.(true);
     return harness;
@@ -139,8 +148,8 @@ export class Harnesses {
   }
 
   #order(harness: HarnessHandle, goal: HarnessGoal): void {
-    const { session, resumes, sharedDeaths } = harness;
-    harness.worker?.order({ session, goal, resumes, sharedDeath: sharedDeaths > 0 });
+    const { session, resumes, since, sharedDeaths } = harness;
+    harness.worker?.order({ session, goal, resumes, since, sharedDeath: sharedDeaths > 0 });
     this.#notify(harness);
   }
 
@@ -167,8 +176,11 @@ export class Harnesses {
     }
   }
 
-  #adoptHarness(worker: WorkerLink, { session, resumes, goal }: HarnessStatus): HarnessHandle {
-    const harness = this.add(session, resumes);
+  #adoptHarness(
+    worker: WorkerLink,
+    { session, resumes, since, goal }: HarnessStatus,
+  ): HarnessHandle {
+    const harness = this.add(session, resumes, since);
     harness.worker = worker;
     harness.isAdmitted = goal !== "queued";
     // The move or the removal that it was stopped for is unknown now, so it gets another harness.

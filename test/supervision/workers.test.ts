@@ -121,7 +121,8 @@ test("a session, or its worker, is restarted in mid-call, and the call goes on",
   const { app, hold } = await system({ supervision: { workers: 1 } });
   const finish = await hold(named(2));
   const pid = app.pidOf("worker:1");
-  expect(await app.json("restart", "session:s0")).toMatchObject({ pid, restarts: 1 });
+  expect(await app.json("restart", "session:s0")).toMatchObject({ state: "active" });
+  expect(await app.row("session:s0")).toMatchObject({ pid, restarts: 1 });
   await expect.poll(() => app.entries("s0", "resumed")).toHaveLength(1);
   expect(app.entries("s1", "resumed")).toEqual([]);
   expect((await app.logos("restart", "worker:1")).code).toBe(0);
