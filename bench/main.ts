@@ -19,7 +19,7 @@ interface Options extends ContenderOptions {
   cluster?: true;
   only?: string;
   alone?: true;
-  repeats: number;
+  repeats?: number;
   chart?: string;
   profile?: string;
   json?: true;
@@ -30,7 +30,7 @@ const options = new Command("bench")
   .option("--cluster", "measure a cluster beside one machine, in place of the peers")
   .option("--only <pattern>", "the measures whose titles match, from any of the three suites")
   .option("--alone", "run Logos and no peer")
-  .option("--repeats <n>", "how many times each contender runs", Number, 3)
+  .option("--repeats <n>", "how often each contender runs (default: 3, or 1 if it is slow)", Number)
   .option("--seconds <n>", "how long a load is warmed up, and then timed", Number, defaults.seconds)
   .option("--config <json>", "keys to add to Logos's config", (text) => JSON.parse(text))
   .option("--chart <file>", "write a chart of the targets, as SVG")
@@ -107,12 +107,13 @@ const contenders = new Set(
     .map(contenderOf)
     .filter((contender) => !(options.alone && contender.startsWith("peers/"))),
 );
+const { repeats = 3 } = options;
 const runs = new Map<string, Figures[]>();
 // Interleave the contenders, so that any drift in the machine's speed affects all alike.
-for (let repeat = 1; repeat <= options.repeats; repeat += 1) {
+for (let repeat = 1; repeat <= repeats; repeat += 1) {
   for (const contender of contenders) {
-    if (repeat > 1 && runOnce.test(contender)) continue;
-    console.error(`${repeat}/${options.repeats} ${contender}, at ${process.uptime().toFixed()} s`);
+    if (repeat > 1 && !options.repeats && runOnce.some((slow) => slow.test(contender))) continue;
+    console.error(`${repeat}/${repeats} ${contender}, at ${process.uptime().toFixed()} s`);
     const figures = await run(contender);
     if (figures) runs.set(contender, [...(runs.get(contender) ?? []), figures]);
     else {
@@ -128,6 +129,5 @@ const results = measures.map((measure) => resultOf(measure, runs));
 const machine = `${cpus().length} cores of ${cpus()[0]?.model}, Node ${process.version}`;
 
 if (options.chart) writeFileSync(options.chart, chartOf(results));
-if (options.json)
-  console.log(JSON.stringify({ machine, repeats: options.repeats, model: "scripted", results }));
+if (options.json) console.log(JSON.stringify({ machine, repeats, model: "scripted", results }));
 else console.log(`${machine}. The model is scripted.\n\n${tableOf(results)}`);

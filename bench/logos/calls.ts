@@ -31,7 +31,7 @@ export function effects(folder: string): Promise<Figures> {
 export function outward(folder: string): Promise<Figures> {
   return withSystem(folder, withEffects, (logos) => {
     const call = (): Promise<void> => echo(logos, payload, "outward");
-    return smallAndLarge(2, {
+    return smallAndLarge(3, {
       small: () => callsPerSecond(call, 1),
       large: () => callsPerSecond(call, 200),
     });

@@ -20,7 +20,7 @@ import {
   timeMs,
 } from "../suite/timing.ts";
 import { echo } from "./calls.ts";
-import { afterKill, coldSwitchMs } from "./recovery.ts";
+import { coldSwitchMs } from "./recovery.ts";
 import { assertCalls, configIn, pidsIn, roundTimes, runIn, settle, shortTurn } from "./system.ts";
 
 type Machine = { folder: string; logos: Logos; supervisor: number };
@@ -65,8 +65,7 @@ function turnOnAny(machines: Machine[]): () => Promise<void> {
 }
 
 export function steady(root: string): Promise<Figures> {
-  return withCluster(root, {}, async ({ first, last: { logos } }) => ({
-    toolMs: await afterKill(first.folder, "plugin", () => echo(logos)),
+  return withCluster(root, {}, async ({ last: { logos } }) => ({
     callMs: await callMs(() => echo(logos), 1000),
     roundMs: median(await roundTimes(logos, rounds)),
   }));
@@ -83,11 +82,13 @@ export function turns(root: string, size: string): Promise<Figures> {
   return withCluster(root, { size: Number(size) }, async ({ nats, machines, first }) => {
     const sent = async (): Promise<number> =>
       sum(await Promise.all(nats.servers.map((server) => server.messagesIn())));
+    // Each machine has processes of its own to warm up.
+    const early = await repeat(turnOnAny(machines), 16, (machines.length - 1) * options.seconds);
     const before = await sent();
     const roots = [process.pid, ...machines.map(({ supervisor }) => supervisor)];
     const figures = await underLoad(turnOnAny(machines), roots);
     const messages = ((await sent()) - before) / figures.made;
-    await assertCalls(first.logos, shortRounds * figures.made);
+    await assertCalls(first.logos, shortRounds * (early.count + figures.made));
     return { ...figures, messages };
   });
 }

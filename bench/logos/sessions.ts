@@ -3,7 +3,7 @@ import { rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Session } from "logos-harness";
-import { repeat, smallAndLarge } from "../suite/load.ts";
+import { repeat } from "../suite/load.ts";
 import { options } from "../suite/options.ts";
 import { countCpu, treeMemoryMb } from "../suite/processes.ts";
 import { type Figures, listOf, median, rounds, timeMs, until } from "../suite/timing.ts";
@@ -36,14 +36,18 @@ export function asleep(folder: string): Promise<Figures> {
 
 /** Measures the time for each turn, when all are asked for in the same instant. */
 export function atOnce(folder: string): Promise<Figures> {
-  return withSystem(folder, {}, async (logos) => {
+  return withSystem(folder, {}, async (logos): Promise<Figures> => {
     const turnMs = async (size: number): Promise<number> => {
       const batch = () => Promise.all(listOf(size, () => shortTurn(logos.session())));
       const { count, ms } = await repeat(batch, 1);
       return ms / count / size;
     };
     await turnMs(100);
-    return smallAndLarge(1, { small: () => turnMs(100), large: () => turnMs(2000) });
+    if (options.isBaseline) return { small: await turnMs(100) };
+    await turnMs(100);
+    // The small case runs before and after, since the system is still warming up.
+    const [before, large, after] = [await turnMs(100), await turnMs(2000), await turnMs(100)];
+    return { small: (before + after) / 2, large };
   });
 }
 
@@ -71,7 +75,8 @@ export function waiting(folder: string): Promise<Figures> {
 
 export function long(folder: string): Promise<Figures> {
   // One process takes both sessions, so that the early rounds do not pay for V8's warming up.
-  return withSystem(folder, { durability: "process", sessionsPerProcess: 2 }, async (logos) => {
+  const shared = options.isBaseline ? { sessionsPerProcess: 2 } : { supervision: { workers: 1 } };
+  return withSystem(folder, { durability: "process", ...shared }, async (logos) => {
     await roundTimes(logos, 4 * rounds);
     const times = await roundTimes(logos, options.isBaseline ? rounds : 10 * rounds);
     return { small: median(times.slice(250, rounds)), large: median(times.slice(-250)) };

@@ -27,9 +27,9 @@ function diskMbOf(home: string): number {
   return sizes.reduce((sum, size) => sum + size, 0) / 2 ** 20;
 }
 
-/** Leaves out the sessions' own processes, which come and go. */
+/** Leaves out the spares, which come and go. */
 function memoryMbOf(folder: string): number {
-  const lasting = [...pidsIn(folder)].filter(([id]) => !/^(session:|spare)/.test(id));
+  const lasting = [...pidsIn(folder)].filter(([id]) => id !== "spare");
   return lasting.reduce((sum, [, pid]) => sum + (residentMb(pid) ?? 0), 0);
 }
 
@@ -37,7 +37,7 @@ async function run(folder: string): Promise<Comparison[]> {
   const plugin = join(folder, "notes.mjs");
   writeFileSync(plugin, pluginText);
   const retention = { sessionsMs: keptMs, eventsMs: keptMs };
-  const config = { plugins: { plugin }, retention, sessionsPerProcess: 128 };
+  const config = { plugins: { plugin }, retention };
   const halves: [Peak, Peak] = [
     { diskMb: 0, memoryMb: 0 },
     { diskMb: 0, memoryMb: 0 },

@@ -43,9 +43,11 @@ const mcp = (source: string, figure: string): Measure["beside"] => ({
   "MCP 2": `peers/mcp.${source}.2 ${figure}`,
 });
 
-/** The contenders that run once, since they are slow and their figures vary little. */
-export const runOnce =
-  /langgraph.longTurn|start.memory|million|waiting|idle|takeover.lease|handover|fullLoad|election/;
+/** The contenders that are slow, and so run once unless `--repeats` is given. */
+export const runOnce = [
+  /^baseline|langgraph.longTurn|start.memory|payloads|million|sessions.(waiting|long|idle)/,
+  /cluster.(turns|takeover|fullLoad|handover|election)/,
+];
 
 // biome-ignore format: One measure to a line reads as a table.
 export const suites = {
@@ -93,7 +95,6 @@ export const suites = {
   cluster: [
     row("Call to another machine", "ms", "cluster.steady callMs", { "One machine": "logos/calls.direct callMs" }),
     row("Round in a cluster", "ms", "cluster.steady roundMs", { "One machine": "logos/turns.longSynced roundMs" }),
-    row("Tool killed in a cluster", "ms", "cluster.steady toolMs", { "One machine": "logos/recovery.kills toolMs" }),
     { ...row("Cold switch in a cluster, 10,000 entries", "ms", "cluster.coldSwitch switchMs", { "One machine": "logos/recovery.coldSwitch switchMs" }, "≤ 2"), hasOwnBaseline: true },
     row("Messages for each turn, three machines", "", "cluster.turns.3 messages", { "One in the cluster": "logos/cluster.turns.1 messages" }),
     row("CPU for each turn, three machines", "ms", "cluster.turns.3 cpuMs", { "One in the cluster": "logos/cluster.turns.1 cpuMs" }),
