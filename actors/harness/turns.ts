@@ -4,7 +4,7 @@
 import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
 import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, Prompt } from "../../store/session/entries.ts";
-import { isInPhase } from "../../store/session/phase.ts";
+import { isInPhase, needsProcess } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
 import { isCompatible } from "../chart/migrate-snapshot.ts";
@@ -43,6 +43,12 @@ export class Turns {
    */
   get isActive(): boolean {
     return this.#isActive;
+  }
+
+  /** Whether this harness has work to do now. */
+  get isBusy(): boolean {
+    const { state } = this.#writer;
+    return state.calls.abandonedSubAgents.size > 0 || (this.#isActive && needsProcess(state));
   }
 
   /**

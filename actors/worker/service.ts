@@ -8,8 +8,8 @@ import { LogosError, toFailure } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAt, systemCalls } from "../../protocol/names.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
+import { type Harness, type HarnessSettings, loadHarness } from "../harness/harness.ts";
 import type { SentArgs } from "../harness/requests.ts";
-import { type Harness, type HarnessSettings, loadHarness } from "../harness/service.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { type AgentModule, Agents } from "./agents.ts";
 import type {

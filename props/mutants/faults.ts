@@ -238,7 +238,7 @@ export const mutants: Mutant[] = [
   {
     name: "a prompt that does not wait for the table",
     property: "races",
-    file: "actors/harness/service.ts",
+    file: "actors/harness/request-handler.ts",
     from: "if (table.hasReached(version)) return;",
     to: "if (version) return;",
   },
@@ -392,7 +392,7 @@ export const mutants: Mutant[] = [
   {
     name: "a queued prompt that runs only if its sender is still there",
     property: "sessions",
-    file: "actors/harness/service.ts",
+    file: "actors/harness/running-slot.ts",
     from: "this.#resumesOnceAdmitted = true;",
     to: "if (id) return;",
   },

@@ -4,7 +4,7 @@
 //   2. Declare its call and result entries in store/session/entries.ts. Add them to `OpenCall` and
 //      `apply` in calls.ts there, and to `#reduceCalls` in state.ts. Then run `npm run api`.
 //   3. Write its `StepRunner` in this folder. actor-step.ts is the smallest example.
-//   4. Add it to `openingEntryTypes` in ../interpreter.ts, and to `runners` in ../service.ts.
+//   4. Add it to `openingEntryTypes` in ../interpreter.ts, and to `runners` in ../harness.ts.
 //   5. Display it: runtime/render/entries.ts, `progressLabels` in runtime/cli/sessions/show-turn.ts,
 //      runtime/inspector/history/conversation.ts, and cursor.ts and conventions.ts in actors/traces/.
 //   6. If it waits with no process, as for a person, exclude it from `SessionCalls.hasRunningCall`,

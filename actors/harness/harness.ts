@@ -1,0 +1,243 @@
+// The harness runs one session, inside a worker, and is the only writer of its transcript. This file
+// puts its parts together, and decides when it ends: once the session has nothing to do. The supervisor
+// starts another when that changes.
+
+import type { Bus, OnProgress, Request } from "../../protocol/bus/bus.ts";
+import { noRecipient } from "../../protocol/bus/rpc-channel.ts";
+import type { Caller } from "../../protocol/calls/caller.ts";
+import { type Failure, toFailure } from "../../protocol/errors.ts";
+import type { Json } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import { loadWholeSession } from "../../store/session/load.ts";
+import { isInPhase } from "../../store/session/phase.ts";
+import type { SessionState } from "../../store/session/state.ts";
+import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
+import type { FailpointHook } from "../node/failpoints.ts";
+import { lateAnswerMs } from "../node/lifecycle.ts";
+import { RunningCalls } from "../node/running-calls.ts";
+import type { CompiledAgent } from "./agent/compile.ts";
+import { IdleTimer } from "./idle-timer.ts";
+import { Interpreter, type StepRunners } from "./interpreter.ts";
+import { McpClientCalls } from "./mcp-client-calls.ts";
+import { RequestHandler } from "./request-handler.ts";
+import { RunningSlot } from "./running-slot.ts";
+import { type SessionBatch, SessionWriter } from "./session-writer.ts";
+import { actorStep } from "./steps/actor-step.ts";
+import type { SessionLimits } from "./steps/budget.ts";
+import type { ContextWindow } from "./steps/compaction.ts";
+import { ModelStep } from "./steps/model-step.ts";
+import { SubAgentStep } from "./steps/sub-agent-step.ts";
+import { ToolStep } from "./steps/tool-step.ts";
+import { Turns } from "./turns.ts";
+import { UndoExecutor } from "./undo/executor.ts";
+import { UndoRequests } from "./undo/requests.ts";
+
+/** What is the same for all the harnesses of a worker. */
+export interface HarnessSettings {
+  system: string;
+  limits: SessionLimits;
+  windows: Record<string, ContextWindow[]>;
+  onFailpoint: FailpointHook;
+}
+
+interface HarnessOptions extends HarnessSettings {
+  session: string;
+  /** Whether to resume once admitted, after a restart or a scheduled wake. If not, a request resumes. */
+  resumes: boolean;
+  /** The last harness died in a process with others, which must not put this session on hold. */
+  sharedDeath: boolean;
+}
+
+/** `bus` is the harness's own handle, which it closes when it ends. */
+type HarnessDeps = { writer: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
+
+/** Loads the session and becomes its writer. */
+export async function loadHarness(
+  options: HarnessOptions,
+  agentOf: (state: SessionState) => Promise<CompiledAgent>,
+  deps: Omit<HarnessDeps, "writer">,
+): Promise<Harness> {
+  const { session, onFailpoint } = options;
+  const { bus, transcript } = deps;
+  const { state, checkpoint } = await loadWholeSession(transcript, session);
+  // The agent is loaded before the claim, so that one which fails to load leaves no empty session.
+  const agent = await agentOf(state);
+  const claimed = await transcript.claim(sessionStream(session));
+  try {
+    // The previous writer could append until the claim, so the state is brought up to date.
+    await state.replay(transcript);
+    const writer = new SessionWriter(state, claimed, bus, onFailpoint, checkpoint);
+    return new Harness(options, agent, { ...deps, writer });
+  } catch (error) {
+    await claimed.close();
+    throw error;
+  }
+}
+
+export class Harness {
+  readonly #interpreter: Interpreter;
+  readonly #writer: SessionWriter;
+  readonly #bus: Bus;
+  readonly #caller: Caller;
+  readonly #turns: Turns;
+  readonly #subAgents: SubAgentStep;
+  readonly #clientCalls: McpClientCalls;
+  readonly #undos: UndoRequests;
+  readonly #slot: RunningSlot;
+  readonly #handler: RequestHandler;
+  readonly #requests = new RunningCalls();
+  readonly #idle: IdleTimer;
+  /** Resolves `serve`'s wait. The first call says why the harness ends. */
+  #leave: (error?: unknown) => void = () => {};
+  /** Whether `#idle` has been told of the work that the session is doing now. */
+  #isCountedAsBusy = false;
+  #isCrowded = false;
+  #isEnding = false;
+
+  constructor(options: HarnessOptions, agent: CompiledAgent, deps: HarnessDeps) {
+    const { writer, caller } = deps;
+    const { limits, onFailpoint, resumes, sharedDeath } = options;
+    const { callTimeoutMs } = limits;
+    this.#idle = new IdleTimer(
+      () => this.stop(),
+      () => this.#endsOnceIdle(),
+      !resumes,
+    );
+    this.#writer = writer;
+    this.#bus = deps.bus;
+    this.#caller = caller;
+    const linger = (work: Promise<unknown>): void => this.#idle.linger(work);
+    const onProgress = (call: string, data: Json): void =>
+      this.#clientCalls.sendProgress(call, data);
+    const tools = new ToolStep({ ...deps, callTimeoutMs, onFailpoint, linger, onProgress });
+    const closeDanglingToolCalls = (batch: SessionBatch): void =>
+      tools.closeDanglingToolCalls(batch);
+    this.#subAgents = new SubAgentStep({ ...deps, limits, agents: agent.agents });
+    const runners: StepRunners = {
+      "model.request": new ModelStep({
+        ...deps,
+        ...options,
+        schemas: agent.schemas,
+        closeDanglingToolCalls,
+      }),
+      "tool.call": tools,
+      "actor.call": actorStep,
+      "agent.call": this.#subAgents,
+    };
+    this.#interpreter = new Interpreter(agent, writer, runners, closeDanglingToolCalls);
+    this.#turns = new Turns(writer, this.#interpreter, {
+      maxColdSwitches: limits.resumes,
+      sharedDeath,
+    });
+    this.#clientCalls = new McpClientCalls(writer, this.#turns, deps.transcript);
+    const createExecutor = (to: number): UndoExecutor =>
+      new UndoExecutor({ ...deps, callTimeoutMs }, to);
+    this.#undos = new UndoRequests(writer, createExecutor, (batch) => this.#turns.cancelAll(batch));
+    const [turns, idle] = [this.#turns, this.#idle];
+    const resume = (): void =>
+      void idle.busyDuring(this.#resume()).catch((error) => this.stop(error));
+    this.#slot = new RunningSlot({ writer, turns, idle, resume }, resumes);
+    this.#handler = new RequestHandler({
+      ...deps,
+      turns,
+      slot: this.#slot,
+      undos: this.#undos,
+      clientCalls: this.#clientCalls,
+    });
+  }
+
+  /** The session's unique id. */
+  get stream(): string {
+    return this.#writer.state.id;
+  }
+
+  /** Runs until the harness has ended. `hasWork` means that it leaves work that it had taken on. */
+  async serve(): Promise<{ failure?: Failure; hasWork?: boolean }> {
+    const writer = this.#writer;
+    const left = new Promise((resolve) => {
+      this.#leave = resolve;
+    });
+    writer.changes.listen(() => (writer.broken ? this.stop(writer.broken) : this.#afterCommit()));
+    // The harness before this one may have died between its append and its announcement.
+    writer.announce();
+    this.#idle.restart();
+    this.#slot.start();
+    const error = await left;
+    await this.#drain();
+    return error ? { failure: toFailure(error) } : { hasWork: this.#turns.isBusy };
+  }
+
+  admit(): void {
+    if (!this.#isEnding) this.#slot.admit();
+  }
+
+  /** While other sessions are short of running slots, this harness ends as soon as it is idle. */
+  setCrowded(isCrowded: boolean): void {
+    this.#isCrowded = isCrowded;
+    if (isCrowded) this.#idle.restart();
+  }
+
+  announce(): void {
+    this.#writer.announce();
+  }
+
+  async answer(request: Request, reportProgress: OnProgress): Promise<Outcome> {
+    if (this.#isEnding) throw noRecipient(request.name);
+    return this.#requests.join(request, reportProgress, ({ signal }, onProgress) =>
+      this.#idle.busyDuring(this.#handler.handle(request, signal, onProgress)),
+    );
+  }
+
+  cancel(id: string): void {
+    this.#requests.cancel(id);
+  }
+
+  /** Makes the harness end, with an error if it has failed. */
+  stop(error?: unknown): void {
+    this.#isEnding = true;
+    this.#idle.stop();
+    this.#leave(error);
+  }
+
+  /** Leaves an open turn as it is. The next harness recovers it, just as it would after a kill. */
+  async #drain(): Promise<void> {
+    const writer = this.#writer;
+    if (!writer.state.calls.hasRunningCall) await this.#idle.waitForLingering(lateAnswerMs);
+    // This empty commit waits for any `note` entries that are queued ahead of it.
+    await writer.commit(() => {}).catch(() => {});
+    try {
+      await writer.close();
+    } finally {
+      // The bus closes first, so that stopping the steps cancels none of their calls.
+      await this.#bus.close();
+      this.#interpreter.stop();
+    }
+    await this.#requests.finished();
+  }
+
+  async #resume(): Promise<void> {
+    if (isInPhase(this.#writer.state, "undoing")) await this.#undos.finish();
+    await this.#writer.commit((batch) => this.#isEnding || this.#turns.resume(batch));
+  }
+
+  /** A sub-agent that has answered ends at once, because its end is what wakes its parent. */
+  #endsOnceIdle(): boolean {
+    const { delegatedTurn, lastTurn } = this.#writer.state;
+    const hasAnswered = delegatedTurn === lastTurn && !!delegatedTurn?.ended;
+    return this.#isCrowded || !this.#slot.isAdmitted || (hasAnswered && this.#turns.isActive);
+  }
+
+  /** Releases the results that are now recorded, and keeps the harness alive while it has work. */
+  #afterCommit(): void {
+    const { state } = this.#writer;
+    this.#caller.release(state.id, state.resultsRecordedUpTo);
+    this.#subAgents.stopAbandoned();
+    if (this.#isCountedAsBusy || !this.#turns.isBusy) return;
+    this.#isCountedAsBusy = true;
+    const untilIdle = this.#writer.until(() => {
+      this.#isCountedAsBusy = this.#turns.isBusy;
+      return !this.#isCountedAsBusy;
+    });
+    this.#idle.busyDuring(untilIdle).catch(() => {});
+  }
+}

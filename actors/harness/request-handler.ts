@@ -1,0 +1,257 @@
+// Answers the requests in `SessionArgs`, for a harness. Each is handed to `Turns` inside a commit, and is
+// answered once its turn can go no further. A request may be one that an earlier harness has recorded.
+import { SerialQueue } from "../../protocol/async/serial-queue.ts";
+import type { Bus, OnProgress, Request } from "../../protocol/bus/bus.ts";
+import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
+import type { Json, JsonObject } from "../../protocol/json.ts";
+import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
+import type { Prompt } from "../../store/session/entries.ts";
+import { isInPhase, phaseOf } from "../../store/session/phase.ts";
+import { recallRequest } from "../../store/session/requests/recall.ts";
+import type { Transcript } from "../../store/stream/transcript.ts";
+import { checkEvent } from "../chart/effects.ts";
+import type { McpClientCalls } from "./mcp-client-calls.ts";
+import {
+  blockedReason,
+  type CancelRequest,
+  type SentArgs,
+  type SessionArgs,
+  type TurnResult,
+  type Waiting,
+} from "./requests.ts";
+import type { RunningSlot } from "./running-slot.ts";
+import type { SessionBatch, SessionWriter } from "./session-writer.ts";
+import type { Turns } from "./turns.ts";
+import type { UndoRequests } from "./undo/requests.ts";
+
+interface RequestHandlerDeps {
+  writer: SessionWriter;
+  bus: Bus;
+  transcript: Transcript;
+  turns: Turns;
+  slot: RunningSlot;
+  undos: UndoRequests;
+  clientCalls: McpClientCalls;
+}
+
+type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
+
+export class RequestHandler {
+  readonly #writer: SessionWriter;
+  readonly #bus: Bus;
+  readonly #transcript: Transcript;
+  readonly #turns: Turns;
+  readonly #slot: RunningSlot;
+  readonly #undos: UndoRequests;
+  readonly #clientCalls: McpClientCalls;
+  /** Requests are recalled one at a time, so that they are handled in the order of their arrival. */
+  readonly #recalls = new SerialQueue();
+
+  constructor(deps: RequestHandlerDeps) {
+    this.#writer = deps.writer;
+    this.#bus = deps.bus;
+    this.#transcript = deps.transcript;
+    this.#turns = deps.turns;
+    this.#slot = deps.slot;
+    this.#undos = deps.undos;
+    this.#clientCalls = deps.clientCalls;
+  }
+
+  async handle(
+    { id, args: given }: Request,
+    signal: AbortSignal,
+    reportProgress: OnProgress,
+  ): Promise<Outcome> {
+    const args = given as SentArgs;
+    const { state } = this.#writer;
+    if (args.stream !== undefined && !state.ids.includes(args.stream))
+      throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
+    const named = args.op === "cancel" ? [args.request ?? [], args.onTheirWay ?? []].flat() : [];
+    const requests = [id, ...named];
+    return this.#keeping(requests, async () => {
+      const untilCommitted = (): Promise<void> => this.#writer.until(() => true);
+      const options = { origin: args.origin, untilCommitted };
+      await this.#recalls.run(async () => {
+        for (const each of requests) await recallRequest(this.#transcript, state, each, options);
+      });
+      return this.#dispatch(id, args, signal, reportProgress);
+    });
+  }
+
+  /** Keeps these requests in the state's memory during `work`, however many others come meanwhile. */
+  async #keeping(requests: string[], work: () => Promise<Outcome>): Promise<Outcome> {
+    const releases = requests.map((request) => this.#writer.state.requests.keep(request));
+    try {
+      return await work();
+    } finally {
+      for (const release of releases) release();
+    }
+  }
+
+  async #dispatch(
+    id: string,
+    args: SentArgs,
+    signal: AbortSignal,
+    reportProgress: OnProgress,
+  ): Promise<Outcome> {
+    if (args.op === "cancel") return this.#cancel(id, args);
+    await this.#waitForRoutingTable(args.heard ?? {}, signal);
+    if (args.op === "undo") return this.#undos.answer(id, args);
+    const prompt = promptIn(args);
+    const beginsTurn = args.op === "prompt" || args.op === "send";
+    if (!this.#slot.isAdmitted) await this.#slot.waitFor({ id, prompt, beginsTurn }, signal);
+    // The request was cancelled while it waited, or had been answered before it was sent again.
+    if (!this.#slot.isAdmitted) return this.#waitForOutcome(id, signal);
+    await this.#undos.finish();
+    if (args.op === "prompt" && prompt) {
+      await this.#commitRequest(id, signal, (batch) => this.#turns.prompt(id, prompt, batch));
+      return this.#waitForOutcome(id, signal);
+    }
+    if (args.op === "call") return this.#clientCalls.call(id, args, signal, reportProgress);
+    if (args.op === "send") return this.#send(id, args, prompt, signal);
+    if (args.op === "resume") return this.#resumeLast(id, signal);
+    if (args.op === "follow") return this.#resumeLast(undefined, signal);
+    if (args.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
+    const ops = "prompt, send, call, resume, follow, cancel, decide or undo";
+    throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
+  }
+
+  /** Waits for the table that the request's sender had, so that the turn sees a tool just mounted. */
+  async #waitForRoutingTable(
+    version: Partial<RegistryVersion>,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { table, changes } = this.#bus;
+    if (table.hasReached(version)) return;
+    const stop = changes.listen(() => this.#writer.changes.fire());
+    await this.#writer.until(() => table.hasReached(version), signal).finally(stop);
+  }
+
+  /**
+   * Commits a prompt or an event, and throws if the session refuses it. Returns true if the session
+   * was already working on another request.
+   */
+  async #commitRequest(
+    id: string,
+    signal: AbortSignal,
+    add: (batch: SessionBatch) => Failure | undefined,
+  ): Promise<boolean> {
+    let wasBusy = false;
+    const refusal = await this.#writer.commit((batch) => {
+      wasBusy = this.#turns.isBusy && !this.#writer.state.turnOf(id);
+      return signal.aborted ? undefined : add(batch);
+    });
+    signal.throwIfAborted();
+    if (!refusal) return wasBusy;
+    // The request may have fired an overdue timer. That work finishes first, since the system may
+    // stop when the caller leaves.
+    if (!wasBusy) await this.#writer.until(() => !this.#turns.isBusy, signal);
+    throw toError(refusal);
+  }
+
+  async #send(
+    id: string,
+    { follow, ...args }: Op<"send">,
+    prompt: Prompt | undefined,
+    signal: AbortSignal,
+  ): Promise<Outcome> {
+    const { state } = this.#writer;
+    const event = checkEvent(args.event);
+    const wasBusy = await this.#commitRequest(id, signal, (batch) =>
+      prompt ? this.#turns.prompt(id, prompt, batch) : this.#turns.send(id, event, batch),
+    );
+    if (wasBusy && !follow) return { result: null };
+    const outcome = await this.#waitForOutcome(id, signal);
+    // An event is done once the chart waits for a timer or another event, but not for a sub-agent.
+    return "error" in outcome || state.calls.subAgents.length > 0 ? outcome : { result: null };
+  }
+
+  /** Resumes the last turn and waits for it. Only a `resume` passes its `request`, to lift a hold. */
+  async #resumeLast(request: string | undefined, signal: AbortSignal): Promise<Outcome> {
+    const { state } = this.#writer;
+    await this.#writer.commit((batch) => {
+      // A request lifts a hold only once. If its retries did too, a crashing turn would never stop.
+      const isRetry = request !== undefined && state.requests.get(request);
+      if (!signal.aborted) this.#turns.resume(batch, isRetry ? undefined : request);
+    });
+    // The hold that has just been lifted may have kept an undo waiting.
+    await this.#undos.finish();
+    signal.throwIfAborted();
+    const last = [...state.queue.keys()].at(-1) ?? state.lastTurn?.request;
+    const phase = phaseOf(state);
+    if (phase.type === "held" && phase.chartChanged) throw blockedReason(state);
+    if (last === undefined) throw new LogosError("bad_usage", "The session has had no prompt yet.");
+    // The last turn may have left the recent requests, and another may follow it before this wakes.
+    const { lastTurn } = state;
+    return this.#keeping([last], () => {
+      if (lastTurn?.request === last)
+        state.requests.recall(last, { seq: lastTurn.seq, turn: lastTurn });
+      return this.#waitForOutcome(last, signal);
+    });
+  }
+
+  async #decide(
+    request: string,
+    { calls, approved, reason, follow }: Op<"decide">,
+    signal: AbortSignal,
+  ): Promise<Outcome> {
+    const decision = { approved: approved === true, reason: reason && messageOf(reason) };
+    const refusal = await this.#writer.commit((batch) =>
+      signal.aborted ? undefined : this.#turns.decide(request, calls, decision, batch),
+    );
+    signal.throwIfAborted();
+    if (refusal) throw toError(refusal);
+    return follow === false || calls.length === 0
+      ? { result: null }
+      : this.#waitForOutcome(request, signal);
+  }
+
+  async #cancel(id: string, args: CancelRequest): Promise<Outcome> {
+    const writer = this.#writer;
+    const { state } = writer;
+    const cancelled = await writer.commit((batch) => {
+      const found = this.#turns.cancel(id, args, batch);
+      // An earlier harness recorded this same cancel, and died while the chart was ending the turn.
+      if (state.turnOf(id)?.ended === false) this.#turns.resume(batch);
+      return found;
+    });
+    // A cancel does not wait for a slot, and neither does the work that it has set going.
+    if (this.#turns.isActive) this.#slot.admit();
+    const hasEnded = (): boolean => state.turnOf(id)?.ended !== false;
+    await writer.until(() => hasEnded() || !this.#turns.isBusy);
+    await writer.commit((batch) => this.#turns.forceCancel(id, batch));
+    await writer.until(() => state.calls.abandonedSubAgents.size === 0);
+    return { result: cancelled };
+  }
+
+  /** Waits until the request's turn has ended, or can go no further in this harness. */
+  async #waitForOutcome(request: string, signal: AbortSignal): Promise<Outcome> {
+    const { state } = this.#writer;
+    const ended = (): boolean =>
+      !!state.turnOf(request)?.ended && state.calls.abandonedSubAgents.size === 0;
+    await this.#writer.until(() => ended() || !this.#turns.isBusy, signal);
+    const turn = state.turnOf(request);
+    if (turn?.ended) {
+      const { text, finish, usage, output, error } = turn;
+      const result: TurnResult = { text, finish, usage, ...(output !== undefined && { output }) };
+      return error ? { error } : { result: result as Json };
+    }
+    // While sub-agents run, the caller follows them, and decides when the whole tree is blocked.
+    const blocked =
+      (isInPhase(state, "held") || state.calls.subAgents.length === 0) && blockedReason(state);
+    if (!blocked)
+      return { result: { waiting: state.position, stream: state.id } satisfies Waiting };
+    throw turn ? blocked : new LogosError(blocked.code, `The prompt is queued. ${blocked.message}`);
+  }
+}
+
+/** Returns the prompt that a request carries, if any. Throws if it is a malformed one. */
+function promptIn(args: SessionArgs): Prompt | undefined {
+  if (args.op === "prompt" && typeof args.text === "string") return { text: args.text };
+  if (args.op !== "send") return undefined;
+  const { type, text, ...rest } = checkEvent(args.event);
+  if (type !== "prompt") return undefined;
+  if (typeof text !== "string" || !text.trim())
+    throw new LogosError("bad_usage", 'A prompt is { "type": "prompt", "text": "…" }.');
+  return { text, fields: Object.keys(rest).length > 0 ? (rest as JsonObject) : undefined };
+}

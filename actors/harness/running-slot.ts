@@ -1,0 +1,70 @@
+// A harness's side of `limits.runningSessions`. Until the supervisor admits the session, its prompts are
+// recorded and its requests wait. `Harness` owns the `RunningSlot`, and `RequestHandler` waits for it.
+import type { Prompt } from "../../store/session/entries.ts";
+import { hasWorkAhead } from "../../store/session/phase.ts";
+import type { IdleTimer } from "./idle-timer.ts";
+import type { SessionWriter } from "./session-writer.ts";
+import type { Turns } from "./turns.ts";
+
+interface RunningSlotDeps {
+  writer: SessionWriter;
+  turns: Turns;
+  idle: IdleTimer;
+  /** Sets the session's recorded work going. */
+  resume(): void;
+}
+
+type WaitingRequest = { id: string; prompt: Prompt | undefined; beginsTurn: boolean };
+
+export class RunningSlot {
+  isAdmitted = false;
+  readonly #deps: RunningSlotDeps;
+  #resumesOnceAdmitted: boolean;
+  /** How many requests are waiting without having been recorded. */
+  #unrecordedCount = 0;
+
+  constructor(deps: RunningSlotDeps, resumes: boolean) {
+    this.#deps = deps;
+    this.#resumesOnceAdmitted = resumes;
+  }
+
+  start(): void {
+    if (this.#resumesOnceAdmitted) this.#stayUntilAdmitted();
+  }
+
+  admit(): void {
+    if (this.isAdmitted) return;
+    this.isAdmitted = true;
+    if (this.#resumesOnceAdmitted) this.#deps.resume();
+    this.#deps.writer.changes.fire();
+  }
+
+  /**
+   * Waits for admission, or until the request's own turn has ended. A prompt is recorded first, so that
+   * it outlives its sender, unless that would put it ahead of an earlier request which is not recorded.
+   */
+  async waitFor({ id, prompt, beginsTurn }: WaitingRequest, signal: AbortSignal): Promise<void> {
+    const { writer, turns } = this.#deps;
+    const hasEnded = (): boolean => beginsTurn && !!writer.state.turnOf(id)?.ended;
+    const toRecord = this.#unrecordedCount === 0 ? prompt : undefined;
+    if (toRecord) {
+      await writer.commit((batch) => {
+        if (signal.aborted || this.isAdmitted || !turns.queue(id, toRecord, batch)) return;
+        this.#resumesOnceAdmitted = true;
+        batch.afterCommit(() => this.#stayUntilAdmitted());
+      });
+    } else this.#unrecordedCount += 1;
+    try {
+      await writer.until(() => this.isAdmitted || hasEnded(), signal);
+    } finally {
+      if (!toRecord) this.#unrecordedCount -= 1;
+    }
+  }
+
+  /** Keeps the session's place in the supervisor's queue for as long as it has work to resume. */
+  #stayUntilAdmitted(): void {
+    const { writer, idle } = this.#deps;
+    const waiting = writer.until(() => this.isAdmitted || !hasWorkAhead(writer.state));
+    idle.busyDuring(waiting).catch(() => {});
+  }
+}
