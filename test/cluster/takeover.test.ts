@@ -1,11 +1,22 @@
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Leases } from "../../protocol/nats/leases.ts";
 import { Witness } from "../../protocol/nats/witness.ts";
+import { clusterIn } from "../../runtime/config/cluster.ts";
 import { openDeployment } from "../../supervision/cluster/deployment.ts";
 import { deployment, machine, waitForMachines } from "../support/cluster.ts";
 import { faultyProxy, hasNats } from "../support/nats.ts";
 import { isRunning, makeCalls } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";
+
+test("the lease stays at the 20 s of existing buckets, and a config that sets it takes no witness", () => {
+  const read = (keys) => {
+    const schema = clusterIn({ folder: ".", expand: (text) => text });
+    const { leaseMs, silenceMs } = schema.parse({ nats: "nats://127.0.0.1:4222", ...keys });
+    return [leaseMs, silenceMs];
+  };
+  expect(read({})).toEqual([20_000, 6000]);
+  expect(read({ leaseMs: 30_000 })).toEqual([30_000, undefined]);
+});
 
 describe.skipIf(!hasNats)("a witness", () => {
   test("keeps a machine at work while it cannot renew, and ends its lease once it is silent", async () => {
