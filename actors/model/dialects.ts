@@ -264,11 +264,18 @@ const commonWords: Omit<Dialect, "provider" | "source"> = {
   },
 };
 
+/** `allKnown` is asked several times for each chunk of a reply, so its answers are kept. */
+const knownByKey = new Map<string, unknown[]>();
+
 /** Collects the values that all the rows have for `key`. */
 export function allKnown<Key extends keyof typeof commonWords>(
   key: Key,
-): NonNullable<Dialect[Key]>[] {
-  return [...dialects, commonWords as Dialect].flatMap((row) => (row[key] ? [row[key]] : []));
+): readonly NonNullable<Dialect[Key]>[] {
+  const known =
+    knownByKey.get(key) ??
+    [...dialects, commonWords as Dialect].flatMap((row) => (row[key] ? [row[key]] : []));
+  knownByKey.set(key, known);
+  return known as NonNullable<Dialect[Key]>[];
 }
 
 /** The first value that `from` has at any of the paths that the rows give for `key`. */
