@@ -97,7 +97,7 @@ export class Harnesses {
     const { pool } = this;
     if (!harness.isAdmitted) this.#startIn(pool.forQueued(), harness);
     else if (this.#crashers.has(harness.session)) this.#startIn(pool.startExclusive(), harness);
-    else this.#startIn(pool.forRunning(), harness);
+    else this.#startIn(pool.forRunning(harness.session), harness);
   }
 
   /** Lets a session run: in the worker that it is queued in if that has room, or else in another. */

@@ -1,6 +1,7 @@
 // Starts and retires the workers, and chooses one for each session. A session has a worker to itself
 // while one is free or another may be started, and otherwise shares the least busy. `Harnesses` owns
 // the pool, and decides what becomes of the sessions of a worker that has died.
+import { sharedFileNumber } from "../../store/sqlite/layout.ts";
 import type { HarnessStatus } from "../../actors/worker/protocol.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
 import { workerAddress } from "../../protocol/names.ts";
@@ -13,6 +14,8 @@ export type WorkerPoolDeps = WorkerLinkDeps &
 
 /** The most workers starting at once on a machine. More would only slow each other. */
 const maxStarting = 16;
+/** How many times the sessions of the least busy worker another may have, and still be given more. */
+const maxImbalance = 2;
 /** How long a worker with no session is kept, unless it is the last one. */
 const keptEmptyMs = 60_000;
 /** A worker's epoch is its supervisor's times this, plus how many workers that one has started. */
@@ -56,14 +59,19 @@ export class WorkerPool {
   }
 
   /** Returns the worker for a session that is about to run. */
-  forRunning(): WorkerLink {
+  forRunning(session: string): WorkerLink {
     const { systemSpec, backend } = this.#deps;
     if (systemSpec.sessionsPerProcess === 1) return this.startExclusive();
     const open = this.#open();
     const [least] = open.toSorted((a, b) => a.running.size - b.running.size);
+    if (least?.running.size === 0) return least;
     const isFull = open.length >= systemSpec.workers * backend.machineCount;
-    const fits = least && (least.running.size === 0 || (isFull && this.hasRoom(least)));
-    return fits ? least : this.#start(false);
+    if (!least || !isFull || !this.hasRoom(least)) return this.#start(false);
+    // The sessions of one SQLite file share syncs only within a process, and processes that share a file
+    // wait for each other's lock. So a file's sessions go to one worker, unless that is much the busier.
+    const usual = open[sharedFileNumber(session) % open.length] ?? least;
+    const isBalanced = usual.running.size <= maxImbalance * least.running.size;
+    return !systemSpec.cluster && isBalanced && this.hasRoom(usual) ? usual : least;
   }
 
   /** Returns the worker for a session that only records its prompts, until it is admitted. */

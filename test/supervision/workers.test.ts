@@ -44,16 +44,18 @@ async function system(config = {}) {
 const named = (count) => Array.from({ length: count }, (_, nth) => `s${nth}`);
 
 test("sessions share the workers, outlast the kill of one, and leave it running", async () => {
-  const { app, hold, shares } = await system({ supervision: { workers: 2 } });
+  const { app, hold, shares, sessionRows } = await system({ supervision: { workers: 2 } });
   const finish = await hold(named(80));
-  expect(await shares()).toEqual([40, 40]);
+  const [fewer, more] = (await shares()).sort((a, b) => a - b);
+  expect([fewer + more, more <= 2 * fewer + 1]).toEqual([80, true]);
+  const inFirst = (await sessionRows()).filter(({ pid }) => pid === app.pidOf("worker:1")).length;
   const spared = app.pidOf("worker:2");
   await kill(app.pidOf("worker:1"));
   await finish();
   await expect.poll(shares).toEqual([]);
   expect(app.pidOf("worker:2")).toBe(spared);
   const resumed = named(80).flatMap((id) => app.entries(id, "resumed"));
-  expect(resumed).toEqual(Array(40).fill(expect.objectContaining({ shared: true })));
+  expect(resumed).toEqual(Array(inFirst).fill(expect.objectContaining({ shared: true })));
   await app.expectVerified();
 });
 
