@@ -79,12 +79,6 @@ export class ChartDriver {
       started?.abort(new LogosError("cancelled", "The statechart no longer waits for it."));
   }
 
-  /** Clears the timer and stops every call, for an owner that ends while its process goes on. */
-  stopAll(): void {
-    this.#timer.set(undefined);
-    for (const call of this.#started.keys()) this.stop(call);
-  }
-
   /** Stops every call that the chart no longer waits for. */
   stopAbandoned(): void {
     const awaited = new Set(actorsIn(this.#deps.chart()).map(({ actor }) => actor.call));

@@ -20,6 +20,7 @@ import { IdleTimer } from "./idle-timer.ts";
 import { Interpreter, type StepRunners } from "./interpreter.ts";
 import { McpClientCalls } from "./mcp-client-calls.ts";
 import { RequestHandler } from "./request-handler.ts";
+import type { HarnessIdentity } from "./requests.ts";
 import { RunningSlot } from "./running-slot.ts";
 import { type SessionBatch, SessionWriter } from "./session-writer.ts";
 import { actorStep } from "./steps/actor-step.ts";
@@ -47,6 +48,14 @@ interface HarnessOptions extends HarnessSettings {
   /** The last harness died in a process with others, which must not put this session on hold. */
   sharedDeath: boolean;
 }
+
+export type HarnessEnd = {
+  failure?: Failure;
+  /** The session took on work as its harness was ending, and needs another. */
+  hasWork?: boolean;
+  /** An actor of the chart's own is still running. Only the end of the process can stop it. */
+  leftActor?: boolean;
+};
 
 /** `bus` is the harness's own handle, which it closes when it ends. */
 type HarnessDeps = { writer: SessionWriter; bus: Bus; caller: Caller; transcript: Transcript };
@@ -146,25 +155,29 @@ export class Harness {
     });
   }
 
-  /** The session's unique id. */
-  get stream(): string {
-    return this.#writer.state.id;
+  get identity(): HarnessIdentity {
+    return { stream: this.#writer.state.id, epoch: this.#writer.epoch };
   }
 
-  /** Runs until the harness has ended. `hasWork` means that it leaves work that it had taken on. */
-  async serve(): Promise<{ failure?: Failure; hasWork?: boolean }> {
+  /** Runs until the harness has ended. */
+  async serve(): Promise<HarnessEnd> {
     const writer = this.#writer;
     const left = new Promise((resolve) => {
       this.#leave = resolve;
     });
     writer.changes.listen(() => (writer.broken ? this.stop(writer.broken) : this.#afterCommit()));
     // The harness before this one may have died between its append and its announcement.
-    writer.announce();
+    if (writer.epoch > 1) writer.announce();
     this.#idle.restart();
     this.#slot.start();
     const error = await left;
     await this.#drain();
-    return error ? { failure: toFailure(error) } : { hasWork: this.#turns.isBusy };
+    const calls = [...writer.state.calls.open.values()];
+    const leftActor = this.#turns.isActive && calls.some(({ type }) => type === "actor.call");
+    return {
+      leftActor,
+      ...(error ? { failure: toFailure(error) } : { hasWork: this.#turns.isBusy }),
+    };
   }
 
   admit(): void {

@@ -73,19 +73,24 @@ export class Interpreter {
     if (!isDeepStrictEqual(outline, writer.state.outline)) this.#unrecordedOutline = outline;
   }
 
-  /** Runs again each call that an earlier process left open. No guard or `assign` is evaluated. */
+  /** Runs again each call that an earlier harness left open. No guard or `assign` is evaluated. */
   recover(batch: SessionBatch): void {
     for (const call of this.#writer.state.calls.open.values()) this.#runAfterCommit(call, batch);
   }
 
-  /** Has this process fire the next timer. If the process exits first, the supervisor wakes another. */
+  /** Has this harness fire the next timer. If the harness ends first, the supervisor wakes another. */
   scheduleTimer(): void {
     this.#driver.setTimer(wakeTimeOf(this.#writer.state));
   }
 
-  /** Clears the timer, and aborts every running step. The calls stay open for the next harness. */
+  /**
+   * Clears the timer and ends the running steps, whose calls stay open for the next harness. The chart's
+   * own actors are not aborted, since that would tell them that their work is no longer wanted.
+   */
   stop(): void {
-    this.#driver.stopAll();
+    this.#driver.setTimer(undefined);
+    for (const { type, call } of this.#writer.state.calls.open.values())
+      if (type !== "actor.call") this.#driver.stop(call);
   }
 
   /** Fires every overdue timer. Timers that these transitions start wait for the next call. */
@@ -271,7 +276,7 @@ export class Interpreter {
     });
   }
 
-  /** Runs a call once the batch is committed. If its runner rejects, the process exits with the call open. */
+  /** Runs a call once the batch is committed. If its runner rejects, the harness ends with the call open. */
   #runAfterCommit(call: OpenCall, batch: SessionBatch): void {
     const writer = this.#writer;
     batch.afterCommit(() =>

@@ -119,7 +119,7 @@ export class McpClientCalls {
     }
   }
 
-  /** Reads the outcome from the transcript, since an earlier process may have recorded it. */
+  /** Reads the outcome from the transcript, since an earlier harness may have recorded it. */
   async #outcomeOf(request: string, after: number): Promise<Outcome> {
     let call: string | undefined;
     let isAfterRequest = false;

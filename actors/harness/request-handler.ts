@@ -210,7 +210,8 @@ export class RequestHandler {
     const writer = this.#writer;
     const { state } = writer;
     const cancelled = await writer.commit((batch) => {
-      const found = this.#turns.cancel(id, args, batch);
+      const onTheirWay = [...(args.onTheirWay ?? []), ...this.#slot.unrecordedIds];
+      const found = this.#turns.cancel(id, { ...args, onTheirWay }, batch);
       // An earlier harness recorded this same cancel, and died while the chart was ending the turn.
       if (state.turnOf(id)?.ended === false) this.#turns.resume(batch);
       return found;

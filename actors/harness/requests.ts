@@ -52,7 +52,7 @@ export type TurnResult = {
 };
 
 /**
- * The answer when a turn waits and needs no process. The caller asks again once the transcript is
+ * The answer when a turn waits and needs no harness. The caller asks again once the transcript is
  * past position `waiting`. It then passes `stream`, the session's unique id, so that a new session
  * with the same name does not run the request.
  */
@@ -61,8 +61,8 @@ export type Waiting = { waiting: number; stream: string };
 /** A request as it is sent to a worker. */
 export type SentArgs = SessionArgs &
   RequestTarget & {
-    /** The `stream` of the harness's location. A harness with another does not take the request. */
-    expects: string;
+    /** The harness that the supervisor named. No other takes the request. */
+    expects: HarnessIdentity;
     /** The version of the routing table that the harness must reach before it starts. */
     heard?: RegistryVersion;
   };
@@ -80,8 +80,15 @@ export type WakeArgs = {
   mustExist?: boolean;
 };
 
-/** The answer to `logos:wake`: the id of the harness's worker, and the session's unique id. */
-export type HarnessLocation = { worker: string; stream: string };
+/** Tells one harness from all others: the session's unique id, and the epoch of its claim. */
+export type HarnessIdentity = { stream: string; epoch: number };
+
+/** The answer to `logos:wake`. `worker` is the id of the node to call. */
+export type HarnessLocation = HarnessIdentity & { worker: string };
+
+export function isSameHarness(one: HarnessIdentity, other: HarnessIdentity | undefined): boolean {
+  return one.stream === other?.stream && one.epoch === other.epoch;
+}
 
 /** Returns the error that says what a person must do, if the session can go no further without one. */
 export function blockedReason(state: SessionState): LogosError | undefined {

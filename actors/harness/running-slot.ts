@@ -20,12 +20,17 @@ export class RunningSlot {
   isAdmitted = false;
   readonly #deps: RunningSlotDeps;
   #resumesOnceAdmitted: boolean;
-  /** How many requests are waiting without having been recorded. */
-  #unrecordedCount = 0;
+  /** The requests that are waiting without having been recorded. */
+  readonly #unrecorded = new Set<WaitingRequest>();
 
   constructor(deps: RunningSlotDeps, resumes: boolean) {
     this.#deps = deps;
     this.#resumesOnceAdmitted = resumes;
+  }
+
+  /** The waiting events and prompts that a cancel must withdraw, since the session does not have them. */
+  get unrecordedIds(): string[] {
+    return [...this.#unrecorded].filter(({ beginsTurn }) => beginsTurn).map(({ id }) => id);
   }
 
   start(): void {
@@ -43,21 +48,22 @@ export class RunningSlot {
    * Waits for admission, or until the request's own turn has ended. A prompt is recorded first, so that
    * it outlives its sender, unless that would put it ahead of an earlier request which is not recorded.
    */
-  async waitFor({ id, prompt, beginsTurn }: WaitingRequest, signal: AbortSignal): Promise<void> {
+  async waitFor(request: WaitingRequest, signal: AbortSignal): Promise<void> {
+    const { id, prompt, beginsTurn } = request;
     const { writer, turns } = this.#deps;
     const hasEnded = (): boolean => beginsTurn && !!writer.state.turnOf(id)?.ended;
-    const toRecord = this.#unrecordedCount === 0 ? prompt : undefined;
+    const toRecord = this.#unrecorded.size === 0 ? prompt : undefined;
     if (toRecord) {
       await writer.commit((batch) => {
         if (signal.aborted || this.isAdmitted || !turns.queue(id, toRecord, batch)) return;
         this.#resumesOnceAdmitted = true;
         batch.afterCommit(() => this.#stayUntilAdmitted());
       });
-    } else this.#unrecordedCount += 1;
+    } else this.#unrecorded.add(request);
     try {
       await writer.until(() => this.isAdmitted || hasEnded(), signal);
     } finally {
-      if (!toRecord) this.#unrecordedCount -= 1;
+      this.#unrecorded.delete(request);
     }
   }
 

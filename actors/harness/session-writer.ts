@@ -128,7 +128,7 @@ export class SessionWriter {
   }
 
   async close(): Promise<void> {
-    this.break(new LogosError("stopping", "The session's process is stopping."));
+    this.break(new LogosError("stopping", "The session's harness is stopping."));
     await this.#checkpoints.close();
     await this.#writer.close();
     if (this.#announcement) this.announce();

@@ -86,6 +86,8 @@ export class Turns {
     if (state.queue.has(request)) return true;
     const mayQueue = state.queue.size < maxQueuedPrompts && !isInPhase(state, "held", "undoing");
     if (!mayQueue || state.turnOf(request)) return false;
+    // Nothing but a request wakes a dormant session, so its prompt would not be resumed after a kill.
+    if (isInPhase(state, "dormant")) batch.add({ type: "resumed" });
     batch.add({ type: "prompt.queued", request, ...prompt });
     return true;
   }

@@ -2,17 +2,19 @@
 // `RouterCore`. Every change to the routing table is proposed to the membership stream and applied
 // only when it comes back, so all machines apply the same changes in the same order. Messages for
 // nodes on other machines go through `MachineChannels` to those machines' routers.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { linkLost } from "../../protocol/bus/rpc-channel.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import type { NodeRow, Snapshot } from "../../protocol/messages.ts";
+import type { NodeRow, RegistryVersion, Snapshot } from "../../protocol/messages.ts";
 import { machineRowId } from "../../protocol/names.ts";
 import { Leases } from "../../protocol/nats/leases.ts";
 import { MachineChannels } from "../../protocol/nats/machine-channels.ts";
 import { type BatchSender, MembershipStream } from "../../protocol/nats/membership-stream.ts";
 import type { Nats } from "../../protocol/nats/nats.ts";
+import { SessionTopics } from "../../protocol/nats/session-topics.ts";
 import { Frame } from "../../protocol/wire/frame.ts";
 import { evicted, RouterCore } from "./core.ts";
 import type { MembershipOptions } from "./membership.ts";
@@ -49,12 +51,15 @@ export class ClusterRouter extends RouterCore {
   readonly #routerId = uniqueId();
   readonly #stream: MembershipStream<Change, Checkpoint>;
   readonly #channels: MachineChannels;
+  readonly #sessionTopics: SessionTopics;
   /** The sender of the last batch that was applied, for each machine. */
   #routers = new Map<string, BatchSender>();
   readonly #remotePeers = new Map<string, Peer>();
   /** The peers whose registrations are on their way through the stream, in order. */
   readonly #claimants: Peer[] = [];
   readonly #changes = new ChangeSignal();
+  /** The machines that have an observer, as of one version of the table. */
+  #observing: (RegistryVersion & { machines: string[] }) | undefined;
   #opened = false;
 
   constructor(deps: ClusterRouterDeps, onChange: () => void) {
@@ -82,6 +87,12 @@ export class ClusterRouter extends RouterCore {
       receive: (machine, frame) => this.#receive(machine, frame),
       onLoss: () => this.#stream.propose({ type: "reset" }),
       machinesOwingReplies: () => this.#machinesOwingReplies(),
+    });
+    this.#sessionTopics = new SessionTopics(nats, (frame) => {
+      const { message } = frame;
+      // An observer's machine has been sent the same broadcast on its channel.
+      if (message.type === "broadcast" && !this.#observingMachines().has(this.#machine))
+        super.publish(message.topic, frame);
     });
   }
 
@@ -130,8 +141,35 @@ export class ClusterRouter extends RouterCore {
 
   protected override publish(topic: string, frame: Frame): void {
     super.publish(topic, frame);
-    const dropped = (): Frame => new Frame({ type: "dropped", topic, count: 1 });
-    this.#sendToOtherMachines(this.#channels.congested ? dropped() : frame);
+    if (this.#channels.congested) {
+      this.#sendToOtherMachines(new Frame({ type: "dropped", topic, count: 1 }));
+    } else if (SessionTopics.carries(topic, frame)) this.#announce(topic, frame);
+    else this.#sendToOtherMachines(frame);
+  }
+
+  protected override countTopic(topic: string, change: 1 | -1): void {
+    this.#sessionTopics.count(topic, change);
+  }
+
+  /** An observer is sent each announcement on its channel, which lets it learn of any that is lost. */
+  #announce(topic: string, frame: Frame): void {
+    const observing = this.#observingMachines();
+    observing.delete(this.#machine);
+    for (const machine of observing) this.#channels.send(machine, frame.bytes("msgpack"));
+    const otherCount = this.membership.table.machines().length - 1;
+    if (otherCount > observing.size) this.#sessionTopics.publish(topic, frame);
+  }
+
+  #observingMachines(): Set<string> {
+    const { table } = this.membership;
+    if (this.#observing?.generation !== table.generation || this.#observing.seq !== table.seq) {
+      const observers = table.nodes().filter(({ role }) => role === "observer");
+      this.#observing = {
+        ...table.version,
+        machines: observers.flatMap(({ machine }) => machine ?? []),
+      };
+    }
+    return new Set(this.#observing.machines);
   }
 
   protected override publishDropped(topic: string, count: number): void {

@@ -58,7 +58,7 @@ export class RouterCore {
   }
 
   accept(link: Link, { since }: Hello): void {
-    const peer = new Peer(link);
+    const peer = new Peer(link, (topic, change) => this.countTopic(topic, change));
     this.peers.add(peer);
     link.listen({
       frame: (frame) => this.route(peer, frame),
@@ -200,6 +200,9 @@ export class RouterCore {
     for (const peer of this.#subscribers(topic)) peer.link.countDropped(topic, count);
   }
 
+  /** Called when a peer subscribes to a topic (1), and when it stops (-1). */
+  protected countTopic(_topic: string, _change: 1 | -1): void {}
+
   protected peerOf(id: string): Peer | undefined {
     return this.nodes.get(id);
   }
@@ -219,6 +222,7 @@ export class RouterCore {
    */
   protected drop(peer: Peer, { keepRow = false, saidGoodbye = false } = {}): void {
     peer.backpressure.clear();
+    peer.subscribe({ topics: [] });
     if (!this.peers.delete(peer) || !peer.row) return;
     const { id: node } = peer.row;
     this.nodes.delete(node);

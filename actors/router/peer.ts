@@ -16,21 +16,30 @@ export class Peer {
   readonly backpressure: BackpressureQueue;
   row: NodeRow | undefined;
   readonly #topics = new Set<string>();
+  readonly #onTopic: ((topic: string, change: 1 | -1) => void) | undefined;
   readonly #pending = new Map<string, PendingCall>();
 
-  constructor(link: PeerLink) {
+  /** `onTopic` is called when the peer gains a topic (1), and when it loses one (-1). */
+  constructor(link: PeerLink, onTopic?: (topic: string, change: 1 | -1) => void) {
+    this.#onTopic = onTopic;
     this.link = link;
     this.backpressure = new BackpressureQueue(link);
   }
 
-  subscribe({ topics, change }: Subscribe): void {
+  subscribe({ topics, change }: Omit<Subscribe, "type">): void {
     if (change === "add" && this.#topics.size + topics.length > maxTopics) {
       const message = `A connection has at most ${maxTopics} topics.`;
       this.link.skip({ code: "too_large", message });
       return;
     }
-    if (!change) this.#topics.clear();
-    for (const topic of topics) this.#topics[change === "remove" ? "delete" : "add"](topic);
+    const kept = new Set(change ? [] : topics);
+    const removed = change === "add" ? [] : change ? topics : [...this.#topics];
+    for (const topic of removed)
+      if (!kept.has(topic) && this.#topics.delete(topic)) this.#onTopic?.(topic, -1);
+    for (const topic of change === "remove" ? [] : topics) {
+      if (!this.#topics.has(topic)) this.#onTopic?.(topic, 1);
+      this.#topics.add(topic);
+    }
   }
 
   isSubscribed(topic: string): boolean {

@@ -1,7 +1,9 @@
 // The messages by which a supervisor directs a worker. It sends orders with `logos:assign`, and polls
 // for their results with `logos:watch`. Both are safe to repeat, and a new supervisor's first poll
 // lists every harness, so either side can be killed at any moment.
-import type { Failure } from "../../protocol/errors.ts";
+
+import type { HarnessEnd } from "../harness/harness.ts";
+import type { HarnessIdentity } from "../harness/requests.ts";
 
 /** What a harness is wanted to do. It only ever moves to a later one of these. */
 export type HarnessGoal = "queued" | "running" | "stopped";
@@ -28,16 +30,12 @@ export type AssignArgs = {
   orders: HarnessOrder[];
 };
 
-export type HarnessEnd = {
-  failure?: Failure;
-  /** The session took on work as its harness was ending, and needs another. */
-  hasWork?: boolean;
-  /** The harness never started, because the worker is outdated. */
-  isRefused?: boolean;
+export type HarnessStatus = HarnessOrder & {
+  /** Set once the harness takes requests. */
+  identity?: HarnessIdentity;
+  /** `isRefused` means that the harness never started, because the worker is outdated. */
+  end?: HarnessEnd & { isRefused?: boolean };
 };
-
-/** `stream` is the session's unique id, which is known once the harness takes requests. */
-export type HarnessStatus = HarnessOrder & { stream?: string; end?: HarnessEnd };
 
 /** The arguments of `logos:watch`. With `after`, the worker answers once its `version` is above it. */
 export type WatchArgs = { epoch?: number; after?: number };

@@ -8,13 +8,17 @@ import { LogosError, toFailure } from "../../protocol/errors.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { sessionAt, systemCalls } from "../../protocol/names.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
-import { type Harness, type HarnessSettings, loadHarness } from "../harness/harness.ts";
-import type { SentArgs } from "../harness/requests.ts";
+import {
+  type Harness,
+  type HarnessEnd,
+  type HarnessSettings,
+  loadHarness,
+} from "../harness/harness.ts";
+import { isSameHarness, type SentArgs } from "../harness/requests.ts";
 import type { Service } from "../node/lifecycle.ts";
 import { type AgentModule, Agents } from "./agents.ts";
 import type {
   AssignArgs,
-  HarnessEnd,
   HarnessOrder,
   HarnessStatus,
   WatchArgs,
@@ -31,16 +35,19 @@ export interface WorkerOptions extends HarnessSettings {
   isExclusive: boolean;
 }
 
+/** A harness that may print. What it prints once it has ended is dropped, since the session may be erased. */
+export type OutputSource = { session: string; hasEnded: boolean };
+
 export interface WorkerDeps {
   bus: Bus;
   transcript: Transcript;
   agent: AgentModule | undefined;
   /** Runs `work` so that whatever it prints, now or later, goes to that session's log. */
-  printingAs<T>(session: string, work: () => T): T;
+  printingAs<T>(source: OutputSource, work: () => T): T;
 }
 
 /** One harness, from its order to its end. `harness` is set only while it takes requests. */
-type Hosted = { status: HarnessStatus; harness?: Harness; ended?: Promise<void> };
+type Hosted = OutputSource & { status: HarnessStatus; harness?: Harness; ended?: Promise<void> };
 
 export async function loadWorker(options: WorkerOptions, deps: WorkerDeps): Promise<Service> {
   const caller = new Caller(deps.bus);
@@ -94,12 +101,14 @@ class Worker implements Service {
       return { result: null };
     }
     const session = sessionAt(name) ?? "";
-    const { harness } = this.#hosted.get(session) ?? {};
+    const hosted = this.#hosted.get(session);
+    const harness = hosted?.harness;
     // The sender may have been told of a harness that has ended since, and must ask the supervisor again.
-    if (!harness || harness.stream !== (args as SentArgs | null)?.expects) throw noRecipient(name);
+    if (!harness || !isSameHarness(harness.identity, (args as SentArgs | null)?.expects))
+      throw noRecipient(name);
     this.#answering.set(id, harness);
     try {
-      return await this.#deps.printingAs(session, () => harness.answer(request, onProgress));
+      return await this.#deps.printingAs(hosted, () => harness.answer(request, onProgress));
     } finally {
       if (this.#answering.get(id) === harness) this.#answering.delete(id);
     }
@@ -153,23 +162,25 @@ class Worker implements Service {
       this.#changes.add({ ...order, end: { isRefused: true } });
       return;
     }
-    const hosted: Hosted = { status: order };
+    const hosted: Hosted = { session, hasEnded: false, status: order };
     this.#hosted.set(session, hosted);
     hosted.ended = this.#deps
-      .printingAs(session, () => this.#run(hosted))
+      .printingAs(hosted, () => this.#run(hosted))
       .catch((error): HarnessEnd => ({ failure: toFailure(error) }))
       .then((end) => {
+        hosted.hasEnded = true;
+        this.#isOutdated ||= end.leftActor === true;
         if (this.#hosted.get(session) === hosted) this.#hosted.delete(session);
         // The supervisor moves the sessions of a worker that exits, so these must not look finished.
         if (!this.#isDraining) this.#changes.add({ ...hosted.status, end });
       });
   }
 
-  #advance(hosted: Hosted, { goal, session }: HarnessOrder): void {
+  #advance(hosted: Hosted, { goal }: HarnessOrder): void {
     if (goal === "queued" || hosted.status.goal === "stopped") return;
     hosted.status = { ...hosted.status, goal };
     if (goal === "stopped") hosted.harness?.stop();
-    else this.#deps.printingAs(session, () => hosted.harness?.admit());
+    else this.#deps.printingAs(hosted, () => hosted.harness?.admit());
   }
 
   async #run(hosted: Hosted): Promise<HarnessEnd> {
@@ -189,7 +200,7 @@ class Worker implements Service {
       if (hosted.status.goal === "stopped" || this.#isDraining) harness.stop();
       else if (hosted.status.goal === "running") harness.admit();
       hosted.harness = harness;
-      hosted.status = { ...hosted.status, stream: harness.stream };
+      hosted.status = { ...hosted.status, identity: harness.identity };
       this.#changes.add(hosted.status);
       return await ended;
     } finally {

@@ -31,7 +31,7 @@ export class Caller {
   /** The count of the bus's changes when each dormant node was last woken. */
   readonly #wokenAt = new Map<string, number>();
 
-  /** With `shared`, this caller uses that one's catalog, and its releases go in the same batches. */
+  /** With `shared`, this caller uses that one's catalog and timer, and its releases go in the same batches. */
   constructor(bus: Bus, shared?: Caller) {
     this.#bus = bus;
     this.catalog = shared?.catalog ?? new Catalog(bus);
@@ -40,7 +40,7 @@ export class Caller {
       bus,
       catalog: this.catalog,
       releases: this.#releases,
-      deadlines: new Deadlines((call) => call.timeOut()),
+      deadlines: shared ? shared.#callDeps.deadlines : new Deadlines((call) => call.timeOut()),
       limiterFor: (node, depth) => this.#limiterFor(node, depth),
       wakeDormant: (node) => this.#wakeDormant(node),
       requestIsolation: (request, options) =>

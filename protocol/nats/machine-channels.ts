@@ -119,7 +119,7 @@ export class MachineChannels {
     if (body.length === 0) return;
     channel.pieces.push(body);
     if (more) return;
-    const frame = tryDecode(Buffer.concat(channel.pieces.splice(0)));
+    const frame = Frame.tryDecode(Buffer.concat(channel.pieces.splice(0)));
     if (frame) this.#deps.receive(from, frame);
     else this.#reportLoss();
   }
@@ -185,12 +185,4 @@ export class MachineChannels {
 function isHeader({ generation, seq, nth, from }: Record<string, unknown>): boolean {
   const named = typeof from === "string" && clusterNamePattern.test(from);
   return named && [generation, seq, nth].every(Number.isSafeInteger);
-}
-
-function tryDecode(bytes: Buffer): Frame | undefined {
-  try {
-    return Frame.decode(bytes, "msgpack");
-  } catch {
-    return undefined;
-  }
 }

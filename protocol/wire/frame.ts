@@ -52,6 +52,15 @@ export class Frame {
     }
   }
 
+  /** Decodes a frame from another machine, or returns undefined if it is malformed. */
+  static tryDecode(bytes: Buffer): Frame | undefined {
+    try {
+      return Frame.decode(bytes, "msgpack");
+    } catch {
+      return undefined;
+    }
+  }
+
   bytes(encoding: WireEncoding): Buffer {
     this.#bytes[encoding] ??=
       encoding === "json" ? Buffer.from(jsonLine(this.message)) : packr.pack(this.message);

@@ -1,4 +1,4 @@
-import type { HarnessLocation } from "../../actors/harness/requests.ts";
+import type { HarnessIdentity, HarnessLocation } from "../../actors/harness/requests.ts";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import type { Failure } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
@@ -30,8 +30,8 @@ export class HarnessHandle {
   resumes: boolean;
   /** Unset between two workers, and while the session is queued with no request to record. */
   worker: WorkerLink | undefined;
-  /** The session's unique id, once the harness takes requests. */
-  stream: string | undefined;
+  /** Set once the harness takes requests. */
+  identity: HarnessIdentity | undefined;
   /** What is to follow once the harness has obeyed an order to stop. */
   next: "stopped" | "moved" | undefined;
   /** The harness has died, and is waiting for its next worker. */
@@ -51,15 +51,15 @@ export class HarnessHandle {
 
   /** Where to send the session's requests, if it takes any now. */
   get location(): HarnessLocation | undefined {
-    const { worker, stream, next } = this;
-    return worker && stream !== undefined && !next ? { worker: worker.id, stream } : undefined;
+    const { worker, identity, next } = this;
+    return worker && identity && !next ? { worker: worker.id, ...identity } : undefined;
   }
 
   row(): ChildRow {
     const id = sessionAddress(this.session);
     const { pid = null, machine } = (this.isAdmitted && this.worker?.child.place) || {};
     const { restarts } = this;
-    const provides = this.stream !== undefined && this.isAdmitted ? [id] : [];
+    const provides = this.identity && this.isAdmitted ? [id] : [];
     const row = { id, kind: "harness" as const, state: this.#state, pid, provides, restarts };
     return { ...row, waitingFor: [], ...(machine !== undefined && { machine }) };
   }
@@ -68,6 +68,6 @@ export class HarnessHandle {
     if (!this.isAdmitted) return "queued";
     if (this.next) return "stopping";
     if (this.isRestarting) return "restarting";
-    return this.stream === undefined ? "starting" : "active";
+    return this.identity ? "active" : "starting";
   }
 }

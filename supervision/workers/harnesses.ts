@@ -154,12 +154,12 @@ export class Harnesses {
   }
 
   #handleStatus(worker: WorkerLink, status: HarnessStatus): void {
-    const { session, stream, end } = status;
+    const { session, identity, end } = status;
     const harness = this.get(session) ?? this.#adoptHarness(worker, status);
     // Two adopted workers have the session. Its stream has fenced one of them already.
     if (harness.worker !== worker) return;
     if (!end) {
-      harness.stream = stream;
+      harness.identity = identity;
       this.#notify(harness);
       return;
     }
@@ -208,7 +208,9 @@ export class Harnesses {
       detach(harness);
       harness.resumes = true;
       if (!suspects.has(harness)) continue;
-      harness.sharedDeaths = only ? 0 : harness.sharedDeaths + 1;
+      // A stop that the supervisor asked for is no reason to suspect a session.
+      const count = harness.sharedDeaths + 1;
+      harness.sharedDeaths = worker.child.stopped ? Math.max(count - 1, 1) : only ? 0 : count;
       harness.isRestarting = true;
       this.#reportDeath(harness, describeExit(exit), !!failed);
     }
@@ -221,7 +223,7 @@ export class Harnesses {
   #countOwnDeath(harness: HarnessHandle, { child }: WorkerLink): Failure | undefined {
     const { exit, output, spec, withoutSecrets } = child.context;
     const policy = { ...spec, restart: "permanent" } as const;
-    const healthy = harness.stream !== undefined;
+    const healthy = harness.identity !== undefined;
     const death = { exit, failure: undefined, everReady: healthy || harness.restarts > 0 };
     const now = performance.now();
     harness.intensity = addDeath(harness.intensity, { exit, healthy, now }, policy);
@@ -281,6 +283,6 @@ export class Harnesses {
 
 function detach(harness: HarnessHandle): void {
   harness.worker = undefined;
-  harness.stream = undefined;
+  harness.identity = undefined;
   harness.next = undefined;
 }

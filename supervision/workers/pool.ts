@@ -1,10 +1,11 @@
 // Starts and retires the workers, and chooses one for each session. A session has a worker to itself
 // while one is free or another may be started, and otherwise shares the least busy. `Harnesses` owns
 // the pool, and decides what becomes of the sessions of a worker that has died.
-import { sharedFileNumber } from "../../store/sqlite/layout.ts";
+
 import type { HarnessStatus } from "../../actors/worker/protocol.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
 import { workerAddress } from "../../protocol/names.ts";
+import { sharedFileNumber } from "../../store/sqlite/layout.ts";
 import type { ChildSpec } from "../children/child-spec.ts";
 import type { SupervisorContext } from "../context.ts";
 import { WorkerLink, type WorkerLinkDeps } from "./worker-link.ts";
@@ -111,7 +112,8 @@ export class WorkerPool {
       worker.isClosed = true;
       this.#retireIfEmpty(worker);
     }
-    return !worker.isClosed && !child.stopping;
+    // An adopted worker's tickets and sessions are unknown until it has answered.
+    return !worker.isClosed && !child.stopping && (!!status || !child.context.orphan);
   }
 
   #start(isExclusive: boolean): WorkerLink {

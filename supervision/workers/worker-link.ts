@@ -113,8 +113,12 @@ export class WorkerLink {
     this.status = status;
     this.isClosed ||= status.isClosed;
     this.#lastTicket = Math.max(this.#lastTicket, status.lastTicket);
+    // A harness that left an actor counts as running until the process ends, so that its actor never runs beside the
+    // next harness's, or after its session is removed. The worker's other sessions move.
+    if (status.harnesses.some(({ end }) => end?.leftActor)) this.child.stop();
     const known = status.harnesses.filter(
-      ({ session, ticket }) => this.harnesses.get(session)?.ticket === ticket,
+      ({ session, ticket, end }) =>
+        this.harnesses.get(session)?.ticket === ticket && !end?.leftActor,
     );
     for (const { session } of known.filter(({ end }) => end)) {
       this.harnesses.delete(session);

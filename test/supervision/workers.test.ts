@@ -5,6 +5,7 @@ import {
   callingModel,
   callsPrompt,
   failure,
+  isRunning,
   kill,
   makeCalls,
   project,
@@ -150,4 +151,35 @@ test("an edit to a file that the agent imports reaches the next session, in a ne
   app.write("text.mjs", 'export const text = "new";');
   expect(await reply("c")).toBe("new");
   await waitForExit(pid);
+});
+
+test("a chart's own actor neither outlives an erase of its session, nor is told to abort", async () => {
+  const agent = `import { appendFileSync } from "node:fs";
+    import { defineAgent } from "logos-harness";
+    import { fromPromise, setup } from "xstate";
+    const work = fromPromise(({ signal }) => new Promise(() => {
+      signal.addEventListener("abort", () => appendFileSync("runs", " aborted"));
+      appendFileSync("runs", String(process.pid));
+    }));
+    const states = { ready: { on: { prompt: "busy" } }, busy: { invoke: { src: "work" } } };
+    const machine = setup({ actors: { work } }).createMachine({ initial: "ready", states });
+    export default defineAgent({ machine });`;
+  const app = project({ agent: "agent.mjs" }, { "agent.mjs": agent, runs: "" });
+  const session = (await app.start()).session("s");
+  const turn = failure(session.prompt("Go"));
+  await expect.poll(() => app.read("runs")).not.toBe("");
+  await session.erase({ force: true });
+  expect(app.read("runs")).toMatch(/^\d+$/);
+  expect(isRunning(Number(app.read("runs")))).toBe(false);
+  expect((await turn).code).toBe("unknown_session");
+});
+
+test("a cancel withdraws another client's event that waits for a slot", async () => {
+  const { app, logos, hold } = await system({ limits: { runningSessions: 1 } });
+  const finish = await hold(["busy"]);
+  const sent = failure(logos.session("s").send({ type: "go" }));
+  await expect.poll(() => app.entries("s", "stream")).toHaveLength(1);
+  expect((await app.logos("cancel", "s")).stderr).toContain("was cancelled");
+  expect((await sent).code).toBe("cancelled");
+  await finish();
 });

@@ -7,7 +7,7 @@
 //   4. Add it to `openingEntryTypes` in ../interpreter.ts, and to `runners` in ../harness.ts.
 //   5. Display it: runtime/render/entries.ts, `progressLabels` in runtime/cli/sessions/show-turn.ts,
 //      runtime/inspector/history/conversation.ts, and cursor.ts and conventions.ts in actors/traces/.
-//   6. If it waits with no process, as for a person, exclude it from `SessionCalls.hasRunningCall`,
+//   6. If it waits with no harness, as for a person, exclude it from `SessionCalls.hasRunningCall`,
 //      and follow approval through `phaseOf`, `blockedReason`, `statusOf` and `Turns.decide`.
 //   7. If it has an outside effect, add it to ../undo/session-calls.ts, or undo will not report it.
 import type { AnyActorLogic } from "xstate";
@@ -37,7 +37,7 @@ export interface StepRunner<Call extends OpenCall = OpenCall> {
   /**
    * Makes the call once its entry is committed. Each later harness that finds the call open runs it
    * again, so `run` must be safe to repeat: if `call.epoch` is not the writer's, an earlier harness
-   * may have made the call. A rejection ends the process, and leaves the call open.
+   * may have made the call. A rejection ends the harness, and leaves the call open.
    */
   run(call: Call, attempt: StepAttempt): Promise<StepResult>;
   /** Adds a result for a call that the chart has stopped waiting for. */

@@ -1,6 +1,6 @@
 // The `agent` step, which runs a sub-agent as a session of its own. The answer is read from the
-// sub-agent's transcript, so the parent needs no process meanwhile. The supervisor wakes the parent
-// when the sub-agent's harness exits.
+// sub-agent's transcript, so the parent needs no harness meanwhile. The supervisor wakes the parent
+// when the sub-agent's harness ends.
 import { createHash } from "node:crypto";
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { mintCallId, uniqueId } from "../../../protocol/call-id.ts";
@@ -112,7 +112,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
         await child.replay(transcript);
         if (child.parent?.call !== call) return idTaken(entry);
         if (child.turnOf(call)?.ended) break;
-        // If this request is lost, the supervisor finds the sub-agent when this process exits.
+        // If this request is lost, the supervisor finds the sub-agent when this harness ends.
         if (isFirst && needsProcess(child) && !signal.aborted) {
           const wake = { session, resumes: true };
           caller.ask(systemNodes.supervisor, systemCalls.wake, wake, { signal }).catch(() => {});
@@ -131,7 +131,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     batch.add({ type: "agent.result", call, error, abandoned });
   }
 
-  /** Cancels each abandoned sub-agent, including those that an earlier process abandoned. */
+  /** Cancels each abandoned sub-agent, including those that an earlier harness abandoned. */
   stopAbandoned(): void {
     const { writer } = this.#deps;
     for (const [call, session] of writer.state.calls.abandonedSubAgents) {

@@ -29,7 +29,7 @@ interface ToolStepDeps {
   transcript: Transcript;
   callTimeoutMs: number;
   onFailpoint: FailpointHook;
-  /** Keeps the process alive for a while, so that `work` can finish. */
+  /** Keeps the harness alive for a while, so that `work` can finish. */
   linger(work: Promise<unknown>): void;
   onProgress(call: string, data: Json): void;
 }
@@ -39,7 +39,7 @@ type ToolInput = { name: string; args?: object; asked?: string };
 
 export class ToolStep implements StepRunner<Entry<ToolCall>> {
   readonly #deps: ToolStepDeps;
-  /** The open calls that this process has sent, and that may have reached their providers. */
+  /** The open calls that this harness has sent, and that may have reached their providers. */
   readonly #mayHaveReached = new Set<string>();
 
   constructor(deps: ToolStepDeps) {
@@ -91,7 +91,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const harmless = !route || route.effect === "read";
     const error: Failure = harmless ? { code: "cancelled", message } : outcomeUnknown(message);
     batch.add({ type: "tool.result", call, error });
-    // The cancel is sent even if this process never sent the call, since an earlier harness may have.
+    // The cancel is sent even if this harness never sent the call, since an earlier harness may have.
     if (route && !writer.state.isCallOfOriginal(call))
       batch.afterCommit(() => caller.cancel(route, call));
   }

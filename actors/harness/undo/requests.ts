@@ -65,7 +65,7 @@ export class UndoRequests {
     }
   }
 
-  /** Resolves once no undo is unfinished, whichever process began it. */
+  /** Resolves once no undo is unfinished, whichever harness began it. */
   finish(): Promise<void> {
     this.#finishing ??= this.#runOpenUndo().finally(() => {
       this.#finishing = undefined;
@@ -90,7 +90,7 @@ export class UndoRequests {
       const progress =
         "An undo of this session has begun, and the next undo, resume or prompt ends it.";
       const error = new LogosError(code, `${message} ${progress}`, { cause });
-      // Breaking the writer makes the process exit. It would otherwise count as busy for ever.
+      // Breaking the writer makes the harness end. It would otherwise count as busy for ever.
       this.#writer.break(error);
       throw error;
     }
