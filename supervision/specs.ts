@@ -1,6 +1,6 @@
 // The specs that tell a supervisor what to run. `runtime/specs/` builds them from the config, so
 // the supervisor knows nothing about config files or entry points.
-import type { UnmountMode } from "../actors/plugin/mount/unmount-worker.ts";
+import type { UnmountMode } from "../actors/plugin/mount/unmounter.ts";
 import type { Json } from "../protocol/json.ts";
 import type { Snapshot } from "../protocol/messages.ts";
 import type { ClusterSettings } from "../protocol/nats/settings.ts";
@@ -23,7 +23,7 @@ export interface PluginSpecs {
   successor: ChildSpec;
   /** A non-Node program cannot wait on standby, so a swap first tries it under another id. */
   trial?: ChildSpec;
-  unmountWorker(mode: UnmountMode): ChildSpec;
+  unmounter(mode: UnmountMode): ChildSpec;
   /** How long the plugin may have no call before its process is stopped. */
   idleMs?: number;
   /** A digest of a lazy plugin's code, which shows whether its cached offer is still valid. */

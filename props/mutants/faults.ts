@@ -75,7 +75,7 @@ export const mutants: Mutant[] = [
   {
     name: "unmount oldest first",
     property: "soundness",
-    file: "actors/plugin/mount/unmount-worker.ts",
+    file: "actors/plugin/mount/unmounter.ts",
     from: "due.reverse()",
     to: "due",
   },

@@ -10,7 +10,7 @@ import {
 } from "../../supervision/os/control-protocol.ts";
 import { stopGraceMs } from "../../supervision/os/process-group.ts";
 import { signal } from "../../supervision/os/process-id.ts";
-import type { WorkerSpec } from "../specs/worker-spec.ts";
+import type { TaskSpec } from "../specs/task-spec.ts";
 import { ControlChannel } from "./control-channel.ts";
 import { type RunningTask, startTask, warmUp } from "./task.ts";
 
@@ -55,7 +55,7 @@ async function run({
   process.title = `logos ${title}`;
   Object.assign(process.env, env);
   const task = startTask(
-    brief as WorkerSpec,
+    brief as TaskSpec,
     () => channel.routerAddress(),
     (report) => send({ type: "report", task: name, report }),
   );

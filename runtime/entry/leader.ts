@@ -8,10 +8,10 @@ import { supervisorMachine } from "../../supervision/supervisor.ts";
 import { childTranscript } from "../client/storage.ts";
 import { withPortableSpecs } from "../specs/portable.ts";
 import { systemSpecOf } from "../specs/system.ts";
-import type { WorkerSpec } from "../specs/worker-spec.ts";
+import type { TaskSpec } from "../specs/task-spec.ts";
 
 export function leaderActor(
-  spec: Extract<WorkerSpec, { kind: "leader" }>,
+  spec: Extract<TaskSpec, { kind: "leader" }>,
   locate: LocateRouter,
 ): Actor<typeof supervisorMachine> {
   const transcript = childTranscript(spec);

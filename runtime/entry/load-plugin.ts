@@ -1,5 +1,5 @@
 // Loads the code of a plugin task for `load-service.ts`: a user's module, a built-in plugin or an
-// MCP bridge. An unmount worker loads the same code, in order to reverse the plugin's mount.
+// MCP bridge. An unmounter loads the same code, in order to reverse the plugin's mount.
 import type { ServerSpec } from "../../actors/mcp/link.ts";
 import type { FailpointHook } from "../../actors/node/failpoints.ts";
 import type { Open } from "../../actors/node/lifecycle.ts";
@@ -9,7 +9,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { McpOptions } from "../../store/system/assembly-state.ts";
 import { stopHelpers } from "../../supervision/os/process-group.ts";
-import type { PluginCode, PluginTask } from "../specs/worker-spec.ts";
+import type { PluginCode, PluginTask } from "../specs/task-spec.ts";
 
 export async function loadPlugin(
   task: PluginTask & { home: string; onFailpoint: FailpointHook },
@@ -18,8 +18,8 @@ export async function loadPlugin(
 ): Promise<Open> {
   const load = (): Promise<unknown> => exportOf(task, task.home, bus);
   if (task.kind === "retraction") {
-    const { openUnmountWorker } = await import("../../actors/plugin/mount/unmount-worker.ts");
-    return () => openUnmountWorker(task, load, bus, transcript);
+    const { openUnmounter } = await import("../../actors/plugin/mount/unmounter.ts");
+    return () => openUnmounter(task, load, bus, transcript);
   }
   const { assertCanReplace, offerOf, openPlugin } = await import("../../actors/plugin/service.ts");
   const plugin = task.server

@@ -9,10 +9,10 @@ import type { Bus } from "../../protocol/bus/bus.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { childTranscript } from "../client/storage.ts";
 import type { ModelSettings } from "../config/models.ts";
-import type { WorkerSpec } from "../specs/worker-spec.ts";
+import type { TaskSpec } from "../specs/task-spec.ts";
 
 export async function loadService(
-  spec: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
+  spec: Exclude<TaskSpec, { kind: "router" | "leader" }>,
   bus: Bus,
 ): Promise<Open> {
   const transcript = childTranscript(spec);
@@ -45,7 +45,7 @@ export async function loadService(
 }
 
 async function agentDepsOf(
-  { agent: file, home }: Extract<WorkerSpec, { kind: "worker" }>,
+  { agent: file, home }: Extract<TaskSpec, { kind: "worker" }>,
   bus: Bus,
 ): Promise<Pick<WorkerDeps, "agent" | "printingAs">> {
   if (file === undefined) return { agent: undefined, printingAs: (_, work) => work() };
@@ -58,7 +58,7 @@ async function agentDepsOf(
 async function loadModels({
   models,
   home,
-}: Extract<WorkerSpec, { kind: "model" }>): Promise<Map<string, Model>> {
+}: Extract<TaskSpec, { kind: "model" }>): Promise<Map<string, Model>> {
   const loaded = new Map<string, Model>();
   for (const [name, settings] of Object.entries(models)) {
     const model = await loadModel(settings, home).catch((error) => {

@@ -10,7 +10,7 @@ import { Home } from "../../supervision/local/home.ts";
 import { type StatusReport, stoppedExitCode } from "../../supervision/os/control-protocol.ts";
 import { identify } from "../../supervision/os/process-id.ts";
 import { programFile } from "../programs.ts";
-import type { WorkerSpec } from "../specs/worker-spec.ts";
+import type { TaskSpec } from "../specs/task-spec.ts";
 
 /** A statechart that is running in this process. */
 export interface RunningTask {
@@ -24,7 +24,7 @@ type OnReport = (report: StatusReport) => void;
 type StoppableActor = { send(event: { type: "stop" }): void; start(): void };
 
 export function startTask(
-  spec: WorkerSpec,
+  spec: TaskSpec,
   locate: LocateRouter,
   onReport: OnReport,
 ): Promise<RunningTask> {
@@ -50,7 +50,7 @@ export async function warmUp(hasTask: () => boolean): Promise<void> {
 }
 
 async function runRouter(
-  input: Extract<WorkerSpec, { kind: "router" }>,
+  input: Extract<TaskSpec, { kind: "router" }>,
   onReport: OnReport,
 ): Promise<RunningTask> {
   const { routerMachine } = await import("../../actors/router/machine.ts");
@@ -64,7 +64,7 @@ async function runRouter(
 }
 
 async function clusterCoreFor(
-  { cluster, home, generation, life: leaseId = "" }: Extract<WorkerSpec, { kind: "router" }>,
+  { cluster, home, generation, life: leaseId = "" }: Extract<TaskSpec, { kind: "router" }>,
   isAlive: RouterInput["isAlive"],
 ): Promise<RouterInput["createCore"]> {
   if (!cluster) return undefined;
@@ -85,7 +85,7 @@ async function clusterCoreFor(
 }
 
 async function runLeader(
-  spec: Extract<WorkerSpec, { kind: "leader" }>,
+  spec: Extract<TaskSpec, { kind: "leader" }>,
   locate: LocateRouter,
   onReport: OnReport,
 ): Promise<RunningTask> {
@@ -96,7 +96,7 @@ async function runLeader(
 }
 
 async function runNode(
-  spec: Exclude<WorkerSpec, { kind: "router" | "leader" }>,
+  spec: Exclude<TaskSpec, { kind: "router" | "leader" }>,
   locate: LocateRouter,
   onReport: OnReport,
 ): Promise<RunningTask> {

@@ -7,7 +7,7 @@ import type { Command } from "../../supervision/os/os-process.ts";
 import { registerSecrets } from "../config/variables.ts";
 import { programFile } from "../programs.ts";
 import { type Environment, environmentOf, type SystemSettings } from "./environment.ts";
-import type { WorkerSpec, WorkerTask } from "./worker-spec.ts";
+import type { TaskDefinition, TaskSpec } from "./task-spec.ts";
 
 const childEntry = programFile("child");
 export const startTimeoutMs = 30_000;
@@ -22,7 +22,7 @@ export function nodeChildSpec(
   system: SystemSettings,
   id: string,
   kind: ChildKind,
-  task: (incarnation: number, standby: boolean) => WorkerTask,
+  task: (incarnation: number, standby: boolean) => TaskDefinition,
   ownEnv: () => Environment = () => ({}),
 ): ChildSpec {
   const { home, durability, cluster, drill } = system;
@@ -49,7 +49,7 @@ export function nodeChildSpec(
         cluster,
         drill,
         held: standby,
-      } satisfies WorkerSpec,
+      } satisfies TaskSpec,
     }),
   };
 }

@@ -4,12 +4,12 @@
 import { readFileSync } from "node:fs";
 import { delimiter, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
-import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import type { UnmountMode } from "../../actors/plugin/mount/unmounter.ts";
 import { addSecretFiles } from "../../store/home/secret-files.ts";
 import { type PluginSource, policyOf, serverStartMs } from "../../store/system/assembly-state.ts";
 import type { ChildSpec } from "../../supervision/children/child-spec.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
-import { unmountWorkerId } from "../../supervision/plugins/plugin-processes.ts";
+import { unmounterId } from "../../supervision/plugins/plugin-processes.ts";
 import type { MountConfig, PluginSpecs } from "../../supervision/specs.ts";
 import { canonicalPath, portablePath } from "../config/paths.ts";
 import type { Settings } from "../config/schema.ts";
@@ -25,7 +25,7 @@ import {
 } from "./environment.ts";
 import { envFileOf, ownEnvOf, serverConnectionOf, serverMountConfig } from "./mcp-server.ts";
 import { sourcesOf } from "./sources.ts";
-import type { PluginCode, PluginTask } from "./worker-spec.ts";
+import type { PluginCode, PluginTask } from "./task-spec.ts";
 
 const pythonClient = fileURLToPath(new URL("../../../protocol/clients/python", import.meta.url));
 
@@ -60,13 +60,13 @@ export function pluginSpecsOf(
   const { lazy, idleMs, machine: _, ...own } = policyOf(source);
   const policy = { restart: "permanent" as const, maxRestarts, withinMs, hungMs, memoryMb, ...own };
   const digest = settingsDigest([config, system.durability]);
-  const unmountWorker = (mode: UnmountMode): ChildSpec => {
-    const id = unmountWorkerId(name);
+  const unmounter = (mode: UnmountMode): ChildSpec => {
+    const id = unmounterId(name);
     const task: PluginTask = { kind: "retraction", ...code, id, extent: mode };
     return { ...nodeChildSpec(system, id, "plugin", () => task, ownEnv), hungMs: policy.hungMs };
   };
   const lazyDigest = lazy ? digest + sourcesOf(source, system.folder).digest : undefined;
-  const common = { unmountWorker, idleMs, lazyDigest };
+  const common = { unmounter, idleMs, lazyDigest };
   if (!("command" in source)) {
     // This call registers the server's secrets, which a supervisor that adopts it would otherwise
     // not know.

@@ -2,7 +2,7 @@
 // and secrets, so the leader sends a `PortableSpec` instead. The leader wraps its spec with
 // `withPortableSpecs`, and each machine resolves what it receives with `specResolver`.
 
-import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import type { UnmountMode } from "../../actors/plugin/mount/unmounter.ts";
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
 import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { uniqueId } from "../../protocol/call-id.ts";
@@ -14,7 +14,7 @@ import type { MountConfig, PluginSpecs, SystemSpec, WorkerStart } from "../../su
 /** `version` is unique to one mount or swap. */
 type PortablePlugin = { name: string; spec: MountConfig; version: string };
 
-/** The `recipe` in `logos:assign`. `retraction` is the unmount worker, and `extent` its mode. */
+/** The `recipe` in `logos:assign`. `retraction` is the unmounter, and `extent` its mode. */
 export type PortableSpec =
   | { as: "observer" | "model" }
   /** `digest` is of the leader's models, which the machine's own must equal. */
@@ -59,12 +59,8 @@ export function withPortableSpecs(original: SystemSpec): SystemSpec {
         leaver: longLived("leaver"),
         successor: withPortable(own.successor, { ...base, as: "successor" }, machine),
         trial: own.trial && withPortable(own.trial, { ...base, as: "trial" }, machine),
-        unmountWorker: (mode) =>
-          withPortable(
-            own.unmountWorker(mode),
-            { ...base, as: "retraction", extent: mode },
-            machine,
-          ),
+        unmounter: (mode) =>
+          withPortable(own.unmounter(mode), { ...base, as: "retraction", extent: mode }, machine),
       };
     },
     revise: (settings) => withPortableSpecs(original.revise(settings)),
@@ -88,7 +84,7 @@ export function specResolver(original: () => SystemSpec): (portable: Json) => Ch
       throw new Error("this machine's config has other models than the leader's.");
     }
     if (portable.as === "worker") return original().worker(portable.start);
-    if (portable.as === "retraction") return pluginOf(portable).unmountWorker(portable.extent);
+    if (portable.as === "retraction") return pluginOf(portable).unmounter(portable.extent);
     return "spec" in portable ? pluginOf(portable)[portable.as] : original()[portable.as];
   };
   return (portable) => {

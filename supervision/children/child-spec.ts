@@ -45,7 +45,7 @@ export type ChildHistory = {
   end?: { state: "finished" | "failed"; failure: Failure; output: string; offer?: StatusReport };
 };
 
-/** The command that starts an incarnation. `brief` is the `WorkerSpec` of a Node child. */
+/** The command that starts an incarnation. `brief` is the `TaskSpec` of a Node child. */
 export type LaunchCommand = Command & { brief?: object };
 
 /**

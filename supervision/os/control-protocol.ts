@@ -28,7 +28,7 @@ export type StatusReport = {
 };
 
 export type TaskCommand =
-  /** `brief` is the `WorkerSpec`. It is kept off the command line, which any user can read. */
+  /** `brief` is the `TaskSpec`. It is kept off the command line, which any user can read. */
   | { type: "run"; task: string; title: string; brief: object; env: Record<string, string> }
   | { type: "takeOver" | "drain"; task: string };
 

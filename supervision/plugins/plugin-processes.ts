@@ -2,7 +2,7 @@
 // over from one version to the next, and where an unmount waits for dependents. `PluginProcesses`
 // commits nothing itself.
 import { isDeepStrictEqual } from "node:util";
-import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import type { UnmountMode } from "../../actors/plugin/mount/unmounter.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { ExpectedNode } from "../../protocol/messages.ts";
 import { systemNodes } from "../../protocol/names.ts";
@@ -76,7 +76,7 @@ export class PluginProcesses {
     const deps = this.#deps;
     const inherited = deps.children.get(name)?.offer;
     this.#specs.set(name, specs);
-    await deps.children.remove(unmountWorkerId(name));
+    await deps.children.remove(unmounterId(name));
     const standby = !specs.serve.foreign;
     await startServing(
       deps,
@@ -148,16 +148,16 @@ export class PluginProcesses {
   }
 
   /**
-   * Runs the unmount worker. Throws if an effect could not be reversed, and the worker then stays
+   * Runs the unmounter. Throws if an effect could not be reversed, and the unmounter then stays
    * in `ps` as failed.
    */
   async reverseMount(name: string, specs: PluginSpecs, mode: UnmountMode): Promise<void> {
     const deps = this.#deps;
     this.#idleManager.dropCachedOffer(name);
-    await deps.children.remove(unmountWorkerId(name));
+    await deps.children.remove(unmounterId(name));
     if (!(await deps.transcript.has({ kind: "plugin", name }))) return;
-    const { failure } = await deps.waitForStart(deps.startChild(specs.unmountWorker(mode)));
-    if (!failure || mode === "force") await deps.children.remove(unmountWorkerId(name));
+    const { failure } = await deps.waitForStart(deps.startChild(specs.unmounter(mode)));
+    if (!failure || mode === "force") await deps.children.remove(unmounterId(name));
     if (failure) throw new LogosError("undo_failed", failure.message);
   }
 
@@ -194,7 +194,7 @@ export class PluginProcesses {
   }
 }
 
-export function unmountWorkerId(name: string): string {
+export function unmounterId(name: string): string {
   return `${name}:unmount`;
 }
 

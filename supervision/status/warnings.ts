@@ -8,7 +8,7 @@ import { suggestName } from "../../protocol/text/suggest-name.ts";
 import type { SupervisorContext } from "../context.ts";
 import { unmountAdvice } from "../plugins/assembly.ts";
 import type { AssemblyWriter } from "../plugins/assembly-writer.ts";
-import { unmountWorkerId } from "../plugins/plugin-processes.ts";
+import { unmounterId } from "../plugins/plugin-processes.ts";
 import type { ProcessRow } from "./process-row.ts";
 
 type WarningDeps = Pick<SupervisorContext, "children" | "bus" | "systemSpec">;
@@ -32,7 +32,7 @@ function rowWarnings(
 ): string[] {
   const { id, state, failure, waitingFor, cycle, standby = [] } = row;
   if (state === "finished") return [];
-  const stuck = [...assembly.state.mounts.keys()].find((name) => unmountWorkerId(name) === id);
+  const stuck = [...assembly.state.mounts.keys()].find((name) => unmounterId(name) === id);
   if (failure && stuck) return [`"${stuck}" is not reversed. ${failure}\n${unmountAdvice(stuck)}`];
   if (failure) {
     return [`"${id}" has failed: ${failure}\nRevive it with \`logos restart ${id}\`.`];

@@ -1,5 +1,5 @@
 // Applies and reverses a plugin's mount effects. Each effect's anchor is recorded before it runs, so
-// any later process can undo it. `PluginService` applies them, and the unmount worker reverses them.
+// any later process can undo it. `PluginService` applies them, and the unmounter reverses them.
 import { mintCallId } from "../../../protocol/call-id.ts";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import type { Anchor } from "../../../store/plugin/entries.ts";
@@ -26,7 +26,7 @@ export function assertEffectsDeclared({ plugin, journal }: PluginRuntime): void 
   }
 }
 
-/** Applies the effects that are not in place, in order. After a failure, the unmount worker rolls back. */
+/** Applies the effects that are not in place, in order. After a failure, the unmounter rolls back. */
 export async function applyMountEffects(runtime: PluginRuntime): Promise<void> {
   const { plugin, journal } = runtime;
   for (const [effect, { stage }] of [...journal.state.mountEffects]) {

@@ -1,6 +1,6 @@
 import type { ServerSpec } from "../../actors/mcp/link.ts";
 import type { ObserverOptions } from "../../actors/observer/service.ts";
-import type { UnmountMode } from "../../actors/plugin/mount/unmount-worker.ts";
+import type { UnmountMode } from "../../actors/plugin/mount/unmounter.ts";
 import type { WorkerOptions } from "../../actors/worker/service.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
 import type { RouterStart } from "../../supervision/specs.ts";
@@ -11,14 +11,14 @@ import type { Settings } from "../config/schema.ts";
 /** The code that a plugin's process loads. `text` is its file as of this version's mount. */
 export type PluginCode = { name: string; source: PluginSource; text?: string };
 
-/** `retraction` is the wire's name for the unmount worker, and `extent` for its mode. */
+/** `retraction` is the wire's name for the unmounter, and `extent` for its mode. */
 export type PluginTask = PluginCode &
   (
     | { kind: "plugin"; role?: "leaver" | "successor"; server?: ServerSpec }
     | { kind: "retraction"; id: string; extent: UnmountMode }
   );
 
-export type WorkerTask =
+export type TaskDefinition =
   | ({ kind: "router" } & RouterStart)
   | { kind: "leader"; settings: Settings }
   | ({ kind: "observer" } & ObserverOptions)
@@ -30,4 +30,4 @@ export type WorkerTask =
  * Everything that a Node child needs to run one task. The supervisor sends it as the `brief` of a
  * `run` command, so its keys must not change. `held` means that the task starts on standby.
  */
-export type WorkerSpec = WorkerTask & Pick<Settings, "drill"> & Storage & { held: boolean };
+export type TaskSpec = TaskDefinition & Pick<Settings, "drill"> & Storage & { held: boolean };

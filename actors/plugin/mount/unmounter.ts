@@ -19,7 +19,7 @@ import { reverseMountEffect } from "./mount-effects.ts";
  */
 export type UnmountMode = "rollback" | "unmount" | "force";
 
-export async function openUnmountWorker(
+export async function openUnmounter(
   { id, name, extent: mode }: { id: string; name: string; extent: UnmountMode },
   load: () => Promise<unknown>,
   bus: Bus,
