@@ -1,13 +1,13 @@
 import { rmSync } from "node:fs";
 import { join } from "node:path";
-import { oneByOne, shortRounds, underLoad, usualRounds } from "../suite/load.ts";
+import { inService, oneByOne, shortRounds, underLoad, usualRounds } from "../suite/load.ts";
 import { withStandInModel } from "../suite/servers.ts";
 import { assertValid, diskMb, type Figures, median, rounds } from "../suite/timing.ts";
 import { assertCalls, roundTimes, shortTurn, timedTurn, withSystem } from "./system.ts";
 
 export function short(folder: string): Promise<Figures> {
   return withSystem(folder, {}, async (logos) => {
-    const figures = await underLoad(() => shortTurn(logos.session()));
+    const figures = await inService(() => shortTurn(logos.session()));
     await assertCalls(logos, shortRounds * figures.made);
     return figures;
   });

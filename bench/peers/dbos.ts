@@ -1,5 +1,6 @@
 // DBOS on a Postgres of its own, which syncs each commit. A turn is a workflow, with a step for each
 // model call and for each tool call. The clients are in the process that runs the workflows.
+
 import { execFileSync } from "node:child_process";
 import { chownSync, existsSync, readdirSync } from "node:fs";
 import { request } from "node:http";
@@ -7,7 +8,7 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { DBOS } from "@dbos-inc/dbos-sdk";
 import { freePorts } from "../nats.ts";
-import { shortRounds, underLoad, usualRounds } from "../suite/load.ts";
+import { inService, shortRounds, underLoad, usualRounds } from "../suite/load.ts";
 import { withServer, withStandInModel } from "../suite/servers.ts";
 import { assertValid, type Figures, intervals, median, payload, rounds } from "../suite/timing.ts";
 
@@ -100,7 +101,7 @@ function streaming(baseUrl: string): Model {
 
 export function turns(folder: string): Promise<Figures> {
   const turn = registerAgent(scripted(shortRounds), shortRounds);
-  return withDbos(folder, () => underLoad(turn));
+  return withDbos(folder, () => inService(turn));
 }
 
 export function streamed(folder: string): Promise<Figures> {

@@ -1,5 +1,6 @@
 // LangGraph's documented agent loop, with its SQLite saver. Each checkpoint is written before the
 // next step. The saver does not sync, so a power cut can lose the last checkpoints.
+
 import { join } from "node:path";
 import { AIMessage } from "@langchain/core/messages";
 import { tool } from "@langchain/core/tools";
@@ -7,7 +8,7 @@ import { MessagesAnnotation, START, StateGraph } from "@langchain/langgraph";
 import { ToolNode, toolsCondition } from "@langchain/langgraph/prebuilt";
 import { SqliteSaver } from "@langchain/langgraph-checkpoint-sqlite";
 import { z } from "zod";
-import { oneByOne, shortRounds, underLoad, usualRounds } from "../suite/load.ts";
+import { inService, oneByOne, shortRounds, usualRounds } from "../suite/load.ts";
 import { Database } from "../suite/sqlite.ts";
 import {
   assertValid,
@@ -62,7 +63,7 @@ async function withAgent(
 }
 
 export function turns(folder: string): Promise<Figures> {
-  return withAgent(folder, shortRounds, underLoad);
+  return withAgent(folder, shortRounds, inService);
 }
 
 export function usualTurn(folder: string): Promise<Figures> {

@@ -1,5 +1,6 @@
 // Restate's server, which syncs its log, and a service whose handler makes a turn's steps with
 // `ctx.run`. The clients share the service's process, and call it through the server's ingress.
+
 import { once } from "node:events";
 import { request } from "node:http";
 import { createServer } from "node:http2";
@@ -13,7 +14,7 @@ import {
   service,
 } from "@restatedev/restate-sdk";
 import { freePorts } from "../nats.ts";
-import { shortRounds, underLoad } from "../suite/load.ts";
+import { inService, shortRounds } from "../suite/load.ts";
 import { withServer } from "../suite/servers.ts";
 import { assertValid, type Figures, payload, until } from "../suite/timing.ts";
 
@@ -98,7 +99,7 @@ export async function turns(folder: string): Promise<Figures> {
         () => false,
       ),
     );
-    return underLoad(turn);
+    return inService(turn);
   };
   return withServer([program], /./, measure, { env });
 }

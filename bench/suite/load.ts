@@ -9,6 +9,7 @@ type Work = () => Promise<unknown>;
 /** The tool calls in a short turn, and in a usual one. Each turn asks the model once more. */
 export const shortRounds = 3;
 export const usualRounds = 5;
+const clients = 16;
 
 /** Has each client repeat `work` for `seconds`, and waits for the last to finish. */
 export async function repeat(
@@ -36,7 +37,6 @@ export async function callsPerSecond(call: Work, callers = 200): Promise<number>
 
 /** Measures turns from 16 clients. `made` counts them all, with those that warmed up. */
 export async function underLoad(turn: Work, roots?: number[]): Promise<Record<LoadFigure, number>> {
-  const clients = 16;
   const warmUp = await repeat(turn, clients);
   const cpuMsFor = countCpu(roots);
   const { count, ms } = await repeat(turn, clients);
@@ -46,6 +46,20 @@ export async function underLoad(turn: Work, roots?: number[]): Promise<Record<Lo
     cpuMs: cpuMsFor(count, "turn"),
     made: warmUp.count + count,
   };
+}
+
+/**
+ * Measures turns from 16 clients twice: in a system that has just started, and in one that has run for
+ * four times `seconds`, by when V8 has compiled its code. `earlyPerSecond` is the first.
+ */
+export async function inService(
+  turn: Work,
+): Promise<Record<LoadFigure | "earlyPerSecond", number>> {
+  const early = await underLoad(turn);
+  const between = await repeat(turn, clients);
+  const later = await underLoad(turn);
+  const made = early.made + between.count + later.made;
+  return { ...later, made, earlyPerSecond: early.perSecond };
 }
 
 /** Measures turns from one client. A turn returns the times at which its model was asked. */

@@ -56,6 +56,7 @@ export const suites = {
     row("Turns a second, 16 clients", "/s", "turns.short perSecond", { DBOS: "peers/dbos.turns perSecond" }, "≥ 1"),
     row("Turns a second, 16 clients", "/s", "turns.short perSecond", { Restate: "peers/restate.turns perSecond" }),
     row("Turns a second, 16 clients", "/s", "turns.short perSecond", { "LangGraph, not synced": "peers/langgraph.turns perSecond" }),
+    row("The same, 4 to 8 s after the start", "/s", "turns.short earlyPerSecond", { DBOS: "peers/dbos.turns earlyPerSecond" }, "≥ 1"),
     row("CPU for each of those turns", "ms", "turns.short cpuMs", { DBOS: "peers/dbos.turns cpuMs" }),
     row("Streamed turn of 5 rounds, 16 clients", "ms", "turns.streamed turnMs", { DBOS: "peers/dbos.streamed turnMs" }),
     row("CPU for each streamed turn", "ms", "turns.streamed cpuMs", { DBOS: "peers/dbos.streamed cpuMs" }),
