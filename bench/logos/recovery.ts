@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import type { Logos } from "logos-harness";
 import { Layout } from "../../store/sqlite/layout.ts";
+import { options } from "../suite/options.ts";
 import { Database } from "../suite/sqlite.ts";
 import { assertValid, type Figures, medianOf, payload } from "../suite/timing.ts";
 import { echo, throughRouter } from "./calls.ts";
@@ -56,8 +57,9 @@ export async function coldSwitchMs(folder: string, logos: Logos): Promise<number
 }
 
 export function coldSwitch(folder: string): Promise<Figures> {
-  return withSystem(folder, {}, async (logos) => {
+  return withSystem(folder, {}, async (logos): Promise<Figures> => {
     const switchMs = await coldSwitchMs(folder, logos);
+    if (options.isBaseline) return { switchMs };
     const { table } = new Layout(join(folder, "home")).filesOf({ kind: "session", name: "long" });
     const read = async (): Promise<void> => {
       const db = new Database(table, { readonly: true });

@@ -88,8 +88,8 @@ export function idle(folder: string): Promise<Figures> {
   return withSystem(folder, {}, async (logos) => {
     await repeat(() => shortTurn(logos.session()), 16, 1);
     await untilAllSleep(folder);
-    // V8 collects its garbage once more, some seconds after a process has gone quiet.
-    await sleep(5000 * options.seconds);
+    // In the first minute V8 collects its garbage twice more, and the surplus workers exit.
+    await sleep(20_000 * options.seconds);
     const cpuMsFor = countCpu();
     const seconds = (await timeMs(() => sleep(5000 * options.seconds))) / 1000;
     return { percent: cpuMsFor(seconds, "second") / 10, memoryMb: treeMemoryMb() };
