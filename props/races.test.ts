@@ -81,7 +81,7 @@ test("a prompt that overtakes the event of a mount still finds its tools", () =>
   onSystem([], async (logos, { env, machine, processOf }) => {
     const session = logos.session("s");
     await session.prompt("[]");
-    const harness = processOf("session:s");
+    const harness = processOf("worker:1");
     const { pipe } = [...machine.sockets].find(
       ({ owner, peer }) => owner === harness && peer.owner.id === "router",
     );
@@ -187,20 +187,24 @@ test("a plugin serves only once callers would wait for it", () =>
     expect(await logos.call("a_add", args)).toBe("1,");
   }));
 
-test("a session that came and went unseen by its supervisor has not failed", () =>
-  onSystem([], async (logos, { machine, stall }) => {
-    const deaths = [];
-    machine.tap = (direction, socket, { data }) => {
-      if (direction !== "sent" || !socket.owner.id.startsWith("session:") || !data?.report?.ready)
-        return;
-      machine.tap = (_way, _socket, { topic, data }) =>
-        topic === "logos:death" && deaths.push(data);
-      socket.end();
-      machine.schedule(socket.owner, 0, () => socket.destroy());
-      machine.schedule(socket.owner, 10, () => stall(socket.owner, 6000));
-    };
-    expect((await logos.session("s").prompt("[]")).text).toBe("[]");
-    expect(deaths).toEqual([]);
+test("an rm that is refused because a prompt came first lets that prompt finish", () =>
+  onSystem(["a"], async (logos, { env, machine, processOf, stall }) => {
+    const session = logos.session("s");
+    await session.prompt("[]");
+    // The supervisor finds the session idle, but its order to stop arrives only after the prompt.
+    const [worker, supervisor] = [processOf("worker:1"), processOf("supervisor")];
+    for (const { owner, peer, pipe } of machine.sockets) {
+      if (owner !== worker || (peer.owner !== supervisor && peer.owner.id !== "router")) continue;
+      pipe.pause();
+      machine.schedule(worker, 300, pipe.resume);
+    }
+    stall(processOf("a"), 600);
+    const removing = session.remove().catch(({ message }) => message);
+    await env.wait(100);
+    const turn = session.prompt(JSON.stringify([[{ name: "a_pay", args }]]));
+    expect(await removing).toMatch(/was not removed: it has work/);
+    await turn;
+    expect(worldOf(env).paid).toBe("+1,");
   }));
 
 test("an idempotent call that may have run is not then said to have been refused", () =>
@@ -320,14 +324,16 @@ test("an observer that is restarted after an erasure does not record the old eve
     expect(JSON.stringify(events)).not.toContain("doomed");
   }));
 
-test("a session whose undo is stopped by an error of the disk gives up its process", () =>
+test("a session whose undo is stopped by an error of the disk gives up its harness", () =>
   onSystem(["a"], async (logos, { env, machine }) => {
     const session = logos.session("s");
     await session.prompt(JSON.stringify([[{ name: "a_put", args }]]));
     machine.disk.errors.push({ of: "write", count: 1, hits: ({ id }) => id === "a" });
     await expect(session.undo()).rejects.toThrow(/An undo of this session has begun/);
     await env.wait(3000);
-    expect(env.pidOf("session:s")).toBeUndefined();
+    const rows = await (await env.open({ plugins: { a: env.plugin(["a"], 1) } })).processes();
+    expect(rows.map(({ id }) => id)).toEqual(expect.arrayContaining(["a"]));
+    expect(rows.map(({ id }) => id)).not.toContain("session:s");
     await session.undo();
     expect(worldOf(env)["a.x"]).toBeUndefined();
   }));
@@ -336,7 +342,7 @@ test("a client whose next supervisor cannot start says that its requests may hav
   onSystem(["a"], async (logos, { env, machine, processOf, kill, stall }) => {
     const session = logos.session("s");
     await session.prompt(JSON.stringify([[{ name: "a_put", args }]]));
-    stall(processOf("a"), 1500);
+    stall(processOf("a"), 60_000);
     const undone = session.undo().catch(({ message }) => message);
     await env.wait(200);
     machine.disk.errors.push({ of: "write", count: 1, hits: ({ id }) => id === "supervisor" });
@@ -379,7 +385,7 @@ test("an undo that cannot stop a sub-agent says that it has begun", () => {
   errors.push({
     of: "write",
     count: 1,
-    hits: ({ id }) => id.startsWith("session:s.") && isUndoing(),
+    hits: (_process, stream) => stream.startsWith("session/s.") && isUndoing(),
   });
   const requests = [
     ["s", { type: "prompt", depth: 1, rounds: [[callOf("ask")]] }],
@@ -457,32 +463,42 @@ test("a plugin subscribes to removals before it registers, so none falls before 
     expect(sent).toEqual(["subscribe", "register"]);
   }));
 
-test.each(["closes", "is killed", "is cut off"])("a queued prompt whose client %s", (fate) => {
-  const env = new sim.SimEnvironment();
-  const { machine } = env;
-  const config = { limits: { runningSessions: 1 } };
-  return env.run(async () => {
-    const first = await env.open(config);
-    const queued = async () => (await first.processes()).filter(({ state }) => state === "queued");
-    const other = machine.spawn("client");
-    const second = await machine.within(other, () => env.start(config));
-    // The one harness stays for a second after its turn, and the next session waits for it.
-    await machine.within(other, () => second.session("t").prompt("[]"));
-    const reply = machine.within(other, () =>
-      second
-        .session("s")
-        .prompt("[]")
-        .catch(() => {}),
-    );
-    await env.wait(350);
-    expect(await queued()).toHaveLength(1);
-    if (fate === "is cut off") {
-      machine.cutOff(other);
-      return expect((await reply).text).toBe("[]");
-    }
-    if (fate === "closes") await machine.within(other, () => second.close());
-    else machine.signal(other.pid, "SIGKILL");
-    await env.wait(5000);
-    expect(env.machine.disk.entries({ kind: "session", name: "s" })).toEqual([]);
-  });
-});
+test.each(["closes", "is killed", "is cut off"])(
+  "a queued prompt runs though its client %s",
+  (fate) => {
+    const env = new sim.SimEnvironment();
+    const { machine } = env;
+    const config = { plugins: { a: env.plugin(["a"], 1) }, limits: { runningSessions: 1 } };
+    return env.run(async () => {
+      const first = await env.open(config);
+      const other = machine.spawn("client");
+      const second = await machine.within(other, () => env.start(config));
+      // The one running slot is taken by a session that waits for a slow plugin.
+      machine.processes.get(env.pidOf("a")).stalledUntil = machine.now + 2000;
+      for (const [id, calls] of [
+        ["t", [[{ name: "a_add", args }]]],
+        ["s", []],
+      ]) {
+        void machine.within(other, () =>
+          second
+            .session(id)
+            .prompt(JSON.stringify(calls))
+            .catch(() => {}),
+        );
+        await env.wait(400);
+      }
+      const types = () =>
+        machine.disk.entries({ kind: "session", name: "s" }).map(({ type }) => type);
+      const queued = (await first.processes()).filter(({ state }) => state === "queued");
+      expect([queued.length, types().at(-1)]).toEqual([1, "prompt.queued"]);
+      if (fate === "is cut off") machine.cutOff(other);
+      else if (fate === "closes") await machine.within(other, () => second.close());
+      else machine.signal(other.pid, "SIGKILL");
+      await env.wait(5000);
+      expect(types().filter((type) => /^(prompt|turn\.end)$/.test(type))).toEqual([
+        "prompt",
+        "turn.end",
+      ]);
+    });
+  },
+);

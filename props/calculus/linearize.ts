@@ -135,7 +135,7 @@ function outcomesOfCall(
   // The outcome is also unknown for an idempotent call that was interrupted, and is refused when it
   // is sent again. To a caller whose link closes, the exit of a version that was swapped out looks
   // like a kill.
-  const interrupted = [...killed, swapped].some((id) => id === name || id?.startsWith("session:"));
+  const interrupted = [...killed, swapped].some((id) => id === name || id?.startsWith("worker:"));
   if ((kind === "ship" || kind === "relay") && isRefusal(exact[1]) && interrupted)
     successors.push([now, unknown]);
   return successors;

@@ -11,11 +11,11 @@ export type StoredStream = {
   summary?: string;
 };
 
-/** The next `count` reads or writes of a stream fail, for the processes that `hits` picks. */
+/** The next `count` reads or writes of a stream fail, among those that `hits` picks. */
 export type DiskError = {
   of: "read" | "write";
   count: number;
-  hits(process: SimProcess): boolean;
+  hits(process: SimProcess, stream: string): boolean;
 };
 
 /** All that outlasts the processes of a machine. */
@@ -46,8 +46,10 @@ export class Disk {
   }
 
   /** Whether this read or write is one that fails. */
-  fails(of: DiskError["of"], process: SimProcess): boolean {
-    const error = this.errors.find((each) => each.of === of && each.count && each.hits(process));
+  fails(of: DiskError["of"], process: SimProcess, stream: string): boolean {
+    const error = this.errors.find(
+      (each) => each.of === of && each.count && each.hits(process, stream),
+    );
     if (!error) return false;
     error.count -= 1;
     this.failedFor.add(process.id);

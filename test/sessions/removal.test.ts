@@ -1,4 +1,4 @@
-import { copyFileSync, cpSync, existsSync } from "node:fs";
+import { copyFileSync, cpSync } from "node:fs";
 import Database from "better-sqlite3";
 import { expect, test } from "vitest";
 import { PluginState } from "../../store/plugin/state.ts";
@@ -146,25 +146,6 @@ test("a plugin that is imported from another home follows the removals of this o
   expect(await cardOf(logos, "s")).toBe("old");
   await logos.session("s").remove();
   expect(await cardOf(logos, "s")).toBe("");
-});
-
-test("an rm that is refused because a prompt came first lets that prompt finish", async () => {
-  const { world, app } = await system();
-  const logos = await app.start();
-  const session = logos.session("s");
-  await makeCalls(session);
-  // The frozen harness takes the prompt only after `rm` has found the session idle and asked it to stop.
-  const harness = await app.harnessPid("s");
-  process.kill(harness, "SIGSTOP");
-  const turn = session.prompt(callsPrompt(["pay", { hold: true }]));
-  const removing = failure(session.remove());
-  await expect.poll(async () => (await app.row("session:s"))?.state).not.toBe("active");
-  process.kill(harness, "SIGCONT");
-
-  expect((await removing).message).toMatch(/was not removed: it has work/);
-  (await world.run(1)).release();
-  expect((await turn).text).toMatch(/pay done/);
-  expect([world.runs.length, existsSync(app.mirrorFile("s"))]).toEqual([1, true]);
 });
 
 test.runIf(long)(

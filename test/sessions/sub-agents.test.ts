@@ -45,7 +45,10 @@ test("a parent holds no process while its sub-agents work, so one slot is enough
 });
 
 test("a cancel reaches sub-agents, even if the parent is killed as it cancels", async () => {
-  const { world, app } = await chartProject({ limits: { runningSessions: 2 } });
+  const { world, app } = await chartProject({
+    limits: { runningSessions: 2 },
+    sessionsPerProcess: 1,
+  });
   const session = (await app.start()).session("s");
   const turn = failure(session.prompt(twoDeep(callsPrompt(["send", { hold: true }], ["put"]))));
   const sending = await world.run(1);
@@ -56,7 +59,7 @@ test("a cancel reaches sub-agents, even if the parent is killed as it cancels", 
   process.kill(frozen, "SIGSTOP");
   const cancelling = session.cancel();
   await nextEvent(session, "end");
-  await app.killHarness("s");
+  await app.kill("session:s");
   process.kill(frozen, "SIGCONT");
   expect([await cancelling, (await turn).code]).toEqual([true, "cancelled"]);
   for (const id of [child, grandchild])

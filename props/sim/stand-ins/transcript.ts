@@ -27,7 +27,7 @@ const never = (): Promise<never> => new Promise(() => {});
 const keyOf = ({ kind, name }: Stream): string => `${kind}/${name}`;
 
 function failIfDue(of: DiskError["of"], path: string): void {
-  if (!machine.disk.fails(of, running)) return;
+  if (!machine.disk.fails(of, running, path)) return;
   throw storageError(Object.assign(new Error("disk I/O error"), { code: "SQLITE_IOERR" }), path);
 }
 
