@@ -2,12 +2,9 @@
 // plugins compile their machines here as they load.
 import { createHash } from "node:crypto";
 import type { AnyActorLogic, AnyStateMachine, AnyStateNode } from "xstate";
-import { isObject } from "../../protocol/json.ts";
+import { isObject, type Json } from "../../protocol/json.ts";
 import type { ActorPath, PersistedChart, StateValue } from "../../store/chart/persisted-chart.ts";
 import { isPromiseLogic, limitMicrosteps, parseInlineSrc } from "./xstate-adapter.ts";
-
-// biome-ignore lint/suspicious/noExplicitAny: it was stored by code that this one cannot see.
-export type StoredChart = { value: any; context: any };
 
 /** A statechart that has been checked, and can be run durably. */
 export interface CompiledChart {
@@ -15,7 +12,11 @@ export interface CompiledChart {
   /** A hash of the machine's shape. It changes if a recorded state could come to mean something else. */
   digest: string;
   version: number;
-  migrate?(stored: StoredChart, from: number): unknown;
+  migrate?(stored: never, from: number): unknown;
+  /** The events that may come from outside, beside prompts. If this is absent, any may. */
+  outsideEvents?: string[];
+  /** Set if the chart runs as a sub-agent. It then has a parent, and the input that the parent gave. */
+  subAgent?: { input?: Json };
   /** The promise actors of the machine, and of the machines inside it. */
   promises: Set<AnyActorLogic>;
 }
@@ -32,8 +33,9 @@ export function compileChart(given: {
   machine?: unknown;
   version?: number;
   migrate?: CompiledChart["migrate"];
+  outsideEvents?: string[];
 }): CompiledChart {
-  const { machine, version = 1, migrate } = given;
+  const { machine, version = 1, migrate, outsideEvents } = given;
   if (!isMachine(machine)) throw new Error('"machine" must be made by createMachine()');
   const machines = new Set([machine]);
   const promises = new Set<AnyActorLogic>();
@@ -50,7 +52,9 @@ export function compileChart(given: {
     }
     hash.update(JSON.stringify(shapeOf(each)));
   }
-  return { machine, digest: hash.digest("hex").slice(0, 16), version, migrate, promises };
+  if (outsideEvents) hash.update(JSON.stringify(outsideEvents));
+  const digest = hash.digest("hex").slice(0, 16);
+  return { machine, digest, version, migrate, outsideEvents, promises };
 }
 
 const notRecordable =
@@ -101,6 +105,12 @@ export function statesAt(
   if (typeof value === "string") enter(value, {});
   else for (const key of Object.keys(value)) enter(key, value[key] as StateValue);
   return states;
+}
+
+/** Whether a transition for `descriptor`, which may end in a wildcard, is one for this type of event. */
+export function matchesDescriptor(type: string, descriptor: string): boolean {
+  if (descriptor === type || descriptor === "*") return true;
+  return descriptor.endsWith(".*") && `${type}.`.startsWith(descriptor.slice(0, -1));
 }
 
 const inputDigests = new WeakMap<object, string>();

@@ -1,16 +1,19 @@
 // Runs a chart's side effects, which are its promise actors and its actions, and checks the events
 // that come to it from outside. Sessions and plugins both use these.
+
 import { type AnyActorLogic, createActor, toPromise } from "xstate";
 import type { CancelToken } from "../../protocol/async/cancel-token.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { isObject, type Json, toJson } from "../../protocol/json.ts";
+import { type Json, toJson } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import { parseExactJson } from "../../protocol/text/json-text.ts";
 import {
+  abortEventType,
   type ChartEvent,
   describeState,
   type PersistedRootChart,
 } from "../../store/chart/persisted-chart.ts";
+import { failureOfActor } from "./errors.ts";
 
 /** Runs one of a chart's own promise actors. Its `self.id` is the call's, on every run. */
 export async function runPromise(
@@ -25,23 +28,10 @@ export async function runPromise(
     return { result: toJson(await cancelToken.race(done), "Its result") };
   } catch (error) {
     const message = `The actor "${name}" failed: ${messageOf(error)}`;
-    return { error: { code: "agent_failed", message, ...causeOf(error) } };
+    return { error: failureOfActor(message, error) };
   } finally {
     actor.stop();
   }
-}
-
-/** Copies an error's plain fields, such as an HTTP status, so that the chart can branch on them. */
-function causeOf(error: unknown): { cause: Json } {
-  const fields = Object.entries(isObject(error) ? error : {}).filter(
-    ([key, value]) =>
-      key !== "__proto__" && (Number.isFinite(value) || /^(string|boolean)$/.test(typeof value)),
-  );
-  const short = fields
-    .slice(0, 20)
-    .map(([key, value]) => [key, typeof value === "string" ? messageOf(value) : value]);
-  const name = error instanceof Error ? error.name : undefined;
-  return { cause: toJson({ name, ...Object.fromEntries(short), message: messageOf(error) }, "It") };
 }
 
 /** Runs the actions of a macrostep that is already committed, so a failure can only be logged. */
@@ -53,7 +43,7 @@ export function runActions(actions: (() => unknown)[]): void {
 export function checkEvent(given: unknown): ChartEvent {
   const event = toJson(typeof given === "string" ? { type: given } : given, "The event");
   const { type } = (event ?? {}) as { type?: unknown };
-  if (typeof type !== "string" || !type || type.startsWith("xstate.")) {
+  if (typeof type !== "string" || !type || type.startsWith("xstate.") || type === abortEventType) {
     const rule = 'An event is { "type": "NAME" }, with any other fields, and a name of your own.';
     throw new LogosError("bad_usage", rule);
   }

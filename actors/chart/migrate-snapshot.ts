@@ -2,14 +2,14 @@
 // are matched to the new machine's. Sessions and plugins call this when `isCompatible` is false.
 import type { AnyStateNode } from "xstate";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
-import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
+import { type JsonObject, toJson } from "../../protocol/json.ts";
 import {
   isAfter,
   type PersistedActor,
-  type PersistedChart,
   type PersistedRootChart,
   type StateValue,
 } from "../../store/chart/persisted-chart.ts";
+import { isMachineNode, type MachineNode } from "./actor-tree.ts";
 import {
   type CompiledChart,
   inputDigestOf,
@@ -19,8 +19,19 @@ import {
   statesAt,
   statesIn,
 } from "./compile.ts";
-import { type MachineNode, Macrostep } from "./macrostep.ts";
+import { Macrostep } from "./macrostep.ts";
+import { applyMigration } from "./stored-chart.ts";
 import { initEvent, PureScope } from "./xstate-adapter.ts";
+
+/** Something that the chart remembers has no place. `key` is where `migrate` is shown it. */
+class Misfit extends Error {
+  readonly key: "value" | "history" | "actors";
+
+  constructor(key: Misfit["key"], { parent }: MachineNode, message: string) {
+    super(message);
+    this.key = parent ? "actors" : key;
+  }
+}
 
 type Invoked = { id: string; src: string; input?: unknown };
 
@@ -43,60 +54,78 @@ export function migrateSnapshot(
   try {
     if (migrated) applyMigration(chart, migrated.to);
     Object.assign(chart, { version, digest });
-    migrateNode(macrostep, macrostep.root, migrated !== undefined);
+    // No machine moves until all of them fit, since each may send events to the others.
+    const nodes = migrateNode(macrostep, macrostep.root, migrated !== undefined);
     macrostep.deliverQueued();
+    for (const node of nodes) macrostep.send(initEvent, node);
     return macrostep;
   } catch (error) {
-    throw new LogosError("chart_changed", `${messageOf(error)} ${advice(compiled, from)}`);
+    const advice = adviceFor(error instanceof Misfit ? error.key : "value", compiled, from);
+    throw new LogosError("chart_changed", `${messageOf(error)} Put the chart back, or ${advice}.`);
   }
 }
 
-function advice({ version }: CompiledChart, from: PersistedRootChart): string {
-  const rename = `migrate: ({ value, context }) => ({ value: NEW_STATE, context })`;
-  const next = Math.max(version, from.version + 1);
+function adviceFor(
+  key: Misfit["key"],
+  { version }: CompiledChart,
+  from: PersistedRootChart,
+): string {
+  const example = {
+    value: "({ value, context }) => ({ value: NEW_STATE, context })",
+    history: "(stored) => ({ ...stored, history: NEW_HISTORY })",
+    actors: "(stored) => ({ ...stored, actors: NEW_ACTORS })",
+  }[key];
+  const what = key === "value" ? JSON.stringify(from.snapshot.value) : `its "${key}"`;
   return version > from.version
-    ? `Put the chart back, or have version ${version} map ${JSON.stringify(from.snapshot.value)} with \`${rename}\`.`
-    : `Put the chart back, or give it \`version: ${next}\` and \`${rename}\`.`;
+    ? `have version ${version} map ${what} with \`migrate: ${example}\``
+    : `give it \`version: ${from.version + 1}\` and \`migrate: ${example}\``;
 }
 
-function applyMigration(chart: PersistedChart, migrated: unknown): void {
-  const { value, context } = isObject(migrated) ? migrated : { value: 0, context: 0 };
-  if (!isObject(context) || !(typeof value === "string" || isObject(value)))
-    throw new Error('Its "migrate" must return { value, context }.');
-  Object.assign(chart.snapshot, toJson({ value, context }, "The migrated chart"));
-}
-
-/** Starting or dropping an actor can repeat or lose an effect, so only an author's `migrate` allows it. */
-function migrateNode(macrostep: Macrostep, node: MachineNode, migrating: boolean): void {
+/** Fits a machine and those inside it, and returns them, innermost first. */
+function migrateNode(macrostep: Macrostep, node: MachineNode, migrating: boolean): MachineNode[] {
   const { machine, chart } = node;
   const { snapshot } = chart;
-  if (snapshot.status !== "active") return;
+  if (snapshot.status !== "active") return [];
   const missing: string[] = [];
   statesAt(machine.root, snapshot.value, missing);
-  const ids = new Set(statesIn(machine.root).map(({ id }) => id));
-  for (const [history, states] of Object.entries(snapshot.historyValue)) {
-    const lost = states.filter(({ id }) => !ids.has(id)).map(({ id }) => id);
-    if (!ids.has(history) || (migrating && lost.length > 0)) delete snapshot.historyValue[history];
-    else missing.push(...lost);
-  }
-  const which = node.parent ? `The machine "${node.id}", inside the chart,` : "The chart";
-  if (missing.length > 0) throw new Error(`${which} no longer has the state "${missing[0]}".`);
+  if (missing.length > 0)
+    throw new Misfit("value", node, `${nameOf(node)} no longer has the state "${missing[0]}".`);
+  assertHistoryFits(node);
 
   // A state that has gained regions or children enters their initial states.
   snapshot.value = machine.resolveState({ value: snapshot.value, context: {} }).value as StateValue;
+  delete snapshot.order;
   addFields(node);
   const active = statesAt(machine.root, snapshot.value);
   migrateTimers(macrostep, node, active);
-  migrateActors(macrostep, node, active, migrating);
-  macrostep.send(initEvent, node);
+  return [...migrateActors(macrostep, node, active, migrating), node];
+}
+
+function nameOf({ parent, id }: MachineNode): string {
+  return parent ? `The machine "${id}", inside the chart,` : "The chart";
+}
+
+/** A history state that had forgotten its state would enter the first one, and do its work again. */
+function assertHistoryFits(node: MachineNode): void {
+  const states = statesIn(node.machine.root);
+  for (const [id, remembered] of Object.entries(node.chart.snapshot.historyValue)) {
+    const parent = states.find((state) => state.id === id && state.type === "history")?.parent;
+    if (!parent)
+      throw new Misfit("history", node, `${nameOf(node)} no longer has the history state "${id}".`);
+    const inside = statesIn(parent).filter((state) => state !== parent && state.type !== "history");
+    const lost = remembered.find((state) => !inside.some((each) => each.id === state.id));
+    if (!lost) continue;
+    const what = `the state "${lost.id}", which "${id}" remembers`;
+    throw new Misfit("history", node, `${nameOf(node)} no longer has ${what}.`);
+  }
 }
 
 /** Adds the context fields that the new machine has gained, with their initial values. */
-function addFields({ machine, chart, id }: MachineNode): void {
+function addFields({ machine, chart }: MachineNode): void {
   const { context = {} } = machine.config;
   let first: JsonObject;
   try {
-    const { self } = new PureScope(machine, id);
+    const { self } = new PureScope(machine);
     const made = typeof context === "function" ? context({ self, input: {} }) : context;
     first = toJson(made, "The context") as JsonObject;
   } catch {
@@ -120,12 +149,8 @@ function migrateTimers(macrostep: Macrostep, node: MachineNode, active: AnyState
     if (type in chart.timers) continue;
     const named = typeof delay === "string" ? machine.implementations.delays[delay] : delay;
     const args = { context: chart.snapshot.context, event: initEvent };
-    macrostep.startTimer(
-      node,
-      type,
-      { type },
-      typeof named === "function" ? named(args as never, undefined) : named,
-    );
+    const ms = typeof named === "function" ? named(args as never, undefined) : named;
+    macrostep.startTimer(node, type, ms);
     const sameState = stale.findIndex(([id]) => id.endsWith(`.${source.id}`));
     const sameDelay = stale.findIndex(([id]) => id.startsWith(`xstate.after.${delay}.`));
     const nth = sameState < 0 ? sameDelay : sameState;
@@ -137,16 +162,55 @@ function migrateTimers(macrostep: Macrostep, node: MachineNode, active: AnyState
   }
 }
 
+/** Starting or dropping an actor can repeat or lose an effect, so only an author's `migrate` allows it. */
 function migrateActors(
   macrostep: Macrostep,
   node: MachineNode,
   active: AnyStateNode[],
   migrating: boolean,
-): void {
+): MachineNode[] {
   const { machine, chart } = node;
   const invokes = active.flatMap(({ invoke, path }) =>
     invoke.map((each) => ({ ...(each as Invoked), path })),
   );
+  const unpaired = pairActors(node, invokes);
+  const unstarted = invokes.filter(({ id }) => !(id in chart.actors));
+  const isRunning = ({ call, chart }: PersistedActor): boolean => !!chart || call !== undefined;
+  const isOfOtherKind = (actor: PersistedActor): boolean => {
+    const logic = logicOf(machine, actor.src);
+    return !logic || isMachine(logic) !== !!actor.chart;
+  };
+  const gone = [
+    ...Object.values(chart.actors).filter(isOfOtherKind),
+    ...(migrating ? [] : unpaired),
+  ];
+  const running = gone.find(isRunning);
+  if (running) {
+    const message = `${nameOf(node)} no longer has the actor "${running.src}" where it is running.`;
+    throw new Misfit("actors", node, message);
+  }
+  const [[dropped], [added]] = [unpaired, unstarted];
+  // An actor that has only been renamed looks like one that is dropped and another that is new.
+  if (added && (dropped || !migrating)) {
+    const how = dropped
+      ? `in place of "${dropped.src}", and might repeat its work`
+      : "which it was entered without";
+    const message = `State "${added.path.join(".")}" now invokes "${added.src}", ${how}.`;
+    throw new Misfit(dropped ? "actors" : "value", node, message);
+  }
+  const inner = macrostep.tree
+    .childrenOf(node)
+    .filter(isMachineNode)
+    .flatMap((child) => migrateNode(macrostep, child, migrating));
+  for (const { id, src, input } of unstarted) {
+    const args = { context: chart.snapshot.context, event: initEvent };
+    macrostep.startActor(node, id, src, typeof input === "function" ? input(args) : input);
+  }
+  return inner;
+}
+
+/** Stores each invoked actor under the id of its invoke, and returns those that have none. */
+function pairActors({ chart }: MachineNode, invokes: Invoked[]): PersistedActor[] {
   const unpaired = Object.entries(chart.actors).filter(([, { invoked }]) => invoked);
   for (const [id] of unpaired) delete chart.actors[id];
   // XState derives a default id from the invoke's position, which an edit can change. Actors are
@@ -168,33 +232,5 @@ function migrateActors(
       if (actor) chart.actors[id] = Object.assign(actor, { src, invoked: inputDigestOf(invoke) });
     }
   }
-  const unstarted = invokes.filter(({ id }) => !(id in chart.actors));
-  for (const [id, actor] of Object.entries(chart.actors)) {
-    const logic = logicOf(machine, actor.src);
-    if (!actor.chart && actor.call === undefined) continue;
-    try {
-      if (!logic || isMachine(logic) !== !!actor.chart)
-        throw new Error(actorGoneMessage(actor.src));
-      const child = macrostep.childOf(node, id);
-      if (child) migrateNode(macrostep, child, false);
-    } catch (error) {
-      if (!migrating) throw error;
-      delete chart.actors[id];
-      unstarted.push(...invokes.filter((each) => each.id === id));
-    }
-  }
-  const [, running] = unpaired.find(([, { call, chart }]) => chart || call !== undefined) ?? [];
-  if (running && !migrating) throw new Error(actorGoneMessage(running.src));
-  for (const { id, src, input, path } of unstarted) {
-    if (!migrating)
-      throw new Error(
-        `State "${path.join(".")}" now invokes "${src}", which it was entered without.`,
-      );
-    const args = { context: chart.snapshot.context, event: initEvent };
-    macrostep.startActor(node, id, src, typeof input === "function" ? input(args) : input);
-  }
-}
-
-function actorGoneMessage(src: string): string {
-  return `The chart no longer has the actor "${src}" where it is running.`;
+  return unpaired.map(([, actor]) => actor);
 }

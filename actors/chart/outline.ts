@@ -1,8 +1,10 @@
 // Turns a machine into an `Outline`: plain data from which `logos chart` and the visualizer draw it.
+
 import type { AnyStateMachine, AnyStateNode, AnyTransitionDefinition } from "xstate";
 import { isObject } from "../../protocol/json.ts";
 import type { MachineOutline, Outline, OutlinedState } from "../../store/chart/outline.ts";
 import { isInline, isMachine, logicOf, statesIn } from "./compile.ts";
+import { traitsOf } from "./traits.ts";
 import { parseCompoundGuard } from "./xstate-adapter.ts";
 
 const timeUnits = { d: 86_400_000, h: 3_600_000, min: 60_000, s: 1000, ms: 1 };
@@ -36,7 +38,7 @@ function outlineOne(
         kind: node.type,
         ...(node.parent && { parent: at(node.parent) }),
         ...(node.parent?.initial.target.includes(node) && { initial: true }),
-        notes: notesOn(node),
+        ...notesOn(node),
       }),
     ),
     transitions: nodes.flatMap((node) =>
@@ -48,7 +50,7 @@ function outlineOne(
   };
 }
 
-function notesOn(node: AnyStateNode): string[] {
+function notesOn(node: AnyStateNode): Pick<OutlinedState, "notes" | "patterns"> {
   const listed = (word: string, names: string[]): string[] =>
     names.length > 0 ? [`${word} ${[...new Set(names)].join(", ")}`] : [];
   const targetless = transitionsOf(node).flatMap(({ target, label }) =>
@@ -57,14 +59,34 @@ function notesOn(node: AnyStateNode): string[] {
   const [timed, sent] = [true, false].map((wanted) =>
     targetless.filter((label) => /^(after|always)\b/.test(label) === wanted),
   ) as [string[], string[]];
-  return [
+  const patterns = patternsOf(node);
+  const notes = [
     ...listed("tagged", node.tags),
     ...node.invoke.map((invoke) => `invoke ${describeInvoke(invoke)}`),
+    ...patterns,
     ...listed("entry", actionNames(node.entry)),
     ...listed("exit", actionNames(node.exit)),
     ...listed("on", sent),
     ...timed,
   ];
+  return patterns.length > 0 ? { notes, patterns } : { notes };
+}
+
+/** Describes the retries, maps, savepoints and typed sub-agents that a state's own parts use. */
+function patternsOf({
+  machine,
+  invoke,
+  entry,
+  exit,
+  transitions,
+  always = [],
+}: AnyStateNode): string[] {
+  const taken = [...transitions.values(), always].flat().flatMap(({ actions }) => actions);
+  const actions = [...entry, ...exit, ...taken].map((action) =>
+    typeof action === "string" ? machine.implementations.actions[action] : action,
+  );
+  const actors = invoke.map(({ src }) => logicOf(machine, src as string));
+  return [...new Set([...actions, ...actors].flatMap((each) => traitsOf(each).label ?? []))];
 }
 
 /** Names an invoked actor. A tool step also shows its tool's name. */
@@ -94,7 +116,7 @@ function eventName(node: AnyStateNode, type: string): string {
   return `${ending} ${invoke ? describeInvoke(invoke) : id}`;
 }
 
-function timeText(ms: number): string {
+export function timeText(ms: number): string {
   const [unit, size] = Object.entries(timeUnits).find(([, size]) => ms >= size && !(ms % size)) ?? [
     "ms",
     1,

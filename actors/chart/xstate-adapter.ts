@@ -1,16 +1,19 @@
 // Everything that Logos needs of XState beyond its documented API. `Macrostep` and `compileChart` call
 // this file, and see only plain data. package.json pins XState's minor version, and
 // test/charts/xstate-adapter.unit.test.ts fails if any of these internals change.
+
 import {
   type AnyActorLogic,
   type AnyActorRef,
   type AnyActorScope,
   type AnyMachineSnapshot,
   type AnyStateMachine,
+  type AnyStateNode,
   createActor,
   type ExecutableActionObject,
 } from "xstate";
 import { uniqueId } from "../../protocol/call-id.ts";
+import { LogosError } from "../../protocol/errors.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type {
   ChartEvent,
@@ -18,35 +21,65 @@ import type {
   PersistedChart,
 } from "../../store/chart/persisted-chart.ts";
 
-/** What a transition asks for, other than starting and stopping actors. */
+/** An actor as a reference names it. `path` leads to it from the root, and format 1 has none. */
+export type Address = { id: string; path?: string[] };
+
+/** An actor that an action names. If this transition made it, `spawned` is its place in that list. */
+export type Target = Address & { spawned?: number };
+
+/** What a transition asks for, in the order in which XState was asked. */
 export type ChartAction =
-  /** `to` is an actor's id. With none, the machine sends the event to itself. */
-  | { type: "send"; event: unknown; id?: string; delay?: unknown; to?: string }
+  /** `isAssigned` means that the actor was spawned inside an `assign`, and not by an action. */
+  | { type: "start"; to: Target; isAssigned: boolean }
+  | { type: "stop"; to: Target }
+  | { type: "send"; to: Target; event: unknown; id?: string; delay?: unknown }
   | { type: "cancelTimer"; id: string }
   | { type: "emit"; event: unknown }
   /** An action of the author's. It has no `run` if the machine's `setup` lacks that name. */
-  | { type: "custom"; name: string; run?: () => void };
+  | { type: "custom"; name: string; action?: object; run?: () => void };
 
 export interface Transition {
   snapshot: PersistedChart["snapshot"];
-  /** The ids of the actors that were stopped. */
-  stopped: string[];
+  /** Every actor that was made, even one that was stopped again. */
   spawned: { id: string; src: unknown; input: unknown }[];
+  /** The places in `spawned` of the actors in the snapshot's `children`, in the order that it has them. */
+  listed: number[];
   actions: ChartAction[];
+  /** The types of the events, sent or raised, that no transition took. */
+  ignored: string[];
 }
 
 /** A transition that put the machine in XState's `error` status. */
 export type FailedTransition = { error: unknown };
 
-type SendParams = { event: unknown; id?: string; delay?: unknown; to?: AnyActorRef };
-type SpawnedRef = AnyActorRef & { src: unknown; systemId?: string; options: { input?: unknown } };
+/** Where a machine is among the actors of its chart. */
+export interface Place {
+  self: Required<Address>;
+  parent?: Address;
+  /** Finds the actor that a stored reference names, unless it has been stopped. */
+  find(address: Address): (Required<Address> & { record: PersistedActor }) | undefined;
+}
+
+type Ref = AnyActorRef & Address;
+type SpawnedRef = Ref & { src: unknown; systemId?: string; options: { input?: unknown } };
+type SendParams = { event: ChartEvent; id?: string; delay?: unknown; to?: Ref };
+type Inspected = {
+  type: string;
+  actorRef: SpawnedRef;
+  event: ChartEvent;
+  _transitions: { eventType: string }[];
+};
 
 /** The event with which XState starts a machine. Sent later, it takes only eventless transitions. */
 export const initEvent: ChartEvent = { type: "xstate.init" };
 
+/** The address of the session that started a sub-agent. It is XState's name for a parent. */
+export const parentSession: Address = { id: "#_parent" };
+
 /** The key by which XState marks a reference to an actor in JSON. */
 const referenceKey = "xstate$$type";
 const active: object = Object.freeze({ status: "active" });
+const stopped: object = Object.freeze({ status: "stopped" });
 const inlineSrc = /^xstate\.invoke\.(\d+)\.(.*)/s;
 
 /**
@@ -55,26 +88,47 @@ const inlineSrc = /^xstate\.invoke\.(\d+)\.(.*)/s;
  */
 export class PureScope {
   readonly #machine: AnyStateMachine;
+  readonly #place: Place;
   readonly #scope: AnyActorScope;
-  readonly #actions: ExecutableActionObject[] = [];
-  readonly #stubs = new Map<string, AnyActorRef>();
+  /** XState fills in some of an action's params later, so each is described only at the end. */
+  readonly #actions: (ExecutableActionObject | ChartAction)[] = [];
+  readonly #spawned: SpawnedRef[] = [];
+  readonly #places = new Map<Ref, number>();
+  readonly #ignored: string[] = [];
+  /** The events that were raised with no delay, and that the machine has not come to yet. */
+  readonly #raised: ChartEvent[] = [];
+  /** One stub for each actor, so that a chart can compare references. */
+  readonly #stubs = new Map<PersistedActor | string, Ref>();
+  #actors: PersistedChart["actors"] = {};
 
-  /** A nested machine has the `id` that its parent gave it, and that parent's id. */
-  constructor(machine: AnyStateMachine, id = machine.id, parentId?: string) {
-    const parent = parentId === undefined ? undefined : this.#stub(parentId);
-    const self = createStub(id, active, parent);
-    this.#stubs.set(id, self);
+  constructor(
+    machine: AnyStateMachine,
+    place: Place = { self: { id: machine.id, path: [] }, find: () => undefined },
+  ) {
+    const self = createStub(place.self, active);
+    const system = Object.create(self.system);
+    system._sendInspectionEvent = (event: Inspected) => this.#inspect(event);
+    Object.assign(self, { system, _parent: place.parent && this.#stubAt(place.parent, place) });
     this.#machine = machine;
+    this.#place = place;
     this.#scope = {
       self,
-      id,
+      id: self.id,
       sessionId: self.sessionId,
-      system: self.system,
+      system,
       logger: console.log,
-      defer() {},
+      // No built-in action is executed, so only a `spawn` inside an `assign` defers anything.
+      defer: () => {
+        const to = this.#targetOf(this.#spawned.at(-1) as Ref);
+        this.#actions.push({ type: "start", to, isAssigned: true });
+      },
       emit() {},
       stopChild() {},
-      actionExecutor: (action) => void this.#actions.push(action),
+      actionExecutor: (action) => {
+        const { event, delay } = (action.params ?? {}) as SendParams;
+        if (action.type === "xstate.raise" && delay === undefined) this.#raised.push(event);
+        else this.#actions.push(action);
+      },
     };
   }
 
@@ -91,22 +145,30 @@ export class PureScope {
   /** Enters the machine's initial state. `contextKeys` are the keys of its first context. */
   start(input: unknown): (Transition & { contextKeys: string[] }) | FailedTransition {
     const first: AnyMachineSnapshot = this.#machine.getInitialSnapshot(this.#scope, input);
-    return { contextKeys: Object.keys(first.context ?? {}), ...this.#describe({}, first) };
+    return { contextKeys: Object.keys(first.context ?? {}), ...this.#describe(first) };
   }
 
   transition(chart: PersistedChart, event: ChartEvent): Transition | FailedTransition {
     const before = this.#restore(chart);
-    const after = this.#machine.transition(before, this.#revive(event), this.#scope);
-    return this.#describe(before.children, after);
+    return this.#describe(this.#machine.transition(before, this.#revive(event), this.#scope));
   }
 
   /** Makes XState's snapshot of a chart. No guard, `assign` or context factory is evaluated. */
   #restore({ snapshot, actors }: PersistedChart): AnyMachineSnapshot {
-    const { status, value, historyValue, output } = snapshot;
-    const bare = { status, value, historyValue, output, context: {}, children: {} };
+    const { status, value, historyValue, order, output } = snapshot;
+    const bare = { status, value, output, context: {}, children: {} };
     const restored: AnyMachineSnapshot = this.#machine.restoreSnapshot(bare as never, this.#scope);
-    for (const [id, actor] of Object.entries(actors))
-      restored.children[id] = this.#stub(id, snapshotOf(actor));
+    // XState's own restore would forget a state whose id or key has a dot in it.
+    const idMap = idMapOf(this.#machine);
+    for (const [history, states] of Object.entries(historyValue))
+      Object.assign(restored.historyValue, {
+        [history]: states.flatMap(({ id }) => idMap.get(id) ?? []),
+      });
+    const all = order && [...idMap.values()];
+    if (all) restored._nodes = order.map((nth) => all[nth] as AnyStateNode);
+    this.#actors = actors;
+    for (const [id, record] of Object.entries(actors))
+      restored.children[id] = this.#stubOf({ id, path: [...this.#place.self.path, id] }, record);
     restored.context = this.#revive(snapshot.context);
     this.self.getSnapshot = () => restored;
     return restored;
@@ -116,94 +178,121 @@ export class PureScope {
   #revive<Value extends Json>(value: Value): Value {
     if (typeof value !== "object" || !value) return value;
     if (Array.isArray(value)) return value.map((item) => this.#revive(item)) as Value;
-    if (referenceKey in value)
-      return (this.#stubs.get(`${value.id}`) ?? this.#stub(`${value.id}`)) as never;
+    if (referenceKey in value) return this.#stubAt(value as Address, this.#place) as never;
     const copy: JsonObject = {};
     for (const key of Object.keys(value)) copy[key] = this.#revive(value[key] as Json);
     return copy as Value;
   }
 
-  /** `children` are the actors that the machine had before the transition. */
-  #describe(
-    children: Record<string, unknown>,
-    after: AnyMachineSnapshot,
-  ): Transition | FailedTransition {
+  #stubAt(address: Address, place: Place): Ref {
+    const found = place.find(address);
+    const { length } = place.self.path;
+    if (found?.path.length === length && found.path.every((id, i) => id === place.self.path[i]))
+      return this.self;
+    return this.#stubOf(found ?? address, found?.record);
+  }
+
+  #stubOf(address: Address, record: PersistedActor | undefined): Ref {
+    const key = record ?? address.id;
+    const missing = address.id === parentSession.id ? active : stopped;
+    const stub = this.#stubs.get(key) ?? createStub(address, record ? snapshotOf(record) : missing);
+    this.#stubs.set(key, stub);
+    return stub;
+  }
+
+  /** XState reports each actor that it makes, and each microstep, to its system's inspectors. */
+  #inspect({ type, actorRef, event, _transitions: taken }: Inspected): void {
+    if (type === "@xstate.actor" && actorRef._parent === this.self) this.#adopt(actorRef);
+    const isEventless = taken?.[0]?.eventType === "";
+    if (type !== "@xstate.microstep" || actorRef !== this.self || isEventless) return;
+    if (event === this.#raised[0]) this.#raised.shift();
+    if (taken.length === 0) this.#ignored.push(event.type);
+  }
+
+  #adopt(ref: SpawnedRef): void {
+    // XState numbers unnamed actors from zero in each process, so a stored actor may have the id.
+    if (ref.id === ref.sessionId && ref.id in this.#actors) ref.id = `x:${uniqueId()}`;
+    Object.assign(ref, { path: [...this.#place.self.path, ref.id], send, toJSON });
+    this.#places.set(ref, this.#spawned.push(ref) - 1);
+  }
+
+  #describe(after: AnyMachineSnapshot): Transition | FailedTransition {
     if (after.status === "error") return { error: after.error };
-    const stoppedRefs = new Set(this.#paramsOf<unknown>("xstate.stopChild"));
-    const knownRefs = new Set(Object.values(children));
-    const stopped = Object.keys(children).filter((id) => stoppedRefs.has(children[id]));
-    const spawned = this.#childrenOf(after).filter(
-      (ref) => !knownRefs.has(ref) && !stoppedRefs.has(ref),
-    );
-    for (const ref of spawned) {
-      if (ref.systemId)
-        throw new Error('An actor cannot have a "systemId". Address it by its "id".');
-      // XState numbers unnamed actors from zero in each process, so a stored actor may have the id.
-      const isTaken = ref.id in children && !stopped.includes(ref.id);
-      if (ref.id === ref.sessionId && isTaken) ref.id = `x:${uniqueId()}`;
-    }
+    if (this.#spawned.some(({ systemId }) => systemId))
+      throw new Error('An actor cannot have a "systemId". Address it by its "id".');
+
     return {
       snapshot: persist(after),
-      stopped,
-      spawned: spawned.map(({ id, src, options }) => ({ id, src, input: options.input })),
-      actions: this.#actions.map((action) => this.#describeAction(action)).filter((each) => !!each),
+      spawned: this.#spawned.map(({ id, src, options }) => ({ id, src, input: options.input })),
+      listed: Object.values<Ref>(after.children).flatMap((ref) => this.#places.get(ref) ?? []),
+      actions: this.#actions.flatMap((each) =>
+        "info" in each ? this.#describeAction(each) : each,
+      ),
+      ignored: [...this.#ignored, ...this.#raised.map(({ type }) => type)],
     };
   }
 
-  /**
-   * Neither source lists every child. A `spawn` inside an `assign` makes no action, and children with
-   * no id replace each other in the snapshot.
-   */
-  #childrenOf(snapshot: AnyMachineSnapshot): SpawnedRef[] {
-    const spawns = this.#paramsOf<{ actorRef?: SpawnedRef; src: string }>("xstate.spawnChild");
-    const fromActions = spawns.map(({ actorRef, src }) => {
-      if (!actorRef) throw new Error(`A spawned actor "${src}" is not in setup({ actors }).`);
-      return actorRef;
-    });
-    return [...new Set([...fromActions, ...Object.values<SpawnedRef>(snapshot.children)])];
-  }
-
-  #paramsOf<Params>(type: string): Params[] {
-    return this.#actions.filter((each) => each.type === type).map(({ params }) => params as Params);
-  }
-
-  #describeAction({ type, params, info, exec }: ExecutableActionObject): ChartAction | undefined {
+  #describeAction({ type, params, info, exec }: ExecutableActionObject): ChartAction | [] {
     switch (type) {
       case "xstate.raise":
       case "xstate.sendTo": {
         const { event, id, delay, to = this.self } = params as SendParams;
-        // XState has already handled an event that was raised with no delay.
-        if (type === "xstate.raise" && delay === undefined) return undefined;
-        return { type: "send", event, id, delay, to: to === this.self ? undefined : to.id };
+        return { type: "send", event, id, delay, to: this.#targetOf(to) };
       }
       case "xstate.cancel":
         return { type: "cancelTimer", id: (params as { sendId: string }).sendId };
       case "xstate.emit":
         return { type: "emit", event: (params as SendParams).event };
-      case "xstate.spawnChild":
+      case "xstate.spawnChild": {
+        const { actorRef, src } = params as { actorRef?: Ref; src: string };
+        if (!actorRef) throw new Error(`A spawned actor "${src}" is not in setup({ actors }).`);
+        return { type: "start", to: this.#targetOf(actorRef), isAssigned: false };
+      }
       case "xstate.stopChild":
-        return undefined;
+        return params ? { type: "stop", to: this.#targetOf(params as Ref) } : [];
       default:
-        return { type: "custom", name: type, run: exec && (() => exec(info, params)) };
+        return {
+          type: "custom",
+          name: type,
+          action: exec,
+          run: exec && (() => exec(info, params)),
+        };
     }
   }
 
-  #stub(id: string, snapshot = active): AnyActorRef {
-    const actor = createStub(id, snapshot);
-    this.#stubs.set(id, actor);
-    return actor;
+  #targetOf(ref: Ref): Target {
+    return { id: ref.id, path: ref.path, spawned: this.#places.get(ref) };
   }
 }
 
 /** Returns the stored form of a snapshot. An actor in the context becomes a reference by its `toJSON`. */
 function persist(snapshot: AnyMachineSnapshot): PersistedChart["snapshot"] {
-  const { status, value, output } = snapshot;
+  const { status, value, output, _nodes: states } = snapshot;
   const context = toJson(snapshot.context, "The context") as JsonObject;
-  const historyValue: PersistedChart["snapshot"]["historyValue"] = {};
-  for (const [key, states] of Object.entries(snapshot.historyValue))
-    historyValue[key] = states.map(({ id }) => ({ id }));
-  if (output === undefined) return { status, value, context, historyValue };
-  return { status, value, context, historyValue, output: toJson(output, "The output") };
+  const persisted: PersistedChart["snapshot"] = { status, value, context, historyValue: {} };
+  for (const [key, remembered] of Object.entries(snapshot.historyValue))
+    persisted.historyValue[key] = remembered.map(({ id }) => ({ id }));
+  if (needsOrder(snapshot.machine)) persisted.order = states.map(({ order }) => order);
+  if (output !== undefined) persisted.output = toJson(output, "The output");
+  return persisted;
+}
+
+/** The machine's states by id. A state's `order` is its place here, unless two states share an id. */
+function idMapOf(machine: AnyStateMachine): Map<string, AnyStateNode> {
+  return (machine as unknown as { idMap: Map<string, AnyStateNode> }).idMap;
+}
+
+function needsOrder(machine: AnyStateMachine): boolean {
+  const states = [...idMapOf(machine).values()];
+  return (
+    states.some(({ type }) => type === "parallel") &&
+    states.every(({ order }, nth) => order === nth)
+  );
+}
+
+/** Whether a machine runs inside another, and not as a session's chart. */
+export function isNested(self: AnyActorRef): boolean {
+  return self._parent !== undefined && self._parent.id !== parentSession.id;
 }
 
 /** Returns the ids of the actors that a stored value refers to. */
@@ -212,6 +301,18 @@ export function referencesIn(value: Json, ids = new Set<string>()): Set<string> 
   else if (typeof value === "object" && value)
     for (const inner of Object.values(value)) referencesIn(inner, ids);
   return ids;
+}
+
+/** Throws if a value that is to go to another session refers to an actor, which only this one knows. */
+export function assertNoReferences(value: Json, what: string): void {
+  if (referencesIn(value).size === 0) return;
+  const advice = "Use sendTo() with the step's id, and sendParent().";
+  throw new LogosError("agent_failed", `${what} refers to an actor of this session. ${advice}`);
+}
+
+/** Whether XState made up this id, for an actor that the chart gave none. */
+export function isGeneratedId(id: string): boolean {
+  return /^(\d+\.\D|x:)/.test(id);
 }
 
 /** Reads the `src` that XState makes up for an actor that is written inside an `invoke`. */
@@ -254,12 +355,12 @@ function snapshotOf({ chart, call, outcome }: PersistedActor): object {
 /** Every stub inherits from this one actor, because `createActor` costs a tenth of a transition. */
 const stubPrototype = createStubPrototype();
 
-function createStub(id: string, snapshot: object, parent?: AnyActorRef): AnyActorRef {
+function createStub({ id, path }: Address, snapshot: object): Ref {
   const stub = Object.create(stubPrototype);
   stub.id = id;
+  stub.path = path;
   stub.ref = stub;
   stub._snapshot = snapshot;
-  stub._parent = parent;
   return stub;
 }
 
@@ -269,10 +370,16 @@ function createStubPrototype(): AnyActorRef {
   const logic = { getInitialSnapshot: () => active, transition: same, getPersistedSnapshot: same };
   const actor = createActor(logic as AnyActorLogic);
   const ignore = () => ({ unsubscribe() {} });
-  // An event that an action sent to a stub would be neither recorded nor delivered.
-  const send = (): never => {
-    throw new Error("An action cannot call send(). Use raise(), sendTo() or sendParent().");
-  };
   Object.assign(actor.system, { _set() {}, inspect: ignore });
-  return Object.assign(actor, { send, subscribe: ignore, on: ignore, start: ignore, stop: ignore });
+  const inert = { subscribe: ignore, on: ignore, start: ignore, stop: ignore };
+  return Object.assign(actor, { send, toJSON, ...inert });
+}
+
+/** An event that an action sent through a reference would be neither recorded nor delivered. */
+function send(): never {
+  throw new Error("An action cannot call send(). Use raise(), sendTo() or sendParent().");
+}
+
+function toJSON(this: Address): object {
+  return { [referenceKey]: 1, id: this.id, path: this.path };
 }

@@ -17,7 +17,8 @@ import { lateAnswerMs } from "../node/lifecycle.ts";
 import { RunningCalls } from "../node/running-calls.ts";
 import type { CompiledAgent } from "./agent/compile.ts";
 import { IdleTimer } from "./idle-timer.ts";
-import { Interpreter, type StepRunners } from "./interpreter.ts";
+import type { StepRunners } from "./interpreter/chart-recorder.ts";
+import { Interpreter } from "./interpreter/interpreter.ts";
 import { McpClientCalls } from "./mcp-client-calls.ts";
 import { RequestHandler } from "./request-handler.ts";
 import type { HarnessIdentity } from "./requests.ts";
@@ -27,11 +28,13 @@ import { actorStep } from "./steps/actor-step.ts";
 import type { SessionLimits } from "./steps/budget.ts";
 import type { ContextWindow } from "./steps/compaction.ts";
 import { ModelStep } from "./steps/model-step.ts";
+import { SubAgentMessages } from "./steps/sub-agent-messages.ts";
 import { SubAgentStep } from "./steps/sub-agent-step.ts";
 import { ToolStep } from "./steps/tool-step.ts";
 import { Turns } from "./turns.ts";
 import { UndoExecutor } from "./undo/executor.ts";
 import { UndoRequests } from "./undo/requests.ts";
+import { UndoStepRunner } from "./undo/step.ts";
 
 /** What is the same for all the harnesses of a worker. */
 export interface HarnessSettings {
@@ -121,7 +124,19 @@ export class Harness {
     const tools = new ToolStep({ ...deps, callTimeoutMs, onFailpoint, linger, onProgress });
     const closeDanglingToolCalls = (batch: SessionBatch): void =>
       tools.closeDanglingToolCalls(batch);
-    this.#subAgents = new SubAgentStep({ ...deps, limits, agents: agent.agents });
+    const messages = new SubAgentMessages({
+      ...deps,
+      linger,
+      receive: (message, batch) => this.#interpreter.receive(message, batch),
+    });
+    this.#subAgents = new SubAgentStep({
+      ...deps,
+      limits,
+      agents: agent.agents,
+      collect: (call) => messages.collect(call),
+      onStopped: (...stopped) => this.#interpreter.noteStopped(...stopped),
+    });
+    const undoDeps = { ...deps, callTimeoutMs };
     const runners: StepRunners = {
       "model.request": new ModelStep({
         ...deps,
@@ -132,15 +147,23 @@ export class Harness {
       "tool.call": tools,
       "actor.call": actorStep,
       "agent.call": this.#subAgents,
+      "undo.call": new UndoStepRunner(undoDeps),
     };
-    this.#interpreter = new Interpreter(agent, writer, runners, closeDanglingToolCalls);
+    const { parent } = writer.state;
+    this.#interpreter = new Interpreter({
+      agent: parent ? { ...agent, subAgent: { input: parent.input } } : agent,
+      writer,
+      runners,
+      sendMessage: (...message) => messages.send(...message),
+      beforeTurnEnd: closeDanglingToolCalls,
+    });
     this.#turns = new Turns(writer, this.#interpreter, {
       maxColdSwitches: limits.resumes,
       sharedDeath,
     });
+    writer.beforeCommit.listen((batch) => this.#turns.isActive && messages.catchUp(batch));
     this.#clientCalls = new McpClientCalls(writer, this.#turns, deps.transcript);
-    const createExecutor = (to: number): UndoExecutor =>
-      new UndoExecutor({ ...deps, callTimeoutMs }, to);
+    const createExecutor = (to: number): UndoExecutor => new UndoExecutor(undoDeps, { after: to });
     this.#undos = new UndoRequests(writer, createExecutor, (batch) => this.#turns.cancelAll(batch));
     const [turns, idle] = [this.#turns, this.#idle];
     const resume = (): void =>
@@ -148,7 +171,9 @@ export class Harness {
     this.#slot = new RunningSlot({ writer, turns, idle, resume }, resumes);
     this.#handler = new RequestHandler({
       ...deps,
+      agent,
       turns,
+      messages,
       slot: this.#slot,
       undos: this.#undos,
       clientCalls: this.#clientCalls,
@@ -233,9 +258,13 @@ export class Harness {
     await this.#writer.commit((batch) => this.#isEnding || this.#turns.resume(batch));
   }
 
-  /** A sub-agent that has answered ends at once, because its end is what wakes its parent. */
+  /**
+   * A sub-agent that has answered ends at once, because its end is what wakes its parent. So does a
+   * session whose chart does not fit, because only a new harness would see the mended chart.
+   */
   #endsOnceIdle(): boolean {
-    const { delegatedTurn, lastTurn } = this.#writer.state;
+    const { delegatedTurn, lastTurn, held } = this.#writer.state;
+    if (held?.misfit) return true;
     const hasAnswered = delegatedTurn === lastTurn && !!delegatedTurn?.ended;
     return this.#isCrowded || !this.#slot.isAdmitted || (hasAnswered && this.#turns.isActive);
   }

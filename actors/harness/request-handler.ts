@@ -1,15 +1,20 @@
 // Answers the requests in `SessionArgs`, for a harness. Each is handed to `Turns` inside a commit, and is
 // answered once its turn can go no further. A request may be one that an earlier harness has recorded.
+
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus, OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
-import type { Json, JsonObject } from "../../protocol/json.ts";
+import type { Json } from "../../protocol/json.ts";
 import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
+import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Prompt } from "../../store/session/entries.ts";
+import { otherEndOf } from "../../store/session/messages.ts";
 import { isInPhase, phaseOf } from "../../store/session/phase.ts";
 import { recallRequest } from "../../store/session/requests/recall.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import { checkEvent } from "../chart/effects.ts";
+import type { CompiledAgent } from "./agent/compile.ts";
+import { parseOutsideEvent } from "./agent/events.ts";
 import type { McpClientCalls } from "./mcp-client-calls.ts";
 import {
   blockedReason,
@@ -21,6 +26,7 @@ import {
 } from "./requests.ts";
 import type { RunningSlot } from "./running-slot.ts";
 import type { SessionBatch, SessionWriter } from "./session-writer.ts";
+import type { SubAgentMessages } from "./steps/sub-agent-messages.ts";
 import type { Turns } from "./turns.ts";
 import type { UndoRequests } from "./undo/requests.ts";
 
@@ -28,7 +34,9 @@ interface RequestHandlerDeps {
   writer: SessionWriter;
   bus: Bus;
   transcript: Transcript;
+  agent: CompiledAgent;
   turns: Turns;
+  messages: SubAgentMessages;
   slot: RunningSlot;
   undos: UndoRequests;
   clientCalls: McpClientCalls;
@@ -40,7 +48,9 @@ export class RequestHandler {
   readonly #writer: SessionWriter;
   readonly #bus: Bus;
   readonly #transcript: Transcript;
+  readonly #agent: CompiledAgent;
   readonly #turns: Turns;
+  readonly #messages: SubAgentMessages;
   readonly #slot: RunningSlot;
   readonly #undos: UndoRequests;
   readonly #clientCalls: McpClientCalls;
@@ -51,7 +61,9 @@ export class RequestHandler {
     this.#writer = deps.writer;
     this.#bus = deps.bus;
     this.#transcript = deps.transcript;
+    this.#agent = deps.agent;
     this.#turns = deps.turns;
+    this.#messages = deps.messages;
     this.#slot = deps.slot;
     this.#undos = deps.undos;
     this.#clientCalls = deps.clientCalls;
@@ -71,10 +83,14 @@ export class RequestHandler {
     return this.#keeping(requests, async () => {
       const untilCommitted = (): Promise<void> => this.#writer.until(() => true);
       const options = { origin: args.origin, untilCommitted };
-      await this.#recalls.run(async () => {
+      const event = await this.#recalls.run(async () => {
         for (const each of requests) await recallRequest(this.#transcript, state, each, options);
+        const given = eventIn(args);
+        // A request that was recorded has been checked, perhaps by an earlier version of the agent.
+        const isRecorded = state.turnOf(id) || state.queue.has(id);
+        return given && !isRecorded ? parseOutsideEvent(this.#agent.events, given) : given;
       });
-      return this.#dispatch(id, args, signal, reportProgress);
+      return this.#dispatch(id, args, event, signal, reportProgress);
     });
   }
 
@@ -91,13 +107,15 @@ export class RequestHandler {
   async #dispatch(
     id: string,
     args: SentArgs,
+    event: ChartEvent | undefined,
     signal: AbortSignal,
     reportProgress: OnProgress,
   ): Promise<Outcome> {
     if (args.op === "cancel") return this.#cancel(id, args);
+    if (args.op === "collect") return this.#collect(args.call);
     await this.#waitForRoutingTable(args.heard ?? {}, signal);
     if (args.op === "undo") return this.#undos.answer(id, args);
-    const prompt = promptIn(args);
+    const prompt = event && promptOf(event);
     const beginsTurn = args.op === "prompt" || args.op === "send";
     if (!this.#slot.isAdmitted) await this.#slot.waitFor({ id, prompt, beginsTurn }, signal);
     // The request was cancelled while it waited, or had been answered before it was sent again.
@@ -108,11 +126,11 @@ export class RequestHandler {
       return this.#waitForOutcome(id, signal);
     }
     if (args.op === "call") return this.#clientCalls.call(id, args, signal, reportProgress);
-    if (args.op === "send") return this.#send(id, args, prompt, signal);
+    if (args.op === "send" && event) return this.#send(id, event, args.follow, signal);
     if (args.op === "resume") return this.#resumeLast(id, signal);
     if (args.op === "follow") return this.#resumeLast(undefined, signal);
     if (args.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
-    const ops = "prompt, send, call, resume, follow, cancel, decide or undo";
+    const ops = "prompt, send, call, resume, follow, cancel, decide, collect or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }
 
@@ -151,12 +169,12 @@ export class RequestHandler {
 
   async #send(
     id: string,
-    { follow, ...args }: Op<"send">,
-    prompt: Prompt | undefined,
+    event: ChartEvent,
+    follow: boolean | undefined,
     signal: AbortSignal,
   ): Promise<Outcome> {
     const { state } = this.#writer;
-    const event = checkEvent(args.event);
+    const prompt = promptOf(event);
     const wasBusy = await this.#commitRequest(id, signal, (batch) =>
       prompt ? this.#turns.prompt(id, prompt, batch) : this.#turns.send(id, event, batch),
     );
@@ -164,6 +182,15 @@ export class RequestHandler {
     const outcome = await this.#waitForOutcome(id, signal);
     // An event is done once the chart waits for a timer or another event, but not for a sub-agent.
     return "error" in outcome || state.calls.subAgents.length > 0 ? outcome : { result: null };
+  }
+
+  /** Answers at once, because the sender may have the running slot that this session must wait for. */
+  #collect(call: string): Outcome {
+    const { state } = this.#writer;
+    this.#messages.expect(call);
+    if (otherEndOf(state, call) && !isInPhase(state, "held", "dormant"))
+      this.#slot.resumeOnceAdmitted();
+    return { result: null };
   }
 
   /** Resumes the last turn and waits for it. Only a `resume` passes its `request`, to lift a hold. */
@@ -219,7 +246,7 @@ export class RequestHandler {
     // A cancel does not wait for a slot, and neither does the work that it has set going.
     if (this.#turns.isActive) this.#slot.admit();
     const hasEnded = (): boolean => state.turnOf(id)?.ended !== false;
-    await writer.until(() => hasEnded() || !this.#turns.isBusy);
+    await writer.until(() => hasEnded() || !(this.#turns.isBusy || this.#turns.isCleaningUp));
     await writer.commit((batch) => this.#turns.forceCancel(id, batch));
     await writer.until(() => state.calls.abandonedSubAgents.size === 0);
     return { result: cancelled };
@@ -246,13 +273,18 @@ export class RequestHandler {
   }
 }
 
-/** Returns the prompt that a request carries, if any. Throws if it is a malformed one. */
-function promptIn(args: SessionArgs): Prompt | undefined {
-  if (args.op === "prompt" && typeof args.text === "string") return { text: args.text };
+/** Returns the prompt or the event that a request carries, if any. Throws if it is malformed. */
+function eventIn(args: SessionArgs): ChartEvent | undefined {
+  if (args.op === "prompt" && typeof args.text === "string")
+    return { type: "prompt", text: args.text };
   if (args.op !== "send") return undefined;
-  const { type, text, ...rest } = checkEvent(args.event);
-  if (type !== "prompt") return undefined;
-  if (typeof text !== "string" || !text.trim())
+  const event = checkEvent(args.event);
+  if (event.type === "prompt" && (typeof event.text !== "string" || !event.text.trim()))
     throw new LogosError("bad_usage", 'A prompt is { "type": "prompt", "text": "…" }.');
-  return { text, fields: Object.keys(rest).length > 0 ? (rest as JsonObject) : undefined };
+  return event;
+}
+
+function promptOf({ type, text, ...rest }: ChartEvent): Prompt | undefined {
+  if (type !== "prompt") return undefined;
+  return { text: text as string, fields: Object.keys(rest).length > 0 ? rest : undefined };
 }

@@ -19,6 +19,8 @@ export type SessionArgs =
   | { op: "follow" }
   /** With `follow: false`, resolves once recorded. With no `calls`, only checks for a hold. */
   | ({ op: "decide"; calls: string[]; follow?: false } & Decision)
+  /** Tells the session that the other end of an `agent` call has an event for it. */
+  | { op: "collect"; call: string }
   | ({ op: "undo" } & UndoRequest)
   | ({ op: "cancel" } & CancelRequest);
 

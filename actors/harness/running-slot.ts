@@ -37,6 +37,13 @@ export class RunningSlot {
     if (this.#resumesOnceAdmitted) this.#stayUntilAdmitted();
   }
 
+  /** Has the session resume its work as soon as it may, though no request is waiting for that. */
+  resumeOnceAdmitted(): void {
+    if (this.isAdmitted) this.#deps.resume();
+    else if (!this.#resumesOnceAdmitted) this.#stayUntilAdmitted();
+    this.#resumesOnceAdmitted = true;
+  }
+
   admit(): void {
     if (this.isAdmitted) return;
     this.isAdmitted = true;

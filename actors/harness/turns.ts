@@ -8,10 +8,10 @@ import { isInPhase, needsProcess } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
 import { isCompatible } from "../chart/migrate-snapshot.ts";
-import { builtInVersion } from "./agent/compile.ts";
-import { migrateAgent } from "./agent/migrate.ts";
-import { deliverDeferred } from "./idle-state.ts";
-import type { Interpreter } from "./interpreter.ts";
+
+import { isDisposable, migrateAgent } from "./agent/migrate.ts";
+import { deliverDeferred } from "./interpreter/idle-state.ts";
+import type { Interpreter } from "./interpreter/interpreter.ts";
 import { blockedReason, type CancelRequest } from "./requests.ts";
 import type { SessionBatch, SessionWriter } from "./session-writer.ts";
 
@@ -33,7 +33,7 @@ export class Turns {
     this.#writer = writer;
     this.#interpreter = interpreter;
     this.#options = options;
-    writer.beforeCommit.listen((batch) => this.#beginQueued(batch));
+    writer.beforeCommit.listen((batch) => this.#continueWork(batch));
     writer.changes.listen(() => this.#isActive && interpreter.scheduleTimer());
   }
 
@@ -49,6 +49,11 @@ export class Turns {
   get isBusy(): boolean {
     const { state } = this.#writer;
     return state.calls.abandonedSubAgents.size > 0 || (this.#isActive && needsProcess(state));
+  }
+
+  /** Whether this harness is running a chart that is handling a cancel or a failure. */
+  get isCleaningUp(): boolean {
+    return this.#isActive && this.#writer.state.chart?.cleanup !== undefined;
   }
 
   /**
@@ -108,6 +113,8 @@ export class Turns {
     if (isInPhase(state, "held")) return this.#refusal("event");
     if (isInPhase(state, "undoing"))
       return { code: "event_refused", message: "The session is being undone." };
+    if (state.chart?.cleanup?.steps)
+      return { code: "event_refused", message: "The turn's steps are being stopped." };
     return this.#interpreter.send(event, batch, () =>
       batch.add({ type: "event", request, event: recorded }),
     );
@@ -144,19 +151,18 @@ export class Turns {
     let withdrew: string[] = [];
     let found = true;
     if (turn && (request === undefined || state.turnOf(request) === turn)) {
-      this.#cancelTurn(id, turn, batch);
+      this.#cancelTurn(id, turn, batch, request === undefined);
     } else if (request !== undefined) {
       withdrew = [request].filter(isUnseen);
       found = state.queue.has(request) && this.#dropQueued([request], batch);
     } else {
       withdrew = [...new Set(onTheirWay)].filter(isUnseen);
-      const hadWork = this.cancelAll(batch);
-      found = this.#interpreter.resetToInitialState(batch) || hadWork || withdrew.length > 0;
+      found = this.#cancelBetweenTurns(id, batch) || withdrew.length > 0;
     }
-    if (!state.turnOf(id))
+    if (!state.turnOf(id) || withdrew.length > 0)
       batch.add({
         type: "cancel.seen",
-        request: id,
+        request: state.turnOf(id) ? batch.nextCallId() : id,
         found,
         ...(withdrew.length > 0 && { withdrew }),
       });
@@ -178,7 +184,7 @@ export class Turns {
   /** Aborts a turn whose chart accepted the cancel `id`, and then came to wait instead of ending. */
   forceCancel(id: string, batch: SessionBatch): void {
     const turn = this.#writer.state.turnOf(id);
-    if (turn && !turn.ended) this.#abort(batch);
+    if (turn && !turn.ended && !this.#writer.state.chart?.cleanup) this.#abort(batch);
   }
 
   /** Makes this harness the active one. If the last died with calls running, this is a cold switch. */
@@ -203,10 +209,40 @@ export class Turns {
     this.#interpreter.recover(batch);
   }
 
-  /** A chart that accepts `cancel` has one chance to end the turn in its own way. Any other is aborted. */
-  #cancelTurn(id: string, turn: Turn, batch: SessionBatch): void {
+  /** Drops the queue and the timers, unless the chart begins a turn to handle the cancel itself. */
+  #cancelBetweenTurns(id: string, batch: SessionBatch): boolean {
+    const { state } = this.#writer;
+    if (!this.#handlesCancel(batch)) {
+      const hadWork = this.cancelAll(batch);
+      return this.#interpreter.resetToInitialState(batch) || hadWork;
+    }
+    this.#dropQueued([...state.queue.keys()], batch);
+    batch.add({ type: "event", request: batch.nextCallId(), event: { type: "logos.cancel" } });
+    this.#cancelTurn(id, state.openTurn as Turn, batch, true);
+    return true;
+  }
+
+  #handlesCancel(batch: SessionBatch): boolean {
+    const { state } = this.#writer;
+    const mayRun = !isInPhase(state, "dormant", "undoing") && (!state.held || state.held.misfit);
+    return !!mayRun && this.#migrateOrHold(batch) && this.#interpreter.handlesCancel();
+  }
+
+  /**
+   * A chart that accepts `logos.abort` or `cancel` has one chance to end the turn in its own way, and any
+   * other is aborted. A cancel that names its request may be a repeat, so it never cuts a cleanup short.
+   */
+  #cancelTurn(id: string, turn: Turn, batch: SessionBatch, mayForce: boolean): void {
     const { state } = this.#writer;
     const record = (): unknown => batch.add({ type: "cancel", request: id });
+    const isForced = turn.cancelled && mayForce;
+    const joinsCleanup = state.chart?.cleanup && !isForced && !isInPhase(state, "held", "dormant");
+    if (joinsCleanup || (!turn.cancelled && this.#handlesCancel(batch) && !turn.ended)) {
+      record();
+      if (!state.chart?.cleanup) this.#interpreter.cleanUpAfterCancel(batch);
+      this.resume(batch);
+      return;
+    }
     const chartDecides =
       !turn.cancelled &&
       !isInPhase(state, "held", "dormant") &&
@@ -233,13 +269,16 @@ export class Turns {
       this.#interpreter.abort(batch, turnCancelled, isUsable ? state.chart : null);
   }
 
-  /** Begins the next queued prompt in the same commit that ends the turn before it. */
-  #beginQueued(batch: SessionBatch): void {
+  /** Begins a cleanup, or the next queued prompt, in the same commit that has cleared its way. */
+  #continueWork(batch: SessionBatch): void {
     const { state } = this.#writer;
+    if (!this.#isActive) return;
+    this.#interpreter.continueCleanup(batch);
     for (const [request, { text, fields, seq }] of state.queue) {
-      if (!this.#isActive || state.openTurn || isInPhase(state, "undoing")) return;
+      if (state.openTurn || isInPhase(state, "undoing")) return;
       const error = this.#begin(request, { text, fields }, batch);
       if (error) batch.add({ type: "prompt.dropped", request, error, queued: seq });
+      this.#interpreter.continueCleanup(batch);
     }
   }
 
@@ -269,8 +308,7 @@ export class Turns {
     const { chart, held, openTurn } = this.#writer.state;
     const { agent } = this.#interpreter;
     if (!chart || (isCompatible(agent, chart) && !held?.misfit)) return true;
-    // The built-in loop keeps nothing between turns, so its chart can simply be discarded.
-    if (chart.version === builtInVersion && !openTurn) {
+    if (isDisposable(this.#writer.state)) {
       this.#interpreter.abort(batch, turnCancelled, null);
       return true;
     }

@@ -38,3 +38,10 @@ export function assertVersion(owner: { version?: number; migrate?: unknown }): v
   assertFunctions(owner, ["migrate"]);
   assertValid(!migrate || version > 1, '"migrate" runs when "version" goes up, so raise that to 2');
 }
+
+export function assertWholeNumber(key: string, value: number, least: number, most: number): void {
+  assertValid(
+    Number.isInteger(value) && value >= least && value <= most,
+    `"${key}" must be a whole number from ${least} to ${most}`,
+  );
+}

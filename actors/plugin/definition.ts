@@ -70,6 +70,9 @@ interface TypedSchema<Output, Given = unknown> {
 // biome-ignore lint/suspicious/noExplicitAny: plain JSON Schema gives no type; the author may add one.
 export type ArgsOf<Input> = Input extends TypedSchema<infer Output> ? Output : any;
 
+/** The type of what a schema takes, before it is parsed. */
+export type GivenTo<Schema> = Schema extends TypedSchema<unknown, infer Given> ? Given : Stored;
+
 /**
  * Marks a built-in reversible tool whose keys depend on what other calls do, as a path depends on
  * symbolic links. Such a call first locks every key, and only then computes its own.
@@ -100,7 +103,7 @@ export interface ToolDefinition<
   /** If true, each call waits for a person's approval. The default is false. The config can overrule it. */
   approval?: boolean;
   /** Arguments for `logos check` to try, beside those that it makes up. */
-  examples?: NoInfer<Input extends TypedSchema<unknown, infer Given> ? Given : Stored>[];
+  examples?: NoInfer<GivenTo<Input>>[];
 
   /** For `reversible`: returns the JSON that `undo` will need. It is recorded before `run`. */
   anchor?(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): MaybePromise<Anchor>;
@@ -129,12 +132,7 @@ export type Tool<
 > = () => ToolDefinition<Input, State, Stored, Event, Result>;
 
 /** The type of a tool's arguments. `ResultOf` is the type of its result. */
-export type InputOf<T> =
-  T extends Tool<Stored, Stored, infer Input>
-    ? Input extends TypedSchema<unknown, infer Given>
-      ? Given
-      : Stored
-    : never;
+export type InputOf<T> = T extends Tool<Stored, Stored, infer Input> ? GivenTo<Input> : never;
 export type ResultOf<T> =
   T extends Tool<Stored, Stored, Stored, infer Result> ? Awaited<Result> : never;
 
@@ -156,7 +154,7 @@ export interface Plugin<State = unknown, Event = AnyEvent> {
   version?: number;
   /**
    * Returns the state of this version, given a copy of one stored by the version `from`. With a
-   * `machine`, both are `{ value, context }`.
+   * `machine`, both are `{ value, context }`, and may have `history` and `actors` as an agent's do.
    */
   migrate?(
     state: Stored,

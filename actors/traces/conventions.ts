@@ -55,6 +55,8 @@ export function describeCall(
       const name = nameOf("delegate", call.agent?.at(-1));
       return { name, kind: "internal", attributes: { "logos.sub_agent": call.session } };
     }
+    case "undo.call":
+      return { name: nameOf("undo", call.savepoint), kind: "internal", attributes: {} };
     case "actor.call":
       return { name: nameOf("actor", call.name), kind: "internal", attributes: {} };
   }

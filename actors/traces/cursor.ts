@@ -122,6 +122,7 @@ function followCalls(
     case "model.request":
     case "tool.call":
     case "agent.call":
+    case "undo.call":
     case "actor.call": {
       const what = describeCall(entry, models, takeModelsId(cursor, entry));
       cursor.calls[entry.call] = open(cursor, what, cursor.client ? undefined : turn);
@@ -131,6 +132,7 @@ function followCalls(
     case "model.error":
     case "tool.result":
     case "agent.result":
+    case "undo.result":
     case "actor.result": {
       const span = cursor.calls[entry.call];
       if (!span) return undefined;

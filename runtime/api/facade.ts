@@ -76,7 +76,7 @@ export function createHandle(client: Client): Logos {
           : deferCallback(onData)(message.data),
       );
     },
-    session: (id) => sessionHandle(new ClientSession(client, id)),
+    session: (id) => sessionHandle(new ClientSession(client, id)) as never,
     sessions: async (options = {}) =>
       listSessions(client.transcript, checkMethodOptions(options, "sessions", listKeys)),
     close: () => client.close(),

@@ -1,13 +1,14 @@
-import type { ContextFrom, EventFromLogic } from "xstate";
+import type { ContextFrom } from "xstate";
 import type { Agent } from "../../actors/harness/agent/definition.ts";
 import type { TurnResult } from "../../actors/harness/requests.ts";
+import type { AnyPlugin } from "../../actors/plugin/tool-types.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
 import type { SessionStatus } from "../../store/index/summary.ts";
 import type { UndoReport, Usage } from "../../store/session/entries.ts";
 import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
 import type { PluginConfig } from "../config/schema.ts";
-import type { SessionEvent } from "../render/entries.ts";
+import type { EventFor, SessionEventOf, TypedCall, ValueOf } from "./inferred.ts";
 
 export interface CallOptions {
   /** Whose state the call sees, in a plugin with `scope: "session"`. The default is the shared state. */
@@ -49,13 +50,13 @@ export interface DecisionOptions extends TurnOptions {
 }
 
 /** A session's statechart, as it was recorded up to position `seq`. */
-export type SessionSnapshot<Context = JsonObject> = {
+export type SessionSnapshot<Context = JsonObject, Value = StateValue> = {
   seq: number;
   /** `busy` is inside a turn, and `done` is in a final state. */
   status: "idle" | "busy" | "done";
-  value: StateValue;
+  value: Value;
   context: Context;
-  /** The types of event that the present state has a transition for. */
+  /** The types of event that the present state has a transition for, and that may come from outside. */
   accepts: string[];
   output?: Json;
   /** When the chart's next timer is due, in milliseconds since 1970. */
@@ -80,6 +81,8 @@ export type SessionInfo = SessionStatus & {
   wakesAt?: number;
   /** The session whose sub-agent this is. */
   parent?: string;
+  /** The id that the parent's chart gave this sub-agent, if it gave one. */
+  actorId?: string;
   forkedFrom?: string;
 };
 
@@ -121,15 +124,21 @@ export interface Session<A extends Agent = Agent> {
    * the session was busy already, resolves once the event is recorded.
    */
   send(
-    event: EventFromLogic<A["machine"]>,
+    event: EventFor<A>,
     options?: TurnOptions,
-  ): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
-  snapshot(): Promise<SessionSnapshot<ContextFrom<A["machine"]>>>;
+  ): Promise<SessionSnapshot<ContextFrom<A["machine"]>, ValueOf<A>>>;
+  snapshot(): Promise<SessionSnapshot<ContextFrom<A["machine"]>, ValueOf<A>>>;
   /** Yields the events after position `after`, by default 0, and then new ones until `signal` aborts. */
-  events(options?: { after?: number; signal?: AbortSignal }): AsyncIterableIterator<SessionEvent>;
+  events(options?: {
+    after?: number;
+    signal?: AbortSignal;
+  }): AsyncIterableIterator<SessionEventOf<A>>;
   /** Finishes an interrupted turn. If there is none, returns the last turn's outcome again. */
   resume(options?: TurnOptions): Promise<TurnResult>;
-  /** Ends the turn, or if there is none drops the timers. Resolves to whether there was either. */
+  /**
+   * Ends the turn, or if there is none drops the timers. Resolves to whether there was either, once any
+   * cleanup by the chart has ended. A second cancel cuts that cleanup short.
+   */
   cancel(): Promise<boolean>;
   /** The calls that made a turn reject with `approval_required`. */
   pending(): Promise<PendingCall[]>;
@@ -180,4 +189,9 @@ export interface Logos {
   ): () => void;
   /** Disconnects. A system that `start` began stops once nobody else is using it. */
   close(): Promise<void>;
+}
+
+/** A running system whose `call` takes only the tools of the plugins `P`, each with its own types. */
+export interface TypedLogos<P extends AnyPlugin> extends Omit<Logos, "call"> {
+  call: TypedCall<P, CallOptions>;
 }

@@ -21,10 +21,14 @@ const defaultLimit = 50;
 const maxLimit = 1000;
 const maxSearchChars = 1000;
 
+/** Returns more fields for a session in a listing. */
+export type Annotate = (summary: SessionSummary) => Promise<object | undefined>;
+
 /** Returns one page of the sessions that match, newest first. */
 export async function listSessions(
   transcript: Transcript,
   options: SessionListOptions,
+  annotate?: Annotate,
 ): Promise<SessionPage> {
   const query = queryOf(options);
   // One more row than the page holds shows whether another page follows.
@@ -32,7 +36,7 @@ export async function listSessions(
   const page = found.slice(0, query.limit);
   const sessions: SessionInfo[] = [];
   for (const summary of page) {
-    const info = await currentInfo(transcript, summary);
+    const info = { ...(await currentInfo(transcript, summary)), ...(await annotate?.(summary)) };
     if (query.states?.includes(info.state) ?? true) sessions.push(info);
   }
   const last = found.length > page.length ? page.at(-1) : undefined;
@@ -43,6 +47,7 @@ export async function listSessions(
 export async function listAllSessions(
   transcript: Transcript,
   filters: Omit<SessionListOptions, "limit" | "cursor">,
+  annotate?: Annotate,
 ): Promise<SessionInfo[]> {
   // A session that changes meanwhile moves to the end of this order, so it is met again and not missed.
   const query = { ...queryOf(filters), order: "oldest", limit: maxLimit } as const;
@@ -51,7 +56,7 @@ export async function listAllSessions(
     const page = await listSummaries(transcript, { ...query, after });
     for (const summary of page) {
       sessions.delete(summary.id);
-      const info = await currentInfo(transcript, summary);
+      const info = { ...(await currentInfo(transcript, summary)), ...(await annotate?.(summary)) };
       if (query.states?.includes(info.state) ?? true) sessions.set(info.id, info);
     }
     const last = page[maxLimit - 1];
@@ -73,7 +78,7 @@ async function currentInfo(transcript: Transcript, summary: SessionSummary): Pro
 
 function infoOf(summary: SessionSummary): SessionInfo {
   const { id, state, reason, value, turns, usage, createdAt, updatedAt } = summary;
-  const { firstPrompt, wakesAt, parent, forkedFrom } = summary;
+  const { firstPrompt, wakesAt, parent, actor, forkedFrom } = summary;
   return {
     id,
     state,
@@ -85,6 +90,7 @@ function infoOf(summary: SessionSummary): SessionInfo {
     firstPrompt,
     ...(wakesAt !== undefined && { wakesAt }),
     ...(parent !== undefined && { parent }),
+    ...(actor !== undefined && { actorId: actor }),
     ...(forkedFrom !== undefined && { forkedFrom }),
   };
 }

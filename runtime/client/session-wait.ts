@@ -1,10 +1,12 @@
 // A harness exits while its turn waits for a timer, an event or a sub-agent. `TurnRequest` then waits
 // here, by following the transcripts, and asks the session again once something has changed.
+
 import { blockedReason } from "../../actors/harness/requests.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { systemNodes } from "../../protocol/names.ts";
 import { SessionFollower } from "../../store/session/follow.ts";
-import { needsProcess } from "../../store/session/phase.ts";
+import { hasMessagesFor } from "../../store/session/messages.ts";
+import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import type { SessionTree } from "../../store/session/tree.ts";
 
@@ -16,13 +18,15 @@ export interface WaitOptions {
   /** The unique id that the session had then. */
   stream: string;
   signal: AbortSignal | undefined;
-  /** Called once, if the session waits for something other than a sub-agent. */
+  /** Whether to stop waiting if the sub-agents can do nothing until they are sent an event. */
+  untilAtRest: boolean;
+  /** Called once, if the session waits for something other than a sub-agent's work. */
   onWait(state: SessionState): Promise<void>;
 }
 
 /** Resolves when the session has moved. Rejects if it and its sub-agents need a person to go on. */
-export async function waitForProgress(options: WaitOptions): Promise<void> {
-  const { bus, tree, position, stream, signal, onWait } = options;
+export async function waitForProgress(options: WaitOptions): Promise<"moved" | "at rest"> {
+  const { bus, tree, position, stream, signal, untilAtRest, onWait } = options;
   const supervisor = (): string | undefined => bus.table.node(systemNodes.supervisor)?.incarnation;
   const firstSupervisor = supervisor();
   // A new supervisor may not know of this session's timers until the session has had a process.
@@ -34,16 +38,22 @@ export async function waitForProgress(options: WaitOptions): Promise<void> {
       const states = await tree.read();
       const [root, ...subAgents] = states;
       if (bus.closed) throw bus.closed;
-      if (root.position !== position || root.id !== stream || hasNewSupervisor()) return;
+      if (root.position !== position || root.id !== stream || hasNewSupervisor()) return "moved";
       // A session may have grown before it was followed, so the tree is read again after any is added.
       if (states.filter((state) => follower.add(state.stream.name)).length > 0) continue;
       const willMove = subAgents.some(
-        (state) => needsProcess(state) || state.delegatedTurn?.ended || state.position === 0,
+        (state) =>
+          needsProcess(state) ||
+          state.delegatedTurn?.ended ||
+          state.position === 0 ||
+          hasEventOnItsWay(state, states),
       );
       const blocked = !willMove && states.map(blockedReason).find((each) => each !== undefined);
       if (blocked) throw blocked;
-      if (!hasWaited && subAgents.length === 0) await onWait(root);
-      hasWaited = true;
+      const isAtRest = !willMove && subAgents.every((state) => wakeTimeOf(state) === undefined);
+      if (isAtRest && untilAtRest && subAgents.length > 0) return "at rest";
+      if (isAtRest && !hasWaited) await onWait(root);
+      hasWaited ||= isAtRest;
       await follower.next(signal);
       signal?.throwIfAborted();
     }
@@ -51,4 +61,13 @@ export async function waitForProgress(options: WaitOptions): Promise<void> {
     stopListening();
     follower.close();
   }
+}
+
+/** Whether a sub-agent or its parent is about to take an event from the other. */
+function hasEventOnItsWay(subAgent: SessionState, states: SessionState[]): boolean {
+  const { session, call = "" } = subAgent.parent ?? {};
+  const parent = states.find(({ stream }) => stream.name === session);
+  const passes = (from: SessionState, to: SessionState): boolean =>
+    hasMessagesFor(from, to, call) && !isInPhase(to, "held", "dormant");
+  return !!parent && (passes(parent, subAgent) || passes(subAgent, parent));
 }

@@ -63,7 +63,8 @@ export class TurnRequest {
       const result = unwrap(await sessionCaller.call(this.#session, this.id, args, options));
       if (!isObject(result) || !("waiting" in result)) return result;
       const { waiting: position, stream } = result as Waiting;
-      await waitForProgress({ bus, tree, position, stream, signal, onWait });
+      const wait = { bus, tree, position, stream, signal, untilAtRest: args.op === "send", onWait };
+      if ((await waitForProgress(wait)) === "at rest") return null;
       args = args.op === "send" ? { ...args, stream, follow: true } : { ...args, stream };
     }
   }

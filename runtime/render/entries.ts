@@ -4,11 +4,15 @@ import type { Failure } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import {
+  abortEventType,
   type ChartEvent,
   describeState,
   type StateValue,
 } from "../../store/chart/persisted-chart.ts";
 import {
+  type AgentCall,
+  describeIgnored,
+  type IgnoredEvent,
   type Prompt,
   type SessionEntry,
   textOf,
@@ -18,20 +22,29 @@ import { outcomeText } from "../../store/session/tool-result-view.ts";
 
 type ModelReplyEntry = Extract<SessionEntry, { type: "model.reply" }>;
 
-type SessionEventBody =
+type AnyEmitted = { event: ChartEvent; from?: string };
+
+type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
   /** `fields` are whatever else a prompt that was sent as an event carried. */
   | { type: "prompt" | "queued"; text: string; fields?: JsonObject }
   /** A prompt has left the queue without a turn. `queued` is the `seq` of its `queued` event. */
   | { type: "dropped"; error: Failure; queued?: number }
-  /** An `event` came from outside or from a timer. An `emitted` one came from the chart. */
-  | { type: "event" | "emitted"; event: ChartEvent }
-  | { type: "state"; value: StateValue }
+  /** It came from outside, from a timer, or from the session's parent or sub-agent. */
+  | { type: "event"; event: ChartEvent }
+  /** `from` is the id of the nested machine that emitted it, if the chart itself did not. */
+  | ({ type: "emitted" } & Emitted)
+  /** An event that the chart sent, and that nothing took. */
+  | ({ type: "ignored" } & IgnoredEvent)
+  /** An event for the other end of an `agent` call: a sub-agent, or this sub-agent's parent. */
+  | { type: "message"; call: string; event: ChartEvent }
+  | { type: "state"; value: Value }
   /** A piece of a reply. If `attempt` changes, that reply has begun again. */
   | { type: "text"; call: string; attempt: string; text: string }
   /** A whole reply. `call` is absent if the reply came from the chart, and not from the model. */
   | { type: "reply"; call?: string; text: string }
   | { type: "call"; call: string; tool: string; args: Json }
-  | { type: "agent"; call: string; session: string; prompt: string }
+  /** `id` is the one that the chart gave the step, if it gave one. */
+  | { type: "agent"; call: string; session: string; prompt: string; id?: string }
   | { type: "approval"; call: string }
   | ({ type: "result"; call: string } & Outcome)
   | { type: "compaction" }
@@ -39,7 +52,10 @@ type SessionEventBody =
   | { type: "end"; error?: Failure };
 
 /** `seq` is the event's position in the session's log, and `at` is in milliseconds since 1970. */
-export type SessionEvent = { seq: number; at: number } & SessionEventBody;
+export type SessionEvent<Value = StateValue, Emitted = AnyEmitted> = {
+  seq: number;
+  at: number;
+} & SessionEventBody<Value, Emitted>;
 
 /** An event depends on its own entry alone, so a reader can resume from any position. */
 export function eventOf(entry: SessionEntry): SessionEvent | undefined {
@@ -58,8 +74,13 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
       return { type: "dropped", error: entry.error, ...(entry.queued && { queued: entry.queued }) };
     case "event":
     case "timer":
+      return { type: "event", event: entry.event };
     case "emitted":
-      return { type: entry.type === "emitted" ? "emitted" : "event", event: entry.event };
+      return { type: "emitted", event: entry.event, ...(entry.from && { from: entry.from }) };
+    case "event.ignored":
+      return { type: "ignored", event: entry.event, to: entry.to, reason: entry.reason };
+    case "message":
+      return { type: "message", call: entry.call, event: entry.event };
     case "step":
       return entry.state === undefined ? undefined : { type: "state", value: entry.state };
     case "model.text":
@@ -72,8 +93,10 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
       return { type: "reply", text: entry.text };
     case "tool.call":
       return { type: "call", call: entry.call, tool: entry.name, args: entry.args };
-    case "agent.call":
-      return { type: "agent", call: entry.call, session: entry.session, prompt: entry.prompt };
+    case "agent.call": {
+      const { call, session, prompt, actor } = entry;
+      return { type: "agent", call, session, prompt, ...(actor && { id: actor }) };
+    }
     case "approval.request":
       return { type: "approval", call: entry.call };
     case "tool.result":
@@ -85,6 +108,8 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
       return { type: "compaction" };
     case "undo.end":
       return { type: "undo", report: entry.report };
+    case "undo.result":
+      return entry.report && { type: "undo", report: entry.report };
     case "turn.end":
       return { type: "end", ...(entry.error && { error: entry.error }) };
     default:
@@ -112,10 +137,17 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         return line("dropped", entry.error.message);
       case "event":
       case "timer":
-      case "emitted":
+      case "emitted": {
+        const { type } = entry.event;
+        if (type === abortEventType) return line("cleanup", JSON.stringify(entry.event));
+        return line(entry.type, type.startsWith("logos.") ? "" : JSON.stringify(entry.event));
+      }
+      case "event.ignored":
+        return line("ignored", describeIgnored(entry));
+      case "message":
         return line(
-          entry.type,
-          entry.event.type.startsWith("logos.") ? "" : JSON.stringify(entry.event),
+          "sent",
+          `to ${nameOfCall.get(entry.call) ?? "its parent"}: ${JSON.stringify(entry.event)}`,
         );
       case "step":
         return line("state", entry.state ? describeState(entry.state) : "");
@@ -131,8 +163,12 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         nameOfCall.set(entry.call, entry.name);
         return line("actor", `${entry.name} ${fullTextOf(entry)}`);
       case "agent.call":
-        nameOfCall.set(entry.call, entry.session);
-        return line("agent", `${entry.session}: ${fullTextOf(entry)}`);
+        nameOfCall.set(entry.call, entry.actor ?? entry.session);
+        return line("agent", `${subAgentName(entry)}: ${fullTextOf(entry)}`);
+      case "undo.call":
+        return line("undo", fullTextOf(entry));
+      case "undo.result":
+        return line("result", `undo: ${fullTextOf(entry)}`);
       case "client":
         return line("client", entry.name);
       case "parent":
@@ -182,6 +218,16 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
   };
 }
 
+/** Names a sub-agent by the id that its parent's chart gave it, and by its session. */
+export function subAgentName({ actor, session }: AgentCall): string {
+  return actor ? `${actor} (${session})` : session;
+}
+
+function describeReport({ undone = [], left = [] }: Partial<UndoReport> = {}): string {
+  const kept = left.map(({ tool, detail, reason }) => `\n${tool} ${detail}: ${reason}`);
+  return `${undone.length} undone, ${left.length} not taken back${kept.join("")}`;
+}
+
 function promptText({ text, fields }: Prompt): string {
   return fields ? `${text} ${JSON.stringify(fields)}` : text;
 }
@@ -204,6 +250,10 @@ export function fullTextOf(entry: SessionEntry): string {
       return JSON.stringify(entry.input) ?? "";
     case "agent.call":
       return entry.prompt;
+    case "undo.call":
+      return `of the calls since "${entry.savepoint}"`;
+    case "undo.result":
+      return "error" in entry ? outcomeText(entry) : describeReport(entry.report);
     case "model.reply":
       return textOf(entry.parts);
     case "tool.result":

@@ -34,7 +34,10 @@ export function mermaidOf(machine: MachineOutline): string {
     const name = plain(kind === "history" ? `${key} (history)` : key);
     const head = `state "${name}" as ${ids[state]}`;
     const body = inside(state);
-    return body.length > 0 ? [`${head} {`, ...indent(body), "}"] : [head];
+    const { patterns = [] } = states[state] ?? {};
+    const note =
+      patterns.length > 0 ? [`note right of ${ids[state]}: ${patterns.map(plain).join(". ")}`] : [];
+    return [...(body.length > 0 ? [`${head} {`, ...indent(body), "}"] : [head]), ...note];
   };
 
   // Mermaid divides only a state into regions, and not the whole diagram.

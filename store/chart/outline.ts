@@ -8,6 +8,8 @@ export type OutlinedState = {
   initial?: true;
   /** The state's tags, actors, entry and exit actions, and its transitions that have no target. */
   notes: string[];
+  /** The retries, maps, savepoints and typed sub-agents among the notes, which a diagram shows too. */
+  patterns?: string[];
 };
 
 type OutlinedTransition = { from: number; to: number; label: string };

@@ -1,15 +1,29 @@
 // The stored form of a running statechart, and queries on it. `Macrostep` computes each next value.
+import type { Failure } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 
 export type StateValue = string | { [state: string]: StateValue };
 export type ChartEvent = { type: string } & JsonObject;
 
-/**
- * `since` is when the timer was set, and `at` when it is due. `at` is absent once it has fired. `to`
- * is the id of the actor to send `event` to, if that is not the timer's own chart.
- */
-export type PersistedTimer = { since: number; at?: number; event: ChartEvent; to?: string };
+export type PersistedTimer = {
+  since: number;
+  /** When the timer is due. It is absent once the timer has fired. */
+  at?: number;
+  /** The timer's place among those that are due at the same time, if it is not the first. */
+  order?: number;
+  event: ChartEvent;
+  /** The id of the actor to send `event` to, if that is not the timer's own chart. */
+  to?: string;
+  /** The ids that lead from the root to that actor. Format 1 has only `to`. */
+  path?: string[];
+  /** That actor was stopped, so a later one with its id must not get the event. */
+  gone?: true;
+  /** The id that the chart gave the timer, if an earlier timer is stored under that id. */
+  id?: string;
+  /** Another timer has taken this one's id, so `cancel` no longer finds it. */
+  anonymous?: true;
+};
 
 /**
  * A running actor has a `call`, or a `chart` if it is a machine. A finished actor is kept until the
@@ -32,6 +46,11 @@ export type PersistedChart = {
     value: StateValue;
     context: JsonObject;
     historyValue: Record<string, { id: string }[]>;
+    /**
+     * If the machine has parallel states, the numbers of the active states in the order in which they
+     * were entered. XState takes the regions' eventless transitions in that order.
+     */
+    order?: number[];
     output?: Json;
   };
   actors: Record<string, PersistedActor>;
@@ -50,7 +69,27 @@ export type PersistedRootChart = PersistedChart & {
   home?: { value: StateValue } & Pick<PersistedChart, "actors" | "timers">;
   /** A new session's first event, kept until the chart reaches a state that accepts it. */
   deferred?: ChartEvent;
+  /** The position that the session had when the chart last set each savepoint. */
+  savepoints?: Record<string, number>;
+  cleanup?: Cleanup;
 };
+
+/** What became of a step that was running when its turn was aborted. */
+export type AbortedStep = { id: string; call?: string } & ({ output: Json } | { error: Failure });
+
+/**
+ * An abort that the chart handles. While sub-agents are being stopped, it has the `steps` and the chart
+ * takes no event. Once the chart has been sent those, it has the deadline, `until`.
+ */
+export type Cleanup = {
+  reason: "cancel" | "failure";
+  error: Failure;
+  steps?: AbortedStep[];
+  until?: number;
+};
+
+/** The event that a chart takes to handle a cancel or a failure. */
+export const abortEventType = "logos.abort";
 
 /** Where an actor or a timer is: the ids of the machines above it, and its own. */
 export type ActorPath = { path: string[]; id: string };
@@ -84,13 +123,21 @@ export function actorOfCall(
 }
 
 export function nextTimer(root: PersistedChart | null): (ActorPath & { at: number }) | undefined {
-  let next: (ActorPath & { at: number }) | undefined;
+  let next: (ActorPath & { at: number; order: number }) | undefined;
   for (const [{ timers }, path] of chartsIn(root)) {
-    for (const [id, { at }] of Object.entries(timers)) {
-      if (at !== undefined && (!next || at < next.at)) next = { path, id, at };
+    for (const [id, { at, order = 0 }] of Object.entries(timers)) {
+      if (at !== undefined && (!next || (at - next.at || order - next.order) < 0))
+        next = { path, id, at, order };
     }
   }
   return next;
+}
+
+/** When the chart is next to move by itself: at a timer, or at the deadline of its cleanup. */
+export function dueTimeOf(chart: PersistedRootChart | null): number | undefined {
+  if (chart?.cleanup?.steps) return undefined;
+  const at = Math.min(nextTimer(chart)?.at ?? Infinity, chart?.cleanup?.until ?? Infinity);
+  return at === Infinity ? undefined : at;
 }
 
 /** Returns the chart's `accepts`, less the events that are internal or have commands of their own. */
@@ -104,7 +151,7 @@ export function isAfter(timer: string): boolean {
 
 /** An `after` timer is kept until its state is left, since a migration would otherwise set it again. */
 export function markTimerFired({ timers }: Pick<PersistedChart, "timers">, id: string): void {
-  if (isAfter(id)) delete timers[id]?.at;
+  if (isAfter(id) && !timers[id]?.anonymous) delete timers[id]?.at;
   else delete timers[id];
 }
 
@@ -120,4 +167,9 @@ export function describeState(value: StateValue): string {
   return leavesOf(value)
     .map((keys) => keys.join("."))
     .join(" + ");
+}
+
+/** Identifies the machine that a chart was written by, or that is to run it. */
+export function shapeOfChart({ version, digest }: { version: number; digest: string }): string {
+  return `${version}:${digest}`;
 }

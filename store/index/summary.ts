@@ -45,6 +45,10 @@ export type SessionSummary = SessionStatus & {
    */
   dueAt?: number;
   parent?: string;
+  /** The id that the parent's chart gave this sub-agent. */
+  actor?: string;
+  /** The version and the digest of the machine that last changed the chart. */
+  machine?: string;
   forkedFrom?: string;
 };
 

@@ -19,6 +19,11 @@ export function requestTag(request: string): string {
   return `request/${request}`;
 }
 
+/** The tag of a session's messages to the other end of an `agent` call. */
+export function messageTag(call: string): string {
+  return `message/${call}`;
+}
+
 /** The tag of a session's entries that start a sub-agent. */
 export const subAgentTag = "sub-agent";
 
@@ -29,6 +34,7 @@ export function tagsOf(kind: StreamKind, entry: Entry): string[] {
 
 function sessionTagsOf(entry: Entry): string[] {
   if (entry.type === "agent.call") return [subAgentTag];
+  if (entry.type === "message" && "call" in entry) return [messageTag(`${entry.call}`)];
   const { request, withdrew = [] } = entry as { request?: string; withdrew?: string[] };
   return [...(request === undefined ? [] : [request]), ...withdrew].map(requestTag);
 }

@@ -30,15 +30,21 @@ import {
 import { FootprintReplay, lacksInverse } from "./footprint-replay.ts";
 import { isChartKey, keysOfPatches, keysWrittenBy, overlap } from "./keys.ts";
 
-/** The calls that an undo covers: a session's calls after position `after`, and all their nested calls. */
-export type UndoScope = {
+/** The positions in a session whose calls an undo covers. Only a chart's own undo has the last two. */
+export type UndoRange = { after: number; before?: number; except?: number[] };
+
+/** The calls that an undo covers: a session's calls in a range, and all their nested calls. */
+export type UndoScope = UndoRange & {
   session: string;
   /** Every unique id that the session's stream has had. */
   callers: string[];
-  after: number;
-  /** The unique ids of the sub-agents started after that position. All of their calls are covered. */
+  /** The unique ids of the sub-agents started in that range. All of their calls are covered. */
   agents: string[];
 };
+
+export function isInRange({ after, before = Infinity, except }: UndoRange, seq: number): boolean {
+  return seq > after && seq < before && !except?.includes(seq);
+}
 
 /** One call that an undo covers, as its provider recorded it. */
 export interface EffectRecord {
@@ -231,9 +237,9 @@ export class EffectHistory {
 
   #covers({ call, session }: { call: string; session?: string }): boolean {
     const { caller, seq } = originOf(call);
-    const { after, callers, agents } = this.#undoScope;
+    const { callers, agents } = this.#undoScope;
     if (agents.includes(caller)) return true;
-    if (seq <= after || !callers.includes(caller)) return false;
+    if (!isInRange(this.#undoScope, seq) || !callers.includes(caller)) return false;
     // A copy that was imported under another name may have sent calls under its original's unique id.
     // Each call's own entries name the session that sent it.
     return session === undefined || session === this.#undoScope.session;

@@ -1,10 +1,16 @@
 // The state of each scope of a plugin, as part of `PluginState`. A replay from the start holds them
 // all in memory. One that starts from a snapshot knows only a summary of each, and puts a scope's
 // patches aside until `Snapshots` loads that scope.
+
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
 import { type Patch, Patcher, type PatchWatcher } from "../chart/patch.ts";
-import { actorsIn, nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
+import {
+  actorsIn,
+  nextTimer,
+  type PersistedRootChart,
+  shapeOfChart,
+} from "../chart/persisted-chart.ts";
 import { type ChunkedJson, isChunked, maxPlainWidth, plainOf } from "../state/chunked.ts";
 import { type Footprint, FootprintRecorder } from "./footprint.ts";
 import { chartKey } from "./keys.ts";
@@ -25,10 +31,6 @@ export type SavedSummaries = {
 
 export const emptyShape = "empty";
 export const plainShape = "plain";
-
-export function shapeOfChart({ version, digest }: { version: number; digest: string }): string {
-  return `${version}:${digest}`;
-}
 
 export function chartIn(stored: Json): PersistedRootChart | null {
   return isObject(stored) && stored[chartKey] ? (stored[chartKey] as PersistedRootChart) : null;

@@ -13,11 +13,12 @@ import type {
   ModelRequest,
   SessionEntry,
   ToolCall,
+  UndoCall,
 } from "./entries.ts";
 import { Projection, type SavedProjection, type SizedMessage } from "./projection.ts";
 import { showResult } from "./tool-result-view.ts";
 
-export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall>;
+export type OpenCall = Entry<ModelRequest | ToolCall | ActorCall | AgentCall | UndoCall>;
 
 /** The conversation's measures when a model call was made, and how much of its text is recorded. */
 export interface OpenModelCall {
@@ -26,6 +27,13 @@ export interface OpenModelCall {
   messages: number;
   compactions: number;
   streamed: { attempt: string; chars: number };
+}
+
+export interface Messages {
+  /** Each type of event that this session has sent, with the position of the last. The newest is last. */
+  sent: [type: string, seq: number][];
+  /** The position, in the other session's log, of the last message that this session has taken. */
+  received: number;
 }
 
 /** What a provider counted for a request that had the first `messages` messages. */
@@ -60,6 +68,8 @@ export class SessionCalls {
   readonly approvals = new Map<string, Entry<Decision & Body> | null>();
   /** The sessions of sub-agents that were abandoned and may still be running, by call. */
   readonly abandonedSubAgents = new Map<string, string>();
+  /** The events that have passed over each `agent` call, to a sub-agent or to the parent. */
+  messages: Record<string, Messages> = {};
   /** The number of model calls that were answered or still may be, not counting summaries. */
   requestCount = 0;
   /** The ratio in the provider's last count. The initial value errs towards too many tokens. */
@@ -206,12 +216,31 @@ export class SessionCalls {
       case "actor.result":
         this.#close(entry, "actor.call");
         break;
+      case "undo.result":
+        this.#close(entry, "undo.call");
+        if (entry.notice) this.projection.add({ role: "notice", text: entry.notice });
+        break;
+      case "message": {
+        const messages = this.#messagesOf(entry.call);
+        const others = messages.sent.filter(([type]) => type !== entry.event.type);
+        messages.sent = [...others, [entry.event.type, entry.seq]];
+        break;
+      }
+      case "event": {
+        if (!entry.from) break;
+        const messages = this.#messagesOf(entry.from.call);
+        this.#assert("I2", entry.from.seq > messages.received, "the message was already taken");
+        messages.received = entry.from.seq;
+        break;
+      }
       case "agent.result": {
         const { session } = this.#close(entry, "agent.call");
         if (entry.abandoned) this.abandonedSubAgents.set(entry.call, session);
+        else delete this.messages[entry.call];
         break;
       }
       case "agent.stopped":
+        delete this.messages[entry.call];
         this.#assert(
           "I1",
           this.abandonedSubAgents.delete(entry.call),
@@ -229,6 +258,11 @@ export class SessionCalls {
     this.#assert("I3", answered, "a call by the model has no result");
     const same = !this.#knowsDigest || digest === projection.digest(request);
     this.#assert("I4", same, "the rebuilt projection is not the one that the model was shown");
+  }
+
+  #messagesOf(call: string): Messages {
+    this.messages[call] ??= { sent: [], received: 0 };
+    return this.messages[call];
   }
 
   #rewrite(entry: Of<"compaction" | "shortening">): void {

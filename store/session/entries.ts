@@ -100,8 +100,18 @@ export type ToolCall = {
 /** One of the chart's own promise actors. */
 export type ActorCall = { type: "actor.call"; call: string; name: string; input?: Json };
 
-/** What a sub-agent runs. `agent` is a path of names from the root agent, or absent for the built-in loop. */
-export type SubAgentSpec = { agent?: string[]; system?: string; model?: string; tools?: string[] };
+/** What a sub-agent runs, and with which defaults for its model steps. */
+export type SubAgentSpec = {
+  /** A path of names from the root agent. It is absent for the built-in loop. */
+  agent?: string[];
+  /** The id that the parent's chart gave the step, if it gave one. */
+  actor?: string;
+  /** The input of the sub-agent's machine. */
+  input?: Json;
+  system?: string;
+  model?: string;
+  tools?: string[];
+};
 
 export type AgentCall = {
   type: "agent.call";
@@ -142,6 +152,24 @@ export type UndoBegin = { type: "undo.begin"; request: string; to: number; plan?
 /** `notice` is what the model is told. */
 export type UndoEnd = { type: "undo.end"; report: UndoReport; notice: string; error?: Failure };
 
+/**
+ * A chart's undo of its calls between position `to` and this entry. `except` are the positions of
+ * the calls that the chart was still waiting for, which are left alone.
+ */
+export type UndoCall = {
+  type: "undo.call";
+  call: string;
+  savepoint: string;
+  to: number;
+  except: number[];
+};
+
+/** An event that was sent or raised, and that nothing took. `to` is an actor's id, or "" for the chart. */
+export type IgnoredEvent = { event: string; to: string; reason: string };
+
+/** An event for the other end of an `agent` call: from the parent to its sub-agent, or the reverse. */
+export type Message = { type: "message"; call: string; event: ChartEvent };
+
 /** `fields` are whatever else the `prompt` event carried. Only the chart sees them. */
 export type Prompt = { text: string; fields?: JsonObject };
 
@@ -163,8 +191,18 @@ export type SessionBody =
   | ({ type: "prompt" | "prompt.queued"; request: string } & Prompt)
   /** `queued` is the position at which the prompt was queued. */
   | { type: "prompt.dropped"; request: string; error: Failure; queued?: number }
-  /** An event from outside or from a timer. Like a prompt, it begins a turn if none is running. */
-  | { type: "event" | "timer"; request: string; event: ChartEvent }
+  /**
+   * An event from outside or from a timer. Like a prompt, it begins a turn if none is running. If it
+   * was a `Message`, `from` is its call and its position in the sender's log.
+   */
+  | {
+      type: "event" | "timer";
+      request: string;
+      event: ChartEvent;
+      from?: { call: string; seq: number };
+    }
+  | ({ type: "event.ignored" } & IgnoredEvent)
+  | Message
   /** The chart was sent `cancel`, and is ending the turn in its own way. */
   | { type: "cancel"; request: string }
   /**
@@ -189,6 +227,9 @@ export type SessionBody =
   /** `abandoned` means that the chart stopped waiting, and the sub-agent has yet to be stopped. */
   | ({ type: "agent.result"; call: string; usage?: Usage; abandoned?: true } & Outcome)
   | { type: "agent.stopped"; call: string; usage: Usage }
+  | UndoCall
+  /** `report` is absent if the chart stopped waiting. `notice` is what the model is told. */
+  | ({ type: "undo.result"; call: string; report?: UndoReport; notice?: string } & Outcome)
   | ToolCall
   | { type: "approval.request"; call: string }
   | ({ type: "approval.decision"; call: string; request: string } & Decision)
@@ -204,7 +245,8 @@ export type SessionBody =
   | { type: "step"; event: string; state?: StateValue; patch: Patch[]; outline?: Outline }
   /** A reply that the chart itself emitted. Any other event that it emits is `emitted`. */
   | { type: "reply"; text: string }
-  | { type: "emitted"; event: ChartEvent }
+  /** `from` is the id of the nested machine that emitted the event, if the chart itself did not. */
+  | { type: "emitted"; event: ChartEvent; from?: string }
   /** A cold switch, or the resume of a held or dormant session. `request` is set if a person asked. */
   | { type: "resumed"; request?: string; shared?: true }
   /**
@@ -221,6 +263,10 @@ export type SessionEntry = Entry<SessionBody>;
 
 export function textOf(parts: Part[], type: "text" | "reasoning" = "text"): string {
   return parts.map((part) => (part.type === type ? part.text : "")).join("");
+}
+
+export function describeIgnored({ event, to, reason }: IgnoredEvent): string {
+  return `${JSON.stringify(event)}${to && ` for "${to}"`}: ${reason}`;
 }
 
 export function callsOf(parts: Part[]): CallPart[] {

@@ -1,12 +1,12 @@
 // A session's lifecycle. `phaseOf` decides which phase a session is in, from its state alone, and the
 // harness, the supervisor and clients all act on that one answer.
-import { nextTimer } from "../chart/persisted-chart.ts";
+import { dueTimeOf, nextTimer } from "../chart/persisted-chart.ts";
 import type { SessionState } from "./state.ts";
 
 export type SessionPhase =
   /** No turn is open, and no prompt is queued. The chart may still have a timer. */
   | { type: "idle" }
-  /** A call of the open turn needs a harness, or a queued prompt is about to begin its turn. */
+  /** A call of the open turn needs a harness, or a queued prompt or a cleanup is about to begin. */
   | { type: "running" }
   /** The open turn can do nothing until a person approves or denies a call. */
   | { type: "awaitingApproval" }
@@ -25,7 +25,7 @@ export function phaseOf(state: SessionState): SessionPhase {
   if (held) return { type: "held", reason: held.reason, chartChanged: held.misfit === true };
   if (dormant) return { type: "dormant" };
   if (!openTurn) return { type: queue.size > 0 ? "running" : "idle" };
-  if (calls.hasRunningCall) return { type: "running" };
+  if (calls.hasRunningCall || state.chart?.cleanup?.steps) return { type: "running" };
   return { type: calls.pendingApproval.length > 0 ? "awaitingApproval" : "waiting" };
 }
 
@@ -40,7 +40,7 @@ export function needsProcess(state: SessionState): boolean {
 
 /** When a timer is next to wake the session, in milliseconds since 1970. */
 export function wakeTimeOf(state: SessionState): number | undefined {
-  return isInPhase(state, "held", "dormant") ? undefined : nextTimer(state.chart)?.at;
+  return isInPhase(state, "held", "dormant") ? undefined : dueTimeOf(state.chart);
 }
 
 /**

@@ -4,7 +4,7 @@
 import { originOf } from "../../protocol/call-id.ts";
 import type { Outline } from "../chart/outline.ts";
 import { type Patch, Patcher } from "../chart/patch.ts";
-import { nextTimer, type PersistedRootChart } from "../chart/persisted-chart.ts";
+import { dueTimeOf, type PersistedRootChart } from "../chart/persisted-chart.ts";
 import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
 import { type SavedCalls, SessionCalls } from "./calls.ts";
@@ -240,6 +240,7 @@ export class SessionState extends StreamState {
       case "tool.call":
       case "actor.call":
       case "agent.call":
+      case "undo.call":
         this.#requireTurn();
         this.calls.begin(entry, this.id);
         break;
@@ -298,7 +299,7 @@ export class SessionState extends StreamState {
   }
 
   #hasWorkDueBy(time: number): boolean {
-    const hasDueTimer = (nextTimer(this.chart)?.at ?? Infinity) <= time;
+    const hasDueTimer = (dueTimeOf(this.chart) ?? Infinity) <= time;
     return !!this.openTurn || this.#isUndoing || this.queue.size > 0 || hasDueTimer;
   }
 
@@ -311,6 +312,7 @@ export class SessionState extends StreamState {
     this.parent &&= { ...this.parent, session: "", call: "", tokens: undefined };
     this.queue.clear();
     this.calls.abandonedSubAgents.clear();
+    this.calls.messages = {};
   }
 
   #addRequest(request: string, recorded: RecordedRequest): void {

@@ -1,6 +1,8 @@
 // Describes a session for the index, `logos sessions` and the visualizer.
+
 import { messageOf } from "../../protocol/errors.ts";
 import { truncate } from "../../protocol/text/truncate.ts";
+import { shapeOfChart } from "../chart/persisted-chart.ts";
 import type { SessionStatus, SessionSummary } from "../index/summary.ts";
 import { isDamage } from "../stream/format.ts";
 import { isInPhase, needsProcess, phaseOf, wakeTimeOf } from "./phase.ts";
@@ -30,6 +32,8 @@ export function summaryOf(state: SessionState, status = statusOf(state)): Sessio
     wakesAt,
     dueAt: needsProcess(state) || awaitsSubAgent ? 0 : wakesAt,
     parent: state.parent?.session || undefined,
+    actor: state.parent?.actor,
+    machine: state.chart ? shapeOfChart(state.chart) : undefined,
     forkedFrom: state.forkedFrom,
   };
 }

@@ -1,4 +1,5 @@
 // Creates sessions, and reads a session together with its sub-agents.
+
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { checkSessionId } from "../../protocol/names.ts";
 import { subAgentTag } from "../index/tags.ts";
@@ -80,11 +81,11 @@ export async function rootOf(transcript: Transcript, id: string): Promise<string
 /** Creates a sub-agent with its prompt queued, so that it needs only to be woken. Safe to repeat. */
 export async function createSubAgent(
   transcript: Transcript,
-  { session, call, prompt, agent, system, model, tools }: AgentCall,
+  { session, call, prompt, agent, actor, input, system, model, tools }: AgentCall,
   parent: Pick<ParentEntry, "session" | "depth" | "tokens">,
 ): Promise<void> {
   await createSession(transcript, session, [
-    { type: "parent", ...parent, call, agent, system, model, tools },
+    { type: "parent", ...parent, call, agent, actor, input, system, model, tools },
     { type: "prompt.queued", request: call, text: prompt },
   ]);
 }

@@ -9,6 +9,7 @@ import { WallClockTimer } from "../../protocol/async/wall-clock-timer.ts";
 import { hasCode, messageOf } from "../../protocol/errors.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { loadSession } from "../../store/session/load.ts";
+import { hasMessagesFor } from "../../store/session/messages.ts";
 import { isInPhase, needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import { summaryOf } from "../../store/session/summary.ts";
 import { sessionStream } from "../../store/stream/transcript.ts";
@@ -30,6 +31,8 @@ interface Review {
   resumes: boolean;
   /** Every session with work is being reviewed, so a sub-agent need not trigger its parent's review. */
   isStartupScan?: boolean;
+  /** The session is a sub-agent whose parent is being reviewed, so it need not trigger that again. */
+  isFromParent?: boolean;
   /** The last harness could not start. Its work is still to be done, but not before this time. */
   notBefore?: number;
   /** How many times in a row the session could not be read or woken. */
@@ -156,7 +159,7 @@ export class WakeScheduler {
   }
 
   async #dueAt(session: string, review: Review): Promise<Due> {
-    const { resumes, notBefore, isStartupScan } = review;
+    const { resumes, notBefore, isStartupScan, isFromParent } = review;
     const { transcript } = this.#deps;
     const last = (await transcript.last(sessionStream(session))) as SessionEntry | undefined;
     if (last?.type === "turn.end" && !last.parent && !last.busy)
@@ -164,14 +167,19 @@ export class WakeScheduler {
     const state = await loadSession(transcript, session);
     const { parent, delegatedTurn } = state;
     const answered = delegatedTurn?.ended === true;
-    // A sub-agent has answered, so its parent may have to wake. The startup scan visits the parent
-    // anyway.
-    if (parent?.session && answered && !isStartupScan)
+    const hasSent = !isFromParent && !!state.calls.messages[parent?.call ?? ""]?.sent.length;
+    // A sub-agent has answered or sent an event, so its parent may have to wake. The startup scan
+    // visits the parent anyway.
+    if (parent?.session && (answered || hasSent) && !isStartupScan)
       await this.#review(parent.session, { resumes: false });
     const failedToStart = notBefore !== undefined;
     if (needsProcess(state) && (resumes || failedToStart || (parent?.session && !answered)))
       return dueNow;
     if (isInPhase(state, "held", "dormant")) return { at: undefined };
+    if (parent?.session && !answered) {
+      const sender = await loadSession(transcript, parent.session);
+      if (hasMessagesFor(sender, state, parent.call)) return dueNow;
+    }
     for (const { call, session: name } of state.calls.subAgents) {
       // A fork does not wait for its original's sub-agent.
       if (state.isCallOfOriginal(call)) return dueNow;
@@ -179,7 +187,9 @@ export class WakeScheduler {
       if (this.#admission.hasHarnessOrRemoval(name)) continue;
       const subAgent = await loadSession(transcript, name);
       if (subAgent.parent?.call !== call || subAgent.turnOf(call)?.ended) return dueNow;
-      if (!this.#wakes.has(name)) await this.#review(name, { resumes: true });
+      if (hasMessagesFor(subAgent, state, call)) return dueNow;
+      if (!this.#wakes.has(name) || hasMessagesFor(state, subAgent, call))
+        await this.#review(name, { resumes: true, isFromParent: true });
     }
     const at = wakeTimeOf(state);
     return { at, isIndexed: summaryOf(state).dueAt === at };

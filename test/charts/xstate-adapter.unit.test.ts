@@ -5,9 +5,11 @@ import { expect, test, vi } from "vitest";
 import * as x from "xstate";
 import {
   initEvent,
+  isNested,
   isPromiseLogic,
   limitMicrosteps,
   PureScope,
+  parentSession,
   parseCompoundGuard,
   parseInlineSrc,
   referencesIn,
@@ -19,6 +21,11 @@ const start = (machine) => new PureScope(machine).start(undefined);
 const chartOf = ({ snapshot, spawned }) => ({
   snapshot,
   actors: Object.fromEntries(spawned.map(({ id, src }) => [id, { src, call: "c" }])),
+});
+const placeOf = (id, chart?, parent?) => ({
+  self: { id, path: [] },
+  parent,
+  find: (address) => chart && { ...address, record: chart.actors[address.id] },
 });
 const send = (machine, event) => new PureScope(machine).transition(chartOf(start(machine)), event);
 
@@ -55,13 +62,14 @@ test("the built-in actions have the types and the params that are read", () => {
     .setup({ actors: { work } })
     .createMachine({ invoke: { id: "w", src: "work" }, on: { go: { actions } } });
   expect(send(machine, { type: "go" })).toMatchObject({
-    stopped: ["w"],
     actions: [
-      { type: "send", event: { type: "later" }, id: "t", delay: 5, to: undefined },
-      { type: "send", event: { type: "hello" }, to: "w" },
+      { type: "send", event: { type: "later" }, id: "t", delay: 5, to: { path: [] } },
+      { type: "send", event: { type: "hello" }, to: { id: "w", path: ["w"] } },
       { type: "cancelTimer", id: "t" },
       { type: "emit", event: { type: "said" } },
+      { type: "stop", to: { id: "w" } },
     ],
+    ignored: ["now"],
   });
 });
 
@@ -71,7 +79,9 @@ test("a reference to an actor is stored under a known key, and revived", () => {
     on: { go: { actions: x.sendTo(({ context }) => context.ref, { type: "hello" }) } },
   });
   expect([...referencesIn(start(machine).snapshot.context)]).toEqual(["w"]);
-  expect(send(machine, { type: "go" }).actions).toMatchObject([{ type: "send", to: "w" }]);
+  expect(send(machine, { type: "go" }).actions).toMatchObject([
+    { type: "send", to: { id: "w", path: ["w"] } },
+  ]);
 });
 
 test("each stub has its own id and snapshot, and leaves nothing in the system that all share", () => {
@@ -84,7 +94,8 @@ test("each stub has its own id and snapshot, and leaves nothing in the system th
   });
   const chart = chartOf(start(machine));
   chart.actors.w = { src: "work", outcome: { result: 7 } };
-  const sendAs = (id, type) => new PureScope(machine, id).transition(chart, { type });
+  const sendAs = (id, type) =>
+    new PureScope(machine, placeOf(id, chart)).transition(chart, { type });
   for (const id of ["a", "b"]) {
     expect(() => sendAs(id, "name")).toThrow(/cannot have a "systemId"/);
     const { seen } = sendAs(id, "look").snapshot.context;
@@ -156,10 +167,25 @@ test("a compound guard shows its operator and its operands", () => {
   expect(parseCompoundGuard(x.not("a"))).toEqual({ operator: "not", guards: ["a"] });
 });
 
-// The built-in loop reads this itself. It cannot call the adapter, because the text of its context
-// function is part of the digest that sessions have stored.
-test("self._parent says whether a machine is nested", () => {
-  const machine = x.createMachine({ context: ({ self }) => ({ nested: !!self._parent }) });
-  const isNested = (parent) => new PureScope(machine, "m", parent).start().snapshot.context.nested;
-  expect([undefined, "outer"].map(isNested)).toEqual([false, true]);
+test("a machine is nested if its `_parent` is another machine, and not a session", () => {
+  const machine = x.createMachine({ context: ({ self }) => ({ nested: isNested(self) }) });
+  const under = (parent) =>
+    new PureScope(machine, placeOf("m", undefined, parent)).start().snapshot.context.nested;
+  expect([undefined, parentSession, { id: "outer" }].map(under)).toEqual([false, false, true]);
+});
+
+test("history is restored for a state whose id has a dot in it", () => {
+  const machine = x.createMachine({
+    id: "v1.2",
+    initial: "a",
+    states: {
+      a: { initial: "b", states: { b: {}, c: {}, h: { type: "history" } } },
+      d: { on: { back: "a.h" } },
+    },
+  });
+  const chart = chartOf(start(machine));
+  Object.assign(chart.snapshot, { value: "d", historyValue: { "v1.2.a.h": [{ id: "v1.2.a.c" }] } });
+  expect(new PureScope(machine).transition(chart, { type: "back" }).snapshot.value).toEqual({
+    a: "c",
+  });
 });

@@ -8,7 +8,12 @@ test("wrong arguments, state, steps and events do not compile, and right ones do
   const tsc = join(root, "node_modules/.bin/tsc");
   const { status, stdout } = spawnSync(
     tsc,
-    [...flags.split(" "), fixture("typed.ts"), fixture("typed-agent.ts")],
+    [
+      ...flags.split(" "),
+      fixture("typed.ts"),
+      fixture("typed-agent.ts"),
+      fixture("strict-agent.ts"),
+    ],
     {
       cwd: root,
       encoding: "utf8",

@@ -16,6 +16,11 @@ const configIn = (world) => ({
 /** Returns the system that the tests of a file share, whose agent is fixtures/chart.ts. */
 export const sharedChart = sharedSystem(configIn);
 
+/** The same as `sharedChart` and `chartProject`, for fixtures/patterns.ts. */
+const patterns = { agent: fixture("patterns.ts") };
+export const sharedPatterns = sharedSystem((world) => ({ ...configIn(world), ...patterns }));
+export const patternsProject = (config = {}) => chartProject({ ...patterns, ...config });
+
 /** Returns a project whose agent is fixtures/chart.ts, with functions that control its clock. */
 export async function chartProject(config = {}, files = {}) {
   const world = await startWorld();

@@ -1,4 +1,5 @@
 import type { AnyActorLogic, AnyStateMachine } from "xstate";
+import { maxTimeoutMs } from "../../../protocol/async/deadlines.ts";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
@@ -9,9 +10,11 @@ import {
   assertOnlyKeys,
   assertValid,
   assertVersion,
+  assertWholeNumber,
   withErrorPrefix,
 } from "../../node/validate.ts";
 import type { Agent } from "./definition.ts";
+import { type CompiledEvents, compileEvents } from "./events.ts";
 import { stepOf } from "./steps.ts";
 
 export interface CompiledAgent extends CompiledChart {
@@ -19,6 +22,9 @@ export interface CompiledAgent extends CompiledChart {
   schemas: Map<AnyActorLogic, Schema>;
   /** The names of the agent's own sub-agents. */
   agents: string[];
+  /** The events that may come from outside, if the agent declares them. */
+  events?: CompiledEvents;
+  cleanupMs: number;
   /** What a session records of a user's machine, so that it can be drawn. */
   outline?: Outline;
 }
@@ -26,11 +32,14 @@ export interface CompiledAgent extends CompiledChart {
 /** The version of the built-in charts. A user's agent starts at 1, so the two are never confused. */
 export const builtInVersion = 0;
 
+const defaultCleanupMs = 5 * 60_000;
+
 export function builtInAgent(machine: AnyStateMachine): CompiledAgent {
   return {
     ...compileChart({ machine, version: builtInVersion }),
     schemas: new Map(),
     agents: [],
+    cleanupMs: defaultCleanupMs,
   };
 }
 
@@ -54,15 +63,21 @@ async function compile(
   if (!path && seen.has(given)) return undefined;
   seen.add(given);
   assertValid(isObject(given) && given.machine, "it must be defineAgent({ machine })");
-  assertOnlyKeys(given, ["machine", "version", "migrate", "agents"]);
+  assertOnlyKeys(given, ["machine", "version", "migrate", "agents", "events", "cleanupMs"]);
   const agent = given as unknown as Agent;
-  const { agents = {} } = agent;
+  const { agents = {}, events, cleanupMs = defaultCleanupMs } = agent;
   assertVersion(agent);
   assertValid(isObject(agents), '"agents" must be { name: defineAgent({ machine }) }');
-  const compiled = compileChart(agent);
+  assertValid(isObject(events ?? {}), '"events" must be { type: schema }');
+  assertWholeNumber("cleanupMs", cleanupMs, 1, maxTimeoutMs);
+  const outsideEvents = events && Object.keys(events).filter((type) => type !== "prompt");
+  const compiled = compileChart({ ...agent, outsideEvents });
+  const eventSchemas = events && (await compileEvents(events, compiled.machine));
   const schemas: CompiledAgent["schemas"] = new Map();
   for (const logic of compiled.promises) {
     const step = stepOf(logic);
+    if (step?.kind === "agent" && step.name !== undefined)
+      assertValid(Object.hasOwn(agents, step.name), `its "agents" has no "${step.name}"`);
     if (step?.kind !== "model" || !step.schema) continue;
     const wrong = (found: string): LogosError =>
       new LogosError("invalid_output", `The model's reply does not fit the schema: ${found}`);
@@ -71,8 +86,10 @@ async function compile(
       await withErrorPrefix("returning()", () => compileStoredSchema(step.schema, wrong)),
     );
   }
-  let found =
-    path?.length === 0 ? { ...compiled, schemas, agents: Object.keys(agents) } : undefined;
+  let found: CompiledAgent | undefined =
+    path?.length === 0
+      ? { ...compiled, schemas, agents: Object.keys(agents), events: eventSchemas, cleanupMs }
+      : undefined;
   for (const [name, inner] of Object.entries(agents)) {
     const rest = path?.[0] === name ? path.slice(1) : undefined;
     found = (await withErrorPrefix(`agent "${name}"`, () => compile(inner, rest, seen))) ?? found;

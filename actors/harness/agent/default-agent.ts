@@ -1,6 +1,8 @@
 // The built-in agent, which a session runs if the config names no other. It is an ordinary chart.
 // Its state names and context keys are stored in sessions, so they must not change.
+
 import { assign, enqueueActions, type StateMachine, setup } from "xstate";
+import { isNested } from "../../chart/xstate-adapter.ts";
 import { type ModelInput, type ModelOutput, steps } from "./steps.ts";
 
 type Ask = Pick<ModelInput, "model" | "system" | "tools" | "prompt">;
@@ -49,10 +51,9 @@ const loop = setup({
   },
 }).createMachine({
   id: "agent",
-  // Do not edit this function. Its source text is part of the digest that sessions have stored.
   context: ({ input, self }) => ({
-    invoked: self._parent !== undefined,
-    ask: (self._parent && input) || {},
+    invoked: isNested(self),
+    ask: (isNested(self) && input) || {},
     others: 0,
     text: "",
   }),

@@ -1,8 +1,10 @@
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 import type { CompiledChart } from "../../chart/compile.ts";
 import type { Macrostep } from "../../chart/macrostep.ts";
-import { migrateSnapshot } from "../../chart/migrate-snapshot.ts";
+import { isCompatible, migrateSnapshot } from "../../chart/migrate-snapshot.ts";
+import { storedFormOf } from "../../chart/stored-chart.ts";
 import { builtInVersion } from "./compile.ts";
 
 /** Migrates a session's chart, and its saved idle state, to the agent's present machine, or throws. */
@@ -14,26 +16,40 @@ export function migrateAgent(agent: CompiledChart, chart: PersistedRootChart): M
   }
   const { home, ...rest } = chart;
   const macrostep = migrateChart(agent, rest);
-  try {
-    const snapshot = { ...chart.snapshot, value: home?.value ?? {} };
-    const idle =
-      home && migrateChart(agent, { ...rest, snapshot, actors: home.actors, timers: home.timers });
-    if (idle?.started.length === 0) {
-      const { actors, timers } = idle.chart;
-      macrostep.chart.home = { value: idle.chart.snapshot.value, actors, timers };
-    }
-  } catch {
-    // The turn can go on without a saved idle state. If it is aborted, the chart starts afresh.
-  }
+  if (!home) return macrostep;
+  const snapshot = { ...chart.snapshot, value: home.value };
+  const idle = migrateChart(agent, { ...rest, snapshot, actors: home.actors, timers: home.timers });
+  // An abort runs nothing, so an actor that the idle state has gained counts as finished.
+  for (const { actor } of idle.started) delete actor.call;
+  const { actors, timers } = idle.chart;
+  macrostep.chart.home = { value: idle.chart.snapshot.value, actors, timers };
   return macrostep;
+}
+
+/** Returns why this session would stop with `chart_changed` under the agent, if it would. */
+export function whyItWouldStop(agent: CompiledChart, state: SessionState): string | undefined {
+  try {
+    if (state.chart && needsMigration(agent, state)) migrateAgent(agent, state.chart);
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  }
+}
+
+export function needsMigration(agent: CompiledChart, state: SessionState): boolean {
+  return !!state.chart && !isCompatible(agent, state.chart) && !isDisposable(state);
+}
+
+/** The built-in loop keeps nothing between turns, so its chart need not be migrated. */
+export function isDisposable({ chart, openTurn }: SessionState): boolean {
+  return chart?.version === builtInVersion && !openTurn;
 }
 
 function migrateChart(agent: CompiledChart, chart: PersistedRootChart): Macrostep {
   if (!agent.migrate || agent.version === chart.version) return migrateSnapshot(agent, chart);
-  const { value, context } = structuredClone(chart.snapshot);
   let to: unknown;
   try {
-    to = agent.migrate({ value, context }, chart.version);
+    to = agent.migrate(storedFormOf(chart) as never, chart.version);
   } catch (error) {
     throw new Error(`Its migration from version ${chart.version} failed: ${messageOf(error)}.`);
   }

@@ -1,10 +1,23 @@
 // The steps as a chart's author sees them. Each is a placeholder actor that carries a
 // `StepDefinition`. The interpreter never runs the placeholder, but hands it to a `StepRunner`. To
 // add a type of step, see ../steps/step-runner.ts.
-import { type AnyActorLogic, fromPromise, type PromiseActorLogic } from "xstate";
+import {
+  type AnyActorLogic,
+  type AnyStateMachine,
+  fromPromise,
+  type InputFrom,
+  type OutputFrom,
+  type PromiseActorLogic,
+} from "xstate";
+import { messageOf } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";
-import type { ModelReply } from "../../../store/session/entries.ts";
-import type { ArgsOf, InputOf, Plugin, ResultOf } from "../../plugin/definition.ts";
+import type { ModelReply, UndoReport } from "../../../store/session/entries.ts";
+import { type Traits, withTraits } from "../../chart/traits.ts";
+import { assertValid } from "../../node/validate.ts";
+import type { ArgsOf, InputOf, ResultOf } from "../../plugin/definition.ts";
+import type { AnyPlugin, AsJson, NamesOf, ToolOf, Untyped } from "../../plugin/tool-types.ts";
+import { type MapOptions, mapOf, type Settled } from "./map.ts";
+import { type RetryOptions, retryOf } from "./retry.ts";
 
 export interface ModelInput<Tool = string> {
   /** The name of one of the config's `models`. The default is the config's `model`. */
@@ -27,56 +40,75 @@ export type ModelCall = { name: string; args: Json; asked: string | undefined };
 
 export type ModelOutput = { text: string; calls: ModelCall[]; finish: ModelReply["finish"] };
 
-export interface AgentInput extends Pick<ModelInput, "model" | "system" | "tools"> {
+export interface AgentInput<Name = string> extends Pick<ModelInput, "model" | "system" | "tools"> {
   prompt: string;
   /** The name of one of this agent's `agents`. The default is the built-in loop. */
-  agent?: string;
+  agent?: Name;
 }
 
 /** `output` is the output of the sub-agent's chart, if that reached a final state. */
 export type AgentOutput = { session: string; text: string; output?: Json };
 
-// biome-ignore lint/suspicious/noExplicitAny: with no plugin's type there is nothing to go by.
-type Untyped = any;
-type AnyPlugin = Pick<Plugin<Untyped, Untyped>, "tools">;
-type NamesOf<P extends AnyPlugin> = P extends unknown ? keyof P["tools"] & string : never;
-type ToolOf<P extends AnyPlugin, Name> = P extends unknown
-  ? Name extends keyof P["tools"]
-    ? P["tools"][Name]
-    : never
-  : never;
 type WithArgs<Args> = object extends Args ? { args?: Args } : { args: Args };
 type CallTo<P extends AnyPlugin> = {
   [Name in NamesOf<P>]: { name: Name } & WithArgs<InputOf<ToolOf<P, Name>>>;
 }[NamesOf<P>];
 
-/** The durable actors, with the tools of the plugins `P`. */
-export type Steps<P extends AnyPlugin> = {
+type AnyAgents = Record<string, { machine: AnyStateMachine }>;
+
+/** The durable actors, with the tools of the plugins `P` and the sub-agents in `Agents`. */
+export type Steps<P extends AnyPlugin, Agents extends AnyAgents = AnyAgents> = {
   model: ModelActor<P>;
   tool: ToolActor<P>;
-  agent: PromiseActorLogic<AgentOutput, AgentInput>;
+  agent: AgentActor<Agents>;
 };
 
-type ModelActor<P extends AnyPlugin> = PromiseActorLogic<
-  ModelOutput,
-  ModelInput<NamesOf<P>> | undefined
-> & {
+type Mappable<Output, Input> = PromiseActorLogic<Output, Input> & {
+  /** A step that takes a list of inputs, runs this step for each, and gives the results in that order. */
+  map(
+    options: MapOptions<Input> & { errors: "collect" },
+  ): PromiseActorLogic<Settled<Output>[], Input[]>;
+  map(options?: MapOptions<Input>): PromiseActorLogic<Output[], Input[]>;
+};
+
+type Step<Output, Input> = Mappable<Output, Input> & {
+  /** A step that runs this one again when it fails, after a wait that grows. */
+  retry(options?: RetryOptions): Mappable<Output, Input>;
+};
+
+type ModelActor<P extends AnyPlugin> = Step<ModelOutput, ModelInput<NamesOf<P>> | undefined> & {
   /** A model step whose output is the reply as JSON, checked against a zod or JSON schema. */
   returning<Schema extends object>(
     schema: Schema,
-  ): PromiseActorLogic<ArgsOf<Schema>, ModelInput<NamesOf<P>> | undefined>;
+  ): Step<ArgsOf<Schema>, ModelInput<NamesOf<P>> | undefined>;
 };
 
-type ToolActor<P extends AnyPlugin> = PromiseActorLogic<Untyped, CallTo<P> | ModelCall> & {
+type ToolActor<P extends AnyPlugin> = Step<Untyped, CallTo<P> | ModelCall> & {
   /** A step for one tool, whose input is that tool's arguments. */
   named<Name extends NamesOf<P>>(
     name: Name,
-  ): PromiseActorLogic<ResultOf<ToolOf<P, Name>>, InputOf<ToolOf<P, Name>>>;
+  ): Step<ResultOf<ToolOf<P, Name>>, InputOf<ToolOf<P, Name>>>;
 };
+
+type AgentActor<Agents extends AnyAgents> = Step<AgentOutput, AgentInput<keyof Agents & string>> & {
+  /** A step for one of the agent's `agents`, with the input and the output of that one's machine. */
+  named<Name extends keyof Agents & string>(
+    name: Name,
+  ): Step<AsJson<OutputFrom<Agents[Name]["machine"]>>, InputFrom<Agents[Name]["machine"]>>;
+};
+
+/** An action that marks a point in the session, with the step that takes back the calls since then. */
+export interface Savepoint {
+  (): void;
+
+  undo: Step<UndoReport, void>;
+}
 
 /** Which step a placeholder actor stands for. */
 export type StepDefinition =
-  { kind: "model"; schema?: object } | { kind: "tool"; name?: string } | { kind: "agent" };
+  | { kind: "model"; schema?: object }
+  | { kind: "tool" | "agent"; name?: string }
+  | { kind: "undo"; savepoint: string };
 
 // A registered symbol, so that steps from another installed copy of Logos are recognised too.
 const stepKey = Symbol.for("logos.step");
@@ -85,11 +117,29 @@ export function stepOf(logic: AnyActorLogic): StepDefinition | undefined {
   return (logic as { [stepKey]?: StepDefinition })[stepKey];
 }
 
-function placeholderFor(step: StepDefinition, more: object = {}): Untyped {
+function placeholderFor(step: StepDefinition, more: object = {}, traits: Traits = {}): Untyped {
   const outsideLogos = fromPromise(() =>
     Promise.reject(new Error("A durable step runs only inside a Logos session.")),
   );
-  return Object.assign(outsideLogos, { [stepKey]: step }, more);
+  const logic = withTraits(Object.assign(outsideLogos, { [stepKey]: step }, more), traits);
+  // A map has no `retry`, since that would run again the items that had succeeded.
+  const retry = (options?: RetryOptions): object =>
+    withMap(withMethodName("retry", () => retryOf(logic, options)));
+  return Object.assign(withMap(logic), { retry });
+}
+
+function withMap(logic: AnyActorLogic): object {
+  const map = (options?: MapOptions<Json>): object =>
+    withMethodName("map", () => mapOf(logic, options));
+  return Object.assign(logic, { map });
+}
+
+function withMethodName<Logic>(method: string, make: () => Logic): Logic {
+  try {
+    return make();
+  } catch (error) {
+    throw new Error(`${method}(): ${messageOf(error)}`);
+  }
 }
 
 /**
@@ -97,7 +147,7 @@ function placeholderFor(step: StepDefinition, more: object = {}): Untyped {
  * result, so a step survives a crash. `steps as Steps<typeof plugin>` type-checks the inputs of that
  * plugin's tools.
  */
-export const steps: Steps<Untyped> = {
+export const steps: Steps<Untyped, Untyped> = {
   model: placeholderFor(
     { kind: "model" },
     { returning: (schema: object) => placeholderFor({ kind: "model", schema }) },
@@ -106,5 +156,41 @@ export const steps: Steps<Untyped> = {
     { kind: "tool" },
     { named: (name: string) => placeholderFor({ kind: "tool", name }) },
   ),
-  agent: placeholderFor({ kind: "agent" }),
+  agent: placeholderFor(
+    { kind: "agent" },
+    {
+      named: (name: string) =>
+        placeholderFor(
+          { kind: "agent", name },
+          {},
+          { takesEvents: true, label: `sub-agent ${name}` },
+        ),
+    },
+    { takesEvents: true },
+  ),
 };
+
+/**
+ * Names a point that a chart can go back to. The result is an action, and its `undo` is a step that
+ * takes back the session's calls since the action last ran, with those of its sub-agents.
+ *
+ * @example
+ * const order = savepoint("order");
+ * setup({ actors: { ...steps, cancelOrder: order.undo } }).createMachine({
+ *   // …
+ *   states: { booking: { entry: order }, failed: { invoke: { src: "cancelOrder" } } },
+ * });
+ */
+export function savepoint(name: string): Savepoint {
+  assertValid(
+    typeof name === "string" && /^[A-Za-z][\w-]{0,63}$/.test(name),
+    "savepoint(): a name is a letter, then up to 63 of [A-Za-z0-9_-]",
+  );
+  const undo = placeholderFor(
+    { kind: "undo", savepoint: name },
+    {},
+    { label: `undo since ${name}` },
+  );
+  const action = withTraits(() => {}, { savepoint: name, label: `savepoint ${name}` });
+  return Object.assign(action, { undo });
+}

@@ -21,5 +21,6 @@ export const actorStep: StepRunner<Entry<ActorCall>> = {
   abandon({ call, name }, batch) {
     const error = { code: "cancelled", message: `The actor "${name}" was stopped.` } as const;
     batch.add({ type: "actor.result", call, error });
+    return error;
   },
 };

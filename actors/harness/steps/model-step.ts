@@ -5,7 +5,13 @@ import type { AnyActorLogic } from "xstate";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { hasErrorCode } from "../../../protocol/calls/outcomes.ts";
-import { LogosError, messageOf, toError, toFailure } from "../../../protocol/errors.ts";
+import {
+  type Failure,
+  LogosError,
+  messageOf,
+  toError,
+  toFailure,
+} from "../../../protocol/errors.ts";
 import { type Json, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import { systemCalls, systemNodes } from "../../../protocol/names.ts";
@@ -157,9 +163,10 @@ export class ModelStep implements StepRunner<Request> {
     return { entries, result: toJson(result, "The model's reply") };
   }
 
-  abandon({ call }: Request, batch: SessionBatch): void {
+  abandon({ call }: Request, batch: SessionBatch): Failure {
     const error = { code: "cancelled", message: "The reply was no longer wanted." } as const;
     batch.add({ type: "model.error", call, error });
+    return error;
   }
 
   #prepare(context: ModelContext, batch: SessionBatch): void {

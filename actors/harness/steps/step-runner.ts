@@ -4,29 +4,38 @@
 //   2. Declare its call and result entries in store/session/entries.ts. Add them to `OpenCall` and
 //      `apply` in calls.ts there, and to `#reduceCalls` in state.ts. Then run `npm run api`.
 //   3. Write its `StepRunner` in this folder. actor-step.ts is the smallest example.
-//   4. Add it to `openingEntryTypes` in ../interpreter.ts, and to `runners` in ../harness.ts.
+//   4. Add it to `openingEntryTypes` in ../interpreter/chart-recorder.ts, and to ../harness.ts.
 //   5. Display it: runtime/render/entries.ts, `progressLabels` in runtime/cli/sessions/show-turn.ts,
 //      runtime/inspector/history/conversation.ts, and cursor.ts and conventions.ts in actors/traces/.
 //   6. If it waits with no harness, as for a person, exclude it from `SessionCalls.hasRunningCall`,
 //      and follow approval through `phaseOf`, `blockedReason`, `statusOf` and `Turns.decide`.
 //   7. If it has an outside effect, add it to ../undo/session-calls.ts, or undo will not report it.
+
 import type { AnyActorLogic } from "xstate";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
-import { LogosError } from "../../../protocol/errors.ts";
+import { type Failure, LogosError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
+import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
 import type { OpenCall } from "../../../store/session/calls.ts";
 import type { SessionBody } from "../../../store/session/entries.ts";
 import type { SessionBatch } from "../session-writer.ts";
 
 /** How a call ended: the entries that record it, and the step's outcome or else its next call. */
-export type StepResult = { entries: SessionBody[] } & (
-  | Outcome
-  | { next(batch: SessionBatch): OpenCall }
-);
+export type StepResult = {
+  entries: SessionBody[];
+  /** Adds entries that depend on the session's state at the commit, ahead of `entries`. */
+  prepare?(batch: SessionBatch): void;
+} & (Outcome | { next(batch: SessionBatch): OpenCall });
 
-/** An actor that a chart has started. */
-export type StepRequest = { id: string; logic: AnyActorLogic; src: string; input: unknown };
+/** An actor that a chart has started. `chart` is that chart, as the same batch will record it. */
+export type StepRequest = {
+  id: string;
+  logic: AnyActorLogic;
+  src: string;
+  input: unknown;
+  chart: PersistedRootChart;
+};
 
 export type StepAttempt = { logic: AnyActorLogic; cancelToken: CancelToken };
 
@@ -40,8 +49,8 @@ export interface StepRunner<Call extends OpenCall = OpenCall> {
    * may have made the call. A rejection ends the harness, and leaves the call open.
    */
   run(call: Call, attempt: StepAttempt): Promise<StepResult>;
-  /** Adds a result for a call that the chart has stopped waiting for. */
-  abandon(call: Call, batch: SessionBatch): void;
+  /** Adds a result for a call that the chart has stopped waiting for, and returns its error. */
+  abandon(call: Call, batch: SessionBatch): Failure;
 }
 
 const typeChecks = {

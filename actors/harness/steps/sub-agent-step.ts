@@ -1,12 +1,13 @@
 // The `agent` step, which runs a sub-agent as a session of its own. The answer is read from the
 // sub-agent's transcript, so the parent needs no harness meanwhile. The supervisor wakes the parent
 // when the sub-agent's harness ends.
+
 import { createHash } from "node:crypto";
 import type { Bus } from "../../../protocol/bus/bus.ts";
 import { mintCallId, uniqueId } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
-import { LogosError } from "../../../protocol/errors.ts";
+import { type Failure, LogosError } from "../../../protocol/errors.ts";
 import { type Json, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import {
@@ -18,11 +19,13 @@ import {
 import { type AgentCall, noUsage } from "../../../store/session/entries.ts";
 import { SessionFollower } from "../../../store/session/follow.ts";
 import { loadSession } from "../../../store/session/load.ts";
+import { unreceived } from "../../../store/session/messages.ts";
 import { needsProcess } from "../../../store/session/phase.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { createSubAgent } from "../../../store/session/tree.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
-import type { AgentInput, AgentOutput } from "../agent/steps.ts";
+import { assertNoReferences, isGeneratedId } from "../../chart/xstate-adapter.ts";
+import { type AgentInput, type AgentOutput, stepOf } from "../agent/steps.ts";
 import { SessionCaller } from "../session-caller.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
 import { assertTokensLeft, budgetOf, type SessionLimits } from "./budget.ts";
@@ -42,6 +45,10 @@ interface SubAgentStepDeps {
   limits: SessionLimits;
   /** The names of the sub-agents that this session's chart may start. */
   agents: string[];
+  /** Gives the chart the events that a sub-agent has sent it. */
+  collect(call: string): Promise<void>;
+  /** Called in the commit that records that an abandoned sub-agent has stopped, if it had an answer. */
+  onStopped(call: string, outcome: Outcome, batch: SessionBatch): void;
 }
 
 const maxDepth = 8;
@@ -56,16 +63,10 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     this.#deps = deps;
   }
 
-  open({ input }: StepRequest, batch: SessionBatch): Entry<AgentCall> {
+  open(step: StepRequest, batch: SessionBatch): Entry<AgentCall> {
     const { writer, limits, agents } = this.#deps;
     const { parent, stream, calls } = writer.state;
-    const { agent, ...spec } = checkInput<AgentInput>("agent", input, {
-      prompt: "text",
-      "agent?": "string",
-      "model?": "string",
-      "system?": "string",
-      "tools?": "string[]",
-    });
+    const { agent, ...spec } = specOf(step);
     if (agent !== undefined && !agents.includes(agent)) {
       const known = agents.join(", ") || "none";
       throw new LogosError(
@@ -84,7 +85,8 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
       type: "agent.call",
       call,
       session: `${subAgentPrefix(stream.name)}.${suffix}`,
-      ...(toJson(spec, "The input of an agent step") as Omit<AgentInput, "agent">),
+      ...spec,
+      actor: isGeneratedId(step.id) ? undefined : step.id,
       agent: agent === undefined ? undefined : [...(parent?.agent ?? []), agent],
     });
   }
@@ -93,7 +95,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     entry: Entry<AgentCall>,
     { cancelToken: { signal } }: StepAttempt,
   ): Promise<StepResult> {
-    const { writer, bus, caller, transcript, limits } = this.#deps;
+    const { writer, bus, caller, transcript, limits, collect } = this.#deps;
     const { call, session } = entry;
     if (writer.state.isCallOfOriginal(call))
       return resultOf(entry, await loadSession(transcript, session));
@@ -111,6 +113,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
       for (let isFirst = true; isFirst || (await follower.next(signal)); isFirst = false) {
         await child.replay(transcript);
         if (child.parent?.call !== call) return idTaken(entry);
+        if (unreceived(child, writer.state, call).length > 0) await collect(call);
         if (child.turnOf(call)?.ended) break;
         // If this request is lost, the supervisor finds the sub-agent when this harness ends.
         if (isFirst && needsProcess(child) && !signal.aborted) {
@@ -121,14 +124,18 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     } finally {
       follower.close();
     }
-    return resultOf(entry, child);
+    return {
+      ...resultOf(entry, child),
+      prepare: (batch) => this.#noteUnreceived(call, child, batch),
+    };
   }
 
-  abandon({ call, session }: Entry<AgentCall>, batch: SessionBatch): void {
+  abandon({ call, session }: Entry<AgentCall>, batch: SessionBatch): Failure {
     const message = `Sub-agent "${session}" was cancelled. Its log shows what it had done by then.`;
     const error = { code: "cancelled", message } as const;
     const abandoned = !this.#deps.writer.state.isCallBeforeFork(call) || undefined;
     batch.add({ type: "agent.result", call, error, abandoned });
+    return error;
   }
 
   /** Cancels each abandoned sub-agent, including those that an earlier harness abandoned. */
@@ -142,7 +149,7 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   }
 
   async #stop(call: string, session: string): Promise<void> {
-    const { writer, bus, caller, transcript } = this.#deps;
+    const { writer, bus, caller, transcript, onStopped } = this.#deps;
     await Promise.allSettled(this.#creating);
     const child = await loadSession(transcript, session);
     // An imported copy of a session lists its original's sub-agents, and must not stop them.
@@ -163,8 +170,23 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
       await child.replay(transcript);
     }
     const usage = isOwn ? child.usage : noUsage();
-    await writer.commit((batch) => batch.add({ type: "agent.stopped", call, usage }));
+    await writer.commit((batch) => {
+      this.#noteUnreceived(call, child, batch);
+      batch.add({ type: "agent.stopped", call, usage });
+      if (isOwn && child.turnOf(call)?.ended) onStopped(call, outcomeOf(child, call), batch);
+    });
     this.#stopping.delete(call);
+  }
+
+  /** Records the events, in either direction, that came too late to be taken. */
+  #noteUnreceived(call: string, child: SessionState, batch: SessionBatch): void {
+    const { state } = this.#deps.writer;
+    const name = child.parent?.actor ?? child.stream.name;
+    const note = (event: string, to: string, reason: string): unknown =>
+      batch.add({ type: "event.ignored", event, to, reason });
+    for (const event of unreceived(state, child, call)) note(event, name, "it had ended by then");
+    for (const event of unreceived(child, state, call))
+      note(event, "", `the chart had stopped waiting for "${name}"`);
   }
 }
 
@@ -179,12 +201,46 @@ function resultOf({ call, session }: AgentCall, child: SessionState): StepResult
     const error = outcomeUnknown(why);
     return { entries: [{ type: "agent.result", call, error }], error };
   }
-  const { text, output, error } = turn;
-  const result: AgentOutput = { session, text, ...(output !== undefined && { output }) };
-  const outcome: Outcome = error
-    ? { error: { code: error.code, message: `Sub-agent "${session}": ${error.message}` } }
-    : { result: result as Json };
+  const outcome = outcomeOf(child, call);
   return { entries: [{ type: "agent.result", call, usage: child.usage, ...outcome }], ...outcome };
+}
+
+/** A sub-agent that was given an input gives its machine's output, and any other gives its reply too. */
+function outcomeOf(child: SessionState, call: string): Outcome {
+  const { stream, parent, chart } = child;
+  const { text = "", output, error } = child.turnOf(call) ?? {};
+  const name = `Sub-agent "${stream.name}"${parent?.actor ? ` (${parent.actor})` : ""}`;
+  if (error) return { error: { code: error.code, message: `${name}: ${error.message}` } };
+  if (parent?.input === undefined) {
+    const result: AgentOutput = {
+      session: stream.name,
+      text,
+      ...(output !== undefined && { output }),
+    };
+    return { result: result as Json };
+  }
+  if (chart?.snapshot.status === "done") return { result: output ?? null };
+  const message = `${name} became idle without reaching a final state, so it has no output.`;
+  return { error: { code: "agent_failed", message } };
+}
+
+/** Checks a step's input. A named sub-agent has no prompt of its own, so its input stands for one. */
+function specOf({ logic, input: given }: StepRequest): AgentInput & { input?: Json } {
+  const { name } = stepOf(logic) as { name?: string };
+  const what = "The input of an agent step";
+  if (name !== undefined) {
+    const input = toJson(given === undefined ? {} : given, what);
+    assertNoReferences(input, what);
+    return { agent: name, input, prompt: JSON.stringify(input) };
+  }
+  const spec = checkInput<AgentInput>("agent", given, {
+    prompt: "text",
+    "agent?": "string",
+    "model?": "string",
+    "system?": "string",
+    "tools?": "string[]",
+  });
+  return toJson(spec, what) as AgentInput & Json;
 }
 
 /** Fails the step, because an unrelated session has the sub-agent's id and would never answer. */

@@ -81,7 +81,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     return { entries, error: outcome.error };
   }
 
-  abandon(entry: Entry<ToolCall>, batch: SessionBatch): void {
+  abandon(entry: Entry<ToolCall>, batch: SessionBatch): Failure {
     const { writer, caller } = this.#deps;
     const { call, name } = entry;
     const mayBeSent =
@@ -94,6 +94,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     // The cancel is sent even if this harness never sent the call, since an earlier harness may have.
     if (route && !writer.state.isCallOfOriginal(call))
       batch.afterCommit(() => caller.cancel(route, call));
+    return error;
   }
 
   /**

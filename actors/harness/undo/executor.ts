@@ -1,13 +1,14 @@
 // Takes back a session's calls, newest first. Each plugin records what it has undone, so a harness
 // that replaces a dead one makes the plan again and finds only what is left.
 
+import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import { maxTimeoutMs } from "../../../protocol/async/deadlines.ts";
 import { rootCallOf } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { type Failure, hasCode, LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";
 import { systemCalls } from "../../../protocol/names.ts";
-import { canUndo, type UndoScope } from "../../../store/plugin/effect-history.ts";
+import { canUndo, type UndoRange, type UndoScope } from "../../../store/plugin/effect-history.ts";
 import type { UndoEnd, UndoReport } from "../../../store/session/entries.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
 import type { AbortArgs } from "../../plugin/service.ts";
@@ -16,7 +17,7 @@ import type { SessionWriter } from "../session-writer.ts";
 import { type UndoPlan, UndoPlanner, type UndoStep } from "./plan.ts";
 import { describeItem, noticeOf, planChangedError, planDigestOf } from "./report.ts";
 
-interface UndoExecutorDeps {
+export interface UndoExecutorDeps {
   writer: SessionWriter;
   caller: Caller;
   transcript: Transcript;
@@ -26,16 +27,19 @@ interface UndoExecutorDeps {
 /** How long an undo waits for a cancelled call to end, before it reports that call as running. */
 const longestStopMs = 10_000;
 
-/** Runs one undo of the calls after position `to`, or one dry run of that undo. */
+/** Runs one undo of the calls in a range of the session, or one dry run of that undo. */
 export class UndoExecutor {
   readonly #deps: UndoExecutorDeps;
   readonly #planner: UndoPlanner;
+  readonly #cancelToken: CancelToken | undefined;
   /** The calls that plugins have been asked to stop, each as "NODE CALL". */
   readonly #stopped = new Set<string>();
 
-  constructor(deps: UndoExecutorDeps, to: number) {
+  /** Once `cancelToken` has aborted, no plugin is asked for anything more. */
+  constructor(deps: UndoExecutorDeps, range: UndoRange, cancelToken?: CancelToken) {
     this.#deps = deps;
-    this.#planner = new UndoPlanner(deps.transcript, deps.writer.state, to);
+    this.#cancelToken = cancelToken;
+    this.#planner = new UndoPlanner(deps.transcript, deps.writer.state, range);
   }
 
   /** Returns what the undo would do, after asking every plugin. No effect is undone. */
@@ -156,6 +160,7 @@ export class UndoExecutor {
   async #ask(node: string, name: string, args: AbortArgs | UndoArgs): Promise<Json> {
     const { writer, caller, callTimeoutMs } = this.#deps;
     if (writer.broken) throw writer.broken;
+    this.#cancelToken?.throwIfAborted();
     const timeoutMs = Math.min(args.waitMs + callTimeoutMs, maxTimeoutMs);
     return caller.ask(node, name, args, { timeoutMs }).catch((error) => {
       if (!hasCode(error, "timeout")) throw error;

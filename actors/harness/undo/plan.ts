@@ -9,6 +9,7 @@ import {
   EffectHistory,
   type EffectRecord,
   pastHorizon,
+  type UndoRange,
   type UndoScope,
 } from "../../../store/plugin/effect-history.ts";
 import { findErasedCalls } from "../../../store/plugin/erase.ts";
@@ -45,25 +46,25 @@ export class UndoPlanner {
   readonly stillRunning = new Set<string>();
   readonly #transcript: Transcript;
   readonly #session: UndoneSession;
-  readonly #after: number;
+  readonly #range: UndoRange;
   #histories = new Map<string, EffectHistory>();
   /** The `UndoScope` that `#histories` were built for, as JSON. */
   #scopeKey = "";
 
-  constructor(transcript: Transcript, session: UndoneSession, after: number) {
+  constructor(transcript: Transcript, session: UndoneSession, range: UndoRange) {
     this.#transcript = transcript;
     this.#session = session;
-    this.#after = after;
+    this.#range = range;
   }
 
   async plan(): Promise<UndoPlan> {
-    const [session, after] = [this.#session.stream.name, this.#after];
+    const [session, range] = [this.#session.stream.name, this.#range];
     const { callers, agents, made, milestones, missing } = await readSessionCalls(
       this.#transcript,
       this.#session,
-      after,
+      range,
     );
-    const undoScope: UndoScope = { session, callers, after, agents };
+    const undoScope: UndoScope = { session, callers, ...range, agents };
     const damaged = await this.#readPlugins(undoScope);
     const unreadable = [...this.#expired(made), ...(await this.#erased(made)), ...damaged];
     for (const { name, seq } of missing) {

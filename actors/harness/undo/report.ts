@@ -36,11 +36,11 @@ export function conflictError({ conflicts, undone }: UndoReport): LogosError {
 }
 
 /** Returns the notice for the model, whose conversation still has the undone calls and their results. */
-export function noticeOf({ undone, left }: UndoReport): string {
+export function noticeOf({ undone, left }: UndoReport, by = "The user"): string {
   if (undone.length === 0) return "";
   const kept = listed(left, ({ reason }) => `: ${reason}`);
   return [
-    "[Logos] The user ran an undo. These earlier calls were undone, so their results no longer " +
+    `[Logos] ${by} ran an undo. These earlier calls were undone, so their results no longer ` +
       "describe how things are. Do not make them again unless you are asked to.",
     listed(undone, ({ how }) => (how === "compensated" ? ": compensated for" : "")),
     ...(kept ? ["These could not be taken back:", kept] : []),

@@ -1,8 +1,10 @@
 // Reads the calls that a session and its sub-agents made after a position, from their own
 // transcripts. `UndoPlanner` combines these with what the plugins recorded.
+
 import { originOf } from "../../../protocol/call-id.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
 import { truncate } from "../../../protocol/text/truncate.ts";
+import { isInRange, type UndoRange } from "../../../store/plugin/effect-history.ts";
 import type { AgentCall, SessionEntry, UndoItem } from "../../../store/session/entries.ts";
 import { findLostSubAgents } from "../../../store/session/lost-work.ts";
 import { readPages } from "../../../store/stream/read.ts";
@@ -61,7 +63,7 @@ const neverStartedCodes =
 export async function readSessionCalls(
   transcript: Transcript,
   session: UndoneSession,
-  after: number,
+  range: UndoRange,
 ): Promise<SessionCallsRead> {
   const read: SessionCallsRead = {
     callers: [],
@@ -72,7 +74,7 @@ export async function readSessionCalls(
   };
   const visit = async (name: string, origin?: Origin): Promise<void> => {
     const reader = new SessionReader(name, origin ? [] : session.ids, origin);
-    const from = origin ? 0 : after;
+    const from = origin ? 0 : range.after;
     for await (const page of readPages<SessionEntry>(transcript, sessionStream(name), from))
       for (const entry of page) reader.apply(entry);
     if (origin?.answered && reader.ids.length === 0)
@@ -80,7 +82,8 @@ export async function readSessionCalls(
     // An imported copy lists its original's sub-agents, whose calls are not the copy's to undo.
     if (origin && reader.parent !== `${origin.parent} ${origin.call}`) return;
     (origin ? read.agents : read.callers).push(...reader.ids);
-    for (const [id, call] of reader.made) read.made.set(id, call);
+    for (const [id, call] of reader.made)
+      if (origin || isInRange(range, originOf(id).seq)) read.made.set(id, call);
     read.milestones.push(reader.milestones);
     const wasImported = reader.ids.length > 1;
     const known = reader.subAgents.map((each) => each.session);
@@ -88,7 +91,8 @@ export async function readSessionCalls(
     for (const { session: child, call } of [...reader.subAgents, ...lost]) {
       const { seq } = originOf(call);
       const [listedAt, answered] = [origin?.listedAt ?? seq, reader.answered.has(call)];
-      if (origin || seq > after) await visit(child, { parent: name, call, listedAt, answered });
+      if (origin || isInRange(range, seq))
+        await visit(child, { parent: name, call, listedAt, answered });
     }
   };
   await visit(session.stream.name);

@@ -14,10 +14,10 @@ import { stateKey } from "../../../store/plugin/keys.ts";
 import { chartIn } from "../../../store/plugin/scope-states.ts";
 import type { CompiledChart } from "../../chart/compile.ts";
 import { ChartDriver, overdueTimer } from "../../chart/driver.ts";
-import { runActions, runPromise } from "../../chart/effects.ts";
+import { runPromise } from "../../chart/effects.ts";
 import { Macrostep } from "../../chart/macrostep.ts";
 import { changeOf, type PluginRuntime, stateOf } from "../context.ts";
-import { storedAfter } from "./state.ts";
+import { afterCommit, storedAfter } from "./state.ts";
 
 /** Marks a timer or an actor as finished and queues its event. Returns false if it no longer applies. */
 type Trigger = (macrostep: Macrostep) => boolean;
@@ -109,12 +109,12 @@ export class MachineDriver {
         after = storedAfter(macrostep);
       } catch (error) {
         console.error(messageOf(error));
-        macrostep.actions.length = 0;
+        macrostep.requests.actions.length = 0;
       }
       const patch = diff(before, after);
       const change = changeOf(this.#runtime, journal.latestVersion(scope), patch);
       if (patch.length > 0) await journal.record({ type: "step", ...change });
-      runActions(macrostep.actions);
+      afterCommit(macrostep);
     };
     const loadAndStep = (): Promise<void> => journal.withState(scope, step);
     await locks.run([stateKey(scope)], uniqueId(), loadAndStep).catch((error) => {

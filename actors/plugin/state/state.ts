@@ -1,20 +1,18 @@
 // The state of a plugin that has a machine. The persisted chart is stored as the plugin's state, so
 // it is committed with a call's result, undone and restored exactly as any other state is.
+
 import { uniqueId } from "../../../protocol/call-id.ts";
 import { isObject, type Json, type JsonObject, toJson } from "../../../protocol/json.ts";
 import { applyPatches, diff, type Patch } from "../../../store/chart/patch.ts";
+import { shapeOfChart } from "../../../store/chart/persisted-chart.ts";
 import { chartKey } from "../../../store/plugin/keys.ts";
-import {
-  chartIn,
-  emptyShape,
-  plainShape,
-  shapeOfChart,
-  summaryOf,
-} from "../../../store/plugin/scope-states.ts";
+import { chartIn, emptyShape, plainShape, summaryOf } from "../../../store/plugin/scope-states.ts";
+import { describeIgnored } from "../../../store/session/entries.ts";
 import type { CompiledChart } from "../../chart/compile.ts";
 import { checkEvent, eventRefused, runActions } from "../../chart/effects.ts";
 import { Macrostep } from "../../chart/macrostep.ts";
 import { migrateSnapshot } from "../../chart/migrate-snapshot.ts";
+import { storedFormOf } from "../../chart/stored-chart.ts";
 import type { ToolContext } from "../definition.ts";
 
 export const stateRule = 'only a tool with effect: "state" may change ctx.state';
@@ -38,6 +36,13 @@ export function storedAfter(macrostep: Macrostep): Json {
     if (input !== undefined) actor.input = toJson(input, `The input of the actor "${id}"`);
   }
   return { [chartKey]: macrostep.toPersisted() };
+}
+
+/** Runs a committed macrostep's actions, and logs the events that nothing took. */
+export function afterCommit({ requests }: Macrostep): void {
+  for (const ignored of requests.ignored)
+    console.error(`Its machine ignored ${describeIgnored(ignored)}.`);
+  runActions(requests.actions);
 }
 
 export class ChartDraft implements StateDraft {
@@ -86,7 +91,7 @@ export class ChartDraft implements StateDraft {
   }
 
   committed(): void {
-    runActions(this.#macrostep.actions);
+    afterCommit(this.#macrostep);
   }
 }
 
@@ -115,7 +120,6 @@ export async function migrateState(
   const from = chart ?? chartIn(storedAfter(new Macrostep(compiled, null)));
   if (!from || !(chart || isObject(stored))) throw new Error("its state is not an object");
   if (!chart) Object.assign(from.snapshot.context, stored as JsonObject);
-  const { value, context } = from.snapshot;
-  const to = await migrate({ value, context });
+  const to = await migrate(storedFormOf(from) as Json);
   return storedAfter(migrateSnapshot(compiled, from, to === undefined ? undefined : { to }));
 }

@@ -1,10 +1,13 @@
 import { LogosError } from "../../../protocol/errors.ts";
 import { describeState } from "../../../store/chart/persisted-chart.ts";
-import type { SessionInfo, SessionListOptions } from "../../api/types.ts";
-import { listAllSessions, listSessions } from "../../client/session-list.ts";
+import type { SessionSummary } from "../../../store/index/summary.ts";
+import type { SessionInfo, SessionListOptions, SessionPage } from "../../api/types.ts";
+import { type Annotate, listAllSessions, listSessions } from "../../client/session-list.ts";
 import { numberOf } from "../flags.ts";
-import { oneLine, printErr, printJson, printTable, utc } from "../output.ts";
+import { counted, oneLine, printErr, printJson, printTable, utc } from "../output.ts";
 import { type CommonOptions, describeStorage, transcriptOf, warnIfElsewhere } from "../project.ts";
+import { exitDespiteUserCode } from "../user-code.ts";
+import type { ChartCheck } from "./chart-check.ts";
 
 type ListFlags = Partial<
   Record<"search" | "state" | "since" | "before" | "limit" | "cursor", string>
@@ -26,9 +29,16 @@ export async function sessions(options: CommonOptions & ListFlags): Promise<void
   warnIfElsewhere(options);
   const transcript = await transcriptOf(options);
   const isPaged = limit !== undefined || cursor !== undefined;
-  const page = isPaged
-    ? await listSessions(transcript, { ...filters, limit: numberOf(limit), cursor })
-    : { sessions: await listAllSessions(transcript, filters) };
+  let charts: ChartCheck | undefined;
+  const annotate: Annotate = async (summary) => {
+    if (!mayNeedMigration(summary)) return undefined;
+    charts ??= new (await import("./chart-check.ts")).ChartCheck(transcript, options);
+    return { wouldStop: await charts.check(summary) };
+  };
+  const page: SessionPage = isPaged
+    ? await listSessions(transcript, { ...filters, limit: numberOf(limit), cursor }, annotate)
+    : { sessions: await listAllSessions(transcript, filters, annotate) };
+  if (charts) exitDespiteUserCode();
   if (options.json) return printJson(isPaged ? page : page.sessions);
   if (page.sessions.length > 0) printSessions(page.sessions);
   else {
@@ -40,22 +50,36 @@ export async function sessions(options: CommonOptions & ListFlags): Promise<void
   if (page.next) printErr(`There are older ones. List them with --cursor ${page.next}`);
 }
 
-function printSessions(rows: SessionInfo[]): void {
+/** The built-in loop, whose version is 0, needs no migration between turns. Nor does a sub-agent. */
+function mayNeedMigration({ state, value, machine, parent }: SessionSummary): boolean {
+  if (value === undefined || /^(done|damaged|unreadable)$/.test(state)) return false;
+  const isInTurn = /^(unfinished|waiting|held)$/.test(state);
+  return isInTurn || (parent === undefined && !machine?.startsWith("0:"));
+}
+
+function printSessions(rows: (SessionInfo & { wouldStop?: string })[]): void {
   printTable([
     ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
-    ...rows.map(({ id, state, value = {}, turns, usage, updatedAt, firstPrompt }) => [
-      id,
-      state,
-      oneLine(describeState(value), 30),
-      turns,
-      usage.inputTokens,
-      usage.outputTokens,
-      updatedAt ? utc(updatedAt).slice(0, 19) : "",
-      oneLine(firstPrompt, 40),
-    ]),
+    ...rows.map(
+      ({ id, state, value = {}, turns, usage, updatedAt, firstPrompt, actorId, wouldStop }) => [
+        id,
+        wouldStop && state !== "held" ? `${state}, would stop` : state,
+        oneLine(describeState(value), 30),
+        turns,
+        usage.inputTokens,
+        usage.outputTokens,
+        updatedAt ? utc(updatedAt).slice(0, 19) : "",
+        oneLine(actorId ? `${actorId}: ${firstPrompt}` : firstPrompt, 40),
+      ],
+    ),
   ]);
   const unread = rows.filter(({ state }) => state === "damaged" || state === "unreadable");
   for (const reason of new Set(unread.map(({ reason }) => reason))) printErr(`warning: ${reason}`);
+  const stops = rows.flatMap(({ wouldStop }) => wouldStop ?? []);
+  for (const reason of new Set(stops)) {
+    const sessions = counted(stops.filter((each) => each === reason).length, "session");
+    printErr(`warning: The agent as it is now would stop ${sessions}. ${reason}`);
+  }
 }
 
 /** A time with no zone is in UTC, as the table's are. */

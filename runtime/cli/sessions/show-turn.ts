@@ -11,7 +11,8 @@ import type { CommonOptions } from "../project.ts";
 import { type Ask, askAtTerminal, withApprovals } from "./approvals.ts";
 
 /** The labels from `lineReader` that are printed during a turn. */
-const progressLabels = /^(call|result|retry|resumed|queued|state|actor|agent|compact)$/;
+const progressLabels =
+  /^(call|result|retry|resumed|queued|state|actor|agent|undo|cleanup|ignored|compact)$/;
 const progressChars = 160;
 /** A retry's line gets more room, because what is tried next comes after the provider's message. */
 const retryChars = 800;

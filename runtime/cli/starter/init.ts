@@ -12,6 +12,7 @@ const firstCommands: Record<string, string[]> = {
   ],
   refund: ['logos run "Please refund A2" --session r1', "logos send r1 approve", "logos resume r1"],
   planner: ['logos run "Find the rivers of Paris, Rome and Cairo"', "logos sessions"],
+  rollout: ["logos run 2.0 --session r1", `logos send r1 '{"type":"approve","by":"ops"}'`],
   web: ["npm link logos-harness", "node server.mjs"],
 };
 
@@ -33,6 +34,7 @@ export function init(
     if (!local) print(`  ${line}`);
     else if (!line.startsWith("npm link")) print(`  ${line.replace(/^logos /, "npx logos ")}`);
   }
+  if (example === "rollout") return;
   print();
   print('Its model is scripted. To use a live one, replace "model" in logos.json:\n');
   print(liveModels);

@@ -18,6 +18,7 @@ import { mermaidOf } from "../../render/mermaid.ts";
 import { mountConfigOf } from "../../specs/plugin.ts";
 import { print, printErr, printJson } from "../output.ts";
 import { type CommonOptions, transcriptOf } from "../project.ts";
+import { exitDespiteUserCode, withStdoutAside } from "../user-code.ts";
 
 const builtIn = new Map<string, Outline>([
   ...Object.entries(builtInCharts),
@@ -30,8 +31,7 @@ export async function chart(name: string, options: CommonOptions): Promise<void>
   const mermaid = machine ? mermaidOf(machine) : "";
   if (options.json) printJson({ mermaid });
   else print(mermaid);
-  // A user's module may have left a timer or a socket open.
-  process.stdout.write("", () => process.exit());
+  exitDespiteUserCode();
 }
 
 /** A user's plugin takes precedence over a built-in chart of the same name. */
@@ -65,13 +65,9 @@ async function find(name: string, options: CommonOptions): Promise<Outline> {
 
 async function ofModule(file: string): Promise<Outline> {
   const cache = mkdtempSync(join(tmpdir(), "logos-chart-"));
-  const { write } = process.stdout;
-  // Whatever the module prints as it loads must not end up in the diagram.
-  process.stdout.write = process.stderr.write.bind(process.stderr);
-  const exported = await loadModule(file, cache).finally(() => {
-    process.stdout.write = write;
-    rmSync(cache, { recursive: true, force: true });
-  });
+  const exported = await withStdoutAside(() => loadModule(file, cache)).finally(() =>
+    rmSync(cache, { recursive: true, force: true }),
+  );
   const machine = [exported, isObject(exported) && exported.machine].find(isMachine);
   if (machine) return outlineOf(machine);
   if (isObject(exported) && "tools" in exported) return lifecycle();

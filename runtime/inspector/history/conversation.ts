@@ -1,7 +1,7 @@
 import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { SessionEntry, UndoReport, Usage } from "../../../store/session/entries.ts";
-import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
+import { fullTextOf, lineReader, subAgentName, thinkingOf } from "../../render/entries.ts";
 import type { TimedCall } from "./plugin-index.ts";
 import { countUpTo, type Timed } from "./stream-index.ts";
 
@@ -23,7 +23,7 @@ export type Item = Timed & { seq: number } & (
         name: string;
         args: Excerpt;
         /** A tool's effect, or else the kind of step. */
-        effect?: Effect | "actor" | "sub-agent";
+        effect?: Effect | "actor" | "sub-agent" | "undo";
         node?: string;
         session?: string;
         approval?: "withheld" | "approved" | "denied";
@@ -74,7 +74,7 @@ export class Conversation {
         this.#add({ kind: "line", seq: entry.seq, time, label, body: excerpt(text, entry) });
     }
     if (item && "call" in entry) this.#openCall(entry.call, item);
-    if (entry.type === "undo.end") this.#markUndone(entry.report, time);
+    if ("report" in entry && entry.report) this.#markUndone(entry.report, time);
     const [line] = lines;
     if (line) return `${line.label} ${line.text.slice(0, 80)}`;
     if (entry.type === "turn.end") return "the turn ended";
@@ -138,7 +138,9 @@ function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> |
     case "actor.call":
       return { ...call(entry.name), effect: "actor" };
     case "agent.call":
-      return { ...call(entry.session), effect: "sub-agent", session: entry.session };
+      return { ...call(subAgentName(entry)), effect: "sub-agent", session: entry.session };
+    case "undo.call":
+      return { ...call("undo"), effect: "undo" };
     default:
       return undefined;
   }

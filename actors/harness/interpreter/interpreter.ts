@@ -1,26 +1,42 @@
 // Runs a session's statechart durably. `Turns` sends it events. For each one it computes a `Macrostep`,
 // and adds to one batch the event, the patch to the chart and every call that the chart starts. The
 // calls are made only after that batch is committed, each by the `StepRunner` for its type.
-import { isDeepStrictEqual } from "node:util";
-import { type Failure, LogosError, toFailure } from "../../protocol/errors.ts";
-import type { Outline } from "../../store/chart/outline.ts";
-import { diff } from "../../store/chart/patch.ts";
+import { type Failure, LogosError, toFailure } from "../../../protocol/errors.ts";
+import type { Outcome } from "../../../protocol/messages.ts";
 import {
+  abortEventType,
   actorOfCall,
-  actorsIn,
   type ChartEvent,
+  type Cleanup,
   describeState,
   nextTimer,
   type PersistedRootChart,
-} from "../../store/chart/persisted-chart.ts";
-import type { OpenCall } from "../../store/session/calls.ts";
-import { isInPhase, wakeTimeAfterTurn, wakeTimeOf } from "../../store/session/phase.ts";
-import { turnCancelled } from "../../store/session/requests/turn.ts";
-import { ChartDriver, overdueTimer } from "../chart/driver.ts";
-import { eventRefused, runActions } from "../chart/effects.ts";
-import { Macrostep, type StartedActor } from "../chart/macrostep.ts";
-import { builtInVersion, type CompiledAgent } from "./agent/compile.ts";
-import { type StepDefinition, stepOf } from "./agent/steps.ts";
+} from "../../../store/chart/persisted-chart.ts";
+import type { OpenCall } from "../../../store/session/calls.ts";
+import type { Message } from "../../../store/session/entries.ts";
+import { isInPhase, wakeTimeAfterTurn, wakeTimeOf } from "../../../store/session/phase.ts";
+import { turnCancelled } from "../../../store/session/requests/turn.ts";
+import type { Entry } from "../../../store/stream/transcript.ts";
+import { ChartDriver, overdueTimer } from "../../chart/driver.ts";
+import { eventRefused } from "../../chart/effects.ts";
+import { Macrostep } from "../../chart/macrostep.ts";
+import type { CompiledAgent } from "../agent/compile.ts";
+import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import type { StepResult } from "../steps/step-runner.ts";
+import {
+  ChartRecorder,
+  type ChartRecorderDeps,
+  isReply,
+  type StepRunners,
+} from "./chart-recorder.ts";
+import {
+  abortEventOf,
+  handlesAbort,
+  unfinishedCleanup,
+  wasDelayedByOutage,
+  withOutcome,
+  withStepsStopped,
+} from "./cleanup.ts";
 import {
   deliverDeferred,
   isIdle,
@@ -30,20 +46,14 @@ import {
   resetToInitialState,
   restoreIdleState,
   saveIdleState,
+  takesPrompts,
   withoutTimers,
 } from "./idle-state.ts";
-import type { SessionBatch, SessionWriter } from "./session-writer.ts";
-import type { StepResult, StepRunner } from "./steps/step-runner.ts";
 
-/** One runner for each type of entry that opens a call. */
-export type StepRunners = Record<OpenCall["type"], StepRunner>;
-
-/** The entry that opens each step in `steps`. A chart's own promise actors use `actor.call`. */
-const openingEntryTypes: Record<StepDefinition["kind"], OpenCall["type"]> = {
-  model: "model.request",
-  tool: "tool.call",
-  agent: "agent.call",
-};
+interface InterpreterDeps extends Pick<ChartRecorderDeps, "agent" | "runners" | "sendMessage"> {
+  writer: SessionWriter;
+  beforeTurnEnd(batch: SessionBatch): void;
+}
 
 export class Interpreter {
   readonly agent: CompiledAgent;
@@ -51,31 +61,35 @@ export class Interpreter {
   readonly #runners: StepRunners;
   readonly #beforeTurnEnd: (batch: SessionBatch) => void;
   readonly #driver: ChartDriver;
-  /** The machine's outline, if the transcript lacks it. The next `step` entry records it. */
-  #unrecordedOutline: Outline | undefined;
+  readonly #recorder: ChartRecorder;
+  /** The outcomes of the calls that have ended in the batch that is being built. */
+  readonly #outcomes = new Map<string, Outcome>();
 
-  constructor(
-    agent: CompiledAgent,
-    writer: SessionWriter,
-    runners: StepRunners,
-    beforeTurnEnd: (batch: SessionBatch) => void,
-  ) {
+  constructor(deps: InterpreterDeps) {
+    const { agent, writer } = deps;
     this.agent = agent;
     this.#writer = writer;
-    this.#runners = runners;
-    this.#beforeTurnEnd = beforeTurnEnd;
+    this.#runners = deps.runners;
+    this.#beforeTurnEnd = deps.beforeTurnEnd;
     this.#driver = new ChartDriver({
       machine: agent.machine,
       chart: () => writer.state.chart,
       onTimer: () => writer.post((batch) => this.fireDueTimers(batch)),
     });
-    const { outline } = agent;
-    if (!isDeepStrictEqual(outline, writer.state.outline)) this.#unrecordedOutline = outline;
+    this.#recorder = new ChartRecorder({
+      ...deps,
+      state: writer.state,
+      onOpen: (call, batch) => this.#runAfterCommit(call, batch),
+      onAbandon: (call, outcome, batch) => this.#endCall(call, outcome, batch),
+    });
   }
 
   /** Runs again each call that an earlier harness left open. No guard or `assign` is evaluated. */
   recover(batch: SessionBatch): void {
-    for (const call of this.#writer.state.calls.open.values()) this.#runAfterCommit(call, batch);
+    const { state } = this.#writer;
+    if (state.chart && wasDelayedByOutage(state))
+      this.#recorder.recordChart(this.#withDeadline(state.chart), abortEventType, batch);
+    for (const call of state.calls.open.values()) this.#runAfterCommit(call, batch);
   }
 
   /** Has this harness fire the next timer. If the harness ends first, the supervisor wakes another. */
@@ -98,6 +112,12 @@ export class Interpreter {
     const { state } = this.#writer;
     const now = Date.now();
     while (!isInPhase(state, "held", "dormant", "undoing")) {
+      const { cleanup } = state.chart ?? {};
+      if (cleanup?.steps) return;
+      if (cleanup?.until !== undefined && cleanup.until < now) {
+        this.abort(batch, unfinishedCleanup(cleanup, `it took over ${this.agent.cleanupMs} ms.`));
+        continue;
+      }
       const timer = overdueTimer(state.chart, now);
       if (!timer) return;
       const macrostep = new Macrostep(this.agent, state.chart);
@@ -123,10 +143,13 @@ export class Interpreter {
     try {
       macrostep = new Macrostep(this.agent, chart);
       if (!openTurn) saveIdleState(macrostep);
+      // A sub-agent that was given an input begins from that, and need not take its prompt.
+      const isOptional = !chart && this.agent.subAgent?.input !== undefined;
       if (macrostep.can(event)) macrostep.send(event);
-      else if (chart || isIdle(macrostep)) throw eventRefused(event, macrostep.toPersisted());
+      else if (chart || (isIdle(macrostep) && !isOptional))
+        throw eventRefused(event, macrostep.toPersisted());
       // A new chart may have work to do before it is idle, so its first event waits until then.
-      else macrostep.chart.deferred = event;
+      else if (!isOptional) macrostep.chart.deferred = event;
       if (event.type === "cancel") delete macrostep.chart.deferred;
       deliverDeferred(macrostep);
       macrostep.toPersisted();
@@ -138,9 +161,57 @@ export class Interpreter {
     return undefined;
   }
 
+  /** Gives the chart an event from its parent session, or from one of its sub-agents. */
+  receive({ call, seq, event }: Entry<Message>, batch: SessionBatch): void {
+    const { chart } = this.#writer.state;
+    const sender = actorOfCall(chart, call);
+    const sent = sender ? { ...event, actorId: sender.id } : event;
+    batch.add({ type: "event", request: batch.nextCallId(), event: sent, from: { call, seq } });
+    this.#applyOrAbort(batch, event.type, chart, () => {
+      const macrostep = new Macrostep(this.agent, chart);
+      macrostep.send(sent, sender && macrostep.ownerOf(sender));
+      return macrostep;
+    });
+  }
+
+  /** Whether the chart would handle a cancel now. An idle one does only if it is part of the way through. */
+  handlesCancel(): boolean {
+    const { chart, openTurn } = this.#writer.state;
+    const { machine } = this.agent;
+    return !!chart && handlesAbort(machine, chart) && (!!openTurn || !takesPrompts(machine, chart));
+  }
+
+  /** Stops every step, so that the chart can handle a cancel. The session must have an open turn. */
+  cleanUpAfterCancel(batch: SessionBatch): void {
+    const macrostep = new Macrostep(this.agent, this.#writer.state.chart);
+    saveIdleState(macrostep);
+    this.#beginCleanup(batch, { reason: "cancel", error: turnCancelled }, macrostep.chart);
+  }
+
+  /** Keeps the answer of a sub-agent that has been stopped, if the chart is yet to be told of it. */
+  noteStopped(call: string, outcome: Outcome, batch: SessionBatch): void {
+    const { chart } = this.#writer.state;
+    if (chart?.cleanup?.steps?.some((step) => step.call === call))
+      this.#recorder.recordChart(withOutcome(chart, call, outcome), abortEventType, batch);
+  }
+
+  /** Sends `logos.abort` to a chart that is waiting for it, once its sub-agents have all stopped. */
+  continueCleanup(batch: SessionBatch): void {
+    const { chart, calls } = this.#writer.state;
+    if (!chart?.cleanup?.steps || calls.abandonedSubAgents.size > 0) return;
+    const [event, from] = [abortEventOf(chart.cleanup), this.#withDeadline(chart)];
+    batch.add({ type: "event", request: batch.nextCallId(), event });
+    this.#applyOrAbort(batch, event.type, from, () => {
+      const macrostep = new Macrostep(this.agent, from);
+      if (!macrostep.can(event)) throw eventRefused(event, from);
+      macrostep.send(event);
+      return macrostep;
+    });
+  }
+
   /** Ends the turn with `error` without asking the chart, and puts `from` back in its last idle state. */
   abort(batch: SessionBatch, error: Failure, from = this.#writer.state.chart): void {
-    this.#recordChart(from && restoreIdleState(this.agent, from), "logos.abort", batch);
+    this.#recorder.recordChart(from && restoreIdleState(this.agent, from), "logos.abort", batch);
     if (this.#writer.state.openTurn) this.#endTurn(batch, error);
   }
 
@@ -153,7 +224,7 @@ export class Interpreter {
   dropTimers(batch: SessionBatch): boolean {
     const { chart } = this.#writer.state;
     if (!chart || !nextTimer(chart)) return false;
-    this.#recordChart(withoutTimers(chart), "logos.cancel", batch);
+    this.#recorder.recordChart(withoutTimers(chart), "logos.cancel", batch);
     return true;
   }
 
@@ -161,7 +232,7 @@ export class Interpreter {
   resetToInitialState(batch: SessionBatch): boolean {
     const { chart } = this.#writer.state;
     const initial = chart && resetToInitialState(this.agent, chart);
-    if (initial) this.#recordChart(initial, "logos.cancel", batch);
+    if (initial) this.#recorder.recordChart(initial, "logos.cancel", batch);
     return !!initial;
   }
 
@@ -169,30 +240,26 @@ export class Interpreter {
   apply(macrostep: Macrostep, event: string, batch: SessionBatch): void {
     const { state } = this.#writer;
     const { chart } = macrostep;
-    const { home } = chart;
+    const { home, cleanup } = chart;
     const idle = isIdle(macrostep);
-    if (idle) delete chart.home;
+    if (idle) for (const key of ["home", "cleanup"] as const) delete chart[key];
     // A migration is the only macrostep with no entry of its own to begin a turn, so one is added.
-    if (!state.openTurn && (!idle || macrostep.emitted.some(isReply)))
+    if (!state.openTurn && (!idle || macrostep.requests.emitted.some(isReply)))
       batch.add({ type: "event", request: batch.nextCallId(), event: { type: event } });
-    // Old calls are closed first, because a model call needs every earlier call to have a result.
-    this.#abandonCallsNotIn(chart, batch);
-    this.#recordEmitted(macrostep, batch);
     let failure: Failure | undefined;
     try {
-      this.#openCalls(macrostep, batch);
-      this.#recordChart(macrostep.toPersisted(), event, batch);
+      this.#recorder.recordMacrostep(macrostep, event, batch);
       if (!idle && isStuck(macrostep)) throw stuckError(chart);
     } catch (error) {
       failure = toFailure(error);
     }
     // A chart that is too large to record is dropped, and the abort begins from the recorded one.
-    const from = failure?.code === "too_large" ? state.chart && { ...state.chart, home } : chart;
-    if (failure) this.abort(batch, failure, from);
-    else if (idle && state.openTurn) this.#endTurn(batch, undefined);
+    const from = failure?.code === "too_large" ? state.chart : chart;
+    if (failure) this.#fail(batch, failure, from && { ...from, home, cleanup });
+    else if (idle && state.openTurn) this.#endTurn(batch, cleanup?.error);
   }
 
-  /** Applies the macrostep that `compute` returns. If `compute` throws, aborts the turn from `from`. */
+  /** Applies the macrostep that `compute` returns. If `compute` throws, the turn fails in `from`. */
   #applyOrAbort(
     batch: SessionBatch,
     event: string,
@@ -204,59 +271,42 @@ export class Interpreter {
       macrostep = compute();
       deliverDeferred(macrostep);
     } catch (error) {
-      this.abort(batch, toFailure(error), from);
+      this.#fail(batch, toFailure(error), from);
       return;
     }
     this.apply(macrostep, event, batch);
   }
 
-  #openCalls({ started }: Macrostep, batch: SessionBatch): void {
-    const isModel = ({ logic }: StartedActor): number => Number(stepOf(logic)?.kind === "model");
-    // Model steps open last. Each closes the tool calls that were asked for and are not yet open.
-    for (const { id, actor, logic, input } of started.sort((a, b) => isModel(a) - isModel(b))) {
-      const kind = stepOf(logic)?.kind;
-      const runner = this.#runners[kind ? openingEntryTypes[kind] : "actor.call"];
-      const call = runner.open({ id, logic, src: actor.src, input }, batch);
-      actor.call = call.call;
-      this.#runAfterCommit(call, batch);
+  /** Lets the chart handle a failure if it asks to, but not a failure of its cleanup. */
+  #fail(batch: SessionBatch, error: Failure, from: PersistedRootChart | null): void {
+    if (from?.cleanup) this.abort(batch, unfinishedCleanup(from.cleanup, error.message), from);
+    else if (from && this.#writer.state.openTurn && handlesAbort(this.agent.machine, from))
+      this.#beginCleanup(batch, { reason: "failure", error }, from);
+    else this.abort(batch, error, from);
+  }
+
+  #beginCleanup(batch: SessionBatch, cause: Cleanup, from: PersistedRootChart): void {
+    this.#recorder.abandonCallsNotIn(null, batch);
+    try {
+      const stopped = withStepsStopped(this.agent, from, cause, this.#outcomes);
+      this.#recorder.recordChart(stopped, abortEventType, batch);
+    } catch (error) {
+      this.abort(batch, unfinishedCleanup(cause, toFailure(error).message), from);
     }
   }
 
-  /** Adds the `step` entry, whose patch turns the recorded chart into `chart`. */
-  #recordChart(chart: PersistedRootChart | null, event: string, batch: SessionBatch): void {
-    const before = this.#writer.state.chart;
-    this.#abandonCallsNotIn(chart, batch);
-    const value = chart?.snapshot.value;
-    // Changes of state are shown to readers, except the built-in loop's, which its calls already show.
-    const isShown =
-      this.agent.version !== builtInVersion &&
-      JSON.stringify(before?.snapshot.value) !== JSON.stringify(value);
-    batch.add({
-      type: "step",
-      event,
-      state: isShown ? value : undefined,
-      patch: diff(before, chart),
-      outline: this.#unrecordedOutline,
+  #withDeadline(chart: PersistedRootChart): PersistedRootChart {
+    const { steps: _, ...cause } = chart.cleanup as Cleanup;
+    return { ...chart, cleanup: { ...cause, until: Date.now() + this.agent.cleanupMs } };
+  }
+
+  /** Aborts a call's work once the batch that has its result is committed. */
+  #endCall(call: string, outcome: Outcome | undefined, batch: SessionBatch): void {
+    if (outcome) this.#outcomes.set(call, outcome);
+    batch.afterCommit(() => {
+      this.#outcomes.delete(call);
+      this.#driver.stop(call);
     });
-    this.#unrecordedOutline = undefined;
-  }
-
-  #recordEmitted({ emitted, actions }: Macrostep, batch: SessionBatch): void {
-    for (const event of emitted)
-      batch.add(isReply(event) ? { type: "reply", text: event.text } : { type: "emitted", event });
-    if (actions.length > 0) batch.afterCommit(() => runActions(actions));
-  }
-
-  /** Gives a result to each open call that `chart` does not wait for, and then aborts its work. */
-  #abandonCallsNotIn(chart: PersistedRootChart | null, batch: SessionBatch): void {
-    const { open } = this.#writer.state.calls;
-    if (open.size === 0) return;
-    const awaited = new Set(actorsIn(chart).map(({ actor }) => actor.call));
-    for (const call of [...open.values()]) {
-      if (awaited.has(call.call)) continue;
-      this.#runners[call.type].abandon(call, batch);
-      batch.afterCommit(() => this.#driver.stop(call.call));
-    }
   }
 
   #endTurn(batch: SessionBatch, error: Failure | undefined): void {
@@ -296,13 +346,15 @@ export class Interpreter {
     const actor = actorOfCall(chart, call.call);
     // The call was abandoned while this commit was queued, and so has its result already.
     if (!actor) return;
+    result.prepare?.(batch);
     for (const entry of result.entries) batch.add(entry);
+    this.#endCall(call.call, "next" in result ? undefined : result, batch);
     const ending = "next" in result ? "retry" : "error" in result ? "error" : "done";
     this.#applyOrAbort(batch, `xstate.${ending}.actor.${actor.id}`, chart, () => {
       const macrostep = new Macrostep(this.agent, chart);
       if ("next" in result) {
         const next = result.next(batch);
-        Object.assign(macrostep.nodeAt(actor.path).chart.actors[actor.id] ?? {}, {
+        Object.assign(macrostep.tree.machineAt(actor.path).chart.actors[actor.id] ?? {}, {
           call: next.call,
         });
         this.#runAfterCommit(next, batch);
@@ -312,12 +364,7 @@ export class Interpreter {
       }
       return macrostep;
     });
-    batch.afterCommit(() => this.#driver.stop(call.call));
   }
-}
-
-function isReply(event: ChartEvent): event is ChartEvent & { text: string } {
-  return event.type === "reply";
 }
 
 function stuckError({ snapshot }: PersistedRootChart): LogosError {

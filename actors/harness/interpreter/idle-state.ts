@@ -1,23 +1,24 @@
 // A turn ends when the agent's chart is idle. These functions decide when that is, and save the last idle
 // state under the chart's `home` key, so that the `Interpreter` can restore it when a turn is aborted.
 import type { AnyStateMachine } from "xstate";
-import { copyJson } from "../../protocol/json.ts";
+import { copyJson } from "../../../protocol/json.ts";
 import {
   type ActorPath,
+  abortEventType,
   actorsIn,
   chartsIn,
   markTimerFired,
   nextTimer,
   type PersistedChart,
   type PersistedRootChart,
-} from "../../store/chart/persisted-chart.ts";
-import { type CompiledChart, statesAt } from "../chart/compile.ts";
-import { Macrostep } from "../chart/macrostep.ts";
+} from "../../../store/chart/persisted-chart.ts";
+import { type CompiledChart, statesAt } from "../../chart/compile.ts";
+import { descriptorsIn, Macrostep } from "../../chart/macrostep.ts";
 
 /** A chart with no calls is idle in a state tagged `idle`, or one that takes prompts and has no timer. */
-export function isIdle({ root: { machine, chart } }: Macrostep): boolean {
+export function isIdle({ root: { machine }, chart }: Macrostep): boolean {
   if (chart.snapshot.status !== "active") return true;
-  if (hasCalls(chart)) return false;
+  if (hasCalls(chart) || chart.cleanup?.steps) return false;
   return isTaggedIdle(machine, chart) || (!nextTimer(chart) && takesPrompts(machine, chart));
 }
 
@@ -25,9 +26,12 @@ export function isTaggedIdle(machine: AnyStateMachine, { snapshot }: PersistedCh
   return statesAt(machine.root, snapshot.value).some(({ tags }) => tags.includes("idle"));
 }
 
-/** Whether a chart that is not idle can never move again. Its `accepts` must be up to date. */
-export function isStuck({ chart }: Macrostep): boolean {
-  return !hasCalls(chart) && !nextTimer(chart) && chart.accepts.every((type) => type === "cancel");
+/** Whether a chart that is not idle can never move again. */
+export function isStuck({ root: { machine }, chart }: Macrostep): boolean {
+  if (hasCalls(chart) || nextTimer(chart) || chart.cleanup?.steps) return false;
+  return descriptorsIn(machine, chart).every(
+    (type) => type === "cancel" || type === abortEventType,
+  );
 }
 
 /** Saves the present state if it is idle. Call this before a transition that may begin a turn. */
@@ -44,7 +48,7 @@ export function deliverDeferred(macrostep: Macrostep): void {
   if (!deferred || !isIdle(macrostep)) return;
   delete macrostep.chart.deferred;
   saveIdleState(macrostep);
-  if (macrostep.can(deferred)) macrostep.send(deferred);
+  macrostep.send(deferred);
 }
 
 /** Marks a timer as fired in the saved idle state too, so that an abort does not fire it again. */
@@ -70,6 +74,8 @@ export function restoreIdleState(
   if (!home) return null;
   delete chart.home;
   delete chart.deferred;
+  delete chart.cleanup;
+  delete chart.snapshot.order;
   Object.assign(chart.snapshot, { value: home.value, status: "active", output: undefined });
   Object.assign(chart, { actors: home.actors, timers: home.timers });
   // A nested machine that was running before the turn keeps its present state, unless it has calls.
@@ -102,12 +108,12 @@ export function withoutTimers(from: PersistedRootChart): PersistedRootChart {
   return root;
 }
 
-function takesPrompts(machine: AnyStateMachine, { snapshot }: PersistedChart): boolean {
+export function takesPrompts(machine: AnyStateMachine, { snapshot }: PersistedChart): boolean {
   return statesAt(machine.root, snapshot.value).some(({ transitions }) =>
     transitions.has("prompt"),
   );
 }
 
-function hasCalls(chart: PersistedChart): boolean {
+export function hasCalls(chart: PersistedChart): boolean {
   return actorsIn(chart).some(({ actor }) => actor.call !== undefined);
 }
