@@ -1,7 +1,8 @@
-/** A fault is one exact piece of source and what it is replaced by. `property` must catch it. */
-export type Mutant = { name: string; property: string; file: string; from: string; to: string };
+import { chartMutants } from "./chart-faults.ts";
+import type { Mutant } from "./mutant.ts";
 
 export const mutants: Mutant[] = [
+  ...chartMutants,
   {
     name: "announce before append",
     property: "durable-before-visible",
@@ -330,14 +331,14 @@ export const mutants: Mutant[] = [
     name: "a queued prompt that never has its turn",
     property: "sessions",
     file: "actors/harness/turns.ts",
-    from: "writer.beforeCommit.listen((batch) => this.#beginQueued(batch));",
+    from: "writer.beforeCommit.listen((batch) => this.#continueWork(batch));",
     to: "",
   },
   {
     name: "a cancel that leaves the turn running",
     property: "sessions",
     file: "actors/harness/turns.ts",
-    from: "      this.#cancelTurn(id, turn, batch);",
+    from: "      this.#cancelTurn(id, turn, batch, request === undefined);",
     to: "",
   },
   {
@@ -378,7 +379,7 @@ export const mutants: Mutant[] = [
   {
     name: "a timer that is spent without firing",
     property: "sessions",
-    file: "actors/harness/interpreter.ts",
+    file: "actors/harness/interpreter/interpreter.ts",
     from: "        macrostep.deliverQueued();\n        return macrostep;",
     to: "        if (this.#writer.epoch === 1) macrostep.deliverQueued();\n        return macrostep;",
   },
@@ -393,7 +394,7 @@ export const mutants: Mutant[] = [
     name: "a queued prompt that runs only if its sender is still there",
     property: "sessions",
     file: "actors/harness/running-slot.ts",
-    from: "this.#resumesOnceAdmitted = true;",
+    from: "        this.#resumesOnceAdmitted = true;",
     to: "if (id) return;",
   },
   {
@@ -414,7 +415,7 @@ export const mutants: Mutant[] = [
     name: "a parent that is not woken by its sub-agent's answer",
     property: "sessions",
     file: "supervision/sessions/wake-scheduler.ts",
-    from: "if (parent?.session && answered && !isStartupScan)",
+    from: "if (parent?.session && (answered || hasSent) && !isStartupScan)",
     to: "if (parent?.session && (false as boolean))",
   },
   {

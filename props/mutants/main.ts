@@ -4,7 +4,8 @@ import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync }
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { root, vitest } from "../support/vitest.ts";
-import { type Mutant, mutants } from "./faults.ts";
+import { mutants } from "./faults.ts";
+import type { Mutant } from "./mutant.ts";
 
 const copied =
   "protocol store actors supervision runtime props test package.json tsconfig.json tsconfig.build.json vitest.config.ts";

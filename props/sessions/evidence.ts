@@ -35,8 +35,9 @@ export interface Exchange {
   answeredMs?: number;
   result?: unknown;
   error?: Failure;
-  /** The position that an undo goes back to. */
+  /** The position that an undo goes back to. A chart's own undo covers nothing from `before` on. */
   to?: number;
+  before?: number;
   /** The session that a fork or an import makes. */
   copy?: string;
 }

@@ -1,6 +1,8 @@
 // The queries on the evidence that several invariants share: which requests were made of a session,
 // and what its log says of each call.
+
 import type { Failure } from "../../protocol/errors.ts";
+import type { SessionEntry } from "../../store/session/entries.ts";
 import {
   type CallKey,
   type Evidence,
@@ -31,10 +33,15 @@ export interface CallRecord extends CallKey {
   copies?: string[];
 }
 
+/** Yields a sentence for every violation that it finds. */
+export type Invariant = (history: History) => Iterable<string>;
+
 export class History {
   readonly evidence: Evidence;
   /** Every call, in the order in which they were made. */
   readonly calls: CallRecord[] = [];
+  /** The undos that charts made as steps, in the form of clients' requests, by session and call. */
+  readonly #chartUndos = new Map<string, Exchange>();
 
   constructor(evidence: Evidence) {
     this.evidence = evidence;
@@ -49,7 +56,9 @@ export class History {
       }
       if (entry?.type === "agent.stopped" || (entry?.type === "agent.result" && !entry.abandoned))
         Object.assign(delegations.get(`${stream} ${entry.call}`) ?? {}, { until: at });
-      if (entry?.type === "tool.call") {
+      if (entry?.type === "undo.call" || entry?.type === "undo.result")
+        this.#addChartUndo(at, stream, entry);
+      if (entry?.type === "tool.call" && entry.name !== "a_check") {
         const place = subAgents.get(stream) ?? { position: entry.seq };
         const call = { session: rootOf(stream), n: (entry.args as Args).n, at, ...place };
         byId.set(`${stream} ${entry.call}`, call);
@@ -71,8 +80,32 @@ export class History {
     }
   }
 
+  #addChartUndo(
+    at: number,
+    session: string,
+    entry: Extract<SessionEntry, { type: "undo.call" | "undo.result" }>,
+  ): void {
+    const key = `${session} ${entry.call}`;
+    if (entry.type === "undo.call") {
+      const [request, range] = [
+        { type: "undo", keep: 0 } as const,
+        { to: entry.to, before: entry.seq },
+      ];
+      this.#chartUndos.set(key, {
+        request,
+        client: "chart",
+        session,
+        numbers: [],
+        asked: at,
+        answered: Infinity,
+        ...range,
+      });
+    } else if ("result" in entry)
+      Object.assign(this.#chartUndos.get(key) ?? {}, { answered: at, result: entry.result });
+  }
+
   requests(session: string | undefined, ...types: Request["type"][]): Exchange[] {
-    return this.evidence.exchanges.filter(
+    return [...this.evidence.exchanges, ...this.#chartUndos.values()].filter(
       (each) => each.session === (session ?? each.session) && types.includes(each.request.type),
     );
   }

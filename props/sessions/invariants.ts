@@ -2,10 +2,16 @@
 // violation that it finds in the evidence, and docs/reference/guarantees.md cites them by these names.
 import type { SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { type Evidence, type Exchange, markOf, rootOf, Violation } from "./evidence.ts";
-import { type CallRecord, endOf, History, isInDoubt, precedes, wasRefused } from "./history.ts";
+import {
+  type CallRecord,
+  endOf,
+  History,
+  type Invariant,
+  isInDoubt,
+  precedes,
+  wasRefused,
+} from "./history.ts";
 import { deliveryMs } from "./kept.ts";
-
-type Invariant = (history: History) => Iterable<string>;
 
 /** A failed call may have had an effect only with one of these codes, since no tool here throws. */
 const inDoubt = /^(outcome_unknown|storage_failed)$/;
@@ -270,9 +276,9 @@ const invariants: Record<string, Invariant> = {
 };
 
 /** Throws the first violation of each invariant. */
-export function checkInvariants(evidence: Evidence): void {
+export function checkInvariants(evidence: Evidence, more?: Record<string, Invariant>): void {
   const history = new History(evidence);
-  const violations = Object.entries(invariants).flatMap(([name, invariant]) => {
+  const violations = Object.entries({ ...invariants, ...more }).flatMap(([name, invariant]) => {
     const [first] = invariant(history);
     return first === undefined ? [] : [new Violation(name, first)];
   });
@@ -281,14 +287,18 @@ export function checkInvariants(evidence: Evidence): void {
 
 function covers(history: History, undo: Exchange, call: CallRecord): boolean {
   const removed = history.removals(call.session).some((at) => at > call.at && at < undo.answered);
-  return undo.session === call.session && call.position > (undo.to ?? 0) && !removed;
+  return undo.session === call.session && isInRange(undo, call) && !removed;
+}
+
+function isInRange({ to = 0, before = Infinity }: Exchange, { position }: CallRecord): boolean {
+  return position > to && position < before;
 }
 
 /** Returns the undos that may have reversed the call. */
 function undosOf(history: History, call: CallRecord): Exchange[] {
   return history
     .acting(call.session, ["undo"], call.at, Infinity)
-    .filter(({ to = 0 }) => call.position > to);
+    .filter((undo) => isInRange(undo, call));
 }
 
 /** Whether something in the schedule accounts for the error that a request was answered with. */
@@ -305,6 +315,14 @@ function hasCause(history: History, exchange: Exchange): boolean {
     .acting(session, ["remove"], asked, answered)
     .some((each) => each !== exchange);
   const isCopy = session.startsWith("copy");
+  // A chart that does not handle a step's error fails its turn with that error.
+  const endedTurn = log.some(
+    ({ entry }) =>
+      entry?.type === "event" &&
+      entry.event.reason === "failure" &&
+      Object(entry.event.error).code === error?.code,
+  );
+  if (endedTurn && /^(tool_failed|denied|outcome_unknown)$/.test(`${error?.code}`)) return true;
   switch (error?.code) {
     case "cancelled":
       // `resume` returns the last outcome again, and a copy may begin with a turn that is cut

@@ -16,6 +16,8 @@ import { checkErasures } from "./erased.ts";
 import { type Evidence, formatTimeline, rootOf, Violation } from "./evidence.ts";
 import { checkInvariants } from "./invariants.ts";
 import { checkNothingKept, checkQueue } from "./kept.ts";
+import { patternInvariants } from "./pattern-invariants.ts";
+import { patternsAgent } from "./patterns-agent.ts";
 import { type ClientAction, plugins, type Schedule, type Step } from "./schedule.ts";
 import { pluginOf } from "./tools.ts";
 
@@ -74,7 +76,9 @@ class Player {
     ]);
     const config: Config = {
       plugins: Object.fromEntries(files),
-      ...(schedule.chart && { agent: env.provide("/project/agent.ts", () => agent) }),
+      ...(schedule.chart && {
+        agent: env.provide("/project/agent.ts", () => (schedule.patterns ? patternsAgent : agent)),
+      }),
       ...(schedule.crowded && { limits: { runningSessions: 1 } }),
       ...(schedule.workers === "one" && { supervision: { spares: 0, workers: 1 } }),
       ...(schedule.workers === "each" && { sessionsPerProcess: 1 }),
@@ -104,7 +108,7 @@ class Player {
     await checkErasures(this.#deps);
     await this.#observe();
     await this.#verify();
-    checkInvariants(this.evidence);
+    checkInvariants(this.evidence, this.#schedule.patterns && patternInvariants);
     if (this.#schedule.tidy) await this.#removeAllSessions();
   }
 

@@ -55,6 +55,8 @@ export type Step = { acts: ClientAction[]; faults: Fault[]; seed: number };
 export interface Schedule {
   /** Whether sessions run the chart of `agent.ts`, and not the built-in loop. */
   chart: boolean;
+  /** If so, whether they run that of `patterns-agent.ts` in its place. */
+  patterns?: true;
   /** Whether only one session may run at once. */
   crowded: boolean;
   /** Whether all sessions share one worker, or each has its own. By default they share two. */
@@ -90,17 +92,20 @@ function promptOf(chart: boolean): fc.Arbitrary<Request> {
   return record({ type: type("prompt"), rounds: some(some(call)), depth, abortAfter });
 }
 
-function requestOf(chart: boolean): fc.Arbitrary<Request> {
+function requestOf(chart: boolean, patterns: boolean): fc.Arbitrary<Request> {
   return weighted<Request>(
     [16, promptOf(chart)],
     [10, record({ type: type("approve", "approve", "deny"), all: oneIn(3), abortAfter })],
-    [7, record({ type: type("cancel") })],
+    [patterns ? 25 : 7, record({ type: type("cancel") })],
     [8, record({ type: type("undo"), keep: fc.constantFrom(0, 0, 0, 50) })],
     [6, record({ type: type("remove"), force: fc.boolean(), erase: fc.boolean() })],
     [3, record({ type: type("gc"), idleMs: fc.constantFrom(1, 1, 500) })],
     [5, record({ type: type("fork", "import"), keep: fc.constantFrom(100, 100, 60) })],
     [chart ? 3 : 1, record({ type: type("event") })],
-    [chart ? 7 : 0, record({ type: type("timer"), ms: fc.constantFrom(5, 60, 60, 1300) })],
+    [
+      chart && !patterns ? 7 : 0,
+      record({ type: type("timer"), ms: fc.constantFrom(5, 60, 60, 1300) }),
+    ],
     [2, record({ type: type("swap"), plugin })],
     [2, record({ type: type("call"), call: callOf("pay", "put", "add") })],
     [3, record({ type: type("resume", "resume", "leave", "rest") })],
@@ -119,7 +124,7 @@ const faults = faultsOf(
   2,
 );
 
-function scheduleWith(chart: boolean, crowded: boolean): fc.Arbitrary<Schedule> {
+function scheduleWith(chart: boolean, crowded: boolean, patterns = false): fc.Arbitrary<Schedule> {
   const actionOf = (request: fc.Arbitrary<Request>): fc.Arbitrary<ClientAction> =>
     record({
       client: fc.nat(1),
@@ -128,7 +133,7 @@ function scheduleWith(chart: boolean, crowded: boolean): fc.Arbitrary<Schedule> 
       request,
     });
   const acts = (minLength: number): fc.Arbitrary<ClientAction[]> =>
-    fc.array(actionOf(requestOf(chart)), { minLength, maxLength: 3 });
+    fc.array(actionOf(requestOf(chart, patterns)), { minLength, maxLength: 3 });
   // A schedule opens with a prompt, since most other requests need a session to be about.
   const opening = fc.tuple(actionOf(promptOf(chart)), acts(0)).map(([act, rest]) => [act, ...rest]);
   const later = fc.array(record({ acts: acts(1), faults, seed }), { maxLength: 2 });
@@ -151,3 +156,7 @@ export const schedules = fc.noBias(
     [2, scheduleWith(true, true)],
   ),
 );
+
+export const patternSchedules = fc
+  .noBias(weighted([3, scheduleWith(true, false, true)], [1, scheduleWith(true, true, true)]))
+  .map((schedule): Schedule => ({ ...schedule, patterns: true }));

@@ -74,6 +74,13 @@ export function pluginOf(
       },
     },
     look: { effect: "read", run: (_: Args, { state }: Context) => Object.values(state).flat() },
+    // A third of the calls fail. The position in a call's id decides, so a call that runs again agrees.
+    check: {
+      effect: "read",
+      run(_: Args, { key }: Context) {
+        if (Number(/\d+$/.exec(key)) % 3 === 0) throw new Error("Not yet.");
+      },
+    },
     ...(name === "b" && {
       relay: { effect: "idempotent", run: (args: Args, ctx: Context) => ctx.call("a_pay", args) },
     }),

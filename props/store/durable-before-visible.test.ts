@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { schedules } from "../sessions/schedule.ts";
+import { patternSchedules, schedules } from "../sessions/schedule.ts";
 import { sim } from "../sim/bundle.ts";
 import { simulate, withTurns } from "../support/histories.ts";
 import { checkProperty } from "../support/search.ts";
@@ -15,12 +15,12 @@ const has = (entries, wanted) =>
 const aboutLinks = /^(hello|welcome|register|subscribe|goodbye)$/;
 /** These calls only read, or may be made and answered any number of times. */
 const repeatable =
-  /^(who|._(get|look)|logos:(join|leave|wake|dequeue|trial|settle|abort|ps|forget))$/;
+  /^(who|._(get|look|check)|logos:(join|leave|wake|dequeue|trial|settle|abort|ps|forget|assign|watch))$/;
 const changingTools = /^._(add|put|ship|pay|ask|relay)$/;
 const needsNoRecord = ["needs no record", true];
 
-function checkBroadcast({ topic, data }, { sender, session, log }) {
-  if (session && topic === sender) return ["announcement", log().length >= data.position];
+function checkBroadcast({ topic, data }, { session, log }) {
+  if (session) return ["announcement", log().length >= data.position];
   // These need no record: the control channel of a child, a death, and the hint that a session was
   // removed.
   if (topic === "line" || topic === "logos:death" || data === null) return needsNoRecord;
@@ -31,7 +31,11 @@ function checkCall({ id, name, args }, { sender, session, log, stored }) {
   if (sender.startsWith("client")) return needsNoRecord;
   if (session && /^(._|logos:model)/.test(name)) return ["call", has(log(), { call: id })];
   if (session && name === "logos:undo")
-    return args.by ? ["undo", has(log(), { type: "undo.begin" })] : needsNoRecord;
+    return args.by
+      ? ["undo", has(log(), { type: "undo.begin" }) || has(log(), { call: args.by })]
+      : needsNoRecord;
+  if (session && args.op === "collect")
+    return ["notice", has(log(), { type: "message", call: args.call })];
   if (session && args.op === "cancel")
     return ["stop", has(log(), { type: "agent.result", call: args.request })];
   if (changingTools.test(name))
@@ -42,7 +46,7 @@ function checkCall({ id, name, args }, { sender, session, log, stored }) {
 function checkAnswer({ id, result }, { op, follow, calls }, log) {
   const since = log.findIndex(({ request }) => request === id);
   if (result?.waiting) return ["wait", log.length >= result.waiting];
-  if (op === "decide" && calls.length === 0) return needsNoRecord;
+  if (op === "collect" || (op === "decide" && calls.length === 0)) return needsNoRecord;
   if (op === "decide" && follow === false) return ["decision", since > 0];
   if (op === "prompt" || op === "decide")
     return ["answer", since > 0 && has(log.slice(since), { type: "turn.end" })];
@@ -78,8 +82,36 @@ function checkReply(reply, { sender, session, log, stored, calls }) {
   return /^logos:(model|undo)$/.test(name) || repeatable.test(name) ? needsNoRecord : undefined;
 }
 
+/** Returns the session on whose behalf a worker sends a message, if it is on behalf of one. */
+function sessionBehind({ type, id, topic, name, args, caller }, calls, disk) {
+  const at = (address) => /^session:(.*)/.exec(address)?.[1];
+  const sessions = [...disk.streams.keys()].flatMap((key) => /^session\/(.*)/.exec(key)?.[1] ?? []);
+  const whose = (test) =>
+    sessions.find((name) => disk.entries({ kind: "session", name }).some(test));
+  if (type === "broadcast") return at(topic);
+  if (type === "reply") return at(calls.get(id).name);
+  if (type === "release") return whose((entry) => entry.id === caller);
+  if (type !== "call") return undefined;
+  if (name === "logos:undo") return args.span.session;
+  if (!at(name)) return name === "logos:model" ? args.session : undefined;
+  // A request to a session comes from the other end of an `agent` call.
+  const call = args.request ?? args.call;
+  const ends = sessions.filter((each) =>
+    has(disk.entries({ kind: "session", name: each }), { call }),
+  );
+  const isCopy = (each) =>
+    disk
+      .entries({ kind: "session", name: each })
+      .some(({ type }) => /^(forked|imported)$/.test(type));
+  return (
+    ends.find((each) => each !== at(name) && !isCopy(each)) ??
+    ends.find((each) => each !== at(name))
+  );
+}
+
 function checkMessage(message, sender, calls, disk) {
-  const [, session] = /^session:(.*)/.exec(sender) ?? [];
+  const isWorker = sender.startsWith("worker:");
+  const session = isWorker ? (sessionBehind(message, calls, disk) ?? message.session) : undefined;
   const stored = (kind, name) => disk.entries({ kind, name });
   const from = { sender, session, stored, calls, log: () => stored("session", session) };
   const { type } = message;
@@ -123,7 +155,7 @@ test("nothing is announced, called, answered or released before its record is on
 
 test("nor is a decision, a cancel, an undo, an event or a removal", () =>
   checkProperty(
-    fc.asyncProperty(schedules, async (schedule) => {
+    fc.asyncProperty(fc.oneof(schedules, schedules, patternSchedules), async (schedule) => {
       const env = new sim.SimEnvironment();
       watch(env, new Set());
       await sim.playSessions(env, schedule);
