@@ -116,6 +116,39 @@ test("agents", async () => {
   expect(await logos.call("add", { n: 0 })).toBe(1);
   copyFileSync(app.path("searcher.ts"), app.path("agent.ts"));
   expect((await logos.session().prompt("Look")).text).toBe("Found.");
+  guide.save("gate.ts");
+  copyFileSync(app.path("gate.ts"), app.path("agent.ts"));
+  const gate = logos.session();
+  await gate.prompt("May I?");
+  expect((await gate.snapshot()).accepts).toEqual(["approve", "reject"]);
+});
+
+test("patterns", async () => {
+  const { app, guide } = open("patterns", {
+    config: { agent: "agent.ts", plugins: { books: "books.ts" } },
+  });
+  guide.save("saga.ts", "team.ts");
+  copyFileSync(app.path("saga.ts"), app.path("agent.ts"));
+  const logos = await app.start();
+  await logos.session().prompt("[1, 2]");
+  expect((await failure(logos.session().prompt('[1, 2, "x"]'))).code).toBe("invalid_arguments");
+  expect(await logos.call("add", { n: 0 })).toBe(3);
+  const { stdout } = await app.logos("chart", "agent");
+  expect(stdout).toMatch(
+    /adding2: savepoint order. up to 3 attempts, .* 2 at once.*: undo since order/s,
+  );
+  copyFileSync(app.path("team.ts"), app.path("agent.ts"));
+  expect((await logos.session().prompt("Go")).text).toBe("42");
+});
+
+test("types", async () => {
+  const { app, guide } = open("types", {
+    config: { agent: "typed.ts", plugins: { books: "books.ts" } },
+  });
+  guide.save("typed.ts", "program.ts");
+  link(app);
+  app.write("program.mjs", app.read("program.ts").replace(/^import type.*|<typeof \w+>/gm, ""));
+  expect(await guide.shell("node program.mjs")).toBe("true 3\n");
 });
 
 test("sessions", async () => {
