@@ -7,7 +7,9 @@ import type { Config } from "./config/schema.ts";
 
 export { agentLoop } from "../actors/harness/agent/default-agent.ts";
 export { type Agent, type AgentEvent, defineAgent } from "../actors/harness/agent/definition.ts";
-export { type Steps, savepoint, steps } from "../actors/harness/agent/steps.ts";
+export { map } from "../actors/harness/agent/map.ts";
+export { retry } from "../actors/harness/agent/retry.ts";
+export { type Steps, savepoint, steps, subAgent } from "../actors/harness/agent/steps.ts";
 export { strict } from "../actors/harness/agent/strict.ts";
 export type { TurnResult } from "../actors/harness/requests.ts";
 export type { Script } from "../actors/model/scripted.ts";

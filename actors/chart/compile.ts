@@ -1,9 +1,11 @@
 // Checks that a statechart uses only what can be persisted, and computes its digest. Agents and
 // plugins compile their machines here as they load.
+
 import { createHash } from "node:crypto";
 import type { AnyActorLogic, AnyStateMachine, AnyStateNode } from "xstate";
 import { isObject, type Json } from "../../protocol/json.ts";
 import type { ActorPath, PersistedChart, StateValue } from "../../store/chart/persisted-chart.ts";
+import { traitsOf } from "./traits.ts";
 import { isPromiseLogic, limitMicrosteps, parseInlineSrc } from "./xstate-adapter.ts";
 
 /** A statechart that has been checked, and can be run durably. */
@@ -19,6 +21,8 @@ export interface CompiledChart {
   subAgent?: { input?: Json };
   /** The promise actors of the machine, and of the machines inside it. */
   promises: Set<AnyActorLogic>;
+  /** The savepoints that its undo steps go back to. */
+  savepoints: string[];
 }
 
 /** A macrostep with more transitions than this is taken to be an endless loop. */
@@ -53,8 +57,10 @@ export function compileChart(given: {
     hash.update(JSON.stringify(shapeOf(each)));
   }
   if (outsideEvents) hash.update(JSON.stringify(outsideEvents));
+  const savepoints = [...promises].flatMap((logic) => traitsOf(logic).savepoint ?? []);
+  for (const name of savepoints) hash.update(JSON.stringify(name));
   const digest = hash.digest("hex").slice(0, 16);
-  return { machine, digest, version, migrate, outsideEvents, promises };
+  return { machine, digest, version, migrate, outsideEvents, promises, savepoints };
 }
 
 const notRecordable =

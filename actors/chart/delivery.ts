@@ -59,7 +59,7 @@ export class Requests {
 type Effect = () => (() => void) | undefined;
 
 /** What came of a machine's transition. A nested machine's error is for its parent to handle. */
-type Applied = { effects: Effect[]; listed: ActorNode[] } | { error: Failure };
+type Applied = { effects: Effect[]; children: ActorNode[] } | { error: Failure };
 
 const maxNesting = 16;
 const maxActors = 1024;
@@ -123,8 +123,8 @@ export class Delivery {
     this.#unstarted.delete(node);
     node.isBusy = true;
     // A machine starts its running children before any of its own first actions.
-    if (this.#startsActive(node, first) && "listed" in first)
-      for (const child of first.listed) if (this.#startsActive(child)) this.start(child);
+    if (this.#startsActive(node, first) && "children" in first)
+      for (const child of first.children) if (this.#startsActive(child)) this.start(child);
     this.#conclude(node, first);
     this.#takeEvents(node);
   }
@@ -151,7 +151,7 @@ export class Delivery {
   }
 
   #sendToMachine(node: MachineNode, event: ChartEvent): void {
-    if (traitsOf(node.machine).isWrapper && !event.type.startsWith("xstate.")) {
+    if (traitsOf(node.machine).wrapper && !event.type.startsWith("xstate.")) {
       const running = this.#tree.childrenOf(node);
       if (running.length === 0) this.#requests.ignore(event, node, "it had no step running");
       for (const child of running) this.send(child, child, event);
@@ -235,7 +235,7 @@ export class Delivery {
   }
 
   #apply(node: MachineNode, transition: Transition): Applied {
-    const { snapshot, spawned, listed, actions, ignored } = transition;
+    const { snapshot, spawned, children, actions, ignored } = transition;
     const { chart } = node;
     // A new actor may have the id of one that is stopped here, so the old ones are found first.
     const old = actions.map((action) =>
@@ -257,7 +257,7 @@ export class Delivery {
       return this.#effectOf(node, action, to);
     });
     for (const type of ignored) this.#requests.ignore({ type }, node, "no transition took it");
-    return { effects, listed: listed.flatMap((nth) => created[nth] ?? []) };
+    return { effects, children: children.flatMap((nth) => created[nth] ?? []) };
   }
 
   #detach(parent: MachineNode, node: ActorNode): void {

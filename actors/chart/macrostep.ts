@@ -27,6 +27,8 @@ export type StartedActor = {
   actor: PersistedActor;
   logic: AnyActorLogic;
   input: unknown;
+  /** The outermost retry or map that the actor runs in, if any. */
+  wrapper?: PersistedActor;
 };
 
 /** If any method throws, the macrostep is half made and must not be committed. */
@@ -59,11 +61,12 @@ export class Macrostep {
   get started(): StartedActor[] {
     return this.requests.started
       .filter(({ node }) => node.status !== "stopped" && isAttached(node))
-      .map(({ node: { id, record, logic }, input }) => ({
+      .map(({ node: { id, record, logic, parent }, input }) => ({
         id,
         actor: record,
         logic: logic as AnyActorLogic,
         input,
+        wrapper: outermostWrapper(parent)?.record,
       }));
   }
 
@@ -100,9 +103,8 @@ export class Macrostep {
 
   /** Returns the machine that takes an actor's events: its parent, or that of the wrappers around it. */
   ownerOf({ path }: ActorPath): MachineNode {
-    let owner = this.tree.machineAt(path);
-    while (traitsOf(owner.machine).isWrapper && owner.parent) owner = owner.parent;
-    return owner;
+    const parent = this.tree.machineAt(path);
+    return outermostWrapper(parent)?.parent ?? parent;
   }
 
   /** Marks an actor as finished, and queues its outcome for `deliverQueued`. */
@@ -145,6 +147,13 @@ export class Macrostep {
     const at = since + checkDelay(delay, type);
     startTimer(this.chart, chart, type, { since, at, event: { type } });
   }
+}
+
+/** Returns the outermost of the wrappers that directly enclose one another, starting from `node`. */
+function outermostWrapper(node: MachineNode | undefined): MachineNode | undefined {
+  return node && traitsOf(node.machine).wrapper
+    ? (outermostWrapper(node.parent) ?? node)
+    : undefined;
 }
 
 /** Lists the events that the chart's present state has transitions for, other than XState's own. */

@@ -25,7 +25,7 @@ import { initEvent, PureScope } from "./xstate-adapter.ts";
 
 /** Something that the chart remembers has no place. `key` is where `migrate` is shown it. */
 class Misfit extends Error {
-  readonly key: "value" | "history" | "actors";
+  readonly key: "value" | "history" | "actors" | "savepoints";
 
   constructor(key: Misfit["key"], { parent }: MachineNode, message: string) {
     super(message);
@@ -54,6 +54,7 @@ export function migrateSnapshot(
   try {
     if (migrated) applyMigration(chart, migrated.to);
     Object.assign(chart, { version, digest });
+    assertSavepointsFit(macrostep, compiled);
     // No machine moves until all of them fit, since each may send events to the others.
     const nodes = migrateNode(macrostep, macrostep.root, migrated !== undefined);
     macrostep.deliverQueued();
@@ -74,6 +75,7 @@ function adviceFor(
     value: "({ value, context }) => ({ value: NEW_STATE, context })",
     history: "(stored) => ({ ...stored, history: NEW_HISTORY })",
     actors: "(stored) => ({ ...stored, actors: NEW_ACTORS })",
+    savepoints: "(stored) => ({ ...stored, savepoints: NEW_SAVEPOINTS })",
   }[key];
   const what = key === "value" ? JSON.stringify(from.snapshot.value) : `its "${key}"`;
   return version > from.version
@@ -118,6 +120,16 @@ function assertHistoryFits(node: MachineNode): void {
     const what = `the state "${lost.id}", which "${id}" remembers`;
     throw new Misfit("history", node, `${nameOf(node)} no longer has ${what}.`);
   }
+}
+
+/** A savepoint that has been renamed would not be found when the chart came to undo its work. */
+function assertSavepointsFit({ chart, root }: Macrostep, { savepoints }: CompiledChart): void {
+  const stored = Object.keys(chart.savepoints ?? {});
+  const lost = stored.find((name) => !savepoints.includes(name));
+  const unset = savepoints.find((name) => !stored.includes(name));
+  if (!lost || !unset) return;
+  const message = `The chart has set the savepoint "${lost}", but its undo now goes back to "${unset}".`;
+  throw new Misfit("savepoints", root, message);
 }
 
 /** Adds the context fields that the new machine has gained, with their initial values. */

@@ -4,6 +4,7 @@ import { isObject, type JsonObject, toJson } from "../../protocol/json.ts";
 import type {
   PersistedActor,
   PersistedChart,
+  PersistedRootChart,
   StateValue,
 } from "../../store/chart/persisted-chart.ts";
 
@@ -18,6 +19,8 @@ export type StoredChart<Value = Stored> = {
   history: Record<string, string[]>;
   /** The chart's actors, by id. One that is a machine has a chart of its own. */
   actors: Record<string, StoredActor>;
+  /** The position of each savepoint that has been set, by name. Only the outermost chart has any. */
+  savepoints?: Record<string, number>;
 };
 
 /** `position` tells Logos which actor this is, even under another id. Leave it as it is. */
@@ -27,9 +30,11 @@ export type StoredActor = { src: string; position: number } & Partial<StoredChar
 export type MigratedChart<Value = Stored, Context = Stored> = {
   value: Value;
   context: Context;
-} & Partial<Pick<StoredChart, "history" | "actors">>;
+} & Partial<Pick<StoredChart, "history" | "actors" | "savepoints">>;
 
-export function storedFormOf({ snapshot, actors }: PersistedChart): StoredChart {
+type AnyChart = PersistedChart & Pick<PersistedRootChart, "savepoints">;
+
+export function storedFormOf({ snapshot, actors, savepoints }: AnyChart): StoredChart {
   const { value, context, historyValue } = structuredClone(snapshot);
   const history = Object.entries(historyValue).map(([id, states]) => [
     id,
@@ -44,18 +49,31 @@ export function storedFormOf({ snapshot, actors }: PersistedChart): StoredChart 
     context,
     history: Object.fromEntries(history),
     actors: Object.fromEntries(inner),
+    ...(savepoints && { savepoints: { ...savepoints } }),
   };
 }
 
 /** Changes `chart` to what `migrate` returned. Throws if that has the wrong form. */
-export function applyMigration(chart: PersistedChart, migrated: unknown): void {
-  const { value, context, history, actors } = isObject(migrated) ? migrated : ({} as JsonObject);
+export function applyMigration(chart: AnyChart, migrated: unknown): void {
+  const { value, context, history, actors, savepoints } = isObject(migrated)
+    ? migrated
+    : ({} as JsonObject);
   if (!isObject(context) || !(typeof value === "string" || isObject(value)))
     throw new Error('Its "migrate" must return { value, context }.');
   const json = toJson({ value, context }, "The migrated chart") as { value: StateValue };
   Object.assign(chart.snapshot, json);
   if (history !== undefined) chart.snapshot.historyValue = historyValueOf(history);
   if (actors !== undefined) chart.actors = actorsOf(actors, Object.values(chart.actors));
+  if (savepoints !== undefined) chart.savepoints = savepointsOf(savepoints, chart);
+}
+
+function savepointsOf(savepoints: unknown, chart: AnyChart): Record<string, number> {
+  const positions: unknown[] = Object.values(chart.savepoints ?? {});
+  if (!isObject(savepoints) || !Object.values(savepoints).every((each) => positions.includes(each)))
+    throw new Error(
+      'Each of the "savepoints" that its "migrate" returns must have a position that it was given.',
+    );
+  return { ...savepoints } as Record<string, number>;
 }
 
 function historyValueOf(history: unknown): PersistedChart["snapshot"]["historyValue"] {

@@ -7,11 +7,11 @@ import type { AbortedStep } from "../../store/chart/persisted-chart.ts";
 export interface Traits {
   /** A promise actor that can be sent events, as a sub-agent can. */
   takesEvents?: true;
-  /** A machine that only runs other steps. An event for it goes to those, and theirs go to its parent. */
-  isWrapper?: true;
+  /** Marks a machine that only runs other steps. Its events go to those, and theirs go to its parent. */
+  wrapper?: "retry" | "map";
   /** For a wrapper, lists its steps that have ended, from its context. */
-  endedSteps?(context: JsonObject): AbortedStep[];
-  /** An action that sets the savepoint with this name. */
+  endedSteps?(context: JsonObject, id: string): AbortedStep[];
+  /** The savepoint that an action sets, or that an undo step goes back to. */
   savepoint?: string;
   /** How a diagram describes it. */
   label?: string;

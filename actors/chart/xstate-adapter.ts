@@ -43,7 +43,7 @@ export interface Transition {
   /** Every actor that was made, even one that was stopped again. */
   spawned: { id: string; src: unknown; input: unknown }[];
   /** The places in `spawned` of the actors in the snapshot's `children`, in the order that it has them. */
-  listed: number[];
+  children: number[];
   actions: ChartAction[];
   /** The types of the events, sent or raised, that no transition took. */
   ignored: string[];
@@ -224,7 +224,7 @@ export class PureScope {
     return {
       snapshot: persist(after),
       spawned: this.#spawned.map(({ id, src, options }) => ({ id, src, input: options.input })),
-      listed: Object.values<Ref>(after.children).flatMap((ref) => this.#places.get(ref) ?? []),
+      children: Object.values<Ref>(after.children).flatMap((ref) => this.#places.get(ref) ?? []),
       actions: this.#actions.flatMap((each) =>
         "info" in each ? this.#describeAction(each) : each,
       ),

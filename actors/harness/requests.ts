@@ -43,6 +43,8 @@ export type CancelRequest = {
   request?: string;
   /** The sender's unanswered requests. If no turn is open, any that arrives later is refused. */
   onTheirWay?: string[];
+  /** Allows the chart and its sub-agents no cleanup, and ends any that has begun. */
+  force?: boolean;
 };
 
 /** How a turn ended. `text` is its last reply, and `output` that of a chart which has finished. */
@@ -98,10 +100,13 @@ export function blockedReason(state: SessionState): LogosError | undefined {
   const session = state.stream.name;
   const run = (command: string): string => `\`logos ${command} ${session}\``;
   if (phase.type === "held" && phase.chartChanged) {
-    const afresh = `Or start its chart afresh, keeping the conversation, with ${run("cancel")}.`;
+    const afresh = `Or start its chart afresh, with its conversation but with no cleanup, by ${run("cancel")}.`;
+    const agent = state.parent?.agent
+      ? `, which runs the sub-agent "${state.parent.agent.at(-1)}",`
+      : "";
     return new LogosError(
       "chart_changed",
-      `Session "${session}" cannot go on. ${phase.reason} ${afresh}`,
+      `Session "${session}"${agent} cannot go on. ${phase.reason} ${afresh}`,
     );
   }
   if (phase.type === "held") {

@@ -1,15 +1,16 @@
 // Decides when a session's turns begin, continue and end. The harness calls one method for each request,
 // inside a commit, and the method adds its entries to that commit's batch. What the chart itself does
 // is left to the `Interpreter`. The harness has already recalled each request that it names here.
+
 import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
-import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
+import { type ChartEvent, positionsOfRunningSteps } from "../../store/chart/persisted-chart.ts";
 import type { Decision, Prompt } from "../../store/session/entries.ts";
 import { isInPhase, needsProcess } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
 import { isCompatible } from "../chart/migrate-snapshot.ts";
-
 import { isDisposable, migrateAgent } from "./agent/migrate.ts";
+import { unfinishedCleanup } from "./interpreter/cleanup.ts";
 import { deliverDeferred } from "./interpreter/idle-state.ts";
 import type { Interpreter } from "./interpreter/interpreter.ts";
 import { blockedReason, type CancelRequest } from "./requests.ts";
@@ -142,22 +143,25 @@ export class Turns {
    * Cancels the open turn, or with none the queue and the timers. Returns whether there was anything to
    * cancel. Every cancel is recorded, so that one which is sent again cannot end a later turn.
    */
-  cancel(id: string, { request, onTheirWay = [] }: CancelRequest, batch: SessionBatch): boolean {
+  cancel(id: string, args: CancelRequest, batch: SessionBatch): boolean {
     const { state } = this.#writer;
+    const { request, onTheirWay = [] } = args;
     const recorded = state.requests.get(id);
     if (recorded) return recorded.found ?? true;
     const turn = state.openTurn;
+    const forced = args.force === true;
     const isUnseen = (each: string): boolean => !state.turnOf(each) && !state.queue.has(each);
     let withdrew: string[] = [];
     let found = true;
     if (turn && (request === undefined || state.turnOf(request) === turn)) {
-      this.#cancelTurn(id, turn, batch, request === undefined);
+      this.#cancelTurn(id, turn, batch, forced);
     } else if (request !== undefined) {
       withdrew = [request].filter(isUnseen);
       found = state.queue.has(request) && this.#dropQueued([request], batch);
     } else {
       withdrew = [...new Set(onTheirWay)].filter(isUnseen);
-      found = this.#cancelBetweenTurns(id, batch) || withdrew.length > 0;
+      found = this.#cancelBetweenTurns(id, batch, forced) || withdrew.length > 0;
+      found ||= forced && state.calls.abandonedSubAgents.size > 0;
     }
     if (!state.turnOf(id) || withdrew.length > 0)
       batch.add({
@@ -165,6 +169,7 @@ export class Turns {
         request: state.turnOf(id) ? batch.nextCallId() : id,
         found,
         ...(withdrew.length > 0 && { withdrew }),
+        ...(forced && { forced }),
       });
     return found;
   }
@@ -192,7 +197,7 @@ export class Turns {
     const { state } = this.#writer;
     const wasRunning = state.calls.hasRunningCall;
     if (!this.#migrateOrHold(batch) || (isInPhase(state, "held") && !request)) return;
-    if ([...state.calls.open.keys()].some((call) => state.isCallBeforeFork(call))) {
+    if (positionsOfRunningSteps(state.chart).some((seq) => seq < state.forkedAt)) {
       const message = "The turn was left to the session that this one is a fork of.";
       this.#interpreter.abort(batch, { code: "cancelled", message });
     }
@@ -210,15 +215,15 @@ export class Turns {
   }
 
   /** Drops the queue and the timers, unless the chart begins a turn to handle the cancel itself. */
-  #cancelBetweenTurns(id: string, batch: SessionBatch): boolean {
+  #cancelBetweenTurns(id: string, batch: SessionBatch, isForced: boolean): boolean {
     const { state } = this.#writer;
-    if (!this.#handlesCancel(batch)) {
+    if (isForced || !this.#handlesCancel(batch)) {
       const hadWork = this.cancelAll(batch);
       return this.#interpreter.resetToInitialState(batch) || hadWork;
     }
     this.#dropQueued([...state.queue.keys()], batch);
     batch.add({ type: "event", request: batch.nextCallId(), event: { type: "logos.cancel" } });
-    this.#cancelTurn(id, state.openTurn as Turn, batch, true);
+    this.#cancelTurn(id, state.openTurn as Turn, batch, false);
     return true;
   }
 
@@ -230,14 +235,15 @@ export class Turns {
 
   /**
    * A chart that accepts `logos.abort` or `cancel` has one chance to end the turn in its own way, and any
-   * other is aborted. A cancel that names its request may be a repeat, so it never cuts a cleanup short.
+   * other is aborted. A forced cancel neither begins a cleanup nor waits for one.
    */
-  #cancelTurn(id: string, turn: Turn, batch: SessionBatch, mayForce: boolean): void {
+  #cancelTurn(id: string, turn: Turn, batch: SessionBatch, isForced: boolean): void {
     const { state } = this.#writer;
-    const record = (): unknown => batch.add({ type: "cancel", request: id });
-    const isForced = turn.cancelled && mayForce;
+    const record = (): unknown =>
+      batch.add({ type: "cancel", request: id, forced: isForced || undefined });
     const joinsCleanup = state.chart?.cleanup && !isForced && !isInPhase(state, "held", "dormant");
-    if (joinsCleanup || (!turn.cancelled && this.#handlesCancel(batch) && !turn.ended)) {
+    const mayBeginCleanup = !turn.cancelled && !isForced;
+    if (joinsCleanup || (mayBeginCleanup && this.#handlesCancel(batch) && !turn.ended)) {
       record();
       if (!state.chart?.cleanup) this.#interpreter.cleanUpAfterCancel(batch);
       this.resume(batch);
@@ -245,6 +251,7 @@ export class Turns {
     }
     const chartDecides =
       !turn.cancelled &&
+      !state.chart?.cleanup &&
       !isInPhase(state, "held", "dormant") &&
       state.chart?.accepts.includes("cancel");
     if (chartDecides && this.#migrateOrHold(batch) && !turn.ended) {
@@ -265,8 +272,12 @@ export class Turns {
   #abort(batch: SessionBatch): void {
     const { state } = this.#writer;
     const isUsable = this.#migrateOrHold(batch);
+    const { cleanup } = state.chart ?? {};
+    const error = cleanup
+      ? unfinishedCleanup({ ...cleanup, error: turnCancelled }, "it was stopped.")
+      : turnCancelled;
     if (!isUsable || state.openTurn)
-      this.#interpreter.abort(batch, turnCancelled, isUsable ? state.chart : null);
+      this.#interpreter.abort(batch, error, isUsable ? state.chart : null);
   }
 
   /** Begins a cleanup, or the next queued prompt, in the same commit that has cleared its way. */

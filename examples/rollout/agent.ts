@@ -1,14 +1,24 @@
 // logos run 2.0 --session r1                       Upgrades a canary, and waits.
 // logos send r1 '{"type":"approve","by":"ops"}'    Upgrades the rest, five at a time.
 // From another terminal meanwhile: `logos send r1 pause`, `logos send r1 resume`, `logos cancel r1`.
-import { type AgentEvent, defineAgent, type Steps, savepoint, steps, strict } from "logos-harness";
+import {
+  type AgentEvent,
+  defineAgent,
+  map,
+  retry,
+  type Steps,
+  savepoint,
+  steps,
+  strict,
+  subAgent,
+} from "logos-harness";
 import { assign, emit, setup } from "xstate";
 import { z } from "zod";
 import type fleet from "./fleet.ts";
 import upgrader from "./upgrader.ts";
 
 const agents = { upgrader };
-const { tool, agent } = steps as Steps<typeof fleet, typeof agents>;
+const { tool } = steps as Steps<typeof fleet>;
 const release = savepoint("release");
 const none = z.object({});
 const events = { approve: z.object({ by: z.string() }), reject: none, pause: none, resume: none };
@@ -22,9 +32,9 @@ const machine = strict(
     types: { context: {} as Context, events: {} as AgentEvent<typeof events> },
     actors: {
       listServers: tool.named("list_servers"),
-      upgrade: agent.named("upgrader").map({ concurrency: 5, id: ({ server }) => server }),
-      probe: tool.named("probe").retry({ attempts: 2, backoffMs: 100 }).map(),
-      rollBack: release.undo.retry(),
+      upgrade: map(subAgent(agents, "upgrader"), { concurrency: 5, id: ({ server }) => server }),
+      probe: map(retry(tool.named("probe"), { attempts: 2, backoffMs: 100 })),
+      rollBack: retry(release.undo),
     },
     actions: {
       say: emit((_, text: string) => ({ type: "reply", text })),

@@ -1,5 +1,5 @@
 // A sub-agent that upgrades one server. It handles no error, since its parent undoes what it did.
-import { defineAgent, type Steps, steps, strict } from "logos-harness";
+import { defineAgent, retry, type Steps, steps, strict } from "logos-harness";
 import { setup } from "xstate";
 import type fleet from "./fleet.ts";
 
@@ -13,7 +13,7 @@ const machine = strict(
     actors: {
       setDrained: tool.named("set_drained"),
       install: tool.named("install"),
-      probe: tool.named("probe").retry({ attempts: 3, backoffMs: 100 }),
+      probe: retry(tool.named("probe"), { attempts: 3, backoffMs: 100 }),
     },
   }),
 ).createMachine({

@@ -66,11 +66,11 @@ export const chartMutants: Mutant[] = [
     to: ") return;",
   },
   {
-    name: "a parent's repeated cancel that cuts its sub-agent's cleanup short",
+    name: "a repeated cancel that cuts a cleanup short",
     property: "patterns",
     file: "actors/harness/turns.ts",
-    from: "turn.cancelled && mayForce",
-    to: "turn.cancelled",
+    from: "args.force === true",
+    to: "args.force === true || !!turn?.cancelled",
   },
   {
     name: "a sub-agent that never reads its parent's events",

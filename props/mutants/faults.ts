@@ -338,7 +338,7 @@ export const mutants: Mutant[] = [
     name: "a cancel that leaves the turn running",
     property: "sessions",
     file: "actors/harness/turns.ts",
-    from: "      this.#cancelTurn(id, turn, batch, request === undefined);",
+    from: "      this.#cancelTurn(id, turn, batch, forced);",
     to: "",
   },
   {

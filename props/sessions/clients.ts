@@ -155,7 +155,7 @@ export class Clients {
         return this.#send(session, { type: "remind", n, ms: request.ms });
       }
       case "cancel":
-        return session.cancel();
+        return session.cancel({ force: request.force });
       case "resume":
         return (await session.resume()).text;
       case "undo":

@@ -86,10 +86,10 @@ export const patternInvariants: Record<string, Invariant> = {
         before.filter(({ type }) => type === "agent.stopped").length;
       if (told.length > 1 || stopping > 0)
         yield `"${stream}" was told at ${told}, with ${stopping} still stopping`;
-      // An undo, a hold and a second cancel by a person end a turn without asking its chart.
+      // An undo, a hold and a forced cancel end a turn without asking its chart.
       const isRoot = stream === rootOf(stream);
       const mayBeForced =
-        (isRoot && count("cancel") > 1) ||
+        turn.some((entry) => "forced" in entry) ||
         count("held") > 0 ||
         entries.some(({ type }) => type === "undo.begin");
       const hasFailed = Object(turn.at(-1)).error !== undefined;

@@ -2,7 +2,9 @@
 // then a map of tool steps or of sub-agents. A cancel or a failure takes back what the turn has done.
 import { assign, emit, sendParent, sendTo, setup } from "xstate";
 import { type AgentEvent, defineAgent } from "../../actors/harness/agent/definition.ts";
-import { savepoint, steps } from "../../actors/harness/agent/steps.ts";
+import { map } from "../../actors/harness/agent/map.ts";
+import { retry } from "../../actors/harness/agent/retry.ts";
+import { savepoint, steps, subAgent } from "../../actors/harness/agent/steps.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Context } from "./agent.ts";
 
@@ -12,7 +14,7 @@ export const concurrency = 2;
 export const attempts = 3;
 
 /** The test lets `outcome_unknown` through, so only the retry's own rule keeps a payment from repeating. */
-const call = steps.tool.retry({
+const call = retry(steps.tool, {
   attempts,
   backoffMs: 20,
   on: ({ code }) => code === "tool_failed" || code === "outcome_unknown",
@@ -41,6 +43,8 @@ const worker = setup({
   },
 });
 
+const agents = { worker: { machine: worker } };
+
 const turn = savepoint("turn");
 
 const machine = setup({
@@ -50,8 +54,8 @@ const machine = setup({
   },
   actors: {
     call,
-    calls: call.map({ concurrency }),
-    workers: steps.agent.named("worker").map({ concurrency }),
+    calls: map(call, { concurrency }),
+    workers: map(subAgent(agents, "worker"), { concurrency }),
     undo: turn.undo,
   },
   actions: {
@@ -122,6 +126,6 @@ const machine = setup({
 
 export const patternsAgent = defineAgent({
   machine,
-  agents: { worker: { machine: worker } },
+  agents,
   events: { note: { type: "object", properties: { n: { type: "number" } }, required: ["n"] } },
 });

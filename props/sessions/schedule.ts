@@ -21,7 +21,8 @@ export type Request =
   /** The model makes the calls in that many rounds, in a sub-agent that is `depth` levels down. */
   | ({ type: "prompt"; rounds: Call[][]; depth: number } & Abortable)
   | ({ type: "approve" | "deny"; all: boolean } & Abortable)
-  | { type: "cancel" | "resume" | "event" }
+  | { type: "cancel"; force?: true }
+  | { type: "resume" | "event" }
   /** An event that sets a timer, which makes a payment when it fires. */
   | { type: "timer"; ms: number }
   /** The undo keeps that many hundredths of the log. */
@@ -97,6 +98,7 @@ function requestOf(chart: boolean, patterns: boolean): fc.Arbitrary<Request> {
     [16, promptOf(chart)],
     [10, record({ type: type("approve", "approve", "deny"), all: oneIn(3), abortAfter })],
     [patterns ? 25 : 7, record({ type: type("cancel") })],
+    [patterns ? 4 : 0, record({ type: type("cancel"), force: fc.constant(true as const) })],
     [8, record({ type: type("undo"), keep: fc.constantFrom(0, 0, 0, 50) })],
     [6, record({ type: type("remove"), force: fc.boolean(), erase: fc.boolean() })],
     [3, record({ type: type("gc"), idleMs: fc.constantFrom(1, 1, 500) })],

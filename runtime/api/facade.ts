@@ -107,7 +107,8 @@ function sessionHandle(session: ClientSession): Session {
     events: (options = {}) =>
       session.events(checkMethodOptions(options, "events", ["after", "signal"])),
     resume: async (options = {}) => session.resume(checkMethodOptions(options, "resume", turnKeys)),
-    cancel: () => session.cancel(),
+    // Any other argument is ignored, since `cancel` may be given as a listener, as for a signal.
+    cancel: (options?: { force?: boolean }) => session.cancel(options?.force === true),
     pending: () => session.pending(),
     approve: async (options = {}) =>
       session.decide({ ...checkMethodOptions(options, "approve", decisionKeys), approved: true }),

@@ -137,9 +137,10 @@ export interface Session<A extends Agent = Agent> {
   resume(options?: TurnOptions): Promise<TurnResult>;
   /**
    * Ends the turn, or if there is none drops the timers. Resolves to whether there was either, once any
-   * cleanup by the chart has ended. A second cancel cuts that cleanup short.
-   */
+   * cleanup by the chart has ended. */
   cancel(): Promise<boolean>;
+  /** With `force`, the chart and its sub-agents get no cleanup, and any that has begun is stopped. */
+  cancel(options: { force?: boolean }): Promise<boolean>;
   /** The calls that made a turn reject with `approval_required`. */
   pending(): Promise<PendingCall[]>;
   /** Lets a pending call run, and goes on with the turn. */

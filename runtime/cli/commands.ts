@@ -58,9 +58,9 @@ printing("resume <id>", "finish a session's interrupted turn").action(async (id,
 printing("send <id> <event>", "give a session's statechart an event: its type, or JSON").action(
   async (id, event, own) => (await turns()).send(id, event, all(own)),
 );
-command("cancel <id>", "end a session's turn, or if it has none, drop its timers").action(
-  async (id, own) => (await turns()).cancel(id, all(own)),
-);
+command("cancel <id>", "end a session's turn, or if it has none, drop its timers")
+  .option("--force", "allow its chart no cleanup, and stop one that has begun")
+  .action(async (id, own) => (await turns()).cancel(id, all(own)));
 printing("approve <id> [call]", 'let a withheld call run: its number, or "all"').action(
   async (id, call, own) => (await turns()).decide(id, call, { ...all(own), approved: true }),
 );

@@ -74,9 +74,25 @@ export class ClientSession {
   }
 
   async resume(options: WatchedTurn = {}): Promise<TurnResult> {
-    const { lastTurn } = await this.#read();
+    const [{ lastTurn }, ...subAgents] = await new SessionTree(this.#transcript, this.id).read();
+    await this.#resumeChangedCharts(subAgents, options.signal);
     const range = { request: lastTurn?.request, after: (lastTurn?.seq ?? 1) - 1, onwards: true };
     return this.#turn({ op: "resume" }, range, options);
+  }
+
+  /** Has each sub-agent that a change of chart has stopped try again, since its chart may be mended. */
+  async #resumeChangedCharts(
+    subAgents: SessionState[],
+    signal: AbortSignal | undefined,
+  ): Promise<void> {
+    const args: SessionArgs = { op: "decide", calls: [], approved: false };
+    for (const { held, stream } of subAgents) {
+      // A decision on no calls resumes a session without waiting for it, and throws if it is still held.
+      if (held?.misfit)
+        await this.#client.askSession(stream.name, args, signal).catch((error) => {
+          if (!signal?.aborted && !hasCode(error, "chart_changed")) throw error;
+        });
+    }
   }
 
   async snapshot(): Promise<SessionSnapshot> {
@@ -112,7 +128,7 @@ export class ClientSession {
   }
 
   /** Cancels the open turn. If there is none, cancels any prompt that is on its way to the session. */
-  async cancel(): Promise<boolean> {
+  async cancel(force?: boolean): Promise<boolean> {
     const client = this.#client;
     const own = [...(client.openRequests.get(this.id) ?? [])];
     const hasHarness = client.sessionCaller.hasLocation(this.id);
@@ -120,7 +136,7 @@ export class ClientSession {
     try {
       await assertSessionExists(this.#transcript, this.id);
       const onTheirWay = own.map(({ id }) => id);
-      const args = { op: "cancel", onTheirWay, origin: await own[0]?.origin } as const;
+      const args = { op: "cancel", onTheirWay, force, origin: await own[0]?.origin } as const;
       return (await client.askSession(this.id, args)) === true || withdrawn;
     } catch (error) {
       // The session does not exist, but these prompts would create it, so they are withdrawn.

@@ -1,5 +1,4 @@
 import { outlineOf } from "../../actors/chart/outline.ts";
-import { builtInVersion } from "../../actors/harness/agent/compile.ts";
 import { agentLoop } from "../../actors/harness/agent/default-agent.ts";
 import { mcpClientChart } from "../../actors/harness/mcp-client-calls.ts";
 import { nodeMachine } from "../../actors/node/lifecycle.ts";
@@ -7,6 +6,7 @@ import { routerMachine } from "../../actors/router/machine.ts";
 import { dependencyMachine } from "../../protocol/routing/dependency.ts";
 import type { Outline } from "../../store/chart/outline.ts";
 import type { PersistedRootChart } from "../../store/chart/persisted-chart.ts";
+import { builtInVersion } from "../../store/chart/persisted-chart.ts";
 import { childMachine } from "../../supervision/children/machine.ts";
 import { supervisorMachine } from "../../supervision/supervisor.ts";
 

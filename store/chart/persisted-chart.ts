@@ -1,4 +1,5 @@
 // The stored form of a running statechart, and queries on it. `Macrostep` computes each next value.
+import { originOf } from "../../protocol/call-id.ts";
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -37,6 +38,8 @@ export type PersistedActor = {
   call?: string;
   input?: Json;
   chart?: PersistedChart;
+  /** For a retry or a map, the position of each call that it has made. */
+  callsAt?: number[];
 };
 
 /** A statechart as it is recorded: all that XState would keep in memory. */
@@ -74,8 +77,11 @@ export type PersistedRootChart = PersistedChart & {
   cleanup?: Cleanup;
 };
 
-/** What became of a step that was running when its turn was aborted. */
-export type AbortedStep = { id: string; call?: string } & ({ output: Json } | { error: Failure });
+/** What became of a step that was running when its turn was aborted. An `omitted` output is null. */
+export type AbortedStep = { id: string; call?: string } & (
+  | { output: Json; omitted?: true }
+  | { error: Failure }
+);
 
 /**
  * An abort that the chart handles. While sub-agents are being stopped, it has the `steps` and the chart
@@ -87,6 +93,9 @@ export type Cleanup = {
   steps?: AbortedStep[];
   until?: number;
 };
+
+/** The version of the built-in charts. A user's agent starts at 1, so the two are never confused. */
+export const builtInVersion = 0;
 
 /** The event that a chart takes to handle a cancel or a failure. */
 export const abortEventType = "logos.abort";
@@ -112,6 +121,18 @@ export function actorsIn(root: PersistedChart | null): (ActorPath & { actor: Per
   for (const [{ actors }, path] of chartsIn(root))
     for (const [id, actor] of Object.entries(actors)) found.push({ path, id, actor });
   return found;
+}
+
+/** Whether the actor is a running step. A retry or a map is one even between two of its calls. */
+export function isRunningStep({ call, callsAt, chart }: PersistedActor): boolean {
+  return call !== undefined || (callsAt !== undefined && chart?.snapshot.status === "active");
+}
+
+/** Lists the positions of the calls of every running step, with those that a retry or a map has ended. */
+export function positionsOfRunningSteps(root: PersistedChart | null): number[] {
+  return actorsIn(root)
+    .filter(({ actor }) => isRunningStep(actor))
+    .flatMap(({ actor: { call, callsAt } }) => callsAt ?? (call ? originOf(call).seq : []));
 }
 
 /** Finds the promise actor that is running under this call id. */

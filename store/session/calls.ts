@@ -88,6 +88,9 @@ export class SessionCalls {
   lastModelEntryAt = 0;
   /** The position of the last tool call. */
   lastToolCallAt = 0;
+
+  /** The position of the last forced cancel or undo. A sub-agent from before it gets no cleanup. */
+  lastForcedAt = 0;
   /** False once a state without its messages has met an entry that rewrites them. */
   #knowsDigest = true;
   readonly #assert: Assert;
@@ -191,6 +194,13 @@ export class SessionCalls {
       case "turn.end":
         if (this.lastWasRefused) this.refusedTurns += 1;
         this.lastWasRefused = false;
+        break;
+      case "cancel":
+      case "cancel.seen":
+        if (entry.forced) this.lastForcedAt = entry.seq;
+        break;
+      case "undo.begin":
+        this.lastForcedAt = entry.seq;
         break;
       case "approval.request":
         this.#requireOpen(entry.call, "tool.call");

@@ -204,12 +204,13 @@ export type SessionBody =
   | ({ type: "event.ignored" } & IgnoredEvent)
   | Message
   /** The chart was sent `cancel`, and is ending the turn in its own way. */
-  | { type: "cancel"; request: string }
+  /** A `forced` cancel allows no cleanup, in this session or in the sub-agents that it stops. */
+  | { type: "cancel"; request: string; forced?: true }
   /**
    * A cancel that ended no turn, and whether it `found` anything else to cancel. The requests that it
    * `withdrew` had not arrived, and are refused if they do.
    */
-  | { type: "cancel.seen"; request: string; found: boolean; withdrew?: string[] }
+  | { type: "cancel.seen"; request: string; found: boolean; withdrew?: string[]; forced?: true }
   | ({ type: "context" } & ModelContext)
   | ModelRequest
   | { type: "model.text"; call: string; attempt: string; text: string }

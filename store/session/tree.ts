@@ -31,8 +31,14 @@ export class SessionTree {
     const state = await this.#refresh(session);
     this.#states.set(session, state);
     const sessions: [SessionState, ...SessionState[]] = [state];
-    for (const call of state.calls.subAgents) {
-      if (!state.isCallOfOriginal(call.call)) sessions.push(...(await this.read(call.session)));
+    const { subAgents, abandonedSubAgents } = state.calls;
+    // A sub-agent that is being stopped may have a cleanup, whose calls can need approval too.
+    const awaited = [
+      ...subAgents.map(({ call, session }) => [call, session] as const),
+      ...abandonedSubAgents,
+    ];
+    for (const [call, subAgent] of awaited) {
+      if (!state.isCallOfOriginal(call)) sessions.push(...(await this.read(subAgent)));
     }
     return sessions;
   }

@@ -55,21 +55,19 @@ test("a chart that is idle part of the way through handles a cancel too", async 
   expect(await session.snapshot()).toMatchObject({ status: "idle", value: "tidied" });
 });
 
-test("a second cancel, an undo or a failure cuts a cleanup short, and the first cancel does not", async () => {
+test("a forced cancel, an undo or a failure cuts a cleanup short, and other cancels do not", async () => {
   const { world, app, logos } = await sharedPatterns();
   const session = logos.session("s");
   const untilTidying = () =>
     expect.poll(async () => (await session.snapshot()).value).toBe("tidying");
   let turn = failure(session.prompt(go("failing", { backoffMs: hourMs })));
   await untilTidying();
-  const first = session.cancel();
-  await expect.poll(() => app.entries("s", "cancel")).toHaveLength(1);
+  const waiting = Promise.all([session.cancel(), session.cancel()]);
+  await expect.poll(() => app.entries("s", "cancel")).toHaveLength(2);
   expect(await session.snapshot()).toMatchObject({ status: "busy", value: "tidying" });
-  expect([await session.cancel(), await first, (await turn).code]).toEqual([
-    true,
-    true,
-    "cancelled",
-  ]);
+  const { stderr } = await app.logos("cancel", "s", "--force");
+  expect(stderr).toMatch(/Its cleanup did not finish: it was stopped. `logos undo s` takes back/);
+  expect([await waiting, (await turn).code]).toEqual([[true, true], "cancelled"]);
   expect(await session.snapshot()).toMatchObject({ status: "idle", value: "ready" });
 
   turn = failure(session.prompt(go("failing", { backoffMs: hourMs })));

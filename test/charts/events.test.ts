@@ -70,11 +70,11 @@ test("an agent that declares what its machine lacks is refused as it loads", asy
     ["events: { aprove: {} }", "", /event "aprove": no state of the machine takes it/],
     ["events: { approve: 1 }", "", /event "approve": it must be a zod object/],
     ["cleanupMs: 0", "", /"cleanupMs" must be a whole number/],
-    ["", 'w: steps.agent.named("wroker")', /"agents" has no "wroker"/],
+    ["", 'w: subAgent({ wroker: {} }, "wroker")', /"agents" has no "wroker"/],
   ]) {
     app.write(
       "agent.js",
-      `import { defineAgent, steps } from "logos-harness"; import { setup } from "xstate";
+      `import { defineAgent, subAgent } from "logos-harness"; import { setup } from "xstate";
       export default defineAgent({ machine: setup({ actors: { ${actors} } }).createMachine({ on: { approve: {} } }), ${more} });`,
     );
     expect((await app.logos("run", "Go")).stderr).toMatch(message);

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { steps } from "../../runtime/index.ts";
+import { map, retry, steps, subAgent } from "../../runtime/index.ts";
 import { go, hourMs, keptBy, patternsProject, sharedPatterns } from "../support/chart.ts";
 import { failure } from "../support/project.ts";
 
@@ -108,12 +108,15 @@ test("a map's wrong input is an error that says what is wrong", async () => {
 
 test("wrong options are refused as the agent loads", () => {
   const { tool } = steps;
-  expect(() => tool.retry({ on: ["outcome_unknown"] })).toThrow(
+  expect(() => retry(tool, { on: ["outcome_unknown"] })).toThrow(
     /retry\(\): .* its effect may have/,
   );
-  expect(() => tool.retry({ attempts: 0 })).toThrow(/"attempts" must be a whole number from 1/);
-  expect(() => tool.retry({ tries: 2 })).toThrow(/"tries" is not one of/);
-  expect(() => tool.map({ concurrency: 257 })).toThrow(/map\(\): "concurrency"/);
-  expect(() => tool.map({ errors: "ignore" })).toThrow(/"stop" or "collect"/);
-  expect(tool.map().retry).toBeUndefined();
+  expect(() => retry(tool, { attempts: 0 })).toThrow(/"attempts" must be a whole number from 1/);
+  expect(() => retry(tool, { tries: 2 })).toThrow(/"tries" is not one of/);
+  expect(() => map(tool, { concurrency: 257 })).toThrow(/map\(\): "concurrency"/);
+  expect(() => map(tool, { errors: "ignore" })).toThrow(/"stop" or "collect"/);
+  expect(() => retry(map(tool))).toThrow(/Write map\(retry\(step\)\)/);
+  expect(() => map("tool")).toThrow(/it takes a step/);
+  expect(() => retry()).toThrow(/it takes a step/);
+  expect(() => subAgent({}, "toString")).toThrow(/has no "toString"/);
 });

@@ -3,6 +3,7 @@ import { maxTimeoutMs } from "../../../protocol/async/deadlines.ts";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
+import { builtInVersion } from "../../../store/chart/persisted-chart.ts";
 import { type CompiledChart, compileChart } from "../../chart/compile.ts";
 import { outlineOf } from "../../chart/outline.ts";
 import { compileStoredSchema, type Schema } from "../../input-schema/compile.ts";
@@ -28,9 +29,6 @@ export interface CompiledAgent extends CompiledChart {
   /** What a session records of a user's machine, so that it can be drawn. */
   outline?: Outline;
 }
-
-/** The version of the built-in charts. A user's agent starts at 1, so the two are never confused. */
-export const builtInVersion = 0;
 
 const defaultCleanupMs = 5 * 60_000;
 

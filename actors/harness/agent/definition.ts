@@ -43,9 +43,9 @@ type MigrateFrom<Machine> = Machine extends Strict
   : { value: Untyped; context: Untyped; history?: Untyped; actors?: Untyped };
 
 type MigrateTo<Machine extends AnyStateMachine> = MigratedChart<
-  Machine extends Strict ? PartOf<StateValueFrom<Machine>> | StoredValue : Untyped,
+  Machine extends Strict ? PartOf<StateValueFrom<Machine>> | StoredValue : KeepingLiterals,
   Machine extends Strict ? ContextFrom<Machine> : Untyped
-> & { value: KeepingLiterals };
+>;
 
 /** Any value. It only keeps TypeScript from widening a state's name to `string` before that is checked. */
 type KeepingLiterals =

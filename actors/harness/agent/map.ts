@@ -1,17 +1,19 @@
-// `step.map()`. A map is an ordinary machine that spawns the step for each item of its input. Its state
+// A map is an ordinary machine that spawns the step for each item of its input. Its state
 // names and context keys are stored in sessions, and must not change.
 import {
   type AnyActorLogic,
   type AnyStateMachine,
   createMachine,
   enqueueActions,
+  type PromiseActorLogic,
   sendTo,
 } from "xstate";
-import type { Failure } from "../../../protocol/errors.ts";
+import { type Failure, messageOf } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";
 import type { AbortedStep } from "../../../store/chart/persisted-chart.ts";
 import { traitsOf, withTraits } from "../../chart/traits.ts";
 import { assertOnlyKeys, assertValid, assertWholeNumber } from "../../node/validate.ts";
+import { stepOf } from "./steps.ts";
 
 export interface MapOptions<Item> {
   /** The most items that run at once, up to 256. The default is 8. */
@@ -41,7 +43,34 @@ const maxItems = 1000;
 const maxConcurrency = 256;
 const maxIdChars = 200;
 
-export function mapOf(step: AnyActorLogic, options: MapOptions<Json> = {}): AnyStateMachine {
+/**
+ * Returns a step that takes a list of inputs, runs `step` for each, and gives the results in that order.
+ *
+ * @example
+ * setup({ actors: { sendAll: map(steps.tool.named("send"), { concurrency: 4 }) } });
+ */
+export function map<Output, Input>(
+  step: PromiseActorLogic<Output, Input>,
+  options: MapOptions<Input> & { errors: "collect" },
+): PromiseActorLogic<Settled<Output>[], Input[]>;
+/** Returns a step that runs `step` for each of a list of inputs, until one fails. */
+export function map<Output, Input>(
+  step: PromiseActorLogic<Output, Input>,
+  options?: MapOptions<Input>,
+): PromiseActorLogic<Output[], Input[]>;
+export function map(step: AnyActorLogic, options: MapOptions<Json> = {}): AnyActorLogic {
+  try {
+    return mapMachine(step, options);
+  } catch (error) {
+    throw new Error(`map(): ${messageOf(error)}`);
+  }
+}
+
+function mapMachine(step: AnyActorLogic, options: MapOptions<Json>): AnyStateMachine {
+  assertValid(
+    stepOf(step) || traitsOf(step).wrapper === "retry",
+    "it takes a step, or a retry() of one",
+  );
   assertOnlyKeys(options, ["concurrency", "errors", "id"]);
   const { concurrency = 8, errors = "stop", id } = options;
   assertWholeNumber("concurrency", concurrency, 1, maxConcurrency);
@@ -111,7 +140,7 @@ export function mapOf(step: AnyActorLogic, options: MapOptions<Json> = {}): AnyS
   const each = `for each item, ${concurrency} at once, ${ending}`;
   const label = [traitsOf(step).label, each].filter(Boolean).join(", ");
   return withTraits(machine, {
-    isWrapper: true,
+    wrapper: "map",
     label,
     endedSteps: (context) => endedSteps(context as Context),
   });

@@ -1,11 +1,11 @@
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
+import { builtInVersion } from "../../../store/chart/persisted-chart.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import type { CompiledChart } from "../../chart/compile.ts";
 import type { Macrostep } from "../../chart/macrostep.ts";
 import { isCompatible, migrateSnapshot } from "../../chart/migrate-snapshot.ts";
 import { storedFormOf } from "../../chart/stored-chart.ts";
-import { builtInVersion } from "./compile.ts";
 
 /** Migrates a session's chart, and its saved idle state, to the agent's present machine, or throws. */
 export function migrateAgent(agent: CompiledChart, chart: PersistedRootChart): Macrostep {

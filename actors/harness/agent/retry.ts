@@ -1,4 +1,4 @@
-// `step.retry()`. A retry is an ordinary machine around the step, so each attempt is a call of its own
+// A retry is an ordinary machine around the step, so each attempt is a call of its own
 // and each wait is a timer. Its state names and context keys are stored in sessions, and must not change.
 import {
   type AnyActorLogic,
@@ -6,13 +6,15 @@ import {
   assign,
   createMachine,
   enqueueActions,
+  type PromiseActorLogic,
 } from "xstate";
 import { backoffMs } from "../../../protocol/async/backoff.ts";
 import { maxTimeoutMs } from "../../../protocol/async/deadlines.ts";
-import type { ErrorCode, Failure } from "../../../protocol/errors.ts";
+import { type ErrorCode, type Failure, messageOf } from "../../../protocol/errors.ts";
 import { timeText } from "../../chart/outline.ts";
 import { traitsOf, withTraits } from "../../chart/traits.ts";
 import { assertOnlyKeys, assertValid, assertWholeNumber } from "../../node/validate.ts";
+import { stepOf } from "./steps.ts";
 
 export interface RetryOptions {
   /** The most times that the step runs, the first included, up to 1,000. The default is 3. */
@@ -38,7 +40,29 @@ const defaultCodes: RetryOptions["on"] = [
   "undo_failed",
 ];
 
-export function retryOf(step: AnyActorLogic, options: RetryOptions = {}): AnyStateMachine {
+/**
+ * Returns a step that runs `step` again when it fails, after a wait that grows.
+ *
+ * @example
+ * setup({ actors: { probe: retry(steps.tool.named("probe"), { attempts: 5 }) } });
+ */
+export function retry<Output, Input>(
+  step: PromiseActorLogic<Output, Input>,
+  options: RetryOptions = {},
+): PromiseActorLogic<Output, Input> {
+  try {
+    return retryMachine(step, options) as AnyActorLogic;
+  } catch (error) {
+    throw new Error(`retry(): ${messageOf(error)}`);
+  }
+}
+
+function retryMachine(step: AnyActorLogic, options: RetryOptions): AnyStateMachine {
+  assertValid(
+    traitsOf(step).wrapper !== "map",
+    "it would repeat the items of a map that had succeeded. Write map(retry(step))",
+  );
+  assertValid(stepOf(step), "it takes a step, such as steps.tool");
   assertOnlyKeys(options, ["attempts", "backoffMs", "maxBackoffMs", "on"]);
   const { attempts = 3, backoffMs: firstMs = 1000, on = defaultCodes } = options;
   const { maxBackoffMs = Math.max(firstMs, 60_000) } = options;
@@ -61,7 +85,12 @@ export function retryOf(step: AnyActorLogic, options: RetryOptions = {}): AnySta
   const machine = createMachine(
     {
       id: "retry",
-      context: ({ input }) => ({ input, attempt: 1, output: undefined as unknown }),
+      context: ({ input }) => ({
+        input,
+        attempt: 1,
+        output: undefined as unknown,
+        error: undefined as unknown,
+      }),
       output: ({ context }) => context.output,
       initial: "trying",
       states: {
@@ -76,14 +105,18 @@ export function retryOf(step: AnyActorLogic, options: RetryOptions = {}): AnySta
               actions: assign({ output: ({ event }) => event.output }),
             },
             // An error that this guard refuses is unhandled, and so becomes the retry's own.
-            "xstate.error.actor.*": { guard: "mayRetry", target: "waiting" },
+            "xstate.error.actor.*": {
+              guard: "mayRetry",
+              target: "waiting",
+              actions: assign({ error: ({ event }) => event.error }),
+            },
           },
         },
         waiting: {
           after: {
             backoff: {
               target: "trying",
-              actions: assign({ attempt: ({ context }) => context.attempt + 1 }),
+              actions: assign({ attempt: ({ context }) => context.attempt + 1, error: undefined }),
             },
           },
         },
@@ -100,5 +133,9 @@ export function retryOf(step: AnyActorLogic, options: RetryOptions = {}): AnySta
   );
   const retries = `up to ${attempts} attempts, from ${timeText(firstMs)} apart`;
   const label = [traitsOf(step).label, retries].filter(Boolean).join(", ");
-  return withTraits(machine, { isWrapper: true, label });
+  return withTraits(machine, {
+    wrapper: "retry",
+    label,
+    endedSteps: ({ error }, id) => (error ? [{ id, error: error as Failure }] : []),
+  });
 }

@@ -9,15 +9,12 @@ import {
   type OutputFrom,
   type PromiseActorLogic,
 } from "xstate";
-import { messageOf } from "../../../protocol/errors.ts";
-import type { Json } from "../../../protocol/json.ts";
+import { isObject, type Json } from "../../../protocol/json.ts";
 import type { ModelReply, UndoReport } from "../../../store/session/entries.ts";
 import { type Traits, withTraits } from "../../chart/traits.ts";
 import { assertValid } from "../../node/validate.ts";
 import type { ArgsOf, InputOf, ResultOf } from "../../plugin/definition.ts";
 import type { AnyPlugin, AsJson, NamesOf, ToolOf, Untyped } from "../../plugin/tool-types.ts";
-import { type MapOptions, mapOf, type Settled } from "./map.ts";
-import { type RetryOptions, retryOf } from "./retry.ts";
 
 export interface ModelInput<Tool = string> {
   /** The name of one of the config's `models`. The default is the config's `model`. */
@@ -60,48 +57,30 @@ type AnyAgents = Record<string, { machine: AnyStateMachine }>;
 export type Steps<P extends AnyPlugin, Agents extends AnyAgents = AnyAgents> = {
   model: ModelActor<P>;
   tool: ToolActor<P>;
-  agent: AgentActor<Agents>;
+  agent: PromiseActorLogic<AgentOutput, AgentInput<keyof Agents & string>>;
 };
 
-type Mappable<Output, Input> = PromiseActorLogic<Output, Input> & {
-  /** A step that takes a list of inputs, runs this step for each, and gives the results in that order. */
-  map(
-    options: MapOptions<Input> & { errors: "collect" },
-  ): PromiseActorLogic<Settled<Output>[], Input[]>;
-  map(options?: MapOptions<Input>): PromiseActorLogic<Output[], Input[]>;
-};
-
-type Step<Output, Input> = Mappable<Output, Input> & {
-  /** A step that runs this one again when it fails, after a wait that grows. */
-  retry(options?: RetryOptions): Mappable<Output, Input>;
-};
-
-type ModelActor<P extends AnyPlugin> = Step<ModelOutput, ModelInput<NamesOf<P>> | undefined> & {
+type ModelActor<P extends AnyPlugin> = PromiseActorLogic<
+  ModelOutput,
+  ModelInput<NamesOf<P>> | undefined
+> & {
   /** A model step whose output is the reply as JSON, checked against a zod or JSON schema. */
   returning<Schema extends object>(
     schema: Schema,
-  ): Step<ArgsOf<Schema>, ModelInput<NamesOf<P>> | undefined>;
+  ): PromiseActorLogic<ArgsOf<Schema>, ModelInput<NamesOf<P>> | undefined>;
 };
 
-type ToolActor<P extends AnyPlugin> = Step<Untyped, CallTo<P> | ModelCall> & {
+type ToolActor<P extends AnyPlugin> = PromiseActorLogic<Untyped, CallTo<P> | ModelCall> & {
   /** A step for one tool, whose input is that tool's arguments. */
   named<Name extends NamesOf<P>>(
     name: Name,
-  ): Step<ResultOf<ToolOf<P, Name>>, InputOf<ToolOf<P, Name>>>;
-};
-
-type AgentActor<Agents extends AnyAgents> = Step<AgentOutput, AgentInput<keyof Agents & string>> & {
-  /** A step for one of the agent's `agents`, with the input and the output of that one's machine. */
-  named<Name extends keyof Agents & string>(
-    name: Name,
-  ): Step<AsJson<OutputFrom<Agents[Name]["machine"]>>, InputFrom<Agents[Name]["machine"]>>;
+  ): PromiseActorLogic<ResultOf<ToolOf<P, Name>>, InputOf<ToolOf<P, Name>>>;
 };
 
 /** An action that marks a point in the session, with the step that takes back the calls since then. */
 export interface Savepoint {
   (): void;
-
-  undo: Step<UndoReport, void>;
+  undo: PromiseActorLogic<UndoReport, void>;
 }
 
 /** Which step a placeholder actor stands for. */
@@ -113,33 +92,15 @@ export type StepDefinition =
 // A registered symbol, so that steps from another installed copy of Logos are recognised too.
 const stepKey = Symbol.for("logos.step");
 
-export function stepOf(logic: AnyActorLogic): StepDefinition | undefined {
-  return (logic as { [stepKey]?: StepDefinition })[stepKey];
+export function stepOf(logic: AnyActorLogic | undefined): StepDefinition | undefined {
+  return (logic as { [stepKey]?: StepDefinition } | undefined)?.[stepKey];
 }
 
 function placeholderFor(step: StepDefinition, more: object = {}, traits: Traits = {}): Untyped {
   const outsideLogos = fromPromise(() =>
     Promise.reject(new Error("A durable step runs only inside a Logos session.")),
   );
-  const logic = withTraits(Object.assign(outsideLogos, { [stepKey]: step }, more), traits);
-  // A map has no `retry`, since that would run again the items that had succeeded.
-  const retry = (options?: RetryOptions): object =>
-    withMap(withMethodName("retry", () => retryOf(logic, options)));
-  return Object.assign(withMap(logic), { retry });
-}
-
-function withMap(logic: AnyActorLogic): object {
-  const map = (options?: MapOptions<Json>): object =>
-    withMethodName("map", () => mapOf(logic, options));
-  return Object.assign(logic, { map });
-}
-
-function withMethodName<Logic>(method: string, make: () => Logic): Logic {
-  try {
-    return make();
-  } catch (error) {
-    throw new Error(`${method}(): ${messageOf(error)}`);
-  }
+  return withTraits(Object.assign(outsideLogos, { [stepKey]: step }, more), traits);
 }
 
 /**
@@ -156,19 +117,34 @@ export const steps: Steps<Untyped, Untyped> = {
     { kind: "tool" },
     { named: (name: string) => placeholderFor({ kind: "tool", name }) },
   ),
-  agent: placeholderFor(
-    { kind: "agent" },
-    {
-      named: (name: string) =>
-        placeholderFor(
-          { kind: "agent", name },
-          {},
-          { takesEvents: true, label: `sub-agent ${name}` },
-        ),
-    },
-    { takesEvents: true },
-  ),
+  agent: placeholderFor({ kind: "agent" }, {}, { takesEvents: true }),
 };
+
+/**
+ * Returns a step that runs one of an agent's `agents`, with the input and the output of its machine.
+ *
+ * @example
+ * const agents = { upgrader };
+ * const machine = setup({ actors: { upgrade: subAgent(agents, "upgrader") } }).createMachine({ … });
+ * export default defineAgent({ machine, agents });
+ */
+export function subAgent<Agents extends AnyAgents, Name extends keyof Agents & string>(
+  agents: Agents,
+  name: Name,
+): PromiseActorLogic<
+  AsJson<OutputFrom<Agents[Name]["machine"]>>,
+  InputFrom<Agents[Name]["machine"]>
+> {
+  assertValid(
+    isObject(agents) && Object.hasOwn(agents, name),
+    `subAgent(agents, name): "agents" has no "${name}"`,
+  );
+  return placeholderFor(
+    { kind: "agent", name },
+    {},
+    { takesEvents: true, label: `sub-agent ${name}` },
+  );
+}
 
 /**
  * Names a point that a chart can go back to. The result is an action, and its `undo` is a step that
@@ -189,7 +165,7 @@ export function savepoint(name: string): Savepoint {
   const undo = placeholderFor(
     { kind: "undo", savepoint: name },
     {},
-    { label: `undo since ${name}` },
+    { savepoint: name, label: `undo since ${name}` },
   );
   const action = withTraits(() => {}, { savepoint: name, label: `savepoint ${name}` });
   return Object.assign(action, { undo });

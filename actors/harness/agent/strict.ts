@@ -162,6 +162,16 @@ type WrongCalls<Each, Actor> = Actor extends ProvidedActor
     : never
   : never;
 
+type StatesIn<Config> =
+  Config | (Config extends { states: infer States } ? StatesIn<States[keyof States]> : never);
+type KeysOf<Holder> = Holder extends object ? keyof Holder & string : never;
+
+/** The keys that XState would ignore: an event that is not declared, and an option that it lacks. */
+type WrongKeys<Config, D extends Declared> =
+  | `there is no event ${Exclude<KeysOf<Field<StatesIn<Config>, "on">>, D["event"]["type"] | `${string}*` | `xstate.${string}`>}`
+  | `a state has no option ${Exclude<KeysOf<StatesIn<Config>>, keyof State<D> | "context" | "version">}`
+  | `an invoke has no option ${Exclude<KeysOf<InvokesIn<Config>>, "src" | "id" | "input" | "onDone" | "onError">}`;
+
 /** `Right` if there is no mistake. Otherwise a type that nothing takes, so the error shows the mistake. */
 type Unless<Mistake, Right> = [Mistake] extends [never] ? Right : { mistake: Mistake };
 
@@ -170,11 +180,12 @@ type ValueOf<Config> = Config extends StateSchema ? ToStateValue<Config> : never
 interface StrictSetup<D extends Declared, Input, Output> {
   createStateConfig<const Config extends State<D>>(
     config: Config,
-  ): Unless<WrongCalls<InvokesIn<Config>, D["actor"]>, Config>;
+  ): Unless<WrongCalls<InvokesIn<Config>, D["actor"]> | WrongKeys<Config, D>, Config>;
   createMachine<const Config extends Root<D, Input, Output>>(
     config: Config,
   ): Unless<
     | WrongCalls<InvokesIn<Config>, D["actor"]>
+    | WrongKeys<Config, D>
     | `there is no state ${MissingStates<Config> & string}`,
     // biome-ignore format: These are XState's parameters, in its order.
     StateMachine<D["context"], D["event"], Record<string, AnyActorRef | undefined>, D["actor"], D["action"], D["guard"], D["delay"], ValueOf<Config>, D["tag"], Input, Output, D["emitted"], MetaObject, StateSchema> & Strict

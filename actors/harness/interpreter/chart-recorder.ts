@@ -6,7 +6,9 @@ import type { Outcome } from "../../../protocol/messages.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import { diff } from "../../../store/chart/patch.ts";
 import {
+  abortEventType,
   actorsIn,
+  builtInVersion,
   type ChartEvent,
   type PersistedRootChart,
 } from "../../../store/chart/persisted-chart.ts";
@@ -16,7 +18,7 @@ import type { Requests } from "../../chart/delivery.ts";
 import { runActions } from "../../chart/effects.ts";
 import type { Macrostep, StartedActor } from "../../chart/macrostep.ts";
 import { assertNoReferences, parentSession } from "../../chart/xstate-adapter.ts";
-import { builtInVersion, type CompiledAgent } from "../agent/compile.ts";
+import type { CompiledAgent } from "../agent/compile.ts";
 import { type StepDefinition, stepOf } from "../agent/steps.ts";
 import type { SessionBatch } from "../session-writer.ts";
 import type { StepRunner } from "../steps/step-runner.ts";
@@ -109,11 +111,13 @@ export class ChartRecorder {
     const { runners, onOpen } = this.#deps;
     const isModel = ({ logic }: StartedActor): number => Number(stepOf(logic)?.kind === "model");
     // Model steps open last. Each closes the tool calls that were asked for and are not yet open.
-    for (const { id, actor, logic, input } of started.sort((a, b) => isModel(a) - isModel(b))) {
+    started.sort((a, b) => isModel(a) - isModel(b));
+    for (const { id, actor, logic, input, wrapper } of started) {
       const kind = stepOf(logic)?.kind;
       const runner = runners[kind ? openingEntryTypes[kind] : "actor.call"];
       const call = runner.open({ id, logic, src: actor.src, input, chart }, batch);
       actor.call = call.call;
+      if (wrapper) wrapper.callsAt = [...(wrapper.callsAt ?? []), call.seq];
       onOpen(call, batch);
     }
   }
@@ -123,8 +127,11 @@ export class ChartRecorder {
     for (const { to, event } of requests.messages) {
       assertNoReferences(event, `The event "${event.type}", which is for another session,`);
       const call = to ? to.record.call : state.parent?.call;
-      if (!call || !sendMessage(call, event, batch))
-        requests.ignore(event, to ?? parentSession, "that session no longer listens to this one");
+      const ignore = (reason: string): void => requests.ignore(event, to ?? parentSession, reason);
+      // The other chart would take a relayed abort for its own, though none of its steps was stopped.
+      if (event.type === abortEventType) ignore("only Logos sends that event to a session");
+      else if (!call || !sendMessage(call, event, batch))
+        ignore("that session no longer listens to this one");
     }
   }
 }

@@ -19,7 +19,11 @@ import type { CompiledChart } from "../../chart/compile.ts";
 import { asSeenByChart } from "../../chart/errors.ts";
 import { descriptorsIn, Macrostep } from "../../chart/macrostep.ts";
 import { traitsOf } from "../../chart/traits.ts";
-import { hasCalls } from "./idle-state.ts";
+import { hasRunningStep } from "./idle-state.ts";
+
+const maxOutputBytes = 4 * 1024 * 1024;
+/** A harness that starts this long after it was due was held up, and not merely slow to start. */
+const lateMs = 10_000;
 
 const neverBegun: Failure = { code: "cancelled", message: "The step was stopped before it began." };
 
@@ -42,7 +46,7 @@ export function withStepsStopped(
   const { tree, chart } = macrostep;
   const isAtWork = (node: ActorNode): boolean =>
     isMachineNode(node)
-      ? hasCalls(node.chart) || !!traitsOf(node.machine).isWrapper
+      ? hasRunningStep(node.chart) || !!traitsOf(node.machine).wrapper
       : node.record.call !== undefined;
   const stepsIn = (node: ActorNode): AbortedStep[] => {
     const { id, record } = node;
@@ -50,11 +54,11 @@ export function withStepsStopped(
       return [
         abortedStep(id, outcomes.get(record.call ?? "") ?? { error: neverBegun }, record.call),
       ];
-    const ended = traitsOf(node.machine).endedSteps?.(node.chart.snapshot.context) ?? [];
+    const ended = traitsOf(node.machine).endedSteps?.(node.chart.snapshot.context, id) ?? [];
     return [...ended, ...tree.childrenOf(node).filter(isAtWork).flatMap(stepsIn)];
   };
   const running = tree.childrenOf(macrostep.root).filter(isAtWork);
-  chart.cleanup = { ...cause, steps: running.flatMap(stepsIn) };
+  chart.cleanup = { ...cause, steps: withinLimit(running.flatMap(stepsIn)) };
   // The outcomes stay queued, so the chart is sent none of them.
   for (const { id } of running) macrostep.completeActor({ path: [], id }, { error: cause.error });
   return macrostep.toPersisted();
@@ -71,7 +75,7 @@ export function withOutcome(
   const steps = cleanup.steps.map((step) =>
     step.call === call ? abortedStep(step.id, outcome, call) : step,
   );
-  return { ...chart, cleanup: { ...cleanup, steps } };
+  return { ...chart, cleanup: { ...cleanup, steps: withinLimit(steps) } };
 }
 
 export function abortEventOf({ reason, error, steps = [] }: Cleanup): ChartEvent {
@@ -79,13 +83,16 @@ export function abortEventOf({ reason, error, steps = [] }: Cleanup): ChartEvent
 }
 
 /**
- * Whether a cleanup's deadline has passed while it had work that no harness was there to do. It then
- * gets a new deadline, since an outage must not leave a rollback half done.
+ * Whether a harness that is starting finds a cleanup whose work has been held up. The cleanup then gets
+ * a new deadline, since an outage must not leave a rollback half done.
  */
 export function wasDelayedByOutage({ chart, calls }: SessionState): boolean {
   const until = chart?.cleanup?.until;
-  if (until === undefined || until >= Date.now()) return false;
-  return calls.hasRunningCall || (nextTimer(chart)?.at ?? Infinity) < until;
+  if (until === undefined) return false;
+  if (calls.hasRunningCall) return true;
+  // A chart that waits for a sub-agent has no harness, so one is started at its deadline in any case.
+  if (calls.subAgents.length > 0 && until < Date.now() - lateMs) return true;
+  return until < Date.now() && (nextTimer(chart)?.at ?? Infinity) < until;
 }
 
 /** The turn keeps the code of its first error, and says what cut its cleanup short. */
@@ -97,4 +104,14 @@ function abortedStep(id: string, outcome: Outcome, call: string | undefined): Ab
   return "error" in outcome
     ? { id, call, error: asSeenByChart(outcome.error) }
     : { id, call, output: outcome.result };
+}
+
+/** Leaves out the large outputs if all are too large together, since the cleanup could not be recorded. */
+function withinLimit(steps: AbortedStep[]): AbortedStep[] {
+  const bytesOf = (step: AbortedStep): number =>
+    "output" in step ? Buffer.byteLength(JSON.stringify(step.output)) : 0;
+  if (steps.reduce((sum, step) => sum + bytesOf(step), 0) <= maxOutputBytes) return steps;
+  return steps.map((step) =>
+    bytesOf(step) > maxOutputBytes / steps.length ? { ...step, output: null, omitted: true } : step,
+  );
 }

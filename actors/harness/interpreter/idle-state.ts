@@ -7,6 +7,7 @@ import {
   abortEventType,
   actorsIn,
   chartsIn,
+  isRunningStep,
   markTimerFired,
   nextTimer,
   type PersistedChart,
@@ -15,10 +16,10 @@ import {
 import { type CompiledChart, statesAt } from "../../chart/compile.ts";
 import { descriptorsIn, Macrostep } from "../../chart/macrostep.ts";
 
-/** A chart with no calls is idle in a state tagged `idle`, or one that takes prompts and has no timer. */
+/** A chart with no running step is idle in a state tagged `idle`, or if it takes prompts and has no timer. */
 export function isIdle({ root: { machine }, chart }: Macrostep): boolean {
   if (chart.snapshot.status !== "active") return true;
-  if (hasCalls(chart) || chart.cleanup?.steps) return false;
+  if (hasRunningStep(chart) || chart.cleanup?.steps) return false;
   return isTaggedIdle(machine, chart) || (!nextTimer(chart) && takesPrompts(machine, chart));
 }
 
@@ -28,7 +29,7 @@ export function isTaggedIdle(machine: AnyStateMachine, { snapshot }: PersistedCh
 
 /** Whether a chart that is not idle can never move again. */
 export function isStuck({ root: { machine }, chart }: Macrostep): boolean {
-  if (hasCalls(chart) || nextTimer(chart) || chart.cleanup?.steps) return false;
+  if (hasRunningStep(chart) || nextTimer(chart) || chart.cleanup?.steps) return false;
   return descriptorsIn(machine, chart).every(
     (type) => type === "cancel" || type === abortEventType,
   );
@@ -78,9 +79,9 @@ export function restoreIdleState(
   delete chart.snapshot.order;
   Object.assign(chart.snapshot, { value: home.value, status: "active", output: undefined });
   Object.assign(chart, { actors: home.actors, timers: home.timers });
-  // A nested machine that was running before the turn keeps its present state, unless it has calls.
+  // A nested machine that was running before the turn keeps its present state, unless a step runs in it.
   for (const [id, { chart: inner }] of Object.entries(now))
-    if (inner && !hasCalls(inner) && home.actors[id]?.chart) home.actors[id].chart = inner;
+    if (inner && !hasRunningStep(inner) && home.actors[id]?.chart) home.actors[id].chart = inner;
   return macrostep.toPersisted();
 }
 
@@ -114,6 +115,6 @@ export function takesPrompts(machine: AnyStateMachine, { snapshot }: PersistedCh
   );
 }
 
-export function hasCalls(chart: PersistedChart): boolean {
-  return actorsIn(chart).some(({ actor }) => actor.call !== undefined);
+export function hasRunningStep(chart: PersistedChart): boolean {
+  return actorsIn(chart).some(({ actor }) => isRunningStep(actor));
 }

@@ -144,12 +144,12 @@ export class Interpreter {
       macrostep = new Macrostep(this.agent, chart);
       if (!openTurn) saveIdleState(macrostep);
       // A sub-agent that was given an input begins from that, and need not take its prompt.
-      const isOptional = !chart && this.agent.subAgent?.input !== undefined;
+      const mayIgnore = !chart && this.agent.subAgent?.input !== undefined;
       if (macrostep.can(event)) macrostep.send(event);
-      else if (chart || (isIdle(macrostep) && !isOptional))
+      else if (chart || (isIdle(macrostep) && !mayIgnore))
         throw eventRefused(event, macrostep.toPersisted());
       // A new chart may have work to do before it is idle, so its first event waits until then.
-      else if (!isOptional) macrostep.chart.deferred = event;
+      else if (!mayIgnore) macrostep.chart.deferred = event;
       if (event.type === "cancel") delete macrostep.chart.deferred;
       deliverDeferred(macrostep);
       macrostep.toPersisted();

@@ -4,7 +4,7 @@
 
 import { createHash } from "node:crypto";
 import type { Bus } from "../../../protocol/bus/bus.ts";
-import { mintCallId, uniqueId } from "../../../protocol/call-id.ts";
+import { mintCallId, originOf, uniqueId } from "../../../protocol/call-id.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
 import { outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { type Failure, LogosError } from "../../../protocol/errors.ts";
@@ -57,7 +57,8 @@ const maxRunning = 256;
 export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   readonly #deps: SubAgentStepDeps;
   readonly #creating = new Set<Promise<unknown>>();
-  readonly #stopping = new Set<string>();
+  /** For each sub-agent that is being stopped, whether its cancel was forced. */
+  readonly #stopping = new Map<string, boolean>();
 
   constructor(deps: SubAgentStepDeps) {
     this.#deps = deps;
@@ -141,34 +142,24 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
   /** Cancels each abandoned sub-agent, including those that an earlier harness abandoned. */
   stopAbandoned(): void {
     const { writer } = this.#deps;
-    for (const [call, session] of writer.state.calls.abandonedSubAgents) {
-      if (this.#stopping.has(call)) continue;
-      this.#stopping.add(call);
-      this.#stop(call, session).catch((error) => writer.break(error));
+    const { abandonedSubAgents, lastForcedAt } = writer.state.calls;
+    for (const [call, session] of abandonedSubAgents) {
+      const [force, wasForced] = [originOf(call).seq < lastForcedAt, this.#stopping.get(call)];
+      if (force === wasForced) continue;
+      this.#stopping.set(call, force);
+      // If a cancel is already waiting for the sub-agent's cleanup, a forced one ends that wait.
+      const stopped =
+        wasForced === undefined
+          ? this.#stop(call, session, force)
+          : this.#cancel(call, session, force);
+      stopped.catch((error) => writer.break(error));
     }
   }
 
-  async #stop(call: string, session: string): Promise<void> {
-    const { writer, bus, caller, transcript, onStopped } = this.#deps;
-    await Promise.allSettled(this.#creating);
-    const child = await loadSession(transcript, session);
-    // An imported copy of a session lists its original's sub-agents, and must not stop them.
-    const isOwn = child.parent?.call === call && child.parent.session === writer.state.stream.name;
-    if (isOwn && !(child.turnOf(call)?.ended && !needsProcess(child))) {
-      const args = { op: "cancel", request: call } as const;
-      const outcome = await new SessionCaller(bus, caller).call(
-        session,
-        mintCallId(uniqueId(), 1),
-        args,
-      );
-      if ("error" in outcome) {
-        throw new LogosError(
-          outcome.error.code,
-          `Cannot stop "${session}": ${outcome.error.message}`,
-        );
-      }
-      await child.replay(transcript);
-    }
+  async #stop(call: string, session: string, force: boolean): Promise<void> {
+    const { writer, onStopped } = this.#deps;
+    const child = await this.#cancel(call, session, force);
+    const isOwn = this.#isOwn(call, child);
     const usage = isOwn ? child.usage : noUsage();
     await writer.commit((batch) => {
       this.#noteUnreceived(call, child, batch);
@@ -176,6 +167,31 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
       if (isOwn && child.turnOf(call)?.ended) onStopped(call, outcomeOf(child, call), batch);
     });
     this.#stopping.delete(call);
+  }
+
+  /** Cancels a sub-agent's turn, and returns its state once it has stopped. */
+  async #cancel(call: string, session: string, force: boolean): Promise<SessionState> {
+    const { bus, caller, transcript } = this.#deps;
+    await Promise.allSettled(this.#creating);
+    const child = await loadSession(transcript, session);
+    const hasStopped = child.turnOf(call)?.ended && !needsProcess(child);
+    if (hasStopped || !this.#isOwn(call, child)) return child;
+    const args = { op: "cancel", request: call, force } as const;
+    const outcome = await new SessionCaller(bus, caller).call(
+      session,
+      mintCallId(uniqueId(), 1),
+      args,
+    );
+    if ("error" in outcome) {
+      const { code, message } = outcome.error;
+      throw new LogosError(code, `Cannot stop "${session}": ${message}`);
+    }
+    return child.replay(transcript);
+  }
+
+  /** An imported copy of a session lists its original's sub-agents, and must not stop them. */
+  #isOwn(call: string, { parent }: SessionState): boolean {
+    return parent?.call === call && parent.session === this.#deps.writer.state.stream.name;
   }
 
   /** Records the events, in either direction, that came too late to be taken. */

@@ -142,7 +142,7 @@ export class UndoExecutor {
       const progress = `${report.undone.length} of its calls undone. Once that is put right, run it again.`;
       return {
         code: code === "conflict" ? code : "undo_failed",
-        message: `${message}\nThe undo stopped there, with ${progress}`,
+        message: `${message.replace(/(?<![.!?])$/, ".")}\nThe undo stopped there, with ${progress}`,
       };
     }
   }

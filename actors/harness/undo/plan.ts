@@ -59,7 +59,7 @@ export class UndoPlanner {
 
   async plan(): Promise<UndoPlan> {
     const [session, range] = [this.#session.stream.name, this.#range];
-    const { callers, agents, made, milestones, missing } = await readSessionCalls(
+    const { callers, agents, made, milestones, missing, earlier } = await readSessionCalls(
       this.#transcript,
       this.#session,
       range,
@@ -70,6 +70,10 @@ export class UndoPlanner {
     for (const { name, seq } of missing) {
       const detail = `any calls of the sub-agent "${name}"`;
       unreadable.push({ seq, tool: "", detail, reason: "its transcript is missing" });
+    }
+    for (const seq of earlier) {
+      const detail = "any calls of the sub-agent that ended here";
+      unreadable.push({ seq, tool: "", detail, reason: "it began before the savepoint" });
     }
     const effectsUnder = indexEffects(this.#histories);
     const steps = await mergeByCause([

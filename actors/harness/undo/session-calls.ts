@@ -50,6 +50,8 @@ interface SessionCallsRead {
   milestones: Milestone[][];
   /** The sub-agents that answered but whose transcripts are gone, with the position to list each at. */
   missing: { name: string; seq: number }[];
+  /** The positions at which sub-agents that began before a savepoint have ended since. */
+  earlier: number[];
 }
 
 /** The parent's entry that started a sub-agent, and the position at which its calls are listed. */
@@ -71,6 +73,7 @@ export async function readSessionCalls(
     made: new Map(),
     milestones: [],
     missing: [],
+    earlier: [],
   };
   const visit = async (name: string, origin?: Origin): Promise<void> => {
     const reader = new SessionReader(name, origin ? [] : session.ids, origin);
@@ -85,6 +88,9 @@ export async function readSessionCalls(
     for (const [id, call] of reader.made)
       if (origin || isInRange(range, originOf(id).seq)) read.made.set(id, call);
     read.milestones.push(reader.milestones);
+    if (!origin && range.before !== undefined)
+      for (const [call, seq] of reader.ended)
+        if (originOf(call).seq <= range.after && seq < range.before) read.earlier.push(seq);
     const wasImported = reader.ids.length > 1;
     const known = reader.subAgents.map((each) => each.session);
     const lost = wasImported ? await findLostSubAgents(transcript, name, reader.ids, known) : [];
@@ -106,6 +112,8 @@ class SessionReader {
   milestones: Milestone[] = [];
   /** The `agent` calls whose sub-agents answered, and so must have had transcripts. */
   readonly answered = new Set<string>();
+  /** The position of the result of each `agent` call. */
+  readonly ended = new Map<string, number>();
   /** For a sub-agent, the parent's session and call, as "SESSION CALL". */
   parent: string | undefined;
   readonly #name: string;
@@ -138,6 +146,7 @@ class SessionReader {
       if (!("abandoned" in entry)) addMilestone("received", entry.call);
       // A sub-agent that is cancelled ends its turn first, and stops its own sub-agents after that.
       if (entry.type === "agent.stopped") this.#moveReplyLast();
+      if (entry.type === "agent.result") this.ended.set(entry.call, entry.seq);
       if (entry.type === "agent.result" && entry.usage) this.answered.add(entry.call);
     } else if (entry.type === "tool.call" && "route" in entry) {
       this.#add(entry);
@@ -160,6 +169,7 @@ class SessionReader {
     this.made = new Map(kept.map((made) => [made.call, { ...made, isShared: true }]));
     this.milestones = this.milestones.filter(({ call }) => this.made.has(call));
     this.subAgents = [];
+    this.ended.clear();
   }
 
   #moveReplyLast(): void {

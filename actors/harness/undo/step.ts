@@ -1,8 +1,8 @@
 // The step by which a chart takes back its own calls since a savepoint. It uses the same executor as
 // `logos undo`, but inside the turn, and leaves the chart and its other steps as they are.
-import { originOf } from "../../../protocol/call-id.ts";
+
 import { type Failure, hasCode, LogosError, toFailure } from "../../../protocol/errors.ts";
-import { actorsIn } from "../../../store/chart/persisted-chart.ts";
+import { positionsOfRunningSteps } from "../../../store/chart/persisted-chart.ts";
 import type { UndoCall } from "../../../store/session/entries.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
 import { stepOf } from "../agent/steps.ts";
@@ -28,9 +28,7 @@ export class UndoStepRunner implements StepRunner<Entry<UndoCall>> {
         `The savepoint "${savepoint}" has not been set. ${advice}`,
       );
     }
-    const except = actorsIn(chart).flatMap(({ actor }) =>
-      actor.call ? originOf(actor.call).seq : [],
-    );
+    const except = [...new Set(positionsOfRunningSteps(chart))];
     return batch.add({ type: "undo.call", call: batch.nextCallId(), savepoint, to, except });
   }
 

@@ -1,7 +1,10 @@
 import { parseEvent } from "../../../actors/chart/effects.ts";
 import { checkSessionId } from "../../../protocol/names.ts";
+import { builtInVersion } from "../../../store/chart/persisted-chart.ts";
 import type { Decision } from "../../../store/session/entries.ts";
 import { loadSession } from "../../../store/session/load.ts";
+import { turnCancelled } from "../../../store/session/requests/turn.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 import { assertSessionExists, rootOf } from "../../../store/session/tree.ts";
 import { ClientSession } from "../../client/session.ts";
 import { printErr } from "../output.ts";
@@ -58,14 +61,33 @@ export async function decide(
   });
 }
 
-export async function cancel(id: string, options: CommonOptions): Promise<void> {
+export async function cancel(
+  id: string,
+  options: CommonOptions & { force?: boolean },
+): Promise<void> {
+  const transcript = await transcriptOf(options);
   // A running system may have the session in its queue, with no transcript yet.
-  if (!homeOf(options).record()) await assertSessionExists(await transcriptOf(options), id);
+  if (!homeOf(options).record()) await assertSessionExists(transcript, id);
+  const before = await loadSession(transcript, checkSessionId(id));
   const cancelled = await withClient(options, "run", (client) =>
-    new ClientSession(client, id).cancel(),
+    new ClientSession(client, id).cancel(options.force),
   );
   printErr(cancelled ? `"${id}" was cancelled.` : `"${id}" has no unfinished turn.`);
-  const { openTurn, queue } = await loadSession(await transcriptOf(options), id);
-  if (openTurn || queue.size > 0)
+  const after = await loadSession(transcript, id);
+  const unfinished = cancelled && unfinishedWork(before, after);
+  if (unfinished) printErr(`${unfinished} \`logos undo ${id}\` takes back its calls.`);
+  if (after.openTurn || after.queue.size > 0)
     printErr("It has another prompt, which was queued. Cancel again to stop that too.");
+}
+
+/** Says why a cancel may have left work half done that the session's chart would have taken back. */
+function unfinishedWork(
+  before: SessionState,
+  { chart, lastTurn }: SessionState,
+): string | undefined {
+  if (before.chart && before.chart.version !== builtInVersion && !chart)
+    return "Its chart begins afresh, and has had no cleanup.";
+  const isNew = before.openTurn || lastTurn?.seq !== before.lastTurn?.seq;
+  const message = isNew ? lastTurn?.error?.message : undefined;
+  return message && message !== turnCancelled.message ? message : undefined;
 }
