@@ -24,6 +24,20 @@ export const patternInvariants: Record<string, Invariant> = {
         (entry) => entry.type === "tool.call" && entry.name === "a_check",
       );
       if (checks.length > attempts) yield `"${stream}" made ${checks.length} attempts`;
+      const unknown = new Set<string>();
+      const argsOf = new Map<string, string>();
+      for (const entry of entries) {
+        if (
+          entry.type === "tool.result" &&
+          "error" in entry &&
+          entry.error.code === "outcome_unknown"
+        )
+          unknown.add(argsOf.get(entry.call) ?? "");
+        if (entry.type !== "tool.call") continue;
+        const args = JSON.stringify([entry.name, entry.args]);
+        if (unknown.has(args)) yield `"${stream}" tried ${args} again after an unknown outcome`;
+        argsOf.set(entry.call, args);
+      }
       let running = 0;
       for (const { type, seq } of entries) {
         running +=
@@ -88,8 +102,11 @@ export const patternInvariants: Record<string, Invariant> = {
         yield `"${stream}" was told at ${told}, with ${stopping} still stopping`;
       // An undo, a hold and a forced cancel end a turn without asking its chart.
       const isRoot = stream === rootOf(stream);
+      const isForceAsked = history
+        .requests(rootOf(stream), "cancel", "undo")
+        .some(({ request }) => request.type !== "cancel" || request.force);
       const mayBeForced =
-        turn.some((entry) => "forced" in entry) ||
+        (isForceAsked && turn.some((entry) => "forced" in entry)) ||
         count("held") > 0 ||
         entries.some(({ type }) => type === "undo.begin");
       const hasFailed = Object(turn.at(-1)).error !== undefined;

@@ -138,6 +138,7 @@ function scheduleWith(chart: boolean, crowded: boolean, patterns = false): fc.Ar
     fc.array(actionOf(requestOf(chart, patterns)), { minLength, maxLength: 3 });
   // A schedule opens with a prompt, since most other requests need a session to be about.
   const opening = fc.tuple(actionOf(promptOf(chart)), acts(0)).map(([act, rest]) => [act, ...rest]);
+
   const later = fc.array(record({ acts: acts(1), faults, seed }), { maxLength: 2 });
   return record({
     chart: fc.constant(chart),
@@ -159,6 +160,37 @@ export const schedules = fc.noBias(
   ),
 );
 
+/**
+ * A prompt of slow payments, two cancels in quick succession, and the deaths of their plugin. Other
+ * schedules seldom bring a retry an unknown outcome, or a cancel in the middle of a cleanup.
+ */
+const interruptedPayments = record({
+  depth: fc.nat(1),
+  after: fc.constantFrom(40, 70, 100, 1000, 1000),
+  faults: faultsOf(["a"], ["kill"]),
+  seed,
+}).map(({ depth, after, ...step }): Schedule => {
+  const pay: Call = { plugin: "a", kind: "pay", shared: false, ms: 40 };
+  const prompt: Request = {
+    type: "prompt",
+    rounds: [[pay, pay, pay]],
+    depth,
+    abortAfter: undefined,
+  };
+  const acts: ClientAction[] = [
+    { client: 0, session: "s", after: 0, request: prompt },
+    { client: 0, session: "s", after, request: { type: "cancel" } },
+    { client: 1, session: "s", after: 0, request: { type: "cancel" } },
+  ];
+  return { chart: true, crowded: false, tidy: false, steps: [{ ...step, acts }] };
+});
+
 export const patternSchedules = fc
-  .noBias(weighted([3, scheduleWith(true, false, true)], [1, scheduleWith(true, true, true)]))
+  .noBias(
+    weighted(
+      [3, scheduleWith(true, false, true)],
+      [1, scheduleWith(true, true, true)],
+      [1, interruptedPayments],
+    ),
+  )
   .map((schedule): Schedule => ({ ...schedule, patterns: true }));
