@@ -112,6 +112,7 @@ test("an answer from a supervisor that has died does not let go of the next one"
         delay({ supervisor: 1000 });
       });
     };
+
     kill("supervisor");
     await env.wait(5000);
     expect(await logos.call("a_add", args)).toBe("1,");
@@ -464,7 +465,7 @@ test("a plugin subscribes to removals before it registers, so none falls before 
   }));
 
 test.each(["closes", "is killed", "is cut off"])(
-  "a queued prompt runs though its client %s",
+  "a queued prompt keeps its place though its client %s",
   (fate) => {
     const env = new sim.SimEnvironment();
     const { machine } = env;
@@ -491,6 +492,8 @@ test.each(["closes", "is killed", "is cut off"])(
         machine.disk.entries({ kind: "session", name: "s" }).map(({ type }) => type);
       const queued = (await first.processes()).filter(({ state }) => state === "queued");
       expect([queued.length, types().at(-1)]).toEqual([1, "prompt.queued"]);
+      const later = (await env.start(config)).session("u").prompt("[]");
+      await env.wait(200);
       if (fate === "is cut off") machine.cutOff(other);
       else if (fate === "closes") await machine.within(other, () => second.close());
       else machine.signal(other.pid, "SIGKILL");
@@ -499,6 +502,65 @@ test.each(["closes", "is killed", "is cut off"])(
         "prompt",
         "turn.end",
       ]);
+      await later;
+      const begunAt = (name) =>
+        machine.disk.entries({ kind: "session", name }).find(({ type }) => type === "prompt").at;
+      expect(begunAt("s")).toBeLessThan(begunAt("u"));
     });
   },
 );
+
+test("a dead worker's session goes on at once, though its client has left", () => {
+  const env = new sim.SimEnvironment();
+  const { machine } = env;
+  const config = { plugins: { a: env.plugin(["a"], 1) } };
+  return env.run(async () => {
+    await env.open(config);
+    const other = machine.spawn("client");
+    const logos = await machine.within(other, () => env.start(config));
+    machine.processes.get(env.pidOf("a")).stalledUntil = machine.now + 600;
+    const prompt = JSON.stringify([[{ name: "a_add", args }]]);
+    void machine.within(other, () =>
+      logos
+        .session("s")
+        .prompt(prompt)
+        .catch(() => {}),
+    );
+    await env.wait(400);
+    machine.signal(other.pid, "SIGKILL");
+    env.injectFault({ action: "kill", target: "harness" });
+    await env.wait(800);
+    expect(machine.disk.entries({ kind: "session", name: "s" }).at(-1).type).toBe("turn.end");
+  });
+});
+
+test("a new supervisor leaves each running session in the worker that has it", () =>
+  onSystem(["a"], async (logos, { env, machine, processOf, kill, stall }) => {
+    stall(processOf("a"), 3000);
+    const turn = logos.session("s").prompt(JSON.stringify([[{ name: "a_add", args }]]));
+    await env.wait(400);
+    kill("supervisor");
+    await env.wait(1500);
+    const rows = await (await env.open({ plugins: { a: env.plugin(["a"], 1) } })).processes();
+    expect(rows.find(({ id }) => id === "session:s")?.pid).toBe(env.pidOf("worker:1"));
+    await turn;
+    const types = machine.disk.entries({ kind: "session", name: "s" }).map(({ type }) => type);
+    expect(types).not.toContain("resumed");
+  }));
+
+test("an undo takes back a call that its plugin had yet to read", () =>
+  onSystem(["a"], async (logos, { env, machine, processOf, stall }) => {
+    const session = logos.session("s");
+    await session.prompt(JSON.stringify([[{ name: "a_get", args }]]));
+    stall(processOf("a"), 1000);
+    const turn = session.prompt(JSON.stringify([[{ name: "a_put", args }]])).catch(() => {});
+    await env.wait(300);
+    // The cancel is lost, so only the undo's own request can stop the call.
+    machine.cutOff(processOf("worker:1"));
+    await env.wait(200);
+    const asked = machine.now;
+    await session.undo();
+    expect(machine.now - asked).toBeGreaterThan(400);
+    await Promise.all([turn, env.wait(3000)]);
+    expect(worldOf(env)["a.x"]).toBeUndefined();
+  }));
