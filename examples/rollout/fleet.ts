@@ -41,7 +41,13 @@ function createServers(): void {
 }
 
 export default definePlugin({
-  mount: { servers: { run: createServers, undo() {} } },
+  mount: {
+    servers: {
+      anchor: () => existsSync("servers"),
+      run: createServers,
+      undo: (existed) => existed || rmSync("servers", { recursive: true, force: true }),
+    },
+  },
   tools: {
     list_servers: tool({ effect: "read", run: () => servers }),
     set_drained: tool({
