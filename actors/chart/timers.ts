@@ -24,7 +24,7 @@ export function startTimer(
   id: string | undefined,
   timer: PersistedTimer,
 ): void {
-  for (const other of timersIn(root))
+  for (const other of storedTimersIn(root))
     if (other.at === timer.at) timer.order = Math.max(timer.order ?? 0, (other.order ?? 0) + 1);
   if (id !== undefined) releaseId(timers, id);
   if (id !== undefined && timers[id]?.at === undefined) timers[id] = timer;
@@ -47,11 +47,11 @@ export function takeTimer(chart: PersistedChart, key: string): PersistedTimer {
 
 /** Marks the timers whose events are for the actor at `path`, or for any actor inside it. */
 export function markRecipientGone(root: PersistedChart, path: string[]): void {
-  for (const timer of timersIn(root))
+  for (const timer of storedTimersIn(root))
     if (path.every((id, depth) => id === timer.path?.[depth])) timer.gone = true;
 }
 
-function timersIn(root: PersistedChart): PersistedTimer[] {
+function storedTimersIn(root: PersistedChart): PersistedTimer[] {
   return chartsIn(root).flatMap(([{ timers }]) => Object.values(timers));
 }
 

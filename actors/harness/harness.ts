@@ -177,6 +177,7 @@ export class Harness {
       slot: this.#slot,
       undos: this.#undos,
       clientCalls: this.#clientCalls,
+      isDrilled: onFailpoint !== undefined,
     });
   }
 

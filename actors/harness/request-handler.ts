@@ -40,6 +40,7 @@ interface RequestHandlerDeps {
   slot: RunningSlot;
   undos: UndoRequests;
   clientCalls: McpClientCalls;
+  isDrilled: boolean;
 }
 
 type Op<Name extends SessionArgs["op"]> = Extract<SessionArgs, { op: Name }>;
@@ -54,6 +55,7 @@ export class RequestHandler {
   readonly #slot: RunningSlot;
   readonly #undos: UndoRequests;
   readonly #clientCalls: McpClientCalls;
+  readonly #isDrilled: boolean;
   /** Requests are recalled one at a time, so that they are handled in the order of their arrival. */
   readonly #recalls = new SerialQueue();
 
@@ -67,6 +69,7 @@ export class RequestHandler {
     this.#slot = deps.slot;
     this.#undos = deps.undos;
     this.#clientCalls = deps.clientCalls;
+    this.#isDrilled = deps.isDrilled;
   }
 
   async handle(
@@ -130,6 +133,10 @@ export class RequestHandler {
     if (args.op === "resume") return this.#resumeLast(id, signal);
     if (args.op === "follow") return this.#resumeLast(undefined, signal);
     if (args.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
+    if (args.op === "ring" && this.#isDrilled) {
+      await this.#writer.commit((batch) => this.#turns.ring(id, args.timer, batch));
+      return { result: null };
+    }
     const ops = "prompt, send, call, resume, follow, cancel, decide, collect or undo";
     throw new LogosError("invalid_arguments", `A session takes ${ops}.`);
   }

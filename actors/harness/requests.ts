@@ -1,7 +1,7 @@
 import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { RegistryVersion } from "../../protocol/messages.ts";
-import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
+import type { ActorPath, ChartEvent } from "../../store/chart/persisted-chart.ts";
 import type { Decision, ModelReply, Usage } from "../../store/session/entries.ts";
 import { phaseOf } from "../../store/session/phase.ts";
 import type { RequestOrigin } from "../../store/session/requests/recall.ts";
@@ -21,6 +21,8 @@ export type SessionArgs =
   | ({ op: "decide"; calls: string[]; follow?: false } & Decision)
   /** Tells the session that the other end of an `agent` call has an event for it. */
   | { op: "collect"; call: string }
+  /** Fires a timer now. Only a drilled system takes this. */
+  | { op: "ring"; timer: ActorPath }
   | ({ op: "undo" } & UndoRequest)
   | ({ op: "cancel" } & CancelRequest);
 

@@ -1,19 +1,21 @@
 // Commits to a session's transcript, for the harness. A commit is announced on the bus, and acted on,
 // only after it is appended, so nobody sees or does anything that a crash could take back.
+
 import type { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { Listeners } from "../../protocol/async/listeners.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { mintCallId } from "../../protocol/call-id.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { sessionAddress } from "../../protocol/names.ts";
+import { migrationEventType } from "../../store/chart/persisted-chart.ts";
 import type { Checkpoint } from "../../store/session/checkpoint/format.ts";
 import { CheckpointSaver } from "../../store/session/checkpoint/saver.ts";
-import type { SessionBody } from "../../store/session/entries.ts";
+import type { SessionBody, SessionEntry } from "../../store/session/entries.ts";
 import type { SessionState } from "../../store/session/state.ts";
 import { summaryOf } from "../../store/session/summary.ts";
 import type { Entry, Writer } from "../../store/stream/transcript.ts";
 import { type Batch, StreamWriter } from "../../store/stream/writer.ts";
-import type { Failpoint, FailpointHook } from "../node/failpoints.ts";
+import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints.ts";
 import { RecentEntries } from "./recent-entries.ts";
 
 /** Entries that will be committed together. The state applies each as soon as it is added. */
@@ -146,10 +148,23 @@ export class SessionWriter {
     this.#checkpoints.count(entries.length, this.#recent.add(entries));
     this.#restamp(entries);
     this.#checkpoints.saveIfDue();
+    if (this.#onFailpoint) await this.#stopAtFailpoints(entries as SessionEntry[]);
     if (toolResult) await this.#onFailpoint?.({ point: "after-append", ...toolResult });
     if (toolResult || this.#isAwaited(entries)) this.announce();
     else this.#announcement ??= setTimeout(() => this.announce(), announceWithinMs).unref();
     if (toolResult) await this.#onFailpoint?.({ point: "after-announce", ...toolResult });
+  }
+
+  async #stopAtFailpoints(entries: SessionEntry[]): Promise<void> {
+    const session = this.state.stream.name;
+    const stopAt = (point: FailpointName, { seq }: SessionEntry): unknown =>
+      this.#onFailpoint?.({ point, call: `${session} ${seq}`, session });
+    for (const entry of entries) {
+      if (entry.type === "timer") await stopAt("during-timer", entry);
+      if (entry.type === "step" && entry.event === migrationEventType)
+        await stopAt("during-migration", entry);
+    }
+    if (entries[0]) await stopAt("after-commit", entries[0]);
   }
 
   /**

@@ -2,8 +2,15 @@
 // inside a commit, and the method adds its entries to that commit's batch. What the chart itself does
 // is left to the `Interpreter`. The harness has already recalled each request that it names here.
 
+import { isDeepStrictEqual } from "node:util";
 import { type Failure, messageOf, toFailure } from "../../protocol/errors.ts";
-import { type ChartEvent, positionsOfRunningSteps } from "../../store/chart/persisted-chart.ts";
+import {
+  type ActorPath,
+  type ChartEvent,
+  migrationEventType,
+  positionsOfRunningSteps,
+  timersIn,
+} from "../../store/chart/persisted-chart.ts";
 import type { Decision, Prompt } from "../../store/session/entries.ts";
 import { isInPhase, needsProcess } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
@@ -119,6 +126,18 @@ export class Turns {
     return this.#interpreter.send(event, batch, () =>
       batch.add({ type: "event", request, event: recorded }),
     );
+  }
+
+  /** Fires a timer before its time, for a drill. Does nothing if the timer has gone meanwhile. */
+  ring(request: string, timer: ActorPath, batch: SessionBatch): void {
+    const { state } = this.#writer;
+    this.resume(batch);
+    const mayFire = this.#isActive && !isInPhase(state, "undoing") && !state.chart?.cleanup?.steps;
+    const isSet = timersIn(state.chart).some(({ path, id }) =>
+      isDeepStrictEqual({ path, id }, timer),
+    );
+    if (mayFire && isSet && !state.turnOf(request))
+      this.#interpreter.fireTimer(request, timer, batch);
   }
 
   /** Records a decision on calls that await approval. Otherwise records none of it, and returns why. */
@@ -335,7 +354,7 @@ export class Turns {
       if (held?.reason !== reason) batch.add({ type: "held", reason, misfit: true });
       return false;
     }
-    this.#interpreter.apply(macrostep, "logos.refit", batch);
+    this.#interpreter.apply(macrostep, migrationEventType, batch);
     return true;
   }
 }

@@ -46,6 +46,8 @@ export interface CallerOptions {
    * with `false` when the attempts so far are known to have reached nobody.
    */
   onReach?(mayHaveReached: boolean): void;
+  /** Called when the call is sent to a later process of a provider that it may have reached before. */
+  onResend?(): void;
   /** Returns an attempt's arguments, if they are not to be kept between attempts. */
   argsFor?(): Json;
   /** Waits for the provider even if no supervisor expects it. The default is false. */
@@ -232,6 +234,7 @@ export class OutgoingCall {
     onReach?.(true);
     const hadReached = this.#mayHaveReached;
     if (!hadReached) this.#firstIncarnation = incarnation;
+    if ((this.#firstIncarnation ?? incarnation) !== incarnation) this.#options.onResend?.();
     this.#mayHaveReached = true;
     this.#pendingAnswer = this.#send().then(
       (answer) =>

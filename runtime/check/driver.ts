@@ -1,7 +1,8 @@
 // Runs a plugin for `logos check`, inside the process that the check may kill. `PluginUnderTest`
 // calls the methods of `PluginDriver` over IPC. Calls go through the same executor and journal as
 // real ones.
-import type { FailpointHook } from "../../actors/node/failpoints.ts";
+import { CrashPoints } from "../../actors/node/crash-points.ts";
+import type { AroundRun, FailpointHook } from "../../actors/node/failpoints.ts";
 import { withErrorPrefix } from "../../actors/node/validate.ts";
 import { invoke } from "../../actors/plugin/calls/invoke.ts";
 import { KeyLocks } from "../../actors/plugin/calls/key-locks.ts";
@@ -24,7 +25,7 @@ import { type Json, toJson } from "../../protocol/json.ts";
 import type { Capability, Outcome } from "../../protocol/messages.ts";
 import type { Anchored } from "../../store/plugin/entries.ts";
 import { SqliteTranscript } from "../../store/sqlite/transcript.ts";
-import { CrashPoints } from "./crash-points.ts";
+
 import { withPendingWork } from "./pending-work.ts";
 import { filesIn, resetFolder } from "./scratch-folder.ts";
 
@@ -111,11 +112,17 @@ export class PluginDriver {
 
   async call(call: TestCall, crashAt: number | null): Promise<TestOutcome> {
     let points = 0;
-    const onFailpoint: FailpointHook = async (failpoint) => {
-      if ("point" in failpoint && failpoint.point === "before-tool")
-        this.#crashPoints.begin(crashAt ?? undefined);
-      else points = this.#crashPoints.end();
+    const die = (): void => void process.kill(process.pid, "SIGKILL");
+    const pass = (): void => void (points++ === crashAt && die());
+    // The start of the run is point 0. A run with fewer points than `crashAt` is killed at its end.
+    const around: AroundRun = async (run) => {
+      pass();
+      const ran = await this.#crashPoints.during(run, pass);
+      if (crashAt !== null) die();
+      pass();
+      return ran;
     };
+    const onFailpoint: FailpointHook = async () => around;
     const runtime = { ...this.#opened, onFailpoint };
     const outcome = await withPendingWork(() =>
       new ToolExecutor(runtime, new AnchorRollback(runtime))

@@ -7,7 +7,7 @@ import { overlap } from "../../store/plugin/keys.ts";
 import { describeDifference, differences, firstDifference } from "./difference.ts";
 import type { Observation, TestCall, TestOutcome } from "./driver.ts";
 import type { PluginUnderTest } from "./plugin-under-test.ts";
-import { Skip, skipIfFailed, skipIfUnchanged, TestRun } from "./test-run.ts";
+import { NotApplicable, Skip, skipIfFailed, skipIfUnchanged, TestRun } from "./test-run.ts";
 
 /** The property is about `calls`, which are made after the calls in `before`. */
 export type TestCase = { before: TestCall[]; calls: [TestCall, ...TestCall[]] };
@@ -167,7 +167,7 @@ export const keysAreIndependent: Property = async (
     const { keys: ours = [] } = skipIfFailed(await testRun.call(first));
     const { keys: theirs = [] } = skipIfFailed(await testRun.call(second));
     if (ours.some((key) => theirs.some((other) => overlap(key, other))))
-      throw new Skip("no two calls had keys that did not meet");
+      throw new NotApplicable("no two calls had keys that did not meet");
     await testRun.undo(first);
     return testRun.observe();
   });

@@ -1,9 +1,11 @@
 // Decides which properties to test on a plugin, from what its tools declare, and runs a search for
 // each. `runCheck` calls `runSuite`, which reports each finding as it goes.
+
 import fc from "fast-check";
 import type { Json } from "../../protocol/json.ts";
+import { callTo, type DrawnCall } from "./calls.ts";
 import type { PluginDescription } from "./driver.ts";
-import { inputsFor } from "./inputs.ts";
+
 import type { PluginUnderTest } from "./plugin-under-test.ts";
 import {
   commute,
@@ -13,7 +15,7 @@ import {
   survivesRestart,
   unmountRestores,
 } from "./properties.ts";
-import { type GeneratedCall, type SearchResult, search } from "./search.ts";
+import { type SearchResult, search } from "./search.ts";
 
 /** The result for one claim of a tool, or of the whole plugin if there is no `tool`. */
 export interface CheckFinding {
@@ -51,100 +53,140 @@ const maxCallsBefore = 4;
 const maxPairs = 100;
 /** A property that needs new processes gets one case for every this many that the others get. */
 const killCost = 10;
+/** Wrong keys show only in two calls that differ in just the right field, so that claim gets more cases. */
+const keysCost = 1 / 3;
 
 /** Tests each of a plugin's claims, and returns which of its tools commute. */
-export async function runSuite({
-  plugin,
-  seed,
-  cases,
-  approved,
-  onFinding,
-}: SuiteOptions): Promise<CheckPair[]> {
-  const { tools, observes, mounts } = await plugin.ask("reset");
-  const skipReason = ({ effect, approval }: Tool): string | false | undefined =>
-    effect === "outward"
-      ? "an outward tool is never called"
-      : approval && !approved && "it needs approval. Add --approved to run it";
-  const runnable = tools.filter((tool) => !skipReason(tool));
-  const writers = runnable.filter(({ effect }) => effect !== "read");
-  const arbitraries = new Map(runnable.map((tool) => [tool, callsTo(tool)]));
-  const one = (among: Tool[]): fc.Arbitrary<GeneratedCall> =>
-    fc.oneof(...among.flatMap((tool) => arbitraries.get(tool) ?? []));
-  const some = (among: Tool[], minLength: number): fc.Arbitrary<GeneratedCall[]> =>
-    among.length > 0
-      ? fc.array(one(among), { minLength, maxLength: maxCallsBefore })
-      : fc.constant([]);
-  const test = (
-    property: Property,
-    calls: fc.Arbitrary<GeneratedCall>[],
-    share = 1,
-    before = some(writers, 0),
-  ): Promise<SearchResult> =>
-    search({ before, calls: fc.tuple(...calls), seed, cases: Math.ceil(cases / share) }, (given) =>
-      property(plugin, given),
-    );
-  const report = (tool: Tool | undefined, claim: string, found: SearchResult): void => {
-    const verdict = found.calls ? "failed" : found.cases > 0 ? "passed" : "unchecked";
-    onFinding({ ...(tool && { tool: tool.name }), claim, verdict, ...found });
-  };
-
-  for (const tool of tools) {
-    const reason = skipReason(tool);
-    if (reason) report(tool, `its effect is ${tool.effect}`, { cases: 0, reason });
-    for (const { name, property, kills } of reason ? [] : propertiesByEffect[tool.effect])
-      report(tool, name, await test(property, [one([tool])], kills && killCost));
-    if (tool.hasKeys && !reason) {
-      const keyed = runnable.filter(({ hasKeys }) => hasKeys);
-      report(
-        tool,
-        "writes only its keys",
-        await test(keysAreIndependent, [one([tool]), one(keyed)]),
-      );
-    }
-  }
-  if (runnable.length > 0) {
-    const afterwards = [
-      ...runnable.filter(({ effect }) => effect === "read").map((tool) => one([tool])),
-      one(runnable),
-    ];
-    const [claim, unstable] = ["state survives a restart", new Set<string>()];
-    report(
-      undefined,
-      claim,
-      await test(survivesRestart(unstable), afterwards, killCost / 2, some(runnable, 1)),
-    );
-    const reason = `This is not the same twice, even with no restart: ${[...unstable].join(", ")}`;
-    if (unstable.size > 0)
-      report(undefined, "the rest of the state, through a restart", { cases: 0, reason });
-  }
-  if (mounts)
-    report(undefined, "unmount restores", await test(unmountRestores, [], 1, fc.constant([])));
+export async function runSuite(options: SuiteOptions): Promise<CheckPair[]> {
+  const { tools, observes, mounts } = await options.plugin.ask("reset");
+  const suite = new Suite(options, tools);
+  for (const tool of tools) await suite.testTool(tool);
+  await suite.testRestart();
+  if (mounts) await suite.testUnmount();
   if (!observes) {
     const reason =
       "only its state and its folder were watched, since it has no observe(). " +
       "It needs one only if its tools change something else, such as a database";
-    report(undefined, "effects elsewhere", { cases: 0, reason });
+    options.onFinding({ claim: "effects elsewhere", ...unchecked(reason) });
   }
-
-  const pairs: CheckPair[] = [];
-  for (const [i, first] of writers.entries()) {
-    for (const second of writers.slice(i)) {
-      const found: SearchResult =
-        pairs.length < maxPairs
-          ? await test(commute, [one([first]), one([second])])
-          : { cases: 0, reason: `only ${maxPairs} pairs are tried` };
-      pairs.push({
-        tools: [first.name, second.name],
-        commute: found.cases > 0 ? !found.calls : null,
-        ...found,
-      });
-    }
-  }
-  return pairs;
+  return suite.testPairs();
 }
 
-function callsTo({ name: tool, input = {}, examples }: Tool): fc.Arbitrary<GeneratedCall> {
-  const generated = inputsFor(input);
-  const args = examples.length > 0 ? fc.oneof(fc.constantFrom(...examples), generated) : generated;
-  return args.map((each) => ({ tool, args: each }));
+function unchecked(reason: string): SearchResult {
+  return { verdict: "unchecked", cases: 0, reason };
+}
+
+function callsTo(tools: Tool[], minLength: number): fc.Arbitrary<DrawnCall[]> {
+  if (tools.length === 0) return fc.constant([]);
+  return fc.array(callTo(tools), { minLength, maxLength: maxCallsBefore });
+}
+
+class Suite {
+  readonly #options: SuiteOptions;
+  readonly #tools: Tool[];
+  /** The tools that have killed or hung the process. They would fail every later claim in the same way. */
+  readonly #fatal = new Set<string | undefined>();
+
+  constructor(options: SuiteOptions, tools: Tool[]) {
+    this.#options = options;
+    this.#tools = tools;
+  }
+
+  async testTool(tool: Tool): Promise<void> {
+    const reason = this.#whyNotRun(tool);
+    if (reason) return this.#report(tool.name, `its effect is ${tool.effect}`, unchecked(reason));
+    for (const { name, property, kills } of propertiesByEffect[tool.effect]) {
+      if (this.#whyNotRun(tool)) return;
+      this.#report(
+        tool.name,
+        name,
+        await this.#test(property, [callTo([tool])], kills && killCost),
+      );
+    }
+    if (!tool.hasKeys || this.#whyNotRun(tool)) return;
+    const any = callTo(this.#runnable.filter(({ hasKeys }) => hasKeys));
+    const near = callTo([tool]).map(
+      (call): DrawnCall => ({ ...call, reuse: "all but one", back: 0 }),
+    );
+    const calls = [callTo([tool]), fc.oneof(near, any)];
+    const before = fc.oneof(callsTo([], 0), callsTo(this.#writers, 0));
+    const found = await this.#test(keysAreIndependent, calls, keysCost, before);
+    this.#report(tool.name, "writes only its keys", found);
+  }
+
+  async testRestart(): Promise<void> {
+    const runnable = this.#runnable;
+    if (runnable.length === 0) return;
+    const reads = runnable.filter(({ effect }) => effect === "read").map((tool) => callTo([tool]));
+    const unstable = new Set<string>();
+    const property = survivesRestart(unstable);
+    const found = await this.#test(
+      property,
+      [...reads, callTo(runnable)],
+      killCost / 2,
+      callsTo(runnable, 1),
+    );
+    this.#report(undefined, "state survives a restart", found);
+    const reason = `This is not the same twice, even with no restart: ${[...unstable].join(", ")}`;
+    if (unstable.size > 0)
+      this.#report(undefined, "the rest of the state, through a restart", unchecked(reason));
+  }
+
+  async testUnmount(): Promise<void> {
+    const found = await this.#test(unmountRestores, [], 1, fc.constant([]));
+    this.#report(undefined, "unmount restores", found);
+  }
+
+  async testPairs(): Promise<CheckPair[]> {
+    const pairs: CheckPair[] = [];
+    const writers = this.#writers;
+    for (const [i, first] of writers.entries()) {
+      for (const second of writers.slice(i)) {
+        if (this.#whyNotRun(first) || this.#whyNotRun(second)) continue;
+        const found =
+          pairs.length < maxPairs
+            ? await this.#test(commute, [callTo([first]), callTo([second])])
+            : unchecked(`only ${maxPairs} pairs are tried`);
+        const { verdict, diedIn, ...rest } = found;
+        const commutes = verdict === "unchecked" ? null : verdict === "passed";
+        if (diedIn) this.#report(diedIn, "neither dies nor hangs", found);
+        else pairs.push({ tools: [first.name, second.name], commute: commutes, ...rest });
+      }
+    }
+    return pairs;
+  }
+
+  get #runnable(): Tool[] {
+    return this.#tools.filter((tool) => !this.#whyNotRun(tool));
+  }
+
+  get #writers(): Tool[] {
+    return this.#runnable.filter(({ effect }) => effect !== "read");
+  }
+
+  #whyNotRun({ name, effect, approval }: Tool): string | undefined {
+    if (effect === "outward") return "an outward tool is never called";
+    if (approval && !this.#options.approved) return "it needs approval. Add --approved to run it";
+    return this.#fatal.has(name) ? "it has already killed or hung its process" : undefined;
+  }
+
+  /** Searches `cases / cost` cases, each of which makes `calls` after the calls in `before`. */
+  async #test(
+    property: Property,
+    calls: fc.Arbitrary<DrawnCall>[],
+    cost = 1,
+    before = callsTo(this.#writers, 0),
+  ): Promise<SearchResult> {
+    const { plugin, seed, cases } = this.#options;
+    const found = await search(
+      { before, calls: fc.tuple(...calls), seed, cases: Math.ceil(cases / cost) },
+      (given) => property(plugin, given),
+    );
+    this.#fatal.add(found.diedIn);
+    return found;
+  }
+
+  #report(tool: string | undefined, claim: string, { diedIn: _, ...found }: SearchResult): void {
+    this.#options.onFinding({ ...(tool && { tool }), claim, ...found });
+  }
 }

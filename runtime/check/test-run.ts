@@ -1,12 +1,33 @@
 // Runs one test case from a clean start, for the properties. Afterwards `TestRun` undoes the calls
 // and unmounts the plugin, because they may have changed things outside the scratch folder.
+
 import { isDeepStrictEqual } from "node:util";
 import { hasCode } from "../../protocol/errors.ts";
+import { truncate } from "../../protocol/text/truncate.ts";
 import type { Observation, TestCall, TestOutcome } from "./driver.ts";
 import { type PluginUnderTest, ProcessDied } from "./plugin-under-test.ts";
 
 /** Ends a case that can show nothing either way. */
 export class Skip extends Error {}
+
+/** Ends a case that the claim says nothing about. It does not count against the claim. */
+export class NotApplicable extends Skip {}
+
+/** The plugin's process died or hung in a tool's `run` or `undo`. */
+export class DiedInCall extends Error {
+  readonly tool: string;
+
+  constructor(where: string, { tool, args }: TestCall, cause: ProcessDied) {
+    super(`In ${where}${tool} ${truncate(JSON.stringify(args), 200)}, ${cause.message}`);
+    this.tool = tool;
+  }
+}
+
+function blaming(call: TestCall, where = ""): (error: unknown) => never {
+  return (error) => {
+    throw error instanceof ProcessDied ? new DiedInCall(where, call, error) : error;
+  };
+}
 
 export class TestRun {
   readonly plugin: PluginUnderTest;
@@ -39,20 +60,14 @@ export class TestRun {
     try {
       return await work(testRun);
     } catch (error) {
-      throw error instanceof ProcessDied || hasCode(error, "mount_failed")
-        ? new Skip(error.message)
-        : error;
+      throw hasCode(error, "mount_failed") ? new Skip(error.message) : error;
     } finally {
       await testRun.#cleanUp().catch(() => {});
     }
   }
 
   async call(call: TestCall): Promise<TestOutcome> {
-    const outcome = await this.plugin.ask("call", call, null).catch((error) => {
-      throw error instanceof ProcessDied
-        ? new Skip(`In ${call.tool} ${JSON.stringify(call.args)}, ${error.message}`)
-        : error;
-    });
+    const outcome = await this.plugin.ask("call", call, null).catch(blaming(call));
     if (outcome.keys && "result" in outcome) this.#toUndo.push(call);
     return outcome;
   }
@@ -64,7 +79,8 @@ export class TestRun {
     try {
       await this.plugin.ask("call", call, point);
     } catch (error) {
-      if (error instanceof ProcessDied) return this.plugin.ask("recover");
+      if (error instanceof ProcessDied)
+        return this.plugin.ask("recover").catch(blaming(call, "the undo of "));
       throw error;
     }
     throw new Skip("it did not run again as it had before");
@@ -73,7 +89,7 @@ export class TestRun {
   undo(call: TestCall): Promise<string | null> {
     const index = this.#toUndo.indexOf(call);
     if (index >= 0) this.#toUndo.splice(index, 1);
-    return this.plugin.ask("undo", call);
+    return this.plugin.ask("undo", call).catch(blaming(call, "the undo of "));
   }
 
   async restart(): Promise<void> {

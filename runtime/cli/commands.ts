@@ -110,14 +110,20 @@ printing("unmount <name>", "remove a plugin, and reverse what mounting it did")
   .action(async (name, own) => (await assembly()).unmount(name, all(own)));
 printing("drill [prompts...]", "kill and freeze a system as it works, and check that it recovers")
   .option("--list", "list the named drills, which run as `logos drill NAME`")
-  .option("--kill <fault>", "TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]; may be repeated", gather)
+  .option("--steps <file>", "play this JSON list of prompts, events, approvals and so on")
+  .option(
+    "--kill <fault>",
+    "TARGET[+TARGET][@POINT[:TOOL][#N][.K][+MSms]], or none; may be repeated",
+    gather,
+  )
   .option("--freeze <fault>", "the same, with SIGSTOP", gather)
   .option("--random <n>", "make this many random faults, in as many sessions as that takes")
   .option("--seed <n>", "for --random (default: a new one)")
   .option("--sessions <n>", "how many run at once (default: 1)")
   .option("--script <file>", "stand in for the model with this script")
   .option("--check <file>", "your own check of the world: a function that throws if it is wrong")
-  .option("--allow-outward", "run outward tools, and approve every call that asks")
+  .option("--reset <file>", "a function that resets the world, so that a failure can be shrunk")
+  .option("--allow-outward", "run outward tools, and without --steps approve every call that asks")
   .addHelpText(
     "after",
     `\nTargets: ${targetNames.join(", ")}, or a plugin\nPoints: ${failpointNames.join(", ")}`,

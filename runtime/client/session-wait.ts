@@ -41,13 +41,7 @@ export async function waitForProgress(options: WaitOptions): Promise<"moved" | "
       if (root.position !== position || root.id !== stream || hasNewSupervisor()) return "moved";
       // A session may have grown before it was followed, so the tree is read again after any is added.
       if (states.filter((state) => follower.add(state.stream.name)).length > 0) continue;
-      const willMove = subAgents.some(
-        (state) =>
-          needsProcess(state) ||
-          state.delegatedTurn?.ended ||
-          state.position === 0 ||
-          hasEventOnItsWay(state, states),
-      );
+      const willMove = willSubAgentMove(states);
       const blocked = !willMove && states.map(blockedReason).find((each) => each !== undefined);
       if (blocked) throw blocked;
       const isAtRest = !willMove && subAgents.every((state) => wakeTimeOf(state) === undefined);
@@ -61,6 +55,19 @@ export async function waitForProgress(options: WaitOptions): Promise<"moved" | "
     stopListening();
     follower.close();
   }
+}
+
+/** Whether a sub-agent will move with no timer and no request. `states` is as `SessionTree` reads it. */
+export function willSubAgentMove(states: SessionState[]): boolean {
+  return states
+    .slice(1)
+    .some(
+      (state) =>
+        needsProcess(state) ||
+        state.delegatedTurn?.ended ||
+        state.position === 0 ||
+        hasEventOnItsWay(state, states),
+    );
 }
 
 /** Whether a sub-agent or its parent is about to take an event from the other. */

@@ -15,19 +15,43 @@ const defaultKills: [target: string, point: FailpointName][] = [
   ["harness", "after-announce"],
 ];
 
+/** Only some drills have a timer, a swap or a migration. */
+const occasionalKills: [target: string, point: FailpointName][] = [
+  ["harness", "during-timer"],
+  ["tool", "during-swap"],
+  ["tool", "during-migration"],
+  ["harness", "during-migration"],
+];
+
+/** How many of a run's writes and waits get a kill. Each run of the call is killed at the next. */
+export const killsInsideTool = 6;
+
 /** Returns the faults of a drill that was given none. */
 export function defaultFaults(catalog: Catalog): Fault[] {
   const kill = { action: "kill", nth: 1, optional: true } as const;
-  const tools = catalog.tools().map(({ name: tool }): Fault => {
+  const tools = catalog.tools().flatMap(({ name: tool, effect }): Fault[] => {
     // A Python or Go plugin has no failpoints. Killing it with the harness still makes its call run
     // again.
-    return catalog.route(tool)?.stream
-      ? { ...kill, tool, targets: ["tool"], point: "during-tool" }
-      : { ...kill, tool, targets: ["tool", "harness"], point: "after-return" };
+    if (!catalog.route(tool)?.stream)
+      return [{ ...kill, tool, targets: ["tool", "harness"], point: "after-return" }];
+    const own = { ...kill, tool, targets: ["tool"] };
+    const inside = Array.from(
+      { length: effect === "idempotent" || effect === "reversible" ? killsInsideTool : 0 },
+      (_, i): Fault => ({ ...own, point: "inside-tool", inside: i + 1, unlisted: true }),
+    );
+    const inUndo: Fault[] =
+      effect === "reversible" ? [{ ...own, point: "during-undo", unlisted: true }] : [];
+    return [...inside, { ...own, point: "during-tool" }, ...inUndo];
   });
   return [
     ...tools,
     ...defaultKills.map(([target, point]) => ({ ...kill, targets: [target], point })),
+    ...occasionalKills.map(([target, point]) => ({
+      ...kill,
+      targets: [target],
+      point,
+      unlisted: true,
+    })),
   ];
 }
 

@@ -5,10 +5,12 @@ import { join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { copyExample } from "../examples.ts";
+import type { PlayedSession } from "../steps/trace.ts";
+import type { DrillHooks } from "./drill.ts";
 import type { DrillName } from "./options.ts";
 import { planDrill } from "./plan.ts";
-import type { DrilledSession, DrillReport } from "./report.ts";
-import { type DrillHooks, runDrill } from "./run.ts";
+import type { DrillReport } from "./report.ts";
+import { runDrill } from "./run.ts";
 import { type Scenario, scenarios } from "./scenarios.ts";
 
 export function isDrillName(name: string): name is DrillName {
@@ -59,7 +61,7 @@ export async function runNamed(
 }
 
 /** No scenario kills an outward tool, so no call in one should fail. */
-function assertNoLoss(sessions: DrilledSession[]): void {
+function assertNoLoss(sessions: PlayedSession[]): void {
   const calls = sessions.flatMap((session) => session.calls);
   for (const { tool, error } of calls) assert(!error, `${tool} failed: ${error?.message}`);
 }

@@ -1,19 +1,17 @@
-import type { Failure } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
+import type { Coverage } from "../steps/coverage.ts";
+import type { Step } from "../steps/step.ts";
+import type { PlayedSession } from "../steps/trace.ts";
 
-/** A drill's session, as its transcript has it. */
-export interface DrilledSession {
-  id: string;
-  /** The answer to the session's last prompt. */
-  text: string;
-  /** The model's calls, in order. Each has a `result` or an `error`. */
-  calls: { tool: string; args: Json; result?: Json; error?: Failure }[];
-}
-
-/** Your own check, run once the work is done. It fails by throwing, or by returning `false`. */
+/**
+ * Your own check of the world. A drill runs it once the work is done, and a property after each step.
+ * It fails by throwing, or by returning `false`.
+ */
 export type DrillCheck = (drilled: {
-  sessions: DrilledSession[];
-  /** The config's folder, in which the plugins ran. */
+  sessions: PlayedSession[];
+  /** The steps that have been played. */
+  steps: Step[];
+  /** The folder in which the plugins ran. */
   folder: string;
   /** Calls a tool of the drilled system, which is still running. */
   call<Result = Json>(name: string, args?: object, options?: { session?: string }): Promise<Result>;
@@ -25,6 +23,8 @@ export interface FaultReport {
   fault: string;
   /** The ids of the nodes that were killed or frozen. */
   struck: string[];
+  /** The tool call that was at the fault's point, if one was. `seq` is its position in its session's log. */
+  call?: { tool: string; args?: Json; session?: string; seq?: number };
   /** Milliseconds until a program on the bus could see the fault, or null if none did. */
   detectMs: number | null;
   /** Milliseconds until every target was replaced and on the bus, or null if one never was. */
@@ -52,7 +52,11 @@ export interface DrillReport {
    * violation instead.
    */
   skipped: (Pick<FaultReport, "action" | "fault"> & { reason: string })[];
-  sessions: DrilledSession[];
+  sessions: PlayedSession[];
+  /** The states and the tools that the sessions reached, and those that they did not. */
+  coverage: Coverage;
+  /** With `reset`, a run that failed with the fewest of the faults. */
+  shrunk?: Pick<DrillReport, "violations" | "faults" | "replay">;
   /** The command that runs this drill again. */
   replay: string;
   /** The scratch home. It is kept only after a violation, or if there is something to undo. */

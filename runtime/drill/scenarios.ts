@@ -9,9 +9,9 @@ import { processesIn } from "../../supervision/faults/targets.ts";
 import { pollUntil } from "../../supervision/os/process-id.ts";
 import { Logs } from "../../supervision/status/logs.ts";
 import type { Client } from "../client/client.ts";
+import type { DrillPlan } from "./drill.ts";
 import type { DrillName } from "./options.ts";
 import type { DrillReport } from "./report.ts";
-import type { DrillPlan } from "./run.ts";
 import { drillSession } from "./workload.ts";
 
 type Figure = { measure: string; ours: string; paper: string };

@@ -1,45 +1,69 @@
-// Runs the sessions that a drill's faults interrupt, for `runDrill`. `Workload` sends the prompts
-// as any client would, and counts a session that does not finish as a violation.
+// Runs the sessions that a drill's faults interrupt, for `runDrill`. `Workload` plays the steps in each,
+// and counts a step that is refused, a turn that fails and a session that is stuck as violations.
 import type { HarnessChange } from "../../actors/node/failpoints.ts";
+import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
 import { sessionAddress, sessionAt } from "../../protocol/names.ts";
-import type { FailpointHit } from "../../supervision/faults/fault.ts";
+import { truncate } from "../../protocol/text/truncate.ts";
+import { type FailpointHit, type Fault, rootOf } from "../../supervision/faults/fault.ts";
+import { pendingIn } from "../client/approvals.ts";
 import type { Client } from "../client/client.ts";
-import { ClientSession } from "../client/session.ts";
+import { CoverageRecorder } from "../steps/coverage.ts";
+import { type PlayerDeps, StepPlayer, StepRefused } from "../steps/player.ts";
+import type { Step } from "../steps/step.ts";
+import { type PlayedSession, SessionTrace } from "../steps/trace.ts";
 
 export interface WorkloadOptions {
-  /** The prompts of each session, one for each turn. */
-  prompts: string[];
+  /** What is played in each session. */
+  steps: Step[];
+  /** The steps are only prompts, so nothing in them can approve a call. */
+  approvesAll: boolean;
   sessions: number;
   atOnce: number;
   allowOutward: boolean;
-  /** An error from this hook ends the session, as a violation. */
+  /** Called before each step. An error from this hook ends the session, as a violation. */
   beforeTurn?(client: Client, turn: number): Promise<void>;
+}
+
+interface WorkloadDeps extends Pick<PlayerDeps, "client" | "faultCount" | "swapAgent"> {
+  plugins: string[];
+  signal: AbortSignal;
+  kill(fault: Fault, session: string): Promise<void>;
+  onWarning?(warning: string): void;
 }
 
 export const drillSession = (index: number): string => `drill-${index + 1}`;
 
-/** Returns the drilled session that this one is, or is a sub-agent of. */
-const rootOf = (session: string): string => session.replace(/\..*/s, "");
+/** How long one turn may wait for timers in all. A wait of over `quietWaitMs` is announced. */
+const timerWaitMs = 5 * 60_000;
+const quietWaitMs = 5000;
+/** A process may die between a commit and its report of it, so the transcript is read this often too. */
+const rereadMs = 250;
 
 export class Workload {
-  /** The last answer of each session that has begun. */
-  readonly answers = new Map<string, string>();
+  /** The trace of each session that has begun. */
+  readonly traces = new Map<string, SessionTrace>();
+  readonly coverage = new CoverageRecorder();
   readonly violations: string[] = [];
-  readonly #client: Client;
-  readonly #options: WorkloadOptions;
-  readonly #running = new Set<string>();
   /** The pid of the worker of each session that is running, and of its sub-agents, by address. */
   readonly hosts = new Map<string, number>();
+  readonly #deps: WorkloadDeps;
+  readonly #options: WorkloadOptions;
+  /** For each session that is running, the signal that it may have changed. */
+  readonly #running = new Map<string, ChangeSignal>();
 
-  constructor(client: Client, options: WorkloadOptions) {
-    this.#client = client;
+  constructor(deps: WorkloadDeps, options: WorkloadOptions) {
+    this.#deps = deps;
     this.#options = options;
   }
 
+  /** Whether a session's harness need not come back after a fault, since it has nothing to do now. */
   isDone(node: string): boolean {
     const session = sessionAt(node);
-    return session !== undefined && !this.#running.has(session);
+    if (session === undefined) return false;
+    return (
+      !this.#running.has(rootOf(session)) || !!this.traces.get(rootOf(session))?.isIdle(session)
+    );
   }
 
   follow({ harness, hasEnded, pid }: FailpointHit<HarnessChange>): void {
@@ -48,28 +72,32 @@ export class Workload {
     else if (this.hosts.get(address) === pid) this.hosts.delete(address);
   }
 
-  /** Runs the sessions, then more for as long as `wantsMore()` is true and none has failed. */
-  async run(wantsMore: () => boolean, signal: AbortSignal): Promise<void> {
-    const { sessions, atOnce } = this.#options;
-    const more = (): boolean =>
-      this.answers.size < sessions || (this.violations.length === 0 && wantsMore());
-    const worker = async (): Promise<void> => {
-      while (!signal.aborted && more())
-        await this.#session(drillSession(this.answers.size), signal);
-    };
-    await Promise.all(Array.from({ length: atOnce }, worker));
+  noteCommit(session: string): void {
+    this.#running.get(rootOf(session))?.fire();
   }
 
-  async #session(id: string, signal: AbortSignal): Promise<void> {
-    this.answers.set(id, "");
-    this.#running.add(id);
-    const session = new ClientSession(this.#client, id);
+  /** Runs the sessions, then more for as long as `wantsMore()` is true and none has failed. */
+  async run(wantsMore: () => boolean): Promise<void> {
+    const { sessions, atOnce } = this.#options;
+    const more = (): boolean =>
+      this.traces.size < sessions || (this.violations.length === 0 && wantsMore());
+    const worker = async (): Promise<void> => {
+      while (!this.#deps.signal.aborted && more())
+        await this.#session(drillSession(this.traces.size));
+    };
+    const reread = setInterval(() => {
+      for (const changes of this.#running.values()) changes.fire();
+    }, rereadMs);
+    await Promise.all(Array.from({ length: atOnce }, worker)).finally(() => clearInterval(reread));
+  }
+
+  async #session(id: string): Promise<void> {
+    const trace = new SessionTrace(this.#deps.client.transcript, id, this.coverage);
+    const changes = new ChangeSignal();
+    this.traces.set(id, trace);
+    this.#running.set(id, changes);
     try {
-      for (const [turn, prompt] of this.#options.prompts.entries()) {
-        await this.#options.beforeTurn?.(this.#client, turn);
-        signal.throwIfAborted();
-        this.answers.set(id, await this.#turn(session, prompt));
-      }
+      await this.#playSteps(trace, changes);
     } catch (error) {
       if (hasCode(error, "bad_usage", "bad_config")) throw error;
       this.violations.push(`Session ${id} did not finish: ${messageOf(error)}`);
@@ -80,23 +108,78 @@ export class Workload {
     }
   }
 
-  async #turn(session: ClientSession, prompt: string): Promise<string> {
-    let turn = session.prompt(prompt);
-    for (;;) {
-      try {
-        return (await turn).text;
-      } catch (error) {
-        if (!hasCode(error, "approval_required")) throw error;
-      }
-      if (!this.#options.allowOutward)
-        throw this.#approvalError((await session.pending())[0]?.tool ?? "");
-      turn = session.decide({ seq: "all", approved: true });
+  async #playSteps(trace: SessionTrace, changes: ChangeSignal): Promise<void> {
+    const { client, signal, plugins } = this.#deps;
+    const { steps, approvesAll, beforeTurn } = this.#options;
+    const player = new StepPlayer(this.#playerDeps(trace, changes), plugins);
+    const isStoppedByStep = steps.some(
+      (step) => "cancel" in step || "undo" in step || "deny" in step,
+    );
+    const assertNoFailedTurn = (): void => {
+      const failure = trace.failures.find(
+        ({ code }) => !(isStoppedByStep && /^(cancelled|denied)$/.test(code)),
+      );
+      if (failure) throw new LogosError(failure.code, failure.message);
+    };
+    for (const [nth, step] of steps.entries()) {
+      await beforeTurn?.(client, nth);
+      signal.throwIfAborted();
+      await player.play(step).catch((error) => {
+        if (!(error instanceof StepRefused)) throw error;
+        assertNoFailedTurn();
+        const which = `Step ${nth + 1}, ${truncate(JSON.stringify(step), 200)},`;
+        throw new Error(`${which} failed. ${error.message} ${describeEnd(trace.summary())}`);
+      });
+      if (!approvesAll) continue;
+      for (await player.finish(); pendingIn(trace.tree).length > 0; await player.finish())
+        await player.playNow({ approve: true });
+      assertNoFailedTurn();
+      if (trace.root.openTurn) break;
     }
+    await player.finish();
+    assertNoFailedTurn();
+    for (const { tool } of pendingIn(trace.tree)) this.#assertMayApprove(tool);
+    if (trace.root.openTurn || trace.root.held)
+      throw new Error(`It can go no further. ${describeEnd(trace.summary())}`);
   }
 
-  #approvalError(tool: string): LogosError {
-    return approvalError(tool, this.#client.caller.catalog.route(tool)?.effect === "outward");
+  #playerDeps(trace: SessionTrace, changes: ChangeSignal): PlayerDeps {
+    const { signal, kill, onWarning } = this.#deps;
+    const session = trace.root.stream.name;
+    let seen = changes.count;
+    let waited = { turn: 0, ms: 0 };
+    return {
+      ...this.#deps,
+      trace,
+      async nextChange() {
+        await changes.until(() => changes.count > seen, signal);
+        seen = changes.count;
+      },
+      notify: () => changes.fire(),
+      async waitForTimer({ at }) {
+        const { turnCount: turn } = trace.root;
+        const before = waited.turn === turn ? waited.ms : 0;
+        waited = { turn, ms: before + Math.max(at - Date.now(), 1) };
+        if (waited.ms > timerWaitMs) return false;
+        if (before <= quietWaitMs && waited.ms > quietWaitMs)
+          onWarning?.(`The drill waits for a timer of ${session}. ${describeEnd(trace.summary())}`);
+        return true;
+      },
+      kill: (fault) => kill(fault, session),
+      assertMayApprove: (tool) => this.#assertMayApprove(tool),
+    };
   }
+
+  #assertMayApprove(tool: string): void {
+    const { allowOutward, approvesAll } = this.#options;
+    const isOutward = this.#deps.client.caller.catalog.route(tool)?.effect === "outward";
+    if (!allowOutward && (isOutward || approvesAll)) throw approvalError(tool, isOutward);
+  }
+}
+
+export function describeEnd({ state, status, waitsFor }: PlayedSession): string {
+  const where = `It is ${status === "busy" ? "in mid-turn" : status}${state && `, in ${state}`}`;
+  return waitsFor.length > 0 ? `${where}, and waits for ${waitsFor.join(", or ")}.` : `${where}.`;
 }
 
 export function approvalError(tool: string, outward: boolean): LogosError {

@@ -29,7 +29,12 @@ export async function loadPlugin(
   // An unhandled rejection has broken no call, whereas a crash would cut off every running one.
   process.on("unhandledRejection", (reason) => console.error("Unhandled rejection:", reason));
   const options = { ...task, leaving: task.role === "leaver" };
-  const open = (): ReturnType<Open> => openPlugin(options, plugin, bus, transcript);
+  const open = async (): ReturnType<Open> => {
+    const { name, role, onFailpoint } = task;
+    if (role === "successor")
+      await onFailpoint?.({ point: "during-swap", call: `${name} ${process.pid}`, plugin: name });
+    return openPlugin(options, plugin, bus, transcript);
+  };
   return Object.assign(open, { offer: offerOf(plugin) });
 }
 

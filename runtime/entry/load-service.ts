@@ -17,7 +17,10 @@ export async function loadService(
 ): Promise<Open> {
   const transcript = childTranscript(spec);
   const onFailpoint =
-    spec.drill && (await (await import("./failpoint-client.ts")).connectFailpoints(spec.drill));
+    spec.drill &&
+    (await (
+      await import("./failpoint-client.ts")
+    ).connectFailpoints(spec.drill, spec.kind === "plugin"));
   switch (spec.kind) {
     case "plugin":
     case "retraction":

@@ -46,7 +46,8 @@ type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
   /** `id` is the one that the chart gave the step, if it gave one. */
   | { type: "agent"; call: string; session: string; prompt: string; id?: string }
   | { type: "approval"; call: string }
-  | ({ type: "result"; call: string } & Outcome)
+  /** `cutOff` means that the plugin died during the call, which then ran again if it had not finished. */
+  | ({ type: "result"; call: string; cutOff?: true } & Outcome)
   | { type: "compaction" }
   | { type: "undo"; report: UndoReport }
   | { type: "end"; error?: Failure };
@@ -102,7 +103,8 @@ function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
     case "tool.result":
     case "agent.result": {
       const outcome = "error" in entry ? { error: entry.error } : { result: entry.result };
-      return { type: "result", call: entry.call, ...outcome };
+      const cutOff = entry.type === "tool.result" && entry.cutOff;
+      return { type: "result", call: entry.call, ...outcome, ...(cutOff && { cutOff }) };
     }
     case "compaction":
       return { type: "compaction" };
@@ -194,7 +196,10 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         return line("undo", `of the calls after ${entry.to}`);
       case "undo.end":
         return [...line("notice", entry.notice), ...line("failed", entry.error?.message ?? "")];
-      case "tool.result":
+      case "tool.result": {
+        const mark = `${nameOfCall.get(entry.call)}: its plugin died during the call, which ran again unless it had finished`;
+        return [...line("cut off", entry.cutOff ? mark : ""), ...line("result", answer(entry))];
+      }
       case "actor.result":
       case "agent.result":
         return line("result", answer(entry));

@@ -100,6 +100,9 @@ export const builtInVersion = 0;
 /** The event that a chart takes to handle a cancel or a failure. */
 export const abortEventType = "logos.abort";
 
+/** The event of the `step` entry that migrates a chart. */
+export const migrationEventType = "logos.refit";
+
 /** Where an actor or a timer is: the ids of the machines above it, and its own. */
 export type ActorPath = { path: string[]; id: string };
 
@@ -143,15 +146,20 @@ export function actorOfCall(
   return actorsIn(root).find(({ actor }) => actor.call === call);
 }
 
-export function nextTimer(root: PersistedChart | null): (ActorPath & { at: number }) | undefined {
-  let next: (ActorPath & { at: number; order: number }) | undefined;
+export type PendingTimer = ActorPath & { at: number; order: number; event: ChartEvent };
+
+/** Lists the timers that have yet to fire, earliest first. */
+export function timersIn(root: PersistedChart | null): PendingTimer[] {
+  const found: PendingTimer[] = [];
   for (const [{ timers }, path] of chartsIn(root)) {
-    for (const [id, { at, order = 0 }] of Object.entries(timers)) {
-      if (at !== undefined && (!next || (at - next.at || order - next.order) < 0))
-        next = { path, id, at, order };
-    }
+    for (const [id, { at, order = 0, event }] of Object.entries(timers))
+      if (at !== undefined) found.push({ path, id, at, order, event });
   }
-  return next;
+  return found.sort((a, b) => a.at - b.at || a.order - b.order);
+}
+
+export function nextTimer(root: PersistedChart | null): PendingTimer | undefined {
+  return timersIn(root)[0];
 }
 
 /** When the chart is next to move by itself: at a timer, or at the deadline of its cleanup. */

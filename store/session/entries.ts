@@ -236,7 +236,8 @@ export type SessionBody =
   | ({ type: "approval.decision"; call: string; request: string } & Decision)
   /** Where the call is about to be sent, if `tool.call` does not say: another provider, or an incarnation. */
   | ({ type: "tool.sent"; call: string } & Destination)
-  | ({ type: "tool.result"; call: string } & Outcome)
+  /** `cutOff` means that the plugin died during the call, which was then sent to its next process. */
+  | ({ type: "tool.result"; call: string; cutOff?: true } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
   /**

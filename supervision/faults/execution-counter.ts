@@ -10,6 +10,8 @@ export interface Injection extends Recovery {
   fault: Fault;
   /** The call that was at the failpoint. */
   call: string;
+  tool?: string;
+  session?: string;
   /** The ids of the nodes that were killed or frozen. */
   struck: string[];
   pids: number[];
@@ -22,6 +24,8 @@ export interface Injection extends Recovery {
 export class ExecutionCounter {
   readonly injections: Injection[] = [];
   readonly violations: string[] = [];
+  /** The tools that have run, in Node plugins. */
+  readonly tools = new Set<string>();
   readonly #runs = new Map<string, { pid: number; at: number; answered?: true }>();
   readonly #effectOf: (tool: string) => Effect | undefined;
 
@@ -39,6 +43,7 @@ export class ExecutionCounter {
     const earlier = this.#runs.get(call);
     if (earlier) this.#charge(tool ? "redone" : "wasted", call, earlier.at, Date.now());
     this.#runs.set(call, { pid, at: Date.now() });
+    if (tool) this.tools.add(tool);
     if (!earlier || !tool) return;
     const effect = this.#effectOf(tool);
     if (effect === "outward" || (effect !== "read" && earlier.answered)) {

@@ -1,4 +1,4 @@
-// Defines a drill's faults and their syntax, `TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]]`.
+// Defines a drill's faults and their syntax, `TARGET[+TARGET][@POINT[:TOOL][#N][.K][+MSms]]`.
 // `planDrill` parses them, and the drill's report formats them again.
 import {
   type ApprovalRefusal,
@@ -6,7 +6,7 @@ import {
   type FailpointName,
   failpointNames,
   type HarnessChange,
-  isModelFailpoint,
+  isToolFailpoint,
 } from "../../actors/node/failpoints.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { onWindows } from "../os/process-id.ts";
@@ -32,6 +32,8 @@ export interface Fault {
   tool?: string;
   /** Which of a session's calls to reach the failpoint triggers the fault, counting from 1. */
   nth: number;
+  /** At `inside-tool`, which of the run's writes and waits, counting from 1. */
+  inside?: number;
   /** If set, the process is released at once, and the fault is injected this much later. */
   lagMs?: number;
   /**
@@ -40,6 +42,10 @@ export interface Fault {
   session?: string;
   /** The drill does not fail if no call reaches the failpoint. */
   optional?: boolean;
+  /** The fault is not even listed as skipped, since most drills never come to its failpoint. */
+  unlisted?: boolean;
+  /** The fault is one of the drill's steps. If it is `immediate`, it waits for no failpoint. */
+  step?: "armed" | "immediate";
   /** The fault does not wait for recovery from the earlier faults. */
   overlaps?: boolean;
 }
@@ -47,11 +53,18 @@ export interface Fault {
 /** Sent by a process at a failpoint. The process waits there until the drill answers with `n`. */
 export type FailpointHit<What = Failpoint> = What & { n: number; pid: number };
 
+/**
+ * The drill's answer to a hit. With `pause`, the tool that is about to run must create `file` at its
+ * `inside`th write or wait, and block until that file has gone.
+ */
+export type Release = { n: number; pause?: { inside: number; file: string } };
+
 /** Every message that a process sends to a drill. */
 export type DrillMessage = FailpointHit<Failpoint | ApprovalRefusal | HarnessChange>;
 
 const maxLagMs = 60_000;
-const grammar = /^([^@#:]+)(?:@([^:#+]+)(?::([\w-]+))?(?:#([1-9]\d{0,8}))?(?:\+(\d+)ms)?)?$/;
+const grammar =
+  /^([^@#:]+)(?:@([^:#+.]+)(?::([\w-]+))?(?:#([1-9]\d{0,8}))?(?:\.([1-9]\d{0,8}))?(?:\+(\d+)ms)?)?$/;
 
 export function parseFault(action: FaultAction, text: string, plugins: string[]): Fault {
   const refuse = (why: string): never => {
@@ -59,9 +72,9 @@ export function parseFault(action: FaultAction, text: string, plugins: string[])
     throw new LogosError("bad_usage", `Cannot ${action} ${shown}: ${why}.`);
   };
   if (action === "freeze" && onWindows()) refuse("Windows has no SIGSTOP");
-  const [, targetList = "", pointName = "during-tool", tool, nth = "1", lag] =
+  const [, targetList = "", pointName = "during-tool", tool, nth = "1", within, lag] =
     grammar.exec(text) ??
-    refuse("write TARGET[+TARGET][@POINT[:TOOL][#N][+MSms]], as in harness@after-return:pay#2");
+    refuse("write TARGET[+TARGET][@POINT[:TOOL][#N][.K][+MSms]], as in harness@after-return:pay#2");
   const known = [...targetNames, ...plugins];
   const chosen = targetList.split("+");
   if (chosen.some((target) => !known.includes(target)))
@@ -69,16 +82,27 @@ export function parseFault(action: FaultAction, text: string, plugins: string[])
   const point =
     failpointNames.find((each) => each === pointName) ??
     refuse(`the points are ${failpointNames.join(", ")}`);
-  if (isModelFailpoint(point) && (tool || chosen.includes("tool"))) refuse(`${point} has no tool`);
+  const hasPlugin = isToolFailpoint(point) || /swap|migration/.test(point);
+  if ((tool && !isToolFailpoint(point)) || (chosen.includes("tool") && !hasPlugin))
+    refuse(`${point} has no tool`);
+  if (point === "during-swap" && chosen.includes("harness")) refuse(`${point} has no session`);
+  if (within && point !== "inside-tool") refuse("only inside-tool takes .K");
   if (Number(lag) > maxLagMs) refuse(`the delay is over ${maxLagMs} ms`);
   const lagMs = lag === undefined ? undefined : Number(lag);
-  return { action, targets: chosen, point, tool, nth: Number(nth), lagMs };
+  const inside = point === "inside-tool" ? Number(within ?? 1) : undefined;
+  return { action, targets: chosen, point, tool, nth: Number(nth), inside, lagMs };
 }
 
 /** The inverse of `parseFault`. */
-export function formatFault({ targets, point, tool, nth, lagMs }: Fault): string {
-  const lag = lagMs === undefined ? "" : `+${lagMs}ms`;
-  return `${targets.join("+")}@${point}${tool ? `:${tool}` : ""}${nth > 1 ? `#${nth}` : ""}${lag}`;
+export function formatFault({ targets, point, tool, nth, inside, lagMs, step }: Fault): string {
+  if (step === "immediate") return targets.join("+");
+  const call = `${tool ? `:${tool}` : ""}${nth > 1 ? `#${nth}` : ""}${inside ? `.${inside}` : ""}`;
+  return `${targets.join("+")}@${point}${call}${lagMs === undefined ? "" : `+${lagMs}ms`}`;
+}
+
+/** Returns the drilled session that this one is, or is a sub-agent of. */
+export function rootOf(session: string): string {
+  return session.replace(/\..*/s, "");
 }
 
 /** A pause freezes and then continues every process, as a laptop's sleep does. */

@@ -1,13 +1,15 @@
 // Injects a drill's faults. Each process of the drilled system stops at each failpoint until
 // `FaultInjector` releases it. If the schedule has a fault due there, the injector kills or freezes
 // the targets from outside, then times the recovery.
+import { existsSync, rmSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { isModelFailpoint } from "../../actors/node/failpoints.ts";
+import { type Failpoint, isModelFailpoint } from "../../actors/node/failpoints.ts";
 import { ChangeSignal } from "../../protocol/async/change-signal.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { identify, pollUntil } from "../os/process-id.ts";
 import { ExecutionCounter, type Injection } from "./execution-counter.ts";
-import { type FailpointHit, type Fault, isPause } from "./fault.ts";
+import { type FailpointHit, type Fault, isPause, type Release } from "./fault.ts";
 import { type Recovery, type RecoveryDeps, watchRecovery } from "./recovery.ts";
 import type { FaultSchedule } from "./schedule.ts";
 import { processesIn, resolveTargets, signalTargets, type TargetProcess, thaw } from "./targets.ts";
@@ -33,6 +35,8 @@ export class FaultInjector {
   readonly #changes = new ChangeSignal();
   readonly #recovering = new Set<Injection>();
   readonly #queue = new SerialQueue();
+  /** The runs that have been told to pause part of the way through, and have not ended. */
+  readonly #pausing = new Set<string>();
   #injectedAt = performance.now();
 
   constructor(
@@ -48,15 +52,33 @@ export class FaultInjector {
     this.counter = new ExecutionCounter((tool) => deps.catalog.route(tool)?.effect);
   }
 
-  handleHit(hit: FailpointHit, answer: () => void): void {
+  handleHit(hit: FailpointHit, answer: (pause?: Release["pause"]) => void): void {
     const release = (): void => {
       this.counter.recordRelease(hit);
-      answer();
+      const inside = { ...hit, point: "inside-tool" } as const;
+      const fault = hit.point === "before-tool" ? this.#take(inside) : undefined;
+      if (fault) void this.#pauseInside(fault, inside, answer);
+      else answer();
     };
     this.counter.recordHit(hit);
-    const fault = this.#ended.signal.aborted ? undefined : this.#schedule.take(hit);
+    if (hit.point === "during-tool") this.#pausing.delete(`${hit.pid} ${hit.call}`);
+    const fault = this.#take(hit);
     if (fault) void this.#enqueue(fault, hit, release);
     else void this.#spaceOut(hit).then(release);
+  }
+
+  /** Injects a step's fault at once. A target that has no process is passed over. */
+  injectNow(fault: Fault, session: string): Promise<void> {
+    return this.#queue.run(async () => {
+      await this.#allRecovered();
+      const { home, catalog, hosts } = this.#deps;
+      const at = { point: fault.point, call: "", session };
+      const living = processesIn(home.record(), hosts);
+      const found = fault.targets.flatMap(
+        (each) => resolveTargets([each], at, living, catalog) ?? [],
+      );
+      if (found.length > 0) await this.#inject(fault, [...new Set(found)], at);
+    });
   }
 
   /** Resolves once each due fault is injected, and its recovery has ended or timed out. */
@@ -69,6 +91,31 @@ export class FaultInjector {
   async stop(): Promise<void> {
     this.#ended.abort();
     await this.finished();
+  }
+
+  #take(hit: FailpointHit): Fault | undefined {
+    return this.#ended.signal.aborted ? undefined : this.#schedule.take(hit);
+  }
+
+  /**
+   * Has a tool pause at one of its writes or waits, and injects the fault there. A write is synchronous,
+   * so the tool cannot send a hit and await the answer. It creates a file and blocks instead.
+   */
+  async #pauseInside(
+    fault: Fault,
+    hit: FailpointHit,
+    answer: (pause: Release["pause"]) => void,
+  ): Promise<void> {
+    const run = `${hit.pid} ${hit.call}`;
+    const file = join(this.#deps.home.path, `paused-${hit.pid}-${hit.n}`);
+    const isOver = (): boolean =>
+      !this.#pausing.has(run) || !identify(hit.pid) || this.#ended.signal.aborted;
+    this.#pausing.add(run);
+    answer({ inside: fault.inside ?? 1, file });
+    await pollUntil(() => existsSync(file) || isOver(), Infinity);
+    this.#pausing.delete(run);
+    if (existsSync(file)) await this.#enqueue(fault, hit, () => rmSync(file, { force: true }));
+    else this.#schedule.putBack(fault, false);
   }
 
   #allRecovered(): Promise<void> {
@@ -107,7 +154,7 @@ export class FaultInjector {
 
     const processes = stillThere ? await this.#findTargets(fault, hit) : undefined;
     if (!processes) this.#schedule.putBack(fault, stillThere);
-    const recovering = processes && this.#inject(fault, processes, hit.call);
+    const recovering = processes && this.#inject(fault, processes, hit);
     const killed = !isPause(fault) && processes?.some(({ pid }) => pid === hit.pid);
     if (!lags && stillThere && !killed) void this.#spaceOut(hit).then(release);
     if (isPause(fault)) await recovering;
@@ -124,10 +171,16 @@ export class FaultInjector {
     return signal.aborted ? undefined : processes;
   }
 
-  async #inject(fault: Fault, processes: TargetProcess[], call: string): Promise<void> {
+  async #inject(
+    fault: Fault,
+    processes: TargetProcess[],
+    { call, tool, session }: Failpoint,
+  ): Promise<void> {
     const injection: Injection = {
       fault,
       call,
+      tool,
+      session,
       struck: processes.flatMap(({ nodes }) => (nodes.length > 0 ? nodes : ["spare"])),
       pids: processes.map(({ pid }) => pid),
       at: Date.now(),

@@ -28,7 +28,7 @@ export function processesIn(
 /** Returns undefined while any of the targets has no process. */
 export function resolveTargets(
   targets: string[],
-  { session = "", tool = "" }: Failpoint,
+  { point, session = "", tool = "", plugin, pid }: Failpoint & { pid?: number },
   living: TargetProcess[],
   catalog: Catalog,
 ): TargetProcess[] | undefined {
@@ -38,11 +38,12 @@ export function resolveTargets(
     ["model", living.flatMap(({ nodes }) => nodes).find(isModelNode)],
     ["harness", sessionAddress(session)],
   ]);
-  const found = targets.map((target) =>
-    living.find(({ nodes }) =>
-      target === "spare" ? nodes.length === 0 : nodes.includes(roles.get(target) ?? target),
-    ),
-  );
+  const matches = (target: string, { nodes, pid: own }: TargetProcess): boolean => {
+    // Two processes run one plugin during a swap, and an undo's tool may have gone from the table.
+    if (target === "tool" && (plugin || point === "during-undo")) return own === pid;
+    return target === "spare" ? nodes.length === 0 : nodes.includes(roles.get(target) ?? target);
+  };
+  const found = targets.map((target) => living.find((each) => matches(target, each)));
   return found.every((each) => each !== undefined) ? [...new Set(found)] : undefined;
 }
 

@@ -4,6 +4,7 @@
 import { type Failure, LogosError, toFailure } from "../../../protocol/errors.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import {
+  type ActorPath,
   abortEventType,
   actorOfCall,
   type ChartEvent,
@@ -120,17 +121,21 @@ export class Interpreter {
       }
       const timer = overdueTimer(state.chart, now);
       if (!timer) return;
-      const macrostep = new Macrostep(this.agent, state.chart);
-      saveIdleState(macrostep);
-      markFiredInIdleState(macrostep.chart, timer);
-      const event = macrostep.fireTimer(timer);
-      const fired = macrostep.toPersisted();
-      batch.add({ type: "timer", request: batch.nextCallId(), event });
-      this.#applyOrAbort(batch, event.type, fired, () => {
-        macrostep.deliverQueued();
-        return macrostep;
-      });
+      this.fireTimer(batch.nextCallId(), timer, batch);
     }
+  }
+
+  fireTimer(request: string, timer: ActorPath, batch: SessionBatch): void {
+    const macrostep = new Macrostep(this.agent, this.#writer.state.chart);
+    saveIdleState(macrostep);
+    markFiredInIdleState(macrostep.chart, timer);
+    const event = macrostep.fireTimer(timer);
+    const fired = macrostep.toPersisted();
+    batch.add({ type: "timer", request, event });
+    this.#applyOrAbort(batch, event.type, fired, () => {
+      macrostep.deliverQueued();
+      return macrostep;
+    });
   }
 
   /**

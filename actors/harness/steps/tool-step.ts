@@ -35,6 +35,7 @@ interface ToolStepDeps {
 }
 
 type Routed = ToolCall & { route: Route };
+type SendOptions = { cancelToken: CancelToken; onResend(): void };
 type ToolInput = { name: string; args?: object; asked?: string };
 
 export class ToolStep implements StepRunner<Entry<ToolCall>> {
@@ -72,9 +73,15 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
   }
 
   async run(entry: Entry<ToolCall>, { cancelToken }: StepAttempt): Promise<StepResult> {
+    let cutOff: true | undefined;
+    const onResend = (): void => {
+      cutOff = true;
+    };
     const outcome =
-      "route" in entry ? await this.#sendIfAllowed(entry, cancelToken) : { error: entry.refusal };
-    const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, ...outcome }];
+      "route" in entry
+        ? await this.#sendIfAllowed(entry, { cancelToken, onResend })
+        : { error: entry.refusal };
+    const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, cutOff, ...outcome }];
     if (!("error" in outcome)) return { entries, result: outcome.result };
     // These errors are not the tool's answer, so the call stays open for the next harness to resend.
     if (/^(storage_failed|fenced)$/.test(outcome.error.code)) throw toError(outcome.error);
@@ -127,20 +134,20 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     return !!decision?.approved && decision.epoch !== writer.epoch;
   }
 
-  async #sendIfAllowed(entry: Entry<Routed>, cancelToken: CancelToken): Promise<Outcome> {
+  async #sendIfAllowed(entry: Entry<Routed>, options: SendOptions): Promise<Outcome> {
     const { writer } = this.#deps;
     const { approvals } = writer.state.calls;
-    if (!entry.route.approval) return this.#send(entry, cancelToken);
+    if (!entry.route.approval) return this.#send(entry, options);
     // A recorded approval outlives a crash. A cancel removes the call, which also ends this wait.
     await writer.until(() => approvals.get(entry.call) !== null);
     const { approved, reason } = approvals.get(entry.call) ?? {};
-    if (approved) return this.#send(entry, cancelToken);
+    if (approved) return this.#send(entry, options);
     const why = reason ? ` Their reason: ${reason}` : "";
     const message = `The user denied this call to ${entry.name}, so it did not run.${why}`;
     return { error: { code: "denied", message } };
   }
 
-  async #send(entry: Entry<Routed>, cancelToken: CancelToken): Promise<Outcome> {
+  async #send(entry: Entry<Routed>, { cancelToken, onResend }: SendOptions): Promise<Outcome> {
     const { writer, caller, transcript, callTimeoutMs, onFailpoint, linger } = this.#deps;
     const { call, name, args, route } = entry;
     const resent = this.#mayHaveBeenSentBefore(entry);
@@ -165,6 +172,8 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
         route,
         cancelToken,
         resent,
+        // An `outward` call is only asked about again, and never runs again.
+        onResend: route.effect === "outward" ? undefined : onResend,
         onReach: (reached) => this.#setReached(entry, reached),
         onProgress: (data) => this.#deps.onProgress(call, data),
         destinationLog: {

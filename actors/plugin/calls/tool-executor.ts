@@ -283,7 +283,7 @@ export class ToolExecutor {
       invoke(tool, args, ctx, incoming.cancelToken, draft);
     if (!onFailpoint) return run();
     return onFailpoint(failpointOf("before-tool", incoming.request))
-      .then(run)
+      .then((around) => (around ? around(run) : run()))
       .finally(() => onFailpoint(failpointOf("during-tool", incoming.request)));
   }
 

@@ -9,7 +9,11 @@ import { isShapeCompatible, migrateState } from "./state.ts";
 const maxChangesPerEntry = 32;
 
 /** Returns the entries that migrate the stored state to the plugin's version. Commits nothing. */
-export async function migrationEntries({ plugin, journal }: PluginRuntime): Promise<PluginBody[]> {
+export async function migrationEntries({
+  plugin,
+  journal,
+  onFailpoint,
+}: PluginRuntime): Promise<PluginBody[]> {
   const { version, migrate, chart } = plugin;
   const committed = journal.state;
   const { states } = committed;
@@ -47,6 +51,9 @@ export async function migrationEntries({ plugin, journal }: PluginRuntime): Prom
     const before = await journal.withState(scope, async () => states.get(scope));
     if (before !== undefined) changes.push(changeBetween(scope, before, await migrateOne(before)));
   }
+  const { name } = committed.stream;
+  if (onFailpoint && changes.length > 0)
+    await onFailpoint({ point: "during-migration", call: `${name} ${version}`, plugin: name });
   const entries: PluginBody[] = [];
   do entries.push({ type: "migrated", version, changes: changes.splice(0, maxChangesPerEntry) });
   while (changes.length > 0);

@@ -57,7 +57,7 @@ export class AnchorRollback {
   }
 
   async #rollBack(call: string, { anchored, by }: Unsettled): Promise<void> {
-    const { plugin, journal } = this.#runtime;
+    const { plugin, journal, onFailpoint } = this.#runtime;
     const started = await journal.entry<Anchored>(anchored);
     try {
       const { definition } = plugin.tools.get(started.tool) ?? {};
@@ -70,6 +70,8 @@ export class AnchorRollback {
         `An unfinished call to ${started.tool} could not be undone: ${messageOf(error)}`,
       );
     }
+    const { tool, session } = started;
+    if (onFailpoint) await onFailpoint({ point: "during-undo", call, tool, session });
     await journal.record({ type: "undone", call, by });
   }
 }

@@ -217,7 +217,7 @@ export class UndoHandler {
     by: string,
     begin: BeginStep,
   ): Promise<void> {
-    const { journal, plugin } = this.#runtime;
+    const { journal, plugin, onFailpoint } = this.#runtime;
     const tool = plugin.tools.get(name);
     const { receipt, ...info } = await journal.entry<Required<Finished>>(receipted);
     await begin({ type: "undoing", call, by });
@@ -227,6 +227,8 @@ export class UndoHandler {
     } catch (error) {
       return journal.record({ type: "undo.failed", call, by, reason: messageOf(error) });
     }
+    if (onFailpoint)
+      await onFailpoint({ point: "during-undo", call, tool: name, session: info.session });
     await journal.record({ type: "undone", call, by });
   }
 }

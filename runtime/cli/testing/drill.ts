@@ -1,13 +1,14 @@
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import type { ClusterSettings } from "../../../protocol/nats/settings.ts";
+import type { DrillHooks } from "../../drill/drill.ts";
 import { isDrillName, runNamed } from "../../drill/named.ts";
 import type { DrillName } from "../../drill/options.ts";
 import { planDrill } from "../../drill/plan.ts";
 import type { DrillReport } from "../../drill/report.ts";
-import { type DrillHooks, runDrill } from "../../drill/run.ts";
+import { runDrill } from "../../drill/run.ts";
 import { scenarios } from "../../drill/scenarios.ts";
 import { numberOf } from "../flags.ts";
-import { print, printErr, printJson, printTable } from "../output.ts";
+import { counted, print, printErr, printJson, printTable } from "../output.ts";
 import { type CommonOptions, clusterOf } from "../project.ts";
 import { printFaults, printVerdict } from "./drill-report.ts";
 
@@ -20,7 +21,9 @@ interface Flags extends CommonOptions {
   seed?: string;
   sessions?: string;
   script?: string;
+  steps?: string;
   check?: string;
+  reset?: string;
   allowOutward?: boolean;
 }
 
@@ -60,7 +63,7 @@ async function dispatch(prompts: string[], flags: Flags): Promise<void> {
   if (!report.ok) process.exitCode = 1;
   if (json) return printJson(report);
   printFaults(report);
-  printVerdict(report, named || !!own.check);
+  printVerdict(report, { hasCheck: named || !!own.check, canShrink: named || !!own.reset });
 }
 
 function createHooks(): DrillHooks {
@@ -81,6 +84,7 @@ function createHooks(): DrillHooks {
   return {
     signal: interrupt.signal,
     onFault: ({ action, fault }) => printErr(`· ${action} ${fault}`),
+    onShrink: (faults) => printErr(`· again, with ${counted(faults, "fault")}`),
     onWarning: (warning) => printErr(`warning: ${warning}`),
   };
 }
@@ -117,5 +121,5 @@ async function runPaper(
     ),
   ]);
   print("\nOur model is scripted, and the paper's figures are from its authors' machine.");
-  for (const report of failed) printVerdict(report, true);
+  for (const report of failed) printVerdict(report, { hasCheck: true, canShrink: true });
 }

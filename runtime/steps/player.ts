@@ -1,0 +1,262 @@
+// Plays steps on one session, as any client would. A drill runs a `StepPlayer` on real processes, and
+// a simulation runs the same class on simulated ones, so a list of steps means the same in both.
+import { checkEvent } from "../../actors/chart/effects.ts";
+import { hasCode, LogosError, messageOf } from "../../protocol/errors.ts";
+import { systemCalls } from "../../protocol/names.ts";
+import { type Fault, parseFault } from "../../supervision/faults/fault.ts";
+import { pendingIn } from "../client/approvals.ts";
+import type { Client } from "../client/client.ts";
+import { ClientSession } from "../client/session.ts";
+import type { Step } from "./step.ts";
+import { type SessionTimer, type SessionTrace, timerName } from "./trace.ts";
+
+export interface PlayerDeps {
+  client: Client;
+  trace: SessionTrace;
+  /** Resolves when the session may have changed since the last call, and after `notify`. */
+  nextChange(): Promise<void>;
+  notify(): void;
+  /** Waits for a timer of an open turn, or moves the clock to it. Returns false if it is too far off. */
+  waitForTimer(timer: SessionTimer): Promise<boolean>;
+  /** Makes the earliest timer fire by moving the clock, if that can be done. */
+  moveClockTo?(timer: SessionTimer): void;
+  kill(fault: Fault): Promise<void>;
+  /** How many faults have been injected so far. */
+  faultCount(): number;
+  swapAgent(file: string): Promise<void>;
+  /** Throws if a call to this tool must not be approved. */
+  assertMayApprove(tool: string): void;
+  /** Called each time that the session has moved and then come to rest. */
+  onRest?(): Promise<void>;
+}
+
+/** The session did not take a step, or will never reach what a step waits for. */
+export class StepRefused extends LogosError {}
+
+/** A request fails with one of these when its turn stops in a way that the transcript shows. */
+const shownInTranscript = [
+  "approval_required",
+  "session_held",
+  "chart_changed",
+  "cancelled",
+] as const;
+
+export function parseKill(text: string, plugins: string[]): Fault {
+  const fault = parseFault("kill", text, plugins);
+  if (text.includes("@")) return { ...fault, step: "armed" };
+  if (!fault.targets.includes("tool")) return { ...fault, step: "immediate" };
+  throw new LogosError("bad_usage", 'A kill with no point has no "tool". Name the plugin.');
+}
+
+export class StepPlayer {
+  readonly #deps: PlayerDeps;
+  readonly #trace: SessionTrace;
+  readonly #session: ClientSession;
+  readonly #plugins: string[];
+  /** The first of the trace's marks that a `wait` may still match. */
+  #firstMark = 0;
+  /** The last step was a `wait`, so the next begins without waiting for a rest. */
+  #isInterrupting = false;
+  #hasMoved = false;
+  /** The errors of requests that the session had already taken. */
+  readonly #lateErrors: unknown[] = [];
+
+  constructor(deps: PlayerDeps, plugins: string[]) {
+    this.#deps = deps;
+    this.#trace = deps.trace;
+    this.#session = new ClientSession(deps.client, deps.trace.root.stream.name);
+    this.#plugins = plugins;
+  }
+
+  /** Resolves once the session has taken the step, which may be long before its work ends. */
+  async play(step: Step): Promise<void> {
+    if ("wait" in step) return this.#wait(step.wait, step.times ?? 1);
+    if (!this.#isInterrupting) await this.finish(() => this.#isDue(step));
+    if ("kill" in step) return this.#deps.kill(parseKill(step.kill, this.#plugins));
+    await this.playNow(step);
+  }
+
+  async playNow(step: Exclude<Step, { wait: string } | { kill: string }>): Promise<void> {
+    this.#isInterrupting = false;
+    this.#firstMark = this.#trace.marks.length;
+    this.#hasMoved = true;
+    const session = this.#session;
+    if ("prompt" in step)
+      return this.#request(session.prompt(step.prompt), "prompt", "prompt.queued");
+    if ("cancel" in step) return this.#request(session.cancel(), "cancel", "cancel.seen");
+    if ("approve" in step) return this.#decide(step.approve, true);
+    if ("deny" in step) return this.#decide(step.deny, false);
+    if ("ring" in step) return this.#ring(step.ring);
+    if ("swap" in step) return this.#swap(step.swap);
+    if ("undo" in step) return this.#request(session.undo({}));
+    const event = checkEvent(step.send);
+    return this.#request(session.send(event), `event ${event.type}`, "prompt", "prompt.queued");
+  }
+
+  /** Waits until no call is running, or until `isEnough`. Returns false in the second case. */
+  async rest(isEnough: () => boolean = () => false): Promise<boolean> {
+    this.#isInterrupting = false;
+    await this.#until(() => isEnough() || this.#trace.isAtRest);
+    if (!this.#trace.isAtRest) return false;
+    if (this.#hasMoved) await this.#deps.onRest?.();
+    this.#hasMoved = false;
+    return true;
+  }
+
+  /** Like `rest`, but also waits for the timers of an open turn. `isDue` ends that wait at a rest. */
+  async finish(isDue: () => boolean = () => false, isEnough = (): boolean => false): Promise<void> {
+    const trace = this.#trace;
+    while ((await this.rest(isEnough)) && !isEnough() && !isDue()) {
+      const [timer] = trace.timers;
+      if (!timer || !trace.root.openTurn || pendingIn(trace.tree).length > 0) return;
+      if (!(await this.#deps.waitForTimer(timer))) return;
+      await this.#untilFired(timer);
+    }
+  }
+
+  /** Waits for the `nth` mark since the last step, and returns the `wait` that would end there too. */
+  async interruptAt(nth: number): Promise<Step | undefined> {
+    const { marks } = this.#trace;
+    const end = this.#firstMark + nth;
+    await this.rest(() => marks.length >= end);
+    const wait = marks[end - 1];
+    if (wait === undefined) return undefined;
+    const times = marks.slice(this.#firstMark, end).filter((mark) => isNamed(mark, wait)).length;
+    this.#isInterrupting = true;
+    return times > 1 ? { wait, times } : { wait };
+  }
+
+  /** Whether a session at rest can take this step now, so that its timers should not be waited for. */
+  #isDue(step: Step): boolean {
+    if (!("send" in step)) return "ring" in step || "kill" in step;
+    return this.#trace.root.chart?.accepts.includes(checkEvent(step.send).type) ?? false;
+  }
+
+  async #wait(name: string, times: number): Promise<void> {
+    const trace = this.#trace;
+    const found = (): number | undefined =>
+      [...trace.marks.keys()].filter((i) => i >= this.#firstMark && isNamed(trace.marks[i], name))[
+        times - 1
+      ];
+    const isThere = (): boolean =>
+      times === 1 && trace.activeStates.some((each) => isNamed(each, name));
+    await this.finish(isThere, () => found() !== undefined);
+    const index = found();
+    if (index === undefined && !isThere())
+      throw new StepRefused(
+        "conflict",
+        `No state or tool of that name was reached${times > 1 ? " so often" : ""}.`,
+      );
+    this.#firstMark = index === undefined ? this.#firstMark : index + 1;
+    this.#isInterrupting = true;
+  }
+
+  /** Waits until a request is answered, or the session has one more entry of any of these kinds. */
+  #request(answer: Promise<unknown>, ...kinds: string[]): Promise<void> {
+    const count = (): number => kinds.reduce((sum, kind) => sum + this.#trace.count(kind), 0);
+    const before = count();
+    return this.#untilTaken(answer, () => count() > before);
+  }
+
+  async #untilTaken(answer: Promise<unknown>, isTaken: () => boolean): Promise<void> {
+    let outcome: { error?: unknown } | undefined;
+    const settled = answer.then(
+      () => ({}),
+      (error: unknown) => ({ error }),
+    );
+    void settled.then((result) => {
+      outcome = result;
+      this.#deps.notify();
+    });
+    await this.#until(() => outcome !== undefined || isTaken());
+    // The answer may have come just after the last read.
+    await this.#trace.read();
+    const error = outcome?.error;
+    if (error && !isTaken()) throw refusalOf(error);
+    void settled.then((result) => "error" in result && this.#lateErrors.push(result.error));
+  }
+
+  async #decide(which: true | string, approved: boolean): Promise<void> {
+    const pending = () => pendingIn(this.#trace.tree);
+    const chosen = pending().filter(({ tool }) => which === true || tool === which);
+    if (chosen.length === 0) throw new StepRefused("conflict", "No such call waits for approval.");
+    if (approved) for (const { tool } of chosen) this.#deps.assertMayApprove(tool);
+    // The calls of one session are decided in one commit, unless only some of them are chosen.
+    const batches = chosen.length === pending().length ? [chosen] : chosen.map((call) => [call]);
+    for (const calls of batches) {
+      const [{ seq, session = this.#session.id }] = calls as [(typeof calls)[number]];
+      const options =
+        batches.length > 1 || calls.length === 1 ? { seq, session } : { seq: "all" as const };
+      const isDecided = (): boolean =>
+        !pending().some((each) =>
+          calls.some((call) => call.seq === each.seq && call.session === each.session),
+        );
+      await this.#untilTaken(this.#session.decide({ ...options, approved }), isDecided);
+    }
+  }
+
+  async #ring(which: true | string): Promise<void> {
+    const { timers } = this.#trace;
+    const timer = timers.find((each) => which === true || timerName(each) === which);
+    if (!timer) throw new StepRefused("conflict", "No such timer is set.");
+    const { session, path, id } = timer;
+    if (timer === timers[0] && this.#deps.moveClockTo) {
+      this.#deps.moveClockTo(timer);
+      return this.#untilFired(timer);
+    }
+    await this.#request(this.#deps.client.askSession(session, { op: "ring", timer: { path, id } }));
+  }
+
+  #untilFired({ session, id, at }: SessionTimer): Promise<void> {
+    this.#hasMoved = true;
+    const isSame = (each: SessionTimer): boolean =>
+      each.session === session && each.id === id && each.at === at;
+    return this.#until(() => !this.#trace.timers.some(isSame));
+  }
+
+  /** A swap that a fault has broken leaves the old version serving. It is tried again, as a person would. */
+  async #swap(swap: Extract<Step, { swap: unknown }>["swap"]): Promise<void> {
+    const { client, swapAgent, faultCount } = this.#deps;
+    if (typeof swap === "object" && "agent" in swap) return swapAgent(swap.agent);
+    const args =
+      typeof swap === "string" ? { name: swap } : { name: swap.plugin, plugin: swap.path };
+    for (;;) {
+      const faults = faultCount();
+      try {
+        await client.assemble(systemCalls.swap, args);
+        return await this.#trace.read();
+      } catch (error) {
+        if (faultCount() === faults) throw refusalOf(error);
+      }
+    }
+  }
+
+  async #until(isMet: () => boolean): Promise<void> {
+    const { client, nextChange } = this.#deps;
+    for (;;) {
+      const errors = this.#lateErrors.splice(0);
+      await this.#trace.read();
+      const unexplained = errors.find((error) => !this.#isInTranscript(error)) ?? client.bus.closed;
+      if (unexplained) throw unexplained;
+      if (isMet()) return;
+      await nextChange();
+    }
+  }
+
+  #isInTranscript(error: unknown): boolean {
+    if (hasCode(error, ...shownInTranscript)) return true;
+    return this.#trace.failures.some(({ message }) =>
+      messageOf(error).includes(message.slice(0, 100)),
+    );
+  }
+}
+
+/** A state may be named by its whole path, or by the end of it. */
+function isNamed(mark: string | undefined, name: string): boolean {
+  return mark === name || !!mark?.endsWith(`.${name}`);
+}
+
+function refusalOf(error: unknown): unknown {
+  if (!(error instanceof LogosError) || /^bad_(usage|config)$/.test(error.code)) return error;
+  return new StepRefused(error.code, error.message);
+}

@@ -1,0 +1,99 @@
+// The steps that a drill or a simulation plays on a session, and the check of a user's list of them.
+// A property saves its failures in this same form.
+import { readFileSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { z } from "zod";
+import type { ScriptedReply } from "../../actors/model/scripted.ts";
+import { LogosError, messageOf } from "../../protocol/errors.ts";
+import { isObject } from "../../protocol/json.ts";
+import { parseExactJson } from "../../protocol/text/json-text.ts";
+
+/** One thing that is done to a session. Each waits until the session can go no further by itself. */
+export type Step =
+  /** With `replies`, those take the place of the config's model, in order, for this prompt. */
+  | { prompt: string; replies?: ScriptedReply[] }
+  | { send: string | { type: string; [field: string]: unknown } }
+  /** Decides every call that waits for approval, or only those of the named tool. */
+  | { approve: true | string }
+  | { deny: true | string }
+  | { cancel: true }
+  | { undo: true }
+  /** Loads a plugin again, or replaces it or the agent with the file at `path`. */
+  | { swap: string | { plugin: string; path: string } | { agent: string } }
+  /** Fires the next timer now, or the next with this name or delay. */
+  | { ring: true | string }
+  /** Makes the next step begin as soon as this state is entered, or this tool is called, `times` times. */
+  | { wait: string; times?: number }
+  /** A fault as `--kill` takes it, for the steps that follow. With no point, it is made at once. */
+  | { kill: string };
+
+const maxSteps = 1000;
+
+const text = z.string().refine((value) => value.trim() !== "", "it is empty");
+const oneOrAll = z.union([z.literal(true), text], "expected true or a name");
+const call = z.strictObject({ name: text, args: z.looseObject({}).optional() });
+const reply = z.union([
+  z.string(),
+  z.looseObject({ text: z.string().optional(), calls: z.array(call).optional() }),
+]);
+const fieldsOf = {
+  prompt: { prompt: text, replies: z.array(reply).optional() },
+  send: {
+    send: z.union([text, z.looseObject({ type: text })], 'expected a type, or { "type": … }'),
+  },
+  approve: { approve: oneOrAll },
+  deny: { deny: oneOrAll },
+  cancel: { cancel: z.literal(true) },
+  undo: { undo: z.literal(true) },
+  swap: {
+    swap: z.union(
+      [text, z.strictObject({ plugin: text, path: text }), z.strictObject({ agent: text })],
+      'expected a plugin\'s name, { "plugin", "path" } or { "agent" }',
+    ),
+  },
+  ring: { ring: oneOrAll },
+  wait: { wait: text, times: z.int().min(1).optional() },
+  kill: { kill: text },
+};
+const schemas = Object.entries(fieldsOf).map(
+  ([kind, fields]) => [kind, z.strictObject(fields)] as const,
+);
+
+/** Checks a list of steps, or the JSON file that has one. A swap's path is relative to that file. */
+export function readSteps(given: unknown): Step[] {
+  const isFile = typeof given === "string";
+  const list = isFile ? parseFile(given) : given;
+  if (!Array.isArray(list) || list.length === 0 || list.length > maxSteps) {
+    const rule = `a list of 1 to ${maxSteps}, such as [{ "prompt": "Ship it" }, { "send": "approve" }]`;
+    throw new LogosError("bad_usage", `The steps must be ${rule}.`);
+  }
+  return list.map((step, i) => located(checkStep(step, i + 1), isFile ? dirname(given) : "."));
+}
+
+function parseFile(file: string): unknown {
+  try {
+    return parseExactJson(readFileSync(file, "utf8").replace(/^\uFEFF/, ""), "It");
+  } catch (error) {
+    throw new LogosError("bad_usage", `Cannot read the steps in ${file}: ${messageOf(error)}`);
+  }
+}
+
+function checkStep(step: unknown, nth: number): Step {
+  const [, schema] = schemas.find(([kind]) => isObject(step) && kind in step) ?? [];
+  if (!schema) {
+    const kinds = Object.keys(fieldsOf).join(", ");
+    throw new LogosError("bad_usage", `Step ${nth} must be an object with one of ${kinds}.`);
+  }
+  const [issue] = schema.safeParse(step).error?.issues ?? [];
+  if (!issue) return step as Step;
+  const where = issue.path.length > 0 ? `, in "${issue.path.join(".")}"` : "";
+  const why = issue.message.replace("Invalid input: ", "");
+  throw new LogosError("bad_usage", `Step ${nth} is not valid${where}: ${why}.`);
+}
+
+function located(step: Step, folder: string): Step {
+  if (!("swap" in step) || typeof step.swap === "string") return step;
+  const { swap } = step;
+  if ("agent" in swap) return { swap: { agent: resolve(folder, swap.agent) } };
+  return { swap: { ...swap, path: resolve(folder, swap.path) } };
+}
