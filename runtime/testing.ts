@@ -5,10 +5,21 @@ import type { DrillName, DrillOptions } from "./drill/options.ts";
 import { planDrill } from "./drill/plan.ts";
 import type { DrillReport } from "./drill/report.ts";
 import { runDrill } from "./drill/run.ts";
+import type { SimulationOptions } from "./simulation/project.ts";
+import {
+  type AgentCheckOptions,
+  type AgentCheckReport,
+  runAgentCheck,
+} from "./simulation/property/check-agent.ts";
+import { type Simulation, startSimulation } from "./simulation/simulate.ts";
 
 export type { CheckOptions, CheckReport } from "./check/check.ts";
 export type { DrillOptions } from "./drill/options.ts";
 export type { DrillCheck, DrillReport } from "./drill/report.ts";
+export type { SimulationOptions } from "./simulation/project.ts";
+export type { AgentCheckOptions, AgentCheckReport } from "./simulation/property/check-agent.ts";
+export type { Simulation } from "./simulation/simulate.ts";
+export type { Step } from "./steps/step.ts";
 
 /**
  * Runs a drill, as `logos drill` does: one of the named ones, or your own. A violation is in the
@@ -36,4 +47,30 @@ export async function drill(options: DrillOptions | DrillName): Promise<DrillRep
  */
 export function checkPlugin(file: string, options: CheckOptions = {}): Promise<CheckReport> {
   return runCheck(file, options);
+}
+
+/**
+ * Starts a config in this process, on a simulated machine whose clock the test moves. The chart and the
+ * tools really run. Processes, sockets, Logos's storage and the model are stood in for.
+ *
+ * @example
+ * const system = await simulate({ stubs: { pay: () => null } });
+ * await system.play({ prompt: "Please refund A2" });
+ * expect((await system.advance(3 * 86_400_000)).state).toBe("declined");
+ * await system.close();
+ */
+export function simulate(options: SimulationOptions = {}): Promise<Simulation> {
+  return startSimulation(options);
+}
+
+/**
+ * Plays generated steps and kills on a simulated system, and checks the paper's conditions and your
+ * invariant after each. A failure is in the report. It rejects only if the search could not be run.
+ *
+ * @example
+ * const { failure } = await checkAgent({ prompts: ["2.0"], invariant: noMixedVersions });
+ * expect(failure).toBeUndefined();
+ */
+export function checkAgent(options: AgentCheckOptions = {}): Promise<AgentCheckReport> {
+  return runAgentCheck(options);
 }

@@ -1,10 +1,12 @@
 // Bundles each of Logos's programs into one file, because Node spends most of a start finding and
 // compiling modules. `npm run build` runs this after the TypeScript compiler.
+
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join, relative, resolve, sep } from "node:path";
 import { build } from "esbuild";
 import { writeLicences } from "./licences.mjs";
+import { simulatorOptions, standIn } from "./simulator-bundle.mjs";
 
 const outdir = "dist/programs";
 const programs = {
@@ -68,6 +70,15 @@ const options = {
 const builds = await Promise.all([
   build({ ...options, entryPoints: programs, external: [...external, "zod"] }),
   build({ ...options, entryPoints: { zod: "scripts/zod-bundle.mjs" } }),
+  build({
+    ...options,
+    ...simulatorOptions({
+      "actors/chart/effects.ts": standIn("chart-effects.ts"),
+      "protocol/async/wall-clock-timer.ts": standIn("wall-clock-timer.ts"),
+    }),
+    metafile: true,
+    entryPoints: { simulator: resolve("runtime/simulation/system/index.ts") },
+  }),
 ]);
 writeLicences(
   builds.map(({ metafile }) => metafile),
@@ -75,9 +86,10 @@ writeLicences(
 );
 
 const { load } = createRequire(import.meta.url)(resolve("dist/runtime/entry/program.cjs"));
-for (const name of Object.keys(programs)) {
+const names = [...Object.keys(programs), "simulator"];
+for (const name of names) {
   const start = `module.exports = require("../runtime/entry/program.cjs").load(__dirname + "/${name}.bundle")();`;
   writeFileSync(join(outdir, `${name}.cjs`), `#!/usr/bin/env node\n${start}\n`, { mode: 0o755 });
 }
 // Loading a bundle writes its V8 code cache, so that the first real start is fast too.
-for (const name of [...Object.keys(programs), "zod"]) load(resolve(outdir, `${name}.bundle`));
+for (const name of [...names, "zod"]) load(resolve(outdir, `${name}.bundle`));

@@ -77,7 +77,7 @@ export type GivenTo<Schema> = Schema extends TypedSchema<unknown, infer Given> ?
  * Marks a built-in reversible tool whose keys depend on what other calls do, as a path depends on
  * symbolic links. Such a call first locks every key, and only then computes its own.
  */
-export const runsAlone = Symbol("runsAlone");
+export const runsAlone = Symbol.for("logos.runsAlone");
 
 export interface ToolDefinition<
   Input = object,

@@ -12,7 +12,7 @@ const { model, tool } = steps as Steps<typeof shop>;
 const machine = setup({
   types: {
     context: {} as { order: string; amount: number },
-    events: {} as { type: "prompt"; text: string } | { type: "approve" | "reject" | "withdraw" },
+    events: {} as { type: "prompt"; text: string } | { type: "approve" | "reject" | "withdraw" | "logos.abort" },
   },
   actors: {
     readRequest: model.returning(z.object({ order: z.string() })),
@@ -69,6 +69,8 @@ const machine = setup({
       },
     },
     paying: {
+      // A cancel would otherwise put the chart back where it last rested, though the money may have gone.
+      on: { "logos.abort": "uncertain" },
       invoke: {
         src: "pay",
         input: ({ context }) => context,

@@ -8,7 +8,7 @@ import { mutants } from "./faults.ts";
 import type { Mutant } from "./mutant.ts";
 
 const copied =
-  "protocol store actors supervision runtime props test package.json tsconfig.json tsconfig.build.json vitest.config.ts";
+  "protocol store actors supervision runtime scripts props test package.json tsconfig.json tsconfig.build.json vitest.config.ts";
 
 const copy = mkdtempSync(join(tmpdir(), "logos-mutants-"));
 

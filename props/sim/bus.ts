@@ -4,10 +4,10 @@ import type { Provider } from "../../protocol/bus/bus.ts";
 import { type RouterAddress, RouterBus } from "../../protocol/bus/router-bus.ts";
 import type { Message, Snapshot } from "../../protocol/messages.ts";
 import type { Link } from "../../protocol/wire/link.ts";
-import { Machine } from "./machine.ts";
-import type { SimProcess } from "./process.ts";
-import { dial } from "./stand-ins/network.ts";
-import { setTimeout as sleep } from "./stand-ins/timers.ts";
+import { Machine } from "../../runtime/simulation/machine/machine.ts";
+import type { SimProcess } from "../../runtime/simulation/machine/process.ts";
+import { dial } from "../../runtime/simulation/stand-ins/network.ts";
+import { setTimeout as sleep } from "../../runtime/simulation/stand-ins/timers.ts";
 
 export type SimNode = { id: string; process: SimProcess; bus: RouterBus };
 export type RawNode = { link: Link; received: Message[] };

@@ -3,14 +3,14 @@ import { createHandle } from "../../runtime/api/facade.ts";
 import { Client } from "../../runtime/client/client.ts";
 import { checkConfig, type Settings } from "../../runtime/config/schema.ts";
 import type { Config, Logos } from "../../runtime/index.ts";
+import { Machine } from "../../runtime/simulation/machine/machine.ts";
+import type { SimProcess } from "../../runtime/simulation/machine/process.ts";
+import { setTimeout as sleep } from "../../runtime/simulation/stand-ins/timers.ts";
 import { Home } from "../../supervision/local/home.ts";
 import { type PluginVersion, pluginOf } from "../calculus/component.ts";
 import { type Environment, isTarget, lengthOf, recoveryLength } from "../calculus/environment.ts";
 import type { Fault, Step } from "../calculus/schedule.ts";
 import followPrompt from "../calculus/script.ts";
-import { Machine } from "./machine.ts";
-import type { SimProcess } from "./process.ts";
-import { setTimeout as sleep } from "./stand-ins/timers.ts";
 
 const folder = "/project";
 const home = `${folder}/.logos`;

@@ -11,7 +11,7 @@ import type { Client } from "../client/client.ts";
 import { CoverageRecorder } from "../steps/coverage.ts";
 import { type PlayerDeps, StepPlayer, StepRefused } from "../steps/player.ts";
 import type { Step } from "../steps/step.ts";
-import { type PlayedSession, SessionTrace } from "../steps/trace.ts";
+import { describeEnd, SessionTrace } from "../steps/trace.ts";
 
 export interface WorkloadOptions {
   /** What is played in each session. */
@@ -175,11 +175,6 @@ export class Workload {
     const isOutward = this.#deps.client.caller.catalog.route(tool)?.effect === "outward";
     if (!allowOutward && (isOutward || approvesAll)) throw approvalError(tool, isOutward);
   }
-}
-
-export function describeEnd({ state, status, waitsFor }: PlayedSession): string {
-  const where = `It is ${status === "busy" ? "in mid-turn" : status}${state && `, in ${state}`}`;
-  return waitsFor.length > 0 ? `${where}, and waits for ${waitsFor.join(", or ")}.` : `${where}.`;
 }
 
 export function approvalError(tool: string, outward: boolean): LogosError {

@@ -1,22 +1,23 @@
 import { join } from "node:path";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
-import { Loader } from "../modules/loader.ts";
+import { Loader, type Substitutes } from "../modules/loader.ts";
 
 interface LoadOptions {
   /** The source to load instead of the file's current contents. */
   text?: string;
   /** Runs the file's imports again too, even if this process has already run them. */
   afresh?: boolean;
+  substitutes?: Substitutes;
 }
 
 /** Returns the default export of a user's TypeScript or JavaScript file, which needs no build. */
 export async function loadModule(
   file: string,
   home: string,
-  { text, afresh = false }: LoadOptions = {},
+  { text, afresh = false, substitutes }: LoadOptions = {},
 ): Promise<unknown> {
-  const loader = new Loader(file, join(home, "cache"), afresh);
+  const loader = new Loader(file, join(home, "cache"), afresh, substitutes);
   try {
     const module = await loader.load(text);
     return (isObject(module) && module.default) || module;

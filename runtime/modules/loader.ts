@@ -7,7 +7,7 @@ import { createRequire, isBuiltin, Module } from "node:module";
 import { dirname } from "node:path";
 import { pathToFileURL } from "node:url";
 import { runInThisContext } from "node:vm";
-import { importNatively, realPathOf } from "./files.ts";
+import { importNatively, isInstalled, realPathOf } from "./files.ts";
 import { namespaceOf } from "./namespace.ts";
 import { isLoaderNeeded, nativeFilesOf } from "./native.ts";
 import { type ModuleProvider, providerFor } from "./provided.ts";
@@ -26,6 +26,12 @@ class TranspiledModule extends Module {
 /** `query` is the "?v=2" of an import, which asks for another instance of the file. */
 type Target = { file: string; query: string };
 
+/** What a simulation gives a user's files in place of some globals and some modules. */
+export interface Substitutes {
+  globals: Record<string, unknown>;
+  modules: Map<string, object>;
+}
+
 /** Node's `require()` reads this too, so CommonJS files see the same instances. */
 const sharedCache = createRequire(import.meta.url).cache;
 /** The files that Node has run for any loader in this process. */
@@ -42,9 +48,11 @@ export class Loader {
   readonly #failures = new Map<string, unknown>();
   readonly #resolver: Resolver;
   readonly #provider: ModuleProvider;
+  readonly #substitutes: Substitutes | undefined;
 
   /** With `afresh`, files that an earlier loader has transpiled are run again. */
-  constructor(entry: string, cacheFolder: string, afresh: boolean) {
+  constructor(entry: string, cacheFolder: string, afresh: boolean, substitutes?: Substitutes) {
+    this.#substitutes = substitutes;
     this.entry = realPathOf(entry);
     this.#cacheFolder = cacheFolder;
     this.#modules = afresh ? Object.create(null) : sharedCache;
@@ -60,6 +68,8 @@ export class Loader {
   }
 
   async #import(specifier: string, importer: TranspiledModule): Promise<unknown> {
+    const substitute = this.#substitutes?.modules.get(specifier);
+    if (substitute) return namespaceOf(substitute);
     if (isNodeOnly(specifier)) return namespaceOf(await importNatively(specifier));
     // The file runs only after this function has returned. By then its importer has `finished`,
     // for any other module to wait on.
@@ -86,6 +96,8 @@ export class Loader {
   }
 
   #require(specifier: string, importer: TranspiledModule): unknown {
+    const substitute = this.#substitutes?.modules.get(specifier);
+    if (substitute) return substitute;
     const nodeRequire = createRequire(importer.filename);
     if (isNodeOnly(specifier)) return nodeRequire(specifier);
     const target = this.#find(specifier, importer, "require");
@@ -117,6 +129,8 @@ export class Loader {
 
   #nativeFilesOf({ file, query }: Target, kind: ImportKind): Iterable<string> | undefined {
     if (this.#transpiled(file + query)) return undefined;
+    // Node would give a file the real globals, and would keep it through a simulated restart.
+    if (this.#substitutes && /\.[cm]?js$/.test(file) && !isInstalled(file)) return undefined;
     if (nativeFiles.has(file)) return [];
     const isTranspiled = (each: string): boolean => this.#transpiled(each) !== undefined;
     const deps = { resolver: this.#resolver, provider: this.#provider, isTranspiled };
@@ -134,7 +148,12 @@ export class Loader {
     const tsconfig = () => this.#resolver.tsconfigOf(file);
     const code = transpile({ file, text, kind, tsconfig }, this.#cacheFolder);
     const wrapped = `(${kind === "import" ? "async " : ""}function (${parameters}) { ${code}\n})`;
-    const body = runInThisContext(wrapped, { filename: file, displayErrors: false });
+    const { globals = {} } = this.#substitutes ?? {};
+    const options = { filename: file, displayErrors: false };
+    const body = runInThisContext(
+      `(${Object.keys(globals)}) => ${wrapped}`,
+      options,
+    )(...Object.values(globals));
     const id = file + query;
     const module = Object.assign(new TranspiledModule(id), { filename: file, path: dirname(file) });
     // Record the module and the import before the body runs, since a cycle looks them up meanwhile.

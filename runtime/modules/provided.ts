@@ -14,7 +14,12 @@ import * as api from "../index.ts";
 import { importNatively } from "./files.ts";
 import { isProvidedPackage } from "./resolver.ts";
 
-export const providedTesting = { drill: forward("drill"), checkPlugin: forward("checkPlugin") };
+export const providedTesting = {
+  drill: forward("drill"),
+  checkPlugin: forward("checkPlugin"),
+  simulate: forward("simulate"),
+  checkAgent: forward("checkAgent"),
+};
 
 /**
  * The testing module is left out of the bundles, which every process would otherwise pay for. Its

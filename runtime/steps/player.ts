@@ -26,12 +26,13 @@ export interface PlayerDeps {
   swapAgent(file: string): Promise<void>;
   /** Throws if a call to this tool must not be approved. */
   assertMayApprove(tool: string): void;
-  /** Called each time that the session has moved and then come to rest. */
-  onRest?(): Promise<void>;
 }
 
 /** The session did not take a step, or will never reach what a step waits for. */
-export class StepRefused extends LogosError {}
+export class StepRefused extends LogosError {
+  /** `instanceof` cannot tell this error once it has left the simulator's bundle. */
+  readonly isRefusal = true;
+}
 
 /** A request fails with one of these when its turn stops in a way that the transcript shows. */
 const shownInTranscript = [
@@ -57,7 +58,6 @@ export class StepPlayer {
   #firstMark = 0;
   /** The last step was a `wait`, so the next begins without waiting for a rest. */
   #isInterrupting = false;
-  #hasMoved = false;
   /** The errors of requests that the session had already taken. */
   readonly #lateErrors: unknown[] = [];
 
@@ -68,18 +68,25 @@ export class StepPlayer {
     this.#plugins = plugins;
   }
 
+  get isInterrupting(): boolean {
+    return this.#isInterrupting;
+  }
+
   /** Resolves once the session has taken the step, which may be long before its work ends. */
   async play(step: Step): Promise<void> {
+    if ("replies" in step) return;
     if ("wait" in step) return this.#wait(step.wait, step.times ?? 1);
     if (!this.#isInterrupting) await this.finish(() => this.#isDue(step));
     if ("kill" in step) return this.#deps.kill(parseKill(step.kill, this.#plugins));
     await this.playNow(step);
   }
 
-  async playNow(step: Exclude<Step, { wait: string } | { kill: string }>): Promise<void> {
+  async playNow(
+    step: Exclude<Step, { wait: string } | { kill: string } | { to: string }>,
+  ): Promise<void> {
     this.#isInterrupting = false;
     this.#firstMark = this.#trace.marks.length;
-    this.#hasMoved = true;
+
     const session = this.#session;
     if ("prompt" in step)
       return this.#request(session.prompt(step.prompt), "prompt", "prompt.queued");
@@ -97,10 +104,7 @@ export class StepPlayer {
   async rest(isEnough: () => boolean = () => false): Promise<boolean> {
     this.#isInterrupting = false;
     await this.#until(() => isEnough() || this.#trace.isAtRest);
-    if (!this.#trace.isAtRest) return false;
-    if (this.#hasMoved) await this.#deps.onRest?.();
-    this.#hasMoved = false;
-    return true;
+    return this.#trace.isAtRest;
   }
 
   /** Like `rest`, but also waits for the timers of an open turn. `isDue` ends that wait at a rest. */
@@ -119,11 +123,22 @@ export class StepPlayer {
     const { marks } = this.#trace;
     const end = this.#firstMark + nth;
     await this.rest(() => marks.length >= end);
-    const wait = marks[end - 1];
-    if (wait === undefined) return undefined;
-    const times = marks.slice(this.#firstMark, end).filter((mark) => isNamed(mark, wait)).length;
+    if (marks.length < end) return undefined;
     this.#isInterrupting = true;
+    return this.waitForMark(end);
+  }
+
+  /** Returns the `wait` that ends at the trace's `end`th mark, if that came after the last step. */
+  waitForMark(end = this.#trace.marks.length): Step | undefined {
+    const marks = this.#trace.marks.slice(this.#firstMark, end);
+    const wait = marks.at(-1);
+    if (wait === undefined) return undefined;
+    const times = marks.filter((mark) => isNamed(mark, wait)).length;
     return times > 1 ? { wait, times } : { wait };
+  }
+
+  untilDueTimersFire(): Promise<void> {
+    return this.#until(() => this.#trace.timers.every(({ at }) => at >= Date.now()));
   }
 
   /** Whether a session at rest can take this step now, so that its timers should not be waited for. */
@@ -208,7 +223,6 @@ export class StepPlayer {
   }
 
   #untilFired({ session, id, at }: SessionTimer): Promise<void> {
-    this.#hasMoved = true;
     const isSame = (each: SessionTimer): boolean =>
       each.session === session && each.id === id && each.at === at;
     return this.#until(() => !this.#trace.timers.some(isSame));

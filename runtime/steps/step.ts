@@ -10,8 +10,7 @@ import { parseExactJson } from "../../protocol/text/json-text.ts";
 
 /** One thing that is done to a session. Each waits until the session can go no further by itself. */
 export type Step =
-  /** With `replies`, those take the place of the config's model, in order, for this prompt. */
-  | { prompt: string; replies?: ScriptedReply[] }
+  | { prompt: string }
   | { send: string | { type: string; [field: string]: unknown } }
   /** Decides every call that waits for approval, or only those of the named tool. */
   | { approve: true | string }
@@ -25,7 +24,9 @@ export type Step =
   /** Makes the next step begin as soon as this state is entered, or this tool is called, `times` times. */
   | { wait: string; times?: number }
   /** A fault as `--kill` takes it, for the steps that follow. With no point, it is made at once. */
-  | { kill: string };
+  | { kill: string }
+  /** The model's replies to a prompt, in order. With any such step, the config's models are not asked. */
+  | { to: string; replies: ScriptedReply[] };
 
 const maxSteps = 1000;
 
@@ -37,7 +38,7 @@ const reply = z.union([
   z.looseObject({ text: z.string().optional(), calls: z.array(call).optional() }),
 ]);
 const fieldsOf = {
-  prompt: { prompt: text, replies: z.array(reply).optional() },
+  prompt: { prompt: text },
   send: {
     send: z.union([text, z.looseObject({ type: text })], 'expected a type, or { "type": … }'),
   },
@@ -54,6 +55,7 @@ const fieldsOf = {
   ring: { ring: oneOrAll },
   wait: { wait: text, times: z.int().min(1).optional() },
   kill: { kill: text },
+  replies: { to: z.string(), replies: z.array(reply) },
 };
 const schemas = Object.entries(fieldsOf).map(
   ([kind, fields]) => [kind, z.strictObject(fields)] as const,

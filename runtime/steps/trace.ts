@@ -10,7 +10,7 @@ import {
   sendableTo,
   timersIn,
 } from "../../store/chart/persisted-chart.ts";
-import type { SessionEntry, ToolCall } from "../../store/session/entries.ts";
+import type { SessionEntry, ToolCall, UndoReport } from "../../store/session/entries.ts";
 import { needsProcess, wakeTimeOf } from "../../store/session/phase.ts";
 import { SessionState } from "../../store/session/state.ts";
 import type { Entry, Transcript } from "../../store/stream/transcript.ts";
@@ -22,6 +22,8 @@ export interface PlayedSession {
   id: string;
   /** The answer in the session's last turn. */
   text: string;
+  /** Why that turn failed, if it did. */
+  error?: Failure;
   /** Its calls in order, and then its sub-agents'. Each that has ended has a `result` or an `error`. */
   calls: { tool: string; args: Json; result?: Json; error?: Failure }[];
   /** The state of its chart, as in `releasing.paused`. It is empty for the built-in loop. */
@@ -46,6 +48,11 @@ export class SessionTrace {
   readonly marks: string[] = [];
   /** Why each of the session's own turns has failed, if any has. */
   readonly failures: Failure[] = [];
+  /** The same, of its sub-agents. */
+  readonly subAgentFailures: Failure[] = [];
+  /** Whether two calls have ever been open at once, so that their order could have been another. */
+  hasOverlap = false;
+  lastUndo: UndoReport | undefined;
   readonly root: SessionState;
   readonly #transcript: Transcript;
   readonly #coverage: CoverageRecorder;
@@ -133,6 +140,7 @@ export class SessionTrace {
     return structuredClone({
       id: stream.name,
       text: lastTurn?.text ?? "",
+      ...(lastTurn?.error && { error: lastTurn.error }),
       calls: this.calls.map((call) => ({ tool: call.name, args: call.args, ...outcomeOf(call) })),
       state: snapshot ? describeState(snapshot.value) : "",
       context: snapshot?.context ?? {},
@@ -174,9 +182,11 @@ export class SessionTrace {
             : `event ${entry.event.type}`
           : entry.type;
       this.#counts.set(kind, this.count(kind) + 1);
-      const ends = entry.type === "turn.end" || entry.type === "prompt.dropped";
-      if (ends && entry.error) this.failures.push(entry.error);
+      if (entry.type === "undo.end") this.lastUndo = entry.report;
     }
+    const failure = (entry.type === "turn.end" || entry.type === "prompt.dropped") && entry.error;
+    if (failure) (state === this.root ? this.failures : this.subAgentFailures).push(failure);
+    this.hasOverlap ||= state.calls.open.size > 1;
     if (entry.type === "agent.call") this.#follow(entry.session);
     if (entry.type === "step") this.#noteStates(followed, entry);
     if (entry.type === "tool.call") {
@@ -207,6 +217,11 @@ export class SessionTrace {
 
 function isCleaningUp({ chart }: SessionState): boolean {
   return chart?.cleanup !== undefined;
+}
+
+export function describeEnd({ state, status, waitsFor }: PlayedSession): string {
+  const where = `It is ${status === "busy" ? "in mid-turn" : status}${state && `, in ${state}`}`;
+  return waitsFor.length > 0 ? `${where}, and waits for ${waitsFor.join(", or ")}.` : `${where}.`;
 }
 
 /** The delay of an `after` transition, which may be a name, or else the type of the delayed event. */

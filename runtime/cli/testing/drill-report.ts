@@ -1,6 +1,6 @@
 import { quoted } from "../../drill/plan.ts";
 import type { DrillReport } from "../../drill/report.ts";
-import { describeEnd } from "../../drill/workload.ts";
+import { describeEnd } from "../../steps/trace.ts";
 import { counted, hangingIndent, oneLine, print, tableLines } from "../output.ts";
 import { printCoverage } from "./coverage.ts";
 

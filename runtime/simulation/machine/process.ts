@@ -26,6 +26,8 @@ export class SimProcess extends EventEmitter {
   /** The process runs nothing before this time. */
   stalledUntil = 0;
   connected = false;
+  /** How many calls into the user's code have begun in this process, and have not ended. */
+  userCalls = 0;
   readonly clock: Clock;
   send: ((message: unknown, sent: () => void) => void) | undefined;
   /** The functions that release the process's resources when it ends. */

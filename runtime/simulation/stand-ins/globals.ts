@@ -1,7 +1,7 @@
 // The globals that every other module in the simulation gets in place of Node's own.
-import { machine, running, type Task } from "../machine.ts";
+import { machine, running, type Task } from "../machine/machine.ts";
 
-export { running as process } from "../machine.ts";
+export { running as process } from "../machine/machine.ts";
 
 const midnight = Date.UTC(2030, 0);
 
@@ -52,6 +52,7 @@ function clear(timer: Timer | undefined): void {
 }
 
 const wallClock = (): number =>
+  machine.manualClock?.now ??
   midnight + Math.floor(machine.now * running.clock.rate + running.clock.offsetMs);
 const random = (): number => machine.random();
 

@@ -18,8 +18,8 @@ import {
   takenOver,
   type Writer,
 } from "../../../store/stream/transcript.ts";
-import type { DiskError, StoredStream } from "../disk.ts";
-import { machine, running } from "../machine.ts";
+import type { DiskError, StoredStream } from "../machine/disk.ts";
+import { machine, running } from "../machine/machine.ts";
 
 /** A process that died in the middle of a commit waits on this for ever. */
 const never = (): Promise<never> => new Promise(() => {});

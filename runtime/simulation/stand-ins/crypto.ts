@@ -1,4 +1,4 @@
-import { machine } from "../machine.ts";
+import { machine } from "../machine/machine.ts";
 
 export { createHash, hash } from "node:crypto";
 

@@ -2,11 +2,14 @@
 // task at a time, with every promise that the task settles, so the process that any code belongs to
 // is always known. An effect is a write to the disk or a socket, and a fault can be injected before
 // any effect.
+
 import { xoroshiro128plus } from "pure-rand/generator/xoroshiro128plus";
-import type { Message } from "../../protocol/messages.ts";
-import type { Pipe } from "../../protocol/wire/pipe.ts";
-import type { Entry, Stream } from "../../store/stream/transcript.ts";
+import type { FailpointHook } from "../../../actors/node/failpoints.ts";
+import type { Message } from "../../../protocol/messages.ts";
+import type { Pipe } from "../../../protocol/wire/pipe.ts";
+import type { Entry, Stream } from "../../../store/stream/transcript.ts";
 import { Disk } from "./disk.ts";
+import type { ManualClock } from "./manual-clock.ts";
 import { type Exit, SimProcess } from "./process.ts";
 import { type Due, TaskQueue } from "./task-queue.ts";
 
@@ -46,6 +49,14 @@ export class Machine {
   readonly sockets = new Set<SimSocket>();
   /** What a user's file exports, by its path. */
   readonly modules = new Map<string, () => unknown>();
+  /** Returns what a user's file exports. `text` is the source to run in place of the file's own. */
+  load = (file: string, _text?: string): unknown => this.modules.get(file)?.();
+  /** What a process does at a drill's failpoint, if its settings say that it is drilled. */
+  onFailpoint: FailpointHook;
+  /** If set, every wall clock shows its time, and no longer runs by itself. */
+  manualClock: ManualClock | undefined;
+  /** If set, no delay is long enough for any timer to fire. */
+  isPunctual = false;
   /**
    * Called just before each effect, so it can kill between any two. A test sets these three hooks
    * while it runs.
@@ -64,6 +75,7 @@ export class Machine {
   #count = 0;
   #deadline = 0;
   #failure: { error: unknown } | undefined;
+  #paused: { until: Promise<void>; resume(): void } | undefined;
 
   constructor(seed: number, disk = new Disk()) {
     this.disk = disk;
@@ -85,7 +97,7 @@ export class Machine {
    * most.
    */
   latencyMs(): number {
-    const kind = this.random();
+    const kind = this.isPunctual ? 0 : this.random();
     return this.random() * (kind < 0.85 ? 0.3 : kind < 0.985 ? 8 : 150);
   }
 
@@ -158,6 +170,21 @@ export class Machine {
   /** Fails the run. An error that was thrown at the code under test might be caught there. */
   fail(error: unknown): void {
     this.#failure ??= { error };
+    this.resume();
+  }
+
+  /** Runs no task until `resume`, so that the running process can wait for something outside. */
+  pause(): void {
+    let resume = (): void => {};
+    const until = new Promise<void>((resolve) => {
+      resume = resolve;
+    });
+    this.#paused ??= { until, resume };
+  }
+
+  resume(): void {
+    this.#paused?.resume();
+    this.#paused = undefined;
   }
 
   /** Runs `work` in a process, and the whole machine until that has ended. */
@@ -175,7 +202,7 @@ export class Machine {
     const over = (): boolean => !!(result ?? this.#failure);
     const runNextTask = (): void => {
       try {
-        while (!over()) {
+        while (!over() && !this.#paused) {
           const task = this.#tasks.pop();
           if (!task || task.at > this.#deadline) throw new Error("The work is stuck.");
           if (this.#begin(task)) return;
@@ -190,6 +217,7 @@ export class Machine {
         // asking the kernel for events in between, which would cost more than most tasks do.
         for (let i = 0; i < tasksPerLoop; i += 1) globalThis.setImmediate(runNextTask);
         await new Promise(globalThis.setImmediate);
+        await this.#paused?.until;
       }
     });
     if (!result || this.#failure) throw this.#failure?.error;
@@ -221,8 +249,11 @@ export class Machine {
     const events = ["uncaughtException", "unhandledRejection"];
     const emitter: NodeJS.EventEmitter = real;
     const usual = events.map((event) => emitter.listeners(event) as (() => void)[]);
-    const crash = (cause: unknown): void => {
-      if (running.alive) this.fail(new Error(`"${running.id}" crashed: ${cause}`, { cause }));
+    const crash = (cause: unknown, origin: unknown): void => {
+      const isHandled =
+        origin instanceof Promise && running.listenerCount("unhandledRejection") > 0;
+      if (running.alive && !isHandled)
+        this.fail(new Error(`"${running.id}" crashed: ${cause}`, { cause }));
     };
     for (const event of events) emitter.removeAllListeners(event).on(event, crash);
     try {

@@ -1,11 +1,14 @@
-import { machine } from "../machine.ts";
+import { machine } from "../machine/machine.ts";
 
 const missing = Object.assign(new Error("There is no such file."), { code: "ENOENT" });
+
+const textOf = (path: string): string | undefined =>
+  machine.disk.files.get(path) ?? machine.disk.readOutside(path);
 
 export function readFileSync(path: string): string {
   const [, pid] = /^\/proc\/(\d+)\/stat$/.exec(path) ?? [];
   if (pid && machine.processes.has(+pid)) return `${pid} (node) S 1 ${pid}${" 0".repeat(17)}`;
-  const text = path.endsWith("/boot_id") ? "boot" : machine.disk.files.get(path);
+  const text = path.endsWith("/boot_id") ? "boot" : textOf(path);
   if (text === undefined) throw missing;
   return text;
 }
@@ -30,7 +33,7 @@ export function rmSync(path: string): void {
 }
 
 export function existsSync(path: string): boolean {
-  return machine.disk.files.has(path);
+  return textOf(path) !== undefined;
 }
 
 export function statSync(path: string): { size: number; isFile(): boolean } {

@@ -1,4 +1,4 @@
-import type { Entry, Stream } from "../../store/stream/transcript.ts";
+import type { Entry, Stream } from "../../../store/stream/transcript.ts";
 import type { SimProcess } from "./process.ts";
 
 export type StoredStream = {
@@ -21,6 +21,8 @@ export type DiskError = {
 /** All that outlasts the processes of a machine. */
 export class Disk {
   files = new Map<string, string>();
+  /** Reads a file that is not among `files`, such as a plugin's source, from outside the simulation. */
+  readOutside = (_path: string): string | undefined => undefined;
   /** The streams, keyed by `kind/name`. */
   streams = new Map<string, StoredStream>();
   /** What the supervisor keeps in its lock file. */
@@ -34,7 +36,12 @@ export class Disk {
   /**
    * The last pid is kept on the disk so that a copy's processes are not taken for the original's.
    */
-  #lastPid = 1;
+  #lastPid: number;
+
+  /** Unique ids are made from pids, so another `lastPid` gives other ids. */
+  constructor(lastPid = 1) {
+    this.#lastPid = lastPid;
+  }
 
   nextPid(): number {
     this.#lastPid += 1;
@@ -73,8 +80,6 @@ export class Disk {
   /** Returns what another machine would find, if every process of this one were killed now. */
   copy(): Disk {
     const { files, streams, generation } = this;
-    const copy = Object.assign(new Disk(), structuredClone({ files, streams, generation }));
-    copy.#lastPid = this.#lastPid;
-    return copy;
+    return Object.assign(new Disk(this.#lastPid), structuredClone({ files, streams, generation }));
   }
 }

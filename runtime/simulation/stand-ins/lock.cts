@@ -1,4 +1,4 @@
-import sim = require("../machine.ts");
+import sim = require("../machine/machine.ts");
 
 const busy = Object.assign(new Error("The database is locked."), { code: "SQLITE_BUSY" });
 

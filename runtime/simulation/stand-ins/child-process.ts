@@ -1,5 +1,5 @@
 import { EventEmitter } from "node:events";
-import { machine, running } from "../machine.ts";
+import { machine, running } from "../machine/machine.ts";
 
 /** The bundler turns the body of each entry point into this function. */
 type EntryPoint = { main(): Promise<void> };
@@ -14,10 +14,8 @@ export function spawn(
   if (!machine.effect()) return handle;
   const parent = running;
   const supervises = file.endsWith("supervisor.cjs");
-  const child = machine.spawn(supervises ? "supervisor" : "spare", env);
-  const loading = supervises
-    ? import("../../../runtime/entry/supervisor.ts")
-    : import("../../../runtime/entry/child.ts");
+  const child = machine.spawn(supervises ? "supervisor" : "spare", env ?? parent.env);
+  const loading = supervises ? import("../../entry/supervisor.ts") : import("../../entry/child.ts");
   const startMs = 1 + 20 * machine.random() + machine.latencyMs();
   const startsAt = machine.now + startMs;
   const toChild = (act: () => void): unknown =>

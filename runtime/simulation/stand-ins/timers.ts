@@ -1,5 +1,5 @@
 import { untilAborted } from "../../../protocol/async/cancel-token.ts";
-import { machine, running } from "../machine.ts";
+import { machine, running } from "../machine/machine.ts";
 
 export function setTimeout(
   ms: number,

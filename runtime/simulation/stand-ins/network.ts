@@ -3,8 +3,8 @@ import { Frame, type WireEncoding } from "../../../protocol/wire/frame.ts";
 import { Link } from "../../../protocol/wire/link.ts";
 import type { Listener, ListenOptions } from "../../../protocol/wire/listener.ts";
 import type { Pipe } from "../../../protocol/wire/pipe.ts";
-import { machine, running, type SimSocket } from "../machine.ts";
-import type { SimProcess } from "../process.ts";
+import { machine, running, type SimSocket } from "../machine/machine.ts";
+import type { SimProcess } from "../machine/process.ts";
 
 /** A frame, or null for the end of the connection. */
 type Segment = [bytes: Buffer, encoding: WireEncoding] | null;

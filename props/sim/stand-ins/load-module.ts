@@ -1,5 +1,0 @@
-import { machine } from "../machine.ts";
-
-export async function loadModule(file: string): Promise<unknown> {
-  return machine.modules.get(file)?.();
-}

@@ -1,0 +1,237 @@
+// The search behind `checkAgent`, and behind `logos check` with no file. It plays generated steps on new
+// simulated systems, plays some of those lists again with kills, and shrinks the first that fails.
+import { randomInt } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { resolve } from "node:path";
+import fc from "fast-check";
+import { z } from "zod";
+import { storing } from "../../../store/stream/storage-error.ts";
+import { callable, checkOptions, wholeNumber } from "../../config/options.ts";
+import type { DrillReset } from "../../drill/options.ts";
+import { loadFunction } from "../../drill/plan.ts";
+import type { DrillCheck } from "../../drill/report.ts";
+import type { Coverage } from "../../steps/coverage.ts";
+import { fewestThatFail } from "../../steps/shrink.ts";
+import { readSteps, type Step } from "../../steps/step.ts";
+import { Project, type SimulationOptions, simulationFields } from "../project.ts";
+import { assertStubsExist } from "../simulate.ts";
+import { Case, type CaseDeps, Violation } from "./case.ts";
+import { type GeneratorOptions, StepGenerator } from "./generate.ts";
+import {
+  assertKillsChangeNothing,
+  endingOf,
+  hasLostCall,
+  isKill,
+  playAll,
+  violationOf,
+} from "./replay.ts";
+
+export interface AgentCheckOptions extends SimulationOptions {
+  /** What must hold each time that the session comes to rest: a function, or its file. The default is none. */
+  invariant?: DrillCheck | string;
+  /** The prompts to choose from. Without these or a `script`, the model's replies are made up. */
+  prompts?: string[];
+  /** Events to send in place of the generated ones of their types. The default is none. */
+  events?: Extract<Step, { send: unknown }>["send"][];
+  /** Swaps to choose from. The default is to load each plugin again. */
+  swaps?: Extract<Step, { swap: unknown }>["swap"][];
+  /** Puts back what the tools change outside their folder, before each case. The default is none. */
+  reset?: DrillReset | string;
+  /** How many lists of steps to play. The default is 200. */
+  cases?: number;
+  /** The most steps in a case, not counting waits and kills. The default is 8. */
+  maxSteps?: number;
+  /** Makes the same cases as an earlier run. The default is a random one. */
+  seed?: number;
+  /** Plays only this list, or the list in this file, with the same checks. */
+  steps?: string | Step[];
+  /** The file to which a failure's steps are written. The default is none. */
+  save?: string;
+  /** Aborting this stops the search, which then rejects. */
+  signal?: AbortSignal;
+}
+
+export interface AgentCheckReport {
+  ok: boolean;
+  seed: number;
+  /** How many cases were played before any shrinking. */
+  cases: number;
+  /** `steps` are the fewest that were found to break `condition`. A drill can play them. */
+  failure?: { condition: string; message: string; steps: Step[] };
+  coverage: Coverage;
+  /** The plugins that cannot be simulated. Their tools exist only if they have stubs. */
+  leftOut: string[];
+}
+
+/** What `logos check` adds: the plugins' variables, and whether calls may be approved. */
+export type CommandOptions = { checkEnv: Record<string, string>; mayApprove: boolean };
+
+type Failure = { violation: Violation; steps: Step[] };
+
+const functionOrPath = <F>() =>
+  z.union([z.string(), callable<F>()], "expected a function or a path").optional();
+const schema = z.strictObject({
+  ...simulationFields,
+  invariant: functionOrPath<DrillCheck>(),
+  reset: functionOrPath<DrillReset>(),
+  prompts: z.array(z.string().regex(/\S/, "a prompt is empty")).default([]),
+  events: z.array(z.unknown()).default([]),
+  swaps: z.array(z.unknown()).optional(),
+  cases: wholeNumber(1, 1_000_000).default(200),
+  maxSteps: wholeNumber(1, 300).default(8),
+  seed: wholeNumber(0, 2 ** 32 - 1).default(() => randomInt(1_000_000)),
+  steps: z.unknown().optional(),
+  save: z.string().optional(),
+  signal: z.instanceof(AbortSignal).optional(),
+});
+
+type Checked = z.output<typeof schema>;
+
+/** How often a list of steps is played again with kills. */
+const killShare = 0.7;
+/** A kill that loses an outcome leads somewhere new, so this many more steps are drawn from there. */
+const stepsAfterLoss = 3;
+/** The limit is a count and not a time, so that a seed always shrinks to the same steps. */
+const maxShrinkRuns = 150;
+
+export async function runAgentCheck(
+  given: AgentCheckOptions,
+  command?: CommandOptions,
+): Promise<AgentCheckReport> {
+  const options = checkOptions(schema, given, "property");
+  const { seed, save, signal } = options;
+  const path = save && resolve(save);
+  const project = new Project({ ...options, checkEnv: command?.checkEnv });
+  try {
+    const steps = options.steps === undefined ? undefined : readSteps(options.steps);
+    const { deps, generator } = await prepare(project, options, steps, command?.mayApprove ?? true);
+    const { cases, found } = steps
+      ? { cases: 1, found: await violationOf(deps, steps) }
+      : await search(deps, generator, options);
+    const coverage = project.coverage.report(deps.tools.map(({ name }) => name));
+    const report = { ok: !found, seed, cases, coverage, leftOut: project.leftOut };
+    if (!found) return report;
+    const { violation, steps: fewest } = await shrink(deps, found, signal);
+    if (path) storing(path, () => writeFileSync(path, formatSteps(fewest)));
+    return {
+      ...report,
+      failure: { condition: violation.condition, message: violation.message, steps: fewest },
+    };
+  } finally {
+    project.close();
+  }
+}
+
+export function formatSteps(steps: Step[]): string {
+  return `[\n${steps.map((step) => `  ${JSON.stringify(step)}`).join(",\n")}\n]\n`;
+}
+
+async function prepare(
+  project: Project,
+  options: Checked,
+  steps: Step[] | undefined,
+  mayApprove: boolean,
+): Promise<{ deps: CaseDeps; generator: GeneratorOptions }> {
+  const { invariant, reset, prompts, script, stubs, folder } = options;
+  const ownEvents = options.events.flatMap((send) =>
+    readSteps([{ send }]).filter((step) => "send" in step),
+  );
+  const swaps = (options.swaps ?? Object.keys(project.settings.plugins)).flatMap((swap) =>
+    readSteps([{ swap }]),
+  );
+  const system = await project.start(() => undefined);
+  const description = await project.run(() => system.describe());
+  assertStubsExist(Object.keys(stubs), description.tools);
+  const usesScript = steps
+    ? !steps.some((step) => "replies" in step)
+    : script !== undefined || prompts.length > 0;
+  const deps = {
+    project,
+    tools: description.tools,
+    invariant:
+      typeof invariant === "string"
+        ? await loadFunction<DrillCheck>(invariant, "invariant")
+        : invariant,
+    reset: typeof reset === "string" ? await loadFunction<DrillReset>(reset, "reset") : reset,
+    makesUpReplies: !(usesScript && project.hasScript),
+    watchesFiles: folder === undefined,
+  };
+  const texts = prompts.length > 0 ? prompts : ["One", "Two", "Three", "Four"];
+  return {
+    deps,
+    generator: {
+      ...description,
+      prompts: texts,
+      ownEvents: ownEvents.map(({ send }) => send),
+      swaps,
+      mayApprove,
+    },
+  };
+}
+
+async function search(
+  deps: CaseDeps,
+  generatorOptions: GeneratorOptions,
+  { seed, cases: wanted, maxSteps, signal }: Checked,
+): Promise<{ cases: number; found?: Failure }> {
+  let cases = 0;
+  let own = new Case(deps);
+  const playCases = async (generate: fc.GeneratorValue): Promise<void> => {
+    if (cases >= wanted) return;
+    signal?.throwIfAborted();
+    const generator = new StepGenerator(generatorOptions, generate);
+    const calm = new Case(deps);
+    [own, cases] = [calm, cases + 1];
+    await calm.start();
+    await generator.playSteps(calm, Math.ceil(maxSteps * (1 - generator.random() ** 2)));
+
+    const steps = cases < wanted && generator.random() < killShare ? generator.withKills(calm) : [];
+    if (!steps.some(isKill)) return;
+    const ending = await endingOf(calm);
+    [own, cases] = [new Case(deps, calm.savedSteps), cases + 1];
+    await playAll(own, steps);
+    if (hasLostCall(own)) await generator.playSteps(own, stepsAfterLoss);
+    else if (ending) await assertKillsChangeNothing(deps, own, ending);
+  };
+  // The steps are shrunk afterwards as a list, which keeps them ones that a drill can play.
+  const { failed, errorInstance: error } = await fc.check(fc.asyncProperty(fc.gen(), playCases), {
+    seed,
+    numRuns: wanted,
+    endOnFailure: true,
+  });
+  if (failed && !(error instanceof Violation)) throw error;
+  return {
+    cases,
+    found: failed ? { violation: error as Violation, steps: own.savedSteps } : undefined,
+  };
+}
+
+async function shrink(
+  deps: CaseDeps,
+  first: Failure,
+  signal: AbortSignal | undefined,
+): Promise<Failure> {
+  let smallest = first;
+  let runs = 0;
+  const fails = async (steps: Step[]): Promise<boolean> => {
+    signal?.throwIfAborted();
+    const found = runs++ < maxShrinkRuns ? await violationOf(deps, steps) : undefined;
+    const isSame = found?.violation.condition === first.violation.condition;
+    if (isSame) smallest = found;
+    return isSame;
+  };
+  // Each try of a tool that hangs would take as long as the first.
+  if (/has not ended after \d+ s/.test(first.violation.message)) return first;
+  for (let size = Infinity; smallest.steps.length < size; ) {
+    size = smallest.steps.length;
+    await fewestThatFail(smallest.steps, fails);
+  }
+  for (let i = 0; i < smallest.steps.length; i += 1) {
+    const { steps } = smallest;
+    const step = steps[i] as Step;
+    if ("wait" in step && step.times) await fails(steps.with(i, { wait: step.wait }));
+    if ("replies" in step)
+      await fewestThatFail(step.replies, (replies) => fails(steps.with(i, { ...step, replies })));
+  }
+  return smallest;
+}
