@@ -12,7 +12,9 @@ const { model, tool } = steps as Steps<typeof shop>;
 const machine = setup({
   types: {
     context: {} as { order: string; amount: number },
-    events: {} as { type: "prompt"; text: string } | { type: "approve" | "reject" | "withdraw" | "logos.abort" },
+    events: {} as
+      | { type: "prompt"; text: string }
+      | { type: "approve" | "reject" | "withdraw" | "logos.abort" },
   },
   actors: {
     readRequest: model.returning(z.object({ order: z.string() })),

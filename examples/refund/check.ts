@@ -9,7 +9,9 @@ const check: DrillCheck = ({ sessions: [session], steps, folder }) => {
   const file = join(folder, "bank.txt");
   const payments = existsSync(file) ? (readFileSync(file, "utf8").match(/^paid/gm) ?? []) : [];
   const count = (name: string): number => calls.filter(({ tool }) => tool === name).length;
-  const mayHavePaid = calls.filter(({ tool, error }) => tool === "pay" && (!error || error.code === "outcome_unknown"));
+  const mayHavePaid = calls.filter(
+    ({ tool, error }) => tool === "pay" && (!error || error.code === "outcome_unknown"),
+  );
   assert(mayHavePaid.length <= 1 && payments.length <= 1, "The bank may have paid twice.");
   if (state === "paid")
     assert(payments.length === 1, "The customer was told of a payment that was not made.");

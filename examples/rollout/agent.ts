@@ -72,7 +72,7 @@ const machine = strict(
         listing: {
           invoke: {
             src: "listServers",
-            input: {},
+            input: ({ context: { version } }) => ({ version }),
             onDone: { target: "canary", actions: assign({ left: ({ event }) => event.output }) },
           },
         },
@@ -100,8 +100,19 @@ const machine = strict(
           },
           states: {
             batches: {
-              initial: "choosing",
+              // The servers are listed again, since an undo may have taken some back while it waited.
+              initial: "listing",
               states: {
+                listing: {
+                  invoke: {
+                    src: "listServers",
+                    input: ({ context: { version } }) => ({ version }),
+                    onDone: {
+                      target: "choosing",
+                      actions: assign({ left: ({ event }) => event.output }),
+                    },
+                  },
+                },
                 choosing: {
                   always: [
                     { guard: "isComplete", target: "#rollout.releasing.released" },

@@ -49,7 +49,15 @@ export default definePlugin({
     },
   },
   tools: {
-    list_servers: tool({ effect: "read", run: () => servers }),
+    list_servers: tool({
+      description: "List the servers that do not run this version",
+      input: z.object({ version: z.string() }),
+      effect: "read",
+      run: ({ version }) =>
+        servers.filter(
+          (server) => !read(fileOf(server, "releases")).text?.endsWith(`\n${version}\n`),
+        ),
+    }),
     set_drained: tool({
       input: Server.extend({ drained: z.boolean() }),
       ...changing("drained"),

@@ -129,14 +129,21 @@ printing("drill [prompts...]", "kill and freeze a system as it works, and check 
     `\nTargets: ${targetNames.join(", ")}, or a plugin\nPoints: ${failpointNames.join(", ")}`,
   )
   .action(async (prompts, own) => (await import("./testing/drill.ts")).drill(prompts, all(own)));
-printing("check <file>", "test what a plugin's tools declare, with generated calls")
+printing("check [file]", "test what a plugin's tools declare, or with no file the whole config")
   .option("--seed <n>", "make the same calls as an earlier check (default: a new one)")
-  .option("--cases <n>", "how many for each claim (default: 20)")
+  .option("--cases <n>", "how many for each claim (default: 20, and 200 of the whole system)")
   .option("--from <folder>", "start each case with a copy of this folder's files")
   .option("--env <name=value>", "a variable for the plugin; may be repeated", gather)
   .option("--approved", "run the tools that need approval, other than outward ones")
+  .option(
+    "--prompt <text>",
+    "with no file: a prompt for the config's script; may be repeated",
+    gather,
+  )
+  .option("--check <file>", "with no file: your own invariant, as a drill's check is written")
+  .option("--save <file>", "with no file: write a failure's steps here, for a drill")
   .addHelpText("after", "\nThe built-in plugins are checked by name: files, mounts")
-  .action(async (file, own) => (await import("./testing/check.ts")).check(file, own));
+  .action(async (file, own) => (await import("./testing/check.ts")).check(file, all(own)));
 printing("mcp", "offer the mounted tools to an MCP client, on stdio")
   .option("--http", "serve Streamable HTTP on loopback instead, and print its address and token")
   .option("--port <n>", "for --http (default: a free one)")

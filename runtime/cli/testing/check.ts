@@ -1,38 +1,124 @@
 import { LogosError } from "../../../protocol/errors.ts";
-import { type CheckReport, runCheck } from "../../check/check.ts";
+import { type CheckOptions, type CheckReport, runCheck } from "../../check/check.ts";
+import type { ConfigCheckReport } from "../../check/config.ts";
 import type { CheckFinding, CheckPair } from "../../check/suite.ts";
+import { quoted } from "../../drill/plan.ts";
+import type { AgentCheckReport } from "../../simulation/property/check-agent.ts";
 import { numberOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
 import { counted, hangingIndent, oneLine, print, printErr, printJson } from "../output.ts";
+import type { CommonOptions } from "../project.ts";
+import { printCoverage } from "./coverage.ts";
 
-interface Flags {
+interface Flags extends CommonOptions {
   seed?: string;
   cases?: string;
   from?: string;
   env?: string[];
   approved?: boolean;
-  json?: boolean;
+  prompt?: string[];
+  check?: string;
+  save?: string;
 }
 
 const reasonChars = 600;
 
-export async function check(file: string, { json, env = [], ...flags }: Flags): Promise<void> {
+export async function check(file: string | undefined, flags: Flags): Promise<void> {
+  const { json, from, approved, env = [] } = flags;
   const { signal } = interruption();
-  const report = await runCheck(file, {
-    ...flags,
+  const options: CheckOptions = {
+    from,
+    approved,
     seed: numberOf(flags.seed),
     cases: numberOf(flags.cases),
     env: Object.fromEntries(env.map(variableOf)),
     signal,
     onFinding: (finding) => (json ? printErr(`· ${titleOf(finding)}`) : printFinding(finding)),
-  }).catch((error) => {
+  };
+  const checking =
+    file === undefined ? checkConfig(options, flags) : checkFile(file, options, flags);
+  const report = await checking.catch((error) => {
     throw signal.aborted ? new LogosError("cancelled", "The check was stopped.") : error;
   });
   if (!report.ok) process.exitCode = 1;
-  if (json) return printJson(report);
-  if (report.pairs.length > 0) print();
-  for (const pair of report.pairs) printPair(pair);
+  if (json) printJson(report);
+}
+
+async function checkFile(file: string, options: CheckOptions, flags: Flags): Promise<CheckReport> {
+  if (flags.prompt ?? flags.check ?? flags.save)
+    throw new LogosError(
+      "bad_usage",
+      "--prompt, --check and --save are for a whole config, so name no file.",
+    );
+  const report = await runCheck(file, options);
+  if (flags.json) return report;
+  printPairs(report);
   print(`\n${summaryOf(report)}`);
+  return report;
+}
+
+async function checkConfig(options: CheckOptions, flags: Flags): Promise<ConfigCheckReport> {
+  const { json, config = "logos.json", prompt: prompts, check: invariant, save } = flags;
+  const heading = (text: string): void => (json ? printErr(`· ${text}`) : print(`${text}:`));
+  const { checkWholeConfig } = await import("../../check/config.ts");
+  const giveStdoutBack = sendUserOutputToStderr();
+  const report = await checkWholeConfig({
+    ...options,
+    config,
+    prompts,
+    invariant,
+    save,
+    onPlugin: (name) => heading(`The plugin ${name}`),
+    onChecked(checked) {
+      if (json) return;
+      printPairs(checked);
+      print();
+    },
+    onSystem: () => heading("The whole system, simulated"),
+  }).finally(giveStdoutBack);
+  // The user's code has run in this process, and may have left a socket or a timer open.
+  setTimeout(() => process.stdout.write("", () => process.exit())).unref();
+  if (json) return report;
+  printSystem(report.system, save);
+  const { ok, seed, plugins, system } = report;
+  const own = { claim: "", cases: system.cases, verdict: system.ok ? "passed" : "failed" } as const;
+  const findings = [...Object.values(plugins).flatMap((each) => each.findings), own];
+  print(`\n${summaryOf({ ok, seed, findings })}`);
+  return report;
+}
+
+/** What the user's code logs must not end up in the report, which may be JSON. */
+function sendUserOutputToStderr(): () => void {
+  const usual = globalThis.console;
+  globalThis.console = new usual.Console(process.stderr);
+  return () => {
+    globalThis.console = usual;
+  };
+}
+
+function printSystem(
+  { failure, cases, coverage, leftOut }: AgentCheckReport,
+  save: string | undefined,
+): void {
+  if (!failure) printLine("passed", "the paper's conditions", { cases });
+  else {
+    printLine("FAILED", failure.condition, { cases, reason: failure.message });
+    for (const [i, step] of failure.steps.entries())
+      print(`${"".padEnd(13)}${i + 1}. ${oneLine(JSON.stringify(step), reasonChars)}`);
+    print(
+      save
+        ? `To play this on real processes: logos drill --steps ${quoted(save)}`
+        : "To keep these steps for a drill, add --save FILE.",
+    );
+  }
+  printCoverage(coverage);
+  if (leftOut.length > 0)
+    print(`These cannot be simulated, and were left out: ${leftOut.join(", ")}`);
+}
+
+function printPairs({ pairs }: CheckReport): void {
+  if (pairs.length > 0) print();
+  for (const pair of pairs) printPair(pair);
 }
 
 function variableOf(given: string): [string, string] {
@@ -73,7 +159,7 @@ function printLine(
   if (reason) detail(oneLine(reason, reasonChars));
 }
 
-function summaryOf({ ok, seed, findings }: CheckReport): string {
+function summaryOf({ ok, seed, findings }: Omit<CheckReport, "pairs">): string {
   const count = (wanted: CheckFinding["verdict"]): string =>
     `${findings.filter(({ verdict }) => verdict === wanted).length} ${wanted}`;
   const counts = `${count("passed")}, ${count("failed")}, ${count("unchecked")}.`;

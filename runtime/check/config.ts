@@ -1,0 +1,43 @@
+// `logos check` with no file. It checks each of a config's plugins as `logos check FILE` would, and then
+// searches the whole system, simulated, for a breach of the paper's conditions.
+import { randomInt } from "node:crypto";
+import { resolve } from "node:path";
+import { readConfig } from "../config/file.ts";
+import { type AgentCheckReport, runAgentCheck } from "../simulation/property/check-agent.ts";
+import { type CheckOptions, type CheckReport, runCheck } from "./check.ts";
+
+export interface ConfigCheckOptions extends CheckOptions {
+  config: string;
+  prompts?: string[];
+  /** The file of the user's own invariant. */
+  invariant?: string;
+  save?: string;
+  onPlugin(name: string): void;
+  onChecked(report: CheckReport): void;
+  onSystem(): void;
+}
+
+export interface ConfigCheckReport {
+  ok: boolean;
+  seed: number;
+  plugins: Record<string, CheckReport>;
+  system: AgentCheckReport;
+}
+
+export async function checkWholeConfig(given: ConfigCheckOptions): Promise<ConfigCheckReport> {
+  const { config, prompts, invariant, save, onPlugin, onChecked, onSystem, ...options } = given;
+  const { seed = randomInt(1_000_000), cases, from, signal, env = {}, approved = false } = options;
+  const plugins: ConfigCheckReport["plugins"] = {};
+  for (const [name, plugin] of Object.entries(readConfig(resolve(config)).plugins)) {
+    if (!("path" in plugin)) continue;
+    onPlugin(name);
+    plugins[name] = await runCheck(plugin.path, { ...options, seed });
+    onChecked(plugins[name]);
+  }
+  onSystem();
+  const system = await runAgentCheck(
+    { config, prompts, invariant, save, seed, cases, from, signal },
+    { checkEnv: env, mayApprove: approved },
+  );
+  return { ok: system.ok && Object.values(plugins).every(({ ok }) => ok), seed, plugins, system };
+}
