@@ -80,11 +80,13 @@ const failedWith = new Map(chosen.map((fault) => [fault, new Set<number>()]));
 const runTrials = async (): Promise<void> => {
   for (let next = trials.shift(); next; next = trials.shift()) {
     const { fault, own } = next;
+    const startedAt = performance.now();
     const failure = await runTrial(fault, own[0] as number);
+    const seconds = Math.round((performance.now() - startedAt) / 1000);
     if (failure) for (const seed of own) failedWith.get(fault)?.add(seed);
     if (values.verbose || (failure && fault.edits.length === 0))
       console.error(
-        `${fault.finder}, ${fault.name}, seed ${own[0]}: ${failure.slice(0, 700) || "passed"}`,
+        `${fault.finder}, ${fault.name}, seed ${own[0]}, ${seconds} s: ${failure.slice(0, 700) || "passed"}`,
       );
   }
 };

@@ -88,6 +88,7 @@ const machine = setup({
       },
     },
     compensating: {
+      on: { "logos.abort": { target: "compensating", reenter: true } },
       invoke: { src: "unbook", input: ({ context: { order } }) => ({ order }), onDone: "failed" },
     },
     paid: { type: "final", entry: { type: "say", params: "The refund is on its way." } },

@@ -17,7 +17,7 @@ const check: DrillCheck = ({ sessions: [session], steps, folder }) => {
     assert(payments.length === 1, "The customer was told of a payment that was not made.");
   if (state === "declined") assert(payments.length === 0, "A refund that was declined was paid.");
   if (state === "failed")
-    assert(count("unbook_refund") === 1, "A refund that failed is still booked.");
+    assert(count("unbook_refund") > 0, "A refund that failed is still booked.");
   const isApproved = steps.some((step) => "send" in step && step.send === "approve");
   if (count("pay") > 0 && Number(context?.amount) > 100)
     assert(isApproved, "A large refund had no approval.");

@@ -7,7 +7,8 @@ import { z } from "zod";
 
 const servers = Array.from({ length: 20 }, (_, i) => `web-${String(i + 1).padStart(2, "0")}`);
 const Server = z.object({ server: z.string().regex(/^web-(0[1-9]|1\d|20)$/) });
-const installMs = 300;
+/** The config makes an install slow, so that you have time to pause a release. */
+const installMs = Number(process.env.INSTALL_MS ?? 0);
 
 type Saved = { file: string; text: string | null };
 

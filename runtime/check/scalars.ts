@@ -6,7 +6,7 @@ import type { Json } from "../../protocol/json.ts";
 
 export type Schema = Record<string, unknown>;
 
-const words = ["a", "b", "a", "b", "a", "c", "a b", "é"];
+const words = ["a", "b", "a", "b", "a", "c", "a b", "a.b", "é"];
 const foreignWords = ["日本語", "🙂 ü", "Ωмега"];
 /** A longer text might not fit in a file's name. */
 const longNameChars = 120;

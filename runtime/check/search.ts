@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { type DrawnCall, type GeneratedCall, reuseArguments } from "./calls.ts";
 import { ProcessDied } from "./plugin-under-test.ts";
 import type { TestCase } from "./properties.ts";
-import { DiedInCall, NotApplicable, Skip } from "./test-run.ts";
+import { DiedInCall, NotApplicable, Skip, Unchanged } from "./test-run.ts";
 
 export interface SearchResult {
   verdict: "passed" | "failed" | "unchecked";
@@ -73,7 +73,7 @@ export async function search(
     { seed, numRuns, unbiased: true },
   );
   if (fatal) throw fatal.error;
-  if (!counterexample) return verdictWithoutFailure(cases, skips);
+  if (!counterexample) return verdictWithoutFailure(cases, wanted, skips);
   const [smallest] = counterexample;
   const violation = verdicts.get(JSON.stringify(smallest));
   return { verdict: "failed", cases, ...violation, calls: smallest.flat() };
@@ -86,9 +86,11 @@ function toCase([before, calls]: [DrawnCall[], DrawnCall[]]): GeneratedCase {
   return [all.slice(0, before.length), all.slice(before.length)];
 }
 
-function verdictWithoutFailure(cases: number, skips: Skip[]): SearchResult {
+function verdictWithoutFailure(cases: number, wanted: number, skips: Skip[]): SearchResult {
   if (cases === 0) return { verdict: "unchecked", cases, reason: commonestReason(skips) };
-  const counted = skips.filter((skip) => !(skip instanceof NotApplicable));
+  const counted = skips.filter(
+    (skip) => !(skip instanceof NotApplicable || (skip instanceof Unchanged && cases >= wanted)),
+  );
   const { length } = counted;
   if (length <= cases || length < fewSkips) return { verdict: "passed", cases };
   const reason = `${length} of ${length + cases} cases were skipped: ${commonestReason(counted)}`;

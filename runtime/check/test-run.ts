@@ -13,6 +13,9 @@ export class Skip extends Error {}
 /** Ends a case that the claim says nothing about. It does not count against the claim. */
 export class NotApplicable extends Skip {}
 
+/** Ends a case whose call ran, and changed nothing. For some tools, half of all calls are like that. */
+export class Unchanged extends Skip {}
+
 /** The plugin's process died or hung in a tool's `run` or `undo`. */
 export class DiedInCall extends Error {
   readonly tool: string;
@@ -114,5 +117,6 @@ export function skipIfFailed(outcome: TestOutcome): TestOutcome {
 }
 
 export function skipIfUnchanged(before: Observation, after: Observation): void {
-  if (isDeepStrictEqual(before, after)) throw new Skip("no call changed anything that can be seen");
+  if (isDeepStrictEqual(before, after))
+    throw new Unchanged("no call changed anything that can be seen");
 }

@@ -48,6 +48,8 @@ export async function pollUntil(test: () => boolean, limitMs: number): Promise<b
  * Windows its leader.
  */
 export function signal(pid: number, name: NodeJS.Signals | 0): boolean {
+  // To the system, 0 means the caller's own group, and -1 means every process that it may signal.
+  if (pid === 0 || pid === -1) return false;
   try {
     return process.kill(onWindows() ? Math.abs(pid) : pid, name);
   } catch {

@@ -76,6 +76,11 @@ export class Case {
     return this.system.trace(session);
   }
 
+  /** Whether the last step was a `wait`, so that the next begins in the middle of the work. */
+  get isInterrupting(): boolean {
+    return this.system.isInterrupting(session);
+  }
+
   /** The steps as a drill can play them. */
   get savedSteps(): Step[] {
     return [...[...this.#replies].map(([to, replies]) => ({ to, replies })), ...this.steps];
@@ -91,7 +96,7 @@ export class Case {
 
   async play(step: Step): Promise<void> {
     if ("replies" in step) return;
-    if (!("wait" in step) && !this.system.isInterrupting(session)) await this.rest();
+    if (!("wait" in step) && !this.isInterrupting) await this.rest();
     this.#add(step);
     try {
       await this.#run(() => this.system.play(session, step));

@@ -1,5 +1,6 @@
 // The search behind `checkAgent`, and behind `logos check` with no file. It plays generated steps on new
 // simulated systems, plays some of those lists again with kills, and shrinks the first that fails.
+
 import { randomInt } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { resolve } from "node:path";
@@ -16,6 +17,7 @@ import { readSteps, type Step } from "../../steps/step.ts";
 import { Project, type SimulationOptions, simulationFields } from "../project.ts";
 import { assertStubsExist } from "../simulate.ts";
 import { Case, type CaseDeps, Violation } from "./case.ts";
+import { Explored, isAction } from "./explored.ts";
 import { type GeneratorOptions, StepGenerator } from "./generate.ts";
 import {
   assertKillsChangeNothing,
@@ -176,22 +178,29 @@ async function search(
 ): Promise<{ cases: number; found?: Failure }> {
   let cases = 0;
   let own = new Case(deps);
+  const explored = new Explored();
   const playCases = async (generate: fc.GeneratorValue): Promise<void> => {
     if (cases >= wanted) return;
     signal?.throwIfAborted();
-    const generator = new StepGenerator(generatorOptions, generate);
-    const calm = new Case(deps);
+    const generator = new StepGenerator(generatorOptions, generate, explored);
+    const route = generator.chooseRoute();
+    const calm = new Case(deps, route);
     [own, cases] = [calm, cases + 1];
     await calm.start();
-    await generator.playSteps(calm, Math.ceil(maxSteps * (1 - generator.random() ** 2)));
+    for (const step of route) await calm.play(step);
+    const room = maxSteps - route.filter(isAction).length;
+    await generator.playSteps(calm, Math.ceil(room * (1 - generator.random() ** 2)));
 
-    const steps = cases < wanted && generator.random() < killShare ? generator.withKills(calm) : [];
-    if (!steps.some(isKill)) return;
     const ending = await endingOf(calm);
-    [own, cases] = [new Case(deps, calm.savedSteps), cases + 1];
-    await playAll(own, steps);
-    if (hasLostCall(own)) await generator.playSteps(own, stepsAfterLoss);
-    else if (ending) await assertKillsChangeNothing(deps, own, ending);
+    const restarted = calm.trace.hasOverlap ? [] : generator.withRestarts(calm);
+    const killed = generator.random() < killShare ? generator.withKills(calm) : [];
+    for (const steps of [restarted, killed]) {
+      if (cases >= wanted || !steps.some(isKill)) continue;
+      [own, cases] = [new Case(deps, calm.savedSteps), cases + 1];
+      await playAll(own, steps);
+      if (hasLostCall(own)) await generator.playSteps(own, stepsAfterLoss);
+      else await assertKillsChangeNothing(deps, own, ending);
+    }
   };
   // The steps are shrunk afterwards as a list, which keeps them ones that a drill can play.
   const { failed, errorInstance: error } = await fc.check(fc.asyncProperty(fc.gen(), playCases), {

@@ -13,10 +13,13 @@ import { pendingIn } from "../../client/approvals.ts";
 import type { Step } from "../../steps/step.ts";
 import type { SystemDescription } from "../system/system.ts";
 import type { Case } from "./case.ts";
+import { type Explored, isAction, placeOf } from "./explored.ts";
 
 type Event = Extract<Step, { send: unknown }>["send"];
 
 type Weighted<T> = [weight: number, value: T][];
+/** A choice that draws no step ends the case. */
+type Choice = [weight: number, name: string, draw: () => Step | undefined];
 
 export interface GeneratorOptions extends SystemDescription {
   prompts: string[];
@@ -28,10 +31,15 @@ export interface GeneratorOptions extends SystemDescription {
 
 /** How often a step begins in the middle of the last one's work. */
 const interruptionShare = 0.4;
+/** How often a case begins with the steps of an earlier one. */
+const routeShare = 0.6;
+/** How many times likelier a step is in a place where it has never been tried. */
+const untriedWeight = 6;
 const maxRounds = 3;
 const maxKills = 3;
 
 const typeOf = (event: Event): string => (typeof event === "string" ? event : event.type);
+const isWait = (step: Step): boolean => "wait" in step;
 const share = fc.integer({ min: 0, max: 9999 });
 
 export class StepGenerator {
@@ -39,8 +47,12 @@ export class StepGenerator {
   readonly #generate: fc.GeneratorValue;
   /** The calls that the made-up model has asked for, whose arguments its later calls may reuse. */
   readonly #calls: DrawnCall[] = [];
+  readonly #explored: Explored;
+  /** The moves that were drawn before the case's first `wait`. */
+  readonly #movesAtRest: string[] = [];
 
-  constructor(options: GeneratorOptions, generate: fc.GeneratorValue) {
+  constructor(options: GeneratorOptions, generate: fc.GeneratorValue, explored: Explored) {
+    this.#explored = explored;
     this.#options = options;
     this.#generate = generate;
   }
@@ -50,24 +62,50 @@ export class StepGenerator {
     return this.#draw(share) / 10_000;
   }
 
+  /** Returns the steps with which a case begins: none, or the route to a place that has had few visits. */
+  chooseRoute(): Step[] {
+    if (this.random() >= routeShare) return [];
+    const { routes } = this.#explored;
+    return this.#choose(routes.map(({ steps, visits }) => [1 / visits ** 2, steps])) ?? [];
+  }
+
   /** Plays up to `count` new steps, and then lets the session come to rest. */
   async playSteps(own: Case, count: number): Promise<void> {
     own.makeUpReply = (view) => this.#reply(view);
+    const hasKills = own.steps.some((step) => "kill" in step);
     for (let n = 0; n < count; n += 1) {
-      // Most interruptions come early, since most work is short.
-      const nth = Math.ceil((this.random() < 0.6 ? 4 : 80) ** this.random() + this.random() - 0.5);
-      const mayInterrupt = n > 0 && this.random() < interruptionShare;
-      const isInterrupting = mayInterrupt && (await own.interruptAt(nth));
-      if (!isInterrupting) await own.rest();
-      const step = this.#choose(this.#choicesIn(own, isInterrupting))?.();
+      const isInterrupting = await this.#moveOn(own);
+      const place = placeOf(own);
+      const choices = this.#choicesIn(own, isInterrupting);
+      const [, name = "", draw] =
+        this.#choose(
+          choices.map((choice) => {
+            const [weight, name] = choice;
+            return [this.#explored.hasTried(place, name) ? weight : weight * untriedWeight, choice];
+          }),
+        ) ?? [];
+      const move = hasKills ? undefined : this.#explored.add(own, name);
+      const step = draw?.();
       if (!step) break;
       const { root, timers, tree } = own.trace;
       const waitsForTimer = root.openTurn && timers.length > 0 && pendingIn(tree).length === 0;
       if (!isInterrupting && waitsForTimer && !("send" in step || "ring" in step))
         own.interruptHere();
       await own.play(step);
+      if (move && !own.steps.some(isWait)) this.#movesAtRest.push(move);
     }
     await own.rest();
+  }
+
+  /**
+   * Returns a case's steps up to its first `wait`, with a kill of every process between each two. That
+   * shows what is kept only in memory. It returns none if earlier cases have tried all the same moves.
+   */
+  withRestarts({ steps }: Case): Step[] {
+    const end = steps.findIndex(isWait);
+    const atRest = end < 0 ? steps : steps.slice(0, end);
+    if (atRest.length < 2 || !this.#explored.addRestarted(this.#movesAtRest)) return [];
+    return atRest.flatMap((step, i) => (i > 0 ? [{ kill: "all" }, step] : [step]));
   }
 
   /** Returns a case's steps, with kills at some of the failpoints that it has reached. */
@@ -111,7 +149,18 @@ export class StepGenerator {
     return steps.flatMap((step, i) => [...(kills.get(i) ?? []), step]);
   }
 
-  #choicesIn({ trace }: Case, isInterrupting: boolean): Weighted<() => Step | undefined> {
+  /** Goes on to where the next step begins, and returns whether that is in the middle of some work. */
+  async #moveOn(own: Case): Promise<boolean> {
+    if (own.isInterrupting) return true;
+    // Most interruptions come early, since most work is short.
+    const nth = Math.ceil((this.random() < 0.6 ? 4 : 80) ** this.random() + this.random() - 0.5);
+    const mayInterrupt = own.steps.some(isAction) && this.random() < interruptionShare;
+    if (mayInterrupt && (await own.interruptAt(nth))) return true;
+    await own.rest();
+    return false;
+  }
+
+  #choicesIn({ trace }: Case, isInterrupting: boolean): Choice[] {
     const { prompts, swaps, mayApprove, events = {}, ownEvents } = this.#options;
     const { root, tree, timers } = trace;
     const { chart, openTurn, outline } = root;
@@ -129,21 +178,21 @@ export class StepGenerator {
         ];
     const isPending = pendingIn(tree).length > 0;
     const isOver = chart?.snapshot.status === "done";
+    const forPrompt = openTurn ? 0.3 : takesPrompt ? (isNew ? 100 : 4) : 0;
+    const forRing = timers.length === 0 ? 0 : openTurn && !isInterrupting ? 10 : 3;
+    const sends = types
+      .filter((type) => type !== "prompt")
+      .map((type): Choice => [isNew ? 1 : 4, `send ${type}`, () => ({ send: this.#event(type) })]);
     return [
-      [openTurn ? 0.3 : takesPrompt ? (isNew ? 40 : 4) : 0, () => this.#prompt(prompts)],
-      ...types
-        .filter((type) => type !== "prompt")
-        .map((type): Weighted<() => Step>[number] => [
-          isNew ? 1 : 4,
-          () => ({ send: this.#event(type) }),
-        ]),
-      [timers.length === 0 ? 0 : openTurn && !isInterrupting ? 10 : 3, () => ({ ring: true })],
-      [isPending && mayApprove ? 8 : 0, () => ({ approve: true })],
-      [isPending ? 3 : 0, () => ({ deny: true })],
-      [isNew || isOver ? 0 : isInterrupting ? 6 : 1, () => ({ cancel: true })],
-      [isNew ? 0 : 1, () => ({ undo: true })],
-      [isNew || isOver || swaps.length === 0 ? 0 : 0.5, () => this.#pick(swaps)],
-      [isOver ? 3 : 0, () => undefined],
+      [forPrompt, "prompt", () => this.#prompt(prompts)],
+      ...sends,
+      [forRing, "ring", () => ({ ring: true })],
+      [isPending && mayApprove ? 8 : 0, "approve", () => ({ approve: true })],
+      [isPending ? 3 : 0, "deny", () => ({ deny: true })],
+      [isNew || isOver ? 0 : isInterrupting ? 6 : 1, "cancel", () => ({ cancel: true })],
+      [isNew ? 0 : 1, "undo", () => ({ undo: true })],
+      [isNew || isOver || swaps.length === 0 ? 0 : 0.5, "swap", () => this.#pick(swaps)],
+      [isOver ? 3 : 0, "end", () => undefined],
     ];
   }
 
