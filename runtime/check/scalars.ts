@@ -11,6 +11,9 @@ const foreignWords = ["日本語", "🙂 ü", "Ωмега"];
 /** A longer text might not fit in a file's name. */
 const longNameChars = 120;
 const longProseChars = 5000;
+const longText = (chars: number): string => "long".padEnd(chars, "x");
+/** The texts that would make a failure harder to read than it need be. */
+export const unusualTexts = [longText(longProseChars), longText(longNameChars), ...foreignWords];
 /** Only a field with one of these names is ever left empty. An empty path may mean the whole folder. */
 const prose = /text|content|body|value|message|note|data|description|comment/i;
 const notProse = /path|file|dir|folder|base|context/i;
@@ -77,7 +80,7 @@ export function stringFor(schema: Schema, field: string): fc.Arbitrary<Json> {
   const fitted = (texts: string[]): string[] =>
     texts.map((text) => text.padEnd(least, "x").slice(0, most).toWellFormed());
   const isProse = prose.test(field) && !notProse.test(field);
-  const long = "long".padEnd(isProse ? longProseChars : longNameChars, "x");
+  const long = longText(isProse ? longProseChars : longNameChars);
   const unusual = fitted([...foreignWords, long, long, ...(isProse ? ["", ""] : [])]);
   if (!pattern) return mixed(fc.constantFrom(...fitted(words)), fc.constantFrom(...unusual));
   try {

@@ -1,9 +1,11 @@
 // Searches for a case that violates a property, using fast-check, and shrinks the first that it
 // finds. `runSuite` calls `search` once for each claim.
+
 import fc from "fast-check";
 import { type DrawnCall, type GeneratedCall, reuseArguments } from "./calls.ts";
 import { ProcessDied } from "./plugin-under-test.ts";
 import type { TestCase } from "./properties.ts";
+import { unusualTexts } from "./scalars.ts";
 import { DiedInCall, NotApplicable, Skip, Unchanged } from "./test-run.ts";
 
 export interface SearchResult {
@@ -74,7 +76,7 @@ export async function search(
   );
   if (fatal) throw fatal.error;
   if (!counterexample) return verdictWithoutFailure(cases, wanted, skips);
-  const [smallest] = counterexample;
+  const smallest = await withPlainerTexts(counterexample[0], holds);
   const violation = verdicts.get(JSON.stringify(smallest));
   return { verdict: "failed", cases, ...violation, calls: smallest.flat() };
 }
@@ -84,6 +86,21 @@ type GeneratedCase = [before: GeneratedCall[], calls: GeneratedCall[]];
 function toCase([before, calls]: [DrawnCall[], DrawnCall[]]): GeneratedCase {
   const all = reuseArguments([...before, ...calls]);
   return [all.slice(0, before.length), all.slice(before.length)];
+}
+
+/** fast-check shrinks one value at a time, so it cannot shorten a text that two calls must share. */
+async function withPlainerTexts(
+  failing: GeneratedCase,
+  holds: (given: GeneratedCase) => Promise<boolean>,
+): Promise<GeneratedCase> {
+  let plainest = failing;
+  for (const text of unusualTexts) {
+    const [json, quoted] = [JSON.stringify(plainest), JSON.stringify(text)];
+    if (!json.includes(quoted)) continue;
+    const plainer = JSON.parse(json.replaceAll(quoted, json.includes('"a"') ? '"d"' : '"a"'));
+    if (!(await holds(plainer))) plainest = plainer;
+  }
+  return plainest;
 }
 
 function verdictWithoutFailure(cases: number, wanted: number, skips: Skip[]): SearchResult {

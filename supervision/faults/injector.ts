@@ -145,7 +145,9 @@ export class FaultInjector {
   async #makeFault(fault: Fault, hit: FailpointHit, release: () => void): Promise<void> {
     // A pause never overlaps, because it ends with SIGCONT, which would also thaw an earlier
     // freeze.
-    if (!fault.overlaps || isPause(fault)) await this.#allRecovered();
+    // A plugin that has stopped as it starts may be the very one for which a recovery waits.
+    const isStarting = hit.plugin !== undefined;
+    if (!isStarting && (!fault.overlaps || isPause(fault))) await this.#allRecovered();
     await this.#spaceOut(hit, fault);
     const lags = fault.lagMs !== undefined;
     const stillThere = identify(hit.pid) !== undefined;

@@ -50,7 +50,9 @@ export class FaultSchedule {
       const hint = /-tool|-reply/.test(fault.point) ? ", and a Python or Go tool never does" : "";
       const why = this.#lackedTarget.has(fault)
         ? "its target had no process"
-        : `no call got there${hint}`;
+        : (fault.inside ?? 1) > 1
+          ? "no call made so many writes and waits"
+          : `no call got there${hint}`;
       return { fault, why };
     });
   }

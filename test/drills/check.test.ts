@@ -99,6 +99,43 @@ test.for([
   expect(report.ok).toBe(false);
 });
 
+test.for([
+  ["above 100", "amount > 100", { type: "integer" }],
+  ["at its upper bound", "amount === 750", { type: "integer", minimum: 0, maximum: 750 }],
+  ["for long text", "amount.length > 100", { type: "string" }],
+  ["for an empty list", "amount.length === 0", { type: "array", items: { type: "integer" } }],
+])("an undo that is wrong only %s is caught", async ([, isWrong, amount]) => {
+  const input = JSON.stringify({ type: "object", properties: { amount }, required: ["amount"] });
+  const first = new AbortController();
+  const checking = check(
+    `tools: { t: { effect: "reversible", input: ${input}, run: () => put("a", "x"),
+      anchor: ({ amount }) => ({ amount, before: read("a") }),
+      undo: ({ amount, before }) => ${isWrong} || put("a", before) } }`,
+    { cases: 20, signal: first.signal, onFinding: (finding) => first.abort(finding) },
+  );
+  await expect(checking).rejects.toMatchObject({ claim: "undo restores", verdict: "failed" });
+});
+
+test("a death is a failure, and a claim that most cases skipped is unchecked", async () => {
+  const report = await check(
+    `tools: {
+      picky: { input, effect: "state", run({ name }) { if (name !== "b") throw new Error("no such name"); } },
+      fatal: { ...sound, undo: ({ name, before }) => (name === "a" ? put(name, before) : process.exit(3)) },
+    }`,
+    { cases: 10 },
+  );
+  expect(report.findings.slice(0, 2)).toMatchObject([
+    {
+      verdict: "unchecked",
+      reason: expect.stringMatching(/^\d+ of \d+ cases were skipped: .*no such name/),
+    },
+    {
+      verdict: "failed",
+      reason: expect.stringMatching(/^In the undo of fatal .*exited with code 3/),
+    },
+  ]);
+});
+
 test("what is outside the folder is watched through observe(), and is left as it was found", async () => {
   const app = project(undefined, { "ledger.txt": "start" });
   const report = await check(

@@ -87,6 +87,8 @@ const refundPaths = pathsOf(
   refund.machine,
   (_, types) =>
     types.flatMap((type) => {
+      // A cancel is not an event that can be sent. drills/property.test.ts makes cancels.
+      if (type === "logos.abort") return [];
       if (/done.*finding/.test(type))
         return [20, 900].map((amount) => ({ type, output: { amount } }));
       if (/error.*paying/.test(type))

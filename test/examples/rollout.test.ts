@@ -1,8 +1,12 @@
 // The servers are folders, so each test judges by their files, and not by what Logos has recorded.
-import { existsSync, mkdirSync, readdirSync } from "node:fs";
+import { execFile } from "node:child_process";
+import { existsSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
+import { promisify } from "node:util";
+import { checkAgent } from "logos-harness/testing";
 import { expect, test } from "vitest";
 
-import { failure, project } from "../support/project.ts";
+import { long } from "../support/long.ts";
+import { failure, project, root } from "../support/project.ts";
 
 const approve = { type: "approve", by: "ops" };
 
@@ -134,4 +138,37 @@ test("killed as it enters each state, in an install and in an undo, it upgrades 
   );
   expect(kills.length).toBeGreaterThan(15);
   await app.expectVerified();
+});
+
+test("its drill goes through the approval, and its property finds nothing", async () => {
+  const app = project();
+  await app.logos("init", "--example", "rollout");
+  // One kill stands for the usual faults, which the long test below makes.
+  const flags = [
+    "--steps",
+    "steps.json",
+    "--check",
+    "check.ts",
+    "--kill",
+    "tool@inside-tool:install.2",
+  ];
+  const drilled = await app.spawn(["drill", ...flags, "--json"], { env: { TMPDIR: app.folder } })
+    .done;
+  expect(JSON.parse(drilled.stdout)).toMatchObject({
+    violations: [],
+    sessions: [{ text: "Every server is upgraded." }],
+  });
+  const options = { prompts: ["2.0", "3.0"], invariant: app.path("check.ts"), seed: 1, cases: 20 };
+  const { failure } = await checkAgent({ config: app.path("logos.json"), ...options });
+  expect(failure).toBeUndefined();
+});
+
+test.runIf(long)("its own tests pass", { timeout: 600_000 }, async () => {
+  const app = project();
+  await app.logos("init", "--example", "rollout");
+  mkdirSync(app.path("node_modules"));
+  symlinkSync(root, app.path("node_modules/logos-harness"));
+  const options = { cwd: app.folder, env: { ...process.env, TMPDIR: app.folder } };
+  const args = ["--test", "--test-reporter=tap"];
+  expect((await promisify(execFile)(process.execPath, args, options)).stdout).toContain("# pass 2");
 });

@@ -28,6 +28,7 @@ import {
   violationOf,
 } from "./replay.ts";
 
+/** What `checkAgent` takes, beside the options of a simulation. */
 export interface AgentCheckOptions extends SimulationOptions {
   /** What must hold each time that the session comes to rest: a function, or its file. The default is none. */
   invariant?: DrillCheck | string;
@@ -53,6 +54,7 @@ export interface AgentCheckOptions extends SimulationOptions {
   signal?: AbortSignal;
 }
 
+/** What `checkAgent` has found. */
 export interface AgentCheckReport {
   ok: boolean;
   seed: number;

@@ -1,0 +1,145 @@
+// `checkAgent`, and `logos check` with no file. Each condition is shown to fail on a fault of its kind.
+import { cpSync, existsSync } from "node:fs";
+import { join } from "node:path";
+import { checkAgent } from "logos-harness/testing";
+import { expect, test } from "vitest";
+import { depot, gateProject } from "../support/gate.ts";
+import { expectFailure, project, root } from "../support/project.ts";
+
+const search = (app, options) =>
+  checkAgent({ config: app.path("logos.json"), seed: 1, prompts: ["Go"], ...options });
+
+function refundWith(from = "", to = "") {
+  const app = project();
+  cpSync(join(root, "examples/refund"), app.folder, { recursive: true });
+  app.write("agent.ts", app.read("agent.ts").replace(from, to));
+  const options = { prompts: ["A1", "A2", "A3"], invariant: app.path("check.ts") };
+  return { app, options: { ...options, allowOutward: true } };
+}
+
+function chartProject(states, before = "") {
+  const chart = `import { steps } from "logos-harness";
+    import { assign, setup } from "xstate";
+    ${before}
+    export default { machine: setup({ actors: steps }).createMachine({
+      context: { n: 0 }, initial: "ready", states: { ${states} } }) };`;
+  return gateProject({ agent: "chart.mjs" }, { "chart.mjs": chart });
+}
+
+test("a sound agent passes, with every state reached, and its own folder untouched", async () => {
+  const { app, options } = refundWith();
+  const report = await search(app, { ...options, prompts: ["A2", "A3", "A4", "?"], cases: 100 });
+  expect(report).toMatchObject({ ok: true, cases: 100, coverage: { states: { missed: [] } } });
+  expect([existsSync(app.path("bank.txt")), existsSync(app.home)]).toEqual([false, false]);
+});
+
+test("a broken invariant shrinks to the same steps for a seed, and a drill fails on them too", async () => {
+  const { app, options } = refundWith('reject: "declined"', 'reject: "coolingOff"');
+  const report = await search(app, { ...options, save: app.path("steps.json") });
+  expect(report.failure).toEqual({
+    condition: "your invariant",
+    message: "A large refund had no approval.",
+    steps: [{ prompt: "A2" }, { send: "reject" }, { ring: true }],
+  });
+  expect(await search(app, options)).toEqual(report);
+  expect((await search(app, { ...options, steps: app.path("steps.json") })).failure).toEqual(
+    report.failure,
+  );
+
+  const flags = [
+    "--steps",
+    "steps.json",
+    "--check",
+    "check.ts",
+    "--kill",
+    "none",
+    "--allow-outward",
+  ];
+  const { stdout } = await app.spawn(["drill", ...flags], { env: { TMPDIR: app.folder } }).done;
+  expect(stdout).toContain("The check of the world failed: A large refund had no approval.");
+  expect(app.read("bank.txt")).toBe("paid 900 for A2\n");
+});
+
+test("a seed plays the same cases again, and another seed plays others", async () => {
+  const app = gateProject();
+  const playedWith = async (seed) => {
+    const played = [];
+    await search(app, {
+      seed,
+      cases: 15,
+      invariant: ({ steps, sessions }) => void played.push([steps, sessions]),
+    });
+    return played;
+  };
+  const first = await playedWith(4);
+  expect(first.flatMap(([steps]) => steps).some((step) => "kill" in step)).toBe(true);
+  expect(await playedWith(4)).toEqual(first);
+  expect(await playedWith(5)).not.toEqual(first);
+});
+
+test("what a chart keeps in a variable is lost in a kill, and its random numbers are no fault", async () => {
+  const counting = (next) =>
+    chartProject(
+      `ready: { tags: "idle", on: { prompt: { actions: assign({ n: ({ context }) => ${next} }) } } }`,
+      "let count = 0;",
+    );
+  const { failure } = await search(counting("++count"));
+  expect(failure).toMatchObject({
+    condition: "kills change nothing",
+    message: "With the kills, session.context.n is 1, and should be 2.",
+  });
+  expect(failure.steps).toHaveLength(3);
+  expect((await search(counting("Math.random()"), { cases: 20 })).failure).toBeUndefined();
+});
+
+test("an undo that leaves something behind is found with no code of the user's", async () => {
+  const wrong = depot().replace("fs.rmSync(name, { force: true })", 'fs.writeFileSync(name, "")');
+  const { failure } = await search(gateProject({}, { "depot.mjs": wrong }));
+  expect(failure).toMatchObject({
+    condition: "an undo restores",
+    message: expect.stringContaining('outside.prepared is "", and should be nothing'),
+  });
+});
+
+test("a chart that throws on a rare event is found, and so is one that never ends", async () => {
+  const throwing = chartProject(`ready: { tags: "idle", on: { prompt: "one" } },
+    one: { tags: "idle", on: { next: "two", stop: "ready" } },
+    two: { tags: "idle", on: { stop: "ready", edit: { actions: assign(({ event }) => event.a.b) } } }`);
+  expect((await search(throwing)).failure).toMatchObject({
+    condition: "the chart does not throw",
+    steps: [{ prompt: "Go" }, { send: "next" }, { send: "edit" }],
+  });
+  const hanging = depot().replace(
+    'run: () => fs.appendFileSync(name, "x")',
+    "run: () => process.exit(1)",
+  );
+  expect((await search(gateProject({}, { "depot.mjs": hanging }))).failure).toMatchObject({
+    condition: "all work ends",
+    steps: [{ prompt: "Go" }],
+  });
+});
+
+test("logos check with no file makes up the model's calls, and never runs an outward tool", async () => {
+  const plugin = (count) => `import fs from "node:fs";
+    let kept = 0;
+    export default { state: { n: 0 }, tools: {
+      count: { effect: "state", run: (_, { state }) => void (state.n = ${count}) },
+      mail: { approval: false, run: () => fs.writeFileSync(${JSON.stringify(app.path("mailed"))}, "") },
+    } };`;
+  const model = { provider: "openai-compatible", baseUrl: "http://127.0.0.1:1/v1", model: "m" };
+  const app = project({ model, plugins: { p: "p.mjs" } });
+  app.write("p.mjs", plugin("state.n + 1"));
+  expect(await app.json("check", "--seed", "1", "--cases", "10")).toMatchObject({
+    ok: true,
+    plugins: { p: { ok: true } },
+    system: { cases: 10, coverage: { tools: { reached: ["count"], missed: ["mail"] } } },
+  });
+
+  app.write("p.mjs", plugin("++kept"));
+  const { code, stdout } = await app.logos("check", "--seed", "1", "--save", "steps.json");
+  expect(stdout).toMatch(/The whole system, simulated:\nFAILED +kills change nothing/);
+  expect(stdout).toContain("logos drill --steps steps.json");
+  expect(JSON.parse(app.read("steps.json"))[0]).toHaveProperty("replies");
+  expect([code, existsSync(app.path("mailed"))]).toEqual([1, false]);
+  expectFailure(await project().logos("check"), 2, /logos\.json/);
+});
