@@ -146,7 +146,8 @@ export class FaultInjector {
     // A pause never overlaps, because it ends with SIGCONT, which would also thaw an earlier
     // freeze.
     // A plugin that has stopped as it starts may be the very one for which a recovery waits.
-    const isStarting = hit.plugin !== undefined;
+    const isOnBus = this.#deps.bus.table.nodes().some(({ pid }) => pid === hit.pid);
+    const isStarting = hit.plugin !== undefined || (hit.point === "during-undo" && !isOnBus);
     if (!isStarting && (!fault.overlaps || isPause(fault))) await this.#allRecovered();
     await this.#spaceOut(hit, fault);
     const lags = fault.lagMs !== undefined;

@@ -297,12 +297,21 @@ test.runIf(long)(
     const { app, guide } = open("drills", { example: "starter" });
     link(app, "vitest");
     guide.save("check.ts", "agent.test.ts");
+    app.write("steps.json", guide.block('"swap"'));
     // drills/long.test.ts runs the named drills.
     await guide.run("--random 20", { only: (line) => !line.includes("drill paper") });
     expect(await guide.shell(vitest(app))).toContain("1 passed");
   },
   600_000,
 );
+
+test.runIf(long)("properties", async () => {
+  const { app, guide } = open("properties", { example: "refund" });
+  link(app, "vitest");
+  guide.save("refund.test.ts", "property.test.ts");
+  expect(await guide.shell(vitest(app))).toContain("2 passed");
+  await guide.run("logos check");
+});
 
 test.runIf(long && hasNats)("cluster, on one server", async () => {
   const { url } = await startNats();
