@@ -182,7 +182,7 @@ export class Drill {
     const broken = (await client.processes()).find(({ failure }) => failure);
     if (broken) throw new LogosError("bad_config", `"${broken.id}" has failed: ${broken.failure}`);
     for (const warning of client.joined.warnings) this.#hooks.onWarning?.(warning);
-    const listed = plan.faults ?? defaultFaults(catalog);
+    const listed = plan.faults ?? defaultFaults(catalog, this.#settings);
     assertToolsExist([...listed, ...plan.stepKills], catalog);
 
     const schedule = new FaultSchedule(listed, plan.randomFaults);

@@ -6,14 +6,19 @@ import type { Settings } from "../config/schema.ts";
 
 /** With a kill of each tool, these cover every failpoint and every kind of working process. */
 const defaultKills: [target: string, point: FailpointName][] = [
-  ["supervisor", "before-model"],
-  ["model", "during-model"],
   ["router", "before-tool"],
   ["harness", "before-reply"],
   ["harness", "after-return"],
   ["harness", "after-append"],
   ["harness", "after-announce"],
 ];
+
+/** The supervisor is killed at a model's call where there is one, so that no tool's time limit is running. */
+const killsWithModel: typeof defaultKills = [
+  ["supervisor", "before-model"],
+  ["model", "during-model"],
+];
+const killsWithoutModel: typeof defaultKills = [["supervisor", "before-tool"]];
 
 /** Only some drills have a timer, a swap or a migration. */
 const occasionalKills: [target: string, point: FailpointName][] = [
@@ -27,7 +32,9 @@ const occasionalKills: [target: string, point: FailpointName][] = [
 export const killsInsideTool = 6;
 
 /** Returns the faults of a drill that was given none. */
-export function defaultFaults(catalog: Catalog): Fault[] {
+export function defaultFaults(catalog: Catalog, { model, models }: Settings): Fault[] {
+  const hasModel = model !== undefined || Object.keys(models).length > 0;
+  const kills = [...(hasModel ? killsWithModel : killsWithoutModel), ...defaultKills];
   const kill = { action: "kill", nth: 1, optional: true } as const;
   const tools = catalog.tools().flatMap(({ name: tool, effect }): Fault[] => {
     // A Python or Go plugin has no failpoints. Killing it with the harness still makes its call run
@@ -45,7 +52,7 @@ export function defaultFaults(catalog: Catalog): Fault[] {
   });
   return [
     ...tools,
-    ...defaultKills.map(([target, point]) => ({ ...kill, targets: [target], point })),
+    ...kills.map(([target, point]) => ({ ...kill, targets: [target], point })),
     ...occasionalKills.map(([target, point]) => ({
       ...kill,
       targets: [target],
