@@ -7,7 +7,7 @@ import type * as Testing from "../../runtime/testing.ts";
 import type { Finder } from "./faults.ts";
 
 /** The built package is used, since a drill starts processes from it. */
-const testing: typeof Testing = await import(
+export const testing: typeof Testing = await import(
   new URL("../../dist/runtime/testing.js", import.meta.url).href
 );
 

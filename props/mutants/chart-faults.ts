@@ -13,8 +13,8 @@ export const chartMutants: Mutant[] = [
     name: "timers that are due together fire in the order of their machines",
     property: "differential",
     file: "store/chart/persisted-chart.ts",
-    from: "at - next.at || order - next.order",
-    to: "at - next.at",
+    from: "a.at - b.at || a.order - b.order",
+    to: "a.at - b.at",
   },
   {
     name: "parallel regions that forget the order in which they were entered",

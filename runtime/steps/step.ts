@@ -1,12 +1,13 @@
 // The steps that a drill or a simulation plays on a session, and the check of a user's list of them.
 // A property saves its failures in this same form.
-import { readFileSync } from "node:fs";
+
 import { dirname, resolve } from "node:path";
 import { z } from "zod";
 import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import { parseExactJson } from "../../protocol/text/json-text.ts";
+import { plainTextOf, readJsonFile } from "../config/json-file.ts";
 
 /** One thing that is done to a session. Each waits until the session can go no further by itself. */
 export type Step =
@@ -73,8 +74,9 @@ export function readSteps(given: unknown): Step[] {
 }
 
 function parseFile(file: string): unknown {
+  const { root, text } = readJsonFile(file, "bad_usage");
   try {
-    return parseExactJson(readFileSync(file, "utf8").replace(/^\uFEFF/, ""), "It");
+    return parseExactJson(plainTextOf(root, text), "It");
   } catch (error) {
     throw new LogosError("bad_usage", `Cannot read the steps in ${file}: ${messageOf(error)}`);
   }

@@ -135,7 +135,9 @@ test("a step that the session cannot take is a violation, which says where the s
 test("steps that make no sense are refused before anything starts", async () => {
   const app = gateProject();
   for (const [text, cause] of [
-    ["[{", /Cannot read the steps in steps\.json/],
+    ["[\n{", /steps\.json:2:2: it is not JSON/],
+    ['[{ "send": { "type": "go", "id": 12345678901234567890 } }]', /would be rounded/],
+    ['// A comment.\n[{ "prompt": "" },]', /Step 1 is not valid, in "prompt": it is empty/],
     ["[]", /a list of 1 to 1000/],
     ['[{ "prompt": "Go" }, { "sned": "go" }]', /Step 2 must be an object with one of prompt, send/],
     ['[{ "wait": "ship", "times": 0 }]', /Step 1 is not valid, in "times"/],
