@@ -16,6 +16,7 @@ const programs = {
   leader: "runtime/entry/leader.ts",
   "plugin-check": "runtime/entry/plugin-check.ts",
   "agent-check": "runtime/entry/agent-check.ts",
+  "system-check": "runtime/entry/system-check.ts",
 };
 
 /** Packages that are not bundled: each is native, needs its own files, or is rarely loaded. */

@@ -134,7 +134,8 @@ export class RequestHandler {
     if (args.op === "follow") return this.#resumeLast(undefined, signal);
     if (args.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
     if (args.op === "ring" && this.#isDrilled) {
-      await this.#writer.commit((batch) => this.#turns.ring(id, args.timer, batch));
+      const { timer } = args;
+      await this.#writer.commit((batch) => timer && this.#turns.ring(id, timer, batch));
       return { result: null };
     }
     const ops = "prompt, send, call, resume, follow, cancel, decide, collect or undo";

@@ -21,8 +21,8 @@ export type SessionArgs =
   | ({ op: "decide"; calls: string[]; follow?: false } & Decision)
   /** Tells the session that the other end of an `agent` call has an event for it. */
   | { op: "collect"; call: string }
-  /** Fires a timer now. Only a drilled system takes this. */
-  | { op: "ring"; timer: ActorPath }
+  /** Fires a timer now. With none, it only wakes the session. Only a drilled system takes this. */
+  | { op: "ring"; timer?: ActorPath }
   | ({ op: "undo" } & UndoRequest)
   | ({ op: "cancel" } & CancelRequest);
 

@@ -9,9 +9,9 @@ import { z } from "zod";
 import { LogosError } from "../../protocol/errors.ts";
 import { callable, checkOptions, wholeNumber } from "../config/options.ts";
 import { env } from "../config/values.ts";
-import { inheritedFrom } from "../specs/environment.ts";
 import { builtIns, startSystemFor } from "./built-in.ts";
 import { PluginUnderTest, ProcessDied } from "./plugin-under-test.ts";
+import { environmentIn } from "./scratch-folder.ts";
 import { type CheckFinding, type CheckPair, runSuite } from "./suite.ts";
 
 /** The flags of `logos check`. Paths are relative to the working folder. */
@@ -53,7 +53,12 @@ const schema = z.strictObject({
   onFinding: callable<CheckOptions["onFinding"]>().optional(),
 });
 
-export async function runCheck(file: string, given: CheckOptions): Promise<CheckReport> {
+/** `approval` is that key of a config, when the plugin is checked as a part of one. */
+export async function runCheck(
+  file: string,
+  given: CheckOptions,
+  approval: Record<string, boolean> = {},
+): Promise<CheckReport> {
   const { from, env, signal, onFinding, ...options } = checkOptions(schema, given, "check");
   const plugin = builtIns.includes(file) ? file : fileAt(file);
   if (from !== undefined && !statSync(from, { throwIfNoEntry: false })?.isDirectory())
@@ -64,16 +69,9 @@ export async function runCheck(file: string, given: CheckOptions): Promise<Check
     join(scratch, name),
   );
   for (const each of [home, temporary]) mkdirSync(each);
-  const folderVariables = {
-    HOME: folder,
-    USERPROFILE: folder,
-    TMPDIR: temporary,
-    TEMP: temporary,
-    TMP: temporary,
-  };
   const underTest = new PluginUnderTest(
     { plugin, home, folder, from: from && resolve(from) },
-    { signal, env: { ...inheritedFrom(process.env), ...folderVariables, ...env } },
+    { signal, env: { ...environmentIn(folder, temporary), ...env } },
   );
   const system = plugin === "mounts" ? startSystemFor(home) : undefined;
   const findings: CheckFinding[] = [];
@@ -81,7 +79,7 @@ export async function runCheck(file: string, given: CheckOptions): Promise<Check
     await system;
     const record = (finding: CheckFinding): void =>
       void (findings.push(finding) && onFinding?.(finding));
-    const pairs = await runSuite({ plugin: underTest, ...options, onFinding: record });
+    const pairs = await runSuite({ plugin: underTest, ...options, approval, onFinding: record });
     return {
       ok: findings.every(({ verdict }) => verdict !== "failed"),
       seed: options.seed,

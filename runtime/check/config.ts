@@ -3,8 +3,9 @@
 import { randomInt } from "node:crypto";
 import { resolve } from "node:path";
 import { readConfig } from "../config/file.ts";
-import { type AgentCheckReport, runAgentCheck } from "../simulation/property/check-agent.ts";
+import type { AgentCheckReport } from "../simulation/property/check-agent.ts";
 import { type CheckOptions, type CheckReport, runCheck } from "./check.ts";
+import { checkSystemApart } from "./system-process.ts";
 
 export interface ConfigCheckOptions extends CheckOptions {
   config: string;
@@ -28,16 +29,20 @@ export async function checkWholeConfig(given: ConfigCheckOptions): Promise<Confi
   const { config, prompts, invariant, save, onPlugin, onChecked, onSystem, ...options } = given;
   const { seed = randomInt(1_000_000), cases, from, signal, env = {}, approved = false } = options;
   const plugins: ConfigCheckReport["plugins"] = {};
-  for (const [name, plugin] of Object.entries(readConfig(resolve(config)).plugins)) {
+  const settings = readConfig(resolve(config));
+  for (const [name, plugin] of Object.entries(settings.plugins)) {
     if (!("path" in plugin)) continue;
     onPlugin(name);
-    plugins[name] = await runCheck(plugin.path, { ...options, seed });
+    plugins[name] = await runCheck(plugin.path, { ...options, seed }, settings.approval);
     onChecked(plugins[name]);
   }
   onSystem();
-  const system = await runAgentCheck(
-    { config, prompts, invariant, save, seed, cases, from, signal },
-    { checkEnv: env, mayApprove: approved },
+  const system = await checkSystemApart(
+    [
+      { config, prompts, invariant, save, seed, cases, from },
+      { checkEnv: env, mayApprove: approved },
+    ],
+    signal,
   );
   return { ok: system.ok && Object.values(plugins).every(({ ok }) => ok), seed, plugins, system };
 }

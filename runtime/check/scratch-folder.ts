@@ -4,10 +4,23 @@ import { basename, join } from "node:path";
 import { statOf } from "../../actors/builtin/paths.ts";
 import { fingerprints } from "../../actors/builtin/tree.ts";
 import { onWindows } from "../../supervision/os/process-id.ts";
+import { inheritedFrom } from "../specs/environment.ts";
 
 const notCopied = ["node_modules", ".git", ".logos", ".env"];
 const maxShownBytes = 200;
 const usualMode = onWindows() ? "666 " : "644 ";
+
+/** The variables of a process under check. It gets none of the user's secrets, and none of their folders. */
+export function environmentIn(home: string, temporary: string): Record<string, string> {
+  const folders = {
+    HOME: home,
+    USERPROFILE: home,
+    TMPDIR: temporary,
+    TEMP: temporary,
+    TMP: temporary,
+  };
+  return { ...inheritedFrom(process.env), ...folders };
+}
 
 /** Empties the scratch folder, then copies `from` into it if that is given. */
 export function resetFolder(folder: string, from: string | undefined): void {

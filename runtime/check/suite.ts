@@ -44,6 +44,8 @@ interface SuiteOptions {
   seed: number;
   cases: number;
   approved: boolean;
+  /** Tools that need approval, whatever they say themselves. */
+  approval: Record<string, boolean>;
   onFinding(finding: CheckFinding): void;
 }
 
@@ -166,7 +168,8 @@ class Suite {
 
   #whyNotRun({ name, effect, approval }: Tool): string | undefined {
     if (effect === "outward") return "an outward tool is never called";
-    if (approval && !this.#options.approved) return "it needs approval. Add --approved to run it";
+    if ((approval || this.#options.approval[name] === true) && !this.#options.approved)
+      return "it needs approval. Add --approved to run it";
     return this.#fatal.has(name) ? "it has already killed or hung its process" : undefined;
   }
 

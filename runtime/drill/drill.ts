@@ -182,7 +182,7 @@ export class Drill {
     const broken = (await client.processes()).find(({ failure }) => failure);
     if (broken) throw new LogosError("bad_config", `"${broken.id}" has failed: ${broken.failure}`);
     for (const warning of client.joined.warnings) this.#hooks.onWarning?.(warning);
-    const listed = plan.faults ?? defaultFaults(catalog, this.#settings);
+    const listed = plan.faults ?? defaultFaults(catalog, this.#settings, !plan.approvesAll);
     assertToolsExist([...listed, ...plan.stepKills], catalog);
 
     const schedule = new FaultSchedule(listed, plan.randomFaults);
@@ -220,7 +220,7 @@ export class Drill {
     );
     this.#injector = injector;
     this.#workload = workload;
-    await workload.run(() => schedule.randomLeft > 0);
+    await workload.run(() => schedule.randomLeft > 0 && schedule.takesRandomFaults);
     await injector.finished();
     await injector.stop();
     const table = bus.table.snapshot();
@@ -234,13 +234,15 @@ export class Drill {
     const coverage = workload.coverage.report(catalog.tools().map(({ name }) => name));
     const { missed } = schedule;
     const skipped = missed
-      .filter(({ fault }) => fault.optional && !fault.unlisted)
+      .filter(({ fault }) => fault.optional && !fault.unreported)
       .map(({ fault, why }) => ({ action: fault.action, fault: formatFault(fault), reason: why }));
     const neverMade = missed
       .filter(({ fault }) => !fault.optional)
       .map(
         ({ fault, why }) => `The ${fault.action} of ${formatFault(fault)} was never made: ${why}.`,
       );
+    if (schedule.randomLeft > 0 && !schedule.takesRandomFaults)
+      neverMade.push("The random faults were never made: the work has no model, tool or timer.");
     const { injections } = counter;
     const violations = [
       ...workload.violations,

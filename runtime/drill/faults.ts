@@ -31,24 +31,39 @@ const occasionalKills: [target: string, point: FailpointName][] = [
 /** How many of a run's writes and waits get a kill. Each run of the call is killed at the next. */
 export const killsInsideTool = 6;
 
-/** Returns the faults of a drill that was given none. */
-export function defaultFaults(catalog: Catalog, { model, models }: Settings): Fault[] {
+/**
+ * Returns the faults of a drill that was given none. With `keepsOutcomes`, no `outward` call is lost,
+ * since a chart would then rightly leave the path that the drill's steps follow.
+ */
+export function defaultFaults(
+  catalog: Catalog,
+  { model, models }: Settings,
+  keepsOutcomes: boolean,
+): Fault[] {
   const hasModel = model !== undefined || Object.keys(models).length > 0;
   const kills = [...(hasModel ? killsWithModel : killsWithoutModel), ...defaultKills];
   const kill = { action: "kill", nth: 1, optional: true } as const;
   const tools = catalog.tools().flatMap(({ name: tool, effect }): Fault[] => {
+    const isKept = keepsOutcomes && effect === "outward";
     // A Python or Go plugin has no failpoints. Killing it with the harness still makes its call run
     // again.
     if (!catalog.route(tool)?.stream)
-      return [{ ...kill, tool, targets: ["tool", "harness"], point: "after-return" }];
+      return [
+        {
+          ...kill,
+          tool,
+          targets: ["tool", "harness"],
+          point: isKept ? "after-append" : "after-return",
+        },
+      ];
     const own = { ...kill, tool, targets: ["tool"] };
     const inside = Array.from(
       { length: effect === "idempotent" || effect === "reversible" ? killsInsideTool : 0 },
-      (_, i): Fault => ({ ...own, point: "inside-tool", inside: i + 1, unlisted: true }),
+      (_, i): Fault => ({ ...own, point: "inside-tool", inside: i + 1, unreported: true }),
     );
     const inUndo: Fault[] =
-      effect === "reversible" ? [{ ...own, point: "during-undo", unlisted: true }] : [];
-    return [...inside, { ...own, point: "during-tool" }, ...inUndo];
+      effect === "reversible" ? [{ ...own, point: "during-undo", unreported: true }] : [];
+    return [...inside, { ...own, point: isKept ? "before-reply" : "during-tool" }, ...inUndo];
   });
   return [
     ...tools,
@@ -57,7 +72,7 @@ export function defaultFaults(catalog: Catalog, { model, models }: Settings): Fa
       ...kill,
       targets: [target],
       point,
-      unlisted: true,
+      unreported: true,
     })),
   ];
 }

@@ -109,7 +109,7 @@ export class Workload {
   }
 
   async #playSteps(trace: SessionTrace, changes: ChangeSignal): Promise<void> {
-    const { client, signal, plugins } = this.#deps;
+    const { client, signal, plugins, faultCount, onWarning } = this.#deps;
     const { steps, approvesAll, beforeTurn } = this.#options;
     const player = new StepPlayer(this.#playerDeps(trace, changes), plugins);
     const isStoppedByStep = steps.some(
@@ -124,12 +124,18 @@ export class Workload {
     for (const [nth, step] of steps.entries()) {
       await beforeTurn?.(client, nth);
       signal.throwIfAborted();
-      await player.play(step).catch((error) => {
+      try {
+        await player.play(step);
+      } catch (error) {
         if (!(error instanceof StepRefused)) throw error;
         assertNoFailedTurn();
         const which = `Step ${nth + 1}, ${truncate(JSON.stringify(step), 200)},`;
-        throw new Error(`${which} failed. ${error.message} ${describeEnd(trace.summary())}`);
-      });
+        const why = `${error.message} ${describeEnd(trace.summary())}`;
+        if (faultCount() === 0 || !trace.hasUnknownOutcome)
+          throw new Error(`${which} failed. ${why}`);
+        // A chart that has lost a call's outcome rightly takes another path than the steps do.
+        return onWarning?.(`${which} and the rest were not played, as a call was lost. ${why}`);
+      }
       if (!approvesAll) continue;
       for (await player.finish(); pendingIn(trace.tree).length > 0; await player.finish())
         await player.playNow({ approve: true });

@@ -66,6 +66,11 @@ const roomForKills = 1000;
 /** All simulations share the bundle's one current machine, and the working folder. */
 const runs = new SerialQueue();
 
+/** Runs `work` in the caller's own working folder, which another simulation may just now have left. */
+export function inOwnFolder<T>(work: () => T | Promise<T>): Promise<T> {
+  return runs.run(async () => work());
+}
+
 export class Project {
   readonly folder: string;
   readonly coverage = new CoverageRecorder();
@@ -82,10 +87,19 @@ export class Project {
   readonly #script: string | Script | undefined;
   /** Why the system must stop, though the tool's caller was given only an error. */
   #refusal: LogosError | undefined;
+  /** The system that was last started, until it is stopped. */
+  #system: SimulatedSystem | undefined;
+  readonly #hostEnv = { ...process.env } as Record<string, string>;
 
   constructor(options: Checked) {
     const given = settingsFor({ config: options.config });
     const { from, folder, script } = options;
+    // The fake timers of Vitest, Jest and Sinon all have this property.
+    if ("clock" in setImmediate)
+      throw new LogosError(
+        "bad_usage",
+        "A simulation has its own clock, and cannot run under fake timers.",
+      );
     for (const each of [from, folder])
       if (each !== undefined && !statSync(each, { throwIfNoEntry: false })?.isDirectory())
         throw new LogosError("bad_usage", `There is no folder ${resolve(each)}.`);
@@ -109,17 +123,23 @@ export class Project {
     this.settings = this.#simulated(given);
   }
 
-  /** Starts a system with an empty home and a fresh folder. */
-  async start(replier: Replier, variant = 0): Promise<SimulatedSystem> {
+  /** Stops the last system, and starts one with an empty home and a fresh folder. */
+  async start(
+    replier: Replier,
+    { seed = 0, resetsPlugins = false } = {},
+  ): Promise<SimulatedSystem> {
     const { from, folder, checkEnv } = this.#options;
+    await this.stop();
     const bundle: typeof import("./system/index.ts") = createRequire(import.meta.url)(
       programFile("simulator"),
     );
     if (folder === undefined) resetFolder(this.folder, from);
     const deps: SystemDeps = {
       settings: this.settings,
-      env: (checkEnv ? { PATH: process.env.PATH } : { ...process.env }) as Record<string, string>,
-      variant,
+      env: { ...this.#hostEnv, ...(checkEnv && { HOME: this.folder, USERPROFILE: this.folder }) },
+      hostEnv: this.#hostEnv,
+      seed,
+      resetsPlugins,
       coverage: this.coverage,
       readFile: (path) => this.#read(path),
       load: (file, text, substitutes) =>
@@ -129,6 +149,7 @@ export class Project {
       stubFor: (name, { effect = "outward" }) => this.#stubFor(name, effect === "outward"),
     };
     const system = new bundle.SimulatedSystem(deps);
+    this.#system = system;
     await this.run(() => system.start());
     return system;
   }
@@ -153,8 +174,14 @@ export class Project {
     return Object.hasOwn(this.#options.stubs, tool);
   }
 
-  close(): void {
-    rmSync(this.#scratch, { recursive: true, force: true });
+  async close(): Promise<void> {
+    await this.stop().finally(() => rmSync(this.#scratch, { recursive: true, force: true }));
+  }
+
+  async stop(): Promise<void> {
+    const system = this.#system;
+    this.#system = undefined;
+    if (system) await this.run(() => system.stop());
   }
 
   #simulated(given: Settings): Settings {

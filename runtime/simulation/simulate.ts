@@ -10,7 +10,7 @@ import { checkOptions } from "../config/options.ts";
 import { repliesIn } from "../steps/replies.ts";
 import { readSteps, type Step } from "../steps/step.ts";
 import { describeEnd, type PlayedSession } from "../steps/trace.ts";
-import { Project, type SimulationOptions, simulationFields } from "./project.ts";
+import { inOwnFolder, Project, type SimulationOptions, simulationFields } from "./project.ts";
 import type { SimulatedSystem } from "./system/system.ts";
 
 /** A system on a simulated machine. It moves only while one of these methods is awaited. */
@@ -28,7 +28,7 @@ export interface Simulation {
   advance(ms: number, options?: { session?: string }): Promise<PlayedSession>;
   /** Calls a tool, even one that needs approval. */
   call<Result = Json>(name: string, args?: object, options?: { session?: string }): Promise<Result>;
-  /** Removes the temporary folder. */
+  /** Undoes the reversible calls and the mount effects, and removes the temporary folder. */
   close(): Promise<void>;
 }
 
@@ -36,7 +36,7 @@ export const defaultSession = "test";
 
 export async function startSimulation(given: SimulationOptions): Promise<Simulation> {
   const options = checkOptions(z.strictObject(simulationFields), given, "simulation");
-  const project = new Project(options);
+  const project = await inOwnFolder(() => new Project(options));
   const replies = new Map<string, ScriptedReply[]>();
   let system: SimulatedSystem;
   try {
@@ -48,7 +48,7 @@ export async function startSimulation(given: SimulationOptions): Promise<Simulat
       (await project.run(() => system.describe())).tools,
     );
   } catch (error) {
-    project.close();
+    await project.close();
     throw error;
   }
   let isClosed = false;
@@ -64,7 +64,9 @@ export async function startSimulation(given: SimulationOptions): Promise<Simulat
       return system.now;
     },
     async play(given, { session = defaultSession } = {}) {
-      const steps = readSteps(typeof given === "string" ? given : [given].flat());
+      const steps = await inOwnFolder(() =>
+        readSteps(typeof given === "string" ? given : [given].flat()),
+      );
       for (const [prompt, list] of repliesIn(steps)) replies.set(prompt, list);
       checkSessionId(session);
       for (const step of steps) {
@@ -93,9 +95,8 @@ export async function startSimulation(given: SimulationOptions): Promise<Simulat
     call: <Result>(name: string, args = {}, { session }: { session?: string } = {}) =>
       run(() => system.call(name, args, session)) as Promise<Result>,
     async close() {
-      if (!isClosed) await project.run(async () => {});
       isClosed = true;
-      project.close();
+      await project.close();
     },
   };
 }

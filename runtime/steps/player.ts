@@ -206,7 +206,11 @@ export class StepPlayer {
         !pending().some((each) =>
           calls.some((call) => call.seq === each.seq && call.session === each.session),
         );
-      await this.#untilTaken(this.#session.decide({ ...options, approved }), isDecided);
+      // A cancel that is under way may withdraw the call first, which leaves nothing to decide.
+      const answer = this.#session.decide({ ...options, approved }).catch((error) => {
+        if (!hasCode(error, "conflict")) throw error;
+      });
+      await this.#untilTaken(answer, isDecided);
     }
   }
 
@@ -230,8 +234,8 @@ export class StepPlayer {
 
   /** A swap that a fault has broken leaves the old version serving. It is tried again, as a person would. */
   async #swap(swap: Extract<Step, { swap: unknown }>["swap"]): Promise<void> {
-    const { client, swapAgent, faultCount } = this.#deps;
-    if (typeof swap === "object" && "agent" in swap) return swapAgent(swap.agent);
+    const { client, faultCount } = this.#deps;
+    if (typeof swap === "object" && "agent" in swap) return this.#swapAgent(swap.agent);
     const args =
       typeof swap === "string" ? { name: swap } : { name: swap.plugin, plugin: swap.path };
     for (;;) {
@@ -243,6 +247,18 @@ export class StepPlayer {
         if (faultCount() === faults) throw refusalOf(error);
       }
     }
+  }
+
+  /** A session with no harness would be migrated only by the next step, which may name its old timers. */
+  async #swapAgent(file: string): Promise<void> {
+    const { client, swapAgent } = this.#deps;
+    await swapAgent(file);
+    for (const { stream, chart } of this.#trace.tree)
+      if (chart)
+        await client.askSession(stream.name, { op: "ring" }).catch((error) => {
+          if (!hasCode(error, ...shownInTranscript)) throw error;
+        });
+    await this.#trace.read();
   }
 
   async #until(isMet: () => boolean): Promise<void> {

@@ -1,7 +1,7 @@
 // The steps that a drill or a simulation plays on a session, and the check of a user's list of them.
 // A property saves its failures in this same form.
 
-import { dirname, resolve } from "node:path";
+import { dirname, relative, resolve } from "node:path";
 import { z } from "zod";
 import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import { LogosError, messageOf } from "../../protocol/errors.ts";
@@ -70,7 +70,8 @@ export function readSteps(given: unknown): Step[] {
     const rule = `a list of 1 to ${maxSteps}, such as [{ "prompt": "Ship it" }, { "send": "approve" }]`;
     throw new LogosError("bad_usage", `The steps must be ${rule}.`);
   }
-  return list.map((step, i) => located(checkStep(step, i + 1), isFile ? dirname(given) : "."));
+  const folder = isFile ? dirname(given) : ".";
+  return list.map((step, i) => withPath(checkStep(step, i + 1), (path) => resolve(folder, path)));
 }
 
 function parseFile(file: string): unknown {
@@ -95,9 +96,14 @@ function checkStep(step: unknown, nth: number): Step {
   throw new LogosError("bad_usage", `Step ${nth} is not valid${where}: ${why}.`);
 }
 
-function located(step: Step, folder: string): Step {
+/** Makes a swap's path relative to `folder`, so that saved steps work in another checkout. */
+export function relativeTo(folder: string, step: Step): Step {
+  return withPath(step, (path) => relative(folder, path));
+}
+
+function withPath(step: Step, change: (path: string) => string): Step {
   if (!("swap" in step) || typeof step.swap === "string") return step;
   const { swap } = step;
-  if ("agent" in swap) return { swap: { agent: resolve(folder, swap.agent) } };
-  return { swap: { ...swap, path: resolve(folder, swap.path) } };
+  if ("agent" in swap) return { swap: { agent: change(swap.agent) } };
+  return { swap: { ...swap, path: change(swap.path) } };
 }

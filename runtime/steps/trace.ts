@@ -118,6 +118,12 @@ export class SessionTrace {
     return [...this.#sessions.values()].flatMap(({ calls }) => [...calls.values()]);
   }
 
+  get hasUnknownOutcome(): boolean {
+    return this.calls.some(
+      ({ end }) => end && "error" in end && end.error.code === "outcome_unknown",
+    );
+  }
+
   get activeStates(): string[] {
     return this.tree.flatMap(({ stream }) => this.#follow(stream.name).active);
   }

@@ -11,7 +11,7 @@ import {
 import { LogosError } from "../../protocol/errors.ts";
 import { onWindows } from "../os/process-id.ts";
 
-/** `tool` and `harness` are those of the call at the failpoint. An unlisted name is a plugin's. */
+/** `tool` and `harness` are those of the call at the failpoint. An unreported name is a plugin's. */
 export const targetNames = [
   "tool",
   "harness",
@@ -43,7 +43,7 @@ export interface Fault {
   /** The drill does not fail if no call reaches the failpoint. */
   optional?: boolean;
   /** The fault is not even listed as skipped, since most drills never come to its failpoint. */
-  unlisted?: boolean;
+  unreported?: boolean;
   /** The fault is one of the drill's steps. If it is `immediate`, it waits for no failpoint. */
   step?: "armed" | "immediate";
   /** The fault does not wait for recovery from the earlier faults. */

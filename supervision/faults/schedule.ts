@@ -59,11 +59,16 @@ export class FaultSchedule {
 
   /** How many faults are left that the work is expected to reach. */
   get listedLeft(): number {
-    return this.#listed.filter(({ unlisted }) => !unlisted).length;
+    return this.#listed.filter(({ unreported }) => !unreported).length;
   }
 
   get randomLeft(): number {
     return this.#random.length;
+  }
+
+  /** Whether the work has ever reached a point at which a random fault can be injected. */
+  get takesRandomFaults(): boolean {
+    return this.#hits > 0;
   }
 
   arm(fault: Fault, root: string): void {

@@ -89,12 +89,19 @@ test("what a chart keeps in a variable is lost in a kill, and its random numbers
     message: "With the kills, session.context.n is 1, and should be 2.",
   });
   expect(failure.steps).toHaveLength(3);
-  expect((await search(counting("Math.random()"), { cases: 20 })).failure).toBeUndefined();
+  for (const random of ["Math.round(Math.random())", "crypto.randomUUID()"])
+    expect((await search(counting(random), { cases: 10 })).failure).toBeUndefined();
 });
 
 test("an undo that leaves something behind is found with no code of the user's", async () => {
   const wrong = depot().replace("fs.rmSync(name, { force: true })", 'fs.writeFileSync(name, "")');
-  const { failure } = await search(gateProject({}, { "depot.mjs": wrong }));
+  // Another plugin's observe() must not hide this one's files.
+  const files = {
+    "depot.mjs": wrong,
+    "other.mjs": "export default { observe: () => 1, tools: {} };",
+  };
+  const plugins = { depot: "depot.mjs", other: "other.mjs" };
+  const { failure } = await search(gateProject({ plugins }, files));
   expect(failure).toMatchObject({
     condition: "an undo restores",
     message: expect.stringContaining('outside.prepared is "", and should be nothing'),
@@ -117,6 +124,24 @@ test("a chart that throws on a rare event is found, and so is one that never end
     condition: "all work ends",
     steps: [{ prompt: "Go" }],
   });
+});
+
+test.for([
+  ["the chart does not throw", '{ name: "count", args: { n: Number.NaN } }', ""],
+  ["every tool exists", '{ name: "cuont" }', ', onError: "ready"'],
+])("a step with a wrong input breaks the condition: %s", async ([condition, input, more]) => {
+  const app = chartProject(`ready: { tags: "idle", on: { prompt: "calling" } },
+    calling: { invoke: { src: "tool", input: () => (${input}), onDone: "ready"${more} } }`);
+  expect((await search(app)).failure).toMatchObject({ condition, steps: [{ prompt: "Go" }] });
+});
+
+test("a sound migration passes, also of a session that has no process", async () => {
+  const app = gateProject();
+  const steps = [{ prompt: "Go" }, { kill: "all" }, { swap: { agent: app.path("gate-2.ts") } }];
+  const states = [];
+  const invariant = ({ sessions }) => void states.push(sessions[0].state);
+  expect((await search(app, { steps, invariant })).failure).toBeUndefined();
+  expect(states).toEqual(["waiting", "holding", "waiting", "holding"]);
 });
 
 test("logos check with no file makes up the model's calls, and never runs an outward tool", async () => {
@@ -142,4 +167,63 @@ test("logos check with no file makes up the model's calls, and never runs an out
   expect(JSON.parse(app.read("steps.json"))[0]).toHaveProperty("replies");
   expect([code, existsSync(app.path("mailed"))]).toEqual([1, false]);
   expectFailure(await project().logos("check"), 2, /logos\.json/);
+});
+
+test("logos check with no file leaves the user's world as it was, and keeps their secrets from the tools", async () => {
+  const app = project({ plugins: { p: "p.mjs" }, approval: { wipe: true } }, { motd: "original" });
+  const at = (name) => JSON.stringify(app.path(name));
+  app.write(
+    "p.mjs",
+    `import { execSync } from "node:child_process";
+    import fs from "node:fs";
+    const restoring = { anchor: () => fs.readFileSync(${at("motd")}, "utf8"), undo: (text) => fs.writeFileSync(${at("motd")}, text) };
+    export default {
+      mount: { banner: { ...restoring, run: () => fs.appendFileSync(${at("motd")}, "!") } },
+      tools: {
+        edit: { ...restoring, effect: "reversible", run: () => fs.appendFileSync(${at("motd")}, "?") },
+        wipe: { effect: "idempotent", run: () => fs.writeFileSync(${at("wiped")}, "") },
+        look: { effect: "read", run: () => fs.appendFileSync(${at("seen")}, execSync("echo $DB$SECRET $HOME")) },
+      },
+    };`,
+  );
+  const args = ["check", "--seed", "1", "--cases", "8", "--env", "DB=test", "--json"];
+  const env = { DB: "production", SECRET: "secret", HOME: app.folder };
+  const { system } = JSON.parse((await app.spawn(args, { env }).done).stdout);
+  expect(system.coverage.tools).toEqual({ reached: ["edit", "look"], missed: ["wipe"] });
+  expect([app.read("motd"), existsSync(app.path("wiped"))]).toEqual(["original", false]);
+  for (const line of app.read("seen").trim().split("\n"))
+    expect(line).toMatch(/^test .*logos-(check|simulation)-.*folder$/);
+});
+
+test("a search that has tested nothing does not pass, and given steps say which were not taken", async () => {
+  const app = gateProject();
+  await expect(search(app, { steps: [{ ring: true }] })).rejects.toThrow(/took none of the steps/);
+  await expect(search(app, { steps: [{ kill: "tool@during-tool:shp" }] })).rejects.toThrow(/shp/);
+  const steps = [{ kill: "tool@during-tool:ship" }, { prompt: "Go" }, { send: "og" }];
+  expect((await search(app, { steps })).skipped.map(({ step }) => step)).toEqual([
+    steps[2],
+    steps[0],
+  ]);
+
+  const script = () => {
+    throw new Error("no such key");
+  };
+  await expect(search(project({}), { script, cases: 3 })).rejects.toThrow(
+    /Every turn failed.*no such key/,
+  );
+});
+
+test("an approval that a cancel has overtaken is no fault", async () => {
+  const app = project();
+  cpSync(join(root, "examples/planner"), app.folder, { recursive: true });
+  const config = JSON.parse(app.read("logos.json"));
+  app.write("logos.json", JSON.stringify({ ...config, approval: { note_river: true } }));
+  const steps = [
+    { prompt: "Rivers of Paris" },
+    { wait: "agent.thinking" },
+    { cancel: true },
+    { wait: "note_river" },
+    { approve: true },
+  ];
+  expect((await search(app, { steps })).failure).toBeUndefined();
 });

@@ -7,8 +7,8 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { LogosError } from "logos-harness";
 import { simulate } from "logos-harness/testing";
-import { expect, onTestFinished, test } from "vitest";
-import { gateProject } from "../support/gate.ts";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { depot, gateProject } from "../support/gate.ts";
 import { calling, failure, project, root, scripted } from "../support/project.ts";
 
 const refund = join(root, "examples/refund/logos.json");
@@ -109,6 +109,38 @@ test("a tool may wait for a real server, and its sleep of ten seconds takes no r
   expect(calls).toEqual([{ tool: "ping", args: {}, result: ["pong", 2030] }]);
 });
 
+test("a tool's own time limits, its spin on the clock and its variables work as in a process", async () => {
+  const app = project(
+    { plugins: { p: { path: "p.mjs", env: { DB: "test" } } } },
+    {
+      "p.mjs": `import { execSync } from "node:child_process";
+        import fs from "node:fs";
+        const read = (run) => ({ effect: "read", run });
+        export default { reset() { throw new Error("only a property resets"); }, tools: {
+          raced: read(() => Promise.race([
+            new Promise((_, reject) => setTimeout(reject, 5000, new Error("too slow"))),
+            fs.promises.stat(".").then(() => "in time"),
+          ])),
+          spin: read(() => { for (const end = Date.now() + 20; Date.now() < end; ); return "spun"; }),
+          child: read(() => execSync("echo $DB", { encoding: "utf8" }).trim()),
+        } };`,
+    },
+  );
+  const system = await start({ config: app.path("logos.json") });
+  const results = [
+    await system.call("raced"),
+    await system.call("spin"),
+    await system.call("child"),
+  ];
+  expect([...results, process.env.DB]).toEqual(["in time", "spun", "test", undefined]);
+});
+
+test("fake timers are refused, since nothing would ever run", async () => {
+  vi.useFakeTimers();
+  const refusal = await failure(simulate({ config: refund })).finally(() => vi.useRealTimers());
+  expect(refusal.message).toMatch(/fake timers/);
+});
+
 test("a plugin that ends its process fails the test, and does not end the runner", async () => {
   const app = project(
     { plugins: { p: "p.mjs" } },
@@ -135,6 +167,7 @@ test("it works under Node's own test runner, which then exits", async () => {
   const app = gateProject(
     {},
     {
+      "depot.mjs": `${depot()} setInterval(() => fs.writeFileSync("heartbeat", ""), 1);`,
       "gate.test.mjs": `import assert from "node:assert/strict";
         import { test } from "node:test";
         import { checkAgent, simulate } from "logos-harness/testing";
@@ -151,5 +184,5 @@ test("it works under Node's own test runner, which then exits", async () => {
   symlinkSync(root, app.path("node_modules/logos-harness"));
   const args = ["--test", "--test-reporter=tap", "gate.test.mjs"];
   const { stdout } = await promisify(execFile)(process.execPath, args, { cwd: app.folder });
-  expect(stdout).toContain("# pass 2");
+  expect([stdout.includes("# pass 2"), existsSync(app.path("heartbeat"))]).toEqual([true, false]);
 });

@@ -86,8 +86,9 @@ test("steps approve one call and deny another, and bring the model's replies wit
   await expect(play(app, steps, { kill: "none" })).rejects.toThrow(/before mail, which is outward/);
   expect(existsSync(app.path("sent"))).toBe(false);
 
-  const report = await play(app, steps, { kill: "harness@after-return", allowOutward: true });
+  const report = await play(app, steps, { allowOutward: true });
   expect(report).toMatchObject({ violations: [], sessions: [{ text: "Sent." }] });
+  expect(report.faults.filter(({ lost }) => lost > 0)).toEqual([]);
   expect(app.read("sent")).toBe("mail");
 });
 
@@ -130,6 +131,14 @@ test("a step that the session cannot take is a violation, which says where the s
   expect(violations).toEqual([
     expect.stringMatching(/Step 3, \{"wait":"expired"\}, failed.*It is idle, in shipped\./),
   ]);
+});
+
+test("random faults that can land nowhere end the drill", async () => {
+  const chart = `import { createMachine } from "xstate";
+    export default { machine: createMachine({ initial: "a", states: { a: { tags: "idle", on: { go: "a" } } } }) };`;
+  const app = project({ agent: "chart.mjs" }, { "chart.mjs": chart });
+  const { violations } = await play(app, [{ send: "go" }], { random: 2 });
+  expect(violations).toEqual([expect.stringContaining("The random faults were never made")]);
 });
 
 test("steps that make no sense are refused before anything starts", async () => {

@@ -61,7 +61,7 @@ async function checkConfig(options: CheckOptions, flags: Flags): Promise<ConfigC
   const { json, config = "logos.json", prompt: prompts, check: invariant, save } = flags;
   const heading = (text: string): void => (json ? printErr(`· ${text}`) : print(`${text}:`));
   const { checkWholeConfig } = await import("../../check/config.ts");
-  const giveStdoutBack = sendUserOutputToStderr();
+
   const report = await checkWholeConfig({
     ...options,
     config,
@@ -75,9 +75,7 @@ async function checkConfig(options: CheckOptions, flags: Flags): Promise<ConfigC
       print();
     },
     onSystem: () => heading("The whole system, simulated"),
-  }).finally(giveStdoutBack);
-  // The user's code has run in this process, and may have left a socket or a timer open.
-  setTimeout(() => process.stdout.write("", () => process.exit())).unref();
+  });
   if (json) return report;
   printSystem(report.system, save);
   const { ok, seed, plugins, system } = report;
@@ -87,31 +85,28 @@ async function checkConfig(options: CheckOptions, flags: Flags): Promise<ConfigC
   return report;
 }
 
-/** What the user's code logs must not end up in the report, which may be JSON. */
-function sendUserOutputToStderr(): () => void {
-  const usual = globalThis.console;
-  globalThis.console = new usual.Console(process.stderr);
-  return () => {
-    globalThis.console = usual;
-  };
-}
-
 function printSystem(
-  { failure, cases, coverage, leftOut }: AgentCheckReport,
+  { failure, cases, coverage, leftOut, errors }: AgentCheckReport,
   save: string | undefined,
 ): void {
-  if (!failure) printLine("passed", "the paper's conditions", { cases });
+  if (!failure)
+    printLine("passed", "no effect is repeated, undos restore, and kills change nothing", {
+      cases,
+    });
   else {
     printLine("FAILED", failure.condition, { cases, reason: failure.message });
     for (const [i, step] of failure.steps.entries())
       print(`${"".padEnd(13)}${i + 1}. ${oneLine(JSON.stringify(step), reasonChars)}`);
     print(
       save
-        ? `To play this on real processes: logos drill --steps ${quoted(save)}`
+        ? `To play this on real processes, with your own check: logos drill --steps ${quoted(save)}`
         : "To keep these steps for a drill, add --save FILE.",
     );
   }
   printCoverage(coverage);
+  if (errors.length > 0) print("Some turns or calls failed, most often with:");
+  for (const { message, times } of errors)
+    print(`  - ${oneLine(message, 200)} (${counted(times, "time")})`);
   if (leftOut.length > 0)
     print(`These cannot be simulated, and were left out: ${leftOut.join(", ")}`);
 }

@@ -32,7 +32,7 @@ export function printFaults({ faults, replay }: DrillReport): void {
 
 export function printVerdict(
   report: DrillReport,
-  given: { hasCheck: boolean; canShrink: boolean },
+  given: { hasCheck: boolean; canShrink: boolean; hasSteps?: boolean },
 ): void {
   const { ok, violations, faults, skipped, sessions, replay, home } = report;
   const calls = sessions.flatMap((session) => session.calls);
@@ -60,7 +60,8 @@ export function printVerdict(
   if (!given.hasCheck && faults.some(({ redone }) => redone > 0)) {
     print("Some calls ran again. To see that this did no harm outside Logos, add --check FILE.");
   }
-  if (isPartial) print("To go further, give it events, approvals and timers with --steps FILE.");
+  if (isPartial && !given.hasSteps)
+    print("To go further, give it events, approvals and timers with --steps FILE.");
   print(hangingIndent(`To run it again: ${replay}`, 2));
   if (report.shrunk) printShrunk(report.shrunk);
   else if (!ok && !given.canShrink && faults.length > 1)

@@ -63,7 +63,11 @@ async function dispatch(prompts: string[], flags: Flags): Promise<void> {
   if (!report.ok) process.exitCode = 1;
   if (json) return printJson(report);
   printFaults(report);
-  printVerdict(report, { hasCheck: named || !!own.check, canShrink: named || !!own.reset });
+  printVerdict(report, {
+    hasCheck: named || !!own.check,
+    canShrink: named || !!own.reset,
+    hasSteps: !!own.steps,
+  });
 }
 
 function createHooks(): DrillHooks {

@@ -55,6 +55,10 @@ export class Machine {
   onFailpoint: FailpointHook;
   /** If set, every wall clock shows its time, and no longer runs by itself. */
   manualClock: ManualClock | undefined;
+  /** The real process's variables. The user's code is given those of its own process that differ. */
+  hostEnv: Record<string, string> = {};
+  /** Whether `run` is under way. */
+  isRunning = false;
   /** If set, no delay is long enough for any timer to fire. */
   isPunctual = false;
   /**
@@ -211,6 +215,7 @@ export class Machine {
         this.fail(error);
       }
     };
+    this.isRunning = true;
     await this.#catchingCrashes(async () => {
       while (!over()) {
         // Node settles every promise between two immediates, and runs all that are queued without
@@ -220,6 +225,7 @@ export class Machine {
         await this.#paused?.until;
       }
     });
+    this.isRunning = false;
     if (!result || this.#failure) throw this.#failure?.error;
     return result.value;
   }

@@ -21,6 +21,7 @@ export type Condition =
   | "an undo restores"
   | "kills change nothing"
   | "the chart does not throw"
+  | "every tool exists"
   | "all work ends"
   | "your invariant";
 
@@ -47,11 +48,15 @@ export interface CaseDeps {
 /** All that the tools have changed: each plugin's state, and what is outside Logos. */
 export type World = { state: Record<string, Json>; outside: Record<string, Json> };
 
-const chartFault = /^The statechart (failed|is stuck)/;
+/** Whether the chart's own code caused a failure, and not a step that it had no `onError` for. */
+function isChartFault({ code, message }: { code?: unknown; message: string }): boolean {
+  return code === "not_json" || /^The statechart (failed|is stuck)/.test(message);
+}
 
 export class Case {
   /** The steps that the session has taken. One that it refused did nothing, and is left out. */
   readonly steps: Step[] = [];
+  readonly refused: { step: Step; reason: string }[] = [];
   /** For each step, how many failpoints had been reached when it began. */
   readonly hitsBefore: number[] = [];
   /** Makes up a reply that the steps do not have. Without it, the model answers "Done.". */
@@ -86,10 +91,12 @@ export class Case {
     return [...[...this.#replies].map(([to, replies]) => ({ to, replies })), ...this.steps];
   }
 
-  async start(variant = 0): Promise<void> {
+  /** Another `seed` gives other ids and other random numbers, and changes nothing else. */
+  async start(seed = 0): Promise<void> {
     const { project, reset } = this.#deps;
+    await project.stop();
     await reset?.({ folder: project.folder });
-    const system = await project.start((view) => this.#reply(view), variant);
+    const system = await project.start((view) => this.#reply(view), { seed, resetsPlugins: true });
     this.#started = { system, first: { state: {}, outside: {} } };
     this.#started.first = await this.world();
   }
@@ -104,8 +111,8 @@ export class Case {
     } catch (error) {
       if (!(error instanceof Error && "isRefusal" in error)) throw error;
       if (hasCode(error, "undo_failed")) throw new Violation("an undo restores", error.message);
-      if (chartFault.test(error.message))
-        throw new Violation("the chart does not throw", error.message);
+      if (isChartFault(error)) throw new Violation("the chart does not throw", error.message);
+      this.refused.push({ step, reason: error.message });
       this.steps.pop();
       this.hitsBefore.pop();
     }
@@ -143,13 +150,15 @@ export class Case {
     const observed = plugins.flatMap(([name, each]) =>
       "observed" in each ? [[name, each.observed]] : [],
     );
-    // As in `logos check`, an `observe()` says that the files are not to be compared as they are.
+    // An `observe()` stands for its own plugin's files, but the files do not say which plugin wrote them.
+    const isAllObserved =
+      observed.length > 0 && plugins.every(([, each]) => "observed" in each || !each.writesOutside);
     return {
       state: Object.fromEntries(
         plugins.map(([name, { state, hasMachine }]) => [name, hasMachine ? {} : state]),
       ),
       outside: {
-        ...(watchesFiles && observed.length === 0 && filesIn(project.folder)),
+        ...(watchesFiles && !isAllObserved && filesIn(project.folder)),
         ...Object.fromEntries(observed),
       },
     };
@@ -176,6 +185,8 @@ export class Case {
     const replies = this.#replies.get(view.prompt) ?? [];
     if (this.makeUpReply && replies.length === view.round)
       this.#replies.set(view.prompt, [...replies, this.makeUpReply(view)]);
+    // Saved steps must have some replies, or a drill of them would ask the config's model.
+    if (this.#replies.size === 0) this.#replies.set(view.prompt, []);
     return this.#replies.get(view.prompt)?.[view.round] ?? "Done.";
   }
 
@@ -183,10 +194,13 @@ export class Case {
     const { trace, system } = this;
     const [repeated] = system.faults.counter.violations;
     if (repeated) throw new Violation("no effect is repeated", repeated);
-    const thrown = [...trace.subAgentFailures, ...trace.failures].find(({ message }) =>
-      chartFault.test(message),
-    );
+    const thrown = [...trace.subAgentFailures, ...trace.failures].find(isChartFault);
     if (thrown) throw new Violation("the chart does not throw", thrown.message);
+    // A model may well ask for a tool that there is not, and so may a chart whose plugin was left out.
+    for (const { asked, end } of this.#deps.project.leftOut.length > 0 ? [] : trace.calls) {
+      if (!asked && end && "error" in end && end.error.code === "unknown_tool")
+        throw new Violation("every tool exists", end.error.message);
+    }
     const held = trace.tree.find((state) => state.held)?.held;
     if (held) throw new Violation("all work ends", `The session is on hold: ${held.reason}`);
   }
@@ -200,13 +214,13 @@ export class Case {
       !last ||
       !("undo" in last) ||
       hasNewCode ||
-      this.trace.lastUndo?.left.some(({ tool }) => !this.#isFinal(tool))
+      this.trace.lastUndo?.left.some(({ tool }) => !this.#cannotBeUndone(tool))
     )
       return;
     const [first, now] = [this.#started?.first, await this.world()];
     const hasLeftSomething = tools.some(
       ({ name }) =>
-        this.#isFinal(name) &&
+        this.#cannotBeUndone(name) &&
         !project.isStubbed(name) &&
         this.system.faults.counter.tools.has(name),
     );
@@ -216,7 +230,7 @@ export class Case {
     if (difference) throw new Violation("an undo restores", difference);
   }
 
-  #isFinal(tool: string): boolean {
+  #cannotBeUndone(tool: string): boolean {
     const { effect } = this.#deps.tools.find(({ name }) => name === tool) ?? {};
     return effect === "outward" || effect === "idempotent";
   }

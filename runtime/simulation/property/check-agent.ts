@@ -3,20 +3,23 @@
 
 import { randomInt } from "node:crypto";
 import { writeFileSync } from "node:fs";
-import { resolve } from "node:path";
+import { dirname, resolve } from "node:path";
 import fc from "fast-check";
 import { z } from "zod";
+import { LogosError } from "../../../protocol/errors.ts";
 import { storing } from "../../../store/stream/storage-error.ts";
+import { formatFault } from "../../../supervision/faults/fault.ts";
 import { callable, checkOptions, wholeNumber } from "../../config/options.ts";
 import type { DrillReset } from "../../drill/options.ts";
 import { loadFunction } from "../../drill/plan.ts";
 import type { DrillCheck } from "../../drill/report.ts";
 import type { Coverage } from "../../steps/coverage.ts";
 import { fewestThatFail } from "../../steps/shrink.ts";
-import { readSteps, type Step } from "../../steps/step.ts";
-import { Project, type SimulationOptions, simulationFields } from "../project.ts";
+import { readSteps, relativeTo, type Step } from "../../steps/step.ts";
+import { inOwnFolder, Project, type SimulationOptions, simulationFields } from "../project.ts";
 import { assertStubsExist } from "../simulate.ts";
 import { Case, type CaseDeps, Violation } from "./case.ts";
+import { type ErrorCount, ErrorCounter } from "./errors.ts";
 import { Explored, isAction } from "./explored.ts";
 import { type GeneratorOptions, StepGenerator } from "./generate.ts";
 import {
@@ -42,7 +45,7 @@ export interface AgentCheckOptions extends SimulationOptions {
   reset?: DrillReset | string;
   /** How many lists of steps to play. The default is 200. */
   cases?: number;
-  /** The most steps in a case, not counting waits and kills. The default is 8. */
+  /** The most steps in a case, not counting waits and kills. The default is 10. */
   maxSteps?: number;
   /** Makes the same cases as an earlier run. The default is a random one. */
   seed?: number;
@@ -63,6 +66,10 @@ export interface AgentCheckReport {
   /** `steps` are the fewest that were found to break `condition`. A drill can play them. */
   failure?: { condition: string; message: string; steps: Step[] };
   coverage: Coverage;
+  /** The commonest errors of turns and calls, with how many cases had each. They break no condition. */
+  errors: ErrorCount[];
+  /** With `steps`, those that the session did not take, and the kills whose point was never reached. */
+  skipped: { step: Step; reason: string }[];
   /** The plugins that cannot be simulated. Their tools exist only if they have stubs. */
   leftOut: string[];
 }
@@ -71,6 +78,7 @@ export interface AgentCheckReport {
 export type CommandOptions = { checkEnv: Record<string, string>; mayApprove: boolean };
 
 type Failure = { violation: Violation; steps: Step[] };
+type Outcome = { cases: number; found?: Failure; skipped?: AgentCheckReport["skipped"] };
 
 const functionOrPath = <F>() =>
   z.union([z.string(), callable<F>()], "expected a function or a path").optional();
@@ -82,7 +90,7 @@ const schema = z.strictObject({
   events: z.array(z.unknown()).default([]),
   swaps: z.array(z.unknown()).optional(),
   cases: wholeNumber(1, 1_000_000).default(200),
-  maxSteps: wholeNumber(1, 300).default(8),
+  maxSteps: wholeNumber(1, 300).default(10),
   seed: wholeNumber(0, 2 ** 32 - 1).default(() => randomInt(1_000_000)),
   steps: z.unknown().optional(),
   save: z.string().optional(),
@@ -104,29 +112,53 @@ export async function runAgentCheck(
 ): Promise<AgentCheckReport> {
   const options = checkOptions(schema, given, "property");
   const { seed, save, signal } = options;
-  const path = save && resolve(save);
-  const project = new Project({ ...options, checkEnv: command?.checkEnv });
+  const [path, project] = await inOwnFolder(
+    () =>
+      [save && resolve(save), new Project({ ...options, checkEnv: command?.checkEnv })] as const,
+  );
+  const errors = new ErrorCounter();
   try {
-    const steps = options.steps === undefined ? undefined : readSteps(options.steps);
+    const steps = await inOwnFolder(() =>
+      options.steps === undefined ? undefined : readSteps(options.steps),
+    );
     const { deps, generator } = await prepare(project, options, steps, command?.mayApprove ?? true);
-    const { cases, found } = steps
-      ? { cases: 1, found: await violationOf(deps, steps) }
-      : await search(deps, generator, options);
+    const {
+      cases,
+      found,
+      skipped = [],
+    } = steps
+      ? await playGiven(deps, steps, errors)
+      : await search(deps, generator, options, errors);
+    if (!found) errors.assertSomethingWorked();
     const coverage = project.coverage.report(deps.tools.map(({ name }) => name));
-    const report = { ok: !found, seed, cases, coverage, leftOut: project.leftOut };
+    const { leftOut } = project;
+    const report = {
+      ok: !found,
+      seed,
+      cases,
+      coverage,
+      errors: errors.commonest(),
+      skipped,
+      leftOut,
+    };
     if (!found) return report;
     const { violation, steps: fewest } = await shrink(deps, found, signal);
-    if (path) storing(path, () => writeFileSync(path, formatSteps(fewest)));
+    if (path)
+      storing(path, () =>
+        writeFileSync(path, formatSteps(fewest.map((step) => relativeTo(dirname(path), step)))),
+      );
+    const { condition, message } = violation;
+    const shown = await inOwnFolder(() => fewest.map((step) => relativeTo(".", step)));
     return {
       ...report,
-      failure: { condition: violation.condition, message: violation.message, steps: fewest },
+      failure: { condition, message, steps: shown },
     };
   } finally {
-    project.close();
+    await project.close();
   }
 }
 
-export function formatSteps(steps: Step[]): string {
+function formatSteps(steps: Step[]): string {
   return `[\n${steps.map((step) => `  ${JSON.stringify(step)}`).join(",\n")}\n]\n`;
 }
 
@@ -140,8 +172,10 @@ async function prepare(
   const ownEvents = options.events.flatMap((send) =>
     readSteps([{ send }]).filter((step) => "send" in step),
   );
-  const swaps = (options.swaps ?? Object.keys(project.settings.plugins)).flatMap((swap) =>
-    readSteps([{ swap }]),
+  const swaps = await inOwnFolder(() =>
+    (options.swaps ?? Object.keys(project.settings.plugins)).flatMap((swap) =>
+      readSteps([{ swap }]),
+    ),
   );
   const system = await project.start(() => undefined);
   const description = await project.run(() => system.describe());
@@ -154,9 +188,12 @@ async function prepare(
     tools: description.tools,
     invariant:
       typeof invariant === "string"
-        ? await loadFunction<DrillCheck>(invariant, "invariant")
+        ? await inOwnFolder(() => loadFunction<DrillCheck>(invariant, "invariant"))
         : invariant,
-    reset: typeof reset === "string" ? await loadFunction<DrillReset>(reset, "reset") : reset,
+    reset:
+      typeof reset === "string"
+        ? await inOwnFolder(() => loadFunction<DrillReset>(reset, "reset"))
+        : reset,
     makesUpReplies: !(usesScript && project.hasScript),
     watchesFiles: folder === undefined,
   };
@@ -173,35 +210,55 @@ async function prepare(
   };
 }
 
+/** A step may be refused because the fault that it once showed has been mended, so that is no failure. */
+async function playGiven(deps: CaseDeps, steps: Step[], errors: ErrorCounter): Promise<Outcome> {
+  const played = new Case(deps, steps);
+  const found = await violationOf(deps, steps, played);
+  const { refused, system, trace } = played;
+  if (!played.steps.some(isAction))
+    throw new LogosError(
+      "bad_usage",
+      `The session took none of the steps. ${refused[0]?.reason ?? ""}`,
+    );
+  errors.add(trace);
+  const unmade = system.faults.waiting.map((fault) => ({
+    step: { kill: formatFault(fault) },
+    reason: "No work reached that point.",
+  }));
+  return { cases: 1, found, skipped: [...refused, ...unmade] };
+}
+
 async function search(
   deps: CaseDeps,
   generatorOptions: GeneratorOptions,
   { seed, cases: wanted, maxSteps, signal }: Checked,
-): Promise<{ cases: number; found?: Failure }> {
+  errors: ErrorCounter,
+): Promise<Outcome> {
   let cases = 0;
-  let own = new Case(deps);
+  let played = new Case(deps);
   const explored = new Explored();
   const playCases = async (generate: fc.GeneratorValue): Promise<void> => {
     if (cases >= wanted) return;
     signal?.throwIfAborted();
     const generator = new StepGenerator(generatorOptions, generate, explored);
     const route = generator.chooseRoute();
-    const calm = new Case(deps, route);
-    [own, cases] = [calm, cases + 1];
-    await calm.start();
-    for (const step of route) await calm.play(step);
+    const unkilled = new Case(deps, route);
+    [played, cases] = [unkilled, cases + 1];
+    await unkilled.start();
+    for (const step of route) await unkilled.play(step);
     const room = maxSteps - route.filter(isAction).length;
-    await generator.playSteps(calm, Math.ceil(room * (1 - generator.random() ** 2)));
+    await generator.playSteps(unkilled, Math.ceil(room * (1 - generator.random() ** 2)));
 
-    const ending = await endingOf(calm);
-    const restarted = calm.trace.hasOverlap ? [] : generator.withRestarts(calm);
-    const killed = generator.random() < killShare ? generator.withKills(calm) : [];
+    errors.add(unkilled.trace);
+    const ending = await endingOf(unkilled);
+    const restarted = unkilled.trace.hasOverlap ? [] : generator.withRestarts(unkilled);
+    const killed = generator.random() < killShare ? generator.withKills(unkilled) : [];
     for (const steps of [restarted, killed]) {
       if (cases >= wanted || !steps.some(isKill)) continue;
-      [own, cases] = [new Case(deps, calm.savedSteps), cases + 1];
-      await playAll(own, steps);
-      if (hasLostCall(own)) await generator.playSteps(own, stepsAfterLoss);
-      else await assertKillsChangeNothing(deps, own, ending);
+      [played, cases] = [new Case(deps, unkilled.savedSteps), cases + 1];
+      await playAll(played, steps);
+      if (hasLostCall(played)) await generator.playSteps(played, stepsAfterLoss);
+      else await assertKillsChangeNothing(deps, played, ending);
     }
   };
   // The steps are shrunk afterwards as a list, which keeps them ones that a drill can play.
@@ -213,7 +270,7 @@ async function search(
   if (failed && !(error instanceof Violation)) throw error;
   return {
     cases,
-    found: failed ? { violation: error as Violation, steps: own.savedSteps } : undefined,
+    found: failed ? { violation: error as Violation, steps: played.savedSteps } : undefined,
   };
 }
 

@@ -39,14 +39,14 @@ export class Explored {
     return this.#moves.has(place + name);
   }
 
-  /** Notes that the step `name` was drawn where `own` now is, and returns that move. */
-  add(own: Case, name: string): string {
-    const place = placeOf(own);
+  /** Notes that the step `name` was drawn where `played` now is, and returns that move. */
+  add(played: Case, name: string): string {
+    const place = placeOf(played);
     const { steps, visits = 0 } = this.#routes.get(place) ?? {};
     const lengthOf = (list: Step[]): number => list.filter((step) => !("replies" in step)).length;
     // A route that is as short takes the old one's place, so that its prompts and fields vary.
-    const isKept = steps && lengthOf(steps) < own.steps.length;
-    this.#routes.set(place, { steps: isKept ? steps : own.savedSteps, visits: visits + 1 });
+    const isKept = steps && lengthOf(steps) < played.steps.length;
+    this.#routes.set(place, { steps: isKept ? steps : played.savedSteps, visits: visits + 1 });
     this.#moves.add(place + name);
     return place + name;
   }
@@ -54,7 +54,9 @@ export class Explored {
   /** Notes that these moves are played after a restart, and returns whether that is new for any. */
   addRestarted(moves: string[]): boolean {
     const { size } = this.#restartedMoves;
-    for (const move of moves) this.#restartedMoves.add(move);
+    // A second time round a loop counts as new, since a counter may be what a restart loses.
+    for (const [i, move] of moves.entries())
+      this.#restartedMoves.add(move + moves.slice(0, i).filter((each) => each === move).length);
     return this.#restartedMoves.size > size;
   }
 }

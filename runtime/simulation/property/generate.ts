@@ -33,6 +33,10 @@ export interface GeneratorOptions extends SystemDescription {
 const interruptionShare = 0.4;
 /** How often a case begins with the steps of an earlier one. */
 const routeShare = 0.6;
+/** How often a case does without some kinds of step. One that has them all seldom gets far. */
+const narrowShare = 0.5;
+/** The steps that every case may have, since they move its work on. */
+const alwaysDrawn = /^(prompt|ring|approve|end)$/;
 /** How many times likelier a step is in a place where it has never been tried. */
 const untriedWeight = 6;
 const maxRounds = 3;
@@ -48,6 +52,9 @@ export class StepGenerator {
   /** The calls that the made-up model has asked for, whose arguments its later calls may reuse. */
   readonly #calls: DrawnCall[] = [];
   readonly #explored: Explored;
+  /** How likely this case is to leave out each kind of step that can hold its work back. */
+  readonly #omissionShare: number;
+  readonly #isOmitted = new Map<string, boolean>();
   /** The moves that were drawn before the case's first `wait`. */
   readonly #movesAtRest: string[] = [];
 
@@ -55,6 +62,7 @@ export class StepGenerator {
     this.#explored = explored;
     this.#options = options;
     this.#generate = generate;
+    this.#omissionShare = this.random() < narrowShare ? 0.4 + 0.6 * this.random() : 0;
   }
 
   /** Returns a number from 0 up to 1. */
@@ -70,13 +78,16 @@ export class StepGenerator {
   }
 
   /** Plays up to `count` new steps, and then lets the session come to rest. */
-  async playSteps(own: Case, count: number): Promise<void> {
-    own.makeUpReply = (view) => this.#reply(view);
-    const hasKills = own.steps.some((step) => "kill" in step);
+  async playSteps(played: Case, count: number): Promise<void> {
+    played.makeUpReply = (view) => this.#reply(view);
+    const hasKills = played.steps.some((step) => "kill" in step);
     for (let n = 0; n < count; n += 1) {
-      const isInterrupting = await this.#moveOn(own);
-      const place = placeOf(own);
-      const choices = this.#choicesIn(own, isInterrupting);
+      const isInterrupting = await this.#moveOn(played);
+      const place = placeOf(played);
+      const possible = this.#choicesIn(played, isInterrupting).filter(([weight]) => weight > 0);
+      const kept = possible.filter(([, name]) => alwaysDrawn.test(name) || !this.#omits(name));
+      // A prompt in an open turn is only queued, so it is not enough to go on with.
+      const choices = kept.some(([weight]) => weight >= 1) ? kept : possible;
       const [, name = "", draw] =
         this.#choose(
           choices.map((choice) => {
@@ -84,17 +95,17 @@ export class StepGenerator {
             return [this.#explored.hasTried(place, name) ? weight : weight * untriedWeight, choice];
           }),
         ) ?? [];
-      const move = hasKills ? undefined : this.#explored.add(own, name);
+      const move = hasKills ? undefined : this.#explored.add(played, name);
       const step = draw?.();
       if (!step) break;
-      const { root, timers, tree } = own.trace;
+      const { root, timers, tree } = played.trace;
       const waitsForTimer = root.openTurn && timers.length > 0 && pendingIn(tree).length === 0;
       if (!isInterrupting && waitsForTimer && !("send" in step || "ring" in step))
-        own.interruptHere();
-      await own.play(step);
-      if (move && !own.steps.some(isWait)) this.#movesAtRest.push(move);
+        played.interruptHere();
+      await played.play(step);
+      if (move && !played.steps.some(isWait)) this.#movesAtRest.push(move);
     }
-    await own.rest();
+    await played.rest();
   }
 
   /**
@@ -135,10 +146,10 @@ export class StepGenerator {
       if (!hit || before < 0) continue;
       const { point, tool, plugin, session, ofTool: nth } = hit;
       const inPlugin = plugin !== undefined || /-(tool|reply|undo)$/.test(point);
-      const own = isModelFailpoint(point) ? "model" : inPlugin ? "tool" : "harness";
-      const other = session && own !== "harness" ? "harness" : "supervisor";
+      const atPoint = isModelFailpoint(point) ? "model" : inPlugin ? "tool" : "harness";
+      const other = session && atPoint !== "harness" ? "harness" : "supervisor";
       const target = this.#choose([
-        [14, own],
+        [14, atPoint],
         [3, "all"],
         [2, other],
         [1, "router"],
@@ -149,14 +160,21 @@ export class StepGenerator {
     return steps.flatMap((step, i) => [...(kills.get(i) ?? []), step]);
   }
 
+  #omits(name: string): boolean {
+    const isOmitted = this.#isOmitted.get(name) ?? this.random() < this.#omissionShare;
+    this.#isOmitted.set(name, isOmitted);
+    return isOmitted;
+  }
+
   /** Goes on to where the next step begins, and returns whether that is in the middle of some work. */
-  async #moveOn(own: Case): Promise<boolean> {
-    if (own.isInterrupting) return true;
+  async #moveOn(played: Case): Promise<boolean> {
+    if (played.isInterrupting) return true;
     // Most interruptions come early, since most work is short.
     const nth = Math.ceil((this.random() < 0.6 ? 4 : 80) ** this.random() + this.random() - 0.5);
-    const mayInterrupt = own.steps.some(isAction) && this.random() < interruptionShare;
-    if (mayInterrupt && (await own.interruptAt(nth))) return true;
-    await own.rest();
+    const mayInterrupt =
+      played.steps.some(isAction) && !this.#omits("wait") && this.random() < interruptionShare;
+    if (mayInterrupt && (await played.interruptAt(nth))) return true;
+    await played.rest();
     return false;
   }
 
@@ -206,8 +224,8 @@ export class StepGenerator {
 
   #event(type: string): Event {
     const { events, ownEvents } = this.#options;
-    const own = ownEvents.filter((event) => typeOf(event) === type);
-    if (own.length > 0) return this.#pick(own);
+    const listed = ownEvents.filter((event) => typeOf(event) === type);
+    if (listed.length > 0) return this.#pick(listed);
     const fields = events?.[type] && this.#draw(inputsFor(events[type]));
     return isObject(fields) && Object.keys(fields).length > 0 ? { ...fields, type } : type;
   }

@@ -28,6 +28,11 @@ export class SimulatedFaults {
     this.counter = new ExecutionCounter((tool) => catalog()?.route(tool)?.effect);
   }
 
+  /** The kills that were set for a point which no work has reached. */
+  get waiting(): Fault[] {
+    return this.#schedule.missed.map(({ fault }) => fault);
+  }
+
   readonly onFailpoint: FailpointHook = async (message) => {
     const process = running;
     if ("harness" in message && !message.hasEnded) this.#hosts.set(message.harness, process);
@@ -51,6 +56,9 @@ export class SimulatedFaults {
         "bad_usage",
         "Only a drill can kill at inside-tool. Use before-tool with a delay, such as +10ms.",
       );
+    const catalog = this.#catalog();
+    if (fault.tool && catalog && !catalog.route(fault.tool))
+      throw new LogosError("bad_usage", catalog.unknownToolError(fault.tool).message);
     if (fault.step === "armed") this.#schedule.arm(fault, session);
     else this.#inject(fault, { point: fault.point, call: "", session });
   }

@@ -1,9 +1,11 @@
 // Prepares what a user's file exports for the simulated machine. Each function of a plugin is made to
 // run through `runUserCode`, and each stub takes its tool's place.
+
 import type { Plugin, ToolContext, ToolDefinition } from "../../../actors/plugin/definition.ts";
 import { LogosError, toError } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import { runUserCode, waitInSimulation } from "../machine/user-code.ts";
+import type { Leftovers } from "./leftovers.ts";
 
 /** Returns what runs in place of a tool's `run`, if anything does. */
 export type StubFor = (name: string, tool: ToolDefinition) => ToolDefinition["run"] | undefined;
@@ -18,16 +20,26 @@ export function definitionOf(tool: unknown): ToolDefinition {
   return typeof tool === "function" ? tool() : (tool as ToolDefinition);
 }
 
-export function simulatedPlugin(plugin: Plugin, stubFor: StubFor): object {
+export function writesOutside({ tools, mount = {} }: Plugin): boolean {
+  const effects = Object.values(tools).map((tool) => definitionOf(tool).effect ?? "outward");
+  return Object.keys(mount).length > 0 || effects.some((effect) => !/^(read|state)$/.test(effect));
+}
+
+export function simulatedPlugin(plugin: Plugin, stubFor: StubFor, leftovers: Leftovers): object {
   const tools = Object.entries(plugin.tools).map(([name, given]) => {
     const tool = definitionOf(given);
     if (!isObject(tool)) return [name, given];
     const keys = ["run", "anchor", "undo", "keys", "fingerprint", "compensate"];
-    return [name, withUserCode(stubbed(tool, stubFor(name, tool)), keys, `The tool ${name}`)];
+    const watched = leftovers.watch(name, stubbed(tool, stubFor(name, tool)));
+    return [name, withUserCode(watched, keys, `The tool ${name}`)];
   });
   const effects = Object.entries(plugin.mount ?? {}).map(([name, effect]) => [
     name,
-    withUserCode(effect, ["anchor", "run", "undo"], `The mount effect ${name}`),
+    withUserCode(
+      leftovers.watch(`mount ${name}`, effect),
+      ["anchor", "run", "undo"],
+      `The mount effect ${name}`,
+    ),
   ]);
   return {
     ...withUserCode(plugin, ["migrate"], "The migration"),

@@ -8,31 +8,18 @@ import * as guards from "xstate/guards";
 import * as api from "../../index.ts";
 import type { Substitutes } from "../../modules/loader.ts";
 import { machine, running } from "../machine/machine.ts";
-import { waitInSimulation } from "../machine/user-code.ts";
-import { setTimeout as simulatedSleep } from "../stand-ins/timers.ts";
+import { sleep, timerGlobals } from "./timers.ts";
 
 const real = globalThis;
 
-function sleep<T>(ms = 1, value?: T, options?: { signal?: AbortSignal }): Promise<T | undefined> {
-  return waitInSimulation(simulatedSleep(ms, undefined, options)).then(() => value);
-}
+/** The clock stands still while the user's code runs, so it moves on for code that keeps reading it. */
+const readsPerMs = 1000;
+let reads = { at: 0, count: 0 };
 
-/**
- * Simulates only `new Promise((resolve) => setTimeout(resolve, ms))`. Any other timer may be the limit
- * on a real request, which a simulated one would cut short at once.
- */
-function setTimeoutForUser(
-  callback: (...args: unknown[]) => void,
-  ms?: number,
-  ...args: unknown[]
-): unknown {
-  const isResolver = callback.name === "" && String(callback).endsWith("{ [native code] }");
-  if (!isResolver) return real.setTimeout(callback, ms, ...args);
-  void sleep(ms).then(() => callback(...args));
-  return real.setTimeout(() => {}, 0);
+function now(): number {
+  if (reads.at !== machine.now) reads = { at: machine.now, count: 0 };
+  return Date.now() + Math.floor(reads.count++ / readsPerMs);
 }
-
-const now = (): number => Date.now();
 
 const DateForUser = new Proxy(real.Date, {
   construct: (target, args, kind) =>
@@ -40,17 +27,20 @@ const DateForUser = new Proxy(real.Date, {
   get: (target, key) => (key === "now" ? now : Reflect.get(target, key)),
 });
 
-/** Returns a function that makes the substitutes for the running process. `seed` is for `Math.random`. */
-export function substitutesFor(seed: number): () => Substitutes {
+/** Returns a function that makes the substitutes for the running process. `seed` and `onRandom` are for `Math.random`. */
+export function substitutesFor(seed: number, onRandom: () => void): () => Substitutes {
   const generator = xoroshiro128plus(seed);
   generator.jump();
-  const random = (): number => (generator.next() >>> 0) / 2 ** 32;
+  const random = (): number => {
+    onRandom();
+    return (generator.next() >>> 0) / 2 ** 32;
+  };
   const MathForUser = Object.assign(Object.create(real.Math), { random });
   const timers = { ...real.process.getBuiltinModule("node:timers/promises"), setTimeout: sleep };
   return () => {
     const process = processForUser();
     return {
-      globals: { process, Date: DateForUser, Math: MathForUser, setTimeout: setTimeoutForUser },
+      globals: { process, Date: DateForUser, Math: MathForUser, ...timerGlobals },
       modules: new Map<string, object>([
         ["logos-harness", api],
         ["xstate", xstate],

@@ -1,5 +1,6 @@
 // A whole Logos system with a user's config, on a simulated machine. `Simulation`, outside the bundle,
 // drives it. The machine runs only while one of these methods does, so nothing moves between them.
+
 import { compileAgent } from "../../../actors/harness/agent/compile.ts";
 import type { Failpoint } from "../../../actors/node/failpoints.ts";
 import type { Plugin } from "../../../actors/plugin/definition.ts";
@@ -21,18 +22,23 @@ import { Disk } from "../machine/disk.ts";
 import { Machine, running } from "../machine/machine.ts";
 import { ManualClock } from "../machine/manual-clock.ts";
 import type { SimProcess } from "../machine/process.ts";
-import { runUserCode } from "../machine/user-code.ts";
+import { release, runUserCode } from "../machine/user-code.ts";
 import { setTimeout as sleep } from "../stand-ins/timers.ts";
 import { SimulatedFaults } from "./faults.ts";
-import { definitionOf, isPlugin, type StubFor, simulatedPlugin } from "./plugins.ts";
+import { Leftovers } from "./leftovers.ts";
+import { definitionOf, isPlugin, type StubFor, simulatedPlugin, writesOutside } from "./plugins.ts";
 import { substitutesFor } from "./substitutes.ts";
 
 /** What the simulation needs from the real machine. */
 export interface SystemDeps {
   settings: Settings;
   env: Record<string, string>;
-  /** Another variant gets other ids and other random numbers, and is otherwise the same. */
-  variant: number;
+  /** The real process's variables. */
+  hostEnv: Record<string, string>;
+  /** Decides the system's ids, and the user's random numbers. */
+  seed: number;
+  /** Whether to call each plugin's `reset()` before it first starts. */
+  resetsPlugins: boolean;
   coverage: CoverageRecorder;
   readFile(path: string): string | undefined;
   load(file: string, text: string | undefined, substitutes: Substitutes): Promise<unknown>;
@@ -46,7 +52,12 @@ export interface SystemDescription {
 }
 
 /** `state` is each scope that differs from the plugin's first state. */
-export type PluginObservation = { state: JsonObject; hasMachine: boolean; observed?: Json };
+export type PluginObservation = {
+  state: JsonObject;
+  hasMachine: boolean;
+  writesOutside: boolean;
+  observed?: Json;
+};
 
 const startOfTime = Date.UTC(2030, 0);
 /** A request is taken to loop for ever once the sessions have made this many commits for it. */
@@ -60,6 +71,9 @@ const settleMs = 10_000;
 
 export class SimulatedSystem {
   readonly faults: SimulatedFaults;
+  /** How many random numbers the user's code has drawn. */
+  randomNumbers = 0;
+  readonly #leftovers = new Leftovers(() => running.env);
   readonly #deps: SystemDeps;
   readonly #machine: Machine;
   readonly #clock = new ManualClock(startOfTime);
@@ -75,12 +89,13 @@ export class SimulatedSystem {
   #restedAt: number | undefined;
 
   constructor(deps: SystemDeps) {
-    const machine = new Machine(0, new Disk(1 + 1000 * deps.variant));
+    const machine = new Machine(0, new Disk(1 + 1000 * deps.seed));
     this.#deps = deps;
     this.#settings = deps.settings;
     this.#machine = machine;
     this.#process = machine.spawn("client", deps.env);
-    this.#substitutes = substitutesFor(deps.variant);
+    this.#substitutes = substitutesFor(deps.seed, () => void ++this.randomNumbers);
+    machine.hostEnv = deps.hostEnv;
     this.faults = new SimulatedFaults(machine, this.#process, () => this.#joined?.caller.catalog);
     machine.isPunctual = true;
     machine.manualClock = this.#clock;
@@ -204,6 +219,7 @@ export class SimulatedSystem {
         observations[name] = {
           state: Object.fromEntries(scopes.filter(([, value]) => JSON.stringify(value) !== first)),
           hasMachine: plugin.machine !== undefined,
+          writesOutside: writesOutside(plugin),
           ...(plugin.observe && {
             observed: toJson(observed, `What the observe() of ${name} returned`),
           }),
@@ -211,6 +227,20 @@ export class SimulatedSystem {
       }
       return observations;
     });
+  }
+
+  /** Ends every process, and undoes the reversible calls and the mount effects that are still in place. */
+  async stop(): Promise<void> {
+    const machine = this.#machine;
+    for (const process of [...machine.processes.values()])
+      machine.end(process, { code: null, signal: "SIGKILL" });
+    for (const { env, undo } of this.#leftovers.take()) {
+      // The first machine may have failed, and then runs nothing more.
+      const fresh = Object.assign(new Machine(0), { hostEnv: machine.hostEnv });
+      const process = fresh.spawn("undo", env);
+      await fresh.run(process, () => runUserCode("An undo", undo)).catch(release);
+      fresh.end(process, { code: 0, signal: null });
+    }
   }
 
   get #client(): Client {
@@ -221,10 +251,15 @@ export class SimulatedSystem {
   /** An error of the work is its own, whereas an error that the machine is given ends the simulation. */
   async #run<T>(work: () => Promise<T>): Promise<T> {
     this.#commits = 0;
-    const [settled] = await this.#machine.run(this.#process, () => {
-      this.#machine.progress(stuckAfterMs);
-      return Promise.allSettled([work()]);
-    });
+    const [settled] = await this.#machine
+      .run(this.#process, () => {
+        this.#machine.progress(stuckAfterMs);
+        return Promise.allSettled([work()]);
+      })
+      .catch((error) => {
+        release();
+        throw error;
+      });
     if (settled.status === "rejected") throw settled.reason;
     return settled.value;
   }
@@ -246,10 +281,10 @@ export class SimulatedSystem {
       return (view: unknown) => runUserCode("The model's script", () => exported(view));
     if (!isPlugin(exported)) return exported;
     const known = this.#plugins.get(name);
-    if (!known && exported.reset)
+    if (!known && this.#deps.resetsPlugins && exported.reset)
       await runUserCode(`The reset() of ${name}`, () => exported.reset?.());
     this.#plugins.set(name, { plugin: exported, state: known?.state ?? new PluginState(name) });
-    return simulatedPlugin(exported, stubFor);
+    return simulatedPlugin(exported, stubFor, this.#leftovers);
   }
 
   async #rest(): Promise<void> {
@@ -262,12 +297,12 @@ export class SimulatedSystem {
       [...machine.processes.values()].some(({ userCalls }) => userCalls > 0) ||
       [...this.#plugins.keys()].some(isAway);
     for (const { player } of this.#sessions.values()) await player.rest();
-    // A second rest takes no time, so that a list of steps plays alike however often it is looked at.
+    // A caller may wait for a rest any number of times. Only the first wait moves the clock, so that a replay takes the same course.
     if (this.#restedAt === machine.now) return;
     const deadline = machine.now + settleMs;
     // Between two calls into a tool, a plugin waits only for a commit or a message.
-    for (let calm = 0; calm < 2 && machine.now < deadline; calm = isUnsettled() ? 0 : calm + 1)
-      await sleep(calm > 0 ? 2 : 10);
+    for (let quiet = 0; quiet < 2 && machine.now < deadline; quiet = isUnsettled() ? 0 : quiet + 1)
+      await sleep(quiet > 0 ? 2 : 10);
     this.#restedAt = machine.now;
   }
 
