@@ -30,6 +30,7 @@ import {
   PureScope,
   parentSession,
   referencesIn,
+  type Taken,
   type Transition,
 } from "./xstate-adapter.ts";
 
@@ -45,6 +46,8 @@ export class Requests {
   readonly messages: { to?: ActorNode; event: ChartEvent }[] = [];
   readonly savepoints: string[] = [];
   readonly ignored: IgnoredEvent[] = [];
+  /** The transitions of the author's own machines. `path` leads to the machine. */
+  readonly taken: (Taken & { path: string[] })[] = [];
 
   ignore({ type }: Pick<ChartEvent, "type">, to: Address, reason: string): void {
     // Most charts have no use for some of XState's own events, such as that an actor is done.
@@ -235,8 +238,10 @@ export class Delivery {
   }
 
   #apply(node: MachineNode, transition: Transition): Applied {
-    const { snapshot, spawned, children, actions, ignored } = transition;
-    const { chart } = node;
+    const { snapshot, spawned, children, actions, ignored, taken } = transition;
+    const { chart, path } = node;
+    if (!traitsOf(node.machine).wrapper)
+      for (const each of taken) this.#requests.taken.push({ ...each, path });
     // A new actor may have the id of one that is stopped here, so the old ones are found first.
     const old = actions.map((action) =>
       "to" in action && action.to.spawned === undefined

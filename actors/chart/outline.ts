@@ -3,10 +3,18 @@
 import type { AnyStateMachine, AnyStateNode, AnyTransitionDefinition } from "xstate";
 import { isObject } from "../../protocol/json.ts";
 import type { MachineOutline, Outline, OutlinedState } from "../../store/chart/outline.ts";
+import type { TakenTransition } from "../../store/session/entries.ts";
 import { isInline, isMachine, logicOf, statesIn } from "./compile.ts";
 import { traitsOf } from "./traits.ts";
 import { parseCompoundGuard } from "./xstate-adapter.ts";
 
+type LabelledTransition = {
+  definition: AnyTransitionDefinition;
+  label: string;
+  target?: readonly AnyStateNode[];
+};
+
+const descriptions = new WeakMap<AnyTransitionDefinition, TakenTransition>();
 const timeUnits = { d: 86_400_000, h: 3_600_000, min: 60_000, s: 1000, ms: 1 };
 
 export function outlineOf(root: AnyStateMachine): Outline {
@@ -95,15 +103,29 @@ function describeInvoke({ id, src, input }: AnyStateNode["invoke"][number]): str
   return isObject(input) && typeof input.name === "string" ? `${name} ${input.name}` : name;
 }
 
-function transitionsOf(node: AnyStateNode): { label: string; target?: readonly AnyStateNode[] }[] {
+function transitionsOf(node: AnyStateNode): LabelledTransition[] {
   const lists = [...node.transitions.values(), node.always ?? []] as AnyTransitionDefinition[][];
   return lists.flatMap((list) =>
-    list.map(({ eventType, guard, target }, nth) => {
+    list.map((definition, nth) => {
+      const { eventType, guard, target } = definition;
       const condition = guard ? `[${guardName(guard)}]` : nth > 0 ? "[else]" : "";
       const event = eventName(node, eventType) || "always";
-      return { label: `${event} ${condition}`.trim(), target };
+      return { definition, label: `${event} ${condition}`.trim(), target };
     }),
   );
+}
+
+/** Describes a transition in the words of its machine's outline, for a `step` entry. */
+export function describeTransition(definition: AnyTransitionDefinition): TakenTransition {
+  const known = descriptions.get(definition);
+  if (known) return known;
+  const { source, target = [], eventType } = definition;
+  const { label = eventType } =
+    transitionsOf(source).find((each) => each.definition === definition) ?? {};
+  const to = target.map(({ path }) => path.join("."));
+  const description = { from: source.path.join("."), on: label, ...(to.length > 0 && { to }) };
+  descriptions.set(definition, description);
+  return description;
 }
 
 function eventName(node: AnyStateNode, type: string): string {

@@ -9,6 +9,7 @@ import {
   type AnyMachineSnapshot,
   type AnyStateMachine,
   type AnyStateNode,
+  type AnyTransitionDefinition,
   createActor,
   type ExecutableActionObject,
 } from "xstate";
@@ -38,6 +39,9 @@ export type ChartAction =
   /** An action of the author's. It has no `run` if the machine's `setup` lacks that name. */
   | { type: "custom"; name: string; action?: object; run?: () => void };
 
+/** A transition of the machine that was taken. `isRaised` means that its own action had raised the event. */
+export type Taken = { definition: AnyTransitionDefinition; isRaised: boolean };
+
 export interface Transition {
   snapshot: PersistedChart["snapshot"];
   /** Every actor that was made, even one that was stopped again. */
@@ -47,6 +51,7 @@ export interface Transition {
   actions: ChartAction[];
   /** The types of the events, sent or raised, that no transition took. */
   ignored: string[];
+  taken: Taken[];
 }
 
 /** A transition that put the machine in XState's `error` status. */
@@ -67,7 +72,7 @@ type Inspected = {
   type: string;
   actorRef: SpawnedRef;
   event: ChartEvent;
-  _transitions: { eventType: string }[];
+  _transitions: AnyTransitionDefinition[];
 };
 
 /** The event with which XState starts a machine. Sent later, it takes only eventless transitions. */
@@ -95,6 +100,7 @@ export class PureScope {
   readonly #spawned: SpawnedRef[] = [];
   readonly #places = new Map<Ref, number>();
   readonly #ignored: string[] = [];
+  readonly #taken: Taken[] = [];
   /** The events that were raised with no delay, and that the machine has not come to yet. */
   readonly #raised: ChartEvent[] = [];
   /** One stub for each actor, so that a chart can compare references. */
@@ -203,9 +209,11 @@ export class PureScope {
   /** XState reports each actor that it makes, and each microstep, to its system's inspectors. */
   #inspect({ type, actorRef, event, _transitions: taken }: Inspected): void {
     if (type === "@xstate.actor" && actorRef._parent === this.self) this.#adopt(actorRef);
-    const isEventless = taken?.[0]?.eventType === "";
-    if (type !== "@xstate.microstep" || actorRef !== this.self || isEventless) return;
-    if (event === this.#raised[0]) this.#raised.shift();
+    if (type !== "@xstate.microstep" || actorRef !== this.self) return;
+    const isEventless = taken[0]?.eventType === "";
+    const isRaised = !isEventless && event === this.#raised[0];
+    if (isRaised) this.#raised.shift();
+    for (const definition of taken) this.#taken.push({ definition, isRaised });
     if (taken.length === 0) this.#ignored.push(event.type);
   }
 
@@ -229,6 +237,7 @@ export class PureScope {
         "info" in each ? this.#describeAction(each) : each,
       ),
       ignored: [...this.#ignored, ...this.#raised.map(({ type }) => type)],
+      taken: this.#taken,
     };
   }
 

@@ -137,7 +137,10 @@ export class PluginDriver {
     const tool = this.#toolOf(call);
     const ctx = toolContext(this.#opened, this.#incomingCall(call));
     const args = await tool.parse(call.args);
-    const run = () => withPendingWork(() => invoke(tool, args, ctx, new CancelToken()));
+    const run = () =>
+      withPendingWork(() =>
+        invoke(tool, args, ctx, { call: ctx.key, cancelToken: new CancelToken() }),
+      );
     return (await this.#opened.journal.withState(session, run)).outcome;
   }
 

@@ -178,9 +178,9 @@ printing("erase <id...>", "delete every trace of sessions and their sub-agents, 
 printing("gc", "apply the config's retention now")
   .option("--dry-run", "only say what would go")
   .action(async (own) => (await import("./data/forget.ts")).gc(all(own)));
-printing("log <id>", "print a session's transcript").action(async (id, own) =>
-  (await transcripts()).log(id, all(own)),
-);
+printing("log <id>", "print a session's transcript")
+  .option("--steps", "add each step's transitions, and its changes to the context")
+  .action(async (id, own) => (await transcripts()).log(id, all(own)));
 printing("events", "print what has happened on the bus")
   .option("--follow", "keep printing, until Ctrl-C")
   .option("--table", "print the routing table that the events add up to")

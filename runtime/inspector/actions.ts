@@ -1,32 +1,22 @@
 import { parseEvent } from "../../actors/chart/effects.ts";
 import { planDigestOf } from "../../actors/harness/undo/report.ts";
+import { stackIn } from "../../actors/plugin/calls/stack-log.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
 import { prune } from "../../store/session/tool-result-view.ts";
 import { assertSessionExists, rootOf } from "../../store/session/tree.ts";
-import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
-import type { Home } from "../../supervision/local/home.ts";
+import { sessionStream } from "../../store/stream/transcript.ts";
 import type { KeepAliveMode } from "../../supervision/local/keep-alive.ts";
 import { isAlive, signal } from "../../supervision/os/process-id.ts";
-import { Logs } from "../../supervision/status/logs.ts";
+import { Logs, maxLogBytes } from "../../supervision/status/logs.ts";
 import { Client } from "../client/client.ts";
 import { ClientSession, newSessionId, type WatchedTurn } from "../client/session.ts";
-import type { Settings } from "../config/schema.ts";
-import { fullTextOf } from "../render/entries.ts";
+import { fullTextOf, thinkingOf } from "../render/entries.ts";
 import type { History } from "./history/history.ts";
 import type { Action } from "./messages.ts";
-
-export interface Project {
-  home: Home;
-  transcript: Transcript;
-  /**
-   * Loads the settings for starting a system. Returns undefined if there are none but one is
-   * running.
-   */
-  settings(): Promise<(() => Settings) | undefined>;
-}
+import type { Project } from "./project.ts";
 
 const maxRunningActions = 100;
 const maxReadChars = 1_000_000;
@@ -54,8 +44,13 @@ export class Actions {
       }
       case "read":
         for await (const [entry] of transcript.read(sessionStream(action.session), action.seq - 1))
-          return prune(fullTextOf(entry as SessionEntry), maxReadChars);
+          return prune(textOf(entry as SessionEntry, action.thinking), maxReadChars);
         throw new LogosError("bad_usage", "That entry is no longer there.");
+      case "stack":
+        return stackIn(
+          new Logs(this.#project.home.path).tail(action.node, maxLogBytes),
+          action.call,
+        );
       case "kill":
         return this.#kill(action);
       case "restart":
@@ -158,4 +153,8 @@ export class Actions {
     for (const { id } of record.children.find((each) => each === target)?.tasks ?? [])
       logs.logKill(id, "was chosen in the visualizer");
   }
+}
+
+function textOf(entry: SessionEntry, wantsThinking: boolean | undefined): string {
+  return wantsThinking && entry.type === "model.reply" ? thinkingOf(entry) : fullTextOf(entry);
 }

@@ -8,9 +8,10 @@ import { LogosError, messageOf } from "../../protocol/errors.ts";
 import { everyTopic } from "../../protocol/names.ts";
 import type { Home, InspectorRecord } from "../../supervision/local/home.ts";
 import { attempt } from "../../supervision/os/attempt.ts";
-import { Actions, type Project } from "./actions.ts";
+import { Actions } from "./actions.ts";
 import { History } from "./history/history.ts";
 import { PageConnection } from "./page-connection.ts";
+import type { Project } from "./project.ts";
 import { type PageServer, servePage } from "./server.ts";
 import { buildView } from "./views/views.ts";
 
@@ -27,6 +28,7 @@ const scanMs = 1000;
 export class Inspector {
   /** Fires when a page has been opened. */
   readonly visits = new ChangeSignal();
+  readonly #project: Project;
   readonly #home: Home;
   readonly #history: History;
   readonly #actions: Actions;
@@ -45,6 +47,7 @@ export class Inspector {
 
   private constructor(project: Project) {
     const { home } = project;
+    this.#project = project;
     this.#home = home;
     this.#history = new History(project.transcript);
     this.#actions = new Actions(project, this.#history);
@@ -76,7 +79,7 @@ export class Inspector {
   async #listen(port: number): Promise<void> {
     this.#server = await servePage({ ...this.#record, port }, (socket) => {
       const connection = new PageConnection(socket, {
-        view: (query) => buildView(query, this.#history, this.#home),
+        view: (query) => buildView(query, this.#project, this.#history),
         perform: (action) => this.#actions.perform(action),
         wake: () => this.#wake(),
       });

@@ -3,14 +3,8 @@ import { z } from "zod";
 import { messageOf } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import { diff, type Patch } from "../../store/chart/patch.ts";
-import {
-  type Action,
-  actionSchema,
-  type InspectorMessage,
-  type PageMessage,
-  type Query,
-  querySchema,
-} from "./messages.ts";
+import { type Action, actionSchema, type InspectorMessage, type PageMessage } from "./messages.ts";
+import { checkQuery, type Query } from "./views/views.ts";
 
 interface PageConnectionDeps {
   view(query: Query): Promise<unknown>;
@@ -87,7 +81,7 @@ export class PageConnection {
     if (!given) return;
     if (this.#watches.size >= maxWatches)
       throw new Error(`A page has ${maxWatches} views at most.`);
-    const query = querySchema.parse(given);
+    const query = checkQuery(given);
     this.#watches.set(id, Object.assign(watch ?? {}, { query }));
   }
 

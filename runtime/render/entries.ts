@@ -216,7 +216,10 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
       case "recovered":
         return line("restored", `the last ${entry.entries} entries, from the mirror`);
       case "turn.end":
-        return line("failed", entry.error?.message ?? "");
+        return line(
+          entry.error?.code === "cancelled" ? "cancel" : "failed",
+          entry.error?.message ?? "",
+        );
       default:
         return [];
     }
@@ -229,8 +232,11 @@ export function subAgentName({ actor, session }: AgentCall): string {
 }
 
 function describeReport({ undone = [], left = [] }: Partial<UndoReport> = {}): string {
-  const kept = left.map(({ tool, detail, reason }) => `\n${tool} ${detail}: ${reason}`);
-  return `${undone.length} undone, ${left.length} not taken back${kept.join("")}`;
+  const lines = [
+    ...left.map(({ tool, detail, reason }) => `${tool} ${detail}: ${reason}`),
+    ...undone.map(({ tool, detail, how }) => `${tool} ${detail}: ${how}`),
+  ];
+  return [`${undone.length} undone, ${left.length} not taken back`, ...lines].join("\n");
 }
 
 function promptText({ text, fields }: Prompt): string {

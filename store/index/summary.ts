@@ -23,6 +23,9 @@ export type SessionStatus = {
   reason?: string;
 };
 
+/** What a person can give a session that will not go on without it, or without a timer. */
+export type Awaited = { approvals?: number; events?: string[]; resume?: true };
+
 /** How a session stood at position `seq`. Times are in milliseconds since 1970. */
 export type SessionSummary = SessionStatus & {
   id: string;
@@ -50,6 +53,7 @@ export type SessionSummary = SessionStatus & {
   /** The version and the digest of the machine that last changed the chart. */
   machine?: string;
   forkedFrom?: string;
+  awaits?: Awaited;
 };
 
 /** A place in a listing: the value that it is sorted by, and then the session's id. */
@@ -64,6 +68,8 @@ export interface SummaryQuery {
   states?: SessionStatus["state"][];
   /** Only this session's sub-agents, or with null, only sessions that are not sub-agents. */
   parent?: string | null;
+  /** Only the sessions that wait for a person. */
+  isAwaiting?: true;
   updatedSince?: number;
   updatedBefore?: number;
   /** Only sessions in which each of these terms was said. `searchTermsOf` makes them. */
@@ -102,6 +108,7 @@ export function selectSummaries(
     (order !== "due" || summary.dueAt !== undefined) &&
     (!after || compare(listingKeyOf(summary, order), after) > 0) &&
     (!states || states.includes(summary.state)) &&
+    (!query.isAwaiting || summary.awaits !== undefined) &&
     (parent === undefined || (summary.parent ?? null) === parent) &&
     summary.updatedAt >= updatedSince &&
     summary.updatedAt < updatedBefore;

@@ -167,6 +167,37 @@ export type UndoCall = {
 /** An event that was sent or raised, and that nothing took. `to` is an actor's id, or "" for the chart. */
 export type IgnoredEvent = { event: string; to: string; reason: string };
 
+/** A transition that a macrostep took. A state is named by its path, as in `releasing.paused`. */
+export type TakenTransition = {
+  /** The state that has the transition, which is "" for the machine's root. */
+  from: string;
+  /** Its event and guard, as its arrow is labelled: `approve`, `error` or `always [isLarge]`. */
+  on: string;
+  /** It is absent for a transition that only runs actions. */
+  to?: string[];
+  /** The machine had raised the event itself. */
+  raised?: true;
+  /** The ids that lead to the nested machine that took it, if the chart itself did not. */
+  actor?: string[];
+  /** The id of that nested machine's definition. */
+  machine?: string;
+};
+
+/**
+ * One macrostep of the statechart. The event's data is in the entry that caused it. The first `step` of
+ * each version of a user's machine has that machine's `outline`. `taken` is absent for the built-in loop,
+ * and `takenMore` counts the transitions that it has no room for.
+ */
+export type StepEntry = {
+  type: "step";
+  event: string;
+  state?: StateValue;
+  patch: Patch[];
+  outline?: Outline;
+  taken?: TakenTransition[];
+  takenMore?: number;
+};
+
 /** An event for the other end of an `agent` call: from the parent to its sub-agent, or the reverse. */
 export type Message = { type: "message"; call: string; event: ChartEvent };
 
@@ -240,11 +271,7 @@ export type SessionBody =
   | ({ type: "tool.result"; call: string; cutOff?: true } & Outcome)
   /** An answer that came after its call already had a result. */
   | ({ type: "note"; call: string } & Outcome)
-  /**
-   * One macrostep of the statechart. The event's data is in the entry that caused it. The first
-   * `step` of each version of a user's machine has that machine's `outline`.
-   */
-  | { type: "step"; event: string; state?: StateValue; patch: Patch[]; outline?: Outline }
+  | StepEntry
   /** A reply that the chart itself emitted. Any other event that it emits is `emitted`. */
   | { type: "reply"; text: string }
   /** `from` is the id of the nested machine that emitted the event, if the chart itself did not. */

@@ -2,8 +2,8 @@
 
 import { messageOf } from "../../protocol/errors.ts";
 import { truncate } from "../../protocol/text/truncate.ts";
-import { shapeOfChart } from "../chart/persisted-chart.ts";
-import type { SessionStatus, SessionSummary } from "../index/summary.ts";
+import { sendableTo, shapeOfChart } from "../chart/persisted-chart.ts";
+import type { Awaited, SessionStatus, SessionSummary } from "../index/summary.ts";
 import { isDamage } from "../stream/format.ts";
 import { isInPhase, needsProcess, phaseOf, wakeTimeOf } from "./phase.ts";
 import type { SessionState } from "./state.ts";
@@ -35,7 +35,20 @@ export function summaryOf(state: SessionState, status = statusOf(state)): Sessio
     actor: state.parent?.actor,
     machine: state.chart ? shapeOfChart(state.chart) : undefined,
     forkedFrom: state.forkedFrom,
+    awaits: awaitedBy(state, status),
   };
+}
+
+/** An idle chart that takes a prompt has finished its work, whatever other events it takes. */
+export function awaitedBy(session: SessionState, { state }: SessionStatus): Awaited | undefined {
+  const { calls, chart, openTurn, delegatedTurn } = session;
+  if (state === "held") return { resume: true };
+  if (state === "waiting" && calls.pendingApproval.length > 0)
+    return { approvals: calls.pendingApproval.length };
+  if (!/^(waiting|idle|failed|cancelled)$/.test(state) || delegatedTurn?.ended) return undefined;
+  const events = sendableTo(chart);
+  const isPartWay = openTurn ? state === "waiting" : !chart?.accepts.includes("prompt");
+  return isPartWay && events.length > 0 ? { events } : undefined;
 }
 
 /** Describes a session's phase in the words of `logos sessions` and the visualizer. */

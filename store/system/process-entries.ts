@@ -40,7 +40,8 @@ export type ProcessChange =
   | { type: "stop" }
   | { type: "process"; process: ProcessState }
   | { type: "gone"; id: string }
-  | { type: "death"; id: string; how: string };
+  /** `failure` is the reason that the process itself gave. */
+  | { type: "death"; id: string; how: string; failure?: string };
 
 /**
  * The stream of these entries. The supervisor writes it, because the observer cannot see the start
@@ -61,7 +62,12 @@ export function applyProcessChange(processes: Processes, change: ProcessChange):
     const process = processes.get(change.id);
     const value = change.id === systemNodes.supervisor ? process?.value : "dead";
     if (process)
-      processes.set(change.id, { ...process, state: "dead", value, failure: `It ${change.how}.` });
+      processes.set(change.id, {
+        ...process,
+        state: "dead",
+        value,
+        failure: change.failure ?? `It ${change.how}.`,
+      });
   } else if (change.type === "stop") {
     const own = processes.get(systemNodes.supervisor);
     if (own) processes.set(own.id, { ...own, state: "stopped", value: "stopped", pid: null });

@@ -75,8 +75,18 @@ export type ChildEvent =
 /** A child's output or death. The supervisor logs it, and publishes it without its `type`. */
 export type ChildNotification = { type: "notification"; id: string } & (
   | { output: string }
-  | { death: string; final?: true }
+  /** `failure` is what the process itself gave as the reason, as when its file cannot be loaded. */
+  | { death: string; final?: true; failure?: string }
 );
+
+/** A failure may quote a user's data, so it is not published. The observer would record it for good. */
+export function publicPartOf({ id, death, final }: { id: string; death: string; final?: true }): {
+  id: string;
+  death: string;
+  final?: true;
+} {
+  return { id, death, ...(final && { final }) };
+}
 
 const keptOutputChars = 4000;
 
@@ -162,11 +172,12 @@ export const childMachine = setup({
           : addDeath(intensity, { exit, healthy, now: performance.now() }, spec),
     }),
     countRestart: assign({ restarts: ({ context }) => context.restarts + 1 }),
-    emitDeath: emit(({ context: { spec, exit } }, final: boolean) => ({
+    emitDeath: emit(({ context: { spec, exit, failure, withoutSecrets } }, final: boolean) => ({
       type: "notification" as const,
       id: spec.id,
       death: describeExit(exit),
       ...(final && { final }),
+      ...(failure && { failure: withoutSecrets(failure.message) }),
     })),
   },
   delays: {

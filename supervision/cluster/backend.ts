@@ -8,7 +8,7 @@ import { isWorker, supervisorOf, systemCalls, systemTopics } from "../../protoco
 import type { ChildSpec } from "../children/child-spec.ts";
 import type { ChildHandle } from "../children/handle.ts";
 import type { RemoteSpawner } from "../children/incarnation.ts";
-import type { ChildNotification } from "../children/machine.ts";
+import { type ChildNotification, publicPartOf } from "../children/machine.ts";
 import type { Cleaning, Placement, ProcessBackend } from "../children/process-backend.ts";
 import type { SupervisorContext } from "../context.ts";
 import { startFailureReport, unknownExit } from "../os/os-process.ts";
@@ -115,7 +115,8 @@ export class ClusterBackend implements ProcessBackend {
 
   handleNotification({ type: _, ...notification }: ChildNotification): void {
     // Output is logged and published by the machine where it was written.
-    if ("death" in notification) this.#deps.bus.publish(systemTopics.death, notification);
+    if ("death" in notification)
+      this.#deps.bus.publish(systemTopics.death, publicPartOf(notification));
   }
 
   keepSpares(): void {}

@@ -8,7 +8,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { systemCalls, systemNodes, systemTopics } from "../../protocol/names.ts";
 import { isSharedFileLocked } from "../../store/sqlite/lock-probe.ts";
 import type { ChildSpec } from "../children/child-spec.ts";
-import type { ChildNotification } from "../children/machine.ts";
+import { type ChildNotification, publicPartOf } from "../children/machine.ts";
 import type { Cleaning, Placement, ProcessBackend } from "../children/process-backend.ts";
 import type { SupervisorContext } from "../context.ts";
 import { attempt } from "../os/attempt.ts";
@@ -109,7 +109,7 @@ export class LocalBackend implements ProcessBackend {
     this.#logs.add(notification);
     if (!("death" in notification)) bus.publish(systemTopics.output, notification);
     // In a cluster the leader publishes deaths, because it decides whether a restart follows.
-    else if (!systemSpec.cluster) bus.publish(systemTopics.death, notification);
+    else if (!systemSpec.cluster) bus.publish(systemTopics.death, publicPartOf(notification));
   }
 
   setHasSessions(hasSessions: boolean): void {

@@ -18,13 +18,16 @@ import { describeExit } from "../children/restart-policy.ts";
 import { attempt } from "../os/attempt.ts";
 
 /** The size limit of each of a child's two files. */
-const maxLogBytes = 1024 * 1024;
+export const maxLogBytes = 1024 * 1024;
 
-type Item = { id: string } & ({ output: string } | { death: string });
+type Item = { id: string } & ({ output: string } | { death: string; failure?: string });
+
+/** The id of a plugin's new version has this ending, until its swap is complete. */
+const newVersion = /:next$/;
 
 /** Formats the line that Logos writes to a child's log when the child dies. */
-export function logLine(death: string): string {
-  return `[logos ${new Date().toISOString()}] It ${death}.\n`;
+export function logLine(death: string, subject = "It", failure?: string): string {
+  return `[logos ${new Date().toISOString()}] ${subject} ${death}.${failure ? ` ${failure}` : ""}\n`;
 }
 
 export class Logs {
@@ -34,9 +37,9 @@ export class Logs {
     this.folder = join(home, "logs");
   }
 
-  /** Returns the older file, and the one that is being written. A machine's model nodes share a log. */
+  /** Returns the older file, and the one that is being written. A machine's model nodes share a log, and so do a plugin's two versions in a swap. */
   filesOf(id: string): [string, string] {
-    const name = isModelNode(id) ? systemNodes.model : id;
+    const name = isModelNode(id) ? systemNodes.model : id.replace(newVersion, "");
     const file = join(this.folder, `${encodeURIComponent(name)}.log`);
     return [`${file}.1`, file];
   }
@@ -65,7 +68,8 @@ export class Logs {
 
   add(item: Item): void {
     const [earlier, file] = this.filesOf(item.id);
-    const text = "death" in item ? logLine(item.death) : item.output;
+    const subject = newVersion.test(item.id) ? "Its new version" : "It";
+    const text = "death" in item ? logLine(item.death, subject, item.failure) : item.output;
     const bytes = Buffer.from(text).subarray(-maxLogBytes);
     attempt(() => mkdirSync(this.folder, { mode: 0o700 }));
     attempt(() => {

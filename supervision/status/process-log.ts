@@ -53,8 +53,9 @@ export class ProcessLog {
       this.#lastRecorded.size > 0 ? this.#recordHarness(harness) : this.#review(),
     );
     deps.children.notifications.listen((notification) => {
-      if ("death" in notification)
-        this.#record({ type: "death", id: notification.id, how: notification.death });
+      if (!("death" in notification)) return;
+      const { id, death: how, failure } = notification;
+      this.#record({ type: "death", id, how, failure });
     });
   }
 

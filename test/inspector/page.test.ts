@@ -367,7 +367,14 @@ inBrowser.skipIf(!long)(
     await demo.waitForOutput("stdout", "stays open");
     await page.link("Timeline").click();
     await page.getByLabel("Events shown").selectOption("500");
-    await page.expectText(".lane:has(.mark.death) a").toBe("router\nsession:demo\nbooks");
+    await page.expectText(".lane:has(.mark.death) a").toBe("router\nworker:1\nsession:demo\nbooks");
+    const printed = [
+      ...(await demo.waitForOutput("stdout", "stays open")).matchAll(/BACK.*after (\d+) ms/g),
+    ];
+    const drawn = await page
+      .locator('.lane:not([data-lane^="worker"]) .mark.recovery')
+      .evaluateAll((all) => all.map(({ title }) => /(\d+) ms/.exec(title)[1]));
+    expect(drawn.sort()).toEqual(printed.map(([, ms]) => ms).sort());
     demo.child.kill("SIGINT");
     expect(await demo.done).toMatchObject({
       code: 0,

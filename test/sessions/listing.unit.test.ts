@@ -119,14 +119,16 @@ test("the visualizer lists and finds sessions from the index, and reads a long o
   const read = vi.spyOn(transcript, "read");
   const history = new History(transcript);
   await history.refresh(true);
-  const { rows, more } = await sessionsView(history, "", Infinity);
-  expect([rows.length, more, rows[0].id]).toEqual([200, true, "long"]);
+  const { rows, next } = await sessionsView(history, {}, Infinity);
+  expect([rows.length, rows[0].id]).toEqual([200, "long"]);
+  const older = await sessionsView(history, { after: next }, Infinity);
+  expect([new Set(idsOf([...rows, ...older.rows])).size, older.next]).toEqual([252, undefined]);
   expect(new Set(rows.map(({ state }) => state))).toEqual(new Set(["idle"]));
   const reads = read.mock.calls.filter(([{ kind }]) => kind === "session");
   expect(new Set(reads.map(([{ name }]) => name)).size).toBe(50);
   expect(reads.filter(([{ name }, after]) => name === "long" && after < 5000)).toEqual([]);
 
-  for (const filter of ["zebra", "ncien"])
-    expect(idsOf((await sessionsView(history, filter, Infinity)).rows)).toEqual(["ancient"]);
+  for (const search of ["zebra", "ncien"])
+    expect(idsOf((await sessionsView(history, { search }, Infinity)).rows)).toEqual(["ancient"]);
   expect((await history.session("long")).conversation.at(Infinity)[0].seq).toBe(2);
 });

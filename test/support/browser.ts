@@ -14,8 +14,8 @@ export async function inspect(app, ...args) {
 }
 
 /** Opens a page. The test fails if the page throws, breaks its security policy, or calls another host. */
-export async function open(url, hash = "") {
-  const page = await (await sharedBrowser()).newPage();
+export async function open(url, hash = "", options = {}) {
+  const page = await (await sharedBrowser()).newPage(options);
   const faults = [];
   page.setDefaultTimeout(60_000);
   page.on("pageerror", (error) => faults.push(error.message));

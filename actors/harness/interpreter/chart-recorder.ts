@@ -1,6 +1,7 @@
 // Turns a chart's macrosteps into a session's entries, for the `Interpreter`. It keeps the recorded chart
 // and the session's open calls in step: a call is opened when the chart starts its actor, and is given a
 // result as soon as the chart stops waiting for it.
+
 import { isDeepStrictEqual } from "node:util";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
@@ -13,10 +14,12 @@ import {
   type PersistedRootChart,
 } from "../../../store/chart/persisted-chart.ts";
 import type { OpenCall } from "../../../store/session/calls.ts";
+import type { StepEntry } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import type { Requests } from "../../chart/delivery.ts";
 import { runActions } from "../../chart/effects.ts";
 import type { Macrostep, StartedActor } from "../../chart/macrostep.ts";
+import { describeTransition } from "../../chart/outline.ts";
 import { assertNoReferences, parentSession } from "../../chart/xstate-adapter.ts";
 import type { CompiledAgent } from "../agent/compile.ts";
 import { type StepDefinition, stepOf } from "../agent/steps.ts";
@@ -44,6 +47,18 @@ const openingEntryTypes: Record<StepDefinition["kind"], OpenCall["type"]> = {
   agent: "agent.call",
   undo: "undo.call",
 };
+
+/** The most transitions that one `step` entry lists. */
+const maxTaken = 100;
+
+function describeTaken(all: Requests["taken"]): Pick<StepEntry, "taken" | "takenMore"> {
+  const taken = all.slice(0, maxTaken).map(({ definition, isRaised, path }) => ({
+    ...describeTransition(definition),
+    ...(isRaised && { raised: true as const }),
+    ...(path.length > 0 && { actor: path, machine: definition.source.machine.id }),
+  }));
+  return all.length > maxTaken ? { taken, takenMore: all.length - maxTaken } : { taken };
+}
 
 export class ChartRecorder {
   readonly #deps: ChartRecorderDeps;
@@ -73,24 +88,29 @@ export class ChartRecorder {
     this.#openCalls(macrostep, batch);
     this.#recordMessages(requests, batch);
     for (const ignored of requests.ignored) batch.add({ type: "event.ignored", ...ignored });
-    this.recordChart(macrostep.toPersisted(), event, batch);
+    this.recordChart(macrostep.toPersisted(), event, batch, requests.taken);
   }
 
   /** Adds the `step` entry, whose patch turns the recorded chart into `chart`. */
-  recordChart(chart: PersistedRootChart | null, event: string, batch: SessionBatch): void {
+  recordChart(
+    chart: PersistedRootChart | null,
+    event: string,
+    batch: SessionBatch,
+    taken: Requests["taken"] = [],
+  ): void {
     const before = this.#deps.state.chart;
     this.abandonCallsNotIn(chart, batch);
     const value = chart?.snapshot.value;
     // Changes of state are shown to readers, except the built-in loop's, which its calls already show.
-    const isShown =
-      this.#deps.agent.version !== builtInVersion &&
-      JSON.stringify(before?.snapshot.value) !== JSON.stringify(value);
+    const isUsers = this.#deps.agent.version !== builtInVersion;
+    const isShown = isUsers && JSON.stringify(before?.snapshot.value) !== JSON.stringify(value);
     batch.add({
       type: "step",
       event,
       state: isShown ? value : undefined,
       patch: diff(before, chart),
       outline: this.#unrecordedOutline,
+      ...(isUsers && describeTaken(taken)),
     });
     this.#unrecordedOutline = undefined;
   }

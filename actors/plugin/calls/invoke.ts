@@ -14,6 +14,7 @@ import { isThenable } from "../../input-schema/compile.ts";
 import type { CompiledTool } from "../compile.ts";
 import type { ToolContext } from "../definition.ts";
 import { type StateDraft, stateRule } from "../state/state.ts";
+import { logStack } from "./stack-log.ts";
 
 /** Returned by a back end's `state` tool that fails, but whose change must be kept all the same. */
 export class FailedAfterChange {
@@ -29,7 +30,7 @@ export async function invoke(
   tool: CompiledTool,
   args: unknown,
   ctx: ToolContext,
-  cancelToken: CancelToken,
+  { call, cancelToken }: { call: string; cancelToken: CancelToken },
   draft?: StateDraft,
 ): Promise<{ outcome: Outcome; patch: Patch[] }> {
   const { name, effect } = tool.capability;
@@ -45,6 +46,7 @@ export async function invoke(
         : returned);
     }
   } catch (thrown) {
+    if (!cancelToken.reason) logStack(name, call, thrown);
     return { outcome: { error: explainThrow(tool, thrown, cancelToken) }, patch: [] };
   }
   if (returned instanceof FailedAfterChange)

@@ -280,7 +280,13 @@ export class ToolExecutor {
   ): ReturnType<typeof invoke> {
     const { onFailpoint } = this.#runtime;
     const run = (): ReturnType<typeof invoke> =>
-      invoke(tool, args, ctx, incoming.cancelToken, draft);
+      invoke(
+        tool,
+        args,
+        ctx,
+        { call: incoming.request.id, cancelToken: incoming.cancelToken },
+        draft,
+      );
     if (!onFailpoint) return run();
     return onFailpoint(failpointOf("before-tool", incoming.request))
       .then((around) => (around ? around(run) : run()))

@@ -4,6 +4,8 @@ import { hasCode, LogosError, messageOf } from "../../../protocol/errors.ts";
 import { importMirror } from "../../../store/admin/import.ts";
 import { examine, repairAll, type Verdict } from "../../../store/admin/repair.ts";
 import { assertRestorable } from "../../../store/backup/restore.ts";
+import { applyPatches } from "../../../store/chart/patch.ts";
+import type { PersistedRootChart } from "../../../store/chart/persisted-chart.ts";
 import { isBackup } from "../../../store/home/backup-manifest.ts";
 import type { SessionEntry } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
@@ -13,6 +15,7 @@ import { Layout } from "../../../store/sqlite/layout.ts";
 import { describeStream, sessionStream } from "../../../store/stream/transcript.ts";
 import { readText } from "../../config/text-file.ts";
 import { lineReader } from "../../render/entries.ts";
+import { describeChange, describeTaken, StepExplainer } from "../../render/macrosteps.ts";
 import { counted, hangingIndent, oneLine, print, printErr, printJson, utc } from "../output.ts";
 import {
   type CommonOptions,
@@ -26,13 +29,13 @@ import { whileDown } from "./while-down.ts";
 /** A little under the longest string that Node can hold. */
 const maxImportBytes = 500 * 1024 * 1024;
 
-export async function log(id: string, options: CommonOptions): Promise<void> {
+export async function log(id: string, options: CommonOptions & { steps?: boolean }): Promise<void> {
   const transcript = await transcriptOf(options);
   await assertSessionExists(transcript, id).catch((error) => {
     if (!hasCode(error, "unknown_session")) throw error;
     throw new LogosError(error.code, `${error.message} A process's output is in \`logos logs\`.`);
   });
-  const read = lineReader();
+  const read = options.steps ? linesWithSteps() : lineReader();
   const entries: SessionEntry[] = [];
   const show = (entry: SessionEntry): void => {
     if (options.json) entries.push(entry);
@@ -40,6 +43,26 @@ export async function log(id: string, options: CommonOptions): Promise<void> {
   };
   await emptySession(id).replay(transcript, { onEntry: show });
   if (options.json) printJson(entries);
+}
+
+/** Like `lineReader`, but a step also gives its event, its transitions and its changes to the context. */
+function linesWithSteps(): ReturnType<typeof lineReader> {
+  const [read, explainer] = [lineReader(), new StepExplainer()];
+  let chart: PersistedRootChart | null = null;
+  return (entry) => {
+    const before = chart;
+    if (entry.type === "step") chart = applyPatches(chart, entry.patch) as typeof chart;
+    const step = explainer.read(entry, before, chart);
+    if (!step) return read(entry);
+    const { cause, taken, changes, notes } = step;
+    const lines = [
+      cause.title,
+      ...taken.map(describeTaken),
+      ...changes.map(describeChange),
+      ...notes,
+    ];
+    return [{ label: "step", text: lines.join("\n") }, ...read(entry)];
+  };
 }
 
 function printEntry({ seq, at }: SessionEntry, label: string, text: string): void {

@@ -1,6 +1,7 @@
 // Runs `logos demo`. An agent pays three invoices in a temporary copy of `examples/invoices`, while
 // this command kills its tool, its harness and the router. The result is then checked from the
 // files alone.
+
 import { once } from "node:events";
 import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -16,6 +17,7 @@ import { openTranscript } from "../../client/storage.ts";
 import { readConfig } from "../../config/file.ts";
 import type { Settings } from "../../config/schema.ts";
 import { copyExample } from "../../examples.ts";
+import { ProcessIndex } from "../../inspector/history/process-index.ts";
 import type { Inspector } from "../../inspector/inspector.ts";
 import { lineReader } from "../../render/entries.ts";
 import { interruption } from "../interruption.ts";
@@ -85,7 +87,12 @@ export async function demo({ inspect }: { inspect?: boolean }): Promise<void> {
 async function openInspector(home: Home, settings: () => Settings): Promise<Inspector> {
   const { Inspector } = await import("../../inspector/inspector.ts");
   const transcript = openTranscript({ home: home.path, cluster: undefined });
-  const inspector = await Inspector.open({ home, transcript, settings: async () => settings });
+  const inspector = await Inspector.open({
+    home,
+    transcript,
+    hasConfig: () => true,
+    settings: async () => settings,
+  });
   print(`It begins when you open ${inspector.url}\n`);
   await inspector.visits.until(() => inspector.visits.count > 0);
   return inspector;
@@ -143,14 +150,21 @@ async function killAndAwait(
   const rowOf = async (): Promise<ProcessRow | undefined> =>
     (await client.processes()).find(({ id }) => id === target);
   const pid = await poll(async () => (await rowOf())?.pid, signal);
+  const killedAt = Date.now();
   process.kill(pid, "SIGKILL");
-  const killed = performance.now();
   log("KILLED", `${who} (pid ${pid}), ${when}`);
   const successor = await poll(async () => {
     const row = await rowOf();
     return row?.state === "active" && row.pid !== pid && row.pid;
   }, signal);
-  log("BACK", `${who} (pid ${successor}), after ${Math.round(performance.now() - killed)} ms`);
+  // The time is read from the supervisor's record, so that the visualizer gives the same one.
+  const record = new ProcessIndex(() => {});
+  const { ms } = await poll(async () => {
+    await record.follow(client.transcript);
+    const recoveries = record.marks.filter((mark) => mark.type === "recovery");
+    return recoveries.find(({ id, time }) => id === target && time >= killedAt);
+  }, signal);
+  log("BACK", `${who} (pid ${successor}), after ${ms} ms`);
 }
 
 async function poll<T>(

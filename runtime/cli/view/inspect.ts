@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { existsSync } from "node:fs";
 import { Inspector } from "../../inspector/inspector.ts";
 import { portOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
@@ -13,7 +14,12 @@ import {
 
 export async function inspect(options: CommonOptions & { port?: string }): Promise<void> {
   const transcript = await transcriptOf(options);
-  const project = { home: homeOf(options), transcript, settings: () => settingsOf(options) };
+  const project = {
+    home: homeOf(options),
+    transcript,
+    hasConfig: () => existsSync(options.config),
+    settings: () => settingsOf(options),
+  };
   const inspector = await Inspector.open(project, portOf(options));
   const interrupted = once(interruption().signal, "abort");
   if (options.json) printJson({ url: inspector.url });

@@ -1,25 +1,31 @@
 import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { SessionEntry, UndoReport, Usage } from "../../../store/session/entries.ts";
-import { fullTextOf, lineReader, subAgentName, thinkingOf } from "../../render/entries.ts";
+import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
 import type { TimedCall } from "./plugin-index.ts";
 import { countUpTo, type Timed } from "./stream-index.ts";
 
-/** Text to display. If it was cut short, `cut` is the position of the entry that has all of it. */
+/**
+ * Text to display. If it was cut short, `cut` is the position of the entry that has all of it, or 0 if
+ * that entry is yet to come.
+ */
 export type Excerpt = { text: string; cut?: number };
 
-export type Item = Timed & { seq: number } & (
+/** `end` is the entry that gave a call or a model's reply its outcome. */
+export type Item = Timed & { seq: number; end?: Timed & { seq: number } } & (
     | { kind: "line"; label: string; body: Excerpt }
     | {
         kind: "model";
         body: Excerpt;
-        thinking?: string;
+        thinking?: Excerpt;
         usage?: Usage;
         ms?: number;
         error?: string;
+        cancelled?: boolean;
       }
     | {
         kind: "call";
+        id: string;
         name: string;
         args: Excerpt;
         /** A tool's effect, or else the kind of step. */
@@ -28,7 +34,10 @@ export type Item = Timed & { seq: number } & (
         session?: string;
         approval?: "withheld" | "approved" | "denied";
         result?: Excerpt;
-        failed?: boolean;
+        /** The error's code, if the call ended in one. */
+        code?: string;
+        /** The plugin died during the call. */
+        cutOff?: boolean;
         undone?: string;
         ms?: number;
       }
@@ -39,6 +48,7 @@ type Open = { index: number; item: Item; call: TimedCall; attempt?: string };
 
 const speechChars = 20_000;
 const dataChars = 600;
+const eventChars = 200;
 const dataLines = 6;
 
 /** A session's entries as items to display. A call and its result are one item. */
@@ -66,12 +76,17 @@ export class Conversation {
     if (revised) this.#versions.push({ time, index: open.index, item: revised });
     if (revised) open.item = revised;
     if (revised && "ms" in revised && "call" in entry) {
-      Object.assign(open.call, { end: time, failed: "error" in entry });
+      Object.assign(open.call, {
+        end: time,
+        failed: "error" in entry && entry.error?.code !== "cancelled",
+      });
       this.#open.delete(entry.call);
     }
     if (!revised && item?.kind !== "call") {
-      for (const { label, text } of lines)
-        this.#add({ kind: "line", seq: entry.seq, time, label, body: excerpt(text, entry) });
+      for (const { label, text } of lines) {
+        const body = excerpt(text, entry, "event" in entry ? eventChars : speechChars);
+        this.#add({ kind: "line", seq: entry.seq, time, label, body });
+      }
     }
     if (item && "call" in entry) this.#openCall(entry.call, item);
     if ("report" in entry && entry.report) this.#markUndone(entry.report, time);
@@ -125,7 +140,13 @@ function excerpt(text: string, { seq }: SessionEntry, limit = speechChars): Exce
 function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> | undefined {
   const place = { seq: entry.seq, time };
   const call = (name: string): Of<"call"> => {
-    return { kind: "call", ...place, name, args: dataExcerpt(entry) };
+    return {
+      kind: "call",
+      ...place,
+      id: "call" in entry ? entry.call : "",
+      name,
+      args: dataExcerpt(entry),
+    };
   };
   switch (entry.type) {
     case "model.request":
@@ -138,7 +159,7 @@ function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> |
     case "actor.call":
       return { ...call(entry.name), effect: "actor" };
     case "agent.call":
-      return { ...call(subAgentName(entry)), effect: "sub-agent", session: entry.session };
+      return { ...call(entry.actor ?? entry.session), effect: "sub-agent", session: entry.session };
     case "undo.call":
       return { ...call("undo"), effect: "undo" };
     default:
@@ -148,7 +169,7 @@ function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> |
 
 function revise(open: Open, entry: SessionEntry, time: number): Item | undefined {
   const { item } = open;
-  const ms = Math.round(time - item.time);
+  const ended = { ms: Math.round(time - item.time), end: { time, seq: entry.seq } };
   if (item.kind === "call") {
     if (entry.type === "approval.request") {
       open.call.sent = Infinity;
@@ -164,16 +185,27 @@ function revise(open: Open, entry: SessionEntry, time: number): Item | undefined
     }
     if (!isResult(entry)) return undefined;
     const result = dataExcerpt(entry);
-    return { ...item, result, failed: "error" in entry, ms };
+    const code = "error" in entry ? entry.error.code : undefined;
+    return { ...item, result, code, cutOff: "cutOff" in entry, ...ended };
   }
   if (item.kind !== "model") return undefined;
   if (entry.type === "model.text") {
     const before = open.attempt === entry.attempt ? item.body.text : "";
     open.attempt = entry.attempt;
-    return { ...item, body: { text: before.length > speechChars ? before : before + entry.text } };
+    const isFull = before.length > speechChars;
+    return { ...item, body: isFull ? { text: before, cut: 0 } : { text: before + entry.text } };
   }
-  if (entry.type === "model.error") return { ...item, error: entry.error.message, ms };
+  if (entry.type === "model.error") {
+    const { code, message } = entry.error;
+    return { ...item, error: message, cancelled: code === "cancelled", ...ended };
+  }
   if (entry.type !== "model.reply") return undefined;
-  const thinking = excerpt(thinkingOf(entry), entry).text || undefined;
-  return { ...item, body: excerpt(fullTextOf(entry), entry), thinking, usage: entry.usage, ms };
+  const thinking = thinkingOf(entry) ? excerpt(thinkingOf(entry), entry) : undefined;
+  return {
+    ...item,
+    body: excerpt(fullTextOf(entry), entry),
+    thinking,
+    usage: entry.usage,
+    ...ended,
+  };
 }

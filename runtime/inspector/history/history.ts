@@ -1,9 +1,11 @@
 // Keeps an index of the processes, of each plugin and of the sessions that are shown, all read from
 // the transcript. `Inspector` refreshes them, and the views are computed from them.
+
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import { sessionAddress, sessionAt, streamNamePattern } from "../../../protocol/names.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
+import { Activity } from "./activity.ts";
 import { PluginIndex } from "./plugin-index.ts";
 import { ProcessIndex } from "./process-index.ts";
 import { SessionIndex } from "./session-index.ts";
@@ -24,6 +26,7 @@ export class History {
   readonly plugins = new Map<string, PluginIndex>();
   readonly sessions = new Map<string, SessionIndex>();
   readonly list: SessionList;
+  readonly activity: Activity;
   /** A counter that goes up with each change. */
   version = 0;
   readonly #stale = new Set<string>();
@@ -33,6 +36,7 @@ export class History {
   constructor(transcript: Transcript) {
     this.transcript = transcript;
     this.list = new SessionList(transcript);
+    this.activity = new Activity(transcript);
   }
 
   /** The events of every stream that has been read, in order of time. */
@@ -64,7 +68,7 @@ export class History {
     if (thorough) await this.#scan().catch(() => {});
     const stale = new Set(this.#stale);
     this.#stale.clear();
-    const isListBehind = thorough || [...stale].some((id) => !this.sessions.has(id));
+    const isListBehind = thorough || stale.size > 0;
     if (isListBehind && (await this.list.refresh())) this.version += 1;
     const recent = new Map(this.list.newest.slice(0, recentSessions).map((row) => [row.id, row]));
     const wanted = new Set([...recent.keys(), ...this.#opened.keys()]);
@@ -84,6 +88,21 @@ export class History {
   async session(id: string): Promise<SessionIndex | undefined> {
     this.#opened.set(id, true);
     return this.#read(id, true);
+  }
+
+  /** Like `session`, but for a time before a fork was made it returns the original, if that is still there. */
+  async sessionAt(id: string, time: number): Promise<SessionIndex | undefined> {
+    const index = await this.session(id);
+    const from = index && time < index.forkedAt && index.state.forkedFrom;
+    const original = from ? await this.session(from) : undefined;
+    // The original may have been removed, and its id given to a later session.
+    const isOriginal = index && original && original.state.createdAt < index.forkedAt;
+    return isOriginal ? this.sessionAt(original.id, time) : index;
+  }
+
+  /** Whether some sessions are not among those whose events have been read. */
+  get leavesOutSessions(): boolean {
+    return this.list.newest.some(({ id }) => !this.sessions.get(id)?.isWhole);
   }
 
   async plugin(name: string): Promise<PluginIndex> {

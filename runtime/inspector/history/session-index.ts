@@ -1,25 +1,28 @@
 import { messageOf } from "../../../protocol/errors.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
-import type { SessionStatus } from "../../../store/index/summary.ts";
+import type { Awaited, SessionStatus } from "../../../store/index/summary.ts";
 import type { SessionEntry, Usage } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import type { SessionState } from "../../../store/session/state.ts";
-import { statusOf } from "../../../store/session/summary.ts";
+import { awaitedBy, statusOf } from "../../../store/session/summary.ts";
 import { type Entry, sessionStream } from "../../../store/stream/transcript.ts";
-import { pendingIn } from "../../client/approvals.ts";
+import { type ExplainedStep, StepExplainer } from "../../render/macrosteps.ts";
 import { Conversation } from "./conversation.ts";
 import { PatchedValue } from "./patched-value.ts";
-import { StreamIndex, type Timed } from "./stream-index.ts";
+import type { TimedCall } from "./plugin-index.ts";
+import { dropOldest, StreamIndex, type Timed } from "./stream-index.ts";
 
 /** How a session stood after one commit. */
 type Commit = Timed &
   SessionStatus & {
     seq: number;
     usage: Usage;
-    withheld: number;
+    awaits: Awaited | undefined;
     dormant: boolean;
     outline: Outline | undefined;
   };
+
+const maxSteps = 50_000;
 
 /** A session, checked against the invariants as it is read. */
 export class SessionIndex extends StreamIndex {
@@ -32,6 +35,11 @@ export class SessionIndex extends StreamIndex {
   readonly commits: Commit[] = [];
   /** The times of the session's cold switches. */
   readonly switches: Timed[] = [];
+  /** The steps of the session's chart, if that is the user's own. */
+  readonly steps: (ExplainedStep & Timed)[] = [];
+  /** When the session was forked. The entries before then tell what its original did. */
+  forkedAt = -Infinity;
+  readonly #explainer = new StepExplainer();
   /** The first breach of an invariant. The entries after it are still shown. */
   breach: string | undefined;
   #commit: { time: number; label?: string } | undefined;
@@ -44,6 +52,7 @@ export class SessionIndex extends StreamIndex {
     this.isWhole = from === undefined;
     if (!from) return;
     this.skipTo(from.lastEntry);
+    if (from.forkedFrom) this.forkedAt = from.createdAt;
     const time = this.nextTime(from.updatedAt);
     this.chart.add(time, [["=", [], from.chart]]);
     this.#addCommit(time);
@@ -53,6 +62,7 @@ export class SessionIndex extends StreamIndex {
     const entry = raw as SessionEntry;
     this.#commit ??= { time: this.nextTime(entry.at) };
     const { time } = this.#commit;
+    const before = this.state.chart;
     try {
       if (!this.breach) this.state.apply(entry);
     } catch (error) {
@@ -61,11 +71,15 @@ export class SessionIndex extends StreamIndex {
     try {
       const label = this.conversation.apply(entry, time);
       this.#commit.label ??= label;
+      const step = !this.breach && this.#explainer.read(entry, before, this.state.chart);
+      if (step) this.steps.push({ ...step, time });
+      dropOldest(this.steps, maxSteps);
     } catch (error) {
       this.breach ??= `Entry ${entry.seq} breaks I1: it is malformed (${messageOf(error)}).`;
     }
     if (entry.type === "step" && !this.breach) this.chart.add(time, entry.patch);
     if (entry.type === "resumed") this.switches.push({ time });
+    if (entry.type === "forked") this.#beginFork(time);
     if (entry.more) return;
     this.#addCommit(time);
     const { label } = this.#commit;
@@ -74,11 +88,22 @@ export class SessionIndex extends StreamIndex {
     this.#commit = undefined;
   }
 
+  /** The calls that this session has made itself, and not inherited. */
+  get ownCalls(): TimedCall[] {
+    return this.conversation.calls.filter(({ time }) => time >= this.forkedAt);
+  }
+
+  #beginFork(time: number): void {
+    this.forkedAt = time;
+    this.events.length = 0;
+    this.switches.length = 0;
+  }
+
   #addCommit(time: number): void {
     const { state, position: seq } = this;
     const { usage, outline, dormant } = state;
     const status: SessionStatus = this.breach ? { state: "damaged" } : statusOf(state);
-    const withheld = status.state === "waiting" ? pendingIn([state]).length : 0;
-    this.commits.push({ time, seq, ...status, usage, outline, dormant, withheld });
+    const awaits = awaitedBy(state, status);
+    this.commits.push({ time, seq, ...status, usage, outline, dormant, awaits });
   }
 }

@@ -1,85 +1,90 @@
-// The visualizer's list of sessions, which comes from the store's index. `History` refreshes it, and
-// `sessionsView` shows it. No session is opened for it, except to count the calls that await approval.
+// The visualizer's lists of sessions, which come from the store's index. `History` refreshes them, and
+// the views of the sessions and of the inbox show them. No session is opened for a list.
 import { isDeepStrictEqual } from "node:util";
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import { searchTermsOf } from "../../../store/index/search.ts";
-import type { SessionSummary } from "../../../store/index/summary.ts";
+import {
+  type SessionSummary,
+  type SummaryQuery,
+  selectSummaries,
+} from "../../../store/index/summary.ts";
 import { listSummaries, readSummary } from "../../../store/session/listing.ts";
-import { loadSession } from "../../../store/session/load.ts";
 import type { Transcript } from "../../../store/stream/transcript.ts";
-import { pendingIn } from "../../client/approvals.ts";
+
+/** What a list is narrowed to. `search` is looked for in ids, and in what was said. */
+export type SessionFilter = { search?: string } & Pick<
+  SummaryQuery,
+  "after" | "states" | "parent" | "updatedSince"
+>;
 
 /** The most sessions that a page lists. One more is read, to know whether there are more. */
 export const maxListed = 200;
-/** The most sessions beyond the newest that a filter finds by a part of their id. */
+/** The most sessions beyond the newest that a search finds by a part of their id. */
 const maxFoundById = 20;
-/** A search is run again after this long, and the newest sessions are filtered afresh meanwhile. */
-const searchAgainMs = 5000;
-const maxSearches = 64;
+/** A list is read again after this long, in case a session that is not among the newest was removed. */
+const maxAgeMs = 5000;
+/** While sessions keep changing, a list that is slow to read takes only this share of the time. */
+const maxBusyShare = 0.2;
+const maxCachedLists = 256;
+
+type CachedList = { found: SessionSummary[]; version: number; at: number; tookMs: number };
 
 export class SessionList {
   /** The newest sessions, newest first. */
   newest: SessionSummary[] = [];
+  /** The sessions that wait for a person, with the one that has waited longest first. */
+  awaiting: SessionSummary[] = [];
   readonly #transcript: Transcript;
-  readonly #searches = new BoundedMap<string, { at: number; found: SessionSummary[] }>(maxSearches);
-  /** How many calls awaited approval, by a session's unique id and position. */
-  readonly #approvals = new BoundedMap<string, number>(4 * maxListed);
+  readonly #lists = new BoundedMap<string, CachedList>(maxCachedLists);
+  #version = 0;
 
   constructor(transcript: Transcript) {
     this.#transcript = transcript;
   }
 
-  /** Reads the newest sessions again, and returns whether they differ. A failed read changes nothing. */
+  /** Reads `newest` and `awaiting` again, and returns whether they differ. A failed read changes nothing. */
   async refresh(): Promise<boolean> {
-    const before = this.newest;
-    const query = { order: "newest", limit: maxListed + 1 } as const;
-    this.newest = await listSummaries(this.#transcript, query).catch(() => before);
-    return !isDeepStrictEqual(before, this.newest);
+    const { newest, awaiting } = this;
+    const list = (query: Omit<SummaryQuery, "limit">): Promise<SessionSummary[]> =>
+      listSummaries(this.#transcript, { ...query, limit: maxListed + 1 });
+    this.newest = await list({ order: "newest" }).catch(() => newest);
+    this.awaiting = await list({ order: "oldest", isAwaiting: true }).catch(() => awaiting);
+    const hasChanged = !isDeepStrictEqual([newest, awaiting], [this.newest, this.awaiting]);
+    if (hasChanged) this.#version += 1;
+    return hasChanged;
   }
 
-  /** Returns the sessions that have `filter` in their id or first prompt, or in which it was said. */
-  async matching(filter: string): Promise<SessionSummary[]> {
-    if (!filter) return this.newest;
-    const wanted = filter.toLowerCase();
-    let search = this.#searches.get(wanted);
-    if (!search || performance.now() - search.at > searchAgainMs)
-      search = { at: performance.now(), found: await this.#search(wanted) };
-    this.#searches.set(wanted, search);
-    const matches = new Map(search.found.map((summary) => [summary.id, summary]));
-    for (const summary of this.newest) {
-      const { id, firstPrompt } = summary;
-      if (matches.has(id) || `${id} ${firstPrompt}`.toLowerCase().includes(wanted))
-        matches.set(id, summary);
-    }
-    return [...matches.values()];
+  /** Returns the sessions that match, newest first. */
+  async matching(filter: SessionFilter): Promise<SessionSummary[]> {
+    const [key, at, version] = [JSON.stringify(filter), performance.now(), this.#version];
+    const cached = this.#lists.get(key);
+    const age = at - (cached?.at ?? -Infinity);
+    const isCurrent = cached?.version === version && age < maxAgeMs;
+    if (cached && (isCurrent || cached.tookMs > age * maxBusyShare)) return cached.found;
+    const found = await this.#find(filter);
+    this.#lists.set(key, { found, version, at, tookMs: performance.now() - at });
+    return found;
   }
 
-  async countApprovals({ id, streamId, seq, state }: SessionSummary): Promise<number> {
-    if (state !== "waiting") return 0;
-    const key = `${streamId} ${seq}`;
-    const count =
-      this.#approvals.get(key) ??
-      (await loadSession(this.#transcript, id).then(
-        (loaded) => pendingIn([loaded]).length,
-        () => 0,
-      ));
-    this.#approvals.set(key, count);
-    return count;
-  }
-
-  async #search(wanted: string): Promise<SessionSummary[]> {
+  async #find({ search = "", ...rest }: SessionFilter): Promise<SessionSummary[]> {
     const transcript = this.#transcript;
+    const query = { ...rest, order: "newest", limit: maxListed + 1 } as const;
+    const wanted = search.trim().toLowerCase();
+    if (!wanted) return listSummaries(transcript, query);
+
     const terms = searchTermsOf(wanted);
-    const query = { order: "newest", limit: maxListed + 1, terms } as const;
-    const found = terms.length > 0 ? await listSummaries(transcript, query) : [];
-    const listed = new Set([...found, ...this.newest].map(({ id }) => id));
+    const said = terms.length > 0 ? await listSummaries(transcript, { ...query, terms }) : [];
+    const recent = this.newest.filter(({ id, firstPrompt }) =>
+      `${id} ${firstPrompt}`.toLowerCase().includes(wanted),
+    );
+    const found = new Map([...recent, ...said].map((summary) => [summary.id, summary]));
     const ids = this.newest.length > maxListed ? await transcript.list("session") : [];
-    const named = ids.filter((id) => !listed.has(id) && id.toLowerCase().includes(wanted));
+    const named = ids.filter((id) => !found.has(id) && id.toLowerCase().includes(wanted));
     // The shortest ids come first, so that an id that was typed whole is among them.
     for (const id of named.sort((a, b) => a.length - b.length).slice(0, maxFoundById)) {
       const summary = await readSummary(transcript, id);
-      if (summary) found.push(summary);
+      if (summary) found.set(id, summary);
     }
-    return found;
+    return selectSummaries([...found.values()], query);
   }
 }

@@ -1,6 +1,8 @@
 import { type ReactNode, useEffect, useState, useSyncExternalStore } from "react";
 import { sessionAddress, sessionAt } from "../../../protocol/names.ts";
 import type { StatusView } from "../views/status.ts";
+import { ActivityPage } from "./activity/activity-page.tsx";
+import { InboxPage } from "./inbox/inbox-page.tsx";
 import "./app.css";
 import { ChartPage } from "./chart/chart-page.tsx";
 import { type LinkState, useLinkState, useView } from "./link.ts";
@@ -13,11 +15,13 @@ import { SystemPage } from "./system/system-page.tsx";
 import { Scrubber } from "./timeline/scrubber.tsx";
 import { TimelinePage } from "./timeline/timeline-page.tsx";
 
-const pageOf = {
+const pageOf: Record<PageRoute["page"], (props: { route: PageRoute }) => ReactNode> = {
   system: SystemPage,
   chart: ChartPage,
   sessions: SessionsPage,
   timeline: TimelinePage,
+  inbox: InboxPage,
+  activity: ActivityPage,
 };
 const names = Object.keys(pages) as PageRoute["page"][];
 
@@ -28,10 +32,10 @@ export function App(): ReactNode {
   const link = useLinkState();
   const Page = pageOf[page];
   useKeys(Object.fromEntries(names.map((to, nth) => [nth + 1, () => go(routeTo(to, routeNow()))])));
+  const awaiting = status?.awaiting ? `${status.awaiting}${status.awaitingMore ? "+" : ""}` : "";
   useEffect(() => {
-    const waiting = status?.withheld ? `(${status.withheld}) ` : "";
-    document.title = `${waiting}${id ?? pages[page]} · Logos`;
-  }, [page, id, status?.withheld]);
+    document.title = `${awaiting && `(${awaiting}) `}${id ?? pages[page]} · Logos`;
+  }, [page, id, awaiting]);
   const advice = adviceOn(link, status, at);
   return (
     <>
@@ -46,9 +50,9 @@ export function App(): ReactNode {
               title={`Key: ${nth + 1}`}
             >
               {pages[name]}
-              {name === "sessions" && !!status?.withheld && (
-                <span className="count" title="Calls that wait for approval">
-                  {status.withheld}
+              {name === "inbox" && awaiting && (
+                <span className="count" title="Sessions that wait for a person">
+                  {awaiting}
                 </span>
               )}
             </a>
@@ -65,17 +69,22 @@ export function App(): ReactNode {
           {advice}
         </p>
       )}
+      <Notices key={page} />
       <main className={page}>
         <Page route={route} />
       </main>
-      {status && <Scrubber status={status} at={at} />}
-      <Notices key={page} />
+      {status && !isAlwaysLive(page) && <Scrubber status={status} at={at} />}
     </>
   );
 }
 
+function isAlwaysLive(page: PageRoute["page"]): boolean {
+  return page === "inbox" || page === "activity";
+}
+
 /** Returns the route to another page, keeping the selection if that page can show it. */
 function routeTo(to: PageRoute["page"], { page, id, at }: PageRoute): PageRoute {
+  if (isAlwaysLive(to)) return { page: to };
   const node = page === "sessions" && id ? sessionAddress(id) : id;
   return { page: to, at, id: to === "sessions" ? sessionAt(node) : node };
 }
@@ -95,7 +104,7 @@ function adviceOn(
   if (status.running === "orphaned")
     return <>The supervisor was killed, so nothing is being restarted. Start another with {up}.</>;
   if (status.running === "running" || status.moments === 0) return undefined;
-  return <>Nothing is running, so this is the stored history. Scrub back, or start it with {up}.</>;
+  return <>Nothing is running, so this is the stored history. Start it with {up}.</>;
 }
 
 const darkPreference = matchMedia("(prefers-color-scheme: dark)");
@@ -110,14 +119,21 @@ function ThemeButton(): ReactNode {
   const preferred = useSyncExternalStore(followPreference, () => darkPreference.matches);
   const dark = chosen ? chosen === "dark" : preferred;
   const other = dark ? "light" : "dark";
+  const label = dark ? "Light theme" : "Dark theme";
   useEffect(() => {
     if (!chosen) return;
     document.documentElement.style.colorScheme = chosen;
     localStorage.setItem("theme", chosen);
   }, [chosen]);
   return (
-    <button type="button" onClick={() => choose(other)}>
-      {dark ? "Light" : "Dark"} theme
+    <button
+      type="button"
+      className="icon"
+      aria-label={label}
+      title={label}
+      onClick={() => choose(other)}
+    >
+      {dark ? "☀" : "☾"}
     </button>
   );
 }

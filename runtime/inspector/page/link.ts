@@ -5,7 +5,8 @@ import { useEffect, useRef, useState, useSyncExternalStore } from "react";
 import { Listeners } from "../../../protocol/async/listeners.ts";
 import type { Json } from "../../../protocol/json.ts";
 import { applyPatches } from "../../../store/chart/patch.ts";
-import type { Action, InspectorMessage, PageMessage, Query, Results, Views } from "../messages.ts";
+import type { Action, InspectorMessage, PageMessage, Results } from "../messages.ts";
+import type { Query, Views } from "../views/views.ts";
 
 /** `refused` means that an inspector answers, but not to this page's token. */
 export type LinkState = "connecting" | "open" | "lost" | "refused";

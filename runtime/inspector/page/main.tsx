@@ -3,6 +3,7 @@ import "./base.css";
 import { App } from "./app.tsx";
 import { connect } from "./link.ts";
 import { guardDoubleClicks } from "./parts/click-guard.ts";
+import "./narrow.css";
 
 guardDoubleClicks();
 connect();

@@ -1,48 +1,47 @@
 import { useMemo, useSyncExternalStore } from "react";
 
+/** The pages' titles, in the order of their keys. `app.tsx` has the component of each. */
 export const pages = {
   system: "System",
   chart: "Statechart",
   sessions: "Sessions",
   timeline: "Timeline",
+  inbox: "Inbox",
+  activity: "Activity",
 };
 
-/** All that decides what is shown, so that any view can be linked to. */
+/**
+ * All that decides what is shown, so that any view can be linked to. A page's own choices, such as its
+ * tab or its filters, are in `options`.
+ */
 export type PageRoute = {
   page: keyof typeof pages;
   /** The id of the selected node or session. */
   id?: string;
   /** The past time that is shown. If it is unset, the page is live. */
   at?: number;
-  /** The title of the selected chart of the node. */
-  tab?: string;
-  /** The position of the model call whose input is shown, or "last". */
-  saw?: string;
-  /** How many events the timeline shows. */
-  events?: number;
+  options?: Partial<Record<string, string>>;
 };
 
 function parse(hash: string): PageRoute {
   const [path = "", query] = hash.replace(/^#\/?/, "").split("?");
   const [page = "", id] = path.split("/");
-  const params = new URLSearchParams(query);
-  const number = (name: string): number | undefined => {
-    const value = Number(params.get(name) ?? Number.NaN);
-    return Number.isFinite(value) ? value : undefined;
-  };
+  const { at, ...options } = Object.fromEntries(new URLSearchParams(query));
   return {
     page: Object.hasOwn(pages, page) ? (page as PageRoute["page"]) : "system",
     // `URLSearchParams` decodes whatever was typed, where `decodeURIComponent` would throw.
     id: new URLSearchParams(`id=${id ?? ""}`).get("id") || undefined,
-    at: number("at"),
-    tab: params.get("tab") ?? undefined,
-    saw: params.get("saw") ?? undefined,
-    events: number("events"),
+    at: at && Number.isFinite(Number(at)) ? Number(at) : undefined,
+    options,
   };
 }
 
-export function hrefOf({ page, id, ...rest }: PageRoute): string {
-  const set = Object.entries(rest).filter(([, value]) => value !== undefined);
+export function withOptions(route: PageRoute, options: PageRoute["options"]): PageRoute {
+  return { ...route, options: { ...route.options, ...options } };
+}
+
+export function hrefOf({ page, id, at, options }: PageRoute): string {
+  const set = Object.entries({ at, ...options }).filter(([, value]) => String(value ?? "") !== "");
   const query = new URLSearchParams(set.map(([name, value]) => [name, String(value)])).toString();
   const named = id === undefined ? "" : `/${encodeURIComponent(id).replaceAll("%3A", ":")}`;
   return `#/${page}${named}${query && `?${query}`}`;
@@ -57,12 +56,13 @@ export function go(route: PageRoute): void {
   location.hash = hrefOf(route);
 }
 
-/**
- * Moves to a time without adding to the browser's history, which one drag of the scrubber would
- * fill.
- */
+/** Changes the route without adding to the browser's history, which typing or dragging would fill. */
+export function replaceRoute(route: PageRoute): void {
+  location.replace(hrefOf(route));
+}
+
 export function goToTime(at: number | undefined): void {
-  location.replace(hrefOf({ ...routeNow(), at }));
+  replaceRoute({ ...routeNow(), at });
 }
 
 export function useRoute(): PageRoute {

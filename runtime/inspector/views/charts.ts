@@ -28,6 +28,9 @@ export type ChartView = {
   context: string;
 };
 
+/** `note` says what is left out, or whose charts these are if they are not the node's own. */
+export type ChartsView = { charts: ChartView[]; note?: string };
+
 const contextChars = 50_000;
 const maxScopes = 8;
 const maxInnerCharts = 16;
@@ -38,35 +41,45 @@ export async function chartsView(
   node: string,
   process: ProcessState | undefined,
   time: number,
-): Promise<ChartView[]> {
+): Promise<ChartsView> {
   const name = sessionAt(node) ?? node;
-  if (!streamNamePattern.test(name) && !isWorker(name)) return [];
+  if (!streamNamePattern.test(name) && !isWorker(name)) return { charts: [] };
   if (name !== node) return ofSession(history, name, time);
-  if (process?.kind !== "plugin") return ofProcess(process);
-  const { own, state } = await ofPlugin(history, name, time);
+  if (process?.kind !== "plugin") return { charts: ofProcess(process) };
+  const { own, state, note } = await ofPlugin(history, name, time);
   const needs = (process.needs ?? []).map((need) =>
     machineView(`needs ${need.name}`, builtInCharts.dependency[0], need.state, need),
   );
-  return [...own, ...ofProcess(process, state), ...needs.flat()];
+  return {
+    charts: [...own, ...ofProcess(process, state), ...needs.flat()],
+    note: note ?? noteOnCount(own),
+  };
 }
 
-async function ofSession(history: History, id: string, time: number): Promise<ChartView[]> {
-  const index = await history.session(id);
+async function ofSession(history: History, id: string, time: number): Promise<ChartsView> {
+  const index = await history.sessionAt(id, time);
   const commit = index && latestAt(index.commits, time);
-  if (!commit) return [];
+  if (!commit) return { charts: [] };
   const chart = index.chart.at(time) as PersistedRootChart | null;
-  return ofChart(
-    "agent",
-    outlineOfSession({ ...commit, chart, client: index.state.client }),
-    chart,
-  );
+  const outline = outlineOfSession({ ...commit, chart, client: index.state.client });
+  const charts = ofChart("agent", outline, chart);
+  const original = index.id === id ? index.state.forkedFrom : index.id;
+  const isOriginal = index.id !== id || time < index.forkedAt;
+  const note = `${id} had not been forked yet. This is the chart of its original, ${original}.`;
+  return { charts, note: isOriginal ? note : noteOnCount(charts) };
+}
+
+function noteOnCount(charts: ChartView[]): string | undefined {
+  return charts.length < maxInnerCharts
+    ? undefined
+    : `At most ${maxInnerCharts} machines of a chart have tabs.`;
 }
 
 async function ofPlugin(
   history: History,
   name: string,
   time: number,
-): Promise<{ own: ChartView[]; state?: Json }> {
+): Promise<{ own: ChartView[]; state?: Json; note?: string }> {
   const { outlines, states } = await history.plugin(name);
   const outline = latestAt(outlines, time)?.outline ?? [];
   if (outline.length === 0) return { own: [], state: states.get("")?.at(time) ?? undefined };
@@ -74,7 +87,11 @@ async function ofPlugin(
     const chart = chartIn(state.at(time));
     return chart ? ofChart(scope ? `machine for ${scope}` : "machine", outline, chart) : [];
   });
-  return { own: own.length > 0 ? own : ofChart("machine", outline, null) };
+  const note = `Only the machines of the ${maxScopes} sessions that changed last have tabs.`;
+  return {
+    own: own.length > 0 ? own : ofChart("machine", outline, null),
+    note: states.size > maxScopes ? note : undefined,
+  };
 }
 
 /** Returns a chart and those that it can invoke. The latter keep their tabs while not running. */

@@ -7,10 +7,13 @@ import {
   sendableTo,
 } from "../../../store/chart/persisted-chart.ts";
 import { noUsage, type Usage } from "../../../store/session/entries.ts";
+import type { SessionState } from "../../../store/session/state.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
+import type { Processes } from "../../../store/system/process-entries.ts";
 import { pendingIn } from "../../client/approvals.ts";
 import type { Item } from "../history/conversation.ts";
 import type { History } from "../history/history.ts";
+import { describeDeath } from "../history/process-index.ts";
 import type { SessionIndex } from "../history/session-index.ts";
 import { latestAt } from "../history/stream-index.ts";
 
@@ -18,6 +21,10 @@ import { latestAt } from "../history/stream-index.ts";
 export type ApprovalView = { of: string; seq: number; tool: string; args: string };
 
 export type SessionView = {
+  /** At a time before a fork was made, this is its original's id, and the view is the original's. */
+  id: string;
+  /** The session is a fork that was made after the time that is shown, and its original is gone. */
+  isBeforeFork: boolean;
   /** The session's state, which is unset at a time before the session began. */
   state?: string;
   reason?: string;
@@ -33,6 +40,7 @@ export type SessionView = {
   /** The first breach of an invariant in the whole transcript, whatever time is shown. */
   breach?: string;
   parent?: string;
+  actor?: string;
   forkedFrom?: string;
   client?: string;
   withheld: ApprovalView[];
@@ -47,10 +55,11 @@ const argsChars = 20_000;
 export async function sessionView(
   history: History,
   id: string,
-  attended: boolean,
+  processes: Processes,
   time: number,
 ): Promise<SessionView> {
-  const index = await sessionIndexOf(history, id);
+  const index = await sessionIndexOf(history, id, time);
+  const process = processes.get(sessionAddress(index.id));
   const { state: sessionState, breach } = index;
   const {
     state,
@@ -64,9 +73,11 @@ export async function sessionView(
   // Drop items by the thousand, so that the page is not sent every item again for each new one.
   const earlier = Math.ceil(Math.max(items.length - maxItems, 0) / 1000) * 1000;
   return {
+    id: index.id,
+    isBeforeFork: time < index.forkedAt,
     state,
     reason,
-    attended,
+    attended: !!process && process.state !== "dead",
     dormant,
     chartState: describeState(chart?.snapshot.value ?? {}),
     accepts: sendableTo(chart),
@@ -75,6 +86,7 @@ export async function sessionView(
     usage,
     breach,
     parent: sessionState.parent?.session || undefined,
+    actor: sessionState.parent?.actor,
     forkedFrom: sessionState.forkedFrom,
     client: sessionState.client,
     withheld: time === Infinity ? await approvalsIn(history, index) : [],
@@ -92,8 +104,12 @@ function begins(item: Item): boolean {
   return item.kind !== "line" || item.label === "ask";
 }
 
-export async function sessionIndexOf(history: History, id: string): Promise<SessionIndex> {
-  const index = await history.session(id);
+export async function sessionIndexOf(
+  history: History,
+  id: string,
+  time: number,
+): Promise<SessionIndex> {
+  const index = await history.sessionAt(id, time);
   if (!index) throw new LogosError("unknown_session", `There is no session "${id}".`);
   if (index.problem) throw new LogosError("bad_transcript", index.problem);
   return index;
@@ -105,28 +121,34 @@ export async function sessionIndexOf(history: History, id: string): Promise<Sess
 function deathsIn({ processes }: History, index: SessionIndex, until: number): Item[] {
   const own = sessionAddress(index.id);
   const shared: string[] = [systemNodes.router, systemNodes.supervisor];
-  return processes.deaths.flatMap(({ id, how, time }): Item[] => {
-    const commit = time <= until ? latestAt(index.commits, time) : undefined;
+  return processes.deaths.flatMap((death): Item[] => {
+    const { id, time } = death;
+    const commit =
+      time <= until && time >= index.forkedAt ? latestAt(index.commits, time) : undefined;
     const met =
       id === own ||
       (commit?.state === "unfinished" &&
         (shared.includes(id) ||
-          index.conversation.calls.some(
+          index.ownCalls.some(
             (call) =>
               call.node === id && (call.sent ?? call.time) <= time && time <= (call.end ?? time),
           )));
     if (!commit || !met) return [];
-    const text = `${id === own ? "The session's process" : id} ${how}`;
+    const text = `${id === own ? "The session's process" : id} ${describeDeath(death)}`;
     return [{ kind: "line", label: "death", seq: commit.seq, time, body: { text } }];
   });
 }
 
-async function approvalsIn(history: History, index: SessionIndex): Promise<ApprovalView[]> {
-  const { state, id: of, breach } = index;
-  if (breach) return [];
-  const withheld = pendingIn([state]).map(({ seq, tool, args }) => {
-    return { of, seq, tool, args: prune(JSON.stringify(args), argsChars) };
+export function approvalsOf(state: SessionState): ApprovalView[] {
+  return pendingIn([state]).map(({ seq, tool, args }) => {
+    return { of: state.stream.name, seq, tool, args: prune(JSON.stringify(args), argsChars) };
   });
+}
+
+async function approvalsIn(history: History, index: SessionIndex): Promise<ApprovalView[]> {
+  const { state, breach } = index;
+  if (breach) return [];
+  const withheld = approvalsOf(state);
   for (const { call, session } of state.calls.subAgents) {
     const inner = !state.isCallBeforeFork(call) && (await history.session(session));
     if (inner) withheld.push(...(await approvalsIn(history, inner)));

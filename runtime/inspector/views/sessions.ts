@@ -1,48 +1,87 @@
-import type { SessionSummary } from "../../../store/index/summary.ts";
+import type { Awaited, ListingKey, SessionSummary } from "../../../store/index/summary.ts";
+import { readSummary } from "../../../store/session/listing.ts";
+
 import type { History } from "../history/history.ts";
-import { maxListed } from "../history/session-list.ts";
+import { maxListed, type SessionFilter } from "../history/session-list.ts";
 import { latestAt } from "../history/stream-index.ts";
 
 /** A row has no `state` at a time for which the session's history has not been read. */
-type SessionRow = {
+export type SessionRow = {
   id: string;
+  /** The id that a sub-agent's parent gave it. */
+  actor?: string;
   updated: number;
   about: string;
   state?: string;
-  withheld?: number;
+  awaits?: Awaited;
 };
 
-export type SessionsView = { rows: SessionRow[]; more: boolean };
+/** `next` is where the following page begins, if there is one. */
+export type SessionsView = { rows: SessionRow[]; next?: ListingKey };
+
+/** A session and its sub-agents, each after its parent. `more` means that some are left out. */
+export type FamilyView = { rows: (SessionRow & { depth: number })[]; more: boolean };
 
 export async function sessionsView(
   history: History,
-  filter: string,
+  filter: SessionFilter,
   time: number,
 ): Promise<SessionsView> {
   const summaries = await history.list.matching(filter);
-  const rows: SessionRow[] = [];
-  for (const summary of summaries) {
-    const row = await rowOf(history, summary, time);
-    if (row) rows.push(row);
-  }
-  rows.sort((a, b) => b.updated - a.updated);
-  return { rows: rows.slice(0, maxListed), more: summaries.length > maxListed };
+  const listed = summaries.slice(0, maxListed);
+  const rows = listed.flatMap((summary) => rowOf(history, summary, time) ?? []);
+  const last = summaries.length > maxListed ? listed.at(-1) : undefined;
+  return {
+    rows: rows.sort((a, b) => b.updated - a.updated),
+    next: last && [last.updatedAt, last.id],
+  };
 }
 
-async function rowOf(
-  { sessions, list }: History,
+/** Returns the whole tree that a session is in. */
+export async function familyView(history: History, id: string, time: number): Promise<FamilyView> {
+  const { transcript, list } = history;
+  const family: FamilyView = { rows: [], more: false };
+  const visit = async (summary: SessionSummary, depth: number): Promise<void> => {
+    const row = rowOf(history, summary, time);
+    if (!row) return;
+    family.more ||= family.rows.length >= maxListed;
+    if (family.more) return;
+    family.rows.push({ ...row, depth });
+    const children = await list.matching({ parent: summary.id });
+    for (const child of children.toSorted(byActorThenStart)) await visit(child, depth + 1);
+  };
+  const summaryOf = async (id: string): Promise<SessionSummary | undefined> =>
+    list.newest.find((each) => each.id === id) ?? readSummary(transcript, id);
+  let root = await summaryOf(id);
+  for (
+    let parent = root;
+    parent;
+    parent = parent.parent ? await summaryOf(parent.parent) : undefined
+  )
+    root = parent;
+  if (root) await visit(root, 0);
+  return family;
+}
+
+function byActorThenStart(a: SessionSummary, b: SessionSummary): number {
+  const byActor = (a.actor ?? "").localeCompare(b.actor ?? "", undefined, { numeric: true });
+  return byActor || a.createdAt - b.createdAt;
+}
+
+function rowOf(
+  { sessions }: History,
   summary: SessionSummary,
   time: number,
-): Promise<SessionRow | undefined> {
-  const { id, createdAt, updatedAt: updated, firstPrompt } = summary;
+): SessionRow | undefined {
+  const { id, actor, createdAt, updatedAt: updated, firstPrompt } = summary;
+  if (time < createdAt) return undefined;
   const index = sessions.get(id);
   // The summary of a session that has just begun may be from before its first prompt.
   const about = firstPrompt || (index?.state.firstPrompt ?? "").slice(0, 200);
-  if (index?.problem) return { id, updated, about, state: "damaged" };
+  const row = { id, actor, about, updated };
+  if (index?.problem) return { ...row, state: "damaged" };
   const commit = index && latestAt(index.commits, time);
-  if (commit)
-    return { id, updated: commit.time, about, state: commit.state, withheld: commit.withheld };
-  if (index?.isWhole || time < createdAt) return undefined;
-  if (time < updated) return { id, updated: createdAt, about };
-  return { id, updated, about, state: summary.state, withheld: await list.countApprovals(summary) };
+  if (commit) return { ...row, updated: commit.time, state: commit.state, awaits: commit.awaits };
+  if (time < updated) return { ...row, updated: createdAt };
+  return { ...row, state: summary.state, awaits: summary.awaits };
 }

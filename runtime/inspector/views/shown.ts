@@ -1,6 +1,6 @@
 import { originOf } from "../../../protocol/call-id.ts";
 import { systemNodes } from "../../../protocol/names.ts";
-import type { Part } from "../../../store/session/entries.ts";
+import type { ModelCallOptions, Part } from "../../../store/session/entries.ts";
 import { loadForModelCall } from "../../../store/session/load.ts";
 import type { ShownMessage } from "../../../store/session/projection.ts";
 import type { SessionState } from "../../../store/session/state.ts";
@@ -25,7 +25,7 @@ export async function shownView(
   id: string,
   { upTo = Infinity, time }: { upTo?: number; time: number },
 ): Promise<ShownView> {
-  const index = await sessionIndexOf(history, id);
+  const index = await sessionIndexOf(history, id, time);
   const asked = index.conversation.calls.findLast(
     (call) => call.node === systemNodes.model && call.time <= time && originOf(call.id).seq <= upTo,
   );
@@ -36,19 +36,20 @@ export async function shownView(
   const state =
     kept && (kept.position <= seq || kept.calls.isAsRequested(asked.id))
       ? kept
-      : await loadForModelCall(history.transcript, id, asked.id);
+      : await loadForModelCall(history.transcript, index.id, asked.id);
   replays.set(index, await state.replay(history.transcript, { until: seq }));
 
   const request = state.calls.open.get(asked.id);
   const { projection } = state.calls;
   const { system, tools, schema } = projection.context;
-  const question = request?.type === "model.request" ? request : {};
+  const question: ModelCallOptions = request?.type === "model.request" ? request : {};
   const rows: ShownRow[] = [
+    { role: "model name", text: question.model ?? "" },
     { role: "system", text: system },
-    {
-      role: "tools",
-      text: tools.map(({ name, description }) => `${name}: ${description}`).join("\n"),
-    },
+    ...tools.map(({ name, description, input }) => ({
+      role: "tool",
+      text: `${name}: ${description}\n${JSON.stringify(input)}`,
+    })),
     { role: "schema", text: JSON.stringify(schema) ?? "" },
     ...projection.shown(question).flatMap(rowsOf),
   ];

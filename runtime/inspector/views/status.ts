@@ -1,7 +1,9 @@
 import type { Home } from "../../../supervision/local/home.ts";
 import { isAlive } from "../../../supervision/os/process-id.ts";
 import type { History } from "../history/history.ts";
+import { maxListed } from "../history/session-list.ts";
 import { countUpTo, type TimelineEvent } from "../history/stream-index.ts";
+import type { Project } from "../project.ts";
 
 /** `orphaned` means that the supervisor was killed, and that none has taken over. */
 type Running = "running" | "stopped" | "orphaned";
@@ -9,8 +11,10 @@ type Running = "running" | "stopped" | "orphaned";
 export type StatusView = {
   home: string;
   running: Running;
-  /** How many calls await approval now. */
-  withheld: number;
+  hasConfig: boolean;
+  /** How many sessions wait for a person now. With `awaitingMore`, there are more than were counted. */
+  awaiting: number;
+  awaitingMore: boolean;
   moments: number;
   /** How many events had happened by the time that is shown, and the last of them. */
   passed: number;
@@ -25,17 +29,20 @@ export function runningOn(home: Home): Running {
   return !record ? "stopped" : isAlive(record.supervisor) ? "running" : "orphaned";
 }
 
-export function statusView(history: History, home: Home, time: number): StatusView {
-  const { events, sessions, processes } = history;
+export function statusView(
+  history: History,
+  { home, hasConfig }: Project,
+  time: number,
+): StatusView {
+  const { events, list, processes } = history;
   const passed = countUpTo(events, time);
   const places = processes.deaths.map((death) => countUpTo(events, death.time) / events.length);
   return {
     home: home.path,
     running: runningOn(home),
-    withheld: [...sessions.values()].reduce(
-      (n, each) => n + (each.commits.at(-1)?.withheld ?? 0),
-      0,
-    ),
+    hasConfig: hasConfig(),
+    awaiting: Math.min(list.awaiting.length, maxListed),
+    awaitingMore: list.awaiting.length > maxListed,
     moments: events.length,
     passed,
     moment: events[passed - 1],

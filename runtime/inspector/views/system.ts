@@ -8,7 +8,11 @@ import type { History } from "../history/history.ts";
 import { runningOn } from "./status.ts";
 
 /** Memory and output are not recorded, so only a live view has them. */
-export type ProcessView = ProcessState & { memoryMb?: number; lastLine?: string };
+export type ProcessView = ProcessState & {
+  memoryMb?: number;
+  lastLine?: string;
+  isUnmeasured?: true;
+};
 
 const lastLineBytes = 400;
 const outputBytes = 16 * 1024;
@@ -21,15 +25,18 @@ export function systemView(history: History, home: Home, time: number): ProcessV
   return [...processesAt(history, home, time).values()].map((process, nth) => {
     const waitingFor = [...process.waitingFor, ...awaitedBy(history, process.id, time)];
     const isLocal = (process.machine ?? machine) === machine;
-    if (time !== Infinity || nth >= maxMeasured || !isLocal) return { ...process, waitingFor };
+    if (time !== Infinity) return { ...process, waitingFor };
+    if (nth >= maxMeasured || !isLocal) return { ...process, waitingFor, isUnmeasured: true };
     const memoryMb = (process.pid && Math.round(residentMb(process.pid))) || undefined;
     const lastLine = logs.tail(process.id, lastLineBytes).trimEnd().split("\n").at(-1);
     return { ...process, waitingFor, memoryMb, lastLine: lastLine || undefined };
   });
 }
 
-export function outputView(home: Home, node: string): string {
-  return new Logs(home.path).tail(node, outputBytes);
+/** Returns the end of a node's log. `isCut` means that the log has more before it. */
+export function outputView(home: Home, node: string): { text: string; isCut: boolean } {
+  const text = new Logs(home.path).tail(node, outputBytes);
+  return { text, isCut: Buffer.byteLength(text) >= outputBytes };
 }
 
 /**
@@ -54,7 +61,7 @@ export function processesAt({ processes }: History, home: Home, time: number): P
 /** Returns the names of a session's calls that are open at `time`. */
 function awaitedBy({ sessions }: History, node: string, time: number): string[] {
   const index = sessions.get(sessionAt(node) ?? "");
-  const open = index?.conversation.calls.filter(
+  const open = index?.ownCalls.filter(
     (call) => call.time <= time && (call.end === undefined || call.end > time),
   );
   return [...new Set(open?.map(({ name }) => name))];

@@ -1,10 +1,13 @@
 // Lays out the timeline: one lane for each process, with its states, calls, deaths and recoveries.
 // Positions are shares of the width, so the page only has to draw them.
+
 import { sessionAddress } from "../../../protocol/names.ts";
-import { applyProcessChange, type ProcessState } from "../../../store/system/process-entries.ts";
+import { applyProcessChange } from "../../../store/system/process-entries.ts";
+import type { Home } from "../../../supervision/local/home.ts";
 import type { History } from "../history/history.ts";
 import type { TimedCall } from "../history/plugin-index.ts";
 import { countUpTo, type Timed, type TimelineEvent } from "../history/stream-index.ts";
+import { processesAt } from "./system.ts";
 
 /** A horizontal range, whose ends are shares of the width. */
 type Range = { x: number; to: number };
@@ -17,7 +20,8 @@ export type Lane = {
   states: (Range & { state: string })[];
   /** The lane's calls. Those that overlap get different values of `row`. */
   calls: (Range & Timed & { name: string; row: number; ms?: number; failed?: boolean })[];
-  marks: (Timed & { x: number; kind: "death" | "recovery" | "switch"; text: string })[];
+  /** A death that no supervisor has seen has no `time`. */
+  marks: { x: number; time?: number; kind: "death" | "recovery" | "switch"; text: string }[];
 };
 
 export type TimelineView = {
@@ -26,13 +30,21 @@ export type TimelineView = {
   /** How many events there are before these, and after. */
   before: number;
   after: number;
+  leavesOutSessions: boolean;
   lanes: Lane[];
 };
 
 const kinds = ["supervisor", "router", "observer", "model", "worker", "harness", "plugin"];
 const maxRows = 4;
+/** Where a death is drawn that came at some time after the last event. */
+const afterLastEvent = 0.985;
 
-export function timelineView(history: History, events: number, time: number): TimelineView {
+export function timelineView(
+  history: History,
+  home: Home,
+  events: number,
+  time: number,
+): TimelineView {
   const all = history.events;
   // Count in whole pages from the end, so that the picture stands still while the cursor crosses
   // it.
@@ -45,12 +57,14 @@ export function timelineView(history: History, events: number, time: number): Ti
     drawProcesses(history, scale, lanes);
     drawCalls(history, scale, lanes);
   }
-  const processes = history.processes.at(time);
+  if (after <= 0) drawUnseenDeaths(history, home, lanes);
+  const processes = processesAt(history, home, time);
   return {
     moments: moments.map((moment) => ({ time: moment.time, x: scale.x(moment.time) })),
     cursor: scale.x(time),
     before,
     after: Math.max(after, 0),
+    leavesOutSessions: history.leavesOutSessions,
     lanes: lanes.sorted().map((lane) => ({ ...lane, state: processes.get(lane.id)?.state })),
   };
 }
@@ -117,7 +131,7 @@ class Lanes {
 }
 
 function drawProcesses({ processes }: History, scale: Scale, lanes: Lanes): void {
-  const { changes, deaths } = processes;
+  const { changes, marks } = processes;
   const now = new Map(processes.at(scale.from - 0.001));
   const open = new Map<string, Lane["states"][number]>();
   const draw = (id: string, x: number): void => {
@@ -133,9 +147,6 @@ function drawProcesses({ processes }: History, scale: Scale, lanes: Lanes): void
   };
   for (const id of now.keys()) draw(id, 0);
 
-  const down = new Map<string, number>();
-  const earlier = deaths.slice(0, countUpTo(deaths, scale.from - 0.001));
-  for (const { id, time } of earlier) if (isRecovering(now.get(id))) down.set(id, time);
   for (const change of changes.slice(countUpTo(changes, scale.from - 0.001))) {
     const { time } = change;
     if (!scale.contains(time)) break;
@@ -143,33 +154,34 @@ function drawProcesses({ processes }: History, scale: Scale, lanes: Lanes): void
     applyProcessChange(now, change);
     const id = change.type === "process" ? change.process.id : "id" in change ? change.id : "";
     for (const each of id ? [id] : [...open.keys()]) draw(each, x);
-    const process = now.get(id);
-    const since = down.get(id);
-    if (process && change.type === "death") {
-      down.set(id, since ?? time);
-      lanes.of(id, process.kind).marks.push({ x, time, kind: "death", text: change.how });
-    } else if (since !== undefined && !isRecovering(process)) {
-      down.delete(id);
-      if (!process?.pid) continue;
-      // The time of a supervisor's death is not recorded, so its recovery has no duration.
-      const text =
-        process.kind === "supervisor" ? "back" : `back in ${Math.round(time - since)} ms`;
-      lanes.of(id, process.kind).marks.push({ x, time, kind: "recovery", text });
-    }
+  }
+  for (const mark of marks.filter(({ time }) => scale.contains(time))) {
+    const { id, kind, time, type } = mark;
+    const text =
+      type === "death" ? mark.text : mark.ms === undefined ? "back" : `back in ${mark.ms} ms`;
+    lanes.of(id, kind).marks.push({ x: scale.x(time), time, kind: type, text });
   }
 }
 
-function isRecovering(process: ProcessState | undefined): boolean {
-  return /^(dead|restarting|starting)$/.test(process?.state ?? "");
+/** Draws what has died since the supervisor was killed, which nothing has recorded yet. */
+function drawUnseenDeaths(history: History, home: Home, lanes: Lanes): void {
+  const x = afterLastEvent;
+  for (const { id, kind, state } of processesAt(history, home, Infinity).values()) {
+    if (state !== "dead" || history.processes.now.get(id)?.state === "dead") continue;
+    const { states, marks } = lanes.of(id, kind);
+    for (const stretch of states) stretch.to = Math.min(stretch.to, x);
+    states.push({ x, to: 1, state });
+    marks.push({ x, kind: "death", text: "has died, at a time that no supervisor recorded" });
+  }
 }
 
 function drawCalls({ sessions, plugins }: History, scale: Scale, lanes: Lanes): void {
   const within = ({ time, end = Infinity }: TimedCall): boolean =>
     time < scale.until && end >= scale.from;
   const answered = new Map<string, TimedCall & { node: string }>();
-  for (const { id, conversation, switches } of sessions.values()) {
+  for (const { id, ownCalls, switches } of sessions.values()) {
     const lane = (): Lane => lanes.of(sessionAddress(id), "harness");
-    for (const call of conversation.calls.filter(within)) {
+    for (const call of ownCalls.filter(within)) {
       lanes.addCall(lane(), call);
       const { node, sent: time = call.time } = call;
       if (node && time < scale.until) answered.set(call.id, { ...call, node, time });

@@ -2,10 +2,14 @@ import type { ElkExtendedEdge, ElkNode } from "elkjs/lib/elk-api.js";
 import { truncate } from "../../../../protocol/text/truncate.ts";
 import { type Arrow, childrenOf, type MachineOutline } from "../../../../store/chart/outline.ts";
 import { widthOf } from "../parts/layout.ts";
+import type { FoldedMachine } from "./fold.ts";
+
+type Options = Record<string, string>;
 
 export const lineHeight = 15;
 export const headHeight = 28;
-const lineChars = 36;
+export const foldButtonPx = 18;
+const lineChars = 30;
 
 /** Returns the text in a state's box. */
 export function textsOf(machine: MachineOutline, state: number): { name: string; notes: string[] } {
@@ -15,24 +19,48 @@ export function textsOf(machine: MachineOutline, state: number): { name: string;
   return { name: truncate(name, lineChars) + suffix, notes: notes.flatMap(wrapped) };
 }
 
-export function labelLinesOf({ labels }: Arrow): string[] {
+function labelLinesOf({ labels }: Arrow): string[] {
   return labels.flatMap(wrapped);
 }
 
-function wrapped(text: string): string[] {
+export function wrapped(text: string): string[] {
   const lines =
     text.match(new RegExp(`\\S.{0,${lineChars - 1}}(?=\\s|$)|\\S{${lineChars}}`, "gu")) ?? [];
   return lines.length > 4 ? [...lines.slice(0, 3), "…"] : lines;
 }
 
+/** Returns ELK's input for each way of laying a machine out, with the easiest to follow first. */
+export function graphsOf(drawn: FoldedMachine, arrows: Arrow[], aspect: number): ElkNode[] {
+  const wrapping = (ratio: number): Options => ({
+    "elk.layered.wrapping.strategy": "MULTI_EDGE",
+    "elk.aspectRatio": String(ratio),
+  });
+  const ways: [direction: string, outer: Options, inner: Options][] = [
+    [aspect > 2 ? "RIGHT" : "DOWN", {}, {}],
+    [aspect > 2 ? "DOWN" : "RIGHT", {}, {}],
+    ["DOWN", {}, wrapping(2 * aspect)],
+    ["DOWN", wrapping(aspect), wrapping(aspect)],
+    ["RIGHT", wrapping(aspect), wrapping(aspect)],
+  ];
+  return ways.map(([direction, outer, inner]) => {
+    const shared = { ...spacing, "elk.direction": direction };
+    return graphOf(drawn, arrows, { ...shared, ...outer }, { ...shared, ...inner });
+  });
+}
+
 /**
- * Builds ELK's input. State n has the id `s<n>`, its initial dot `start<n>`, and its "any"
- * `any<n>`.
+ * State n has the id `s<n>`, its initial dot `start<n>`, and its "any" `any<n>`. `options` are for the
+ * machine's own states, and `nested` for those inside them.
  */
-export function graphOf(machine: MachineOutline, arrows: Arrow[]): ElkNode {
+function graphOf(
+  { machine, folded }: FoldedMachine,
+  arrows: Arrow[],
+  options: Options,
+  nested: Options,
+): ElkNode {
   const edges: ElkExtendedEdge[] = arrows.map((arrow, nth) => {
     const lines = labelLinesOf(arrow);
-    const width = Math.max(0, ...lines.map((line) => widthOf(line, "12px"))) + 8;
+    const width = Math.max(0, ...lines.map((line) => widthOf(line, "12px"))) + 12;
     const { from, to, fromWithin } = arrow;
     return {
       id: `arrow${nth}`,
@@ -50,10 +78,14 @@ export function graphOf(machine: MachineOutline, arrows: Arrow[]): ElkNode {
   });
   const nodeOf = (state: number): ElkNode => {
     const { name, notes } = textsOf(machine, state);
-    const widths = [widthOf(name, "600 13px"), ...notes.map((note) => widthOf(note, "11px"))];
+    const inner = childrenOf(machine, state);
+    const canFold = inner.length > 0 || folded.has(state);
+    const widths = [
+      widthOf(name, "600 13px") + (canFold ? foldButtonPx : 0),
+      ...notes.map((note) => widthOf(note, "11px")),
+    ];
     const width = Math.max(...widths, 40) + 24;
     const height = headHeight + notes.length * lineHeight + (notes.length > 0 ? 4 : 0);
-    const inner = childrenOf(machine, state);
     if (inner.length === 0) return { id: `s${state}`, width, height };
     const initial = inner.find((child) => machine.states[child]?.initial);
     const children = inner.map(nodeOf);
@@ -67,26 +99,25 @@ export function graphOf(machine: MachineOutline, arrows: Arrow[]): ElkNode {
       id: `s${state}`,
       children,
       layoutOptions: {
-        ...spacing,
+        ...(state === 0 ? options : nested),
         "elk.padding": `[top=${height + 4},left=14,bottom=14,right=14]`,
         "elk.nodeSize.constraints": "MINIMUM_SIZE",
-        // Height comes first, because ELK rotates this pair when it lays out the whole hierarchy
-        // downwards.
-        "elk.nodeSize.minimum": `(${height},${width})`,
+        // ELK rotates this pair when it lays out the whole hierarchy downwards.
+        "elk.nodeSize.minimum":
+          options["elk.direction"] === "DOWN" ? `(${height},${width})` : `(${width},${height})`,
       },
     };
   };
   const children = [nodeOf(0)];
   return {
     id: "graph",
-    layoutOptions: { ...spacing, "elk.hierarchyHandling": "INCLUDE_CHILDREN" },
+    layoutOptions: { ...options, "elk.hierarchyHandling": "INCLUDE_CHILDREN" },
     children,
     edges,
   };
 }
 
 const spacing = {
-  "elk.direction": "DOWN",
   "elk.spacing.nodeNode": "22",
   "elk.spacing.nodeSelfLoop": "16",
   "elk.layered.spacing.nodeNodeBetweenLayers": "14",

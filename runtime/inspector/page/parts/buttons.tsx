@@ -40,14 +40,14 @@ interface DialogProps {
   confirm?: string;
   /** Called with what was typed in `field`. The dialog stays open if this fails. */
   run(typed: string): Promise<unknown>;
-  field?: { label: string };
+  field?: { label: string; initial?: string };
   close(): void;
   children?: ReactNode;
 }
 
 export function Dialog({ title, confirm, run, field, close, children }: DialogProps): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
-  const [typed, type] = useState("");
+  const [typed, type] = useState(field?.initial ?? "");
   const [{ busy, error }, setWork] = useState<{ busy?: true; error?: string }>({});
   useEffect(() => dialog.current?.showModal(), []);
   const dismiss = (): void => dialog.current?.close();

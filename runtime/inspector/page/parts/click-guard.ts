@@ -1,6 +1,8 @@
 // Keeps a click from running something that nobody chose. The page changes under the pointer: a row
 // that is approved goes, and the next one takes its place before the second click of a double click.
+
 import { useEffect, useState } from "react";
+import { noticesChanged } from "./notices.tsx";
 
 /** A little more than the time that systems allow between the two clicks of a double click. */
 const doubleClickMs = 600;
@@ -25,9 +27,12 @@ export function guardDoubleClicks(): void {
   document.addEventListener("click", guard, { capture: true });
 }
 
-/** Whether `key` has stayed the same for long enough that a click is meant for what it now shows. */
-export function useSettled(key: string): boolean {
+/** Whether `content` has stayed the same, and in its place, for long enough that a click is meant for what it now shows. */
+export function useSettled(content: string): boolean {
+  const [moves, setMoves] = useState(0);
   const [settled, setSettled] = useState<string>();
+  const key = `${moves} ${content}`;
+  useEffect(() => noticesChanged.listen(() => setMoves((count) => count + 1)), []);
   useEffect(() => {
     const timer = setTimeout(() => setSettled(key), settleMs);
     return () => clearTimeout(timer);

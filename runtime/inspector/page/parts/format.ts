@@ -20,7 +20,13 @@ export function whenText(time: number, { precise = false } = {}): string {
 
 export function durationText(ms: number): string {
   if (ms < 1000) return `${ms} ms`;
-  return ms < 120_000 ? `${(ms / 1000).toFixed(1)} s` : `${Math.round(ms / 60_000)} min`;
+  if (ms < 120_000) return `${(ms / 1000).toFixed(1)} s`;
+  const [minutes, hours] = [Math.round(ms / 60_000), Math.round(ms / 3_600_000)];
+  return minutes < 120
+    ? `${minutes} min`
+    : hours < 48
+      ? `${hours} h`
+      : `${Math.round(hours / 24)} d`;
 }
 
 /**

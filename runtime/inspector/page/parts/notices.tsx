@@ -1,4 +1,4 @@
-import { type ReactNode, useEffect, useState } from "react";
+import { type ReactNode, useEffect, useLayoutEffect, useState } from "react";
 import { Listeners } from "../../../../protocol/async/listeners.ts";
 
 type Notice = { id: number; text: string; failed: boolean };
@@ -8,6 +8,9 @@ const maxNotices = 4;
 
 const posted = new Listeners<[Notice]>();
 let lastId = 0;
+
+/** Fires when a notice has come or gone, which moves what is beneath it. */
+export const noticesChanged = new Listeners();
 
 export function showNotice(text: string): void {
   posted.fire({ id: ++lastId, text, failed: false });
@@ -26,6 +29,8 @@ export function Notices(): ReactNode {
       if (!notice.failed) setTimeout(() => set((all) => all.filter((n) => n !== notice)), shownMs);
     });
   }, []);
+
+  useLayoutEffect(() => noticesChanged.fire(), [notices]);
   return (
     <div className="notices" aria-live="polite">
       {notices.map((notice) => (

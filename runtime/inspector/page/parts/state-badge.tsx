@@ -1,4 +1,5 @@
 import type { ReactNode } from "react";
+import type { Awaited } from "../../../../store/index/summary.ts";
 
 type Tone = "active" | "waiting" | "closed" | "failed";
 
@@ -19,4 +20,10 @@ export function StateBadge({ state }: { state: string }): ReactNode {
       <span aria-hidden="true">{signs[tone]}</span> <span className="word">{state}</span>
     </span>
   );
+}
+
+/** A session's state, or what it waits for if that is a person. */
+export function SessionBadge({ state, awaits }: { state?: string; awaits?: Awaited }): ReactNode {
+  const shown = awaits?.approvals ? "needs approval" : awaits?.events ? "needs an event" : state;
+  return shown && <StateBadge state={shown} />;
 }

@@ -1,36 +1,56 @@
 import { type ReactNode, useState } from "react";
-import type { Excerpt, Item } from "../../history/conversation.ts";
+import { sessionAddress } from "../../../../protocol/names.ts";
+import type { Item } from "../../history/conversation.ts";
 import { act } from "../link.ts";
 import { ActionButton } from "../parts/buttons.tsx";
+import { ExcerptText } from "../parts/excerpt.tsx";
 import { clockText, durationText } from "../parts/format.ts";
 import { hrefOf } from "../route.ts";
 
 type Of<Kind extends Item["kind"]> = { item: Extract<Item, { kind: Kind }> } & RowContext;
 type RowContext = { session: string; at?: number };
 
-const labels: Partial<Record<string, string>> = { death: "✕ death", resumed: "◆ cold switch" };
+const labels: Partial<Record<string, string>> = {
+  death: "✕ death",
+  resumed: "◆ cold switch",
+  cancel: "cancelled",
+};
 
 export function ItemRow({ item, ...context }: { item: Item } & RowContext): ReactNode {
   const label = item.kind === "line" ? item.label : item.kind;
   const { session, at } = context;
+  // The link leads to where the item is whole, so that a fork from there has its reply or its result.
+  const { seq, time } = item.end ?? item;
   return (
     <div className="item" data-label={label}>
       <span className="who">{labels[label] ?? label}</span>
       <div className="what">
         {label === "resumed" && "A new process went on from the transcript"}
-        {item.kind === "line" && label !== "resumed" && (
-          <Text excerpt={item.body} session={session} />
+        {item.kind === "line" && label === "state" && (
+          <a
+            href={hrefOf({ page: "chart", id: sessionAddress(session), at: time })}
+            title="See this step on the chart"
+          >
+            {item.body.text}
+          </a>
+        )}
+        {item.kind === "line" && label !== "resumed" && label !== "state" && (
+          <ExcerptText
+            excerpt={item.body}
+            session={session}
+            as={label === "reply" ? label : undefined}
+          />
         )}
         {item.kind === "model" && <Reply item={item} session={session} at={at} />}
         {item.kind === "call" && <Call item={item} session={session} at={at} />}
       </div>
       <a
         className="when"
-        href={hrefOf({ page: "sessions", id: session, at: item.time })}
-        title={`Go back to entry ${item.seq}`}
+        href={hrefOf({ page: "sessions", id: session, at: time })}
+        title={`Go back to entry ${seq}`}
         tabIndex={-1}
       >
-        #{item.seq} {clockText(item.time)}
+        #{seq} {clockText(time)}
       </a>
     </div>
   );
@@ -43,11 +63,11 @@ function Reply({ item, session, at }: Of<"model">): ReactNode {
       {thinking && (
         <details>
           <summary>Thinking</summary>
-          <div className="text quiet">{thinking}</div>
+          <ExcerptText excerpt={thinking} session={session} className="quiet" as="thinking" />
         </details>
       )}
-      {body.text && <Text excerpt={body} session={session} />}
-      {error && <div className="text error">{error}</div>}
+      {body.text && <ExcerptText excerpt={body} session={session} as="reply" />}
+      {error && <div className={item.cancelled ? "text quiet" : "text error"}>{error}</div>}
       <span className="facts">
         {ms === undefined ? (
           <span className="busy">replying…</span>
@@ -59,14 +79,17 @@ function Reply({ item, session, at }: Of<"model">): ReactNode {
             {usage.inputTokens} tokens in, {usage.outputTokens} out
           </span>
         )}
-        <a href={hrefOf({ page: "sessions", id: session, at, saw: String(seq) })}>what it saw</a>
+        <a href={hrefOf({ page: "sessions", id: session, at, options: { saw: String(seq) } })}>
+          what it saw
+        </a>
       </span>
     </>
   );
 }
 
 function Call({ item, session, at }: Of<"call">): ReactNode {
-  const { name, effect, node, approval, args, result, failed, ms } = item;
+  const { name, effect, node, approval, args, result, code, ms } = item;
+  const failed = code !== undefined && code !== "cancelled";
   return (
     <div className={failed ? "call failed" : "call"}>
       <span className="facts">
@@ -80,36 +103,40 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
         {effect && <span className={`effect ${effect}`}>{effect}</span>}
         {node && <a href={hrefOf({ page: "system", id: node, at })}>{node}</a>}
         {approval && <span className={approval === "withheld" ? "busy" : ""}>{approval}</span>}
+        {code === "cancelled" && <span>cancelled</span>}
+        {item.cutOff && (
+          <span
+            className="busy"
+            title="Its plugin died during the call, which ran again unless it had finished"
+          >
+            cut off
+          </span>
+        )}
         {item.undone && <span className="effect outward">↶ {item.undone}</span>}
         {ms !== undefined && <span>{durationText(ms)}</span>}
         {ms === undefined && approval !== "withheld" && (
           <span className="busy">{item.session ? "no answer yet" : "running…"}</span>
         )}
       </span>
-      {args.text !== "{}" && <Text excerpt={args} session={session} className="args" />}
-      {result && <Text excerpt={result} session={session} className="result" />}
+      {args.text !== "{}" && <ExcerptText excerpt={args} session={session} className="args" />}
+      {result && <ExcerptText excerpt={result} session={session} className="result" />}
+      {code === "tool_failed" && node && <Stack node={node} call={item.id} />}
     </div>
   );
 }
 
-interface TextProps {
-  excerpt: Excerpt;
-  session: string;
-  className?: string;
-}
-
-function Text({ excerpt: { text, cut }, session, className = "" }: TextProps): ReactNode {
-  const [whole, setWhole] = useState<string>();
-  const toggle = async (): Promise<void> =>
-    setWhole(whole ? undefined : await act({ do: "read", session, seq: cut ?? 0 }));
+/** The stack of a tool's throw, which is in its plugin's log and not in the transcript. */
+function Stack({ node, call }: { node: string; call: string }): ReactNode {
+  const [stack, setStack] = useState<string | null>();
+  const read = async (): Promise<void> => setStack(await act({ do: "stack", node, call }));
+  if (stack) return <div className="text stack">{stack}</div>;
   return (
-    <div className={`text ${className}`}>
-      {whole ?? text}
-      {cut && (
-        <ActionButton className="inline" run={toggle}>
-          {whole ? "Show less" : "… show all"}
-        </ActionButton>
-      )}
-    </div>
+    <span className="facts">
+      <ActionButton className="inline" run={read}>
+        Where it was thrown
+      </ActionButton>
+      {stack === null &&
+        "This machine's log has no stack for it. A plain Error is taken as meant, and has none."}
+    </span>
   );
 }

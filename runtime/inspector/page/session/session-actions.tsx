@@ -1,11 +1,12 @@
 import { type ReactNode, useState } from "react";
 import type { UndoItem, UndoReport } from "../../../../store/session/entries.ts";
-import type { ApprovalView, SessionView } from "../../views/session.ts";
+import type { SessionView } from "../../views/session.ts";
 import { act } from "../link.ts";
-import { ActionButton, Dialog, DialogButton } from "../parts/buttons.tsx";
-import { useSettled } from "../parts/click-guard.ts";
-import { showError, showNotice } from "../parts/notices.tsx";
+import { ActionButton, Dialog } from "../parts/buttons.tsx";
+import { useIsPast } from "../parts/clock.ts";
+import { showNotice } from "../parts/notices.tsx";
 import { go, goToTime } from "../route.ts";
+import { EventButton } from "./requests.tsx";
 
 interface ActionsProps {
   id: string;
@@ -25,24 +26,18 @@ export function SessionActions({ id: session, view, past }: ActionsProps): React
   };
   const fork = async (): Promise<void> =>
     go({ page: "sessions", id: await act({ do: "fork", session, seq: past ? seq : undefined }) });
+  const isOverdue = useIsPast(wakesAt);
   const inTurn = /^(unfinished|waiting|held)$/.test(state);
   const stalled =
     (view.dormant && (inTurn || wakesAt)) ||
     state === "held" ||
+    (!attended && isOverdue) ||
     (state === "unfinished" && !attended);
   if (!state) return null;
   return (
     <div className="buttons">
       {!past && accepts.length > 0 && (
-        <DialogButton
-          label="Event"
-          title="Send its statechart an event"
-          confirm="Send"
-          field={{ label: "Its type, or all of it as JSON" }}
-          run={(event) => act({ do: "send", session, event })}
-        >
-          <p>Its state takes: {accepts.join(", ")}</p>
-        </DialogButton>
+        <EventButton label="Event" session={session} accepts={accepts} />
       )}
       {!past && stalled && (
         <ActionButton run={() => act({ do: "resume", session })}>Resume</ActionButton>
@@ -103,43 +98,5 @@ function Undo({ session, to, report: planned, close }: UndoProps): ReactNode {
       {list("Would be undone, newest first", undone)}
       {list("Could not be taken back", left)}
     </Dialog>
-  );
-}
-
-export function Approvals({
-  id: session,
-  withheld,
-}: {
-  id: string;
-  withheld: ApprovalView[];
-}): ReactNode {
-  // A row that has just come or moved may be under a pointer that was aimed at another.
-  const settled = useSettled(withheld.map(({ of, seq }) => `${of} ${seq}`).join());
-  if (withheld.length === 0) return null;
-  return (
-    <section className="approvals" aria-label="Calls that wait for approval">
-      {withheld.map(({ of, seq, tool, args }) => {
-        const decide = (approved: boolean, reason?: string): Promise<unknown> =>
-          act({ do: "decide", session, of, seq, approved, reason });
-        return (
-          <div key={`${of} ${seq}`}>
-            <div className="what">
-              <strong>{tool}</strong> waits for approval{of !== session && `, in ${of}`}
-              <div className="text args">{args}</div>
-            </div>
-            <DialogButton
-              label="Deny"
-              title={`Deny ${tool}`}
-              confirm="Deny"
-              field={{ label: "What to tell the model, if anything" }}
-              run={async (reason) => void decide(false, reason || undefined).catch(showError)}
-            />
-            <ActionButton className="primary" inert={!settled} run={() => decide(true)}>
-              Approve
-            </ActionButton>
-          </div>
-        );
-      })}
-    </section>
   );
 }

@@ -2,14 +2,17 @@ import type { ReactNode } from "react";
 import { sessionAddress } from "../../../../protocol/names.ts";
 import type { SessionView } from "../../views/session.ts";
 import { useView } from "../link.ts";
+import { useSettled } from "../parts/click-guard.ts";
+import { useIsPast } from "../parts/clock.ts";
 import { Empty } from "../parts/empty.tsx";
 import { whenText } from "../parts/format.ts";
 import { LongList } from "../parts/long-list.tsx";
 import { StateBadge } from "../parts/state-badge.tsx";
-import { hrefOf, type PageRoute } from "../route.ts";
+import { hrefOf, type PageRoute, withOptions } from "../route.ts";
 import { Composer } from "./composer.tsx";
 import { ItemRow } from "./item-row.tsx";
-import { Approvals, SessionActions } from "./session-actions.tsx";
+import { Approval } from "./requests.tsx";
+import { SessionActions } from "./session-actions.tsx";
 
 const invariants = {
   I1: "Entries are well formed and in a possible order",
@@ -19,36 +22,59 @@ const invariants = {
 };
 
 export function SessionPane({ id, route }: { id: string; route: PageRoute }): ReactNode {
-  const { at, saw } = route;
-  const { view, error } = useView({ view: "session", at, session: id });
-  if (!view) return <div className="stage">{error && <Empty title={error} />}</div>;
-  const { state, attended, reason, breach, earlier } = view;
-  const working = attended ? "working" : "unfinished";
+  const { view, error } = useView({ view: "session", at: route.at, session: id });
+  const isOpen = view ? view.client === undefined && view.state !== "done" : !error;
   return (
     <div className="stage">
+      {view ? <Conversation view={view} route={route} /> : <Empty title={error ?? ""} />}
+      {route.at === undefined && isOpen && <Composer session={id} />}
+    </div>
+  );
+}
+
+function Conversation({ view, route }: { view: SessionView; route: PageRoute }): ReactNode {
+  const { at, options: { saw } = {} } = route;
+  const { id, state, attended, reason, breach, earlier, withheld } = view;
+  const working = attended ? "working" : "unfinished";
+  const isSettled = useSettled(withheld.map(({ of, seq }) => `${of} ${seq}`).join());
+  return (
+    <>
       <header className="bar">
-        <h2>{id}</h2>
+        <a
+          className="back"
+          href={hrefOf({ ...withOptions(route, { saw: "" }), id: undefined })}
+          aria-label="All sessions"
+        >
+          ‹
+        </a>
+        <h2>{view.actor ?? id}</h2>
         <StateBadge state={state === "unfinished" ? working : (state ?? "not begun")} />
         <InvariantBadges breach={breach} />
         <SessionActions id={id} view={view} past={at !== undefined} />
       </header>
       <div className="bar">
         <nav className="tabs" aria-label="What is shown">
-          <a href={hrefOf({ ...route, saw: undefined })} aria-current={!saw}>
+          <a href={hrefOf(withOptions(route, { saw: "" }))} aria-current={!saw}>
             Full transcript
           </a>
-          <a href={hrefOf({ ...route, saw: "last" })} aria-current={!!saw}>
+          <a href={hrefOf(withOptions(route, { saw: "last" }))} aria-current={!!saw}>
             What the model saw
           </a>
         </nav>
-        <Facts id={id} view={view} at={at} />
+        <Facts view={view} at={at} />
       </div>
+      {(id !== route.id || view.isBeforeFork) && (
+        <p className="banner">
+          {route.id} had not been forked yet. This is what its original,{" "}
+          {view.isBeforeFork ? view.forkedFrom : id}, had done.
+        </p>
+      )}
       {(breach ?? reason) && <p className="banner error">{breach ?? reason}</p>}
       {earlier > 0 && !saw && (
         <p className="banner">Scrub back to see the {earlier} rows before these.</p>
       )}
       {saw ? (
-        <Shown id={id} route={route} />
+        <Shown id={id} at={at} saw={saw} />
       ) : (
         <LongList
           label="Transcript"
@@ -57,11 +83,18 @@ export function SessionPane({ id, route }: { id: string; route: PageRoute }): Re
           render={(item) => <ItemRow item={item} session={id} at={at} />}
         />
       )}
-      <Approvals id={id} withheld={view.withheld} />
-      {at === undefined && view.client === undefined && state !== "done" && (
-        <Composer session={id} />
+      {withheld.length > 0 && (
+        <section className="approvals" aria-label="Calls that wait for approval">
+          {withheld.map((approval) => (
+            <Approval
+              key={`${approval.of} ${approval.seq}`}
+              session={id}
+              {...{ approval, isSettled }}
+            />
+          ))}
+        </section>
       )}
-    </div>
+    </>
   );
 }
 
@@ -84,8 +117,9 @@ function InvariantBadges({ breach }: { breach?: string }): ReactNode {
   );
 }
 
-function Facts({ id, view, at }: { id: string; view: SessionView; at?: number }): ReactNode {
-  const { usage, seq, chartState, wakesAt, parent, forkedFrom, client } = view;
+function Facts({ view, at }: { view: SessionView; at?: number }): ReactNode {
+  const isOverdue = useIsPast(view.wakesAt) && at === undefined;
+  const { id, usage, seq, chartState, wakesAt, parent, forkedFrom, client } = view;
   const link = (session: string): ReactNode => (
     <a href={hrefOf({ page: "sessions", id: session, at })}>{session}</a>
   );
@@ -96,28 +130,37 @@ function Facts({ id, view, at }: { id: string; view: SessionView; at?: number })
         <a href={hrefOf({ page: "chart", id: sessionAddress(id), at })}>{chartState || "none"}</a>
       </span>
       {wakesAt && (
-        <span>{view.dormant ? "its timer waits for Resume" : `timer at ${whenText(wakesAt)}`}</span>
+        <span>
+          {view.dormant
+            ? "its timer waits for Resume"
+            : `timer ${isOverdue ? "overdue since" : "at"} ${whenText(wakesAt)}`}
+        </span>
       )}
       <span>
         {usage.inputTokens.toLocaleString()} tokens in, {usage.outputTokens.toLocaleString()} out
       </span>
       <span>{seq.toLocaleString()} entries</span>
-      {parent && <span>sub-agent of {link(parent)}</span>}
+      {parent && (
+        <span>
+          {view.actor && `${id}, `}sub-agent of {link(parent)}
+        </span>
+      )}
       {forkedFrom && <span>forked from {link(forkedFrom)}</span>}
       {client !== undefined && <span>MCP client {client}</span>}
     </span>
   );
 }
 
-function Shown({ id, route: { at, saw } }: { id: string; route: PageRoute }): ReactNode {
-  const seq = /^\d{1,15}$/.test(saw ?? "") ? Number(saw) : undefined;
+function Shown({ id, at, saw }: { id: string; at?: number; saw: string }): ReactNode {
+  const seq = /^\d{1,15}$/.test(saw) ? Number(saw) : undefined;
   const { view, error } = useView({ view: "shown", at, session: id, seq });
   if (error || (view && !view.seq))
     return <Empty title={error ?? "The model has not been asked."} />;
   return (
     <>
       <p className="banner">
-        {view && `All that the model was shown in its call at entry ${view.seq}.`}
+        {view &&
+          `All that the model was shown in its call at entry ${view.seq}. Images are only named.`}
       </p>
       <LongList
         label="What the model saw"

@@ -3,7 +3,7 @@ import type { CSSProperties, ReactNode } from "react";
 import { truncate } from "../../../../protocol/text/truncate.ts";
 import type { ProcessView } from "../../views/system.ts";
 import { Arrowhead } from "../parts/arrowhead.tsx";
-import { useLayout, widthOf } from "../parts/layout.ts";
+import { useLayouts, widthOf } from "../parts/layout.ts";
 import { StateBadge, signs, toneOf } from "../parts/state-badge.tsx";
 import type { PageRoute } from "../route.ts";
 import { ProcessCard } from "./process-card.tsx";
@@ -40,7 +40,7 @@ interface GraphProps {
 
 export function DependencyGraph({ processes, links, route }: GraphProps): ReactNode {
   const unmet = new Map(links.filter((link) => link.unmet).map((link) => [link.to, link]));
-  const { layout } = useLayout(graphOf(processes, [...unmet.keys()], links));
+  const [layout] = useLayouts([graphOf(processes, [...unmet.keys()], links)]).layouts ?? [];
   if (!layout) return null;
   const placed = (id: string): CSSProperties => {
     const { x: left, y: top, width, height } = layout.boxes.get(id) ?? {};

@@ -132,10 +132,13 @@ function Facts({ process }: { process: ProcessView }): ReactNode {
 
 function Output({ node }: { node: string }): ReactNode {
   const { view } = useView({ view: "output", node });
-  if (!view) return <p className="quiet">There is none.</p>;
+  if (!view?.text) return <p className="quiet">There is none.</p>;
   return (
     <Scrollable className="output" label="Recent output">
-      <pre>{withoutEscapes(view)}</pre>
+      <pre>
+        {view.isCut && `… (the rest is in: logos logs ${node})\n`}
+        {withoutEscapes(view.text)}
+      </pre>
     </Scrollable>
   );
 }

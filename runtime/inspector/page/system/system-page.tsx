@@ -52,6 +52,11 @@ export function SystemPage({ route }: { route: PageRoute }): ReactNode {
             None. Add one with <code>logos mount NAME FILE</code>.
           </p>
         )}
+        {processes.some(({ isUnmeasured }) => isUnmeasured) && (
+          <p className="quiet">
+            Memory and output are on the cards of this machine's first 300 processes only.
+          </p>
+        )}
       </div>
       {route.id && (
         <ProcessPanel

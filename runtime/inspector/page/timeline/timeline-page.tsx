@@ -5,7 +5,7 @@ import { NothingYet } from "../parts/empty.tsx";
 import { clockText, durationText, shortId } from "../parts/format.ts";
 import { Scrollable } from "../parts/scrollable.tsx";
 import { StateBadge, toneOf } from "../parts/state-badge.tsx";
-import { go, goToTime, hrefOf, type PageRoute } from "../route.ts";
+import { go, goToTime, hrefOf, type PageRoute, withOptions } from "../route.ts";
 import "./timeline.css";
 
 const eventCounts = [30, 60, 120, 500, 2000];
@@ -16,7 +16,7 @@ const labelShare = 0.13;
 
 export function TimelinePage({ route }: { route: PageRoute }): ReactNode {
   const { at } = route;
-  const events = eventCounts.find((count) => count === route.events) ?? 60;
+  const events = eventCounts.find((count) => count === Number(route.options?.events)) ?? 60;
   const { view } = useView({ view: "timeline", at, events });
   if (!view) return null;
   const { moments, lanes, cursor, before, after } = view;
@@ -30,7 +30,7 @@ export function TimelinePage({ route }: { route: PageRoute }): ReactNode {
         <select
           aria-label="Events shown"
           value={events}
-          onChange={({ target }) => go({ ...route, events: Number(target.value) })}
+          onChange={({ target }) => go(withOptions(route, { events: target.value }))}
         >
           {eventCounts.map((count) => (
             <option key={count} value={count}>
@@ -43,6 +43,9 @@ export function TimelinePage({ route }: { route: PageRoute }): ReactNode {
             Events {before + 1} to {before + moments.length} of {before + moments.length + after}
           </span>
           <span>Long pauses are drawn short.</span>
+          {view.leavesOutSessions && (
+            <span>Older and very long sessions are left out until you open them.</span>
+          )}
         </span>
         <span className="legend">
           <span className="death">✕ death</span>
@@ -75,6 +78,7 @@ type LaneProps = { lane: Lane; at?: number } & Pick<TimelineView, "moments" | "c
 function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
   const { id, state, states, calls, marks } = lane;
   const rows = 1 + Math.max(-1, ...calls.map(({ row }) => row));
+  const newest = marks.findLast(({ kind }) => kind === "recovery");
   const hasRoom = (x: number): boolean =>
     !marks.some((other) => other.kind !== "switch" && other.x > x && other.x < x + labelShare) &&
     x < 1 - labelShare;
@@ -90,7 +94,11 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
         </a>
         {state && <StateBadge state={state} />}
       </span>
-      <div className="track" style={{ height: rows * rowPx + 25 }} onPointerDown={pick}>
+      <div
+        className="track"
+        style={{ height: rows * rowPx + (newest && !hasRoom(newest.x) ? 41 : 25) }}
+        onPointerDown={pick}
+      >
         {[...states.entries()].map(([nth, stretch]) => (
           <span
             key={nth}
@@ -109,9 +117,9 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
             <span>{name}</span>
           </span>
         ))}
-        {marks.map(({ x, time, kind, text }) => (
+        {[...marks.entries()].map(([nth, { x, time, kind, text }]) => (
           <button
-            key={`${kind} ${time}`}
+            key={nth}
             type="button"
             className={`mark ${kind}`}
             title={`${id}: ${text}`}
@@ -122,6 +130,7 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
           >
             {{ death: "✕", recovery: "▲", switch: "◆" }[kind]}
             {kind === "recovery" && hasRoom(x) && <span>{text}</span>}
+            {marks[nth] === newest && !hasRoom(x) && <span className="above">{text}</span>}
           </button>
         ))}
         {at !== undefined && <span className="cursor" style={{ left: percent(cursor) }} />}

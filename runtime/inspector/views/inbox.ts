@@ -1,0 +1,61 @@
+import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
+import { describeState } from "../../../store/chart/persisted-chart.ts";
+import type { SessionSummary } from "../../../store/index/summary.ts";
+import { loadSession } from "../../../store/session/load.ts";
+import type { History } from "../history/history.ts";
+import { maxListed } from "../history/session-list.ts";
+import { type ApprovalView, approvalsOf } from "./session.ts";
+
+/** A session that waits for a person. `held` is why it is on hold, if it is. */
+export type InboxRow = {
+  id: string;
+  about: string;
+  since: number;
+  chartState: string;
+  wakesAt?: number;
+  approvals: ApprovalView[];
+  events: string[];
+  held?: string;
+};
+
+export type InboxView = { rows: InboxRow[]; more: boolean };
+
+/** The calls that awaited approval, by a session's unique id and position. */
+const known = new BoundedMap<string, ApprovalView[]>(2 * maxListed);
+
+export async function inboxView(history: History): Promise<InboxView> {
+  const { awaiting } = history.list;
+  const rows: InboxRow[] = [];
+  for (const summary of awaiting.slice(0, maxListed)) {
+    const {
+      id,
+      firstPrompt: about,
+      updatedAt: since,
+      value = {},
+      wakesAt,
+      awaits,
+      reason,
+    } = summary;
+    rows.push({
+      id,
+      about,
+      since,
+      chartState: describeState(value),
+      wakesAt,
+      approvals: awaits?.approvals ? await approvalsIn(history, summary) : [],
+      events: awaits?.events ?? [],
+      held: awaits?.resume && (reason ?? ""),
+    });
+  }
+  return { rows, more: awaiting.length > maxListed };
+}
+
+async function approvalsIn(
+  { transcript }: History,
+  { id, streamId, seq }: SessionSummary,
+): Promise<ApprovalView[]> {
+  const key = `${streamId} ${seq}`;
+  const approvals = known.get(key) ?? approvalsOf(await loadSession(transcript, id));
+  known.set(key, approvals);
+  return approvals;
+}
