@@ -1,5 +1,6 @@
-// Measures whether the visualizer stalls on a large system, compared with the same page on a small
-// one.
+// Measures whether the visualizer stalls on a large system, or among many sessions, compared with the same
+// page on a small one.
+
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
@@ -8,7 +9,9 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { start } from "logos-harness";
 import type { Browser, Page } from "playwright-core";
+import { SqliteTranscript } from "../store/sqlite/transcript.ts";
 import { launchChromium } from "./chromium.ts";
+import { writeShortSession } from "./store/stored-sessions.ts";
 
 type Figures = { openMs: number; longestFrameMs: number };
 
@@ -19,6 +22,13 @@ const views = {
   system: { hash: "#/system", shown: ".graph .card:visible", scroller: ".board" },
   timeline: { hash: "#/timeline", shown: ".span", scroller: ".lanes" },
 };
+const sessionCounts = { small: 100, large: Number(process.env.BENCH_SIZE ?? 100_000) };
+const lists = {
+  list: { hash: "#/sessions", shown: ".row", scroller: ".rows" },
+  search: { hash: "#/sessions?q=zebra", shown: ".row", scroller: ".rows" },
+  inbox: { hash: "#/inbox", shown: ".empty", scroller: "main" },
+};
+const writtenAtOnce = 500;
 const tries = 5;
 
 /**
@@ -70,20 +80,47 @@ async function measure(
   });
   try {
     await logos.session("long").prompt("Go");
-    const figures: Record<string, Figures> = {};
-    for (const [name, view] of Object.entries(views)) {
-      const runs: Figures[] = [];
-      for (let run = 0; run < tries; run += 1)
-        runs.push(await measureColdView(browser, home, view));
-      const median = (key: keyof Figures): number =>
-        Math.round(runs.map((each) => each[key]).sort((a, b) => a - b)[tries >> 1] ?? 0);
-      figures[name] = { openMs: median("openMs"), longestFrameMs: median("longestFrameMs") };
-    }
-    return figures;
+    return await measureViews(browser, home, views);
   } finally {
     await logos.close();
     rmSync(folder, { recursive: true });
   }
+}
+
+/** Measures the lists on a home with this many sessions. Only the oldest has the word that is searched for. */
+async function measureLists(browser: Browser, count: number): Promise<Record<string, Figures>> {
+  const home = mkdtempSync(join(tmpdir(), "logos-inspector-"));
+  try {
+    const transcript = new SqliteTranscript(home, "process");
+    await writeShortSession(transcript, "oldest", { text: "A zebra" });
+    for (let from = 1; from < count; from += writtenAtOnce) {
+      const ids = Array.from(
+        { length: Math.min(writtenAtOnce, count - from) },
+        (_, n) => `s${from + n}`,
+      );
+      await Promise.all(ids.map((id) => writeShortSession(transcript, id, { text: "Hello" })));
+    }
+    await transcript.close();
+    return await measureViews(browser, home, lists);
+  } finally {
+    rmSync(home, { recursive: true });
+  }
+}
+
+async function measureViews(
+  browser: Browser,
+  home: string,
+  chosen: Record<string, typeof views.session>,
+): Promise<Record<string, Figures>> {
+  const figures: Record<string, Figures> = {};
+  for (const [name, view] of Object.entries(chosen)) {
+    const runs: Figures[] = [];
+    for (let run = 0; run < tries; run += 1) runs.push(await measureColdView(browser, home, view));
+    const median = (key: keyof Figures): number =>
+      Math.round(runs.map((each) => each[key]).sort((a, b) => a - b)[tries >> 1] ?? 0);
+    figures[name] = { openMs: median("openMs"), longestFrameMs: median("longestFrameMs") };
+  }
+  return figures;
 }
 
 /** Measures a view with a new inspector, which has read nothing yet. */
@@ -106,8 +143,12 @@ async function measureColdView(
 
 const browser = await launchChromium();
 try {
-  const [small, large] = [await measure(browser, sizes.small), await measure(browser, sizes.large)];
-  for (const view of Object.keys(views)) {
+  const measureAll = async (size: "small" | "large"): Promise<Record<string, Figures>> => ({
+    ...(await measure(browser, sizes[size])),
+    ...(await measureLists(browser, sessionCounts[size])),
+  });
+  const [small, large] = [await measureAll("small"), await measureAll("large")];
+  for (const view of Object.keys(large)) {
     for (const key of ["openMs", "longestFrameMs"] as const) {
       const [a = 0, b = 0] = [small[view]?.[key], large[view]?.[key]];
       console.log(JSON.stringify({ view, key, small: a, large: b, ratio: +(b / a).toFixed(1) }));
