@@ -25,6 +25,8 @@ export type ExplainedStep = {
   changes: ContextChange[];
   /** The state that the chart was left in. */
   state: string;
+  /** Whether it took a transition, or was put in another state. */
+  hasMoved: boolean;
   /** What the rest does not show, or leaves out. */
   notes: string[];
 };
@@ -34,12 +36,6 @@ type Chart = PersistedRootChart | null;
 const maxChanges = 20;
 const valueChars = 300;
 const causeChars = 400;
-
-/** The steps that Logos makes itself, with no transition. */
-const ownSteps: Partial<Record<string, string>> = {
-  [migrationEventType]: "The chart was migrated to a new version.",
-  "logos.cancel": "A cancel dropped its timers, or put it back in its first state.",
-};
 
 /** Reads one session's entries, in order. */
 export class StepExplainer {
@@ -58,7 +54,8 @@ export class StepExplainer {
       if (!entry.more) this.#cause = undefined;
       return undefined;
     }
-    const cause = this.#cause ?? { title: entry.event, text: "" };
+    const title = entry.event === "logos.cancel" ? "a cancel or an undo" : entry.event;
+    const cause = this.#cause ?? { title, text: "" };
     this.#cause = undefined;
     if ((after ?? before)?.version === builtInVersion) return undefined;
     // While its sub-agents stop, a chart only notes each one's answer.
@@ -76,6 +73,7 @@ export class StepExplainer {
       taken: entry.taken ?? [],
       changes: changes.slice(0, maxChanges),
       state: describeState(after?.snapshot.value ?? {}),
+      hasMoved: !!entry.taken?.length || entry.state !== undefined,
       notes: notes.filter((note) => typeof note === "string"),
     };
   }
@@ -126,7 +124,10 @@ export class StepExplainer {
 function noteOn({ event, taken, state }: StepEntry, after: Chart): string | undefined {
   if (!taken) return "Its transitions were not recorded, since an earlier version of Logos ran it.";
   if (taken.length > 0) return undefined;
-  if (event !== abortEventType) return ownSteps[event];
+  if (event === migrationEventType) return "The chart was migrated to a new version.";
+  if (event === "logos.cancel")
+    return state ? "The chart was put back in its first state." : "Its timers were dropped.";
+  if (event !== abortEventType) return undefined;
   if (after?.cleanup) return `Its steps were stopped, so that it can take ${abortEventType}.`;
   return `The turn was aborted${state ? ", and the chart was put back where it last rested" : ""}.`;
 }

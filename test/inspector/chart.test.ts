@@ -23,6 +23,7 @@ inBrowser(
     await session.resume().catch(() => {});
 
     const page = await open((await inspect(app)).url);
+    await page.expectText(".failures .why").toBe("probe failed: web-01 is not healthy");
     await page.link("Statechart").click();
     await page.button("Fit all").click();
     await page.getByRole("button", { name: "When rollingBack was entered" }).click();
@@ -49,6 +50,10 @@ inBrowser(
     await page.expectText(".tree strong").toMatch(/^web-01\nweb-02\nweb-03\n/);
     await page.locator(".tree a").first().click();
     await page.expectText("header.bar h2").toBe("web-01");
+    await page.expectText(".tree li:first-child .badge").toBe("↶ undone");
+    await page
+      .expectText(".stage .banner")
+      .toMatch(/has taken back:.*\ninstall \{"server":"web-01"/s);
   },
 );
 

@@ -74,11 +74,12 @@ inBrowser(
     await logos.session("old-b").resume();
     expect(app.read("bank")).toBe("200;");
 
-    // A fork's inherited turn is not counted again.
+    // A fork's inherited turn is not counted again, and nor is a call that was denied.
+    await logos.session("old-a").deny();
     await logos.session("old-b").fork({ as: "copy" });
     await page.link("Activity").click();
-    await page.expectText('[aria-label="Turns"] strong').toBe("80");
-    await page.expectText('[aria-label="Tokens"] strong').toBe("880");
+    await page.expectText('[aria-label="Turns"] strong').toBe("81");
+    await page.expectText('[aria-label="Tokens"] strong').toBe("891");
     await page.expectText("tbody tr:first-child :is(th, td:nth-child(-n + 3))").toBe("pay\n1\n0");
   },
 );
@@ -125,6 +126,9 @@ inBrowser(
 
     await page.goto(page.url().replace(/#.*/, "#/sessions/original"));
     await page.expectText(".call").toMatch(/hold.*running/);
+    await original.fork({ as: "midway" });
+    const midway = await open(page.url().replace(/original$/, "midway"));
+    await midway.expectText(".call").toMatch(/hold.*not running here/);
     await page.button("Cancel").click();
     await turn;
     await page.expectText('[data-label="cancel"] .who').toBe("cancelled");

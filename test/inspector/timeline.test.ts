@@ -11,11 +11,18 @@ const marksOf = (page, lane) =>
   );
 
 inBrowser("a recovery is timed once, and a later start is never taken for one", async () => {
-  const app = project({ plugins: { p: "p.mjs" } }, { "p.mjs": plugin("look") });
+  const app = project(
+    { plugins: { p: "p.mjs" } },
+    { "p.mjs": "export default { tools: { pay: { run: () => new Promise(() => {}) } } };" },
+  );
   const logos = await app.connect();
   const { url } = await inspect(app);
   const page = await open(url, "#/timeline?events=30");
+  const lost = logos.call("pay").catch(() => {});
+  await page.locator('[title="pay: no result yet"]').waitFor();
   await app.kill("p");
+  await lost;
+  await page.locator('[data-lane="p"] .span.failed').waitFor();
   await page.expectText('[data-lane="p"] .recovery').toMatch(/^▲back in \d+ ms$/);
   await logos.close();
   await app.logos("down");
@@ -61,6 +68,11 @@ inBrowser("what dies while there is no supervisor is shown dead, and stays marke
     "p: back",
   ]);
   await page.expectText(".lane:has(.mark.death) a").toBe("supervisor\np");
+  await page.locator('[data-lane="supervisor"] .mark.death').dispatchEvent("click");
+  await page.waitForSelector('.scrubber.past[aria-busy="false"]');
+  await page.expectText(".scrubber output").toContain("supervisor had died");
+  await page.keyboard.press("[");
+  await page.expectText(".banner").toContain("killed after its last record");
 });
 
 inBrowser(

@@ -1,5 +1,5 @@
 import { execFile } from "node:child_process";
-import { copyFileSync, existsSync, mkdirSync, readFileSync, symlinkSync } from "node:fs";
+import { copyFileSync, existsSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { afterAll, expect, test } from "vitest";
@@ -306,7 +306,9 @@ test.runIf(long)(
 );
 
 test.runIf(long)("properties", async () => {
-  const { app, guide } = open("properties", { example: "refund" });
+  const { app, guide } = open("properties");
+  rmSync(app.path("shop.ts"));
+  copyExample("refund", app.folder);
   link(app, "vitest");
   guide.save("refund.test.ts", "property.test.ts");
   expect(await guide.shell(vitest(app))).toContain("2 passed");

@@ -6,7 +6,7 @@ import { listSummaries } from "../../../store/session/listing.ts";
 import { type Entry, sessionStream, type Transcript } from "../../../store/stream/transcript.ts";
 import { StreamIndex, type Timed } from "./stream-index.ts";
 
-/** A turn or a call that ended at `time`. One that was cancelled or denied has not `failed`. */
+/** A turn or a call that ended at `time`. One that was cancelled has not `failed`. */
 export type Work = Timed & { ms: number; failed: boolean } & (
     | { kind: "turn" }
     | { kind: "model"; usage?: Usage }
@@ -29,7 +29,7 @@ const keptFactor = 10;
 
 class WorkIndex extends StreamIndex {
   readonly work: Work[] = [];
-  readonly #open = new Map<string, { at: number; name: string }>();
+  readonly #open = new Map<string, { at: number; name: string; isWithheld?: boolean }>();
   #turnBegan: number | undefined;
   #isSubAgent = false;
 
@@ -56,10 +56,14 @@ class WorkIndex extends StreamIndex {
     if (type === "model.request") this.#open.set(entry.call, { at: time, name: "" });
     const open = this.#open.get(entry.call);
     if (!open) return;
-    if (type === "approval.decision") open.at = time;
+    if (type === "approval.request") open.isWithheld = true;
+    if (type === "approval.decision")
+      Object.assign(open, { at: time, isWithheld: !entry.approved });
     const ended = { time, ms: time - open.at, failed };
-    if (type === "tool.result") this.work.push({ kind: "tool", name: open.name, ...ended });
-    else if (type === "model.reply" || type === "model.error")
+    // A call that was never approved has not run.
+    if (type === "tool.result") {
+      if (!open.isWithheld) this.work.push({ kind: "tool", name: open.name, ...ended });
+    } else if (type === "model.reply" || type === "model.error")
       this.work.push({ kind: "model", usage: entry.usage, ...ended });
     else return;
     this.#open.delete(entry.call);

@@ -11,8 +11,8 @@ import { countUpTo, type Timed } from "./stream-index.ts";
  */
 export type Excerpt = { text: string; cut?: number };
 
-/** `end` is the entry that gave a call or a model's reply its outcome. */
-export type Item = Timed & { seq: number; end?: Timed & { seq: number } } & (
+/** `end` is the entry that gave a call or a model's reply its outcome. One that `isInherited` was open when its session was forked, and is not running here. */
+export type Item = Timed & { seq: number; end?: Timed & { seq: number }; isInherited?: true } & (
     | { kind: "line"; label: string; body: Excerpt }
     | {
         kind: "model";
@@ -89,11 +89,19 @@ export class Conversation {
       }
     }
     if (item && "call" in entry) this.#openCall(entry.call, item);
+    if (entry.type === "forked") this.#markInherited(time);
     if ("report" in entry && entry.report) this.#markUndone(entry.report, time);
     const [line] = lines;
     if (line) return `${line.label} ${line.text.slice(0, 80)}`;
     if (entry.type === "turn.end") return "the turn ended";
     return entry.type.startsWith("model.") ? entry.type.replace(".", " ") : undefined;
+  }
+
+  #markInherited(time: number): void {
+    for (const open of this.#open.values()) {
+      open.item = { ...open.item, isInherited: true };
+      this.#versions.push({ time, index: open.index, item: open.item });
+    }
   }
 
   #markUndone({ undone }: UndoReport, time: number): void {

@@ -26,6 +26,8 @@ export class ProcessIndex extends StreamIndex {
   readonly changes: ProcessBody[] = [];
   readonly deaths: Death[] = [];
   readonly marks: ProcessMark[] = [];
+  /** From the last record of each supervisor that was killed, until the next took over. */
+  readonly gaps: { from: number; to: number }[] = [];
   readonly now: Processes = new Map();
   /** The pid of a supervisor that has not recorded its stop. */
   supervisor: number | undefined;
@@ -59,6 +61,7 @@ export class ProcessIndex extends StreamIndex {
     if (change.type === "start" && (this.supervisor ?? change.pid) !== change.pid) {
       const orphans = [...this.now].filter(([, each]) => each.pid && canBeAdopted(each));
       this.#orphans = new Map([...this.#orphans, ...orphans]);
+      this.gaps.push({ from: this.changes.at(-1)?.time ?? 0, to: change.time });
       const how = "had died, and this is when another took over";
       this.#addUnseenDeath(this.now.get(systemNodes.supervisor), how, change.time);
     }
@@ -120,7 +123,7 @@ export class ProcessIndex extends StreamIndex {
     this.changes.push(change);
     applyProcessChange(this.now, change);
     for (const old of dropOldest(this.changes, maxChanges)) applyProcessChange(this.#base, old);
-    for (const list of [this.events, this.deaths, this.marks] as unknown[][])
+    for (const list of [this.events, this.deaths, this.marks, this.gaps] as unknown[][])
       dropOldest(list, maxChanges);
   }
 }

@@ -1,7 +1,7 @@
 import { messageOf } from "../../../protocol/errors.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import type { Awaited, SessionStatus } from "../../../store/index/summary.ts";
-import type { SessionEntry, Usage } from "../../../store/session/entries.ts";
+import type { SessionEntry, UndoItem, Usage } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { awaitedBy, statusOf } from "../../../store/session/summary.ts";
@@ -37,6 +37,8 @@ export class SessionIndex extends StreamIndex {
   readonly switches: Timed[] = [];
   /** The steps of the session's chart, if that is the user's own. */
   readonly steps: (ExplainedStep & Timed)[] = [];
+  /** The calls that its undos have taken back, among which are its sub-agents'. */
+  readonly undone: (UndoItem & Timed)[] = [];
   /** When the session was forked. The entries before then tell what its original did. */
   forkedAt = -Infinity;
   readonly #explainer = new StepExplainer();
@@ -79,6 +81,8 @@ export class SessionIndex extends StreamIndex {
     }
     if (entry.type === "step" && !this.breach) this.chart.add(time, entry.patch);
     if (entry.type === "resumed") this.switches.push({ time });
+    if ("report" in entry)
+      for (const item of entry.report?.undone ?? []) this.undone.push({ ...item, time });
     if (entry.type === "forked") this.#beginFork(time);
     if (entry.more) return;
     this.#addCommit(time);
@@ -91,6 +95,13 @@ export class SessionIndex extends StreamIndex {
   /** The calls that this session has made itself, and not inherited. */
   get ownCalls(): TimedCall[] {
     return this.conversation.calls.filter(({ time }) => time >= this.forkedAt);
+  }
+
+  /** Describes each call of a sub-agent's that this session had taken back by `time`. */
+  undoneIn(subAgent: string, time: number): string[] {
+    const ending = ` in ${JSON.stringify(subAgent)}`;
+    const own = this.undone.filter((item) => item.time <= time && item.detail.endsWith(ending));
+    return own.map(({ tool, detail }) => `${tool} ${detail.slice(0, -ending.length)}`);
   }
 
   #beginFork(time: number): void {

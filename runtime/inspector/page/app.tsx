@@ -100,6 +100,8 @@ function adviceOn(
   if (link === "lost")
     return <>The inspector is gone. This page reconnects once you run {inspect}.</>;
   if (status?.problem) return status.problem;
+  if (status?.isInGap)
+    return "The supervisor was killed after its last record, so the processes are shown as they were then.";
   if (!status || at !== undefined) return undefined;
   if (status.running === "orphaned")
     return <>The supervisor was killed, so nothing is being restarted. Start another with {up}.</>;

@@ -6,6 +6,7 @@ import {
   type PersistedRootChart,
   sendableTo,
 } from "../../../store/chart/persisted-chart.ts";
+import type { Awaited } from "../../../store/index/summary.ts";
 import { noUsage, type Usage } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
@@ -43,6 +44,9 @@ export type SessionView = {
   actor?: string;
   forkedFrom?: string;
   client?: string;
+  awaits?: Awaited;
+  /** The calls of this sub-agent that a session above it has taken back. */
+  undoneAbove: string[];
   withheld: ApprovalView[];
   /** How many earlier items are left out of `items`. */
   earlier: number;
@@ -65,6 +69,7 @@ export async function sessionView(
     state,
     reason,
     dormant,
+    awaits,
     seq = 0,
     usage = noUsage(),
   } = latestAt(index.commits, time) ?? {};
@@ -89,6 +94,8 @@ export async function sessionView(
     actor: sessionState.parent?.actor,
     forkedFrom: sessionState.forkedFrom,
     client: sessionState.client,
+    awaits,
+    undoneAbove: await undoneAbove(history, index, time),
     withheld: time === Infinity ? await approvalsIn(history, index) : [],
     earlier,
     items: items
@@ -137,6 +144,20 @@ function deathsIn({ processes }: History, index: SessionIndex, until: number): I
     const text = `${id === own ? "The session's process" : id} ${describeDeath(death)}`;
     return [{ kind: "line", label: "death", seq: commit.seq, time, body: { text } }];
   });
+}
+
+async function undoneAbove(
+  history: History,
+  { id, state }: SessionIndex,
+  time: number,
+): Promise<string[]> {
+  const undone: string[] = [];
+  for (let above = state.parent?.session; above; ) {
+    const index = await history.session(above);
+    undone.push(...(index?.undoneIn(id, time) ?? []));
+    above = index?.state.parent?.session;
+  }
+  return undone;
 }
 
 export function approvalsOf(state: SessionState): ApprovalView[] {

@@ -1,3 +1,4 @@
+import { truncate } from "../../../protocol/text/truncate.ts";
 import type { Awaited, ListingKey, SessionSummary } from "../../../store/index/summary.ts";
 import { readSummary } from "../../../store/session/listing.ts";
 
@@ -13,6 +14,8 @@ export type SessionRow = {
   updated: number;
   about: string;
   state?: string;
+  /** The start of why the session has failed, or is on hold, now. */
+  reason?: string;
   awaits?: Awaited;
 };
 
@@ -20,7 +23,10 @@ export type SessionRow = {
 export type SessionsView = { rows: SessionRow[]; next?: ListingKey };
 
 /** A session and its sub-agents, each after its parent. `more` means that some are left out. */
-export type FamilyView = { rows: (SessionRow & { depth: number })[]; more: boolean };
+export type FamilyView = {
+  rows: (SessionRow & { depth: number; isUndone: boolean })[];
+  more: boolean;
+};
 
 export async function sessionsView(
   history: History,
@@ -46,7 +52,9 @@ export async function familyView(history: History, id: string, time: number): Pr
     if (!row) return;
     family.more ||= family.rows.length >= maxListed;
     if (family.more) return;
-    family.rows.push({ ...row, depth });
+    const isUndone = !!history.sessions.get(family.rows[0]?.id ?? "")?.undoneIn(row.id, time)
+      .length;
+    family.rows.push({ ...row, depth, isUndone });
     const children = await list.matching({ parent: summary.id });
     for (const child of children.toSorted(byActorThenStart)) await visit(child, depth + 1);
   };
@@ -78,7 +86,13 @@ function rowOf(
   const index = sessions.get(id);
   // The summary of a session that has just begun may be from before its first prompt.
   const about = firstPrompt || (index?.state.firstPrompt ?? "").slice(0, 200);
-  const row = { id, actor, about, updated };
+  const row = {
+    id,
+    actor,
+    about,
+    updated,
+    reason: summary.reason && truncate(summary.reason, 200),
+  };
   if (index?.problem) return { ...row, state: "damaged" };
   const commit = index && latestAt(index.commits, time);
   if (commit) return { ...row, updated: commit.time, state: commit.state, awaits: commit.awaits };

@@ -21,6 +21,8 @@ export type StatusView = {
   moment?: TimelineEvent;
   /** The positions of the faults among the events, from 0 to 1. */
   faults: number[];
+  /** The supervisor may have been dead at the time that is shown, and so have missed other deaths. */
+  isInGap: boolean;
   problem?: string;
 };
 
@@ -47,6 +49,7 @@ export function statusView(
     passed,
     moment: events[passed - 1],
     faults: [...new Set(places.map((place) => Math.round(place * 500) / 500))],
+    isInGap: processes.gaps.some(({ from, to }) => from <= time && time < to),
     problem: processes.problem,
   };
 }

@@ -1,7 +1,7 @@
 // Lays out the timeline: one lane for each process, with its states, calls, deaths and recoveries.
 // Positions are shares of the width, so the page only has to draw them.
 
-import { sessionAddress } from "../../../protocol/names.ts";
+import { sessionAddress, sessionAt } from "../../../protocol/names.ts";
 import { applyProcessChange } from "../../../store/system/process-entries.ts";
 import type { Home } from "../../../supervision/local/home.ts";
 import type { History } from "../history/history.ts";
@@ -14,6 +14,8 @@ type Range = { x: number; to: number };
 
 export type Lane = {
   id: string;
+  /** For a sub-agent, the id that its parent gave it. */
+  actor?: string;
   kind: string;
   /** The process's state at the time that is shown. */
   state?: string;
@@ -65,7 +67,13 @@ export function timelineView(
     before,
     after: Math.max(after, 0),
     leavesOutSessions: history.leavesOutSessions,
-    lanes: lanes.sorted().map((lane) => ({ ...lane, state: processes.get(lane.id)?.state })),
+    lanes: lanes
+      .sorted()
+      .map((lane) => ({
+        ...lane,
+        actor: history.sessions.get(sessionAt(lane.id) ?? "")?.state.parent?.actor,
+        state: processes.get(lane.id)?.state,
+      })),
   };
 }
 
@@ -175,7 +183,7 @@ function drawUnseenDeaths(history: History, home: Home, lanes: Lanes): void {
   }
 }
 
-function drawCalls({ sessions, plugins }: History, scale: Scale, lanes: Lanes): void {
+function drawCalls({ sessions, plugins, processes }: History, scale: Scale, lanes: Lanes): void {
   const within = ({ time, end = Infinity }: TimedCall): boolean =>
     time < scale.until && end >= scale.from;
   const answered = new Map<string, TimedCall & { node: string }>();
@@ -191,7 +199,13 @@ function drawCalls({ sessions, plugins }: History, scale: Scale, lanes: Lanes): 
   }
   // Prefer the plugin's own times if it recorded both ends of a call. It records no `read` call.
   for (const [node, { calls }] of plugins) {
-    for (const call of calls.filter(within)) {
+    const deaths = processes.deaths.filter(({ id }) => id === node);
+    // A plugin records no end for a call that it died in, unless the call runs again.
+    const endedByDeath = (call: TimedCall): TimedCall => {
+      const death = call.end === undefined && deaths[countUpTo(deaths, call.time)];
+      return death ? { ...call, end: death.time, failed: true } : call;
+    };
+    for (const call of calls.map(endedByDeath).filter(within)) {
       const whole = call.end !== undefined && call.end > call.time;
       if (whole || !answered.has(call.id)) answered.set(call.id, { ...call, node });
     }

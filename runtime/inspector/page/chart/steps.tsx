@@ -11,7 +11,7 @@ import { isAtOrIn } from "./fold.ts";
 
 /** Steps that were committed together share a time, and are shown together. */
 export function shownTime(steps: StepView[], at = Infinity): number | undefined {
-  return steps.findLast(({ time, taken }) => time <= at && (time === at || taken.length > 0))?.time;
+  return steps.findLast(({ time, hasMoved }) => time <= at && (time === at || hasMoved))?.time;
 }
 
 /** Returns the times at which a state was entered. `machine` is the id of a nested machine. */
@@ -48,7 +48,7 @@ export function Steps({
 }): ReactNode {
   const { steps, earlier, later } = view;
   const shown = shownTime(steps, route.at);
-  const moves = steps.filter(({ taken }) => taken.length > 0);
+  const moves = steps.filter(({ hasMoved }) => hasMoved);
   const previous = (): void => {
     const { at } = routeNow();
     const step = moves.findLast(

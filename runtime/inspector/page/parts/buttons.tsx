@@ -45,9 +45,17 @@ interface DialogProps {
   children?: ReactNode;
 }
 
+/** What was typed in each dialog and not sent. A dialog closes by itself when its session moves on. */
+const drafts = new Map<string, string>();
+
 export function Dialog({ title, confirm, run, field, close, children }: DialogProps): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
-  const [typed, type] = useState(field?.initial ?? "");
+  const key = `${title} ${field?.initial}`;
+  const [typed, setTyped] = useState(drafts.get(key) ?? field?.initial ?? "");
+  const type = (text: string): void => {
+    drafts.set(key, text);
+    setTyped(text);
+  };
   const [{ busy, error }, setWork] = useState<{ busy?: true; error?: string }>({});
   useEffect(() => dialog.current?.showModal(), []);
   const dismiss = (): void => dialog.current?.close();
@@ -55,9 +63,12 @@ export function Dialog({ title, confirm, run, field, close, children }: DialogPr
     event.preventDefault();
     if (busy) return;
     setWork({ busy: true });
-    run(typed).then(dismiss, (failure: Error) =>
-      dialog.current?.open ? setWork({ error: failure.message }) : showError(failure),
-    );
+    drafts.delete(key);
+    run(typed).then(dismiss, (failure: Error) => {
+      drafts.set(key, typed);
+      if (dialog.current?.open) setWork({ error: failure.message });
+      else showError(failure);
+    });
   };
   return (
     <dialog ref={dialog} onClose={close} aria-label={title}>

@@ -10,6 +10,7 @@ import { hrefOf } from "../route.ts";
 type Of<Kind extends Item["kind"]> = { item: Extract<Item, { kind: Kind }> } & RowContext;
 type RowContext = { session: string; at?: number };
 
+const inherited = "its original's, and not running here";
 const labels: Partial<Record<string, string>> = {
   death: "✕ death",
   resumed: "◆ cold switch",
@@ -70,7 +71,7 @@ function Reply({ item, session, at }: Of<"model">): ReactNode {
       {error && <div className={item.cancelled ? "text quiet" : "text error"}>{error}</div>}
       <span className="facts">
         {ms === undefined ? (
-          <span className="busy">replying…</span>
+          <span className="busy">{item.isInherited ? inherited : "replying…"}</span>
         ) : (
           <span>{durationText(ms)}</span>
         )}
@@ -115,7 +116,9 @@ function Call({ item, session, at }: Of<"call">): ReactNode {
         {item.undone && <span className="effect outward">↶ {item.undone}</span>}
         {ms !== undefined && <span>{durationText(ms)}</span>}
         {ms === undefined && approval !== "withheld" && (
-          <span className="busy">{item.session ? "no answer yet" : "running…"}</span>
+          <span className="busy">
+            {item.isInherited ? inherited : item.session ? "no answer yet" : "running…"}
+          </span>
         )}
       </span>
       {args.text !== "{}" && <ExcerptText excerpt={args} session={session} className="args" />}

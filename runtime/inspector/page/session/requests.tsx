@@ -29,7 +29,7 @@ export function Approval({
       <div className="buttons">
         <DialogButton
           label="Deny"
-          title={`Deny ${tool}`}
+          title={`Deny ${tool} in ${of}`}
           confirm="Deny"
           field={{ label: "What to tell the model, if anything" }}
           run={(reason) => decide(false, reason || undefined)}

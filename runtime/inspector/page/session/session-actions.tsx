@@ -92,7 +92,10 @@ function Undo({ session, to, report: planned, close }: UndoProps): ReactNode {
       run={undo}
       close={close}
     >
-      <p>Nothing has been changed yet. An undo also cancels a turn that is unfinished.</p>
+      <p>
+        Nothing has been changed yet. An undo also cancels a turn that is unfinished. A chart that
+        is part of the way through loses its timers, and goes back to its first state.
+      </p>
       {undone.length === 0 && conflicts.length === 0 && <p>There is nothing to undo.</p>}
       {list("In conflict, so the undo would be refused", conflicts)}
       {list("Would be undone, newest first", undone)}

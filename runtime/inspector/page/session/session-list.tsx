@@ -129,7 +129,7 @@ function WithFamily({
       <Row row={row} route={route} />
       {row.id === root?.id && subAgents.length > 0 && (
         <ul className="tree" aria-label="Sub-agents">
-          {subAgents.map(({ id, actor, depth, state, awaits }) => (
+          {subAgents.map(({ id, actor, depth, state, awaits, isUndone }) => (
             <li key={id}>
               <a
                 href={hrefTo(id, route)}
@@ -138,7 +138,11 @@ function WithFamily({
                 style={{ paddingLeft: 10 + 14 * depth }}
               >
                 <strong>{actor ?? shortId(id, 20)}</strong>
-                <SessionBadge state={state} awaits={awaits} />
+                {isUndone ? (
+                  <span className="badge waiting">↶ undone</span>
+                ) : (
+                  <SessionBadge state={state} awaits={awaits} />
+                )}
               </a>
             </li>
           ))}

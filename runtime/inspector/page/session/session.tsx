@@ -7,7 +7,7 @@ import { useIsPast } from "../parts/clock.ts";
 import { Empty } from "../parts/empty.tsx";
 import { whenText } from "../parts/format.ts";
 import { LongList } from "../parts/long-list.tsx";
-import { StateBadge } from "../parts/state-badge.tsx";
+import { SessionBadge } from "../parts/state-badge.tsx";
 import { hrefOf, type PageRoute, withOptions } from "../route.ts";
 import { Composer } from "./composer.tsx";
 import { ItemRow } from "./item-row.tsx";
@@ -48,7 +48,10 @@ function Conversation({ view, route }: { view: SessionView; route: PageRoute }):
           ‹
         </a>
         <h2>{view.actor ?? id}</h2>
-        <StateBadge state={state === "unfinished" ? working : (state ?? "not begun")} />
+        <SessionBadge
+          state={state === "unfinished" ? working : (state ?? "not begun")}
+          awaits={view.awaits}
+        />
         <InvariantBadges breach={breach} />
         <SessionActions id={id} view={view} past={at !== undefined} />
       </header>
@@ -67,6 +70,12 @@ function Conversation({ view, route }: { view: SessionView; route: PageRoute }):
         <p className="banner">
           {route.id} had not been forked yet. This is what its original,{" "}
           {view.isBeforeFork ? view.forkedFrom : id}, had done.
+        </p>
+      )}
+      {view.undoneAbove.length > 0 && (
+        <p className="banner text">
+          ↶ An undo in its parent has taken back:{"\n"}
+          {view.undoneAbove.join("\n")}
         </p>
       )}
       {(breach ?? reason) && <p className="banner error">{breach ?? reason}</p>}

@@ -6,6 +6,7 @@ import type { PageRoute } from "../route.ts";
 import { DependencyGraph, linksAmong } from "./dependency-graph.tsx";
 import { ProcessCard } from "./process-card.tsx";
 import { ProcessPanel } from "./process-panel.tsx";
+import { RecentFailures } from "./recent-failures.tsx";
 import "./system.css";
 
 const ownKinds = ["supervisor", "router", "observer", "model", "worker", "spare"];
@@ -31,6 +32,7 @@ export function SystemPage({ route }: { route: PageRoute }): ReactNode {
   return (
     <>
       <div className="board">
+        {route.at === undefined && <RecentFailures />}
         <h2>Logos</h2>
         {cards(ownKinds.flatMap(of))}
         <h2>Sessions at work</h2>

@@ -90,7 +90,7 @@ function LaneRow({ lane, moments, cursor, at }: LaneProps): ReactNode {
     <div className="lane" data-lane={id}>
       <span className="who">
         <a href={hrefOf({ page: "system", id, at })} title={id}>
-          {shortId(id, 19)}
+          {lane.actor ? `└ ${lane.actor}` : shortId(id, 19)}
         </a>
         {state && <StateBadge state={state} />}
       </span>
