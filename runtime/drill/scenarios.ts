@@ -36,7 +36,8 @@ export const scenarios = {
     summary: "80 sessions, each with its harness killed at one of four points of a payment",
     prompts: ["book pay"],
     sessions: 80,
-    atOnce: 4,
+    // Sessions share workers, so one session's kill could carry another past its own point.
+    atOnce: 1,
     apartMs: 0,
     faults: times(80, (n) => ({
       ...kill(`harness@${killPoints[n % killPoints.length]}:pay`),

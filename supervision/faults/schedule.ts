@@ -96,6 +96,8 @@ export class FaultSchedule {
   /** Schedules a fault again, because its chance passed before it could be injected. */
   putBack(fault: Fault, lackedTarget: boolean): void {
     if (lackedTarget) this.#lackedTarget.add(fault);
+    // Another session's fault has killed the worker at this point, which a step's session may not reach again.
+    else if (this.#armed.has(fault) && fault.point !== "inside-tool") fault.optional = true;
     this.#listed.unshift(fault);
   }
 

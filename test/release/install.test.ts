@@ -148,30 +148,43 @@ test("from the tarball, in a CommonJS project, the README works as written", asy
   expect(await readme.shell("logos call hi")).toBe("7\n");
 });
 
-test("from a git URL it builds itself, and the demo, a project and the types work", async () => {
-  // Put the files as they are now in a new repository, whether or not they are committed.
-  const repository = scratch.path("logos.git");
-  const git = (...args) => run(root, "git", "--git-dir", repository, "--work-tree", root, ...args);
-  await run(root, "git", "init", "--quiet", "--bare", repository);
-  await git("add", "--all");
-  await git("-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-qm", ".");
+test.runIf(long)(
+  "from a git URL it builds itself, and the demo, a project and the types work",
+  async () => {
+    // Put the files as they are now in a new repository, whether or not they are committed.
+    const repository = scratch.path("logos.git");
+    const git = (...args) =>
+      run(root, "git", "--git-dir", repository, "--work-tree", root, ...args);
+    await run(root, "git", "init", "--quiet", "--bare", repository);
+    await git("add", "--all");
+    await git(
+      "-c",
+      "user.name=test",
+      "-c",
+      "user.email=test@example.invalid",
+      "commit",
+      "-qm",
+      ".",
+    );
 
-  const app = await installed(`git+${pathToFileURL(repository)}`, "module");
-  const logos = (...args) => run(app.folder, "npx", "--no", "logos", ...args);
-  expect(await logos("demo")).toContain("ok      515 was owed, and 515 was paid");
-  expect(await logos("init")).toContain("\n  npx logos run ");
-  expect(await logos("run", "Tea")).toBe("Kept as note 1: Tea\n");
-  await expectTypes(app);
+    const app = await installed(`git+${pathToFileURL(repository)}`, "module");
+    const logos = (...args) => run(app.folder, "npx", "--no", "logos", ...args);
+    expect(await logos("demo")).toContain("ok      515 was owed, and 515 was paid");
+    expect(await logos("init")).toContain("\n  npx logos run ");
+    expect(await logos("run", "Tea")).toBe("Kept as note 1: Tea\n");
+    await expectTypes(app);
 
-  // Remove the module, as an install that skips scripts would. Then spoil it, as a change of Node
-  // would.
-  const native = "node_modules/better-sqlite3/build/Release/better_sqlite3.node";
-  const advice = /native module is not built for Node [\d.]+\. Run `npm rebuild better-sqlite3`/;
-  rmSync(app.path(native));
-  await expect(logos("run", "Tea")).rejects.toThrow(advice);
-  app.write(native, "for another version");
-  await expect(logos("verify")).rejects.toThrow(advice);
-}, 400_000);
+    // Remove the module, as an install that skips scripts would. Then spoil it, as a change of Node
+    // would.
+    const native = "node_modules/better-sqlite3/build/Release/better_sqlite3.node";
+    const advice = /native module is not built for Node [\d.]+\. Run `npm rebuild better-sqlite3`/;
+    rmSync(app.path(native));
+    await expect(logos("run", "Tea")).rejects.toThrow(advice);
+    app.write(native, "for another version");
+    await expect(logos("verify")).rejects.toThrow(advice);
+  },
+  400_000,
+);
 
 test.runIf(long)("installed globally, it runs a project that has nothing installed", async () => {
   const prefix = scratch.path("all users");

@@ -67,13 +67,11 @@ export function timelineView(
     before,
     after: Math.max(after, 0),
     leavesOutSessions: history.leavesOutSessions,
-    lanes: lanes
-      .sorted()
-      .map((lane) => ({
-        ...lane,
-        actor: history.sessions.get(sessionAt(lane.id) ?? "")?.state.parent?.actor,
-        state: processes.get(lane.id)?.state,
-      })),
+    lanes: lanes.sorted().map((lane) => ({
+      ...lane,
+      actor: history.sessions.get(sessionAt(lane.id) ?? "")?.state.parent?.actor,
+      state: processes.get(lane.id)?.state,
+    })),
   };
 }
 
