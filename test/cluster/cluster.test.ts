@@ -226,7 +226,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
     expect((await turn.done).stdout).toContain("pay done");
   });
 
-  test("passes the usual drill, at every kill point", async () => {
+  test("passes the usual drill, at each point of a call, and in an undo", async () => {
     const app = project();
     cpSync(join(root, "examples/drills"), app.folder, { recursive: true });
     const { model, plugins } = JSON.parse(app.read("logos.json"));
@@ -235,7 +235,7 @@ describe.skipIf(!hasNats)("a cluster", () => {
     const { violations, faults, home } = await app.json("drill", "book file ship pay", ...flags);
     rmSync(home, { recursive: true });
     expect(violations).toEqual([]);
-    expect(new Set(faults.map(({ fault }) => /@([\w-]+)/.exec(fault)[1])).size).toBe(8);
+    expect(new Set(faults.map(({ fault }) => /@([\w-]+)/.exec(fault)[1])).size).toBe(10);
   });
 
   test.runIf(long)("passes every named drill", { timeout: 600_000 }, async () => {
