@@ -5,20 +5,24 @@ import type { DrillName, DrillOptions } from "./drill/options.ts";
 import { planDrill } from "./drill/plan.ts";
 import type { DrillReport } from "./drill/report.ts";
 import { runDrill } from "./drill/run.ts";
-import type { SimulationOptions } from "./simulation/project.ts";
-import {
-  type AgentCheckOptions,
-  type AgentCheckReport,
-  runAgentCheck,
-} from "./simulation/property/check-agent.ts";
-import { type Simulation, startSimulation } from "./simulation/simulate.ts";
+import { runAgentCheck } from "./simulation/property/check-agent.ts";
+import { startSimulation } from "./simulation/simulate.ts";
+import type {
+  AgentCheckOptions,
+  AgentCheckReport,
+  Simulation,
+  SimulationOptions,
+} from "./simulation/types.ts";
 
 export type { CheckOptions, CheckReport } from "./check/check.ts";
 export type { DrillOptions } from "./drill/options.ts";
 export type { DrillCheck, DrillReport } from "./drill/report.ts";
-export type { SimulationOptions } from "./simulation/project.ts";
-export type { AgentCheckOptions, AgentCheckReport } from "./simulation/property/check-agent.ts";
-export type { Simulation } from "./simulation/simulate.ts";
+export type {
+  AgentCheckOptions,
+  AgentCheckReport,
+  Simulation,
+  SimulationOptions,
+} from "./simulation/types.ts";
 export type { Step } from "./steps/step.ts";
 
 /**

@@ -1,9 +1,10 @@
 // `logos check` with no file. It checks each of a config's plugins as `logos check FILE` would, and then
 // searches the whole system, simulated, for a breach of the paper's conditions.
+
 import { randomInt } from "node:crypto";
 import { resolve } from "node:path";
 import { readConfig } from "../config/file.ts";
-import type { AgentCheckReport } from "../simulation/property/check-agent.ts";
+import type { AgentCheckReport } from "../simulation/types.ts";
 import { type CheckOptions, type CheckReport, runCheck } from "./check.ts";
 import { checkSystemApart } from "./system-process.ts";
 

@@ -1,5 +1,6 @@
 // Runs the property of `logos check` in a process of its own, which is `entry/system-check.ts`. The
 // user's code then sees only the check's variables, and the command can end it if it never yields.
+
 import { fork } from "node:child_process";
 import { mkdtempSync, realpathSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -8,11 +9,8 @@ import { type Failure, LogosError, toError } from "../../protocol/errors.ts";
 import { describeExit } from "../../supervision/children/restart-policy.ts";
 import { clearGroup, stopGraceMs } from "../../supervision/os/process-group.ts";
 import { programFile } from "../programs.ts";
-import type {
-  AgentCheckOptions,
-  AgentCheckReport,
-  CommandOptions,
-} from "../simulation/property/check-agent.ts";
+import type { CommandOptions } from "../simulation/property/check-agent.ts";
+import type { AgentCheckOptions, AgentCheckReport } from "../simulation/types.ts";
 import { environmentIn } from "./scratch-folder.ts";
 
 export type SystemCheckArgs = [AgentCheckOptions, CommandOptions];

@@ -30,9 +30,10 @@ import { shutDown } from "../../supervision/shut-down.ts";
 import { Client } from "../client/client.ts";
 import { openTranscript } from "../client/storage.ts";
 import type { Settings } from "../config/schema.ts";
+import type { PlayedSession } from "../steps/played-session.ts";
 import { withScript } from "../steps/replies.ts";
 import { deployAgent } from "../steps/swap-agent.ts";
-import type { PlayedSession, TracedCall } from "../steps/trace.ts";
+import type { TracedCall } from "../steps/trace.ts";
 import { pluginsWithMountEffects, recordLosses } from "./evidence.ts";
 import {
   assertToolsExist,

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { LogosError } from "../../protocol/errors.ts";
 import type { ClusterSettings } from "../../protocol/nats/settings.ts";
 import { copyExample } from "../examples.ts";
-import type { PlayedSession } from "../steps/trace.ts";
+import type { PlayedSession } from "../steps/played-session.ts";
 import type { DrillHooks } from "./drill.ts";
 import type { DrillName } from "./options.ts";
 import { planDrill } from "./plan.ts";

@@ -1,7 +1,7 @@
 import type { Json } from "../../protocol/json.ts";
 import type { Coverage } from "../steps/coverage.ts";
+import type { PlayedSession } from "../steps/played-session.ts";
 import type { Step } from "../steps/step.ts";
-import type { PlayedSession } from "../steps/trace.ts";
 
 /**
  * Your own check of the world. A drill runs it once the work is done, and a property after each step.

@@ -1,5 +1,6 @@
 // A user's project as a simulation sees it: the config, the stubs and the folder in which tools run.
 // `simulate` starts one system from it, and `checkAgent` starts one for each case.
+
 import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, statSync } from "node:fs";
 import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
@@ -7,12 +8,11 @@ import { basename, isAbsolute, join, relative, resolve } from "node:path";
 import { isMainThread } from "node:worker_threads";
 import { z } from "zod";
 import type { Script, ScriptedReply, ScriptView } from "../../actors/model/scripted.ts";
-import type { ToolContext } from "../../actors/plugin/definition.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import { LogosError, toError } from "../../protocol/errors.ts";
 import { resetFolder } from "../check/scratch-folder.ts";
 import { callable } from "../config/options.ts";
-import type { Config, Settings } from "../config/schema.ts";
+import type { Settings } from "../config/schema.ts";
 import { withRaisedLimits } from "../drill/faults.ts";
 import { settingsFor } from "../drill/plan.ts";
 import { loadModule } from "../entry/load-module.ts";
@@ -21,25 +21,7 @@ import { programFile } from "../programs.ts";
 import { CoverageRecorder } from "../steps/coverage.ts";
 import { withScript } from "../steps/replies.ts";
 import type { SimulatedSystem, SystemDeps } from "./system/system.ts";
-
-// biome-ignore lint/suspicious/noExplicitAny: a stub's arguments have the type that its author gives them.
-type Stub = (args: any, ctx: ToolContext) => unknown;
-
-/** What `simulate` and `checkAgent` both take. Paths are relative to the working folder. */
-export interface SimulationOptions {
-  /** A config, or its path. The default is `logos.json`. */
-  config?: string | Config;
-  /** A script, or its file, to use as every model. The default is the config's, if that is scripted. */
-  script?: string | Script;
-  /** What runs in place of each of these tools. The default is none. */
-  stubs?: Record<string, Stub>;
-  /** Whether `outward` tools that have no stub really run. The default is false. */
-  allowOutward?: boolean;
-  /** A folder whose files the tools begin with. The default is none. */
-  from?: string;
-  /** Where the tools run, if not in a new temporary folder. It is never emptied. */
-  folder?: string;
-}
+import type { Stub } from "./types.ts";
 
 export const simulationFields = {
   config: z.unknown().default("logos.json"),

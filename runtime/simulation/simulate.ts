@@ -1,36 +1,19 @@
 // `simulate` gives a test a whole system in its own process, with a clock that it moves. The system is
 // Logos's own code on a simulated machine, in `system/`. This file is the handle that the test holds.
+
 import { z } from "zod";
 import type { ScriptedReply } from "../../actors/model/scripted.ts";
 import { LogosError, toFailure } from "../../protocol/errors.ts";
-import type { Json } from "../../protocol/json.ts";
 import { checkSessionId } from "../../protocol/names.ts";
 import { truncate } from "../../protocol/text/truncate.ts";
 import { checkOptions } from "../config/options.ts";
+import type { PlayedSession } from "../steps/played-session.ts";
 import { repliesIn } from "../steps/replies.ts";
-import { readSteps, type Step } from "../steps/step.ts";
-import { describeEnd, type PlayedSession } from "../steps/trace.ts";
-import { inOwnFolder, Project, type SimulationOptions, simulationFields } from "./project.ts";
+import { readSteps } from "../steps/step.ts";
+import { describeEnd } from "../steps/trace.ts";
+import { inOwnFolder, Project, simulationFields } from "./project.ts";
 import type { SimulatedSystem } from "./system/system.ts";
-
-/** A system on a simulated machine. It moves only while one of these methods is awaited. */
-export interface Simulation {
-  /** The working folder of the tools. */
-  readonly folder: string;
-  /** The time on the simulated clock, in milliseconds since 1970. It begins on 1 January 2030. */
-  readonly now: number;
-  /**
-   * Plays a step, a list of them, or the JSON file that has a list. Resolves once the session can go no
-   * further without a timer or another step. The default `session` is "test".
-   */
-  play(steps: Step | Step[] | string, options?: { session?: string }): Promise<PlayedSession>;
-  /** Moves the clock on by `ms`, and fires each timer at its time. */
-  advance(ms: number, options?: { session?: string }): Promise<PlayedSession>;
-  /** Calls a tool, even one that needs approval. */
-  call<Result = Json>(name: string, args?: object, options?: { session?: string }): Promise<Result>;
-  /** Undoes the reversible calls and the mount effects, and removes the temporary folder. */
-  close(): Promise<void>;
-}
+import type { Simulation, SimulationOptions } from "./types.ts";
 
 export const defaultSession = "test";
 

@@ -1,9 +1,9 @@
 // Follows the transcripts of one session and its sub-agents, entry by entry, for a `StepPlayer`. From
 // them it tells what the session has done, and whether it can go any further by itself.
+
 import { timeText } from "../../actors/chart/outline.ts";
 import { blockedReason } from "../../actors/harness/requests.ts";
 import type { Failure } from "../../protocol/errors.ts";
-import type { Json, JsonObject } from "../../protocol/json.ts";
 import {
   describeState,
   type PendingTimer,
@@ -16,24 +16,7 @@ import { SessionState } from "../../store/session/state.ts";
 import type { Entry, Transcript } from "../../store/stream/transcript.ts";
 import { willSubAgentMove } from "../client/session-wait.ts";
 import { activeStates, type CoverageRecorder } from "./coverage.ts";
-
-/** A session that steps were played on, as its transcript has it. */
-export interface PlayedSession {
-  id: string;
-  /** The answer in the session's last turn. */
-  text: string;
-  /** Why that turn failed, if it did. */
-  error?: Failure;
-  /** Its calls in order, and then its sub-agents'. Each that has ended has a `result` or an `error`. */
-  calls: { tool: string; args: Json; result?: Json; error?: Failure }[];
-  /** The state of its chart, as in `releasing.paused`. It is empty for the built-in loop. */
-  state: string;
-  context: JsonObject;
-  /** As in a session's snapshot: `busy` in an open turn, and `done` once its chart has finished. */
-  status: "busy" | "idle" | "done";
-  /** A phrase for each approval, event and timer that it waits for. */
-  waitsFor: string[];
-}
+import type { PlayedSession } from "./played-session.ts";
 
 export type TracedCall = Entry<ToolCall> & {
   session: string;

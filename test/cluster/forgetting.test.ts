@@ -13,6 +13,8 @@ test.runIf(hasNats)("an erase cleans every machine, and gc runs from any of them
   const onA = await a.connect();
   await b.connect();
   await waitForMachines(a, ["a", "b"]);
+  // A machine joins before its plugins have started, and a tool is unknown until it is first offered.
+  await expect.poll(() => a.row("private")).toMatchObject({ state: "active" });
   for (const id of ["zqdoomed", "zqlater", "other"])
     await makeCalls(onA.session(id), ["keep", { text: `${id} said` }]);
   await expect

@@ -91,7 +91,10 @@ describe.skipIf(!hasNats)("a machine", () => {
       const { url } = await startNats({ limits: "max_file_store: 2MB" });
       const app = machine("a", { nats: url, leaseMs: 4000 }, { plugins }, files);
       await app.connect();
-      const calls = JSON.stringify(Array(10).fill([["text", { size: 400_000 }]]));
+      // The results differ, since equal ones are stored once.
+      const calls = JSON.stringify(
+        Array.from({ length: 10 }, (_, n) => [["text", { size: 400_000 + n }]]),
+      );
       expect((await app.logos("run", calls, "--session", "s")).stderr).toMatch(/is full.*logos rm/);
       await expect.poll(complaintOf(app), slowly).toMatch(/stopped its work.*is full.*logos rm/);
       expect(await app.json("rm", "s", "--force")).toEqual({ removed: ["s"] });

@@ -3,7 +3,7 @@ import { type CheckOptions, type CheckReport, runCheck } from "../../check/check
 import type { ConfigCheckReport } from "../../check/config.ts";
 import type { CheckFinding, CheckPair } from "../../check/suite.ts";
 import { quoted } from "../../drill/plan.ts";
-import type { AgentCheckReport } from "../../simulation/property/check-agent.ts";
+import type { AgentCheckReport } from "../../simulation/types.ts";
 import { numberOf } from "../flags.ts";
 import { interruption } from "../interruption.ts";
 import { counted, hangingIndent, oneLine, print, printErr, printJson } from "../output.ts";

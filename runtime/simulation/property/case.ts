@@ -1,5 +1,6 @@
 // One case of a property: a new simulated system on which steps are played. Each time that the session
 // comes to rest, `Case` checks the paper's conditions and then the user's invariant.
+
 import type { ScriptedReply, ScriptView } from "../../../actors/model/scripted.ts";
 import { hasCode, messageOf } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";
@@ -8,9 +9,10 @@ import { firstDifference } from "../../check/difference.ts";
 import { filesIn } from "../../check/scratch-folder.ts";
 import type { DrillReset } from "../../drill/options.ts";
 import type { DrillCheck } from "../../drill/report.ts";
+import type { PlayedSession } from "../../steps/played-session.ts";
 import { repliesIn } from "../../steps/replies.ts";
 import type { Step } from "../../steps/step.ts";
-import type { PlayedSession, SessionTrace } from "../../steps/trace.ts";
+import type { SessionTrace } from "../../steps/trace.ts";
 import type { Project } from "../project.ts";
 import { defaultSession as session } from "../simulate.ts";
 import type { SimulatedSystem } from "../system/system.ts";

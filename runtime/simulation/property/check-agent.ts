@@ -13,13 +13,13 @@ import { callable, checkOptions, wholeNumber } from "../../config/options.ts";
 import type { DrillReset } from "../../drill/options.ts";
 import { loadFunction } from "../../drill/plan.ts";
 import type { DrillCheck } from "../../drill/report.ts";
-import type { Coverage } from "../../steps/coverage.ts";
 import { fewestThatFail } from "../../steps/shrink.ts";
 import { readSteps, relativeTo, type Step } from "../../steps/step.ts";
-import { inOwnFolder, Project, type SimulationOptions, simulationFields } from "../project.ts";
+import { inOwnFolder, Project, simulationFields } from "../project.ts";
 import { assertStubsExist } from "../simulate.ts";
+import type { AgentCheckOptions, AgentCheckReport } from "../types.ts";
 import { Case, type CaseDeps, Violation } from "./case.ts";
-import { type ErrorCount, ErrorCounter } from "./errors.ts";
+import { ErrorCounter } from "./errors.ts";
 import { Explored, isAction } from "./explored.ts";
 import { type GeneratorOptions, StepGenerator } from "./generate.ts";
 import {
@@ -30,49 +30,6 @@ import {
   playAll,
   violationOf,
 } from "./replay.ts";
-
-/** What `checkAgent` takes, beside the options of a simulation. */
-export interface AgentCheckOptions extends SimulationOptions {
-  /** What must hold each time that the session comes to rest: a function, or its file. The default is none. */
-  invariant?: DrillCheck | string;
-  /** The prompts to choose from. Without these or a `script`, the model's replies are made up. */
-  prompts?: string[];
-  /** Events to send in place of the generated ones of their types. The default is none. */
-  events?: Extract<Step, { send: unknown }>["send"][];
-  /** Swaps to choose from. The default is to load each plugin again. */
-  swaps?: Extract<Step, { swap: unknown }>["swap"][];
-  /** Puts back what the tools change outside their folder, before each case. The default is none. */
-  reset?: DrillReset | string;
-  /** How many lists of steps to play. The default is 200. */
-  cases?: number;
-  /** The most steps in a case, not counting waits and kills. The default is 10. */
-  maxSteps?: number;
-  /** Makes the same cases as an earlier run. The default is a random one. */
-  seed?: number;
-  /** Plays only this list, or the list in this file, with the same checks. */
-  steps?: string | Step[];
-  /** The file to which a failure's steps are written. The default is none. */
-  save?: string;
-  /** Aborting this stops the search, which then rejects. */
-  signal?: AbortSignal;
-}
-
-/** What `checkAgent` has found. */
-export interface AgentCheckReport {
-  ok: boolean;
-  seed: number;
-  /** How many cases were played before any shrinking. */
-  cases: number;
-  /** `steps` are the fewest that were found to break `condition`. A drill can play them. */
-  failure?: { condition: string; message: string; steps: Step[] };
-  coverage: Coverage;
-  /** The commonest errors of turns and calls, with how many cases had each. They break no condition. */
-  errors: ErrorCount[];
-  /** With `steps`, those that the session did not take, and the kills whose point was never reached. */
-  skipped: { step: Step; reason: string }[];
-  /** The plugins that cannot be simulated. Their tools exist only if they have stubs. */
-  leftOut: string[];
-}
 
 /** What `logos check` adds: the plugins' variables, and whether calls may be approved. */
 export type CommandOptions = { checkEnv: Record<string, string>; mayApprove: boolean };
