@@ -20,7 +20,7 @@ const sizes = { small: { plugins: 2, rounds: 30 }, large: { plugins: 50, rounds:
 const views = {
   session: { hash: "#/sessions/long", shown: ".call", scroller: ".long-list" },
   system: { hash: "#/system", shown: ".graph .card:visible", scroller: ".board" },
-  timeline: { hash: "#/timeline", shown: ".span", scroller: ".lanes" },
+  timeline: { hash: "#/timeline", shown: ".life", scroller: ".lanes" },
 };
 const sessionCounts = { small: 100, large: Number(process.env.BENCH_SIZE ?? 100_000) };
 const lists = {
@@ -144,7 +144,7 @@ async function measureColdView(
 const browser = await launchChromium();
 try {
   const measureAll = async (size: "small" | "large"): Promise<Record<string, Figures>> => ({
-    ...(await measure(browser, sizes[size])),
+    ...(!process.argv.includes("--lists") && (await measure(browser, sizes[size]))),
     ...(await measureLists(browser, sessionCounts[size])),
   });
   const [small, large] = [await measureAll("small"), await measureAll("large")];
