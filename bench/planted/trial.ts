@@ -1,4 +1,4 @@
-// One trial of `main.ts`. It prints the first failure, or nothing.
+// `main.ts` runs this program once for each trial. It prints the first failure that is found, or nothing.
 import { firstFailure } from "./finders.ts";
 
 const failure = await firstFailure(JSON.parse(process.argv[2] ?? ""));

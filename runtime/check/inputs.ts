@@ -8,7 +8,7 @@ import { numberFor, type Schema, stringFor } from "./scalars.ts";
 const maxDepth = 4;
 const maxLength = 1000;
 const usualLength = 3;
-/** One list in eight may be this long, if it is not inside another value's list or object. */
+/** One generated list in eight may have up to `longLength` items, unless it is nested in another value. */
 const longLength = 20;
 
 /**

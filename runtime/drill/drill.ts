@@ -1,4 +1,4 @@
-// One run of a drill. `Drill` starts a system in a scratch home, plays the workload while a
+// `Drill` is one run of a drill. It starts a system in a scratch home, plays the workload while a
 // `FaultInjector` kills and freezes its processes, and stops the system again. `runDrill` turns what it
 // finds into a report.
 

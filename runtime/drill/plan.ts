@@ -28,6 +28,10 @@ const noFaults = "none";
 const text = z.string().refine((value) => value.trim() !== "", "it is empty");
 const texts = z.preprocess((one) => [one ?? []].flat(), z.array(text).max(maxListed));
 
+/** The schema of an option that `loadFunction` reads. */
+export const functionOrPath = <F>() =>
+  z.union([text, callable<F>()], "expected a function or a path").optional();
+
 const schema = z.strictObject({
   config: z.unknown().default(defaultConfig),
   prompt: texts.default([]),
@@ -38,8 +42,8 @@ const schema = z.strictObject({
   random: wholeNumber(1, 100_000).optional(),
   seed: wholeNumber(0, 2 ** 32 - 1).optional(),
   sessions: wholeNumber(1, 1000).default(1),
-  check: z.union([text, callable<DrillCheck>()], "expected a function or a path").optional(),
-  reset: z.union([text, callable<DrillReset>()], "expected a function or a path").optional(),
+  check: functionOrPath<DrillCheck>(),
+  reset: functionOrPath<DrillReset>(),
   allowOutward: z.boolean().default(false),
   signal: z.instanceof(AbortSignal).optional(),
   onFault: callable().optional(),
@@ -75,8 +79,8 @@ export async function planDrill(given: DrillOptions): Promise<DrillPlan> {
     faults: kill.length + freeze.length + random + stepKills.length > 0 ? faults : undefined,
     randomFaults: drawFaults({ count: random, seed, sessions, plugins, spares }),
     apartMs: random > 0 ? 0 : apartMs,
-    check: typeof check === "string" ? await loadFunction<DrillCheck>(check, "check") : check,
-    reset: typeof reset === "string" ? await loadFunction<DrillReset>(reset, "reset") : reset,
+    check: await loadFunction(check, "check"),
+    reset: await loadFunction(reset, "reset"),
     replay: (only) => commandFor({ ...options, seed }, faults, only),
   };
 }
@@ -121,9 +125,13 @@ export function settingsFor({ config, script }: { config?: unknown; script?: unk
   return withScript(settings, (model as { script: string }).script);
 }
 
-/** Returns the function that a user's file has as its default export. */
-export async function loadFunction<F>(path: string, what: string): Promise<F> {
-  const file = resolve(path);
+/** Returns the function that was given, or the default export of the file that was named in its place. */
+export async function loadFunction<F extends object>(
+  given: F | string | undefined,
+  what: string,
+): Promise<F | undefined> {
+  if (typeof given !== "string") return given;
+  const file = resolve(given);
   if (!existsSync(file)) throw new LogosError("bad_usage", `There is no ${what} at ${file}.`);
   const cache = mkdtempSync(join(tmpdir(), "logos-check-"));
   const loaded = await loadModule(file, cache).finally(() => rmSync(cache, { recursive: true }));

@@ -227,7 +227,7 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
 }
 
 /** Names a sub-agent by the id that its parent's chart gave it, and by its session. */
-export function subAgentName({ actor, session }: AgentCall): string {
+function subAgentName({ actor, session }: AgentCall): string {
   return actor ? `${actor} (${session})` : session;
 }
 

@@ -1,5 +1,6 @@
 // Explains each step of a session's chart: what caused it, which transitions it took, and what it changed
 // in the context. `logos log --steps` prints these, and the visualizer lists them beside the chart.
+
 import { isObject, type Json } from "../../protocol/json.ts";
 import { truncate } from "../../protocol/text/truncate.ts";
 import {
@@ -11,9 +12,10 @@ import {
 } from "../../store/chart/persisted-chart.ts";
 import type { SessionEntry, StepEntry, TakenTransition } from "../../store/session/entries.ts";
 import { fullTextOf } from "./entries.ts";
+import { copyOf, type Excerpt, excerptOf } from "./excerpt.ts";
 
-/** What a step's event was. If `text` was cut short, `cut` is the entry that has all of it. */
-export type Cause = { title: string; text: string; cut?: number; failed?: boolean };
+/** A `Cause` is the event that began a step. */
+export type Cause = Excerpt & { title: string; failed?: boolean };
 
 /** A value of the context, as JSON text. A side is absent where there was no such key. */
 export type ContextChange = { path: string; before?: string; after?: string };
@@ -47,10 +49,7 @@ export class StepExplainer {
     if (entry.type !== "step") {
       // The results of the calls that a step abandons come after its cause, and before the step.
       const cause = this.#causeIn(entry);
-      const isLong = !!cause && cause.text.length > causeChars;
-      this.#cause ??= isLong
-        ? { ...cause, text: copyOf(cause.text.slice(0, causeChars)), cut: entry.seq }
-        : cause;
+      this.#cause ??= cause && { ...cause, ...excerptOf(cause.text, entry.seq, causeChars) };
       if (!entry.more) this.#cause = undefined;
       return undefined;
     }
@@ -150,11 +149,6 @@ function changesBetween(
   if (was === is) return [];
   const short = (text?: string): string | undefined => text && copyOf(truncate(text, valueChars));
   return [{ path, before: short(was), after: short(is) }];
-}
-
-/** Copying through a buffer mends a split surrogate pair, and frees the long text that was sliced. */
-function copyOf(text: string): string {
-  return Buffer.from(text).toString();
 }
 
 /** Writes a transition as `from → to, on event [guard]`. */

@@ -8,7 +8,7 @@ export interface PlayedSession {
   text: string;
   /** Why that turn failed, if it did. */
   error?: Failure;
-  /** Its calls in order, and then its sub-agents'. Each that has ended has a `result` or an `error`. */
+  /** The session's calls in order, and then its sub-agents'. A call that has ended has a `result` or an `error`. */
   calls: { tool: string; args: Json; result?: Json; error?: Failure }[];
   /** The state of its chart, as in `releasing.paused`. It is empty for the built-in loop. */
   state: string;

@@ -9,7 +9,7 @@ import { isObject } from "../../protocol/json.ts";
 import { parseExactJson } from "../../protocol/text/json-text.ts";
 import { plainTextOf, readJsonFile } from "../config/json-file.ts";
 
-/** One thing that is done to a session. Each waits until the session can go no further by itself. */
+/** A step is one thing that is done to a session. It begins once the session can go no further by itself. */
 export type Step =
   | { prompt: string }
   | { send: string | { type: string; [field: string]: unknown } }

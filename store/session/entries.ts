@@ -171,9 +171,9 @@ export type IgnoredEvent = { event: string; to: string; reason: string };
 export type TakenTransition = {
   /** The state that has the transition, which is "" for the machine's root. */
   from: string;
-  /** Its event and guard, as its arrow is labelled: `approve`, `error` or `always [isLarge]`. */
+  /** The transition's event and guard, as its arrow is labelled: `approve`, `error` or `always [isLarge]`. */
   on: string;
-  /** It is absent for a transition that only runs actions. */
+  /** The target states. A transition that only runs actions has none. */
   to?: string[];
   /** The machine had raised the event itself. */
   raised?: true;

@@ -79,12 +79,10 @@ export type ChildNotification = { type: "notification"; id: string } & (
   | { death: string; final?: true; failure?: string }
 );
 
+type DeathNotice = { id: string; death: string; final?: true };
+
 /** A failure may quote a user's data, so it is not published. The observer would record it for good. */
-export function publicPartOf({ id, death, final }: { id: string; death: string; final?: true }): {
-  id: string;
-  death: string;
-  final?: true;
-} {
+export function publicPartOf({ id, death, final }: DeathNotice): DeathNotice {
   return { id, death, ...(final && { final }) };
 }
 

@@ -37,7 +37,10 @@ export class Logs {
     this.folder = join(home, "logs");
   }
 
-  /** Returns the older file, and the one that is being written. A machine's model nodes share a log, and so do a plugin's two versions in a swap. */
+  /**
+   * Returns the older file, and the one that is being written. A machine's model nodes share a log, and so
+   * do a plugin's two versions in a swap.
+   */
   filesOf(id: string): [string, string] {
     const name = isModelNode(id) ? systemNodes.model : id.replace(newVersion, "");
     const file = join(this.folder, `${encodeURIComponent(name)}.log`);

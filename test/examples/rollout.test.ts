@@ -143,7 +143,7 @@ test("killed as it enters each state, in an install and in an undo, it upgrades 
 test("its drill goes through the approval, and its property finds nothing", async () => {
   const app = project();
   await app.logos("init", "--example", "rollout");
-  // One kill stands for the usual faults, which the long test below makes.
+  // This drill makes one kill, to save time. The long test below makes the usual faults.
   const flags = [
     "--steps",
     "steps.json",

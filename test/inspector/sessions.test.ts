@@ -163,7 +163,7 @@ inBrowser(
     await page.expectText(".markdown a").toBe("safe\n[image: chart]");
     expect(await page.locator("main img, main script").count()).toBe(0);
 
-    // These keys would turn to other views, had the box lost the focus.
+    // The prompt box must still have the focus, or the digits in this text would turn to other views.
     await page.keyboard.type("1 or 4");
     await page.getByText("Thinking").click();
     await page.button("… show all").click();

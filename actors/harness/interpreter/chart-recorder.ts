@@ -51,7 +51,7 @@ const openingEntryTypes: Record<StepDefinition["kind"], OpenCall["type"]> = {
 /** The most transitions that one `step` entry lists. */
 const maxTaken = 100;
 
-function describeTaken(all: Requests["taken"]): Pick<StepEntry, "taken" | "takenMore"> {
+function takenFieldsOf(all: Requests["taken"]): Pick<StepEntry, "taken" | "takenMore"> {
   const taken = all.slice(0, maxTaken).map(({ definition, isRaised, path }) => ({
     ...describeTransition(definition),
     ...(isRaised && { raised: true as const }),
@@ -110,7 +110,7 @@ export class ChartRecorder {
       state: isShown ? value : undefined,
       patch: diff(before, chart),
       outline: this.#unrecordedOutline,
-      ...(isUsers && describeTaken(taken)),
+      ...(isUsers && takenFieldsOf(taken)),
     });
     this.#unrecordedOutline = undefined;
   }

@@ -2,16 +2,14 @@ import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
 import type { SessionEntry, UndoReport, Usage } from "../../../store/session/entries.ts";
 import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
+import { type Excerpt, excerptOf } from "../../render/excerpt.ts";
 import type { TimedCall } from "./plugin-index.ts";
 import { countUpTo, type Timed } from "./stream-index.ts";
 
 /**
- * Text to display. If it was cut short, `cut` is the position of the entry that has all of it, or 0 if
- * that entry is yet to come.
+ * One row of a conversation. `end` is the entry that gave a call or a model's reply its outcome. An item
+ * that `isInherited` was open when its session was forked, and is not running in the fork.
  */
-export type Excerpt = { text: string; cut?: number };
-
-/** `end` is the entry that gave a call or a model's reply its outcome. One that `isInherited` was open when its session was forked, and is not running here. */
 export type Item = Timed & { seq: number; end?: Timed & { seq: number }; isInherited?: true } & (
     | { kind: "line"; label: string; body: Excerpt }
     | {
@@ -84,7 +82,7 @@ export class Conversation {
     }
     if (!revised && item?.kind !== "call") {
       for (const { label, text } of lines) {
-        const body = excerpt(text, entry, "event" in entry ? eventChars : speechChars);
+        const body = excerptOf(text, entry.seq, "event" in entry ? eventChars : speechChars);
         this.#add({ kind: "line", seq: entry.seq, time, label, body });
       }
     }
@@ -136,13 +134,7 @@ function isResult(
 /** Returns the first few lines of a call's arguments or result. */
 function dataExcerpt(entry: SessionEntry): Excerpt {
   const text = fullTextOf(entry);
-  return excerpt(text, entry, text.slice(0, dataChars).split("\n", dataLines).join().length);
-}
-
-function excerpt(text: string, { seq }: SessionEntry, limit = speechChars): Excerpt {
-  if (text.length <= limit) return { text };
-  // Copying through a buffer mends a split surrogate pair, and frees the long original.
-  return { text: Buffer.from(text.slice(0, limit)).toString(), cut: seq };
+  return excerptOf(text, entry.seq, text.slice(0, dataChars).split("\n", dataLines).join().length);
 }
 
 function itemOpenedBy(entry: SessionEntry, time: number): Of<"call" | "model"> | undefined {
@@ -208,10 +200,11 @@ function revise(open: Open, entry: SessionEntry, time: number): Item | undefined
     return { ...item, error: message, cancelled: code === "cancelled", ...ended };
   }
   if (entry.type !== "model.reply") return undefined;
-  const thinking = thinkingOf(entry) ? excerpt(thinkingOf(entry), entry) : undefined;
+  const thought = thinkingOf(entry);
+  const thinking = thought ? excerptOf(thought, entry.seq, speechChars) : undefined;
   return {
     ...item,
-    body: excerpt(fullTextOf(entry), entry),
+    body: excerptOf(fullTextOf(entry), entry.seq, speechChars),
     thinking,
     usage: entry.usage,
     ...ended,

@@ -127,6 +127,7 @@ export async function sessionIndexOf(
  */
 function deathsIn({ processes }: History, index: SessionIndex, until: number): Item[] {
   const own = sessionAddress(index.id);
+  const { ownCalls } = index;
   const shared: string[] = [systemNodes.router, systemNodes.supervisor];
   return processes.deaths.flatMap((death): Item[] => {
     const { id, time } = death;
@@ -136,7 +137,7 @@ function deathsIn({ processes }: History, index: SessionIndex, until: number): I
       id === own ||
       (commit?.state === "unfinished" &&
         (shared.includes(id) ||
-          index.ownCalls.some(
+          ownCalls.some(
             (call) =>
               call.node === id && (call.sent ?? call.time) <= time && time <= (call.end ?? time),
           )));

@@ -1,6 +1,5 @@
-// One case of a property: a new simulated system on which steps are played. Each time that the session
-// comes to rest, `Case` checks the paper's conditions and then the user's invariant.
-
+// A `Case` plays one list of a property's steps on a new simulated system. Each time that the session
+// comes to rest, it checks the paper's conditions and then the user's invariant.
 import type { ScriptedReply, ScriptView } from "../../../actors/model/scripted.ts";
 import { hasCode, messageOf } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";

@@ -9,9 +9,9 @@ import { z } from "zod";
 import { LogosError } from "../../../protocol/errors.ts";
 import { storing } from "../../../store/stream/storage-error.ts";
 import { formatFault } from "../../../supervision/faults/fault.ts";
-import { callable, checkOptions, wholeNumber } from "../../config/options.ts";
+import { checkOptions, wholeNumber } from "../../config/options.ts";
 import type { DrillReset } from "../../drill/options.ts";
-import { loadFunction } from "../../drill/plan.ts";
+import { functionOrPath, loadFunction } from "../../drill/plan.ts";
 import type { DrillCheck } from "../../drill/report.ts";
 import { fewestThatFail } from "../../steps/shrink.ts";
 import { readSteps, relativeTo, type Step } from "../../steps/step.ts";
@@ -37,8 +37,6 @@ export type CommandOptions = { checkEnv: Record<string, string>; mayApprove: boo
 type Failure = { violation: Violation; steps: Step[] };
 type Outcome = { cases: number; found?: Failure; skipped?: AgentCheckReport["skipped"] };
 
-const functionOrPath = <F>() =>
-  z.union([z.string(), callable<F>()], "expected a function or a path").optional();
 const schema = z.strictObject({
   ...simulationFields,
   invariant: functionOrPath<DrillCheck>(),
@@ -143,14 +141,8 @@ async function prepare(
   const deps = {
     project,
     tools: description.tools,
-    invariant:
-      typeof invariant === "string"
-        ? await inOwnFolder(() => loadFunction<DrillCheck>(invariant, "invariant"))
-        : invariant,
-    reset:
-      typeof reset === "string"
-        ? await inOwnFolder(() => loadFunction<DrillReset>(reset, "reset"))
-        : reset,
+    invariant: await inOwnFolder(() => loadFunction(invariant, "invariant")),
+    reset: await inOwnFolder(() => loadFunction(reset, "reset")),
     makesUpReplies: !(usesScript && project.hasScript),
     watchesFiles: folder === undefined,
   };

@@ -1,9 +1,9 @@
 // Counts the turns and the calls that fail in a property's cases. A failure breaks no condition, but a
 // search in which everything fails at once has tested nothing, and its user must be told.
+
 import { LogosError } from "../../../protocol/errors.ts";
 import type { SessionTrace } from "../../steps/trace.ts";
-
-export type ErrorCount = { message: string; times: number };
+import type { AgentCheckReport } from "../types.ts";
 
 const maxListed = 5;
 /** The property's own steps and kills cause these. */
@@ -25,7 +25,7 @@ export class ErrorCounter {
   }
 
   /** `times` counts the cases that had each error. */
-  commonest(): ErrorCount[] {
+  commonest(): AgentCheckReport["errors"] {
     const counts = [...this.#counts].map(([message, times]) => ({ message, times }));
     return counts.sort((a, b) => b.times - a.times).slice(0, maxListed);
   }

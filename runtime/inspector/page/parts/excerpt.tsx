@@ -1,5 +1,5 @@
 import { type ReactNode, useState } from "react";
-import type { Excerpt } from "../../history/conversation.ts";
+import type { Excerpt } from "../../../render/excerpt.ts";
 import { act } from "../link.ts";
 import { ActionButton } from "./buttons.tsx";
 import { Markdown } from "./markdown.tsx";
