@@ -2,7 +2,7 @@ import { parseEvent } from "../../actors/chart/effects.ts";
 import { planDigestOf } from "../../actors/harness/undo/report.ts";
 import { stackIn } from "../../actors/plugin/calls/stack-log.ts";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
-import { systemCalls } from "../../protocol/names.ts";
+import { sessionAddress, systemCalls } from "../../protocol/names.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
 import { prune } from "../../store/session/tool-result-view.ts";
@@ -61,6 +61,8 @@ export class Actions {
       case "fork": {
         const to = newSessionId();
         await forkSession(transcript, { from: action.session, to, at: action.seq });
+        // No process announces a fork, so the lists would lack it until the next scan.
+        this.#history.markStale(sessionAddress(to));
         return to;
       }
       case "prompt": {
