@@ -58,7 +58,8 @@ if (process.argv.includes("--build-only") && !existsSync("node_modules/typescrip
 if (!process.argv.includes("--build-only")) {
   whenChanged("node_modules/.installed", ["package-lock.json"], () => {
     console.error("Installing dependencies. SQLite may need a minute or two to compile.");
-    run("npm install --include=dev --no-save --no-audit --no-fund");
+    // The tests load packages of AI SDK 7, which ask for Node 22. npm would warn of each on Node 20.
+    run("npm install --include=dev --no-save --no-audit --no-fund --loglevel=error");
     // A native module left by another version of Node would otherwise fail at first use.
     run(`node -e "new (require('better-sqlite3'))(':memory:')" || npm rebuild better-sqlite3`);
   });
