@@ -2,10 +2,11 @@ import { LogosError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { RegistryVersion } from "../../protocol/messages.ts";
 import type { ActorPath, ChartEvent } from "../../store/chart/persisted-chart.ts";
-import type { Decision, ModelReply, Usage } from "../../store/session/entries.ts";
+import type { Decision, ModelReply } from "../../store/session/entries.ts";
 import { phaseOf } from "../../store/session/phase.ts";
 import type { RequestOrigin } from "../../store/session/requests/recall.ts";
 import type { SessionState } from "../../store/session/state.ts";
+import type { Usage } from "../../store/session/usage.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =

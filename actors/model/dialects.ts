@@ -1,6 +1,8 @@
 // What each provider does in its own way, with a source for each row. A gateway or an alias can hide
-// which provider is answering, so every row is tried on every response. Only `presets`, which change
-// a request before anything has been refused, depend on the host or on the model's name.
+// which provider is answering, so every row is tried on every response. Only the rows that change
+// a request before anything has been refused depend on the host or on the model's name. Their `for` is
+// matched against the model's origin, which is "PROVIDER HOST MODEL".
+import type { JsonObject } from "../../protocol/json.ts";
 import { type Adjustment, allAdjustments } from "./request/adjustments.ts";
 
 /** How a reply ended. `window` is a cut at the end of the context window, and `length` any other. */
@@ -21,7 +23,11 @@ interface Dialect {
   badOutput?: RegExp;
   /** Matches the words for a refusal, by the adjustment that avoids it. */
   refusals?: Partial<Record<Adjustment, RegExp>>;
-  /** The adjustments that the provider is known to need. `for` is matched against "HOST MODEL". */
+  /** Matches the words for a wrong API key, if their status is not 401 or 403. */
+  badKey?: RegExp;
+  /** The fields that ask for prompt caching, on an OpenAI-compatible server that must be asked. */
+  caching?: { for: RegExp; fields: JsonObject };
+  /** The adjustments that the provider is known to need. */
   presets?: { for: RegExp; adjustments: Adjustment[] };
   /** Captures, from an error's text, a wait such as "1m30s", "644ms" or "33 seconds". */
   wait?: RegExp;
@@ -29,6 +35,8 @@ interface Dialect {
   waitUntil?: RegExp;
   /** The path in a chunk to the counts of tokens. */
   usageAt?: string;
+  /** The path in those counts to the input tokens that were read from the cache. */
+  cachedTokensAt?: string;
   /** The path in a chunk to an error that ends the stream. */
   errorAt?: string;
   /** The path in an error to a reason that its message leaves out. */
@@ -49,6 +57,7 @@ export const dialects: Dialect[] = [
       filtered: /^content_filter$/,
     },
     usageAt: "usage",
+    cachedTokensAt: "prompt_tokens_details.cached_tokens",
     errorAt: "error",
   },
   {
@@ -66,7 +75,7 @@ export const dialects: Dialect[] = [
     source: "https://github.com/tailcallhq/forgecode/issues/1081",
     refusals: { outputLimitName: /max_tokens.*max_completion_tokens/ },
     presets: {
-      for: /^(\S+\.)?(api\.openai|openai\.azure)\.com /,
+      for: /^openai-compatible (\S+\.)?(api\.openai|openai\.azure)\.com /,
       adjustments: ["outputLimitName"],
     },
   },
@@ -74,6 +83,22 @@ export const dialects: Dialect[] = [
     provider: "OpenAI",
     source: "https://github.com/OpenHands/OpenHands/issues/4838",
     refusals: { shortDescriptions: /description.*(too long|string_above_max_length)/ },
+  },
+  {
+    provider: "OpenAI",
+    source: "https://github.com/pydantic/pydantic-ai/issues/2865",
+    refusals: { plainReasoning: /encrypted content is not supported/i },
+    presets: {
+      for: /^openai \S+ (ft:)?(gpt-[34]|gpt-5-chat|chatgpt)/,
+      adjustments: ["plainReasoning"],
+    },
+  },
+  {
+    provider: "OpenAI",
+    source: "https://github.com/openai/codex/issues/8138",
+    refusals: {
+      reasoning: /invalid_encrypted_content|without its required\W+(following|reasoning)/,
+    },
   },
   {
     provider: "Azure",
@@ -122,7 +147,7 @@ export const dialects: Dialect[] = [
       signatures: /missing a thought.signature/i,
       reasoning: /thought.signature is not valid|(corrupted|invalid) thought.signature/i,
     },
-    presets: { for: / (models\/)?gemini-[3-9]/, adjustments: ["signatures"] },
+    presets: { for: /^openai-compatible \S+ (models\/)?gemini-[3-9]/, adjustments: ["signatures"] },
   },
   {
     provider: "Gemini",
@@ -130,15 +155,23 @@ export const dialects: Dialect[] = [
     wait: /retryDelay\W+([\d.]+s)/,
   },
   {
+    provider: "Gemini",
+    source: "https://ai.google.dev/gemini-api/docs/troubleshooting",
+    badKey: /API key (not valid|expired)/i,
+    endings: { interrupted: /^(unexpected_tool_call|too_many_tool_calls)$/ },
+    refusals: { replySchema: /response.?mime.?type|response.?json.?schema|json mode is not/i },
+  },
+  {
     provider: "DeepSeek",
     source: "https://api-docs.deepseek.com/api/create-chat-completion",
+    cachedTokensAt: "prompt_cache_hit_tokens",
     endings: { interrupted: /^(insufficient_system_resource|aborted)$/ },
   },
   {
     provider: "DeepSeek",
     source: "https://api-docs.deepseek.com/guides/thinking_mode",
     refusals: { blankReasoning: /reasoning_content.*must be passed|missing\W+reasoning_content/i },
-    presets: { for: /^api\.deepseek\.com /, adjustments: ["blankReasoning"] },
+    presets: { for: /^openai-compatible api\.deepseek\.com /, adjustments: ["blankReasoning"] },
   },
   {
     provider: "Moonshot",
@@ -199,7 +232,19 @@ export const dialects: Dialect[] = [
     provider: "OpenRouter",
     source: "https://github.com/RooCodeInc/Roo-Code/pull/10640",
     refusals: { routedSignatures: /missing a thought.signature/i },
-    presets: { for: /^openrouter\.ai google\/gemini-[3-9]/, adjustments: ["routedSignatures"] },
+    presets: {
+      for: /^openai-compatible openrouter\.ai google\/gemini-[3-9]/,
+      adjustments: ["routedSignatures"],
+    },
+  },
+  {
+    provider: "OpenRouter",
+    source:
+      "https://openrouter.ai/docs/client-sdks/python/components/anthropiccachecontroldirective",
+    caching: {
+      for: / openrouter\.ai ~?anthropic\//,
+      fields: { cache_control: { type: "ephemeral" } },
+    },
   },
   {
     provider: "Together",
@@ -260,7 +305,8 @@ const commonWords: Omit<Dialect, "provider" | "source"> = {
   refusals: {
     images: /\bimage(s|_url)?\b/i,
     turns: /role 'user' after role 'tool'|roles must alternate/i,
-    replySchema: /response_format|json_schema|output_config\.format/,
+    replySchema: /response_format|json_schema|(output_config|text)\.format/,
+    uncached: /cache.?(control|point)|prompt.cach/i,
   },
 };
 
@@ -293,8 +339,8 @@ export function adjustmentsFor(words: string): Adjustment[] {
 }
 
 /** The adjustments that a model is known to need before it has refused anything. */
-export function presetsFor(hostname: string, model: string): Adjustment[] {
+export function presetsFor(origin: string): Adjustment[] {
   return allKnown("presets").flatMap((preset) =>
-    preset.for.test(`${hostname} ${model}`) ? preset.adjustments : [],
+    preset.for.test(origin) ? preset.adjustments : [],
   );
 }

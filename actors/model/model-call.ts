@@ -1,5 +1,6 @@
 // Answers one call from a harness to the model node. It retries a model, goes on to that model's
 // fallbacks, and then withholds earlier messages if the session's last turn was refused too.
+
 import { isDeepStrictEqual } from "node:util";
 import { createActor, toPromise } from "xstate";
 import type { CancelToken } from "../../protocol/async/cancel-token.ts";
@@ -27,6 +28,7 @@ import {
   type View,
 } from "./model.ts";
 import { noteIn, withNote } from "./notes.ts";
+import { withCost } from "./reply/usage.ts";
 import { retryMachine } from "./retry-machine.ts";
 import { buildModelView, excerptOf } from "./view.ts";
 import { type WithholdingLevel, withhold, withholdingLevels } from "./withholding.ts";
@@ -183,7 +185,8 @@ export class ModelCallRunner {
       },
       ...view,
     });
-    return checked(reply, view.context.tools);
+    const usage = model.prices ? withCost(reply.usage, model.prices) : reply.usage;
+    return checked({ ...reply, usage }, view.context.tools);
   }
 
   /** Begins the reply's text again, and gives the function that passes each piece of it on. */

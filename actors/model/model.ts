@@ -2,6 +2,7 @@ import { type Failure, LogosError } from "../../protocol/errors.ts";
 import type { TokenCount } from "../../store/session/calls.ts";
 import type { ModelContext, ModelReply } from "../../store/session/entries.ts";
 import type { ShownMessage } from "../../store/session/projection.ts";
+import type { Prices } from "./reply/usage.ts";
 
 /**
  * The arguments of a call to the model node, which name a position and do not carry the history.
@@ -41,6 +42,8 @@ export interface View {
    * Whether the model is asked to summarise the conversation, which the only message then holds.
    */
   summarises: boolean;
+  /** Whether the call has no history, so that no later request repeats its message. */
+  aside?: boolean;
   /** What a provider counted for an earlier request, to which this one only adds messages. */
   baseline?: TokenCount;
   /** Counted from 0: the session's prompt, the reply to that prompt, and the session's reply. */
@@ -62,6 +65,7 @@ export interface Model {
   maxOutputTokens?: number;
   /** The name of the model to ask when this one fails. */
   fallback?: string;
+  prices?: Prices;
   /** Makes one attempt, which resolves only with a reply that was received whole. */
   reply(asked: ReplyRequest): Promise<CheckedReply>;
 }

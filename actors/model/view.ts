@@ -46,7 +46,15 @@ export function buildModelView(
     const added = count ? shown.slice(count.messages) : [];
     const lostText = added.map(noteIn).some((note) => note.inputRefused ?? note.withheld);
     const baseline = lostText ? undefined : count;
-    return { summarises: false, context: projection.context, messages: shown, baseline, ...common };
+    const { context } = projection;
+    return {
+      summarises: false,
+      aside: request.aside,
+      context,
+      messages: shown,
+      baseline,
+      ...common,
+    };
   }
   // Send the conversation as one text, since providers refuse calls in a request that has no tools.
   const conversation = excerptOf(shown.slice(0, summarise.upTo), summarise.chars, messageShare);

@@ -1,6 +1,8 @@
 // Describes Logos's operations in OpenTelemetry's conventions for generative AI.
+
 import type { OpenCall } from "../../store/session/calls.ts";
 import type { ModelReply } from "../../store/session/entries.ts";
+import { optionalCounts } from "../../store/session/usage.ts";
 import { providerName } from "./provider-name.ts";
 import { type Attributes, addTo, type Description, type Span } from "./span.ts";
 
@@ -9,7 +11,12 @@ export type ModelAddress = { provider: string; model?: string; host?: string; po
 /** The models' addresses by their names in the config, with its `model` under "". */
 export type ModelAddresses = Record<string, ModelAddress>;
 
-const httpProviders = new Set(["openai-compatible", "anthropic"]);
+const usageAttributes = {
+  cachedInputTokens: "gen_ai.usage.cache_read.input_tokens",
+  cacheWriteTokens: "gen_ai.usage.cache_creation.input_tokens",
+  reasoningTokens: "gen_ai.usage.reasoning.output_tokens",
+};
+const httpProviders = new Set(["openai-compatible", "anthropic", "openai", "google"]);
 
 const finishReasons: Record<ModelReply["finish"], string> = {
   stop: "stop",
@@ -78,6 +85,7 @@ export function describeReply(
     span.attributes["gen_ai.response.finish_reasons"] = [finishReasons[finish]];
     addTo(span, "gen_ai.usage.input_tokens", usage.inputTokens);
     addTo(span, "gen_ai.usage.output_tokens", usage.outputTokens);
+    for (const key of optionalCounts) if (usage[key]) addTo(span, usageAttributes[key], usage[key]);
   }
 }
 

@@ -26,6 +26,16 @@ const httpUrl = z
 
 const contextTokens = count.min(500);
 
+const price = z.number().min(0).max(1e9);
+const prices = z.strictObject({
+  input: price,
+  output: price,
+  /** The price of input that is read from the prompt cache. The default is `input`. */
+  cachedInput: price.optional(),
+  /** The price of input that is written to the prompt cache. The default is `input`. */
+  cacheWrite: price.optional(),
+});
+
 const liveModelFields = {
   /** The variable that contains the API key. The default is no key. */
   apiKeyEnv: variable.optional(),
@@ -51,19 +61,32 @@ const liveModelFields = {
   images: z.boolean().default(false),
   /** Whether the server accepts a JSON Schema for a reply. The default is true. */
   schemas: z.boolean().default(true),
+  /** Whether the provider is asked to cache prompts, if it must be asked. The default is true. */
+  promptCaching: z.boolean().optional(),
+  /** What a million tokens cost, in any one currency. Without them, `usage` has no `cost`. */
+  prices: prices.optional(),
   /** Further finish reasons that mean that a reply ended normally. The default is none. */
   normalFinishReasons: z.array(z.string()).optional(),
   /** The name of the model to ask when this one has failed. The default is none. */
   fallback: modelName.optional(),
 };
 
+const tokens = z.int().min(0);
 const scriptedCall = z.strictObject({ name: z.string(), args: z.looseObject({}).optional() });
 const scriptedReply = z.union([
   z.string(),
   z.strictObject({
     text: z.string().optional(),
     calls: z.array(scriptedCall).optional(),
-    usage: z.strictObject({ inputTokens: z.int().min(0), outputTokens: z.int().min(0) }).optional(),
+    usage: z
+      .strictObject({
+        inputTokens: tokens,
+        outputTokens: tokens,
+        cachedInputTokens: tokens.optional(),
+        cacheWriteTokens: tokens.optional(),
+        reasoningTokens: tokens.optional(),
+      })
+      .optional(),
   }),
 ]);
 
@@ -89,11 +112,34 @@ export function modelIn(context: ConfigContext) {
       /** Whether the model accepts images. The default is true. */
       images: z.boolean().default(true),
     }),
+    z.strictObject({
+      provider: z.literal("openai"),
+      baseUrl: baseUrl.default("https://api.openai.com/v1"),
+      model,
+      ...liveModelFields,
+      /** The variable that contains the API key. The default is `OPENAI_API_KEY`. */
+      apiKeyEnv: variable.default("OPENAI_API_KEY"),
+      /** Whether the model accepts images. The default is true. */
+      images: z.boolean().default(true),
+    }),
+    z.strictObject({
+      provider: z.literal("google"),
+      baseUrl: baseUrl.default("https://generativelanguage.googleapis.com/v1beta"),
+      model,
+      ...liveModelFields,
+      /** The variable that contains the API key. The default is `GEMINI_API_KEY`. */
+      apiKeyEnv: variable.default("GEMINI_API_KEY"),
+      /** The model's context window, in tokens. The default is 1,000,000. */
+      contextTokens: contextTokens.default(1_000_000),
+      /** Whether the model accepts images. The default is true. */
+      images: z.boolean().default(true),
+    }),
     z.strictObject({ provider: z.literal("module"), path: file, env, ...liveModelFields }),
     z.strictObject({
       provider: z.literal("scripted"),
       script: z.union([file, z.array(scriptedReply)]),
       contextTokens: contextTokens.optional(),
+      prices: prices.optional(),
       fallback: modelName.optional(),
     }),
   ]);

@@ -67,7 +67,8 @@ async function loadModels({
     const model = await loadModel(settings, home).catch((error) => {
       throw name ? new LogosError("bad_config", `"${name}": ${messageOf(error)}`) : error;
     });
-    loaded.set(name, Object.assign(model, { fallback: settings.fallback }));
+    const { fallback, prices } = settings;
+    loaded.set(name, Object.assign(model, { fallback, prices }));
   }
   return loaded;
 }
@@ -78,10 +79,13 @@ async function loadModel(settings: ModelSettings, home: string): Promise<Model> 
     const { script } = settings;
     return scriptedModel(typeof script === "string" ? await load(script, home) : script);
   }
-  const { httpModel, moduleModel, replaceGlobalFetch } = await import(
-    "../../actors/model/provider/http-model.ts"
+  if (settings.provider !== "module") {
+    const { httpModel } = await import("../../actors/model/provider/http-model.ts");
+    return httpModel(settings, process.env);
+  }
+  const { moduleModel, replaceGlobalFetch } = await import(
+    "../../actors/model/provider/module-model.ts"
   );
-  if (settings.provider !== "module") return httpModel(settings, process.env);
   replaceGlobalFetch(process.env);
   return moduleModel(await load(settings.path, home), settings, process.env);
 }

@@ -2,7 +2,9 @@
 // session. The index is derived from the entries. A commit either carries the session's new summary
 // or marks the old one as outdated, so the index never hides work. `store/session/listing.ts` is
 // its only user, and brings outdated summaries up to date.
+
 import type { StateValue } from "../chart/persisted-chart.ts";
+import type { Usage } from "../session/usage.ts";
 
 export const sessionStatuses = [
   "idle",
@@ -39,7 +41,7 @@ export type SessionSummary = SessionStatus & {
   /** The state of the session's chart. */
   value?: StateValue;
   turns: number;
-  usage: { inputTokens: number; outputTokens: number };
+  usage: Usage;
   firstPrompt: string;
   wakesAt?: number;
   /**

@@ -7,8 +7,7 @@ import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";
 import type { Entry, Identity, Recovered } from "../stream/transcript.ts";
-
-export type Usage = { inputTokens: number; outputTokens: number };
+import type { Usage } from "./usage.ts";
 
 /** `extra` holds a provider's own fields, such as a thinking signature, as they came. */
 export type Part = { extra?: JsonObject } & (
@@ -300,15 +299,4 @@ export function describeIgnored({ event, to, reason }: IgnoredEvent): string {
 
 export function callsOf(parts: Part[]): CallPart[] {
   return parts.filter((part) => part.type === "call");
-}
-
-export function noUsage(): Usage {
-  return { inputTokens: 0, outputTokens: 0 };
-}
-
-export function addUsage(a: Usage, b: Usage): Usage {
-  return {
-    inputTokens: a.inputTokens + b.inputTokens,
-    outputTokens: a.outputTokens + b.outputTokens,
-  };
 }

@@ -8,7 +8,7 @@ import { dueTimeOf, type PersistedRootChart } from "../chart/persisted-chart.ts"
 import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
 import { type SavedCalls, SessionCalls } from "./calls.ts";
-import { addUsage, noUsage, type ParentEntry, type Prompt, type SessionEntry } from "./entries.ts";
+import type { ParentEntry, Prompt, SessionEntry } from "./entries.ts";
 import type { SizedMessage } from "./projection.ts";
 import {
   newUndo,
@@ -18,6 +18,7 @@ import {
   type Undo,
 } from "./requests/recent.ts";
 import { applyToTurn, newTurn, type Turn, usageIn } from "./requests/turn.ts";
+import { addUsage, noUsage } from "./usage.ts";
 
 type QueuedPrompt = Prompt & { seq: number };
 

@@ -1,7 +1,7 @@
 import { InvalidPromptError } from "@ai-sdk/provider";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Retryable } from "../../actors/model/model.ts";
-import { moduleModel } from "../../actors/model/provider/http-model.ts";
+import { moduleModel } from "../../actors/model/provider/module-model.ts";
 import {
   ask,
   assistant,

@@ -1,6 +1,6 @@
 import { LogosError } from "../../../protocol/errors.ts";
-import { noUsage, type Usage } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
+import { noUsage, type Usage } from "../../../store/session/usage.ts";
 
 export interface SessionLimits {
   /** The most model replies in one turn. */

@@ -26,9 +26,9 @@ import {
   type SessionBody,
   type SummaryRange,
   textOf,
-  type Usage,
 } from "../../../store/session/entries.ts";
 import { askedKey } from "../../../store/session/projection.ts";
+import type { Usage } from "../../../store/session/usage.ts";
 import type { Entry } from "../../../store/stream/transcript.ts";
 import type { Schema } from "../../input-schema/compile.ts";
 import type { ModelAnswer, ModelArgs, ModelProgress } from "../../model/model.ts";

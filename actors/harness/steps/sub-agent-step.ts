@@ -16,13 +16,14 @@ import {
   systemCalls,
   systemNodes,
 } from "../../../protocol/names.ts";
-import { type AgentCall, noUsage } from "../../../store/session/entries.ts";
+import type { AgentCall } from "../../../store/session/entries.ts";
 import { SessionFollower } from "../../../store/session/follow.ts";
 import { loadSession } from "../../../store/session/load.ts";
 import { unreceived } from "../../../store/session/messages.ts";
 import { needsProcess } from "../../../store/session/phase.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { createSubAgent } from "../../../store/session/tree.ts";
+import { noUsage } from "../../../store/session/usage.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import { assertNoReferences, isGeneratedId } from "../../chart/xstate-adapter.ts";
 import { type AgentInput, type AgentOutput, stepOf } from "../agent/steps.ts";

@@ -1,29 +1,20 @@
 // Decides what a failed request to a provider means: wait and ask again, make the request smaller,
 // or give up and tell the user what to change. The words that it looks for are in dialects.ts.
+
 import { inspect } from "node:util";
 import { APICallError } from "@ai-sdk/provider";
 import { LogosError, messageOf, systemCode } from "../../../protocol/errors.ts";
 import { isObject } from "../../../protocol/json.ts";
 import { tryParseJson } from "../../../protocol/text/json-text.ts";
-import { maskSecrets, type Secret } from "../../../protocol/text/secrets.ts";
+import { maskSecrets } from "../../../protocol/text/secrets.ts";
 import { rootCauseOf } from "../../http/fetch.ts";
 import { allKnown, firstAt } from "../dialects.ts";
 import { Refusal, Retryable, ServerError } from "../model.ts";
+import type { Endpoint } from "./endpoint.ts";
 import { waitAskedFor } from "./waits.ts";
 
-export interface Endpoint {
-  /** The host and port, without the rest of the URL, which may hold a secret. */
-  host: string;
-  model: string;
-  apiKeyEnv: string | undefined;
-  apiKey: string | undefined;
-  /** Other values that must not be quoted, from a module's `env` or the query of a `baseUrl`. */
-  secrets: Secret[];
-  hasFallback: boolean;
-  hasProxy: boolean;
-}
-
 const tooLongAdvice = 'Check "contextTokens", or send a shorter prompt.';
+const unreachedAdvice = "Check its address, and that its server is running.";
 const maxQuotedChars = 500;
 /** An error's body may be large, and several patterns are matched against it. */
 const maxMatchedChars = 8000;
@@ -78,7 +69,9 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
   if (status === undefined) {
     const proxyNote = endpoint.hasProxy ? " A proxy is set, so check that too, or NO_PROXY." : "";
     if (call && call.statusCode === undefined)
-      return new Retryable(`Cannot reach the model at ${host}: ${quoted}${proxyNote}`);
+      return new Retryable(
+        `Cannot reach the model at ${host}: ${quoted} ${unreachedAdvice}${proxyNote}`,
+      );
     // What is not an `Error` is the server's own, from inside its stream.
     const Kind = error instanceof Error ? Retryable : ServerError;
     return new Kind(`The model's stream from ${host} failed: ${quoted}`);
@@ -90,7 +83,7 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
   const message = `${host} refused the request (${status}): ${quoted} ${advice}`.trim();
   // A firewall answers 403 for text that looks like an attack, just as a provider does for a bad key.
   if (flagged || status === 403) return new Refusal(message, true);
-  const isAboutSetUp = advice !== "" || [405, 407, 429].includes(status);
+  const isAboutSetUp = advice !== "" || [407, 429].includes(status);
   return isAboutSetUp ? new LogosError("model_failed", message) : new Refusal(message, false);
 }
 
@@ -143,8 +136,9 @@ function overWholeMinute(words: string): boolean {
   return /request too large/i.test(words) && Number(requested) > Number(limit);
 }
 
-function adviceFor(status: number, quoted: string, { model, apiKeyEnv }: Endpoint): string {
-  if (status === 401 || status === 403)
+function adviceFor(status: number, quoted: string, endpoint: Endpoint): string {
+  const { model, apiKeyEnv, addressAdvice } = endpoint;
+  if (status === 401 || status === 403 || allKnown("badKey").some((words) => words.test(quoted)))
     return apiKeyEnv
       ? `Check the API key in ${apiKeyEnv}.`
       : 'It wants an API key: set "apiKeyEnv".';
@@ -154,9 +148,13 @@ function adviceFor(status: number, quoted: string, { model, apiKeyEnv }: Endpoin
     return 'Offer it fewer, with the "tools" of an MCP server or of a model step.';
   const noSuchModel =
     /\bmodel\b.{0,100}\b(not (found|exist)|unknown)\b|\b(unknown|invalid|no such|not a valid) model/i;
-  if (status === 404 || noSuchModel.test(quoted))
-    return `Check the model name "${model}" and the "baseUrl", which usually ends in /v1.`;
-  return "";
+  // A server that has no such path may quote it, and Gemini's paths hold the model's name.
+  const noSuchPath = /<html|\b(url|path|route|endpoint|page)\b|cannot post/i;
+  const blamesModel =
+    status === 404 && /\bmodel|deployment/i.test(quoted) && !noSuchPath.test(quoted);
+  if (blamesModel || noSuchModel.test(quoted.replace(/\S*\/\S*/g, "")))
+    return `Check the model name "${model}".`;
+  return status === 404 || status === 405 ? addressAdvice : "";
 }
 
 function quote(error: unknown, { apiKey, secrets }: Endpoint): string {

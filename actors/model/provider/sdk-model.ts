@@ -1,7 +1,8 @@
 // Asks one model of the AI SDK for one reply. A request that is refused for its form is made again at
 // once in another, and a reply that is unclear is asked for once more. Waiting and retrying after
 // other failures is left to the caller.
-import type { LanguageModelV3, SharedV3ProviderOptions, SharedV3Warning } from "@ai-sdk/provider";
+
+import type { LanguageModelV3, SharedV3Warning } from "@ai-sdk/provider";
 import { untilAborted } from "../../../protocol/async/cancel-token.ts";
 import { hasCode } from "../../../protocol/errors.ts";
 import { type CheckedReply, type Model, Refusal, type ReplyRequest, Retryable } from "../model.ts";
@@ -17,8 +18,9 @@ import {
   type RequestForm,
   type RequestSettings,
 } from "../request/request-form.ts";
+import type { Endpoint } from "./endpoint.ts";
 import { currentExchange, Exchange } from "./exchange.ts";
-import { classify, type Endpoint, errorTextOf, mayBeAboutForm } from "./failures.ts";
+import { classify, errorTextOf, mayBeAboutForm } from "./failures.ts";
 
 export interface SdkSettings extends Omit<RequestSettings, "origin"> {
   maxRetries: number;
@@ -27,10 +29,10 @@ export interface SdkSettings extends Omit<RequestSettings, "origin"> {
 }
 
 export interface SdkProvider {
-  sdk: LanguageModelV3;
+  sdk: Pick<LanguageModelV3, "provider" | "doStream">;
   origin: string;
   endpoint: Endpoint;
-  providerOptions?: SharedV3ProviderOptions;
+
   presets?: Adjustment[];
 }
 
@@ -121,14 +123,13 @@ export class SdkModel implements Model {
     form: RequestForm,
     onActivity: () => void,
   ): Promise<ExchangeResult> {
-    const { sdk, origin, providerOptions } = this.#provider;
+    const { sdk, origin } = this.#provider;
     const { provider, normalFinishReasons = [] } = this.#settings;
     const { call, body } = buildRequest(request, this.#settings, form);
     const exchange = new Exchange(body, call.maxOutputTokens, onActivity);
     const chatChunks = provider === "openai-compatible";
     const options = {
       ...call,
-      providerOptions,
       includeRawChunks: true,
       abortSignal: request.signal,
     };
@@ -140,6 +141,7 @@ export class SdkModel implements Model {
       origin,
       tools,
       chatChunks,
+      requiresEnding: /\.responses$|^google\./.test(sdk.provider),
       normalFinishReasons,
       inexactArguments,
     });

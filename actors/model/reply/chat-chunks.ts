@@ -1,12 +1,14 @@
 // Reads the chunks of an OpenAI-compatible stream. The SDK fails a whole reply for one chunk that is
 // slightly out of form, and leaves out much that servers add. So `forSdk` hands it only the text,
 // and `ChatChunks` reads the calls, the usage and the form of the reasoning from the original.
+
 import { isObject, type Json, type JsonObject } from "../../../protocol/json.ts";
-import type { Usage } from "../../../store/session/entries.ts";
+import type { Usage } from "../../../store/session/usage.ts";
 import { firstAt } from "../dialects.ts";
 import type { ReasoningForm } from "../request/reasoning.ts";
 import { objectIn } from "./argument-text.ts";
 import type { CallPiece } from "./call-assembler.ts";
+import { usageFrom } from "./usage.ts";
 
 /** Rewrites the data of one event. The SDK passes `original` on untouched, in a `raw` part. */
 export function forSdk(data: string): string {
@@ -113,25 +115,18 @@ function piecesIn({ tool_calls, function_call }: JsonObject): CallPiece[] {
   });
 }
 
-function usageOf(counts: unknown): Usage | undefined {
-  const { prompt_tokens, prompt_tokens_details, completion_tokens, total_tokens } =
-    objectOrEmpty(counts);
-  const { cached_tokens } = objectOrEmpty(prompt_tokens_details);
-  const [prompt = 0, cached = 0, output = 0, total = 0] = [
-    prompt_tokens,
-    cached_tokens,
-    completion_tokens,
-    total_tokens,
-  ].map((count) => Math.max(Math.round(Number(count)) || 0, 0));
-  if (prompt + output + total === 0) return undefined;
-  const inputTokens = withCachedTokens(prompt, cached);
-  // Gemini and xAI count thinking only in the total, though it is paid for as output.
-  return { inputTokens, outputTokens: Math.max(output, total - inputTokens) };
-}
-
-/** A count of input that is smaller than its cached part cannot include that part. */
-export function withCachedTokens(input: number, cached: number): number {
-  return cached > input ? input + cached : input;
+function usageOf(given: unknown): Usage | undefined {
+  const counts = objectOrEmpty(given);
+  const input = objectOrEmpty(counts.prompt_tokens_details);
+  const usage = usageFrom({
+    inputTokens: counts.prompt_tokens,
+    outputTokens: counts.completion_tokens,
+    total: counts.total_tokens,
+    cachedInputTokens: firstAt("cachedTokensAt", counts),
+    cacheWriteTokens: input.cache_write_tokens,
+    reasoningTokens: objectOrEmpty(counts.completion_tokens_details).reasoning_tokens,
+  });
+  return usage.inputTokens + usage.outputTokens > 0 ? usage : undefined;
 }
 
 /** Some servers spell the absence of a reason as "" or "null". */

@@ -20,6 +20,7 @@ const unifiedEndings: Record<string, Ending> = {
   length: "length",
   "content-filter": "filtered",
   error: "interrupted",
+  interrupted: "interrupted",
 };
 
 interface FinishReasons {

@@ -4,13 +4,14 @@ import type { LanguageModelV3StreamPart } from "@ai-sdk/provider";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { isObject, type JsonObject, maxValueBytes } from "../../../protocol/json.ts";
 import { parseExactJson } from "../../../protocol/text/json-text.ts";
-import type { CallPart, ModelReply, Part, Usage } from "../../../store/session/entries.ts";
+import type { CallPart, ModelReply, Part } from "../../../store/session/entries.ts";
 import { Retryable } from "../model.ts";
 import type { OfferedTools } from "../request/offered-tools.ts";
 import { CallAssembler, type RawCall } from "./call-assembler.ts";
-import { ChatChunks, withCachedTokens } from "./chat-chunks.ts";
+import { ChatChunks } from "./chat-chunks.ts";
 import { type EndingOrUnknown, endingOf } from "./ending.ts";
 import type { InexactArguments } from "./inexact-arguments.ts";
+import { usageFromSdk } from "./usage.ts";
 
 type Prose = Extract<Part, { text: string }>;
 type Finish = Extract<LanguageModelV3StreamPart, { type: "finish" }>;
@@ -21,6 +22,8 @@ interface ReplyReaderOptions {
   tools: OfferedTools;
   /** The stream is OpenAI's, and its chunks have been through `forSdk`. */
   chatChunks: boolean;
+  /** The provider ends every whole reply with a reason, and its SDK makes one up for a cut stream. */
+  requiresEnding: boolean;
   normalFinishReasons: string[];
   inexactArguments: InexactArguments;
 }
@@ -98,7 +101,8 @@ export class ReplyReader {
 
   /** Throws `Retryable` if the reply was interrupted. */
   result(): ReadReply {
-    if (!this.#finish) throw new Retryable("The model's stream ended before its reply did.");
+    if (!this.#finish || (this.#options.requiresEnding && hasNoReason(this.#finish)))
+      throw new Retryable("The model's stream ended before its reply did.");
     const { ending, word } = this.#endingOf(this.#finish);
     const { calls, unclear } = this.#assembler.calls();
     if (ending === "interrupted")
@@ -117,7 +121,7 @@ export class ReplyReader {
       flaws[finish] ??
       (unclearReason && `${unclearReason} None of them was run. Make one call at a time.`);
     const parts = this.#partsWith(calls.map((call) => this.#toCall(call, flaw)));
-    const usage = this.#chunks?.usage ?? usageOf(this.#finish);
+    const usage = this.#chunks?.usage ?? usageFromSdk(this.#finish.usage);
     const lacksCalls = calls.length === 0 && /tool.(calls|use)/.test(word);
     const doubts: Partial<Record<EndingOrUnknown, string>> = {
       unknown: unknownReason,
@@ -187,13 +191,6 @@ function parseArguments(text: string): JsonObject {
   return args;
 }
 
-/** Version 2 of the SDK's interface gives the counts as bare numbers. */
-function usageOf({ usage }: Finish): Usage {
-  const count = (tokens: { total?: number } | number | undefined): number =>
-    (typeof tokens === "number" ? tokens : tokens?.total) || 0;
-  const { cachedInputTokens = 0 } = usage as { cachedInputTokens?: number };
-  return {
-    inputTokens: withCachedTokens(count(usage.inputTokens), cachedInputTokens),
-    outputTokens: count(usage.outputTokens),
-  };
+function hasNoReason({ finishReason }: Finish): boolean {
+  return finishReason.unified === "other" && !finishReason.raw;
 }

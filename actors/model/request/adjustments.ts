@@ -23,6 +23,8 @@ const rules = {
   signatures: { scope: "model", remedy: "with a placeholder for each missing signature" },
   routedSignatures: { scope: "model", remedy: "with the placeholders in OpenRouter's form" },
   blankReasoning: { scope: "model", remedy: "with blank reasoning where a reply had none" },
+  plainReasoning: { scope: "model", remedy: "without a request for encrypted reasoning" },
+  uncached: { scope: "model", remedy: "without a request for prompt caching" },
   replySchema: { scope: "request", remedy: "with the reply's schema in the system text only" },
   thinking: { scope: "request", remedy: "without thinking" },
 } satisfies Record<string, Rule>;

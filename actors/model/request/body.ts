@@ -4,6 +4,8 @@ import { isObject, type Json, type JsonObject } from "../../../protocol/json.ts"
 import { AdjustmentNeeded } from "./adjustments.ts";
 
 export interface BodyChanges {
+  /** Fields of our own, which `options` may override. */
+  fields?: JsonObject;
   options?: JsonObject;
   /** OpenAI's reasoning models refuse `max_tokens`, which is the only name that others know. */
   renameOutputLimit?: boolean;
@@ -11,8 +13,8 @@ export interface BodyChanges {
 }
 
 export function finishBody(built: JsonObject, changes: BodyChanges): JsonObject {
-  const { options = {}, renameOutputLimit, dropStreamOptions } = changes;
-  const body = { ...built };
+  const { fields = {}, options = {}, renameOutputLimit, dropStreamOptions } = changes;
+  const body = merged(built, fields);
   if (dropStreamOptions) delete body.stream_options;
   if (renameOutputLimit && body.max_tokens !== undefined) {
     body.max_completion_tokens = body.max_tokens;
@@ -28,7 +30,10 @@ export function finishBody(built: JsonObject, changes: BodyChanges): JsonObject 
 
 /** The most tokens that a body lets the model write, if it says. */
 export function outputLimitOf(body: JsonObject): number | undefined {
-  const limit = body.max_completion_tokens ?? body.max_tokens;
+  const gemini = isObject(body.generationConfig)
+    ? body.generationConfig.maxOutputTokens
+    : undefined;
+  const limit = body.max_completion_tokens ?? body.max_tokens ?? body.max_output_tokens ?? gemini;
   return typeof limit === "number" && limit > 0 ? limit : undefined;
 }
 

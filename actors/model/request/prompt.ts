@@ -1,4 +1,5 @@
 // Converts a session's messages to a prompt of the AI SDK, in the form that one model accepts.
+
 import type {
   LanguageModelV3Message,
   LanguageModelV3Prompt,
@@ -9,6 +10,7 @@ import type { ShownImage, ShownResult } from "../../../store/session/tool-result
 import type { View } from "../model.ts";
 import { noteIn } from "../notes.ts";
 import type { Adjustment } from "./adjustments.ts";
+import { newestImages } from "./images.ts";
 import type { OfferedTools } from "./offered-tools.ts";
 import { type AssistantMessage, withReasoning } from "./reasoning.ts";
 
@@ -16,22 +18,16 @@ interface Recipient {
   /** The provider and model that the prompt is for. */
   origin: string;
   images: boolean;
+  promptCaching: boolean;
   tools: OfferedTools;
   adjustments: ReadonlySet<Adjustment>;
 }
-
-/**
- * The limits on a request's images. Beyond them providers refuse or shrink, so older ones are
- * dropped.
- */
-const maxImages = 20;
-const maxImageChars = 20 * 1024 * 1024;
 
 export function toPrompt(
   { context: { system, schema }, messages }: View,
   recipient: Recipient,
 ): LanguageModelV3Prompt {
-  const { origin, images, tools, adjustments } = recipient;
+  const { origin, images, promptCaching, tools, adjustments } = recipient;
   /**
    * Returns the index of the latest reply that needed an adjustment, or -1. The adjustment applies
    * to all the messages before that.
@@ -46,7 +42,8 @@ export function toPrompt(
             noteIn(message).conceded?.includes(adjustment),
         );
   const [reasonsFrom, mustAlternate] = [since("reasoning"), since("turns") >= 0];
-  const shown = newestImages(images ? messages.slice(Math.max(since("images"), 0)) : []);
+  const withImages = images ? messages.slice(Math.max(since("images"), 0)) : [];
+  const shown = newestImages(withImages, promptCaching);
   const ids = new CallIds();
   const converted = messages.flatMap((message, i) => {
     if (message.role === "tool") return resultMessages(message.results, ids, tools, shown);
@@ -78,21 +75,6 @@ export function toPrompt(
 
 function fromUser(text: string): LanguageModelV3Message {
   return { role: "user", content: [{ type: "text", text }] };
-}
-
-function newestImages(messages: View["messages"]): Set<ShownImage> {
-  const all = messages.flatMap((each) => (each.role === "tool" ? each.results : []));
-  let chars = 0;
-  const newest = all
-    .flatMap(({ images = [] }) => images)
-    .slice(-maxImages)
-    .reverse();
-  return new Set(
-    newest.filter(({ data }) => {
-      chars += data.length;
-      return chars <= maxImageChars;
-    }),
-  );
 }
 
 /** Images follow in a message from the user, the one place where every provider takes them. */

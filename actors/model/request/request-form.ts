@@ -1,12 +1,15 @@
 // The form that a request to one model takes, and how it changes after a refusal. `SdkModel` starts
 // from the form that last worked, and asks `nextForm` for another until one is accepted.
+
 import { isDeepStrictEqual } from "node:util";
 import type { LanguageModelV3CallOptions } from "@ai-sdk/provider";
 import { mendSchema } from "../../input-schema/for-models/mend.ts";
 import { adjustmentsFor } from "../dialects.ts";
 import type { View } from "../model.ts";
 import { type Adjustment, adjustmentsOfScope, remedyOf } from "./adjustments.ts";
+import { apiForms, type HttpApi, type SdkRequest } from "./api-forms.ts";
 import type { BodyChanges } from "./body.ts";
+import { withCaching } from "./caching.ts";
 import { type Demotions, OfferedTools } from "./offered-tools.ts";
 import { toPrompt } from "./prompt.ts";
 
@@ -16,42 +19,34 @@ export interface RequestForm {
 }
 
 export interface RequestSettings extends Pick<BodyChanges, "options"> {
-  provider: "openai-compatible" | "anthropic" | "module";
+  provider: HttpApi | "module";
   origin: string;
   maxOutputTokens?: number;
   temperature?: number;
   images: boolean;
   schemas: boolean;
+  promptCaching?: boolean;
 }
-
-/** What the SDK is given, and what is then changed in the body that it builds. */
-type SdkRequest = { call: LanguageModelV3CallOptions; body: BodyChanges };
 
 type FormChange = { form: RequestForm; remedy: string };
 
 export function buildRequest(view: View, settings: RequestSettings, form: RequestForm): SdkRequest {
   const { provider, origin, images, maxOutputTokens, temperature, schemas, options } = settings;
+  const { promptCaching = true } = settings;
   const { adjustments, demotions } = form;
   const { schema } = view.context;
   const tools = OfferedTools.of(view.context.tools);
   const sendsSchema = schemas && schema && !adjustments.has("replySchema");
   const call: LanguageModelV3CallOptions = {
-    prompt: toPrompt(view, { origin, images, tools, adjustments }),
+    prompt: toPrompt(view, { origin, images, promptCaching, tools, adjustments }),
     tools: tools.toSdkTools(demotions, adjustments.has("shortDescriptions")),
     responseFormat: sendsSchema ? { type: "json", schema: mendSchema(schema) } : undefined,
     maxOutputTokens,
     temperature: adjustments.has("temperature") ? undefined : temperature,
   };
-  // A module's `options` are the SDK's `providerOptions`, and its bodies are not ours to change.
-  if (provider === "module") return { call, body: {} };
-  const { thinking: _, ...unthinking } = options ?? {};
-  const isChat = provider === "openai-compatible";
-  const body = {
-    options: adjustments.has("thinking") ? unthinking : { ...options },
-    renameOutputLimit: isChat && !!maxOutputTokens && adjustments.has("outputLimitName"),
-    dropStreamOptions: isChat && adjustments.has("streamOptions"),
-  };
-  return { call, body };
+  const request = apiForms[provider]({ call, options, adjustments });
+  const caches = promptCaching && !adjustments.has("uncached");
+  return caches ? withCaching(request, view, settings) : request;
 }
 
 export function adjusted(form: RequestForm, ...more: Adjustment[]): RequestForm {

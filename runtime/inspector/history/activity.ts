@@ -1,8 +1,9 @@
 // Collects the turns, model calls and tool calls of the sessions that were active lately, for
 // `activityView`. It keeps a few numbers for each, so it can hold far more sessions than `History` does.
 import type { SessionSummary } from "../../../store/index/summary.ts";
-import type { SessionEntry, Usage } from "../../../store/session/entries.ts";
+import type { SessionEntry } from "../../../store/session/entries.ts";
 import { listSummaries } from "../../../store/session/listing.ts";
+import type { Usage } from "../../../store/session/usage.ts";
 import { type Entry, sessionStream, type Transcript } from "../../../store/stream/transcript.ts";
 import { StreamIndex, type Timed } from "./stream-index.ts";
 

@@ -1,6 +1,7 @@
 import type { Effect } from "../../../protocol/messages.ts";
 import { systemNodes } from "../../../protocol/names.ts";
-import type { SessionEntry, UndoReport, Usage } from "../../../store/session/entries.ts";
+import type { SessionEntry, UndoReport } from "../../../store/session/entries.ts";
+import type { Usage } from "../../../store/session/usage.ts";
 import { fullTextOf, lineReader, thinkingOf } from "../../render/entries.ts";
 import { type Excerpt, excerptOf } from "../../render/excerpt.ts";
 import type { TimedCall } from "./plugin-index.ts";

@@ -1,10 +1,11 @@
 import { messageOf } from "../../../protocol/errors.ts";
 import type { Outline } from "../../../store/chart/outline.ts";
 import type { Awaited, SessionStatus } from "../../../store/index/summary.ts";
-import type { SessionEntry, UndoItem, Usage } from "../../../store/session/entries.ts";
+import type { SessionEntry, UndoItem } from "../../../store/session/entries.ts";
 import { emptySession } from "../../../store/session/load.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { awaitedBy, statusOf } from "../../../store/session/summary.ts";
+import type { Usage } from "../../../store/session/usage.ts";
 import { type Entry, sessionStream } from "../../../store/stream/transcript.ts";
 import { type ExplainedStep, StepExplainer } from "../../render/macrosteps.ts";
 import { Conversation } from "./conversation.ts";

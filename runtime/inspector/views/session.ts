@@ -7,9 +7,9 @@ import {
   sendableTo,
 } from "../../../store/chart/persisted-chart.ts";
 import type { Awaited } from "../../../store/index/summary.ts";
-import { noUsage, type Usage } from "../../../store/session/entries.ts";
 import type { SessionState } from "../../../store/session/state.ts";
 import { prune } from "../../../store/session/tool-result-view.ts";
+import { noUsage, type Usage } from "../../../store/session/usage.ts";
 import type { Processes } from "../../../store/system/process-entries.ts";
 import { pendingIn } from "../../client/approvals.ts";
 import type { Item } from "../history/conversation.ts";

@@ -2,14 +2,8 @@
 // `recallRequest` rebuilds an old turn with the same function.
 import type { Failure } from "../../../protocol/errors.ts";
 import type { Json } from "../../../protocol/json.ts";
-import {
-  addUsage,
-  type ModelReply,
-  noUsage,
-  type SessionEntry,
-  textOf,
-  type Usage,
-} from "../entries.ts";
+import { type ModelReply, type SessionEntry, textOf } from "../entries.ts";
+import { addUsage, noUsage, type Usage } from "../usage.ts";
 
 export interface Turn {
   /** The id of the call that brought the turn's prompt or event. */
