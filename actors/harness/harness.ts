@@ -31,6 +31,7 @@ import { ModelStep } from "./steps/model-step.ts";
 import { SubAgentMessages } from "./steps/sub-agent-messages.ts";
 import { SubAgentStep } from "./steps/sub-agent-step.ts";
 import { ToolStep } from "./steps/tool-step.ts";
+import type { ToolSearchSetting } from "./tool-search/offer.ts";
 import { Turns } from "./turns.ts";
 import { UndoExecutor } from "./undo/executor.ts";
 import { UndoRequests } from "./undo/requests.ts";
@@ -41,6 +42,7 @@ export interface HarnessSettings {
   system: string;
   limits: SessionLimits;
   windows: Record<string, ContextWindow[]>;
+  toolSearch: ToolSearchSetting;
   onFailpoint: FailpointHook;
 }
 

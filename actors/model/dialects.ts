@@ -23,6 +23,10 @@ interface Dialect {
   badOutput?: RegExp;
   /** Matches the words for a refusal, by the adjustment that avoids it. */
   refusals?: Partial<Record<Adjustment, RegExp>>;
+  /** Captures, from a refusal of a list of tools, the most that the provider takes. */
+  tooManyTools?: RegExp;
+  /** The most tools that the provider is known to take. */
+  maxTools?: { for: RegExp; count: number };
   /** Matches the words for a wrong API key, if their status is not 401 or 403. */
   badKey?: RegExp;
   /** The fields that ask for prompt caching, on an OpenAI-compatible server that must be asked. */
@@ -101,6 +105,12 @@ export const dialects: Dialect[] = [
     },
   },
   {
+    provider: "OpenAI",
+    source: "https://github.com/zed-industries/zed/issues/32946",
+    tooManyTools: /\btools\W+array too long\D{1,60}(\d+)/,
+    maxTools: { for: /^openai |^\S+ (\S+\.)?(api\.openai|openai\.azure)\.com /, count: 128 },
+  },
+  {
     provider: "Azure",
     source: "https://learn.microsoft.com/en-in/azure/ai-services/openai/reference",
     keyHeader: { for: /\.(azure\.(com|us|cn)|azure-api\.net)$/, name: "api-key" },
@@ -162,6 +172,12 @@ export const dialects: Dialect[] = [
     refusals: { replySchema: /response.?mime.?type|response.?json.?schema|json mode is not/i },
   },
   {
+    provider: "Gemini",
+    source: "https://github.com/google-gemini/gemini-cli/issues/19083",
+    tooManyTools: /at most (\d+) function declarations/i,
+    maxTools: { for: /^google /, count: 512 },
+  },
+  {
     provider: "DeepSeek",
     source: "https://api-docs.deepseek.com/api/create-chat-completion",
     cachedTokensAt: "prompt_cache_hit_tokens",
@@ -206,6 +222,11 @@ export const dialects: Dialect[] = [
     source:
       "https://github.com/mistralai/client-python/blob/main/docs/models/chatcompletionchoicefinishreason.md",
     endings: { window: /^model_length$/, interrupted: /^error$/ },
+  },
+  {
+    provider: "Groq",
+    source: "https://github.com/gsd-build/gsd-2/issues/4376",
+    tooManyTools: /\btools\W+maximum number of items is (\d+)/,
   },
   {
     provider: "Mistral",
@@ -296,6 +317,8 @@ const commonWords: Omit<Dialect, "provider" | "source"> = {
     ].join("|"),
     "i",
   ),
+  tooManyTools:
+    /(?:too many tools|maximum tools limit)[^"]{0,80}?(?:maximum|limit|at most)\D{1,12}(\d+)/i,
   flagged:
     /\bflagged\b|moderation|(content|usage|safety)[ _](\w+ )?polic|inappropriate content|content exists risk/i,
   badOutput:
@@ -343,4 +366,8 @@ export function presetsFor(origin: string): Adjustment[] {
   return allKnown("presets").flatMap((preset) =>
     preset.for.test(origin) ? preset.adjustments : [],
   );
+}
+
+export function maxToolsFor(origin: string): number {
+  return allKnown("maxTools").find((cap) => cap.for.test(origin))?.count ?? Infinity;
 }

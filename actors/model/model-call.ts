@@ -25,6 +25,7 @@ import {
   Refusal,
   type RefusalCause,
   ServerError,
+  TooManyTools,
   type View,
 } from "./model.ts";
 import { noteIn, withNote } from "./notes.ts";
@@ -46,6 +47,7 @@ interface ModelCallDeps {
   /** The session, up to the request. */
   state: SessionState;
   request: ModelRequest;
+  maySearch: boolean;
   live: ReplyInProgress;
   cancelToken: CancelToken;
   /** Returns an id that no attempt has had, in this process or in any other. */
@@ -56,6 +58,8 @@ type ModelOutcome = { result: ModelAnswer } | { error: Failure };
 
 const maxCallsInReply = 256;
 const excerptAfterTurns = 2;
+const fewerToolsAdvice =
+  'Offer it fewer, with "toolSearch", or with the "tools" of an MCP server or of a model step.';
 const stoppedReply = "The provider stopped the model's reply.";
 
 export class ModelCallRunner {
@@ -165,6 +169,12 @@ export class ModelCallRunner {
     });
     const answered = (await ended) as ModelOutcome;
     if ("result" in answered || cancelToken.reason) return answered;
+    if (lastError instanceof TooManyTools) {
+      const { error } = answered;
+      return this.#deps.maySearch
+        ? { result: { refused: error, cause: "tools", maxTools: lastError.maxTools } }
+        : { error: { ...error, message: `${error.message} ${fewerToolsAdvice}` } };
+    }
     const cause = refusalCauseOf(lastError);
     return cause ? { result: { refused: answered.error, cause } } : answered;
   }
@@ -231,12 +241,12 @@ function replyIn(answered: ModelOutcome): CheckedReply | undefined {
   return "result" in answered && !("refused" in answered.result) ? answered.result : undefined;
 }
 
-/** Why the provider would not answer, if it refused the request or stopped the reply. */
+/** Why the provider would not answer, if it refused the conversation or stopped the reply. */
 function refusalIn(answered: ModelOutcome): string | undefined {
   if ("error" in answered) return undefined;
   const { result } = answered;
   if ("refused" in result)
-    return result.cause === "serverError" ? undefined : result.refused.message;
+    return /^(content|unknown)$/.test(result.cause) ? result.refused.message : undefined;
   return result.finish === "filtered" ? stoppedReply : undefined;
 }
 

@@ -7,8 +7,9 @@ import type { Prices } from "./reply/usage.ts";
 /**
  * The arguments of a call to the model node, which name a position and do not carry the history.
  * `recent` is the last entries as JSON. If they follow on from its cache, the node need not read.
+ * `maySearch` says that the harness would replace a list of tools that is refused with a tool search.
  */
-export type ModelArgs = { session: string; position: number; recent?: string };
+export type ModelArgs = { session: string; position: number; recent?: string; maySearch?: true };
 
 export type ModelProgress =
   /** Text from `offset` on. A new `attempt` starts the reply again. */
@@ -27,7 +28,10 @@ export type CheckedReply = ModelReply & { overflow?: Overflow };
 export type RefusalCause = "content" | "unknown" | "serverError";
 
 /** The result of a call to the model node. */
-export type ModelAnswer = CheckedReply | { refused: Failure; cause: RefusalCause };
+export type ModelAnswer =
+  | CheckedReply
+  | { refused: Failure; cause: RefusalCause }
+  | { refused: Failure; cause: "tools"; maxTools: number };
 
 /** All that one model call is shown, and where in its session it is made. */
 export interface View {
@@ -91,5 +95,15 @@ export class Refusal extends LogosError {
   constructor(message: string, objectsToContent: boolean) {
     super("model_failed", message);
     this.objectsToContent = objectsToContent;
+  }
+}
+
+/** A provider has refused, or is known to refuse, a request that offers over `maxTools` tools. */
+export class TooManyTools extends LogosError {
+  readonly maxTools: number;
+
+  constructor(message: string, maxTools: number) {
+    super("model_failed", message);
+    this.maxTools = maxTools;
   }
 }

@@ -76,7 +76,7 @@ export class ModelService implements Service {
     live: ReplyInProgress,
     cancelToken: CancelToken,
   ): Promise<Outcome> {
-    const { session } = args as ModelArgs;
+    const { session, maySearch = false } = args as ModelArgs;
     // Take the state out of the cache while it is in use, so that no other call advances it.
     const key = `${session} ${originOf(id).caller}`;
     const state = await this.#stateFor(id, args as ModelArgs, this.#states.take(key));
@@ -91,6 +91,7 @@ export class ModelService implements Service {
       models: this.#models,
       state,
       request,
+      maySearch,
       live,
       cancelToken,
       nextAttemptId: () => this.#attemptPrefix + (this.#attempts++).toString(36),

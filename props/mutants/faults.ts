@@ -11,6 +11,13 @@ export const mutants: Mutant[] = [
     to: "this.beforeCommit.fire(batch); this.#committed = state.position; this.announce();",
   },
   {
+    name: "a new harness does not know that the model was offered a tool search",
+    property: "sessions",
+    file: "actors/harness/steps/model-step.ts",
+    from: "const call = search ? readSearchCall(",
+    to: "const call = search && this.#deps.writer.state.coldSwitches === 0 ? readSearchCall(",
+  },
+  {
     name: "a call that is stated again runs again",
     property: "call-assembly",
     file: "actors/model/reply/repeats.ts",

@@ -58,7 +58,7 @@ export class History {
         Object.assign(delegations.get(`${stream} ${entry.call}`) ?? {}, { until: at });
       if (entry?.type === "undo.call" || entry?.type === "undo.result")
         this.#addChartUndo(at, stream, entry);
-      if (entry?.type === "tool.call" && entry.name !== "a_check") {
+      if (entry?.type === "tool.call" && !/^(a_check|search_tools)$/.test(entry.name)) {
         const place = subAgents.get(stream) ?? { position: entry.seq };
         const call = { session: rootOf(stream), n: (entry.args as Args).n, at, ...place };
         byId.set(`${stream} ${entry.call}`, call);

@@ -83,6 +83,21 @@ const invariants: Record<string, Invariant> = {
     }
   },
 
+  *"a search finds its tool, and what is called is the real one"({ evidence }) {
+    const queries = new Map<string, string>();
+    for (const { stream, entry } of evidence.log) {
+      if (entry?.type === "tool.call" && entry.name === "call_tool")
+        yield `"${stream}" has a call of call_tool itself, at ${entry.seq}`;
+      if (entry?.type === "tool.call" && entry.name === "search_tools")
+        queries.set(`${stream} ${entry.call}`, (entry.args as { query: string }).query);
+      if (entry?.type !== "tool.result") continue;
+      const query = queries.get(`${stream} ${entry.call}`);
+      const cancelled = "error" in entry && entry.error.code === "cancelled";
+      if (query && !cancelled && !JSON.stringify(entry).includes(`"tools":[{"name":"${query}"`))
+        yield `the search of "${stream}" for ${query} did not find it, at ${entry.seq}`;
+    }
+  },
+
   *"a cancelled turn goes no further"(history) {
     for (const prompt of history.requests(undefined, "prompt")) {
       const { session, numbers } = prompt;

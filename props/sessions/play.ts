@@ -79,6 +79,7 @@ class Player {
       ...(schedule.chart && {
         agent: env.provide("/project/agent.ts", () => (schedule.patterns ? patternsAgent : agent)),
       }),
+      ...(schedule.search && { toolSearch: true }),
       ...(schedule.crowded && { limits: { runningSessions: 1 } }),
       ...(schedule.workers === "one" && { supervision: { spares: 0, workers: 1 } }),
       ...(schedule.workers === "each" && { sessionsPerProcess: 1 }),

@@ -62,6 +62,8 @@ export interface Schedule {
   crowded: boolean;
   /** Whether all sessions share one worker, or each has its own. By default they share two. */
   workers?: "one" | "each";
+  /** Whether the model searches for its tools, and calls them through `call_tool`. */
+  search?: boolean;
   steps: Step[];
   /** Whether the schedule ends by removing every session, to see what is still kept. */
   tidy: boolean;
@@ -147,6 +149,7 @@ function scheduleWith(chart: boolean, crowded: boolean, patterns = false): fc.Ar
       .tuple(record({ acts: opening, faults, seed }), later)
       .map(([step, rest]) => [step, ...rest]),
     tidy: oneIn(6),
+    search: oneIn(6),
     workers: fc.constantFrom(undefined, undefined, "one", "each"),
   });
 }

@@ -44,6 +44,10 @@ const transcripts = () => import("./data/transcripts.ts");
 
 command("init [folder]", "write a starter project")
   .option("--example <name>", "starter, refund, planner, rollout or web", "starter")
+  .option(
+    "--model <name>",
+    "anthropic, openai, google, local or scripted (default: ask, or scripted)",
+  )
   .action(async (folder, own) => (await import("./starter/init.ts")).init(folder, all(own)));
 command("demo", "watch an agent finish its work while its processes are killed")
   .option("--inspect", "go slowly, and show it in the visualizer")

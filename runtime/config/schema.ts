@@ -30,6 +30,8 @@ import {
 } from "./values.ts";
 import { type ConfigOrigin, expand, variablesIn } from "./variables.ts";
 
+const toolName = z.string().regex(toolNamePattern, "it cannot name a tool");
+
 const groups = z
   .array(z.strictObject({ strategy: z.enum(strategies), plugins: z.array(pluginName) }))
   .check(({ value, issues }) => {
@@ -126,9 +128,17 @@ function schemaFor(context: ConfigContext) {
         .record(z.string(), mcpServer)
         .default({})
         .describe("MCP servers, as other programs list them."),
+      /**
+       * Whether the model is offered a tool search in place of the list of tools. Those in `always`
+       * stay listed. By default, it is offered one only if its provider would refuse the list.
+       */
+      toolSearch: z
+        .union([z.boolean(), z.strictObject({ always: z.array(toolName).max(100) })])
+        .optional()
+        .describe("Whether the model searches for tools, in place of being shown them all."),
       /** Whether each named tool needs approval. By default, each tool decides for itself. */
       approval: z
-        .record(z.string().regex(toolNamePattern, "it cannot name a tool"), z.boolean())
+        .record(toolName, z.boolean())
         .default({})
         .describe("Whether each of these tools needs approval."),
       /**

@@ -79,6 +79,7 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
           agent,
           limits,
           windows,
+          toolSearch: settings.toolSearch,
         }),
         () => (agent ? certificatesIn(env) : {}),
       ),

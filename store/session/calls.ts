@@ -80,6 +80,8 @@ export class SessionCalls {
   answeredBytes = 0;
   /** How many turns have ended in a provider's refusal since the model last answered. */
   refusedTurns = 0;
+  /** The most tools that the session offers as a list, once a provider has refused more. */
+  maxTools: number | undefined;
   /** Whether the model node has left a `Note` in any reply's `extra`. If not, it need not look for one. */
   hasNotes = false;
   /** Whether the last answer to a model call that had the history was a refusal. */
@@ -309,6 +311,7 @@ export class SessionCalls {
     this.lastModelEntryAt = entry.seq;
     if (!aside)
       this.lastWasRefused = "error" in entry ? !!entry.refused : entry.finish === "filtered";
+    if (entry.type === "model.error") this.maxTools = entry.maxTools ?? this.maxTools;
     if (summarise) return;
     if (entry.type === "model.error") this.requestCount -= 1;
     if (entry.type === "model.error" || aside) return;

@@ -1,7 +1,9 @@
 // Measures what a model is shown beside the conversation. Most of that is the list of tools, which is
 // long and is the same for most sessions. The sessions of a process therefore share one copy of each
 // list, and it is encoded and hashed only when something else in the context changes.
+
 import { hash } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
 import { SizedMap } from "../../protocol/async/sized-map.ts";
 import type { ModelContext, ToolSpec } from "./entries.ts";
 
@@ -16,10 +18,10 @@ const byList = new WeakMap<ToolSpec[], SharedTools>();
 
 /** The context's tools and schema must never be changed afterwards. */
 export function measureContext(given: ModelContext): MeasuredContext {
-  const { system, resultChars, schema } = given;
+  const { system, resultChars, schema, search } = given;
   const shared = sharedCopyOf(given.tools);
   if (shared.last && hasSameParts(shared.last.context, given)) return shared.last;
-  const context = { system, tools: shared.tools, resultChars, schema };
+  const context = { system, tools: shared.tools, resultChars, schema, search };
   const json = JSON.stringify(context);
   shared.last = { context, bytes: Buffer.byteLength(json), digest: digestOf(json) };
   return shared.last;
@@ -31,7 +33,8 @@ export function hasSameParts(shared: ModelContext, given: ModelContext): boolean
     shared.tools === sharedTools(given.tools) &&
     shared.system === given.system &&
     shared.resultChars === given.resultChars &&
-    shared.schema === given.schema
+    shared.schema === given.schema &&
+    isDeepStrictEqual(shared.search, given.search)
   );
 }
 

@@ -23,6 +23,10 @@ export type CallPart = {
   args: Json;
   /** Set if the call is invalid and must not run. It says why, such as that the arguments were cut off. */
   flaw?: string;
+  /** Set if the call is a tool search, which the harness answers. */
+  search?: ToolSearchScope;
+  /** The model made the call through `call_tool`, and is shown it in that form again. */
+  indirect?: true;
 };
 
 export type ModelReply = {
@@ -42,6 +46,8 @@ export type ModelContext = {
   resultChars: number;
   /** The JSON Schema that the reply must match. */
   schema?: JsonObject;
+  /** Set if `tools` include a tool search, in place of the tools that it finds. */
+  search?: ToolSearchScope;
 };
 
 /** The options of one model call. With none, the model simply continues the conversation. */
@@ -94,7 +100,10 @@ export type ToolCall = {
   asked?: string;
   /** The model asked for this call, but was already told that it was not made. A notice corrects that. */
   belated?: true;
-} & ({ route: Route } | { refusal: Failure });
+} & ({ route: Route } | { refusal: Failure } | { search: ToolSearchScope });
+
+/** A tool search finds the tools that `among` names, or else any. */
+export type ToolSearchScope = { among?: string[] };
 
 /** One of the chart's own promise actors. */
 export type ActorCall = { type: "actor.call"; call: string; name: string; input?: Json };
@@ -247,8 +256,18 @@ export type SessionBody =
   | { type: "model.retry"; call: string; reason: string; delayMs: number }
   /** A `quiet` reply is meant for the chart, and is not shown to the user. */
   | ({ type: "model.reply"; call: string; quiet?: true; warning?: string } & ModelReply)
-  /** `refused` means that the cause may lie in the conversation. `usage` is of a discarded reply. */
-  | { type: "model.error"; call: string; error: Failure; refused?: true; usage?: Usage }
+  /**
+   * `refused` means that the cause may lie in the conversation. `usage` is of a discarded reply. After
+   * a `maxTools`, the session offers a tool search in place of any longer list.
+   */
+  | {
+      type: "model.error";
+      call: string;
+      error: Failure;
+      refused?: true;
+      usage?: Usage;
+      maxTools?: number;
+    }
   | Compaction
   /** Each of the newest results is cut to this length, to fit the model's window. */
   | { type: "shortening"; chars: number }

@@ -243,10 +243,17 @@ inBrowser("a reply is shown as it streams, in a system that the page has started
   server.replyWith(openStream(sse(delta({ content: "<i>Half" }))));
   await page.button("Send").click();
   await page.expectText('[data-label="model"] .what').toMatch(/^<i>Halfreplying…/);
-  const usage = { choices: [], usage: { prompt_tokens: 1234, completion_tokens: 7 } };
+  const usage = {
+    choices: [],
+    usage: {
+      prompt_tokens: 1234,
+      completion_tokens: 7,
+      prompt_tokens_details: { cached_tokens: 1000 },
+    },
+  };
   server.requests[0].response.end(sse(delta({ content: " and all" }), usage) + finish("stop"));
   await page.expectText('[data-label="model"] .text').toBe("<i>Half and all");
-  await page.expectText(".bar .facts").toContain("1,234 tokens in, 7 out");
+  await page.expectText(".bar .facts").toContain("1,234 tokens in (1,000 cached), 7 out");
   await page.expectText('[data-label="user"] .what').toBe(markup);
   expect(await page.locator("main img, main b, main i").count()).toBe(0);
   await page.expectText(".banner").toMatch(/stored history/);

@@ -66,13 +66,14 @@ function callsIn(stream) {
 /** `size` and `window` apply only to a server that the tests start themselves. */
 export async function liveModel({ size = "usual", window = 8192 } = {}) {
   const llama = live.url ? undefined : await startLlama(live.llama[size], window);
-  const upstream = new URL(llama?.url ?? live.url);
-  upstream.pathname = `${upstream.pathname.replace(/\/$/, "")}/chat/completions`;
+
   const exchanges = [];
   const events = new EventEmitter();
 
   const relay = createServer(async (request, response) => {
     const body = await text(request);
+    const upstream = new URL(llama?.url ?? live.url);
+    upstream.pathname = upstream.pathname.replace(/\/$/, "") + request.url.slice("/v1".length);
     const exchange = { request: JSON.parse(body), status: 0, stream: "", calls: [], whole: false };
     exchanges.push(exchange);
     const left = new AbortController();

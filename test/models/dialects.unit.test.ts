@@ -124,10 +124,12 @@ describe("a model that takes over another's turn", () => {
 });
 
 test("presets follow the host and the model's name", () => {
-  expect(presetsFor("api.openai.com", "gpt-5")).toEqual(["outputLimitName"]);
-  expect(presetsFor("team.openai.azure.com", "gpt-5")).toEqual(["outputLimitName"]);
-  expect(presetsFor("openrouter.ai", "google/gemini-3-pro")).toEqual(["routedSignatures"]);
-  expect(presetsFor("api.groq.com", "deepseek-r1")).toEqual([]);
+  expect(presetsFor("openai-compatible api.openai.com gpt-5")).toEqual(["outputLimitName"]);
+  expect(presetsFor("openai-compatible team.openai.azure.com gpt-5")).toEqual(["outputLimitName"]);
+  expect(presetsFor("openai-compatible openrouter.ai google/gemini-3-pro")).toEqual([
+    "routedSignatures",
+  ]);
+  expect(presetsFor("openai-compatible api.groq.com deepseek-r1")).toEqual([]);
 });
 
 test.for([
@@ -217,14 +219,32 @@ test.for([
 const counts = { prompt_tokens: 100, completion_tokens: 10 };
 
 test.for([
-  ["a total that includes thinking", { usage: { ...counts, total_tokens: 5110 } }, 5010],
-  ["the choice", { choices: [{ usage: counts }] }, 10],
-  ["Groq's own field", { choices: null, x_groq: { usage: counts }, error: null }, 10],
-])("usage is read from %s", async ([, chunk, outputTokens]) => {
+  [
+    "a total that includes thinking",
+    { usage: { ...counts, total_tokens: 5110 } },
+    { outputTokens: 5010, reasoningTokens: 5000 },
+  ],
+  ["the choice", { choices: [{ usage: counts }] }, {}],
+  ["Groq's own field", { choices: null, x_groq: { usage: counts }, error: null }, {}],
+  [
+    "DeepSeek's count of cached tokens",
+    { usage: { ...counts, prompt_cache_hit_tokens: 64 } },
+    { cachedInputTokens: 64 },
+  ],
+  [
+    "counts that leave out the cached tokens",
+    { usage: { ...counts, prompt_tokens_details: { cached_tokens: 900, cache_write_tokens: 50 } } },
+    { inputTokens: 1050, cachedInputTokens: 900, cacheWriteTokens: 50 },
+  ],
+])("usage is read from %s", async ([, chunk, more]) => {
   server.replyWith(
     wholeStream(`data: ping\n\n${sse(delta({ content: "A" }), chunk)}${finish("stop")}`),
   );
-  expect((await ask(await connect())).usage).toEqual({ inputTokens: 100, outputTokens });
+  expect((await ask(await connect())).usage).toEqual({
+    inputTokens: 100,
+    outputTokens: 10,
+    ...more,
+  });
 });
 
 const upstream = {

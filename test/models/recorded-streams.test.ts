@@ -26,6 +26,11 @@ function read(file) {
     said.signature += delta.signature ?? "";
     usage.inputTokens = counted.input_tokens ?? counted.prompt_tokens ?? usage.inputTokens;
     usage.outputTokens = counted.output_tokens ?? counted.completion_tokens ?? usage.outputTokens;
+    const reasoned = counted.completion_tokens_details ?? counted.output_tokens_details ?? {};
+    usage.reasoningTokens =
+      reasoned.reasoning_tokens || reasoned.thinking_tokens || usage.reasoningTokens;
+    usage.cachedInputTokens =
+      counted.prompt_tokens_details?.cached_tokens || usage.cachedInputTokens;
     const { type, id, name } = event.content_block ?? {};
     if (type === "tool_use") calls.push({ id, name, json: "" });
     if (delta.partial_json) calls.at(-1).json += delta.partial_json;

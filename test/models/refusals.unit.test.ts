@@ -86,7 +86,8 @@ test.for([
   await expect(ask(await connect())).rejects.toThrow(advice);
 });
 
-const moduleOf = (doStream) => moduleModel({ specificationVersion: "v3", doStream }, settings, {});
+const moduleOf = (doStream) =>
+  moduleModel({ specificationVersion: "v3", doStream }, { ...settings, provider: "module" }, {});
 
 test("a request that the SDK cannot make is not tried again", async () => {
   const model = moduleOf(() => Promise.reject(new InvalidPromptError({ message: "No" })));
@@ -96,9 +97,13 @@ test("a request that the SDK cannot make is not tried again", async () => {
 test("a secret in a module's env, or in the query of a baseUrl, is masked in an error", async () => {
   const doStream = () => Promise.reject(new Error("Bad token tok-0123456789"));
   const withEnv = { ...settings, env: { TOKEN: "${TOKEN}" } };
-  const own = moduleModel({ specificationVersion: "v3", doStream }, withEnv, {
-    TOKEN: "tok-0123456789",
-  });
+  const own = moduleModel(
+    { specificationVersion: "v3", doStream },
+    { ...withEnv, provider: "module" },
+    {
+      TOKEN: "tok-0123456789",
+    },
+  );
   await expect(ask(own)).rejects.toThrow("Bad token ${TOKEN}");
   server.replyWith(refusal(401, "Bad key key-0123456789"));
   const baseUrl = `${server.model().baseUrl}?key=key-0123456789`;

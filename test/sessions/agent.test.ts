@@ -147,7 +147,7 @@ test.skipIf(!has.python)("in a chat, Ctrl-C ends the turn, and the session goes 
   const { app } = await chartProject();
   const code = await runInTerminal(
     app,
-    ["--session", "s"],
+    ["run", "--session", "s"],
     [
       ["> ", `${go("sending", { hold: true })}\r`],
       ["· call send", "\x03"],

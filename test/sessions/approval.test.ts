@@ -109,21 +109,23 @@ test.skipIf(!has.python)("on a terminal, `run` and its chat ask inline", async (
     ["[y/n]", "n\r"],
     ["[y/n]", "y\r"],
   ];
-  expect(await runInTerminal(app, [prompt], answers)).toBe(0);
+  expect(await runInTerminal(app, ["run", prompt], answers)).toBe(0);
   expect(
     await runInTerminal(
       app,
-      [],
+      ["run"],
       [["> ", `${prompt}\r`], ...answers, ["notices", ""], ["> ", "\x04"]],
     ),
   ).toBe(0);
-  expect(await runInTerminal(app, [prompt, "--session", "left"], [["[y/n]", "\x03"]])).toBe(3);
+  expect(await runInTerminal(app, ["run", prompt, "--session", "left"], [["[y/n]", "\x03"]])).toBe(
+    3,
+  );
   const reopened = [
     ["[y/n]", "\x03"],
     ["was cancelled.", ""],
     ["> ", "\x04"],
   ];
-  expect(await runInTerminal(app, ["--session", "left"], reopened)).toBe(0);
+  expect(await runInTerminal(app, ["run", "--session", "left"], reopened)).toBe(0);
   expect(world.runs.map(({ n }) => n)).toEqual([2, 2]);
 });
 

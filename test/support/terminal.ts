@@ -4,10 +4,11 @@ import { cli } from "./project.ts";
 
 const pty = "import pty, sys; sys.exit(pty.spawn(sys.argv[1:]) >> 8)";
 
-/** Runs `logos run` on a terminal, types each answer once its cue is shown, and returns the exit code. */
-export async function runInTerminal(app, args, exchanges) {
-  const child = spawn("python3", ["-c", pty, process.execPath, cli, "run", ...args], {
+/** Runs `logos` on a terminal, types each answer once its cue is shown, and returns the exit code. */
+export async function runInTerminal(app, args, exchanges, env = {}) {
+  const child = spawn("python3", ["-c", pty, process.execPath, cli, ...args], {
     cwd: app.folder,
+    env: { ...process.env, ...env },
   });
   const closed = once(child, "close");
   let screen = "";

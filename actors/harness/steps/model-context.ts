@@ -1,15 +1,24 @@
 // Builds what a model step shows the model beside the conversation. Every round asks for it, and it
 // seldom changes. The tools and the schema are therefore converted once for all of a process's
 // sessions, and `measureContext` recognises them by their identity.
+
 import { BoundedMap } from "../../../protocol/async/bounded-map.ts";
 import { type JsonObject, toJson } from "../../../protocol/json.ts";
 import type { Capability } from "../../../protocol/messages.ts";
 import type { Catalog } from "../../../protocol/routing/catalog.ts";
 import { sharedTools } from "../../../store/session/context.ts";
 import type { ModelContext, ToolSpec } from "../../../store/session/entries.ts";
+import { toolsWithSearch } from "../tool-search/offer.ts";
 
-/** `tools` are the names of the tools to offer. Without it, all are offered. */
-type ContextRequest = Omit<ModelContext, "tools"> & { tools: string[] | undefined };
+type ContextRequest = Omit<ModelContext, "tools" | "search"> & ToolChoice;
+
+interface ToolChoice {
+  /** The names of the tools to offer. Without it, all are offered. */
+  tools: string[] | undefined;
+  /** A longer list is replaced by a tool search, beside the tools in `always`. */
+  maxTools: number;
+  always: string[];
+}
 
 const what = "The model's context";
 const maxSelections = 64;
@@ -20,29 +29,43 @@ const schemas = new WeakMap<JsonObject, JsonObject>();
 
 /** Throws if a tool is unknown, or if the context cannot be recorded. */
 export function modelContextOf(catalog: Catalog, request: ContextRequest): ModelContext {
-  const { system, tools, resultChars, schema } = request;
+  const { system, tools: names, maxTools, always, resultChars, schema } = request;
+  const listed = selection(catalog, [names], () => toolSpecsOf(catalog, names));
+  const searches = listed.length > maxTools;
   return {
     system: toJson(system, what) as string,
-    tools: toolSpecsOf(catalog, tools),
+    tools: searches
+      ? selection(catalog, [names, always], () => toolsWithSearch(listed, always, catalog))
+      : listed,
     resultChars,
     schema: schema && replySchemaOf(schema),
+    search: searches ? { ...(names && { among: names }) } : undefined,
   };
 }
 
-function toolSpecsOf(catalog: Catalog, names: string[] | undefined): ToolSpec[] {
+export function toolSpecOf({ name, description = "", input }: Capability): ToolSpec {
+  return { name, description, input: forModels(input) };
+}
+
+/** Returns the list that `select` makes for these `inputs`, which is kept until the catalog changes. */
+function selection(catalog: Catalog, inputs: unknown[], select: () => ToolSpec[]): ToolSpec[] {
   const all = catalog.tools();
   const made = selections.get(all) ?? new BoundedMap<string, ToolSpec[]>(maxSelections);
-  const key = JSON.stringify(names ?? null);
+  const key = JSON.stringify(inputs);
   const known = made.get(key);
   if (known) return known;
-  for (const name of names ?? []) catalog.tool(name);
-  const specs = all
-    .filter(({ name }) => names?.includes(name) ?? true)
-    .map(({ name, description = "", input }) => ({ name, description, input: forModels(input) }));
-  const checked = toJson({ tools: specs }, what) as Pick<ModelContext, "tools">;
+  const checked = toJson({ tools: select() }, what) as Pick<ModelContext, "tools">;
   const tools = sharedTools(checked.tools);
   selections.set(all, made.set(key, tools));
   return tools;
+}
+
+function toolSpecsOf(catalog: Catalog, names: string[] | undefined): ToolSpec[] {
+  for (const name of names ?? []) catalog.tool(name);
+  return catalog
+    .tools()
+    .filter(({ name }) => names?.includes(name) ?? true)
+    .map(toolSpecOf);
 }
 
 function replySchemaOf(given: JsonObject): JsonObject {

@@ -18,10 +18,16 @@ export type ModelFailure = { error: Failure } & (
 
 type Remedy =
   /** `guess` is true if nothing shows for certain that the request was too long. */
-  { type: "shrink"; room: number; guess: boolean } | { type: "skipSummary" } | { type: "none" };
+  | { type: "shrink"; room: number; guess: boolean }
+  | { type: "skipSummary" }
+  /** The list of tools is most of a request that is too long. */
+  | { type: "searchTools" }
+  | { type: "none" };
 
 /** A refusal of unknown cause never shrinks a request below what the smallest real window holds. */
 const smallestWindowBytes = 8000;
+/** One search may give this many tools, so it cannot make a list of that length shorter. */
+const fewTools = 10;
 
 /** Returns what is wrong with a reply, if anything. Only a complete summary may replace history. */
 export function failureIn(
@@ -61,7 +67,15 @@ export function remedyFor(
   const guess = failure.kind === "refused" || (failure.kind === "overflow" && !summarise);
   const room = guess && request.reduced ? undefined : roomAfter(failure, request, openCall, calls);
   const gains = room && (planSummary(projection, room) ?? planShortening(projection, room));
-  return room && gains ? { type: "shrink", room, guess } : { type: "none" };
+  if (room && gains) return { type: "shrink", room, guess };
+  const { tools, search } = openCall.context;
+  const toolsFillIt =
+    failure.kind === "tooLong" &&
+    !summarise &&
+    !search &&
+    tools.length > fewTools &&
+    JSON.stringify(tools).length > openCall.bytes / 2;
+  return { type: toolsFillIt ? "searchTools" : "none" };
 }
 
 /** Returns a new estimate of the window in bytes, or undefined if a smaller request would not help. */

@@ -1,6 +1,7 @@
 // The `model` step. It records what the model is to be shown, calls the model node, and records the
 // reply. One step may take several calls: summaries to make room in the window, and then the chart's
 // own request.
+
 import type { AnyActorLogic } from "xstate";
 import type { CancelToken } from "../../../protocol/async/cancel-token.ts";
 import type { Caller } from "../../../protocol/calls/caller.ts";
@@ -34,6 +35,7 @@ import type { Schema } from "../../input-schema/compile.ts";
 import type { ModelAnswer, ModelArgs, ModelProgress } from "../../model/model.ts";
 import type { ModelInput, ModelOutput } from "../agent/steps.ts";
 import type { SessionBatch, SessionWriter } from "../session-writer.ts";
+import { readSearchCall, type ToolSearchSetting } from "../tool-search/offer.ts";
 import { assertWithinBudget, type SessionLimits } from "./budget.ts";
 import {
   type ContextWindow,
@@ -62,6 +64,7 @@ interface ModelStepDeps {
   limits: SessionLimits;
   /** The windows of each model and its fallbacks, by name. The config's `model` is under "". */
   windows: Record<string, ContextWindow[]>;
+  toolSearch: ToolSearchSetting;
   schemas: Map<AnyActorLogic, Schema>;
   closeDanglingToolCalls(batch: SessionBatch): void;
 }
@@ -82,7 +85,7 @@ export class ModelStep implements StepRunner<Request> {
   }
 
   open({ logic, input }: StepRequest, batch: SessionBatch): Request {
-    const { writer, caller, limits, windows, schemas } = this.#deps;
+    const { writer, limits, windows, schemas } = this.#deps;
     const { parent, calls } = writer.state;
     const schema = schemas.get(logic)?.schema;
     const {
@@ -114,7 +117,7 @@ export class ModelStep implements StepRunner<Request> {
       confined: tools ? true : undefined,
     };
     const { resultChars } = limits;
-    this.#prepare(modelContextOf(caller.catalog, { system, tools, resultChars, schema }), batch);
+    this.#prepare(this.#contextOf({ system, resultChars, schema }, tools, options), batch);
     return this.#requestWithin(roomIn(calls, windows[model ?? ""]), options, batch);
   }
 
@@ -124,7 +127,8 @@ export class ModelStep implements StepRunner<Request> {
     const openCall = writer.state.calls.modelCalls.get(call) as OpenModelCall;
     const quiet = !!(summarise ?? aside ?? openCall.context.schema) || undefined;
     const recorder = new StreamRecorder(writer, call);
-    const outcome = await this.#callModel(request, cancelToken, (progress) => {
+    const maySearch = this.#maySearch(request, openCall.context) || undefined;
+    const outcome = await this.#callModel(request, { cancelToken, maySearch }, (progress) => {
       if (!quiet || "retry" in progress) recorder.record(progress);
     });
     const entries = recorder.take();
@@ -136,6 +140,8 @@ export class ModelStep implements StepRunner<Request> {
       return this.#afterFailure(ended, { kind, error });
     }
     const answer = outcome.result as ModelAnswer;
+    if ("maxTools" in answer)
+      return this.#afterTooManyTools(ended, answer.refused, answer.maxTools);
     if ("refused" in answer)
       return this.#afterFailure(ended, {
         kind: "refused",
@@ -151,7 +157,7 @@ export class ModelStep implements StepRunner<Request> {
     )
       return this.#afterFailure(ended, failure, reply.usage);
 
-    const parts = reply.parts.map((part) => flagIfNotOffered(part, request, openCall.context));
+    const parts = reply.parts.map((part) => this.#checkedPart(part, request, openCall.context));
     entries.push({ type: "model.reply", call, ...reply, parts, quiet, warning: overflow?.reason });
     if (summarise) return this.#afterSummary(ended, summarise, textOf(parts));
     const schema = schemas.get(logic);
@@ -167,6 +173,25 @@ export class ModelStep implements StepRunner<Request> {
     const error = { code: "cancelled", message: "The reply was no longer wanted." } as const;
     batch.add({ type: "model.error", call, error });
     return error;
+  }
+
+  /** A step that lists its tools gets a tool search only if a provider has refused so many. */
+  #contextOf(
+    { system, resultChars, schema }: Omit<ModelContext, "tools">,
+    tools: string[] | undefined,
+    { aside }: ModelCallOptions,
+  ): ModelContext {
+    const { writer, caller, toolSearch } = this.#deps;
+    const mustList = toolSearch === false || aside;
+    const accepted = mustList ? Infinity : (writer.state.calls.maxTools ?? Infinity);
+    const maxTools = toolSearch && !tools ? 0 : accepted;
+    const always = typeof toolSearch === "object" ? toolSearch.always : [];
+    return modelContextOf(caller.catalog, { system, resultChars, schema, tools, maxTools, always });
+  }
+
+  /** Whether a tool search may replace this context's list. A call with no history sees no results. */
+  #maySearch({ aside }: ModelCallOptions, { tools, search }: ModelContext): boolean {
+    return this.#deps.toolSearch !== false && !aside && !search && tools.length > 0;
   }
 
   #prepare(context: ModelContext, batch: SessionBatch): void {
@@ -227,15 +252,33 @@ export class ModelStep implements StepRunner<Request> {
     return { entries, next };
   }
 
-  /** Records a failed call, and retries if there is a remedy. `usage` is that of a discarded reply. */
-  #afterFailure(
-    { request, openCall, entries }: EndedCall,
-    failure: ModelFailure,
-    usage?: Usage,
+  /** Asks again with a tool search in place of the list. */
+  #afterTooManyTools(
+    { request, openCall: { context }, entries }: EndedCall,
+    error: Failure,
+    statedMax = Infinity,
   ): StepResult {
+    const maxTools = Math.min(statedMax, context.tools.length - 1);
+    const { call, confined, model = "" } = request;
+    const { writer, windows } = this.#deps;
+    const reason = `${error.message} Asking again with a tool search in place of the list.`;
+    const tools = confined && context.tools.map(({ name }) => name);
+    const next = (batch: SessionBatch): Request => {
+      this.#prepare(this.#contextOf(context, tools, request), batch);
+      return this.#requestWithin(roomIn(writer.state.calls, windows[model]), request, batch);
+    };
+    const retry = { type: "model.retry", call, reason, delayMs: 0 } as const;
+    return { entries: [...entries, retry, { type: "model.error", call, error, maxTools }], next };
+  }
+
+  /** Records a failed call, and retries if there is a remedy. `usage` is that of a discarded reply. */
+  #afterFailure(ended: EndedCall, failure: ModelFailure, usage?: Usage): StepResult {
+    const { request, openCall, entries } = ended;
     const { call, summarise, reduced } = request;
     const { error, kind } = failure;
     const remedy = remedyFor(failure, request, openCall, this.#deps.writer.state.calls);
+    if (remedy.type === "searchTools" && this.#maySearch(request, openCall.context))
+      return this.#afterTooManyTools(ended, error);
     const isRefusal = kind === "refused" || kind === "badSummary";
     const failed = {
       type: "model.error",
@@ -249,7 +292,7 @@ export class ModelStep implements StepRunner<Request> {
     const message = needsSummary
       ? `The conversation needs a summary, which failed. ${error.message}`
       : error.message;
-    if (remedy.type === "none")
+    if (remedy.type === "none" || remedy.type === "searchTools")
       return { entries: [...entries, failed], error: { ...error, message } };
 
     const nextAction =
@@ -270,9 +313,22 @@ export class ModelStep implements StepRunner<Request> {
     return { entries: [...entries, retry, failed], next };
   }
 
+  /** Reads a call that a tool search led to, and marks one as invalid if the step listed other tools. */
+  #checkedPart(part: Part, { confined }: ModelCallOptions, { tools, search }: ModelContext): Part {
+    if (part.type !== "call") return part;
+    const call = search ? readSearchCall(part, search, this.#deps.caller.catalog) : part;
+    if (!confined || call.search || (search && call.flaw)) return call;
+    const allowed = search?.among ?? tools.map(({ name }) => name);
+    if (allowed.includes(call.name)) return call;
+    const advice = search
+      ? "Search for another."
+      : `The tools are: ${allowed.join(", ") || "none"}.`;
+    return { ...call, flaw: `That tool cannot be used here. ${advice}` };
+  }
+
   async #callModel(
     { call: id, seq, node = systemNodes.model }: Request,
-    cancelToken: CancelToken,
+    { cancelToken, maySearch }: { cancelToken: CancelToken; maySearch: true | undefined },
     onProgress: (progress: ModelProgress) => void,
   ): Promise<Outcome> {
     const { writer, caller } = this.#deps;
@@ -281,7 +337,12 @@ export class ModelStep implements StepRunner<Request> {
     const options = {
       cancelToken,
       // The entries are taken as the call is sent, so that nothing holds them while the model works.
-      argsFor: (): ModelArgs => ({ session, position: seq, recent: writer.takeRecent(seq) }),
+      argsFor: (): ModelArgs => ({
+        session,
+        position: seq,
+        recent: writer.takeRecent(seq),
+        maySearch,
+      }),
       onProgress: (data: Json) => onProgress(data as ModelProgress),
     };
     let route = caller.catalog.modelRoute(node);
@@ -294,18 +355,6 @@ export class ModelStep implements StepRunner<Request> {
       route = other;
     }
   }
-}
-
-/** Marks a call as invalid if the step restricts its tools, and the model named another. */
-function flagIfNotOffered(
-  part: Part,
-  { confined }: ModelCallOptions,
-  { tools }: ModelContext,
-): Part {
-  if (!confined || part.type !== "call" || tools.some(({ name }) => name === part.name))
-    return part;
-  const offered = tools.map(({ name }) => name).join(", ") || "none";
-  return { ...part, flaw: `That tool cannot be used here. The tools are: ${offered}.` };
 }
 
 async function parseStructured(text: string, schema: Schema): Promise<Outcome> {

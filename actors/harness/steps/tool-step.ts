@@ -9,7 +9,12 @@ import { type Failure, LogosError, toError, toFailure } from "../../../protocol/
 import { type Json, toJson } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
 import type { Route } from "../../../protocol/routing/catalog.ts";
-import type { SessionBody, ToolCall } from "../../../store/session/entries.ts";
+import type {
+  CallPart,
+  SessionBody,
+  ToolCall,
+  ToolSearchScope,
+} from "../../../store/session/entries.ts";
 import type { Entry, Transcript } from "../../../store/stream/transcript.ts";
 import type { FailpointHook } from "../../node/failpoints.ts";
 import { stepOf } from "../agent/steps.ts";
@@ -66,7 +71,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
       name,
       args: toJson(args, `The input of ${name}`),
       ...(askedCall && !askedCall.made ? { asked } : { belated: asked !== undefined || undefined }),
-      ...this.#routeOrRefusal(name, askedCall?.part.flaw),
+      ...this.#destinationOf(name, askedCall?.part),
     });
     if ("route" in entry && entry.route.approval) batch.add({ type: "approval.request", call });
     return entry;
@@ -80,7 +85,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const outcome =
       "route" in entry
         ? await this.#sendIfAllowed(entry, { cancelToken, onResend })
-        : { error: entry.refusal };
+        : await this.#answerHere(entry);
     const entries: SessionBody[] = [{ type: "tool.result", call: entry.call, cutOff, ...outcome }];
     if (!("error" in outcome)) return { entries, result: outcome.result };
     // These errors are not the tool's answer, so the call stays open for the next harness to resend.
@@ -117,13 +122,25 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     }
   }
 
-  #routeOrRefusal(name: string, flaw: string | undefined): { route: Route } | { refusal: Failure } {
-    if (flaw) return { refusal: { code: "invalid_arguments", message: flaw } };
+  #destinationOf(
+    name: string,
+    asked: CallPart | undefined,
+  ): { route: Route } | { refusal: Failure } | { search: ToolSearchScope } {
+    if (asked?.flaw) return { refusal: { code: "invalid_arguments", message: asked.flaw } };
+    if (asked?.search && asked.name === name) return { search: asked.search };
     try {
       return { route: this.#deps.caller.catalog.tool(name) };
     } catch (error) {
       return { refusal: toFailure(error) };
     }
+  }
+
+  async #answerHere(call: Exclude<ToolCall, Routed>): Promise<Outcome> {
+    if ("refusal" in call) return { error: call.refusal };
+    const { searchTools } = await import("../tool-search/search.ts");
+    const { writer, caller } = this.#deps;
+    const maxChars = writer.state.calls.projection.context.resultChars;
+    return searchTools(caller.catalog, call.args, { ...call.search, maxChars });
   }
 
   /** Whether an earlier harness recorded the call, or its approval, and so may have sent it. */

@@ -9,7 +9,7 @@ import { tryParseJson } from "../../../protocol/text/json-text.ts";
 import { maskSecrets } from "../../../protocol/text/secrets.ts";
 import { rootCauseOf } from "../../http/fetch.ts";
 import { allKnown, firstAt } from "../dialects.ts";
-import { Refusal, Retryable, ServerError } from "../model.ts";
+import { Refusal, Retryable, ServerError, TooManyTools } from "../model.ts";
 import type { Endpoint } from "./endpoint.ts";
 import { waitAskedFor } from "./waits.ts";
 
@@ -55,6 +55,9 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
       afterMs,
     );
 
+  const [, maxTools] = allKnown("tooManyTools").flatMap((cap) => cap.exec(words) ?? []);
+  if (maxTools && status !== 429)
+    return new TooManyTools(`${host} refused the request (${status}): ${quoted}`, Number(maxTools));
   if (status === 429) {
     const overLimit = overWholeMinute(words);
     // A shorter conversation may get under the account's limit, but a fallback has none to get under.
@@ -144,8 +147,6 @@ function adviceFor(status: number, quoted: string, endpoint: Endpoint): string {
       : 'It wants an API key: set "apiKeyEnv".';
   if (/'max_tokens'.*'max_completion_tokens'/.test(quoted))
     return 'Put "max_completion_tokens" in "options", in place of "max_tokens".';
-  if (/'tools'.*too long/.test(quoted))
-    return 'Offer it fewer, with the "tools" of an MCP server or of a model step.';
   const noSuchModel =
     /\bmodel\b.{0,100}\b(not (found|exist)|unknown)\b|\b(unknown|invalid|no such|not a valid) model/i;
   // A server that has no such path may quote it, and Gemini's paths hold the model's name.

@@ -5,7 +5,15 @@
 import type { LanguageModelV3, SharedV3Warning } from "@ai-sdk/provider";
 import { untilAborted } from "../../../protocol/async/cancel-token.ts";
 import { hasCode } from "../../../protocol/errors.ts";
-import { type CheckedReply, type Model, Refusal, type ReplyRequest, Retryable } from "../model.ts";
+import { maxToolsFor } from "../dialects.ts";
+import {
+  type CheckedReply,
+  type Model,
+  Refusal,
+  type ReplyRequest,
+  Retryable,
+  TooManyTools,
+} from "../model.ts";
 import { withNote } from "../notes.ts";
 import { overflowOf } from "../reply/overflow.ts";
 import { ReplyReader } from "../reply/reply-reader.ts";
@@ -51,16 +59,20 @@ export class SdkModel implements Model {
   readonly #warned = new Set<string>();
   /** The form that this model has been found to need, from which every session's requests start. */
   #usualForm: RequestForm;
+  /** The most tools that the provider is known to take, so that a longer list is never sent. */
+  #maxTools: number;
 
   constructor(sdkProvider: SdkProvider, settings: SdkSettings) {
     this.maxRetries = settings.maxRetries;
     this.maxOutputTokens = settings.maxOutputTokens;
     this.#provider = sdkProvider;
+    this.#maxTools = maxToolsFor(sdkProvider.origin);
     this.#settings = { ...settings, origin: sdkProvider.origin };
     this.#usualForm = { adjustments: new Set(sdkProvider.presets), demotions: new Map() };
   }
 
   async reply(request: ReplyRequest): Promise<CheckedReply> {
+    this.#assertTakesTools(request);
     let form = this.#usualForm;
     const remedies: string[] = [];
     for (let doubted = false; ; ) {
@@ -75,6 +87,10 @@ export class SdkModel implements Model {
           continue;
         }
         const failure = classify(error, this.#provider.endpoint);
+        if (failure instanceof TooManyTools) {
+          this.#maxTools = failure.maxTools;
+          throw failure;
+        }
         const guess = failure instanceof Refusal && !failure.objectsToContent;
         const mendable = mayBeAboutForm(error) && !hasCode(failure, "context_full");
         const change =
@@ -85,6 +101,16 @@ export class SdkModel implements Model {
         request.onRestart(remedies.at(-1) ?? "");
       }
     }
+  }
+
+  #assertTakesTools({ context: { tools } }: ReplyRequest): void {
+    const maxTools = this.#maxTools;
+    if (tools.length <= maxTools) return;
+    const { host } = this.#provider.endpoint;
+    throw new TooManyTools(
+      `${host} takes at most ${maxTools} tools, and there are ${tools.length}.`,
+      maxTools,
+    );
   }
 
   /** Makes later requests start from a form that has worked, each change within its own scope. */

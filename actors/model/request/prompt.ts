@@ -7,6 +7,7 @@ import type {
 } from "@ai-sdk/provider";
 import type { Part } from "../../../store/session/entries.ts";
 import type { ShownImage, ShownResult } from "../../../store/session/tool-result-view.ts";
+import { asModelMadeIt } from "../../../store/session/tool-search.ts";
 import type { View } from "../model.ts";
 import { noteIn } from "../notes.ts";
 import type { Adjustment } from "./adjustments.ts";
@@ -27,7 +28,7 @@ export function toPrompt(
   { context: { system, schema }, messages }: View,
   recipient: Recipient,
 ): LanguageModelV3Prompt {
-  const { origin, images, promptCaching, tools, adjustments } = recipient;
+  const { origin, images, promptCaching, adjustments } = recipient;
   /**
    * Returns the index of the latest reply that needed an adjustment, or -1. The adjustment applies
    * to all the messages before that.
@@ -46,7 +47,7 @@ export function toPrompt(
   const shown = newestImages(withImages, promptCaching);
   const ids = new CallIds();
   const converted = messages.flatMap((message, i) => {
-    if (message.role === "tool") return resultMessages(message.results, ids, tools, shown);
+    if (message.role === "tool") return resultMessages(message.results, ids, shown);
     // Anthropic refuses a text that is blank.
     if (message.role !== "assistant")
       return fromUser(message.text.trim() ? message.text : "[An empty message.]");
@@ -81,16 +82,14 @@ function fromUser(text: string): LanguageModelV3Message {
 function resultMessages(
   results: ShownResult[],
   ids: CallIds,
-  tools: OfferedTools,
   shown: Set<ShownImage>,
 ): LanguageModelV3Message[] {
-  const content = results.map(({ name, text, failed, images = [] }) => {
+  const content = results.map(({ text, failed, images = [] }) => {
     const hidden = images.some((image) => !shown.has(image));
     const value = hidden ? `${text}\n[Not every image can be shown to you.]` : text;
     return {
       type: "tool-result" as const,
-      toolCallId: ids.answer(),
-      toolName: tools.shownName(name),
+      ...ids.answer(),
       output: { type: failed ? ("error-text" as const) : ("text" as const), value },
     };
   });
@@ -122,10 +121,9 @@ function assistantMessage(
   const content = parts.flatMap((part): AssistantMessage["content"] => {
     const providerOptions = part.extra as SharedV3ProviderOptions | undefined;
     if (part.type === "call") {
-      const [toolName, input] = [tools.shownName(part.name), tools.shownArgs(part)];
-      return [
-        { type: "tool-call", toolCallId: ids.ask(part.id), toolName, input, providerOptions },
-      ];
+      const call = asModelMadeIt(part);
+      const [toolName, input] = [tools.shownName(call.name), tools.shownArgs(call)];
+      return [{ type: "tool-call", ...ids.ask(call.id, toolName), input, providerOptions }];
     }
     if (part.type === "reasoning") return [{ type: "reasoning", text: part.text, providerOptions }];
     return part.text.trim() ? [{ type: "text", text: part.text, providerOptions }] : [];
@@ -135,23 +133,26 @@ function assistantMessage(
   return [withReasoning({ role: "assistant", content }, adjustments)];
 }
 
+type NamedCall = { toolCallId: string; toolName: string };
+
 /** Hands a provider's ids back as they came, unless they are missing or repeated. */
 class CallIds {
   readonly #used = new Set<string>();
-  readonly #unanswered: string[] = [];
+  readonly #unanswered: NamedCall[] = [];
 
-  ask(given: string): string {
+  ask(given: string, toolName: string): NamedCall {
     let id = given;
     for (let n = this.#used.size; !id || this.#used.has(id); n += 1) {
       // Nine letters and digits is the one form that every provider takes.
       id = `call${n.toString(36).padStart(5, "0")}`;
     }
     this.#used.add(id);
-    this.#unanswered.push(id);
-    return id;
+    const call = { toolCallId: id, toolName };
+    this.#unanswered.push(call);
+    return call;
   }
 
-  answer(): string {
-    return this.#unanswered.shift() ?? "";
+  answer(): NamedCall {
+    return this.#unanswered.shift() ?? { toolCallId: "", toolName: "" };
   }
 }

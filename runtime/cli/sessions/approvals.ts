@@ -1,32 +1,12 @@
 // Asks at the terminal about the calls that await approval during a turn, for `showTurn`. With no
 // terminal, it prints them, and the command exits with code 3.
-import { createInterface, type Interface } from "node:readline";
+
 import type { TurnResult } from "../../../actors/harness/requests.ts";
 import { hasCode } from "../../../protocol/errors.ts";
 import type { PendingCall } from "../../api/types.ts";
 import type { ClientSession, WatchedTurn } from "../../client/session.ts";
+import type { Ask } from "../ask.ts";
 import { printErr, printJson } from "../output.ts";
-
-/** Resolves to the line that was typed, or to undefined after Ctrl-C or Ctrl-D. */
-export type Ask = (question: string) => Promise<string | undefined>;
-
-/** Returns undefined if there is no terminal. A chat passes the reader that it already has. */
-export function askAtTerminal(shared?: Interface): Ask | undefined {
-  if (!process.stdin.isTTY || !process.stderr.isTTY) return undefined;
-  return async (question) => {
-    const lines = shared ?? createInterface({ input: process.stdin, output: process.stderr });
-    const asking = new AbortController();
-    const giveUp = (): void => asking.abort();
-    lines.once("close", giveUp).once("SIGINT", giveUp);
-    const answer = await new Promise<string | undefined>((resolve) => {
-      asking.signal.addEventListener("abort", () => resolve(undefined));
-      lines.question(question, { signal: asking.signal }, resolve);
-    });
-    lines.off("close", giveUp).off("SIGINT", giveUp);
-    if (!shared) lines.close();
-    return answer;
-  };
-}
 
 /** Follows a turn to its end, and asks about each call that awaits approval, if it can ask. */
 export async function withApprovals<Result>(

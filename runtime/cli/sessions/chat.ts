@@ -2,9 +2,9 @@ import { createInterface } from "node:readline";
 import { parseEvent } from "../../../actors/chart/effects.ts";
 import { type ErrorCode, hasCode, messageOf } from "../../../protocol/errors.ts";
 import type { ClientSession } from "../../client/session.ts";
+import { askAtTerminal } from "../ask.ts";
 import { printErr } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
-import { askAtTerminal } from "./approvals.ts";
 import { showTurn } from "./show-turn.ts";
 
 const help = "Type a prompt, or /send EVENT. Ctrl-C ends a turn, and Ctrl-D leaves.";

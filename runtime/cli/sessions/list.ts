@@ -3,6 +3,7 @@ import { describeState } from "../../../store/chart/persisted-chart.ts";
 import type { SessionSummary } from "../../../store/index/summary.ts";
 import type { SessionInfo, SessionListOptions, SessionPage } from "../../api/types.ts";
 import { type Annotate, listAllSessions, listSessions } from "../../client/session-list.ts";
+import { costText } from "../../render/usage.ts";
 import { numberOf } from "../flags.ts";
 import { counted, oneLine, printErr, printJson, printTable, utc } from "../output.ts";
 import { type CommonOptions, describeStorage, transcriptOf, warnIfElsewhere } from "../project.ts";
@@ -58,8 +59,19 @@ function mayNeedMigration({ state, value, machine, parent }: SessionSummary): bo
 }
 
 function printSessions(rows: (SessionInfo & { wouldStop?: string })[]): void {
+  const hasCost = rows.some(({ usage }) => usage.cost !== undefined);
   printTable([
-    ["ID", "STATE", "CHART", "TURNS", "TOKENS IN", "TOKENS OUT", "UPDATED (UTC)", "FIRST PROMPT"],
+    [
+      "ID",
+      "STATE",
+      "CHART",
+      "TURNS",
+      "TOKENS IN",
+      "TOKENS OUT",
+      ...(hasCost ? ["COST"] : []),
+      "UPDATED (UTC)",
+      "FIRST PROMPT",
+    ],
     ...rows.map(
       ({ id, state, value = {}, turns, usage, updatedAt, firstPrompt, actorId, wouldStop }) => [
         id,
@@ -68,6 +80,7 @@ function printSessions(rows: (SessionInfo & { wouldStop?: string })[]): void {
         turns,
         usage.inputTokens,
         usage.outputTokens,
+        ...(hasCost ? [usage.cost === undefined ? "" : costText(usage.cost)] : []),
         updatedAt ? utc(updatedAt).slice(0, 19) : "",
         oneLine(actorId ? `${actorId}: ${firstPrompt}` : firstPrompt, 40),
       ],

@@ -6,9 +6,10 @@ import { describeState } from "../../../store/chart/persisted-chart.ts";
 import type { SessionSnapshot } from "../../api/types.ts";
 import type { ClientSession, WatchedTurn } from "../../client/session.ts";
 import { lineReader } from "../../render/entries.ts";
+import { type Ask, askAtTerminal } from "../ask.ts";
 import { oneLine, print, printErr, printJson, write } from "../output.ts";
 import type { CommonOptions } from "../project.ts";
-import { type Ask, askAtTerminal, withApprovals } from "./approvals.ts";
+import { withApprovals } from "./approvals.ts";
 
 /** The labels from `lineReader` that are printed during a turn. */
 const progressLabels =

@@ -23,7 +23,7 @@ import { lineReader } from "../../render/entries.ts";
 import { interruption } from "../interruption.ts";
 import { oneLine, print } from "../output.ts";
 import { audit } from "./demo-audit.ts";
-import { liveModels } from "./init.ts";
+import { liveModelLines } from "./model-choices.ts";
 
 const session = "demo";
 const prompt = "Book and pay every invoice in the inbox, then write a summary.";
@@ -107,7 +107,7 @@ function printResult(folder: string): void {
   }
   print(`\nThe plugin, its files and the transcript are in ${folder}`);
   print('To use a live model, replace "model" in its logos.json with one of these:');
-  print(liveModels);
+  print(liveModelLines(process.env));
   print("To begin your own project, run `logos init` in an empty folder.");
 }
 

@@ -1,4 +1,5 @@
 // Adds up turns, tokens, latency and errors, by period and by tool, for the Activity page.
+import { addUsage, noUsage, type Usage } from "../../../store/session/usage.ts";
 import { maxSessions, type Work } from "../history/activity.ts";
 import type { History } from "../history/history.ts";
 
@@ -6,13 +7,7 @@ import type { History } from "../history/history.ts";
 export type Tally = { count: number; errors: number; medianMs?: number; p95Ms?: number };
 
 /** `calls` are of every tool, or of the one that the query names. */
-export type Period = {
-  from: number;
-  turns: Tally;
-  calls: Tally;
-  inputTokens: number;
-  outputTokens: number;
-};
+export type Period = { from: number; turns: Tally; calls: Tally } & Usage;
 
 export type ActivityView = {
   periodMs: number;
@@ -76,8 +71,7 @@ function periodOf(from: number, work: Work[], tool: string | undefined): Period 
     calls: tallyOf(
       work.filter((each) => each.kind === "tool" && each.name === (tool ?? each.name)),
     ),
-    inputTokens: usages.reduce((sum, { inputTokens }) => sum + inputTokens, 0),
-    outputTokens: usages.reduce((sum, { outputTokens }) => sum + outputTokens, 0),
+    ...usages.reduce(addUsage, noUsage()),
   };
 }
 

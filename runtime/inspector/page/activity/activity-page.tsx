@@ -1,4 +1,5 @@
 import type { ReactNode } from "react";
+import { costText } from "../../../render/usage.ts";
 import type { ActivityView, Period, Tally } from "../../views/activity.ts";
 import { useView } from "../link.ts";
 import { Empty } from "../parts/empty.tsx";
@@ -11,6 +12,9 @@ const ranges = ["hour", "day", "week", "month"] as const;
 const compact = new Intl.NumberFormat(undefined, { notation: "compact" }).format;
 const countText = (count: number): string => count.toLocaleString();
 const timeText = (ms: number | undefined): string => (ms === undefined ? "–" : durationText(ms));
+
+const shareText = (part: number | undefined, whole: number, what: string): string | undefined =>
+  part ? `${Math.round((100 * part) / whole)}% ${what}` : undefined;
 
 export function ActivityPage({ route }: { route: PageRoute }): ReactNode {
   const { range: chosen, tool } = route.options ?? {};
@@ -83,9 +87,17 @@ function Charts({
     of("95th percentile", "second", (period) => period[kind].p95Ms),
     of("median", "first", (period) => period[kind].medianMs),
   ];
-  const tokens = [
-    of("in", "second", ({ inputTokens }) => inputTokens),
-    of("out", "first", ({ outputTokens }) => outputTokens),
+  const inputTokens = [
+    of("cached", "second", ({ cachedInputTokens }) => cachedInputTokens),
+    of(
+      "not cached",
+      "first",
+      ({ inputTokens, cachedInputTokens = 0 }) => inputTokens - cachedInputTokens,
+    ),
+  ];
+  const outputTokens = [
+    of("reasoning", "second", ({ reasoningTokens }) => reasoningTokens),
+    of("reply", "first", ({ outputTokens, reasoningTokens = 0 }) => outputTokens - reasoningTokens),
   ];
   const errors = [
     of("turns", "failed", ({ turns }) => turns.errors),
@@ -110,11 +122,35 @@ function Charts({
         {...timing}
       />
       <Bars
-        title="Tokens"
-        total={countText(total.inputTokens + total.outputTokens)}
-        series={tokens}
+        title="Errors"
+        total={countText(total.turns.errors + total.calls.errors)}
+        series={errors}
         {...adding}
       />
+      <Bars
+        title="Tokens in"
+        total={countText(total.inputTokens)}
+        unit={shareText(total.cachedInputTokens, total.inputTokens, "cached")}
+        series={inputTokens}
+        {...adding}
+      />
+      <Bars
+        title="Tokens out"
+        total={countText(total.outputTokens)}
+        unit={shareText(total.reasoningTokens, total.outputTokens, "reasoning")}
+        series={outputTokens}
+        {...adding}
+      />
+      {total.cost !== undefined && (
+        <Bars
+          title="Cost"
+          total={costText(total.cost)}
+          series={[of("cost", "first", ({ cost }) => cost)]}
+          times={times}
+          format={costText}
+          leastTop={0.0002}
+        />
+      )}
       <Bars
         title={calls}
         total={countText(total.calls.count)}
@@ -127,12 +163,6 @@ function Charts({
         unit="median"
         series={latencies("calls")}
         {...timing}
-      />
-      <Bars
-        title="Errors"
-        total={countText(total.turns.errors + total.calls.errors)}
-        series={errors}
-        {...adding}
       />
     </div>
   );

@@ -14,6 +14,8 @@ interface BarsProps {
   series: Series[];
   /** Whether the series add up. Otherwise each is drawn in front of the last. */
   isStacked?: boolean;
+  /** The least value at the top of the scale. The default, 2, keeps the marks of a count whole. */
+  leastTop?: number;
   format(value: number): string;
 }
 
@@ -25,13 +27,14 @@ export function Bars({
   times,
   series,
   isStacked,
+  leastTop = 2,
   format,
 }: BarsProps): ReactNode {
   const valuesAt = (nth: number): number[] => series.map(({ values }) => values[nth] ?? 0);
   const heights = times.map((_, nth) =>
     isStacked ? valuesAt(nth).reduce((sum, value) => sum + value) : Math.max(...valuesAt(nth)),
   );
-  const top = roundUp(Math.max(...heights, 2));
+  const top = roundUp(Math.max(...heights, leastTop));
   const describe = (time: number, nth: number): string => {
     const known = series.flatMap(({ name, values: { [nth]: value } }) =>
       value === undefined ? [] : `${name}: ${format(value)}`,

@@ -1,5 +1,6 @@
 import { type ReactNode, useState } from "react";
 import { sessionAddress } from "../../../../protocol/names.ts";
+import { usageText } from "../../../render/usage.ts";
 import type { Item } from "../../history/conversation.ts";
 import { act } from "../link.ts";
 import { ActionButton } from "../parts/buttons.tsx";
@@ -75,11 +76,7 @@ function Reply({ item, session, at }: Of<"model">): ReactNode {
         ) : (
           <span>{durationText(ms)}</span>
         )}
-        {usage && usage.inputTokens + usage.outputTokens > 0 && (
-          <span>
-            {usage.inputTokens} tokens in, {usage.outputTokens} out
-          </span>
-        )}
+        {usage && usage.inputTokens + usage.outputTokens > 0 && <span>{usageText(usage)}</span>}
         <a href={hrefOf({ page: "sessions", id: session, at, options: { saw: String(seq) } })}>
           what it saw
         </a>

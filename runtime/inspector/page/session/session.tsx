@@ -1,5 +1,6 @@
 import type { ReactNode } from "react";
 import { sessionAddress } from "../../../../protocol/names.ts";
+import { usageText } from "../../../render/usage.ts";
 import type { SessionView } from "../../views/session.ts";
 import { useView } from "../link.ts";
 import { useSettled } from "../parts/click-guard.ts";
@@ -145,9 +146,7 @@ function Facts({ view, at }: { view: SessionView; at?: number }): ReactNode {
             : `timer ${isOverdue ? "overdue since" : "at"} ${whenText(wakesAt)}`}
         </span>
       )}
-      <span>
-        {usage.inputTokens.toLocaleString()} tokens in, {usage.outputTokens.toLocaleString()} out
-      </span>
+      <span>{usageText(usage)}</span>
       <span>{seq.toLocaleString()} entries</span>
       {parent && (
         <span>
