@@ -19,6 +19,8 @@ interface MessageRules {
    * `tail` too when the event ends. The stream goes on, unless the replacement `isLast`.
    */
   replaceTooLarge?(head: string, tail: string | undefined): Replacement | undefined;
+  /** Whether a JSON object that stands in an event stream with no `data:` is read as a message. */
+  readsBareJson?: boolean;
   /** Called whenever bytes arrive, also for a comment that only keeps the connection open. */
   onBytes?(): void;
 }
@@ -82,7 +84,7 @@ function eachEvent(rules: MessageRules): Transformer {
     },
   });
   // The parser's own limit would end the stream, so the size of each event is counted here.
-  const newEvent = () => ({ chars: 0, head: "", tail: "", isReplaced: false });
+  const newEvent = () => ({ chars: 0, head: "", tail: "", bare: "", isReplaced: false });
   let event = newEvent();
   let lastChar = "";
 
@@ -99,22 +101,24 @@ function eachEvent(rules: MessageRules): Transformer {
     event.chars += piece.length;
     event.head += piece.slice(0, endChars - event.head.length);
     event.tail = (event.tail + piece.slice(-endChars)).slice(-endChars);
-    if (event.chars <= rules.maxChars) parser.feed(piece);
+    const isBare = rules.readsBareJson && /^\s*\{/.test(event.head);
+    if (isBare && event.chars <= rules.maxChars) event.bare += piece;
+    else if (event.chars <= rules.maxChars) parser.feed(piece);
     else if (wasWithinLimit) {
       parser.reset();
       replace(undefined);
     }
   };
-  const transformer: Transformer = {
-    isDone: false,
-    feed(text) {
-      output = "";
+  const bareEvent = (): string =>
+    event.bare && [rules.rewrite(event.bare.trim())].flat().map((data) => formatEvent({ data })).join("");
+  const transformer: Transformer = { isDone: false, feed(text) { output = "";
       let from = 0;
       // Two line ends in a row close an event, and the first may have come in the last chunk.
       for (const { index } of (lastChar + text).matchAll(/\n\n|\n\r|\r\r/g)) {
         const end = index + 2 - lastChar.length;
         add(text.slice(from, end));
         if (event.chars > rules.maxChars && !event.isReplaced) replace(event.tail);
+        output += bareEvent();
         [event, from] = [newEvent(), end];
       }
       add(text.slice(from));
@@ -122,7 +126,7 @@ function eachEvent(rules: MessageRules): Transformer {
       return output;
     },
     // An event that the stream left unfinished is dropped, as the standard requires.
-    end: () => "",
+    end: bareEvent,
   };
   return transformer;
 }

@@ -46,7 +46,9 @@ export function watching(fetch: Fetch, rewrite = (event: string): string => even
       what,
       maxChars: maxValueBytes,
       onBytes,
-      rewrite(message) {
+ // Gemini reports an error in mid-stream as bare JSON.
+ readsBareJson: true,
+ rewrite(message) {
         if (!response.ok) return message;
         assertShallow(message, what, maxEventDepth);
         inexactArguments.noteIn(message);

@@ -177,10 +177,14 @@ function reasonOf(error: unknown): string {
   return cause.message || systemCode(cause) || cause.name;
 }
 
-/** Finds the message in an error's body. Gemini puts it in a list, and a gateway nests another. */
+/**
+ * Finds the message in an error's body. Gemini puts it in a list, the Responses API in a `response`,
+ * and a gateway nests another.
+ */
 function reasonIn(body: unknown, depth = 0): string {
   const [parsed] = [typeof body === "string" ? (tryParseJson(body) ?? body) : body].flat();
-  const error = isObject(parsed) && isObject(parsed.error) ? parsed.error : parsed;
+  const holder = isObject(parsed) && isObject(parsed.response) ? parsed.response : parsed;
+  const error = isObject(holder) && isObject(holder.error) ? holder.error : parsed;
   const nested = depth < 2 && firstAt("reasonAt", error);
   return nested ? `${messageOf(error)}: ${reasonIn(nested, depth + 1)}` : messageOf(error ?? body);
 }
