@@ -11,7 +11,7 @@ import {
   wholeStream,
 } from "../support/model-server.ts";
 import { expectFailure, failure, project, scripted } from "../support/project.ts";
-import { expectAcceptable } from "../support/provider-rules.ts";
+import { expectAcceptable } from "../support/providers/imitation.ts";
 
 async function provider() {
   const server = await startModelServer();

@@ -14,7 +14,7 @@ import {
   wholeStream,
 } from "../support/model-server.ts";
 import { expectFailure, fixture, Project, project } from "../support/project.ts";
-import { expectAcceptable } from "../support/provider-rules.ts";
+import { expectAcceptable } from "../support/providers/imitation.ts";
 
 const plugins = { awkward: fixture("awkward.mjs") };
 

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { sse, startModelServer, textReply, wholeStream } from "../support/model-server.ts";
 import { Project } from "../support/project.ts";
-import { expectAcceptable } from "../support/provider-rules.ts";
+import { expectAcceptable } from "../support/providers/imitation.ts";
 import { sharedData } from "../support/shared-data.ts";
 
 const folder = sharedData("streams");

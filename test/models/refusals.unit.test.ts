@@ -11,7 +11,7 @@ import {
   user,
 } from "../support/model-client.ts";
 import { delta, finish, refusal, sse, textReply, wholeStream } from "../support/model-server.ts";
-import { expectAcceptable } from "../support/provider-rules.ts";
+import { expectAcceptable } from "../support/providers/imitation.ts";
 
 const { server, connect } = await modelOnLoopback();
 const sent = (nth) => JSON.stringify(server.requests[nth].body);

@@ -12,7 +12,7 @@ import {
   wholeStream,
 } from "../support/model-server.ts";
 import { failure, Project, project } from "../support/project.ts";
-import { expectAcceptable } from "../support/provider-rules.ts";
+import { expectAcceptable } from "../support/providers/imitation.ts";
 
 const server = await startModelServer();
 afterAll(server.close);
