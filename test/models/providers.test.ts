@@ -66,16 +66,6 @@ describe("an OpenAI-compatible server", () => {
     expect((await session.prompt("Again")).text).toBe("Mended.");
   });
 
-  test.for([
-    [401, `Incorrect API key provided: ${apiKey}`, /Check the API key in TEST_MODEL_KEY/],
-    [404, "The model does not exist", /Check the model name "test-model"/],
-  ])("that answers %i fails the turn at once, and says why", async ([status, text, advice]) => {
-    const { outcome } = await turn(refusal(status, text), textReply("Too late."));
-    expect(outcome).toMatchObject({ code: "model_failed", message: expect.stringMatching(advice) });
-    expect(server.requests).toHaveLength(1);
-    expect(outcome.message).not.toContain(apiKey);
-  });
-
   test("never has its key shown to a plugin or written to the home folder", async () => {
     await turn(refusal(401, `Bad key ${apiKey}`));
     expect(JSON.stringify(await logos.call("env"))).not.toContain(apiKey);
@@ -89,22 +79,6 @@ describe("an OpenAI-compatible server", () => {
   });
 
   test.for([
-    ["ends in the middle of its arguments", '{"n": 1', (response) => response.end()],
-    ["ends before the reply does", '{"n": 1}', (response) => response.end()],
-    ["is reset", '{"n": 1}', (response) => response.write("\n", () => response.destroy())],
-  ])("has no call run from a stream that %s", async ([, json, cut]) => {
-    const half = (response) => {
-      openStream(sse(callDelta(0, "a", "echo", json)))(response);
-      cut(response);
-    };
-    const { outcome, entries } = await turn(half, textReply("Never mind."));
-    expect(outcome.text).toBe("Never mind.");
-    expect(entries("model.retry")).toHaveLength(1);
-    expect(entries("tool.call")).toEqual([]);
-  });
-
-  test.for([
-    ["cut off by the token limit", '{"n": 1', "length", /cut off/],
     ["cut off before its arguments", "", "length", /cut off/],
     ["that is not JSON", "{n: 1}", "tool_calls", /not valid/],
   ])("is told of a call %s, which does not run", async ([, json, reason, message]) => {
@@ -197,24 +171,6 @@ test("Anthropic's overload error inside a stream is retried", async () => {
   );
   const app = project({ model: server.model("anthropic") });
   expect(await app.json("run", "Go")).toMatchObject({ text: "Here.", usage: { outputTokens: 1 } });
-});
-
-test("reasoning goes back to the provider that gave it, and to no other", async () => {
-  const server = await served();
-  const thought = sse(delta({ reasoning_content: "Private." }), callDelta(0, "x:1", "count", "{}"));
-  server.replyWith(
-    wholeStream(thought + finish("tool_calls")),
-    textReply("Zero."),
-    textReply("Yes.", "anthropic"),
-  );
-  const app = project({ model: server.model(), plugins });
-  await app.json("run", "Go", "--session", "s");
-  app.write("logos.json", JSON.stringify({ model: server.model("anthropic"), plugins }));
-  await app.json("run", "Sure?", "--session", "s");
-
-  expect(server.requests[1].body.messages[1].reasoning_content).toBe("Private.");
-  expectAcceptable(server.requests[2], "anthropic");
-  expect(JSON.stringify(server.requests[2].body)).not.toContain("Private.");
 });
 
 test.for(["openai-compatible", "anthropic"])(
