@@ -148,7 +148,9 @@ const anthropic: Cases = {
     "thinking after another block": ({ messages }) => messages[1].content.reverse(),
     "turn without thinking": ({ messages }) => messages[1].content.shift(),
     "call without result": ({ messages }) => messages[2].content.unshift(messages[0].content[0]),
-    "result without call": ({ messages }) => messages[1].content.pop(),
+    "result without call": ({ messages }) =>
+      set(messages[1].content[1], { type: "text", text: "So" }),
+    "thinking at the end": ({ messages }) => messages[1].content.pop(),
   },
 };
 

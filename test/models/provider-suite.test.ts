@@ -78,6 +78,23 @@ function expectEachExtends({ provider, exchanges }: Trial) {
 /** Words enough to fill more than one step of any cache. */
 const filler = "The guest would like a quiet room on an upper floor. ".repeat(12);
 
+const privately = ({ provider }: Trial, reply) => ({
+  ...reply,
+  reasoning: `Private to ${provider}.`,
+});
+
+/** Takes one session through all the providers, and then through all of them again. */
+async function askEachTwice() {
+  const trials = providers.map(system.begin);
+  const [{ session, booking }] = trials;
+  for (const trial of [...trials, ...trials]) {
+    const calling = { text: filler, calls: [booking(1)] };
+    trial.imitation.replyWith(privately(trial, calling), privately(trial, done));
+    await session.prompt(`${trial.provider}-usual: ${filler}`);
+  }
+  return trials;
+}
+
 describe("replies", () => {
   testEach("text is streamed, counted and priced", async ({ imitation, exchanges, prompt }) => {
     imitation.replyWith({ reasoning: "A greeting.", text: "Grüß Gott, 世界." });
@@ -104,6 +121,20 @@ describe("replies", () => {
       "0",
       "book done",
     ]);
+  });
+
+  testEach("the same call twice in a reply runs twice", async (trial) => {
+    trial.imitation.replyWith({ calls: [1, 1].map(trial.booking) }, done);
+    await trial.prompt("Book");
+    expect(roomsBooked(trial)).toEqual([1, 1]);
+  });
+
+  testEach("a reply that is blank or empty does not spoil later requests", async (trial) => {
+    const blank = { ...fullReply(trial), text: "\n\n" };
+    trial.imitation.replyWith(blank, { reasoning: "Nothing to add." }, {}, done);
+    expect((await trial.prompt("Book")).text).toBe("");
+    expect((await trial.prompt("Well?")).text).toBe("");
+    expect((await trial.prompt("Well?")).text).toBe(done.text);
   });
 
   testEach("a call that fails is answered with its error", async (trial) => {
@@ -170,10 +201,11 @@ describe("reasoning", () => {
     );
   };
   testEach("goes back in the provider's own form", thinkTwice("usual"));
-  testEach("goes back when the provider shows none of it", thinkTwice("plain"), [
-    "openai",
-    "google",
-  ]);
+  testEach(
+    "goes back when the provider shows only its signature",
+    thinkTwice("unshown"),
+    providers.filter((each) => each !== "openai-compatible"),
+  );
 
   function expectOnlyOwnReasoning(trials: Trial[]) {
     for (const own of trials) {
@@ -188,42 +220,32 @@ describe("reasoning", () => {
       expect(own.exchanges.at(-1).reasoning, own.provider).toEqual(issued);
     }
   }
-  const privately = ({ provider }: Trial, reply) => ({
-    ...reply,
-    reasoning: `Private to ${provider}.`,
-  });
 
   test.for(providers)("of %s does not go to its fallback in mid-turn", async (provider) => {
     const [first, second] = [provider, fallbackOf(provider)].map(system.begin);
     const { overloaded } = first.imitation.format;
-    const calling = (trial, room) => privately(trial, { calls: [first.booking(room)] });
-    first.imitation.replyWith(calling(first, 1), overloaded, overloaded, done);
-    second.imitation.replyWith(calling(second, 2), done);
+    const calling = (trial, ...rooms) => privately(trial, { calls: rooms.map(first.booking) });
+    first.imitation.replyWith(calling(first, 1, 2), overloaded, overloaded, done);
+    second.imitation.replyWith(calling(second, 3), done);
     await first.prompt("Book", { variant: "fallible" });
     await first.prompt("Thanks", { variant: "fallible" });
     expect([first, second].map(({ exchanges }) => exchanges.length)).toEqual([4, 2]);
-    expect(roomsBooked(first)).toEqual([1, 2]);
+    expect(roomsBooked(first)).toEqual([1, 2, 3]);
     expectOnlyOwnReasoning([first, second]);
   });
 
   test("goes to no other provider when a session changes its model", async () => {
-    const trials = providers.map(system.begin);
-    const [{ session, booking }] = trials;
-    for (const trial of [...trials, ...trials]) {
-      trial.imitation.replyWith(privately(trial, { calls: [booking(1)] }), privately(trial, done));
-      await session.prompt(`${trial.provider}-usual: Book`);
-    }
-    expectOnlyOwnReasoning(trials);
+    expectOnlyOwnReasoning(await askEachTwice());
   });
 });
 
 describe("a stream that breaks runs no call, and the request is made again", () => {
   const breaks = [
     ["is reset in mid-text", { at: "mid-text", how: "reset" }],
-    ["is reset in mid-call", { at: "mid-call", how: "reset" }],
     ["ends in mid-call", { at: "mid-call", how: "end" }],
     ["ends without its final event", { at: "before-end", how: "end" }],
     ["reports an error", { at: "before-end", how: "error" }],
+    ["is reset in mid-call", { at: "mid-call", how: "reset" }, long],
     ["ends in mid-reasoning", { at: "mid-reasoning", how: "end" }, long],
     ["ends in mid-text", { at: "mid-text", how: "end" }, long],
     ["is reset before its final event", { at: "before-end", how: "reset" }, long],
@@ -265,6 +287,7 @@ describe("a reply that the provider stops", () => {
   for (const [name, reply] of [
     ["text", { reasoning: "Be thorough.", text: "It was a dark and" }],
     ["reasoning", { reasoning: "On the other hand" }],
+    ["later reasoning", { reasoning: "Say so.", text: "Let me see.", laterReasoning: "And yet" }],
   ]) {
     testEach(
       `at the output limit in its ${name} ends the turn, and not the session`,
@@ -323,13 +346,19 @@ describe("limits", () => {
     await prompt("Thanks");
     imitation.window = exchanges.at(-1).usage.input;
     imitation.replyBy(({ body }) => (body.tools ? done : { text: "Two rooms are booked." }));
-    expect((await prompt("Anything else?")).text).toBe(done.text);
+    const { text, usage } = await prompt(`Anything else? ${filler}`);
+    expect(text).toBe(done.text);
     expect(exchanges.slice(3).map(({ usage }) => Boolean(usage))).toEqual([false, true, true]);
     expect(JSON.stringify(exchanges.at(-1).body)).toMatch(/Two rooms are booked.*Anything else/);
+    expectUsage(usage, exchanges.slice(3));
+    expect(roomsBooked(trial)).toEqual([1, 2]);
+
+    imitation.window = Infinity;
+    await prompt("Thanks");
+    expectEachExtends({ ...trial, exchanges: exchanges.slice(5) });
     // The reason quotes the provider's words, and not the JSON around them.
     const reason = expect.stringMatching(/finds the conversation too long: \w/);
     expect(entries("model.retry")).toMatchObject([{ reason }]);
-    expect(roomsBooked(trial)).toEqual([1, 2]);
   });
 });
 
@@ -375,6 +404,10 @@ describe("prompt caching", () => {
     const { usage } = await trial.prompt(filler);
     expectEachExtends(trial);
     expectUsage(usage, trial.exchanges);
+  });
+
+  test("is used again when a session returns to a model", async () => {
+    for (const trial of await askEachTwice()) expectEachExtends(trial);
   });
 
   testEach(
@@ -424,13 +457,14 @@ describe("kills", () => {
     }
   });
 
-  test.for([
+  const points = [
     ["when its request has arrived", "start"],
     ["in mid-reasoning", "mid-reasoning"],
     ["in mid-text", "mid-text"],
     ["in mid-call", "mid-call"],
-    ["before the final event", "before-end"],
-  ])("the model node is killed %s", async ([, at]) => {
+    ...(long ? [["before the final event", "before-end"]] : []),
+  ];
+  test.for(points)("the model node is killed %s", async ([, at]) => {
     const trials = providers.map(system.begin);
     for (const trial of trials) {
       const broken = { ...fullReply(trial, [8, 9]), stop: { at, how: "hold" } };

@@ -136,6 +136,15 @@ const rules: WireFormat["rules"] = {
       `messages.${i}.content.0: If an assistant message contains any thinking blocks, the first block must be \`thinking\` or \`redacted_thinking\`.`,
     );
   },
+  // https://github.com/tailcallhq/forgecode/issues/2107
+  "thinking at the end"({ body }) {
+    const i = body.messages.findIndex(({ content }) => isThinking(asBlocks(content).at(-1)));
+    if (i >= 0)
+      return invalid(
+        `messages.${i}: The final block in an assistant message cannot be \`thinking\`.`,
+      );
+  },
+  // Anthropic seems no longer to enforce this rule, and it is kept for servers that still do.
   // https://github.com/RooCodeInc/Roo-Code/pull/10351
   "turn without thinking"({ body: { messages, thinking } }) {
     const isPrompt = (each) => each.role === "user" && ofType("tool_result", each).length === 0;
@@ -198,18 +207,25 @@ const stream: WireFormat["stream"] = (reply, { request: { body }, usage, issue }
     frames.push(start, ...deltas, sse({ type: "content_block_stop", index: index++ }));
   };
 
-  const signature = reply.reasoning && thinks(body) ? issue("EoQD") : undefined;
-  if (signature)
+  const addThinking = (text: string | undefined) => {
+    if (!text || !thinks(body)) return;
+    const signature = issue("EoQD");
+    const pieces = inTwoPieces(text, "mid-reasoning", delta("thinking_delta", "thinking"));
     addBlock(
       { type: "thinking", thinking: "", signature: "" },
-      ...inTwoPieces(reply.reasoning, "mid-reasoning", delta("thinking_delta", "thinking")),
+      ...(body.thinking.display === "omitted" ? [] : pieces),
       delta("signature_delta", "signature")(signature),
     );
+    return signature;
+  };
+
+  const signature = addThinking(reply.reasoning);
   if (reply.text)
     addBlock(
       { type: "text", text: "" },
       ...inTwoPieces(reply.text, "mid-text", delta("text_delta", "text")),
     );
+  addThinking(reply.laterReasoning);
   const calls = writtenCalls(reply);
   for (const { name, json } of calls)
     addBlock(

@@ -218,7 +218,7 @@ const stream: WireFormat["stream"] = (reply, { request: { url, body }, usage, is
     const content = part && { parts: [part], role: "model" };
     return event({ candidates: [{ content, finishReason, index: 0 }], usageMetadata, ...head });
   };
-  // A call arrives whole or not at all, and has no id.
+  // A call arrives whole or not at all, and need not have an id.
   const calls = (reply.calls ?? []).slice(0, ending === "length" ? -1 : undefined);
   // The signature is on the first call, or else on an empty text at the end.
   const isSigned = calls.length > 0 || (reasoning && !ending && isGemini3(url));

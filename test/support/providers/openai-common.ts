@@ -20,7 +20,7 @@ export const serverError = {
   code: "server_error",
 };
 
-export const rateLimitMessage = (seconds: number) =>
+const rateLimitMessage = (seconds: number) =>
   "Rate limit reached in organization org-test on tokens per min (TPM): Limit 30000, " +
   `Used 27000, Requested 5000. Please try again in ${seconds}s.`;
 
@@ -50,6 +50,7 @@ export function commonRules(api: Api): Record<string, Rule> {
     address({ url }) {
       if (url !== api.path) return invalid(`Invalid URL (POST ${url})`, undefined, undefined, 404);
     },
+    // https://github.com/continuedev/continue/issues/12834
     key({ headers }) {
       if (headers.authorization === `Bearer ${apiKey}`) return;
       const message = `Incorrect API key provided: ${String(headers.authorization).slice(7)}.`;

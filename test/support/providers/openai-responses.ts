@@ -1,7 +1,7 @@
 // Imitates OpenAI's Responses API with a reasoning model. It stores no response, so it knows an earlier
 // item only by the id and the encrypted content that it gave out.
 import { sse } from "../model-server.ts";
-import { common, commonRules, invalid, rateLimitMessage, serverError } from "./openai-common.ts";
+import { common, commonRules, invalid, serverError } from "./openai-common.ts";
 import {
   type Answer,
   type Body,
@@ -100,6 +100,7 @@ const rules: WireFormat["rules"] = {
     const message = `Item '${item.id}' of type 'reasoning' was provided without its required following item.`;
     return invalid(message, "input");
   },
+  // https://github.com/vercel/ai/issues/7883
   "repeated item"({ body: { input } }) {
     const item = input.find(({ id }, i) => id && input.findIndex((each) => each.id === id) < i);
     if (item) return invalid(`Duplicate item found with id ${item.id}.`, "input");
@@ -152,29 +153,35 @@ const stream: WireFormat["stream"] = (reply, { request: { body }, usage, issue }
     );
   };
 
-  const reasoningId = reply.reasoning && issue("rs_");
-  const isIncluded = reasoningId && body.include?.includes("reasoning.encrypted_content");
-  const encrypted = isIncluded ? issue("gAAAAA") : undefined;
-  if (reply.reasoning) {
-    // The reasoning has no text unless the request asks for a summary.
-    const part = { type: "summary_text", text: reply.reasoning };
-    const summary = body.reasoning?.summary ? [part] : [];
-    const item = { id: reasoningId, type: "reasoning", summary, encrypted_content: encrypted };
-    addItem(item, { summary: [], encrypted_content: undefined }, (place) => {
-      if (summary.length === 0) return [{ point: "mid-reasoning" }];
-      const of = (type, fields) =>
-        event(`reasoning_summary_${type}`, { ...place, summary_index: 0, ...fields });
-      return [
-        of("part.added", { part: { ...part, text: "" } }),
-        ...inTwoPieces(part.text, "mid-reasoning", (delta) => of("text.delta", { delta })),
-        of("text.done", { text: part.text }),
-        of("part.done", { part }),
-      ];
-    });
-  }
+  const addReasoning = (text: string) => {
+    // OpenAI now sends the encrypted content unasked, but a server of the older kind does not.
+    const isIncluded = body.include?.includes("reasoning.encrypted_content");
+    const encrypted_content = isIncluded ? issue("gAAAAA") : undefined;
+    // The reasoning has no text unless the request asks for a summary, which comes in several parts.
+    const texts = body.reasoning?.summary ? ["**Planning**", text] : [];
+    const summary = texts.map((text) => ({ type: "summary_text", text }));
+    const item = { id: issue("rs_"), type: "reasoning", summary, encrypted_content };
+    // Only the finished item has the encrypted content that will be accepted.
+    const begun = { summary: [], encrypted_content: encrypted_content?.slice(0, 10) };
+    addItem(item, begun, (place) =>
+      summary.flatMap((part, summary_index) => {
+        const of = (type, fields) =>
+          event(`reasoning_summary_${type}`, { ...place, summary_index, ...fields });
+        return [
+          of("part.added", { part: { ...part, text: "" } }),
+          ...inTwoPieces(part.text, "mid-reasoning", (delta) => of("text.delta", { delta })),
+          of("text.done", { text: part.text }),
+          of("part.done", { part }),
+        ];
+      }),
+    );
+    return item;
+  };
+
+  const reasoning = reply.reasoning ? addReasoning(reply.reasoning) : undefined;
   if (reply.text) {
     const part = { type: "output_text", annotations: [], text: reply.text };
-    const item = { id: issue("msg_", reasoningId), type: "message", role: "assistant" };
+    const item = { id: issue("msg_", reasoning?.id), type: "message", role: "assistant" };
     const whole = { ...item, status: "completed", content: [part] };
     addItem(whole, { status: "in_progress", content: [] }, (place) => {
       const of = (type, fields) => event(type, { ...place, content_index: 0, ...fields });
@@ -186,8 +193,13 @@ const stream: WireFormat["stream"] = (reply, { request: { body }, usage, issue }
       ];
     });
   }
+  if (reply.laterReasoning) addReasoning(reply.laterReasoning);
   for (const { name, json, isCut } of writtenCalls(withStrictArguments(reply, body.tools))) {
-    const item = { id: issue("fc_", reasoningId), type: "function_call", call_id: issue("call_") };
+    const item = {
+      id: issue("fc_", reasoning?.id),
+      type: "function_call",
+      call_id: issue("call_"),
+    };
     const whole = { ...item, name, arguments: json, status: isCut ? "incomplete" : "completed" };
     addItem(whole, { status: "in_progress", arguments: "" }, (place) => {
       const of = (type, fields) =>
@@ -211,7 +223,7 @@ const stream: WireFormat["stream"] = (reply, { request: { body }, usage, issue }
   const incomplete_details = reason ? { reason } : null;
   const response = { ...head, status, incomplete_details, output, usage: counts };
   frames.push({ point: "before-end" }, event(status, { response }));
-  return { frames, reasoning: encrypted };
+  return { frames, reasoning: reasoning?.encrypted_content };
 };
 
 const failedResponse = { id: "resp_failed", object: "response", created_at: 1, model: models[0] };
@@ -223,14 +235,17 @@ function failure(code: string, message: string): string {
 }
 
 /** This API reports some refusals inside a stream that began with the status 200. */
-function failedStream(code: string, message: string): Answer {
+function failedStream(events: string): Answer {
   const created = sse({ type: "response.created", sequence_number: 0, response: failedResponse });
-  const headers = { "content-type": "text/event-stream" };
-  return { status: 200, headers, body: created + failure(code, message) };
+  return { status: 200, headers: { "content-type": "text/event-stream" }, body: created + events };
 }
 
-export const rateLimitInStream = (seconds: number) =>
-  failedStream("rate_limit_exceeded", rateLimitMessage(seconds));
+/** An `error` event may come before `response.failed`. */
+export function rateLimitInStream(seconds: number): Answer {
+  const { error } = common.rateLimit(seconds).body;
+  const first = sse({ type: "error", sequence_number: 1, error });
+  return failedStream(first + failure(error.code, error.message));
+}
 
 export const openAiResponses: WireFormat = {
   ...common,
@@ -239,8 +254,10 @@ export const openAiResponses: WireFormat = {
   stream,
   overflow: () =>
     failedStream(
-      "context_length_exceeded",
-      "Your input exceeds the context window of this model. Please adjust your input and try again.",
+      failure(
+        "context_length_exceeded",
+        "Your input exceeds the context window of this model. Please adjust your input and try again.",
+      ),
     ),
   streamError: { text: failure("server_error", serverError.message), reason: serverError.message },
   read: ({ tools = [], instructions, input, ...settings }) => ({

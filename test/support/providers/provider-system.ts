@@ -29,10 +29,14 @@ const reasoningOptions = {
   google: { generationConfig: { thinkingConfig: { includeThoughts: true } } },
 };
 
+/** With these, or with no options, a provider sends only the signature of its reasoning. */
+const omitted = { thinking: { type: "adaptive", display: "omitted" } };
+const unshownOptions = { anthropic: omitted, module: { anthropic: omitted } };
+
 function variantsOf(provider: string, { baseUrl, format }: Imitation, deadUrl: string) {
   return {
     usual: {},
-    plain: { options: undefined },
+    unshown: { options: unshownOptions[provider] },
     warm: { temperature: 0.2 },
     older: { model: format.models.at(-1), options: undefined },
     uncached: { promptCaching: false },
@@ -81,9 +85,9 @@ export async function startProviderSystem() {
   // This server drops each connection. It keeps its port, which another test could otherwise be given.
   const dead = createServer((socket) => socket.resetAndDestroy());
   await once(dead.listen(0, "127.0.0.1"), "listening");
-  const deadHost = `127.0.0.1:${dead.address().port}`;
+  const deadUrl = `http://127.0.0.1:${dead.address().port}/v1`;
   const world = await openWorld();
-  const { models, files } = modelsOn(imitations, `http://${deadHost}/v1`);
+  const { models, files } = modelsOn(imitations, deadUrl);
   const config = {
     models,
     system: system.join("\n"),
@@ -132,5 +136,5 @@ export async function startProviderSystem() {
       },
     };
   }
-  return { app, logos, world, deadHost, begin, close };
+  return { app, logos, world, begin, close };
 }

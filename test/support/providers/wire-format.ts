@@ -22,6 +22,8 @@ export interface Answer {
 export interface Reply {
   reasoning?: string;
   text?: string;
+  /** More reasoning, after the text. Only Anthropic and OpenAI's Responses API send it. */
+  laterReasoning?: string;
   calls?: { name: string; args: object }[];
   /** With `length`, the last call breaks off in the middle of its arguments. */
   ending?: "length" | "filter";
