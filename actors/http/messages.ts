@@ -110,8 +110,15 @@ function eachEvent(rules: MessageRules): Transformer {
     }
   };
   const bareEvent = (): string =>
-    event.bare && [rules.rewrite(event.bare.trim())].flat().map((data) => formatEvent({ data })).join("");
-  const transformer: Transformer = { isDone: false, feed(text) { output = "";
+    event.bare &&
+    [rules.rewrite(event.bare.trim())]
+      .flat()
+      .map((data) => formatEvent({ data }))
+      .join("");
+  const transformer: Transformer = {
+    isDone: false,
+    feed(text) {
+      output = "";
       let from = 0;
       // Two line ends in a row close an event, and the first may have come in the last chunk.
       for (const { index } of (lastChar + text).matchAll(/\n\n|\n\r|\r\r/g)) {

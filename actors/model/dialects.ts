@@ -23,7 +23,7 @@ interface Dialect {
   badOutput?: RegExp;
   /** Matches the words for a refusal, by the adjustment that avoids it. */
   refusals?: Partial<Record<Adjustment, RegExp>>;
-  /** Captures, from a refusal of a list of tools, the most that the provider takes. */
+  /** Matches a refusal of a list of tools for its length, and captures the cap if that is stated. */
   tooManyTools?: RegExp;
   /** The most tools that the provider is known to take. */
   maxTools?: { for: RegExp; count: number };
@@ -107,7 +107,7 @@ export const dialects: Dialect[] = [
   {
     provider: "OpenAI",
     source: "https://github.com/zed-industries/zed/issues/32946",
-    tooManyTools: /\btools\W+array too long\D{1,60}(\d+)/,
+    tooManyTools: /\btools\W+array too long(?:\D{1,60}(\d+))?/,
     maxTools: { for: /^openai |^\S+ (\S+\.)?(api\.openai|openai\.azure)\.com /, count: 128 },
   },
   {

@@ -11,8 +11,8 @@ function cachedTokensIn({ stream }) {
   return Number(counts.at(-1)?.[1] ?? 0);
 }
 
-// llama.cpp speaks three of the four APIs. Another server is only known to speak the first.
-const providers = live.url ? ["openai-compatible"] : ["openai-compatible", "anthropic", "openai"];
+// llama.cpp speaks Anthropic's API too. Another server is only known to speak the first.
+const providers = live.url ? ["openai-compatible"] : ["openai-compatible", "anthropic"];
 
 test.for(providers)(
   "the cached tokens of %s rise through a session, across kills",

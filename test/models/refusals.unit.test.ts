@@ -79,7 +79,6 @@ test("a request over a whole minute's tokens goes to the fallback, if there is o
 });
 
 test.for([
-  ["Invalid 'tools': array too long.", /Offer it fewer/],
   ["'max_tokens' is not supported with this model. Use 'max_completion_tokens'.", /in "options"/],
 ])("the refusal %j says what to change", async ([text, advice]) => {
   server.replyWith(refusal(400, text));
@@ -231,3 +230,31 @@ test("a refusal that no adjustment ends is the call's failure", async () => {
   await expect(asking).rejects.toMatchObject({ code: "model_failed" });
   expect(server.requests).toHaveLength(2);
 });
+
+test("a server that only resembles the Responses API is not retried, and the error names another", async () => {
+  server.replyWith(wholeStream(sse({ type: "response.created", response: { id: "resp_1" } })));
+  await expect(ask(await connect("openai"))).rejects.toMatchObject({
+    code: "model_failed",
+    message: expect.stringContaining('Use "provider": "openai-compatible"'),
+  });
+});
+
+test.for([
+  [true, [20, 10, 11]],
+  [false, [20, 20, 20]],
+])(
+  "with promptCaching %s, requests past the limit carry %j images",
+  async ([promptCaching, counts]) => {
+    const model = await connect(openAi, { promptCaching });
+    const image = { mediaType: "image/png", data: "AAAA" };
+    server.replyBy(() => textReply("Seen."));
+    for (const rounds of [20, 21, 22]) {
+      const history = Array.from({ length: rounds }, (_, i) =>
+        callAndResult("", `c${i}`, [{ ...image }]),
+      );
+      await ask(model, [user("Look"), ...history.flat()]);
+    }
+    const imagesIn = ({ body }) => JSON.stringify(body).split("data:image/png").length - 1;
+    expect(server.requests.map(imagesIn)).toEqual(counts);
+  },
+);

@@ -43,7 +43,7 @@ test("1,000 tools cost under a tenth, and the list and the history stay as they 
   await (await app.start()).session("s").prompt("Go");
   const [first, second, third] = server.requests.map(({ body }) => body);
   expect(JSON.stringify(first).length).toBeLessThan(JSON.stringify(whole.body).length / 100);
-  console.log("SIZE",JSON.stringify(first).length, JSON.stringify(whole.body).length);expect(offered({ body: first })).toEqual(["search_tools", "call_tool", "report_3"]);
+  expect(offered({ body: first })).toEqual(["search_tools", "call_tool", "report_3"]);
   expect([second.tools, third.tools]).toEqual([first.tools, first.tools]);
   expect(JSON.parse(second.messages.at(-1).content).tools).toMatchObject([
     { name: "report_77", input: { properties: { year: { type: "integer" } } } },

@@ -48,7 +48,7 @@ test("the reference has every key of the config", () => {
     typeof schema === "object" && schema !== null
       ? [...Object.keys(schema.properties ?? {}), ...Object.values(schema).flatMap(keysIn)]
       : [];
-  const guides = ["models", "mcp", "supervision", "cluster", "plugins"];
+  const guides = ["models", "costs", "mcp", "supervision", "cluster", "plugins"];
   const settings = ["reference/config", ...guides.map((name) => `guides/${name}`)];
   const text = settings.map((name) => read(`docs/${name}.md`)).join("\n");
   const { mcpServers: _, ...ours } = JSON.parse(read("logos.schema.json")).properties;

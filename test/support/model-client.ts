@@ -19,7 +19,15 @@ export async function modelOnLoopback() {
 export function ask(model, messages = [user("Go")], { tools = [], schema, ...more } = {}) {
   const { signal } = new AbortController();
   const context = { system: "", tools, schema };
-  return model.reply({ context, messages, signal, onText() {}, onRestart() {}, ...more });
+  return model.reply({
+    session: "s",
+    context,
+    messages,
+    signal,
+    onText() {},
+    onRestart() {},
+    ...more,
+  });
 }
 
 /** Returns two messages: a reply that made one call, and its result. */

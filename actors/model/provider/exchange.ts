@@ -46,9 +46,9 @@ export function watching(fetch: Fetch, rewrite = (event: string): string => even
       what,
       maxChars: maxValueBytes,
       onBytes,
- // Gemini reports an error in mid-stream as bare JSON.
- readsBareJson: true,
- rewrite(message) {
+      // Gemini reports an error in mid-stream as bare JSON.
+      readsBareJson: true,
+      rewrite(message) {
         if (!response.ok) return message;
         assertShallow(message, what, maxEventDepth);
         inexactArguments.noteIn(message);

@@ -15,6 +15,8 @@ import { waitAskedFor } from "./waits.ts";
 
 const tooLongAdvice = 'Check "contextTokens", or send a shorter prompt.';
 const unreachedAdvice = "Check its address, and that its server is running.";
+/** llama.cpp's form of that API also reports a reply that was cut off as complete, so it is not mended. */
+const looseResponses = `does not keep to OpenAI's Responses API. Use "provider": "openai-compatible".`;
 const maxQuotedChars = 500;
 /** An error's body may be large, and several patterns are matched against it. */
 const maxMatchedChars = 8000;
@@ -55,8 +57,10 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
       afterMs,
     );
 
-  const [, maxTools] = allKnown("tooManyTools").flatMap((cap) => cap.exec(words) ?? []);
-  if (maxTools && status !== 429)
+  const [tooManyTools, maxTools = Infinity] = allKnown("tooManyTools").flatMap(
+    (cap) => cap.exec(words) ?? [],
+  );
+  if (tooManyTools && status !== 429)
     return new TooManyTools(`${host} refused the request (${status}): ${quoted}`, Number(maxTools));
   if (status === 429) {
     const overLimit = overWholeMinute(words);
@@ -70,6 +74,8 @@ export function classify(error: unknown, endpoint: Endpoint): Retryable | LogosE
   if (error instanceof Error && unsendable.test(error.name))
     return new LogosError("model_failed", `The request to ${host} cannot be made: ${quoted}`);
   if (status === undefined) {
+    if (/^Type validation failed: Value: \{"type":"response\.created"/.test(quoted))
+      return new LogosError("model_failed", `${host} ${looseResponses}`);
     const proxyNote = endpoint.hasProxy ? " A proxy is set, so check that too, or NO_PROXY." : "";
     if (call && call.statusCode === undefined)
       return new Retryable(

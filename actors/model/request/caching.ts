@@ -12,10 +12,12 @@ interface Recipient {
   provider: HttpApi | "module";
   origin: string;
   options?: JsonObject;
+  /** How many of the request's messages were in the last one that this model answered. */
+  seen: number;
 }
 
 export function withCaching(request: SdkRequest, view: View, recipient: Recipient): SdkRequest {
-  const { provider, origin, options = {} } = recipient;
+  const { provider, origin, options = {}, seen } = recipient;
   // Writing to a cache costs extra, and no later request begins as the one for a summary does.
   if (view.summarises || asksForCaching(options)) return request;
   const withFields = (fields: JsonObject): SdkRequest => ({
@@ -25,7 +27,11 @@ export function withCaching(request: SdkRequest, view: View, recipient: Recipien
   switch (provider) {
     case "anthropic":
     case "module":
-      return withBreakpoints(request, view, breakpointFor(origin));
+      return withBreakpoints(
+        request,
+        view.aside ? [] : [seen - 1, request.call.prompt.length - 1],
+        breakpointFor(origin),
+      );
     case "openai":
       // The key sends a session's requests to one cache. It is a digest, since an id may name a user.
       return withFields({ prompt_cache_key: digestOf(view.session) });
@@ -51,19 +57,19 @@ function breakpointFor(origin: string): SharedV3ProviderOptions {
 }
 
 /**
- * Marks up to three places: the end of the tools and the system text, which sessions share, the end
- * of the previous request, and the end of this one. Anthropic looks only 20 blocks back from a mark
+ * Marks the end of the tools and the system text, which sessions share, and the messages at `ends`:
+ * the last of the previous request, and of this one. Anthropic looks only 20 blocks back from a mark
  * for something cached, and one round of parallel calls can be longer than that.
  */
 function withBreakpoints(
   { call, body }: SdkRequest,
-  { aside }: View,
+  ends: number[],
   breakpoint: SharedV3ProviderOptions,
 ): SdkRequest {
   const { prompt, tools = [] } = call;
-  const lastReply = prompt.findLastIndex(({ role }) => role === "assistant");
+
   const isMarked = ({ role }: LanguageModelV3Message, i: number): boolean =>
-    role === "system" || (!aside && (i === lastReply - 1 || i === prompt.length - 1));
+    role === "system" || ends.includes(i);
   const marked = <Part extends object>(part: Part): Part => ({
     ...part,
     providerOptions: breakpoint,

@@ -24,10 +24,11 @@ interface Recipient {
   adjustments: ReadonlySet<Adjustment>;
 }
 
+/** `seen` is how many of the prompt's messages came before the recipient's own last reply. */
 export function toPrompt(
   { context: { system, schema }, messages }: View,
   recipient: Recipient,
-): LanguageModelV3Prompt {
+): { prompt: LanguageModelV3Prompt; seen: number } {
   const { origin, images, promptCaching, adjustments } = recipient;
   /**
    * Returns the index of the latest reply that needed an adjustment, or -1. The adjustment applies
@@ -46,13 +47,16 @@ export function toPrompt(
   const withImages = images ? messages.slice(Math.max(since("images"), 0)) : [];
   const shown = newestImages(withImages, promptCaching);
   const ids = new CallIds();
+  let ownReply: LanguageModelV3Message | undefined;
   const converted = messages.flatMap((message, i) => {
     if (message.role === "tool") return resultMessages(message.results, ids, shown);
     // Anthropic refuses a text that is blank.
     if (message.role !== "assistant")
       return fromUser(message.text.trim() ? message.text : "[An empty message.]");
     const parts = message.origin === origin ? message.parts : portable(message.parts);
-    return assistantMessage(i < reasonsFrom ? unreasoned(parts) : parts, ids, recipient);
+    const reply = assistantMessage(i < reasonsFrom ? unreasoned(parts) : parts, ids, recipient);
+    if (message.origin === origin) ownReply = reply[0] ?? ownReply;
+    return reply;
   });
 
   // Some servers accept a schema and do not show it to the model.
@@ -71,7 +75,7 @@ export function toPrompt(
     prompt.push(message);
   }
   cue();
-  return prompt;
+  return { prompt, seen: ownReply ? prompt.indexOf(ownReply) : 0 };
 }
 
 function fromUser(text: string): LanguageModelV3Message {
@@ -128,8 +132,9 @@ function assistantMessage(
     if (part.type === "reasoning") return [{ type: "reasoning", text: part.text, providerOptions }];
     return part.text.trim() ? [{ type: "text", text: part.text, providerOptions }] : [];
   });
-  // Providers refuse a message that neither says nor calls anything.
-  if (content.every(({ type }) => type === "reasoning")) return [];
+  // Providers refuse reasoning that nothing follows, and a message that neither says nor calls anything.
+  while (content.at(-1)?.type === "reasoning") content.pop();
+  if (content.length === 0) return [];
   return [withReasoning({ role: "assistant", content }, adjustments)];
 }
 

@@ -37,8 +37,9 @@ export function buildRequest(view: View, settings: RequestSettings, form: Reques
   const { schema } = view.context;
   const tools = OfferedTools.of(view.context.tools);
   const sendsSchema = schemas && schema && !adjustments.has("replySchema");
+  const { prompt, seen } = toPrompt(view, { origin, images, promptCaching, tools, adjustments });
   const call: LanguageModelV3CallOptions = {
-    prompt: toPrompt(view, { origin, images, promptCaching, tools, adjustments }),
+    prompt,
     tools: tools.toSdkTools(demotions, adjustments.has("shortDescriptions")),
     responseFormat: sendsSchema ? { type: "json", schema: mendSchema(schema) } : undefined,
     maxOutputTokens,
@@ -46,7 +47,7 @@ export function buildRequest(view: View, settings: RequestSettings, form: Reques
   };
   const request = apiForms[provider]({ call, options, adjustments });
   const caches = promptCaching && !adjustments.has("uncached");
-  return caches ? withCaching(request, view, settings) : request;
+  return caches ? withCaching(request, view, { ...settings, seen }) : request;
 }
 
 export function adjusted(form: RequestForm, ...more: Adjustment[]): RequestForm {
