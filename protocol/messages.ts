@@ -82,18 +82,22 @@ export type Outcome = { result: Json } | { error: Failure };
 
 type Addressed = { from: string; to: string };
 
-export type Call = Addressed & {
-  type: "call";
-  id: string;
-  name: string;
-  args: Json;
-  session?: string;
-  timeoutMs?: number;
-  /** A person has approved this call, or the one that made it. */
-  approved?: boolean;
-  /** Only this incarnation of the recipient may receive the call. */
-  incarnation?: string;
-};
+/** Whom a call is made for. The caller reads this from the session's transcript, so no model can set it. */
+export type CallIdentity = { owner?: string; agent?: string; metadata?: JsonObject };
+
+export type Call = Addressed &
+  CallIdentity & {
+    type: "call";
+    id: string;
+    name: string;
+    args: Json;
+    session?: string;
+    timeoutMs?: number;
+    /** A person has approved this call, or the one that made it. */
+    approved?: boolean;
+    /** Only this incarnation of the recipient may receive the call. */
+    incarnation?: string;
+  };
 export type Reply = Addressed & { type: "reply"; id: string } & Outcome;
 export type Progress = Addressed & { type: "progress"; id: string; data: Json };
 export type Cancel = Addressed & { type: "cancel"; id: string };

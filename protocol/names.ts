@@ -12,6 +12,34 @@ export function checkSessionId(id: string): string {
   return checkName(id, "session id");
 }
 
+const maxOwnerChars = 256;
+
+/** An owner is an application's own id for a user, such as an email address, so almost any text will do. */
+export function checkOwner(owner: string): string {
+  return checkLine(owner, "An owner", maxOwnerChars);
+}
+
+const maxKeyChars = 256;
+
+export function checkRequestKey(key: string): string {
+  return checkLine(key, "A key", maxKeyChars);
+}
+
+export function checkLine(text: string, what: string, maxChars: number): string {
+  const isText = typeof text === "string" && text.isWellFormed() && !/\p{Cc}/u.test(text);
+  if (isText && text.trim() && text.length <= maxChars) return text;
+  throw new LogosError(
+    "bad_usage",
+    `${what} is a text of 1 to ${maxChars} characters, with no control characters.`,
+  );
+}
+
+/** An agent's name is part of the names of tools, such as `transfer_to_billing`. */
+export const agentNamePattern = /^[A-Za-z][A-Za-z0-9_-]{0,47}$/;
+
+/** A tool's name, in which `*` stands for any characters. */
+export const toolPatternPattern = /^[A-Za-z0-9_*-]{1,64}$/;
+
 /** A sub-agent's id ends in a dot and this many hexadecimal digits. */
 export const subAgentDigits = 16;
 

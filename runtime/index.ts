@@ -25,7 +25,7 @@ export type { Json } from "../protocol/json.ts";
 export type { UndoReport } from "../store/session/entries.ts";
 export type { Logos, Session, SessionInfo } from "./api/types.ts";
 export type { Config } from "./config/schema.ts";
-export type { SessionEvent } from "./render/entries.ts";
+export type { SessionEvent } from "./render/events.ts";
 
 type StartConfig = string | (Config & { home?: string });
 type Handle<P extends AnyPlugin> = [P] extends [never] ? Logos : TypedLogos<P>;

@@ -67,6 +67,9 @@ export type ClientSettings = {
   folder: string;
   callTimeoutMs: number;
   ownAgent: boolean;
+  /** The names in the config's `agents` and `models`. */
+  agents?: string[];
+  models?: string[];
 };
 
 /** How long things are kept, in milliseconds. `undoMs` defaults to `sessionsMs`. */

@@ -78,7 +78,7 @@ export class McpClientCalls {
     const refusal = await writer.commit((batch) => {
       if (signal.aborted) return { code: "cancelled", message: "The call was cancelled." } as const;
       const refused = this.#turns.send(id, { type: "logos.call", id, name, args }, batch, {
-        type: "logos.call",
+        recorded: { type: "logos.call" },
       });
       call = state.chart?.actors[id]?.call;
       return refused;

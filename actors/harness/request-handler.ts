@@ -3,16 +3,14 @@
 
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus, OnProgress, Request } from "../../protocol/bus/bus.ts";
-import { type Failure, LogosError, messageOf, toError } from "../../protocol/errors.ts";
+import { LogosError, messageOf, toError } from "../../protocol/errors.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { Outcome, RegistryVersion } from "../../protocol/messages.ts";
-import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
-import type { Prompt } from "../../store/session/entries.ts";
 import { otherEndOf } from "../../store/session/messages.ts";
 import { isInPhase, phaseOf } from "../../store/session/phase.ts";
+import { requestIdOf } from "../../store/session/requests/keys.ts";
 import { recallRequest } from "../../store/session/requests/recall.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
-import { checkEvent } from "../chart/effects.ts";
 import type { CompiledAgent } from "./agent/compile.ts";
 import { parseOutsideEvent } from "./agent/events.ts";
 import type { McpClientCalls } from "./mcp-client-calls.ts";
@@ -25,8 +23,16 @@ import {
   type Waiting,
 } from "./requests.ts";
 import type { RunningSlot } from "./running-slot.ts";
-import type { SessionBatch, SessionWriter } from "./session-writer.ts";
+import type { SessionWriter } from "./session-writer.ts";
 import type { SubAgentMessages } from "./steps/sub-agent-messages.ts";
+import {
+  assertSameRequest,
+  digestOfRequest,
+  eventIn,
+  isRecorded,
+  promptOf,
+  type TurnInput,
+} from "./turn-input.ts";
 import type { Turns } from "./turns.ts";
 import type { UndoRequests } from "./undo/requests.ts";
 
@@ -73,11 +79,13 @@ export class RequestHandler {
   }
 
   async handle(
-    { id, args: given }: Request,
+    { id: callId, args: given }: Request,
     signal: AbortSignal,
     reportProgress: OnProgress,
   ): Promise<Outcome> {
     const args = given as SentArgs;
+    const key = "key" in args ? args.key : undefined;
+    const id = requestIdOf(callId, key);
     const { state } = this.#writer;
     if (args.stream !== undefined && !state.ids.includes(args.stream))
       throw new LogosError("unknown_session", `Session "${state.stream.name}" was removed.`);
@@ -86,14 +94,19 @@ export class RequestHandler {
     return this.#keeping(requests, async () => {
       const untilCommitted = (): Promise<void> => this.#writer.until(() => true);
       const options = { origin: args.origin, untilCommitted };
-      const event = await this.#recalls.run(async () => {
+      const input = await this.#recalls.run(async () => {
         for (const each of requests) await recallRequest(this.#transcript, state, each, options);
         const given = eventIn(args);
+        if (!given) return undefined;
+        const digest = key === undefined ? undefined : digestOfRequest(given);
+        assertSameRequest(state, id, digest);
         // A request that was recorded has been checked, perhaps by an earlier version of the agent.
-        const isRecorded = state.turnOf(id) || state.queue.has(id);
-        return given && !isRecorded ? parseOutsideEvent(this.#agent.events, given) : given;
+        const event = isRecorded(state, id)
+          ? given
+          : await parseOutsideEvent(this.#agent.events, given);
+        return { event, prompt: promptOf(event, digest), digest };
       });
-      return this.#dispatch(id, args, event, signal, reportProgress);
+      return this.#dispatch(id, args, input, signal, reportProgress);
     });
   }
 
@@ -110,7 +123,7 @@ export class RequestHandler {
   async #dispatch(
     id: string,
     args: SentArgs,
-    event: ChartEvent | undefined,
+    input: TurnInput | undefined,
     signal: AbortSignal,
     reportProgress: OnProgress,
   ): Promise<Outcome> {
@@ -118,18 +131,22 @@ export class RequestHandler {
     if (args.op === "collect") return this.#collect(args.call);
     await this.#waitForRoutingTable(args.heard ?? {}, signal);
     if (args.op === "undo") return this.#undos.answer(id, args);
-    const prompt = event && promptOf(event);
+    const prompt = input?.prompt;
+    const submits = args.op === "prompt" && args.submit;
     const beginsTurn = args.op === "prompt" || args.op === "send";
-    if (!this.#slot.isAdmitted) await this.#slot.waitFor({ id, prompt, beginsTurn }, signal);
+    if (!this.#slot.isAdmitted)
+      await this.#slot.waitFor({ id, prompt, beginsTurn, submits }, signal);
+    assertSameRequest(this.#writer.state, id, input?.digest);
+    if (submits && !this.#slot.isAdmitted) return { result: null };
     // The request was cancelled while it waited, or had been answered before it was sent again.
     if (!this.#slot.isAdmitted) return this.#waitForOutcome(id, signal);
     await this.#undos.finish();
-    if (args.op === "prompt" && prompt) {
-      await this.#commitRequest(id, signal, (batch) => this.#turns.prompt(id, prompt, batch));
-      return this.#waitForOutcome(id, signal);
+    if (args.op === "prompt" && input) {
+      await this.#commitRequest(id, input, signal);
+      return submits ? { result: null } : this.#waitForOutcome(id, signal);
     }
     if (args.op === "call") return this.#clientCalls.call(id, args, signal, reportProgress);
-    if (args.op === "send" && event) return this.#send(id, event, args.follow, signal);
+    if (args.op === "send" && input) return this.#send(id, input, args.follow, signal);
     if (args.op === "resume") return this.#resumeLast(id, signal);
     if (args.op === "follow") return this.#resumeLast(undefined, signal);
     if (args.op === "decide" && Array.isArray(args.calls)) return this.#decide(id, args, signal);
@@ -159,15 +176,20 @@ export class RequestHandler {
    */
   async #commitRequest(
     id: string,
+    { event, prompt, digest }: TurnInput,
     signal: AbortSignal,
-    add: (batch: SessionBatch) => Failure | undefined,
   ): Promise<boolean> {
     let wasBusy = false;
     const refusal = await this.#writer.commit((batch) => {
       wasBusy = this.#turns.isBusy && !this.#writer.state.turnOf(id);
-      return signal.aborted ? undefined : add(batch);
+      if (signal.aborted) return undefined;
+      return prompt
+        ? this.#turns.prompt(id, prompt, batch)
+        : this.#turns.send(id, event, batch, { digest });
     });
     signal.throwIfAborted();
+    // Another request with this key may have been recorded while this one waited.
+    assertSameRequest(this.#writer.state, id, digest);
     if (!refusal) return wasBusy;
     // The request may have fired an overdue timer. That work finishes first, since the system may
     // stop when the caller leaves.
@@ -177,15 +199,12 @@ export class RequestHandler {
 
   async #send(
     id: string,
-    event: ChartEvent,
+    input: TurnInput,
     follow: boolean | undefined,
     signal: AbortSignal,
   ): Promise<Outcome> {
     const { state } = this.#writer;
-    const prompt = promptOf(event);
-    const wasBusy = await this.#commitRequest(id, signal, (batch) =>
-      prompt ? this.#turns.prompt(id, prompt, batch) : this.#turns.send(id, event, batch),
-    );
+    const wasBusy = await this.#commitRequest(id, input, signal);
     if (wasBusy && !follow) return { result: null };
     const outcome = await this.#waitForOutcome(id, signal);
     // An event is done once the chart waits for a timer or another event, but not for a sub-agent.
@@ -279,20 +298,4 @@ export class RequestHandler {
       return { result: { waiting: state.position, stream: state.id } satisfies Waiting };
     throw turn ? blocked : new LogosError(blocked.code, `The prompt is queued. ${blocked.message}`);
   }
-}
-
-/** Returns the prompt or the event that a request carries, if any. Throws if it is malformed. */
-function eventIn(args: SessionArgs): ChartEvent | undefined {
-  if (args.op === "prompt" && typeof args.text === "string")
-    return { type: "prompt", text: args.text };
-  if (args.op !== "send") return undefined;
-  const event = checkEvent(args.event);
-  if (event.type === "prompt" && (typeof event.text !== "string" || !event.text.trim()))
-    throw new LogosError("bad_usage", 'A prompt is { "type": "prompt", "text": "…" }.');
-  return event;
-}
-
-function promptOf({ type, text, ...rest }: ChartEvent): Prompt | undefined {
-  if (type !== "prompt") return undefined;
-  return { text: text as string, fields: Object.keys(rest).length > 0 ? rest : undefined };
 }

@@ -10,9 +10,10 @@ import type { Usage } from "../../store/session/usage.ts";
 
 /** The arguments of a call to a session. Each resolves when its turn or undo can go no further. */
 export type SessionArgs =
-  | { op: "prompt"; text: string }
+  /** With `submit`, this resolves once the prompt is recorded. */
+  | { op: "prompt"; text: string; key?: string; submit?: true }
   /** If the session is busy and `follow` is not set, this resolves once the event is recorded. */
-  | { op: "send"; event: ChartEvent; follow?: boolean }
+  | { op: "send"; event: ChartEvent; key?: string; follow?: boolean }
   /** A tool call by an MCP client, which resolves to the tool's own outcome. */
   | { op: "call"; name: string; args: Json }
   | { op: "resume" }
@@ -29,7 +30,7 @@ export type SessionArgs =
 
 /** What any request may say of the session that it is for. */
 export type RequestTarget = {
-  /** The session's unique id, if the request has been sent before. */
+  /** The session's unique id, if the request has been sent before, or must not begin a new session. */
   stream?: string;
   /**
    * The session's last entry before this request was first sent, and before any that a cancel names.

@@ -1,9 +1,11 @@
 // A harness's side of `limits.runningSessions`. Until the supervisor admits the session, its prompts are
 // recorded and its requests wait. `Harness` owns the `RunningSlot`, and `RequestHandler` waits for it.
+
 import type { Prompt } from "../../store/session/entries.ts";
 import { hasWorkAhead } from "../../store/session/phase.ts";
 import type { IdleTimer } from "./idle-timer.ts";
 import type { SessionWriter } from "./session-writer.ts";
+import { isRecorded } from "./turn-input.ts";
 import type { Turns } from "./turns.ts";
 
 interface RunningSlotDeps {
@@ -14,7 +16,13 @@ interface RunningSlotDeps {
   resume(): void;
 }
 
-type WaitingRequest = { id: string; prompt: Prompt | undefined; beginsTurn: boolean };
+/** A request that `submits` waits only until it is recorded. */
+type WaitingRequest = {
+  id: string;
+  prompt: Prompt | undefined;
+  beginsTurn: boolean;
+  submits?: boolean;
+};
 
 export class RunningSlot {
   isAdmitted = false;
@@ -56,9 +64,10 @@ export class RunningSlot {
    * it outlives its sender, unless that would put it ahead of an earlier request which is not recorded.
    */
   async waitFor(request: WaitingRequest, signal: AbortSignal): Promise<void> {
-    const { id, prompt, beginsTurn } = request;
+    const { id, prompt, beginsTurn, submits } = request;
     const { writer, turns } = this.#deps;
-    const hasEnded = (): boolean => beginsTurn && !!writer.state.turnOf(id)?.ended;
+    const isAnswered = (): boolean =>
+      submits ? isRecorded(writer.state, id) : beginsTurn && !!writer.state.turnOf(id)?.ended;
     const toRecord = this.#unrecorded.size === 0 ? prompt : undefined;
     if (toRecord) {
       await writer.commit((batch) => {
@@ -68,7 +77,7 @@ export class RunningSlot {
       });
     } else this.#unrecorded.add(request);
     try {
-      await writer.until(() => this.isAdmitted || hasEnded(), signal);
+      await writer.until(() => this.isAdmitted || isAnswered(), signal);
     } finally {
       this.#unrecorded.delete(request);
     }

@@ -124,7 +124,7 @@ export class SessionCaller {
 
       // A resent request names the stream that it first went to. If that session has been removed, a
       // new one with the same name then refuses the request.
-      if (!resent) stream = expects.stream;
+      if (!resent) stream = args.stream ?? expects.stream;
       const sent: SentArgs = { ...args, stream, expects, heard };
       onReach?.();
       const answer = bus
@@ -176,10 +176,15 @@ function isUrgent({ op }: SessionArgs): boolean {
   return op === "cancel" || op === "undo";
 }
 
-function wakeArgsFor(session: string, args: SessionArgs, resent: boolean): WakeArgs {
-  const { op } = args;
+function wakeArgsFor(
+  session: string,
+  args: SessionArgs & RequestTarget,
+  resent: boolean,
+): WakeArgs {
+  const { op, stream } = args;
   // Cancel and undo skip the admission queue. The running slots may all be taken by the sub-agents
   // that they need to stop.
   const urgent = isUrgent(args);
-  return { session, urgent, resent, mustExist: op !== "prompt" && op !== "send" };
+  const mayCreate = (op === "prompt" || op === "send") && (resent || stream === undefined);
+  return { session, urgent, resent, mustExist: !mayCreate };
 }

@@ -11,7 +11,7 @@ import {
   positionsOfRunningSteps,
   timersIn,
 } from "../../store/chart/persisted-chart.ts";
-import type { Decision, Prompt } from "../../store/session/entries.ts";
+import { type Decision, type Keyed, type Prompt, promptIn } from "../../store/session/entries.ts";
 import { isInPhase, needsProcess } from "../../store/session/phase.ts";
 import { type Turn, turnCancelled } from "../../store/session/requests/turn.ts";
 import type { Macrostep } from "../chart/macrostep.ts";
@@ -113,18 +113,18 @@ export class Turns {
     request: string,
     event: ChartEvent,
     batch: SessionBatch,
-    recorded = event,
+    { recorded = event, digest }: { recorded?: ChartEvent } & Keyed = {},
   ): Failure | undefined {
     const { state } = this.#writer;
     this.resume(batch);
-    if (state.turnOf(request)) return undefined;
+    if (state.turnOf(request) || state.queue.has(request)) return undefined;
     if (isInPhase(state, "held")) return this.#refusal("event");
     if (isInPhase(state, "undoing"))
       return { code: "event_refused", message: "The session is being undone." };
     if (state.chart?.cleanup?.steps)
       return { code: "event_refused", message: "The turn's steps are being stopped." };
     return this.#interpreter.send(event, batch, () =>
-      batch.add({ type: "event", request, event: recorded }),
+      batch.add({ type: "event", request, event: recorded, digest }),
     );
   }
 
@@ -304,16 +304,17 @@ export class Turns {
     const { state } = this.#writer;
     if (!this.#isActive) return;
     this.#interpreter.continueCleanup(batch);
-    for (const [request, { text, fields, seq }] of state.queue) {
+    for (const [request, prompt] of state.queue) {
       if (state.openTurn || isInPhase(state, "undoing")) return;
-      const error = this.#begin(request, { text, fields }, batch);
-      if (error) batch.add({ type: "prompt.dropped", request, error, queued: seq });
+      const error = this.#begin(request, prompt, batch);
+      if (error) batch.add({ type: "prompt.dropped", request, error, queued: prompt.seq });
       this.#interpreter.continueCleanup(batch);
     }
   }
 
-  #begin(request: string, { text, fields }: Prompt, batch: SessionBatch): Failure | undefined {
-    const record = (): unknown => batch.add({ type: "prompt", request, text, fields });
+  #begin(request: string, prompt: Prompt, batch: SessionBatch): Failure | undefined {
+    const { text, fields } = prompt;
+    const record = (): unknown => batch.add({ type: "prompt", request, ...promptIn(prompt) });
     return this.#interpreter.send({ ...fields, type: "prompt", text }, batch, record);
   }
 

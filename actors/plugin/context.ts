@@ -1,14 +1,16 @@
 // Builds the `ctx` that a tool is given, including `ctx.call`, by which one tool calls another.
+
 import type { CancelToken } from "../../protocol/async/cancel-token.ts";
 import type { OnProgress, Request } from "../../protocol/bus/bus.ts";
 import { nestedCallId, originOf } from "../../protocol/call-id.ts";
 import type { Caller } from "../../protocol/calls/caller.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { LogosError } from "../../protocol/errors.ts";
-import { type Json, toJson } from "../../protocol/json.ts";
+import { type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Patch } from "../../store/chart/patch.ts";
 import type { StateChange } from "../../store/plugin/entries.ts";
+import { identityIn } from "../../store/session/profile.ts";
 import { type ChunkedJson, plainOf } from "../../store/state/chunked.ts";
 import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints.ts";
 import type { KeyLocks } from "./calls/key-locks.ts";
@@ -89,6 +91,7 @@ class Context implements ToolContext {
   readonly #incoming: IncomingCall;
   readonly #draft: StateView | undefined;
   readonly #show: typeof plainOf;
+  #metadata: JsonObject | undefined;
 
   constructor(
     runtime: PluginRuntime,
@@ -106,6 +109,20 @@ class Context implements ToolContext {
     this.#incoming = incoming;
     this.#draft = draft;
     this.#show = show;
+  }
+
+  get owner(): string | undefined {
+    return this.#incoming.request.owner;
+  }
+
+  get agent(): string | undefined {
+    return this.#incoming.request.agent;
+  }
+
+  /** A tool is given a copy, so that a change to it cannot reach the calls that the tool makes. */
+  get metadata(): JsonObject {
+    this.#metadata ??= structuredClone(this.#incoming.request.metadata ?? {});
+    return this.#metadata;
   }
 
   get signal(): AbortSignal {
@@ -147,9 +164,10 @@ function reportProgress({ onProgress, stateCommitted }: IncomingCall, data: Json
  */
 export function callingContext(
   { caller, journal, onFailpoint }: Pick<PluginRuntime, "caller" | "journal" | "onFailpoint">,
-  { id: parent, session, approved }: Pick<Request, "id" | "session" | "approved">,
+  from: Omit<Request, "name" | "args">,
   { cancelToken, stateCommitted }: Partial<IncomingCall> = {},
 ): Pick<MountContext, "call" | "has"> {
+  const { id: parent, session, approved } = from;
   let callsMade: Map<string, number> | undefined;
   return {
     has: (name) => caller.catalog.needs.isMet(name),
@@ -172,7 +190,15 @@ export function callingContext(
       // Record the provider before sending. After a crash the tool's name may resolve to a standby,
       // which has no record of this call and would run it again.
       if (!sent && route.effect !== "read") await record({ route });
-      const request = { id, name, args, session, approved, timeoutMs: route.timeoutMs };
+      const request = {
+        id,
+        name,
+        args,
+        session,
+        ...identityIn(from),
+        approved,
+        timeoutMs: route.timeoutMs,
+      };
       const outcome = await caller.call(request, {
         route,
         signal: cancelToken?.signal,

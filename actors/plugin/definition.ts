@@ -25,6 +25,12 @@ export interface ToolContext<State = unknown, Event = AnyEvent> {
   readonly key: string;
   /** The session that made the call, if one did. */
   readonly session: string | undefined;
+  /** The session's owner, if it has one. The model can neither set nor change this. */
+  readonly owner: string | undefined;
+  /** The session's metadata, which is `{}` if it has none. */
+  readonly metadata: Readonly<Record<string, Stored>>;
+  /** The one of the config's `agents` that made the call, if one did. */
+  readonly agent: string | undefined;
   /** Aborts when the call is cancelled or out of time. */
   readonly signal: AbortSignal;
   /** Sends progress to the caller. Progress is not recorded, and may be lost. */

@@ -30,6 +30,7 @@ export class RpcChannel {
     return new Promise((resolve, reject) => {
       if (this.#isClosed) throw linkLost(to);
       const { id, name, args, session, timeoutMs, approved, incarnation } = request;
+      const { owner, agent, metadata } = request;
       const call: Call = {
         type: "call",
         from,
@@ -38,6 +39,9 @@ export class RpcChannel {
         name,
         args,
         session,
+        owner,
+        agent,
+        metadata,
         timeoutMs,
         approved,
         incarnation,

@@ -255,7 +255,7 @@ export class OutgoingCall {
   #send(): Promise<Outcome> {
     const { bus, deadlines, releases } = this.#deps;
     const { argsFor, onProgress } = this.#options;
-    const { id, name, session, approved } = this.#request;
+
     const { node } = this.#route;
     const { incarnation } = this.#recorded;
     releases.track(node, this.#origin);
@@ -263,7 +263,7 @@ export class OutgoingCall {
     const args = argsFor?.() ?? this.#request.args;
     const timeoutMs = deadlines.remainingMs(this);
     this.#isQueued = false;
-    return bus.call(node, { id, name, args, session, timeoutMs, approved, incarnation }, (data) => {
+    return bus.call(node, { ...this.#request, args, timeoutMs, incarnation }, (data) => {
       const isQueued = queuedIn(data);
       if (isQueued === undefined) onProgress?.(data);
       else [this.#isQueued, this.#blocker] = [isQueued, blockerIn(data)];

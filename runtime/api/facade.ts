@@ -1,17 +1,30 @@
 // Implements the public `Logos` and `Session` interfaces over `Client` and `ClientSession`. It
 // checks the options that a program passes, and exposes only the documented methods.
+
 import { planDigestOf } from "../../actors/harness/undo/report.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import { isObject, toJson } from "../../protocol/json.ts";
 import { checkTopic, systemCalls } from "../../protocol/names.ts";
 import type { Client } from "../client/client.ts";
+import { openSession } from "../client/create-session.ts";
 import { ClientSession } from "../client/session.ts";
 import { listSessions } from "../client/session-list.ts";
 import type { CallOptions, Logos, PluginStatus, Session } from "./types.ts";
 
-const callKeys = ["session", "signal", "timeoutMs", "onProgress", "approved"];
+const callKeys = ["session", "owner", "signal", "timeoutMs", "onProgress", "approved"];
 const turnKeys = ["signal", "onText"];
-const listKeys = ["search", "state", "parent", "since", "before", "limit", "cursor"];
+const sessionKeys = ["id", "agent", "owner", "metadata", "tools", "system", "model"];
+const listKeys = [
+  "search",
+  "state",
+  "owner",
+  "agent",
+  "parent",
+  "since",
+  "before",
+  "limit",
+  "cursor",
+];
 const flags = ["approved", "force", "dryRun"];
 
 /** Throws on an unknown or mistyped option, since an ignored one may be the one that mattered. */
@@ -77,6 +90,10 @@ export function createHandle(client: Client): Logos {
       );
     },
     session: (id) => sessionHandle(new ClientSession(client, id)) as never,
+    createSession: async (options = {}) =>
+      sessionHandle(
+        await openSession(client, checkMethodOptions(options, "createSession", sessionKeys)),
+      ) as never,
     sessions: async (options = {}) =>
       listSessions(client.transcript, checkMethodOptions(options, "sessions", listKeys)),
     close: () => client.close(),
@@ -100,9 +117,12 @@ function sessionHandle(session: ClientSession): Session {
   return {
     id: session.id,
     prompt: async (text, options = {}) =>
-      session.prompt(text, checkMethodOptions(options, "prompt", turnKeys)),
+      session.prompt(text, checkMethodOptions(options, "prompt", [...turnKeys, "key"])),
+    submit: async (text, options = {}) =>
+      session.submit(text, checkMethodOptions(options, "submit", ["key"])),
     send: async (event, options = {}) =>
-      session.send(event, checkMethodOptions(options, "send", turnKeys)),
+      session.send(event, checkMethodOptions(options, "send", [...turnKeys, "key"])),
+    info: () => session.info(),
     snapshot: () => session.snapshot(),
     events: (options = {}) =>
       session.events(checkMethodOptions(options, "events", ["after", "signal"])),

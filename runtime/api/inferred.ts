@@ -5,7 +5,7 @@ import type { Strict } from "../../actors/harness/agent/strict.ts";
 import type { GivenTo, InputOf, ResultOf } from "../../actors/plugin/definition.ts";
 import type { AnyPlugin, AsJson, NamesOf, ToolOf } from "../../actors/plugin/tool-types.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
-import type { SessionEvent } from "../render/entries.ts";
+import type { SessionEvent } from "../render/events.ts";
 
 type Declared<A extends Agent> = NonNullable<A["events"]>;
 

@@ -14,6 +14,8 @@ import type { EventFor, SessionEventOf, TypedCall, ValueOf } from "./inferred.ts
 export interface CallOptions {
   /** Whose state the call sees, in a plugin with `scope: "session"`. The default is the shared state. */
   session?: string;
+  /** The owner that the call is made for. The default is the session's, or else none. */
+  owner?: string;
   /** Aborting this cancels the call. */
   signal?: AbortSignal;
   /** The time limit in milliseconds. The default is the tool's, or else `limits.callTimeoutMs`. */
@@ -32,6 +34,35 @@ export interface TurnOptions {
    * later reply, or one that starts again with other words, begins on a new line.
    */
   onText?(piece: string, reply: string): void;
+}
+
+export interface KeyOption {
+  /**
+   * Makes the request safe to send again, from any program and at any later time: the same key is the
+   * same turn, and gives the same result. With other content it is refused. The default is no key.
+   */
+  key?: string;
+}
+
+/** A prompt that has been recorded. The events of the turn that it begins have `key` as their `turn`. */
+export type Submitted = { key: string };
+
+/** What a session is created with. None of it can be changed afterwards. */
+export interface SessionOptions {
+  /** The default is a new id. */
+  id?: string;
+  /** One of the config's `agents`. The default is the first. */
+  agent?: string;
+  /** Your own id for the user whom the session is for. The default is none. */
+  owner?: string;
+  /** JSON of up to 16 KiB, for tools, hooks, charts and the system text. The default is none. */
+  metadata?: JsonObject;
+  /** The only tools that the session may use. `*` in a name is any characters. The default is all. */
+  tools?: string[];
+  /** The system text, in place of the agent's own. */
+  system?: string;
+  /** One of the config's `models`, in place of each agent's own. */
+  model?: string;
 }
 
 /** A call that awaits approval. `seq` is its position in its session's log. */
@@ -67,6 +98,11 @@ export type SessionSnapshot<Context = JsonObject, Value = StateValue> = {
 /** One session in a listing. Times are in milliseconds since 1970. */
 export type SessionInfo = SessionStatus & {
   id: string;
+  owner?: string;
+  /** The one of the config's `agents` that is active. */
+  agent?: string;
+  /** Only `session.info()` gives this. */
+  metadata?: JsonObject;
   /** The state of the session's chart. */
   value?: StateValue;
   turns: number;
@@ -92,6 +128,9 @@ export interface SessionListOptions {
   /** Words that must all occur in its prompts or replies. Each may be the start of a longer word. */
   search?: string;
   state?: SessionInfo["state"] | SessionInfo["state"][];
+  owner?: string;
+  /** Only sessions in which this one of the config's `agents` is active. */
+  agent?: string;
   /** Only this session's sub-agents, or with null, only sessions that are not sub-agents. */
   parent?: string | null;
   /** Only sessions last changed at this time or later. A number is in milliseconds since 1970. */
@@ -119,16 +158,20 @@ export type PluginStatus = {
 export interface Session<A extends Agent = Agent> {
   readonly id: string;
   /** Runs one turn, through any crashes and waits. If a turn is running, the prompt is queued. */
-  prompt(text: string, options?: TurnOptions): Promise<TurnResult>;
+  prompt(text: string, options?: TurnOptions & KeyOption): Promise<TurnResult>;
+  /** Works as `prompt` does, but resolves once the prompt is recorded. `key` defaults to a new one. */
+  submit(text: string, options?: KeyOption): Promise<Submitted>;
   /**
    * Sends the chart an event, and resolves once the work that it starts has ended or is waiting. If
    * the session was busy already, resolves once the event is recorded.
    */
   send(
     event: EventFor<A>,
-    options?: TurnOptions,
+    options?: TurnOptions & KeyOption,
   ): Promise<SessionSnapshot<ContextFrom<A["machine"]>, ValueOf<A>>>;
   snapshot(): Promise<SessionSnapshot<ContextFrom<A["machine"]>, ValueOf<A>>>;
+  /** Describes the session as `sessions()` would, and gives its metadata too. */
+  info(): Promise<SessionInfo>;
   /** Yields the events after position `after`, by default 0, and then new ones until `signal` aborts. */
   events(options?: {
     after?: number;
@@ -171,6 +214,11 @@ export interface Logos {
   call<Result = Json>(name: string, args?: object, options?: CallOptions): Promise<Result>;
   /** Returns the session with this id, by default a new one. `A`, its agent's type, checks its events. */
   session<A extends Agent = Agent>(id?: string): Session<A>;
+  /**
+   * Creates a session for an owner, or with settings of its own. If the id is taken by a session that was
+   * created in the same way, that one is returned. Otherwise this rejects with `conflict`.
+   */
+  createSession<A extends Agent = Agent>(options?: SessionOptions): Promise<Session<A>>;
   /** Lists a page of the sessions, the most recently changed first. */
   sessions(options?: SessionListOptions): Promise<SessionPage>;
   /** Adds a plugin, which stays through restarts. `plugin` defaults to the config's entry for `name`. */

@@ -55,13 +55,18 @@ command("demo", "watch an agent finish its work while its processes are killed")
 printing("run [prompt]", "run one turn, or chat if there is no prompt")
   .showHelpAfterError('The usage is: logos run "Book the invoices" --session ID')
   .option("--session <id>", "go on with this session, or start it (default: a new one)")
-  .action(async (prompt, own) => (await turns()).run(prompt, all(own)));
+  .option("--agent <name>", "which of the config's agents a new session begins with")
+  .option("--owner <name>", "whom a new session is for")
+  .option("--metadata <json>", "an object for a new session's tools, hooks and system text")
+  .option("--key <key>", "makes the command safe to repeat: the same key is the same turn")
+  .option("--no-wait", "return once the prompt is recorded")
+  .action(async (prompt, own) => (await import("./sessions/run.ts")).run(prompt, all(own)));
 printing("resume <id>", "finish a session's interrupted turn").action(async (id, own) =>
   (await turns()).resume(id, all(own)),
 );
-printing("send <id> <event>", "give a session's statechart an event: its type, or JSON").action(
-  async (id, event, own) => (await turns()).send(id, event, all(own)),
-);
+printing("send <id> <event>", "give a session's statechart an event: its type, or JSON")
+  .option("--key <key>", "makes the command safe to repeat")
+  .action(async (id, event, own) => (await turns()).send(id, event, all(own)));
 command("cancel <id>", "end a session's turn, or if it has none, drop its timers")
   .option("--force", "allow its chart no cleanup, and stop one that has begun")
   .action(async (id, own) => (await turns()).cancel(id, all(own)));
@@ -101,6 +106,7 @@ printing("chart <name>", "print a statechart as Mermaid")
   .action(async (name, own) => (await import("./view/chart.ts")).chart(name, all(own)));
 printing("call <tool> [json]", "call a tool, and print its result as JSON")
   .option("--session <id>", "whose state it sees, in a plugin with state for each session")
+  .option("--owner <name>", "whom the call is made for")
   .option("--approved", "let it run even if it needs approval")
   .action(async (tool, json, own) => (await system()).call(tool, json ?? "{}", all(own)));
 printing("mount <name> [file]", "add a plugin: a file, a config entry as JSON, or the config's own")
@@ -162,6 +168,8 @@ command("schema", "print the JSON Schema of the config, for editors").action(asy
 printing("sessions", "list the sessions, oldest first")
   .option("--search <words>", "only those in which all of these words were said")
   .option("--state <states>", "only those in one of these states, such as waiting,held")
+  .option("--owner <name>", "only this owner's")
+  .option("--agent <name>", "only those in which this agent is active")
   .option("--parent <id>", "only this session's sub-agents")
   .option("--no-parent", "leave out sub-agents")
   .option("--since <time>", "only those last changed at this time or later, in UTC")

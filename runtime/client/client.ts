@@ -15,7 +15,9 @@ import { Caller } from "../../protocol/calls/caller.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, toError } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
+import type { CallIdentity } from "../../protocol/messages.ts";
 import {
+  checkOwner,
   checkSessionId,
   clientAddress,
   supervisorOf,
@@ -23,6 +25,7 @@ import {
   systemNodes,
 } from "../../protocol/names.ts";
 import type { Route } from "../../protocol/routing/catalog.ts";
+import { identityIn, readProfile } from "../../store/session/profile.ts";
 import { type RequestOrigin, unknownOrigin } from "../../store/session/requests/recall.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import type { AssemblyArgs } from "../../supervision/control-service.ts";
@@ -159,14 +162,25 @@ export class Client {
     const session = options.session === undefined ? undefined : checkSessionId(options.session);
     const input = toJson(args, `The input of ${name}`);
     const approved = options.approved === true || undefined;
+    const identity =
+      (session ?? options.owner) === undefined ? {} : await this.#identityOf(options);
     return unwrap(
       await this.#toolCalls.next((id) =>
         this.caller.call(
-          { id, name, args: input, session, timeoutMs, approved },
+          { id, name, args: input, session, ...identity, timeoutMs, approved },
           { route, signal, onProgress },
         ),
       ),
     );
+  }
+
+  /** A call that is made in a session's name is made for that session's owner. */
+  async #identityOf({ session, owner }: CallOptions): Promise<CallIdentity> {
+    if (owner !== undefined) checkOwner(owner);
+    if (session === undefined) return { owner };
+    const profile = await readProfile(this.transcript, session);
+    if (owner === undefined || owner === profile.owner) return identityIn(profile);
+    throw new LogosError("bad_usage", `Session "${session}" does not belong to that owner.`);
   }
 
   async processes(): Promise<ProcessRow[]> {

@@ -2,9 +2,10 @@ import type { Bus } from "../../protocol/bus/bus.ts";
 import { LogosError } from "../../protocol/errors.ts";
 import type { SessionEntry } from "../../store/session/entries.ts";
 import { SessionFollower } from "../../store/session/follow.ts";
+import { TurnTracker } from "../../store/session/requests/turn-tracker.ts";
 import { readPages } from "../../store/stream/read.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
-import { eventOf, type SessionEvent } from "../render/entries.ts";
+import { eventOf, type SessionEvent } from "../render/events.ts";
 
 /** Implements `session.events()`. It reads only when asked to, so a slow reader delays nobody. */
 export async function* eventsOf(
@@ -17,6 +18,7 @@ export async function* eventsOf(
     throw new LogosError("bad_usage", `"after" must be a position in the log, from 0 to ${end}.`);
   }
   if (signal?.aborted) return;
+  const turns = await TurnTracker.after(transcript, stream, after);
   const follower = new SessionFollower(bus, session);
   let position = after;
   try {
@@ -26,7 +28,7 @@ export async function* eventsOf(
         for (const entry of page) {
           if (signal?.aborted) return;
           position = entry.seq;
-          const event = eventOf(entry);
+          const event = eventOf(entry, turns.take(entry));
           if (event) yield event;
         }
       }

@@ -1,7 +1,8 @@
 // Lists sessions from the index, for `logos.sessions()` and `logos sessions`. It checks the filters,
 // turns a page's last row into a cursor, and opens only the sessions whose summaries say too little.
+
 import { LogosError } from "../../protocol/errors.ts";
-import { checkSessionId } from "../../protocol/names.ts";
+import { checkOwner, checkSessionId } from "../../protocol/names.ts";
 import { searchTermsOf } from "../../store/index/search.ts";
 import {
   type ListingKey,
@@ -12,6 +13,7 @@ import {
 } from "../../store/index/summary.ts";
 import { listSummaries } from "../../store/session/listing.ts";
 import { loadSession } from "../../store/session/load.ts";
+import type { SessionState } from "../../store/session/state.ts";
 import { summaryOf } from "../../store/session/summary.ts";
 import type { Transcript } from "../../store/stream/transcript.ts";
 import type { SessionInfo, SessionListOptions, SessionPage } from "../api/types.ts";
@@ -70,7 +72,16 @@ async function currentInfo(transcript: Transcript, summary: SessionSummary): Pro
   const mustOpen = summary.state === "unfinished" || summary.state === "waiting";
   // If the session has just been removed, or cannot be read now, its summary stands.
   const state = mustOpen && (await loadSession(transcript, summary.id).catch(() => undefined));
-  if (!state || state.position === 0) return infoOf(summary);
+  return state && state.position > 0 ? listedInfoOf(state) : infoOf(summary);
+}
+
+/** Describes one session, with the metadata that a listing leaves out. */
+export function infoOfSession(state: SessionState): SessionInfo {
+  const { metadata } = state.profile;
+  return { ...listedInfoOf(state), ...(metadata && { metadata }) };
+}
+
+function listedInfoOf(state: SessionState): SessionInfo {
   const info = infoOf(summaryOf(state));
   const pending = info.state === "waiting" ? pendingIn([state]) : [];
   return pending.length > 0 ? { ...info, pending } : info;
@@ -78,11 +89,13 @@ async function currentInfo(transcript: Transcript, summary: SessionSummary): Pro
 
 function infoOf(summary: SessionSummary): SessionInfo {
   const { id, state, reason, value, turns, usage, createdAt, updatedAt } = summary;
-  const { firstPrompt, wakesAt, parent, actor, forkedFrom } = summary;
+  const { firstPrompt, wakesAt, parent, actor, forkedFrom, owner, agent } = summary;
   return {
     id,
     state,
     ...(reason !== undefined && { reason }),
+    ...(owner !== undefined && { owner }),
+    ...(agent !== undefined && { agent }),
     ...(value !== undefined && { value }),
     turns,
     usage,
@@ -96,9 +109,21 @@ function infoOf(summary: SessionSummary): SessionInfo {
 }
 
 function queryOf(options: SessionListOptions): SummaryQuery {
-  const { search, state, parent, since, before, limit = defaultLimit, cursor } = options;
+  const {
+    search,
+    state,
+    parent,
+    owner,
+    agent,
+    since,
+    before,
+    limit = defaultLimit,
+    cursor,
+  } = options;
   if (!Number.isInteger(limit) || limit < 1 || limit > maxLimit)
     refuse(`"limit" must be a whole number from 1 to ${maxLimit}.`);
+  if (agent !== undefined && typeof agent !== "string")
+    refuse('"agent" must be the name of an agent.');
   const states = state === undefined ? undefined : [state].flat();
   if (states && (states.length === 0 || !states.every((each) => sessionStatuses.includes(each))))
     refuse(`"state" takes one or more of ${sessionStatuses.join(", ")}.`);
@@ -107,6 +132,8 @@ function queryOf(options: SessionListOptions): SummaryQuery {
     limit,
     states,
     parent: parent === undefined || parent === null ? parent : checkSessionId(parent),
+    owner: owner === undefined ? undefined : checkOwner(owner),
+    agent,
     updatedSince: timeOf("since", since),
     updatedBefore: timeOf("before", before),
     terms: termsOf(search),

@@ -6,7 +6,7 @@ import type { SessionArgs, TurnResult, UndoRequest } from "../../actors/harness/
 import { uniqueId } from "../../protocol/call-id.ts";
 import { hasCode, LogosError, toError, toFailure } from "../../protocol/errors.ts";
 import { type Json, toJson } from "../../protocol/json.ts";
-import { checkSessionId, systemCalls, systemNodes } from "../../protocol/names.ts";
+import { checkRequestKey, checkSessionId, systemCalls, systemNodes } from "../../protocol/names.ts";
 import { nextTimer } from "../../store/chart/persisted-chart.ts";
 import type { Decision, SessionEntry, UndoReport } from "../../store/session/entries.ts";
 import { forkSession } from "../../store/session/fork.ts";
@@ -17,11 +17,20 @@ import { assertSessionExists, SessionTree } from "../../store/session/tree.ts";
 import { sessionStream, type Transcript } from "../../store/stream/transcript.ts";
 import { lastRemoval } from "../../store/system/removals.ts";
 import type { ErasureReport } from "../../supervision/forgetting/erasure-report.ts";
-import type { DecisionOptions, PendingCall, SessionSnapshot, TurnOptions } from "../api/types.ts";
-import type { SessionEvent } from "../render/entries.ts";
+import type {
+  DecisionOptions,
+  KeyOption,
+  PendingCall,
+  SessionInfo,
+  SessionSnapshot,
+  Submitted,
+  TurnOptions,
+} from "../api/types.ts";
+import type { SessionEvent } from "../render/events.ts";
 import { type PendingEntry, pendingIn, selectPending } from "./approvals.ts";
 import type { Client } from "./client.ts";
 import { eventsOf } from "./session-events.ts";
+import { infoOfSession } from "./session-list.ts";
 import { type EntryRange, TurnFollower } from "./turn-follower.ts";
 import { TurnRequest } from "./turn-request.ts";
 
@@ -42,8 +51,11 @@ export class ClientSession {
   readonly id: string;
   readonly #client: Client;
   readonly #transcript: Transcript;
+  readonly #stream: string | undefined;
 
-  constructor(client: Client, id = newSessionId()) {
+  /** With `stream`, the session's unique id, a request cannot begin a new session after a removal. */
+  constructor(client: Client, id = newSessionId(), stream?: string) {
+    this.#stream = stream;
     this.id = checkSessionId(id);
     this.#client = client;
     this.#transcript = client.transcript;
@@ -54,16 +66,17 @@ export class ClientSession {
     return this.#client.joined.serving;
   }
 
-  async prompt(text: string, options: WatchedTurn = {}): Promise<TurnResult> {
-    if (typeof text !== "string" || !text.trim()) {
-      throw new LogosError("bad_usage", "The prompt is empty. It must be some text.");
-    }
-    const args: SessionArgs = { op: "prompt", text: toJson(text, "The prompt") as string };
-    return this.#turn(args, {}, options);
+  async prompt(text: string, options: WatchedTurn & KeyOption = {}): Promise<TurnResult> {
+    return this.#turn(promptArgs(text, options), {}, options);
   }
 
-  async send(given: unknown, options: WatchedTurn = {}): Promise<SessionSnapshot> {
-    const args: SessionArgs = { op: "send", event: checkEvent(given) };
+  async submit(text: string, { key = uniqueId() }: KeyOption = {}): Promise<Submitted> {
+    await this.#turn({ ...promptArgs(text, { key }), submit: true }, {}, {});
+    return { key };
+  }
+
+  async send(given: unknown, options: WatchedTurn & KeyOption = {}): Promise<SessionSnapshot> {
+    const args: SessionArgs = { op: "send", event: checkEvent(given), ...keyIn(options) };
     await this.#turn(args, {}, options);
     return this.snapshot().catch((error) => {
       throw prefixed(
@@ -93,6 +106,10 @@ export class ClientSession {
           if (!signal?.aborted && !hasCode(error, "chart_changed")) throw error;
         });
     }
+  }
+
+  async info(): Promise<SessionInfo> {
+    return infoOfSession(await this.#read());
   }
 
   async snapshot(): Promise<SessionSnapshot> {
@@ -136,7 +153,9 @@ export class ClientSession {
     try {
       await assertSessionExists(this.#transcript, this.id);
       const onTheirWay = own.map(({ id }) => id);
-      const args = { op: "cancel", onTheirWay, force, origin: await own[0]?.origin } as const;
+      const origins = await Promise.all(own.map(({ origin }) => origin));
+      const origin = origins.find(({ seq }) => seq === 0) ?? origins[0];
+      const args = { op: "cancel", onTheirWay, force, origin } as const;
       return (await client.askSession(this.id, args)) === true || withdrawn;
     } catch (error) {
       // The session does not exist, but these prompts would create it, so they are withdrawn.
@@ -250,9 +269,9 @@ export class ClientSession {
     if (needsModel && !catalog.route(systemCalls.model)) throw catalog.missingModelError();
 
     return client.systemCalls.next(async (id) => {
-      const request = new TurnRequest(client, this.id, id, args);
-      const after = range.after ?? request.origin.then(({ seq }) => seq);
-      const followed = range.onwards ? { ...range, after } : { request: id, after };
+      const request = new TurnRequest(client, this.id, id, { ...args, stream: this.#stream });
+      const after = range.after ?? request.start.then(({ seq }) => seq);
+      const followed = range.onwards ? { ...range, after } : { request: request.id, after };
       const follower = this.#followerOf(followed, watch);
       const onWait = async (state: SessionState): Promise<void> => {
         await follower?.read();
@@ -282,6 +301,16 @@ export class ClientSession {
       onEntry,
     });
   }
+}
+
+function promptArgs(text: string, options: KeyOption): SessionArgs & { op: "prompt" } {
+  if (typeof text !== "string" || !text.trim())
+    throw new LogosError("bad_usage", "The prompt is empty. It must be some text.");
+  return { op: "prompt", text: toJson(text, "The prompt") as string, ...keyIn(options) };
+}
+
+function keyIn({ key }: KeyOption): KeyOption {
+  return key === undefined ? {} : { key: checkRequestKey(key) };
 }
 
 function prefixed(sentence: string, cause: unknown): LogosError {

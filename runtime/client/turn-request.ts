@@ -1,11 +1,13 @@
 // Sends a request that runs a turn: a prompt, an event, a decision or a resume. `TurnRequest` asks
 // again after each wait, cancels on abort, and says in any error whether the request was recorded.
 // If the harness dies, `SessionCaller` resends the request, and this class sees nothing of it.
+
 import type { RequestTarget, SessionArgs, Waiting } from "../../actors/harness/requests.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, toError } from "../../protocol/errors.ts";
 import { isObject, type Json } from "../../protocol/json.ts";
 import { loadSession } from "../../store/session/load.ts";
+import { requestIdOf } from "../../store/session/requests/keys.ts";
 import { type RequestOrigin, unknownOrigin } from "../../store/session/requests/recall.ts";
 import { turnCancelled } from "../../store/session/requests/turn.ts";
 import { SessionTree } from "../../store/session/tree.ts";
@@ -14,19 +16,27 @@ import { withWhatWasRecorded } from "./interrupted-request.ts";
 import { type WaitOptions, waitForProgress } from "./session-wait.ts";
 
 export class TurnRequest {
+  /** The id under which the session records the request. */
   readonly id: string;
+  /** Where the session ended when this request was made. */
+  readonly start: Promise<RequestOrigin>;
   readonly origin: Promise<RequestOrigin>;
   readonly #client: Client;
   readonly #session: string;
-  readonly #args: SessionArgs;
+  readonly #callId: string;
+  readonly #args: SessionArgs & RequestTarget;
   readonly #abort = new AbortController();
   /** Whether any attempt has been sent, so that the session may have recorded the request. */
   #sent = false;
   #running: Promise<Json> | undefined;
 
-  constructor(client: Client, session: string, id: string, args: SessionArgs) {
-    this.id = id;
-    this.origin = client.readOrigin(session);
+  constructor(client: Client, session: string, callId: string, args: SessionArgs & RequestTarget) {
+    const key = "key" in args ? args.key : undefined;
+    this.id = requestIdOf(callId, key);
+    this.#callId = callId;
+    this.start = client.readOrigin(session);
+    // A request with a key may have been sent long ago, by any client.
+    this.origin = key === undefined ? this.start : this.start.then(() => unknownOrigin);
     this.#client = client;
     this.#session = session;
     this.#args = args;
@@ -60,7 +70,7 @@ export class TurnRequest {
     const origin = await this.origin;
     for (let args: SessionArgs & RequestTarget = { ...this.#args, origin }; ; ) {
       const options = { signal, onReach, resent: this.#sent };
-      const result = unwrap(await sessionCaller.call(this.#session, this.id, args, options));
+      const result = unwrap(await sessionCaller.call(this.#session, this.#callId, args, options));
       if (!isObject(result) || !("waiting" in result)) return result;
       const { waiting: position, stream } = result as Waiting;
       const wait = { bus, tree, position, stream, signal, untilAtRest: args.op === "send", onWait };

@@ -1,6 +1,7 @@
 // The schema of `logos.json`, which also gives the `Config` and `Settings` types and
 // `logos.schema.json`. `checkConfig` validates a config from a file or from code. Text in
 // `.describe()` goes into the JSON Schema, and doc comments do not.
+
 import { resolve } from "node:path";
 import { z } from "zod";
 import type { RouterAddress } from "../../protocol/bus/router-bus.ts";
@@ -9,6 +10,7 @@ import { LogosError } from "../../protocol/errors.ts";
 import { isObject } from "../../protocol/json.ts";
 import { maxPlugins, toolNamePattern } from "../../protocol/names.ts";
 import { strategies } from "../../supervision/specs.ts";
+import { agentsIn, checkAgentNames } from "./agents.ts";
 import { clusterIn } from "./cluster.ts";
 import { type McpServerSettings, mcpServer, serverName } from "./mcp-servers.ts";
 import { checkModelNames, modelIn, modelName } from "./models.ts";
@@ -118,6 +120,8 @@ function schemaFor(context: ConfigContext) {
       system: z.string().default("").describe("The system text."),
       /** The file of your own statechart. The default is the built-in loop. */
       agent: pathIn(context, "file").optional().describe("The file of your own statechart."),
+      /** Agents by name. A session begins with the first, unless it names another. The default is none. */
+      agents: agentsIn(context).optional().describe("Agents by name. The first is the default."),
       /** A file, a program or a built-in plugin for each name. The default is none. */
       plugins: z
         .record(pluginName, pluginIn(context))
@@ -193,7 +197,7 @@ function schemaFor(context: ConfigContext) {
         })
         .prefault({}),
     })
-    .check(checkModelNames);
+    .check(checkModelNames, checkAgentNames);
 }
 
 /** The contents of `logos.json`. Times are in milliseconds, and paths are relative to the file. */

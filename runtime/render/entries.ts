@@ -1,123 +1,20 @@
-// Turns a session's entries into what is displayed: the events of `events()`, the lines of `logos log`,
+// Turns a session's entries into what is displayed: the lines of `logos log`,
 // and the text that a turn prints and the visualizer shows. `showTurn` prints only some labels.
-import type { Failure } from "../../protocol/errors.ts";
-import type { Json, JsonObject } from "../../protocol/json.ts";
+
 import type { Outcome } from "../../protocol/messages.ts";
-import {
-  abortEventType,
-  type ChartEvent,
-  describeState,
-  type StateValue,
-} from "../../store/chart/persisted-chart.ts";
+import { abortEventType, describeState } from "../../store/chart/persisted-chart.ts";
 import {
   type AgentCall,
   describeIgnored,
-  type IgnoredEvent,
   type Prompt,
   type SessionEntry,
   textOf,
   type UndoReport,
 } from "../../store/session/entries.ts";
+import { profileIn } from "../../store/session/profile.ts";
 import { outcomeText } from "../../store/session/tool-result-view.ts";
 
 type ModelReplyEntry = Extract<SessionEntry, { type: "model.reply" }>;
-
-type AnyEmitted = { event: ChartEvent; from?: string };
-
-type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
-  /** `fields` are whatever else a prompt that was sent as an event carried. */
-  | { type: "prompt" | "queued"; text: string; fields?: JsonObject }
-  /** A prompt has left the queue without a turn. `queued` is the `seq` of its `queued` event. */
-  | { type: "dropped"; error: Failure; queued?: number }
-  /** It came from outside, from a timer, or from the session's parent or sub-agent. */
-  | { type: "event"; event: ChartEvent }
-  /** `from` is the id of the nested machine that emitted it, if the chart itself did not. */
-  | ({ type: "emitted" } & Emitted)
-  /** An event that the chart sent, and that nothing took. */
-  | ({ type: "ignored" } & IgnoredEvent)
-  /** An event for the other end of an `agent` call: a sub-agent, or this sub-agent's parent. */
-  | { type: "message"; call: string; event: ChartEvent }
-  | { type: "state"; value: Value }
-  /** A piece of a reply. If `attempt` changes, that reply has begun again. */
-  | { type: "text"; call: string; attempt: string; text: string }
-  /** A whole reply. `call` is absent if the reply came from the chart, and not from the model. */
-  | { type: "reply"; call?: string; text: string }
-  | { type: "call"; call: string; tool: string; args: Json }
-  /** `id` is the one that the chart gave the step, if it gave one. */
-  | { type: "agent"; call: string; session: string; prompt: string; id?: string }
-  | { type: "approval"; call: string }
-  /** `cutOff` means that the plugin died during the call, which then ran again if it had not finished. */
-  | ({ type: "result"; call: string; cutOff?: true } & Outcome)
-  | { type: "compaction" }
-  | { type: "undo"; report: UndoReport }
-  | { type: "end"; error?: Failure };
-
-/** `seq` is the event's position in the session's log, and `at` is in milliseconds since 1970. */
-export type SessionEvent<Value = StateValue, Emitted = AnyEmitted> = {
-  seq: number;
-  at: number;
-} & SessionEventBody<Value, Emitted>;
-
-/** An event depends on its own entry alone, so a reader can resume from any position. */
-export function eventOf(entry: SessionEntry): SessionEvent | undefined {
-  const body = eventBodyOf(entry);
-  return body && { seq: entry.seq, at: entry.at, ...body };
-}
-
-function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
-  switch (entry.type) {
-    case "prompt":
-    case "prompt.queued": {
-      const { type, text, fields } = entry;
-      return { type: type === "prompt" ? "prompt" : "queued", text, ...(fields && { fields }) };
-    }
-    case "prompt.dropped":
-      return { type: "dropped", error: entry.error, ...(entry.queued && { queued: entry.queued }) };
-    case "event":
-    case "timer":
-      return { type: "event", event: entry.event };
-    case "emitted":
-      return { type: "emitted", event: entry.event, ...(entry.from && { from: entry.from }) };
-    case "event.ignored":
-      return { type: "ignored", event: entry.event, to: entry.to, reason: entry.reason };
-    case "message":
-      return { type: "message", call: entry.call, event: entry.event };
-    case "step":
-      return entry.state === undefined ? undefined : { type: "state", value: entry.state };
-    case "model.text":
-      return { type: "text", call: entry.call, attempt: entry.attempt, text: entry.text };
-    case "model.reply": {
-      const text = spokenTextOf(entry);
-      return text ? { type: "reply", call: entry.call, text } : undefined;
-    }
-    case "reply":
-      return { type: "reply", text: entry.text };
-    case "tool.call":
-      return { type: "call", call: entry.call, tool: entry.name, args: entry.args };
-    case "agent.call": {
-      const { call, session, prompt, actor } = entry;
-      return { type: "agent", call, session, prompt, ...(actor && { id: actor }) };
-    }
-    case "approval.request":
-      return { type: "approval", call: entry.call };
-    case "tool.result":
-    case "agent.result": {
-      const outcome = "error" in entry ? { error: entry.error } : { result: entry.result };
-      const cutOff = entry.type === "tool.result" && entry.cutOff;
-      return { type: "result", call: entry.call, ...outcome, ...(cutOff && { cutOff }) };
-    }
-    case "compaction":
-      return { type: "compaction" };
-    case "undo.end":
-      return { type: "undo", report: entry.report };
-    case "undo.result":
-      return entry.report && { type: "undo", report: entry.report };
-    case "turn.end":
-      return { type: "end", ...(entry.error && { error: entry.error }) };
-    default:
-      return undefined;
-  }
-}
 
 /** An entry as a person would read it: who acted, and what they said. */
 type EntryLine = { label: string; text: string };
@@ -173,6 +70,8 @@ export function lineReader(): (entry: SessionEntry) => EntryLine[] {
         return line("result", `undo: ${fullTextOf(entry)}`);
       case "client":
         return line("client", entry.name);
+      case "profile":
+        return line("created", JSON.stringify(profileIn(entry)));
       case "parent":
         return line("parent", entry.session);
       case "forked":

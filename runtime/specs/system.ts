@@ -106,6 +106,8 @@ export function systemSpecOf(settings: Settings, home: string, env: NodeJS.Proce
       folder,
       callTimeoutMs,
       ownAgent: agent !== undefined,
+      agents: Object.keys(settings.agents ?? {}),
+      models: Object.keys(settings.models),
     },
     async checkPlugin(plugin, pin) {
       // Load the schema only now, because zod would slow every start of the supervisor.

@@ -38,6 +38,9 @@ export type SessionSummary = SessionStatus & {
   updatedAt: number;
   /** The time of the entry at `seq`. It is later than `updatedAt` if that entry marks a restore. */
   entryAt: number;
+  owner?: string;
+  /** The active one of the config's `agents`. */
+  agent?: string;
   /** The state of the session's chart. */
   value?: StateValue;
   turns: number;
@@ -70,6 +73,8 @@ export interface SummaryQuery {
   states?: SessionStatus["state"][];
   /** Only this session's sub-agents, or with null, only sessions that are not sub-agents. */
   parent?: string | null;
+  owner?: string;
+  agent?: string;
   /** Only the sessions that wait for a person. */
   isAwaiting?: true;
   updatedSince?: number;
@@ -112,6 +117,8 @@ export function selectSummaries(
     (!states || states.includes(summary.state)) &&
     (!query.isAwaiting || summary.awaits !== undefined) &&
     (parent === undefined || (summary.parent ?? null) === parent) &&
+    (query.owner === undefined || summary.owner === query.owner) &&
+    (query.agent === undefined || summary.agent === query.agent) &&
     summary.updatedAt >= updatedSince &&
     summary.updatedAt < updatedBefore;
   return summaries

@@ -1,4 +1,5 @@
 // The entries of a session's stream. These types are the stored format, so no key may be renamed.
+
 import type { Failure } from "../../protocol/errors.ts";
 import type { Json, JsonObject } from "../../protocol/json.ts";
 import type { Outcome } from "../../protocol/messages.ts";
@@ -7,6 +8,7 @@ import type { Outline } from "../chart/outline.ts";
 import type { Patch } from "../chart/patch.ts";
 import type { ChartEvent, StateValue } from "../chart/persisted-chart.ts";
 import type { Entry, Identity, Recovered } from "../stream/transcript.ts";
+import type { ProfileEntry } from "./profile.ts";
 import type { Usage } from "./usage.ts";
 
 /** `extra` holds a provider's own fields, such as a thinking signature, as they came. */
@@ -210,7 +212,10 @@ export type StepEntry = {
 export type Message = { type: "message"; call: string; event: ChartEvent };
 
 /** `fields` are whatever else the `prompt` event carried. Only the chart sees them. */
-export type Prompt = { text: string; fields?: JsonObject };
+export type Prompt = { text: string; fields?: JsonObject } & Keyed;
+
+/** A request that has a key has the `digest` of what was sent, so that the key takes nothing else. */
+export type Keyed = { digest?: string };
 
 export type Decision = { approved: boolean; reason?: string };
 
@@ -225,6 +230,7 @@ export type SessionBody =
   | Identity
   | Recovered
   | ParentEntry
+  | ProfileEntry
   /** The session records the calls of an MCP client, and has no agent. */
   | { type: "client"; name: string }
   | ({ type: "prompt" | "prompt.queued"; request: string } & Prompt)
@@ -239,6 +245,7 @@ export type SessionBody =
       request: string;
       event: ChartEvent;
       from?: { call: string; seq: number };
+      digest?: string;
     }
   | ({ type: "event.ignored" } & IgnoredEvent)
   | Message
@@ -307,6 +314,10 @@ export type SessionBody =
   | ({ type: "turn.end"; digest: string; error?: Failure; output?: Json } & RemainingWork);
 
 export type SessionEntry = Entry<SessionBody>;
+
+export function promptIn({ text, fields, digest }: Prompt): Prompt {
+  return { text, fields, digest };
+}
 
 export function textOf(parts: Part[], type: "text" | "reasoning" = "text"): string {
   return parts.map((part) => (part.type === type ? part.text : "")).join("");

@@ -1,7 +1,9 @@
 // What a session's entries add up to: its turns, its queue, its calls and its chart. `loadSession` builds
 // this state from a checkpoint and a replay, and the harness keeps it current as it commits. `phaseOf`
 // says what it means. A change to its fields, or to its parts', must raise `checkpointVersion`.
+
 import { originOf } from "../../protocol/call-id.ts";
+import type { CallIdentity } from "../../protocol/messages.ts";
 import type { Outline } from "../chart/outline.ts";
 import { type Patch, Patcher } from "../chart/patch.ts";
 import { dueTimeOf, type PersistedRootChart } from "../chart/persisted-chart.ts";
@@ -9,6 +11,7 @@ import { StreamState } from "../stream/stream-state.ts";
 import { type Entry, sessionStream } from "../stream/transcript.ts";
 import { type SavedCalls, SessionCalls } from "./calls.ts";
 import type { ParentEntry, Prompt, SessionEntry } from "./entries.ts";
+import { type Profile, profileIn } from "./profile.ts";
 import type { SizedMessage } from "./projection.ts";
 import {
   newUndo,
@@ -46,6 +49,9 @@ export class SessionState extends StreamState {
   /** The tokens that the session and its sub-agents have used. */
   usage = noUsage();
   parent: ParentEntry | undefined;
+  profile: Profile = {};
+  /** The one of the config's `agents` that is active, if there are any. */
+  agent: string | undefined;
   /** The name of the MCP client, if the session records a client's calls and has no agent. */
   client: string | undefined;
   forkedFrom: string | undefined;
@@ -86,6 +92,12 @@ export class SessionState extends StreamState {
 
   get openTurn(): Turn | undefined {
     return this.lastTurn?.ended ? undefined : this.lastTurn;
+  }
+
+  /** Whom the session's calls are made for. */
+  get identity(): CallIdentity {
+    const { owner, metadata } = this.profile;
+    return { owner, agent: this.agent, metadata };
   }
 
   get #isUndoing(): boolean {
@@ -157,6 +169,10 @@ export class SessionState extends StreamState {
       case "parent":
         this.parent = entry;
         break;
+      case "profile":
+        this.assert("I1", entry.seq === (this.parent ? 3 : 2), "a profile must begin its session");
+        [this.profile, this.agent] = [profileIn(entry), entry.agent];
+        break;
       case "client":
         this.client = entry.name;
         break;
@@ -168,7 +184,11 @@ export class SessionState extends StreamState {
         this.queue.set(entry.request, entry);
         if (entry.type === "prompt.queued") break;
         this.queue.delete(entry.request);
-        this.#addRequest(entry.request, { seq: entry.seq, turn: this.#beginTurn(entry) });
+        this.#addRequest(entry.request, {
+          seq: entry.seq,
+          digest: entry.digest,
+          turn: this.#beginTurn(entry),
+        });
         this.prompts += 1;
         this.calls.projection.add({ role: "user", text: entry.text });
         break;
@@ -180,6 +200,7 @@ export class SessionState extends StreamState {
         this.assert("I2", !this.turnOf(entry.request), "the event was already taken");
         this.#addRequest(entry.request, {
           seq: entry.seq,
+          digest: entry.digest,
           turn: this.openTurn ?? this.#beginTurn(entry),
         });
         break;

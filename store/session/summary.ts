@@ -22,6 +22,8 @@ export function summaryOf(state: SessionState, status = statusOf(state)): Sessio
     createdAt: state.createdAt,
     updatedAt: state.activeAt,
     entryAt: state.updatedAt,
+    owner: state.profile.owner,
+    agent: state.agent,
     value: state.chart?.snapshot.value,
     turns: state.turnCount,
     usage: state.usage,

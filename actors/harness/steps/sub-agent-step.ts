@@ -101,11 +101,16 @@ export class SubAgentStep implements StepRunner<Entry<AgentCall>> {
     const { call, session } = entry;
     if (writer.state.isCallOfOriginal(call))
       return resultOf(entry, await loadSession(transcript, session));
-    const created = createSubAgent(transcript, entry, {
-      session: writer.state.stream.name,
-      depth: (writer.state.parent?.depth ?? 0) + 1,
-      tokens: budgetOf(writer.state, limits)?.left,
-    });
+    const created = createSubAgent(
+      transcript,
+      entry,
+      {
+        session: writer.state.stream.name,
+        depth: (writer.state.parent?.depth ?? 0) + 1,
+        tokens: budgetOf(writer.state, limits)?.left,
+      },
+      writer.state.profile,
+    );
     this.#creating.add(created);
     await created.finally(() => this.#creating.delete(created));
 

@@ -184,7 +184,7 @@ export class ToolStep implements StepRunner<Entry<ToolCall>> {
     const session = writer.state.stream.name;
     const { timeoutMs = callTimeoutMs, approval: approved } = route;
     const outcome = await caller.call(
-      { id: call, name, args, session, timeoutMs, approved },
+      { id: call, name, args, session, ...writer.state.identity, timeoutMs, approved },
       {
         route,
         cancelToken,

@@ -11,7 +11,7 @@ import { exitDespiteUserCode } from "../user-code.ts";
 import type { ChartCheck } from "./chart-check.ts";
 
 type ListFlags = Partial<
-  Record<"search" | "state" | "since" | "before" | "limit" | "cursor", string>
+  Record<"search" | "state" | "owner" | "agent" | "since" | "before" | "limit" | "cursor", string>
 > & {
   /** `--no-parent` gives false. */
   parent?: string | false;
@@ -19,9 +19,11 @@ type ListFlags = Partial<
 
 /** Lists all the sessions that match, oldest first. With `--limit` or `--cursor`, it lists one page. */
 export async function sessions(options: CommonOptions & ListFlags): Promise<void> {
-  const { search, state, parent, limit, cursor } = options;
+  const { search, state, owner, agent, parent, limit, cursor } = options;
   const filters: SessionListOptions = {
     search,
+    owner,
+    agent,
     state: state?.split(",") as SessionInfo["state"][] | undefined,
     parent: parent === false ? null : parent,
     since: timeOf("--since", options.since),
@@ -58,33 +60,43 @@ function mayNeedMigration({ state, value, machine, parent }: SessionSummary): bo
   return isInTurn || (parent === undefined && !machine?.startsWith("0:"));
 }
 
-function printSessions(rows: (SessionInfo & { wouldStop?: string })[]): void {
-  const hasCost = rows.some(({ usage }) => usage.cost !== undefined);
+type Row = SessionInfo & { wouldStop?: string };
+
+/** An optional column is left out if it would be empty. */
+const columns: { title: string; isOptional?: true; cell(row: Row): string | number }[] = [
+  { title: "ID", cell: ({ id }) => id },
+  { title: "OWNER", isOptional: true, cell: ({ owner = "" }) => oneLine(owner, 30) },
+  { title: "AGENT", isOptional: true, cell: ({ agent = "" }) => agent },
+  {
+    title: "STATE",
+    cell: ({ state, wouldStop }) =>
+      wouldStop && state !== "held" ? `${state}, would stop` : state,
+  },
+  { title: "CHART", cell: ({ value = {} }) => oneLine(describeState(value), 30) },
+  { title: "TURNS", cell: ({ turns }) => turns },
+  { title: "TOKENS IN", cell: ({ usage }) => usage.inputTokens },
+  { title: "TOKENS OUT", cell: ({ usage }) => usage.outputTokens },
+  {
+    title: "COST",
+    isOptional: true,
+    cell: ({ usage: { cost } }) => (cost === undefined ? "" : costText(cost)),
+  },
+  {
+    title: "UPDATED (UTC)",
+    cell: ({ updatedAt }) => (updatedAt ? utc(updatedAt).slice(0, 19) : ""),
+  },
+  {
+    title: "FIRST PROMPT",
+    cell: ({ firstPrompt, actorId }) =>
+      oneLine(actorId ? `${actorId}: ${firstPrompt}` : firstPrompt, 40),
+  },
+];
+
+function printSessions(rows: Row[]): void {
+  const shown = columns.filter(({ isOptional, cell }) => !isOptional || rows.some(cell));
   printTable([
-    [
-      "ID",
-      "STATE",
-      "CHART",
-      "TURNS",
-      "TOKENS IN",
-      "TOKENS OUT",
-      ...(hasCost ? ["COST"] : []),
-      "UPDATED (UTC)",
-      "FIRST PROMPT",
-    ],
-    ...rows.map(
-      ({ id, state, value = {}, turns, usage, updatedAt, firstPrompt, actorId, wouldStop }) => [
-        id,
-        wouldStop && state !== "held" ? `${state}, would stop` : state,
-        oneLine(describeState(value), 30),
-        turns,
-        usage.inputTokens,
-        usage.outputTokens,
-        ...(hasCost ? [usage.cost === undefined ? "" : costText(usage.cost)] : []),
-        updatedAt ? utc(updatedAt).slice(0, 19) : "",
-        oneLine(actorId ? `${actorId}: ${firstPrompt}` : firstPrompt, 40),
-      ],
-    ),
+    shown.map(({ title }) => title),
+    ...rows.map((row) => shown.map(({ cell }) => cell(row))),
   ]);
   const unread = rows.filter(({ state }) => state === "damaged" || state === "unreadable");
   for (const reason of new Set(unread.map(({ reason }) => reason))) printErr(`warning: ${reason}`);

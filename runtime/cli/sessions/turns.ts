@@ -10,29 +10,22 @@ import { ClientSession } from "../../client/session.ts";
 import { printErr } from "../output.ts";
 import { type CommonOptions, homeOf, transcriptOf } from "../project.ts";
 import { withClient } from "../with-client.ts";
-import { chat } from "./chat.ts";
+
 import { showTurn } from "./show-turn.ts";
 
-export async function run(
-  prompt: string | undefined,
-  options: CommonOptions & { session?: string },
+export async function send(
+  id: string,
+  text: string,
+  options: CommonOptions & { key?: string },
 ): Promise<void> {
-  if (options.session !== undefined) checkSessionId(options.session);
-  await withClient(options, "run", async (client) => {
-    const session = new ClientSession(client, options.session);
-    if (options.session === undefined) printErr(`· session ${session.id}`);
-    if (prompt === undefined) return chat(session, options);
-    await showTurn(session, options, (watch) => session.prompt(prompt, watch));
-  });
-}
-
-export async function send(id: string, text: string, options: CommonOptions): Promise<void> {
   const event = parseEvent(text);
   // A mistyped id must not begin a new session with an event that was meant for another.
   if (event.type !== "prompt") await assertSessionExists(await transcriptOf(options), id);
   await withClient(options, "run", async (client) => {
     const session = new ClientSession(client, id);
-    await showTurn(session, options, (watch) => session.send(event, watch));
+    await showTurn(session, options, (watch) =>
+      session.send(event, { ...watch, key: options.key }),
+    );
   });
 }
 

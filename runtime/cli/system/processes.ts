@@ -131,9 +131,9 @@ async function askRunning<T>(
 export async function call(
   tool: string,
   json: string,
-  options: CommonOptions & { session?: string; approved?: boolean },
+  options: CommonOptions & { session?: string; owner?: string; approved?: boolean },
 ): Promise<void> {
-  const { session, approved } = options;
+  const { session, owner, approved } = options;
   if (session !== undefined) checkSessionId(session);
   let args: unknown;
   try {
@@ -148,7 +148,13 @@ export async function call(
     process.once("SIGINT", () => interrupt.abort());
     const onProgress = (data: Json): void => printErr(`· ${oneLine(JSON.stringify(data), 160)}`);
     printJson(
-      await client.call(tool, args, { session, approved, signal: interrupt.signal, onProgress }),
+      await client.call(tool, args, {
+        session,
+        owner,
+        approved,
+        signal: interrupt.signal,
+        onProgress,
+      }),
     );
   });
 }

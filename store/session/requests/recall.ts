@@ -4,7 +4,7 @@
 import { requestTag } from "../../index/tags.ts";
 import { readPages } from "../../stream/read.ts";
 import type { Entry, Stream, Transcript } from "../../stream/transcript.ts";
-import type { SessionEntry } from "../entries.ts";
+import type { Keyed, SessionEntry } from "../entries.ts";
 import type { SessionState } from "../state.ts";
 import { newUndo, type RecordedRequest, requestsSettledBy, type Undo } from "./recent.ts";
 import { applyToTurn, newTurn, type Turn } from "./turn.ts";
@@ -22,7 +22,7 @@ interface RecallOptions {
 }
 
 /** How far back the start of a turn is looked for at first. Each further try goes twice as far. */
-const firstLookBack = 256;
+export const firstLookBack = 256;
 
 /** Makes `state.requests` know of `request` if it was ever recorded. The caller must be keeping it. */
 export async function recallRequest(
@@ -49,6 +49,7 @@ export async function recallRequest(
     recorded = { seq, undo: undo?.seq === seq ? undo : await readUndo(transcript, stream, entry) };
   recorded ??= {
     seq,
+    digest: (entry as Keyed).digest,
     turn: lastTurn && lastTurn.seq <= seq ? lastTurn : await readTurn(transcript, stream, entry),
   };
   requests.recall(request, recorded);
@@ -105,7 +106,7 @@ async function readTurn(
   }
 }
 
-async function* entriesAfter(
+export async function* entriesAfter(
   transcript: Transcript,
   stream: Stream,
   after: number,

@@ -12,6 +12,8 @@ export type Undo = Omit<UndoBegin, "type"> & { seq: number; end?: UndoEnd };
 export interface RecordedRequest {
   /** The position of the entry that recorded the request. */
   seq: number;
+  /** The digest of what was sent, if the request has a key. */
+  digest?: string;
   /** The turn that the request began or acted on. */
   turn?: Turn;
   /** For a cancel that ended no turn, whether it found anything else to cancel. */

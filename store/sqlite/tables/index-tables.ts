@@ -16,11 +16,13 @@ const tagsSchema = `
 // `is_complete` means that the file holds every session on the disk that belongs in it.
 const sessionsSchema = `
   CREATE TABLE summaries (stream INTEGER PRIMARY KEY, name TEXT, state TEXT, updated_at INTEGER,
-    due_at INTEGER, parent TEXT, is_awaiting INTEGER, summary TEXT NOT NULL);
+    due_at INTEGER, parent TEXT, owner TEXT, agent TEXT, is_awaiting INTEGER, summary TEXT NOT NULL);
   CREATE INDEX by_time ON summaries (updated_at, name);
   CREATE INDEX by_state ON summaries (state, updated_at, name);
   CREATE INDEX by_due_time ON summaries (due_at, name) WHERE due_at IS NOT NULL;
   CREATE INDEX by_parent ON summaries (parent, updated_at, name) WHERE parent IS NOT NULL;
+  CREATE INDEX by_owner ON summaries (owner, updated_at, name) WHERE owner IS NOT NULL;
+  CREATE INDEX by_agent ON summaries (agent, updated_at, name) WHERE agent IS NOT NULL;
   CREATE INDEX awaiting ON summaries (updated_at, name) WHERE is_awaiting;
   CREATE INDEX IF NOT EXISTS outdated ON streams (name) WHERE has_summary = 0;
   CREATE TRIGGER summary_deleted AFTER DELETE ON summaries
@@ -37,8 +39,8 @@ function tablesFor(kind: StreamKind): string[] {
 
 export function hasIndex(handle: DatabaseHandle, kind: StreamKind): boolean {
   const sql = `SELECT count(*) FROM sqlite_schema
-    WHERE name IN ('tags', 'summaries', 'said', 'index_state', 'awaiting')`;
-  // An index that an earlier build made has no `awaiting`, and so is built again.
+    WHERE name IN ('tags', 'summaries', 'said', 'index_state', 'by_owner')`;
+  // An index that an earlier build made has no `by_owner`, and so is built again.
   return handle.value(sql) === tablesFor(kind).length + Number(kind === "session");
 }
 
@@ -52,7 +54,7 @@ export function resetIndex(handle: DatabaseHandle, kind: StreamKind): void {
 export function indexStateOf(handle: DatabaseHandle): IndexState | undefined {
   // The query names every table, so it fails if one is missing. That is faster than `hasIndex`.
   const sql = `SELECT changes, is_complete AS isComplete FROM index_state
-    WHERE changes NOT NULL OR EXISTS (SELECT is_awaiting FROM tags, summaries, said)`;
+    WHERE changes NOT NULL OR EXISTS (SELECT owner FROM tags, summaries, said)`;
   try {
     return handle.sql(sql).get() as IndexState | undefined;
   } catch (error) {
@@ -132,10 +134,22 @@ export function setSummary({ handle, key }: Table, summary: SessionSummary | und
     handle.run("DELETE FROM summaries WHERE stream = ?", key);
     return;
   }
-  const { id, state, updatedAt, dueAt = null, parent = null } = summary;
-  const sql = "INSERT OR REPLACE INTO summaries VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+  const { id, state, updatedAt, dueAt = null, parent = null, owner = null, agent = null } = summary;
+  const sql = "INSERT OR REPLACE INTO summaries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
   const isAwaiting = Number(summary.awaits !== undefined);
-  handle.run(sql, key, id, state, updatedAt, dueAt, parent, isAwaiting, JSON.stringify(summary));
+  handle.run(
+    sql,
+    key,
+    id,
+    state,
+    updatedAt,
+    dueAt,
+    parent,
+    owner,
+    agent,
+    isAwaiting,
+    JSON.stringify(summary),
+  );
   handle.run("UPDATE streams SET has_summary = 1 WHERE key = ? AND has_summary = 0", key);
 }
 
@@ -151,6 +165,8 @@ export function querySummaries(handle: DatabaseHandle, query: SummaryQuery): Ses
   };
   if (after) where(`(${time}, name) ${follows} (?, ?)`, ...after);
   if (states) where(`state IN (${states.map(() => "?").join()})`, ...states);
+  if (query.owner !== undefined) where("owner = ?", query.owner);
+  if (query.agent !== undefined) where("agent = ?", query.agent);
   if (query.isAwaiting) where("is_awaiting");
   if (parent === null) where("parent IS NULL");
   else if (parent !== undefined) where("parent = ?", parent);

@@ -1,0 +1,50 @@
+// Reads the prompt or the event that a request carries, for `RequestHandler`.
+import { LogosError } from "../../protocol/errors.ts";
+import { isObject } from "../../protocol/json.ts";
+import type { ChartEvent } from "../../store/chart/persisted-chart.ts";
+import { digestOf } from "../../store/session/context.ts";
+import type { Keyed, Prompt } from "../../store/session/entries.ts";
+import { publicIdOf } from "../../store/session/requests/keys.ts";
+import type { SessionState } from "../../store/session/state.ts";
+import { checkEvent } from "../chart/effects.ts";
+import type { SessionArgs } from "./requests.ts";
+
+/** `prompt` is set if the event is one. */
+export type TurnInput = { event: ChartEvent; prompt: Prompt | undefined } & Keyed;
+
+/** Returns the prompt or the event that a request carries, if any. Throws if it is malformed. */
+export function eventIn(args: SessionArgs): ChartEvent | undefined {
+  if (args.op === "prompt" && typeof args.text === "string")
+    return { type: "prompt", text: args.text };
+  if (args.op !== "send") return undefined;
+  const event = checkEvent(args.event);
+  if (event.type === "prompt" && (typeof event.text !== "string" || !event.text.trim()))
+    throw new LogosError("bad_usage", 'A prompt is { "type": "prompt", "text": "…" }.');
+  return event;
+}
+
+export function promptOf({ type, text, ...rest }: ChartEvent, digest?: string): Prompt | undefined {
+  if (type !== "prompt") return undefined;
+  return { text: text as string, fields: Object.keys(rest).length > 0 ? rest : undefined, digest };
+}
+
+export function isRecorded(state: SessionState, request: string): boolean {
+  return !!state.turnOf(request) || state.queue.has(request);
+}
+
+/** The order of an object's keys does not count, since a client that retries may build it anew. */
+export function digestOfRequest(body: unknown): string {
+  const sorted = (_: string, value: unknown): unknown =>
+    isObject(value)
+      ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))
+      : value;
+  return digestOf(JSON.stringify(body, sorted));
+}
+
+/** Throws if the session has recorded something else under this request's key. */
+export function assertSameRequest(state: SessionState, request: string, digest?: string): void {
+  const recorded = (state.queue.get(request) ?? state.requests.get(request))?.digest;
+  if (digest === undefined || recorded === undefined || digest.startsWith(recorded)) return;
+  const key = JSON.stringify(publicIdOf(request));
+  throw new LogosError("conflict", `The key ${key} was already used for another prompt or event.`);
+}

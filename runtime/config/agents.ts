@@ -1,0 +1,58 @@
+// The schema of the config's `agents`, used by `schema.ts`.
+import { z } from "zod";
+import { agentNamePattern, toolPatternPattern } from "../../protocol/names.ts";
+import { modelName } from "./models.ts";
+import { type ConfigContext, pathIn } from "./values.ts";
+
+const maxAgents = 100;
+
+const agentName = z
+  .string()
+  .regex(agentNamePattern, "an agent's name is a letter, then up to 47 of [A-Za-z0-9_-]");
+
+export const toolPatterns = z
+  .array(z.string().regex(toolPatternPattern, "it is not a tool's name, or one with a *"))
+  .max(1024);
+
+export function agentsIn(context: ConfigContext) {
+  const agent = z.strictObject({
+    /** Tells other agents when to hand over to this one, or to ask it. The default is none. */
+    description: z.string().optional(),
+    /** Its system text, which may hold `{{owner}}` and `{{metadata.KEY}}`. The default is the config's. */
+    system: z.string().optional(),
+    /** The name of one of `models`. The default is the config's `model`. */
+    model: modelName.optional(),
+    /** The only tools that it and its sub-agents may use. `*` is any characters. The default is all. */
+    tools: toolPatterns.optional(),
+    /** The agents that it can hand the conversation to, with `transfer_to_NAME`. The default is none. */
+    handoffs: z.array(agentName).optional(),
+    /** The agents that it can ask as a tool, with `ask_NAME`. The default is none. */
+    subagents: z.array(agentName).optional(),
+    /** The file of its statechart. The default is the config's `agent`, or else the built-in loop. */
+    chart: pathIn(context, "file").optional(),
+  });
+  return z
+    .record(agentName, agent)
+    .refine((agents) => Object.keys(agents).length <= maxAgents, `there are over ${maxAgents}`);
+}
+
+type Named = {
+  agents?: z.output<ReturnType<typeof agentsIn>>;
+  models: Record<string, unknown>;
+};
+
+/** Adds an issue for each model or agent that an agent names, and that the config does not have. */
+export function checkAgentNames({ value, issues }: z.core.ParsePayload<Named>): void {
+  const { agents = {}, models } = value;
+  for (const [name, agent] of Object.entries(agents)) {
+    const refuse = (key: string, message: string): void =>
+      void issues.push({ code: "custom", input: agent, path: ["agents", name, key], message });
+    if (agent.model !== undefined && !Object.hasOwn(models, agent.model))
+      refuse("model", `"models" has no "${agent.model}"`);
+    if (agent.handoffs?.includes(name)) refuse("handoffs", "an agent cannot hand over to itself");
+    for (const key of ["handoffs", "subagents"] as const) {
+      const missing = agent[key]?.find((other) => !Object.hasOwn(agents, other));
+      if (missing) refuse(key, `"agents" has no "${missing}"`);
+    }
+  }
+}

@@ -1,0 +1,108 @@
+// Turns a session's entries into the events of `session.events()`.
+import type { Failure } from "../../protocol/errors.ts";
+import type { Json, JsonObject } from "../../protocol/json.ts";
+import type { Outcome } from "../../protocol/messages.ts";
+import type { ChartEvent, StateValue } from "../../store/chart/persisted-chart.ts";
+import type { IgnoredEvent, SessionEntry, UndoReport } from "../../store/session/entries.ts";
+import { publicIdOf } from "../../store/session/requests/keys.ts";
+import { spokenTextOf } from "./entries.ts";
+
+type AnyEmitted = { event: ChartEvent; from?: string };
+
+type SessionEventBody<Value = StateValue, Emitted = AnyEmitted> =
+  /** `fields` are whatever else a prompt that was sent as an event carried. */
+  | { type: "prompt" | "queued"; text: string; fields?: JsonObject }
+  /** A prompt has left the queue without a turn. `queued` is the `seq` of its `queued` event. */
+  | { type: "dropped"; error: Failure; queued?: number }
+  /** It came from outside, from a timer, or from the session's parent or sub-agent. */
+  | { type: "event"; event: ChartEvent }
+  /** `from` is the id of the nested machine that emitted it, if the chart itself did not. */
+  | ({ type: "emitted" } & Emitted)
+  /** An event that the chart sent, and that nothing took. */
+  | ({ type: "ignored" } & IgnoredEvent)
+  /** An event for the other end of an `agent` call: a sub-agent, or this sub-agent's parent. */
+  | { type: "message"; call: string; event: ChartEvent }
+  | { type: "state"; value: Value }
+  /** A piece of a reply. If `attempt` changes, that reply has begun again. */
+  | { type: "text"; call: string; attempt: string; text: string }
+  /** A whole reply. `call` is absent if the reply came from the chart, and not from the model. */
+  | { type: "reply"; call?: string; text: string }
+  | { type: "call"; call: string; tool: string; args: Json }
+  /** `id` is the one that the chart gave the step, if it gave one. */
+  | { type: "agent"; call: string; session: string; prompt: string; id?: string }
+  | { type: "approval"; call: string }
+  /** `cutOff` means that the plugin died during the call, which then ran again if it had not finished. */
+  | ({ type: "result"; call: string; cutOff?: true } & Outcome)
+  | { type: "compaction" }
+  | { type: "undo"; report: UndoReport }
+  | { type: "end"; error?: Failure };
+
+/** `seq` is the event's position in the session's log, and `at` is in milliseconds since 1970. */
+export type SessionEvent<Value = StateValue, Emitted = AnyEmitted> = {
+  seq: number;
+  at: number;
+  /** The turn that the event belongs to: the key of the prompt or event that began it, or else an id. */
+  turn?: string;
+} & SessionEventBody<Value, Emitted>;
+
+/** An event depends only on its entry and its turn's `request`, so a reader can resume from any position. */
+export function eventOf(entry: SessionEntry, request?: string): SessionEvent | undefined {
+  const body = eventBodyOf(entry);
+  const turn = request === undefined ? undefined : { turn: publicIdOf(request) };
+  return body && { seq: entry.seq, at: entry.at, ...turn, ...body };
+}
+
+function eventBodyOf(entry: SessionEntry): SessionEventBody | undefined {
+  switch (entry.type) {
+    case "prompt":
+    case "prompt.queued": {
+      const { type, text, fields } = entry;
+      return { type: type === "prompt" ? "prompt" : "queued", text, ...(fields && { fields }) };
+    }
+    case "prompt.dropped":
+      return { type: "dropped", error: entry.error, ...(entry.queued && { queued: entry.queued }) };
+    case "event":
+    case "timer":
+      return { type: "event", event: entry.event };
+    case "emitted":
+      return { type: "emitted", event: entry.event, ...(entry.from && { from: entry.from }) };
+    case "event.ignored":
+      return { type: "ignored", event: entry.event, to: entry.to, reason: entry.reason };
+    case "message":
+      return { type: "message", call: entry.call, event: entry.event };
+    case "step":
+      return entry.state === undefined ? undefined : { type: "state", value: entry.state };
+    case "model.text":
+      return { type: "text", call: entry.call, attempt: entry.attempt, text: entry.text };
+    case "model.reply": {
+      const text = spokenTextOf(entry);
+      return text ? { type: "reply", call: entry.call, text } : undefined;
+    }
+    case "reply":
+      return { type: "reply", text: entry.text };
+    case "tool.call":
+      return { type: "call", call: entry.call, tool: entry.name, args: entry.args };
+    case "agent.call": {
+      const { call, session, prompt, actor } = entry;
+      return { type: "agent", call, session, prompt, ...(actor && { id: actor }) };
+    }
+    case "approval.request":
+      return { type: "approval", call: entry.call };
+    case "tool.result":
+    case "agent.result": {
+      const outcome = "error" in entry ? { error: entry.error } : { result: entry.result };
+      const cutOff = entry.type === "tool.result" && entry.cutOff;
+      return { type: "result", call: entry.call, ...outcome, ...(cutOff && { cutOff }) };
+    }
+    case "compaction":
+      return { type: "compaction" };
+    case "undo.end":
+      return { type: "undo", report: entry.report };
+    case "undo.result":
+      return entry.report && { type: "undo", report: entry.report };
+    case "turn.end":
+      return { type: "end", ...(entry.error && { error: entry.error }) };
+    default:
+      return undefined;
+  }
+}
