@@ -2,7 +2,7 @@
 // home, the files that hold secrets, and copies of either. `Folder` asks this about every path.
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { secretFilesOf } from "../../store/home/secret-files.ts";
+import { secretFilesOf, signInLock } from "../../store/home/secret-files.ts";
 import { isWithin, resolveLinks, statOf } from "./paths.ts";
 
 /** Logos reads no larger file of variables. */
@@ -57,7 +57,8 @@ export class Secrets {
   #isInAnotherHome(path: string): boolean {
     if (path === this.#root || !isWithin(this.#root, path)) return false;
     const isHome = ["supervisor.lock", "token"].every((name) => existsSync(join(path, name)));
-    return isHome || this.#isInAnotherHome(dirname(path));
+    // A home on which only `logos login` has run has neither of those files.
+    return isHome || existsSync(join(path, signInLock)) || this.#isInAnotherHome(dirname(path));
   }
 
   /** Whether the file has the same contents as a secret. This also catches a hard link. */

@@ -254,7 +254,7 @@ function ignoredKeyWarnings({ sandboxEnabled, ignoredKeys = [] }: McpOptions): s
     if (/sandbox/i.test(key)) return `has "${key}", but Logos runs it with no sandbox.`;
     const advice = /tools/i.test(key)
       ? 'Choose its tools with "tools".'
-      : 'Logos does not sign in, so give any credentials in "headers" or "env".';
+      : 'Use `logos login` and "signIn", or give any credentials in "headers" or "env".';
     return `has "${key}", which Logos does not act on. ${advice}`;
   });
 }

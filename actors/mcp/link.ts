@@ -15,6 +15,10 @@ import { maxTimeoutMs } from "../../protocol/async/deadlines.ts";
 import { isObject, type JsonObject } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
 import { watchForLateAnswers } from "./late-answers.ts";
+import type { SignInSpec } from "./oauth/settings.ts";
+
+/** A folder that a server is told to work in. */
+export type Root = { uri: string; name: string };
 
 export type ServerCommand = {
   command: string;
@@ -23,8 +27,16 @@ export type ServerCommand = {
   env: Record<string, string>;
   hungMs: number;
   secrets?: Secret[];
+  roots?: Root[];
 };
-export type ServerAddress = { url: string; headers: Record<string, string>; secrets?: Secret[] };
+export type ServerAddress = {
+  url: string;
+  headers: Record<string, string>;
+  secrets?: Secret[];
+  roots?: Root[];
+  /** Undefined for a server with an `Authorization` header of its own. */
+  signIn?: SignInSpec;
+};
 export type ServerSpec = ServerCommand | ServerAddress;
 
 export interface SendOptions extends Pick<RequestOptions, "signal" | "onprogress"> {
@@ -87,18 +99,26 @@ export function isModern(client: Client): boolean {
 /**
  * Opens with `initialize`, and probes for the newer protocol only if that is refused. Probing first
  * ends some servers, and would start every other one twice. A server that speaks only the newer
- * protocol may refuse with any error.
+ * protocol may refuse with any error. Without `roots` the capability is not declared, because a
+ * server may put a client's roots in place of the folders that it was started with.
  */
 export async function handshake(
   transport: () => Transport,
   onToolsChanged: () => void,
+  roots?: Root[],
 ): Promise<Client> {
   const connect = async (mode: "legacy" | "auto", timeoutMs?: number): Promise<Client> => {
     const tools = { autoRefresh: false, debounceMs: 0, onChanged: onToolsChanged };
     const client = new Client(
       { name: "logos", version: "1" },
-      { versionNegotiation: { mode, probe: { timeoutMs } }, listChanged: { tools } },
+      {
+        versionNegotiation: { mode, probe: { timeoutMs } },
+        listChanged: { tools },
+        ...(roots && { capabilities: { roots: {} } }),
+      },
     );
+    // The newer protocol asks for roots within a call's result, and the SDK answers that here too.
+    if (roots) client.setRequestHandler("roots/list", () => ({ roots }));
     // Some servers announce changes without having said that they would.
     client.setNotificationHandler("notifications/tools/list_changed", onToolsChanged);
     client.setNotificationHandler("notifications/message", ({ params: { level, data } }) =>

@@ -40,6 +40,7 @@ const turns = () => import("./sessions/turns.ts");
 const system = () => import("./system/processes.ts");
 const assembly = () => import("./system/assembly.ts");
 const sessions = () => import("./sessions/manage.ts");
+const signIns = () => import("./login/login.ts");
 const transcripts = () => import("./data/transcripts.ts");
 
 command("init [folder]", "write a starter project")
@@ -152,6 +153,13 @@ printing("mcp", "offer the mounted tools to an MCP client, on stdio")
     "record every call in this session (default: a new one for each client)",
   )
   .action(async (own) => (await import("./system/mcp.ts")).mcp({ ...all(own), version }));
+command("login <server> [json]", "sign in to an MCP server, by its name or with mount's JSON")
+  .option("--no-browser", "only print the address to open")
+  .option("--timeout <seconds>", "how long to wait for the redirect (default: 300)")
+  .action(async (server, json, own) => (await signIns()).login(server, json, all(own)));
+command("logout <server>", "delete the sign-in to an MCP server").action(async (server, own) =>
+  (await signIns()).logout(server, all(own)),
+);
 command("schema", "print the JSON Schema of the config, for editors").action(async () =>
   print(JSON.stringify((await import("../config/schema.ts")).configJsonSchema(), null, 2)),
 );

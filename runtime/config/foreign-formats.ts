@@ -18,6 +18,9 @@ export type TranslatedConfig = ConfigOrigin & {
   ignoredKeys?: Map<string, string[]>;
 };
 
+/** These are too near to other programs' keys, such as `root` and `signal`, to be guessed at. */
+const exactKeys = ["roots", "signIn"];
+
 export function translateConfig(config: unknown, file: string): TranslatedConfig {
   const beside = dirname(file);
   // VS Code and Cursor run a project's servers in the project's folder.
@@ -48,7 +51,7 @@ export function translateConfig(config: unknown, file: string): TranslatedConfig
   const defaults = (Array.isArray(container.inputs) ? container.inputs : []).flatMap((input) =>
     isObject(input) && typeof input.default === "string" ? [[input.id, input.default]] : [],
   );
-  const isLeftOut = (key: string): boolean => !suggestName(key, serverKeys);
+  const isLeftOut = (key: string): boolean => !isMeantForLogos(key, serverKeys);
   // VS Code keeps the rules of its sandbox beside the servers.
   const shared = container.sandbox ? ["sandbox"] : [];
   const ignoredKeys = Object.entries(servers).map(([name, server]): [string, string[]] => [
@@ -67,5 +70,10 @@ export function translateConfig(config: unknown, file: string): TranslatedConfig
 
 function withoutUnknownKeys(value: unknown, known: string[]): unknown {
   if (!isObject(value)) return value;
-  return Object.fromEntries(Object.entries(value).filter(([key]) => suggestName(key, known)));
+  return Object.fromEntries(Object.entries(value).filter(([key]) => isMeantForLogos(key, known)));
+}
+
+function isMeantForLogos(key: string, known: string[]): boolean {
+  const guessable = known.filter((name) => !exactKeys.includes(name));
+  return known.includes(key) || suggestName(key, guessable) !== undefined;
 }

@@ -2,8 +2,12 @@
 // that other MCP clients write, and adds Logos's own keys.
 import { createHash } from "node:crypto";
 import { z } from "zod";
+import { hasAuthorization } from "../../actors/mcp/oauth/settings.ts";
 import { systemNodes } from "../../protocol/names.ts";
+import { signIn } from "./sign-in.ts";
 import { count, env, milliseconds, nulFreeString, policy, stringLike } from "./values.ts";
+
+const maxRoots = 256;
 
 const toolRule = z.union([
   z.boolean(),
@@ -64,6 +68,15 @@ export const mcpServerFields = z.strictObject({
   headers: z
     .record(z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/, "it cannot name a header"), stringLike)
     .default({}),
+  /** How to sign in by OAuth. By default, `logos login` registers a client and asks the user. */
+  signIn: signIn.optional(),
+  /** The folders that the server is told to work in. By default, no roots are offered. */
+  roots: z
+    .array(nulFreeString.min(1))
+    .min(1)
+    .max(maxRoots)
+    .optional()
+    .describe("The folders that the server is told to work in: paths, or file:// addresses."),
   disabled: z.boolean().optional(),
   disabledTools: z.array(z.string()).default([]),
   sandboxEnabled: z.boolean().optional(),
@@ -92,7 +105,8 @@ export const mcpServerFields = z.strictObject({
 });
 
 export const mcpServer = mcpServerFields.transform((given, ctx) => {
-  const { command, args, env, envFile, cwd, url, headers, tools, disabledTools } = given;
+  const { command, args, env, envFile, cwd, url, headers, signIn, roots, tools, disabledTools } =
+    given;
   const { restore, generation, startTimeoutMs, disabled, sandboxEnabled, maxConcurrentWrites } =
     given;
   const refuse = (key: string | undefined, message: string): void =>
@@ -107,6 +121,9 @@ export const mcpServer = mcpServerFields.transform((given, ctx) => {
       "restore",
       "only a server that Logos starts itself is known to be empty before a replay",
     );
+  if (signIn && command) refuse("signIn", 'a server on stdio takes its credentials in "env"');
+  if (signIn && hasAuthorization(headers))
+    refuse("signIn", 'give either this or an "Authorization" header');
   const rules: Record<string, z.output<typeof toolRule>> = {
     ...(Array.isArray(tools)
       ? { "*": false, ...Object.fromEntries(tools.map((name) => [name, true])) }
@@ -133,7 +150,7 @@ export const mcpServer = mcpServerFields.transform((given, ctx) => {
       maxConcurrentWrites,
       ignoredKeys,
     },
-    launch: { command, args, envFile, cwd, url, headers },
+    launch: { command, args, envFile, cwd, url, headers, signIn, roots },
     env,
     disabled,
   };

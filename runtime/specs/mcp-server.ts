@@ -1,7 +1,10 @@
 // Converts an entry of the config's `mcpServers` into a `MountConfig`, and that into the details
 // with which a bridge connects to the server. `plugin.ts` calls both.
-import { resolve } from "node:path";
-import type { ServerSpec } from "../../actors/mcp/link.ts";
+import { statSync } from "node:fs";
+import { basename, resolve } from "node:path";
+import { pathToFileURL } from "node:url";
+import type { Root, ServerSpec } from "../../actors/mcp/link.ts";
+import { hasAuthorization } from "../../actors/mcp/oauth/settings.ts";
 import { toJson } from "../../protocol/json.ts";
 import type { Secret } from "../../protocol/text/secrets.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
@@ -16,6 +19,7 @@ import {
   proxyVariables,
   type SystemSettings,
 } from "./environment.ts";
+import { signInSpecOf } from "./sign-in.ts";
 import { scriptsAmong } from "./sources.ts";
 
 /**
@@ -49,6 +53,7 @@ export function envFileOf({ env }: MountConfig): string | undefined {
 
 /** Throws a plain error if a variable or a file is missing, which fails only this server. */
 export function serverConnectionOf(
+  name: string,
   config: MountConfig,
   system: SystemSettings,
   hungMs: number,
@@ -57,13 +62,17 @@ export function serverConnectionOf(
   if (!launch) throw new Error("the config no longer says how to reach it");
   const fill = expanderFor(system);
   const { command, args, envFile, cwd = ".", url = "", headers } = launch;
+  const roots = launch.roots?.map((root) => rootOf(fill(root), system.folder));
   const secretsOf = (values: Environment, words: string[] = []): Secret[] => [
     ...registerSecrets({ ...proxyVariables(system), ...values }),
     ...secretsWithin([...Object.values(values), ...words]),
   ];
   if (command === undefined) {
     const address = { url: fill(url), headers: expandAll(headers, system) };
-    return { ...address, secrets: secretsOf({ ...address.headers, url: address.url }) };
+    const secrets = secretsOf({ ...address.headers, url: address.url });
+    if (hasAuthorization(headers)) return { ...address, roots, secrets };
+    const { signIn, credentials } = signInSpecOf(name, address.url, launch.signIn, system);
+    return { ...address, roots, signIn, secrets: [...secrets, ...registerSecrets(credentials)] };
   }
   const fromFile = envFile === undefined ? {} : readEnvFile(resolve(system.folder, fill(envFile)));
   const program = fill(command);
@@ -76,5 +85,16 @@ export function serverConnectionOf(
     env,
     hungMs,
     secrets: secretsOf(env, words),
+    roots,
   };
+}
+
+/** Throws for a missing folder, because a server that finds no valid root may keep its own. */
+function rootOf(given: string, folder: string): Root {
+  // An address is sent as it is, since it may name a folder on the server's machine.
+  if (given.startsWith("file://")) return { uri: given, name: basename(given) };
+  const path = resolve(folder, given);
+  if (!statSync(path, { throwIfNoEntry: false })?.isDirectory())
+    throw new Error(`its root ${path} is not a folder`);
+  return { uri: pathToFileURL(path).href, name: basename(path) };
 }

@@ -70,7 +70,7 @@ export function pluginSpecsOf(
   if (!("command" in source)) {
     // This call registers the server's secrets, which a supervisor that adopts it would otherwise
     // not know.
-    if ("mcp" in source) attempt(() => serverConnectionOf(config, system, policy.hungMs));
+    if ("mcp" in source) attempt(() => serverConnectionOf(name, config, system, policy.hungMs));
     // A lazy server may not start for a long time, but its `envFile` must be hidden from now on.
     if ("mcp" in source) attempt(() => listSecretFiles(system, config));
     const node = (role: (standby: boolean) => "leaver" | "successor" | undefined): ChildSpec => {
@@ -78,7 +78,7 @@ export function pluginSpecsOf(
         // If the list cannot be written, this throws, and the plugin does not start.
         if ("root" in source || "mcp" in source) listSecretFiles(system, config);
         const server =
-          "mcp" in source ? serverConnectionOf(config, system, policy.hungMs) : undefined;
+          "mcp" in source ? serverConnectionOf(name, config, system, policy.hungMs) : undefined;
         return { kind: "plugin", ...code, role: role(standby), server };
       };
       const slowStart = "mcp" in source && {

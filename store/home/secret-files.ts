@@ -7,6 +7,9 @@ import { systemCode } from "../../protocol/errors.ts";
 import { storageError, storing } from "../stream/storage-error.ts";
 import { assertOwner } from "./owner.ts";
 
+/** The lock in each server's folder of sign-ins. The `files` plugin hides a folder that has one. */
+export const signInLock = "sign-in.lock";
+
 const listFile = (home: string): string => join(home, "secret-files");
 
 export function secretFilesOf(home: string): string[] {

@@ -1,12 +1,12 @@
-import { execFile, spawn } from "node:child_process";
+import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { request } from "node:http";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
-import { promisify } from "node:util";
 import { Client, StreamableHTTPClientTransport } from "@modelcontextprotocol/client";
 import { StdioClientTransport } from "@modelcontextprotocol/client/stdio";
 import { expect, onTestFinished, test } from "vitest";
+import { expectToPass } from "../support/conformance.ts";
 import { long } from "../support/long.ts";
 import { server, textOf } from "../support/mcp.ts";
 import {
@@ -144,15 +144,6 @@ test("clients share one set of processes, wait for approval, and cut off no call
   expect(app.entries(id, "tool.result").at(-1)).toMatchObject({ result: "send done" });
   await app.expectVerified();
 });
-
-const conformance = join(root, "node_modules/@modelcontextprotocol/conformance/dist/index.js");
-
-async function expectToPass(app, ...args) {
-  const { stdout, stderr } = await promisify(execFile)(process.execPath, [conformance, ...args], {
-    cwd: app.folder,
-  });
-  expect(stdout + stderr, args.at(-1)).toMatch(/Passed: (\d+)\/\1, 0 failed/);
-}
 
 test("over HTTP it wants its token and its own origin, and passes the conformance scenarios", async () => {
   const app = project({ plugins: { scenarios: fixture("mcp-conformance.mjs") } });

@@ -74,7 +74,8 @@ export class Project {
       env: { ...process.env, ...env },
     });
     this.#commands.push(child);
-    child.stdin.end(input);
+    // With an `input` of null, the test writes to stdin itself.
+    if (input !== null) child.stdin.end(input);
     const output = { stdout: "", stderr: "" };
     for (const pipe of ["stdout", "stderr"]) {
       child[pipe].setEncoding("utf8").on("data", (text) => {

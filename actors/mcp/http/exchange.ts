@@ -9,9 +9,17 @@ import { maxMessageBytes, ServerMessages } from "../server-messages.ts";
 const maxRefusalBytes = 16 * 1024;
 const refusalMs = 1000;
 
+interface ExchangeDeps {
+  send(url: string | URL, init: RequestInit): Promise<Response>;
+  /** Masks the tokens of a sign-in in whatever the server sends, before anything can record it. */
+  mask(text: string): string;
+  onStreamReopened(): void;
+}
+
 /** An `HttpExchange` is made for each connection to a server. */
 export class HttpExchange {
-  readonly #fetch: typeof fetch;
+  readonly #fetch: ExchangeDeps["send"];
+  readonly #mask: ExchangeDeps["mask"];
   readonly #isOlderTransport: boolean;
   readonly #onStreamReopened: () => void;
   readonly #messages = new ServerMessages();
@@ -19,9 +27,10 @@ export class HttpExchange {
   #acceptedAt: string | URL | undefined;
   #hasEventStream = false;
 
-  constructor(send: typeof fetch, isOlderTransport: boolean, onStreamReopened: () => void) {
+  constructor({ send, mask, onStreamReopened }: ExchangeDeps, isOlderTransport: boolean) {
     this.#isOlderTransport = isOlderTransport;
     this.#fetch = send;
+    this.#mask = mask;
     this.#onStreamReopened = onStreamReopened;
   }
 
@@ -29,7 +38,7 @@ export class HttpExchange {
     if (typeof init.body === "string") return this.#post(url, init, init.body);
     const response = await this.#fetch(url, init);
     if (!response.ok || !isEventStream(response))
-      return new Response((await startOfBody(response)) || null, response);
+      return new Response(this.#mask(await startOfBody(response)) || null, response);
     const isResumed = new Headers(init.headers).has("last-event-id");
     if (this.#hasEventStream && !isResumed) this.#onStreamReopened();
     this.#hasEventStream = true;
@@ -47,7 +56,7 @@ export class HttpExchange {
       response = isCall
         ? await this.#fetch(this.#acceptedAt ?? url, sentOnce(init, unquoteLongIntegers(body)))
         : await this.#fetch(url, init);
-      if (response.status >= (isCall ? 300 : 400)) throw await refusalOf(response);
+      if (response.status >= (isCall ? 300 : 400)) throw await refusalOf(response, this.#mask);
     } catch (error) {
       this.#messages.forget(message.id);
       throw error;
@@ -106,7 +115,7 @@ export class HttpExchange {
     return filterMessages(response, {
       what: "Its answer",
       maxChars: maxMessageBytes,
-      rewrite,
+      rewrite: (text) => rewrite(this.#mask(text)),
       replaceTooLarge: (head, tail) => {
         const refusal = this.#messages.refuseLong(head, tail, replyTo);
         // A stream that is shared goes on, since it carries the answers to other calls.
@@ -129,9 +138,9 @@ function sentOnce(init: RequestInit, body: string): RequestInit {
   return { ...init, headers, body: stream, duplex: "half", credentials: "omit" };
 }
 
-async function refusalOf(response: Response): Promise<SdkHttpError> {
+async function refusalOf(response: Response, mask: ExchangeDeps["mask"]): Promise<SdkHttpError> {
   const { status, statusText } = response;
-  const text = await startOfBody(response);
+  const text = mask(await startOfBody(response));
   const message = `HTTP ${status}: ${text}`;
   return new SdkHttpError(SdkErrorCode.ClientHttpNotImplemented, message, {
     status,

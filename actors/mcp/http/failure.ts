@@ -6,6 +6,12 @@ import { isObject } from "../../../protocol/json.ts";
 import { maskSecrets, type Secret } from "../../../protocol/text/secrets.ts";
 import { rootCauseOf, wasNeverSent } from "../../http/fetch.ts";
 
+/**
+ * A request that was not sent, or was refused unread, for want of a token. The message has no
+ * secret in it, and no full stop.
+ */
+export class SignInError extends Error {}
+
 interface FailureAssessment {
   /** False only if it is certain that no tool was given the request. */
   mayHaveRun: boolean;
@@ -28,6 +34,8 @@ const invalidParams = -32602;
 const maxReasonChars = 500;
 
 export function assessFailure(error: unknown): FailureAssessment {
+  if (error instanceof SignInError)
+    return { mayHaveRun: false, isSessionLost: false, isFinal: true };
   if (!(error instanceof SdkHttpError))
     return { mayHaveRun: !wasNeverSent(error), isSessionLost: false, isFinal: false };
   const { status } = error;
@@ -56,7 +64,8 @@ export function answerIn(error: unknown): ProtocolError | undefined {
  * Describes a failure. Only the host is named, because the rest of the address may hold a secret.
  */
 export function explainFailure(error: unknown, host: string, secrets?: Secret[]): string {
-  const status = error instanceof SdkHttpError || error instanceof SseError ? statusOf(error) : 0;
+  if (error instanceof SignInError) return error.message;
+  const status = statusOf(error);
   if (status >= 300) {
     const serverText =
       error instanceof SdkHttpError ? (rpcErrorIn(error)?.message ?? bodyOf(error)) : "";
@@ -65,11 +74,7 @@ export function explainFailure(error: unknown, host: string, secrets?: Secret[])
       .replace(/\s+/g, " ")
       .trim()
       .slice(0, maxReasonChars);
-    const advice =
-      status === 401 || status === 403
-        ? '. Check its "headers": Logos does not sign in by OAuth'
-        : "";
-    return `${host} answered ${status}${reason && ` (${reason})`}${advice}`;
+    return `${host} answered ${status}${reason && ` (${reason})`}`;
   }
   const cause = error instanceof Error ? rootCauseOf(error) : error;
   // A system error is best known by its code. undici's codes say less than its messages.
@@ -79,8 +84,14 @@ export function explainFailure(error: unknown, host: string, secrets?: Secret[])
     : `The connection to ${host} failed: ${messageOf(cause)}`;
 }
 
-function statusOf(error: SdkHttpError | SseError): number {
-  return error instanceof SdkHttpError ? error.status : (error.code ?? 0);
+/** Whether the server refused the request for its credentials. */
+export function isUnauthorized(error: unknown): boolean {
+  return [401, 403].includes(statusOf(error));
+}
+
+function statusOf(error: unknown): number {
+  if (error instanceof SdkHttpError) return error.status;
+  return error instanceof SseError ? (error.code ?? 0) : 0;
 }
 
 function bodyOf({ data }: SdkHttpError): string {

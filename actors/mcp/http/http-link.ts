@@ -26,8 +26,11 @@ import {
   type ServerLink,
   sendRequest,
 } from "../link.ts";
+import { isInteractive } from "../oauth/settings.ts";
+import { assertValidAddress } from "./address.ts";
+import { Authorizer } from "./authorizer.ts";
 import { HttpExchange } from "./exchange.ts";
-import { answerIn, assessFailure, explainFailure } from "./failure.ts";
+import { answerIn, assessFailure, explainFailure, isUnauthorized, SignInError } from "./failure.ts";
 
 /** How long a call waits for a server that is restarting, and how often it tries to connect. */
 const restartWaitMs = 15_000;
@@ -48,9 +51,9 @@ export class HttpLink implements ServerLink {
   capabilities: Record<string, unknown> = {};
   modern = false;
   readonly #url: URL;
-  readonly #headers: Record<string, string>;
-  readonly #secrets: ServerAddress["secrets"];
+  readonly #address: ServerAddress;
   readonly #fetch = createFetch(process.env);
+  readonly #authorizer: Authorizer | undefined;
   readonly #onToolsChanged: () => void;
   #legacy: boolean;
   #client: Promise<Client> | undefined;
@@ -59,37 +62,27 @@ export class HttpLink implements ServerLink {
   #isClosed = false;
   readonly #resync = { isRunning: false, attempts: 0, lastAt: -Infinity };
 
-  constructor({ url, headers, secrets }: ServerAddress, sse: boolean, onToolsChanged: () => void) {
-    if (!URL.canParse(url) || !/^https?:\/\/[^/?#@]+([/?#]|$)/i.test(url))
-      throw new LogosError(
-        "bad_config",
-        'Its "url" must be like http://127.0.0.1:3000/mcp. Put any password in "headers".',
-      );
-    const invalid = Object.keys(headers).find((name) =>
-      /[^\t\x20-\x7e]/.test(headers[name]?.trim() ?? ""),
-    );
-    // `fetch` would refuse such a header with an error that quotes its value, which may be a
-    // secret.
-    if (invalid)
-      throw new LogosError(
-        "bad_config",
-        `Its header ${invalid} has a character that is not ASCII.`,
-      );
-    this.#url = new URL(url);
-    this.#headers = headers;
-    this.#secrets = secrets;
+  constructor(address: ServerAddress, sse: boolean, onToolsChanged: () => void) {
+    assertValidAddress(address);
+    this.#url = new URL(address.url);
+    this.#address = address;
+    this.#authorizer = address.signIn && new Authorizer(address, address.signIn, this.#fetch);
+    // A session belongs to whoever was signed in, and another person may be offered other tools.
+    this.#authorizer?.signInChanges.listen(() => this.#client && this.#replace(this.#client));
     this.#legacy = sse;
     this.#onToolsChanged = onToolsChanged;
   }
 
   async start(): Promise<void> {
+    await this.#authorizer?.noticeSignIn();
     await this.#connected().catch((error) => {
-      throw new LogosError("provider_failed", `${this.#explain(error)}.`);
+      throw new LogosError("provider_failed", this.#explain(error));
     });
   }
 
   async request(method: string, params: JsonObject, sendOptions: SendOptions): Promise<JsonObject> {
     const { signal, repeatable } = sendOptions;
+    await this.#authorizer?.noticeSignIn();
     let deadline = performance.now() + restartWaitMs;
     for (let sends = 0; ; await sleep(redialMs, undefined, { signal })) {
       const connecting = this.#connected();
@@ -104,16 +97,14 @@ export class HttpLink implements ServerLink {
         // With no client it was the handshake that failed, and the request itself was not sent.
         const mayHaveRun = client !== undefined && assessment.mayHaveRun;
         if (client && isSessionLost) this.#replace(connecting);
-        if (mayHaveRun && !repeatable) throw toError(outcomeUnknown(`${this.#explain(error)}.`));
+        if (mayHaveRun && !repeatable) throw toError(outcomeUnknown(this.#explain(error)));
         if (mayHaveRun) {
           deadline = performance.now() + restartWaitMs;
           sends += 1;
         }
         // A repeatable call may have run in an earlier attempt, or for an earlier process.
         if (isFinal || sends >= maxSends || performance.now() > deadline)
-          throw new Error(
-            `${this.#explain(error)}${repeatable ? "" : ", so the call did not run"}.`,
-          );
+          throw new Error(this.#explain(error, repeatable ? "" : ", so the call did not run"));
       }
     }
   }
@@ -124,6 +115,8 @@ export class HttpLink implements ServerLink {
    */
   async ready({ signal, repeatable }: SendOptions): Promise<void> {
     if (repeatable) return;
+    const preparing = this.#authorizer?.prepare();
+    await (preparing && signal ? untilAborted(preparing, signal) : preparing);
     const client = await this.#client?.catch(() => undefined);
     const hasSession = this.#legacy || client?.transport?.sessionId !== undefined;
     if (client && (!hasSession || (await this.#ping(client)))) return;
@@ -156,6 +149,7 @@ export class HttpLink implements ServerLink {
       terminating?.catch(() => {}),
       sleep(closeWaitMs, undefined, { ref: false }),
     ]);
+    await this.#authorizer?.drained();
   }
 
   #connected(): Promise<Client> {
@@ -212,26 +206,53 @@ export class HttpLink implements ServerLink {
   }
 
   async #connect(): Promise<Client> {
-    const requestInit = { headers: this.#headers };
+    const { headers, roots } = this.#address;
+    const requestInit = { headers };
+    const authorizer = this.#authorizer;
+    let refusal: SignInError | undefined;
+    const send = async (url: string | URL, init: RequestInit): Promise<Response> => {
+      try {
+        return await (authorizer ? authorizer.fetch(url, init) : this.#fetch(url, init));
+      } catch (error) {
+        if (!(error instanceof SignInError) || init.method === "POST") throw error;
+        // The older transport would hide this error, and open its stream again without end.
+        refusal = error;
+        return new Response(null, { status: 401 });
+      }
+    };
+    const mask = authorizer?.mask ?? ((text: string): string => text);
+    const onStreamReopened = (): void => void this.#resyncSoon();
     const transport = (): Transport => {
-      const { fetch } = new HttpExchange(this.#fetch, this.#legacy, () => this.#resyncSoon());
+      const { fetch } = new HttpExchange({ send, mask, onStreamReopened }, this.#legacy);
       return this.#legacy
         ? new SSEClientTransport(this.#url, { requestInit, fetch })
         : reportingLosses(new StreamableHTTPClientTransport(this.#url, { requestInit, fetch }));
     };
     const open = (): Promise<Client> =>
-      untilAborted(handshake(transport, this.#onToolsChanged), AbortSignal.timeout(handshakeMs));
+      untilAborted(
+        handshake(transport, this.#onToolsChanged, roots),
+        AbortSignal.timeout(handshakeMs),
+      );
     return open().catch(async (error) => {
+      if (refusal) throw refusal;
       // The specification says that these statuses may mean a server on the older SSE transport.
       const older = error instanceof SdkHttpError && [400, 404, 405].includes(error.status);
       if (!older || this.#legacy || this.#everConnected) throw error;
       this.#legacy = true;
-      return open().catch(() => Promise.reject(error));
+      return open().catch((second) =>
+        Promise.reject(refusal ?? (isUnauthorized(second) ? second : error)),
+      );
     });
   }
 
-  #explain(error: unknown): string {
-    return explainFailure(error, this.#url.host, this.#secrets);
+  /** Returns whole sentences. `consequence` ends the first. */
+  #explain(error: unknown, consequence = ""): string {
+    const { secrets, signIn } = this.#address;
+    const failure = `${explainFailure(error, this.#url.host, secrets)}${consequence}.`;
+    if (!isUnauthorized(error)) return failure;
+    if (!signIn) return `${failure} Check its "headers".`;
+    if (!isInteractive(signIn)) return `${failure} Check its "signIn".`;
+    return `${failure} Sign in with \`logos login ${signIn.server}\`, or check its "headers".`;
   }
 }
 
@@ -248,7 +269,8 @@ function reportingLosses(transport: StreamableHTTPClientTransport): Transport {
         void setImmediate(reject, new Error("it ended before its answer"));
       // A server can ask for a call to be continued in a second request. Whatever becomes of that
       // one, the first has run, so the failure must not look like that of a call never sent.
-      const isContinuation = message.params?.requestState !== undefined;
+      const { requestState, inputResponses } = message.params ?? {};
+      const isContinuation = requestState !== undefined || inputResponses !== undefined;
       send(message, { ...options, onRequestStreamEnd }).catch((error) =>
         reject(isContinuation ? new Error("the call could not be continued") : error),
       );

@@ -64,7 +64,7 @@ export class StdioLink implements ServerLink {
         this.#server = server;
         return server;
       };
-      handshake(spawn, this.#onToolsChanged).then(resolve, reject);
+      handshake(spawn, this.#onToolsChanged, this.#command.roots).then(resolve, reject);
     });
     connected = this.#server;
     this.#client = client;

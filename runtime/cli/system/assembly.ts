@@ -47,7 +47,7 @@ function change<Result>(call: string, args: AssemblyArgs, options: CommonOptions
   );
 }
 
-function pluginOf(file: string | undefined): AssemblyArgs["plugin"] {
+export function pluginOf(file: string | undefined): AssemblyArgs["plugin"] {
   if (!file?.trimStart().startsWith("{")) return file;
   try {
     return parseExactJson(file, "The plugin") as AssemblyArgs["plugin"];

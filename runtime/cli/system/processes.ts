@@ -116,7 +116,7 @@ export async function restart(name: string, options: CommonOptions): Promise<voi
 }
 
 /** Runs `ask` on a system that is already running, without keeping it alive. */
-async function askRunning<T>(
+export async function askRunning<T>(
   options: CommonOptions,
   ask: (client: Client) => Promise<T>,
 ): Promise<T> {
