@@ -40,7 +40,7 @@ const fields = z.strictObject({
   /** Who exchanges the user's ID token for the assertion of "jwt_bearer". */
   identityProvider: z
     .strictObject({
-      issuer: text,
+      tokenEndpoint: text,
       clientId: text,
       clientSecretEnv: variable.optional(),
       idTokenEnv: variable,

@@ -39,7 +39,7 @@ export function signInSpecOf(
     clientSecret: clientSecretEnv && secretIn(clientSecretEnv),
     privateKey: privateKeyEnv && secretIn(privateKeyEnv),
     identityProvider: identityProvider && {
-      issuer: fill(identityProvider.issuer),
+      tokenEndpoint: fill(identityProvider.tokenEndpoint),
       clientId: fill(identityProvider.clientId),
       clientSecret: identityProvider.clientSecretEnv && secretIn(identityProvider.clientSecretEnv),
       idToken: secretIn(identityProvider.idTokenEnv),

@@ -68,7 +68,8 @@ export async function removeSignIns(folder: string): Promise<boolean> {
   return whileLocked(folder, async () =>
     storing(folder, () => {
       const names = readdirSync(folder).filter((name) => name !== signInLock);
-      for (const name of names) rmSync(join(folder, name), { force: true });
+      // A draft goes before its file, or a kill could leave it to bring the sign-in back.
+      for (const name of names.toSorted().reverse()) rmSync(join(folder, name), { force: true });
       syncFolder(folder);
       return names.some((name) => name.endsWith(".json"));
     }),

@@ -1,7 +1,6 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { request } from "node:http";
-import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { Client, StreamableHTTPClientTransport } from "@modelcontextprotocol/client";
 import { StdioClientTransport } from "@modelcontextprotocol/client/stdio";
@@ -16,7 +15,6 @@ import {
   kill,
   pluginText,
   project,
-  root,
   waitForExit,
 } from "../support/project.ts";
 import { startWorld } from "../support/world.ts";

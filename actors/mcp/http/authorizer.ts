@@ -1,5 +1,5 @@
-// Puts an OAuth token on each request of an `HttpLink`, and sends the request once more with a new
-// token if the server refuses the first. The tokens come from a `TokenSource` in `../oauth/`, which
+// Puts an OAuth token on each request of an `HttpLink`, and sends the request again with a new
+// token if the server refuses it unread. The tokens come from a `TokenSource` in `../oauth/`, which
 // is loaded only for a server that has a sign-in.
 import { existsSync } from "node:fs";
 import { extractWWWAuthenticateParams } from "@modelcontextprotocol/client";
@@ -13,6 +13,8 @@ import { isInteractive, type SignInSpec } from "../oauth/settings.ts";
 import { type Challenge, isDue, type Token, type TokenSource } from "../oauth/token-source.ts";
 import { SignInError } from "./failure.ts";
 
+/** A request's first renewal may only find another process's token, which may have expired too. */
+const maxRenewals = 2;
 /** A server may quote a token that has since been replaced, so earlier ones are masked too. */
 const maxMaskedValues = 64;
 
@@ -47,22 +49,22 @@ export class Authorizer {
       return this.#send(url, { ...init, headers });
     };
     let { token, failure } = await waitFor(this.#freshToken(source));
-    const tried = { renew: false, widen: false };
-    for (;;) {
+    for (let [renewals, isWidened] = [0, false]; ; ) {
       const response = await sendWith(token);
       const challenge = extractWWWAuthenticateParams(response);
+      const needsRenewal = response.status === 401 && renewals < maxRenewals;
       const lacksScope = response.status === 403 && challenge.error === "insufficient_scope";
-      const remedy = response.status === 401 ? "renew" : lacksScope ? "widen" : undefined;
-      if (!remedy || (remedy === "renew" && tried.renew)) return response;
+      if (!needsRenewal && !lacksScope) return response;
       void response.body?.cancel().catch(() => {});
-      if (tried[remedy]) throw new SignInError("The server wants a scope that was not granted");
-      tried[remedy] = true;
-      if (remedy === "renew" && failure) throw failure;
-      token = await waitFor(
-        remedy === "renew"
-          ? this.#renew(source, token, challenge)
-          : this.#serially(() => source.widen(challenge)),
-      );
+      if (needsRenewal) {
+        if (failure) throw failure;
+        renewals += 1;
+        token = await waitFor(this.#renew(source, token, challenge));
+      } else {
+        if (isWidened) throw new SignInError("The server wants a scope that was not granted");
+        isWidened = true;
+        token = await waitFor(this.#serially(() => source.widen(challenge)));
+      }
     }
   }
 

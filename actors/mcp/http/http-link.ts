@@ -75,7 +75,9 @@ export class HttpLink implements ServerLink {
 
   async start(): Promise<void> {
     await this.#authorizer?.noticeSignIn();
-    await this.#connected().catch((error) => {
+    await this.#connected().catch(async (error) => {
+      // This process is about to exit, and the handshake may have timed out during a refresh.
+      await this.#authorizer?.drained();
       throw new LogosError("provider_failed", this.#explain(error));
     });
   }

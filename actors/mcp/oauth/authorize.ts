@@ -145,7 +145,9 @@ async function begin(
     ? computeScopeUnion(usual, earlier.scope, earlier.wantedScope)
     : usual;
   const resourceMetadataUrl = challenge?.resourceMetadataUrl;
-  await auth(provider, { serverUrl: url, resourceMetadataUrl, scope, fetchFn });
+  // `assertExpected` checks the issuer instead, since the SDK would refuse a server of 2025-03-26.
+  const options = { serverUrl: url, resourceMetadataUrl, scope, fetchFn };
+  await auth(provider, { ...options, skipIssuerMetadataValidation: true });
   return begun as Begun;
 }
 
@@ -156,7 +158,12 @@ function assertExpected(
   if (!isChallenged && !resourceMetadata && !authorizationServerMetadata)
     throw new Error("It asks for no sign-in, and names no authorization server");
   const found = authorizationServerMetadata?.issuer ?? authorizationServerUrl;
-  if (issuer && issuer.replace(/\/$/, "") !== found.replace(/\/$/, ""))
+  const isFound = (url: string): boolean => url.replace(/\/$/, "") === found.replace(/\/$/, "");
+  // A server of 2025-03-26 names no issuer, and keeps the metadata at its root wherever its own is.
+  const isOwn = !resourceMetadata && found.startsWith(authorizationServerUrl);
+  if (!isOwn && !isFound(authorizationServerUrl))
+    throw new Error(`The metadata of ${authorizationServerUrl} claims another issuer, ${found}`);
+  if (issuer && !isFound(issuer))
     throw new Error(`Its authorization server is ${found}, and not the "issuer" of its "signIn"`);
 }
 

@@ -5,11 +5,11 @@ import {
   ClientCredentialsProvider,
   CrossAppAccessProvider,
   computeScopeUnion,
-  discoverAndRequestJwtAuthGrant,
   type FetchLike,
   type OAuthClientProvider,
   type OAuthTokens,
   PrivateKeyJwtProvider,
+  requestJwtAuthorizationGrant,
 } from "@modelcontextprotocol/client";
 import type { ServerAddress } from "../link.ts";
 import {
@@ -84,13 +84,12 @@ function providerOf(signIn: SignInSpec, fetchFn: FetchLike): OAuthClientProvider
   const { identityProvider } = signIn;
   if (privateKey) return new PrivateKeyJwtProvider({ ...common, privateKey, algorithm });
   if (!identityProvider) return new ClientCredentialsProvider({ ...common, clientSecret });
-  const { issuer: idpUrl, ...identity } = identityProvider;
   return new CrossAppAccessProvider({
     ...common,
     clientSecret,
     async assertion({ authorizationServerUrl: audience, resourceUrl: resource, scope }) {
-      const request = { ...identity, idpUrl, audience, resource, scope, fetchFn };
-      return (await discoverAndRequestJwtAuthGrant(request)).jwtAuthGrant;
+      const request = { ...identityProvider, audience, resource, scope, fetchFn };
+      return (await requestJwtAuthorizationGrant(request)).jwtAuthGrant;
     },
   });
 }

@@ -1,11 +1,6 @@
 // What every request to an authorization server shares: the `fetch` that the SDK's OAuth functions
 // are given, and the words for their failures.
-import {
-  type FetchLike,
-  IssuerMismatchError,
-  OAuthError,
-  type OAuthTokens,
-} from "@modelcontextprotocol/client";
+import { type FetchLike, OAuthError, type OAuthTokens } from "@modelcontextprotocol/client";
 import { LogosError, messageOf } from "../../../protocol/errors.ts";
 import { maskSecrets, type Secret } from "../../../protocol/text/secrets.ts";
 import { rootCauseOf } from "../../http/fetch.ts";
@@ -74,7 +69,7 @@ export function reasonOf(error: unknown, secrets: Secret[]): string {
 }
 
 function describe(error: unknown): string {
-  if (error instanceof IssuerMismatchError || !(error instanceof Error)) return messageOf(error);
+  if (!(error instanceof Error)) return messageOf(error);
   // A parser's error quotes the text around its position, which could be part of a new token.
   if (error instanceof SyntaxError) return "its answer is not valid JSON";
   if (!(error instanceof OAuthError)) return messageOf(rootCauseOf(error));

@@ -12,7 +12,12 @@ export interface SignInSettings {
   redirectUrl?: string;
   privateKey?: string;
   algorithm?: string;
-  identityProvider?: { issuer: string; clientId: string; clientSecret?: string; idToken: string };
+  identityProvider?: {
+    tokenEndpoint: string;
+    clientId: string;
+    clientSecret?: string;
+    idToken: string;
+  };
 }
 
 export interface SignInSpec extends SignInSettings {

@@ -61,6 +61,7 @@ export class UserTokens implements TokenSource {
   }
 
   async renew(stale: Token | undefined): Promise<Token | undefined> {
+    if (!this.current()) return undefined;
     const renewed = await changeSignIn<StoredSignIn>(this.#signIn.file, (stored) => {
       // Another process may have refreshed, signed in or signed out while this one waited.
       const token = tokenOf(stored);

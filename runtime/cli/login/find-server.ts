@@ -38,8 +38,9 @@ export async function findServer(
   const mount = assembly.mounts.get(name);
   const isEdited = config && settingsDigest(config) !== assembly.configured.get(name);
   if (mount && plugin === undefined && !isEdited) {
-    const saved = new Map(await transcript.attachments(assemblyStream)).get(name) as SavedEnv;
-    config = { source: mount.source, env: saved?.env ?? {} };
+    const attachments = new Map(await transcript.attachments(assemblyStream));
+    const saved = attachments.get(name) as SavedEnv | undefined;
+    if (saved?.own) config = { source: mount.source, env: saved.env };
   }
   if (!config) throw unknownServer(name, settings);
   const wasUnmounted = !mount && assembly.lastRequest.get(name) !== undefined;
