@@ -1,5 +1,13 @@
 import { execFile } from "node:child_process";
-import { copyFileSync, existsSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import {
+  chmodSync,
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+} from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { afterAll, expect, test } from "vitest";
@@ -9,6 +17,7 @@ import { has } from "../support/languages.ts";
 import { long } from "../support/long.ts";
 import { blocksOf, GuideReader, pages } from "../support/manual.ts";
 import { hasNats, startNats } from "../support/nats.ts";
+import { oauthServer } from "../support/oauth-server.ts";
 import {
   callingModel,
   cli,
@@ -243,8 +252,12 @@ test("models, as far as they go with no provider to ask", async () => {
 });
 
 test("mcp", async () => {
-  const { app, guide } = open("mcp", { files: { "notes/milk.txt": "" } });
-  const config = guide.json('"desk"');
+  // This stands in for a browser whose user consents.
+  const browser = `#!${process.execPath}\nfetch(process.argv[2]);`;
+  const files = { "notes/milk.txt": "", "browser.cjs": browser };
+  const { app, guide } = open("mcp", { files, env: { BROWSER: "./browser.cjs" } });
+  chmodSync(app.path("browser.cjs"), 0o755);
+  const config = guide.json("DESK_TOKEN");
   expect(Object.keys(checkConfig(config, app).plugins)).toEqual(["disk", "desk"]);
   // Use the local copy of the server that npx would fetch. Nothing is sent to the other server's
   // address.
@@ -257,6 +270,14 @@ test("mcp", async () => {
   const line = [command, ...words].join(" ").replace("/path/to/", "");
   const request = '{"jsonrpc":"2.0","id":1,"method":"ping"}';
   expect(await guide.shell(`${line} <<EOF\n${request}\nEOF`)).not.toContain("error");
+
+  for (const key of ['"roots"', '"signIn"']) checkConfig(guide.json(key), app);
+  const { url } = await oauthServer();
+  const local = (text) => text.replace("https://desk.example/mcp", url);
+  await guide.shell(local(guide.block("logos login desk '").trim()));
+  expect(await guide.shell("logos call desk__mail")).toContain("mail done");
+  guide.configure(JSON.parse(local(guide.block('{ "mcpServers": { "desk"'))));
+  await guide.run("logos logout desk");
 });
 
 test.runIf(has.python && has.go)("python-and-go", async () => {

@@ -36,7 +36,7 @@ export async function oauthServer() {
   };
 
   function issue(scope) {
-    const [access_token, refresh_token] = [`at-${randomUUID()}`, `rt-${randomUUID()}`];
+    const [access_token, refresh_token] = [`at-${randomUUID()}`, `rt/${randomUUID()}`];
     accessTokens.set(access_token, scope);
     refreshTokens.set(refresh_token, { scope, isSpent: false });
     remote.issued.push(access_token, refresh_token);

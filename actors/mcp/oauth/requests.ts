@@ -60,8 +60,12 @@ export function renewalTimeOf({ expires_in }: OAuthTokens): number | undefined {
 
 /** Describes a failure on one line, with no full stop. */
 export function reasonOf(error: unknown, secrets: Secret[]): string {
+  // A server that quotes a refused request shows each secret as the form encoded it.
+  const encoded = secrets.map(
+    ([value, name]): Secret => [new URLSearchParams({ "": value }).toString().slice(1), name],
+  );
   // Mask the text before cutting it, or the start of a secret could be left.
-  return maskSecrets(describe(error), secrets)
+  return maskSecrets(describe(error), [...secrets, ...encoded])
     .replace(/\s+/g, " ")
     .trim()
     .slice(0, maxReasonChars)
