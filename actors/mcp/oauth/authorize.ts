@@ -160,7 +160,10 @@ function assertExpected(
   const found = authorizationServerMetadata?.issuer ?? authorizationServerUrl;
   const isFound = (url: string): boolean => url.replace(/\/$/, "") === found.replace(/\/$/, "");
   // A server of 2025-03-26 names no issuer, and keeps the metadata at its root wherever its own is.
-  const isOwn = !resourceMetadata && found.startsWith(authorizationServerUrl);
+  const isOwn =
+    !resourceMetadata &&
+    URL.canParse(found) &&
+    new URL(found).origin === new URL(authorizationServerUrl).origin;
   if (!isOwn && !isFound(authorizationServerUrl))
     throw new Error(`The metadata of ${authorizationServerUrl} claims another issuer, ${found}`);
   if (issuer && !isFound(issuer))
