@@ -16,6 +16,7 @@ export type ErrorCode =
   | "outcome_unknown"
   | "approval_required"
   | "denied"
+  | "result_withheld"
   // The assembly, and undo
   | "unknown_plugin"
   | "mount_failed"

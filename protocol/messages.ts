@@ -21,6 +21,10 @@ export type Capability = {
   timeoutMs?: number;
   /** A call runs only if it is `approved`. */
   approval?: boolean;
+  /** Whether a call needs approval depends on its arguments, and the node's `logos:approval` says. */
+  approvalDepends?: boolean;
+  /** How long a call may wait for approval before it is denied, in milliseconds. */
+  approvalTimeoutMs?: number;
   /** The rest of an MCP server's description of the tool, to be passed on to MCP clients. */
   mcp?: JsonObject;
 };

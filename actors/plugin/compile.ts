@@ -19,6 +19,7 @@ import {
   withErrorPrefix,
 } from "../node/validate.ts";
 import type { MountEffect, Plugin, ToolDefinition } from "./definition.ts";
+import { compileHooks, isApprovalTimeout } from "./hooks/compile.ts";
 
 export interface CompiledTool {
   capability: Capability;
@@ -50,6 +51,7 @@ export interface CompiledPlugin {
   observe?: Plugin["observe"];
   reset?: Plugin["reset"];
   tools: Map<string, CompiledTool>;
+  hooks?: CompiledTool[];
   backEnd?: BackEnd;
 }
 
@@ -72,6 +74,7 @@ const commonToolKeys = [
   "effect",
   "timeoutMs",
   "approval",
+  "approvalTimeoutMs",
   "examples",
   "run",
 ];
@@ -87,7 +90,7 @@ const functionsFor: Record<Effect, (keyof ToolDefinition)[]> = {
 export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> {
   try {
     assertValid(
-      isObject(exported) && isObject(exported.tools),
+      isObject(exported) && isObject(exported.tools ?? (exported.hooks && {})),
       "its default export must be definePlugin({ tools: { … } })",
     );
     assertOnlyKeys(exported, [
@@ -100,9 +103,11 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       "mount",
       "observe",
       "reset",
+      "hooks",
       "tools",
     ]);
     const plugin = exported as unknown as Plugin;
+    const { tools: definitions = {} } = plugin;
     const { needs = [], state = {}, scope = "plugin", version = 1, mount = {}, migrate } = plugin;
     assertValid(Array.isArray(needs), needsRule);
     assertValid(scope === "plugin" || scope === "session", '"scope" must be "plugin" or "session"');
@@ -110,7 +115,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     assertFunctions(plugin, ["observe", "reset"]);
     assertValid(isObject(mount), '"mount" must be { name: { anchor, run, undo } }');
     for (const [what, items] of Object.entries({
-      tools: plugin.tools,
+      tools: definitions,
       needs,
       "mount effects": mount,
     })) {
@@ -118,7 +123,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
     }
 
     const tools = new Map<string, CompiledTool>();
-    for (const [name, tool] of Object.entries(plugin.tools)) {
+    for (const [name, tool] of Object.entries(definitions)) {
       tools.set(
         name,
         await withErrorPrefix(`tool ${JSON.stringify(name)}`, () => compileTool(name, tool)),
@@ -129,6 +134,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
         checkMountEffect(name, effect),
       );
     }
+    const hooks = await withErrorPrefix('"hooks"', () => compileHooks(plugin, tools));
     const value = toJson(state, "its state");
     return {
       needs: needs.map(compileNeed),
@@ -141,6 +147,7 @@ export async function compilePlugin(exported: unknown): Promise<CompiledPlugin> 
       observe: plugin.observe?.bind(plugin),
       reset: plugin.reset?.bind(plugin),
       tools,
+      hooks,
     };
   } catch (error) {
     throw new LogosError("bad_config", `It is not a valid plugin: ${messageOf(error)}`);
@@ -155,7 +162,14 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   const given: unknown = typeof tool === "function" && tool.length === 0 ? tool() : tool;
   assertValid(isObject(given) && typeof given.run === "function", "it must be tool({ run: … })");
   const definition = given as unknown as ToolDefinition;
-  const { description = "", input, effect = "outward", timeoutMs, approval } = definition;
+  const {
+    description = "",
+    input,
+    effect = "outward",
+    timeoutMs,
+    approval,
+    approvalTimeoutMs,
+  } = definition;
   assertValid(effects.includes(effect), `"effect" must be one of ${effects.join(", ")}`);
   for (const key of Object.keys(definition) as (keyof ToolDefinition)[]) {
     const allowedFor = effects.filter((each) => functionsFor[each].includes(key));
@@ -173,7 +187,14 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
   assertValid(keys || !fingerprint, '"fingerprint" needs "keys"');
   assertValid(typeof description === "string", '"description" must be a string');
   assertValid(timeoutMs === undefined || isTimeout(timeoutMs), timeoutRule);
-  assertValid(typeof (approval ?? false) === "boolean", '"approval" must be true or false');
+  assertValid(
+    /^(boolean|function)$/.test(typeof (approval ?? false)),
+    '"approval" must be true or false, or a function',
+  );
+  assertValid(
+    approvalTimeoutMs === undefined || isApprovalTimeout(approvalTimeoutMs),
+    '"approvalTimeoutMs" must be a whole number above 0',
+  );
   const { examples = [] } = definition;
   assertValid(
     Array.isArray(examples) && examples.every(isObject),
@@ -183,8 +204,10 @@ async function compileTool(name: string, tool: unknown): Promise<CompiledTool> {
     input,
     (found) => new LogosError("invalid_arguments", `Wrong arguments for ${name}: ${found}`),
   );
-  const capability = { name, effect, description, input: schema, timeoutMs };
-  return { capability: approval ? { ...capability, approval } : capability, parse, definition };
+  const capability: Capability = { name, effect, description, input: schema, timeoutMs };
+  if (approval) capability[approval === true ? "approval" : "approvalDepends"] = true;
+  if (approvalTimeoutMs) capability.approvalTimeoutMs = approvalTimeoutMs;
+  return { capability, parse, definition };
 }
 
 function compileMachine({ machine, state, version }: Plugin): CompiledChart {

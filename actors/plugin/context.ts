@@ -6,6 +6,7 @@ import { nestedCallId, originOf } from "../../protocol/call-id.ts";
 import type { Caller } from "../../protocol/calls/caller.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { LogosError } from "../../protocol/errors.ts";
+import { hookAbove } from "../../protocol/hooks.ts";
 import { type Json, type JsonObject, toJson } from "../../protocol/json.ts";
 import type { Destination } from "../../protocol/routing/catalog.ts";
 import type { Patch } from "../../store/chart/patch.ts";
@@ -16,6 +17,7 @@ import type { Failpoint, FailpointHook, FailpointName } from "../node/failpoints
 import type { KeyLocks } from "./calls/key-locks.ts";
 import type { CompiledPlugin } from "./compile.ts";
 import type { MountContext, ToolContext } from "./definition.ts";
+import { checkNestedCall } from "./hooks/nested-calls.ts";
 import type { Journal } from "./journal.ts";
 import type { StateVersion } from "./pending-records.ts";
 import { ChartDraft, type StateView, stateRule } from "./state/state.ts";
@@ -181,15 +183,16 @@ export function callingContext(
       const id = nestedCallId(parent, name, nth);
       const args = toJson(given, `The input of ${name}`);
       if (stateCommitted) await stateCommitted;
+      // Until the supervisor has listed the nodes to expect, a hook that is restarting would seem gone.
+      if (session !== undefined && !caller.catalog.isReady) await caller.catalog.ready();
       const { sent } = journal.state.retained(id);
       const route = sent?.route ?? caller.catalog.tool(name);
-      if (onFailpoint && route.effect === "outward" && route.approval && !approved)
-        await onFailpoint({ withheld: name });
-      const record = (destination: Destination): Promise<void> =>
-        journal.record({ type: "sent", call: id, tool: name, session, ...destination });
-      // Record the provider before sending. After a crash the tool's name may resolve to a standby,
-      // which has no record of this call and would run it again.
-      if (!sent && route.effect !== "read") await record({ route });
+      const hook = hookAbove(parent);
+      if (hook === "beforePrompt" && route.effect !== "read")
+        throw new LogosError(
+          "bad_usage",
+          `beforePrompt may run twice, so it can call only read tools, and not ${name}.`,
+        );
       const request = {
         id,
         name,
@@ -199,6 +202,17 @@ export function callingContext(
         approved,
         timeoutMs: route.timeoutMs,
       };
+      // A hook's own calls are not judged, or they could lead back to it without end. A mount effect's
+      // come before the plugins are all known.
+      if (!hook && cancelToken && caller.catalog.hooks("beforeTool").length > 0)
+        request.args = await checkNestedCall({ caller, journal }, request, cancelToken.signal);
+      if (onFailpoint && route.effect === "outward" && route.approval && !approved)
+        await onFailpoint({ withheld: name });
+      const record = (destination: Destination): Promise<void> =>
+        journal.record({ type: "sent", call: id, tool: name, session, ...destination });
+      // Record the provider before sending. After a crash the tool's name may resolve to a standby,
+      // which has no record of this call and would run it again.
+      if (!sent && route.effect !== "read") await record({ route });
       const outcome = await caller.call(request, {
         route,
         signal: cancelToken?.signal,

@@ -1,6 +1,7 @@
 import type { Json } from "../../protocol/json.ts";
 import type { Effect } from "../../protocol/messages.ts";
 import type { StateValue } from "../../store/chart/persisted-chart.ts";
+import type { Hooks } from "./hooks/definition.ts";
 
 type AnyEvent = { type: string; [field: string]: unknown };
 
@@ -85,6 +86,14 @@ export type GivenTo<Schema> = Schema extends TypedSchema<unknown, infer Given> ?
  */
 export const runsAlone = Symbol.for("logos.runsAlone");
 
+/** What an `approval` function is given beside the arguments. */
+export type ApprovalContext = Pick<ToolContext, "session" | "owner" | "agent" | "metadata">;
+
+// A method's parameters are compared in both directions, so tools with different inputs stay assignable.
+type ApprovalFunction<Args> = {
+  ask(args: Args, ctx: ApprovalContext): MaybePromise<boolean>;
+}["ask"];
+
 export interface ToolDefinition<
   Input = object,
   State = unknown,
@@ -106,8 +115,13 @@ export interface ToolDefinition<
   timeoutMs?: number;
   /** Returns JSON, or a promise of it. What it throws becomes the call's error. */
   run(args: ArgsOf<Input>, ctx: ToolContext<State, Event>): Result;
-  /** If true, each call waits for a person's approval. The default is false. The config can overrule it. */
-  approval?: boolean;
+  /**
+   * Whether a call waits for a person's approval: always, or if a function of its arguments says so. The
+   * default is false. The config can overrule it.
+   */
+  approval?: boolean | ApprovalFunction<ArgsOf<NoInfer<Input>>>;
+  /** How long a call may wait for approval before it is denied, in milliseconds. The default is the config's. */
+  approvalTimeoutMs?: number;
   /** Arguments for `logos check` to try, beside those that it makes up. */
   examples?: NoInfer<GivenTo<Input>>[];
 
@@ -172,6 +186,8 @@ export interface Plugin<State = unknown, Event = AnyEvent> {
   observe?(): unknown;
   /** For `logos check`: resets all that `observe` sees to one starting point, before each case. */
   reset?(): unknown;
+  /** Functions that can deny or rewrite any session's prompts, calls, results and replies. */
+  hooks?: Hooks<ToolContext<NoInfer<State>, NoInfer<Event>>>;
   tools: Tools<State, Event>;
 }
 
@@ -204,6 +220,12 @@ export function tool<
  */
 export function definePlugin<State = unknown, Event = AnyEvent, Own = unknown>(
   plugin: Plugin<State, Event> & { tools: Own },
-): Omit<Plugin<State, Event>, "tools"> & { tools: Own } {
+): Omit<Plugin<State, Event>, "tools"> & { tools: Own };
+/** Declares a plugin that has only hooks. */
+export function definePlugin<State = unknown, Event = AnyEvent>(
+  plugin: Omit<Plugin<State, Event>, "tools" | "hooks"> &
+    Required<Pick<Plugin<State, Event>, "hooks">> & { tools?: never },
+): Omit<Plugin<State, Event>, "tools"> & { tools: Record<never, never> };
+export function definePlugin(plugin: object): object {
   return plugin;
 }

@@ -1,8 +1,10 @@
 // Groups the entries that a plugin records, for `Journal`. Those that are recorded in one turn of the
 // event loop, or during the commit ahead, share a commit and so a sync. A change of state may be
 // based on one that is still pending. It is then committed only together with that one, or after it.
+
 import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { hasCode, LogosError } from "../../protocol/errors.ts";
+import { isHookName } from "../../protocol/hooks.ts";
 import type { Outcome } from "../../protocol/messages.ts";
 import type { PluginBody } from "../../store/plugin/entries.ts";
 import type { ScopeStates } from "../../store/plugin/scope-states.ts";
@@ -92,7 +94,9 @@ export class PendingRecords {
     if ((body.type !== "finished" && body.type !== "step") || !body.patch) return record;
     const basis = record.basis ?? this.latestVersion(body.scope ?? "");
     const { scope } = basis;
-    const mayBeUndone = body.type === "finished" && body.session !== undefined;
+    // An undo leaves what hooks have counted, since the calls that they saw were still made.
+    const mayBeUndone =
+      body.type === "finished" && body.session !== undefined && !isHookName(body.tool);
     const { value, footprint } = this.#states.tryChange(
       scope,
       basis.value,

@@ -1,6 +1,7 @@
 // A plugin as a node on the bus. `openPlugin` claims its stream and migrates its state.
 // `PluginService` then rolls back interrupted calls, and decides for each incoming call whether it
 // is a duplicate, must wait, is refused, or goes to the `ToolExecutor`.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { BoundedMap } from "../../protocol/async/bounded-map.ts";
@@ -11,6 +12,7 @@ import { originOf, rootCallOf } from "../../protocol/call-id.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
 import { approvalRequired } from "../../protocol/calls/outcomes.ts";
 import { LogosError } from "../../protocol/errors.ts";
+import { isHookName } from "../../protocol/hooks.ts";
 import type { ExpectedNode, Outcome, RegistryVersion } from "../../protocol/messages.ts";
 import { systemCalls } from "../../protocol/names.ts";
 import { Catalog } from "../../protocol/routing/catalog.ts";
@@ -26,6 +28,7 @@ import { OutcomeSweeper } from "./calls/outcome-sweeper.ts";
 import { ToolExecutor } from "./calls/tool-executor.ts";
 import type { CompiledPlugin, CompiledTool } from "./compile.ts";
 import { failpointOf, type IncomingCall, type PluginRuntime, stateOf } from "./context.ts";
+import { needsApproval } from "./hooks/compile.ts";
 import { Journal } from "./journal.ts";
 import { applyMountEffects, assertEffectsDeclared, isMountDue } from "./mount/mount-effects.ts";
 import { MachineDriver } from "./state/machine-driver.ts";
@@ -87,9 +90,10 @@ export async function openPlugin(
 
 export function offerOf({
   tools,
+  hooks = [],
   needs,
 }: CompiledPlugin): Pick<Registration, "provides" | "needs"> {
-  const provides = [...tools.values()].map(({ capability }) => capability);
+  const provides = [...tools.values(), ...hooks].map(({ capability }) => capability);
   return { provides, needs: needs.length > 0 ? needs : undefined };
 }
 
@@ -311,18 +315,31 @@ class PluginService implements Service {
     if (this.registration.needs && originOf(request.id).depth === 0)
       await this.#until(() => this.#runtime.caller.catalog.isReady, cancelToken);
     const tool = this.#requireCallableTool(request);
+    // A swap has removed the hook since its caller last heard.
+    if (!tool) return { result: {} };
+    if (tool.capability.approvalDepends) await this.#assertApproved(tool, request);
     if (!this.#mounted) await this.#until(() => this.#mounted, cancelToken);
     const outcome = await this.#executor.run(tool, incoming);
     this.#resolveWorked();
-    if (this.#runtime.onFailpoint)
+    if (this.#runtime.onFailpoint && !isHookName(request.name))
       await this.#runtime.onFailpoint(failpointOf("before-reply", request));
     return outcome;
   }
 
-  #requireCallableTool(request: Request): CompiledTool {
+  /** The harness has asked already, but other callers have not. */
+  async #assertApproved(tool: CompiledTool, request: Request): Promise<void> {
+    const { name, args, approved, session, owner, agent, metadata = {} } = request;
+    if (approved || this.#runtime.caller.catalog.overrulesApproval(name)) return;
+    if (await needsApproval(tool, args, { session, owner, agent, metadata }))
+      throw approvalRequired(request);
+  }
+
+  #requireCallableTool(request: Request): CompiledTool | undefined {
     const { id, name, approved } = request;
     const { catalog } = this.#runtime.caller;
-    const tool = this.#runtime.plugin.tools.get(name);
+    const { tools, hooks } = this.#runtime.plugin;
+    const tool = tools.get(name) ?? hooks?.find(({ capability }) => capability.name === name);
+    if (!tool && isHookName(name)) return undefined;
     if (!tool)
       throw new LogosError("unknown_tool", `"${this.registration.id}" has no tool ${name}.`);
     if (this.registration.needs) {
@@ -333,7 +350,8 @@ class PluginService implements Service {
       );
       if (unmet) throw new LogosError("missing_need", `${name} cannot run: ${unmet}`);
     }
-    if (!approved && catalog.needsApproval(tool.capability)) throw approvalRequired(request);
+    if (!approved && !isHookName(name) && catalog.needsApproval(tool.capability))
+      throw approvalRequired(request);
     return tool;
   }
 

@@ -65,13 +65,22 @@ export class Caller {
     args: Json,
     { signal, timeoutMs, awaited }: AskOptions = {},
   ): Promise<Json> {
-    const caller = uniqueId();
-    const request = { id: mintCallId(caller, 1), name, args, timeoutMs };
     const route = { node, effect: "read" } as const;
+    return unwrap(
+      await this.withNewId((id) =>
+        this.call({ id, name, args, timeoutMs }, { route, signal, awaited }),
+      ),
+    );
+  }
 
-    const outcome = await this.call(request, { route, signal, awaited });
-    this.#releases.forget(caller);
-    return unwrap(outcome);
+  /** Gives `work` an id for calls that are harmless to repeat, and that leave nothing to release. */
+  async withNewId<T>(work: (id: string) => Promise<T>): Promise<T> {
+    const caller = uniqueId();
+    try {
+      return await work(mintCallId(caller, 1));
+    } finally {
+      this.#releases.forget(caller);
+    }
   }
 
   /** Cancels a call that an earlier process may have sent. */

@@ -1,6 +1,7 @@
 // One call from its caller's side, across all its attempts. `Caller.call` creates one and runs it.
 // The call waits while its provider is away, and is sent again under the same id after a lost link.
 // Once it may have reached a provider, it goes only to a process that would recognise that id.
+
 import { setMaxListeners } from "node:events";
 import { CancelToken, untilAborted } from "../async/cancel-token.ts";
 import type { Deadlines } from "../async/deadlines.ts";
@@ -8,6 +9,7 @@ import type { Bus, OnProgress, Request } from "../bus/bus.ts";
 import { linkLost } from "../bus/rpc-channel.ts";
 import { type CallOrigin, originOf } from "../call-id.ts";
 import { type ErrorCode, type Failure, LogosError, messageOf, toFailure } from "../errors.ts";
+import { isHookName } from "../hooks.ts";
 import type { Json } from "../json.ts";
 import { toJson } from "../json.ts";
 import type { Outcome } from "../messages.ts";
@@ -138,7 +140,9 @@ export class OutgoingCall {
         const outcome = await this.#attempt(incarnation);
         if (!isTransient(outcome)) return this.#applyLimits(outcome);
 
-        if (incarnation && this.#isTool && !wasNotAccepted(outcome)) this.#countLoss(incarnation);
+        const mayKillProvider = this.#isTool || isHookName(this.#request.name);
+        if (incarnation && mayKillProvider && !wasNotAccepted(outcome))
+          this.#countLoss(incarnation);
         // Another attempt would fail in the same way until something changes on the bus.
         await bus.changes.until(() => bus.changes.count > changesBefore, token.signal);
       }

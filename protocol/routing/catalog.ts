@@ -1,8 +1,10 @@
 // Resolves a tool's name to a route, for `Caller` and the harness. The catalog combines the routing
 // table with the supervisor's list of expected nodes, so a tool stays callable, and stays in the
 // model's list, while its provider restarts.
+
 import type { Bus } from "../bus/bus.ts";
 import { LogosError } from "../errors.ts";
+import { type HookKind, hookName, isHookName } from "../hooks.ts";
 import type { Capability, Effect, ExpectedNode } from "../messages.ts";
 import { modelNodeOn, systemCalls, systemNodes, toolNamePattern } from "../names.ts";
 import { Needs, offers } from "./needs.ts";
@@ -18,6 +20,9 @@ export type Route = {
   stream?: string;
   timeoutMs?: number;
   approval?: true;
+  /** The plugin that has the tool's `approval` function, unless the config overrules that. */
+  approvalBy?: string;
+  approvalTimeoutMs?: number;
 };
 
 /** A route, and for a provider with no stream, the one incarnation that may receive the call. */
@@ -33,6 +38,7 @@ export class Catalog {
   #needs: { now?: Needs; includingLeaving?: Needs } = {};
   #tools: Capability[] | undefined;
   readonly #routes = new Map<string, Route>();
+  readonly #hooks = new Map<HookKind, Route[]>();
   #revision = -1;
 
   constructor(bus: Bus) {
@@ -51,6 +57,7 @@ export class Catalog {
       this.#needs = {};
       this.#tools = undefined;
       this.#routes.clear();
+      this.#hooks.clear();
     };
     refresh();
     bus.changes.listen(refresh);
@@ -109,7 +116,33 @@ export class Catalog {
     if (!node || !capability) return undefined;
     const { effect, timeoutMs } = capability;
     const approval = this.needsApproval(capability) || undefined;
-    return { node: node.id, effect, stream: node.stream, timeoutMs, approval };
+    const route = { node: node.id, effect, stream: node.stream, timeoutMs, approval };
+    // If one provider has an `approval` function, a standby that has none is no way around it.
+    const asker = [node, ...(this.#expected ?? [])].find(({ provides }) =>
+      provides.some((each) => each.approvalDepends && each.name === name),
+    );
+    const approvalBy = approval || this.overrulesApproval(name) ? undefined : asker?.id;
+    const { approvalTimeoutMs } = capability;
+    return (approvalBy ?? approvalTimeoutMs) ? { ...route, approvalBy, approvalTimeoutMs } : route;
+  }
+
+  /** Whether the config says of this tool that it does or does not need approval. */
+  overrulesApproval(name: string): boolean {
+    return this.#approval.has(name);
+  }
+
+  /** Returns the routes to the hooks of one kind. A plugin that has failed is included, and so denies. */
+  hooks(kind: HookKind): Route[] {
+    const known = this.#hooks.get(kind);
+    if (known) return known;
+    const nodes = new Map<string, ExpectedNode>(this.#expected?.map((node) => [node.id, node]));
+    for (const row of this.#bus.table.nodes()) nodes.set(row.id, row);
+    const routes = [...nodes.values()].flatMap(({ id, provides, stream }): Route[] => {
+      const { effect, timeoutMs } = provides.find(({ name }) => name === hookName(kind)) ?? {};
+      return effect ? [{ node: id, effect, stream, timeoutMs }] : [];
+    });
+    this.#hooks.set(kind, routes);
+    return routes;
   }
 
   needsApproval({ name, effect, approval = false }: Capability): boolean {
@@ -174,7 +207,8 @@ export class Catalog {
       .sort((a, b) => (a.name < b.name ? -1 : 1));
   }
 
-  unknownToolError(name: string): LogosError {
+  /** The error lists only the tools that `isListed` allows. */
+  unknownToolError(name: string, isListed: (name: string) => boolean = () => true): LogosError {
     if (this.#bus.table.dependency(name) === "closed") {
       return new LogosError("unknown_tool", `${name} is closed: its plugin has been unmounted.`);
     }
@@ -182,12 +216,16 @@ export class Catalog {
     const owner = failed.find((node) => node.provides.some((each) => each.name === name));
     if (owner) return new LogosError("provider_failed", describeNodeFailure(owner));
 
-    const names = this.tools().map((tool) => tool.name);
+    const names = this.tools()
+      .map((tool) => tool.name)
+      .filter(isListed);
     const listed = names.slice(0, 20).join(", ") + (names.length > 20 ? ", …" : "");
     const sentences = [
       `There is no tool named ${JSON.stringify(name.slice(0, 80))}.`,
       names.length > 0 ? `The tools are: ${listed}.` : "No tools are mounted.",
-      ...failed.filter((node) => node.provides.length === 0).map(describeNodeFailure),
+      ...failed
+        .filter((node) => node.provides.every((each) => isHookName(each.name)))
+        .map(describeNodeFailure),
     ];
     return new LogosError("unknown_tool", sentences.join(" "));
   }

@@ -76,6 +76,8 @@ const provides = listOf(
     input: optional(isObject),
     timeoutMs: optional(duration),
     approval: optional(flag),
+    approvalDepends: optional(flag),
+    approvalTimeoutMs: optional(count),
     mcp: optional(isObject),
   }),
 );

@@ -166,9 +166,12 @@ class Suite {
     return this.#runnable.filter(({ effect }) => effect !== "read");
   }
 
-  #whyNotRun({ name, effect, approval }: Tool): string | undefined {
+  #whyNotRun({ name, effect, approval, approvalDepends }: Tool): string | undefined {
     if (effect === "outward") return "an outward tool is never called";
-    if ((approval || this.#options.approval[name] === true) && !this.#options.approved)
+    if (
+      (approval || approvalDepends || this.#options.approval[name] === true) &&
+      !this.#options.approved
+    )
       return "it needs approval. Add --approved to run it";
     return this.#fatal.has(name) ? "it has already killed or hung its process" : undefined;
   }

@@ -11,11 +11,12 @@ import { Listeners } from "../../protocol/async/listeners.ts";
 import { SerialQueue } from "../../protocol/async/serial-queue.ts";
 import type { Bus } from "../../protocol/bus/bus.ts";
 import { RouterBus } from "../../protocol/bus/router-bus.ts";
+import { argsAllowedBy, askHooks } from "../../protocol/calls/ask-hooks.ts";
 import { Caller } from "../../protocol/calls/caller.ts";
 import { unwrap } from "../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, toError } from "../../protocol/errors.ts";
 import { isObject, type Json, toJson } from "../../protocol/json.ts";
-import type { CallIdentity } from "../../protocol/messages.ts";
+import type { CallIdentity, Outcome } from "../../protocol/messages.ts";
 import {
   checkOwner,
   checkSessionId,
@@ -164,14 +165,18 @@ export class Client {
     const approved = options.approved === true || undefined;
     const identity =
       (session ?? options.owner) === undefined ? {} : await this.#identityOf(options);
-    return unwrap(
-      await this.#toolCalls.next((id) =>
-        this.caller.call(
-          { id, name, args: input, session, ...identity, timeoutMs, approved },
-          { route, signal, onProgress },
-        ),
-      ),
-    );
+    const send = async (id: string): Promise<Outcome> => {
+      const about = { id, session, ...identity };
+      const request = { ...about, name, args: input, timeoutMs, approved };
+      if (this.caller.catalog.hooks("beforeTool").length > 0) {
+        const subject = { tool: name, args: input, approved: false };
+        const verdict = await askHooks(this.caller, { kind: "beforeTool", subject, about, signal });
+        // A call that has been cancelled ends below, with the usual error.
+        if (!signal?.aborted) request.args = argsAllowedBy(verdict, request);
+      }
+      return this.caller.call(request, { route, signal, onProgress });
+    };
+    return unwrap(await this.#toolCalls.next(send));
   }
 
   /** A call that is made in a session's name is made for that session's owner. */

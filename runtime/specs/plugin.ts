@@ -24,7 +24,7 @@ import {
   type SystemSettings,
 } from "./environment.ts";
 import { envFileOf, ownEnvOf, serverConnectionOf, serverMountConfig } from "./mcp-server.ts";
-import { sourcesOf } from "./sources.ts";
+import { hooksNamedIn, sourcesOf } from "./sources.ts";
 import type { PluginCode, PluginTask } from "./task-spec.ts";
 
 const pythonClient = fileURLToPath(new URL("../../../protocol/clients/python", import.meta.url));
@@ -90,6 +90,7 @@ export function pluginSpecsOf(
         ...policy,
         ...slowStart,
         digest,
+        namedHooks: () => hooksNamedIn(source, system.folder),
       };
     };
     return {

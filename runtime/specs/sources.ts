@@ -1,9 +1,11 @@
 // Finds the source files of a plugin, without running it. `logos up --watch` watches them, and a
 // lazy plugin's cached offer is valid only while their digest is unchanged.
+
 import { createHash } from "node:crypto";
 import { readFileSync, statSync } from "node:fs";
 import { isBuiltin } from "node:module";
 import { resolve } from "node:path";
+import { type HookKind, hookKinds } from "../../protocol/hooks.ts";
 import type { PluginSource } from "../../store/system/assembly-state.ts";
 import { realPathOf } from "../modules/files.ts";
 import { isProvidedPackage, Resolver } from "../modules/resolver.ts";
@@ -40,6 +42,12 @@ export function sourcesOf(source: PluginSource, folder: string): Sources {
   }
   // An edit to a tsconfig.json changes the digest only if an import then leads to another file.
   return { files: [...files, ...resolver.tsconfigFiles()], digest: hash.digest("hex") };
+}
+
+/** Returns the kinds of hook whose names occur in a module or in its local imports. */
+export function hooksNamedIn(source: PluginSource, folder: string): HookKind[] {
+  const texts = "path" in source ? sourcesOf(source, folder).files.map(textOf) : [];
+  return hookKinds.filter((kind) => texts.some((text) => text?.includes(kind)));
 }
 
 /** Yields a file's local imports. Missing ones are included, so that their creation is noticed. */

@@ -1,6 +1,7 @@
 // A replay that adds the footprint to each change that was recorded without one, as all were in
 // format 1. Undo, shortening and erasure read such entries through it, and then treat all alike.
 
+import { isHookName } from "../../protocol/hooks.ts";
 import type { PatchWatcher } from "../chart/patch.ts";
 import type { Entry } from "../stream/transcript.ts";
 import type { PluginEntry } from "./entries.ts";
@@ -40,5 +41,10 @@ export class FootprintReplay extends PluginState {
 }
 
 export function lacksInverse(entry: PluginEntry): boolean {
-  return entry.type === "finished" && entry.patch !== undefined && !entry.inverse;
+  return (
+    entry.type === "finished" &&
+    entry.patch !== undefined &&
+    !entry.inverse &&
+    !isHookName(entry.tool)
+  );
 }

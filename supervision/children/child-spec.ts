@@ -1,4 +1,5 @@
 import type { Failure } from "../../protocol/errors.ts";
+import type { HookKind } from "../../protocol/hooks.ts";
 import type { Json } from "../../protocol/json.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
 import type { Command } from "../os/os-process.ts";
@@ -26,6 +27,9 @@ export interface ChildSpec extends RestartPolicy, WatchdogLimits {
   held?: boolean;
   /** The system's startup waits for this child for only a limited time. */
   mayBeLate?: boolean;
+
+  /** Returns the hooks that a plugin's source names, for when it cannot be loaded to say which it has. */
+  namedHooks?(): HookKind[];
 
   /** The `PortableSpec` that a cluster's leader sends, from which a machine builds its own spec. */
   recipe?: Json;

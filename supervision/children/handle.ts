@@ -1,5 +1,6 @@
 import type { Actor, SnapshotFrom } from "xstate";
 import type { Failure } from "../../protocol/errors.ts";
+import { isHookName } from "../../protocol/hooks.ts";
 import type { Registry } from "../../protocol/routing/registry.ts";
 import { erasedFailure } from "../../store/system/process-entries.ts";
 import type { StatusReport } from "../os/control-protocol.ts";
@@ -171,7 +172,8 @@ export class ChildHandle {
         ((this.running || awaited) && report?.state) ||
         (typeof own === "string" ? own : "stopping"),
       ...this.place,
-      provides: this.offer?.provides?.map(({ name }) => name) ?? [],
+      provides:
+        this.offer?.provides?.map(({ name }) => name).filter((name) => !isHookName(name)) ?? [],
       waitingFor: awaited ? [machineMark + awaited] : (report?.waitingFor ?? []),
       restarts,
       ...(report?.warnings?.length && { warnings: report.warnings }),

@@ -1,4 +1,5 @@
-import type { ExpectedNode } from "../../protocol/messages.ts";
+import { hookName } from "../../protocol/hooks.ts";
+import type { Capability, ExpectedNode } from "../../protocol/messages.ts";
 import { isModelNode, systemNodes } from "../../protocol/names.ts";
 import { Needs, needsItself } from "../../protocol/routing/needs.ts";
 import { namesOf } from "../../protocol/routing/registry.ts";
@@ -37,7 +38,7 @@ export class StatusReporter {
     const nodes = [...ids].flatMap((id): ExpectedNode[] => {
       const child = children.get(id);
       if (!child) return [];
-      const { provides = [], needs, stream } = child.offer ?? {};
+      const { provides = presumedHooksOf(child), needs, stream } = child.offer ?? {};
       const [failure, leaving] = [child.failure?.message, mounts.get(id)?.leaving];
       const { lazy, idleMs } = mounts.get(id)?.source ?? {};
       const onDemand = lazy || idleMs !== undefined || undefined;
@@ -132,4 +133,10 @@ function inOrderOfPreference(nodes: ExpectedNode[]): ExpectedNode[] {
   };
   const ranked = nodes.map((node) => ({ node, rank: rankOf(node) }));
   return ranked.sort((a, b) => a.rank - b.rank).map(({ node }) => node);
+}
+
+/** A plugin that has never loaded may be the one that guards the others, so its hooks must still deny. */
+function presumedHooksOf({ failure, context }: ChildHandle): Capability[] {
+  const kinds = (failure && context.spec.namedHooks?.()) || [];
+  return kinds.map((kind) => ({ name: hookName(kind), effect: "read" }));
 }

@@ -7,13 +7,16 @@
 //   idempotent    Nothing was recorded, so the call runs again, with the same `ctx.key`.
 //   reversible    `started` holds an anchor. The call is rolled back from that, and runs again.
 //   outward       Once `started` is committed, the call never runs again, and gets `outcome_unknown`.
+
 import { createHash } from "node:crypto";
 import type { Request } from "../../../protocol/bus/bus.ts";
 import { originOf } from "../../../protocol/call-id.ts";
 import { diedDuring, outcomeUnknown } from "../../../protocol/calls/outcomes.ts";
 import { hasCode, LogosError, messageOf, toFailure } from "../../../protocol/errors.ts";
+import { isHookName } from "../../../protocol/hooks.ts";
 import type { Json } from "../../../protocol/json.ts";
 import type { Outcome } from "../../../protocol/messages.ts";
+import type { Patch } from "../../../store/chart/patch.ts";
 import type { CallInfo, Fingerprints, Finished } from "../../../store/plugin/entries.ts";
 import { everyToolKey, stateKey } from "../../../store/plugin/keys.ts";
 import { type ChunkedJson, isChunked, plainOf } from "../../../store/state/chunked.ts";
@@ -35,6 +38,8 @@ import { ChartDraft, type StateDraft } from "../state/state.ts";
 import { type AnchorRollback, fingerprintsOf, keysOf, takeAnchor } from "../undo/anchors.ts";
 import { CallQueue, withKeys } from "./call-queue.ts";
 import { explainThrow, invoke } from "./invoke.ts";
+
+type DraftRun = { outcome: Outcome; patch: Patch[]; draft: StateDraft };
 
 export class ToolExecutor {
   readonly #runtime: PluginRuntime;
@@ -112,6 +117,7 @@ export class ToolExecutor {
   #runByEffect(tool: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
     const { effect } = tool.capability;
     if (effect === "read") return this.#read(tool, incoming);
+    if (isHookName(tool.capability.name)) return this.#runHookWithState(tool, incoming);
     if (effect === "state") return this.#changeState(tool, incoming);
     return effect === "reversible"
       ? this.#changeReversibly(tool, incoming)
@@ -136,6 +142,31 @@ export class ToolExecutor {
   }
 
   /**
+   * Runs a hook without the state's key, so that a slow one delays no other, and commits only if it has
+   * changed the state. If another call has changed it meanwhile, the hook runs again as a tool would.
+   */
+  async #runHookWithState(hook: CompiledTool, incoming: IncomingCall): Promise<Outcome> {
+    const { journal, locks, plugin } = this.#runtime;
+    const scope = scopeOf(this.#runtime, incoming.request);
+    const basis = journal.latestVersion(scope);
+    const ran = await this.#runOnDraft(hook, incoming, incoming.request.args, basis);
+    try {
+      if (ran.patch.length === 0)
+        return await Promise.resolve(basis.committed).then(() => ran.outcome);
+      const { finished } = await withKeys(locks, [stateKey(scope)], incoming, async () => {
+        if (journal.latestVersion(scope).value !== basis.value) throw new BasisOutdated();
+        const finished = this.#commitChange(hook, incoming, ran, basis);
+        if (plugin.chart) await finished.catch(() => {});
+        return { finished };
+      });
+      return await finished;
+    } catch (error) {
+      if (!(error instanceof BasisOutdated)) throw error;
+      return this.#changeState(hook, incoming, true);
+    }
+  }
+
+  /**
    * Gives up the state's key as soon as the change is pending, so that the next call's change can
    * share its commit. If a call was shown a change that then fails, it runs again.
    */
@@ -150,7 +181,8 @@ export class ToolExecutor {
       const args = await parse(tool, incoming);
       if (isRerun) await journal.settled();
       const basis = journal.latestVersion(scope);
-      const { finished } = await this.#runOnDraft(tool, incoming, args, basis);
+      const ran = await this.#runOnDraft(tool, incoming, args, basis);
+      const finished = this.#commitChange(tool, incoming, ran, basis);
       // A machine and a back end act on each change, so the next call must wait for its commit.
       if (plugin.chart || plugin.backEnd) await finished.catch(() => {});
       return { finished, basis };
@@ -164,37 +196,41 @@ export class ToolExecutor {
     }
   }
 
-  /** Resolves once the tool has run and its entry is pending. `finished` waits for the commit. */
   async #runOnDraft(
     tool: CompiledTool,
     incoming: IncomingCall,
     args: unknown,
     basis: StateVersion,
-  ): Promise<{ finished: Promise<Outcome> }> {
+  ): Promise<DraftRun> {
     const { chart, initialState } = this.#runtime.plugin;
-    const { scope, value: stored = initialState, committed } = basis;
+    const { value: stored = initialState, committed } = basis;
     const draft: StateDraft = chart
       ? new ChartDraft(chart, plainOf(stored), true)
       : new Draft(stored);
     const ctx = toolContext(this.#runtime, { ...incoming, stateCommitted: committed }, draft);
-    const { outcome, patch } = await this.#invoke(tool, incoming, args, ctx, draft);
+    return { ...(await this.#invoke(tool, incoming, args, ctx, draft)), draft };
+  }
+
+  /** The call's entry is pending once this returns, and the promise waits for its commit. */
+  #commitChange(
+    tool: CompiledTool,
+    incoming: IncomingCall,
+    { outcome, patch, draft }: DraftRun,
+    basis: StateVersion,
+  ): Promise<Outcome> {
+    const { scope, committed } = basis;
     const change = patch.length > 0 && {
       ...changeOf(this.#runtime, basis, patch),
       scope: scope || undefined,
     };
-    const finished = this.#finish(
-      { ...finishedEntry(tool, incoming, outcome), ...change },
-      outcome,
-      {
-        // If the session was removed during the call, this commit must not bring its state back.
-        precondition: change && scope ? () => incoming.cancelToken.throwIfAborted() : undefined,
-        basis: change || committed ? basis : undefined,
-      },
-    ).then(() => {
+    return this.#finish({ ...finishedEntry(tool, incoming, outcome), ...change }, outcome, {
+      // If the session was removed during the call, this commit must not bring its state back.
+      precondition: change && scope ? () => incoming.cancelToken.throwIfAborted() : undefined,
+      basis: change || committed ? basis : undefined,
+    }).then(() => {
       if ("result" in outcome) draft.committed?.();
       return outcome;
     });
-    return { finished };
   }
 
   /** An `outward` call commits `started` before it runs, which is what makes it at-most-once. */
@@ -287,7 +323,7 @@ export class ToolExecutor {
         { call: incoming.request.id, cancelToken: incoming.cancelToken },
         draft,
       );
-    if (!onFailpoint) return run();
+    if (!onFailpoint || isHookName(tool.capability.name)) return run();
     return onFailpoint(failpointOf("before-tool", incoming.request))
       .then((around) => (around ? around(run) : run()))
       .finally(() => onFailpoint(failpointOf("during-tool", incoming.request)));

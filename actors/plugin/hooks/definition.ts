@@ -1,0 +1,45 @@
+// A plugin's hooks, as their author sees them. `Context` is the `ctx` that a tool would be given.
+
+import type { Json } from "../../../protocol/json.ts";
+import type { FileInfo } from "../../../store/session/files.ts";
+
+// biome-ignore lint/suspicious/noExplicitAny: a hook sees the calls of tools that it knows nothing of.
+type Untyped = any;
+
+/** Returning nothing allows. */
+// biome-ignore lint/suspicious/noConfusingVoidType: a function with no `return` must be accepted.
+type Returns<Verdict> =
+  Verdict | { deny: string } | void | null | Promise<Verdict | { deny: string } | void | null>;
+
+type HookCall = { tool: string; args: Record<string, Untyped> };
+
+export interface Hooks<Context> {
+  /**
+   * Sees each prompt before anything is recorded, and may return other `text`. It cannot change the
+   * state, and may run twice. `fields` are whatever else a prompt that was sent as an event carries.
+   */
+  beforePrompt?(
+    prompt: { text: string; files: FileInfo[]; fields: Record<string, Untyped> },
+    ctx: Context,
+  ): Returns<{ text?: string; fields?: object }>;
+  /**
+   * Sees each call before it is sent, and may return other `args`, or `ask` for approval within
+   * `timeoutMs`. A call that is shown again because a person has changed or delayed it is `approved`.
+   */
+  beforeTool?(
+    call: HookCall & { approved: boolean },
+    ctx: Context,
+  ): Returns<{ args?: object; ask?: string | true; timeoutMs?: number }>;
+  /** Sees each result before the session records it. If `isError`, `result` is the error's message. */
+  afterTool?(
+    call: HookCall & { result: Untyped; isError: boolean },
+    ctx: Context,
+  ): Returns<{ result: unknown }>;
+  /** Sees each of the model's replies that has text, before it is recorded or shown. */
+  afterReply?(
+    reply: { text: string; calls: { tool: string; args: Json }[] },
+    ctx: Context,
+  ): Returns<{ text: string }>;
+  /** How long each hook may take, with any restarts, before it denies. The default is 30,000 ms. */
+  timeoutMs?: number;
+}
